@@ -1,0 +1,1 @@
+"""One function per analysis, wiring the parts together."""

@@ -1,0 +1,161 @@
+"""EOF analysis of complete data."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from teraeof import weights as weighting
+from teraeof.analyses import recording, solving
+from teraeof.analyses.options import Options, whole_number
+from teraeof.analyses.run import Run, journal_for
+from teraeof.analyses.starts import Start
+from teraeof.analyses.truncation import Truncation
+from teraeof.errors import InputError
+from teraeof.graph.checkpoints import Journal
+from teraeof.graph.operators import InSpace, InTime
+from teraeof.graph.passes import plan_for
+from teraeof.graph.persistence import Persistence
+from teraeof.graph.plan import Plan
+from teraeof.graph.planner import make_plan
+from teraeof.graph.resources import Resources
+from teraeof.results import store
+from teraeof.results.eof import EOFResult
+from teraeof.sources.field import Field, Source
+from teraeof.sources.storage import Location
+
+
+def eof(
+    data: Source,
+    n_modes: int | str | None = None,
+    *,
+    variable: str | Sequence[str] | None = None,
+    dim: str | Sequence[str] | None = None,
+    weights: Any = "auto",
+    anomaly: str | None = "mean",
+    detrend: bool = False,
+    standardize: bool = False,
+    solver: str = "auto",
+    tol: float = 1e-4,
+    seed: int = 0,
+    cache: bool | str = "auto",
+    checkpoint: Location | None = None,
+    variance: float | None = None,
+    max_modes: int = 50,
+    red_noise: bool = False,
+    start: EOFResult | Location | None = None,
+    **options: Any,
+) -> EOFResult:
+    """The leading EOFs of a field, each verified to a relative residual of ``tol``.
+
+    It takes one read if the data fit in memory, and about five otherwise.
+
+    Parameters
+    ----------
+    data : a DataArray or Dataset, a path, glob or URL, or a dict of those by variable name.
+    n_modes : a number (10 if there are that many), "all", or "auto" for those that pass the
+        modified Rule N, at most ``max_modes``; ``red_noise`` sets that rule's null.
+    variance : instead of ``n_modes``, the fraction of the total variance to reach.
+    weights : the metric W (cos(lat), not its root): "auto", "area", "coslat", None, a DataArray,
+        or a product of ``teraeof.weights``.
+    anomaly : "mean", "month", "dayofyear", "harmonic", or None to remove nothing.
+    start : an earlier result, or its path, to start from and whose signs to keep.
+
+    docs/reference.md lists every option, among them ``select`` and ``storage_options``.
+
+    Examples
+    --------
+    >>> r = te.eof("sst.zarr", 5, variable="sst", anomaly="month")  # doctest: +SKIP
+    >>> r.variance_fraction, r.scaled("physical").eofs  # doctest: +SKIP
+    """
+    chosen = Options.of(
+        options
+        | {"variable": variable, "dim": dim, "weights": weights, "anomaly": anomaly}
+        | {"detrend": detrend, "standardize": standardize, "solver": solver, "tol": tol}
+        | {"seed": seed, "cache": cache, "checkpoint": checkpoint}
+    )
+    wanted = Truncation(n_modes, variance, whole_number("max_modes", max_modes), red_noise)
+    if start is not None and not isinstance(start, EOFResult):
+        start = EOFResult(store.read(start, chosen.storage_options))
+    return fit(Run(chosen.open(data), chosen), wanted, start)
+
+
+def fit(
+    run: Run, wanted: Truncation, previous: EOFResult | None = None, journal: Journal | None = None
+) -> EOFResult:
+    first, most = wanted.counts(run.most_modes, run.size_text)
+    start = Start(previous, run.field)
+    journal = journal or journal_for("eof", run.options, lambda: run.identity() | vars(wanted))
+    passes = run.begin(run.demand(most), journal)
+    spare = max(passes.plan.block - most, 0)
+    known = start.vectors(run.in_space, first)
+    anomalies = run.survey((first + spare) * (passes.plan.solver == "krylov"), known)
+    persistence = Persistence(anomalies, journal)
+    operator = InSpace(anomalies) if run.in_space else InTime(anomalies)
+    solver = solving.solver_for(run, operator, first, spare, known)
+    count, stopped = wanted.choose(run, anomalies, solver, persistence)
+    modes = solver.solve(count, run.options.tol, solving.step_limit(run))
+    modes = solving.oriented(anomalies, solving.checked(run, modes, count, wanted.is_fixed))
+    if previous is not None:
+        modes = solving.oriented(anomalies, modes, start.signs(anomalies, modes))
+    root = recording.dataset(
+        recording.sample_variables(run, anomalies.omega, modes.pcs, anomalies.present)
+        | recording.spectrum_variables(modes, anomalies.total_variance),
+        run.field.samples.coords,
+    )
+    details = {
+        "converged": modes.converged,
+        "lag_covariance": persistence.lag_covariance,
+        "further_eigenvalues": solver.spectrum()[len(modes.eigenvalues) :][:1].clip(0),
+        "stopped_by_rule": stopped,
+    }
+    patterns = recording.pattern_arrays(anomalies, modes.patterns)
+    record = recording.record_of("eof", run, anomalies, patterns, root, vars(wanted), details)
+    return EOFResult(record, run.field, partial(refit, vars(run.options)))
+
+
+def refit(
+    original: Mapping[str, Any] | None,
+    result: EOFResult,
+    field: Field,
+    count: int,
+    overrides: Mapping[str, Any],
+) -> EOFResult:
+    """The same analysis with more modes. A loaded result has its options and weights stored."""
+    if original is None:
+        original = _stored_options(result, "weights" in overrides)
+    options = Options.of({**original, "checkpoint": None, **overrides})
+    return fit(Run(field, options), Truncation(count), result)
+
+
+def _stored_options(result: EOFResult, has_weights: bool) -> dict[str, Any]:
+    record = result._record
+    if record.details["full_metric"] and not has_weights:
+        raise InputError("A stored result does not hold its full W. Pass it again as weights=.")
+    options = {k: v for k, v in record.options.items() if k in Options.__dataclass_fields__}
+    each = {name: stored["weights"] for name, stored in record.parts.items()}
+    samples = record.root["sample_weights"]
+    uneven = bool((abs(samples - 1) > 1e-12).any())
+    return options | {
+        "weights": weighting.per_variable(each) * (weighting.time(samples) if uneven else None)
+    }
+
+
+def plan(data: Source, n_modes: int | str | None = None, **options: Any) -> Plan:
+    """How ``eof`` would run with the same arguments: reads, tasks and memory. It reads no values.
+
+    A job that cannot fit raises the error that ``eof`` would.
+    """
+    return planned(data, n_modes, options, None)
+
+
+def planned(
+    data: Source, n_modes: int | str | None, options: Mapping[str, Any], have: Resources | None
+) -> Plan:
+    chosen = Options.of(options)
+    run = Run(chosen.open(data), chosen)
+    demand = run.demand(Truncation(n_modes).counts(run.most_modes, run.size_text)[1])
+    return (
+        make_plan(run.field, demand, have)
+        if have
+        else plan_for(run.field, demand, chosen.memory_limit)[0]
+    )

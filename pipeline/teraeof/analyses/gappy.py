@@ -1,0 +1,237 @@
+"""EOFs of data with gaps, or with a weight for every entry."""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from teraeof.analyses import solving
+from teraeof.analyses.gappy_record import Finished, gappy_record
+from teraeof.analyses.options import Options, mode_count, whole_number
+from teraeof.analyses.pairwise import own_modes
+from teraeof.analyses.run import Run, journal_for
+from teraeof.arrays import Array
+from teraeof.errors import InputError, check_choice, warn
+from teraeof.graph.anomalies import Anomalies
+from teraeof.graph.checkpoints import Journal
+from teraeof.graph.holdout import Clouds, Hide, given_mask
+from teraeof.graph.sweeps import Sweeps
+from teraeof.results.gappy import GappyResult
+from teraeof.solvers import factors as algebra
+from teraeof.solvers.factors import Factor, Fit, Side
+from teraeof.solvers.gappy import Fitter, Method
+from teraeof.solvers.subspaces import orthonormal, topped_up
+from teraeof.sources import identity
+from teraeof.sources.field import Source, companion
+
+_SPARE = 12
+_SWEEPS = {"weighted": 1000, "dineof": 20_000}
+_FLOAT32_ABOVE = 5e6  # values; smaller fits take no time in float64
+
+
+def gappy_eof(
+    data: Source,
+    n_modes: int | str = "auto",
+    *,
+    method: str = "weighted",
+    entry_weights: xr.DataArray | None = None,
+    shrinkage: float = 1.0,
+    holdout: xr.DataArray | None = None,
+    max_modes: int = 30,
+    **options: Any,
+) -> GappyResult:
+    """EOFs fitted to the observed entries alone. One sweep of the fit is one read.
+
+    Parameters
+    ----------
+    n_modes : a number, or "auto" to cross-validate the rank, up to ``max_modes``.
+    method : "weighted" (Terray 2002), "dineof" (iterative filling) or "pairwise" (covariance over
+        shared samples, for small grids).
+    entry_weights : a weight for each value, such as ``teraeof.weights.counts(n)``. It multiplies
+        the cells' ``weights``; 0 or NaN leaves a value out.
+    shrinkage : scales the weighted fit's Bayesian shrinkage. 0 is the paper's estimator, which
+        can blow up under real clouds.
+    holdout : a mask of the entries to validate on, instead of seeded cloud-shaped patches.
+
+    ``options`` are those of ``eof``.
+
+    Examples
+    --------
+    >>> g = te.gappy_eof(cloudy_sst)  # doctest: +SKIP
+    >>> g.fill(), g.fill_error()  # doctest: +SKIP
+    """
+    chosen = Options.of(options)
+    run = Run(chosen.open(data), chosen, gappy=True)
+    asked = Request(n_modes, method, shrinkage, whole_number("max_modes", max_modes))
+    return fit_gappy(run, asked, {"weights": entry_weights, "held_out": holdout})
+
+
+@dataclass(frozen=True)
+class Request:
+    n_modes: int | str = "auto"
+    method: str = "weighted"
+    shrinkage: float = 1.0
+    max_modes: int = 30
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ("weighted", "dineof", "pairwise"))
+        if not isinstance(self.shrinkage, Real) or not 0 <= self.shrinkage < np.inf:
+            raise InputError(f"shrinkage is a number, 0 or more; it is {self.shrinkage!r}.")
+
+    @property
+    def is_shrunk(self) -> bool:
+        return self.method == "weighted" and self.shrinkage > 0
+
+
+def fit_gappy(
+    run: Run,
+    asked: Request | None = None,
+    extras: dict[str, Any] | None = None,
+    journal: Journal | None = None,
+) -> GappyResult:
+    asked, field = asked or Request(), run.field
+    what = {"weights": "The entry weights", "held_out": "The held-out entries"}
+    companions = {
+        k: companion(v, field, what[k]) for k, v in (extras or {}).items() if v is not None
+    }
+    _check(run, asked, companions)
+    validating = asked.n_modes == "auto"
+    rank = mode_count("all" if validating else asked.n_modes, run.most_modes, run.size_text)
+    rank = min(rank, asked.max_modes) if validating else rank
+
+    def described() -> dict[str, Any]:
+        digests = {
+            f"{what[k].lower()}' digest": identity.fingerprint(v) for k, v in companions.items()
+        }
+        return (
+            run.identity() | vars(asked) | {"entry weights and masks": list(companions)} | digests
+        )
+
+    journal = journal or journal_for("gappy", run.options, described)
+    width = max(algebra.packed_size(rank + 2), rank + _SPARE)
+    demand = run.demand(
+        rank, solver="krylov", block=width, shardable=False, scratch=3 + 2 * len(companions)
+    )
+    if field.n * field.p < _FLOAT32_ABOVE or (asked.method == "weighted" and not asked.shrinkage):
+        demand = replace(demand, dtype=np.dtype(float))
+    run.begin(demand, journal, companions)
+    anomalies = run.survey(min(rank + _SPARE, field.n, field.p) * (asked.method != "pairwise"))
+    data = Sweeps(anomalies)
+    hide = given_mask if "held_out" in companions else Clouds(anomalies.layout, run.options.seed)
+    if asked.method == "pairwise":
+        finished = _pairwise(anomalies, data, rank, hide if validating else None)
+    else:
+        finished = _iterate(run, data, asked, rank, hide if validating else None)
+    if finished.validation and finished.fit.rank == asked.max_modes < run.most_modes:
+        warn(f"The held-out error was still falling at max_modes={rank}. Raise max_modes.")
+    record = gappy_record(
+        run, anomalies, data, finished, asked.is_shrunk * asked.shrinkage, vars(asked)
+    )
+    solving.check_count(record.root.sizes["mode"], finished.fit.rank, not validating)
+    return GappyResult(record, field)
+
+
+def _check(run: Run, asked: Request, companions: dict[str, Any]) -> None:
+    if run.metric.matrix is not None:
+        raise InputError("A full W couples cells, so it has no meaning where some are missing.")
+    if "weights" in companions and asked.method != "weighted":
+        raise InputError(f"method={asked.method!r} takes no entry weights. Use method='weighted'.")
+    if "held_out" in companions and asked.n_modes != "auto":
+        raise InputError("holdout serves to choose the rank. Use it with n_modes='auto'.")
+    if run.options.solver != "auto":
+        raise InputError("gappy_eof takes method=, not solver=.")
+
+
+@dataclass(frozen=True)
+class _Power:
+    """A step of subspace iteration on the data with zeros in their gaps."""
+
+    def contract(
+        self, x: Array, w: Array, own: object, other: Array, scale: Array, side: Side
+    ) -> Array:
+        return x @ (other * scale[:, None])
+
+    def solve(self, sums: Array, own: object, side: Side) -> Array:
+        return sums
+
+
+def _guesses(run: Run, data: Sweeps, rank: int) -> Array:
+    """Rough modes on the shared side: the survey's, or those of two power steps."""
+    side = algebra.opposite(data.local)
+    scale = data.scales[side][:, None] / data.scales[side].sum()
+    saved = run.journal.restore(f"guesses-{side}")
+    block = run.start if saved is None else saved["guesses"]
+    if block is None:
+        block = run.rng.standard_normal((len(scale), rank + _SPARE))
+        for _ in range(2):
+            basis = orthonormal(block, lambda b: scale * b)
+            block = data.sweep(_Power(), None, basis)[1].astype(float)
+            run.journal.meter.finish("warm start")
+        block = block @ np.linalg.eigh(basis.T @ (scale * block))[1][:, ::-1]
+        run.journal.save(f"guesses-{side}", lambda: {"guesses": block})
+    lengths = np.sqrt((scale * block**2).sum(0))
+    kept = lengths > 1e-12 * lengths.max()
+    block = topped_up(block[:, kept] / lengths[kept], rank, lambda b: scale * b, run.rng)
+    return np.pad(block, ((0, 0), (0, max(rank - block.shape[1], 0))))
+
+
+def _no_holdout(data: Sweeps) -> None:
+    if data.held_out_error is None:
+        raise InputError(
+            "No observed entry is held out. Pass a number of modes, or another holdout."
+        )
+
+
+def _iterate(run: Run, data: Sweeps, asked: Request, rank: int, hide: Hide | None) -> Finished:
+    limit = run.options.max_passes or _SWEEPS[asked.method]
+    journal = run.journal.under(data.local)
+    fitter = Fitter(
+        data, Method(asked.method, asked.shrinkage), _guesses(run, data, rank), journal, limit
+    )
+    errors: dict[int, float] = {}
+    if hide is None:
+        fit = fitter.approach(rank)
+    else:
+        data.hide = hide
+        fit, errors = fitter.validate(rank)
+        _no_holdout(data)
+        data.hide = None
+    fit = fitter.fit("final", fit, run.options.tol)
+    if not fit.converged:
+        solving.warn_unconverged(
+            run, run.journal.meter.history[-1] if run.journal.meter.history else np.inf
+        )
+    return Finished(fit, fitter.gradients, errors, solve_dates=asked.method == "weighted")
+
+
+def _pairwise(anomalies: Anomalies, data: Sweeps, rank: int, hide: Hide | None) -> Finished:
+    def fit_of(patterns: Array, values: Array) -> Fit:
+        cells = np.pad(patterns, ((0, 0), (0, data.centred)))
+        return Fit({"cells": Factor(cells)}, 0.0, values, np.zeros(len(values)), converged=True)
+
+    errors: dict[int, float] = {}
+    if hide is not None:
+        data.hide = hide
+        patterns = own_modes(anomalies, rank, hide)[1]
+        for trial in Method("weighted", 0).ladder(patterns.shape[1]):
+            errors[trial] = data.held_out_error_of(patterns[:, :trial])
+            _no_holdout(data)
+        data.hide, rank = None, min(errors, key=errors.__getitem__)
+    values, patterns, negative = own_modes(anomalies, rank)
+    anomalies.passes.meter.finish("pairwise")
+    if negative.size:
+        warn(
+            f"The pairwise covariance has {negative.size} negative eigenvalues, which add up to "
+            f"{-negative.sum() / anomalies.total_variance:.1%} of the total variance; the "
+            "positive ones overstate it by as much. method='weighted' has no such fault."
+        )
+    return Finished(
+        fit_of(patterns, values),
+        [],
+        errors,
+        solve_dates=True,
+        eigenvalues=values,
+        negative=negative,
+    )

@@ -1,0 +1,194 @@
+"""From a fit through gaps to a result: the orthonormal form, the inertia and the uncertainty."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from teraeof.analyses import recording
+from teraeof.analyses.run import Run
+from teraeof.arrays import Array
+from teraeof.graph.anomalies import Anomalies
+from teraeof.graph.sweeps import Sweeps
+from teraeof.preparation.moments import ratio
+from teraeof.results.record import Record
+from teraeof.results.rotating import signs
+from teraeof.solvers import factors as algebra
+from teraeof.solvers.alternating import LeastSquares, own_state
+from teraeof.solvers.factors import Factor, Fit, Side
+from teraeof.solvers.interface import Modes
+
+_PRIOR_OBSERVATIONS = 5  # how much a cell's own noise estimate leans on that of all cells
+
+
+@dataclass(frozen=True, eq=False)
+class Finished:
+    fit: Fit
+    gradients: list[float]
+    validation: dict[int, float]
+    solve_dates: bool  # once more, so that the PCs are exactly what ``project`` gives
+    eigenvalues: Array | None = None  # where the patterns are orthonormal already
+    negative: Array = field(default_factory=lambda: np.empty(0))
+
+
+@dataclass(frozen=True, eq=False)
+class _Inertia:
+    """For each row: Σw·x², Σw·fit², Σw·residual², Σw and the count; x is about the fitted mean."""
+
+    rank: int
+    with_normal: bool
+
+    def contract(
+        self, x: Array, w: Array, own: Array, other: Array, scale: Array, side: Side
+    ) -> Array:
+        centred = x - own[:, self.rank :] @ other[:, self.rank :].T
+        fitted = own[:, : self.rank] @ other[:, : self.rank].T
+        sums = [
+            np.einsum("ij,ij,ij,j->i", w, one, one, scale, dtype=float) for one in (centred, fitted)
+        ]
+        centred -= fitted
+        sums += [np.einsum("ij,ij,ij,j->i", w, centred, centred, scale, dtype=float), w @ scale]
+        sums += [np.count_nonzero(w, axis=1)]
+        if self.with_normal:
+            sums += [w @ (algebra.outer(other) * scale[:, None])]
+        return np.column_stack(sums)
+
+    def solve(self, sums: Array, own: Any, side: Side) -> Array:
+        return sums
+
+
+def _orthonormal_change(
+    factors: dict[Side, Factor], anomalies: Anomalies, finished: Finished
+) -> Array:
+    """T that gives eᵀWe = 1 and uncorrelated PCs, from the factors' own small Gram matrices."""
+    rank, weights = finished.fit.rank, anomalies.diagonal
+    bare = {side: Factor(factor.means) for side, factor in factors.items()}
+    change = np.eye(bare["dates"].means.shape[1])
+    if finished.eigenvalues is None:
+        change = algebra.principal_axes(bare, {"dates": anomalies.omega, "cells": weights}, rank)
+    patterns = algebra.changed(bare, change)["cells"].means[:, :rank]
+    lengths = np.sqrt(weights @ patterns**2)
+    change[:, :rank] *= np.maximum(lengths, 1e-12 * lengths.max()) * np.where(
+        signs(patterns, weights) < 0, -1, 1
+    )
+    return change
+
+
+def gappy_record(
+    run: Run,
+    anomalies: Anomalies,
+    data: Sweeps,
+    finished: Finished,
+    shrinkage: float,
+    asked: Mapping[str, Any],
+) -> Record:
+    fit, passes, omega, weights = finished.fit, run.passes, anomalies.omega, anomalies.diagonal
+    rank, size = fit.rank, fit.rank + data.centred
+    model, factors = LeastSquares(rank, size, shrinkage * fit.noise, fit.prior), dict(fit.factors)
+    if finished.solve_dates:
+        states = {"dates": None, "cells": model.state(factors["cells"], data.dtype)}
+        (sums,) = data.measure("fit-dates", model, states, "dates")  # type: ignore[arg-type]
+        factors["dates"] = model.factor(model.solve(sums, None, "dates"))
+        passes.meter.finish("PCs")
+    change = _orthonormal_change(factors, anomalies, finished)
+    factors, undo = algebra.changed(factors, change), np.linalg.inv(change)
+    means = {side: factor.means for side, factor in factors.items()}
+    by_date, by_cell = data.measure(
+        "inertia", _Inertia(rank, not shrinkage), means, "dates", "cells"
+    )
+    passes.meter.finish("inertia")
+    weight_scale = anomalies.cells / anomalies.total_weight
+    total, explained, residual = weights @ by_cell[:, :3]
+    pcs, patterns = means["dates"][:, :rank], means["cells"][:, :rank]
+    variances = (
+        omega @ pcs**2 / (anomalies.n - 1) if finished.eigenvalues is None else finished.eigenvalues
+    )
+    noise, unit_noise = _noise(
+        by_cell, data, rank * (anomalies.n + anomalies.cells) + data.centred * anomalies.cells
+    )
+    if not shrinkage:
+        factors = _with_covariances(
+            factors, {"dates": by_date, "cells": by_cell}, data, unit_noise, rank
+        )
+    count = int((variances > max(anomalies.floor, 1e-12 * variances[0])).sum())
+    kept = np.eye(size)[:, np.r_[:count, rank:size]]
+    dates, cells = factors["dates"] @ kept, factors["cells"] @ kept
+    baseline = passes.whole(anomalies.baselines)
+    shift = means["cells"][:, rank:].sum(1)
+    variance = ratio(by_cell[:, 0], by_cell[:, 3]) * anomalies.n / (anomalies.n - 1)
+    by_cells = {
+        "eofs": patterns[:, :count],
+        "mean": baseline["mean"] + shift * baseline.get("scale", 1),
+        "variance": variance,
+        "factor_moments": cells.covariances,
+        "noise": noise,
+        "residual_inertia_by_cell": weights * by_cell[:, 2],
+    }
+    dims, shape = run.field.sample_dims, run.field.sample_shape
+    modes = Modes(
+        variances[:count],
+        pcs[:, :count],
+        None,
+        fit.steps[:count] if fit.steps.size == rank else np.full(count, np.inf),
+    )
+    root = recording.dataset(
+        recording.sample_variables(run, omega, modes.pcs, anomalies.present)
+        | recording.spectrum_variables(modes, float(weights @ variance))
+        | {
+            "total_inertia": ((), total),
+            "explained_inertia": ((), explained),
+            "residual_inertia": ((), residual),
+            "inertia_fraction": ((), explained / total),
+            "residual_inertia_by_date": (
+                dims,
+                (omega * by_date[:, 2] / weight_scale).reshape(shape),
+            ),
+            "observations_by_date": (dims, by_date[:, 4].reshape(shape).astype(int)),
+            "factor_moments_by_date": (
+                (*dims, "packed"),
+                np.reshape(dates.covariances, (*shape, -1)),
+            ),  # type: ignore[arg-type]
+        },
+        run.field.samples.coords,
+    )
+    # New data come without entry weights; they count as observations of the usual weight.
+    usual_weight = by_cell[:, 3].sum() / by_cell[:, 4].sum()
+    details = {
+        "converged": fit.converged,
+        "solver": asked["method"],
+        "gradient_norms": finished.gradients,
+        "validation": finished.validation,
+        "negative_eigenvalues": finished.negative,
+        "shrunk": bool(shrinkage),
+        "weight_scale": weight_scale * usual_weight,
+        "date_penalty": kept.T @ undo @ model.penalty("dates") @ undo.T @ kept,
+    }
+    return recording.record_of("gappy", run, anomalies, passes.cut(by_cells), root, asked, details)  # type: ignore[arg-type]
+
+
+def _noise(by_cell: Array, data: Sweeps, unknowns: int) -> tuple[Array, float]:
+    """Each cell's unexplained variance, and that of all for an entry of weight one."""
+    area, (squares, weight, count) = data.scales["cells"], by_cell[:, 2:5].T
+    inflation = 1 / max(1 - unknowns / count.sum(), 0.25)  # the fit has absorbed some of the noise
+    overall = (area @ squares) / (area @ weight) * data.units
+    leaning = (count * ratio(squares, weight) + _PRIOR_OBSERVATIONS * overall) / (
+        count + _PRIOR_OBSERVATIONS
+    )
+    return inflation * leaning, inflation * float(area @ squares / (area @ count))
+
+
+def _with_covariances(
+    factors: dict[Side, Factor], sums: dict[Side, Array], data: Sweeps, noise: float, rank: int
+) -> dict[Side, Factor]:
+    """Posterior covariances for a fit that made none, with its own variances as priors."""
+    size, found = factors["dates"].means.shape[1], {}
+    for side, factor in factors.items():
+        prior = np.maximum(factor.mean_square(data.scales[side]).diagonal()[:rank], 1e-300)
+        model = LeastSquares(rank, size, max(noise, 1e-300), prior)
+        model = replace(model, date_penalty=model.penalty("cells"))
+        padded = np.pad(sums[side][:, 5:], ((0, 0), (0, size + 2)))
+        found[side] = Factor(
+            factor.means, model.solve(padded, own_state(data, side), side)[:, size:]
+        )
+    return found

@@ -1,0 +1,79 @@
+"""Hilbert EOFs: travelling patterns as amplitude and phase."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from teraeof.analyses import recording, solving
+from teraeof.analyses.options import Options, mode_count
+from teraeof.analyses.run import Run, journal_for
+from teraeof.arrays import Array
+from teraeof.errors import InputError
+from teraeof.graph.operators import InTime
+from teraeof.graph.views import Analytic, unbroken
+from teraeof.results.propagating import HilbertResult
+from teraeof.sources.field import Source
+
+
+def hilbert_eof(data: Source, n_modes: int | str | None = None, **options: Any) -> HilbertResult:
+    """EOFs of the analytic signal X + iH(X). One complex mode holds one travelling wave.
+
+    The transform is an FFT, without padding, over each unbroken run of time steps; distrust the
+    PCs within a period of a run's ends. On whole-map chunks a step takes two reads. ``options``
+    are those of ``eof``.
+    """
+    chosen = Options.of(options)
+    run = Run(chosen.open(data), chosen)
+    field = run.field
+    if run.metric.samples is not None:
+        raise InputError(
+            "The Hilbert transform needs evenly spaced samples, so no weights in time."
+        )
+    count = mode_count(
+        n_modes,
+        min(field.n // 2, field.p),
+        f"{run.size_text}, and a complex mode takes two samples",
+    )
+    journal = journal_for("hilbert", chosen, lambda: run.identity() | {"n_modes": n_modes})
+    passes = run.begin(run.demand(count, copies=2, sides=("space", "tiles")), journal)
+    anomalies = run.survey()
+    view = Analytic(unbroken(field.follows, anomalies.present), anomalies.omega)
+    operator = InTime(anomalies, view)
+    # The transform doubles the variance of everything but the series that it sends to zero.
+    unturned = operator.to_space(view.unturned() / np.sqrt(operator.divisor), "total-variance")
+    total = 2 * anomalies.total_variance - operator.squares(unturned).sum()
+    variances = passes.keep(passes.map("variance", _variances, anomalies.baselines, unturned))
+    journal.meter.finish("total variance")
+    solver = solving.solver_for(run, operator, count, passes.plan.block - count)
+    modes = solver.solve(count, chosen.tol, solving.step_limit(run))
+    modes = solving.oriented(
+        anomalies, solving.checked(run, modes, count, isinstance(n_modes, int))
+    )
+    root = recording.dataset(
+        recording.sample_variables(run, anomalies.omega, modes.pcs, anomalies.present)
+        | recording.spectrum_variables(modes, total),
+        field.samples.coords,
+    )
+    arrays = passes.map(
+        "result",
+        lambda _, a, b: a | b,
+        recording.pattern_arrays(anomalies, modes.patterns),
+        variances,
+    )
+    record = recording.record_of(
+        "hilbert",
+        run,
+        anomalies,
+        arrays,
+        root,
+        {"n_modes": n_modes},
+        {"converged": modes.converged},
+    )
+    return HilbertResult(record, field)
+
+
+def _variances(
+    _: int, baseline: Mapping[str, Array], unturned: Mapping[str, Array]
+) -> dict[str, Array]:
+    return {"variance": 2 * baseline["variance"] - (unturned["patterns"] ** 2).sum(1)}

@@ -1,0 +1,31 @@
+"""Opening a stored result as the type that saved it."""
+
+from functools import partial
+from typing import Any
+
+from teraeof.analyses.eof import refit
+from teraeof.errors import unknown
+from teraeof.results import store
+from teraeof.results.coupled import CCAResult, MCAResult
+from teraeof.results.eof import EOFResult, RotatedResult
+from teraeof.results.gappy import GappyResult
+from teraeof.results.propagating import ExtendedResult, HilbertResult
+from teraeof.sources.storage import Location, StorageOptions
+
+_TYPES: dict[str, Any] = {
+    "eof": partial(EOFResult, refit=partial(refit, None)),
+    "rotated": RotatedResult,
+    "gappy": GappyResult,
+    "extended": ExtendedResult,
+    "hilbert": HilbertResult,
+    "mca": MCAResult,
+    "cca": CCAResult,
+}
+
+
+def load(path: Location, *, storage_options: StorageOptions = None) -> Any:
+    """A result that ``save`` or a command wrote. One that is not complete is refused."""
+    record = store.read(path, storage_options)
+    if record.analysis not in _TYPES:
+        raise unknown("kind of result", record.analysis, _TYPES)
+    return _TYPES[record.analysis](record)

@@ -1,0 +1,153 @@
+"""Maximum covariance analysis."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from teraeof.analyses import recording, solving
+from teraeof.analyses.gappy import fit_gappy
+from teraeof.analyses.options import mode_count
+from teraeof.analyses.pairing import SIDES, Pairing, shared_weights
+from teraeof.analyses.pairwise import cross_modes
+from teraeof.analyses.run import Run
+from teraeof.arrays import Array
+from teraeof.errors import check_choice
+from teraeof.graph.anomalies import Anomalies
+from teraeof.graph.checkpoints import Journal
+from teraeof.graph.cross import CrossModes, SideModes, finish_pairs
+from teraeof.graph.operators import InTime
+from teraeof.graph.planner import choose_solver
+from teraeof.graph.signs import orientation
+from teraeof.results.coupled import MCAResult
+from teraeof.results.record import Record
+from teraeof.solvers.coupled import PROBES, Coupled
+from teraeof.sources.field import Field, Source
+
+_SPARE = 22
+_COMPONENTS = 100  # of each field, kept for the permutation test
+
+
+def mca(
+    left: Source,
+    right: Source,
+    n_modes: int | None = None,
+    *,
+    lag: int = 0,
+    gaps: str | None = None,
+    left_options: Mapping[str, Any] | None = None,
+    right_options: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> MCAResult:
+    """The pairs of patterns with the greatest covariance. The cross-covariance is never formed.
+
+    The fields may differ in grid and chunks, and are matched by date. ``lag`` pairs ``left`` at t
+    with ``right`` at t + lag steps, so a positive lag means that the left field leads. For gappy
+    fields pass ``gaps="fill"`` or ``gaps="pairwise"``.
+
+    ``options`` are those of ``eof`` and hold for both fields; ``variable`` and ``weights`` may be
+    a (left, right) tuple, and ``left_options`` and ``right_options`` override any for one field.
+    """
+    check_choice("treatment of gaps", gaps, (None, "fill", "pairwise"))
+    pairing = Pairing.of((left, right), lag, options, (left_options, right_options))
+    check_choice("solver for MCA", pairing.options[0].solver, ("auto", "krylov", "direct"))
+    first, second = pairing.fields
+    why = f"the fields share {first.n} samples, and have {first.p} and {second.p} cells"
+    count = mode_count(n_modes, min(run.most_modes for run in pairing.runs()), why)
+    asked = {"n_modes": n_modes, "lag": lag, "gaps": gaps}
+    journal = pairing.journal("mca", asked)
+    if gaps == "fill":
+        sides = zip(SIDES, pairing.runs(gappy=True), strict=True)
+        pairing = replace(
+            pairing, fields=[_filled(run, journal.under(f"{side}-fill")) for side, run in sides]
+        )
+    todo: Pairing | None = pairing
+    while todo:
+        pairing, runs = todo, todo.runs(gappy=gaps == "pairwise")
+        surveyed = [
+            _survey(run, count, journal.under(f"{side}-{run.field.n}"))
+            for side, run in zip(SIDES, runs, strict=True)
+        ]
+        anomalies, widths = map(list, zip(*surveyed, strict=True))
+        todo = pairing.without_missing([one.present for one in anomalies])
+    omega = shared_weights([one.omega for one in anomalies])
+    found = (
+        cross_modes(anomalies, count)
+        if gaps == "pairwise"
+        else _solve(runs[0], anomalies, widths, count, journal)
+    )
+    values, converged = found.singular_values, bool((found.residuals <= runs[0].options.tol).all())
+    solving.check_count(len(values), count, n_modes is not None)
+    if not converged:
+        solving.warn_unconverged(runs[0], float(found.residuals.max()))
+    patterns = runs[0].passes.map(
+        "sign", lambda _, maps: maps["eofs"][:, None], found.sides[0].maps
+    )
+    turn = orientation(runs[0].passes, patterns, anomalies[0].sign_weights, found.residuals)
+    ours, theirs = (np.nan_to_num(side.pcs) for side in found.sides)
+    correlations = omega @ (ours * theirs) / np.sqrt((omega @ ours**2) * (omega @ theirs**2))
+    root = recording.dataset(
+        {
+            "singular_values": ("mode", values),
+            "squared_covariance_fraction": ("mode", values**2 / found.squared_covariance),
+            "correlations": ("mode", correlations),
+            "residuals": ("mode", found.residuals),
+        }
+    )
+    root["squared_covariance_fraction"].attrs["relative_error"] = (
+        found.standard_error / found.squared_covariance
+    )
+    records = [_record(*each, turn) for each in zip(runs, anomalies, found.sides, strict=True)]
+    return MCAResult(pairing.record("mca", root, records, asked, converged, journal))
+
+
+def _filled(run: Run, journal: Journal) -> Field:
+    filled = fit_gappy(run, journal=journal).fill()
+    arrays = dict(filled.items()) if run.field.several else filled
+    return replace(run.options, variable=None, select=None, dim=run.field.sample_dims).open(arrays)
+
+
+def _survey(run: Run, count: int, journal: Journal) -> tuple[Anomalies, int]:
+    """The field, and the width of its first block: wide enough to be exact where that is cheap."""
+    field, solver = run.field, run.options.solver
+    solver = choose_solver(field.n, field.p, count) if solver == "auto" else solver
+    width = min(field.n, field.p + 8 if solver == "direct" else count + _SPARE)
+    demand = run.demand(
+        count, solver="krylov", block=max(width + PROBES, 3 * count), sides=("space", "tiles")
+    )
+    run.begin(replace(demand, dtype=np.dtype(float)) if solver == "direct" else demand, journal)
+    return run.survey(), width
+
+
+def _solve(
+    run: Run, anomalies: list[Anomalies], widths: list[int], count: int, journal: Journal
+) -> CrossModes:
+    operators = [InTime(one) for one in anomalies]
+    solver = Coupled(list(operators), widths, journal.under(str(run.field.n)), run.rng)
+    for pairs in solver.candidates(count, count + _SPARE, run.options.tol, solving.step_limit(run)):
+        sides, residuals = finish_pairs(
+            operators, pairs, [basis.independent for basis in solver.bases]
+        )
+        if (residuals <= run.options.tol).all():
+            break
+    return CrossModes(pairs.singular_values, sides, residuals, *solver.squared_covariance())
+
+
+def _turned(_: int, maps: Mapping[str, Array], signs: Array) -> dict[str, Array]:
+    return {name: values * signs.astype(values.dtype) for name, values in maps.items()}
+
+
+def _record(run: Run, anomalies: Anomalies, side: SideModes, signs: Array) -> Record:
+    field, series = run.field, side.independent[:, :_COMPONENTS]
+    variables = recording.sample_variables(
+        run, anomalies.omega, side.pcs * signs, anomalies.present
+    )
+    variables["independent_series"] = (
+        (*field.sample_dims, "component"),
+        series.reshape(*field.sample_shape, -1),
+    )
+    maps = recording.with_projectors(anomalies, run.passes.map("sign", _turned, side.maps, signs))
+    return recording.record_of(
+        "side", run, anomalies, maps, recording.dataset(variables, field.samples.coords), {}, {}
+    )

@@ -1,0 +1,103 @@
+"""Covariances over the samples that each pair of cells shares (Taylor 2011). They are p × p."""
+
+import numpy as np
+
+from teraeof.arrays import Array
+from teraeof.errors import InputError
+from teraeof.graph.anomalies import Anomalies
+from teraeof.graph.cross import CrossModes, SideModes
+from teraeof.graph.holdout import Hide
+from teraeof.graph.layout import Layout
+from teraeof.graph.pairs import pairwise_sums
+from teraeof.graph.tally import Panel, Tally
+from teraeof.solvers import factors as algebra
+from teraeof.solvers.subspaces import descending_eigh
+
+MOST_CELLS = 8000
+MOST_VALUES = 100_000_000  # of each field, in a pairwise MCA
+
+
+def _cells_in_use(anomalies: Anomalies, remedy: str) -> Array:
+    used = ~np.isnan(anomalies.passes.whole(anomalies.baselines)["mean"])
+    if used.sum() > MOST_CELLS:
+        raise InputError(
+            f"The pairwise covariance is limited to {MOST_CELLS:,} cells with data, and there are "
+            f"{used.sum():,}. Use {remedy}, or select a smaller region."
+        )
+    if anomalies.matrix is not None:
+        raise InputError(f"The pairwise covariance takes no full W. Use {remedy}.")
+    return used
+
+
+def _covariance(products: Array, counts: Array) -> Array:
+    """Pairs that share fewer than two samples count as uncorrelated."""
+    return np.divide(products, counts - 1, out=np.zeros_like(products), where=counts > 1.5)
+
+
+def own_modes(
+    anomalies: Anomalies, count: int, hide: Hide | None = None
+) -> tuple[Array, Array, Array]:
+    """The leading positive eigenvalues, their patterns, and the negative eigenvalues."""
+    used = _cells_in_use(anomalies, "method='weighted'")
+    covariance = _covariance(*pairwise_sums(anomalies.passes, used, anomalies.omega, hide))
+    root = np.sqrt(anomalies.diagonal[used])
+    values, vectors = descending_eigh(root[:, None] * covariance * root)
+    count = min(count, int((values > max(anomalies.floor, 1e-12 * values[0])).sum()))
+    patterns = np.zeros((len(used), count))
+    patterns[used] = covariance @ (root[:, None] * vectors[:, :count]) / values[:count]
+    return values[:count], patterns, values[values < -1e-6 * values[0]][::-1]
+
+
+def _collect(panel: Panel, tally: Tally, layout: Layout, used: Array) -> None:
+    for block in panel:
+        tally.add((block.row_tile, block.strip), block.values[:, used[layout.cells(block.strip)]])
+
+
+def _gathered(anomalies: Anomalies, used: Array) -> Array:
+    layout, place = anomalies.layout, np.cumsum(used) - 1
+    if layout.n * used.sum() > MOST_VALUES:
+        raise InputError(
+            f"A pairwise MCA is limited to {MOST_VALUES:.0e} values a field. Use gaps='fill'."
+        )
+    whole = np.empty((layout.n, used.sum()))
+    for ((part, tile), strip), values in anomalies.passes.fold("gather", _collect, layout, used)[
+        0
+    ].items():
+        cells = layout.cells(strip)
+        whole[
+            np.ix_(np.arange(layout.n)[layout.rows[part].flat(tile)], place[cells][used[cells]])
+        ] = values
+    return whole
+
+
+def cross_modes(anomalies: list[Anomalies], count: int) -> CrossModes:
+    """MCA of the pairwise cross-covariance, with least-squares series."""
+    used = [_cells_in_use(one, "gaps='fill'") for one in anomalies]
+    gappy = [_gathered(one, kept) for one, kept in zip(anomalies, used, strict=True)]
+    values, seen = [np.nan_to_num(x) for x in gappy], [1.0 - np.isnan(x) for x in gappy]
+    omega, weights = (
+        anomalies[0].omega,
+        [one.diagonal[kept] for one, kept in zip(anomalies, used, strict=True)],
+    )
+    roots = [np.sqrt(w)[:, None] for w in weights]
+    cross = _covariance((values[0].T * omega) @ values[1], (seen[0].T * omega) @ seen[1])
+    left, singular, right = np.linalg.svd(roots[0] * cross * roots[1].T, False)
+    count = min(count, int((singular > 1e-11 * singular[0]).sum()))
+    patterns = [cross @ (roots[1] * right.T[:, :count]), cross.T @ (roots[0] * left[:, :count])]
+    patterns = [one / singular[:count] for one in patterns]
+    pcs = []
+    for x, mask, w, pattern in zip(values, seen, weights, patterns, strict=True):
+        normal = algebra.unpack(mask @ (w[:, None] * algebra.outer(pattern)))
+        pcs.append(algebra.times(np.linalg.pinv(normal, 1e-10, True), x @ (w[:, None] * pattern)))
+    sides = []
+    for i, one in enumerate(anomalies):
+        maps = {"eofs": patterns[i]}
+        for name, series in (("homogeneous", pcs[i]), ("heterogeneous", pcs[1 - i])):
+            unit = omega[:, None] * series / np.sqrt(omega @ series**2 / (omega.sum() - 1))
+            maps[f"{name}_covariance"] = _covariance(values[i].T @ unit, (omega @ seen[i])[:, None])
+        whole = {name: np.zeros((len(used[i]), count)) for name in maps}
+        for name, array in whole.items():
+            array[used[i]] = maps[name]
+        series, spread, _ = np.linalg.svd(np.sqrt(omega)[:, None] * values[i] * roots[i].T, False)
+        sides.append(SideModes(pcs[i], one.passes.cut(whole), series * spread))
+    return CrossModes(singular[:count], sides, np.zeros(count), float(singular @ singular), 0.0)

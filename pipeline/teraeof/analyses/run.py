@@ -1,0 +1,167 @@
+"""One field on its way through an analysis: planned, surveyed, and ready to multiply."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from teraeof.analyses.options import Options
+from teraeof.arrays import Array
+from teraeof.errors import InputError
+from teraeof.graph import kernels
+from teraeof.graph.anomalies import Anomalies, Surveyed, raw_weights
+from teraeof.graph.checkpoints import Checkpoint, Journal
+from teraeof.graph.displays import listener_for
+from teraeof.graph.passes import Passes, start_passes
+from teraeof.graph.planner import Demand
+from teraeof.graph.progress import Meter
+from teraeof.graph.survey import Recipe, Survey
+from teraeof.preparation.baseline import BASELINE_NAMES
+from teraeof.preparation.terms import choose_terms
+from teraeof.solvers.warm import warm_start
+from teraeof.sources import identity
+from teraeof.sources.field import Field
+from teraeof.weights.metric import resolve
+
+
+class Run:
+    def __init__(self, field: Field, options: Options, gappy: bool = False) -> None:
+        self.field, self.options = field, options
+        self.metric = resolve(options.weights, field)
+        terms, base = choose_terms(
+            field, options.anomaly, options.detrend, options.harmonics, options.base_period
+        )
+        design = terms.design(field.time, field.samples)
+        self.recipe = Recipe(terms, design, base, options.standardize, self.metric.samples, gappy)
+        self.rng = np.random.default_rng(options.seed)
+        self.most_modes = min(field.n - (options.anomaly is not None), field.p)
+        self.size_text = f"the data have {field.n} samples and {field.p} cells"
+        self.start: Array | None = None
+
+    def demand(self, n_modes: int, **needs: Any) -> Demand:
+        options, metric = self.options, self.metric
+        dtype = np.dtype(float) if options.tol < 1e-6 else self.field.precision
+        if options.solver == "projection":  # one column costs little, and it cannot change midway
+            dtype = np.dtype(float)
+        state = self.recipe.floats_per_cell
+        demand = Demand(n_modes, dtype, options.solver, options.cache, state=state)
+        if metric.matrix is not None:
+            demand = replace(demand, shardable=False, coupled=metric.couples_cells)
+        return replace(demand, **needs)
+
+    def identity(self) -> dict[str, Any]:
+        described = identity.describe(self.field)
+        return {
+            **{key: described[key] for key in ("variables", "sizes", "period")},
+            "the coordinates' digest": described["coordinates"],
+            "the data's digest": identity.fingerprint(self.field),
+            "weights": self.metric.label,
+            "the weights' digest": self.metric.digest(),
+            **self.options.defining(),
+        }
+
+    def begin(
+        self, demand: Demand, journal: Journal, companions: Mapping[str, Field] | None = None
+    ) -> Passes:
+        self.journal = journal
+        self._resumed = journal.restore("survey")
+
+        def passes(demand: Demand) -> Passes:
+            options = self.options
+            return start_passes(
+                self.field,
+                demand,
+                options.missing_values,
+                options.memory_limit,
+                journal.meter,
+                companions,
+            )
+
+        self.passes = passes(demand)
+        if self._resumed is not None and self._resumed["in_space"] != self.in_space:
+            # The saved vectors lie on one side; keep to it if this cluster allows.
+            sides = [s for s in demand.sides if (s == "time") == self._resumed["in_space"]]
+            try:
+                self.passes = passes(replace(demand, sides=tuple(sides)))
+            except InputError:
+                self._resumed.pop("start", None)
+        return self.passes
+
+    @property
+    def in_space(self) -> bool:
+        """Whether the iteration works on patterns rather than on series."""
+        return self.passes.layout.side == "time"
+
+    def survey(self, width: int = 0, known: Array | None = None) -> Anomalies:
+        """The first read. Given a ``width``, it also finds a first block where it can."""
+        passes, state = self.passes, self._resumed
+        if state is not None and "counts" in state:
+            baselines = passes.cut({name: state[name] for name in BASELINE_NAMES if name in state})
+            self.start = state.get("start")
+            return Anomalies(passes, self.recipe, self.metric, Surveyed(baselines, state["counts"]))
+        survey = Survey(passes, self.recipe)
+        alone = len(self.field.parts) == 1 and self.metric.matrix is None
+        if width and alone and self.recipe.is_plain and passes.layout.side != "tiles":
+            self.start = self._survey_with_warm_start(survey, width, known)
+        else:
+            survey.read()
+        if survey.bad_weights:
+            raise InputError(
+                f"{survey.bad_weights} entry weights are negative or infinite where there are "
+                "data. Use 0 to leave an entry out."
+            )
+        found = Surveyed(survey.baselines(), survey.counts)
+        anomalies = Anomalies(passes, self.recipe, self.metric, found)
+        self.journal.record("survey", None, lambda: self._survey_state(found))
+        return anomalies
+
+    def _survey_state(self, found: Surveyed) -> dict[str, Array]:
+        state = {"in_space": np.array(self.in_space)}
+        if self.passes.plan.sharded:  # too large for the client: a resumed run surveys again
+            return state
+        state |= {} if self.start is None else {"start": self.start}
+        return state | self.passes.whole(found.baselines) | {"counts": found.counts}
+
+    def _survey_with_warm_start(self, survey: Survey, width: int, known: Array | None) -> Array:
+        passes, layout = self.passes, self.passes.layout
+        weights = passes.keep(passes.map("weights", _usable_weights, layout, self.metric.parts))
+        groups = passes.groups(self.rng)
+        if not self.in_space:
+
+            def in_time(block: Array, only: Array) -> Array:
+                series = (block - block.mean(0)).astype(passes.dtype)
+                return np.asarray(
+                    survey.read(only, kernels.through_space, series, weights)[0]["series"]
+                )
+
+            return warm_start(in_time, groups, lambda b: b, (layout.n, width), self.rng, known)
+        diagonal = layout.join(passes.gather(weights))[:, None]
+
+        def in_space(block: Array, only: Array) -> Array:
+            patterns = passes.spread(layout.split((diagonal * block).astype(passes.dtype)))
+            return passes.joined(
+                survey.read(only, kernels.through_time, patterns, None)[1], "patterns"
+            )
+
+        return warm_start(
+            in_space, groups, lambda b: diagonal * b, (layout.p, width), self.rng, known
+        )
+
+
+def _usable_weights(strip: int, *rest: Any) -> Array:
+    """Scaled to a mean near one, whatever their units, so that float32 can hold the products."""
+    scale = np.prod([np.nanmax(factor) or 1 for factor in rest[1][0].factors])
+    return np.nan_to_num(raw_weights(strip, *rest) / scale)
+
+
+def journal_for(analysis: str, options: Options, run: Callable[[], Mapping[str, Any]]) -> Journal:
+    """``run`` describes all that decides the answer; it is called only for a checkpoint."""
+    checkpoint = None
+    if options.checkpoint is not None:
+        described = {"analysis": analysis, **run()}
+        own = options.checkpoint_storage_options
+        checkpoint = Checkpoint(
+            options.checkpoint, options.storage_options if own is None else own, described
+        )
+    return Journal(Meter(listener_for(options.progress)), checkpoint)

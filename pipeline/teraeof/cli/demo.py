@@ -1,0 +1,63 @@
+"""El Niño in the Met Office's OSTIA sea-surface temperatures, by way of Zarr and a local cluster."""
+
+import tempfile
+from pathlib import Path
+
+import xarray as xr
+
+import teraeof as te
+from teraeof.cli import translating
+from teraeof.cli.console import Console
+from teraeof.cli.fitting import show
+from teraeof.cli.parser import Settings
+from teraeof.errors import require
+from teraeof.results import store
+
+_VARIABLE = "surface_temperature"
+_MARK = "teraeof demo"
+
+
+def _is_ours(path: str) -> bool:
+    return _MARK.encode() in Path(path).read_bytes()[:1000]
+
+
+def demo(name: str, settings: Settings, console: Console) -> bool:
+    samples = require("iris_sample_data", "demo")
+    require("matplotlib", "demo").use("agg")
+    folder, overwrite = Path(settings.get("out", "teraeof-demo")), "overwrite" in settings
+    out, picture = folder / "el-nino.zarr", folder / "el-nino.png"
+    store.check_output(out, overwrite, None)
+    store.check_file(picture, overwrite, _is_ours)
+    console.say(
+        "note",
+        "OSTIA monthly sea-surface temperature, 2006–2010 (Met Office, Open Government Licence)",
+    )
+    sst = xr.load_dataset(Path(samples.path, "ostia_monthly.nc"), decode_timedelta=False)[
+        [_VARIABLE]
+    ]
+    with tempfile.TemporaryDirectory() as scratch, translating.on_cluster(settings, console):
+        archive = Path(scratch, "ostia.zarr")
+        sst.drop_encoding().to_zarr(
+            archive, encoding={_VARIABLE: {"chunks": (6, 18, 432)}}, zarr_format=2
+        )
+        result = te.eof(
+            archive,
+            5,
+            weights="coslat",
+            anomaly="month",
+            solver="krylov",
+            cache=False,
+            progress=console.progress,
+        )
+        result.save(out, overwrite=overwrite)
+    with store.replacing(picture) as draft:
+        result.plot(modes=2).savefig(draft, format="png", dpi=150, metadata={"Software": _MARK})
+    show(result, {"out": str(out), "red_noise": True}, console)
+    pacific = sst[_VARIABLE].sel(longitude=slice(190, 240)).mean(("latitude", "longitude"))
+    nino = pacific.groupby("time.month") - pacific.groupby("time.month").mean()
+    correlation = float(xr.corr(nino, result.pcs.sel(mode=1)))
+    console.result(
+        f"Mode 1 is El Niño: its PC correlates {correlation:.3f} with the 170–120°W mean. See {picture}.",
+        {},
+    )
+    return result.converged

@@ -1,0 +1,1 @@
+"""Everything that touches Dask: plans, passes, operators, checkpoints and clusters."""

@@ -1,0 +1,70 @@
+"""Showing progress: a line per pass on a terminal, a live bar in a notebook."""
+
+import html
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+from teraeof.errors import InputError
+from teraeof.graph.plan import size_text
+from teraeof.graph.progress import Progress
+from teraeof.graph.resources import active_client
+
+_QUIET_SECONDS = 1.0  # a notebook shows nothing for runs shorter than this
+
+
+def describe(event: Progress) -> str:
+    text = f"pass {event.passes + (not event.done):>3}  {event.stage:<16}"
+    text += f"  residual {event.residual:.1e}" if event.residual is not None else " " * 18
+    rate = f"{size_text(event.bytes_read / max(event.seconds, 1e-9))}/s"
+    return f"{text}  {event.seconds:6.1f} s  {rate if event.bytes_read else 'from memory'}"
+
+
+def on_terminal(event: Progress) -> None:
+    live = sys.stderr.isatty()
+    if event.done:
+        print("\r\x1b[K" * live + describe(event), file=sys.stderr, flush=True)
+    elif live:
+        print(
+            f"\r\x1b[K{describe(event)}  {event.fraction:.0%}", end="", file=sys.stderr, flush=True
+        )
+
+
+class _InNotebook:
+    def __init__(self, quiet_seconds: float) -> None:
+        self._next, self._handle = time.monotonic() + quiet_seconds, None
+
+    def __call__(self, event: Progress) -> None:
+        if time.monotonic() < self._next and not (event.done and self._handle):
+            return
+        from IPython.display import HTML, display
+
+        self._next = time.monotonic() + 0.2
+        text = f'<progress value="{event.fraction:.3f}"></progress> <code>{html.escape(describe(event))}</code>'
+        client = active_client()
+        if client is not None and (link := dashboard_link(client)):
+            text += f' <a href="{html.escape(link)}" target="_blank">dashboard</a>'
+        if self._handle is None:
+            self._handle = display(HTML(text), display_id=True)
+        else:
+            self._handle.update(HTML(text))
+
+
+def dashboard_link(client: Any) -> str | None:
+    try:
+        return str(client.dashboard_link)
+    except KeyError:  # the scheduler serves none
+        return None
+
+
+def listener_for(progress: object) -> Callable[[Progress], None] | None:
+    """None shows a bar in notebooks only, True shows progress anywhere, False nowhere."""
+    if callable(progress):
+        return progress
+    if not isinstance(progress, bool | None):
+        raise InputError(f"progress is True, False or a function, not {progress!r}.")
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if progress is not False and hasattr(shell, "kernel"):
+        return _InNotebook(0 if progress else _QUIET_SECONDS)
+    return on_terminal if progress else None

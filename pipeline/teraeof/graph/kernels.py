@@ -1,0 +1,61 @@
+"""The two projections, X·V and Xᵀ·Y, on one panel."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from teraeof.arrays import Array
+from teraeof.graph.tally import Panel, Tally
+
+ByStrip = Mapping[int, Array]
+_RUN = 4096  # cells widened at a time, when float32 blocks meet float64 vectors
+
+
+def times_patterns(values: Array, patterns: Array) -> Array:
+    if values.dtype == patterns.dtype:
+        return values @ patterns
+    runs = (slice(start, start + _RUN) for start in range(0, len(patterns), _RUN))
+    return sum((values[:, run] @ patterns[run] for run in runs), np.zeros(1))
+
+
+def times_series(values: Array, series: Array) -> Array:
+    if values.dtype == series.dtype:
+        return (series.T @ values).T  # BLAS is faster with the long side last
+    runs = range(0, values.shape[1], _RUN)
+    return np.vstack([values[:, start : start + _RUN].T @ series for start in runs])
+
+
+def to_time(panel: Panel, tally: Tally, patterns: ByStrip, name: str = "series") -> None:
+    for block in panel:
+        tally.add_rows(name, block, times_patterns(block.values, patterns[block.strip]))
+
+
+def to_space(panel: Panel, tally: Tally, series: Array) -> None:
+    for block in panel:
+        tally.add_strip("patterns", block, times_series(block.values, series[block.rows]))
+
+
+def through_time(panel: Panel, tally: Tally, patterns: ByStrip, omega: Array | None) -> None:
+    """Xᵀ Ω X V on a time panel."""
+    products = (times_patterns(block.values, patterns[block.strip]) for block in panel)
+    series, first = sum(products, np.zeros(1)), panel[0]
+    weighted = series if omega is None else series * omega[first.rows, None]
+    weighted = weighted.astype(patterns[first.strip].dtype)
+    tally.add_rows("series", first, series)
+    for block in panel:
+        tally.add_strip("patterns", block, times_series(block.values, weighted))
+
+
+def through_space(panel: Panel, tally: Tally, series: Array, weights: ByStrip) -> None:
+    """X W Xᵀ Y on a space panel."""
+    for block in panel:
+        patterns = times_series(block.values, series[block.rows])
+        patterns *= weights[block.strip].astype(patterns.dtype)[:, None]
+        tally.add_rows("series", block, times_patterns(block.values, patterns))
+
+
+def energies(panel: Panel, tally: Tally, weights: ByStrip) -> None:
+    """Each sample's weighted sum of squares."""
+    for block in panel:
+        squares = np.einsum("ij,ij,j->i", block.values, block.values, weights[block.strip])
+        tally.add_rows("energy", block, squares)

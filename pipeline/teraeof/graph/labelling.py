@@ -1,0 +1,122 @@
+"""From values by strip to arrays on a variable's grid, and back."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import dask.array
+import numpy as np
+import xarray as xr
+from dask.task_spec import TaskRef
+
+from teraeof.arrays import Array
+from teraeof.graph.layout import Layout
+from teraeof.graph.passes import Passes, Spread, supplied
+from teraeof.graph.reading import PartReader
+from teraeof.graph.runner import Graph, add_task, stage
+from teraeof.graph.tally import Box
+from teraeof.sources.field import Part
+from teraeof.sources.readers import GraphReader
+
+
+def _described(_: int, arrays: Mapping[str, Array]) -> dict[str, tuple[tuple[int, ...], Any]]:
+    return {name: (array.shape[1:], array.dtype) for name, array in arrays.items()}
+
+
+def _on_grid(values: Array, shape: tuple[int, ...]) -> Array:
+    return np.moveaxis(values, 0, -1).reshape(*values.shape[1:], *shape)
+
+
+def _tile(box: Box, strip: int, name: str, shape: tuple[int, ...]) -> Array:
+    return _on_grid(box.value[strip][name], shape)
+
+
+def to_grids(passes: Passes, spread: Spread) -> list[dict[str, Any]]:
+    """Each variable's arrays, with the cells last. Sharded ones stay on the workers, as Dask arrays."""
+    layout, parts = passes.layout, passes.field.parts
+    if not passes.plan.sharded:
+        whole = passes.whole(spread)
+        cuts = map(slice, layout.first_cells, layout.first_cells[1:])
+        return [
+            {name: _on_grid(array[cut], part.space_shape) for name, array in whole.items()}
+            for part, cut in zip(parts, cuts, strict=True)
+        ]
+    spread = passes.keep(spread)
+    described = passes.gather(passes.map("describe", _described, spread))[0]
+    handles = [
+        h for h, strips in zip(spread.handles, passes.plan._shards, strict=True) for _ in strips
+    ]
+    return [
+        {name: _sharded(layout, part, handles, name, *kind) for name, kind in described.items()}
+        for part in range(len(parts))
+    ]
+
+
+def _sharded(
+    layout: Layout, part: int, handles: list[Any], name: str, leading: tuple[int, ...], dtype: Any
+) -> Any:
+    tiling, key, graph = layout.columns[part], stage(name), Graph()
+    for tile, strip in enumerate(layout.strips_of(part)):
+        place = (0,) * len(leading) + tuple(map(int, np.unravel_index(tile, tiling.counts)))
+        add_task(graph, (key, *place), _tile, handles[strip], strip, name, tiling.tile_shape(tile))
+    chunks = [(size,) for size in leading] + [tuple(np.diff(e).tolist()) for e in tiling.edges]
+    return dask.array.Array(graph, key, tuple(chunks), dtype=dtype)
+
+
+def _by_cell(values: Array, space: int) -> Array:
+    return np.moveaxis(values.reshape(*values.shape[: values.ndim - space], -1), -1, 0)
+
+
+def _boxed(names: list[tuple[int, str, int]], *tiles: Array) -> Box:
+    strips: dict[int, dict[str, Array]] = {}
+    for (strip, name, space), tile in zip(names, tiles, strict=True):
+        strips.setdefault(strip, {})[name] = _by_cell(tile, space)
+    return Box(strips)
+
+
+def from_grids(passes: Passes, grids: list[dict[str, Any]]) -> Spread:
+    """The reverse of ``to_grids``. When sharded, each worker fetches only its own tiles."""
+    layout = passes.layout
+    spaces = [len(tiling.edges) for tiling in layout.columns]
+    if not passes.plan.sharded:
+        cells = [
+            {n: _by_cell(np.asarray(a), s) for n, a in g.items()}
+            for g, s in zip(grids, spaces, strict=True)
+        ]
+        return passes.cut({name: np.concatenate([one[name] for one in cells]) for name in cells[0]})
+    graph, keys = Graph(), {}
+    for part, (arrays, tiling) in enumerate(zip(grids, layout.columns, strict=True)):
+        for name, array in arrays.items():
+            chunks = [-1] * (array.ndim - spaces[part]) + [tuple(np.diff(e)) for e in tiling.edges]
+            tiled = dask.array.asarray(array).rechunk(tuple(chunks))
+            graph |= dict(tiled.__dask_graph__())
+            keys[part, name] = [(tiled.name, *place) for place in np.ndindex(tiled.numblocks)]
+    key, handles = stage("patterns"), []
+    for number, strips in enumerate(passes.plan._shards):
+        wanted = [(s, *layout.locate(s), name) for s in strips for name in grids[0]]
+        names = [(strip, name, spaces[part]) for strip, part, _, name in wanted]
+        tiles = (TaskRef(keys[part, name][tile]) for _, part, tile, name in wanted)
+        handles.append(add_task(graph, (key, number), _boxed, names, *tiles))
+    return passes.keep(Spread(handles, graph))
+
+
+def _read_tile(reader: PartReader, cuts: tuple[slice, ...], samples: int, chunks: Any) -> Array:
+    out = np.empty([cut.stop - cut.start for cut in cuts], reader.stored)
+    for fill in reader.reader.fills([reader.region(cuts)], chunks):
+        reader.fill(fill, out, cuts, samples)
+    return out
+
+
+def lazy_values(part: Part, missing_values: tuple[float, ...]) -> xr.DataArray:
+    """A variable as a Dask array, samples first, read with the same checks as in a pass."""
+    dims = part.sample_dims + part.space_dims
+    labelled = part.array.transpose(*dims)
+    reader, tiling = PartReader.of(part, missing_values), part.chunks(dims).merged(2**23)
+    key, graph = stage("read"), dict(part.backend.graph or {})
+    shared = add_task(graph, stage("reader"), lambda: reader)
+    for tile, place in enumerate(np.ndindex(tiling.counts)):
+        cuts, chunks = tiling.slices(tile), None
+        if isinstance(reader.reader, GraphReader):
+            chunks = supplied(reader.reader.keys(reader.region(cuts)))
+        add_task(graph, (key, *place), _read_tile, shared, cuts, len(part.sample_dims), chunks)
+    sizes = tuple(tuple(np.diff(edges).tolist()) for edges in tiling.edges)
+    return labelled.copy(data=dask.array.Array(graph, key, sizes, dtype=part.precision), deep=False)

@@ -1,0 +1,92 @@
+"""The covariance of lagged copies on time panels, still in one read per step.
+
+A job slides over its panels and keeps the few rows that unfinished windows need. Those left at its
+ends go to the client, which finishes the windows that straddle two jobs.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from teraeof.arrays import Array
+from teraeof.graph import kernels
+from teraeof.graph.anomalies import Anomalies
+from teraeof.graph.operators import InSpace, finite
+from teraeof.graph.tally import Panel, Tally
+from teraeof.graph.views import Lagged
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    numbers: Array
+    values: dict[int, Array]  # by strip
+
+    def __add__(self, other: "_Rows") -> "_Rows":
+        values = {s: np.vstack([mine, other.values[s]]) for s, mine in self.values.items()}
+        return _Rows(np.r_[self.numbers, other.numbers], values)
+
+
+@dataclass(frozen=True, eq=False)
+class _Windows:
+    view: Lagged
+    containing: Array  # for each row and lag, the window that has it there, or −1
+
+    def finish(
+        self, rows: _Rows, done: Array, series: Array, patterns: Mapping[int, Array]
+    ) -> dict[int, Array]:
+        """Fill in ``done`` and ``series`` for the windows that the rows complete; return Xᵀ Ω Y."""
+        near = np.unique(self.containing[rows.numbers])
+        near = near[(near >= 0) & (done[near] == 0)]
+        ready = near[np.isin(self.view.windows[near], rows.numbers).all(1)]
+        order = np.argsort(rows.numbers)
+        places = order[np.searchsorted(rows.numbers, self.view.windows[ready], sorter=order)]
+        local = Lagged(places, len(order), self.view.omega[ready], centred=False)
+        products = (
+            kernels.times_patterns(values, patterns[s]) for s, values in rows.values.items()
+        )
+        series[ready], done[ready] = local.summed(sum(products, np.zeros(1))), 1
+        weighted = local.expand(series[ready] * local.omega[:, None])
+        return {
+            strip: kernels.times_series(values, weighted.astype(patterns[strip].dtype))
+            for strip, values in rows.values.items()
+        }
+
+
+def _slide(panel: Panel, tally: Tally, windows: _Windows, patterns: Mapping[int, Array]) -> None:
+    count, totals = len(windows.view.windows), tally.totals
+    rows = _Rows(np.arange(windows.view.rows)[panel[0].rows], {b.strip: b.values for b in panel})
+    if "edge" in totals:
+        rows = totals["edge"] + rows
+    else:
+        width = patterns[panel[0].strip].shape[1] // windows.view.copies
+        totals |= {"done": np.zeros(count), "series": np.zeros((count, width))}
+    images = windows.finish(rows, totals["done"], totals["series"], patterns)
+    for block in panel:
+        tally.add_strip("patterns", block, images[block.strip])
+    near = windows.containing[rows.numbers]
+    needed = ((near >= 0) & (totals["done"][near] == 0)).any(1)
+    totals["edge"] = _Rows(rows.numbers[needed], {s: v[needed] for s, v in rows.values.items()})
+
+
+class LaggedInSpace(InSpace):
+    def __init__(self, anomalies: Anomalies, view: Lagged, lag_means: Array) -> None:
+        super().__init__(anomalies, view)
+        containing = np.full((view.rows, view.copies), -1, np.int32)
+        containing[view.windows, np.arange(view.copies)] = np.arange(len(view.windows))[:, None]
+        self.windows, self.lag_means = _Windows(view, containing), lag_means
+
+    def apply(self, block: Array, only: Array | None = None) -> tuple[Array, Array]:
+        passes, layout, view = self.passes, self.anomalies.layout, self.windows.view
+        patterns = self.anomalies.spread(self.weigh(block).reshape(layout.p, -1))
+        totals, strips = passes.fold("project", _slide, self.windows, patterns)
+        series, images = totals["series"], passes.joined(strips, "patterns")
+        straddling = self.windows.finish(
+            totals["edge"], totals["done"], series, passes.gather(patterns)
+        )
+        images = (images + layout.join(straddling)).reshape(block.shape)
+        if view.centred:
+            total = view.omega @ series
+            series -= total / view.omega.sum()
+            images -= np.outer(self.lag_means, total)
+        return images / self.divisor, finite(series)

@@ -1,0 +1,112 @@
+"""How a pass cuts the matrix.
+
+A *strip* is a tile of one variable's cells; a *block* is a strip over a tile of samples; a *panel*
+is the blocks that a task holds at once; a *job* is the run of panels that one task streams.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from teraeof.arrays import Array, Rows
+from teraeof.sources.tiling import Tiling
+
+Side = Literal["time", "space", "tiles"]
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Time panels hold whole maps, space panels whole series, and tiles neither."""
+
+    side: Side
+    rows: tuple[Tiling, ...]  # one for each variable
+    columns: tuple[Tiling, ...]
+    groups: tuple[tuple[int, ...], ...] | None = None  # strips held together, where not the default
+
+    @cached_property
+    def _first_strips(self) -> Array:
+        return np.cumsum([0, *map(len, self.columns)])
+
+    @cached_property
+    def first_cells(self) -> Array:
+        return np.cumsum([0, *(int(np.prod(tiling.shape)) for tiling in self.columns)])
+
+    @property
+    def strips(self) -> int:
+        return int(self._first_strips[-1])
+
+    @property
+    def n(self) -> int:
+        return int(np.prod(self.rows[0].shape))
+
+    @property
+    def p(self) -> int:
+        return int(self.first_cells[-1])
+
+    def locate(self, strip: int) -> tuple[int, int]:
+        """A strip's variable, and its tile there."""
+        part = int(np.searchsorted(self._first_strips, strip, "right")) - 1
+        return part, strip - int(self._first_strips[part])
+
+    def strips_of(self, part: int) -> range:
+        return range(*self._first_strips[part : part + 2])
+
+    def cells(self, strip: int) -> Rows:
+        part, tile = self.locate(strip)
+        return self.columns[part].flat(tile, int(self.first_cells[part]))
+
+    @cached_property
+    def _groups(self) -> tuple[tuple[int, ...], ...]:
+        every = tuple(range(self.strips))
+        return self.groups or ((every,) if self.side == "time" else tuple((s,) for s in every))
+
+    @cached_property
+    def first_panels(self) -> Array:
+        """The number of each group's first panel, and then the number of panels."""
+        counts = np.array([len(tiling) for tiling in self.rows])
+        leaders = [group[0] for group in self._groups]
+        return np.r_[
+            0, np.cumsum(counts[np.searchsorted(self._first_strips, leaders, "right") - 1])
+        ]
+
+    @property
+    def panels(self) -> int:
+        return int(self.first_panels[-1])
+
+    def panel(self, number: int) -> tuple[tuple[int, ...], int]:
+        """A panel's strips and its tile of samples."""
+        group = int(np.searchsorted(self.first_panels, number, "right")) - 1
+        return self._groups[group], int(number - self.first_panels[group])
+
+    def shares(self) -> Array:
+        """The fraction of the matrix in each panel."""
+        widths = np.concatenate([_sizes(tiling) for tiling in self.columns])
+        heights = [_sizes(tiling) / (self.n * self.p) for tiling in self.rows]
+        return np.concatenate(
+            [
+                heights[self.locate(group[0])[0]] * widths[list(group)].sum()
+                for group in self._groups
+            ]
+        )
+
+    def split(self, array: Array) -> dict[int, Array]:
+        """An array with a row per cell, by strip."""
+        return {strip: array[self.cells(strip)] for strip in range(self.strips)}
+
+    def join(self, strips: Mapping[int, Array], dtype: type | None = None) -> Array:
+        """The reverse of ``split``. Strips that are not there give zeros."""
+        first = next(iter(strips.values()))
+        joined = np.zeros((self.p, *first.shape[1:]), dtype or first.dtype)
+        for strip, values in strips.items():
+            joined[self.cells(strip)] = values
+        return joined
+
+
+def _sizes(tiling: Tiling) -> Array:
+    sizes = np.ones(1)
+    for edges in tiling.edges:
+        sizes = np.outer(sizes, np.diff(edges)).ravel()
+    return sizes

@@ -1,0 +1,103 @@
+"""Passes over pairs of strips, for the few sums that need every cell beside every other."""
+
+from dataclasses import replace
+from functools import reduce
+from itertools import combinations
+
+import numpy as np
+
+from teraeof.arrays import Array
+from teraeof.graph.holdout import Hide
+from teraeof.graph.layout import Layout
+from teraeof.graph.passes import Passes
+from teraeof.graph.planner import runs
+from teraeof.graph.tally import Panel, Tally
+from teraeof.sources.tiling import Tiling
+from teraeof.weights.matrices import Explicit
+
+_WORKING_COPIES = 8
+
+
+def _paired(passes: Passes, wanted: Explicit | None = None) -> Passes:
+    """Passes whose panels hold whole maps if they fit, and else two strips as wide as will."""
+    if passes.layout.side == "time":
+        return passes
+    field, have = passes.field, passes.plan._resources
+    room = have.budget / have.threads / _WORKING_COPIES / passes.plan._dtype.itemsize
+    rows = reduce(Tiling.shared_with, (part.chunks(part.sample_dims) for part in field.parts))
+    rows = rows.merged(min(room, 2**24) / field.p)
+    columns = tuple(
+        part.chunks(part.space_dims).merged(room / rows.largest) for part in field.parts
+    )
+    layout = Layout("time", (rows,) * len(columns), columns)
+    if rows.largest * field.p > 2 * room and layout.strips > 2:
+        cells = [_numbers(layout, strip) for strip in range(layout.strips)]
+        groups = [
+            (a, b)
+            for a, b in combinations(range(layout.strips), 2)
+            if b == a + 1 or wanted is None or abs(wanted.between(cells[a], cells[b])).sum()
+        ]
+        layout = replace(layout, groups=tuple(groups))
+    jobs = [(0, job) for job in runs(0, layout.panels, 4 * have.slots)]
+    shards = [range(layout.strips)]
+    return passes.with_plan(
+        replace(passes.plan, cached=False, _layout=layout, _shards=shards, _jobs=jobs)
+    )
+
+
+def _numbers(layout: Layout, strip: int) -> Array:
+    cells = layout.cells(strip)
+    return np.arange(cells.start, cells.stop) if isinstance(cells, slice) else cells
+
+
+def _block_pairs(panel: Panel, layout: Layout) -> list[tuple[int, int]]:
+    """The pairs of blocks that this panel answers for. A strip meets itself beside the next."""
+    places = range(len(panel))
+    if layout.groups is None:
+        return [(a, b) for a in places for b in places[a:]]
+    neighbours = panel[1].strip == panel[0].strip + 1
+    last = neighbours and panel[1].strip == layout.strips - 1
+    return [(0, 1)] + [(0, 0)] * neighbours + [(1, 1)] * last
+
+
+def coupled(panel: Panel, tally: Tally, layout: Layout, matrix: Explicit) -> None:
+    for a, b in _block_pairs(panel, layout):
+        coupling = matrix.between(
+            _numbers(layout, panel[a].strip), _numbers(layout, panel[b].strip)
+        )
+        energy = np.einsum("ij,ji->i", panel[a].values, coupling @ panel[b].values.T)
+        tally.add_rows("energy", panel[a], energy * (1 + (a != b)))
+
+
+def coupled_energies(passes: Passes, matrix: Explicit) -> Array:
+    """xᵀ W x for each sample."""
+    paired = _paired(passes, matrix)
+    return paired.fold("total-variance", coupled, paired.layout, matrix)[0]["energy"]
+
+
+def _shared_samples(
+    panel: Panel, tally: Tally, layout: Layout, used: Array, omega: Array, hide: Hide | None
+) -> None:
+    values, present = [], []
+    for block in panel:
+        seen = block.values if hide is None else np.where(hide(block, layout), np.nan, block.values)
+        kept = seen[:, used[layout.cells(block.strip)]].astype(float)
+        values.append(np.nan_to_num(kept))
+        present.append(1.0 - np.isnan(kept))
+    weight = omega[panel[0].rows]
+    for a, b in _block_pairs(panel, layout):
+        sums = [(factor[a].T * weight) @ factor[b] for factor in (values, present)]
+        tally.add((panel[a].strip, panel[b].strip), np.stack(sums))
+
+
+def pairwise_sums(passes: Passes, used: Array, omega: Array, hide: Hide | None) -> Array:
+    """For each pair of the cells in use: the sum of products, and the count of shared samples."""
+    paired = _paired(passes)
+    layout, place = paired.layout, np.cumsum(used) - 1
+    tiles, _ = paired.fold("pairwise-covariance", _shared_samples, layout, used, omega, hide)
+    sums = np.zeros((2, place[-1] + 1, place[-1] + 1))
+    for strips, tile in tiles.items():
+        rows, columns = (place[layout.cells(s)][used[layout.cells(s)]] for s in strips)
+        sums[:, rows[:, None], columns] = tile
+        sums[:, columns[:, None], rows] = tile.transpose(0, 2, 1)
+    return sums

@@ -1,0 +1,367 @@
+"""Passes over a field: one graph that reads each chunk once and sums a kernel's output in a tree."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from dask.optimization import cull
+from dask.task_spec import List, Task, TaskRef
+
+from teraeof.arrays import Array
+from teraeof.graph import reading as worker
+from teraeof.graph.cluster import check_workers
+from teraeof.graph.plan import Plan
+from teraeof.graph.planner import Demand, make_plan
+from teraeof.graph.progress import Meter
+from teraeof.graph.reading import PartReader, Reading, SpreadSlot
+from teraeof.graph.resources import active_client, resources_of
+from teraeof.graph.runner import Graph, Runner, add_task, add_tree, stage
+from teraeof.graph.tally import Box, Tally, merge
+from teraeof.sources.field import Field
+
+_SENT_BYTES = 100e6
+
+
+@dataclass(eq=False)
+class Spread:
+    """A value for every strip, one box of them per shard.
+
+    Unsharded, that is a single box on the client. Sharded, the boxes are on the workers, or are
+    still to be computed by ``graph``.
+    """
+
+    handles: list[Any]
+    graph: Graph = field(default_factory=dict)
+
+
+class Passes:
+    def __init__(
+        self,
+        field: Field,
+        plan: Plan,
+        runner: Runner,
+        meter: Meter,
+        missing_values: tuple[float, ...] = (),
+        companions: Mapping[str, Field] | None = None,
+    ) -> None:
+        self.field, self.plan, self.runner, self.meter = field, plan, runner, meter
+        self.layout, self.dtype = plan._layout, plan._dtype
+        self.missing_values = missing_values
+        self.companions = companions = companions or {}
+        self._reading = Box(
+            Reading(
+                self.layout,
+                tuple(PartReader.of(part, missing_values) for part in field.parts),
+                {
+                    k: tuple(PartReader.of(part, ()) for part in v.parts)
+                    for k, v in companions.items()
+                },
+                self.dtype,
+                os.getpid(),
+            )
+        )
+        self._source_graph: Graph = {}
+        for part in (part for one in (field, *companions.values()) for part in one.parts):
+            self._source_graph |= part.backend.graph or {}
+        self._jobs, self._shares = plan._job_arrays(), self.layout.shares()
+        self._preparation: tuple[Box, Spread] | None = None
+        self._cache: list[Any] = []
+        self._cache_is_prepared = False
+        self._riders: list[tuple[Any, ...]] = []
+
+    def ride_along(
+        self, receive: Callable[[Any], None], kernel: Callable[..., None], *arguments: Any
+    ) -> None:
+        """Run a kernel within the next whole pass, and hand its totals to ``receive``."""
+        self._riders.append((receive, kernel, *arguments))
+
+    def withdraw(self, receive: Callable[[Any], None]) -> None:
+        self._riders = [rider for rider in self._riders if rider[0] != receive]
+
+    def prepare(self, remover: Callable[..., None], baselines: Spread) -> None:
+        """Give kernels anomalies from now on."""
+        self._preparation = Box(remover), baselines
+
+    def promote(self) -> bool:
+        """Multiply in float64. Cached blocks stay as they are, and are widened as they are used."""
+        if self.dtype == np.float64:
+            return False
+        self.dtype = np.dtype(float)
+        return True
+
+    def fold(
+        self,
+        name: str,
+        kernel: Callable[..., None],
+        *arguments: Any,
+        only: Array | None = None,
+        changes_values: bool = False,
+        lazy: bool = False,
+    ) -> tuple[dict[Any, Any], Spread]:
+        """Call ``kernel(panel, tally, *arguments)`` on every panel, or on ``only`` some.
+
+        Returns the totals, with sums by rows as whole arrays, and the sums by strip as a spread
+        of dictionaries. A spread argument reaches the kernel as a dictionary by strip. With
+        ``lazy``, sharded sums by strip are left to the graph that uses them.
+        """
+        riders: list[tuple[Any, ...]] = []
+        if only is None and not lazy:
+            riders, self._riders = self._riders, []
+        for _, *rider in riders:
+            kernel, arguments = _both, (len(rider), *rider, kernel, *arguments)
+        plain, spreads = _slotted(arguments)
+        call = Box((kernel, plain, changes_values))
+        share = float(self._shares.sum() if only is None else self._shares[only].sum())
+        outcome = self.runner.despite_lost_workers(
+            partial(self._fold, name, call, spreads, only, share, lazy)
+        )
+        self.meter.passes += share
+        self.meter.reads += 0 if self.plan.cached else share
+        for receive, *_ in riders:
+            receive(outcome[0])
+        return outcome
+
+    def _fold(
+        self,
+        name: str,
+        call: Box,
+        spreads: list[Spread],
+        only: Array | None,
+        share: float,
+        lazy: bool,
+    ) -> tuple[dict[Any, Any], Spread]:
+        self._fill_cache()
+        graph, shards = self.graph(name, call, spreads, only)
+        jobs = [job for shard in shards for job in shard]
+        advance = self._advance(name, share, 0 if self.plan.cached else share)
+        summing = stage(f"{name}-sum")
+        if not self.plan.sharded:
+            top = add_tree(graph, summing, merge, jobs)
+            (tally,) = self.runner.gather(self.runner.run(graph, [top], jobs, advance))
+            return self._totals(tally), Spread([_strips_of(tally)])
+        splitting, keeping = stage(f"{name}-totals"), stage(f"{name}-shard")
+        tops = [add_tree(graph, stage(f"{name}-sum"), merge, one or [Tally()]) for one in shards]
+        kept = [add_task(graph, (keeping, i), _strips_of, top) for i, top in enumerate(tops)]
+        if lazy:
+            return {}, Spread(kept, graph)
+        totals = [add_task(graph, (splitting, i), _totals_of, top) for i, top in enumerate(tops)]
+        top = add_tree(graph, summing, merge, totals)
+        total, *handles = self.runner.run(graph, [top, *kept], jobs, advance)
+        return self._totals(self.runner.gather([total])[0]), Spread(handles)
+
+    def graph(
+        self, name: str, call: Box, spreads: Sequence[Spread], only: Array | None = None
+    ) -> tuple[Graph, list[list[TaskRef]]]:
+        """A pass's jobs, by shard."""
+        graph: Graph = {}
+        reading, called = self._ref(graph, self._reading), self._ref(graph, call)
+        inputs = [self._refs(graph, spread) for spread in spreads]
+        preparation: list[Any] = [()] * len(self.plan._shards)
+        if self._preparation and not self.plan.cached:
+            remover = self._ref(graph, self._preparation[0])
+            preparation = [List(remover, one) for one in self._refs(graph, self._preparation[1])]
+        shards: list[list[TaskRef]] = [[] for _ in self.plan._shards]
+        key, chunk_keys = stage(name), set[Any]()
+        for number, (shard, panels) in enumerate(self._jobs):
+            panels = panels if only is None else panels[only[panels]]
+            if not len(panels):
+                continue
+            source = self._cache[number] if self._cache else self._chunks(panels, chunk_keys)
+            arguments = (reading, panels, source, preparation[shard], called)
+            own = (refs[shard] for refs in inputs)
+            shards[shard].append(add_task(graph, (key, number), worker.run_job, *arguments, *own))
+        self._add_sources(graph, chunk_keys)
+        return graph, shards
+
+    def _chunks(self, panels: Array, seen: set[Any]) -> Any:
+        if not self._source_graph:
+            return None
+        keys = self._reading.value.chunk_keys(panels)
+        seen |= keys
+        return supplied(list(keys))
+
+    def _add_sources(self, graph: Graph, keys: set[Any]) -> None:
+        if keys:
+            graph |= cull(self._source_graph, list(keys))[0]
+
+    def _fill_cache(self) -> None:
+        if not self.plan.cached:
+            return
+        runner, graph, chunk_keys = self.runner, Graph(), set[Any]()
+        if not self._cache or not runner.is_intact(self._cache):
+            reading, key = self._ref(graph, self._reading), stage("read")
+            jobs = [
+                add_task(graph, (key, i), worker.load_job, reading, p, self._chunks(p, chunk_keys))
+                for i, (_, p) in enumerate(self._jobs)
+            ]
+            self._add_sources(graph, chunk_keys)
+            self._cache = runner.run(graph, jobs, jobs, self._advance("read", 1, 1))
+            self._cache_is_prepared = False
+            self.meter.reads += 1
+        if self._preparation and not self._cache_is_prepared:
+            graph, key, in_place = {}, stage("anomalies"), runner.client is None
+            remover = self._ref(graph, self._preparation[0])
+            baselines = self._refs(graph, self._preparation[1])
+            jobs = [
+                add_task(graph, (key, i), worker.prepare_job, raw, remover, baselines[s], in_place)
+                for i, ((s, _), raw) in enumerate(zip(self._jobs, self._cache, strict=True))
+            ]
+            used, self._cache = self._cache, []
+            self._cache = runner.run(graph, jobs, release=used)
+            self._cache_is_prepared = True
+
+    def _advance(self, name: str, share: float, read: float) -> Callable[[float], None] | None:
+        if self.meter.listener is None:
+            return None
+        return lambda part: self.meter.advance(name, part * share, part * read * self.plan.size)
+
+    def _ref(self, graph: Graph, handle: Any) -> Any:
+        return self.runner.ref(graph, handle, durable=self.plan.sharded)
+
+    def _refs(self, graph: Graph, spread: Spread) -> list[Any]:
+        graph |= spread.graph
+        return [self.runner.ref(graph, handle) for handle in spread.handles]
+
+    def _totals(self, tally: Tally) -> dict[Any, Any]:
+        totals = dict(tally.totals)
+        for (name, (part, tile)), values in tally.by_rows.items():
+            whole = totals.setdefault(name, np.zeros((self.layout.n, *values.shape[1:])))
+            whole[self.layout.rows[part].flat(tile)] += values
+        return totals
+
+    def map(self, name: str, function: Callable[..., Any], *arguments: Any) -> Spread:
+        """``function(strip, *arguments)`` for every strip, taking each spread's value there."""
+        plain, spreads = _slotted(arguments)
+        call = Box((function, plain))
+        if not self.plan.sharded:
+            return Spread([_map(call, self.plan._shards[0], *(s.handles[0] for s in spreads))])
+        graph, key = Graph(), stage(name)
+        called, inputs = self._ref(graph, call), [self._refs(graph, spread) for spread in spreads]
+        handles = [
+            add_task(graph, (key, i), _map, called, strips, *(refs[i] for refs in inputs))
+            for i, strips in enumerate(self.plan._shards)
+        ]
+        return Spread(handles, graph)
+
+    def keep(self, spread: Spread) -> Spread:
+        """Compute a spread now, and hold it on the workers."""
+        return Spread(self.runner.run(spread.graph, spread.handles)) if spread.graph else spread
+
+    def gather(self, spread: Spread) -> dict[int, Any]:
+        handles = self.keep(spread).handles
+        boxes = self.runner.gather(handles) if self.plan.sharded else handles
+        return {strip: value for box in boxes for strip, value in box.value.items()}
+
+    def spread(self, strips: Mapping[int, Any]) -> Spread:
+        return Spread([Box({strip: strips[strip] for strip in s}) for s in self.plan._shards])
+
+    def joined(self, spread: Spread, name: str) -> Array:
+        """One of a pass's sums by strip, as a float64 array with a row per cell."""
+        strips = self.gather(spread)
+        return self.layout.join({strip: sums[name] for strip, sums in strips.items()}, float)
+
+    def groups(self, rng: np.random.Generator) -> list[Array]:
+        """Random sets of panels that double in size, each shared evenly among the jobs."""
+        layout, slots = self.layout, self.plan._resources.slots
+        if layout.side == "tiles":  # a strip's two half-products need all of its tiles
+            rank, units = rng.permutation(layout.strips), layout.strips
+            rank = np.repeat(rank, np.diff(layout.first_panels))
+        else:
+            turns = [(rng.permutation(len(p)) + rng.random()) / len(p) for _, p in self._jobs]
+            rank, units = np.argsort(np.argsort(np.concatenate(turns))), layout.panels
+        cuts = sorted(
+            {0, units} | {min(units, slots * -(-units // (d * slots))) for d in (8, 4, 2)}
+        )
+        return [(low <= rank) & (rank < high) for low, high in zip(cuts, cuts[1:], strict=False)]
+
+    def with_plan(self, plan: Plan) -> "Passes":
+        """The same anomalies, cut another way."""
+        other = Passes(
+            self.field, plan, self.runner, self.meter, self.missing_values, self.companions
+        )
+        if self._preparation:
+            remover, baselines = self._preparation
+            whole = self.whole(baselines)
+            other.prepare(remover.value, other.cut(whole))
+        return other
+
+    def whole(self, spread: Spread) -> dict[str, Array]:
+        """A spread of dictionaries of arrays, as one dictionary of whole arrays."""
+        strips = self.gather(spread)
+        return {
+            name: self.layout.join({s: v[name] for s, v in strips.items()}) for name in strips[0]
+        }
+
+    def cut(self, arrays: Mapping[str, Array]) -> Spread:
+        """The reverse of ``whole``."""
+        cells = map(self.layout.cells, range(self.layout.strips))
+        return self.spread({s: {n: a[c] for n, a in arrays.items()} for s, c in enumerate(cells)})
+
+
+def plan_for(field: Field, demand: Demand, memory_limit: str | float | None) -> tuple[Plan, Any]:
+    """The plan, and the client that will run it, if any."""
+    client = active_client()
+    held = sum(part.array.nbytes for part in field.parts if part.backend.in_memory)
+    if held > _SENT_BYTES:
+        client = None  # every worker would get its own copy of what is already here
+    return make_plan(field, demand, resources_of(client, memory_limit)), client
+
+
+def start_passes(
+    field: Field,
+    demand: Demand,
+    missing_values: tuple[float, ...] = (),
+    memory_limit: str | float | None = None,
+    meter: Meter | None = None,
+    companions: Mapping[str, Field] | None = None,
+) -> Passes:
+    plan, client = plan_for(field, demand, memory_limit)
+    if client is not None:
+        check_workers(client)
+    return Passes(field, plan, Runner(client), meter or Meter(None), missing_values, companions)
+
+
+def _both(panel: Any, tally: Tally, count: int, *calls: Any) -> None:
+    for kernel, *arguments in (calls[:count], calls[count:]):
+        kernel(panel, tally, *arguments)
+
+
+def supplied(keys: list[Any]) -> Any:
+    return Task(None, _by_key, keys, *map(TaskRef, keys))
+
+
+def _by_key(keys: list[Any], *chunks: Array) -> dict[Any, Array]:
+    return dict(zip(keys, chunks, strict=True))
+
+
+def _slotted(arguments: Sequence[Any]) -> tuple[list[Any], list[Spread]]:
+    spreads = [one for one in arguments if isinstance(one, Spread)]
+    return [
+        SpreadSlot(spreads.index(a)) if isinstance(a, Spread) else a for a in arguments
+    ], spreads
+
+
+def _map(call: Box, strips: range, *spreads: Box) -> Box:
+    function, arguments = call.value
+    return Box(
+        {
+            strip: function(
+                strip, *worker.resolved(arguments, [s.value.get(strip) for s in spreads])
+            )
+            for strip in strips
+        }
+    )
+
+
+def _strips_of(tally: Tally) -> Box:
+    strips: dict[int, dict[str, Any]] = {}
+    for (name, strip), value in tally.by_strip.items():
+        strips.setdefault(strip, {})[name] = value
+    return Box(strips)
+
+
+def _totals_of(tally: Tally) -> Tally:
+    return replace(tally, by_strip={})

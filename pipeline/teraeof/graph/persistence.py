@@ -1,0 +1,43 @@
+"""The field's lag-one covariance, gathered beside another pass for the red-noise null."""
+
+import numpy as np
+
+from teraeof.arrays import Array
+from teraeof.graph.anomalies import Anomalies
+from teraeof.graph.checkpoints import Journal
+from teraeof.graph.kernels import ByStrip
+from teraeof.graph.tally import Panel, Tally
+
+
+def _lag_products(panel: Panel, tally: Tally, weights: ByStrip, follows: Array) -> None:
+    """Pairs that straddle two blocks are left out; the rest are a fair sample of all."""
+    for block in panel:
+        values, w = block.values, weights[block.strip]
+        adjacent = isinstance(block.rows, slice) or np.diff(block.rows) == 1
+        paired = follows[block.rows][1:] & adjacent
+        products = np.einsum("ij,ij->j", values[1:], values[:-1]).astype(float)
+        for row in np.flatnonzero(~paired):
+            products -= values[row + 1] * values[row]
+        tally.add("lag one", np.array([products @ w, paired.sum() * w.sum()]))
+
+
+class Persistence:
+    def __init__(self, anomalies: Anomalies, journal: Journal) -> None:
+        self.anomalies, self.journal = anomalies, journal
+        present = anomalies.present
+        self.follows = anomalies.field.follows & present & np.roll(present, 1)
+        self._sums = (journal.restore("persistence") or {}).get("sums")
+        if self._sums is None:
+            anomalies.passes.ride_along(self._keep, _lag_products, anomalies.weights, self.follows)
+
+    def _keep(self, totals: dict[str, Array]) -> None:
+        self._sums = sums = totals["lag one"]
+        self.journal.save("persistence", lambda: {"sums": sums})
+
+    @property
+    def lag_covariance(self) -> float | None:
+        """The mean of xₜᵀ W xₜ₊₁, on the scale of the total variance."""
+        if self._sums is None or not self._sums[1] or not np.isfinite(self._sums[0]):
+            return None
+        n = self.anomalies.n
+        return float(self._sums[0] / self._sums[1] * self.anomalies.total_weight * n / (n - 1))

@@ -1,0 +1,235 @@
+"""Choosing the solver, panels, block size and caching from the chunks and the memory."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from teraeof.errors import InputError
+from teraeof.graph.layout import Layout, Side
+from teraeof.graph.plan import FAN_IN, Plan, size_text
+from teraeof.graph.resources import Resources
+from teraeof.solvers.krylov import BLOCKS_KEPT
+from teraeof.sources import storage
+from teraeof.sources.field import Field
+from teraeof.sources.tiling import Tiling
+from teraeof.sources.zarr_reader import AHEAD_BYTES
+
+_PANEL_BYTES = 64e6
+_PANEL_ROWS = 128  # below this, adding a panel's product to the total costs as much as making it
+_JOB_BYTES = 2e9
+_CACHED_JOB_BYTES = 256e6
+_MAX_JOBS = 20_000
+_DIRECT_FLOPS = 2e9
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What an analysis asks of each pass."""
+
+    n_modes: int
+    dtype: np.dtype[Any]
+    solver: str = "auto"
+    cache: bool | str = "auto"
+    copies: int = 1  # columns multiplied for each vector: lags, or real and imaginary parts
+    block: int | None = None  # a fixed width, with no basis kept
+    state: int = 4  # float64 values per cell in the first pass
+    scratch: float = 0.5  # working space of a kernel, in panels
+    sides: tuple[Side, ...] = ("time", "space", "tiles")
+    shardable: bool = True
+    halo: int = 0  # rows at each end of a job that the client needs, on time panels
+    coupled: bool = False  # W links cells, so space panels need two half-products too
+
+
+def choose_solver(n: int, p: int, n_modes: int) -> str:
+    """Direct where the Gram matrix is cheap, or a quarter of all modes are wanted; else Krylov."""
+    short = min(n, p)
+    return "direct" if n * p * short <= _DIRECT_FLOPS or 4 * n_modes >= short else "krylov"
+
+
+def make_plan(field: Field, demand: Demand, have: Resources) -> Plan:
+    """The first plan that fits, in order of speed."""
+    if demand.solver == "auto":
+        solver = choose_solver(field.n, field.p * demand.copies, demand.n_modes)
+        with suppress(InputError):
+            plan = make_plan(field, replace(demand, solver=solver), have)
+            # The chunks may leave only the longer side to form the Gram matrix on.
+            if solver == "krylov" or plan.block <= max(
+                2 * min(field.n, field.p * demand.copies), 500
+            ):
+                return plan
+        return make_plan(field, replace(demand, solver="krylov"), have)
+    if demand.solver == "direct":
+        demand = replace(demand, dtype=np.dtype(float))
+    planner = _Planner(field, demand, have)
+    tried = []
+    for candidates in planner.candidates():
+        tried += candidates
+        if fitting := [plan for plan in candidates if planner.fits(plan)]:
+            return min(fitting, key=planner.cost)
+    raise planner.refusal(min(tried, key=lambda plan: plan.peak_memory))
+
+
+class _Planner:
+    def __init__(self, field: Field, demand: Demand, have: Resources) -> None:
+        self.field, self.demand, self.have = field, demand, have
+        self.rows = tuple(part.chunks(part.sample_dims) for part in field.parts)
+        self.columns = tuple(part.chunks(part.space_dims) for part in field.parts)
+        self.item = demand.dtype.itemsize
+        self.size = field.n * field.p * self.item
+        self.chunk = self.item * max(map(_elements, self.rows, self.columns))
+        self.from_graph = any(part.backend.graph for part in field.parts)
+
+    def candidates(self) -> Iterator[list[Plan]]:
+        """Sets of plans, each slower than the one before."""
+        demand = self.demand
+        one_read = {"time"} if demand.coupled else {"time", "space"}
+        for cached in {True: [True], False: [False]}.get(demand.cache, [True, False]):  # type: ignore[arg-type]
+            for sides in (one_read, {"space", "tiles"} - one_read):
+                for spare in self._spare_columns(cached):
+                    for sharded in (False, True) if demand.shardable else (False,):
+                        for shrink in (1, 4, 32):
+                            yield [
+                                self._plan(side, spare, cached, sharded, shrink)
+                                for side in demand.sides
+                                if side in sides and not (sharded and side == "time")
+                            ]
+
+    def _spare_columns(self, cached: bool) -> list[int]:
+        """Wide blocks save reads and cost arithmetic, so the slower the reading the wider."""
+        if self.demand.block or self.demand.solver != "krylov":
+            return [0]
+        remote = any(storage.is_remote(part.location or "") for part in self.field.parts)
+        first = 14 if cached or self.demand.copies > 1 else 54 if remote else 22
+        return [spare for spare in (54, 22, 14, 6) if spare <= first]
+
+    def _layout(self, side: Side, shrink: int) -> Layout:
+        field, have = self.field, self.have
+        room = min(_PANEL_BYTES, have.budget / have.threads / 4) / shrink
+        target = min(room, max(self.size / (16 * have.slots), 4e6)) / self.item
+        if side == "time":
+            tall = min(_PANEL_ROWS * field.p * self.item, 4 * room, self.size / (8 * have.slots))
+            rows = reduce(Tiling.shared_with, self.rows)
+            rows = rows.merged(max(target, tall / self.item) / field.p)
+            columns = tuple(c.merged(max(target / rows.largest, 2**14)) for c in self.columns)
+            return Layout(side, (rows,) * len(columns), columns)
+        if side == "space":
+            columns = tuple(c.merged(target / field.n) for c in self.columns)
+            return Layout(side, tuple(rows.whole() for rows in self.rows), columns)
+        columns = tuple(
+            c.merged(target / max(r.largest, min(_PANEL_ROWS, field.n)))
+            for r, c in zip(self.rows, self.columns, strict=True)
+        )
+        merged = (r.merged(target / c.largest) for r, c in zip(self.rows, columns, strict=True))
+        return Layout(side, tuple(merged), columns)
+
+    def _panel_bytes(self, layout: Layout) -> float:
+        if layout.side == "time":
+            return layout.rows[0].largest * layout.p * self.item
+        return self.item * max(map(_elements, layout.rows, layout.columns))
+
+    def _plan(self, side: Side, spare: int, cached: bool, sharded: bool, shrink: int) -> Plan:
+        demand, have, n, p = self.demand, self.have, self.field.n, self.field.p
+        layout = self._layout(side, shrink)
+        length = p * demand.copies if side == "time" else n
+        block = {"direct": length, "projection": 1}.get(demand.solver, demand.n_modes + spare)
+        block = demand.block or max(min(block, length), demand.n_modes)
+        width = demand.copies * (
+            block if side == "time" or demand.block else max(block, 2 * demand.n_modes)
+        )
+        # Space panels make their half-product strip by strip; only the patterns are kept.
+        fused = side == "space" and not demand.block and not demand.coupled
+        kept = 2 * demand.n_modes * demand.copies if fused else width
+        per_cell = 8 * (kept + demand.state)
+        shards, jobs = self._jobs(layout, cached, sharded, per_cell)
+        strip = max(tiling.largest for tiling in layout.columns)
+        cells = min(p, strip * max(map(len, shards))) if sharded else p
+        panel = self._panel_bytes(layout)
+        reading = 3 * self.chunk + min(AHEAD_BYTES, self.size) + panel * self.from_graph
+        in_time = 8 * width * (n if side != "time" else n / len(jobs))
+        partial = cells * per_cell / (1 if side == "time" or sharded else min(len(jobs), 4))
+        task = panel * (1 + demand.scratch) + reading + 2 * in_time + 2 * partial
+        shared = cells * (8 * demand.state + self.item * width * (not fused))
+        summing = 0 if sharded and side == "space" else min(len(jobs), FAN_IN) * partial / 2
+        worker = have.threads * task + shared + summing + cached * 1.1 * self.size / have.workers
+        blocks = 2 * BLOCKS_KEPT + 6 if demand.solver == "krylov" and not demand.block else 6
+        client = 8 * blocks * max(block, demand.n_modes) * (length + n)
+        client += 2 * per_cell * p * (not sharded or have.in_process)
+        client += 4 * demand.halo * len(jobs) * p * self.item * (side == "time")
+        chunks = sum(len(r) * len(c) for r, c in zip(self.rows, self.columns, strict=True))
+        return Plan(
+            demand.solver,
+            block,
+            cached,
+            sharded,
+            int(have.overhead + worker + client * have.in_process),
+            int(client),
+            layout,
+            have,
+            demand.dtype,
+            shards,
+            jobs,
+            chunks * self.from_graph,
+        )
+
+    def _jobs(
+        self, layout: Layout, cached: bool, sharded: bool, per_cell: float
+    ) -> tuple[list[range], list[tuple[int, range]]]:
+        """Few enough jobs that their partial sums cost little, and enough to fill every thread."""
+        have = self.have
+        partial = per_cell * (layout.p if layout.side == "time" else layout.n)
+        job_bytes = max(_JOB_BYTES, 64 * partial)
+        job_bytes = _CACHED_JOB_BYTES if cached and not have.in_process else job_bytes
+        count = min(have.slots * math.ceil(self.size / have.slots / job_bytes), _MAX_JOBS)
+        count = layout.panels if self.from_graph else count
+        if not sharded:
+            return [range(layout.strips)], [(0, job) for job in runs(0, layout.panels, count)]
+        small = math.ceil(layout.p * per_cell / (have.budget / have.threads / 16))
+        shards = runs(0, layout.strips, max(count, small, 4 * have.slots))
+        return shards, [
+            (number, job)
+            for number, shard in enumerate(shards)
+            for job in runs(*layout.first_panels[[shard.start, shard.stop]], count // len(shards))
+        ]
+
+    def fits(self, plan: Plan) -> bool:
+        have = self.have
+        within = plan.peak_memory <= have.overhead + have.budget
+        return within and plan.client_memory <= 0.7 * have.client_memory
+
+    def cost(self, plan: Plan) -> float:
+        """Bytes handled one after another in a pass: by the busiest thread, then by the client."""
+        layout = plan._layout
+        length = layout.p * self.demand.copies if layout.side == "time" else layout.n
+        reading = self.size / min(layout.panels, self.have.slots) + self._panel_bytes(layout)
+        return reading + 8 * length * plan.block * (20 if plan.solver != "direct" else length / 50)
+
+    def refusal(self, smallest: Plan) -> InputError:
+        have = self.have
+        if smallest.peak_memory > have.overhead + have.budget:
+            need = f"{size_text(smallest.peak_memory / 0.7)} per worker"
+            has = f"each has {size_text(have.memory)}"
+        else:
+            need = f"{size_text(smallest.client_memory / 0.7)} on the client"
+            has = f"it has {size_text(have.client_memory)}"
+        remedies = ["raise the memory limit (--memory-limit)", "ask for fewer modes"]
+        remedies += ["run fewer threads per worker"] * (have.threads > 1)
+        remedies += ["use cache='auto'"] * (self.demand.cache is True)
+        remedies += ["use solver='krylov'"] * (self.demand.solver == "direct")
+        remedies += [f"store smaller chunks than {size_text(self.chunk)}"] * (self.chunk > 16e6)
+        return InputError(
+            f"This job needs about {need}, and {has}. To make it fit, {', or '.join(remedies)}."
+        )
+
+
+def _elements(rows: Tiling, columns: Tiling) -> int:
+    return rows.largest * columns.largest
+
+
+def runs(start: int, stop: int, count: int) -> list[range]:
+    cuts = np.linspace(start, stop, int(np.clip(count, 1, stop - start)) + 1).round().astype(int)
+    return list(map(range, cuts[:-1], cuts[1:]))

@@ -1,0 +1,52 @@
+"""Progress events."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Sent to a ``progress`` callback during each pass, and with ``done`` set after it."""
+
+    stage: str
+    passes: int  # finished so far
+    fraction: float  # of the pass under way
+    done: bool
+    residual: float | None
+    bytes_read: int  # decoded in this step; 0 when it ran from the cache
+    seconds: float  # since the step began
+
+
+class Meter:
+    """Counts passes and reads, for one run over one or more fields."""
+
+    def __init__(self, listener: Callable[[Progress], None] | None) -> None:
+        self.listener = listener
+        self.passes = self.reads = 0.0
+        self.history: list[float] = []
+        self._stage = ""
+        self._restart()
+
+    def _restart(self) -> None:
+        self._began, self._fraction, self._bytes = time.perf_counter(), 0.0, 0.0
+
+    def advance(self, stage: str, fraction: float, size: float) -> None:
+        self._stage = stage
+        self._fraction += fraction
+        self._bytes += size
+        self._send(False, None)
+
+    def finish(self, stage: str, residual: float | None = None) -> None:
+        self._stage = stage
+        if residual is not None:
+            self.history.append(residual)
+        self._send(True, residual)
+        self._restart()
+
+    def _send(self, done: bool, residual: float | None) -> None:
+        if self.listener:
+            fraction = 1.0 if done else self._fraction % (1 + 1e-9)
+            seconds = time.perf_counter() - self._began
+            passes, size = int(self.passes + 1e-6), int(self._bytes)
+            self.listener(Progress(self._stage, passes, fraction, done, residual, size, seconds))

@@ -1,0 +1,179 @@
+"""Passes over gappy data: both halves of an alternating fit in one read, where a panel fits."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from teraeof.arrays import Array
+from teraeof.graph.anomalies import Anomalies
+from teraeof.graph.holdout import HIDDEN_SHARE, Hide
+from teraeof.graph.layout import Layout
+from teraeof.graph.survey import entry_weights
+from teraeof.graph.tally import Block, Panel, Tally
+from teraeof.solvers.alternating import LeastSquares
+from teraeof.solvers.factors import Model, Side, opposite
+
+
+@dataclass(frozen=True, eq=False)
+class _Request:
+    model: Model
+    dates: Array | None
+    omega: Array
+    hide: Hide | None
+    layout: Layout
+    size: int
+    dtype: np.dtype[Any]
+
+
+class _Observed:
+    """One block as the models want it."""
+
+    def __init__(self, block: Block, request: _Request, cells: Mapping[str, Array]) -> None:
+        self.block, self.request, dtype = block, request, request.dtype
+        self.w = entry_weights(block).astype(dtype, copy=False)
+        self.hidden = None
+        if request.hide is not None:
+            self.hidden = np.nonzero(request.hide(block, request.layout) & (self.w > 0))
+            self.hidden_weights = self.w[self.hidden]
+            self.w[self.hidden] = 0
+        self.x = np.where(self.w > 0, block.values, dtype.type(0))
+        dates = None if request.dates is None else request.dates[block.rows]
+        self.states: dict[Side, Any] = {"dates": dates, "cells": cells.get("state")}
+        self.scales: dict[Side, Array] = {
+            "dates": request.omega[block.rows],
+            "cells": cells["scale"],
+        }
+
+    def sums(self, side: Side) -> Array:
+        x, w = (self.x, self.w) if side == "dates" else (self.x.T, self.w.T)
+        own, other, scale = (
+            self.states[side],
+            self.states[opposite(side)],
+            self.scales[opposite(side)],
+        )
+        arrays = (a if a is None else a.astype(x.dtype, copy=False) for a in (own, other, scale))
+        return self.request.model.contract(x, w, *arrays, side)  # type: ignore[arg-type,call-arg]
+
+    def add(self, tally: Tally, name: str, side: Side, values: Array) -> None:
+        (tally.add_rows if side == "dates" else tally.add_strip)(
+            f"{name} {side}", self.block, values
+        )
+
+    def score(self, tally: Tally) -> None:
+        if self.hidden is None or not (size := self.request.size):
+            return
+        rows, columns = self.hidden
+        fitted = np.einsum(
+            "ik,ik->i", self.states["dates"][rows, :size], self.states["cells"][columns, :size]
+        )
+        weights = self.hidden_weights * self.scales["dates"][rows] * self.scales["cells"][columns]
+        errors = self.block.values[self.hidden] - fitted
+        tally.add("held out", np.array([weights @ errors**2, weights.sum()], float))
+
+
+def _sweep(
+    panel: Panel, tally: Tally, request: _Request, cells: Mapping[int, Any], local: Side
+) -> None:
+    blocks = [_Observed(block, request, cells[block.strip]) for block in panel]
+    sums = sum((one.sums(local) for one in blocks[1:]), blocks[0].sums(local))
+    state = request.model.solve(sums, blocks[0].states[local], local)
+    blocks[0].add(tally, "state", local, state)
+    for one in blocks:
+        one.states[local] = state
+        one.add(tally, "sums", opposite(local), one.sums(opposite(local)))
+        one.score(tally)
+
+
+def _measure(
+    panel: Panel, tally: Tally, request: _Request, cells: Mapping[int, Any], sides: tuple[Side, ...]
+) -> None:
+    for block in panel:
+        one = _Observed(block, request, cells[block.strip])
+        for side in sides:
+            one.add(tally, "sums", side, one.sums(side))
+        one.score(tally)
+
+
+class Sweeps:
+    def __init__(self, anomalies: Anomalies) -> None:
+        self.passes, layout = anomalies.passes, anomalies.layout
+        self.local: Side = "cells" if layout.side == "space" else "dates"
+        self.centred = int(anomalies.recipe.terms.anomaly is not None)
+        self.dtype = self.passes.dtype
+        variances = self.passes.whole(anomalies.baselines)["variance"]
+        self._gaps = 1 - anomalies.counts.sum() / (anomalies.present.sum() * (~np.isnan(variances)).sum())
+        area = anomalies.diagonal * anomalies.cells / anomalies.total_weight
+        self.scales: dict[Side, Array] = {"dates": anomalies.omega, "cells": area}
+        self.variance = anomalies.total_variance / anomalies.total_weight
+        self.units = np.ones(layout.p)
+        for cut in map(slice, layout.first_cells, layout.first_cells[1:]):
+            self.units[cut] = (
+                area[cut] @ np.nan_to_num(variances[cut]) / area[cut].sum() / self.variance
+            )
+        self.hide: Hide | None = None
+        self.held_out_error: float | None = None
+
+    @property
+    def gap_share(self) -> float:
+        return float(self._gaps + (self.hide is not None) * HIDDEN_SHARE * (1 - self._gaps))
+
+    def _fold(
+        self,
+        name: str,
+        kernel: Any,
+        model: Model,
+        states: Mapping[Side, Any],
+        size: int,
+        which: Any,
+    ) -> dict[str, Array]:
+        passes = self.passes
+        request = _Request(
+            model, states["dates"], self.scales["dates"], self.hide, passes.layout, size, self.dtype
+        )
+        cells = {"scale": self.scales["cells"]}
+        cells |= {} if states["cells"] is None else {"state": states["cells"]}
+        totals, strips = passes.fold(name, kernel, request, passes.cut(cells), which)
+        if "held out" in totals:
+            squares, weight = totals["held out"]
+            self.held_out_error = float(np.sqrt(squares / weight)) if weight else None
+        return totals | (passes.whole(strips) if passes.gather(strips) else {})
+
+    def measure(
+        self, name: str, model: Model, states: Mapping[Side, Any], *sides: Side, size: int = 0
+    ) -> list[Array]:
+        """The model's sums for each of the sides, in one read."""
+        found = self._fold(name, _measure, model, states, size, sides)
+        return [found[f"sums {side}"] for side in sides]
+
+    def means(self) -> Array:
+        model, ones = LeastSquares(0, 1), np.ones((self.passes.layout.n, 1))
+        (sums,) = self.measure("mean", model, {"dates": ones, "cells": None}, "cells")
+        return model.solve(sums, None, "cells")[:, 0]
+
+    def held_out_error_of(self, patterns: Array) -> float:
+        """With each date's PCs fitted by least squares to what is not held out."""
+        rank = patterns.shape[1]
+        model = LeastSquares(rank, rank)
+        (sums,) = self.measure("fit-dates", model, {"dates": None, "cells": patterns}, "dates")
+        self.measure(
+            "validate",
+            model,
+            {"dates": model.solve(sums, None, "dates"), "cells": patterns},
+            size=rank,
+        )
+        return self.held_out_error or 0.0
+
+    def sweep(
+        self, model: Model, local: Array | None, shared: Array, size: int = 0
+    ) -> tuple[Array, Array]:
+        ours, theirs = self.local, opposite(self.local)
+        states = {ours: local, theirs: shared}
+        if self.passes.layout.side != "tiles":
+            found = self._fold("sweep", _sweep, model, states, size, ours)
+            return found[f"state {ours}"], found[f"sums {theirs}"]
+        states[ours] = state = model.solve(
+            *self.measure("fit-dates", model, states, ours), local, ours
+        )  # type: ignore[call-arg,arg-type]
+        return state, self.measure("fit-cells", model, states, theirs, size=size)[0]

@@ -1,0 +1,93 @@
+"""Per-cell sums that the first pass gathers, block by block, and that merge in any order."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from teraeof.arrays import Array, Rows
+from teraeof.preparation.terms import Design
+
+_RUN = 128  # rows summed in the data's precision before float64 takes over
+
+
+@dataclass(eq=False)
+class Moments:
+    """Weight, mean and squares about the mean of each cell; ``sums`` serve the regression."""
+
+    weight: Array
+    mean: Array
+    squares: Array
+    sums: dict[str, Array] = field(default_factory=dict)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        # Chan, Golub and LeVeque's update: no cancellation however large the mean.
+        weight = self.weight + other.weight
+        step = other.mean - self.mean
+        share = ratio(other.weight, weight)
+        squares = self.squares + other.squares + step * step * self.weight * share
+        sums = {name: value + other.sums[name] for name, value in self.sums.items()}
+        return Moments(weight, self.mean + step * share, squares, sums)
+
+    def __sizeof__(self) -> int:
+        return 3 * self.mean.nbytes + sum(value.nbytes for value in self.sums.values())
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """top / bottom, and zero where the bottom is."""
+    shape = np.broadcast_shapes(np.shape(top), np.shape(bottom))
+    return np.divide(top, bottom, out=np.zeros(shape), where=bottom != 0)
+
+
+def _column_sums(values: Array) -> Array:
+    runs = (values[start : start + _RUN] for start in range(0, len(values), _RUN))
+    return sum((np.ones(len(run), run.dtype) @ run for run in runs), np.zeros(values.shape[1]))
+
+
+def plain_moments(values: Array, gaps: Array | None, centre: Array | None) -> Moments:
+    """Unweighted moments. Leaves the block near zero mean, with zeros in its gaps."""
+    count = np.full(values.shape[1], float(len(values)))
+    if gaps is not None:
+        count -= gaps.sum(0, dtype=np.int32)
+        np.copyto(values, 0, where=gaps)
+    shift = (ratio(_column_sums(values), count) if centre is None else centre).astype(values.dtype)
+    values -= shift
+    if gaps is not None:
+        np.copyto(values, 0, where=gaps)
+    total, squares = _column_sums(values), np.zeros(len(count))
+    for start in range(0, len(values), _RUN):
+        run = values[start : start + _RUN]
+        squares += np.einsum("ij,ij->j", run, run)
+    offset = ratio(total, count)
+    return Moments(count, shift + offset, np.maximum(squares - total * offset, 0))
+
+
+def regression_moments(
+    values: Array, weights: Array, rows: Rows, design: Design, base: Array | None
+) -> Moments:
+    """Weighted moments and normal equations, in float64.
+
+    ``weights`` is zero at gaps. It has one column where all cells share their gaps, which keeps
+    the normal matrices one column wide too.
+    """
+    present = ~np.isnan(values)
+    x = np.where(present, values, np.float64(0))
+    weighted = x * weights
+    weight = np.einsum("ij,ij->j", np.broadcast_to(weights, x.shape), present, dtype=float)
+    mean = ratio(weighted.sum(0), weight)
+    sums: dict[str, Array] = {}
+    if not design.is_plain:
+        used, terms = design.cycle(rows, len(x))
+        time = (np.zeros(len(x)) if design.trend is None else design.trend[rows])[:, None]
+        periods = {"": terms} | ({} if base is None else {"base ": terms * base[rows, None]})
+        for period, within in periods.items():
+            for name, factor in (("x", weighted), ("t", weights * time), ("1", weights)):
+                sums[period + name] = np.zeros((design.size, factor.shape[1]))
+                sums[period + name][used] = within.T @ factor
+            if design.waves is not None:
+                pairs = (within[:, :, None] * terms[:, None, :]).reshape(len(x), -1)
+                sums[period + "normal"] = pairs.T @ weights
+        sums |= {"tx": time.T @ weighted, "tt": (time * time).T @ weights}
+    x -= mean
+    x *= present
+    np.multiply(x, weights, out=weighted)
+    return Moments(weight, mean, np.einsum("ij,ij->j", weighted, x), sums)

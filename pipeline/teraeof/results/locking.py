@@ -1,0 +1,115 @@
+"""One writer at a time for an output, on a disk or an object store."""
+
+import json
+import os
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+
+import psutil
+
+from teraeof.errors import InputError
+from teraeof.sources import storage
+
+_RENEW_SECONDS = 10
+_EXPIRY_SECONDS = 60
+_held = threading.local()
+
+
+class _Lease:
+    """A small file that only one run can create, kept fresh while that run lives."""
+
+    def __init__(self, location: storage.Location, options: storage.StorageOptions) -> None:
+        self.name, self.remote = storage.redact(location), storage.is_remote(location)
+        self.system, path = storage.filesystem(location, options)
+        self.path = f"{path}.teraeof-lock"
+        self.retry = partial(storage.retry, attempts=storage.attempts_for(location))
+        owner = {"host": socket.gethostname(), "pid": os.getpid(), "token": uuid.uuid4().hex}
+        self.content = json.dumps(owner | {"started": psutil.Process().create_time()}).encode()
+
+    def _read(self) -> bytes | None:
+        self.system.invalidate_cache()
+        try:
+            return bytes(self.retry(lambda: self.system.cat_file(self.path)))
+        except FileNotFoundError:
+            return None
+
+    def acquire(self) -> None:
+        for _ in range(3):
+            try:
+                self.retry(lambda: self.system.pipe_file(self.path, self.content, mode="create"))
+                return
+            except FileExistsError:
+                content = self._read()
+            except OSError:
+                if self._read() == b"":  # created, but the disk had no room for its content
+                    self.system.rm_file(self.path)
+                raise
+            if content == self.content:  # the write went through and its reply was lost
+                return
+            if content is not None and not self._is_abandoned(content):
+                break
+            with suppress(FileNotFoundError):
+                self.retry(lambda: self.system.rm_file(self.path))
+        raise InputError(
+            f"Another run is writing {self.name}. Wait for it, or choose another output. "
+            f"If it has died, its lock lapses within {_EXPIRY_SECONDS} s."
+        )
+
+    def _is_abandoned(self, content: bytes) -> bool:
+        with suppress(ValueError, KeyError, TypeError):
+            owner = json.loads(content)
+            if owner["host"] == socket.gethostname():
+                try:
+                    process = psutil.Process(owner["pid"])
+                    alive = process.status() != psutil.STATUS_ZOMBIE
+                    return not (alive and abs(process.create_time() - owner["started"]) < 2)
+                except psutil.NoSuchProcess:
+                    return True
+        renewed = self.retry(lambda: self.system.modified(self.path)).timestamp()
+        return bool(time.time() - renewed > _EXPIRY_SECONDS)
+
+    def confirm(self) -> None:
+        if self._read() != self.content:
+            raise InputError(f"Another run has taken over {self.name}; this one wrote nothing.")
+
+    def renew_until(self, stopped: threading.Event) -> None:
+        while not stopped.wait(_RENEW_SECONDS):
+            with suppress(Exception):  # a lost lease shows up in confirm()
+                self.confirm()
+                if self.remote:
+                    self.system.pipe_file(self.path, self.content)
+                else:
+                    os.utime(self.path)
+
+    def release(self) -> None:
+        with suppress(Exception):  # it lapses by itself
+            self.confirm()
+            self.retry(lambda: self.system.rm_file(self.path))
+
+
+@contextmanager
+def locked(
+    location: storage.Location, options: storage.StorageOptions
+) -> Iterator[Callable[[], None]]:
+    """Hold an output. Yields a check that the lock is still ours. It nests within a thread."""
+    lease = _Lease(location, options)
+    leases = vars(_held).setdefault("leases", {})
+    if lease.path in leases:
+        yield leases[lease.path].confirm
+        return
+    lease.acquire()
+    leases[lease.path], stopped = lease, threading.Event()
+    renewal = threading.Thread(target=lease.renew_until, args=(stopped,), daemon=True)
+    renewal.start()
+    try:
+        yield lease.confirm
+    finally:
+        stopped.set()
+        renewal.join()
+        del leases[lease.path]
+        lease.release()

@@ -1,0 +1,95 @@
+"""Lazy fields from series and patterns."""
+
+from typing import Any
+
+import dask.array
+import numpy as np
+import xarray as xr
+
+from teraeof.arrays import Array
+from teraeof.preparation.terms import Terms
+from teraeof.results.projecting import space_dims
+from teraeof.results.record import Record
+from teraeof.sources import grids, times
+
+_CHUNK_ELEMENTS = 2**23
+
+
+def lazy_product(series: xr.DataArray, patterns: xr.DataArray, over: str, like: Any = None) -> Any:
+    """Σ series × patterns as a Dask array, samples first, chunked as ``like`` if given."""
+    left, right = series.transpose(..., over).data, patterns.transpose(over, ...).data
+    samples, cells = left.ndim - 1, right.ndim - 1
+    if like is None:
+        right = dask.array.asarray(right).rechunk({0: -1})
+        if not patterns.chunks:
+            right = right.rechunk({axis + 1: "auto" for axis in range(cells)})
+        steps = max(1, _CHUNK_ELEMENTS // int(np.prod(right.chunksize[1:])))
+        left = dask.array.from_array(left, (1,) * (samples - 1) + (steps, -1))
+    else:
+        left = dask.array.from_array(left, (*like.chunks[:samples], -1))
+        right = dask.array.asarray(right).rechunk((-1, *like.chunks[samples:]))
+    axes, inner = tuple(range(samples + cells)), samples + cells
+    return dask.array.blockwise(
+        _product,
+        axes,
+        left,
+        (*axes[:samples], inner),
+        right,
+        (inner, *axes[samples:]),
+        concatenate=True,
+        dtype=float,
+        token="reconstruct",
+    )
+
+
+def _product(series: Array, patterns: Array) -> Array:
+    return np.tensordot(series, patterns, 1).real
+
+
+def rebuild(
+    record: Record, name: str, pcs: xr.DataArray, patterns: xr.DataArray, like: Any = None
+) -> xr.DataArray:
+    """Series × patterns (over "mode") in the data's units, with the baseline put back."""
+    part, sample_dims = record.parts[name], [str(d) for d in pcs.dims if d != "mode"]
+    samples = pcs.isel(mode=0, drop=True)
+    design = Terms(**record.details["terms"]).design(
+        times.time_coordinate(samples, tuple(sample_dims)), samples
+    )
+    series = [
+        pcs.transpose(..., "mode").values.reshape(samples.size, -1),
+        np.ones((samples.size, 1)),
+    ]
+    maps = [
+        patterns.variable * (part["scale"].variable if "scale" in part else 1),
+        part["mean"].variable,
+    ]
+    if "cycle" in part:
+        used, cycle = design.cycle(slice(None), samples.size)
+        series.append(cycle)
+        maps.append(part["cycle"].variable.isel(term=used))
+    if design.trend is not None:
+        series.append(design.trend[:, None])
+        maps.append(part["trend"].variable)
+    space = space_dims(part)
+    stacked = np.concatenate(
+        [m.transpose(..., *space).data.reshape(-1, *part["mean"].shape) for m in maps]
+    )
+    values = lazy_product(
+        xr.DataArray(np.hstack(series).reshape(*samples.shape, -1), dims=[*sample_dims, "mode"]),
+        xr.DataArray(stacked, dims=["mode", *space]),
+        "mode",
+        like,
+    )
+    return labelled(record, name, values, samples)
+
+
+def labelled(record: Record, name: str, values: Any, samples: xr.DataArray) -> xr.DataArray:
+    """Values over (samples, cells) under the variable's own name, attributes and order."""
+    part, described = record.parts[name], record.details["variables"][name]
+    space = space_dims(part)
+    array = xr.DataArray(values, dims=[*samples.dims, *space], name=name, attrs=described["attrs"])
+    for source, dims in ((samples, samples.dims), (part["mean"], space)):
+        array = array.assign_coords(grids.coordinates_over(source, dims))
+    return (
+        array.transpose(*described["dims"]) if set(described["dims"]) == set(array.dims) else array
+    )

@@ -1,0 +1,60 @@
+"""PCs and other indices as CSV."""
+
+import csv
+import io
+
+import numpy as np
+import xarray as xr
+
+from teraeof.errors import InputError
+from teraeof.results import store
+from teraeof.results.record import plain
+from teraeof.sources import storage, times
+
+
+def as_text(label: object) -> str:
+    """Keep a spreadsheet from running a label as a formula."""
+    if not isinstance(label, str):
+        return times.label(label)  # type: ignore[arg-type]
+    return f"'{label}" if label.startswith(("=", "+", "-", "@", "\t", "\r")) else label
+
+
+def table(pcs: xr.DataArray) -> list[list[str]]:
+    """A header, and a row for each sample."""
+    dims = [dim for dim in pcs.dims if dim != "mode"]
+    values = pcs.transpose(*dims, "mode").values.reshape(-1, pcs.sizes["mode"])
+    names = [f"pc{mode}" for mode in plain(pcs["mode"].values)]
+    if np.iscomplexobj(values):
+        values = np.hstack([values.real, values.imag])
+        names = [f"{name}_{part}" for part in ("real", "imaginary") for name in names]
+    labels = [[as_text(label) for label in pcs[dim].values] for dim in dims]
+    places = np.ndindex(*map(len, labels))
+    return [[*(as_text(str(dim)) for dim in dims), *names]] + [
+        [along[i] for along, i in zip(labels, place, strict=True)]
+        + ["" if np.isnan(value) else repr(value) for value in row.tolist()]
+        for place, row in zip(places, values, strict=True)
+    ]
+
+
+def read_rows(path: str) -> list[list[str]]:
+    with open(path, encoding="utf-8-sig", errors="replace", newline="") as file:
+        return [row for row in csv.reader(file) if row]
+
+
+def is_pc_table(path: str) -> bool:
+    with open(path, encoding="utf-8-sig", errors="replace") as file:
+        return any(name.strip() in ("pc1", "pc1_real") for name in file.readline(10**6).split(","))
+
+
+def check_output(location: storage.Location, overwrite: bool) -> None:
+    if storage.is_remote(location):
+        raise InputError("CSV is written to a disk only. Give a local path, or a .zarr URL.")
+    store.check_file(location, overwrite, is_pc_table)
+
+
+def write_rows(rows: list[list[str]], location: storage.Location, overwrite: bool) -> None:
+    check_output(location, overwrite)
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    with store.replacing(location) as draft, open(draft, "w", encoding="utf-8", newline="") as file:
+        file.write(text.getvalue())

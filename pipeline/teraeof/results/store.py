@@ -1,0 +1,148 @@
+"""Writing and reading results as Zarr or netCDF."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any
+
+import xarray as xr
+import zarr
+
+from teraeof.errors import InputError
+from teraeof.results.folders import Folder
+from teraeof.results.locking import locked
+from teraeof.results.record import Record, from_groups, to_groups
+from teraeof.sources import storage
+from teraeof.sources.opening import open_zarr
+from teraeof.sources.storage import Location, StorageOptions
+
+_LOADED_BYTES = 500e6  # larger patterns stay lazy
+
+
+def _is_netcdf(location: Location) -> bool:
+    return str(location).lower().endswith((".nc", ".nc4"))
+
+
+def exists(location: Location, options: StorageOptions) -> bool:
+    folder = Folder(location, options)
+    return folder.exists() or folder.beside("new").is_complete()
+
+
+def check_output(location: Location, overwrite: bool, options: StorageOptions) -> None:
+    if str(location).startswith(("http://", "https://")):
+        raise InputError("HTTP is read-only. Write to a path, or to s3://, gs:// or az://.")
+    if not _is_netcdf(location):
+        Folder(location, options).check_writable(overwrite)
+    elif storage.is_remote(location):
+        raise InputError("netCDF is written to a disk only. End the URL in .zarr instead.")
+    else:
+        check_file(location, overwrite, _holds_result)
+
+
+def _holds_result(path: str) -> bool:
+    with (
+        suppress(OSError, ValueError),
+        xr.open_dataset(path, engine="netcdf4", decode_cf=False) as file,
+    ):
+        return str(file.attrs.get("title", "")).startswith("teraeof ")
+    return False
+
+
+def check_file(location: Location, overwrite: bool, is_ours: Callable[[str], bool]) -> None:
+    path = storage.filesystem(location)[1]
+    if os.path.exists(path) and not (os.path.isfile(path) and is_ours(path)):
+        raise InputError(
+            f"{location} exists and is not teraeof's own output, so it is never replaced. "
+            "Choose another output."
+        )
+    if os.path.exists(path) and not overwrite:
+        raise InputError(f"{location} exists. Pass overwrite=True (--overwrite) to replace it.")
+
+
+@contextmanager
+def replacing(location: Location) -> Iterator[str]:
+    """A path to write to, which becomes the file at ``location`` if all goes well."""
+    path = storage.filesystem(location)[1]
+    os.makedirs(os.path.dirname(path), exist_ok=True)
+    draft = f"{path}.teraeof-{os.getpid()}"
+    try:
+        yield draft
+        os.replace(draft, path)
+    finally:
+        with suppress(FileNotFoundError):
+            os.remove(draft)
+
+
+def write_groups(
+    groups: dict[str, xr.Dataset], location: Location, overwrite: bool, options: StorageOptions
+) -> None:
+    check_output(location, overwrite, options)
+    try:
+        with locked(location, options) as confirm:
+            check_output(location, overwrite, options)
+            if not _is_netcdf(location):
+                Folder(location, options).publish(partial(_write_zarr, groups, options), confirm)
+                return
+            with replacing(location) as draft:
+                for path, dataset in groups.items():
+                    dataset.to_netcdf(
+                        draft, "a" if path else "w", group=path or None, engine="netcdf4"
+                    )
+    except OSError as error:
+        raise OSError(
+            f"Cannot write {storage.redact(location)}: {storage.redact(error)}. "
+            "Any earlier result there is intact."
+        ) from None
+
+
+def _write_zarr(groups: dict[str, xr.Dataset], options: StorageOptions, location: str) -> None:
+    remote = dict(options or {}) if storage.is_remote(location) else None
+    store: Any = zarr.open_group(location, mode="w", zarr_format=2, storage_options=remote).store
+    for path, dataset in groups.items():
+        regular = {
+            name: array.chunk({dim: max(sizes) for dim, sizes in array.chunksizes.items()}).variable
+            for name, array in dataset.data_vars.items()
+            if array.chunks
+        }
+        # Format 2 has consolidated metadata and strings in its specification; format 3 has not.
+        dataset.assign(regular).to_zarr(
+            store, mode="a", group=path or None, zarr_format=2, consolidated=False
+        )
+    zarr.consolidate_metadata(store, zarr_format=2)
+
+
+def save(record: Record, location: Location, overwrite: bool, options: StorageOptions) -> None:
+    write_groups(to_groups(record), location, overwrite, options)
+
+
+@contextmanager
+def opened(location: Location, options: StorageOptions) -> Iterator[Callable[[str], xr.Dataset]]:
+    """A function that opens the groups of a complete output."""
+    try:
+        if _is_netcdf(location):
+            if not os.path.isfile(path := storage.filesystem(location)[1]):
+                raise InputError("there is no such file.")
+            yield lambda group: xr.load_dataset(path, engine="netcdf4", group=group or None)
+            return
+        folder = Folder(location, options).readable()
+
+        def open_group(group: str) -> xr.Dataset:
+            dataset = open_zarr(folder.location, options, group, decode_times=True, chunks={})
+            return dataset.load(scheduler="threads") if dataset.nbytes < _LOADED_BYTES else dataset
+
+        yield lambda group: storage.retry(
+            partial(open_group, group), storage.attempts_for(location)
+        )
+    except InputError as error:
+        raise InputError(f"Cannot load {storage.redact(location)}: {error}") from None
+    except (KeyError, ValueError, RuntimeError, OSError) as error:
+        raise InputError(
+            f"Cannot load {storage.redact(location)}: it is damaged or out of reach "
+            f"({type(error).__name__}: {storage.redact(error)})."
+        ) from None
+
+
+def read(location: Location, options: StorageOptions) -> Record:
+    with opened(location, options) as open_group:
+        return from_groups(open_group)

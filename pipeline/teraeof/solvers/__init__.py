@@ -1,0 +1,1 @@
+"""Iterations on small arrays. They see an operator, never xarray or Dask."""

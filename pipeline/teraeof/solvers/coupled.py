@@ -1,0 +1,190 @@
+"""Singular vectors of a cross-covariance XᵀY, by block Golub–Kahan iteration kept in time.
+
+Each field's patterns are sought as Xᵀq with q in a basis of series, so all that is needed of a
+field is its Gram operator X W Xᵀ. A field's basis grows by the other field's leading series.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from teraeof.arrays import Array
+from teraeof.solvers.interface import Journal, State
+from teraeof.solvers.krylov import BLOCKS_KEPT
+from teraeof.solvers.subspaces import descending_eigh, orthonormal, unweighted
+
+PROBES = 16
+_NAME = "coupled"
+
+
+class Gram(Protocol):
+    size: int
+
+    @property
+    def epsilon(self) -> float: ...
+
+    def apply(self, block: Array) -> tuple[Array, Array]: ...
+
+    def promote(self) -> bool: ...
+
+
+@dataclass(eq=False)
+class _Basis:
+    vectors: Array
+    images: Array
+    probed: Array  # the images of the random probes
+    independent: Array  # series from the first step, which owes nothing to the other field
+
+    def patterns(self, epsilon: float) -> tuple[Array, Array, Array]:
+        """For an orthonormal set of patterns: the q that make them, their series, and variances."""
+        values, vectors = descending_eigh(self.vectors.T @ self.images)
+        kept = values > max(30 * epsilon, 1e-13) * values[0]
+        mixing = vectors[:, kept] / np.sqrt(values[kept])
+        return self.vectors @ mixing, self.images @ mixing, values[kept]
+
+
+class Pairs(NamedTuple):
+    """Series are scaled so that their products are covariances."""
+
+    singular_values: Array
+    makers: list[Array]
+    series: list[Array]
+
+
+class Coupled:
+    def __init__(
+        self, fields: list[Gram], widths: list[int], journal: Journal, rng: np.random.Generator
+    ) -> None:
+        self.fields, self.widths, self.journal = fields, widths, journal
+        self.bases: list[_Basis] = []
+        self.steps, self.caution = 0, 1.0
+        self.probes = rng.choice([-1.0, 1.0], (fields[0].size, PROBES))
+        self.rng = rng
+        if (state := journal.restore(_NAME)) is not None:
+            self.steps, self.probes = int(state["steps"]), state["probes"]
+            names = _Basis.__dataclass_fields__
+            self.bases = [
+                _Basis(*(state[f"{n}_{i}"] for n in names)) for i in range(min(self.steps, 2))
+            ]
+
+    def _state(self) -> State:
+        arrays = {
+            f"{n}_{i}": v for i, basis in enumerate(self.bases) for n, v in vars(basis).items()
+        }
+        return arrays | {"steps": np.array(self.steps), "probes": self.probes}
+
+    def _stepped(self, residual: float | None) -> None:
+        self.steps += 1
+        self.journal.record(_NAME, residual, self._state)
+
+    def _begin(self, field: Gram, width: int) -> None:
+        size = field.size
+        block = (
+            np.eye(size)
+            if width >= size
+            else np.linalg.qr(self.rng.standard_normal((size, width)))[0]
+        )
+        images, probed = np.hsplit(
+            field.apply(np.hstack([block, self.probes]))[0], [block.shape[1]]
+        )
+        basis = _Basis(block, images, probed, np.empty(0))
+        basis.independent = basis.patterns(field.epsilon)[1]
+        self.bases.append(basis)
+        self._stepped(None)
+
+    def _patterns(self) -> list[tuple[Array, Array, Array]]:
+        return [b.patterns(field.epsilon) for b, field in zip(self.bases, self.fields, strict=True)]
+
+    def candidates(self, count: int, width: int, tol: float, max_steps: int) -> Iterator[Pairs]:
+        """The leading pairs, whenever they seem converged and when the steps run out."""
+        for field, first in list(zip(self.fields, self.widths, strict=True))[len(self.bases) :]:
+            self._begin(field, first)
+        history: list[float] = []
+        while True:
+            makers, series, variances = zip(*self._patterns(), strict=True)
+            left, values, right = np.linalg.svd(series[0].T @ series[1], False)
+            mixings = left[:, :width], right.T[:, :width]
+            found = min(
+                count, int((values > 1e-11 * np.sqrt(variances[0][0] * variances[1][0])).sum())
+            )
+            wanted = [series[1 - i] @ mixings[1 - i] for i in (0, 1)]
+            outside = [
+                w - b.vectors @ (b.vectors.T @ w) for w, b in zip(wanted, self.bases, strict=True)
+            ]
+            errors = [
+                self._error(
+                    self.bases[i], outside[i][:, :found], variances[i], values[:found], width
+                )
+                for i in (0, 1)
+            ]
+            history.append(max(errors))
+            pairs = Pairs(
+                values[:found],
+                *(
+                    [a @ m[:, :found] for a, m in zip(arrays, mixings, strict=True)]
+                    for arrays in (makers, series)
+                ),
+            )
+            spent = self.steps >= 2 * max_steps
+            if spent or history[-1] <= tol:
+                yield pairs
+                if spent:
+                    return
+                self.caution *= 3
+                if self._promoted(mixings, makers):
+                    continue
+            turn = int(np.argmax(errors))
+            keep = makers[turn] @ mixings[turn]
+            if not self._grow(turn, outside[turn], keep, width, history[-1]):
+                yield pairs
+                return
+
+    def _error(
+        self, basis: _Basis, outside: Array, variances: Array, values: Array, width: int
+    ) -> float:
+        """The residual is Xᵀ of what the basis lacks, which lies among the field's weaker modes."""
+        exhausted = len(variances) < basis.vectors.shape[1] - 1 and len(variances) <= width
+        weaker = 0 if exhausted else variances[min(width, len(variances)) - 1]
+        return float(
+            self.caution
+            * np.sqrt(weaker)
+            * (np.linalg.norm(outside, axis=0) / values).max(initial=0)
+        )
+
+    def _promoted(self, mixings: tuple[Array, Array], makers: tuple[Array, ...]) -> bool:
+        """After a second failed check, rounding is the likely cause: go on in float64."""
+        if self.caution < 9 or not any([field.promote() for field in self.fields]):  # noqa: C419
+            return False
+        for basis, field, maker, mixing in zip(
+            self.bases, self.fields, makers, mixings, strict=True
+        ):
+            basis.vectors = orthonormal(maker @ mixing, unweighted)
+            basis.images = field.apply(basis.vectors)[0]
+            self._stepped(None)
+        self.caution = 1.0
+        return True
+
+    def _grow(self, turn: int, directions: Array, keep: Array, width: int, residual: float) -> bool:
+        basis = self.bases[turn]
+        block = orthonormal(directions, unweighted, [basis.vectors])
+        if not block.shape[1] or basis.vectors.shape[1] >= len(block):
+            return False
+        if basis.vectors.shape[1] + width > self.widths[turn] + 2 * BLOCKS_KEPT * width:
+            mixing = np.linalg.qr(basis.vectors.T @ keep)[0]
+            basis.vectors, basis.images = basis.vectors @ mixing, basis.images @ mixing
+        basis.images = np.hstack([basis.images, self.fields[turn].apply(block)[0]])
+        basis.vectors = np.hstack([basis.vectors, block])
+        self._stepped(residual)
+        return True
+
+    def squared_covariance(self) -> tuple[float, float]:
+        """‖XᵀY‖² and its standard error: exact within the bases, and by Hutchinson's estimator
+        for the little that lies outside."""
+        left, right = (series for _, series, _ in self._patterns())
+        within = [series @ (series.T @ self.probes) for series in (left, right)]
+        rest = (self.bases[0].probed * self.bases[1].probed - within[0] * within[1]).sum(0)
+        return float(((left.T @ right) ** 2).sum() + rest.mean()), float(
+            rest.std(ddof=1) / np.sqrt(PROBES)
+        )

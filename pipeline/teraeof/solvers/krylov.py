@@ -1,0 +1,159 @@
+"""Block Krylov iteration: block Lanczos with full reorthogonalisation and thick restarts.
+
+Each step multiplies one block, the residuals of the leading Ritz vectors. Converged modes leave
+that block (deflation) but stay in the basis, so that later ones are kept orthogonal to them.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from teraeof.arrays import Array
+from teraeof.solvers.interface import Journal, Modes, Operator, Span, State, rough, significant
+from teraeof.solvers.subspaces import descending_eigh, inner, norms, orthonormal, topped_up
+
+BLOCKS_KEPT = 6
+_NAME = "krylov"
+
+
+class Krylov:
+    """``solve`` may be called again for more modes; it goes on from the basis it has."""
+
+    def __init__(
+        self,
+        operator: Operator,
+        start: Callable[[], Array],
+        spare: int,
+        journal: Journal,
+        rng: np.random.Generator,
+    ) -> None:
+        self.operator, self.journal, self.rng = operator, journal, rng
+        self.start, self.spare = start, spare
+        self.steps, self.caution, self.stuck = 0, 1.5, False
+        self._forget()
+        if (state := journal.restore(_NAME)) is not None:
+            self._resume(state)
+
+    def _forget(self) -> None:
+        self.blocks: list[Span] = []
+        self.projected = np.empty((0, 0))
+
+    def _resume(self, state: State) -> None:
+        self.steps = int(state["steps"])
+        if state["epsilon"] < self.operator.epsilon:
+            self.operator.promote()
+        self._add(Span(state["vectors"], state["images"], state["series"]))
+
+    def _state(self) -> State:
+        names = ("vectors", "images", "series")
+        state = {name: np.hstack([vars(block)[name] for block in self.blocks]) for name in names}
+        return state | {"steps": np.array(self.steps), "epsilon": np.array(self.operator.epsilon)}
+
+    def _add(self, span: Span) -> None:
+        self.blocks.append(span)
+        weighted = self.operator.weigh(span.images)
+        column = np.vstack([inner(block.vectors, weighted) for block in self.blocks])
+        above = column[: len(self.projected)]
+        self.projected = np.hstack([np.vstack([self.projected, above.conj().T]), column])
+
+    def _mixed(self, name: str, mixing: Array) -> Array:
+        shares = np.split(mixing, np.cumsum([len(block) for block in self.blocks])[:-1])
+        total = vars(self.blocks[0])[name] @ shares[0]
+        for block, share in zip(self.blocks[1:], shares[1:], strict=True):
+            total = total + vars(block)[name] @ share
+        return total
+
+    def _span(self, mixing: Array) -> Span:
+        return Span(*(self._mixed(name, mixing) for name in ("vectors", "images", "series")))
+
+    def _step(self, directions: Array, width: int) -> bool:
+        """Multiply what the directions add to the basis. False once they add nothing."""
+        weigh, basis = self.operator.weigh, [block.vectors for block in self.blocks]
+        block = topped_up(orthonormal(directions, weigh, basis), width, weigh, self.rng, basis)
+        if not block.shape[1]:
+            return False
+        self._add(Span(block, *self.operator.apply(block)))
+        self.steps += 1
+        return True
+
+    def solve(self, count: int, tol: float, max_steps: int) -> Modes:
+        previous = np.inf
+        for ritz in self._candidates(count, tol, max_steps):
+            modes = self.operator.finish(ritz).judged(tol)
+            worst = modes.residuals.max(initial=0)
+            self.stuck = worst > 0.8 * previous  # further steps did not help: it is rounding
+            if modes.converged or (self.stuck and self.operator.epsilon < 1e-10):
+                break
+            previous, self.caution = np.inf if self.stuck else worst, self.caution * min(2 * worst / tol, 10)
+        return modes
+
+    def estimate(self, count: int, tol: float, max_steps: int) -> tuple[Array, Array]:
+        """Eigenvalues, and PCs up to a factor, without the read that finishing may take."""
+        return rough(next(self._candidates(count, tol, max_steps)), self.operator)
+
+    def spectrum(self) -> Array:
+        """Every eigenvalue estimated so far. Those not yet converged are too low."""
+        return descending_eigh(self.projected)[0]
+
+    def _candidates(self, count: int, tol: float, max_steps: int) -> Iterator[Span]:
+        """The leading Ritz vectors, whenever they seem converged and when the steps run out."""
+        operator = self.operator
+        width = min(operator.size, count + max(self.spare, 1))
+        stepped = not self.blocks and self._step(self.start(), width)
+        history: list[float] = []
+        while True:
+            values, mixing = descending_eigh(self.projected)
+            found = min(count, significant(values, operator))
+            ritz = self._span(mixing[:, :found])
+            errors = self._errors(ritz, values, width)
+            history.append(float(errors.max(initial=0)))
+            if stepped:
+                self.journal.record(_NAME, history[-1], self._state)
+            spent = self.steps >= max_steps
+            if (
+                not spent
+                and self._needs_precision(values[:count], tol, history)
+                and operator.promote()
+            ):
+                start = self._mixed("vectors", mixing[:, :width])
+                self._forget()
+                stepped, history = self._step(start, width), []
+                continue
+            # A random block can miss a mode and its image cannot, so a low rank needs two steps.
+            complete = found == count or (len(values) >= count and self.steps > 1)
+            offered = spent or (history[-1] <= tol and complete)
+            if offered:
+                yield ritz
+            if spent:
+                return
+            locked = np.flatnonzero(errors <= 0.1 * tol * (not offered))
+            stepped = self._expand(values, mixing, locked, width)
+            if not stepped:
+                yield from () if offered else (ritz,)
+                return
+
+    def _errors(self, ritz: Span, values: Array, width: int) -> Array:
+        leading = values[: len(ritz)]
+        errors = norms(ritz.images - ritz.vectors * leading, self.operator.weigh) / leading
+        if self.operator.finish_is_free:
+            return errors
+        # A residual in time overstates the pattern's, since it lies among the weaker modes.
+        weaker = max(values[min(width, len(values)) - 1], 1e-4 * leading.min(initial=np.inf))
+        return errors * self.caution * np.sqrt(weaker / leading)
+
+    def _expand(self, values: Array, mixing: Array, locked: Array, width: int) -> bool:
+        active = np.setdiff1d(np.arange(min(width, len(values))), locked)
+        directions = self._mixed("images", mixing[:, active])
+        directions -= self._mixed("vectors", mixing[:, active] * values[active])
+        if len(values) + len(active) > BLOCKS_KEPT * width:
+            kept = self._span(mixing[:, : BLOCKS_KEPT * width // 2])
+            self._forget()
+            self._add(kept)
+        return self._step(directions, width - len(locked))
+
+    def _needs_precision(self, values: Array, tol: float, history: list[float]) -> bool:
+        """Whether rounding in the products, at the first mode's scale, hides the last mode."""
+        smallest = max(values[-1], self.operator.floor, 1e-300)
+        rounding = self.operator.epsilon * values[0] / smallest
+        stalled = len(history) > 3 and history[-1] > 0.8 * history[-4]
+        return bool(self.stuck or rounding > tol or (stalled and history[-1] < 1e3 * rounding))

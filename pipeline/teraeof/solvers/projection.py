@@ -1,0 +1,79 @@
+"""Alternating projection (Baldwin, Stephenson and Jolliffe 2009, Eqs. 4.5–4.6), with deflation.
+
+One step of the operator is one pair of projections. It is the power method: one mode at a time,
+each needing a number of steps that grows as the next eigenvalue comes closer.
+"""
+
+import numpy as np
+
+from teraeof.arrays import Array
+from teraeof.solvers.interface import Journal, Modes, Operator, Span, State, rough, significant
+from teraeof.solvers.subspaces import descending_eigh, inner, norms, orthonormal, topped_up
+
+_NAME = "projection"
+
+
+class Projection:
+    def __init__(
+        self,
+        operator: Operator,
+        start: Array,
+        tol: float,
+        journal: Journal,
+        rng: np.random.Generator,
+    ) -> None:
+        self.operator, self.start, self.journal, self.rng = operator, start, journal, rng
+        self.locked: list[Span] = []
+        self.guess: Array | None = None
+        self.steps, self.tol = 0, tol
+        if (state := journal.restore(_NAME)) is not None:
+            every = Span(state["vectors"], state["images"], state["series"])
+            self.locked = [every[[column]] for column in range(len(every) - 1)]
+            self.guess, self.steps = every.vectors[:, -1:], int(state["steps"])
+
+    def solve(self, count: int, tol: float, max_steps: int) -> Modes:
+        return self.operator.finish(self._leading(count, tol, max_steps)).judged(tol)
+
+    def estimate(self, count: int, tol: float, max_steps: int) -> tuple[Array, Array]:
+        return rough(self._leading(count, self.tol, max_steps), self.operator)  # locking is final
+
+    def spectrum(self) -> Array:
+        return rough(_joined(self.locked), self.operator)[0]
+
+    def _leading(self, count: int, tol: float, max_steps: int) -> Span:
+        # The last rotation among the modes can add up their residuals.
+        while len(self.locked) < count and self._lock_next(tol / (2 * np.sqrt(count)), max_steps):
+            pass
+        span = _joined(self.locked)
+        values, mixing = descending_eigh(inner(span.vectors, self.operator.weigh(span.images)))
+        return span @ mixing[:, : min(count, significant(values, self.operator))]
+
+    def _lock_next(self, tol: float, max_steps: int) -> bool:
+        weigh, basis = self.operator.weigh, [span.vectors for span in self.locked]
+        first = [inner(one.vectors, weigh(one.images)).real.item() for one in self.locked[:1]]
+        guess = self.start[:, len(basis) : len(basis) + 1] if self.guess is None else self.guess
+        self.guess, tried = None, 0
+        while (
+            vector := topped_up(orthonormal(guess, weigh, basis), 1, weigh, self.rng, basis)
+        ).size:
+            span = Span(vector, *self.operator.apply(vector))
+            self.steps, tried = self.steps + 1, tried + 1
+            weighted = weigh(span.images)
+            value = inner(vector, weighted).real.item()
+            guess = span.images - sum(known @ inner(known, weighted) for known in basis)
+            empty = significant(np.array([*first, value]), self.operator) == len(first)
+            error = float(norms(guess - value * vector, weigh)[0] / max(value, 1e-300))
+            self.journal.record(_NAME, None if empty else error, lambda: self._state(span))  # noqa: B023
+            if empty and tried > 1 and basis:
+                return False
+            if error <= tol or self.steps >= max_steps:
+                self.locked.append(span)
+                return True
+        return False
+
+    def _state(self, current: Span) -> State:
+        return vars(_joined([*self.locked, current])) | {"steps": np.array(self.steps)}
+
+
+def _joined(spans: list[Span]) -> Span:
+    return Span(*map(np.hstack, zip(*(vars(span).values() for span in spans), strict=True)))

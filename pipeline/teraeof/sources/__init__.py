@@ -1,0 +1,1 @@
+"""Files, stores and xarray objects, seen as an n × p matrix in blocks."""

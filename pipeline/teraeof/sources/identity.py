@@ -1,0 +1,76 @@
+"""Telling whether two runs saw the same data."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+from zarr.storage import FsspecStore, LocalStore
+
+from teraeof.sources import storage, times
+from teraeof.sources.field import Field, Part
+from teraeof.sources.opening import local_files
+from teraeof.sources.zarr_reader import ZarrReader
+
+_STAMPS = ("size", "mtime", "ETag", "etag", "generation")
+_SAMPLED_CHUNKS = 5
+
+
+def digest(*values: Any) -> str:
+    hasher = hashlib.sha256()
+    for value in values:
+        if isinstance(value, np.ndarray) and value.dtype.kind != "O":
+            hasher.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8))
+        else:
+            plain = value.tolist() if isinstance(value, np.ndarray) else value
+            hasher.update(json.dumps(plain, default=str, sort_keys=True).encode())
+    return hasher.hexdigest()[:16]
+
+
+def describe(field: Field) -> dict[str, Any]:
+    """The source as its metadata show it, without credentials."""
+    return {
+        "location": [part.location and absolute(part.location) for part in field.parts],
+        "variables": [part.name for part in field.parts],
+        "sizes": [{str(d): size for d, size in part.array.sizes.items()} for part in field.parts],
+        "period": times.span(field.time),
+        "coordinates": digest(
+            *(p.array[d].values for p in field.parts for d in p.array.dims if d in p.array.coords)
+        ),
+    }
+
+
+def absolute(location: str) -> str:
+    remote = storage.is_remote(location)
+    return storage.redact(location) if remote else storage.filesystem(location)[1]
+
+
+def fingerprint(field: Field) -> str:
+    """A digest that changes with the values: of the files' sizes and stamps where they can be
+    listed, of the values if they are in memory, and else of a few chunks."""
+    return digest(*(_contents(part) for part in field.parts))
+
+
+def _contents(part: Part) -> str:
+    reader = part.backend.reader
+    if part.backend.in_memory:
+        return digest(part.array.values)
+    if isinstance(reader, ZarrReader):
+        store = reader.array.store
+        if isinstance(store, LocalStore):
+            return listing(str(store.root / reader.array.path))
+        if isinstance(store, FsspecStore) and not store.path.startswith("http"):
+            protocol = np.atleast_1d(store.fs.protocol)[0]
+            options = store.fs.storage_options | {"asynchronous": False}
+            return listing(f"{protocol}://{store.path}/{reader.array.path}", options)
+    elif part.location and not storage.is_remote(part.location):
+        return digest(*map(listing, local_files(part.location)))
+    chunks = part.chunks(list(map(str, part.array.dims)))
+    spread = np.unique(np.linspace(0, len(chunks) - 1, _SAMPLED_CHUNKS).astype(int))
+    return digest(*(part.array[chunks.slices(tile)].values for tile in spread))
+
+
+def listing(location: str, options: storage.StorageOptions = None) -> str:
+    system, path = storage.filesystem(location, options)
+    files = storage.retry(lambda: system.find(path, detail=True), storage.attempts_for(location))
+    return digest({name: [info.get(key) for key in _STAMPS] for name, info in files.items()})

@@ -1,0 +1,96 @@
+"""Readers copy regions of a variable into buffers, inside a task."""
+
+import itertools
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import xarray as xr
+
+from teraeof.arrays import Array
+
+Positions = range | Array
+Region = tuple[Positions, ...]
+Fills = Generator[Callable[[Array], None]]
+Supplied = Mapping[Any, Array]
+
+
+class Reader(Protocol):
+    def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
+        """One function per region that writes it to a buffer. Call each once, in order."""
+
+
+class Piece(NamedTuple):
+    """The part of one chunk that a region needs, and its place in the region."""
+
+    chunk: tuple[int, ...]
+    source: tuple[slice | Array, ...]
+    target: tuple[slice | Array, ...]
+
+    def copy(self, chunk: Array, out: Array) -> None:
+        out[_outer(self.target)] = chunk[_outer(self.source)]
+
+
+def as_index(positions: Positions) -> slice | Array:
+    """A slice where the positions are consecutive, since slicing copies nothing."""
+    first = int(positions[0])
+    if isinstance(positions, range):
+        consecutive = positions.step == 1
+    else:
+        consecutive = bool((np.diff(positions) == 1).all())
+    return slice(first, first + len(positions)) if consecutive else np.asarray(positions)
+
+
+def _outer(index: tuple[slice | Array, ...]) -> Any:
+    if all(isinstance(one, slice) for one in index):
+        return index
+    return np.ix_(*(np.arange(i.start, i.stop) if isinstance(i, slice) else i for i in index))
+
+
+def pieces(region: Region, edges: Sequence[Array]) -> Iterator[Piece]:
+    along = []
+    for wanted, starts in zip(region, edges, strict=True):
+        positions = np.asarray(wanted)
+        chunks = np.searchsorted(starts, positions, "right") - 1
+        places = ((int(chunk), np.flatnonzero(chunks == chunk)) for chunk in np.unique(chunks))
+        along.append([(c, as_index(positions[at] - starts[c]), as_index(at)) for c, at in places])
+    for combination in itertools.product(*along):
+        yield Piece(*zip(*combination, strict=True))
+
+
+@dataclass(frozen=True, eq=False)
+class VariableReader:
+    """Values in memory, or behind one of xarray's lazy backends."""
+
+    variable: xr.Variable
+
+    def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
+        for region in regions:
+            yield partial(self._fill, region)
+
+    def _fill(self, region: Region, out: Array) -> None:
+        out[...] = self.variable[tuple(map(as_index, region))].values
+
+
+@dataclass(frozen=True, eq=False)
+class GraphReader:
+    """Chunks of a Dask array, which reach the task as its dependencies."""
+
+    name: str
+    edges: tuple[Array, ...]
+
+    def keys(self, region: Region) -> list[tuple[Any, ...]]:
+        return [(self.name, *piece.chunk) for piece in pieces(region, self.edges)]
+
+    def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
+        for region in regions:
+            yield partial(self._fill, region, supplied)
+
+    def _fill(self, region: Region, supplied: Supplied, out: Array) -> None:
+        for piece in pieces(region, self.edges):
+            chunk = supplied[(self.name, *piece.chunk)]
+            if np.ma.isMaskedArray(chunk):
+                chunk = np.ma.filled(chunk.astype(out.dtype), np.nan)
+            piece.copy(chunk, out)

@@ -1,0 +1,69 @@
+"""Rectangular tiles over some dimensions, each a run of whole stored chunks."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from teraeof.arrays import Array, Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Tiling:
+    """Tile boundaries along each dimension, from 0 to its length. Tiles count in C order."""
+
+    edges: tuple[Array, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(int(edges[-1]) for edges in self.edges)
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        return tuple(len(edges) - 1 for edges in self.edges)
+
+    @property
+    def largest(self) -> int:
+        return math.prod(int(np.diff(edges).max()) for edges in self.edges)
+
+    def __len__(self) -> int:
+        return math.prod(self.counts)
+
+    def slices(self, tile: int) -> tuple[slice, ...]:
+        place = np.unravel_index(tile, self.counts) if self.edges else ()
+        return tuple(
+            slice(int(edges[i]), int(edges[i + 1]))
+            for edges, i in zip(self.edges, place, strict=True)
+        )
+
+    def tile_shape(self, tile: int) -> tuple[int, ...]:
+        return tuple(cut.stop - cut.start for cut in self.slices(tile))
+
+    def flat(self, tile: int, offset: int = 0) -> Rows:
+        """Where a tile's elements lie once the dimensions are flattened."""
+        cuts, size = self.slices(tile), math.prod(self.tile_shape(tile))
+        if not cuts:
+            return slice(offset, offset + 1)
+        first = int(np.ravel_multi_index([cut.start for cut in cuts], self.shape))
+        last = int(np.ravel_multi_index([cut.stop - 1 for cut in cuts], self.shape))
+        if last - first + 1 == size:
+            return slice(offset + first, offset + last + 1)
+        mesh = np.ix_(*(np.arange(cut.start, cut.stop) for cut in cuts))
+        return np.ravel_multi_index(mesh, self.shape).ravel() + offset
+
+    def merged(self, elements: float) -> "Tiling":
+        """Join neighbouring tiles, last dimension first, up to about that many elements each."""
+        tiling = self
+        for axis in reversed(range(len(self.edges))):
+            count = self.counts[axis]
+            groups = math.ceil(count / max(1, int(min(elements / tiling.largest, count))))
+            kept = self.edges[axis][np.linspace(0, count, groups + 1).round().astype(int)]
+            tiling = Tiling((*tiling.edges[:axis], kept, *tiling.edges[axis + 1 :]))
+        return tiling
+
+    def whole(self) -> "Tiling":
+        return Tiling(tuple(edges[[0, -1]] for edges in self.edges))
+
+    def shared_with(self, other: "Tiling") -> "Tiling":
+        """The finest tiling that cuts no tile of either."""
+        return Tiling(tuple(map(np.intersect1d, self.edges, other.edges)))

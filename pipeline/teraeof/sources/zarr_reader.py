@@ -1,0 +1,146 @@
+"""Streaming regions of a Zarr array, with requests in flight ahead of the decoding."""
+
+import asyncio
+import itertools
+import math
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.core.sync import sync
+from zarr.storage import LocalStore, MemoryStore
+
+from teraeof.arrays import Array
+from teraeof.errors import InputError, ReadError
+from teraeof.sources import storage
+from teraeof.sources.readers import Fills, Piece, Region, Supplied, pieces
+from teraeof.sources.zarr_chunks import ChunkStore
+
+AHEAD_BYTES = 32 * 2**20
+_AHEAD_REQUESTS = 64
+_TIMEOUT_SECONDS = 600
+
+
+def absent_chunk_error(what: str, fill: object) -> InputError:
+    return InputError(
+        f"{what} absent from the store and would read as {fill}, as after an unfinished write. "
+        f"If {fill} is the true value there (Zarr omits such chunks), pass "
+        "allow_absent_chunks=True (--allow-absent-chunks)."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class ZarrReader:
+    """A Zarr array, and xarray's functions that turn stored numbers into values."""
+
+    array: "zarr.Array[Any]"
+    unpackers: tuple[Callable[[Array], Array], ...]
+    allow_absent: bool
+
+    @property
+    def edges(self) -> tuple[Array, ...]:
+        sizes = zip(self.array.shape, self.array.chunks, strict=True)
+        return tuple(np.append(np.arange(0, size, chunk), size) for size, chunk in sizes)
+
+    def unpack(self, stored: Array) -> Array:
+        for unpacker in self.unpackers:
+            stored = unpacker(stored)
+        return stored
+
+    def absent_value(self) -> float:
+        return float(self.unpack(np.array([self.array.fill_value or 0], self.array.dtype))[0])
+
+    def table(self) -> Array | None:
+        """The value of every 16-bit pattern: one look-up then does all the unpacking."""
+        if self.array.dtype not in (np.int16, np.uint16) or not self.unpackers:
+            return None
+        return self.unpack(np.arange(2**16, dtype=np.uint16).view(self.array.dtype))
+
+    def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
+        stream = _Stream(self, regions)
+        try:
+            for _ in regions:
+                yield stream.fill
+        finally:
+            stream.close()
+
+
+async def _running_loop() -> asyncio.AbstractEventLoop:
+    return asyncio.get_running_loop()
+
+
+class _Stream:
+    def __init__(self, reader: ZarrReader, regions: Sequence[Region]) -> None:
+        self.reader, self.chunks = reader, ChunkStore(reader.array)
+        self.loop = sync(_running_loop())  # remote stores are bound to Zarr's loop
+        self.table = reader.table()
+        self.scratch = np.empty(reader.array.chunks, reader.array.dtype)
+        self.nearby = isinstance(reader.array.store, LocalStore | MemoryStore)
+        self.window = int(np.clip(AHEAD_BYTES // self.scratch.nbytes, 1, _AHEAD_REQUESTS))
+        edges = reader.edges
+        self.wanted: Iterator[tuple[int, Piece]] = (
+            (number, piece)
+            for number, region in enumerate(regions)
+            for piece in pieces(region, edges)
+        )
+        self.pending: deque[tuple[int, Piece, Future[Array | None]]] = deque()
+        self._top_up()
+
+    def _request(self, piece: Piece) -> Future[Array | None]:
+        return asyncio.run_coroutine_threadsafe(self.chunks.fetch(piece.chunk), self.loop)
+
+    def _top_up(self) -> None:
+        for number, piece in itertools.islice(self.wanted, self.window - len(self.pending)):
+            self.pending.append((number, piece, self._request(piece)))
+
+    def fill(self, out: Array) -> None:
+        region = self.pending[0][0]
+        while self.pending and self.pending[0][0] == region:
+            _, piece, request = self.pending.popleft()
+            self._top_up()
+            try:
+                attempts = 2 if self.nearby else storage.ATTEMPTS
+                storage.retry(partial(self._place, piece, [request], out), attempts)
+            except (InputError, MemoryError):
+                raise
+            except Exception as error:
+                raise ReadError(
+                    f"Cannot read the chunk {self.chunks.key(piece.chunk)} of "
+                    f"{storage.redact(self.reader.array.store)}: {type(error).__name__}: "
+                    f"{storage.redact(error)}"
+                ) from None
+
+    def _place(self, piece: Piece, requests: list[Future[Array | None]], out: Array) -> None:
+        data = (requests.pop() if requests else self._request(piece)).result(_TIMEOUT_SECONDS)
+        if data is None:
+            value = self.reader.absent_value()
+            if not (math.isnan(value) or self.reader.allow_absent):
+                raise absent_chunk_error(f"The chunk {self.chunks.key(piece.chunk)} is", value)
+            piece.copy(np.broadcast_to(value, self.scratch.shape), out)
+            return
+        target = self._whole_target(piece, out)
+        values = self.chunks.decode(data, self.scratch if target is None else target)
+        if self.table is not None:
+            self.table = self.table.astype(out.dtype, copy=False)
+            values = self.table.take(values.view(np.uint16), mode="wrap")
+        else:
+            values = self.reader.unpack(values)
+        if values is not target:
+            piece.copy(values, out)
+
+    def _whole_target(self, piece: Piece, out: Array) -> Array | None:
+        """The part of the buffer that a chunk can be decoded straight into, if any."""
+        if not all(isinstance(index, slice) for index in (*piece.source, *piece.target)):
+            return None
+        target = out[piece.target]
+        same = (target.shape, target.dtype) == (self.scratch.shape, self.scratch.dtype)
+        return target if same and target.flags.c_contiguous else None
+
+    def close(self) -> None:
+        for _, _, request in self.pending:
+            request.cancel()

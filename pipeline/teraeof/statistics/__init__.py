@@ -1,0 +1,1 @@
+"""Significance, rotation and resampling: small arrays in, small arrays out."""

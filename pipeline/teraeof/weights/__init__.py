@@ -1,0 +1,34 @@
+"""Weightings: the metric W of Baldwin, Stephenson and Jolliffe (2009).
+
+They combine by multiplication, with each other and with names, numbers and arrays::
+
+    te.eof(wind, weights=te.weights.area() * te.weights.mass())
+"""
+
+from teraeof.weights.entries import counts, inverse_variance
+from teraeof.weights.full import low_rank, matrix, prewhiten
+from teraeof.weights.horizontal import area, coslat, mask, region, subgrid
+from teraeof.weights.product import Weights, equal_variance, per_variable
+from teraeof.weights.temporal import time
+from teraeof.weights.vertical import angular_momentum, log_pressure, mass, thickness
+
+__all__ = [
+    "Weights",
+    "angular_momentum",
+    "area",
+    "coslat",
+    "counts",
+    "equal_variance",
+    "inverse_variance",
+    "log_pressure",
+    "low_rank",
+    "mask",
+    "mass",
+    "matrix",
+    "per_variable",
+    "prewhiten",
+    "region",
+    "subgrid",
+    "thickness",
+    "time",
+]

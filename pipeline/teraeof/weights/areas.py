@@ -1,0 +1,172 @@
+"""Cell areas, up to a constant, for every kind of horizontal grid.
+
+Areas come as separate factors where the grid allows, so that a huge grid costs two vectors.
+"""
+
+import re
+
+import numpy as np
+import xarray as xr
+
+from teraeof.arrays import Array
+from teraeof.errors import InputError
+from teraeof.sources import axes
+
+
+def cell_areas(grid: xr.Dataset) -> list[xr.DataArray] | None:
+    """Factors whose product is the area, or None where it cannot be known."""
+    measure = re.search(r"area:\s*(\S+)", grid.attrs.get("cell_measures", ""))
+    if measure and measure[1] in grid.variables:
+        return [grid[measure[1]].fillna(0)]
+    lat, lon = axes.find(grid, "latitude"), axes.find(grid, "longitude")
+    x, y = axes.find(grid, "x"), axes.find(grid, "y")
+    if x is not None and y is not None and _is_rotated(y):
+        return [_band_areas(grid, y), _widths(grid, x)]
+    if lat is not None and lon is not None and set(lat.dims) == set(lon.dims):
+        return _scattered_areas(grid, lat, lon.transpose(*lat.dims))
+    if lat is not None and lat.ndim == 1 and (lon is None or lon.ndim == 1):
+        if lon is None and lat.name not in lat.dims and x is None:
+            return None
+        return [_band_areas(grid, lat)] + ([] if lon is None else [_widths(grid, lon)])
+    mapping = grid.get(grid.attrs.get("grid_mapping", ""))
+    projection = "" if mapping is None else axes.attribute(mapping, "grid_mapping_name")
+    if x is not None and y is not None and ("equal_area" in projection or "sinus" in projection):
+        return [xr.DataArray(spans(grid, axis), dims=axis.dims) for axis in (y, x)]
+    return None
+
+
+def unknown_area(name: str) -> InputError:
+    return InputError(
+        f"The cell areas of {name} cannot be known from its coordinates: they need latitude and "
+        "longitude axes, cell bounds, or a cell_measures variable. Pass the areas as a DataArray "
+        "(weights=areas, --weights-from FILE), or weights=None for equal weights."
+    )
+
+
+def _is_rotated(y: xr.DataArray) -> bool:
+    return axes.attribute(y, "standard_name") == "grid_latitude" or y.name == "rlat"
+
+
+def degrees(coordinate: xr.DataArray, values: Array | None = None) -> Array:
+    """A coordinate's values, or others in its units, in degrees."""
+    values = np.asarray(coordinate.values if values is None else values, float)
+    return np.rad2deg(values) if axes.attribute(coordinate, "units").startswith("rad") else values
+
+
+def latitudes(coordinate: xr.DataArray) -> Array:
+    values = degrees(coordinate)
+    if np.nanmax(np.abs(values)) > 90.001:
+        raise InputError(
+            f"{coordinate.name} reaches {np.nanmax(np.abs(values)):g}, so it is no latitude in "
+            "degrees. Correct it, or pass the weights as an array, or weights=None."
+        )
+    return np.clip(values, -90, 90)
+
+
+def bounds_of(grid: xr.Dataset, coordinate: xr.DataArray) -> Array | None:
+    name = axes.attribute(coordinate, "bounds")
+    if name not in grid.variables or grid[name].ndim != coordinate.ndim + 1:
+        return None
+    return grid[name].transpose(*coordinate.dims, ...).values.astype(float)
+
+
+def midpoint_bounds(centres: Array, skip_gaps: bool = False) -> Array:
+    """Bounds half-way to the neighbours, mirrored at the ends, for centres in any order.
+
+    With ``skip_gaps``, a step over three times as long as those on both sides is a hole in the
+    grid (as where a sea-ice grid leaves out the tropics), and belongs to no cell.
+    """
+    if len(centres) == 1:
+        return centres[:, None] + np.array([-0.5, 0.5])
+    order = np.argsort(centres)
+    steps = np.diff(centres[order])
+    below, above = np.r_[steps[0], steps], np.r_[steps, steps[-1]]
+    if skip_gaps and len(steps) > 2:
+        neighbours = np.maximum(np.r_[steps[1], steps[:-1]], np.r_[steps[1:], steps[-2]])
+        gap = steps > 3 * neighbours
+        below, above = (
+            np.where(
+                np.r_[gap[0], gap], np.minimum(above, np.r_[neighbours[0], neighbours]), below
+            ),
+            np.where(
+                np.r_[gap, gap[-1]], np.minimum(below, np.r_[neighbours, neighbours[-1]]), above
+            ),
+        )
+    bounds = np.empty((len(centres), 2))
+    bounds[order] = centres[order, None] + np.column_stack([-below, above]) / 2
+    return bounds
+
+
+def spans(grid: xr.Dataset, coordinate: xr.DataArray) -> Array:
+    bounds = bounds_of(grid, coordinate)
+    bounds = midpoint_bounds(coordinate.values.astype(float)) if bounds is None else bounds
+    return np.abs(bounds[:, 1] - bounds[:, 0])
+
+
+def _band_areas(grid: xr.Dataset, lat: xr.DataArray) -> xr.DataArray:
+    centres, given = latitudes(lat), bounds_of(grid, lat)
+    if given is None and (gaussian := _gaussian_weights(centres)) is not None:
+        return xr.DataArray(gaussian, dims=lat.dims)
+    bounds = midpoint_bounds(centres, skip_gaps=True) if given is None else degrees(lat, given)
+    sines = np.sin(np.deg2rad(np.clip(bounds, -90, 90)))
+    return xr.DataArray(np.abs(sines[:, 1] - sines[:, 0]), dims=lat.dims)
+
+
+def _gaussian_weights(centres: Array) -> Array | None:
+    count = len(centres)
+    outermost = 90 - np.rad2deg(2.4048 / (count + 0.5))  # the first zero of the Bessel function J0
+    if count < 4 or abs(centres.max() - outermost) > 2 / count:
+        return None
+    from scipy.special import roots_legendre
+
+    nodes, weights = roots_legendre(count)
+    matches = np.allclose(np.sort(centres), np.rad2deg(np.arcsin(nodes)), rtol=0, atol=0.5 / count)
+    return weights[np.argsort(np.argsort(centres))] if matches else None
+
+
+def _widths(grid: xr.Dataset, lon: xr.DataArray) -> xr.DataArray:
+    if (given := bounds_of(grid, lon)) is not None:
+        widths = np.abs(np.diff(degrees(lon, given))[:, 0])
+        wraps = (widths > 180) & (lon.size > 2)
+        return xr.DataArray(np.where(wraps, 360 - widths, widths), dims=lon.dims)
+    # Cut the circle at its widest gap, which is the outside of a regional grid.
+    turn = degrees(lon) % 360
+    ordered = np.sort(turn)
+    gaps = np.diff(ordered, append=ordered[0] + 360)
+    unwrapped = (turn - ordered[(gaps.argmax() + 1) % len(turn)]) % 360
+    bounds = midpoint_bounds(unwrapped, skip_gaps=True)
+    if len(turn) > 2 and gaps.max() < 1.5 * np.sort(gaps)[-2]:
+        bounds[unwrapped.argmin(), 0] = -gaps.max() / 2
+        bounds[unwrapped.argmax(), 1] = 360 - gaps.max() / 2
+    return xr.DataArray(bounds[:, 1] - bounds[:, 0], dims=lon.dims)
+
+
+def _unit_vectors(lat: Array, lon: Array) -> Array:
+    lat, lon = np.deg2rad(lat), np.deg2rad(lon)
+    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], -1)
+
+
+def _scattered_areas(
+    grid: xr.Dataset, lat: xr.DataArray, lon: xr.DataArray
+) -> list[xr.DataArray] | None:
+    """Curvilinear and unstructured grids, where latitude and longitude vary together."""
+    corners = bounds_of(grid, lat), bounds_of(grid, lon)
+    if corners[0] is not None and corners[1] is not None and corners[0].shape[-1] > 2:
+        areas = _polygon_areas(_unit_vectors(degrees(lat, corners[0]), degrees(lon, corners[1])))
+    elif lat.ndim == 2 and min(lat.shape) > 1:
+        points = _unit_vectors(latitudes(lat), degrees(lon))
+        down, across = np.gradient(points, axis=(0, 1))
+        areas = np.linalg.norm(np.cross(down, across), axis=-1)
+        if np.isnan(areas).any():
+            return None
+    else:
+        return None
+    return [xr.DataArray(areas, dims=lat.dims)]
+
+
+def _polygon_areas(corners: Array) -> Array:
+    """A fan of spherical triangles, each by Van Oosterom and Strackee's formula."""
+    a, b, c = corners[..., :1, :], corners[..., 1:-1, :], corners[..., 2:, :]
+    volume = (a * np.cross(b - a, c - a)).sum(-1)
+    excess = 2 * np.arctan2(volume, 1 + (a * b + b * c + c * a).sum(-1))
+    return np.abs(np.nansum(excess, -1))

@@ -1,0 +1,85 @@
+"""Weightings with off-diagonal terms. Cells count in C order, one variable after another."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from teraeof.arrays import Array
+from teraeof.errors import InputError
+from teraeof.sources import axes, grids
+from teraeof.sources.field import Field
+from teraeof.weights import matrices
+from teraeof.weights.product import Weights, single
+
+
+def matrix(values: Any) -> Weights:
+    """A full p × p metric: a NumPy array or a SciPy sparse matrix, checked here.
+
+    Multiplied by diagonal weights D it becomes D^½ W D^½.
+    """
+    checked = matrices.explicit(values)
+    return single("matrix", "matrix", lambda _: checked)
+
+
+def low_rank(diagonal: Any, factors: Any, core: Any = None) -> Weights:
+    """W = diag(diagonal) + factors · core · factorsᵀ, never formed.
+
+    ``factors`` is p × r. ``core`` is r × r, by default the identity; it may be negative, as in
+    the Woodbury inverse of an error covariance.
+    """
+    columns = np.asarray(factors, float)
+    if columns.ndim != 2 or np.size(diagonal) not in (1, len(columns)):
+        raise InputError(
+            f"factors must be cells × rank and diagonal one value per cell; their shapes are "
+            f"{columns.shape} and {np.shape(diagonal)}."
+        )
+    base = np.broadcast_to(np.asarray(diagonal, float).ravel(), len(columns))
+    middle = np.eye(columns.shape[1]) if core is None else np.asarray(core, float)
+    checked = matrices.low_rank(base, columns, middle)
+    return single("matrix", "low rank", lambda _: checked)
+
+
+def prewhiten(
+    noise: xr.DataArray | None = None, *, covariance: Any = None, n_modes: int | None = None
+) -> Weights:
+    """The inverse noise covariance, so that eigenvalues are signal-to-noise ratios.
+
+    Give a sample of noise on the data's grid (it is loaded into memory) or its p × p covariance.
+    ``n_modes`` keeps only the leading noise modes, since a sample gets the small ones wrong.
+    """
+    if (noise is None) == (covariance is None):
+        raise InputError("prewhiten takes either a noise sample or covariance=, and not both.")
+
+    def build(field: Field) -> matrices.Matrix:
+        if noise is None:
+            dense = covariance.toarray() if hasattr(covariance, "toarray") else covariance
+            variances, modes = np.linalg.eigh(matrices.explicit(np.nan_to_num(dense)).values)
+            variances, modes = variances[::-1], modes[:, ::-1]
+        else:
+            variances, modes = _noise_modes(noise, field)
+        rank = min(int((variances > 1e-12 * variances[0]).sum()), n_modes or len(variances))
+        if rank < 1:
+            raise InputError("The noise has no variance to whiten by, or n_modes is below 1.")
+        return matrices.LowRank(
+            np.zeros(len(modes)), modes[:, :rank], np.diag(1 / variances[:rank])
+        )
+
+    return single("matrix", "prewhitening", build)
+
+
+def _noise_modes(noise: xr.DataArray, field: Field) -> tuple[Array, Array]:
+    if len(field.parts) > 1:
+        raise InputError("A noise sample serves one variable. For several, pass covariance=.")
+    part = field.parts[0]
+    others = [dim for dim in noise.dims if dim not in part.space_dims]
+    others = others or [axes.time_dimension(noise)]
+    for dim in part.space_dims:
+        if problem := grids.difference(part.array, noise, dim):
+            raise InputError(f"The noise is not on the grid of {part.name}: {problem}.")
+    sample = noise.transpose(*others, *part.space_dims).values.reshape(-1, part.cells).astype(float)
+    gaps = np.isnan(sample)
+    if (gaps.any(0) != gaps.all(0)).any() or np.isinf(sample).any() or len(sample) < 2:
+        raise InputError("The noise sample needs two or more steps, with no gaps or infinities.")
+    _, singular, modes = np.linalg.svd(np.nan_to_num(sample - sample.mean(0)), False)
+    return singular**2 / (len(sample) - 1), modes.T

@@ -1,0 +1,69 @@
+"""Weightings over the map."""
+
+import numpy as np
+import xarray as xr
+
+from teraeof.errors import InputError
+from teraeof.sources import axes, selection
+from teraeof.sources.field import Part
+from teraeof.weights import areas
+from teraeof.weights.product import Weights, single
+
+
+def _areas(part: Part) -> list[xr.DataArray]:
+    found = areas.cell_areas(part.grid)
+    if found is None:
+        raise areas.unknown_area(part.name)
+    return found
+
+
+def area() -> Weights:
+    """True cell areas. The product of all cell weights is scaled to sum to 1 over those in use."""
+    return single("area", "area", _areas)
+
+
+def subgrid(exponent: float) -> Weights:
+    """Area to a power from 1 to 2, making up for variance lost within large cells.
+
+    Use 1 for fields that are smooth on the grid, 2 for fields with no spatial correlation.
+    """
+    if not 1 <= exponent <= 2:
+        raise InputError(f"The subgrid exponent lies between 1 and 2; {exponent} does not.")
+    return single("area", f"area^{exponent:g}", lambda part: [a**exponent for a in _areas(part)])
+
+
+def coslat(power: float = 1) -> Weights:
+    """cos(latitude), or a power of it, as it is. This is W itself, not its square root."""
+
+    def build(part: Part) -> list[xr.DataArray]:
+        lat = axes.find(part.grid, "latitude")
+        if lat is None:
+            raise InputError(
+                f"{part.name} has no latitude coordinate among {list(part.grid.coords)}. "
+                "Give one units='degrees_north', or pass the weights as an array."
+            )
+        return [xr.DataArray(np.cos(np.deg2rad(areas.latitudes(lat))) ** power, dims=lat.dims)]
+
+    return single("cells", "coslat" if power == 1 else f"coslat^{power:g}", build)
+
+
+def mask(keep: xr.DataArray) -> Weights:
+    """Weight 1 where ``keep`` is true and 0 elsewhere. Masked cells still get their pattern."""
+    if not isinstance(keep, xr.DataArray):
+        raise InputError("A mask must be a DataArray, so that its dimensions have names.")
+    return single("cells", "mask", lambda _: [keep.fillna(0) != 0])
+
+
+def region(
+    *,
+    lat: tuple[float, float] | None = None,
+    lon: tuple[float, float] | None = None,
+    inside: float = 1.0,
+    outside: float = 0.0,
+) -> Weights:
+    """One weight inside a box and another outside. ``lon`` runs eastwards, across any meridian."""
+    return single(
+        "cells",
+        "region",
+        lambda part: [xr.where(selection.in_box(part.grid, lat, lon), inside, outside)],
+    )

@@ -1,0 +1,172 @@
+"""A weighting tied to a field: checked, aligned with its grid, and ready to evaluate by tile."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from teraeof.arrays import Array
+from teraeof.errors import InputError, check_choice, unknown, warn
+from teraeof.sources import axes, grids
+from teraeof.sources.field import Field, Part
+from teraeof.sources.identity import digest
+from teraeof.weights import areas, horizontal, temporal, vertical
+from teraeof.weights.matrices import Explicit, Matrix
+from teraeof.weights.product import Factor, equal_variance, factors_of
+
+NAMED = {
+    "area": horizontal.area,
+    "coslat": horizontal.coslat,
+    "mass": vertical.mass,
+    "log-pressure": vertical.log_pressure,
+    "thickness": vertical.thickness,
+    "angular-momentum": vertical.angular_momentum,
+    "time": temporal.time,
+    "equal-variance": equal_variance,
+}
+_WHOLE_FIELD = ("time", "matrix", "equalise")
+
+
+@dataclass(frozen=True, eq=False)
+class CellWeights:
+    """One variable's diagonal weights, as factors that broadcast over its grid."""
+
+    factors: tuple[Array, ...]
+    normalised: bool
+    scalar: float
+    label: str
+
+    def tile(self, cuts: tuple[slice, ...]) -> Array:
+        product = np.ones([cut.stop - cut.start for cut in cuts])
+        for factor in self.factors:
+            sizes = zip(cuts, factor.shape, strict=True)
+            product *= factor[tuple(cut if size > 1 else slice(None) for cut, size in sizes)]
+        return product.ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class Metric:
+    parts: tuple[CellWeights, ...]
+    samples: Array | None
+    matrix: Matrix | None
+    equalise: bool
+    label: str
+
+    def digest(self) -> str:
+        probe = None
+        if self.matrix is not None:
+            probe = self.matrix @ np.cos(np.arange(len(self.matrix.diagonal())))[:, None]
+        arrays = [*(factor for part in self.parts for factor in part.factors), self.samples, probe]
+        return digest(self.label, *(a if a is None else a.astype(np.float32) for a in arrays))
+
+    @property
+    def couples_cells(self) -> bool:
+        return isinstance(self.matrix, Explicit)
+
+
+def resolve(weights: object, field: Field) -> Metric:
+    factors = [_in_time(one, field) for one in _expanded(factors_of(weights))]
+    whole = {role: [one for one in factors if one.role == role] for role in _WHOLE_FIELD}
+    own = [one for one in factors if one.role not in _WHOLE_FIELD]
+    parts = tuple(_cell_weights(own, part, field) for part in field.parts)
+    samples = None
+    for factor in whole["time"]:
+        values = _checked(factor.build(field), field.samples.rename("the samples"))
+        if np.isnan(values).any():
+            raise InputError("The weights in time hold NaN. Use 0 to leave a sample out.")
+        flat = np.broadcast_to(values, field.sample_shape).ravel()
+        samples = flat if samples is None else samples * flat
+    if len(whole["matrix"]) > 1:
+        raise InputError("Two weight matrices cannot be multiplied. Combine them into one.")
+    matrix = whole["matrix"][0].build(field) if whole["matrix"] else None
+    if matrix is not None and len(matrix.diagonal()) != field.p:
+        raise InputError(
+            f"The weight matrix is for {len(matrix.diagonal())} cells and the data have "
+            f"{field.p}. It must cover every cell, missing ones too, in C order."
+        )
+    each = [f"{part.name}: {one.label}" for part, one in zip(field.parts, parts, strict=True)]
+    labels = [parts[0].label if len({one.label for one in parts}) == 1 else "; ".join(each)]
+    labels += [factor.label for role in _WHOLE_FIELD for factor in whole[role]]
+    label = " × ".join(label for label in labels if label != "none") or "none"
+    return Metric(parts, samples, matrix, bool(whole["equalise"]), label)
+
+
+def _expanded(factors: tuple[Factor, ...]) -> Iterator[Factor]:
+    for factor in factors:
+        if factor.role != "named" or factor.label == "auto":
+            yield factor
+        elif factor.label != "none":
+            check_choice("weighting", factor.label, ("auto", *NAMED, "none"))
+            yield from factors_of(NAMED[factor.label]())  # type: ignore[operator]
+
+
+def _in_time(factor: Factor, field: Field) -> Factor:
+    """An array over the sample dimensions alone is a weight in time."""
+    given = factor.build(None)[0] if factor.label == "array" else None
+    if isinstance(given, xr.DataArray) and given.dims and set(given.dims) <= set(field.sample_dims):
+        return Factor("time", "time", lambda _: given)
+    return factor
+
+
+def _for_part(factors: list[Factor], part: Part, field: Field) -> Iterator[Factor]:
+    for factor in factors:
+        if factor.role == "variables":
+            each, names = factor.build(None), [one.name for one in field.parts]
+            if strangers := [name for name in each if name not in names]:
+                raise unknown("variable in the weights", strangers[0], names)
+            yield from _for_part(list(_expanded(each.get(part.name, ()))), part, field)
+        elif factor.role in _WHOLE_FIELD:
+            raise InputError(f"'{factor.label}' weighs all variables; move it out of per_variable.")
+        elif factor.role != "named":
+            yield factor
+        elif (found := areas.cell_areas(part.grid)) is not None:
+            yield Factor("area", "area", lambda _, found=found: found)  # type: ignore[misc]
+        elif axes.find(part.grid, "latitude") is not None:
+            warn(f"Cells are weighted equally. {areas.unknown_area(part.name)}")
+
+
+def _cell_weights(factors: list[Factor], part: Part, field: Field) -> CellWeights:
+    own = list(_for_part(factors, part, field))
+    like = part.array.isel(dict.fromkeys(part.sample_dims, 0), drop=True)
+    arrays = [
+        _checked(values, like)
+        for factor in own
+        if factor.role != "scalar"
+        for values in factor.build(part)
+    ]
+    return CellWeights(
+        tuple(arrays),
+        any(factor.role == "area" for factor in own),
+        math.prod(factor.build(part) for factor in own if factor.role == "scalar"),
+        " × ".join(factor.label for factor in own) or "none",
+    )
+
+
+def _checked(given: Any, like: xr.DataArray) -> Array:
+    """Weights as float64 with one axis per dimension of ``like``."""
+    if not isinstance(given, xr.DataArray):
+        given = _labelled(np.asarray(given), like)
+    if given.dtype.kind not in "biuf":
+        raise InputError(f"Weights must be real numbers, not {given.dtype}.")
+    given = grids.aligned(given, like, "The weights")
+    values = given.variable.set_dims(like.dims).values.astype(float)
+    rounding = 1e-6 * np.nanmax(np.abs(values), initial=0)  # cos(90°) in float32 is below zero
+    if np.isinf(values).any() or (values < -rounding).any():
+        raise InputError(
+            f"Weights must be finite and not negative; these run from {np.nanmin(values):g} to "
+            f"{np.nanmax(values):g}."
+        )
+    return np.maximum(values, 0)
+
+
+def _labelled(values: Array, like: xr.DataArray) -> xr.DataArray:
+    sizes = zip(values.shape, like.shape, strict=False)
+    if values.ndim != like.ndim or any(ours not in (1, theirs) for ours, theirs in sizes):
+        raise InputError(
+            f"The weights have the shape {values.shape}, and {like.name} has {dict(like.sizes)}. "
+            "Pass a DataArray with named dimensions, or an array with one axis for each."
+        )
+    return xr.DataArray(values, dims=like.dims).squeeze()

@@ -1,0 +1,22 @@
+"""Weights in time."""
+
+import numpy as np
+import xarray as xr
+
+from teraeof.sources import times
+from teraeof.sources.field import Field
+from teraeof.weights.areas import midpoint_bounds
+from teraeof.weights.product import Weights, single
+
+
+def time(values: xr.DataArray | None = None) -> Weights:
+    """A weight for each sample; by default, the time that it stands for on an irregular axis.
+
+    Means and covariances are weighted. The weights are scaled to a mean of 1.
+    """
+
+    def intervals(field: Field) -> xr.DataArray:
+        bounds = midpoint_bounds(times.elapsed(field.time))
+        return xr.DataArray(np.diff(bounds)[:, 0], dims=field.time.dims)
+
+    return single("time", "time", intervals if values is None else lambda _: values)

@@ -1,0 +1,157 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import teraeof as te
+from oracle import assert_close, assert_matches, coslat, dense_eof, matrix_of
+from samples import CountingStore, clouded, field, laid_out, write_zarr
+
+
+def seasonal(n=120, freq="MS"):
+    data = field(n, freq=freq, dtype="f8")
+    season = 20 * np.cos(2 * np.pi * data.time.dt.dayofyear / 365.25 + data.lon / 100)
+    return (data + season + xr.DataArray(np.linspace(0, 0.1, n), dims="time") * data.lat).rename("sst")
+
+
+def residual(data, anomaly, detrend):
+    time = data.time
+    days = ((time - time[0]) / np.timedelta64(1, "D")).values
+    if anomaly == "harmonic":
+        angle = 2 * np.pi * ((time.dt.dayofyear - 1) / time.dt.days_in_year).values
+        terms = [np.ones(len(days))] + [f(k * angle) for k in (1, 2, 3) for f in (np.cos, np.sin)]
+    elif anomaly == "mean":
+        terms = [np.ones(len(days))]
+    else:
+        groups = getattr(time.dt, anomaly).values
+        terms = [groups == group for group in np.unique(groups)]
+    design, x = np.column_stack(terms + [days] * detrend).astype(float), matrix_of(data)
+    return x - design @ np.linalg.lstsq(design, x)[0]
+
+
+@pytest.mark.parametrize("anomaly", ["mean", "month", "harmonic"])
+@pytest.mark.parametrize("detrend,standardize", [(False, False), (True, False), (True, True)])
+def test_cycles_trends_and_scales(layout, anomaly, detrend, standardize):
+    data = seasonal().astype("f4")
+    x = residual(data, anomaly, detrend)
+    x = x / x.std(0, ddof=1) if standardize else x
+    options = {"anomaly": anomaly, "detrend": detrend, "standardize": standardize}
+    result = te.eof(data, 3, weights="coslat", solver="krylov", cache=False, **options)
+    assert_matches(result, dense_eof(x, 3, coslat(data)))
+    assert_close(result.project(data).values, result.pcs.values, 1e-4)
+
+
+def test_day_of_year(side):
+    data = seasonal(1200, "D")
+    result = te.eof(data, 3, weights="coslat", anomaly="dayofyear", detrend=True, solver="krylov")
+    assert_matches(result, dense_eof(residual(data, "dayofyear", True), 3, coslat(data)))
+
+
+def test_a_base_period(side):
+    data = seasonal()
+    climatology = data.sel(time=slice("2002", "2005")).groupby("time.month").mean()
+    x = matrix_of(data.groupby("time.month") - climatology)
+    result = te.eof(data, 3, weights="coslat", anomaly="month", base_period=("2002", "2005"))
+    assert_matches(result, dense_eof(x, 3, coslat(data)))
+
+
+def test_no_anomaly(side):
+    data = field(mean=2)
+    result = te.eof(data, 3, weights="coslat", anomaly=None, solver="krylov")
+    assert_matches(result, dense_eof(matrix_of(data), 3, coslat(data), centre=False))
+
+
+@pytest.mark.parametrize("anomaly", ["mean", "month", "harmonic", None])
+def test_new_dates_are_prepared_and_restored_alike(anomaly):
+    data = seasonal().isel(lat=slice(3), lon=slice(4))
+    result = te.eof(data[:96], "all", anomaly=anomaly, detrend=True, standardize=True)
+    xr.testing.assert_allclose(result.reconstruct(pcs=result.project(data[96:])), data[96:], rtol=1e-10)
+
+
+def test_constant_cells_standardize_to_zero():
+    data = field()
+    data[:, 0] = 271.35
+    result = te.eof(data, 2, standardize=True, anomaly="month")
+    assert (result.eofs.isel(lat=0) == 0).all()
+    assert result.correlation_maps().isel(lat=0).isnull().all()
+    np.testing.assert_allclose(result.reconstruct()[:, 0], 271.35, rtol=1e-7)
+
+
+def test_members_and_times_are_samples_together(layout):
+    data = xr.concat([field(40, seed=1), field(40, seed=2) * 0.5 + 140], "member").transpose("time", "member", ...)
+    result = te.eof(data.chunk(time=15, member=1, lat=4), 3, dim=("member", "time"), weights="coslat", solver="krylov")
+    assert result.pcs.dims == ("member", "time", "mode")
+    assert_matches(result, dense_eof(matrix_of(data, ("member", "time")), 3, coslat(field())))
+    assert result.reconstruct().dims == data.dims
+
+
+def test_wholly_missing_steps_are_left_out(layout):
+    data = field()
+    data[[0, 50]] = np.nan
+    with pytest.warns(te.DataWarning, match="2 of 120 time steps .* 2000-01-01"):
+        result = te.eof(data, 3, weights="coslat", solver="krylov", cache=False)
+    dense = dense_eof(matrix_of(data.dropna("time", how="all")), 3, coslat(data))
+    dense.pcs = np.insert(dense.pcs, [0, 49], np.nan, 0)
+    assert_matches(result, dense)
+    assert_close(result.project(data).values, dense.pcs, 2e-3)
+
+
+def test_scattered_gaps_are_counted(side):
+    data = field()
+    data[:, 0], data[3, 4, 5], data[7, 2, :2] = np.nan, np.nan, np.nan
+    with pytest.raises(te.InputError, match=r"3 scattered gaps.*gappy_eof"):
+        te.eof(data, 2, solver="krylov")
+
+
+def test_preparation_adds_at_most_one_read(tmp_path, side):
+    path = write_zarr(field(), tmp_path / "a.zarr", {"time": 10, "lat": 2})
+    reads = []
+    for options in ({}, {"anomaly": "month", "detrend": True, "standardize": True}):
+        store = CountingStore(path)
+        te.eof(store, 3, solver="krylov", cache=False, **options)
+        reads.append(store.reads)
+    assert reads[1] <= reads[0] + 1
+
+
+def test_regress_aligns_by_date(layout):
+    data = seasonal()
+    index = xr.DataArray(np.random.default_rng(0).standard_normal(120) + 5, {"t": data.time.values + np.timedelta64(14, "D")})
+    x, y = matrix_of(data[10:100]), index.values[10:100] - index.values[10:100].mean()
+    np.testing.assert_allclose(te.regress(data[:100], index[10:]).values.ravel(), x.T @ y / (y @ y), atol=1e-9)
+
+
+def test_regress_on_the_pcs_gives_the_eofs():
+    data = seasonal()
+    result = te.eof(data, 3, anomaly="month")
+    xr.testing.assert_allclose(te.regress(data, result.pcs, anomaly="month"), result.eofs, atol=1e-9)
+
+
+def test_regress_skips_gaps():
+    data = clouded(field(dtype="f8"))
+    index = field()[:, 0, 0].drop_vars(["lat", "lon"])
+    seen = data[:, 5, 5].notnull()
+    with laid_out("time"):
+        slope = te.regress(data, index)[5, 5]
+    np.testing.assert_allclose(slope, np.polyfit(index[seen].astype(float), data[seen, 5, 5], 1)[0])
+
+
+def test_a_daily_field_projects_onto_a_monthly_pattern():
+    daily = field(1461, freq="D", dtype="f8")
+    monthly = daily.resample(time="MS").mean()
+    result = te.eof(monthly, 2, anomaly="month")
+    np.testing.assert_allclose(result.project(daily).resample(time="MS").mean(), result.pcs, atol=1e-9)
+
+
+def test_project_names_another_grid():
+    data = field()
+    result = te.eof(data, 2)
+    for other, words in [
+        (data.isel(lon=slice(10)), "lon has 10 points, not 20"),
+        (data.assign_coords(lon=data.lon + 1), "lon is 1.0 at position 0, not 0.0"),
+        (data.rename(lat="y"), "no dimension lat"),
+        (clouded(data), "gaps"),
+    ]:
+        with pytest.raises(te.InputError, match=words):
+            result.project(other)
+    flipped = data.isel(lat=slice(None, None, -1)).transpose("lon", "time", "lat")
+    assert_close(result.project(flipped).values, result.pcs.values, 1e-5)
+    assert_close(result.project(data[7]).values, result.pcs.values[7:8], 1e-3)

@@ -1,0 +1,110 @@
+"""Made-up fields, and stores that count their reads."""
+
+import warnings
+from collections import Counter
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.ndimage import gaussian_filter
+from zarr.storage import LocalStore, WrapperStore
+
+from teraeof.graph import planner
+
+CHUNKINGS = {
+    "maps": {"time": 16},
+    "one step": {"time": 1},
+    "series": {"lat": 3, "lon": 7},
+    "tiles": {"time": 50, "lat": 5, "lon": 9},
+    "uneven": {"time": (7, 50, 1, 62), "lat": (1, 11), "lon": (13, 2, 5)},
+}
+LAYOUTS = ("time", "space", "tiles", "sharded space", "sharded tiles")
+
+
+def labelled(values, start="2000-01-01", freq="MS", name="sst"):
+    n, rows, columns = values.shape
+    coords = {
+        "time": pd.date_range(start, periods=n, freq=freq),
+        "lat": np.linspace(-70, 70, rows),
+        "lon": np.arange(columns) * 360 / columns,
+    }
+    return xr.DataArray(values, coords, ("time", "lat", "lon"), name, {"units": "K"})
+
+
+def field(n=120, shape=(12, 20), spreads=None, noise=0.3, mean=280.0, seed=0, dtype="f4", **labels):
+    """Orthogonal planted modes, so that their variances are as far apart as asked."""
+    rng, p = np.random.default_rng(seed), int(np.prod(shape))
+    spreads = np.asarray(3 * 0.7 ** np.arange(10) if spreads is None else spreads, float)
+    series = np.linalg.qr(np.c_[np.ones(n), rng.standard_normal((n, len(spreads)))])[0][:, 1:]
+    patterns = np.linalg.qr(rng.standard_normal((p, len(spreads))))[0] * np.sqrt(n * p)
+    values = series * spreads @ patterns.T + noise * rng.standard_normal((n, p)) + mean
+    return labelled(values.reshape(n, *shape).astype(dtype), **labels)
+
+
+def clouded(array, share=0.4, seed=0, size=2):
+    smooth = gaussian_filter(np.random.default_rng(seed).standard_normal(array.shape), (0, size, size))
+    return array.where(smooth > np.quantile(smooth, share))
+
+
+def red(rng, coefficient, shape):
+    values = rng.standard_normal(shape)
+    for step in range(1, len(values)):
+        values[step] = coefficient * values[step - 1] + np.sqrt(1 - coefficient**2) * values[step]
+    return values
+
+
+def write_zarr(array, path, chunks, zarr_format=3, **encoding):
+    sizes = tuple(chunks.get(dim, size) for dim, size in array.sizes.items())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # consolidated metadata are not in format 3's specification
+        array.to_dataset().to_zarr(
+            path, mode="w", zarr_format=zarr_format, encoding={array.name: {"chunks": sizes, **encoding}}
+        )
+    return str(path)
+
+
+class CountingStore(WrapperStore):
+    """Counts the requests for each chunk of one variable."""
+
+    def __init__(self, store, name="sst", counts=None):
+        super().__init__(LocalStore(store, read_only=True) if isinstance(store, str) else store)
+        self.name, self.counts = name, Counter() if counts is None else counts
+
+    def with_read_only(self, read_only=False):
+        return self
+
+    async def get(self, key, prototype, byte_range=None):
+        if key.startswith(f"{self.name}/") and key[-1].isdigit():
+            self.counts[key] += 1
+        return await super().get(key, prototype, byte_range)
+
+    @property
+    def reads(self):
+        return max(self.counts.values(), default=0)
+
+
+@contextmanager
+def laid_out(layout, panels=9):
+    """Make small data run as a large archive would: in this layout, with several panels."""
+    side, sharded = layout.split()[-1], layout.startswith("sharded")
+    candidates, cut = planner._Planner.candidates, planner._Planner._layout
+
+    def only(self):
+        for plans in candidates(self):
+            wanted = side if side in self.demand.sides else "tiles"
+            yield [
+                plan
+                for plan in plans
+                if plan._layout.side == wanted and plan.sharded == (sharded and self.demand.shardable)
+            ]
+
+    def finely(self, side, shrink):
+        room = min(planner._PANEL_BYTES, self.have.budget / self.have.threads / 4)
+        return cut(self, side, room * panels / self.size)
+
+    planner._Planner.candidates, planner._Planner._layout = only, finely
+    try:
+        yield
+    finally:
+        planner._Planner.candidates, planner._Planner._layout = candidates, cut
