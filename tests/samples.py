@@ -43,7 +43,9 @@ def field(n=120, shape=(12, 20), spreads=None, noise=0.3, mean=280.0, seed=0, dt
 
 
 def clouded(array, share=0.4, seed=0, size=2):
-    smooth = gaussian_filter(np.random.default_rng(seed).standard_normal(array.shape), (0, size, size))
+    smooth = gaussian_filter(
+        np.random.default_rng(seed).standard_normal(array.shape), (0, size, size)
+    )
     return array.where(smooth > np.quantile(smooth, share))
 
 
@@ -59,7 +61,10 @@ def write_zarr(array, path, chunks, zarr_format=3, **encoding):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # consolidated metadata are not in format 3's specification
         array.to_dataset().to_zarr(
-            path, mode="w", zarr_format=zarr_format, encoding={array.name: {"chunks": sizes, **encoding}}
+            path,
+            mode="w",
+            zarr_format=zarr_format,
+            encoding={array.name: {"chunks": sizes, **encoding}},
         )
     return str(path)
 
@@ -92,11 +97,12 @@ def laid_out(layout, panels=9):
 
     def only(self):
         for plans in candidates(self):
-            wanted = side if side in self.demand.sides else "tiles"
+            wanted = side if side in self.demand.sides else self.demand.sides[-1]
             yield [
                 plan
                 for plan in plans
-                if plan._layout.side == wanted and plan.sharded == (sharded and self.demand.shardable)
+                if plan._layout.side == wanted
+                and plan.sharded == (sharded and self.demand.shardable)
             ]
 
     def finely(self, side, shrink):

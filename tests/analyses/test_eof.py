@@ -25,10 +25,14 @@ def test_solvers_agree_with_the_dense_solution_in_every_layout(layout, solver, c
 
 
 @pytest.mark.parametrize("chunks", CHUNKINGS.values(), ids=CHUNKINGS)
-@pytest.mark.parametrize("order", [("time", "lat", "lon"), ("lat", "lon", "time"), ("lat", "time", "lon")])
+@pytest.mark.parametrize(
+    "order", [("time", "lat", "lon"), ("lat", "lon", "time"), ("lat", "time", "lon")]
+)
 def test_dask_chunkings_and_axis_orders(chunks, order, side):
     data = field()
-    result = te.eof(data.transpose(*order).chunk(chunks), 4, weights="coslat", solver="krylov", cache=False)
+    result = te.eof(
+        data.transpose(*order).chunk(chunks), 4, weights="coslat", solver="krylov", cache=False
+    )
     assert_matches(result, expected(data))
 
 
@@ -47,12 +51,19 @@ def test_dask_and_persisted_arrays_and_projection_on_a_cluster(client):
     data = field()
     lazy = data.chunk(CHUNKINGS["uneven"])
     for source in (lazy, lazy.persist(), data):
-        assert_matches(te.eof(source, 4, weights="coslat", solver="krylov", cache=False), expected(data))
+        assert_matches(
+            te.eof(source, 4, weights="coslat", solver="krylov", cache=False), expected(data)
+        )
     assert_matches(te.eof(lazy, 1, weights="coslat", solver="projection"), expected(data, 1))
 
 
 @given(
-    st.integers(12, 60), st.integers(2, 7), st.integers(3, 9), st.integers(0, 99), st.sampled_from(LAYOUTS), st.data()
+    st.integers(12, 60),
+    st.integers(2, 7),
+    st.integers(3, 9),
+    st.integers(0, 99),
+    st.sampled_from(LAYOUTS),
+    st.data(),
 )
 def test_any_shape_and_chunking(n, rows, columns, seed, layout, draw):
     data = field(n, (rows, columns), [8, 3, 1], 0.05, seed=seed)
@@ -124,7 +135,9 @@ def test_residuals_are_those_of_the_returned_patterns(layout):
 
 def test_a_tight_tolerance_is_met_on_float32_data(side):
     data = field()
-    assert_matches(te.eof(data, 4, weights="coslat", solver="krylov", tol=1e-11), expected(data), 1e-9, 1e-11)
+    assert_matches(
+        te.eof(data, 4, weights="coslat", solver="krylov", tol=1e-11), expected(data), 1e-9, 1e-11
+    )
 
 
 @pytest.mark.parametrize("solver", ["krylov", "projection"])
@@ -146,7 +159,9 @@ def test_cells_of_zero_weight_get_their_pattern(solver, side):
 
 def test_a_symmetric_dipole_has_one_sign(layout):
     series = np.random.default_rng(0).standard_normal(120)
-    data = field(noise=0, spreads=[], mean=0) + xr.DataArray(series, dims="time") * np.sign(field().lat)
+    data = field(noise=0, spreads=[], mean=0) + xr.DataArray(series, dims="time") * np.sign(
+        field().lat
+    )
     assert te.eof(data, 1, weights="coslat", solver="krylov").eofs.isel(mode=0, lat=5, lon=0) > 0
 
 
@@ -201,7 +216,9 @@ def test_auto_keeps_the_planted_modes(side):
 
 def test_ostia_gives_el_nino(ostia):
     result = te.eof(ostia, 2, anomaly="month", weights="coslat")
-    np.testing.assert_allclose(result.variance_fraction, [0.658818, 0.139366], atol=5e-7)  # eofs 2.0.0
+    np.testing.assert_allclose(
+        result.variance_fraction, [0.658818, 0.139366], atol=5e-7
+    )  # eofs 2.0.0
 
 
 def test_the_data_are_left_as_they_were(side):

@@ -10,7 +10,9 @@ from samples import CountingStore, clouded, field, laid_out, write_zarr
 def seasonal(n=120, freq="MS"):
     data = field(n, freq=freq, dtype="f8")
     season = 20 * np.cos(2 * np.pi * data.time.dt.dayofyear / 365.25 + data.lon / 100)
-    return (data + season + xr.DataArray(np.linspace(0, 0.1, n), dims="time") * data.lat).rename("sst")
+    return (data + season + xr.DataArray(np.linspace(0, 0.1, n), dims="time") * data.lat).rename(
+        "sst"
+    )
 
 
 def residual(data, anomaly, detrend):
@@ -64,7 +66,9 @@ def test_no_anomaly(side):
 def test_new_dates_are_prepared_and_restored_alike(anomaly):
     data = seasonal().isel(lat=slice(3), lon=slice(4))
     result = te.eof(data[:96], "all", anomaly=anomaly, detrend=True, standardize=True)
-    xr.testing.assert_allclose(result.reconstruct(pcs=result.project(data[96:])), data[96:], rtol=1e-10)
+    xr.testing.assert_allclose(
+        result.reconstruct(pcs=result.project(data[96:])), data[96:], rtol=1e-10
+    )
 
 
 def test_constant_cells_standardize_to_zero():
@@ -77,8 +81,16 @@ def test_constant_cells_standardize_to_zero():
 
 
 def test_members_and_times_are_samples_together(layout):
-    data = xr.concat([field(40, seed=1), field(40, seed=2) * 0.5 + 140], "member").transpose("time", "member", ...)
-    result = te.eof(data.chunk(time=15, member=1, lat=4), 3, dim=("member", "time"), weights="coslat", solver="krylov")
+    data = xr.concat([field(40, seed=1), field(40, seed=2) * 0.5 + 140], "member").transpose(
+        "time", "member", ...
+    )
+    result = te.eof(
+        data.chunk(time=15, member=1, lat=4),
+        3,
+        dim=("member", "time"),
+        weights="coslat",
+        solver="krylov",
+    )
     assert result.pcs.dims == ("member", "time", "mode")
     assert_matches(result, dense_eof(matrix_of(data, ("member", "time")), 3, coslat(field())))
     assert result.reconstruct().dims == data.dims
@@ -114,15 +126,22 @@ def test_preparation_adds_at_most_one_read(tmp_path, side):
 
 def test_regress_aligns_by_date(layout):
     data = seasonal()
-    index = xr.DataArray(np.random.default_rng(0).standard_normal(120) + 5, {"t": data.time.values + np.timedelta64(14, "D")})
+    index = xr.DataArray(
+        np.random.default_rng(0).standard_normal(120) + 5,
+        {"t": data.time.values + np.timedelta64(14, "D")},
+    )
     x, y = matrix_of(data[10:100]), index.values[10:100] - index.values[10:100].mean()
-    np.testing.assert_allclose(te.regress(data[:100], index[10:]).values.ravel(), x.T @ y / (y @ y), atol=1e-9)
+    np.testing.assert_allclose(
+        te.regress(data[:100], index[10:]).values.ravel(), x.T @ y / (y @ y), atol=1e-9
+    )
 
 
 def test_regress_on_the_pcs_gives_the_eofs():
     data = seasonal()
     result = te.eof(data, 3, anomaly="month")
-    xr.testing.assert_allclose(te.regress(data, result.pcs, anomaly="month"), result.eofs, atol=1e-9)
+    xr.testing.assert_allclose(
+        te.regress(data, result.pcs, anomaly="month"), result.eofs, atol=1e-9
+    )
 
 
 def test_regress_skips_gaps():
@@ -138,7 +157,9 @@ def test_a_daily_field_projects_onto_a_monthly_pattern():
     daily = field(1461, freq="D", dtype="f8")
     monthly = daily.resample(time="MS").mean()
     result = te.eof(monthly, 2, anomaly="month")
-    np.testing.assert_allclose(result.project(daily).resample(time="MS").mean(), result.pcs, atol=1e-9)
+    np.testing.assert_allclose(
+        result.project(daily).resample(time="MS").mean(), result.pcs, atol=1e-9
+    )
 
 
 def test_project_names_another_grid():

@@ -10,8 +10,14 @@ SERIES = np.random.default_rng(0).standard_normal((40, 3))
 
 def analytic(lat, lon):
     phi, lam = np.deg2rad(lat), np.deg2rad(lon)
-    shapes = [3 * np.sin(phi) ** 6 + 0 * lam, 2 * np.cos(phi) ** 3 * np.cos(2 * lam), np.sin(2 * phi) * np.sin(lam)]
-    return sum(xr.DataArray(s, dims="time") * shape for s, shape in zip(SERIES.T, shapes, strict=True))
+    shapes = [
+        3 * np.sin(phi) ** 6 + 0 * lam,
+        2 * np.cos(phi) ** 3 * np.cos(2 * lam),
+        np.sin(2 * phi) * np.sin(lam),
+    ]
+    return sum(
+        xr.DataArray(s, dims="time") * shape for s, shape in zip(SERIES.T, shapes, strict=True)
+    )
 
 
 def on_axes(lat, lon):
@@ -24,10 +30,14 @@ def weights_of(data, **options):
 
 
 def rotated_globe():
-    rlat, rlon = np.deg2rad(np.meshgrid(np.arange(-88.5, 90, 3), np.arange(0, 360, 3), indexing="ij"))
+    rlat, rlon = np.deg2rad(
+        np.meshgrid(np.arange(-88.5, 90, 3), np.arange(0, 360, 3), indexing="ij")
+    )
     x, y, z = np.cos(rlat) * np.cos(rlon), np.cos(rlat) * np.sin(rlon), np.sin(rlat)
     x, z = (x + z) / np.sqrt(2), (z - x) / np.sqrt(2)
-    lat, lon = (xr.DataArray(np.rad2deg(a), dims=("j", "i")) for a in (np.arcsin(z), np.arctan2(y, x)))
+    lat, lon = (
+        xr.DataArray(np.rad2deg(a), dims=("j", "i")) for a in (np.arcsin(z), np.arctan2(y, x))
+    )
     return analytic(lat, lon).assign_coords(nav_lat=lat, nav_lon=lon)
 
 
@@ -77,11 +87,16 @@ def test_bounds_and_cell_measures_come_first():
 
 def test_a_rotated_pole_grid_uses_its_own_latitudes():
     data = on_axes([0.0, 30, 60], [0.0, 30]).rename(lat="rlat", lon="rlon")
-    np.testing.assert_allclose(weights_of(data)[:, 0] / weights_of(data)[0, 0], np.cos(np.deg2rad([0, 30, 60])))
+    np.testing.assert_allclose(
+        weights_of(data)[:, 0] / weights_of(data)[0, 0], np.cos(np.deg2rad([0, 30, 60]))
+    )
 
 
 def test_an_unstructured_grid_uses_its_corners():
-    cells = {"lat": ("cell", [30.0, 30, -30], {"bounds": "lat_v"}), "lon": ("cell", [45.0, 100, 20], {"bounds": "lon_v"})}
+    cells = {
+        "lat": ("cell", [30.0, 30, -30], {"bounds": "lat_v"}),
+        "lon": ("cell", [45.0, 100, 20], {"bounds": "lon_v"}),
+    }
     data = xr.Dataset({"t": (("time", "cell"), SERIES)}, cells)
     with pytest.raises(te.InputError, match="Pass the areas"):
         weights_of(data, variable="t")
@@ -94,7 +109,9 @@ def test_an_unstructured_grid_uses_its_corners():
 
 def test_projected_grids():
     x = {"x": [0.0, 10, 30], "y": [0.0, 10]}
-    data = xr.Dataset({"t": (("time", "y", "x"), np.tile(SERIES[:, None], (1, 2, 1)), {"grid_mapping": "crs"})}, x)
+    data = xr.Dataset(
+        {"t": (("time", "y", "x"), np.tile(SERIES[:, None], (1, 2, 1)), {"grid_mapping": "crs"})}, x
+    )
     data["crs"] = ((), 0, {"grid_mapping_name": "lambert_azimuthal_equal_area"})
     np.testing.assert_allclose(weights_of(data, variable="t")[0], np.array([10, 15, 20]) / 90)
     data.crs.attrs["grid_mapping_name"] = "polar_stereographic"
@@ -105,4 +122,6 @@ def test_projected_grids():
     lat, lon = 90 - 2 * np.rad2deg(np.arctan(radius)), np.rad2deg(np.arctan2(north, east))
     polar = xr.Dataset(coords={"lat": (("y", "x"), lat), "lon": (("y", "x"), lon)})
     scale = (1 + radius**2) ** -2  # the stereographic projection's area element
-    np.testing.assert_allclose(weights_of(analytic(polar.lat, polar.lon)), scale / scale.sum(), rtol=2e-2)
+    np.testing.assert_allclose(
+        weights_of(analytic(polar.lat, polar.lon)), scale / scale.sum(), rtol=2e-2
+    )

@@ -55,7 +55,9 @@ def test_the_total_variance_when_no_whole_map_fits(monkeypatch):
         assert_matches(result, dense_eof(matrix_of(field()), 3, dense))
 
 
-@pytest.mark.parametrize("kind,layout", [("sparse", "time"), ("dense", "time"), ("low rank", "space")])
+@pytest.mark.parametrize(
+    "kind,layout", [("sparse", "time"), ("dense", "time"), ("low rank", "space")]
+)
 def test_a_full_metric_adds_few_reads(kind, layout, tmp_path):
     path, reads = write_zarr(field(), tmp_path / "a.zarr", {"time": 10, "lat": 2}), []
     for weights in (None, full_metrics()[kind][0]):
@@ -91,7 +93,9 @@ def test_what_is_no_metric_is_refused(make, words):
 def test_weights_are_matched_by_label():
     data = field()
     weights = 1 + (data.lat + 70) / 10
-    xr.testing.assert_equal(te.eof(data, 2, weights=weights[::-1]).eofs, te.eof(data, 2, weights=weights).eofs)
+    xr.testing.assert_equal(
+        te.eof(data, 2, weights=weights[::-1]).eofs, te.eof(data, 2, weights=weights).eofs
+    )
 
 
 def test_weights_in_time(layout):
@@ -108,11 +112,16 @@ def test_several_variables_on_different_grids(layout):
     base = [coslat(sst), coslat(slp)]
     for weights, factors in [
         ({"sst": 2.0, "slp": 1e-4}, (2, 1e-4)),
-        (W.equal_variance(), [1 / (w @ one.var(0, ddof=1)) for w, one in zip(base, x, strict=True)]),
+        (
+            W.equal_variance(),
+            [1 / (w @ one.var(0, ddof=1)) for w, one in zip(base, x, strict=True)],
+        ),
     ]:
         result = te.eof({"sst": sst, "slp": slp}, 3, weights=W.coslat() * weights, solver="krylov")
         dense = dense_eof(np.hstack(x), 3, np.r_[base[0] * factors[0], base[1] * factors[1]])
-        assert_matches(result, dense, eofs=np.vstack([by_cell(result.eofs[name]) for name in ("sst", "slp")]))
+        assert_matches(
+            result, dense, eofs=np.vstack([by_cell(result.eofs[name]) for name in ("sst", "slp")])
+        )
     assert result.reconstruct()["slp"].shape == slp.shape
     assert_close(result.project({"sst": sst, "slp": slp}).values, dense.pcs, 2e-3)
 
@@ -137,7 +146,9 @@ def zonal_wind():
         1.75 * np.exp(-(((lat - 25) / 10) ** 2)) * (p > 180),
     ]
     series = np.linalg.qr(rng.standard_normal((200, 3)))[0]
-    wind = sum(xr.DataArray(s, dims="time") * shape for s, shape in zip(series.T, shapes, strict=True))
+    wind = sum(
+        xr.DataArray(s, dims="time") * shape for s, shape in zip(series.T, shapes, strict=True)
+    )
     return wind.assign_coords(lat=lat, plev=p), series
 
 
@@ -150,13 +161,19 @@ def test_the_leading_mode_changes_with_baldwins_three_weightings():
 
 def test_vertical_weights_by_value():
     levels = xr.DataArray([1000.0, 850, 500, 100], dims="lev", attrs={"units": "hPa"})
-    data = xr.DataArray(np.random.default_rng(0).standard_normal((9, 4)), {"lev": levels}, ("time", "lev"))
+    data = xr.DataArray(
+        np.random.default_rng(0).standard_normal((9, 4)), {"lev": levels}, ("time", "lev")
+    )
     thickness = np.array([150, 250, 375, 300])
     np.testing.assert_allclose(te.eof(data, 1, weights=W.mass()).weights, thickness)
     np.testing.assert_allclose(te.eof(data, 1, weights="log-pressure").weights, thickness / levels)
-    depth = xr.Dataset({"t": data.rename(lev="z"), "edges": (("z", "two"), [[0, 5], [5, 20], [20, 50], [50, 200]])})
+    depth = xr.Dataset(
+        {"t": data.rename(lev="z"), "edges": (("z", "two"), [[0, 5], [5, 20], [20, 50], [50, 200]])}
+    )
     depth["z"] = ("z", [2, 10, 30, 100], {"units": "m", "bounds": "edges"})
-    np.testing.assert_allclose(te.eof(depth, 1, variable="t", weights=W.thickness()).weights, [5, 15, 30, 150])
+    np.testing.assert_allclose(
+        te.eof(depth, 1, variable="t", weights=W.thickness()).weights, [5, 15, 30, 150]
+    )
     with pytest.raises(te.InputError, match="thickness"):
         te.eof(depth, 1, variable="t", weights=W.mass())
 
@@ -164,7 +181,11 @@ def test_vertical_weights_by_value():
 def test_subgrid_masks_and_regions_by_value():
     data = field()
     area = te.eof(data, 1).weights
-    np.testing.assert_allclose(te.eof(data, 1, weights=W.subgrid(2)).weights, area**2 / (area**2).sum())
+    np.testing.assert_allclose(
+        te.eof(data, 1, weights=W.subgrid(2)).weights, area**2 / (area**2).sum()
+    )
     box = W.region(lat=(0, 90), lon=(-20, 20), inside=3, outside=1) * W.mask(data.lat < 60)
-    wanted = xr.where((data.lat > 0) & ((data.lon <= 20) | (data.lon >= 340)), 3, 1) * (data.lat < 60)
+    wanted = xr.where((data.lat > 0) & ((data.lon <= 20) | (data.lon >= 340)), 3, 1) * (
+        data.lat < 60
+    )
     np.testing.assert_allclose(te.eof(data, 1, weights=box).weights, wanted)

@@ -203,7 +203,9 @@ def _iterate(run: Run, data: Sweeps, asked: Request, rank: int, hide: Hide | Non
         solving.warn_unconverged(
             run, run.journal.meter.history[-1] if run.journal.meter.history else np.inf
         )
-    return Finished(fit, fitter.gradients, errors, solve_dates=asked.method == "weighted")
+    return Finished(
+        fit, fitter.gradients, errors, asked.method == "weighted", fitter.error_inflation
+    )
 
 
 def _pairwise(anomalies: Anomalies, data: Sweeps, rank: int, hide: Hide | None) -> Finished:

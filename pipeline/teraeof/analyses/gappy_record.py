@@ -28,6 +28,7 @@ class Finished:
     gradients: list[float]
     validation: dict[int, float]
     solve_dates: bool  # once more, so that the PCs are exactly what ``project`` gives
+    error_inflation: float = 1.0
     eigenvalues: Array | None = None  # where the patterns are orthonormal already
     negative: Array = field(default_factory=lambda: np.empty(0))
 
@@ -160,6 +161,7 @@ def gappy_record(
         "gradient_norms": finished.gradients,
         "validation": finished.validation,
         "negative_eigenvalues": finished.negative,
+        "error_inflation": finished.error_inflation,
         "shrunk": bool(shrinkage),
         "weight_scale": weight_scale * usual_weight,
         "date_penalty": kept.T @ undo @ model.penalty("dates") @ undo.T @ kept,

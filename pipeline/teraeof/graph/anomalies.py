@@ -91,7 +91,9 @@ class Anomalies:
         self.rank = min(self.n - (recipe.terms.anomaly is not None), self.cells)
         empty = None if self.present.all() else ~self.present
         passes.prepare(Remover(recipe.design, empty, recipe.gappy), self.baselines)
-        if not all(1e-12 < v < 1e12 for v in (self._diagonal_variance, *sums["plain"] / sums["cells"])):
+        if not all(
+            1e-12 < v < 1e12 for v in (self._diagonal_variance, *sums["plain"] / sums["cells"])
+        ):
             passes.promote()  # products of such numbers would leave float32's range
         self.matrix: Matrix | None = None
         self._energy_sums: dict[str, Array] = {}
@@ -174,7 +176,9 @@ class Anomalies:
         if self.matrix is None:
             return kernels.energies, self.weights
         if isinstance(self.matrix, LowRank):
-            factors = self.passes.spread(self.layout.split(self.matrix.factors.astype(self.passes.dtype)))
+            factors = self.passes.spread(
+                self.layout.split(self.matrix.factors.astype(self.passes.dtype))
+            )
             return _low_rank_terms, self.low_rank_base, factors
         return (pairs.coupled, self.layout, self.matrix) if self.layout.side == "time" else None
 

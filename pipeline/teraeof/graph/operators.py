@@ -135,7 +135,11 @@ class InTime(_Covariance):
         if matrix is None:
             return self._diagonal_gram(series, anomalies.weights, only)
         if isinstance(matrix, LowRank):
-            base = self._diagonal_gram(series, anomalies.low_rank_base, None) if matrix.base.any() else 0
+            base = (
+                self._diagonal_gram(series, anomalies.low_rank_base, None)
+                if matrix.base.any()
+                else 0
+            )
             factors = anomalies.energy_sums()["factors"]
             return base + factors @ (matrix.core @ (factors.T @ series))
         patterns = matrix @ passes.joined(self.to_space(series, "project-to-space"), "patterns")
@@ -169,7 +173,9 @@ class InTime(_Covariance):
         pcs = pcs @ _gram_schmidt(inner(pcs, view.omega[:, None] * pcs))
         values = self.variances(pcs)
         missing = view.omega[:, None] * pcs / (self.divisor * values) - making
-        strips = passes.map("patterns", _by_copy, self.to_space(view.expand(np.hstack([making, missing]))), view)
+        strips = passes.map(
+            "patterns", _by_copy, self.to_space(view.expand(np.hstack([making, missing]))), view
+        )
         strips = passes.keep(strips)
         gram = finite(self._inner_products(strips))
         mixing = _gram_schmidt(gram[:count, :count])

@@ -1,9 +1,11 @@
 """Passes over a field: one graph that reads each chunk once and sums a kernel's output in a tree."""
 
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -23,6 +25,7 @@ from teraeof.graph.tally import Box, Tally, merge
 from teraeof.sources.field import Field
 
 _SENT_BYTES = 100e6
+_GROWTH = 0.3  # each group of the warm start, as a share of all before it
 
 
 @dataclass(eq=False)
@@ -264,7 +267,7 @@ class Passes:
         return self.layout.join({strip: sums[name] for strip, sums in strips.items()}, float)
 
     def groups(self, rng: np.random.Generator) -> list[Array]:
-        """Random sets of panels that double in size, each shared evenly among the jobs."""
+        """Random sets of panels that grow in size, each shared evenly among the jobs."""
         layout, slots = self.layout, self.plan._resources.slots
         if layout.side == "tiles":  # a strip's two half-products need all of its tiles
             rank, units = rng.permutation(layout.strips), layout.strips
@@ -272,10 +275,11 @@ class Passes:
         else:
             turns = [(rng.permutation(len(p)) + rng.random()) / len(p) for _, p in self._jobs]
             rank, units = np.argsort(np.argsort(np.concatenate(turns))), layout.panels
-        cuts = sorted(
-            {0, units} | {min(units, slots * -(-units // (d * slots))) for d in (8, 4, 2)}
-        )
-        return [(low <= rank) & (rank < high) for low, high in zip(cuts, cuts[1:], strict=False)]
+        cuts = [0]
+        while cuts[-1] < units:
+            wanted = max(units / 32, _GROWTH * cuts[-1], 1)
+            cuts.append(cuts[-1] + slots * math.ceil(wanted / slots))
+        return [(low <= rank) & (rank < high) for low, high in pairwise(cuts)]
 
     def with_plan(self, plan: Plan) -> "Passes":
         """The same anomalies, cut another way."""

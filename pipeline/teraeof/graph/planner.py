@@ -92,7 +92,7 @@ class _Planner:
             for sides in (one_read, {"space", "tiles"} - one_read):
                 for spare in self._spare_columns(cached):
                     for sharded in (False, True) if demand.shardable else (False,):
-                        for shrink in (1, 4, 32):
+                        for shrink in (1,) if cached and demand.cache == "auto" else (1, 4, 32):
                             yield [
                                 self._plan(side, spare, cached, sharded, shrink)
                                 for side in demand.sides
@@ -104,8 +104,8 @@ class _Planner:
         if self.demand.block or self.demand.solver != "krylov":
             return [0]
         remote = any(storage.is_remote(part.location or "") for part in self.field.parts)
-        first = 14 if cached or self.demand.copies > 1 else 54 if remote else 22
-        return [spare for spare in (54, 22, 14, 6) if spare <= first]
+        first = 14 if cached or self.demand.copies > 1 else 54 if remote else 30
+        return [spare for spare in (54, 30, 14, 6) if spare <= first]
 
     def _layout(self, side: Side, shrink: int) -> Layout:
         field, have = self.field, self.have
@@ -155,7 +155,11 @@ class _Planner:
         task = panel * (1 + demand.scratch) + reading + 2 * in_time + 2 * partial
         shared = cells * (8 * demand.state + self.item * width * (not fused))
         summing = 0 if sharded and side == "space" else min(len(jobs), FAN_IN) * partial / 2
-        worker = have.threads * task + shared + summing + cached * 1.1 * self.size / have.workers
+        # A cluster's cache is copied as it is prepared, a job at a time, and is never quite even.
+        held = self.size / have.workers + (have.threads + 1) * self.size / len(jobs) * (
+            not have.in_process
+        )
+        worker = have.threads * task + shared + summing + cached * held
         blocks = 2 * BLOCKS_KEPT + 6 if demand.solver == "krylov" and not demand.block else 6
         client = 8 * blocks * max(block, demand.n_modes) * (length + n)
         client += 2 * per_cell * p * (not sharded or have.in_process)
@@ -181,7 +185,11 @@ class _Planner:
     ) -> tuple[list[range], list[tuple[int, range]]]:
         """Few enough jobs that their partial sums cost little, and enough to fill every thread."""
         have = self.have
-        partial = per_cell * (layout.p if layout.side == "time" else layout.n)
+        strip = max(tiling.largest for tiling in layout.columns)
+        partial = (
+            per_cell
+            * {"time": layout.p, "space": layout.n, "tiles": max(strip, layout.n)}[layout.side]
+        )
         job_bytes = max(_JOB_BYTES, 64 * partial)
         job_bytes = _CACHED_JOB_BYTES if cached and not have.in_process else job_bytes
         count = min(have.slots * math.ceil(self.size / have.slots / job_bytes), _MAX_JOBS)

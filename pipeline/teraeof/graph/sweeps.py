@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from teraeof.graph.holdout import HIDDEN_SHARE, Hide
 from teraeof.graph.layout import Layout
 from teraeof.graph.survey import entry_weights
 from teraeof.graph.tally import Block, Panel, Tally
+from teraeof.solvers import factors as algebra
 from teraeof.solvers.alternating import LeastSquares
-from teraeof.solvers.factors import Model, Side, opposite
+from teraeof.solvers.factors import Fit, Model, Side, opposite
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +98,22 @@ def _measure(
         one.score(tally)
 
 
+class _Weighing:
+    """Weighted sums of the other side's state, and the count of entries."""
+
+    def contract(
+        self, x: Array, w: Array, own: object, other: Array, scale: Array, side: Side
+    ) -> Array:
+        return np.column_stack([w @ (other * scale[:, None]), (w > 0) @ scale])
+
+    def solve(self, sums: Array, own: object, side: Side) -> Array:
+        return sums
+
+
+def _others(hide: Any, block: Block, layout: Layout) -> Array:
+    return ~hide(block, layout)
+
+
 class Sweeps:
     def __init__(self, anomalies: Anomalies) -> None:
         self.passes, layout = anomalies.passes, anomalies.layout
@@ -103,7 +121,9 @@ class Sweeps:
         self.centred = int(anomalies.recipe.terms.anomaly is not None)
         self.dtype = self.passes.dtype
         variances = self.passes.whole(anomalies.baselines)["variance"]
-        self._gaps = 1 - anomalies.counts.sum() / (anomalies.present.sum() * (~np.isnan(variances)).sum())
+        self._gaps = 1 - anomalies.counts.sum() / (
+            anomalies.present.sum() * (~np.isnan(variances)).sum()
+        )
         area = anomalies.diagonal * anomalies.cells / anomalies.total_weight
         self.scales: dict[Side, Array] = {"dates": anomalies.omega, "cells": area}
         self.variance = anomalies.total_variance / anomalies.total_weight
@@ -151,6 +171,21 @@ class Sweeps:
         model, ones = LeastSquares(0, 1), np.ones((self.passes.layout.n, 1))
         (sums,) = self.measure("mean", model, {"dates": ones, "cells": None}, "cells")
         return model.solve(sums, None, "cells")[:, 0]
+
+    def held_out_variances(self, model: LeastSquares, fit: Fit) -> tuple[float, float]:
+        dates, cells = fit.factors["dates"], fit.factors["cells"]
+        columns = [cells.second_moments(), algebra.outer(cells.means), np.ones(len(cells.means))]
+        hide, self.hide = self.hide, partial(_others, self.hide)
+        (sums,) = self.measure(
+            "validate", _Weighing(), {"dates": None, "cells": np.column_stack(columns)}, "dates"
+        )
+        self.hide, sums = hide, sums * self.scales["dates"][:, None]
+        with_spread, without = np.hsplit(sums[:, :-2], 2)
+        products = with_spread * dates.second_moments() - without * algebra.outer(dates.means)
+        weight, count = sums[:, -2:].sum(0)
+        return float(
+            products.sum(0) @ algebra.multiplicity(model.size) / weight
+        ), fit.noise * count / weight
 
     def held_out_error_of(self, patterns: Array) -> float:
         """With each date's PCs fitted by least squares to what is not held out."""

@@ -108,5 +108,7 @@ class CCAResult(_Coupled):
         pcs = source.project(given, **options) * self.correlations
         if lag := self._record.options["lag"] * (1 if right is None else -1):
             time = times.time_coordinate(pcs.isel(mode=0), tuple(map(str, pcs.dims[:-1])))
-            pcs = pcs.assign_coords({time.name: (time.dims, times.shifted(time, lag, self._record.details["step"]))})
+            pcs = pcs.assign_coords(
+                {time.name: (time.dims, times.shifted(time, lag, self._record.details["step"]))}
+            )
         return target.reconstruct(pcs=pcs)

@@ -139,6 +139,7 @@ class GappyResult(EOFResult):
         series = np.concatenate([spread, _outer(dates) + spread], -1) * np.tile(
             algebra.multiplicity(size), 2
         )
+        series *= record.details["error_inflation"]
         series = np.concatenate([series, np.ones_like(series[..., :1])], -1)
 
         def errors(name: str, part: xr.Dataset) -> xr.DataArray:

@@ -83,6 +83,10 @@ def storable(dataset: xr.Dataset) -> xr.Dataset:
         }
         if counts_from_a_date(variable):  # not decoded when fitted, perhaps because it cannot be
             variable.attrs[_UNDECODED] = variable.attrs.pop("units")
+        if variable.dtype.kind == "O" and is_dated(dataset[name]) and min(variable.values).year < 1:
+            variable.encoding["units"] = (
+                "microseconds since 1970-01-01"  # no epoch may be in year 0
+            )
         if variable.dtype.kind == "c":
             pair = xr.Variable.concat([variable.real, variable.imag], "real_imaginary")
             dataset[name] = pair.transpose(..., "real_imaginary")

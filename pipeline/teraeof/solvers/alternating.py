@@ -93,7 +93,9 @@ class LeastSquares:
             misfits[rows] = sums[rows, -2] + (factor.means[rows] * (gradient[rows] - right)).sum(1)
             if factor.covariances is not None:
                 spread = factor.covariances[rows]
-                misfits[rows] += (sums[rows, : spread.shape[1]] * spread) @ algebra.multiplicity(self.size)
+                misfits[rows] += (sums[rows, : spread.shape[1]] * spread) @ algebra.multiplicity(
+                    self.size
+                )
         return misfits, gradient
 
 

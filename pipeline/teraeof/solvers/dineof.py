@@ -52,7 +52,9 @@ def refill(data: Sweeps, fit: Fit) -> tuple[Fit, float]:
     change = np.sqrt(max(moved, 0) / (filled * data.variance))
     steps = algebra.relative_steps(new_shared - old_shared, new_shared, scales[shared], rank)
     factors = {local: Factor(new_local), shared: Factor(new_shared)}
-    factors = algebra.changed(factors, algebra.principal_axes(factors, scales, rank, recentre=False))
+    factors = algebra.changed(
+        factors, algebra.principal_axes(factors, scales, rank, recentre=False)
+    )
     gradient = sums[:, :rank] * scales[shared][:, None]
     return Fit(factors, fit.noise, fit.prior, steps, float(change)), 2 * float(
         np.linalg.norm(gradient)

@@ -106,7 +106,11 @@ class Sweeps(Protocol):
     dtype: np.dtype[Any]
     held_out_error: float | None  # RMS, as of the last sweep
 
-    gap_share: float
+    @property
+    def gap_share(self) -> float: ...
+
+    def held_out_variances(self, model: Any, fit: "Fit") -> tuple[float, float]:
+        """What the factors' covariances, and the noise, should add to a held-out squared error."""
 
     def means(self) -> Array:
         """Each cell's mean over the entries that are not held out."""
@@ -131,7 +135,9 @@ class Fit:
         return len(self.prior)
 
 
-def principal_axes(factors: dict[Side, Factor], scales: dict[Side, Array], rank: int, recentre: bool = True) -> Array:
+def principal_axes(
+    factors: dict[Side, Factor], scales: dict[Side, Array], rank: int, recentre: bool = True
+) -> Array:
     """T such that dates · T are centred and white, and cells · T⁻ᵀ orthogonal and descending."""
     dates, cells = (factors[side].mean_square(scales[side]) for side in ("dates", "cells"))  # type: ignore[index]
     centre = dates[rank:, :rank] * recentre

@@ -5,15 +5,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.solvers.alternating import alternate
+from teraeof.solvers.alternating import LeastSquares, alternate
 from teraeof.solvers.dineof import refill
 from teraeof.solvers.factors import Factor, Fit, Side, Sweeps, opposite
 from teraeof.solvers.interface import Journal, State
 from teraeof.solvers.marquardt import marquardt
 
 _CRAWL = 0.6  # alternating steps that shrink more slowly than this hand over to Marquardt's
-_DINEOF_SLACK = 10  # so that the default tol is DINEOF's own threshold, 1e-3
-_ROUGH = {"weighted": 1e-2, "dineof": 1e-4}  # enough to compare ranks
+# A fit through gaps is uncertain by far more than 1e-4, so the default tol stops it at a change of
+# 1e-3 a sweep, which is DINEOF's own threshold. The paper's estimator alone is held to tol itself.
+_SLACK = 10
+_ROUGH = {"weighted": 1e-3, "dineof": 1e-4}  # enough to compare ranks
+_TRIAL_SWEEPS = 300  # at each rank on the way, as in DINEOF
 _PATIENCE = {"weighted": 2, "dineof": 3}
 _GAIN = 0.005  # a higher rank must lower the held-out error by this much
 
@@ -41,6 +44,7 @@ class Fitter:
         self.data, self.method, self.journal, self.max_sweeps = data, method, journal, max_sweeps
         self.guesses = guesses  # rough modes on the shared side, of unit mean square
         self.gradients: list[float] = []
+        self.error_inflation = 1.0
 
     def grown(self, fit: Fit | None, rank: int) -> Fit:
         """A fit with further modes taken from the guesses."""
@@ -66,13 +70,13 @@ class Fitter:
             factors[side] = Factor(np.hstack([means[:, :have], fresh, means[:, have:]]))
         return Fit(factors, noise, prior)
 
-    def fit(self, stage: str, fit: Fit, tol: float) -> Fit:
-        """Shrunk fits stop when a sweep changes the misfit by less than ``tol``; the paper's
-        estimator when it moves no mode by that much; DINEOF when the filled values settle."""
-        polishing = False
+    def fit(self, stage: str, fit: Fit, tol: float, most: int | None = None) -> Fit:
+        """Shrunk fits stop when the misfit settles, DINEOF when the filled values do, and the
+        paper's estimator when no mode moves."""
+        polishing, self._began = False, len(self.gradients)
         if (state := self.journal.restore(stage)) is not None:
             fit, polishing = _restored(state), bool(state["polishing"])
-            self.gradients = state["gradients"].tolist()
+            self.gradients, self._began = state["gradients"].tolist(), int(state["began"])
             self.data.held_out_error = float(state["held_out_error"])
 
         def report(now: Fit, gradient: float, residual: float | None = None) -> None:
@@ -84,14 +88,15 @@ class Fitter:
 
         unshrunk = self.method.name == "weighted" and not self.method.shrinkage
         shrinkage = self.method.shrinkage or 1.0  # shrunk sweeps are the safe way to get close
-        while not (fit.converged or polishing) and self._sweeps_left() > 0:
+        last = self.max_sweeps if most is None else min(self._began + most, self.max_sweeps)
+        while not (fit.converged or polishing) and len(self.gradients) < last:
             before = fit
             if self.method.name == "dineof":
                 fit, gradient = refill(self.data, fit)
-                change = fit.misfit / _DINEOF_SLACK
+                change = fit.misfit / _SLACK
             else:
                 fit, gradient = alternate(self.data, fit, shrinkage)
-                change = min(abs(before.misfit - fit.misfit) / fit.misfit, 1)
+                change = min(abs(before.misfit - fit.misfit) / fit.misfit, 1) / _SLACK
             if unshrunk and shrinkage:
                 shrinkage = float(change > _ROUGH["weighted"])
                 fit = replace(fit, steps=np.full(fit.rank, np.inf))
@@ -112,7 +117,12 @@ class Fitter:
         for side, factor in fit.factors.items():
             state |= {f"{side}_{k}": v for k, v in vars(factor).items() if v is not None}
         error = np.nan if self.data.held_out_error is None else self.data.held_out_error
-        extras = {"polishing": polishing, "gradients": self.gradients, "held_out_error": error}
+        extras = {
+            "polishing": polishing,
+            "gradients": self.gradients,
+            "began": self._began,
+            "held_out_error": error,
+        }
         return state | {name: np.asarray(value) for name, value in extras.items()}
 
     def approach(self, rank: int) -> Fit:
@@ -120,7 +130,9 @@ class Fitter:
         fit = None
         if self.method.name == "dineof":
             for lower in range(1, rank):
-                fit = self.fit(f"rank-{lower}", self.grown(fit, lower), _ROUGH["dineof"])
+                fit = self.fit(
+                    f"rank-{lower}", self.grown(fit, lower), _ROUGH["dineof"], _TRIAL_SWEEPS
+                )
         return self.grown(fit, rank)
 
     def validate(self, most: int) -> tuple[Fit, dict[int, float]]:
@@ -129,7 +141,7 @@ class Fitter:
         if name == "dineof":  # its mean is not refitted, so it must not have seen what is held out
             fit = self._with_means(self.grown(None, 1), self.data.means())
         for rank in self.method.ladder(most):
-            fit = self.fit(f"rank-{rank}", self.grown(fit, rank), _ROUGH[name])
+            fit = self.fit(f"rank-{rank}", self.grown(fit, rank), _ROUGH[name], _TRIAL_SWEEPS)
             errors[rank] = float(self.data.held_out_error or 0)
             if best is None or errors[rank] < (1 - _GAIN) * errors[best.rank]:
                 best = fit
@@ -139,8 +151,24 @@ class Fitter:
             ):
                 break
         assert best is not None
+        if name == "weighted" and self.method.shrinkage and errors[best.rank]:
+            self.error_inflation = self._inflation(best, errors[best.rank])
         best = self._with_means(best, np.zeros(1)) if name == "dineof" else best
         return replace(best, converged=False, misfit=np.inf), errors
+
+    def _inflation(self, fit: Fit, error: float) -> float:
+        """How far the posterior understates the factors' errors on the held-out entries.
+
+        It takes residuals as independent, and real ones are correlated across a cloud.
+        """
+        saved = self.journal.restore("inflation")
+        if saved is None:
+            model = LeastSquares(fit.rank, fit.rank + self.data.centred, fit.noise)
+            spread, noise = self.data.held_out_variances(model, fit)
+            saved = {"inflation": np.clip((error**2 - noise) / max(spread, 1e-300), 1, 100)}
+            self.journal.save("inflation", lambda: saved)
+            self.journal.note("standard errors", None)
+        return float(saved["inflation"])
 
     def _with_means(self, fit: Fit, means: Array) -> Fit:
         cells = fit.factors["cells"].means.copy()

@@ -84,7 +84,10 @@ class Krylov:
             self.stuck = worst > 0.8 * previous  # further steps did not help: it is rounding
             if modes.converged or (self.stuck and self.operator.epsilon < 1e-10):
                 break
-            previous, self.caution = np.inf if self.stuck else worst, self.caution * min(2 * worst / tol, 10)
+            previous, self.caution = (
+                np.inf if self.stuck else worst,
+                self.caution * min(2 * worst / tol, 10),
+            )
         return modes
 
     def estimate(self, count: int, tol: float, max_steps: int) -> tuple[Array, Array]:

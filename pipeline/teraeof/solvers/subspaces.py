@@ -36,7 +36,7 @@ def whitening(gram: Array, cutoff: float) -> Array:
 
 def orthonormal(block: Array, weigh: Weigh, against: Sequence[Array] = ()) -> Array:
     """A basis for what the block adds to some orthonormal blocks. It may have fewer columns."""
-    for _ in range(3):
+    for smallest in (1e-16, 1e-4, 1e-4):  # what is left of a direction that the bases hold already
         if not block.shape[1]:
             break
         weighted = weigh(block)
@@ -49,9 +49,9 @@ def orthonormal(block: Array, weigh: Weigh, against: Sequence[Array] = ()) -> Ar
                 block = block - basis @ overlap
             gram = inner(block, weigh(block))
         values, vectors = descending_eigh(gram * scale * scale[:, None])
-        kept = values > max(1e-13 * values[0], 1e-24)
+        kept = values > max(1e-13 * values[0], smallest)
         block = block @ (scale[:, None] * vectors[:, kept] / np.sqrt(values[kept]))
-        if values[kept].min(initial=1) > 1e-4:  # well conditioned: one round was exact enough
+        if values[kept].min(initial=1) > 1e-2:  # well conditioned: one round was exact enough
             break
     return block
 

@@ -1,7 +1,7 @@
 """The warm start: a good first block from a single read.
 
-The archive is read in random groups that double in size. After each, a Nyström approximation of
-the covariance so far gives the block for the next, so the last half of the data already meets a
+The archive is read in random groups that grow in size. After each, a Nyström approximation of
+the covariance so far gives the block for the next, so most of the data already meet a
 block that is nearly right.
 """
 

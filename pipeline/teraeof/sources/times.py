@@ -81,7 +81,9 @@ def _with_dates(coordinate: xr.DataArray) -> xr.DataArray:
 
 
 def counts_from_a_date(variable: xr.DataArray | xr.Variable) -> bool:
-    return variable.dtype.kind in "iuf" and " since " in str(variable.attrs.get("units", "")).lower()
+    return (
+        variable.dtype.kind in "iuf" and " since " in str(variable.attrs.get("units", "")).lower()
+    )
 
 
 def elapsed(time: xr.DataArray) -> Array:

@@ -7,7 +7,6 @@ once more than we can afford. So chunks are fetched through the store and decode
 import asyncio
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numcodecs
@@ -119,7 +118,7 @@ class ChunkStore:
             return None
         sizes = zip(chunk, self.array.chunks, strict=True)
         cuts = tuple(slice(i * size, (i + 1) * size) for i, size in sizes)
-        return np.asarray(await asyncio.to_thread(partial(self.array.__getitem__, cuts)))
+        return np.asarray(await zarr.AsyncArray(self.metadata, self.array.store_path).getitem(cuts))
 
     def decode(self, data: Array, out: Array) -> Array:
         """A chunk's values, in ``out`` where possible. It has the chunk's shape and type."""

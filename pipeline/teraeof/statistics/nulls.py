@@ -89,8 +89,8 @@ class Null:
         for _ in range(4):
             t = centre * np.exp(np.linspace(-reach, reach, 33))
             centre, reach = t[z(t).argmin()], reach / 16
-        before, top, after = z(centre * np.array([0.99, 1, 1.01]))
-        curvature = (before - 2 * top + after) / (0.01 * centre) ** 2
+        before, top, after = z(centre * np.array([0.998, 1, 1.002]))
+        curvature = (before - 2 * top + after) / (0.002 * centre) ** 2
         longest = max(self.time.size, self.space.size)
         return top / longest, (top**2 * curvature / 2) ** (1 / 3) / longest
 

@@ -1,0 +1,93 @@
+"""The table of docs/migrating.md, row by row."""
+
+import numpy as np
+import pytest
+import xarray as xr
+import xeofs
+from eofs.xarray import Eof
+from oracle import assert_close, by_cell
+from samples import field
+
+import teraeof as te
+
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+DATA, OTHER = field(dtype="f8"), field(shape=(9, 14), dtype="f8", noise=3)
+XEOFS = {"n_modes": 3, "use_coslat": True, "solver": "full"}
+
+
+def assert_same_but_for_sign(ours, theirs, tolerance=1e-7):
+    ours, theirs = by_cell(ours), by_cell(theirs)
+    overlap = (ours * theirs.conj()).sum(0)
+    assert_close(ours, theirs * overlap / abs(overlap), tolerance)
+
+
+def test_against_eofs():
+    ours = te.eof(DATA, 3, weights="coslat")
+    theirs = Eof(DATA, weights=np.sqrt(np.cos(np.deg2rad(DATA.lat.values)))[:, None])
+    np.testing.assert_allclose(ours.eigenvalues, theirs.eigenvalues(3))
+    np.testing.assert_allclose(ours.variance_fraction, theirs.varianceFraction(3))
+    np.testing.assert_allclose(ours.total_variance, theirs.totalAnomalyVariance())
+    for mine, other in [
+        (ours.pcs, theirs.pcs(npcs=3)),
+        (ours.scaled("physical").pcs, theirs.pcs(pcscaling=1, npcs=3)),
+        (ours.scaled("weighted").eofs, theirs.eofs(neofs=3)),
+        (ours.covariance_maps(), theirs.eofsAsCovariance(3, weighted=False)),
+        (ours.scaled("physical").eofs, theirs.eofsAsCovariance(3, weighted=False)),
+        (ours.correlation_maps(), theirs.eofsAsCorrelation(3)),
+        (ours.project(DATA[:9]), theirs.projectField((DATA - DATA.mean("time"))[:9], neofs=3)),
+    ]:
+        assert_same_but_for_sign(mine, other)
+    np.testing.assert_allclose(
+        ours.reconstruct(2) - DATA.mean("time"), theirs.reconstructedField(2), atol=1e-9
+    )
+    north = ours.north()
+    np.testing.assert_allclose(
+        north.error * np.sqrt(north.effective_samples / 120), theirs.northTest(3)
+    )
+
+
+def test_against_xeofs():
+    ours, theirs = te.eof(DATA, 3, weights="coslat"), xeofs.single.EOF(**XEOFS).fit(DATA, "time")
+    np.testing.assert_allclose(ours.eigenvalues, theirs.explained_variance())
+    np.testing.assert_allclose(ours.variance_fraction, theirs.explained_variance_ratio())
+    assert_same_but_for_sign(ours.scaled("weighted").eofs, theirs.components())
+    assert_same_but_for_sign(ours.pcs, theirs.scores(normalized=False))
+    assert_same_but_for_sign(ours.project(DATA[:9]), theirs.transform(DATA[:9], normalized=False))
+    xr.testing.assert_allclose(
+        ours.reconstruct(),
+        theirs.inverse_transform(theirs.scores(normalized=False), normalized=False),
+    )
+
+
+@pytest.mark.parametrize("method,power", [("varimax", 1), ("promax", 2)])
+def test_rotation_against_xeofs(method, power):
+    ours = te.eof(DATA, 3, weights=None).rotate(method, power=2)
+    model = xeofs.single.EOF(n_modes=3, solver="full").fit(DATA, "time")
+    theirs = xeofs.single.EOFRotator(n_modes=3, power=power, rtol=1e-15, max_iter=10**5).fit(model)
+    np.testing.assert_allclose(ours.eigenvalues, theirs.explained_variance(), rtol=1e-5)
+    assert_same_but_for_sign(ours.eofs, theirs.components(), 1e-4)
+    assert_same_but_for_sign(ours.pcs, theirs.scores(normalized=False), 1e-4)
+
+
+def test_mca_and_cca_against_xeofs():
+    ours = te.mca(DATA, OTHER, 3, weights="coslat")
+    theirs = xeofs.cross.MCA(**XEOFS, use_pca=False).fit(DATA, OTHER, "time")
+    np.testing.assert_allclose(ours.singular_values, theirs.data["singular_values"])
+    np.testing.assert_allclose(
+        ours.squared_covariance_fraction, theirs.squared_covariance_fraction()
+    )
+    assert_same_but_for_sign(ours.right.pcs, theirs.scores(normalized=False)[1])
+    theirs = xeofs.cross.CCA(**XEOFS, n_pca_modes=5).fit(DATA, OTHER, "time")
+    ours = te.cca(DATA, OTHER, 3, n_eofs=5, weights="coslat")
+    np.testing.assert_allclose(ours.correlations, abs(xr.corr(*theirs.scores(), "time")), rtol=1e-4)
+
+
+def test_extended_and_hilbert_against_xeofs():
+    theirs = xeofs.single.ExtendedEOF(tau=2, embedding=3, **XEOFS).fit(DATA, "time")
+    ours = te.extended_eof(DATA, 3, lags=[0, 2, 4], weights="coslat")
+    np.testing.assert_allclose(ours.eigenvalues, theirs.explained_variance())
+    theirs = xeofs.single.HilbertEOF(padding="none", **XEOFS).fit(DATA, "time")
+    ours = te.hilbert_eof(DATA, 3, weights="coslat")
+    np.testing.assert_allclose(ours.eigenvalues, theirs.explained_variance())
+    np.testing.assert_allclose(ours.variance_fraction, theirs.explained_variance_ratio())
+    assert_same_but_for_sign(ours.pcs, theirs.scores(normalized=False))

@@ -1,0 +1,121 @@
+import numpy as np
+import pytest
+import scipy.signal
+import xarray as xr
+from oracle import assert_close, assert_matches, by_cell, coslat, dense_eof, matrix_of
+from samples import CountingStore, field, laid_out, write_zarr
+
+import teraeof as te
+
+
+def embedded(x, lags):
+    anchors = np.arange(-min(*lags, 0), len(x) - max(*lags, 0))
+    return np.hstack([x[anchors + lag] for lag in lags])
+
+
+def wave(period=20):
+    data = field(spreads=[], noise=0.05)
+    steps = xr.DataArray(np.arange(120), dims="time")
+    return (data + np.cos(2 * np.pi * steps / period - 2 * np.deg2rad(data.lon))).rename("sst")
+
+
+@pytest.mark.parametrize("lags", [range(4), (-2, 0, 17)])
+@pytest.mark.parametrize("chunks", [{"time": 1}, {"time": 9, "lat": 4}])
+def test_extended_eofs_agree_with_the_dense_solution(layout, lags, chunks, tmp_path):
+    data = field()
+    path = write_zarr(data, tmp_path / "a.zarr", chunks)
+    result = te.extended_eof(
+        path, 3, lags=lags, weights="coslat", solver="krylov", cache=False, tol=2e-6
+    )
+    assert_matches(
+        result, dense_eof(embedded(matrix_of(data), lags), 3, np.tile(coslat(data), len(lags)))
+    )
+    assert list(result.eofs.lag) == list(lags)
+    assert_close(result.project(data).values, result.pcs.values, 1e-4)
+
+
+def test_lags_bridge_neither_summers_nor_members(side):
+    data = xr.concat([field(seed=seed, dtype="f8") for seed in (0, 1)], "member")
+    winters = data.sel(time=data.time.dt.month.isin([11, 12, 1, 2]))
+    runs = [
+        matrix_of(season)
+        for member in winters
+        for _, season in member.groupby(
+            (member.time.dt.year + (member.time.dt.month > 6)).rename("winter")
+        )
+    ]
+    dense = dense_eof(
+        np.vstack([embedded(run, (0, 1)) for run in runs]), 2, np.tile(coslat(field()), 2)
+    )
+    result = te.extended_eof(
+        winters.chunk(member=1, time=7),
+        2,
+        lags=2,
+        dim=("member", "time"),
+        weights="coslat",
+        solver="krylov",
+        tol=1e-7,
+    )
+    assert_matches(result, dense)
+
+
+def test_every_extended_mode_rebuilds_the_data(tmp_path):
+    data = field(30, (3, 4), dtype="f8")
+    te.extended_eof(data, "all", lags=5, detrend=True).save(tmp_path / "r.zarr")
+    result = te.load(tmp_path / "r.zarr")
+    xr.testing.assert_allclose(result.reconstruct(), data, rtol=1e-10)
+    xr.testing.assert_allclose(result.reconstruct(pcs=result.project(data)), data, rtol=1e-10)
+
+
+@pytest.mark.parametrize("layout", ["time", "space"])
+def test_a_lagged_step_is_one_read(layout, tmp_path):
+    store = CountingStore(write_zarr(field(), tmp_path / "a.zarr", {"time": 5, "lat": 2}))
+    steps = []
+    with laid_out(layout):
+        te.extended_eof(store, 2, lags=8, solver="krylov", cache=False, progress=steps.append)
+    assert store.reads == sum(step.done for step in steps)
+
+
+def test_a_travelling_wave_is_a_pair_of_extended_modes():
+    result = te.extended_eof(wave(), 3, lags=10)
+    assert result.variance_fraction[:2].sum() > 0.99
+    assert list(result.north().group) == [1, 1, 2]
+    assert float(abs(result.reconstruct(2) - wave()).mean()) < 0.05
+
+
+@pytest.mark.parametrize("solver", ["krylov", "direct", "projection"])
+@pytest.mark.parametrize("n", [120, 99])
+def test_hilbert_eofs_agree_with_the_dense_solution(layout, solver, n):
+    data = field(n)
+    x = matrix_of(data)
+    dense = dense_eof(scipy.signal.hilbert(x - x.mean(0), axis=0), 3, coslat(data))
+    result = te.hilbert_eof(data, 3, weights="coslat", solver=solver)
+    assert_matches(result, dense)
+    assert_close(result.project(data).values, dense.pcs, 2e-3)
+    assert_close(
+        matrix_of(result.reconstruct()) - x.mean(0), (dense.pcs @ dense.eofs.conj().T).real, 5e-3
+    )
+
+
+@pytest.mark.parametrize("name", ["r.zarr", "r.nc"])
+def test_a_travelling_wave_is_one_hilbert_mode(name, tmp_path):
+    te.hilbert_eof(wave(), 2).save(tmp_path / name)
+    result = te.load(tmp_path / name)
+    assert result.variance_fraction[0] > 0.99
+    np.testing.assert_allclose(np.diff(np.unwrap(result.pc_phase[:, 0])), 2 * np.pi / 20, atol=0.03)
+    np.testing.assert_allclose(
+        np.diff(np.unwrap(result.phase[0, 5])), 2 * np.deg2rad(18), atol=0.03
+    )
+    np.testing.assert_allclose(result.amplitude[0], 1, atol=0.03)
+    np.testing.assert_allclose(abs(by_cell(result.correlation_maps())[:, 0]), 1, atol=0.01)
+
+
+def test_on_a_cluster(client):
+    data = field(dtype="f8")
+    with laid_out("time"):
+        result = te.extended_eof(
+            data.chunk(time=30), 2, lags=3, weights="coslat", solver="krylov", tol=1e-6
+        )
+    assert_matches(
+        result, dense_eof(embedded(matrix_of(data), range(3)), 2, np.tile(coslat(data), 3))
+    )

@@ -1,0 +1,1 @@
+"""Run from tests/: python -m benchmarks --help."""

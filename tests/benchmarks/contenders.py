@@ -1,0 +1,206 @@
+"""One timed run of one method. Each gets a process of its own, so that memory is its alone."""
+
+import json
+import sys
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import xarray as xr
+from zarr.storage import LocalStore, WrapperStore
+
+from benchmarks.archives import weights_of
+
+MODES = 10
+
+
+class Metered(WrapperStore):
+    """Counts the bytes of chunks that it serves in this process."""
+
+    served = 0
+
+    def with_read_only(self, read_only=False):
+        return self
+
+    async def get(self, key, prototype, byte_range=None):
+        found = await super().get(key, prototype, byte_range)
+        Metered.served += len(found) if found is not None and key.startswith("x/c/") else 0
+        return found
+
+
+def metered(path):
+    return Metered(LocalStore(path, read_only=True))
+
+
+def prepared(store, lazy):
+    """Weighted anomalies as a matrix, in float32: what the general-purpose peers need."""
+    x = xr.open_zarr(store, chunks={} if lazy else None).x
+    root = np.sqrt(weights_of(x.shape)).astype("f4").reshape(x.shape[1:])
+    if lazy:
+        data = x.data.astype("f4")
+        return ((data - data.mean(0, dtype="f8").astype("f4").compute()) * root).reshape(len(x), -1)
+    values = x.values.astype("f4", copy=False)
+    values -= values.mean(0, dtype="f8").astype("f4")
+    values *= root
+    return values.reshape(len(x), -1)
+
+
+def ours(**options):
+    import teraeof as te
+
+    return lambda store, eof=te.eof: (
+        eof(store, MODES, weights="coslat", **options).eigenvalues.values
+    )
+
+
+def bare_read():
+    """Every chunk decoded once by Zarr itself, on all cores, and dropped."""
+    import zarr
+    from dask.system import CPU_COUNT
+
+    def run(store):
+        array = zarr.open_group(store, mode="r")["x"]
+        step = np.maximum(array.shards or array.chunks, (32, 1, 1))
+        cuts = [
+            tuple(map(slice, at * step, (at + np.array(1)) * step))
+            for at in np.ndindex(*-(-np.array(array.shape) // step))
+        ]
+        with ThreadPoolExecutor(CPU_COUNT) as pool:
+            list(pool.map(lambda cut: array[cut].size, cuts))
+
+    return run
+
+
+def with_xeofs():
+    import xeofs
+
+    def run(store):
+        x = xr.open_zarr(store).x
+        x = x.chunk(time=32) if x.chunksizes["time"][0] < 32 else x
+        model = xeofs.single.EOF(
+            n_modes=MODES, use_coslat=True, check_nans=False, compute=False, random_state=0
+        )
+        model.fit(x, "time").compute()
+        return model.explained_variance().values
+
+    return run
+
+
+def with_svd_compressed():
+    import dask
+    from dask.array.linalg import svd_compressed
+
+    def run(store):
+        x = prepared(store, lazy=True)
+        x = x.rechunk({0: 32}) if x.chunksize[0] < 32 else x
+        _, values, _ = dask.compute(
+            *svd_compressed(x, MODES, n_power_iter=4, n_oversamples=22, seed=0, compute=True)
+        )
+        return values**2 / (len(x) - 1)
+
+    return run
+
+
+def with_sklearn():
+    from sklearn.decomposition import PCA
+
+    model = PCA(MODES, svd_solver="randomized", copy=False, random_state=0)
+
+    def run(store):
+        model.fit_transform(prepared(store, lazy=False))
+        return model.explained_variance_
+
+    return run
+
+
+def with_eofs():
+    from eofs.standard import Eof
+
+    return lambda store: Eof(prepared(store, lazy=False), center=False).eigenvalues(MODES)
+
+
+def gappy():
+    import teraeof as te
+
+    return lambda store, fit=te.gappy_eof: (
+        fit(store, MODES, weights="coslat", cache=False).eigenvalues.values
+    )
+
+
+def _partner(store):
+    return metered(str(store._store.root).replace(".zarr", "-partner.zarr"))
+
+
+def mca():
+    import teraeof as te
+
+    return lambda store, fit=te.mca: (
+        fit(store, _partner(store), MODES, weights="coslat", cache=False).singular_values.values
+    )
+
+
+def mca_with_xeofs():
+    import xeofs
+
+    def run(store):
+        left, right = (xr.open_zarr(one).x for one in (store, _partner(store)))
+        model = xeofs.cross.MCA(
+            MODES, use_coslat=True, check_nans=False, n_pca_modes=100, compute=False, random_state=0
+        )
+        model.fit(left, right, "time").compute()
+        return model.data["singular_values"].values
+
+    return run
+
+
+CONTENDERS = {
+    "bare read": bare_read,
+    "teraeof": ours,
+    "teraeof, cache=False": lambda: ours(cache=False),
+    "xeofs": with_xeofs,
+    "svd_compressed": with_svd_compressed,
+    "scikit-learn": with_sklearn,
+    "eofs": with_eofs,
+    "gappy": gappy,
+    "mca": mca,
+    "mca with xeofs": mca_with_xeofs,
+}
+
+
+def timed(name, path, workers=0):
+    """Imports and the start of a cluster are not timed."""
+    from distributed import Client
+
+    run, client = CONTENDERS[name](), None
+    if workers:
+        client = Client(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit="2GB",
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+        )
+        client.run(
+            lambda: (
+                __import__("teraeof.analyses.eof") and __import__("benchmarks.contenders") and None
+            )
+        )
+    began = time.perf_counter()
+    values = run(metered(path))
+    seconds, served = time.perf_counter() - began, Metered.served
+    if client:
+        served = sum(
+            client.run(lambda: sys.modules["benchmarks.contenders"].Metered.served).values()
+        )
+        client.shutdown()
+    return {
+        "seconds": seconds,
+        "bytes": served,
+        "values": None if values is None else values.tolist(),
+    }
+
+
+def main():
+    warnings.simplefilter("ignore")
+    print(json.dumps(timed(sys.argv[1], sys.argv[2], int(sys.argv[3]))))

@@ -1,0 +1,64 @@
+"""Running a contender and watching its memory."""
+
+import json
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+TESTS = Path(__file__).parents[1]
+
+
+def memory_of(process):
+    total = 0
+    with suppress(psutil.Error):
+        for one in (process, *process.children(recursive=True)):
+            total += one.memory_info().rss
+    return total
+
+
+def run_once(name, path, workers, limit):
+    command = [
+        sys.executable,
+        "-c",
+        "from benchmarks.contenders import main; main()",
+        name,
+        path,
+        str(workers),
+    ]
+    process, peak, began = (
+        psutil.Popen(command, cwd=TESTS, stdout=subprocess.PIPE, text=True),
+        0,
+        time.monotonic(),
+    )
+    while process.poll() is None:
+        peak = max(peak, memory_of(process))
+        if time.monotonic() - began > limit or psutil.virtual_memory().available < 1e9:
+            process.kill()
+            return {
+                "failed": f"stopped after {time.monotonic() - began:.0f} s at {peak / 1e9:.1f} GB"
+            }
+        time.sleep(0.1)
+    output = process.stdout.read().splitlines()
+    return (
+        json.loads(output[-1]) | {"peak": peak} if not process.returncode else {"failed": "error"}
+    )
+
+
+def measure(name, path, answer, repeats, workers=0, limit=1800):
+    """The median time, reads counted in bytes at the store, the peak of all processes, and the error."""
+    runs = [run_once(name, path, workers, limit) for _ in range(repeats)]
+    if failed := [run for run in runs if "failed" in run]:
+        return failed[0]
+    stored = sum(file.stat().st_size for file in Path(path, "x/c").rglob("*") if file.is_file())
+    compared = answer is not None and runs[0]["values"] is not None
+    return {
+        "seconds": round(float(np.median([run["seconds"] for run in runs])), 2),
+        "reads": round(runs[0]["bytes"] / stored / (1 + name.startswith("mca")), 2),
+        "peak GB": round(max(run["peak"] for run in runs) / 1e9, 2),
+        "error": float(f"{np.abs(runs[0]['values'] / answer - 1).max():.0e}") if compared else None,
+    }

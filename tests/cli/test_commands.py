@@ -1,0 +1,247 @@
+"""The commands, called in this process against one shared cluster."""
+
+import json
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import scipy.sparse
+import xarray as xr
+from samples import clouded, field, write_zarr
+
+import teraeof as te
+from teraeof.cli.main import main
+
+W = te.weights
+
+
+@pytest.fixture
+def run(_processes, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    handler = signal.getsignal(signal.SIGTERM)
+
+    def run(line, status=0):
+        words = line.split()
+        joins = words[0] not in ("report", "demo", "plan") and "--scheduler" not in words
+        assert main(words + ["--scheduler", _processes.scheduler_address] * joins) == status, (
+            capsys.readouterr().err
+        )
+        return capsys.readouterr()
+
+    write_zarr(field(), "a.zarr", {"time": 16})
+    yield lambda line, status=0: run(line.replace("@", f"{tmp_path}/"), status)
+    signal.signal(signal.SIGTERM, handler)
+
+
+def test_eof_shows_progress_and_a_table(run):
+    said = run(
+        "eof a.zarr --modes 3 --weights coslat --solver krylov --no-cache --out r.zarr --pcs p.csv"
+    )
+    expected = te.eof(field(), 3, weights="coslat")
+    np.testing.assert_allclose(te.load("r.zarr").eigenvalues, expected.eigenvalues, rtol=1e-6)
+    assert "pass   2  krylov" in said.err and "residual" in said.err and "B/s" in said.err
+    assert f"{expected.variance_fraction[0]:.4%}" in said.out and "significant" in said.out
+    assert "exists" in run("eof a.zarr --out r.zarr", 2).err
+    assert "Wrote r.html" in run("report r.zarr").out
+
+
+def test_json_is_all_that_is_printed(run):
+    said = run("eof a.zarr --modes 2 --json")
+    np.testing.assert_allclose(json.loads(said.out)["eigenvalues"], te.eof(field(), 2).eigenvalues)
+    assert {"cluster", "pass"} <= {json.loads(line)["event"] for line in said.err.splitlines()}
+    assert json.loads(run("eof none.zarr --json", 2).err)["event"] == "error"
+
+
+def test_no_convergence_exits_3(run):
+    said = run("eof a.zarr --solver projection --max-passes 3 --modes 1 --out r.zarr", 3)
+    assert "warning: Not converged" in said.err
+    assert not te.load("r.zarr").converged
+
+
+@pytest.mark.parametrize(
+    "line,words",
+    [
+        ("eof b.zarr", "no file or store at b.zarr"),
+        ("eof a.zarr --var SST", "Did you mean 'sst'"),
+        ("eof a.zarr --dim date", "Unknown dimension 'date'"),
+        ("eof a.zarr --weights-from short.nc", "lat has 3 points, not 12"),
+        ("eof a.zarr --modes 500", "at most 119"),
+        ("eof a.zarr --modes ten", "--modes takes a number"),
+        ("eof a.zarr --weights cos", "Did you mean 'coslat'"),
+        ("eof a.zarr --mode 3", "Did you mean '--modes'"),
+        ("eof a.zarr b.zarr", "Quote a glob"),
+        ("eof a.zarr --memory-limit lots", "like 2GB"),
+        ("eof a.zarr --out a.zarr --overwrite", "Keep them apart"),
+        ("eof a.zarr --out a.zarr/r.zarr", "Keep them apart"),
+        ("eof a.zarr --out short.nc --overwrite", "never replaced"),
+        ("eof gs://bucket/a.zarr", "'gcs' extra"),
+        ("eof", "required: SOURCE"),
+        ("plan a.zarr --memory-limit 100MB", "raise the memory limit"),
+        ("report a.zarr", "not a teraeof result"),
+        ("run job.toml", "Cannot read the job file"),
+    ],
+)
+def test_a_mistake_gives_one_line(run, line, words, monkeypatch):
+    monkeypatch.setitem(sys.modules, "gcsfs", None)
+    field().lat[:3].rename("w").drop_vars("lat").to_netcdf("short.nc")
+    (only,) = run(line, 2).err.splitlines()
+    assert only.startswith("error: ") and words in only
+
+
+def test_no_scheduler_at_the_address(run, monkeypatch):
+    monkeypatch.setattr("teraeof.graph.cluster._CONNECT_SECONDS", 1)
+    (only,) = run("eof a.zarr --scheduler tcp://127.0.0.1:9", 2).err.splitlines()
+    assert "No Dask scheduler answers at tcp://127.0.0.1:9" in only
+
+
+def test_a_worker_with_another_version_is_reported(run, monkeypatch):
+    monkeypatch.setattr("teraeof.graph.cluster.__version__", "9.9")
+    assert "and this client has 9.9" in run("eof a.zarr", 2).err
+
+
+BAND = scipy.sparse.diags([0.3, 1, 0.3], [-1, 0, 1], (240, 240))
+FLAGS = {
+    "--weights area,time --anomaly month --base-period 2001 2005 --detrend --standardize": {
+        "weights": W.area() * W.time(),
+        "anomaly": "month",
+        "base_period": (2001, 2005),
+        "detrend": True,
+        "standardize": True,
+    },
+    "--time 2002 2008-06 --season JJAS --lat 60 -30 --lon -60 60": {
+        "select": {
+            "time": ("2002", "2008-06"),
+            "season": [6, 7, 8, 9],
+            "lat": (-30, 60),
+            "lon": (300, 60),
+        }
+    },
+    "--subgrid 1.5 --emphasise 0 90 0 90 4 --mask w.nc:north": {
+        "weights": W.subgrid(1.5)
+        * W.region(lat=(0, 90), lon=(0, 90), inside=4, outside=1)
+        * (field().lat > 0)
+    },
+    "--weights-from w.nc:ramp --missing-value -1e34": {"weights": field().lon},
+    "--weight-matrix band.npz": {"weights": W.matrix(BAND)},
+    "--weight-matrix low.npz": {"weights": W.low_rank(2, np.ones((240, 1)))},
+    "--noise-covariance dense.npy": {"weights": W.prewhiten(covariance=BAND)},
+    "--prewhiten noise.nc --noise-modes 5": {"weights": W.prewhiten(field(seed=3), n_modes=5)},
+}
+
+
+@pytest.mark.parametrize("flags", FLAGS)
+def test_flags_mean_what_the_arguments_mean(run, flags):
+    xr.Dataset({"north": field().lat > 0, "ramp": field().lon}).to_netcdf("w.nc")
+    scipy.sparse.save_npz("band.npz", BAND), np.save("dense.npy", BAND.toarray())
+    np.savez("low.npz", diagonal=2, factors=np.ones((240, 1))), field(seed=3).to_netcdf("noise.nc")
+    found = json.loads(run(f"eof a.zarr --modes 2 --json {flags}").out)["eigenvalues"]
+    np.testing.assert_allclose(found, te.eof(field(), 2, **FLAGS[flags]).eigenvalues)
+
+
+def test_the_other_analyses(run):
+    other = field(shape=(6, 8), noise=3, name="slp")
+    write_zarr(other, "b.zarr", {"lat": 2})
+    for line, name, expected in [
+        (
+            "mca a.zarr b.zarr --lag 1 --right-weights none",
+            "singular_values",
+            te.mca(field(), other, 2, lag=1, weights=("auto", None)),
+        ),
+        ("cca a.zarr b.zarr --eofs 4", "correlations", te.cca(field(), other, 2, n_eofs=4)),
+        ("extended a.zarr --lags 0 3", "eigenvalues", te.extended_eof(field(), 2, lags=[0, 3])),
+        ("hilbert a.zarr", "eigenvalues", te.hilbert_eof(field(), 2)),
+    ]:
+        run(f"{line} --modes 2 --out r.zarr --overwrite")
+        np.testing.assert_allclose(getattr(te.load("r.zarr"), name), getattr(expected, name))
+    run("eof a.zarr --modes 2 --out e.zarr")
+    run("regress a.zarr e.zarr --out map.nc")
+    np.testing.assert_allclose(xr.load_dataset("map.nc").sst, te.load("e.zarr").eofs, atol=1e-5)
+
+
+def test_gappy_writes_the_filled_data(run):
+    data = clouded(field(spreads=[3, 2]))
+    counts = xr.ones_like(data) * (1 + (data.lat > 0))
+    xr.Dataset({"sst": data, "k": np.log10(counts)}).to_netcdf("g.nc")
+    run("gappy g.nc --var sst --counts k --log10-counts --saturation 6 --modes 2 --fill f.zarr")
+    expected = te.gappy_eof(data, 2, entry_weights=W.counts(counts, saturation=6))
+    written = xr.open_zarr("f.zarr")
+    np.testing.assert_allclose(written.sst, expected.fill(), rtol=1e-6)
+    np.testing.assert_allclose(written.sst_standard_error, expected.fill_error(), rtol=1e-4)
+
+
+@pytest.mark.parametrize("out", ["index.csv", "index.zarr", "index.nc"])
+def test_append_adds_each_date_once(run, out):
+    te.eof(field()[:60], 2).save("r.zarr")
+    te.eof(field(seed=1), 2).save("other.zarr")
+    assert (
+        "Wrote 72 dates" in run(f"project r.zarr a.zarr --time 2000 2005 --out {out} --append").out
+    )
+    assert "other patterns" in run(f"project other.zarr a.zarr --out {out} --append", 2).err
+    assert "Wrote 48 dates" in run(f"project r.zarr a.zarr --out {out} --append").out
+    assert "every date already" in run(f"project r.zarr a.zarr --out {out} --append").out
+    found = (
+        np.loadtxt(out, delimiter=",", skiprows=1, usecols=(1, 2))
+        if "csv" in out
+        else xr.load_dataset(out, engine="zarr" if "zarr" in out else None).pcs
+    )
+    np.testing.assert_allclose(found, te.load("r.zarr").project(field()), atol=1e-5)
+
+
+JOB = 'command = "eof"\nsource = "a.zarr"\nout = "r.zarr"\nmodes = 2\nstart = "r.zarr"\noverwrite = true\ntime = [2000, 2020-01-01]\n'
+
+
+def test_a_job_runs_only_when_its_output_is_stale(run, tmp_path, monkeypatch):
+    (tmp_path / "job.toml").write_text(JOB, encoding="utf-8-sig")
+    monkeypatch.chdir("/")
+    assert "valid eof job" in run("run @job.toml --check").out
+    assert "starting cold" in run("run @job.toml").err
+    assert json.loads(run("run @job.toml --json").out)["status"] == "current"
+    write_zarr(field(seed=1), tmp_path / "a.zarr", {"time": 16})
+    assert json.loads(run("run @job.toml --json").out)["status"] == "done"
+    (tmp_path / "job.toml").write_text(JOB + "detrend = true")
+    assert json.loads(run("run @job.toml --json").out)["status"] == "done"
+
+
+@pytest.mark.parametrize(
+    "text,words",
+    [
+        (JOB + "standardise = true", "Did you mean 'standardize'"),
+        (JOB + 'detrend = "yes"', "must be true or false"),
+        (JOB + "lat = 30", "list of 2"),
+        (JOB + 'anomaly = "monthly"', "Did you mean 'month'"),
+        (JOB + "tol = 5", "between 0 and 1"),
+        (JOB + "modes =", "not valid TOML"),
+        ('source = "a.zarr"', "names no command"),
+        ('command = "eof"\nsource = "a.zarr"', "lacks out"),
+    ],
+)
+def test_a_faulty_job_is_refused_before_any_read(run, tmp_path, text, words):
+    (tmp_path / "job.toml").write_text(text.replace("a.zarr", "absent.zarr"))
+    assert words in run("run job.toml", 2).err
+
+
+def test_plan_describes_a_cluster_that_does_not_exist(run):
+    said = run("plan a.zarr --workers 50 --threads 4 --memory-limit 16GB").out
+    assert "50 workers × 4 threads, 16 GB each" in said and "tasks" in said
+
+
+def test_help_imports_nothing_heavy():
+    script = (
+        "import sys; from teraeof.cli.main import main; print({'numpy', 'dask'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def test_the_demo_starts_its_own_cluster_on_loopback(tmp_path):
+    done = subprocess.run(
+        [sys.executable, "-m", "teraeof", "demo"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert "correlates 0.985" in done.stdout and "dashboard at http://127.0.0.1:" in done.stderr
+    assert "Warning" not in done.stderr
+    assert (tmp_path / "teraeof-demo/el-nino.png").stat().st_size > 10_000
+    np.testing.assert_allclose(
+        te.load(tmp_path / "teraeof-demo/el-nino.zarr").variance_fraction[0], 0.658818, atol=1e-6
+    )

@@ -1,0 +1,110 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from samples import clouded, field, laid_out
+
+import teraeof as te
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+DATA = field(200, spreads=np.arange(1, 60) ** -0.5, noise=0.5)
+GAPPY = clouded(field(spreads=[3, 2]), 0.3)
+ANALYSES = {
+    "krylov": lambda **o: te.eof(DATA, 3, solver="krylov", **o).eigenvalues,
+    "prepared": lambda **o: te.eof(DATA, 3, solver="krylov", anomaly="month", **o).eigenvalues,
+    "projection": lambda **o: te.eof(field(), 2, solver="projection", **o).eigenvalues,
+    "extended": lambda **o: te.extended_eof(DATA, 2, lags=2, solver="krylov", **o).eigenvalues,
+    "hilbert": lambda **o: te.hilbert_eof(DATA, 2, solver="krylov", **o).eigenvalues,
+    "mca": lambda **o: te.mca(DATA, DATA[:, :9], 2, solver="krylov", **o).singular_values,
+    "cca": lambda **o: te.cca(DATA, DATA[:, :5], 2, n_eofs=3, solver="krylov", **o).correlations,
+    "gappy": lambda **o: te.gappy_eof(GAPPY, max_modes=4, **o).eigenvalues,
+    "unshrunk": lambda **o: te.gappy_eof(GAPPY, 2, shrinkage=0, **o).eigenvalues,
+    "dineof": lambda **o: te.gappy_eof(GAPPY, 2, method="dineof", **o).eigenvalues,
+}
+# Passes that only describe the data or the finished modes keep no state, and are made again.
+STATELESS = ("patterns", "total variance", "lag means", "PCs", "inertia")
+
+
+class Stop(Exception):
+    pass
+
+
+def watcher(steps, stop_after=None):
+    def listen(event):
+        if event.done:
+            steps.append(event.stage)
+            if len(steps) == stop_after:
+                raise Stop
+
+    return listen
+
+
+@pytest.mark.parametrize("name", ANALYSES)
+@pytest.mark.parametrize("layout", ["time", "space"])
+def test_an_interrupted_run_repeats_no_step(name, layout, tmp_path):
+    with laid_out(layout, 4):
+        expected = ANALYSES[name](progress=watcher(whole := []))
+        for stop in {1, len(whole) // 2, len(whole) - 1}:
+            path, steps = tmp_path / str(stop), []
+            with pytest.raises(Stop):
+                ANALYSES[name](checkpoint=path, progress=watcher(steps, stop))
+            np.testing.assert_allclose(
+                ANALYSES[name](checkpoint=path, progress=watcher(steps)), expected, rtol=1e-6
+            )
+            assert (
+                sum(s not in STATELESS for s in steps) <= sum(s not in STATELESS for s in whole) + 1
+            )
+
+
+@pytest.mark.parametrize(
+    "first,second", [("time", "space"), ("space", "tiles"), ("sharded tiles", "sharded space")]
+)
+def test_a_run_resumes_on_another_cluster(first, second, tmp_path):
+    with laid_out(first), pytest.raises(Stop):
+        ANALYSES["krylov"](checkpoint=tmp_path, progress=watcher([], 3))
+    with laid_out(second, 5):
+        np.testing.assert_allclose(
+            ANALYSES["krylov"](checkpoint=tmp_path), ANALYSES["krylov"](), rtol=1e-6
+        )
+
+
+@pytest.mark.parametrize(
+    "data,options,words",
+    [
+        (DATA + 1, {}, "the data's digest has changed"),
+        (DATA[1:], {}, "period was '2000-01-01 to"),
+        (DATA, {"detrend": True}, "detrend was False, now True"),
+        (DATA, {"weights": "coslat"}, "weights was 'area', now 'coslat'"),
+        (DATA, {"n_modes": 4}, "n_modes was None, now 4"),
+    ],
+)
+def test_another_runs_checkpoint_is_refused(data, options, words, tmp_path):
+    te.eof(DATA, checkpoint=tmp_path)
+    with pytest.raises(te.InputError, match=words):
+        te.eof(data, checkpoint=tmp_path, **options)
+
+
+def test_other_folders_are_refused_and_damage_is_redone(tmp_path):
+    (tmp_path / "thesis.tex").write_text("mine")
+    with pytest.raises(te.InputError, match="not a checkpoint"):
+        te.eof(DATA, checkpoint=tmp_path)
+    expected = ANALYSES["krylov"](checkpoint=tmp_path / "c")
+    np.savez(tmp_path / "c/survey.npz", counts=np.array([print], object))
+    with pytest.warns(te.DataWarning, match="damaged"):
+        np.testing.assert_allclose(
+            ANALYSES["krylov"](checkpoint=tmp_path / "c"), expected, rtol=1e-6
+        )
+
+
+def test_a_checkpoint_of_format_1_resumes(tmp_path):
+    shutil.copytree(FIXTURES / "format-1/checkpoint", tmp_path / "c")
+    data, steps = xr.load_dataarray(FIXTURES / "format-1/data.nc"), []
+    result = te.eof(
+        data, 2, weights=None, solver="krylov", checkpoint=tmp_path / "c", progress=watcher(steps)
+    )
+    assert "survey" not in steps
+    np.testing.assert_allclose(
+        result.eigenvalues, te.eof(data, 2, weights=None).eigenvalues, rtol=1e-6
+    )

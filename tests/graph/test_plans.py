@@ -1,0 +1,135 @@
+"""Reads, tasks and graph sizes are guarded by counting."""
+
+import pickle
+import weakref
+
+import numpy as np
+import pytest
+from dask.system import CPU_COUNT
+from dask.utils import key_split
+from oracle import assert_matches, dense_eof, matrix_of
+from samples import CountingStore, field, laid_out, write_zarr
+
+import teraeof as te
+from teraeof.analyses.eof import planned
+from teraeof.graph import planner
+from teraeof.graph.resources import Resources
+
+from benchmarks.archives import GIANTS, empty_archive
+from benchmarks.graphs import pass_graph
+
+LAPTOP = Resources(2, 1, 2e9, 8e9, in_process=False)
+REFERENCE = (4000, 240, 480)
+
+
+def plan_of(shape, chunks, have=LAPTOP, n_modes=10, **options):
+    return planned(empty_archive(shape, chunks), n_modes, options, have)
+
+
+@pytest.mark.parametrize(
+    "chunks,layout",
+    [
+        ((32, 240, 480), "time"),
+        ((1, 240, 480), "time"),
+        ((4000, 20, 80), "space"),
+        ((400, 120, 120), "space"),
+    ],
+)
+def test_the_panels_follow_the_chunks(chunks, layout):
+    plan = plan_of(REFERENCE, chunks)
+    assert plan.layout == f"{layout} panels"
+    assert (plan.solver, plan.cached, plan.sharded, plan.reads) == ("krylov", False, False, 5)
+    assert plan_of(REFERENCE, chunks, Resources(2, 1, 8e9, 8e9, False)).reads == 1
+
+
+def test_the_rule_for_the_solver():
+    assert [
+        planner.choose_solver(*size)
+        for size in [(100, 1e5, 10), (1e5, 100, 10), (4000, 1e5, 10), (1000, 1e5, 250)]
+    ] == ["direct", "direct", "krylov", "direct"]
+
+
+def test_a_job_that_cannot_fit_is_refused_with_a_remedy():
+    with pytest.raises(
+        te.InputError, match=r"per worker, and each has 2 GB.*smaller chunks than 1.84 GB"
+    ):
+        plan_of(REFERENCE, REFERENCE)
+    with pytest.raises(te.InputError, match="cache='auto'"):
+        plan_of((40_000, 240, 480), (32, 240, 480), cache=True)
+
+
+@pytest.mark.parametrize("name", GIANTS)
+def test_a_pass_over_terabytes_is_a_small_graph(name):
+    shape, chunks, have = GIANTS[name]
+    plan, graph, _ = pass_graph(empty_archive(shape, chunks), have)
+    assert plan.sharded == (name == "MUR SST")
+    assert len(graph) <= 100_000
+    assert len(pickle.dumps(graph)) <= 10e6
+    assert plan.peak_memory <= 0.7 * have.memory
+
+
+def test_a_plan_reads_nothing(tmp_path):
+    store = CountingStore(write_zarr(field(), tmp_path / "a.zarr", {"time": 8}))
+    assert "120 samples × 240 cells" in repr(te.plan(store, 3))
+    assert store.reads == 0
+
+
+@pytest.fixture(scope="module")
+def small_reference():
+    """The reference archive's spectrum, at a size for a test."""
+    return field(1000, (48, 96), np.arange(1, 301) ** -0.5, 1)
+
+
+@pytest.mark.parametrize(
+    "chunks", [{"time": 8}, {"lat": 4, "lon": 16}, {"time": 100, "lat": 24, "lon": 24}]
+)
+def test_reads_of_the_archive(small_reference, chunks, tmp_path):
+    path, dense = (
+        write_zarr(small_reference, tmp_path / "a.zarr", chunks),
+        dense_eof(matrix_of(small_reference), 10),
+    )
+    for cache, most in ((False, 5), ("auto", 1)):
+        store = CountingStore(path)
+        with laid_out("space" if "lat" in chunks else "time", 32):
+            result = te.eof(store, 10, weights=None, cache=cache)
+        assert_matches(result, dense)
+        assert store.reads == min(store.counts.values()) == result.reads <= most
+
+
+def test_a_warm_refit_saves_two_reads(small_reference, tmp_path):
+    path = write_zarr(small_reference, tmp_path / "a.zarr", {"time": 8})
+    earlier = te.eof(small_reference[:990], 10)
+    with laid_out("time", 32):
+        cold = te.eof(path, 10, cache=False)
+        warm = te.eof(path, 10, cache=False, start=earlier)
+    np.testing.assert_allclose(warm.eigenvalues, cold.eigenvalues, rtol=1e-6)
+    assert warm.reads <= cold.reads - 2
+
+
+def test_a_pass_over_a_dask_array_does_not_read_ahead(monkeypatch):
+    monkeypatch.setattr(planner, "_PANEL_BYTES", 1e3)  # a panel is one chunk
+    alive, most = weakref.WeakValueDictionary(), [0]
+
+    def tracked(chunk):
+        copy = chunk.copy()
+        alive[id(copy)] = copy
+        most[0] = max(most[0], len(alive))
+        return copy
+
+    data = field(600).chunk(time=10)
+    te.eof(data.copy(data=data.data.map_blocks(tracked)), 2, cache=False, solver="krylov")
+    assert 0 < most[0] <= 4 * CPU_COUNT
+
+
+def test_workers_neither_read_ahead_nor_see_obscure_task_names(client, monkeypatch):
+    from distributed import get_task_stream
+
+    monkeypatch.setattr(planner, "_PANEL_BYTES", 1e3)  # a panel is one chunk
+    data = field(600).chunk(time=10)
+    data = data.copy(data=data.data.map_blocks(np.copy, name="chunk-" + "0" * 32))
+    with get_task_stream() as stream:
+        te.eof(data, 2, cache=False, solver="krylov", max_passes=3, tol=0.5)
+    done = sorted((task["startstops"][-1]["stop"], key_split(task["key"])) for task in stream.data)
+    assert {"survey", "survey-sum", "project", "project-sum"} <= {name for _, name in done}
+    waiting = np.cumsum([("chunk" in name) - (name in ("survey", "project", "patterns")) for _, name in done])
+    assert 0 < waiting.max() <= 16  # of 60

@@ -1,0 +1,105 @@
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+from matplotlib import pyplot
+from samples import clouded, field
+
+import teraeof as te
+from teraeof.results import figures
+
+NASTY = "<script>alert(1)</script> $\\bad$"
+
+
+def grids():
+    data = field(60, spreads=[3, 2, 1])
+    levels = xr.DataArray(np.geomspace(1000, 10, 20), dims="lon", attrs={"units": "hPa"})
+    bare = data.drop_vars(["lat", "lon"]).rename(lat="j", lon="i")
+    tilted = {
+        "nav_lat": (("j", "i"), (data.lat + data.lon / 20).values),
+        "nav_lon": (("j", "i"), (data.lat / 3 + data.lon / 3).values),
+    }
+    return {
+        "regular": data.where(data.lon + data.lat < 330),
+        "curvilinear": bare.assign_coords(tilted),
+        "section": data.assign_coords(lon=levels).rename(lon="plev"),
+        "stations": bare.assign_coords(tilted).stack(station=("j", "i"), create_index=False),
+        "profile": data.assign_coords(lon=levels).rename(lon="plev").isel(lat=0, drop=True),
+        "named": data.isel(lon=0, drop=True)
+        .assign_coords(lat=list("abcdefghijkl"))
+        .rename(lat="site"),
+        "levels": xr.concat([data, 2 * data], xr.DataArray([500, 850], dims="level", name="level")),
+        "model calendar": data.assign_coords(
+            time=xr.date_range("1850", periods=60, freq="MS", calendar="360_day")
+        ),
+        "variables": {"sst": data, "slp": field(60, (6, 8), [3, 2, 1], name="slp")},
+    }
+
+
+def results():
+    data, other = field(60, spreads=[3, 2, 1]), field(60, (6, 8), [3, 2, 1], 3, name="slp")
+    return {
+        "eof": lambda: te.eof(data, 6, solver="krylov"),
+        "rotated": lambda: te.eof(data, 3).rotate(),
+        "gappy": lambda: te.gappy_eof(clouded(data)),
+        "extended": lambda: te.extended_eof(data, 3, lags=5),
+        "hilbert": lambda: te.hilbert_eof(data, 3),
+        "mca": lambda: te.mca(data, other, 3),
+        "cca": lambda: te.cca(data, other, 3),
+    }
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("grid", grids())
+def test_patterns_are_physical_and_centred_on_zero(grid):
+    result = te.eof(grids()[grid], 2, weights=None)
+    figure = result.plot(modes=[2])
+    figure.canvas.draw()
+    first = figure.axes[0]
+    assert f"Mode 2: {result.variance_fraction[1]:.1%} of variance" in first.get_title("left")
+    if grid not in ("profile", "named"):
+        eofs = result.scaled().eofs
+        largest = abs((eofs["sst"] if grid == "variables" else eofs).sel(mode=2)).max()
+        np.testing.assert_allclose(first.collections[0].get_clim(), (-largest, largest))
+
+
+@pytest.mark.parametrize("kind", results())
+def test_every_result_has_a_report(kind):
+    result = results()[kind]()
+    page = figures.report(result)
+    assert page.count("data:image/png") == (5 if kind == "gappy" else 3)
+    assert "http" not in page.replace("http-equiv", "")
+    assert "<table" in result._repr_html_()
+
+
+def test_the_spectrum_shows_north_and_rule_n():
+    result = results()["eof"]()
+    line = next(one for one in result.plot("spectrum").axes[0].lines if "Rule N" in one.get_label())
+    np.testing.assert_allclose(
+        line.get_ydata(), 100 * result.significance().critical_value / result.total_variance
+    )
+
+
+def test_a_huge_grid_is_thinned_for_display_only():
+    result = te.eof(field(4, (10, 3000), [1]), 1)
+    assert result.plot().axes[0].collections[0].get_array().shape == (10, 600)
+    assert result.eofs.sizes["lon"] == 3000
+
+
+def test_html_in_names_and_attributes_stays_text():
+    result = te.eof(field(name=NASTY).assign_attrs({"units": NASTY, NASTY: NASTY}), 2)
+    for page in (figures.report(result), result._repr_html_()):
+        assert "<script>" not in page
+        assert "&lt;script&gt;" in page
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(te.MissingExtraError, match=r'pip install "\.\[plot\]"'):
+        te.eof(field(), 1).plot()

@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+import xarray as xr
+from oracle import assert_close, by_cell, correlations, coslat, matrix_of
+from samples import field, labelled, red
+from scipy.optimize import minimize_scalar
+
+import teraeof as te
+
+
+def test_varimax_maximises_its_criterion_under_the_weights(layout):
+    data = field()
+    result = te.eof(data, 2, weights="coslat", solver="krylov")
+    loadings, shares = by_cell(result.scaled().eofs), coslat(data) / coslat(data).sum()
+
+    def simplicity(patterns):
+        squares = patterns**2 / (patterns**2).sum(1, keepdims=True)
+        return (shares @ squares**2 - (shares @ squares) ** 2).sum()
+
+    def turned(angle):
+        return -simplicity(
+            loadings @ [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]
+        )
+
+    best = min(
+        minimize_scalar(turned, bounds=(a, a + np.pi / 4), options={"xatol": 1e-9}).fun
+        for a in (0, 0.4, 0.8)
+    )
+    np.testing.assert_allclose(simplicity(by_cell(result.rotate().scaled().eofs)), -best, rtol=1e-7)
+
+
+@pytest.mark.parametrize("method", ["varimax", "promax"])
+def test_rotation_separates_local_patterns(method, tmp_path):
+    base = field(300, spreads=[], noise=0.02, dtype="f8")
+    series = np.random.default_rng(1).standard_normal((3, 300))
+    data = base + sum(
+        xr.DataArray(s, dims="time") * (base.lon // 120 == i) for i, s in enumerate(series)
+    )
+    result = te.eof(data, 5)
+    result.rotate(method, 3).save(tmp_path / "r.zarr")
+    rotated = te.load(tmp_path / "r.zarr")
+    assert (abs(correlations(rotated.pcs.values, series.T)).max(0) > 0.995).all()
+    xr.testing.assert_allclose(rotated.reconstruct(), result.reconstruct(3))
+    assert_close(rotated.project(data).values, rotated.pcs.values, 1e-9)
+    np.testing.assert_allclose(rotated.pcs.var("time", ddof=1), rotated.eigenvalues)
+    assert_close(
+        by_cell(rotated.correlation_maps()), correlations(matrix_of(data), rotated.pcs.values), 1e-9
+    )
+
+
+def test_bootstrap_intervals_cover_the_truth():
+    rng, spreads = np.random.default_rng(0), np.array([3, 1.5, 0.5, 0.2])
+    values, patterns = [], []
+    for _ in range(60):
+        data = labelled((red(rng, 0.5, (400, 4)) * spreads).reshape(400, 2, 2), freq="D")
+        bounds = te.eof(data, 4, weights=None).bootstrap(200, level=0.1).sel(mode=1)
+        values.append(bounds.eigenvalues[0] < 9 < bounds.eigenvalues[1])
+        patterns.append(bounds.eofs[0, 0, 1] < 0 < bounds.eofs[1, 0, 1])
+    assert 0.75 < np.mean(values) < 0.99
+    assert 0.75 < np.mean(patterns) < 0.99
+    assert bounds.block > 3

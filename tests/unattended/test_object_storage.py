@@ -1,0 +1,137 @@
+"""S3 and HTTP against loopback servers, with dummy credentials."""
+
+import functools
+import os
+import threading
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+
+import numpy as np
+import pytest
+from oracle import assert_matches, dense_eof, matrix_of
+from samples import field, write_zarr
+
+import teraeof as te
+from teraeof.results.locking import _Lease
+from teraeof.sources import storage
+from unattended.servers import ENVIRONMENT, SECRET, Cluster, Command, FaultyProxy, s3_server
+
+pytestmark = pytest.mark.slow
+DATA = field(240, (20, 30))
+DENSE = dense_eof(matrix_of(DATA), 3)
+
+
+@pytest.fixture(scope="module")
+def local(tmp_path_factory):
+    return write_zarr(DATA, tmp_path_factory.mktemp("source") / "a.zarr", {"time": 4}, 2)
+
+
+@pytest.fixture(scope="module")
+def s3(local):
+    import s3fs
+
+    with pytest.MonkeyPatch.context() as patch, s3_server() as port:
+        for name, value in ENVIRONMENT.items():
+            patch.setenv(name, value)
+        options = {"endpoint_url": f"http://127.0.0.1:{port}"}
+        system = s3fs.S3FileSystem(**options)
+        system.mkdir("bucket")
+        system.put(local, "bucket/a.zarr", recursive=True, ACL="public-read")
+        yield port, options, system
+
+
+@pytest.fixture
+def web(local):
+    class Quiet(SimpleHTTPRequestHandler):
+        def log_message(self, *_):
+            pass
+
+    server = ThreadingHTTPServer(
+        ("127.0.0.1", 0), functools.partial(Quiet, directory=os.path.dirname(local))
+    )
+    server.socket.listen(256)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    with FaultyProxy(server.server_port) as proxy:
+        yield proxy
+    server.shutdown()
+
+
+def test_a_job_survives_5_percent_of_requests_failing(s3):
+    port, options, system = s3
+    te.eof(DATA, 1).save("s3://bucket/r.zarr", storage_options=options)
+    with FaultyProxy(port) as proxy, Cluster() as cluster:
+        proxy.faults = 0.05
+        done = Command(
+            *(
+                "eof",
+                "s3://bucket/a.zarr",
+                "--modes",
+                3,
+                "--weights",
+                "none",
+                "--solver",
+                "krylov",
+                "--no-cache",
+            ),
+            *("--out", "s3://bucket/r.zarr", "--overwrite", "--checkpoint", "s3://bucket/c"),
+            *(
+                "--endpoint-url",
+                proxy.url,
+                "--storage-option",
+                f"secret={SECRET}",
+                "--storage-option",
+                "key=dummy",
+            ),
+            *("--scheduler", cluster.address),
+        ).finish()
+    assert proxy.injected > 10
+    assert_matches(te.load("s3://bucket/r.zarr", storage_options=options), DENSE)
+    system.invalidate_cache()
+    assert system.ls("bucket") == ["bucket/a.zarr", "bucket/r.zarr"]
+    assert (
+        SECRET
+        not in "".join(done.lines) + done.output + system.cat("bucket/r.zarr/.zmetadata").decode()
+    )
+
+
+def test_a_checkpoint_on_s3_resumes_and_notices_changed_data(s3):
+    _, options, system = s3
+    fit = functools.partial(
+        te.eof,
+        "s3://bucket/a.zarr",
+        3,
+        weights=None,
+        solver="krylov",
+        storage_options=options,
+        checkpoint="s3://bucket/k",
+    )
+    assert fit().passes > fit().passes
+    system.pipe("bucket/a.zarr/sst/extra", b"1")
+    with pytest.raises(te.InputError, match="the data's digest has changed"):
+        fit()
+    system.rm(["bucket/k", "bucket/a.zarr/sst/extra"], recursive=True)
+
+
+def test_an_output_on_s3_has_one_writer(s3):
+    lease = _Lease("s3://bucket/locked.zarr", s3[1])
+    lease.acquire()
+    with pytest.raises(te.InputError, match="Another run"):
+        te.eof(DATA, 1).save("s3://bucket/locked.zarr", storage_options=s3[1])
+    lease.release()
+
+
+def test_http_with_faults(web, local):
+    web.faults = 0.05
+    result = te.eof(f"{web.url}/a.zarr", 3, weights=None, solver="krylov", cache=False)
+    assert_matches(result, DENSE)
+    assert web.injected > 5
+    result.save(os.path.dirname(local) + "/r.zarr")
+    np.testing.assert_array_equal(te.load(f"{web.url}/r.zarr").eofs, result.eofs)
+
+
+def test_a_chunk_that_never_arrives_is_named_without_credentials(web, monkeypatch):
+    monkeypatch.setattr(storage, "ATTEMPTS", 3)
+    web.broken = "sst/7.0.0"
+    with pytest.raises(te.ReadError, match=r"sst/7\.0\.0") as caught:
+        te.eof(web.url.replace("//", f"//user:{SECRET}@") + "/a.zarr", 3)
+    assert SECRET not in str(caught.value)
+    assert web.injected == 3
