@@ -1,4 +1,4 @@
-"""EOF analysis of climate archives of any size. The names in ``__all__`` are the public interface."""
+"""EOF analysis of climate archives of any size. ``__all__`` is the public interface."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

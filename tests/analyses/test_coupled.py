@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 import xarray as xr
-from oracle import assert_close, by_cell, correlations, coslat, dense_eof, dense_mca, matrix_of
-from samples import CountingStore, clouded, field, laid_out, labelled, red, write_zarr
 
 import teraeof as te
+from oracle import assert_close, by_cell, correlations, coslat, dense_eof, dense_mca, matrix_of
+from samples import CountingStore, clouded, field, labelled, laid_out, red, write_zarr
 
 
 def pair(n=120, noise=0.3):

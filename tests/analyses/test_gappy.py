@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 import xarray as xr
-from oracle import assert_close, assert_matches, by_cell, coslat, dense_eof, matrix_of
-from samples import CHUNKINGS, CountingStore, clouded, field, laid_out, write_zarr
 from scipy.optimize import minimize
 
 import teraeof as te
+from oracle import assert_close, assert_matches, by_cell, coslat, dense_eof, matrix_of
+from samples import CHUNKINGS, CountingStore, clouded, field, laid_out, write_zarr
 
 pytestmark = pytest.mark.filterwarnings("ignore:The pairwise covariance has")
 

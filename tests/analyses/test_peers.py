@@ -5,10 +5,10 @@ import pytest
 import xarray as xr
 import xeofs
 from eofs.xarray import Eof
-from oracle import assert_close, by_cell
-from samples import field
 
 import teraeof as te
+from oracle import assert_close, by_cell
+from samples import field
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 DATA, OTHER = field(dtype="f8"), field(shape=(9, 14), dtype="f8", noise=3)

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 import scipy.signal
 import xarray as xr
-from oracle import assert_close, assert_matches, by_cell, coslat, dense_eof, matrix_of
-from samples import CountingStore, field, laid_out, write_zarr
 
 import teraeof as te
+from oracle import assert_close, assert_matches, by_cell, coslat, dense_eof, matrix_of
+from samples import CountingStore, field, laid_out, write_zarr
 
 
 def embedded(x, lags):

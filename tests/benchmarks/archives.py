@@ -90,7 +90,7 @@ def weights_of(shape):
 
 
 def values_of(case):
-    """Random patterns with the case's variances, unit white noise, and a mean of 273 + 27 cos(lat)."""
+    """Random patterns with the case's variances, unit noise, and a mean of 273 + 27 cos(lat)."""
     rng, (n, rows, columns) = np.random.default_rng(case.seed), case.shape
     spreads = np.sqrt(VARIANCES[case.spectrum]).astype("f4")
     patterns = rng.standard_normal((len(spreads), rows * columns), "f4")
@@ -121,12 +121,13 @@ def dense_eigenvalues(values, count=10):
     )
 
 
-def archive(folder, name, case):
+def archive(folder, name, case, solved=True):
     """The path of a case's archive, made once, and its float64 eigenvalues if it has no gaps."""
     path = Path(folder, f"{name}.zarr")
     answer = Path(
         folder, f"{case.spectrum}-{case.seed}-{case.packed}-{'x'.join(map(str, case.shape))}.json"
     )
+    solved = solved and not case.clouds
     if not path.exists():
         values, draft = values_of(case), path.with_suffix(".draft")
         if case.packed:
@@ -135,13 +136,13 @@ def archive(folder, name, case):
             create(draft, case.shape, case.chunks, packing, dtype="i2", fill_value=0)[:] = stored
         else:
             create(draft, case.shape, case.chunks, shards=case.shards)[:] = values
-        if not answer.exists() and not case.clouds:
+        if not answer.exists() and solved:
             answer.write_text(json.dumps(dense_eigenvalues(values).tolist()))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             zarr.consolidate_metadata(draft)
         draft.rename(path)
-    return str(path), None if case.clouds else np.array(json.loads(answer.read_text()))
+    return str(path), np.array(json.loads(answer.read_text())) if solved else None
 
 
 def planted_archive(path, shape, chunks, count=10, noise=0.5):

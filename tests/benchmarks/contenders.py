@@ -1,10 +1,12 @@
 """One timed run of one method. Each gets a process of its own, so that memory is its alone."""
 
+import importlib
 import json
 import sys
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import numpy as np
 import xarray as xr
@@ -72,14 +74,15 @@ def bare_read():
     return run
 
 
-def with_xeofs():
+def with_xeofs(lazy=False):
+    """Lazily it makes one graph of everything: faster, but it holds the archive in memory."""
     import xeofs
 
     def run(store):
         x = xr.open_zarr(store).x
         x = x.chunk(time=32) if x.chunksizes["time"][0] < 32 else x
         model = xeofs.single.EOF(
-            n_modes=MODES, use_coslat=True, check_nans=False, compute=False, random_state=0
+            n_modes=MODES, use_coslat=True, check_nans=not lazy, compute=not lazy, random_state=0
         )
         model.fit(x, "time").compute()
         return model.explained_variance().values
@@ -159,6 +162,7 @@ CONTENDERS = {
     "teraeof": ours,
     "teraeof, cache=False": lambda: ours(cache=False),
     "xeofs": with_xeofs,
+    "xeofs, lazy": lambda: with_xeofs(lazy=True),
     "svd_compressed": with_svd_compressed,
     "scikit-learn": with_sklearn,
     "eofs": with_eofs,
@@ -170,35 +174,30 @@ CONTENDERS = {
 
 def timed(name, path, workers=0):
     """Imports and the start of a cluster are not timed."""
-    from distributed import Client
+    from teraeof.graph.cluster import ClusterOptions, connected
 
-    run, client = CONTENDERS[name](), None
-    if workers:
-        client = Client(
-            n_workers=workers,
-            threads_per_worker=1,
-            memory_limit="2GB",
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-        )
-        client.run(
-            lambda: (
-                __import__("teraeof.analyses.eof") and __import__("benchmarks.contenders") and None
-            )
-        )
-    began = time.perf_counter()
-    values = run(metered(path))
-    seconds, served = time.perf_counter() - began, Metered.served
-    if client:
-        served = sum(
-            client.run(lambda: sys.modules["benchmarks.contenders"].Metered.served).values()
-        )
-        client.shutdown()
+    run = CONTENDERS[name]()
+    cluster = ClusterOptions(workers=workers, threads=1, memory_limit="2GB")
+    with connected(cluster) if workers else nullcontext() as client:
+        if client:
+            client.run(_warm_up)
+        began = time.perf_counter()
+        values = run(metered(path))
+        seconds = time.perf_counter() - began
+        served = sum(client.run(_served).values()) if client else _served()
     return {
         "seconds": seconds,
         "bytes": served,
         "values": None if values is None else values.tolist(),
     }
+
+
+def _warm_up():
+    importlib.import_module("teraeof.analyses.eof")
+
+
+def _served():
+    return Metered.served
 
 
 def main():

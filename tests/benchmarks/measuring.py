@@ -50,7 +50,7 @@ def run_once(name, path, workers, limit):
 
 
 def measure(name, path, answer, repeats, workers=0, limit=1800):
-    """The median time, reads counted in bytes at the store, the peak of all processes, and the error."""
+    """The median time, reads in bytes at the store, the peak of all processes, and the error."""
     runs = [run_once(name, path, workers, limit) for _ in range(repeats)]
     if failed := [run for run in runs if "failed" in run]:
         return failed[0]

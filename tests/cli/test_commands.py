@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 import xarray as xr
-from samples import clouded, field, write_zarr
 
 import teraeof as te
+from samples import clouded, field, write_zarr
 from teraeof.cli.main import main
 
 W = te.weights
@@ -189,7 +189,8 @@ def test_append_adds_each_date_once(run, out):
     np.testing.assert_allclose(found, te.load("r.zarr").project(field()), atol=1e-5)
 
 
-JOB = 'command = "eof"\nsource = "a.zarr"\nout = "r.zarr"\nmodes = 2\nstart = "r.zarr"\noverwrite = true\ntime = [2000, 2020-01-01]\n'
+JOB = 'command = "eof"\nsource = "a.zarr"\nout = "r.zarr"\nmodes = 2\n'
+JOB += 'start = "r.zarr"\noverwrite = true\ntime = [2000, 2020-01-01]\n'
 
 
 def test_a_job_runs_only_when_its_output_is_stale(run, tmp_path, monkeypatch):

@@ -4,9 +4,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from samples import clouded, field, laid_out
 
 import teraeof as te
+from samples import clouded, field, laid_out
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 DATA = field(200, spreads=np.arange(1, 60) ** -0.5, noise=0.5)

@@ -7,16 +7,15 @@ import numpy as np
 import pytest
 from dask.system import CPU_COUNT
 from dask.utils import key_split
-from oracle import assert_matches, dense_eof, matrix_of
-from samples import CountingStore, field, laid_out, write_zarr
 
 import teraeof as te
+from benchmarks.archives import GIANTS, empty_archive
+from benchmarks.graphs import pass_graph
+from oracle import assert_matches, dense_eof, matrix_of
+from samples import CountingStore, field, laid_out, write_zarr
 from teraeof.analyses.eof import planned
 from teraeof.graph import planner
 from teraeof.graph.resources import Resources
-
-from benchmarks.archives import GIANTS, empty_archive
-from benchmarks.graphs import pass_graph
 
 LAPTOP = Resources(2, 1, 2e9, 8e9, in_process=False)
 REFERENCE = (4000, 240, 480)
@@ -131,5 +130,7 @@ def test_workers_neither_read_ahead_nor_see_obscure_task_names(client, monkeypat
         te.eof(data, 2, cache=False, solver="krylov", max_passes=3, tol=0.5)
     done = sorted((task["startstops"][-1]["stop"], key_split(task["key"])) for task in stream.data)
     assert {"survey", "survey-sum", "project", "project-sum"} <= {name for _, name in done}
-    waiting = np.cumsum([("chunk" in name) - (name in ("survey", "project", "patterns")) for _, name in done])
+    waiting = np.cumsum(
+        [("chunk" in name) - (name in ("survey", "project", "patterns")) for _, name in done]
+    )
     assert 0 < waiting.max() <= 16  # of 60

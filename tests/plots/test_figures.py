@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import xarray as xr
 from matplotlib import pyplot
-from samples import clouded, field
 
 import teraeof as te
+from samples import clouded, field
 from teraeof.results import figures
 
 NASTY = "<script>alert(1)</script> $\\bad$"

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from oracle import assert_close, assert_matches, dense_eof, matrix_of
 
 import teraeof as te
+from oracle import assert_close, assert_matches, dense_eof, matrix_of
 
 FOLDER = Path(__file__).parents[1] / "fixtures/format-1"
 DATA = xr.load_dataarray(FOLDER / "data.nc")

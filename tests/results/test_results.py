@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from oracle import by_cell, correlations, matrix_of
-from samples import CountingStore, field, write_zarr
 
 import teraeof as te
+from oracle import by_cell, correlations, matrix_of
+from samples import CountingStore, field, write_zarr
 from teraeof.results import folders, store
 from teraeof.results.locking import _Lease, locked
 
@@ -100,7 +100,7 @@ def test_a_users_files_inside_a_result_are_kept(result, tmp_path):
 def test_a_partial_result_is_refused(result, lost, tmp_path):
     result.save(tmp_path / "r.zarr")
     os.remove(tmp_path / "r.zarr" / lost)
-    with pytest.raises(te.InputError, match="incomplete|not written or copied whole"):
+    with pytest.raises(te.InputError, match=r"incomplete|not written or copied whole"):
         te.load(tmp_path / "r.zarr")
 
 
@@ -155,7 +155,7 @@ def test_a_newer_format_is_refused(result, tmp_path):
     groups = store.to_groups(result._record)
     groups[""].attrs["format_version"] = 2
     store.write_groups(groups, tmp_path / "r.zarr", False, None)
-    with pytest.raises(te.InputError, match="format 2.*Upgrade"):
+    with pytest.raises(te.InputError, match=r"format 2.*Upgrade"):
         te.load(tmp_path / "r.zarr")
 
 

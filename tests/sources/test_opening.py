@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-import zarr
-from oracle import assert_matches, coslat, dense_eof, matrix_of
-from samples import CountingStore, field, write_zarr
 from zarr.codecs import BloscCodec, Crc32cCodec, GzipCodec, TransposeCodec, ZstdCodec
 
 import teraeof as te
+from oracle import assert_matches, coslat, dense_eof, matrix_of
+from samples import CountingStore, field, write_zarr
 from teraeof.sources.field import open_field
 from teraeof.sources.zarr_reader import ZarrReader
 
@@ -89,7 +88,7 @@ def test_undeclared_fills_and_infinities_are_named(fill, side):
         ):
             te.eof(filled.astype("f4"), 2, solver="krylov")
     check(data.fillna(fill).astype("f4"), data, missing_value=fill)
-    with pytest.raises(te.InputError, match="infinite|undeclared"):
+    with pytest.raises(te.InputError, match=r"infinite|undeclared"):
         te.eof(field(), 2).project(data.fillna(fill))
 
 

@@ -6,13 +6,14 @@ from teraeof.sources.tables import read_table
 
 PLAIN = "date,Tromsø,Kiel\n2001-01-13,1.5,-2\n2001-02-13,,1234.25\n2001-03-13,0.125,4\n"
 EUROPEAN = "date;Tromsø;Kiel\n13.01.2001;1,5;-2\n13.02.2001;;1.234,25\n13.03.2001;0,125;4\n"
+AMERICAN = 'date,Tromsø,Kiel\n1/13/2001,1.5,−2\n2/13/2001,NA,"1,234.25"\n3/13/2001,.125,4\n'
 SAVED = {
     "plain": PLAIN.encode(),
     "byte-order mark and CRLF": PLAIN.replace("\n", "\r\n").encode("utf-8-sig"),
     "UTF-16 with tabs": PLAIN.replace(",", "\t").encode("utf-16"),
     "semicolons and decimal commas": EUROPEAN.encode(),
     "title and empty rows": ("Sea level, 2001,,\n,,\n" + PLAIN.replace("\n", "\n,,\n\n")).encode(),
-    "American": 'date,Tromsø,Kiel\n1/13/2001,1.5,−2\n2/13/2001,NA,"1,234.25"\n3/13/2001,.125,4\n'.encode(),
+    "American": AMERICAN.encode(),
     "month names": PLAIN.replace("2001-01-13", "13 Jan 2001")
     .replace("2001-02-13", "13-Feb-2001")
     .encode(),

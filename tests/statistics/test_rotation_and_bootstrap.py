@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 import xarray as xr
-from oracle import assert_close, by_cell, correlations, coslat, matrix_of
-from samples import field, labelled, red
 from scipy.optimize import minimize_scalar
 
 import teraeof as te
+from oracle import assert_close, by_cell, correlations, coslat, matrix_of
+from samples import field, labelled, red
 
 
 def test_varimax_maximises_its_criterion_under_the_weights(layout):

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from samples import CountingStore, clouded, field, labelled, red, write_zarr
 
 import teraeof as te
+from samples import CountingStore, clouded, field, labelled, red, write_zarr
 from teraeof.statistics import nulls, rule_n
 from teraeof.statistics.nulls import Null, Side
 
@@ -31,7 +31,7 @@ def test_wilks_table_1(n):
     for cells, expected in zip(CELLS, TABLE_1[n], strict=True):
         null = white(n, cells)
         true = np.quantile(null.draw(1, 4000, "gaussian", rng), 0.95)
-        # The sampling error of a 95th percentile, ours and the paper's, is a twentieth of the width each.
+        # Ours and the paper's percentile each err by about a twentieth of the width.
         error = 100 * null.edge[1] / null.edge[0] * 0.25
         assert abs(100 * (null.tracy_widom(0, 0.05)[1] / true - 1) - expected) < error + 0.05
 

@@ -8,10 +8,10 @@ import numpy as np
 import psutil
 import pytest
 from distributed import Client
-from oracle import assert_matches, dense_eof, matrix_of
-from samples import field, laid_out, write_zarr
 
 import teraeof as te
+from oracle import assert_matches, dense_eof, matrix_of
+from samples import field, laid_out, write_zarr
 from unattended.servers import Cluster, Command, kill, wait_until
 
 pytestmark = pytest.mark.slow

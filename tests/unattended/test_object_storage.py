@@ -7,10 +7,10 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pytest
-from oracle import assert_matches, dense_eof, matrix_of
-from samples import field, write_zarr
 
 import teraeof as te
+from oracle import assert_matches, dense_eof, matrix_of
+from samples import field, write_zarr
 from teraeof.results.locking import _Lease
 from teraeof.sources import storage
 from unattended.servers import ENVIRONMENT, SECRET, Cluster, Command, FaultyProxy, s3_server

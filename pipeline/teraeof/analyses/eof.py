@@ -85,10 +85,14 @@ def fit(
     first, most = wanted.counts(run.most_modes, run.size_text)
     start = Start(previous, run.field)
     journal = journal or journal_for("eof", run.options, lambda: run.identity() | vars(wanted))
-    passes = run.begin(run.demand(most), journal)
+    passes = run.begin(run.demand(most, has_start=previous is not None), journal)
     spare = max(passes.plan.block - most, 0)
     known = start.vectors(run.in_space, first)
-    anomalies = run.survey((first + spare) * (passes.plan.solver == "krylov"), known)
+    anomalies = run.survey(
+        (first + spare) * (passes.plan.solver == "krylov"),
+        known,
+        start.mean() if run.in_space else None,
+    )
     persistence = Persistence(anomalies, journal)
     operator = InSpace(anomalies) if run.in_space else InTime(anomalies)
     solver = solving.solver_for(run, operator, first, spare, known)

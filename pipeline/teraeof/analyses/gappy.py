@@ -170,7 +170,7 @@ def _guesses(run: Run, data: Sweeps, rank: int) -> Array:
             block = data.sweep(_Power(), None, basis)[1].astype(float)
             run.journal.meter.finish("warm start")
         block = block @ np.linalg.eigh(basis.T @ (scale * block))[1][:, ::-1]
-        run.journal.save(f"guesses-{side}", lambda: {"guesses": block})
+        run.journal.save(f"guesses-{side}", lambda: {"guesses": np.asarray(block)})
     lengths = np.sqrt((scale * block**2).sum(0))
     kept = lengths > 1e-12 * lengths.max()
     block = topped_up(block[:, kept] / lengths[kept], rank, lambda b: scale * b, run.rng)

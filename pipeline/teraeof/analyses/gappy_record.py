@@ -88,8 +88,11 @@ def gappy_record(
     rank, size = fit.rank, fit.rank + data.centred
     model, factors = LeastSquares(rank, size, shrinkage * fit.noise, fit.prior), dict(fit.factors)
     if finished.solve_dates:
-        states = {"dates": None, "cells": model.state(factors["cells"], data.dtype)}
-        (sums,) = data.measure("fit-dates", model, states, "dates")  # type: ignore[arg-type]
+        states: dict[Side, Any] = {
+            "dates": None,
+            "cells": model.state(factors["cells"], data.dtype),
+        }
+        (sums,) = data.measure("fit-dates", model, states, "dates")
         factors["dates"] = model.factor(model.solve(sums, None, "dates"))
         passes.meter.finish("PCs")
     change = _orthonormal_change(factors, anomalies, finished)
@@ -115,6 +118,7 @@ def gappy_record(
     count = int((variances > max(anomalies.floor, 1e-12 * variances[0])).sum())
     kept = np.eye(size)[:, np.r_[:count, rank:size]]
     dates, cells = factors["dates"] @ kept, factors["cells"] @ kept
+    assert dates.covariances is not None and cells.covariances is not None
     baseline = passes.whole(anomalies.baselines)
     shift = means["cells"][:, rank:].sum(1)
     variance = ratio(by_cell[:, 0], by_cell[:, 3]) * anomalies.n / (anomalies.n - 1)
@@ -148,8 +152,8 @@ def gappy_record(
             "observations_by_date": (dims, by_date[:, 4].reshape(shape).astype(int)),
             "factor_moments_by_date": (
                 (*dims, "packed"),
-                np.reshape(dates.covariances, (*shape, -1)),
-            ),  # type: ignore[arg-type]
+                dates.covariances.reshape(*shape, -1),
+            ),
         },
         run.field.samples.coords,
     )
@@ -166,7 +170,7 @@ def gappy_record(
         "weight_scale": weight_scale * usual_weight,
         "date_penalty": kept.T @ undo @ model.penalty("dates") @ undo.T @ kept,
     }
-    return recording.record_of("gappy", run, anomalies, passes.cut(by_cells), root, asked, details)  # type: ignore[arg-type]
+    return recording.record_of("gappy", run, anomalies, passes.cut(by_cells), root, asked, details)
 
 
 def _noise(by_cell: Array, data: Sweeps, unknowns: int) -> tuple[Array, float]:

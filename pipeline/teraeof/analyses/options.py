@@ -93,7 +93,7 @@ class Options:
         )
 
     def defining(self) -> dict[str, Any]:
-        """The options that decide the answer, but for the weights. Credentials are not among them."""
+        """The options that decide the answer, but for the weights; never credentials."""
         kept = {k: v for k, v in vars(self).items() if k not in (*_OF_THE_RUN, "weights")}
         return dict(plain(kept | {"missing_value": self.missing_values}))
 

@@ -120,6 +120,6 @@ class Pairing:
 
 
 def shared_weights(omegas: list[Array]) -> Array:
-    if not np.allclose(*omegas):
+    if not np.allclose(omegas[0], omegas[1]):
         raise InputError("The two fields have different weights in time. Give both the same ones.")
     return omegas[0]

@@ -76,7 +76,7 @@ def _aligned(field: Field, series: xr.DataArray) -> tuple[Field, xr.DataArray]:
     if time.variable.to_index().has_duplicates:
         raise InputError("The index has duplicate times. Remove them with drop_duplicates.")
     ours, theirs = times.shared_steps(field.time, time)
-    series = series.isel({time.dims[0]: theirs}).drop_vars(time.dims[0], errors="ignore")
+    series = series.isel({time.dims[0]: theirs}).drop_vars([time.dims[0]], errors="ignore")
     series = series if time.dims[0] == dim else series.rename({time.dims[0]: dim})
     for other in set(series.dims) & set(field.sample_dims) - {dim}:
         if problem := grids.difference(field.samples, series, other):

@@ -93,14 +93,16 @@ class Run:
         """Whether the iteration works on patterns rather than on series."""
         return self.passes.layout.side == "time"
 
-    def survey(self, width: int = 0, known: Array | None = None) -> Anomalies:
+    def survey(
+        self, width: int = 0, known: Array | None = None, mean: Array | None = None
+    ) -> Anomalies:
         """The first read. Given a ``width``, it also finds a first block where it can."""
         passes, state = self.passes, self._resumed
         if state is not None and "counts" in state:
             baselines = passes.cut({name: state[name] for name in BASELINE_NAMES if name in state})
             self.start = state.get("start")
             return Anomalies(passes, self.recipe, self.metric, Surveyed(baselines, state["counts"]))
-        survey = Survey(passes, self.recipe)
+        survey = Survey(passes, self.recipe, mean if self.in_space else None)
         alone = len(self.field.parts) == 1 and self.metric.matrix is None
         if width and alone and self.recipe.is_plain and passes.layout.side != "tiles":
             self.start = self._survey_with_warm_start(survey, width, known)

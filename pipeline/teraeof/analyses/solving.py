@@ -58,8 +58,8 @@ def solver_for(
     if name == "projection":
         start = np.empty((operator.size, 0)) if known is None else known
         return Projection(operator, start, run.options.tol, journal, run.rng)
-    start = partial(first_block, run, operator, min(count + spare, operator.size), known)
-    return Krylov(operator, start, spare, journal, run.rng)
+    first = partial(first_block, run, operator, min(count + spare, operator.size), known)
+    return Krylov(operator, first, spare, journal, run.rng)
 
 
 def step_limit(run: Run) -> int:

@@ -48,6 +48,14 @@ class Start:
         except ValueError:  # samples without labels cannot be matched; the signs still are
             return None
 
+    def mean(self) -> Array | None:
+        """Centring by it makes the first pass's products all but exact."""
+        if self.previous is None or self.previous._record.details["terms"]["anomaly"] is None:
+            return None
+        stored = zip(self.previous._record.parts.values(), self.field.parts, strict=True)
+        means = [one["mean"].transpose(*part.space_dims).values.ravel() for one, part in stored]
+        return np.nan_to_num(np.concatenate(means))
+
     def signs(self, anomalies: Anomalies, modes: Modes) -> Array:
         passes = anomalies.passes
         earlier = from_grids(passes, [{"eofs": eofs.data} for eofs in self.eofs])

@@ -1,4 +1,4 @@
-"""El Niño in the Met Office's OSTIA sea-surface temperatures, by way of Zarr and a local cluster."""
+"""El Niño in the Met Office's OSTIA sea-surface temperatures, via Zarr and a local cluster."""
 
 import tempfile
 from pathlib import Path
@@ -57,7 +57,8 @@ def demo(name: str, settings: Settings, console: Console) -> bool:
     nino = pacific.groupby("time.month") - pacific.groupby("time.month").mean()
     correlation = float(xr.corr(nino, result.pcs.sel(mode=1)))
     console.result(
-        f"Mode 1 is El Niño: its PC correlates {correlation:.3f} with the 170–120°W mean. See {picture}.",
+        f"Mode 1 is El Niño: its PC correlates {correlation:.3f} with the 170–120°W mean. "
+        f"See {picture}.",
         {},
     )
     return result.converged

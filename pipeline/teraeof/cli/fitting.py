@@ -112,7 +112,7 @@ def _write(result: Any, settings: Settings, stamp: dict[str, str]) -> None:
     if "pcs" in settings:
         result.to_csv(settings["pcs"], overwrite=overwrite)
     if "fill" in settings:
-        arrays = {}
+        arrays: dict[str, xr.DataArray] = {}
         for suffix, made in (("", result.fill()), ("_standard_error", result.fill_error())):
             each = {made.name: made} if isinstance(made, xr.DataArray) else made
             arrays |= {
@@ -127,7 +127,7 @@ def _write(result: Any, settings: Settings, stamp: dict[str, str]) -> None:
 
 def show(result: Any, settings: Settings, console: Console) -> None:
     values, remarks = summary.columns(result, True, "red_noise" in settings)
-    written = {
+    written: dict[str, str] = {
         key: storage.redact(settings[key]) for key in ("out", "pcs", "fill") if key in settings
     }
     ending = (

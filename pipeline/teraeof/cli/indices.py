@@ -32,7 +32,8 @@ def project(name: str, settings: Settings, console: Console) -> None:
         "out" not in settings or result._record.analysis in ("hilbert", "extended")
     ):
         raise InputError(
-            "--append needs --out, and PCs that depend on one date each: not lagged or Hilbert ones."
+            "--append needs --out, and PCs that depend on one date each: "
+            "not lagged or Hilbert ones."
         )
     given = translating.data_options(settings, settings["source"])
     field = matching_field(
@@ -104,8 +105,8 @@ class _Index:
                     same = False
         if not same:
             raise InputError(
-                f"{storage.redact(self.settings['out'])} holds the index of other patterns or data, or "
-                "was edited. Write it afresh with --overwrite instead of --append."
+                f"{storage.redact(self.settings['out'])} holds the index of other patterns or "
+                "data, or was edited. Write it afresh with --overwrite instead of --append."
             )
 
     def write(self, pcs: xr.DataArray) -> int:

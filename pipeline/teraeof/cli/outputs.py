@@ -35,7 +35,8 @@ def _check_apart(settings: Settings) -> None:
     for (first, one), (second, other) in combinations(places.items(), 2):
         if second in _OUTPUTS and (one.startswith(other) or other.startswith(one)):
             raise InputError(
-                f"--{second} and the {first} are one path, or one lies within the other. Keep them apart."
+                f"--{second} and the {first} are one path, or one lies within the other. "
+                "Keep them apart."
             )
 
 

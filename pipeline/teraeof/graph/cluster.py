@@ -17,6 +17,13 @@ from teraeof.sources.storage import redact
 from teraeof.version import __version__
 
 _CONNECT_SECONDS = 10
+_LOCAL_SETTINGS = {
+    "logging": {"distributed": "critical"},
+    # Dask's setting makes glibc return every freed chunk to the system, to be faulted in again.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+}
+# A terminal interrupts the workers too; the client is the one to close them, in good order.
+_IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 
 
 @dataclass(frozen=True)
@@ -38,7 +45,7 @@ def connected(options: ClusterOptions) -> Iterator[Any]:
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     with ExitStack() as stack:
         if options.scheduler is None:
-            stack.enter_context(dask.config.set({"logging": {"distributed": "critical"}}))
+            stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
             client = stack.enter_context(Client(stack.enter_context(_local(options))))
         else:
             client = _joined(options)
@@ -73,6 +80,7 @@ def _local(options: ClusterOptions) -> Any:
         host="127.0.0.1",
         dashboard_address=options.dashboard or f"127.0.0.1:{_free_port(8787)}",
         scheduler_kwargs={"dashboard": has_dashboard()},
+        preload=[_IGNORE_CTRL_C],
         silence_logs=logging.CRITICAL,
     )
 

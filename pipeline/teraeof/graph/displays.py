@@ -41,7 +41,8 @@ class _InNotebook:
         from IPython.display import HTML, display
 
         self._next = time.monotonic() + 0.2
-        text = f'<progress value="{event.fraction:.3f}"></progress> <code>{html.escape(describe(event))}</code>'
+        text = f'<progress value="{event.fraction:.3f}"></progress> '
+        text += f"<code>{html.escape(describe(event))}</code>"
         client = active_client()
         if client is not None and (link := dashboard_link(client)):
             text += f' <a href="{html.escape(link)}" target="_blank">dashboard</a>'

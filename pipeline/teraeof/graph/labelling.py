@@ -31,7 +31,7 @@ def _tile(box: Box, strip: int, name: str, shape: tuple[int, ...]) -> Array:
 
 
 def to_grids(passes: Passes, spread: Spread) -> list[dict[str, Any]]:
-    """Each variable's arrays, with the cells last. Sharded ones stay on the workers, as Dask arrays."""
+    """Each variable's arrays, cells last. Sharded ones stay on the workers, as Dask arrays."""
     layout, parts = passes.layout, passes.field.parts
     if not passes.plan.sharded:
         whole = passes.whole(spread)

@@ -1,4 +1,4 @@
-"""Passes over a field: one graph that reads each chunk once and sums a kernel's output in a tree."""
+"""A pass: one graph that reads each chunk once and sums a kernel's output in a tree."""
 
 import math
 import os

@@ -14,7 +14,6 @@ from teraeof.graph.layout import Layout, Side
 from teraeof.graph.plan import FAN_IN, Plan, size_text
 from teraeof.graph.resources import Resources
 from teraeof.solvers.krylov import BLOCKS_KEPT
-from teraeof.sources import storage
 from teraeof.sources.field import Field
 from teraeof.sources.tiling import Tiling
 from teraeof.sources.zarr_reader import AHEAD_BYTES
@@ -24,6 +23,7 @@ _PANEL_ROWS = 128  # below this, adding a panel's product to the total costs as 
 _JOB_BYTES = 2e9
 _CACHED_JOB_BYTES = 256e6
 _MAX_JOBS = 20_000
+_LOCAL_SPARE = 30
 _DIRECT_FLOPS = 2e9
 
 
@@ -41,6 +41,7 @@ class Demand:
     scratch: float = 0.5  # working space of a kernel, in panels
     sides: tuple[Side, ...] = ("time", "space", "tiles")
     shardable: bool = True
+    has_start: bool = False  # the first block also holds an earlier result
     halo: int = 0  # rows at each end of a job that the client needs, on time panels
     coupled: bool = False  # W links cells, so space panels need two half-products too
 
@@ -103,9 +104,9 @@ class _Planner:
         """Wide blocks save reads and cost arithmetic, so the slower the reading the wider."""
         if self.demand.block or self.demand.solver != "krylov":
             return [0]
-        remote = any(storage.is_remote(part.location or "") for part in self.field.parts)
-        first = 14 if cached or self.demand.copies > 1 else 54 if remote else 30
-        return [spare for spare in (54, 30, 14, 6) if spare <= first]
+        remote = any(part.is_remote for part in self.field.parts)
+        first = 14 if cached or self.demand.copies > 1 else 54 if remote else _LOCAL_SPARE
+        return [spare for spare in (54, _LOCAL_SPARE, 14, 6) if spare <= first]
 
     def _layout(self, side: Side, shrink: int) -> Layout:
         field, have = self.field, self.have
@@ -136,6 +137,9 @@ class _Planner:
         demand, have, n, p = self.demand, self.have, self.field.n, self.field.p
         layout = self._layout(side, shrink)
         length = p * demand.copies if side == "time" else n
+        if side == "time" and spare == _LOCAL_SPARE:
+            spare -= 8  # here every column is p long on the client too
+        spare += demand.n_modes * demand.has_start
         block = {"direct": length, "projection": 1}.get(demand.solver, demand.n_modes + spare)
         block = demand.block or max(min(block, length), demand.n_modes)
         width = demand.copies * (
@@ -198,10 +202,11 @@ class _Planner:
             return [range(layout.strips)], [(0, job) for job in runs(0, layout.panels, count)]
         small = math.ceil(layout.p * per_cell / (have.budget / have.threads / 16))
         shards = runs(0, layout.strips, max(count, small, 4 * have.slots))
+        first = layout.first_panels
         return shards, [
             (number, job)
             for number, shard in enumerate(shards)
-            for job in runs(*layout.first_panels[[shard.start, shard.stop]], count // len(shards))
+            for job in runs(first[shard.start], first[shard.stop], count // len(shards))
         ]
 
     def fits(self, plan: Plan) -> bool:

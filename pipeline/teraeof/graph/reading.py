@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -152,7 +152,7 @@ def load_job(reading: Box, panels: Array, chunks: Supplied) -> Box:
 
 
 def _copied(panel: Panel) -> Panel:
-    return [Block(**vars(block) | {"values": block.values.copy()}) for block in panel]
+    return [replace(block, values=block.values.copy()) for block in panel]
 
 
 def _prepared(panel: Panel, remover: Box, baselines: Box) -> Panel:

@@ -156,9 +156,11 @@ class Runner:
         for _ in range(_ATTEMPTS):
             try:
                 return attempt()
-            except (CancelledError, CommClosedError, KilledWorker) as error:
+            except (CancelledError, OSError, KilledWorker) as error:
                 if self.client.status != "running":
                     raise ConnectionError("The connection to the scheduler was lost.") from None
+                if isinstance(error, OSError) and not isinstance(error, CommClosedError):
+                    raise
                 cause = error
                 self._scattered.clear()
         raise RuntimeError(

@@ -121,8 +121,10 @@ class Survey:
     """Reads the archive in one or more groups of panels. Another kernel can ride along, and sees
     blocks with roughly zero mean."""
 
-    def __init__(self, passes: Passes, recipe: Recipe) -> None:
+    def __init__(self, passes: Passes, recipe: Recipe, mean: Array | None = None) -> None:
+        """``mean`` is a good guess at each cell's, if there is one."""
         self.passes, self.recipe = passes, recipe
+        self._centres = None if mean is None else passes.spread(passes.layout.split(mean))
         self.counts = np.zeros(passes.layout.n)
         self.bad_weights = 0
         self._extremes = [Extremes() for _ in passes.field.parts]
@@ -131,8 +133,8 @@ class Survey:
     def read(
         self, only: Array | None = None, then: Callable[..., None] | None = None, *arguments: Any
     ) -> tuple[dict[Any, Any], Spread]:
-        passes, centres = self.passes, None
-        if self._moments and passes.layout.side == "time":
+        passes, centres = self.passes, self._centres
+        if self._moments and not centres and passes.layout.side == "time":
             # A panel's own mean would hide the slow modes from the kernel that rides along.
             centres = passes.map("mean", lambda _, moments: moments.mean, self._moments)
         totals, strips = passes.fold(

@@ -208,7 +208,6 @@ class Sweeps:
         if self.passes.layout.side != "tiles":
             found = self._fold("sweep", _sweep, model, states, size, ours)
             return found[f"state {ours}"], found[f"sums {theirs}"]
-        states[ours] = state = model.solve(
-            *self.measure("fit-dates", model, states, ours), local, ours
-        )  # type: ignore[call-arg,arg-type]
+        (sums,) = self.measure("fit-dates", model, states, ours)
+        states[ours] = state = model.solve(sums, local, ours)
         return state, self.measure("fit-cells", model, states, theirs, size=size)[0]

@@ -58,6 +58,10 @@ def plain_moments(values: Array, gaps: Array | None, centre: Array | None) -> Mo
         run = values[start : start + _RUN]
         squares += np.einsum("ij,ij->j", run, run)
     offset = ratio(total, count)
+    if centre is not None and total @ offset > 0.99 * squares.sum():
+        # The guess was far off, and the squares about it have lost their precision.
+        values += shift
+        return plain_moments(values, gaps, None)
     return Moments(count, shift + offset, np.maximum(squares - total * offset, 0))
 
 

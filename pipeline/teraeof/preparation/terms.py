@@ -1,6 +1,7 @@
 """The functions of time that are regressed out of every cell."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -116,7 +117,7 @@ def choose_terms(
         base = times.within(time, selection.pair("base_period", base_period))
         if not base.any():
             raise InputError(f"The base period lies outside the data's {times.span(time)}.")
-    groups = np.unique(getattr(time.dt, anomaly).values[base]) if anomaly in _GROUPED else []
+    groups: Any = np.unique(getattr(time.dt, anomaly).values[base]) if anomaly in _GROUPED else []
     origin = float(times.elapsed(time).mean()) if detrend else 0.0
     terms = Terms(anomaly, detrend, harmonics, origin, list(map(int, groups)), times.is_dated(time))
     return terms, None if base_period is None else field.per_row(base)

@@ -88,7 +88,7 @@ class MCAResult(_Coupled):
 
 
 class CCAResult(_Coupled):
-    """Pairs of unit-variance series of the greatest correlation, and the patterns that go with them."""
+    """Pairs of unit-variance series of the greatest correlation, and their patterns."""
 
     def predict(
         self, left: Source | None = None, *, right: Source | None = None, **options: Any

@@ -64,7 +64,8 @@ def _row(result: Any, mode: int) -> modes.Row:
     title = f"Mode {mode}: " + (
         f"{what} {value:.2f}" if name == "correlations" else f"{value:.1%} of {what}"
     )
-    patterns, series = {}, {}
+    patterns: dict[str, xr.DataArray] = {}
+    series: dict[str, xr.DataArray] = {}
     for side, field in {side: getattr(result, side) for side in record.sides}.items() or [
         ("", result)
     ]:

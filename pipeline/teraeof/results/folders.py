@@ -41,7 +41,7 @@ class Folder:
         return bool(self._do(self.system.exists, self.path))
 
     def manifest(self) -> dict[str, int] | None:
-        """The files of a sealed result; empty while one is being replaced; None for other folders."""
+        """A sealed result's files; empty while it is being replaced; None for other folders."""
         try:
             return dict(json.loads(self._do(self.system.cat_file, f"{self.path}/{MANIFEST}")))
         except (FileNotFoundError, NotADirectoryError, ValueError, TypeError):
@@ -52,7 +52,7 @@ class Folder:
         if not (manifest := self.manifest()):
             return None
         if self.location.startswith("http"):  # no listing
-            return [n for n in manifest if not self._do(self.system.exists, f"{self.path}/{n}")]
+            return [name for name in manifest if not self._is_served(name)]
         files = self.files()
         # Users may add attributes, which changes the size of Zarr's dot files.
         return [
@@ -61,6 +61,12 @@ class Folder:
             if name not in files
             or (files[name] != size and not os.path.basename(name).startswith("."))
         ]
+
+    def _is_served(self, name: str) -> bool:
+        """fsspec's ``exists`` takes a server's passing fault for absence."""
+        with suppress(FileNotFoundError):
+            return bool(self._do(self.system.cat_file, f"{self.path}/{name}", 0, 1))
+        return False
 
     def is_complete(self) -> bool:
         return self.missing() == []

@@ -73,7 +73,7 @@ class ExtendedResult(EOFResult):
 
 
 class HilbertResult(EOFResult):
-    """Complex modes of the analytic signal: the anomalies are the real part of Σ pcs · conj(eofs)."""
+    """Complex modes of the analytic signal. The anomalies are Re Σ pcs · conj(eofs)."""
 
     @property
     def amplitude(self) -> PerVariable:

@@ -47,7 +47,9 @@ def to_groups(record: Record) -> dict[str, xr.Dataset]:
     """Datasets by group path. A lone variable's arrays share the root with the PCs."""
     groups = {"": record.root}
     if len(record.parts) == 1:
-        groups[""] = record.root.merge(*record.parts.values(), compat="override", join="exact")
+        groups[""] = record.root.merge(
+            next(iter(record.parts.values())), compat="override", join="exact"
+        )
     else:
         groups |= {f"variable_{i}": part for i, part in enumerate(record.parts.values())}
     groups = {path: storable(dataset) for path, dataset in groups.items()}

@@ -21,7 +21,7 @@ def mixed(array: xr.DataArray, mixing: Array) -> xr.DataArray:
 
 
 def flattened(record: Record) -> tuple[Array, Array]:
-    """All variables' patterns as cells × modes, with zeros where missing, and the cells' weights."""
+    """All variables' patterns as cells × modes, zero where missing, and the cells' weights."""
     patterns, weights = [], []
     for part in record.parts.values():
         eofs = part["eofs"].transpose(..., "mode")

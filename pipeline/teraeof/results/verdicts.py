@@ -21,7 +21,7 @@ _SMALL_SIDE = (
 )
 _DRAWN_VALUES = 2e7
 _DECLINED = {
-    "gappy": "a fit through gaps has no such noise spectrum. Use n_modes='auto', which cross-validates",
+    "gappy": "a fit through gaps has no such noise spectrum. n_modes='auto' cross-validates",
     "extended": "lagged copies of noise are correlated. Test the plain EOFs, or use north()",
     "hilbert": "an analytic signal is not independent noise. Test the plain EOFs, or use north()",
     "rotated": "rotated modes are not eigenvectors. Test the modes before rotating them",

@@ -15,7 +15,7 @@ from teraeof.solvers.factors import Factor, Fit, Side, Sweeps, opposite
 
 @dataclass(frozen=True, eq=False)
 class LeastSquares:
-    """States are [means | packed covariances]; sums are [normal matrix | right side | Σwx² | count]."""
+    """States are [means | covariances]; sums are [normal matrix | right side | Σwx² | count]."""
 
     rank: int
     size: int

@@ -20,7 +20,8 @@ _NAME = "coupled"
 
 
 class Gram(Protocol):
-    size: int
+    @property
+    def size(self) -> int: ...
 
     @property
     def epsilon(self) -> float: ...

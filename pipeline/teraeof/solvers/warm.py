@@ -31,8 +31,8 @@ def warm_start(
 ) -> Array:
     """``multiply(block, group)`` applies one group's share of the covariance.
 
-    ``known`` vectors, such as an earlier result's, meet every group unchanged and so gain one
-    exact power step; the other columns learn what lies outside them.
+    ``known`` vectors, such as an earlier result's, meet every group unchanged, and come back with
+    their exact images: a Krylov step ahead. The other columns learn what lies outside them.
     """
     size, width = shape
     pinned = orthonormal(np.empty((size, 0)) if known is None else known, weigh)
@@ -40,13 +40,15 @@ def warm_start(
     pinned_image: Any = 0
     learned, variances = np.empty((size, 0)), np.empty(0)
     for group in groups:
-        block = topped_up(learned, width - count, weigh, rng, [pinned])
+        block = topped_up(learned, width - 2 * count, weigh, rng, [pinned])
         image = multiply(np.hstack([pinned, block]) if count else block, group)
         if not np.isfinite(image).all():  # bad values: the caller is about to name them
             continue
         if count:
             pinned_image = pinned_image + image[:, :count]
             image = image[:, count:] - pinned @ inner(weigh(pinned), image[:, count:])
+        if not block.shape[1]:
+            continue
         image[:, : len(variances)] += learned * variances
         weighted = weigh(image)
         root = whitening(inner(block, weighted), 1e-10)
@@ -54,4 +56,4 @@ def warm_start(
         kept = variances > 1e-12 * variances.max(initial=0)
         variances = variances[kept]
         learned = image @ (root @ rotation[:, kept] / np.sqrt(variances))
-    return np.hstack([pinned_image, learned]) if np.ndim(pinned_image) else learned
+    return np.hstack([pinned_image, pinned, learned]) if np.ndim(pinned_image) else learned

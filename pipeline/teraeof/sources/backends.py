@@ -115,5 +115,5 @@ def _refuse_absent_chunks(reader: ZarrReader) -> None:
     array = reader.array
     if reader.allow_absent or array.ndim < 2 or math.isnan(reader.absent_value()):
         return
-    if array.store.supports_listing and 0 < (absent := array.nchunks - array.nchunks_initialized):
+    if array.store.supports_listing and (absent := array.nchunks - array.nchunks_initialized) > 0:
         raise absent_chunk_error(f"{absent} chunks of {array.path} are", reader.absent_value())

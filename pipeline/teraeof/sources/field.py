@@ -1,6 +1,7 @@
 """The labelled field: one or more variables seen as n samples × p cells."""
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -54,6 +55,10 @@ class Part:
             return np.result_type(self.array.dtype, np.float32)
         step = np.nanmin(np.abs(np.diff(table)))
         return np.dtype("f4" if np.nanmax(np.abs(table)) < step * 2**20 else "f8")
+
+    @property
+    def is_remote(self) -> bool:
+        return isinstance(self.backend.reader, ZarrReader) and self.backend.reader.is_remote
 
     def chunks(self, dims: Sequence[str]) -> Tiling:
         """The stored chunks along some dimensions, as they fall within the selection."""
@@ -150,12 +155,12 @@ def open_field(
     parts, several = [], named
     for key, one in source.items() if named else [(None, source)]:  # type: ignore[union-attr]
         dataset = open_source(one, storage_options, csv)
-        wanted = key if key in dataset.data_vars else variable
+        wanted = str(key) if key in dataset.data_vars else variable
         names = _variable_names(dataset, wanted, one)
         several |= len(names) > 1 or (isinstance(one, xr.Dataset) and not isinstance(wanted, str))
         for name in names:
             part = _part(dataset, name, dim, select or {}, allow_absent_chunks)
-            stored = not isinstance(one, xr.DataArray | xr.Dataset)
+            stored = isinstance(one, str | os.PathLike)
             label = name if key is None or len(names) > 1 else str(key)
             parts.append(replace(part, name=label, location=str(one) if stored else None))
     return Field.of(parts, several)

@@ -115,7 +115,7 @@ def aligned(values: xr.DataArray, like: xr.DataArray, what: str) -> xr.DataArray
         if (found := reordering(like, values, dim)) is not None:
             same = np.array_equal(found, np.arange(values.sizes[dim]))
             values = values if same else values.isel({dim: found})
-    for dim in values.dims:
+    for dim in map(str, values.dims):
         if problem := difference(like, values, dim):
             raise InputError(f"{what} do not fit the grid of {like.name}: {problem}.")
     return values

@@ -20,7 +20,7 @@ def digest(*values: Any) -> str:
     hasher = hashlib.sha256()
     for value in values:
         if isinstance(value, np.ndarray) and value.dtype.kind != "O":
-            hasher.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8))
+            hasher.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
         else:
             plain = value.tolist() if isinstance(value, np.ndarray) else value
             hasher.update(json.dumps(plain, default=str, sort_keys=True).encode())

@@ -133,13 +133,14 @@ def open_zarr(
                 "when read. Rewrite the store without it."
             )
     opened: Any = root.store
+    settings: dict[str, Any] = {"cache": False} | _LAZY | decoding
     return xr.open_dataset(
         opened,
         engine="zarr",
         group="/".join(filter(None, (root.path, group))) or None,
         consolidated=root.metadata.consolidated_metadata is not None,
         zarr_format=root.metadata.zarr_format,
-        **({"cache": False} | _LAZY | decoding),
+        **settings,
     )
 
 

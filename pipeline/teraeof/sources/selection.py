@@ -17,7 +17,7 @@ _INITIALS = "JFMAMJJASOND"
 def positions(
     array: xr.DataArray, sample_dims: tuple[str, ...], select: Mapping[str, Any]
 ) -> tuple[dict[str, Array], xr.DataArray | None]:
-    """The positions to keep along each dimension, and the box as a mask where it cuts across them."""
+    """The positions to keep along each dimension, and the box as a mask if it cuts across them."""
     for name in select:
         check_choice("selection", name, SELECTORS)
     kept: dict[str, Array] = {}

@@ -157,7 +157,7 @@ def shared_steps(left: xr.DataArray, right: xr.DataArray, lag: int = 0) -> tuple
     if is_dated(left):
         coarse, fine = sorted((_resolution(left), _resolution(right)))
         keys = [stamps(time, fine) for time in (left, right)]
-        if coarse != fine and not np.intersect1d(*keys).size:
+        if coarse != fine and not np.intersect1d(keys[0], keys[1]).size:
             raise InputError(
                 "The two time axes have different steps and no date in common. "
                 "Resample the finer one to the other's step."

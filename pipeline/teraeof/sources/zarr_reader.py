@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import zarr
 from zarr.core.sync import sync
-from zarr.storage import LocalStore, MemoryStore
+from zarr.storage import LocalStore, MemoryStore, WrapperStore
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError, ReadError
@@ -46,6 +46,13 @@ class ZarrReader:
     def edges(self) -> tuple[Array, ...]:
         sizes = zip(self.array.shape, self.array.chunks, strict=True)
         return tuple(np.append(np.arange(0, size, chunk), size) for size, chunk in sizes)
+
+    @property
+    def is_remote(self) -> bool:
+        store = self.array.store
+        while isinstance(store, WrapperStore):
+            store = store._store
+        return not isinstance(store, LocalStore | MemoryStore)
 
     def unpack(self, stored: Array) -> Array:
         for unpacker in self.unpackers:
@@ -80,7 +87,6 @@ class _Stream:
         self.loop = sync(_running_loop())  # remote stores are bound to Zarr's loop
         self.table = reader.table()
         self.scratch = np.empty(reader.array.chunks, reader.array.dtype)
-        self.nearby = isinstance(reader.array.store, LocalStore | MemoryStore)
         self.window = int(np.clip(AHEAD_BYTES // self.scratch.nbytes, 1, _AHEAD_REQUESTS))
         edges = reader.edges
         self.wanted: Iterator[tuple[int, Piece]] = (
@@ -104,7 +110,7 @@ class _Stream:
             _, piece, request = self.pending.popleft()
             self._top_up()
             try:
-                attempts = 2 if self.nearby else storage.ATTEMPTS
+                attempts = storage.ATTEMPTS if self.reader.is_remote else 2
                 storage.retry(partial(self._place, piece, [request], out), attempts)
             except (InputError, MemoryError):
                 raise

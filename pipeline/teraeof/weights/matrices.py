@@ -105,7 +105,7 @@ def low_rank(base: Array, factors: Array, core: Array) -> LowRank:
     matrix = LowRank(base, factors, (core + core.T) / 2)
     if np.linalg.eigvalsh(matrix.core).min() < 0:
         floor = _SLACK * max(base.max(), matrix.diagonal().max(), np.finfo(float).tiny ** 0.25)
-        triangle = np.linalg.qr(factors / np.sqrt(base + floor)[:, None], "r")
+        triangle: Any = np.linalg.qr(factors / np.sqrt(base + floor)[:, None], "r")
         if np.linalg.eigvalsh(triangle @ matrix.core @ triangle.T).min() < -1:
             raise _indefinite()
     return matrix

@@ -1,0 +1,43 @@
+# A standing cluster, for notebooks and for cronjob.yaml. It needs the Dask operator.
+apiVersion: kubernetes.dask.org/v1
+kind: DaskCluster
+metadata:
+  name: teraeof
+spec:
+  scheduler:
+    metadata:
+      labels: {app: teraeof}
+    spec:
+      securityContext: {runAsNonRoot: true, runAsUser: 1000}
+      containers:
+        - name: scheduler
+          image: teraeof
+          args: [dask, scheduler]
+          ports:
+            - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+            - {name: http-dashboard, containerPort: 8787, protocol: TCP}
+          readinessProbe:
+            httpGet: {port: http-dashboard, path: /health}
+    service:
+      type: ClusterIP
+      selector:
+        dask.org/cluster-name: teraeof
+        dask.org/component: scheduler
+      ports:
+        - {name: tcp-comm, port: 8786, targetPort: tcp-comm, protocol: TCP}
+        - {name: http-dashboard, port: 8787, targetPort: http-dashboard, protocol: TCP}
+  worker:
+    replicas: 8
+    metadata:
+      labels: {app: teraeof}
+    spec:
+      securityContext: {runAsNonRoot: true, runAsUser: 1000}
+      containers:
+        - name: worker
+          image: teraeof
+          args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "4", --memory-limit, 16GB]
+          envFrom:
+            - secretRef: {name: teraeof-storage}
+          resources:
+            requests: {cpu: "4", memory: 16Gi}
+            limits: {memory: 16Gi}
