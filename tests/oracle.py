@@ -3,6 +3,7 @@
 from types import SimpleNamespace
 
 import numpy as np
+import scipy.sparse
 
 
 def matrix_of(array, dims=("time",)):
@@ -21,7 +22,7 @@ def coslat(array):
 
 def root_of(weights, size):
     if weights is None or np.ndim(weights) == 1:
-        return np.diag(np.sqrt(np.ones(size) if weights is None else weights))
+        return scipy.sparse.diags_array(np.sqrt(np.ones(size) if weights is None else weights))
     values, vectors = np.linalg.eigh(weights)
     return vectors * np.sqrt(values.clip(0)) @ vectors.T
 

@@ -37,6 +37,7 @@ def test_dask_chunkings_and_axis_orders(chunks, order, side):
 
 
 @pytest.mark.parametrize("solver,cache", [("krylov", True), ("krylov", False), ("direct", False)])
+@pytest.mark.slow
 def test_on_a_cluster_of_processes(client, layout, solver, cache, tmp_path):
     data = field()
     path = write_zarr(data, tmp_path / "a.zarr", {"time": 25, "lat": 4, "lon": 10})

@@ -187,6 +187,7 @@ def test_one_sweep_is_one_read(layout, tmp_path):
     assert store.reads == result.reads == result.sweeps + 3
 
 
+@pytest.mark.slow
 def test_on_a_cluster(client, side):
     data = clouded(field(spreads=[3, 2], noise=0, dtype="f8"), 0.2)
     result = te.gappy_eof(

@@ -83,7 +83,9 @@ def test_a_travelling_wave_is_a_pair_of_extended_modes():
     assert float(abs(result.reconstruct(2) - wave()).mean()) < 0.05
 
 
-@pytest.mark.parametrize("solver", ["krylov", "direct", "projection"])
+@pytest.mark.parametrize(
+    "solver", ["krylov", "direct", pytest.param("projection", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("n", [120, 99])
 def test_hilbert_eofs_agree_with_the_dense_solution(layout, solver, n):
     data = field(n)

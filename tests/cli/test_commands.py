@@ -140,6 +140,7 @@ def test_flags_mean_what_the_arguments_mean(run, flags):
     np.testing.assert_allclose(found, te.eof(field(), 2, **FLAGS[flags]).eigenvalues)
 
 
+@pytest.mark.slow
 def test_the_other_analyses(run):
     other = field(shape=(6, 8), noise=3, name="slp")
     write_zarr(other, "b.zarr", {"lat": 2})

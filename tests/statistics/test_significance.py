@@ -25,6 +25,7 @@ def white(n, cells):
     return Null(Side.of(n), Side.of(cells))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", TABLE_1)
 def test_wilks_table_1(n):
     rng = np.random.default_rng(n)
@@ -76,6 +77,7 @@ def wilks_trials(n, kappa, ratio, trials, cells=1500):
 @pytest.mark.parametrize(
     "n,kappa,ratio,share", [(50, 9, 1, 0.98), (100, 33, 9, 0.97), (50, 17, 1, 0.71), (50, 33, 1, 0)]
 )
+@pytest.mark.slow
 def test_wilks_synthetic_experiment(n, kappa, ratio, share):
     modified, original = np.array(list(wilks_trials(n, kappa, ratio, 200))).T
     assert (

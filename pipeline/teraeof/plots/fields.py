@@ -63,7 +63,7 @@ def draw(axes: Any, array: xr.DataArray, **colours: Any) -> Any:
     axes.xaxis.set_major_formatter(lambda x, _: _degrees((x + 180) % 360 - 180, "EW"))
     axes.yaxis.set_major_formatter(lambda y, _: _degrees(y, "NS"))
     for axis in (axes.xaxis, axes.yaxis):
-        axis.get_major_locator().set_params(nbins=6, steps=[1, 2, 3, 6, 10])
+        axis.get_major_locator().set_params(nbins="auto", steps=[1, 2, 3, 6, 10])
     return drawn
 
 

@@ -74,9 +74,12 @@ def modes_figure(rows: list[Row]) -> Any:
             alike = (one for one, _ in panels.values() if one.name == array.name)
             limit = max(float(abs(one).fillna(0).max()) for one in alike) or 1.0
             drawn = fields.draw(line[place], array, **_colours(array, limit))
-            words = [row.title * (place == 0), label * (columns > 1), note]
+            words = [
+                row.title * (place == 0),
+                ", ".join(filter(None, [label * (columns > 1), note])),
+            ]
             line[place].set_title(
-                text(", ".join(filter(None, words))), loc="left", fontsize="medium"
+                text("\n".join(filter(None, words))), loc="left", fontsize="medium"
             )
             if drawn is not None and array.name not in names[place + 1 :]:
                 figure.colorbar(
