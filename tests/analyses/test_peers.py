@@ -31,8 +31,8 @@ def test_against_eofs():
         (ours.pcs, theirs.pcs(npcs=3)),
         (ours.scaled("physical").pcs, theirs.pcs(pcscaling=1, npcs=3)),
         (ours.scaled("weighted").eofs, theirs.eofs(neofs=3)),
-        (ours.covariance_maps(), theirs.eofsAsCovariance(3, weighted=False)),
-        (ours.scaled("physical").eofs, theirs.eofsAsCovariance(3, weighted=False)),
+        (ours.covariance_maps(), theirs.eofsAsCovariance(3) / ours.weights**0.5),
+        (ours.scaled("physical").eofs, theirs.eofsAsCovariance(3) / ours.weights**0.5),
         (ours.correlation_maps(), theirs.eofsAsCorrelation(3)),
         (ours.project(DATA[:9]), theirs.projectField((DATA - DATA.mean("time"))[:9], neofs=3)),
     ]:

@@ -87,7 +87,8 @@ def test_reads_of_the_archive(small_reference, chunks, tmp_path):
         write_zarr(small_reference, tmp_path / "a.zarr", chunks),
         dense_eof(matrix_of(small_reference), 10),
     )
-    for cache, most in ((False, 5), ("auto", 1)):
+    # Eight tiles leave the warm start only four groups, which costs this small field a read.
+    for cache, most in ((False, 5 + (len(chunks) == 3)), ("auto", 1)):
         store = CountingStore(path)
         with laid_out("space" if "lat" in chunks else "time", 32):
             result = te.eof(store, 10, weights=None, cache=cache)
@@ -95,9 +96,10 @@ def test_reads_of_the_archive(small_reference, chunks, tmp_path):
         assert store.reads == min(store.counts.values()) == result.reads <= most
 
 
-def test_a_warm_refit_saves_two_reads(small_reference, tmp_path):
-    path = write_zarr(small_reference, tmp_path / "a.zarr", {"time": 8})
-    earlier = te.eof(small_reference[:990], 10)
+def test_a_warm_refit_saves_two_reads(tmp_path):
+    data = field(8000, (24, 48), np.arange(1, 301) ** -0.5, 1, freq="D")
+    path = write_zarr(data, tmp_path / "a.zarr", {"time": 50})
+    earlier = te.eof(data[:7920], 10)
     with laid_out("time", 32):
         cold = te.eof(path, 10, cache=False)
         warm = te.eof(path, 10, cache=False, start=earlier)
@@ -120,13 +122,12 @@ def test_a_pass_over_a_dask_array_does_not_read_ahead(monkeypatch):
     assert 0 < most[0] <= 4 * CPU_COUNT
 
 
-def test_workers_neither_read_ahead_nor_see_obscure_task_names(client, monkeypatch):
+def test_workers_neither_read_ahead_nor_see_obscure_task_names(client):
     from distributed import get_task_stream
 
-    monkeypatch.setattr(planner, "_PANEL_BYTES", 1e3)  # a panel is one chunk
     data = field(600).chunk(time=10)
     data = data.copy(data=data.data.map_blocks(np.copy, name="chunk-" + "0" * 32))
-    with get_task_stream() as stream:
+    with get_task_stream() as stream, laid_out("time", 600):  # a panel is one chunk
         te.eof(data, 2, cache=False, solver="krylov", max_passes=3, tol=0.5)
     done = sorted((task["startstops"][-1]["stop"], key_split(task["key"])) for task in stream.data)
     assert {"survey", "survey-sum", "project", "project-sum"} <= {name for _, name in done}

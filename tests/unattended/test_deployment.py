@@ -98,7 +98,7 @@ def test_the_kubernetes_files(name):
     validator = jsonschema.validators.extend(
         jsonschema.Draft7Validator, {"kubernetes": as_kubernetes}
     )
-    validator(operator_schema(schema["properties"]["spec"])).validate(manifest["spec"])
+    validator(operator_schema(schema)["properties"]["spec"]).validate(manifest["spec"])
     assert {"Pod", "Service"} == set(checked)
 
 
