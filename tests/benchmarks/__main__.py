@@ -2,15 +2,24 @@
 
 import argparse
 import json
+import time
+import warnings
+from contextlib import redirect_stdout
 from dataclasses import replace
 from pathlib import Path
+from statistics import median
 
+import xarray as xr
+
+import teraeof as te
 from benchmarks import scaling
-from benchmarks.archives import CASES, Case, archive
+from benchmarks.archives import CASES, Case, archive, coordinates, values_of
 from benchmarks.measuring import measure
+from unattended.servers import served
 
 OURS = ("bare read", "teraeof", "teraeof, cache=False")
 PEERS = ("xeofs", "xeofs, lazy", "svd_compressed", "scikit-learn")
+SMALL = Case((32, 120, 240), shape=(1500, 120, 240))
 CHUNKINGS = ("maps", "series", "tiles")
 
 
@@ -21,9 +30,20 @@ def peers(arguments):
             yield name, method, measure(method, *made, arguments.repeats, limit=arguments.limit)
 
 
+def latency(arguments):
+    """The median Krylov pass over HTTP on loopback, without and with 50 ms on every request."""
+    archive(arguments.folder, "small", SMALL)
+    with served(str(arguments.folder)) as proxy:
+        for proxy.delay in (0, 0.05):
+            events = []
+            te.eof(f"{proxy.url}/small.zarr", 10, cache=False, progress=events.append)
+            seconds = median(e.seconds for e in events if e.done and e.stage == "krylov")
+            yield "small", f"{proxy.delay * 1000:.0f} ms added", {"seconds": round(seconds, 2)}
+
+
 def small(arguments):
     """A size at which eofs, which takes a whole SVD, can finish."""
-    made = archive(arguments.folder, "small", Case((32, 120, 240), shape=(1500, 120, 240)))
+    made = archive(arguments.folder, "small", SMALL)
     for method in arguments.methods or ("teraeof", "scikit-learn", "eofs"):
         yield "small", method, measure(method, *made, arguments.repeats)
 
@@ -42,6 +62,36 @@ def gappy(arguments):
         yield name, "gappy", measure("gappy", *made, arguments.repeats)
 
 
+def filling(_):
+    """Beside pydineof (pip install pydineof), on a field that it can hold. The noise is 1."""
+    import pydineof
+
+    case = Case((32, 60, 120), shape=(400, 60, 120))
+    labels = coordinates(case.shape)
+    truth, cloudy = (
+        xr.DataArray(values_of(replace(case, clouds=c)), labels) for c in (False, True)
+    )
+    cloudy, truth = (one - cloudy.mean("time") for one in (cloudy, truth))  # it removes one number
+    methods = {
+        "teraeof": lambda: te.gappy_eof(cloudy, max_modes=10, weights=None).fill().values,
+        "pydineof": lambda: (
+            pydineof.run_2D(cloudy, nev=10, ncv=20, seed=0).transpose(*labels).values
+        ),
+    }
+    for name, fill in methods.items():
+        with warnings.catch_warnings(action="ignore"), redirect_stdout(None):
+            began = time.perf_counter()
+            misses = (fill() - truth.values)[cloudy.isnull()]
+        yield (
+            "cloudy",
+            name,
+            {
+                "seconds": round(time.perf_counter() - began, 1),
+                "RMS error": round(float(misses.std()), 3),
+            },
+        )
+
+
 def mca(arguments):
     for name in arguments.cases or CHUNKINGS:
         path, _ = archive(arguments.folder, name, CASES[name])
@@ -54,9 +104,8 @@ def mca(arguments):
             )
 
 
-SUITES = {
-    f.__name__: f for f in (peers, small, workers, gappy, mca, scaling.planted, scaling.graphs)
-}
+_SUITES = (peers, latency, small, workers, gappy, filling, mca, scaling.planted, scaling.graphs)
+SUITES = {suite.__name__: suite for suite in _SUITES}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -10,7 +10,8 @@ import sys
 import threading
 import time
 from contextlib import contextmanager, suppress
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from functools import partial
+from http.server import BaseHTTPRequestHandler, SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import psutil
 
@@ -202,3 +203,19 @@ class FaultyProxy(ThreadingHTTPServer):
     def __exit__(self, *_):
         self.shutdown()
         self.server_close()
+
+
+class _QuietFiles(SimpleHTTPRequestHandler):
+    def log_message(self, *_):
+        pass
+
+
+@contextmanager
+def served(folder):
+    """A folder over HTTP, behind a faulty proxy."""
+    with ThreadingHTTPServer(("127.0.0.1", 0), partial(_QuietFiles, directory=folder)) as server:
+        server.socket.listen(256)
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        with FaultyProxy(server.server_port) as proxy:
+            yield proxy
+        server.shutdown()

@@ -190,7 +190,7 @@ def test_the_slurm_script_with_a_stand_in_for_sbatch(job, tmp_path):
 def test_the_prefect_flow(job, monkeypatch, tmp_path):
     monkeypatch.setenv("PREFECT_HOME", str(tmp_path / "prefect"))
     monkeypatch.setenv("DO_NOT_TRACK", "1")
-    refit = runpy.run_path(DEPLOY / "prefect_flow.py")["refit"]
+    refit = runpy.run_path(str(DEPLOY / "prefect_flow.py"))["refit"]
     with Cluster(1) as cluster:
         assert [refit.fn(str(job), cluster.address)["status"] for _ in range(2)] == [
             "done",

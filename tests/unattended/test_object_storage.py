@@ -2,8 +2,6 @@
 
 import functools
 import os
-import threading
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pytest
@@ -13,7 +11,7 @@ from oracle import assert_matches, dense_eof, matrix_of
 from samples import field, write_zarr
 from teraeof.results.locking import _Lease
 from teraeof.sources import storage
-from unattended.servers import ENVIRONMENT, SECRET, Cluster, Command, FaultyProxy, s3_server
+from unattended.servers import ENVIRONMENT, SECRET, Cluster, Command, FaultyProxy, s3_server, served
 
 pytestmark = pytest.mark.slow
 DATA = field(240, (20, 30))
@@ -41,18 +39,8 @@ def s3(local):
 
 @pytest.fixture
 def web(local):
-    class Quiet(SimpleHTTPRequestHandler):
-        def log_message(self, *_):
-            pass
-
-    server = ThreadingHTTPServer(
-        ("127.0.0.1", 0), functools.partial(Quiet, directory=os.path.dirname(local))
-    )
-    server.socket.listen(256)
-    threading.Thread(target=server.serve_forever, daemon=True).start()
-    with FaultyProxy(server.server_port) as proxy:
+    with served(os.path.dirname(local)) as proxy:
         yield proxy
-    server.shutdown()
 
 
 def test_a_job_survives_5_percent_of_requests_failing(s3):
