@@ -68,10 +68,9 @@ def filling(_):
 
     case = Case((32, 60, 120), shape=(400, 60, 120))
     labels = coordinates(case.shape)
-    truth, cloudy = (
-        xr.DataArray(values_of(replace(case, clouds=c)), labels) for c in (False, True)
-    )
+    truth, cloudy = (xr.DataArray(values_of(c), labels) for c in (case, replace(case, clouds=True)))
     cloudy, truth = (one - cloudy.mean("time") for one in (cloudy, truth))  # it removes one number
+    settings = {"nev": 10, "ncv": 20, "alpha": 0, "seed": 0}  # no filter: the dates are independent
     methods = {
         "teraeof": lambda: te.gappy_eof(cloudy, max_modes=10, weights=None).fill().values,
         "pydineof": lambda: (
