@@ -117,6 +117,7 @@ def test_pairwise_mca_without_gaps_is_mca():
     assert_is_mca(te.mca(left, right, 3, gaps="pairwise", weights="coslat"), left, right, 3)
 
 
+@pytest.mark.slow
 def test_the_permutation_test_finds_coupling_and_holds_its_level():
     left, right = (field(shape=shape, spreads=[3, 2], noise=1) for shape in ((12, 20), (9, 14)))
     assert te.mca(left, right, 4).significance(draws=200).n_significant == 2

@@ -78,6 +78,7 @@ def test_marquardt_ends_a_crawl():
 
 
 @pytest.mark.parametrize("method", ["weighted", "dineof", "pairwise"])
+@pytest.mark.slow
 def test_filling_and_projecting(method, side, tmp_path):
     truth = field(spreads=[3, 2, 1], noise=0.3)
     data = clouded(truth, 0.3, size=1)
@@ -121,6 +122,7 @@ def test_scarce_observations_stay_finite_and_none_stay_missing(shrinkage, side):
 
 
 @pytest.mark.parametrize("method", ["weighted", "dineof", "pairwise"])
+@pytest.mark.slow
 def test_validation_finds_the_rank_in_every_chunking(method):
     data = clouded(field(spreads=[3, 2, 1], noise=0.5), 0.2, size=1)
     curves = []

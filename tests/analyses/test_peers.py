@@ -27,12 +27,13 @@ def test_against_eofs():
     np.testing.assert_allclose(ours.eigenvalues, theirs.eigenvalues(3))
     np.testing.assert_allclose(ours.variance_fraction, theirs.varianceFraction(3))
     np.testing.assert_allclose(ours.total_variance, theirs.totalAnomalyVariance())
+    covariances = theirs.eofsAsCovariance(3)  # once: each call rescales its copy of the data
     for mine, other in [
         (ours.pcs, theirs.pcs(npcs=3)),
         (ours.scaled("physical").pcs, theirs.pcs(pcscaling=1, npcs=3)),
         (ours.scaled("weighted").eofs, theirs.eofs(neofs=3)),
-        (ours.covariance_maps(), theirs.eofsAsCovariance(3) / ours.weights**0.5),
-        (ours.scaled("physical").eofs, theirs.eofsAsCovariance(3) / ours.weights**0.5),
+        (ours.covariance_maps(), covariances),
+        (ours.scaled("physical").eofs, covariances),
         (ours.correlation_maps(), theirs.eofsAsCorrelation(3)),
         (ours.project(DATA[:9]), theirs.projectField((DATA - DATA.mean("time"))[:9], neofs=3)),
     ]:

@@ -21,6 +21,7 @@ def wave(period=20):
 
 @pytest.mark.parametrize("lags", [range(4), (-2, 0, 17)])
 @pytest.mark.parametrize("chunks", [{"time": 1}, {"time": 9, "lat": 4}])
+@pytest.mark.slow
 def test_extended_eofs_agree_with_the_dense_solution(layout, lags, chunks, tmp_path):
     data = field()
     path = write_zarr(data, tmp_path / "a.zarr", chunks)

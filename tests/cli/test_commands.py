@@ -236,6 +236,7 @@ def test_help_imports_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
 
 
+@pytest.mark.slow
 def test_the_demo_starts_its_own_cluster_on_loopback(tmp_path):
     done = subprocess.run(
         [sys.executable, "-m", "teraeof", "demo"], cwd=tmp_path, capture_output=True, text=True

@@ -43,6 +43,7 @@ def watcher(steps, stop_after=None):
 
 @pytest.mark.parametrize("name", ANALYSES)
 @pytest.mark.parametrize("layout", ["time", "space"])
+@pytest.mark.slow
 def test_an_interrupted_run_repeats_no_step(name, layout, tmp_path):
     with laid_out(layout, 4):
         expected = ANALYSES[name](progress=watcher(whole := []))

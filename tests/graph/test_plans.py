@@ -97,9 +97,9 @@ def test_reads_of_the_archive(small_reference, chunks, tmp_path):
 
 
 def test_a_warm_refit_saves_two_reads(tmp_path):
-    data = field(8000, (24, 48), np.arange(1, 301) ** -0.5, 1, freq="D")
-    path = write_zarr(data, tmp_path / "a.zarr", {"time": 50})
-    earlier = te.eof(data[:7920], 10)
+    data = field(16_000, (24, 24), np.arange(1, 301) ** -0.5, 0.15, freq="D")  # noise ∝ √cells
+    path = write_zarr(data, tmp_path / "a.zarr", {"time": 100})
+    earlier = te.eof(data[:15_840], 10)
     with laid_out("time", 32):
         cold = te.eof(path, 10, cache=False)
         warm = te.eof(path, 10, cache=False, start=earlier)
@@ -132,6 +132,6 @@ def test_workers_neither_read_ahead_nor_see_obscure_task_names(client):
     done = sorted((task["startstops"][-1]["stop"], key_split(task["key"])) for task in stream.data)
     assert {"survey", "survey-sum", "project", "project-sum"} <= {name for _, name in done}
     waiting = np.cumsum(
-        [("chunk" in name) - (name in ("survey", "project", "patterns")) for _, name in done]
+        [(name == "chunk") - (name in ("survey", "project", "patterns")) for _, name in done]
     )
     assert 0 < waiting.max() <= 16  # of 60

@@ -70,6 +70,7 @@ def test_patterns_are_physical_and_centred_on_zero(grid):
 
 
 @pytest.mark.parametrize("kind", results())
+@pytest.mark.slow
 def test_every_result_has_a_report(kind):
     result = results()[kind]()
     page = figures.report(result)

@@ -109,6 +109,7 @@ class Crash(BaseException):
 
 
 @pytest.mark.parametrize("root", ["", "memory://"])
+@pytest.mark.slow
 def test_a_crash_at_any_step_of_a_write_leaves_a_whole_result(
     result, other, root, tmp_path, monkeypatch
 ):

@@ -250,6 +250,7 @@ def test_faulty_data_are_named(data, words):
     "box,lons", [((-40, 20), [324, 342, 0, 18]), ((160, -160), [162, 180, 198])]
 )
 @pytest.mark.parametrize("centre", [0, 180])
+@pytest.mark.slow
 def test_a_selection_reads_only_its_chunks(box, lons, centre, tmp_path):
     data = field()
     stored = (

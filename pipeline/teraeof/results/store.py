@@ -16,7 +16,13 @@ from teraeof.results.record import Record, from_groups, to_groups
 from teraeof.sources import storage
 from teraeof.sources.opening import open_zarr
 from teraeof.sources.storage import Location, StorageOptions
+from teraeof.sources.times import decode_times
 
+# Dates go through our own decoder, which also takes a year 0.
+_DECODING: dict[str, Any] = {
+    "decode_times": False,
+    "decode_timedelta": xr.coders.CFTimedeltaCoder(decode_via_units=False),
+}
 _LOADED_BYTES = 500e6  # larger patterns stay lazy
 
 
@@ -123,12 +129,16 @@ def opened(location: Location, options: StorageOptions) -> Iterator[Callable[[st
         if _is_netcdf(location):
             if not os.path.isfile(path := storage.filesystem(location)[1]):
                 raise InputError("there is no such file.")
-            yield lambda group: xr.load_dataset(path, engine="netcdf4", group=group or None)
+            yield lambda group: decode_times(
+                xr.load_dataset(path, engine="netcdf4", group=group or None, **_DECODING)
+            )
             return
         folder = Folder(location, options).readable()
 
         def open_group(group: str) -> xr.Dataset:
-            dataset = open_zarr(folder.location, options, group, decode_times=True, chunks={})
+            dataset = decode_times(
+                open_zarr(folder.location, options, group, chunks={}, **_DECODING)
+            )
             return dataset.load(scheduler="threads") if dataset.nbytes < _LOADED_BYTES else dataset
 
         yield lambda group: storage.retry(
