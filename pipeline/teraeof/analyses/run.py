@@ -102,7 +102,7 @@ class Run:
             baselines = passes.cut({name: state[name] for name in BASELINE_NAMES if name in state})
             self.start = state.get("start")
             return Anomalies(passes, self.recipe, self.metric, Surveyed(baselines, state["counts"]))
-        survey = Survey(passes, self.recipe, mean if self.in_space else None)
+        survey = Survey(passes, self.recipe, mean)
         alone = len(self.field.parts) == 1 and self.metric.matrix is None
         if width and alone and self.recipe.is_plain and passes.layout.side != "tiles":
             self.start = self._survey_with_warm_start(survey, width, known)
