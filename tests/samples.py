@@ -105,9 +105,9 @@ def laid_out(layout, panels=9):
                 and plan.sharded == (sharded and self.demand.shardable)
             ]
 
-    def finely(self, side, shrink):
+    def finely(self, side, shrink, *cells):
         room = min(planner._PANEL_BYTES, self.have.budget / self.have.threads / 4)
-        return cut(self, side, room * panels / self.size)
+        return cut(self, side, room * panels / self.size, *cells)
 
     planner._Planner.candidates, planner._Planner._layout = only, finely
     try:

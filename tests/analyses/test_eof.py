@@ -128,7 +128,7 @@ def test_residuals_are_those_of_the_returned_patterns(layout):
     result, dense = te.eof(data, 5, weights="coslat", solver="krylov", tol=1e-3), expected(data)
     x, w, e, values = dense.anomalies, coslat(data), by_cell(result.eofs), result.eigenvalues.values
     misses = x.T @ (x @ (w[:, None] * e)) / (len(x) - 1) - e * values
-    np.testing.assert_allclose(result.residuals, np.sqrt(w @ misses**2) / values, rtol=1e-4)
+    np.testing.assert_allclose(result.residuals, np.sqrt(w @ misses**2) / values, rtol=1e-6)
     np.testing.assert_allclose(e.T @ (w[:, None] * e), np.eye(5), atol=1e-6)
     assert_close(result.pcs.values, x @ (w[:, None] * e), 1e-6)  # the residual squared
     assert 1e-9 < result.residuals.max() <= 1e-3

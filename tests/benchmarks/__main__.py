@@ -2,18 +2,13 @@
 
 import argparse
 import json
-import time
-import warnings
-from contextlib import redirect_stdout
 from dataclasses import replace
 from pathlib import Path
 from statistics import median
 
-import xarray as xr
-
 import teraeof as te
-from benchmarks import scaling
-from benchmarks.archives import CASES, Case, archive, coordinates, values_of
+from benchmarks import gaps, scaling
+from benchmarks.archives import CASES, Case, archive
 from benchmarks.measuring import measure
 from unattended.servers import served
 
@@ -58,35 +53,9 @@ def workers(arguments):
 
 def gappy(arguments):
     for name in arguments.cases or CHUNKINGS:
-        made = archive(arguments.folder, f"cloudy-{name}", replace(CASES[name], clouds=True))
-        yield name, "gappy", measure("gappy", *made, arguments.repeats)
-
-
-def filling(_):
-    """Beside pydineof (pip install pydineof), on a field that it can hold. The noise is 1."""
-    import pydineof
-
-    case = Case((32, 60, 120), shape=(400, 60, 120))
-    labels = coordinates(case.shape)
-    truth, cloudy = (xr.DataArray(values_of(c), labels) for c in (case, replace(case, clouds=True)))
-    cloudy, truth = (one - cloudy.mean("time") for one in (cloudy, truth))  # it removes one number
-    settings = {"nev": 10, "ncv": 20, "alpha": 0, "seed": 0}  # no filter: the dates are independent
-    methods = {
-        "teraeof": lambda: te.gappy_eof(cloudy, max_modes=10, weights=None).fill().values,
-        "pydineof": lambda: pydineof.run_2D(cloudy, **settings).transpose(*labels).values,
-    }
-    for name, fill in methods.items():
-        with warnings.catch_warnings(action="ignore"), redirect_stdout(None):
-            began = time.perf_counter()
-            misses = (fill() - truth.values)[cloudy.isnull()]
-        yield (
-            "cloudy",
-            name,
-            {
-                "seconds": round(time.perf_counter() - began, 1),
-                "RMS error": round(float(misses.std()), 3),
-            },
-        )
+        _, complete = archive(arguments.folder, name, CASES[name])
+        path, _ = archive(arguments.folder, f"cloudy-{name}", replace(CASES[name], clouds=True))
+        yield name, "gappy", measure("gappy", path, complete, arguments.repeats)
 
 
 def mca(arguments):
@@ -101,7 +70,8 @@ def mca(arguments):
             )
 
 
-_SUITES = (peers, latency, small, workers, gappy, filling, mca, scaling.planted, scaling.graphs)
+_SUITES = (peers, latency, small, workers, gappy, gaps.hidden, gaps.filling, mca)
+_SUITES += (scaling.planted, scaling.graphs)
 SUITES = {suite.__name__: suite for suite in _SUITES}
 
 if __name__ == "__main__":
@@ -112,6 +82,7 @@ if __name__ == "__main__":
     parser.add_argument("--suites", nargs="+", choices=SUITES, default=["peers", "small"])
     parser.add_argument("--cases", nargs="+", choices=[*CASES, *scaling.SHAPES])
     parser.add_argument("--methods", nargs="+")
+    parser.add_argument("--alboran", type=Path, help="DINEOF's example alboranSST_small.nc")
     parser.add_argument("--repeats", type=int, default=3, help="the time is their median")
     parser.add_argument("--limit", type=int, default=1800, help="seconds before a run is stopped")
     arguments = parser.parse_args()

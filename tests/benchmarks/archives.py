@@ -1,5 +1,6 @@
 """The archives that the benchmarks make, and their right answers."""
 
+import functools
 import json
 import warnings
 from dataclasses import dataclass
@@ -91,16 +92,21 @@ def weights_of(shape):
 
 def values_of(case):
     """Random patterns with the case's variances, unit noise, and a mean of 273 + 27 cos(lat)."""
-    rng, (n, rows, columns) = np.random.default_rng(case.seed), case.shape
-    spreads = np.sqrt(VARIANCES[case.spectrum]).astype("f4")
+    return _values(case.spectrum, case.seed, case.shape, case.clouds)
+
+
+@functools.lru_cache(1)  # the chunkings of one field are made one after another
+def _values(spectrum, seed, shape, clouds):
+    rng, (n, rows, columns) = np.random.default_rng(seed), shape
+    spreads = np.sqrt(VARIANCES[spectrum]).astype("f4")
     patterns = rng.standard_normal((len(spreads), rows * columns), "f4")
     values = rng.standard_normal((n, rows * columns), "f4")
     for start in range(0, n, 500):
         steps = values[start : start + 500]
         steps += (rng.standard_normal((len(steps), len(spreads)), "f4") * spreads) @ patterns
-    values += (273 + 27 * weights_of(case.shape)).astype("f4")
-    values = values.reshape(case.shape)
-    if case.clouds:
+    values += (273 + 27 * weights_of(shape)).astype("f4")
+    values = values.reshape(shape)
+    if clouds:
         from scipy.ndimage import zoom
 
         for image in values:

@@ -5,9 +5,11 @@ from dask.task_spec import TaskRef
 
 from teraeof.analyses.eof import planned
 from teraeof.graph import kernels
-from teraeof.graph.passes import Passes, Spread
+from teraeof.graph.jobs import Call
+from teraeof.graph.passes import Passes
 from teraeof.graph.progress import Meter
 from teraeof.graph.runner import Runner, add_tree, stage
+from teraeof.graph.spreads import Spread
 from teraeof.graph.tally import Box, merge
 from teraeof.sources.field import open_field
 
@@ -38,7 +40,7 @@ def pass_graph(store, have, n_modes=10):
         if plan._layout.side == "time"
         else (kernels.to_space, [series])
     )
-    graph, shards = passes.graph("project", Box((*call, False)), [held])
+    graph, shards = passes.feed.graph("project", Box(Call(*call)), [held])
     add_tree(
         graph, stage("sum"), merge, [add_tree(graph, stage("sum"), merge, jobs) for jobs in shards]
     )

@@ -13,7 +13,7 @@ from teraeof.analyses.run import Run
 from teraeof.arrays import Array
 from teraeof.graph.anomalies import Anomalies
 from teraeof.graph.labelling import to_grids
-from teraeof.graph.passes import Spread
+from teraeof.graph.spreads import Spread
 from teraeof.results.record import Record, plain
 from teraeof.solvers.interface import Modes
 from teraeof.sources import grids, identity

@@ -104,7 +104,9 @@ class Run:
             return Anomalies(passes, self.recipe, self.metric, Surveyed(baselines, state["counts"]))
         survey = Survey(passes, self.recipe, mean)
         alone = len(self.field.parts) == 1 and self.metric.matrix is None
-        if width and alone and self.recipe.is_plain and passes.layout.side != "tiles":
+        # Riding along saves a read. From the cache that is worth less than the copy it needs.
+        rides = passes.layout.side != "tiles" and (self.recipe.gappy or not passes.plan.cached)
+        if width and alone and self.recipe.is_plain and rides:
             self.start = self._survey_with_warm_start(survey, width, known)
         else:
             survey.read()
@@ -133,9 +135,8 @@ class Run:
 
             def in_time(block: Array, only: Array) -> Array:
                 series = (block - block.mean(0)).astype(passes.dtype)
-                return np.asarray(
-                    survey.read(only, kernels.through_space, series, weights)[0]["series"]
-                )
+                image = survey.read(only, kernels.through_space, series, weights)[0]["series"]
+                return image - image.mean(0)  # the blocks were only roughly centred
 
             return warm_start(in_time, groups, lambda b: b, (layout.n, width), self.rng, known)
         diagonal = layout.join(passes.gather(weights))[:, None]

@@ -10,7 +10,8 @@ from teraeof.arrays import Array
 from teraeof.errors import InputError, warn
 from teraeof.graph import kernels, pairs
 from teraeof.graph.layout import Layout
-from teraeof.graph.passes import Passes, Spread
+from teraeof.graph.passes import Passes
+from teraeof.graph.spreads import Spread
 from teraeof.graph.survey import Recipe
 from teraeof.graph.tally import Panel, Tally
 from teraeof.preparation.baseline import Baseline, Remover

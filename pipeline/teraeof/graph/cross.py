@@ -7,7 +7,7 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.graph.operators import InTime, finite
-from teraeof.graph.passes import Spread
+from teraeof.graph.spreads import Spread
 from teraeof.solvers.coupled import Pairs
 
 

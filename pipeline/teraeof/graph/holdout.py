@@ -34,7 +34,7 @@ class Clouds:
             tiling.slices(tile), tiling.shape, self.wavenumbers[part], strict=True
         ):
             angles = angles[..., None, :] + np.outer(np.arange(cut.start, cut.stop) / size, numbers)
-        waves = np.cos(angles.reshape(-1, _WAVES))
+        waves = np.cos(angles.reshape(-1, _WAVES), dtype=np.float32).astype(float)
         waves /= np.linalg.norm(waves, axis=1, keepdims=True)
         return self.amplitudes[block.rows] @ waves.T > _HIDDEN_ABOVE
 

@@ -9,10 +9,12 @@ import xarray as xr
 from dask.task_spec import TaskRef
 
 from teraeof.arrays import Array
+from teraeof.graph.feeds import supplied
 from teraeof.graph.layout import Layout
-from teraeof.graph.passes import Passes, Spread, supplied
+from teraeof.graph.passes import Passes
 from teraeof.graph.reading import PartReader
 from teraeof.graph.runner import Graph, add_task, stage
+from teraeof.graph.spreads import Spread
 from teraeof.graph.tally import Box
 from teraeof.sources.field import Part
 from teraeof.sources.readers import GraphReader

@@ -110,3 +110,9 @@ def _sizes(tiling: Tiling) -> Array:
     for edges in tiling.edges:
         sizes = np.outer(sizes, np.diff(edges)).ravel()
     return sizes
+
+
+def runs(start: int, stop: int, count: int) -> list[range]:
+    """A range in about equal parts."""
+    cuts = np.linspace(start, stop, int(np.clip(count, 1, stop - start)) + 1).round().astype(int)
+    return list(map(range, cuts[:-1], cuts[1:]))

@@ -8,10 +8,10 @@ from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.graph import kernels
 from teraeof.graph.anomalies import Anomalies
-from teraeof.graph.passes import Spread
+from teraeof.graph.spreads import Spread
 from teraeof.graph.views import Plain, View
 from teraeof.solvers.interface import Modes, Span
-from teraeof.solvers.subspaces import inner, norms
+from teraeof.solvers.subspaces import descending_eigh, inner, norms
 from teraeof.weights.matrices import LowRank
 
 
@@ -66,6 +66,7 @@ class InSpace(_Covariance):
             self.anomalies.spread(self.weigh(block)),
             None if (omega == 1).all() else omega,
             only=only,
+            rounded=True,
         )
         images = self.passes.joined(strips, "patterns")
         images /= self.divisor
@@ -154,7 +155,7 @@ class InTime(_Covariance):
             return passes.fold("project", kernels.through_space, series, weights, only=only)[0][
                 "series"
             ]
-        strips = self.to_space(series, "project-to-space", only=only, lazy=True)
+        strips = self.to_space(series, "project-to-space", only=only, lazy=True, rounded=True)
         patterns = passes.map("weigh", _weighted, strips, weights, passes.dtype)
         return passes.fold("project-to-time", kernels.to_time, patterns, only=only)[0]["series"]
 
@@ -170,6 +171,9 @@ class InTime(_Covariance):
         weighted = np.sqrt(view.omega)[:, None] * span.vectors
         singular = np.sqrt(np.einsum("ij,ij->j", weighted.conj(), span.series).real)
         pcs, making = span.series / singular, weighted / singular
+        # The PCs of Ritz vectors in time are correlated, by the product of their residuals.
+        rotation = descending_eigh(inner(pcs, view.omega[:, None] * pcs))[1]
+        pcs, making = pcs @ rotation, making @ rotation
         pcs = pcs @ _gram_schmidt(inner(pcs, view.omega[:, None] * pcs))
         values = self.variances(pcs)
         missing = view.omega[:, None] * pcs / (self.divisor * values) - making

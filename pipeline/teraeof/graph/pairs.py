@@ -8,9 +8,8 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.graph.holdout import Hide
-from teraeof.graph.layout import Layout
+from teraeof.graph.layout import Layout, runs
 from teraeof.graph.passes import Passes
-from teraeof.graph.planner import runs
 from teraeof.graph.tally import Panel, Tally
 from teraeof.sources.tiling import Tiling
 from teraeof.weights.matrices import Explicit
@@ -41,7 +40,9 @@ def _paired(passes: Passes, wanted: Explicit | None = None) -> Passes:
     jobs = [(0, job) for job in runs(0, layout.panels, 4 * have.slots)]
     shards = [range(layout.strips)]
     return passes.with_plan(
-        replace(passes.plan, cached=False, _layout=layout, _shards=shards, _jobs=jobs)
+        replace(
+            passes.plan, cached=False, _loading=None, _layout=layout, _shards=shards, _jobs=jobs
+        )
     )
 
 

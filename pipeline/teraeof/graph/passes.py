@@ -1,43 +1,29 @@
 """A pass: one graph that reads each chunk once and sums a kernel's output in a tree."""
 
 import math
-import os
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from dask.optimization import cull
-from dask.task_spec import List, Task, TaskRef
 
 from teraeof.arrays import Array
-from teraeof.graph import reading as worker
 from teraeof.graph.cluster import check_workers
+from teraeof.graph.feeds import Advance, Feed
+from teraeof.graph.jobs import Call
 from teraeof.graph.plan import Plan
 from teraeof.graph.planner import Demand, make_plan
 from teraeof.graph.progress import Meter
-from teraeof.graph.reading import PartReader, Reading, SpreadSlot
 from teraeof.graph.resources import active_client, resources_of
 from teraeof.graph.runner import Graph, Runner, add_task, add_tree, stage
+from teraeof.graph.spreads import Spread, map_shard, slotted
 from teraeof.graph.tally import Box, Tally, merge
 from teraeof.sources.field import Field
 
 _SENT_BYTES = 100e6
 _GROWTH = 0.3  # each group of the warm start, as a share of all before it
-
-
-@dataclass(eq=False)
-class Spread:
-    """A value for every strip, one box of them per shard.
-
-    Unsharded, that is a single box on the client. Sharded, the boxes are on the workers, or are
-    still to be computed by ``graph``.
-    """
-
-    handles: list[Any]
-    graph: Graph = field(default_factory=dict)
 
 
 class Passes:
@@ -53,26 +39,9 @@ class Passes:
         self.field, self.plan, self.runner, self.meter = field, plan, runner, meter
         self.layout, self.dtype = plan._layout, plan._dtype
         self.missing_values = missing_values
-        self.companions = companions = companions or {}
-        self._reading = Box(
-            Reading(
-                self.layout,
-                tuple(PartReader.of(part, missing_values) for part in field.parts),
-                {
-                    k: tuple(PartReader.of(part, ()) for part in v.parts)
-                    for k, v in companions.items()
-                },
-                self.dtype,
-                os.getpid(),
-            )
-        )
-        self._source_graph: Graph = {}
-        for part in (part for one in (field, *companions.values()) for part in one.parts):
-            self._source_graph |= part.backend.graph or {}
-        self._jobs, self._shares = plan._job_arrays(), self.layout.shares()
-        self._preparation: tuple[Box, Spread] | None = None
-        self._cache: list[Any] = []
-        self._cache_is_prepared = False
+        self.companions = companions or {}
+        self.feed = Feed(field, plan, runner, missing_values, self.companions)
+        self._shares = self.layout.shares()
         self._riders: list[tuple[Any, ...]] = []
 
     def ride_along(
@@ -86,7 +55,7 @@ class Passes:
 
     def prepare(self, remover: Callable[..., None], baselines: Spread) -> None:
         """Give kernels anomalies from now on."""
-        self._preparation = Box(remover), baselines
+        self.feed.preparation = Box(remover), baselines
 
     def promote(self) -> bool:
         """Multiply in float64. Cached blocks stay as they are, and are widened as they are used."""
@@ -103,20 +72,23 @@ class Passes:
         only: Array | None = None,
         changes_values: bool = False,
         lazy: bool = False,
+        rounded: bool = False,
     ) -> tuple[dict[Any, Any], Spread]:
         """Call ``kernel(panel, tally, *arguments)`` on every panel, or on ``only`` some.
 
         Returns the totals, with sums by rows as whole arrays, and the sums by strip as a spread
         of dictionaries. A spread argument reaches the kernel as a dictionary by strip. With
-        ``lazy``, sharded sums by strip are left to the graph that uses them.
+        ``lazy``, sharded sums by strip are left to the graph that uses them. With ``rounded``,
+        patterns travel between workers in the products' precision.
         """
         riders: list[tuple[Any, ...]] = []
         if only is None and not lazy:
             riders, self._riders = self._riders, []
         for _, *rider in riders:
             kernel, arguments = _both, (len(rider), *rider, kernel, *arguments)
-        plain, spreads = _slotted(arguments)
-        call = Box((kernel, plain, changes_values))
+        plain, spreads = slotted(arguments)
+        travels_as = self.dtype if rounded and self.runner.client else None
+        call = Box(Call(kernel, plain, changes_values, travels_as))
         share = float(self._shares.sum() if only is None else self._shares[only].sum())
         outcome = self.runner.despite_lost_workers(
             partial(self._fold, name, call, spreads, only, share, lazy)
@@ -136,8 +108,8 @@ class Passes:
         share: float,
         lazy: bool,
     ) -> tuple[dict[Any, Any], Spread]:
-        self._fill_cache()
-        graph, shards = self.graph(name, call, spreads, only)
+        self.meter.reads += self.feed.fill_cache(self._advance("read", 1, 1))
+        graph, shards = self.feed.graph(name, call, spreads, only)
         jobs = [job for shard in shards for job in shard]
         advance = self._advance(name, share, 0 if self.plan.cached else share)
         summing = stage(f"{name}-sum")
@@ -155,78 +127,10 @@ class Passes:
         total, *handles = self.runner.run(graph, [top, *kept], jobs, advance)
         return self._totals(self.runner.gather([total])[0]), Spread(handles)
 
-    def graph(
-        self, name: str, call: Box, spreads: Sequence[Spread], only: Array | None = None
-    ) -> tuple[Graph, list[list[TaskRef]]]:
-        """A pass's jobs, by shard."""
-        graph: Graph = {}
-        reading, called = self._ref(graph, self._reading), self._ref(graph, call)
-        inputs = [self._refs(graph, spread) for spread in spreads]
-        preparation: list[Any] = [()] * len(self.plan._shards)
-        if self._preparation and not self.plan.cached:
-            remover = self._ref(graph, self._preparation[0])
-            preparation = [List(remover, one) for one in self._refs(graph, self._preparation[1])]
-        shards: list[list[TaskRef]] = [[] for _ in self.plan._shards]
-        key, chunk_keys = stage(name), set[Any]()
-        for number, (shard, panels) in enumerate(self._jobs):
-            panels = panels if only is None else panels[only[panels]]
-            if not len(panels):
-                continue
-            source = self._cache[number] if self._cache else self._chunks(panels, chunk_keys)
-            arguments = (reading, panels, source, preparation[shard], called)
-            own = (refs[shard] for refs in inputs)
-            shards[shard].append(add_task(graph, (key, number), worker.run_job, *arguments, *own))
-        self._add_sources(graph, chunk_keys)
-        return graph, shards
-
-    def _chunks(self, panels: Array, seen: set[Any]) -> Any:
-        if not self._source_graph:
-            return None
-        keys = self._reading.value.chunk_keys(panels)
-        seen |= keys
-        return supplied(list(keys))
-
-    def _add_sources(self, graph: Graph, keys: set[Any]) -> None:
-        if keys:
-            graph |= cull(self._source_graph, list(keys))[0]
-
-    def _fill_cache(self) -> None:
-        if not self.plan.cached:
-            return
-        runner, graph, chunk_keys = self.runner, Graph(), set[Any]()
-        if not self._cache or not runner.is_intact(self._cache):
-            reading, key = self._ref(graph, self._reading), stage("read")
-            jobs = [
-                add_task(graph, (key, i), worker.load_job, reading, p, self._chunks(p, chunk_keys))
-                for i, (_, p) in enumerate(self._jobs)
-            ]
-            self._add_sources(graph, chunk_keys)
-            self._cache = runner.run(graph, jobs, jobs, self._advance("read", 1, 1))
-            self._cache_is_prepared = False
-            self.meter.reads += 1
-        if self._preparation and not self._cache_is_prepared:
-            graph, key, in_place = {}, stage("anomalies"), runner.client is None
-            remover = self._ref(graph, self._preparation[0])
-            baselines = self._refs(graph, self._preparation[1])
-            jobs = [
-                add_task(graph, (key, i), worker.prepare_job, raw, remover, baselines[s], in_place)
-                for i, ((s, _), raw) in enumerate(zip(self._jobs, self._cache, strict=True))
-            ]
-            used, self._cache = self._cache, []
-            self._cache = runner.run(graph, jobs, release=used)
-            self._cache_is_prepared = True
-
-    def _advance(self, name: str, share: float, read: float) -> Callable[[float], None] | None:
+    def _advance(self, name: str, share: float, read: float) -> Advance:
         if self.meter.listener is None:
             return None
         return lambda part: self.meter.advance(name, part * share, part * read * self.plan.size)
-
-    def _ref(self, graph: Graph, handle: Any) -> Any:
-        return self.runner.ref(graph, handle, durable=self.plan.sharded)
-
-    def _refs(self, graph: Graph, spread: Spread) -> list[Any]:
-        graph |= spread.graph
-        return [self.runner.ref(graph, handle) for handle in spread.handles]
 
     def _totals(self, tally: Tally) -> dict[Any, Any]:
         totals = dict(tally.totals)
@@ -237,14 +141,17 @@ class Passes:
 
     def map(self, name: str, function: Callable[..., Any], *arguments: Any) -> Spread:
         """``function(strip, *arguments)`` for every strip, taking each spread's value there."""
-        plain, spreads = _slotted(arguments)
+        plain, spreads = slotted(arguments)
         call = Box((function, plain))
         if not self.plan.sharded:
-            return Spread([_map(call, self.plan._shards[0], *(s.handles[0] for s in spreads))])
+            return Spread([map_shard(call, self.plan._shards[0], *(s.handles[0] for s in spreads))])
         graph, key = Graph(), stage(name)
-        called, inputs = self._ref(graph, call), [self._refs(graph, spread) for spread in spreads]
+        called, inputs = (
+            self.feed.ref(graph, call),
+            [self.feed.refs(graph, spread) for spread in spreads],
+        )
         handles = [
-            add_task(graph, (key, i), _map, called, strips, *(refs[i] for refs in inputs))
+            add_task(graph, (key, i), map_shard, called, strips, *(refs[i] for refs in inputs))
             for i, strips in enumerate(self.plan._shards)
         ]
         return Spread(handles, graph)
@@ -273,11 +180,11 @@ class Passes:
             rank, units = rng.permutation(layout.strips), layout.strips
             rank = np.repeat(rank, np.diff(layout.first_panels))
         else:
-            turns = [(rng.permutation(len(p)) + rng.random()) / len(p) for _, p in self._jobs]
+            turns = [(rng.permutation(len(p)) + rng.random()) / len(p) for _, p in self.feed.jobs]
             rank, units = np.argsort(np.argsort(np.concatenate(turns))), layout.panels
-        cuts = [0]
+        cuts, growth = [0], _GROWTH * (1 + (layout.side == "time"))  # p-long blocks cost more
         while cuts[-1] < units:
-            wanted = max(units / 32, _GROWTH * cuts[-1], 1)
+            wanted = max(units / 32, growth * cuts[-1], 1)
             cuts.append(cuts[-1] + slots * math.ceil(wanted / slots))
         return [(low <= rank) & (rank < high) for low, high in pairwise(cuts)]
 
@@ -286,8 +193,8 @@ class Passes:
         other = Passes(
             self.field, plan, self.runner, self.meter, self.missing_values, self.companions
         )
-        if self._preparation:
-            remover, baselines = self._preparation
+        if self.feed.preparation:
+            remover, baselines = self.feed.preparation
             whole = self.whole(baselines)
             other.prepare(remover.value, other.cut(whole))
         return other
@@ -331,33 +238,6 @@ def start_passes(
 def _both(panel: Any, tally: Tally, count: int, *calls: Any) -> None:
     for kernel, *arguments in (calls[:count], calls[count:]):
         kernel(panel, tally, *arguments)
-
-
-def supplied(keys: list[Any]) -> Any:
-    return Task(None, _by_key, keys, *map(TaskRef, keys))
-
-
-def _by_key(keys: list[Any], *chunks: Array) -> dict[Any, Array]:
-    return dict(zip(keys, chunks, strict=True))
-
-
-def _slotted(arguments: Sequence[Any]) -> tuple[list[Any], list[Spread]]:
-    spreads = [one for one in arguments if isinstance(one, Spread)]
-    return [
-        SpreadSlot(spreads.index(a)) if isinstance(a, Spread) else a for a in arguments
-    ], spreads
-
-
-def _map(call: Box, strips: range, *spreads: Box) -> Box:
-    function, arguments = call.value
-    return Box(
-        {
-            strip: function(
-                strip, *worker.resolved(arguments, [s.value.get(strip) for s in spreads])
-            )
-            for strip in strips
-        }
-    )
 
 
 def _strips_of(tally: Tally) -> Box:

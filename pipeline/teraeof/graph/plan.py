@@ -35,6 +35,7 @@ class Plan:
     _shards: list[range] = field(default_factory=list)
     _jobs: list[tuple[int, range]] = field(default_factory=list)  # shard and panels
     _chunk_tasks: int = 0
+    _loading: Layout | None = None  # how the cache is filled, where the panels cut across chunks
 
     @property
     def size(self) -> int:

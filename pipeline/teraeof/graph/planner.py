@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from teraeof.errors import InputError
-from teraeof.graph.layout import Layout, Side
+from teraeof.graph.layout import Layout, Side, runs
 from teraeof.graph.plan import FAN_IN, Plan, size_text
 from teraeof.graph.resources import Resources
 from teraeof.solvers.krylov import BLOCKS_KEPT
@@ -19,12 +19,15 @@ from teraeof.sources.tiling import Tiling
 from teraeof.sources.zarr_reader import AHEAD_BYTES
 
 _PANEL_BYTES = 64e6
+_LONE_CHUNK_BYTES = 16e6
 _PANEL_ROWS = 128  # below this, adding a panel's product to the total costs as much as making it
 _JOB_BYTES = 2e9
 _CACHED_JOB_BYTES = 256e6
 _MAX_JOBS = 20_000
-_LOCAL_SPARE = 30
+_LOCAL_SPARE, _REMOTE_SPARE = 30, 54
+_CACHED_SPARE = 38  # thin products wait for memory, so columns come cheap
 _DIRECT_FLOPS = 2e9
+_ACROSS_CHUNKS = 0.2  # what panels that are not contiguous in memory add to a pass
 
 
 @dataclass(frozen=True)
@@ -94,10 +97,10 @@ class _Planner:
                 for spare in self._spare_columns(cached):
                     for sharded in (False, True) if demand.shardable else (False,):
                         for shrink in (1,) if cached and demand.cache == "auto" else (1, 4, 32):
+                            usable = sides & set(demand.sides) - ({"time"} if sharded else set())
                             yield [
-                                self._plan(side, spare, cached, sharded, shrink)
-                                for side in demand.sides
-                                if side in sides and not (sharded and side == "time")
+                                self._plan(layout, spare, cached, sharded)
+                                for layout in self._layouts(usable, shrink, cached and not sharded)
                             ]
 
     def _spare_columns(self, cached: bool) -> list[int]:
@@ -105,10 +108,18 @@ class _Planner:
         if self.demand.block or self.demand.solver != "krylov":
             return [0]
         remote = any(part.is_remote for part in self.field.parts)
-        first = 14 if cached or self.demand.copies > 1 else 54 if remote else _LOCAL_SPARE
-        return [spare for spare in (54, _LOCAL_SPARE, 14, 6) if spare <= first]
+        first = _CACHED_SPARE if cached else _REMOTE_SPARE if remote else _LOCAL_SPARE
+        first = 14 if self.demand.copies > 1 else first
+        return [first, *(spare for spare in (_LOCAL_SPARE, 14, 6) if spare < first)]
 
-    def _layout(self, side: Side, shrink: int) -> Layout:
+    def _layouts(self, sides: set[Any], shrink: int, cached: bool) -> Iterator[Layout]:
+        yield from (self._layout(side, shrink) for side in self.demand.sides if side in sides)
+        if cached and self.have.in_process and "space" in sides:
+            # Threads share one cache, which they can cut into whole series whatever the chunks.
+            cells = (Tiling.of_single(tiling.shape) for tiling in self.columns)
+            yield self._layout("space", shrink, tuple(cells))
+
+    def _layout(self, side: Side, shrink: int, cells: tuple[Tiling, ...] = ()) -> Layout:
         field, have = self.field, self.have
         room = min(_PANEL_BYTES, have.budget / have.threads / 4) / shrink
         target = min(room, max(self.size / (16 * have.slots), 4e6)) / self.item
@@ -119,7 +130,9 @@ class _Planner:
             columns = tuple(c.merged(max(target / rows.largest, 2**14)) for c in self.columns)
             return Layout(side, (rows,) * len(columns), columns)
         if side == "space":
-            columns = tuple(c.merged(target / field.n) for c in self.columns)
+            # Chunks side by side must be copied into their panel; a lone one is decoded in place.
+            lone = self.chunk >= _LONE_CHUNK_BYTES and not cells
+            columns = tuple(c.merged((not lone) * target / field.n) for c in cells or self.columns)
             return Layout(side, tuple(rows.whole() for rows in self.rows), columns)
         columns = tuple(
             c.merged(target / max(r.largest, min(_PANEL_ROWS, field.n)))
@@ -133,12 +146,17 @@ class _Planner:
             return layout.rows[0].largest * layout.p * self.item
         return self.item * max(map(_elements, layout.rows, layout.columns))
 
-    def _plan(self, side: Side, spare: int, cached: bool, sharded: bool, shrink: int) -> Plan:
-        demand, have, n, p = self.demand, self.have, self.field.n, self.field.p
-        layout = self._layout(side, shrink)
+    def _cuts_chunks(self, layout: Layout) -> bool:
+        return any(
+            len(tiling.shared_with(chunks)) < len(tiling)
+            for tiling, chunks in zip(layout.columns, self.columns, strict=True)
+        )
+
+    def _plan(self, layout: Layout, spare: int, cached: bool, sharded: bool) -> Plan:
+        demand, have, side, n, p = self.demand, self.have, layout.side, layout.n, layout.p
         length = p * demand.copies if side == "time" else n
-        if side == "time" and spare == _LOCAL_SPARE:
-            spare -= 8  # here every column is p long on the client too
+        if side == "time" and 14 < spare < _REMOTE_SPARE:
+            spare = 14 if cached else 22  # here every column is p long on the client too
         spare += demand.n_modes * demand.has_start
         block = {"direct": length, "projection": 1}.get(demand.solver, demand.n_modes + spare)
         block = demand.block or max(min(block, length), demand.n_modes)
@@ -182,6 +200,7 @@ class _Planner:
             shards,
             jobs,
             chunks * self.from_graph,
+            self._layout("tiles", 1) if self._cuts_chunks(layout) else None,
         )
 
     def _jobs(
@@ -219,6 +238,7 @@ class _Planner:
         layout = plan._layout
         length = layout.p * self.demand.copies if layout.side == "time" else layout.n
         reading = self.size / min(layout.panels, self.have.slots) + self._panel_bytes(layout)
+        reading += _ACROSS_CHUNKS * self.size / self.have.slots * (plan._loading is not None)
         return reading + 8 * length * plan.block * (20 if plan.solver != "direct" else length / 50)
 
     def refusal(self, smallest: Plan) -> InputError:
@@ -241,8 +261,3 @@ class _Planner:
 
 def _elements(rows: Tiling, columns: Tiling) -> int:
     return rows.largest * columns.largest
-
-
-def runs(start: int, stop: int, count: int) -> list[range]:
-    cuts = np.linspace(start, stop, int(np.clip(count, 1, stop - start)) + 1).round().astype(int)
-    return list(map(range, cuts[:-1], cuts[1:]))

@@ -1,21 +1,20 @@
-"""The worker's side of a pass: stream a job's panels through a kernel."""
+"""Reading panels, inside a task."""
 
-import functools
 import math
-import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
-from typing import Any
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from teraeof.arrays import Array
 from teraeof.graph.layout import Layout
-from teraeof.graph.tally import Block, Box, Panel, Tally
+from teraeof.graph.tally import Block, Panel
 from teraeof.sources.field import Part
-from teraeof.sources.readers import GraphReader, Positions, Reader, Region, Supplied
+from teraeof.sources.readers import Fills, GraphReader, Positions, Reader, Region, Supplied
+
+Wholes = list[list[Array]]  # for each variable, all its values and those of its companions
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +57,15 @@ class PartReader:
             np.copyto(shaped, np.nan, where=self.outside[cuts[samples:]])
 
 
+class _Place(NamedTuple):
+    """Where a block lies."""
+
+    part: int
+    strip: int
+    row_tile: int
+    cuts: tuple[slice, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Reading:
     """All that a task needs to read any panel."""
@@ -68,12 +76,12 @@ class Reading:
     dtype: np.dtype[Any]
     client_pid: int
 
-    def _blocks(self, panel: int) -> Iterator[tuple[int, int, int, tuple[slice, ...]]]:
+    def _places(self, panel: int) -> Iterator[_Place]:
         strips, row_tile = self.layout.panel(panel)
         for strip in strips:
             part, tile = self.layout.locate(strip)
             cuts = self.layout.rows[part].slices(row_tile) + self.layout.columns[part].slices(tile)
-            yield part, strip, row_tile, cuts
+            yield _Place(part, strip, row_tile, cuts)
 
     def _readers(self, part: int) -> tuple[PartReader, ...]:
         return (self.parts[part], *(readers[part] for readers in self.companions.values()))
@@ -83,114 +91,67 @@ class Reading:
         return {
             key
             for panel in panels
-            for part, _, _, cuts in self._blocks(panel)
-            for one in self._readers(part)
+            for place in self._places(panel)
+            for one in self._readers(place.part)
             if isinstance(one.reader, GraphReader)
-            for key in one.reader.keys(one.region(cuts))
+            for key in one.reader.keys(one.region(place.cuts))
         }
+
+    @contextmanager
+    def _filling(
+        self, places: list[_Place], supplied: Supplied
+    ) -> Iterator[Callable[[_Place, list[Array]], None]]:
+        """A function to call for each place in turn, with a buffer for each of its readers."""
+        samples, streams = len(self.layout.rows[0].edges), dict[PartReader, Fills]()
+
+        def fill(place: _Place, buffers: list[Array]) -> None:
+            for one, buffer in zip(self._readers(place.part), buffers, strict=True):
+                one.fill(next(streams[one]), buffer, place.cuts, samples)
+
+        with ExitStack() as stack:
+            for part in {place.part for place in places}:
+                for one in self._readers(part):
+                    regions = [one.region(place.cuts) for place in places if place.part == part]
+                    streams[one] = stack.enter_context(closing(one.reader.fills(regions, supplied)))
+            yield fill
+
+    def _block(self, place: _Place, arrays: list[Array]) -> Block:
+        tiling = self.layout.rows[place.part]
+        height = math.prod(tiling.tile_shape(place.row_tile))
+        values, *others = (array.reshape(height, -1) for array in arrays)
+        beside = dict(zip(self.companions, others, strict=True))
+        rows = tiling.flat(place.row_tile)
+        return Block(values, rows, (place.part, place.row_tile), place.strip, **beside)
 
     def panels(self, numbers: Sequence[int], supplied: Supplied, reuse: bool) -> Iterator[Panel]:
         """With ``reuse``, each panel overwrites the last: fresh memory costs as much as a copy."""
-        wanted = [list(self._blocks(number)) for number in numbers]
-        samples = len(self.layout.rows[0].edges)
-        buffers: dict[Any, Array] = {}
-        with ExitStack() as stack:
-            streams = {}
-            for part in {block[0] for blocks in wanted for block in blocks}:
-                every = [cuts for blocks in wanted for own, _, _, cuts in blocks if own == part]
-                for one in self._readers(part):
-                    fills = one.reader.fills([one.region(cuts) for cuts in every], supplied)
-                    streams[one] = stack.enter_context(closing(fills))
-            for blocks in wanted:
+        wanted = [list(self._places(number)) for number in numbers]
+        buffers: dict[int, list[Array]] = {}
+        with self._filling([place for places in wanted for place in places], supplied) as fill:
+            for places in wanted:
                 panel = []
-                for place, (part, strip, row_tile, cuts) in enumerate(blocks):
-                    sizes = [cut.stop - cut.start for cut in cuts]
-                    size, arrays = math.prod(sizes), []
-                    for which, one in enumerate(self._readers(part)):
-                        if not reuse or len(buffers.get((place, which), ())) < size:
-                            buffers[place, which] = np.empty(size, self.dtype)
-                        arrays.append(buffers[place, which][:size])
-                        one.fill(next(streams[one]), arrays[-1], cuts, samples)
-                    values, *others = (a.reshape(math.prod(sizes[:samples]), -1) for a in arrays)
-                    rows = self.layout.rows[part].flat(row_tile)
-                    panel.append(
-                        Block(
-                            values,
-                            rows,
-                            (part, row_tile),
-                            strip,
-                            **dict(zip(self.companions, others, strict=True)),
-                        )
-                    )
+                for slot, place in enumerate(places):
+                    size = math.prod(cut.stop - cut.start for cut in place.cuts)
+                    if not reuse or slot not in buffers or len(buffers[slot][0]) < size:
+                        buffers[slot] = [np.empty(size, self.dtype) for _ in self._readers(0)]
+                    arrays = [buffer[:size] for buffer in buffers[slot]]
+                    fill(place, arrays)
+                    panel.append(self._block(place, arrays))
                 yield panel
 
+    def empty_wholes(self) -> Wholes:
+        sides = zip(self.layout.rows, self.layout.columns, strict=True)
+        shapes = (rows.shape + columns.shape for rows, columns in sides)
+        return [[np.empty(shape, self.dtype) for _ in self._readers(0)] for shape in shapes]
 
-@functools.cache
-def blas() -> ThreadpoolController:
-    return ThreadpoolController()
+    def fill_wholes(self, numbers: Sequence[int], supplied: Supplied, wholes: Wholes) -> None:
+        places = [place for number in numbers for place in self._places(number)]
+        with self._filling(places, supplied) as fill:
+            for place in places:
+                fill(place, [whole[place.cuts] for whole in wholes[place.part]])
 
-
-@functools.cache
-def _one_blas_thread() -> None:
-    blas().limit(limits=1, user_api="blas")
-
-
-@dataclass(frozen=True)
-class SpreadSlot:
-    """Stands for the job's share of a spread argument."""
-
-    number: int
-
-
-def resolved(arguments: Sequence[Any], spreads: Sequence[Any]) -> list[Any]:
-    return [spreads[one.number] if isinstance(one, SpreadSlot) else one for one in arguments]
-
-
-def load_job(reading: Box, panels: Array, chunks: Supplied) -> Box:
-    loaded = reading.value.panels(panels, chunks, reuse=False)
-    return Box(dict(zip(panels.tolist(), loaded, strict=True)))
-
-
-def _copied(panel: Panel) -> Panel:
-    return [replace(block, values=block.values.copy()) for block in panel]
-
-
-def _prepared(panel: Panel, remover: Box, baselines: Box) -> Panel:
-    for block in panel:
-        remover.value(block.values, block.rows, baselines.value[block.strip])
-    return panel
-
-
-def prepare_job(held: Box, remover: Box, baselines: Box, in_place: bool) -> Box:
-    return Box(
-        {
-            number: _prepared(panel if in_place else _copied(panel), remover, baselines)
-            for number, panel in held.value.items()
-        }
-    )
-
-
-def run_job(
-    reading: Box,
-    panels: Array,
-    source: Box | Supplied,
-    preparation: Sequence[Box],
-    call: Box,
-    *spreads: Box,
-) -> Tally:
-    """``source`` is the job's cached panels, or else whatever chunks Dask computed for it."""
-    if os.getpid() != reading.value.client_pid:
-        _one_blas_thread()  # only a nanny does this for us
-    kernel, arguments, changes_values = call.value
-    arguments = resolved(arguments, [spread.value for spread in spreads])
-    stream: Iterable[Panel]
-    if isinstance(source, Box):
-        stream = (source.value[number] for number in panels)
-        stream = map(_copied, stream) if changes_values else stream
-    else:
-        stream = reading.value.panels(panels, source, reuse=True)
-    tally = Tally()
-    with np.errstate(all="ignore"):  # the client names bad values; workers need not warn of them
-        for panel in stream:
-            kernel(_prepared(panel, *preparation) if preparation else panel, tally, *arguments)
-    return tally
+    def view(self, panel: int, wholes: Wholes) -> Panel:
+        return [
+            self._block(place, [whole[place.cuts] for whole in wholes[place.part]])
+            for place in self._places(panel)
+        ]

@@ -10,8 +10,8 @@ import dask.threaded
 from dask.callbacks import Callback
 from dask.task_spec import DataNode, Task, TaskRef
 
+from teraeof.graph.jobs import blas
 from teraeof.graph.plan import FAN_IN
-from teraeof.graph.reading import blas
 from teraeof.graph.resources import WORKER_WAIT_SECONDS
 from teraeof.graph.tally import Box
 

@@ -4,7 +4,8 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.graph.layout import Layout
-from teraeof.graph.passes import Passes, Spread
+from teraeof.graph.passes import Passes
+from teraeof.graph.spreads import Spread
 
 
 def _loadings(patterns: Array, weights: Array) -> Array:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.passes import Passes, Spread
+from teraeof.graph.passes import Passes
+from teraeof.graph.spreads import Spread
 from teraeof.graph.tally import Block, Panel, Tally
 from teraeof.preparation.baseline import Baseline, fit_baseline
 from teraeof.preparation.extremes import Extremes, extremes_of
@@ -48,7 +49,8 @@ def entry_weights(block: Block) -> Array:
     return np.where(present & (block.weights > 0), block.weights, 0)
 
 
-def _measure(block: Block, tally: Tally, recipe: Recipe, centre: Array | None) -> None:
+def _measure(block: Block, tally: Tally, recipe: Recipe, centre: Array | None, keep: bool) -> None:
+    """Without ``keep``, the block is left near zero mean, with zeros in its gaps."""
     values = block.values
     if block.weights is not None:
         faults = (block.weights < 0) | np.isinf(block.weights)
@@ -60,7 +62,7 @@ def _measure(block: Block, tally: Tally, recipe: Recipe, centre: Array | None) -
     tally.add_rows("counts", block, counts)
     squares_fit = 1e-12 < max(extremes.high, -extremes.low) < 1e12 or values.dtype == float
     if recipe.is_plain and block.weights is None and squares_fit:
-        tally.add_strip("moments", block, plain_moments(values, gaps, centre))
+        tally.add_strip("moments", block, plain_moments(values, gaps, centre, keep))
         return
     omega = 1.0 if recipe.sample_weights is None else recipe.sample_weights[block.rows, None]
     weights = omega * (entry_weights(block) if recipe.gappy else (counts > 0)[:, None] * 1.0)
@@ -77,6 +79,8 @@ def _measure(block: Block, tally: Tally, recipe: Recipe, centre: Array | None) -
     ]
     moments = _side_by_side(pieces, recipe.gappy)
     tally.add_strip("moments", block, moments)
+    if keep:
+        return
     values -= moments.mean.astype(values.dtype)
     if gaps is not None:
         np.copyto(values, 0, where=gaps)
@@ -102,7 +106,7 @@ def _survey(
     *arguments: Any,
 ) -> None:
     for block in panel:
-        _measure(block, tally, recipe, centres[block.strip] if centres else None)
+        _measure(block, tally, recipe, centres[block.strip] if centres else None, keep=not then)
     if then:
         then(panel, tally, *arguments)
 
@@ -145,7 +149,8 @@ class Survey:
             then,
             *arguments,
             only=only,
-            changes_values=True,
+            changes_values=then is not None or "weights" in passes.companions,
+            rounded=True,
         )
         self.counts += totals["counts"]
         self.bad_weights += totals.get("bad weights", 0)

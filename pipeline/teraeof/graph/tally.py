@@ -49,6 +49,7 @@ class Tally:
     totals: dict[Any, Any] = field(default_factory=dict)
     by_rows: dict[Any, Any] = field(default_factory=dict)
     by_strip: dict[Any, Any] = field(default_factory=dict)
+    travels_as: np.dtype[Any] | None = None  # the type of the patterns between tasks
 
     def add(self, name: Any, value: Any) -> None:
         """The tally takes the value over, and may change it."""
@@ -59,6 +60,13 @@ class Tally:
 
     def add_strip(self, name: str, block: Block, value: Any) -> None:
         _accumulate(self.by_strip, (name, block.strip), value)
+
+    def rounded(self) -> "Tally":
+        """Halves what crosses the network, for no more error than one product has."""
+        for key, value in self.by_strip.items():
+            if self.travels_as is not None and key[0] == "patterns":
+                self.by_strip[key] = value.astype(self.travels_as, copy=False)
+        return self
 
     def __sizeof__(self) -> int:
         return _size(self)
@@ -78,13 +86,13 @@ def _accumulate(sums: dict[Any, Any], key: Any, value: Any, owned: bool = True) 
 @np.errstate(all="ignore")  # the client names bad values
 def merge(*tallies: Tally) -> Tally:
     """Inputs stay as they are, since Dask may run this again."""
-    merged = Tally()
-    for kind, sums in vars(merged).items():
-        summed = set()
+    merged = Tally(travels_as=tallies[0].travels_as)
+    for kind in ("totals", "by_rows", "by_strip"):
+        sums, summed = vars(merged)[kind], set()
         for tally in tallies:
             for key, value in vars(tally)[kind].items():
                 seen = key in sums
                 _accumulate(sums, key, value, owned=key in summed)
                 if seen:
                     summed.add(key)
-    return merged
+    return merged.rounded()

@@ -1,6 +1,7 @@
 """Per-cell sums that the first pass gathers, block by block, and that merge in any order."""
 
 from dataclasses import dataclass, field
+from itertools import product
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from teraeof.arrays import Array, Rows
 from teraeof.preparation.terms import Design
 
 _RUN = 128  # rows summed in the data's precision before float64 takes over
+_TILE = 2**17  # values that stay in the processor's cache from one operation to the next
 
 
 @dataclass(eq=False)
@@ -38,31 +40,46 @@ def ratio(top: Array, bottom: Array) -> Array:
     return np.divide(top, bottom, out=np.zeros(shape), where=bottom != 0)
 
 
-def _column_sums(values: Array) -> Array:
-    runs = (values[start : start + _RUN] for start in range(0, len(values), _RUN))
-    return sum((np.ones(len(run), run.dtype) @ run for run in runs), np.zeros(values.shape[1]))
+def _column_sums(values: Array, gaps: Array | None = None) -> Array:
+    total = np.zeros(values.shape[1])
+    for top in range(0, len(values), _RUN):
+        run = values[top : top + _RUN]
+        run = run if gaps is None else np.where(gaps[top : top + _RUN], 0, run)
+        total += np.ones(len(run), run.dtype) @ run
+    return total
 
 
-def plain_moments(values: Array, gaps: Array | None, centre: Array | None) -> Moments:
-    """Unweighted moments. Leaves the block near zero mean, with zeros in its gaps."""
-    count = np.full(values.shape[1], float(len(values)))
-    if gaps is not None:
-        count -= gaps.sum(0, dtype=np.int32)
-        np.copyto(values, 0, where=gaps)
-    shift = (ratio(_column_sums(values), count) if centre is None else centre).astype(values.dtype)
-    values -= shift
-    if gaps is not None:
-        np.copyto(values, 0, where=gaps)
-    total, squares = _column_sums(values), np.zeros(len(count))
-    for start in range(0, len(values), _RUN):
-        run = values[start : start + _RUN]
-        squares += np.einsum("ij,ij->j", run, run)
+def plain_moments(values: Array, gaps: Array | None, centre: Array | None, keep: bool) -> Moments:
+    """Unweighted moments. Without ``keep``, leaves the block near zero mean and its gaps zero."""
+    height, width = values.shape
+    count = np.full(width, float(height)) - (0 if gaps is None else gaps.sum(0, dtype=np.int32))
+    shift = (_rough_mean(values, gaps, count) if centre is None else centre).astype(values.dtype)
+    total, squares = np.zeros((2, width))
+    across = min(width, max(_TILE // min(height, _RUN), 1))
+    scratch = np.empty((min(height, _RUN), across), values.dtype)
+    for left, top in product(range(0, width, across), range(0, height, _RUN)):
+        cells = slice(left, left + across)
+        tile = values[top : top + _RUN, cells]
+        out = scratch[: len(tile), : tile.shape[1]] if keep else tile
+        np.subtract(tile, shift[cells], out=out)
+        if gaps is not None:
+            np.copyto(out, 0, where=gaps[top : top + _RUN, cells])
+        total[cells] += np.ones(len(out), out.dtype) @ out
+        squares[cells] += np.einsum("ij,ij->j", out, out)
     offset = ratio(total, count)
     if centre is not None and total @ offset > 0.99 * squares.sum():
         # The guess was far off, and the squares about it have lost their precision.
-        values += shift
-        return plain_moments(values, gaps, None)
+        if not keep:
+            values += shift
+        return plain_moments(values, gaps, None, keep)
     return Moments(count, shift + offset, np.maximum(squares - total * offset, 0))
+
+
+def _rough_mean(values: Array, gaps: Array | None, count: Array) -> Array:
+    """Every eighth row's mean is within three standard deviations, whatever the values."""
+    if gaps is None:
+        return _column_sums(values[::8]) / len(values[::8])
+    return ratio(_column_sums(values, gaps), count)
 
 
 def regression_moments(

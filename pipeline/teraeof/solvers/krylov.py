@@ -29,7 +29,7 @@ class Krylov:
     ) -> None:
         self.operator, self.journal, self.rng = operator, journal, rng
         self.start, self.spare = start, spare
-        self.steps, self.caution, self.stuck = 0, 1.5, False
+        self.steps, self.caution, self.stuck = 0, 1.1, False
         self._forget()
         if (state := journal.restore(_NAME)) is not None:
             self._resume(state)
@@ -37,6 +37,7 @@ class Krylov:
     def _forget(self) -> None:
         self.blocks: list[Span] = []
         self.projected = np.empty((0, 0))
+        self.weaker = np.inf  # the variance along the last residuals that were multiplied
 
     def _resume(self, state: State) -> None:
         self.steps = int(state["steps"])
@@ -130,7 +131,9 @@ class Krylov:
             if spent:
                 return
             locked = np.flatnonzero(errors <= 0.1 * tol * (not offered))
-            stepped = self._expand(values, mixing, locked, width)
+            # Spare columns pay in later steps, so the last goes without them.
+            last = complete and not offered and _nearly_there(history, tol)
+            stepped = self._expand(values, mixing, locked, count, count if last else width)
             if not stepped:
                 yield from () if offered else (ritz,)
                 return
@@ -141,18 +144,31 @@ class Krylov:
         if self.operator.finish_is_free:
             return errors
         # A residual in time overstates the pattern's, since it lies among the weaker modes.
-        weaker = max(values[min(width, len(values)) - 1], 1e-4 * leading.min(initial=np.inf))
+        weaker = min(2 * values[min(width, len(values)) - 1], self.weaker)
+        weaker = max(weaker, 1e-4 * leading.min(initial=np.inf))
         return errors * self.caution * np.sqrt(weaker / leading)
 
-    def _expand(self, values: Array, mixing: Array, locked: Array, width: int) -> bool:
+    def _expand(self, values: Array, mixing: Array, locked: Array, count: int, width: int) -> bool:
         active = np.setdiff1d(np.arange(min(width, len(values))), locked)
         directions = self._mixed("images", mixing[:, active])
         directions -= self._mixed("vectors", mixing[:, active] * values[active])
-        if len(values) + len(active) > BLOCKS_KEPT * width:
-            kept = self._span(mixing[:, : BLOCKS_KEPT * width // 2])
+        if len(values) + len(active) > (most := BLOCKS_KEPT * (count + max(self.spare, 1))):
+            kept = self._span(mixing[:, : most // 2])
             self._forget()
             self._add(kept)
-        return self._step(directions, width - len(locked))
+        stepped = self._step(directions, width - len(locked))
+        if stepped and not self.operator.finish_is_free:
+            self.weaker = self._variance_along(directions[:, active < count])
+        return stepped
+
+    def _variance_along(self, directions: Array) -> float:
+        """The largest Rayleigh quotient of directions that the newest block holds."""
+        newest = self.blocks[-1]
+        shares = inner(newest.vectors, directions)
+        images = self.projected[-len(newest) :, -len(newest) :] @ shares
+        squares, products = ((shares.conj() * one).real.sum(0) for one in (shares, images))
+        quotients = products[squares > 0] / squares[squares > 0]
+        return float(quotients.max()) if quotients.size else np.inf
 
     def _needs_precision(self, values: Array, tol: float, history: list[float]) -> bool:
         """Whether rounding in the products, at the first mode's scale, hides the last mode."""
@@ -160,3 +176,8 @@ class Krylov:
         rounding = self.operator.epsilon * values[0] / smallest
         stalled = len(history) > 3 and history[-1] > 0.8 * history[-4]
         return bool(self.stuck or rounding > tol or (stalled and history[-1] < 1e3 * rounding))
+
+
+def _nearly_there(history: list[float], tol: float) -> bool:
+    """Whether a step would converge even if it gained a quarter fewer digits than the last."""
+    return len(history) > 1 and history[-1] ** 1.75 <= tol * history[-2] ** 0.75

@@ -14,6 +14,11 @@ class Tiling:
 
     edges: tuple[Array, ...]
 
+    @classmethod
+    def of_single(cls, shape: tuple[int, ...]) -> "Tiling":
+        """A tile for each element. Merged, such tiles are contiguous in C order."""
+        return cls(tuple(np.arange(size + 1) for size in shape))
+
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(int(edges[-1]) for edges in self.edges)
