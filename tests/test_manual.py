@@ -1,5 +1,7 @@
 """The examples of the README, the docs and the notebooks run; so does an installed copy."""
 
+import doctest
+import inspect
 import os
 import re
 import shlex
@@ -21,21 +23,30 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
+@pytest.fixture
+def archives(ostia, tmp_path, monkeypatch):
+    """The files that the examples name, in the working folder."""
+    monkeypatch.chdir(tmp_path)
+    sst = xr.load_dataset(ostia, decode_timedelta=False).surface_temperature[:, :, ::4]
+    cloudy = sst.where(np.random.default_rng(0).random(sst.shape) > 0.3)
+    for name, values in (("sst.zarr", sst), ("cloudy.zarr", cloudy)):
+        values.drop_encoding().to_dataset(name="sst").to_zarr(name, zarr_format=2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [n for n in te.__all__ if inspect.isfunction(getattr(te, n))])
+def test_each_function_has_an_example_that_runs(name, archives):
+    examples = doctest.DocTestParser().get_examples(getattr(te, name).__doc__)
+    assert examples
+    exec("".join(example.source for example in examples), {"te": te})
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::teraeof.DataWarning")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda p: p.name
 )
-def test_the_examples_run(page, ostia, tmp_path, monkeypatch, _processes):
-    monkeypatch.chdir(tmp_path)
-    sst = (
-        xr.load_dataset(ostia, decode_timedelta=False)
-        .surface_temperature[:, :, ::4]
-        .drop_encoding()
-    )
-    sst.to_dataset(name="sst").to_zarr("sst.zarr", zarr_format=2)
-    cloudy = sst.where(np.random.default_rng(0).random(sst.shape) > 0.3)
-    cloudy.to_dataset(name="sst").to_zarr("cloudy.zarr", zarr_format=2)
+def test_the_examples_run(page, archives, _processes):
     names = {}
     for language, text in BLOCK.findall(page.read_text()):
         if language == "python":

@@ -5,6 +5,7 @@ import weakref
 
 import numpy as np
 import pytest
+import xarray as xr
 from dask.system import CPU_COUNT
 from dask.utils import key_split
 
@@ -61,10 +62,35 @@ def test_a_job_that_cannot_fit_is_refused_with_a_remedy():
 def test_a_pass_over_terabytes_is_a_small_graph(name):
     shape, chunks, have = GIANTS[name]
     plan, graph, _ = pass_graph(empty_archive(shape, chunks), have)
-    assert plan.sharded == (name == "MUR SST")
+    assert plan.sharded == (name != "ERA5 hourly")
     assert len(graph) <= 100_000
     assert len(pickle.dumps(graph)) <= 10e6
     assert plan.peak_memory <= 0.7 * have.memory
+
+
+def test_the_client_needs_no_more_memory_for_ten_times_the_cells():
+    (n, rows, columns), chunks, have = GIANTS["MUR SST"]
+    small, large = (plan_of((n, r, columns), chunks, have) for r in (rows // 10, rows))
+    assert small.client_memory == large.client_memory < 1e8
+
+
+def test_a_plan_takes_every_argument_of_eof():
+    options = {"solver": "krylov", "cache": False}
+    by_variance = te.plan(field(), variance=0.9, max_modes=20, **options)
+    assert by_variance.block == te.plan(field(), 20, **options).block
+    assert te.plan(field(), 5, start="yesterday.zarr", **options).block > 5
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_threads_cut_cached_maps_into_whole_series(lazy, tmp_path):
+    data = field(100, (31, 50)).where(lambda d: d.lon + d.lat < 300)
+    store = CountingStore(write_zarr(data, tmp_path / "a.zarr", {"time": 7}))
+    source = xr.open_zarr(store).sst + 0 if lazy else store
+    with laid_out("space"):
+        assert te.plan(source, 4, solver="krylov")._loading.side == "tiles"
+        result = te.eof(source, 4, solver="krylov", weights=None)
+    assert_matches(result, dense_eof(matrix_of(data), 4))
+    assert store.reads == result.reads == 1
 
 
 def test_a_plan_reads_nothing(tmp_path):

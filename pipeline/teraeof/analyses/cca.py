@@ -13,10 +13,11 @@ from teraeof.analyses.pairing import SIDES, Pairing, shared_weights
 from teraeof.analyses.truncation import Truncation
 from teraeof.arrays import Array
 from teraeof.errors import InputError
+from teraeof.graph.signs import signs
 from teraeof.results.coupled import CCAResult
 from teraeof.results.eof import EOFResult
 from teraeof.results.record import Record
-from teraeof.results.rotating import flattened, mixed, signs
+from teraeof.results.rotating import flattened, mixed
 from teraeof.sources.field import Source
 
 
@@ -35,6 +36,11 @@ def cca(
 
     ``n_eofs`` defaults to 10, or ``n_modes`` if that is more, and should stay far below the number
     of samples. The other arguments are those of ``mca``. It costs one ``eof`` of each field.
+
+    Examples
+    --------
+    >>> c = te.cca("sst.zarr", "sst.zarr", 2, n_eofs=4, lag=3, anomaly="month")
+    >>> three_months_on = c.predict("sst.zarr")
     """
     pairing = Pairing.of((left, right), lag, options, (left_options, right_options))
     least = 1 if n_modes is None else whole_number("n_modes", n_modes)

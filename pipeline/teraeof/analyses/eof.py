@@ -6,7 +6,7 @@ from typing import Any
 
 from teraeof import weights as weighting
 from teraeof.analyses import recording, solving
-from teraeof.analyses.options import Options, whole_number
+from teraeof.analyses.options import Options
 from teraeof.analyses.run import Run, journal_for
 from teraeof.analyses.starts import Start
 from teraeof.analyses.truncation import Truncation
@@ -64,8 +64,8 @@ def eof(
 
     Examples
     --------
-    >>> r = te.eof("sst.zarr", 5, variable="sst", anomaly="month")  # doctest: +SKIP
-    >>> r.variance_fraction, r.scaled("physical").eofs  # doctest: +SKIP
+    >>> r = te.eof("sst.zarr", 5, variable="sst", anomaly="month")
+    >>> patterns, pcs = r.scaled("physical")
     """
     chosen = Options.of(
         options
@@ -73,7 +73,7 @@ def eof(
         | {"detrend": detrend, "standardize": standardize, "solver": solver, "tol": tol}
         | {"seed": seed, "cache": cache, "checkpoint": checkpoint}
     )
-    wanted = Truncation(n_modes, variance, whole_number("max_modes", max_modes), red_noise)
+    wanted = Truncation(n_modes, variance, max_modes, red_noise)
     if start is not None and not isinstance(start, EOFResult):
         start = EOFResult(store.read(start, chosen.storage_options))
     return fit(Run(chosen.open(data), chosen), wanted, start)
@@ -101,11 +101,7 @@ def fit(
     modes = solving.oriented(anomalies, solving.checked(run, modes, count, wanted.is_fixed))
     if previous is not None:
         modes = solving.oriented(anomalies, modes, start.signs(anomalies, modes))
-    root = recording.dataset(
-        recording.sample_variables(run, anomalies.omega, modes.pcs, anomalies.present)
-        | recording.spectrum_variables(modes, anomalies.total_variance),
-        run.field.samples.coords,
-    )
+    root = recording.by_mode_and_sample(run, anomalies, modes, anomalies.total_variance)
     details = {
         "converged": modes.converged,
         "lag_covariance": persistence.lag_covariance,
@@ -148,6 +144,10 @@ def plan(data: Source, n_modes: int | str | None = None, **options: Any) -> Plan
     """How ``eof`` would run with the same arguments: reads, tasks and memory. It reads no values.
 
     A job that cannot fit raises the error that ``eof`` would.
+
+    Examples
+    --------
+    >>> reads = te.plan("sst.zarr", 10, cache=False).reads
     """
     return planned(data, n_modes, options, None)
 
@@ -155,9 +155,11 @@ def plan(data: Source, n_modes: int | str | None = None, **options: Any) -> Plan
 def planned(
     data: Source, n_modes: int | str | None, options: Mapping[str, Any], have: Resources | None
 ) -> Plan:
-    chosen = Options.of(options)
+    own = {key: options[key] for key in ("variance", "max_modes", "red_noise") if key in options}
+    chosen = Options.of({k: v for k, v in options.items() if k not in (*own, "start")})
     run = Run(chosen.open(data), chosen)
-    demand = run.demand(Truncation(n_modes).counts(run.most_modes, run.size_text)[1])
+    most = Truncation(n_modes, **own).counts(run.most_modes, run.size_text)[1]
+    demand = run.demand(most, has_start=options.get("start") is not None)
     return (
         make_plan(run.field, demand, have)
         if have

@@ -1,6 +1,7 @@
 """Extended EOFs, also known as multichannel singular spectrum analysis."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -11,8 +12,10 @@ from teraeof.analyses.options import Options, mode_count
 from teraeof.analyses.run import Run, journal_for
 from teraeof.arrays import Array
 from teraeof.errors import InputError
+from teraeof.graph.anomalies import Anomalies
 from teraeof.graph.lagged import LaggedInSpace
 from teraeof.graph.operators import InTime
+from teraeof.graph.spreads import Spread
 from teraeof.graph.views import Lagged, lag_windows
 from teraeof.results.propagating import ExtendedResult
 from teraeof.sources.field import Source
@@ -30,6 +33,11 @@ def extended_eof(
     ``lags`` are steps along the time axis (a number n means 0 to n − 1). No window bridges a break
     in time, a missing step or two members. A step of the solver reads no more than one of ``eof``,
     and multiplies ``len(lags)`` times as much. ``options`` are those of ``eof``.
+
+    Examples
+    --------
+    >>> x = te.extended_eof("sst.zarr", 2, lags=range(0, 9, 2), anomaly="month")
+    >>> evolution = x.eofs.sel(mode=1)
     """
     chosen, steps = Options.of(options), _checked(lags)
     run = Run(chosen.open(data), chosen)
@@ -45,45 +53,48 @@ def extended_eof(
     demand = run.demand(count, copies=len(steps), halo=int(np.ptp(steps)), scratch=1.5)
     passes = run.begin(demand, journal)
     anomalies = run.survey()
-    anchors, rows = lag_windows(field.follows, anomalies.present, steps)
-    if np.count_nonzero(anomalies.omega[anchors]) < 2:
+    anchors, view = _windows(anomalies, steps, centred)
+    in_time = InTime(anomalies, view)
+    means, total = _means_and_variance(in_time, view)
+    operator: InTime | LaggedInSpace = in_time
+    if run.in_space:
+        operator = LaggedInSpace(anomalies, view, passes.joined(means, "patterns").ravel())
+    modes = solving.leading_modes(run, operator, count, isinstance(n_modes, int))
+
+    pcs, omega = np.full((field.n, len(modes.eigenvalues)), np.nan), np.zeros(field.n)
+    pcs[anchors], omega[anchors] = modes.pcs, view.omega
+    weights = field.sample_dims, omega.reshape(field.sample_shape)
+    modes = replace(modes, pcs=pcs)
+    root = recording.by_mode_and_sample(run, anomalies, modes, total, sample_weights=weights)
+    patterns = recording.pattern_arrays(anomalies, modes.patterns, lagged=True)
+    arrays = passes.map("result", _with_means, patterns, means)
+    details = {"converged": modes.converged}
+    record = recording.record_of("extended", run, anomalies, arrays, root, asked, details, steps)
+    return ExtendedResult(record, field)
+
+
+def _windows(anomalies: Anomalies, steps: Array, centred: bool) -> tuple[Array, Lagged]:
+    """The rows that have a whole window of lags, and the view of those windows."""
+    anchors, rows = lag_windows(anomalies.field.follows, anomalies.present, steps)
+    omega = anomalies.omega[anchors]
+    if (used := np.count_nonzero(omega)) < 2:
         raise InputError(
             "The missing time steps leave fewer than two whole windows. Use fewer lags."
         )
-    omega = (
-        anomalies.omega[anchors]
-        * np.count_nonzero(anomalies.omega[anchors])
-        / anomalies.omega[anchors].sum()
-    )
-    view = Lagged(rows, field.n, omega, centred)
-    operator: InTime | LaggedInSpace = (in_time := InTime(anomalies, view))
-    averaging = Lagged(rows, field.n, omega, False).expand(centred * omega[:, None] / omega.sum())
+    return anchors, Lagged(rows, anomalies.field.n, omega * used / omega.sum(), centred)
+
+
+def _means_and_variance(operator: InTime, view: Lagged) -> tuple[Spread, float]:
+    """Each lagged copy's mean, and the total variance about those, in one read."""
+    anomalies, omega = operator.anomalies, view.omega
+    averaging = replace(view, centred=False).expand(view.centred * omega[:, None] / omega.sum())
     if anomalies.matrix is None:
         anomalies.request_energies()
-    means = in_time.to_space(averaging, "lag-means")
-    squares = omega @ anomalies.energies[rows].sum(1) - omega.sum() * in_time.squares(means).sum()
-    journal.meter.finish("lag means")
-    if run.in_space:
-        operator = LaggedInSpace(anomalies, view, passes.joined(means, "patterns").ravel())
-    solver = solving.solver_for(run, operator, count, passes.plan.block - count)
-    modes = solver.solve(count, chosen.tol, solving.step_limit(run))
-    modes = solving.oriented(
-        anomalies, solving.checked(run, modes, count, isinstance(n_modes, int))
-    )
-    pcs, weights = np.full((field.n, len(modes.eigenvalues)), np.nan), np.zeros(field.n)
-    pcs[anchors], weights[anchors] = modes.pcs, omega
-    root = recording.dataset(
-        recording.sample_variables(run, weights, pcs, anomalies.present)
-        | recording.spectrum_variables(modes, squares / operator.divisor),
-        field.samples.coords,
-    )
-    arrays = passes.map(
-        "result", _with_means, recording.pattern_arrays(anomalies, modes.patterns, True), means
-    )
-    details = {"converged": modes.converged}
-    return ExtendedResult(
-        recording.record_of("extended", run, anomalies, arrays, root, asked, details, steps), field
-    )
+    means = operator.to_space(averaging, "lag-means")
+    squares = omega @ anomalies.energies[view.windows].sum(1)
+    squares -= omega.sum() * operator.squares(means).sum()
+    operator.passes.meter.finish("lag means")
+    return means, squares / operator.divisor
 
 
 def _with_means(_: int, arrays: dict[str, Array], means: Mapping[str, Array]) -> dict[str, Array]:

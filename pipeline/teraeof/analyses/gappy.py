@@ -59,8 +59,8 @@ def gappy_eof(
 
     Examples
     --------
-    >>> g = te.gappy_eof(cloudy_sst)  # doctest: +SKIP
-    >>> g.fill(), g.fill_error()  # doctest: +SKIP
+    >>> g = te.gappy_eof("cloudy.zarr", 3)
+    >>> filled, error = g.fill(), g.fill_error()
     """
     chosen = Options.of(options)
     run = Run(chosen.open(data), chosen, gappy=True)
@@ -79,10 +79,6 @@ class Request:
         check_choice("method", self.method, ("weighted", "dineof", "pairwise"))
         if not isinstance(self.shrinkage, Real) or not 0 <= self.shrinkage < np.inf:
             raise InputError(f"shrinkage is a number, 0 or more; it is {self.shrinkage!r}.")
-
-    @property
-    def is_shrunk(self) -> bool:
-        return self.method == "weighted" and self.shrinkage > 0
 
 
 def fit_gappy(
@@ -126,9 +122,7 @@ def fit_gappy(
         finished = _iterate(run, data, asked, rank, hide if validating else None)
     if finished.validation and finished.fit.rank == asked.max_modes < run.most_modes:
         warn(f"The held-out error was still falling at max_modes={rank}. Raise max_modes.")
-    record = gappy_record(
-        run, anomalies, data, finished, asked.is_shrunk * asked.shrinkage, vars(asked)
-    )
+    record = gappy_record(run, anomalies, data, finished, vars(asked))
     solving.check_count(record.root.sizes["mode"], finished.fit.rank, not validating)
     return GappyResult(record, field)
 
@@ -203,9 +197,9 @@ def _iterate(run: Run, data: Sweeps, asked: Request, rank: int, hide: Hide | Non
         solving.warn_unconverged(
             run, run.journal.meter.history[-1] if run.journal.meter.history else np.inf
         )
-    return Finished(
-        fit, fitter.gradients, errors, asked.method == "weighted", fitter.error_inflation
-    )
+    weighted = asked.method == "weighted"
+    shrinkage = weighted * asked.shrinkage
+    return Finished(fit, fitter.gradients, errors, weighted, shrinkage, fitter.error_inflation)
 
 
 def _pairwise(anomalies: Anomalies, data: Sweeps, rank: int, hide: Hide | None) -> Finished:

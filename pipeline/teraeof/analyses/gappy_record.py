@@ -10,10 +10,10 @@ from teraeof.analyses import recording
 from teraeof.analyses.run import Run
 from teraeof.arrays import Array
 from teraeof.graph.anomalies import Anomalies
+from teraeof.graph.signs import signs
 from teraeof.graph.sweeps import Sweeps
 from teraeof.preparation.moments import ratio
 from teraeof.results.record import Record
-from teraeof.results.rotating import signs
 from teraeof.solvers import factors as algebra
 from teraeof.solvers.alternating import LeastSquares, own_state
 from teraeof.solvers.factors import Factor, Fit, Side
@@ -28,6 +28,7 @@ class Finished:
     gradients: list[float]
     validation: dict[int, float]
     solve_dates: bool  # once more, so that the PCs are exactly what ``project`` gives
+    shrinkage: float = 0.0
     error_inflation: float = 1.0
     eigenvalues: Array | None = None  # where the patterns are orthonormal already
     negative: Array = field(default_factory=lambda: np.empty(0))
@@ -55,9 +56,6 @@ class _Inertia:
             sums += [w @ (algebra.outer(other) * scale[:, None])]
         return np.column_stack(sums)
 
-    def solve(self, sums: Array, own: Any, side: Side) -> Array:
-        return sums
-
 
 def _orthonormal_change(
     factors: dict[Side, Factor], anomalies: Anomalies, finished: Finished
@@ -70,93 +68,57 @@ def _orthonormal_change(
         change = algebra.principal_axes(bare, {"dates": anomalies.omega, "cells": weights}, rank)
     patterns = algebra.changed(bare, change)["cells"].means[:, :rank]
     lengths = np.sqrt(weights @ patterns**2)
-    change[:, :rank] *= np.maximum(lengths, 1e-12 * lengths.max()) * np.where(
-        signs(patterns, weights) < 0, -1, 1
-    )
+    change[:, :rank] *= np.maximum(lengths, 1e-12 * lengths.max()) * signs(patterns, weights)
     return change
 
 
-def gappy_record(
-    run: Run,
-    anomalies: Anomalies,
-    data: Sweeps,
-    finished: Finished,
-    shrinkage: float,
-    asked: Mapping[str, Any],
-) -> Record:
-    fit, passes, omega, weights = finished.fit, run.passes, anomalies.omega, anomalies.diagonal
-    rank, size = fit.rank, fit.rank + data.centred
-    model, factors = LeastSquares(rank, size, shrinkage * fit.noise, fit.prior), dict(fit.factors)
-    if finished.solve_dates:
-        states: dict[Side, Any] = {
-            "dates": None,
-            "cells": model.state(factors["cells"], data.dtype),
-        }
-        (sums,) = data.measure("fit-dates", model, states, "dates")
-        factors["dates"] = model.factor(model.solve(sums, None, "dates"))
-        passes.meter.finish("PCs")
-    change = _orthonormal_change(factors, anomalies, finished)
-    factors, undo = algebra.changed(factors, change), np.linalg.inv(change)
-    means = {side: factor.means for side, factor in factors.items()}
-    by_date, by_cell = data.measure(
-        "inertia", _Inertia(rank, not shrinkage), means, "dates", "cells"
-    )
-    passes.meter.finish("inertia")
-    weight_scale = anomalies.cells / anomalies.total_weight
-    total, explained, residual = weights @ by_cell[:, :3]
-    pcs, patterns = means["dates"][:, :rank], means["cells"][:, :rank]
-    variances = (
-        omega @ pcs**2 / (anomalies.n - 1) if finished.eigenvalues is None else finished.eigenvalues
-    )
-    noise, unit_noise = _noise(
-        by_cell, data, rank * (anomalies.n + anomalies.cells) + data.centred * anomalies.cells
-    )
-    if not shrinkage:
-        factors = _with_covariances(
-            factors, {"dates": by_date, "cells": by_cell}, data, unit_noise, rank
+class _Settled:
+    """The factors in orthonormal form with their covariances, and the inertia by row of each."""
+
+    def __init__(self, anomalies: Anomalies, data: Sweeps, finished: Finished) -> None:
+        fit, meter = finished.fit, anomalies.passes.meter
+        rank, noise = fit.rank, finished.shrinkage * fit.noise
+        model, factors = (
+            LeastSquares(rank, rank + data.centred, noise, fit.prior),
+            dict(fit.factors),
         )
+        if finished.solve_dates:
+            cells = model.state(factors["cells"], data.dtype)
+            (sums,) = data.measure("fit-dates", model, {"dates": None, "cells": cells}, "dates")
+            factors["dates"] = model.factor(model.solve(sums, None, "dates"))
+            meter.finish("PCs")
+        change = _orthonormal_change(factors, anomalies, finished)
+        factors, undo = algebra.changed(factors, change), np.linalg.inv(change)
+        self.date_penalty = undo @ model.penalty("dates") @ undo.T
+        means = {side: factor.means for side, factor in factors.items()}
+        inertia = _Inertia(rank, not finished.shrinkage)
+        self.by_date, self.by_cell = data.measure("inertia", inertia, means, "dates", "cells")
+        meter.finish("inertia")
+        unknowns = rank * (anomalies.n + anomalies.cells) + data.centred * anomalies.cells
+        self.noise, unit_noise = _noise(self.by_cell, data, unknowns)
+        if not finished.shrinkage:
+            by_row: dict[Side, Array] = {"dates": self.by_date, "cells": self.by_cell}
+            factors = _with_covariances(factors, by_row, data, unit_noise, rank)
+        self.factors = factors
+
+
+def gappy_record(
+    run: Run, anomalies: Anomalies, data: Sweeps, finished: Finished, asked: Mapping[str, Any]
+) -> Record:
+    fit, settled = finished.fit, _Settled(anomalies, data, finished)
+    rank, by_cell, variances = fit.rank, settled.by_cell, finished.eigenvalues
+    if variances is None:
+        pcs = settled.factors["dates"].means[:, :rank]
+        variances = anomalies.omega @ pcs**2 / (anomalies.n - 1)
     count = int((variances > max(anomalies.floor, 1e-12 * variances[0])).sum())
-    kept = np.eye(size)[:, np.r_[:count, rank:size]]
-    dates, cells = factors["dates"] @ kept, factors["cells"] @ kept
-    assert dates.covariances is not None and cells.covariances is not None
-    baseline = passes.whole(anomalies.baselines)
-    shift = means["cells"][:, rank:].sum(1)
-    variance = ratio(by_cell[:, 0], by_cell[:, 3]) * anomalies.n / (anomalies.n - 1)
-    by_cells = {
-        "eofs": patterns[:, :count],
-        "mean": baseline["mean"] + shift * baseline.get("scale", 1),
-        "variance": variance,
-        "factor_moments": cells.covariances,
-        "noise": noise,
-        "residual_inertia_by_cell": weights * by_cell[:, 2],
-    }
-    dims, shape = run.field.sample_dims, run.field.sample_shape
-    modes = Modes(
-        variances[:count],
-        pcs[:, :count],
-        None,
-        fit.steps[:count] if fit.steps.size == rank else np.full(count, np.inf),
-    )
-    root = recording.dataset(
-        recording.sample_variables(run, omega, modes.pcs, anomalies.present)
-        | recording.spectrum_variables(modes, float(weights @ variance))
-        | {
-            "total_inertia": ((), total),
-            "explained_inertia": ((), explained),
-            "residual_inertia": ((), residual),
-            "inertia_fraction": ((), explained / total),
-            "residual_inertia_by_date": (
-                dims,
-                (omega * by_date[:, 2] / weight_scale).reshape(shape),
-            ),
-            "observations_by_date": (dims, by_date[:, 4].reshape(shape).astype(int)),
-            "factor_moments_by_date": (
-                (*dims, "packed"),
-                dates.covariances.reshape(*shape, -1),
-            ),
-        },
-        run.field.samples.coords,
-    )
+    kept = np.eye(rank + data.centred)[:, np.r_[:count, rank : rank + data.centred]]
+    dates, cells = settled.factors["dates"] @ kept, settled.factors["cells"] @ kept
+    steps = fit.steps[:count] if fit.steps.size == rank else np.full(count, np.inf)
+    modes = Modes(variances[:count], dates.means[:, :count], None, steps)
+    arrays = _cell_arrays(anomalies, settled, cells, count)
+    total = float(anomalies.diagonal @ arrays["variance"])
+    more = _inertia_variables(anomalies, settled, dates)
+    root = recording.by_mode_and_sample(run, anomalies, modes, total, **more)
     # New data come without entry weights; they count as observations of the usual weight.
     usual_weight = by_cell[:, 3].sum() / by_cell[:, 4].sum()
     details = {
@@ -166,11 +128,43 @@ def gappy_record(
         "validation": finished.validation,
         "negative_eigenvalues": finished.negative,
         "error_inflation": finished.error_inflation,
-        "shrunk": bool(shrinkage),
-        "weight_scale": weight_scale * usual_weight,
-        "date_penalty": kept.T @ undo @ model.penalty("dates") @ undo.T @ kept,
+        "shrunk": bool(finished.shrinkage),
+        "weight_scale": usual_weight * anomalies.cells / anomalies.total_weight,
+        "date_penalty": kept.T @ settled.date_penalty @ kept,
     }
-    return recording.record_of("gappy", run, anomalies, passes.cut(by_cells), root, asked, details)
+    by_strip = run.passes.cut(arrays)
+    return recording.record_of("gappy", run, anomalies, by_strip, root, asked, details)
+
+
+def _cell_arrays(
+    anomalies: Anomalies, settled: _Settled, cells: Factor, count: int
+) -> dict[str, Array]:
+    assert cells.covariances is not None
+    baseline, by_cell = anomalies.passes.whole(anomalies.baselines), settled.by_cell
+    return {
+        "eofs": cells.means[:, :count],
+        "mean": baseline["mean"] + cells.means[:, count:].sum(1) * baseline.get("scale", 1),
+        "variance": ratio(by_cell[:, 0], by_cell[:, 3]) * anomalies.n / (anomalies.n - 1),
+        "factor_moments": cells.covariances,
+        "noise": settled.noise,
+        "residual_inertia_by_cell": anomalies.diagonal * by_cell[:, 2],
+    }
+
+
+def _inertia_variables(anomalies: Anomalies, settled: _Settled, dates: Factor) -> dict[str, Any]:
+    assert dates.covariances is not None
+    dims, shape = anomalies.field.sample_dims, anomalies.field.sample_shape
+    total, explained, residual = anomalies.diagonal @ settled.by_cell[:, :3]
+    by_date = anomalies.omega * settled.by_date[:, 2] * anomalies.total_weight / anomalies.cells
+    return {
+        "total_inertia": ((), total),
+        "explained_inertia": ((), explained),
+        "residual_inertia": ((), residual),
+        "inertia_fraction": ((), explained / total),
+        "residual_inertia_by_date": (dims, by_date.reshape(shape)),
+        "observations_by_date": (dims, settled.by_date[:, 4].reshape(shape).astype(int)),
+        "factor_moments_by_date": ((*dims, "packed"), dates.covariances.reshape(*shape, -1)),
+    }
 
 
 def _noise(by_cell: Array, data: Sweeps, unknowns: int) -> tuple[Array, float]:

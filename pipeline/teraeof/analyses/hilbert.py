@@ -22,6 +22,11 @@ def hilbert_eof(data: Source, n_modes: int | str | None = None, **options: Any) 
     The transform is an FFT, without padding, over each unbroken run of time steps; distrust the
     PCs within a period of a run's ends. On whole-map chunks a step takes two reads. ``options``
     are those of ``eof``.
+
+    Examples
+    --------
+    >>> h = te.hilbert_eof("sst.zarr", 2, anomaly="month")
+    >>> amplitude, phase = h.amplitude, h.phase
     """
     chosen = Options.of(options)
     run = Run(chosen.open(data), chosen)
@@ -30,12 +35,9 @@ def hilbert_eof(data: Source, n_modes: int | str | None = None, **options: Any) 
         raise InputError(
             "The Hilbert transform needs evenly spaced samples, so no weights in time."
         )
-    count = mode_count(
-        n_modes,
-        min(field.n // 2, field.p),
-        f"{run.size_text}, and a complex mode takes two samples",
-    )
-    journal = journal_for("hilbert", chosen, lambda: run.identity() | {"n_modes": n_modes})
+    why = f"{run.size_text}, and a complex mode takes two samples"
+    count, asked = mode_count(n_modes, min(field.n // 2, field.p), why), {"n_modes": n_modes}
+    journal = journal_for("hilbert", chosen, lambda: run.identity() | asked)
     passes = run.begin(run.demand(count, copies=2, sides=("space", "tiles")), journal)
     anomalies = run.survey()
     view = Analytic(unbroken(field.follows, anomalies.present), anomalies.omega)
@@ -45,31 +47,12 @@ def hilbert_eof(data: Source, n_modes: int | str | None = None, **options: Any) 
     total = 2 * anomalies.total_variance - operator.squares(unturned).sum()
     variances = passes.keep(passes.map("variance", _variances, anomalies.baselines, unturned))
     journal.meter.finish("total variance")
-    solver = solving.solver_for(run, operator, count, passes.plan.block - count)
-    modes = solver.solve(count, chosen.tol, solving.step_limit(run))
-    modes = solving.oriented(
-        anomalies, solving.checked(run, modes, count, isinstance(n_modes, int))
-    )
-    root = recording.dataset(
-        recording.sample_variables(run, anomalies.omega, modes.pcs, anomalies.present)
-        | recording.spectrum_variables(modes, total),
-        field.samples.coords,
-    )
-    arrays = passes.map(
-        "result",
-        lambda _, a, b: a | b,
-        recording.pattern_arrays(anomalies, modes.patterns),
-        variances,
-    )
-    record = recording.record_of(
-        "hilbert",
-        run,
-        anomalies,
-        arrays,
-        root,
-        {"n_modes": n_modes},
-        {"converged": modes.converged},
-    )
+    modes = solving.leading_modes(run, operator, count, isinstance(n_modes, int))
+    root = recording.by_mode_and_sample(run, anomalies, modes, total)
+    patterns = recording.pattern_arrays(anomalies, modes.patterns)
+    arrays = passes.map("result", lambda _, a, b: a | b, patterns, variances)
+    details = {"converged": modes.converged}
+    record = recording.record_of("hilbert", run, anomalies, arrays, root, asked, details)
     return HilbertResult(record, field)
 
 

@@ -24,7 +24,13 @@ _TYPES: dict[str, Any] = {
 
 
 def load(path: Location, *, storage_options: StorageOptions = None) -> Any:
-    """A result that ``save`` or a command wrote. One that is not complete is refused."""
+    """A result that ``save`` or a command wrote. One that is not complete is refused.
+
+    Examples
+    --------
+    >>> te.eof("sst.zarr", 3).save("modes.zarr")
+    >>> r = te.load("modes.zarr")
+    """
     record = store.read(path, storage_options)
     if record.analysis not in _TYPES:
         raise unknown("kind of result", record.analysis, _TYPES)

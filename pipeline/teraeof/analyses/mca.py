@@ -48,6 +48,12 @@ def mca(
 
     ``options`` are those of ``eof`` and hold for both fields; ``variable`` and ``weights`` may be
     a (left, right) tuple, and ``left_options`` and ``right_options`` override any for one field.
+
+    Examples
+    --------
+    >>> pacific, indian = {"select": {"lon": (150, -80)}}, {"select": {"lon": (45, 100)}}
+    >>> m = te.mca("sst.zarr", "sst.zarr", 2, lag=3, left_options=pacific, right_options=indian)
+    >>> maps = m.right.heterogeneous_maps()
     """
     check_choice("treatment of gaps", gaps, (None, "fill", "pairwise"))
     pairing = Pairing.of((left, right), lag, options, (left_options, right_options))

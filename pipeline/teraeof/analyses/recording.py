@@ -146,7 +146,15 @@ def sample_variables(run: Run, omega: Array, pcs: Array, present: Array) -> dict
     }
 
 
-def spectrum_variables(modes: Modes, total: float) -> dict[str, Any]:
+def by_mode_and_sample(
+    run: Run, anomalies: Anomalies, modes: Modes, total: float, **more: Any
+) -> xr.Dataset:
+    """The PCs and the spectrum, with any further or other (dims, values) pairs."""
+    variables = sample_variables(run, anomalies.omega, modes.pcs, anomalies.present)
+    return dataset(variables | _spectrum_variables(modes, total) | more, run.field.samples.coords)
+
+
+def _spectrum_variables(modes: Modes, total: float) -> dict[str, Any]:
     return {
         "eigenvalues": ("mode", modes.eigenvalues),
         "variance_fraction": ("mode", modes.eigenvalues / total),

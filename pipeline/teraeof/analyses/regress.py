@@ -26,6 +26,11 @@ def regress(data: Source, index: xr.DataArray | Location, **options: Any) -> Any
     This is Baldwin's Eq. 4.1 over the dates that both have; it takes two reads. The index may
     hold several series (``r.pcs``), or be the path of a CSV table. Gaps in either are skipped.
     ``options`` are those of ``eof`` that choose and prepare the data.
+
+    Examples
+    --------
+    >>> index = te.eof("sst.zarr", 1, anomaly="month", select={"lon": (150, -80)}).pcs
+    >>> everywhere = te.regress("sst.zarr", index, anomaly="month")
     """
     chosen = Options.of({"weights": None, "cache": False} | options)
     field = chosen.open(data)

@@ -107,3 +107,10 @@ def oriented(anomalies: Anomalies, modes: Modes, factors: Any = None) -> Modes:
         factors = orientation(passes, modes.patterns, anomalies.sign_weights, modes.residuals)
     patterns = passes.map("sign", _turned, modes.patterns, factors)
     return replace(modes, pcs=modes.pcs * factors, patterns=patterns)
+
+
+def leading_modes(run: Run, operator: InSpace | InTime, count: int, asked: bool) -> Modes:
+    """That many modes, checked and oriented. ``asked`` says that the user chose the number."""
+    solver = solver_for(run, operator, count, run.passes.plan.block - count)
+    modes = solver.solve(count, run.options.tol, step_limit(run))
+    return oriented(operator.anomalies, checked(run, modes, count, asked))

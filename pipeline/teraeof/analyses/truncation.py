@@ -6,7 +6,7 @@ from numbers import Real
 import numpy as np
 
 from teraeof.analyses import solving
-from teraeof.analyses.options import mode_count
+from teraeof.analyses.options import mode_count, whole_number
 from teraeof.analyses.run import Run
 from teraeof.arrays import Array
 from teraeof.errors import InputError, warn
@@ -26,6 +26,7 @@ class Truncation:
     red_noise: bool = False
 
     def __post_init__(self) -> None:
+        whole_number("max_modes", self.max_modes)
         if self.variance is None:
             return
         if self.n_modes not in (None, "auto"):

@@ -1,6 +1,5 @@
 """A plan, and how it reads."""
 
-import html
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.graph.layout import Layout
 from teraeof.graph.resources import Resources
+from teraeof.markup import html_facts
 
 FAN_IN = 4
 _SIDES = {"time": "time panels", "space": "space panels", "tiles": "tiles, two half-products"}
@@ -84,6 +84,4 @@ class Plan:
         return "\n".join(f"{name:<12}{text}" for name, text in self._rows().items())
 
     def _repr_html_(self) -> str:
-        cell = '<{0} style="text-align:left">{1}</{0}>'.format
-        rows = (cell("th", name) + cell("td", html.escape(t)) for name, t in self._rows().items())
-        return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+        return html_facts(self._rows())

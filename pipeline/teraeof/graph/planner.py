@@ -23,6 +23,7 @@ _LONE_CHUNK_BYTES = 16e6
 _PANEL_ROWS = 128  # below this, adding a panel's product to the total costs as much as making it
 _JOB_BYTES = 2e9
 _CACHED_JOB_BYTES = 256e6
+_GATHERED_BYTES = 500e6  # larger patterns stay on the workers where they can
 _MAX_JOBS = 20_000
 _LOCAL_SPARE, _REMOTE_SPARE = 30, 54
 _CACHED_SPARE = 38  # thin products wait for memory, so columns come cheap
@@ -95,13 +96,20 @@ class _Planner:
         for cached in {True: [True], False: [False]}.get(demand.cache, [True, False]):  # type: ignore[arg-type]
             for sides in (one_read, {"space", "tiles"} - one_read):
                 for spare in self._spare_columns(cached):
-                    for sharded in (False, True) if demand.shardable else (False,):
+                    for sharded in self._shardings():
                         for shrink in (1,) if cached and demand.cache == "auto" else (1, 4, 32):
                             usable = sides & set(demand.sides) - ({"time"} if sharded else set())
                             yield [
                                 self._plan(layout, spare, cached, sharded)
                                 for layout in self._layouts(usable, shrink, cached and not sharded)
                             ]
+
+    def _shardings(self) -> tuple[bool, ...]:
+        if not self.demand.shardable:
+            return (False,)
+        patterns = 8 * self.field.p * self.demand.n_modes * self.demand.copies
+        on_workers = patterns > _GATHERED_BYTES and not self.have.in_process
+        return on_workers, not on_workers
 
     def _spare_columns(self, cached: bool) -> list[int]:
         """Wide blocks save reads and cost arithmetic, so the slower the reading the wider."""

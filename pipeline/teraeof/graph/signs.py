@@ -7,6 +7,8 @@ from teraeof.graph.layout import Layout
 from teraeof.graph.passes import Passes
 from teraeof.graph.spreads import Spread
 
+_TIE = 1e-4
+
 
 def _loadings(patterns: Array, weights: Array) -> Array:
     return (patterns * np.sqrt(weights)[:, None, None]).reshape(-1, patterns.shape[2])
@@ -34,8 +36,15 @@ def orientation(passes: Passes, patterns: Spread, weights: Spread, residuals: Ar
     largest = np.max(
         list(passes.gather(passes.map("sign", _largest, patterns, weights)).values()), 0
     )
-    near = largest * (1 - np.clip(10 * residuals, 1e-6, 1e-4))
+    near = largest * (1 - np.clip(10 * residuals, 1e-6, _TIE))
     found = passes.gather(passes.map("sign", _first_near, patterns, weights, passes.layout, near))
     places, loadings = np.stack(list(found.values()), 1)
     chosen = loadings[places.real.argmin(0), np.arange(len(near))]
     return np.conj(chosen) / np.abs(chosen)
+
+
+def signs(patterns: Array, weights: Array) -> Array:
+    """The same rule for real patterns in hand (cell × mode)."""
+    loadings = _loadings(patterns[:, None], weights)
+    first = (np.abs(loadings) >= np.abs(loadings).max(0) * (1 - _TIE)).argmax(0)
+    return np.where(loadings[first, np.arange(len(first))] < 0, -1.0, 1.0)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,12 +15,12 @@ from teraeof.graph.survey import entry_weights
 from teraeof.graph.tally import Block, Panel, Tally
 from teraeof.solvers import factors as algebra
 from teraeof.solvers.alternating import LeastSquares
-from teraeof.solvers.factors import Fit, Model, Side, opposite
+from teraeof.solvers.factors import Fit, Measure, Model, Side, opposite
 
 
 @dataclass(frozen=True, eq=False)
 class _Request:
-    model: Model
+    model: Measure
     dates: Array | None
     omega: Array
     hide: Hide | None
@@ -80,7 +80,7 @@ def _sweep(
 ) -> None:
     blocks = [_Observed(block, request, cells[block.strip]) for block in panel]
     sums = sum((one.sums(local) for one in blocks[1:]), blocks[0].sums(local))
-    state = request.model.solve(sums, blocks[0].states[local], local)
+    state = cast(Model, request.model).solve(sums, blocks[0].states[local], local)
     blocks[0].add(tally, "state", local, state)
     for one in blocks:
         one.states[local] = state
@@ -105,9 +105,6 @@ class _Weighing:
         self, x: Array, w: Array, own: object, other: Array, scale: Array, side: Side
     ) -> Array:
         return np.column_stack([w @ (other * scale[:, None]), (w > 0) @ scale])
-
-    def solve(self, sums: Array, own: object, side: Side) -> Array:
-        return sums
 
 
 def _others(hide: Any, block: Block, layout: Layout) -> Array:
@@ -143,7 +140,7 @@ class Sweeps:
         self,
         name: str,
         kernel: Any,
-        model: Model,
+        model: Measure,
         states: Mapping[Side, Any],
         size: int,
         which: Any,
@@ -161,7 +158,7 @@ class Sweeps:
         return totals | (passes.whole(strips) if passes.gather(strips) else {})
 
     def measure(
-        self, name: str, model: Model, states: Mapping[Side, Any], *sides: Side, size: int = 0
+        self, name: str, model: Measure, states: Mapping[Side, Any], *sides: Side, size: int = 0
     ) -> list[Array]:
         """The model's sums for each of the sides, in one read."""
         found = self._fold(name, _measure, model, states, size, sides)

@@ -44,6 +44,7 @@ class EOFResult(FittedField, Stored):
 
     @property
     def variance_fraction(self) -> xr.DataArray:
+        """Each eigenvalue over the total variance."""
         return self._record.root["variance_fraction"]
 
     def scaled(self, kind: str = "physical") -> Scaled:

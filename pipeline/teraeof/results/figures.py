@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.errors import InputError, check_choice
+from teraeof.markup import html_facts
 from teraeof.plots import curves, modes, page
 from teraeof.results import summary
 from teraeof.results.fitted import Modes
@@ -138,10 +139,10 @@ def report(result: Any) -> str:
             count = min(6, record.root.sizes["mode"])
             sections[HEADINGS[kind]] = page.image(figure(result, kind, count), HEADINGS[kind])
         except InputError as reason:  # the data are out of reach; the rest needs none
-            sections[HEADINGS[kind]] = summary.html_facts({"not shown": reason})
+            sections[HEADINGS[kind]] = html_facts({"not shown": reason})
     for side, one in {"": record, **record.sides}.items():
         given = {key: value for key, value in one.options.items() if value not in (None, [], {})}
-        sections[f"{side} options".strip().capitalize()] = summary.html_facts(given)
+        sections[f"{side} options".strip().capitalize()] = html_facts(given)
         if one.parts:
             attributes = {name: about["attrs"] for name, about in one.details["variables"].items()}
             listed = {
@@ -153,6 +154,6 @@ def report(result: Any) -> str:
                 for name, attrs in attributes.items()
                 for key, v in attrs.items()
             }
-            sections[f"{side} source".strip().capitalize()] = summary.html_facts(listed | described)
-    sections["Software"] = summary.html_facts(record.versions)
+            sections[f"{side} source".strip().capitalize()] = html_facts(listed | described)
+    sections["Software"] = html_facts(record.versions)
     return page.page(summary.title(result), summary.as_html(result, verdicts=True), sections)

@@ -52,6 +52,7 @@ class GappyResult(EOFResult):
 
     @property
     def residual_inertia_by_cell(self) -> PerVariable:
+        """The weighted sum of squares that the fit leaves at each cell."""
         return self._each(lambda _, part: part["residual_inertia_by_cell"])
 
     @property

@@ -1,6 +1,6 @@
 """Bootstrap confidence intervals for a result."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -9,6 +9,9 @@ from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.results.verdicts import check_level, spectrum_of
 from teraeof.statistics.bootstrap import block_length, resampled_modes
+
+if TYPE_CHECKING:
+    from teraeof.results.eof import EOFResult
 
 _VALUES_AT_ONCE = 2**22
 
@@ -23,7 +26,9 @@ def _pattern_bounds(patterns: Array, mixings: Array, quantiles: list[float]) -> 
     return bounds.reshape(*patterns.shape, 2)
 
 
-def bootstrap(result: Any, draws: int, level: float, block: int | None, seed: int) -> xr.Dataset:
+def bootstrap(
+    result: "EOFResult", draws: int, level: float, block: int | None, seed: int
+) -> xr.Dataset:
     record = result._record
     if record.analysis in ("rotated", "hilbert"):
         raise InputError("The bootstrap needs real, unrotated modes. Apply it to the plain EOFs.")

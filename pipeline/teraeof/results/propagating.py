@@ -87,6 +87,7 @@ class HilbertResult(EOFResult):
 
     @property
     def pc_amplitude(self) -> xr.DataArray:
+        """The PCs' magnitude."""
         return abs(self.pcs).rename("amplitude")
 
     @property

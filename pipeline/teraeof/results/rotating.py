@@ -1,15 +1,19 @@
 """Rotating a result's leading modes."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.errors import ConvergenceWarning, InputError, check_choice, warn
+from teraeof.graph.signs import signs
 from teraeof.results.record import Record
 from teraeof.statistics.rotation import simple_structure
+
+if TYPE_CHECKING:
+    from teraeof.results.eof import EOFResult
 
 
 def mixed(array: xr.DataArray, mixing: Array) -> xr.DataArray:
@@ -30,12 +34,7 @@ def flattened(record: Record) -> tuple[Array, Array]:
     return np.vstack(patterns).astype(float), np.concatenate(weights)
 
 
-def signs(patterns: Array, weights: Array) -> Array:
-    loadings = patterns * np.sqrt(weights)[:, None]
-    return np.sign(loadings[np.abs(loadings).argmax(0), np.arange(patterns.shape[1])])
-
-
-def rotated(result: Any, method: str, n_modes: int | None, power: int) -> Record:
+def rotated(result: "EOFResult", method: str, n_modes: int | None, power: int) -> Record:
     check_choice("rotation", method, ("varimax", "promax"))
     if result._record.analysis not in ("eof", "gappy"):
         raise InputError(f"Only eof and gappy results rotate, not {result._record.analysis} ones.")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from teraeof.errors import InputError
+from teraeof.markup import html_facts
 
 _TITLES = {
     "eof": "EOFs",
@@ -103,12 +104,6 @@ def as_text(result: Any, judged: Columns | None = None) -> str:
     lines = [title(result), *(f"  {k:<{max(map(len, known))}}  {v}" for k, v in known.items()), ""]
     lines += ["  " + "  ".join(map(str.rjust, row, widths)) for row in rows]
     return "\n".join(lines + [""] * bool(remarks) + remarks)
-
-
-def html_facts(known: dict[str, Any]) -> str:
-    cell = '<{0} style="text-align:left">{1}</{0}>'.format
-    rows = (cell("th", escape(name)) + cell("td", escape(str(v))) for name, v in known.items())
-    return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
 
 
 def as_html(result: Any, verdicts: bool = False) -> str:

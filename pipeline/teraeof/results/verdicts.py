@@ -1,7 +1,7 @@
 """North's rule and Rule N for a result: its null hypothesis, and the verdict in words."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,9 @@ from teraeof.sources import times
 from teraeof.sources.field import Source
 from teraeof.statistics import north as rule_of_thumb
 from teraeof.statistics import nulls, rule_n, serial
+
+if TYPE_CHECKING:
+    from teraeof.results.eof import EOFResult
 
 _SMALL_SIDE = (
     50  # below this, Tracy–Widom overstates the critical value by over 2% (Wilks, Table 1)
@@ -148,7 +151,7 @@ def _check_drawable(size: int, noise: str) -> None:
         )
 
 
-def spectrum_of(result: Any) -> Spectrum:
+def spectrum_of(result: "EOFResult") -> Spectrum:
     record = result._record
     pcs = record.root["pcs"].values.reshape(-1, record.root.sizes["mode"])
     omega = record.root["sample_weights"].values.ravel() * ~np.isnan(pcs[:, 0])
@@ -164,7 +167,7 @@ def spectrum_of(result: Any) -> Spectrum:
     )
 
 
-def _weighted_anomalies(result: Any, data: Source | None) -> Array:
+def _weighted_anomalies(result: "EOFResult", data: Source | None) -> Array:
     record, field = result._record, result._source(data)
     _check_drawable(field.n * field.p, "resampled")
     columns = []
@@ -179,7 +182,7 @@ def _weighted_anomalies(result: Any, data: Source | None) -> Array:
     return np.hstack(columns)[result._samples.values.ravel() > 0]
 
 
-def significance(result: Any, test: Test, data: Source | None) -> xr.Dataset:
+def significance(result: "EOFResult", test: Test, data: Source | None) -> xr.Dataset:
     record = result._record
     check_rule_applies(record.analysis, record.details["full_metric"])
     spectrum = spectrum_of(result)
@@ -216,7 +219,7 @@ def significance(result: Any, test: Test, data: Source | None) -> xr.Dataset:
     )
 
 
-def north(result: Any) -> xr.Dataset:
+def north(result: "EOFResult") -> xr.Dataset:
     if result._record.analysis == "rotated":
         raise InputError(f"North's rule does not apply here: {_DECLINED['rotated']}.")
     spectrum = spectrum_of(result)

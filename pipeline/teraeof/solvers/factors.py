@@ -83,13 +83,17 @@ class Factor:
         return Factor(self.means @ change, self.covariances @ on_packed)
 
 
-class Model(Protocol):
-    """One half of a sweep. Both methods run inside tasks, on the rows of one block or panel."""
+class Measure(Protocol):
+    """Runs inside tasks, on the rows of one block."""
 
     def contract(
         self, x: Array, w: Array, own: Any, other: Array, scale: Array, side: Side
     ) -> Array:
         """Sums for each row of ``side``. ``x`` and ``w`` are own × other, zero at gaps."""
+
+
+class Model(Measure, Protocol):
+    """One half of a sweep."""
 
     def solve(self, sums: Array, own: Any, side: Side) -> Array:
         """Each row's new state. Its first columns are the factor itself."""
