@@ -24,7 +24,7 @@ GIANTS = {
     "ERA5 37 levels": (
         (700_000, 37, 721, 1440),
         (1, 37, 721, 1440),
-        Resources(500, 2, 64e9, 32e9, False),
+        Resources(500, 2, 128e9, 32e9, False),
     ),
     "MUR SST": ((8000, 17_999, 36_000), (5, 1799, 3600), Resources(125, 8, 64e9, 32e9, False)),
 }

@@ -181,7 +181,8 @@ class _Planner:
         panel = self._panel_bytes(layout)
         reading = 3 * self.chunk + min(AHEAD_BYTES, self.size) + panel * self.from_graph
         in_time = 8 * width * (n if side != "time" else n / len(jobs))
-        partial = cells * per_cell / (1 if side == "time" or sharded else min(len(jobs), 4))
+        sharing = 1 if side == "time" or sharded else min(len(jobs), 4)
+        partial = max(strip, cells / sharing) * per_cell
         task = panel * (1 + demand.scratch) + reading + 2 * in_time + 2 * partial
         shared = cells * (8 * demand.state + self.item * width * (not fused))
         summing = 0 if sharded and side == "space" else min(len(jobs), FAN_IN) * partial / 2
