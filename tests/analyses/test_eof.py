@@ -123,6 +123,14 @@ def test_a_rank_below_the_modes_asked_for(solver, side, dtype):
     assert_matches(result, expected(data, 3))
 
 
+def test_large_settings_of_a_sharded_run_travel_outside_the_graph(client, monkeypatch):
+    monkeypatch.setattr("teraeof.graph.runner._EMBEDDED_BYTES", 0)
+    data = field()
+    with laid_out("sharded tiles", 4):
+        result = te.eof(data, 4, weights="coslat", solver="krylov", cache=False)
+    assert_matches(result, expected(data))
+
+
 def test_residuals_are_those_of_the_returned_patterns(layout):
     data = field(300, (20, 30), np.linspace(1, 0.2, 80), dtype="f8")
     result, dense = te.eof(data, 5, weights="coslat", solver="krylov", tol=1e-3), expected(data)

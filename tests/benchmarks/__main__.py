@@ -7,7 +7,7 @@ from pathlib import Path
 from statistics import median
 
 import teraeof as te
-from benchmarks import gaps, scaling
+from benchmarks import cluster, gaps, scaling, tradeoff
 from benchmarks.archives import CASES, Case, archive
 from benchmarks.measuring import measure
 from unattended.servers import served
@@ -15,6 +15,8 @@ from unattended.servers import served
 OURS = ("bare read", "teraeof", "teraeof, cache=False")
 PEERS = ("xeofs", "xeofs, lazy", "svd_compressed", "scikit-learn")
 SMALL = Case((32, 120, 240), shape=(1500, 120, 240))
+# Workers and cores. Given two cores, one worker reads ahead and leaves the client on the other.
+CLUSTERS = {"threads": (0, None), "2 workers": (2, None), "1 worker": (1, None), "1 core": (1, 1)}
 CHUNKINGS = ("maps", "series", "tiles")
 
 
@@ -46,9 +48,9 @@ def small(arguments):
 def workers(arguments):
     for name in arguments.cases or CHUNKINGS:
         made = archive(arguments.folder, name, CASES[name])
-        for count in (0, 1, 2):
-            label = f"cache=False on {count} workers" if count else "cache=False on threads"
-            yield name, label, measure("teraeof, cache=False", *made, arguments.repeats, count)
+        for label in arguments.methods or CLUSTERS:
+            figures = measure("teraeof, cache=False", *made, arguments.repeats, *CLUSTERS[label])
+            yield name, f"cache=False on {label}", figures
 
 
 def gappy(arguments):
@@ -71,7 +73,7 @@ def mca(arguments):
 
 
 _SUITES = (peers, latency, small, workers, gappy, gaps.hidden, gaps.filling, mca)
-_SUITES += (scaling.planted, scaling.graphs)
+_SUITES += (scaling.planted, scaling.graphs, cluster.scheduler, tradeoff.tradeoff)
 SUITES = {suite.__name__: suite for suite in _SUITES}
 
 if __name__ == "__main__":

@@ -2,14 +2,17 @@
 
 import importlib
 import json
+import os
 import sys
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
 from zarr.storage import LocalStore, WrapperStore
 
 from benchmarks.archives import weights_of
@@ -74,7 +77,7 @@ def bare_read():
     return run
 
 
-def with_xeofs(lazy=False):
+def with_xeofs(lazy=False, random_state=0):
     """Lazily it makes one graph of everything: faster, but it holds the archive in memory."""
     import xeofs
 
@@ -82,7 +85,11 @@ def with_xeofs(lazy=False):
         x = xr.open_zarr(store).x
         x = x.chunk(time=32) if x.chunksizes["time"][0] < 32 else x
         model = xeofs.single.EOF(
-            n_modes=MODES, use_coslat=True, check_nans=not lazy, compute=not lazy, random_state=0
+            n_modes=MODES,
+            use_coslat=True,
+            check_nans=not lazy,
+            compute=not lazy,
+            random_state=random_state,
         )
         model.fit(x, "time").compute()
         return model.explained_variance().values
@@ -90,7 +97,7 @@ def with_xeofs(lazy=False):
     return run
 
 
-def with_svd_compressed():
+def with_svd_compressed(n_power_iter=4):
     import dask
     from dask.array.linalg import svd_compressed
 
@@ -98,17 +105,19 @@ def with_svd_compressed():
         x = prepared(store, lazy=True)
         x = x.rechunk({0: 32}) if x.chunksize[0] < 32 else x
         _, values, _ = dask.compute(
-            *svd_compressed(x, MODES, n_power_iter=4, n_oversamples=22, seed=0, compute=True)
+            *svd_compressed(
+                x, MODES, n_power_iter=n_power_iter, n_oversamples=22, seed=0, compute=True
+            )
         )
         return values**2 / (len(x) - 1)
 
     return run
 
 
-def with_sklearn():
+def with_sklearn(**settings):
     from sklearn.decomposition import PCA
 
-    model = PCA(MODES, svd_solver="randomized", copy=False, random_state=0)
+    model = PCA(MODES, svd_solver="randomized", copy=False, random_state=0, **settings)
 
     def run(store):
         model.fit_transform(prepared(store, lazy=False))
@@ -160,9 +169,9 @@ def mca_with_xeofs():
 CONTENDERS = {
     "bare read": bare_read,
     "teraeof": ours,
-    "teraeof, cache=False": lambda: ours(cache=False),
+    "teraeof, cache=False": partial(ours, cache=False),
     "xeofs": with_xeofs,
-    "xeofs, lazy": lambda: with_xeofs(lazy=True),
+    "xeofs, lazy": partial(with_xeofs, lazy=True),
     "svd_compressed": with_svd_compressed,
     "scikit-learn": with_sklearn,
     "eofs": with_eofs,
@@ -172,11 +181,14 @@ CONTENDERS = {
 }
 
 
-def timed(name, path, workers=0):
+def timed(name, path, workers, cores, settings):
     """Imports and the start of a cluster are not timed."""
+    if cores:
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+        threadpool_limits(cores)
     from teraeof.graph.cluster import ClusterOptions, connected
 
-    run = CONTENDERS[name]()
+    run = CONTENDERS[name](**settings)
     cluster = ClusterOptions(workers=workers, threads=1, memory_limit="2GB")
     with connected(cluster) if workers else nullcontext() as client:
         if client:
@@ -202,4 +214,4 @@ def _served():
 
 def main():
     warnings.simplefilter("ignore")
-    print(json.dumps(timed(sys.argv[1], sys.argv[2], int(sys.argv[3]))))
+    print(json.dumps(timed(**json.loads(sys.argv[1]))))

@@ -21,20 +21,10 @@ def memory_of(process):
     return total
 
 
-def run_once(name, path, workers, limit):
-    command = [
-        sys.executable,
-        "-c",
-        "from benchmarks.contenders import main; main()",
-        name,
-        path,
-        str(workers),
-    ]
-    process, peak, began = (
-        psutil.Popen(command, cwd=TESTS, stdout=subprocess.PIPE, text=True),
-        0,
-        time.monotonic(),
-    )
+def run_once(request, limit):
+    script = "from benchmarks.contenders import main; main()"
+    command, peak, began = [sys.executable, "-c", script, json.dumps(request)], 0, time.monotonic()
+    process = psutil.Popen(command, cwd=TESTS, stdout=subprocess.PIPE, text=True)
     while process.poll() is None:
         peak = max(peak, memory_of(process))
         if time.monotonic() - began > limit or psutil.virtual_memory().available < 1e9:
@@ -49,16 +39,19 @@ def run_once(name, path, workers, limit):
     )
 
 
-def measure(name, path, answer, repeats, workers=0, limit=1800):
+def measure(name, path, answer, repeats, workers=0, cores=None, settings=(), limit=1800):
     """The median time, reads in bytes at the store, the peak of all processes, and the error."""
-    runs = [run_once(name, path, workers, limit) for _ in range(repeats)]
+    files = [file for file in Path(path, "x/c").rglob("*") if file.is_file()]
+    stored = sum(len(file.read_bytes()) for file in files)  # which also warms the file cache
+    request = {"name": name, "path": path, "workers": workers, "cores": cores}
+    runs = [run_once(request | {"settings": dict(settings)}, limit) for _ in range(repeats)]
     if failed := [run for run in runs if "failed" in run]:
         return failed[0]
-    stored = sum(file.stat().st_size for file in Path(path, "x/c").rglob("*") if file.is_file())
     compared = answer is not None and runs[0]["values"] is not None
     return {
         "seconds": round(float(np.median([run["seconds"] for run in runs])), 2),
         "reads": round(runs[0]["bytes"] / stored / (1 + name.startswith("mca")), 2),
         "peak GB": round(max(run["peak"] for run in runs) / 1e9, 2),
         "error": float(f"{np.abs(runs[0]['values'] / answer - 1).max():.0e}") if compared else None,
+        "runs": repeats,
     }

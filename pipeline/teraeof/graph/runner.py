@@ -1,7 +1,9 @@
 """Running a graph on the active cluster, or on Dask's threads."""
 
+import sys
 import uuid
 import weakref
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from typing import Any, TypeVar
@@ -20,6 +22,7 @@ Graph = dict[Any, Any]
 
 _ATTEMPTS = 5
 _WATCHED = 64
+_EMBEDDED_BYTES = 4e6
 
 
 def stage(name: str) -> str:
@@ -56,19 +59,22 @@ class Runner:
     def __init__(self, client: Any) -> None:
         self.client = client
         self._scattered: weakref.WeakKeyDictionary[Box, Any] = weakref.WeakKeyDictionary()
+        self._held: deque[Box] = deque(maxlen=8)
 
     def ref(self, graph: Graph, handle: Any, durable: bool = False) -> Any:
         """What a task takes as its argument to receive a box, wherever that is now.
 
         Boxes go straight to the workers. A durable one goes into the graph instead, so that Dask
-        can rebuild whatever was made from it.
+        can rebuild whatever was made from it. If it is too large for that, the workers hold it on.
         """
         if self.client is None or not isinstance(handle, Box):
             return handle
-        if durable:
+        if durable and sys.getsizeof(handle) <= _EMBEDDED_BYTES:
             key = stage("settings")
             graph[key] = DataNode(key, handle)
             return TaskRef(key)
+        if durable and handle not in self._held:
+            self._held.append(handle)
         future = self._scattered.get(handle)
         if future is None or future.status != "finished":
             (future,) = self.client.scatter(
