@@ -218,3 +218,8 @@ def test_bad_options_are_named(options, words):
 def test_the_pairwise_limit_is_stated():
     with pytest.raises(te.InputError, match="8,000 cells"):
         te.gappy_eof(field(12, (90, 100)), 2, method="pairwise")
+
+
+def test_shrinking_every_mode_away_is_named():
+    with pytest.raises(te.InputError, match="Lower shrinkage"):
+        te.gappy_eof(clouded(field(spreads=[1e-3])), 1, shrinkage=1e3)

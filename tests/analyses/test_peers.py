@@ -92,3 +92,28 @@ def test_extended_and_hilbert_against_xeofs():
     np.testing.assert_allclose(ours.eigenvalues, theirs.explained_variance())
     np.testing.assert_allclose(ours.variance_fraction, theirs.explained_variance_ratio())
     assert_same_but_for_sign(ours.pcs, theirs.scores(normalized=False))
+
+
+@pytest.mark.parametrize(
+    "call,words",
+    [
+        (lambda x: te.eof(x, neofs=3), "Use n_modes"),
+        (lambda x: te.eof(x, nmodes=3), "Did you mean 'n_modes'"),
+        (lambda x: te.eof(x, use_coslat=True), "weights='coslat'"),
+        (lambda x: te.eof(x, 0.9), "variance=0.9"),
+        (lambda x: te.eof(x, "time"), "use dim="),
+        (lambda x: te.eof(x, weights=x), "entry_weights"),
+        (lambda x: te.eof(x[::12], select={"season": "JJA"}), "among the months 1"),
+        (lambda x: te.eof(x).components(), "Use eofs"),
+        (lambda x: te.eof(x).plot(2), r"plot\(modes=2\)"),
+    ],
+)
+def test_their_habits_get_a_pointer(call, words):
+    with pytest.raises((TypeError, AttributeError, te.InputError), match=words):
+        call(field())
+
+
+def test_plain_weights_may_leave_out_axes_of_length_one():
+    data = field().expand_dims("level", 1)
+    result = te.eof(data, 2, weights=np.cos(np.deg2rad(data.lat.values))[:, None])
+    np.testing.assert_allclose(result.eigenvalues, te.eof(data, 2, weights="coslat").eigenvalues)

@@ -1,4 +1,5 @@
 import sys
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from matplotlib import pyplot
 
 import teraeof as te
 from samples import clouded, field
+from teraeof.plots import fields
 from teraeof.results import figures
 
 NASTY = "<script>alert(1)</script> $\\bad$"
@@ -74,7 +76,8 @@ def test_patterns_are_physical_and_centred_on_zero(grid):
 def test_every_result_has_a_report(kind):
     result = results()[kind]()
     page = figures.report(result)
-    assert page.count("data:image/png") == (5 if kind == "gappy" else 3)
+    stepped = kind not in ("gappy", "eof") and len(result._record.details["history"]) > 1
+    assert page.count("data:image/png") == {"gappy": 5, "eof": 3}.get(kind, 2) + stepped
     assert "http" not in page.replace("http-equiv", "")
     assert "<table" in result._repr_html_()
 
@@ -85,6 +88,41 @@ def test_the_spectrum_shows_north_and_rule_n():
     np.testing.assert_allclose(
         line.get_ydata(), 100 * result.significance().critical_value / result.total_variance
     )
+
+
+@pytest.mark.parametrize("kind", ["eof", "mca", "extended", "hilbert"])
+def test_no_tick_labels_overlap(kind):
+    data = field(50, freq="YS").assign_coords(lon=np.linspace(117, 263, 20))
+    fits = {"mca": te.mca, "extended": lambda x, _: te.extended_eof(x, 1, lags=4)}
+    fits |= {"eof": lambda x, _: te.eof(x, 1), "hilbert": lambda x, _: te.hilbert_eof(x, 1)}
+    figure = fits[kind](data, data).plot(modes=1)
+    figure.canvas.draw()
+    for axes in figure.axes:
+        boxes = [one.get_window_extent() for one in axes.get_xticklabels() if one.get_text()]
+        assert all(left.x1 < right.x0 for left, right in pairwise(boxes))
+
+
+def test_one_wild_cell_does_not_wash_out_a_map():
+    data = field(spreads=[3])
+    data[:, 0, 0] = 280 + 50 * (data[:, 1, 1] - 280)
+    result = te.eof(data, 1)
+    drawn = result.plot().axes[0].collections[0]
+    assert drawn.get_clim()[1] < 0.5 * abs(result.scaled().eofs).max()
+    assert drawn.colorbar.extend == "both"
+
+
+@pytest.mark.slow
+def test_coastlines_come_from_cartopys_folder(tmp_path, monkeypatch):
+    cartopy, shapefile = pytest.importorskip("cartopy"), pytest.importorskip("shapefile")
+    path = tmp_path / "shapefiles/natural_earth/physical/ne_110m_coastline"
+    with shapefile.Writer(str(path)) as coast:
+        coast.field("name")
+        coast.line([[[-10, 40], [5, 45]]])
+        coast.record("coast")
+    monkeypatch.setitem(cartopy.config, "pre_existing_data_dir", tmp_path)
+    monkeypatch.setattr(fields, "_coastlines", fields._coastlines.__wrapped__)
+    lines = te.eof(field(), 1).plot().axes[0].lines
+    assert [350, 40] in [line.get_xydata()[0].tolist() for line in lines]
 
 
 def test_a_huge_grid_is_thinned_for_display_only():

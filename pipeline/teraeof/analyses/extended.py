@@ -13,9 +13,11 @@ from teraeof.analyses.run import Run, journal_for
 from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.graph.anomalies import Anomalies
+from teraeof.graph.kernels import times_series
 from teraeof.graph.lagged import LaggedInSpace
 from teraeof.graph.operators import InTime
 from teraeof.graph.spreads import Spread
+from teraeof.graph.tally import Panel, Tally
 from teraeof.graph.views import Lagged, lag_windows
 from teraeof.results.propagating import ExtendedResult
 from teraeof.sources.field import Source
@@ -40,7 +42,7 @@ def extended_eof(
     >>> evolution = x.eofs.sel(mode=1)
     """
     chosen, steps = Options.of(options), _checked(lags)
-    run = Run(chosen.open(data), chosen)
+    run = Run(chosen.open(data).in_order(), chosen)
     field = run.field
     if any("lag" in part.array.dims for part in field.parts):
         raise InputError("Extended EOFs use the dimension name 'lag'. Rename it in the data.")
@@ -85,20 +87,32 @@ def _windows(anomalies: Anomalies, steps: Array, centred: bool) -> tuple[Array, 
 
 
 def _means_and_variance(operator: InTime, view: Lagged) -> tuple[Spread, float]:
-    """Each lagged copy's mean, and the total variance about those, in one read."""
+    """Each lagged copy's mean and variance, and the total variance, in one read."""
     anomalies, omega = operator.anomalies, view.omega
-    averaging = replace(view, centred=False).expand(view.centred * omega[:, None] / omega.sum())
+    passes, averaging = operator.passes, replace(view, centred=False).expand(omega[:, None])
     if anomalies.matrix is None:
         anomalies.request_energies()
-    means = operator.to_space(averaging, "lag-means")
+    _, sums = passes.fold("lag-means", _lag_sums, averaging.astype(passes.dtype))
+    means = passes.keep(passes.map("lag-means", _lag_moments, sums, omega.sum(), view.centred))
     squares = omega @ anomalies.energies[view.windows].sum(1)
     squares -= omega.sum() * operator.squares(means).sum()
     operator.passes.meter.finish("lag means")
     return means, squares / operator.divisor
 
 
+def _lag_sums(panel: Panel, tally: Tally, weights: Array) -> None:
+    for block in panel:
+        for name, values in (("sum", block.values), ("squares", block.values**2)):
+            tally.add_strip(name, block, times_series(values, weights[block.rows]))
+
+
+def _lag_moments(_: int, sums: Mapping[str, Array], n: float, centred: bool) -> dict[str, Array]:
+    means = centred * sums["sum"].astype(float) / n
+    return {"patterns": means, "variance": (sums["squares"] - n * means**2) / (n - 1)}
+
+
 def _with_means(_: int, arrays: dict[str, Array], means: Mapping[str, Array]) -> dict[str, Array]:
-    return arrays | {"lag_mean": means["patterns"]}
+    return arrays | {"lag_mean": means["patterns"], "lag_variance": means["variance"]}
 
 
 def _checked(lags: int | Iterable[int]) -> Array:

@@ -123,6 +123,11 @@ def fit_gappy(
     if finished.validation and finished.fit.rank == asked.max_modes < run.most_modes:
         warn(f"The held-out error was still falling at max_modes={rank}. Raise max_modes.")
     record = gappy_record(run, anomalies, data, finished, vars(asked))
+    if finished.shrinkage and not record.root.sizes["mode"]:
+        raise InputError(
+            "Shrinkage leaves no mode: the observations look like noise about their mean. "
+            "Lower shrinkage to see the leading ones all the same."
+        )
     solving.check_count(record.root.sizes["mode"], finished.fit.rank, not validating)
     return GappyResult(record, field)
 

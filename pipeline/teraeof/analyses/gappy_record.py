@@ -9,9 +9,11 @@ import numpy as np
 from teraeof.analyses import recording
 from teraeof.analyses.run import Run
 from teraeof.arrays import Array
+from teraeof.errors import warn
 from teraeof.graph.anomalies import Anomalies
 from teraeof.graph.signs import signs
 from teraeof.graph.sweeps import Sweeps
+from teraeof.preparation import leverage
 from teraeof.preparation.moments import ratio
 from teraeof.results.record import Record
 from teraeof.solvers import factors as algebra
@@ -68,7 +70,9 @@ def _orthonormal_change(
         change = algebra.principal_axes(bare, {"dates": anomalies.omega, "cells": weights}, rank)
     patterns = algebra.changed(bare, change)["cells"].means[:, :rank]
     lengths = np.sqrt(weights @ patterns**2)
-    change[:, :rank] *= np.maximum(lengths, 1e-12 * lengths.max()) * signs(patterns, weights)
+    change[:, :rank] *= np.maximum(lengths, 1e-12 * lengths.max() + 1e-100) * signs(
+        patterns, weights
+    )
     return change
 
 
@@ -148,7 +152,37 @@ def _cell_arrays(
         "factor_moments": cells.covariances,
         "noise": settled.noise,
         "residual_inertia_by_cell": anomalies.diagonal * by_cell[:, 2],
-    }
+    } | _baseline_uncertainty(anomalies, baseline, by_cell)
+
+
+def _baseline_uncertainty(
+    anomalies: Anomalies, baseline: Mapping[str, Array], by_cell: Array
+) -> dict[str, Array]:
+    """The cycle, trend and scale come from each cell's own observations, however few."""
+    if "scale" not in baseline and "leverage" not in baseline:
+        return {}
+    terms, layout, (squares, _, _, weight, count) = (
+        anomalies.recipe.terms,
+        anomalies.layout,
+        by_cell[:, :5].T,
+    )
+    squares = count * ratio(squares, weight) * np.nan_to_num(baseline.get("scale", 1)) ** 2
+    freedom = np.maximum(count - terms.size - terms.detrend, 0)
+    lacking, variance = np.maximum(_PRIOR_OBSERVATIONS - freedom, 0), np.empty(layout.p)
+    for cut in map(slice, layout.first_cells, layout.first_cells[1:]):
+        pooled = squares[cut].sum() / max(freedom[cut].sum(), 1)
+        variance[cut] = (squares + lacking * pooled)[cut] / (freedom + lacking)[cut]
+    if "leverage" not in baseline:
+        return {"baseline_variance": variance}
+    coefficients = baseline["leverage"] * ratio(weight, count)[:, None]
+    usual = coefficients @ leverage.regressors(anomalies.recipe.design, layout.n).mean(0)
+    if unsure := int((usual > 1).sum()):
+        warn(
+            f"{unsure:,} cells have too few observations to fix their seasonal cycle or trend at "
+            "some dates, which fill() leaves missing. With anomaly='mean' and no detrending, the "
+            "modes carry both."
+        )
+    return {"baseline_variance": variance, "leverage": coefficients}
 
 
 def _inertia_variables(anomalies: Anomalies, settled: _Settled, dates: Factor) -> dict[str, Any]:

@@ -29,7 +29,7 @@ def hilbert_eof(data: Source, n_modes: int | str | None = None, **options: Any) 
     >>> amplitude, phase = h.amplitude, h.phase
     """
     chosen = Options.of(options)
-    run = Run(chosen.open(data), chosen)
+    run = Run(chosen.open(data).in_order(), chosen)
     field = run.field
     if run.metric.samples is not None:
         raise InputError(

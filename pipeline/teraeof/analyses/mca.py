@@ -109,9 +109,13 @@ def mca(
 
 
 def _filled(run: Run, journal: Journal) -> Field:
-    filled = fit_gappy(run, journal=journal).fill()
+    """An undetermined cycle or trend does no harm here, since it is removed again."""
+    result = fit_gappy(run, journal=journal)
+    filled = result._filled(result._observed(None, None), everywhere=True)
     arrays = dict(filled.items()) if run.field.several else filled
-    return replace(run.options, variable=None, select=None, dim=run.field.sample_dims).open(arrays)
+    field = replace(run.options, variable=None, select=None, dim=run.field.sample_dims).open(arrays)
+    pairs = zip(field.parts, run.field.parts, strict=True)
+    return replace(field, parts=tuple(replace(new, grid=old.grid) for new, old in pairs))
 
 
 def _survey(run: Run, count: int, journal: Journal) -> tuple[Anomalies, int]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from teraeof import habits
 from teraeof.errors import InputError, check_choice, unknown
 from teraeof.graph.progress import Progress
 from teraeof.preparation.terms import ANOMALIES
@@ -55,8 +56,10 @@ class Options:
     def of(cls, given: Mapping[str, Any]) -> "Options":
         names = [one.name for one in fields(cls)]
         for name in given:
+            if name in habits.OPTIONS:
+                raise TypeError(f"Unknown option {name!r}. Use {habits.OPTIONS[name]}.")
             if name not in names:
-                raise TypeError(str(unknown("option", name, names)))
+                raise TypeError(str(unknown("option", name, ["n_modes", *names])))
         return cls(**given)
 
     def __post_init__(self) -> None:
@@ -110,6 +113,13 @@ def mode_count(n_modes: object, most: int, why: str) -> int:
         raise InputError(f"There can be no mode: {why}.")
     if n_modes is None or (isinstance(n_modes, str) and n_modes == "all"):
         return most if n_modes else min(10, most)
+    if isinstance(n_modes, str):
+        raise InputError(
+            f"n_modes is a number here, or 'all'; it is {n_modes!r}. eof and gappy_eof also take "
+            "'auto'. To name the sample dimension, use dim=."
+        )
+    if isinstance(n_modes, float) and 0 < n_modes < 1:
+        raise InputError(f"n_modes is a count. For a share, use eof(data, variance={n_modes}).")
     if (count := whole_number("n_modes", n_modes)) > most:
         raise InputError(f"{count} modes are too many: {why}, so ask for at most {most}.")
     return count

@@ -11,7 +11,7 @@ import xarray as xr
 from teraeof.analyses.options import Options
 from teraeof.analyses.run import Run, journal_for
 from teraeof.arrays import Array
-from teraeof.errors import InputError
+from teraeof.errors import InputError, warn
 from teraeof.graph.checkpoints import Journal
 from teraeof.results.record import Record, plain
 from teraeof.sources import grids, times
@@ -58,7 +58,7 @@ class Pairing:
                     f"The right field does not have the left one's samples: {problem}."
                 )
         steps = times.shared_steps(left.time, right.time, int(lag))
-        step = float(np.median(np.diff(np.sort(times.elapsed(left.time)))))
+        step = min(times.usual_step(left.time), times.usual_step(right.time))
         return cls([left, right], options, int(lag), step).at(*steps)
 
     def at(self, *steps: Array) -> "Pairing":
@@ -71,9 +71,15 @@ class Pairing:
         """The pairing without the dates that only one field has; None if there are none."""
         if (present[0] == present[1]).all():
             return None
-        both = (present[0] & present[1]).reshape(-1, self.fields[0].sample_shape[-1]).all(0)
+        left, right = (one.reshape(-1, self.fields[0].sample_shape[-1]) for one in present)
+        both = (left == right).all(0) & left.any(0)
         if both.sum() < 3:
             raise InputError("The two fields have data on fewer than 3 of the same dates.")
+        if lost := int((left & right & ~both).sum()):
+            warn(
+                f"{lost} samples that both fields have are left out, since another member lacks "
+                "their date in one field. To keep them, make it missing in both."
+            )
         return self.at(np.flatnonzero(both), np.flatnonzero(both))
 
     def runs(self, gappy: bool = False) -> list[Run]:

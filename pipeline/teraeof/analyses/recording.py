@@ -35,8 +35,10 @@ _MEANINGS = {
     "projectors": "patterns whose product with the anomalies gives the principal components",
     "sample_weights": "weight of the sample; 0 where it was left out",
 }
-_LEADING = {"cycle": ("term",), "factor_moments": ("packed",), "lag_mean": ("lag",)}
-_BY_CELL = ("mean", "variance", "trend", "scale", "weights", "residual_inertia_by_cell", "noise")
+_LEADING = {"cycle": ("term",), "factor_moments": ("packed",), "leverage": ("regressor",)}
+_LEADING |= {"lag_mean": ("lag",), "lag_variance": ("lag",)}
+_BY_CELL = {"mean", "variance", "trend", "scale", "weights"}
+_BY_CELL |= {"residual_inertia_by_cell", "noise", "baseline_variance"}
 _STALE = ("actual_range", "valid_range", "valid_min", "valid_max", "cell_measures", "grid_mapping")
 
 

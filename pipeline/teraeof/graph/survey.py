@@ -10,6 +10,7 @@ from teraeof.arrays import Array
 from teraeof.graph.passes import Passes
 from teraeof.graph.spreads import Spread
 from teraeof.graph.tally import Block, Panel, Tally
+from teraeof.preparation import leverage
 from teraeof.preparation.baseline import Baseline, fit_baseline
 from teraeof.preparation.extremes import Extremes, extremes_of
 from teraeof.preparation.moments import Moments, plain_moments, regression_moments
@@ -118,7 +119,10 @@ def _added(_: int, earlier: Moments | None, sums: dict[str, Any] | None) -> Mome
 
 
 def _baseline(_: int, moments: Moments, recipe: Recipe, n: int, resolution: float) -> Baseline:
-    return fit_baseline(moments, recipe.terms, recipe.standardize, n, resolution)
+    baseline = fit_baseline(moments, recipe.terms, recipe.standardize, n, resolution)
+    if recipe.gappy and moments.sums:
+        baseline["leverage"] = leverage.coefficients(moments, recipe.terms.detrend)
+    return baseline
 
 
 class Survey:

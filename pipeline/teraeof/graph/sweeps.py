@@ -13,8 +13,9 @@ from teraeof.graph.holdout import HIDDEN_SHARE, Hide
 from teraeof.graph.layout import Layout
 from teraeof.graph.survey import entry_weights
 from teraeof.graph.tally import Block, Panel, Tally
+from teraeof.preparation.moments import ratio
 from teraeof.solvers import factors as algebra
-from teraeof.solvers.alternating import LeastSquares
+from teraeof.solvers.alternating import LeastSquares, mean_prior
 from teraeof.solvers.factors import Fit, Measure, Model, Side, opposite
 
 
@@ -117,18 +118,20 @@ class Sweeps:
         self.local: Side = "cells" if layout.side == "space" else "dates"
         self.centred = int(anomalies.recipe.terms.anomaly is not None)
         self.dtype = self.passes.dtype
-        variances = self.passes.whole(anomalies.baselines)["variance"]
-        self._gaps = 1 - anomalies.counts.sum() / (
-            anomalies.present.sum() * (~np.isnan(variances)).sum()
-        )
+        baseline = self.passes.whole(anomalies.baselines)
+        observed = anomalies.counts.sum() / (~np.isnan(baseline["mean"])).sum()
+        self._gaps = 1 - observed / anomalies.present.sum()
         area = anomalies.diagonal * anomalies.cells / anomalies.total_weight
         self.scales: dict[Side, Array] = {"dates": anomalies.omega, "cells": area}
         self.variance = anomalies.total_variance / anomalies.total_weight
-        self.units = np.ones(layout.p)
+        self.units, self.mean_prior = np.ones(layout.p), np.zeros((layout.p, 2))
+        means, variances = (np.nan_to_num(baseline[name]) for name in ("mean", "variance"))
+        scales = np.nan_to_num(baseline.get("scale", np.ones(layout.p)))
         for cut in map(slice, layout.first_cells, layout.first_cells[1:]):
-            self.units[cut] = (
-                area[cut] @ np.nan_to_num(variances[cut]) / area[cut].sum() / self.variance
-            )
+            self.units[cut] = np.average(variances[cut], weights=area[cut]) / self.variance
+            scale = scales[cut]
+            centre, spread = mean_prior(means[cut], variances[cut] * scale**2, area[cut], observed)
+            self.mean_prior[cut] = np.column_stack([ratio(centre, scale), ratio(scale**2, spread)])
         self.hide: Hide | None = None
         self.held_out_error: float | None = None
 

@@ -22,3 +22,17 @@ def text(label: object) -> str:
 
 def tidy(axes: Any) -> None:
     axes.spines[["top", "right"]].set_visible(False)
+
+
+def spaced_ticks(steps: list[int], label_width: float) -> Any:
+    """As many round ticks as fit once the figure is laid out. The width is in font sizes."""
+    from matplotlib.ticker import MaxNLocator
+
+    class Spaced(MaxNLocator):
+        def __call__(self) -> Any:
+            axis: Any = self.axis
+            sizes = axis.get_tick_space() * (3 if axis.axis_name == "x" else 2)
+            self.set_params(nbins=min(max(int(sizes / label_width), 2), 8))
+            return super().__call__()
+
+    return Spaced(steps=steps)

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.plots.canvas import BLUE, GREY, text, tidy
+from teraeof.plots.canvas import BLUE, GREY, spaced_ticks, text, tidy
 from teraeof.sources import axes as cf
 
 _MOST_PIXELS = 720
@@ -38,6 +38,10 @@ def _are_points(array: xr.DataArray) -> bool:
     return lat is not None and lon is not None and lat.ndim == 1 and lat.dims == lon.dims
 
 
+def is_line(array: xr.DataArray) -> bool:
+    return array.squeeze().ndim < 2 and not _are_points(array)
+
+
 def aspect(array: xr.DataArray) -> float:
     """The height over the width that the pattern would like."""
     lat, lon = cf.find(array, "latitude"), cf.find(array, "longitude")
@@ -50,7 +54,7 @@ def aspect(array: xr.DataArray) -> float:
 def draw(axes: Any, array: xr.DataArray, **colours: Any) -> Any:
     """Returns what a colour bar should describe, or None for a line."""
     lat, lon = cf.find(array, "latitude"), cf.find(array, "longitude")
-    if array.ndim < 2 and not _are_points(array):
+    if is_line(array):
         return _line(axes, array if array.ndim else array.expand_dims("cell"))
     axes.set_facecolor("0.8")
     if lat is None or lon is None:
@@ -62,8 +66,9 @@ def draw(axes: Any, array: xr.DataArray, **colours: Any) -> Any:
     axes.set(xlim=limits[0], ylim=np.clip(limits[1], -90, 90))
     axes.xaxis.set_major_formatter(lambda x, _: _degrees((x + 180) % 360 - 180, "EW"))
     axes.yaxis.set_major_formatter(lambda y, _: _degrees(y, "NS"))
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.get_major_locator().set_params(nbins="auto", steps=[1, 2, 3, 6, 10])
+    for axis, (low, high) in zip((axes.xaxis, axes.yaxis), limits, strict=True):
+        steps = [1, 2, 3, 6, 10] if abs(high - low) > 20 else [1, 2, 5, 10]
+        axis.set_major_locator(spaced_ticks(steps, 4.2 if axis is axes.xaxis else 2))
     return drawn
 
 
@@ -90,7 +95,7 @@ def _map(axes: Any, array: xr.DataArray, lat: xr.DataArray, lon: xr.DataArray, c
     return axes.scatter(x, y, size, values, rasterized=True, **edge, **colours)
 
 
-def _label(coordinate: xr.DataArray) -> str:
+def axis_label(coordinate: xr.DataArray) -> str:
     units = cf.attribute(coordinate, "units")
     return text(f"{coordinate.name} ({units})" if units else coordinate.name)
 
@@ -101,7 +106,7 @@ def _positions(coordinate: xr.DataArray) -> Array:
 
 def _orient(axes: Any, levels: xr.DataArray) -> None:
     """Pressure and depth run downwards; pressure over a decade or more, logarithmically."""
-    axes.set_ylabel(_label(levels))
+    axes.set_ylabel(axis_label(levels))
     pressure = cf.attribute(levels, "units").lower() in cf.PASCALS
     if pressure and 0 < 9 * float(levels.min()) < float(levels.max()):
         axes.set_yscale("log")
@@ -111,16 +116,17 @@ def _orient(axes: Any, levels: xr.DataArray) -> None:
         or cf.attribute(levels, "positive") == "down"
         or "depth" in str(levels.name).lower()
     ):
-        axes.invert_yaxis()
+        axes.yaxis.set_inverted(True)
 
 
 def _section(axes: Any, array: xr.DataArray, colours: Any) -> Any:
     levels = cf.find(array, "vertical")
-    upright = array.dims[0] if levels is None else levels.dims[0]
+    upright = next(dim for dim in array.dims if dim != "lag") if levels is None else levels.dims[0]
     array = array.transpose(upright, ...)
+    array = array.sortby("lag") if "lag" in array.dims else array
     y, x = (array[dim] for dim in array.dims)
     drawn = axes.pcolormesh(_positions(x), _positions(y), array.values, rasterized=True, **colours)
-    axes.set(xlabel=_label(x), ylim=(_positions(y).min(), _positions(y).max()))
+    axes.set(xlabel=axis_label(x), ylim=(_positions(y).min(), _positions(y).max()))
     _orient(axes, y)
     return drawn
 
@@ -142,7 +148,7 @@ def _line(axes: Any, array: xr.DataArray) -> None:
                 np.arange(array.size), list(map(text, along.values)), rotation=45, ha="right"
             )
     axes.axhline(0, color=GREY, linewidth=0.6)
-    axes.set(xlabel=_label(along), ylabel=text(array.attrs.get("units", "")))
+    axes.set(xlabel=axis_label(along), ylabel=text(array.attrs.get("units", "")))
     return None
 
 

@@ -8,9 +8,10 @@ from teraeof.arrays import Array, Rows
 from teraeof.preparation.moments import Moments, ratio
 from teraeof.preparation.terms import Design, Terms
 
-# mean, variance, and where fitted: cycle (cell × term), trend, scale. NaN marks an absent cell.
+# mean, variance, and where fitted: cycle (cell × term), trend, scale, and for gappy data the
+# leverage (cell × regressor). NaN marks an absent cell.
 Baseline = dict[str, Array]
-BASELINE_NAMES = ("mean", "variance", "cycle", "trend", "scale")
+BASELINE_NAMES = ("mean", "variance", "cycle", "trend", "scale", "leverage")
 _RUN = 64
 
 

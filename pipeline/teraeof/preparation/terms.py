@@ -105,7 +105,7 @@ def choose_terms(
     if seasonal and not times.is_dated(time):
         raise InputError(
             f"anomaly={anomaly!r} needs dates, and the axis {time.name} holds none. "
-            "Give it dates, or use anomaly='mean'."
+            "Give it dates, or use anomaly='mean' (--anomaly mean)."
         )
     base = np.ones(time.size, bool)
     if base_period is not None:

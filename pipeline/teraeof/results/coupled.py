@@ -107,8 +107,10 @@ class CCAResult(_Coupled):
         assert given is not None
         pcs = source.project(given, **options) * self.correlations
         if lag := self._record.options["lag"] * (1 if right is None else -1):
-            time = times.time_coordinate(pcs.isel(mode=0), tuple(map(str, pcs.dims[:-1])))
-            pcs = pcs.assign_coords(
-                {time.name: (time.dims, times.shifted(time, lag, self._record.details["step"]))}
+            time, like = (
+                times.time_coordinate(one.isel(mode=0), tuple(map(str, one.dims[:-1])))
+                for one in (pcs, target.pcs)
             )
+            dates = times.shifted(time, lag, self._record.details["step"], like)
+            pcs = pcs.assign_coords({time.name: (time.dims, dates)})
         return target.reconstruct(pcs=pcs)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from teraeof.arrays import Array
 from teraeof.errors import InputError, check_choice
 from teraeof.results.fitted import FittedField, PerVariable, Stored
 from teraeof.results.record import Record
@@ -140,6 +141,14 @@ class EOFResult(FittedField, Stored):
 
         return RotatedResult(rotating.rotated(self, method, n_modes, power), self._field)
 
+    def _pc_covariance(self) -> Array:
+        """Diagonal, but for least-squares PCs on the modes of a pairwise covariance."""
+        if self._record.details["solver"] != "pairwise":
+            return np.diag(self.eigenvalues.values)
+        omega = self._samples.values.ravel()
+        pcs = np.nan_to_num(self.pcs.values.reshape(len(omega), -1))
+        return (pcs.T * omega) @ pcs / (omega.sum() - 1)
+
     def _leading(self, count: int) -> Record:
         record, kept = self._record, {"mode": slice(count)}
         parts = {name: part.isel(kept) for name, part in record.parts.items()}
@@ -147,7 +156,8 @@ class EOFResult(FittedField, Stored):
 
 
 def correlations(covariances: xr.DataArray, part: xr.Dataset) -> xr.DataArray:
-    spread = part["variance"].where(part["variance"] > 0) ** 0.5
+    variance = part.get("lag_variance", part["variance"])
+    spread = variance.where(variance > 0) ** 0.5
     ratio = (covariances / spread).rename("correlation").drop_attrs(deep=False)
     return ratio if np.iscomplexobj(ratio) else ratio.clip(-1, 1)
 

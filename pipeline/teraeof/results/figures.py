@@ -7,7 +7,7 @@ import xarray as xr
 
 from teraeof.errors import InputError, check_choice
 from teraeof.markup import html_facts
-from teraeof.plots import curves, modes, page
+from teraeof.plots import curves, fields, modes, page
 from teraeof.results import summary
 from teraeof.results.fitted import Modes
 from teraeof.sources import times
@@ -32,6 +32,8 @@ def kinds(result: Any) -> list[str]:
 
 
 def figure(result: Any, kind: str, chosen: Modes) -> Any:
+    if not isinstance(kind, str):
+        raise InputError(f"The first argument is the kind of figure. Write plot(modes={kind!r}).")
     check_choice("figure of this result", kind, kinds(result))
     record = result._record
     if kind == "modes":
@@ -62,30 +64,25 @@ def _headline(result: Any) -> tuple[str, str]:
 def _row(result: Any, mode: int) -> modes.Row:
     record, (name, what) = result._record, _headline(result)
     value = float(record.root[name].sel(mode=mode))
-    title = f"Mode {mode}: " + (
-        f"{what} {value:.2f}" if name == "correlations" else f"{value:.1%} of {what}"
-    )
+    share = f"{what} {value:.2f}" if name == "correlations" else f"{value:.1%} of {what}"
+    sides = {side: getattr(result, side) for side in record.sides} or {"": result}
+    names = [name for field in sides.values() for name in field._record.parts]
     patterns: dict[str, xr.DataArray] = {}
     series: dict[str, xr.DataArray] = {}
-    for side, field in {side: getattr(result, side) for side in record.sides}.items() or [
-        ("", result)
-    ]:
-        pcs = field.pcs.sel(mode=mode, drop=True)
-        spread = (
-            float(np.sqrt(np.nanmean(np.abs(pcs.values) ** 2)))
-            if side
-            else float(result.eigenvalues.sel(mode=mode)) ** 0.5
-        )
-        unit = pcs / spread
-        series |= (
-            {"real": unit.real, "imaginary": unit.imag} if np.iscomplexobj(unit) else {side: unit}
-        )
-        for variable, part in field._record.parts.items():
-            pattern = field._in_units(
-                variable, part["eofs"].sel(mode=mode, drop=True) * spread, side + variable
-            )
-            patterns |= _panels(f"{side} {variable}".strip(), pattern, len(field._record.parts) > 1)
-    return modes.Row(title, patterns, series)
+    for side, field in sides.items():
+        pcs, parts = field.pcs.sel(mode=mode, drop=True), field._record.parts
+        variance = (abs(pcs) ** 2).mean() if side else result.eigenvalues.sel(mode=mode)
+        spread, prefix = float(variance) ** 0.5, f"{side} " * (len(set(names)) < len(names))
+        if np.iscomplexobj(pcs):
+            series |= {"real": pcs.real / spread, "imaginary": pcs.imag / spread}
+        else:
+            series[prefix + " + ".join(parts)] = pcs / spread
+        for variable, part in parts.items():
+            pattern = part["eofs"].sel(mode=mode, drop=True) * spread
+            pattern = field._in_units(variable, pattern, side + variable)
+            patterns |= _panels(prefix + variable, pattern, len(parts) > 1)
+    beside = f"r = {float(result.correlations.sel(mode=mode)):.2f}" if record.sides else "PC"
+    return modes.Row(f"Mode {mode}: {share}", patterns, series, beside)
 
 
 def _panels(label: str, pattern: xr.DataArray, named: bool) -> dict[str, xr.DataArray]:
@@ -96,8 +93,8 @@ def _panels(label: str, pattern: xr.DataArray, named: bool) -> dict[str, xr.Data
         return {
             f"{prefix}{n}": a.rename(n) for n, a in (("amplitude", amplitude), ("phase", phase))
         }
-    if "lag" not in pattern.dims:
-        return {label: pattern}
+    if "lag" not in pattern.dims or fields.is_line(pattern.isel(lag=0, drop=True)):
+        return {label: pattern}  # a line's lags make a section
     places = np.unique(np.linspace(0, pattern.sizes["lag"] - 1, _LAGS_SHOWN).round().astype(int))
     return {f"{prefix}lag {int(pattern['lag'][i])}": pattern.isel(lag=i, drop=True) for i in places}
 
@@ -132,23 +129,33 @@ def _fill(result: Any) -> Any:
     return modes.fill_figure(when, *(array.isel(at, drop=True) for array in arrays))
 
 
+def _in_words(value: Any) -> str:
+    if isinstance(value, dict):
+        return "; ".join(f"{key}: {_in_words(item)}" for key, item in value.items())
+    return ", ".join(map(_in_words, value)) if isinstance(value, list) else str(value)
+
+
 def report(result: Any) -> str:
     record, sections = result._record, {}
     for kind in kinds(result):
+        if kind == "convergence" and len(record.details["history"]) < 2:
+            continue
         try:
             count = min(6, record.root.sizes["mode"])
             sections[HEADINGS[kind]] = page.image(figure(result, kind, count), HEADINGS[kind])
         except InputError as reason:  # the data are out of reach; the rest needs none
             sections[HEADINGS[kind]] = html_facts({"not shown": reason})
     for side, one in {"": record, **record.sides}.items():
-        given = {key: value for key, value in one.options.items() if value not in (None, [], {})}
+        given = {
+            key: _in_words(value)
+            for key, value in one.options.items()
+            if value not in (None, [], {})
+        }
         sections[f"{side} options".strip().capitalize()] = html_facts(given)
         if one.parts:
             attributes = {name: about["attrs"] for name, about in one.details["variables"].items()}
-            listed = {
-                key: ", ".join(map(str, v)) if isinstance(v, list) else v
-                for key, v in one.source.items()
-            }
+            listed = {key: _in_words(value) for key, value in one.source.items()}
+            listed["digest of the coordinates"] = listed.pop("coordinates")
             described = {
                 f"{name}: {key}": v
                 for name, attrs in attributes.items()

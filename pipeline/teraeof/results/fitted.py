@@ -1,11 +1,12 @@
 """What every fitted field can do: show its patterns, project, reconstruct and be saved."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
+from teraeof import habits
 from teraeof.errors import InputError
 from teraeof.results import projecting, rebuilding, series, store
 from teraeof.results.record import Record
@@ -68,6 +69,13 @@ class Stored:
         from teraeof.results.figures import figure
 
         return figure(self, kind, modes)
+
+    if not TYPE_CHECKING:  # which would stop checking attributes
+
+        def __getattr__(self, name: str) -> Any:
+            instead = habits.ATTRIBUTES.get(name)
+            message = f"{type(self).__name__!r} object has no attribute {name!r}"
+            raise AttributeError(message + f". Use {instead}." * bool(instead), name=name, obj=self)
 
     def __repr__(self) -> str:
         from teraeof.results.summary import as_text

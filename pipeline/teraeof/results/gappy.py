@@ -12,6 +12,7 @@ from teraeof.errors import InputError
 from teraeof.graph.labelling import lazy_values
 from teraeof.graph.survey import entry_weights
 from teraeof.graph.tally import Block, Tally
+from teraeof.preparation import leverage
 from teraeof.results import projecting, rebuilding
 from teraeof.results.eof import EOFResult
 from teraeof.results.fitted import PerVariable
@@ -30,9 +31,11 @@ _INERTIA = (
 
 
 def _normal_equations(
-    model: LeastSquares, block: Block, tally: Tally, state: Mapping[str, Array]
+    model: LeastSquares, regressors: Array, block: Block, tally: Tally, state: Mapping[str, Array]
 ) -> None:
     w = entry_weights(block).astype(float)
+    if "leverage" in state:
+        w[regressors[block.rows] @ state["leverage"].T > leverage.UNDETERMINED] = 0
     constant = np.zeros((w.shape[1], model.size - model.rank))  # the baseline has taken the mean
     cells = np.nan_to_num(
         np.hstack([state["eofs"], constant, state.get("moments", constant[:, :0])])
@@ -94,11 +97,23 @@ class GappyResult(EOFResult):
         penalty = np.array(details["date_penalty"])
         model = LeastSquares(rank, len(penalty), date_penalty=penalty)
         width = algebra.packed_size(model.size + 1)
-        sums = projecting.Projection(record, field).run(
-            partial(_normal_equations, model), arrays, width
-        )["sums"]
+        kernel = partial(_normal_equations, model, self._regressors(field.samples))
+        sums = projecting.Projection(record, field).run(kernel, arrays, width)["sums"]
         pcs = model.solve(sums, None, "dates")[:, :rank]
         return self._as_pcs(np.where(sums[:, -1:] > 0, pcs, np.nan), field.samples)
+
+    def _regressors(self, samples: xr.DataArray) -> Array:
+        return leverage.regressors(rebuilding.design_at(self._record, samples), samples.size)
+
+    def _leverage(self, part: xr.Dataset, like: Any) -> Any:
+        """Lazily; NaN where the baseline is not determined."""
+        if "leverage" not in part:
+            return 0
+        samples = self._samples
+        series = self._regressors(samples).reshape(*samples.shape, -1)
+        labelled = xr.DataArray(series, dims=(*samples.dims, "regressor"))
+        found = rebuilding.lazy_product(labelled, part["leverage"], "regressor", like)
+        return np.where(found <= leverage.UNDETERMINED, np.maximum(found, 0), np.nan)
 
     def _observed(self, data: Source | None, options: StorageOptions) -> dict[str, xr.DataArray]:
         field, missing = self._source(data, options), tuple(self._record.options["missing_value"])
@@ -111,16 +126,20 @@ class GappyResult(EOFResult):
         self, data: Source | None = None, *, storage_options: StorageOptions = None
     ) -> PerVariable:
         """The data with their gaps filled, lazily. Observed values are untouched; cells and dates
-        with no observation stay missing. ``fill_error`` gives the standard errors.
+        with no observation stay missing, as do values whose seasonal cycle or trend is not
+        determined. ``fill_error`` gives the standard errors.
 
         A loaded result reopens its source, or takes it as ``data``.
         """
-        observed = self._observed(data, storage_options)
+        return self._filled(self._observed(data, storage_options), everywhere=False)
 
+    def _filled(self, observed: dict[str, xr.DataArray], everywhere: bool) -> PerVariable:
         def filled(name: str, part: xr.Dataset) -> xr.DataArray:
             seen = observed[name]
             fitted = rebuilding.rebuild(self._record, name, self.pcs, part["eofs"], seen.data)
             values = fitted.transpose(*seen.dims).data.astype(seen.dtype)
+            if "leverage" in part and not everywhere:
+                values = np.where(np.isnan(self._leverage(part, seen.data)), np.nan, values)
             merged = np.where(np.isnan(seen.data), values, seen.data)
             return rebuilding.labelled(self._record, name, merged, self._samples)
 
@@ -131,7 +150,8 @@ class GappyResult(EOFResult):
     ) -> PerVariable:
         """The standard error of each filled value, lazily; NaN where nothing was filled.
 
-        It adds the uncertainty of both factors to the cell's unexplained variance.
+        It adds the uncertainty of both factors, and of the cell's seasonal cycle, trend and scale,
+        to the cell's unexplained variance.
         """
         observed, record = self._observed(data, storage_options), self._record
         size = len(record.details["date_penalty"])
@@ -158,6 +178,10 @@ class GappyResult(EOFResult):
                 "packed",
                 seen.data,
             )
+            if "baseline_variance" in part:
+                spread = part["baseline_variance"].values
+                unscaled = scale == 0  # too few observations to have a spread, or a constant
+                variance = variance + (self._leverage(part, seen.data) + unscaled) * spread
             error = np.where(np.isnan(seen.data), np.sqrt(np.maximum(variance, 0)), np.nan)
             made = rebuilding.labelled(record, name, error.astype(seen.dtype), self._samples)
             units = {key: made.attrs[key] for key in ("units",) if key in made.attrs}

@@ -32,9 +32,12 @@ def bootstrap(
     record = result._record
     if record.analysis in ("rotated", "hilbert"):
         raise InputError("The bootstrap needs real, unrotated modes. Apply it to the plain EOFs.")
-    check_level(level, draws // 2)
+    check_level(level, draws, tails=2)
     spectrum = spectrum_of(result)
     pcs, omega = spectrum.pcs[spectrum.omega > 0], spectrum.omega[spectrum.omega > 0]
+    if record.details["solver"] == "pairwise":  # its eigenvalues are not its PCs' variances
+        triangle = np.linalg.cholesky(result._pc_covariance())
+        pcs = np.linalg.solve(triangle, pcs.T).T * np.sqrt(spectrum.eigenvalues)
     if block is None:
         block = block_length(len(pcs), np.abs(spectrum.correlations).max())
     if not 1 <= block <= len(pcs) // 2:

@@ -153,6 +153,6 @@ def project(record: Record, field: Field, patterns: Mapping[str, xr.DataArray]) 
     if gaps := int(lost[seen > 0].sum()):
         raise InputError(
             f"The new data have {gaps:,} gaps where the patterns have weight. Fill them, or "
-            "project onto the result of gappy_eof, which takes gaps."
+            "project onto an unrotated result of gappy_eof, which takes gaps."
         )
     return np.where(seen[:, None] > 0, totals["series"], np.nan)

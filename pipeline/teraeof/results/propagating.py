@@ -28,6 +28,7 @@ class ExtendedResult(EOFResult):
         return np.array(self._record.options["lags"])
 
     def _project(self, field: Field) -> xr.DataArray:
+        field = field.in_order()
         projectors = {
             name: p.transpose("lag", "mode", ...) for name, p in self._projectors().items()
         }
@@ -44,7 +45,10 @@ class ExtendedResult(EOFResult):
         return _where_defined(self._as_pcs(pcs, field.samples))
 
     def reconstruct(self, modes: Modes = None, *, pcs: xr.DataArray | None = None) -> PerVariable:
-        """The field from some modes, lazily: each time averages the windows that cover it."""
+        """The field from some modes, lazily: each time averages the windows that cover it.
+
+        With ``pcs`` of new data, it covers only their dates.
+        """
         whole = self._record.root["pcs"]
         if pcs is not None and np.isin(pcs[whole.dims[-2]], whole[whole.dims[-2]]).all():
             pcs = pcs.reindex({whole.dims[-2]: whole[whole.dims[-2]]})
@@ -96,6 +100,7 @@ class HilbertResult(EOFResult):
         return _angle(self.pcs)
 
     def _project(self, field: Field) -> xr.DataArray:
+        field = field.in_order()
         parts = {n: xr.concat([p.real, p.imag], "copy") for n, p in self._projectors().items()}
         series = projecting.project(self._record, field, parts)
         present = ~np.isnan(series[:, 0])

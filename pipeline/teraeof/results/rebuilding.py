@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.preparation.terms import Terms
+from teraeof.preparation.terms import Design, Terms
 from teraeof.results.projecting import space_dims
 from teraeof.results.record import Record
 from teraeof.sources import grids, times
@@ -46,15 +46,18 @@ def _product(series: Array, patterns: Array) -> Array:
     return np.tensordot(series, patterns, 1).real
 
 
+def design_at(record: Record, samples: xr.DataArray) -> Design:
+    time = times.time_coordinate(samples, tuple(map(str, samples.dims)))
+    return Terms(**record.details["terms"]).design(time, samples)
+
+
 def rebuild(
     record: Record, name: str, pcs: xr.DataArray, patterns: xr.DataArray, like: Any = None
 ) -> xr.DataArray:
     """Series × patterns (over "mode") in the data's units, with the baseline put back."""
     part, sample_dims = record.parts[name], [str(d) for d in pcs.dims if d != "mode"]
     samples = pcs.isel(mode=0, drop=True)
-    design = Terms(**record.details["terms"]).design(
-        times.time_coordinate(samples, tuple(sample_dims)), samples
-    )
+    design = design_at(record, samples)
     series = [
         pcs.transpose(..., "mode").values.reshape(samples.size, -1),
         np.ones((samples.size, 1)),

@@ -119,7 +119,7 @@ def from_groups(open_group: Any, path: str = "") -> Record:
     stored = open_group(path)
     version = stored.attrs.get("format_version")
     if version is None or "analysis" not in stored.attrs:
-        raise InputError("it is not a teraeof result.")
+        raise InputError("it is not a teraeof result. Give a path that save or --out wrote.")
     if version > FORMAT_VERSION:
         raise InputError(f"it has format {version}, from a newer teraeof. Upgrade to read it.")
     contents, root = json.loads(stored.attrs["contents"]), restored(stored)

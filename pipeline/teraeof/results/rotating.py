@@ -52,10 +52,16 @@ def rotated(result: "EOFResult", method: str, n_modes: int | None, power: int) -
             "The rotation did not converge; the modes have no simple structure.", ConvergenceWarning
         )
     lengths = np.linalg.norm(spread[:, None] * turn, axis=0)
-    to_patterns = (spread[:, None] * turn / lengths)[:, np.argsort(-lengths)]
+    to_patterns = spread[:, None] * turn / lengths
     to_patterns *= signs(patterns @ to_patterns, weights)
     to_pcs = np.linalg.inv(to_patterns).T
-    covariance = (to_pcs.T * spread**2) @ to_pcs
+    covariance = to_pcs.T @ result._pc_covariance()[:count, :count] @ to_pcs
+    order = np.argsort(-covariance.diagonal())
+    to_patterns, to_pcs, covariance = (
+        to_patterns[:, order],
+        to_pcs[:, order],
+        covariance[order][:, order],
+    )
     variances = covariance.diagonal()
     projectors = result._projectors()
     parts = {

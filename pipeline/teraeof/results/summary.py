@@ -31,6 +31,10 @@ _COLUMNS = {
     "significant": ("significant", None),
 }
 _SHOWN = 30
+_SHRUNK = (
+    "Shrinkage takes from each mode what the observations do not support, so weak modes' "
+    "variances err low. The residual is a mode's change in the last sweep."
+)
 
 Columns = tuple[dict[str, list[Any]], list[str]]
 
@@ -39,6 +43,10 @@ def title(result: Any) -> str:
     record = result._record
     fields = [" + ".join(one.parts) for one in record.sides.values() or [record]]
     return f"{_TITLES[record.analysis]} of {' and '.join(fields)}"
+
+
+def _listed(lags: list[int]) -> str:
+    return ", ".join(map(str, lags if len(lags) < 6 else [*lags[:2], "…", lags[-1]]))
 
 
 def facts(result: Any) -> dict[str, str]:
@@ -50,6 +58,7 @@ def facts(result: Any) -> dict[str, str]:
         )
         steps = [f"weights: {details['weighting']}", f"anomaly: {details['terms']['anomaly']}"]
         steps += [name for name in ("detrend", "standardize") if one.options.get(name)]
+        steps += [f"lags: {_listed(one.options['lags'])}"] if "lags" in one.options else []
         found["prepared" if side == "data" else f"{side} prepared"] = ", ".join(steps)
     verdict = "converged" if result.converged else "NOT CONVERGED"
     found["solver"] = (
@@ -75,6 +84,10 @@ def columns(result: Any, verdicts: bool, red_noise: bool = False) -> Columns:
                 remarks.append(tables[-1].attrs["verdict"])
             except InputError as reason:
                 remarks.append(str(reason))
+        if not tables[1]["separated"].all():
+            remarks.append("Modes that are not separated may be mixtures: read them as a group.")
+    if result._record.details.get("shrunk"):
+        remarks.append(_SHRUNK)
     values = {
         name: t[name].values.tolist()
         for name in (*_COLUMNS, "critical_value")
@@ -84,13 +97,17 @@ def columns(result: Any, verdicts: bool, red_noise: bool = False) -> Columns:
     return {"mode": tables[0]["mode"].values.tolist()} | values, remarks
 
 
+def _shown(name: str, value: Any, form: str | None) -> str:
+    if name == "p_value" and value < 0.001:
+        return "<0.001"
+    return ("no", "yes")[value] if form is None else form.format(value)
+
+
 def _table(values: dict[str, list[Any]], remarks: list[str]) -> tuple[list[list[str]], list[str]]:
     cells = [["mode", *map(str, values["mode"])]]
     for name, (heading, form) in _COLUMNS.items():
         if name in values:
-            cells.append(
-                [heading, *(form.format(v) if form else ("no", "yes")[v] for v in values[name])]
-            )
+            cells.append([heading, *(_shown(name, v, form) for v in values[name])])
     rows = np.array(cells).T.tolist()
     if len(rows) > _SHOWN + 1:
         remarks = [f"… and {len(rows) - _SHOWN - 1} more modes.", *remarks]
@@ -109,7 +126,9 @@ def as_text(result: Any, judged: Columns | None = None) -> str:
 def as_html(result: Any, verdicts: bool = False) -> str:
     (heading, *rows), remarks = _table(*columns(result, verdicts))
     table = "<tr>" + "".join(f"<th>{escape(text)}</th>" for text in heading) + "</tr>"
-    table += "".join(f"<tr>{''.join(f'<td>{text}</td>' for text in row)}</tr>" for row in rows)
+    table += "".join(
+        f"<tr>{''.join(f'<td>{escape(text)}</td>' for text in row)}</tr>" for row in rows
+    )
     return (
         f"<div><h3>{escape(title(result))}</h3>{html_facts(facts(result))}"
         f'<table class="modes">{table}</table>'

@@ -24,7 +24,8 @@ _SMALL_SIDE = (
 )
 _DRAWN_VALUES = 2e7
 _DECLINED = {
-    "gappy": "a fit through gaps has no such noise spectrum. n_modes='auto' cross-validates",
+    "gappy": "a fit through gaps has no such noise spectrum. n_modes='auto' (--modes auto) "
+    "cross-validates",
     "extended": "lagged copies of noise are correlated. Test the plain EOFs, or use north()",
     "hilbert": "an analytic signal is not independent noise. Test the plain EOFs, or use north()",
     "rotated": "rotated modes are not eigenvectors. Test the modes before rotating them",
@@ -58,11 +59,11 @@ class Test:
         return small or self.rule == "n" or self.noise != "gaussian"
 
 
-def check_level(level: float, draws: int | None) -> None:
+def check_level(level: float, draws: int | None, tails: int = 1) -> None:
     if not 0 < level < 0.5:
         raise InputError(f"level is the chance of a false alarm, like 0.05; it is {level}.")
-    if draws is not None and draws * level < 1:
-        raise InputError(f"A level of {level} needs at least {np.ceil(1 / level):.0f} draws.")
+    if draws is not None and draws * level < tails:
+        raise InputError(f"A level of {level} needs at least {np.ceil(tails / level):.0f} draws.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,14 +192,15 @@ def significance(result: "EOFResult", test: Test, data: Source | None) -> xr.Dat
     )
     count, modes = outcome.passing, result.eigenvalues["mode"]
     name = {"modified-n": "the modified Rule N", "n": "Rule N"}[test.rule]
-    verdict = f"{count} of {modes.size} modes pass {name} at the {test.level * 100:g}% level."
+    verdict = f"{count} of {modes.size} modes pass {name} at the {test.level * 100:g}% level"
+    verdict += ", against red noise." if test.red_noise else "."
     all_pass = count == modes.size and not record.details["stopped_by_rule"]
-    remarks = ["Every computed mode passes, so there may be more: extend the result."] * all_pass
+    remarks = ["Every computed mode passes, so there may be more: ask for more."] * all_pass
     persistence = spectrum.persistence(0)
     if not test.red_noise and count and persistence > max(0.2, 2 / np.sqrt(spectrum.n)):
         remarks.append(
             f"The data are serially correlated (lag one: {persistence:.2f}), so a white-noise null "
-            "passes too many modes. Consider red_noise=True."
+            "passes too many modes. Consider red_noise=True (--red-noise)."
         )
     for remark in remarks:
         warn(remark)

@@ -2,6 +2,7 @@
 
 The shrinkage is variational Bayesian PCA (Bishop 1999; Ilin and Raiko 2010): each factor's
 posterior covariance enters the other's normal matrices, and each mode learns its prior variance.
+A cell's mean leans on those of the other cells where it has few observations.
 """
 
 from dataclasses import dataclass
@@ -57,7 +58,7 @@ class LeastSquares:
     def penalty(self, side: Side) -> Array:
         if side == "dates" and self.date_penalty is not None:
             return self.date_penalty
-        precision = np.zeros(self.size)  # the mean is not shrunk
+        precision = np.zeros(self.size)  # the mean has its own, by cell
         precision[: self.rank] = 1 if side == "dates" or self.prior is None else 1 / self.prior
         return np.diag(self.noise * precision)
 
@@ -65,7 +66,7 @@ class LeastSquares:
         return self.rank if side == "dates" else self.size
 
     def solve(self, sums: Array, own: Array | None, side: Side) -> Array:
-        """``own`` holds each cell's units, which scale its noise."""
+        """``own`` holds each cell's units, which scale its noise, and its mean's prior."""
         size, free = self.size, self.free(side)
         state = np.zeros(
             (len(sums), size + bool(self.noise) * algebra.packed_size(size)), sums.dtype
@@ -74,13 +75,17 @@ class LeastSquares:
         for rows in algebra.observed_runs(sums):
             normal, right = self.equations(sums[rows])
             normal += self.penalty(side)
+            units = 1 if own is None else own[rows, :1]
+            if own is not None and size > self.rank:
+                pull = self.noise * own[rows, 0] * own[rows, 2]
+                normal[:, -1, -1] += pull
+                right[:, -1] += pull * own[rows, 1]
             inverse = algebra.inverses(normal[:, :free, :free])
             right = right[:, :free] - normal[:, :free, free:].sum(2)
             state[rows, :free] = algebra.times(inverse, right)
             if self.noise:
                 normal[:] = 0
                 normal[:, :free, :free] = inverse
-                units = 1 if own is None else own[rows]
                 state[rows, size:] = algebra.pack(normal) * (self.noise * units)
         return state
 
@@ -100,7 +105,7 @@ class LeastSquares:
 
 
 def own_state(data: Sweeps, side: Side) -> Array | None:
-    return data.units[:, None] if side == "cells" else None
+    return np.column_stack([data.units, data.mean_prior]) if side == "cells" else None
 
 
 def alternate(data: Sweeps, fit: Fit, shrinkage: float) -> tuple[Fit, float]:
@@ -113,6 +118,9 @@ def alternate(data: Sweeps, fit: Fit, shrinkage: float) -> tuple[Fit, float]:
     )
     after = model.factor(model.solve(sums, own_state(data, shared), shared))
     gradient = model.misfits(sums, Factor(before.means))[1] + before.means @ model.penalty(shared)
+    if shared == "cells" and data.centred:
+        centre, precision = data.mean_prior.T
+        gradient[:, -1] += model.noise * data.units * precision * (before.means[:, -1] - centre)
     gradient_norm = 2 * np.linalg.norm(gradient[:, : model.free(shared)] * scale[:, None])
     misfit = float(scale @ model.misfits(sums, after)[0] / (scale @ sums[:, -1]))
     del sums
@@ -125,3 +133,13 @@ def alternate(data: Sweeps, fit: Fit, shrinkage: float) -> tuple[Fit, float]:
     return Fit(factors, misfit, np.maximum(prior, 1e-3 * floor), steps, misfit), float(
         gradient_norm
     )
+
+
+def mean_prior(means: Array, variances: Array, area: Array, count: float) -> tuple[Array, Array]:
+    """The centre, less the observed mean, and the variance of the prior on one variable's means.
+
+    It has the tails of Student's t with four degrees of freedom, so that an odd cell is left be.
+    """
+    offsets = np.average(means, weights=area) - means
+    spread, sampling = np.average([offsets**2, variances / count], 1, area)
+    return offsets, (4 * max(spread, sampling) + offsets**2) / 5

@@ -105,6 +105,7 @@ class Sweeps(Protocol):
     local: Side  # solved inside the tasks, so that a sweep takes one read
     scales: dict[Side, Array]  # the weights of whole dates and of whole cells
     units: Array  # each cell's variable's variance, over that of all
+    mean_prior: Array  # for each cell, the centre and the precision
     variance: float  # of one observation
     centred: int  # 1 where a mean is fitted beside the modes, else 0
     dtype: np.dtype[Any]

@@ -136,6 +136,13 @@ class Field:
         _check_same_samples(parts)
         return cls(tuple(parts), several)
 
+    def in_order(self) -> "Field":
+        """With the dates ascending, for methods in which time has a direction."""
+        steps = times.elapsed(self.time)
+        if not times.is_dated(self.time) or (np.diff(steps) >= 0).all():
+            return self
+        return self.isel({str(self.time.dims[0]): np.argsort(steps, kind="stable")})
+
     def isel(self, kept: Mapping[str, Array]) -> "Field":
         return replace(self, parts=tuple(part.isel(kept) for part in self.parts))
 

@@ -25,7 +25,10 @@ def positions(
         time = times.time_coordinate(array, sample_dims)
         inside = times.within(time, pair("time", select.get("time", (None, None))))
         if "season" in select:
-            inside &= _in_season(time, select["season"])
+            if not (in_season := _in_season(time, select["season"])).any():
+                months = ",".join(map(str, np.unique(time.dt.month.values)))
+                raise InputError(f"No date lies in that season. Choose among the months {months}.")
+            inside &= in_season
         if not inside.any():
             raise InputError(f"The selection holds no time; the data run from {times.span(time)}.")
         kept[str(time.dims[0])] = np.flatnonzero(inside)

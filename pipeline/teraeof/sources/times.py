@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.errors import InputError
+from teraeof.errors import InputError, warn
 
 _WHOLE_PERIODS = re.compile(r"\s*(month|year)s?\s+since\s+(\d+)-(\d+)(?:-(\d+))?", re.IGNORECASE)
 _FIELDS = ("year", "month", "day", "hour", "minute", "second")
@@ -136,9 +136,13 @@ def _parse_date(bound: object) -> tuple[int, int]:
     return sum(value * 100**place for place, value in enumerate(fields[::-1])), len(fields)
 
 
+def usual_step(time: xr.DataArray) -> float:
+    return float(np.median(np.diff(np.sort(elapsed(time))))) if time.size > 1 else 0.0
+
+
 def _resolution(time: xr.DataArray) -> int:
     """How many leading date fields tell the steps apart: 1 for yearly data, 2 for monthly..."""
-    step = np.median(np.abs(np.diff(elapsed(time)))) if time.size > 1 else 0
+    step = usual_step(time)
     fields = 1 if step >= 360 else 2 if step >= 28 else 3 if step >= 1 else 6
     return fields if len(np.unique(stamps(time, fields))) == time.size else 6
 
@@ -171,11 +175,43 @@ def shared_steps(left: xr.DataArray, right: xr.DataArray, lag: int = 0) -> tuple
         run = unbroken_runs(place)
         same = run[ours[first]] == run[theirs[second]]
         first, second = first[same], second[same]
+    if lag and len(first) < 3 and is_dated(left):
+        first, second = _across_breaks(left, right, lag, fine)
     if len(first) < 3:
         raise InputError(
             f"The two time axes ({span(left)} and {span(right)}) share {len(first)} steps"
             f"{f' at lag {lag}' if lag else ''}; at least 3 are needed."
         )
+    short, long = sorted(map(usual_step, (left, right)))
+    if is_dated(left) and long > 1.5 * short:
+        lags = ", and lag counts those" * bool(lag)
+        warn(
+            f"One time axis steps by {long:.3g} days and the other by {short:.3g}, so only "
+            f"{len(first)} single steps of the finer are used{lags}. "
+            "If the coarser holds means, resample the finer to match."
+        )
+    return first, second
+
+
+def _months(time: xr.DataArray) -> Array:
+    return 12 * time.dt.year.values.astype(int) + time.dt.month.values - 1
+
+
+def _across_breaks(
+    left: xr.DataArray, right: xr.DataArray, lag: int, fields: int
+) -> tuple[Array, Array]:
+    """Pairs by the calendar, for a lag that leads from one season to another."""
+
+    def ticks(time: xr.DataArray) -> Array:
+        if fields <= 2:
+            return _months(time) // (12 if fields == 1 else 1)
+        return np.floor(elapsed(time) * (1 if fields == 3 else 86_400) + 1e-3)
+
+    ours, theirs = ticks(left), ticks(right)
+    if min(len(ours), len(theirs)) < 3 or (fields > 2 and left.dt.calendar != right.dt.calendar):
+        return np.empty(0, int), np.empty(0, int)
+    step = min(np.median(np.diff(np.sort(one))) for one in (ours, theirs))
+    _, first, second = np.intersect1d(ours + lag * step, theirs, return_indices=True)
     return first, second
 
 
@@ -195,20 +231,27 @@ def follows(samples: xr.DataArray) -> Array:
     return np.tile(np.r_[False, np.diff(runs) == 0], samples.size // len(runs))
 
 
-def shifted(time: xr.DataArray, steps: int, step: float) -> Array:
-    """The times that many steps later; steps of a month or more are calendar months."""
+def shifted(time: xr.DataArray, steps: int, step: float, like: xr.DataArray) -> Array:
+    """The times that many steps later, stamped within their day, month or year as ``like`` is."""
     if not is_dated(time):
         return time.values + steps * step
-    index = time.variable.to_index()
     if step < 28:
-        return np.asarray(index + pd.Timedelta(days=steps * step).to_pytimedelta())
-    months = steps * round(step / 30.4)
-    if isinstance(index, pd.DatetimeIndex):
-        return np.asarray(index + pd.DateOffset(months=months))
-    moved = [(date, *divmod(date.month - 1 + months, 12)) for date in index]
-    return np.array(
-        [d.replace(year=d.year + y, month=m + 1, day=min(d.day, 28)) for d, y, m in moved]
-    )
+        hours = (elapsed(like)[0] % 1 - elapsed(time)[0] % 1) * (step >= 1)
+        shift = pd.Timedelta(days=steps * step + hours).round("s").to_pytimedelta()
+        return np.asarray(time.variable.to_index() + shift)
+    known, stamped = _months(like), like.variable.to_index()
+    wanted = _months(time) + steps * round(step / 30.4)
+    if step >= 360:
+        wanted += known[0] % 12 - wanted % 12
+    dates = []
+    for month in wanted.tolist():
+        # The same month of the nearest year, and for February one as far from a leap year.
+        apart = np.abs(known - month)
+        date = stamped[np.lexsort((apart, apart % 48 > 0, apart % 12 > 0))[0]]
+        first = date.replace(year=month // 12, month=month % 12 + 1, day=1)
+        length = first.days_in_month if isinstance(first, pd.Timestamp) else first.daysinmonth
+        dates.append(first.replace(day=min(date.day, length)))
+    return np.array(dates) if like.dtype.kind == "O" else pd.DatetimeIndex(dates).values
 
 
 def span(time: xr.DataArray) -> str:

@@ -151,6 +151,12 @@ def _checked(given: Any, like: xr.DataArray) -> Array:
         given = _labelled(np.asarray(given), like)
     if given.dtype.kind not in "biuf":
         raise InputError(f"Weights must be real numbers, not {given.dtype}.")
+    if foreign := [dim for dim in given.dims if dim not in like.dims]:
+        raise InputError(
+            f"The weights vary along {foreign[0]}, and must lie either over the cells of the data "
+            f"or over its samples; here that is {', '.join(map(str, like.dims))}. Select one "
+            f"{foreign[0]}, or for a weight on every value use gappy_eof's entry_weights."
+        )
     given = grids.aligned(given, like, "The weights")
     values = given.variable.set_dims(like.dims).values.astype(float)
     rounding = 1e-6 * np.nanmax(np.abs(values), initial=0)  # cos(90°) in float32 is below zero
@@ -163,6 +169,7 @@ def _checked(given: Any, like: xr.DataArray) -> Array:
 
 
 def _labelled(values: Array, like: xr.DataArray) -> xr.DataArray:
+    like = like.squeeze() if values.ndim == like.squeeze().ndim else like
     sizes = zip(values.shape, like.shape, strict=False)
     if values.ndim != like.ndim or any(ours not in (1, theirs) for ours, theirs in sizes):
         raise InputError(
