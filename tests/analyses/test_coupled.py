@@ -58,6 +58,7 @@ def test_mca_under_a_dominant_mode(side):
     assert_is_mca(te.mca(left, right, 3, weights="coslat", solver="krylov"), left, right, 3)
 
 
+@pytest.mark.slow
 def test_mca_on_a_cluster(client):
     left, right = pair()
     assert_is_mca(

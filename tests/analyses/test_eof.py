@@ -123,6 +123,7 @@ def test_a_rank_below_the_modes_asked_for(solver, side, dtype):
     assert_matches(result, expected(data, 3))
 
 
+@pytest.mark.slow
 def test_large_settings_of_a_sharded_run_travel_outside_the_graph(client, monkeypatch):
     monkeypatch.setattr("teraeof.graph.runner._EMBEDDED_BYTES", 0)
     data = field()

@@ -4,6 +4,7 @@ import xarray as xr
 from scipy.optimize import minimize
 
 import teraeof as te
+from benchmarks.gaps import half_in_patches, scored, winter_heights
 from oracle import assert_close, assert_matches, by_cell, coslat, dense_eof, matrix_of
 from samples import CHUNKINGS, CountingStore, clouded, field, laid_out, write_zarr
 
@@ -132,6 +133,27 @@ def test_validation_finds_the_rank_in_every_chunking(method):
         assert result.eigenvalues.size == 3 + (method == "dineof")  # its fourth mends the mean
         curves.append(result.validation_error.sel(rank=[1, 2, 3]))
     np.testing.assert_allclose(curves[1:], curves[:1] * 2, rtol=5e-3)
+
+
+@pytest.mark.slow
+def test_the_default_beats_dineof_on_real_heights():
+    heights = winter_heights()
+    hidden = half_in_patches(heights.shape, 2)
+    ours, theirs = (scored(heights, hidden, method) for method in ("weighted", "dineof"))
+    assert ours["RMS error"] <= 0.9 * theirs["RMS error"]
+    assert ours["sweeps"] <= theirs["sweeps"] / 10
+    assert ours["within two errors"] > 0.9
+
+
+def test_a_scarce_cells_mean_leans_on_the_others_but_an_odd_one_is_left_be():
+    truth = field(spreads=[1], noise=1, dtype="f8")
+    truth[:, 0, 0] += 1000
+    data = truth.copy()
+    data[2:, 6:] = np.nan
+    means = te.gappy_eof(data.where(data < 1000), 1).reconstruct().mean("time")
+    assert rms(means[6:] - 280) < 0.7 * rms(data[:, 6:].mean("time") - 280)
+    odd = te.gappy_eof(data, 1).reconstruct()[:, 0, 0]
+    np.testing.assert_allclose(odd.mean(), truth[:, 0, 0].mean(), atol=1e-3)
 
 
 def test_validation_on_the_users_mask():

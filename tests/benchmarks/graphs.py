@@ -25,8 +25,8 @@ class _Client:
         self.sent = []
 
     def scatter(self, boxes, **_):
-        self.sent += boxes
-        return [_Sent(stage("Box"))]
+        self.sent += boxes.values()
+        return {key: _Sent(key) for key in boxes}
 
 
 def pass_graph(store, have, n_modes=10):

@@ -122,6 +122,7 @@ def test_reads_of_the_archive(small_reference, chunks, tmp_path):
         assert store.reads == min(store.counts.values()) == result.reads <= most
 
 
+@pytest.mark.slow
 def test_a_warm_refit_saves_two_reads(tmp_path):
     data = field(16_000, (24, 24), np.arange(1, 301) ** -0.5, 0.15, freq="D")  # noise ∝ √cells
     path = write_zarr(data, tmp_path / "a.zarr", {"time": 100})

@@ -91,6 +91,7 @@ def test_the_spectrum_shows_north_and_rule_n():
 
 
 @pytest.mark.parametrize("kind", ["eof", "mca", "extended", "hilbert"])
+@pytest.mark.slow
 def test_no_tick_labels_overlap(kind):
     data = field(50, freq="YS").assign_coords(lon=np.linspace(117, 263, 20))
     fits = {"mca": te.mca, "extended": lambda x, _: te.extended_eof(x, 1, lags=4)}

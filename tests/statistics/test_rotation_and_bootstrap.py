@@ -48,6 +48,7 @@ def test_rotation_separates_local_patterns(method, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_bootstrap_intervals_cover_the_truth():
     rng, spreads = np.random.default_rng(0), np.array([3, 1.5, 0.5, 0.2])
     values, patterns = [], []

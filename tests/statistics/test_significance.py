@@ -105,6 +105,7 @@ def test_the_false_alarm_rate(n, shape, coefficient):
     assert false_alarms(500, n, shape, coefficient, red_noise=coefficient > 0, draws=400) <= 0.08
 
 
+@pytest.mark.slow
 def test_red_noise_needs_the_option_and_is_pointed_out():
     assert false_alarms(10, 100, (10, 12), 0.6) == 1
     assert false_alarms(40, 100, (10, 12), 0.6, red_noise=True) <= 0.08

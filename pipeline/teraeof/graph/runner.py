@@ -77,9 +77,10 @@ class Runner:
             self._held.append(handle)
         future = self._scattered.get(handle)
         if future is None or future.status != "finished":
+            named = {stage("inputs"): handle}
             (future,) = self.client.scatter(
-                [handle], broadcast=True, hash=False, timeout=WORKER_WAIT_SECONDS
-            )
+                named, broadcast=True, timeout=WORKER_WAIT_SECONDS
+            ).values()
             self._scattered[handle] = future
         return future
 

@@ -25,7 +25,7 @@ def _limit(arrays: list[xr.DataArray]) -> tuple[float, bool]:
     if not sizes.size:
         return 1.0, False
     usual = float(np.percentile(sizes, 99))
-    clips = sizes.size > 100 and sizes.max() > 1.5 * usual
+    clips = sizes.size > 100 and sizes.max() > 2 * usual
     return usual if clips else float(sizes.max()), bool(clips)
 
 
