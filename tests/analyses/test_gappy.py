@@ -71,6 +71,14 @@ def test_the_papers_estimator_reaches_the_minimum(anomaly, side):
     assert result.gradient_norm[-1] < 1e-6 * result.gradient_norm[0]
 
 
+def test_runs_of_cells_change_nothing(side, monkeypatch):
+    data = clouded(field(30, (20, 150), [3, 2], dtype="f8"))
+    options = {"max_modes": 3, "entry_weights": 1.5 + np.sin(data.lon), "tol": 1e-2}
+    whole = te.gappy_eof(data, **options)
+    monkeypatch.setattr("teraeof.graph.sweeps.cell_runs", lambda *_: [slice(7), slice(7, None)])
+    xr.testing.assert_allclose(te.gappy_eof(data, **options).fill(), whole.fill(), rtol=1e-9)
+
+
 def test_marquardt_ends_a_crawl():
     data = clouded(field(spreads=[3, 1.01, 1], noise=0.3, dtype="f8"), 0.2)
     result = te.gappy_eof(data, 2, shrinkage=0, tol=1e-8)

@@ -8,21 +8,27 @@ from teraeof.arrays import Array
 from teraeof.graph.tally import Panel, Tally
 
 ByStrip = Mapping[int, Array]
-_RUN = 4096  # cells widened at a time, when float32 blocks meet float64 vectors
+_WIDENED = 2**20  # values at a time, when float32 blocks meet float64 vectors
+
+
+def cell_runs(values: Array, size: int) -> list[slice]:
+    """A block's cells in runs of about that many values, to keep working copies small."""
+    step = max(size // len(values), 256)
+    return [slice(start, start + step) for start in range(0, values.shape[1], step)]
 
 
 def times_patterns(values: Array, patterns: Array) -> Array:
     if values.dtype == patterns.dtype:
         return values @ patterns
-    runs = (slice(start, start + _RUN) for start in range(0, len(patterns), _RUN))
-    return sum((values[:, run] @ patterns[run] for run in runs), np.zeros(1))
+    runs = cell_runs(values, _WIDENED)
+    return sum((values[:, run].astype(float) @ patterns[run] for run in runs), np.zeros(1))
 
 
 def times_series(values: Array, series: Array) -> Array:
     if values.dtype == series.dtype:
         return (series.T @ values).T  # BLAS is faster with the long side last
-    runs = range(0, values.shape[1], _RUN)
-    return np.vstack([values[:, start : start + _RUN].T @ series for start in runs])
+    runs = cell_runs(values, _WIDENED)
+    return np.hstack([series.T @ values[:, run].astype(float) for run in runs]).T
 
 
 def to_time(panel: Panel, tally: Tally, patterns: ByStrip, name: str = "series") -> None:

@@ -1,8 +1,9 @@
 """Passes over gappy data: both halves of an alternating fit in one read, where a panel fits."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any, cast
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.graph.anomalies import Anomalies
 from teraeof.graph.holdout import HIDDEN_SHARE, Hide
+from teraeof.graph.kernels import cell_runs
 from teraeof.graph.layout import Layout
 from teraeof.graph.survey import entry_weights
 from teraeof.graph.tally import Block, Panel, Tally
@@ -17,6 +19,8 @@ from teraeof.preparation.moments import ratio
 from teraeof.solvers import factors as algebra
 from teraeof.solvers.alternating import LeastSquares, mean_prior
 from teraeof.solvers.factors import Fit, Measure, Model, Side, opposite
+
+_VALUES_AT_ONCE = 2**21
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,22 +35,33 @@ class _Request:
 
 
 class _Observed:
-    """One block as the models want it."""
+    """A run of one block's cells, as the models want it."""
 
-    def __init__(self, block: Block, request: _Request, cells: Mapping[str, Array]) -> None:
-        self.block, self.request, dtype = block, request, request.dtype
-        self.w = entry_weights(block).astype(dtype, copy=False)
+    def __init__(
+        self,
+        block: Block,
+        request: _Request,
+        cells: Mapping[str, Array],
+        run: slice,
+        hidden: Array | None,
+    ) -> None:
+        self.request, self.values, dtype = request, block.values[:, run], request.dtype
+        weights = None if block.weights is None else block.weights[:, run]
+        narrow = replace(block, values=self.values, weights=weights)
+        self.w = entry_weights(narrow).astype(dtype, copy=False)
         self.hidden = None
-        if request.hide is not None:
-            self.hidden = np.nonzero(request.hide(block, request.layout) & (self.w > 0))
+        if hidden is not None:
+            self.hidden = np.nonzero(hidden[:, run] & (self.w > 0))
             self.hidden_weights = self.w[self.hidden]
             self.w[self.hidden] = 0
-        self.x = np.where(self.w > 0, block.values, dtype.type(0))
-        dates = None if request.dates is None else request.dates[block.rows]
-        self.states: dict[Side, Any] = {"dates": dates, "cells": cells.get("state")}
+        self.x = np.where(self.w > 0, self.values, dtype.type(0))
+        self.states: dict[Side, Any] = {
+            "dates": None if request.dates is None else request.dates[block.rows],
+            "cells": cells["state"][run] if "state" in cells else None,
+        }
         self.scales: dict[Side, Array] = {
             "dates": request.omega[block.rows],
-            "cells": cells["scale"],
+            "cells": cells["scale"][run],
         }
 
     def sums(self, side: Side) -> Array:
@@ -59,11 +74,6 @@ class _Observed:
         arrays = (a if a is None else a.astype(x.dtype, copy=False) for a in (own, other, scale))
         return self.request.model.contract(x, w, *arrays, side)  # type: ignore[arg-type,call-arg]
 
-    def add(self, tally: Tally, name: str, side: Side, values: Array) -> None:
-        (tally.add_rows if side == "dates" else tally.add_strip)(
-            f"{name} {side}", self.block, values
-        )
-
     def score(self, tally: Tally) -> None:
         if self.hidden is None or not (size := self.request.size):
             return
@@ -72,31 +82,53 @@ class _Observed:
             "ik,ik->i", self.states["dates"][rows, :size], self.states["cells"][columns, :size]
         )
         weights = self.hidden_weights * self.scales["dates"][rows] * self.scales["cells"][columns]
-        errors = self.block.values[self.hidden] - fitted
+        errors = self.values[self.hidden] - fitted
         tally.add("held out", np.array([weights @ errors**2, weights.sum()], float))
 
 
-def _sweep(
-    panel: Panel, tally: Tally, request: _Request, cells: Mapping[int, Any], local: Side
-) -> None:
-    blocks = [_Observed(block, request, cells[block.strip]) for block in panel]
-    sums = sum((one.sums(local) for one in blocks[1:]), blocks[0].sums(local))
-    state = cast(Model, request.model).solve(sums, blocks[0].states[local], local)
-    blocks[0].add(tally, "state", local, state)
-    for one in blocks:
-        one.states[local] = state
-        one.add(tally, "sums", opposite(local), one.sums(opposite(local)))
+def _runs(block: Block, request: _Request, cells: Mapping[int, Any]) -> Iterator[_Observed]:
+    hidden = None if request.hide is None else request.hide(block, request.layout)
+    for run in cell_runs(block.values, _VALUES_AT_ONCE):
+        yield _Observed(block, request, cells[block.strip], run, hidden)
+
+
+def _sweep_series(panel: Panel, tally: Tally, request: _Request, cells: Mapping[int, Any]) -> None:
+    (block,), states = panel, []
+    for one in _runs(block, request, cells):
+        state = cast(Model, request.model).solve(one.sums("cells"), one.states["cells"], "cells")
+        one.states["cells"] = state
+        states.append(state)
+        tally.add_rows("sums dates", block, one.sums("dates"))
         one.score(tally)
+    tally.add_strip("state cells", block, np.vstack(states))
+
+
+def _sweep_maps(panel: Panel, tally: Tally, request: _Request, cells: Mapping[int, Any]) -> None:
+    by_block = [list(_runs(block, request, cells)) for block in panel]
+    first, *others = chain(*by_block)
+    sums = sum((one.sums("dates") for one in others), first.sums("dates"))
+    state = cast(Model, request.model).solve(sums, first.states["dates"], "dates")
+    tally.add_rows("state dates", panel[0], state)
+    for block, runs in zip(panel, by_block, strict=True):
+        for one in runs:
+            one.states["dates"] = state
+            one.score(tally)
+        tally.add_strip("sums cells", block, np.vstack([one.sums("cells") for one in runs]))
 
 
 def _measure(
-    panel: Panel, tally: Tally, request: _Request, cells: Mapping[int, Any], sides: tuple[Side, ...]
+    panel: Panel, tally: Tally, request: _Request, cells: Mapping[int, Any], *sides: Side
 ) -> None:
     for block in panel:
-        one = _Observed(block, request, cells[block.strip])
-        for side in sides:
-            one.add(tally, "sums", side, one.sums(side))
-        one.score(tally)
+        by_cell = []
+        for one in _runs(block, request, cells):
+            if "dates" in sides:
+                tally.add_rows("sums dates", block, one.sums("dates"))
+            if "cells" in sides:
+                by_cell.append(one.sums("cells"))
+            one.score(tally)
+        if by_cell:
+            tally.add_strip("sums cells", block, np.vstack(by_cell))
 
 
 class _Weighing:
@@ -146,7 +178,7 @@ class Sweeps:
         model: Measure,
         states: Mapping[Side, Any],
         size: int,
-        which: Any,
+        *sides: Side,
     ) -> dict[str, Array]:
         passes = self.passes
         request = _Request(
@@ -154,7 +186,7 @@ class Sweeps:
         )
         cells = {"scale": self.scales["cells"]}
         cells |= {} if states["cells"] is None else {"state": states["cells"]}
-        totals, strips = passes.fold(name, kernel, request, passes.cut(cells), which)
+        totals, strips = passes.fold(name, kernel, request, passes.cut(cells), *sides)
         if "held out" in totals:
             squares, weight = totals["held out"]
             self.held_out_error = float(np.sqrt(squares / weight)) if weight else None
@@ -164,7 +196,7 @@ class Sweeps:
         self, name: str, model: Measure, states: Mapping[Side, Any], *sides: Side, size: int = 0
     ) -> list[Array]:
         """The model's sums for each of the sides, in one read."""
-        found = self._fold(name, _measure, model, states, size, sides)
+        found = self._fold(name, _measure, model, states, size, *sides)
         return [found[f"sums {side}"] for side in sides]
 
     def means(self) -> Array:
@@ -206,7 +238,8 @@ class Sweeps:
         ours, theirs = self.local, opposite(self.local)
         states = {ours: local, theirs: shared}
         if self.passes.layout.side != "tiles":
-            found = self._fold("sweep", _sweep, model, states, size, ours)
+            kernel = _sweep_maps if ours == "dates" else _sweep_series
+            found = self._fold("sweep", kernel, model, states, size)
             return found[f"state {ours}"], found[f"sums {theirs}"]
         (sums,) = self.measure("fit-dates", model, states, ours)
         states[ours] = state = model.solve(sums, local, ours)
