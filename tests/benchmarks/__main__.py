@@ -8,13 +8,12 @@ from statistics import median
 
 import teraeof as te
 from benchmarks import cluster, gaps, scaling, tradeoff
-from benchmarks.archives import CASES, Case, archive
+from benchmarks.archives import CASES, SMALL, archive
 from benchmarks.measuring import measure
 from unattended.servers import served
 
 OURS = ("bare read", "teraeof", "teraeof, cache=False")
 PEERS = ("xeofs", "xeofs, lazy", "svd_compressed", "scikit-learn")
-SMALL = Case((32, 120, 240), shape=(1500, 120, 240))
 # Workers and cores. Given two cores, one worker reads ahead and leaves the client on the other.
 CLUSTERS = {"threads": (0, None), "2 workers": (2, None), "1 worker": (1, None), "1 core": (1, 1)}
 CHUNKINGS = ("maps", "series", "tiles")
@@ -62,8 +61,9 @@ def gappy(arguments):
 
 def mca(arguments):
     for name in arguments.cases or CHUNKINGS:
-        path, _ = archive(arguments.folder, name, CASES[name])
-        archive(arguments.folder, f"{name}-partner", replace(CASES[name], seed=1), solved=False)
+        case = SMALL if name == "small" else CASES[name]
+        path, _ = archive(arguments.folder, name, case)
+        archive(arguments.folder, f"{name}-partner", replace(case, seed=1), solved=False)
         for method in arguments.methods or ("mca", "mca with xeofs"):
             yield (
                 name,
@@ -82,7 +82,7 @@ if __name__ == "__main__":
         "folder", type=Path, help="for the archives, which are made once: 1.4 GB each"
     )
     parser.add_argument("--suites", nargs="+", choices=SUITES, default=["peers", "small"])
-    parser.add_argument("--cases", nargs="+", choices=[*CASES, *scaling.SHAPES])
+    parser.add_argument("--cases", nargs="+", choices=[*CASES, "small", *scaling.SHAPES])
     parser.add_argument("--methods", nargs="+")
     parser.add_argument("--alboran", type=Path, help="DINEOF's example alboranSST_small.nc")
     parser.add_argument("--repeats", type=int, default=3, help="the time is their median")

@@ -42,6 +42,7 @@ class Case:
 
 
 MAPS = (32, 240, 480)
+SMALL = Case((32, 120, 240), shape=(1500, 120, 240))
 CASES = {
     "maps": Case(MAPS),
     "series": Case((4000, 20, 80)),

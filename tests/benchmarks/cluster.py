@@ -2,6 +2,7 @@
 
 import math
 import time
+from dataclasses import replace
 from itertools import pairwise
 from statistics import median
 from unittest.mock import patch
@@ -11,7 +12,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, get_task_stream
 
 import teraeof as te
-from benchmarks.archives import CASES, GIANTS, archive, empty_archive
+from benchmarks.archives import CASES, GIANTS, SMALL, archive, empty_archive
 from teraeof.analyses.eof import planned
 from teraeof.graph import planner
 from teraeof.graph.plan import FAN_IN
@@ -27,8 +28,8 @@ NETWORK_RATE = 1.25e9  # bytes a second into one worker: 10 Gbit/s
 DOLLARS_PER_CORE_HOUR = 0.05
 
 
-def _received(dask_worker):
-    return dask_worker.transfer_incoming_bytes_total
+def _sent(dask_worker):
+    return dask_worker.transfer_outgoing_bytes_total
 
 
 def _block_bytes(plan):
@@ -41,11 +42,12 @@ def _bytes_moved(client, path):
 
     def note(event):
         if event.done:
-            totals.append(sum(client.run(_received).values()))
+            totals.append(sum(client.run(_sent).values()))
 
     te.eof(path, 10, cache=False, progress=note)
     moved = totals[2] - totals[1]
     return {
+        "layout": plan.layout,
         "tasks a pass": plan.tasks,
         "MB moved a pass": round(moved / 1e6, 1),
         "blocks moved a worker": round(moved / _block_bytes(plan) / WORKERS, 2),
@@ -111,14 +113,15 @@ def projected(name, cores, measured):
 
 
 def scheduler(arguments):
-    paths = {name: archive(arguments.folder, name, CASES[name])[0] for name in ("maps", "series")}
-    measured = _speeds(paths["maps"])
+    measured = _speeds(archive(arguments.folder, "maps", CASES["maps"])[0])
+    cases = {"small": SMALL, "small-series": replace(SMALL, chunks=(1500, 10, 60))}
+    paths = {name: archive(arguments.folder, name, case)[0] for name, case in cases.items()}
     yield "maps", "on threads", dict(measured)
     with Cluster(WORKERS, memory="1GB") as cluster, Client(cluster.address) as client:
         client.wait_for_workers(WORKERS, timeout=600)
         for name, path in paths.items():
             yield name, f"{WORKERS} workers", _bytes_moved(client, path)
-        cost = _cost_of_a_task(client, cluster.scheduler, paths["series"])
+        cost = _cost_of_a_task(client, cluster.scheduler, paths["small-series"])
         yield "tiny jobs", f"{WORKERS} workers", cost
     for name in GIANTS:
         for cores in (100, 1000):

@@ -147,9 +147,9 @@ def _partner(store):
 def mca():
     import teraeof as te
 
-    return lambda store, fit=te.mca: (
-        fit(store, _partner(store), MODES, weights="coslat", cache=False).singular_values.values
-    )
+    # The limit keeps it from taking a whole archive of maps as one panel of series.
+    fit = partial(te.mca, weights="coslat", cache=False, memory_limit="2GB")
+    return lambda store: fit(store, _partner(store), MODES).singular_values.values
 
 
 def mca_with_xeofs():

@@ -68,7 +68,10 @@ def filling(_):
     settings = {"nev": 10, "ncv": 20, "alpha": 0, "seed": 0}  # no filter: the dates are independent
     methods = {
         "teraeof": lambda: te.gappy_eof(cloudy, max_modes=10, weights=None).fill().values,
-        "pydineof": lambda: pydineof.run_2D(cloudy, **settings).transpose(*labels).values,
+        # It fills the logarithm of what it is given.
+        "pydineof": lambda: np.log(
+            pydineof.run_2D(np.exp(cloudy), **settings).transpose(*labels).values
+        ),
     }
     for name, fill in methods.items():
         with warnings.catch_warnings(action="ignore"), redirect_stdout(None):

@@ -6,8 +6,8 @@ from benchmarks.measuring import measure
 SETTINGS = {
     "teraeof": {"tol": (1e-1, 1e-2, 1e-3, 1e-4)},
     "teraeof, cache=False": {"tol": (1e-1, 1e-2, 1e-3, 1e-4)},
-    "scikit-learn": {"iterated_power": (2, 4, 7, 12)},
-    "svd_compressed": {"n_power_iter": (1, 4)},
+    "scikit-learn": {"iterated_power": (3, 7, 10, 13)},
+    "svd_compressed": {"n_power_iter": (4,)},
     "xeofs, lazy": {"random_state": (0,)},
 }
 

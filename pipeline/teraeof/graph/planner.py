@@ -185,7 +185,8 @@ class _Planner:
         partial = max(strip, cells / sharing) * per_cell
         task = panel * (1 + demand.scratch) + reading + 2 * in_time + 2 * partial
         shared = cells * (8 * demand.state + self.item * width * (not fused))
-        summing = 0 if sharded and side == "space" else min(len(jobs), FAN_IN) * partial / 2
+        waiting = 0 if sharded and side == "space" else self._waiting(len(jobs) / len(shards))
+        summing = waiting * partial / 2
         # A cluster's cache is copied as it is prepared, a job at a time, and is never quite even.
         held = self.size / have.workers + (have.threads + 1) * self.size / len(jobs) * (
             not have.in_process
@@ -211,6 +212,11 @@ class _Planner:
             chunks * self.from_graph,
             self._layout("tiles", 1) if self._cuts_chunks(layout) else None,
         )
+
+    def _waiting(self, jobs: float) -> float:
+        """The most partial sums that one worker holds while a tree adds up that many."""
+        levels = math.ceil(math.log(jobs, FAN_IN))
+        return min(jobs, FAN_IN + min(jobs / self.have.workers, FAN_IN * levels))
 
     def _jobs(
         self, layout: Layout, cached: bool, sharded: bool, per_cell: float

@@ -12,7 +12,8 @@ from dask.utils import parse_bytes
 
 from teraeof.errors import InputError
 
-PROCESS_BYTES = 160e6  # a worker with NumPy, xarray and Zarr loaded
+_PROCESS_BYTES = 160e6  # a worker with NumPy, xarray and Zarr loaded
+_PASSING_BYTES = 80e6  # BLAS's buffers, Dask's messages, and what the allocator holds back
 WORKER_WAIT_SECONDS = 600
 _USABLE = 0.7  # Dask starts spilling at 70% of a worker's limit
 
@@ -31,12 +32,12 @@ class Resources:
 
     @property
     def overhead(self) -> float:
-        return 0 if self.in_process else PROCESS_BYTES
+        return 0 if self.in_process else _PROCESS_BYTES + _PASSING_BYTES
 
     @property
     def budget(self) -> float:
         """The bytes that one worker may fill with arrays."""
-        return _USABLE * self.memory - self.overhead
+        return _USABLE * self.memory - _PROCESS_BYTES * (not self.in_process)
 
 
 def active_client() -> Any:
