@@ -54,17 +54,23 @@ def _bytes_moved(client, path):
     }
 
 
+def _spent(process, action):
+    before, began = sum(process.cpu_times()[:2]), time.perf_counter()
+    action()
+    return sum(process.cpu_times()[:2]) - before, time.perf_counter() - began
+
+
 def _cost_of_a_task(client, scheduler, path):
-    """The scheduler's processor time, heartbeats included, over passes of 1000 tiny jobs."""
-    data = xr.open_zarr(path).x[:1000, :4, :8].load().chunk(time=1)
+    """The scheduler's processor time above its idle rate, over passes of 300 tiny jobs."""
+    data = xr.open_zarr(path).x[:300, :4, :8].load().chunk(time=1)
     with (
         patch.object(planner, "_PANEL_BYTES", 64),
         patch.object(planner._Planner, "cost", lambda _, plan: plan._layout.side != "time"),
         get_task_stream(client) as stream,
     ):
-        before = sum(scheduler.cpu_times()[:2])
-        te.eof(data, 2, solver="direct", cache=False)
-        seconds = sum(scheduler.cpu_times()[:2]) - before
+        busy, wall = _spent(scheduler, lambda: te.eof(data, 2, solver="direct", cache=False))
+    idle, pause = _spent(scheduler, lambda: time.sleep(5))
+    seconds = busy - idle * wall / pause
     return {"tasks": len(stream.data), "ms a task": round(1e3 * seconds / len(stream.data), 2)}
 
 
