@@ -4,7 +4,7 @@ import pytest
 import teraeof as te
 from samples import CountingStore, clouded, field, labelled, red, write_zarr
 from teraeof.statistics import nulls, rule_n
-from teraeof.statistics.nulls import Null, Side
+from teraeof.statistics.nulls import NoiseSpectrum, Null
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Every computed mode", "ignore:The data are serially"
@@ -22,7 +22,7 @@ TABLE_1 = {
 
 
 def white(n, cells):
-    return Null(Side.of(n), Side.of(cells))
+    return Null(NoiseSpectrum.of(n), NoiseSpectrum.of(cells))
 
 
 @pytest.mark.slow

@@ -101,9 +101,9 @@ def _means_and_variance(operator: InTime, view: Lagged) -> tuple[Spread, float]:
 
 
 def _lag_sums(panel: Panel, tally: Tally, weights: Array) -> None:
-    for block in panel:
-        for name, values in (("sum", block.values), ("squares", block.values**2)):
-            tally.add_strip(name, block, times_series(values, weights[block.rows]))
+    for slab in panel:
+        for name, values in (("sum", slab.values), ("squares", slab.values**2)):
+            tally.add_strip(name, slab, times_series(values, weights[slab.rows]))
 
 
 def _lag_moments(_: int, sums: Mapping[str, Array], n: float, centred: bool) -> dict[str, Array]:

@@ -20,7 +20,7 @@ from teraeof.graph.holdout import Clouds, Hide, given_mask
 from teraeof.graph.sweeps import Sweeps
 from teraeof.results.gappy import GappyResult
 from teraeof.solvers import factors as algebra
-from teraeof.solvers.factors import Factor, Fit, Side
+from teraeof.solvers.factors import Axis, Factor, Fit
 from teraeof.solvers.gappy import Fitter, Method
 from teraeof.solvers.subspaces import orthonormal, topped_up
 from teraeof.sources import identity
@@ -148,11 +148,11 @@ class _Power:
     """A step of subspace iteration on the data with zeros in their gaps."""
 
     def contract(
-        self, x: Array, w: Array, own: object, other: Array, scale: Array, side: Side
+        self, x: Array, w: Array, own: object, other: Array, scale: Array, side: Axis
     ) -> Array:
         return x @ (other * scale[:, None])
 
-    def solve(self, sums: Array, own: object, side: Side) -> Array:
+    def solve(self, sums: Array, own: object, side: Axis) -> Array:
         return sums
 
 

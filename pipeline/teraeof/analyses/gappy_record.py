@@ -18,7 +18,7 @@ from teraeof.preparation.moments import ratio
 from teraeof.results.record import Record
 from teraeof.solvers import factors as algebra
 from teraeof.solvers.alternating import LeastSquares, own_state
-from teraeof.solvers.factors import Factor, Fit, Side
+from teraeof.solvers.factors import Axis, Factor, Fit
 from teraeof.solvers.interface import Modes
 
 _PRIOR_OBSERVATIONS = 5  # how much a cell's own noise estimate leans on that of all cells
@@ -44,7 +44,7 @@ class _Inertia:
     with_normal: bool
 
     def contract(
-        self, x: Array, w: Array, own: Array, other: Array, scale: Array, side: Side
+        self, x: Array, w: Array, own: Array, other: Array, scale: Array, side: Axis
     ) -> Array:
         centred = x - own[:, self.rank :] @ other[:, self.rank :].T
         fitted = own[:, : self.rank] @ other[:, : self.rank].T
@@ -60,7 +60,7 @@ class _Inertia:
 
 
 def _orthonormal_change(
-    factors: dict[Side, Factor], anomalies: Anomalies, finished: Finished
+    factors: dict[Axis, Factor], anomalies: Anomalies, finished: Finished
 ) -> Array:
     """T that gives eᵀWe = 1 and uncorrelated PCs, from the factors' own small Gram matrices."""
     rank, weights = finished.fit.rank, anomalies.diagonal
@@ -101,7 +101,7 @@ class _Settled:
         unknowns = rank * (anomalies.n + anomalies.cells) + data.centred * anomalies.cells
         self.noise, unit_noise = _noise(self.by_cell, data, unknowns)
         if not finished.shrinkage:
-            by_row: dict[Side, Array] = {"dates": self.by_date, "cells": self.by_cell}
+            by_row: dict[Axis, Array] = {"dates": self.by_date, "cells": self.by_cell}
             factors = _with_covariances(factors, by_row, data, unit_noise, rank)
         self.factors = factors
 
@@ -213,8 +213,8 @@ def _noise(by_cell: Array, data: Sweeps, unknowns: int) -> tuple[Array, float]:
 
 
 def _with_covariances(
-    factors: dict[Side, Factor], sums: dict[Side, Array], data: Sweeps, noise: float, rank: int
-) -> dict[Side, Factor]:
+    factors: dict[Axis, Factor], sums: dict[Axis, Array], data: Sweeps, noise: float, rank: int
+) -> dict[Axis, Factor]:
     """Posterior covariances for a fit that made none, with its own variances as priors."""
     size, found = factors["dates"].means.shape[1], {}
     for side, factor in factors.items():

@@ -49,8 +49,8 @@ def own_modes(
 
 
 def _collect(panel: Panel, tally: Tally, layout: Layout, used: Array) -> None:
-    for block in panel:
-        tally.add((block.row_tile, block.strip), block.values[:, used[layout.cells(block.strip)]])
+    for slab in panel:
+        tally.add((slab.row_tile, slab.strip), slab.values[:, used[layout.cells(slab.strip)]])
 
 
 def _gathered(anomalies: Anomalies, used: Array) -> Array:

@@ -94,15 +94,15 @@ def _aligned(field: Field, series: xr.DataArray) -> tuple[Field, xr.DataArray]:
 
 
 def _sums(panel: Panel, tally: Tally, weights: Array, index: Array) -> None:
-    for block in panel:
-        w, y = weights[block.rows], index[block.rows]
-        present = ~np.isnan(block.values)
-        x = np.where(present, block.values, np.float64(0))
+    for slab in panel:
+        w, y = weights[slab.rows], index[slab.rows]
+        present = ~np.isnan(slab.values)
+        x = np.where(present, slab.values, np.float64(0))
         sums = [
             present.T.astype(float) @ np.hstack([w, w * y, w * y * y]),
             x.T @ np.hstack([w, w * y]),
         ]
-        tally.add_strip("sums", block, np.hstack(sums))
+        tally.add_strip("sums", slab, np.hstack(sums))
 
 
 def _slopes(_: int, found: Mapping[str, Array], centred: bool, mean: Array) -> dict[str, Array]:

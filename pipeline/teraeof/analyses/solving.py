@@ -15,10 +15,10 @@ from teraeof.graph.signs import orientation
 from teraeof.solvers.direct import Direct
 from teraeof.solvers.interface import Modes
 from teraeof.solvers.krylov import Krylov
-from teraeof.solvers.projection import Projection
+from teraeof.solvers.power import PowerIteration
 from teraeof.solvers.warm import warm_start
 
-Solver = Direct | Krylov | Projection
+Solver = Direct | Krylov | PowerIteration
 _STEPS = {"krylov": 200, "projection": 20_000, "direct": 1}
 
 
@@ -57,7 +57,7 @@ def solver_for(
         return solver
     if name == "projection":
         start = np.empty((operator.size, 0)) if known is None else known
-        return Projection(operator, start, run.options.tol, journal, run.rng)
+        return PowerIteration(operator, start, run.options.tol, journal, run.rng)
     first = partial(first_block, run, operator, min(count + spare, operator.size), known)
     return Krylov(operator, first, spare, journal, run.rng)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from teraeof.errors import InputError, warn
 from teraeof.graph.progress import Meter
-from teraeof.solvers.interface import State
+from teraeof.solvers.interface import SavedState
 from teraeof.sources import storage
 
 FORMAT_VERSION = 1
@@ -86,7 +86,7 @@ class Checkpoint:
             raise
         os.replace(f"{target}.partial", target)
 
-    def load(self, name: str) -> State | None:
+    def load(self, name: str) -> SavedState | None:
         data = self._read(f"{name}.npz")
         if data is None:
             return None
@@ -97,7 +97,7 @@ class Checkpoint:
             warn(f"{name}.npz in the checkpoint {self.name} is damaged, so that step is redone.")
             return None
 
-    def save(self, name: str, state: State) -> None:
+    def save(self, name: str, state: SavedState) -> None:
         buffer = io.BytesIO()
         np.savez(buffer, **state)  # type: ignore[arg-type]
         try:
@@ -129,14 +129,14 @@ class Journal:
     def under(self, prefix: str) -> "Journal":
         return Journal(self.meter, self.checkpoint, f"{self.prefix}{prefix}-")
 
-    def restore(self, name: str) -> State | None:
+    def restore(self, name: str) -> SavedState | None:
         return self.checkpoint.load(self.prefix + name) if self.checkpoint else None
 
-    def save(self, name: str, state: Callable[[], State]) -> None:
+    def save(self, name: str, state: Callable[[], SavedState]) -> None:
         if self.checkpoint:
             self.checkpoint.save(self.prefix + name, state())
 
-    def record(self, name: str, residual: float | None, state: Callable[[], State]) -> None:
+    def record(self, name: str, residual: float | None, state: Callable[[], SavedState]) -> None:
         self.save(name, state)
         self.note(name, residual)
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.graph.layout import Layout
-from teraeof.graph.tally import Block
+from teraeof.graph.tally import Slab
 
-Hide = Callable[[Block, Layout], Array]
+Hide = Callable[[Slab, Layout], Array]
 
 HIDDEN_SHARE = 0.1
 _WAVES = 24
@@ -27,8 +27,8 @@ class Clouds:
         ]
         self.amplitudes = rng.standard_normal((layout.n, _WAVES)).astype(np.float32)
 
-    def __call__(self, block: Block, layout: Layout) -> Array:
-        part, tile = layout.locate(block.strip)
+    def __call__(self, slab: Slab, layout: Layout) -> Array:
+        part, tile = layout.locate(slab.strip)
         tiling, angles = layout.columns[part], self.phases
         for cut, size, numbers in zip(
             tiling.slices(tile), tiling.shape, self.wavenumbers[part], strict=True
@@ -36,9 +36,9 @@ class Clouds:
             angles = angles[..., None, :] + np.outer(np.arange(cut.start, cut.stop) / size, numbers)
         waves = np.cos(angles.reshape(-1, _WAVES), dtype=np.float32).astype(float)
         waves /= np.linalg.norm(waves, axis=1, keepdims=True)
-        return self.amplitudes[block.rows] @ waves.T > _HIDDEN_ABOVE
+        return self.amplitudes[slab.rows] @ waves.T > _HIDDEN_ABOVE
 
 
-def given_mask(block: Block, layout: Layout) -> Array:
-    assert block.held_out is not None
-    return block.held_out > 0
+def given_mask(slab: Slab, layout: Layout) -> Array:
+    assert slab.held_out is not None
+    return slab.held_out > 0

@@ -42,12 +42,12 @@ def fill_job(reading: Box, panels: Array, chunks: Supplied, wholes: Box) -> None
 
 
 def _copied(panel: Panel) -> Panel:
-    return [replace(block, values=block.values.copy()) for block in panel]
+    return [replace(slab, values=slab.values.copy()) for slab in panel]
 
 
 def _prepared(panel: Panel, remover: Box, baselines: Box) -> Panel:
-    for block in panel:
-        remover.value(block.values, block.rows, baselines.value[block.strip])
+    for slab in panel:
+        remover.value(slab.values, slab.rows, baselines.value[slab.strip])
     return panel
 
 

@@ -8,11 +8,11 @@ from teraeof.arrays import Array
 from teraeof.graph.tally import Panel, Tally
 
 ByStrip = Mapping[int, Array]
-_WIDENED = 2**20  # values at a time, when float32 blocks meet float64 vectors
+_WIDENED = 2**20  # values at a time, when float32 slabs meet float64 vectors
 
 
 def cell_runs(values: Array, size: int) -> list[slice]:
-    """A block's cells in runs of about that many values, to keep working copies small."""
+    """A slab's cells in runs of about that many values, to keep working copies small."""
     step = max(size // len(values), 256)
     return [slice(start, start + step) for start in range(0, values.shape[1], step)]
 
@@ -32,36 +32,36 @@ def times_series(values: Array, series: Array) -> Array:
 
 
 def to_time(panel: Panel, tally: Tally, patterns: ByStrip, name: str = "series") -> None:
-    for block in panel:
-        tally.add_rows(name, block, times_patterns(block.values, patterns[block.strip]))
+    for slab in panel:
+        tally.add_rows(name, slab, times_patterns(slab.values, patterns[slab.strip]))
 
 
 def to_space(panel: Panel, tally: Tally, series: Array) -> None:
-    for block in panel:
-        tally.add_strip("patterns", block, times_series(block.values, series[block.rows]))
+    for slab in panel:
+        tally.add_strip("patterns", slab, times_series(slab.values, series[slab.rows]))
 
 
 def through_time(panel: Panel, tally: Tally, patterns: ByStrip, omega: Array | None) -> None:
     """Xᵀ Ω X V on a time panel."""
-    products = (times_patterns(block.values, patterns[block.strip]) for block in panel)
+    products = (times_patterns(slab.values, patterns[slab.strip]) for slab in panel)
     series, first = sum(products, np.zeros(1)), panel[0]
     weighted = series if omega is None else series * omega[first.rows, None]
     weighted = weighted.astype(patterns[first.strip].dtype)
     tally.add_rows("series", first, series)
-    for block in panel:
-        tally.add_strip("patterns", block, times_series(block.values, weighted))
+    for slab in panel:
+        tally.add_strip("patterns", slab, times_series(slab.values, weighted))
 
 
 def through_space(panel: Panel, tally: Tally, series: Array, weights: ByStrip) -> None:
     """X W Xᵀ Y on a space panel."""
-    for block in panel:
-        patterns = times_series(block.values, series[block.rows])
-        patterns *= weights[block.strip].astype(patterns.dtype)[:, None]
-        tally.add_rows("series", block, times_patterns(block.values, patterns))
+    for slab in panel:
+        patterns = times_series(slab.values, series[slab.rows])
+        patterns *= weights[slab.strip].astype(patterns.dtype)[:, None]
+        tally.add_rows("series", slab, times_patterns(slab.values, patterns))
 
 
 def energies(panel: Panel, tally: Tally, weights: ByStrip) -> None:
     """Each sample's weighted sum of squares."""
-    for block in panel:
-        squares = np.einsum("ij,ij,j->i", block.values, block.values, weights[block.strip])
-        tally.add_rows("energy", block, squares)
+    for slab in panel:
+        squares = np.einsum("ij,ij,j->i", slab.values, slab.values, weights[slab.strip])
+        tally.add_rows("energy", slab, squares)

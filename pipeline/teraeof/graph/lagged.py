@@ -62,8 +62,8 @@ def _slide(panel: Panel, tally: Tally, windows: _Windows, patterns: Mapping[int,
         width = patterns[panel[0].strip].shape[1] // windows.view.copies
         totals |= {"done": np.zeros(count), "series": np.zeros((count, width))}
     images = windows.finish(rows, totals["done"], totals["series"], patterns)
-    for block in panel:
-        tally.add_strip("patterns", block, images[block.strip])
+    for slab in panel:
+        tally.add_strip("patterns", slab, images[slab.strip])
     near = windows.containing[rows.numbers]
     needed = ((near >= 0) & (totals["done"][near] == 0)).any(1)
     totals["edge"] = _Rows(rows.numbers[needed], {s: v[needed] for s, v in rows.values.items()})

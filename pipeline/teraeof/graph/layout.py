@@ -14,14 +14,14 @@ import numpy as np
 from teraeof.arrays import Array, Rows
 from teraeof.sources.tiling import Tiling
 
-Side = Literal["time", "space", "tiles"]
+PanelKind = Literal["time", "space", "tiles"]
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
     """Time panels hold whole maps, space panels whole series, and tiles neither."""
 
-    side: Side
+    side: PanelKind
     rows: tuple[Tiling, ...]  # one for each variable
     columns: tuple[Tiling, ...]
     groups: tuple[tuple[int, ...], ...] | None = None  # strips held together, where not the default

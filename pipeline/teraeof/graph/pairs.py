@@ -51,8 +51,8 @@ def _numbers(layout: Layout, strip: int) -> Array:
     return np.arange(cells.start, cells.stop) if isinstance(cells, slice) else cells
 
 
-def _block_pairs(panel: Panel, layout: Layout) -> list[tuple[int, int]]:
-    """The pairs of blocks that this panel answers for. A strip meets itself beside the next."""
+def _slab_pairs(panel: Panel, layout: Layout) -> list[tuple[int, int]]:
+    """The pairs of slabs that this panel answers for. A strip meets itself beside the next."""
     places = range(len(panel))
     if layout.groups is None:
         return [(a, b) for a in places for b in places[a:]]
@@ -62,7 +62,7 @@ def _block_pairs(panel: Panel, layout: Layout) -> list[tuple[int, int]]:
 
 
 def coupled(panel: Panel, tally: Tally, layout: Layout, matrix: Explicit) -> None:
-    for a, b in _block_pairs(panel, layout):
+    for a, b in _slab_pairs(panel, layout):
         coupling = matrix.between(
             _numbers(layout, panel[a].strip), _numbers(layout, panel[b].strip)
         )
@@ -80,13 +80,13 @@ def _shared_samples(
     panel: Panel, tally: Tally, layout: Layout, used: Array, omega: Array, hide: Hide | None
 ) -> None:
     values, present = [], []
-    for block in panel:
-        seen = block.values if hide is None else np.where(hide(block, layout), np.nan, block.values)
-        kept = seen[:, used[layout.cells(block.strip)]].astype(float)
+    for slab in panel:
+        seen = slab.values if hide is None else np.where(hide(slab, layout), np.nan, slab.values)
+        kept = seen[:, used[layout.cells(slab.strip)]].astype(float)
         values.append(np.nan_to_num(kept))
         present.append(1.0 - np.isnan(kept))
     weight = omega[panel[0].rows]
-    for a, b in _block_pairs(panel, layout):
+    for a, b in _slab_pairs(panel, layout):
         sums = [(factor[a].T * weight) @ factor[b] for factor in (values, present)]
         tally.add((panel[a].strip, panel[b].strip), np.stack(sums))
 

@@ -10,11 +10,11 @@ from teraeof.graph.tally import Panel, Tally
 
 
 def _lag_products(panel: Panel, tally: Tally, weights: ByStrip, follows: Array) -> None:
-    """Pairs that straddle two blocks are left out; the rest are a fair sample of all."""
-    for block in panel:
-        values, w = block.values, weights[block.strip]
-        adjacent = isinstance(block.rows, slice) or np.diff(block.rows) == 1
-        paired = follows[block.rows][1:] & adjacent
+    """Pairs that straddle two slabs are left out; the rest are a fair sample of all."""
+    for slab in panel:
+        values, w = slab.values, weights[slab.strip]
+        adjacent = isinstance(slab.rows, slice) or np.diff(slab.rows) == 1
+        paired = follows[slab.rows][1:] & adjacent
         products = np.einsum("ij,ij->j", values[1:], values[:-1]).astype(float)
         for row in np.flatnonzero(~paired):
             products -= values[row + 1] * values[row]

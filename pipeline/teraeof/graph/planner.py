@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from teraeof.errors import InputError
-from teraeof.graph.layout import Layout, Side, runs
+from teraeof.graph.layout import Layout, PanelKind, runs
 from teraeof.graph.plan import FAN_IN, Plan, size_text
 from teraeof.graph.resources import Resources
 from teraeof.solvers.krylov import BLOCKS_KEPT
@@ -43,7 +43,7 @@ class Demand:
     block: int | None = None  # a fixed width, with no basis kept
     state: int = 4  # float64 values per cell in the first pass
     scratch: float = 0.5  # working space of a kernel, in panels
-    sides: tuple[Side, ...] = ("time", "space", "tiles")
+    sides: tuple[PanelKind, ...] = ("time", "space", "tiles")
     shardable: bool = True
     has_start: bool = False  # the first block also holds an earlier result
     halo: int = 0  # rows at each end of a job that the client needs, on time panels
@@ -127,7 +127,7 @@ class _Planner:
             cells = (Tiling.of_single(tiling.shape) for tiling in self.columns)
             yield self._layout("space", shrink, tuple(cells))
 
-    def _layout(self, side: Side, shrink: int, cells: tuple[Tiling, ...] = ()) -> Layout:
+    def _layout(self, side: PanelKind, shrink: int, cells: tuple[Tiling, ...] = ()) -> Layout:
         field, have = self.field, self.have
         room = min(_PANEL_BYTES, have.budget / have.threads / 4) / shrink
         target = min(room, max(self.size / (16 * have.slots), 4e6)) / self.item

@@ -10,7 +10,7 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.graph.layout import Layout
-from teraeof.graph.tally import Block, Panel
+from teraeof.graph.tally import Panel, Slab
 from teraeof.sources.field import Part
 from teraeof.sources.readers import Fills, GraphReader, Positions, Reader, Region, Supplied
 
@@ -58,7 +58,7 @@ class PartReader:
 
 
 class _Place(NamedTuple):
-    """Where a block lies."""
+    """Where a slab lies."""
 
     part: int
     strip: int
@@ -72,7 +72,7 @@ class Reading:
 
     layout: Layout
     parts: tuple[PartReader, ...]
-    companions: dict[str, tuple[PartReader, ...]]  # by the field of Block that they fill
+    companions: dict[str, tuple[PartReader, ...]]  # by the field of Slab that they fill
     dtype: np.dtype[Any]
     client_pid: int
 
@@ -115,13 +115,13 @@ class Reading:
                     streams[one] = stack.enter_context(closing(one.reader.fills(regions, supplied)))
             yield fill
 
-    def _block(self, place: _Place, arrays: list[Array]) -> Block:
+    def _slab(self, place: _Place, arrays: list[Array]) -> Slab:
         tiling = self.layout.rows[place.part]
         height = math.prod(tiling.tile_shape(place.row_tile))
         values, *others = (array.reshape(height, -1) for array in arrays)
         beside = dict(zip(self.companions, others, strict=True))
         rows = tiling.flat(place.row_tile)
-        return Block(values, rows, (place.part, place.row_tile), place.strip, **beside)
+        return Slab(values, rows, (place.part, place.row_tile), place.strip, **beside)
 
     def panels(self, numbers: Sequence[int], supplied: Supplied, reuse: bool) -> Iterator[Panel]:
         """With ``reuse``, each panel overwrites the last: fresh memory costs as much as a copy."""
@@ -136,7 +136,7 @@ class Reading:
                         buffers[slot] = [np.empty(size, self.dtype) for _ in self._readers(0)]
                     arrays = [buffer[:size] for buffer in buffers[slot]]
                     fill(place, arrays)
-                    panel.append(self._block(place, arrays))
+                    panel.append(self._slab(place, arrays))
                 yield panel
 
     def empty_wholes(self) -> Wholes:
@@ -152,6 +152,6 @@ class Reading:
 
     def view(self, panel: int, wholes: Wholes) -> Panel:
         return [
-            self._block(place, [whole[place.cuts] for whole in wholes[place.part]])
+            self._slab(place, [whole[place.cuts] for whole in wholes[place.part]])
             for place in self._places(panel)
         ]

@@ -9,14 +9,14 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.graph.passes import Passes
 from teraeof.graph.spreads import Spread
-from teraeof.graph.tally import Block, Panel, Tally
+from teraeof.graph.tally import Panel, Slab, Tally
 from teraeof.preparation import leverage
 from teraeof.preparation.baseline import Baseline, fit_baseline
 from teraeof.preparation.extremes import Extremes, extremes_of
 from teraeof.preparation.moments import Moments, plain_moments, regression_moments
 from teraeof.preparation.terms import Design, Terms
 
-_CELLS = 8192  # the float64 regression works through a block in runs of this many cells
+_CELLS = 8192  # the float64 regression works through a slab in runs of this many cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class Recipe:
 
     @property
     def is_plain(self) -> bool:
-        """Whether only the mean is removed, which a single block can nearly do for itself."""
+        """Whether only the mean is removed, which a single slab can nearly do for itself."""
         simple = self.design.is_plain and self.sample_weights is None
         return simple and self.terms.anomaly == "mean" and not self.standardize
 
@@ -42,44 +42,44 @@ class Recipe:
         return 6 + sums * (2 + self.gappy * (2 + self.terms.size * (self.design.waves is not None)))
 
 
-def entry_weights(block: Block) -> Array:
+def entry_weights(slab: Slab) -> Array:
     """Zero wherever there is no observation."""
-    present = ~np.isnan(block.values)
-    if block.weights is None:
-        return present.astype(block.values.dtype)
-    return np.where(present & (block.weights > 0), block.weights, 0)
+    present = ~np.isnan(slab.values)
+    if slab.weights is None:
+        return present.astype(slab.values.dtype)
+    return np.where(present & (slab.weights > 0), slab.weights, 0)
 
 
-def _measure(block: Block, tally: Tally, recipe: Recipe, centre: Array | None, keep: bool) -> None:
-    """Without ``keep``, the block is left near zero mean, with zeros in its gaps."""
-    values = block.values
-    if block.weights is not None:
-        faults = (block.weights < 0) | np.isinf(block.weights)
+def _measure(slab: Slab, tally: Tally, recipe: Recipe, centre: Array | None, keep: bool) -> None:
+    """Without ``keep``, the slab is left near zero mean, with zeros in its gaps."""
+    values = slab.values
+    if slab.weights is not None:
+        faults = (slab.weights < 0) | np.isinf(slab.weights)
         tally.add("bad weights", int((faults & ~np.isnan(values)).sum()))
-        values[~(block.weights > 0)] = np.nan
+        values[~(slab.weights > 0)] = np.nan
     extremes, gaps = extremes_of(values)
-    tally.add(("extremes", block.row_tile[0]), extremes)
+    tally.add(("extremes", slab.row_tile[0]), extremes)
     counts = np.full(len(values), values.shape[1]) - (0 if gaps is None else gaps.sum(1))
-    tally.add_rows("counts", block, counts)
+    tally.add_rows("counts", slab, counts)
     squares_fit = 1e-12 < max(extremes.high, -extremes.low) < 1e12 or values.dtype == float
-    if recipe.is_plain and block.weights is None and squares_fit:
-        tally.add_strip("moments", block, plain_moments(values, gaps, centre, keep))
+    if recipe.is_plain and slab.weights is None and squares_fit:
+        tally.add_strip("moments", slab, plain_moments(values, gaps, centre, keep))
         return
-    omega = 1.0 if recipe.sample_weights is None else recipe.sample_weights[block.rows, None]
-    weights = omega * (entry_weights(block) if recipe.gappy else (counts > 0)[:, None] * 1.0)
+    omega = 1.0 if recipe.sample_weights is None else recipe.sample_weights[slab.rows, None]
+    weights = omega * (entry_weights(slab) if recipe.gappy else (counts > 0)[:, None] * 1.0)
     runs = [slice(start, start + _CELLS) for start in range(0, values.shape[1], _CELLS)]
     pieces = [
         regression_moments(
             values[:, run],
             weights[:, run] if recipe.gappy else weights,
-            block.rows,
+            slab.rows,
             recipe.design,
             recipe.base,
         )
         for run in runs
     ]
     moments = _side_by_side(pieces, recipe.gappy)
-    tally.add_strip("moments", block, moments)
+    tally.add_strip("moments", slab, moments)
     if keep:
         return
     values -= moments.mean.astype(values.dtype)
@@ -106,8 +106,8 @@ def _survey(
     then: Callable[..., None] | None,
     *arguments: Any,
 ) -> None:
-    for block in panel:
-        _measure(block, tally, recipe, centres[block.strip] if centres else None, keep=not then)
+    for slab in panel:
+        _measure(slab, tally, recipe, centres[slab.strip] if centres else None, keep=not then)
     if then:
         then(panel, tally, *arguments)
 
@@ -127,7 +127,7 @@ def _baseline(_: int, moments: Moments, recipe: Recipe, n: int, resolution: floa
 
 class Survey:
     """Reads the archive in one or more groups of panels. Another kernel can ride along, and sees
-    blocks with roughly zero mean."""
+    slabs with roughly zero mean."""
 
     def __init__(self, passes: Passes, recipe: Recipe, mean: Array | None = None) -> None:
         """``mean`` is a good guess at each cell's, if there is one."""

@@ -14,11 +14,11 @@ from teraeof.graph.holdout import HIDDEN_SHARE, Hide
 from teraeof.graph.kernels import cell_runs
 from teraeof.graph.layout import Layout
 from teraeof.graph.survey import entry_weights
-from teraeof.graph.tally import Block, Panel, Tally
+from teraeof.graph.tally import Panel, Slab, Tally
 from teraeof.preparation.moments import ratio
 from teraeof.solvers import factors as algebra
 from teraeof.solvers.alternating import LeastSquares, mean_prior
-from teraeof.solvers.factors import Fit, Measure, Model, Side, opposite
+from teraeof.solvers.factors import Axis, Fit, Measure, Model, opposite
 
 _VALUES_AT_ONCE = 2**21
 
@@ -35,19 +35,19 @@ class _Request:
 
 
 class _Observed:
-    """A run of one block's cells, as the models want it."""
+    """A run of one slab's cells, as the models want it."""
 
     def __init__(
         self,
-        block: Block,
+        slab: Slab,
         request: _Request,
         cells: Mapping[str, Array],
         run: slice,
         hidden: Array | None,
     ) -> None:
-        self.request, self.values, dtype = request, block.values[:, run], request.dtype
-        weights = None if block.weights is None else block.weights[:, run]
-        narrow = replace(block, values=self.values, weights=weights)
+        self.request, self.values, dtype = request, slab.values[:, run], request.dtype
+        weights = None if slab.weights is None else slab.weights[:, run]
+        narrow = replace(slab, values=self.values, weights=weights)
         self.w = entry_weights(narrow).astype(dtype, copy=False)
         self.hidden = None
         if hidden is not None:
@@ -55,16 +55,16 @@ class _Observed:
             self.hidden_weights = self.w[self.hidden]
             self.w[self.hidden] = 0
         self.x = np.where(self.w > 0, self.values, dtype.type(0))
-        self.states: dict[Side, Any] = {
-            "dates": None if request.dates is None else request.dates[block.rows],
+        self.states: dict[Axis, Any] = {
+            "dates": None if request.dates is None else request.dates[slab.rows],
             "cells": cells["state"][run] if "state" in cells else None,
         }
-        self.scales: dict[Side, Array] = {
-            "dates": request.omega[block.rows],
+        self.scales: dict[Axis, Array] = {
+            "dates": request.omega[slab.rows],
             "cells": cells["scale"][run],
         }
 
-    def sums(self, side: Side) -> Array:
+    def sums(self, side: Axis) -> Array:
         x, w = (self.x, self.w) if side == "dates" else (self.x.T, self.w.T)
         own, other, scale = (
             self.states[side],
@@ -86,75 +86,75 @@ class _Observed:
         tally.add("held out", np.array([weights @ errors**2, weights.sum()], float))
 
 
-def _runs(block: Block, request: _Request, cells: Mapping[int, Any]) -> Iterator[_Observed]:
-    hidden = None if request.hide is None else request.hide(block, request.layout)
-    for run in cell_runs(block.values, _VALUES_AT_ONCE):
-        yield _Observed(block, request, cells[block.strip], run, hidden)
+def _runs(slab: Slab, request: _Request, cells: Mapping[int, Any]) -> Iterator[_Observed]:
+    hidden = None if request.hide is None else request.hide(slab, request.layout)
+    for run in cell_runs(slab.values, _VALUES_AT_ONCE):
+        yield _Observed(slab, request, cells[slab.strip], run, hidden)
 
 
 def _sweep_series(panel: Panel, tally: Tally, request: _Request, cells: Mapping[int, Any]) -> None:
-    (block,), states = panel, []
-    for one in _runs(block, request, cells):
+    (slab,), states = panel, []
+    for one in _runs(slab, request, cells):
         state = cast(Model, request.model).solve(one.sums("cells"), one.states["cells"], "cells")
         one.states["cells"] = state
         states.append(state)
-        tally.add_rows("sums dates", block, one.sums("dates"))
+        tally.add_rows("sums dates", slab, one.sums("dates"))
         one.score(tally)
-    tally.add_strip("state cells", block, np.vstack(states))
+    tally.add_strip("state cells", slab, np.vstack(states))
 
 
 def _sweep_maps(panel: Panel, tally: Tally, request: _Request, cells: Mapping[int, Any]) -> None:
-    by_block = [list(_runs(block, request, cells)) for block in panel]
-    first, *others = chain(*by_block)
+    by_slab = [list(_runs(slab, request, cells)) for slab in panel]
+    first, *others = chain(*by_slab)
     sums = sum((one.sums("dates") for one in others), first.sums("dates"))
     state = cast(Model, request.model).solve(sums, first.states["dates"], "dates")
     tally.add_rows("state dates", panel[0], state)
-    for block, runs in zip(panel, by_block, strict=True):
+    for slab, runs in zip(panel, by_slab, strict=True):
         for one in runs:
             one.states["dates"] = state
             one.score(tally)
-        tally.add_strip("sums cells", block, np.vstack([one.sums("cells") for one in runs]))
+        tally.add_strip("sums cells", slab, np.vstack([one.sums("cells") for one in runs]))
 
 
 def _measure(
-    panel: Panel, tally: Tally, request: _Request, cells: Mapping[int, Any], *sides: Side
+    panel: Panel, tally: Tally, request: _Request, cells: Mapping[int, Any], *sides: Axis
 ) -> None:
-    for block in panel:
+    for slab in panel:
         by_cell = []
-        for one in _runs(block, request, cells):
+        for one in _runs(slab, request, cells):
             if "dates" in sides:
-                tally.add_rows("sums dates", block, one.sums("dates"))
+                tally.add_rows("sums dates", slab, one.sums("dates"))
             if "cells" in sides:
                 by_cell.append(one.sums("cells"))
             one.score(tally)
         if by_cell:
-            tally.add_strip("sums cells", block, np.vstack(by_cell))
+            tally.add_strip("sums cells", slab, np.vstack(by_cell))
 
 
 class _Weighing:
     """Weighted sums of the other side's state, and the count of entries."""
 
     def contract(
-        self, x: Array, w: Array, own: object, other: Array, scale: Array, side: Side
+        self, x: Array, w: Array, own: object, other: Array, scale: Array, side: Axis
     ) -> Array:
         return np.column_stack([w @ (other * scale[:, None]), (w > 0) @ scale])
 
 
-def _others(hide: Any, block: Block, layout: Layout) -> Array:
-    return ~hide(block, layout)
+def _others(hide: Any, slab: Slab, layout: Layout) -> Array:
+    return ~hide(slab, layout)
 
 
 class Sweeps:
     def __init__(self, anomalies: Anomalies) -> None:
         self.passes, layout = anomalies.passes, anomalies.layout
-        self.local: Side = "cells" if layout.side == "space" else "dates"
+        self.local: Axis = "cells" if layout.side == "space" else "dates"
         self.centred = int(anomalies.recipe.terms.anomaly is not None)
         self.dtype = self.passes.dtype
         baseline = self.passes.whole(anomalies.baselines)
         observed = anomalies.counts.sum() / (~np.isnan(baseline["mean"])).sum()
         self._gaps = 1 - observed / anomalies.present.sum()
         area = anomalies.diagonal * anomalies.cells / anomalies.total_weight
-        self.scales: dict[Side, Array] = {"dates": anomalies.omega, "cells": area}
+        self.scales: dict[Axis, Array] = {"dates": anomalies.omega, "cells": area}
         self.variance = anomalies.total_variance / anomalies.total_weight
         self.units, self.mean_prior = np.ones(layout.p), np.zeros((layout.p, 2))
         means, variances = (np.nan_to_num(baseline[name]) for name in ("mean", "variance"))
@@ -176,9 +176,9 @@ class Sweeps:
         name: str,
         kernel: Any,
         model: Measure,
-        states: Mapping[Side, Any],
+        states: Mapping[Axis, Any],
         size: int,
-        *sides: Side,
+        *sides: Axis,
     ) -> dict[str, Array]:
         passes = self.passes
         request = _Request(
@@ -193,7 +193,7 @@ class Sweeps:
         return totals | (passes.whole(strips) if passes.gather(strips) else {})
 
     def measure(
-        self, name: str, model: Measure, states: Mapping[Side, Any], *sides: Side, size: int = 0
+        self, name: str, model: Measure, states: Mapping[Axis, Any], *sides: Axis, size: int = 0
     ) -> list[Array]:
         """The model's sums for each of the sides, in one read."""
         found = self._fold(name, _measure, model, states, size, *sides)

@@ -30,7 +30,7 @@ def _size(value: Any) -> int:
 
 
 @dataclass(eq=False)
-class Block:
+class Slab:
     values: Array  # samples × cells
     rows: Rows
     row_tile: tuple[int, int]
@@ -39,7 +39,7 @@ class Block:
     held_out: Array | None = None
 
 
-Panel = list[Block]
+Panel = list[Slab]
 
 
 @dataclass(eq=False)
@@ -55,11 +55,11 @@ class Tally:
         """The tally takes the value over, and may change it."""
         _accumulate(self.totals, name, value)
 
-    def add_rows(self, name: str, block: Block, value: Array) -> None:
-        _accumulate(self.by_rows, (name, block.row_tile), value)
+    def add_rows(self, name: str, slab: Slab, value: Array) -> None:
+        _accumulate(self.by_rows, (name, slab.row_tile), value)
 
-    def add_strip(self, name: str, block: Block, value: Any) -> None:
-        _accumulate(self.by_strip, (name, block.strip), value)
+    def add_strip(self, name: str, slab: Slab, value: Any) -> None:
+        _accumulate(self.by_strip, (name, slab.strip), value)
 
     def rounded(self) -> "Tally":
         """Halves what crosses the network, for no more error than one product has."""

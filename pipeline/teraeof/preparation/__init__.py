@@ -1,1 +1,1 @@
-"""Means, seasonal cycles, trends and scales: gathered in one pass, applied to every block."""
+"""Means, seasonal cycles, trends and scales: gathered in one pass, applied to every slab."""

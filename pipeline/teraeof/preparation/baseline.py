@@ -1,4 +1,4 @@
-"""Each cell's baseline: fitted from its moments, then removed from every block."""
+"""Each cell's baseline: fitted from its moments, then removed from every slab."""
 
 from dataclasses import dataclass
 

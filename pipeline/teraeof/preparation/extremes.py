@@ -51,7 +51,7 @@ def _is_suspect(value: float) -> bool:
 
 
 def extremes_of(values: Array) -> tuple[Extremes, Array | None]:
-    """A block's extremes, and where it is NaN if it is anywhere."""
+    """A slab's extremes, and where it is NaN if it is anywhere."""
     ends, gaps = [values.min(), values.max()], None
     if np.isnan(ends[0]):
         gaps = np.isnan(values)

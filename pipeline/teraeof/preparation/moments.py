@@ -1,4 +1,4 @@
-"""Per-cell sums that the first pass gathers, block by block, and that merge in any order."""
+"""Per-cell sums that the first pass gathers, slab by slab, and that merge in any order."""
 
 from dataclasses import dataclass, field
 from itertools import product
@@ -50,7 +50,7 @@ def _column_sums(values: Array, gaps: Array | None = None) -> Array:
 
 
 def plain_moments(values: Array, gaps: Array | None, centre: Array | None, keep: bool) -> Moments:
-    """Unweighted moments. Without ``keep``, leaves the block near zero mean and its gaps zero."""
+    """Unweighted moments. Without ``keep``, leaves the slab near zero mean and its gaps zero."""
     height, width = values.shape
     count = np.full(width, float(height)) - (0 if gaps is None else gaps.sum(0, dtype=np.int32))
     shift = (_rough_mean(values, gaps, count) if centre is None else centre).astype(values.dtype)

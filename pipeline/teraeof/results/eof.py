@@ -22,7 +22,7 @@ class Scaled(NamedTuple):
 
 
 class EOFResult(FittedField, Stored):
-    """Modes with S W e = λ e, eᵀ W e = 1, y = X W e and var(y) = λ, numbered from 1."""
+    """ModeChoice with S W e = λ e, eᵀ W e = 1, y = X W e and var(y) = λ, numbered from 1."""
 
     def __init__(
         self,
@@ -124,7 +124,7 @@ class EOFResult(FittedField, Stored):
     def bootstrap(
         self, draws: int = 500, *, level: float = 0.05, block: int | None = None, seed: int = 0
     ) -> xr.Dataset:
-        """Block-bootstrap confidence intervals of eigenvalues and patterns, without a read.
+        """Slab-bootstrap confidence intervals of eigenvalues and patterns, without a read.
 
         The samples are redrawn within the span of the computed modes, so compute a few more modes
         than you will interpret. ``block`` defaults to a length that suits the PCs' persistence.

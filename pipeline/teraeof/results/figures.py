@@ -9,7 +9,7 @@ from teraeof.errors import InputError, check_choice
 from teraeof.markup import html_facts
 from teraeof.plots import curves, fields, modes, page
 from teraeof.results import summary
-from teraeof.results.fitted import Modes
+from teraeof.results.fitted import ModeChoice
 from teraeof.sources import times
 
 HEADINGS = {
@@ -31,7 +31,7 @@ def kinds(result: Any) -> list[str]:
     return [kind for kind in HEADINGS if not absent.get(kind)]
 
 
-def figure(result: Any, kind: str, chosen: Modes) -> Any:
+def figure(result: Any, kind: str, chosen: ModeChoice) -> Any:
     if not isinstance(kind, str):
         raise InputError(f"The first argument is the kind of figure. Write plot(modes={kind!r}).")
     check_choice("figure of this result", kind, kinds(result))

@@ -15,7 +15,7 @@ from teraeof.sources.storage import Location, StorageOptions, redact
 
 # A DataArray for one variable. For several, a Dataset, or a dict where their grids clash.
 PerVariable = Any
-Modes = int | Sequence[int] | None
+ModeChoice = int | Sequence[int] | None
 
 
 def together(arrays: dict[str, xr.DataArray], several: bool) -> PerVariable:
@@ -63,7 +63,7 @@ class Stored:
         """
         store.save(self._record, path, overwrite, storage_options)
 
-    def plot(self, kind: str = "modes", *, modes: Modes = None) -> Any:
+    def plot(self, kind: str = "modes", *, modes: ModeChoice = None) -> Any:
         """A Matplotlib figure: "modes", "spectrum", "convergence", or for gappy fits
         "validation" and "fill". ``modes`` is a count or a list; the default is the first three."""
         from teraeof.results.figures import figure
@@ -119,7 +119,7 @@ class FittedField:
         units = {"units": attrs["units"]} if "units" in attrs else {}
         return scaled.rename(label).drop_attrs(deep=False).assign_attrs(units)
 
-    def _mode_numbers(self, modes: Modes) -> list[int]:
+    def _mode_numbers(self, modes: ModeChoice) -> list[int]:
         count = self.pcs.sizes["mode"]
         if modes is None:
             return list(range(1, count + 1))
@@ -163,7 +163,9 @@ class FittedField:
         pcs = xr.DataArray(shaped, samples.coords, (*samples.dims, "mode"), "pcs", self.pcs.attrs)
         return pcs.assign_coords(mode=self.pcs["mode"].variable)
 
-    def reconstruct(self, modes: Modes = None, *, pcs: xr.DataArray | None = None) -> PerVariable:
+    def reconstruct(
+        self, modes: ModeChoice = None, *, pcs: xr.DataArray | None = None
+    ) -> PerVariable:
         """The field from some modes, lazily, in its own units with the mean restored.
 
         ``modes`` is a count (3 means the first three) or a list of mode numbers. ``pcs`` may be

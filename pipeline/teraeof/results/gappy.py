@@ -11,7 +11,7 @@ from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.graph.labelling import lazy_values
 from teraeof.graph.survey import entry_weights
-from teraeof.graph.tally import Block, Tally
+from teraeof.graph.tally import Slab, Tally
 from teraeof.preparation import leverage
 from teraeof.results import projecting, rebuilding
 from teraeof.results.eof import EOFResult
@@ -31,21 +31,21 @@ _INERTIA = (
 
 
 def _normal_equations(
-    model: LeastSquares, regressors: Array, block: Block, tally: Tally, state: Mapping[str, Array]
+    model: LeastSquares, regressors: Array, slab: Slab, tally: Tally, state: Mapping[str, Array]
 ) -> None:
-    w = entry_weights(block).astype(float)
+    w = entry_weights(slab).astype(float)
     if "leverage" in state:
-        w[regressors[block.rows] @ state["leverage"].T > leverage.UNDETERMINED] = 0
+        w[regressors[slab.rows] @ state["leverage"].T > leverage.UNDETERMINED] = 0
     constant = np.zeros((w.shape[1], model.size - model.rank))  # the baseline has taken the mean
     cells = np.nan_to_num(
         np.hstack([state["eofs"], constant, state.get("moments", constant[:, :0])])
     )
-    x = np.where(w > 0, block.values, 0.0)
-    tally.add_rows("sums", block, model.contract(x, w, None, cells, state["weights"], "dates"))
+    x = np.where(w > 0, slab.values, 0.0)
+    tally.add_rows("sums", slab, model.contract(x, w, None, cells, state["weights"], "dates"))
 
 
 class GappyResult(EOFResult):
-    """Modes fitted to the observed entries. ``variance_fraction`` is Terray's I_q."""
+    """ModeChoice fitted to the observed entries. ``variance_fraction`` is Terray's I_q."""
 
     @property
     def inertia(self) -> xr.Dataset:
@@ -190,7 +190,9 @@ class GappyResult(EOFResult):
         return self._each(errors)
 
     def extend(self, n_more: int, *, data: Source | None = None, **options: Any) -> EOFResult:
-        raise InputError("Modes fitted through gaps change with the rank. Run gappy_eof with more.")
+        raise InputError(
+            "ModeChoice fitted through gaps change with the rank. Run gappy_eof with more."
+        )
 
 
 def _with_constant(means: Array, size: int, value: float) -> Array:

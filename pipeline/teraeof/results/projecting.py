@@ -22,7 +22,7 @@ from teraeof.sources import axes, grids, storage
 from teraeof.sources.field import Field, Part, Source, open_field
 from teraeof.sources.opening import open_source
 
-State = Mapping[int, Mapping[str, Array]]
+_StoredByStrip = Mapping[int, Mapping[str, Array]]
 
 
 def space_dims(part: xr.Dataset) -> tuple[str, ...]:
@@ -94,7 +94,7 @@ def _on_grid(part: Part, stored: xr.Dataset) -> Part:
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """One pass that hands ``kernel(block, tally, state)`` each block's anomalies, gaps as NaN."""
+    """One pass that hands ``kernel(slab, tally, state)`` each slab's anomalies, gaps as NaN."""
 
     record: Record
     field: Field
@@ -125,22 +125,22 @@ class Projection:
 
 
 def _project(
-    panel: Panel, tally: Tally, remover: Remover, state: State, kernel: Callable[..., None]
+    panel: Panel, tally: Tally, remover: Remover, state: _StoredByStrip, kernel: Callable[..., None]
 ) -> None:
-    for block in panel:
-        tally.add(("extremes", block.row_tile[0]), extremes_of(block.values)[0])
-        remover(block.values, block.rows, dict(state[block.strip]))
-        kernel(block, tally, state[block.strip])
+    for slab in panel:
+        tally.add(("extremes", slab.row_tile[0]), extremes_of(slab.values)[0])
+        remover(slab.values, slab.rows, dict(state[slab.strip]))
+        kernel(slab, tally, state[slab.strip])
 
 
-def _onto_patterns(block: Any, tally: Tally, state: Mapping[str, Array]) -> None:
+def _onto_patterns(slab: Any, tally: Tally, state: Mapping[str, Array]) -> None:
     patterns = np.nan_to_num(state["patterns"]).reshape(len(state["mean"]), -1)
-    gaps, used = np.isnan(block.values), (patterns != 0).any(1)
+    gaps, used = np.isnan(slab.values), (patterns != 0).any(1)
     lost = (gaps & used).sum(1)
-    tally.add_rows("gaps", block, np.column_stack([lost, used.sum() - lost]))
-    np.copyto(block.values, 0, where=gaps)
-    product = kernels.times_patterns(block.values, patterns.astype(block.values.dtype))
-    tally.add_rows("series", block, product)
+    tally.add_rows("gaps", slab, np.column_stack([lost, used.sum() - lost]))
+    np.copyto(slab.values, 0, where=gaps)
+    product = kernels.times_patterns(slab.values, patterns.astype(slab.values.dtype))
+    tally.add_rows("series", slab, product)
 
 
 def project(record: Record, field: Field, patterns: Mapping[str, xr.DataArray]) -> Array:

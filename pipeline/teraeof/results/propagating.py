@@ -6,7 +6,7 @@ import xarray as xr
 from teraeof.graph.views import Analytic, lag_windows, unbroken
 from teraeof.results import projecting
 from teraeof.results.eof import EOFResult
-from teraeof.results.fitted import Modes, PerVariable
+from teraeof.results.fitted import ModeChoice, PerVariable
 from teraeof.sources import times
 from teraeof.sources.field import Field
 
@@ -44,7 +44,9 @@ class ExtendedResult(EOFResult):
         pcs[anchors] = series[windows, np.arange(len(self._lags))].sum(1) - offset
         return _where_defined(self._as_pcs(pcs, field.samples))
 
-    def reconstruct(self, modes: Modes = None, *, pcs: xr.DataArray | None = None) -> PerVariable:
+    def reconstruct(
+        self, modes: ModeChoice = None, *, pcs: xr.DataArray | None = None
+    ) -> PerVariable:
         """The field from some modes, lazily: each time averages the windows that cover it.
 
         With ``pcs`` of new data, it covers only their dates.

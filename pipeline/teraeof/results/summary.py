@@ -85,7 +85,9 @@ def columns(result: Any, verdicts: bool, red_noise: bool = False) -> Columns:
             except InputError as reason:
                 remarks.append(str(reason))
         if not tables[1]["separated"].all():
-            remarks.append("Modes that are not separated may be mixtures: read them as a group.")
+            remarks.append(
+                "ModeChoice that are not separated may be mixtures: read them as a group."
+            )
     if result._record.details.get("shrunk"):
         remarks.append(_SHRUNK)
     values = {

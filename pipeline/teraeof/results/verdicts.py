@@ -107,8 +107,8 @@ class Spectrum:
             red = serial.red_spectrum(self.persistence(taken), 512 // min(len(in_time), 8))
             in_time = np.outer(in_time, red).ravel()
         levels, counts = self.weight_levels
-        space = nulls.Side.of(int(counts.sum()), levels, counts)
-        return nulls.Null(nulls.Side.of(self.n, in_time), space).without(taken)
+        space = nulls.NoiseSpectrum.of(int(counts.sum()), levels, counts)
+        return nulls.Null(nulls.NoiseSpectrum.of(self.n, in_time), space).without(taken)
 
 
 def check_rule_applies(analysis: str, full_metric: bool) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.solvers import factors as algebra
-from teraeof.solvers.factors import Factor, Fit, Side, Sweeps, opposite
+from teraeof.solvers.factors import Axis, Factor, Fit, Sweeps, opposite
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class LeastSquares:
         return np.hstack([factor.means, covariances], dtype=dtype)
 
     def contract(
-        self, x: Array, w: Array, own: object, other: Array, scale: Array, side: Side
+        self, x: Array, w: Array, own: object, other: Array, scale: Array, side: Axis
     ) -> Array:
         means = other[:, : self.size]
         moments = algebra.outer(means)
@@ -55,17 +55,17 @@ class LeastSquares:
         packed = algebra.packed_size(self.size)
         return algebra.unpack(sums[:, :packed].astype(float)), sums[:, packed:-2].astype(float)
 
-    def penalty(self, side: Side) -> Array:
+    def penalty(self, side: Axis) -> Array:
         if side == "dates" and self.date_penalty is not None:
             return self.date_penalty
         precision = np.zeros(self.size)  # the mean has its own, by cell
         precision[: self.rank] = 1 if side == "dates" or self.prior is None else 1 / self.prior
         return np.diag(self.noise * precision)
 
-    def free(self, side: Side) -> int:
+    def free(self, side: Axis) -> int:
         return self.rank if side == "dates" else self.size
 
-    def solve(self, sums: Array, own: Array | None, side: Side) -> Array:
+    def solve(self, sums: Array, own: Array | None, side: Axis) -> Array:
         """``own`` holds each cell's units, which scale its noise, and its mean's prior."""
         size, free = self.size, self.free(side)
         state = np.zeros(
@@ -104,7 +104,7 @@ class LeastSquares:
         return misfits, gradient
 
 
-def own_state(data: Sweeps, side: Side) -> Array | None:
+def own_state(data: Sweeps, side: Axis) -> Array | None:
     return np.column_stack([data.units, data.mean_prior]) if side == "cells" else None
 
 

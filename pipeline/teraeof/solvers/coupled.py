@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.solvers.interface import Journal, State
+from teraeof.solvers.interface import SavedState, StepLog
 from teraeof.solvers.krylov import BLOCKS_KEPT
 from teraeof.solvers.subspaces import descending_eigh, orthonormal, unweighted
 
@@ -56,7 +56,7 @@ class Pairs(NamedTuple):
 
 class Coupled:
     def __init__(
-        self, fields: list[Gram], widths: list[int], journal: Journal, rng: np.random.Generator
+        self, fields: list[Gram], widths: list[int], journal: StepLog, rng: np.random.Generator
     ) -> None:
         self.fields, self.widths, self.journal = fields, widths, journal
         self.bases: list[_Basis] = []
@@ -70,7 +70,7 @@ class Coupled:
                 _Basis(*(state[f"{n}_{i}"] for n in names)) for i in range(min(self.steps, 2))
             ]
 
-    def _state(self) -> State:
+    def _state(self) -> SavedState:
         arrays = {
             f"{n}_{i}": v for i, basis in enumerate(self.bases) for n, v in vars(basis).items()
         }

@@ -10,7 +10,7 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.solvers import factors as algebra
-from teraeof.solvers.factors import Factor, Fit, Side, Sweeps, opposite
+from teraeof.solvers.factors import Axis, Factor, Fit, Sweeps, opposite
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,11 +19,11 @@ class _Filling:
     gram: Array  # of the other factor
 
     def contract(
-        self, x: Array, w: Array, own: Array, other: Array, scale: Array, side: Side
+        self, x: Array, w: Array, own: Array, other: Array, scale: Array, side: Axis
     ) -> Array:
         return (x - w * (own @ other.T)) @ (other * scale[:, None])
 
-    def solve(self, sums: Array, own: Array, side: Side) -> Array:
+    def solve(self, sums: Array, own: Array, side: Axis) -> Array:
         free, state = self.rank, own.astype(float)  # the mean stays that of the observations
         state[:, :free] += sums[:, :free] @ np.linalg.pinv(self.gram[:free, :free], 1e-14, True)
         return state
@@ -33,7 +33,7 @@ def refill(data: Sweeps, fit: Fit) -> tuple[Fit, float]:
     """One sweep. The fit's misfit is the RMS change of the filled values, over the data's RMS."""
     local, shared, rank, scales = data.local, opposite(data.local), fit.rank, data.scales
 
-    def gram(side: Side, left: Array, right: Array) -> Array:
+    def gram(side: Axis, left: Array, right: Array) -> Array:
         return (left.T * scales[side]) @ right
 
     old_shared = fit.factors[shared].means

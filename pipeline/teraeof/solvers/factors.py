@@ -11,11 +11,11 @@ import numpy as np
 
 from teraeof.arrays import Array
 
-Side = Literal["dates", "cells"]
+Axis = Literal["dates", "cells"]
 _ROWS_AT_ONCE = 2048
 
 
-def opposite(side: Side) -> Side:
+def opposite(side: Axis) -> Axis:
     return "cells" if side == "dates" else "dates"
 
 
@@ -87,7 +87,7 @@ class Measure(Protocol):
     """Runs inside tasks, on the rows of one block."""
 
     def contract(
-        self, x: Array, w: Array, own: Any, other: Array, scale: Array, side: Side
+        self, x: Array, w: Array, own: Any, other: Array, scale: Array, side: Axis
     ) -> Array:
         """Sums for each row of ``side``. ``x`` and ``w`` are own × other, zero at gaps."""
 
@@ -95,15 +95,15 @@ class Measure(Protocol):
 class Model(Measure, Protocol):
     """One half of a sweep."""
 
-    def solve(self, sums: Array, own: Any, side: Side) -> Array:
+    def solve(self, sums: Array, own: Any, side: Axis) -> Array:
         """Each row's new state. Its first columns are the factor itself."""
 
 
 class Sweeps(Protocol):
     """The data as a fit sees them."""
 
-    local: Side  # solved inside the tasks, so that a sweep takes one read
-    scales: dict[Side, Array]  # the weights of whole dates and of whole cells
+    local: Axis  # solved inside the tasks, so that a sweep takes one read
+    scales: dict[Axis, Array]  # the weights of whole dates and of whole cells
     units: Array  # each cell's variable's variance, over that of all
     mean_prior: Array  # for each cell, the centre and the precision
     variance: float  # of one observation
@@ -128,7 +128,7 @@ class Sweeps(Protocol):
 
 @dataclass(eq=False)
 class Fit:
-    factors: dict[Side, Factor]
+    factors: dict[Axis, Factor]
     noise: float
     prior: Array  # the variance of each mode's loadings
     steps: Array = field(default_factory=lambda: np.ones(1))  # the last relative change, by mode
@@ -141,7 +141,7 @@ class Fit:
 
 
 def principal_axes(
-    factors: dict[Side, Factor], scales: dict[Side, Array], rank: int, recentre: bool = True
+    factors: dict[Axis, Factor], scales: dict[Axis, Array], rank: int, recentre: bool = True
 ) -> Array:
     """T such that dates · T are centred and white, and cells · T⁻ᵀ orthogonal and descending."""
     dates, cells = (factors[side].mean_square(scales[side]) for side in ("dates", "cells"))  # type: ignore[index]
@@ -155,7 +155,7 @@ def principal_axes(
     return change
 
 
-def changed(factors: dict[Side, Factor], change: Array) -> dict[Side, Factor]:
+def changed(factors: dict[Axis, Factor], change: Array) -> dict[Axis, Factor]:
     return {"dates": factors["dates"] @ change, "cells": factors["cells"] @ np.linalg.inv(change).T}
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.solvers.alternating import LeastSquares, alternate
 from teraeof.solvers.dineof import refill
-from teraeof.solvers.factors import Factor, Fit, Side, Sweeps, opposite
-from teraeof.solvers.interface import Journal, State
+from teraeof.solvers.factors import Axis, Factor, Fit, Sweeps, opposite
+from teraeof.solvers.interface import SavedState, StepLog
 from teraeof.solvers.marquardt import marquardt
 
 _CRAWL = 0.6  # alternating steps that shrink more slowly than this hand over to Marquardt's
@@ -39,7 +39,7 @@ class Fitter:
     """Every call to ``fit`` is one named stage, which a resumed run picks up where it stopped."""
 
     def __init__(
-        self, data: Sweeps, method: Method, guesses: Array, journal: Journal, max_sweeps: int
+        self, data: Sweeps, method: Method, guesses: Array, journal: StepLog, max_sweeps: int
     ) -> None:
         self.data, self.method, self.journal, self.max_sweeps = data, method, journal, max_sweeps
         self.guesses = guesses  # rough modes on the shared side, of unit mean square
@@ -54,7 +54,7 @@ class Fitter:
         prior = np.r_[
             fit.prior if fit else [], np.full(rank - have, (noise if fit else data.variance) / rank)
         ]
-        factors: dict[Side, Factor] = {}
+        factors: dict[Axis, Factor] = {}
         for side in (shared, data.local):
             count = len(data.scales[side])
             means = (
@@ -112,7 +112,7 @@ class Fitter:
     def _sweeps_left(self) -> int:
         return max(self.max_sweeps - len(self.gradients), 0)
 
-    def _state(self, fit: Fit, polishing: bool) -> State:
+    def _state(self, fit: Fit, polishing: bool) -> SavedState:
         state = {name: np.asarray(value) for name, value in vars(fit).items() if name != "factors"}
         for side, factor in fit.factors.items():
             state |= {f"{side}_{k}": v for k, v in vars(factor).items() if v is not None}
@@ -176,8 +176,8 @@ class Fitter:
         return replace(fit, factors=fit.factors | {"cells": Factor(cells)})
 
 
-def _restored(state: State) -> Fit:
-    sides: tuple[Side, Side] = ("dates", "cells")
+def _restored(state: SavedState) -> Fit:
+    sides: tuple[Axis, Axis] = ("dates", "cells")
     factors = {s: Factor(state[f"{s}_means"], state.get(f"{s}_covariances")) for s in sides}
     numbers = float(state["noise"]), state["prior"], state["steps"], float(state["misfit"])
     return Fit(factors, *numbers, bool(state["converged"]))

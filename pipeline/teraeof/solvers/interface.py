@@ -8,7 +8,7 @@ import numpy as np
 
 from teraeof.arrays import Array
 
-State = dict[str, Array]
+SavedState = dict[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,16 +71,16 @@ class Operator(Protocol):
         """Multiply in float64 from now on. False if that was already so."""
 
 
-class Journal(Protocol):
+class StepLog(Protocol):
     """Where a solver reports each step, and finds the state of an interrupted run."""
 
-    def restore(self, name: str) -> State | None: ...
+    def restore(self, name: str) -> SavedState | None: ...
 
-    def save(self, name: str, state: Callable[[], State]) -> None: ...
+    def save(self, name: str, state: Callable[[], SavedState]) -> None: ...
 
     def note(self, stage: str, residual: float | None) -> None: ...
 
-    def record(self, name: str, residual: float | None, state: Callable[[], State]) -> None:
+    def record(self, name: str, residual: float | None, state: Callable[[], SavedState]) -> None:
         """Save and note under one name."""
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.solvers.interface import Journal, Modes, Operator, Span, State, rough, significant
+from teraeof.solvers.interface import Modes, Operator, SavedState, Span, StepLog, rough, significant
 from teraeof.solvers.subspaces import descending_eigh, inner, norms, orthonormal, topped_up
 
 BLOCKS_KEPT = 6
@@ -24,7 +24,7 @@ class Krylov:
         operator: Operator,
         start: Callable[[], Array],
         spare: int,
-        journal: Journal,
+        journal: StepLog,
         rng: np.random.Generator,
     ) -> None:
         self.operator, self.journal, self.rng = operator, journal, rng
@@ -39,13 +39,13 @@ class Krylov:
         self.projected = np.empty((0, 0))
         self.weaker = np.inf  # the variance along the last residuals that were multiplied
 
-    def _resume(self, state: State) -> None:
+    def _resume(self, state: SavedState) -> None:
         self.steps = int(state["steps"])
         if state["epsilon"] < self.operator.epsilon:
             self.operator.promote()
         self._add(Span(state["vectors"], state["images"], state["series"]))
 
-    def _state(self) -> State:
+    def _state(self) -> SavedState:
         names = ("vectors", "images", "series")
         state = {name: np.hstack([vars(block)[name] for block in self.blocks]) for name in names}
         return state | {"steps": np.array(self.steps), "epsilon": np.array(self.operator.epsilon)}

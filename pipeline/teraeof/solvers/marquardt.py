@@ -14,7 +14,7 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.solvers import factors as algebra
 from teraeof.solvers.alternating import LeastSquares
-from teraeof.solvers.factors import Factor, Fit, Side, Sweeps, opposite
+from teraeof.solvers.factors import Axis, Factor, Fit, Sweeps, opposite
 
 _INNER_SWEEPS = 60
 
@@ -24,10 +24,10 @@ class _Curvature:
     """States are [factor | direction]. The local direction follows from the shared one."""
 
     plain: LeastSquares
-    local: Side
+    local: Axis
 
     def contract(
-        self, x: Array, w: Array, own: Array, other: Array, scale: Array, side: Side
+        self, x: Array, w: Array, own: Array, other: Array, scale: Array, side: Axis
     ) -> Array:
         (ours, our_step), (theirs, their_step) = np.hsplit(own, 2), np.hsplit(other, 2)
         moved = w * (ours @ their_step.T + our_step @ theirs.T)
@@ -37,7 +37,7 @@ class _Curvature:
             return product
         return np.hstack([product, w @ (algebra.outer(theirs) * scale[:, None])])
 
-    def solve(self, sums: Array, own: Array, side: Side) -> Array:
+    def solve(self, sums: Array, own: Array, side: Axis) -> Array:
         size, free, state = self.plain.size, self.plain.free(side), own.copy()
         for rows in algebra.observed_runs(sums):
             inverse = algebra.inverses(algebra.unpack(sums[rows, size:])[:, :free, :free])

@@ -17,7 +17,7 @@ NOISES = ("gaussian", "uniform", "sign")
 
 
 @dataclass(frozen=True, eq=False)
-class Side:
+class NoiseSpectrum:
     """``size`` eigenvalues, in the proportions ``shares`` at the values ``levels``."""
 
     size: int
@@ -25,7 +25,9 @@ class Side:
     shares: Array
 
     @classmethod
-    def of(cls, size: int, levels: Array | None = None, counts: Array | None = None) -> "Side":
+    def of(
+        cls, size: int, levels: Array | None = None, counts: Array | None = None
+    ) -> "NoiseSpectrum":
         levels = np.ones(1) if levels is None else np.asarray(levels, float)
         shares = np.ones(len(levels)) if counts is None else np.asarray(counts, float)
         shares = shares / shares.sum()
@@ -54,8 +56,8 @@ class Side:
 
 @dataclass(frozen=True, eq=False)
 class Null:
-    time: Side
-    space: Side
+    time: NoiseSpectrum
+    space: NoiseSpectrum
 
     def without(self, modes: int) -> "Null":
         time, space = (replace(side, size=side.size - modes) for side in (self.time, self.space))
@@ -110,7 +112,9 @@ class Null:
         white = _bidiagonal(self.time.size - 1, self.space.size, count, draws, rng)
         if self.is_white:
             return white
-        centre, width = Null(Side.of(self.time.size), Side.of(self.space.size)).edge
+        centre, width = Null(
+            NoiseSpectrum.of(self.time.size), NoiseSpectrum.of(self.space.size)
+        ).edge
         return self.edge[0] + (white - centre) * self.edge[1] / width
 
     def _from_matrices(self, count: int, draws: int, noise: str, rng: np.random.Generator) -> Array:

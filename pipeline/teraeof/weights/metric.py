@@ -15,7 +15,7 @@ from teraeof.sources.field import Field, Part
 from teraeof.sources.identity import digest
 from teraeof.weights import areas, horizontal, temporal, vertical
 from teraeof.weights.matrices import Explicit, Matrix
-from teraeof.weights.product import Factor, equal_variance, factors_of
+from teraeof.weights.product import WeightFactor, equal_variance, factors_of
 
 NAMED = {
     "area": horizontal.area,
@@ -94,7 +94,7 @@ def resolve(weights: object, field: Field) -> Metric:
     return Metric(parts, samples, matrix, bool(whole["equalise"]), label)
 
 
-def _expanded(factors: tuple[Factor, ...]) -> Iterator[Factor]:
+def _expanded(factors: tuple[WeightFactor, ...]) -> Iterator[WeightFactor]:
     for factor in factors:
         if factor.role != "named" or factor.label == "auto":
             yield factor
@@ -103,15 +103,15 @@ def _expanded(factors: tuple[Factor, ...]) -> Iterator[Factor]:
             yield from factors_of(NAMED[factor.label]())  # type: ignore[operator]
 
 
-def _in_time(factor: Factor, field: Field) -> Factor:
+def _in_time(factor: WeightFactor, field: Field) -> WeightFactor:
     """An array over the sample dimensions alone is a weight in time."""
     given = factor.build(None)[0] if factor.label == "array" else None
     if isinstance(given, xr.DataArray) and given.dims and set(given.dims) <= set(field.sample_dims):
-        return Factor("time", "time", lambda _: given)
+        return WeightFactor("time", "time", lambda _: given)
     return factor
 
 
-def _for_part(factors: list[Factor], part: Part, field: Field) -> Iterator[Factor]:
+def _for_part(factors: list[WeightFactor], part: Part, field: Field) -> Iterator[WeightFactor]:
     for factor in factors:
         if factor.role == "variables":
             each, names = factor.build(None), [one.name for one in field.parts]
@@ -123,12 +123,12 @@ def _for_part(factors: list[Factor], part: Part, field: Field) -> Iterator[Facto
         elif factor.role != "named":
             yield factor
         elif (found := areas.cell_areas(part.grid)) is not None:
-            yield Factor("area", "area", lambda _, found=found: found)  # type: ignore[misc]
+            yield WeightFactor("area", "area", lambda _, found=found: found)  # type: ignore[misc]
         elif axes.find(part.grid, "latitude") is not None:
             warn(f"Cells are weighted equally. {areas.unknown_area(part.name)}")
 
 
-def _cell_weights(factors: list[Factor], part: Part, field: Field) -> CellWeights:
+def _cell_weights(factors: list[WeightFactor], part: Part, field: Field) -> CellWeights:
     own = list(_for_part(factors, part, field))
     like = part.array.isel(dict.fromkeys(part.sample_dims, 0), drop=True)
     arrays = [

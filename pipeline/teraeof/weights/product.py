@@ -14,7 +14,7 @@ Role = Literal["named", "cells", "area", "scalar", "time", "matrix", "variables"
 
 
 @dataclass(frozen=True)
-class Factor:
+class WeightFactor:
     """``build`` takes a part (the field, for time and matrix factors) and gives the values."""
 
     role: Role
@@ -27,7 +27,7 @@ class Weights:
 
     __array_ufunc__ = None  # so that array * weights comes to __rmul__
 
-    def __init__(self, *factors: Factor) -> None:
+    def __init__(self, *factors: WeightFactor) -> None:
         self._factors = factors
 
     def __mul__(self, other: object) -> "Weights":
@@ -40,22 +40,22 @@ class Weights:
 
 
 def single(role: Role, label: str, build: Callable[[Any], Any]) -> Weights:
-    return Weights(Factor(role, label, build))
+    return Weights(WeightFactor(role, label, build))
 
 
-def factors_of(given: object) -> tuple[Factor, ...]:
+def factors_of(given: object) -> tuple[WeightFactor, ...]:
     if given is None:
         return ()
     if isinstance(given, Weights):
         return given._factors
     if isinstance(given, str):
-        return (Factor("named", given, lambda _: given),)
+        return (WeightFactor("named", given, lambda _: given),)
     if isinstance(given, Real):
         if not 0 < float(given) < np.inf:
             raise InputError(f"A weight must be a positive number, not {given}.")
-        return (Factor("scalar", f"{float(given):g}", lambda _: float(given)),)
+        return (WeightFactor("scalar", f"{float(given):g}", lambda _: float(given)),)
     if isinstance(given, xr.DataArray | np.ndarray | list | tuple):
-        return (Factor("cells", "array", lambda _: [given]),)
+        return (WeightFactor("cells", "array", lambda _: [given]),)
     if isinstance(given, Mapping):
         return per_variable(given)._factors
     raise InputError(

@@ -7,19 +7,19 @@ each needing a number of steps that grows as the next eigenvalue comes closer.
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.solvers.interface import Journal, Modes, Operator, Span, State, rough, significant
+from teraeof.solvers.interface import Modes, Operator, SavedState, Span, StepLog, rough, significant
 from teraeof.solvers.subspaces import descending_eigh, inner, norms, orthonormal, topped_up
 
 _NAME = "projection"
 
 
-class Projection:
+class PowerIteration:
     def __init__(
         self,
         operator: Operator,
         start: Array,
         tol: float,
-        journal: Journal,
+        journal: StepLog,
         rng: np.random.Generator,
     ) -> None:
         self.operator, self.start, self.journal, self.rng = operator, start, journal, rng
@@ -71,7 +71,7 @@ class Projection:
                 return True
         return False
 
-    def _state(self, current: Span) -> State:
+    def _state(self, current: Span) -> SavedState:
         return vars(_joined([*self.locked, current])) | {"steps": np.array(self.steps)}
 
 
