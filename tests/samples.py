@@ -97,12 +97,12 @@ def laid_out(layout, panels=9):
 
     def only(self):
         for plans in candidates(self):
-            wanted = side if side in self.demand.sides else self.demand.sides[-1]
+            wanted = side if side in self.needs.sides else self.needs.sides[-1]
             yield [
                 plan
                 for plan in plans
                 if plan._layout.side == wanted
-                and plan.sharded == (sharded and self.demand.shardable)
+                and plan.sharded == (sharded and self.needs.shardable)
             ]
 
     def finely(self, side, shrink, *cells):

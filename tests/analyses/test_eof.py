@@ -125,7 +125,7 @@ def test_a_rank_below_the_modes_asked_for(solver, side, dtype):
 
 @pytest.mark.slow
 def test_large_settings_of_a_sharded_run_travel_outside_the_graph(client, monkeypatch):
-    monkeypatch.setattr("teraeof.graph.runner._EMBEDDED_BYTES", 0)
+    monkeypatch.setattr("teraeof.graph.executor._EMBEDDED_BYTES", 0)
     data = field()
     with laid_out("sharded tiles", 4):
         result = te.eof(data, 4, weights="coslat", solver="krylov", cache=False)

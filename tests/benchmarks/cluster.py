@@ -15,9 +15,9 @@ import teraeof as te
 from benchmarks.archives import CASES, GIANTS, SMALL, archive, empty_archive
 from teraeof.analyses.eof import planned
 from teraeof.graph import planner
+from teraeof.graph.executor import Executor
 from teraeof.graph.plan import FAN_IN
 from teraeof.graph.resources import Resources
-from teraeof.graph.runner import Runner
 from unattended.servers import Cluster
 
 WORKERS = 32
@@ -76,14 +76,14 @@ def _cost_of_a_task(client, scheduler, path):
 
 def _speeds(path):
     """Of a core within a pass, and of the client's algebra between two passes, on threads."""
-    spans, run = [], Runner.run
+    spans, run = [], Executor.run
 
     def timed(*arguments):
         began, handles = time.perf_counter(), run(*arguments)
         spans.append((began, time.perf_counter()))
         return handles
 
-    with patch.object(Runner, "run", timed):
+    with patch.object(Executor, "run", timed):
         passes = te.eof(path, 10, cache=False).passes
     steps, plan = spans[1 - passes :], te.plan(path, 10, cache=False)
     between = median(later[0] - earlier[1] for earlier, later in pairwise(steps))

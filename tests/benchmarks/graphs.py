@@ -5,12 +5,12 @@ from dask.task_spec import TaskRef
 
 from teraeof.analyses.eof import planned
 from teraeof.graph import kernels
+from teraeof.graph.executor import Executor, add_tree, task_name
 from teraeof.graph.jobs import Call
 from teraeof.graph.passes import Passes
-from teraeof.graph.progress import Meter
-from teraeof.graph.runner import Runner, add_tree, stage
-from teraeof.graph.spreads import Spread
-from teraeof.graph.tally import Box, merge
+from teraeof.graph.progress import ProgressTracker
+from teraeof.graph.strips import PerStrip
+from teraeof.graph.tally import Opaque, merge
 from teraeof.sources.field import open_field
 
 
@@ -31,8 +31,8 @@ class _Client:
 
 def pass_graph(store, have, n_modes=10):
     plan, client = planned(store, n_modes, {"cache": False}, have), _Client()
-    passes = Passes(open_field(store), plan, Runner(client), Meter(None))
-    held = Spread([_Sent(stage("baseline")) for _ in plan._shards])
+    passes = Passes(open_field(store), plan, Executor(client), ProgressTracker(None))
+    held = PerStrip([_Sent(task_name("baseline")) for _ in plan._shards])
     passes.prepare(None, held)
     series = np.zeros((plan._layout.n, plan.block), "f4")
     call = (
@@ -40,8 +40,11 @@ def pass_graph(store, have, n_modes=10):
         if plan._layout.side == "time"
         else (kernels.to_space, [series])
     )
-    graph, shards = passes.feed.graph("project", Box(Call(*call)), [held])
+    graph, shards = passes.feed.graph("project", Opaque(Call(*call)), [held])
     add_tree(
-        graph, stage("sum"), merge, [add_tree(graph, stage("sum"), merge, jobs) for jobs in shards]
+        graph,
+        task_name("sum"),
+        merge,
+        [add_tree(graph, task_name("sum"), merge, jobs) for jobs in shards],
     )
     return plan, graph, client.sent

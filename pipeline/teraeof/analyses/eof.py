@@ -12,7 +12,7 @@ from teraeof.analyses.starts import Start
 from teraeof.analyses.truncation import Truncation
 from teraeof.errors import InputError
 from teraeof.graph.checkpoints import Journal
-from teraeof.graph.operators import InSpace, InTime
+from teraeof.graph.operators import CovarianceOnMaps, CovarianceOnSeries
 from teraeof.graph.passes import plan_for
 from teraeof.graph.persistence import Persistence
 from teraeof.graph.plan import Plan
@@ -85,7 +85,7 @@ def fit(
     first, most = wanted.counts(run.most_modes, run.size_text)
     start = Start(previous, run.field)
     journal = journal or journal_for("eof", run.options, lambda: run.identity() | vars(wanted))
-    passes = run.begin(run.demand(most, has_start=previous is not None), journal)
+    passes = run.begin(run.needs(most, has_start=previous is not None), journal)
     spare = max(passes.plan.block - most, 0)
     known = start.vectors(run.in_space, first)
     anomalies = run.survey(
@@ -94,7 +94,7 @@ def fit(
         start.mean() if run.in_space else None,
     )
     persistence = Persistence(anomalies, journal)
-    operator = InSpace(anomalies) if run.in_space else InTime(anomalies)
+    operator = CovarianceOnMaps(anomalies) if run.in_space else CovarianceOnSeries(anomalies)
     solver = solving.solver_for(run, operator, first, spare, known)
     count, stopped = wanted.choose(run, anomalies, solver, persistence)
     modes = solver.solve(count, run.options.tol, solving.step_limit(run))
@@ -159,9 +159,9 @@ def planned(
     chosen = Options.of({k: v for k, v in options.items() if k not in (*own, "start")})
     run = Run(chosen.open(data), chosen)
     most = Truncation(n_modes, **own).counts(run.most_modes, run.size_text)[1]
-    demand = run.demand(most, has_start=options.get("start") is not None)
+    needs = run.needs(most, has_start=options.get("start") is not None)
     return (
-        make_plan(run.field, demand, have)
+        make_plan(run.field, needs, have)
         if have
-        else plan_for(run.field, demand, chosen.memory_limit)[0]
+        else plan_for(run.field, needs, chosen.memory_limit)[0]
     )

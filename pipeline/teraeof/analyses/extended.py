@@ -14,9 +14,9 @@ from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.graph.anomalies import Anomalies
 from teraeof.graph.kernels import times_series
-from teraeof.graph.lagged import LaggedInSpace
-from teraeof.graph.operators import InTime
-from teraeof.graph.spreads import Spread
+from teraeof.graph.lagged import LaggedOnMaps
+from teraeof.graph.operators import CovarianceOnSeries
+from teraeof.graph.strips import PerStrip
 from teraeof.graph.tally import Panel, Tally
 from teraeof.graph.views import Lagged, lag_windows
 from teraeof.results.propagating import ExtendedResult
@@ -52,15 +52,15 @@ def extended_eof(
     count = mode_count(n_modes, min(windows - centred, field.p * len(steps)), why)
     asked = {"n_modes": n_modes, "lags": steps.tolist()}
     journal = journal_for("extended", chosen, lambda: run.identity() | asked)
-    demand = run.demand(count, copies=len(steps), halo=int(np.ptp(steps)), scratch=1.5)
-    passes = run.begin(demand, journal)
+    needs = run.needs(count, copies=len(steps), halo=int(np.ptp(steps)), scratch=1.5)
+    passes = run.begin(needs, journal)
     anomalies = run.survey()
     anchors, view = _windows(anomalies, steps, centred)
-    in_time = InTime(anomalies, view)
+    in_time = CovarianceOnSeries(anomalies, view)
     means, total = _means_and_variance(in_time, view)
-    operator: InTime | LaggedInSpace = in_time
+    operator: CovarianceOnSeries | LaggedOnMaps = in_time
     if run.in_space:
-        operator = LaggedInSpace(anomalies, view, passes.joined(means, "patterns").ravel())
+        operator = LaggedOnMaps(anomalies, view, passes.joined(means, "patterns").ravel())
     modes = solving.leading_modes(run, operator, count, isinstance(n_modes, int))
 
     pcs, omega = np.full((field.n, len(modes.eigenvalues)), np.nan), np.zeros(field.n)
@@ -86,7 +86,7 @@ def _windows(anomalies: Anomalies, steps: Array, centred: bool) -> tuple[Array, 
     return anchors, Lagged(rows, anomalies.field.n, omega * used / omega.sum(), centred)
 
 
-def _means_and_variance(operator: InTime, view: Lagged) -> tuple[Spread, float]:
+def _means_and_variance(operator: CovarianceOnSeries, view: Lagged) -> tuple[PerStrip, float]:
     """Each lagged copy's mean and variance, and the total variance, in one read."""
     anomalies, omega = operator.anomalies, view.omega
     passes, averaging = operator.passes, replace(view, centred=False).expand(omega[:, None])
@@ -96,7 +96,7 @@ def _means_and_variance(operator: InTime, view: Lagged) -> tuple[Spread, float]:
     means = passes.keep(passes.map("lag-means", _lag_moments, sums, omega.sum(), view.centred))
     squares = omega @ anomalies.energies[view.windows].sum(1)
     squares -= omega.sum() * operator.squares(means).sum()
-    operator.passes.meter.finish("lag means")
+    operator.passes.tracker.finish("lag means")
     return means, squares / operator.divisor
 
 

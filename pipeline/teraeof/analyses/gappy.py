@@ -107,12 +107,12 @@ def fit_gappy(
 
     journal = journal or journal_for("gappy", run.options, described)
     width = max(algebra.packed_size(rank + 2), rank + _SPARE)
-    demand = run.demand(
+    needs = run.needs(
         rank, solver="krylov", block=width, shardable=False, scratch=3 + 2 * len(companions)
     )
     if field.n * field.p < _FLOAT32_ABOVE or (asked.method == "weighted" and not asked.shrinkage):
-        demand = replace(demand, dtype=np.dtype(float))
-    run.begin(demand, journal, companions)
+        needs = replace(needs, dtype=np.dtype(float))
+    run.begin(needs, journal, companions)
     anomalies = run.survey(min(rank + _SPARE, field.n, field.p) * (asked.method != "pairwise"))
     data = Sweeps(anomalies)
     hide = given_mask if "held_out" in companions else Clouds(anomalies.layout, run.options.seed)
@@ -167,7 +167,7 @@ def _guesses(run: Run, data: Sweeps, rank: int) -> Array:
         for _ in range(2):
             basis = orthonormal(block, lambda b: scale * b)
             block = data.sweep(_Power(), None, basis)[1].astype(float)
-            run.journal.meter.finish("warm start")
+            run.journal.tracker.finish("warm start")
         block = block @ np.linalg.eigh(basis.T @ (scale * block))[1][:, ::-1]
         run.journal.save(f"guesses-{side}", lambda: {"guesses": np.asarray(block)})
     lengths = np.sqrt((scale * block**2).sum(0))
@@ -200,7 +200,7 @@ def _iterate(run: Run, data: Sweeps, asked: Request, rank: int, hide: Hide | Non
     fit = fitter.fit("final", fit, run.options.tol)
     if not fit.converged:
         solving.warn_unconverged(
-            run, run.journal.meter.history[-1] if run.journal.meter.history else np.inf
+            run, run.journal.tracker.history[-1] if run.journal.tracker.history else np.inf
         )
     weighted = asked.method == "weighted"
     shrinkage = weighted * asked.shrinkage
@@ -221,7 +221,7 @@ def _pairwise(anomalies: Anomalies, data: Sweeps, rank: int, hide: Hide | None) 
             _no_holdout(data)
         data.hide, rank = None, min(errors, key=errors.__getitem__)
     values, patterns, negative = own_modes(anomalies, rank)
-    anomalies.passes.meter.finish("pairwise")
+    anomalies.passes.tracker.finish("pairwise")
     if negative.size:
         warn(
             f"The pairwise covariance has {negative.size} negative eigenvalues, which add up to "

@@ -80,7 +80,7 @@ class _Settled:
     """The factors in orthonormal form with their covariances, and the inertia by row of each."""
 
     def __init__(self, anomalies: Anomalies, data: Sweeps, finished: Finished) -> None:
-        fit, meter = finished.fit, anomalies.passes.meter
+        fit, tracker = finished.fit, anomalies.passes.tracker
         rank, noise = fit.rank, finished.shrinkage * fit.noise
         model, factors = (
             LeastSquares(rank, rank + data.centred, noise, fit.prior),
@@ -90,14 +90,14 @@ class _Settled:
             cells = model.state(factors["cells"], data.dtype)
             (sums,) = data.measure("fit-dates", model, {"dates": None, "cells": cells}, "dates")
             factors["dates"] = model.factor(model.solve(sums, None, "dates"))
-            meter.finish("PCs")
+            tracker.finish("PCs")
         change = _orthonormal_change(factors, anomalies, finished)
         factors, undo = algebra.changed(factors, change), np.linalg.inv(change)
         self.date_penalty = undo @ model.penalty("dates") @ undo.T
         means = {side: factor.means for side, factor in factors.items()}
         inertia = _Inertia(rank, not finished.shrinkage)
         self.by_date, self.by_cell = data.measure("inertia", inertia, means, "dates", "cells")
-        meter.finish("inertia")
+        tracker.finish("inertia")
         unknowns = rank * (anomalies.n + anomalies.cells) + data.centred * anomalies.cells
         self.noise, unit_noise = _noise(self.by_cell, data, unknowns)
         if not finished.shrinkage:
@@ -162,7 +162,7 @@ def _baseline_uncertainty(
     if "scale" not in baseline and "leverage" not in baseline:
         return {}
     terms, layout, (squares, _, _, weight, count) = (
-        anomalies.recipe.terms,
+        anomalies.preparation.terms,
         anomalies.layout,
         by_cell[:, :5].T,
     )
@@ -175,7 +175,7 @@ def _baseline_uncertainty(
     if "leverage" not in baseline:
         return {"baseline_variance": variance}
     coefficients = baseline["leverage"] * ratio(weight, count)[:, None]
-    usual = coefficients @ leverage.regressors(anomalies.recipe.design, layout.n).mean(0)
+    usual = coefficients @ leverage.regressors(anomalies.preparation.design, layout.n).mean(0)
     if unsure := int((usual > 1).sum()):
         warn(
             f"{unsure:,} cells have too few observations to fix their seasonal cycle or trend at "

@@ -10,7 +10,7 @@ from teraeof.analyses.options import Options, mode_count
 from teraeof.analyses.run import Run, journal_for
 from teraeof.arrays import Array
 from teraeof.errors import InputError
-from teraeof.graph.operators import InTime
+from teraeof.graph.operators import CovarianceOnSeries
 from teraeof.graph.views import Analytic, unbroken
 from teraeof.results.propagating import HilbertResult
 from teraeof.sources.field import Source
@@ -38,15 +38,15 @@ def hilbert_eof(data: Source, n_modes: int | str | None = None, **options: Any) 
     why = f"{run.size_text}, and a complex mode takes two samples"
     count, asked = mode_count(n_modes, min(field.n // 2, field.p), why), {"n_modes": n_modes}
     journal = journal_for("hilbert", chosen, lambda: run.identity() | asked)
-    passes = run.begin(run.demand(count, copies=2, sides=("space", "tiles")), journal)
+    passes = run.begin(run.needs(count, copies=2, sides=("space", "tiles")), journal)
     anomalies = run.survey()
     view = Analytic(unbroken(field.follows, anomalies.present), anomalies.omega)
-    operator = InTime(anomalies, view)
+    operator = CovarianceOnSeries(anomalies, view)
     # The transform doubles the variance of everything but the series that it sends to zero.
     unturned = operator.to_space(view.unturned() / np.sqrt(operator.divisor), "total-variance")
     total = 2 * anomalies.total_variance - operator.squares(unturned).sum()
     variances = passes.keep(passes.map("variance", _variances, anomalies.baselines, unturned))
-    journal.meter.finish("total variance")
+    journal.tracker.finish("total variance")
     modes = solving.leading_modes(run, operator, count, isinstance(n_modes, int))
     root = recording.by_mode_and_sample(run, anomalies, modes, total)
     patterns = recording.pattern_arrays(anomalies, modes.patterns)

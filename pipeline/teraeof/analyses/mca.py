@@ -17,7 +17,7 @@ from teraeof.errors import check_choice
 from teraeof.graph.anomalies import Anomalies
 from teraeof.graph.checkpoints import Journal
 from teraeof.graph.cross import CrossModes, SideModes, finish_pairs
-from teraeof.graph.operators import InTime
+from teraeof.graph.operators import CovarianceOnSeries
 from teraeof.graph.planner import choose_solver
 from teraeof.graph.signs import orientation
 from teraeof.results.coupled import MCAResult
@@ -123,17 +123,17 @@ def _survey(run: Run, count: int, journal: Journal) -> tuple[Anomalies, int]:
     field, solver = run.field, run.options.solver
     solver = choose_solver(field.n, field.p, count) if solver == "auto" else solver
     width = min(field.n, field.p + 8 if solver == "direct" else count + _SPARE)
-    demand = run.demand(
+    needs = run.needs(
         count, solver="krylov", block=max(width + PROBES, 3 * count), sides=("space", "tiles")
     )
-    run.begin(replace(demand, dtype=np.dtype(float)) if solver == "direct" else demand, journal)
+    run.begin(replace(needs, dtype=np.dtype(float)) if solver == "direct" else needs, journal)
     return run.survey(), width
 
 
 def _solve(
     run: Run, anomalies: list[Anomalies], widths: list[int], count: int, journal: Journal
 ) -> CrossModes:
-    operators = [InTime(one) for one in anomalies]
+    operators = [CovarianceOnSeries(one) for one in anomalies]
     solver = Coupled(list(operators), widths, journal.under(str(run.field.n)), run.rng)
     for pairs in solver.candidates(count, count + _SPARE, run.options.tol, solving.step_limit(run)):
         sides, residuals = finish_pairs(

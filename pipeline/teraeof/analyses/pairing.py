@@ -103,13 +103,13 @@ class Pairing:
         converged: bool,
         journal: Journal,
     ) -> Record:
-        meter = journal.meter
+        tracker = journal.tracker
         details = {
             "converged": converged,
             "solver": sides[0].details["solver"],
-            "passes": int(np.ceil(meter.passes / 2 - 1e-6)),
-            "reads": int(np.ceil(meter.reads / 2 - 1e-6)),
-            "history": meter.history,
+            "passes": int(np.ceil(tracker.passes / 2 - 1e-6)),
+            "reads": int(np.ceil(tracker.reads / 2 - 1e-6)),
+            "history": tracker.history,
             "step": self.step,
         }
         options = plain({"tol": self.options[0].tol, **asked})

@@ -13,7 +13,7 @@ from teraeof.analyses.run import Run
 from teraeof.arrays import Array
 from teraeof.graph.anomalies import Anomalies
 from teraeof.graph.labelling import to_grids
-from teraeof.graph.spreads import Spread
+from teraeof.graph.strips import PerStrip
 from teraeof.results.record import Record, plain
 from teraeof.solvers.interface import Modes
 from teraeof.sources import grids, identity
@@ -74,13 +74,13 @@ def _named(_: int, patterns: Array, squeeze: bool) -> dict[str, Array]:
     return {"eofs": patterns[:, 0] if squeeze else np.swapaxes(patterns, 1, 2)}
 
 
-def pattern_arrays(anomalies: Anomalies, patterns: Spread, lagged: bool = False) -> Spread:
+def pattern_arrays(anomalies: Anomalies, patterns: PerStrip, lagged: bool = False) -> PerStrip:
     return with_projectors(
         anomalies, anomalies.passes.map("patterns", _named, patterns, not lagged)
     )
 
 
-def with_projectors(anomalies: Anomalies, named: Spread) -> Spread:
+def with_projectors(anomalies: Anomalies, named: PerStrip) -> PerStrip:
     """With a full W, add W·e, so that projection needs no W."""
     if anomalies.matrix is None:
         return named
@@ -94,13 +94,13 @@ def record_of(
     analysis: str,
     run: Run,
     anomalies: Anomalies,
-    by_cell: Spread,
+    by_cell: PerStrip,
     root: xr.Dataset,
     options: Mapping[str, Any],
     details: Mapping[str, Any],
     lags: Array | None = None,
 ) -> Record:
-    field, passes, meter = run.field, run.passes, run.journal.meter
+    field, passes, tracker = run.field, run.passes, run.journal.tracker
     arrays = passes.map(
         "result", _cell_arrays, anomalies.baselines, anomalies.sign_weights, by_cell
     )
@@ -122,16 +122,16 @@ def record_of(
         "several": field.several,
         "sample_dims": field.sample_dims,
         "variables": described,
-        "terms": asdict(run.recipe.terms),
+        "terms": asdict(run.preparation.terms),
         "weighting": run.metric.label,
         "full_metric": run.metric.matrix is not None,
         "n": anomalies.n,
         "cells": anomalies.cells,
         "weight_levels": anomalies.weight_levels,
         "solver": passes.plan.solver,
-        "passes": round(meter.passes),
-        "reads": round(meter.reads),
-        "history": meter.history,
+        "passes": round(tracker.passes),
+        "reads": round(tracker.reads),
+        "history": tracker.history,
     }
     chosen = run.options.defining() | {"weights": run.metric.label} | dict(options)
     source = identity.describe(field)

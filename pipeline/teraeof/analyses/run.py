@@ -14,9 +14,9 @@ from teraeof.graph.anomalies import Anomalies, Surveyed, raw_weights
 from teraeof.graph.checkpoints import Checkpoint, Journal
 from teraeof.graph.displays import listener_for
 from teraeof.graph.passes import Passes, start_passes
-from teraeof.graph.planner import Demand
-from teraeof.graph.progress import Meter
-from teraeof.graph.survey import Recipe, Survey
+from teraeof.graph.planner import Requirements
+from teraeof.graph.progress import ProgressTracker
+from teraeof.graph.survey import Preparation, Survey
 from teraeof.preparation.baseline import BASELINE_NAMES
 from teraeof.preparation.terms import choose_terms
 from teraeof.solvers.warm import warm_start
@@ -33,22 +33,24 @@ class Run:
             field, options.anomaly, options.detrend, options.harmonics, options.base_period
         )
         design = terms.design(field.time, field.samples)
-        self.recipe = Recipe(terms, design, base, options.standardize, self.metric.samples, gappy)
+        self.preparation = Preparation(
+            terms, design, base, options.standardize, self.metric.samples, gappy
+        )
         self.rng = np.random.default_rng(options.seed)
         self.most_modes = min(field.n - (options.anomaly is not None), field.p)
         self.size_text = f"the data have {field.n} samples and {field.p} cells"
         self.start: Array | None = None
 
-    def demand(self, n_modes: int, **needs: Any) -> Demand:
+    def needs(self, n_modes: int, **changes: Any) -> Requirements:
         options, metric = self.options, self.metric
         dtype = np.dtype(float) if options.tol < 1e-6 else self.field.precision
         if options.solver == "projection":  # one column costs little, and it cannot change midway
             dtype = np.dtype(float)
-        state = self.recipe.floats_per_cell
-        demand = Demand(n_modes, dtype, options.solver, options.cache, state=state)
+        state = self.preparation.floats_per_cell
+        needs = Requirements(n_modes, dtype, options.solver, options.cache, state=state)
         if metric.matrix is not None:
-            demand = replace(demand, shardable=False, coupled=metric.couples_cells)
-        return replace(demand, **needs)
+            needs = replace(needs, shardable=False, coupled=metric.couples_cells)
+        return replace(needs, **changes)
 
     def identity(self) -> dict[str, Any]:
         described = identity.describe(self.field)
@@ -62,28 +64,28 @@ class Run:
         }
 
     def begin(
-        self, demand: Demand, journal: Journal, companions: Mapping[str, Field] | None = None
+        self, needs: Requirements, journal: Journal, companions: Mapping[str, Field] | None = None
     ) -> Passes:
         self.journal = journal
         self._resumed = journal.restore("survey")
 
-        def passes(demand: Demand) -> Passes:
+        def passes(needs: Requirements) -> Passes:
             options = self.options
             return start_passes(
                 self.field,
-                demand,
+                needs,
                 options.missing_values,
                 options.memory_limit,
-                journal.meter,
+                journal.tracker,
                 companions,
             )
 
-        self.passes = passes(demand)
+        self.passes = passes(needs)
         if self._resumed is not None and self._resumed["in_space"] != self.in_space:
             # The saved vectors lie on one side; keep to it if this cluster allows.
-            sides = [s for s in demand.sides if (s == "time") == self._resumed["in_space"]]
+            sides = [s for s in needs.sides if (s == "time") == self._resumed["in_space"]]
             try:
-                self.passes = passes(replace(demand, sides=tuple(sides)))
+                self.passes = passes(replace(needs, sides=tuple(sides)))
             except InputError:
                 self._resumed.pop("start", None)
         return self.passes
@@ -101,12 +103,14 @@ class Run:
         if state is not None and "counts" in state:
             baselines = passes.cut({name: state[name] for name in BASELINE_NAMES if name in state})
             self.start = state.get("start")
-            return Anomalies(passes, self.recipe, self.metric, Surveyed(baselines, state["counts"]))
-        survey = Survey(passes, self.recipe, mean)
+            return Anomalies(
+                passes, self.preparation, self.metric, Surveyed(baselines, state["counts"])
+            )
+        survey = Survey(passes, self.preparation, mean)
         alone = len(self.field.parts) == 1 and self.metric.matrix is None
         # Riding along saves a read. From the cache that is worth less than the copy it needs.
-        rides = passes.layout.side != "tiles" and (self.recipe.gappy or not passes.plan.cached)
-        if width and alone and self.recipe.is_plain and rides:
+        rides = passes.layout.side != "tiles" and (self.preparation.gappy or not passes.plan.cached)
+        if width and alone and self.preparation.is_plain and rides:
             self.start = self._survey_with_warm_start(survey, width, known)
         else:
             survey.read()
@@ -116,7 +120,7 @@ class Run:
                 "data. Use 0 to leave an entry out."
             )
         found = Surveyed(survey.baselines(), survey.counts)
-        anomalies = Anomalies(passes, self.recipe, self.metric, found)
+        anomalies = Anomalies(passes, self.preparation, self.metric, found)
         self.journal.record("survey", None, lambda: self._survey_state(found))
         return anomalies
 
@@ -167,4 +171,4 @@ def journal_for(analysis: str, options: Options, run: Callable[[], Mapping[str, 
         checkpoint = Checkpoint(
             options.checkpoint, options.storage_options if own is None else own, described
         )
-    return Journal(Meter(listener_for(options.progress)), checkpoint)
+    return Journal(ProgressTracker(listener_for(options.progress)), checkpoint)

@@ -10,7 +10,7 @@ from teraeof.analyses.run import Run
 from teraeof.arrays import Array
 from teraeof.errors import ConvergenceWarning, InputError, warn
 from teraeof.graph.anomalies import Anomalies
-from teraeof.graph.operators import InSpace, InTime
+from teraeof.graph.operators import CovarianceOnMaps, CovarianceOnSeries
 from teraeof.graph.signs import orientation
 from teraeof.solvers.direct import Direct
 from teraeof.solvers.interface import Modes
@@ -22,7 +22,9 @@ Solver = Direct | Krylov | PowerIteration
 _STEPS = {"krylov": 200, "projection": 20_000, "direct": 1}
 
 
-def first_block(run: Run, operator: InSpace | InTime, width: int, known: Array | None) -> Array:
+def first_block(
+    run: Run, operator: CovarianceOnMaps | CovarianceOnSeries, width: int, known: Array | None
+) -> Array:
     """The survey's warm start, or else one made in a step of its own."""
     if run.start is not None and len(run.start) == operator.size:
         start, run.start = run.start, None
@@ -43,17 +45,21 @@ def first_block(run: Run, operator: InSpace | InTime, width: int, known: Array |
         known,
     )
     run.journal.save(f"start-{operator.size}", lambda: {"start": start})
-    run.journal.meter.finish("warm start")
+    run.journal.tracker.finish("warm start")
     return start
 
 
 def solver_for(
-    run: Run, operator: InSpace | InTime, count: int, spare: int, known: Array | None = None
+    run: Run,
+    operator: CovarianceOnMaps | CovarianceOnSeries,
+    count: int,
+    spare: int,
+    known: Array | None = None,
 ) -> Solver:
     journal, name = run.journal.under("space" if run.in_space else "time"), run.passes.plan.solver
     if name == "direct":
         solver = Direct(operator)
-        journal.meter.finish("direct")
+        journal.tracker.finish("direct")
         return solver
     if name == "projection":
         start = np.empty((operator.size, 0)) if known is None else known
@@ -90,7 +96,7 @@ def checked(run: Run, modes: Modes, count: int, asked: bool) -> Modes:
 
 def warn_unconverged(run: Run, residual: float) -> None:
     warn(
-        f"Not converged after {run.journal.meter.passes:.0f} passes: the residual is "
+        f"Not converged after {run.journal.tracker.passes:.0f} passes: the residual is "
         f"{residual:.1e} and tol is {run.options.tol:g}. Raise max_passes or tol.",
         ConvergenceWarning,
     )
@@ -109,7 +115,9 @@ def oriented(anomalies: Anomalies, modes: Modes, factors: Any = None) -> Modes:
     return replace(modes, pcs=modes.pcs * factors, patterns=patterns)
 
 
-def leading_modes(run: Run, operator: InSpace | InTime, count: int, asked: bool) -> Modes:
+def leading_modes(
+    run: Run, operator: CovarianceOnMaps | CovarianceOnSeries, count: int, asked: bool
+) -> Modes:
     """That many modes, checked and oriented. ``asked`` says that the user chose the number."""
     solver = solver_for(run, operator, count, run.passes.plan.block - count)
     modes = solver.solve(count, run.options.tol, step_limit(run))

@@ -90,7 +90,7 @@ class Truncation:
             pcs,
             anomalies.omega,
             persistence.follows,
-            run.recipe.terms,
+            run.preparation.terms,
             anomalies.weight_levels,
             persistence.lag_covariance,
         )

@@ -11,10 +11,10 @@ from teraeof.errors import InputError, warn
 from teraeof.graph import kernels, pairs
 from teraeof.graph.layout import Layout
 from teraeof.graph.passes import Passes
-from teraeof.graph.spreads import Spread
-from teraeof.graph.survey import Recipe
+from teraeof.graph.strips import PerStrip
+from teraeof.graph.survey import Preparation
 from teraeof.graph.tally import Panel, Tally
-from teraeof.preparation.baseline import Baseline, Remover
+from teraeof.preparation.baseline import Baseline, BaselineRemover
 from teraeof.sources import times
 from teraeof.weights.matrices import Explicit, LowRank, Matrix
 from teraeof.weights.metric import CellWeights, Metric
@@ -57,18 +57,22 @@ def _low_rank_terms(
 class Surveyed:
     """The survey's findings, as a checkpoint keeps them."""
 
-    baselines: Spread
+    baselines: PerStrip
     counts: Array  # values present in each sample
 
 
 class Anomalies:
     """X, W and Ω (the samples' weights, zero where a sample is missing)."""
 
-    def __init__(self, passes: Passes, recipe: Recipe, metric: Metric, found: Surveyed) -> None:
-        self.passes, self.recipe, self.baselines = passes, recipe, found.baselines
+    def __init__(
+        self, passes: Passes, preparation: Preparation, metric: Metric, found: Surveyed
+    ) -> None:
+        self.passes, self.preparation, self.baselines = passes, preparation, found.baselines
         self.layout, self.field, self.counts = passes.layout, passes.field, found.counts
         self.present = found.counts > 0
-        omega = self.present * (1.0 if recipe.sample_weights is None else recipe.sample_weights)
+        omega = self.present * (
+            1.0 if preparation.sample_weights is None else preparation.sample_weights
+        )
         self.n = int((omega > 0).sum())
         raw = passes.map("weights", raw_weights, self.layout, metric.parts)
         by_strip = passes.gather(passes.map("total-variance", _sums, self.baselines, raw))
@@ -89,9 +93,11 @@ class Anomalies:
         self.total_weight = float(factors @ sums["weight"])
         self.effective_cells = self.total_weight**2 / float(factors**2 @ sums["weight²"])
         self._diagonal_variance = float(factors @ sums["variance"])
-        self.rank = min(self.n - (recipe.terms.anomaly is not None), self.cells)
+        self.rank = min(self.n - (preparation.terms.anomaly is not None), self.cells)
         empty = None if self.present.all() else ~self.present
-        passes.prepare(Remover(recipe.design, empty, recipe.gappy), self.baselines)
+        passes.prepare(
+            BaselineRemover(preparation.design, empty, preparation.gappy), self.baselines
+        )
         if not all(
             1e-12 < v < 1e12 for v in (self._diagonal_variance, *sums["plain"] / sums["cells"])
         ):
@@ -119,7 +125,7 @@ class Anomalies:
         if self.n < 2:
             raise InputError(f"The data have {self.n} usable sample; a covariance needs two.")
         entries = int(sums["cells"].sum()) * int(self.present.sum())
-        if not self.recipe.gappy and (gaps := entries - int(self.counts.sum())):
+        if not self.preparation.gappy and (gaps := entries - int(self.counts.sum())):
             raise InputError(
                 f"The data have {gaps:,} scattered gaps ({gaps / entries:.2%} of the values, apart "
                 "from cells and samples that are wholly missing). Use gappy_eof (teraeof gappy)."
@@ -141,7 +147,7 @@ class Anomalies:
         return self._rounding * self.total_variance * edge
 
     @cached_property
-    def sign_weights(self) -> Spread:
+    def sign_weights(self) -> PerStrip:
         """The diagonal of W, full or not."""
         if self.matrix is None:
             return self.weights
@@ -164,11 +170,11 @@ class Anomalies:
     def weigh(self, patterns: Array) -> Array:
         return self.diagonal[:, None] * patterns if self.matrix is None else self.matrix @ patterns
 
-    def spread(self, patterns: Array) -> Spread:
+    def spread(self, patterns: Array) -> PerStrip:
         return self.passes.spread(self.layout.split(patterns.astype(self.passes.dtype)))
 
     @cached_property
-    def low_rank_base(self) -> Spread:
+    def low_rank_base(self) -> PerStrip:
         assert isinstance(self.matrix, LowRank)
         return self.passes.spread(self.layout.split(self.matrix.base))
 
@@ -196,7 +202,7 @@ class Anomalies:
             else:
                 assert isinstance(self.matrix, Explicit)
                 self._energy_sums["energy"] = pairs.coupled_energies(self.passes, self.matrix)
-            self.passes.meter.finish("total variance")
+            self.passes.tracker.finish("total variance")
         return self._energy_sums
 
     @property

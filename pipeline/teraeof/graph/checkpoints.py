@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from teraeof.errors import InputError, warn
-from teraeof.graph.progress import Meter
+from teraeof.graph.progress import ProgressTracker
 from teraeof.solvers.interface import SavedState
 from teraeof.sources import storage
 
@@ -123,11 +123,13 @@ def remove_checkpoint(location: storage.Location, options: storage.StorageOption
 class Journal:
     """Reports each step and, given a checkpoint, saves the state after it."""
 
-    def __init__(self, meter: Meter, checkpoint: Checkpoint | None, prefix: str = "") -> None:
-        self.meter, self.checkpoint, self.prefix = meter, checkpoint, prefix
+    def __init__(
+        self, tracker: ProgressTracker, checkpoint: Checkpoint | None, prefix: str = ""
+    ) -> None:
+        self.tracker, self.checkpoint, self.prefix = tracker, checkpoint, prefix
 
     def under(self, prefix: str) -> "Journal":
-        return Journal(self.meter, self.checkpoint, f"{self.prefix}{prefix}-")
+        return Journal(self.tracker, self.checkpoint, f"{self.prefix}{prefix}-")
 
     def restore(self, name: str) -> SavedState | None:
         return self.checkpoint.load(self.prefix + name) if self.checkpoint else None
@@ -141,4 +143,4 @@ class Journal:
         self.note(name, residual)
 
     def note(self, stage: str, residual: float | None) -> None:
-        self.meter.finish(stage, residual)
+        self.tracker.finish(stage, residual)

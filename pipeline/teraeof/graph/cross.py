@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.operators import InTime, finite
-from teraeof.graph.spreads import Spread
+from teraeof.graph.operators import CovarianceOnSeries, finite
+from teraeof.graph.strips import PerStrip
 from teraeof.solvers.coupled import Pairs
 
 
 @dataclass(frozen=True, eq=False)
 class SideModes:
     pcs: Array
-    maps: Spread
+    maps: PerStrip
     independent: Array  # series of leading patterns that were found without the other field
 
 
@@ -37,7 +37,7 @@ def _maps(_: int, sums: Mapping[str, Array], to_heterogeneous: Array) -> dict[st
 
 
 def finish_pairs(
-    operators: list[InTime], pairs: Pairs, independent: list[Array]
+    operators: list[CovarianceOnSeries], pairs: Pairs, independent: list[Array]
 ) -> tuple[list[SideModes], Array]:
     """The residual of a pair is the larger of ‖C W v − σ u‖ / σ and its mirror image."""
     sides, residuals, values = [], [], pairs.singular_values
@@ -53,5 +53,5 @@ def finish_pairs(
         maps = passes.keep(passes.map("maps", _maps, strips, values / spreads[1 - ours]))
         pcs = np.divide(own, root, out=np.full_like(own, np.nan), where=root > 0)
         sides.append(SideModes(pcs, maps, independent[ours]))
-        passes.meter.finish("patterns", float(residuals[-1].max(initial=0)))
+        passes.tracker.finish("patterns", float(residuals[-1].max(initial=0)))
     return sides, np.maximum(*residuals)

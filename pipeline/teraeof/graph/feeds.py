@@ -11,12 +11,12 @@ from dask.task_spec import List, Task, TaskRef
 
 from teraeof.arrays import Array
 from teraeof.graph import jobs as worker
+from teraeof.graph.executor import Executor, Graph, add_task, task_name
 from teraeof.graph.layout import Layout, runs
 from teraeof.graph.plan import Plan
-from teraeof.graph.reading import PartReader, Reading
-from teraeof.graph.runner import Graph, Runner, add_task, stage
-from teraeof.graph.spreads import Spread
-from teraeof.graph.tally import Box
+from teraeof.graph.reading import PanelReader, PartReader
+from teraeof.graph.strips import PerStrip
+from teraeof.graph.tally import Opaque
 from teraeof.sources.field import Field
 
 Advance = Callable[[float], None] | None
@@ -27,30 +27,30 @@ class Feed:
         self,
         field: Field,
         plan: Plan,
-        runner: Runner,
+        executor: Executor,
         missing_values: tuple[float, ...],
         companions: Mapping[str, Field],
     ) -> None:
-        self.plan, self.runner, self.jobs = plan, runner, plan._job_arrays()
+        self.plan, self.executor, self.jobs = plan, executor, plan._job_arrays()
         readers = tuple(PartReader.of(part, missing_values) for part in field.parts)
         beside = {k: tuple(PartReader.of(p, ()) for p in v.parts) for k, v in companions.items()}
-        self._reading = Box(Reading(plan._layout, readers, beside, plan._dtype, os.getpid()))
+        self._reading = Opaque(PanelReader(plan._layout, readers, beside, plan._dtype, os.getpid()))
         self._source_graph: Graph = {}
         for part in (part for one in (field, *companions.values()) for part in one.parts):
             self._source_graph |= part.backend.graph or {}
-        self.preparation: tuple[Box, Spread] | None = None  # the remover, and the baselines
+        self.preparation: tuple[Opaque, PerStrip] | None = None  # the remover, and the baselines
         self._cache: list[Any] = []
         self._cache_is_prepared = False
 
     def ref(self, graph: Graph, handle: Any) -> Any:
-        return self.runner.ref(graph, handle, durable=self.plan.sharded)
+        return self.executor.ref(graph, handle, durable=self.plan.sharded)
 
-    def refs(self, graph: Graph, spread: Spread) -> list[Any]:
+    def refs(self, graph: Graph, spread: PerStrip) -> list[Any]:
         graph |= spread.graph
-        return [self.runner.ref(graph, handle) for handle in spread.handles]
+        return [self.executor.ref(graph, handle) for handle in spread.handles]
 
     def graph(
-        self, name: str, call: Box, spreads: list[Spread], only: Array | None = None
+        self, name: str, call: Opaque, spreads: list[PerStrip], only: Array | None = None
     ) -> tuple[Graph, list[list[TaskRef]]]:
         """A pass's jobs, by shard."""
         graph: Graph = {}
@@ -61,7 +61,7 @@ class Feed:
             remover = self.ref(graph, self.preparation[0])
             preparation = [List(remover, one) for one in self.refs(graph, self.preparation[1])]
         shards: list[list[TaskRef]] = [[] for _ in self.plan._shards]
-        key, chunk_keys = stage(name), set[Any]()
+        key, chunk_keys = task_name(name), set[Any]()
         for number, (shard, panels) in enumerate(self.jobs):
             panels = panels if only is None else panels[only[panels]]
             if not len(panels):
@@ -72,7 +72,7 @@ class Feed:
             shards[shard].append(add_task(graph, (key, number), worker.run_job, *arguments, *own))
         return graph | self._sources(chunk_keys), shards
 
-    def _chunks(self, panels: Array, seen: set[Any], reading: Reading | None = None) -> Any:
+    def _chunks(self, panels: Array, seen: set[Any], reading: PanelReader | None = None) -> Any:
         if not self._source_graph:
             return None
         keys = (reading or self._reading.value).chunk_keys(panels)
@@ -86,7 +86,7 @@ class Feed:
         """Bring the cache up to date, if the plan has one. True if that took a read."""
         if not self.plan.cached:
             return False
-        if reads := not self._cache or not self.runner.is_intact(self._cache):
+        if reads := not self._cache or not self.executor.is_intact(self._cache):
             loading = self.plan._loading
             self._cache = self._load_whole(loading, advance) if loading else self._load(advance)
             self._cache_is_prepared = False
@@ -95,38 +95,38 @@ class Feed:
         return reads
 
     def _load(self, advance: Advance) -> list[Any]:
-        graph, key, chunk_keys = Graph(), stage("read"), set[Any]()
+        graph, key, chunk_keys = Graph(), task_name("read"), set[Any]()
         reading = self.ref(graph, self._reading)
         jobs = [
             add_task(graph, (key, i), worker.load_job, reading, p, self._chunks(p, chunk_keys))
             for i, (_, p) in enumerate(self.jobs)
         ]
-        return self.runner.run(graph | self._sources(chunk_keys), jobs, jobs, advance)
+        return self.executor.run(graph | self._sources(chunk_keys), jobs, jobs, advance)
 
     def _load_whole(self, loading: Layout, advance: Advance) -> list[Any]:
         """Threads read chunks into one array for each variable. The panels are views of those."""
-        graph, key, chunk_keys = Graph(), stage("read"), set[Any]()
+        graph, key, chunk_keys = Graph(), task_name("read"), set[Any]()
         reading = replace(self._reading.value, layout=loading)
         wholes, jobs = reading.empty_wholes(), []
         count = loading.panels if self._source_graph else 4 * self.plan._resources.slots
         for number, run in enumerate(runs(0, loading.panels, count)):
             panels = np.asarray(run)
             chunks = self._chunks(panels, chunk_keys, reading)
-            arguments = Box(reading), panels, chunks, Box(wholes)
+            arguments = Opaque(reading), panels, chunks, Opaque(wholes)
             jobs.append(add_task(graph, (key, number), worker.fill_job, *arguments))
-        self.runner.run(graph | self._sources(chunk_keys), jobs, jobs, advance)
+        self.executor.run(graph | self._sources(chunk_keys), jobs, jobs, advance)
         view = self._reading.value.view
-        return [Box({p: view(p, wholes) for p in panels.tolist()}) for _, panels in self.jobs]
+        return [Opaque({p: view(p, wholes) for p in panels.tolist()}) for _, panels in self.jobs]
 
-    def _prepare_cache(self, remover: Box, baselines: Spread) -> None:
-        graph, key, in_place = Graph(), stage("anomalies"), self.runner.client is None
+    def _prepare_cache(self, remover: Opaque, baselines: PerStrip) -> None:
+        graph, key, in_place = Graph(), task_name("anomalies"), self.executor.client is None
         removing, shares = self.ref(graph, remover), self.refs(graph, baselines)
         jobs = [
             add_task(graph, (key, i), worker.prepare_job, raw, removing, shares[shard], in_place)
             for i, ((shard, _), raw) in enumerate(zip(self.jobs, self._cache, strict=True))
         ]
         used, self._cache = self._cache, []
-        self._cache = self.runner.run(graph, jobs, release=used)
+        self._cache = self.executor.run(graph, jobs, release=used)
         self._cache_is_prepared = True
 
 

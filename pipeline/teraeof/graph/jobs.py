@@ -10,8 +10,8 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from teraeof.arrays import Array
-from teraeof.graph.spreads import resolved
-from teraeof.graph.tally import Box, Panel, Tally
+from teraeof.graph.strips import resolved
+from teraeof.graph.tally import Opaque, Panel, Tally
 from teraeof.sources.readers import Supplied
 
 
@@ -32,12 +32,12 @@ def _one_blas_thread() -> None:
     blas().limit(limits=1, user_api="blas")
 
 
-def load_job(reading: Box, panels: Array, chunks: Supplied) -> Box:
+def load_job(reading: Opaque, panels: Array, chunks: Supplied) -> Opaque:
     loaded = reading.value.panels(panels, chunks, reuse=False)
-    return Box(dict(zip(panels.tolist(), loaded, strict=True)))
+    return Opaque(dict(zip(panels.tolist(), loaded, strict=True)))
 
 
-def fill_job(reading: Box, panels: Array, chunks: Supplied, wholes: Box) -> None:
+def fill_job(reading: Opaque, panels: Array, chunks: Supplied, wholes: Opaque) -> None:
     reading.value.fill_wholes(panels, chunks, wholes.value)
 
 
@@ -45,14 +45,14 @@ def _copied(panel: Panel) -> Panel:
     return [replace(slab, values=slab.values.copy()) for slab in panel]
 
 
-def _prepared(panel: Panel, remover: Box, baselines: Box) -> Panel:
+def _prepared(panel: Panel, remover: Opaque, baselines: Opaque) -> Panel:
     for slab in panel:
         remover.value(slab.values, slab.rows, baselines.value[slab.strip])
     return panel
 
 
-def prepare_job(held: Box, remover: Box, baselines: Box, in_place: bool) -> Box:
-    return Box(
+def prepare_job(held: Opaque, remover: Opaque, baselines: Opaque, in_place: bool) -> Opaque:
+    return Opaque(
         {
             number: _prepared(panel if in_place else _copied(panel), remover, baselines)
             for number, panel in held.value.items()
@@ -61,12 +61,12 @@ def prepare_job(held: Box, remover: Box, baselines: Box, in_place: bool) -> Box:
 
 
 def run_job(
-    reading: Box,
+    reading: Opaque,
     panels: Array,
-    source: Box | Supplied,
-    preparation: Sequence[Box],
-    call: Box,
-    *spreads: Box,
+    source: Opaque | Supplied,
+    preparation: Sequence[Opaque],
+    call: Opaque,
+    *spreads: Opaque,
 ) -> Tally:
     """``source`` is the job's cached panels, or else whatever chunks Dask computed for it."""
     if os.getpid() != reading.value.client_pid:
@@ -74,7 +74,7 @@ def run_job(
     kernel, arguments, changes_values, travels_as = call.value
     arguments = resolved(arguments, [spread.value for spread in spreads])
     stream: Iterable[Panel]
-    if isinstance(source, Box):
+    if isinstance(source, Opaque):
         stream = (source.value[number] for number in panels)
         stream = map(_copied, stream) if changes_values else stream
     else:

@@ -9,13 +9,13 @@ import xarray as xr
 from dask.task_spec import TaskRef
 
 from teraeof.arrays import Array
+from teraeof.graph.executor import Graph, add_task, task_name
 from teraeof.graph.feeds import supplied
 from teraeof.graph.layout import Layout
 from teraeof.graph.passes import Passes
 from teraeof.graph.reading import PartReader
-from teraeof.graph.runner import Graph, add_task, stage
-from teraeof.graph.spreads import Spread
-from teraeof.graph.tally import Box
+from teraeof.graph.strips import PerStrip
+from teraeof.graph.tally import Opaque
 from teraeof.sources.field import Part
 from teraeof.sources.readers import GraphReader
 
@@ -28,11 +28,11 @@ def _on_grid(values: Array, shape: tuple[int, ...]) -> Array:
     return np.moveaxis(values, 0, -1).reshape(*values.shape[1:], *shape)
 
 
-def _tile(box: Box, strip: int, name: str, shape: tuple[int, ...]) -> Array:
+def _tile(box: Opaque, strip: int, name: str, shape: tuple[int, ...]) -> Array:
     return _on_grid(box.value[strip][name], shape)
 
 
-def to_grids(passes: Passes, spread: Spread) -> list[dict[str, Any]]:
+def to_grids(passes: Passes, spread: PerStrip) -> list[dict[str, Any]]:
     """Each variable's arrays, cells last. Sharded ones stay on the workers, as Dask arrays."""
     layout, parts = passes.layout, passes.field.parts
     if not passes.plan.sharded:
@@ -56,7 +56,7 @@ def to_grids(passes: Passes, spread: Spread) -> list[dict[str, Any]]:
 def _sharded(
     layout: Layout, part: int, handles: list[Any], name: str, leading: tuple[int, ...], dtype: Any
 ) -> Any:
-    tiling, key, graph = layout.columns[part], stage(name), Graph()
+    tiling, key, graph = layout.columns[part], task_name(name), Graph()
     for tile, strip in enumerate(layout.strips_of(part)):
         place = (0,) * len(leading) + tuple(map(int, np.unravel_index(tile, tiling.counts)))
         add_task(graph, (key, *place), _tile, handles[strip], strip, name, tiling.tile_shape(tile))
@@ -68,14 +68,14 @@ def _by_cell(values: Array, space: int) -> Array:
     return np.moveaxis(values.reshape(*values.shape[: values.ndim - space], -1), -1, 0)
 
 
-def _boxed(names: list[tuple[int, str, int]], *tiles: Array) -> Box:
+def _boxed(names: list[tuple[int, str, int]], *tiles: Array) -> Opaque:
     strips: dict[int, dict[str, Array]] = {}
     for (strip, name, space), tile in zip(names, tiles, strict=True):
         strips.setdefault(strip, {})[name] = _by_cell(tile, space)
-    return Box(strips)
+    return Opaque(strips)
 
 
-def from_grids(passes: Passes, grids: list[dict[str, Any]]) -> Spread:
+def from_grids(passes: Passes, grids: list[dict[str, Any]]) -> PerStrip:
     """The reverse of ``to_grids``. When sharded, each worker fetches only its own tiles."""
     layout = passes.layout
     spaces = [len(tiling.edges) for tiling in layout.columns]
@@ -92,13 +92,13 @@ def from_grids(passes: Passes, grids: list[dict[str, Any]]) -> Spread:
             tiled = dask.array.asarray(array).rechunk(tuple(chunks))
             graph |= dict(tiled.__dask_graph__())
             keys[part, name] = [(tiled.name, *place) for place in np.ndindex(tiled.numblocks)]
-    key, handles = stage("patterns"), []
+    key, handles = task_name("patterns"), []
     for number, strips in enumerate(passes.plan._shards):
         wanted = [(s, *layout.locate(s), name) for s in strips for name in grids[0]]
         names = [(strip, name, spaces[part]) for strip, part, _, name in wanted]
         tiles = (TaskRef(keys[part, name][tile]) for _, part, tile, name in wanted)
         handles.append(add_task(graph, (key, number), _boxed, names, *tiles))
-    return passes.keep(Spread(handles, graph))
+    return passes.keep(PerStrip(handles, graph))
 
 
 def _read_tile(reader: PartReader, cuts: tuple[slice, ...], samples: int, chunks: Any) -> Array:
@@ -113,8 +113,8 @@ def lazy_values(part: Part, missing_values: tuple[float, ...]) -> xr.DataArray:
     dims = part.sample_dims + part.space_dims
     labelled = part.array.transpose(*dims)
     reader, tiling = PartReader.of(part, missing_values), part.chunks(dims).merged(2**23)
-    key, graph = stage("read"), dict(part.backend.graph or {})
-    shared = add_task(graph, stage("reader"), lambda: reader)
+    key, graph = task_name("read"), dict(part.backend.graph or {})
+    shared = add_task(graph, task_name("reader"), lambda: reader)
     for tile, place in enumerate(np.ndindex(tiling.counts)):
         cuts, chunks = tiling.slices(tile), None
         if isinstance(reader.reader, GraphReader):

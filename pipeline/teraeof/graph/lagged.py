@@ -12,7 +12,7 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.graph import kernels
 from teraeof.graph.anomalies import Anomalies
-from teraeof.graph.operators import InSpace, finite
+from teraeof.graph.operators import CovarianceOnMaps, finite
 from teraeof.graph.tally import Panel, Tally
 from teraeof.graph.views import Lagged
 
@@ -69,7 +69,7 @@ def _slide(panel: Panel, tally: Tally, windows: _Windows, patterns: Mapping[int,
     totals["edge"] = _Rows(rows.numbers[needed], {s: v[needed] for s, v in rows.values.items()})
 
 
-class LaggedInSpace(InSpace):
+class LaggedOnMaps(CovarianceOnMaps):
     def __init__(self, anomalies: Anomalies, view: Lagged, lag_means: Array) -> None:
         super().__init__(anomalies, view)
         containing = np.full((view.rows, view.copies), -1, np.int32)

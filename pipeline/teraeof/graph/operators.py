@@ -8,7 +8,7 @@ from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.graph import kernels
 from teraeof.graph.anomalies import Anomalies
-from teraeof.graph.spreads import Spread
+from teraeof.graph.strips import PerStrip
 from teraeof.graph.views import Plain, View
 from teraeof.solvers.interface import Modes, Span
 from teraeof.solvers.subspaces import descending_eigh, inner, norms
@@ -45,7 +45,7 @@ class _Covariance:
         return self.view.omega @ np.abs(pcs) ** 2 / self.divisor
 
 
-class InSpace(_Covariance):
+class CovarianceOnMaps(_Covariance):
     """S W on patterns, for time panels. The half-products X W V are the PCs, so none is reread."""
 
     finish_is_free = True
@@ -107,7 +107,7 @@ def _mixed(_: int, patterns: Array, mixing: Array) -> Array:
     return (leading.reshape(-1, len(mixing)) @ mixing.astype(patterns.dtype)).reshape(leading.shape)
 
 
-class InTime(_Covariance):
+class CovarianceOnSeries(_Covariance):
     """X W Xᵀ on series: one read on space panels, two on others. The basis is only n long, and
     nothing p long need leave the workers. A last read gives the patterns and their residuals."""
 
@@ -120,10 +120,10 @@ class InTime(_Covariance):
     def weigh(self, block: Array) -> Array:
         return block
 
-    def to_space(self, series: Array, name: str = "patterns", **how: Any) -> Spread:
+    def to_space(self, series: Array, name: str = "patterns", **how: Any) -> PerStrip:
         return self.passes.fold(name, kernels.to_space, series.astype(self.passes.dtype), **how)[1]
 
-    def squares(self, strips: Spread) -> Array:
+    def squares(self, strips: PerStrip) -> Array:
         """The squared W-norm of each column that ``to_space`` made."""
         if self.anomalies.matrix is not None:
             return norms(self.passes.joined(strips, "patterns"), self.anomalies.weigh) ** 2
@@ -148,7 +148,7 @@ class InTime(_Covariance):
             "series"
         ]
 
-    def _diagonal_gram(self, series: Array, weights: Spread, only: Array | None) -> Array:
+    def _diagonal_gram(self, series: Array, weights: PerStrip, only: Array | None) -> Array:
         passes = self.passes
         if passes.layout.side == "space":
             series = series.astype(passes.dtype)
@@ -186,10 +186,10 @@ class InTime(_Covariance):
         leaked = np.triu(np.abs(inner(mixing, gram[:count, count:])) ** 2, 1).sum(0)
         residuals = np.sqrt(np.maximum(gram.diagonal()[count:].real - leaked, 0))
         patterns = passes.keep(passes.map("patterns", _mixed, strips, mixing))
-        passes.meter.finish("patterns", float(residuals.max(initial=0)))
+        passes.tracker.finish("patterns", float(residuals.max(initial=0)))
         return Modes(values, pcs, patterns, residuals)
 
-    def _inner_products(self, strips: Spread) -> Array:
+    def _inner_products(self, strips: PerStrip) -> Array:
         passes, anomalies = self.passes, self.anomalies
         if anomalies.matrix is None:
             by_strip = passes.map("residual", _weighted_gram, strips, anomalies.weights)

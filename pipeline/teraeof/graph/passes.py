@@ -11,15 +11,15 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.graph.cluster import check_workers
+from teraeof.graph.executor import Executor, Graph, add_task, add_tree, task_name
 from teraeof.graph.feeds import Advance, Feed
 from teraeof.graph.jobs import Call
 from teraeof.graph.plan import Plan
-from teraeof.graph.planner import Demand, make_plan
-from teraeof.graph.progress import Meter
+from teraeof.graph.planner import Requirements, make_plan
+from teraeof.graph.progress import ProgressTracker
 from teraeof.graph.resources import active_client, resources_of
-from teraeof.graph.runner import Graph, Runner, add_task, add_tree, stage
-from teraeof.graph.spreads import Spread, map_shard, slotted
-from teraeof.graph.tally import Box, Tally, merge
+from teraeof.graph.strips import PerStrip, map_shard, slotted
+from teraeof.graph.tally import Opaque, Tally, merge
 from teraeof.sources.field import Field
 
 _SENT_BYTES = 100e6
@@ -31,16 +31,16 @@ class Passes:
         self,
         field: Field,
         plan: Plan,
-        runner: Runner,
-        meter: Meter,
+        executor: Executor,
+        tracker: ProgressTracker,
         missing_values: tuple[float, ...] = (),
         companions: Mapping[str, Field] | None = None,
     ) -> None:
-        self.field, self.plan, self.runner, self.meter = field, plan, runner, meter
+        self.field, self.plan, self.executor, self.tracker = field, plan, executor, tracker
         self.layout, self.dtype = plan._layout, plan._dtype
         self.missing_values = missing_values
         self.companions = companions or {}
-        self.feed = Feed(field, plan, runner, missing_values, self.companions)
+        self.feed = Feed(field, plan, executor, missing_values, self.companions)
         self._shares = self.layout.shares()
         self._riders: list[tuple[Any, ...]] = []
 
@@ -53,9 +53,9 @@ class Passes:
     def withdraw(self, receive: Callable[[Any], None]) -> None:
         self._riders = [rider for rider in self._riders if rider[0] != receive]
 
-    def prepare(self, remover: Callable[..., None], baselines: Spread) -> None:
+    def prepare(self, remover: Callable[..., None], baselines: PerStrip) -> None:
         """Give kernels anomalies from now on."""
-        self.feed.preparation = Box(remover), baselines
+        self.feed.preparation = Opaque(remover), baselines
 
     def promote(self) -> bool:
         """Multiply in float64. Cached blocks stay as they are, and are widened as they are used."""
@@ -73,7 +73,7 @@ class Passes:
         changes_values: bool = False,
         lazy: bool = False,
         rounded: bool = False,
-    ) -> tuple[dict[Any, Any], Spread]:
+    ) -> tuple[dict[Any, Any], PerStrip]:
         """Call ``kernel(panel, tally, *arguments)`` on every panel, or on ``only`` some.
 
         Returns the totals, with sums by rows as whole arrays, and the sums by strip as a spread
@@ -87,14 +87,14 @@ class Passes:
         for _, *rider in riders:
             kernel, arguments = _both, (len(rider), *rider, kernel, *arguments)
         plain, spreads = slotted(arguments)
-        travels_as = self.dtype if rounded and self.runner.client else None
-        call = Box(Call(kernel, plain, changes_values, travels_as))
+        travels_as = self.dtype if rounded and self.executor.client else None
+        call = Opaque(Call(kernel, plain, changes_values, travels_as))
         share = float(self._shares.sum() if only is None else self._shares[only].sum())
-        outcome = self.runner.despite_lost_workers(
+        outcome = self.executor.despite_lost_workers(
             partial(self._fold, name, call, spreads, only, share, lazy)
         )
-        self.meter.passes += share
-        self.meter.reads += 0 if self.plan.cached else share
+        self.tracker.passes += share
+        self.tracker.reads += 0 if self.plan.cached else share
         for receive, *_ in riders:
             receive(outcome[0])
         return outcome
@@ -102,35 +102,37 @@ class Passes:
     def _fold(
         self,
         name: str,
-        call: Box,
-        spreads: list[Spread],
+        call: Opaque,
+        spreads: list[PerStrip],
         only: Array | None,
         share: float,
         lazy: bool,
-    ) -> tuple[dict[Any, Any], Spread]:
-        self.meter.reads += self.feed.fill_cache(self._advance("read", 1, 1))
+    ) -> tuple[dict[Any, Any], PerStrip]:
+        self.tracker.reads += self.feed.fill_cache(self._advance("read", 1, 1))
         graph, shards = self.feed.graph(name, call, spreads, only)
         jobs = [job for shard in shards for job in shard]
         advance = self._advance(name, share, 0 if self.plan.cached else share)
-        summing = stage(f"{name}-sum")
+        summing = task_name(f"{name}-sum")
         if not self.plan.sharded:
             top = add_tree(graph, summing, merge, jobs)
-            (tally,) = self.runner.gather(self.runner.run(graph, [top], jobs, advance))
-            return self._totals(tally), Spread([_strips_of(tally)])
-        splitting, keeping = stage(f"{name}-totals"), stage(f"{name}-shard")
-        tops = [add_tree(graph, stage(f"{name}-sum"), merge, one or [Tally()]) for one in shards]
+            (tally,) = self.executor.gather(self.executor.run(graph, [top], jobs, advance))
+            return self._totals(tally), PerStrip([_strips_of(tally)])
+        splitting, keeping = task_name(f"{name}-totals"), task_name(f"{name}-shard")
+        tops = [
+            add_tree(graph, task_name(f"{name}-sum"), merge, one or [Tally()]) for one in shards
+        ]
         kept = [add_task(graph, (keeping, i), _strips_of, top) for i, top in enumerate(tops)]
         if lazy:
-            return {}, Spread(kept, graph)
+            return {}, PerStrip(kept, graph)
         totals = [add_task(graph, (splitting, i), _totals_of, top) for i, top in enumerate(tops)]
         top = add_tree(graph, summing, merge, totals)
-        total, *handles = self.runner.run(graph, [top, *kept], jobs, advance)
-        return self._totals(self.runner.gather([total])[0]), Spread(handles)
+        total, *handles = self.executor.run(graph, [top, *kept], jobs, advance)
+        return self._totals(self.executor.gather([total])[0]), PerStrip(handles)
 
     def _advance(self, name: str, share: float, read: float) -> Advance:
-        if self.meter.listener is None:
+        if self.tracker.listener is None:
             return None
-        return lambda part: self.meter.advance(name, part * share, part * read * self.plan.size)
+        return lambda part: self.tracker.advance(name, part * share, part * read * self.plan.size)
 
     def _totals(self, tally: Tally) -> dict[Any, Any]:
         totals = dict(tally.totals)
@@ -139,13 +141,15 @@ class Passes:
             whole[self.layout.rows[part].flat(tile)] += values
         return totals
 
-    def map(self, name: str, function: Callable[..., Any], *arguments: Any) -> Spread:
+    def map(self, name: str, function: Callable[..., Any], *arguments: Any) -> PerStrip:
         """``function(strip, *arguments)`` for every strip, taking each spread's value there."""
         plain, spreads = slotted(arguments)
-        call = Box((function, plain))
+        call = Opaque((function, plain))
         if not self.plan.sharded:
-            return Spread([map_shard(call, self.plan._shards[0], *(s.handles[0] for s in spreads))])
-        graph, key = Graph(), stage(name)
+            return PerStrip(
+                [map_shard(call, self.plan._shards[0], *(s.handles[0] for s in spreads))]
+            )
+        graph, key = Graph(), task_name(name)
         called, inputs = (
             self.feed.ref(graph, call),
             [self.feed.refs(graph, spread) for spread in spreads],
@@ -154,21 +158,21 @@ class Passes:
             add_task(graph, (key, i), map_shard, called, strips, *(refs[i] for refs in inputs))
             for i, strips in enumerate(self.plan._shards)
         ]
-        return Spread(handles, graph)
+        return PerStrip(handles, graph)
 
-    def keep(self, spread: Spread) -> Spread:
+    def keep(self, spread: PerStrip) -> PerStrip:
         """Compute a spread now, and hold it on the workers."""
-        return Spread(self.runner.run(spread.graph, spread.handles)) if spread.graph else spread
+        return PerStrip(self.executor.run(spread.graph, spread.handles)) if spread.graph else spread
 
-    def gather(self, spread: Spread) -> dict[int, Any]:
+    def gather(self, spread: PerStrip) -> dict[int, Any]:
         handles = self.keep(spread).handles
-        boxes = self.runner.gather(handles) if self.plan.sharded else handles
+        boxes = self.executor.gather(handles) if self.plan.sharded else handles
         return {strip: value for box in boxes for strip, value in box.value.items()}
 
-    def spread(self, strips: Mapping[int, Any]) -> Spread:
-        return Spread([Box({strip: strips[strip] for strip in s}) for s in self.plan._shards])
+    def spread(self, strips: Mapping[int, Any]) -> PerStrip:
+        return PerStrip([Opaque({strip: strips[strip] for strip in s}) for s in self.plan._shards])
 
-    def joined(self, spread: Spread, name: str) -> Array:
+    def joined(self, spread: PerStrip, name: str) -> Array:
         """One of a pass's sums by strip, as a float64 array with a row per cell."""
         strips = self.gather(spread)
         return self.layout.join({strip: sums[name] for strip, sums in strips.items()}, float)
@@ -191,7 +195,7 @@ class Passes:
     def with_plan(self, plan: Plan) -> "Passes":
         """The same anomalies, cut another way."""
         other = Passes(
-            self.field, plan, self.runner, self.meter, self.missing_values, self.companions
+            self.field, plan, self.executor, self.tracker, self.missing_values, self.companions
         )
         if self.feed.preparation:
             remover, baselines = self.feed.preparation
@@ -199,40 +203,44 @@ class Passes:
             other.prepare(remover.value, other.cut(whole))
         return other
 
-    def whole(self, spread: Spread) -> dict[str, Array]:
+    def whole(self, spread: PerStrip) -> dict[str, Array]:
         """A spread of dictionaries of arrays, as one dictionary of whole arrays."""
         strips = self.gather(spread)
         return {
             name: self.layout.join({s: v[name] for s, v in strips.items()}) for name in strips[0]
         }
 
-    def cut(self, arrays: Mapping[str, Array]) -> Spread:
+    def cut(self, arrays: Mapping[str, Array]) -> PerStrip:
         """The reverse of ``whole``."""
         cells = map(self.layout.cells, range(self.layout.strips))
         return self.spread({s: {n: a[c] for n, a in arrays.items()} for s, c in enumerate(cells)})
 
 
-def plan_for(field: Field, demand: Demand, memory_limit: str | float | None) -> tuple[Plan, Any]:
+def plan_for(
+    field: Field, needs: Requirements, memory_limit: str | float | None
+) -> tuple[Plan, Any]:
     """The plan, and the client that will run it, if any."""
     client = active_client()
     held = sum(part.array.nbytes for part in field.parts if part.backend.in_memory)
     if held > _SENT_BYTES:
         client = None  # every worker would get its own copy of what is already here
-    return make_plan(field, demand, resources_of(client, memory_limit)), client
+    return make_plan(field, needs, resources_of(client, memory_limit)), client
 
 
 def start_passes(
     field: Field,
-    demand: Demand,
+    needs: Requirements,
     missing_values: tuple[float, ...] = (),
     memory_limit: str | float | None = None,
-    meter: Meter | None = None,
+    tracker: ProgressTracker | None = None,
     companions: Mapping[str, Field] | None = None,
 ) -> Passes:
-    plan, client = plan_for(field, demand, memory_limit)
+    plan, client = plan_for(field, needs, memory_limit)
     if client is not None:
         check_workers(client)
-    return Passes(field, plan, Runner(client), meter or Meter(None), missing_values, companions)
+    return Passes(
+        field, plan, Executor(client), tracker or ProgressTracker(None), missing_values, companions
+    )
 
 
 def _both(panel: Any, tally: Tally, count: int, *calls: Any) -> None:
@@ -240,11 +248,11 @@ def _both(panel: Any, tally: Tally, count: int, *calls: Any) -> None:
         kernel(panel, tally, *arguments)
 
 
-def _strips_of(tally: Tally) -> Box:
+def _strips_of(tally: Tally) -> Opaque:
     strips: dict[int, dict[str, Any]] = {}
     for (name, strip), value in tally.by_strip.items():
         strips.setdefault(strip, {})[name] = value
-    return Box(strips)
+    return Opaque(strips)
 
 
 def _totals_of(tally: Tally) -> Tally:

@@ -32,7 +32,7 @@ _ACROSS_CHUNKS = 0.2  # what panels that are not contiguous in memory add to a p
 
 
 @dataclass(frozen=True)
-class Demand:
+class Requirements:
     """What an analysis asks of each pass."""
 
     n_modes: int
@@ -56,21 +56,21 @@ def choose_solver(n: int, p: int, n_modes: int) -> str:
     return "direct" if n * p * short <= _DIRECT_FLOPS or 4 * n_modes >= short else "krylov"
 
 
-def make_plan(field: Field, demand: Demand, have: Resources) -> Plan:
+def make_plan(field: Field, needs: Requirements, have: Resources) -> Plan:
     """The first plan that fits, in order of speed."""
-    if demand.solver == "auto":
-        solver = choose_solver(field.n, field.p * demand.copies, demand.n_modes)
+    if needs.solver == "auto":
+        solver = choose_solver(field.n, field.p * needs.copies, needs.n_modes)
         with suppress(InputError):
-            plan = make_plan(field, replace(demand, solver=solver), have)
+            plan = make_plan(field, replace(needs, solver=solver), have)
             # The chunks may leave only the longer side to form the Gram matrix on.
             if solver == "krylov" or plan.block <= max(
-                2 * min(field.n, field.p * demand.copies), 500
+                2 * min(field.n, field.p * needs.copies), 500
             ):
                 return plan
-        return make_plan(field, replace(demand, solver="krylov"), have)
-    if demand.solver == "direct":
-        demand = replace(demand, dtype=np.dtype(float))
-    planner = _Planner(field, demand, have)
+        return make_plan(field, replace(needs, solver="krylov"), have)
+    if needs.solver == "direct":
+        needs = replace(needs, dtype=np.dtype(float))
+    planner = _Planner(field, needs, have)
     tried = []
     for candidates in planner.candidates():
         tried += candidates
@@ -80,48 +80,48 @@ def make_plan(field: Field, demand: Demand, have: Resources) -> Plan:
 
 
 class _Planner:
-    def __init__(self, field: Field, demand: Demand, have: Resources) -> None:
-        self.field, self.demand, self.have = field, demand, have
+    def __init__(self, field: Field, needs: Requirements, have: Resources) -> None:
+        self.field, self.needs, self.have = field, needs, have
         self.rows = tuple(part.chunks(part.sample_dims) for part in field.parts)
         self.columns = tuple(part.chunks(part.space_dims) for part in field.parts)
-        self.item = demand.dtype.itemsize
+        self.item = needs.dtype.itemsize
         self.size = field.n * field.p * self.item
         self.chunk = self.item * max(map(_elements, self.rows, self.columns))
         self.from_graph = any(part.backend.graph for part in field.parts)
 
     def candidates(self) -> Iterator[list[Plan]]:
         """Sets of plans, each slower than the one before."""
-        demand = self.demand
-        one_read = {"time"} if demand.coupled else {"time", "space"}
-        for cached in {True: [True], False: [False]}.get(demand.cache, [True, False]):  # type: ignore[arg-type]
+        needs = self.needs
+        one_read = {"time"} if needs.coupled else {"time", "space"}
+        for cached in {True: [True], False: [False]}.get(needs.cache, [True, False]):  # type: ignore[arg-type]
             for sides in (one_read, {"space", "tiles"} - one_read):
                 for spare in self._spare_columns(cached):
                     for sharded in self._shardings():
-                        for shrink in (1,) if cached and demand.cache == "auto" else (1, 4, 32):
-                            usable = sides & set(demand.sides) - ({"time"} if sharded else set())
+                        for shrink in (1,) if cached and needs.cache == "auto" else (1, 4, 32):
+                            usable = sides & set(needs.sides) - ({"time"} if sharded else set())
                             yield [
                                 self._plan(layout, spare, cached, sharded)
                                 for layout in self._layouts(usable, shrink, cached and not sharded)
                             ]
 
     def _shardings(self) -> tuple[bool, ...]:
-        if not self.demand.shardable:
+        if not self.needs.shardable:
             return (False,)
-        patterns = 8 * self.field.p * self.demand.n_modes * self.demand.copies
+        patterns = 8 * self.field.p * self.needs.n_modes * self.needs.copies
         on_workers = patterns > _GATHERED_BYTES and not self.have.in_process
         return on_workers, not on_workers
 
     def _spare_columns(self, cached: bool) -> list[int]:
         """Wide blocks save reads and cost arithmetic, so the slower the reading the wider."""
-        if self.demand.block or self.demand.solver != "krylov":
+        if self.needs.block or self.needs.solver != "krylov":
             return [0]
         remote = any(part.is_remote for part in self.field.parts)
         first = _CACHED_SPARE if cached else _REMOTE_SPARE if remote else _LOCAL_SPARE
-        first = 14 if self.demand.copies > 1 else first
+        first = 14 if self.needs.copies > 1 else first
         return [first, *(spare for spare in (_LOCAL_SPARE, 14, 6) if spare < first)]
 
     def _layouts(self, sides: set[Any], shrink: int, cached: bool) -> Iterator[Layout]:
-        yield from (self._layout(side, shrink) for side in self.demand.sides if side in sides)
+        yield from (self._layout(side, shrink) for side in self.needs.sides if side in sides)
         if cached and self.have.in_process and "space" in sides:
             # Threads share one cache, which they can cut into whole series whatever the chunks.
             cells = (Tiling.of_single(tiling.shape) for tiling in self.columns)
@@ -161,20 +161,20 @@ class _Planner:
         )
 
     def _plan(self, layout: Layout, spare: int, cached: bool, sharded: bool) -> Plan:
-        demand, have, side, n, p = self.demand, self.have, layout.side, layout.n, layout.p
-        length = p * demand.copies if side == "time" else n
+        needs, have, side, n, p = self.needs, self.have, layout.side, layout.n, layout.p
+        length = p * needs.copies if side == "time" else n
         if side == "time" and 14 < spare < _REMOTE_SPARE:
             spare = 14 if cached else 22  # here every column is p long on the client too
-        spare += demand.n_modes * demand.has_start
-        block = {"direct": length, "projection": 1}.get(demand.solver, demand.n_modes + spare)
-        block = demand.block or max(min(block, length), demand.n_modes)
-        width = demand.copies * (
-            block if side == "time" or demand.block else max(block, 2 * demand.n_modes)
+        spare += needs.n_modes * needs.has_start
+        block = {"direct": length, "projection": 1}.get(needs.solver, needs.n_modes + spare)
+        block = needs.block or max(min(block, length), needs.n_modes)
+        width = needs.copies * (
+            block if side == "time" or needs.block else max(block, 2 * needs.n_modes)
         )
         # Space panels make their half-product strip by strip; only the patterns are kept.
-        fused = side == "space" and not demand.block and not demand.coupled
-        kept = 2 * demand.n_modes * demand.copies if fused else width
-        per_cell = 8 * (kept + demand.state)
+        fused = side == "space" and not needs.block and not needs.coupled
+        kept = 2 * needs.n_modes * needs.copies if fused else width
+        per_cell = 8 * (kept + needs.state)
         shards, jobs = self._jobs(layout, cached, sharded, per_cell)
         strip = max(tiling.largest for tiling in layout.columns)
         cells = min(p, strip * max(map(len, shards))) if sharded else p
@@ -183,8 +183,8 @@ class _Planner:
         in_time = 8 * width * (n if side != "time" else n / len(jobs))
         sharing = 1 if side == "time" or sharded else min(len(jobs), 4)
         partial = max(strip, cells / sharing) * per_cell
-        task = panel * (1 + demand.scratch) + reading + 2 * in_time + 2 * partial
-        shared = cells * (8 * demand.state + self.item * width * (not fused))
+        task = panel * (1 + needs.scratch) + reading + 2 * in_time + 2 * partial
+        shared = cells * (8 * needs.state + self.item * width * (not fused))
         waiting = 0 if sharded and side == "space" else self._waiting(len(jobs) / len(shards))
         summing = waiting * partial / 2
         # A cluster's cache is copied as it is prepared, a job at a time, and is never quite even.
@@ -192,13 +192,13 @@ class _Planner:
             not have.in_process
         )
         worker = have.threads * task + shared + summing + cached * held
-        blocks = 2 * BLOCKS_KEPT + 6 if demand.solver == "krylov" and not demand.block else 6
-        client = 8 * blocks * max(block, demand.n_modes) * (length + n)
+        blocks = 2 * BLOCKS_KEPT + 6 if needs.solver == "krylov" and not needs.block else 6
+        client = 8 * blocks * max(block, needs.n_modes) * (length + n)
         client += 2 * per_cell * p * (not sharded or have.in_process)
-        client += 4 * demand.halo * len(jobs) * p * self.item * (side == "time")
+        client += 4 * needs.halo * len(jobs) * p * self.item * (side == "time")
         chunks = sum(len(r) * len(c) for r, c in zip(self.rows, self.columns, strict=True))
         return Plan(
-            demand.solver,
+            needs.solver,
             block,
             cached,
             sharded,
@@ -206,7 +206,7 @@ class _Planner:
             int(client),
             layout,
             have,
-            demand.dtype,
+            needs.dtype,
             shards,
             jobs,
             chunks * self.from_graph,
@@ -251,7 +251,7 @@ class _Planner:
     def cost(self, plan: Plan) -> float:
         """Bytes handled one after another in a pass: by the busiest thread, then by the client."""
         layout = plan._layout
-        length = layout.p * self.demand.copies if layout.side == "time" else layout.n
+        length = layout.p * self.needs.copies if layout.side == "time" else layout.n
         reading = self.size / min(layout.panels, self.have.slots) + self._panel_bytes(layout)
         reading += _ACROSS_CHUNKS * self.size / self.have.slots * (plan._loading is not None)
         return reading + 8 * length * plan.block * (20 if plan.solver != "direct" else length / 50)
@@ -266,8 +266,8 @@ class _Planner:
             has = f"it has {size_text(have.client_memory)}"
         remedies = ["raise the memory limit (--memory-limit)", "ask for fewer modes"]
         remedies += ["run fewer threads per worker"] * (have.threads > 1)
-        remedies += ["use cache='auto'"] * (self.demand.cache is True)
-        remedies += ["use solver='krylov'"] * (self.demand.solver == "direct")
+        remedies += ["use cache='auto'"] * (self.needs.cache is True)
+        remedies += ["use solver='krylov'"] * (self.needs.solver == "direct")
         remedies += [f"store smaller chunks than {size_text(self.chunk)}"] * (self.chunk > 16e6)
         return InputError(
             f"This job needs about {need}, and {has}. To make it fit, {', or '.join(remedies)}."

@@ -18,7 +18,7 @@ class Progress:
     seconds: float  # since the step began
 
 
-class Meter:
+class ProgressTracker:
     """Counts passes and reads, for one run over one or more fields."""
 
     def __init__(self, listener: Callable[[Progress], None] | None) -> None:

@@ -67,7 +67,7 @@ class _Place(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class PanelReader:
     """All that a task needs to read any panel."""
 
     layout: Layout

@@ -5,7 +5,7 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.graph.layout import Layout
 from teraeof.graph.passes import Passes
-from teraeof.graph.spreads import Spread
+from teraeof.graph.strips import PerStrip
 
 _TIE = 1e-4
 
@@ -27,7 +27,7 @@ def _first_near(strip: int, patterns: Array, weights: Array, layout: Layout, nea
     return np.stack([np.where(reaches[first, modes], place, np.inf), loadings[first, modes]])
 
 
-def orientation(passes: Passes, patterns: Spread, weights: Spread, residuals: Array) -> Array:
+def orientation(passes: Passes, patterns: PerStrip, weights: PerStrip, residuals: Array) -> Array:
     """The unit factor for each mode: ±1, or a phase for complex patterns (cell × copy × mode).
 
     Loadings that tie within the solver's error go to the first cell, so that a symmetric dipole

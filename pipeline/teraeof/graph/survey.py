@@ -8,7 +8,7 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.graph.passes import Passes
-from teraeof.graph.spreads import Spread
+from teraeof.graph.strips import PerStrip
 from teraeof.graph.tally import Panel, Slab, Tally
 from teraeof.preparation import leverage
 from teraeof.preparation.baseline import Baseline, fit_baseline
@@ -20,7 +20,7 @@ _CELLS = 8192  # the float64 regression works through a slab in runs of this man
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class Preparation:
     """How the data are to be prepared."""
 
     terms: Terms
@@ -50,7 +50,9 @@ def entry_weights(slab: Slab) -> Array:
     return np.where(present & (slab.weights > 0), slab.weights, 0)
 
 
-def _measure(slab: Slab, tally: Tally, recipe: Recipe, centre: Array | None, keep: bool) -> None:
+def _measure(
+    slab: Slab, tally: Tally, preparation: Preparation, centre: Array | None, keep: bool
+) -> None:
     """Without ``keep``, the slab is left near zero mean, with zeros in its gaps."""
     values = slab.values
     if slab.weights is not None:
@@ -62,23 +64,25 @@ def _measure(slab: Slab, tally: Tally, recipe: Recipe, centre: Array | None, kee
     counts = np.full(len(values), values.shape[1]) - (0 if gaps is None else gaps.sum(1))
     tally.add_rows("counts", slab, counts)
     squares_fit = 1e-12 < max(extremes.high, -extremes.low) < 1e12 or values.dtype == float
-    if recipe.is_plain and slab.weights is None and squares_fit:
+    if preparation.is_plain and slab.weights is None and squares_fit:
         tally.add_strip("moments", slab, plain_moments(values, gaps, centre, keep))
         return
-    omega = 1.0 if recipe.sample_weights is None else recipe.sample_weights[slab.rows, None]
-    weights = omega * (entry_weights(slab) if recipe.gappy else (counts > 0)[:, None] * 1.0)
+    omega = (
+        1.0 if preparation.sample_weights is None else preparation.sample_weights[slab.rows, None]
+    )
+    weights = omega * (entry_weights(slab) if preparation.gappy else (counts > 0)[:, None] * 1.0)
     runs = [slice(start, start + _CELLS) for start in range(0, values.shape[1], _CELLS)]
     pieces = [
         regression_moments(
             values[:, run],
-            weights[:, run] if recipe.gappy else weights,
+            weights[:, run] if preparation.gappy else weights,
             slab.rows,
-            recipe.design,
-            recipe.base,
+            preparation.design,
+            preparation.base,
         )
         for run in runs
     ]
-    moments = _side_by_side(pieces, recipe.gappy)
+    moments = _side_by_side(pieces, preparation.gappy)
     tally.add_strip("moments", slab, moments)
     if keep:
         return
@@ -101,13 +105,13 @@ def _side_by_side(pieces: list[Moments], per_cell: bool) -> Moments:
 def _survey(
     panel: Panel,
     tally: Tally,
-    recipe: Recipe,
+    preparation: Preparation,
     centres: Mapping[int, Array] | None,
     then: Callable[..., None] | None,
     *arguments: Any,
 ) -> None:
     for slab in panel:
-        _measure(slab, tally, recipe, centres[slab.strip] if centres else None, keep=not then)
+        _measure(slab, tally, preparation, centres[slab.strip] if centres else None, keep=not then)
     if then:
         then(panel, tally, *arguments)
 
@@ -118,10 +122,12 @@ def _added(_: int, earlier: Moments | None, sums: dict[str, Any] | None) -> Mome
     return sums["moments"] if earlier is None else earlier + sums["moments"]
 
 
-def _baseline(_: int, moments: Moments, recipe: Recipe, n: int, resolution: float) -> Baseline:
-    baseline = fit_baseline(moments, recipe.terms, recipe.standardize, n, resolution)
-    if recipe.gappy and moments.sums:
-        baseline["leverage"] = leverage.coefficients(moments, recipe.terms.detrend)
+def _baseline(
+    _: int, moments: Moments, preparation: Preparation, n: int, resolution: float
+) -> Baseline:
+    baseline = fit_baseline(moments, preparation.terms, preparation.standardize, n, resolution)
+    if preparation.gappy and moments.sums:
+        baseline["leverage"] = leverage.coefficients(moments, preparation.terms.detrend)
     return baseline
 
 
@@ -129,18 +135,18 @@ class Survey:
     """Reads the archive in one or more groups of panels. Another kernel can ride along, and sees
     slabs with roughly zero mean."""
 
-    def __init__(self, passes: Passes, recipe: Recipe, mean: Array | None = None) -> None:
+    def __init__(self, passes: Passes, preparation: Preparation, mean: Array | None = None) -> None:
         """``mean`` is a good guess at each cell's, if there is one."""
-        self.passes, self.recipe = passes, recipe
+        self.passes, self.preparation = passes, preparation
         self._centres = None if mean is None else passes.spread(passes.layout.split(mean))
         self.counts = np.zeros(passes.layout.n)
         self.bad_weights = 0
         self._extremes = [Extremes() for _ in passes.field.parts]
-        self._moments: Spread | None = None
+        self._moments: PerStrip | None = None
 
     def read(
         self, only: Array | None = None, then: Callable[..., None] | None = None, *arguments: Any
-    ) -> tuple[dict[Any, Any], Spread]:
+    ) -> tuple[dict[Any, Any], PerStrip]:
         passes, centres = self.passes, self._centres
         if self._moments and not centres and passes.layout.side == "time":
             # A panel's own mean would hide the slow modes from the kernel that rides along.
@@ -148,7 +154,7 @@ class Survey:
         totals, strips = passes.fold(
             "survey",
             _survey,
-            self.recipe,
+            self.preparation,
             centres,
             then,
             *arguments,
@@ -163,15 +169,15 @@ class Survey:
         self._moments = passes.keep(passes.map("moments", _added, self._moments, strips))
         return totals, strips
 
-    def baselines(self) -> Spread:
+    def baselines(self) -> PerStrip:
         """Call this once every panel has been read."""
         passes = self.passes
         for part, extremes in zip(passes.field.parts, self._extremes, strict=True):
             extremes.check(part.name)
         resolution = float(np.finfo(passes.field.precision).eps)
-        weights = self.recipe.sample_weights
+        weights = self.preparation.sample_weights
         n = int(((self.counts > 0) & (True if weights is None else weights > 0)).sum())
         fitted = passes.map(
-            "baseline", _baseline, self._moments, self.recipe, max(n, 2), resolution
+            "baseline", _baseline, self._moments, self.preparation, max(n, 2), resolution
         )
         return passes.keep(fitted)

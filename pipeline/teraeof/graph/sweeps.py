@@ -148,7 +148,7 @@ class Sweeps:
     def __init__(self, anomalies: Anomalies) -> None:
         self.passes, layout = anomalies.passes, anomalies.layout
         self.local: Axis = "cells" if layout.side == "space" else "dates"
-        self.centred = int(anomalies.recipe.terms.anomaly is not None)
+        self.centred = int(anomalies.preparation.terms.anomaly is not None)
         self.dtype = self.passes.dtype
         baseline = self.passes.whole(anomalies.baselines)
         observed = anomalies.counts.sum() / (~np.isnan(baseline["mean"])).sum()

@@ -10,7 +10,7 @@ from teraeof.arrays import Array, Rows
 
 
 @dataclass(eq=False)
-class Box:
+class Opaque:
     """Carries a value past Dask, which would otherwise look inside containers for keys."""
 
     value: Any

@@ -81,7 +81,7 @@ def _regress(moments: Moments, terms: Terms) -> tuple[Baseline, Array]:
 
 
 @dataclass(frozen=True, eq=False)
-class Remover:
+class BaselineRemover:
     """Turns raw blocks into anomalies, in place."""
 
     design: Design

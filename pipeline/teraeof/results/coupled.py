@@ -7,7 +7,7 @@ import xarray as xr
 
 from teraeof.errors import InputError
 from teraeof.results.eof import correlations
-from teraeof.results.fitted import FittedField, PerVariable, Stored
+from teraeof.results.fitted import FittedField, PerVariable, Result
 from teraeof.results.record import Record
 from teraeof.results.verdicts import check_level
 from teraeof.sources import times
@@ -28,7 +28,7 @@ class CoupledField(FittedField):
         return self._each(lambda _, part: correlations(part["heterogeneous_covariance"], part))
 
 
-class _Coupled(Stored):
+class _Coupled(Result):
     def __init__(self, record: Record) -> None:
         super().__init__(record)
         self.left, self.right = (CoupledField(record.sides[side]) for side in ("left", "right"))

@@ -9,7 +9,7 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError, check_choice
-from teraeof.results.fitted import FittedField, PerVariable, Stored
+from teraeof.results.fitted import FittedField, PerVariable, Result
 from teraeof.results.record import Record
 from teraeof.sources.field import Field, Source
 
@@ -21,7 +21,7 @@ class Scaled(NamedTuple):
     pcs: xr.DataArray
 
 
-class EOFResult(FittedField, Stored):
+class EOFResult(FittedField, Result):
     """ModeChoice with S W e = λ e, eᵀ W e = 1, y = X W e and var(y) = λ, numbered from 1."""
 
     def __init__(

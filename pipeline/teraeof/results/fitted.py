@@ -30,7 +30,7 @@ def together(arrays: dict[str, xr.DataArray], several: bool) -> PerVariable:
         return arrays
 
 
-class Stored:
+class Result:
     def __init__(self, record: Record) -> None:
         self._record = record
 

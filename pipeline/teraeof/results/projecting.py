@@ -12,9 +12,9 @@ from teraeof.errors import InputError, unknown
 from teraeof.graph import kernels
 from teraeof.graph.labelling import from_grids
 from teraeof.graph.passes import Passes, start_passes
-from teraeof.graph.planner import Demand
+from teraeof.graph.planner import Requirements
 from teraeof.graph.tally import Panel, Tally
-from teraeof.preparation.baseline import BASELINE_NAMES, Remover
+from teraeof.preparation.baseline import BASELINE_NAMES, BaselineRemover
 from teraeof.preparation.extremes import Extremes, extremes_of
 from teraeof.preparation.terms import Terms
 from teraeof.results.record import Record
@@ -106,9 +106,9 @@ class Projection:
         width: int,
     ) -> dict[Any, Any]:
         field, record = self.field, self.record
-        demand = Demand(width, field.precision, "krylov", False, block=width, scratch=2)
+        needs = Requirements(width, field.precision, "krylov", False, block=width, scratch=2)
         passes: Passes = start_passes(
-            field, demand, tuple(record.options.get("missing_value") or ())
+            field, needs, tuple(record.options.get("missing_value") or ())
         )
         on_grid = []
         for part, (name, stored) in zip(field.parts, record.parts.items(), strict=True):
@@ -117,7 +117,7 @@ class Projection:
             }
             on_grid.append({k: v.transpose(..., *part.space_dims).data for k, v in wanted.items()})
         design = Terms(**record.details["terms"]).design(field.time, field.samples)
-        remover, state = Remover(design, keep_gaps=True), from_grids(passes, on_grid)
+        remover, state = BaselineRemover(design, keep_gaps=True), from_grids(passes, on_grid)
         totals, _ = passes.fold("project", _project, remover, state, kernel, changes_values=True)
         for index, part in enumerate(field.parts):
             totals.get(("extremes", index), Extremes()).check(part.name)
@@ -125,7 +125,11 @@ class Projection:
 
 
 def _project(
-    panel: Panel, tally: Tally, remover: Remover, state: _StoredByStrip, kernel: Callable[..., None]
+    panel: Panel,
+    tally: Tally,
+    remover: BaselineRemover,
+    state: _StoredByStrip,
+    kernel: Callable[..., None],
 ) -> None:
     for slab in panel:
         tally.add(("extremes", slab.row_tile[0]), extremes_of(slab.values)[0])

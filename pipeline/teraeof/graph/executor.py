@@ -15,7 +15,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from teraeof.graph.jobs import blas
 from teraeof.graph.plan import FAN_IN
 from teraeof.graph.resources import WORKER_WAIT_SECONDS
-from teraeof.graph.tally import Box
+from teraeof.graph.tally import Opaque
 
 T = TypeVar("T")
 Graph = dict[Any, Any]
@@ -25,7 +25,7 @@ _WATCHED = 64
 _EMBEDDED_BYTES = 4e6
 
 
-def stage(name: str) -> str:
+def task_name(name: str) -> str:
     """A fresh task name; the dashboard shows the part before the token."""
     return f"{name}-{uuid.uuid4().hex}"
 
@@ -55,11 +55,11 @@ def _same(value: T) -> T:
     return value
 
 
-class Runner:
+class Executor:
     def __init__(self, client: Any) -> None:
         self.client = client
-        self._scattered: weakref.WeakKeyDictionary[Box, Any] = weakref.WeakKeyDictionary()
-        self._held: deque[Box] = deque(maxlen=8)
+        self._scattered: weakref.WeakKeyDictionary[Opaque, Any] = weakref.WeakKeyDictionary()
+        self._held: deque[Opaque] = deque(maxlen=8)
 
     def ref(self, graph: Graph, handle: Any, durable: bool = False) -> Any:
         """What a task takes as its argument to receive a box, wherever that is now.
@@ -67,17 +67,17 @@ class Runner:
         Boxes go straight to the workers. A durable one goes into the graph instead, so that Dask
         can rebuild whatever was made from it. If it is too large for that, the workers hold it on.
         """
-        if self.client is None or not isinstance(handle, Box):
+        if self.client is None or not isinstance(handle, Opaque):
             return handle
         if durable and sys.getsizeof(handle) <= _EMBEDDED_BYTES:
-            key = stage("settings")
+            key = task_name("settings")
             graph[key] = DataNode(key, handle)
             return TaskRef(key)
         if durable and handle not in self._held:
             self._held.append(handle)
         future = self._scattered.get(handle)
         if future is None or future.status != "finished":
-            named = {stage("inputs"): handle}
+            named = {task_name("inputs"): handle}
             (future,) = self.client.scatter(
                 named, broadcast=True, timeout=WORKER_WAIT_SECONDS
             ).values()
@@ -106,7 +106,7 @@ class Runner:
     def _key(graph: Graph, ref: Any) -> Any:
         if type(ref) is TaskRef:
             return ref.key
-        return add_task(graph, stage("keep"), _same, ref).key
+        return add_task(graph, task_name("keep"), _same, ref).key
 
     @staticmethod
     def _on_threads(
@@ -130,7 +130,7 @@ class Runner:
         from distributed import as_completed
 
         # Holding a job's own future would keep its partial sums in memory.
-        name, watched = stage("progress"), jobs[:: len(jobs) // _WATCHED + 1]
+        name, watched = task_name("progress"), jobs[:: len(jobs) // _WATCHED + 1]
         marks = [add_task(graph, (name, i), _nothing, job).key for i, job in enumerate(watched)]
         futures = self.client.get(graph, keys + marks, sync=False)
         for future in release:
