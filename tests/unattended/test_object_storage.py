@@ -10,7 +10,7 @@ import teraeof as te
 from oracle import assert_matches, dense_eof, matrix_of
 from samples import field, write_zarr
 from teraeof.results.locking import _Lease
-from teraeof.sources import storage
+from teraeof.sources import locations
 from unattended.servers import ENVIRONMENT, SECRET, Cluster, Command, FaultyProxy, s3_server, served
 
 pytestmark = pytest.mark.slow
@@ -117,7 +117,7 @@ def test_http_with_faults(web, local):
 
 
 def test_a_chunk_that_never_arrives_is_named_without_credentials(web, monkeypatch):
-    monkeypatch.setattr(storage, "ATTEMPTS", 3)
+    monkeypatch.setattr(locations, "ATTEMPTS", 3)
     web.broken = "sst/7.0.0"
     with pytest.raises(te.ReadError, match=r"sst/7\.0\.0") as caught:
         te.eof(web.url.replace("//", f"//user:{SECRET}@") + "/a.zarr", 3)

@@ -21,7 +21,7 @@ from teraeof.graph.resources import Resources
 from teraeof.results import store
 from teraeof.results.eof import EOFResult
 from teraeof.sources.field import Field, Source
-from teraeof.sources.storage import Location
+from teraeof.sources.locations import Location
 
 
 def eof(

@@ -10,7 +10,7 @@ from teraeof.results.coupled import CCAResult, MCAResult
 from teraeof.results.eof import EOFResult, RotatedResult
 from teraeof.results.gappy import GappyResult
 from teraeof.results.propagating import ExtendedResult, HilbertResult
-from teraeof.sources.storage import Location, StorageOptions
+from teraeof.sources.locations import Location, StorageOptions
 
 _TYPES: dict[str, Any] = {
     "eof": partial(EOFResult, refit=partial(refit, None)),

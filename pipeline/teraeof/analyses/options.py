@@ -12,7 +12,7 @@ from teraeof.errors import InputError, check_choice, unknown
 from teraeof.graph.progress import Progress
 from teraeof.preparation.terms import ANOMALIES
 from teraeof.results.record import plain
-from teraeof.sources import storage
+from teraeof.sources import locations
 from teraeof.sources.field import Field, Source, open_field
 
 SOLVERS = ("auto", "krylov", "direct", "projection")
@@ -35,7 +35,7 @@ class Options:
     missing_value: float | Sequence[float] | None = None
     allow_absent_chunks: bool = False
     csv: dict[str, Any] | None = None
-    storage_options: storage.StorageOptions = None
+    storage_options: locations.StorageOptions = None
     weights: Any = "auto"
     anomaly: str | None = "mean"
     base_period: tuple[Any, Any] | None = None
@@ -48,8 +48,8 @@ class Options:
     seed: int = 0
     cache: bool | str = "auto"
     memory_limit: str | float | None = None
-    checkpoint: storage.Location | None = None
-    checkpoint_storage_options: storage.StorageOptions = None
+    checkpoint: locations.Location | None = None
+    checkpoint_storage_options: locations.StorageOptions = None
     progress: Callable[[Progress], None] | bool | None = None
 
     @classmethod

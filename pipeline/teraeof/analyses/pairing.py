@@ -11,10 +11,10 @@ import xarray as xr
 from teraeof.analyses.options import Options
 from teraeof.analyses.run import Run, journal_for
 from teraeof.arrays import Array
+from teraeof.cf import alignment, grids, times
 from teraeof.errors import InputError, warn
 from teraeof.graph.checkpoints import Journal
 from teraeof.results.record import Record, plain
-from teraeof.sources import grids, times
 from teraeof.sources.field import Field, Source
 
 SIDES = ("left", "right")
@@ -57,7 +57,7 @@ class Pairing:
                 raise InputError(
                     f"The right field does not have the left one's samples: {problem}."
                 )
-        steps = times.shared_steps(left.time, right.time, int(lag))
+        steps = alignment.shared_steps(left.time, right.time, int(lag))
         step = min(times.usual_step(left.time), times.usual_step(right.time))
         return cls([left, right], options, int(lag), step).at(*steps)
 

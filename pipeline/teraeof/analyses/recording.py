@@ -11,12 +11,13 @@ import xarray as xr
 
 from teraeof.analyses.run import Run
 from teraeof.arrays import Array
+from teraeof.cf import grids
 from teraeof.graph.anomalies import Anomalies
 from teraeof.graph.labelling import to_grids
 from teraeof.graph.strips import PerStrip
 from teraeof.results.record import Record, plain
 from teraeof.solvers.interface import Modes
-from teraeof.sources import grids, identity
+from teraeof.sources import identity
 from teraeof.version import __version__
 
 _MEANINGS = {

@@ -10,14 +10,14 @@ import xarray as xr
 from teraeof.analyses.options import Options
 from teraeof.analyses.run import Run, journal_for
 from teraeof.arrays import Array
+from teraeof.cf import alignment, grids, times
 from teraeof.errors import InputError
 from teraeof.graph.labelling import to_grids
 from teraeof.graph.tally import Panel, Tally
 from teraeof.preparation.moments import ratio
 from teraeof.results.fitted import together
-from teraeof.sources import grids, times
 from teraeof.sources.field import Field, Source, open_field
-from teraeof.sources.storage import Location
+from teraeof.sources.locations import Location
 
 
 def regress(data: Source, index: xr.DataArray | Location, **options: Any) -> Any:
@@ -80,7 +80,7 @@ def _aligned(field: Field, series: xr.DataArray) -> tuple[Field, xr.DataArray]:
     time = times.time_coordinate(series, named)
     if time.variable.to_index().has_duplicates:
         raise InputError("The index has duplicate times. Remove them with drop_duplicates.")
-    ours, theirs = times.shared_steps(field.time, time)
+    ours, theirs = alignment.shared_steps(field.time, time)
     series = series.isel({time.dims[0]: theirs}).drop_vars([time.dims[0]], errors="ignore")
     series = series if time.dims[0] == dim else series.rename({time.dims[0]: dim})
     for other in set(series.dims) & set(field.sample_dims) - {dim}:

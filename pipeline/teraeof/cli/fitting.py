@@ -18,7 +18,7 @@ from teraeof.cli.translating import picked
 from teraeof.graph.checkpoints import remove_checkpoint
 from teraeof.results import store, summary
 from teraeof.results.record import storable
-from teraeof.sources import storage
+from teraeof.sources import locations
 from teraeof.sources.field import Field
 
 
@@ -88,7 +88,7 @@ def fit(name: str, settings: Settings, console: Console) -> bool:
         if "start" in settings and "start" not in call.keywords:  # type: ignore[attr-defined]
             console.say(
                 "note",
-                f"There is no result at {storage.redact(settings['start'])} yet; starting cold.",
+                f"There is no result at {locations.redact(settings['start'])} yet; starting cold.",
             )
         result = call(**running)
         _write(result, settings, stamp if result.converged else {})
@@ -99,7 +99,7 @@ def fit(name: str, settings: Settings, console: Console) -> bool:
 
 
 def say_current(settings: Settings, console: Console) -> bool:
-    out = storage.redact(settings["out"])
+    out = locations.redact(settings["out"])
     console.result(f"{out} is current; there is nothing to do.", {"status": "current", "out": out})
     return True
 
@@ -128,7 +128,7 @@ def _write(result: Any, settings: Settings, stamp: dict[str, str]) -> None:
 def show(result: Any, settings: Settings, console: Console) -> None:
     values, remarks = summary.columns(result, True, "red_noise" in settings)
     written: dict[str, str] = {
-        key: storage.redact(settings[key]) for key in ("out", "pcs", "fill") if key in settings
+        key: locations.redact(settings[key]) for key in ("out", "pcs", "fill") if key in settings
     }
     ending = (
         f"Wrote {', '.join(written.values())}." if written else "Pass --out to keep the result."

@@ -17,7 +17,7 @@ from teraeof.errors import InputError
 from teraeof.results import series, store
 from teraeof.results.projecting import matching_field
 from teraeof.results.record import restored, storable
-from teraeof.sources import storage
+from teraeof.sources import locations
 from teraeof.sources.field import Field
 
 
@@ -55,7 +55,7 @@ def project(name: str, settings: Settings, console: Console) -> None:
                 return console.result("", {"status": "done", "columns": rows[0], "rows": rows[1:]})
             return csv.writer(sys.stdout, lineterminator="\n").writerows(rows)
         added = 0 if pcs is None else index.write(pcs)
-    out = storage.redact(settings["out"])
+    out = locations.redact(settings["out"])
     text = f"Wrote {added} dates to {out}." if added else f"{out} has every date already."
     console.result(text, {"status": "done" if added else "current", "added": added, "out": out})
 
@@ -105,7 +105,7 @@ class _Index:
                     same = False
         if not same:
             raise InputError(
-                f"{storage.redact(self.settings['out'])} holds the index of other patterns or "
+                f"{locations.redact(self.settings['out'])} holds the index of other patterns or "
                 "data, or was edited. Write it afresh with --overwrite instead of --append."
             )
 
@@ -151,7 +151,7 @@ def regress(name: str, settings: Settings, console: Console) -> Any:
         store.write_groups(
             {"": dataset}, settings["out"], "overwrite" in settings, outputs.options(settings)
         )
-    out = storage.redact(settings["out"])
+    out = locations.redact(settings["out"])
     console.result(f"Wrote the map to {out}.", {"status": "done", "out": out})
     return True
 

@@ -13,7 +13,7 @@ from teraeof.errors import require
 from teraeof.graph import cluster
 from teraeof.plots.page import MARK
 from teraeof.results import figures, store
-from teraeof.sources import storage
+from teraeof.sources import locations
 
 _PLAN_FIELDS = ("solver", "block", "layout", "cached", "sharded", "reads", "tasks", "size")
 
@@ -39,7 +39,9 @@ def _is_report(path: str) -> bool:
 def report(name: str, settings: Settings, console: Console) -> None:
     require("matplotlib", "plot").use("agg")
     location = settings["result"].rstrip("/")
-    beside = os.path.basename(storage.redact(location)) if storage.is_remote(location) else location
+    beside = (
+        os.path.basename(locations.redact(location)) if locations.is_remote(location) else location
+    )
     out = settings.get("out", os.path.splitext(beside)[0] + ".html")
     store.check_file(out, "overwrite" in settings, _is_report)
     page = figures.report(te.load(location, storage_options=outputs.options(settings, "result")))

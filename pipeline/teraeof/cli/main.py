@@ -53,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception as error:
         if os.environ.get("TERAEOF_DEBUG"):
             raise
-        from teraeof.sources.storage import redact
+        from teraeof.sources.locations import redact
 
         expected = isinstance(error, OSError | RuntimeError) and str(error)
         unexpected = f"{type(error).__name__}: {error}. Set TERAEOF_DEBUG=1 to see where."

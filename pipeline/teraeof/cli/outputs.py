@@ -9,7 +9,7 @@ from teraeof.cli.parser import Settings
 from teraeof.errors import InputError
 from teraeof.results import series, store
 from teraeof.results.locking import locked
-from teraeof.sources import identity, storage
+from teraeof.sources import identity, locations
 from teraeof.sources.field import Field
 
 _INPUTS = ("source", "left", "right", "index", "result")
@@ -88,7 +88,9 @@ def job_digest(name: str, settings: Settings, fields: list[Field]) -> str:
 
 def is_current(settings: Settings, digest: str) -> bool:
     with suppress(InputError):
-        if "pcs" in settings and not storage.filesystem(settings["pcs"])[0].exists(settings["pcs"]):
+        if "pcs" in settings and not locations.filesystem(settings["pcs"])[0].exists(
+            settings["pcs"]
+        ):
             return False
         for key in {"out", "fill"} & set(settings):
             with store.opened(settings[key], options(settings, key)) as open_group:

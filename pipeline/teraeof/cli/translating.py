@@ -10,6 +10,7 @@ import xarray as xr
 
 from teraeof import weights
 from teraeof.analyses.options import Options, whole_number
+from teraeof.cf import axes
 from teraeof.cli import flags
 from teraeof.cli.console import Console
 from teraeof.cli.parser import Settings
@@ -17,8 +18,8 @@ from teraeof.errors import InputError, check_choice, unknown
 from teraeof.graph import cluster
 from teraeof.graph.displays import dashboard_link
 from teraeof.graph.resources import memory_size
-from teraeof.sources import axes, storage
-from teraeof.sources.opening import open_source
+from teraeof.sources import locations
+from teraeof.sources.datasets import open_source
 from teraeof.sources.selection import SELECTORS
 from teraeof.weights.metric import NAMED
 
@@ -82,7 +83,7 @@ def array_source(text: str, source: str) -> tuple[str, str | None]:
     location, colon, name = text.rpartition(":")
     if (
         os.path.exists(text)
-        or (storage.is_remote(text) and "/" in name)
+        or (locations.is_remote(text) and "/" in name)
         or (not colon and "." in text)
     ):
         return text, None
@@ -95,7 +96,7 @@ def named_array(settings: Settings, key: str, source: str) -> xr.DataArray:
     names = [str(one) for one in dataset.data_vars if one not in axes.side_names(dataset)]
     if name is None and len(names) != 1:
         raise InputError(
-            f"{storage.redact(location)} holds {', '.join(names)}. Choose one as FILE:VAR."
+            f"{locations.redact(location)} holds {', '.join(names)}. Choose one as FILE:VAR."
         )
     if name is not None and name not in dataset.variables:
         raise unknown(f"variable for --{key.replace('_', '-')}", name, names)

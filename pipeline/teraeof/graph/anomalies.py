@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from teraeof.arrays import Array
+from teraeof.cf import times
 from teraeof.errors import InputError, warn
 from teraeof.graph import kernels, pairs
 from teraeof.graph.layout import Layout
@@ -15,7 +16,6 @@ from teraeof.graph.strips import PerStrip
 from teraeof.graph.survey import Preparation
 from teraeof.graph.tally import Panel, Tally
 from teraeof.preparation.baseline import Baseline, BaselineRemover
-from teraeof.sources import times
 from teraeof.weights.matrices import Explicit, LowRank, Matrix
 from teraeof.weights.metric import CellWeights, Metric
 

@@ -12,7 +12,7 @@ import numpy as np
 from teraeof.errors import InputError, warn
 from teraeof.graph.progress import ProgressTracker
 from teraeof.solvers.interface import SavedState
-from teraeof.sources import storage
+from teraeof.sources import locations
 
 FORMAT_VERSION = 1
 _HEADER = "teraeof-checkpoint.json"
@@ -22,12 +22,15 @@ class Checkpoint:
     """A folder with a header that says which run it belongs to, and a file for each state."""
 
     def __init__(
-        self, location: storage.Location, options: storage.StorageOptions, run: Mapping[str, Any]
+        self,
+        location: locations.Location,
+        options: locations.StorageOptions,
+        run: Mapping[str, Any],
     ) -> None:
-        self.name = storage.redact(location)
-        self.system, self.path = storage.filesystem(location, options)
-        self._attempts = storage.attempts_for(location)
-        self._remote = storage.is_remote(location)
+        self.name = locations.redact(location)
+        self.system, self.path = locations.filesystem(location, options)
+        self._attempts = locations.attempts_for(location)
+        self._remote = locations.is_remote(location)
         run = json.loads(json.dumps(run, default=str))
         header = self._read(_HEADER)
         if header is not None:
@@ -62,7 +65,7 @@ class Checkpoint:
             )
 
     def _retry(self, action: Callable[..., Any], *arguments: Any) -> Any:
-        return storage.retry(lambda: action(*arguments), self._attempts)
+        return locations.retry(lambda: action(*arguments), self._attempts)
 
     def _read(self, name: str) -> bytes | None:
         try:
@@ -104,19 +107,19 @@ class Checkpoint:
             self._write(f"{name}.npz", buffer.getbuffer())
         except OSError as error:
             raise OSError(
-                f"Cannot write the checkpoint {self.name}: {storage.redact(error)}. "
+                f"Cannot write the checkpoint {self.name}: {locations.redact(error)}. "
                 "The last one is intact; mend the cause and run again."
             ) from None
 
 
-def remove_checkpoint(location: storage.Location, options: storage.StorageOptions) -> None:
+def remove_checkpoint(location: locations.Location, options: locations.StorageOptions) -> None:
     """Delete a checkpoint's own files, the header last, and nothing else."""
-    system, path = storage.filesystem(location, options)
+    system, path = locations.filesystem(location, options)
     if not system.exists(f"{path}/{_HEADER}"):
         return
     for name in [*system.glob(f"{path}/*.npz*"), f"{path}/{_HEADER}"]:
-        storage.retry(lambda name=name: system.rm_file(name), storage.attempts_for(location))  # type: ignore[misc]
-    if not storage.is_remote(location) and not os.listdir(path):
+        locations.retry(lambda name=name: system.rm_file(name), locations.attempts_for(location))  # type: ignore[misc]
+    if not locations.is_remote(location) and not os.listdir(path):
         os.rmdir(path)
 
 

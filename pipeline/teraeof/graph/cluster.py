@@ -13,7 +13,7 @@ from dask.system import CPU_COUNT
 
 from teraeof.errors import InputError
 from teraeof.graph.resources import Resources, machine_memory, memory_size, wait_for_workers
-from teraeof.sources.storage import redact
+from teraeof.sources.locations import redact
 from teraeof.version import __version__
 
 _CONNECT_SECONDS = 10

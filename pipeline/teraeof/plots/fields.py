@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
+from teraeof.cf import axes as cf
 from teraeof.plots.canvas import BLUE, GREY, spaced_ticks, text, tidy
-from teraeof.sources import axes as cf
 
 _MOST_PIXELS = 720
 _MOST_POINTS = 50_000

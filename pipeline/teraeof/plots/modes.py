@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
+from teraeof.cf import times
 from teraeof.plots import fields
 from teraeof.plots.canvas import BLUE, GREY, RED, new_figure, spaced_ticks, text, tidy
-from teraeof.sources import times
 
 
 class Row(NamedTuple):

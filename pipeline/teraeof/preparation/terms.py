@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array, Rows
+from teraeof.cf import times
 from teraeof.errors import InputError, check_choice
-from teraeof.sources import selection, times
+from teraeof.sources import selection
 from teraeof.sources.field import Field
 
 ANOMALIES = ("mean", "month", "dayofyear", "harmonic", None)

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from teraeof.cf import alignment, times
 from teraeof.errors import InputError
 from teraeof.results.eof import correlations
 from teraeof.results.fitted import FittedField, PerVariable, Result
 from teraeof.results.record import Record
 from teraeof.results.verdicts import check_level
-from teraeof.sources import times
 from teraeof.sources.field import Source
 from teraeof.statistics import serial
 from teraeof.statistics.permutation import coupling_p_values
@@ -111,6 +111,6 @@ class CCAResult(_Coupled):
                 times.time_coordinate(one.isel(mode=0), tuple(map(str, one.dims[:-1])))
                 for one in (pcs, target.pcs)
             )
-            dates = times.shifted(time, lag, self._record.details["step"], like)
+            dates = alignment.shifted(time, lag, self._record.details["step"], like)
             pcs = pcs.assign_coords({time.name: (time.dims, dates)})
         return target.reconstruct(pcs=pcs)

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from teraeof.cf import times
 from teraeof.errors import InputError, check_choice
 from teraeof.markup import html_facts
 from teraeof.plots import curves, fields, modes, page
 from teraeof.results import summary
 from teraeof.results.fitted import ModeChoice
-from teraeof.sources import times
 
 HEADINGS = {
     "modes": "Patterns and series",

@@ -11,7 +11,7 @@ from teraeof.errors import InputError
 from teraeof.results import projecting, rebuilding, series, store
 from teraeof.results.record import Record
 from teraeof.sources.field import Field, Source
-from teraeof.sources.storage import Location, StorageOptions, redact
+from teraeof.sources.locations import Location, StorageOptions, redact
 
 # A DataArray for one variable. For several, a Dataset, or a dict where their grids clash.
 PerVariable = Any

@@ -12,26 +12,26 @@ from contextlib import suppress
 from typing import Any
 
 from teraeof.errors import InputError
-from teraeof.sources import storage
+from teraeof.sources import locations
 
 MANIFEST = ".teraeof"
 _LAST = (".zgroup", ".zmetadata", MANIFEST)  # without these, no reader opens the folder
 
 
 class Folder:
-    def __init__(self, location: storage.Location, options: storage.StorageOptions) -> None:
-        self.remote, self.options = storage.is_remote(location), options
-        self.system, self.path = storage.filesystem(location, options)
+    def __init__(self, location: locations.Location, options: locations.StorageOptions) -> None:
+        self.remote, self.options = locations.is_remote(location), options
+        self.system, self.path = locations.filesystem(location, options)
         self.location = str(location).rstrip("/") if self.remote else self.path
-        self.name = storage.redact(location)
+        self.name = locations.redact(location)
 
     def beside(self, suffix: str) -> "Folder":
         return Folder(f"{self.location}.teraeof-{suffix}", self.options)
 
     def _do(self, action: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
         self.system.invalidate_cache()
-        attempts = storage.attempts_for(self.location)
-        return storage.retry(lambda: action(*arguments, **keywords), attempts)
+        attempts = locations.attempts_for(self.location)
+        return locations.retry(lambda: action(*arguments, **keywords), attempts)
 
     def files(self) -> dict[str, int]:
         found = self._do(self.system.find, self.path, detail=True)
@@ -111,7 +111,7 @@ class Folder:
             write(new.location)
 
         try:
-            storage.retry(attempt, min(3, storage.attempts_for(self.location)))
+            locations.retry(attempt, min(3, locations.attempts_for(self.location)))
             new._seal(new.files())
         except BaseException:
             with suppress(Exception):

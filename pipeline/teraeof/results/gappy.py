@@ -19,7 +19,7 @@ from teraeof.results.fitted import PerVariable
 from teraeof.solvers import factors as algebra
 from teraeof.solvers.alternating import LeastSquares
 from teraeof.sources.field import Field, Source
-from teraeof.sources.storage import StorageOptions
+from teraeof.sources.locations import StorageOptions
 
 _INERTIA = (
     "total_inertia",

@@ -13,7 +13,7 @@ from functools import partial
 import psutil
 
 from teraeof.errors import InputError
-from teraeof.sources import storage
+from teraeof.sources import locations
 
 _RENEW_SECONDS = 10
 _EXPIRY_SECONDS = 60
@@ -23,11 +23,11 @@ _held = threading.local()
 class _Lease:
     """A small file that only one run can create, kept fresh while that run lives."""
 
-    def __init__(self, location: storage.Location, options: storage.StorageOptions) -> None:
-        self.name, self.remote = storage.redact(location), storage.is_remote(location)
-        self.system, path = storage.filesystem(location, options)
+    def __init__(self, location: locations.Location, options: locations.StorageOptions) -> None:
+        self.name, self.remote = locations.redact(location), locations.is_remote(location)
+        self.system, path = locations.filesystem(location, options)
         self.path = f"{path}.teraeof-lock"
-        self.retry = partial(storage.retry, attempts=storage.attempts_for(location))
+        self.retry = partial(locations.retry, attempts=locations.attempts_for(location))
         owner = {"host": socket.gethostname(), "pid": os.getpid(), "token": uuid.uuid4().hex}
         self.content = json.dumps(owner | {"started": psutil.Process().create_time()}).encode()
 
@@ -94,7 +94,7 @@ class _Lease:
 
 @contextmanager
 def locked(
-    location: storage.Location, options: storage.StorageOptions
+    location: locations.Location, options: locations.StorageOptions
 ) -> Iterator[Callable[[], None]]:
     """Hold an output. Yields a check that the lock is still ours. It nests within a thread."""
     lease = _Lease(location, options)

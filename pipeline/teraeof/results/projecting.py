@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
+from teraeof.cf import axes, grids
 from teraeof.errors import InputError, unknown
 from teraeof.graph import kernels
 from teraeof.graph.labelling import from_grids
@@ -18,9 +19,9 @@ from teraeof.preparation.baseline import BASELINE_NAMES, BaselineRemover
 from teraeof.preparation.extremes import Extremes, extremes_of
 from teraeof.preparation.terms import Terms
 from teraeof.results.record import Record
-from teraeof.sources import axes, grids, storage
+from teraeof.sources import locations
+from teraeof.sources.datasets import open_source
 from teraeof.sources.field import Field, Part, Source, open_field
-from teraeof.sources.opening import open_source
 
 _StoredByStrip = Mapping[int, Mapping[str, Array]]
 
@@ -33,7 +34,7 @@ def matching_field(
     record: Record,
     data: Source,
     variable: str | None = None,
-    storage_options: storage.StorageOptions = None,
+    storage_options: locations.StorageOptions = None,
     select: Mapping[str, Any] | None = None,
 ) -> Field:
     """The data as a field with the result's variables, or an error that names the difference."""

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
+from teraeof.cf import grids, times
 from teraeof.preparation.terms import Design, Terms
 from teraeof.results.projecting import space_dims
 from teraeof.results.record import Record
-from teraeof.sources import grids, times
 
 _CHUNK_ELEMENTS = 2**23
 

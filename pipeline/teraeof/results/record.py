@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from teraeof.cf.times import counts_from_a_date, is_dated
 from teraeof.errors import InputError
-from teraeof.sources.times import counts_from_a_date, is_dated
 
 FORMAT_VERSION = 1
 _UNDECODED = "undecoded_units"

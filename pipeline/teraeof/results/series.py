@@ -6,10 +6,11 @@ import io
 import numpy as np
 import xarray as xr
 
+from teraeof.cf import times
 from teraeof.errors import InputError
 from teraeof.results import store
 from teraeof.results.record import plain
-from teraeof.sources import storage, times
+from teraeof.sources import locations
 
 
 def as_text(label: object) -> str:
@@ -46,13 +47,13 @@ def is_pc_table(path: str) -> bool:
         return any(name.strip() in ("pc1", "pc1_real") for name in file.readline(10**6).split(","))
 
 
-def check_output(location: storage.Location, overwrite: bool) -> None:
-    if storage.is_remote(location):
+def check_output(location: locations.Location, overwrite: bool) -> None:
+    if locations.is_remote(location):
         raise InputError("CSV is written to a disk only. Give a local path, or a .zarr URL.")
     store.check_file(location, overwrite, is_pc_table)
 
 
-def write_rows(rows: list[list[str]], location: storage.Location, overwrite: bool) -> None:
+def write_rows(rows: list[list[str]], location: locations.Location, overwrite: bool) -> None:
     check_output(location, overwrite)
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(rows)

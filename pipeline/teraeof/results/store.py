@@ -9,14 +9,14 @@ from typing import Any
 import xarray as xr
 import zarr
 
+from teraeof.cf.times import decode_times
 from teraeof.errors import InputError
 from teraeof.results.folders import Folder
 from teraeof.results.locking import locked
 from teraeof.results.record import Record, from_groups, to_groups
-from teraeof.sources import storage
-from teraeof.sources.opening import open_zarr
-from teraeof.sources.storage import Location, StorageOptions
-from teraeof.sources.times import decode_times
+from teraeof.sources import locations
+from teraeof.sources.datasets import open_zarr
+from teraeof.sources.locations import Location, StorageOptions
 
 # Dates go through our own decoder, which also takes a year 0.
 _DECODING: dict[str, Any] = {
@@ -40,7 +40,7 @@ def check_output(location: Location, overwrite: bool, options: StorageOptions) -
         raise InputError("HTTP is read-only. Write to a path, or to s3://, gs:// or az://.")
     if not _is_netcdf(location):
         Folder(location, options).check_writable(overwrite)
-    elif storage.is_remote(location):
+    elif locations.is_remote(location):
         raise InputError("netCDF is written to a disk only. End the URL in .zarr instead.")
     else:
         check_file(location, overwrite, _holds_result)
@@ -56,7 +56,7 @@ def _holds_result(path: str) -> bool:
 
 
 def check_file(location: Location, overwrite: bool, is_ours: Callable[[str], bool]) -> None:
-    path = storage.filesystem(location)[1]
+    path = locations.filesystem(location)[1]
     if os.path.exists(path) and not (os.path.isfile(path) and is_ours(path)):
         raise InputError(
             f"{location} exists and is not teraeof's own output, so it is never replaced. "
@@ -69,7 +69,7 @@ def check_file(location: Location, overwrite: bool, is_ours: Callable[[str], boo
 @contextmanager
 def replacing(location: Location) -> Iterator[str]:
     """A path to write to, which becomes the file at ``location`` if all goes well."""
-    path = storage.filesystem(location)[1]
+    path = locations.filesystem(location)[1]
     os.makedirs(os.path.dirname(path), exist_ok=True)
     draft = f"{path}.teraeof-{os.getpid()}"
     try:
@@ -97,13 +97,13 @@ def write_groups(
                     )
     except OSError as error:
         raise OSError(
-            f"Cannot write {storage.redact(location)}: {storage.redact(error)}. "
+            f"Cannot write {locations.redact(location)}: {locations.redact(error)}. "
             "Any earlier result there is intact."
         ) from None
 
 
 def _write_zarr(groups: dict[str, xr.Dataset], options: StorageOptions, location: str) -> None:
-    remote = dict(options or {}) if storage.is_remote(location) else None
+    remote = dict(options or {}) if locations.is_remote(location) else None
     store: Any = zarr.open_group(location, mode="w", zarr_format=2, storage_options=remote).store
     for path, dataset in groups.items():
         regular = {
@@ -127,7 +127,7 @@ def opened(location: Location, options: StorageOptions) -> Iterator[Callable[[st
     """A function that opens the groups of a complete output."""
     try:
         if _is_netcdf(location):
-            if not os.path.isfile(path := storage.filesystem(location)[1]):
+            if not os.path.isfile(path := locations.filesystem(location)[1]):
                 raise InputError("there is no such file.")
             yield lambda group: decode_times(
                 xr.load_dataset(path, engine="netcdf4", group=group or None, **_DECODING)
@@ -141,15 +141,15 @@ def opened(location: Location, options: StorageOptions) -> Iterator[Callable[[st
             )
             return dataset.load(scheduler="threads") if dataset.nbytes < _LOADED_BYTES else dataset
 
-        yield lambda group: storage.retry(
-            partial(open_group, group), storage.attempts_for(location)
+        yield lambda group: locations.retry(
+            partial(open_group, group), locations.attempts_for(location)
         )
     except InputError as error:
-        raise InputError(f"Cannot load {storage.redact(location)}: {error}") from None
+        raise InputError(f"Cannot load {locations.redact(location)}: {error}") from None
     except (KeyError, ValueError, RuntimeError, OSError) as error:
         raise InputError(
-            f"Cannot load {storage.redact(location)}: it is damaged or out of reach "
-            f"({type(error).__name__}: {storage.redact(error)})."
+            f"Cannot load {locations.redact(location)}: it is damaged or out of reach "
+            f"({type(error).__name__}: {locations.redact(error)})."
         ) from None
 
 

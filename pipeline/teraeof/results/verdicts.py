@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
+from teraeof.cf import times
 from teraeof.errors import InputError, check_choice, warn
 from teraeof.graph.labelling import lazy_values
 from teraeof.preparation.terms import Terms
 from teraeof.results import rebuilding
-from teraeof.sources import times
 from teraeof.sources.field import Source
 from teraeof.statistics import north as rule_of_thumb
 from teraeof.statistics import nulls, rule_n, serial

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from zarr.storage import FsspecStore, LocalStore
 
-from teraeof.sources import storage, times
+from teraeof.cf import times
+from teraeof.sources import locations
+from teraeof.sources.datasets import local_files
 from teraeof.sources.field import Field, Part
-from teraeof.sources.opening import local_files
 from teraeof.sources.zarr_reader import ZarrReader
 
 _STAMPS = ("size", "mtime", "ETag", "etag", "generation")
@@ -41,8 +42,8 @@ def describe(field: Field) -> dict[str, Any]:
 
 
 def absolute(location: str) -> str:
-    remote = storage.is_remote(location)
-    return storage.redact(location) if remote else storage.filesystem(location)[1]
+    remote = locations.is_remote(location)
+    return locations.redact(location) if remote else locations.filesystem(location)[1]
 
 
 def fingerprint(field: Field) -> str:
@@ -63,14 +64,16 @@ def _contents(part: Part) -> str:
             protocol = np.atleast_1d(store.fs.protocol)[0]
             options = store.fs.storage_options | {"asynchronous": False}
             return listing(f"{protocol}://{store.path}/{reader.array.path}", options)
-    elif part.location and not storage.is_remote(part.location):
+    elif part.location and not locations.is_remote(part.location):
         return digest(*map(listing, local_files(part.location)))
     chunks = part.chunks(list(map(str, part.array.dims)))
     spread = np.unique(np.linspace(0, len(chunks) - 1, _SAMPLED_CHUNKS).astype(int))
     return digest(*(part.array[chunks.slices(tile)].values for tile in spread))
 
 
-def listing(location: str, options: storage.StorageOptions = None) -> str:
-    system, path = storage.filesystem(location, options)
-    files = storage.retry(lambda: system.find(path, detail=True), storage.attempts_for(location))
+def listing(location: str, options: locations.StorageOptions = None) -> str:
+    system, path = locations.filesystem(location, options)
+    files = locations.retry(
+        lambda: system.find(path, detail=True), locations.attempts_for(location)
+    )
     return digest({name: [info.get(key) for key in _STAMPS] for name, info in files.items()})

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
+from teraeof.cf import axes, times
 from teraeof.errors import InputError, check_choice
-from teraeof.sources import axes, times
 
 SELECTORS = ("time", "season", "levels", "lat", "lon")
 _INITIALS = "JFMAMJJASOND"

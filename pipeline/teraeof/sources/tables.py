@@ -15,7 +15,7 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError, check_choice
-from teraeof.sources import storage
+from teraeof.sources import locations
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 CSV_OPTIONS = ("encoding", "decimal", "date_order")
@@ -36,23 +36,23 @@ Line = tuple[int, list[str]]
 
 
 def read_table(
-    location: storage.Location, options: storage.StorageOptions = None, **settings: Any
+    location: locations.Location, options: locations.StorageOptions = None, **settings: Any
 ) -> xr.Dataset:
     """A table as the variable ``value`` over (time, station)."""
     for name in settings:
         check_choice("CSV option", name, CSV_OPTIONS)
     check_choice("decimal mark", settings.get("decimal"), (None, ".", ","))
     check_choice("date order", settings.get("date_order"), (None, "dmy", "mdy"))
-    system, path = storage.filesystem(location, options)
+    system, path = locations.filesystem(location, options)
     if not system.isfile(path):
-        raise InputError(f"There is no file at {storage.redact(location)}. Check the path.")
+        raise InputError(f"There is no file at {locations.redact(location)}. Check the path.")
     try:
         separator, lines = _split(_text(system.cat_file(path), settings.get("encoding")))
         names, body = _header_and_body(lines)
         times = _times(body, settings.get("date_order"))
         values = _numbers(body, settings.get("decimal") or _decimal_mark(body, separator))
     except InputError as error:
-        raise InputError(f"{storage.redact(location)}: {error}") from None
+        raise InputError(f"{locations.redact(location)}: {error}") from None
     table = xr.DataArray(values, {"time": times, "station": names}, ("time", "station"))
     return table.sortby("time").to_dataset(name="value")
 

@@ -17,7 +17,7 @@ from zarr.storage import LocalStore, MemoryStore, WrapperStore
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError, ReadError
-from teraeof.sources import storage
+from teraeof.sources import locations
 from teraeof.sources.readers import Fills, Piece, Region, Supplied, pieces
 from teraeof.sources.zarr_chunks import ChunkStore
 
@@ -110,15 +110,15 @@ class _Stream:
             _, piece, request = self.pending.popleft()
             self._top_up()
             try:
-                attempts = storage.ATTEMPTS if self.reader.is_remote else 2
-                storage.retry(partial(self._place, piece, [request], out), attempts)
+                attempts = locations.ATTEMPTS if self.reader.is_remote else 2
+                locations.retry(partial(self._place, piece, [request], out), attempts)
             except (InputError, MemoryError):
                 raise
             except Exception as error:
                 raise ReadError(
                     f"Cannot read the chunk {self.chunks.key(piece.chunk)} of "
-                    f"{storage.redact(self.reader.array.store)}: {type(error).__name__}: "
-                    f"{storage.redact(error)}"
+                    f"{locations.redact(self.reader.array.store)}: {type(error).__name__}: "
+                    f"{locations.redact(error)}"
                 ) from None
 
     def _place(self, piece: Piece, requests: list[Future[Array | None]], out: Array) -> None:

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
+from teraeof.cf import axes, grids
 from teraeof.errors import InputError
-from teraeof.sources import axes, grids
 from teraeof.sources.field import Field
 from teraeof.weights import matrices
 from teraeof.weights.product import Weights, single

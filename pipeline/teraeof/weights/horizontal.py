@@ -3,10 +3,10 @@
 import numpy as np
 import xarray as xr
 
+from teraeof.cf import areas, axes
 from teraeof.errors import InputError
-from teraeof.sources import axes, selection
+from teraeof.sources import selection
 from teraeof.sources.field import Part
-from teraeof.weights import areas
 from teraeof.weights.product import Weights, single
 
 

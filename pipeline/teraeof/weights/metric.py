@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
+from teraeof.cf import areas, axes, grids
 from teraeof.errors import InputError, check_choice, unknown, warn
-from teraeof.sources import axes, grids
 from teraeof.sources.field import Field, Part
 from teraeof.sources.identity import digest
-from teraeof.weights import areas, horizontal, temporal, vertical
+from teraeof.weights import horizontal, temporal, vertical
 from teraeof.weights.matrices import Explicit, Matrix
 from teraeof.weights.product import WeightFactor, equal_variance, factors_of
 

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from teraeof.sources import times
+from teraeof.cf import times
+from teraeof.cf.areas import midpoint_bounds
 from teraeof.sources.field import Field
-from teraeof.weights.areas import midpoint_bounds
 from teraeof.weights.product import Weights, single
 
 

@@ -3,10 +3,9 @@
 import numpy as np
 import xarray as xr
 
+from teraeof.cf import areas, axes
 from teraeof.errors import InputError, unknown
-from teraeof.sources import axes
 from teraeof.sources.field import Part
-from teraeof.weights import areas
 from teraeof.weights.horizontal import coslat
 from teraeof.weights.product import Weights, single
 

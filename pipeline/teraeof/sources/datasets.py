@@ -9,11 +9,12 @@ import xarray as xr
 import zarr
 from zarr.abc.store import Store
 
+from teraeof.cf import axes
+from teraeof.cf.times import decode_times
 from teraeof.errors import InputError, MissingExtraError
-from teraeof.sources import axes, storage
-from teraeof.sources.storage import Location, StorageOptions
+from teraeof.sources import locations
+from teraeof.sources.locations import Location, StorageOptions
 from teraeof.sources.tables import TABLE_SUFFIXES, read_table
-from teraeof.sources.times import decode_times
 
 UNNAMED = "data"
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf", ".h5")
@@ -51,24 +52,26 @@ def _open_stored(
                 return open_zarr(source)
             if text.lower().endswith(TABLE_SUFFIXES):
                 return read_table(source, options, **(csv or {}))
-            opener = _open_remote if storage.is_remote(text) else _open_local
-            return storage.retry(lambda: opener(text, options), min(4, storage.attempts_for(text)))
+            opener = _open_remote if locations.is_remote(text) else _open_local
+            return locations.retry(
+                lambda: opener(text, options), min(4, locations.attempts_for(text))
+            )
     except (InputError, MissingExtraError):
         raise
     except Exception as error:
-        cause = storage.redact(error).strip().splitlines() or [type(error).__name__]
+        cause = locations.redact(error).strip().splitlines() or [type(error).__name__]
         remedy = (
             "Check the URL and the storage options (anon, endpoint_url, credentials)."
-            if storage.is_remote(text)
+            if locations.is_remote(text)
             else "It must be a Zarr store, a netCDF file or a CSV table."
         )
         raise InputError(
-            f"Cannot open {storage.redact(text)}: {cause[0].rstrip('.')}. {remedy}"
+            f"Cannot open {locations.redact(text)}: {cause[0].rstrip('.')}. {remedy}"
         ) from None
 
 
 def local_files(location: Location) -> list[str]:
-    path = storage.filesystem(location)[1]
+    path = locations.filesystem(location)[1]
     paths = [path] if os.path.exists(path) else sorted(glob.glob(path))
     if not paths:
         raise InputError(f"There is no file or store at {location}. Check the path.")
@@ -105,12 +108,12 @@ def _open_many(paths: list[str]) -> xr.Dataset:
 
 
 def _open_remote(url: str, options: StorageOptions) -> xr.Dataset:
-    if storage.redact(url).lower().endswith(_NETCDF_SUFFIXES):
+    if locations.redact(url).lower().endswith(_NETCDF_SUFFIXES):
         raise InputError(
-            f"{storage.redact(url)} is netCDF, which is read from a disk only. "
+            f"{locations.redact(url)} is netCDF, which is read from a disk only. "
             "Download it, or open it with xarray and pass the array."
         )
-    storage.require_protocol(url)
+    locations.require_protocol(url)
     return open_zarr(url, options)
 
 
@@ -118,7 +121,7 @@ def open_zarr(
     store: Location | Store, options: StorageOptions = None, group: str = "", **decoding: Any
 ) -> xr.Dataset:
     """Open a Zarr group lazily, refusing one whose codecs would run code."""
-    remote = not isinstance(store, Store) and storage.is_remote(store)
+    remote = not isinstance(store, Store) and locations.is_remote(store)
     root = zarr.open_group(
         store if isinstance(store, Store) else str(store),
         mode="r",

@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from teraeof.arrays import Array
+from teraeof.cf import axes, times
 from teraeof.errors import InputError
-from teraeof.sources import axes, times
 
 _RESERVED = ("mode", "term", "packed", "component", "eofs", "pcs", "mean", "weights", "variance")
 

@@ -7,8 +7,8 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
+from teraeof.cf.times import is_dated
 from teraeof.errors import InputError
-from teraeof.sources.times import is_dated
 
 Kind = Literal["time", "latitude", "longitude", "vertical", "x", "y"]
 

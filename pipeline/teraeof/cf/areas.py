@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
+from teraeof.cf import axes
 from teraeof.errors import InputError
-from teraeof.sources import axes
 
 
 def cell_areas(grid: xr.Dataset) -> list[xr.DataArray] | None:

@@ -1,0 +1,1 @@
+"""What labels mean: axes, calendars, bounds and the geometry of grids."""
