@@ -10,8 +10,9 @@ import xarray as xr
 import teraeof as te
 from oracle import by_cell, correlations, matrix_of
 from samples import CountingStore, field, write_zarr
-from teraeof.results import folders, store
-from teraeof.results.locking import _Lease, locked
+from teraeof.results.record import to_groups
+from teraeof.storage import folders, store
+from teraeof.storage.locks import _Lease, locked
 
 
 @pytest.fixture(scope="module")
@@ -153,7 +154,7 @@ def test_two_writers_do_not_interleave(result, tmp_path):
 
 
 def test_a_newer_format_is_refused(result, tmp_path):
-    groups = store.to_groups(result._record)
+    groups = to_groups(result._record)
     groups[""].attrs["format_version"] = 2
     store.write_groups(groups, tmp_path / "r.zarr", False, None)
     with pytest.raises(te.InputError, match=r"format 2.*Upgrade"):

@@ -9,8 +9,8 @@ import pytest
 import teraeof as te
 from oracle import assert_matches, dense_eof, matrix_of
 from samples import field, write_zarr
-from teraeof.results.locking import _Lease
 from teraeof.sources import locations
+from teraeof.storage.locks import _Lease
 from unattended.servers import ENVIRONMENT, SECRET, Cluster, Command, FaultyProxy, s3_server, served
 
 pytestmark = pytest.mark.slow

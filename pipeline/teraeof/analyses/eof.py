@@ -11,15 +11,15 @@ from teraeof.analyses.run import Run, journal_for
 from teraeof.analyses.starts import Start
 from teraeof.analyses.truncation import Truncation
 from teraeof.errors import InputError
-from teraeof.graph.checkpoints import Journal
+from teraeof.graph.journal import Journal
 from teraeof.graph.operators import CovarianceOnMaps, CovarianceOnSeries
 from teraeof.graph.passes import plan_for
 from teraeof.graph.persistence import Persistence
 from teraeof.graph.plan import Plan
 from teraeof.graph.planner import make_plan
 from teraeof.graph.resources import Resources
-from teraeof.results import store
 from teraeof.results.eof import EOFResult
+from teraeof.results.record import read_record
 from teraeof.sources.field import Field, Source
 from teraeof.sources.locations import Location
 
@@ -75,7 +75,7 @@ def eof(
     )
     wanted = Truncation(n_modes, variance, max_modes, red_noise)
     if start is not None and not isinstance(start, EOFResult):
-        start = EOFResult(store.read(start, chosen.storage_options))
+        start = EOFResult(read_record(start, chosen.storage_options))
     return fit(Run(chosen.open(data), chosen), wanted, start)
 
 

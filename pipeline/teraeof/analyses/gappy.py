@@ -15,8 +15,8 @@ from teraeof.analyses.run import Run, journal_for
 from teraeof.arrays import Array
 from teraeof.errors import InputError, check_choice, warn
 from teraeof.graph.anomalies import Anomalies
-from teraeof.graph.checkpoints import Journal
 from teraeof.graph.holdout import Clouds, Hide, given_mask
+from teraeof.graph.journal import Journal
 from teraeof.graph.sweeps import Sweeps
 from teraeof.results.gappy import GappyResult
 from teraeof.solvers import factors as algebra

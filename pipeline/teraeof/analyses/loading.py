@@ -5,11 +5,11 @@ from typing import Any
 
 from teraeof.analyses.eof import refit
 from teraeof.errors import unknown
-from teraeof.results import store
 from teraeof.results.coupled import CCAResult, MCAResult
 from teraeof.results.eof import EOFResult, RotatedResult
 from teraeof.results.gappy import GappyResult
 from teraeof.results.propagating import ExtendedResult, HilbertResult
+from teraeof.results.record import read_record
 from teraeof.sources.locations import Location, StorageOptions
 
 _TYPES: dict[str, Any] = {
@@ -31,7 +31,7 @@ def load(path: Location, *, storage_options: StorageOptions = None) -> Any:
     >>> te.eof("sst.zarr", 3).save("modes.zarr")
     >>> r = te.load("modes.zarr")
     """
-    record = store.read(path, storage_options)
+    record = read_record(path, storage_options)
     if record.analysis not in _TYPES:
         raise unknown("kind of result", record.analysis, _TYPES)
     return _TYPES[record.analysis](record)

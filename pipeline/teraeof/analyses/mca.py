@@ -15,8 +15,8 @@ from teraeof.analyses.run import Run
 from teraeof.arrays import Array
 from teraeof.errors import check_choice
 from teraeof.graph.anomalies import Anomalies
-from teraeof.graph.checkpoints import Journal
 from teraeof.graph.cross import CrossModes, SideModes, finish_pairs
+from teraeof.graph.journal import Journal
 from teraeof.graph.operators import CovarianceOnSeries
 from teraeof.graph.planner import choose_solver
 from teraeof.graph.signs import orientation

@@ -11,9 +11,9 @@ from teraeof import habits
 from teraeof.errors import InputError, check_choice, unknown
 from teraeof.graph.progress import Progress
 from teraeof.preparation.terms import ANOMALIES
-from teraeof.results.record import plain
 from teraeof.sources import locations
 from teraeof.sources.field import Field, Source, open_field
+from teraeof.storage.encoding import plain
 
 SOLVERS = ("auto", "krylov", "direct", "projection")
 _OF_THE_RUN = (

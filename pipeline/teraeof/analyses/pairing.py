@@ -13,9 +13,10 @@ from teraeof.analyses.run import Run, journal_for
 from teraeof.arrays import Array
 from teraeof.cf import alignment, grids, times
 from teraeof.errors import InputError, warn
-from teraeof.graph.checkpoints import Journal
-from teraeof.results.record import Record, plain
+from teraeof.graph.journal import Journal
+from teraeof.results.record import Record
 from teraeof.sources.field import Field, Source
+from teraeof.storage.encoding import plain
 
 SIDES = ("left", "right")
 _ONE_EACH = ("variable", "weights")

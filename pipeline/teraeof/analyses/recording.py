@@ -15,9 +15,10 @@ from teraeof.cf import grids
 from teraeof.graph.anomalies import Anomalies
 from teraeof.graph.labelling import to_grids
 from teraeof.graph.strips import PerStrip
-from teraeof.results.record import Record, plain
+from teraeof.results.record import Record
 from teraeof.solvers.interface import Modes
 from teraeof.sources import identity
+from teraeof.storage.encoding import plain
 from teraeof.version import __version__
 
 _MEANINGS = {

@@ -11,8 +11,8 @@ from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.graph import kernels
 from teraeof.graph.anomalies import Anomalies, Surveyed, raw_weights
-from teraeof.graph.checkpoints import Checkpoint, Journal
 from teraeof.graph.displays import listener_for
+from teraeof.graph.journal import Journal
 from teraeof.graph.passes import Passes, start_passes
 from teraeof.graph.planner import Requirements
 from teraeof.graph.progress import ProgressTracker
@@ -22,6 +22,7 @@ from teraeof.preparation.terms import choose_terms
 from teraeof.solvers.warm import warm_start
 from teraeof.sources import identity
 from teraeof.sources.field import Field
+from teraeof.storage.checkpoints import Checkpoint
 from teraeof.weights.metric import resolve
 
 

@@ -11,7 +11,7 @@ from teraeof.cli.console import Console
 from teraeof.cli.fitting import show
 from teraeof.cli.parser import Settings
 from teraeof.errors import require
-from teraeof.results import store
+from teraeof.storage import store
 
 _VARIABLE = "surface_temperature"
 _MARK = "teraeof demo"

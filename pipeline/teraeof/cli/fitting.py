@@ -15,11 +15,13 @@ from teraeof.cli import outputs, translating
 from teraeof.cli.console import Console
 from teraeof.cli.parser import Settings
 from teraeof.cli.translating import picked
-from teraeof.graph.checkpoints import remove_checkpoint
-from teraeof.results import store, summary
-from teraeof.results.record import storable
+from teraeof.results import summary
+from teraeof.results.record import save_record
 from teraeof.sources import locations
 from teraeof.sources.field import Field
+from teraeof.storage import store
+from teraeof.storage.checkpoints import remove_checkpoint
+from teraeof.storage.encoding import storable
 
 
 def field_options(settings: Settings, source: str) -> dict[str, Any]:
@@ -108,7 +110,7 @@ def _write(result: Any, settings: Settings, stamp: dict[str, str]) -> None:
     overwrite = "overwrite" in settings
     if "out" in settings:
         record = replace(result._record, root=result._record.root.assign_attrs(stamp))
-        store.save(record, settings["out"], overwrite, outputs.options(settings))
+        save_record(record, settings["out"], overwrite, outputs.options(settings))
     if "pcs" in settings:
         result.to_csv(settings["pcs"], overwrite=overwrite)
     if "fill" in settings:

@@ -14,11 +14,11 @@ from teraeof.cli.console import Console
 from teraeof.cli.fitting import say_current
 from teraeof.cli.parser import Settings
 from teraeof.errors import InputError
-from teraeof.results import series, store
 from teraeof.results.projecting import matching_field
-from teraeof.results.record import restored, storable
 from teraeof.sources import locations
 from teraeof.sources.field import Field
+from teraeof.storage import pc_tables, store
+from teraeof.storage.encoding import restored, storable
 
 
 def project(name: str, settings: Settings, console: Console) -> None:
@@ -50,7 +50,7 @@ def project(name: str, settings: Settings, console: Console) -> None:
             with translating.on_cluster(settings, console):
                 pcs = result._project(field.isel({field.sample_dims[-1]: todo}))
         if pcs is not None and "out" not in settings:
-            rows = series.table(pcs)
+            rows = pc_tables.table(pcs)
             if console.as_json:
                 return console.result("", {"status": "done", "columns": rows[0], "rows": rows[1:]})
             return csv.writer(sys.stdout, lineterminator="\n").writerows(rows)
@@ -65,21 +65,21 @@ class _Index:
 
     def __init__(self, settings: Settings, field: Field) -> None:
         self.settings, self.dim = settings, field.sample_dims[-1]
-        self.dates = [series.as_text(date) for date in field.samples[self.dim].values]
+        self.dates = [pc_tables.as_text(date) for date in field.samples[self.dim].values]
         self.stored: xr.DataArray | None = None
         self.rows: list[list[str]] = []
         self.place = len(field.sample_dims) - 1
         if "append" not in settings or not store.exists(settings["out"], outputs.options(settings)):
             return
         if outputs.is_table(settings):
-            self.rows = series.read_rows(settings["out"])
+            self.rows = pc_tables.read_rows(settings["out"])
             return
         with store.opened(settings["out"], outputs.options(settings)) as open_group:
             dataset = open_group("")
             if dataset.attrs.get("title") != "teraeof index":
                 raise InputError("it is not an index that `teraeof project` wrote.")
             self.stored = restored(dataset)["pcs"].load()
-        self.rows = series.table(self.stored)
+        self.rows = pc_tables.table(self.stored)
 
     def to_compute(self) -> np.ndarray:  # type: ignore[type-arg]
         """The new dates, and one old one to show that the patterns are still the same."""
@@ -112,10 +112,10 @@ class _Index:
     def write(self, pcs: xr.DataArray) -> int:
         settings, appending = self.settings, "append" in self.settings
         if self.rows:
-            self._check(series.table(pcs))
+            self._check(pc_tables.table(pcs))
             known = {row[self.place] for row in self.rows[1:]}
             pcs = pcs.isel(
-                {self.dim: [series.as_text(d) not in known for d in pcs[self.dim].values]}
+                {self.dim: [pc_tables.as_text(d) not in known for d in pcs[self.dim].values]}
             )
         if appending:  # a date with no data yet is left for a later run
             pcs = pcs.dropna(self.dim, how="all")
@@ -123,10 +123,10 @@ class _Index:
             return 0
         overwrite = appending or "overwrite" in settings
         if outputs.is_table(settings):
-            heading, *rows = series.table(pcs)
+            heading, *rows = pc_tables.table(pcs)
             order = {date: place for place, date in enumerate(self.dates)}
             rows = sorted(self.rows[1:] + rows, key=lambda row: order.get(row[self.place], -1))
-            series.write_rows([heading, *rows], settings["out"], overwrite)
+            pc_tables.write_rows([heading, *rows], settings["out"], overwrite)
             return added
         if self.stored is not None:
             pcs = xr.concat([self.stored, pcs], self.dim).sortby(self.dim)

@@ -12,8 +12,9 @@ from teraeof.cli.parser import Settings
 from teraeof.errors import require
 from teraeof.graph import cluster
 from teraeof.plots.page import MARK
-from teraeof.results import figures, store
+from teraeof.results import figures
 from teraeof.sources import locations
+from teraeof.storage import store
 
 _PLAN_FIELDS = ("solver", "block", "layout", "cached", "sharded", "reads", "tasks", "size")
 

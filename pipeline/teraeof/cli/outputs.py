@@ -7,10 +7,10 @@ from itertools import combinations
 from teraeof.cli import flags, translating
 from teraeof.cli.parser import Settings
 from teraeof.errors import InputError
-from teraeof.results import series, store
-from teraeof.results.locking import locked
 from teraeof.sources import identity, locations
 from teraeof.sources.field import Field
+from teraeof.storage import pc_tables, store
+from teraeof.storage.locks import locked
 
 _INPUTS = ("source", "left", "right", "index", "result")
 _OUTPUTS = ("out", "fill", "pcs", "checkpoint")
@@ -50,7 +50,7 @@ def reserved(settings: Settings) -> Iterator[None]:
             if key not in settings:
                 continue
             if is_table(settings, key):
-                series.check_output(settings[key], overwrite)
+                pc_tables.check_output(settings[key], overwrite)
             else:
                 store.check_output(settings[key], overwrite, options(settings, key))
             stack.enter_context(locked(settings[key], options(settings, key)))

@@ -4,7 +4,7 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.graph.anomalies import Anomalies
-from teraeof.graph.checkpoints import Journal
+from teraeof.graph.journal import Journal
 from teraeof.graph.kernels import ByStrip
 from teraeof.graph.tally import Panel, Tally
 

@@ -8,10 +8,11 @@ import xarray as xr
 
 from teraeof import habits
 from teraeof.errors import InputError
-from teraeof.results import projecting, rebuilding, series, store
-from teraeof.results.record import Record
+from teraeof.results import projecting, rebuilding
+from teraeof.results.record import Record, save_record
 from teraeof.sources.field import Field, Source
 from teraeof.sources.locations import Location, StorageOptions, redact
+from teraeof.storage import pc_tables
 
 # A DataArray for one variable. For several, a Dataset, or a dict where their grids clash.
 PerVariable = Any
@@ -61,7 +62,7 @@ class Result:
 
         An interrupted write leaves the previous result. ``overwrite`` replaces only a result.
         """
-        store.save(self._record, path, overwrite, storage_options)
+        save_record(self._record, path, overwrite, storage_options)
 
     def plot(self, kind: str = "modes", *, modes: ModeChoice = None) -> Any:
         """A Matplotlib figure: "modes", "spectrum", "convergence", or for gappy fits
@@ -191,7 +192,7 @@ class FittedField:
 
     def to_csv(self, path: Location, *, overwrite: bool = False) -> None:
         """Write the PCs as a table, one row per sample."""
-        series.write_rows(series.table(self.pcs), path, overwrite)
+        pc_tables.write_rows(pc_tables.table(self.pcs), path, overwrite)
 
     def _source(self, data: Source | None, storage_options: StorageOptions = None) -> Field:
         """The fitted data: those given, those still open, or those at the stored location."""

@@ -8,9 +8,9 @@ import xarray as xr
 
 from teraeof.cf import times
 from teraeof.errors import InputError
-from teraeof.results import store
-from teraeof.results.record import plain
 from teraeof.sources import locations
+from teraeof.storage import store
+from teraeof.storage.encoding import plain
 
 
 def as_text(label: object) -> str:

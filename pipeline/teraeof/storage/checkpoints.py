@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from teraeof.errors import InputError, warn
-from teraeof.graph.progress import ProgressTracker
 from teraeof.solvers.interface import SavedState
 from teraeof.sources import locations
 
@@ -121,29 +120,3 @@ def remove_checkpoint(location: locations.Location, options: locations.StorageOp
         locations.retry(lambda name=name: system.rm_file(name), locations.attempts_for(location))  # type: ignore[misc]
     if not locations.is_remote(location) and not os.listdir(path):
         os.rmdir(path)
-
-
-class Journal:
-    """Reports each step and, given a checkpoint, saves the state after it."""
-
-    def __init__(
-        self, tracker: ProgressTracker, checkpoint: Checkpoint | None, prefix: str = ""
-    ) -> None:
-        self.tracker, self.checkpoint, self.prefix = tracker, checkpoint, prefix
-
-    def under(self, prefix: str) -> "Journal":
-        return Journal(self.tracker, self.checkpoint, f"{self.prefix}{prefix}-")
-
-    def restore(self, name: str) -> SavedState | None:
-        return self.checkpoint.load(self.prefix + name) if self.checkpoint else None
-
-    def save(self, name: str, state: Callable[[], SavedState]) -> None:
-        if self.checkpoint:
-            self.checkpoint.save(self.prefix + name, state())
-
-    def record(self, name: str, residual: float | None, state: Callable[[], SavedState]) -> None:
-        self.save(name, state)
-        self.note(name, residual)
-
-    def note(self, stage: str, residual: float | None) -> None:
-        self.tracker.finish(stage, residual)

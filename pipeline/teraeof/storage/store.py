@@ -1,4 +1,4 @@
-"""Writing and reading results as Zarr or netCDF."""
+"""Writing and opening groups of datasets, as Zarr or netCDF."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -11,12 +11,11 @@ import zarr
 
 from teraeof.cf.times import decode_times
 from teraeof.errors import InputError
-from teraeof.results.folders import Folder
-from teraeof.results.locking import locked
-from teraeof.results.record import Record, from_groups, to_groups
 from teraeof.sources import locations
 from teraeof.sources.datasets import open_zarr
 from teraeof.sources.locations import Location, StorageOptions
+from teraeof.storage.folders import Folder
+from teraeof.storage.locks import locked
 
 # Dates go through our own decoder, which also takes a year 0.
 _DECODING: dict[str, Any] = {
@@ -118,10 +117,6 @@ def _write_zarr(groups: dict[str, xr.Dataset], options: StorageOptions, location
     zarr.consolidate_metadata(store, zarr_format=2)
 
 
-def save(record: Record, location: Location, overwrite: bool, options: StorageOptions) -> None:
-    write_groups(to_groups(record), location, overwrite, options)
-
-
 @contextmanager
 def opened(location: Location, options: StorageOptions) -> Iterator[Callable[[str], xr.Dataset]]:
     """A function that opens the groups of a complete output."""
@@ -151,8 +146,3 @@ def opened(location: Location, options: StorageOptions) -> Iterator[Callable[[st
             f"Cannot load {locations.redact(location)}: it is damaged or out of reach "
             f"({type(error).__name__}: {locations.redact(error)})."
         ) from None
-
-
-def read(location: Location, options: StorageOptions) -> Record:
-    with opened(location, options) as open_group:
-        return from_groups(open_group)

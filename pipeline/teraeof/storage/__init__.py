@@ -1,0 +1,1 @@
+"""All that writes: the stored form of datasets, sealed folders, locks and checkpoints."""
