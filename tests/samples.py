@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 from zarr.storage import LocalStore, WrapperStore
 
-from teraeof.graph import planner
+from teraeof.planning import planner
 
 CHUNKINGS = {
     "maps": {"time": 16},

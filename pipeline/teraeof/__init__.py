@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from teraeof.analyses.loading import load
     from teraeof.analyses.mca import mca
     from teraeof.analyses.regress import regress
-    from teraeof.graph.plan import Plan
     from teraeof.graph.progress import Progress
+    from teraeof.planning.plan import Plan
     from teraeof.results.coupled import CCAResult, MCAResult
     from teraeof.results.eof import EOFResult, RotatedResult
     from teraeof.results.gappy import GappyResult

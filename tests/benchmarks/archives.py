@@ -11,7 +11,7 @@ import scipy.linalg
 import xarray as xr
 import zarr
 
-from teraeof.graph.resources import Resources
+from teraeof.planning.resources import Resources
 
 REFERENCE = (4000, 240, 480)
 VARIANCES = {

@@ -14,10 +14,10 @@ from distributed import Client, get_task_stream
 import teraeof as te
 from benchmarks.archives import CASES, GIANTS, SMALL, archive, empty_archive
 from teraeof.analyses.eof import planned
-from teraeof.graph import planner
 from teraeof.graph.executor import Executor
-from teraeof.graph.plan import FAN_IN
-from teraeof.graph.resources import Resources
+from teraeof.planning import planner
+from teraeof.planning.plan import FAN_IN
+from teraeof.planning.resources import Resources
 from unattended.servers import Cluster
 
 WORKERS = 32

@@ -15,8 +15,8 @@ from benchmarks.graphs import pass_graph
 from oracle import assert_matches, dense_eof, matrix_of
 from samples import CountingStore, field, laid_out, write_zarr
 from teraeof.analyses.eof import planned
-from teraeof.graph import planner
-from teraeof.graph.resources import Resources
+from teraeof.planning import planner
+from teraeof.planning.resources import Resources
 
 LAPTOP = Resources(2, 1, 2e9, 8e9, in_process=False)
 REFERENCE = (4000, 240, 480)

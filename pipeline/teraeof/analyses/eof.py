@@ -15,9 +15,9 @@ from teraeof.graph.journal import Journal
 from teraeof.graph.operators import CovarianceOnMaps, CovarianceOnSeries
 from teraeof.graph.passes import plan_for
 from teraeof.graph.persistence import Persistence
-from teraeof.graph.plan import Plan
-from teraeof.graph.planner import make_plan
-from teraeof.graph.resources import Resources
+from teraeof.planning.plan import Plan
+from teraeof.planning.planner import make_plan
+from teraeof.planning.resources import Resources
 from teraeof.results.eof import EOFResult
 from teraeof.results.record import read_record
 from teraeof.sources.field import Field, Source

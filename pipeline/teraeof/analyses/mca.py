@@ -18,8 +18,8 @@ from teraeof.graph.anomalies import Anomalies
 from teraeof.graph.cross import CrossModes, SideModes, finish_pairs
 from teraeof.graph.journal import Journal
 from teraeof.graph.operators import CovarianceOnSeries
-from teraeof.graph.planner import choose_solver
 from teraeof.graph.signs import orientation
+from teraeof.planning.planner import choose_solver
 from teraeof.results.coupled import MCAResult
 from teraeof.results.record import Record
 from teraeof.solvers.coupled import PROBES, Coupled

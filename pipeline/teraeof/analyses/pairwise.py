@@ -7,9 +7,9 @@ from teraeof.errors import InputError
 from teraeof.graph.anomalies import Anomalies
 from teraeof.graph.cross import CrossModes, SideModes
 from teraeof.graph.holdout import Hide
-from teraeof.graph.layout import Layout
 from teraeof.graph.pairs import pairwise_sums
 from teraeof.graph.tally import Panel, Tally
+from teraeof.planning.layout import Layout
 from teraeof.solvers import factors as algebra
 from teraeof.solvers.subspaces import descending_eigh
 

@@ -14,9 +14,9 @@ from teraeof.graph.anomalies import Anomalies, Surveyed, raw_weights
 from teraeof.graph.displays import listener_for
 from teraeof.graph.journal import Journal
 from teraeof.graph.passes import Passes, start_passes
-from teraeof.graph.planner import Requirements
 from teraeof.graph.progress import ProgressTracker
 from teraeof.graph.survey import Preparation, Survey
+from teraeof.planning.planner import Requirements
 from teraeof.preparation.baseline import BASELINE_NAMES
 from teraeof.preparation.terms import choose_terms
 from teraeof.solvers.warm import warm_start

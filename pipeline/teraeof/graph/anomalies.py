@@ -10,11 +10,11 @@ from teraeof.arrays import Array
 from teraeof.cf import times
 from teraeof.errors import InputError, warn
 from teraeof.graph import kernels, pairs
-from teraeof.graph.layout import Layout
 from teraeof.graph.passes import Passes
 from teraeof.graph.strips import PerStrip
 from teraeof.graph.survey import Preparation
 from teraeof.graph.tally import Panel, Tally
+from teraeof.planning.layout import Layout
 from teraeof.preparation.baseline import Baseline, BaselineRemover
 from teraeof.weights.matrices import Explicit, LowRank, Matrix
 from teraeof.weights.metric import CellWeights, Metric

@@ -3,6 +3,7 @@
 import importlib.util
 import logging
 import socket
+import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -10,12 +11,14 @@ from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
 
 from teraeof.errors import InputError
-from teraeof.graph.resources import Resources, machine_memory, memory_size, wait_for_workers
+from teraeof.planning.resources import Resources, machine_memory
 from teraeof.sources.locations import redact
 from teraeof.version import __version__
 
+WORKER_WAIT_SECONDS = 600
 _CONNECT_SECONDS = 10
 _LOCAL_SETTINGS = {
     "logging": {"distributed": "critical"},
@@ -139,3 +142,48 @@ def check_workers(client: Any) -> None:
             f"{len(odd)} of {len(versions)} workers cannot run this job: {address} has {found} "
             f"teraeof, and this client has {__version__}. Install the same version everywhere."
         )
+
+
+def active_client() -> Any:
+    if "distributed" not in sys.modules:  # importing it takes longer than a small analysis
+        return None
+    try:
+        return sys.modules["distributed"].get_client()
+    except ValueError:
+        return None
+
+
+def memory_size(text: str | float) -> float:
+    try:
+        size = float(parse_bytes(text))
+    except (ValueError, AttributeError):
+        size = 0
+    if size < 1e6:
+        raise InputError(f"{text!r} is no usable memory limit. Write it like 2GB or 500MB.")
+    return size
+
+
+def resources_of(client: Any, memory_limit: str | float | None = None) -> Resources:
+    """What a cluster has, judged by its smallest worker; without one, what this process has."""
+    here = machine_memory()
+    limit = float("inf") if memory_limit is None else memory_size(memory_limit)
+    if client is None:
+        threads = dask.config.get("num_workers", None) or CPU_COUNT
+        return Resources(1, threads, min(here, limit), min(here, limit), True)
+    workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
+    if not workers:
+        wait_for_workers(client, 1)
+        return resources_of(client, memory_limit)
+    memory = min(worker["memory_limit"] or here / len(workers) for worker in workers)
+    threads = max(worker["nthreads"] for worker in workers)
+    return Resources(len(workers), threads, min(memory, limit), here, False)
+
+
+def wait_for_workers(client: Any, count: int) -> None:
+    try:
+        client.wait_for_workers(count, timeout=WORKER_WAIT_SECONDS)
+    except TimeoutError:
+        raise InputError(
+            f"The scheduler still has fewer than {count} workers after {WORKER_WAIT_SECONDS} s. "
+            "Start them with `dask worker ADDRESS`."
+        ) from None

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 from teraeof.errors import InputError
-from teraeof.graph.plan import size_text
+from teraeof.graph.cluster import active_client
 from teraeof.graph.progress import Progress
-from teraeof.graph.resources import active_client
+from teraeof.planning.plan import size_text
 
 _QUIET_SECONDS = 1.0  # a notebook shows nothing for runs shorter than this
 

@@ -12,10 +12,10 @@ import dask.threaded
 from dask.callbacks import Callback
 from dask.task_spec import DataNode, Task, TaskRef
 
+from teraeof.graph.cluster import WORKER_WAIT_SECONDS
 from teraeof.graph.jobs import blas
-from teraeof.graph.plan import FAN_IN
-from teraeof.graph.resources import WORKER_WAIT_SECONDS
 from teraeof.graph.tally import Opaque
+from teraeof.planning.plan import FAN_IN
 
 T = TypeVar("T")
 Graph = dict[Any, Any]

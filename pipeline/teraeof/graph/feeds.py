@@ -12,11 +12,11 @@ from dask.task_spec import List, Task, TaskRef
 from teraeof.arrays import Array
 from teraeof.graph import jobs as worker
 from teraeof.graph.executor import Executor, Graph, add_task, task_name
-from teraeof.graph.layout import Layout, runs
-from teraeof.graph.plan import Plan
 from teraeof.graph.reading import PanelReader, PartReader
 from teraeof.graph.strips import PerStrip
 from teraeof.graph.tally import Opaque
+from teraeof.planning.layout import Layout, runs
+from teraeof.planning.plan import Plan
 from teraeof.sources.field import Field
 
 Advance = Callable[[float], None] | None

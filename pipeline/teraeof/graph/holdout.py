@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.layout import Layout
 from teraeof.graph.tally import Slab
+from teraeof.planning.layout import Layout
 
 Hide = Callable[[Slab, Layout], Array]
 

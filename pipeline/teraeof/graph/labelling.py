@@ -11,11 +11,11 @@ from dask.task_spec import TaskRef
 from teraeof.arrays import Array
 from teraeof.graph.executor import Graph, add_task, task_name
 from teraeof.graph.feeds import supplied
-from teraeof.graph.layout import Layout
 from teraeof.graph.passes import Passes
 from teraeof.graph.reading import PartReader
 from teraeof.graph.strips import PerStrip
 from teraeof.graph.tally import Opaque
+from teraeof.planning.layout import Layout
 from teraeof.sources.field import Part
 from teraeof.sources.readers import GraphReader
 

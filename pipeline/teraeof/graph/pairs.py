@@ -8,9 +8,9 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.graph.holdout import Hide
-from teraeof.graph.layout import Layout, runs
 from teraeof.graph.passes import Passes
 from teraeof.graph.tally import Panel, Tally
+from teraeof.planning.layout import Layout, runs
 from teraeof.sources.tiling import Tiling
 from teraeof.weights.matrices import Explicit
 

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.layout import Layout
 from teraeof.graph.tally import Panel, Slab
+from teraeof.planning.layout import Layout
 from teraeof.sources.field import Part
 from teraeof.sources.readers import Fills, GraphReader, Positions, Reader, Region, Supplied
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.layout import Layout
 from teraeof.graph.passes import Passes
 from teraeof.graph.strips import PerStrip
+from teraeof.planning.layout import Layout
 
 _TIE = 1e-4
 

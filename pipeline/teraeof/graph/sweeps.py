@@ -12,9 +12,9 @@ from teraeof.arrays import Array
 from teraeof.graph.anomalies import Anomalies
 from teraeof.graph.holdout import HIDDEN_SHARE, Hide
 from teraeof.graph.kernels import cell_runs
-from teraeof.graph.layout import Layout
 from teraeof.graph.survey import entry_weights
 from teraeof.graph.tally import Panel, Slab, Tally
+from teraeof.planning.layout import Layout
 from teraeof.preparation.moments import ratio
 from teraeof.solvers import factors as algebra
 from teraeof.solvers.alternating import LeastSquares, mean_prior

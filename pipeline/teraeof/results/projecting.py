@@ -13,8 +13,8 @@ from teraeof.errors import InputError, unknown
 from teraeof.graph import kernels
 from teraeof.graph.labelling import from_grids
 from teraeof.graph.passes import Passes, start_passes
-from teraeof.graph.planner import Requirements
 from teraeof.graph.tally import Panel, Tally
+from teraeof.planning.planner import Requirements
 from teraeof.preparation.baseline import BASELINE_NAMES, BaselineRemover
 from teraeof.preparation.extremes import Extremes, extremes_of
 from teraeof.preparation.terms import Terms

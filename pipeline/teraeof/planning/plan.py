@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.layout import Layout
-from teraeof.graph.resources import Resources
 from teraeof.markup import html_facts
+from teraeof.planning.layout import Layout
+from teraeof.planning.resources import Resources
 
 FAN_IN = 4
 _SIDES = {"time": "time panels", "space": "space panels", "tiles": "tiles, two half-products"}

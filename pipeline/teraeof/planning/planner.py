@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from teraeof.errors import InputError
-from teraeof.graph.layout import Layout, PanelKind, runs
-from teraeof.graph.plan import FAN_IN, Plan, size_text
-from teraeof.graph.resources import Resources
+from teraeof.planning.layout import Layout, PanelKind, runs
+from teraeof.planning.plan import FAN_IN, Plan, size_text
+from teraeof.planning.resources import Resources
 from teraeof.solvers.krylov import BLOCKS_KEPT
 from teraeof.sources.field import Field
 from teraeof.sources.tiling import Tiling

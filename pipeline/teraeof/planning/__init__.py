@@ -1,0 +1,1 @@
+"""How a run will go, by arithmetic on metadata alone: layouts, memory and cost."""

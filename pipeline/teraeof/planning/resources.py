@@ -1,0 +1,41 @@
+"""The threads and memory that a plan may use."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+_PROCESS_BYTES = 160e6  # a worker with NumPy, xarray and Zarr loaded
+_PASSING_BYTES = 80e6  # BLAS's buffers, Dask's messages, and what the allocator holds back
+_USABLE = 0.7  # Dask starts spilling at 70% of a worker's limit
+
+
+@dataclass(frozen=True)
+class Resources:
+    workers: int
+    threads: int  # of each worker
+    memory: float  # of each worker
+    client_memory: float
+    in_process: bool
+
+    @property
+    def slots(self) -> int:
+        return self.workers * self.threads
+
+    @property
+    def overhead(self) -> float:
+        return 0 if self.in_process else _PROCESS_BYTES + _PASSING_BYTES
+
+    @property
+    def budget(self) -> float:
+        """The bytes that one worker may fill with arrays."""
+        return _USABLE * self.memory - _PROCESS_BYTES * (not self.in_process)
+
+
+def machine_memory() -> float:
+    limits = [float(psutil.virtual_memory().available)]
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        path = Path("/sys/fs/cgroup", name)
+        if path.exists() and (text := path.read_text().strip()).isdigit():
+            limits.append(float(text))
+    return min(limits)
