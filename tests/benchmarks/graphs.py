@@ -4,13 +4,13 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from teraeof.analyses.eof import planned
-from teraeof.graph import kernels
 from teraeof.graph.executor import Executor, add_tree, task_name
-from teraeof.graph.jobs import Call
 from teraeof.graph.passes import Passes
 from teraeof.graph.progress import ProgressTracker
 from teraeof.graph.strips import PerStrip
 from teraeof.graph.tally import Opaque, merge
+from teraeof.graph.tasks import Call
+from teraeof.operators import kernels
 from teraeof.sources.field import open_field
 
 

@@ -46,7 +46,7 @@ def test_a_matrix_times_diagonal_weights_with_missing_cells():
 
 
 def test_the_total_variance_when_no_whole_map_fits(monkeypatch):
-    from teraeof.graph import pairs
+    from teraeof.operators import pairs
 
     monkeypatch.setattr(pairs, "_WORKING_COPIES", 1e12)
     for weights, dense in (full_metrics()[kind] for kind in ("sparse", "dense")):

@@ -13,7 +13,7 @@ from teraeof.analyses.pairing import SIDES, Pairing, shared_weights
 from teraeof.analyses.truncation import Truncation
 from teraeof.arrays import Array
 from teraeof.errors import InputError
-from teraeof.graph.signs import signs
+from teraeof.operators.signs import signs
 from teraeof.results.coupled import CCAResult
 from teraeof.results.eof import EOFResult
 from teraeof.results.record import Record

@@ -12,9 +12,9 @@ from teraeof.analyses.starts import Start
 from teraeof.analyses.truncation import Truncation
 from teraeof.errors import InputError
 from teraeof.graph.journal import Journal
-from teraeof.graph.operators import CovarianceOnMaps, CovarianceOnSeries
 from teraeof.graph.passes import plan_for
-from teraeof.graph.persistence import Persistence
+from teraeof.operators.covariance import CovarianceOnMaps, CovarianceOnSeries
+from teraeof.operators.persistence import Persistence
 from teraeof.planning.plan import Plan
 from teraeof.planning.planner import make_plan
 from teraeof.planning.resources import Resources

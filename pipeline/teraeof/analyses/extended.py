@@ -12,13 +12,13 @@ from teraeof.analyses.options import Options, mode_count
 from teraeof.analyses.run import Run, journal_for
 from teraeof.arrays import Array
 from teraeof.errors import InputError
-from teraeof.graph.anomalies import Anomalies
-from teraeof.graph.kernels import times_series
-from teraeof.graph.lagged import LaggedOnMaps
-from teraeof.graph.operators import CovarianceOnSeries
 from teraeof.graph.strips import PerStrip
 from teraeof.graph.tally import Panel, Tally
-from teraeof.graph.views import Lagged, lag_windows
+from teraeof.operators.anomalies import Anomalies
+from teraeof.operators.covariance import CovarianceOnSeries
+from teraeof.operators.kernels import times_series
+from teraeof.operators.lagged import LaggedOnMaps
+from teraeof.operators.views import Lagged, lag_windows
 from teraeof.results.propagating import ExtendedResult
 from teraeof.sources.field import Source
 

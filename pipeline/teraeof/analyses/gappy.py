@@ -14,10 +14,10 @@ from teraeof.analyses.pairwise import own_modes
 from teraeof.analyses.run import Run, journal_for
 from teraeof.arrays import Array
 from teraeof.errors import InputError, check_choice, warn
-from teraeof.graph.anomalies import Anomalies
-from teraeof.graph.holdout import Clouds, Hide, given_mask
 from teraeof.graph.journal import Journal
-from teraeof.graph.sweeps import Sweeps
+from teraeof.operators.anomalies import Anomalies
+from teraeof.operators.holdout import Clouds, Hide, given_mask
+from teraeof.operators.sweeps import Sweeps
 from teraeof.results.gappy import GappyResult
 from teraeof.solvers import factors as algebra
 from teraeof.solvers.factors import Axis, Factor, Fit

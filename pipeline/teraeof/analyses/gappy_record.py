@@ -10,9 +10,9 @@ from teraeof.analyses import recording
 from teraeof.analyses.run import Run
 from teraeof.arrays import Array
 from teraeof.errors import warn
-from teraeof.graph.anomalies import Anomalies
-from teraeof.graph.signs import signs
-from teraeof.graph.sweeps import Sweeps
+from teraeof.operators.anomalies import Anomalies
+from teraeof.operators.signs import signs
+from teraeof.operators.sweeps import Sweeps
 from teraeof.preparation import leverage
 from teraeof.preparation.moments import ratio
 from teraeof.results.record import Record

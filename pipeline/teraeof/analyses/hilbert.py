@@ -10,8 +10,8 @@ from teraeof.analyses.options import Options, mode_count
 from teraeof.analyses.run import Run, journal_for
 from teraeof.arrays import Array
 from teraeof.errors import InputError
-from teraeof.graph.operators import CovarianceOnSeries
-from teraeof.graph.views import Analytic, unbroken
+from teraeof.operators.covariance import CovarianceOnSeries
+from teraeof.operators.views import Analytic, unbroken
 from teraeof.results.propagating import HilbertResult
 from teraeof.sources.field import Source
 

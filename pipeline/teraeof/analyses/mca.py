@@ -14,11 +14,11 @@ from teraeof.analyses.pairwise import cross_modes
 from teraeof.analyses.run import Run
 from teraeof.arrays import Array
 from teraeof.errors import check_choice
-from teraeof.graph.anomalies import Anomalies
-from teraeof.graph.cross import CrossModes, SideModes, finish_pairs
 from teraeof.graph.journal import Journal
-from teraeof.graph.operators import CovarianceOnSeries
-from teraeof.graph.signs import orientation
+from teraeof.operators.anomalies import Anomalies
+from teraeof.operators.covariance import CovarianceOnSeries
+from teraeof.operators.cross import CrossModes, SideModes, finish_pairs
+from teraeof.operators.signs import orientation
 from teraeof.planning.planner import choose_solver
 from teraeof.results.coupled import MCAResult
 from teraeof.results.record import Record

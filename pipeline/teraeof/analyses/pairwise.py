@@ -4,11 +4,11 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError
-from teraeof.graph.anomalies import Anomalies
-from teraeof.graph.cross import CrossModes, SideModes
-from teraeof.graph.holdout import Hide
-from teraeof.graph.pairs import pairwise_sums
 from teraeof.graph.tally import Panel, Tally
+from teraeof.operators.anomalies import Anomalies
+from teraeof.operators.cross import CrossModes, SideModes
+from teraeof.operators.holdout import Hide
+from teraeof.operators.pairs import pairwise_sums
 from teraeof.planning.layout import Layout
 from teraeof.solvers import factors as algebra
 from teraeof.solvers.subspaces import descending_eigh

@@ -12,9 +12,9 @@ import xarray as xr
 from teraeof.analyses.run import Run
 from teraeof.arrays import Array
 from teraeof.cf import grids
-from teraeof.graph.anomalies import Anomalies
-from teraeof.graph.labelling import to_grids
+from teraeof.graph.gridded import to_grids
 from teraeof.graph.strips import PerStrip
+from teraeof.operators.anomalies import Anomalies
 from teraeof.results.record import Record
 from teraeof.solvers.interface import Modes
 from teraeof.sources import identity

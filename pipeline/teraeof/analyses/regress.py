@@ -12,7 +12,7 @@ from teraeof.analyses.run import Run, journal_for
 from teraeof.arrays import Array
 from teraeof.cf import alignment, grids, times
 from teraeof.errors import InputError
-from teraeof.graph.labelling import to_grids
+from teraeof.graph.gridded import to_grids
 from teraeof.graph.tally import Panel, Tally
 from teraeof.preparation.moments import ratio
 from teraeof.results.fitted import together

@@ -9,13 +9,13 @@ import numpy as np
 from teraeof.analyses.options import Options
 from teraeof.arrays import Array
 from teraeof.errors import InputError
-from teraeof.graph import kernels
-from teraeof.graph.anomalies import Anomalies, Surveyed, raw_weights
 from teraeof.graph.displays import listener_for
 from teraeof.graph.journal import Journal
 from teraeof.graph.passes import Passes, start_passes
 from teraeof.graph.progress import ProgressTracker
-from teraeof.graph.survey import Preparation, Survey
+from teraeof.operators import kernels
+from teraeof.operators.anomalies import Anomalies, Surveyed, raw_weights
+from teraeof.operators.survey import Preparation, Survey
 from teraeof.planning.planner import Requirements
 from teraeof.preparation.baseline import BASELINE_NAMES
 from teraeof.preparation.terms import choose_terms

@@ -9,9 +9,9 @@ import numpy as np
 from teraeof.analyses.run import Run
 from teraeof.arrays import Array
 from teraeof.errors import ConvergenceWarning, InputError, warn
-from teraeof.graph.anomalies import Anomalies
-from teraeof.graph.operators import CovarianceOnMaps, CovarianceOnSeries
-from teraeof.graph.signs import orientation
+from teraeof.operators.anomalies import Anomalies
+from teraeof.operators.covariance import CovarianceOnMaps, CovarianceOnSeries
+from teraeof.operators.signs import orientation
 from teraeof.solvers.direct import Direct
 from teraeof.solvers.interface import Modes
 from teraeof.solvers.krylov import Krylov

@@ -5,8 +5,8 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.cf import grids
 from teraeof.errors import InputError
-from teraeof.graph.anomalies import Anomalies
-from teraeof.graph.labelling import from_grids
+from teraeof.graph.gridded import from_grids
+from teraeof.operators.anomalies import Anomalies
 from teraeof.results.eof import EOFResult
 from teraeof.results.projecting import space_dims
 from teraeof.solvers.interface import Modes

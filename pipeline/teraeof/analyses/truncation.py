@@ -10,8 +10,8 @@ from teraeof.analyses.options import mode_count, whole_number
 from teraeof.analyses.run import Run
 from teraeof.arrays import Array
 from teraeof.errors import InputError, warn
-from teraeof.graph.anomalies import Anomalies
-from teraeof.graph.persistence import Persistence
+from teraeof.operators.anomalies import Anomalies
+from teraeof.operators.persistence import Persistence
 from teraeof.results import verdicts
 
 _FIRST = 10

@@ -1,1 +1,1 @@
-"""Everything that touches Dask: plans, passes, operators, checkpoints and clusters."""
+"""All that runs Dask: passes, their tasks, the cache, the cluster and progress."""

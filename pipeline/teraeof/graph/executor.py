@@ -13,8 +13,8 @@ from dask.callbacks import Callback
 from dask.task_spec import DataNode, Task, TaskRef
 
 from teraeof.graph.cluster import WORKER_WAIT_SECONDS
-from teraeof.graph.jobs import blas
 from teraeof.graph.tally import Opaque
+from teraeof.graph.tasks import blas
 from teraeof.planning.plan import FAN_IN
 
 T = TypeVar("T")

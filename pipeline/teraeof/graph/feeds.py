@@ -10,7 +10,7 @@ from dask.optimization import cull
 from dask.task_spec import List, Task, TaskRef
 
 from teraeof.arrays import Array
-from teraeof.graph import jobs as worker
+from teraeof.graph import tasks as worker
 from teraeof.graph.executor import Executor, Graph, add_task, task_name
 from teraeof.graph.reading import PanelReader, PartReader
 from teraeof.graph.strips import PerStrip

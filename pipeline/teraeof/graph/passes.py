@@ -13,10 +13,10 @@ from teraeof.arrays import Array
 from teraeof.graph.cluster import active_client, check_workers, resources_of
 from teraeof.graph.executor import Executor, Graph, add_task, add_tree, task_name
 from teraeof.graph.feeds import Advance, Feed
-from teraeof.graph.jobs import Call
 from teraeof.graph.progress import ProgressTracker
 from teraeof.graph.strips import PerStrip, map_shard, slotted
 from teraeof.graph.tally import Opaque, Tally, merge
+from teraeof.graph.tasks import Call
 from teraeof.planning.plan import Plan
 from teraeof.planning.planner import Requirements, make_plan
 from teraeof.sources.field import Field

@@ -9,9 +9,9 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError
-from teraeof.graph.labelling import lazy_values
-from teraeof.graph.survey import entry_weights
+from teraeof.graph.lazy_arrays import lazy_product, lazy_values
 from teraeof.graph.tally import Slab, Tally
+from teraeof.operators.survey import entry_weights
 from teraeof.preparation import leverage
 from teraeof.results import projecting, rebuilding
 from teraeof.results.eof import EOFResult
@@ -112,7 +112,7 @@ class GappyResult(EOFResult):
         samples = self._samples
         series = self._regressors(samples).reshape(*samples.shape, -1)
         labelled = xr.DataArray(series, dims=(*samples.dims, "regressor"))
-        found = rebuilding.lazy_product(labelled, part["leverage"], "regressor", like)
+        found = lazy_product(labelled, part["leverage"], "regressor", like)
         return np.where(found <= leverage.UNDETERMINED, np.maximum(found, 0), np.nan)
 
     def _observed(self, data: Source | None, options: StorageOptions) -> dict[str, xr.DataArray]:
@@ -172,7 +172,7 @@ class GappyResult(EOFResult):
                 part["noise"].values[None],
             ]
             scale = part["scale"].values ** 2 if "scale" in part else 1
-            variance = rebuilding.lazy_product(
+            variance = lazy_product(
                 xr.DataArray(series, dims=(*self._samples.dims, "packed")),
                 xr.DataArray(np.concatenate(maps) * scale, dims=("packed", *space)),
                 "packed",

@@ -10,10 +10,10 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.cf import axes, grids
 from teraeof.errors import InputError, unknown
-from teraeof.graph import kernels
-from teraeof.graph.labelling import from_grids
+from teraeof.graph.gridded import from_grids
 from teraeof.graph.passes import Passes, start_passes
 from teraeof.graph.tally import Panel, Tally
+from teraeof.operators import kernels
 from teraeof.planning.planner import Requirements
 from teraeof.preparation.baseline import BASELINE_NAMES, BaselineRemover
 from teraeof.preparation.extremes import Extremes, extremes_of

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.cf import times
-from teraeof.graph.views import Analytic, lag_windows, unbroken
+from teraeof.operators.views import Analytic, lag_windows, unbroken
 from teraeof.results import projecting
 from teraeof.results.eof import EOFResult
 from teraeof.results.fitted import ModeChoice, PerVariable

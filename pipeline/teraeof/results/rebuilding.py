@@ -2,48 +2,14 @@
 
 from typing import Any
 
-import dask.array
 import numpy as np
 import xarray as xr
 
-from teraeof.arrays import Array
 from teraeof.cf import grids, times
+from teraeof.graph.lazy_arrays import lazy_product
 from teraeof.preparation.terms import Design, Terms
 from teraeof.results.projecting import space_dims
 from teraeof.results.record import Record
-
-_CHUNK_ELEMENTS = 2**23
-
-
-def lazy_product(series: xr.DataArray, patterns: xr.DataArray, over: str, like: Any = None) -> Any:
-    """Σ series × patterns as a Dask array, samples first, chunked as ``like`` if given."""
-    left, right = series.transpose(..., over).data, patterns.transpose(over, ...).data
-    samples, cells = left.ndim - 1, right.ndim - 1
-    if like is None:
-        right = dask.array.asarray(right).rechunk({0: -1})
-        if not patterns.chunks:
-            right = right.rechunk({axis + 1: "auto" for axis in range(cells)})
-        steps = max(1, _CHUNK_ELEMENTS // int(np.prod(right.chunksize[1:])))
-        left = dask.array.from_array(left, (1,) * (samples - 1) + (steps, -1))
-    else:
-        left = dask.array.from_array(left, (*like.chunks[:samples], -1))
-        right = dask.array.asarray(right).rechunk((-1, *like.chunks[samples:]))
-    axes, inner = tuple(range(samples + cells)), samples + cells
-    return dask.array.blockwise(
-        _product,
-        axes,
-        left,
-        (*axes[:samples], inner),
-        right,
-        (inner, *axes[samples:]),
-        concatenate=True,
-        dtype=float,
-        token="reconstruct",
-    )
-
-
-def _product(series: Array, patterns: Array) -> Array:
-    return np.tensordot(series, patterns, 1).real
 
 
 def design_at(record: Record, samples: xr.DataArray) -> Design:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.errors import ConvergenceWarning, InputError, check_choice, warn
-from teraeof.graph.signs import signs
+from teraeof.operators.signs import signs
 from teraeof.results.record import Record
 from teraeof.statistics.rotation import simple_structure
 

@@ -9,7 +9,7 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.cf import times
 from teraeof.errors import InputError, check_choice, warn
-from teraeof.graph.labelling import lazy_values
+from teraeof.graph.lazy_arrays import lazy_values
 from teraeof.preparation.terms import Terms
 from teraeof.results import rebuilding
 from teraeof.sources.field import Source

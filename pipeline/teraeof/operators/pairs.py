@@ -7,9 +7,9 @@ from itertools import combinations
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.holdout import Hide
 from teraeof.graph.passes import Passes
 from teraeof.graph.tally import Panel, Tally
+from teraeof.operators.holdout import Hide
 from teraeof.planning.layout import Layout, runs
 from teraeof.sources.tiling import Tiling
 from teraeof.weights.matrices import Explicit

@@ -6,10 +6,10 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError
-from teraeof.graph import kernels
-from teraeof.graph.anomalies import Anomalies
 from teraeof.graph.strips import PerStrip
-from teraeof.graph.views import Plain, View
+from teraeof.operators import kernels
+from teraeof.operators.anomalies import Anomalies
+from teraeof.operators.views import Plain, View
 from teraeof.solvers.interface import Modes, Span
 from teraeof.solvers.subspaces import descending_eigh, inner, norms
 from teraeof.weights.matrices import LowRank

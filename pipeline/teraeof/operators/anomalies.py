@@ -9,11 +9,11 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.cf import times
 from teraeof.errors import InputError, warn
-from teraeof.graph import kernels, pairs
 from teraeof.graph.passes import Passes
 from teraeof.graph.strips import PerStrip
-from teraeof.graph.survey import Preparation
 from teraeof.graph.tally import Panel, Tally
+from teraeof.operators import kernels, pairs
+from teraeof.operators.survey import Preparation
 from teraeof.planning.layout import Layout
 from teraeof.preparation.baseline import Baseline, BaselineRemover
 from teraeof.weights.matrices import Explicit, LowRank, Matrix

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.operators import CovarianceOnSeries, finite
 from teraeof.graph.strips import PerStrip
+from teraeof.operators.covariance import CovarianceOnSeries, finite
 from teraeof.solvers.coupled import Pairs
 
 

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph import kernels
-from teraeof.graph.anomalies import Anomalies
-from teraeof.graph.operators import CovarianceOnMaps, finite
 from teraeof.graph.tally import Panel, Tally
-from teraeof.graph.views import Lagged
+from teraeof.operators import kernels
+from teraeof.operators.anomalies import Anomalies
+from teraeof.operators.covariance import CovarianceOnMaps, finite
+from teraeof.operators.views import Lagged
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.anomalies import Anomalies
 from teraeof.graph.journal import Journal
-from teraeof.graph.kernels import ByStrip
 from teraeof.graph.tally import Panel, Tally
+from teraeof.operators.anomalies import Anomalies
+from teraeof.operators.kernels import ByStrip
 
 
 def _lag_products(panel: Panel, tally: Tally, weights: ByStrip, follows: Array) -> None:

@@ -5,19 +5,14 @@ from typing import Any
 
 import dask.array
 import numpy as np
-import xarray as xr
 from dask.task_spec import TaskRef
 
 from teraeof.arrays import Array
 from teraeof.graph.executor import Graph, add_task, task_name
-from teraeof.graph.feeds import supplied
 from teraeof.graph.passes import Passes
-from teraeof.graph.reading import PartReader
 from teraeof.graph.strips import PerStrip
 from teraeof.graph.tally import Opaque
 from teraeof.planning.layout import Layout
-from teraeof.sources.field import Part
-from teraeof.sources.readers import GraphReader
 
 
 def _described(_: int, arrays: Mapping[str, Array]) -> dict[str, tuple[tuple[int, ...], Any]]:
@@ -99,26 +94,3 @@ def from_grids(passes: Passes, grids: list[dict[str, Any]]) -> PerStrip:
         tiles = (TaskRef(keys[part, name][tile]) for _, part, tile, name in wanted)
         handles.append(add_task(graph, (key, number), _boxed, names, *tiles))
     return passes.keep(PerStrip(handles, graph))
-
-
-def _read_tile(reader: PartReader, cuts: tuple[slice, ...], samples: int, chunks: Any) -> Array:
-    out = np.empty([cut.stop - cut.start for cut in cuts], reader.stored)
-    for fill in reader.reader.fills([reader.region(cuts)], chunks):
-        reader.fill(fill, out, cuts, samples)
-    return out
-
-
-def lazy_values(part: Part, missing_values: tuple[float, ...]) -> xr.DataArray:
-    """A variable as a Dask array, samples first, read with the same checks as in a pass."""
-    dims = part.sample_dims + part.space_dims
-    labelled = part.array.transpose(*dims)
-    reader, tiling = PartReader.of(part, missing_values), part.chunks(dims).merged(2**23)
-    key, graph = task_name("read"), dict(part.backend.graph or {})
-    shared = add_task(graph, task_name("reader"), lambda: reader)
-    for tile, place in enumerate(np.ndindex(tiling.counts)):
-        cuts, chunks = tiling.slices(tile), None
-        if isinstance(reader.reader, GraphReader):
-            chunks = supplied(reader.reader.keys(reader.region(cuts)))
-        add_task(graph, (key, *place), _read_tile, shared, cuts, len(part.sample_dims), chunks)
-    sizes = tuple(tuple(np.diff(edges).tolist()) for edges in tiling.edges)
-    return labelled.copy(data=dask.array.Array(graph, key, sizes, dtype=part.precision), deep=False)

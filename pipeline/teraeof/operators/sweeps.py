@@ -9,11 +9,11 @@ from typing import Any, cast
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.anomalies import Anomalies
-from teraeof.graph.holdout import HIDDEN_SHARE, Hide
-from teraeof.graph.kernels import cell_runs
-from teraeof.graph.survey import entry_weights
 from teraeof.graph.tally import Panel, Slab, Tally
+from teraeof.operators.anomalies import Anomalies
+from teraeof.operators.holdout import HIDDEN_SHARE, Hide
+from teraeof.operators.kernels import cell_runs
+from teraeof.operators.survey import entry_weights
 from teraeof.planning.layout import Layout
 from teraeof.preparation.moments import ratio
 from teraeof.solvers import factors as algebra

@@ -1,0 +1,70 @@
+"""Whole fields as Dask arrays: a variable's values, and products of series and patterns."""
+
+from typing import Any
+
+import dask.array
+import numpy as np
+import xarray as xr
+
+from teraeof.arrays import Array
+from teraeof.graph.executor import add_task, task_name
+from teraeof.graph.feeds import supplied
+from teraeof.graph.reading import PartReader
+from teraeof.sources.field import Part
+from teraeof.sources.readers import GraphReader
+
+_CHUNK_ELEMENTS = 2**23
+
+
+def _read_tile(reader: PartReader, cuts: tuple[slice, ...], samples: int, chunks: Any) -> Array:
+    out = np.empty([cut.stop - cut.start for cut in cuts], reader.stored)
+    for fill in reader.reader.fills([reader.region(cuts)], chunks):
+        reader.fill(fill, out, cuts, samples)
+    return out
+
+
+def lazy_values(part: Part, missing_values: tuple[float, ...]) -> xr.DataArray:
+    """A variable as a Dask array, samples first, read with the same checks as in a pass."""
+    dims = part.sample_dims + part.space_dims
+    labelled = part.array.transpose(*dims)
+    reader, tiling = PartReader.of(part, missing_values), part.chunks(dims).merged(_CHUNK_ELEMENTS)
+    key, graph = task_name("read"), dict(part.backend.graph or {})
+    shared = add_task(graph, task_name("reader"), lambda: reader)
+    for tile, place in enumerate(np.ndindex(tiling.counts)):
+        cuts, chunks = tiling.slices(tile), None
+        if isinstance(reader.reader, GraphReader):
+            chunks = supplied(reader.reader.keys(reader.region(cuts)))
+        add_task(graph, (key, *place), _read_tile, shared, cuts, len(part.sample_dims), chunks)
+    sizes = tuple(tuple(np.diff(edges).tolist()) for edges in tiling.edges)
+    return labelled.copy(data=dask.array.Array(graph, key, sizes, dtype=part.precision), deep=False)
+
+
+def lazy_product(series: xr.DataArray, patterns: xr.DataArray, over: str, like: Any = None) -> Any:
+    """Σ series × patterns as a Dask array, samples first, chunked as ``like`` if given."""
+    left, right = series.transpose(..., over).data, patterns.transpose(over, ...).data
+    samples, cells = left.ndim - 1, right.ndim - 1
+    if like is None:
+        right = dask.array.asarray(right).rechunk({0: -1})
+        if not patterns.chunks:
+            right = right.rechunk({axis + 1: "auto" for axis in range(cells)})
+        steps = max(1, _CHUNK_ELEMENTS // int(np.prod(right.chunksize[1:])))
+        left = dask.array.from_array(left, (1,) * (samples - 1) + (steps, -1))
+    else:
+        left = dask.array.from_array(left, (*like.chunks[:samples], -1))
+        right = dask.array.asarray(right).rechunk((-1, *like.chunks[samples:]))
+    axes, inner = tuple(range(samples + cells)), samples + cells
+    return dask.array.blockwise(
+        _product,
+        axes,
+        left,
+        (*axes[:samples], inner),
+        right,
+        (inner, *axes[samples:]),
+        concatenate=True,
+        dtype=float,
+        token="reconstruct",
+    )
+
+
+def _product(series: Array, patterns: Array) -> Array:
+    return np.tensordot(series, patterns, 1).real
