@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter
 from contextlib import contextmanager
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,8 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 from zarr.storage import LocalStore, WrapperStore
 
-from teraeof.planning import planner
+from teraeof.planning import chunking, planner
+from teraeof.planning.chunking import Chunking
 
 CHUNKINGS = {
     "maps": {"time": 16},
@@ -19,7 +21,7 @@ CHUNKINGS = {
     "tiles": {"time": 50, "lat": 5, "lon": 9},
     "uneven": {"time": (7, 50, 1, 62), "lat": (1, 11), "lon": (13, 2, 5)},
 }
-LAYOUTS = ("time", "space", "tiles", "sharded space", "sharded tiles")
+LAYOUTS = ("maps", "series", "tiles", "sharded series", "sharded tiles")
 
 
 def labelled(values, start="2000-01-01", freq="MS", name="sst"):
@@ -92,25 +94,21 @@ class CountingStore(WrapperStore):
 @contextmanager
 def laid_out(layout, panels=9):
     """Make small data run as a large archive would: in this layout, with several panels."""
-    side, sharded = layout.split()[-1], layout.startswith("sharded")
-    candidates, cut = planner._Planner.candidates, planner._Planner._layout
+    kind, sharded = layout.split()[-1], layout.startswith("sharded")
+    candidates, cut = planner.candidates, Chunking.layout
 
-    def only(self):
-        for plans in candidates(self):
-            wanted = side if side in self.needs.sides else self.needs.sides[-1]
-            yield [
-                plan
-                for plan in plans
-                if plan._layout.side == wanted
-                and plan.sharded == (sharded and self.needs.shardable)
-            ]
+    def only(chunking, needs, have):
+        wanted = (
+            (kind if kind in needs.kinds else needs.kinds[-1]),
+            sharded and not needs.gathers_cells,
+        )
+        for equals in candidates(chunking, needs, have):
+            yield [one for one in equals if (one.layout.kind, one.sharded) == wanted]
 
-    def finely(self, side, shrink, *cells):
-        room = min(planner._PANEL_BYTES, self.have.budget / self.have.threads / 4)
-        return cut(self, side, room * panels / self.size, *cells)
+    def finely(self, kind, have, itemsize, _):
+        room = min(chunking._PANEL_BYTES, have.budget / have.threads / 4)
+        size = self.stored.n * self.stored.p * itemsize
+        return cut(self, kind, have, itemsize, room * panels / size)
 
-    planner._Planner.candidates, planner._Planner._layout = only, finely
-    try:
+    with patch.object(planner, "candidates", only), patch.object(Chunking, "layout", finely):
         yield
-    finally:
-        planner._Planner.candidates, planner._Planner._layout = candidates, cut

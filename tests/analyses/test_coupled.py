@@ -129,7 +129,7 @@ def test_the_permutation_test_finds_coupling_and_holds_its_level():
     assert np.mean(alarms) < 0.12
 
 
-@pytest.mark.parametrize("layout,most", [("tiles", 12), ("space", 7)])
+@pytest.mark.parametrize("layout,most", [("tiles", 12), ("series", 7)])
 def test_reads_of_each_archive(layout, most, tmp_path):
     stores = [
         CountingStore(

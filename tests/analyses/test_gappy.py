@@ -135,9 +135,9 @@ def test_scarce_observations_stay_finite_and_none_stay_missing(shrinkage, side):
 def test_validation_finds_the_rank_in_every_chunking(method):
     data = clouded(field(spreads=[3, 2, 1], noise=0.5), 0.2, size=1)
     curves = []
-    for layout, chunks in zip(("time", "space", "tiles"), ("maps", "series", "tiles"), strict=True):
+    for layout in ("maps", "series", "tiles"):
         with laid_out(layout):
-            result = te.gappy_eof(data.chunk(CHUNKINGS[chunks]), method=method, max_modes=6)
+            result = te.gappy_eof(data.chunk(CHUNKINGS[layout]), method=method, max_modes=6)
         assert result.eigenvalues.size == 3 + (method == "dineof")  # its fourth mends the mean
         curves.append(result.validation_error.sel(rank=[1, 2, 3]))
     np.testing.assert_allclose(curves[1:], curves[:1] * 2, rtol=5e-3)
@@ -211,7 +211,7 @@ def test_a_seasonal_cycle_and_trend_are_fitted_through_gaps():
         assert rms((filled - truth).values[data.isnull()]) < 0.25
 
 
-@pytest.mark.parametrize("layout", ["time", "space"])
+@pytest.mark.parametrize("layout", ["maps", "series"])
 def test_one_sweep_is_one_read(layout, tmp_path):
     store = CountingStore(write_zarr(clouded(field()), tmp_path / "a.zarr", {"time": 10, "lat": 2}))
     with laid_out(layout):

@@ -148,7 +148,7 @@ def test_regress_skips_gaps():
     data = clouded(field(dtype="f8"))
     index = field()[:, 0, 0].drop_vars(["lat", "lon"])
     seen = data[:, 5, 5].notnull()
-    with laid_out("time"):
+    with laid_out("maps"):
         slope = te.regress(data, index)[5, 5]
     np.testing.assert_allclose(slope, np.polyfit(index[seen].astype(float), data[seen, 5, 5], 1)[0])
 

@@ -68,7 +68,7 @@ def test_every_extended_mode_rebuilds_the_data(tmp_path):
     xr.testing.assert_allclose(result.reconstruct(pcs=result.project(data)), data, rtol=1e-10)
 
 
-@pytest.mark.parametrize("layout", ["time", "space"])
+@pytest.mark.parametrize("layout", ["maps", "series"])
 def test_a_lagged_step_is_one_read(layout, tmp_path):
     store = CountingStore(write_zarr(field(), tmp_path / "a.zarr", {"time": 5, "lat": 2}))
     steps = []
@@ -115,7 +115,7 @@ def test_a_travelling_wave_is_one_hilbert_mode(name, tmp_path):
 
 def test_on_a_cluster(client):
     data = field(dtype="f8")
-    with laid_out("time"):
+    with laid_out("maps"):
         result = te.extended_eof(
             data.chunk(time=30), 2, lags=3, weights="coslat", solver="krylov", tol=1e-6
         )

@@ -16,8 +16,10 @@ from benchmarks.archives import CASES, GIANTS, SMALL, archive, empty_archive
 from teraeof.analyses.eof import planned
 from teraeof.graph.executor import Executor
 from teraeof.planning import planner
-from teraeof.planning.plan import FAN_IN
+from teraeof.planning.plan import plan_of
 from teraeof.planning.resources import Resources
+from teraeof.planning.schedule import FAN_IN
+from teraeof.planning.width import vector_length
 from unattended.servers import Cluster
 
 WORKERS = 32
@@ -32,13 +34,14 @@ def _sent(dask_worker):
     return dask_worker.transfer_outgoing_bytes_total
 
 
-def _block_bytes(plan):
-    return 4 * plan.block * (plan._layout.p if plan._layout.side == "time" else plan._layout.n)
+def _block_bytes(schedule):
+    return 4 * schedule.block * vector_length(schedule.needs, schedule.layout)
 
 
 def _bytes_moved(client, path):
     """Between the workers in a Krylov pass at the full width, with the block's broadcast."""
-    totals, plan = [], te.plan(path, 10, cache=False)
+    totals, schedule = [], planned(path, 10, {"cache": False}, None)
+    plan = plan_of(schedule)
 
     def note(event):
         if event.done:
@@ -50,7 +53,7 @@ def _bytes_moved(client, path):
         "layout": plan.layout,
         "tasks a pass": plan.tasks,
         "MB moved a pass": round(moved / 1e6, 1),
-        "blocks moved a worker": round(moved / _block_bytes(plan) / WORKERS, 2),
+        "blocks moved a worker": round(moved / _block_bytes(schedule) / WORKERS, 2),
     }
 
 
@@ -64,8 +67,8 @@ def _cost_of_a_task(client, scheduler, path):
     """The scheduler's processor time above its idle rate, over passes of 300 tiny jobs."""
     data = xr.open_zarr(path).x[:300, :4, :8].load().chunk(time=1)
     with (
-        patch.object(planner, "_PANEL_BYTES", 64),
-        patch.object(planner._Planner, "cost", lambda _, plan: plan._layout.side != "time"),
+        patch("teraeof.planning.chunking._PANEL_BYTES", 64),
+        patch.object(planner, "cost", lambda schedule: schedule.layout.kind != "maps"),
         get_task_stream(client) as stream,
     ):
         busy, wall = _spent(scheduler, lambda: te.eof(data, 2, solver="direct", cache=False))
@@ -85,11 +88,11 @@ def _speeds(path):
 
     with patch.object(Executor, "run", timed):
         passes = te.eof(path, 10, cache=False).passes
-    steps, plan = spans[1 - passes :], te.plan(path, 10, cache=False)
+    steps, schedule = spans[1 - passes :], planned(path, 10, {"cache": False}, None)
     between = median(later[0] - earlier[1] for earlier, later in pairwise(steps))
     return {
-        "MB/s a core": round(plan.size / CPU_COUNT / median(b - a for a, b in steps) / 1e6),
-        "client ns a byte of block": round(1e9 * between / _block_bytes(plan), 1),
+        "MB/s a core": round(schedule.size / CPU_COUNT / median(b - a for a, b in steps) / 1e6),
+        "client ns a byte of block": round(1e9 * between / _block_bytes(schedule), 1),
     }
 
 
@@ -99,16 +102,17 @@ def projected(name, cores, measured):
     workers = round(cores / CORES_PER_WORKER)
     memory = have.memory / have.threads * CORES_PER_WORKER
     have = Resources(workers, CORES_PER_WORKER, memory, have.client_memory, in_process=False)
-    plan = planned(empty_archive(shape, chunks), 10, {"cache": False}, have)
+    schedule = planned(empty_archive(shape, chunks), 10, {"cache": False}, have)
+    plan = plan_of(schedule)
     # A block doubles its holders on the way out, and each merge on the way back fetches the rest.
     hops = 1 + math.log2(workers) + (FAN_IN - 1) * math.log(plan.tasks, FAN_IN) + 1
-    sent = max(_block_bytes(plan), 4 * plan.block * plan._layout.p / len(plan._shards))
+    sent = max(_block_bytes(schedule), 4 * plan.block * schedule.layout.p / len(schedule.shards))
     rate = min(1e6 * measured["MB/s a core"], NETWORK_RATE / CORES_PER_WORKER)
     parts = {
         "reading": plan.size / cores / rate,
         "scheduling": plan.tasks * measured["ms a task"] / 1e3,
         "moving": hops * sent / NETWORK_RATE,
-        "client": _block_bytes(plan) * measured["client ns a byte of block"] / 1e9,
+        "client": _block_bytes(schedule) * measured["client ns a byte of block"] / 1e9,
     }
     seconds = plan.reads * sum(parts.values())
     return {key: round(value, 1) for key, value in parts.items()} | {

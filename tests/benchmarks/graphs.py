@@ -11,6 +11,7 @@ from teraeof.graph.strips import PerStrip
 from teraeof.graph.tally import Opaque, merge
 from teraeof.graph.tasks import Call
 from teraeof.operators import kernels
+from teraeof.planning.plan import plan_of
 from teraeof.sources.field import open_field
 
 
@@ -32,12 +33,12 @@ class _Client:
 def pass_graph(store, have, n_modes=10):
     plan, client = planned(store, n_modes, {"cache": False}, have), _Client()
     passes = Passes(open_field(store), plan, Executor(client), ProgressTracker(None))
-    held = PerStrip([_Sent(task_name("baseline")) for _ in plan._shards])
+    held = PerStrip([_Sent(task_name("baseline")) for _ in plan.shards])
     passes.prepare(None, held)
-    series = np.zeros((plan._layout.n, plan.block), "f4")
+    series = np.zeros((plan.layout.n, plan.block), "f4")
     call = (
         (kernels.through_time, [None])
-        if plan._layout.side == "time"
+        if plan.layout.kind == "maps"
         else (kernels.to_space, [series])
     )
     graph, shards = passes.feed.graph("project", Opaque(Call(*call)), [held])
@@ -47,4 +48,4 @@ def pass_graph(store, have, n_modes=10):
         merge,
         [add_tree(graph, task_name("sum"), merge, jobs) for jobs in shards],
     )
-    return plan, graph, client.sent
+    return plan_of(plan), graph, client.sent

@@ -42,7 +42,7 @@ def watcher(steps, stop_after=None):
 
 
 @pytest.mark.parametrize("name", ANALYSES)
-@pytest.mark.parametrize("layout", ["time", "space"])
+@pytest.mark.parametrize("layout", ["maps", "series"])
 @pytest.mark.slow
 def test_an_interrupted_run_repeats_no_step(name, layout, tmp_path):
     with laid_out(layout, 4):
@@ -60,7 +60,7 @@ def test_an_interrupted_run_repeats_no_step(name, layout, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "first,second", [("time", "space"), ("space", "tiles"), ("sharded tiles", "sharded space")]
+    "first,second", [("maps", "series"), ("series", "tiles"), ("sharded tiles", "sharded series")]
 )
 def test_a_run_resumes_on_another_cluster(first, second, tmp_path):
     with laid_out(first), pytest.raises(Stop):

@@ -15,15 +15,17 @@ from benchmarks.graphs import pass_graph
 from oracle import assert_matches, dense_eof, matrix_of
 from samples import CountingStore, field, laid_out, write_zarr
 from teraeof.analyses.eof import planned
-from teraeof.planning import planner
+from teraeof.planning import chunking
+from teraeof.planning.plan import plan_of
 from teraeof.planning.resources import Resources
+from teraeof.planning.width import choose_solver
 
 LAPTOP = Resources(2, 1, 2e9, 8e9, in_process=False)
 REFERENCE = (4000, 240, 480)
 
 
-def plan_of(shape, chunks, have=LAPTOP, n_modes=10, **options):
-    return planned(empty_archive(shape, chunks), n_modes, options, have)
+def archive_plan(shape, chunks, have=LAPTOP, n_modes=10, **options):
+    return plan_of(planned(empty_archive(shape, chunks), n_modes, options, have))
 
 
 @pytest.mark.parametrize(
@@ -36,15 +38,15 @@ def plan_of(shape, chunks, have=LAPTOP, n_modes=10, **options):
     ],
 )
 def test_the_panels_follow_the_chunks(chunks, layout):
-    plan = plan_of(REFERENCE, chunks)
+    plan = archive_plan(REFERENCE, chunks)
     assert plan.layout == f"{layout} panels"
     assert (plan.solver, plan.cached, plan.sharded, plan.reads) == ("krylov", False, False, 5)
-    assert plan_of(REFERENCE, chunks, Resources(2, 1, 8e9, 8e9, False)).reads == 1
+    assert archive_plan(REFERENCE, chunks, Resources(2, 1, 8e9, 8e9, False)).reads == 1
 
 
 def test_the_rule_for_the_solver():
     assert [
-        planner.choose_solver(*size)
+        choose_solver(*size)
         for size in [(100, 1e5, 10), (1e5, 100, 10), (4000, 1e5, 10), (1000, 1e5, 250)]
     ] == ["direct", "direct", "krylov", "direct"]
 
@@ -53,9 +55,9 @@ def test_a_job_that_cannot_fit_is_refused_with_a_remedy():
     with pytest.raises(
         te.InputError, match=r"per worker, and each has 2 GB.*smaller chunks than 1.84 GB"
     ):
-        plan_of(REFERENCE, REFERENCE)
+        archive_plan(REFERENCE, REFERENCE)
     with pytest.raises(te.InputError, match="cache='auto'"):
-        plan_of((40_000, 240, 480), (32, 240, 480), cache=True)
+        archive_plan((40_000, 240, 480), (32, 240, 480), cache=True)
 
 
 @pytest.mark.parametrize("name", GIANTS)
@@ -70,7 +72,7 @@ def test_a_pass_over_terabytes_is_a_small_graph(name):
 
 def test_the_client_needs_no_more_memory_for_ten_times_the_cells():
     (n, rows, columns), chunks, have = GIANTS["MUR SST"]
-    small, large = (plan_of((n, r, columns), chunks, have) for r in (rows // 10, rows))
+    small, large = (archive_plan((n, r, columns), chunks, have) for r in (rows // 10, rows))
     assert small.client_memory == large.client_memory < 1e8
 
 
@@ -86,8 +88,8 @@ def test_threads_cut_cached_maps_into_whole_series(lazy, tmp_path):
     data = field(100, (31, 50)).where(lambda d: d.lon + d.lat < 300)
     store = CountingStore(write_zarr(data, tmp_path / "a.zarr", {"time": 7}))
     source = xr.open_zarr(store).sst + 0 if lazy else store
-    with laid_out("space"):
-        assert te.plan(source, 4, solver="krylov")._loading.side == "tiles"
+    with laid_out("series"):
+        assert planned(source, 4, {"solver": "krylov"}, None).cache_layout.kind == "tiles"
         result = te.eof(source, 4, solver="krylov", weights=None)
     assert_matches(result, dense_eof(matrix_of(data), 4))
     assert store.reads == result.reads == 1
@@ -116,7 +118,7 @@ def test_reads_of_the_archive(small_reference, chunks, tmp_path):
     # Eight tiles leave the warm start only four groups, which costs this small field a read.
     for cache, most in ((False, 5 + (len(chunks) == 3)), ("auto", 1)):
         store = CountingStore(path)
-        with laid_out("space" if "lat" in chunks else "time", 32):
+        with laid_out("series" if "lat" in chunks else "maps", 32):
             result = te.eof(store, 10, weights=None, cache=cache)
         assert_matches(result, dense)
         assert store.reads == min(store.counts.values()) == result.reads <= most
@@ -127,7 +129,7 @@ def test_a_warm_refit_saves_two_reads(tmp_path):
     data = field(16_000, (24, 24), np.arange(1, 301) ** -0.5, 0.15, freq="D")  # noise ∝ √cells
     path = write_zarr(data, tmp_path / "a.zarr", {"time": 100})
     earlier = te.eof(data[:15_840], 10)
-    with laid_out("time", 32):
+    with laid_out("maps", 32):
         cold = te.eof(path, 10, cache=False)
         warm = te.eof(path, 10, cache=False, start=earlier)
     np.testing.assert_allclose(warm.eigenvalues, cold.eigenvalues, rtol=1e-6)
@@ -135,7 +137,7 @@ def test_a_warm_refit_saves_two_reads(tmp_path):
 
 
 def test_a_pass_over_a_dask_array_does_not_read_ahead(monkeypatch):
-    monkeypatch.setattr(planner, "_PANEL_BYTES", 1e3)  # a panel is one chunk
+    monkeypatch.setattr(chunking, "_PANEL_BYTES", 1e3)  # a panel is one chunk
     alive, most = weakref.WeakValueDictionary(), [0]
 
     def tracked(chunk):
@@ -154,7 +156,7 @@ def test_workers_neither_read_ahead_nor_see_obscure_task_names(client):
 
     data = field(600).chunk(time=10)
     data = data.copy(data=data.data.map_blocks(np.copy, name="chunk-" + "0" * 32))
-    with get_task_stream() as stream, laid_out("time", 600):  # a panel is one chunk
+    with get_task_stream() as stream, laid_out("maps", 600):  # a panel is one chunk
         te.eof(data, 2, cache=False, solver="krylov", max_passes=3, tol=0.5)
     done = sorted((task["startstops"][-1]["stop"], key_split(task["key"])) for task in stream.data)
     assert {"survey", "survey-sum", "project", "project-sum"} <= {name for _, name in done}

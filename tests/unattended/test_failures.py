@@ -59,7 +59,7 @@ def assert_resumes(first, job, undisturbed, tmp_path, *more):
 
 @pytest.mark.parametrize(
     "layout,cache",
-    [("time", False), ("space", True), ("sharded tiles", False), ("sharded space", True)],
+    [("maps", False), ("series", True), ("sharded tiles", False), ("sharded series", True)],
 )
 def test_workers_die_and_join_in_mid_pass(source, layout, cache, tmp_path):
     with Cluster(3) as own, Client(own.address) as client, laid_out(layout):
@@ -78,7 +78,7 @@ def test_workers_die_and_join_in_mid_pass(source, layout, cache, tmp_path):
 
 
 def test_every_worker_is_replaced(source):
-    with Cluster(1) as own, Client(own.address), laid_out("time"):
+    with Cluster(1) as own, Client(own.address), laid_out("maps"):
 
         def sabotage(event):
             if not event.done and event.passes >= 2 and len(own.workers) == 1:

@@ -50,13 +50,13 @@ def test_the_total_variance_when_no_whole_map_fits(monkeypatch):
 
     monkeypatch.setattr(pairs, "_WORKING_COPIES", 1e12)
     for weights, dense in (full_metrics()[kind] for kind in ("sparse", "dense")):
-        with laid_out("space"):
+        with laid_out("series"):
             result = te.eof(field().chunk(lat=2), 3, weights=weights)
         assert_matches(result, dense_eof(matrix_of(field()), 3, dense))
 
 
 @pytest.mark.parametrize(
-    "kind,layout", [("sparse", "time"), ("dense", "time"), ("low rank", "space")]
+    "kind,layout", [("sparse", "maps"), ("dense", "maps"), ("low rank", "series")]
 )
 def test_a_full_metric_adds_few_reads(kind, layout, tmp_path):
     path, reads = write_zarr(field(), tmp_path / "a.zarr", {"time": 10, "lat": 2}), []

@@ -12,12 +12,13 @@ from teraeof.analyses.starts import Start
 from teraeof.analyses.truncation import Truncation
 from teraeof.errors import InputError
 from teraeof.graph.journal import Journal
-from teraeof.graph.passes import plan_for
+from teraeof.graph.passes import schedule_for
 from teraeof.operators.covariance import CovarianceOnMaps, CovarianceOnSeries
 from teraeof.operators.persistence import Persistence
-from teraeof.planning.plan import Plan
-from teraeof.planning.planner import make_plan
+from teraeof.planning.plan import Plan, plan_of
+from teraeof.planning.refusal import fitting_schedule
 from teraeof.planning.resources import Resources
+from teraeof.planning.schedule import Schedule
 from teraeof.results.eof import EOFResult
 from teraeof.results.record import read_record
 from teraeof.sources.field import Field, Source
@@ -86,10 +87,10 @@ def fit(
     start = Start(previous, run.field)
     journal = journal or journal_for("eof", run.options, lambda: run.identity() | vars(wanted))
     passes = run.begin(run.needs(most, has_start=previous is not None), journal)
-    spare = max(passes.plan.block - most, 0)
+    spare = max(passes.schedule.block - most, 0)
     known = start.vectors(run.in_space, first)
     anomalies = run.survey(
-        (first + spare) * (passes.plan.solver == "krylov"),
+        (first + spare) * (passes.schedule.needs.solver == "krylov"),
         known,
         start.mean() if run.in_space else None,
     )
@@ -149,19 +150,19 @@ def plan(data: Source, n_modes: int | str | None = None, **options: Any) -> Plan
     --------
     >>> reads = te.plan("sst.zarr", 10, cache=False).reads
     """
-    return planned(data, n_modes, options, None)
+    return plan_of(planned(data, n_modes, options, None))
 
 
 def planned(
     data: Source, n_modes: int | str | None, options: Mapping[str, Any], have: Resources | None
-) -> Plan:
+) -> Schedule:
     own = {key: options[key] for key in ("variance", "max_modes", "red_noise") if key in options}
     chosen = Options.of({k: v for k, v in options.items() if k not in (*own, "start")})
     run = Run(chosen.open(data), chosen)
     most = Truncation(n_modes, **own).counts(run.most_modes, run.size_text)[1]
     needs = run.needs(most, has_start=options.get("start") is not None)
     return (
-        make_plan(run.field, needs, have)
+        fitting_schedule(run.field, needs, have)
         if have
-        else plan_for(run.field, needs, chosen.memory_limit)[0]
+        else schedule_for(run.field, needs, chosen.memory_limit)[0]
     )

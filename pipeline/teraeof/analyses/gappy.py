@@ -106,9 +106,8 @@ def fit_gappy(
         )
 
     journal = journal or journal_for("gappy", run.options, described)
-    width = max(algebra.packed_size(rank + 2), rank + _SPARE)
     needs = run.needs(
-        rank, solver="krylov", block=width, shardable=False, scratch=3 + 2 * len(companions)
+        rank, solver="krylov", own_width=_width, gathers_cells=True, scratch=3 + 2 * len(companions)
     )
     if field.n * field.p < _FLOAT32_ABOVE or (asked.method == "weighted" and not asked.shrinkage):
         needs = replace(needs, dtype=np.dtype(float))
@@ -130,6 +129,10 @@ def fit_gappy(
         )
     solving.check_count(record.root.sizes["mode"], finished.fit.rank, not validating)
     return GappyResult(record, field)
+
+
+def _width(rank: int) -> int:
+    return max(algebra.packed_size(rank + 2), rank + _SPARE)
 
 
 def _check(run: Run, asked: Request, companions: dict[str, Any]) -> None:

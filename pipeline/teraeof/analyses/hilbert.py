@@ -38,7 +38,7 @@ def hilbert_eof(data: Source, n_modes: int | str | None = None, **options: Any) 
     why = f"{run.size_text}, and a complex mode takes two samples"
     count, asked = mode_count(n_modes, min(field.n // 2, field.p), why), {"n_modes": n_modes}
     journal = journal_for("hilbert", chosen, lambda: run.identity() | asked)
-    passes = run.begin(run.needs(count, copies=2, sides=("space", "tiles")), journal)
+    passes = run.begin(run.needs(count, copies=2, vectors="series"), journal)
     anomalies = run.survey()
     view = Analytic(unbroken(field.follows, anomalies.present), anomalies.omega)
     operator = CovarianceOnSeries(anomalies, view)

@@ -19,7 +19,7 @@ from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.covariance import CovarianceOnSeries
 from teraeof.operators.cross import CrossModes, SideModes, finish_pairs
 from teraeof.operators.signs import orientation
-from teraeof.planning.planner import choose_solver
+from teraeof.planning.width import choose_solver
 from teraeof.results.coupled import MCAResult
 from teraeof.results.record import Record
 from teraeof.solvers.coupled import PROBES, Coupled
@@ -122,12 +122,15 @@ def _survey(run: Run, count: int, journal: Journal) -> tuple[Anomalies, int]:
     """The field, and the width of its first block: wide enough to be exact where that is cheap."""
     field, solver = run.field, run.options.solver
     solver = choose_solver(field.n, field.p, count) if solver == "auto" else solver
-    width = min(field.n, field.p + 8 if solver == "direct" else count + _SPARE)
+
+    def width(modes: int) -> int:
+        return min(field.n, field.p + 8 if solver == "direct" else modes + _SPARE)
+
     needs = run.needs(
-        count, solver="krylov", block=max(width + PROBES, 3 * count), sides=("space", "tiles")
+        count, solver="krylov", own_width=lambda k: max(width(k) + PROBES, 3 * k), vectors="series"
     )
     run.begin(replace(needs, dtype=np.dtype(float)) if solver == "direct" else needs, journal)
-    return run.survey(), width
+    return run.survey(), width(count)
 
 
 def _solve(

@@ -130,7 +130,7 @@ def record_of(
         "n": anomalies.n,
         "cells": anomalies.cells,
         "weight_levels": anomalies.weight_levels,
-        "solver": passes.plan.solver,
+        "solver": passes.schedule.needs.solver,
         "passes": round(tracker.passes),
         "reads": round(tracker.reads),
         "history": tracker.history,

@@ -44,7 +44,9 @@ def regress(data: Source, index: xr.DataArray | Location, **options: Any) -> Any
         )
     run = Run(field, replace(chosen, solver="krylov"), gappy=True)
     journal = journal_for("regress", replace(chosen, checkpoint=None), dict)
-    passes = run.begin(run.needs(y.shape[1], block=5 * y.shape[1], scratch=4), journal)
+    passes = run.begin(
+        run.needs(y.shape[1], own_width=lambda _: 5 * y.shape[1], scratch=4), journal
+    )
     anomalies = run.survey()
     weights = anomalies.omega[:, None] * ~np.isnan(y)
     _, sums = passes.fold("regress", _sums, weights, np.nan_to_num(y - np.nanmean(y, 0)))

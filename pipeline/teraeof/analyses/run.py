@@ -16,7 +16,7 @@ from teraeof.graph.progress import ProgressTracker
 from teraeof.operators import kernels
 from teraeof.operators.anomalies import Anomalies, Surveyed, raw_weights
 from teraeof.operators.survey import Preparation, Survey
-from teraeof.planning.planner import Requirements
+from teraeof.planning.requirements import Requirements
 from teraeof.preparation.baseline import BASELINE_NAMES
 from teraeof.preparation.terms import choose_terms
 from teraeof.solvers.warm import warm_start
@@ -48,9 +48,9 @@ class Run:
         if options.solver == "projection":  # one column costs little, and it cannot change midway
             dtype = np.dtype(float)
         state = self.preparation.floats_per_cell
-        needs = Requirements(n_modes, dtype, options.solver, options.cache, state=state)
+        needs = Requirements(n_modes, dtype, options.solver, options.cache, floats_per_cell=state)
         if metric.matrix is not None:
-            needs = replace(needs, shardable=False, coupled=metric.couples_cells)
+            needs = replace(needs, gathers_cells=True, links_cells=metric.couples_cells)
         return replace(needs, **changes)
 
     def identity(self) -> dict[str, Any]:
@@ -84,9 +84,8 @@ class Run:
         self.passes = passes(needs)
         if self._resumed is not None and self._resumed["in_space"] != self.in_space:
             # The saved vectors lie on one side; keep to it if this cluster allows.
-            sides = [s for s in needs.sides if (s == "time") == self._resumed["in_space"]]
             try:
-                self.passes = passes(replace(needs, sides=tuple(sides)))
+                self.passes = passes(replace(needs, vectors="series" if self.in_space else "maps"))
             except InputError:
                 self._resumed.pop("start", None)
         return self.passes
@@ -94,7 +93,7 @@ class Run:
     @property
     def in_space(self) -> bool:
         """Whether the iteration works on patterns rather than on series."""
-        return self.passes.layout.side == "time"
+        return self.passes.layout.kind == "maps"
 
     def survey(
         self, width: int = 0, known: Array | None = None, mean: Array | None = None
@@ -110,7 +109,9 @@ class Run:
         survey = Survey(passes, self.preparation, mean)
         alone = len(self.field.parts) == 1 and self.metric.matrix is None
         # Riding along saves a read. From the cache that is worth less than the copy it needs.
-        rides = passes.layout.side != "tiles" and (self.preparation.gappy or not passes.plan.cached)
+        rides = passes.layout.kind != "tiles" and (
+            self.preparation.gappy or not passes.schedule.cached
+        )
         if width and alone and self.preparation.is_plain and rides:
             self.start = self._survey_with_warm_start(survey, width, known)
         else:
@@ -127,7 +128,7 @@ class Run:
 
     def _survey_state(self, found: Surveyed) -> dict[str, Array]:
         state = {"in_space": np.array(self.in_space)}
-        if self.passes.plan.sharded:  # too large for the client: a resumed run surveys again
+        if self.passes.schedule.sharded:  # too large for the client: a resumed run surveys again
             return state
         state |= {} if self.start is None else {"start": self.start}
         return state | self.passes.whole(found.baselines) | {"counts": found.counts}

@@ -56,7 +56,10 @@ def solver_for(
     spare: int,
     known: Array | None = None,
 ) -> Solver:
-    journal, name = run.journal.under("space" if run.in_space else "time"), run.passes.plan.solver
+    journal, name = (
+        run.journal.under("space" if run.in_space else "time"),
+        run.passes.schedule.needs.solver,
+    )
     if name == "direct":
         solver = Direct(operator)
         journal.tracker.finish("direct")
@@ -71,8 +74,8 @@ def solver_for(
 def step_limit(run: Run) -> int:
     """The solver's share of ``max_passes``, which also has to cover the first and last reads."""
     if run.options.max_passes is None:
-        return _STEPS[run.passes.plan.solver]
-    per_step = 1 + (run.passes.layout.side == "tiles")
+        return _STEPS[run.passes.schedule.needs.solver]
+    per_step = 1 + (run.passes.layout.kind == "tiles")
     return max(1, (run.options.max_passes - 1 - (not run.in_space)) // per_step)
 
 
@@ -119,6 +122,6 @@ def leading_modes(
     run: Run, operator: CovarianceOnMaps | CovarianceOnSeries, count: int, asked: bool
 ) -> Modes:
     """That many modes, checked and oriented. ``asked`` says that the user chose the number."""
-    solver = solver_for(run, operator, count, run.passes.plan.block - count)
+    solver = solver_for(run, operator, count, run.passes.schedule.block - count)
     modes = solver.solve(count, run.options.tol, step_limit(run))
     return oriented(operator.anomalies, checked(run, modes, count, asked))

@@ -11,6 +11,7 @@ from teraeof.cli.fitting import field_options
 from teraeof.cli.parser import Settings
 from teraeof.errors import require
 from teraeof.graph import cluster
+from teraeof.planning.plan import plan_of
 from teraeof.plots.page import MARK
 from teraeof.results import figures
 from teraeof.sources import locations
@@ -24,7 +25,7 @@ def plan(name: str, settings: Settings, console: Console) -> None:
     source, options = settings["source"], translating.cluster_options(settings)
     arguments = source, translating.mode_count(settings), field_options(settings, source)
     if options.scheduler is None:
-        made = planned(*arguments, cluster.local_resources(options))
+        made = plan_of(planned(*arguments, cluster.local_resources(options)))
     else:
         with cluster.connected(options):
             made = te.plan(*arguments[:2], **arguments[2], memory_limit=options.memory_limit)

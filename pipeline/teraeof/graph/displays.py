@@ -9,7 +9,7 @@ from typing import Any
 from teraeof.errors import InputError
 from teraeof.graph.cluster import active_client
 from teraeof.graph.progress import Progress
-from teraeof.planning.plan import size_text
+from teraeof.planning.resources import size_text
 
 _QUIET_SECONDS = 1.0  # a notebook shows nothing for runs shorter than this
 

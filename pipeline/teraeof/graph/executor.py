@@ -15,7 +15,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from teraeof.graph.cluster import WORKER_WAIT_SECONDS
 from teraeof.graph.tally import Opaque
 from teraeof.graph.tasks import blas
-from teraeof.planning.plan import FAN_IN
+from teraeof.planning.schedule import FAN_IN
 
 T = TypeVar("T")
 Graph = dict[Any, Any]

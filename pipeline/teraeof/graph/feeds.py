@@ -16,7 +16,7 @@ from teraeof.graph.reading import PanelReader, PartReader
 from teraeof.graph.strips import PerStrip
 from teraeof.graph.tally import Opaque
 from teraeof.planning.layout import Layout, runs
-from teraeof.planning.plan import Plan
+from teraeof.planning.schedule import Schedule
 from teraeof.sources.field import Field
 
 Advance = Callable[[float], None] | None
@@ -26,15 +26,18 @@ class Feed:
     def __init__(
         self,
         field: Field,
-        plan: Plan,
+        schedule: Schedule,
         executor: Executor,
         missing_values: tuple[float, ...],
         companions: Mapping[str, Field],
     ) -> None:
-        self.plan, self.executor, self.jobs = plan, executor, plan._job_arrays()
+        self.schedule, self.executor = schedule, executor
+        self.jobs = [(shard, np.asarray(panels)) for shard, panels in schedule.batches]
         readers = tuple(PartReader.of(part, missing_values) for part in field.parts)
         beside = {k: tuple(PartReader.of(p, ()) for p in v.parts) for k, v in companions.items()}
-        self._reading = Opaque(PanelReader(plan._layout, readers, beside, plan._dtype, os.getpid()))
+        self._reading = Opaque(
+            PanelReader(schedule.layout, readers, beside, schedule.needs.dtype, os.getpid())
+        )
         self._source_graph: Graph = {}
         for part in (part for one in (field, *companions.values()) for part in one.parts):
             self._source_graph |= part.backend.graph or {}
@@ -43,7 +46,7 @@ class Feed:
         self._cache_is_prepared = False
 
     def ref(self, graph: Graph, handle: Any) -> Any:
-        return self.executor.ref(graph, handle, durable=self.plan.sharded)
+        return self.executor.ref(graph, handle, durable=self.schedule.sharded)
 
     def refs(self, graph: Graph, spread: PerStrip) -> list[Any]:
         graph |= spread.graph
@@ -56,11 +59,11 @@ class Feed:
         graph: Graph = {}
         reading, called = self.ref(graph, self._reading), self.ref(graph, call)
         inputs = [self.refs(graph, spread) for spread in spreads]
-        preparation: list[Any] = [()] * len(self.plan._shards)
-        if self.preparation and not self.plan.cached:
+        preparation: list[Any] = [()] * len(self.schedule.shards)
+        if self.preparation and not self.schedule.cached:
             remover = self.ref(graph, self.preparation[0])
             preparation = [List(remover, one) for one in self.refs(graph, self.preparation[1])]
-        shards: list[list[TaskRef]] = [[] for _ in self.plan._shards]
+        shards: list[list[TaskRef]] = [[] for _ in self.schedule.shards]
         key, chunk_keys = task_name(name), set[Any]()
         for number, (shard, panels) in enumerate(self.jobs):
             panels = panels if only is None else panels[only[panels]]
@@ -84,10 +87,10 @@ class Feed:
 
     def fill_cache(self, advance: Advance) -> bool:
         """Bring the cache up to date, if the plan has one. True if that took a read."""
-        if not self.plan.cached:
+        if not self.schedule.cached:
             return False
         if reads := not self._cache or not self.executor.is_intact(self._cache):
-            loading = self.plan._loading
+            loading = self.schedule.cache_layout
             self._cache = self._load_whole(loading, advance) if loading else self._load(advance)
             self._cache_is_prepared = False
         if self.preparation and not self._cache_is_prepared:
@@ -108,7 +111,7 @@ class Feed:
         graph, key, chunk_keys = Graph(), task_name("read"), set[Any]()
         reading = replace(self._reading.value, layout=loading)
         wholes, jobs = reading.empty_wholes(), []
-        count = loading.panels if self._source_graph else 4 * self.plan._resources.slots
+        count = loading.panels if self._source_graph else 4 * self.schedule.resources.slots
         for number, run in enumerate(runs(0, loading.panels, count)):
             panels = np.asarray(run)
             chunks = self._chunks(panels, chunk_keys, reading)

@@ -30,7 +30,7 @@ def _tile(box: Opaque, strip: int, name: str, shape: tuple[int, ...]) -> Array:
 def to_grids(passes: Passes, spread: PerStrip) -> list[dict[str, Any]]:
     """Each variable's arrays, cells last. Sharded ones stay on the workers, as Dask arrays."""
     layout, parts = passes.layout, passes.field.parts
-    if not passes.plan.sharded:
+    if not passes.schedule.sharded:
         whole = passes.whole(spread)
         cuts = map(slice, layout.first_cells, layout.first_cells[1:])
         return [
@@ -40,7 +40,7 @@ def to_grids(passes: Passes, spread: PerStrip) -> list[dict[str, Any]]:
     spread = passes.keep(spread)
     described = passes.gather(passes.map("describe", _described, spread))[0]
     handles = [
-        h for h, strips in zip(spread.handles, passes.plan._shards, strict=True) for _ in strips
+        h for h, strips in zip(spread.handles, passes.schedule.shards, strict=True) for _ in strips
     ]
     return [
         {name: _sharded(layout, part, handles, name, *kind) for name, kind in described.items()}
@@ -74,7 +74,7 @@ def from_grids(passes: Passes, grids: list[dict[str, Any]]) -> PerStrip:
     """The reverse of ``to_grids``. When sharded, each worker fetches only its own tiles."""
     layout = passes.layout
     spaces = [len(tiling.edges) for tiling in layout.columns]
-    if not passes.plan.sharded:
+    if not passes.schedule.sharded:
         cells = [
             {n: _by_cell(np.asarray(a), s) for n, a in g.items()}
             for g, s in zip(grids, spaces, strict=True)
@@ -88,7 +88,7 @@ def from_grids(passes: Passes, grids: list[dict[str, Any]]) -> PerStrip:
             graph |= dict(tiled.__dask_graph__())
             keys[part, name] = [(tiled.name, *place) for place in np.ndindex(tiled.numblocks)]
     key, handles = task_name("patterns"), []
-    for number, strips in enumerate(passes.plan._shards):
+    for number, strips in enumerate(passes.schedule.shards):
         wanted = [(s, *layout.locate(s), name) for s in strips for name in grids[0]]
         names = [(strip, name, spaces[part]) for strip, part, _, name in wanted]
         tiles = (TaskRef(keys[part, name][tile]) for _, part, tile, name in wanted)

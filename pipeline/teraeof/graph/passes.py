@@ -17,8 +17,9 @@ from teraeof.graph.progress import ProgressTracker
 from teraeof.graph.strips import PerStrip, map_shard, slotted
 from teraeof.graph.tally import Opaque, Tally, merge
 from teraeof.graph.tasks import Call
-from teraeof.planning.plan import Plan
-from teraeof.planning.planner import Requirements, make_plan
+from teraeof.planning.refusal import fitting_schedule
+from teraeof.planning.requirements import Requirements
+from teraeof.planning.schedule import Schedule
 from teraeof.sources.field import Field
 
 _SENT_BYTES = 100e6
@@ -29,17 +30,17 @@ class Passes:
     def __init__(
         self,
         field: Field,
-        plan: Plan,
+        schedule: Schedule,
         executor: Executor,
         tracker: ProgressTracker,
         missing_values: tuple[float, ...] = (),
         companions: Mapping[str, Field] | None = None,
     ) -> None:
-        self.field, self.plan, self.executor, self.tracker = field, plan, executor, tracker
-        self.layout, self.dtype = plan._layout, plan._dtype
+        self.field, self.schedule, self.executor, self.tracker = field, schedule, executor, tracker
+        self.layout, self.dtype = schedule.layout, schedule.needs.dtype
         self.missing_values = missing_values
         self.companions = companions or {}
-        self.feed = Feed(field, plan, executor, missing_values, self.companions)
+        self.feed = Feed(field, schedule, executor, missing_values, self.companions)
         self._shares = self.layout.shares()
         self._riders: list[tuple[Any, ...]] = []
 
@@ -93,7 +94,7 @@ class Passes:
             partial(self._fold, name, call, spreads, only, share, lazy)
         )
         self.tracker.passes += share
-        self.tracker.reads += 0 if self.plan.cached else share
+        self.tracker.reads += 0 if self.schedule.cached else share
         for receive, *_ in riders:
             receive(outcome[0])
         return outcome
@@ -110,9 +111,9 @@ class Passes:
         self.tracker.reads += self.feed.fill_cache(self._advance("read", 1, 1))
         graph, shards = self.feed.graph(name, call, spreads, only)
         jobs = [job for shard in shards for job in shard]
-        advance = self._advance(name, share, 0 if self.plan.cached else share)
+        advance = self._advance(name, share, 0 if self.schedule.cached else share)
         summing = task_name(f"{name}-sum")
-        if not self.plan.sharded:
+        if not self.schedule.sharded:
             top = add_tree(graph, summing, merge, jobs)
             (tally,) = self.executor.gather(self.executor.run(graph, [top], jobs, advance))
             return self._totals(tally), PerStrip([_strips_of(tally)])
@@ -131,7 +132,9 @@ class Passes:
     def _advance(self, name: str, share: float, read: float) -> Advance:
         if self.tracker.listener is None:
             return None
-        return lambda part: self.tracker.advance(name, part * share, part * read * self.plan.size)
+        return lambda part: self.tracker.advance(
+            name, part * share, part * read * self.schedule.size
+        )
 
     def _totals(self, tally: Tally) -> dict[Any, Any]:
         totals = dict(tally.totals)
@@ -144,9 +147,9 @@ class Passes:
         """``function(strip, *arguments)`` for every strip, taking each spread's value there."""
         plain, spreads = slotted(arguments)
         call = Opaque((function, plain))
-        if not self.plan.sharded:
+        if not self.schedule.sharded:
             return PerStrip(
-                [map_shard(call, self.plan._shards[0], *(s.handles[0] for s in spreads))]
+                [map_shard(call, self.schedule.shards[0], *(s.handles[0] for s in spreads))]
             )
         graph, key = Graph(), task_name(name)
         called, inputs = (
@@ -155,7 +158,7 @@ class Passes:
         )
         handles = [
             add_task(graph, (key, i), map_shard, called, strips, *(refs[i] for refs in inputs))
-            for i, strips in enumerate(self.plan._shards)
+            for i, strips in enumerate(self.schedule.shards)
         ]
         return PerStrip(handles, graph)
 
@@ -165,11 +168,13 @@ class Passes:
 
     def gather(self, spread: PerStrip) -> dict[int, Any]:
         handles = self.keep(spread).handles
-        boxes = self.executor.gather(handles) if self.plan.sharded else handles
+        boxes = self.executor.gather(handles) if self.schedule.sharded else handles
         return {strip: value for box in boxes for strip, value in box.value.items()}
 
     def spread(self, strips: Mapping[int, Any]) -> PerStrip:
-        return PerStrip([Opaque({strip: strips[strip] for strip in s}) for s in self.plan._shards])
+        return PerStrip(
+            [Opaque({strip: strips[strip] for strip in s}) for s in self.schedule.shards]
+        )
 
     def joined(self, spread: PerStrip, name: str) -> Array:
         """One of a pass's sums by strip, as a float64 array with a row per cell."""
@@ -178,23 +183,23 @@ class Passes:
 
     def groups(self, rng: np.random.Generator) -> list[Array]:
         """Random sets of panels that grow in size, each shared evenly among the jobs."""
-        layout, slots = self.layout, self.plan._resources.slots
-        if layout.side == "tiles":  # a strip's two half-products need all of its tiles
+        layout, slots = self.layout, self.schedule.resources.slots
+        if layout.kind == "tiles":  # a strip's two half-products need all of its tiles
             rank, units = rng.permutation(layout.strips), layout.strips
             rank = np.repeat(rank, np.diff(layout.first_panels))
         else:
             turns = [(rng.permutation(len(p)) + rng.random()) / len(p) for _, p in self.feed.jobs]
             rank, units = np.argsort(np.argsort(np.concatenate(turns))), layout.panels
-        cuts, growth = [0], _GROWTH * (1 + (layout.side == "time"))  # p-long blocks cost more
+        cuts, growth = [0], _GROWTH * (1 + (layout.kind == "maps"))  # p-long blocks cost more
         while cuts[-1] < units:
             wanted = max(units / 32, growth * cuts[-1], 1)
             cuts.append(cuts[-1] + slots * math.ceil(wanted / slots))
         return [(low <= rank) & (rank < high) for low, high in pairwise(cuts)]
 
-    def with_plan(self, plan: Plan) -> "Passes":
+    def recut(self, schedule: Schedule) -> "Passes":
         """The same anomalies, cut another way."""
         other = Passes(
-            self.field, plan, self.executor, self.tracker, self.missing_values, self.companions
+            self.field, schedule, self.executor, self.tracker, self.missing_values, self.companions
         )
         if self.feed.preparation:
             remover, baselines = self.feed.preparation
@@ -215,15 +220,15 @@ class Passes:
         return self.spread({s: {n: a[c] for n, a in arrays.items()} for s, c in enumerate(cells)})
 
 
-def plan_for(
+def schedule_for(
     field: Field, needs: Requirements, memory_limit: str | float | None
-) -> tuple[Plan, Any]:
+) -> tuple[Schedule, Any]:
     """The plan, and the client that will run it, if any."""
     client = active_client()
     held = sum(part.array.nbytes for part in field.parts if part.backend.in_memory)
     if held > _SENT_BYTES:
         client = None  # every worker would get its own copy of what is already here
-    return make_plan(field, needs, resources_of(client, memory_limit)), client
+    return fitting_schedule(field, needs, resources_of(client, memory_limit)), client
 
 
 def start_passes(
@@ -234,11 +239,16 @@ def start_passes(
     tracker: ProgressTracker | None = None,
     companions: Mapping[str, Field] | None = None,
 ) -> Passes:
-    plan, client = plan_for(field, needs, memory_limit)
+    schedule, client = schedule_for(field, needs, memory_limit)
     if client is not None:
         check_workers(client)
     return Passes(
-        field, plan, Executor(client), tracker or ProgressTracker(None), missing_values, companions
+        field,
+        schedule,
+        Executor(client),
+        tracker or ProgressTracker(None),
+        missing_values,
+        companions,
     )
 
 

@@ -187,7 +187,7 @@ class Anomalies:
                 self.layout.split(self.matrix.factors.astype(self.passes.dtype))
             )
             return _low_rank_terms, self.low_rank_base, factors
-        return (pairs.coupled, self.layout, self.matrix) if self.layout.side == "time" else None
+        return (pairs.coupled, self.layout, self.matrix) if self.layout.kind == "maps" else None
 
     def request_energies(self) -> None:
         """Have the next whole pass bring them along, which saves them a read of their own."""

@@ -150,7 +150,7 @@ class CovarianceOnSeries(_Covariance):
 
     def _diagonal_gram(self, series: Array, weights: PerStrip, only: Array | None) -> Array:
         passes = self.passes
-        if passes.layout.side == "space":
+        if passes.layout.kind == "series":
             series = series.astype(passes.dtype)
             return passes.fold("project", kernels.through_space, series, weights, only=only)[0][
                 "series"

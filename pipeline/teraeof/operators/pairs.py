@@ -10,7 +10,7 @@ from teraeof.arrays import Array
 from teraeof.graph.passes import Passes
 from teraeof.graph.tally import Panel, Tally
 from teraeof.operators.holdout import Hide
-from teraeof.planning.layout import Layout, runs
+from teraeof.planning.layout import Layout
 from teraeof.sources.tiling import Tiling
 from teraeof.weights.matrices import Explicit
 
@@ -19,16 +19,16 @@ _WORKING_COPIES = 8
 
 def _paired(passes: Passes, wanted: Explicit | None = None) -> Passes:
     """Passes whose panels hold whole maps if they fit, and else two strips as wide as will."""
-    if passes.layout.side == "time":
+    if passes.layout.kind == "maps":
         return passes
-    field, have = passes.field, passes.plan._resources
-    room = have.budget / have.threads / _WORKING_COPIES / passes.plan._dtype.itemsize
+    field, have = passes.field, passes.schedule.resources
+    room = have.budget / have.threads / _WORKING_COPIES / passes.schedule.needs.dtype.itemsize
     rows = reduce(Tiling.shared_with, (part.chunks(part.sample_dims) for part in field.parts))
     rows = rows.merged(min(room, 2**24) / field.p)
     columns = tuple(
         part.chunks(part.space_dims).merged(room / rows.largest) for part in field.parts
     )
-    layout = Layout("time", (rows,) * len(columns), columns)
+    layout = Layout("maps", (rows,) * len(columns), columns)
     if rows.largest * field.p > 2 * room and layout.strips > 2:
         cells = [_numbers(layout, strip) for strip in range(layout.strips)]
         groups = [
@@ -37,13 +37,8 @@ def _paired(passes: Passes, wanted: Explicit | None = None) -> Passes:
             if b == a + 1 or wanted is None or abs(wanted.between(cells[a], cells[b])).sum()
         ]
         layout = replace(layout, groups=tuple(groups))
-    jobs = [(0, job) for job in runs(0, layout.panels, 4 * have.slots)]
-    shards = [range(layout.strips)]
-    return passes.with_plan(
-        replace(
-            passes.plan, cached=False, _loading=None, _layout=layout, _shards=shards, _jobs=jobs
-        )
-    )
+    streamed = replace(passes.schedule, layout=layout, cached=False, sharded=False)
+    return passes.recut(replace(streamed, batch_count=4 * have.slots))
 
 
 def _numbers(layout: Layout, strip: int) -> Array:

@@ -148,7 +148,7 @@ class Survey:
         self, only: Array | None = None, then: Callable[..., None] | None = None, *arguments: Any
     ) -> tuple[dict[Any, Any], PerStrip]:
         passes, centres = self.passes, self._centres
-        if self._moments and not centres and passes.layout.side == "time":
+        if self._moments and not centres and passes.layout.kind == "maps":
             # A panel's own mean would hide the slow modes from the kernel that rides along.
             centres = passes.map("mean", lambda _, moments: moments.mean, self._moments)
         totals, strips = passes.fold(

@@ -147,7 +147,7 @@ def _others(hide: Any, slab: Slab, layout: Layout) -> Array:
 class Sweeps:
     def __init__(self, anomalies: Anomalies) -> None:
         self.passes, layout = anomalies.passes, anomalies.layout
-        self.local: Axis = "cells" if layout.side == "space" else "dates"
+        self.local: Axis = "cells" if layout.kind == "series" else "dates"
         self.centred = int(anomalies.preparation.terms.anomaly is not None)
         self.dtype = self.passes.dtype
         baseline = self.passes.whole(anomalies.baselines)
@@ -237,7 +237,7 @@ class Sweeps:
     ) -> tuple[Array, Array]:
         ours, theirs = self.local, opposite(self.local)
         states = {ours: local, theirs: shared}
-        if self.passes.layout.side != "tiles":
+        if self.passes.layout.kind != "tiles":
             kernel = _sweep_maps if ours == "dates" else _sweep_series
             found = self._fold("sweep", kernel, model, states, size)
             return found[f"state {ours}"], found[f"sums {theirs}"]

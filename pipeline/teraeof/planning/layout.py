@@ -1,7 +1,7 @@
-"""How a pass cuts the matrix.
+"""How a pass cuts the samples × cells matrix.
 
-A *strip* is a tile of one variable's cells; a *block* is a strip over a tile of samples; a *panel*
-is the blocks that a task holds at once; a *job* is the run of panels that one task streams.
+A *strip* is a tile of one variable's cells, and a *slab* is a strip over a tile of samples. A
+*panel* is the slabs that a task holds at once.
 """
 
 from collections.abc import Mapping
@@ -14,14 +14,17 @@ import numpy as np
 from teraeof.arrays import Array, Rows
 from teraeof.sources.tiling import Tiling
 
-PanelKind = Literal["time", "space", "tiles"]
+PanelKind = Literal["maps", "series", "tiles"]
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Time panels hold whole maps, space panels whole series, and tiles neither."""
+    """The strips and panels of a field. A panel holds whole maps, whole series, or a tile.
 
-    side: PanelKind
+    Strips are numbered through the variables in turn, and panels through the strips' groups.
+    """
+
+    kind: PanelKind
     rows: tuple[Tiling, ...]  # one for each variable
     columns: tuple[Tiling, ...]
     groups: tuple[tuple[int, ...], ...] | None = None  # strips held together, where not the default
@@ -46,6 +49,17 @@ class Layout:
     def p(self) -> int:
         return int(self.first_cells[-1])
 
+    @cached_property
+    def largest_panel(self) -> int:
+        """In values."""
+        if self.kind == "maps":
+            return self.rows[0].largest * self.p
+        return max(r.largest * c.largest for r, c in zip(self.rows, self.columns, strict=True))
+
+    @cached_property
+    def widest_strip(self) -> int:
+        return max(tiling.largest for tiling in self.columns)
+
     def locate(self, strip: int) -> tuple[int, int]:
         """A strip's variable, and its tile there."""
         part = int(np.searchsorted(self._first_strips, strip, "right")) - 1
@@ -61,7 +75,7 @@ class Layout:
     @cached_property
     def _groups(self) -> tuple[tuple[int, ...], ...]:
         every = tuple(range(self.strips))
-        return self.groups or ((every,) if self.side == "time" else tuple((s,) for s in every))
+        return self.groups or ((every,) if self.kind == "maps" else tuple((s,) for s in every))
 
     @cached_property
     def first_panels(self) -> Array:

@@ -3,15 +3,18 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 _PROCESS_BYTES = 160e6  # a worker with NumPy, xarray and Zarr loaded
 _PASSING_BYTES = 80e6  # BLAS's buffers, Dask's messages, and what the allocator holds back
-_USABLE = 0.7  # Dask starts spilling at 70% of a worker's limit
+USABLE = 0.7  # Dask starts spilling at 70% of a worker's limit
 
 
 @dataclass(frozen=True)
 class Resources:
+    """A cluster as the planner sees it: equal workers and a client, or the threads of a process."""
+
     workers: int
     threads: int  # of each worker
     memory: float  # of each worker
@@ -29,7 +32,7 @@ class Resources:
     @property
     def budget(self) -> float:
         """The bytes that one worker may fill with arrays."""
-        return _USABLE * self.memory - _PROCESS_BYTES * (not self.in_process)
+        return USABLE * self.memory - _PROCESS_BYTES * (not self.in_process)
 
 
 def machine_memory() -> float:
@@ -39,3 +42,8 @@ def machine_memory() -> float:
         if path.exists() and (text := path.read_text().strip()).isdigit():
             limits.append(float(text))
     return min(limits)
+
+
+def size_text(size: float) -> str:
+    power = int(np.clip(np.log10(max(size, 1) * 1.0005) // 3, 0, 5))
+    return f"{size / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"

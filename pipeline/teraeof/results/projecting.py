@@ -14,7 +14,7 @@ from teraeof.graph.gridded import from_grids
 from teraeof.graph.passes import Passes, start_passes
 from teraeof.graph.tally import Panel, Tally
 from teraeof.operators import kernels
-from teraeof.planning.planner import Requirements
+from teraeof.planning.requirements import Requirements
 from teraeof.preparation.baseline import BASELINE_NAMES, BaselineRemover
 from teraeof.preparation.extremes import Extremes, extremes_of
 from teraeof.preparation.terms import Terms
@@ -107,7 +107,9 @@ class Projection:
         width: int,
     ) -> dict[Any, Any]:
         field, record = self.field, self.record
-        needs = Requirements(width, field.precision, "krylov", False, block=width, scratch=2)
+        needs = Requirements(
+            width, field.precision, "krylov", False, own_width=lambda _: width, scratch=2
+        )
         passes: Passes = start_passes(
             field, needs, tuple(record.options.get("missing_value") or ())
         )

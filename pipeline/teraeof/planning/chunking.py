@@ -1,0 +1,67 @@
+"""The stored chunks, and the layouts that can be made by joining them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+
+from teraeof.planning.layout import Layout, PanelKind
+from teraeof.planning.resources import Resources
+from teraeof.sources.field import Field
+from teraeof.sources.tiling import Tiling
+
+_PANEL_BYTES = 64e6
+_LONE_CHUNK_BYTES = 16e6
+_PANEL_ROWS = 128  # below this, adding a panel's product to the total costs as much as making it
+
+
+@dataclass(frozen=True, eq=False)
+class Chunking:
+    """All that the planner knows of a field: each variable's chunks, and how they are reached."""
+
+    rows: tuple[Tiling, ...]
+    columns: tuple[Tiling, ...]
+    is_remote: bool
+    is_dask: bool  # then every chunk is a task of its own
+
+    @classmethod
+    def of(cls, field: Field) -> "Chunking":
+        return cls(
+            tuple(part.chunks(part.sample_dims) for part in field.parts),
+            tuple(part.chunks(part.space_dims) for part in field.parts),
+            any(part.is_remote for part in field.parts),
+            any(part.backend.graph for part in field.parts),
+        )
+
+    @cached_property
+    def stored(self) -> Layout:
+        """The layout with a panel for each chunk."""
+        return Layout("tiles", self.rows, self.columns)
+
+    def cut_freely(self) -> "Chunking":
+        """As if every cell were stored apart, which is how threads can treat a shared cache."""
+        return replace(self, columns=tuple(Tiling.of_single(one.shape) for one in self.columns))
+
+    def is_cut_by(self, layout: Layout) -> bool:
+        pairs = zip(layout.columns, self.columns, strict=True)
+        return any(len(strips.shared_with(chunks)) < len(strips) for strips, chunks in pairs)
+
+    def layout(self, kind: PanelKind, have: Resources, itemsize: int, shrink: float) -> Layout:
+        """Panels of up to 64 MB, over ``shrink``, and enough of them to keep every thread busy."""
+        n, p = self.stored.n, self.stored.p
+        room = min(_PANEL_BYTES, have.budget / have.threads / 4) / shrink / itemsize
+        target = min(room, max(n * p / (16 * have.slots), 4e6 / itemsize))
+        if kind == "maps":
+            tall = min(_PANEL_ROWS * p, 4 * room, n * p / (8 * have.slots))
+            rows = reduce(Tiling.shared_with, self.rows).merged(max(target, tall) / p)
+            columns = tuple(c.merged(max(target / rows.largest, 2**14)) for c in self.columns)
+            return Layout(kind, (rows,) * len(columns), columns)
+        if kind == "series":
+            # Chunks side by side must be copied into their panel; a lone one is decoded in place.
+            lone = self.stored.largest_panel * itemsize >= _LONE_CHUNK_BYTES
+            columns = tuple(c.merged(0 if lone else target / n) for c in self.columns)
+            return Layout(kind, tuple(rows.whole() for rows in self.rows), columns)
+        columns = tuple(
+            c.merged(target / max(r.largest, min(_PANEL_ROWS, n)))
+            for r, c in zip(self.rows, self.columns, strict=True)
+        )
+        merged = (r.merged(target / c.largest) for r, c in zip(self.rows, columns, strict=True))
+        return Layout(kind, tuple(merged), columns)

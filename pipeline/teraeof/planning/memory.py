@@ -1,0 +1,97 @@
+"""The memory model: a schedule's peak as a sum of named terms."""
+
+import math
+from typing import NamedTuple
+
+from teraeof.planning.resources import USABLE, size_text
+from teraeof.planning.schedule import FAN_IN, Schedule
+from teraeof.planning.width import vector_length
+from teraeof.solvers.krylov import BLOCKS_KEPT
+from teraeof.sources.zarr_reader import AHEAD_BYTES
+
+_DECODED_COPIES = 3  # of a chunk: as stored, decoded and unpacked
+_SUM_COPIES = 2  # a running sum, and the product that is being added to it
+_WORKING_BLOCKS = 6  # residuals, Ritz vectors and their weighted copies
+
+
+class MemoryTerm(NamedTuple):
+    """One thing that a run holds, in bytes, and why."""
+
+    name: str
+    size: float
+    reason: str
+
+    def __str__(self) -> str:
+        return f"{self.name}, {size_text(self.size)}: {self.reason}"
+
+
+def total(terms: list[MemoryTerm]) -> int:
+    return int(sum(term.size for term in terms))
+
+
+def largest(terms: list[MemoryTerm]) -> MemoryTerm:
+    return max(terms, key=lambda term: term.size)
+
+
+def fits(schedule: Schedule) -> bool:
+    return fits_worker(schedule) and fits_client(schedule)
+
+
+def fits_worker(schedule: Schedule) -> bool:
+    have = schedule.resources
+    return total(on_worker(schedule)) <= have.overhead + have.budget
+
+
+def fits_client(schedule: Schedule) -> bool:
+    return total(on_client(schedule)) <= USABLE * schedule.resources.client_memory
+
+
+def on_worker(schedule: Schedule) -> list[MemoryTerm]:
+    """What the fullest worker holds. On threads, that process is the client too."""
+    layout, needs, have = schedule.layout, schedule.needs, schedule.resources
+    item, batches = needs.dtype.itemsize, len(schedule.batches)
+    panel, chunk = item * layout.largest_panel, item * schedule.chunking.stored.largest_panel
+    reading = _DECODED_COPIES * chunk + min(AHEAD_BYTES, schedule.size)
+    reading += panel * schedule.chunking.is_dask
+    rows = layout.n / batches if layout.kind == "maps" else layout.n
+    cells = min(layout.p, layout.widest_strip * max(map(len, schedule.shards)))
+    sharing = 1 if layout.kind == "maps" or schedule.sharded else min(batches, FAN_IN)
+    partial_sum = max(layout.widest_strip, cells / sharing) * schedule.bytes_per_cell
+    block = 0 if schedule.is_fused else item * schedule.columns
+    # Workers copy their cache as they prepare it, a batch at a time, and it is never quite even.
+    copied = 0 if have.in_process else (have.threads + 1) / batches
+    terms = [
+        ("libraries", have.overhead, "Python, NumPy, xarray and Dask themselves"),
+        ("panels", have.threads * panel * (1 + needs.scratch), "one a thread, and room to work"),
+        ("chunks", have.threads * reading, "each thread decodes one and fetches the next"),
+        ("series", have.threads * _SUM_COPIES * 8 * rows * schedule.columns, "each thread's X·V"),
+        ("sums by cell", have.threads * _SUM_COPIES * partial_sum, "each thread's moments or Xᵀ·Y"),
+        ("waiting sums", _waiting(schedule) * partial_sum / 2, "finished tasks' sums, unmerged"),
+        ("inputs", cells * (8 * needs.floats_per_cell + block), "the baselines, and the block"),
+        ("cache", schedule.cached * schedule.size * (1 / have.workers + copied), "decoded data"),
+    ]
+    return [MemoryTerm(*term) for term in terms] + on_client(schedule) * have.in_process
+
+
+def on_client(schedule: Schedule) -> list[MemoryTerm]:
+    layout, needs = schedule.layout, schedule.needs
+    keeps_basis = needs.solver == "krylov" and not needs.own_width
+    blocks = _WORKING_BLOCKS + 2 * BLOCKS_KEPT * keeps_basis
+    column = 8 * (vector_length(needs, layout) + layout.n)
+    gathered = layout.p * (not schedule.sharded or schedule.resources.in_process)
+    ends = 4 * needs.halo * len(schedule.batches) * (layout.kind == "maps")
+    terms = [
+        ("basis", blocks * max(schedule.block, needs.n_modes) * column, "the solver's vectors"),
+        ("gathered sums", _SUM_COPIES * schedule.bytes_per_cell * gathered, "a pass's, by cell"),
+        ("lag windows", ends * layout.p * needs.dtype.itemsize, "maps at the ends of each task"),
+    ]
+    return [MemoryTerm(*term) for term in terms]
+
+
+def _waiting(schedule: Schedule) -> float:
+    """The most partial sums that one worker holds while the tree adds up a shard's."""
+    if schedule.sharded and schedule.layout.kind == "series":
+        return 0
+    sums = len(schedule.batches) / len(schedule.shards)
+    levels = math.ceil(math.log(sums, FAN_IN))
+    return min(sums, FAN_IN + min(sums / schedule.resources.workers, FAN_IN * levels))

@@ -1,0 +1,35 @@
+"""What an analysis tells the planner about itself."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from teraeof.planning.layout import PanelKind
+
+
+@dataclass(frozen=True)
+class Requirements:
+    """What an analysis asks of each pass. It names no layout: the planner chooses that."""
+
+    n_modes: int
+    dtype: np.dtype[Any]
+    solver: str = "auto"
+    cache: bool | str = "auto"
+    copies: int = 1  # columns multiplied for each vector: lags, or real and imaginary parts
+    own_width: Callable[[int], int] | None = None  # by number of modes, where no basis is kept
+    floats_per_cell: int = 4  # what the survey gathers
+    scratch: float = 0.5  # working space of a kernel, in panels
+    vectors: Literal["maps", "series"] | None = None  # where the solver takes only one of them
+    gathers_cells: bool = False  # the client needs a value for every cell
+    has_start: bool = False  # the first block also holds an earlier result
+    halo: int = 0  # how many neighbouring samples a window reaches over
+    links_cells: bool = False  # W joins any two cells, so that no strip can be multiplied alone
+
+    @property
+    def kinds(self) -> tuple[PanelKind, ...]:
+        """The kinds of panel that can serve."""
+        if self.vectors is None:
+            return ("maps", "series", "tiles")
+        return ("maps",) if self.vectors == "maps" else ("series", "tiles")

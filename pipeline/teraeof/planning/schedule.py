@@ -1,0 +1,99 @@
+"""One way to run an analysis: its layout and block, and how panels are shared among tasks."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from teraeof.planning.chunking import Chunking
+from teraeof.planning.layout import Layout, runs
+from teraeof.planning.requirements import Requirements
+from teraeof.planning.resources import Resources
+
+FAN_IN = 4  # partial sums that one task of the tree adds up
+_BATCH_BYTES = 2e9
+_CACHED_BATCH_BYTES = 256e6
+_MAX_BATCHES = 20_000
+
+
+class Batch(NamedTuple):
+    """The run of panels that one task streams."""
+
+    shard: int
+    panels: range
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """The planner's decisions. ``te.plan`` shows them as a ``Plan``."""
+
+    chunking: Chunking
+    needs: Requirements  # with the solver and the precision settled
+    resources: Resources
+    layout: Layout
+    block: int
+    cached: bool
+    sharded: bool
+    batch_count: int | None = None  # where it is not left to the size of the data
+
+    @property
+    def size(self) -> int:
+        """The bytes of decoded data."""
+        return self.layout.n * self.layout.p * self.needs.dtype.itemsize
+
+    @property
+    def columns(self) -> int:
+        """The widest product of any pass. The last on series takes patterns and residuals."""
+        last = 0 if self.layout.kind == "maps" or self.needs.own_width else 2 * self.needs.n_modes
+        return self.needs.copies * max(self.block, last)
+
+    @property
+    def is_fused(self) -> bool:
+        """Whether Xᵀ·Y is used up strip by strip, so that no step holds it for all cells."""
+        needs = self.needs
+        return self.layout.kind == "series" and not needs.own_width and not needs.links_cells
+
+    @property
+    def bytes_per_cell(self) -> int:
+        """What a pass sums for each cell, in float64."""
+        kept = 2 * self.needs.n_modes * self.needs.copies if self.is_fused else self.columns
+        return 8 * (kept + self.needs.floats_per_cell)
+
+    @property
+    def _wanted_batches(self) -> int:
+        """Few enough that their partial sums cost little, and enough to fill every thread."""
+        layout, have = self.layout, self.resources
+        if self.batch_count or self.chunking.is_dask:
+            return self.batch_count or layout.panels
+        summed = {"maps": layout.p, "series": layout.n, "tiles": max(layout.widest_strip, layout.n)}
+        batch_bytes = max(_BATCH_BYTES, 64 * self.bytes_per_cell * summed[layout.kind])
+        if self.cached and not have.in_process:
+            batch_bytes = _CACHED_BATCH_BYTES
+        return min(have.slots * math.ceil(self.size / have.slots / batch_bytes), _MAX_BATCHES)
+
+    @cached_property
+    def shards(self) -> list[range]:
+        """The strips whose sums stay together. Unsharded, that is all of them."""
+        layout, have = self.layout, self.resources
+        if not self.sharded:
+            return [range(layout.strips)]
+        small = math.ceil(layout.p * self.bytes_per_cell / (have.budget / have.threads / 16))
+        return runs(0, layout.strips, max(self._wanted_batches, small, 4 * have.slots))
+
+    @cached_property
+    def batches(self) -> list[Batch]:
+        if not self.sharded:
+            return [Batch(0, run) for run in runs(0, self.layout.panels, self._wanted_batches)]
+        first, each = self.layout.first_panels, self._wanted_batches // len(self.shards)
+        return [
+            Batch(number, run)
+            for number, shard in enumerate(self.shards)
+            for run in runs(first[shard.start], first[shard.stop], each)
+        ]
+
+    @cached_property
+    def cache_layout(self) -> Layout | None:
+        """How the cache is filled, where the panels cut across the stored chunks."""
+        if not self.chunking.is_cut_by(self.layout):
+            return None
+        return self.chunking.layout("tiles", self.resources, self.needs.dtype.itemsize, 1)
