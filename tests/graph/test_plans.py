@@ -1,13 +1,15 @@
 """Reads, tasks and graph sizes are guarded by counting."""
 
 import pickle
+import re
 import weakref
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import xarray as xr
 from dask.system import CPU_COUNT
-from dask.utils import key_split
+from dask.utils import key_split, parse_bytes
 
 import teraeof as te
 from benchmarks.archives import GIANTS, empty_archive
@@ -21,7 +23,7 @@ from teraeof.planning.resources import Resources
 from teraeof.planning.width import choose_solver
 
 LAPTOP = Resources(2, 1, 2e9, 8e9, in_process=False)
-REFERENCE = (4000, 240, 480)
+REFERENCE, MAPS = (4000, 240, 480), (32, 240, 480)
 
 
 def archive_plan(shape, chunks, have=LAPTOP, n_modes=10, **options):
@@ -51,13 +53,42 @@ def test_the_rule_for_the_solver():
     ] == ["direct", "direct", "krylov", "direct"]
 
 
-def test_a_job_that_cannot_fit_is_refused_with_a_remedy():
-    with pytest.raises(
-        te.InputError, match=r"per worker, and each has 2 GB.*smaller chunks than 1.84 GB"
-    ):
-        archive_plan(REFERENCE, REFERENCE)
-    with pytest.raises(te.InputError, match="cache='auto'"):
-        archive_plan((40_000, 240, 480), (32, 240, 480), cache=True)
+def refusal(*arguments, **options):
+    with pytest.raises(te.InputError) as refused:
+        archive_plan(*arguments, **options)
+    return str(refused.value)
+
+
+def test_a_plan_shows_its_largest_need():
+    roomy = Resources(2, 1, 8e9, 8e9, False)
+    assert re.search(r"largest +1.\d+ GB of cache", repr(archive_plan(REFERENCE, MAPS, roomy)))
+
+
+def test_a_refusal_names_the_largest_need_and_only_remedies_that_work():
+    said = refusal(REFERENCE, REFERENCE)
+    assert re.search(r"per worker, and each has 2 GB.* 5.56 GB of chunks", said)
+    assert "fewer modes" not in said and "thread" not in said.partition("To make it fit")[2]
+    chunks = re.search(r"smaller chunks than 1.84 GB, such as \((.*)\)", said)[1]
+    assert archive_plan(REFERENCE, tuple(map(int, chunks.split(",")))).peak_memory < LAPTOP.memory
+    limit = parse_bytes(re.search(r"limit\) to (\S+ GB)", said)[1])
+    assert archive_plan(REFERENCE, REFERENCE, replace(LAPTOP, memory=limit)).peak_memory < limit
+
+
+def test_a_cache_that_cannot_fit_is_not_blamed_on_the_modes():
+    said = refusal((40_000, 240, 480), MAPS, cache=True)
+    assert "of cache" in said and "cache='auto'" in said
+    assert "modes" not in said and "chunks" not in said
+
+
+def test_the_threads_and_modes_of_a_remedy_fit():
+    shape, chunks, have = (9000, 720, 1440), (1, 720, 1440), Resources(4, 16, 4e9, 8e9, False)
+    threads = int(re.search(r"run (\d+) thread", refusal(shape, chunks, have))[1])
+    assert archive_plan(shape, chunks, replace(have, threads=threads)).peak_memory < 4e9
+    have = Resources(4, 1, 64e9, 1e8, False)
+    said = refusal(shape, chunks, have, 200, solver="krylov")
+    assert "on the client" in said and "give the client" in said and "memory limit" not in said
+    modes = int(re.search(r"n_modes=(\d+)", said)[1])
+    assert archive_plan(shape, chunks, have, modes).client_memory < 1e8
 
 
 @pytest.mark.parametrize("name", GIANTS)

@@ -45,7 +45,8 @@ def regress(data: Source, index: xr.DataArray | Location, **options: Any) -> Any
     run = Run(field, replace(chosen, solver="krylov"), gappy=True)
     journal = journal_for("regress", replace(chosen, checkpoint=None), dict)
     passes = run.begin(
-        run.needs(y.shape[1], own_width=lambda _: 5 * y.shape[1], scratch=4), journal
+        run.needs(y.shape[1], own_width=lambda _: 5 * y.shape[1], scratch=4, modes_option=None),
+        journal,
     )
     anomalies = run.survey()
     weights = anomalies.omega[:, None] * ~np.isnan(y)

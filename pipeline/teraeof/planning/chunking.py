@@ -40,6 +40,13 @@ class Chunking:
         """As if every cell were stored apart, which is how threads can treat a shared cache."""
         return replace(self, columns=tuple(Tiling.of_single(one.shape) for one in self.columns))
 
+    def rechunked(self, values: float) -> "Chunking":
+        """As if the data were stored in runs of about that many values, samples first."""
+        columns = tuple(one.merged(values) for one in self.cut_freely().columns)
+        pairs = zip(self.rows, columns, strict=True)
+        rows = tuple(Tiling.of_single(r.shape).merged(values / c.largest) for r, c in pairs)
+        return replace(self, rows=rows, columns=columns)
+
     def is_cut_by(self, layout: Layout) -> bool:
         pairs = zip(layout.columns, self.columns, strict=True)
         return any(len(strips.shared_with(chunks)) < len(strips) for strips, chunks in pairs)

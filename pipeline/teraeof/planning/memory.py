@@ -22,7 +22,7 @@ class MemoryTerm(NamedTuple):
     reason: str
 
     def __str__(self) -> str:
-        return f"{self.name}, {size_text(self.size)}: {self.reason}"
+        return f"{size_text(self.size)} of {self.name} ({self.reason})"
 
 
 def total(terms: list[MemoryTerm]) -> int:
@@ -60,15 +60,20 @@ def on_worker(schedule: Schedule) -> list[MemoryTerm]:
     block = 0 if schedule.is_fused else item * schedule.columns
     # Workers copy their cache as they prepare it, a batch at a time, and it is never quite even.
     copied = 0 if have.in_process else (have.threads + 1) / batches
+    summed = f"each thread adds up {schedule.bytes_per_cell // 8} numbers a cell: moments, or Xᵀ·Y"
     terms = [
         ("libraries", have.overhead, "Python, NumPy, xarray and Dask themselves"),
-        ("panels", have.threads * panel * (1 + needs.scratch), "one a thread, and room to work"),
+        ("panels", have.threads * panel * (1 + needs.scratch), "each thread works on one"),
         ("chunks", have.threads * reading, "each thread decodes one and fetches the next"),
         ("series", have.threads * _SUM_COPIES * 8 * rows * schedule.columns, "each thread's X·V"),
-        ("sums by cell", have.threads * _SUM_COPIES * partial_sum, "each thread's moments or Xᵀ·Y"),
+        ("sums by cell", have.threads * _SUM_COPIES * partial_sum, summed),
         ("waiting sums", _waiting(schedule) * partial_sum / 2, "finished tasks' sums, unmerged"),
         ("inputs", cells * (8 * needs.floats_per_cell + block), "the baselines, and the block"),
-        ("cache", schedule.cached * schedule.size * (1 / have.workers + copied), "decoded data"),
+        (
+            "cache",
+            schedule.cached * schedule.size * (1 / have.workers + copied),
+            "the decoded data",
+        ),
     ]
     return [MemoryTerm(*term) for term in terms] + on_client(schedule) * have.in_process
 
@@ -81,8 +86,12 @@ def on_client(schedule: Schedule) -> list[MemoryTerm]:
     gathered = layout.p * (not schedule.sharded or schedule.resources.in_process)
     ends = 4 * needs.halo * len(schedule.batches) * (layout.kind == "maps")
     terms = [
-        ("basis", blocks * max(schedule.block, needs.n_modes) * column, "the solver's vectors"),
-        ("gathered sums", _SUM_COPIES * schedule.bytes_per_cell * gathered, "a pass's, by cell"),
+        (
+            "basis vectors",
+            blocks * max(schedule.block, needs.n_modes) * column,
+            "the solver keeps them",
+        ),
+        ("gathered sums", _SUM_COPIES * schedule.bytes_per_cell * gathered, "what a pass returns"),
         ("lag windows", ends * layout.p * needs.dtype.itemsize, "maps at the ends of each task"),
     ]
     return [MemoryTerm(*term) for term in terms]

@@ -55,6 +55,7 @@ def plan_of(schedule: Schedule) -> Plan:
         "reads": "1, then cached in memory" if schedule.cached else f"about {reads}",
         "tasks": f"{tasks:,} per pass",
         "peak memory": f"{size_text(peak)} per worker, {size_text(client)} on the client",
+        "largest": str(memory.largest(memory.on_worker(schedule))),
     }
     chosen = needs.solver, schedule.block, panels, schedule.cached, schedule.sharded
     return Plan(*chosen, reads, tasks, schedule.size, peak, client, facts)

@@ -17,6 +17,7 @@ class Requirements:
     dtype: np.dtype[Any]
     solver: str = "auto"
     cache: bool | str = "auto"
+    modes_option: str | None = "n_modes"  # what sets their number, where the user can
     copies: int = 1  # columns multiplied for each vector: lags, or real and imaginary parts
     own_width: Callable[[int], int] | None = None  # by number of modes, where no basis is kept
     floats_per_cell: int = 4  # what the survey gathers

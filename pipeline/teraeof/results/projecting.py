@@ -108,7 +108,13 @@ class Projection:
     ) -> dict[Any, Any]:
         field, record = self.field, self.record
         needs = Requirements(
-            width, field.precision, "krylov", False, own_width=lambda _: width, scratch=2
+            width,
+            field.precision,
+            "krylov",
+            False,
+            own_width=lambda _: width,
+            scratch=2,
+            modes_option=None,
         )
         passes: Passes = start_passes(
             field, needs, tuple(record.options.get("missing_value") or ())
