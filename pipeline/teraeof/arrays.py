@@ -1,8 +1,26 @@
-"""Type names shared by every layer."""
+"""Array types and operations that every layer shares."""
 
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Rows = slice | Array
+
+
+def map_arrays(function: Callable[..., Array], first: Any, *others: Any) -> Any:
+    """Apply a function to arrays, or field by field to dictionaries or named tuples of arrays."""
+    if isinstance(first, dict):
+        return {k: map_arrays(function, v, *(one[k] for one in others)) for k, v in first.items()}
+    if isinstance(first, tuple):
+        fields = zip(first, *others, strict=True)
+        return type(first)(*(map_arrays(function, *each) for each in fields))
+    return None if first is None else function(first, *others)
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """top / bottom, and zero where the bottom is."""
+    shape = np.broadcast_shapes(np.shape(top), np.shape(bottom))
+    return np.divide(top, bottom, out=np.zeros(shape), where=bottom != 0)

@@ -5,11 +5,12 @@ from dask.task_spec import TaskRef
 
 from teraeof.analyses.eof import planned
 from teraeof.graph.executor import Executor, add_tree, task_name
-from teraeof.graph.passes import Passes
-from teraeof.graph.progress import ProgressTracker
+from teraeof.graph.opaque import Opaque
+from teraeof.graph.panel_source import PanelSource, Removal
+from teraeof.graph.panels import Companions
 from teraeof.graph.strips import PerStrip
-from teraeof.graph.tally import Opaque, merge
-from teraeof.graph.tasks import Call
+from teraeof.graph.sums import merge
+from teraeof.graph.tasks import Call, Work
 from teraeof.operators import kernels
 from teraeof.planning.plan import plan_of
 from teraeof.sources.field import open_field
@@ -32,16 +33,17 @@ class _Client:
 
 def pass_graph(store, have, n_modes=10):
     plan, client = planned(store, n_modes, {"cache": False}, have), _Client()
-    passes = Passes(open_field(store), plan, Executor(client), ProgressTracker(None))
+    source = PanelSource(open_field(store), plan, Executor(client), (), Companions())
     held = PerStrip([_Sent(task_name("baseline")) for _ in plan.shards])
-    passes.prepare(None, held)
     series = np.zeros((plan.layout.n, plan.block), "f4")
     call = (
-        (kernels.through_time, [None])
+        (kernels.on_maps, [None])
         if plan.layout.kind == "maps"
-        else (kernels.to_space, [series])
+        else (kernels.project_on_series, [series])
     )
-    graph, shards = passes.feed.graph("project", Opaque(Call(*call)), [held])
+    graph, shards = source.graph(
+        "project", Opaque(Work([Call(*call)])), [held], Removal(Opaque(None), held)
+    )
     add_tree(
         graph,
         task_name("sum"),

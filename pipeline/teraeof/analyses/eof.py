@@ -11,10 +11,11 @@ from teraeof.analyses.run import Run, journal_for
 from teraeof.analyses.starts import Start
 from teraeof.analyses.truncation import Truncation
 from teraeof.errors import InputError
+from teraeof.graph.cluster import client_for, resources_of
 from teraeof.graph.journal import Journal
-from teraeof.graph.passes import schedule_for
 from teraeof.operators.covariance import CovarianceOnMaps, CovarianceOnSeries
 from teraeof.operators.persistence import Persistence
+from teraeof.operators.survey import Guess
 from teraeof.planning.plan import Plan, plan_of
 from teraeof.planning.refusal import fitting_schedule
 from teraeof.planning.resources import Resources
@@ -89,11 +90,8 @@ def fit(
     passes = run.begin(run.needs(most, has_start=previous is not None), journal)
     spare = max(passes.schedule.block - most, 0)
     known = start.vectors(run.in_space, first)
-    anomalies = run.survey(
-        (first + spare) * (passes.schedule.needs.solver == "krylov"),
-        known,
-        start.mean() if run.in_space else None,
-    )
+    guess = Guess(lambda: known, lambda: known, start.mean)
+    anomalies = run.survey((first + spare) * (passes.schedule.needs.solver == "krylov"), guess)
     persistence = Persistence(anomalies, journal)
     operator = CovarianceOnMaps(anomalies) if run.in_space else CovarianceOnSeries(anomalies)
     solver = solving.solver_for(run, operator, first, spare, known)
@@ -161,8 +159,5 @@ def planned(
     run = Run(chosen.open(data), chosen)
     most = Truncation(n_modes, **own).counts(run.most_modes, run.size_text)[1]
     needs = run.needs(most, has_start=options.get("start") is not None)
-    return (
-        fitting_schedule(run.field, needs, have)
-        if have
-        else schedule_for(run.field, needs, chosen.memory_limit)[0]
-    )
+    have = have or resources_of(client_for(run.field), chosen.memory_limit)
+    return fitting_schedule(run.field, needs, have)

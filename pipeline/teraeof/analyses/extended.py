@@ -1,6 +1,6 @@
 """Extended EOFs, also known as multichannel singular spectrum analysis."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -12,10 +12,12 @@ from teraeof.analyses.options import Options, mode_count
 from teraeof.analyses.run import Run, journal_for
 from teraeof.arrays import Array
 from teraeof.errors import InputError
+from teraeof.graph.panels import Panel
 from teraeof.graph.strips import PerStrip
-from teraeof.graph.tally import Panel, Tally
+from teraeof.graph.sums import Sums
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.covariance import CovarianceOnSeries
+from teraeof.operators.energies import Energies
 from teraeof.operators.kernels import times_series
 from teraeof.operators.lagged import LaggedOnMaps
 from teraeof.operators.views import Lagged, lag_windows
@@ -53,14 +55,15 @@ def extended_eof(
     asked = {"n_modes": n_modes, "lags": steps.tolist()}
     journal = journal_for("extended", chosen, lambda: run.identity() | asked)
     needs = run.needs(count, copies=len(steps), halo=int(np.ptp(steps)), scratch=1.5)
-    passes = run.begin(needs, journal)
+    run.begin(needs, journal)
     anomalies = run.survey()
+    passes = anomalies.passes
     anchors, view = _windows(anomalies, steps, centred)
     in_time = CovarianceOnSeries(anomalies, view)
-    means, total = _means_and_variance(in_time, view)
+    means, variances, total = _means_and_variance(in_time, view)
     operator: CovarianceOnSeries | LaggedOnMaps = in_time
     if run.in_space:
-        operator = LaggedOnMaps(anomalies, view, passes.joined(means, "patterns").ravel())
+        operator = LaggedOnMaps(anomalies, view, passes.join(means, float).ravel())
     modes = solving.leading_modes(run, operator, count, isinstance(n_modes, int))
 
     pcs, omega = np.full((field.n, len(modes.eigenvalues)), np.nan), np.zeros(field.n)
@@ -69,7 +72,7 @@ def extended_eof(
     modes = replace(modes, pcs=pcs)
     root = recording.by_mode_and_sample(run, anomalies, modes, total, sample_weights=weights)
     patterns = recording.pattern_arrays(anomalies, modes.patterns, lagged=True)
-    arrays = passes.map("result", _with_means, patterns, means)
+    arrays = passes.map("result", _with_means, patterns, means, variances)
     details = {"converged": modes.converged}
     record = recording.record_of("extended", run, anomalies, arrays, root, asked, details, steps)
     return ExtendedResult(record, field)
@@ -86,33 +89,39 @@ def _windows(anomalies: Anomalies, steps: Array, centred: bool) -> tuple[Array, 
     return anchors, Lagged(rows, anomalies.field.n, omega * used / omega.sum(), centred)
 
 
-def _means_and_variance(operator: CovarianceOnSeries, view: Lagged) -> tuple[PerStrip, float]:
-    """Each lagged copy's mean and variance, and the total variance, in one read."""
-    anomalies, omega = operator.anomalies, view.omega
-    passes, averaging = operator.passes, replace(view, centred=False).expand(omega[:, None])
-    if anomalies.matrix is None:
-        anomalies.request_energies()
-    _, sums = passes.fold("lag-means", _lag_sums, averaging.astype(passes.dtype))
-    means = passes.keep(passes.map("lag-means", _lag_moments, sums, omega.sum(), view.centred))
-    squares = omega @ anomalies.energies[view.windows].sum(1)
+def _means_and_variance(
+    operator: CovarianceOnSeries, view: Lagged
+) -> tuple[PerStrip[Array], PerStrip[Array], float]:
+    """Each lagged copy's mean and variance (cells × lags), and the total variance, in one read."""
+    anomalies, passes, omega = operator.anomalies, operator.passes, view.omega
+    energies = anomalies.energies or Energies(passes, anomalies.weights, None)
+    averaging = replace(view, centred=False).expand(omega[:, None]).astype(passes.dtype)
+    sums = passes.fold("lag-means", _lag_sums, averaging).by_strip
+    means = passes.keep(passes.map("lag-means", _lag_means, sums, omega.sum(), view.centred))
+    variances = passes.keep(passes.map("lag-means", _lag_variances, sums, means, omega.sum()))
+    squares = omega @ energies.by_sample[view.windows].sum(1)
     squares -= omega.sum() * operator.squares(means).sum()
-    operator.passes.tracker.finish("lag means")
-    return means, squares / operator.divisor
+    passes.tracker.finish("lag means")
+    return means, variances, squares / operator.divisor
 
 
-def _lag_sums(panel: Panel, tally: Tally, weights: Array) -> None:
+def _lag_sums(panel: Panel, sums: Sums, weights: Array) -> None:
+    """[Σ x | Σ x²] over each lag's samples."""
     for slab in panel:
-        for name, values in (("sum", slab.values), ("squares", slab.values**2)):
-            tally.add_strip(name, slab, times_series(values, weights[slab.rows]))
+        powers = slab.values, slab.values**2
+        sums.add_strip(slab, np.hstack([times_series(x, weights[slab.rows]) for x in powers]))
 
 
-def _lag_moments(_: int, sums: Mapping[str, Array], n: float, centred: bool) -> dict[str, Array]:
-    means = centred * sums["sum"].astype(float) / n
-    return {"patterns": means, "variance": (sums["squares"] - n * means**2) / (n - 1)}
+def _lag_means(sums: Array, n: float, centred: bool) -> Array:
+    return centred * np.hsplit(sums, 2)[0].astype(float) / n
 
 
-def _with_means(_: int, arrays: dict[str, Array], means: Mapping[str, Array]) -> dict[str, Array]:
-    return arrays | {"lag_mean": means["patterns"], "lag_variance": means["variance"]}
+def _lag_variances(sums: Array, means: Array, n: float) -> Array:
+    return (np.hsplit(sums, 2)[1] - n * means**2) / (n - 1)
+
+
+def _with_means(arrays: dict[str, Array], means: Array, variances: Array) -> dict[str, Array]:
+    return arrays | {"lag_mean": means, "lag_variance": variances}
 
 
 def _checked(lags: int | Iterable[int]) -> Array:

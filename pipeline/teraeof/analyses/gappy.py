@@ -15,6 +15,7 @@ from teraeof.analyses.run import Run, journal_for
 from teraeof.arrays import Array
 from teraeof.errors import InputError, check_choice, warn
 from teraeof.graph.journal import Journal
+from teraeof.graph.panels import Companions
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.holdout import Clouds, Hide, given_mask
 from teraeof.operators.sweeps import Sweeps
@@ -111,10 +112,10 @@ def fit_gappy(
     )
     if field.n * field.p < _FLOAT32_ABOVE or (asked.method == "weighted" and not asked.shrinkage):
         needs = replace(needs, dtype=np.dtype(float))
-    run.begin(needs, journal, companions)
+    run.begin(needs, journal, Companions(**companions))
     anomalies = run.survey(min(rank + _SPARE, field.n, field.p) * (asked.method != "pairwise"))
     data = Sweeps(anomalies)
-    hide = given_mask if "held_out" in companions else Clouds(anomalies.layout, run.options.seed)
+    hide = given_mask if "held_out" in companions else Clouds(field, run.options.seed)
     if asked.method == "pairwise":
         finished = _pairwise(anomalies, data, rank, hide if validating else None)
     else:

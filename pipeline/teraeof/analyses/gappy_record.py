@@ -8,13 +8,12 @@ import numpy as np
 
 from teraeof.analyses import recording
 from teraeof.analyses.run import Run
-from teraeof.arrays import Array
+from teraeof.arrays import Array, ratio
 from teraeof.errors import warn
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.signs import signs
 from teraeof.operators.sweeps import Sweeps
 from teraeof.preparation import leverage
-from teraeof.preparation.moments import ratio
 from teraeof.results.record import Record
 from teraeof.solvers import factors as algebra
 from teraeof.solvers.alternating import LeastSquares, own_state
@@ -63,7 +62,7 @@ def _orthonormal_change(
     factors: dict[Axis, Factor], anomalies: Anomalies, finished: Finished
 ) -> Array:
     """T that gives eᵀWe = 1 and uncorrelated PCs, from the factors' own small Gram matrices."""
-    rank, weights = finished.fit.rank, anomalies.diagonal
+    rank, weights = finished.fit.rank, anomalies.cell_weights
     bare = {side: Factor(factor.means) for side, factor in factors.items()}
     change = np.eye(bare["dates"].means.shape[1])
     if finished.eigenvalues is None:
@@ -120,7 +119,7 @@ def gappy_record(
     steps = fit.steps[:count] if fit.steps.size == rank else np.full(count, np.inf)
     modes = Modes(variances[:count], dates.means[:, :count], None, steps)
     arrays = _cell_arrays(anomalies, settled, cells, count)
-    total = float(anomalies.diagonal @ arrays["variance"])
+    total = float(anomalies.cell_weights @ arrays["variance"])
     more = _inertia_variables(anomalies, settled, dates)
     root = recording.by_mode_and_sample(run, anomalies, modes, total, **more)
     # New data come without entry weights; they count as observations of the usual weight.
@@ -136,7 +135,7 @@ def gappy_record(
         "weight_scale": usual_weight * anomalies.cells / anomalies.total_weight,
         "date_penalty": kept.T @ settled.date_penalty @ kept,
     }
-    by_strip = run.passes.cut(arrays)
+    by_strip = run.passes.split(arrays)
     return recording.record_of("gappy", run, anomalies, by_strip, root, asked, details)
 
 
@@ -144,14 +143,14 @@ def _cell_arrays(
     anomalies: Anomalies, settled: _Settled, cells: Factor, count: int
 ) -> dict[str, Array]:
     assert cells.covariances is not None
-    baseline, by_cell = anomalies.passes.whole(anomalies.baselines), settled.by_cell
+    baseline, by_cell = anomalies.passes.join(anomalies.baselines), settled.by_cell
     return {
         "eofs": cells.means[:, :count],
         "mean": baseline["mean"] + cells.means[:, count:].sum(1) * baseline.get("scale", 1),
         "variance": ratio(by_cell[:, 0], by_cell[:, 3]) * anomalies.n / (anomalies.n - 1),
         "factor_moments": cells.covariances,
         "noise": settled.noise,
-        "residual_inertia_by_cell": anomalies.diagonal * by_cell[:, 2],
+        "residual_inertia_by_cell": anomalies.cell_weights * by_cell[:, 2],
     } | _baseline_uncertainty(anomalies, baseline, by_cell)
 
 
@@ -163,13 +162,13 @@ def _baseline_uncertainty(
         return {}
     terms, layout, (squares, _, _, weight, count) = (
         anomalies.preparation.terms,
-        anomalies.layout,
+        anomalies.passes.layout,
         by_cell[:, :5].T,
     )
     squares = count * ratio(squares, weight) * np.nan_to_num(baseline.get("scale", 1)) ** 2
     freedom = np.maximum(count - terms.size - terms.detrend, 0)
     lacking, variance = np.maximum(_PRIOR_OBSERVATIONS - freedom, 0), np.empty(layout.p)
-    for cut in map(slice, layout.first_cells, layout.first_cells[1:]):
+    for cut in anomalies.field.cell_ranges:
         pooled = squares[cut].sum() / max(freedom[cut].sum(), 1)
         variance[cut] = (squares + lacking * pooled)[cut] / (freedom + lacking)[cut]
     if "leverage" not in baseline:
@@ -188,7 +187,7 @@ def _baseline_uncertainty(
 def _inertia_variables(anomalies: Anomalies, settled: _Settled, dates: Factor) -> dict[str, Any]:
     assert dates.covariances is not None
     dims, shape = anomalies.field.sample_dims, anomalies.field.sample_shape
-    total, explained, residual = anomalies.diagonal @ settled.by_cell[:, :3]
+    total, explained, residual = anomalies.cell_weights @ settled.by_cell[:, :3]
     by_date = anomalies.omega * settled.by_date[:, 2] * anomalies.total_weight / anomalies.cells
     return {
         "total_inertia": ((), total),

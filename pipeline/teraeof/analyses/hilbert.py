@@ -38,25 +38,24 @@ def hilbert_eof(data: Source, n_modes: int | str | None = None, **options: Any) 
     why = f"{run.size_text}, and a complex mode takes two samples"
     count, asked = mode_count(n_modes, min(field.n // 2, field.p), why), {"n_modes": n_modes}
     journal = journal_for("hilbert", chosen, lambda: run.identity() | asked)
-    passes = run.begin(run.needs(count, copies=2, vectors="series"), journal)
+    run.begin(run.needs(count, copies=2, vectors="series"), journal)
     anomalies = run.survey()
+    passes = anomalies.passes
     view = Analytic(unbroken(field.follows, anomalies.present), anomalies.omega)
     operator = CovarianceOnSeries(anomalies, view)
     # The transform doubles the variance of everything but the series that it sends to zero.
-    unturned = operator.to_space(view.unturned() / np.sqrt(operator.divisor), "total-variance")
+    unturned = operator.patterns_of(view.unturned() / np.sqrt(operator.divisor), "total-variance")
     total = 2 * anomalies.total_variance - operator.squares(unturned).sum()
     variances = passes.keep(passes.map("variance", _variances, anomalies.baselines, unturned))
     journal.tracker.finish("total variance")
     modes = solving.leading_modes(run, operator, count, isinstance(n_modes, int))
     root = recording.by_mode_and_sample(run, anomalies, modes, total)
     patterns = recording.pattern_arrays(anomalies, modes.patterns)
-    arrays = passes.map("result", lambda _, a, b: a | b, patterns, variances)
+    arrays = passes.map("result", lambda a, b: a | b, patterns, variances)
     details = {"converged": modes.converged}
     record = recording.record_of("hilbert", run, anomalies, arrays, root, asked, details)
     return HilbertResult(record, field)
 
 
-def _variances(
-    _: int, baseline: Mapping[str, Array], unturned: Mapping[str, Array]
-) -> dict[str, Array]:
-    return {"variance": 2 * baseline["variance"] - (unturned["patterns"] ** 2).sum(1)}
+def _variances(baseline: Mapping[str, Array], unturned: Array) -> dict[str, Array]:
+    return {"variance": 2 * baseline["variance"] - (unturned**2).sum(1)}

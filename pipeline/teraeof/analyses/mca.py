@@ -87,10 +87,8 @@ def mca(
     solving.check_count(len(values), count, n_modes is not None)
     if not converged:
         solving.warn_unconverged(runs[0], float(found.residuals.max()))
-    patterns = runs[0].passes.map(
-        "sign", lambda _, maps: maps["eofs"][:, None], found.sides[0].maps
-    )
-    turn = orientation(runs[0].passes, patterns, anomalies[0].sign_weights, found.residuals)
+    patterns = runs[0].passes.map("sign", lambda maps: maps["eofs"][:, None], found.sides[0].maps)
+    turn = orientation(runs[0].passes, patterns, anomalies[0].diagonal, found.residuals)
     ours, theirs = (np.nan_to_num(side.pcs) for side in found.sides)
     correlations = omega @ (ours * theirs) / np.sqrt((omega @ ours**2) * (omega @ theirs**2))
     root = recording.dataset(
@@ -147,7 +145,7 @@ def _solve(
     return CrossModes(pairs.singular_values, sides, residuals, *solver.squared_covariance())
 
 
-def _turned(_: int, maps: Mapping[str, Array], signs: Array) -> dict[str, Array]:
+def _turned(maps: Mapping[str, Array], signs: Array) -> dict[str, Array]:
     return {name: values * signs.astype(values.dtype) for name, values in maps.items()}
 
 

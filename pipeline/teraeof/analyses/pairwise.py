@@ -4,12 +4,10 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError
-from teraeof.graph.tally import Panel, Tally
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.cross import CrossModes, SideModes
 from teraeof.operators.holdout import Hide
-from teraeof.operators.pairs import pairwise_sums
-from teraeof.planning.layout import Layout
+from teraeof.operators.pairs import gathered_values, pairwise_sums
 from teraeof.solvers import factors as algebra
 from teraeof.solvers.subspaces import descending_eigh
 
@@ -18,7 +16,7 @@ MOST_VALUES = 100_000_000  # of each field, in a pairwise MCA
 
 
 def _cells_in_use(anomalies: Anomalies, remedy: str) -> Array:
-    used = ~np.isnan(anomalies.passes.whole(anomalies.baselines)["mean"])
+    used = ~np.isnan(anomalies.passes.join(anomalies.baselines)["mean"])
     if used.sum() > MOST_CELLS:
         raise InputError(
             f"The pairwise covariance is limited to {MOST_CELLS:,} cells with data, and there are "
@@ -40,7 +38,7 @@ def own_modes(
     """The leading positive eigenvalues, their patterns, and the negative eigenvalues."""
     used = _cells_in_use(anomalies, "method='weighted'")
     covariance = _covariance(*pairwise_sums(anomalies.passes, used, anomalies.omega, hide))
-    root = np.sqrt(anomalies.diagonal[used])
+    root = np.sqrt(anomalies.cell_weights[used])
     values, vectors = descending_eigh(root[:, None] * covariance * root)
     count = min(count, int((values > max(anomalies.floor, 1e-12 * values[0])).sum()))
     patterns = np.zeros((len(used), count))
@@ -48,26 +46,12 @@ def own_modes(
     return values[:count], patterns, values[values < -1e-6 * values[0]][::-1]
 
 
-def _collect(panel: Panel, tally: Tally, layout: Layout, used: Array) -> None:
-    for slab in panel:
-        tally.add((slab.row_tile, slab.strip), slab.values[:, used[layout.cells(slab.strip)]])
-
-
 def _gathered(anomalies: Anomalies, used: Array) -> Array:
-    layout, place = anomalies.layout, np.cumsum(used) - 1
-    if layout.n * used.sum() > MOST_VALUES:
+    if anomalies.field.n * used.sum() > MOST_VALUES:
         raise InputError(
             f"A pairwise MCA is limited to {MOST_VALUES:.0e} values a field. Use gaps='fill'."
         )
-    whole = np.empty((layout.n, used.sum()))
-    for ((part, tile), strip), values in anomalies.passes.fold("gather", _collect, layout, used)[
-        0
-    ].items():
-        cells = layout.cells(strip)
-        whole[
-            np.ix_(np.arange(layout.n)[layout.rows[part].flat(tile)], place[cells][used[cells]])
-        ] = values
-    return whole
+    return gathered_values(anomalies.passes, used)
 
 
 def cross_modes(anomalies: list[Anomalies], count: int) -> CrossModes:
@@ -77,7 +61,7 @@ def cross_modes(anomalies: list[Anomalies], count: int) -> CrossModes:
     values, seen = [np.nan_to_num(x) for x in gappy], [1.0 - np.isnan(x) for x in gappy]
     omega, weights = (
         anomalies[0].omega,
-        [one.diagonal[kept] for one, kept in zip(anomalies, used, strict=True)],
+        [one.cell_weights[kept] for one, kept in zip(anomalies, used, strict=True)],
     )
     roots = [np.sqrt(w)[:, None] for w in weights]
     cross = _covariance((values[0].T * omega) @ values[1], (seen[0].T * omega) @ seen[1])
@@ -99,5 +83,5 @@ def cross_modes(anomalies: list[Anomalies], count: int) -> CrossModes:
         for name, array in whole.items():
             array[used[i]] = maps[name]
         series, spread, _ = np.linalg.svd(np.sqrt(omega)[:, None] * values[i] * roots[i].T, False)
-        sides.append(SideModes(pcs[i], one.passes.cut(whole), series * spread))
+        sides.append(SideModes(pcs[i], one.passes.split(whole), series * spread))
     return CrossModes(singular[:count], sides, np.zeros(count), float(singular @ singular), 0.0)

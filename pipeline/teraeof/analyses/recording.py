@@ -65,14 +65,14 @@ def dataset(variables: Mapping[str, Any], *coordinates: xr.Coordinates) -> xr.Da
 
 
 def _cell_arrays(
-    _: int, baseline: dict[str, Array], weights: Array, patterns: Mapping[str, Array]
+    baseline: dict[str, Array], weights: Array, patterns: Mapping[str, Array]
 ) -> dict[str, Array]:
     absent = np.isnan(baseline["mean"])
     masked = {name: np.where(absent, np.nan, values.T).T for name, values in patterns.items()}
     return baseline | {"weights": weights} | masked
 
 
-def _named(_: int, patterns: Array, squeeze: bool) -> dict[str, Array]:
+def _named(patterns: Array, squeeze: bool) -> dict[str, Array]:
     return {"eofs": patterns[:, 0] if squeeze else np.swapaxes(patterns, 1, 2)}
 
 
@@ -86,10 +86,10 @@ def with_projectors(anomalies: Anomalies, named: PerStrip) -> PerStrip:
     """With a full W, add W·e, so that projection needs no W."""
     if anomalies.matrix is None:
         return named
-    arrays = anomalies.passes.whole(named)
+    arrays = anomalies.passes.join(named)
     eofs = arrays["eofs"]
     projectors = anomalies.weigh(eofs.reshape(len(eofs), -1)).reshape(eofs.shape)
-    return anomalies.passes.cut(arrays | {"projectors": projectors})
+    return anomalies.passes.split(arrays | {"projectors": projectors})
 
 
 def record_of(
@@ -103,9 +103,7 @@ def record_of(
     lags: Array | None = None,
 ) -> Record:
     field, passes, tracker = run.field, run.passes, run.journal.tracker
-    arrays = passes.map(
-        "result", _cell_arrays, anomalies.baselines, anomalies.sign_weights, by_cell
-    )
+    arrays = passes.map("result", _cell_arrays, anomalies.baselines, anomalies.diagonal, by_cell)
     by_mode = ("mode",) if lags is None else ("mode", "lag")
     parts = {}
     for part, values in zip(field.parts, to_grids(passes, arrays), strict=True):

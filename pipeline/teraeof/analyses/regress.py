@@ -1,6 +1,5 @@
 """The map of a field on an index."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,12 +8,12 @@ import xarray as xr
 
 from teraeof.analyses.options import Options
 from teraeof.analyses.run import Run, journal_for
-from teraeof.arrays import Array
+from teraeof.arrays import Array, ratio
 from teraeof.cf import alignment, grids, times
 from teraeof.errors import InputError
 from teraeof.graph.gridded import to_grids
-from teraeof.graph.tally import Panel, Tally
-from teraeof.preparation.moments import ratio
+from teraeof.graph.panels import Panel
+from teraeof.graph.sums import Sums
 from teraeof.results.fitted import together
 from teraeof.sources.field import Field, Source, open_field
 from teraeof.sources.locations import Location
@@ -44,13 +43,14 @@ def regress(data: Source, index: xr.DataArray | Location, **options: Any) -> Any
         )
     run = Run(field, replace(chosen, solver="krylov"), gappy=True)
     journal = journal_for("regress", replace(chosen, checkpoint=None), dict)
-    passes = run.begin(
+    run.begin(
         run.needs(y.shape[1], own_width=lambda _: 5 * y.shape[1], scratch=4, modes_option=None),
         journal,
     )
     anomalies = run.survey()
+    passes = anomalies.passes
     weights = anomalies.omega[:, None] * ~np.isnan(y)
-    _, sums = passes.fold("regress", _sums, weights, np.nan_to_num(y - np.nanmean(y, 0)))
+    sums = passes.fold("regress", _sums, weights, np.nan_to_num(y - np.nanmean(y, 0))).by_strip
     journal.tracker.finish("regress")
     slopes = passes.map(
         "slope", _slopes, sums, run.preparation.terms.anomaly is not None, np.nanmean(y, 0)
@@ -96,20 +96,20 @@ def _aligned(field: Field, series: xr.DataArray) -> tuple[Field, xr.DataArray]:
     return field.isel({str(dim): ours}), series
 
 
-def _sums(panel: Panel, tally: Tally, weights: Array, index: Array) -> None:
+def _sums(panel: Panel, sums: Sums, weights: Array, index: Array) -> None:
     for slab in panel:
         w, y = weights[slab.rows], index[slab.rows]
         present = ~np.isnan(slab.values)
         x = np.where(present, slab.values, np.float64(0))
-        sums = [
+        products = [
             present.T.astype(float) @ np.hstack([w, w * y, w * y * y]),
             x.T @ np.hstack([w, w * y]),
         ]
-        tally.add_strip("sums", slab, np.hstack(sums))
+        sums.add_strip(slab, np.hstack(products))
 
 
-def _slopes(_: int, found: Mapping[str, Array], centred: bool, mean: Array) -> dict[str, Array]:
-    count, y, yy, x, xy = np.hsplit(found["sums"], 5)
+def _slopes(found: Array, centred: bool, mean: Array) -> dict[str, Array]:
+    count, y, yy, x, xy = np.hsplit(found, 5)
     if centred:
         top, bottom = xy - ratio(x * y, count), yy - ratio(y * y, count)
     else:

@@ -11,15 +11,14 @@ from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.graph.displays import listener_for
 from teraeof.graph.journal import Journal
+from teraeof.graph.panels import Companions
 from teraeof.graph.passes import Passes, start_passes
 from teraeof.graph.progress import ProgressTracker
-from teraeof.operators import kernels
-from teraeof.operators.anomalies import Anomalies, Surveyed, raw_weights
-from teraeof.operators.survey import Preparation, Survey
+from teraeof.operators.anomalies import Anomalies, anomalies_of
+from teraeof.operators.survey import Findings, Guess, Preparation, run_survey
 from teraeof.planning.requirements import Requirements
 from teraeof.preparation.baseline import BASELINE_NAMES
 from teraeof.preparation.terms import choose_terms
-from teraeof.solvers.warm import warm_start
 from teraeof.sources import identity
 from teraeof.sources.field import Field
 from teraeof.storage.checkpoints import Checkpoint
@@ -65,7 +64,7 @@ class Run:
         }
 
     def begin(
-        self, needs: Requirements, journal: Journal, companions: Mapping[str, Field] | None = None
+        self, needs: Requirements, journal: Journal, companions: Companions | None = None
     ) -> Passes:
         self.journal = journal
         self._resumed = journal.restore("survey")
@@ -75,9 +74,9 @@ class Run:
             return start_passes(
                 self.field,
                 needs,
+                journal.tracker,
                 options.missing_values,
                 options.memory_limit,
-                journal.tracker,
                 companions,
             )
 
@@ -95,73 +94,31 @@ class Run:
         """Whether the iteration works on patterns rather than on series."""
         return self.passes.layout.kind == "maps"
 
-    def survey(
-        self, width: int = 0, known: Array | None = None, mean: Array | None = None
-    ) -> Anomalies:
+    def survey(self, width: int = 0, guess: Guess | None = None) -> Anomalies:
         """The first read. Given a ``width``, it also finds a first block where it can."""
         passes, state = self.passes, self._resumed
-        if state is not None and "counts" in state:
-            baselines = passes.cut({name: state[name] for name in BASELINE_NAMES if name in state})
-            self.start = state.get("start")
-            return Anomalies(
-                passes, self.preparation, self.metric, Surveyed(baselines, state["counts"])
+        if resumed := state is not None and "counts" in state:
+            assert state is not None
+            baselines = passes.split(
+                {name: state[name] for name in BASELINE_NAMES if name in state}
             )
-        survey = Survey(passes, self.preparation, mean)
-        alone = len(self.field.parts) == 1 and self.metric.matrix is None
-        # Riding along saves a read. From the cache that is worth less than the copy it needs.
-        rides = passes.layout.kind != "tiles" and (
-            self.preparation.gappy or not passes.schedule.cached
-        )
-        if width and alone and self.preparation.is_plain and rides:
-            self.start = self._survey_with_warm_start(survey, width, known)
+            found = Findings(baselines, state["counts"], state.get("start"))
         else:
-            survey.read()
-        if survey.bad_weights:
-            raise InputError(
-                f"{survey.bad_weights} entry weights are negative or infinite where there are "
-                "data. Use 0 to leave an entry out."
+            found = run_survey(
+                passes, self.preparation, self.metric, self.rng, width, guess or Guess()
             )
-        found = Surveyed(survey.baselines(), survey.counts)
-        anomalies = Anomalies(passes, self.preparation, self.metric, found)
-        self.journal.record("survey", None, lambda: self._survey_state(found))
+        anomalies = anomalies_of(passes, self.preparation, self.metric, found)
+        self.passes, self.start = anomalies.passes, found.first_block
+        if not resumed:
+            self.journal.record("survey", None, lambda: self._survey_state(found))
         return anomalies
 
-    def _survey_state(self, found: Surveyed) -> dict[str, Array]:
+    def _survey_state(self, found: Findings) -> dict[str, Array]:
         state = {"in_space": np.array(self.in_space)}
         if self.passes.schedule.sharded:  # too large for the client: a resumed run surveys again
             return state
         state |= {} if self.start is None else {"start": self.start}
-        return state | self.passes.whole(found.baselines) | {"counts": found.counts}
-
-    def _survey_with_warm_start(self, survey: Survey, width: int, known: Array | None) -> Array:
-        passes, layout = self.passes, self.passes.layout
-        weights = passes.keep(passes.map("weights", _usable_weights, layout, self.metric.parts))
-        groups = passes.groups(self.rng)
-        if not self.in_space:
-
-            def in_time(block: Array, only: Array) -> Array:
-                series = (block - block.mean(0)).astype(passes.dtype)
-                image = survey.read(only, kernels.through_space, series, weights)[0]["series"]
-                return image - image.mean(0)  # the blocks were only roughly centred
-
-            return warm_start(in_time, groups, lambda b: b, (layout.n, width), self.rng, known)
-        diagonal = layout.join(passes.gather(weights))[:, None]
-
-        def in_space(block: Array, only: Array) -> Array:
-            patterns = passes.spread(layout.split((diagonal * block).astype(passes.dtype)))
-            return passes.joined(
-                survey.read(only, kernels.through_time, patterns, None)[1], "patterns"
-            )
-
-        return warm_start(
-            in_space, groups, lambda b: diagonal * b, (layout.p, width), self.rng, known
-        )
-
-
-def _usable_weights(strip: int, *rest: Any) -> Array:
-    """Scaled to a mean near one, whatever their units, so that float32 can hold the products."""
-    scale = np.prod([np.nanmax(factor) or 1 for factor in rest[1][0].factors])
-    return np.nan_to_num(raw_weights(strip, *rest) / scale)
+        return state | self.passes.join(found.baselines) | {"counts": found.counts}
 
 
 def journal_for(analysis: str, options: Options, run: Callable[[], Mapping[str, Any]]) -> Journal:

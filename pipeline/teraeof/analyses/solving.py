@@ -105,7 +105,7 @@ def warn_unconverged(run: Run, residual: float) -> None:
     )
 
 
-def _turned(_: int, patterns: Array, factors: Array) -> Array:
+def _turned(patterns: Array, factors: Array) -> Array:
     return patterns * factors.astype(patterns.dtype)
 
 
@@ -113,7 +113,7 @@ def oriented(anomalies: Anomalies, modes: Modes, factors: Any = None) -> Modes:
     """With the sign convention applied, or else the given factors."""
     passes = anomalies.passes
     if factors is None:
-        factors = orientation(passes, modes.patterns, anomalies.sign_weights, modes.residuals)
+        factors = orientation(passes, modes.patterns, anomalies.diagonal, modes.residuals)
     patterns = passes.map("sign", _turned, modes.patterns, factors)
     return replace(modes, pcs=modes.pcs * factors, patterns=patterns)
 

@@ -13,7 +13,7 @@ from teraeof.solvers.interface import Modes
 from teraeof.sources.field import Field
 
 
-def _overlaps(_: int, patterns: Array, earlier: dict[str, Array], weights: Array) -> Array:
+def _overlaps(patterns: Array, earlier: dict[str, Array], weights: Array) -> Array:
     count = min(patterns.shape[2], earlier["eofs"].shape[1])
     return weights @ (patterns[:, 0, :count] * np.nan_to_num(earlier["eofs"][:, :count]))
 
@@ -59,8 +59,7 @@ class Start:
     def signs(self, anomalies: Anomalies, modes: Modes) -> Array:
         passes = anomalies.passes
         earlier = from_grids(passes, [{"eofs": eofs.data} for eofs in self.eofs])
-        by_strip = passes.map("sign", _overlaps, modes.patterns, earlier, anomalies.sign_weights)
-        overlaps = sum(passes.gather(by_strip).values(), np.zeros(1))
+        overlaps = passes.sum("sign", _overlaps, modes.patterns, earlier, anomalies.diagonal)
         signs = np.ones(len(modes.eigenvalues))
         signs[: len(overlaps)] = np.where(overlaps < 0, -1, 1)
         return signs

@@ -16,8 +16,7 @@ from teraeof.cli.console import Console
 from teraeof.cli.parser import Settings
 from teraeof.errors import InputError, check_choice, unknown
 from teraeof.graph import cluster
-from teraeof.graph.cluster import memory_size
-from teraeof.graph.displays import dashboard_link
+from teraeof.graph.cluster import dashboard_link, memory_size
 from teraeof.sources import locations
 from teraeof.sources.datasets import open_source
 from teraeof.sources.selection import SELECTORS

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import dask
 from dask.system import CPU_COUNT
@@ -15,10 +15,15 @@ from dask.utils import parse_bytes
 
 from teraeof.errors import InputError
 from teraeof.planning.resources import Resources, machine_memory
+from teraeof.sources.field import Field
 from teraeof.sources.locations import redact
 from teraeof.version import __version__
 
+if TYPE_CHECKING:
+    from distributed import Client, LocalCluster
+
 WORKER_WAIT_SECONDS = 600
+_SENT_BYTES = 100e6
 _CONNECT_SECONDS = 10
 _LOCAL_SETTINGS = {
     "logging": {"distributed": "critical"},
@@ -40,7 +45,7 @@ class ClusterOptions:
 
 
 @contextmanager
-def connected(options: ClusterOptions) -> Iterator[Any]:
+def connected(options: ClusterOptions) -> Iterator["Client"]:
     """A client of the given scheduler, or of a cluster on loopback that ends with the block."""
     from distributed import Client
 
@@ -57,7 +62,7 @@ def connected(options: ClusterOptions) -> Iterator[Any]:
         yield client
 
 
-def _leave(client: Any) -> None:
+def _leave(client: "Client") -> None:
     try:
         client.close(timeout=_CONNECT_SECONDS)
     except (TimeoutError, OSError):  # the scheduler is gone, which the caller is reporting
@@ -72,7 +77,7 @@ def local_resources(options: ClusterOptions) -> Resources:
     return Resources(workers, threads, memory, machine_memory(), in_process=False)
 
 
-def _local(options: ClusterOptions) -> Any:
+def _local(options: ClusterOptions) -> "LocalCluster":
     from distributed import LocalCluster
 
     have = local_resources(options)
@@ -101,7 +106,7 @@ def _free_port(preferred: int) -> int:
     return preferred
 
 
-def _joined(options: ClusterOptions) -> Any:
+def _joined(options: ClusterOptions) -> "Client":
     from distributed import Client
     from distributed.security import Security
 
@@ -128,7 +133,7 @@ def _joined(options: ClusterOptions) -> Any:
         ) from None
 
 
-def check_workers(client: Any) -> None:
+def check_workers(client: "Client") -> None:
     def installed() -> str:  # nested, so that it travels by value to a worker without teraeof
         try:
             return str(importlib.import_module("teraeof.version").__version__)
@@ -144,13 +149,19 @@ def check_workers(client: Any) -> None:
         )
 
 
-def active_client() -> Any:
+def active_client() -> "Client | None":
     if "distributed" not in sys.modules:  # importing it takes longer than a small analysis
         return None
     try:
         return sys.modules["distributed"].get_client()
     except ValueError:
         return None
+
+
+def client_for(field: Field) -> "Client | None":
+    """The active client, unless each worker would need its own copy of what is in memory here."""
+    held = sum(part.array.nbytes for part in field.parts if part.backend.in_memory)
+    return None if held > _SENT_BYTES else active_client()
 
 
 def memory_size(text: str | float) -> float:
@@ -163,7 +174,7 @@ def memory_size(text: str | float) -> float:
     return size
 
 
-def resources_of(client: Any, memory_limit: str | float | None = None) -> Resources:
+def resources_of(client: "Client | None", memory_limit: str | float | None = None) -> Resources:
     """What a cluster has, judged by its smallest worker; without one, what this process has."""
     here = machine_memory()
     limit = float("inf") if memory_limit is None else memory_size(memory_limit)
@@ -179,7 +190,7 @@ def resources_of(client: Any, memory_limit: str | float | None = None) -> Resour
     return Resources(len(workers), threads, min(memory, limit), here, False)
 
 
-def wait_for_workers(client: Any, count: int) -> None:
+def wait_for_workers(client: "Client", count: int) -> None:
     try:
         client.wait_for_workers(count, timeout=WORKER_WAIT_SECONDS)
     except TimeoutError:
@@ -187,3 +198,10 @@ def wait_for_workers(client: Any, count: int) -> None:
             f"The scheduler still has fewer than {count} workers after {WORKER_WAIT_SECONDS} s. "
             "Start them with `dask worker ADDRESS`."
         ) from None
+
+
+def dashboard_link(client: "Client") -> str | None:
+    try:
+        return str(client.dashboard_link)
+    except KeyError:  # the scheduler serves none
+        return None

@@ -4,10 +4,9 @@ import html
 import sys
 import time
 from collections.abc import Callable
-from typing import Any
 
 from teraeof.errors import InputError
-from teraeof.graph.cluster import active_client
+from teraeof.graph.cluster import active_client, dashboard_link
 from teraeof.graph.progress import Progress
 from teraeof.planning.resources import size_text
 
@@ -50,13 +49,6 @@ class _InNotebook:
             self._handle = display(HTML(text), display_id=True)
         else:
             self._handle.update(HTML(text))
-
-
-def dashboard_link(client: Any) -> str | None:
-    try:
-        return str(client.dashboard_link)
-    except KeyError:  # the scheduler serves none
-        return None
 
 
 def listener_for(progress: object) -> Callable[[Progress], None] | None:

@@ -6,19 +6,24 @@ import weakref
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask.threaded
 from dask.callbacks import Callback
 from dask.task_spec import DataNode, Task, TaskRef
+from dask.typing import Key
 
 from teraeof.graph.cluster import WORKER_WAIT_SECONDS
-from teraeof.graph.tally import Opaque
+from teraeof.graph.opaque import Opaque
+from teraeof.graph.strips import Graph, Handle
 from teraeof.graph.tasks import blas
 from teraeof.planning.schedule import FAN_IN
 
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
 T = TypeVar("T")
-Graph = dict[Any, Any]
+Advance = Callable[[float], None] | None  # hears of each further fraction of a pass
 
 _ATTEMPTS = 5
 _WATCHED = 64
@@ -30,9 +35,17 @@ def task_name(name: str) -> str:
     return f"{name}-{uuid.uuid4().hex}"
 
 
-def add_task(graph: Graph, key: Any, function: Callable[..., Any], *arguments: Any) -> TaskRef:
+def add_task(graph: Graph, key: Key, function: Callable[..., Any], *arguments: Any) -> TaskRef:
     graph[key] = Task(key, function, *arguments)
     return TaskRef(key)
+
+
+def add_tasks(
+    graph: Graph, name: str, function: Callable[..., Any], refs: Sequence[Any], *arguments: Any
+) -> list[TaskRef]:
+    """``function(ref, *arguments)`` for each of the refs."""
+    key = task_name(name)
+    return [add_task(graph, (key, i), function, ref, *arguments) for i, ref in enumerate(refs)]
 
 
 def add_tree(graph: Graph, name: str, merge: Callable[..., Any], refs: Sequence[Any]) -> Any:
@@ -56,15 +69,19 @@ def _same(value: T) -> T:
 
 
 class Executor:
-    def __init__(self, client: Any) -> None:
+    """Runs graphs on a client's cluster, or on threads if there is no client."""
+
+    def __init__(self, client: "Client | None") -> None:
         self.client = client
-        self._scattered: weakref.WeakKeyDictionary[Opaque, Any] = weakref.WeakKeyDictionary()
-        self._held: deque[Opaque] = deque(maxlen=8)
+        self._scattered: weakref.WeakKeyDictionary[Opaque[Any], Future] = (
+            weakref.WeakKeyDictionary()
+        )
+        self._held: deque[Opaque[Any]] = deque(maxlen=8)
 
-    def ref(self, graph: Graph, handle: Any, durable: bool = False) -> Any:
-        """What a task takes as its argument to receive a box, wherever that is now.
+    def ref(self, graph: Graph, handle: Handle, durable: bool = False) -> Handle:
+        """What a task takes as its argument to receive a value, wherever that is now.
 
-        Boxes go straight to the workers. A durable one goes into the graph instead, so that Dask
+        Values go straight to the workers. A durable one goes into the graph instead, so that Dask
         can rebuild whatever was made from it. If it is too large for that, the workers hold it on.
         """
         if self.client is None or not isinstance(handle, Opaque):
@@ -88,64 +105,21 @@ class Executor:
         self,
         graph: Graph,
         refs: Sequence[Any],
-        jobs: Sequence[TaskRef] = (),
-        advance: Callable[[float], None] | None = None,
+        watched: Sequence[TaskRef] = (),
+        advance: Advance = None,
         release: Sequence[Any] = (),
     ) -> list[Any]:
         """Handles to the results, which stay where they are.
 
-        ``advance`` hears of finished jobs. Inputs in ``release`` are freed as they are used up.
+        ``advance`` hears as ``watched`` tasks finish. Inputs in ``release`` are freed once used.
         """
-        keys = [self._key(graph, ref) for ref in refs]
+        keys = [_key(graph, ref) for ref in refs]
         with blas().limit(limits=1, user_api="blas"):
             if self.client is None:
-                return self._on_threads(graph, keys, {job.key for job in jobs}, advance)
-            return self._on_cluster(graph, keys, jobs if advance else (), advance, release)
-
-    @staticmethod
-    def _key(graph: Graph, ref: Any) -> Any:
-        if type(ref) is TaskRef:
-            return ref.key
-        return add_task(graph, task_name("keep"), _same, ref).key
-
-    @staticmethod
-    def _on_threads(
-        graph: Graph, keys: list[Any], jobs: set[Any], advance: Callable[[float], None] | None
-    ) -> list[Any]:
-        def finished(key: Any, *_: Any) -> None:
-            if advance and key in jobs:
-                advance(1 / len(jobs))
-
-        callbacks = [*Callback.active, Callback(posttask=finished)._callback]
-        return list(dask.threaded.get(graph, keys, callbacks=callbacks))
-
-    def _on_cluster(
-        self,
-        graph: Graph,
-        keys: list[Any],
-        jobs: Sequence[TaskRef],
-        advance: Callable[[float], None] | None,
-        release: Sequence[Any],
-    ) -> list[Any]:
-        from distributed import as_completed
-
-        # Holding a job's own future would keep its partial sums in memory.
-        name, watched = task_name("progress"), jobs[:: len(jobs) // _WATCHED + 1]
-        marks = [add_task(graph, (name, i), _nothing, job).key for i, job in enumerate(watched)]
-        futures = self.client.get(graph, keys + marks, sync=False)
-        for future in release:
-            future.release()
-        try:
-            for future in as_completed(futures):
-                if future.status != "finished":
-                    future.result()
-                if advance and future.key[0] == name:
-                    advance(1 / len(marks))
-        except BaseException:
-            for future in futures:
-                future.release()
-            raise
-        return list(futures[: len(keys)])
+                return _on_threads(graph, keys, {task.key for task in watched}, advance)
+            return _on_cluster(
+                self.client, graph, keys, watched if advance else (), advance, release
+            )
 
     def gather(self, handles: Sequence[Any]) -> list[Any]:
         return list(handles if self.client is None else self.client.gather(list(handles)))
@@ -174,3 +148,47 @@ class Executor:
             f"Workers were lost {_ATTEMPTS} times in one pass ({type(cause).__name__}). If they "
             "ran out of memory, give them more, or pass a lower memory_limit to plan for."
         ) from None
+
+
+def _key(graph: Graph, ref: Any) -> Any:
+    if type(ref) is TaskRef:
+        return ref.key
+    return add_task(graph, task_name("keep"), _same, ref).key
+
+
+def _on_threads(graph: Graph, keys: list[Key], watched: set[Key], advance: Advance) -> list[Any]:
+    def finished(key: Any, *_: Any) -> None:
+        if advance and key in watched:
+            advance(1 / len(watched))
+
+    callbacks = [*Callback.active, Callback(posttask=finished)._callback]
+    return list(dask.threaded.get(graph, keys, callbacks=callbacks))
+
+
+def _on_cluster(
+    client: "Client",
+    graph: Graph,
+    keys: list[Key],
+    watched: Sequence[TaskRef],
+    advance: Advance,
+    release: Sequence[Any],
+) -> list[Any]:
+    from distributed import as_completed
+
+    # Holding a task's own future would keep its partial sums in memory.
+    name, watched = task_name("progress"), watched[:: len(watched) // _WATCHED + 1]
+    marks = [add_task(graph, (name, i), _nothing, task).key for i, task in enumerate(watched)]
+    futures = client.get(graph, keys + marks, sync=False)
+    for future in release:
+        future.release()
+    try:
+        for future in as_completed(futures):
+            if future.status != "finished":
+                future.result()
+            if advance and future.key[0] == name:
+                advance(1 / len(marks))
+    except BaseException:
+        for future in futures:
+            future.release()
+        raise
+    return list(futures[: len(keys)])

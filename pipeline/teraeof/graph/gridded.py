@@ -7,15 +7,15 @@ import dask.array
 import numpy as np
 from dask.task_spec import TaskRef
 
-from teraeof.arrays import Array
-from teraeof.graph.executor import Graph, add_task, task_name
+from teraeof.arrays import Array, map_arrays
+from teraeof.graph.executor import add_task, task_name
+from teraeof.graph.opaque import Opaque
 from teraeof.graph.passes import Passes
-from teraeof.graph.strips import PerStrip
-from teraeof.graph.tally import Opaque
+from teraeof.graph.strips import Graph, PerStrip
 from teraeof.planning.layout import Layout
 
 
-def _described(_: int, arrays: Mapping[str, Array]) -> dict[str, tuple[tuple[int, ...], Any]]:
+def _described(arrays: Mapping[str, Array]) -> dict[str, tuple[tuple[int, ...], Any]]:
     return {name: (array.shape[1:], array.dtype) for name, array in arrays.items()}
 
 
@@ -23,24 +23,23 @@ def _on_grid(values: Array, shape: tuple[int, ...]) -> Array:
     return np.moveaxis(values, 0, -1).reshape(*values.shape[1:], *shape)
 
 
-def _tile(box: Opaque, strip: int, name: str, shape: tuple[int, ...]) -> Array:
-    return _on_grid(box.value[strip][name], shape)
+def _tile(shard: Opaque[Any], strip: int, name: str, shape: tuple[int, ...]) -> Array:
+    return _on_grid(shard.value[strip][name], shape)
 
 
-def to_grids(passes: Passes, spread: PerStrip) -> list[dict[str, Any]]:
+def to_grids(passes: Passes, by_cell: PerStrip[dict[str, Array]]) -> list[dict[str, Any]]:
     """Each variable's arrays, cells last. Sharded ones stay on the workers, as Dask arrays."""
     layout, parts = passes.layout, passes.field.parts
     if not passes.schedule.sharded:
-        whole = passes.whole(spread)
-        cuts = map(slice, layout.first_cells, layout.first_cells[1:])
+        whole = passes.join(by_cell)
         return [
             {name: _on_grid(array[cut], part.space_shape) for name, array in whole.items()}
-            for part, cut in zip(parts, cuts, strict=True)
+            for part, cut in zip(parts, passes.field.cell_ranges, strict=True)
         ]
-    spread = passes.keep(spread)
-    described = passes.gather(passes.map("describe", _described, spread))[0]
+    by_cell = passes.keep(by_cell)
+    described = passes.gather(passes.map("describe", _described, by_cell))[0]
     handles = [
-        h for h, strips in zip(spread.handles, passes.schedule.shards, strict=True) for _ in strips
+        h for h, strips in zip(by_cell.handles, passes.schedule.shards, strict=True) for _ in strips
     ]
     return [
         {name: _sharded(layout, part, handles, name, *kind) for name, kind in described.items()}
@@ -63,14 +62,14 @@ def _by_cell(values: Array, space: int) -> Array:
     return np.moveaxis(values.reshape(*values.shape[: values.ndim - space], -1), -1, 0)
 
 
-def _boxed(names: list[tuple[int, str, int]], *tiles: Array) -> Opaque:
+def _shard(names: list[tuple[int, str, int]], *tiles: Array) -> Opaque[dict[int, Any]]:
     strips: dict[int, dict[str, Array]] = {}
     for (strip, name, space), tile in zip(names, tiles, strict=True):
         strips.setdefault(strip, {})[name] = _by_cell(tile, space)
     return Opaque(strips)
 
 
-def from_grids(passes: Passes, grids: list[dict[str, Any]]) -> PerStrip:
+def from_grids(passes: Passes, grids: list[dict[str, Any]]) -> PerStrip[dict[str, Array]]:
     """The reverse of ``to_grids``. When sharded, each worker fetches only its own tiles."""
     layout = passes.layout
     spaces = [len(tiling.edges) for tiling in layout.columns]
@@ -79,7 +78,7 @@ def from_grids(passes: Passes, grids: list[dict[str, Any]]) -> PerStrip:
             {n: _by_cell(np.asarray(a), s) for n, a in g.items()}
             for g, s in zip(grids, spaces, strict=True)
         ]
-        return passes.cut({name: np.concatenate([one[name] for one in cells]) for name in cells[0]})
+        return passes.split(map_arrays(lambda *each: np.concatenate(each), *cells))
     graph, keys = Graph(), {}
     for part, (arrays, tiling) in enumerate(zip(grids, layout.columns, strict=True)):
         for name, array in arrays.items():
@@ -92,5 +91,5 @@ def from_grids(passes: Passes, grids: list[dict[str, Any]]) -> PerStrip:
         wanted = [(s, *layout.locate(s), name) for s in strips for name in grids[0]]
         names = [(strip, name, spaces[part]) for strip, part, _, name in wanted]
         tiles = (TaskRef(keys[part, name][tile]) for _, part, tile, name in wanted)
-        handles.append(add_task(graph, (key, number), _boxed, names, *tiles))
+        handles.append(add_task(graph, (key, number), _shard, names, *tiles))
     return passes.keep(PerStrip(handles, graph))

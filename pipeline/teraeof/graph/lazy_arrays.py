@@ -8,8 +8,8 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.graph.executor import add_task, task_name
-from teraeof.graph.feeds import supplied
-from teraeof.graph.reading import PartReader
+from teraeof.graph.panel_source import supplied
+from teraeof.graph.panels import PartReader
 from teraeof.sources.field import Part
 from teraeof.sources.readers import GraphReader
 

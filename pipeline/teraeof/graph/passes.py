@@ -1,133 +1,151 @@
 """A pass: one graph that reads each chunk once and sums a kernel's output in a tree."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
-from typing import Any
+from itertools import chain, pairwise
+from operator import itemgetter
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from teraeof.arrays import Array
-from teraeof.graph.cluster import active_client, check_workers, resources_of
-from teraeof.graph.executor import Executor, Graph, add_task, add_tree, task_name
-from teraeof.graph.feeds import Advance, Feed
+from teraeof.arrays import Array, map_arrays
+from teraeof.graph.cluster import check_workers, client_for, resources_of
+from teraeof.graph.executor import Advance, Executor, add_task, add_tasks, add_tree, task_name
+from teraeof.graph.opaque import Opaque
+from teraeof.graph.panel_source import PanelSource, Removal
+from teraeof.graph.panels import Companions
 from teraeof.graph.progress import ProgressTracker
-from teraeof.graph.strips import PerStrip, map_shard, slotted
-from teraeof.graph.tally import Opaque, Tally, merge
-from teraeof.graph.tasks import Call
+from teraeof.graph.strips import Graph, PerStrip, map_shard, slotted
+from teraeof.graph.sums import Sums, merge
+from teraeof.graph.tasks import Call, Kernel, Work
 from teraeof.planning.refusal import fitting_schedule
 from teraeof.planning.requirements import Requirements
 from teraeof.planning.schedule import Schedule
+from teraeof.preparation.baseline import Baseline, BaselineRemover
 from teraeof.sources.field import Field
 
-_SENT_BYTES = 100e6
+T = TypeVar("T")
 _GROWTH = 0.3  # each group of the warm start, as a share of all before it
 
 
+class PassSums(NamedTuple):
+    """What one kernel added up over a whole pass."""
+
+    totals: dict[Any, Any]
+    by_row: Array  # a row for each of the n samples
+    by_strip: PerStrip[Any]
+
+    @property
+    def total(self) -> Any:
+        """What was added without a key, or None."""
+        return self.totals.get(None)
+
+
+class Piggyback(NamedTuple):
+    """A kernel that waits for the next whole pass, to save a read of its own."""
+
+    call: Call
+    on_done: Callable[[PassSums], None]
+
+
 class Passes:
+    """Runs kernels over a field's panels, and functions over its strips, wherever those are."""
+
     def __init__(
-        self,
-        field: Field,
-        schedule: Schedule,
-        executor: Executor,
-        tracker: ProgressTracker,
-        missing_values: tuple[float, ...] = (),
-        companions: Mapping[str, Field] | None = None,
+        self, source: PanelSource, tracker: ProgressTracker, removal: Removal | None = None
     ) -> None:
-        self.field, self.schedule, self.executor, self.tracker = field, schedule, executor, tracker
-        self.layout, self.dtype = schedule.layout, schedule.needs.dtype
-        self.missing_values = missing_values
-        self.companions = companions or {}
-        self.feed = Feed(field, schedule, executor, missing_values, self.companions)
+        self.source, self.tracker, self.removal = source, tracker, removal
+        self.field, self.schedule, self.executor = source.field, source.schedule, source.executor
+        self.layout, self.dtype = self.schedule.layout, self.schedule.needs.dtype
+        self.piggybacks: list[Piggyback] = []
         self._shares = self.layout.shares()
-        self._riders: list[tuple[Any, ...]] = []
 
-    def ride_along(
-        self, receive: Callable[[Any], None], kernel: Callable[..., None], *arguments: Any
-    ) -> None:
-        """Run a kernel within the next whole pass, and hand its totals to ``receive``."""
-        self._riders.append((receive, kernel, *arguments))
+    def over_anomalies(self, remover: BaselineRemover, baselines: PerStrip[Baseline]) -> "Passes":
+        """Passes whose kernels are given anomalies. They share this cache."""
+        return Passes(self.source, self.tracker, Removal(Opaque(remover), baselines))
 
-    def withdraw(self, receive: Callable[[Any], None]) -> None:
-        self._riders = [rider for rider in self._riders if rider[0] != receive]
-
-    def prepare(self, remover: Callable[..., None], baselines: PerStrip) -> None:
-        """Give kernels anomalies from now on."""
-        self.feed.preparation = Opaque(remover), baselines
+    def recut(self, schedule: Schedule) -> "Passes":
+        """The same anomalies in another layout."""
+        assert self.removal is not None
+        beside = self.source.missing_values, self.source.companions
+        raw = Passes(PanelSource(self.field, schedule, self.executor, *beside), self.tracker)
+        baselines = raw.split(self.join(self.removal.baselines))
+        return raw.over_anomalies(self.removal.remover.value, baselines)
 
     def promote(self) -> bool:
-        """Multiply in float64. Cached blocks stay as they are, and are widened as they are used."""
+        """Multiply in float64. Cached slabs stay as they are, and are widened as they are used."""
         if self.dtype == np.float64:
             return False
         self.dtype = np.dtype(float)
         return True
 
-    def fold(
+    def fold(self, name: str, kernel: Kernel, *arguments: Any, **how: Any) -> PassSums:
+        """One pass of one kernel. ``how`` holds the keywords of ``fold_together``."""
+        return self.fold_together(name, [Call(kernel, arguments)], **how)[0]
+
+    def fold_together(
         self,
         name: str,
-        kernel: Callable[..., None],
-        *arguments: Any,
+        calls: list[Call],
+        *,
         only: Array | None = None,
         changes_values: bool = False,
         lazy: bool = False,
         rounded: bool = False,
-    ) -> tuple[dict[Any, Any], PerStrip]:
-        """Call ``kernel(panel, tally, *arguments)`` on every panel, or on ``only`` some.
+    ) -> list[PassSums]:
+        """One pass that calls each kernel in turn on every panel, or on ``only`` some.
 
-        Returns the totals, with sums by rows as whole arrays, and the sums by strip as a spread
-        of dictionaries. A spread argument reaches the kernel as a dictionary by strip. With
-        ``lazy``, sharded sums by strip are left to the graph that uses them. With ``rounded``,
-        patterns travel between workers in the products' precision.
+        A ``PerStrip`` argument reaches a kernel as a dictionary by strip. With ``lazy``, sharded
+        sums by strip are left to the graph that uses them. With ``rounded``, arrays by strip travel
+        between workers in the products' precision.
         """
-        riders: list[tuple[Any, ...]] = []
+        waiting: list[Piggyback] = []
         if only is None and not lazy:
-            riders, self._riders = self._riders, []
-        for _, *rider in riders:
-            kernel, arguments = _both, (len(rider), *rider, kernel, *arguments)
-        plain, spreads = slotted(arguments)
+            waiting, self.piggybacks = self.piggybacks, []
+        held: list[PerStrip[Any]] = []
+        every = [*(one.call for one in waiting), *calls]
+        every = [Call(kernel, slotted(arguments, held)) for kernel, arguments in every]
         travels_as = self.dtype if rounded and self.executor.client else None
-        call = Opaque(Call(kernel, plain, changes_values, travels_as))
+        work = Opaque(Work(every, changes_values, travels_as))
         share = float(self._shares.sum() if only is None else self._shares[only].sum())
-        outcome = self.executor.despite_lost_workers(
-            partial(self._fold, name, call, spreads, only, share, lazy)
+        found = self.executor.despite_lost_workers(
+            partial(self._attempt, name, work, held, only, share, lazy)
         )
         self.tracker.passes += share
         self.tracker.reads += 0 if self.schedule.cached else share
-        for receive, *_ in riders:
-            receive(outcome[0])
-        return outcome
+        for piggyback, sums in zip(waiting, found, strict=False):
+            piggyback.on_done(sums)
+        return found[len(waiting) :]
 
-    def _fold(
+    def _attempt(
         self,
         name: str,
-        call: Opaque,
-        spreads: list[PerStrip],
+        work: Opaque[Work],
+        held: list[PerStrip[Any]],
         only: Array | None,
         share: float,
         lazy: bool,
-    ) -> tuple[dict[Any, Any], PerStrip]:
-        self.tracker.reads += self.feed.fill_cache(self._advance("read", 1, 1))
-        graph, shards = self.feed.graph(name, call, spreads, only)
-        jobs = [job for shard in shards for job in shard]
+    ) -> list[PassSums]:
+        executor, kernels = self.executor, range(len(work.value.calls))
+        self.tracker.reads += self.source.fill_cache(self.removal, self._advance("read", 1, 1))
+        graph, shards = self.source.graph(name, work, held, self.removal, only)
         advance = self._advance(name, share, 0 if self.schedule.cached else share)
-        summing = task_name(f"{name}-sum")
+        batches, empty = list(chain(*shards)), [[Sums() for _ in kernels]]
+        tops = [add_tree(graph, task_name(f"{name}-sum"), merge, one or empty) for one in shards]
         if not self.schedule.sharded:
-            top = add_tree(graph, summing, merge, jobs)
-            (tally,) = self.executor.gather(self.executor.run(graph, [top], jobs, advance))
-            return self._totals(tally), PerStrip([_strips_of(tally)])
-        splitting, keeping = task_name(f"{name}-totals"), task_name(f"{name}-shard")
-        tops = [
-            add_tree(graph, task_name(f"{name}-sum"), merge, one or [Tally()]) for one in shards
-        ]
-        kept = [add_task(graph, (keeping, i), _strips_of, top) for i, top in enumerate(tops)]
+            (found,) = executor.gather(executor.run(graph, tops, batches, advance))
+            return [self._assembled(sums, [Opaque(sums.by_strip)]) for sums in found]
+        # Each shard's sums by strip stay on its worker; only the rest go on up the tree.
+        kept = [add_tasks(graph, f"{name}-shard", _by_strip, tops, kernel) for kernel in kernels]
         if lazy:
-            return {}, PerStrip(kept, graph)
-        totals = [add_task(graph, (splitting, i), _totals_of, top) for i, top in enumerate(tops)]
-        top = add_tree(graph, summing, merge, totals)
-        total, *handles = self.executor.run(graph, [top, *kept], jobs, advance)
-        return self._totals(self.executor.gather([total])[0]), PerStrip(handles)
+            return [PassSums({}, np.empty(0), PerStrip(refs, graph)) for refs in kept]
+        rest = add_tasks(graph, f"{name}-totals", _without_strips, tops)
+        top = add_tree(graph, task_name(f"{name}-sum"), merge, rest)
+        total, *handles = executor.run(graph, [top, *chain(*kept)], batches, advance)
+        (found,), count = executor.gather([total]), len(shards)
+        return [self._assembled(found[k], handles[k * count : (k + 1) * count]) for k in kernels]
 
     def _advance(self, name: str, share: float, read: float) -> Advance:
         if self.tracker.listener is None:
@@ -136,59 +154,66 @@ class Passes:
             name, part * share, part * read * self.schedule.size
         )
 
-    def _totals(self, tally: Tally) -> dict[Any, Any]:
-        totals = dict(tally.totals)
-        for (name, (part, tile)), values in tally.by_rows.items():
-            whole = totals.setdefault(name, np.zeros((self.layout.n, *values.shape[1:])))
-            whole[self.layout.rows[part].flat(tile)] += values
-        return totals
+    def _assembled(self, sums: Sums, by_strip: list[Any]) -> PassSums:
+        shape = next((values.shape[1:] for values in sums.by_rows.values()), (0,))
+        by_row = np.zeros((self.layout.n, *shape))
+        for (part, tile), values in sums.by_rows.items():
+            by_row[self.layout.rows[part].flat(tile)] += values
+        return PassSums(sums.totals, by_row, PerStrip(by_strip))
 
-    def map(self, name: str, function: Callable[..., Any], *arguments: Any) -> PerStrip:
-        """``function(strip, *arguments)`` for every strip, taking each spread's value there."""
-        plain, spreads = slotted(arguments)
-        call = Opaque((function, plain))
+    def map(self, name: str, function: Callable[..., T], *arguments: Any) -> PerStrip[T]:
+        """``function(*arguments)`` for every strip, with each ``PerStrip``'s value there."""
+        held: list[PerStrip[Any]] = []
+        call, shards = Opaque((function, slotted(arguments, held))), self.schedule.shards
         if not self.schedule.sharded:
-            return PerStrip(
-                [map_shard(call, self.schedule.shards[0], *(s.handles[0] for s in spreads))]
-            )
+            return PerStrip([map_shard(call, shards[0], *(one.handles[0] for one in held))])
         graph, key = Graph(), task_name(name)
-        called, inputs = (
-            self.feed.ref(graph, call),
-            [self.feed.refs(graph, spread) for spread in spreads],
-        )
+        sent, inputs = self.source.ref(graph, call), [self.source.refs(graph, one) for one in held]
         handles = [
-            add_task(graph, (key, i), map_shard, called, strips, *(refs[i] for refs in inputs))
-            for i, strips in enumerate(self.schedule.shards)
+            add_task(graph, (key, i), map_shard, sent, strips, *(refs[i] for refs in inputs))
+            for i, strips in enumerate(shards)
         ]
         return PerStrip(handles, graph)
 
-    def keep(self, spread: PerStrip) -> PerStrip:
-        """Compute a spread now, and hold it on the workers."""
-        return PerStrip(self.executor.run(spread.graph, spread.handles)) if spread.graph else spread
+    def sum(self, name: str, function: Callable[..., Array], *arguments: Any) -> Array:
+        """``map``, added up over the strips."""
+        return sum(self.gather(self.map(name, function, *arguments)).values(), np.zeros(1))
 
-    def gather(self, spread: PerStrip) -> dict[int, Any]:
-        handles = self.keep(spread).handles
-        boxes = self.executor.gather(handles) if self.schedule.sharded else handles
-        return {strip: value for box in boxes for strip, value in box.value.items()}
+    def keep(self, held: PerStrip[T]) -> PerStrip[T]:
+        """Compute the values now, and hold them on the workers."""
+        return PerStrip(self.executor.run(held.graph, held.handles)) if held.graph else held
 
-    def spread(self, strips: Mapping[int, Any]) -> PerStrip:
-        return PerStrip(
-            [Opaque({strip: strips[strip] for strip in s}) for s in self.schedule.shards]
-        )
+    def gather(self, held: PerStrip[T]) -> dict[int, T]:
+        handles = self.keep(held).handles
+        shards = self.executor.gather(handles) if self.schedule.sharded else handles
+        return {strip: value for shard in shards for strip, value in shard.value.items()}
 
-    def joined(self, spread: PerStrip, name: str) -> Array:
-        """One of a pass's sums by strip, as a float64 array with a row per cell."""
-        strips = self.gather(spread)
-        return self.layout.join({strip: sums[name] for strip, sums in strips.items()}, float)
+    def split(self, whole: T) -> PerStrip[T]:
+        """An array with a row for each of the p cells, or a record of such arrays, by strip."""
+
+        def own(strip: int) -> T:
+            return map_arrays(itemgetter(self.layout.cells(strip)), whole)
+
+        return PerStrip([Opaque({s: own(s) for s in shard}) for shard in self.schedule.shards])
+
+    def join(self, held: PerStrip[T], dtype: type | None = None) -> T:
+        """The reverse of ``split``, on the client. Strips that a pass left out give zeros."""
+        strips = self.gather(held)
+
+        def whole(*arrays: Array) -> Array:
+            return self.layout.join(dict(zip(strips, arrays, strict=True)), dtype)
+
+        return map_arrays(whole, *strips.values())
 
     def groups(self, rng: np.random.Generator) -> list[Array]:
-        """Random sets of panels that grow in size, each shared evenly among the jobs."""
+        """Random sets of panels that grow in size, each shared evenly among the tasks."""
         layout, slots = self.layout, self.schedule.resources.slots
         if layout.kind == "tiles":  # a strip's two half-products need all of its tiles
             rank, units = rng.permutation(layout.strips), layout.strips
             rank = np.repeat(rank, np.diff(layout.first_panels))
         else:
-            turns = [(rng.permutation(len(p)) + rng.random()) / len(p) for _, p in self.feed.jobs]
+            batches = self.schedule.batches
+            turns = [(rng.permutation(len(p)) + rng.random()) / len(p) for _, p in batches]
             rank, units = np.argsort(np.argsort(np.concatenate(turns))), layout.panels
         cuts, growth = [0], _GROWTH * (1 + (layout.kind == "maps"))  # p-long blocks cost more
         while cuts[-1] < units:
@@ -196,73 +221,27 @@ class Passes:
             cuts.append(cuts[-1] + slots * math.ceil(wanted / slots))
         return [(low <= rank) & (rank < high) for low, high in pairwise(cuts)]
 
-    def recut(self, schedule: Schedule) -> "Passes":
-        """The same anomalies, cut another way."""
-        other = Passes(
-            self.field, schedule, self.executor, self.tracker, self.missing_values, self.companions
-        )
-        if self.feed.preparation:
-            remover, baselines = self.feed.preparation
-            whole = self.whole(baselines)
-            other.prepare(remover.value, other.cut(whole))
-        return other
-
-    def whole(self, spread: PerStrip) -> dict[str, Array]:
-        """A spread of dictionaries of arrays, as one dictionary of whole arrays."""
-        strips = self.gather(spread)
-        return {
-            name: self.layout.join({s: v[name] for s, v in strips.items()}) for name in strips[0]
-        }
-
-    def cut(self, arrays: Mapping[str, Array]) -> PerStrip:
-        """The reverse of ``whole``."""
-        cells = map(self.layout.cells, range(self.layout.strips))
-        return self.spread({s: {n: a[c] for n, a in arrays.items()} for s, c in enumerate(cells)})
-
-
-def schedule_for(
-    field: Field, needs: Requirements, memory_limit: str | float | None
-) -> tuple[Schedule, Any]:
-    """The plan, and the client that will run it, if any."""
-    client = active_client()
-    held = sum(part.array.nbytes for part in field.parts if part.backend.in_memory)
-    if held > _SENT_BYTES:
-        client = None  # every worker would get its own copy of what is already here
-    return fitting_schedule(field, needs, resources_of(client, memory_limit)), client
-
 
 def start_passes(
     field: Field,
     needs: Requirements,
+    tracker: ProgressTracker,
     missing_values: tuple[float, ...] = (),
     memory_limit: str | float | None = None,
-    tracker: ProgressTracker | None = None,
-    companions: Mapping[str, Field] | None = None,
+    companions: Companions | None = None,
 ) -> Passes:
-    schedule, client = schedule_for(field, needs, memory_limit)
+    """Plan for the active cluster, or for threads, and check that it can run the passes."""
+    client = client_for(field)
+    schedule = fitting_schedule(field, needs, resources_of(client, memory_limit))
     if client is not None:
         check_workers(client)
-    return Passes(
-        field,
-        schedule,
-        Executor(client),
-        tracker or ProgressTracker(None),
-        missing_values,
-        companions,
-    )
+    beside = missing_values, companions or Companions()
+    return Passes(PanelSource(field, schedule, Executor(client), *beside), tracker)
 
 
-def _both(panel: Any, tally: Tally, count: int, *calls: Any) -> None:
-    for kernel, *arguments in (calls[:count], calls[count:]):
-        kernel(panel, tally, *arguments)
+def _by_strip(sums: list[Sums], kernel: int) -> Opaque[dict[int, Any]]:
+    return Opaque(sums[kernel].by_strip)
 
 
-def _strips_of(tally: Tally) -> Opaque:
-    strips: dict[int, dict[str, Any]] = {}
-    for (name, strip), value in tally.by_strip.items():
-        strips.setdefault(strip, {})[name] = value
-    return Opaque(strips)
-
-
-def _totals_of(tally: Tally) -> Tally:
-    return replace(tally, by_strip={})
+def _without_strips(sums: list[Sums]) -> list[Sums]:
+    return [replace(one, by_strip={}) for one in sums]

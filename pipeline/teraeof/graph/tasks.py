@@ -1,23 +1,37 @@
-"""The tasks of a pass: each streams its panels through a kernel, or into the cache."""
+"""The tasks of a pass: each streams a batch of panels through the kernels, or into the cache."""
 
 import functools
 import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Concatenate, NamedTuple
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from teraeof.arrays import Array
+from teraeof.graph.opaque import Opaque
+from teraeof.graph.panels import Panel, PanelReader, Wholes
 from teraeof.graph.strips import resolved
-from teraeof.graph.tally import Opaque, Panel, Tally
+from teraeof.graph.sums import Sums
+from teraeof.preparation.baseline import Baseline, BaselineRemover
 from teraeof.sources.readers import Supplied
+
+Kernel = Callable[Concatenate[Panel, Sums, ...], None]
+Held = Opaque[dict[int, Panel]]  # a batch in the cache
+Baselines = Opaque[dict[int, Baseline]]
 
 
 class Call(NamedTuple):
-    kernel: Callable[..., None]
+    """``kernel(panel, sums, *arguments)``, to be called on every panel."""
+
+    kernel: Kernel
     arguments: Sequence[Any]
+
+
+class Work(NamedTuple):
+    """What one pass does to each panel."""
+
+    calls: list[Call]
     changes_values: bool = False
     travels_as: np.dtype[Any] | None = None
 
@@ -32,55 +46,55 @@ def _one_blas_thread() -> None:
     blas().limit(limits=1, user_api="blas")
 
 
-def load_job(reading: Opaque, panels: Array, chunks: Supplied) -> Opaque:
-    loaded = reading.value.panels(panels, chunks, reuse=False)
-    return Opaque(dict(zip(panels.tolist(), loaded, strict=True)))
+def load_batch(reader: Opaque[PanelReader], panels: range, chunks: Supplied) -> Held:
+    return Opaque(dict(zip(panels, reader.value.panels(panels, chunks, reuse=False), strict=True)))
 
 
-def fill_job(reading: Opaque, panels: Array, chunks: Supplied, wholes: Opaque) -> None:
-    reading.value.fill_wholes(panels, chunks, wholes.value)
+def fill_wholes(
+    reader: Opaque[PanelReader], panels: range, chunks: Supplied, wholes: Opaque[Wholes]
+) -> None:
+    reader.value.fill_wholes(panels, chunks, wholes.value)
 
 
 def _copied(panel: Panel) -> Panel:
     return [replace(slab, values=slab.values.copy()) for slab in panel]
 
 
-def _prepared(panel: Panel, remover: Opaque, baselines: Opaque) -> Panel:
+def _prepared(panel: Panel, remover: Opaque[BaselineRemover], baselines: Baselines) -> Panel:
     for slab in panel:
         remover.value(slab.values, slab.rows, baselines.value[slab.strip])
     return panel
 
 
-def prepare_job(held: Opaque, remover: Opaque, baselines: Opaque, in_place: bool) -> Opaque:
-    return Opaque(
-        {
-            number: _prepared(panel if in_place else _copied(panel), remover, baselines)
-            for number, panel in held.value.items()
-        }
-    )
+def prepare_batch(
+    held: Held, remover: Opaque[BaselineRemover], baselines: Baselines, in_place: bool
+) -> Held:
+    own = ((number, panel if in_place else _copied(panel)) for number, panel in held.value.items())
+    return Opaque({number: _prepared(panel, remover, baselines) for number, panel in own})
 
 
-def run_job(
-    reading: Opaque,
-    panels: Array,
-    source: Opaque | Supplied,
-    preparation: Sequence[Opaque],
-    call: Opaque,
-    *spreads: Opaque,
-) -> Tally:
-    """``source`` is the job's cached panels, or else whatever chunks Dask computed for it."""
-    if os.getpid() != reading.value.client_pid:
+def run_batch(
+    reader: Opaque[PanelReader],
+    panels: Sequence[int],
+    source: Held | Supplied,
+    removal: Sequence[Opaque[Any]],
+    work: Opaque[Work],
+    *held: Opaque[dict[int, Any]],
+) -> list[Sums]:
+    """``source`` is the batch in the cache, or else whatever chunks Dask computed for it."""
+    if os.getpid() != reader.value.client_pid:
         _one_blas_thread()  # only a nanny does this for us
-    kernel, arguments, changes_values, travels_as = call.value
-    arguments = resolved(arguments, [spread.value for spread in spreads])
+    calls, changes_values, travels_as = work.value
     stream: Iterable[Panel]
     if isinstance(source, Opaque):
         stream = (source.value[number] for number in panels)
         stream = map(_copied, stream) if changes_values else stream
     else:
-        stream = reading.value.panels(panels, source, reuse=True)
-    tally = Tally(travels_as=travels_as)
+        stream = reader.value.panels(panels, source, reuse=True)
+    shares, sums = [one.value for one in held], [Sums(travels_as=travels_as) for _ in calls]
     with np.errstate(all="ignore"):  # the client names bad values; workers need not warn of them
         for panel in stream:
-            kernel(_prepared(panel, *preparation) if preparation else panel, tally, *arguments)
-        return tally.rounded()
+            panel = _prepared(panel, *removal) if removal else panel
+            for (kernel, arguments), own in zip(calls, sums, strict=True):
+                kernel(panel, own, *resolved(arguments, shares))
+        return [own.rounded() for own in sums]

@@ -41,6 +41,9 @@ class _Covariance:
     def promote(self) -> bool:
         return self.passes.promote()
 
+    def split(self, patterns: Array) -> PerStrip[Array]:
+        return self.passes.split(patterns.astype(self.passes.dtype))
+
     def variances(self, pcs: Array) -> Array:
         return self.view.omega @ np.abs(pcs) ** 2 / self.divisor
 
@@ -52,57 +55,52 @@ class CovarianceOnMaps(_Covariance):
 
     @property
     def size(self) -> int:
-        return self.anomalies.layout.p * self.view.copies
+        return self.passes.field.p * self.view.copies
 
     def weigh(self, block: Array) -> Array:
-        by_cell = block.reshape(self.anomalies.layout.p, -1)
+        by_cell = block.reshape(self.passes.field.p, -1)
         return self.anomalies.weigh(by_cell).reshape(block.shape) if block.size else block
 
     def apply(self, block: Array, only: Array | None = None) -> tuple[Array, Array]:
         omega = self.view.omega
-        totals, strips = self.passes.fold(
+        found = self.passes.fold(
             "project",
-            kernels.through_time,
-            self.anomalies.spread(self.weigh(block)),
+            kernels.on_maps,
+            self.split(self.weigh(block)),
             None if (omega == 1).all() else omega,
             only=only,
             rounded=True,
         )
-        images = self.passes.joined(strips, "patterns")
+        images = self.passes.join(found.by_strip, float)
         images /= self.divisor
-        return images, finite(totals["series"])
+        return images, finite(found.by_row)
 
     def finish(self, span: Span) -> Modes:
         values = self.variances(span.series)
         regressions = span.images / values
         residuals = norms(regressions - span.vectors, self.weigh)
         # The iteration cannot see cells that W ignores; Baldwin's Eq. 4.1 gives their values.
-        weights = np.repeat(self.anomalies.diagonal, self.view.copies)
+        weights = np.repeat(self.anomalies.cell_weights, self.view.copies)
         unseen = (weights <= 1e-9 * weights.max()) | (self.anomalies.matrix is not None)
         patterns = np.where(unseen[:, None], regressions, span.vectors)
-        layout = self.anomalies.layout
-        strips = layout.split(patterns.reshape(layout.p, self.view.copies, -1))
-        return Modes(values, span.series, self.passes.spread(strips), residuals)
+        by_cell = self.passes.split(patterns.reshape(self.passes.field.p, self.view.copies, -1))
+        return Modes(values, span.series, by_cell, residuals)
 
 
-def _weighted(_: int, sums: dict[str, Array] | None, weights: Array, dtype: Any) -> Array | None:
-    return None if sums is None else (sums["patterns"] * weights[:, None]).astype(dtype)
+def _weighted(sums: Array | None, weights: Array, dtype: np.dtype[Any]) -> Array | None:
+    return None if sums is None else (sums * weights[:, None]).astype(dtype)
 
 
-def _squares(_: int, sums: dict[str, Array], weights: Array) -> Array:
-    return np.einsum("ij,ij,i->j", sums["patterns"], sums["patterns"], weights, dtype=float)
+def _squares(sums: Array, weights: Array) -> Array:
+    return np.einsum("ij,ij,i->j", sums, sums, weights, dtype=float)
 
 
-def _by_copy(_: int, sums: dict[str, Array], view: View) -> Array:
-    return view.by_copy(sums["patterns"])
-
-
-def _weighted_gram(_: int, patterns: Array, weights: Array) -> Array:
+def _weighted_gram(patterns: Array, weights: Array) -> Array:
     scaled = (patterns * np.sqrt(weights)[:, None, None]).reshape(-1, patterns.shape[2])
     return inner(scaled, scaled)
 
 
-def _mixed(_: int, patterns: Array, mixing: Array) -> Array:
+def _mixed(patterns: Array, mixing: Array) -> Array:
     leading = patterns[:, :, : len(mixing)]
     return (leading.reshape(-1, len(mixing)) @ mixing.astype(patterns.dtype)).reshape(leading.shape)
 
@@ -120,44 +118,39 @@ class CovarianceOnSeries(_Covariance):
     def weigh(self, block: Array) -> Array:
         return block
 
-    def to_space(self, series: Array, name: str = "patterns", **how: Any) -> PerStrip:
-        return self.passes.fold(name, kernels.to_space, series.astype(self.passes.dtype), **how)[1]
+    def patterns_of(self, series: Array, name: str = "patterns", **how: Any) -> PerStrip[Array]:
+        """Xᵀ · series, in one read. ``how`` goes to ``Passes.fold``."""
+        series = series.astype(self.passes.dtype)
+        return self.passes.fold(name, kernels.project_on_series, series, **how).by_strip
+
+    def _series_of(self, patterns: PerStrip[Any], only: Array | None = None) -> Array:
+        name, kernel = "project-to-time", kernels.project_on_patterns
+        return self.passes.fold(name, kernel, patterns, only=only).by_row
 
     def squares(self, strips: PerStrip) -> Array:
-        """The squared W-norm of each column that ``to_space`` made."""
+        """The squared W-norm of each column that ``patterns_of`` made."""
         if self.anomalies.matrix is not None:
-            return norms(self.passes.joined(strips, "patterns"), self.anomalies.weigh) ** 2
-        by_strip = self.passes.map("residual", _squares, strips, self.anomalies.weights)
-        return sum(self.passes.gather(by_strip).values(), np.zeros(1))
+            return norms(self.passes.join(strips, float), self.anomalies.weigh) ** 2
+        return self.passes.sum("residual", _squares, strips, self.anomalies.weights)
 
     def gram(self, series: Array, only: Array | None = None) -> Array:
         """X W Xᵀ times series over the field's own samples."""
-        passes, anomalies, matrix = self.passes, self.anomalies, self.anomalies.matrix
-        if matrix is None:
-            return self._diagonal_gram(series, anomalies.weights, only)
+        matrix, energies = self.anomalies.matrix, self.anomalies.energies
+        if matrix is None or energies is None:
+            return self._diagonal_gram(series, self.anomalies.weights, only)
         if isinstance(matrix, LowRank):
-            base = (
-                self._diagonal_gram(series, anomalies.low_rank_base, None)
-                if matrix.base.any()
-                else 0
-            )
-            factors = anomalies.energy_sums()["factors"]
-            return base + factors @ (matrix.core @ (factors.T @ series))
-        patterns = matrix @ passes.joined(self.to_space(series, "project-to-space"), "patterns")
-        return passes.fold("project-to-time", kernels.to_time, anomalies.spread(patterns))[0][
-            "series"
-        ]
+            base = self._diagonal_gram(series, energies.weights, None) if matrix.base.any() else 0
+            return base + energies.on_factors @ (matrix.core @ (energies.on_factors.T @ series))
+        patterns = self.passes.join(self.patterns_of(series, "project-to-space"), float)
+        return self._series_of(self.split(matrix @ patterns))
 
-    def _diagonal_gram(self, series: Array, weights: PerStrip, only: Array | None) -> Array:
+    def _diagonal_gram(self, series: Array, weights: PerStrip[Array], only: Array | None) -> Array:
         passes = self.passes
         if passes.layout.kind == "series":
             series = series.astype(passes.dtype)
-            return passes.fold("project", kernels.through_space, series, weights, only=only)[0][
-                "series"
-            ]
-        strips = self.to_space(series, "project-to-space", only=only, lazy=True, rounded=True)
-        patterns = passes.map("weigh", _weighted, strips, weights, passes.dtype)
-        return passes.fold("project-to-time", kernels.to_time, patterns, only=only)[0]["series"]
+            return passes.fold("project", kernels.on_series, series, weights, only=only).by_row
+        strips = self.patterns_of(series, "project-to-space", only=only, lazy=True, rounded=True)
+        return self._series_of(passes.map("weigh", _weighted, strips, weights, passes.dtype), only)
 
     def apply(self, block: Array, only: Array | None = None) -> tuple[Array, Array]:
         root = np.sqrt(self.view.omega)[:, None]
@@ -177,10 +170,8 @@ class CovarianceOnSeries(_Covariance):
         pcs = pcs @ _gram_schmidt(inner(pcs, view.omega[:, None] * pcs))
         values = self.variances(pcs)
         missing = view.omega[:, None] * pcs / (self.divisor * values) - making
-        strips = passes.map(
-            "patterns", _by_copy, self.to_space(view.expand(np.hstack([making, missing]))), view
-        )
-        strips = passes.keep(strips)
+        strips = self.patterns_of(view.expand(np.hstack([making, missing])))
+        strips = passes.keep(passes.map("patterns", view.by_copy, strips))
         gram = finite(self._inner_products(strips))
         mixing = _gram_schmidt(gram[:count, :count])
         leaked = np.triu(np.abs(inner(mixing, gram[:count, count:])) ** 2, 1).sum(0)
@@ -192,9 +183,8 @@ class CovarianceOnSeries(_Covariance):
     def _inner_products(self, strips: PerStrip) -> Array:
         passes, anomalies = self.passes, self.anomalies
         if anomalies.matrix is None:
-            by_strip = passes.map("residual", _weighted_gram, strips, anomalies.weights)
-            return sum(passes.gather(by_strip).values(), np.zeros(1))
-        whole = anomalies.layout.join(passes.gather(strips))
+            return passes.sum("residual", _weighted_gram, strips, anomalies.weights)
+        whole = passes.join(strips)
         weighted = anomalies.weigh(whole.reshape(len(whole), -1))
         return inner(*(array.reshape(-1, whole.shape[2]) for array in (whole, weighted)))
 

@@ -1,6 +1,5 @@
 """The last read of a coupled analysis: patterns, maps and true residuals."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,8 +26,8 @@ class CrossModes:
     standard_error: float
 
 
-def _maps(_: int, sums: Mapping[str, Array], to_heterogeneous: Array) -> dict[str, Array]:
-    patterns, missing, homogeneous = np.hsplit(sums["patterns"], 3)
+def _maps(sums: Array, to_heterogeneous: Array) -> dict[str, Array]:
+    patterns, missing, homogeneous = np.hsplit(sums, 3)
     return {
         "eofs": patterns.copy(),
         "homogeneous_covariance": homogeneous.copy(),
@@ -45,7 +44,7 @@ def finish_pairs(
     for ours, operator in enumerate(operators):
         root = np.sqrt(operator.view.omega / operator.divisor)[:, None]
         maker, own, other = pairs.makers[ours], pairs.series[ours], pairs.series[1 - ours]
-        strips = operator.to_space(
+        strips = operator.patterns_of(
             root * np.hstack([maker, other / values - maker, own / spreads[ours]])
         )
         residuals.append(np.sqrt(np.split(finite(operator.squares(strips)), 3)[1]))

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.tally import Panel, Tally
+from teraeof.graph.panels import Panel, Slab
+from teraeof.graph.sums import Sums
 
 ByStrip = Mapping[int, Array]
 _WIDENED = 2**20  # values at a time, when float32 slabs meet float64 vectors
@@ -18,6 +19,7 @@ def cell_runs(values: Array, size: int) -> list[slice]:
 
 
 def times_patterns(values: Array, patterns: Array) -> Array:
+    """(samples × cells) · (cells × b), in the precision of the patterns."""
     if values.dtype == patterns.dtype:
         return values @ patterns
     runs = cell_runs(values, _WIDENED)
@@ -25,43 +27,44 @@ def times_patterns(values: Array, patterns: Array) -> Array:
 
 
 def times_series(values: Array, series: Array) -> Array:
+    """(samples × cells)ᵀ · (samples × b), in the precision of the series."""
     if values.dtype == series.dtype:
         return (series.T @ values).T  # BLAS is faster with the long side last
     runs = cell_runs(values, _WIDENED)
     return np.hstack([series.T @ values[:, run].astype(float) for run in runs]).T
 
 
-def to_time(panel: Panel, tally: Tally, patterns: ByStrip, name: str = "series") -> None:
+def project_on_patterns(panel: Panel, sums: Sums, patterns: ByStrip) -> None:
+    """X·V, by row."""
     for slab in panel:
-        tally.add_rows(name, slab, times_patterns(slab.values, patterns[slab.strip]))
+        sums.add_rows(slab, times_patterns(slab.values, patterns[slab.strip]))
 
 
-def to_space(panel: Panel, tally: Tally, series: Array) -> None:
+def project_on_series(panel: Panel, sums: Sums, series: Array) -> None:
+    """Xᵀ·Y, by strip."""
     for slab in panel:
-        tally.add_strip("patterns", slab, times_series(slab.values, series[slab.rows]))
+        sums.add_strip(slab, times_series(slab.values, series[slab.rows]))
 
 
-def through_time(panel: Panel, tally: Tally, patterns: ByStrip, omega: Array | None) -> None:
-    """Xᵀ Ω X V on a time panel."""
+def on_maps(panel: Panel, sums: Sums, patterns: ByStrip, omega: Array | None) -> None:
+    """Xᵀ Ω X V on a panel of maps."""
     products = (times_patterns(slab.values, patterns[slab.strip]) for slab in panel)
     series, first = sum(products, np.zeros(1)), panel[0]
     weighted = series if omega is None else series * omega[first.rows, None]
     weighted = weighted.astype(patterns[first.strip].dtype)
-    tally.add_rows("series", first, series)
+    sums.add_rows(first, series)
     for slab in panel:
-        tally.add_strip("patterns", slab, times_series(slab.values, weighted))
+        sums.add_strip(slab, times_series(slab.values, weighted))
 
 
-def through_space(panel: Panel, tally: Tally, series: Array, weights: ByStrip) -> None:
-    """X W Xᵀ Y on a space panel."""
+def on_series(panel: Panel, sums: Sums, series: Array, weights: ByStrip) -> None:
+    """X W Xᵀ Y on a panel of series."""
     for slab in panel:
         patterns = times_series(slab.values, series[slab.rows])
         patterns *= weights[slab.strip].astype(patterns.dtype)[:, None]
-        tally.add_rows("series", slab, times_patterns(slab.values, patterns))
+        sums.add_rows(slab, times_patterns(slab.values, patterns))
 
 
-def energies(panel: Panel, tally: Tally, weights: ByStrip) -> None:
+def energy(slab: Slab, weights: ByStrip) -> Array:
     """Each sample's weighted sum of squares."""
-    for slab in panel:
-        squares = np.einsum("ij,ij,j->i", slab.values, slab.values, weights[slab.strip])
-        tally.add_rows("energy", slab, squares)
+    return np.einsum("ij,ij,j->i", slab.values, slab.values, weights[slab.strip])

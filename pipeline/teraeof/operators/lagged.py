@@ -1,7 +1,7 @@
-"""The covariance of lagged copies on time panels, still in one read per step.
+"""The covariance of lagged copies on panels of maps, still in one read per step.
 
-A job slides over its panels and keeps the few rows that unfinished windows need. Those left at its
-ends go to the client, which finishes the windows that straddle two jobs.
+A task slides over its panels and keeps the few rows that unfinished windows need. Those left at its
+ends go to the client, which finishes the windows that straddle two tasks.
 """
 
 from collections.abc import Mapping
@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.tally import Panel, Tally
+from teraeof.graph.panels import Panel
+from teraeof.graph.sums import Sums
 from teraeof.operators import kernels
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.covariance import CovarianceOnMaps, finite
@@ -53,20 +54,32 @@ class _Windows:
         }
 
 
-def _slide(panel: Panel, tally: Tally, windows: _Windows, patterns: Mapping[int, Array]) -> None:
-    count, totals = len(windows.view.windows), tally.totals
-    rows = _Rows(np.arange(windows.view.rows)[panel[0].rows], {b.strip: b.values for b in panel})
-    if "edge" in totals:
-        rows = totals["edge"] + rows
+@dataclass(eq=False)
+class _Slide:
+    """How far a task has come: its finished windows, their series, and the rows still needed."""
+
+    done: Array
+    series: Array
+    edge: _Rows
+
+    def __add__(self, other: "_Slide") -> "_Slide":
+        return _Slide(self.done + other.done, self.series + other.series, self.edge + other.edge)
+
+
+def _slide(panel: Panel, sums: Sums, windows: _Windows, patterns: Mapping[int, Array]) -> None:
+    rows = _Rows(np.arange(windows.view.rows)[panel[0].rows], {s.strip: s.values for s in panel})
+    if slide := sums.totals.get(None):
+        rows = slide.edge + rows
     else:
-        width = patterns[panel[0].strip].shape[1] // windows.view.copies
-        totals |= {"done": np.zeros(count), "series": np.zeros((count, width))}
-    images = windows.finish(rows, totals["done"], totals["series"], patterns)
+        count, width = len(windows.view.windows), patterns[panel[0].strip].shape[1]
+        slide = _Slide(np.zeros(count), np.zeros((count, width // windows.view.copies)), rows)
+        sums.add(slide)
+    images = windows.finish(rows, slide.done, slide.series, patterns)
     for slab in panel:
-        tally.add_strip("patterns", slab, images[slab.strip])
+        sums.add_strip(slab, images[slab.strip])
     near = windows.containing[rows.numbers]
-    needed = ((near >= 0) & (totals["done"][near] == 0)).any(1)
-    totals["edge"] = _Rows(rows.numbers[needed], {s: v[needed] for s, v in rows.values.items()})
+    needed = ((near >= 0) & (slide.done[near] == 0)).any(1)
+    slide.edge = _Rows(rows.numbers[needed], {s: v[needed] for s, v in rows.values.items()})
 
 
 class LaggedOnMaps(CovarianceOnMaps):
@@ -77,13 +90,11 @@ class LaggedOnMaps(CovarianceOnMaps):
         self.windows, self.lag_means = _Windows(view, containing), lag_means
 
     def apply(self, block: Array, only: Array | None = None) -> tuple[Array, Array]:
-        passes, layout, view = self.passes, self.anomalies.layout, self.windows.view
-        patterns = self.anomalies.spread(self.weigh(block).reshape(layout.p, -1))
-        totals, strips = passes.fold("project", _slide, self.windows, patterns)
-        series, images = totals["series"], passes.joined(strips, "patterns")
-        straddling = self.windows.finish(
-            totals["edge"], totals["done"], series, passes.gather(patterns)
-        )
+        passes, layout, view = self.passes, self.passes.layout, self.windows.view
+        patterns = self.split(self.weigh(block).reshape(layout.p, -1))
+        found = passes.fold("project", _slide, self.windows, patterns)
+        slide, series, images = found.total, found.total.series, passes.join(found.by_strip, float)
+        straddling = self.windows.finish(slide.edge, slide.done, series, passes.gather(patterns))
         images = (images + layout.join(straddling)).reshape(block.shape)
         if view.centred:
             total = view.omega @ series

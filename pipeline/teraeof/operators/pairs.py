@@ -1,5 +1,6 @@
 """Passes over pairs of strips, for the few sums that need every cell beside every other."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 from itertools import combinations
@@ -7,9 +8,9 @@ from itertools import combinations
 import numpy as np
 
 from teraeof.arrays import Array
+from teraeof.graph.panels import Panel, Slab
 from teraeof.graph.passes import Passes
-from teraeof.graph.tally import Panel, Tally
-from teraeof.operators.holdout import Hide
+from teraeof.graph.sums import Sums
 from teraeof.planning.layout import Layout
 from teraeof.sources.tiling import Tiling
 from teraeof.weights.matrices import Explicit
@@ -56,44 +57,67 @@ def _slab_pairs(panel: Panel, layout: Layout) -> list[tuple[int, int]]:
     return [(0, 1)] + [(0, 0)] * neighbours + [(1, 1)] * last
 
 
-def coupled(panel: Panel, tally: Tally, layout: Layout, matrix: Explicit) -> None:
+def linked_energies(panel: Panel, sums: Sums, layout: Layout, matrix: Explicit) -> None:
     for a, b in _slab_pairs(panel, layout):
         coupling = matrix.between(
             _numbers(layout, panel[a].strip), _numbers(layout, panel[b].strip)
         )
         energy = np.einsum("ij,ji->i", panel[a].values, coupling @ panel[b].values.T)
-        tally.add_rows("energy", panel[a], energy * (1 + (a != b)))
+        sums.add_rows(panel[a], energy * (1 + (a != b)))
 
 
-def coupled_energies(passes: Passes, matrix: Explicit) -> Array:
+def energies_in_pairs(passes: Passes, matrix: Explicit) -> Array:
     """xᵀ W x for each sample."""
     paired = _paired(passes, matrix)
-    return paired.fold("total-variance", coupled, paired.layout, matrix)[0]["energy"]
+    return paired.fold("total-variance", linked_energies, paired.layout, matrix).by_row
 
 
 def _shared_samples(
-    panel: Panel, tally: Tally, layout: Layout, used: Array, omega: Array, hide: Hide | None
+    panel: Panel,
+    sums: Sums,
+    layout: Layout,
+    used: Array,
+    omega: Array,
+    hide: Callable[[Slab], Array] | None,
 ) -> None:
     values, present = [], []
     for slab in panel:
-        seen = slab.values if hide is None else np.where(hide(slab, layout), np.nan, slab.values)
+        seen = slab.values if hide is None else np.where(hide(slab), np.nan, slab.values)
         kept = seen[:, used[layout.cells(slab.strip)]].astype(float)
         values.append(np.nan_to_num(kept))
         present.append(1.0 - np.isnan(kept))
     weight = omega[panel[0].rows]
     for a, b in _slab_pairs(panel, layout):
-        sums = [(factor[a].T * weight) @ factor[b] for factor in (values, present)]
-        tally.add((panel[a].strip, panel[b].strip), np.stack(sums))
+        products = [(factor[a].T * weight) @ factor[b] for factor in (values, present)]
+        sums.add(np.stack(products), (panel[a].strip, panel[b].strip))
 
 
-def pairwise_sums(passes: Passes, used: Array, omega: Array, hide: Hide | None) -> Array:
+def pairwise_sums(
+    passes: Passes, used: Array, omega: Array, hide: Callable[[Slab], Array] | None
+) -> Array:
     """For each pair of the cells in use: the sum of products, and the count of shared samples."""
     paired = _paired(passes)
     layout, place = paired.layout, np.cumsum(used) - 1
-    tiles, _ = paired.fold("pairwise-covariance", _shared_samples, layout, used, omega, hide)
+    found = paired.fold("pairwise-covariance", _shared_samples, layout, used, omega, hide)
     sums = np.zeros((2, place[-1] + 1, place[-1] + 1))
-    for strips, tile in tiles.items():
+    for strips, tile in found.totals.items():
         rows, columns = (place[layout.cells(s)][used[layout.cells(s)]] for s in strips)
         sums[:, rows[:, None], columns] = tile
         sums[:, columns[:, None], rows] = tile.transpose(0, 2, 1)
     return sums
+
+
+def _collect(panel: Panel, sums: Sums, layout: Layout, used: Array) -> None:
+    for slab in panel:
+        key = slab.place.part, slab.place.row_tile, slab.strip
+        sums.add(slab.values[:, used[layout.cells(slab.strip)]], key)
+
+
+def gathered_values(passes: Passes, used: Array) -> Array:
+    """The whole matrix on the client, as samples × the cells in use."""
+    layout, place = passes.layout, np.cumsum(used) - 1
+    whole = np.empty((layout.n, used.sum()))
+    for (part, tile, strip), values in passes.fold("gather", _collect, layout, used).totals.items():
+        rows, cells = np.arange(layout.n)[layout.rows[part].flat(tile)], layout.cells(strip)
+        whole[np.ix_(rows, place[cells][used[cells]])] = values
+    return whole

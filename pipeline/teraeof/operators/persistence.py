@@ -4,12 +4,15 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.graph.journal import Journal
-from teraeof.graph.tally import Panel, Tally
+from teraeof.graph.panels import Panel
+from teraeof.graph.passes import PassSums, Piggyback
+from teraeof.graph.sums import Sums
+from teraeof.graph.tasks import Call
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.kernels import ByStrip
 
 
-def _lag_products(panel: Panel, tally: Tally, weights: ByStrip, follows: Array) -> None:
+def _lag_products(panel: Panel, sums: Sums, weights: ByStrip, follows: Array) -> None:
     """Pairs that straddle two slabs are left out; the rest are a fair sample of all."""
     for slab in panel:
         values, w = slab.values, weights[slab.strip]
@@ -18,7 +21,7 @@ def _lag_products(panel: Panel, tally: Tally, weights: ByStrip, follows: Array) 
         products = np.einsum("ij,ij->j", values[1:], values[:-1]).astype(float)
         for row in np.flatnonzero(~paired):
             products -= values[row + 1] * values[row]
-        tally.add("lag one", np.array([products @ w, paired.sum() * w.sum()]))
+        sums.add(np.array([products @ w, paired.sum() * w.sum()]))
 
 
 class Persistence:
@@ -28,10 +31,11 @@ class Persistence:
         self.follows = anomalies.field.follows & present & np.roll(present, 1)
         self._sums = (journal.restore("persistence") or {}).get("sums")
         if self._sums is None:
-            anomalies.passes.ride_along(self._keep, _lag_products, anomalies.weights, self.follows)
+            call = Call(_lag_products, [anomalies.weights, self.follows])
+            anomalies.passes.piggybacks.append(Piggyback(call, self._keep))
 
-    def _keep(self, totals: dict[str, Array]) -> None:
-        self._sums = sums = totals["lag one"]
+    def _keep(self, found: PassSums) -> None:
+        self._sums = sums = found.total
         self.journal.save("persistence", lambda: {"sums": sums})
 
     @property

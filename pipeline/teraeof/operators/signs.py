@@ -4,7 +4,7 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.graph.passes import Passes
-from teraeof.graph.strips import PerStrip
+from teraeof.graph.strips import STRIP, PerStrip
 from teraeof.planning.layout import Layout
 
 _TIE = 1e-4
@@ -14,17 +14,21 @@ def _loadings(patterns: Array, weights: Array) -> Array:
     return (patterns * np.sqrt(weights)[:, None, None]).reshape(-1, patterns.shape[2])
 
 
-def _largest(_: int, patterns: Array, weights: Array) -> Array:
+def _largest(patterns: Array, weights: Array) -> Array:
     return np.abs(_loadings(patterns, weights)).max(0)
 
 
-def _first_near(strip: int, patterns: Array, weights: Array, layout: Layout, near: Array) -> Array:
-    loadings, modes = _loadings(patterns, weights), np.arange(len(near))
-    reaches = np.abs(loadings) >= near
-    first, cells = reaches.argmax(0), layout.cells(strip)
+def _first_near(loadings: Array, near: Array) -> tuple[Array, Array]:
+    """The first row that reaches each mode's ``near`` in magnitude, and its loading."""
+    first = (np.abs(loadings) >= near).argmax(0)
+    return first, loadings[first, np.arange(len(near))]
+
+
+def _candidates(strip: int, patterns: Array, weights: Array, layout: Layout, near: Array) -> Array:
+    (first, loadings), cells = _first_near(_loadings(patterns, weights), near), layout.cells(strip)
     cell = first // patterns.shape[1]
     place = cells.start + cell if isinstance(cells, slice) else cells[cell]
-    return np.stack([np.where(reaches[first, modes], place, np.inf), loadings[first, modes]])
+    return np.stack([np.where(np.abs(loadings) >= near, place, np.inf), loadings])
 
 
 def orientation(passes: Passes, patterns: PerStrip, weights: PerStrip, residuals: Array) -> Array:
@@ -37,8 +41,8 @@ def orientation(passes: Passes, patterns: PerStrip, weights: PerStrip, residuals
         list(passes.gather(passes.map("sign", _largest, patterns, weights)).values()), 0
     )
     near = largest * (1 - np.clip(10 * residuals, 1e-6, _TIE))
-    found = passes.gather(passes.map("sign", _first_near, patterns, weights, passes.layout, near))
-    places, loadings = np.stack(list(found.values()), 1)
+    found = passes.map("sign", _candidates, STRIP, patterns, weights, passes.layout, near)
+    places, loadings = np.stack(list(passes.gather(found).values()), 1)
     chosen = loadings[places.real.argmin(0), np.arange(len(near))]
     return np.conj(chosen) / np.abs(chosen)
 
@@ -46,5 +50,5 @@ def orientation(passes: Passes, patterns: PerStrip, weights: PerStrip, residuals
 def signs(patterns: Array, weights: Array) -> Array:
     """The same rule for real patterns in hand (cell × mode)."""
     loadings = _loadings(patterns[:, None], weights)
-    first = (np.abs(loadings) >= np.abs(loadings).max(0) * (1 - _TIE)).argmax(0)
-    return np.where(loadings[first, np.arange(len(first))] < 0, -1.0, 1.0)
+    chosen = _first_near(loadings, np.abs(loadings).max(0) * (1 - _TIE))[1]
+    return np.where(chosen < 0, -1.0, 1.0)

@@ -1,20 +1,30 @@
 """The first pass: each cell's baseline, the mask, and a check of the values."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.passes import Passes
-from teraeof.graph.strips import PerStrip
-from teraeof.graph.tally import Panel, Slab, Tally
+from teraeof.errors import InputError
+from teraeof.graph.panels import Panel, Slab
+from teraeof.graph.passes import Passes, PassSums
+from teraeof.graph.strips import STRIP, PerStrip
+from teraeof.graph.sums import Sums
+from teraeof.graph.tasks import Call
+from teraeof.operators import kernels
+from teraeof.operators.kernels import ByStrip
+from teraeof.planning.layout import Layout
 from teraeof.preparation import leverage
 from teraeof.preparation.baseline import Baseline, fit_baseline
 from teraeof.preparation.extremes import Extremes, extremes_of
 from teraeof.preparation.moments import Moments, plain_moments, regression_moments
 from teraeof.preparation.terms import Design, Terms
+from teraeof.solvers.subspaces import unweighted
+from teraeof.solvers.warm import warm_start
+from teraeof.weights.metric import CellWeights, Metric
 
 _CELLS = 8192  # the float64 regression works through a slab in runs of this many cells
 
@@ -29,6 +39,10 @@ class Preparation:
     standardize: bool
     sample_weights: Array | None
     gappy: bool = False
+
+    @property
+    def centred(self) -> bool:
+        return self.terms.anomaly is not None
 
     @property
     def is_plain(self) -> bool:
@@ -51,21 +65,21 @@ def entry_weights(slab: Slab) -> Array:
 
 
 def _measure(
-    slab: Slab, tally: Tally, preparation: Preparation, centre: Array | None, keep: bool
+    slab: Slab, sums: Sums, preparation: Preparation, centre: Array | None, keep: bool
 ) -> None:
     """Without ``keep``, the slab is left near zero mean, with zeros in its gaps."""
     values = slab.values
     if slab.weights is not None:
         faults = (slab.weights < 0) | np.isinf(slab.weights)
-        tally.add("bad weights", int((faults & ~np.isnan(values)).sum()))
+        sums.add(int((faults & ~np.isnan(values)).sum()))
         values[~(slab.weights > 0)] = np.nan
     extremes, gaps = extremes_of(values)
-    tally.add(("extremes", slab.row_tile[0]), extremes)
+    sums.add(extremes, slab.place.part)
     counts = np.full(len(values), values.shape[1]) - (0 if gaps is None else gaps.sum(1))
-    tally.add_rows("counts", slab, counts)
+    sums.add_rows(slab, counts)
     squares_fit = 1e-12 < max(extremes.high, -extremes.low) < 1e12 or values.dtype == float
     if preparation.is_plain and slab.weights is None and squares_fit:
-        tally.add_strip("moments", slab, plain_moments(values, gaps, centre, keep))
+        sums.add_strip(slab, plain_moments(values, gaps, centre, keep))
         return
     omega = (
         1.0 if preparation.sample_weights is None else preparation.sample_weights[slab.rows, None]
@@ -83,7 +97,7 @@ def _measure(
         for run in runs
     ]
     moments = _side_by_side(pieces, preparation.gappy)
-    tally.add_strip("moments", slab, moments)
+    sums.add_strip(slab, moments)
     if keep:
         return
     values -= moments.mean.astype(values.dtype)
@@ -103,81 +117,132 @@ def _side_by_side(pieces: list[Moments], per_cell: bool) -> Moments:
 
 
 def _survey(
-    panel: Panel,
-    tally: Tally,
-    preparation: Preparation,
-    centres: Mapping[int, Array] | None,
-    then: Callable[..., None] | None,
-    *arguments: Any,
+    panel: Panel, sums: Sums, preparation: Preparation, centres: ByStrip | None, keep: bool
 ) -> None:
     for slab in panel:
-        _measure(slab, tally, preparation, centres[slab.strip] if centres else None, keep=not then)
-    if then:
-        then(panel, tally, *arguments)
+        _measure(slab, sums, preparation, centres[slab.strip] if centres else None, keep)
 
 
-def _added(_: int, earlier: Moments | None, sums: dict[str, Any] | None) -> Moments | None:
-    if not sums:
-        return earlier
-    return sums["moments"] if earlier is None else earlier + sums["moments"]
+def _added(earlier: Moments | None, moments: Moments | None) -> Moments | None:
+    return earlier + moments if earlier and moments else earlier or moments
 
 
-def _baseline(
-    _: int, moments: Moments, preparation: Preparation, n: int, resolution: float
-) -> Baseline:
+def _baseline(moments: Moments, preparation: Preparation, n: int, resolution: float) -> Baseline:
     baseline = fit_baseline(moments, preparation.terms, preparation.standardize, n, resolution)
     if preparation.gappy and moments.sums:
         baseline["leverage"] = leverage.coefficients(moments, preparation.terms.detrend)
     return baseline
 
 
-class Survey:
-    """Reads the archive in one or more groups of panels. Another kernel can ride along, and sees
-    slabs with roughly zero mean."""
+class Guess(NamedTuple):
+    """What an earlier result says of this one. Each part is fetched only if the layout uses it."""
 
-    def __init__(self, passes: Passes, preparation: Preparation, mean: Array | None = None) -> None:
-        """``mean`` is a good guess at each cell's, if there is one."""
+    patterns: Callable[[], Array | None] = lambda: None  # p × modes
+    series: Callable[[], Array | None] = lambda: None  # n × modes
+    mean: Callable[[], Array | None] = lambda: None
+
+
+class Findings(NamedTuple):
+    """All that later passes need of the survey. A checkpoint keeps it."""
+
+    baselines: PerStrip[Baseline]
+    counts: Array  # of the values present in each sample
+    first_block: Array | None = None  # where the solver's warm start came along
+
+
+class _Survey:
+    """The sums so far, while the archive is read in one or more groups of panels."""
+
+    def __init__(self, passes: Passes, preparation: Preparation, mean: Array | None) -> None:
         self.passes, self.preparation = passes, preparation
-        self._centres = None if mean is None else passes.spread(passes.layout.split(mean))
-        self.counts = np.zeros(passes.layout.n)
-        self.bad_weights = 0
-        self._extremes = [Extremes() for _ in passes.field.parts]
-        self._moments: PerStrip | None = None
+        self.centres = None if mean is None else passes.split(mean)
+        self.counts, self.bad_weights = np.zeros(passes.field.n), 0
+        self.extremes = [Extremes() for _ in passes.field.parts]
+        self.moments: PerStrip[Any] | None = None
 
-    def read(
-        self, only: Array | None = None, then: Callable[..., None] | None = None, *arguments: Any
-    ) -> tuple[dict[Any, Any], PerStrip]:
-        passes, centres = self.passes, self._centres
-        if self._moments and not centres and passes.layout.kind == "maps":
-            # A panel's own mean would hide the slow modes from the kernel that rides along.
-            centres = passes.map("mean", lambda _, moments: moments.mean, self._moments)
-        totals, strips = passes.fold(
-            "survey",
-            _survey,
-            self.preparation,
-            centres,
-            then,
-            *arguments,
-            only=only,
-            changes_values=then is not None or "weights" in passes.companions,
-            rounded=True,
+    def read(self, only: Array | None = None, *then: Call) -> list[PassSums]:
+        """Returns the sums of the kernels in ``then``, which see slabs of roughly zero mean."""
+        passes, centres = self.passes, self.centres
+        if self.moments and not centres and passes.layout.kind == "maps":
+            # A panel's own mean would hide the slow modes from those kernels.
+            centres = passes.map("mean", lambda moments: moments.mean, self.moments)
+        calls = [Call(_survey, [self.preparation, centres, not then]), *then]
+        changes = bool(then) or passes.source.companions.weights is not None
+        own, *others = passes.fold_together(
+            "survey", calls, only=only, changes_values=changes, rounded=True
         )
-        self.counts += totals["counts"]
-        self.bad_weights += totals.get("bad weights", 0)
-        for part in range(len(self._extremes)):
-            self._extremes[part] += totals.get(("extremes", part), Extremes())
-        self._moments = passes.keep(passes.map("moments", _added, self._moments, strips))
-        return totals, strips
+        self.counts += own.by_row
+        self.bad_weights += own.total or 0
+        for part in range(len(self.extremes)):
+            self.extremes[part] += own.totals.get(part, Extremes())
+        self.moments = passes.keep(passes.map("moments", _added, self.moments, own.by_strip))
+        return others
 
-    def baselines(self) -> PerStrip:
-        """Call this once every panel has been read."""
-        passes = self.passes
-        for part, extremes in zip(passes.field.parts, self._extremes, strict=True):
-            extremes.check(part.name)
-        resolution = float(np.finfo(passes.field.precision).eps)
-        weights = self.preparation.sample_weights
-        n = int(((self.counts > 0) & (True if weights is None else weights > 0)).sum())
-        fitted = passes.map(
-            "baseline", _baseline, self._moments, self.preparation, max(n, 2), resolution
+
+def run_survey(
+    passes: Passes,
+    preparation: Preparation,
+    metric: Metric,
+    rng: np.random.Generator,
+    width: int,
+    guess: Guess,
+) -> Findings:
+    """The first read. Given a ``width``, it also makes the solver's first block where it can."""
+    field, kind = passes.field, passes.layout.kind
+    survey = _Survey(passes, preparation, guess.mean() if kind == "maps" else None)
+    plain = len(field.parts) == 1 and metric.matrix is None and preparation.is_plain
+    # It saves a read. From the cache, that is worth less than the copy that it needs.
+    worthwhile = kind != "tiles" and (preparation.gappy or not passes.schedule.cached)
+    first_block = None
+    if width and plain and worthwhile:
+        first_block = _with_warm_start(survey, metric, width, guess, rng)
+    else:
+        survey.read()
+    if survey.bad_weights:
+        raise InputError(
+            f"{survey.bad_weights} entry weights are negative or infinite where there are "
+            "data. Use 0 to leave an entry out."
         )
-        return passes.keep(fitted)
+    for part, extremes in zip(field.parts, survey.extremes, strict=True):
+        extremes.check(part.name)
+    weights, resolution = preparation.sample_weights, float(np.finfo(field.precision).eps)
+    n = int(((survey.counts > 0) & (True if weights is None else weights > 0)).sum())
+    fitted = passes.map("baseline", _baseline, survey.moments, preparation, max(n, 2), resolution)
+    return Findings(passes.keep(fitted), survey.counts, first_block)
+
+
+def _with_warm_start(
+    survey: _Survey, metric: Metric, width: int, guess: Guess, rng: np.random.Generator
+) -> Array:
+    passes, field = survey.passes, survey.passes.field
+    weights = passes.keep(
+        passes.map("weights", _usable_weights, STRIP, passes.layout, metric.parts)
+    )
+    groups = passes.groups(rng)
+    if passes.layout.kind == "series":
+
+        def on_series(block: Array, only: Array) -> Array:
+            series = (block - block.mean(0)).astype(passes.dtype)
+            image = survey.read(only, Call(kernels.on_series, [series, weights]))[0].by_row
+            return image - image.mean(0)  # the slabs were only roughly centred
+
+        return warm_start(on_series, groups, unweighted, (field.n, width), rng, guess.series())
+    weigh = partial(np.multiply, passes.join(weights)[:, None])
+
+    def on_maps(block: Array, only: Array) -> Array:
+        patterns = passes.split(weigh(block).astype(passes.dtype))
+        (found,) = survey.read(only, Call(kernels.on_maps, [patterns, None]))
+        return passes.join(found.by_strip, float)
+
+    return warm_start(on_maps, groups, weigh, (field.p, width), rng, guess.patterns())
+
+
+def _usable_weights(strip: int, layout: Layout, parts: tuple[CellWeights, ...]) -> Array:
+    """Scaled to a mean near one, whatever their units, so that float32 can hold the products."""
+    scale = np.prod([np.nanmax(factor) or 1 for factor in parts[0].factors])
+    return np.nan_to_num(raw_weights(strip, layout, parts) / scale)
+
+
+def raw_weights(strip: int, layout: Layout, parts: tuple[CellWeights, ...]) -> Array:
+    part, tile = layout.locate(strip)
+    return parts[part].tile(layout.columns[part].slices(tile))

@@ -8,14 +8,13 @@ from typing import Any, cast
 
 import numpy as np
 
-from teraeof.arrays import Array
-from teraeof.graph.tally import Panel, Slab, Tally
+from teraeof.arrays import Array, ratio
+from teraeof.graph.panels import Panel, Slab
+from teraeof.graph.sums import Sums
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.holdout import HIDDEN_SHARE, Hide
 from teraeof.operators.kernels import cell_runs
 from teraeof.operators.survey import entry_weights
-from teraeof.planning.layout import Layout
-from teraeof.preparation.moments import ratio
 from teraeof.solvers import factors as algebra
 from teraeof.solvers.alternating import LeastSquares, mean_prior
 from teraeof.solvers.factors import Axis, Fit, Measure, Model, opposite
@@ -29,7 +28,6 @@ class _Request:
     dates: Array | None
     omega: Array
     hide: Hide | None
-    layout: Layout
     size: int
     dtype: np.dtype[Any]
 
@@ -74,7 +72,7 @@ class _Observed:
         arrays = (a if a is None else a.astype(x.dtype, copy=False) for a in (own, other, scale))
         return self.request.model.contract(x, w, *arrays, side)  # type: ignore[arg-type,call-arg]
 
-    def score(self, tally: Tally) -> None:
+    def score(self, out: Sums) -> None:
         if self.hidden is None or not (size := self.request.size):
             return
         rows, columns = self.hidden
@@ -83,52 +81,52 @@ class _Observed:
         )
         weights = self.hidden_weights * self.scales["dates"][rows] * self.scales["cells"][columns]
         errors = self.values[self.hidden] - fitted
-        tally.add("held out", np.array([weights @ errors**2, weights.sum()], float))
+        out.add(np.array([weights @ errors**2, weights.sum()], float))
 
 
 def _runs(slab: Slab, request: _Request, cells: Mapping[int, Any]) -> Iterator[_Observed]:
-    hidden = None if request.hide is None else request.hide(slab, request.layout)
+    hidden = None if request.hide is None else request.hide(slab)
     for run in cell_runs(slab.values, _VALUES_AT_ONCE):
         yield _Observed(slab, request, cells[slab.strip], run, hidden)
 
 
-def _sweep_series(panel: Panel, tally: Tally, request: _Request, cells: Mapping[int, Any]) -> None:
+def _sweep_series(panel: Panel, out: Sums, request: _Request, cells: Mapping[int, Any]) -> None:
     (slab,), states = panel, []
     for one in _runs(slab, request, cells):
         state = cast(Model, request.model).solve(one.sums("cells"), one.states["cells"], "cells")
         one.states["cells"] = state
         states.append(state)
-        tally.add_rows("sums dates", slab, one.sums("dates"))
-        one.score(tally)
-    tally.add_strip("state cells", slab, np.vstack(states))
+        out.add_rows(slab, one.sums("dates"))
+        one.score(out)
+    out.add_strip(slab, np.vstack(states))
 
 
-def _sweep_maps(panel: Panel, tally: Tally, request: _Request, cells: Mapping[int, Any]) -> None:
+def _sweep_maps(panel: Panel, out: Sums, request: _Request, cells: Mapping[int, Any]) -> None:
     by_slab = [list(_runs(slab, request, cells)) for slab in panel]
     first, *others = chain(*by_slab)
     sums = sum((one.sums("dates") for one in others), first.sums("dates"))
     state = cast(Model, request.model).solve(sums, first.states["dates"], "dates")
-    tally.add_rows("state dates", panel[0], state)
+    out.add_rows(panel[0], state)
     for slab, runs in zip(panel, by_slab, strict=True):
         for one in runs:
             one.states["dates"] = state
-            one.score(tally)
-        tally.add_strip("sums cells", slab, np.vstack([one.sums("cells") for one in runs]))
+            one.score(out)
+        out.add_strip(slab, np.vstack([one.sums("cells") for one in runs]))
 
 
 def _measure(
-    panel: Panel, tally: Tally, request: _Request, cells: Mapping[int, Any], *sides: Axis
+    panel: Panel, out: Sums, request: _Request, cells: Mapping[int, Any], *sides: Axis
 ) -> None:
     for slab in panel:
         by_cell = []
         for one in _runs(slab, request, cells):
             if "dates" in sides:
-                tally.add_rows("sums dates", slab, one.sums("dates"))
+                out.add_rows(slab, one.sums("dates"))
             if "cells" in sides:
                 by_cell.append(one.sums("cells"))
-            one.score(tally)
+            one.score(out)
         if by_cell:
-            tally.add_strip("sums cells", slab, np.vstack(by_cell))
+            out.add_strip(slab, np.vstack(by_cell))
 
 
 class _Weighing:
@@ -140,26 +138,26 @@ class _Weighing:
         return np.column_stack([w @ (other * scale[:, None]), (w > 0) @ scale])
 
 
-def _others(hide: Any, slab: Slab, layout: Layout) -> Array:
-    return ~hide(slab, layout)
+def _others(hide: Any, slab: Slab) -> Array:
+    return ~hide(slab)
 
 
 class Sweeps:
     def __init__(self, anomalies: Anomalies) -> None:
-        self.passes, layout = anomalies.passes, anomalies.layout
+        self.passes, layout = anomalies.passes, anomalies.passes.layout
         self.local: Axis = "cells" if layout.kind == "series" else "dates"
         self.centred = int(anomalies.preparation.terms.anomaly is not None)
         self.dtype = self.passes.dtype
-        baseline = self.passes.whole(anomalies.baselines)
+        baseline = self.passes.join(anomalies.baselines)
         observed = anomalies.counts.sum() / (~np.isnan(baseline["mean"])).sum()
         self._gaps = 1 - observed / anomalies.present.sum()
-        area = anomalies.diagonal * anomalies.cells / anomalies.total_weight
+        area = anomalies.cell_weights * anomalies.cells / anomalies.total_weight
         self.scales: dict[Axis, Array] = {"dates": anomalies.omega, "cells": area}
         self.variance = anomalies.total_variance / anomalies.total_weight
         self.units, self.mean_prior = np.ones(layout.p), np.zeros((layout.p, 2))
         means, variances = (np.nan_to_num(baseline[name]) for name in ("mean", "variance"))
         scales = np.nan_to_num(baseline.get("scale", np.ones(layout.p)))
-        for cut in map(slice, layout.first_cells, layout.first_cells[1:]):
+        for cut in anomalies.field.cell_ranges:
             self.units[cut] = np.average(variances[cut], weights=area[cut]) / self.variance
             scale = scales[cut]
             centre, spread = mean_prior(means[cut], variances[cut] * scale**2, area[cut], observed)
@@ -179,25 +177,26 @@ class Sweeps:
         states: Mapping[Axis, Any],
         size: int,
         *sides: Axis,
-    ) -> dict[str, Array]:
+    ) -> dict[Axis, Array]:
         passes = self.passes
         request = _Request(
-            model, states["dates"], self.scales["dates"], self.hide, passes.layout, size, self.dtype
+            model, states["dates"], self.scales["dates"], self.hide, size, self.dtype
         )
         cells = {"scale": self.scales["cells"]}
         cells |= {} if states["cells"] is None else {"state": states["cells"]}
-        totals, strips = passes.fold(name, kernel, request, passes.cut(cells), *sides)
-        if "held out" in totals:
-            squares, weight = totals["held out"]
+        found = passes.fold(name, kernel, request, passes.split(cells), *sides)
+        if found.total is not None:
+            squares, weight = found.total
             self.held_out_error = float(np.sqrt(squares / weight)) if weight else None
-        return totals | (passes.whole(strips) if passes.gather(strips) else {})
+        by_cell = passes.join(found.by_strip) if passes.gather(found.by_strip) else np.empty(0)
+        return {"dates": found.by_row, "cells": by_cell}
 
     def measure(
         self, name: str, model: Measure, states: Mapping[Axis, Any], *sides: Axis, size: int = 0
     ) -> list[Array]:
         """The model's sums for each of the sides, in one read."""
         found = self._fold(name, _measure, model, states, size, *sides)
-        return [found[f"sums {side}"] for side in sides]
+        return [found[side] for side in sides]
 
     def means(self) -> Array:
         model, ones = LeastSquares(0, 1), np.ones((self.passes.layout.n, 1))
@@ -240,7 +239,7 @@ class Sweeps:
         if self.passes.layout.kind != "tiles":
             kernel = _sweep_maps if ours == "dates" else _sweep_series
             found = self._fold("sweep", kernel, model, states, size)
-            return found[f"state {ours}"], found[f"sums {theirs}"]
+            return found[ours], found[theirs]
         (sums,) = self.measure("fit-dates", model, states, ours)
         states[ours] = state = model.solve(sums, local, ours)
         return state, self.measure("fit-cells", model, states, theirs, size=size)[0]

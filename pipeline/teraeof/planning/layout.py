@@ -106,12 +106,8 @@ class Layout:
             ]
         )
 
-    def split(self, array: Array) -> dict[int, Array]:
-        """An array with a row per cell, by strip."""
-        return {strip: array[self.cells(strip)] for strip in range(self.strips)}
-
     def join(self, strips: Mapping[int, Array], dtype: type | None = None) -> Array:
-        """The reverse of ``split``. Strips that are not there give zeros."""
+        """An array with a row for each cell. Strips that are not there give zeros."""
         first = next(iter(strips.values()))
         joined = np.zeros((self.p, *first.shape[1:]), dtype or first.dtype)
         for strip, values in strips.items():

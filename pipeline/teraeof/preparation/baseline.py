@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from teraeof.arrays import Array, Rows
-from teraeof.preparation.moments import Moments, ratio
+from teraeof.arrays import Array, Rows, ratio
+from teraeof.preparation.moments import Moments
 from teraeof.preparation.terms import Design, Terms
 
 # mean, variance, and where fitted: cycle (cell × term), trend, scale, and for gappy data the

@@ -6,8 +6,8 @@ of ``regressors`` (date × regressor) and ``coefficients`` (cell × regressor).
 
 import numpy as np
 
-from teraeof.arrays import Array
-from teraeof.preparation.moments import Moments, ratio
+from teraeof.arrays import Array, ratio
+from teraeof.preparation.moments import Moments
 from teraeof.preparation.terms import Design
 
 UNDETERMINED = 4.0  # the baseline's standard error is then twice the anomalies' spread

@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from teraeof.arrays import Array, Rows
+from teraeof.arrays import Array, Rows, ratio
 from teraeof.preparation.terms import Design
 
 _RUN = 128  # rows summed in the data's precision before float64 takes over
@@ -32,12 +32,6 @@ class Moments:
 
     def __sizeof__(self) -> int:
         return 3 * self.mean.nbytes + sum(value.nbytes for value in self.sums.values())
-
-
-def ratio(top: Array, bottom: Array) -> Array:
-    """top / bottom, and zero where the bottom is."""
-    shape = np.broadcast_shapes(np.shape(top), np.shape(bottom))
-    return np.divide(top, bottom, out=np.zeros(shape), where=bottom != 0)
 
 
 def _column_sums(values: Array, gaps: Array | None = None) -> Array:

@@ -10,7 +10,8 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.graph.lazy_arrays import lazy_product, lazy_values
-from teraeof.graph.tally import Slab, Tally
+from teraeof.graph.panels import Slab
+from teraeof.graph.sums import Sums
 from teraeof.operators.survey import entry_weights
 from teraeof.preparation import leverage
 from teraeof.results import projecting, rebuilding
@@ -31,7 +32,7 @@ _INERTIA = (
 
 
 def _normal_equations(
-    model: LeastSquares, regressors: Array, slab: Slab, tally: Tally, state: Mapping[str, Array]
+    model: LeastSquares, regressors: Array, slab: Slab, sums: Sums, state: Mapping[str, Array]
 ) -> None:
     w = entry_weights(slab).astype(float)
     if "leverage" in state:
@@ -41,7 +42,7 @@ def _normal_equations(
         np.hstack([state["eofs"], constant, state.get("moments", constant[:, :0])])
     )
     x = np.where(w > 0, slab.values, 0.0)
-    tally.add_rows("sums", slab, model.contract(x, w, None, cells, state["weights"], "dates"))
+    sums.add_rows(slab, model.contract(x, w, None, cells, state["weights"], "dates"))
 
 
 class GappyResult(EOFResult):
@@ -98,7 +99,7 @@ class GappyResult(EOFResult):
         model = LeastSquares(rank, len(penalty), date_penalty=penalty)
         width = algebra.packed_size(model.size + 1)
         kernel = partial(_normal_equations, model, self._regressors(field.samples))
-        sums = projecting.Projection(record, field).run(kernel, arrays, width)["sums"]
+        sums = projecting.Projection(record, field).run(kernel, arrays, width)
         pcs = model.solve(sums, None, "dates")[:, :rank]
         return self._as_pcs(np.where(sums[:, -1:] > 0, pcs, np.nan), field.samples)
 

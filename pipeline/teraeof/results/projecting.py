@@ -11,8 +11,10 @@ from teraeof.arrays import Array
 from teraeof.cf import axes, grids
 from teraeof.errors import InputError, unknown
 from teraeof.graph.gridded import from_grids
-from teraeof.graph.passes import Passes, start_passes
-from teraeof.graph.tally import Panel, Tally
+from teraeof.graph.panels import Panel
+from teraeof.graph.passes import start_passes
+from teraeof.graph.progress import ProgressTracker
+from teraeof.graph.sums import Sums
 from teraeof.operators import kernels
 from teraeof.planning.requirements import Requirements
 from teraeof.preparation.baseline import BASELINE_NAMES, BaselineRemover
@@ -95,7 +97,7 @@ def _on_grid(part: Part, stored: xr.Dataset) -> Part:
 
 @dataclass(frozen=True, eq=False)
 class Projection:
-    """One pass that hands ``kernel(slab, tally, state)`` each slab's anomalies, gaps as NaN."""
+    """One pass that hands ``kernel(slab, sums, state)`` each slab's anomalies, gaps as NaN."""
 
     record: Record
     field: Field
@@ -105,7 +107,7 @@ class Projection:
         kernel: Callable[..., None],
         arrays: Mapping[str, Mapping[str, xr.DataArray]],
         width: int,
-    ) -> dict[Any, Any]:
+    ) -> Array:
         field, record = self.field, self.record
         needs = Requirements(
             width,
@@ -116,9 +118,8 @@ class Projection:
             scratch=2,
             modes_option=None,
         )
-        passes: Passes = start_passes(
-            field, needs, tuple(record.options.get("missing_value") or ())
-        )
+        missing = tuple(record.options.get("missing_value") or ())
+        passes = start_passes(field, needs, ProgressTracker(None), missing)
         on_grid = []
         for part, (name, stored) in zip(field.parts, record.parts.items(), strict=True):
             wanted = {key: stored[key] for key in BASELINE_NAMES if key in stored} | {
@@ -127,33 +128,32 @@ class Projection:
             on_grid.append({k: v.transpose(..., *part.space_dims).data for k, v in wanted.items()})
         design = Terms(**record.details["terms"]).design(field.time, field.samples)
         remover, state = BaselineRemover(design, keep_gaps=True), from_grids(passes, on_grid)
-        totals, _ = passes.fold("project", _project, remover, state, kernel, changes_values=True)
+        found = passes.fold("project", _project, remover, state, kernel, changes_values=True)
         for index, part in enumerate(field.parts):
-            totals.get(("extremes", index), Extremes()).check(part.name)
-        return totals
+            found.totals.get(index, Extremes()).check(part.name)
+        return found.by_row
 
 
 def _project(
     panel: Panel,
-    tally: Tally,
+    sums: Sums,
     remover: BaselineRemover,
     state: _StoredByStrip,
     kernel: Callable[..., None],
 ) -> None:
     for slab in panel:
-        tally.add(("extremes", slab.row_tile[0]), extremes_of(slab.values)[0])
+        sums.add(extremes_of(slab.values)[0], slab.place.part)
         remover(slab.values, slab.rows, dict(state[slab.strip]))
-        kernel(slab, tally, state[slab.strip])
+        kernel(slab, sums, state[slab.strip])
 
 
-def _onto_patterns(slab: Any, tally: Tally, state: Mapping[str, Array]) -> None:
+def _onto_patterns(slab: Any, sums: Sums, state: Mapping[str, Array]) -> None:
     patterns = np.nan_to_num(state["patterns"]).reshape(len(state["mean"]), -1)
     gaps, used = np.isnan(slab.values), (patterns != 0).any(1)
     lost = (gaps & used).sum(1)
-    tally.add_rows("gaps", slab, np.column_stack([lost, used.sum() - lost]))
     np.copyto(slab.values, 0, where=gaps)
     product = kernels.times_patterns(slab.values, patterns.astype(slab.values.dtype))
-    tally.add_rows("series", slab, product)
+    sums.add_rows(slab, np.column_stack([lost, used.sum() - lost, product]))
 
 
 def project(record: Record, field: Field, patterns: Mapping[str, xr.DataArray]) -> Array:
@@ -161,11 +161,11 @@ def project(record: Record, field: Field, patterns: Mapping[str, xr.DataArray]) 
     first = next(iter(record.parts))
     width = patterns[first].size // record.parts[first]["mean"].size
     arrays = {name: {"patterns": one} for name, one in patterns.items()}
-    totals = Projection(record, field).run(_onto_patterns, arrays, width)
-    lost, seen = totals["gaps"].T
+    found = Projection(record, field).run(_onto_patterns, arrays, width)
+    lost, seen = found[:, :2].T
     if gaps := int(lost[seen > 0].sum()):
         raise InputError(
             f"The new data have {gaps:,} gaps where the patterns have weight. Fill them, or "
             "project onto an unrotated result of gappy_eof, which takes gaps."
         )
-    return np.where(seen[:, None] > 0, totals["series"], np.nan)
+    return np.where(seen[:, None] > 0, found[:, 2:], np.nan)

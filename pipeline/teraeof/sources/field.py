@@ -111,6 +111,12 @@ class Field:
     def precision(self) -> np.dtype[Any]:
         return np.result_type(*(part.precision for part in self.parts))
 
+    @property
+    def cell_ranges(self) -> list[slice]:
+        """Where each variable's cells lie among all p."""
+        ends = np.cumsum([0, *(part.cells for part in self.parts)]).tolist()
+        return list(map(slice, ends, ends[1:]))
+
     @cached_property
     def samples(self) -> xr.DataArray:
         """Each sample's row number, with the samples' labels."""

@@ -1,4 +1,4 @@
-"""Reading panels, inside a task."""
+"""Panels of slabs, and reading them inside a task."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -8,13 +8,50 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from teraeof.arrays import Array
-from teraeof.graph.tally import Panel, Slab
+from teraeof.arrays import Array, Rows
 from teraeof.planning.layout import Layout
-from teraeof.sources.field import Part
+from teraeof.sources.field import Field, Part
 from teraeof.sources.readers import Fills, GraphReader, Positions, Reader, Region, Supplied
 
 Wholes = list[list[Array]]  # for each variable, all its values and those of its companions
+
+
+class Place(NamedTuple):
+    """Where a slab lies."""
+
+    part: int
+    strip: int
+    row_tile: int
+    cuts: tuple[slice, ...]  # along the variable's dimensions, samples first
+
+
+@dataclass(eq=False)
+class Slab:
+    """A rectangle of the data: some samples of one strip of cells."""
+
+    values: Array  # samples × cells
+    rows: Rows  # among all n samples
+    place: Place
+    weights: Array | None = None  # of each entry, in gappy analyses
+    held_out: Array | None = None
+
+    @property
+    def strip(self) -> int:
+        return self.place.strip
+
+
+Panel = list[Slab]
+
+
+class Companions(NamedTuple):
+    """Fields that are read beside the data, into a slab's attributes of the same names."""
+
+    weights: Field | None = None
+    held_out: Field | None = None
+
+    @property
+    def given(self) -> dict[str, Field]:
+        return {name: field for name, field in self._asdict().items() if field is not None}
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,31 +94,22 @@ class PartReader:
             np.copyto(shaped, np.nan, where=self.outside[cuts[samples:]])
 
 
-class _Place(NamedTuple):
-    """Where a slab lies."""
-
-    part: int
-    strip: int
-    row_tile: int
-    cuts: tuple[slice, ...]
-
-
 @dataclass(frozen=True, eq=False)
 class PanelReader:
     """All that a task needs to read any panel."""
 
     layout: Layout
     parts: tuple[PartReader, ...]
-    companions: dict[str, tuple[PartReader, ...]]  # by the field of Slab that they fill
+    companions: dict[str, tuple[PartReader, ...]]  # by the attribute of Slab that they fill
     dtype: np.dtype[Any]
     client_pid: int
 
-    def _places(self, panel: int) -> Iterator[_Place]:
+    def _places(self, panel: int) -> Iterator[Place]:
         strips, row_tile = self.layout.panel(panel)
         for strip in strips:
             part, tile = self.layout.locate(strip)
             cuts = self.layout.rows[part].slices(row_tile) + self.layout.columns[part].slices(tile)
-            yield _Place(part, strip, row_tile, cuts)
+            yield Place(part, strip, row_tile, cuts)
 
     def _readers(self, part: int) -> tuple[PartReader, ...]:
         return (self.parts[part], *(readers[part] for readers in self.companions.values()))
@@ -99,12 +127,12 @@ class PanelReader:
 
     @contextmanager
     def _filling(
-        self, places: list[_Place], supplied: Supplied
-    ) -> Iterator[Callable[[_Place, list[Array]], None]]:
+        self, places: list[Place], supplied: Supplied
+    ) -> Iterator[Callable[[Place, list[Array]], None]]:
         """A function to call for each place in turn, with a buffer for each of its readers."""
         samples, streams = len(self.layout.rows[0].edges), dict[PartReader, Fills]()
 
-        def fill(place: _Place, buffers: list[Array]) -> None:
+        def fill(place: Place, buffers: list[Array]) -> None:
             for one, buffer in zip(self._readers(place.part), buffers, strict=True):
                 one.fill(next(streams[one]), buffer, place.cuts, samples)
 
@@ -115,13 +143,13 @@ class PanelReader:
                     streams[one] = stack.enter_context(closing(one.reader.fills(regions, supplied)))
             yield fill
 
-    def _slab(self, place: _Place, arrays: list[Array]) -> Slab:
+    def _slab(self, place: Place, arrays: list[Array]) -> Slab:
         tiling = self.layout.rows[place.part]
         height = math.prod(tiling.tile_shape(place.row_tile))
         values, *others = (array.reshape(height, -1) for array in arrays)
         beside = dict(zip(self.companions, others, strict=True))
         rows = tiling.flat(place.row_tile)
-        return Slab(values, rows, (place.part, place.row_tile), place.strip, **beside)
+        return Slab(values, rows, place, **beside)
 
     def panels(self, numbers: Sequence[int], supplied: Supplied, reuse: bool) -> Iterator[Panel]:
         """With ``reuse``, each panel overwrites the last: fresh memory costs as much as a copy."""

@@ -1,0 +1,163 @@
+"""Where a pass's tasks get their panels: from the archive, or from the cache."""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from dask.optimization import cull
+from dask.task_spec import List, Task, TaskRef
+from dask.typing import Key
+
+from teraeof.arrays import Array
+from teraeof.graph import tasks
+from teraeof.graph.executor import Advance, Executor, add_task, task_name
+from teraeof.graph.opaque import Opaque
+from teraeof.graph.panels import Companions, PanelReader, PartReader, Wholes
+from teraeof.graph.strips import Graph, Handle, PerStrip
+from teraeof.graph.tasks import Held, Work
+from teraeof.planning.layout import runs
+from teraeof.planning.schedule import Schedule
+from teraeof.preparation.baseline import Baseline, BaselineRemover
+from teraeof.sources.field import Field
+
+
+class Removal(NamedTuple):
+    """What turns the values that are read into anomalies."""
+
+    remover: Opaque[BaselineRemover]
+    baselines: PerStrip[Baseline]
+
+
+class PanelSource:
+    """Builds the tasks that read a field, and holds its cache: one handle for each batch."""
+
+    def __init__(
+        self,
+        field: Field,
+        schedule: Schedule,
+        executor: Executor,
+        missing_values: tuple[float, ...],
+        companions: Companions,
+    ) -> None:
+        self.field, self.schedule, self.executor = field, schedule, executor
+        self.missing_values, self.companions = missing_values, companions
+        readers = tuple(PartReader.of(part, missing_values) for part in field.parts)
+        given, layout, dtype = companions.given, schedule.layout, schedule.needs.dtype
+        beside = {k: tuple(PartReader.of(p, ()) for p in v.parts) for k, v in given.items()}
+        self._reader = Opaque(PanelReader(layout, readers, beside, dtype, os.getpid()))
+        self._users_graph: Graph = {}
+        for part in (part for one in (field, *given.values()) for part in one.parts):
+            self._users_graph |= part.backend.graph or {}
+        self._cache: list[Handle] = []
+        self._removed: Removal | None = None  # from what the cache holds
+
+    def ref(self, graph: Graph, value: Opaque[Any]) -> Handle:
+        return self.executor.ref(graph, value, durable=self.schedule.sharded)
+
+    def refs(self, graph: Graph, held: PerStrip[Any]) -> list[Handle]:
+        graph |= held.graph
+        return [self.executor.ref(graph, handle) for handle in held.handles]
+
+    def graph(
+        self,
+        name: str,
+        work: Opaque[Work],
+        held: list[PerStrip[Any]],
+        removal: Removal | None,
+        only: Array | None = None,
+    ) -> tuple[Graph, list[list[TaskRef]]]:
+        """A pass's graph so far, and its tasks by shard."""
+        graph, key, chunk_keys = Graph(), task_name(name), set[Key]()
+        reader, working = self.ref(graph, self._reader), self.ref(graph, work)
+        chunks = partial(self._chunks, self._reader, seen=chunk_keys)
+        inputs = [self.refs(graph, one) for one in held]
+        removals: list[Any] = [()] * len(self.schedule.shards)
+        if removal and not self.schedule.cached:
+            remover = self.ref(graph, removal.remover)
+            removals = [List(remover, one) for one in self.refs(graph, removal.baselines)]
+        shards: list[list[TaskRef]] = [[] for _ in self.schedule.shards]
+        for number, (shard, batch) in enumerate(self.schedule.batches):
+            panels = np.asarray(batch) if only is None else np.asarray(batch)[only[batch]]
+            if not len(panels):
+                continue
+            source = self._cache[number] if self._cache else chunks(panels)
+            arguments = reader, panels, source, removals[shard], working
+            own = (refs[shard] for refs in inputs)
+            shards[shard].append(add_task(graph, (key, number), tasks.run_batch, *arguments, *own))
+        return graph | self._computing(chunk_keys), shards
+
+    def _chunks(
+        self, reader: Opaque[PanelReader], panels: Iterable[int], seen: set[Key]
+    ) -> Task | None:
+        """The chunks of a user's Dask arrays that a task depends on; ``seen`` gains their keys."""
+        if not self._users_graph:
+            return None
+        keys = reader.value.chunk_keys(panels)
+        seen |= keys
+        return supplied(list(keys))
+
+    def _computing(self, chunk_keys: set[Key]) -> Graph:
+        return cull(self._users_graph, list(chunk_keys))[0] if chunk_keys else {}
+
+    def fill_cache(self, removal: Removal | None, advance: Advance) -> bool:
+        """Bring the cache up to date, if the schedule has one. True if that took a read."""
+        if not self.schedule.cached:
+            return False
+        usable = self._removed in (None, removal) and self.executor.is_intact(self._cache)
+        if reads := not (self._cache and usable):
+            self._cache, self._removed = self._loaded(advance), None
+        if removal and not self._removed:
+            self._prepare_cache(removal)
+        return reads
+
+    def _loaded(self, advance: Advance) -> list[Handle]:
+        batches, chunked = [one.panels for one in self.schedule.batches], self.schedule.cache_layout
+        if chunked is None:
+            return self._read(tasks.load_batch, self._reader, batches, advance)
+        # Threads read the chunks into one array for each variable. The panels are views of those.
+        reader = replace(self._reader.value, layout=chunked)
+        wholes, view = reader.empty_wholes(), self._reader.value.view
+        count = chunked.panels if self._users_graph else 4 * self.schedule.resources.slots
+        loads = runs(0, chunked.panels, count)
+        self._read(tasks.fill_wholes, Opaque(reader), loads, advance, Opaque(wholes))
+        return [Opaque({panel: view(panel, wholes) for panel in batch}) for batch in batches]
+
+    def _read(
+        self,
+        load: Callable[..., Held | None],
+        reader: Opaque[PanelReader],
+        batches: list[range],
+        advance: Advance,
+        *more: Opaque[Wholes],
+    ) -> list[Handle]:
+        graph, key, chunk_keys = Graph(), task_name("read"), set[Key]()
+        sent, chunks = self.ref(graph, reader), partial(self._chunks, reader, seen=chunk_keys)
+        loads = [
+            add_task(graph, (key, number), load, sent, batch, chunks(batch), *more)
+            for number, batch in enumerate(batches)
+        ]
+        return self.executor.run(graph | self._computing(chunk_keys), loads, loads, advance)
+
+    def _prepare_cache(self, removal: Removal) -> None:
+        graph, key, in_place = Graph(), task_name("anomalies"), self.executor.client is None
+        remover, shares = self.ref(graph, removal.remover), self.refs(graph, removal.baselines)
+        prepared = [
+            add_task(graph, (key, i), tasks.prepare_batch, raw, remover, shares[shard], in_place)
+            for i, ((shard, _), raw) in enumerate(
+                zip(self.schedule.batches, self._cache, strict=True)
+            )
+        ]
+        used, self._cache = self._cache, []
+        self._cache, self._removed = self.executor.run(graph, prepared, release=used), removal
+
+
+def supplied(keys: Sequence[Key]) -> Task:
+    """A task's argument that becomes those chunks of a Dask array, by key."""
+    return Task(None, _by_key, keys, *map(TaskRef, keys))
+
+
+def _by_key(keys: Sequence[Key], *chunks: Array) -> dict[Key, Array]:
+    return dict(zip(keys, chunks, strict=True))

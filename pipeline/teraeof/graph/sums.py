@@ -1,0 +1,82 @@
+"""What a kernel adds up while its task streams panels, and how two tasks' sums merge."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from teraeof.arrays import Array
+from teraeof.graph.opaque import deep_size
+from teraeof.graph.panels import Slab
+
+
+@dataclass(eq=False)
+class Sums:
+    """One kernel's running sums. Arrays add up in float64, and anything else by its own ``+``.
+
+    A value that is added is taken over, and may be changed.
+    """
+
+    totals: dict[Hashable, Any] = field(default_factory=dict)
+    by_rows: dict[tuple[int, int], Array] = field(default_factory=dict)  # by variable and row tile
+    by_strip: dict[int, Any] = field(default_factory=dict)
+    travels_as: np.dtype[Any] | None = None  # the type of arrays by strip between tasks
+
+    def add(self, value: Any, key: Hashable = None) -> None:
+        _accumulate(self.totals, key, value)
+
+    def add_rows(self, slab: Slab, value: Array) -> None:
+        """``value`` has a row for each of the slab's samples."""
+        _accumulate(self.by_rows, (slab.place.part, slab.place.row_tile), value)
+
+    def add_strip(self, slab: Slab, value: Any) -> None:
+        """``value`` has a row for each of the slab's cells."""
+        _accumulate(self.by_strip, slab.strip, value)
+
+    def rounded(self) -> "Sums":
+        """Halves what crosses the network, for no more error than one product has."""
+        for strip, value in self.by_strip.items():
+            if self.travels_as is not None and isinstance(value, np.ndarray):
+                self.by_strip[strip] = value.astype(self.travels_as, copy=False)
+        return self
+
+    def __sizeof__(self) -> int:
+        return deep_size(self)
+
+
+def _accumulate(sums: dict[Any, Any], key: Any, value: Any, owned: bool = True) -> None:
+    if key not in sums:
+        sums[key] = value
+    elif not isinstance(value, np.ndarray):
+        sums[key] = sums[key] + value
+    elif owned and sums[key].dtype == np.float64:
+        sums[key] += value
+    else:
+        sums[key] = np.add(sums[key], value, dtype=np.float64)
+
+
+def _added(partials: list[dict[Any, Any]]) -> dict[Any, Any]:
+    sums: dict[Any, Any] = {}
+    ours = set()  # the inputs must stay as they are, since Dask may run this again
+    for key, value in chain.from_iterable(one.items() for one in partials):
+        seen = key in sums
+        _accumulate(sums, key, value, owned=key in ours)
+        if seen:
+            ours.add(key)
+    return sums
+
+
+@np.errstate(all="ignore")  # the client names bad values
+def merge(*tasks: list[Sums]) -> list[Sums]:
+    """Add up several tasks' results, each of which has the sums of every kernel."""
+    return [
+        Sums(
+            _added([one.totals for one in each]),
+            _added([one.by_rows for one in each]),
+            _added([one.by_strip for one in each]),
+            each[0].travels_as,
+        ).rounded()
+        for each in zip(*tasks, strict=True)
+    ]
