@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Rows = slice | Array
+WIDENED_VALUES = 2**20  # how many float32 values are copied to float64 at a time
 
 
 def map_arrays(function: Callable[..., Array], first: Any, *others: Any) -> Any:
@@ -24,3 +25,9 @@ def ratio(top: Array, bottom: Array) -> Array:
     """top / bottom, and zero where the bottom is."""
     shape = np.broadcast_shapes(np.shape(top), np.shape(bottom))
     return np.divide(top, bottom, out=np.zeros(shape), where=bottom != 0)
+
+
+def cell_runs(values: Array, size: int) -> list[slice]:
+    """A slab's cells in runs of about that many values, to keep working copies small."""
+    step = max(size // len(values), 256)
+    return [slice(start, start + step) for start in range(0, values.shape[1], step)]

@@ -90,6 +90,7 @@ def fit_gappy(
 ) -> GappyResult:
     asked, field = asked or Request(), run.field
     what = {"weights": "The entry weights", "held_out": "The held-out entries"}
+    run.preparation = replace(run.preparation, with_leverage=True)
     companions = {
         k: companion(v, field, what[k]) for k, v in (extras or {}).items() if v is not None
     }

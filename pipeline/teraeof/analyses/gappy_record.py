@@ -14,6 +14,7 @@ from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.signs import signs
 from teraeof.operators.sweeps import Sweeps
 from teraeof.preparation import leverage
+from teraeof.preparation.baseline import Baseline
 from teraeof.results.record import Record
 from teraeof.solvers import factors as algebra
 from teraeof.solvers.alternating import LeastSquares, own_state
@@ -146,7 +147,7 @@ def _cell_arrays(
     baseline, by_cell = anomalies.passes.join(anomalies.baselines), settled.by_cell
     return {
         "eofs": cells.means[:, :count],
-        "mean": baseline["mean"] + cells.means[:, count:].sum(1) * baseline.get("scale", 1),
+        "mean": baseline.mean + cells.means[:, count:].sum(1) * baseline.unit,
         "variance": ratio(by_cell[:, 0], by_cell[:, 3]) * anomalies.n / (anomalies.n - 1),
         "factor_moments": cells.covariances,
         "noise": settled.noise,
@@ -155,25 +156,25 @@ def _cell_arrays(
 
 
 def _baseline_uncertainty(
-    anomalies: Anomalies, baseline: Mapping[str, Array], by_cell: Array
+    anomalies: Anomalies, baseline: Baseline, by_cell: Array
 ) -> dict[str, Array]:
     """The cycle, trend and scale come from each cell's own observations, however few."""
-    if "scale" not in baseline and "leverage" not in baseline:
+    if baseline.scale is None and baseline.leverage is None:
         return {}
     terms, layout, (squares, _, _, weight, count) = (
         anomalies.preparation.terms,
         anomalies.passes.layout,
         by_cell[:, :5].T,
     )
-    squares = count * ratio(squares, weight) * np.nan_to_num(baseline.get("scale", 1)) ** 2
+    squares = count * ratio(squares, weight) * np.nan_to_num(baseline.unit) ** 2
     freedom = np.maximum(count - terms.size - terms.detrend, 0)
     lacking, variance = np.maximum(_PRIOR_OBSERVATIONS - freedom, 0), np.empty(layout.p)
     for cut in anomalies.field.cell_ranges:
         pooled = squares[cut].sum() / max(freedom[cut].sum(), 1)
         variance[cut] = (squares + lacking * pooled)[cut] / (freedom + lacking)[cut]
-    if "leverage" not in baseline:
+    if baseline.leverage is None:
         return {"baseline_variance": variance}
-    coefficients = baseline["leverage"] * ratio(weight, count)[:, None]
+    coefficients = baseline.leverage * ratio(weight, count)[:, None]
     usual = coefficients @ leverage.regressors(anomalies.preparation.design, layout.n).mean(0)
     if unsure := int((usual > 1).sum()):
         warn(

@@ -1,6 +1,5 @@
 """Hilbert EOFs: travelling patterns as amplitude and phase."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.operators.covariance import CovarianceOnSeries
 from teraeof.operators.views import Analytic, unbroken
+from teraeof.preparation.baseline import Baseline
 from teraeof.results.propagating import HilbertResult
 from teraeof.sources.field import Source
 
@@ -57,5 +57,5 @@ def hilbert_eof(data: Source, n_modes: int | str | None = None, **options: Any) 
     return HilbertResult(record, field)
 
 
-def _variances(baseline: Mapping[str, Array], unturned: Array) -> dict[str, Array]:
-    return {"variance": 2 * baseline["variance"] - (unturned**2).sum(1)}
+def _variances(baseline: Baseline, unturned: Array) -> dict[str, Array]:
+    return {"variance": 2 * baseline.variance - (unturned**2).sum(1)}

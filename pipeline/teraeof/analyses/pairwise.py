@@ -16,7 +16,7 @@ MOST_VALUES = 100_000_000  # of each field, in a pairwise MCA
 
 
 def _cells_in_use(anomalies: Anomalies, remedy: str) -> Array:
-    used = ~np.isnan(anomalies.passes.join(anomalies.baselines)["mean"])
+    used = ~anomalies.passes.join(anomalies.baselines).absent
     if used.sum() > MOST_CELLS:
         raise InputError(
             f"The pairwise covariance is limited to {MOST_CELLS:,} cells with data, and there are "

@@ -15,6 +15,7 @@ from teraeof.cf import grids
 from teraeof.graph.gridded import to_grids
 from teraeof.graph.strips import PerStrip
 from teraeof.operators.anomalies import Anomalies
+from teraeof.preparation.baseline import Baseline
 from teraeof.results.record import Record
 from teraeof.solvers.interface import Modes
 from teraeof.sources import identity
@@ -65,11 +66,11 @@ def dataset(variables: Mapping[str, Any], *coordinates: xr.Coordinates) -> xr.Da
 
 
 def _cell_arrays(
-    baseline: dict[str, Array], weights: Array, patterns: Mapping[str, Array]
+    baseline: Baseline, weights: Array, patterns: Mapping[str, Array]
 ) -> dict[str, Array]:
-    absent = np.isnan(baseline["mean"])
+    absent = baseline.absent
     masked = {name: np.where(absent, np.nan, values.T).T for name, values in patterns.items()}
-    return baseline | {"weights": weights} | masked
+    return baseline.arrays() | {"weights": weights} | masked
 
 
 def _named(patterns: Array, squeeze: bool) -> dict[str, Array]:

@@ -17,7 +17,7 @@ from teraeof.graph.progress import ProgressTracker
 from teraeof.operators.anomalies import Anomalies, anomalies_of
 from teraeof.operators.survey import Findings, Guess, Preparation, run_survey
 from teraeof.planning.requirements import Requirements
-from teraeof.preparation.baseline import BASELINE_NAMES
+from teraeof.preparation.baseline import Baseline
 from teraeof.preparation.terms import choose_terms
 from teraeof.sources import identity
 from teraeof.sources.field import Field
@@ -99,9 +99,7 @@ class Run:
         passes, state = self.passes, self._resumed
         if resumed := state is not None and "counts" in state:
             assert state is not None
-            baselines = passes.split(
-                {name: state[name] for name in BASELINE_NAMES if name in state}
-            )
+            baselines = passes.split(Baseline.among(state))
             found = Findings(baselines, state["counts"], state.get("start"))
         else:
             found = run_survey(
@@ -118,7 +116,7 @@ class Run:
         if self.passes.schedule.sharded:  # too large for the client: a resumed run surveys again
             return state
         state |= {} if self.start is None else {"start": self.start}
-        return state | self.passes.join(found.baselines) | {"counts": found.counts}
+        return state | self.passes.join(found.baselines).arrays() | {"counts": found.counts}
 
 
 def journal_for(analysis: str, options: Options, run: Callable[[], Mapping[str, Any]]) -> Journal:

@@ -36,20 +36,20 @@ class _Totals(NamedTuple):
 
 
 def _totals(baseline: Baseline, weights: Array) -> Array:
-    present = ~np.isnan(baseline["mean"])
-    w, variance = weights[present], baseline["variance"][present]
-    scale = baseline["scale"][present] if "scale" in baseline else np.ones(1)
-    square = (baseline["mean"][present] / np.where(scale > 0, scale, np.inf)) ** 2 + variance
+    present = ~baseline.absent
+    w, variance = weights[present], baseline.variance[present]
+    scale = baseline.unit[present]
+    square = (baseline.mean[present] / np.where(scale > 0, scale, np.inf)) ** 2 + variance
     counts = present.sum(), (w > 0).sum(), np.isnan(w).sum()
     return np.array([*counts, w.sum(), w @ w, w @ variance, w @ square, variance.sum()])
 
 
 def _scaled(strip: int, baseline: Baseline, weights: Array, layout: Layout, by: Array) -> Array:
-    return np.where(np.isnan(baseline["mean"]), 0, weights * by[layout.locate(strip)[0]])
+    return np.where(baseline.absent, 0, weights * by[layout.locate(strip)[0]])
 
 
 def _levels(baseline: Baseline, weights: Array) -> Array:
-    used = weights[(baseline["variance"] > 0) & (weights > 0)]
+    used = weights[(baseline.variance > 0) & (weights > 0)]
     return np.array(np.unique(np.round(_LEVELS_PER_OCTAVE * np.log2(used)), return_counts=True))
 
 

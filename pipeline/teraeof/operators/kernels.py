@@ -4,25 +4,18 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from teraeof.arrays import Array
+from teraeof.arrays import WIDENED_VALUES, Array, cell_runs
 from teraeof.graph.panels import Panel, Slab
 from teraeof.graph.sums import Sums
 
 ByStrip = Mapping[int, Array]
-_WIDENED = 2**20  # values at a time, when float32 slabs meet float64 vectors
-
-
-def cell_runs(values: Array, size: int) -> list[slice]:
-    """A slab's cells in runs of about that many values, to keep working copies small."""
-    step = max(size // len(values), 256)
-    return [slice(start, start + step) for start in range(0, values.shape[1], step)]
 
 
 def times_patterns(values: Array, patterns: Array) -> Array:
     """(samples × cells) · (cells × b), in the precision of the patterns."""
     if values.dtype == patterns.dtype:
         return values @ patterns
-    runs = cell_runs(values, _WIDENED)
+    runs = cell_runs(values, WIDENED_VALUES)
     return sum((values[:, run].astype(float) @ patterns[run] for run in runs), np.zeros(1))
 
 
@@ -30,7 +23,7 @@ def times_series(values: Array, series: Array) -> Array:
     """(samples × cells)ᵀ · (samples × b), in the precision of the series."""
     if values.dtype == series.dtype:
         return (series.T @ values).T  # BLAS is faster with the long side last
-    runs = cell_runs(values, _WIDENED)
+    runs = cell_runs(values, WIDENED_VALUES)
     return np.hstack([series.T @ values[:, run].astype(float) for run in runs]).T
 
 

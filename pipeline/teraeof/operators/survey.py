@@ -26,8 +26,6 @@ from teraeof.solvers.subspaces import unweighted
 from teraeof.solvers.warm import warm_start
 from teraeof.weights.metric import CellWeights, Metric
 
-_CELLS = 8192  # the float64 regression works through a slab in runs of this many cells
-
 
 @dataclass(frozen=True, eq=False)
 class Preparation:
@@ -35,10 +33,11 @@ class Preparation:
 
     terms: Terms
     design: Design
-    base: Array | None
+    base: Array | None  # which samples lie in the base period
     standardize: bool
     sample_weights: Array | None
-    gappy: bool = False
+    gappy: bool = False  # gaps are kept as NaN, not refused
+    with_leverage: bool = False
 
     @property
     def centred(self) -> bool:
@@ -85,35 +84,13 @@ def _measure(
         1.0 if preparation.sample_weights is None else preparation.sample_weights[slab.rows, None]
     )
     weights = omega * (entry_weights(slab) if preparation.gappy else (counts > 0)[:, None] * 1.0)
-    runs = [slice(start, start + _CELLS) for start in range(0, values.shape[1], _CELLS)]
-    pieces = [
-        regression_moments(
-            values[:, run],
-            weights[:, run] if preparation.gappy else weights,
-            slab.rows,
-            preparation.design,
-            preparation.base,
-        )
-        for run in runs
-    ]
-    moments = _side_by_side(pieces, preparation.gappy)
+    moments = regression_moments(values, weights, slab.rows, preparation.design, preparation.base)
     sums.add_strip(slab, moments)
     if keep:
         return
     values -= moments.mean.astype(values.dtype)
     if gaps is not None:
         np.copyto(values, 0, where=gaps)
-
-
-def _side_by_side(pieces: list[Moments], per_cell: bool) -> Moments:
-    def joined(name: str) -> Array:
-        shared = not per_cell and not name.endswith("x")
-        return pieces[0].sums[name] if shared else np.hstack([one.sums[name] for one in pieces])
-
-    weight, mean, squares = map(
-        np.hstack, zip(*((m.weight, m.mean, m.squares) for m in pieces), strict=True)
-    )
-    return Moments(weight, mean, squares, {name: joined(name) for name in pieces[0].sums})
 
 
 def _survey(
@@ -129,9 +106,10 @@ def _added(earlier: Moments | None, moments: Moments | None) -> Moments | None:
 
 def _baseline(moments: Moments, preparation: Preparation, n: int, resolution: float) -> Baseline:
     baseline = fit_baseline(moments, preparation.terms, preparation.standardize, n, resolution)
-    if preparation.gappy and moments.sums:
-        baseline["leverage"] = leverage.coefficients(moments, preparation.terms.detrend)
-    return baseline
+    if not preparation.with_leverage or moments.sums is None:
+        return baseline
+    found = leverage.coefficients(moments.sums, moments.weight, preparation.terms.detrend)
+    return baseline._replace(leverage=found)
 
 
 class Guess(NamedTuple):

@@ -8,12 +8,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from teraeof.arrays import Array, ratio
+from teraeof.arrays import Array, cell_runs, ratio
 from teraeof.graph.panels import Panel, Slab
 from teraeof.graph.sums import Sums
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.holdout import HIDDEN_SHARE, Hide
-from teraeof.operators.kernels import cell_runs
 from teraeof.operators.survey import entry_weights
 from teraeof.solvers import factors as algebra
 from teraeof.solvers.alternating import LeastSquares, mean_prior
@@ -149,14 +148,14 @@ class Sweeps:
         self.centred = int(anomalies.preparation.terms.anomaly is not None)
         self.dtype = self.passes.dtype
         baseline = self.passes.join(anomalies.baselines)
-        observed = anomalies.counts.sum() / (~np.isnan(baseline["mean"])).sum()
+        observed = anomalies.counts.sum() / (~baseline.absent).sum()
         self._gaps = 1 - observed / anomalies.present.sum()
         area = anomalies.cell_weights * anomalies.cells / anomalies.total_weight
         self.scales: dict[Axis, Array] = {"dates": anomalies.omega, "cells": area}
         self.variance = anomalies.total_variance / anomalies.total_weight
         self.units, self.mean_prior = np.ones(layout.p), np.zeros((layout.p, 2))
-        means, variances = (np.nan_to_num(baseline[name]) for name in ("mean", "variance"))
-        scales = np.nan_to_num(baseline.get("scale", np.ones(layout.p)))
+        means, variances = np.nan_to_num(baseline.mean), np.nan_to_num(baseline.variance)
+        scales = np.nan_to_num(baseline.unit)
         for cut in anomalies.field.cell_ranges:
             self.units[cut] = np.average(variances[cut], weights=area[cut]) / self.variance
             scale = scales[cut]

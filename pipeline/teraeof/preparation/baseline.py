@@ -1,83 +1,101 @@
 """Each cell's baseline: fitted from its moments, then removed from every slab."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from teraeof.arrays import Array, Rows, ratio
-from teraeof.preparation.moments import Moments
+from teraeof.arrays import Array, Rows, map_arrays, ratio
+from teraeof.preparation.moments import Moments, RegressionSums, TermSums
 from teraeof.preparation.terms import Design, Terms
 
-# mean, variance, and where fitted: cycle (cell × term), trend, scale, and for gappy data the
-# leverage (cell × regressor). NaN marks an absent cell.
-Baseline = dict[str, Array]
-BASELINE_NAMES = ("mean", "variance", "cycle", "trend", "scale", "leverage")
 _RUN = 64
+
+
+class Baseline(NamedTuple):
+    """What is taken from each cell: x = mean + cycle · terms + trend · time + scale · anomaly.
+
+    Every array has a row for each cell, which is NaN where the cell has no data.
+    """
+
+    mean: Array
+    variance: Array  # of the anomalies
+    cycle: Array | None = None
+    trend: Array | None = None
+    scale: Array | None = None
+    leverage: Array | None = None  # for gappy fits; see leverage.py
+
+    @classmethod
+    def among(cls, arrays: Mapping[Any, Any]) -> "Baseline":
+        """From a result's or a checkpoint's arrays, which have these names."""
+        return cls(**{name: arrays[name] for name in cls._fields if name in arrays})
+
+    def arrays(self) -> dict[str, Array]:
+        return {name: values for name, values in self._asdict().items() if values is not None}
+
+    @property
+    def absent(self) -> Array:
+        return np.isnan(self.mean)
+
+    @property
+    def unit(self) -> Array:
+        """One unit of the anomalies, in the data's own units."""
+        return np.ones_like(self.mean) if self.scale is None else self.scale
 
 
 def fit_baseline(
     moments: Moments, terms: Terms, standardize: bool, n: int, resolution: float
 ) -> Baseline:
     """``resolution`` is the relative rounding error of the stored values."""
-    fitted = {"mean": moments.mean}
-    squares = moments.squares
+    mean, squares, cycle, trend = moments.mean, moments.squares, None, None
     if moments.sums:
-        fitted, squares = _regress(moments, terms)
+        mean, squares, cycle, trend = _regress(moments, moments.sums, terms)
     noise = 1e-12 * moments.squares + moments.weight * (0.05 * resolution * moments.mean) ** 2
     variance = ratio(np.where(squares > noise, squares, 0), moments.weight) * n / (n - 1)
-    spread = np.sqrt(variance)
+    scale = np.sqrt(variance) if standardize else None
     if terms.anomaly is None:
-        variance = variance + fitted["mean"] ** 2 * n / (n - 1)
-        fitted["mean"] = np.zeros_like(variance)
-    if standardize:
-        fitted["scale"] = spread
-        variance = ratio(variance, spread**2)
-    fitted["variance"] = variance
-    absent = moments.weight == 0
-    return {name: np.where(absent, np.nan, values.T).T for name, values in fitted.items()}
+        mean, variance = np.zeros_like(mean), variance + mean**2 * n / (n - 1)
+    variance = variance if scale is None else ratio(variance, scale**2)
+    fitted = Baseline(mean, variance, cycle, trend, scale)
+    return map_arrays(lambda values: np.where(moments.weight == 0, np.nan, values.T).T, fitted)
 
 
-def _regress(moments: Moments, terms: Terms) -> tuple[Baseline, Array]:
-    """Cycle and trend jointly: the slope from what the cycle leaves of the data and of time."""
-    sums, mean = moments.sums, moments.mean
-    constant = slice(0, 1) if "normal" in sums else slice(None)  # the terms that add up to one
+def _regress(
+    moments: Moments, sums: RegressionSums, terms: Terms
+) -> tuple[Array, Array, Array | None, Array | None]:
+    """The mean, the squares that are left, the cycle (cell × term) and the trend.
 
-    def normal(period: str) -> Array:
-        return sums[period + "normal"].T.reshape(-1, terms.size, terms.size)
+    The fit is joint: the slope comes from what the cycle leaves of the data and of time.
+    """
+    whole, base, mean = sums.whole, sums.base or sums.whole, moments.mean
 
-    def solve(period: str, right: Array) -> Array:
-        if "normal" not in sums:
-            return ratio(right, sums[period + "1"])
-        inverse = np.linalg.pinv(normal(period), 1e-10, hermitian=True)
-        return (inverse @ right.T[:, :, None])[:, :, 0].T
+    def times_normal(period: TermSums, right: Array, inverse: bool) -> Array:
+        if period.normal is None:
+            return ratio(right, period.one) if inverse else period.one * right
+        normal = period.normal.T.reshape(-1, terms.size, terms.size)
+        normal = np.linalg.pinv(normal, 1e-10, hermitian=True) if inverse else normal
+        return (normal @ right.T[:, :, None])[:, :, 0].T
 
-    def centred(period: str) -> Array:
-        return sums[period + "x"] - sums[period + "1"] * mean
-
-    t, total_t = sums["t"], sums["t"][constant].sum(0)
-    tx, tt = sums["tx"][0] - total_t * mean, sums["tt"][0]
+    constant = slice(None) if whole.normal is None else slice(0, 1)  # terms that add up to one
+    t, total_t, centred = whole.time, whole.time[constant].sum(0), whole.data - whole.one * mean
+    tx, tt = sums.time_data[0] - total_t * mean, sums.time_time[0]
     slope = np.zeros_like(mean)
     if terms.detrend:
-        cyclic_time = solve("", t)
+        cyclic_time = times_normal(whole, t, inverse=True)
         left = tt - (cyclic_time * t).sum(0)
-        slope = ratio(tx - (cyclic_time * centred("")).sum(0), left * (left > 1e-10 * tt))
-    period = "base " if "base x" in sums else ""
-    cycle = solve(period, centred(period) - slope * sums[period + "t"])
-    if "normal" in sums:
-        echoed = (normal("") @ cycle.T[:, :, None])[:, :, 0].T
-    else:
-        echoed = sums["1"] * cycle
-    offset = -ratio((cycle * sums["1"]).sum(0) + slope * total_t, moments.weight)
+        slope = ratio(tx - (cyclic_time * centred).sum(0), left * (left > 1e-10 * tt))
+    cycle = times_normal(base, base.data - base.one * mean - slope * base.time, inverse=True)
+    echoed = times_normal(whole, cycle, inverse=False)
+    offset = -ratio((cycle * whole.one).sum(0) + slope * total_t, moments.weight)
     squares = (
         moments.squares
         + slope * (slope * tt - 2 * tx)
-        + (cycle * (echoed - 2 * (centred("") - slope * t))).sum(0)
+        + (cycle * (echoed - 2 * (centred - slope * t))).sum(0)
         - moments.weight * offset**2
     )
-    fitted = {"mean": mean + offset + (0 if terms.seasonal else cycle[0])}
-    fitted |= {"cycle": cycle.T} if terms.seasonal else {}
-    fitted |= {"trend": slope} if terms.detrend else {}
-    return fitted, squares
+    mean = mean + offset + (0 if terms.seasonal else cycle[0])
+    return mean, squares, cycle.T if terms.seasonal else None, slope if terms.detrend else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,20 +107,20 @@ class BaselineRemover:
     keep_gaps: bool = False
 
     def __call__(self, values: Array, rows: Rows, baseline: Baseline) -> None:
-        mean = baseline["mean"]
+        mean = baseline.mean
         rounded = mean.astype(values.dtype)
         values -= rounded
         lost = mean - rounded
-        spread = baseline["variance"] * baseline.get("scale", 1) ** 2
+        spread = baseline.variance * baseline.unit**2
         if (lost * lost > 1e-9 * spread).any():
             values -= lost.astype(values.dtype)
         if not self.design.is_plain:
-            terms, coefficients = varying_part(self.design, rows, len(values), baseline)
+            terms, coefficients = _varying_part(self.design, rows, len(values), baseline)
             terms, coefficients = terms.astype(values.dtype), coefficients.astype(values.dtype)
             for start in range(0, len(values), _RUN):
                 values[start : start + _RUN] -= terms[start : start + _RUN] @ coefficients.T
-        if "scale" in baseline:
-            values *= ratio(np.ones(1), baseline["scale"]).astype(values.dtype)
+        if baseline.scale is not None:
+            values *= ratio(np.ones(1), baseline.scale).astype(values.dtype)
         if self.keep_gaps:
             return
         if (absent := np.isnan(mean)).any():
@@ -111,14 +129,16 @@ class BaselineRemover:
             values[self.empty_rows[rows]] = 0
 
 
-def varying_part(design: Design, rows: Rows, count: int, baseline: Baseline) -> tuple[Array, Array]:
+def _varying_part(
+    design: Design, rows: Rows, count: int, baseline: Baseline
+) -> tuple[Array, Array]:
     """The cycle and trend on some rows, as terms (row × term) and coefficients (cell × term)."""
     terms, coefficients = [], []
-    if "cycle" in baseline:
+    if baseline.cycle is not None:
         used, cycle = design.cycle(rows, count)
         terms.append(cycle)
-        coefficients.append(baseline["cycle"][:, used])
-    if design.trend is not None:
+        coefficients.append(baseline.cycle[:, used])
+    if design.trend is not None and baseline.trend is not None:
         terms.append(design.trend[rows][:, None])
-        coefficients.append(baseline["trend"][:, None])
+        coefficients.append(baseline.trend[:, None])
     return np.hstack(terms), np.hstack(coefficients)

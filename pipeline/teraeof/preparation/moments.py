@@ -1,15 +1,37 @@
 """Per-cell sums that the first pass gathers, slab by slab, and that merge in any order."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from teraeof.arrays import Array, Rows, ratio
+from teraeof.arrays import WIDENED_VALUES, Array, Rows, cell_runs, map_arrays, ratio
 from teraeof.preparation.terms import Design
 
 _RUN = 128  # rows summed in the data's precision before float64 takes over
 _TILE = 2**17  # values that stay in the processor's cache from one operation to the next
+
+
+class TermSums(NamedTuple):
+    """Weighted sums of each cycle term times something, as terms × cells.
+
+    Those that do not involve the data have one column, where all cells share their gaps.
+    """
+
+    data: Array
+    time: Array
+    one: Array
+    normal: Array | None  # times each other term; the terms of a grouped cycle never overlap
+
+
+class RegressionSums(NamedTuple):
+    """The normal equations of the cycle and the trend."""
+
+    whole: TermSums
+    base: TermSums | None  # over the base period, if there is one
+    time_data: Array
+    time_time: Array
 
 
 @dataclass(eq=False)
@@ -19,7 +41,7 @@ class Moments:
     weight: Array
     mean: Array
     squares: Array
-    sums: dict[str, Array] = field(default_factory=dict)
+    sums: RegressionSums | None = None
 
     def __add__(self, other: "Moments") -> "Moments":
         # Chan, Golub and LeVeque's update: no cancellation however large the mean.
@@ -27,11 +49,8 @@ class Moments:
         step = other.mean - self.mean
         share = ratio(other.weight, weight)
         squares = self.squares + other.squares + step * step * self.weight * share
-        sums = {name: value + other.sums[name] for name, value in self.sums.items()}
+        sums = map_arrays(np.add, self.sums, other.sums)
         return Moments(weight, self.mean + step * share, squares, sums)
-
-    def __sizeof__(self) -> int:
-        return 3 * self.mean.nbytes + sum(value.nbytes for value in self.sums.values())
 
 
 def _column_sums(values: Array, gaps: Array | None = None) -> Array:
@@ -76,33 +95,63 @@ def _rough_mean(values: Array, gaps: Array | None, count: Array) -> Array:
     return ratio(_column_sums(values, gaps), count)
 
 
-def regression_moments(
+def _run_moments(
     values: Array, weights: Array, rows: Rows, design: Design, base: Array | None
 ) -> Moments:
-    """Weighted moments and normal equations, in float64.
-
-    ``weights`` is zero at gaps. It has one column where all cells share their gaps, which keeps
-    the normal matrices one column wide too.
-    """
     present = ~np.isnan(values)
     x = np.where(present, values, np.float64(0))
     weighted = x * weights
     weight = np.einsum("ij,ij->j", np.broadcast_to(weights, x.shape), present, dtype=float)
     mean = ratio(weighted.sum(0), weight)
-    sums: dict[str, Array] = {}
-    if not design.is_plain:
-        used, terms = design.cycle(rows, len(x))
-        time = (np.zeros(len(x)) if design.trend is None else design.trend[rows])[:, None]
-        periods = {"": terms} | ({} if base is None else {"base ": terms * base[rows, None]})
-        for period, within in periods.items():
-            for name, factor in (("x", weighted), ("t", weights * time), ("1", weights)):
-                sums[period + name] = np.zeros((design.size, factor.shape[1]))
-                sums[period + name][used] = within.T @ factor
-            if design.waves is not None:
-                pairs = (within[:, :, None] * terms[:, None, :]).reshape(len(x), -1)
-                sums[period + "normal"] = pairs.T @ weights
-        sums |= {"tx": time.T @ weighted, "tt": (time * time).T @ weights}
+    sums = None if design.is_plain else _regression_sums(weighted, weights, rows, design, base)
     x -= mean
     x *= present
     np.multiply(x, weights, out=weighted)
     return Moments(weight, mean, np.einsum("ij,ij->j", weighted, x), sums)
+
+
+def _regression_sums(
+    weighted: Array, weights: Array, rows: Rows, design: Design, base: Array | None
+) -> RegressionSums:
+    used, terms = design.cycle(rows, len(weighted))
+    time = (np.zeros(len(weighted)) if design.trend is None else design.trend[rows])[:, None]
+
+    def over(within: Array) -> TermSums:
+        def summed(factor: Array) -> Array:
+            sums = np.zeros((design.size, factor.shape[1]))
+            sums[used] = within.T @ factor
+            return sums
+
+        normal = None if design.waves is None else row_products(within, terms).T @ weights
+        return TermSums(summed(weighted), summed(weights * time), summed(weights), normal)
+
+    in_base = None if base is None else over(terms * base[rows, None])
+    return RegressionSums(over(terms), in_base, time.T @ weighted, (time * time).T @ weights)
+
+
+def row_products(left: Array, right: Array) -> Array:
+    """Each row's outer product, flattened."""
+    return (left[:, :, None] * right[:, None, :]).reshape(len(left), -1)
+
+
+def regression_moments(
+    values: Array, weights: Array, rows: Rows, design: Design, base: Array | None
+) -> Moments:
+    """Weighted moments and normal equations, in float64, a run of cells at a time.
+
+    ``weights`` is zero at gaps. It has one column where all cells share their gaps.
+    """
+    per_cell = weights.shape[1] > 1
+    pieces = [
+        _run_moments(
+            values[:, run], weights[:, run if per_cell else slice(None)], rows, design, base
+        )
+        for run in cell_runs(values, WIDENED_VALUES)
+    ]
+
+    def joined(*arrays: Array) -> Array:
+        whole = np.hstack(arrays)
+        return whole if whole.shape[-1] == values.shape[1] else arrays[0]
+
+    fields = zip(*(vars(piece).values() for piece in pieces), strict=True)
+    return Moments(*(map_arrays(joined, *each) for each in fields))

@@ -17,7 +17,7 @@ from teraeof.graph.progress import ProgressTracker
 from teraeof.graph.sums import Sums
 from teraeof.operators import kernels
 from teraeof.planning.requirements import Requirements
-from teraeof.preparation.baseline import BASELINE_NAMES, BaselineRemover
+from teraeof.preparation.baseline import Baseline, BaselineRemover
 from teraeof.preparation.extremes import Extremes, extremes_of
 from teraeof.preparation.terms import Terms
 from teraeof.results.record import Record
@@ -122,7 +122,7 @@ class Projection:
         passes = start_passes(field, needs, ProgressTracker(None), missing)
         on_grid = []
         for part, (name, stored) in zip(field.parts, record.parts.items(), strict=True):
-            wanted = {key: stored[key] for key in BASELINE_NAMES if key in stored} | {
+            wanted = {key: stored[key] for key in Baseline._fields if key in stored} | {
                 **arrays[name]
             }
             on_grid.append({k: v.transpose(..., *part.space_dims).data for k, v in wanted.items()})
@@ -143,7 +143,7 @@ def _project(
 ) -> None:
     for slab in panel:
         sums.add(extremes_of(slab.values)[0], slab.place.part)
-        remover(slab.values, slab.rows, dict(state[slab.strip]))
+        remover(slab.values, slab.rows, Baseline.among(state[slab.strip]))
         kernel(slab, sums, state[slab.strip])
 
 
