@@ -9,8 +9,8 @@ import inspect
 from pathlib import Path
 
 import teraeof as te
-from teraeof.analyses.options import Options
 from teraeof.cli.parser import build_parser
+from teraeof.methods.stages.options import Options
 
 RECORD = Path(__file__).parent / "fixtures/interface.txt"
 

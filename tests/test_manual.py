@@ -14,9 +14,9 @@ import pytest
 import xarray as xr
 
 import teraeof as te
-from teraeof.analyses.options import Options
 from teraeof.cli.flags import COMMANDS
 from teraeof.cli.main import main
+from teraeof.methods.stages.options import Options
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -8,20 +8,20 @@ from teraeof.version import __version__
 
 if TYPE_CHECKING:
     from teraeof import weights
-    from teraeof.analyses.cca import cca
-    from teraeof.analyses.eof import eof, plan
-    from teraeof.analyses.extended import extended_eof
-    from teraeof.analyses.gappy import gappy_eof
-    from teraeof.analyses.hilbert import hilbert_eof
-    from teraeof.analyses.loading import load
-    from teraeof.analyses.mca import mca
-    from teraeof.analyses.regress import regress
     from teraeof.graph.progress import Progress
+    from teraeof.methods.catalogue import load
+    from teraeof.methods.coupled.cca import cca
+    from teraeof.methods.coupled.mca import mca
+    from teraeof.methods.coupled.result import CCAResult, MCAResult
+    from teraeof.methods.eof.function import eof, plan
+    from teraeof.methods.eof.result import EOFResult, RotatedResult
+    from teraeof.methods.gappy.function import gappy_eof
+    from teraeof.methods.gappy.result import GappyResult
+    from teraeof.methods.propagating.extended import extended_eof
+    from teraeof.methods.propagating.hilbert import hilbert_eof
+    from teraeof.methods.propagating.result import ExtendedResult, HilbertResult
+    from teraeof.methods.regression.function import regress
     from teraeof.planning.plan import Plan
-    from teraeof.results.coupled import CCAResult, MCAResult
-    from teraeof.results.eof import EOFResult, RotatedResult
-    from teraeof.results.gappy import GappyResult
-    from teraeof.results.propagating import ExtendedResult, HilbertResult
 
 __all__ = [
     "CCAResult",
@@ -53,20 +53,20 @@ __all__ = [
 
 # Imported on first use, so that `teraeof --help` does not wait for xarray and Dask.
 _HOMES = {
-    "analyses.cca": ["cca"],
-    "analyses.eof": ["eof", "plan"],
-    "analyses.extended": ["extended_eof"],
-    "analyses.gappy": ["gappy_eof"],
-    "analyses.hilbert": ["hilbert_eof"],
-    "analyses.loading": ["load"],
-    "analyses.mca": ["mca"],
-    "analyses.regress": ["regress"],
+    "methods.coupled.cca": ["cca"],
+    "methods.eof.function": ["eof", "plan"],
+    "methods.propagating.extended": ["extended_eof"],
+    "methods.gappy.function": ["gappy_eof"],
+    "methods.propagating.hilbert": ["hilbert_eof"],
+    "methods.catalogue": ["load"],
+    "methods.coupled.mca": ["mca"],
+    "methods.regression.function": ["regress"],
     "graph.plan": ["Plan"],
     "graph.progress": ["Progress"],
-    "results.coupled": ["CCAResult", "MCAResult"],
-    "results.eof": ["EOFResult", "RotatedResult"],
-    "results.gappy": ["GappyResult"],
-    "results.propagating": ["ExtendedResult", "HilbertResult"],
+    "methods.coupled.result": ["CCAResult", "MCAResult"],
+    "methods.eof.result": ["EOFResult", "RotatedResult"],
+    "methods.gappy.result": ["GappyResult"],
+    "methods.propagating.result": ["ExtendedResult", "HilbertResult"],
 }
 
 

@@ -13,8 +13,8 @@ from distributed import Client, get_task_stream
 
 import teraeof as te
 from benchmarks.archives import CASES, GIANTS, SMALL, archive, empty_archive
-from teraeof.analyses.eof import planned
 from teraeof.graph.executor import Executor
+from teraeof.methods.eof.function import planned
 from teraeof.planning import planner
 from teraeof.planning.plan import plan_of
 from teraeof.planning.resources import Resources

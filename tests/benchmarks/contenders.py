@@ -205,7 +205,7 @@ def timed(name, path, workers, cores, settings):
 
 
 def _warm_up():
-    importlib.import_module("teraeof.analyses.eof")
+    importlib.import_module("teraeof.methods.eof.function")
 
 
 def _served():

@@ -3,7 +3,6 @@
 import numpy as np
 from dask.task_spec import TaskRef
 
-from teraeof.analyses.eof import planned
 from teraeof.graph.executor import Executor, add_tree, task_name
 from teraeof.graph.opaque import Opaque
 from teraeof.graph.panel_source import PanelSource, Removal
@@ -11,6 +10,7 @@ from teraeof.graph.panels import Companions
 from teraeof.graph.strips import PerStrip
 from teraeof.graph.sums import merge
 from teraeof.graph.tasks import Call, Work
+from teraeof.methods.eof.function import planned
 from teraeof.operators import kernels
 from teraeof.planning.plan import plan_of
 from teraeof.sources.field import open_field

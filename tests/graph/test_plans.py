@@ -16,7 +16,7 @@ from benchmarks.archives import GIANTS, empty_archive
 from benchmarks.graphs import pass_graph
 from oracle import assert_matches, dense_eof, matrix_of
 from samples import CountingStore, field, laid_out, write_zarr
-from teraeof.analyses.eof import planned
+from teraeof.methods.eof.function import planned
 from teraeof.planning import chunking
 from teraeof.planning.plan import plan_of
 from teraeof.planning.resources import Resources

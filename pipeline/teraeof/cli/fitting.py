@@ -8,13 +8,13 @@ from typing import Any
 import xarray as xr
 
 import teraeof as te
-from teraeof.analyses.options import Options
-from teraeof.analyses.run import Run
-from teraeof.analyses.truncation import Truncation
 from teraeof.cli import outputs, translating
 from teraeof.cli.console import Console
 from teraeof.cli.parser import Settings
 from teraeof.cli.translating import picked
+from teraeof.methods.eof.truncation import Truncation
+from teraeof.methods.stages.options import Options
+from teraeof.methods.stages.run import Run
 from teraeof.results import summary
 from teraeof.results.record import save_record
 from teraeof.sources import locations

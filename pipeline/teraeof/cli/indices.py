@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 
 import teraeof as te
-from teraeof.analyses.options import Options
 from teraeof.cli import outputs, translating
 from teraeof.cli.console import Console
 from teraeof.cli.fitting import say_current
 from teraeof.cli.parser import Settings
 from teraeof.errors import InputError
-from teraeof.results.projecting import matching_field
+from teraeof.methods.stages.options import Options
+from teraeof.results.projection import matching_field
 from teraeof.sources import locations
 from teraeof.sources.field import Field
 from teraeof.storage import pc_tables, store

@@ -4,13 +4,13 @@ import os
 from pathlib import Path
 
 import teraeof as te
-from teraeof.analyses.eof import planned
 from teraeof.cli import outputs, translating
 from teraeof.cli.console import Console
 from teraeof.cli.fitting import field_options
 from teraeof.cli.parser import Settings
 from teraeof.errors import require
 from teraeof.graph import cluster
+from teraeof.methods.eof.function import planned
 from teraeof.planning.plan import plan_of
 from teraeof.plots.page import MARK
 from teraeof.results import figures

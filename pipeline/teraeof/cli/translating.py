@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from teraeof import weights
-from teraeof.analyses.options import Options, whole_number
 from teraeof.cf import axes
 from teraeof.cli import flags
 from teraeof.cli.console import Console
@@ -17,6 +16,7 @@ from teraeof.cli.parser import Settings
 from teraeof.errors import InputError, check_choice, unknown
 from teraeof.graph import cluster
 from teraeof.graph.cluster import dashboard_link, memory_size
+from teraeof.methods.stages.options import Options, whole_number
 from teraeof.sources import locations
 from teraeof.sources.datasets import open_source
 from teraeof.sources.selection import SELECTORS

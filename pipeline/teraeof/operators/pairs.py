@@ -1,6 +1,5 @@
 """Passes over pairs of strips, for the few sums that need every cell beside every other."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
 from itertools import combinations
@@ -8,9 +7,10 @@ from itertools import combinations
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.panels import Panel, Slab
+from teraeof.graph.panels import Panel
 from teraeof.graph.passes import Passes
 from teraeof.graph.sums import Sums
+from teraeof.operators.sweeps import Hide
 from teraeof.planning.layout import Layout
 from teraeof.sources.tiling import Tiling
 from teraeof.weights.matrices import Explicit
@@ -73,12 +73,7 @@ def energies_in_pairs(passes: Passes, matrix: Explicit) -> Array:
 
 
 def _shared_samples(
-    panel: Panel,
-    sums: Sums,
-    layout: Layout,
-    used: Array,
-    omega: Array,
-    hide: Callable[[Slab], Array] | None,
+    panel: Panel, sums: Sums, layout: Layout, used: Array, omega: Array, hide: Hide | None
 ) -> None:
     values, present = [], []
     for slab in panel:
@@ -92,9 +87,7 @@ def _shared_samples(
         sums.add(np.stack(products), (panel[a].strip, panel[b].strip))
 
 
-def pairwise_sums(
-    passes: Passes, used: Array, omega: Array, hide: Callable[[Slab], Array] | None
-) -> Array:
+def pairwise_sums(passes: Passes, used: Array, omega: Array, hide: Hide | None) -> Array:
     """For each pair of the cells in use: the sum of products, and the count of shared samples."""
     paired = _paired(passes)
     layout, place = paired.layout, np.cumsum(used) - 1

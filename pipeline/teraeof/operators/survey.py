@@ -17,10 +17,9 @@ from teraeof.graph.tasks import Call
 from teraeof.operators import kernels
 from teraeof.operators.kernels import ByStrip
 from teraeof.planning.layout import Layout
-from teraeof.preparation import leverage
 from teraeof.preparation.baseline import Baseline, fit_baseline
 from teraeof.preparation.extremes import Extremes, extremes_of
-from teraeof.preparation.moments import Moments, plain_moments, regression_moments
+from teraeof.preparation.moments import Moments, RegressionSums, plain_moments, regression_moments
 from teraeof.preparation.terms import Design, Terms
 from teraeof.solvers.subspaces import unweighted
 from teraeof.solvers.warm import warm_start
@@ -37,7 +36,7 @@ class Preparation:
     standardize: bool
     sample_weights: Array | None
     gappy: bool = False  # gaps are kept as NaN, not refused
-    with_leverage: bool = False
+    leverage: Callable[[RegressionSums, Array, bool], Array] | None = None  # for the baseline
 
     @property
     def centred(self) -> bool:
@@ -106,9 +105,9 @@ def _added(earlier: Moments | None, moments: Moments | None) -> Moments | None:
 
 def _baseline(moments: Moments, preparation: Preparation, n: int, resolution: float) -> Baseline:
     baseline = fit_baseline(moments, preparation.terms, preparation.standardize, n, resolution)
-    if not preparation.with_leverage or moments.sums is None:
+    if preparation.leverage is None or moments.sums is None:
         return baseline
-    found = leverage.coefficients(moments.sums, moments.weight, preparation.terms.detrend)
+    found = preparation.leverage(moments.sums, moments.weight, preparation.terms.detrend)
     return baseline._replace(leverage=found)
 
 

@@ -24,7 +24,7 @@ class Baseline(NamedTuple):
     cycle: Array | None = None
     trend: Array | None = None
     scale: Array | None = None
-    leverage: Array | None = None  # for gappy fits; see leverage.py
+    leverage: Array | None = None  # for gappy fits
 
     @classmethod
     def among(cls, arrays: Mapping[Any, Any]) -> "Baseline":

@@ -8,7 +8,7 @@ import xarray as xr
 
 from teraeof import habits
 from teraeof.errors import InputError
-from teraeof.results import projecting, rebuilding
+from teraeof.results import projection, reconstruction
 from teraeof.results.record import Record, save_record
 from teraeof.sources.field import Field, Source
 from teraeof.sources.locations import Location, StorageOptions, redact
@@ -151,12 +151,12 @@ class FittedField:
         The stored mean, cycle, trend and scale are applied, so the dates may be new and the time
         step finer: ``r.project(daily)`` gives a daily index of a monthly pattern.
         """
-        field = projecting.matching_field(self._record, data, variable, storage_options, select)
+        field = projection.matching_field(self._record, data, variable, storage_options, select)
         return self._project(field)
 
     def _project(self, field: Field) -> xr.DataArray:
         return self._as_pcs(
-            projecting.project(self._record, field, self._projectors()), field.samples
+            projection.project(self._record, field, self._projectors()), field.samples
         )
 
     def _as_pcs(self, values: Any, samples: xr.DataArray) -> xr.DataArray:
@@ -179,7 +179,7 @@ class FittedField:
             .transpose(..., "mode")
         )
         return self._each(
-            lambda name, part: rebuilding.rebuild(
+            lambda name, part: reconstruction.rebuild(
                 self._record, name, *self._factors(used, part, chosen)
             )
         )
@@ -208,7 +208,7 @@ class FittedField:
                 )
             data = locations
         select = record.options.get("select")
-        field = projecting.matching_field(record, data, None, storage_options, select)
+        field = projection.matching_field(record, data, None, storage_options, select)
         for dim in field.sample_dims:
             ours, theirs = (np.asarray(one[dim]) for one in (self._samples, field.samples))
             if dim not in self._samples.dims or not np.array_equal(ours, theirs):

@@ -1,0 +1,37 @@
+"""Opening a stored result as the type that saved it."""
+
+from functools import partial
+from typing import Any
+
+from teraeof.errors import unknown
+from teraeof.methods.coupled.result import CCAResult, MCAResult
+from teraeof.methods.eof.function import refit
+from teraeof.methods.eof.result import EOFResult, RotatedResult
+from teraeof.methods.gappy.result import GappyResult
+from teraeof.methods.propagating.result import ExtendedResult, HilbertResult
+from teraeof.results.record import read_record
+from teraeof.sources.locations import Location, StorageOptions
+
+_TYPES: dict[str, Any] = {
+    "eof": partial(EOFResult, refit=partial(refit, None)),
+    "rotated": RotatedResult,
+    "gappy": GappyResult,
+    "extended": ExtendedResult,
+    "hilbert": HilbertResult,
+    "mca": MCAResult,
+    "cca": CCAResult,
+}
+
+
+def load(path: Location, *, storage_options: StorageOptions = None) -> Any:
+    """A result that ``save`` or a command wrote. One that is not complete is refused.
+
+    Examples
+    --------
+    >>> te.eof("sst.zarr", 3).save("modes.zarr")
+    >>> r = te.load("modes.zarr")
+    """
+    record = read_record(path, storage_options)
+    if record.analysis not in _TYPES:
+        raise unknown("kind of result", record.analysis, _TYPES)
+    return _TYPES[record.analysis](record)

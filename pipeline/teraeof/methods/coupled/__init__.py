@@ -1,0 +1,1 @@
+"""Modes that pair two fields: maximum covariance and canonical correlation."""

@@ -1,0 +1,105 @@
+"""Canonical correlation analysis on two fields' leading EOFs (Barnett and Preisendorfer 1987)."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from teraeof.arrays import Array
+from teraeof.errors import InputError
+from teraeof.methods.coupled.pairing import SIDES, Pairing, shared_weights
+from teraeof.methods.coupled.result import CCAResult
+from teraeof.methods.eof.function import fit
+from teraeof.methods.eof.result import EOFResult
+from teraeof.methods.eof.rotation import flattened, mixed
+from teraeof.methods.eof.truncation import Truncation
+from teraeof.methods.stages import labels
+from teraeof.methods.stages.options import mode_count, whole_number
+from teraeof.operators.signs import signs
+from teraeof.results.record import Record
+from teraeof.sources.field import Source
+
+
+def cca(
+    left: Source,
+    right: Source,
+    n_modes: int | None = None,
+    *,
+    n_eofs: int | tuple[int, int] | None = None,
+    lag: int = 0,
+    left_options: Mapping[str, Any] | None = None,
+    right_options: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> CCAResult:
+    """The most correlated combinations of two fields' leading ``n_eofs`` PCs.
+
+    ``n_eofs`` defaults to 10, or ``n_modes`` if that is more, and should stay far below the number
+    of samples. The other arguments are those of ``mca``. It costs one ``eof`` of each field.
+
+    Examples
+    --------
+    >>> c = te.cca("sst.zarr", "sst.zarr", 2, n_eofs=4, lag=3, anomaly="month")
+    >>> three_months_on = c.predict("sst.zarr")
+    """
+    pairing = Pairing.of((left, right), lag, options, (left_options, right_options))
+    least = 1 if n_modes is None else whole_number("n_modes", n_modes)
+    default = [max(least, min(10, field.p, (field.n - 2) // 2)) for field in pairing.fields]
+    counts = (
+        default
+        if n_eofs is None
+        else [whole_number("n_eofs", k) for k in np.broadcast_to(n_eofs, 2)]
+    )
+    if sum(counts) >= pairing.fields[0].n:
+        raise InputError(
+            f"{sum(counts)} EOFs on {pairing.fields[0].n} samples give perfect correlations "
+            "whatever the data. Lower n_eofs."
+        )
+    mode_count(n_modes, min(counts), f"each field has {min(counts)} EOFs or more (n_eofs)")
+    asked = {"n_modes": n_modes, "n_eofs": counts, "lag": lag}
+    journal, todo = pairing.journal("cca", asked), pairing
+    while todo:
+        pairing = todo
+        results = [
+            fit(run, Truncation(count), journal=journal.under(f"{side}-{run.field.n}"))
+            for side, run, count in zip(SIDES, pairing.runs(), counts, strict=True)
+        ]
+        todo = pairing.without_missing([r.pcs[..., 0].notnull().values.ravel() for r in results])  # type: ignore[assignment]
+    omega = shared_weights([result._samples.values.ravel() for result in results])
+    white = [
+        np.nan_to_num(r.pcs.values.reshape(len(omega), -1)) / np.sqrt(r.eigenvalues.values)
+        for r in results
+    ]
+    white = [np.sqrt(omega[:, None] / (omega.sum() - 1)) * series for series in white]
+    first, values, second = np.linalg.svd(white[0].T @ white[1], False)
+    count = min(n_modes or 10, len(values))
+    patterns, weights = flattened(results[0]._record)
+    turn = signs(patterns * np.sqrt(results[0].eigenvalues.values) @ first[:, :count], weights)
+    mixings, values = (first[:, :count] * turn, second.T[:, :count] * turn), values[:count]
+    worst = max(float(result.residuals.max()) for result in results)
+    root = labels.dataset(
+        {"correlations": ("mode", values), "residuals": ("mode", np.full(count, worst))}
+    )
+    sides = [_side(*each, values) for each in zip(results, mixings, white, strict=True)]
+    return CCAResult(
+        pairing.record("cca", root, sides, asked, all(r.converged for r in results), journal)
+    )
+
+
+def _side(result: EOFResult, mixing: Array, white: Array, correlations: Array) -> Record:
+    record, spread = result._record, np.sqrt(result.eigenvalues.values)[:, None]
+    projectors, parts = result._projectors(), {}
+    for name, part in record.parts.items():
+        patterns = mixed(part["eofs"], spread * mixing).assign_attrs(long_name="canonical pattern")
+        parts[name] = part.drop_dims("mode").assign(
+            eofs=patterns,
+            projectors=mixed(projectors[name], mixing / spread),
+            homogeneous_covariance=patterns,
+            heterogeneous_covariance=mixed(part["eofs"], spread * mixing * correlations),
+        )
+    samples = result._samples
+    root = record.root[["sample_weights"]].assign(
+        pcs=mixed(result.pcs, mixing / spread).assign_attrs(long_name="canonical series"),
+        independent_series=((*samples.dims, "component"), white.reshape(*samples.shape, -1)),
+    )
+    return replace(record, analysis="side", root=root, parts=parts)

@@ -1,0 +1,132 @@
+"""Two fields, each with its own options, cut to the dates that pair them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from teraeof.arrays import Array
+from teraeof.cf import alignment, grids, times
+from teraeof.errors import InputError, warn
+from teraeof.graph.journal import Journal
+from teraeof.methods.stages.options import Options
+from teraeof.methods.stages.run import Run, journal_for
+from teraeof.results.record import Record
+from teraeof.sources.field import Field, Source
+from teraeof.storage.encoding import plain
+
+SIDES = ("left", "right")
+_ONE_EACH = ("variable", "weights")
+
+
+@dataclass(frozen=True, eq=False)
+class Pairing:
+    fields: list[Field]
+    options: list[Options]
+    lag: int
+    step: float  # of the time axis
+
+    @classmethod
+    def of(
+        cls,
+        sources: tuple[Source, Source],
+        lag: int,
+        shared: Mapping[str, Any],
+        own: tuple[Mapping[str, Any] | None, Mapping[str, Any] | None],
+    ) -> "Pairing":
+        if not isinstance(lag, Integral):
+            raise InputError(f"lag is a whole number of time steps, not {lag!r}.")
+        pairs = {
+            k: v
+            for k, v in shared.items()
+            if k in _ONE_EACH and isinstance(v, tuple) and len(v) == 2
+        }
+        options = [
+            Options.of(
+                {**shared, **{name: pair[i] for name, pair in pairs.items()}, **(own[i] or {})}
+            )
+            for i in (0, 1)
+        ]
+        left, right = (chosen.open(source) for chosen, source in zip(options, sources, strict=True))
+        if left.sample_dims[:-1] != right.sample_dims[:-1]:
+            raise InputError(f"The samples differ: {left.sample_dims} and {right.sample_dims}.")
+        for dim in left.sample_dims[:-1]:
+            if problem := grids.difference(left.samples, right.samples, dim):
+                raise InputError(
+                    f"The right field does not have the left one's samples: {problem}."
+                )
+        steps = alignment.shared_steps(left.time, right.time, int(lag))
+        step = min(times.usual_step(left.time), times.usual_step(right.time))
+        return cls([left, right], options, int(lag), step).at(*steps)
+
+    def at(self, *steps: Array) -> "Pairing":
+        fields = [
+            f.isel({f.sample_dims[-1]: kept}) for f, kept in zip(self.fields, steps, strict=True)
+        ]
+        return replace(self, fields=fields)
+
+    def without_missing(self, present: list[Array]) -> "Pairing | None":
+        """The pairing without the dates that only one field has; None if there are none."""
+        if (present[0] == present[1]).all():
+            return None
+        left, right = (one.reshape(-1, self.fields[0].sample_shape[-1]) for one in present)
+        both = (left == right).all(0) & left.any(0)
+        if both.sum() < 3:
+            raise InputError("The two fields have data on fewer than 3 of the same dates.")
+        if lost := int((left & right & ~both).sum()):
+            warn(
+                f"{lost} samples that both fields have are left out, since another member lacks "
+                "their date in one field. To keep them, make it missing in both."
+            )
+        return self.at(np.flatnonzero(both), np.flatnonzero(both))
+
+    def runs(self, gappy: bool = False) -> list[Run]:
+        return [Run(f, chosen, gappy) for f, chosen in zip(self.fields, self.options, strict=True)]
+
+    def journal(self, analysis: str, asked: Mapping[str, Any]) -> Journal:
+        def described() -> dict[str, Any]:
+            sides = zip(SIDES, self.runs(), strict=True)
+            return {f"{side} {k}": v for side, run in sides for k, v in run.identity().items()} | {
+                **asked
+            }
+
+        return journal_for(analysis, self.options[0], described)
+
+    def record(
+        self,
+        analysis: str,
+        root: xr.Dataset,
+        sides: list[Record],
+        asked: Mapping[str, Any],
+        converged: bool,
+        journal: Journal,
+    ) -> Record:
+        tracker = journal.tracker
+        details = {
+            "converged": converged,
+            "solver": sides[0].details["solver"],
+            "passes": int(np.ceil(tracker.passes / 2 - 1e-6)),
+            "reads": int(np.ceil(tracker.reads / 2 - 1e-6)),
+            "history": tracker.history,
+            "step": self.step,
+        }
+        options = plain({"tol": self.options[0].tol, **asked})
+        return Record(
+            analysis,
+            root,
+            {},
+            details,
+            options,
+            {},
+            sides[0].versions,
+            dict(zip(SIDES, sides, strict=True)),
+        )
+
+
+def shared_weights(omegas: list[Array]) -> Array:
+    if not np.allclose(omegas[0], omegas[1]):
+        raise InputError("The two fields have different weights in time. Give both the same ones.")
+    return omegas[0]

@@ -1,0 +1,116 @@
+"""Results that pair the modes of two fields."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from teraeof.cf import alignment, times
+from teraeof.errors import InputError
+from teraeof.methods.eof.result import correlations
+from teraeof.methods.eof.significance import check_level
+from teraeof.results.fitted import FittedField, PerVariable, Result
+from teraeof.results.record import Record
+from teraeof.sources.field import Source
+from teraeof.statistics import serial
+from teraeof.statistics.permutation import coupling_p_values
+
+
+class CoupledField(FittedField):
+    """One side of a coupled analysis: its ``eofs`` and ``pcs``, each at its own dates."""
+
+    def homogeneous_maps(self) -> PerVariable:
+        """The correlation of each cell with this field's own series."""
+        return self._each(lambda _, part: correlations(part["homogeneous_covariance"], part))
+
+    def heterogeneous_maps(self) -> PerVariable:
+        """The correlation of each cell with the other field's series."""
+        return self._each(lambda _, part: correlations(part["heterogeneous_covariance"], part))
+
+
+class _Coupled(Result):
+    def __init__(self, record: Record) -> None:
+        super().__init__(record)
+        self.left, self.right = (CoupledField(record.sides[side]) for side in ("left", "right"))
+
+    @property
+    def correlations(self) -> xr.DataArray:
+        """The correlation between each pair of series."""
+        return self._record.root["correlations"]
+
+    def significance(
+        self, *, level: float = 0.05, draws: int = 1000, block: int | None = None, seed: int = 0
+    ) -> xr.Dataset:
+        """A permutation test of each pair against no coupling at all, without a read.
+
+        It shuffles blocks of ``block`` samples (by default, long enough for the fields'
+        persistence), within leading patterns of each field that were found without the other.
+        """
+        check_level(level, draws)
+        series = []
+        for side in (self.left, self.right):
+            used = side._samples.values.ravel() > 0
+            series.append(
+                side._record.root["independent_series"].values.reshape(len(used), -1)[used]
+            )
+        n, modes = len(series[0]), self.correlations["mode"]
+        if block is None:
+            follows = np.arange(n) > 0
+            shared = min(max(serial.lag_one(one[:, :3], follows).max(), 0) for one in series)
+            block = int(np.clip(np.round(5 * shared / (1 - shared)), 1, max(n // 8, 1)))
+        if not 1 <= block <= n // 2:
+            raise InputError(f"block must lie between 1 and half the samples, {n // 2}.")
+        p_values = coupling_p_values(
+            series[0], series[1], modes.size, draws, block, np.random.default_rng(seed)
+        )
+        count = int(np.cumprod(p_values <= level).sum())
+        variables = {
+            "p_value": ("mode", p_values),
+            "significant": modes <= count,
+            "n_significant": count,
+        }
+        return xr.Dataset(variables, attrs={"block": block, "draws": draws})
+
+
+class MCAResult(_Coupled):
+    """Pairs of W-orthonormal patterns whose series have the greatest covariance."""
+
+    @property
+    def singular_values(self) -> xr.DataArray:
+        """The covariance between each pair of series."""
+        return self._record.root["singular_values"]
+
+    @property
+    def squared_covariance_fraction(self) -> xr.DataArray:
+        """σ² over the sum of all. On large data that sum is partly estimated; the attribute
+        ``relative_error`` is its standard error."""
+        return self._record.root["squared_covariance_fraction"]
+
+
+class CCAResult(_Coupled):
+    """Pairs of unit-variance series of the greatest correlation, and their patterns."""
+
+    def predict(
+        self, left: Source | None = None, *, right: Source | None = None, **options: Any
+    ) -> PerVariable:
+        """One field predicted from the other, lazily, at the dates that the lag leads to.
+
+        ``options`` are those of ``project``.
+        """
+        if (left is None) == (right is None):
+            raise InputError(
+                "Pass one field to predict from: predict(left) or predict(right=right)."
+            )
+        given, source, target = (
+            (left, self.left, self.right) if right is None else (right, self.right, self.left)
+        )
+        assert given is not None
+        pcs = source.project(given, **options) * self.correlations
+        if lag := self._record.options["lag"] * (1 if right is None else -1):
+            time, like = (
+                times.time_coordinate(one.isel(mode=0), tuple(map(str, one.dims[:-1])))
+                for one in (pcs, target.pcs)
+            )
+            dates = alignment.shifted(time, lag, self._record.details["step"], like)
+            pcs = pcs.assign_coords({time.name: (time.dims, dates)})
+        return target.reconstruct(pcs=pcs)

@@ -1,0 +1,1 @@
+"""EOFs of complete data, with their significance, intervals and rotation."""

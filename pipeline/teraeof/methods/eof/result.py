@@ -1,0 +1,177 @@
+"""The result of an EOF analysis."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from teraeof.arrays import Array
+from teraeof.errors import InputError, check_choice
+from teraeof.results.fitted import FittedField, PerVariable, Result
+from teraeof.results.record import Record
+from teraeof.sources.field import Field, Source
+
+
+class Scaled(NamedTuple):
+    """Patterns and PCs under another normalisation."""
+
+    eofs: PerVariable
+    pcs: xr.DataArray
+
+
+class EOFResult(FittedField, Result):
+    """ModeChoice with S W e = λ e, eᵀ W e = 1, y = X W e and var(y) = λ, numbered from 1."""
+
+    def __init__(
+        self,
+        record: Record,
+        field: Field | None = None,
+        refit: Callable[..., "EOFResult"] | None = None,
+    ) -> None:
+        super().__init__(record, field)
+        self._refit = refit
+
+    @property
+    def eigenvalues(self) -> xr.DataArray:
+        """The variance of each PC."""
+        return self._record.root["eigenvalues"]
+
+    @property
+    def total_variance(self) -> xr.DataArray:
+        """The trace of S W: the sum of all eigenvalues, computed or not."""
+        return self._record.root["total_variance"]
+
+    @property
+    def variance_fraction(self) -> xr.DataArray:
+        """Each eigenvalue over the total variance."""
+        return self._record.root["variance_fraction"]
+
+    def scaled(self, kind: str = "physical") -> Scaled:
+        """Patterns and PCs in another normalisation.
+
+        "physical": PCs of unit variance, patterns in the data's units per standard deviation.
+        "weighted": √W·e, unit vectors such as eofs and xeofs return. "orthonormal": as stored.
+        """
+        check_choice("scaling", kind, ("physical", "weighted", "orthonormal"))
+        if kind == "orthonormal":
+            return Scaled(self.eofs, self.pcs)
+        if kind == "weighted":
+            return Scaled(
+                self._each(lambda _, p: (p["eofs"] * p["weights"] ** 0.5).rename("eofs")), self.pcs
+            )
+        spread = self.eigenvalues**0.5
+        eofs = self._each(lambda name, part: self._in_units(name, part["eofs"] * spread, "eofs"))
+        return Scaled(eofs, (self.pcs / spread).rename("pcs").drop_attrs(deep=False))
+
+    def _covariances(self, part: xr.Dataset) -> xr.DataArray:
+        return part["eofs"] * self.eigenvalues**0.5
+
+    def covariance_maps(self) -> PerVariable:
+        """The covariance of each cell with each PC scaled to unit variance, in the data's units."""
+        return self._each(lambda name, p: self._in_units(name, self._covariances(p), "covariance"))
+
+    def correlation_maps(self) -> PerVariable:
+        """The correlation of each cell with each PC; NaN at constant cells."""
+        return self._each(lambda _, part: correlations(self._covariances(part), part))
+
+    def extend(self, n_more: int, *, data: Source | None = None, **options: Any) -> "EOFResult":
+        """A result with further modes, found with the present ones deflated. It reads the data.
+
+        A loaded result reopens its source, or takes it as ``data``.
+        """
+        if self._refit is None:
+            raise InputError(
+                f"Only eof results extend. Run {self._record.analysis} with more modes."
+            )
+        if not isinstance(n_more, int | np.integer) or n_more < 1:
+            raise InputError(f"n_more must be a positive whole number, not {n_more!r}.")
+        field = self._source(data, options.get("storage_options"))
+        return self._refit(self, field, self.pcs.sizes["mode"] + int(n_more), options)
+
+    def north(self) -> xr.Dataset:
+        """North's rule of thumb: each eigenvalue's sampling ``error``, and its ``group`` of modes
+        that cannot be told apart. It uses each PC's effective sample size."""
+        from teraeof.methods.eof import significance as verdicts
+
+        return verdicts.north(self)
+
+    def significance(
+        self,
+        rule: str = "modified-n",
+        *,
+        level: float = 0.05,
+        method: str = "auto",
+        noise: str = "gaussian",
+        red_noise: bool = False,
+        draws: int = 1000,
+        seed: int = 0,
+        data: Source | None = None,
+    ) -> xr.Dataset:
+        """Which modes stand above noise: ``p_value``, ``critical_value``, ``significant`` and
+        ``n_significant``. Only ``noise="resampled"`` reads the data.
+
+        ``rule`` is "modified-n" (Wilks 2016) or the original "n". ``method`` is "tracy-widom" or
+        "monte-carlo", with "gaussian", "uniform", "sign" or "resampled" ``noise``. ``red_noise``
+        gives the noise the serial correlation of what the earlier modes leave.
+        """
+        from teraeof.methods.eof import significance as verdicts
+
+        test = verdicts.Test(rule, level, method, noise, red_noise, draws, seed)
+        return verdicts.significance(self, test, data)
+
+    def bootstrap(
+        self, draws: int = 500, *, level: float = 0.05, block: int | None = None, seed: int = 0
+    ) -> xr.Dataset:
+        """Slab-bootstrap confidence intervals of eigenvalues and patterns, without a read.
+
+        The samples are redrawn within the span of the computed modes, so compute a few more modes
+        than you will interpret. ``block`` defaults to a length that suits the PCs' persistence.
+        """
+        from teraeof.methods.eof import intervals
+
+        return intervals.bootstrap(self, draws, level, block, seed)
+
+    def rotate(
+        self, method: str = "varimax", n_modes: int | None = None, *, power: int = 4
+    ) -> "RotatedResult":
+        """Rotate the leading modes to simple structure under W: "varimax", or oblique "promax"."""
+        from teraeof.methods.eof import rotation
+
+        return RotatedResult(rotation.rotated(self, method, n_modes, power), self._field)
+
+    def _pc_covariance(self) -> Array:
+        """Diagonal, but for least-squares PCs on the modes of a pairwise covariance."""
+        if self._record.details["solver"] != "pairwise":
+            return np.diag(self.eigenvalues.values)
+        omega = self._samples.values.ravel()
+        pcs = np.nan_to_num(self.pcs.values.reshape(len(omega), -1))
+        return (pcs.T * omega) @ pcs / (omega.sum() - 1)
+
+    def _leading(self, count: int) -> Record:
+        record, kept = self._record, {"mode": slice(count)}
+        parts = {name: part.isel(kept) for name, part in record.parts.items()}
+        return replace(record, root=record.root.isel(kept), parts=parts)
+
+
+def correlations(covariances: xr.DataArray, part: xr.Dataset) -> xr.DataArray:
+    variance = part.get("lag_variance", part["variance"])
+    spread = variance.where(variance > 0) ** 0.5
+    ratio = (covariances / spread).rename("correlation").drop_attrs(deep=False)
+    return ratio if np.iscomplexobj(ratio) else ratio.clip(-1, 1)
+
+
+class RotatedResult(EOFResult):
+    """Rotated modes. ``eigenvalues`` are the variances of their PCs, in descending order."""
+
+    @property
+    def pc_correlation(self) -> xr.DataArray:
+        """The correlation between the PCs: the identity after varimax."""
+        return self._record.root["pc_correlation"]
+
+    def _covariances(self, part: xr.Dataset) -> xr.DataArray:
+        loadings = super()._covariances(part).rename(mode="other_mode")
+        return (
+            (loadings * self.pc_correlation).sum("other_mode", skipna=False).transpose("mode", ...)
+        )

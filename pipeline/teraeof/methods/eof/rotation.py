@@ -1,0 +1,93 @@
+"""Rotating a result's leading modes."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from teraeof.arrays import Array
+from teraeof.errors import ConvergenceWarning, InputError, check_choice, warn
+from teraeof.operators.signs import signs
+from teraeof.results.record import Record
+from teraeof.statistics.rotation import simple_structure
+
+if TYPE_CHECKING:
+    from teraeof.methods.eof.result import EOFResult
+
+
+def mixed(array: xr.DataArray, mixing: Array) -> xr.DataArray:
+    """Combinations of an array's modes, one for each column of ``mixing``."""
+    columns = xr.DataArray(mixing, dims=("mode", "mixed"))
+    made = xr.dot(array.drop_vars("mode"), columns, dim="mode").rename(mixed="mode")
+    numbered = made.assign_coords(mode=np.arange(1, mixing.shape[1] + 1))
+    return numbered.transpose(*array.dims).assign_attrs(array.attrs).rename(array.name)
+
+
+def flattened(record: Record) -> tuple[Array, Array]:
+    """All variables' patterns as cells × modes, zero where missing, and the cells' weights."""
+    patterns, weights = [], []
+    for part in record.parts.values():
+        eofs = part["eofs"].transpose(..., "mode")
+        patterns.append(np.nan_to_num(eofs.values.reshape(-1, eofs.shape[-1])))
+        weights.append(part["weights"].broadcast_like(eofs[..., 0]).values.ravel())
+    return np.vstack(patterns).astype(float), np.concatenate(weights)
+
+
+def rotated(result: "EOFResult", method: str, n_modes: int | None, power: int) -> Record:
+    check_choice("rotation", method, ("varimax", "promax"))
+    if result._record.analysis not in ("eof", "gappy"):
+        raise InputError(f"Only eof and gappy results rotate, not {result._record.analysis} ones.")
+    count = len(result._mode_numbers(n_modes))
+    if count < 2 or power < 2:
+        raise InputError("A rotation needs two or more modes, and promax a power of 2 or more.")
+    record = result._leading(count)
+    root, (patterns, weights) = record.root, flattened(record)
+    spread = np.sqrt(root["eigenvalues"].values)
+    turn, converged = simple_structure(
+        patterns * spread, weights, power if method == "promax" else 1
+    )
+    if not converged:
+        warn(
+            "The rotation did not converge; the modes have no simple structure.", ConvergenceWarning
+        )
+    lengths = np.linalg.norm(spread[:, None] * turn, axis=0)
+    to_patterns = spread[:, None] * turn / lengths
+    to_patterns *= signs(patterns @ to_patterns, weights)
+    to_pcs = np.linalg.inv(to_patterns).T
+    covariance = to_pcs.T @ result._pc_covariance()[:count, :count] @ to_pcs
+    order = np.argsort(-covariance.diagonal())
+    to_patterns, to_pcs, covariance = (
+        to_patterns[:, order],
+        to_pcs[:, order],
+        covariance[order][:, order],
+    )
+    variances = covariance.diagonal()
+    projectors = result._projectors()
+    parts = {
+        name: part.drop_vars(["factor_moments"], errors="ignore").assign(
+            eofs=mixed(part["eofs"], to_patterns),
+            projectors=mixed(projectors[name][:count], to_pcs),
+        )
+        for name, part in record.parts.items()
+    }
+    root = root[["sample_weights", "total_variance"]].assign(
+        pcs=mixed(root["pcs"], to_pcs),
+        eigenvalues=root["eigenvalues"].copy(data=variances),
+        variance_fraction=root["variance_fraction"].copy(
+            data=variances / float(root["total_variance"])
+        ),
+        residuals=xr.full_like(root["residuals"], float(root["residuals"].max())),
+        pc_correlation=(
+            ("mode", "other_mode"),
+            covariance / np.sqrt(np.outer(variances, variances)),
+        ),
+    )
+    return replace(
+        record,
+        analysis="rotated",
+        root=root.assign_coords(other_mode=root["mode"].values),
+        parts=parts,
+        options=record.options | {"rotation": method, "power": power, "n_modes": count},
+        details=record.details | {"converged": converged and result.converged},
+    )

@@ -1,0 +1,187 @@
+"""Driving a fit through gaps: growing its rank, choosing it by validation, and stopping."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from teraeof.arrays import Array
+from teraeof.methods.gappy.alternating import alternate
+from teraeof.methods.gappy.dineof import refill
+from teraeof.methods.gappy.factors import Factor, Fit
+from teraeof.methods.gappy.least_squares import LeastSquares
+from teraeof.methods.gappy.marquardt import marquardt
+from teraeof.methods.gappy.observations import Observations
+from teraeof.operators.sweeps import Axis, opposite
+from teraeof.solvers.interface import SavedState, StepLog
+
+_CRAWL = 0.6  # alternating steps that shrink more slowly than this hand over to Marquardt's
+# A fit through gaps is uncertain by far more than 1e-4, so the default tol stops it at a change of
+# 1e-3 a sweep, which is DINEOF's own threshold. The paper's estimator alone is held to tol itself.
+_SLACK = 10
+_ROUGH = {"weighted": 1e-3, "dineof": 1e-4}  # enough to compare ranks
+_TRIAL_SWEEPS = 300  # at each rank on the way, as in DINEOF
+_PATIENCE = {"weighted": 2, "dineof": 3}
+_GAIN = 0.005  # a higher rank must lower the held-out error by this much
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    shrinkage: float
+
+    def ladder(self, most: int) -> list[int]:
+        """DINEOF adds one mode at a time. A shrunk fit changes slowly with rank, so it strides."""
+        ranks = [1]
+        while ranks[-1] < most:
+            stride = 1 if self.name == "dineof" else max(1, ranks[-1] // 2)
+            ranks.append(min(ranks[-1] + stride, most))
+        return ranks
+
+
+class Fitter:
+    """Every call to ``fit`` is one named stage, which a resumed run picks up where it stopped."""
+
+    def __init__(
+        self, data: Observations, method: Method, guesses: Array, journal: StepLog, max_sweeps: int
+    ) -> None:
+        self.data, self.method, self.journal, self.max_sweeps = data, method, journal, max_sweeps
+        self.guesses = guesses  # rough modes on the shared side, of unit mean square
+        self.gradients: list[float] = []
+        self.error_inflation = 1.0
+        self._began = 0  # the sweeps before the present stage
+
+    def grown(self, fit: Fit | None, rank: int) -> Fit:
+        """A fit with further modes taken from the guesses."""
+        data, shared = self.data, opposite(self.data.local)
+        have = fit.rank if fit else 0
+        noise = fit.noise if fit else 0.1 * data.variance
+        prior = np.r_[
+            fit.prior if fit else [], np.full(rank - have, (noise if fit else data.variance) / rank)
+        ]
+        factors: dict[Axis, Factor] = {}
+        for side in (shared, data.local):
+            count = len(data.scales[side])
+            means = (
+                fit.factors[side].means
+                if fit
+                else np.full((count, data.centred), 1.0 * (side == "dates"))
+            )
+            fresh = np.zeros((count, rank - have))
+            if side == shared:
+                fresh = self.guesses[:, have:rank] * (
+                    np.sqrt(prior[have:]) if side == "cells" else 1
+                )
+            factors[side] = Factor(np.hstack([means[:, :have], fresh, means[:, have:]]))
+        return Fit(factors, noise, prior)
+
+    def fit(self, stage: str, fit: Fit, tol: float, most: int | None = None) -> Fit:
+        """Shrunk fits stop when the misfit settles, DINEOF when the filled values do, and the
+        paper's estimator when no mode moves."""
+        polishing, self._began = False, len(self.gradients)
+        if (state := self.journal.restore(stage)) is not None:
+            fit, polishing = _restored(state), bool(state["polishing"])
+            self.gradients, self._began = state["gradients"].tolist(), int(state["began"])
+            self.data.held_out_error = float(state["held_out_error"])
+
+        def report(now: Fit, gradient: float, residual: float | None = None) -> None:
+            self.gradients.append(gradient)
+            self.journal.save(stage, lambda: self._state(now, polishing))
+            self.journal.note(
+                f"sweep, rank {now.rank}", float(now.steps.max()) if residual is None else residual
+            )
+
+        unshrunk = self.method.name == "weighted" and not self.method.shrinkage
+        shrinkage = self.method.shrinkage or 1.0  # shrunk sweeps are the safe way to get close
+        last = self.max_sweeps if most is None else min(self._began + most, self.max_sweeps)
+        while not (fit.converged or polishing) and len(self.gradients) < last:
+            before = fit
+            if self.method.name == "dineof":
+                fit, gradient = refill(self.data, fit)
+                change = fit.misfit / _SLACK
+            else:
+                fit, gradient = alternate(self.data, fit, shrinkage)
+                change = min(abs(before.misfit - fit.misfit) / fit.misfit, 1) / _SLACK
+            if unshrunk and shrinkage:
+                shrinkage = float(change > _ROUGH["weighted"])
+                fit = replace(fit, steps=np.full(fit.rank, np.inf))
+            elif unshrunk:
+                change = float(fit.steps.max())
+                polishing = change > max(tol, _CRAWL * before.steps.max())
+            fit.converged = change <= tol and bool(np.isfinite(fit.steps).all())
+            report(fit, gradient, change)
+        if polishing and not fit.converged and self._sweeps_left() > 0:
+            fit = marquardt(self.data, fit, tol, self._sweeps_left(), report)
+        return fit
+
+    def _sweeps_left(self) -> int:
+        return max(self.max_sweeps - len(self.gradients), 0)
+
+    def _state(self, fit: Fit, polishing: bool) -> SavedState:
+        state = {name: np.asarray(value) for name, value in vars(fit).items() if name != "factors"}
+        for side, factor in fit.factors.items():
+            state |= {f"{side}_{k}": v for k, v in vars(factor).items() if v is not None}
+        error = np.nan if self.data.held_out_error is None else self.data.held_out_error
+        extras = {
+            "polishing": polishing,
+            "gradients": self.gradients,
+            "began": self._began,
+            "held_out_error": error,
+        }
+        return state | {name: np.asarray(value) for name, value in extras.items()}
+
+    def approach(self, rank: int) -> Fit:
+        """A start for a fit of that rank."""
+        fit = None
+        if self.method.name == "dineof":
+            for lower in range(1, rank):
+                fit = self.fit(
+                    f"rank-{lower}", self.grown(fit, lower), _ROUGH["dineof"], _TRIAL_SWEEPS
+                )
+        return self.grown(fit, rank)
+
+    def validate(self, most: int) -> tuple[Fit, dict[int, float]]:
+        """The fit with the least error on the held-out entries, and that error by rank."""
+        fit, best, errors, name = None, None, dict[int, float](), self.method.name
+        if name == "dineof":  # its mean is not refitted, so it must not have seen what is held out
+            fit = self._with_means(self.grown(None, 1), self.data.means())
+        for rank in self.method.ladder(most):
+            fit = self.fit(f"rank-{rank}", self.grown(fit, rank), _ROUGH[name], _TRIAL_SWEEPS)
+            errors[rank] = float(self.data.held_out_error or 0)
+            if best is None or errors[rank] < (1 - _GAIN) * errors[best.rank]:
+                best = fit
+            if (
+                sum(tried > best.rank for tried in errors) >= _PATIENCE[name]
+                or self._sweeps_left() < 2
+            ):
+                break
+        assert best is not None
+        if name == "weighted" and self.method.shrinkage and errors[best.rank]:
+            self.error_inflation = self._inflation(best, errors[best.rank])
+        best = self._with_means(best, np.zeros(1)) if name == "dineof" else best
+        return replace(best, converged=False, misfit=np.inf), errors
+
+    def _inflation(self, fit: Fit, error: float) -> float:
+        """How far the posterior understates the factors' errors on the held-out entries.
+
+        It takes residuals as independent, and real ones are correlated across a cloud.
+        """
+        saved = self.journal.restore("inflation")
+        if saved is None:
+            model = LeastSquares(fit.rank, fit.rank + self.data.centred, fit.noise)
+            spread, noise = self.data.held_out_variances(model, fit)
+            saved = {"inflation": np.clip((error**2 - noise) / max(spread, 1e-300), 1, 100)}
+            self.journal.save("inflation", lambda: saved)
+            self.journal.note("standard errors", None)
+        return float(saved["inflation"])
+
+    def _with_means(self, fit: Fit, means: Array) -> Fit:
+        cells = fit.factors["cells"].means.copy()
+        cells[:, fit.rank :] = means[:, None]
+        return replace(fit, factors=fit.factors | {"cells": Factor(cells)})
+
+
+def _restored(state: SavedState) -> Fit:
+    sides: tuple[Axis, Axis] = ("dates", "cells")
+    factors = {s: Factor(state[f"{s}_means"], state.get(f"{s}_covariances")) for s in sides}
+    numbers = float(state["noise"]), state["prior"], state["steps"], float(state["misfit"])
+    return Fit(factors, *numbers, bool(state["converged"]))

@@ -1,0 +1,230 @@
+"""From a fit through gaps to a result: the orthonormal form, the inertia and the uncertainty."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from teraeof.arrays import Array, ratio
+from teraeof.errors import warn
+from teraeof.methods.gappy import factors as algebra
+from teraeof.methods.gappy import leverage
+from teraeof.methods.gappy.factors import Factor, Fit
+from teraeof.methods.gappy.least_squares import LeastSquares
+from teraeof.methods.gappy.observations import Observations
+from teraeof.methods.stages import labels
+from teraeof.methods.stages.run import Run
+from teraeof.operators.anomalies import Anomalies
+from teraeof.operators.signs import signs
+from teraeof.operators.sweeps import Axis, Entries
+from teraeof.preparation.baseline import Baseline
+from teraeof.results.record import Record
+from teraeof.solvers.interface import Modes
+
+_PRIOR_OBSERVATIONS = 5  # how much a cell's own noise estimate leans on that of all cells
+
+
+@dataclass(frozen=True, eq=False)
+class Finished:
+    fit: Fit
+    gradients: list[float]
+    validation: dict[int, float]
+    solve_dates: bool  # once more, so that the PCs are exactly what ``project`` gives
+    shrinkage: float = 0.0
+    error_inflation: float = 1.0
+    eigenvalues: Array | None = None  # where the patterns are orthonormal already
+    negative: Array = field(default_factory=lambda: np.empty(0))
+
+
+@dataclass(frozen=True, eq=False)
+class _Inertia:
+    """For each row: Σw·x², Σw·fit², Σw·residual², Σw and the count; x is about the fitted mean."""
+
+    rank: int
+    with_normal: bool
+
+    def contract(self, entries: Entries) -> Array:
+        x, w, own, other, scale, _ = entries
+        centred = x - own[:, self.rank :] @ other[:, self.rank :].T
+        fitted = own[:, : self.rank] @ other[:, : self.rank].T
+        sums = [
+            np.einsum("ij,ij,ij,j->i", w, one, one, scale, dtype=float) for one in (centred, fitted)
+        ]
+        centred -= fitted
+        sums += [np.einsum("ij,ij,ij,j->i", w, centred, centred, scale, dtype=float), w @ scale]
+        sums += [np.count_nonzero(w, axis=1)]
+        if self.with_normal:
+            sums += [w @ (algebra.outer(other) * scale[:, None])]
+        return np.column_stack(sums)
+
+
+def _orthonormal_change(
+    factors: dict[Axis, Factor], anomalies: Anomalies, finished: Finished
+) -> Array:
+    """T that gives eᵀWe = 1 and uncorrelated PCs, from the factors' own small Gram matrices."""
+    rank, weights = finished.fit.rank, anomalies.cell_weights
+    bare = {side: Factor(factor.means) for side, factor in factors.items()}
+    change = np.eye(bare["dates"].means.shape[1])
+    if finished.eigenvalues is None:
+        change = algebra.principal_axes(bare, {"dates": anomalies.omega, "cells": weights}, rank)
+    patterns = algebra.changed(bare, change)["cells"].means[:, :rank]
+    lengths = np.sqrt(weights @ patterns**2)
+    change[:, :rank] *= np.maximum(lengths, 1e-12 * lengths.max() + 1e-100) * signs(
+        patterns, weights
+    )
+    return change
+
+
+class _Settled:
+    """The factors in orthonormal form with their covariances, and the inertia by row of each."""
+
+    def __init__(self, anomalies: Anomalies, data: Observations, finished: Finished) -> None:
+        fit, tracker = finished.fit, anomalies.passes.tracker
+        rank, noise = fit.rank, finished.shrinkage * fit.noise
+        model, factors = (
+            LeastSquares(rank, rank + data.centred, noise, fit.prior),
+            dict(fit.factors),
+        )
+        if finished.solve_dates:
+            cells = model.state(factors["cells"], data.dtype)
+            (sums,) = data.measure("fit-dates", model, {"dates": None, "cells": cells}, "dates")
+            factors["dates"] = model.factor(model.solve(sums, None, "dates"))
+            tracker.finish("PCs")
+        change = _orthonormal_change(factors, anomalies, finished)
+        factors, undo = algebra.changed(factors, change), np.linalg.inv(change)
+        self.date_penalty = undo @ model.penalty("dates") @ undo.T
+        means = {side: factor.means for side, factor in factors.items()}
+        inertia = _Inertia(rank, not finished.shrinkage)
+        self.by_date, self.by_cell = data.measure("inertia", inertia, means, "dates", "cells")
+        tracker.finish("inertia")
+        unknowns = rank * (anomalies.n + anomalies.cells) + data.centred * anomalies.cells
+        self.noise, unit_noise = _noise(self.by_cell, data, unknowns)
+        if not finished.shrinkage:
+            by_row: dict[Axis, Array] = {"dates": self.by_date, "cells": self.by_cell}
+            factors = _with_covariances(factors, by_row, data, unit_noise, rank)
+        self.factors = factors
+
+
+def gappy_record(
+    run: Run, anomalies: Anomalies, data: Observations, finished: Finished, asked: Mapping[str, Any]
+) -> Record:
+    fit, settled = finished.fit, _Settled(anomalies, data, finished)
+    rank, by_cell, variances = fit.rank, settled.by_cell, finished.eigenvalues
+    if variances is None:
+        pcs = settled.factors["dates"].means[:, :rank]
+        variances = anomalies.omega @ pcs**2 / (anomalies.n - 1)
+    count = int((variances > max(anomalies.floor, 1e-12 * variances[0])).sum())
+    kept = np.eye(rank + data.centred)[:, np.r_[:count, rank : rank + data.centred]]
+    dates, cells = settled.factors["dates"] @ kept, settled.factors["cells"] @ kept
+    steps = fit.steps[:count] if fit.steps.size == rank else np.full(count, np.inf)
+    modes = Modes(variances[:count], dates.means[:, :count], None, steps)
+    arrays = _cell_arrays(anomalies, settled, cells, count)
+    total = float(anomalies.cell_weights @ arrays["variance"])
+    more = _inertia_variables(anomalies, settled, dates)
+    root = labels.by_mode_and_sample(run, anomalies, modes, total, **more)
+    # New data come without entry weights; they count as observations of the usual weight.
+    usual_weight = by_cell[:, 3].sum() / by_cell[:, 4].sum()
+    details = {
+        "converged": fit.converged,
+        "solver": asked["method"],
+        "gradient_norms": finished.gradients,
+        "validation": finished.validation,
+        "negative_eigenvalues": finished.negative,
+        "error_inflation": finished.error_inflation,
+        "shrunk": bool(finished.shrinkage),
+        "weight_scale": usual_weight * anomalies.cells / anomalies.total_weight,
+        "date_penalty": kept.T @ settled.date_penalty @ kept,
+    }
+    by_strip = run.passes.split(arrays)
+    return labels.record_of("gappy", run, anomalies, by_strip, root, asked, details)
+
+
+def _cell_arrays(
+    anomalies: Anomalies, settled: _Settled, cells: Factor, count: int
+) -> dict[str, Array]:
+    assert cells.covariances is not None
+    baseline, by_cell = anomalies.passes.join(anomalies.baselines), settled.by_cell
+    return {
+        "eofs": cells.means[:, :count],
+        "mean": baseline.mean + cells.means[:, count:].sum(1) * baseline.unit,
+        "variance": ratio(by_cell[:, 0], by_cell[:, 3]) * anomalies.n / (anomalies.n - 1),
+        "factor_moments": cells.covariances,
+        "noise": settled.noise,
+        "residual_inertia_by_cell": anomalies.cell_weights * by_cell[:, 2],
+    } | _baseline_uncertainty(anomalies, baseline, by_cell)
+
+
+def _baseline_uncertainty(
+    anomalies: Anomalies, baseline: Baseline, by_cell: Array
+) -> dict[str, Array]:
+    """The cycle, trend and scale come from each cell's own observations, however few."""
+    if baseline.scale is None and baseline.leverage is None:
+        return {}
+    terms, (squares, _, _, weight, count) = anomalies.preparation.terms, by_cell[:, :5].T
+    squares = count * ratio(squares, weight) * np.nan_to_num(baseline.unit) ** 2
+    freedom = np.maximum(count - terms.size - terms.detrend, 0)
+    lacking, variance = np.maximum(_PRIOR_OBSERVATIONS - freedom, 0), np.empty(anomalies.field.p)
+    for cut in anomalies.field.cell_ranges:
+        pooled = squares[cut].sum() / max(freedom[cut].sum(), 1)
+        variance[cut] = (squares + lacking * pooled)[cut] / (freedom + lacking)[cut]
+    if baseline.leverage is None:
+        return {"baseline_variance": variance}
+    coefficients = baseline.leverage * ratio(weight, count)[:, None]
+    usual = coefficients @ leverage.regressors(
+        anomalies.preparation.design, anomalies.field.n
+    ).mean(0)
+    if unsure := int((usual > 1).sum()):
+        warn(
+            f"{unsure:,} cells have too few observations to fix their seasonal cycle or trend at "
+            "some dates, which fill() leaves missing. With anomaly='mean' and no detrending, the "
+            "modes carry both."
+        )
+    return {"baseline_variance": variance, "leverage": coefficients}
+
+
+def _inertia_variables(anomalies: Anomalies, settled: _Settled, dates: Factor) -> dict[str, Any]:
+    assert dates.covariances is not None
+    dims, shape = anomalies.field.sample_dims, anomalies.field.sample_shape
+    total, explained, residual = anomalies.cell_weights @ settled.by_cell[:, :3]
+    by_date = anomalies.omega * settled.by_date[:, 2] * anomalies.total_weight / anomalies.cells
+    return {
+        "total_inertia": ((), total),
+        "explained_inertia": ((), explained),
+        "residual_inertia": ((), residual),
+        "inertia_fraction": ((), explained / total),
+        "residual_inertia_by_date": (dims, by_date.reshape(shape)),
+        "observations_by_date": (dims, settled.by_date[:, 4].reshape(shape).astype(int)),
+        "factor_moments_by_date": ((*dims, "packed"), dates.covariances.reshape(*shape, -1)),
+    }
+
+
+def _noise(by_cell: Array, data: Observations, unknowns: int) -> tuple[Array, float]:
+    """Each cell's unexplained variance, and that of all for an entry of weight one."""
+    area, (squares, weight, count) = data.scales["cells"], by_cell[:, 2:5].T
+    inflation = 1 / max(1 - unknowns / count.sum(), 0.25)  # the fit has absorbed some of the noise
+    overall = (area @ squares) / (area @ weight) * data.units
+    leaning = (count * ratio(squares, weight) + _PRIOR_OBSERVATIONS * overall) / (
+        count + _PRIOR_OBSERVATIONS
+    )
+    return inflation * leaning, inflation * float(area @ squares / (area @ count))
+
+
+def _with_covariances(
+    factors: dict[Axis, Factor],
+    sums: dict[Axis, Array],
+    data: Observations,
+    noise: float,
+    rank: int,
+) -> dict[Axis, Factor]:
+    """Posterior covariances for a fit that made none, with its own variances as priors."""
+    size, found = factors["dates"].means.shape[1], {}
+    for side, factor in factors.items():
+        prior = np.maximum(factor.mean_square(data.scales[side]).diagonal()[:rank], 1e-300)
+        model = LeastSquares(rank, size, max(noise, 1e-300), prior)
+        model = replace(model, date_penalty=model.penalty("cells"))
+        padded = np.pad(sums[side][:, 5:], ((0, 0), (0, size + 2)))
+        found[side] = Factor(
+            factor.means, model.solve(padded, data.own_state(side), side)[:, size:]
+        )
+    return found

@@ -1,0 +1,1 @@
+"""Modes that move: extended EOFs and Hilbert EOFs."""

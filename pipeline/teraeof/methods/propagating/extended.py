@@ -1,0 +1,133 @@
+"""Extended EOFs, also known as multichannel singular spectrum analysis."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from teraeof.arrays import Array
+from teraeof.errors import InputError
+from teraeof.graph.panels import Panel
+from teraeof.graph.strips import PerStrip
+from teraeof.graph.sums import Sums
+from teraeof.methods.propagating.result import ExtendedResult
+from teraeof.methods.stages import eigenproblem, labels
+from teraeof.methods.stages.options import Options, mode_count
+from teraeof.methods.stages.run import Run, journal_for
+from teraeof.operators.anomalies import Anomalies
+from teraeof.operators.covariance import CovarianceOnSeries
+from teraeof.operators.energies import Energies
+from teraeof.operators.kernels import times_series
+from teraeof.operators.lagged import LaggedOnMaps
+from teraeof.operators.views import Lagged, lag_windows
+from teraeof.sources.field import Source
+
+
+def extended_eof(
+    data: Source,
+    n_modes: int | str | None = None,
+    *,
+    lags: int | Iterable[int] = 12,
+    **options: Any,
+) -> ExtendedResult:
+    """EOFs of the field beside lagged copies of itself, without making those copies.
+
+    ``lags`` are steps along the time axis (a number n means 0 to n − 1). No window bridges a break
+    in time, a missing step or two members. A step of the solver reads no more than one of ``eof``,
+    and multiplies ``len(lags)`` times as much. ``options`` are those of ``eof``.
+
+    Examples
+    --------
+    >>> x = te.extended_eof("sst.zarr", 2, lags=range(0, 9, 2), anomaly="month")
+    >>> evolution = x.eofs.sel(mode=1)
+    """
+    chosen, steps = Options.of(options), _checked(lags)
+    run = Run(chosen.open(data).in_order(), chosen)
+    field = run.field
+    if any("lag" in part.array.dims for part in field.parts):
+        raise InputError("Extended EOFs use the dimension name 'lag'. Rename it in the data.")
+    windows = len(lag_windows(field.follows, np.ones(field.n, bool), steps)[0])
+    centred = chosen.anomaly is not None
+    why = f"these lags leave {windows} unbroken windows of {field.p * len(steps)} values"
+    count = mode_count(n_modes, min(windows - centred, field.p * len(steps)), why)
+    asked = {"n_modes": n_modes, "lags": steps.tolist()}
+    journal = journal_for("extended", chosen, lambda: run.identity() | asked)
+    needs = run.needs(count, copies=len(steps), halo=int(np.ptp(steps)), scratch=1.5)
+    run.begin(needs, journal)
+    anomalies = run.survey()
+    passes = anomalies.passes
+    anchors, view = _windows(anomalies, steps, centred)
+    in_time = CovarianceOnSeries(anomalies, view)
+    means, variances, total = _means_and_variance(in_time, view)
+    operator: CovarianceOnSeries | LaggedOnMaps = in_time
+    if run.in_space:
+        operator = LaggedOnMaps(anomalies, view, passes.join(means, float).ravel())
+    modes = eigenproblem.leading_modes(run, operator, count, isinstance(n_modes, int))
+
+    pcs, omega = np.full((field.n, len(modes.eigenvalues)), np.nan), np.zeros(field.n)
+    pcs[anchors], omega[anchors] = modes.pcs, view.omega
+    weights = field.sample_dims, omega.reshape(field.sample_shape)
+    modes = replace(modes, pcs=pcs)
+    root = labels.by_mode_and_sample(run, anomalies, modes, total, sample_weights=weights)
+    patterns = labels.pattern_arrays(anomalies, modes.patterns, lagged=True)
+    arrays = passes.map("result", _with_means, patterns, means, variances)
+    details = {"converged": modes.converged}
+    record = labels.record_of("extended", run, anomalies, arrays, root, asked, details, steps)
+    return ExtendedResult(record, field)
+
+
+def _windows(anomalies: Anomalies, steps: Array, centred: bool) -> tuple[Array, Lagged]:
+    """The rows that have a whole window of lags, and the view of those windows."""
+    anchors, rows = lag_windows(anomalies.field.follows, anomalies.present, steps)
+    omega = anomalies.omega[anchors]
+    if (used := np.count_nonzero(omega)) < 2:
+        raise InputError(
+            "The missing time steps leave fewer than two whole windows. Use fewer lags."
+        )
+    return anchors, Lagged(rows, anomalies.field.n, omega * used / omega.sum(), centred)
+
+
+def _means_and_variance(
+    operator: CovarianceOnSeries, view: Lagged
+) -> tuple[PerStrip[Array], PerStrip[Array], float]:
+    """Each lagged copy's mean and variance (cells × lags), and the total variance, in one read."""
+    anomalies, passes, omega = operator.anomalies, operator.passes, view.omega
+    energies = anomalies.energies or Energies(passes, anomalies.weights, None)
+    averaging = replace(view, centred=False).expand(omega[:, None]).astype(passes.dtype)
+    sums = passes.fold("lag-means", _lag_sums, averaging).by_strip
+    means = passes.keep(passes.map("lag-means", _lag_means, sums, omega.sum(), view.centred))
+    variances = passes.keep(passes.map("lag-means", _lag_variances, sums, means, omega.sum()))
+    squares = omega @ energies.by_sample[view.windows].sum(1)
+    squares -= omega.sum() * operator.squares(means).sum()
+    passes.tracker.finish("lag means")
+    return means, variances, squares / operator.divisor
+
+
+def _lag_sums(panel: Panel, sums: Sums, weights: Array) -> None:
+    """[Σ x | Σ x²] over each lag's samples."""
+    for slab in panel:
+        powers = slab.values, slab.values**2
+        sums.add_strip(slab, np.hstack([times_series(x, weights[slab.rows]) for x in powers]))
+
+
+def _lag_means(sums: Array, n: float, centred: bool) -> Array:
+    return centred * np.hsplit(sums, 2)[0].astype(float) / n
+
+
+def _lag_variances(sums: Array, means: Array, n: float) -> Array:
+    return (np.hsplit(sums, 2)[1] - n * means**2) / (n - 1)
+
+
+def _with_means(arrays: dict[str, Array], means: Array, variances: Array) -> dict[str, Array]:
+    return arrays | {"lag_mean": means, "lag_variance": variances}
+
+
+def _checked(lags: int | Iterable[int]) -> Array:
+    steps = list(range(lags) if isinstance(lags, Integral) else lags)  # type: ignore[arg-type,call-overload]
+    if not steps or len(set(steps)) < len(steps) or not all(isinstance(s, Integral) for s in steps):
+        raise InputError(
+            f"lags must be different whole numbers of steps, like range(12), not {lags!r}."
+        )
+    return np.array(steps)

@@ -1,0 +1,61 @@
+"""Hilbert EOFs: travelling patterns as amplitude and phase."""
+
+from typing import Any
+
+import numpy as np
+
+from teraeof.arrays import Array
+from teraeof.errors import InputError
+from teraeof.methods.propagating.result import HilbertResult
+from teraeof.methods.stages import eigenproblem, labels
+from teraeof.methods.stages.options import Options, mode_count
+from teraeof.methods.stages.run import Run, journal_for
+from teraeof.operators.covariance import CovarianceOnSeries
+from teraeof.operators.views import Analytic, unbroken
+from teraeof.preparation.baseline import Baseline
+from teraeof.sources.field import Source
+
+
+def hilbert_eof(data: Source, n_modes: int | str | None = None, **options: Any) -> HilbertResult:
+    """EOFs of the analytic signal X + iH(X). One complex mode holds one travelling wave.
+
+    The transform is an FFT, without padding, over each unbroken run of time steps; distrust the
+    PCs within a period of a run's ends. On whole-map chunks a step takes two reads. ``options``
+    are those of ``eof``.
+
+    Examples
+    --------
+    >>> h = te.hilbert_eof("sst.zarr", 2, anomaly="month")
+    >>> amplitude, phase = h.amplitude, h.phase
+    """
+    chosen = Options.of(options)
+    run = Run(chosen.open(data).in_order(), chosen)
+    field = run.field
+    if run.metric.samples is not None:
+        raise InputError(
+            "The Hilbert transform needs evenly spaced samples, so no weights in time."
+        )
+    why = f"{run.size_text}, and a complex mode takes two samples"
+    count, asked = mode_count(n_modes, min(field.n // 2, field.p), why), {"n_modes": n_modes}
+    journal = journal_for("hilbert", chosen, lambda: run.identity() | asked)
+    run.begin(run.needs(count, copies=2, vectors="series"), journal)
+    anomalies = run.survey()
+    passes = anomalies.passes
+    view = Analytic(unbroken(field.follows, anomalies.present), anomalies.omega)
+    operator = CovarianceOnSeries(anomalies, view)
+    # The transform doubles the variance of everything but the series that it sends to zero.
+    unturned = operator.patterns_of(view.unturned() / np.sqrt(operator.divisor), "total-variance")
+    total = 2 * anomalies.total_variance - operator.squares(unturned).sum()
+    variances = passes.keep(passes.map("variance", _variances, anomalies.baselines, unturned))
+    journal.tracker.finish("total variance")
+    modes = eigenproblem.leading_modes(run, operator, count, isinstance(n_modes, int))
+    root = labels.by_mode_and_sample(run, anomalies, modes, total)
+    patterns = labels.pattern_arrays(anomalies, modes.patterns)
+    arrays = passes.map("result", lambda a, b: a | b, patterns, variances)
+    details = {"converged": modes.converged}
+    record = labels.record_of("hilbert", run, anomalies, arrays, root, asked, details)
+    return HilbertResult(record, field)
+
+
+def _variances(baseline: Baseline, unturned: Array) -> dict[str, Array]:
+    return {"variance": 2 * baseline.variance - (unturned**2).sum(1)}

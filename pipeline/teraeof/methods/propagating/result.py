@@ -1,0 +1,119 @@
+"""Results of extended and Hilbert EOF analysis."""
+
+import numpy as np
+import xarray as xr
+
+from teraeof.cf import times
+from teraeof.methods.eof.result import EOFResult
+from teraeof.operators.views import Analytic, lag_windows, unbroken
+from teraeof.results import projection
+from teraeof.results.fitted import ModeChoice, PerVariable
+from teraeof.sources.field import Field
+
+
+def _where_defined(pcs: xr.DataArray) -> xr.DataArray:
+    return pcs.dropna(pcs.dims[-2], how="all")
+
+
+class ExtendedResult(EOFResult):
+    """Patterns over ``lag``. The PC at t belongs with the field at t + lag."""
+
+    @property
+    def pcs(self) -> xr.DataArray:
+        """The series, at the times where a whole window of lags exists."""
+        return _where_defined(self._record.root["pcs"])
+
+    @property
+    def _lags(self) -> np.ndarray:  # type: ignore[type-arg]
+        return np.array(self._record.options["lags"])
+
+    def _project(self, field: Field) -> xr.DataArray:
+        field = field.in_order()
+        projectors = {
+            name: p.transpose("lag", "mode", ...) for name, p in self._projectors().items()
+        }
+        series = projection.project(self._record, field, projectors).reshape(
+            field.n, len(self._lags), -1
+        )
+        anchors, windows = lag_windows(field.follows, ~np.isnan(series[:, 0, 0]), self._lags)
+        offset = sum(
+            (projectors[name] * part["lag_mean"]).sum(("lag", *part["mean"].dims)).values
+            for name, part in self._record.parts.items()
+        )
+        pcs = np.full((field.n, series.shape[2]), np.nan)
+        pcs[anchors] = series[windows, np.arange(len(self._lags))].sum(1) - offset
+        return _where_defined(self._as_pcs(pcs, field.samples))
+
+    def reconstruct(
+        self, modes: ModeChoice = None, *, pcs: xr.DataArray | None = None
+    ) -> PerVariable:
+        """The field from some modes, lazily: each time averages the windows that cover it.
+
+        With ``pcs`` of new data, it covers only their dates.
+        """
+        whole = self._record.root["pcs"]
+        if pcs is not None and np.isin(pcs[whole.dims[-2]], whole[whole.dims[-2]]).all():
+            pcs = pcs.reindex({whole.dims[-2]: whole[whole.dims[-2]]})
+        return super().reconstruct(modes, pcs=pcs)
+
+    def _factors(
+        self, pcs: xr.DataArray, part: xr.Dataset, modes: list[int]
+    ) -> tuple[xr.DataArray, xr.DataArray]:
+        samples, lags = pcs.isel(mode=0, drop=True), self._lags
+        values = np.column_stack([pcs.values.reshape(samples.size, -1), np.ones(samples.size)])
+        run = np.cumsum(~times.follows(samples))
+        spread = np.zeros((samples.size, len(lags), values.shape[1]))
+        for copy, lag in enumerate(lags):
+            anchors = np.flatnonzero(~np.isnan(values[:, 0]))
+            anchors = anchors[(anchors + lag >= 0) & (anchors + lag < samples.size)]
+            anchors = anchors[run[anchors] == run[anchors + lag]]
+            spread[anchors + lag, copy] = values[anchors]
+        covering = spread[:, :, -1].sum(1)
+        spread /= np.where(covering > 0, covering, np.nan)[:, None, None]
+        series = xr.DataArray(spread.reshape(*samples.shape, -1), samples.coords, pcs.dims)
+        eofs, means = part["eofs"].sel(mode=modes).transpose("lag", "mode", ...), part["lag_mean"]
+        maps = np.concatenate([eofs.data, means.data[:, None]], axis=1)
+        return series, xr.DataArray(
+            maps.reshape(-1, *means.shape[1:]), dims=("mode", *means.dims[1:])
+        )
+
+
+class HilbertResult(EOFResult):
+    """Complex modes of the analytic signal. The anomalies are Re Σ pcs · conj(eofs)."""
+
+    @property
+    def amplitude(self) -> PerVariable:
+        """The patterns' magnitude."""
+        return self._each(lambda _, part: abs(part["eofs"]).rename("amplitude"))
+
+    @property
+    def phase(self) -> PerVariable:
+        """The patterns' phase in radians. It grows in the direction of travel."""
+        return self._each(lambda _, part: _angle(part["eofs"]))
+
+    @property
+    def pc_amplitude(self) -> xr.DataArray:
+        """The PCs' magnitude."""
+        return abs(self.pcs).rename("amplitude")
+
+    @property
+    def pc_phase(self) -> xr.DataArray:
+        """The PCs' phase in radians. It grows with time."""
+        return _angle(self.pcs)
+
+    def _project(self, field: Field) -> xr.DataArray:
+        field = field.in_order()
+        parts = {n: xr.concat([p.real, p.imag], "copy") for n, p in self._projectors().items()}
+        series = projection.project(self._record, field, parts)
+        present = ~np.isnan(series[:, 0])
+        pcs = Analytic(unbroken(field.follows, present), present * 1.0).collect(series)
+        return self._as_pcs(np.where(present[:, None], pcs, np.nan), field.samples)
+
+
+def _angle(array: xr.DataArray) -> xr.DataArray:
+    return (
+        array.copy(data=np.angle(array.data))
+        .rename("phase")
+        .drop_attrs(deep=False)
+        .assign_attrs(units="rad")
+    )

@@ -1,0 +1,117 @@
+"""The map of a field on an index."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from teraeof.arrays import Array, ratio
+from teraeof.cf import alignment, grids, times
+from teraeof.errors import InputError
+from teraeof.graph.gridded import to_grids
+from teraeof.graph.panels import Panel
+from teraeof.graph.sums import Sums
+from teraeof.methods.stages.options import Options
+from teraeof.methods.stages.run import Run, journal_for
+from teraeof.results.fitted import together
+from teraeof.sources.field import Field, Source, open_field
+from teraeof.sources.locations import Location
+
+
+def regress(data: Source, index: xr.DataArray | Location, **options: Any) -> Any:
+    """The regression of every cell on an index, in the data's units per unit of the index.
+
+    This is Baldwin's Eq. 4.1 over the dates that both have; it takes two reads. The index may
+    hold several series (``r.pcs``), or be the path of a CSV table. Gaps in either are skipped.
+    ``options`` are those of ``eof`` that choose and prepare the data.
+
+    Examples
+    --------
+    >>> index = te.eof("sst.zarr", 1, anomaly="month", select={"lon": (150, -80)}).pcs
+    >>> everywhere = te.regress("sst.zarr", index, anomaly="month")
+    """
+    chosen = Options.of({"weights": None, "cache": False} | options)
+    field = chosen.open(data)
+    field, series = _aligned(field, _series(index, chosen))
+    others = [dim for dim in series.dims if dim not in field.sample_dims]
+    y = series.variable.set_dims(dict(field.samples.sizes) | {d: series.sizes[d] for d in others})
+    y = y.values.reshape(field.n, -1).astype(float)
+    if np.isinf(y).any() or not all(np.unique(one[~np.isnan(one)]).size > 1 for one in y.T):
+        raise InputError(
+            "The index must be finite, and vary over the dates it shares with the data."
+        )
+    run = Run(field, replace(chosen, solver="krylov"), gappy=True)
+    journal = journal_for("regress", replace(chosen, checkpoint=None), dict)
+    run.begin(
+        run.needs(y.shape[1], own_width=lambda _: 5 * y.shape[1], scratch=4, modes_option=None),
+        journal,
+    )
+    anomalies = run.survey()
+    passes = anomalies.passes
+    weights = anomalies.omega[:, None] * ~np.isnan(y)
+    sums = passes.fold("regress", _sums, weights, np.nan_to_num(y - np.nanmean(y, 0))).by_strip
+    journal.tracker.finish("regress")
+    slopes = passes.map(
+        "slope", _slopes, sums, run.preparation.terms.anomaly is not None, np.nanmean(y, 0)
+    )
+    maps = {}
+    for part, found in zip(field.parts, to_grids(passes, slopes), strict=True):
+        values = found["slope"].reshape(*(series.sizes[dim] for dim in others), *part.space_shape)
+        made = xr.DataArray(values, dims=(*others, *part.space_dims), name=part.name)
+        made = made.assign_coords(grids.coordinates_over(part.array, part.space_dims))
+        made.attrs["long_name"] = f"regression of {part.name} on {series.name or 'the index'}"
+        maps[part.name] = made.assign_coords(grids.coordinates_over(series, others))
+    return together(maps, field.several)
+
+
+def _series(index: object, options: Options) -> xr.DataArray:
+    if isinstance(index, xr.DataArray):
+        return index
+    part = open_field(index, storage_options=options.storage_options, csv=options.csv).parts[0]  # type: ignore[arg-type]
+    series = part.array.load()
+    if part.cells == 1:
+        return series.squeeze(part.space_dims, drop=True)
+    return series.rename(station="index") if "station" in series.dims else series
+
+
+def _aligned(field: Field, series: xr.DataArray) -> tuple[Field, xr.DataArray]:
+    (dim,) = field.time.dims
+    if not series.dims:
+        raise InputError("The index is a single number; it must be a series in time.")
+    named = (str(dim),) if dim in series.dims else tuple(map(str, series.dims[::-1]))
+    time = times.time_coordinate(series, named)
+    if time.variable.to_index().has_duplicates:
+        raise InputError("The index has duplicate times. Remove them with drop_duplicates.")
+    ours, theirs = alignment.shared_steps(field.time, time)
+    series = series.isel({time.dims[0]: theirs}).drop_vars([time.dims[0]], errors="ignore")
+    series = series if time.dims[0] == dim else series.rename({time.dims[0]: dim})
+    for other in set(series.dims) & set(field.sample_dims) - {dim}:
+        if problem := grids.difference(field.samples, series, other):
+            raise InputError(f"The index does not have the data's samples: {problem}.")
+    if clash := set(series.dims) & {d for part in field.parts for d in part.space_dims}:
+        raise InputError(
+            f"The index and the data's grid share the dimension {clash.pop()}. Rename one."
+        )
+    return field.isel({str(dim): ours}), series
+
+
+def _sums(panel: Panel, sums: Sums, weights: Array, index: Array) -> None:
+    for slab in panel:
+        w, y = weights[slab.rows], index[slab.rows]
+        present = ~np.isnan(slab.values)
+        x = np.where(present, slab.values, np.float64(0))
+        products = [
+            present.T.astype(float) @ np.hstack([w, w * y, w * y * y]),
+            x.T @ np.hstack([w, w * y]),
+        ]
+        sums.add_strip(slab, np.hstack(products))
+
+
+def _slopes(found: Array, centred: bool, mean: Array) -> dict[str, Array]:
+    count, y, yy, x, xy = np.hsplit(found, 5)
+    if centred:
+        top, bottom = xy - ratio(x * y, count), yy - ratio(y * y, count)
+    else:
+        top, bottom = xy + mean * x, yy + mean * (2 * y + mean * count)
+    return {"slope": np.where(bottom > 1e-12 * yy, ratio(top, bottom), np.nan)}

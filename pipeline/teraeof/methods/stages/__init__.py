@@ -1,0 +1,1 @@
+"""The one way through an analysis: opened, planned, surveyed, solved, labelled."""
