@@ -4,23 +4,13 @@ After a deliberate addition: python tests/test_interface.py > tests/fixtures/int
 """
 
 import argparse
-import dataclasses
 import inspect
 from pathlib import Path
 
 import teraeof as te
 from teraeof.cli.parser import build_parser
-from teraeof.methods.stages.options import Options
 
 RECORD = Path(__file__).parent / "fixtures/interface.txt"
-
-
-def hidden_keywords(name):
-    """What a function's **options stand for."""
-    shared = {one.name: one.default for one in dataclasses.fields(Options)}
-    if name == "plan":
-        return shared | te.eof.__kwdefaults__
-    return shared | ({"weights": None, "cache": False} if name == "regress" else {})
 
 
 def arguments(name, function):
@@ -28,9 +18,7 @@ def arguments(name, function):
     positional = []
     for one in inspect.signature(function).parameters.values():
         text = str(one.replace(annotation=one.empty))
-        if one.kind is one.VAR_KEYWORD and "." not in name:
-            yield from (f"{name}(*, {k}={v!r})" for k, v in hidden_keywords(name).items())
-        elif one.kind in (one.KEYWORD_ONLY, one.VAR_KEYWORD):
+        if one.kind in (one.KEYWORD_ONLY, one.VAR_KEYWORD):
             yield f"{name}(*, {text})"
         else:
             positional.append(text)

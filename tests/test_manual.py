@@ -16,7 +16,7 @@ import xarray as xr
 import teraeof as te
 from teraeof.cli.flags import COMMANDS
 from teraeof.cli.main import main
-from teraeof.methods.stages.options import Options
+from teraeof.options import Options
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -11,6 +11,9 @@ import scipy.linalg
 import xarray as xr
 import zarr
 
+from teraeof.methods.eof.function import schedule_for
+from teraeof.methods.eof.options import EOFOptions
+from teraeof.options import Options
 from teraeof.planning.resources import Resources
 
 REFERENCE = (4000, 240, 480)
@@ -175,3 +178,7 @@ def planted_archive(path, shape, chunks, count=10, noise=0.5):
         slab += np.c_[own.astype("f4"), -basis] @ np.vstack([scaled, basis.T @ slab])
         array[start : start + step] = (slab + np.float32(280)).reshape(-1, *shape[1:])
     return variances
+
+
+def schedule_of(source, have=None, n_modes=10, **options):
+    return schedule_for(source, n_modes, EOFOptions(), Options(**options), have)

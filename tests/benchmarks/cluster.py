@@ -12,9 +12,8 @@ from dask.system import CPU_COUNT
 from distributed import Client, get_task_stream
 
 import teraeof as te
-from benchmarks.archives import CASES, GIANTS, SMALL, archive, empty_archive
+from benchmarks.archives import CASES, GIANTS, SMALL, archive, empty_archive, schedule_of
 from teraeof.graph.executor import Executor
-from teraeof.methods.eof.function import planned
 from teraeof.planning import planner
 from teraeof.planning.plan import plan_of
 from teraeof.planning.resources import Resources
@@ -40,7 +39,7 @@ def _block_bytes(schedule):
 
 def _bytes_moved(client, path):
     """Between the workers in a Krylov pass at the full width, with the block's broadcast."""
-    totals, schedule = [], planned(path, 10, {"cache": False}, None)
+    totals, schedule = [], schedule_of(path, cache=False)
     plan = plan_of(schedule)
 
     def note(event):
@@ -88,7 +87,7 @@ def _speeds(path):
 
     with patch.object(Executor, "run", timed):
         passes = te.eof(path, 10, cache=False).passes
-    steps, schedule = spans[1 - passes :], planned(path, 10, {"cache": False}, None)
+    steps, schedule = spans[1 - passes :], schedule_of(path, cache=False)
     between = median(later[0] - earlier[1] for earlier, later in pairwise(steps))
     return {
         "MB/s a core": round(schedule.size / CPU_COUNT / median(b - a for a, b in steps) / 1e6),
@@ -102,7 +101,7 @@ def projected(name, cores, measured):
     workers = round(cores / CORES_PER_WORKER)
     memory = have.memory / have.threads * CORES_PER_WORKER
     have = Resources(workers, CORES_PER_WORKER, memory, have.client_memory, in_process=False)
-    schedule = planned(empty_archive(shape, chunks), 10, {"cache": False}, have)
+    schedule = schedule_of(empty_archive(shape, chunks), have, 10, cache=False)
     plan = plan_of(schedule)
     # A block doubles its holders on the way out, and each merge on the way back fetches the rest.
     hops = 1 + math.log2(workers) + (FAN_IN - 1) * math.log(plan.tasks, FAN_IN) + 1

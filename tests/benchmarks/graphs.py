@@ -3,6 +3,7 @@
 import numpy as np
 from dask.task_spec import TaskRef
 
+from benchmarks.archives import schedule_of
 from teraeof.graph.executor import Executor, add_tree, task_name
 from teraeof.graph.opaque import Opaque
 from teraeof.graph.panel_source import PanelSource, Removal
@@ -10,7 +11,6 @@ from teraeof.graph.panels import Companions
 from teraeof.graph.strips import PerStrip
 from teraeof.graph.sums import merge
 from teraeof.graph.tasks import Call, Work
-from teraeof.methods.eof.function import planned
 from teraeof.operators import kernels
 from teraeof.planning.plan import plan_of
 from teraeof.sources.field import open_field
@@ -32,7 +32,7 @@ class _Client:
 
 
 def pass_graph(store, have, n_modes=10):
-    plan, client = planned(store, n_modes, {"cache": False}, have), _Client()
+    plan, client = schedule_of(store, have, n_modes, cache=False), _Client()
     source = PanelSource(open_field(store), plan, Executor(client), (), Companions())
     held = PerStrip([_Sent(task_name("baseline")) for _ in plan.shards])
     series = np.zeros((plan.layout.n, plan.block), "f4")

@@ -12,11 +12,10 @@ from dask.system import CPU_COUNT
 from dask.utils import key_split, parse_bytes
 
 import teraeof as te
-from benchmarks.archives import GIANTS, empty_archive
+from benchmarks.archives import GIANTS, empty_archive, schedule_of
 from benchmarks.graphs import pass_graph
 from oracle import assert_matches, dense_eof, matrix_of
 from samples import CountingStore, field, laid_out, write_zarr
-from teraeof.methods.eof.function import planned
 from teraeof.planning import chunking
 from teraeof.planning.plan import plan_of
 from teraeof.planning.resources import Resources
@@ -27,7 +26,7 @@ REFERENCE, MAPS = (4000, 240, 480), (32, 240, 480)
 
 
 def archive_plan(shape, chunks, have=LAPTOP, n_modes=10, **options):
-    return plan_of(planned(empty_archive(shape, chunks), n_modes, options, have))
+    return plan_of(schedule_of(empty_archive(shape, chunks), have, n_modes, **options))
 
 
 @pytest.mark.parametrize(
@@ -120,7 +119,7 @@ def test_threads_cut_cached_maps_into_whole_series(lazy, tmp_path):
     store = CountingStore(write_zarr(data, tmp_path / "a.zarr", {"time": 7}))
     source = xr.open_zarr(store).sst + 0 if lazy else store
     with laid_out("series"):
-        assert planned(source, 4, {"solver": "krylov"}, None).cache_layout.kind == "tiles"
+        assert schedule_of(source, None, 4, solver="krylov").cache_layout.kind == "tiles"
         result = te.eof(source, 4, solver="krylov", weights=None)
     assert_matches(result, dense_eof(matrix_of(data), 4))
     assert store.reads == result.reads == 1

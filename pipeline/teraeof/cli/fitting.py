@@ -13,8 +13,9 @@ from teraeof.cli.console import Console
 from teraeof.cli.parser import Settings
 from teraeof.cli.translating import picked
 from teraeof.methods.eof.truncation import Truncation
-from teraeof.methods.stages.options import Options
+from teraeof.methods.stages.problem import open_data
 from teraeof.methods.stages.run import Run
+from teraeof.options import Options
 from teraeof.results import summary
 from teraeof.results.record import save_record
 from teraeof.sources import locations
@@ -39,10 +40,11 @@ def _analysis(name: str, settings: Settings) -> tuple[Callable[..., Any], list[F
     )
     options = [field_options(own, settings[key]) for key, own in sides]
     fields = [
-        Options.of(own).open(settings[key]) for own, (key, _) in zip(options, sides, strict=True)
+        open_data(settings[key], Options(**own))
+        for own, (key, _) in zip(options, sides, strict=True)
     ]
-    runs = [Run(field, Options.of(own)) for field, own in zip(fields, options, strict=True)]
-    count = translating.mode_count(settings)
+    runs = [Run(field, Options(**own)) for field, own in zip(fields, options, strict=True)]
+    count = translating.modes_asked(settings)
     if paired:
         own = picked(settings, "lag", "gaps") | (
             {"n_eofs": settings["eofs"]} if "eofs" in settings else {}

@@ -13,7 +13,8 @@ from teraeof.cli.console import Console
 from teraeof.cli.fitting import say_current
 from teraeof.cli.parser import Settings
 from teraeof.errors import InputError
-from teraeof.methods.stages.options import Options
+from teraeof.methods.stages.problem import open_data
+from teraeof.options import Options
 from teraeof.results.projection import matching_field
 from teraeof.sources import locations
 from teraeof.sources.field import Field
@@ -140,7 +141,7 @@ def regress(name: str, settings: Settings, console: Console) -> Any:
     if "out" not in settings:
         raise InputError("regress needs --out, a .nc file or a Zarr path for the map.")
     options = translating.data_options(settings, settings["source"])
-    field, index = Options.of(options).open(settings["source"]), _index(settings)
+    field, index = open_data(settings["source"], Options(**options)), _index(settings)
     stamp = {"job_digest": outputs.job_digest(name, settings, [field])} if "job" in settings else {}
     if stamp and outputs.is_current(settings, stamp["job_digest"]):
         return say_current(settings, console)

@@ -10,7 +10,9 @@ from teraeof.cli.fitting import field_options
 from teraeof.cli.parser import Settings
 from teraeof.errors import require
 from teraeof.graph import cluster
-from teraeof.methods.eof.function import planned
+from teraeof.methods.eof.function import schedule_for
+from teraeof.methods.eof.options import EOFOptions
+from teraeof.options import Options
 from teraeof.planning.plan import plan_of
 from teraeof.plots.page import MARK
 from teraeof.results import figures
@@ -23,9 +25,16 @@ _PLAN_FIELDS = ("solver", "block", "layout", "cached", "sharded", "reads", "task
 def plan(name: str, settings: Settings, console: Console) -> None:
     translating.validate(name, settings)
     source, options = settings["source"], translating.cluster_options(settings)
-    arguments = source, translating.mode_count(settings), field_options(settings, source)
+    arguments = source, translating.modes_asked(settings), field_options(settings, source)
     if options.scheduler is None:
-        made = plan_of(planned(*arguments, cluster.local_resources(options)))
+        made = plan_of(
+            schedule_for(
+                *arguments[:2],
+                EOFOptions(),
+                Options(**arguments[2]),
+                cluster.local_resources(options),
+            )
+        )
     else:
         with cluster.connected(options):
             made = te.plan(*arguments[:2], **arguments[2], memory_limit=options.memory_limit)

@@ -16,7 +16,7 @@ from teraeof.cli.parser import Settings
 from teraeof.errors import InputError, check_choice, unknown
 from teraeof.graph import cluster
 from teraeof.graph.cluster import dashboard_link, memory_size
-from teraeof.methods.stages.options import Options, whole_number
+from teraeof.options import Options, whole_number
 from teraeof.sources import locations
 from teraeof.sources.datasets import open_source
 from teraeof.sources.selection import SELECTORS
@@ -49,7 +49,7 @@ def storage_options(settings: Settings, location: str, output: bool = False) -> 
     return options
 
 
-def mode_count(settings: Settings) -> int | str | None:
+def modes_asked(settings: Settings) -> int | str | None:
     given = settings.get("modes")
     if given in (None, "auto", "all"):
         return given
@@ -218,7 +218,7 @@ def validate(name: str, settings: Settings) -> None:
     if "job" in settings and "out" not in settings and name not in ("plan", "report"):
         raise InputError(f"{settings['job']}: it lacks out, so its result would be lost.")
     for side in (settings, for_right(settings)):
-        Options.of(data_options(side, ""))
+        Options(**data_options(side, ""))
         _names(side)
-    mode_count(settings)
+    modes_asked(settings)
     cluster_options(settings)

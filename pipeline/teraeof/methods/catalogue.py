@@ -26,6 +26,13 @@ _TYPES: dict[str, Any] = {
 def load(path: Location, *, storage_options: StorageOptions = None) -> Any:
     """A result that ``save`` or a command wrote. One that is not complete is refused.
 
+    Parameters
+    ----------
+    path : path or URL
+        A Zarr store, or a netCDF file.
+    storage_options : Mapping[str, Any] | None, default None
+        For fsspec, to reach an object store.
+
     Examples
     --------
     >>> te.eof("sst.zarr", 3).save("modes.zarr")

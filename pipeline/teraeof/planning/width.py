@@ -4,6 +4,8 @@ A block holds the modes asked for and some spare columns. Spare columns save pas
 arithmetic, so the dearer a pass is beside its arithmetic, the more of them it gets.
 """
 
+from typing import Literal
+
 from teraeof.planning.layout import Layout
 from teraeof.planning.requirements import Requirements
 
@@ -16,7 +18,7 @@ _SPARE_DEAR = 14  # cached maps, or lagged and complex modes, where one vector i
 _SPARE_LEAST = 6
 
 
-def choose_solver(n: int, p: int, n_modes: int) -> str:
+def choose_solver(n: int, p: int, n_modes: int) -> Literal["direct", "krylov"]:
     """Direct where the Gram matrix is cheap, or a quarter of all modes are wanted; else Krylov."""
     short = min(n, p)
     return "direct" if n * p * short <= _DIRECT_FLOPS or 4 * n_modes >= short else "krylov"

@@ -8,11 +8,10 @@ import xarray as xr
 
 from teraeof.arrays import Array, Rows
 from teraeof.cf import times
-from teraeof.errors import InputError, check_choice
+from teraeof.errors import InputError
 from teraeof.sources import selection
 from teraeof.sources.field import Field
 
-ANOMALIES = ("mean", "month", "dayofyear", "harmonic", None)
 _GROUPED = ("month", "dayofyear")
 
 
@@ -100,7 +99,6 @@ def choose_terms(
     field: Field, anomaly: str | None, detrend: bool, harmonics: int, base_period: object
 ) -> tuple[Terms, Array | None]:
     """The terms for a field, and which of its samples lie in the base period."""
-    check_choice("anomaly", anomaly, ANOMALIES)
     time = field.time
     seasonal = anomaly not in ("mean", None)
     if seasonal and not times.is_dated(time):

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from teraeof import habits
 from teraeof.errors import InputError
 from teraeof.results import projection, reconstruction
 from teraeof.results.record import Record, save_record
@@ -17,6 +16,23 @@ from teraeof.storage import pc_tables
 # A DataArray for one variable. For several, a Dataset, or a dict where their grids clash.
 PerVariable = Any
 ModeChoice = int | Sequence[int] | None
+
+
+_OTHER_LIBRARIES = {
+    "components": "eofs",
+    "scores": "pcs",
+    "explained_variance": "eigenvalues",
+    "explained_variance_ratio": "variance_fraction",
+    "varianceFraction": "variance_fraction",
+    "totalAnomalyVariance": "total_variance",
+    "eofsAsCorrelation": "correlation_maps()",
+    "eofsAsCovariance": "covariance_maps()",
+    "northTest": "north()",
+    "projectField": "project(data)",
+    "transform": "project(data)",
+    "reconstructedField": "reconstruct(modes)",
+    "inverse_transform": "reconstruct(pcs=...)",
+}
 
 
 def together(arrays: dict[str, xr.DataArray], several: bool) -> PerVariable:
@@ -74,7 +90,7 @@ class Result:
     if not TYPE_CHECKING:  # which would stop checking attributes
 
         def __getattr__(self, name: str) -> Any:
-            instead = habits.ATTRIBUTES.get(name)
+            instead = _OTHER_LIBRARIES.get(name)
             message = f"{type(self).__name__!r} object has no attribute {name!r}"
             raise AttributeError(message + f". Use {instead}." * bool(instead), name=name, obj=self)
 

@@ -1,13 +1,13 @@
 """Canonical correlation analysis on two fields' leading EOFs (Barnett and Preisendorfer 1987)."""
 
-from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError
+from teraeof.keywords import with_keywords
+from teraeof.methods.coupled.options import CCAOptions
 from teraeof.methods.coupled.pairing import SIDES, Pairing, shared_weights
 from teraeof.methods.coupled.result import CCAResult
 from teraeof.methods.eof.function import fit
@@ -15,40 +15,41 @@ from teraeof.methods.eof.result import EOFResult
 from teraeof.methods.eof.rotation import flattened, mixed
 from teraeof.methods.eof.truncation import Truncation
 from teraeof.methods.stages import labels
-from teraeof.methods.stages.options import mode_count, whole_number
+from teraeof.methods.stages.problem import mode_count
 from teraeof.operators.signs import signs
+from teraeof.options import Options, whole_number
 from teraeof.results.record import Record
 from teraeof.sources.field import Source
 
 
+@with_keywords
 def cca(
-    left: Source,
-    right: Source,
-    n_modes: int | None = None,
-    *,
-    n_eofs: int | tuple[int, int] | None = None,
-    lag: int = 0,
-    left_options: Mapping[str, Any] | None = None,
-    right_options: Mapping[str, Any] | None = None,
-    **options: Any,
+    left: Source, right: Source, n_modes: int | None = None, *, own: CCAOptions, options: Options
 ) -> CCAResult:
-    """The most correlated combinations of two fields' leading ``n_eofs`` PCs.
+    """The most correlated combinations of two fields' leading PCs.
 
-    ``n_eofs`` defaults to 10, or ``n_modes`` if that is more, and should stay far below the number
-    of samples. The other arguments are those of ``mca``. It costs one ``eof`` of each field.
+    The fields are matched by date, as in ``mca``. It costs one ``eof`` of each.
+
+    Parameters
+    ----------
+    left, right : DataArray, Dataset, path, URL, Zarr store, or a dict of those
+        The two fields. The options hold for both, but ``variable`` and ``weights`` may be a
+        (left, right) tuple.
+    n_modes : int or None, default None
+        How many pairs. By default 10, or as many as there are.
 
     Examples
     --------
     >>> c = te.cca("sst.zarr", "sst.zarr", 2, n_eofs=4, lag=3, anomaly="month")
     >>> three_months_on = c.predict("sst.zarr")
     """
-    pairing = Pairing.of((left, right), lag, options, (left_options, right_options))
+    pairing = Pairing.of((left, right), own, options)
     least = 1 if n_modes is None else whole_number("n_modes", n_modes)
     default = [max(least, min(10, field.p, (field.n - 2) // 2)) for field in pairing.fields]
     counts = (
         default
-        if n_eofs is None
-        else [whole_number("n_eofs", k) for k in np.broadcast_to(n_eofs, 2)]
+        if own.n_eofs is None
+        else [whole_number("n_eofs", k) for k in np.broadcast_to(own.n_eofs, 2)]
     )
     if sum(counts) >= pairing.fields[0].n:
         raise InputError(
@@ -56,7 +57,7 @@ def cca(
             "whatever the data. Lower n_eofs."
         )
     mode_count(n_modes, min(counts), f"each field has {min(counts)} EOFs or more (n_eofs)")
-    asked = {"n_modes": n_modes, "n_eofs": counts, "lag": lag}
+    asked = {"n_modes": n_modes, "n_eofs": counts, "lag": own.lag}
     journal, todo = pairing.journal("cca", asked), pairing
     while todo:
         pairing = todo

@@ -2,25 +2,28 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.errors import check_choice
 from teraeof.graph.journal import Journal
+from teraeof.keywords import with_keywords
 from teraeof.methods.coupled.maps import CrossModes, SideModes, finish_pairs
+from teraeof.methods.coupled.options import MCAOptions
 from teraeof.methods.coupled.pairing import SIDES, Pairing, shared_weights
 from teraeof.methods.coupled.pairwise import cross_modes
 from teraeof.methods.coupled.result import MCAResult
 from teraeof.methods.coupled.solver import PROBES, Coupled
 from teraeof.methods.gappy.function import fit_gappy
+from teraeof.methods.gappy.options import GappyOptions
 from teraeof.methods.stages import eigenproblem, labels
-from teraeof.methods.stages.options import mode_count
+from teraeof.methods.stages.problem import mode_count, open_data
 from teraeof.methods.stages.run import Run
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.covariance import CovarianceOnSeries
 from teraeof.operators.signs import orientation
+from teraeof.options import Options
 from teraeof.planning.width import choose_solver
 from teraeof.results.record import Record
 from teraeof.sources.field import Field, Source
@@ -29,25 +32,22 @@ _SPARE = 22
 _COMPONENTS = 100  # of each field, kept for the permutation test
 
 
+@with_keywords
 def mca(
-    left: Source,
-    right: Source,
-    n_modes: int | None = None,
-    *,
-    lag: int = 0,
-    gaps: str | None = None,
-    left_options: Mapping[str, Any] | None = None,
-    right_options: Mapping[str, Any] | None = None,
-    **options: Any,
+    left: Source, right: Source, n_modes: int | None = None, *, own: MCAOptions, options: Options
 ) -> MCAResult:
     """The pairs of patterns with the greatest covariance. The cross-covariance is never formed.
 
-    The fields may differ in grid and chunks, and are matched by date. ``lag`` pairs ``left`` at t
-    with ``right`` at t + lag steps, so a positive lag means that the left field leads. For gappy
-    fields pass ``gaps="fill"`` or ``gaps="pairwise"``.
+    The fields may differ in grid and chunks, and are matched by date. A positive ``lag`` means
+    that the left field leads.
 
-    ``options`` are those of ``eof`` and hold for both fields; ``variable`` and ``weights`` may be
-    a (left, right) tuple, and ``left_options`` and ``right_options`` override any for one field.
+    Parameters
+    ----------
+    left, right : DataArray, Dataset, path, URL, Zarr store, or a dict of those
+        The two fields. The options hold for both, but ``variable`` and ``weights`` may be a
+        (left, right) tuple.
+    n_modes : int or None, default None
+        How many pairs. By default 10, or as many as there are.
 
     Examples
     --------
@@ -55,22 +55,22 @@ def mca(
     >>> m = te.mca("sst.zarr", "sst.zarr", 2, lag=3, left_options=pacific, right_options=indian)
     >>> maps = m.right.heterogeneous_maps()
     """
-    check_choice("treatment of gaps", gaps, (None, "fill", "pairwise"))
-    pairing = Pairing.of((left, right), lag, options, (left_options, right_options))
+    check_choice("treatment of gaps", own.gaps, (None, "fill", "pairwise"))
+    pairing = Pairing.of((left, right), own, options)
     check_choice("solver for MCA", pairing.options[0].solver, ("auto", "krylov", "direct"))
     first, second = pairing.fields
     why = f"the fields share {first.n} samples, and have {first.p} and {second.p} cells"
     count = mode_count(n_modes, min(run.most_modes for run in pairing.runs()), why)
-    asked = {"n_modes": n_modes, "lag": lag, "gaps": gaps}
+    asked = {"n_modes": n_modes, "lag": own.lag, "gaps": own.gaps}
     journal = pairing.journal("mca", asked)
-    if gaps == "fill":
+    if own.gaps == "fill":
         sides = zip(SIDES, pairing.runs(gappy=True), strict=True)
         pairing = replace(
             pairing, fields=[_filled(run, journal.under(f"{side}-fill")) for side, run in sides]
         )
     todo: Pairing | None = pairing
     while todo:
-        pairing, runs = todo, todo.runs(gappy=gaps == "pairwise")
+        pairing, runs = todo, todo.runs(gappy=own.gaps == "pairwise")
         surveyed = [
             _survey(run, count, journal.under(f"{side}-{run.field.n}"))
             for side, run in zip(SIDES, runs, strict=True)
@@ -80,7 +80,7 @@ def mca(
     omega = shared_weights([one.omega for one in anomalies])
     found = (
         cross_modes(anomalies, count)
-        if gaps == "pairwise"
+        if own.gaps == "pairwise"
         else _solve(runs[0], anomalies, widths, count, journal)
     )
     values, converged = found.singular_values, bool((found.residuals <= runs[0].options.tol).all())
@@ -108,10 +108,10 @@ def mca(
 
 def _filled(run: Run, journal: Journal) -> Field:
     """An undetermined cycle or trend does no harm here, since it is removed again."""
-    result = fit_gappy(run, journal=journal)
+    result = fit_gappy(run, "auto", GappyOptions(), journal)
     filled = result._filled(result._observed(None, None), everywhere=True)
     arrays = dict(filled.items()) if run.field.several else filled
-    field = replace(run.options, variable=None, select=None, dim=run.field.sample_dims).open(arrays)
+    field = open_data(arrays, Options(dim=run.field.sample_dims))
     pairs = zip(field.parts, run.field.parts, strict=True)
     return replace(field, parts=tuple(replace(new, grid=old.grid) for new, old in pairs))
 

@@ -12,8 +12,11 @@ from teraeof.arrays import Array
 from teraeof.cf import alignment, grids, times
 from teraeof.errors import InputError, warn
 from teraeof.graph.journal import Journal
-from teraeof.methods.stages.options import Options
+from teraeof.keywords import with_changes
+from teraeof.methods.coupled.options import PairOptions
+from teraeof.methods.stages.problem import open_data
 from teraeof.methods.stages.run import Run, journal_for
+from teraeof.options import Options
 from teraeof.results.record import Record
 from teraeof.sources.field import Field, Source
 from teraeof.storage.encoding import plain
@@ -30,27 +33,16 @@ class Pairing:
     step: float  # of the time axis
 
     @classmethod
-    def of(
-        cls,
-        sources: tuple[Source, Source],
-        lag: int,
-        shared: Mapping[str, Any],
-        own: tuple[Mapping[str, Any] | None, Mapping[str, Any] | None],
-    ) -> "Pairing":
-        if not isinstance(lag, Integral):
+    def of(cls, sources: tuple[Source, Source], own: PairOptions, shared: Options) -> "Pairing":
+        if not isinstance(lag := own.lag, Integral):
             raise InputError(f"lag is a whole number of time steps, not {lag!r}.")
-        pairs = {
-            k: v
-            for k, v in shared.items()
-            if k in _ONE_EACH and isinstance(v, tuple) and len(v) == 2
-        }
+        given = {name: getattr(shared, name) for name in _ONE_EACH}
+        pairs = {k: v for k, v in given.items() if isinstance(v, tuple) and len(v) == 2}
         options = [
-            Options.of(
-                {**shared, **{name: pair[i] for name, pair in pairs.items()}, **(own[i] or {})}
-            )
-            for i in (0, 1)
+            with_changes(shared, {k: pair[i] for k, pair in pairs.items()} | dict(changes or {}))
+            for i, changes in enumerate((own.left_options, own.right_options))
         ]
-        left, right = (chosen.open(source) for chosen, source in zip(options, sources, strict=True))
+        left, right = map(open_data, sources, options)
         if left.sample_dims[:-1] != right.sample_dims[:-1]:
             raise InputError(f"The samples differ: {left.sample_dims} and {right.sample_dims}.")
         for dim in left.sample_dims[:-1]:

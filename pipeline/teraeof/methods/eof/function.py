@@ -1,6 +1,6 @@
 """EOF analysis of complete data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -8,44 +8,29 @@ from teraeof import weights as weighting
 from teraeof.errors import InputError
 from teraeof.graph.cluster import client_for, resources_of
 from teraeof.graph.journal import Journal
+from teraeof.keywords import with_changes, with_keywords
+from teraeof.methods.eof.options import EOFOptions
 from teraeof.methods.eof.persistence import Persistence
 from teraeof.methods.eof.result import EOFResult
 from teraeof.methods.eof.start import Start
 from teraeof.methods.eof.truncation import Truncation
 from teraeof.methods.stages import eigenproblem, labels
-from teraeof.methods.stages.options import Options
+from teraeof.methods.stages.problem import open_data
 from teraeof.methods.stages.run import Run, journal_for
 from teraeof.operators.covariance import CovarianceOnMaps, CovarianceOnSeries
 from teraeof.operators.survey import Guess
+from teraeof.options import Options
 from teraeof.planning.plan import Plan, plan_of
 from teraeof.planning.refusal import fitting_schedule
 from teraeof.planning.resources import Resources
 from teraeof.planning.schedule import Schedule
 from teraeof.results.record import read_record
 from teraeof.sources.field import Field, Source
-from teraeof.sources.locations import Location
 
 
+@with_keywords
 def eof(
-    data: Source,
-    n_modes: int | str | None = None,
-    *,
-    variable: str | Sequence[str] | None = None,
-    dim: str | Sequence[str] | None = None,
-    weights: Any = "auto",
-    anomaly: str | None = "mean",
-    detrend: bool = False,
-    standardize: bool = False,
-    solver: str = "auto",
-    tol: float = 1e-4,
-    seed: int = 0,
-    cache: bool | str = "auto",
-    checkpoint: Location | None = None,
-    variance: float | None = None,
-    max_modes: int = 50,
-    red_noise: bool = False,
-    start: EOFResult | Location | None = None,
-    **options: Any,
+    data: Source, n_modes: int | str | None = None, *, own: EOFOptions, options: Options
 ) -> EOFResult:
     """The leading EOFs of a field, each verified to a relative residual of ``tol``.
 
@@ -53,32 +38,20 @@ def eof(
 
     Parameters
     ----------
-    data : a DataArray or Dataset, a path, glob or URL, or a dict of those by variable name.
-    n_modes : a number (10 if there are that many), "all", or "auto" for those that pass the
-        modified Rule N, at most ``max_modes``; ``red_noise`` sets that rule's null.
-    variance : instead of ``n_modes``, the fraction of the total variance to reach.
-    weights : the metric W (cos(lat), not its root): "auto", "area", "coslat", None, a DataArray,
-        or a product of ``teraeof.weights``.
-    anomaly : "mean", "month", "dayofyear", "harmonic", or None to remove nothing.
-    start : an earlier result, or its path, to start from and whose signs to keep.
-
-    docs/reference.md lists every option, among them ``select`` and ``storage_options``.
+    data : DataArray, Dataset, path, URL, Zarr store, or a dict of those
+        A path may be a Zarr store, a netCDF file or glob, or a CSV table.
+    n_modes : int, "all", "auto" or None, default None
+        By default 10, or as many as there are. "auto" keeps those that pass the modified Rule N.
 
     Examples
     --------
     >>> r = te.eof("sst.zarr", 5, variable="sst", anomaly="month")
     >>> patterns, pcs = r.scaled("physical")
     """
-    chosen = Options.of(
-        options
-        | {"variable": variable, "dim": dim, "weights": weights, "anomaly": anomaly}
-        | {"detrend": detrend, "standardize": standardize, "solver": solver, "tol": tol}
-        | {"seed": seed, "cache": cache, "checkpoint": checkpoint}
-    )
-    wanted = Truncation(n_modes, variance, max_modes, red_noise)
+    wanted, start = Truncation(n_modes, own.variance, own.max_modes, own.red_noise), own.start
     if start is not None and not isinstance(start, EOFResult):
-        start = EOFResult(read_record(start, chosen.storage_options))
-    return fit(Run(chosen.open(data), chosen), wanted, start)
+        start = EOFResult(read_record(start, options.storage_options))
+    return fit(Run(open_data(data, options), options), wanted, start)
 
 
 def fit(
@@ -124,7 +97,7 @@ def refit(
     """The same analysis with more modes. A loaded result has its options and weights stored."""
     if original is None:
         original = _stored_options(result, "weights" in overrides)
-    options = Options.of({**original, "checkpoint": None, **overrides})
+    options = with_changes(Options(**original), {"checkpoint": None, **overrides})
     return fit(Run(field, options), Truncation(count), result)
 
 
@@ -141,25 +114,40 @@ def _stored_options(result: EOFResult, has_weights: bool) -> dict[str, Any]:
     }
 
 
-def plan(data: Source, n_modes: int | str | None = None, **options: Any) -> Plan:
+@with_keywords
+def plan(
+    data: Source, n_modes: int | str | None = None, *, own: EOFOptions, options: Options
+) -> Plan:
     """How ``eof`` would run with the same arguments: reads, tasks and memory. It reads no values.
 
     A job that cannot fit raises the error that ``eof`` would.
+
+    Parameters
+    ----------
+    data : DataArray, Dataset, path, URL, Zarr store, or a dict of those
+        A path may be a Zarr store, a netCDF file or glob, or a CSV table.
+    n_modes : int, "all", "auto" or None, default None
+        By default 10, or as many as there are. "auto" keeps those that pass the modified Rule N.
 
     Examples
     --------
     >>> reads = te.plan("sst.zarr", 10, cache=False).reads
     """
-    return plan_of(planned(data, n_modes, options, None))
+    return plan_of(schedule_for(data, n_modes, own, options))
 
 
-def planned(
-    data: Source, n_modes: int | str | None, options: Mapping[str, Any], have: Resources | None
+def schedule_for(
+    data: Source,
+    n_modes: int | str | None,
+    own: EOFOptions,
+    options: Options,
+    have: Resources | None = None,
 ) -> Schedule:
-    own = {key: options[key] for key in ("variance", "max_modes", "red_noise") if key in options}
-    chosen = Options.of({k: v for k, v in options.items() if k not in (*own, "start")})
-    run = Run(chosen.open(data), chosen)
-    most = Truncation(n_modes, **own).counts(run.most_modes, run.size_text)[1]
-    needs = run.needs(most, has_start=options.get("start") is not None)
-    have = have or resources_of(client_for(run.field), chosen.memory_limit)
+    """For the active cluster, or else for one that ``have`` describes."""
+    run = Run(open_data(data, options), options)
+    wanted = Truncation(n_modes, own.variance, own.max_modes, own.red_noise)
+    needs = run.needs(
+        wanted.counts(run.most_modes, run.size_text)[1], has_start=own.start is not None
+    )
+    have = have or resources_of(client_for(run.field), options.memory_limit)
     return fitting_schedule(run.field, needs, have)

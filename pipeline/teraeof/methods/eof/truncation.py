@@ -10,9 +10,10 @@ from teraeof.errors import InputError, warn
 from teraeof.methods.eof import significance
 from teraeof.methods.eof.persistence import Persistence
 from teraeof.methods.stages import eigenproblem
-from teraeof.methods.stages.options import mode_count, whole_number
+from teraeof.methods.stages.problem import mode_count
 from teraeof.methods.stages.run import Run
 from teraeof.operators.anomalies import Anomalies
+from teraeof.options import whole_number
 
 _FIRST = 10
 _ROUGH = 5e-3  # a residual that puts an eigenvalue well within its sampling error

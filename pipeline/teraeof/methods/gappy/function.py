@@ -1,30 +1,31 @@
 """EOFs of data with gaps, or with a weight for every entry."""
 
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.errors import InputError, check_choice, warn
+from teraeof.errors import InputError, warn
 from teraeof.graph.journal import Journal
 from teraeof.graph.panels import Companions
+from teraeof.keywords import with_keywords
 from teraeof.methods.gappy import factors as algebra
 from teraeof.methods.gappy import leverage
 from teraeof.methods.gappy.factors import Factor, Fit
 from teraeof.methods.gappy.fitter import Fitter, Method
 from teraeof.methods.gappy.holdout import Clouds, given_mask
 from teraeof.methods.gappy.observations import Observations
+from teraeof.methods.gappy.options import GappyOptions
 from teraeof.methods.gappy.pairwise import own_modes
 from teraeof.methods.gappy.record import Finished, gappy_record
 from teraeof.methods.gappy.result import GappyResult
 from teraeof.methods.stages import eigenproblem
-from teraeof.methods.stages.options import Options, mode_count, whole_number
+from teraeof.methods.stages.problem import mode_count, open_data
 from teraeof.methods.stages.run import Run, journal_for
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.sweeps import Axis, Entries, Hide, opposite
+from teraeof.options import Options
 from teraeof.solvers.subspaces import orthonormal, topped_up
 from teraeof.sources import identity
 from teraeof.sources.field import Source, companion
@@ -34,98 +35,64 @@ _SWEEPS = {"weighted": 1000, "dineof": 20_000}
 _FLOAT32_ABOVE = 5e6  # values; smaller fits take no time in float64
 
 
+@with_keywords
 def gappy_eof(
-    data: Source,
-    n_modes: int | str = "auto",
-    *,
-    method: str = "weighted",
-    entry_weights: xr.DataArray | None = None,
-    shrinkage: float = 1.0,
-    holdout: xr.DataArray | None = None,
-    max_modes: int = 30,
-    **options: Any,
+    data: Source, n_modes: int | str = "auto", *, own: GappyOptions, options: Options
 ) -> GappyResult:
     """EOFs fitted to the observed entries alone. One sweep of the fit is one read.
 
     Parameters
     ----------
-    n_modes : a number, or "auto" to cross-validate the rank, up to ``max_modes``.
-    method : "weighted" (Terray 2002), "dineof" (iterative filling) or "pairwise" (covariance over
-        shared samples, for small grids).
-    entry_weights : a weight for each value, such as ``teraeof.weights.counts(n)``. It multiplies
-        the cells' ``weights``; 0 or NaN leaves a value out.
-    shrinkage : scales the weighted fit's Bayesian shrinkage. 0 is the paper's estimator, which
-        can blow up under real clouds.
-    holdout : a mask of the entries to validate on, instead of seeded cloud-shaped patches.
-
-    ``options`` are those of ``eof``.
+    data : DataArray, Dataset, path, URL, Zarr store, or a dict of those
+        A path may be a Zarr store, a netCDF file or glob, or a CSV table.
+    n_modes : int or "auto", default "auto"
+        "auto" chooses the rank by cross-validation.
 
     Examples
     --------
     >>> g = te.gappy_eof("cloudy.zarr", 3)
     >>> filled, error = g.fill(), g.fill_error()
     """
-    chosen = Options.of(options)
-    run = Run(chosen.open(data), chosen, gappy=True)
-    asked = Request(n_modes, method, shrinkage, whole_number("max_modes", max_modes))
-    return fit_gappy(run, asked, {"weights": entry_weights, "held_out": holdout})
-
-
-@dataclass(frozen=True)
-class Request:
-    n_modes: int | str = "auto"
-    method: str = "weighted"
-    shrinkage: float = 1.0
-    max_modes: int = 30
-
-    def __post_init__(self) -> None:
-        check_choice("method", self.method, ("weighted", "dineof", "pairwise"))
-        if not isinstance(self.shrinkage, Real) or not 0 <= self.shrinkage < np.inf:
-            raise InputError(f"shrinkage is a number, 0 or more; it is {self.shrinkage!r}.")
+    return fit_gappy(Run(open_data(data, options), options, gappy=True), n_modes, own)
 
 
 def fit_gappy(
-    run: Run,
-    asked: Request | None = None,
-    extras: dict[str, Any] | None = None,
-    journal: Journal | None = None,
+    run: Run, n_modes: int | str, own: GappyOptions, journal: Journal | None = None
 ) -> GappyResult:
-    asked, field = asked or Request(), run.field
+    field, extras = run.field, {"weights": own.entry_weights, "held_out": own.holdout}
+    asked = {"n_modes": n_modes, "method": own.method, "shrinkage": own.shrinkage}
+    asked["max_modes"] = int(own.max_modes)
     what = {"weights": "The entry weights", "held_out": "The held-out entries"}
     run.preparation = replace(run.preparation, leverage=leverage.coefficients)
-    companions = {
-        k: companion(v, field, what[k]) for k, v in (extras or {}).items() if v is not None
-    }
-    _check(run, asked, companions)
-    validating = asked.n_modes == "auto"
-    rank = mode_count("all" if validating else asked.n_modes, run.most_modes, run.size_text)
-    rank = min(rank, asked.max_modes) if validating else rank
+    companions = {k: companion(v, field, what[k]) for k, v in extras.items() if v is not None}
+    _check(run, n_modes, own, companions)
+    validating = n_modes == "auto"
+    rank = mode_count("all" if validating else n_modes, run.most_modes, run.size_text)
+    rank = min(rank, own.max_modes) if validating else rank
 
     def described() -> dict[str, Any]:
         digests = {
             f"{what[k].lower()}' digest": identity.fingerprint(v) for k, v in companions.items()
         }
-        return (
-            run.identity() | vars(asked) | {"entry weights and masks": list(companions)} | digests
-        )
+        return run.identity() | asked | {"entry weights and masks": list(companions)} | digests
 
     journal = journal or journal_for("gappy", run.options, described)
     needs = run.needs(
         rank, solver="krylov", own_width=_width, gathers_cells=True, scratch=3 + 2 * len(companions)
     )
-    if field.n * field.p < _FLOAT32_ABOVE or (asked.method == "weighted" and not asked.shrinkage):
+    if field.n * field.p < _FLOAT32_ABOVE or (own.method == "weighted" and not own.shrinkage):
         needs = replace(needs, dtype=np.dtype(float))
     run.begin(needs, journal, Companions(**companions))
-    anomalies = run.survey(min(rank + _SPARE, field.n, field.p) * (asked.method != "pairwise"))
+    anomalies = run.survey(min(rank + _SPARE, field.n, field.p) * (own.method != "pairwise"))
     data = Observations(anomalies)
     hide = given_mask if "held_out" in companions else Clouds(field, run.options.seed)
-    if asked.method == "pairwise":
+    if own.method == "pairwise":
         finished = _pairwise(anomalies, data, rank, hide if validating else None)
     else:
-        finished = _iterate(run, data, asked, rank, hide if validating else None)
-    if finished.validation and finished.fit.rank == asked.max_modes < run.most_modes:
+        finished = _iterate(run, data, own, rank, hide if validating else None)
+    if finished.validation and finished.fit.rank == own.max_modes < run.most_modes:
         warn(f"The held-out error was still falling at max_modes={rank}. Raise max_modes.")
-    record = gappy_record(run, anomalies, data, finished, vars(asked))
+    record = gappy_record(run, anomalies, data, finished, asked)
     if finished.shrinkage and not record.root.sizes["mode"]:
         raise InputError(
             "Shrinkage leaves no mode: the observations look like noise about their mean. "
@@ -139,12 +106,12 @@ def _width(rank: int) -> int:
     return max(algebra.packed_size(rank + 2), rank + _SPARE)
 
 
-def _check(run: Run, asked: Request, companions: dict[str, Any]) -> None:
+def _check(run: Run, n_modes: int | str, own: GappyOptions, companions: dict[str, Any]) -> None:
     if run.metric.matrix is not None:
         raise InputError("A full W couples cells, so it has no meaning where some are missing.")
-    if "weights" in companions and asked.method != "weighted":
-        raise InputError(f"method={asked.method!r} takes no entry weights. Use method='weighted'.")
-    if "held_out" in companions and asked.n_modes != "auto":
+    if "weights" in companions and own.method != "weighted":
+        raise InputError(f"method={own.method!r} takes no entry weights. Use method='weighted'.")
+    if "held_out" in companions and n_modes != "auto":
         raise InputError("holdout serves to choose the rank. Use it with n_modes='auto'.")
     if run.options.solver != "auto":
         raise InputError("gappy_eof takes method=, not solver=.")
@@ -190,12 +157,12 @@ def _no_holdout(data: Observations) -> None:
 
 
 def _iterate(
-    run: Run, data: Observations, asked: Request, rank: int, hide: Hide | None
+    run: Run, data: Observations, own: GappyOptions, rank: int, hide: Hide | None
 ) -> Finished:
-    limit = run.options.max_passes or _SWEEPS[asked.method]
+    limit = run.options.max_passes or _SWEEPS[own.method]
     journal = run.journal.under(data.local)
     fitter = Fitter(
-        data, Method(asked.method, asked.shrinkage), _guesses(run, data, rank), journal, limit
+        data, Method(own.method, own.shrinkage), _guesses(run, data, rank), journal, limit
     )
     errors: dict[int, float] = {}
     if hide is None:
@@ -209,8 +176,8 @@ def _iterate(
         eigenproblem.warn_unconverged(
             run, run.journal.tracker.history[-1] if run.journal.tracker.history else np.inf
         )
-    weighted = asked.method == "weighted"
-    shrinkage = weighted * asked.shrinkage
+    weighted = own.method == "weighted"
+    shrinkage = weighted * own.shrinkage
     return Finished(fit, fitter.gradients, errors, weighted, shrinkage, fitter.error_inflation)
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 
@@ -12,9 +11,11 @@ from teraeof.errors import InputError
 from teraeof.graph.panels import Panel
 from teraeof.graph.strips import PerStrip
 from teraeof.graph.sums import Sums
+from teraeof.keywords import with_keywords
+from teraeof.methods.propagating.options import ExtendedOptions
 from teraeof.methods.propagating.result import ExtendedResult
 from teraeof.methods.stages import eigenproblem, labels
-from teraeof.methods.stages.options import Options, mode_count
+from teraeof.methods.stages.problem import mode_count, open_data
 from teraeof.methods.stages.run import Run, journal_for
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.covariance import CovarianceOnSeries
@@ -22,38 +23,42 @@ from teraeof.operators.energies import Energies
 from teraeof.operators.kernels import times_series
 from teraeof.operators.lagged import LaggedOnMaps
 from teraeof.operators.views import Lagged, lag_windows
+from teraeof.options import Options
 from teraeof.sources.field import Source
 
 
+@with_keywords
 def extended_eof(
-    data: Source,
-    n_modes: int | str | None = None,
-    *,
-    lags: int | Iterable[int] = 12,
-    **options: Any,
+    data: Source, n_modes: int | str | None = None, *, own: ExtendedOptions, options: Options
 ) -> ExtendedResult:
     """EOFs of the field beside lagged copies of itself, without making those copies.
 
-    ``lags`` are steps along the time axis (a number n means 0 to n − 1). No window bridges a break
-    in time, a missing step or two members. A step of the solver reads no more than one of ``eof``,
-    and multiplies ``len(lags)`` times as much. ``options`` are those of ``eof``.
+    No window bridges a break in time, a missing step or two members. A step of the solver reads no
+    more than one of ``eof``, and multiplies ``len(lags)`` times as much.
+
+    Parameters
+    ----------
+    data : DataArray, Dataset, path, URL, Zarr store, or a dict of those
+        A path may be a Zarr store, a netCDF file or glob, or a CSV table.
+    n_modes : int, "all" or None, default None
+        By default 10, or as many as there are.
 
     Examples
     --------
     >>> x = te.extended_eof("sst.zarr", 2, lags=range(0, 9, 2), anomaly="month")
     >>> evolution = x.eofs.sel(mode=1)
     """
-    chosen, steps = Options.of(options), _checked(lags)
-    run = Run(chosen.open(data).in_order(), chosen)
+    steps = _checked(own.lags)
+    run = Run(open_data(data, options).in_order(), options)
     field = run.field
     if any("lag" in part.array.dims for part in field.parts):
         raise InputError("Extended EOFs use the dimension name 'lag'. Rename it in the data.")
     windows = len(lag_windows(field.follows, np.ones(field.n, bool), steps)[0])
-    centred = chosen.anomaly is not None
+    centred = options.anomaly is not None
     why = f"these lags leave {windows} unbroken windows of {field.p * len(steps)} values"
     count = mode_count(n_modes, min(windows - centred, field.p * len(steps)), why)
     asked = {"n_modes": n_modes, "lags": steps.tolist()}
-    journal = journal_for("extended", chosen, lambda: run.identity() | asked)
+    journal = journal_for("extended", options, lambda: run.identity() | asked)
     needs = run.needs(count, copies=len(steps), halo=int(np.ptp(steps)), scratch=1.5)
     run.begin(needs, journal)
     anomalies = run.survey()

@@ -1,35 +1,43 @@
 """Hilbert EOFs: travelling patterns as amplitude and phase."""
 
-from typing import Any
-
 import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError
+from teraeof.keywords import with_keywords
 from teraeof.methods.propagating.result import HilbertResult
 from teraeof.methods.stages import eigenproblem, labels
-from teraeof.methods.stages.options import Options, mode_count
+from teraeof.methods.stages.problem import mode_count, open_data
 from teraeof.methods.stages.run import Run, journal_for
 from teraeof.operators.covariance import CovarianceOnSeries
 from teraeof.operators.views import Analytic, unbroken
+from teraeof.options import Options
 from teraeof.preparation.baseline import Baseline
 from teraeof.sources.field import Source
 
 
-def hilbert_eof(data: Source, n_modes: int | str | None = None, **options: Any) -> HilbertResult:
+@with_keywords
+def hilbert_eof(
+    data: Source, n_modes: int | str | None = None, *, options: Options
+) -> HilbertResult:
     """EOFs of the analytic signal X + iH(X). One complex mode holds one travelling wave.
 
     The transform is an FFT, without padding, over each unbroken run of time steps; distrust the
-    PCs within a period of a run's ends. On whole-map chunks a step takes two reads. ``options``
-    are those of ``eof``.
+    PCs within a period of a run's ends. On whole-map chunks a step takes two reads.
+
+    Parameters
+    ----------
+    data : DataArray, Dataset, path, URL, Zarr store, or a dict of those
+        A path may be a Zarr store, a netCDF file or glob, or a CSV table.
+    n_modes : int, "all" or None, default None
+        By default 10, or as many as there are.
 
     Examples
     --------
     >>> h = te.hilbert_eof("sst.zarr", 2, anomaly="month")
     >>> amplitude, phase = h.amplitude, h.phase
     """
-    chosen = Options.of(options)
-    run = Run(chosen.open(data).in_order(), chosen)
+    run = Run(open_data(data, options).in_order(), options)
     field = run.field
     if run.metric.samples is not None:
         raise InputError(
@@ -37,7 +45,7 @@ def hilbert_eof(data: Source, n_modes: int | str | None = None, **options: Any) 
         )
     why = f"{run.size_text}, and a complex mode takes two samples"
     count, asked = mode_count(n_modes, min(field.n // 2, field.p), why), {"n_modes": n_modes}
-    journal = journal_for("hilbert", chosen, lambda: run.identity() | asked)
+    journal = journal_for("hilbert", options, lambda: run.identity() | asked)
     run.begin(run.needs(count, copies=2, vectors="series"), journal)
     anomalies = run.survey()
     passes = anomalies.passes

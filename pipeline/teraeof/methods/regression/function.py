@@ -1,39 +1,60 @@
 """The map of a field on an index."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import xarray as xr
 
+import teraeof as te
 from teraeof.arrays import Array, ratio
 from teraeof.cf import alignment, grids, times
 from teraeof.errors import InputError
 from teraeof.graph.gridded import to_grids
 from teraeof.graph.panels import Panel
 from teraeof.graph.sums import Sums
-from teraeof.methods.stages.options import Options
+from teraeof.keywords import with_keywords
+from teraeof.methods.stages.problem import open_data
 from teraeof.methods.stages.run import Run, journal_for
-from teraeof.results.fitted import together
+from teraeof.options import Options
+from teraeof.results.fitted import PerVariable, together
 from teraeof.sources.field import Field, Source, open_field
 from teraeof.sources.locations import Location
 
 
-def regress(data: Source, index: xr.DataArray | Location, **options: Any) -> Any:
+@dataclass(frozen=True, eq=False)
+class RegressOptions(Options):
+    """Every cell is regressed alone, in two reads: weights and a cache would gain nothing."""
+
+    weights: "te.weights.Weights | xr.DataArray | str | None" = None
+    """Only weights in time have an effect."""
+    cache: bool | Literal["auto"] = False
+    """Keep the decoded data in memory: if they fit ("auto"), always, or never."""
+
+
+@with_keywords
+def regress(
+    data: Source, index: xr.DataArray | Location, *, options: RegressOptions
+) -> PerVariable:
     """The regression of every cell on an index, in the data's units per unit of the index.
 
-    This is Baldwin's Eq. 4.1 over the dates that both have; it takes two reads. The index may
-    hold several series (``r.pcs``), or be the path of a CSV table. Gaps in either are skipped.
-    ``options`` are those of ``eof`` that choose and prepare the data.
+    This is Baldwin's Eq. 4.1 over the dates that both have; it takes two reads. Gaps in either are
+    skipped. There is no iteration, so the solver's and the checkpoint's options have no effect.
+
+    Parameters
+    ----------
+    data : DataArray, Dataset, path, URL, Zarr store, or a dict of those
+        A path may be a Zarr store, a netCDF file or glob, or a CSV table.
+    index : DataArray or path
+        One or more series, such as ``r.pcs``, or a CSV table of them.
 
     Examples
     --------
     >>> index = te.eof("sst.zarr", 1, anomaly="month", select={"lon": (150, -80)}).pcs
     >>> everywhere = te.regress("sst.zarr", index, anomaly="month")
     """
-    chosen = Options.of({"weights": None, "cache": False} | options)
-    field = chosen.open(data)
-    field, series = _aligned(field, _series(index, chosen))
+    field = open_data(data, options)
+    field, series = _aligned(field, _series(index, options))
     others = [dim for dim in series.dims if dim not in field.sample_dims]
     y = series.variable.set_dims(dict(field.samples.sizes) | {d: series.sizes[d] for d in others})
     y = y.values.reshape(field.n, -1).astype(float)
@@ -41,8 +62,8 @@ def regress(data: Source, index: xr.DataArray | Location, **options: Any) -> Any
         raise InputError(
             "The index must be finite, and vary over the dates it shares with the data."
         )
-    run = Run(field, replace(chosen, solver="krylov"), gappy=True)
-    journal = journal_for("regress", replace(chosen, checkpoint=None), dict)
+    run = Run(field, replace(options, solver="krylov"), gappy=True)
+    journal = journal_for("regress", replace(options, checkpoint=None), dict)
     run.begin(
         run.needs(y.shape[1], own_width=lambda _: 5 * y.shape[1], scratch=4, modes_option=None),
         journal,

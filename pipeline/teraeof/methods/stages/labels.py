@@ -13,6 +13,7 @@ from teraeof.arrays import Array
 from teraeof.cf import grids
 from teraeof.graph.gridded import to_grids
 from teraeof.graph.strips import PerStrip
+from teraeof.methods.stages.problem import defining
 from teraeof.methods.stages.run import Run
 from teraeof.operators.anomalies import Anomalies
 from teraeof.preparation.baseline import Baseline
@@ -134,7 +135,7 @@ def record_of(
         "reads": round(tracker.reads),
         "history": tracker.history,
     }
-    chosen = run.options.defining() | {"weights": run.metric.label} | dict(options)
+    chosen = defining(run.options) | {"weights": run.metric.label} | dict(options)
     source = identity.describe(field)
     return Record(
         analysis, root, parts, plain(common | dict(details)), plain(chosen), source, _versions()

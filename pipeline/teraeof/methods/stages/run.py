@@ -13,9 +13,10 @@ from teraeof.graph.journal import Journal
 from teraeof.graph.panels import Companions
 from teraeof.graph.passes import Passes, start_passes
 from teraeof.graph.progress import ProgressTracker
-from teraeof.methods.stages.options import Options
+from teraeof.methods.stages.problem import defining
 from teraeof.operators.anomalies import Anomalies, anomalies_of
 from teraeof.operators.survey import Findings, Guess, Preparation, run_survey
+from teraeof.options import Options
 from teraeof.planning.requirements import Requirements
 from teraeof.preparation.baseline import Baseline
 from teraeof.preparation.terms import choose_terms
@@ -60,7 +61,7 @@ class Run:
             "the data's digest": identity.fingerprint(self.field),
             "weights": self.metric.label,
             "the weights' digest": self.metric.digest(),
-            **self.options.defining(),
+            **defining(self.options),
         }
 
     def begin(

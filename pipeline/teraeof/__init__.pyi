@@ -1,0 +1,693 @@
+"""Made by tests/test_help.py for editors and type checkers. Do not edit it."""
+
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Literal
+
+import xarray as xr
+from numpy.typing import ArrayLike
+
+import teraeof as te
+from teraeof import weights as weights
+from teraeof.options import Anomaly, SolverName
+from teraeof.sources.field import Source
+from teraeof.sources.locations import Location
+from teraeof.errors import ConvergenceWarning as ConvergenceWarning, DataWarning as DataWarning, InputError as InputError, MissingExtraError as MissingExtraError, ReadError as ReadError
+from teraeof.graph.progress import Progress as Progress
+from teraeof.methods.catalogue import load as load
+from teraeof.methods.coupled.result import CCAResult as CCAResult, MCAResult as MCAResult
+from teraeof.methods.eof.result import EOFResult as EOFResult, RotatedResult as RotatedResult
+from teraeof.methods.gappy.result import GappyResult as GappyResult
+from teraeof.methods.propagating.result import ExtendedResult as ExtendedResult, HilbertResult as HilbertResult
+from teraeof.planning.plan import Plan as Plan
+from teraeof.version import __version__ as __version__
+
+def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
+        left_options: Mapping[str, Any] | None = None,
+        right_options: Mapping[str, Any] | None = None, n_eofs: int | tuple[int, int] | None = None,
+        variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
+        select: Mapping[str, Any] | None = None,
+        missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
+        csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
+        weights: te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None = 'auto',
+        anomaly: Anomaly | None = 'mean', base_period: tuple[Any, Any] | None = None,
+        harmonics: int = 3, detrend: bool = False, standardize: bool = False,
+        solver: SolverName = 'auto', tol: float = 0.0001, max_passes: int | None = None,
+        seed: int = 0, cache: bool | Literal['auto'] = 'auto',
+        memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint_storage_options: Mapping[str, Any] | None = None,
+        progress: Callable[[te.Progress], None] | bool | None = None) -> CCAResult:
+    """The most correlated combinations of two fields' leading PCs.
+
+    The fields are matched by date, as in ``mca``. It costs one ``eof`` of each.
+
+    Parameters
+    ----------
+    left, right : DataArray, Dataset, path, URL, Zarr store, or a dict of those
+        The two fields. The options hold for both, but ``variable`` and ``weights`` may be a
+        (left, right) tuple.
+    n_modes : int or None, default None
+        How many pairs. By default 10, or as many as there are.
+    lag : int, default 0
+        Pair the left field at t with the right one this many steps later.
+    left_options : Mapping[str, Any] | None, default None
+        Options for the left field alone.
+    right_options : Mapping[str, Any] | None, default None
+        Options for the right field alone.
+    n_eofs : int | tuple[int, int] | None, default None
+        The EOFs of each field to use; keep them far fewer than the samples. By default 10, or
+        as many as the modes if that is more.
+    variable : str | Sequence[str] | None, default None
+        The variable, or several to analyse together. A lone candidate need not be named.
+    dim : str | Sequence[str] | None, default None
+        The sample dimension, or several. By default it is the time axis.
+    select : Mapping[str, Any] | None, default None
+        The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
+        "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes run east.
+    missing_value : float | Sequence[float] | None, default None
+        A fill value that the file does not declare, or several.
+    allow_absent_chunks : bool, default False
+        Read absent Zarr chunks as the fill value.
+    csv : dict[str, Any] | None, default None
+        For an ambiguous table: encoding, decimal or date_order.
+    storage_options : Mapping[str, Any] | None, default None
+        For fsspec, to reach an object store.
+    weights : te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None, default 'auto'
+        The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
+        name such as "area" or "coslat", an array, a product of ``teraeof.weights``, or None.
+    anomaly : Anomaly | None, default 'mean'
+        What to remove from each cell: its mean, a seasonal cycle, or nothing.
+    base_period : tuple[Any, Any] | None, default None
+        The first and last date of the seasonal cycle's period. By default, the whole record.
+    harmonics : int, default 3
+        How many annual waves make up a harmonic seasonal cycle.
+    detrend : bool, default False
+        Remove a linear trend.
+    standardize : bool, default False
+        Divide each cell by its standard deviation.
+    solver : SolverName, default 'auto'
+        The eigensolver. Auto is direct for small problems, and else krylov.
+    tol : float, default 0.0001
+        The relative residual that every mode must reach.
+    max_passes : int | None, default None
+        Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
+    seed : int, default 0
+        The seed of every random choice.
+    cache : bool | Literal['auto'], default 'auto'
+        Keep the decoded data in memory: if they fit, always (True), or never (False).
+    memory_limit : str | float | None, default None
+        The memory to plan for on each worker, or in this process, such as 2GB.
+    checkpoint : str | os.PathLike[str] | None, default None
+        Save progress in this folder, and resume from it.
+    checkpoint_storage_options : Mapping[str, Any] | None, default None
+        For fsspec, to reach the checkpoint. By default, ``storage_options``.
+    progress : Callable[[te.Progress], None] | bool | None, default None
+        Whether to show progress, or a function to receive it. By default, a bar in notebooks.
+
+    Examples
+    --------
+    >>> c = te.cca("sst.zarr", "sst.zarr", 2, n_eofs=4, lag=3, anomaly="month")
+    >>> three_months_on = c.predict("sst.zarr")
+    """
+
+def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None = None,
+        max_modes: int = 50, red_noise: bool = False,
+        start: te.EOFResult | str | os.PathLike[str] | None = None,
+        variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
+        select: Mapping[str, Any] | None = None,
+        missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
+        csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
+        weights: te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None = 'auto',
+        anomaly: Anomaly | None = 'mean', base_period: tuple[Any, Any] | None = None,
+        harmonics: int = 3, detrend: bool = False, standardize: bool = False,
+        solver: SolverName = 'auto', tol: float = 0.0001, max_passes: int | None = None,
+        seed: int = 0, cache: bool | Literal['auto'] = 'auto',
+        memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint_storage_options: Mapping[str, Any] | None = None,
+        progress: Callable[[te.Progress], None] | bool | None = None) -> EOFResult:
+    """The leading EOFs of a field, each verified to a relative residual of ``tol``.
+
+    It takes one read if the data fit in memory, and about five otherwise.
+
+    Parameters
+    ----------
+    data : DataArray, Dataset, path, URL, Zarr store, or a dict of those
+        A path may be a Zarr store, a netCDF file or glob, or a CSV table.
+    n_modes : int, "all", "auto" or None, default None
+        By default 10, or as many as there are. "auto" keeps those that pass the modified Rule N.
+    variance : float | None, default None
+        Instead of a number of modes, the fraction of the total variance to reach.
+    max_modes : int, default 50
+        The cap when the number of modes is chosen for you.
+    red_noise : bool, default False
+        Judge significance against serially correlated noise.
+    start : te.EOFResult | str | os.PathLike[str] | None, default None
+        An earlier result, or its path, to start from and whose signs to keep.
+    variable : str | Sequence[str] | None, default None
+        The variable, or several to analyse together. A lone candidate need not be named.
+    dim : str | Sequence[str] | None, default None
+        The sample dimension, or several. By default it is the time axis.
+    select : Mapping[str, Any] | None, default None
+        The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
+        "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes run east.
+    missing_value : float | Sequence[float] | None, default None
+        A fill value that the file does not declare, or several.
+    allow_absent_chunks : bool, default False
+        Read absent Zarr chunks as the fill value.
+    csv : dict[str, Any] | None, default None
+        For an ambiguous table: encoding, decimal or date_order.
+    storage_options : Mapping[str, Any] | None, default None
+        For fsspec, to reach an object store.
+    weights : te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None, default 'auto'
+        The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
+        name such as "area" or "coslat", an array, a product of ``teraeof.weights``, or None.
+    anomaly : Anomaly | None, default 'mean'
+        What to remove from each cell: its mean, a seasonal cycle, or nothing.
+    base_period : tuple[Any, Any] | None, default None
+        The first and last date of the seasonal cycle's period. By default, the whole record.
+    harmonics : int, default 3
+        How many annual waves make up a harmonic seasonal cycle.
+    detrend : bool, default False
+        Remove a linear trend.
+    standardize : bool, default False
+        Divide each cell by its standard deviation.
+    solver : SolverName, default 'auto'
+        The eigensolver. Auto is direct for small problems, and else krylov.
+    tol : float, default 0.0001
+        The relative residual that every mode must reach.
+    max_passes : int | None, default None
+        Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
+    seed : int, default 0
+        The seed of every random choice.
+    cache : bool | Literal['auto'], default 'auto'
+        Keep the decoded data in memory: if they fit, always (True), or never (False).
+    memory_limit : str | float | None, default None
+        The memory to plan for on each worker, or in this process, such as 2GB.
+    checkpoint : str | os.PathLike[str] | None, default None
+        Save progress in this folder, and resume from it.
+    checkpoint_storage_options : Mapping[str, Any] | None, default None
+        For fsspec, to reach the checkpoint. By default, ``storage_options``.
+    progress : Callable[[te.Progress], None] | bool | None, default None
+        Whether to show progress, or a function to receive it. By default, a bar in notebooks.
+
+    Examples
+    --------
+    >>> r = te.eof("sst.zarr", 5, variable="sst", anomaly="month")
+    >>> patterns, pcs = r.scaled("physical")
+    """
+
+def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | Iterable[int] = 12,
+        variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
+        select: Mapping[str, Any] | None = None,
+        missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
+        csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
+        weights: te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None = 'auto',
+        anomaly: Anomaly | None = 'mean', base_period: tuple[Any, Any] | None = None,
+        harmonics: int = 3, detrend: bool = False, standardize: bool = False,
+        solver: SolverName = 'auto', tol: float = 0.0001, max_passes: int | None = None,
+        seed: int = 0, cache: bool | Literal['auto'] = 'auto',
+        memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint_storage_options: Mapping[str, Any] | None = None,
+        progress: Callable[[te.Progress], None] | bool | None = None) -> ExtendedResult:
+    """EOFs of the field beside lagged copies of itself, without making those copies.
+
+    No window bridges a break in time, a missing step or two members. A step of the solver reads no
+    more than one of ``eof``, and multiplies ``len(lags)`` times as much.
+
+    Parameters
+    ----------
+    data : DataArray, Dataset, path, URL, Zarr store, or a dict of those
+        A path may be a Zarr store, a netCDF file or glob, or a CSV table.
+    n_modes : int, "all" or None, default None
+        By default 10, or as many as there are.
+    lags : int | Iterable[int], default 12
+        Steps along the time axis. A single number n means 0 to n − 1.
+    variable : str | Sequence[str] | None, default None
+        The variable, or several to analyse together. A lone candidate need not be named.
+    dim : str | Sequence[str] | None, default None
+        The sample dimension, or several. By default it is the time axis.
+    select : Mapping[str, Any] | None, default None
+        The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
+        "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes run east.
+    missing_value : float | Sequence[float] | None, default None
+        A fill value that the file does not declare, or several.
+    allow_absent_chunks : bool, default False
+        Read absent Zarr chunks as the fill value.
+    csv : dict[str, Any] | None, default None
+        For an ambiguous table: encoding, decimal or date_order.
+    storage_options : Mapping[str, Any] | None, default None
+        For fsspec, to reach an object store.
+    weights : te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None, default 'auto'
+        The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
+        name such as "area" or "coslat", an array, a product of ``teraeof.weights``, or None.
+    anomaly : Anomaly | None, default 'mean'
+        What to remove from each cell: its mean, a seasonal cycle, or nothing.
+    base_period : tuple[Any, Any] | None, default None
+        The first and last date of the seasonal cycle's period. By default, the whole record.
+    harmonics : int, default 3
+        How many annual waves make up a harmonic seasonal cycle.
+    detrend : bool, default False
+        Remove a linear trend.
+    standardize : bool, default False
+        Divide each cell by its standard deviation.
+    solver : SolverName, default 'auto'
+        The eigensolver. Auto is direct for small problems, and else krylov.
+    tol : float, default 0.0001
+        The relative residual that every mode must reach.
+    max_passes : int | None, default None
+        Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
+    seed : int, default 0
+        The seed of every random choice.
+    cache : bool | Literal['auto'], default 'auto'
+        Keep the decoded data in memory: if they fit, always (True), or never (False).
+    memory_limit : str | float | None, default None
+        The memory to plan for on each worker, or in this process, such as 2GB.
+    checkpoint : str | os.PathLike[str] | None, default None
+        Save progress in this folder, and resume from it.
+    checkpoint_storage_options : Mapping[str, Any] | None, default None
+        For fsspec, to reach the checkpoint. By default, ``storage_options``.
+    progress : Callable[[te.Progress], None] | bool | None, default None
+        Whether to show progress, or a function to receive it. By default, a bar in notebooks.
+
+    Examples
+    --------
+    >>> x = te.extended_eof("sst.zarr", 2, lags=range(0, 9, 2), anomaly="month")
+    >>> evolution = x.eofs.sel(mode=1)
+    """
+
+def gappy_eof(data: Source, n_modes: int | str='auto', *,
+        method: Literal['weighted', 'dineof', 'pairwise'] = 'weighted',
+        entry_weights: xr.DataArray | None = None, shrinkage: float = 1.0,
+        holdout: xr.DataArray | None = None, max_modes: int = 30,
+        variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
+        select: Mapping[str, Any] | None = None,
+        missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
+        csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
+        weights: te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None = 'auto',
+        anomaly: Anomaly | None = 'mean', base_period: tuple[Any, Any] | None = None,
+        harmonics: int = 3, detrend: bool = False, standardize: bool = False,
+        solver: SolverName = 'auto', tol: float = 0.0001, max_passes: int | None = None,
+        seed: int = 0, cache: bool | Literal['auto'] = 'auto',
+        memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint_storage_options: Mapping[str, Any] | None = None,
+        progress: Callable[[te.Progress], None] | bool | None = None) -> GappyResult:
+    """EOFs fitted to the observed entries alone. One sweep of the fit is one read.
+
+    Parameters
+    ----------
+    data : DataArray, Dataset, path, URL, Zarr store, or a dict of those
+        A path may be a Zarr store, a netCDF file or glob, or a CSV table.
+    n_modes : int or "auto", default "auto"
+        "auto" chooses the rank by cross-validation.
+    method : Literal['weighted', 'dineof', 'pairwise'], default 'weighted'
+        Weighted least squares (Terray 2002), iterative filling, or the covariance over shared
+        samples, for small grids.
+    entry_weights : xr.DataArray | None, default None
+        A weight for each value. It multiplies the cells' weights; 0 or NaN leaves a value out.
+    shrinkage : float, default 1.0
+        Scales the weighted fit's Bayesian shrinkage. 0 is Terray's estimator, which can blow up
+        under real clouds.
+    holdout : xr.DataArray | None, default None
+        A mask of the values to validate on, instead of seeded cloud-shaped patches.
+    max_modes : int, default 30
+        The cap when the number of modes is chosen for you.
+    variable : str | Sequence[str] | None, default None
+        The variable, or several to analyse together. A lone candidate need not be named.
+    dim : str | Sequence[str] | None, default None
+        The sample dimension, or several. By default it is the time axis.
+    select : Mapping[str, Any] | None, default None
+        The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
+        "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes run east.
+    missing_value : float | Sequence[float] | None, default None
+        A fill value that the file does not declare, or several.
+    allow_absent_chunks : bool, default False
+        Read absent Zarr chunks as the fill value.
+    csv : dict[str, Any] | None, default None
+        For an ambiguous table: encoding, decimal or date_order.
+    storage_options : Mapping[str, Any] | None, default None
+        For fsspec, to reach an object store.
+    weights : te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None, default 'auto'
+        The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
+        name such as "area" or "coslat", an array, a product of ``teraeof.weights``, or None.
+    anomaly : Anomaly | None, default 'mean'
+        What to remove from each cell: its mean, a seasonal cycle, or nothing.
+    base_period : tuple[Any, Any] | None, default None
+        The first and last date of the seasonal cycle's period. By default, the whole record.
+    harmonics : int, default 3
+        How many annual waves make up a harmonic seasonal cycle.
+    detrend : bool, default False
+        Remove a linear trend.
+    standardize : bool, default False
+        Divide each cell by its standard deviation.
+    solver : SolverName, default 'auto'
+        The eigensolver. Auto is direct for small problems, and else krylov.
+    tol : float, default 0.0001
+        The relative residual that every mode must reach.
+    max_passes : int | None, default None
+        Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
+    seed : int, default 0
+        The seed of every random choice.
+    cache : bool | Literal['auto'], default 'auto'
+        Keep the decoded data in memory: if they fit, always (True), or never (False).
+    memory_limit : str | float | None, default None
+        The memory to plan for on each worker, or in this process, such as 2GB.
+    checkpoint : str | os.PathLike[str] | None, default None
+        Save progress in this folder, and resume from it.
+    checkpoint_storage_options : Mapping[str, Any] | None, default None
+        For fsspec, to reach the checkpoint. By default, ``storage_options``.
+    progress : Callable[[te.Progress], None] | bool | None, default None
+        Whether to show progress, or a function to receive it. By default, a bar in notebooks.
+
+    Examples
+    --------
+    >>> g = te.gappy_eof("cloudy.zarr", 3)
+    >>> filled, error = g.fill(), g.fill_error()
+    """
+
+def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
+        variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
+        select: Mapping[str, Any] | None = None,
+        missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
+        csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
+        weights: te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None = 'auto',
+        anomaly: Anomaly | None = 'mean', base_period: tuple[Any, Any] | None = None,
+        harmonics: int = 3, detrend: bool = False, standardize: bool = False,
+        solver: SolverName = 'auto', tol: float = 0.0001, max_passes: int | None = None,
+        seed: int = 0, cache: bool | Literal['auto'] = 'auto',
+        memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint_storage_options: Mapping[str, Any] | None = None,
+        progress: Callable[[te.Progress], None] | bool | None = None) -> HilbertResult:
+    """EOFs of the analytic signal X + iH(X). One complex mode holds one travelling wave.
+
+    The transform is an FFT, without padding, over each unbroken run of time steps; distrust the
+    PCs within a period of a run's ends. On whole-map chunks a step takes two reads.
+
+    Parameters
+    ----------
+    data : DataArray, Dataset, path, URL, Zarr store, or a dict of those
+        A path may be a Zarr store, a netCDF file or glob, or a CSV table.
+    n_modes : int, "all" or None, default None
+        By default 10, or as many as there are.
+    variable : str | Sequence[str] | None, default None
+        The variable, or several to analyse together. A lone candidate need not be named.
+    dim : str | Sequence[str] | None, default None
+        The sample dimension, or several. By default it is the time axis.
+    select : Mapping[str, Any] | None, default None
+        The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
+        "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes run east.
+    missing_value : float | Sequence[float] | None, default None
+        A fill value that the file does not declare, or several.
+    allow_absent_chunks : bool, default False
+        Read absent Zarr chunks as the fill value.
+    csv : dict[str, Any] | None, default None
+        For an ambiguous table: encoding, decimal or date_order.
+    storage_options : Mapping[str, Any] | None, default None
+        For fsspec, to reach an object store.
+    weights : te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None, default 'auto'
+        The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
+        name such as "area" or "coslat", an array, a product of ``teraeof.weights``, or None.
+    anomaly : Anomaly | None, default 'mean'
+        What to remove from each cell: its mean, a seasonal cycle, or nothing.
+    base_period : tuple[Any, Any] | None, default None
+        The first and last date of the seasonal cycle's period. By default, the whole record.
+    harmonics : int, default 3
+        How many annual waves make up a harmonic seasonal cycle.
+    detrend : bool, default False
+        Remove a linear trend.
+    standardize : bool, default False
+        Divide each cell by its standard deviation.
+    solver : SolverName, default 'auto'
+        The eigensolver. Auto is direct for small problems, and else krylov.
+    tol : float, default 0.0001
+        The relative residual that every mode must reach.
+    max_passes : int | None, default None
+        Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
+    seed : int, default 0
+        The seed of every random choice.
+    cache : bool | Literal['auto'], default 'auto'
+        Keep the decoded data in memory: if they fit, always (True), or never (False).
+    memory_limit : str | float | None, default None
+        The memory to plan for on each worker, or in this process, such as 2GB.
+    checkpoint : str | os.PathLike[str] | None, default None
+        Save progress in this folder, and resume from it.
+    checkpoint_storage_options : Mapping[str, Any] | None, default None
+        For fsspec, to reach the checkpoint. By default, ``storage_options``.
+    progress : Callable[[te.Progress], None] | bool | None, default None
+        Whether to show progress, or a function to receive it. By default, a bar in notebooks.
+
+    Examples
+    --------
+    >>> h = te.hilbert_eof("sst.zarr", 2, anomaly="month")
+    >>> amplitude, phase = h.amplitude, h.phase
+    """
+
+def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
+        left_options: Mapping[str, Any] | None = None,
+        right_options: Mapping[str, Any] | None = None,
+        gaps: Literal['fill', 'pairwise'] | None = None,
+        variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
+        select: Mapping[str, Any] | None = None,
+        missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
+        csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
+        weights: te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None = 'auto',
+        anomaly: Anomaly | None = 'mean', base_period: tuple[Any, Any] | None = None,
+        harmonics: int = 3, detrend: bool = False, standardize: bool = False,
+        solver: SolverName = 'auto', tol: float = 0.0001, max_passes: int | None = None,
+        seed: int = 0, cache: bool | Literal['auto'] = 'auto',
+        memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint_storage_options: Mapping[str, Any] | None = None,
+        progress: Callable[[te.Progress], None] | bool | None = None) -> MCAResult:
+    """The pairs of patterns with the greatest covariance. The cross-covariance is never formed.
+
+    The fields may differ in grid and chunks, and are matched by date. A positive ``lag`` means
+    that the left field leads.
+
+    Parameters
+    ----------
+    left, right : DataArray, Dataset, path, URL, Zarr store, or a dict of those
+        The two fields. The options hold for both, but ``variable`` and ``weights`` may be a
+        (left, right) tuple.
+    n_modes : int or None, default None
+        How many pairs. By default 10, or as many as there are.
+    lag : int, default 0
+        Pair the left field at t with the right one this many steps later.
+    left_options : Mapping[str, Any] | None, default None
+        Options for the left field alone.
+    right_options : Mapping[str, Any] | None, default None
+        Options for the right field alone.
+    gaps : Literal['fill', 'pairwise'] | None, default None
+        How to treat gaps: fill them first, or use the samples that each pair of cells shares.
+    variable : str | Sequence[str] | None, default None
+        The variable, or several to analyse together. A lone candidate need not be named.
+    dim : str | Sequence[str] | None, default None
+        The sample dimension, or several. By default it is the time axis.
+    select : Mapping[str, Any] | None, default None
+        The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
+        "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes run east.
+    missing_value : float | Sequence[float] | None, default None
+        A fill value that the file does not declare, or several.
+    allow_absent_chunks : bool, default False
+        Read absent Zarr chunks as the fill value.
+    csv : dict[str, Any] | None, default None
+        For an ambiguous table: encoding, decimal or date_order.
+    storage_options : Mapping[str, Any] | None, default None
+        For fsspec, to reach an object store.
+    weights : te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None, default 'auto'
+        The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
+        name such as "area" or "coslat", an array, a product of ``teraeof.weights``, or None.
+    anomaly : Anomaly | None, default 'mean'
+        What to remove from each cell: its mean, a seasonal cycle, or nothing.
+    base_period : tuple[Any, Any] | None, default None
+        The first and last date of the seasonal cycle's period. By default, the whole record.
+    harmonics : int, default 3
+        How many annual waves make up a harmonic seasonal cycle.
+    detrend : bool, default False
+        Remove a linear trend.
+    standardize : bool, default False
+        Divide each cell by its standard deviation.
+    solver : SolverName, default 'auto'
+        The eigensolver. Auto is direct for small problems, and else krylov.
+    tol : float, default 0.0001
+        The relative residual that every mode must reach.
+    max_passes : int | None, default None
+        Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
+    seed : int, default 0
+        The seed of every random choice.
+    cache : bool | Literal['auto'], default 'auto'
+        Keep the decoded data in memory: if they fit, always (True), or never (False).
+    memory_limit : str | float | None, default None
+        The memory to plan for on each worker, or in this process, such as 2GB.
+    checkpoint : str | os.PathLike[str] | None, default None
+        Save progress in this folder, and resume from it.
+    checkpoint_storage_options : Mapping[str, Any] | None, default None
+        For fsspec, to reach the checkpoint. By default, ``storage_options``.
+    progress : Callable[[te.Progress], None] | bool | None, default None
+        Whether to show progress, or a function to receive it. By default, a bar in notebooks.
+
+    Examples
+    --------
+    >>> pacific, indian = {"select": {"lon": (150, -80)}}, {"select": {"lon": (45, 100)}}
+    >>> m = te.mca("sst.zarr", "sst.zarr", 2, lag=3, left_options=pacific, right_options=indian)
+    >>> maps = m.right.heterogeneous_maps()
+    """
+
+def plan(data: Source, n_modes: int | str | None=None, *, variance: float | None = None,
+        max_modes: int = 50, red_noise: bool = False,
+        start: te.EOFResult | str | os.PathLike[str] | None = None,
+        variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
+        select: Mapping[str, Any] | None = None,
+        missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
+        csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
+        weights: te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None = 'auto',
+        anomaly: Anomaly | None = 'mean', base_period: tuple[Any, Any] | None = None,
+        harmonics: int = 3, detrend: bool = False, standardize: bool = False,
+        solver: SolverName = 'auto', tol: float = 0.0001, max_passes: int | None = None,
+        seed: int = 0, cache: bool | Literal['auto'] = 'auto',
+        memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint_storage_options: Mapping[str, Any] | None = None,
+        progress: Callable[[te.Progress], None] | bool | None = None) -> Plan:
+    """How ``eof`` would run with the same arguments: reads, tasks and memory. It reads no values.
+
+    A job that cannot fit raises the error that ``eof`` would.
+
+    Parameters
+    ----------
+    data : DataArray, Dataset, path, URL, Zarr store, or a dict of those
+        A path may be a Zarr store, a netCDF file or glob, or a CSV table.
+    n_modes : int, "all", "auto" or None, default None
+        By default 10, or as many as there are. "auto" keeps those that pass the modified Rule N.
+    variance : float | None, default None
+        Instead of a number of modes, the fraction of the total variance to reach.
+    max_modes : int, default 50
+        The cap when the number of modes is chosen for you.
+    red_noise : bool, default False
+        Judge significance against serially correlated noise.
+    start : te.EOFResult | str | os.PathLike[str] | None, default None
+        An earlier result, or its path, to start from and whose signs to keep.
+    variable : str | Sequence[str] | None, default None
+        The variable, or several to analyse together. A lone candidate need not be named.
+    dim : str | Sequence[str] | None, default None
+        The sample dimension, or several. By default it is the time axis.
+    select : Mapping[str, Any] | None, default None
+        The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
+        "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes run east.
+    missing_value : float | Sequence[float] | None, default None
+        A fill value that the file does not declare, or several.
+    allow_absent_chunks : bool, default False
+        Read absent Zarr chunks as the fill value.
+    csv : dict[str, Any] | None, default None
+        For an ambiguous table: encoding, decimal or date_order.
+    storage_options : Mapping[str, Any] | None, default None
+        For fsspec, to reach an object store.
+    weights : te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None, default 'auto'
+        The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
+        name such as "area" or "coslat", an array, a product of ``teraeof.weights``, or None.
+    anomaly : Anomaly | None, default 'mean'
+        What to remove from each cell: its mean, a seasonal cycle, or nothing.
+    base_period : tuple[Any, Any] | None, default None
+        The first and last date of the seasonal cycle's period. By default, the whole record.
+    harmonics : int, default 3
+        How many annual waves make up a harmonic seasonal cycle.
+    detrend : bool, default False
+        Remove a linear trend.
+    standardize : bool, default False
+        Divide each cell by its standard deviation.
+    solver : SolverName, default 'auto'
+        The eigensolver. Auto is direct for small problems, and else krylov.
+    tol : float, default 0.0001
+        The relative residual that every mode must reach.
+    max_passes : int | None, default None
+        Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
+    seed : int, default 0
+        The seed of every random choice.
+    cache : bool | Literal['auto'], default 'auto'
+        Keep the decoded data in memory: if they fit, always (True), or never (False).
+    memory_limit : str | float | None, default None
+        The memory to plan for on each worker, or in this process, such as 2GB.
+    checkpoint : str | os.PathLike[str] | None, default None
+        Save progress in this folder, and resume from it.
+    checkpoint_storage_options : Mapping[str, Any] | None, default None
+        For fsspec, to reach the checkpoint. By default, ``storage_options``.
+    progress : Callable[[te.Progress], None] | bool | None, default None
+        Whether to show progress, or a function to receive it. By default, a bar in notebooks.
+
+    Examples
+    --------
+    >>> reads = te.plan("sst.zarr", 10, cache=False).reads
+    """
+
+def regress(data: Source, index: xr.DataArray | Location, *,
+        variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
+        select: Mapping[str, Any] | None = None,
+        missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
+        csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
+        weights: te.weights.Weights | xr.DataArray | str | None = None,
+        anomaly: Anomaly | None = 'mean', base_period: tuple[Any, Any] | None = None,
+        harmonics: int = 3, detrend: bool = False, standardize: bool = False,
+        solver: SolverName = 'auto', tol: float = 0.0001, max_passes: int | None = None,
+        seed: int = 0, cache: bool | Literal['auto'] = False,
+        memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint_storage_options: Mapping[str, Any] | None = None,
+        progress: Callable[[te.Progress], None] | bool | None = None) -> Any:
+    """The regression of every cell on an index, in the data's units per unit of the index.
+
+    This is Baldwin's Eq. 4.1 over the dates that both have; it takes two reads. Gaps in either are
+    skipped. There is no iteration, so the solver's and the checkpoint's options have no effect.
+
+    Parameters
+    ----------
+    data : DataArray, Dataset, path, URL, Zarr store, or a dict of those
+        A path may be a Zarr store, a netCDF file or glob, or a CSV table.
+    index : DataArray or path
+        One or more series, such as ``r.pcs``, or a CSV table of them.
+    variable : str | Sequence[str] | None, default None
+        The variable, or several to analyse together. A lone candidate need not be named.
+    dim : str | Sequence[str] | None, default None
+        The sample dimension, or several. By default it is the time axis.
+    select : Mapping[str, Any] | None, default None
+        The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
+        "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes run east.
+    missing_value : float | Sequence[float] | None, default None
+        A fill value that the file does not declare, or several.
+    allow_absent_chunks : bool, default False
+        Read absent Zarr chunks as the fill value.
+    csv : dict[str, Any] | None, default None
+        For an ambiguous table: encoding, decimal or date_order.
+    storage_options : Mapping[str, Any] | None, default None
+        For fsspec, to reach an object store.
+    weights : te.weights.Weights | xr.DataArray | str | None, default None
+        Only weights in time have an effect.
+    anomaly : Anomaly | None, default 'mean'
+        What to remove from each cell: its mean, a seasonal cycle, or nothing.
+    base_period : tuple[Any, Any] | None, default None
+        The first and last date of the seasonal cycle's period. By default, the whole record.
+    harmonics : int, default 3
+        How many annual waves make up a harmonic seasonal cycle.
+    detrend : bool, default False
+        Remove a linear trend.
+    standardize : bool, default False
+        Divide each cell by its standard deviation.
+    solver : SolverName, default 'auto'
+        The eigensolver. Auto is direct for small problems, and else krylov.
+    tol : float, default 0.0001
+        The relative residual that every mode must reach.
+    max_passes : int | None, default None
+        Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
+    seed : int, default 0
+        The seed of every random choice.
+    cache : bool | Literal['auto'], default False
+        Keep the decoded data in memory: if they fit ("auto"), always, or never.
+    memory_limit : str | float | None, default None
+        The memory to plan for on each worker, or in this process, such as 2GB.
+    checkpoint : str | os.PathLike[str] | None, default None
+        Save progress in this folder, and resume from it.
+    checkpoint_storage_options : Mapping[str, Any] | None, default None
+        For fsspec, to reach the checkpoint. By default, ``storage_options``.
+    progress : Callable[[te.Progress], None] | bool | None, default None
+        Whether to show progress, or a function to receive it. By default, a bar in notebooks.
+
+    Examples
+    --------
+    >>> index = te.eof("sst.zarr", 1, anomaly="month", select={"lon": (150, -80)}).pcs
+    >>> everywhere = te.regress("sst.zarr", index, anomaly="month")
+    """

@@ -1,0 +1,22 @@
+"""The options of ``eof`` alone."""
+
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import teraeof as te
+
+
+@dataclass(frozen=True, eq=False)
+class EOFOptions:
+    """Other ways to say how many modes, and where to start."""
+
+    variance: float | None = None
+    """Instead of a number of modes, the fraction of the total variance to reach."""
+    max_modes: int = 50
+    """The cap when the number of modes is chosen for you."""
+    red_noise: bool = False
+    """Judge significance against serially correlated noise."""
+    start: "te.EOFResult | str | os.PathLike[str] | None" = None
+    """An earlier result, or its path, to start from and whose signs to keep."""

@@ -1,0 +1,37 @@
+"""The options of ``gappy_eof`` alone."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from teraeof.errors import InputError, check_choice
+from teraeof.options import whole_number
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True, eq=False)
+class GappyOptions:
+    """Which fit to make, and how to validate it."""
+
+    method: Literal["weighted", "dineof", "pairwise"] = "weighted"
+    """Weighted least squares (Terray 2002), iterative filling, or the covariance over shared
+    samples, for small grids."""
+    entry_weights: "xr.DataArray | None" = None
+    """A weight for each value. It multiplies the cells' weights; 0 or NaN leaves a value out."""
+    shrinkage: float = 1.0
+    """Scales the weighted fit's Bayesian shrinkage. 0 is Terray's estimator, which can blow up
+    under real clouds."""
+    holdout: "xr.DataArray | None" = None
+    """A mask of the values to validate on, instead of seeded cloud-shaped patches."""
+    max_modes: int = 30
+    """The cap when the number of modes is chosen for you."""
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ("weighted", "dineof", "pairwise"))
+        if not isinstance(self.shrinkage, Real) or not 0 <= self.shrinkage < np.inf:
+            raise InputError(f"shrinkage is a number, 0 or more; it is {self.shrinkage!r}.")
+        whole_number("max_modes", self.max_modes)

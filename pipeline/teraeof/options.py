@@ -1,0 +1,102 @@
+"""The options of every analysis, each defined once by its type, its default and its meaning.
+
+Signatures, help texts, the stub that editors read and the command line are all made from these
+definitions. Nothing heavy is imported, so that ``teraeof --help`` answers at once.
+"""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any, Literal, get_args
+
+from teraeof.errors import InputError, check_choice
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from numpy.typing import ArrayLike
+
+    import teraeof as te
+
+Anomaly = Literal["mean", "month", "dayofyear", "harmonic"]
+SolverName = Literal["auto", "krylov", "direct", "projection"]
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """How to choose, prepare and weigh the data, and how to run. All is checked before a read."""
+
+    variable: str | Sequence[str] | None = None
+    """The variable, or several to analyse together. A lone candidate need not be named."""
+    dim: str | Sequence[str] | None = None
+    """The sample dimension, or several. By default it is the time axis."""
+    select: Mapping[str, Any] | None = None
+    """The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
+    "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes run east."""
+    missing_value: float | Sequence[float] | None = None
+    """A fill value that the file does not declare, or several."""
+    allow_absent_chunks: bool = False
+    """Read absent Zarr chunks as the fill value."""
+    csv: dict[str, Any] | None = None
+    """For an ambiguous table: encoding, decimal or date_order."""
+    storage_options: Mapping[str, Any] | None = None
+    """For fsspec, to reach an object store."""
+    weights: "te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None" = "auto"
+    """The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a name
+    such as "area" or "coslat", an array, a product of ``teraeof.weights``, or None."""
+    anomaly: Anomaly | None = "mean"
+    """What to remove from each cell: its mean, a seasonal cycle, or nothing."""
+    base_period: tuple[Any, Any] | None = None
+    """The first and last date of the seasonal cycle's period. By default, the whole record."""
+    harmonics: int = 3
+    """How many annual waves make up a harmonic seasonal cycle."""
+    detrend: bool = False
+    """Remove a linear trend."""
+    standardize: bool = False
+    """Divide each cell by its standard deviation."""
+    solver: SolverName = "auto"
+    """The eigensolver. Auto is direct for small problems, and else krylov."""
+    tol: float = 1e-4
+    """The relative residual that every mode must reach."""
+    max_passes: int | None = None
+    """Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps."""
+    seed: int = 0
+    """The seed of every random choice."""
+    cache: bool | Literal["auto"] = "auto"
+    """Keep the decoded data in memory: if they fit, always (True), or never (False)."""
+    memory_limit: str | float | None = None
+    """The memory to plan for on each worker, or in this process, such as 2GB."""
+    checkpoint: str | os.PathLike[str] | None = None
+    """Save progress in this folder, and resume from it."""
+    checkpoint_storage_options: Mapping[str, Any] | None = None
+    """For fsspec, to reach the checkpoint. By default, ``storage_options``."""
+    progress: "Callable[[te.Progress], None] | bool | None" = None
+    """Whether to show progress, or a function to receive it. By default, a bar in notebooks."""
+
+    def __post_init__(self) -> None:
+        check_choice("solver", self.solver, get_args(SolverName))
+        check_choice("anomaly", self.anomaly, (*get_args(Anomaly), None))
+        if not isinstance(self.cache, bool) and self.cache != "auto":
+            raise InputError(f"cache is 'auto', True or False, not {self.cache!r}.")
+        for name in ("detrend", "standardize", "allow_absent_chunks"):
+            if type(getattr(self, name)).__name__ != "bool":  # NumPy's too
+                raise InputError(f"{name} is True or False, not {getattr(self, name)!r}.")
+        if not isinstance(self.tol, Real) or not 0 < self.tol < 1:
+            raise InputError(f"tol must lie between 0 and 1, like 1e-4; it is {self.tol!r}.")
+        whole_number("harmonics", self.harmonics)
+        whole_number("seed", self.seed, least=0)
+        if self.max_passes is not None:
+            whole_number("max_passes", self.max_passes)
+
+    @property
+    def missing_values(self) -> tuple[float, ...]:
+        import numpy as np
+
+        given = () if self.missing_value is None else np.atleast_1d(self.missing_value)
+        return tuple(map(float, given))
+
+
+def whole_number(name: str, value: object, least: int = 1) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, {least} or more; it is {value!r}.")
+    return int(value)
