@@ -6,6 +6,7 @@ import pytest
 import teraeof as te
 from oracle import assert_close
 from samples import clouded, field
+from teraeof.methods.gappy.fill import leverage_map
 
 TRUTH = field(72, (6, 8), [3, 2, 1], dtype="f8")
 SEASONAL = (TRUTH + 10 * np.cos((TRUTH.time.dt.month - 1) * np.pi / 6)).rename("sst")
@@ -35,7 +36,7 @@ def dense_leverage(seen, anomaly, detrend):
 def test_the_leverage_is_that_of_the_regression(anomaly, detrend, side):
     data = clouded(SEASONAL, 0.1, size=1)
     result = te.gappy_eof(data, 2, anomaly=anomaly, detrend=detrend, entry_weights=5 + 0 * data.lat)
-    found = np.asarray(result._leverage(result._record.parts["sst"], None))[:, 2, 3]
+    found = np.asarray(leverage_map(result._record, result._record.parts["sst"], None))[:, 2, 3]
     expected = dense_leverage(data[:, 2, 3].notnull().values, anomaly, detrend)
     np.testing.assert_allclose(found, expected, atol=1e-6)
 

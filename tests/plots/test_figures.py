@@ -9,7 +9,7 @@ from matplotlib import pyplot
 import teraeof as te
 from samples import clouded, field
 from teraeof.plots import fields
-from teraeof.results import figures
+from teraeof.results.report import html_report
 
 NASTY = "<script>alert(1)</script> $\\bad$"
 
@@ -75,8 +75,8 @@ def test_patterns_are_physical_and_centred_on_zero(grid):
 @pytest.mark.slow
 def test_every_result_has_a_report(kind):
     result = results()[kind]()
-    page = figures.report(result)
-    stepped = kind not in ("gappy", "eof") and len(result._record.details["history"]) > 1
+    page = html_report(result)
+    stepped = kind not in ("gappy", "eof") and len(result._record.run.history) > 1
     assert page.count("data:image/png") == {"gappy": 5, "eof": 3}.get(kind, 2) + stepped
     assert "http" not in page.replace("http-equiv", "")
     assert "<table" in result._repr_html_()
@@ -134,7 +134,7 @@ def test_a_huge_grid_is_thinned_for_display_only():
 
 def test_html_in_names_and_attributes_stays_text():
     result = te.eof(field(name=NASTY).assign_attrs({"units": NASTY, NASTY: NASTY}), 2)
-    for page in (figures.report(result), result._repr_html_()):
+    for page in (html_report(result), result._repr_html_()):
         assert "<script>" not in page
         assert "&lt;script&gt;" in page
 

@@ -16,8 +16,8 @@ from teraeof.methods.eof.truncation import Truncation
 from teraeof.methods.stages.problem import open_data
 from teraeof.methods.stages.run import Run
 from teraeof.options import Options
-from teraeof.results import summary
-from teraeof.results.record import save_record
+from teraeof.results.base import judged_summary, record_of
+from teraeof.results.groups import save_record
 from teraeof.sources import locations
 from teraeof.sources.field import Field
 from teraeof.storage import store
@@ -111,7 +111,7 @@ def say_current(settings: Settings, console: Console) -> bool:
 def _write(result: Any, settings: Settings, stamp: dict[str, str]) -> None:
     overwrite = "overwrite" in settings
     if "out" in settings:
-        record = replace(result._record, root=result._record.root.assign_attrs(stamp))
+        record = replace(record_of(result), root=record_of(result).root.assign_attrs(stamp))
         save_record(record, settings["out"], overwrite, outputs.options(settings))
     if "pcs" in settings:
         result.to_csv(settings["pcs"], overwrite=overwrite)
@@ -121,7 +121,7 @@ def _write(result: Any, settings: Settings, stamp: dict[str, str]) -> None:
             each = {made.name: made} if isinstance(made, xr.DataArray) else made
             arrays |= {
                 f"{name}{suffix}": one
-                for name, one in zip(result._record.parts, each.values(), strict=True)
+                for name, one in zip(record_of(result).parts, each.values(), strict=True)
             }
         filled = storable(xr.Dataset(arrays)).assign_attrs(stamp, title="teraeof filled data")
         store.write_groups(
@@ -130,7 +130,7 @@ def _write(result: Any, settings: Settings, stamp: dict[str, str]) -> None:
 
 
 def show(result: Any, settings: Settings, console: Console) -> None:
-    values, remarks = summary.columns(result, True, "red_noise" in settings)
+    summary = judged_summary(result, "red_noise" in settings)
     written: dict[str, str] = {
         key: locations.redact(settings[key]) for key in ("out", "pcs", "fill") if key in settings
     }
@@ -138,14 +138,14 @@ def show(result: Any, settings: Settings, console: Console) -> None:
         f"Wrote {', '.join(written.values())}." if written else "Pass --out to keep the result."
     )
     console.result(
-        f"{summary.as_text(result, (values, remarks))}\n\n{ending}",
+        f"{summary.as_text()}\n\n{ending}",
         {
             "status": "done" if result.converged else "not converged",
             "converged": result.converged,
             "passes": result.passes,
             "reads": result.reads,
-            **values,
-            "remarks": remarks,
+            **summary.columns,
+            "remarks": summary.remarks,
             **written,
         },
     )

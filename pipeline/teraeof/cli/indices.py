@@ -15,6 +15,7 @@ from teraeof.cli.parser import Settings
 from teraeof.errors import InputError
 from teraeof.methods.stages.problem import open_data
 from teraeof.options import Options
+from teraeof.results.base import record_of
 from teraeof.results.projection import matching_field
 from teraeof.sources import locations
 from teraeof.sources.field import Field
@@ -25,12 +26,12 @@ from teraeof.storage.encoding import restored, storable
 def project(name: str, settings: Settings, console: Console) -> None:
     translating.validate(name, settings)
     result = te.load(settings["result"], storage_options=outputs.options(settings, "result"))
-    if result._record.sides:
+    if record_of(result).sides:
         raise InputError(
             "A coupled result has two fields. In Python, use result.left.project(data)."
         )
     if "append" in settings and (
-        "out" not in settings or result._record.analysis in ("hilbert", "extended")
+        "out" not in settings or record_of(result).analysis in ("hilbert", "extended")
     ):
         raise InputError(
             "--append needs --out, and PCs that depend on one date each: "
@@ -38,7 +39,7 @@ def project(name: str, settings: Settings, console: Console) -> None:
         )
     given = translating.data_options(settings, settings["source"])
     field = matching_field(
-        result._record,
+        record_of(result),
         settings["source"],
         given.get("variable"),
         given["storage_options"],
@@ -49,7 +50,7 @@ def project(name: str, settings: Settings, console: Console) -> None:
         pcs = None
         if (todo := index.to_compute()).size:
             with translating.on_cluster(settings, console):
-                pcs = result._project(field.isel({field.sample_dims[-1]: todo}))
+                pcs = result.project(field.isel({field.sample_dims[-1]: todo}))
         if pcs is not None and "out" not in settings:
             rows = pc_tables.table(pcs)
             if console.as_json:

@@ -15,7 +15,7 @@ from teraeof.methods.eof.options import EOFOptions
 from teraeof.options import Options
 from teraeof.planning.plan import plan_of
 from teraeof.plots.page import MARK
-from teraeof.results import figures
+from teraeof.results.report import html_report
 from teraeof.sources import locations
 from teraeof.storage import store
 
@@ -55,7 +55,7 @@ def report(name: str, settings: Settings, console: Console) -> None:
     )
     out = settings.get("out", os.path.splitext(beside)[0] + ".html")
     store.check_file(out, "overwrite" in settings, _is_report)
-    page = figures.report(te.load(location, storage_options=outputs.options(settings, "result")))
+    page = html_report(te.load(location, storage_options=outputs.options(settings, "result")))
     with store.replacing(out) as draft:
         Path(draft).write_text(page, encoding="utf-8")
     console.result(f"Wrote {out}.", {"status": "done", "out": out})

@@ -82,7 +82,7 @@ def job_digest(name: str, settings: Settings, fields: list[Field]) -> str:
         if not known[key].is_path or "VAR" in str(known[key].metavar)
     }
     return identity.digest(
-        name, unplaced, paths, contents, [identity.describe(field) for field in fields]
+        name, unplaced, paths, contents, [vars(identity.describe(field)) for field in fields]
     )
 
 

@@ -9,7 +9,7 @@ from teraeof.methods.eof.function import refit
 from teraeof.methods.eof.result import EOFResult, RotatedResult
 from teraeof.methods.gappy.result import GappyResult
 from teraeof.methods.propagating.result import ExtendedResult, HilbertResult
-from teraeof.results.record import read_record
+from teraeof.results.groups import read_record
 from teraeof.sources.locations import Location, StorageOptions
 
 _TYPES: dict[str, Any] = {

@@ -1,77 +1,57 @@
-"""Which of a result's arrays go into which figure."""
+"""Which of a record's arrays go into which figure."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from teraeof.cf import times
-from teraeof.errors import InputError, check_choice
-from teraeof.markup import html_facts
-from teraeof.plots import curves, fields, modes, page
-from teraeof.results import summary
-from teraeof.results.fitted import ModeChoice
+from teraeof.plots import curves, fields, modes
+from teraeof.results.record import ModeChoice, Record
+from teraeof.results.summary import Summary
 
-HEADINGS = {
-    "modes": "Patterns and series",
-    "spectrum": "Spectrum",
-    "convergence": "Convergence",
-    "validation": "Cross-validation",
-    "fill": "Observed and filled",
-}
 _LAGS_SHOWN = 4
 
 
-def kinds(result: Any) -> list[str]:
-    record = result._record
-    absent = {
-        "validation": not record.details.get("validation"),
-        "fill": record.analysis != "gappy",
-    }
-    return [kind for kind in HEADINGS if not absent.get(kind)]
+class Headline(NamedTuple):
+    """The variable that says how much a mode matters, and what it measures."""
+
+    variable: str
+    what: str
+    is_share: bool = True
 
 
-def figure(result: Any, kind: str, chosen: ModeChoice) -> Any:
-    if not isinstance(kind, str):
-        raise InputError(f"The first argument is the kind of figure. Write plot(modes={kind!r}).")
-    check_choice("figure of this result", kind, kinds(result))
-    record = result._record
-    if kind == "modes":
-        first = result.left if record.sides else result
-        numbers = first._mode_numbers(
-            min(3, record.root.sizes["mode"]) if chosen is None else chosen
-        )
-        return modes.modes_figure([_row(result, mode) for mode in numbers])
-    if kind == "convergence":
-        history = record.details["history"] or [float(result.residuals.max())]
-        return curves.convergence_figure(history, record.options["tol"])
-    if kind == "validation":
-        errors = result.validation_error
-        return curves.validation_figure(
-            errors["rank"].values, errors.values, record.root.sizes["mode"]
-        )
-    return _spectrum(result) if kind == "spectrum" else _fill(result)
+def leading_modes(record: Record, headline: Headline, chosen: ModeChoice) -> Any:
+    numbers = record.mode_numbers(min(3, record.root.sizes["mode"]) if chosen is None else chosen)
+    return modes.modes_figure([_row(record, headline, mode) for mode in numbers])
 
 
-def _headline(result: Any) -> tuple[str, str]:
-    """The variable that says how much a mode matters, and what it is a share of."""
-    return {
-        "mca": ("squared_covariance_fraction", "squared covariance"),
-        "cca": ("correlations", "correlation"),
-    }.get(result._record.analysis, ("variance_fraction", "variance"))
+def convergence(record: Record) -> Any:
+    history = record.run.history or [float(record.root["residuals"].max())]
+    return curves.convergence_figure(history, record.chosen.tol)
 
 
-def _row(result: Any, mode: int) -> modes.Row:
-    record, (name, what) = result._record, _headline(result)
-    value = float(record.root[name].sel(mode=mode))
-    share = f"{what} {value:.2f}" if name == "correlations" else f"{value:.1%} of {what}"
-    sides = {side: getattr(result, side) for side in record.sides} or {"": result}
-    names = [name for field in sides.values() for name in field._record.parts]
+def spectrum(record: Record, headline: Headline, summary: Summary) -> Any:
+    columns = {name: np.array(values) for name, values in summary.columns.items()}
+    if not headline.is_share:
+        return curves.spectrum_figure(columns[headline.variable], headline.what, None, None)
+    errors, critical = (
+        columns[key] * 100 / float(record.root["total_variance"]) if key in columns else None
+        for key in ("error", "critical_value")
+    )
+    percent = 100 * columns[headline.variable]
+    return curves.spectrum_figure(percent, f"{headline.what} (%)", errors, critical)
+
+
+def _row(record: Record, headline: Headline, mode: int) -> modes.Row:
+    root, sides = record.root.sel(mode=mode), record.sides or {"": record}
+    value, what = float(root[headline.variable]), headline.what
+    share = f"{value:.1%} of {what}" if headline.is_share else f"{what} {value:.2f}"
+    names = [name for field in sides.values() for name in field.parts]
     patterns: dict[str, xr.DataArray] = {}
     series: dict[str, xr.DataArray] = {}
     for side, field in sides.items():
-        pcs, parts = field.pcs.sel(mode=mode, drop=True), field._record.parts
-        variance = (abs(pcs) ** 2).mean() if side else result.eigenvalues.sel(mode=mode)
+        pcs, parts = field.root["pcs"].sel(mode=mode, drop=True), field.parts
+        variance = (abs(pcs) ** 2).mean() if side else root["eigenvalues"]
         spread, prefix = float(variance) ** 0.5, f"{side} " * (len(set(names)) < len(names))
         if np.iscomplexobj(pcs):
             series |= {"real": pcs.real / spread, "imaginary": pcs.imag / spread}
@@ -79,9 +59,9 @@ def _row(result: Any, mode: int) -> modes.Row:
             series[prefix + " + ".join(parts)] = pcs / spread
         for variable, part in parts.items():
             pattern = part["eofs"].sel(mode=mode, drop=True) * spread
-            pattern = field._in_units(variable, pattern, side + variable)
+            pattern = field.in_units(variable, pattern, side + variable)
             patterns |= _panels(prefix + variable, pattern, len(parts) > 1)
-    beside = f"r = {float(result.correlations.sel(mode=mode)):.2f}" if record.sides else "PC"
+    beside = f"r = {float(root['correlations']):.2f}" if record.sides else "PC"
     return modes.Row(f"Mode {mode}: {share}", patterns, series, beside)
 
 
@@ -97,70 +77,3 @@ def _panels(label: str, pattern: xr.DataArray, named: bool) -> dict[str, xr.Data
         return {label: pattern}  # a line's lags make a section
     places = np.unique(np.linspace(0, pattern.sizes["lag"] - 1, _LAGS_SHOWN).round().astype(int))
     return {f"{prefix}lag {int(pattern['lag'][i])}": pattern.isel(lag=i, drop=True) for i in places}
-
-
-def _spectrum(result: Any) -> Any:
-    (name, what), (values, _) = _headline(result), summary.columns(result, verdicts=True)
-    if name == "correlations":
-        return curves.spectrum_figure(np.array(values[name]), what, None, None)
-    percent = 100 * np.array(values[name])
-    errors, critical = (
-        np.array(values[key]) * 100 / float(result.total_variance) if key in values else None
-        for key in ("error", "critical_value")
-    )
-    return curves.spectrum_figure(percent, f"{what} (%)", errors, critical)
-
-
-def _fill(result: Any) -> Any:
-    """The date with the median number of gaps among those that have any."""
-    record, name = result._record, next(iter(result._record.parts))
-    counts = record.root["observations_by_date"]
-    order = np.argsort(counts.values, None)
-    gappy = [i for i in order if 0 < counts.values.flat[i] < counts.values.max()] or list(
-        order[-1:]
-    )
-    at = dict(zip(counts.dims, np.unravel_index(gappy[len(gappy) // 2], counts.shape), strict=True))
-    arrays = [result._observed(None, None)[name]]
-    arrays += [
-        one[name] if record.details["several"] else one
-        for one in (result.fill(), result.fill_error())
-    ]
-    when = ", ".join(times.label(counts[dim].values[i]) for dim, i in at.items())
-    return modes.fill_figure(when, *(array.isel(at, drop=True) for array in arrays))
-
-
-def _in_words(value: Any) -> str:
-    if isinstance(value, dict):
-        return "; ".join(f"{key}: {_in_words(item)}" for key, item in value.items())
-    return ", ".join(map(_in_words, value)) if isinstance(value, list) else str(value)
-
-
-def report(result: Any) -> str:
-    record, sections = result._record, {}
-    for kind in kinds(result):
-        if kind == "convergence" and len(record.details["history"]) < 2:
-            continue
-        try:
-            count = min(6, record.root.sizes["mode"])
-            sections[HEADINGS[kind]] = page.image(figure(result, kind, count), HEADINGS[kind])
-        except InputError as reason:  # the data are out of reach; the rest needs none
-            sections[HEADINGS[kind]] = html_facts({"not shown": reason})
-    for side, one in {"": record, **record.sides}.items():
-        given = {
-            key: _in_words(value)
-            for key, value in one.options.items()
-            if value not in (None, [], {})
-        }
-        sections[f"{side} options".strip().capitalize()] = html_facts(given)
-        if one.parts:
-            attributes = {name: about["attrs"] for name, about in one.details["variables"].items()}
-            listed = {key: _in_words(value) for key, value in one.source.items()}
-            listed["digest of the coordinates"] = listed.pop("coordinates")
-            described = {
-                f"{name}: {key}": v
-                for name, attrs in attributes.items()
-                for key, v in attrs.items()
-            }
-            sections[f"{side} source".strip().capitalize()] = html_facts(listed | described)
-    sections["Software"] = html_facts(record.versions)
-    return page.page(summary.title(result), summary.as_html(result, verdicts=True), sections)

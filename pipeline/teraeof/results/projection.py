@@ -1,7 +1,7 @@
 """New data on a stored result's grid, prepared as the fitted data were."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,46 +11,42 @@ from teraeof.arrays import Array
 from teraeof.cf import axes, grids
 from teraeof.errors import InputError, unknown
 from teraeof.graph.gridded import from_grids
-from teraeof.graph.panels import Panel
+from teraeof.graph.panels import Panel, Slab
 from teraeof.graph.passes import start_passes
 from teraeof.graph.progress import ProgressTracker
+from teraeof.graph.strips import PerStrip
 from teraeof.graph.sums import Sums
 from teraeof.operators import kernels
 from teraeof.planning.requirements import Requirements
 from teraeof.preparation.baseline import Baseline, BaselineRemover
 from teraeof.preparation.extremes import Extremes, extremes_of
-from teraeof.preparation.terms import Terms
-from teraeof.results.record import Record
+from teraeof.results.reconstruction import design_at
+from teraeof.results.record import Record, space_dims
 from teraeof.sources import locations
 from teraeof.sources.datasets import open_source
 from teraeof.sources.field import Field, Part, Source, open_field
-
-_StoredByStrip = Mapping[int, Mapping[str, Array]]
-
-
-def space_dims(part: xr.Dataset) -> tuple[str, ...]:
-    return tuple(map(str, part["mean"].dims))
+from teraeof.sources.locations import StorageOptions
 
 
 def matching_field(
     record: Record,
-    data: Source,
+    data: Source | Field,
     variable: str | None = None,
     storage_options: locations.StorageOptions = None,
     select: Mapping[str, Any] | None = None,
 ) -> Field:
     """The data as a field with the result's variables, or an error that names the difference."""
-    options, parts = record.options, list[Part]()
-    fitted = {
-        k: v for k, v in (options.get("select") or {}).items() if k in ("lat", "lon", "levels")
-    }
+    if isinstance(data, Field):
+        return data
+    options, parts = record.chosen, list[Part]()
+    fitted = {k: v for k, v in (options.select or {}).items() if k in ("lat", "lon", "levels")}
     for name, stored in record.parts.items():
         source = data
         if isinstance(data, Mapping) and not isinstance(data, xr.Dataset):
             if name not in data:
                 raise InputError(f"The result also needs the variable {name}.")
             source = data[name]
-        dataset = open_source(source, storage_options, options.get("csv"))
+        dataset = open_source(source, storage_options, options.csv)
         own = _variable_for(name, dataset, variable, len(record.parts) == 1 or source is not data)
         dims = [str(dim) for dim in dataset[own].dims if dim not in space_dims(stored)]
         if absent := [dim for dim in space_dims(stored) if dim not in dataset[own].dims]:
@@ -59,17 +55,17 @@ def matching_field(
                 f"among {', '.join(map(str, dataset[own].dims))}."
             )
         if not dims:
-            dims = record.details["sample_dims"][-1:]
+            dims = [record.about.sample_dims[-1]]
             dataset = dataset[own].expand_dims(dims).to_dataset()
         (part,) = open_field(
             dataset,
             variable=own,
             dim=dims,
             select=fitted | dict(select or {}),
-            allow_absent_chunks=options.get("allow_absent_chunks", False),
+            allow_absent_chunks=options.allow_absent_chunks,
         ).parts
         parts.append(_on_grid(part, stored))
-    return Field.of(parts, record.details["several"])
+    return Field.of(parts, record.about.several)
 
 
 def _variable_for(name: str, dataset: xr.Dataset, variable: str | None, alone: bool) -> str:
@@ -95,65 +91,60 @@ def _on_grid(part: Part, stored: xr.Dataset) -> Part:
     return part
 
 
-@dataclass(frozen=True, eq=False)
-class Projection:
-    """One pass that hands ``kernel(slab, sums, state)`` each slab's anomalies, gaps as NaN."""
+def sums_by_sample(
+    record: Record,
+    field: Field,
+    measure: Callable[..., Array],
+    arrays: Mapping[str, Mapping[str, xr.DataArray]],
+    width: int,
+) -> Array:
+    """One pass that adds up ``measure(slab, **arrays)``, ``width`` numbers for each sample.
 
-    record: Record
-    field: Field
+    The slabs hold anomalies, with NaN in the gaps. ``arrays`` has those of each variable by name,
+    and ``measure`` gets their values at the slab's cells.
+    """
+    needs = Requirements(width, field.precision, "krylov", False, None, own_width=lambda _: width)
+    tracker, missing = ProgressTracker(None), record.chosen.missing_values
+    passes = start_passes(field, replace(needs, scratch=2), tracker, missing)
+    baselines = {name: Baseline.among(stored).arrays() for name, stored in record.parts.items()}
 
-    def run(
-        self,
-        kernel: Callable[..., None],
-        arrays: Mapping[str, Mapping[str, xr.DataArray]],
-        width: int,
-    ) -> Array:
-        field, record = self.field, self.record
-        needs = Requirements(
-            width,
-            field.precision,
-            "krylov",
-            False,
-            own_width=lambda _: width,
-            scratch=2,
-            modes_option=None,
-        )
-        missing = tuple(record.options.get("missing_value") or ())
-        passes = start_passes(field, needs, ProgressTracker(None), missing)
-        on_grid = []
-        for part, (name, stored) in zip(field.parts, record.parts.items(), strict=True):
-            wanted = {key: stored[key] for key in Baseline._fields if key in stored} | {
-                **arrays[name]
-            }
-            on_grid.append({k: v.transpose(..., *part.space_dims).data for k, v in wanted.items()})
-        design = Terms(**record.details["terms"]).design(field.time, field.samples)
-        remover, state = BaselineRemover(design, keep_gaps=True), from_grids(passes, on_grid)
-        found = passes.fold("project", _project, remover, state, kernel, changes_values=True)
-        for index, part in enumerate(field.parts):
-            found.totals.get(index, Extremes()).check(part.name)
-        return found.by_row
+    def by_strip(named: Mapping[str, Mapping[str, Any]]) -> PerStrip[dict[str, Array]]:
+        pairs = zip(field.parts, named.values(), strict=True)
+        on_grids = [
+            {k: v.transpose(..., *p.space_dims).data for k, v in a.items()} for p, a in pairs
+        ]
+        return from_grids(passes, on_grids)
+
+    remover = BaselineRemover(design_at(record, field.samples), keep_gaps=True)
+    held = by_strip(baselines), by_strip(arrays)
+    found = passes.fold("project", _project, remover, measure, *held, changes_values=True)
+    for index, part in enumerate(field.parts):
+        found.totals.get(index, Extremes()).check(part.name)
+    return found.by_row
 
 
 def _project(
     panel: Panel,
     sums: Sums,
     remover: BaselineRemover,
-    state: _StoredByStrip,
-    kernel: Callable[..., None],
+    measure: Callable[..., Array],
+    baselines: Mapping[int, dict[str, Array]],
+    arrays: Mapping[int, dict[str, Array]],
 ) -> None:
     for slab in panel:
         sums.add(extremes_of(slab.values)[0], slab.place.part)
-        remover(slab.values, slab.rows, Baseline.among(state[slab.strip]))
-        kernel(slab, sums, state[slab.strip])
+        remover(slab.values, slab.rows, Baseline(**baselines[slab.strip]))
+        sums.add_rows(slab, measure(slab, **arrays[slab.strip]))
 
 
-def _onto_patterns(slab: Any, sums: Sums, state: Mapping[str, Array]) -> None:
-    patterns = np.nan_to_num(state["patterns"]).reshape(len(state["mean"]), -1)
+def _onto_patterns(slab: Slab, patterns: Array) -> Array:
+    """For each sample: its gaps and its values where the patterns have weight, then X·V."""
+    patterns = np.nan_to_num(patterns).reshape(len(patterns), -1)
     gaps, used = np.isnan(slab.values), (patterns != 0).any(1)
     lost = (gaps & used).sum(1)
     np.copyto(slab.values, 0, where=gaps)
     product = kernels.times_patterns(slab.values, patterns.astype(slab.values.dtype))
-    sums.add_rows(slab, np.column_stack([lost, used.sum() - lost, product]))
+    return np.column_stack([lost, used.sum() - lost, product])
 
 
 def project(record: Record, field: Field, patterns: Mapping[str, xr.DataArray]) -> Array:
@@ -161,7 +152,7 @@ def project(record: Record, field: Field, patterns: Mapping[str, xr.DataArray]) 
     first = next(iter(record.parts))
     width = patterns[first].size // record.parts[first]["mean"].size
     arrays = {name: {"patterns": one} for name, one in patterns.items()}
-    found = Projection(record, field).run(_onto_patterns, arrays, width)
+    found = sums_by_sample(record, field, _onto_patterns, arrays, width)
     lost, seen = found[:, :2].T
     if gaps := int(lost[seen > 0].sum()):
         raise InputError(
@@ -169,3 +160,24 @@ def project(record: Record, field: Field, patterns: Mapping[str, xr.DataArray]) 
             "project onto an unrotated result of gappy_eof, which takes gaps."
         )
     return np.where(seen[:, None] > 0, found[:, 2:], np.nan)
+
+
+def fitted_field(record: Record, data: Source | None, options: StorageOptions) -> Field:
+    """The data that were fitted: those given, or else those at the stored location."""
+    if data is None:
+        stored = dict(zip(record.parts, record.origin.location, strict=True))
+        if None in stored.values():
+            raise InputError(
+                "This needs the data again, and the result was fitted to an xarray object, "
+                "which it cannot reopen. Pass it as data=."
+            )
+        data = stored
+    field = matching_field(record, data, None, options, record.chosen.select)
+    for dim in field.sample_dims:
+        ours, theirs = (np.asarray(one[dim]) for one in (record.samples, field.samples))
+        if dim not in record.samples.dims or not np.array_equal(ours, theirs):
+            raise InputError(
+                f"The data in {record.origin.location[0] or 'hand'} no longer have "
+                f"the samples that were fitted ({record.origin.period}). Fit again."
+            )
+    return field

@@ -7,14 +7,13 @@ import xarray as xr
 
 from teraeof.cf import grids, times
 from teraeof.graph.lazy_arrays import lazy_product
-from teraeof.preparation.terms import Design, Terms
-from teraeof.results.projection import space_dims
-from teraeof.results.record import Record
+from teraeof.preparation.terms import Design
+from teraeof.results.record import Record, space_dims
 
 
 def design_at(record: Record, samples: xr.DataArray) -> Design:
     time = times.time_coordinate(samples, tuple(map(str, samples.dims)))
-    return Terms(**record.details["terms"]).design(time, samples)
+    return record.about.terms.design(time, samples)
 
 
 def rebuild(
@@ -54,11 +53,9 @@ def rebuild(
 
 def labelled(record: Record, name: str, values: Any, samples: xr.DataArray) -> xr.DataArray:
     """Values over (samples, cells) under the variable's own name, attributes and order."""
-    part, described = record.parts[name], record.details["variables"][name]
+    part, described = record.parts[name], record.about.variables[name]
     space = space_dims(part)
-    array = xr.DataArray(values, dims=[*samples.dims, *space], name=name, attrs=described["attrs"])
+    array = xr.DataArray(values, dims=[*samples.dims, *space], name=name, attrs=described.attrs)
     for source, dims in ((samples, samples.dims), (part["mean"], space)):
         array = array.assign_coords(grids.coordinates_over(source, dims))
-    return (
-        array.transpose(*described["dims"]) if set(described["dims"]) == set(array.dims) else array
-    )
+    return array.transpose(*described.dims) if set(described.dims) == set(array.dims) else array

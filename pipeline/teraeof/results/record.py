@@ -1,93 +1,176 @@
-"""What a result holds, and its form as datasets. docs/format.md describes it."""
+"""What a result holds: its arrays, and typed views of the facts that are stored beside them."""
 
-import json
-from dataclasses import dataclass, field
-from typing import Any
+import dataclasses
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, is_dataclass, replace
+from functools import cached_property
+from typing import Any, TypeVar, cast, get_args, get_origin
 
+import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from teraeof.errors import InputError
-from teraeof.sources.locations import Location, StorageOptions
-from teraeof.storage import store
-from teraeof.storage.encoding import plain, restored, storable
+from teraeof.options import Options
+from teraeof.preparation.terms import Terms
+from teraeof.sources.identity import SourceDetails
+from teraeof.storage.encoding import plain
 
-FORMAT_VERSION = 1
-_SECTIONS = ("options", "source", "versions", "details")
+T = TypeVar("T")
+# A DataArray for one variable. For several, a Dataset, or a dict where their grids clash.
+PerVariable = Any
+ModeChoice = int | Sequence[int] | None  # a count, or the modes' numbers
+
+
+@dataclass(frozen=True)
+class VariableDetails:
+    """A variable as its source had it."""
+
+    dims: Sequence[Hashable]
+    attrs: dict[Hashable, Any]
+
+
+@dataclass(frozen=True)
+class FieldDetails:
+    """The fitted field, and how it was prepared and weighted."""
+
+    several: bool  # whether results come back per variable
+    sample_dims: Sequence[str]
+    variables: dict[str, VariableDetails]
+    terms: Terms
+    weighting: str
+    full_metric: bool
+    n: int
+    cells: int
+    weight_levels: ArrayLike
+
+
+@dataclass(frozen=True)
+class RunDetails:
+    """What the answer took."""
+
+    solver: str
+    passes: int
+    reads: int
+    history: list[float]  # of the residual
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """Whether the tolerance was reached. A coupled result has one verdict for both its fields."""
+
+    converged: bool
+
+
+def as_json(*records: object) -> dict[str, Any]:
+    """The fields of several dataclasses, or the items of mappings, in one flat dictionary."""
+    return {name: value for record in records for name, value in plain(record).items()}
+
+
+def typed(cls: type[T], stored: Any) -> T:
+    """The reverse: one dataclass, from those of the stored items that it declares."""
+    if get_origin(cls) is dict:
+        return cast(T, {name: typed(get_args(cls)[1], one) for name, one in stored.items()})
+    if not is_dataclass(cls):
+        return cast(T, stored)
+    kinds: dict[str, Any] = {one.name: one.type for one in dataclasses.fields(cls)}
+    return cls(**{name: typed(kinds[name], stored[name]) for name in kinds.keys() & stored})
+
+
+def together(arrays: dict[str, xr.DataArray], several: bool) -> PerVariable:
+    if not several:
+        return next(iter(arrays.values()))
+    try:
+        named = [array.rename(name) for name, array in arrays.items()]
+        return xr.merge(
+            named, join="exact", compat="equals", combine_attrs="drop_conflicts"
+        ).drop_attrs(deep=False)
+    except ValueError:
+        return arrays
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
+    """The labelled outcome of an analysis.
+
+    The dictionaries are the stored JSON, kept whole; read them through ``typed``.
+    """
+
     analysis: str
     root: xr.Dataset  # by mode and sample
     parts: dict[str, xr.Dataset]  # by cell, for each variable
     details: dict[str, Any]
-    options: dict[str, Any] = field(default_factory=dict)
-    source: dict[str, Any] = field(default_factory=dict)
-    versions: dict[str, str] = field(default_factory=dict)
+    options: dict[str, Any]
+    source: dict[str, Any]
+    versions: dict[str, str]
     sides: dict[str, "Record"] = field(default_factory=dict)  # of a coupled analysis
 
+    @cached_property
+    def about(self) -> FieldDetails:
+        return typed(FieldDetails, self.details)
 
-def to_groups(record: Record) -> dict[str, xr.Dataset]:
-    """Datasets by group path. A lone variable's arrays share the root with the PCs."""
-    groups = {"": record.root}
-    if len(record.parts) == 1:
-        groups[""] = record.root.merge(
-            next(iter(record.parts.values())), compat="override", join="exact"
-        )
-    else:
-        groups |= {f"variable_{i}": part for i, part in enumerate(record.parts.values())}
-    groups = {path: storable(dataset) for path, dataset in groups.items()}
-    for path, name in zip(list(groups)[1:], record.parts, strict=False):
-        groups[path].attrs["variable"] = name
-    contents = {name: list(map(str, part.data_vars)) for name, part in record.parts.items()}
-    groups[""].attrs |= {
-        "Conventions": "CF-1.11",
-        "title": f"teraeof {record.analysis}",
-        "format_version": FORMAT_VERSION,
-        "analysis": record.analysis,
-        "contents": json.dumps({"variables": contents, "sides": list(record.sides)}),
-        **{name: json.dumps(plain(getattr(record, name))) for name in _SECTIONS},
-    }
-    for name, side in record.sides.items():
-        groups |= {f"{name}/{path}".rstrip("/"): one for path, one in to_groups(side).items()}
-    return groups
+    @property
+    def run(self) -> RunDetails:
+        return typed(RunDetails, self.details)
 
+    @property
+    def converged(self) -> bool:
+        return typed(Convergence, self.details).converged
 
-def from_groups(open_group: Any, path: str = "") -> Record:
-    """``open_group(path)`` gives one stored dataset."""
-    stored = open_group(path)
-    version = stored.attrs.get("format_version")
-    if version is None or "analysis" not in stored.attrs:
-        raise InputError("it is not a teraeof result. Give a path that save or --out wrote.")
-    if version > FORMAT_VERSION:
-        raise InputError(f"it has format {version}, from a newer teraeof. Upgrade to read it.")
-    contents, root = json.loads(stored.attrs["contents"]), restored(stored)
+    @cached_property
+    def chosen(self) -> Options:
+        """The options that decided the answer. Of the weights, they have only the name."""
+        return typed(Options, self.options)
 
-    def below(name: str) -> str:
-        return f"{path}/{name}".lstrip("/")
+    @property
+    def origin(self) -> SourceDetails:
+        return typed(SourceDetails, self.source)
 
-    if len(contents["variables"]) == 1:
-        parts = {name: root[names] for name, names in contents["variables"].items()}
-        (by_cell,) = contents["variables"].values()
-        root = root[[name for name in root.data_vars if name not in by_cell]]
-    else:
-        names = enumerate(contents["variables"])
-        parts = {name: restored(open_group(below(f"variable_{i}"))) for i, name in names}
-    return Record(
-        stored.attrs["analysis"],
-        root.compute(),
-        parts,
-        sides={name: from_groups(open_group, below(name)) for name in contents["sides"]},
-        **{name: json.loads(stored.attrs[name]) for name in _SECTIONS},
-    )
+    @property
+    def samples(self) -> xr.DataArray:
+        """The samples' weights, with their labels."""
+        return self.root["sample_weights"]
 
+    def each(self, make: Callable[[str, xr.Dataset], xr.DataArray]) -> PerVariable:
+        arrays = {name: make(name, part) for name, part in self.parts.items()}
+        return together(arrays, self.about.several)
 
-def save_record(
-    record: Record, location: Location, overwrite: bool, options: StorageOptions
-) -> None:
-    store.write_groups(to_groups(record), location, overwrite, options)
+    def in_units(self, name: str, array: xr.DataArray, label: str) -> xr.DataArray:
+        attrs = self.about.variables[name].attrs
+        scaled = array * self.parts[name].get("scale", 1)
+        units = {"units": attrs["units"]} if "units" in attrs else {}
+        return scaled.rename(label).drop_attrs(deep=False).assign_attrs(units)
+
+    def mode_numbers(self, modes: ModeChoice) -> list[int]:
+        count = self.root.sizes["mode"]
+        if modes is None:
+            return list(range(1, count + 1))
+        chosen = list(range(1, modes + 1) if isinstance(modes, int | np.integer) else modes)
+        if not chosen or len(set(chosen)) < len(chosen) or set(chosen) - set(range(1, count + 1)):
+            raise InputError(
+                f"modes={modes!r} is not among the result's modes, 1 to {count}. "
+                "Pass a count, or a list of different mode numbers."
+            )
+        return chosen
+
+    def projectors(self) -> dict[str, xr.DataArray]:
+        return {
+            name: part["projectors"] if "projectors" in part else part["eofs"] * part["weights"]
+            for name, part in self.parts.items()
+        }
+
+    def leading(self, count: int) -> "Record":
+        kept = {"mode": slice(count)}
+        parts = {name: part.isel(kept) for name, part in self.parts.items()}
+        return replace(self, root=self.root.isel(kept), parts=parts)
 
 
-def read_record(location: Location, options: StorageOptions) -> Record:
-    with store.opened(location, options) as open_group:
-        return from_groups(open_group)
+def space_dims(part: xr.Dataset) -> tuple[str, ...]:
+    return tuple(map(str, part["mean"].dims))
+
+
+def correlation_map(covariances: xr.DataArray, part: xr.Dataset) -> xr.DataArray:
+    variance = part.get("lag_variance", part["variance"])
+    spread = variance.where(variance > 0) ** 0.5
+    ratio = (covariances / spread).rename("correlation").drop_attrs(deep=False)
+    return ratio if np.iscomplexobj(ratio) else ratio.clip(-1, 1)

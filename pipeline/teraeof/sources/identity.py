@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -28,17 +29,26 @@ def digest(*values: Any) -> str:
     return hasher.hexdigest()[:16]
 
 
-def describe(field: Field) -> dict[str, Any]:
-    """The source as its metadata show it, without credentials."""
-    return {
-        "location": [part.location and absolute(part.location) for part in field.parts],
-        "variables": [part.name for part in field.parts],
-        "sizes": [{str(d): size for d, size in part.array.sizes.items()} for part in field.parts],
-        "period": times.span(field.time),
-        "coordinates": digest(
-            *(p.array[d].values for p in field.parts for d in p.array.dims if d in p.array.coords)
-        ),
-    }
+@dataclass(frozen=True)
+class SourceDetails:
+    """The source as its metadata show it, without credentials. The lists run over the variables."""
+
+    location: list[str | None]
+    variables: list[str]
+    sizes: list[dict[str, int]]
+    period: str
+    coordinates: str  # their digest
+
+
+def describe(field: Field) -> SourceDetails:
+    arrays = [part.array for part in field.parts]
+    return SourceDetails(
+        [part.location and absolute(part.location) for part in field.parts],
+        [part.name for part in field.parts],
+        [{str(dim): size for dim, size in array.sizes.items()} for array in arrays],
+        times.span(field.time),
+        digest(*(a[dim].values for a in arrays for dim in a.dims if dim in a.coords)),
+    )
 
 
 def absolute(location: str) -> str:

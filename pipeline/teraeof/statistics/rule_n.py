@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from teraeof.arrays import Array
+from teraeof.errors import InputError
 from teraeof.statistics.nulls import Null
 
 Draw = Callable[[Null, int], Array]  # draws × that many leading eigenvalues
@@ -55,3 +56,10 @@ def modified(
             p_value, critical = _simulated(value / unit, draw(null, 1)[:, 0], level)
         tests.append((p_value, critical * unit))
     return _outcome(tests, len(eigenvalues), level)
+
+
+def check_level(level: float, draws: int | None, tails: int = 1) -> None:
+    if not 0 < level < 0.5:
+        raise InputError(f"level is the chance of a false alarm, like 0.05; it is {level}.")
+    if draws is not None and draws * level < tails:
+        raise InputError(f"A level of {level} needs at least {np.ceil(tails / level):.0f} draws.")

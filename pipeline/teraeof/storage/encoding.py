@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ _DECODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "bound
 
 def plain(value: Any) -> Any:
     """The value in JSON's terms."""
+    if is_dataclass(value):
+        return plain(vars(value))
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, slice):

@@ -66,7 +66,7 @@ def cca(
             for side, run, count in zip(SIDES, pairing.runs(), counts, strict=True)
         ]
         todo = pairing.without_missing([r.pcs[..., 0].notnull().values.ravel() for r in results])  # type: ignore[assignment]
-    omega = shared_weights([result._samples.values.ravel() for result in results])
+    omega = shared_weights([result._record.samples.values.ravel() for result in results])
     white = [
         np.nan_to_num(r.pcs.values.reshape(len(omega), -1)) / np.sqrt(r.eigenvalues.values)
         for r in results
@@ -89,7 +89,7 @@ def cca(
 
 def _side(result: EOFResult, mixing: Array, white: Array, correlations: Array) -> Record:
     record, spread = result._record, np.sqrt(result.eigenvalues.values)[:, None]
-    projectors, parts = result._projectors(), {}
+    projectors, parts = result._record.projectors(), {}
     for name, part in record.parts.items():
         patterns = mixed(part["eofs"], spread * mixing).assign_attrs(long_name="canonical pattern")
         parts[name] = part.drop_dims("mode").assign(
@@ -98,7 +98,7 @@ def _side(result: EOFResult, mixing: Array, white: Array, correlations: Array) -
             homogeneous_covariance=patterns,
             heterogeneous_covariance=mixed(part["eofs"], spread * mixing * correlations),
         )
-    samples = result._samples
+    samples = result._record.samples
     root = record.root[["sample_weights"]].assign(
         pcs=mixed(result.pcs, mixing / spread).assign_attrs(long_name="canonical series"),
         independent_series=((*samples.dims, "component"), white.reshape(*samples.shape, -1)),

@@ -15,6 +15,7 @@ from teraeof.methods.coupled.pairing import SIDES, Pairing, shared_weights
 from teraeof.methods.coupled.pairwise import cross_modes
 from teraeof.methods.coupled.result import MCAResult
 from teraeof.methods.coupled.solver import PROBES, Coupled
+from teraeof.methods.gappy.fill import filled, observed_values
 from teraeof.methods.gappy.function import fit_gappy
 from teraeof.methods.gappy.options import GappyOptions
 from teraeof.methods.stages import eigenproblem, labels
@@ -109,8 +110,8 @@ def mca(
 def _filled(run: Run, journal: Journal) -> Field:
     """An undetermined cycle or trend does no harm here, since it is removed again."""
     result = fit_gappy(run, "auto", GappyOptions(), journal)
-    filled = result._filled(result._observed(None, None), everywhere=True)
-    arrays = dict(filled.items()) if run.field.several else filled
+    made = filled(result._record, observed_values(result._record, run.field), everywhere=True)
+    arrays = dict(made.items()) if run.field.several else made
     field = open_data(arrays, Options(dim=run.field.sample_dims))
     pairs = zip(field.parts, run.field.parts, strict=True)
     return replace(field, parts=tuple(replace(new, grid=old.grid) for new, old in pairs))
@@ -159,6 +160,6 @@ def _record(run: Run, anomalies: Anomalies, side: SideModes, signs: Array) -> Re
         series.reshape(*field.sample_shape, -1),
     )
     maps = labels.with_projectors(anomalies, run.passes.map("sign", _turned, side.maps, signs))
-    return labels.record_of(
+    return labels.field_record(
         "side", run, anomalies, maps, labels.dataset(variables, field.samples.coords), {}, {}
     )

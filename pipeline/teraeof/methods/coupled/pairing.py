@@ -1,5 +1,6 @@
 """Two fields, each with its own options, cut to the dates that pair them."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -17,12 +18,18 @@ from teraeof.methods.coupled.options import PairOptions
 from teraeof.methods.stages.problem import open_data
 from teraeof.methods.stages.run import Run, journal_for
 from teraeof.options import Options
-from teraeof.results.record import Record
+from teraeof.results.record import Convergence, Record, RunDetails, as_json
 from teraeof.sources.field import Field, Source
-from teraeof.storage.encoding import plain
 
 SIDES = ("left", "right")
 _ONE_EACH = ("variable", "weights")
+
+
+@dataclass(frozen=True)
+class PairDetails:
+    """What a coupled result stores of its time axis."""
+
+    step: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,26 +103,13 @@ class Pairing:
         converged: bool,
         journal: Journal,
     ) -> Record:
-        tracker = journal.tracker
-        details = {
-            "converged": converged,
-            "solver": sides[0].details["solver"],
-            "passes": int(np.ceil(tracker.passes / 2 - 1e-6)),
-            "reads": int(np.ceil(tracker.reads / 2 - 1e-6)),
-            "history": tracker.history,
-            "step": self.step,
-        }
-        options = plain({"tol": self.options[0].tol, **asked})
-        return Record(
-            analysis,
-            root,
-            {},
-            details,
-            options,
-            {},
-            sides[0].versions,
-            dict(zip(SIDES, sides, strict=True)),
-        )
+        tracker, first = journal.tracker, sides[0]
+        passes, reads = (math.ceil(both / 2 - 1e-6) for both in (tracker.passes, tracker.reads))
+        run = RunDetails(first.run.solver, passes, reads, tracker.history)
+        details = as_json(Convergence(converged), run, PairDetails(self.step))
+        options = as_json({"tol": self.options[0].tol}, asked)
+        named = dict(zip(SIDES, sides, strict=True))
+        return Record(analysis, root, {}, details, options, {}, first.versions, named)
 
 
 def shared_weights(omegas: list[Array]) -> Array:

@@ -7,13 +7,16 @@ import xarray as xr
 
 from teraeof.cf import alignment, times
 from teraeof.errors import InputError
-from teraeof.methods.eof.result import correlations
-from teraeof.methods.eof.significance import check_level
-from teraeof.results.fitted import FittedField, PerVariable, Result
-from teraeof.results.record import Record
+from teraeof.methods.coupled.options import PairOptions
+from teraeof.methods.coupled.pairing import PairDetails
+from teraeof.results.base import Result
+from teraeof.results.figures import Headline
+from teraeof.results.fitted import FittedField
+from teraeof.results.record import PerVariable, Record, correlation_map, typed
 from teraeof.sources.field import Source
 from teraeof.statistics import serial
 from teraeof.statistics.permutation import coupling_p_values
+from teraeof.statistics.rule_n import check_level
 
 
 class CoupledField(FittedField):
@@ -21,14 +24,20 @@ class CoupledField(FittedField):
 
     def homogeneous_maps(self) -> PerVariable:
         """The correlation of each cell with this field's own series."""
-        return self._each(lambda _, part: correlations(part["homogeneous_covariance"], part))
+        return self._record.each(
+            lambda _, part: correlation_map(part["homogeneous_covariance"], part)
+        )
 
     def heterogeneous_maps(self) -> PerVariable:
         """The correlation of each cell with the other field's series."""
-        return self._each(lambda _, part: correlations(part["heterogeneous_covariance"], part))
+        return self._record.each(
+            lambda _, part: correlation_map(part["heterogeneous_covariance"], part)
+        )
 
 
 class _Coupled(Result):
+    """Pairs of modes, with the patterns and series of each field in ``left`` and ``right``."""
+
     def __init__(self, record: Record) -> None:
         super().__init__(record)
         self.left, self.right = (CoupledField(record.sides[side]) for side in ("left", "right"))
@@ -48,11 +57,9 @@ class _Coupled(Result):
         """
         check_level(level, draws)
         series = []
-        for side in (self.left, self.right):
-            used = side._samples.values.ravel() > 0
-            series.append(
-                side._record.root["independent_series"].values.reshape(len(used), -1)[used]
-            )
+        for side in self._record.sides.values():
+            used = side.samples.values.ravel() > 0
+            series.append(side.root["independent_series"].values.reshape(len(used), -1)[used])
         n, modes = len(series[0]), self.correlations["mode"]
         if block is None:
             follows = np.arange(n) > 0
@@ -75,6 +82,9 @@ class _Coupled(Result):
 class MCAResult(_Coupled):
     """Pairs of W-orthonormal patterns whose series have the greatest covariance."""
 
+    _TITLE = "Maximum covariance analysis"
+    _HEADLINE = Headline("squared_covariance_fraction", "squared covariance")
+
     @property
     def singular_values(self) -> xr.DataArray:
         """The covariance between each pair of series."""
@@ -89,6 +99,9 @@ class MCAResult(_Coupled):
 
 class CCAResult(_Coupled):
     """Pairs of unit-variance series of the greatest correlation, and their patterns."""
+
+    _TITLE = "Canonical correlation analysis"
+    _HEADLINE = Headline("correlations", "correlation", is_share=False)
 
     def predict(
         self, left: Source | None = None, *, right: Source | None = None, **options: Any
@@ -106,11 +119,13 @@ class CCAResult(_Coupled):
         )
         assert given is not None
         pcs = source.project(given, **options) * self.correlations
-        if lag := self._record.options["lag"] * (1 if right is None else -1):
+        if lag := typed(PairOptions, self._record.options).lag * (1 if right is None else -1):
             time, like = (
                 times.time_coordinate(one.isel(mode=0), tuple(map(str, one.dims[:-1])))
                 for one in (pcs, target.pcs)
             )
-            dates = alignment.shifted(time, lag, self._record.details["step"], like)
+            dates = alignment.shifted(
+                time, lag, typed(PairDetails, self._record.details).step, like
+            )
             pcs = pcs.assign_coords({time.name: (time.dims, dates)})
         return target.reconstruct(pcs=pcs)

@@ -24,7 +24,7 @@ from teraeof.planning.plan import Plan, plan_of
 from teraeof.planning.refusal import fitting_schedule
 from teraeof.planning.resources import Resources
 from teraeof.planning.schedule import Schedule
-from teraeof.results.record import read_record
+from teraeof.results.groups import read_record
 from teraeof.sources.field import Field, Source
 
 
@@ -83,7 +83,7 @@ def fit(
         "stopped_by_rule": stopped,
     }
     patterns = labels.pattern_arrays(anomalies, modes.patterns)
-    record = labels.record_of("eof", run, anomalies, patterns, root, vars(wanted), details)
+    record = labels.field_record("eof", run, anomalies, patterns, root, vars(wanted), details)
     return EOFResult(record, run.field, partial(refit, vars(run.options)))
 
 
@@ -103,7 +103,7 @@ def refit(
 
 def _stored_options(result: EOFResult, has_weights: bool) -> dict[str, Any]:
     record = result._record
-    if record.details["full_metric"] and not has_weights:
+    if record.about.full_metric and not has_weights:
         raise InputError("A stored result does not hold its full W. Pass it again as weights=.")
     options = {k: v for k, v in record.options.items() if k in Options.__dataclass_fields__}
     each = {name: stored["weights"] for name, stored in record.parts.items()}

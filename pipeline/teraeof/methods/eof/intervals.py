@@ -1,17 +1,14 @@
 """Bootstrap confidence intervals for a result."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError
-from teraeof.methods.eof.significance import check_level, spectrum_of
+from teraeof.methods.eof.spectrum import pc_covariance, spectrum_of
+from teraeof.results.record import Record
 from teraeof.statistics.bootstrap import block_length, resampled_modes
-
-if TYPE_CHECKING:
-    from teraeof.methods.eof.result import EOFResult
+from teraeof.statistics.rule_n import check_level
 
 _VALUES_AT_ONCE = 2**22
 
@@ -26,17 +23,14 @@ def _pattern_bounds(patterns: Array, mixings: Array, quantiles: list[float]) -> 
     return bounds.reshape(*patterns.shape, 2)
 
 
-def bootstrap(
-    result: "EOFResult", draws: int, level: float, block: int | None, seed: int
-) -> xr.Dataset:
-    record = result._record
-    if record.analysis in ("rotated", "hilbert"):
+def bootstrap(record: Record, draws: int, level: float, block: int | None, seed: int) -> xr.Dataset:
+    if record.analysis == "rotated" or np.iscomplexobj(record.root["pcs"]):
         raise InputError("The bootstrap needs real, unrotated modes. Apply it to the plain EOFs.")
     check_level(level, draws, tails=2)
-    spectrum = spectrum_of(result)
+    spectrum = spectrum_of(record)
     pcs, omega = spectrum.pcs[spectrum.omega > 0], spectrum.omega[spectrum.omega > 0]
-    if record.details["solver"] == "pairwise":  # its eigenvalues are not its PCs' variances
-        triangle = np.linalg.cholesky(result._pc_covariance())
+    if record.run.solver == "pairwise":  # its eigenvalues are not its PCs' variances
+        triangle = np.linalg.cholesky(pc_covariance(record))
         pcs = np.linalg.solve(triangle, pcs.T).T * np.sqrt(spectrum.eigenvalues)
     if block is None:
         block = block_length(len(pcs), np.abs(spectrum.correlations).max())
@@ -47,7 +41,7 @@ def bootstrap(
     quantiles = [level / 2, 1 - level / 2]
     intervals = xr.Dataset(
         {"eigenvalues": (("bound", "mode"), np.quantile(values, quantiles, axis=0))},
-        {"bound": ["lower", "upper"], "mode": result.pcs["mode"].values},
+        {"bound": ["lower", "upper"], "mode": record.root["mode"].values},
         {"level": level, "block": block, "draws": draws},
     )
     for name, part in record.parts.items():
@@ -62,7 +56,7 @@ def bootstrap(
             output_dtypes=[float],
             dask_gufunc_kwargs={"output_sizes": {"bound": 2}},
         ).transpose("bound", "mode", ...)
-        if record.details["several"]:  # the variables' grids may share names and nothing else
+        if record.about.several:  # the variables' grids may share names and nothing else
             own = set(part["mean"].dims) | set(part["mean"].coords)
             intervals[f"eofs_{name}"] = bounds.rename({key: f"{key}_{name}" for key in own})
         else:

@@ -1,17 +1,35 @@
 """The result of an EOF analysis."""
 
+import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from teraeof.arrays import Array
 from teraeof.errors import InputError, check_choice
-from teraeof.results.fitted import FittedField, PerVariable, Result
-from teraeof.results.record import Record
+from teraeof.methods.eof import intervals, significance
+from teraeof.methods.eof.options import EOFOptions
+from teraeof.methods.eof.rotation import rotated
+from teraeof.results.base import Result
+from teraeof.results.fitted import FittedField
+from teraeof.results.record import PerVariable, Record, correlation_map, typed
+from teraeof.results.summary import Summary
 from teraeof.sources.field import Field, Source
+
+_MIXED = "Modes that are not separated may be mixtures: read them as a group."
+_SHRUNK = (
+    "Shrinkage takes from each mode what the observations do not support, so weak modes' "
+    "variances err low. The residual is a mode's change in the last sweep."
+)
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    """Stored by a gappy fit, and kept by its rotation."""
+
+    shrunk: bool = False
 
 
 class Scaled(NamedTuple):
@@ -23,6 +41,9 @@ class Scaled(NamedTuple):
 
 class EOFResult(FittedField, Result):
     """ModeChoice with S W e = λ e, eᵀ W e = 1, y = X W e and var(y) = λ, numbered from 1."""
+
+    _TITLE = "EOFs"
+    _NO_RULE_N: str | None = None  # why that test does not apply to this type
 
     def __init__(
         self,
@@ -59,10 +80,13 @@ class EOFResult(FittedField, Result):
             return Scaled(self.eofs, self.pcs)
         if kind == "weighted":
             return Scaled(
-                self._each(lambda _, p: (p["eofs"] * p["weights"] ** 0.5).rename("eofs")), self.pcs
+                self._record.each(lambda _, p: (p["eofs"] * p["weights"] ** 0.5).rename("eofs")),
+                self.pcs,
             )
         spread = self.eigenvalues**0.5
-        eofs = self._each(lambda name, part: self._in_units(name, part["eofs"] * spread, "eofs"))
+        eofs = self._record.each(
+            lambda name, part: self._record.in_units(name, part["eofs"] * spread, "eofs")
+        )
         return Scaled(eofs, (self.pcs / spread).rename("pcs").drop_attrs(deep=False))
 
     def _covariances(self, part: xr.Dataset) -> xr.DataArray:
@@ -70,11 +94,13 @@ class EOFResult(FittedField, Result):
 
     def covariance_maps(self) -> PerVariable:
         """The covariance of each cell with each PC scaled to unit variance, in the data's units."""
-        return self._each(lambda name, p: self._in_units(name, self._covariances(p), "covariance"))
+        return self._record.each(
+            lambda name, p: self._record.in_units(name, self._covariances(p), "covariance")
+        )
 
     def correlation_maps(self) -> PerVariable:
         """The correlation of each cell with each PC; NaN at constant cells."""
-        return self._each(lambda _, part: correlations(self._covariances(part), part))
+        return self._record.each(lambda _, part: correlation_map(self._covariances(part), part))
 
     def extend(self, n_more: int, *, data: Source | None = None, **options: Any) -> "EOFResult":
         """A result with further modes, found with the present ones deflated. It reads the data.
@@ -93,9 +119,7 @@ class EOFResult(FittedField, Result):
     def north(self) -> xr.Dataset:
         """North's rule of thumb: each eigenvalue's sampling ``error``, and its ``group`` of modes
         that cannot be told apart. It uses each PC's effective sample size."""
-        from teraeof.methods.eof import significance as verdicts
-
-        return verdicts.north(self)
+        return significance.north(self._record)
 
     def significance(
         self,
@@ -116,10 +140,10 @@ class EOFResult(FittedField, Result):
         "monte-carlo", with "gaussian", "uniform", "sign" or "resampled" ``noise``. ``red_noise``
         gives the noise the serial correlation of what the earlier modes leave.
         """
-        from teraeof.methods.eof import significance as verdicts
-
-        test = verdicts.Test(rule, level, method, noise, red_noise, draws, seed)
-        return verdicts.significance(self, test, data)
+        test = significance.RuleN(rule, level, method, noise, red_noise, draws, seed)
+        significance.check_rule_applies(self._NO_RULE_N, self._record.about.full_metric)
+        resampled = self._source(data) if noise == "resampled" else None
+        return significance.verdict_of(self._record, test, resampled)
 
     def bootstrap(
         self, draws: int = 500, *, level: float = 0.05, block: int | None = None, seed: int = 0
@@ -129,41 +153,42 @@ class EOFResult(FittedField, Result):
         The samples are redrawn within the span of the computed modes, so compute a few more modes
         than you will interpret. ``block`` defaults to a length that suits the PCs' persistence.
         """
-        from teraeof.methods.eof import intervals
-
-        return intervals.bootstrap(self, draws, level, block, seed)
+        return intervals.bootstrap(self._record, draws, level, block, seed)
 
     def rotate(
         self, method: str = "varimax", n_modes: int | None = None, *, power: int = 4
     ) -> "RotatedResult":
         """Rotate the leading modes to simple structure under W: "varimax", or oblique "promax"."""
-        from teraeof.methods.eof import rotation
+        return RotatedResult(rotated(self._record, method, n_modes, power), self._field)
 
-        return RotatedResult(rotation.rotated(self, method, n_modes, power), self._field)
-
-    def _pc_covariance(self) -> Array:
-        """Diagonal, but for least-squares PCs on the modes of a pairwise covariance."""
-        if self._record.details["solver"] != "pairwise":
-            return np.diag(self.eigenvalues.values)
-        omega = self._samples.values.ravel()
-        pcs = np.nan_to_num(self.pcs.values.reshape(len(omega), -1))
-        return (pcs.T * omega) @ pcs / (omega.sum() - 1)
-
-    def _leading(self, count: int) -> Record:
-        record, kept = self._record, {"mode": slice(count)}
-        parts = {name: part.isel(kept) for name, part in record.parts.items()}
-        return replace(record, root=record.root.isel(kept), parts=parts)
-
-
-def correlations(covariances: xr.DataArray, part: xr.Dataset) -> xr.DataArray:
-    variance = part.get("lag_variance", part["variance"])
-    spread = variance.where(variance > 0) ** 0.5
-    ratio = (covariances / spread).rename("correlation").drop_attrs(deep=False)
-    return ratio if np.iscomplexobj(ratio) else ratio.clip(-1, 1)
+    def _summary(self, judged: bool = False, red_noise: bool = False) -> Summary:
+        summary = super()._summary()
+        if judged:
+            red_noise |= typed(EOFOptions, self._record.options).red_noise
+            with warnings.catch_warnings(action="ignore"):  # the same words come back as remarks
+                summary.tables.append(north := self.north())
+                try:
+                    summary.tables.append(verdict := self.significance(red_noise=red_noise))
+                    summary.remarks.append(verdict.attrs["verdict"])
+                except InputError as reason:
+                    summary.remarks.append(str(reason))
+            summary.remarks.extend([_MIXED] * (not north["separated"].all()))
+        summary.remarks.extend([_SHRUNK] * typed(Shrinkage, self._record.details).shrunk)
+        return summary
 
 
 class RotatedResult(EOFResult):
     """Rotated modes. ``eigenvalues`` are the variances of their PCs, in descending order."""
+
+    _TITLE = "Rotated EOFs"
+    _NO_RULE_N = "rotated modes are not eigenvectors. Test the modes before rotating them"
+
+    def north(self) -> xr.Dataset:
+        """Refused: the rule is for eigenvectors."""
+        raise InputError(f"North's rule does not apply here: {self._NO_RULE_N}.")
+
+    def _summary(self, judged: bool = False, red_noise: bool = False) -> Summary:
+        return super()._summary(judged=False)
 
     @property
     def pc_correlation(self) -> xr.DataArray:

@@ -1,19 +1,16 @@
 """Rotating a result's leading modes."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.errors import ConvergenceWarning, InputError, check_choice, warn
+from teraeof.methods.eof.spectrum import pc_covariance
 from teraeof.operators.signs import signs
-from teraeof.results.record import Record
+from teraeof.results.record import Convergence, Record, as_json
 from teraeof.statistics.rotation import simple_structure
-
-if TYPE_CHECKING:
-    from teraeof.methods.eof.result import EOFResult
 
 
 def mixed(array: xr.DataArray, mixing: Array) -> xr.DataArray:
@@ -34,14 +31,14 @@ def flattened(record: Record) -> tuple[Array, Array]:
     return np.vstack(patterns).astype(float), np.concatenate(weights)
 
 
-def rotated(result: "EOFResult", method: str, n_modes: int | None, power: int) -> Record:
+def rotated(fitted: Record, method: str, n_modes: int | None, power: int) -> Record:
     check_choice("rotation", method, ("varimax", "promax"))
-    if result._record.analysis not in ("eof", "gappy"):
-        raise InputError(f"Only eof and gappy results rotate, not {result._record.analysis} ones.")
-    count = len(result._mode_numbers(n_modes))
+    if fitted.analysis not in ("eof", "gappy"):
+        raise InputError(f"Only eof and gappy results rotate, not {fitted.analysis} ones.")
+    count = len(fitted.mode_numbers(n_modes))
     if count < 2 or power < 2:
         raise InputError("A rotation needs two or more modes, and promax a power of 2 or more.")
-    record = result._leading(count)
+    record = fitted.leading(count)
     root, (patterns, weights) = record.root, flattened(record)
     spread = np.sqrt(root["eigenvalues"].values)
     turn, converged = simple_structure(
@@ -55,7 +52,7 @@ def rotated(result: "EOFResult", method: str, n_modes: int | None, power: int) -
     to_patterns = spread[:, None] * turn / lengths
     to_patterns *= signs(patterns @ to_patterns, weights)
     to_pcs = np.linalg.inv(to_patterns).T
-    covariance = to_pcs.T @ result._pc_covariance()[:count, :count] @ to_pcs
+    covariance = to_pcs.T @ pc_covariance(fitted)[:count, :count] @ to_pcs
     order = np.argsort(-covariance.diagonal())
     to_patterns, to_pcs, covariance = (
         to_patterns[:, order],
@@ -63,7 +60,7 @@ def rotated(result: "EOFResult", method: str, n_modes: int | None, power: int) -
         covariance[order][:, order],
     )
     variances = covariance.diagonal()
-    projectors = result._projectors()
+    projectors = fitted.projectors()
     parts = {
         name: part.drop_vars(["factor_moments"], errors="ignore").assign(
             eofs=mixed(part["eofs"], to_patterns),
@@ -89,5 +86,5 @@ def rotated(result: "EOFResult", method: str, n_modes: int | None, power: int) -
         root=root.assign_coords(other_mode=root["mode"].values),
         parts=parts,
         options=record.options | {"rotation": method, "power": power, "n_modes": count},
-        details=record.details | {"converged": converged and result.converged},
+        details=as_json(record.details, Convergence(converged and record.converged)),
     )

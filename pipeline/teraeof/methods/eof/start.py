@@ -8,7 +8,7 @@ from teraeof.errors import InputError
 from teraeof.graph.gridded import from_grids
 from teraeof.methods.eof.result import EOFResult
 from teraeof.operators.anomalies import Anomalies
-from teraeof.results.projection import space_dims
+from teraeof.results.record import space_dims
 from teraeof.solvers.interface import Modes
 from teraeof.sources.field import Field
 
@@ -50,7 +50,7 @@ class Start:
 
     def mean(self) -> Array | None:
         """Centring by it makes the first pass's products all but exact."""
-        if self.previous is None or self.previous._record.details["terms"]["anomaly"] is None:
+        if self.previous is None or self.previous._record.about.terms.anomaly is None:
             return None
         stored = zip(self.previous._record.parts.values(), self.field.parts, strict=True)
         means = [one["mean"].transpose(*part.space_dims).values.ravel() for one, part in stored]

@@ -9,6 +9,7 @@ from teraeof.arrays import Array
 from teraeof.errors import InputError, warn
 from teraeof.methods.eof import significance
 from teraeof.methods.eof.persistence import Persistence
+from teraeof.methods.eof.spectrum import Spectrum
 from teraeof.methods.stages import eigenproblem
 from teraeof.methods.stages.problem import mode_count
 from teraeof.methods.stages.run import Run
@@ -84,8 +85,8 @@ class Truncation:
         if self.variance is not None:
             reached = np.flatnonzero(np.cumsum(values) >= self.variance * total * (1 - 1e-9))
             return int(reached[0]) + 1 if reached.size else None
-        significance.check_rule_applies("eof", run.metric.matrix is not None)
-        spectrum = significance.Spectrum(
+        significance.check_rule_applies(None, run.metric.matrix is not None)
+        spectrum = Spectrum(
             values,
             total,
             pcs,
@@ -95,5 +96,5 @@ class Truncation:
             anomalies.weight_levels,
             persistence.lag_covariance,
         )
-        passing = significance.judge(spectrum, significance.Test(red_noise=self.red_noise)).passing
+        passing = significance.judge(spectrum, significance.RuleN(red_noise=self.red_noise)).passing
         return passing if passing < len(values) else None

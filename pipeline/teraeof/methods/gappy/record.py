@@ -5,9 +5,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from teraeof.arrays import Array, ratio
 from teraeof.errors import warn
+from teraeof.methods.eof.result import Shrinkage
 from teraeof.methods.gappy import factors as algebra
 from teraeof.methods.gappy import leverage
 from teraeof.methods.gappy.factors import Factor, Fit
@@ -19,10 +21,22 @@ from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.signs import signs
 from teraeof.operators.sweeps import Axis, Entries
 from teraeof.preparation.baseline import Baseline
-from teraeof.results.record import Record
+from teraeof.results.record import Convergence, Record, as_json
 from teraeof.solvers.interface import Modes
 
 _PRIOR_OBSERVATIONS = 5  # how much a cell's own noise estimate leans on that of all cells
+
+
+@dataclass(frozen=True)
+class GappyDetails:
+    """What a gappy result stores of its fit, for its attributes, ``project`` and ``fill_error``."""
+
+    gradient_norms: list[float]
+    validation: dict[int, float]  # the held-out error by rank
+    negative_eigenvalues: ArrayLike
+    error_inflation: float
+    weight_scale: float  # turns W into the weights of the fit
+    date_penalty: Any  # the prior's precision for the PCs of a new date
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,19 +139,18 @@ def gappy_record(
     root = labels.by_mode_and_sample(run, anomalies, modes, total, **more)
     # New data come without entry weights; they count as observations of the usual weight.
     usual_weight = by_cell[:, 3].sum() / by_cell[:, 4].sum()
-    details = {
-        "converged": fit.converged,
-        "solver": asked["method"],
-        "gradient_norms": finished.gradients,
-        "validation": finished.validation,
-        "negative_eigenvalues": finished.negative,
-        "error_inflation": finished.error_inflation,
-        "shrunk": bool(finished.shrinkage),
-        "weight_scale": usual_weight * anomalies.cells / anomalies.total_weight,
-        "date_penalty": kept.T @ settled.date_penalty @ kept,
-    }
+    own = GappyDetails(
+        finished.gradients,
+        finished.validation,
+        finished.negative,
+        finished.error_inflation,
+        usual_weight * anomalies.cells / anomalies.total_weight,
+        kept.T @ settled.date_penalty @ kept,
+    )
+    details = as_json(Convergence(fit.converged), own, Shrinkage(bool(finished.shrinkage)))
+    details["solver"] = asked["method"]
     by_strip = run.passes.split(arrays)
-    return labels.record_of("gappy", run, anomalies, by_strip, root, asked, details)
+    return labels.field_record("gappy", run, anomalies, by_strip, root, asked, details)
 
 
 def _cell_arrays(

@@ -79,7 +79,7 @@ def extended_eof(
     patterns = labels.pattern_arrays(anomalies, modes.patterns, lagged=True)
     arrays = passes.map("result", _with_means, patterns, means, variances)
     details = {"converged": modes.converged}
-    record = labels.record_of("extended", run, anomalies, arrays, root, asked, details, steps)
+    record = labels.field_record("extended", run, anomalies, arrays, root, asked, details, steps)
     return ExtendedResult(record, field)
 
 

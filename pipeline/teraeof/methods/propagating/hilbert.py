@@ -61,7 +61,7 @@ def hilbert_eof(
     patterns = labels.pattern_arrays(anomalies, modes.patterns)
     arrays = passes.map("result", lambda a, b: a | b, patterns, variances)
     details = {"converged": modes.converged}
-    record = labels.record_of("hilbert", run, anomalies, arrays, root, asked, details)
+    record = labels.field_record("hilbert", run, anomalies, arrays, root, asked, details)
     return HilbertResult(record, field)
 
 

@@ -3,11 +3,14 @@
 import numpy as np
 import xarray as xr
 
+from teraeof.arrays import Array
 from teraeof.cf import times
 from teraeof.methods.eof.result import EOFResult
+from teraeof.methods.propagating.options import ExtendedOptions
 from teraeof.operators.views import Analytic, lag_windows, unbroken
 from teraeof.results import projection
-from teraeof.results.fitted import ModeChoice, PerVariable
+from teraeof.results.record import ModeChoice, PerVariable, typed
+from teraeof.results.summary import Summary
 from teraeof.sources.field import Field
 
 
@@ -18,19 +21,28 @@ def _where_defined(pcs: xr.DataArray) -> xr.DataArray:
 class ExtendedResult(EOFResult):
     """Patterns over ``lag``. The PC at t belongs with the field at t + lag."""
 
+    _TITLE = "Extended EOFs"
+    _NO_RULE_N = "lagged copies of noise are correlated. Test the plain EOFs, or use north()"
+
     @property
     def pcs(self) -> xr.DataArray:
         """The series, at the times where a whole window of lags exists."""
         return _where_defined(self._record.root["pcs"])
 
     @property
-    def _lags(self) -> np.ndarray:  # type: ignore[type-arg]
-        return np.array(self._record.options["lags"])
+    def _lags(self) -> Array:
+        return np.array(typed(ExtendedOptions, self._record.options).lags)
+
+    def _summary(self, judged: bool = False, red_noise: bool = False) -> Summary:
+        summary, lags = super()._summary(judged, red_noise), list(map(str, self._lags))
+        shown = lags if len(lags) < 6 else [*lags[:2], "…", lags[-1]]
+        summary.facts["prepared"] += f", lags: {', '.join(shown)}"
+        return summary
 
     def _project(self, field: Field) -> xr.DataArray:
         field = field.in_order()
         projectors = {
-            name: p.transpose("lag", "mode", ...) for name, p in self._projectors().items()
+            name: p.transpose("lag", "mode", ...) for name, p in self._record.projectors().items()
         }
         series = projection.project(self._record, field, projectors).reshape(
             field.n, len(self._lags), -1
@@ -81,15 +93,18 @@ class ExtendedResult(EOFResult):
 class HilbertResult(EOFResult):
     """Complex modes of the analytic signal. The anomalies are Re Σ pcs · conj(eofs)."""
 
+    _TITLE = "Hilbert EOFs"
+    _NO_RULE_N = "an analytic signal is not independent noise. Test the plain EOFs, or use north()"
+
     @property
     def amplitude(self) -> PerVariable:
         """The patterns' magnitude."""
-        return self._each(lambda _, part: abs(part["eofs"]).rename("amplitude"))
+        return self._record.each(lambda _, part: abs(part["eofs"]).rename("amplitude"))
 
     @property
     def phase(self) -> PerVariable:
         """The patterns' phase in radians. It grows in the direction of travel."""
-        return self._each(lambda _, part: _angle(part["eofs"]))
+        return self._record.each(lambda _, part: _angle(part["eofs"]))
 
     @property
     def pc_amplitude(self) -> xr.DataArray:
@@ -103,7 +118,9 @@ class HilbertResult(EOFResult):
 
     def _project(self, field: Field) -> xr.DataArray:
         field = field.in_order()
-        parts = {n: xr.concat([p.real, p.imag], "copy") for n, p in self._projectors().items()}
+        parts = {
+            n: xr.concat([p.real, p.imag], "copy") for n, p in self._record.projectors().items()
+        }
         series = projection.project(self._record, field, parts)
         present = ~np.isnan(series[:, 0])
         pcs = Analytic(unbroken(field.follows, present), present * 1.0).collect(series)

@@ -17,7 +17,7 @@ from teraeof.keywords import with_keywords
 from teraeof.methods.stages.problem import open_data
 from teraeof.methods.stages.run import Run, journal_for
 from teraeof.options import Options
-from teraeof.results.fitted import PerVariable, together
+from teraeof.results.record import PerVariable, together
 from teraeof.sources.field import Field, Source, open_field
 from teraeof.sources.locations import Location
 

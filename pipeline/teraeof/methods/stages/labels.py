@@ -17,7 +17,7 @@ from teraeof.methods.stages.problem import defining
 from teraeof.methods.stages.run import Run
 from teraeof.operators.anomalies import Anomalies
 from teraeof.preparation.baseline import Baseline
-from teraeof.results.record import Record
+from teraeof.results.record import Record, as_json
 from teraeof.solvers.interface import Modes
 from teraeof.sources import identity
 from teraeof.storage.encoding import plain
@@ -94,7 +94,7 @@ def with_projectors(anomalies: Anomalies, named: PerStrip) -> PerStrip:
     return anomalies.passes.split(arrays | {"projectors": projectors})
 
 
-def record_of(
+def field_record(
     analysis: str,
     run: Run,
     anomalies: Anomalies,
@@ -136,7 +136,7 @@ def record_of(
         "history": tracker.history,
     }
     chosen = defining(run.options) | {"weights": run.metric.label} | dict(options)
-    source = identity.describe(field)
+    source = as_json(identity.describe(field))
     return Record(
         analysis, root, parts, plain(common | dict(details)), plain(chosen), source, _versions()
     )

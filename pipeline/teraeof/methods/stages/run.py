@@ -56,8 +56,8 @@ class Run:
     def identity(self) -> dict[str, Any]:
         described = identity.describe(self.field)
         return {
-            **{key: described[key] for key in ("variables", "sizes", "period")},
-            "the coordinates' digest": described["coordinates"],
+            **{key: getattr(described, key) for key in ("variables", "sizes", "period")},
+            "the coordinates' digest": described.coordinates,
             "the data's digest": identity.fingerprint(self.field),
             "weights": self.metric.label,
             "the weights' digest": self.metric.digest(),

@@ -1,0 +1,119 @@
+"""What every result can do: say how it went, show itself, and be saved."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from teraeof.errors import InputError, check_choice
+from teraeof.results import figures
+from teraeof.results.figures import Headline
+from teraeof.results.groups import save_record
+from teraeof.results.record import ModeChoice, Record
+from teraeof.results.summary import Summary, summarise
+from teraeof.sources.locations import Location, StorageOptions
+
+# What users of eofs and xeofs will type, and what to type here instead.
+_OTHER_LIBRARIES = {
+    "components": "eofs",
+    "scores": "pcs",
+    "explained_variance": "eigenvalues",
+    "explained_variance_ratio": "variance_fraction",
+    "varianceFraction": "variance_fraction",
+    "totalAnomalyVariance": "total_variance",
+    "eofsAsCorrelation": "correlation_maps()",
+    "eofsAsCovariance": "covariance_maps()",
+    "northTest": "north()",
+    "projectField": "project(data)",
+    "transform": "project(data)",
+    "reconstructedField": "reconstruct(modes)",
+    "inverse_transform": "reconstruct(pcs=...)",
+}
+
+
+class Result:
+    """The base of every result type. A type names itself, and may add remarks and figures."""
+
+    _TITLE: str
+    _HEADLINE = Headline("variance_fraction", "variance")
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    @property
+    def converged(self) -> bool:
+        """Whether the iteration reached its tolerance."""
+        return self._record.converged
+
+    @property
+    def passes(self) -> int:
+        """Passes over the data, from the archive or from the cache."""
+        return self._record.run.passes
+
+    @property
+    def reads(self) -> int:
+        """How many times the archive itself was read."""
+        return self._record.run.reads
+
+    @property
+    def residuals(self) -> xr.DataArray:
+        """‖S W e − λ e‖ / λ under W, for each mode; or the method's counterpart of it."""
+        return self._record.root["residuals"]
+
+    def save(
+        self, path: Location, *, overwrite: bool = False, storage_options: StorageOptions = None
+    ) -> None:
+        """Write a Zarr store, or netCDF if the path ends in .nc. ``teraeof.load`` reads it back.
+
+        An interrupted write leaves the previous result. ``overwrite`` replaces only a result.
+        """
+        save_record(self._record, path, overwrite, storage_options)
+
+    def plot(self, kind: str = "modes", *, modes: ModeChoice = None) -> Any:
+        """A Matplotlib figure: "modes", "spectrum", "convergence", or for gappy fits
+        "validation" and "fill". ``modes`` is a count or a list; the default is the first three."""
+        if not isinstance(kind, str):
+            raise InputError(
+                f"The first argument is the kind of figure. Write plot(modes={kind!r})."
+            )
+        check_choice("figure of this result", kind, self._figures())
+        return self._figures()[kind](modes)
+
+    def _figures(self) -> dict[str, Callable[[ModeChoice], Any]]:
+        record, headline = self._record, self._HEADLINE
+        return {
+            "modes": partial(figures.leading_modes, record, headline),
+            "spectrum": lambda _: figures.spectrum(record, headline, self._summary(judged=True)),
+            "convergence": lambda _: figures.convergence(record),
+        }
+
+    def _summary(self, judged: bool = False, red_noise: bool = False) -> Summary:
+        return summarise(self._record, self._TITLE)
+
+    if not TYPE_CHECKING:  # which would stop checking attributes
+
+        def __getattr__(self, name: str) -> Any:
+            instead = _OTHER_LIBRARIES.get(name)
+            message = f"{type(self).__name__!r} object has no attribute {name!r}"
+            raise AttributeError(message + f". Use {instead}." * bool(instead), name=name, obj=self)
+
+    def __repr__(self) -> str:
+        return self._summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().as_html()
+
+
+def record_of(result: Result) -> Record:
+    """For teraeof's own use: the record is no part of a result's public interface."""
+    return result._record
+
+
+def judged_summary(result: Result, red_noise: bool = False) -> Summary:
+    """With North's errors and Rule N, where they apply."""
+    return result._summary(True, red_noise)
+
+
+def figure_kinds(result: Result) -> list[str]:
+    return list(result._figures())
