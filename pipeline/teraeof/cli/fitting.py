@@ -13,8 +13,7 @@ from teraeof.cli.console import Console
 from teraeof.cli.parser import Settings
 from teraeof.cli.translating import picked
 from teraeof.methods.eof.truncation import Truncation
-from teraeof.methods.stages.problem import open_data
-from teraeof.methods.stages.run import Run
+from teraeof.methods.stages.problem import open_data, open_problem
 from teraeof.options import Options
 from teraeof.results.base import judged_summary, record_of
 from teraeof.results.groups import save_record
@@ -43,7 +42,7 @@ def _analysis(name: str, settings: Settings) -> tuple[Callable[..., Any], list[F
         open_data(settings[key], Options(**own))
         for own, (key, _) in zip(options, sides, strict=True)
     ]
-    runs = [Run(field, Options(**own)) for field, own in zip(fields, options, strict=True)]
+    runs = [open_problem(field, Options(**own)) for field, own in zip(fields, options, strict=True)]
     count = translating.modes_asked(settings)
     if paired:
         own = picked(settings, "lag", "gaps") | (
@@ -56,7 +55,7 @@ def _analysis(name: str, settings: Settings) -> tuple[Callable[..., Any], list[F
         options[0] | picked(settings, "variance", "max_modes", "red_noise", "method", "shrinkage"),
     )
     if name in ("eof", "gappy"):
-        Truncation(count).counts(runs[0].most_modes, runs[0].size_text)
+        Truncation(count).counts(runs[0])
     if name == "gappy":
         count = count or "auto"
         own["entry_weights"] = translating.entry_weights(settings, source)

@@ -13,7 +13,7 @@ from teraeof.planning.resources import size_text
 _QUIET_SECONDS = 1.0  # a notebook shows nothing for runs shorter than this
 
 
-def describe(event: Progress) -> str:
+def _as_line(event: Progress) -> str:
     text = f"pass {event.passes + (not event.done):>3}  {event.stage:<16}"
     text += f"  residual {event.residual:.1e}" if event.residual is not None else " " * 18
     rate = f"{size_text(event.bytes_read / max(event.seconds, 1e-9))}/s"
@@ -23,10 +23,10 @@ def describe(event: Progress) -> str:
 def on_terminal(event: Progress) -> None:
     live = sys.stderr.isatty()
     if event.done:
-        print("\r\x1b[K" * live + describe(event), file=sys.stderr, flush=True)
+        print("\r\x1b[K" * live + _as_line(event), file=sys.stderr, flush=True)
     elif live:
         print(
-            f"\r\x1b[K{describe(event)}  {event.fraction:.0%}", end="", file=sys.stderr, flush=True
+            f"\r\x1b[K{_as_line(event)}  {event.fraction:.0%}", end="", file=sys.stderr, flush=True
         )
 
 
@@ -41,7 +41,7 @@ class _InNotebook:
 
         self._next = time.monotonic() + 0.2
         text = f'<progress value="{event.fraction:.3f}"></progress> '
-        text += f"<code>{html.escape(describe(event))}</code>"
+        text += f"<code>{html.escape(_as_line(event))}</code>"
         client = active_client()
         if client is not None and (link := dashboard_link(client)):
             text += f' <a href="{html.escape(link)}" target="_blank">dashboard</a>'

@@ -1,19 +1,18 @@
 """Opening a stored result as the type that saved it."""
 
-from functools import partial
 from typing import Any
 
 from teraeof.errors import unknown
 from teraeof.methods.coupled.result import CCAResult, MCAResult
-from teraeof.methods.eof.function import refit
 from teraeof.methods.eof.result import EOFResult, RotatedResult
 from teraeof.methods.gappy.result import GappyResult
 from teraeof.methods.propagating.result import ExtendedResult, HilbertResult
+from teraeof.results.base import Result
 from teraeof.results.groups import read_record
 from teraeof.sources.locations import Location, StorageOptions
 
-_TYPES: dict[str, Any] = {
-    "eof": partial(EOFResult, refit=partial(refit, None)),
+_TYPES: dict[str, type[Result]] = {
+    "eof": EOFResult,
     "rotated": RotatedResult,
     "gappy": GappyResult,
     "extended": ExtendedResult,

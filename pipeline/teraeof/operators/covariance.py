@@ -194,3 +194,12 @@ def _gram_schmidt(gram: Array) -> Array:
     lengths = np.sqrt(gram.diagonal().real)
     upper = np.linalg.cholesky(gram / np.outer(lengths, lengths)).conj().T
     return np.triu(np.linalg.inv(upper)) * upper.diagonal() * lengths / lengths[:, None]
+
+
+Covariance = CovarianceOnMaps | CovarianceOnSeries
+
+
+def covariance_of(anomalies: Anomalies) -> Covariance:
+    """The form that takes the fewest reads in the layout that was planned."""
+    on_maps = anomalies.passes.layout.kind == "maps"
+    return CovarianceOnMaps(anomalies) if on_maps else CovarianceOnSeries(anomalies)

@@ -11,10 +11,11 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.graph.panels import Panel
+from teraeof.graph.strips import PerStrip
 from teraeof.graph.sums import Sums
 from teraeof.operators import kernels
 from teraeof.operators.anomalies import Anomalies
-from teraeof.operators.covariance import CovarianceOnMaps, finite
+from teraeof.operators.covariance import Covariance, CovarianceOnMaps, CovarianceOnSeries, finite
 from teraeof.operators.views import Lagged
 
 
@@ -101,3 +102,10 @@ class LaggedOnMaps(CovarianceOnMaps):
             series -= total / view.omega.sum()
             images -= np.outer(self.lag_means, total)
         return images / self.divisor, finite(series)
+
+
+def lagged_covariance(anomalies: Anomalies, view: Lagged, means: PerStrip[Array]) -> Covariance:
+    """The form that suits the layout. ``means`` are those of the lagged copies (cells × lags)."""
+    if anomalies.passes.layout.kind != "maps":
+        return CovarianceOnSeries(anomalies, view)
+    return LaggedOnMaps(anomalies, view, anomalies.passes.join(means, float).ravel())

@@ -25,6 +25,8 @@ from teraeof.solvers.subspaces import unweighted
 from teraeof.solvers.warm import warm_start
 from teraeof.weights.metric import CellWeights, Metric
 
+Leverage = Callable[[RegressionSums, Array, bool], Array]
+
 
 @dataclass(frozen=True, eq=False)
 class Preparation:
@@ -36,7 +38,7 @@ class Preparation:
     standardize: bool
     sample_weights: Array | None
     gappy: bool = False  # gaps are kept as NaN, not refused
-    leverage: Callable[[RegressionSums, Array, bool], Array] | None = None  # for the baseline
+    leverage: Leverage | None = None  # to keep with the baseline
 
     @property
     def centred(self) -> bool:

@@ -42,6 +42,15 @@ class Schedule:
         return self.layout.n * self.layout.p * self.needs.dtype.itemsize
 
     @property
+    def spare(self) -> int:
+        """The columns of a Krylov block beyond the modes."""
+        return self.block - self.needs.n_modes
+
+    def warm_width(self, modes: int) -> int:
+        """The width of a first block for that many modes, if the solver starts from one."""
+        return (modes + self.spare) * (self.needs.solver == "krylov")
+
+    @property
     def columns(self) -> int:
         """The widest product of any pass. The last on series takes patterns and residuals."""
         last = 0 if self.layout.kind == "maps" or self.needs.own_width else 2 * self.needs.n_modes

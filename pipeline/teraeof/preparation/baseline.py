@@ -57,8 +57,7 @@ def fit_baseline(
     if terms.anomaly is None:
         mean, variance = np.zeros_like(mean), variance + mean**2 * n / (n - 1)
     variance = variance if scale is None else ratio(variance, scale**2)
-    fitted = Baseline(mean, variance, cycle, trend, scale)
-    return map_arrays(lambda values: np.where(moments.weight == 0, np.nan, values.T).T, fitted)
+    return blanked(Baseline(mean, variance, cycle, trend, scale), moments.weight == 0)
 
 
 def _regress(
@@ -142,3 +141,8 @@ def _varying_part(
         terms.append(design.trend[rows][:, None])
         coefficients.append(baseline.trend[:, None])
     return np.hstack(terms), np.hstack(coefficients)
+
+
+def blanked(by_cell: Any, absent: Array) -> Any:
+    """An array with a row for each cell, or a record of such, with NaN at the absent cells."""
+    return map_arrays(lambda values: np.where(absent, np.nan, values.T).T, by_cell)

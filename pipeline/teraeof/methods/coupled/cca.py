@@ -8,13 +8,12 @@ from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.keywords import with_keywords
 from teraeof.methods.coupled.options import CCAOptions
-from teraeof.methods.coupled.pairing import SIDES, Pairing, shared_weights
+from teraeof.methods.coupled.pairing import Pairing, shared_weights
 from teraeof.methods.coupled.result import CCAResult
-from teraeof.methods.eof.function import fit
-from teraeof.methods.eof.result import EOFResult
+from teraeof.methods.eof.fit import fit_eof
 from teraeof.methods.eof.rotation import flattened, mixed
 from teraeof.methods.eof.truncation import Truncation
-from teraeof.methods.stages import labels
+from teraeof.methods.stages.labels import dataset
 from teraeof.methods.stages.problem import mode_count
 from teraeof.operators.signs import signs
 from teraeof.options import Options, whole_number
@@ -45,12 +44,9 @@ def cca(
     """
     pairing = Pairing.of((left, right), own, options)
     least = 1 if n_modes is None else whole_number("n_modes", n_modes)
-    default = [max(least, min(10, field.p, (field.n - 2) // 2)) for field in pairing.fields]
-    counts = (
-        default
-        if own.n_eofs is None
-        else [whole_number("n_eofs", k) for k in np.broadcast_to(own.n_eofs, 2)]
-    )
+    counts = [max(least, min(10, field.p, (field.n - 2) // 2)) for field in pairing.fields]
+    if own.n_eofs is not None:
+        counts = [whole_number("n_eofs", k) for k in np.broadcast_to(own.n_eofs, 2)]
     if sum(counts) >= pairing.fields[0].n:
         raise InputError(
             f"{sum(counts)} EOFs on {pairing.fields[0].n} samples give perfect correlations "
@@ -58,38 +54,34 @@ def cca(
         )
     mode_count(n_modes, min(counts), f"each field has {min(counts)} EOFs or more (n_eofs)")
     asked = {"n_modes": n_modes, "n_eofs": counts, "lag": own.lag}
-    journal, todo = pairing.journal("cca", asked), pairing
-    while todo:
-        pairing = todo
-        results = [
-            fit(run, Truncation(count), journal=journal.under(f"{side}-{run.field.n}"))
-            for side, run, count in zip(SIDES, pairing.runs(), counts, strict=True)
-        ]
-        todo = pairing.without_missing([r.pcs[..., 0].notnull().values.ravel() for r in results])  # type: ignore[assignment]
-    omega = shared_weights([result._record.samples.values.ravel() for result in results])
-    white = [
-        np.nan_to_num(r.pcs.values.reshape(len(omega), -1)) / np.sqrt(r.eigenvalues.values)
-        for r in results
-    ]
-    white = [np.sqrt(omega[:, None] / (omega.sum() - 1)) * series for series in white]
+    journal = pairing.journal("cca", asked)
+    todo: Pairing | None = pairing
+    while todo:  # dates that only one field has come to light in the fit
+        pairing, fits = todo, list[Record]()
+        for (side, opened), count in zip(pairing.opened.items(), counts, strict=True):
+            steps = journal.under(f"{side}-{opened.field.n}")
+            fits.append(fit_eof(opened, Truncation(count, option="n_eofs"), None, steps))
+        pcs = [one.root["pcs"].values.reshape(one.samples.size, -1) for one in fits]
+        todo = pairing.without_missing([~np.isnan(series[:, 0]) for series in pcs])
+    omega = shared_weights([one.samples.values.ravel() for one in fits])
+    spreads = [np.sqrt(one.root["eigenvalues"].values) for one in fits]
+    scale = np.sqrt(omega[:, None] / (omega.sum() - 1))
+    white = [scale * (np.nan_to_num(y) / spread) for y, spread in zip(pcs, spreads, strict=True)]
     first, values, second = np.linalg.svd(white[0].T @ white[1], False)
     count = min(n_modes or 10, len(values))
-    patterns, weights = flattened(results[0]._record)
-    turn = signs(patterns * np.sqrt(results[0].eigenvalues.values) @ first[:, :count], weights)
+    patterns, weights = flattened(fits[0])
+    turn = signs(patterns * spreads[0] @ first[:, :count], weights)
     mixings, values = (first[:, :count] * turn, second.T[:, :count] * turn), values[:count]
-    worst = max(float(result.residuals.max()) for result in results)
-    root = labels.dataset(
-        {"correlations": ("mode", values), "residuals": ("mode", np.full(count, worst))}
-    )
-    sides = [_side(*each, values) for each in zip(results, mixings, white, strict=True)]
-    return CCAResult(
-        pairing.record("cca", root, sides, asked, all(r.converged for r in results), journal)
-    )
+    worst = np.full(count, max(float(one.root["residuals"].max()) for one in fits))
+    root = dataset({"correlations": ("mode", values), "residuals": ("mode", worst)})
+    sides = [_side(*each, values) for each in zip(fits, mixings, white, strict=True)]
+    converged = all(one.converged for one in fits)
+    return CCAResult(pairing.record("cca", root, sides, asked, converged, journal))
 
 
-def _side(result: EOFResult, mixing: Array, white: Array, correlations: Array) -> Record:
-    record, spread = result._record, np.sqrt(result.eigenvalues.values)[:, None]
-    projectors, parts = result._record.projectors(), {}
+def _side(record: Record, mixing: Array, white: Array, correlations: Array) -> Record:
+    samples, spread = record.samples, np.sqrt(record.root["eigenvalues"].values)[:, None]
+    projectors, parts = record.projectors(), {}
     for name, part in record.parts.items():
         patterns = mixed(part["eofs"], spread * mixing).assign_attrs(long_name="canonical pattern")
         parts[name] = part.drop_dims("mode").assign(
@@ -98,9 +90,8 @@ def _side(result: EOFResult, mixing: Array, white: Array, correlations: Array) -
             homogeneous_covariance=patterns,
             heterogeneous_covariance=mixed(part["eofs"], spread * mixing * correlations),
         )
-    samples = result._record.samples
     root = record.root[["sample_weights"]].assign(
-        pcs=mixed(result.pcs, mixing / spread).assign_attrs(long_name="canonical series"),
+        pcs=mixed(record.root["pcs"], mixing / spread).assign_attrs(long_name="canonical series"),
         independent_series=((*samples.dims, "component"), white.reshape(*samples.shape, -1)),
     )
     return replace(record, analysis="side", root=root, parts=parts)

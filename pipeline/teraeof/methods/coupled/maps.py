@@ -1,6 +1,6 @@
 """The last read of a coupled analysis: patterns, maps and true residuals."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,15 +10,25 @@ from teraeof.methods.coupled.solver import Pairs
 from teraeof.operators.covariance import CovarianceOnSeries, finite
 
 
-@dataclass(frozen=True, eq=False)
-class SideModes:
+class SideMaps(NamedTuple):
+    """The patterns, and each cell's covariance with this field's series and with the other's."""
+
+    eofs: Array
+    homogeneous_covariance: Array
+    heterogeneous_covariance: Array
+
+
+class SideModes(NamedTuple):
+    """One field's half of the pairs."""
+
     pcs: Array
-    maps: PerStrip
+    maps: PerStrip[SideMaps]
     independent: Array  # series of leading patterns that were found without the other field
 
 
-@dataclass(frozen=True, eq=False)
-class CrossModes:
+class CrossModes(NamedTuple):
+    """The solved pairs, and the total squared covariance with its standard error."""
+
     singular_values: Array
     sides: list[SideModes]
     residuals: Array
@@ -26,13 +36,9 @@ class CrossModes:
     standard_error: float
 
 
-def _maps(sums: Array, to_heterogeneous: Array) -> dict[str, Array]:
+def _maps(sums: Array, to_heterogeneous: Array) -> SideMaps:
     patterns, missing, homogeneous = np.hsplit(sums, 3)
-    return {
-        "eofs": patterns.copy(),
-        "homogeneous_covariance": homogeneous.copy(),
-        "heterogeneous_covariance": (patterns + missing) * to_heterogeneous,
-    }
+    return SideMaps(patterns.copy(), homogeneous.copy(), (patterns + missing) * to_heterogeneous)
 
 
 def finish_pairs(

@@ -1,6 +1,5 @@
 """Maximum covariance analysis."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,23 +10,29 @@ from teraeof.graph.journal import Journal
 from teraeof.keywords import with_keywords
 from teraeof.methods.coupled.maps import CrossModes, SideModes, finish_pairs
 from teraeof.methods.coupled.options import MCAOptions
-from teraeof.methods.coupled.pairing import SIDES, Pairing, shared_weights
+from teraeof.methods.coupled.pairing import Pairing, shared_weights
 from teraeof.methods.coupled.pairwise import cross_modes
 from teraeof.methods.coupled.result import MCAResult
 from teraeof.methods.coupled.solver import PROBES, Coupled
 from teraeof.methods.gappy.fill import filled, observed_values
 from teraeof.methods.gappy.function import fit_gappy
 from teraeof.methods.gappy.options import GappyOptions
-from teraeof.methods.stages import eigenproblem, labels
-from teraeof.methods.stages.problem import mode_count, open_data
-from teraeof.methods.stages.run import Run
-from teraeof.operators.anomalies import Anomalies
+from teraeof.methods.stages.eigenproblem import (
+    check_count,
+    step_limit,
+    times_factors,
+    warn_unconverged,
+)
+from teraeof.methods.stages.execution import plan_passes
+from teraeof.methods.stages.first_pass import Surveyed, survey
+from teraeof.methods.stages.labels import by_sample, dataset, label_field
+from teraeof.methods.stages.problem import Opened, mode_count
 from teraeof.operators.covariance import CovarianceOnSeries
 from teraeof.operators.signs import orientation
 from teraeof.options import Options
 from teraeof.planning.width import choose_solver
 from teraeof.results.record import Record
-from teraeof.sources.field import Field, Source
+from teraeof.sources.field import Field, Source, open_field
 
 _SPARE = 22
 _COMPONENTS = 100  # of each field, kept for the permutation test
@@ -61,105 +66,85 @@ def mca(
     check_choice("solver for MCA", pairing.options[0].solver, ("auto", "krylov", "direct"))
     first, second = pairing.fields
     why = f"the fields share {first.n} samples, and have {first.p} and {second.p} cells"
-    count = mode_count(n_modes, min(run.most_modes for run in pairing.runs()), why)
-    asked = {"n_modes": n_modes, "lag": own.lag, "gaps": own.gaps}
+    count = mode_count(n_modes, min(one.most_modes for one in pairing.opened.values()), why)
+    asked, pairwise = {"n_modes": n_modes, "lag": own.lag, "gaps": own.gaps}, own.gaps == "pairwise"
     journal = pairing.journal("mca", asked)
     if own.gaps == "fill":
-        sides = zip(SIDES, pairing.runs(gappy=True), strict=True)
-        pairing = replace(
-            pairing, fields=[_filled(run, journal.under(f"{side}-fill")) for side, run in sides]
-        )
+        fields = [_filled(one, journal.under(f"{s}-fill")) for s, one in pairing.opened.items()]
+        pairing = replace(pairing, fields=fields)
     todo: Pairing | None = pairing
-    while todo:
-        pairing, runs = todo, todo.runs(gappy=own.gaps == "pairwise")
-        surveyed = [
-            _survey(run, count, journal.under(f"{side}-{run.field.n}"))
-            for side, run in zip(SIDES, runs, strict=True)
-        ]
-        anomalies, widths = map(list, zip(*surveyed, strict=True))
-        todo = pairing.without_missing([one.present for one in anomalies])
-    omega = shared_weights([one.omega for one in anomalies])
-    found = (
-        cross_modes(anomalies, count)
-        if own.gaps == "pairwise"
-        else _solve(runs[0], anomalies, widths, count, journal)
-    )
-    values, converged = found.singular_values, bool((found.residuals <= runs[0].options.tol).all())
-    eigenproblem.check_count(len(values), count, n_modes is not None)
-    if not converged:
-        eigenproblem.warn_unconverged(runs[0], float(found.residuals.max()))
-    patterns = runs[0].passes.map("sign", lambda maps: maps["eofs"][:, None], found.sides[0].maps)
-    turn = orientation(runs[0].passes, patterns, anomalies[0].diagonal, found.residuals)
+    while todo:  # dates that only one field has come to light in the survey
+        pairing, sides = todo, list[Surveyed]()
+        for name, opened in pairing.opened.items():
+            steps = journal.under(f"{name}-{opened.field.n}")
+            sides.append(_survey(opened.with_gaps() if pairwise else opened, count, steps))
+        todo = pairing.without_missing([side.anomalies.present for side in sides])
+    anomalies = [side.anomalies for side in sides]
+    omega, passes = shared_weights([one.omega for one in anomalies]), anomalies[0].passes
+    found = cross_modes(anomalies, count) if pairwise else _solve(sides, count, journal)
+    values = found.singular_values
+    check_count(len(values), count, n_modes is not None)
+    if not (converged := bool((found.residuals <= pairing.options[0].tol).all())):
+        warn_unconverged(sides[0], float(found.residuals.max()))
+    patterns = passes.map("sign", lambda maps: maps.eofs[:, None], found.sides[0].maps)
+    turn = orientation(passes, patterns, anomalies[0].diagonal, found.residuals)
     ours, theirs = (np.nan_to_num(side.pcs) for side in found.sides)
-    correlations = omega @ (ours * theirs) / np.sqrt((omega @ ours**2) * (omega @ theirs**2))
-    root = labels.dataset(
-        {
-            "singular_values": ("mode", values),
-            "squared_covariance_fraction": ("mode", values**2 / found.squared_covariance),
-            "correlations": ("mode", correlations),
-            "residuals": ("mode", found.residuals),
-        }
-    )
-    root["squared_covariance_fraction"].attrs["relative_error"] = (
-        found.standard_error / found.squared_covariance
-    )
-    records = [_record(*each, turn) for each in zip(runs, anomalies, found.sides, strict=True)]
+    by_mode = {
+        "singular_values": values,
+        "squared_covariance_fraction": values**2 / found.squared_covariance,
+        "correlations": omega @ (ours * theirs) / np.sqrt((omega @ ours**2) * (omega @ theirs**2)),
+        "residuals": found.residuals,
+    }
+    root = dataset({name: ("mode", one) for name, one in by_mode.items()})
+    error = found.standard_error / found.squared_covariance
+    root["squared_covariance_fraction"].attrs["relative_error"] = error
+    records = [_labelled(*each, turn) for each in zip(sides, found.sides, strict=True)]
     return MCAResult(pairing.record("mca", root, records, asked, converged, journal))
 
 
-def _filled(run: Run, journal: Journal) -> Field:
+def _filled(opened: Opened, journal: Journal) -> Field:
     """An undetermined cycle or trend does no harm here, since it is removed again."""
-    result = fit_gappy(run, "auto", GappyOptions(), journal)
-    made = filled(result._record, observed_values(result._record, run.field), everywhere=True)
-    arrays = dict(made.items()) if run.field.several else made
-    field = open_data(arrays, Options(dim=run.field.sample_dims))
-    pairs = zip(field.parts, run.field.parts, strict=True)
+    record, gappy = fit_gappy(opened, "auto", GappyOptions(), journal), opened.field
+    made = filled(record, observed_values(record, gappy), everywhere=True)
+    field = open_field(dict(made.items()) if gappy.several else made, dim=gappy.sample_dims)
+    pairs = zip(field.parts, gappy.parts, strict=True)
     return replace(field, parts=tuple(replace(new, grid=old.grid) for new, old in pairs))
 
 
-def _survey(run: Run, count: int, journal: Journal) -> tuple[Anomalies, int]:
-    """The field, and the width of its first block: wide enough to be exact where that is cheap."""
-    field, solver = run.field, run.options.solver
-    solver = choose_solver(field.n, field.p, count) if solver == "auto" else solver
+def _is_direct(opened: Opened, count: int) -> bool:
+    cheapest = choose_solver(opened.field.n, opened.field.p, count)
+    return (cheapest if opened.options.solver == "auto" else opened.options.solver) == "direct"
 
+
+def _first_width(opened: Opened, count: int) -> int:
+    """Wide enough to be exact, where that is cheap."""
+    return min(opened.field.n, opened.field.p + 8 if _is_direct(opened, count) else count + _SPARE)
+
+
+def _survey(opened: Opened, count: int, journal: Journal) -> Surveyed:
     def width(modes: int) -> int:
-        return min(field.n, field.p + 8 if solver == "direct" else modes + _SPARE)
+        return max(_first_width(opened, modes) + PROBES, 3 * modes)
 
-    needs = run.needs(
-        count, solver="krylov", own_width=lambda k: max(width(k) + PROBES, 3 * k), vectors="series"
-    )
-    run.begin(replace(needs, dtype=np.dtype(float)) if solver == "direct" else needs, journal)
-    return run.survey(), width(count)
+    needs = opened.requirements(count, solver="krylov", own_width=width, vectors="series")
+    needs = replace(needs, dtype=np.dtype(float)) if _is_direct(opened, count) else needs
+    return survey(plan_passes(opened, needs, journal))
 
 
-def _solve(
-    run: Run, anomalies: list[Anomalies], widths: list[int], count: int, journal: Journal
-) -> CrossModes:
-    operators = [CovarianceOnSeries(one) for one in anomalies]
-    solver = Coupled(list(operators), widths, journal.under(str(run.field.n)), run.rng)
-    for pairs in solver.candidates(
-        count, count + _SPARE, run.options.tol, eigenproblem.step_limit(run)
-    ):
-        sides, residuals = finish_pairs(
-            operators, pairs, [basis.independent for basis in solver.bases]
-        )
-        if (residuals <= run.options.tol).all():
+def _solve(sides: list[Surveyed], count: int, journal: Journal) -> CrossModes:
+    operators, first = [CovarianceOnSeries(side.anomalies) for side in sides], sides[0]
+    widths, tol = [_first_width(side.opened, count) for side in sides], first.opened.options.tol
+    solver = Coupled(operators, widths, journal.under(str(first.opened.field.n)), first.rng)
+    for pairs in solver.candidates(count, count + _SPARE, tol, step_limit(first)):
+        found, residuals = finish_pairs(operators, pairs, [b.independent for b in solver.bases])
+        if (residuals <= tol).all():
             break
-    return CrossModes(pairs.singular_values, sides, residuals, *solver.squared_covariance())
+    return CrossModes(pairs.singular_values, found, residuals, *solver.squared_covariance())
 
 
-def _turned(maps: Mapping[str, Array], signs: Array) -> dict[str, Array]:
-    return {name: values * signs.astype(values.dtype) for name, values in maps.items()}
-
-
-def _record(run: Run, anomalies: Anomalies, side: SideModes, signs: Array) -> Record:
-    field, series = run.field, side.independent[:, :_COMPONENTS]
-    variables = labels.sample_variables(run, anomalies.omega, side.pcs * signs, anomalies.present)
-    variables["independent_series"] = (
-        (*field.sample_dims, "component"),
-        series.reshape(*field.sample_shape, -1),
-    )
-    maps = labels.with_projectors(anomalies, run.passes.map("sign", _turned, side.maps, signs))
-    return labels.field_record(
-        "side", run, anomalies, maps, labels.dataset(variables, field.samples.coords), {}, {}
-    )
+def _labelled(surveyed: Surveyed, side: SideModes, signs: Array) -> Record:
+    field, passes = surveyed.opened.field, surveyed.anomalies.passes
+    variables = by_sample(surveyed.anomalies, side.pcs * signs)
+    series = side.independent[:, :_COMPONENTS].reshape(*field.sample_shape, -1)
+    variables["independent_series"] = (*field.sample_dims, "component"), series
+    maps = passes.map("sign", lambda maps: times_factors(maps, signs)._asdict(), side.maps)
+    return label_field("side", surveyed, variables, maps)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -15,8 +16,7 @@ from teraeof.errors import InputError, warn
 from teraeof.graph.journal import Journal
 from teraeof.keywords import with_changes
 from teraeof.methods.coupled.options import PairOptions
-from teraeof.methods.stages.problem import open_data
-from teraeof.methods.stages.run import Run, journal_for
+from teraeof.methods.stages.problem import Opened, journal_for, open_data, open_problem
 from teraeof.options import Options
 from teraeof.results.record import Convergence, Record, RunDetails, as_json
 from teraeof.sources.field import Field, Source
@@ -34,9 +34,10 @@ class PairDetails:
 
 @dataclass(frozen=True, eq=False)
 class Pairing:
+    """Two fields whose samples belong together one by one."""
+
     fields: list[Field]
     options: list[Options]
-    lag: int
     step: float  # of the time axis
 
     @classmethod
@@ -59,7 +60,7 @@ class Pairing:
                 )
         steps = alignment.shared_steps(left.time, right.time, int(lag))
         step = min(times.usual_step(left.time), times.usual_step(right.time))
-        return cls([left, right], options, int(lag), step).at(*steps)
+        return cls([left, right], options, step).at(*steps)
 
     def at(self, *steps: Array) -> "Pairing":
         fields = [
@@ -82,17 +83,19 @@ class Pairing:
             )
         return self.at(np.flatnonzero(both), np.flatnonzero(both))
 
-    def runs(self, gappy: bool = False) -> list[Run]:
-        return [Run(f, chosen, gappy) for f, chosen in zip(self.fields, self.options, strict=True)]
+    @cached_property
+    def opened(self) -> dict[str, Opened]:
+        sides = zip(SIDES, self.fields, self.options, strict=True)
+        return {side: open_problem(field, options) for side, field, options in sides}
 
-    def journal(self, analysis: str, asked: Mapping[str, Any]) -> Journal:
-        def described() -> dict[str, Any]:
-            sides = zip(SIDES, self.runs(), strict=True)
-            return {f"{side} {k}": v for side, run in sides for k, v in run.identity().items()} | {
-                **asked
-            }
+    def journal(self, analysis: str, asked: dict[str, Any]) -> Journal:
+        def identity() -> dict[str, Any]:
+            sides = self.opened.items()
+            return {
+                f"{side} {k}": v for side, one in sides for k, v in one.identity().items()
+            } | asked
 
-        return journal_for(analysis, self.options[0], described)
+        return journal_for(analysis, self.options[0], identity)
 
     def record(
         self,

@@ -4,7 +4,7 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError
-from teraeof.methods.coupled.maps import CrossModes, SideModes
+from teraeof.methods.coupled.maps import CrossModes, SideMaps, SideModes
 from teraeof.methods.gappy import factors as algebra
 from teraeof.methods.gappy.pairwise import cells_in_use, shared_covariance
 from teraeof.operators.anomalies import Anomalies
@@ -42,15 +42,12 @@ def cross_modes(anomalies: list[Anomalies], count: int) -> CrossModes:
         pcs.append(algebra.times(np.linalg.pinv(normal, 1e-10, True), x @ (w[:, None] * pattern)))
     sides = []
     for i, one in enumerate(anomalies):
-        maps = {"eofs": patterns[i]}
-        for name, series in (("homogeneous", pcs[i]), ("heterogeneous", pcs[1 - i])):
+        maps = [patterns[i]]
+        for series in (pcs[i], pcs[1 - i]):
             unit = omega[:, None] * series / np.sqrt(omega @ series**2 / (omega.sum() - 1))
-            maps[f"{name}_covariance"] = shared_covariance(
-                values[i].T @ unit, (omega @ seen[i])[:, None]
-            )
-        whole = {name: np.zeros((len(used[i]), count)) for name in maps}
-        for name, array in whole.items():
-            array[used[i]] = maps[name]
+            maps.append(shared_covariance(values[i].T @ unit, (omega @ seen[i])[:, None]))
+        whole = np.zeros((3, len(used[i]), count))
+        whole[:, used[i]] = maps
         series, spread, _ = np.linalg.svd(np.sqrt(omega)[:, None] * values[i] * roots[i].T, False)
-        sides.append(SideModes(pcs[i], one.passes.split(whole), series * spread))
+        sides.append(SideModes(pcs[i], one.passes.split(SideMaps(*whole)), series * spread))
     return CrossModes(singular[:count], sides, np.zeros(count), float(singular @ singular), 0.0)

@@ -6,29 +6,19 @@ field is its Gram operator X W Xᵀ. A field's basis grows by the other field's 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.solvers.interface import SavedState, StepLog
+from teraeof.graph.journal import Journal
+from teraeof.operators.covariance import CovarianceOnSeries
+from teraeof.solvers.interface import SavedState
 from teraeof.solvers.krylov import BLOCKS_KEPT
 from teraeof.solvers.subspaces import descending_eigh, orthonormal, unweighted
 
 PROBES = 16
 _NAME = "coupled"
-
-
-class Gram(Protocol):
-    @property
-    def size(self) -> int: ...
-
-    @property
-    def epsilon(self) -> float: ...
-
-    def apply(self, block: Array) -> tuple[Array, Array]: ...
-
-    def promote(self) -> bool: ...
 
 
 @dataclass(eq=False)
@@ -56,7 +46,11 @@ class Pairs(NamedTuple):
 
 class Coupled:
     def __init__(
-        self, fields: list[Gram], widths: list[int], journal: StepLog, rng: np.random.Generator
+        self,
+        fields: list[CovarianceOnSeries],
+        widths: list[int],
+        journal: Journal,
+        rng: np.random.Generator,
     ) -> None:
         self.fields, self.widths, self.journal = fields, widths, journal
         self.bases: list[_Basis] = []
@@ -80,7 +74,7 @@ class Coupled:
         self.steps += 1
         self.journal.record(_NAME, residual, self._state)
 
-    def _begin(self, field: Gram, width: int) -> None:
+    def _begin(self, field: CovarianceOnSeries, width: int) -> None:
         size = field.size
         block = (
             np.eye(size)

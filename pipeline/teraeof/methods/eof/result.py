@@ -1,7 +1,6 @@
 """The result of an EOF analysis."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,9 +8,14 @@ import numpy as np
 import xarray as xr
 
 from teraeof.errors import InputError, check_choice
+from teraeof.keywords import with_changes
 from teraeof.methods.eof import intervals, significance
+from teraeof.methods.eof.fit import fit_eof, stored_options
 from teraeof.methods.eof.options import EOFOptions
 from teraeof.methods.eof.rotation import rotated
+from teraeof.methods.eof.truncation import Truncation
+from teraeof.methods.stages.problem import open_problem
+from teraeof.options import Options
 from teraeof.results.base import Result
 from teraeof.results.fitted import FittedField
 from teraeof.results.record import PerVariable, Record, correlation_map, typed
@@ -45,14 +49,9 @@ class EOFResult(FittedField, Result):
     _TITLE = "EOFs"
     _NO_RULE_N: str | None = None  # why that test does not apply to this type
 
-    def __init__(
-        self,
-        record: Record,
-        field: Field | None = None,
-        refit: Callable[..., "EOFResult"] | None = None,
-    ) -> None:
+    def __init__(self, record: Record, field: Field | None = None, options: Options | None = None):
         super().__init__(record, field)
-        self._refit = refit
+        self._options = options  # as they were given, unless the result was loaded
 
     @property
     def eigenvalues(self) -> xr.DataArray:
@@ -105,16 +104,18 @@ class EOFResult(FittedField, Result):
     def extend(self, n_more: int, *, data: Source | None = None, **options: Any) -> "EOFResult":
         """A result with further modes, found with the present ones deflated. It reads the data.
 
-        A loaded result reopens its source, or takes it as ``data``.
+        A loaded result reopens its source, or takes it as ``data``. ``options`` replace those of
+        the fit, and may be any that all analyses share.
         """
-        if self._refit is None:
-            raise InputError(
-                f"Only eof results extend. Run {self._record.analysis} with more modes."
-            )
+        if (record := self._record).analysis != "eof":
+            raise InputError(f"Only eof results extend. Run {record.analysis} with more modes.")
         if not isinstance(n_more, int | np.integer) or n_more < 1:
             raise InputError(f"n_more must be a positive whole number, not {n_more!r}.")
         field = self._source(data, options.get("storage_options"))
-        return self._refit(self, field, self.pcs.sizes["mode"] + int(n_more), options)
+        before = self._options or stored_options(record, "weights" in options)
+        chosen = with_changes(before, {"checkpoint": None, **options})
+        wanted = Truncation(self.pcs.sizes["mode"] + int(n_more))
+        return EOFResult(fit_eof(open_problem(field, chosen), wanted, record), field, chosen)
 
     def north(self) -> xr.Dataset:
         """North's rule of thumb: each eigenvalue's sampling ``error``, and its ``group`` of modes

@@ -1,20 +1,21 @@
 """How many modes to compute: a number, a share of the variance, or those above noise."""
 
-from dataclasses import dataclass
-from numbers import Real
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError, warn
-from teraeof.methods.eof import significance
+from teraeof.methods.eof.options import EOFOptions
 from teraeof.methods.eof.persistence import Persistence
+from teraeof.methods.eof.significance import RuleN, check_rule_applies, judge
 from teraeof.methods.eof.spectrum import Spectrum
-from teraeof.methods.stages import eigenproblem
-from teraeof.methods.stages.problem import mode_count
-from teraeof.methods.stages.run import Run
+from teraeof.methods.stages.eigenproblem import Solver, step_limit
+from teraeof.methods.stages.first_pass import Surveyed
+from teraeof.methods.stages.problem import Opened, mode_count
 from teraeof.operators.anomalies import Anomalies
-from teraeof.options import whole_number
+from teraeof.planning.requirements import Requirements
 
 _FIRST = 10
 _ROUGH = 5e-3  # a residual that puts an eigenvalue well within its sampling error
@@ -22,79 +23,71 @@ _ROUGH = 5e-3  # a residual that puts an eigenvalue well within its sampling err
 
 @dataclass(frozen=True)
 class Truncation:
+    """The number of modes as the user gave it."""
+
     n_modes: int | str | None
-    variance: float | None = None
-    max_modes: int = 50
-    red_noise: bool = False
+    own: EOFOptions = field(default_factory=EOFOptions)
+    option: str = "n_modes"  # what the user calls that number
 
     def __post_init__(self) -> None:
-        whole_number("max_modes", self.max_modes)
-        if self.variance is None:
-            return
-        if self.n_modes not in (None, "auto"):
+        if self.own.variance is not None and self.n_modes not in (None, "auto"):
             raise InputError("Give n_modes or variance, not both. max_modes caps the latter.")
-        if not isinstance(self.variance, Real) or not 0 < self.variance <= 1:
-            raise InputError(f"variance is a fraction up to 1, like 0.9; it is {self.variance!r}.")
+
+    @property
+    def asked(self) -> dict[str, Any]:
+        return {"n_modes": self.n_modes} | {k: v for k, v in vars(self.own).items() if k != "start"}
 
     @property
     def is_open(self) -> bool:
-        return self.variance is not None or self.n_modes == "auto"
+        return self.own.variance is not None or self.n_modes == "auto"
 
     @property
     def is_fixed(self) -> bool:
         return not isinstance(self.n_modes, str | None)
 
-    def counts(self, possible: int, why: str) -> tuple[int, int]:
+    def counts(self, opened: Opened) -> tuple[int, int]:
         """How many modes to begin with, and how many to plan for."""
+        most = mode_count(
+            "all" if self.is_open else self.n_modes, opened.most_modes, opened.size_text
+        )
         if not self.is_open:
-            return (count := mode_count(self.n_modes, possible, why)), count
-        most = min(self.max_modes, mode_count("all", possible, why))
-        return min(_FIRST, most), most
+            return most, most
+        return min(_FIRST, most, self.own.max_modes), min(most, self.own.max_modes)
 
-    def choose(
-        self, run: Run, anomalies: Anomalies, solver: eigenproblem.Solver, persistence: Persistence
-    ) -> tuple[int, bool]:
+    def requirements(self, opened: Opened, has_start: bool) -> Requirements:
+        option = "max_modes" if self.is_open else self.option
+        return opened.requirements(self.counts(opened)[1], has_start=has_start, modes_option=option)
+
+    def choose(self, surveyed: Surveyed, solver: Solver, memory: Persistence) -> tuple[int, bool]:
         """The number of modes to finish, and whether the next one failed the rule."""
-        count, most = self.counts(run.most_modes, run.size_text)
         if not self.is_open:
-            return count, False
-        count, most = min(count, anomalies.rank), min(most, anomalies.rank)
+            return self.counts(surveyed.opened)[0], False
+        rank, by_rule = surveyed.anomalies.rank, self.own.variance is None
+        count, most = (min(one, rank) for one in self.counts(surveyed.opened))
+        tol = max(_ROUGH, surveyed.opened.options.tol)
         while True:
-            values, pcs = solver.estimate(
-                count, max(_ROUGH, run.options.tol), eigenproblem.step_limit(run)
-            )
-            kept = self._enough(run, anomalies, values, pcs, persistence)
+            values, pcs = solver.estimate(count, tol, step_limit(surveyed))
+            kept = self._enough(surveyed.anomalies, values, pcs, memory)
             if kept is not None or len(values) < count or count == most:
                 break
             count = min(2 * count, most)
-        if kept is None and len(values) == self.max_modes < anomalies.rank:
-            goal = (
-                "every mode passes the rule"
-                if self.variance is None
-                else "that variance is not reached"
-            )
-            warn(f"Stopped at max_modes={self.max_modes}, where {goal}. Raise max_modes.")
+        if kept is None and len(values) == self.own.max_modes < rank:
+            goal = "every mode passes the rule" if by_rule else "that variance is not reached"
+            warn(f"Stopped at max_modes={self.own.max_modes}, where {goal}. Raise max_modes.")
         if kept == 0:
             warn("No mode stands above noise by the modified Rule N. The result holds the first.")
-        return (len(values), False) if kept is None else (max(kept, 1), self.variance is None)
+        return (len(values), False) if kept is None else (max(kept, 1), by_rule)
 
     def _enough(
-        self, run: Run, anomalies: Anomalies, values: Array, pcs: Array, persistence: Persistence
+        self, data: Anomalies, values: Array, pcs: Array, memory: Persistence
     ) -> int | None:
-        total = anomalies.total_variance
-        if self.variance is not None:
-            reached = np.flatnonzero(np.cumsum(values) >= self.variance * total * (1 - 1e-9))
+        """How many of these modes meet the goal, or None if it takes more."""
+        total = data.total_variance
+        if self.own.variance is not None:
+            reached = np.flatnonzero(np.cumsum(values) >= self.own.variance * total * (1 - 1e-9))
             return int(reached[0]) + 1 if reached.size else None
-        significance.check_rule_applies(None, run.metric.matrix is not None)
-        spectrum = Spectrum(
-            values,
-            total,
-            pcs,
-            anomalies.omega,
-            persistence.follows,
-            run.preparation.terms,
-            anomalies.weight_levels,
-            persistence.lag_covariance,
-        )
-        passing = significance.judge(spectrum, significance.RuleN(red_noise=self.red_noise)).passing
+        check_rule_applies(None, data.matrix is not None)
+        noise = data.preparation.terms, data.weight_levels, memory.lag_covariance
+        spectrum = Spectrum(values, total, pcs, data.omega, memory.follows, *noise)
+        passing = judge(spectrum, RuleN(red_noise=self.own.red_noise)).passing
         return passing if passing < len(values) else None

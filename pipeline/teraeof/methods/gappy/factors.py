@@ -114,3 +114,17 @@ def changed(factors: dict[Axis, Factor], change: Array) -> dict[Axis, Factor]:
 def relative_steps(step: Array, factor: Array, scale: Array, rank: int) -> Array:
     moved, size = (scale @ array[:, :rank] ** 2 for array in (step, factor))
     return np.sqrt(moved / np.maximum(size, 1e-24 * size.max() + 1e-300))
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A finished fit, with what its validation found."""
+
+    fit: Fit
+    gradients: list[float]
+    validation: dict[int, float]
+    solve_dates: bool  # once more, so that the PCs are exactly what ``project`` gives
+    shrinkage: float = 0.0
+    error_inflation: float = 1.0
+    eigenvalues: Array | None = None  # where the patterns are orthonormal already
+    negative: Array = field(default_factory=lambda: np.empty(0))

@@ -9,7 +9,7 @@ from teraeof.arrays import Array
 from teraeof.graph.lazy_arrays import lazy_product, lazy_values
 from teraeof.methods.gappy import factors as algebra
 from teraeof.methods.gappy import leverage
-from teraeof.methods.gappy.record import GappyDetails
+from teraeof.methods.gappy.final_form import GappyDetails
 from teraeof.results import reconstruction
 from teraeof.results.record import PerVariable, Record, space_dims, typed
 from teraeof.sources.field import Field

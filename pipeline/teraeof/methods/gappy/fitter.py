@@ -1,50 +1,75 @@
 """Driving a fit through gaps: growing its rank, choosing it by validation, and stopping."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from teraeof.arrays import Array
+from teraeof.graph.journal import Journal
 from teraeof.methods.gappy.alternating import alternate
 from teraeof.methods.gappy.dineof import refill
-from teraeof.methods.gappy.factors import Factor, Fit
+from teraeof.methods.gappy.factors import Factor, Fit, Solution
+from teraeof.methods.gappy.guesses import rough_modes
 from teraeof.methods.gappy.least_squares import LeastSquares
 from teraeof.methods.gappy.marquardt import marquardt
 from teraeof.methods.gappy.observations import Observations
-from teraeof.operators.sweeps import Axis, opposite
-from teraeof.solvers.interface import SavedState, StepLog
+from teraeof.methods.gappy.options import GappyOptions
+from teraeof.methods.stages.eigenproblem import warn_unconverged
+from teraeof.methods.stages.first_pass import Surveyed
+from teraeof.operators.sweeps import Axis, Hide, opposite
+from teraeof.solvers.interface import SavedState
 
 _CRAWL = 0.6  # alternating steps that shrink more slowly than this hand over to Marquardt's
 # A fit through gaps is uncertain by far more than 1e-4, so the default tol stops it at a change of
 # 1e-3 a sweep, which is DINEOF's own threshold. The paper's estimator alone is held to tol itself.
 _SLACK = 10
 _ROUGH = {"weighted": 1e-3, "dineof": 1e-4}  # enough to compare ranks
+_SWEEPS = {"weighted": 1000, "dineof": 20_000}
 _TRIAL_SWEEPS = 300  # at each rank on the way, as in DINEOF
 _PATIENCE = {"weighted": 2, "dineof": 3}
 _GAIN = 0.005  # a higher rank must lower the held-out error by this much
 
 
-@dataclass(frozen=True)
-class Method:
-    name: str
-    shrinkage: float
+def rank_ladder(most: int, one_by_one: bool = False) -> list[int]:
+    """DINEOF adds one mode at a time. A shrunk fit changes slowly with rank, so it strides."""
+    ranks = [1]
+    while ranks[-1] < most:
+        ranks.append(min(ranks[-1] + (1 if one_by_one else max(1, ranks[-1] // 2)), most))
+    return ranks
 
-    def ladder(self, most: int) -> list[int]:
-        """DINEOF adds one mode at a time. A shrunk fit changes slowly with rank, so it strides."""
-        ranks = [1]
-        while ranks[-1] < most:
-            stride = 1 if self.name == "dineof" else max(1, ranks[-1] // 2)
-            ranks.append(min(ranks[-1] + stride, most))
-        return ranks
+
+def fit_by_sweeps(
+    surveyed: Surveyed, data: Observations, own: GappyOptions, rank: int, hide: Hide | None
+) -> Solution:
+    """With ``hide``, the rank up to ``rank`` that fits those entries best."""
+    options, journal = surveyed.opened.options, surveyed.journal.under(data.local)
+    limit = options.max_passes or _SWEEPS[own.method]
+    fitter = Fitter(data, own, rough_modes(surveyed, data, rank), journal, limit)
+    if hide is None:
+        fit, errors = fitter.approach(rank), dict[int, float]()
+    else:
+        with data.hiding(hide):
+            fit, errors = fitter.validate(rank)
+        data.check_holdout()
+    fit = fitter.fit("final", fit, options.tol)
+    if not fit.converged:
+        warn_unconverged(surveyed, [np.inf, *journal.tracker.history][-1])
+    weighted, inflation = own.method == "weighted", fitter.error_inflation
+    return Solution(fit, fitter.gradients, errors, weighted, weighted * own.shrinkage, inflation)
 
 
 class Fitter:
     """Every call to ``fit`` is one named stage, which a resumed run picks up where it stopped."""
 
     def __init__(
-        self, data: Observations, method: Method, guesses: Array, journal: StepLog, max_sweeps: int
+        self,
+        data: Observations,
+        own: GappyOptions,
+        guesses: Array,
+        journal: Journal,
+        max_sweeps: int,
     ) -> None:
-        self.data, self.method, self.journal, self.max_sweeps = data, method, journal, max_sweeps
+        self.data, self.own, self.journal, self.max_sweeps = data, own, journal, max_sweeps
         self.guesses = guesses  # rough modes on the shared side, of unit mean square
         self.gradients: list[float] = []
         self.error_inflation = 1.0
@@ -90,12 +115,12 @@ class Fitter:
                 f"sweep, rank {now.rank}", float(now.steps.max()) if residual is None else residual
             )
 
-        unshrunk = self.method.name == "weighted" and not self.method.shrinkage
-        shrinkage = self.method.shrinkage or 1.0  # shrunk sweeps are the safe way to get close
+        unshrunk = self.own.method == "weighted" and not self.own.shrinkage
+        shrinkage = self.own.shrinkage or 1.0  # shrunk sweeps are the safe way to get close
         last = self.max_sweeps if most is None else min(self._began + most, self.max_sweeps)
         while not (fit.converged or polishing) and len(self.gradients) < last:
             before = fit
-            if self.method.name == "dineof":
+            if self.own.method == "dineof":
                 fit, gradient = refill(self.data, fit)
                 change = fit.misfit / _SLACK
             else:
@@ -132,7 +157,7 @@ class Fitter:
     def approach(self, rank: int) -> Fit:
         """A start for a fit of that rank."""
         fit = None
-        if self.method.name == "dineof":
+        if self.own.method == "dineof":
             for lower in range(1, rank):
                 fit = self.fit(
                     f"rank-{lower}", self.grown(fit, lower), _ROUGH["dineof"], _TRIAL_SWEEPS
@@ -141,10 +166,10 @@ class Fitter:
 
     def validate(self, most: int) -> tuple[Fit, dict[int, float]]:
         """The fit with the least error on the held-out entries, and that error by rank."""
-        fit, best, errors, name = None, None, dict[int, float](), self.method.name
+        fit, best, errors, name = None, None, dict[int, float](), self.own.method
         if name == "dineof":  # its mean is not refitted, so it must not have seen what is held out
             fit = self._with_means(self.grown(None, 1), self.data.means())
-        for rank in self.method.ladder(most):
+        for rank in rank_ladder(most, one_by_one=name == "dineof"):
             fit = self.fit(f"rank-{rank}", self.grown(fit, rank), _ROUGH[name], _TRIAL_SWEEPS)
             errors[rank] = float(self.data.held_out_error or 0)
             if best is None or errors[rank] < (1 - _GAIN) * errors[best.rank]:
@@ -155,7 +180,7 @@ class Fitter:
             ):
                 break
         assert best is not None
-        if name == "weighted" and self.method.shrinkage and errors[best.rank]:
+        if name == "weighted" and self.own.shrinkage and errors[best.rank]:
             self.error_inflation = self._inflation(best, errors[best.rank])
         best = self._with_means(best, np.zeros(1)) if name == "dineof" else best
         return replace(best, converged=False, misfit=np.inf), errors

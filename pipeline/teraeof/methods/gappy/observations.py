@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 
 from teraeof.arrays import Array, ratio
+from teraeof.errors import InputError
 from teraeof.graph.panels import Slab
 from teraeof.methods.gappy import factors as algebra
 from teraeof.methods.gappy.factors import Fit
@@ -56,6 +57,11 @@ class Observations(Sweeps):
     @property
     def gap_share(self) -> float:
         return float(self._gaps + (self.hide is not None) * HIDDEN_SHARE * (1 - self._gaps))
+
+    def check_holdout(self) -> None:
+        if self.held_out_error is None:
+            remedy = "Pass a number of modes, or another holdout."
+            raise InputError(f"No observed entry is held out. {remedy}")
 
     def means(self) -> Array:
         """Each cell's mean over the entries that are not held out."""

@@ -21,8 +21,8 @@ from teraeof.methods.gappy.fill import (
     regressors_at,
     standard_errors,
 )
+from teraeof.methods.gappy.final_form import GappyDetails
 from teraeof.methods.gappy.least_squares import LeastSquares
-from teraeof.methods.gappy.record import GappyDetails
 from teraeof.operators.survey import entry_weights
 from teraeof.operators.sweeps import Entries
 from teraeof.plots import curves

@@ -14,17 +14,22 @@ from teraeof.graph.sums import Sums
 from teraeof.keywords import with_keywords
 from teraeof.methods.propagating.options import ExtendedOptions
 from teraeof.methods.propagating.result import ExtendedResult
-from teraeof.methods.stages import eigenproblem, labels
-from teraeof.methods.stages.problem import mode_count, open_data
-from teraeof.methods.stages.run import Run, journal_for
+from teraeof.methods.stages.eigenproblem import solve, solver_for
+from teraeof.methods.stages.execution import plan_passes
+from teraeof.methods.stages.first_pass import survey
+from teraeof.methods.stages.labels import label_modes
+from teraeof.methods.stages.problem import mode_count, open_data, open_problem
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.covariance import CovarianceOnSeries
 from teraeof.operators.energies import Energies
 from teraeof.operators.kernels import times_series
-from teraeof.operators.lagged import LaggedOnMaps
+from teraeof.operators.lagged import lagged_covariance
 from teraeof.operators.views import Lagged, lag_windows
 from teraeof.options import Options
 from teraeof.sources.field import Source
+
+_LEADING: dict[str, tuple[str, ...]] = {"eofs": ("mode", "lag"), "projectors": ("mode", "lag")}
+_LEADING |= {"lag_mean": ("lag",), "lag_variance": ("lag",)}
 
 
 @with_keywords
@@ -48,9 +53,8 @@ def extended_eof(
     >>> x = te.extended_eof("sst.zarr", 2, lags=range(0, 9, 2), anomaly="month")
     >>> evolution = x.eofs.sel(mode=1)
     """
-    steps = _checked(own.lags)
-    run = Run(open_data(data, options).in_order(), options)
-    field = run.field
+    steps, opened = _checked(own.lags), open_problem(open_data(data, options).in_order(), options)
+    field = opened.field
     if any("lag" in part.array.dims for part in field.parts):
         raise InputError("Extended EOFs use the dimension name 'lag'. Rename it in the data.")
     windows = len(lag_windows(field.follows, np.ones(field.n, bool), steps)[0])
@@ -58,29 +62,20 @@ def extended_eof(
     why = f"these lags leave {windows} unbroken windows of {field.p * len(steps)} values"
     count = mode_count(n_modes, min(windows - centred, field.p * len(steps)), why)
     asked = {"n_modes": n_modes, "lags": steps.tolist()}
-    journal = journal_for("extended", options, lambda: run.identity() | asked)
-    needs = run.needs(count, copies=len(steps), halo=int(np.ptp(steps)), scratch=1.5)
-    run.begin(needs, journal)
-    anomalies = run.survey()
-    passes = anomalies.passes
-    anchors, view = _windows(anomalies, steps, centred)
-    in_time = CovarianceOnSeries(anomalies, view)
-    means, variances, total = _means_and_variance(in_time, view)
-    operator: CovarianceOnSeries | LaggedOnMaps = in_time
-    if run.in_space:
-        operator = LaggedOnMaps(anomalies, view, passes.join(means, float).ravel())
-    modes = eigenproblem.leading_modes(run, operator, count, isinstance(n_modes, int))
+    needs = opened.requirements(count, copies=len(steps), halo=int(np.ptp(steps)), scratch=1.5)
+    surveyed = survey(plan_passes(opened, needs, opened.journal("extended", asked)))
+    anchors, view = _windows(surveyed.anomalies, steps, centred)
+    means, by_lag, total = _means_and_variance(surveyed.anomalies, view)
+    solver = solver_for(surveyed, lagged_covariance(surveyed.anomalies, view, means), count)
+    solved = solve(surveyed, solver, count, isinstance(n_modes, int), total)
 
-    pcs, omega = np.full((field.n, len(modes.eigenvalues)), np.nan), np.zeros(field.n)
-    pcs[anchors], omega[anchors] = modes.pcs, view.omega
-    weights = field.sample_dims, omega.reshape(field.sample_shape)
-    modes = replace(modes, pcs=pcs)
-    root = labels.by_mode_and_sample(run, anomalies, modes, total, sample_weights=weights)
-    patterns = labels.pattern_arrays(anomalies, modes.patterns, lagged=True)
-    arrays = passes.map("result", _with_means, patterns, means, variances)
-    details = {"converged": modes.converged}
-    record = labels.field_record("extended", run, anomalies, arrays, root, asked, details, steps)
-    return ExtendedResult(record, field)
+    pcs, omega = np.full((field.n, len(solved.modes.eigenvalues)), np.nan), np.zeros(field.n)
+    pcs[anchors], omega[anchors] = solved.modes.pcs, view.omega
+    solved = replace(solved, modes=replace(solved.modes, pcs=pcs))
+    weights = {"sample_weights": (field.sample_dims, omega.reshape(field.sample_shape))}
+    record = label_modes("extended", solved, asked, by_cell=by_lag, leading=_LEADING, more=weights)
+    parts = {name: part.assign_coords(lag=steps) for name, part in record.parts.items()}
+    return ExtendedResult(replace(record, parts=parts), field)
 
 
 def _windows(anomalies: Anomalies, steps: Array, centred: bool) -> tuple[Array, Lagged]:
@@ -95,19 +90,19 @@ def _windows(anomalies: Anomalies, steps: Array, centred: bool) -> tuple[Array, 
 
 
 def _means_and_variance(
-    operator: CovarianceOnSeries, view: Lagged
-) -> tuple[PerStrip[Array], PerStrip[Array], float]:
+    anomalies: Anomalies, view: Lagged
+) -> tuple[PerStrip[Array], PerStrip[dict[str, Array]], float]:
     """Each lagged copy's mean and variance (cells × lags), and the total variance, in one read."""
-    anomalies, passes, omega = operator.anomalies, operator.passes, view.omega
+    operator, passes, omega = CovarianceOnSeries(anomalies, view), anomalies.passes, view.omega
     energies = anomalies.energies or Energies(passes, anomalies.weights, None)
     averaging = replace(view, centred=False).expand(omega[:, None]).astype(passes.dtype)
     sums = passes.fold("lag-means", _lag_sums, averaging).by_strip
     means = passes.keep(passes.map("lag-means", _lag_means, sums, omega.sum(), view.centred))
-    variances = passes.keep(passes.map("lag-means", _lag_variances, sums, means, omega.sum()))
+    by_lag = passes.keep(passes.map("lag-means", _by_lag, sums, means, omega.sum()))
     squares = omega @ energies.by_sample[view.windows].sum(1)
     squares -= omega.sum() * operator.squares(means).sum()
     passes.tracker.finish("lag means")
-    return means, variances, squares / operator.divisor
+    return means, by_lag, squares / operator.divisor
 
 
 def _lag_sums(panel: Panel, sums: Sums, weights: Array) -> None:
@@ -121,12 +116,8 @@ def _lag_means(sums: Array, n: float, centred: bool) -> Array:
     return centred * np.hsplit(sums, 2)[0].astype(float) / n
 
 
-def _lag_variances(sums: Array, means: Array, n: float) -> Array:
-    return (np.hsplit(sums, 2)[1] - n * means**2) / (n - 1)
-
-
-def _with_means(arrays: dict[str, Array], means: Array, variances: Array) -> dict[str, Array]:
-    return arrays | {"lag_mean": means, "lag_variance": variances}
+def _by_lag(sums: Array, means: Array, n: float) -> dict[str, Array]:
+    return {"lag_mean": means, "lag_variance": (np.hsplit(sums, 2)[1] - n * means**2) / (n - 1)}
 
 
 def _checked(lags: int | Iterable[int]) -> Array:

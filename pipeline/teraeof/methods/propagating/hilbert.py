@@ -6,9 +6,11 @@ from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.keywords import with_keywords
 from teraeof.methods.propagating.result import HilbertResult
-from teraeof.methods.stages import eigenproblem, labels
-from teraeof.methods.stages.problem import mode_count, open_data
-from teraeof.methods.stages.run import Run, journal_for
+from teraeof.methods.stages.eigenproblem import solve, solver_for
+from teraeof.methods.stages.execution import plan_passes
+from teraeof.methods.stages.first_pass import survey
+from teraeof.methods.stages.labels import label_modes
+from teraeof.methods.stages.problem import mode_count, open_data, open_problem
 from teraeof.operators.covariance import CovarianceOnSeries
 from teraeof.operators.views import Analytic, unbroken
 from teraeof.options import Options
@@ -37,32 +39,27 @@ def hilbert_eof(
     >>> h = te.hilbert_eof("sst.zarr", 2, anomaly="month")
     >>> amplitude, phase = h.amplitude, h.phase
     """
-    run = Run(open_data(data, options).in_order(), options)
-    field = run.field
-    if run.metric.samples is not None:
+    opened = open_problem(open_data(data, options).in_order(), options)
+    field, asked = opened.field, {"n_modes": n_modes}
+    if opened.metric.samples is not None:
         raise InputError(
             "The Hilbert transform needs evenly spaced samples, so no weights in time."
         )
-    why = f"{run.size_text}, and a complex mode takes two samples"
-    count, asked = mode_count(n_modes, min(field.n // 2, field.p), why), {"n_modes": n_modes}
-    journal = journal_for("hilbert", options, lambda: run.identity() | asked)
-    run.begin(run.needs(count, copies=2, vectors="series"), journal)
-    anomalies = run.survey()
-    passes = anomalies.passes
+    why = f"{opened.size_text}, and a complex mode takes two samples"
+    count = mode_count(n_modes, min(field.n // 2, field.p), why)
+    needs = opened.requirements(count, copies=2, vectors="series")
+    surveyed = survey(plan_passes(opened, needs, opened.journal("hilbert", asked)))
+    anomalies, passes = surveyed.anomalies, surveyed.anomalies.passes
     view = Analytic(unbroken(field.follows, anomalies.present), anomalies.omega)
     operator = CovarianceOnSeries(anomalies, view)
     # The transform doubles the variance of everything but the series that it sends to zero.
     unturned = operator.patterns_of(view.unturned() / np.sqrt(operator.divisor), "total-variance")
     total = 2 * anomalies.total_variance - operator.squares(unturned).sum()
     variances = passes.keep(passes.map("variance", _variances, anomalies.baselines, unturned))
-    journal.tracker.finish("total variance")
-    modes = eigenproblem.leading_modes(run, operator, count, isinstance(n_modes, int))
-    root = labels.by_mode_and_sample(run, anomalies, modes, total)
-    patterns = labels.pattern_arrays(anomalies, modes.patterns)
-    arrays = passes.map("result", lambda a, b: a | b, patterns, variances)
-    details = {"converged": modes.converged}
-    record = labels.field_record("hilbert", run, anomalies, arrays, root, asked, details)
-    return HilbertResult(record, field)
+    passes.tracker.finish("total variance")
+    solver = solver_for(surveyed, operator, count)
+    solved = solve(surveyed, solver, count, isinstance(n_modes, int), total)
+    return HilbertResult(label_modes("hilbert", solved, asked, by_cell=variances), field)
 
 
 def _variances(baseline: Baseline, unturned: Array) -> dict[str, Array]:

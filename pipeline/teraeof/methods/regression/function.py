@@ -14,8 +14,9 @@ from teraeof.graph.gridded import to_grids
 from teraeof.graph.panels import Panel
 from teraeof.graph.sums import Sums
 from teraeof.keywords import with_keywords
-from teraeof.methods.stages.problem import open_data
-from teraeof.methods.stages.run import Run, journal_for
+from teraeof.methods.stages.execution import plan_passes
+from teraeof.methods.stages.first_pass import survey
+from teraeof.methods.stages.problem import open_data, open_problem
 from teraeof.options import Options
 from teraeof.results.record import PerVariable, together
 from teraeof.sources.field import Field, Source, open_field
@@ -62,20 +63,17 @@ def regress(
         raise InputError(
             "The index must be finite, and vary over the dates it shares with the data."
         )
-    run = Run(field, replace(options, solver="krylov"), gappy=True)
-    journal = journal_for("regress", replace(options, checkpoint=None), dict)
-    run.begin(
-        run.needs(y.shape[1], own_width=lambda _: 5 * y.shape[1], scratch=4, modes_option=None),
-        journal,
+    opened = open_problem(field, replace(options, solver="krylov", checkpoint=None)).with_gaps()
+    needs = opened.requirements(y.shape[1], own_width=lambda k: 5 * k, scratch=4, modes_option=None)
+    anomalies = survey(plan_passes(opened, needs, opened.journal("regress", {}))).anomalies
+    passes, weights, mean = (
+        anomalies.passes,
+        anomalies.omega[:, None] * ~np.isnan(y),
+        np.nanmean(y, 0),
     )
-    anomalies = run.survey()
-    passes = anomalies.passes
-    weights = anomalies.omega[:, None] * ~np.isnan(y)
-    sums = passes.fold("regress", _sums, weights, np.nan_to_num(y - np.nanmean(y, 0))).by_strip
-    journal.tracker.finish("regress")
-    slopes = passes.map(
-        "slope", _slopes, sums, run.preparation.terms.anomaly is not None, np.nanmean(y, 0)
-    )
+    sums = passes.fold("regress", _sums, weights, np.nan_to_num(y - mean)).by_strip
+    passes.tracker.finish("regress")
+    slopes = passes.map("slope", _slopes, sums, opened.preparation.centred, mean)
     maps = {}
     for part, found in zip(field.parts, to_grids(passes, slopes), strict=True):
         values = found["slope"].reshape(*(series.sizes[dim] for dim in others), *part.space_shape)

@@ -1,16 +1,16 @@
-"""From a surveyed field to oriented modes, for every analysis that is one eigenproblem."""
+"""The fourth stage, for every analysis that is one eigenproblem: modes, checked and oriented."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from teraeof.arrays import Array
+from teraeof.arrays import Array, map_arrays
 from teraeof.errors import ConvergenceWarning, InputError, warn
-from teraeof.methods.stages.run import Run
+from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.operators.anomalies import Anomalies
-from teraeof.operators.covariance import CovarianceOnMaps, CovarianceOnSeries
+from teraeof.operators.covariance import Covariance, CovarianceOnMaps, CovarianceOnSeries
 from teraeof.operators.signs import orientation
 from teraeof.solvers.direct import Direct
 from teraeof.solvers.interface import Modes
@@ -22,106 +22,98 @@ Solver = Direct | Krylov | PowerIteration
 _STEPS = {"krylov": 200, "projection": 20_000, "direct": 1}
 
 
-def first_block(
-    run: Run, operator: CovarianceOnMaps | CovarianceOnSeries, width: int, known: Array | None
-) -> Array:
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A problem with its modes, as bare arrays."""
+
+    surveyed: Surveyed
+    modes: Modes
+    total_variance: float
+
+
+def solver_for(surveyed: Surveyed, operator: Covariance, count: int) -> Solver:
+    """The solver that the plan chose, set up for that many modes at first."""
+    schedule, rng, guess = operator.passes.schedule, surveyed.rng, surveyed.guess
+    on_maps = isinstance(operator, CovarianceOnMaps)
+    journal = surveyed.journal.under("space" if on_maps else "time")  # as checkpoints name them
+    if schedule.needs.solver == "direct":
+        solver = Direct(operator)
+        journal.note("direct", None)
+        return solver
+    known = guess.patterns() if on_maps else guess.series()
+    known = np.empty((operator.size, 0)) if known is None else known
+    if schedule.needs.solver == "projection":
+        return PowerIteration(operator, known, surveyed.opened.options.tol, journal, rng)
+    first = partial(_first_block, surveyed, operator, schedule.warm_width(count), known)
+    return Krylov(operator, first, schedule.spare, journal, rng)
+
+
+def _first_block(surveyed: Surveyed, operator: Covariance, width: int, known: Array) -> Array:
     """The survey's warm start, or else one made in a step of its own."""
-    if run.start is not None and len(run.start) == operator.size:
-        start, run.start = run.start, None
-        return start
-    if (saved := run.journal.restore(f"start-{operator.size}")) is not None:
+    journal, rng, size = surveyed.journal, surveyed.rng, operator.size
+    if surveyed.first_block is not None and len(surveyed.first_block) == size:
+        return surveyed.first_block
+    if (saved := journal.restore(f"start-{size}")) is not None:
         return saved["start"]
-    partial_passes_add_up = operator.view.copies == 1 and (
-        run.in_space or operator.anomalies.matrix is None
-    )
-    if not partial_passes_add_up:
-        return np.empty((operator.size, 0)) if known is None else known
-    start = warm_start(
-        lambda block, only: operator.apply(block, only)[0],
-        run.passes.groups(run.rng),
-        operator.weigh,
-        (operator.size, width),
-        run.rng,
-        known,
-    )
-    run.journal.save(f"start-{operator.size}", lambda: {"start": start})
-    run.journal.tracker.finish("warm start")
+    linked = isinstance(operator, CovarianceOnSeries) and operator.anomalies.matrix is not None
+    if operator.view.copies > 1 or linked:  # passes over some of the panels would not add up
+        return known
+
+    def multiply(block: Array, only: Array) -> Array:
+        return operator.apply(block, only)[0]
+
+    groups, shape = operator.passes.groups(rng), (size, min(width, size))
+    start = warm_start(multiply, groups, operator.weigh, shape, rng, known)
+    journal.save(f"start-{size}", lambda: {"start": start})
+    journal.note("warm start", None)
     return start
 
 
-def solver_for(
-    run: Run,
-    operator: CovarianceOnMaps | CovarianceOnSeries,
-    count: int,
-    spare: int,
-    known: Array | None = None,
-) -> Solver:
-    journal, name = (
-        run.journal.under("space" if run.in_space else "time"),
-        run.passes.schedule.needs.solver,
-    )
-    if name == "direct":
-        solver = Direct(operator)
-        journal.tracker.finish("direct")
-        return solver
-    if name == "projection":
-        start = np.empty((operator.size, 0)) if known is None else known
-        return PowerIteration(operator, start, run.options.tol, journal, run.rng)
-    first = partial(first_block, run, operator, min(count + spare, operator.size), known)
-    return Krylov(operator, first, spare, journal, run.rng)
+def solve(
+    surveyed: Surveyed, solver: Solver, count: int, insist: bool, total: float | None = None
+) -> Solved:
+    """``insist`` warns if there are fewer modes. ``total`` is the variance, if not the field's."""
+    anomalies = surveyed.anomalies
+    modes = solver.solve(count, surveyed.opened.options.tol, step_limit(surveyed))
+    check_count(len(modes.eigenvalues), count, insist)
+    if not modes.converged:
+        warn_unconverged(surveyed, float(modes.residuals.max()))
+    factors = orientation(anomalies.passes, modes.patterns, anomalies.diagonal, modes.residuals)
+    return Solved(surveyed, turned(anomalies, modes, factors), total or anomalies.total_variance)
 
 
-def step_limit(run: Run) -> int:
+def turned(anomalies: Anomalies, modes: Modes, factors: Array) -> Modes:
+    """With each mode multiplied by a sign, or by a phase."""
+    patterns = anomalies.passes.map("sign", times_factors, modes.patterns, factors)
+    return replace(modes, pcs=modes.pcs * factors, patterns=patterns)
+
+
+def times_factors(patterns: Any, factors: Array) -> Any:
+    return map_arrays(lambda values: values * factors.astype(values.dtype), patterns)
+
+
+def step_limit(surveyed: Surveyed) -> int:
     """The solver's share of ``max_passes``, which also has to cover the first and last reads."""
-    if run.options.max_passes is None:
-        return _STEPS[run.passes.schedule.needs.solver]
-    per_step = 1 + (run.passes.layout.kind == "tiles")
-    return max(1, (run.options.max_passes - 1 - (not run.in_space)) // per_step)
+    schedule, most = surveyed.anomalies.passes.schedule, surveyed.opened.options.max_passes
+    if most is None:
+        return _STEPS[schedule.needs.solver]
+    kind = schedule.layout.kind
+    return max(1, (most - 1 - (kind != "maps")) // (1 + (kind == "tiles")))
 
 
-def check_count(found: int, count: int, asked: bool) -> None:
+def check_count(found: int, count: int, insist: bool) -> None:
     if not found:
         raise InputError(
             "The data vary by no more than their rounding error, so they have no modes."
         )
-    if found < count and asked:
-        warn(
-            f"Only {found} of the {count} modes asked for have any variance; the rest are left out."
-        )
+    if found < count and insist:
+        rest = "the rest are left out"
+        warn(f"Only {found} of the {count} modes asked for have any variance; {rest}.")
 
 
-def checked(run: Run, modes: Modes, count: int, asked: bool) -> Modes:
-    check_count(len(modes.eigenvalues), count, asked)
-    if not modes.converged:
-        warn_unconverged(run, float(modes.residuals.max()))
-    return modes
-
-
-def warn_unconverged(run: Run, residual: float) -> None:
+def warn_unconverged(surveyed: Surveyed, residual: float) -> None:
     warn(
-        f"Not converged after {run.journal.tracker.passes:.0f} passes: the residual is "
-        f"{residual:.1e} and tol is {run.options.tol:g}. Raise max_passes or tol.",
+        f"Not converged after {surveyed.journal.tracker.passes:.0f} passes: the residual is "
+        f"{residual:.1e} and tol is {surveyed.opened.options.tol:g}. Raise max_passes or tol.",
         ConvergenceWarning,
     )
-
-
-def _turned(patterns: Array, factors: Array) -> Array:
-    return patterns * factors.astype(patterns.dtype)
-
-
-def oriented(anomalies: Anomalies, modes: Modes, factors: Any = None) -> Modes:
-    """With the sign convention applied, or else the given factors."""
-    passes = anomalies.passes
-    if factors is None:
-        factors = orientation(passes, modes.patterns, anomalies.diagonal, modes.residuals)
-    patterns = passes.map("sign", _turned, modes.patterns, factors)
-    return replace(modes, pcs=modes.pcs * factors, patterns=patterns)
-
-
-def leading_modes(
-    run: Run, operator: CovarianceOnMaps | CovarianceOnSeries, count: int, asked: bool
-) -> Modes:
-    """That many modes, checked and oriented. ``asked`` says that the user chose the number."""
-    solver = solver_for(run, operator, count, run.passes.schedule.block - count)
-    modes = solver.solve(count, run.options.tol, step_limit(run))
-    return oriented(operator.anomalies, checked(run, modes, count, asked))

@@ -1,8 +1,8 @@
-"""Labelling what the passes found, as the record that a result holds."""
+"""The last stage: what was found, labelled as the record that a result holds."""
 
 import functools
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
@@ -13,14 +13,19 @@ from teraeof.arrays import Array
 from teraeof.cf import grids
 from teraeof.graph.gridded import to_grids
 from teraeof.graph.strips import PerStrip
-from teraeof.methods.stages.problem import defining
-from teraeof.methods.stages.run import Run
+from teraeof.methods.stages.eigenproblem import Solved
+from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.operators.anomalies import Anomalies
-from teraeof.preparation.baseline import Baseline
-from teraeof.results.record import Record, as_json
-from teraeof.solvers.interface import Modes
-from teraeof.sources import identity
-from teraeof.storage.encoding import plain
+from teraeof.preparation.baseline import Baseline, blanked
+from teraeof.results.record import (
+    Convergence,
+    FieldDetails,
+    Record,
+    RunDetails,
+    VariableDetails,
+    as_json,
+)
+from teraeof.sources.identity import describe
 from teraeof.version import __version__
 
 _MEANINGS = {
@@ -39,11 +44,94 @@ _MEANINGS = {
     "projectors": "patterns whose product with the anomalies gives the principal components",
     "sample_weights": "weight of the sample; 0 where it was left out",
 }
-_LEADING = {"cycle": ("term",), "factor_moments": ("packed",), "leverage": ("regressor",)}
-_LEADING |= {"lag_mean": ("lag",), "lag_variance": ("lag",)}
-_BY_CELL = {"mean", "variance", "trend", "scale", "weights"}
-_BY_CELL |= {"residual_inertia_by_cell", "noise", "baseline_variance"}
+_LEADING = {"cycle": ("term",), "leverage": ("regressor",)}
 _STALE = ("actual_range", "valid_range", "valid_min", "valid_max", "cell_measures", "grid_mapping")
+
+Variables = dict[str, tuple[Any, Any]]  # dimensions and values, by name
+
+
+def label_modes(
+    analysis: str,
+    solved: Solved,
+    asked: Mapping[str, Any],
+    *details: object,
+    by_cell: PerStrip[dict[str, Array]] | None = None,
+    leading: Mapping[str, tuple[str, ...]] | None = None,
+    more: Variables | None = None,
+) -> Record:
+    """The record of a field's modes.
+
+    ``asked`` holds the method's own arguments, and ``details`` its dataclasses to store. It may add
+    arrays ``by_cell``, which run over the modes unless ``leading`` names their dimensions, and
+    ``more`` variables that do not involve the cells.
+    """
+    surveyed, modes, total = solved.surveyed, solved.modes, solved.total_variance
+    variables = by_sample(surveyed.anomalies, modes.pcs) | {
+        "eigenvalues": ("mode", modes.eigenvalues),
+        "variance_fraction": ("mode", modes.eigenvalues / total),
+        "total_variance": ((), total),
+        "residuals": ("mode", modes.residuals),
+    }
+    copies = "eofs" in (leading or {})
+    arrays = surveyed.anomalies.passes.map("patterns", _named, modes.patterns, copies, by_cell)
+    record = label_field(analysis, surveyed, variables | (more or {}), arrays, leading)
+    stored = as_json(record.details, Convergence(modes.converged), *details)
+    return replace(record, details=stored, options=as_json(record.options, asked))
+
+
+def _named(patterns: Array, copies: bool, others: dict[str, Array] | None) -> dict[str, Array]:
+    return {"eofs": np.swapaxes(patterns, 1, 2) if copies else patterns[:, 0]} | (others or {})
+
+
+def by_sample(anomalies: Anomalies, pcs: Array) -> Variables:
+    dims, shape = anomalies.field.sample_dims, anomalies.field.sample_shape
+    pcs = np.where(anomalies.present[:, None], pcs, np.nan).reshape(*shape, -1)
+    return {"pcs": ((*dims, "mode"), pcs), "sample_weights": (dims, anomalies.omega.reshape(shape))}
+
+
+def label_field(
+    analysis: str,
+    surveyed: Surveyed,
+    variables: Variables,
+    by_cell: PerStrip[dict[str, Array]],
+    leading: Mapping[str, tuple[str, ...]] | None = None,
+) -> Record:
+    """What every fitted field stores, with a method's ``variables`` and arrays ``by_cell``."""
+    anomalies, opened, tracker = surveyed.anomalies, surveyed.opened, surveyed.journal.tracker
+    field, passes, parts = opened.field, anomalies.passes, {}
+    if anomalies.matrix is not None:
+        by_cell = passes.split(_with_projectors(anomalies, **passes.join(by_cell)))
+    arrays = passes.map("result", _masked, anomalies.baselines, anomalies.diagonal, by_cell)
+    for part, on_grid in zip(field.parts, to_grids(passes, arrays), strict=True):
+        own, space = Variables(), part.space_dims
+        for name, values in on_grid.items():
+            dims = {**_LEADING, **(leading or {})}.get(name, ("mode",) * (values.ndim > len(space)))
+            own[name] = dims + space, values
+        parts[part.name] = dataset(own, grids.coordinates_over(part.array, space))
+    solver = passes.schedule.needs.solver
+    run = RunDetails(solver, round(tracker.passes), round(tracker.reads), tracker.history)
+    facts = as_json(_about(surveyed), run), opened.defining_options(), as_json(describe(field))
+    return Record(analysis, dataset(variables, field.samples.coords), parts, *facts, _versions())
+
+
+def _with_projectors(anomalies: Anomalies, eofs: Array, **others: Array) -> dict[str, Array]:
+    """With W·e stored, a projection needs no full W."""
+    projectors = anomalies.weigh(eofs.reshape(len(eofs), -1)).reshape(eofs.shape)
+    return {"eofs": eofs, **others, "projectors": projectors}
+
+
+def _masked(baseline: Baseline, weights: Array, arrays: dict[str, Array]) -> dict[str, Array]:
+    return baseline.arrays() | {"weights": weights} | blanked(arrays, baseline.absent)
+
+
+def _about(surveyed: Surveyed) -> FieldDetails:
+    anomalies, field, variables = surveyed.anomalies, surveyed.opened.field, {}
+    for part in field.parts:
+        attrs = {key: value for key, value in part.array.attrs.items() if key not in _STALE}
+        variables[part.name] = VariableDetails(part.array.dims, attrs)
+    shape = field.several, field.sample_dims, variables, anomalies.preparation.terms
+    weighting = surveyed.opened.metric.label, anomalies.matrix is not None
+    return FieldDetails(*shape, *weighting, anomalies.n, anomalies.cells, anomalies.weight_levels)
 
 
 @functools.cache
@@ -52,116 +140,14 @@ def _versions() -> dict[str, str]:
     return {"teraeof": __version__} | {name: version(name) for name in libraries}
 
 
-def dataset(variables: Mapping[str, Any], *coordinates: xr.Coordinates) -> xr.Dataset:
-    """``variables`` holds (dims, values) pairs. Those over "mode" get its numbers."""
+def dataset(variables: Variables, coords: xr.Coordinates | None = None) -> xr.Dataset:
+    """The variables with their long names, and with the modes numbered from 1."""
     made = xr.Dataset(variables)
     for name, array in made.data_vars.items():
         array.attrs = {"long_name": _MEANINGS.get(str(name), str(name).replace("_", " "))}
-    for coords in coordinates:
-        made = made.assign_coords(
-            coords.to_dataset().drop_vars(list(variables), errors="ignore").coords
-        )
+    if coords is not None:
+        free = coords.to_dataset().drop_vars(list(variables), errors="ignore")
+        made = made.assign_coords(free.coords)
     if "mode" in made.dims:
         made = made.assign_coords(mode=np.arange(1, made.sizes["mode"] + 1))
     return made
-
-
-def _cell_arrays(
-    baseline: Baseline, weights: Array, patterns: Mapping[str, Array]
-) -> dict[str, Array]:
-    absent = baseline.absent
-    masked = {name: np.where(absent, np.nan, values.T).T for name, values in patterns.items()}
-    return baseline.arrays() | {"weights": weights} | masked
-
-
-def _named(patterns: Array, squeeze: bool) -> dict[str, Array]:
-    return {"eofs": patterns[:, 0] if squeeze else np.swapaxes(patterns, 1, 2)}
-
-
-def pattern_arrays(anomalies: Anomalies, patterns: PerStrip, lagged: bool = False) -> PerStrip:
-    return with_projectors(
-        anomalies, anomalies.passes.map("patterns", _named, patterns, not lagged)
-    )
-
-
-def with_projectors(anomalies: Anomalies, named: PerStrip) -> PerStrip:
-    """With a full W, add W·e, so that projection needs no W."""
-    if anomalies.matrix is None:
-        return named
-    arrays = anomalies.passes.join(named)
-    eofs = arrays["eofs"]
-    projectors = anomalies.weigh(eofs.reshape(len(eofs), -1)).reshape(eofs.shape)
-    return anomalies.passes.split(arrays | {"projectors": projectors})
-
-
-def field_record(
-    analysis: str,
-    run: Run,
-    anomalies: Anomalies,
-    by_cell: PerStrip,
-    root: xr.Dataset,
-    options: Mapping[str, Any],
-    details: Mapping[str, Any],
-    lags: Array | None = None,
-) -> Record:
-    field, passes, tracker = run.field, run.passes, run.journal.tracker
-    arrays = passes.map("result", _cell_arrays, anomalies.baselines, anomalies.diagonal, by_cell)
-    by_mode = ("mode",) if lags is None else ("mode", "lag")
-    parts = {}
-    for part, values in zip(field.parts, to_grids(passes, arrays), strict=True):
-        leading = {name: () if name in _BY_CELL else _LEADING.get(name, by_mode) for name in values}
-        variables = {name: (leading[name] + part.space_dims, values[name]) for name in values}
-        made = dataset(variables, grids.coordinates_over(part.array, part.space_dims))
-        parts[part.name] = made if lags is None else made.assign_coords(lag=lags)
-    described = {
-        part.name: {
-            "dims": part.array.dims,
-            "attrs": {k: v for k, v in part.array.attrs.items() if k not in _STALE},
-        }
-        for part in field.parts
-    }
-    common = {
-        "several": field.several,
-        "sample_dims": field.sample_dims,
-        "variables": described,
-        "terms": asdict(run.preparation.terms),
-        "weighting": run.metric.label,
-        "full_metric": run.metric.matrix is not None,
-        "n": anomalies.n,
-        "cells": anomalies.cells,
-        "weight_levels": anomalies.weight_levels,
-        "solver": passes.schedule.needs.solver,
-        "passes": round(tracker.passes),
-        "reads": round(tracker.reads),
-        "history": tracker.history,
-    }
-    chosen = defining(run.options) | {"weights": run.metric.label} | dict(options)
-    source = as_json(identity.describe(field))
-    return Record(
-        analysis, root, parts, plain(common | dict(details)), plain(chosen), source, _versions()
-    )
-
-
-def sample_variables(run: Run, omega: Array, pcs: Array, present: Array) -> dict[str, Any]:
-    dims, shape = run.field.sample_dims, run.field.sample_shape
-    return {
-        "pcs": ((*dims, "mode"), np.where(present[:, None], pcs, np.nan).reshape(*shape, -1)),
-        "sample_weights": (dims, omega.reshape(shape)),
-    }
-
-
-def by_mode_and_sample(
-    run: Run, anomalies: Anomalies, modes: Modes, total: float, **more: Any
-) -> xr.Dataset:
-    """The PCs and the spectrum, with any further or other (dims, values) pairs."""
-    variables = sample_variables(run, anomalies.omega, modes.pcs, anomalies.present)
-    return dataset(variables | _spectrum_variables(modes, total) | more, run.field.samples.coords)
-
-
-def _spectrum_variables(modes: Modes, total: float) -> dict[str, Any]:
-    return {
-        "eigenvalues": ("mode", modes.eigenvalues),
-        "variance_fraction": ("mode", modes.eigenvalues / total),
-        "total_variance": ((), total),
-        "residuals": ("mode", modes.residuals),
-    }

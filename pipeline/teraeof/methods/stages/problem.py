@@ -1,11 +1,24 @@
-"""Opening the data."""
+"""The first stage: the data opened, with their weights and preparation. No values are read."""
 
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from teraeof.errors import InputError
+from teraeof.graph.displays import listener_for
+from teraeof.graph.journal import Journal
+from teraeof.graph.progress import ProgressTracker
+from teraeof.operators.survey import Leverage, Preparation
 from teraeof.options import Options, whole_number
+from teraeof.planning.requirements import Requirements
+from teraeof.preparation.terms import choose_terms
+from teraeof.results.record import as_json
 from teraeof.sources.field import Field, Source, open_field
-from teraeof.storage.encoding import plain
+from teraeof.sources.identity import describe, fingerprint
+from teraeof.storage.checkpoints import Checkpoint
+from teraeof.weights.metric import Metric, resolve
 
 _OF_THE_RUN = (
     "cache",
@@ -16,6 +29,59 @@ _OF_THE_RUN = (
     "max_passes",
     "checkpoint_storage_options",
 )
+
+
+@dataclass(frozen=True, eq=False)
+class Opened:
+    """A field, and what is to be done to it before it is decomposed."""
+
+    field: Field
+    options: Options
+    metric: Metric
+    preparation: Preparation
+
+    @property
+    def most_modes(self) -> int:
+        return min(self.field.n - self.preparation.centred, self.field.p)
+
+    @property
+    def size_text(self) -> str:
+        return f"the data have {self.field.n} samples and {self.field.p} cells"
+
+    def with_gaps(self, leverage: Leverage | None = None) -> "Opened":
+        """Scattered gaps then reach the kernels as NaN, instead of being refused."""
+        return replace(self, preparation=replace(self.preparation, gappy=True, leverage=leverage))
+
+    def requirements(self, n_modes: int, **changes: Any) -> Requirements:
+        """What these options ask of the planner, with the method's own ``changes``."""
+        options, full = self.options, self.metric.matrix is not None
+        # One column at a time costs little in float64, and could not change precision midway.
+        precise = options.tol < 1e-6 or options.solver == "projection"
+        dtype = np.dtype(float) if precise else self.field.precision
+        needs = Requirements(n_modes, dtype, options.solver, options.cache)
+        needs = replace(needs, floats_per_cell=self.preparation.floats_per_cell, gathers_cells=full)
+        return replace(needs, links_cells=self.metric.couples_cells, **changes)
+
+    def defining_options(self) -> dict[str, Any]:
+        """Those that decide the answer, with the weights by name; never credentials."""
+        kept = {k: v for k, v in vars(self.options).items() if k not in (*_OF_THE_RUN, "weights")}
+        named = {"missing_value": self.options.missing_values, "weights": self.metric.label}
+        return as_json(kept, named)
+
+    def identity(self) -> dict[str, Any]:
+        """All that must be the same for a checkpoint to belong to this problem."""
+        source = describe(self.field)
+        return {
+            **{"variables": source.variables, "sizes": source.sizes, "period": source.period},
+            "the coordinates' digest": source.coordinates,
+            "the data's digest": fingerprint(self.field),
+            "the weights' digest": self.metric.digest(),
+            **self.defining_options(),
+        }
+
+    def journal(self, analysis: str, asked: Mapping[str, Any]) -> Journal:
+        """``asked`` holds the method's own arguments."""
+        return journal_for(analysis, self.options, lambda: {**self.identity(), **asked})
 
 
 def open_data(data: Source | Field, options: Options) -> Field:
@@ -33,10 +99,26 @@ def open_data(data: Source | Field, options: Options) -> Field:
     )
 
 
-def defining(options: Options) -> dict[str, Any]:
-    """The options that decide the answer, but for the weights; never credentials."""
-    kept = {k: v for k, v in vars(options).items() if k not in (*_OF_THE_RUN, "weights")}
-    return dict(plain(kept | {"missing_value": options.missing_values}))
+def open_problem(data: Source | Field, options: Options) -> Opened:
+    field = open_data(data, options)
+    metric = resolve(options.weights, field)
+    cycle = options.anomaly, options.detrend, options.harmonics, options.base_period
+    terms, base = choose_terms(field, *cycle)
+    design = terms.design(field.time, field.samples)
+    preparation = Preparation(terms, design, base, options.standardize, metric.samples)
+    return Opened(field, options, metric, preparation)
+
+
+def journal_for(analysis: str, options: Options, run: Callable[[], Mapping[str, Any]]) -> Journal:
+    """``run`` describes all that decides the answer; it is called only for a checkpoint."""
+    tracker, own = (
+        ProgressTracker(listener_for(options.progress)),
+        options.checkpoint_storage_options,
+    )
+    if options.checkpoint is None:
+        return Journal(tracker, None)
+    reach = options.storage_options if own is None else own
+    return Journal(tracker, Checkpoint(options.checkpoint, reach, {"analysis": analysis, **run()}))
 
 
 def mode_count(n_modes: object, most: int, why: str) -> int:

@@ -1,7 +1,6 @@
 """From a fit through gaps to a result: the orthonormal form, the inertia and the uncertainty."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,16 +11,17 @@ from teraeof.errors import warn
 from teraeof.methods.eof.result import Shrinkage
 from teraeof.methods.gappy import factors as algebra
 from teraeof.methods.gappy import leverage
-from teraeof.methods.gappy.factors import Factor, Fit
+from teraeof.methods.gappy.factors import Factor, Solution
 from teraeof.methods.gappy.least_squares import LeastSquares
 from teraeof.methods.gappy.observations import Observations
-from teraeof.methods.stages import labels
-from teraeof.methods.stages.run import Run
+from teraeof.methods.stages.eigenproblem import Solved
+from teraeof.methods.stages.first_pass import Surveyed
+from teraeof.methods.stages.labels import label_modes
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.signs import signs
 from teraeof.operators.sweeps import Axis, Entries
 from teraeof.preparation.baseline import Baseline
-from teraeof.results.record import Convergence, Record, as_json
+from teraeof.results.record import Record
 from teraeof.solvers.interface import Modes
 
 _PRIOR_OBSERVATIONS = 5  # how much a cell's own noise estimate leans on that of all cells
@@ -37,18 +37,6 @@ class GappyDetails:
     error_inflation: float
     weight_scale: float  # turns W into the weights of the fit
     date_penalty: Any  # the prior's precision for the PCs of a new date
-
-
-@dataclass(frozen=True, eq=False)
-class Finished:
-    fit: Fit
-    gradients: list[float]
-    validation: dict[int, float]
-    solve_dates: bool  # once more, so that the PCs are exactly what ``project`` gives
-    shrinkage: float = 0.0
-    error_inflation: float = 1.0
-    eigenvalues: Array | None = None  # where the patterns are orthonormal already
-    negative: Array = field(default_factory=lambda: np.empty(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,13 +62,13 @@ class _Inertia:
 
 
 def _orthonormal_change(
-    factors: dict[Axis, Factor], anomalies: Anomalies, finished: Finished
+    factors: dict[Axis, Factor], anomalies: Anomalies, solution: Solution
 ) -> Array:
     """T that gives eᵀWe = 1 and uncorrelated PCs, from the factors' own small Gram matrices."""
-    rank, weights = finished.fit.rank, anomalies.cell_weights
+    rank, weights = solution.fit.rank, anomalies.cell_weights
     bare = {side: Factor(factor.means) for side, factor in factors.items()}
     change = np.eye(bare["dates"].means.shape[1])
-    if finished.eigenvalues is None:
+    if solution.eigenvalues is None:
         change = algebra.principal_axes(bare, {"dates": anomalies.omega, "cells": weights}, rank)
     patterns = algebra.changed(bare, change)["cells"].means[:, :rank]
     lengths = np.sqrt(weights @ patterns**2)
@@ -93,38 +81,39 @@ def _orthonormal_change(
 class _Settled:
     """The factors in orthonormal form with their covariances, and the inertia by row of each."""
 
-    def __init__(self, anomalies: Anomalies, data: Observations, finished: Finished) -> None:
-        fit, tracker = finished.fit, anomalies.passes.tracker
-        rank, noise = fit.rank, finished.shrinkage * fit.noise
+    def __init__(self, anomalies: Anomalies, data: Observations, solution: Solution) -> None:
+        fit, tracker = solution.fit, anomalies.passes.tracker
+        rank, noise = fit.rank, solution.shrinkage * fit.noise
         model, factors = (
             LeastSquares(rank, rank + data.centred, noise, fit.prior),
             dict(fit.factors),
         )
-        if finished.solve_dates:
+        if solution.solve_dates:
             cells = model.state(factors["cells"], data.dtype)
             (sums,) = data.measure("fit-dates", model, {"dates": None, "cells": cells}, "dates")
             factors["dates"] = model.factor(model.solve(sums, None, "dates"))
             tracker.finish("PCs")
-        change = _orthonormal_change(factors, anomalies, finished)
+        change = _orthonormal_change(factors, anomalies, solution)
         factors, undo = algebra.changed(factors, change), np.linalg.inv(change)
         self.date_penalty = undo @ model.penalty("dates") @ undo.T
         means = {side: factor.means for side, factor in factors.items()}
-        inertia = _Inertia(rank, not finished.shrinkage)
+        inertia = _Inertia(rank, not solution.shrinkage)
         self.by_date, self.by_cell = data.measure("inertia", inertia, means, "dates", "cells")
         tracker.finish("inertia")
         unknowns = rank * (anomalies.n + anomalies.cells) + data.centred * anomalies.cells
         self.noise, unit_noise = _noise(self.by_cell, data, unknowns)
-        if not finished.shrinkage:
+        if not solution.shrinkage:
             by_row: dict[Axis, Array] = {"dates": self.by_date, "cells": self.by_cell}
             factors = _with_covariances(factors, by_row, data, unit_noise, rank)
         self.factors = factors
 
 
-def gappy_record(
-    run: Run, anomalies: Anomalies, data: Observations, finished: Finished, asked: Mapping[str, Any]
+def label_fit(
+    surveyed: Surveyed, data: Observations, solution: Solution, asked: dict[str, Any], method: str
 ) -> Record:
-    fit, settled = finished.fit, _Settled(anomalies, data, finished)
-    rank, by_cell, variances = fit.rank, settled.by_cell, finished.eigenvalues
+    anomalies, fit = surveyed.anomalies, solution.fit
+    settled, passes = _Settled(anomalies, data, solution), anomalies.passes
+    rank, by_cell, variances = fit.rank, settled.by_cell, solution.eigenvalues
     if variances is None:
         pcs = settled.factors["dates"].means[:, :rank]
         variances = anomalies.omega @ pcs**2 / (anomalies.n - 1)
@@ -132,25 +121,24 @@ def gappy_record(
     kept = np.eye(rank + data.centred)[:, np.r_[:count, rank : rank + data.centred]]
     dates, cells = settled.factors["dates"] @ kept, settled.factors["cells"] @ kept
     steps = fit.steps[:count] if fit.steps.size == rank else np.full(count, np.inf)
-    modes = Modes(variances[:count], dates.means[:, :count], None, steps)
-    arrays = _cell_arrays(anomalies, settled, cells, count)
-    total = float(anomalies.cell_weights @ arrays["variance"])
-    more = _inertia_variables(anomalies, settled, dates)
-    root = labels.by_mode_and_sample(run, anomalies, modes, total, **more)
+    patterns = passes.split(cells.means[:, None, :count])
+    modes = Modes(variances[:count], dates.means[:, :count], patterns, steps, fit.converged)
+    variance = ratio(by_cell[:, 0], by_cell[:, 3]) * anomalies.n / (anomalies.n - 1)
+    arrays = passes.split(_cell_arrays(anomalies, settled, cells, count) | {"variance": variance})
+    solved = Solved(surveyed, modes, float(anomalies.cell_weights @ variance))
     # New data come without entry weights; they count as observations of the usual weight.
     usual_weight = by_cell[:, 3].sum() / by_cell[:, 4].sum()
     own = GappyDetails(
-        finished.gradients,
-        finished.validation,
-        finished.negative,
-        finished.error_inflation,
+        solution.gradients,
+        solution.validation,
+        solution.negative,
+        solution.error_inflation,
         usual_weight * anomalies.cells / anomalies.total_weight,
         kept.T @ settled.date_penalty @ kept,
     )
-    details = as_json(Convergence(fit.converged), own, Shrinkage(bool(finished.shrinkage)))
-    details["solver"] = asked["method"]
-    by_strip = run.passes.split(arrays)
-    return labels.field_record("gappy", run, anomalies, by_strip, root, asked, details)
+    details = own, Shrinkage(bool(solution.shrinkage)), {"solver": method}
+    more, leading = _inertia_variables(anomalies, settled, dates), {"factor_moments": ("packed",)}
+    return label_modes("gappy", solved, asked, *details, by_cell=arrays, leading=leading, more=more)
 
 
 def _cell_arrays(
@@ -159,9 +147,7 @@ def _cell_arrays(
     assert cells.covariances is not None
     baseline, by_cell = anomalies.passes.join(anomalies.baselines), settled.by_cell
     return {
-        "eofs": cells.means[:, :count],
         "mean": baseline.mean + cells.means[:, count:].sum(1) * baseline.unit,
-        "variance": ratio(by_cell[:, 0], by_cell[:, 3]) * anomalies.n / (anomalies.n - 1),
         "factor_moments": cells.covariances,
         "noise": settled.noise,
         "residual_inertia_by_cell": anomalies.cell_weights * by_cell[:, 2],

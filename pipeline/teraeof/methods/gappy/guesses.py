@@ -1,0 +1,45 @@
+"""Rough modes for a fit through gaps to grow from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from teraeof.arrays import Array
+from teraeof.methods.gappy.observations import Observations
+from teraeof.methods.stages.first_pass import Surveyed
+from teraeof.operators.sweeps import Axis, Entries, opposite
+from teraeof.solvers.subspaces import orthonormal, topped_up
+
+SPARE = 12  # columns beyond the rank
+
+
+@dataclass(frozen=True)
+class _Power:
+    """A step of subspace iteration on the data with zeros in their gaps."""
+
+    def contract(self, entries: Entries) -> Array:
+        x, _, _, other, scale, _ = entries
+        return x @ (other * scale[:, None])
+
+    def solve(self, sums: Array, own: object, side: Axis) -> Array:
+        return sums
+
+
+def rough_modes(surveyed: Surveyed, data: Observations, rank: int) -> Array:
+    """Rough modes on the shared side: the survey's, or those of two power steps."""
+    side, journal, rng = opposite(data.local), surveyed.journal, surveyed.rng
+    scale = data.scales[side][:, None] / data.scales[side].sum()
+    saved = journal.restore(f"guesses-{side}")
+    block = surveyed.first_block if saved is None else saved["guesses"]
+    if block is None:
+        block = rng.standard_normal((len(scale), rank + SPARE))
+        for _ in range(2):
+            basis = orthonormal(block, lambda b: scale * b)
+            block = data.sweep(_Power(), None, basis)[1].astype(float)
+            journal.note("warm start", None)
+        block = block @ np.linalg.eigh(basis.T @ (scale * block))[1][:, ::-1]
+        journal.save(f"guesses-{side}", lambda: {"guesses": np.asarray(block)})
+    lengths = np.sqrt((scale * block**2).sum(0))
+    kept = lengths > 1e-12 * lengths.max()
+    block = topped_up(block[:, kept] / lengths[kept], rank, lambda b: scale * b, rng)
+    return np.pad(block, ((0, 0), (0, max(rank - block.shape[1], 0))))

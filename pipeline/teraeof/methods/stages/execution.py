@@ -1,0 +1,56 @@
+"""The second stage: a schedule chosen for the cluster at hand, and the passes that follow it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from teraeof.errors import InputError
+from teraeof.graph.journal import Journal
+from teraeof.graph.panels import Companions
+from teraeof.graph.passes import Passes, start_passes
+from teraeof.methods.stages.problem import Opened
+from teraeof.operators.survey import Findings
+from teraeof.planning.requirements import Requirements
+from teraeof.preparation.baseline import Baseline
+from teraeof.solvers.interface import SavedState
+
+
+@dataclass(frozen=True, eq=False)
+class Planned:
+    """A problem that is known to fit, and is ready to be read."""
+
+    opened: Opened
+    journal: Journal
+    passes: Passes
+    resumed: Findings | None  # the survey of an interrupted run
+
+    def warm_width(self, modes: int) -> int:
+        return self.passes.schedule.warm_width(modes)
+
+
+def plan_passes(
+    opened: Opened, needs: Requirements, journal: Journal, companions: Companions | None = None
+) -> Planned:
+    options, saved = opened.options, journal.restore("survey") or {}
+    limits = options.missing_values, options.memory_limit
+    passes = start_passes(opened.field, needs, journal.tracker, *limits, companions)
+    if saved and saved["in_space"] != (passes.layout.kind == "maps"):
+        # The saved vectors are of the other kind. Keep to that if this cluster allows.
+        try:
+            needs = replace(needs, vectors="maps" if saved["in_space"] else "series")
+            passes = start_passes(opened.field, needs, journal.tracker, *limits, companions)
+        except InputError:
+            saved.pop("start", None)
+    if "counts" not in saved:
+        return Planned(opened, journal, passes, None)
+    resumed = Findings(passes.split(Baseline.among(saved)), saved["counts"], saved.get("start"))
+    return Planned(opened, journal, passes, resumed)
+
+
+def saved_survey(passes: Passes, found: Findings) -> SavedState:
+    """What a checkpoint keeps of the survey, for ``plan_passes`` to find."""
+    state = {"in_space": np.array(passes.layout.kind == "maps")}
+    if passes.schedule.sharded:  # too large for the client: a resumed run surveys again
+        return state
+    state |= {} if found.first_block is None else {"start": found.first_block}
+    return state | passes.join(found.baselines).arrays() | {"counts": found.counts}
