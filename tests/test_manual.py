@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 import teraeof as te
-from teraeof.cli.flags import COMMANDS
+from teraeof.cli.commands import COMMANDS
 from teraeof.cli.main import main
 from teraeof.options import Options
 

@@ -34,6 +34,7 @@ class Keyword(NamedTuple):
     """One option, with its type as it is written in its class."""
 
     name: str
+    type: Any
     annotation: str
     default: Any
     meaning: str
@@ -42,7 +43,9 @@ class Keyword(NamedTuple):
 @functools.cache
 def keywords_of(cls: type) -> dict[str, Keyword]:
     """The options of a class and its bases. Python keeps no attribute's docstring, so read them."""
-    found = {one.name: Keyword(one.name, str(one.type), one.default, "") for one in fields(cls)}
+    found = {
+        one.name: Keyword(one.name, one.type, str(one.type), one.default, "") for one in fields(cls)
+    }
     for owner in reversed(cls.__mro__[:-1]):
         with suppress(OSError):  # installed without its source
             (definition,) = ast.parse(inspect.getsource(owner)).body
@@ -50,7 +53,9 @@ def keywords_of(cls: type) -> dict[str, Keyword]:
                 if isinstance(field, ast.AnnAssign) and isinstance(below, ast.Expr):
                     name, text = ast.unparse(field.target), ast.literal_eval(below.value)
                     kind = ast.unparse(field.annotation).strip("'")
-                    found[name] = Keyword(name, kind, found[name].default, " ".join(text.split()))
+                    found[name] = found[name]._replace(
+                        annotation=kind, meaning=" ".join(text.split())
+                    )
     return found
 
 
@@ -87,7 +92,7 @@ def with_keywords(function: Callable[..., T]) -> Callable[..., T]:
         return function(*arguments, **given)
 
     entries, shown = [], plain.copy()
-    for name, annotation, default, meaning in keywords:
+    for name, _, annotation, default, meaning in keywords:
         shown.append(
             Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
         )

@@ -227,6 +227,7 @@ def test_a_faulty_job_is_refused_before_any_read(run, tmp_path, text, words):
 def test_plan_describes_a_cluster_that_does_not_exist(run):
     said = run("plan a.zarr --workers 50 --threads 4 --memory-limit 16GB").out
     assert "50 workers × 4 threads, 16 GB each" in said and "tasks" in said
+    assert "largest     240 MB of libraries" in said
 
 
 def test_help_imports_nothing_heavy():
@@ -248,3 +249,21 @@ def test_the_demo_starts_its_own_cluster_on_loopback(tmp_path):
     np.testing.assert_allclose(
         te.load(tmp_path / "teraeof-demo/el-nino.zarr").variance_fraction[0], 0.658818, atol=1e-6
     )
+
+
+def test_an_empty_path_is_no_missing_one(capsys):
+    assert main(["eof", "a.zarr", "--out", ""]) == 2
+    assert "path for out is empty" in capsys.readouterr().err
+
+
+def test_help_comes_from_the_options_definitions(capsys):
+    with pytest.raises(SystemExit):
+        main(["gappy", "--help"])
+    shown = " ".join(capsys.readouterr().out.split())
+    assert "the relative residual that every mode must reach (default: 0.0001)" in shown
+    assert "is chosen for you (default: 30)" in shown
+
+
+def test_a_mistake_in_the_weights_starts_no_cluster(run):
+    said = run("mca a.zarr a.zarr --right-weights mass --scheduler tcp://127.0.0.1:9", 2)
+    assert "no vertical axis" in said.err

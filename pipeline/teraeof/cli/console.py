@@ -6,7 +6,10 @@ import sys
 import time
 from collections.abc import Iterable
 from dataclasses import asdict
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from teraeof.graph.progress import Progress
 
 _SECRET_WORDS = ("key", "secret", "token", "password", "credential", "connection", "auth", "sas")
 
@@ -47,7 +50,7 @@ class Console:
             flush=True,
         )
 
-    def progress(self, event: Any) -> None:
+    def progress(self, event: "Progress") -> None:
         from teraeof.graph.displays import on_terminal
 
         if not self.as_json:

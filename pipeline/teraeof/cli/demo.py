@@ -6,10 +6,10 @@ from pathlib import Path
 import xarray as xr
 
 import teraeof as te
-from teraeof.cli import translating
+from teraeof.cli.arguments import on_cluster
 from teraeof.cli.console import Console
-from teraeof.cli.fitting import show
-from teraeof.cli.parser import Settings
+from teraeof.cli.fits import show
+from teraeof.cli.flags import Settings
 from teraeof.errors import require
 from teraeof.storage import store
 
@@ -24,7 +24,7 @@ def _is_ours(path: str) -> bool:
 def demo(name: str, settings: Settings, console: Console) -> bool:
     samples = require("iris_sample_data", "demo")
     require("matplotlib", "demo").use("agg")
-    folder, overwrite = Path(settings.get("out", "teraeof-demo")), "overwrite" in settings
+    folder, overwrite = Path(settings.out or "teraeof-demo"), settings.overwrite
     out, picture = folder / "el-nino.zarr", folder / "el-nino.png"
     store.check_output(out, overwrite, None)
     store.check_file(picture, overwrite, _is_ours)
@@ -35,7 +35,7 @@ def demo(name: str, settings: Settings, console: Console) -> bool:
     sst = xr.load_dataset(Path(samples.path, "ostia_monthly.nc"), decode_timedelta=False)[
         [_VARIABLE]
     ]
-    with tempfile.TemporaryDirectory() as scratch, translating.on_cluster(settings, console):
+    with tempfile.TemporaryDirectory() as scratch, on_cluster(settings, console):
         archive = Path(scratch, "ostia.zarr")
         sst.drop_encoding().to_zarr(
             archive, encoding={_VARIABLE: {"chunks": (6, 18, 432)}}, zarr_format=2
@@ -52,7 +52,7 @@ def demo(name: str, settings: Settings, console: Console) -> bool:
         result.save(out, overwrite=overwrite)
     with store.replacing(picture) as draft:
         result.plot(modes=2).savefig(draft, format="png", dpi=150, metadata={"Software": _MARK})
-    show(result, {"out": str(out), "red_noise": True}, console)
+    show(result, Settings({}, {"out": str(out), "red_noise": True}), console)
     pacific = sst[_VARIABLE].sel(longitude=slice(190, 240)).mean(("latitude", "longitude"))
     nino = pacific.groupby("time.month") - pacific.groupby("time.month").mean()
     correlation = float(xr.corr(nino, result.pcs.sel(mode=1)))

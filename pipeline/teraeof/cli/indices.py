@@ -2,62 +2,52 @@
 
 import csv
 import sys
-from typing import Any
+from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import xarray as xr
 
 import teraeof as te
-from teraeof.cli import outputs, translating
+from teraeof.arrays import Array
+from teraeof.cli import outputs
+from teraeof.cli.arguments import data_options, on_cluster
 from teraeof.cli.console import Console
-from teraeof.cli.fitting import say_current
-from teraeof.cli.parser import Settings
+from teraeof.cli.flags import Settings
 from teraeof.errors import InputError
 from teraeof.methods.stages.problem import open_data
-from teraeof.options import Options
 from teraeof.results.base import record_of
 from teraeof.results.projection import matching_field
 from teraeof.sources import locations
 from teraeof.sources.field import Field
 from teraeof.storage import pc_tables, store
-from teraeof.storage.encoding import restored, storable
+from teraeof.storage.encoding import restored
 
 
 def project(name: str, settings: Settings, console: Console) -> None:
-    translating.validate(name, settings)
-    result = te.load(settings["result"], storage_options=outputs.options(settings, "result"))
-    if record_of(result).sides:
+    result = te.load(settings.result, storage_options=settings.to_write(settings.result))
+    if (record := record_of(result)).sides:
         raise InputError(
             "A coupled result has two fields. In Python, use result.left.project(data)."
         )
-    if "append" in settings and (
-        "out" not in settings or record_of(result).analysis in ("hilbert", "extended")
-    ):
+    if settings.append and not (settings.out and record.analysis in ("eof", "gappy", "rotated")):
         raise InputError(
             "--append needs --out, and PCs that depend on one date each: "
             "not lagged or Hilbert ones."
         )
-    given = translating.data_options(settings, settings["source"])
-    field = matching_field(
-        record_of(result),
-        settings["source"],
-        given.get("variable"),
-        given["storage_options"],
-        given.get("select"),
-    )
-    with outputs.reserved(settings):
-        index = _Index(settings, field)
-        pcs = None
-        if (todo := index.to_compute()).size:
-            with translating.on_cluster(settings, console):
-                pcs = result.project(field.isel({field.sample_dims[-1]: todo}))
-        if pcs is not None and "out" not in settings:
-            rows = pc_tables.table(pcs)
+    given = data_options(settings, settings.source)
+    variable = cast(str | None, given.variable)
+    field = matching_field(record, settings.source, variable, given.storage_options, given.select)
+    with outputs.reserved(settings), on_cluster(settings, console):
+        if not settings.out:
+            rows = pc_tables.table(result.project(field))
             if console.as_json:
                 return console.result("", {"status": "done", "columns": rows[0], "rows": rows[1:]})
             return csv.writer(sys.stdout, lineterminator="\n").writerows(rows)
-        added = 0 if pcs is None else index.write(pcs)
-    out = locations.redact(settings["out"])
+        index = _Index(settings, settings.out, field)
+        todo = index.to_compute()
+        added = todo.size and index.write(result.project(field.isel({index.dim: todo})))
+    out = locations.redact(settings.out)
     text = f"Wrote {added} dates to {out}." if added else f"{out} has every date already."
     console.result(text, {"status": "done" if added else "current", "added": added, "out": out})
 
@@ -65,25 +55,25 @@ def project(name: str, settings: Settings, console: Console) -> None:
 class _Index:
     """The output of ``project``, and what it holds already when it is appended to."""
 
-    def __init__(self, settings: Settings, field: Field) -> None:
-        self.settings, self.dim = settings, field.sample_dims[-1]
+    def __init__(self, settings: Settings, out: str, field: Field) -> None:
+        self.settings, self.out, self.dim = settings, out, field.sample_dims[-1]
         self.dates = [pc_tables.as_text(date) for date in field.samples[self.dim].values]
         self.stored: xr.DataArray | None = None
         self.rows: list[list[str]] = []
         self.place = len(field.sample_dims) - 1
-        if "append" not in settings or not store.exists(settings["out"], outputs.options(settings)):
+        if not settings.append or not store.exists(out, settings.to_write(out)):
             return
-        if outputs.is_table(settings):
-            self.rows = pc_tables.read_rows(settings["out"])
+        if outputs.is_table(settings, out):
+            self.rows = pc_tables.read_rows(out)
             return
-        with store.opened(settings["out"], outputs.options(settings)) as open_group:
+        with store.opened(out, settings.to_write(out)) as open_group:
             dataset = open_group("")
             if dataset.attrs.get("title") != "teraeof index":
                 raise InputError("it is not an index that `teraeof project` wrote.")
             self.stored = restored(dataset)["pcs"].load()
         self.rows = pc_tables.table(self.stored)
 
-    def to_compute(self) -> np.ndarray:  # type: ignore[type-arg]
+    def to_compute(self) -> Array:
         """The new dates, and one old one to show that the patterns are still the same."""
         known = np.isin(self.dates, [row[self.place] for row in self.rows[1:]])
         if known.all():
@@ -107,61 +97,55 @@ class _Index:
                     same = False
         if not same:
             raise InputError(
-                f"{locations.redact(self.settings['out'])} holds the index of other patterns or "
+                f"{locations.redact(self.out)} holds the index of other patterns or "
                 "data, or was edited. Write it afresh with --overwrite instead of --append."
             )
 
     def write(self, pcs: xr.DataArray) -> int:
-        settings, appending = self.settings, "append" in self.settings
+        settings, out = self.settings, self.out
         if self.rows:
             self._check(pc_tables.table(pcs))
             known = {row[self.place] for row in self.rows[1:]}
             pcs = pcs.isel(
                 {self.dim: [pc_tables.as_text(d) not in known for d in pcs[self.dim].values]}
             )
-        if appending:  # a date with no data yet is left for a later run
+        if settings.append:  # a date with no data yet is left for a later run
             pcs = pcs.dropna(self.dim, how="all")
         if not (added := pcs.sizes[self.dim]):
             return 0
-        overwrite = appending or "overwrite" in settings
-        if outputs.is_table(settings):
+        if outputs.is_table(settings, out):
             heading, *rows = pc_tables.table(pcs)
             order = {date: place for place, date in enumerate(self.dates)}
             rows = sorted(self.rows[1:] + rows, key=lambda row: order.get(row[self.place], -1))
-            pc_tables.write_rows([heading, *rows], settings["out"], overwrite)
+            pc_tables.write_rows([heading, *rows], out, settings.overwrite or settings.append)
             return added
         if self.stored is not None:
             pcs = xr.concat([self.stored, pcs], self.dim).sortby(self.dim)
-        dataset = storable(pcs.to_dataset()).assign_attrs(title="teraeof index")
-        store.write_groups({"": dataset}, settings["out"], overwrite, outputs.options(settings))
+        outputs.write(pcs.to_dataset(), "index", out, settings, {})
         return added
 
 
-def regress(name: str, settings: Settings, console: Console) -> Any:
-    translating.validate(name, settings)
-    if "out" not in settings:
+def regress(name: str, settings: Settings, console: Console) -> None:
+    if not settings.out:
         raise InputError("regress needs --out, a .nc file or a Zarr path for the map.")
-    options = translating.data_options(settings, settings["source"])
-    field, index = open_data(settings["source"], Options(**options)), _index(settings)
-    stamp = {"job_digest": outputs.job_digest(name, settings, [field])} if "job" in settings else {}
-    if stamp and outputs.is_current(settings, stamp["job_digest"]):
-        return say_current(settings, console)
-    with outputs.reserved(settings), translating.on_cluster(settings, console):
-        maps = te.regress(field, index, progress=console.progress, **options)  # type: ignore[arg-type]
+    options = replace(data_options(settings, settings.source), weights=None, cache=False)
+    field, index = open_data(settings.source, options), _index(settings)
+    stamp = outputs.job_stamp(name, settings, [field])
+    if outputs.says_current(settings, stamp, console):
+        return
+    with outputs.reserved(settings), on_cluster(settings, console):
+        given = vars(options) | {"progress": console.progress}
+        maps = te.regress(field, index, **given)  # type: ignore[arg-type]
         dataset = maps.to_dataset() if isinstance(maps, xr.DataArray) else xr.Dataset(maps)
-        dataset = storable(dataset).assign_attrs(stamp, title="teraeof regression")
-        store.write_groups(
-            {"": dataset}, settings["out"], "overwrite" in settings, outputs.options(settings)
-        )
-    out = locations.redact(settings["out"])
+        outputs.write(dataset, "regression", settings.out, settings, stamp)
+    out = locations.redact(settings.out)
     console.result(f"Wrote the map to {out}.", {"status": "done", "out": out})
-    return True
 
 
-def _index(settings: Settings) -> Any:
+def _index(settings: Settings) -> xr.DataArray | str:
     """The PCs of a teraeof output, or else the path for ``regress`` to open."""
     try:
-        with store.opened(settings["index"], outputs.options(settings, "index")) as open_group:
+        with store.opened(settings.index, settings.to_write(settings.index)) as open_group:
             return restored(open_group(""))["pcs"].load()
     except InputError:
-        return settings["index"]
+        return settings.index

@@ -7,25 +7,21 @@ import threading
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from typing import Any
 
 from teraeof import errors
+from teraeof.cli.commands import COMMANDS
 from teraeof.cli.console import Console
+from teraeof.cli.flags import Settings
 from teraeof.cli.jobs import read_job
-from teraeof.cli.parser import Settings, parse
+from teraeof.cli.parser import parse
 
 DONE, FAILED, BAD_INPUT, NOT_CONVERGED = 0, 1, 2, 3
-_MODULES = {
-    "project": "indices",
-    "regress": "indices",
-    "plan": "inspecting",
-    "report": "inspecting",
-    "demo": "demo",
-}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
-    console, settings = Console("--json" in words), Settings()
+    console, given = Console("--json" in words), dict[str, Any]()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # not every terminal has ± and ×
@@ -37,16 +33,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
             for category in (errors.DataWarning, errors.ConvergenceWarning):
                 warnings.simplefilter("always", category)
             warnings.showwarning = console.warn
-            name, settings = parse(words)
+            name, given = parse(words)
             if name == "run":
-                name, from_file = read_job(settings["job"])
-                settings = from_file | settings
-                console.as_json = "json" in settings
-            for key in ("storage_option", "out_storage_option"):
-                console.conceal(settings.get(key, {}).items())
+                name, from_file = read_job(given["job"])
+                given = from_file | given
+            settings = Settings(COMMANDS[name].flags, given)
+            console.as_json = settings.json
+            for pairs in (settings.storage_option, settings.out_storage_option):
+                console.conceal((pairs or {}).items())
             return _dispatch(name, settings, console)
     except KeyboardInterrupt:
-        advice = " Run the same command again to resume." * ("checkpoint" in settings)
+        advice = " Run the same command again to resume." * ("checkpoint" in given)
         return _fail(console, FAILED, f"Interrupted.{advice}")
     except (errors.InputError, errors.MissingExtraError) as error:
         return _fail(console, BAD_INPUT, str(error))
@@ -61,12 +58,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(name: str, settings: Settings, console: Console) -> int:
-    if settings.get("check"):
-        import_module("teraeof.cli.translating").validate(name, settings)
-        console.result(f"{settings['job']} is a valid {name} job.", {"status": "valid"})
+    import_module("teraeof.cli.arguments").validate(name, settings)
+    if settings.check:
+        console.result(f"{settings.job} is a valid {name} job.", {"status": "valid"})
         return DONE
-    module = import_module(f"teraeof.cli.{_MODULES.get(name, 'fitting')}")
-    converged = getattr(module, name if name in _MODULES else "fit")(name, settings, console)
+    module, handler = COMMANDS[name].handler.split(".")
+    converged = getattr(import_module(f"teraeof.cli.{module}"), handler)(name, settings, console)
     return NOT_CONVERGED if converged is False else DONE
 
 

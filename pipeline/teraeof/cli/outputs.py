@@ -4,34 +4,37 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import combinations
 
-from teraeof.cli import flags, translating
-from teraeof.cli.parser import Settings
+import xarray as xr
+
+from teraeof.cli.commands import CLUSTER, STORAGE
+from teraeof.cli.console import Console
+from teraeof.cli.flags import Settings
+from teraeof.cli.weighting import array_source
 from teraeof.errors import InputError
 from teraeof.sources import identity, locations
 from teraeof.sources.field import Field
 from teraeof.storage import pc_tables, store
+from teraeof.storage.encoding import storable
 from teraeof.storage.locks import locked
 
 _INPUTS = ("source", "left", "right", "index", "result")
 _OUTPUTS = ("out", "fill", "pcs", "checkpoint")
-_INCIDENTAL = {flag.key for flag in flags.CLUSTER + flags.STORAGE}
-_INCIDENTAL |= {"job", "json", "overwrite", "checkpoint", "no_cache", "start", "max_passes"}
+_INCIDENTAL = {*CLUSTER, *STORAGE, "job", "json", "overwrite", "checkpoint", "no_cache", "start"}
+_INCIDENTAL |= {"max_passes"}
 
 
-def options(settings: Settings, key: str = "out") -> dict[str, object]:
-    return translating.storage_options(settings, settings[key], output=True)
+def written(settings: Settings) -> dict[str, str]:
+    """The outputs that were asked for, by key."""
+    return {key: settings.given[key] for key in ("out", "pcs", "fill") if key in settings.given}
 
 
-def is_table(settings: Settings, key: str = "out") -> bool:
-    return key == "pcs" or (settings[key].lower().endswith(".csv") and "result" in settings)
+def is_table(settings: Settings, path: str) -> bool:
+    return path == settings.pcs or (path.lower().endswith(".csv") and bool(settings.result))
 
 
 def _check_apart(settings: Settings) -> None:
-    places = {
-        key: identity.absolute(settings[key]).rstrip("/") + "/"
-        for key in _INPUTS + _OUTPUTS
-        if key in settings
-    }
+    given = [key for key in _INPUTS + _OUTPUTS if key in settings.given]
+    places = {key: identity.absolute(settings.given[key]).rstrip("/") + "/" for key in given}
     for (first, one), (second, other) in combinations(places.items(), 2):
         if second in _OUTPUTS and (one.startswith(other) or other.startswith(one)):
             raise InputError(
@@ -44,57 +47,59 @@ def _check_apart(settings: Settings) -> None:
 def reserved(settings: Settings) -> Iterator[None]:
     """Fail now, not after hours, if an output is taken or cannot be written."""
     _check_apart(settings)
-    overwrite = "overwrite" in settings or "append" in settings
+    overwrite = settings.overwrite or settings.append
     with ExitStack() as stack:
-        for key in ("out", "fill", "pcs"):
-            if key not in settings:
-                continue
-            if is_table(settings, key):
-                pc_tables.check_output(settings[key], overwrite)
+        for path in written(settings).values():
+            if is_table(settings, path):
+                pc_tables.check_output(path, overwrite)
             else:
-                store.check_output(settings[key], overwrite, options(settings, key))
-            stack.enter_context(locked(settings[key], options(settings, key)))
+                store.check_output(path, overwrite, settings.to_write(path))
+            stack.enter_context(locked(path, settings.to_write(path)))
         yield
 
 
-def job_digest(name: str, settings: Settings, fields: list[Field]) -> str:
-    """What a job's output depends on: its options, its data, and the other files that it names."""
-    defining = {key: value for key, value in settings.items() if key not in _INCIDENTAL}
-    known, contents = flags.COMMANDS[name].flags, [identity.fingerprint(field) for field in fields]
-    for key, value in defining.items():
-        if known[key].is_path and key not in (*_OUTPUTS, "source", "left", "right"):
-            location = value
-            if "VAR" in str(known[key].metavar):
-                location = translating.array_source(
-                    value, settings.get("source") or settings["left"]
-                )[0]
-            contents.append(
-                identity.listing(location, translating.storage_options(settings, location))
-            )
-    paths = {
-        key: identity.absolute(value)
-        for key, value in defining.items()
-        if key in _INPUTS + _OUTPUTS
-    }
-    unplaced = {
-        key: value
-        for key, value in defining.items()
-        if not known[key].is_path or "VAR" in str(known[key].metavar)
-    }
-    return identity.digest(
-        name, unplaced, paths, contents, [vars(identity.describe(field)) for field in fields]
-    )
+def write(
+    dataset: xr.Dataset, title: str, path: str, settings: Settings, stamp: dict[str, str]
+) -> None:
+    titled = storable(dataset).assign_attrs(stamp, title=f"teraeof {title}")
+    overwrite = settings.overwrite or settings.append
+    store.write_groups({"": titled}, path, overwrite, settings.to_write(path))
 
 
-def is_current(settings: Settings, digest: str) -> bool:
+def job_stamp(name: str, settings: Settings, fields: list[Field]) -> dict[str, str]:
+    """The attribute that ties a job's output to its options, its data, and the files it names."""
+    if not settings.job:
+        return {}
+    paths, unplaced, contents = {}, {}, [identity.fingerprint(field) for field in fields]
+    for key, value in settings.given.items():
+        if key in _INCIDENTAL:
+            continue
+        flag = settings.known[key]
+        if key in _INPUTS + _OUTPUTS:
+            paths[key] = identity.absolute(value)
+        if flag.names_array or not flag.is_path:
+            unplaced[key] = value
+        if flag.is_path and key not in (*_OUTPUTS, "source", "left", "right"):
+            source = settings.source or settings.left
+            location = array_source(value, source)[0] if flag.names_array else value
+            contents.append(identity.listing(location, settings.to_read(location)))
+    sources = [vars(identity.describe(field)) for field in fields]
+    return {"job_digest": identity.digest(name, unplaced, paths, contents, sources)}
+
+
+def says_current(settings: Settings, stamp: dict[str, str], console: Console) -> bool:
+    """Whether every output of a job has this stamp already. If so, the user is told."""
+    if current := bool(stamp) and all(_has(settings, p, stamp) for p in written(settings).values()):
+        out = locations.redact(settings.out)
+        text = f"{out} is current; there is nothing to do."
+        console.result(text, {"status": "current", "out": out})
+    return current
+
+
+def _has(settings: Settings, path: str, stamp: dict[str, str]) -> bool:
     with suppress(InputError):
-        if "pcs" in settings and not locations.filesystem(settings["pcs"])[0].exists(
-            settings["pcs"]
-        ):
-            return False
-        for key in {"out", "fill"} & set(settings):
-            with store.opened(settings[key], options(settings, key)) as open_group:
-                if open_group("").attrs.get("job_digest") != digest:
-                    return False
-        return True
+        if path == settings.pcs:
+            return bool(locations.filesystem(path)[0].exists(path))
+        with store.opened(path, settings.to_write(path)) as open_group:
+            return stamp.items() <= open_group("").attrs.items()
     return False

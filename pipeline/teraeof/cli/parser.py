@@ -5,11 +5,10 @@ import json
 import re
 from typing import Any, NoReturn
 
-from teraeof.cli.flags import COMMANDS, Flag
+from teraeof.cli.commands import COMMANDS
+from teraeof.cli.flags import Flag
 from teraeof.errors import InputError, unknown
 from teraeof.version import __version__
-
-Settings = dict[str, Any]  # by flag key; what was not given is absent
 
 
 class _Parser(argparse.ArgumentParser):
@@ -21,15 +20,18 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
 
 
+def _dashed(key: str) -> str:
+    return "--" + key.replace("_", "-")
+
+
 def _pair(text: str) -> tuple[str, Any]:
     key, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError("write it as KEY=VALUE")
-    structured = value.lower() in ("true", "false") or value.startswith("{")
+    if value.lower() in ("true", "false"):
+        return key, value.lower() == "true"
     try:
-        return key, json.loads(
-            value if value[:1] == "{" else value.lower()
-        ) if structured else value
+        return key, json.loads(value) if value.startswith("{") else value
     except ValueError:
         raise argparse.ArgumentTypeError(f"the value of {key} is not valid JSON") from None
 
@@ -52,30 +54,26 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"teraeof {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, command in COMMANDS.items():
-        usage = " ".join(
-            ["teraeof", name, *(one.name.upper() for one in command.arguments), "[options]"]
-        )
+        usage = " ".join(["teraeof", name, *map(str.upper, command.arguments), "[options]"])
         own = commands.add_parser(
             name, help=command.help, description=command.help, usage=usage, prog=f"teraeof {name}"
         )
-        for flag in command.arguments:
-            own.add_argument(flag.key, metavar=flag.name.upper(), help=flag.help)
+        for key, flag in command.arguments.items():
+            own.add_argument(key, metavar=key.upper(), help=flag.help)
         for title, flags in command.groups.items():
             group = own.add_argument_group(title)
-            for flag in flags:
-                group.add_argument(f"--{flag.name}", help=flag.help, **_keywords(flag))
+            for key, flag in flags.items():
+                group.add_argument(_dashed(key), help=flag.help, **_keywords(flag))
     return parser
 
 
-def parse(arguments: list[str]) -> tuple[str, Settings]:
+def parse(arguments: list[str]) -> tuple[str, dict[str, Any]]:
     parsed, left_over = build_parser().parse_known_args(arguments)
     settings = vars(parsed)
     name = settings.pop("command")
     flags = COMMANDS[name].flags
     if options := [word.partition("=")[0] for word in left_over if word.startswith("--")]:
-        suggestion = str(
-            unknown("option", options[0], (f"--{flag.name}" for flag in flags.values()))
-        )
+        suggestion = str(unknown("option", options[0], map(_dashed, flags)))
         raise InputError(f"{suggestion.partition(' Choose')[0]} See `teraeof {name} --help`.")
     if left_over:
         raise InputError(

@@ -1,11 +1,13 @@
 """Starting or joining a cluster, and checking that its workers can run this teraeof."""
 
+import functools
 import importlib.util
 import logging
 import socket
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -34,8 +36,13 @@ _LOCAL_SETTINGS = {
 _IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 
 
+_start_cluster: ContextVar[Callable[[], None]] = ContextVar("start_cluster", default=lambda: None)
+
+
 @dataclass(frozen=True)
 class ClusterOptions:
+    """A scheduler to join, or the shape of a cluster to start here."""
+
     scheduler: str | None = None
     workers: int | None = None
     threads: int | None = None
@@ -60,6 +67,23 @@ def connected(options: ClusterOptions) -> Iterator["Client"]:
             stack.callback(_leave, client)
             wait_for_workers(client, options.workers or 1)
         yield client
+
+
+@contextmanager
+def on_demand(
+    options: ClusterOptions, announce: Callable[[int, str | None], None]
+) -> Iterator[None]:
+    """``connected``, once a pass needs it. ``announce`` is told the workers and the dashboard."""
+
+    @functools.cache
+    def start() -> None:
+        client = stack.enter_context(connected(options))
+        served = options.scheduler is not None or _has_dashboard()
+        announce(len(client.nthreads()), dashboard_link(client) if served else None)
+
+    with ExitStack() as stack:
+        stack.callback(_start_cluster.reset, _start_cluster.set(start))
+        yield
 
 
 def _leave(client: "Client") -> None:
@@ -87,13 +111,13 @@ def _local(options: ClusterOptions) -> "LocalCluster":
         memory_limit=int(have.memory),
         host="127.0.0.1",
         dashboard_address=options.dashboard or f"127.0.0.1:{_free_port(8787)}",
-        scheduler_kwargs={"dashboard": has_dashboard()},
+        scheduler_kwargs={"dashboard": _has_dashboard()},
         preload=[_IGNORE_CTRL_C],
         silence_logs=logging.CRITICAL,
     )
 
 
-def has_dashboard() -> bool:
+def _has_dashboard() -> bool:
     return importlib.util.find_spec("bokeh") is not None
 
 
@@ -161,6 +185,7 @@ def active_client() -> "Client | None":
 def client_for(field: Field) -> "Client | None":
     """The active client, unless each worker would need its own copy of what is in memory here."""
     held = sum(part.array.nbytes for part in field.parts if part.backend.in_memory)
+    _start_cluster.get()()
     return None if held > _SENT_BYTES else active_client()
 
 

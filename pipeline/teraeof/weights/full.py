@@ -1,6 +1,5 @@
 """Weightings with off-diagonal terms. Cells count in C order, one variable after another."""
 
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -52,7 +51,6 @@ def prewhiten(
     if (noise is None) == (covariance is None):
         raise InputError("prewhiten takes either a noise sample or covariance=, and not both.")
 
-    @lru_cache(1)  # a command checks its weights before it starts a cluster to use them
     def build(field: Field) -> matrices.Matrix:
         if noise is None:
             dense = covariance.toarray() if hasattr(covariance, "toarray") else covariance

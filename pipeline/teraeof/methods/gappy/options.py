@@ -1,10 +1,9 @@
 """The options of ``gappy_eof`` alone."""
 
+import math
 from dataclasses import dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, Literal
-
-import numpy as np
 
 from teraeof.errors import InputError, check_choice
 from teraeof.options import whole_number
@@ -32,6 +31,6 @@ class GappyOptions:
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("weighted", "dineof", "pairwise"))
-        if not isinstance(self.shrinkage, Real) or not 0 <= self.shrinkage < np.inf:
+        if not isinstance(self.shrinkage, Real) or not 0 <= self.shrinkage < math.inf:
             raise InputError(f"shrinkage is a number, 0 or more; it is {self.shrinkage!r}.")
         whole_number("max_modes", self.max_modes)

@@ -1,0 +1,77 @@
+"""From a command's settings to the arguments of the Python functions."""
+
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import Any
+
+from teraeof.cli.console import Console
+from teraeof.cli.flags import Settings
+from teraeof.cli.weighting import weight_names, weighting
+from teraeof.errors import InputError
+from teraeof.graph.cluster import ClusterOptions, memory_size, on_demand
+from teraeof.keywords import keywords_of
+from teraeof.options import Options, whole_number
+from teraeof.sources.selection import SELECTORS
+
+
+def modes_asked(settings: Settings) -> int | str | None:
+    given = settings.modes
+    if given is None or given in ("auto", "all"):
+        return given
+    try:
+        return whole_number("--modes", int(given))
+    except ValueError:
+        raise InputError(f"--modes takes a number from 1 up, auto or all, not {given!r}.") from None
+
+
+def keywords(settings: Settings, shared: bool) -> dict[str, Any]:
+    """What goes straight to the function: options that all analyses share, or else its own."""
+    found = {}
+    for key, value in settings.given.items():
+        keyword = settings.known[key].keyword if key in settings.known else None
+        if keyword and (keyword in keywords_of(Options)) == shared:
+            lone = keyword in ("variable", "lags") and len(value) == 1
+            none = value == "none" and settings.known[key].choices
+            found[keyword] = value[0] if lone else None if none else value
+    return found
+
+
+def data_options(settings: Settings, source: str) -> Options:
+    """The options that choose and prepare one field, and steer its solver."""
+    select = {key: settings.given[key] for key in SELECTORS if key in settings.given}
+    options = Options(**keywords(settings, shared=True), storage_options=settings.to_read(source))
+    return replace(options, select=select or None, cache=not settings.no_cache and options.cache)
+
+
+def field_options(settings: Settings, source: str) -> Options:
+    return replace(data_options(settings, source), weights=weighting(settings, source))
+
+
+def cluster_options(settings: Settings) -> ClusterOptions:
+    for key in ("workers", "threads"):
+        whole_number(f"--{key}", settings.given.get(key, 1))
+    memory_size("1GB" if settings.memory_limit is None else settings.memory_limit)
+    local = settings.workers, settings.threads, settings.memory_limit, settings.dashboard
+    tls = settings.tls_ca_file, settings.tls_cert, settings.tls_key
+    return ClusterOptions(settings.scheduler, *local, tls)
+
+
+def on_cluster(settings: Settings, console: Console) -> AbstractContextManager[None]:
+    """The cluster starts when the first pass is planned, so that mistakes show without delay."""
+
+    def announce(workers: int, link: str | None) -> None:
+        text = f"{workers} worker{'s' * (workers != 1)}" + f", dashboard at {link}" * bool(link)
+        console.say("cluster", text, workers=workers, dashboard=link)
+
+    return on_demand(cluster_options(settings), announce)
+
+
+def validate(name: str, settings: Settings) -> None:
+    """All that can be checked without touching the data."""
+    if settings.job and not settings.out and name not in ("plan", "report"):
+        raise InputError(f"{settings.job}: it lacks out, so its result would be lost.")
+    for side in (settings, settings.for_right()):
+        data_options(side, "")
+        weight_names(side)
+    modes_asked(settings)
+    cluster_options(settings)

@@ -1,0 +1,113 @@
+"""The list of commands, each with its flags by heading."""
+
+from dataclasses import dataclass, replace
+
+from teraeof.cli.flags import Flags, named, options
+from teraeof.methods.coupled.options import CCAOptions, MCAOptions
+from teraeof.methods.eof.options import EOFOptions
+from teraeof.methods.gappy.options import GappyOptions
+from teraeof.methods.propagating.options import ExtendedOptions
+from teraeof.options import Options
+
+
+@dataclass(frozen=True)
+class Command:
+    """``handler`` is a function in this package; ``function`` is the analysis that it calls."""
+
+    help: str
+    arguments: Flags
+    groups: dict[str, Flags]
+    handler: str = "fits.fit"
+    function: str = ""
+
+    @property
+    def flags(self) -> Flags:
+        return self.arguments | {k: v for group in self.groups.values() for k, v in group.items()}
+
+
+_SELECTION = {"var": options(Options, "variable", count="repeat", metavar="NAME")["variable"]}
+_SELECTION |= named("time", "season")
+_DATA = _SELECTION | options(Options, "dim", count="repeat", metavar="NAME")
+_DATA |= named("levels", "lat", "lon")
+_DATA |= options(Options, "missing_value", count="repeat", metavar="VALUE")
+_DATA |= options(Options, "allow_absent_chunks") | options(Options, "csv", count="pairs")
+_PREPARATION = options(Options, "anomaly", "harmonics", "detrend", "standardize")
+_PREPARATION |= options(Options, "base_period", count=2, metavar=("FROM", "TO"))
+_WEIGHTS = named("weights", "weights_from", "subgrid", "mask", "emphasise", "variable_weight")
+_WEIGHTS |= named("weight_matrix", "prewhiten", "noise_covariance", "noise_modes")
+_SOLVING = named("modes", "no_cache") | options(Options, "solver", "tol", "max_passes", "seed")
+_LOCAL = named("workers", "threads", "memory_limit", "dashboard")
+CLUSTER = named("scheduler") | _LOCAL | named("tls_ca_file", "tls_cert", "tls_key")
+STORAGE = named("anon", "endpoint_url", "storage_option", "out_storage_option")
+_RIGHT = {
+    f"right_{key}": replace(one, help=f"--{key.replace('_', '-')} for RIGHT alone", keyword=None)
+    for key, one in (_DATA | _PREPARATION | _WEIGHTS).items()
+}
+
+_READING = {"choosing the data": _DATA, "preparing them": _PREPARATION}
+_FIELD = _READING | {"weights": _WEIGHTS, "solving": _SOLVING}
+_RUNNING = {"cluster": CLUSTER, "object storage": STORAGE}
+
+
+def _analysis(function: str, help: str, own: Flags, paired: bool = False) -> Command:
+    output = named("out", *["pcs"] * (not paired), "checkpoint", "overwrite", "json")
+    groups = {function: own, **_FIELD, "output": output, **_RUNNING}
+    groups |= {"the right field": _RIGHT} if paired else {}
+    sources = named("left", "right") if paired else named("source")
+    return Command(help, sources, groups, function=function)
+
+
+_EOF = options(EOFOptions, "variance", "max_modes", "red_noise") | named("start")
+_GAPPY = options(GappyOptions, "method", "shrinkage", "max_modes") | named(
+    "entry_weights", "counts"
+)
+_GAPPY |= named("log10_counts", "saturation", "error_variance", "holdout", "fill")
+_MCA = options(MCAOptions, "lag", "gaps")
+_CCA = options(CCAOptions, "lag") | {"eofs": options(CCAOptions, "n_eofs")["n_eofs"]}
+_EXTENDED = options(ExtendedOptions, "lags", count="+")
+_INDEX = named("append", "overwrite", "json", out="a .csv, .nc or Zarr output (default: print CSV)")
+_PAGE = named("overwrite", out="default: the result's name with .html")
+
+COMMANDS = {
+    "eof": _analysis("eof", "EOFs of complete data", _EOF),
+    "gappy": _analysis("gappy_eof", "EOFs of data with gaps, and the filled data", _GAPPY),
+    "mca": _analysis("mca", "maximum covariance analysis of two fields", _MCA, paired=True),
+    "cca": _analysis("cca", "canonical correlation analysis of two fields", _CCA, paired=True),
+    "extended": _analysis("extended_eof", "extended EOFs (MSSA)", _EXTENDED),
+    "hilbert": _analysis("hilbert_eof", "Hilbert EOFs, for travelling waves", {}),
+    "project": Command(
+        "the index of a result's patterns in other data",
+        named("result", "source"),
+        {"choosing the data": _SELECTION, "output": _INDEX, **_RUNNING},
+        "indices.project",
+    ),
+    "regress": Command(
+        "the map of a field on an index",
+        named("source", "index"),
+        {**_READING, "output": named("out", "overwrite", "json"), **_RUNNING},
+        "indices.regress",
+    ),
+    "plan": Command(
+        "what eof would take, from metadata alone",
+        named("source"),
+        {**_FIELD, "output": named("json"), **_RUNNING},
+        "inspection.plan",
+    ),
+    "report": Command(
+        "a result as one HTML page",
+        named("result"),
+        {"output": _PAGE, "object storage": STORAGE},
+        "inspection.report",
+    ),
+    "run": Command(
+        "a command from a job file, unless its output is current",
+        named("job"),
+        {"output": named("check", "overwrite", "json"), "cluster": CLUSTER},
+    ),
+    "demo": Command(
+        "find El Niño in real sea-surface temperatures",
+        {},
+        {"output": named("overwrite", out="a folder (default: teraeof-demo)"), "cluster": _LOCAL},
+        "demo.demo",
+    ),
+}

@@ -1,0 +1,90 @@
+"""The commands that fit modes."""
+
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+
+import teraeof as te
+from teraeof.cli import outputs
+from teraeof.cli.arguments import field_options, keywords, modes_asked, on_cluster
+from teraeof.cli.commands import COMMANDS
+from teraeof.cli.console import Console
+from teraeof.cli.flags import Settings
+from teraeof.cli.weighting import entry_weights_of, named_array
+from teraeof.methods.stages.problem import open_data
+from teraeof.options import Options
+from teraeof.results.base import Result, judged_summary, record_of
+from teraeof.results.groups import save_record
+from teraeof.sources import locations
+from teraeof.storage import store
+from teraeof.storage.checkpoints import remove_checkpoint
+
+_NOT_KEPT = "Pass --out to keep the result."
+
+
+def fit(name: str, settings: Settings, console: Console) -> bool:
+    sides = [(settings, settings.source or settings.left)]
+    sides += [(settings.for_right(), settings.right)] * bool(settings.right)
+    options = [_running(field_options(own, source), own, console) for own, source in sides]
+    fields = [open_data(source, own) for (_, source), own in zip(sides, options, strict=True)]
+    given = keywords(settings, shared=False) | _named_inputs(settings) | vars(options[0])
+    given |= {"right_options": vars(options[1])} if settings.right else {}
+    given |= {"n_modes": count} if (count := modes_asked(settings)) else {}
+    stamp = outputs.job_stamp(name, settings, fields)
+    if outputs.says_current(settings, stamp, console):
+        return True
+    with outputs.reserved(settings), on_cluster(settings, console):
+        if settings.start and "start" not in given:
+            absent = locations.redact(settings.start)
+            console.say("note", f"There is no result at {absent} yet; starting cold.")
+        result = getattr(te, COMMANDS[name].function)(*fields, **given)
+        _write(result, settings, stamp if result.converged else {})
+        if settings.checkpoint and settings.out and result.converged:
+            remove_checkpoint(settings.checkpoint, settings.to_write(settings.checkpoint))
+    show(result, settings, console)
+    return bool(result.converged)
+
+
+def _running(options: Options, settings: Settings, console: Console) -> Options:
+    """A local cluster's workers are started with the memory limit; a scheduler's are not."""
+    limit, folder = settings.scheduler and settings.memory_limit, settings.checkpoint
+    options = replace(options, progress=console.progress, memory_limit=limit, checkpoint=folder)
+    return replace(options, checkpoint_storage_options=settings.to_write(folder or ""))
+
+
+def _named_inputs(settings: Settings) -> dict[str, Any]:
+    """The arguments that flags give by path."""
+    found: dict[str, Any] = {}
+    if (weights := entry_weights_of(settings, settings.source)) is not None:
+        found["entry_weights"] = weights
+    if settings.holdout:
+        found["holdout"] = named_array(settings, "holdout", settings.source)
+    if (start := settings.start) and store.exists(start, settings.to_write(start)):
+        found["start"] = te.load(start, storage_options=settings.to_write(start))
+    return found
+
+
+def _write(result: Any, settings: Settings, stamp: dict[str, str]) -> None:
+    record = record_of(result)
+    if settings.out:
+        stamped = replace(record, root=record.root.assign_attrs(stamp))
+        save_record(stamped, settings.out, settings.overwrite, settings.to_write(settings.out))
+    if settings.pcs:
+        result.to_csv(settings.pcs, overwrite=settings.overwrite)
+    if settings.fill:
+        arrays: dict[str, xr.DataArray] = {}
+        for suffix, made in (("", result.fill()), ("_standard_error", result.fill_error())):
+            each = [made] if isinstance(made, xr.DataArray) else made.values()
+            arrays |= {name + suffix: one for name, one in zip(record.parts, each, strict=True)}
+        outputs.write(xr.Dataset(arrays), "filled data", settings.fill, settings, stamp)
+
+
+def show(result: Result, settings: Settings, console: Console) -> None:
+    summary, record = judged_summary(result, "red_noise" in settings.given), record_of(result)
+    written = {key: locations.redact(path) for key, path in outputs.written(settings).items()}
+    ending = f"Wrote {', '.join(written.values())}." if written else _NOT_KEPT
+    status = {"status": "done" if record.converged else "not converged"}
+    effort = {"converged": record.converged, "passes": result.passes, "reads": result.reads}
+    values = {**status, **effort, **summary.columns, "remarks": summary.remarks, **written}
+    console.result(f"{summary.as_text()}\n\n{ending}", values)

@@ -1,0 +1,52 @@
+"""The commands that compute nothing: plan and report."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import teraeof as te
+from teraeof.cli.arguments import cluster_options, field_options, modes_asked
+from teraeof.cli.console import Console
+from teraeof.cli.flags import Settings
+from teraeof.errors import require
+from teraeof.graph.cluster import connected, local_resources
+from teraeof.methods.eof.function import schedule_for
+from teraeof.methods.eof.options import EOFOptions
+from teraeof.planning import memory
+from teraeof.planning.plan import plan_of
+from teraeof.plots.page import MARK
+from teraeof.results.report import html_report
+from teraeof.sources import locations
+from teraeof.storage import store
+
+
+def plan(name: str, settings: Settings, console: Console) -> None:
+    where, options = cluster_options(settings), field_options(settings, settings.source)
+    job = settings.source, modes_asked(settings), EOFOptions()
+    if where.scheduler is None:
+        schedule = schedule_for(*job, options, local_resources(where))
+    else:
+        with connected(where):
+            schedule = schedule_for(*job, replace(options, memory_limit=where.memory_limit))
+    made, largest = plan_of(schedule), memory.largest(memory.on_worker(schedule))
+    figures = {key: value for key, value in vars(made).items() if not key.startswith("_")}
+    console.result(repr(made), figures | {"largest_need": largest._asdict()})
+
+
+def _is_report(path: str) -> bool:
+    with open(path, errors="replace", encoding="utf-8") as file:
+        return MARK in file.read(200)
+
+
+def report(name: str, settings: Settings, console: Console) -> None:
+    require("matplotlib", "plot").use("agg")
+    location = settings.result.rstrip("/")
+    beside = (
+        os.path.basename(locations.redact(location)) if locations.is_remote(location) else location
+    )
+    out = settings.out or os.path.splitext(beside)[0] + ".html"
+    store.check_file(out, settings.overwrite, _is_report)
+    page = html_report(te.load(location, storage_options=settings.to_write(location)))
+    with store.replacing(out) as draft:
+        Path(draft).write_text(page, encoding="utf-8")
+    console.result(f"Wrote {out}.", {"status": "done", "out": out})
