@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import fields
-from functools import wraps
+from functools import partial, wraps
 from inspect import Parameter
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 from teraeof.errors import unknown
 
 T = TypeVar("T")
+_KeywordOnly = partial(Parameter, kind=Parameter.KEYWORD_ONLY)
 
 # What users of eofs and xeofs will type, and what to type here instead.
 _OTHER_LIBRARIES = {
@@ -43,19 +44,15 @@ class Keyword(NamedTuple):
 @functools.cache
 def keywords_of(cls: type) -> dict[str, Keyword]:
     """The options of a class and its bases. Python keeps no attribute's docstring, so read them."""
-    found = {
-        one.name: Keyword(one.name, one.type, str(one.type), one.default, "") for one in fields(cls)
-    }
+    found = {f.name: Keyword(f.name, f.type, str(f.type), f.default, "") for f in fields(cls)}
     for owner in reversed(cls.__mro__[:-1]):
         with suppress(OSError):  # installed without its source
             (definition,) = ast.parse(inspect.getsource(owner)).body
             for field, below in pairwise(ast.iter_child_nodes(definition)):
                 if isinstance(field, ast.AnnAssign) and isinstance(below, ast.Expr):
-                    name, text = ast.unparse(field.target), ast.literal_eval(below.value)
-                    kind = ast.unparse(field.annotation).strip("'")
-                    found[name] = found[name]._replace(
-                        annotation=kind, meaning=" ".join(text.split())
-                    )
+                    text = " ".join(ast.literal_eval(below.value).split())
+                    name, kind = ast.unparse(field.target), ast.unparse(field.annotation).strip("'")
+                    found[name] = Keyword(name, found[name].type, kind, found[name].default, text)
     return found
 
 
@@ -93,9 +90,7 @@ def with_keywords(function: Callable[..., T]) -> Callable[..., T]:
 
     entries, shown = [], plain.copy()
     for name, _, annotation, default, meaning in keywords:
-        shown.append(
-            Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
-        )
+        shown.append(_KeywordOnly(name, default=default, annotation=annotation))
         entries.append(f"{name} : {annotation}, default {default!r}")
         entries += textwrap.wrap(meaning, 92, initial_indent="    ", subsequent_indent="    ")
     text, heading, examples = (inspect.getdoc(function) or "").partition("\n\nExamples")

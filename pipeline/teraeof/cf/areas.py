@@ -84,14 +84,10 @@ def midpoint_bounds(centres: Array, skip_gaps: bool = False) -> Array:
     if skip_gaps and len(steps) > 2:
         neighbours = np.maximum(np.r_[steps[1], steps[:-1]], np.r_[steps[1:], steps[-2]])
         gap = steps > 3 * neighbours
-        below, above = (
-            np.where(
-                np.r_[gap[0], gap], np.minimum(above, np.r_[neighbours[0], neighbours]), below
-            ),
-            np.where(
-                np.r_[gap, gap[-1]], np.minimum(below, np.r_[neighbours, neighbours[-1]]), above
-            ),
-        )
+        usual_below = np.minimum(above, np.r_[neighbours[0], neighbours])
+        usual_above = np.minimum(below, np.r_[neighbours, neighbours[-1]])
+        below = np.where(np.r_[gap[0], gap], usual_below, below)
+        above = np.where(np.r_[gap, gap[-1]], usual_above, above)
     bounds = np.empty((len(centres), 2))
     bounds[order] = centres[order, None] + np.column_stack([-below, above]) / 2
     return bounds

@@ -69,11 +69,8 @@ def kind_of(variable: xr.DataArray) -> Kind | None:
 def find(labelled: xr.Dataset | xr.DataArray, kind: Kind) -> xr.DataArray | None:
     """The coordinate of that kind, if there is one: declared ones first, then dimensions."""
     sides = side_names(labelled)
-    found = [
-        labelled[name]
-        for name, coordinate in labelled.coords.items()
-        if coordinate.ndim and name not in sides and kind_of(coordinate) == kind
-    ]
+    axes = [labelled[name] for name, one in labelled.coords.items() if one.ndim]
+    found = [one for one in axes if one.name not in sides and kind_of(one) == kind]
     found.sort(key=lambda one: (declared_kind(one) is None, one.name not in one.dims))
     return found[0] if found else None
 
@@ -110,23 +107,16 @@ def data_names(dataset: xr.Dataset) -> list[str]:
     sides = side_names(dataset)
     for variable in dataset.data_vars.values():
         sides |= referenced_names(variable, ("ancillary_variables",))
-    fields = {
-        str(name): variable
-        for name, variable in dataset.data_vars.items()
-        if name not in sides
-        and variable.ndim >= 2
-        and np.issubdtype(variable.dtype, np.number)
-        and not _is_flag(variable)
-    }
-    in_time = [
-        name
-        for name, variable in fields.items()
-        if any(kind_of(dataset[dim]) == "time" for dim in variable.dims)
-    ]
+    fields = {str(k): v for k, v in dataset.data_vars.items() if k not in sides and _is_field(v)}
+    in_time = [name for name, variable in fields.items() if varies_in_time(dataset, variable)]
     return in_time or list(fields)
 
 
-def _is_flag(variable: xr.DataArray) -> bool:
-    return bool({"flag_values", "flag_masks", "flag_meanings"} & set(variable.attrs)) or bool(
-        re.search(r"(^|_)(qc|flags?|mask)$", str(variable.name).lower())
-    )
+def varies_in_time(dataset: xr.Dataset, variable: xr.DataArray) -> bool:
+    return any(kind_of(dataset[dim]) == "time" for dim in variable.dims)
+
+
+def _is_field(variable: xr.DataArray) -> bool:
+    declared = {"flag_values", "flag_masks", "flag_meanings"} & set(variable.attrs)
+    is_flag = declared or re.search(r"(^|_)(qc|flags?|mask)$", str(variable.name).lower())
+    return variable.ndim >= 2 and np.issubdtype(variable.dtype, np.number) and not is_flag

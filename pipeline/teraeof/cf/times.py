@@ -66,8 +66,9 @@ def _with_year_zero(variable: xr.Variable) -> Array:
     return cftime.num2date(variable.values, units, "proleptic_gregorian", has_year_zero=True)
 
 
-def time_coordinate(samples: xr.Dataset | xr.DataArray, dims: tuple[str, ...]) -> xr.DataArray:
+def time_coordinate(samples: xr.Dataset | xr.DataArray, dims: tuple[str, ...] = ()) -> xr.DataArray:
     """The coordinate that orders the samples: dates if any, else the last dimension's labels."""
+    dims = dims or tuple(map(str, samples.dims))
     along = [c for c in samples.coords.values() if c.ndim == 1 and c.dims[0] in dims]
     along.sort(key=lambda c: c.name not in dims)
     return next(filter(is_dated, map(_with_dates, along)), samples[dims[-1]])
@@ -81,9 +82,8 @@ def _with_dates(coordinate: xr.DataArray) -> xr.DataArray:
 
 
 def counts_from_a_date(variable: xr.DataArray | xr.Variable) -> bool:
-    return (
-        variable.dtype.kind in "iuf" and " since " in str(variable.attrs.get("units", "")).lower()
-    )
+    units = str(variable.attrs.get("units", "")).lower()
+    return variable.dtype.kind in "iuf" and " since " in units
 
 
 def elapsed(time: xr.DataArray) -> Array:
@@ -129,9 +129,8 @@ def _parse_date(bound: object) -> tuple[int, int]:
     text = str(bound).strip()
     fields = [int(part) for part in re.findall(r"\d+", text)][:6]
     limits = zip(fields[1:], ((1, 12), (1, 31), (0, 23), (0, 59), (0, 60)), strict=False)
-    if not re.fullmatch(r"\d{1,4}(-\d\d?(-\d\d?([T ][\d:.]+)?)?)?", text) or any(
-        not low <= value <= high for value, (low, high) in limits
-    ):
+    in_range = all(low <= value <= high for value, (low, high) in limits)
+    if not (in_range and re.fullmatch(r"\d{1,4}(-\d\d?(-\d\d?([T ][\d:.]+)?)?)?", text)):
         raise InputError(f"Cannot read {text!r} as a date. Write 1990, 1990-06 or 1990-06-15.")
     return sum(value * 100**place for place, value in enumerate(fields[::-1])), len(fields)
 
@@ -151,7 +150,7 @@ def unbroken_runs(times: Array) -> Array:
 
 def follows(samples: xr.DataArray) -> Array:
     """For each sample in C order, whether it is one step after the one before it."""
-    time = time_coordinate(samples, tuple(map(str, samples.dims)))
+    time = time_coordinate(samples)
     runs = unbroken_runs(elapsed(time))
     return np.tile(np.r_[False, np.diff(runs) == 0], samples.size // len(runs))
 

@@ -44,11 +44,8 @@ class Console:
 
     def _log(self, event: str, **fields: Any) -> None:
         now = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
-        print(
-            json.dumps(_finite({"time": now, "event": event, **fields})),
-            file=sys.stderr,
-            flush=True,
-        )
+        line = json.dumps(_finite({"time": now, "event": event, **fields}))
+        print(line, file=sys.stderr, flush=True)
 
     def progress(self, event: "Progress") -> None:
         from teraeof.graph.displays import on_terminal
@@ -56,9 +53,8 @@ class Console:
         if not self.as_json:
             on_terminal(event)
         elif event.done:
-            self._log(
-                "pass", **{k: v for k, v in asdict(event).items() if k not in ("done", "fraction")}
-            )
+            shown = {k: v for k, v in asdict(event).items() if k not in ("done", "fraction")}
+            self._log("pass", **shown)
 
     def result(self, text: str, summary: dict[str, Any]) -> None:
         print(json.dumps(_finite(summary)) if self.as_json else _printable(text), flush=True)

@@ -1,6 +1,7 @@
 """El Niño in the Met Office's OSTIA sea-surface temperatures, via Zarr and a local cluster."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import xarray as xr
@@ -28,27 +29,15 @@ def demo(name: str, settings: Settings, console: Console) -> bool:
     out, picture = folder / "el-nino.zarr", folder / "el-nino.png"
     store.check_output(out, overwrite, None)
     store.check_file(picture, overwrite, _is_ours)
-    console.say(
-        "note",
-        "OSTIA monthly sea-surface temperature, 2006–2010 (Met Office, Open Government Licence)",
-    )
-    sst = xr.load_dataset(Path(samples.path, "ostia_monthly.nc"), decode_timedelta=False)[
-        [_VARIABLE]
-    ]
+    credit = "Met Office, Open Government Licence"
+    console.say("note", f"OSTIA monthly sea-surface temperature, 2006–2010 ({credit})")
+    ostia = xr.load_dataset(Path(samples.path, "ostia_monthly.nc"), decode_timedelta=False)
+    sst = ostia[[_VARIABLE]].drop_encoding()
     with tempfile.TemporaryDirectory() as scratch, on_cluster(settings, console):
         archive = Path(scratch, "ostia.zarr")
-        sst.drop_encoding().to_zarr(
-            archive, encoding={_VARIABLE: {"chunks": (6, 18, 432)}}, zarr_format=2
-        )
-        result = te.eof(
-            archive,
-            5,
-            weights="coslat",
-            anomaly="month",
-            solver="krylov",
-            cache=False,
-            progress=console.progress,
-        )
+        sst.to_zarr(archive, encoding={_VARIABLE: {"chunks": (6, 18, 432)}}, zarr_format=2)
+        as_if_large = partial(te.eof, solver="krylov", cache=False, progress=console.progress)
+        result = as_if_large(archive, 5, weights="coslat", anomaly="month")
         result.save(out, overwrite=overwrite)
     with store.replacing(picture) as draft:
         result.plot(modes=2).savefig(draft, format="png", dpi=150, metadata={"Software": _MARK})
@@ -56,9 +45,6 @@ def demo(name: str, settings: Settings, console: Console) -> bool:
     pacific = sst[_VARIABLE].sel(longitude=slice(190, 240)).mean(("latitude", "longitude"))
     nino = pacific.groupby("time.month") - pacific.groupby("time.month").mean()
     correlation = float(xr.corr(nino, result.pcs.sel(mode=1)))
-    console.result(
-        f"Mode 1 is El Niño: its PC correlates {correlation:.3f} with the 170–120°W mean. "
-        f"See {picture}.",
-        {},
-    )
+    finding = f"Mode 1 is El Niño: its PC correlates {correlation:.3f} with the 170–120°W mean."
+    console.result(f"{finding} See {picture}.", {})
     return result.converged

@@ -31,10 +31,8 @@ def project(name: str, settings: Settings, console: Console) -> None:
             "A coupled result has two fields. In Python, use result.left.project(data)."
         )
     if settings.append and not (settings.out and record.analysis in ("eof", "gappy", "rotated")):
-        raise InputError(
-            "--append needs --out, and PCs that depend on one date each: "
-            "not lagged or Hilbert ones."
-        )
+        needed = "--out, and PCs that depend on one date each: not lagged or Hilbert ones"
+        raise InputError(f"--append needs {needed}.")
     given = data_options(settings, settings.source)
     variable = cast(str | None, given.variable)
     field = matching_field(record, settings.source, variable, given.storage_options, given.select)
@@ -90,9 +88,8 @@ class _Index:
                     now, then = (
                         np.array([v or "nan" for v in one], float) for one in (row[labels:], before)
                     )
-                    same &= np.allclose(
-                        now, then, 0, 1e-3 * np.nanmax(np.abs(now), initial=0), True
-                    )
+                    slack = 1e-3 * np.nanmax(np.abs(now), initial=0)
+                    same &= np.allclose(now, then, 0, slack, equal_nan=True)
                 except ValueError:
                     same = False
         if not same:
@@ -106,9 +103,8 @@ class _Index:
         if self.rows:
             self._check(pc_tables.table(pcs))
             known = {row[self.place] for row in self.rows[1:]}
-            pcs = pcs.isel(
-                {self.dim: [pc_tables.as_text(d) not in known for d in pcs[self.dim].values]}
-            )
+            is_new = [pc_tables.as_text(date) not in known for date in pcs[self.dim].values]
+            pcs = pcs.isel({self.dim: is_new})
         if settings.append:  # a date with no data yet is left for a later run
             pcs = pcs.dropna(self.dim, how="all")
         if not (added := pcs.sizes[self.dim]):

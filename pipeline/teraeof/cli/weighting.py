@@ -19,11 +19,8 @@ from teraeof.weights.metric import NAMED
 def array_source(text: str, source: str) -> tuple[str, str | None]:
     """VAR, FILE or FILE:VAR as a location and a variable."""
     location, colon, name = text.rpartition(":")
-    if (
-        os.path.exists(text)
-        or (locations.is_remote(text) and "/" in name)
-        or (not colon and "." in text)
-    ):
+    bare_url = locations.is_remote(text) and "/" in name
+    if os.path.exists(text) or bare_url or (not colon and "." in text):
         return text, None
     return (location, name) if colon else (source, text)
 

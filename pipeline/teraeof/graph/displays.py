@@ -25,9 +25,8 @@ def on_terminal(event: Progress) -> None:
     if event.done:
         print("\r\x1b[K" * live + _as_line(event), file=sys.stderr, flush=True)
     elif live:
-        print(
-            f"\r\x1b[K{_as_line(event)}  {event.fraction:.0%}", end="", file=sys.stderr, flush=True
-        )
+        line = f"\r\x1b[K{_as_line(event)}  {event.fraction:.0%}"
+        print(line, end="", file=sys.stderr, flush=True)
 
 
 class _InNotebook:

@@ -4,7 +4,7 @@ import sys
 import uuid
 import weakref
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -41,11 +41,11 @@ def add_task(graph: Graph, key: Key, function: Callable[..., Any], *arguments: A
 
 
 def add_tasks(
-    graph: Graph, name: str, function: Callable[..., Any], refs: Sequence[Any], *arguments: Any
+    graph: Graph, name: str, function: Callable[..., Any], inputs: Iterable[Sequence[Any]]
 ) -> list[TaskRef]:
-    """``function(ref, *arguments)`` for each of the refs."""
+    """A task for each tuple of arguments."""
     key = task_name(name)
-    return [add_task(graph, (key, i), function, ref, *arguments) for i, ref in enumerate(refs)]
+    return [add_task(graph, (key, i), function, *arguments) for i, arguments in enumerate(inputs)]
 
 
 def add_tree(graph: Graph, name: str, merge: Callable[..., Any], refs: Sequence[Any]) -> Any:
@@ -73,9 +73,7 @@ class Executor:
 
     def __init__(self, client: "Client | None") -> None:
         self.client = client
-        self._scattered: weakref.WeakKeyDictionary[Opaque[Any], Future] = (
-            weakref.WeakKeyDictionary()
-        )
+        self._scattered = weakref.WeakKeyDictionary[Opaque[Any], "Future"]()
         self._held: deque[Opaque[Any]] = deque(maxlen=8)
 
     def ref(self, graph: Graph, handle: Handle, durable: bool = False) -> Handle:
@@ -95,9 +93,8 @@ class Executor:
         future = self._scattered.get(handle)
         if future is None or future.status != "finished":
             named = {task_name("inputs"): handle}
-            (future,) = self.client.scatter(
-                named, broadcast=True, timeout=WORKER_WAIT_SECONDS
-            ).values()
+            sent = self.client.scatter(named, broadcast=True, timeout=WORKER_WAIT_SECONDS)
+            (future,) = sent.values()
             self._scattered[handle] = future
         return future
 

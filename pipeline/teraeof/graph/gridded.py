@@ -32,15 +32,12 @@ def to_grids(passes: Passes, by_cell: PerStrip[dict[str, Array]]) -> list[dict[s
     layout, parts = passes.layout, passes.field.parts
     if not passes.schedule.sharded:
         whole = passes.join(by_cell)
-        return [
-            {name: _on_grid(array[cut], part.space_shape) for name, array in whole.items()}
-            for part, cut in zip(parts, passes.field.cell_ranges, strict=True)
-        ]
+        cuts = zip(parts, passes.field.cell_ranges, strict=True)
+        return [{k: _on_grid(v[cut], p.space_shape) for k, v in whole.items()} for p, cut in cuts]
     by_cell = passes.keep(by_cell)
     described = passes.gather(passes.map("describe", _described, by_cell))[0]
-    handles = [
-        h for h, strips in zip(by_cell.handles, passes.schedule.shards, strict=True) for _ in strips
-    ]
+    shards = zip(by_cell.handles, passes.schedule.shards, strict=True)
+    handles = [handle for handle, strips in shards for _ in strips]
     return [
         {name: _sharded(layout, part, handles, name, *kind) for name, kind in described.items()}
         for part in range(len(parts))
@@ -74,10 +71,8 @@ def from_grids(passes: Passes, grids: list[dict[str, Any]]) -> PerStrip[dict[str
     layout = passes.layout
     spaces = [len(tiling.edges) for tiling in layout.columns]
     if not passes.schedule.sharded:
-        cells = [
-            {n: _by_cell(np.asarray(a), s) for n, a in g.items()}
-            for g, s in zip(grids, spaces, strict=True)
-        ]
+        pairs = zip(grids, spaces, strict=True)
+        cells = [{k: _by_cell(np.asarray(v), space) for k, v in g.items()} for g, space in pairs]
         return passes.split(map_arrays(lambda *each: np.concatenate(each), *cells))
     graph, keys = Graph(), {}
     for part, (arrays, tiling) in enumerate(zip(grids, layout.columns, strict=True)):

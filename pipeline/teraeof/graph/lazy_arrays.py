@@ -39,13 +39,13 @@ def lazy_values(part: Part, missing_values: tuple[float, ...]) -> xr.DataArray:
     return labelled.copy(data=dask.array.Array(graph, key, sizes, dtype=part.precision), deep=False)
 
 
-def lazy_product(series: xr.DataArray, patterns: xr.DataArray, over: str, like: Any = None) -> Any:
-    """Σ series × patterns as a Dask array, samples first, chunked as ``like`` if given."""
-    left, right = series.transpose(..., over).data, patterns.transpose(over, ...).data
+def lazy_product(left: Any, right: Any, like: Any = None) -> Any:
+    """Series (samples…, k) times patterns (k, cells…), lazily, chunked as ``like`` if given."""
     samples, cells = left.ndim - 1, right.ndim - 1
     if like is None:
+        was_chunked = hasattr(right, "chunks")
         right = dask.array.asarray(right).rechunk({0: -1})
-        if not patterns.chunks:
+        if not was_chunked:
             right = right.rechunk({axis + 1: "auto" for axis in range(cells)})
         steps = max(1, _CHUNK_ELEMENTS // int(np.prod(right.chunksize[1:])))
         left = dask.array.from_array(left, (1,) * (samples - 1) + (steps, -1))

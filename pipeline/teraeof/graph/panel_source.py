@@ -13,7 +13,7 @@ from dask.typing import Key
 
 from teraeof.arrays import Array
 from teraeof.graph import tasks
-from teraeof.graph.executor import Advance, Executor, add_task, task_name
+from teraeof.graph.executor import Advance, Executor, add_task, add_tasks, task_name
 from teraeof.graph.opaque import Opaque
 from teraeof.graph.panels import Companions, PanelReader, PartReader, Wholes
 from teraeof.graph.strips import Graph, Handle, PerStrip
@@ -133,23 +133,18 @@ class PanelSource:
         advance: Advance,
         *more: Opaque[Wholes],
     ) -> list[Handle]:
-        graph, key, chunk_keys = Graph(), task_name("read"), set[Key]()
+        graph, chunk_keys = Graph(), set[Key]()
         sent, chunks = self.ref(graph, reader), partial(self._chunks, reader, seen=chunk_keys)
-        loads = [
-            add_task(graph, (key, number), load, sent, batch, chunks(batch), *more)
-            for number, batch in enumerate(batches)
-        ]
+        inputs = [(sent, batch, chunks(batch), *more) for batch in batches]
+        loads = add_tasks(graph, "read", load, inputs)
         return self.executor.run(graph | self._computing(chunk_keys), loads, loads, advance)
 
     def _prepare_cache(self, removal: Removal) -> None:
-        graph, key, in_place = Graph(), task_name("anomalies"), self.executor.client is None
+        graph, in_place = Graph(), self.executor.client is None
         remover, shares = self.ref(graph, removal.remover), self.refs(graph, removal.baselines)
-        prepared = [
-            add_task(graph, (key, i), tasks.prepare_batch, raw, remover, shares[shard], in_place)
-            for i, ((shard, _), raw) in enumerate(
-                zip(self.schedule.batches, self._cache, strict=True)
-            )
-        ]
+        batches = zip(self.schedule.batches, self._cache, strict=True)
+        inputs = [(raw, remover, shares[batch.shard], in_place) for batch, raw in batches]
+        prepared = add_tasks(graph, "anomalies", tasks.prepare_batch, inputs)
         used, self._cache = self._cache, []
         self._cache, self._removed = self.executor.run(graph, prepared, release=used), removal
 

@@ -116,14 +116,9 @@ class PanelReader:
 
     def chunk_keys(self, panels: Iterable[int]) -> set[Any]:
         """The chunks of Dask arrays that these panels need."""
-        return {
-            key
-            for panel in panels
-            for place in self._places(panel)
-            for one in self._readers(place.part)
-            if isinstance(one.reader, GraphReader)
-            for key in one.reader.keys(one.region(place.cuts))
-        }
+        places = (place for panel in panels for place in self._places(panel))
+        reads = ((one.reader, one.region(p.cuts)) for p in places for one in self._readers(p.part))
+        return {key for r, region in reads if isinstance(r, GraphReader) for key in r.keys(region)}
 
     @contextmanager
     def _filling(

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from itertools import chain, pairwise
+from itertools import chain, pairwise, product
 from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from teraeof.arrays import Array, map_arrays
 from teraeof.graph.cluster import check_workers, client_for, resources_of
-from teraeof.graph.executor import Advance, Executor, add_task, add_tasks, add_tree, task_name
+from teraeof.graph.executor import Advance, Executor, add_tasks, add_tree, task_name
 from teraeof.graph.opaque import Opaque
 from teraeof.graph.panel_source import PanelSource, Removal
 from teraeof.graph.panels import Companions
@@ -110,9 +110,8 @@ class Passes:
         travels_as = self.dtype if rounded and self.executor.client else None
         work = Opaque(Work(every, changes_values, travels_as))
         share = float(self._shares.sum() if only is None else self._shares[only].sum())
-        found = self.executor.despite_lost_workers(
-            partial(self._attempt, name, work, held, only, share, lazy)
-        )
+        attempt = partial(self._attempt, name, work, held, only, share, lazy)
+        found = self.executor.despite_lost_workers(attempt)
         self.tracker.passes += share
         self.tracker.reads += 0 if self.schedule.cached else share
         for piggyback, sums in zip(waiting, found, strict=False):
@@ -138,10 +137,10 @@ class Passes:
             (found,) = executor.gather(executor.run(graph, tops, batches, advance))
             return [self._assembled(sums, [Opaque(sums.by_strip)]) for sums in found]
         # Each shard's sums by strip stay on its worker; only the rest go on up the tree.
-        kept = [add_tasks(graph, f"{name}-shard", _by_strip, tops, kernel) for kernel in kernels]
+        kept = [add_tasks(graph, f"{name}-shard", _by_strip, product(tops, [k])) for k in kernels]
         if lazy:
             return [PassSums({}, np.empty(0), PerStrip(refs, graph)) for refs in kept]
-        rest = add_tasks(graph, f"{name}-totals", _without_strips, tops)
+        rest = add_tasks(graph, f"{name}-totals", _without_strips, zip(tops))
         top = add_tree(graph, task_name(f"{name}-sum"), merge, rest)
         total, *handles = executor.run(graph, [top, *chain(*kept)], batches, advance)
         (found,), count = executor.gather([total]), len(shards)
@@ -150,9 +149,8 @@ class Passes:
     def _advance(self, name: str, share: float, read: float) -> Advance:
         if self.tracker.listener is None:
             return None
-        return lambda part: self.tracker.advance(
-            name, part * share, part * read * self.schedule.size
-        )
+        size = read * self.schedule.size
+        return lambda part: self.tracker.advance(name, part * share, part * size)
 
     def _assembled(self, sums: Sums, by_strip: list[Any]) -> PassSums:
         shape = next((values.shape[1:] for values in sums.by_rows.values()), (0,))
@@ -167,12 +165,10 @@ class Passes:
         call, shards = Opaque((function, slotted(arguments, held))), self.schedule.shards
         if not self.schedule.sharded:
             return PerStrip([map_shard(call, shards[0], *(one.handles[0] for one in held))])
-        graph, key = Graph(), task_name(name)
+        graph = Graph()
         sent, inputs = self.source.ref(graph, call), [self.source.refs(graph, one) for one in held]
-        handles = [
-            add_task(graph, (key, i), map_shard, sent, strips, *(refs[i] for refs in inputs))
-            for i, strips in enumerate(shards)
-        ]
+        shares = [(sent, *own) for own in zip(shards, *inputs, strict=True)]
+        handles = add_tasks(graph, name, map_shard, shares)
         return PerStrip(handles, graph)
 
     def sum(self, name: str, function: Callable[..., Array], *arguments: Any) -> Array:

@@ -1,6 +1,6 @@
 """What a kernel adds up while its task streams panels, and how two tasks' sums merge."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any
@@ -68,15 +68,13 @@ def _added(partials: list[dict[Any, Any]]) -> dict[Any, Any]:
     return sums
 
 
+def _merged(each: Sequence[Sums]) -> Sums:
+    totals, by_rows = _added([one.totals for one in each]), _added([one.by_rows for one in each])
+    by_strip = _added([one.by_strip for one in each])
+    return Sums(totals, by_rows, by_strip, each[0].travels_as).rounded()
+
+
 @np.errstate(all="ignore")  # the client names bad values
 def merge(*tasks: list[Sums]) -> list[Sums]:
     """Add up several tasks' results, each of which has the sums of every kernel."""
-    return [
-        Sums(
-            _added([one.totals for one in each]),
-            _added([one.by_rows for one in each]),
-            _added([one.by_strip for one in each]),
-            each[0].travels_as,
-        ).rounded()
-        for each in zip(*tasks, strict=True)
-    ]
+    return [_merged(each) for each in zip(*tasks, strict=True)]

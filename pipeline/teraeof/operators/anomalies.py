@@ -109,9 +109,8 @@ class Anomalies:
     @cached_property
     def weight_levels(self) -> Array:
         """The weights of the cells that vary, as rows of values and counts, to within 1%."""
-        by_strip = self.passes.gather(
-            self.passes.map("weights", _levels, self.baselines, self.weights)
-        )
+        found = self.passes.map("weights", _levels, self.baselines, self.weights)
+        by_strip = self.passes.gather(found)
         levels, counts = np.hstack(list(by_strip.values()))
         distinct, which = np.unique(levels, return_inverse=True)
         return np.array([2 ** (distinct / _LEVELS_PER_OCTAVE), np.bincount(which, counts)])

@@ -63,14 +63,8 @@ class CovarianceOnMaps(_Covariance):
 
     def apply(self, block: Array, only: Array | None = None) -> tuple[Array, Array]:
         omega = self.view.omega
-        found = self.passes.fold(
-            "project",
-            kernels.on_maps,
-            self.split(self.weigh(block)),
-            None if (omega == 1).all() else omega,
-            only=only,
-            rounded=True,
-        )
+        inputs = self.split(self.weigh(block)), None if (omega == 1).all() else omega
+        found = self.passes.fold("project", kernels.on_maps, *inputs, only=only, rounded=True)
         images = self.passes.join(found.by_strip, float)
         images /= self.divisor
         return images, finite(found.by_row)

@@ -44,15 +44,11 @@ class _Windows:
         order = np.argsort(rows.numbers)
         places = order[np.searchsorted(rows.numbers, self.view.windows[ready], sorter=order)]
         local = Lagged(places, len(order), self.view.omega[ready], centred=False)
-        products = (
-            kernels.times_patterns(values, patterns[s]) for s, values in rows.values.items()
-        )
+        products = (kernels.times_patterns(x, patterns[strip]) for strip, x in rows.values.items())
         series[ready], done[ready] = local.summed(sum(products, np.zeros(1))), 1
         weighted = local.expand(series[ready] * local.omega[:, None])
-        return {
-            strip: kernels.times_series(values, weighted.astype(patterns[strip].dtype))
-            for strip, values in rows.values.items()
-        }
+        weighted = weighted.astype(next(iter(patterns.values())).dtype)
+        return {strip: kernels.times_series(x, weighted) for strip, x in rows.values.items()}
 
 
 @dataclass(eq=False)

@@ -22,13 +22,11 @@ def _paired(passes: Passes, wanted: Explicit | None = None) -> Passes:
     """Passes whose panels hold whole maps if they fit, and else two strips as wide as will."""
     if passes.layout.kind == "maps":
         return passes
-    field, have = passes.field, passes.schedule.resources
+    field, have, chunking = passes.field, passes.schedule.resources, passes.schedule.chunking
     room = have.budget / have.threads / _WORKING_COPIES / passes.schedule.needs.dtype.itemsize
-    rows = reduce(Tiling.shared_with, (part.chunks(part.sample_dims) for part in field.parts))
+    rows = reduce(Tiling.shared_with, chunking.rows)
     rows = rows.merged(min(room, 2**24) / field.p)
-    columns = tuple(
-        part.chunks(part.space_dims).merged(room / rows.largest) for part in field.parts
-    )
+    columns = tuple(one.merged(room / rows.largest) for one in chunking.columns)
     layout = Layout("maps", (rows,) * len(columns), columns)
     if rows.largest * field.p > 2 * room and layout.strips > 2:
         cells = [_numbers(layout, strip) for strip in range(layout.strips)]
@@ -59,9 +57,7 @@ def _slab_pairs(panel: Panel, layout: Layout) -> list[tuple[int, int]]:
 
 def linked_energies(panel: Panel, sums: Sums, layout: Layout, matrix: Explicit) -> None:
     for a, b in _slab_pairs(panel, layout):
-        coupling = matrix.between(
-            _numbers(layout, panel[a].strip), _numbers(layout, panel[b].strip)
-        )
+        coupling = matrix.between(*(_numbers(layout, panel[i].strip) for i in (a, b)))
         energy = np.einsum("ij,ji->i", panel[a].values, coupling @ panel[b].values.T)
         sums.add_rows(panel[a], energy * (1 + (a != b)))
 

@@ -37,9 +37,8 @@ def orientation(passes: Passes, patterns: PerStrip, weights: PerStrip, residuals
     Loadings that tie within the solver's error go to the first cell, so that a symmetric dipole
     gets the same sign from every solver and chunking.
     """
-    largest = np.max(
-        list(passes.gather(passes.map("sign", _largest, patterns, weights)).values()), 0
-    )
+    by_strip = passes.gather(passes.map("sign", _largest, patterns, weights))
+    largest = np.max(list(by_strip.values()), 0)
     near = largest * (1 - np.clip(10 * residuals, 1e-6, _TIE))
     found = passes.map("sign", _candidates, STRIP, patterns, weights, passes.layout, near)
     places, loadings = np.stack(list(passes.gather(found).values()), 1)

@@ -81,9 +81,8 @@ def _measure(
     if preparation.is_plain and slab.weights is None and squares_fit:
         sums.add_strip(slab, plain_moments(values, gaps, centre, keep))
         return
-    omega = (
-        1.0 if preparation.sample_weights is None else preparation.sample_weights[slab.rows, None]
-    )
+    in_time = preparation.sample_weights
+    omega = 1.0 if in_time is None else in_time[slab.rows, None]
     weights = omega * (entry_weights(slab) if preparation.gappy else (counts > 0)[:, None] * 1.0)
     moments = regression_moments(values, weights, slab.rows, preparation.design, preparation.base)
     sums.add_strip(slab, moments)

@@ -88,14 +88,10 @@ class _Observed:
             self.hidden_weights = self.w[self.hidden]
             self.w[self.hidden] = 0
         self.x = np.where(self.w > 0, self.values, dtype.type(0))
-        self.states: dict[Axis, Any] = {
-            "dates": None if request.dates is None else request.dates[slab.rows],
-            "cells": None if cells.state is None else cells.state[run],
-        }
-        self.scales: dict[Axis, Array] = {
-            "dates": request.omega[slab.rows],
-            "cells": cells.scale[run],
-        }
+        dates = None if request.dates is None else request.dates[slab.rows]
+        cells = map_arrays(lambda values: values[run], cells)
+        self.states: dict[Axis, Any] = {"dates": dates, "cells": cells.state}
+        self.scales: dict[Axis, Array] = {"dates": request.omega[slab.rows], "cells": cells.scale}
 
     def sums(self, side: Axis) -> Array:
         x, w = (self.x, self.w) if side == "dates" else (self.x.T, self.w.T)
@@ -107,9 +103,8 @@ class _Observed:
         if self.hidden is None or not (size := self.request.size):
             return
         rows, columns = self.hidden
-        fitted = np.einsum(
-            "ik,ik->i", self.states["dates"][rows, :size], self.states["cells"][columns, :size]
-        )
+        dates, cells = self.states["dates"][rows, :size], self.states["cells"][columns, :size]
+        fitted = np.einsum("ik,ik->i", dates, cells)
         weights = self.hidden_weights * self.scales["dates"][rows] * self.scales["cells"][columns]
         errors = self.values[self.hidden] - fitted
         out.add(np.array([weights @ errors**2, weights.sum()], float))
@@ -184,9 +179,8 @@ class Sweeps:
         self, name: str, kernel: Kernel, model: Measure, states: States, size: int, *sides: Axis
     ) -> dict[Axis, Array]:
         passes = self.passes
-        request = _Request(
-            model, states["dates"], self.scales["dates"], self.hide, size, self.dtype
-        )
+        dates, omega = states["dates"], self.scales["dates"]
+        request = _Request(model, dates, omega, self.hide, size, self.dtype)
         cells = _Cells(self.scales["cells"], states["cells"])
         found = passes.fold(name, kernel, request, passes.split(cells), *sides)
         if found.total is not None:

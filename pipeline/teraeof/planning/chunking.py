@@ -24,12 +24,10 @@ class Chunking:
 
     @classmethod
     def of(cls, field: Field) -> "Chunking":
-        return cls(
-            tuple(part.chunks(part.sample_dims) for part in field.parts),
-            tuple(part.chunks(part.space_dims) for part in field.parts),
-            any(part.is_remote for part in field.parts),
-            any(part.backend.graph for part in field.parts),
-        )
+        rows = tuple(part.chunks(part.sample_dims) for part in field.parts)
+        columns = tuple(part.chunks(part.space_dims) for part in field.parts)
+        is_remote = any(part.is_remote for part in field.parts)
+        return cls(rows, columns, is_remote, any(part.backend.graph for part in field.parts))
 
     @cached_property
     def stored(self) -> Layout:
@@ -66,9 +64,7 @@ class Chunking:
             lone = self.stored.largest_panel * itemsize >= _LONE_CHUNK_BYTES
             columns = tuple(c.merged(0 if lone else target / n) for c in self.columns)
             return Layout(kind, tuple(rows.whole() for rows in self.rows), columns)
-        columns = tuple(
-            c.merged(target / max(r.largest, min(_PANEL_ROWS, n)))
-            for r, c in zip(self.rows, self.columns, strict=True)
-        )
+        chunks = zip(self.rows, self.columns, strict=True)
+        columns = tuple(c.merged(target / max(r.largest, min(_PANEL_ROWS, n))) for r, c in chunks)
         merged = (r.merged(target / c.largest) for r, c in zip(self.rows, columns, strict=True))
         return Layout(kind, tuple(merged), columns)

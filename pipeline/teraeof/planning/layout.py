@@ -82,9 +82,8 @@ class Layout:
         """The number of each group's first panel, and then the number of panels."""
         counts = np.array([len(tiling) for tiling in self.rows])
         leaders = [group[0] for group in self._groups]
-        return np.r_[
-            0, np.cumsum(counts[np.searchsorted(self._first_strips, leaders, "right") - 1])
-        ]
+        parts = np.searchsorted(self._first_strips, leaders, "right") - 1
+        return np.r_[0, np.cumsum(counts[parts])]
 
     @property
     def panels(self) -> int:
@@ -99,12 +98,8 @@ class Layout:
         """The fraction of the matrix in each panel."""
         widths = np.concatenate([_sizes(tiling) for tiling in self.columns])
         heights = [_sizes(tiling) / (self.n * self.p) for tiling in self.rows]
-        return np.concatenate(
-            [
-                heights[self.locate(group[0])[0]] * widths[list(group)].sum()
-                for group in self._groups
-            ]
-        )
+        groups = ((self.locate(group[0])[0], widths[list(group)].sum()) for group in self._groups)
+        return np.concatenate([heights[part] * width for part, width in groups])
 
     def join(self, strips: Mapping[int, Array], dtype: type | None = None) -> Array:
         """An array with a row for each cell. Strips that are not there give zeros."""

@@ -41,10 +41,8 @@ def plan_of(schedule: Schedule) -> Plan:
     reads = 1 if schedule.cached else 1 + _TYPICAL_STEPS[needs.solver] * (1 + tiled) + 2 * tiled
     tasks = batches + math.ceil((batches - 1) / (FAN_IN - 1))
     tasks += schedule.chunking.stored.panels * schedule.chunking.is_dask
-    peak, client = (
-        memory.total(memory.on_worker(schedule)),
-        memory.total(memory.on_client(schedule)),
-    )
+    terms = memory.on_worker(schedule)
+    peak, client = memory.total(terms), memory.total(memory.on_client(schedule))
     workers = f"{have.workers} workers × {have.threads} threads, {size_text(have.memory)} each"
     panels = _PANELS[layout.kind]
     facts = {
@@ -55,7 +53,7 @@ def plan_of(schedule: Schedule) -> Plan:
         "reads": "1, then cached in memory" if schedule.cached else f"about {reads}",
         "tasks": f"{tasks:,} per pass",
         "peak memory": f"{size_text(peak)} per worker, {size_text(client)} on the client",
-        "largest": str(memory.largest(memory.on_worker(schedule))),
+        "largest": str(memory.largest(terms)),
     }
     chosen = needs.solver, schedule.block, panels, schedule.cached, schedule.sharded
     return Plan(*chosen, reads, tasks, schedule.size, peak, client, facts)

@@ -74,9 +74,8 @@ def _other_remedies(chunking: Chunking, needs: Requirements, have: Resources) ->
     if threads := _fewer(have.threads, lambda k: works(have=replace(have, threads=k))):
         yield f"run {threads} thread{'s' * (threads > 1)} per worker"
     option = needs.modes_option
-    if option and (
-        modes := _fewer(needs.n_modes, lambda k: works(needs=replace(needs, n_modes=k)))
-    ):
+    modes = option and _fewer(needs.n_modes, lambda k: works(needs=replace(needs, n_modes=k)))
+    if modes:
         yield f"ask for fewer modes ({option}={modes})"
     chunk = chunking.stored.largest_panel * needs.dtype.itemsize
     small = chunking.rechunked(_SMALL_CHUNK_BYTES / needs.dtype.itemsize)

@@ -94,11 +94,8 @@ class Schedule:
         if not self.sharded:
             return [Batch(0, run) for run in runs(0, self.layout.panels, self._wanted_batches)]
         first, each = self.layout.first_panels, self._wanted_batches // len(self.shards)
-        return [
-            Batch(number, run)
-            for number, shard in enumerate(self.shards)
-            for run in runs(first[shard.start], first[shard.stop], each)
-        ]
+        panels = [runs(first[shard.start], first[shard.stop], each) for shard in self.shards]
+        return [Batch(number, run) for number, own in enumerate(panels) for run in own]
 
     @cached_property
     def cache_layout(self) -> Layout | None:

@@ -19,9 +19,8 @@ def _axes(xlabel: str, ylabel: str) -> Any:
 
 def spectrum_figure(values: Array, label: str, errors: Array | None, critical: Array | None) -> Any:
     axes, modes = _axes("mode", label), np.arange(1, len(values) + 1)
-    axes.errorbar(
-        modes, values, errors, fmt="o", color=BLUE, capsize=3, label="± North's sampling error"
-    )
+    legend = "± North's sampling error"
+    axes.errorbar(modes, values, errors, fmt="o", color=BLUE, capsize=3, label=legend)
     if critical is not None:
         axes.plot(modes, critical, "--", color=RED, label="modified Rule N, 5% level")
     if values[0] > 30 * values[-1] > 0:

@@ -20,9 +20,8 @@ def displayable(array: xr.DataArray) -> tuple[xr.DataArray, str]:
     """At most two dimensions and a screenful of cells, and a note of any slice that took."""
     array, notes = array.squeeze(drop=True), []
     most = _MOST_POINTS if array.ndim == 1 else _MOST_PIXELS
-    array = array.isel(
-        {d: slice(None, None, -(-n // most)) for d, n in array.sizes.items()}
-    ).compute()
+    strides = {dim: slice(None, None, -(-size // most)) for dim, size in array.sizes.items()}
+    array = array.isel(strides).compute()
     found = (cf.find(array, kind) for kind in ("latitude", "longitude"))
     on_map = {dim for one in found if one is not None for dim in one.dims}
     while array.ndim > (len(on_map) if _are_points(array) else 2):
@@ -84,9 +83,8 @@ def _map(axes: Any, array: xr.DataArray, lat: xr.DataArray, lon: xr.DataArray, c
         return axes.pcolormesh(x, array[lat.name].values, array.values, rasterized=True, **colours)
     y, values = lat.transpose(*array.dims).values, array.values
     x = lon.transpose(*array.dims).values
-    x = min(
-        ((x + cut) % 360 - cut for cut in (180, 0)), key=lambda one: np.nanmax(one) - np.nanmin(one)
-    )
+    centred = [(x + cut) % 360 - cut for cut in (180, 0)]
+    x = min(centred, key=lambda one: np.nanmax(one) - np.nanmin(one))
     smooth = array.ndim == 2 and all(np.abs(np.diff(x, axis=axis)).max() < 90 for axis in (0, 1))
     if smooth and np.isfinite(y).all():
         return axes.pcolormesh(x, y, values, shading="gouraud", rasterized=True, **colours)
@@ -111,11 +109,8 @@ def _orient(axes: Any, levels: xr.DataArray) -> None:
     if pressure and 0 < 9 * float(levels.min()) < float(levels.max()):
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter("{x:g}")
-    if (
-        pressure
-        or cf.attribute(levels, "positive") == "down"
-        or "depth" in str(levels.name).lower()
-    ):
+    depth = cf.attribute(levels, "positive") == "down" or "depth" in str(levels.name).lower()
+    if pressure or depth:
         axes.yaxis.set_inverted(True)
 
 
@@ -144,9 +139,8 @@ def _line(axes: Any, array: xr.DataArray) -> None:
     else:
         axes.bar(np.arange(array.size), array.values, color=BLUE)
         if array.size <= 30:
-            axes.set_xticks(
-                np.arange(array.size), list(map(text, along.values)), rotation=45, ha="right"
-            )
+            names = list(map(text, along.values))
+            axes.set_xticks(np.arange(array.size), names, rotation=45, ha="right")
     axes.axhline(0, color=GREY, linewidth=0.6)
     axes.set(xlabel=axis_label(along), ylabel=text(array.attrs.get("units", "")))
     return None
@@ -164,10 +158,7 @@ def _coastlines() -> Array | None:
         for scale in ("50m", "110m"):
             path = Path(folder, f"shapefiles/natural_earth/physical/ne_{scale}_coastline.shp")
             if path.exists():
-                lines = (
-                    line
-                    for shape in Reader(path).geometries()
-                    for line in getattr(shape, "geoms", [shape])
-                )
+                shapes = Reader(path).geometries()
+                lines = (line for shape in shapes for line in getattr(shape, "geoms", [shape]))
                 return np.vstack([np.vstack([line.coords, [np.nan] * 2]) for line in lines])
     return None

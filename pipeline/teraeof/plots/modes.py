@@ -60,52 +60,38 @@ def _time_axis(axes: Any, time: xr.DataArray) -> Array:
 
 def _series(axes: Any, series: dict[str, xr.DataArray]) -> None:
     for (label, array), colour in zip(series.items(), (BLUE, RED), strict=False):
-        time = times.time_coordinate(array, tuple(map(str, array.dims)))
+        time = times.time_coordinate(array)
         x = _time_axis(axes, time)
         lines = array.transpose(*time.dims, ...).values.reshape(time.size, -1)
         width = 1.1 if lines.size < 2000 else 0.4
-        drawn = axes.plot(
-            x, lines, color=colour, linewidth=width, alpha=max(0.3, lines.shape[1] ** -0.5)
-        )
+        alpha = max(0.3, lines.shape[1] ** -0.5)
+        drawn = axes.plot(x, lines, color=colour, linewidth=width, alpha=alpha)
         drawn[0].set_label(text(label))
     axes.axhline(0, color=GREY, linewidth=0.6)
     axes.set_ylabel("standard deviations")
     axes.margins(x=0)
     tidy(axes)
     if len(series) > 1:
-        axes.legend(
-            frameon=False,
-            ncols=2,
-            fontsize="small",
-            loc="lower right",
-            bbox_to_anchor=(1, 1),
-            borderaxespad=0,
-        )
+        above = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+        axes.legend(frameon=False, ncols=2, fontsize="small", **above)
 
 
 def modes_figure(rows: list[Row]) -> Any:
-    shown = [
-        {label: fields.displayable(one) for label, one in row.patterns.items()} for row in rows
-    ]
+    shown = [{k: fields.displayable(one) for k, one in row.patterns.items()} for row in rows]
     columns = len(shown[0])
     width = 6.0 if columns == 1 else max(3, 9 / columns)
     height = 1.0 + 0.8 * width * max(fields.aspect(array) for array, _ in shown[0].values())
     figure = new_figure(width * columns + 4.5, max(height, 2.2) * len(rows))
-    grid = figure.subplots(
-        len(rows), columns + 1, squeeze=False, width_ratios=[width] * columns + [4.5]
-    )
+    ratios = [width] * columns + [4.5]
+    grid = figure.subplots(len(rows), columns + 1, squeeze=False, width_ratios=ratios)
     for row, panels, line in zip(rows, shown, grid, strict=True):
         names = [array.name for array, _ in panels.values()]
         for place, (label, (array, note)) in enumerate(panels.items()):
             limit, clips = _limit([one for one, _ in panels.values() if one.name == array.name])
             drawn = fields.draw(line[place], array, **_colours(array, limit))
-            words = [
-                row.title * (place == 0),
-                ", ".join(filter(None, [label * (columns > 1), note])),
-            ]
-            line[place].set_title(
-                text("\n".join(filter(None, words))), loc="left", fontsize="medium"
-            )
+            subtitle = ", ".join(filter(None, [label * (columns > 1), note]))
+            title = "\n".join(filter(None, [row.title * (place == 0), subtitle]))
+            line[place].set_title(text(title), loc="left", fontsize="medium")
             if drawn is not None and array.name not in names[place + 1 :]:
                 ends = "neither" if not clips else "max" if array.name == "amplitude" else "both"
                 units = text(array.attrs.get("units", ""))

@@ -87,12 +87,9 @@ def _regress(
     cycle = times_normal(base, base.data - base.one * mean - slope * base.time, inverse=True)
     echoed = times_normal(whole, cycle, inverse=False)
     offset = -ratio((cycle * whole.one).sum(0) + slope * total_t, moments.weight)
-    squares = (
-        moments.squares
-        + slope * (slope * tt - 2 * tx)
-        + (cycle * (echoed - 2 * (centred - slope * t))).sum(0)
-        - moments.weight * offset**2
-    )
+    squares = moments.squares + slope * (slope * tt - 2 * tx)
+    squares += (cycle * (echoed - 2 * (centred - slope * t))).sum(0)
+    squares -= moments.weight * offset**2
     mean = mean + offset + (0 if terms.seasonal else cycle[0])
     return mean, squares, cycle.T if terms.seasonal else None, slope if terms.detrend else None
 

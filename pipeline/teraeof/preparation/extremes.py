@@ -7,12 +7,8 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.errors import InputError
 
-_USUAL_FILLS = np.array(
-    [
-        *(-99.9, -99.99, -999, -999.9, -9999, -9999.9, -99999, -999999, -32767, -32768),
-        *(999.9, 9999, 9999.9, 99999, 999999, 32767, 65535),
-    ]
-)
+_LOW_FILLS = (-99.9, -99.99, -999, -999.9, -9999, -9999.9, -99999, -999999, -32767, -32768)
+_USUAL_FILLS = np.array([*_LOW_FILLS, 999.9, 9999, 9999.9, 99999, 999999, 32767, 65535])
 _HUGE = 9.9e8
 
 

@@ -142,12 +142,9 @@ def regression_moments(
     ``weights`` is zero at gaps. It has one column where all cells share their gaps.
     """
     per_cell = weights.shape[1] > 1
-    pieces = [
-        _run_moments(
-            values[:, run], weights[:, run if per_cell else slice(None)], rows, design, base
-        )
-        for run in cell_runs(values, WIDENED_VALUES)
-    ]
+    runs = cell_runs(values, WIDENED_VALUES)
+    cut = ((values[:, run], weights[:, run] if per_cell else weights) for run in runs)
+    pieces = [_run_moments(x, w, rows, design, base) for x, w in cut]
 
     def joined(*arrays: Array) -> Array:
         whole = np.hstack(arrays)

@@ -70,9 +70,8 @@ def _panels(label: str, pattern: xr.DataArray, named: bool) -> dict[str, xr.Data
     if np.iscomplexobj(pattern):
         phase = pattern.copy(data=np.angle(pattern.data)).assign_attrs(units="rad")
         amplitude = pattern.copy(data=np.abs(pattern.data))
-        return {
-            f"{prefix}{n}": a.rename(n) for n, a in (("amplitude", amplitude), ("phase", phase))
-        }
+        both = {"amplitude": amplitude, "phase": phase}
+        return {prefix + name: array.rename(name) for name, array in both.items()}
     if "lag" not in pattern.dims or fields.is_line(pattern.isel(lag=0, drop=True)):
         return {label: pattern}  # a line's lags make a section
     places = np.unique(np.linspace(0, pattern.sizes["lag"] - 1, _LAGS_SHOWN).round().astype(int))

@@ -5,7 +5,8 @@ from typing import Any
 
 import xarray as xr
 
-from teraeof.results import projection, reconstruction
+from teraeof.results import projection
+from teraeof.results.reconstruction import rebuild
 from teraeof.results.record import ModeChoice, PerVariable, Record
 from teraeof.sources.field import Field, Source
 from teraeof.sources.locations import Location, StorageOptions
@@ -50,9 +51,8 @@ class FittedField:
         return self._project(field)
 
     def _project(self, field: Field) -> xr.DataArray:
-        return self._as_pcs(
-            projection.project(self._record, field, self._record.projectors()), field.samples
-        )
+        series = projection.project(self._record, field, self._record.projectors())
+        return self._as_pcs(series, field.samples)
 
     def _as_pcs(self, values: Any, samples: xr.DataArray) -> xr.DataArray:
         shaped = values.reshape(*samples.shape, -1)
@@ -67,17 +67,9 @@ class FittedField:
         ``modes`` is a count (3 means the first three) or a list of mode numbers. ``pcs`` may be
         the output of ``project``, to rebuild other dates.
         """
-        chosen = self._record.mode_numbers(modes)
-        used = (
-            (self._record.root["pcs"] if pcs is None else pcs)
-            .sel(mode=chosen)
-            .transpose(..., "mode")
-        )
-        return self._record.each(
-            lambda name, part: reconstruction.rebuild(
-                self._record, name, *self._factors(used, part, chosen)
-            )
-        )
+        record, chosen = self._record, self._record.mode_numbers(modes)
+        used = (record.root["pcs"] if pcs is None else pcs).sel(mode=chosen).transpose(..., "mode")
+        return record.each(lambda name, p: rebuild(record, name, *self._factors(used, p, chosen)))
 
     def _factors(
         self, pcs: xr.DataArray, part: xr.Dataset, modes: list[int]

@@ -19,9 +19,8 @@ def to_groups(record: Record) -> dict[str, xr.Dataset]:
     """Datasets by group path. A lone variable's arrays share the root with the PCs."""
     groups = {"": record.root}
     if len(record.parts) == 1:
-        groups[""] = record.root.merge(
-            next(iter(record.parts.values())), compat="override", join="exact"
-        )
+        (part,) = record.parts.values()
+        groups[""] = record.root.merge(part, compat="override", join="exact")
     else:
         groups |= {f"variable_{i}": part for i, part in enumerate(record.parts.values())}
     groups = {path: storable(dataset) for path, dataset in groups.items()}
@@ -61,13 +60,9 @@ def from_groups(open_group: Callable[[str], xr.Dataset], path: str = "") -> Reco
     else:
         names = enumerate(contents["variables"])
         parts = {name: restored(open_group(below(f"variable_{i}"))) for i, name in names}
-    return Record(
-        stored.attrs["analysis"],
-        root.compute(),
-        parts,
-        sides={name: from_groups(open_group, below(name)) for name in contents["sides"]},
-        **{name: json.loads(stored.attrs[name]) for name in _SECTIONS},
-    )
+    sides = {name: from_groups(open_group, below(name)) for name in contents["sides"]}
+    sections = {name: json.loads(stored.attrs[name]) for name in _SECTIONS}
+    return Record(stored.attrs["analysis"], root.compute(), parts, sides=sides, **sections)
 
 
 def save_record(

@@ -110,9 +110,7 @@ def sums_by_sample(
 
     def by_strip(named: Mapping[str, Mapping[str, Any]]) -> PerStrip[dict[str, Array]]:
         pairs = zip(field.parts, named.values(), strict=True)
-        on_grids = [
-            {k: v.transpose(..., *p.space_dims).data for k, v in a.items()} for p, a in pairs
-        ]
+        on_grids = [{k: a[k].transpose(..., *p.space_dims).data for k in a} for p, a in pairs]
         return from_grids(passes, on_grids)
 
     remover = BaselineRemover(design_at(record, field.samples), keep_gaps=True)

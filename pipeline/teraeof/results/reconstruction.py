@@ -12,7 +12,7 @@ from teraeof.results.record import Record, space_dims
 
 
 def design_at(record: Record, samples: xr.DataArray) -> Design:
-    time = times.time_coordinate(samples, tuple(map(str, samples.dims)))
+    time = times.time_coordinate(samples)
     return record.about.terms.design(time, samples)
 
 
@@ -20,34 +20,22 @@ def rebuild(
     record: Record, name: str, pcs: xr.DataArray, patterns: xr.DataArray, like: Any = None
 ) -> xr.DataArray:
     """Series × patterns (over "mode") in the data's units, with the baseline put back."""
-    part, sample_dims = record.parts[name], [str(d) for d in pcs.dims if d != "mode"]
-    samples = pcs.isel(mode=0, drop=True)
-    design = design_at(record, samples)
-    series = [
-        pcs.transpose(..., "mode").values.reshape(samples.size, -1),
-        np.ones((samples.size, 1)),
-    ]
-    maps = [
-        patterns.variable * (part["scale"].variable if "scale" in part else 1),
-        part["mean"].variable,
-    ]
+    part, samples = record.parts[name], pcs.isel(mode=0, drop=True)
+    design, n = design_at(record, samples), samples.size
+    series = [pcs.transpose(..., "mode").values.reshape(n, -1), np.ones((n, 1))]
+    scale = part["scale"].variable if "scale" in part else 1
+    maps = [patterns.variable * scale, part["mean"].variable]
     if "cycle" in part:
-        used, cycle = design.cycle(slice(None), samples.size)
+        used, cycle = design.cycle(slice(None), n)
         series.append(cycle)
         maps.append(part["cycle"].variable.isel(term=used))
     if design.trend is not None:
         series.append(design.trend[:, None])
         maps.append(part["trend"].variable)
     space = space_dims(part)
-    stacked = np.concatenate(
-        [m.transpose(..., *space).data.reshape(-1, *part["mean"].shape) for m in maps]
-    )
-    values = lazy_product(
-        xr.DataArray(np.hstack(series).reshape(*samples.shape, -1), dims=[*sample_dims, "mode"]),
-        xr.DataArray(stacked, dims=["mode", *space]),
-        "mode",
-        like,
-    )
+    on_grid = (one.transpose(..., *space).data for one in maps)
+    stacked = np.concatenate([one.reshape(-1, *part["mean"].shape) for one in on_grid])
+    values = lazy_product(np.hstack(series).reshape(*samples.shape, -1), stacked, like)
     return labelled(record, name, values, samples)
 
 

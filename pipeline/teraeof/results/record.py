@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.options import Options
 from teraeof.preparation.terms import Terms
@@ -82,9 +83,8 @@ def together(arrays: dict[str, xr.DataArray], several: bool) -> PerVariable:
         return next(iter(arrays.values()))
     try:
         named = [array.rename(name) for name, array in arrays.items()]
-        return xr.merge(
-            named, join="exact", compat="equals", combine_attrs="drop_conflicts"
-        ).drop_attrs(deep=False)
+        merged = xr.merge(named, join="exact", compat="equals", combine_attrs="drop_conflicts")
+        return merged.drop_attrs(deep=False)
     except ValueError:
         return arrays
 
@@ -174,3 +174,7 @@ def correlation_map(covariances: xr.DataArray, part: xr.Dataset) -> xr.DataArray
     spread = variance.where(variance > 0) ** 0.5
     ratio = (covariances / spread).rename("correlation").drop_attrs(deep=False)
     return ratio if np.iscomplexobj(ratio) else ratio.clip(-1, 1)
+
+
+def by_mode(**arrays: Array) -> dict[str, Any]:
+    return {name: ("mode", values) for name, values in arrays.items()}

@@ -62,14 +62,11 @@ class Summary:
     def as_html(self) -> str:
         (heading, *rows), remarks = self._table()
         table = "<tr>" + "".join(f"<th>{escape(text)}</th>" for text in heading) + "</tr>"
-        table += "".join(
-            f"<tr>{''.join(f'<td>{escape(text)}</td>' for text in row)}</tr>" for row in rows
-        )
-        return (
-            f"<div><h3>{escape(self.title)}</h3>{html_facts(self.facts)}"
-            f'<table class="modes">{table}</table>'
-            f"{''.join(f'<p>{escape(remark)}</p>' for remark in remarks)}</div>"
-        )
+        cells = ("".join(f"<td>{escape(text)}</td>" for text in row) for row in rows)
+        table += "".join(f"<tr>{row}</tr>" for row in cells)
+        opening = f"<h3>{escape(self.title)}</h3>{html_facts(self.facts)}"
+        notes = "".join(f"<p>{escape(remark)}</p>" for remark in remarks)
+        return f'<div>{opening}<table class="modes">{table}</table>{notes}</div>'
 
 
 def _shown(name: str, value: Any, form: str | None) -> str:
@@ -86,9 +83,8 @@ def summarise(record: Record, title: str) -> Summary:
         steps = [f"weights: {about.weighting}", f"anomaly: {about.terms.anomaly}"]
         steps += ["detrend"] * one.chosen.detrend + ["standardize"] * one.chosen.standardize
         facts["prepared" if side == "data" else f"{side} prepared"] = ", ".join(steps)
-    facts["solver"] = (
-        f"{run.solver}, {'converged' if record.converged else 'NOT CONVERGED'} after {run.passes} "
-        f"passes ({run.reads} read{'s' * (run.reads != 1)} of the data)"
-    )
+    verdict = "converged" if record.converged else "NOT CONVERGED"
+    reads = f"{run.reads} read{'s' * (run.reads != 1)} of the data"
+    facts["solver"] = f"{run.solver}, {verdict} after {run.passes} passes ({reads})"
     names = " and ".join(" + ".join(one.parts) for one in fields.values())
     return Summary(f"{title} of {names}", facts, [record.root], [])

@@ -85,10 +85,8 @@ class Krylov:
             self.stuck = worst > 0.8 * previous  # further steps did not help: it is rounding
             if modes.converged or (self.stuck and self.operator.epsilon < 1e-10):
                 break
-            previous, self.caution = (
-                np.inf if self.stuck else worst,
-                self.caution * min(2 * worst / tol, 10),
-            )
+            previous = np.inf if self.stuck else worst
+            self.caution *= min(2 * worst / tol, 10)
         return modes
 
     def estimate(self, count: int, tol: float, max_steps: int) -> tuple[Array, Array]:
@@ -114,11 +112,8 @@ class Krylov:
             if stepped:
                 self.journal.record(_NAME, history[-1], self._state)
             spent = self.steps >= max_steps
-            if (
-                not spent
-                and self._needs_precision(values[:count], tol, history)
-                and operator.promote()
-            ):
+            too_coarse = not spent and self._needs_precision(values[:count], tol, history)
+            if too_coarse and operator.promote():
                 start = self._mixed("vectors", mixing[:, :width])
                 self._forget()
                 stepped, history = self._step(start, width), []

@@ -41,12 +41,10 @@ def backend_of(variable: xr.Variable, allow_absent: bool) -> Backend:
         (array,) = dask.optimize(variable.data)
         edges = tuple(np.cumsum((0, *sizes)) for sizes in array.chunks)
         # Optimising drops the entries of persisted chunks, which only refer to themselves.
-        persisted = {
-            k: v for k, v in variable.data.__dask_graph__().items() if isinstance(v, TaskRef)
-        }
-        return Backend(
-            GraphReader(array.name, edges), whole, edges, persisted | dict(array.__dask_graph__())
-        )
+        original = variable.data.__dask_graph__()
+        graph = {key: task for key, task in original.items() if isinstance(task, TaskRef)}
+        graph |= dict(array.__dask_graph__())
+        return Backend(GraphReader(array.name, edges), whole, edges, graph)
     in_memory = bool(variable._in_memory)
     stored = {} if in_memory else variable.encoding.get("preferred_chunks", {})
     chunks = [stored.get(dim) for dim in variable.dims]

@@ -19,6 +19,7 @@ from teraeof.sources.tables import TABLE_SUFFIXES, read_table
 UNNAMED = "data"
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf", ".h5")
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
+_IN_TIME: dict[str, Any] = {"data_vars": "minimal", "coords": "minimal", "compat": "override"}
 _LAZY: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
 
 
@@ -60,11 +61,9 @@ def _open_stored(
         raise
     except Exception as error:
         cause = locations.redact(error).strip().splitlines() or [type(error).__name__]
-        remedy = (
-            "Check the URL and the storage options (anon, endpoint_url, credentials)."
-            if locations.is_remote(text)
-            else "It must be a Zarr store, a netCDF file or a CSV table."
-        )
+        remedy = "It must be a Zarr store, a netCDF file or a CSV table."
+        if locations.is_remote(text):
+            remedy = "Check the URL and the storage options (anon, endpoint_url, credentials)."
         raise InputError(
             f"Cannot open {locations.redact(text)}: {cause[0].rstrip('.')}. {remedy}"
         ) from None
@@ -94,17 +93,8 @@ def _open_many(paths: list[str]) -> xr.Dataset:
     first = xr.open_dataset(paths[0], engine="netcdf4", **_LAZY)
     with first:
         in_time = {dim: "auto" for dim in first.dims if axes.kind_of(first[dim]) == "time"}
-    return xr.open_mfdataset(
-        paths,
-        engine="netcdf4",
-        chunks=in_time,
-        preprocess=decoded,
-        data_vars="minimal",
-        coords="minimal",
-        compat="override",
-        join="exact",
-        **_LAZY,
-    )
+    settings = {"engine": "netcdf4", "join": "exact", **_IN_TIME, **_LAZY}
+    return xr.open_mfdataset(paths, chunks=in_time, preprocess=decoded, **settings)
 
 
 def _open_remote(url: str, options: StorageOptions) -> xr.Dataset:
@@ -122,11 +112,9 @@ def open_zarr(
 ) -> xr.Dataset:
     """Open a Zarr group lazily, refusing one whose codecs would run code."""
     remote = not isinstance(store, Store) and locations.is_remote(store)
-    root = zarr.open_group(
-        store if isinstance(store, Store) else str(store),
-        mode="r",
-        storage_options=dict(options or {}) if remote else None,
-    )
+    reach = dict(options or {}) if remote else None
+    source = store if isinstance(store, Store) else str(store)
+    root = zarr.open_group(source, mode="r", storage_options=reach)
     node: Any = root[group] if group else root
     for name, array in node.arrays():
         codecs = (*array.filters, *array.compressors)
@@ -137,14 +125,9 @@ def open_zarr(
             )
     opened: Any = root.store
     settings: dict[str, Any] = {"cache": False} | _LAZY | decoding
-    return xr.open_dataset(
-        opened,
-        engine="zarr",
-        group="/".join(filter(None, (root.path, group))) or None,
-        consolidated=root.metadata.consolidated_metadata is not None,
-        zarr_format=root.metadata.zarr_format,
-        **settings,
-    )
+    settings["group"] = "/".join(filter(None, (root.path, group))) or None
+    settings["consolidated"] = root.metadata.consolidated_metadata is not None
+    return xr.open_dataset(opened, engine="zarr", zarr_format=root.metadata.zarr_format, **settings)
 
 
 def _unpacked(dataset: xr.Dataset) -> xr.Dataset:
@@ -162,17 +145,14 @@ def _unpacked(dataset: xr.Dataset) -> xr.Dataset:
 
 def _with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     """Promote positions that a file lists among its data."""
-    positions = [
-        name
-        for name, variable in dataset.data_vars.items()
-        if variable.ndim <= 2
-        and axes.kind_of(variable) in ("latitude", "longitude")
-        and not any(axes.kind_of(dataset[dim]) == "time" for dim in variable.dims)
-    ]
-    dates = [
-        name
-        for name, variable in dataset.data_vars.items()
-        if variable.ndim == 1 and variable.dims[0] not in dataset.coords
-        if axes.declared_kind(variable) == "time"
-    ]
-    return dataset.set_coords(positions + dates)
+
+    def is_position(variable: xr.DataArray) -> bool:
+        placed = variable.ndim <= 2 and axes.kind_of(variable) in ("latitude", "longitude")
+        return placed and not axes.varies_in_time(dataset, variable)
+
+    def is_date(variable: xr.DataArray) -> bool:
+        bare = variable.ndim == 1 and variable.dims[0] not in dataset.coords
+        return bare and axes.declared_kind(variable) == "time"
+
+    found = [k for k, v in dataset.data_vars.items() if is_position(v) or is_date(v)]
+    return dataset.set_coords(found)

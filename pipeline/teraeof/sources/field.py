@@ -72,16 +72,11 @@ class Part:
 
     def isel(self, kept: Mapping[str, Array]) -> "Part":
         cuts = {dim: as_index(index) for dim, index in kept.items() if dim in self.array.dims}
-        positions = tuple(
-            take(along, cuts.get(str(dim), slice(None)))
-            for dim, along in zip(self.array.dims, self.backend.positions, strict=True)
-        )
-        return replace(
-            self,
-            array=self.array.isel(cuts),
-            grid=self.grid.isel(cuts, missing_dims="ignore"),
-            backend=self.backend._replace(positions=positions),
-        )
+        axes = zip(map(str, self.array.dims), self.backend.positions, strict=True)
+        positions = tuple(take(along, cuts.get(dim, slice(None))) for dim, along in axes)
+        array, grid = self.array.isel(cuts), self.grid.isel(cuts, missing_dims="ignore")
+        backend = self.backend._replace(positions=positions)
+        return replace(self, array=array, grid=grid, backend=backend)
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,9 +191,7 @@ def companion(values: Any, field: Field, what: str) -> Field:
         if variable.dims != part.array.dims:
             variable = variable.set_dims(dict(part.array.sizes))
         backend = backend_of(variable, allow_absent=True)  # Zarr omits chunks of zeros
-        parts.append(
-            replace(part, array=xr.DataArray(variable), backend=backend, location=None, inside=None)
-        )
+        parts.append(Part(part.name, xr.DataArray(variable), part.sample_dims, part.grid, backend))
     return Field(tuple(parts))
 
 
@@ -257,10 +250,8 @@ def _part(
 def _check_same_samples(parts: Sequence[Part]) -> None:
     first = parts[0]
     for part in parts[1:]:
-        same = part.sample_dims == first.sample_dims and all(
-            np.array_equal(part.array[dim].values, first.array[dim].values)
-            for dim in first.sample_dims
-        )
+        labels = ((part.array[dim].values, first.array[dim].values) for dim in first.sample_dims)
+        same = part.sample_dims == first.sample_dims and all(np.array_equal(*one) for one in labels)
         if not same:
             raise InputError(
                 f"{first.name} and {part.name} do not have the same samples. "

@@ -78,9 +78,8 @@ def _split(text: str) -> tuple[str, list[Line]]:
     """The separator that makes most lines start with a time, and the lines that are not blank."""
 
     def lines(separator: str) -> list[Line]:
-        reader = csv.reader(
-            io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True
-        )
+        stream = io.StringIO(text, newline=None)
+        reader = csv.reader(stream, delimiter=separator, skipinitialspace=True)
         numbered = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
         filled = [(number, row) for number, row in numbered if any(row)]
         margin = min((next(i for i, c in enumerate(row) if c) for _, row in filled), default=0)

@@ -36,10 +36,8 @@ class Tiling:
 
     def slices(self, tile: int) -> tuple[slice, ...]:
         place = np.unravel_index(tile, self.counts) if self.edges else ()
-        return tuple(
-            slice(int(edges[i]), int(edges[i + 1]))
-            for edges, i in zip(self.edges, place, strict=True)
-        )
+        along = zip(self.edges, place, strict=True)
+        return tuple(slice(int(edges[i]), int(edges[i + 1])) for edges, i in along)
 
     def tile_shape(self, tile: int) -> tuple[int, ...]:
         return tuple(cut.stop - cut.start for cut in self.slices(tile))

@@ -106,9 +106,8 @@ class ChunkStore:
     async def _shard_index(self, key: str) -> Array | None:
         size = 16 * math.prod(self._per_object) + 4
         at_end = self.metadata.codecs[0].to_dict()["configuration"]["index_location"] == "end"
-        data = await self._get(
-            key, SuffixByteRequest(size) if at_end else RangeByteRequest(0, size)
-        )
+        request = SuffixByteRequest(size) if at_end else RangeByteRequest(0, size)
+        data = await self._get(key, request)
         if data is None:
             return None
         return np.frombuffer(_checked(data), "<u8").reshape(*self._per_object, 2)

@@ -4,7 +4,7 @@ import asyncio
 import itertools
 import math
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import partial
@@ -89,11 +89,8 @@ class _Stream:
         self.scratch = np.empty(reader.array.chunks, reader.array.dtype)
         self.window = int(np.clip(AHEAD_BYTES // self.scratch.nbytes, 1, _AHEAD_REQUESTS))
         edges = reader.edges
-        self.wanted: Iterator[tuple[int, Piece]] = (
-            (number, piece)
-            for number, region in enumerate(regions)
-            for piece in pieces(region, edges)
-        )
+        numbered = enumerate(regions)
+        self.wanted = ((i, piece) for i, region in numbered for piece in pieces(region, edges))
         self.pending: deque[tuple[int, Piece, Future[Array | None]]] = deque()
         self._top_up()
 

@@ -8,11 +8,8 @@ from teraeof.arrays import Array
 def block_length(n: int, correlation: float) -> int:
     """Carlstein's (1986) length for an AR(1) series, with the constant for overlapping blocks."""
     r = abs(correlation)
-    return int(
-        np.clip(
-            np.ceil((np.sqrt(6) * r / (1 - r * r)) ** (2 / 3) * n ** (1 / 3)), 1, max(n // 4, 1)
-        )
-    )
+    length = np.ceil((np.sqrt(6) * r / (1 - r * r)) ** (2 / 3) * n ** (1 / 3))
+    return int(np.clip(length, 1, max(n // 4, 1)))
 
 
 def resampled_modes(

@@ -112,9 +112,7 @@ class Null:
         white = _bidiagonal(self.time.size - 1, self.space.size, count, draws, rng)
         if self.is_white:
             return white
-        centre, width = Null(
-            NoiseSpectrum.of(self.time.size), NoiseSpectrum.of(self.space.size)
-        ).edge
+        centre, width = Null(*map(NoiseSpectrum.of, (self.time.size, self.space.size))).edge
         return self.edge[0] + (white - centre) * self.edge[1] / width
 
     def _from_matrices(self, count: int, draws: int, noise: str, rng: np.random.Generator) -> Array:

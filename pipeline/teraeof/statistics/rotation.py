@@ -16,9 +16,8 @@ def varimax(cells: Array, shares: Array) -> tuple[Array, bool]:
     for _ in range(_STEPS):
         rotated = cells @ rotation
         squares = rotated * rotated
-        left, _, right = np.linalg.svd(
-            cells.T @ (shares[:, None] * rotated * (squares - shares @ squares))
-        )
+        gradient = cells.T @ (shares[:, None] * rotated * (squares - shares @ squares))
+        left, _, right = np.linalg.svd(gradient)
         change, rotation = np.abs(left @ right - rotation).max(), left @ right
         if change < 1e-10:
             return rotation, True

@@ -31,25 +31,17 @@ def plain(value: Any) -> Any:
 
 
 def storable(dataset: xr.Dataset) -> xr.Dataset:
-    stacked = {
-        str(dim): list(index.names)
-        for dim, index in dataset.indexes.items()
-        if dim in dataset.dims and isinstance(index, pd.MultiIndex)
-    }
+    indexes = {str(dim): index for dim, index in dataset.indexes.items() if dim in dataset.dims}
+    stacked = {k: list(v.names) for k, v in indexes.items() if isinstance(v, pd.MultiIndex)}
     dataset = dataset.reset_index(list(stacked)).drop_encoding().copy()
     for name, variable in list(dataset.variables.items()):
-        variable.attrs = {
-            str(key): _attribute(value)
-            for key, value in variable.attrs.items()
-            if key not in _DECODING
-            and not (variable.dtype.kind in "MO" and key in ("units", "calendar"))
-        }
+        dropped = _DECODING + ("units", "calendar") * (variable.dtype.kind in "MO")
+        kept = {str(key): value for key, value in variable.attrs.items() if key not in dropped}
+        variable.attrs = {key: _attribute(value) for key, value in kept.items()}
         if counts_from_a_date(variable):  # not decoded when fitted, perhaps because it cannot be
             variable.attrs[_UNDECODED] = variable.attrs.pop("units")
         if variable.dtype.kind == "O" and is_dated(dataset[name]) and min(variable.values).year < 1:
-            variable.encoding["units"] = (
-                "microseconds since 1970-01-01"  # no epoch may be in year 0
-            )
+            variable.encoding["units"] = "microseconds since 1970-01-01"  # no epoch in year 0
         if variable.dtype.kind == "c":
             pair = xr.Variable.concat([variable.real, variable.imag], "real_imaginary")
             dataset[name] = pair.transpose(..., "real_imaginary")

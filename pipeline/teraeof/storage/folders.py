@@ -92,9 +92,8 @@ class Folder:
             raise InputError(
                 f"{self.name} exists. Pass overwrite=True (--overwrite) to replace it."
             )
-        if manifest and (
-            others := sorted(set(self.files()) - set(manifest) - {MANIFEST, ".DS_Store"})
-        ):
+        others = sorted(set(self.files()) - {*manifest, MANIFEST, ".DS_Store"}) if manifest else []
+        if others:
             raise InputError(
                 f"{self.name} holds files that teraeof did not write, such as {others[0]}. "
                 "Move them out, or choose another output."

@@ -2,6 +2,7 @@
 
 import csv
 import io
+from itertools import product
 
 import numpy as np
 import xarray as xr
@@ -29,12 +30,10 @@ def table(pcs: xr.DataArray) -> list[list[str]]:
         values = np.hstack([values.real, values.imag])
         names = [f"{name}_{part}" for part in ("real", "imaginary") for name in names]
     labels = [[as_text(label) for label in pcs[dim].values] for dim in dims]
-    places = np.ndindex(*map(len, labels))
-    return [[*(as_text(str(dim)) for dim in dims), *names]] + [
-        [along[i] for along, i in zip(labels, place, strict=True)]
-        + ["" if np.isnan(value) else repr(value) for value in row.tolist()]
-        for place, row in zip(places, values, strict=True)
-    ]
+    rows = [[*(as_text(str(dim)) for dim in dims), *names]]
+    for place, row in zip(product(*labels), values.tolist(), strict=True):
+        rows.append([*place, *("" if np.isnan(value) else repr(value) for value in row)])
+    return rows
 
 
 def read_rows(path: str) -> list[list[str]]:

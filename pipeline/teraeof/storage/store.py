@@ -124,16 +124,14 @@ def opened(location: Location, options: StorageOptions) -> Iterator[Callable[[st
         if _is_netcdf(location):
             if not os.path.isfile(path := locations.filesystem(location)[1]):
                 raise InputError("there is no such file.")
-            yield lambda group: decode_times(
-                xr.load_dataset(path, engine="netcdf4", group=group or None, **_DECODING)
-            )
+            load = partial(xr.load_dataset, path, engine="netcdf4", **_DECODING)
+            yield lambda group: decode_times(load(group=group or None))
             return
         folder = Folder(location, options).readable()
 
         def open_group(group: str) -> xr.Dataset:
-            dataset = decode_times(
-                open_zarr(folder.location, options, group, chunks={}, **_DECODING)
-            )
+            stored = open_zarr(folder.location, options, group, chunks={}, **_DECODING)
+            dataset = decode_times(stored)
             return dataset.load(scheduler="threads") if dataset.nbytes < _LOADED_BYTES else dataset
 
         yield lambda group: locations.retry(

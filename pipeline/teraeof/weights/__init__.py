@@ -12,23 +12,7 @@ from teraeof.weights.product import Weights, equal_variance, per_variable
 from teraeof.weights.temporal import time
 from teraeof.weights.vertical import angular_momentum, log_pressure, mass, thickness
 
-__all__ = [
-    "Weights",
-    "angular_momentum",
-    "area",
-    "coslat",
-    "counts",
-    "equal_variance",
-    "inverse_variance",
-    "log_pressure",
-    "low_rank",
-    "mask",
-    "mass",
-    "matrix",
-    "per_variable",
-    "prewhiten",
-    "region",
-    "subgrid",
-    "thickness",
-    "time",
-]
+__all__ = ["Weights", "equal_variance", "per_variable", "time"]
+__all__ += ["area", "coslat", "mask", "region", "subgrid"]  # over the map
+__all__ += ["angular_momentum", "log_pressure", "mass", "thickness"]  # by level
+__all__ += ["counts", "inverse_variance", "low_rank", "matrix", "prewhiten"]  # by entry, and full

@@ -61,9 +61,8 @@ def prewhiten(
         rank = min(int((variances > 1e-12 * variances[0]).sum()), n_modes or len(variances))
         if rank < 1:
             raise InputError("The noise has no variance to whiten by, or n_modes is below 1.")
-        return matrices.LowRank(
-            np.zeros(len(modes)), modes[:, :rank], np.diag(1 / variances[:rank])
-        )
+        inverse = np.diag(1 / variances[:rank])
+        return matrices.LowRank(np.zeros(len(modes)), modes[:, :rank], inverse)
 
     return single("matrix", "prewhitening", build)
 

@@ -131,18 +131,11 @@ def _for_part(factors: list[WeightFactor], part: Part, field: Field) -> Iterator
 def _cell_weights(factors: list[WeightFactor], part: Part, field: Field) -> CellWeights:
     own = list(_for_part(factors, part, field))
     like = part.array.isel(dict.fromkeys(part.sample_dims, 0), drop=True)
-    arrays = [
-        _checked(values, like)
-        for factor in own
-        if factor.role != "scalar"
-        for values in factor.build(part)
-    ]
-    return CellWeights(
-        tuple(arrays),
-        any(factor.role == "area" for factor in own),
-        math.prod(factor.build(part) for factor in own if factor.role == "scalar"),
-        " × ".join(factor.label for factor in own) or "none",
-    )
+    varying = [factor for factor in own if factor.role != "scalar"]
+    arrays = tuple(_checked(values, like) for factor in varying for values in factor.build(part))
+    scalar = math.prod(factor.build(part) for factor in own if factor.role == "scalar")
+    label = " × ".join(factor.label for factor in own) or "none"
+    return CellWeights(arrays, any(factor.role == "area" for factor in own), scalar, label)
 
 
 def _checked(given: Any, like: xr.DataArray) -> Array:

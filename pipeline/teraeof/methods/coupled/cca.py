@@ -17,7 +17,7 @@ from teraeof.methods.stages.labels import dataset
 from teraeof.methods.stages.problem import mode_count
 from teraeof.operators.signs import signs
 from teraeof.options import Options, whole_number
-from teraeof.results.record import Record
+from teraeof.results.record import Record, by_mode
 from teraeof.sources.field import Source
 
 
@@ -73,7 +73,7 @@ def cca(
     turn = signs(patterns * spreads[0] @ first[:, :count], weights)
     mixings, values = (first[:, :count] * turn, second.T[:, :count] * turn), values[:count]
     worst = np.full(count, max(float(one.root["residuals"].max()) for one in fits))
-    root = dataset({"correlations": ("mode", values), "residuals": ("mode", worst)})
+    root = dataset(by_mode(correlations=values, residuals=worst))
     sides = [_side(*each, values) for each in zip(fits, mixings, white, strict=True)]
     converged = all(one.converged for one in fits)
     return CCAResult(pairing.record("cca", root, sides, asked, converged, journal))

@@ -50,9 +50,8 @@ def finish_pairs(
     for ours, operator in enumerate(operators):
         root = np.sqrt(operator.view.omega / operator.divisor)[:, None]
         maker, own, other = pairs.makers[ours], pairs.series[ours], pairs.series[1 - ours]
-        strips = operator.patterns_of(
-            root * np.hstack([maker, other / values - maker, own / spreads[ours]])
-        )
+        series = np.hstack([maker, other / values - maker, own / spreads[ours]])
+        strips = operator.patterns_of(root * series)
         residuals.append(np.sqrt(np.split(finite(operator.squares(strips)), 3)[1]))
         passes = operator.passes
         maps = passes.keep(passes.map("maps", _maps, strips, values / spreads[1 - ours]))

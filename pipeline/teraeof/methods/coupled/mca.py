@@ -31,7 +31,7 @@ from teraeof.operators.covariance import CovarianceOnSeries
 from teraeof.operators.signs import orientation
 from teraeof.options import Options
 from teraeof.planning.width import choose_solver
-from teraeof.results.record import Record
+from teraeof.results.record import Record, by_mode
 from teraeof.sources.field import Field, Source, open_field
 
 _SPARE = 22
@@ -89,13 +89,10 @@ def mca(
     patterns = passes.map("sign", lambda maps: maps.eofs[:, None], found.sides[0].maps)
     turn = orientation(passes, patterns, anomalies[0].diagonal, found.residuals)
     ours, theirs = (np.nan_to_num(side.pcs) for side in found.sides)
-    by_mode = {
-        "singular_values": values,
-        "squared_covariance_fraction": values**2 / found.squared_covariance,
-        "correlations": omega @ (ours * theirs) / np.sqrt((omega @ ours**2) * (omega @ theirs**2)),
-        "residuals": found.residuals,
-    }
-    root = dataset({name: ("mode", one) for name, one in by_mode.items()})
+    correlations = omega @ (ours * theirs) / np.sqrt((omega @ ours**2) * (omega @ theirs**2))
+    shares = values**2 / found.squared_covariance
+    strengths = by_mode(singular_values=values, squared_covariance_fraction=shares)
+    root = dataset(strengths | by_mode(correlations=correlations, residuals=found.residuals))
     error = found.standard_error / found.squared_covariance
     root["squared_covariance_fraction"].attrs["relative_error"] = error
     records = [_labelled(*each, turn) for each in zip(sides, found.sides, strict=True)]

@@ -63,9 +63,8 @@ class Pairing:
         return cls([left, right], options, step).at(*steps)
 
     def at(self, *steps: Array) -> "Pairing":
-        fields = [
-            f.isel({f.sample_dims[-1]: kept}) for f, kept in zip(self.fields, steps, strict=True)
-        ]
+        pairs = zip(self.fields, steps, strict=True)
+        fields = [field.isel({field.sample_dims[-1]: kept}) for field, kept in pairs]
         return replace(self, fields=fields)
 
     def without_missing(self, present: list[Array]) -> "Pairing | None":
@@ -91,9 +90,7 @@ class Pairing:
     def journal(self, analysis: str, asked: dict[str, Any]) -> Journal:
         def identity() -> dict[str, Any]:
             sides = self.opened.items()
-            return {
-                f"{side} {k}": v for side, one in sides for k, v in one.identity().items()
-            } | asked
+            return {f"{s} {k}": v for s, one in sides for k, v in one.identity().items()} | asked
 
         return journal_for(analysis, self.options[0], identity)
 

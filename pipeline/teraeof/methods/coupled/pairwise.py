@@ -26,10 +26,8 @@ def cross_modes(anomalies: list[Anomalies], count: int) -> CrossModes:
     used = [cells_in_use(one, "gaps='fill'") for one in anomalies]
     gappy = [_gathered(one, kept) for one, kept in zip(anomalies, used, strict=True)]
     values, seen = [np.nan_to_num(x) for x in gappy], [1.0 - np.isnan(x) for x in gappy]
-    omega, weights = (
-        anomalies[0].omega,
-        [one.cell_weights[kept] for one, kept in zip(anomalies, used, strict=True)],
-    )
+    omega = anomalies[0].omega
+    weights = [one.cell_weights[kept] for one, kept in zip(anomalies, used, strict=True)]
     roots = [np.sqrt(w)[:, None] for w in weights]
     cross = shared_covariance((values[0].T * omega) @ values[1], (seen[0].T * omega) @ seen[1])
     left, singular, right = np.linalg.svd(roots[0] * cross * roots[1].T, False)

@@ -24,15 +24,11 @@ class CoupledField(FittedField):
 
     def homogeneous_maps(self) -> PerVariable:
         """The correlation of each cell with this field's own series."""
-        return self._record.each(
-            lambda _, part: correlation_map(part["homogeneous_covariance"], part)
-        )
+        return self._record.each(lambda _, p: correlation_map(p["homogeneous_covariance"], p))
 
     def heterogeneous_maps(self) -> PerVariable:
         """The correlation of each cell with the other field's series."""
-        return self._record.each(
-            lambda _, part: correlation_map(part["heterogeneous_covariance"], part)
-        )
+        return self._record.each(lambda _, p: correlation_map(p["heterogeneous_covariance"], p))
 
 
 class _Coupled(Result):
@@ -67,15 +63,11 @@ class _Coupled(Result):
             block = int(np.clip(np.round(5 * shared / (1 - shared)), 1, max(n // 8, 1)))
         if not 1 <= block <= n // 2:
             raise InputError(f"block must lie between 1 and half the samples, {n // 2}.")
-        p_values = coupling_p_values(
-            series[0], series[1], modes.size, draws, block, np.random.default_rng(seed)
-        )
+        rng = np.random.default_rng(seed)
+        p_values = coupling_p_values(series[0], series[1], modes.size, draws, block, rng)
         count = int(np.cumprod(p_values <= level).sum())
-        variables = {
-            "p_value": ("mode", p_values),
-            "significant": modes <= count,
-            "n_significant": count,
-        }
+        verdict = {"significant": modes <= count, "n_significant": count}
+        variables = {"p_value": ("mode", p_values), **verdict}
         return xr.Dataset(variables, attrs={"block": block, "draws": draws})
 
 
@@ -114,18 +106,13 @@ class CCAResult(_Coupled):
             raise InputError(
                 "Pass one field to predict from: predict(left) or predict(right=right)."
             )
-        given, source, target = (
-            (left, self.left, self.right) if right is None else (right, self.right, self.left)
-        )
+        given = left if right is None else right
+        source, target = (self.left, self.right) if right is None else (self.right, self.left)
         assert given is not None
         pcs = source.project(given, **options) * self.correlations
         if lag := typed(PairOptions, self._record.options).lag * (1 if right is None else -1):
-            time, like = (
-                times.time_coordinate(one.isel(mode=0), tuple(map(str, one.dims[:-1])))
-                for one in (pcs, target.pcs)
-            )
-            dates = alignment.shifted(
-                time, lag, typed(PairDetails, self._record.details).step, like
-            )
+            time, like = (times.time_coordinate(one.isel(mode=0)) for one in (pcs, target.pcs))
+            step = typed(PairDetails, self._record.details).step
+            dates = alignment.shifted(time, lag, step, like)
             pcs = pcs.assign_coords({time.name: (time.dims, dates)})
         return target.reconstruct(pcs=pcs)

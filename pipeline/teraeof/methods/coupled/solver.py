@@ -6,6 +6,7 @@ field is its Gram operator X W Xᵀ. A field's basis grows by the other field's 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,9 @@ class _Basis:
     images: Array
     probed: Array  # the images of the random probes
     independent: Array  # series from the first step, which owes nothing to the other field
+
+    def lacking(self, series: Array) -> Array:
+        return series - self.vectors @ (self.vectors.T @ series)
 
     def patterns(self, epsilon: float) -> tuple[Array, Array, Array]:
         """For an orthonormal set of patterns: the q that make them, their series, and variances."""
@@ -60,14 +64,11 @@ class Coupled:
         if (state := journal.restore(_NAME)) is not None:
             self.steps, self.probes = int(state["steps"]), state["probes"]
             names = _Basis.__dataclass_fields__
-            self.bases = [
-                _Basis(*(state[f"{n}_{i}"] for n in names)) for i in range(min(self.steps, 2))
-            ]
+            begun = range(min(self.steps, 2))
+            self.bases = [_Basis(*(state[f"{name}_{i}"] for name in names)) for i in begun]
 
     def _state(self) -> SavedState:
-        arrays = {
-            f"{n}_{i}": v for i, basis in enumerate(self.bases) for n, v in vars(basis).items()
-        }
+        arrays = {f"{k}_{i}": v for i, one in enumerate(self.bases) for k, v in vars(one).items()}
         return arrays | {"steps": np.array(self.steps), "probes": self.probes}
 
     def _stepped(self, residual: float | None) -> None:
@@ -76,14 +77,10 @@ class Coupled:
 
     def _begin(self, field: CovarianceOnSeries, width: int) -> None:
         size = field.size
-        block = (
-            np.eye(size)
-            if width >= size
-            else np.linalg.qr(self.rng.standard_normal((size, width)))[0]
-        )
-        images, probed = np.hsplit(
-            field.apply(np.hstack([block, self.probes]))[0], [block.shape[1]]
-        )
+        random = partial(self.rng.standard_normal, (size, width))
+        block = np.eye(size) if width >= size else np.linalg.qr(random())[0]
+        both = field.apply(np.hstack([block, self.probes]))[0]
+        images, probed = np.hsplit(both, [block.shape[1]])
         basis = _Basis(block, images, probed, np.empty(0))
         basis.independent = basis.patterns(field.epsilon)[1]
         self.bases.append(basis)
@@ -101,27 +98,15 @@ class Coupled:
             makers, series, variances = zip(*self._patterns(), strict=True)
             left, values, right = np.linalg.svd(series[0].T @ series[1], False)
             mixings = left[:, :width], right.T[:, :width]
-            found = min(
-                count, int((values > 1e-11 * np.sqrt(variances[0][0] * variances[1][0])).sum())
-            )
+            floor = 1e-11 * np.sqrt(variances[0][0] * variances[1][0])
+            found = min(count, int((values > floor).sum()))
             wanted = [series[1 - i] @ mixings[1 - i] for i in (0, 1)]
-            outside = [
-                w - b.vectors @ (b.vectors.T @ w) for w, b in zip(wanted, self.bases, strict=True)
-            ]
-            errors = [
-                self._error(
-                    self.bases[i], outside[i][:, :found], variances[i], values[:found], width
-                )
-                for i in (0, 1)
-            ]
+            outside = [basis.lacking(w) for w, basis in zip(wanted, self.bases, strict=True)]
+            fields = zip(self.bases, outside, variances, strict=True)
+            errors = [self._error(b, o[:, :found], v, values[:found], width) for b, o, v in fields]
             history.append(max(errors))
-            pairs = Pairs(
-                values[:found],
-                *(
-                    [a @ m[:, :found] for a, m in zip(arrays, mixings, strict=True)]
-                    for arrays in (makers, series)
-                ),
-            )
+            made = ([a[i] @ mixings[i][:, :found] for i in (0, 1)] for a in (makers, series))
+            pairs = Pairs(values[:found], *made)
             spent = self.steps >= 2 * max_steps
             if spent or history[-1] <= tol:
                 yield pairs
@@ -142,20 +127,15 @@ class Coupled:
         """The residual is Xᵀ of what the basis lacks, which lies among the field's weaker modes."""
         exhausted = len(variances) < basis.vectors.shape[1] - 1 and len(variances) <= width
         weaker = 0 if exhausted else variances[min(width, len(variances)) - 1]
-        return float(
-            self.caution
-            * np.sqrt(weaker)
-            * (np.linalg.norm(outside, axis=0) / values).max(initial=0)
-        )
+        lacking = (np.linalg.norm(outside, axis=0) / values).max(initial=0)
+        return float(self.caution * np.sqrt(weaker) * lacking)
 
     def _promoted(self, mixings: tuple[Array, Array], makers: tuple[Array, ...]) -> bool:
         """After a second failed check, rounding is the likely cause: go on in float64."""
         if self.caution < 9 or not any([field.promote() for field in self.fields]):  # noqa: C419
             return False
-        for basis, field, maker, mixing in zip(
-            self.bases, self.fields, makers, mixings, strict=True
-        ):
-            basis.vectors = orthonormal(maker @ mixing, unweighted)
+        for i, (basis, field) in enumerate(zip(self.bases, self.fields, strict=True)):
+            basis.vectors = orthonormal(makers[i] @ mixings[i], unweighted)
             basis.images = field.apply(basis.vectors)[0]
             self._stepped(None)
         self.caution = 1.0
@@ -180,6 +160,5 @@ class Coupled:
         left, right = (series for _, series, _ in self._patterns())
         within = [series @ (series.T @ self.probes) for series in (left, right)]
         rest = (self.bases[0].probed * self.bases[1].probed - within[0] * within[1]).sum(0)
-        return float(((left.T @ right) ** 2).sum() + rest.mean()), float(
-            rest.std(ddof=1) / np.sqrt(PROBES)
-        )
+        error = float(rest.std(ddof=1) / np.sqrt(PROBES))
+        return float(((left.T @ right) ** 2).sum() + rest.mean()), error

@@ -47,6 +47,5 @@ def stored_options(record: Record, has_weights: bool) -> Options:
         raise InputError("A stored result does not hold its full W. Pass it again as weights=.")
     each = per_variable({name: stored["weights"] for name, stored in record.parts.items()})
     uneven = bool((abs(record.samples - 1) > 1e-12).any())
-    return replace(
-        record.chosen, weights=each * (temporal.time(record.samples) if uneven else None)
-    )
+    in_time = temporal.time(record.samples) if uneven else None
+    return replace(record.chosen, weights=each * in_time)

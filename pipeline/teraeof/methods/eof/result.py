@@ -1,6 +1,7 @@
 """The result of an EOF analysis."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -78,24 +79,21 @@ class EOFResult(FittedField, Result):
         if kind == "orthonormal":
             return Scaled(self.eofs, self.pcs)
         if kind == "weighted":
-            return Scaled(
-                self._record.each(lambda _, p: (p["eofs"] * p["weights"] ** 0.5).rename("eofs")),
-                self.pcs,
-            )
+            unit = self._record.each(lambda _, p: (p["eofs"] * p["weights"] ** 0.5).rename("eofs"))
+            return Scaled(unit, self.pcs)
         spread = self.eigenvalues**0.5
-        eofs = self._record.each(
-            lambda name, part: self._record.in_units(name, part["eofs"] * spread, "eofs")
-        )
+        eofs = self._in_units(lambda part: part["eofs"] * spread, "eofs")
         return Scaled(eofs, (self.pcs / spread).rename("pcs").drop_attrs(deep=False))
+
+    def _in_units(self, make: Callable[[xr.Dataset], xr.DataArray], label: str) -> PerVariable:
+        return self._record.each(lambda name, part: self._record.in_units(name, make(part), label))
 
     def _covariances(self, part: xr.Dataset) -> xr.DataArray:
         return part["eofs"] * self.eigenvalues**0.5
 
     def covariance_maps(self) -> PerVariable:
         """The covariance of each cell with each PC scaled to unit variance, in the data's units."""
-        return self._record.each(
-            lambda name, p: self._record.in_units(name, self._covariances(p), "covariance")
-        )
+        return self._in_units(self._covariances, "covariance")
 
     def correlation_maps(self) -> PerVariable:
         """The correlation of each cell with each PC; NaN at constant cells."""
@@ -198,6 +196,5 @@ class RotatedResult(EOFResult):
 
     def _covariances(self, part: xr.Dataset) -> xr.DataArray:
         loadings = super()._covariances(part).rename(mode="other_mode")
-        return (
-            (loadings * self.pc_correlation).sum("other_mode", skipna=False).transpose("mode", ...)
-        )
+        summed = (loadings * self.pc_correlation).sum("other_mode", skipna=False)
+        return summed.transpose("mode", ...)

@@ -1,7 +1,5 @@
 """Rotating a result's leading modes."""
 
-from dataclasses import replace
-
 import numpy as np
 import xarray as xr
 
@@ -41,50 +39,34 @@ def rotated(fitted: Record, method: str, n_modes: int | None, power: int) -> Rec
     record = fitted.leading(count)
     root, (patterns, weights) = record.root, flattened(record)
     spread = np.sqrt(root["eigenvalues"].values)
-    turn, converged = simple_structure(
-        patterns * spread, weights, power if method == "promax" else 1
-    )
+    exponent = power if method == "promax" else 1
+    turn, converged = simple_structure(patterns * spread, weights, exponent)
     if not converged:
-        warn(
-            "The rotation did not converge; the modes have no simple structure.", ConvergenceWarning
-        )
+        why = "the modes have no simple structure"
+        warn(f"The rotation did not converge; {why}.", ConvergenceWarning)
     lengths = np.linalg.norm(spread[:, None] * turn, axis=0)
     to_patterns = spread[:, None] * turn / lengths
     to_patterns *= signs(patterns @ to_patterns, weights)
     to_pcs = np.linalg.inv(to_patterns).T
     covariance = to_pcs.T @ pc_covariance(fitted)[:count, :count] @ to_pcs
     order = np.argsort(-covariance.diagonal())
-    to_patterns, to_pcs, covariance = (
-        to_patterns[:, order],
-        to_pcs[:, order],
-        covariance[order][:, order],
-    )
+    to_patterns, to_pcs = to_patterns[:, order], to_pcs[:, order]
+    covariance = covariance[order][:, order]
     variances = covariance.diagonal()
     projectors = fitted.projectors()
-    parts = {
-        name: part.drop_vars(["factor_moments"], errors="ignore").assign(
-            eofs=mixed(part["eofs"], to_patterns),
-            projectors=mixed(projectors[name][:count], to_pcs),
-        )
-        for name, part in record.parts.items()
-    }
+    parts = {k: v.drop_vars("factor_moments", errors="ignore") for k, v in record.parts.items()}
+    for name, part in parts.items():
+        part["eofs"] = mixed(part["eofs"], to_patterns)
+        part["projectors"] = mixed(projectors[name][:count], to_pcs)
+    fractions = variances / float(root["total_variance"])
     root = root[["sample_weights", "total_variance"]].assign(
         pcs=mixed(root["pcs"], to_pcs),
         eigenvalues=root["eigenvalues"].copy(data=variances),
-        variance_fraction=root["variance_fraction"].copy(
-            data=variances / float(root["total_variance"])
-        ),
+        variance_fraction=root["variance_fraction"].copy(data=fractions),
         residuals=xr.full_like(root["residuals"], float(root["residuals"].max())),
-        pc_correlation=(
-            ("mode", "other_mode"),
-            covariance / np.sqrt(np.outer(variances, variances)),
-        ),
+        pc_correlation=(("mode", "other_mode"), covariance / np.outer(variances, variances) ** 0.5),
     )
-    return replace(
-        record,
-        analysis="rotated",
-        root=root.assign_coords(other_mode=root["mode"].values),
-        parts=parts,
-        options=record.options | {"rotation": method, "power": power, "n_modes": count},
-        details=as_json(record.details, Convergence(converged and record.converged)),
-    )
+    options = record.options | {"rotation": method, "power": power, "n_modes": count}
+    details = as_json(record.details, Convergence(converged and record.converged))
+    root = root.assign_coords(other_mode=root["mode"].values)
+    return Record("rotated", root, parts, details, options, record.source, record.versions)

@@ -1,6 +1,7 @@
 """North's rule and Rule N for a result: its null hypothesis, and the verdict in words."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -10,15 +11,13 @@ from teraeof.errors import InputError, check_choice, warn
 from teraeof.graph.lazy_arrays import lazy_values
 from teraeof.methods.eof.spectrum import EOFDetails, Spectrum, spectrum_of
 from teraeof.results import reconstruction
-from teraeof.results.record import Record, typed
+from teraeof.results.record import Record, by_mode, typed
 from teraeof.sources.field import Field
 from teraeof.statistics import north as rule_of_thumb
 from teraeof.statistics import nulls, rule_n, serial
 from teraeof.statistics.rule_n import check_level
 
-_SMALL_SIDE = (
-    50  # below this, Tracy–Widom overstates the critical value by over 2% (Wilks, Table 1)
-)
+_SMALL_SIDE = 50  # below it, Tracy–Widom's critical value is over 2% too high (Wilks, Table 1)
 _DRAWN_VALUES = 2e7
 
 
@@ -73,13 +72,9 @@ def judge(spectrum: Spectrum, rule: RuleN, anomalies: Array | None = None) -> ru
     values, total = spectrum.eigenvalues, spectrum.total
     if rule.name == "n":
         return rule_n.original(values, total, first, rule.level, draw)
-    return rule_n.modified(
-        values,
-        total,
-        lambda taken: spectrum.null(taken, rule.red_noise),
-        rule.level,
-        draw if rule.simulates(first) else None,
-    )
+    null_after = partial(spectrum.null, red_noise=rule.red_noise)
+    simulation = draw if rule.simulates(first) else None
+    return rule_n.modified(values, total, null_after, rule.level, simulation)
 
 
 def _check_drawable(size: int, noise: str) -> None:
@@ -96,9 +91,8 @@ def _weighted_anomalies(record: Record, field: Field) -> Array:
     for part, (name, stored) in zip(field.parts, record.parts.items(), strict=True):
         values = lazy_values(part, record.chosen.missing_values)
         baseline = reconstruction.rebuild(record, name, 0 * record.root["pcs"], stored["eofs"])
-        scaled = (values - baseline.variable) * (
-            stored["weights"] ** 0.5 / stored.get("scale", 1)
-        ).variable
+        factor = stored["weights"] ** 0.5 / stored.get("scale", 1)
+        scaled = (values - baseline.variable) * factor.variable
         used = ((stored["weights"] > 0) & (stored["variance"] > 0)).transpose(*part.space_dims)
         columns.append(scaled.values.reshape(field.n, -1)[:, used.values.ravel()])
     return np.hstack(columns)[record.samples.values.ravel() > 0]
@@ -122,20 +116,11 @@ def verdict_of(record: Record, rule: RuleN, resampled: Field | None) -> xr.Datas
     for remark in remarks:
         warn(remark)
     simulated = rule.simulates(spectrum.null(0, rule.red_noise))
-    return xr.Dataset(
-        {
-            "p_value": ("mode", outcome.p_values),
-            "critical_value": ("mode", outcome.critical_values),
-            "significant": modes <= count,
-            "n_significant": count,
-            "all_significant": all_pass,
-        },
-        attrs={
-            "rule": rule.name,
-            "method": "monte-carlo" if simulated else "tracy-widom",
-            "verdict": " ".join([verdict, *remarks]),
-        },
-    )
+    tests = by_mode(p_value=outcome.p_values, critical_value=outcome.critical_values)
+    passed = {"significant": modes <= count, "n_significant": count, "all_significant": all_pass}
+    method = "monte-carlo" if simulated else "tracy-widom"
+    attrs = {"rule": rule.name, "method": method, "verdict": " ".join([verdict, *remarks])}
+    return xr.Dataset(tests | passed, attrs=attrs)
 
 
 def north(record: Record) -> xr.Dataset:
@@ -146,12 +131,6 @@ def north(record: Record) -> xr.Dataset:
     values = np.r_[spectrum.eigenvalues, further]
     errors = rule_of_thumb.sampling_errors(values, np.r_[samples, samples[-1:][: len(further)]])
     groups, count = rule_of_thumb.groups(values, errors), len(samples)
-    return xr.Dataset(
-        {
-            "eigenvalues": record.root["eigenvalues"],
-            "error": ("mode", errors[:count]),
-            "effective_samples": ("mode", samples),
-            "group": ("mode", groups[:count]),
-            "separated": ("mode", (np.bincount(groups)[groups] == 1)[:count]),
-        }
-    )
+    found = by_mode(error=errors[:count], effective_samples=samples, group=groups[:count])
+    found |= by_mode(separated=(np.bincount(groups)[groups] == 1)[:count])
+    return xr.Dataset({"eigenvalues": record.root["eigenvalues"], **found})

@@ -69,16 +69,11 @@ class Spectrum:
 def spectrum_of(record: Record) -> Spectrum:
     pcs = record.root["pcs"].values.reshape(-1, record.root.sizes["mode"])
     omega = record.samples.values.ravel() * ~np.isnan(pcs[:, 0])
-    return Spectrum(
-        record.root["eigenvalues"].values,
-        float(record.root["total_variance"]),
-        pcs,
-        omega,
-        times.follows(record.samples) & (omega > 0) & np.roll(omega > 0, 1),
-        record.about.terms,
-        np.array(record.about.weight_levels),
-        typed(EOFDetails, record.details).lag_covariance,
-    )
+    values, total = record.root["eigenvalues"].values, float(record.root["total_variance"])
+    follows = times.follows(record.samples) & (omega > 0) & np.roll(omega > 0, 1)
+    terms, levels = record.about.terms, np.array(record.about.weight_levels)
+    lagged = typed(EOFDetails, record.details).lag_covariance
+    return Spectrum(values, total, pcs, omega, follows, terms, levels, lagged)
 
 
 def pc_covariance(record: Record) -> Array:

@@ -47,9 +47,8 @@ class Truncation:
 
     def counts(self, opened: Opened) -> tuple[int, int]:
         """How many modes to begin with, and how many to plan for."""
-        most = mode_count(
-            "all" if self.is_open else self.n_modes, opened.most_modes, opened.size_text
-        )
+        asked = "all" if self.is_open else self.n_modes
+        most = mode_count(asked, opened.most_modes, opened.size_text)
         if not self.is_open:
             return most, most
         return min(_FIRST, most, self.own.max_modes), min(most, self.own.max_modes)

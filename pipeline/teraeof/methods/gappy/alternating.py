@@ -19,9 +19,8 @@ def alternate(data: Observations, fit: Fit, shrinkage: float) -> tuple[Fit, floa
     local, shared, rank = data.local, opposite(data.local), fit.rank
     model = LeastSquares(rank, rank + data.centred, shrinkage * fit.noise, fit.prior)
     before, scale = fit.factors[shared], data.scales[shared]
-    state, sums = data.sweep(
-        model, data.own_state(local), model.state(before, data.dtype), model.size
-    )
+    known = model.state(before, data.dtype)
+    state, sums = data.sweep(model, data.own_state(local), known, model.size)
     after = model.factor(model.solve(sums, data.own_state(shared), shared))
     gradient = model.misfits(sums, Factor(before.means))[1] + before.means @ model.penalty(shared)
     if shared == "cells" and data.centred:
@@ -36,6 +35,5 @@ def alternate(data: Observations, fit: Fit, shrinkage: float) -> tuple[Fit, floa
     prior = factors["cells"].mean_square(data.scales["cells"]).diagonal()[:rank]
     floor = 4 * float(np.finfo(data.dtype).eps) * data.variance
     misfit = max(misfit, floor)
-    return Fit(factors, misfit, np.maximum(prior, 1e-3 * floor), steps, misfit), float(
-        gradient_norm
-    )
+    prior = np.maximum(prior, 1e-3 * floor)
+    return Fit(factors, misfit, prior, steps, misfit), float(gradient_norm)

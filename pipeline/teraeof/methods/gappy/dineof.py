@@ -39,12 +39,8 @@ def refill(data: Observations, fit: Fit) -> tuple[Fit, float]:
 
     old_shared = fit.factors[shared].means
     old_local = fit.factors[local].means
-    new_local, sums = data.sweep(
-        _Filling(rank, gram(shared, old_shared, old_shared)),
-        old_local,
-        old_shared,
-        old_local.shape[1],
-    )
+    model = _Filling(rank, gram(shared, old_shared, old_shared))
+    new_local, sums = data.sweep(model, old_local, old_shared, old_local.shape[1])
     new_shared = _Filling(rank, gram(local, new_local, new_local)).solve(sums, old_shared, shared)
     ours = np.hstack([new_local - old_local, new_local])
     theirs = np.hstack([old_shared, new_shared - old_shared])
@@ -53,10 +49,8 @@ def refill(data: Observations, fit: Fit) -> tuple[Fit, float]:
     change = np.sqrt(max(moved, 0) / (filled * data.variance))
     steps = algebra.relative_steps(new_shared - old_shared, new_shared, scales[shared], rank)
     factors = {local: Factor(new_local), shared: Factor(new_shared)}
-    factors = algebra.changed(
-        factors, algebra.principal_axes(factors, scales, rank, recentre=False)
-    )
+    axes = algebra.principal_axes(factors, scales, rank, recentre=False)
+    factors = algebra.changed(factors, axes)
     gradient = sums[:, :rank] * scales[shared][:, None]
-    return Fit(factors, fit.noise, fit.prior, steps, float(change)), 2 * float(
-        np.linalg.norm(gradient)
-    )
+    gradient_norm = 2 * float(np.linalg.norm(gradient))
+    return Fit(factors, fit.noise, fit.prior, steps, float(change)), gradient_norm

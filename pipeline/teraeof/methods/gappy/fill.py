@@ -20,10 +20,8 @@ Observed = dict[str, xr.DataArray]
 def observed_values(record: Record, field: Field) -> Observed:
     """Each variable's data, lazily, with the samples first."""
     missing = record.chosen.missing_values
-    return {
-        name: lazy_values(part, missing).transpose(..., *space_dims(stored))
-        for part, (name, stored) in zip(field.parts, record.parts.items(), strict=True)
-    }
+    pairs = zip(field.parts, record.parts.items(), strict=True)
+    return {k: lazy_values(part, missing).transpose(..., *space_dims(v)) for part, (k, v) in pairs}
 
 
 def regressors_at(record: Record, samples: xr.DataArray) -> Array:
@@ -36,8 +34,7 @@ def leverage_map(record: Record, part: xr.Dataset, like: Any) -> Any:
         return 0
     samples = record.samples
     series = regressors_at(record, samples).reshape(*samples.shape, -1)
-    labelled = xr.DataArray(series, dims=(*samples.dims, "regressor"))
-    found = lazy_product(labelled, part["leverage"], "regressor", like)
+    found = lazy_product(series, part["leverage"].data, like)
     return np.where(found <= leverage.UNDETERMINED, np.maximum(found, 0), np.nan)
 
 
@@ -62,14 +59,13 @@ def standard_errors(record: Record, observed: Observed) -> PerVariable:
     size = len(details.date_penalty)
     dates = _with_constant(record.root["pcs"].values, size, 1)
     spread = record.root["factor_moments_by_date"].values
-    series = np.concatenate([spread, _outer(dates) + spread], -1) * np.tile(
-        algebra.multiplicity(size), 2
-    )
+    series = np.concatenate([spread, _outer(dates) + spread], -1)
+    series *= np.tile(algebra.multiplicity(size), 2)
     series *= details.error_inflation
     series = np.concatenate([series, np.ones_like(series[..., :1])], -1)
 
     def errors(name: str, part: xr.Dataset) -> xr.DataArray:
-        seen, space = observed[name], space_dims(part)
+        seen = observed[name]
         cells = _outer(_with_constant(part["eofs"].transpose(..., "mode").values, size, 0))
         maps = [
             np.moveaxis(cells, -1, 0),
@@ -77,12 +73,7 @@ def standard_errors(record: Record, observed: Observed) -> PerVariable:
             part["noise"].values[None],
         ]
         scale = part["scale"].values ** 2 if "scale" in part else 1
-        variance = lazy_product(
-            xr.DataArray(series, dims=(*record.samples.dims, "packed")),
-            xr.DataArray(np.concatenate(maps) * scale, dims=("packed", *space)),
-            "packed",
-            seen.data,
-        )
+        variance = lazy_product(series, np.concatenate(maps) * scale, seen.data)
         if "baseline_variance" in part:
             spread = part["baseline_variance"].values
             unscaled = scale == 0  # too few observations to have a spread, or a constant

@@ -1,6 +1,7 @@
 """From a fit through gaps to a result: the orthonormal form, the inertia and the uncertainty."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -50,11 +51,10 @@ class _Inertia:
         x, w, own, other, scale, _ = entries
         centred = x - own[:, self.rank :] @ other[:, self.rank :].T
         fitted = own[:, : self.rank] @ other[:, : self.rank].T
-        sums = [
-            np.einsum("ij,ij,ij,j->i", w, one, one, scale, dtype=float) for one in (centred, fitted)
-        ]
+        squares = partial(np.einsum, "ij,ij,ij,j->i", w, dtype=float)
+        sums = [squares(one, one, scale) for one in (centred, fitted)]
         centred -= fitted
-        sums += [np.einsum("ij,ij,ij,j->i", w, centred, centred, scale, dtype=float), w @ scale]
+        sums += [squares(centred, centred, scale), w @ scale]
         sums += [np.count_nonzero(w, axis=1)]
         if self.with_normal:
             sums += [w @ (algebra.outer(other) * scale[:, None])]
@@ -72,9 +72,8 @@ def _orthonormal_change(
         change = algebra.principal_axes(bare, {"dates": anomalies.omega, "cells": weights}, rank)
     patterns = algebra.changed(bare, change)["cells"].means[:, :rank]
     lengths = np.sqrt(weights @ patterns**2)
-    change[:, :rank] *= np.maximum(lengths, 1e-12 * lengths.max() + 1e-100) * signs(
-        patterns, weights
-    )
+    lengths = np.maximum(lengths, 1e-12 * lengths.max() + 1e-100)
+    change[:, :rank] *= lengths * signs(patterns, weights)
     return change
 
 
@@ -84,10 +83,8 @@ class _Settled:
     def __init__(self, anomalies: Anomalies, data: Observations, solution: Solution) -> None:
         fit, tracker = solution.fit, anomalies.passes.tracker
         rank, noise = fit.rank, solution.shrinkage * fit.noise
-        model, factors = (
-            LeastSquares(rank, rank + data.centred, noise, fit.prior),
-            dict(fit.factors),
-        )
+        model = LeastSquares(rank, rank + data.centred, noise, fit.prior)
+        factors = dict(fit.factors)
         if solution.solve_dates:
             cells = model.state(factors["cells"], data.dtype)
             (sums,) = data.measure("fit-dates", model, {"dates": None, "cells": cells}, "dates")
@@ -128,14 +125,9 @@ def label_fit(
     solved = Solved(surveyed, modes, float(anomalies.cell_weights @ variance))
     # New data come without entry weights; they count as observations of the usual weight.
     usual_weight = by_cell[:, 3].sum() / by_cell[:, 4].sum()
-    own = GappyDetails(
-        solution.gradients,
-        solution.validation,
-        solution.negative,
-        solution.error_inflation,
-        usual_weight * anomalies.cells / anomalies.total_weight,
-        kept.T @ settled.date_penalty @ kept,
-    )
+    course = solution.gradients, solution.validation, solution.negative, solution.error_inflation
+    weight_scale = usual_weight * anomalies.cells / anomalies.total_weight
+    own = GappyDetails(*course, weight_scale, kept.T @ settled.date_penalty @ kept)
     details = own, Shrinkage(bool(solution.shrinkage)), {"solver": method}
     more, leading = _inertia_variables(anomalies, settled, dates), {"factor_moments": ("packed",)}
     return label_modes("gappy", solved, asked, *details, by_cell=arrays, leading=leading, more=more)
@@ -170,9 +162,8 @@ def _baseline_uncertainty(
     if baseline.leverage is None:
         return {"baseline_variance": variance}
     coefficients = baseline.leverage * ratio(weight, count)[:, None]
-    usual = coefficients @ leverage.regressors(
-        anomalies.preparation.design, anomalies.field.n
-    ).mean(0)
+    regressors = leverage.regressors(anomalies.preparation.design, anomalies.field.n)
+    usual = coefficients @ regressors.mean(0)
     if unsure := int((usual > 1).sum()):
         warn(
             f"{unsure:,} cells have too few observations to fix their seasonal cycle or trend at "
@@ -203,9 +194,8 @@ def _noise(by_cell: Array, data: Observations, unknowns: int) -> tuple[Array, fl
     area, (squares, weight, count) = data.scales["cells"], by_cell[:, 2:5].T
     inflation = 1 / max(1 - unknowns / count.sum(), 0.25)  # the fit has absorbed some of the noise
     overall = (area @ squares) / (area @ weight) * data.units
-    leaning = (count * ratio(squares, weight) + _PRIOR_OBSERVATIONS * overall) / (
-        count + _PRIOR_OBSERVATIONS
-    )
+    leaning = count * ratio(squares, weight) + _PRIOR_OBSERVATIONS * overall
+    leaning /= count + _PRIOR_OBSERVATIONS
     return inflation * leaning, inflation * float(area @ squares / (area @ count))
 
 
@@ -223,7 +213,6 @@ def _with_covariances(
         model = LeastSquares(rank, size, max(noise, 1e-300), prior)
         model = replace(model, date_penalty=model.penalty("cells"))
         padded = np.pad(sums[side][:, 5:], ((0, 0), (0, size + 2)))
-        found[side] = Factor(
-            factor.means, model.solve(padded, data.own_state(side), side)[:, size:]
-        )
+        state = model.solve(padded, data.own_state(side), side)
+        found[side] = Factor(factor.means, state[:, size:])
     return found

@@ -80,22 +80,17 @@ class Fitter:
         data, shared = self.data, opposite(self.data.local)
         have = fit.rank if fit else 0
         noise = fit.noise if fit else 0.1 * data.variance
-        prior = np.r_[
-            fit.prior if fit else [], np.full(rank - have, (noise if fit else data.variance) / rank)
-        ]
+        fresh_prior = np.full(rank - have, (noise if fit else data.variance) / rank)
+        prior = np.r_[fit.prior if fit else [], fresh_prior]
         factors: dict[Axis, Factor] = {}
         for side in (shared, data.local):
             count = len(data.scales[side])
-            means = (
-                fit.factors[side].means
-                if fit
-                else np.full((count, data.centred), 1.0 * (side == "dates"))
-            )
+            constant = np.full((count, data.centred), 1.0 * (side == "dates"))
+            means = fit.factors[side].means if fit else constant
             fresh = np.zeros((count, rank - have))
             if side == shared:
-                fresh = self.guesses[:, have:rank] * (
-                    np.sqrt(prior[have:]) if side == "cells" else 1
-                )
+                spread = np.sqrt(prior[have:]) if side == "cells" else 1
+                fresh = self.guesses[:, have:rank] * spread
             factors[side] = Factor(np.hstack([means[:, :have], fresh, means[:, have:]]))
         return Fit(factors, noise, prior)
 
@@ -111,9 +106,8 @@ class Fitter:
         def report(now: Fit, gradient: float, residual: float | None = None) -> None:
             self.gradients.append(gradient)
             self.journal.save(stage, lambda: self._state(now, polishing))
-            self.journal.note(
-                f"sweep, rank {now.rank}", float(now.steps.max()) if residual is None else residual
-            )
+            residual = float(now.steps.max()) if residual is None else residual
+            self.journal.note(f"sweep, rank {now.rank}", residual)
 
         unshrunk = self.own.method == "weighted" and not self.own.shrinkage
         shrinkage = self.own.shrinkage or 1.0  # shrunk sweeps are the safe way to get close
@@ -146,22 +140,20 @@ class Fitter:
         for side, factor in fit.factors.items():
             state |= {f"{side}_{k}": v for k, v in vars(factor).items() if v is not None}
         error = np.nan if self.data.held_out_error is None else self.data.held_out_error
-        extras = {
-            "polishing": polishing,
-            "gradients": self.gradients,
-            "began": self._began,
-            "held_out_error": error,
-        }
+        extras = {"polishing": polishing, "gradients": self.gradients, "began": self._began}
+        extras["held_out_error"] = error
         return state | {name: np.asarray(value) for name, value in extras.items()}
+
+    def _trial(self, fit: Fit | None, rank: int) -> Fit:
+        tol = _ROUGH[self.own.method]
+        return self.fit(f"rank-{rank}", self.grown(fit, rank), tol, _TRIAL_SWEEPS)
 
     def approach(self, rank: int) -> Fit:
         """A start for a fit of that rank."""
         fit = None
         if self.own.method == "dineof":
             for lower in range(1, rank):
-                fit = self.fit(
-                    f"rank-{lower}", self.grown(fit, lower), _ROUGH["dineof"], _TRIAL_SWEEPS
-                )
+                fit = self._trial(fit, lower)
         return self.grown(fit, rank)
 
     def validate(self, most: int) -> tuple[Fit, dict[int, float]]:
@@ -170,14 +162,12 @@ class Fitter:
         if name == "dineof":  # its mean is not refitted, so it must not have seen what is held out
             fit = self._with_means(self.grown(None, 1), self.data.means())
         for rank in rank_ladder(most, one_by_one=name == "dineof"):
-            fit = self.fit(f"rank-{rank}", self.grown(fit, rank), _ROUGH[name], _TRIAL_SWEEPS)
+            fit = self._trial(fit, rank)
             errors[rank] = float(self.data.held_out_error or 0)
             if best is None or errors[rank] < (1 - _GAIN) * errors[best.rank]:
                 best = fit
-            if (
-                sum(tried > best.rank for tried in errors) >= _PATIENCE[name]
-                or self._sweeps_left() < 2
-            ):
+            tried_since = sum(tried > best.rank for tried in errors)
+            if tried_since >= _PATIENCE[name] or self._sweeps_left() < 2:
                 break
         assert best is not None
         if name == "weighted" and self.own.shrinkage and errors[best.rank]:

@@ -18,9 +18,7 @@ class Clouds:
     def __init__(self, field: Field, seed: int) -> None:
         rng, self.shapes = np.random.default_rng([seed, 1]), [p.space_shape for p in field.parts]
         self.phases = rng.uniform(0, 2 * np.pi, _WAVES)
-        self.wavenumbers = [
-            _WAVENUMBER * rng.standard_normal((len(shape), _WAVES)) for shape in self.shapes
-        ]
+        self.wavenumbers = [_WAVENUMBER * rng.normal(size=(len(s), _WAVES)) for s in self.shapes]
         self.amplitudes = rng.standard_normal((field.n, _WAVES)).astype(np.float32)
 
     def __call__(self, slab: Slab) -> Array:

@@ -21,9 +21,8 @@ class LeastSquares:
     date_penalty: Array | None = None  # instead of the standard normal prior
 
     def factor(self, state: Array) -> Factor:
-        return Factor(
-            state[:, : self.size].astype(float), state[:, self.size :] if self.noise else None
-        )
+        means, covariances = np.hsplit(state, [self.size])
+        return Factor(means.astype(float), covariances if self.noise else None)
 
     def state(self, factor: Factor, dtype: np.dtype) -> Array:  # type: ignore[type-arg]
         if not self.noise:
@@ -63,9 +62,8 @@ class LeastSquares:
     def solve(self, sums: Array, own: Array | None, side: Axis) -> Array:
         """``own`` holds each cell's units, which scale its noise, and its mean's prior."""
         size, free = self.size, self.free(side)
-        state = np.zeros(
-            (len(sums), size + bool(self.noise) * algebra.packed_size(size)), sums.dtype
-        )
+        width = size + bool(self.noise) * algebra.packed_size(size)
+        state = np.zeros((len(sums), width), sums.dtype)
         state[:, free:size] = 1
         for rows in algebra.observed_runs(sums):
             normal, right = self.equations(sums[rows])
@@ -93,7 +91,6 @@ class LeastSquares:
             misfits[rows] = sums[rows, -2] + (factor.means[rows] * (gradient[rows] - right)).sum(1)
             if factor.covariances is not None:
                 spread = factor.covariances[rows]
-                misfits[rows] += (sums[rows, : spread.shape[1]] * spread) @ algebra.multiplicity(
-                    self.size
-                )
+                products = sums[rows, : spread.shape[1]] * spread
+                misfits[rows] += products @ algebra.multiplicity(self.size)
         return misfits, gradient

@@ -110,10 +110,8 @@ def marquardt(
         report(current(), point.gradient_norm)
 
     def product(direction: Array) -> Array:
-        states = (
-            np.hstack([point.local, 0 * point.local]),
-            np.hstack([point.shared, point.padded(direction)]),
-        )
+        ours = np.hstack([point.local, 0 * point.local])
+        states = ours, np.hstack([point.shared, point.padded(direction)])
         image = data.sweep(_Curvature(model, local), *states)[1]
         count_sweep()
         return image[:, : point.free]

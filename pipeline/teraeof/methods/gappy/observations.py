@@ -41,9 +41,7 @@ class Observations(Sweeps):
         self.variance = anomalies.total_variance / anomalies.total_weight  # of one observation
         self.units = np.ones(p)  # the variance of each cell's variable, over that of all
         self.mean_prior = np.zeros((p, 2))  # each cell's centre and precision
-        means, variances, scales = map(
-            np.nan_to_num, (baseline.mean, baseline.variance, baseline.unit)
-        )
+        means, variances, scales = np.nan_to_num([baseline.mean, baseline.variance, baseline.unit])
         for cut in anomalies.field.cell_ranges:
             self.units[cut] = np.average(variances[cut], weights=area[cut]) / self.variance
             scale = scales[cut]
@@ -80,21 +78,16 @@ class Observations(Sweeps):
         with_spread, without = np.hsplit(sums[:, :-2], 2)
         products = with_spread * dates.second_moments() - without * algebra.outer(dates.means)
         weight, count = sums[:, -2:].sum(0)
-        return float(
-            products.sum(0) @ algebra.multiplicity(model.size) / weight
-        ), fit.noise * count / weight
+        spread = float(products.sum(0) @ algebra.multiplicity(model.size) / weight)
+        return spread, fit.noise * count / weight
 
     def held_out_error_of(self, patterns: Array) -> float:
         """With each date's PCs fitted by least squares to what is not held out."""
         rank = patterns.shape[1]
         model = LeastSquares(rank, rank)
         (sums,) = self.measure("fit-dates", model, {"dates": None, "cells": patterns}, "dates")
-        self.measure(
-            "validate",
-            model,
-            {"dates": model.solve(sums, None, "dates"), "cells": patterns},
-            size=rank,
-        )
+        dates = model.solve(sums, None, "dates")
+        self.measure("validate", model, {"dates": dates, "cells": patterns}, size=rank)
         return self.held_out_error or 0.0
 
 

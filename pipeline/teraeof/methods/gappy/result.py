@@ -32,13 +32,7 @@ from teraeof.results.record import ModeChoice, PerVariable, typed
 from teraeof.sources.field import Field, Source
 from teraeof.sources.locations import StorageOptions
 
-_INERTIA = (
-    "total_inertia",
-    "explained_inertia",
-    "residual_inertia",
-    "inertia_fraction",
-    "residual_inertia_by_date",
-)
+_INERTIA = ["total_inertia", "explained_inertia", "residual_inertia", "inertia_fraction"]
 
 
 def _normal_equations(
@@ -76,7 +70,7 @@ class GappyResult(EOFResult):
     def inertia(self) -> xr.Dataset:
         """Weighted sums of squares over the observations: total, explained and residual;
         ``inertia_fraction`` (Terray's I_tot); and the residual by date."""
-        return self._record.root[list(_INERTIA)]
+        return self._record.root[[*_INERTIA, "residual_inertia_by_date"]]
 
     @property
     def residual_inertia_by_cell(self) -> PerVariable:
@@ -100,9 +94,8 @@ class GappyResult(EOFResult):
         curve = self._details.validation
         if not curve:
             return None
-        return xr.DataArray(
-            list(curve.values()), {"rank": list(map(int, curve))}, name="validation_error"
-        )
+        ranks = {"rank": list(map(int, curve))}
+        return xr.DataArray(list(curve.values()), ranks, name="validation_error")
 
     @property
     def negative_eigenvalues(self) -> xr.DataArray:
@@ -162,16 +155,12 @@ class GappyResult(EOFResult):
         record, name = self._record, next(iter(self._record.parts))
         counts = record.root["observations_by_date"]
         order = np.argsort(counts.values, None)
-        gappy = [i for i in order if 0 < counts.values.flat[i] < counts.values.max()] or list(
-            order[-1:]
-        )
-        at = dict(
-            zip(counts.dims, np.unravel_index(gappy[len(gappy) // 2], counts.shape), strict=True)
-        )
+        gappy = [i for i in order if 0 < counts.values.flat[i] < counts.values.max()] or [order[-1]]
+        median = np.unravel_index(gappy[len(gappy) // 2], counts.shape)
+        at = dict(zip(counts.dims, median, strict=True))
         arrays = [self._observed(None, None)[name]]
-        arrays += [
-            one[name] if record.about.several else one for one in (self.fill(), self.fill_error())
-        ]
+        made = self.fill(), self.fill_error()
+        arrays += [one[name] if record.about.several else one for one in made]
         when = ", ".join(times.label(counts[dim].values[i]) for dim, i in at.items())
         return fill_figure(when, *(array.isel(at, drop=True) for array in arrays))
 

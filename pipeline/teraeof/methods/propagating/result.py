@@ -41,17 +41,12 @@ class ExtendedResult(EOFResult):
 
     def _project(self, field: Field) -> xr.DataArray:
         field = field.in_order()
-        projectors = {
-            name: p.transpose("lag", "mode", ...) for name, p in self._record.projectors().items()
-        }
-        series = projection.project(self._record, field, projectors).reshape(
-            field.n, len(self._lags), -1
-        )
+        projectors = {k: p.transpose("lag", ...) for k, p in self._record.projectors().items()}
+        series = projection.project(self._record, field, projectors)
+        series = series.reshape(field.n, len(self._lags), -1)
         anchors, windows = lag_windows(field.follows, ~np.isnan(series[:, 0, 0]), self._lags)
-        offset = sum(
-            (projectors[name] * part["lag_mean"]).sum(("lag", *part["mean"].dims)).values
-            for name, part in self._record.parts.items()
-        )
+        means = (projectors[name] * part["lag_mean"] for name, part in self._record.parts.items())
+        offset = sum(one.sum([dim for dim in one.dims if dim != "mode"]).values for one in means)
         pcs = np.full((field.n, series.shape[2]), np.nan)
         pcs[anchors] = series[windows, np.arange(len(self._lags))].sum(1) - offset
         return _where_defined(self._as_pcs(pcs, field.samples))
@@ -85,9 +80,8 @@ class ExtendedResult(EOFResult):
         series = xr.DataArray(spread.reshape(*samples.shape, -1), samples.coords, pcs.dims)
         eofs, means = part["eofs"].sel(mode=modes).transpose("lag", "mode", ...), part["lag_mean"]
         maps = np.concatenate([eofs.data, means.data[:, None]], axis=1)
-        return series, xr.DataArray(
-            maps.reshape(-1, *means.shape[1:]), dims=("mode", *means.dims[1:])
-        )
+        stacked = maps.reshape(-1, *means.shape[1:])
+        return series, xr.DataArray(stacked, dims=("mode", *means.dims[1:]))
 
 
 class HilbertResult(EOFResult):
@@ -118,9 +112,8 @@ class HilbertResult(EOFResult):
 
     def _project(self, field: Field) -> xr.DataArray:
         field = field.in_order()
-        parts = {
-            n: xr.concat([p.real, p.imag], "copy") for n, p in self._record.projectors().items()
-        }
+        complex_ = self._record.projectors().items()
+        parts = {name: xr.concat([one.real, one.imag], "copy") for name, one in complex_}
         series = projection.project(self._record, field, parts)
         present = ~np.isnan(series[:, 0])
         pcs = Analytic(unbroken(field.follows, present), present * 1.0).collect(series)
@@ -128,9 +121,4 @@ class HilbertResult(EOFResult):
 
 
 def _angle(array: xr.DataArray) -> xr.DataArray:
-    return (
-        array.copy(data=np.angle(array.data))
-        .rename("phase")
-        .drop_attrs(deep=False)
-        .assign_attrs(units="rad")
-    )
+    return xr.DataArray(np.angle(array.data), array.coords, array.dims, "phase", {"units": "rad"})

@@ -66,11 +66,8 @@ def regress(
     opened = open_problem(field, replace(options, solver="krylov", checkpoint=None)).with_gaps()
     needs = opened.requirements(y.shape[1], own_width=lambda k: 5 * k, scratch=4, modes_option=None)
     anomalies = survey(plan_passes(opened, needs, opened.journal("regress", {}))).anomalies
-    passes, weights, mean = (
-        anomalies.passes,
-        anomalies.omega[:, None] * ~np.isnan(y),
-        np.nanmean(y, 0),
-    )
+    passes, mean = anomalies.passes, np.nanmean(y, 0)
+    weights = anomalies.omega[:, None] * ~np.isnan(y)
     sums = passes.fold("regress", _sums, weights, np.nan_to_num(y - mean)).by_strip
     passes.tracker.finish("regress")
     slopes = passes.map("slope", _slopes, sums, opened.preparation.centred, mean)
@@ -120,10 +117,8 @@ def _sums(panel: Panel, sums: Sums, weights: Array, index: Array) -> None:
         w, y = weights[slab.rows], index[slab.rows]
         present = ~np.isnan(slab.values)
         x = np.where(present, slab.values, np.float64(0))
-        products = [
-            present.T.astype(float) @ np.hstack([w, w * y, w * y * y]),
-            x.T @ np.hstack([w, w * y]),
-        ]
+        of_index = present.T.astype(float) @ np.hstack([w, w * y, w * y * y])
+        products = [of_index, x.T @ np.hstack([w, w * y])]
         sums.add_strip(slab, np.hstack(products))
 
 

@@ -112,8 +112,6 @@ def check_count(found: int, count: int, insist: bool) -> None:
 
 
 def warn_unconverged(surveyed: Surveyed, residual: float) -> None:
-    warn(
-        f"Not converged after {surveyed.journal.tracker.passes:.0f} passes: the residual is "
-        f"{residual:.1e} and tol is {surveyed.opened.options.tol:g}. Raise max_passes or tol.",
-        ConvergenceWarning,
-    )
+    passes, tol = surveyed.journal.tracker.passes, surveyed.opened.options.tol
+    said = f"Not converged after {passes:.0f} passes: the residual is {residual:.1e}"
+    warn(f"{said} and tol is {tol:g}. Raise max_passes or tol.", ConvergenceWarning)

@@ -24,6 +24,7 @@ from teraeof.results.record import (
     RunDetails,
     VariableDetails,
     as_json,
+    by_mode,
 )
 from teraeof.sources.identity import describe
 from teraeof.version import __version__
@@ -66,12 +67,9 @@ def label_modes(
     ``more`` variables that do not involve the cells.
     """
     surveyed, modes, total = solved.surveyed, solved.modes, solved.total_variance
-    variables = by_sample(surveyed.anomalies, modes.pcs) | {
-        "eigenvalues": ("mode", modes.eigenvalues),
-        "variance_fraction": ("mode", modes.eigenvalues / total),
-        "total_variance": ((), total),
-        "residuals": ("mode", modes.residuals),
-    }
+    values, variables = modes.eigenvalues, by_sample(surveyed.anomalies, modes.pcs)
+    variables |= by_mode(eigenvalues=values, variance_fraction=values / total)
+    variables |= {"total_variance": ((), total), **by_mode(residuals=modes.residuals)}
     copies = "eofs" in (leading or {})
     arrays = surveyed.anomalies.passes.map("patterns", _named, modes.patterns, copies, by_cell)
     record = label_field(analysis, surveyed, variables | (more or {}), arrays, leading)

@@ -20,15 +20,8 @@ from teraeof.sources.identity import describe, fingerprint
 from teraeof.storage.checkpoints import Checkpoint
 from teraeof.weights.metric import Metric, resolve
 
-_OF_THE_RUN = (
-    "cache",
-    "checkpoint",
-    "memory_limit",
-    "progress",
-    "storage_options",
-    "max_passes",
-    "checkpoint_storage_options",
-)
+_OF_THE_RUN = {"cache", "memory_limit", "max_passes", "progress", "storage_options"}
+_OF_THE_RUN |= {"checkpoint", "checkpoint_storage_options"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,10 +104,8 @@ def open_problem(data: Source | Field, options: Options) -> Opened:
 
 def journal_for(analysis: str, options: Options, run: Callable[[], Mapping[str, Any]]) -> Journal:
     """``run`` describes all that decides the answer; it is called only for a checkpoint."""
-    tracker, own = (
-        ProgressTracker(listener_for(options.progress)),
-        options.checkpoint_storage_options,
-    )
+    tracker = ProgressTracker(listener_for(options.progress))
+    own = options.checkpoint_storage_options
     if options.checkpoint is None:
         return Journal(tracker, None)
     reach = options.storage_options if own is None else own
