@@ -114,7 +114,7 @@ class Crash(BaseException):
 def test_a_crash_at_any_step_of_a_write_leaves_a_whole_result(
     result, other, root, tmp_path, monkeypatch
 ):
-    act, rename, left = folders.Folder._do, os.rename, [np.inf]
+    act, rename, left = folders.Folder.call, os.rename, [np.inf]
 
     def mortal(function):
         def wrapped(*arguments, **keywords):
@@ -125,7 +125,7 @@ def test_a_crash_at_any_step_of_a_write_leaves_a_whole_result(
 
         return wrapped
 
-    monkeypatch.setattr(folders.Folder, "_do", mortal(act))
+    monkeypatch.setattr(folders.Folder, "call", mortal(act))
     monkeypatch.setattr(os, "rename", mortal(rename))
     path, found, finished = f"{root}{tmp_path}/r.zarr", [], False
     while not finished:

@@ -22,7 +22,6 @@ from teraeof.preparation.baseline import Baseline, BaselineRemover
 from teraeof.preparation.extremes import Extremes, extremes_of
 from teraeof.results.reconstruction import design_at
 from teraeof.results.record import Record, space_dims
-from teraeof.sources import locations
 from teraeof.sources.datasets import open_source
 from teraeof.sources.field import Field, Part, Source, open_field
 from teraeof.sources.locations import StorageOptions
@@ -32,7 +31,7 @@ def matching_field(
     record: Record,
     data: Source | Field,
     variable: str | None = None,
-    storage_options: locations.StorageOptions = None,
+    storage_options: StorageOptions = None,
     select: Mapping[str, Any] | None = None,
 ) -> Field:
     """The data as a field with the result's variables, or an error that names the difference."""

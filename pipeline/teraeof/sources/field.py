@@ -13,14 +13,15 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.cf import axes, grids, times
 from teraeof.errors import InputError, unknown
-from teraeof.sources import locations, selection
+from teraeof.sources import selection
 from teraeof.sources.backends import Backend, backend_of, take
 from teraeof.sources.datasets import open_source
+from teraeof.sources.locations import Location, StorageOptions
 from teraeof.sources.readers import as_index
 from teraeof.sources.tiling import Tiling
 from teraeof.sources.zarr_reader import ZarrReader
 
-Source = xr.DataArray | xr.Dataset | locations.Location | Mapping[str, Any]
+Source = xr.DataArray | xr.Dataset | Location | Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +156,7 @@ def open_field(
     variable: str | Sequence[str] | None = None,
     dim: str | Sequence[str] | None = None,
     select: Mapping[str, Any] | None = None,
-    storage_options: locations.StorageOptions = None,
+    storage_options: StorageOptions = None,
     csv: dict[str, Any] | None = None,
     allow_absent_chunks: bool = False,
 ) -> Field:

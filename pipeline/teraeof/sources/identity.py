@@ -12,6 +12,7 @@ from teraeof.cf import times
 from teraeof.sources import locations
 from teraeof.sources.datasets import local_files
 from teraeof.sources.field import Field, Part
+from teraeof.sources.locations import Site, StorageOptions
 from teraeof.sources.zarr_reader import ZarrReader
 
 _STAMPS = ("size", "mtime", "ETag", "etag", "generation")
@@ -81,9 +82,7 @@ def _contents(part: Part) -> str:
     return digest(*(part.array[chunks.slices(tile)].values for tile in spread))
 
 
-def listing(location: str, options: locations.StorageOptions = None) -> str:
-    system, path = locations.filesystem(location, options)
-    files = locations.retry(
-        lambda: system.find(path, detail=True), locations.attempts_for(location)
-    )
+def listing(location: str, options: StorageOptions = None) -> str:
+    site = Site(location, options)
+    files = site.call(site.system.find, site.path, detail=True)
     return digest({name: [info.get(key) for key in _STAMPS] for name, info in files.items()})

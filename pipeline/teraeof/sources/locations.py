@@ -78,3 +78,23 @@ def retry(action: Callable[[], T], attempts: int = ATTEMPTS) -> T:
 
 def attempts_for(location: Location) -> int:
     return ATTEMPTS if is_remote(location) else 1
+
+
+class Site:
+    """A path or URL with its file system. Calls to an object store are tried several times."""
+
+    def __init__(self, location: Location, options: StorageOptions) -> None:
+        self.name, self.remote, self.options = redact(location), is_remote(location), options
+        self.system, self.path = filesystem(location, options)
+        self.location = str(location).rstrip("/") if self.remote else self.path
+
+    def call(self, action: Callable[..., T], *arguments: Any, **keywords: Any) -> T:
+        self.system.invalidate_cache()
+        return retry(lambda: action(*arguments, **keywords), attempts_for(self.location))
+
+    def read(self, path: str) -> bytes | None:
+        """A file's content, or None if there is none."""
+        try:
+            return bytes(self.call(self.system.cat_file, path))
+        except (FileNotFoundError, NotADirectoryError):
+            return None

@@ -16,6 +16,7 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.errors import InputError, check_choice
 from teraeof.sources import locations
+from teraeof.sources.locations import Location, StorageOptions
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt")
 CSV_OPTIONS = ("encoding", "decimal", "date_order")
@@ -35,9 +36,7 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 Line = tuple[int, list[str]]
 
 
-def read_table(
-    location: locations.Location, options: locations.StorageOptions = None, **settings: Any
-) -> xr.Dataset:
+def read_table(location: Location, options: StorageOptions = None, **settings: Any) -> xr.Dataset:
     """A table as the variable ``value`` over (time, station)."""
     for name in settings:
         check_choice("CSV option", name, CSV_OPTIONS)

@@ -4,7 +4,7 @@ import io
 import json
 import os
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,33 +12,23 @@ import numpy as np
 from teraeof.errors import InputError, warn
 from teraeof.solvers.interface import SavedState
 from teraeof.sources import locations
+from teraeof.sources.locations import Location, Site, StorageOptions
 
 FORMAT_VERSION = 1
 _HEADER = "teraeof-checkpoint.json"
 
 
-class Checkpoint:
+class Checkpoint(Site):
     """A folder with a header that says which run it belongs to, and a file for each state."""
 
-    def __init__(
-        self,
-        location: locations.Location,
-        options: locations.StorageOptions,
-        run: Mapping[str, Any],
-    ) -> None:
-        self.name = locations.redact(location)
-        self.system, self.path = locations.filesystem(location, options)
-        self._attempts = locations.attempts_for(location)
-        self._remote = locations.is_remote(location)
+    def __init__(self, location: Location, options: StorageOptions, run: Mapping[str, Any]) -> None:
+        super().__init__(location, options)
         run = json.loads(json.dumps(run, default=str))
-        header = self._read(_HEADER)
-        if header is not None:
+        if (header := self.read(f"{self.path}/{_HEADER}")) is not None:
             self._check(header, run)
             return
-        if self._retry(self.system.exists, self.path) and any(
-            not name.endswith(f"{_HEADER}.partial")
-            for name in self._retry(self.system.find, self.path)
-        ):
+        files = self.call(self.system.find, self.path)
+        if any(not name.endswith(f"{_HEADER}.partial") for name in files):
             raise InputError(f"{self.name} exists and is not a checkpoint. Choose a new path.")
         self._write(_HEADER, json.dumps({"format_version": FORMAT_VERSION, "run": run}).encode())
 
@@ -63,19 +53,10 @@ class Checkpoint:
                 "Delete it or choose another path."
             )
 
-    def _retry(self, action: Callable[..., Any], *arguments: Any) -> Any:
-        return locations.retry(lambda: action(*arguments), self._attempts)
-
-    def _read(self, name: str) -> bytes | None:
-        try:
-            return bytes(self._retry(self.system.cat_file, f"{self.path}/{name}"))
-        except (FileNotFoundError, NotADirectoryError):
-            return None
-
     def _write(self, name: str, data: Any) -> None:
         target = f"{self.path}/{name}"
-        if self._remote:  # an object appears whole or not at all
-            self._retry(self.system.pipe_file, target, bytes(data))
+        if self.remote:  # an object appears whole or not at all
+            self.call(self.system.pipe_file, target, bytes(data))
             return
         os.makedirs(self.path, exist_ok=True)
         try:
@@ -89,7 +70,7 @@ class Checkpoint:
         os.replace(f"{target}.partial", target)
 
     def load(self, name: str) -> SavedState | None:
-        data = self._read(f"{name}.npz")
+        data = self.read(f"{self.path}/{name}.npz")
         if data is None:
             return None
         try:
@@ -111,12 +92,12 @@ class Checkpoint:
             ) from None
 
 
-def remove_checkpoint(location: locations.Location, options: locations.StorageOptions) -> None:
+def remove_checkpoint(location: Location, options: StorageOptions) -> None:
     """Delete a checkpoint's own files, the header last, and nothing else."""
-    system, path = locations.filesystem(location, options)
-    if not system.exists(f"{path}/{_HEADER}"):
+    site = Site(location, options)
+    if not site.system.exists(f"{site.path}/{_HEADER}"):
         return
-    for name in [*system.glob(f"{path}/*.npz*"), f"{path}/{_HEADER}"]:
-        locations.retry(lambda name=name: system.rm_file(name), locations.attempts_for(location))  # type: ignore[misc]
-    if not locations.is_remote(location) and not os.listdir(path):
-        os.rmdir(path)
+    for name in [*site.system.glob(f"{site.path}/*.npz*"), f"{site.path}/{_HEADER}"]:
+        site.call(site.system.rm_file, name)
+    if not site.remote and not os.listdir(site.path):
+        os.rmdir(site.path)

@@ -9,42 +9,33 @@ import json
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 from teraeof.errors import InputError
 from teraeof.sources import locations
+from teraeof.sources.locations import Site
 
 MANIFEST = ".teraeof"
 _LAST = (".zgroup", ".zmetadata", MANIFEST)  # without these, no reader opens the folder
 
 
-class Folder:
-    def __init__(self, location: locations.Location, options: locations.StorageOptions) -> None:
-        self.remote, self.options = locations.is_remote(location), options
-        self.system, self.path = locations.filesystem(location, options)
-        self.location = str(location).rstrip("/") if self.remote else self.path
-        self.name = locations.redact(location)
+class Folder(Site):
+    """Where a result is, or is to be, stored as Zarr."""
 
     def beside(self, suffix: str) -> "Folder":
         return Folder(f"{self.location}.teraeof-{suffix}", self.options)
 
-    def _do(self, action: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
-        self.system.invalidate_cache()
-        attempts = locations.attempts_for(self.location)
-        return locations.retry(lambda: action(*arguments, **keywords), attempts)
-
     def files(self) -> dict[str, int]:
-        found = self._do(self.system.find, self.path, detail=True)
+        found = self.call(self.system.find, self.path, detail=True)
         return {name[len(self.path) + 1 :]: info["size"] for name, info in found.items()}
 
     def exists(self) -> bool:
-        return bool(self._do(self.system.exists, self.path))
+        return bool(self.call(self.system.exists, self.path))
 
     def manifest(self) -> dict[str, int] | None:
         """A sealed result's files; empty while it is being replaced; None for other folders."""
         try:
-            return dict(json.loads(self._do(self.system.cat_file, f"{self.path}/{MANIFEST}")))
-        except (FileNotFoundError, NotADirectoryError, ValueError, TypeError):
+            return dict(json.loads(self.read(f"{self.path}/{MANIFEST}") or ""))
+        except (ValueError, TypeError):
             return None
 
     def missing(self) -> list[str] | None:
@@ -65,20 +56,20 @@ class Folder:
     def _is_served(self, name: str) -> bool:
         """fsspec's ``exists`` takes a server's passing fault for absence."""
         with suppress(FileNotFoundError):
-            return bool(self._do(self.system.cat_file, f"{self.path}/{name}", 0, 1))
+            return bool(self.call(self.system.cat_file, f"{self.path}/{name}", 0, 1))
         return False
 
     def is_complete(self) -> bool:
         return self.missing() == []
 
     def _seal(self, files: dict[str, int]) -> None:
-        self._do(self.system.pipe_file, f"{self.path}/{MANIFEST}", json.dumps(files).encode())
+        self.call(self.system.pipe_file, f"{self.path}/{MANIFEST}", json.dumps(files).encode())
 
     def remove(self) -> None:
         with suppress(FileNotFoundError):
-            self._do(self.system.rm_file, f"{self.path}/{MANIFEST}")
+            self.call(self.system.rm_file, f"{self.path}/{MANIFEST}")
         with suppress(FileNotFoundError):
-            self._do(self.system.rm, self.path, recursive=True)
+            self.call(self.system.rm, self.path, recursive=True)
 
     def check_writable(self, overwrite: bool) -> None:
         manifest = self.manifest()
@@ -131,11 +122,11 @@ class Folder:
         self._seal({})
         stale = sorted(set(self.files()) - {MANIFEST}, key=lambda name: name not in _LAST)
         if stale:
-            self._do(self.system.rm, [f"{self.path}/{name}" for name in stale])
+            self.call(self.system.rm, [f"{self.path}/{name}" for name in stale])
         names = [name for name in new.files() if name not in _LAST]
         for batch in (names, *([name] for name in _LAST)):
             sources, targets = ([f"{one.path}/{name}" for name in batch] for one in (new, self))
-            self._do(self.system.copy, sources, targets)
+            self.call(self.system.copy, sources, targets)
         new.remove()
 
     def readable(self) -> "Folder":

@@ -8,45 +8,35 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
 
 import psutil
 
 from teraeof.errors import InputError
-from teraeof.sources import locations
+from teraeof.sources.locations import Location, Site, StorageOptions
 
 _RENEW_SECONDS = 10
 _EXPIRY_SECONDS = 60
 _held = threading.local()
 
 
-class _Lease:
+class _Lease(Site):
     """A small file that only one run can create, kept fresh while that run lives."""
 
-    def __init__(self, location: locations.Location, options: locations.StorageOptions) -> None:
-        self.name, self.remote = locations.redact(location), locations.is_remote(location)
-        self.system, path = locations.filesystem(location, options)
-        self.path = f"{path}.teraeof-lock"
-        self.retry = partial(locations.retry, attempts=locations.attempts_for(location))
+    def __init__(self, location: Location, options: StorageOptions) -> None:
+        super().__init__(location, options)
+        self.path += ".teraeof-lock"
         owner = {"host": socket.gethostname(), "pid": os.getpid(), "token": uuid.uuid4().hex}
         self.content = json.dumps(owner | {"started": psutil.Process().create_time()}).encode()
-
-    def _read(self) -> bytes | None:
-        self.system.invalidate_cache()
-        try:
-            return bytes(self.retry(lambda: self.system.cat_file(self.path)))
-        except FileNotFoundError:
-            return None
 
     def acquire(self) -> None:
         for _ in range(3):
             try:
-                self.retry(lambda: self.system.pipe_file(self.path, self.content, mode="create"))
+                self.call(self.system.pipe_file, self.path, self.content, mode="create")
                 return
             except FileExistsError:
-                content = self._read()
+                content = self.read(self.path)
             except OSError:
-                if self._read() == b"":  # created, but the disk had no room for its content
+                if self.read(self.path) == b"":  # created, but the disk had no room for its content
                     self.system.rm_file(self.path)
                 raise
             if content == self.content:  # the write went through and its reply was lost
@@ -54,7 +44,7 @@ class _Lease:
             if content is not None and not self._is_abandoned(content):
                 break
             with suppress(FileNotFoundError):
-                self.retry(lambda: self.system.rm_file(self.path))
+                self.call(self.system.rm_file, self.path)
         raise InputError(
             f"Another run is writing {self.name}. Wait for it, or choose another output. "
             f"If it has died, its lock lapses within {_EXPIRY_SECONDS} s."
@@ -70,11 +60,11 @@ class _Lease:
                     return not (alive and abs(process.create_time() - owner["started"]) < 2)
                 except psutil.NoSuchProcess:
                     return True
-        renewed = self.retry(lambda: self.system.modified(self.path)).timestamp()
+        renewed = self.call(self.system.modified, self.path).timestamp()
         return bool(time.time() - renewed > _EXPIRY_SECONDS)
 
     def confirm(self) -> None:
-        if self._read() != self.content:
+        if self.read(self.path) != self.content:
             raise InputError(f"Another run has taken over {self.name}; this one wrote nothing.")
 
     def renew_until(self, stopped: threading.Event) -> None:
@@ -89,13 +79,11 @@ class _Lease:
     def release(self) -> None:
         with suppress(Exception):  # it lapses by itself
             self.confirm()
-            self.retry(lambda: self.system.rm_file(self.path))
+            self.call(self.system.rm_file, self.path)
 
 
 @contextmanager
-def locked(
-    location: locations.Location, options: locations.StorageOptions
-) -> Iterator[Callable[[], None]]:
+def locked(location: Location, options: StorageOptions) -> Iterator[Callable[[], None]]:
     """Hold an output. Yields a check that the lock is still ours. It nests within a thread."""
     lease = _Lease(location, options)
     leases = vars(_held).setdefault("leases", {})

@@ -10,6 +10,7 @@ import xarray as xr
 from teraeof.cf import times
 from teraeof.errors import InputError
 from teraeof.sources import locations
+from teraeof.sources.locations import Location
 from teraeof.storage import store
 from teraeof.storage.encoding import plain
 
@@ -46,13 +47,13 @@ def is_pc_table(path: str) -> bool:
         return any(name.strip() in ("pc1", "pc1_real") for name in file.readline(10**6).split(","))
 
 
-def check_output(location: locations.Location, overwrite: bool) -> None:
+def check_output(location: Location, overwrite: bool) -> None:
     if locations.is_remote(location):
         raise InputError("CSV is written to a disk only. Give a local path, or a .zarr URL.")
     store.check_file(location, overwrite, is_pc_table)
 
 
-def write_rows(rows: list[list[str]], location: locations.Location, overwrite: bool) -> None:
+def write_rows(rows: list[list[str]], location: Location, overwrite: bool) -> None:
     check_output(location, overwrite)
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(rows)

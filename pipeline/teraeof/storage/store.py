@@ -134,9 +134,7 @@ def opened(location: Location, options: StorageOptions) -> Iterator[Callable[[st
             dataset = decode_times(stored)
             return dataset.load(scheduler="threads") if dataset.nbytes < _LOADED_BYTES else dataset
 
-        yield lambda group: locations.retry(
-            partial(open_group, group), locations.attempts_for(location)
-        )
+        yield partial(folder.call, open_group)
     except InputError as error:
         raise InputError(f"Cannot load {locations.redact(location)}: {error}") from None
     except (KeyError, ValueError, RuntimeError, OSError) as error:
