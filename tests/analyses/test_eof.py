@@ -263,3 +263,10 @@ def test_bad_options_are_named(options, words):
 def test_an_unknown_keyword_gets_a_suggestion():
     with pytest.raises(TypeError, match="Did you mean 'standardize'"):
         te.eof(field(), standardise=True)
+
+
+def test_extend_takes_another_missing_value():
+    data = field(dtype="f8")
+    data[:, 0, 0] = 280.5
+    more = te.eof(data, 2).extend(1, missing_value=280.5)
+    assert more.eofs[:, 0, 0].isnull().all()

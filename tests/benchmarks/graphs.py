@@ -12,8 +12,9 @@ from teraeof.graph.strips import PerStrip
 from teraeof.graph.sums import merge
 from teraeof.graph.tasks import Call, Work
 from teraeof.operators import kernels
+from teraeof.options import Options
 from teraeof.planning.plan import plan_of
-from teraeof.sources.field import open_field
+from teraeof.sources.variables import open_field
 
 
 class _Sent(TaskRef):
@@ -33,7 +34,7 @@ class _Client:
 
 def pass_graph(store, have, n_modes=10):
     plan, client = schedule_of(store, have, n_modes, cache=False), _Client()
-    source = PanelSource(open_field(store), plan, Executor(client), (), Companions())
+    source = PanelSource(open_field(store, Options()), plan, Executor(client), Companions())
     held = PerStrip([_Sent(task_name("baseline")) for _ in plan.shards])
     series = np.zeros((plan.layout.n, plan.block), "f4")
     call = (

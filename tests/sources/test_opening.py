@@ -12,7 +12,8 @@ from zarr.codecs import BloscCodec, Crc32cCodec, GzipCodec, TransposeCodec, Zstd
 import teraeof as te
 from oracle import assert_matches, coslat, dense_eof, matrix_of
 from samples import CountingStore, field, write_zarr
-from teraeof.sources.field import open_field
+from teraeof.options import Options
+from teraeof.sources.variables import open_field
 from teraeof.sources.zarr_reader import ZarrReader
 
 CHUNKS = {"time": 32, "lat": 5}
@@ -53,7 +54,9 @@ def test_an_opened_store_is_streamed_only_while_it_is_untouched(tmp_path):
         (edited, False),
     ]
     for array, streamed in [*cases, (chunked[5:], False), (lazy.T, False)]:
-        assert isinstance(open_field(array).parts[0].backend.reader, ZarrReader) == streamed
+        assert (
+            isinstance(open_field(array, Options()).parts[0].backend.reader, ZarrReader) == streamed
+        )
         check(array, array.compute().transpose("time", ...))
 
 

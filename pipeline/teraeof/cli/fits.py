@@ -12,11 +12,11 @@ from teraeof.cli.commands import COMMANDS
 from teraeof.cli.console import Console
 from teraeof.cli.flags import Settings
 from teraeof.cli.weighting import entry_weights_of, named_array
-from teraeof.methods.stages.problem import open_data
 from teraeof.options import Options
 from teraeof.results.base import Result, judged_summary, record_of
 from teraeof.results.groups import save_record
 from teraeof.sources import locations
+from teraeof.sources.variables import open_field
 from teraeof.storage import store
 from teraeof.storage.checkpoints import remove_checkpoint
 
@@ -27,7 +27,7 @@ def fit(name: str, settings: Settings, console: Console) -> bool:
     sides = [(settings, settings.source or settings.left)]
     sides += [(settings.for_right(), settings.right)] * bool(settings.right)
     options = [_running(field_options(own, source), own, console) for own, source in sides]
-    fields = [open_data(source, own) for (_, source), own in zip(sides, options, strict=True)]
+    fields = [open_field(source, own) for (_, source), own in zip(sides, options, strict=True)]
     given = keywords(settings, shared=False) | _named_inputs(settings) | vars(options[0])
     given |= {"right_options": vars(options[1])} if settings.right else {}
     given |= {"n_modes": count} if (count := modes_asked(settings)) else {}

@@ -15,11 +15,11 @@ from teraeof.cli.arguments import data_options, on_cluster
 from teraeof.cli.console import Console
 from teraeof.cli.flags import Settings
 from teraeof.errors import InputError
-from teraeof.methods.stages.problem import open_data
 from teraeof.results.base import record_of
 from teraeof.results.projection import matching_field
 from teraeof.sources import locations
 from teraeof.sources.field import Field
+from teraeof.sources.variables import open_field
 from teraeof.storage import pc_tables, store
 from teraeof.storage.encoding import restored
 
@@ -125,7 +125,7 @@ def regress(name: str, settings: Settings, console: Console) -> None:
     if not settings.out:
         raise InputError("regress needs --out, a .nc file or a Zarr path for the map.")
     options = replace(data_options(settings, settings.source), weights=None, cache=False)
-    field, index = open_data(settings.source, options), _index(settings)
+    field, index = open_field(settings.source, options), _index(settings)
     stamp = outputs.job_stamp(name, settings, [field])
     if outputs.says_current(settings, stamp, console):
         return

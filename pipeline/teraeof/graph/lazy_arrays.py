@@ -23,11 +23,11 @@ def _read_tile(reader: PartReader, cuts: tuple[slice, ...], samples: int, chunks
     return out
 
 
-def lazy_values(part: Part, missing_values: tuple[float, ...]) -> xr.DataArray:
+def lazy_values(part: Part) -> xr.DataArray:
     """A variable as a Dask array, samples first, read with the same checks as in a pass."""
     dims = part.sample_dims + part.space_dims
     labelled = part.array.transpose(*dims)
-    reader, tiling = PartReader.of(part, missing_values), part.chunks(dims).merged(_CHUNK_ELEMENTS)
+    reader, tiling = PartReader.of(part), part.chunks(dims).merged(_CHUNK_ELEMENTS)
     key, graph = task_name("read"), dict(part.backend.graph or {})
     shared = add_task(graph, task_name("reader"), lambda: reader)
     for tile, place in enumerate(np.ndindex(tiling.counts)):

@@ -35,18 +35,12 @@ class PanelSource:
     """Builds the tasks that read a field, and holds its cache: one handle for each batch."""
 
     def __init__(
-        self,
-        field: Field,
-        schedule: Schedule,
-        executor: Executor,
-        missing_values: tuple[float, ...],
-        companions: Companions,
+        self, field: Field, schedule: Schedule, executor: Executor, companions: Companions
     ) -> None:
         self.field, self.schedule, self.executor = field, schedule, executor
-        self.missing_values, self.companions = missing_values, companions
-        readers = tuple(PartReader.of(part, missing_values) for part in field.parts)
+        self.companions, readers = companions, tuple(map(PartReader.of, field.parts))
         given, layout, dtype = companions.given, schedule.layout, schedule.needs.dtype
-        beside = {k: tuple(PartReader.of(p, ()) for p in v.parts) for k, v in given.items()}
+        beside = {name: tuple(map(PartReader.of, one.parts)) for name, one in given.items()}
         self._reader = Opaque(PanelReader(layout, readers, beside, dtype, os.getpid()))
         self._users_graph: Graph = {}
         for part in (part for one in (field, *given.values()) for part in one.parts):

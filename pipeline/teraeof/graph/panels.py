@@ -66,16 +66,14 @@ class PartReader:
     outside: Array | None
 
     @classmethod
-    def of(cls, part: Part, missing_values: tuple[float, ...]) -> "PartReader":
+    def of(cls, part: Part) -> "PartReader":
         order = part.array.get_axis_num(part.sample_dims + part.space_dims)
         outside = None
         if part.inside is not None:
             outside = ~part.inside.variable.set_dims(part.space_dims).values
             outside = np.broadcast_to(outside, part.space_shape)
-        backend = part.backend
-        return cls(
-            backend.reader, backend.positions, order, missing_values, part.precision, outside
-        )
+        reader, positions = part.backend.reader, part.backend.positions
+        return cls(reader, positions, order, part.missing_values, part.precision, outside)
 
     def region(self, cuts: tuple[slice, ...]) -> Region:
         stored_order = np.argsort(self.order)

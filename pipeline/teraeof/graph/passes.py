@@ -69,8 +69,8 @@ class Passes:
     def recut(self, schedule: Schedule) -> "Passes":
         """The same anomalies in another layout."""
         assert self.removal is not None
-        beside = self.source.missing_values, self.source.companions
-        raw = Passes(PanelSource(self.field, schedule, self.executor, *beside), self.tracker)
+        source = PanelSource(self.field, schedule, self.executor, self.source.companions)
+        raw = Passes(source, self.tracker)
         baselines = raw.split(self.join(self.removal.baselines))
         return raw.over_anomalies(self.removal.remover.value, baselines)
 
@@ -222,7 +222,6 @@ def start_passes(
     field: Field,
     needs: Requirements,
     tracker: ProgressTracker,
-    missing_values: tuple[float, ...] = (),
     memory_limit: str | float | None = None,
     companions: Companions | None = None,
 ) -> Passes:
@@ -231,8 +230,8 @@ def start_passes(
     schedule = fitting_schedule(field, needs, resources_of(client, memory_limit))
     if client is not None:
         check_workers(client)
-    beside = missing_values, companions or Companions()
-    return Passes(PanelSource(field, schedule, Executor(client), *beside), tracker)
+    source = PanelSource(field, schedule, Executor(client), companions or Companions())
+    return Passes(source, tracker)
 
 
 def _by_strip(sums: list[Sums], kernel: int) -> Opaque[dict[int, Any]]:

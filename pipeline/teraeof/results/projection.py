@@ -23,8 +23,9 @@ from teraeof.preparation.extremes import Extremes, extremes_of
 from teraeof.results.reconstruction import design_at
 from teraeof.results.record import Record, space_dims
 from teraeof.sources.datasets import open_source
-from teraeof.sources.field import Field, Part, Source, open_field
+from teraeof.sources.field import Field, Part, Source
 from teraeof.sources.locations import StorageOptions
+from teraeof.sources.variables import open_field
 
 
 def matching_field(
@@ -56,13 +57,8 @@ def matching_field(
         if not dims:
             dims = [record.about.sample_dims[-1]]
             dataset = dataset[own].expand_dims(dims).to_dataset()
-        (part,) = open_field(
-            dataset,
-            variable=own,
-            dim=dims,
-            select=fitted | dict(select or {}),
-            allow_absent_chunks=options.allow_absent_chunks,
-        ).parts
+        chosen = replace(options, variable=own, dim=dims, select=fitted | dict(select or {}))
+        (part,) = open_field(dataset, chosen).parts
         parts.append(_on_grid(part, stored))
     return Field.of(parts, record.about.several)
 
@@ -103,8 +99,7 @@ def sums_by_sample(
     and ``measure`` gets their values at the slab's cells.
     """
     needs = Requirements(width, field.precision, "krylov", False, None, own_width=lambda _: width)
-    tracker, missing = ProgressTracker(None), record.chosen.missing_values
-    passes = start_passes(field, replace(needs, scratch=2), tracker, missing)
+    passes = start_passes(field, replace(needs, scratch=2), ProgressTracker(None))
     baselines = {name: Baseline.among(stored).arrays() for name, stored in record.parts.items()}
 
     def by_strip(named: Mapping[str, Mapping[str, Any]]) -> PerStrip[dict[str, Array]]:

@@ -1,7 +1,6 @@
 """The labelled field: one or more variables seen as n samples × p cells."""
 
 import math
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,12 +10,10 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import axes, grids, times
-from teraeof.errors import InputError, unknown
-from teraeof.sources import selection
-from teraeof.sources.backends import Backend, backend_of, take
-from teraeof.sources.datasets import open_source
-from teraeof.sources.locations import Location, StorageOptions
+from teraeof.cf import grids, times
+from teraeof.errors import InputError
+from teraeof.sources.backends import Backend, take
+from teraeof.sources.locations import Location
 from teraeof.sources.readers import as_index
 from teraeof.sources.tiling import Tiling
 from teraeof.sources.zarr_reader import ZarrReader
@@ -33,6 +30,7 @@ class Part:
     sample_dims: tuple[str, ...]
     grid: xr.Dataset
     backend: Backend
+    missing_values: tuple[float, ...] = ()  # that the file does not declare
     location: str | None = None
     inside: xr.DataArray | None = None  # a box that cuts across the grid's rows
 
@@ -148,104 +146,6 @@ class Field:
 
     def isel(self, kept: Mapping[str, Array]) -> "Field":
         return replace(self, parts=tuple(part.isel(kept) for part in self.parts))
-
-
-def open_field(
-    source: Source,
-    *,
-    variable: str | Sequence[str] | None = None,
-    dim: str | Sequence[str] | None = None,
-    select: Mapping[str, Any] | None = None,
-    storage_options: StorageOptions = None,
-    csv: dict[str, Any] | None = None,
-    allow_absent_chunks: bool = False,
-) -> Field:
-    """Describe a source from its metadata; no values are read."""
-    named = isinstance(source, Mapping) and not isinstance(source, xr.Dataset)
-    parts, several = [], named
-    for key, one in source.items() if named else [(None, source)]:  # type: ignore[union-attr]
-        dataset = open_source(one, storage_options, csv)
-        wanted = str(key) if key in dataset.data_vars else variable
-        names = _variable_names(dataset, wanted, one)
-        several |= len(names) > 1 or (isinstance(one, xr.Dataset) and not isinstance(wanted, str))
-        for name in names:
-            part = _part(dataset, name, dim, select or {}, allow_absent_chunks)
-            stored = isinstance(one, str | os.PathLike)
-            label = name if key is None or len(names) > 1 else str(key)
-            parts.append(replace(part, name=label, location=str(one) if stored else None))
-    return Field.of(parts, several)
-
-
-def companion(values: Any, field: Field, what: str) -> Field:
-    """A value for each of a field's entries, such as weights, to be read beside it."""
-    parts = []
-    for part in field.parts:
-        own = values
-        if isinstance(values, Mapping):
-            if part.name not in values:
-                raise InputError(f"{what} have none for the variable {part.name}.")
-            own = values[part.name]
-        if not isinstance(own, xr.DataArray):
-            raise InputError(f"{what} must be a DataArray, or one for each variable by name.")
-        (own,) = open_source(own).data_vars.values()
-        variable = grids.aligned(own, part.array, what).variable
-        if variable.dims != part.array.dims:
-            variable = variable.set_dims(dict(part.array.sizes))
-        backend = backend_of(variable, allow_absent=True)  # Zarr omits chunks of zeros
-        parts.append(Part(part.name, xr.DataArray(variable), part.sample_dims, part.grid, backend))
-    return Field(tuple(parts))
-
-
-def _variable_names(
-    dataset: xr.Dataset, variable: str | Sequence[str] | None, source: object
-) -> list[str]:
-    if isinstance(source, xr.DataArray):
-        return [str(next(iter(dataset.data_vars)))]
-    candidates = axes.data_names(dataset)
-    if variable is not None:
-        names = [variable] if isinstance(variable, str) else list(dict.fromkeys(variable))
-        for name in names:
-            if name not in dataset.data_vars:
-                raise unknown("variable", name, candidates or dataset.data_vars)
-        return names
-    if not candidates:
-        held = ", ".join(map(str, dataset.data_vars)) or "no variables"
-        raise InputError(f"The source has no field that varies in time and space; it has {held}.")
-    if len(candidates) > 1 and not isinstance(source, xr.Dataset):
-        raise InputError(
-            f"The source has several variables: {', '.join(candidates)}. "
-            "Choose with variable= (--var)."
-        )
-    return candidates
-
-
-def _part(
-    dataset: xr.Dataset,
-    name: str,
-    dim: str | Sequence[str] | None,
-    select: Mapping[str, Any],
-    allow_absent: bool,
-) -> Part:
-    array = dataset[name]
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"{name} holds {array.dtype} values; only real numbers can be analysed.")
-    if not array.size:
-        raise InputError(
-            f"{name} is empty: its sizes are {dict(array.sizes)}. Check the selection."
-        )
-    dims = (dim,) if isinstance(dim, str) else tuple(dim or [axes.time_dimension(array)])
-    for one in dims:
-        if one not in array.dims:
-            raise unknown("dimension", one, array.dims)
-    if len(dims) > 1:  # time goes last, so that rows that follow each other are neighbours in time
-        (along,) = times.time_coordinate(array, dims).dims
-        dims = (*(one for one in dict.fromkeys(dims) if one != along), str(along))
-    grid = grids.grid_of(dataset, name, dims)
-    part = Part(name, array, dims, grid, backend_of(array.variable, allow_absent))
-    kept, inside = selection.positions(array, dims, select)
-    part = replace(part.isel(kept), inside=inside)
-    grids.check_labels(part.array, dims)
-    return part
 
 
 def _check_same_samples(parts: Sequence[Part]) -> None:

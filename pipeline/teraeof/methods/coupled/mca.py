@@ -32,7 +32,8 @@ from teraeof.operators.signs import orientation
 from teraeof.options import Options
 from teraeof.planning.width import choose_solver
 from teraeof.results.record import Record, by_mode
-from teraeof.sources.field import Field, Source, open_field
+from teraeof.sources.field import Field, Source
+from teraeof.sources.variables import open_field
 
 _SPARE = 22
 _COMPONENTS = 100  # of each field, kept for the permutation test
@@ -103,7 +104,8 @@ def _filled(opened: Opened, journal: Journal) -> Field:
     """An undetermined cycle or trend does no harm here, since it is removed again."""
     record, gappy = fit_gappy(opened, "auto", GappyOptions(), journal), opened.field
     made = filled(record, observed_values(record, gappy), everywhere=True)
-    field = open_field(dict(made.items()) if gappy.several else made, dim=gappy.sample_dims)
+    arrays = dict(made.items()) if gappy.several else made
+    field = open_field(arrays, Options(dim=gappy.sample_dims))
     pairs = zip(field.parts, gappy.parts, strict=True)
     return replace(field, parts=tuple(replace(new, grid=old.grid) for new, old in pairs))
 

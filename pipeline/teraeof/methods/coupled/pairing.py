@@ -16,10 +16,11 @@ from teraeof.errors import InputError, warn
 from teraeof.graph.journal import Journal
 from teraeof.keywords import with_changes
 from teraeof.methods.coupled.options import PairOptions
-from teraeof.methods.stages.problem import Opened, journal_for, open_data, open_problem
+from teraeof.methods.stages.problem import Opened, journal_for, open_problem
 from teraeof.options import Options
 from teraeof.results.record import Convergence, Record, RunDetails, as_json
 from teraeof.sources.field import Field, Source
+from teraeof.sources.variables import open_field
 
 SIDES = ("left", "right")
 _ONE_EACH = ("variable", "weights")
@@ -50,7 +51,7 @@ class Pairing:
             with_changes(shared, {k: pair[i] for k, pair in pairs.items()} | dict(changes or {}))
             for i, changes in enumerate((own.left_options, own.right_options))
         ]
-        left, right = map(open_data, sources, options)
+        left, right = map(open_field, sources, options)
         if left.sample_dims[:-1] != right.sample_dims[:-1]:
             raise InputError(f"The samples differ: {left.sample_dims} and {right.sample_dims}.")
         for dim in left.sample_dims[:-1]:

@@ -89,7 +89,7 @@ def _weighted_anomalies(record: Record, field: Field) -> Array:
     _check_drawable(field.n * field.p, "resampled")
     columns = []
     for part, (name, stored) in zip(field.parts, record.parts.items(), strict=True):
-        values = lazy_values(part, record.chosen.missing_values)
+        values = lazy_values(part)
         baseline = reconstruction.rebuild(record, name, 0 * record.root["pcs"], stored["eofs"])
         factor = stored["weights"] ** 0.5 / stored.get("scale", 1)
         scaled = (values - baseline.variable) * factor.variable

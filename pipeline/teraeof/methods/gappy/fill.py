@@ -19,9 +19,8 @@ Observed = dict[str, xr.DataArray]
 
 def observed_values(record: Record, field: Field) -> Observed:
     """Each variable's data, lazily, with the samples first."""
-    missing = record.chosen.missing_values
     pairs = zip(field.parts, record.parts.items(), strict=True)
-    return {k: lazy_values(part, missing).transpose(..., *space_dims(v)) for part, (k, v) in pairs}
+    return {k: lazy_values(part).transpose(..., *space_dims(v)) for part, (k, v) in pairs}
 
 
 def regressors_at(record: Record, samples: xr.DataArray) -> Array:

@@ -25,8 +25,9 @@ from teraeof.methods.stages.first_pass import survey
 from teraeof.methods.stages.problem import Opened, journal_for, mode_count, open_problem
 from teraeof.options import Options
 from teraeof.results.record import Record
-from teraeof.sources.field import Source, companion
+from teraeof.sources.field import Source
 from teraeof.sources.identity import fingerprint
+from teraeof.sources.variables import companion
 
 _COMPANIONS = {"weights": "The entry weights", "held_out": "The held-out entries"}
 _FLOAT32_ABOVE = 5e6  # values; smaller fits take no time in float64

@@ -18,7 +18,7 @@ from teraeof.methods.stages.eigenproblem import solve, solver_for
 from teraeof.methods.stages.execution import plan_passes
 from teraeof.methods.stages.first_pass import survey
 from teraeof.methods.stages.labels import label_modes
-from teraeof.methods.stages.problem import mode_count, open_data, open_problem
+from teraeof.methods.stages.problem import mode_count, open_problem
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.covariance import CovarianceOnSeries
 from teraeof.operators.energies import Energies
@@ -27,6 +27,7 @@ from teraeof.operators.lagged import lagged_covariance
 from teraeof.operators.views import Lagged, lag_windows
 from teraeof.options import Options
 from teraeof.sources.field import Source
+from teraeof.sources.variables import open_field
 
 _LEADING: dict[str, tuple[str, ...]] = {"eofs": ("mode", "lag"), "projectors": ("mode", "lag")}
 _LEADING |= {"lag_mean": ("lag",), "lag_variance": ("lag",)}
@@ -53,7 +54,7 @@ def extended_eof(
     >>> x = te.extended_eof("sst.zarr", 2, lags=range(0, 9, 2), anomaly="month")
     >>> evolution = x.eofs.sel(mode=1)
     """
-    steps, opened = _checked(own.lags), open_problem(open_data(data, options).in_order(), options)
+    steps, opened = _checked(own.lags), open_problem(open_field(data, options).in_order(), options)
     field = opened.field
     if any("lag" in part.array.dims for part in field.parts):
         raise InputError("Extended EOFs use the dimension name 'lag'. Rename it in the data.")

@@ -10,12 +10,13 @@ from teraeof.methods.stages.eigenproblem import solve, solver_for
 from teraeof.methods.stages.execution import plan_passes
 from teraeof.methods.stages.first_pass import survey
 from teraeof.methods.stages.labels import label_modes
-from teraeof.methods.stages.problem import mode_count, open_data, open_problem
+from teraeof.methods.stages.problem import mode_count, open_problem
 from teraeof.operators.covariance import CovarianceOnSeries
 from teraeof.operators.views import Analytic, unbroken
 from teraeof.options import Options
 from teraeof.preparation.baseline import Baseline
 from teraeof.sources.field import Source
+from teraeof.sources.variables import open_field
 
 
 @with_keywords
@@ -39,7 +40,7 @@ def hilbert_eof(
     >>> h = te.hilbert_eof("sst.zarr", 2, anomaly="month")
     >>> amplitude, phase = h.amplitude, h.phase
     """
-    opened = open_problem(open_data(data, options).in_order(), options)
+    opened = open_problem(open_field(data, options).in_order(), options)
     field, asked = opened.field, {"n_modes": n_modes}
     if opened.metric.samples is not None:
         raise InputError(

@@ -16,11 +16,12 @@ from teraeof.graph.sums import Sums
 from teraeof.keywords import with_keywords
 from teraeof.methods.stages.execution import plan_passes
 from teraeof.methods.stages.first_pass import survey
-from teraeof.methods.stages.problem import open_data, open_problem
+from teraeof.methods.stages.problem import open_problem
 from teraeof.options import Options
 from teraeof.results.record import PerVariable, together
-from teraeof.sources.field import Field, Source, open_field
+from teraeof.sources.field import Field, Source
 from teraeof.sources.locations import Location
+from teraeof.sources.variables import open_field
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,7 @@ def regress(
     >>> index = te.eof("sst.zarr", 1, anomaly="month", select={"lon": (150, -80)}).pcs
     >>> everywhere = te.regress("sst.zarr", index, anomaly="month")
     """
-    field = open_data(data, options)
+    field = open_field(data, options)
     field, series = _aligned(field, _series(index, options))
     others = [dim for dim in series.dims if dim not in field.sample_dims]
     y = series.variable.set_dims(dict(field.samples.sizes) | {d: series.sizes[d] for d in others})
@@ -81,10 +82,11 @@ def regress(
     return together(maps, field.several)
 
 
-def _series(index: object, options: Options) -> xr.DataArray:
+def _series(index: xr.DataArray | Location, options: Options) -> xr.DataArray:
     if isinstance(index, xr.DataArray):
         return index
-    part = open_field(index, storage_options=options.storage_options, csv=options.csv).parts[0]  # type: ignore[arg-type]
+    reach = Options(storage_options=options.storage_options, csv=options.csv)
+    part = open_field(index, reach).parts[0]
     series = part.array.load()
     if part.cells == 1:
         return series.squeeze(part.space_dims, drop=True)

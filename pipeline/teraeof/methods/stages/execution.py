@@ -31,14 +31,13 @@ class Planned:
 def plan_passes(
     opened: Opened, needs: Requirements, journal: Journal, companions: Companions | None = None
 ) -> Planned:
-    options, saved = opened.options, journal.restore("survey") or {}
-    limits = options.missing_values, options.memory_limit
-    passes = start_passes(opened.field, needs, journal.tracker, *limits, companions)
+    limit, saved = opened.options.memory_limit, journal.restore("survey") or {}
+    passes = start_passes(opened.field, needs, journal.tracker, limit, companions)
     if saved and saved["in_space"] != (passes.layout.kind == "maps"):
         # The saved vectors are of the other kind. Keep to that if this cluster allows.
         try:
             needs = replace(needs, vectors="maps" if saved["in_space"] else "series")
-            passes = start_passes(opened.field, needs, journal.tracker, *limits, companions)
+            passes = start_passes(opened.field, needs, journal.tracker, limit, companions)
         except InputError:
             saved.pop("start", None)
     if "counts" not in saved:

@@ -15,8 +15,9 @@ from teraeof.options import Options, whole_number
 from teraeof.planning.requirements import Requirements
 from teraeof.preparation.terms import choose_terms
 from teraeof.results.record import as_json
-from teraeof.sources.field import Field, Source, open_field
+from teraeof.sources.field import Field, Source
 from teraeof.sources.identity import describe, fingerprint
+from teraeof.sources.variables import open_field
 from teraeof.storage.checkpoints import Checkpoint
 from teraeof.weights.metric import Metric, resolve
 
@@ -77,23 +78,8 @@ class Opened:
         return journal_for(analysis, self.options, lambda: {**self.identity(), **asked})
 
 
-def open_data(data: Source | Field, options: Options) -> Field:
-    """The variables and samples that the options choose. No values are read."""
-    if isinstance(data, Field):
-        return data
-    return open_field(
-        data,
-        variable=options.variable,
-        dim=options.dim,
-        select=options.select,
-        storage_options=options.storage_options,
-        csv=options.csv,
-        allow_absent_chunks=options.allow_absent_chunks,
-    )
-
-
 def open_problem(data: Source | Field, options: Options) -> Opened:
-    field = open_data(data, options)
+    field = open_field(data, options)
     metric = resolve(options.weights, field)
     cycle = options.anomaly, options.detrend, options.harmonics, options.base_period
     terms, base = choose_terms(field, *cycle)
