@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Rng = np.random.Generator
 Rows = slice | Array
 WIDENED_VALUES = 2**20  # how many float32 values are copied to float64 at a time
 

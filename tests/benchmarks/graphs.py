@@ -5,10 +5,9 @@ from dask.task_spec import TaskRef
 
 from benchmarks.archives import schedule_of
 from teraeof.graph.executor import Executor, add_tree, task_name
-from teraeof.graph.opaque import Opaque
 from teraeof.graph.panel_source import PanelSource, Removal
 from teraeof.graph.panels import Companions
-from teraeof.graph.strips import PerStrip
+from teraeof.graph.strips import Opaque, PerStrip
 from teraeof.graph.sums import merge
 from teraeof.graph.tasks import Call, Work
 from teraeof.operators import kernels

@@ -14,8 +14,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 
 from teraeof.graph.cluster import WORKER_WAIT_SECONDS
-from teraeof.graph.opaque import Opaque
-from teraeof.graph.strips import Graph, Handle
+from teraeof.graph.strips import Graph, Handle, Opaque
 from teraeof.graph.tasks import blas
 from teraeof.planning.schedule import FAN_IN
 

@@ -9,9 +9,8 @@ from dask.task_spec import TaskRef
 
 from teraeof.arrays import Array, map_arrays
 from teraeof.graph.executor import add_task, task_name
-from teraeof.graph.opaque import Opaque
 from teraeof.graph.passes import Passes
-from teraeof.graph.strips import Graph, PerStrip
+from teraeof.graph.strips import Graph, Opaque, PerStrip
 from teraeof.planning.layout import Layout
 
 

@@ -14,9 +14,8 @@ from dask.typing import Key
 from teraeof.arrays import Array
 from teraeof.graph import tasks
 from teraeof.graph.executor import Advance, Executor, add_task, add_tasks, task_name
-from teraeof.graph.opaque import Opaque
 from teraeof.graph.panels import Companions, PanelReader, PartReader, Wholes
-from teraeof.graph.strips import Graph, Handle, PerStrip
+from teraeof.graph.strips import Graph, Handle, Opaque, PerStrip
 from teraeof.graph.tasks import Held, Work
 from teraeof.planning.layout import runs
 from teraeof.planning.schedule import Schedule

@@ -10,14 +10,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from teraeof.arrays import Array, map_arrays
+from teraeof.arrays import Array, Rng, map_arrays
 from teraeof.graph.cluster import check_workers, client_for, resources_of
 from teraeof.graph.executor import Advance, Executor, add_tasks, add_tree, task_name
-from teraeof.graph.opaque import Opaque
 from teraeof.graph.panel_source import PanelSource, Removal
 from teraeof.graph.panels import Companions
 from teraeof.graph.progress import ProgressTracker
-from teraeof.graph.strips import Graph, PerStrip, map_shard, slotted
+from teraeof.graph.strips import Graph, Opaque, PerStrip, map_shard, slotted
 from teraeof.graph.sums import Sums, merge
 from teraeof.graph.tasks import Call, Kernel, Work
 from teraeof.planning.refusal import fitting_schedule
@@ -201,7 +200,7 @@ class Passes:
 
         return map_arrays(whole, *strips.values())
 
-    def groups(self, rng: np.random.Generator) -> list[Array]:
+    def groups(self, rng: Rng) -> list[Array]:
         """Random sets of panels that grow in size, each shared evenly among the tasks."""
         layout, slots = self.layout, self.schedule.resources.slots
         if layout.kind == "tiles":  # a strip's two half-products need all of its tiles

@@ -1,8 +1,11 @@
-"""Progress events."""
+"""Progress events, and the journal through which a run reports and saves its steps."""
 
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+
+from teraeof.solvers.interface import SavedState
+from teraeof.storage.checkpoints import Checkpoint
 
 
 @dataclass(frozen=True)
@@ -50,3 +53,29 @@ class ProgressTracker:
             seconds = time.perf_counter() - self._began
             passes, size = int(self.passes + 1e-6), int(self._bytes)
             self.listener(Progress(self._stage, passes, fraction, done, residual, size, seconds))
+
+
+class Journal:
+    """Reports each step and, given a checkpoint, saves the state after it."""
+
+    def __init__(
+        self, tracker: ProgressTracker, checkpoint: Checkpoint | None, prefix: str = ""
+    ) -> None:
+        self.tracker, self.checkpoint, self.prefix = tracker, checkpoint, prefix
+
+    def under(self, prefix: str) -> "Journal":
+        return Journal(self.tracker, self.checkpoint, f"{self.prefix}{prefix}-")
+
+    def restore(self, name: str) -> SavedState | None:
+        return self.checkpoint.load(self.prefix + name) if self.checkpoint else None
+
+    def save(self, name: str, state: Callable[[], SavedState]) -> None:
+        if self.checkpoint:
+            self.checkpoint.save(self.prefix + name, state())
+
+    def record(self, name: str, residual: float | None, state: Callable[[], SavedState]) -> None:
+        self.save(name, state)
+        self.note(name, residual)
+
+    def note(self, stage: str, residual: float | None) -> None:
+        self.tracker.finish(stage, residual)

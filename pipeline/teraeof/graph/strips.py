@@ -1,16 +1,37 @@
-"""A value for every strip of cells, held on the client or sharded over the workers."""
+"""Values that travel through a graph: whole, or one for every strip of cells."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, is_dataclass
 from typing import Any, Generic, TypeVar
 
+from dask.sizeof import sizeof
 from dask.task_spec import TaskRef
 from dask.typing import Key
 
-from teraeof.graph.opaque import Opaque
-
 T = TypeVar("T")
 Graph = dict[Key, Any]
+
+
+@dataclass(eq=False)
+class Opaque(Generic[T]):
+    """A value that Dask will not search for keys, and whose size it can still tell."""
+
+    value: T
+
+    def __sizeof__(self) -> int:
+        return deep_size(self.value)
+
+
+def deep_size(value: Any) -> int:
+    if isinstance(value, dict):
+        return sum(map(deep_size, value.values()))
+    if isinstance(value, list | tuple):
+        return sum(map(deep_size, value))
+    if is_dataclass(value):
+        return deep_size(vars(value))
+    return int(sizeof(value))
+
+
 Handle = Opaque[Any] | TaskRef  # a value here, or else a future or the key of a task
 
 

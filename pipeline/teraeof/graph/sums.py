@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.opaque import deep_size
 from teraeof.graph.panels import Slab
+from teraeof.graph.strips import deep_size
 
 
 @dataclass(eq=False)

@@ -9,9 +9,8 @@ from typing import Any, Concatenate, NamedTuple
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from teraeof.graph.opaque import Opaque
 from teraeof.graph.panels import Panel, PanelReader, Wholes
-from teraeof.graph.strips import resolved
+from teraeof.graph.strips import Opaque, resolved
 from teraeof.graph.sums import Sums
 from teraeof.preparation.baseline import Baseline, BaselineRemover
 from teraeof.sources.readers import Supplied

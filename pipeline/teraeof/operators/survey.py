@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from teraeof.arrays import Array
+from teraeof.arrays import Array, Rng
 from teraeof.errors import InputError
 from teraeof.graph.panels import Panel, Slab
 from teraeof.graph.passes import Passes, PassSums
@@ -158,12 +158,7 @@ class _Survey:
 
 
 def run_survey(
-    passes: Passes,
-    preparation: Preparation,
-    metric: Metric,
-    rng: np.random.Generator,
-    width: int,
-    guess: Guess,
+    passes: Passes, preparation: Preparation, metric: Metric, rng: Rng, width: int, guess: Guess
 ) -> Findings:
     """The first read. Given a ``width``, it also makes the solver's first block where it can."""
     field, kind = passes.field, passes.layout.kind
@@ -189,9 +184,7 @@ def run_survey(
     return Findings(passes.keep(fitted), survey.counts, first_block)
 
 
-def _with_warm_start(
-    survey: _Survey, metric: Metric, width: int, guess: Guess, rng: np.random.Generator
-) -> Array:
+def _with_warm_start(survey: _Survey, metric: Metric, width: int, guess: Guess, rng: Rng) -> Array:
     passes, field = survey.passes, survey.passes.field
     weights = passes.keep(
         passes.map("weights", _usable_weights, STRIP, passes.layout, metric.parts)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from teraeof.arrays import Array
+from teraeof.arrays import Array, Rng
 from teraeof.solvers.interface import Modes, Operator, SavedState, Span, StepLog, rough, significant
 from teraeof.solvers.subspaces import descending_eigh, inner, norms, orthonormal, topped_up
 
@@ -20,12 +20,7 @@ class Krylov:
     """``solve`` may be called again for more modes; it goes on from the basis it has."""
 
     def __init__(
-        self,
-        operator: Operator,
-        start: Callable[[], Array],
-        spare: int,
-        journal: StepLog,
-        rng: np.random.Generator,
+        self, operator: Operator, start: Callable[[], Array], spare: int, journal: StepLog, rng: Rng
     ) -> None:
         self.operator, self.journal, self.rng = operator, journal, rng
         self.start, self.spare = start, spare

@@ -6,7 +6,7 @@ each needing a number of steps that grows as the next eigenvalue comes closer.
 
 import numpy as np
 
-from teraeof.arrays import Array
+from teraeof.arrays import Array, Rng
 from teraeof.solvers.interface import Modes, Operator, SavedState, Span, StepLog, rough, significant
 from teraeof.solvers.subspaces import descending_eigh, inner, norms, orthonormal, topped_up
 
@@ -15,12 +15,7 @@ _NAME = "projection"
 
 class PowerIteration:
     def __init__(
-        self,
-        operator: Operator,
-        start: Array,
-        tol: float,
-        journal: StepLog,
-        rng: np.random.Generator,
+        self, operator: Operator, start: Array, tol: float, journal: StepLog, rng: Rng
     ) -> None:
         self.operator, self.start, self.journal, self.rng = operator, start, journal, rng
         self.locked: list[Span] = []

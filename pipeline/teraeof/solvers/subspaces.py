@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from teraeof.arrays import Array
+from teraeof.arrays import Array, Rng
 
 Weigh = Callable[[Array], Array]
 
@@ -57,7 +57,7 @@ def orthonormal(block: Array, weigh: Weigh, against: Sequence[Array] = ()) -> Ar
 
 
 def topped_up(
-    block: Array, width: int, weigh: Weigh, rng: np.random.Generator, against: Sequence[Array] = ()
+    block: Array, width: int, weigh: Weigh, rng: Rng, against: Sequence[Array] = ()
 ) -> Array:
     """An orthonormal block, widened with random directions where there are any left."""
     if block.shape[1] >= width:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from teraeof.arrays import Array
+from teraeof.arrays import Array, Rng
 from teraeof.solvers.subspaces import (
     Weigh,
     descending_eigh,
@@ -26,7 +26,7 @@ def warm_start(
     groups: Sequence[Any],
     weigh: Weigh,
     shape: tuple[int, int],
-    rng: np.random.Generator,
+    rng: Rng,
     known: Array | None = None,
 ) -> Array:
     """``multiply(block, group)`` applies one group's share of the covariance.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from teraeof.arrays import Array
+from teraeof.arrays import Array, Rng
 
 
 def block_length(n: int, correlation: float) -> int:
@@ -13,7 +13,7 @@ def block_length(n: int, correlation: float) -> int:
 
 
 def resampled_modes(
-    pcs: Array, omega: Array, block: int, draws: int, centred: bool, rng: np.random.Generator
+    pcs: Array, omega: Array, block: int, draws: int, centred: bool, rng: Rng
 ) -> tuple[Array, Array]:
     """Each draw's eigenvalues, and its patterns as mixtures of the original ones (mode last)."""
     n, count = pcs.shape

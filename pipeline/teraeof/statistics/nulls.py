@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from teraeof.arrays import Array
+from teraeof.arrays import Array, Rng
 
 # Chiani's (2014) gamma approximation to the Tracy–Widom law, as in Wilks's Eq. 7.
 SHAPE, SCALE, SHIFT = 46.4, 0.186, 9.85
@@ -105,7 +105,7 @@ class Null:
         p_value = gammaincc(SHAPE, max(statistic - start, 0) / (SCALE * width))
         return float(p_value), float(start + SCALE * width * gammainccinv(SHAPE, level))
 
-    def draw(self, count: int, draws: int, noise: str, rng: np.random.Generator) -> Array:
+    def draw(self, count: int, draws: int, noise: str, rng: Rng) -> Array:
         """Draws × count leading eigenvalues."""
         if noise != "gaussian" or (self.is_small and not self.is_white):
             return self._from_matrices(count, draws, noise, rng)
@@ -115,7 +115,7 @@ class Null:
         centre, width = Null(*map(NoiseSpectrum.of, (self.time.size, self.space.size))).edge
         return self.edge[0] + (white - centre) * self.edge[1] / width
 
-    def _from_matrices(self, count: int, draws: int, noise: str, rng: np.random.Generator) -> Array:
+    def _from_matrices(self, count: int, draws: int, noise: str, rng: Rng) -> Array:
         shape = self.time.size, self.space.size
         sample = {
             "gaussian": lambda: rng.standard_normal(shape),
@@ -134,7 +134,7 @@ def leading(matrix: Array, count: int) -> Array:
     return values[:count] * min(len(matrix) - 1, matrix.shape[1]) / max(values.sum(), 1e-300)
 
 
-def _bidiagonal(rows: int, columns: int, count: int, draws: int, rng: np.random.Generator) -> Array:
+def _bidiagonal(rows: int, columns: int, count: int, draws: int, rng: Rng) -> Array:
     """Dumitriu and Edelman's (2002) model, which has the eigenvalues of white Gaussian noise.
 
     The leading eigenvectors live in its first rows, so the rest enter by their trace alone.

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from teraeof.arrays import Array
+from teraeof.arrays import Array, Rng
 
 
 def coupling_p_values(
-    left: Array, right: Array, count: int, draws: int, block: int, rng: np.random.Generator
+    left: Array, right: Array, count: int, draws: int, block: int, rng: Rng
 ) -> Array:
     """How often each singular value of leftᵀ right is matched once the pairing is shuffled.
 

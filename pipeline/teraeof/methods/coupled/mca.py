@@ -6,7 +6,7 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.errors import check_choice
-from teraeof.graph.journal import Journal
+from teraeof.graph.progress import Journal
 from teraeof.keywords import with_keywords
 from teraeof.methods.coupled.maps import CrossModes, SideModes, finish_pairs
 from teraeof.methods.coupled.options import MCAOptions

@@ -13,7 +13,7 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.cf import alignment, grids, times
 from teraeof.errors import InputError, warn
-from teraeof.graph.journal import Journal
+from teraeof.graph.progress import Journal
 from teraeof.keywords import with_changes
 from teraeof.methods.coupled.options import PairOptions
 from teraeof.methods.stages.problem import Opened, journal_for, open_problem

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from teraeof.arrays import Array
-from teraeof.graph.journal import Journal
+from teraeof.arrays import Array, Rng
+from teraeof.graph.progress import Journal
 from teraeof.operators.covariance import CovarianceOnSeries
 from teraeof.solvers.interface import SavedState
 from teraeof.solvers.krylov import BLOCKS_KEPT
@@ -50,11 +50,7 @@ class Pairs(NamedTuple):
 
 class Coupled:
     def __init__(
-        self,
-        fields: list[CovarianceOnSeries],
-        widths: list[int],
-        journal: Journal,
-        rng: np.random.Generator,
+        self, fields: list[CovarianceOnSeries], widths: list[int], journal: Journal, rng: Rng
     ) -> None:
         self.fields, self.widths, self.journal = fields, widths, journal
         self.bases: list[_Basis] = []

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from teraeof.errors import InputError
-from teraeof.graph.journal import Journal
+from teraeof.graph.progress import Journal
 from teraeof.methods.eof.persistence import Persistence
 from teraeof.methods.eof.spectrum import EOFDetails
 from teraeof.methods.eof.start import Start

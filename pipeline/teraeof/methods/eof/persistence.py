@@ -3,9 +3,9 @@
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.journal import Journal
 from teraeof.graph.panels import Panel
 from teraeof.graph.passes import PassSums, Piggyback
+from teraeof.graph.progress import Journal
 from teraeof.graph.sums import Sums
 from teraeof.graph.tasks import Call
 from teraeof.operators.anomalies import Anomalies

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.journal import Journal
+from teraeof.graph.progress import Journal
 from teraeof.methods.gappy.alternating import alternate
 from teraeof.methods.gappy.dineof import refill
 from teraeof.methods.gappy.factors import Factor, Fit, Solution

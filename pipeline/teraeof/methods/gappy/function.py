@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from teraeof.errors import InputError, warn
-from teraeof.graph.journal import Journal
 from teraeof.graph.panels import Companions
+from teraeof.graph.progress import Journal
 from teraeof.keywords import with_keywords
 from teraeof.methods.gappy import factors as algebra
 from teraeof.methods.gappy import leverage

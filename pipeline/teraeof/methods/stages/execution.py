@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from teraeof.errors import InputError
-from teraeof.graph.journal import Journal
 from teraeof.graph.panels import Companions
 from teraeof.graph.passes import Passes, start_passes
+from teraeof.graph.progress import Journal
 from teraeof.methods.stages.problem import Opened
 from teraeof.operators.survey import Findings
 from teraeof.planning.requirements import Requirements

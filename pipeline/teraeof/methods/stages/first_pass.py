@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from teraeof.arrays import Array
-from teraeof.graph.journal import Journal
+from teraeof.arrays import Array, Rng
+from teraeof.graph.progress import Journal
 from teraeof.methods.stages.execution import Planned, saved_survey
 from teraeof.methods.stages.problem import Opened
 from teraeof.operators.anomalies import Anomalies, anomalies_of
@@ -18,7 +18,7 @@ class Surveyed:
 
     opened: Opened
     journal: Journal
-    rng: np.random.Generator
+    rng: Rng
     anomalies: Anomalies
     guess: Guess
     first_block: Array | None  # where the warm start came along with the survey

@@ -8,8 +8,7 @@ import numpy as np
 
 from teraeof.errors import InputError
 from teraeof.graph.displays import listener_for
-from teraeof.graph.journal import Journal
-from teraeof.graph.progress import ProgressTracker
+from teraeof.graph.progress import Journal, ProgressTracker
 from teraeof.operators.survey import Leverage, Preparation
 from teraeof.options import Options, whole_number
 from teraeof.planning.requirements import Requirements
