@@ -4,25 +4,27 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from teraeof.arrays import Array
 from teraeof.cf import axes, grids
 from teraeof.errors import InputError
 from teraeof.sources.field import Field
 from teraeof.weights import matrices
-from teraeof.weights.product import Weights, single
+from teraeof.weights.matrices import MatrixLike
+from teraeof.weights.product import WeightFactor, Weights
 
 
-def matrix(values: Any) -> Weights:
+def matrix(values: MatrixLike) -> Weights:
     """A full p × p metric: a NumPy array or a SciPy sparse matrix, checked here.
 
     Multiplied by diagonal weights D it becomes D^½ W D^½.
     """
     checked = matrices.explicit(values)
-    return single("matrix", "matrix", lambda _: checked)
+    return Weights(WeightFactor("matrix", matrix=lambda _: checked))
 
 
-def low_rank(diagonal: Any, factors: Any, core: Any = None) -> Weights:
+def low_rank(diagonal: ArrayLike, factors: ArrayLike, core: ArrayLike | None = None) -> Weights:
     """W = diag(diagonal) + factors · core · factorsᵀ, never formed.
 
     ``factors`` is p × r. ``core`` is r × r, by default the identity; it may be negative, as in
@@ -36,12 +38,15 @@ def low_rank(diagonal: Any, factors: Any, core: Any = None) -> Weights:
         )
     base = np.broadcast_to(np.asarray(diagonal, float).ravel(), len(columns))
     middle = np.eye(columns.shape[1]) if core is None else np.asarray(core, float)
-    checked = matrices.low_rank(base, columns, middle)
-    return single("matrix", "low rank", lambda _: checked)
+    checked = matrices.checked_low_rank(base, columns, middle)
+    return Weights(WeightFactor("low rank", matrix=lambda _: checked))
 
 
 def prewhiten(
-    noise: xr.DataArray | None = None, *, covariance: Any = None, n_modes: int | None = None
+    noise: xr.DataArray | None = None,
+    *,
+    covariance: "MatrixLike | None" = None,
+    n_modes: int | None = None,
 ) -> Weights:
     """The inverse noise covariance, so that eigenvalues are signal-to-noise ratios.
 
@@ -53,7 +58,8 @@ def prewhiten(
 
     def build(field: Field) -> matrices.Matrix:
         if noise is None:
-            dense = covariance.toarray() if hasattr(covariance, "toarray") else covariance
+            dense: Any = covariance
+            dense = dense.toarray() if hasattr(dense, "toarray") else dense
             variances, modes = np.linalg.eigh(matrices.explicit(np.nan_to_num(dense)).values)
             variances, modes = variances[::-1], modes[:, ::-1]
         else:
@@ -64,7 +70,7 @@ def prewhiten(
         inverse = np.diag(1 / variances[:rank])
         return matrices.LowRank(np.zeros(len(modes)), modes[:, :rank], inverse)
 
-    return single("matrix", "prewhitening", build)
+    return Weights(WeightFactor("prewhitening", matrix=build))
 
 
 def _noise_modes(noise: xr.DataArray, field: Field) -> tuple[Array, Array]:

@@ -5,9 +5,9 @@ import xarray as xr
 
 from teraeof.cf import areas, axes
 from teraeof.errors import InputError
-from teraeof.sources import selection
 from teraeof.sources.field import Part
-from teraeof.weights.product import Weights, single
+from teraeof.sources.selection import in_box
+from teraeof.weights.product import Weights, of_cells
 
 
 def _areas(part: Part) -> list[xr.DataArray]:
@@ -19,7 +19,7 @@ def _areas(part: Part) -> list[xr.DataArray]:
 
 def area() -> Weights:
     """True cell areas. The product of all cell weights is scaled to sum to 1 over those in use."""
-    return single("area", "area", _areas)
+    return of_cells("area", _areas, is_area=True)
 
 
 def subgrid(exponent: float) -> Weights:
@@ -29,7 +29,8 @@ def subgrid(exponent: float) -> Weights:
     """
     if not 1 <= exponent <= 2:
         raise InputError(f"The subgrid exponent lies between 1 and 2; {exponent} does not.")
-    return single("area", f"area^{exponent:g}", lambda part: [a**exponent for a in _areas(part)])
+    label = f"area^{exponent:g}"
+    return of_cells(label, lambda part: [a**exponent for a in _areas(part)], is_area=True)
 
 
 def coslat(power: float = 1) -> Weights:
@@ -44,14 +45,14 @@ def coslat(power: float = 1) -> Weights:
             )
         return [xr.DataArray(np.cos(np.deg2rad(areas.latitudes(lat))) ** power, dims=lat.dims)]
 
-    return single("cells", "coslat" if power == 1 else f"coslat^{power:g}", build)
+    return of_cells("coslat" if power == 1 else f"coslat^{power:g}", build)
 
 
 def mask(keep: xr.DataArray) -> Weights:
     """Weight 1 where ``keep`` is true and 0 elsewhere. Masked cells still get their pattern."""
     if not isinstance(keep, xr.DataArray):
         raise InputError("A mask must be a DataArray, so that its dimensions have names.")
-    return single("cells", "mask", lambda _: [keep.fillna(0) != 0])
+    return of_cells("mask", lambda _: [keep.fillna(0) != 0])
 
 
 def region(
@@ -62,8 +63,4 @@ def region(
     outside: float = 0.0,
 ) -> Weights:
     """One weight inside a box and another outside. ``lon`` runs eastwards, across any meridian."""
-    return single(
-        "cells",
-        "region",
-        lambda part: [xr.where(selection.in_box(part.grid, lat, lon), inside, outside)],
-    )
+    return of_cells("region", lambda p: [xr.where(in_box(p.grid, lat, lon), inside, outside)])

@@ -1,13 +1,18 @@
 """Full metrics: symmetric positive semi-definite matrices that are only ever multiplied."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError
 
+if TYPE_CHECKING:
+    from scipy.sparse import sparray, spmatrix
+
+MatrixLike: TypeAlias = "ArrayLike | sparray | spmatrix"
 _SLACK = 1e-7  # a matrix computed in float32 is symmetric and semi-definite to about this
 
 
@@ -96,7 +101,7 @@ def explicit(values: Any) -> Explicit:
     return Explicit(values)
 
 
-def low_rank(base: Array, factors: Array, core: Array) -> LowRank:
+def checked_low_rank(base: Array, factors: Array, core: Array) -> LowRank:
     _check_symmetric(core)
     if len(core) != factors.shape[1]:
         raise InputError(f"core is {core.shape}, but there are {factors.shape[1]} factors.")

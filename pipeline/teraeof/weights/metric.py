@@ -1,9 +1,8 @@
 """A weighting tied to a field: checked, aligned with its grid, and ready to evaluate by tile."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,9 +14,9 @@ from teraeof.sources.field import Field, Part
 from teraeof.sources.identity import digest
 from teraeof.weights import horizontal, temporal, vertical
 from teraeof.weights.matrices import Explicit, Matrix
-from teraeof.weights.product import WeightFactor, equal_variance, factors_of
+from teraeof.weights.product import Values, WeightFactor, Weights, equal_variance, factors_of
 
-NAMED = {
+NAMED: dict[str, Callable[[], Weights]] = {
     "area": horizontal.area,
     "coslat": horizontal.coslat,
     "mass": vertical.mass,
@@ -27,7 +26,6 @@ NAMED = {
     "time": temporal.time,
     "equal-variance": equal_variance,
 }
-_WHOLE_FIELD = ("time", "matrix", "equalise")
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,19 +67,18 @@ class Metric:
 
 def resolve(weights: object, field: Field) -> Metric:
     factors = [_in_time(one, field) for one in _expanded(factors_of(weights))]
-    whole = {role: [one for one in factors if one.role == role] for role in _WHOLE_FIELD}
-    own = [one for one in factors if one.role not in _WHOLE_FIELD]
+    own = [one for one in factors if not _of_whole_field(one)]
     parts = tuple(_cell_weights(own, part, field) for part in field.parts)
     samples = None
-    for factor in whole["time"]:
-        values = _checked(factor.build(field), field.samples.rename("the samples"))
+    for build in (one.by_sample for one in factors if one.by_sample):
+        values = _checked(build(field), field.samples.rename("the samples"))
         if np.isnan(values).any():
             raise InputError("The weights in time hold NaN. Use 0 to leave a sample out.")
         flat = np.broadcast_to(values, field.sample_shape).ravel()
         samples = flat if samples is None else samples * flat
-    if len(whole["matrix"]) > 1:
+    if len(matrices := [one.matrix for one in factors if one.matrix]) > 1:
         raise InputError("Two weight matrices cannot be multiplied. Combine them into one.")
-    matrix = whole["matrix"][0].build(field) if whole["matrix"] else None
+    matrix = matrices[0](field) if matrices else None
     if matrix is not None and len(matrix.diagonal()) != field.p:
         raise InputError(
             f"The weight matrix is for {len(matrix.diagonal())} cells and the data have "
@@ -89,41 +86,46 @@ def resolve(weights: object, field: Field) -> Metric:
         )
     each = [f"{part.name}: {one.label}" for part, one in zip(field.parts, parts, strict=True)]
     labels = [parts[0].label if len({one.label for one in parts}) == 1 else "; ".join(each)]
-    labels += [factor.label for role in _WHOLE_FIELD for factor in whole[role]]
+    whole = sorted(filter(_of_whole_field, factors), key=lambda f: (f.equalises, bool(f.matrix)))
+    labels += [one.label for one in whole]
     label = " × ".join(label for label in labels if label != "none") or "none"
-    return Metric(parts, samples, matrix, bool(whole["equalise"]), label)
+    return Metric(parts, samples, matrix, any(one.equalises for one in whole), label)
 
 
 def _expanded(factors: tuple[WeightFactor, ...]) -> Iterator[WeightFactor]:
     for factor in factors:
-        if factor.role != "named" or factor.label == "auto":
+        if not factor.is_name or factor.label == "auto":
             yield factor
         elif factor.label != "none":
             check_choice("weighting", factor.label, ("auto", *NAMED, "none"))
-            yield from factors_of(NAMED[factor.label]())  # type: ignore[operator]
+            yield from factors_of(NAMED[factor.label]())
+
+
+def _of_whole_field(factor: WeightFactor) -> bool:
+    return bool(factor.by_sample or factor.matrix or factor.equalises)
 
 
 def _in_time(factor: WeightFactor, field: Field) -> WeightFactor:
     """An array over the sample dimensions alone is a weight in time."""
-    given = factor.build(None)[0] if factor.label == "array" else None
+    given = factor.array
     if isinstance(given, xr.DataArray) and given.dims and set(given.dims) <= set(field.sample_dims):
-        return WeightFactor("time", "time", lambda _: given)
+        return WeightFactor("time", by_sample=lambda _: given)
     return factor
 
 
 def _for_part(factors: list[WeightFactor], part: Part, field: Field) -> Iterator[WeightFactor]:
     for factor in factors:
-        if factor.role == "variables":
-            each, names = factor.build(None), [one.name for one in field.parts]
+        if factor.by_variable is not None:
+            each, names = factor.by_variable, [one.name for one in field.parts]
             if strangers := [name for name in each if name not in names]:
                 raise unknown("variable in the weights", strangers[0], names)
             yield from _for_part(list(_expanded(each.get(part.name, ()))), part, field)
-        elif factor.role in _WHOLE_FIELD:
+        elif _of_whole_field(factor):
             raise InputError(f"'{factor.label}' weighs all variables; move it out of per_variable.")
-        elif factor.role != "named":
+        elif not factor.is_name:
             yield factor
         elif (found := areas.cell_areas(part.grid)) is not None:
-            yield WeightFactor("area", "area", lambda _, found=found: found)  # type: ignore[misc]
+            yield WeightFactor("area", lambda _, known=found: known, is_area=True)  # type: ignore[misc]
         elif axes.find(part.grid, "latitude") is not None:
             warn(f"Cells are weighted equally. {areas.unknown_area(part.name)}")
 
@@ -131,14 +133,14 @@ def _for_part(factors: list[WeightFactor], part: Part, field: Field) -> Iterator
 def _cell_weights(factors: list[WeightFactor], part: Part, field: Field) -> CellWeights:
     own = list(_for_part(factors, part, field))
     like = part.array.isel(dict.fromkeys(part.sample_dims, 0), drop=True)
-    varying = [factor for factor in own if factor.role != "scalar"]
-    arrays = tuple(_checked(values, like) for factor in varying for values in factor.build(part))
-    scalar = math.prod(factor.build(part) for factor in own if factor.role == "scalar")
+    given = [v for one in own for v in (one.by_cell(part) if one.by_cell else [one.array])]
+    arrays = tuple(_checked(values, like) for values in given if values is not None)
+    scalar = math.prod(factor.scalar for factor in own)
     label = " × ".join(factor.label for factor in own) or "none"
-    return CellWeights(arrays, any(factor.role == "area" for factor in own), scalar, label)
+    return CellWeights(arrays, any(factor.is_area for factor in own), scalar, label)
 
 
-def _checked(given: Any, like: xr.DataArray) -> Array:
+def _checked(given: Values, like: xr.DataArray) -> Array:
     """Weights as float64 with one axis per dimension of ``like``."""
     if not isinstance(given, xr.DataArray):
         given = _labelled(np.asarray(given), like)

@@ -1,25 +1,35 @@
 """A weighting as a product of factors, not yet tied to any data."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from teraeof.errors import InputError
+from teraeof.sources.field import Field, Part
+from teraeof.weights.matrices import Matrix
 
-Role = Literal["named", "cells", "area", "scalar", "time", "matrix", "variables", "equalise"]
+Values = xr.DataArray | ArrayLike
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class WeightFactor:
-    """``build`` takes a part (the field, for time and matrix factors) and gives the values."""
+    """One factor of a weighting: its label, and one of the things that it can be."""
 
-    role: Role
     label: str
-    build: Callable[[Any], Any]
+    by_cell: Callable[[Part], Sequence[Values]] | None = None  # arrays to multiply together
+    by_sample: Callable[[Field], Values] | None = None
+    matrix: Callable[[Field], Matrix] | None = None
+    by_variable: dict[str, tuple["WeightFactor", ...]] | None = None
+    array: Values | None = None  # over cells or samples, as its dimensions will show
+    scalar: float = 1.0
+    is_name: bool = False  # of a weighting, or "auto"
+    is_area: bool = False  # the cells' weights are then scaled to a sum of one
+    equalises: bool = False
 
 
 class Weights:
@@ -39,23 +49,19 @@ class Weights:
         return " × ".join(factor.label for factor in self._factors) or "none"
 
 
-def single(role: Role, label: str, build: Callable[[Any], Any]) -> Weights:
-    return Weights(WeightFactor(role, label, build))
-
-
 def factors_of(given: object) -> tuple[WeightFactor, ...]:
     if given is None:
         return ()
     if isinstance(given, Weights):
         return given._factors
     if isinstance(given, str):
-        return (WeightFactor("named", given, lambda _: given),)
+        return (WeightFactor(given, is_name=True),)
     if isinstance(given, Real):
         if not 0 < float(given) < np.inf:
             raise InputError(f"A weight must be a positive number, not {given}.")
-        return (WeightFactor("scalar", f"{float(given):g}", lambda _: float(given)),)
+        return (WeightFactor(f"{float(given):g}", scalar=float(given)),)
     if isinstance(given, xr.DataArray | np.ndarray | list | tuple):
-        return (WeightFactor("cells", "array", lambda _: [given]),)
+        return (WeightFactor("array", array=given),)
     if isinstance(given, Mapping):
         return per_variable(given)._factors
     raise InputError(
@@ -64,13 +70,19 @@ def factors_of(given: object) -> tuple[WeightFactor, ...]:
     )
 
 
-def per_variable(weights: Mapping[Any, Any]) -> Weights:
+def per_variable(weights: Mapping[Any, object]) -> Weights:
     """A weighting, or a number, for each variable by name: ``{"sst": 2.0, "slp": 1.0}``."""
     each = {str(name): factors_of(one) for name, one in weights.items()}
     label = ", ".join(f"{name}: {Weights(*one)!r}" for name, one in each.items())
-    return single("variables", f"({label})", lambda _: each)
+    return Weights(WeightFactor(f"({label})", by_variable=each))
 
 
 def equal_variance() -> Weights:
     """Scale each variable to a weighted total variance of one, so that units do not matter."""
-    return single("equalise", "equal variance", lambda _: None)
+    return Weights(WeightFactor("equal variance", equalises=True))
+
+
+def of_cells(
+    label: str, build: Callable[[Part], Sequence[Values]], is_area: bool = False
+) -> Weights:
+    return Weights(WeightFactor(label, build, is_area=is_area))

@@ -6,7 +6,7 @@ import xarray as xr
 from teraeof.cf import times
 from teraeof.cf.areas import midpoint_bounds
 from teraeof.sources.field import Field
-from teraeof.weights.product import Weights, single
+from teraeof.weights.product import WeightFactor, Weights
 
 
 def time(values: xr.DataArray | None = None) -> Weights:
@@ -19,4 +19,6 @@ def time(values: xr.DataArray | None = None) -> Weights:
         bounds = midpoint_bounds(times.elapsed(field.time))
         return xr.DataArray(np.diff(bounds)[:, 0], dims=field.time.dims)
 
-    return single("time", "time", intervals if values is None else lambda _: values)
+    return Weights(
+        WeightFactor("time", by_sample=intervals if values is None else lambda _: values)
+    )

@@ -7,7 +7,7 @@ from teraeof.cf import areas, axes
 from teraeof.errors import InputError, unknown
 from teraeof.sources.field import Part
 from teraeof.weights.horizontal import coslat
-from teraeof.weights.product import Weights, single
+from teraeof.weights.product import Weights, of_cells
 
 
 def _levels(part: Part, dim: str | None) -> xr.DataArray:
@@ -46,7 +46,7 @@ def _pressures(part: Part, dim: str | None) -> xr.DataArray:
 
 def mass(dim: str | None = None) -> Weights:
     """Δp: each level's share of the atmosphere's mass, in the axis's own units."""
-    return single("cells", "mass", lambda part: [_layers(part, _pressures(part, dim))])
+    return of_cells("mass", lambda part: [_layers(part, _pressures(part, dim))])
 
 
 def log_pressure(dim: str | None = None) -> Weights:
@@ -56,12 +56,12 @@ def log_pressure(dim: str | None = None) -> Weights:
         levels = _pressures(part, dim)
         return [_layers(part, levels) / levels.values]
 
-    return single("cells", "log-pressure", build)
+    return of_cells("log-pressure", build)
 
 
 def thickness(dim: str | None = None) -> Weights:
     """Layer thickness along a height or depth axis."""
-    return single("cells", "thickness", lambda part: [_layers(part, _levels(part, dim))])
+    return of_cells("thickness", lambda part: [_layers(part, _levels(part, dim))])
 
 
 def angular_momentum(dim: str | None = None) -> Weights:
