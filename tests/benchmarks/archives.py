@@ -12,7 +12,7 @@ import xarray as xr
 import zarr
 
 from teraeof.methods.eof.function import schedule_for
-from teraeof.methods.eof.options import EOFOptions
+from teraeof.methods.eof.truncation import Truncation
 from teraeof.options import Options
 from teraeof.planning.resources import Resources
 
@@ -181,4 +181,4 @@ def planted_archive(path, shape, chunks, count=10, noise=0.5):
 
 
 def schedule_of(source, have=None, n_modes=10, **options):
-    return schedule_for(source, n_modes, EOFOptions(), Options(**options), have)
+    return schedule_for(source, Truncation(n_modes), Options(**options), have)

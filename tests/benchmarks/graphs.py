@@ -42,7 +42,7 @@ def pass_graph(store, have, n_modes=10):
         else (kernels.project_on_series, [series])
     )
     graph, shards = source.graph(
-        "project", Opaque(Work([Call(*call)])), [held], Removal(Opaque(None), held)
+        "project", Opaque(Work([Call(*call)])), [held], Removal(Opaque(None), held), None
     )
     add_tree(
         graph,

@@ -3,7 +3,6 @@
 import csv
 import sys
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 import xarray as xr
@@ -33,9 +32,7 @@ def project(name: str, settings: Settings, console: Console) -> None:
     if settings.append and not (settings.out and record.analysis in ("eof", "gappy", "rotated")):
         needed = "--out, and PCs that depend on one date each: not lagged or Hilbert ones"
         raise InputError(f"--append needs {needed}.")
-    given = data_options(settings, settings.source)
-    variable = cast(str | None, given.variable)
-    field = matching_field(record, settings.source, variable, given.storage_options, given.select)
+    field = matching_field(record, settings.source, data_options(settings, settings.source))
     with outputs.reserved(settings), on_cluster(settings, console):
         if not settings.out:
             rows = pc_tables.table(result.project(field))

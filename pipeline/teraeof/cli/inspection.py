@@ -11,7 +11,7 @@ from teraeof.cli.flags import Settings
 from teraeof.errors import require
 from teraeof.graph.cluster import connected, local_resources
 from teraeof.methods.eof.function import schedule_for
-from teraeof.methods.eof.options import EOFOptions
+from teraeof.methods.eof.truncation import Truncation
 from teraeof.planning import memory
 from teraeof.planning.plan import plan_of
 from teraeof.plots.page import MARK
@@ -22,7 +22,7 @@ from teraeof.storage import store
 
 def plan(name: str, settings: Settings, console: Console) -> None:
     where, options = cluster_options(settings), field_options(settings, settings.source)
-    job = settings.source, modes_asked(settings), EOFOptions()
+    job = settings.source, Truncation(modes_asked(settings))
     if where.scheduler is None:
         schedule = schedule_for(*job, options, local_resources(where))
     else:

@@ -51,7 +51,7 @@ def reserved(settings: Settings) -> Iterator[None]:
     with ExitStack() as stack:
         for path in written(settings).values():
             if is_table(settings, path):
-                pc_tables.check_output(path, overwrite)
+                pc_tables.check_table(path, overwrite)
             else:
                 store.check_output(path, overwrite, settings.to_write(path))
             stack.enter_context(locked(path, settings.to_write(path)))

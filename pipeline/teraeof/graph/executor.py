@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from distributed import Client, Future
 
 T = TypeVar("T")
+Refs = Sequence[Any]  # values on threads, and futures or tasks on a cluster
 Advance = Callable[[float], None] | None  # hears of each further fraction of a pass
 
 _ATTEMPTS = 5
@@ -100,10 +101,10 @@ class Executor:
     def run(
         self,
         graph: Graph,
-        refs: Sequence[Any],
-        watched: Sequence[TaskRef] = (),
+        refs: Refs,
+        watched: Refs = (),
         advance: Advance = None,
-        release: Sequence[Any] = (),
+        release: Refs = (),
     ) -> list[Any]:
         """Handles to the results, which stay where they are.
 
@@ -113,9 +114,7 @@ class Executor:
         with blas().limit(limits=1, user_api="blas"):
             if self.client is None:
                 return _on_threads(graph, keys, {task.key for task in watched}, advance)
-            return _on_cluster(
-                self.client, graph, keys, watched if advance else (), advance, release
-            )
+            return _on_cluster(self.client, graph, keys, watched, advance, release)
 
     def gather(self, handles: Sequence[Any]) -> list[Any]:
         return list(handles if self.client is None else self.client.gather(list(handles)))
@@ -162,17 +161,13 @@ def _on_threads(graph: Graph, keys: list[Key], watched: set[Key], advance: Advan
 
 
 def _on_cluster(
-    client: "Client",
-    graph: Graph,
-    keys: list[Key],
-    watched: Sequence[TaskRef],
-    advance: Advance,
-    release: Sequence[Any],
+    client: "Client", graph: Graph, keys: list[Key], watched: Refs, advance: Advance, release: Refs
 ) -> list[Any]:
     from distributed import as_completed
 
     # Holding a task's own future would keep its partial sums in memory.
-    name, watched = task_name("progress"), watched[:: len(watched) // _WATCHED + 1]
+    name = task_name("progress")
+    watched = watched[:: len(watched) // _WATCHED + 1] if advance else ()
     marks = [add_task(graph, (name, i), _nothing, task).key for i, task in enumerate(watched)]
     futures = client.get(graph, keys + marks, sync=False)
     for future in release:

@@ -1,6 +1,7 @@
 """From values by strip to arrays on a variable's grid, and back."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import dask.array
@@ -37,10 +38,8 @@ def to_grids(passes: Passes, by_cell: PerStrip[dict[str, Array]]) -> list[dict[s
     described = passes.gather(passes.map("describe", _described, by_cell))[0]
     shards = zip(by_cell.handles, passes.schedule.shards, strict=True)
     handles = [handle for handle, strips in shards for _ in strips]
-    return [
-        {name: _sharded(layout, part, handles, name, *kind) for name, kind in described.items()}
-        for part in range(len(parts))
-    ]
+    lazy = [partial(_sharded, layout, part, handles) for part in range(len(parts))]
+    return [{name: make(name, *kind) for name, kind in described.items()} for make in lazy]
 
 
 def _sharded(

@@ -14,13 +14,15 @@ from dask.typing import Key
 from teraeof.arrays import Array
 from teraeof.graph import tasks
 from teraeof.graph.executor import Advance, Executor, add_task, add_tasks, task_name
-from teraeof.graph.panels import Companions, PanelReader, PartReader, Wholes
-from teraeof.graph.strips import Graph, Handle, Opaque, PerStrip
-from teraeof.graph.tasks import Held, Work
+from teraeof.graph.panels import Companions, PanelReader, PartReader
+from teraeof.graph.strips import Graph, Handle, Inputs, Opaque, PerStrip
+from teraeof.graph.tasks import Held, SentReader, Work
 from teraeof.planning.layout import runs
 from teraeof.planning.schedule import Schedule
 from teraeof.preparation.baseline import Baseline, BaselineRemover
 from teraeof.sources.field import Field
+
+Load = Callable[..., Held | None]
 
 
 class Removal(NamedTuple):
@@ -58,9 +60,9 @@ class PanelSource:
         self,
         name: str,
         work: Opaque[Work],
-        held: list[PerStrip[Any]],
+        held: Inputs,
         removal: Removal | None,
-        only: Array | None = None,
+        only: Array | None,
     ) -> tuple[Graph, list[list[TaskRef]]]:
         """A pass's graph so far, and its tasks by shard."""
         graph, key, chunk_keys = Graph(), task_name(name), set[Key]()
@@ -82,9 +84,7 @@ class PanelSource:
             shards[shard].append(add_task(graph, (key, number), tasks.run_batch, *arguments, *own))
         return graph | self._computing(chunk_keys), shards
 
-    def _chunks(
-        self, reader: Opaque[PanelReader], panels: Iterable[int], seen: set[Key]
-    ) -> Task | None:
+    def _chunks(self, reader: SentReader, panels: Iterable[int], seen: set[Key]) -> Task | None:
         """The chunks of a user's Dask arrays that a task depends on; ``seen`` gains their keys."""
         if not self._users_graph:
             return None
@@ -119,12 +119,7 @@ class PanelSource:
         return [Opaque({panel: view(panel, wholes) for panel in batch}) for batch in batches]
 
     def _read(
-        self,
-        load: Callable[..., Held | None],
-        reader: Opaque[PanelReader],
-        batches: list[range],
-        advance: Advance,
-        *more: Opaque[Wholes],
+        self, load: Load, reader: SentReader, batches: list[range], advance: Advance, *more: Any
     ) -> list[Handle]:
         graph, chunk_keys = Graph(), set[Key]()
         sent, chunks = self.ref(graph, reader), partial(self._chunks, reader, seen=chunk_keys)

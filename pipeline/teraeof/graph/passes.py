@@ -16,7 +16,7 @@ from teraeof.graph.executor import Advance, Executor, add_tasks, add_tree, task_
 from teraeof.graph.panel_source import PanelSource, Removal
 from teraeof.graph.panels import Companions
 from teraeof.graph.progress import ProgressTracker
-from teraeof.graph.strips import Graph, Opaque, PerStrip, map_shard, slotted
+from teraeof.graph.strips import Graph, Inputs, Opaque, PerStrip, map_shard, slotted
 from teraeof.graph.sums import Sums, merge
 from teraeof.graph.tasks import Call, Kernel, Work
 from teraeof.planning.refusal import fitting_schedule
@@ -103,33 +103,26 @@ class Passes:
         waiting: list[Piggyback] = []
         if only is None and not lazy:
             waiting, self.piggybacks = self.piggybacks, []
-        held: list[PerStrip[Any]] = []
+        held: Inputs = []
         every = [*(one.call for one in waiting), *calls]
         every = [Call(kernel, slotted(arguments, held)) for kernel, arguments in every]
         travels_as = self.dtype if rounded and self.executor.client else None
         work = Opaque(Work(every, changes_values, travels_as))
-        share = float(self._shares.sum() if only is None else self._shares[only].sum())
-        attempt = partial(self._attempt, name, work, held, only, share, lazy)
+        attempt = partial(self._attempt, name, work, held, only, lazy)
         found = self.executor.despite_lost_workers(attempt)
-        self.tracker.passes += share
-        self.tracker.reads += 0 if self.schedule.cached else share
+        self.tracker.passes += self._share(only)
+        self.tracker.reads += 0 if self.schedule.cached else self._share(only)
         for piggyback, sums in zip(waiting, found, strict=False):
             piggyback.on_done(sums)
         return found[len(waiting) :]
 
     def _attempt(
-        self,
-        name: str,
-        work: Opaque[Work],
-        held: list[PerStrip[Any]],
-        only: Array | None,
-        share: float,
-        lazy: bool,
+        self, name: str, work: Opaque[Work], held: Inputs, only: Array | None, lazy: bool
     ) -> list[PassSums]:
         executor, kernels = self.executor, range(len(work.value.calls))
-        self.tracker.reads += self.source.fill_cache(self.removal, self._advance("read", 1, 1))
+        self.tracker.reads += self.source.fill_cache(self.removal, self._advance("read", 1, True))
         graph, shards = self.source.graph(name, work, held, self.removal, only)
-        advance = self._advance(name, share, 0 if self.schedule.cached else share)
+        advance = self._advance(name, self._share(only), not self.schedule.cached)
         batches, empty = list(chain(*shards)), [[Sums() for _ in kernels]]
         tops = [add_tree(graph, task_name(f"{name}-sum"), merge, one or empty) for one in shards]
         if not self.schedule.sharded:
@@ -145,10 +138,13 @@ class Passes:
         (found,), count = executor.gather([total]), len(shards)
         return [self._assembled(found[k], handles[k * count : (k + 1) * count]) for k in kernels]
 
-    def _advance(self, name: str, share: float, read: float) -> Advance:
+    def _share(self, only: Array | None) -> float:
+        return float(self._shares.sum() if only is None else self._shares[only].sum())
+
+    def _advance(self, name: str, share: float, reads: bool) -> Advance:
         if self.tracker.listener is None:
             return None
-        size = read * self.schedule.size
+        size = reads * share * self.schedule.size
         return lambda part: self.tracker.advance(name, part * share, part * size)
 
     def _assembled(self, sums: Sums, by_strip: list[Any]) -> PassSums:
@@ -160,7 +156,7 @@ class Passes:
 
     def map(self, name: str, function: Callable[..., T], *arguments: Any) -> PerStrip[T]:
         """``function(*arguments)`` for every strip, with each ``PerStrip``'s value there."""
-        held: list[PerStrip[Any]] = []
+        held: Inputs = []
         call, shards = Opaque((function, slotted(arguments, held))), self.schedule.shards
         if not self.schedule.sharded:
             return PerStrip([map_shard(call, shards[0], *(one.handles[0] for one in held))])

@@ -54,10 +54,11 @@ class _Slot:
     number: int
 
 
+Inputs = list[PerStrip[Any]]  # those among the arguments of a pass
 STRIP = _Slot(-1)  # as an argument of ``Passes.map``, the number of the strip
 
 
-def slotted(arguments: Sequence[Any], held: list[PerStrip[Any]]) -> list[Any]:
+def slotted(arguments: Sequence[Any], held: Inputs) -> list[Any]:
     """The arguments with slots in place of those held per strip, which are added to ``held``."""
     held += [one for one in arguments if isinstance(one, PerStrip)]
     return [_Slot(held.index(one)) if isinstance(one, PerStrip) else one for one in arguments]

@@ -16,6 +16,7 @@ from teraeof.preparation.baseline import Baseline, BaselineRemover
 from teraeof.sources.readers import Supplied
 
 Kernel = Callable[Concatenate[Panel, Sums, ...], None]
+SentReader = Opaque[PanelReader]
 Held = Opaque[dict[int, Panel]]  # a batch in the cache
 Baselines = Opaque[dict[int, Baseline]]
 
@@ -45,12 +46,12 @@ def _one_blas_thread() -> None:
     blas().limit(limits=1, user_api="blas")
 
 
-def load_batch(reader: Opaque[PanelReader], panels: range, chunks: Supplied) -> Held:
+def load_batch(reader: SentReader, panels: range, chunks: Supplied) -> Held:
     return Opaque(dict(zip(panels, reader.value.panels(panels, chunks, reuse=False), strict=True)))
 
 
 def fill_wholes(
-    reader: Opaque[PanelReader], panels: range, chunks: Supplied, wholes: Opaque[Wholes]
+    reader: SentReader, panels: range, chunks: Supplied, wholes: Opaque[Wholes]
 ) -> None:
     reader.value.fill_wholes(panels, chunks, wholes.value)
 
@@ -73,7 +74,7 @@ def prepare_batch(
 
 
 def run_batch(
-    reader: Opaque[PanelReader],
+    reader: SentReader,
     panels: Sequence[int],
     source: Held | Supplied,
     removal: Sequence[Opaque[Any]],

@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from teraeof.options import Options
 from teraeof.results import projection
 from teraeof.results.reconstruction import rebuild
 from teraeof.results.record import ModeChoice, PerVariable, Record
@@ -47,11 +48,11 @@ class FittedField:
         The stored mean, cycle, trend and scale are applied, so the dates may be new and the time
         step finer: ``r.project(daily)`` gives a daily index of a monthly pattern.
         """
-        field = projection.matching_field(self._record, data, variable, storage_options, select)
-        return self._project(field)
+        given = Options(variable=variable, select=select, storage_options=storage_options)
+        return self._project(projection.matching_field(self._record, data, given))
 
     def _project(self, field: Field) -> xr.DataArray:
-        series = projection.project(self._record, field, self._record.projectors())
+        series = projection.series_of(self._record, field, self._record.projectors())
         return self._as_pcs(series, field.samples)
 
     def _as_pcs(self, values: Any, samples: xr.DataArray) -> xr.DataArray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Concatenate, cast
 
 import numpy as np
 import xarray as xr
@@ -17,6 +17,7 @@ from teraeof.graph.progress import ProgressTracker
 from teraeof.graph.strips import PerStrip
 from teraeof.graph.sums import Sums
 from teraeof.operators import kernels
+from teraeof.options import Options
 from teraeof.planning.requirements import Requirements
 from teraeof.preparation.baseline import Baseline, BaselineRemover
 from teraeof.preparation.extremes import Extremes, extremes_of
@@ -27,18 +28,18 @@ from teraeof.sources.field import Field, Part, Source
 from teraeof.sources.locations import StorageOptions
 from teraeof.sources.variables import open_field
 
+BySample = Callable[Concatenate[Slab, ...], Array]
+ByVariable = Mapping[str, Mapping[str, Any]]  # labelled arrays by name, for each variable
 
-def matching_field(
-    record: Record,
-    data: Source | Field,
-    variable: str | None = None,
-    storage_options: StorageOptions = None,
-    select: Mapping[str, Any] | None = None,
-) -> Field:
-    """The data as a field with the result's variables, or an error that names the difference."""
+
+def matching_field(record: Record, data: Source | Field, given: Options) -> Field:
+    """The data as a field with the result's variables, or an error that names the difference.
+
+    ``given`` may name the variable, a selection and the storage options.
+    """
     if isinstance(data, Field):
         return data
-    options, parts = record.chosen, list[Part]()
+    options, parts, variable = record.chosen, list[Part](), cast(str | None, given.variable)
     fitted = {k: v for k, v in (options.select or {}).items() if k in ("lat", "lon", "levels")}
     for name, stored in record.parts.items():
         source = data
@@ -46,7 +47,7 @@ def matching_field(
             if name not in data:
                 raise InputError(f"The result also needs the variable {name}.")
             source = data[name]
-        dataset = open_source(source, storage_options, options.csv)
+        dataset = open_source(source, given.storage_options, options.csv)
         own = _variable_for(name, dataset, variable, len(record.parts) == 1 or source is not data)
         dims = [str(dim) for dim in dataset[own].dims if dim not in space_dims(stored)]
         if absent := [dim for dim in space_dims(stored) if dim not in dataset[own].dims]:
@@ -57,7 +58,7 @@ def matching_field(
         if not dims:
             dims = [record.about.sample_dims[-1]]
             dataset = dataset[own].expand_dims(dims).to_dataset()
-        chosen = replace(options, variable=own, dim=dims, select=fitted | dict(select or {}))
+        chosen = replace(options, variable=own, dim=dims, select=fitted | dict(given.select or {}))
         (part,) = open_field(dataset, chosen).parts
         parts.append(_on_grid(part, stored))
     return Field.of(parts, record.about.several)
@@ -87,11 +88,7 @@ def _on_grid(part: Part, stored: xr.Dataset) -> Part:
 
 
 def sums_by_sample(
-    record: Record,
-    field: Field,
-    measure: Callable[..., Array],
-    arrays: Mapping[str, Mapping[str, xr.DataArray]],
-    width: int,
+    record: Record, field: Field, measure: BySample, arrays: ByVariable, width: int
 ) -> Array:
     """One pass that adds up ``measure(slab, **arrays)``, ``width`` numbers for each sample.
 
@@ -102,7 +99,7 @@ def sums_by_sample(
     passes = start_passes(field, replace(needs, scratch=2), ProgressTracker(None))
     baselines = {name: Baseline.among(stored).arrays() for name, stored in record.parts.items()}
 
-    def by_strip(named: Mapping[str, Mapping[str, Any]]) -> PerStrip[dict[str, Array]]:
+    def by_strip(named: ByVariable) -> PerStrip[dict[str, Array]]:
         pairs = zip(field.parts, named.values(), strict=True)
         on_grids = [{k: a[k].transpose(..., *p.space_dims).data for k in a} for p, a in pairs]
         return from_grids(passes, on_grids)
@@ -116,13 +113,9 @@ def sums_by_sample(
 
 
 def _project(
-    panel: Panel,
-    sums: Sums,
-    remover: BaselineRemover,
-    measure: Callable[..., Array],
-    baselines: Mapping[int, dict[str, Array]],
-    arrays: Mapping[int, dict[str, Array]],
+    panel: Panel, sums: Sums, remover: BaselineRemover, measure: BySample, *held: Mapping[int, Any]
 ) -> None:
+    baselines, arrays = held
     for slab in panel:
         sums.add(extremes_of(slab.values)[0], slab.place.part)
         remover(slab.values, slab.rows, Baseline(**baselines[slab.strip]))
@@ -139,7 +132,7 @@ def _onto_patterns(slab: Slab, patterns: Array) -> Array:
     return np.column_stack([lost, used.sum() - lost, product])
 
 
-def project(record: Record, field: Field, patterns: Mapping[str, xr.DataArray]) -> Array:
+def series_of(record: Record, field: Field, patterns: Mapping[str, xr.DataArray]) -> Array:
     """The anomalies times real patterns, as samples × the patterns' other dimensions."""
     first = next(iter(record.parts))
     width = patterns[first].size // record.parts[first]["mean"].size
@@ -164,7 +157,9 @@ def fitted_field(record: Record, data: Source | None, options: StorageOptions) -
                 "which it cannot reopen. Pass it as data=."
             )
         data = stored
-    field = matching_field(record, data, None, options, record.chosen.select)
+    field = matching_field(
+        record, data, Options(storage_options=options, select=record.chosen.select)
+    )
     for dim in field.sample_dims:
         ours, theirs = (np.asarray(one[dim]) for one in (record.samples, field.samples))
         if dim not in record.samples.dims or not np.array_equal(ours, theirs):

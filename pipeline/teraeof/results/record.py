@@ -1,81 +1,22 @@
 """What a result holds: its arrays, and typed views of the facts that are stored beside them."""
 
-import dataclasses
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field, is_dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar, cast, get_args, get_origin
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.options import Options
-from teraeof.preparation.terms import Terms
+from teraeof.results.details import Convergence, FieldDetails, RunDetails, typed
 from teraeof.sources.identity import SourceDetails
-from teraeof.storage.encoding import plain
 
-T = TypeVar("T")
 # A DataArray for one variable. For several, a Dataset, or a dict where their grids clash.
 PerVariable = Any
 ModeChoice = int | Sequence[int] | None  # a count, or the modes' numbers
-
-
-@dataclass(frozen=True)
-class VariableDetails:
-    """A variable as its source had it."""
-
-    dims: Sequence[Hashable]
-    attrs: dict[Hashable, Any]
-
-
-@dataclass(frozen=True)
-class FieldDetails:
-    """The fitted field, and how it was prepared and weighted."""
-
-    several: bool  # whether results come back per variable
-    sample_dims: Sequence[str]
-    variables: dict[str, VariableDetails]
-    terms: Terms
-    weighting: str
-    full_metric: bool
-    n: int
-    cells: int
-    weight_levels: ArrayLike
-
-
-@dataclass(frozen=True)
-class RunDetails:
-    """What the answer took."""
-
-    solver: str
-    passes: int
-    reads: int
-    history: list[float]  # of the residual
-
-
-@dataclass(frozen=True)
-class Convergence:
-    """Whether the tolerance was reached. A coupled result has one verdict for both its fields."""
-
-    converged: bool
-
-
-def as_json(*records: object) -> dict[str, Any]:
-    """The fields of several dataclasses, or the items of mappings, in one flat dictionary."""
-    return {name: value for record in records for name, value in plain(record).items()}
-
-
-def typed(cls: type[T], stored: Any) -> T:
-    """The reverse: one dataclass, from those of the stored items that it declares."""
-    if get_origin(cls) is dict:
-        return cast(T, {name: typed(get_args(cls)[1], one) for name, one in stored.items()})
-    if not is_dataclass(cls):
-        return cast(T, stored)
-    kinds: dict[str, Any] = {one.name: one.type for one in dataclasses.fields(cls)}
-    return cls(**{name: typed(kinds[name], stored[name]) for name in kinds.keys() & stored})
 
 
 def together(arrays: dict[str, xr.DataArray], several: bool) -> PerVariable:

@@ -47,14 +47,14 @@ def is_pc_table(path: str) -> bool:
         return any(name.strip() in ("pc1", "pc1_real") for name in file.readline(10**6).split(","))
 
 
-def check_output(location: Location, overwrite: bool) -> None:
+def check_table(location: Location, overwrite: bool) -> None:
     if locations.is_remote(location):
         raise InputError("CSV is written to a disk only. Give a local path, or a .zarr URL.")
     store.check_file(location, overwrite, is_pc_table)
 
 
 def write_rows(rows: list[list[str]], location: Location, overwrite: bool) -> None:
-    check_output(location, overwrite)
+    check_table(location, overwrite)
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(rows)
     with store.replacing(location) as draft, open(draft, "w", encoding="utf-8", newline="") as file:

@@ -13,7 +13,7 @@ from teraeof.methods.coupled.options import MCAOptions
 from teraeof.methods.coupled.pairing import Pairing, shared_weights
 from teraeof.methods.coupled.pairwise import cross_modes
 from teraeof.methods.coupled.result import MCAResult
-from teraeof.methods.coupled.solver import PROBES, Coupled
+from teraeof.methods.coupled.solver import PROBES, GolubKahan
 from teraeof.methods.gappy.fill import filled, observed_values
 from teraeof.methods.gappy.function import fit_gappy
 from teraeof.methods.gappy.options import GappyOptions
@@ -132,7 +132,7 @@ def _survey(opened: Opened, count: int, journal: Journal) -> Surveyed:
 def _solve(sides: list[Surveyed], count: int, journal: Journal) -> CrossModes:
     operators, first = [CovarianceOnSeries(side.anomalies) for side in sides], sides[0]
     widths, tol = [_first_width(side.opened, count) for side in sides], first.opened.options.tol
-    solver = Coupled(operators, widths, journal.under(str(first.opened.field.n)), first.rng)
+    solver = GolubKahan(operators, widths, journal.under(str(first.opened.field.n)), first.rng)
     for pairs in solver.candidates(count, count + _SPARE, tol, step_limit(first)):
         found, residuals = finish_pairs(operators, pairs, [b.independent for b in solver.bases])
         if (residuals <= tol).all():
@@ -146,4 +146,4 @@ def _labelled(surveyed: Surveyed, side: SideModes, signs: Array) -> Record:
     series = side.independent[:, :_COMPONENTS].reshape(*field.sample_shape, -1)
     variables["independent_series"] = (*field.sample_dims, "component"), series
     maps = passes.map("sign", lambda maps: times_factors(maps, signs)._asdict(), side.maps)
-    return label_field("side", surveyed, variables, maps)
+    return label_field("side", surveyed, variables, maps, {})

@@ -18,7 +18,8 @@ from teraeof.keywords import with_changes
 from teraeof.methods.coupled.options import PairOptions
 from teraeof.methods.stages.problem import Opened, journal_for, open_problem
 from teraeof.options import Options
-from teraeof.results.record import Convergence, Record, RunDetails, as_json
+from teraeof.results.details import Convergence, RunDetails, as_json
+from teraeof.results.record import Record
 from teraeof.sources.field import Field, Source
 from teraeof.sources.variables import open_field
 

@@ -10,9 +10,10 @@ from teraeof.errors import InputError
 from teraeof.methods.coupled.options import PairOptions
 from teraeof.methods.coupled.pairing import PairDetails
 from teraeof.results.base import Result
+from teraeof.results.details import typed
 from teraeof.results.figures import Headline
 from teraeof.results.fitted import FittedField
-from teraeof.results.record import PerVariable, Record, correlation_map, typed
+from teraeof.results.record import PerVariable, Record, correlation_map
 from teraeof.sources.field import Source
 from teraeof.statistics import serial
 from teraeof.statistics.permutation import coupling_p_values

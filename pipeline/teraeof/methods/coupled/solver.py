@@ -48,7 +48,7 @@ class Pairs(NamedTuple):
     series: list[Array]
 
 
-class Coupled:
+class GolubKahan:
     def __init__(
         self, fields: list[CovarianceOnSeries], widths: list[int], journal: Journal, rng: Rng
     ) -> None:

@@ -65,18 +65,14 @@ def plan(
     --------
     >>> reads = te.plan("sst.zarr", 10, cache=False).reads
     """
-    return plan_of(schedule_for(data, n_modes, own, options))
+    return plan_of(schedule_for(data, Truncation(n_modes, own), options))
 
 
 def schedule_for(
-    data: Source,
-    n_modes: int | str | None,
-    own: EOFOptions,
-    options: Options,
-    have: Resources | None = None,
+    data: Source, wanted: Truncation, options: Options, have: Resources | None = None
 ) -> Schedule:
     """For the active cluster, or else for one that ``have`` describes."""
     opened = open_problem(data, options)
     have = have or resources_of(client_for(opened.field), options.memory_limit)
-    needs = Truncation(n_modes, own).requirements(opened, own.start is not None)
+    needs = wanted.requirements(opened, wanted.own.start is not None)
     return fitting_schedule(opened.field, needs, have)

@@ -18,8 +18,9 @@ from teraeof.methods.eof.truncation import Truncation
 from teraeof.methods.stages.problem import open_problem
 from teraeof.options import Options
 from teraeof.results.base import Result
+from teraeof.results.details import typed
 from teraeof.results.fitted import FittedField
-from teraeof.results.record import PerVariable, Record, correlation_map, typed
+from teraeof.results.record import PerVariable, Record, correlation_map
 from teraeof.results.summary import Summary
 from teraeof.sources.field import Field, Source
 

@@ -7,7 +7,8 @@ from teraeof.arrays import Array
 from teraeof.errors import ConvergenceWarning, InputError, check_choice, warn
 from teraeof.methods.eof.spectrum import pc_covariance
 from teraeof.operators.signs import signs
-from teraeof.results.record import Convergence, Record, as_json
+from teraeof.results.details import Convergence, as_json
+from teraeof.results.record import Record
 from teraeof.statistics.rotation import simple_structure
 
 

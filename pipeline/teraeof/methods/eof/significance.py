@@ -11,7 +11,8 @@ from teraeof.errors import InputError, check_choice, warn
 from teraeof.graph.lazy_arrays import lazy_values
 from teraeof.methods.eof.spectrum import EOFDetails, Spectrum, spectrum_of
 from teraeof.results import reconstruction
-from teraeof.results.record import Record, by_mode, typed
+from teraeof.results.details import typed
+from teraeof.results.record import Record, by_mode
 from teraeof.sources.field import Field
 from teraeof.statistics import north as rule_of_thumb
 from teraeof.statistics import nulls, rule_n, serial

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from teraeof.arrays import Array
 from teraeof.cf import times
 from teraeof.preparation.terms import Terms
-from teraeof.results.record import Record, typed
+from teraeof.results.details import typed
+from teraeof.results.record import Record
 from teraeof.statistics import nulls, serial
 
 

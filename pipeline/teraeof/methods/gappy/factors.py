@@ -78,9 +78,12 @@ class Factor:
         return Factor(self.means @ change, self.covariances @ on_packed)
 
 
+Factors = dict[Axis, Factor]
+
+
 @dataclass(eq=False)
 class Fit:
-    factors: dict[Axis, Factor]
+    factors: Factors
     noise: float
     prior: Array  # the variance of each mode's loadings
     steps: Array = field(default_factory=lambda: np.ones(1))  # the last relative change, by mode
@@ -93,7 +96,7 @@ class Fit:
 
 
 def principal_axes(
-    factors: dict[Axis, Factor], scales: dict[Axis, Array], rank: int, recentre: bool = True
+    factors: Factors, scales: dict[Axis, Array], rank: int, recentre: bool = True
 ) -> Array:
     """T such that dates · T are centred and white, and cells · T⁻ᵀ orthogonal and descending."""
     dates, cells = (factors[side].mean_square(scales[side]) for side in ("dates", "cells"))  # type: ignore[index]
@@ -107,7 +110,7 @@ def principal_axes(
     return change
 
 
-def changed(factors: dict[Axis, Factor], change: Array) -> dict[Axis, Factor]:
+def changed(factors: Factors, change: Array) -> Factors:
     return {"dates": factors["dates"] @ change, "cells": factors["cells"] @ np.linalg.inv(change).T}
 
 

@@ -11,7 +11,8 @@ from teraeof.methods.gappy import factors as algebra
 from teraeof.methods.gappy import leverage
 from teraeof.methods.gappy.final_form import GappyDetails
 from teraeof.results import reconstruction
-from teraeof.results.record import PerVariable, Record, space_dims, typed
+from teraeof.results.details import typed
+from teraeof.results.record import PerVariable, Record, space_dims
 from teraeof.sources.field import Field
 
 Observed = dict[str, xr.DataArray]

@@ -12,7 +12,7 @@ from teraeof.errors import warn
 from teraeof.methods.eof.result import Shrinkage
 from teraeof.methods.gappy import factors as algebra
 from teraeof.methods.gappy import leverage
-from teraeof.methods.gappy.factors import Factor, Solution
+from teraeof.methods.gappy.factors import Factor, Factors, Solution
 from teraeof.methods.gappy.least_squares import LeastSquares
 from teraeof.methods.gappy.observations import Observations
 from teraeof.methods.stages.eigenproblem import Solved
@@ -61,9 +61,7 @@ class _Inertia:
         return np.column_stack(sums)
 
 
-def _orthonormal_change(
-    factors: dict[Axis, Factor], anomalies: Anomalies, solution: Solution
-) -> Array:
+def _orthonormal_change(factors: Factors, anomalies: Anomalies, solution: Solution) -> Array:
     """T that gives eᵀWe = 1 and uncorrelated PCs, from the factors' own small Gram matrices."""
     rank, weights = solution.fit.rank, anomalies.cell_weights
     bare = {side: Factor(factor.means) for side, factor in factors.items()}
@@ -200,12 +198,8 @@ def _noise(by_cell: Array, data: Observations, unknowns: int) -> tuple[Array, fl
 
 
 def _with_covariances(
-    factors: dict[Axis, Factor],
-    sums: dict[Axis, Array],
-    data: Observations,
-    noise: float,
-    rank: int,
-) -> dict[Axis, Factor]:
+    factors: Factors, sums: dict[Axis, Array], data: Observations, noise: float, rank: int
+) -> Factors:
     """Posterior covariances for a fit that made none, with its own variances as priors."""
     size, found = factors["dates"].means.shape[1], {}
     for side, factor in factors.items():

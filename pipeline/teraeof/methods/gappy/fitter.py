@@ -8,7 +8,7 @@ from teraeof.arrays import Array
 from teraeof.graph.progress import Journal
 from teraeof.methods.gappy.alternating import alternate
 from teraeof.methods.gappy.dineof import refill
-from teraeof.methods.gappy.factors import Factor, Fit, Solution
+from teraeof.methods.gappy.factors import Factor, Factors, Fit, Solution
 from teraeof.methods.gappy.guesses import rough_modes
 from teraeof.methods.gappy.least_squares import LeastSquares
 from teraeof.methods.gappy.marquardt import marquardt
@@ -62,14 +62,9 @@ class Fitter:
     """Every call to ``fit`` is one named stage, which a resumed run picks up where it stopped."""
 
     def __init__(
-        self,
-        data: Observations,
-        own: GappyOptions,
-        guesses: Array,
-        journal: Journal,
-        max_sweeps: int,
+        self, data: Observations, own: GappyOptions, guesses: Array, journal: Journal, most: int
     ) -> None:
-        self.data, self.own, self.journal, self.max_sweeps = data, own, journal, max_sweeps
+        self.data, self.own, self.journal, self.max_sweeps = data, own, journal, most
         self.guesses = guesses  # rough modes on the shared side, of unit mean square
         self.gradients: list[float] = []
         self.error_inflation = 1.0
@@ -82,7 +77,7 @@ class Fitter:
         noise = fit.noise if fit else 0.1 * data.variance
         fresh_prior = np.full(rank - have, (noise if fit else data.variance) / rank)
         prior = np.r_[fit.prior if fit else [], fresh_prior]
-        factors: dict[Axis, Factor] = {}
+        factors: Factors = {}
         for side in (shared, data.local):
             count = len(data.scales[side])
             constant = np.full((count, data.centred), 1.0 * (side == "dates"))

@@ -13,14 +13,8 @@ from teraeof.errors import InputError
 from teraeof.graph.panels import Slab
 from teraeof.methods.eof.result import EOFResult, Shrinkage
 from teraeof.methods.gappy import factors as algebra
+from teraeof.methods.gappy import fill as filling
 from teraeof.methods.gappy import leverage
-from teraeof.methods.gappy.fill import (
-    Observed,
-    filled,
-    observed_values,
-    regressors_at,
-    standard_errors,
-)
 from teraeof.methods.gappy.final_form import GappyDetails
 from teraeof.methods.gappy.least_squares import LeastSquares
 from teraeof.operators.survey import entry_weights
@@ -28,7 +22,8 @@ from teraeof.operators.sweeps import Entries
 from teraeof.plots import curves
 from teraeof.plots.modes import fill_figure
 from teraeof.results import projection
-from teraeof.results.record import ModeChoice, PerVariable, typed
+from teraeof.results.details import typed
+from teraeof.results.record import ModeChoice, PerVariable
 from teraeof.sources.field import Field, Source
 from teraeof.sources.locations import StorageOptions
 
@@ -57,10 +52,8 @@ class GappyResult(EOFResult):
     """ModeChoice fitted to the observed entries. ``variance_fraction`` is Terray's I_q."""
 
     _TITLE = "Gappy EOFs"
-    _NO_RULE_N = (
-        "a fit through gaps has no such noise spectrum. n_modes='auto' (--modes auto) "
-        "cross-validates"
-    )
+    _NO_RULE_N = "a fit through gaps has no such noise spectrum. "
+    _NO_RULE_N += "n_modes='auto' (--modes auto) cross-validates"
 
     @property
     def _details(self) -> GappyDetails:
@@ -114,7 +107,7 @@ class GappyResult(EOFResult):
         penalty = np.array(details.date_penalty)
         model = LeastSquares(rank, len(penalty), date_penalty=penalty)
         width = algebra.packed_size(model.size + 1)
-        kernel = partial(_normal_equations, model, regressors_at(record, field.samples))
+        kernel = partial(_normal_equations, model, filling.regressors_at(record, field.samples))
         sums = projection.sums_by_sample(record, field, kernel, arrays, width)
         pcs = model.solve(sums, None, "dates")[:, :rank]
         return self._as_pcs(np.where(sums[:, -1:] > 0, pcs, np.nan), field.samples)
@@ -128,7 +121,7 @@ class GappyResult(EOFResult):
 
         A loaded result reopens its source, or takes it as ``data``.
         """
-        return filled(self._record, self._observed(data, storage_options), everywhere=False)
+        return filling.filled(self._record, self._observed(data, storage_options), everywhere=False)
 
     def fill_error(
         self, data: Source | None = None, *, storage_options: StorageOptions = None
@@ -138,10 +131,10 @@ class GappyResult(EOFResult):
         It adds the uncertainty of both factors, and of the cell's seasonal cycle, trend and scale,
         to the cell's unexplained variance.
         """
-        return standard_errors(self._record, self._observed(data, storage_options))
+        return filling.standard_errors(self._record, self._observed(data, storage_options))
 
-    def _observed(self, data: Source | None, options: StorageOptions) -> Observed:
-        return observed_values(self._record, self._source(data, options))
+    def _observed(self, data: Source | None, options: StorageOptions) -> filling.Observed:
+        return filling.observed_values(self._record, self._source(data, options))
 
     def _figures(self) -> dict[str, Callable[[ModeChoice], Any]]:
         drawn, errors = super()._figures(), self.validation_error

@@ -17,7 +17,7 @@ from teraeof.methods.propagating.result import ExtendedResult
 from teraeof.methods.stages.eigenproblem import solve, solver_for
 from teraeof.methods.stages.execution import plan_passes
 from teraeof.methods.stages.first_pass import survey
-from teraeof.methods.stages.labels import label_modes
+from teraeof.methods.stages.labels import ByCell, label_modes
 from teraeof.methods.stages.problem import mode_count, open_problem
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.covariance import CovarianceOnSeries
@@ -92,7 +92,7 @@ def _windows(anomalies: Anomalies, steps: Array, centred: bool) -> tuple[Array, 
 
 def _means_and_variance(
     anomalies: Anomalies, view: Lagged
-) -> tuple[PerStrip[Array], PerStrip[dict[str, Array]], float]:
+) -> tuple[PerStrip[Array], ByCell, float]:
     """Each lagged copy's mean and variance (cells × lags), and the total variance, in one read."""
     operator, passes, omega = CovarianceOnSeries(anomalies, view), anomalies.passes, view.omega
     energies = anomalies.energies or Energies(passes, anomalies.weights, None)

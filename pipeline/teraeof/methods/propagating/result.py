@@ -9,7 +9,8 @@ from teraeof.methods.eof.result import EOFResult
 from teraeof.methods.propagating.options import ExtendedOptions
 from teraeof.operators.views import Analytic, lag_windows, unbroken
 from teraeof.results import projection
-from teraeof.results.record import ModeChoice, PerVariable, typed
+from teraeof.results.details import typed
+from teraeof.results.record import ModeChoice, PerVariable
 from teraeof.results.summary import Summary
 from teraeof.sources.field import Field
 
@@ -42,7 +43,7 @@ class ExtendedResult(EOFResult):
     def _project(self, field: Field) -> xr.DataArray:
         field = field.in_order()
         projectors = {k: p.transpose("lag", ...) for k, p in self._record.projectors().items()}
-        series = projection.project(self._record, field, projectors)
+        series = projection.series_of(self._record, field, projectors)
         series = series.reshape(field.n, len(self._lags), -1)
         anchors, windows = lag_windows(field.follows, ~np.isnan(series[:, 0, 0]), self._lags)
         means = (projectors[name] * part["lag_mean"] for name, part in self._record.parts.items())
@@ -114,7 +115,7 @@ class HilbertResult(EOFResult):
         field = field.in_order()
         complex_ = self._record.projectors().items()
         parts = {name: xr.concat([one.real, one.imag], "copy") for name, one in complex_}
-        series = projection.project(self._record, field, parts)
+        series = projection.series_of(self._record, field, parts)
         present = ~np.isnan(series[:, 0])
         pcs = Analytic(unbroken(field.follows, present), present * 1.0).collect(series)
         return self._as_pcs(np.where(present[:, None], pcs, np.nan), field.samples)

@@ -17,15 +17,8 @@ from teraeof.methods.stages.eigenproblem import Solved
 from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.operators.anomalies import Anomalies
 from teraeof.preparation.baseline import Baseline, blanked
-from teraeof.results.record import (
-    Convergence,
-    FieldDetails,
-    Record,
-    RunDetails,
-    VariableDetails,
-    as_json,
-    by_mode,
-)
+from teraeof.results.details import Convergence, FieldDetails, RunDetails, VariableDetails, as_json
+from teraeof.results.record import Record, by_mode
 from teraeof.sources.identity import describe
 from teraeof.version import __version__
 
@@ -48,6 +41,8 @@ _MEANINGS = {
 _LEADING = {"cycle": ("term",), "leverage": ("regressor",)}
 _STALE = ("actual_range", "valid_range", "valid_min", "valid_max", "cell_measures", "grid_mapping")
 
+ByCell = PerStrip[dict[str, Array]]
+Leading = Mapping[str, tuple[str, ...]]  # the dimensions before those of the grid, by name
 Variables = dict[str, tuple[Any, Any]]  # dimensions and values, by name
 
 
@@ -56,8 +51,8 @@ def label_modes(
     solved: Solved,
     asked: Mapping[str, Any],
     *details: object,
-    by_cell: PerStrip[dict[str, Array]] | None = None,
-    leading: Mapping[str, tuple[str, ...]] | None = None,
+    by_cell: ByCell | None = None,
+    leading: Leading | None = None,
     more: Variables | None = None,
 ) -> Record:
     """The record of a field's modes.
@@ -72,7 +67,7 @@ def label_modes(
     variables |= {"total_variance": ((), total), **by_mode(residuals=modes.residuals)}
     copies = "eofs" in (leading or {})
     arrays = surveyed.anomalies.passes.map("patterns", _named, modes.patterns, copies, by_cell)
-    record = label_field(analysis, surveyed, variables | (more or {}), arrays, leading)
+    record = label_field(analysis, surveyed, variables | (more or {}), arrays, leading or {})
     stored = as_json(record.details, Convergence(modes.converged), *details)
     return replace(record, details=stored, options=as_json(record.options, asked))
 
@@ -88,11 +83,7 @@ def by_sample(anomalies: Anomalies, pcs: Array) -> Variables:
 
 
 def label_field(
-    analysis: str,
-    surveyed: Surveyed,
-    variables: Variables,
-    by_cell: PerStrip[dict[str, Array]],
-    leading: Mapping[str, tuple[str, ...]] | None = None,
+    analysis: str, surveyed: Surveyed, variables: Variables, by_cell: ByCell, leading: Leading
 ) -> Record:
     """What every fitted field stores, with a method's ``variables`` and arrays ``by_cell``."""
     anomalies, opened, tracker = surveyed.anomalies, surveyed.opened, surveyed.journal.tracker
@@ -103,7 +94,7 @@ def label_field(
     for part, on_grid in zip(field.parts, to_grids(passes, arrays), strict=True):
         own, space = Variables(), part.space_dims
         for name, values in on_grid.items():
-            dims = {**_LEADING, **(leading or {})}.get(name, ("mode",) * (values.ndim > len(space)))
+            dims = {**_LEADING, **leading}.get(name, ("mode",) * (values.ndim > len(space)))
             own[name] = dims + space, values
         parts[part.name] = dataset(own, grids.coordinates_over(part.array, space))
     solver = passes.schedule.needs.solver

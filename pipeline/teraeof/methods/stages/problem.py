@@ -13,7 +13,7 @@ from teraeof.operators.survey import Leverage, Preparation
 from teraeof.options import Options, whole_number
 from teraeof.planning.requirements import Requirements
 from teraeof.preparation.terms import choose_terms
-from teraeof.results.record import as_json
+from teraeof.results.details import as_json
 from teraeof.sources.field import Field, Source
 from teraeof.sources.identity import describe, fingerprint
 from teraeof.sources.variables import open_field
