@@ -15,6 +15,8 @@ _SECRET_WORDS = ("key", "secret", "token", "password", "credential", "connection
 
 
 class Console:
+    """A command's voice, in text or in JSON lines. It hides secrets and repeats no warning."""
+
     def __init__(self, as_json: bool) -> None:
         self.as_json = as_json
         self._secrets: list[str] = []

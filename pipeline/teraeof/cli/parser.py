@@ -12,6 +12,8 @@ from teraeof.version import __version__
 
 
 class _Parser(argparse.ArgumentParser):
+    """Raises InputError instead of exiting, and leaves out what was not given."""
+
     def __init__(self, **keywords: Any) -> None:
         super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **keywords)
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")  # -1e34 is no option

@@ -30,6 +30,8 @@ def on_terminal(event: Progress) -> None:
 
 
 class _InNotebook:
+    """A progress bar that appears only once a run has lasted ``quiet_seconds``."""
+
     def __init__(self, quiet_seconds: float) -> None:
         self._next, self._handle = time.monotonic() + quiet_seconds, None
 

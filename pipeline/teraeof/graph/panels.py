@@ -56,7 +56,7 @@ class Companions(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PartReader:
-    """A variable without its labels."""
+    """What a task needs to read one variable, without its labels."""
 
     reader: Reader
     positions: tuple[Positions, ...]

@@ -25,6 +25,8 @@ def finite(values: Array) -> Array:
 
 
 class _Covariance:
+    """What the two forms of the operator share. S = Xᵀ Ω X / (n − 1), with X seen in ``view``."""
+
     def __init__(self, anomalies: Anomalies, view: View | None = None) -> None:
         self.anomalies, self.passes = anomalies, anomalies.passes
         self.view = view or Plain(anomalies.omega)
@@ -49,7 +51,10 @@ class _Covariance:
 
 
 class CovarianceOnMaps(_Covariance):
-    """S W on patterns, for time panels. The half-products X W V are the PCs, so none is reread."""
+    """S W on patterns (p × b): one read of panels of maps.
+
+    The half-products X W V are the PCs, so finishing takes no further read.
+    """
 
     finish_is_free = True
 
@@ -62,6 +67,7 @@ class CovarianceOnMaps(_Covariance):
         return self.anomalies.weigh(by_cell).reshape(block.shape) if block.size else block
 
     def apply(self, block: Array, only: Array | None = None) -> tuple[Array, Array]:
+        """S W V and X W V, from all panels or ``only`` some."""
         omega = self.view.omega
         inputs = self.split(self.weigh(block)), None if (omega == 1).all() else omega
         found = self.passes.fold("project", kernels.on_maps, *inputs, only=only, rounded=True)
@@ -100,8 +106,11 @@ def _mixed(patterns: Array, mixing: Array) -> Array:
 
 
 class CovarianceOnSeries(_Covariance):
-    """X W Xᵀ on series: one read on space panels, two on others. The basis is only n long, and
-    nothing p long need leave the workers. A last read gives the patterns and their residuals."""
+    """X W Xᵀ on series (n × b): one read of panels of series, and two of other panels.
+
+    The basis is only n long, and nothing p long need leave the workers. A last read gives the
+    patterns and their residuals.
+    """
 
     finish_is_free = False
 
@@ -147,6 +156,7 @@ class CovarianceOnSeries(_Covariance):
         return self._series_of(passes.map("weigh", _weighted, strips, weights, passes.dtype), only)
 
     def apply(self, block: Array, only: Array | None = None) -> tuple[Array, Array]:
+        """Ω^½ X W Xᵀ Ω^½ Y / (n − 1), and the same before its last two factors."""
         root = np.sqrt(self.view.omega)[:, None]
         series = self.view.collect(finite(self.gram(self.view.expand(root * block), only)))
         return root * series / self.divisor, series

@@ -21,6 +21,8 @@ from teraeof.operators.views import Lagged
 
 @dataclass(frozen=True, eq=False)
 class _Rows:
+    """Some whole maps, by their numbers among the samples."""
+
     numbers: Array
     values: dict[int, Array]  # by strip
 
@@ -31,6 +33,8 @@ class _Rows:
 
 @dataclass(frozen=True, eq=False)
 class _Windows:
+    """The windows of lags, and which of them each row belongs to."""
+
     view: Lagged
     containing: Array  # for each row and lag, the window that has it there, or −1
 
@@ -80,6 +84,8 @@ def _slide(panel: Panel, sums: Sums, windows: _Windows, patterns: Mapping[int, A
 
 
 class LaggedOnMaps(CovarianceOnMaps):
+    """S W on patterns that run over cells and lags."""
+
     def __init__(self, anomalies: Anomalies, view: Lagged, lag_means: Array) -> None:
         super().__init__(anomalies, view)
         containing = np.full((view.rows, view.copies), -1, np.int32)

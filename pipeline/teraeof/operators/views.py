@@ -13,6 +13,8 @@ from teraeof.arrays import Array
 
 
 class View(Protocol):
+    """The matrix to decompose, as copies of X that are each transformed in time."""
+
     @property
     def copies(self) -> int: ...
 
@@ -32,6 +34,8 @@ class View(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Plain:
+    """X itself."""
+
     omega: Array
     copies = 1
 

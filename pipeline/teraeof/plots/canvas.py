@@ -29,6 +29,8 @@ def spaced_ticks(steps: list[int], label_width: float) -> Any:
     from matplotlib.ticker import MaxNLocator
 
     class Spaced(MaxNLocator):
+        """Asks the axis for its room each time it is drawn."""
+
         def __call__(self) -> Any:
             axis: Any = self.axis
             sizes = axis.get_tick_space() * (3 if axis.axis_name == "x" else 2)

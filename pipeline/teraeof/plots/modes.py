@@ -12,6 +12,8 @@ from teraeof.plots.canvas import BLUE, GREY, RED, new_figure, spaced_ticks, text
 
 
 class Row(NamedTuple):
+    """One mode's line of the figure."""
+
     title: str
     patterns: dict[str, xr.DataArray]  # those with the same name share a colour scale
     series: dict[str, xr.DataArray]

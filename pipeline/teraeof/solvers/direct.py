@@ -8,6 +8,8 @@ from teraeof.solvers.subspaces import descending_eigh, inner, whitening
 
 
 class Direct:
+    """Applies the operator to a whole basis in one step, and diagonalises the result."""
+
     def __init__(self, operator: Operator) -> None:
         self.operator = operator
         identity = np.eye(operator.size)

@@ -17,7 +17,7 @@ _NAME = "krylov"
 
 
 class Krylov:
-    """``solve`` may be called again for more modes; it goes on from the basis it has."""
+    """The default solver. Called again for more modes, ``solve`` goes on from its basis."""
 
     def __init__(
         self, operator: Operator, start: Callable[[], Array], spare: int, journal: StepLog, rng: Rng

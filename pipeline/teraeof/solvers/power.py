@@ -14,6 +14,8 @@ _NAME = "projection"
 
 
 class PowerIteration:
+    """``solver="projection"``. Each converged mode is locked, and taken out of the next."""
+
     def __init__(
         self, operator: Operator, start: Array, tol: float, journal: StepLog, rng: Rng
     ) -> None:

@@ -21,6 +21,8 @@ _CONTIGUOUS_PIECE = 2**20
 
 
 class Backend(NamedTuple):
+    """How one variable is read. ``graph`` computes its chunks if it is a user's Dask array."""
+
     reader: Reader
     positions: tuple[Positions, ...]  # where the variable lies in what the reader reads
     edges: tuple[Array, ...]  # the reader's chunk boundaries

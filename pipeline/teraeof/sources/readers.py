@@ -18,6 +18,8 @@ Supplied = Mapping[Any, Array]
 
 
 class Reader(Protocol):
+    """Whatever can copy regions of a variable into buffers."""
+
     def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
         """One function per region that writes it to a buffer. Call each once, in order."""
 

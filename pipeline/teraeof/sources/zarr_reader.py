@@ -82,6 +82,8 @@ async def _running_loop() -> asyncio.AbstractEventLoop:
 
 
 class _Stream:
+    """The chunks of a run of regions, requested ahead and decoded in order."""
+
     def __init__(self, reader: ZarrReader, regions: Sequence[Region]) -> None:
         self.reader, self.chunks = reader, ChunkStore(reader.array)
         self.loop = sync(_running_loop())  # remote stores are bound to Zarr's loop

@@ -56,6 +56,8 @@ class NoiseSpectrum:
 
 @dataclass(frozen=True, eq=False)
 class Null:
+    """The null hypothesis: noise with these spectra along its samples and its cells."""
+
     time: NoiseSpectrum
     space: NoiseSpectrum
 

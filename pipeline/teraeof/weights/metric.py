@@ -47,6 +47,8 @@ class CellWeights:
 
 @dataclass(frozen=True, eq=False)
 class Metric:
+    """W for one field: each variable's diagonal, a full matrix if any, and weights in time."""
+
     parts: tuple[CellWeights, ...]
     samples: Array | None
     matrix: Matrix | None

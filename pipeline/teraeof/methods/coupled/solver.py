@@ -24,6 +24,8 @@ _NAME = "coupled"
 
 @dataclass(eq=False)
 class _Basis:
+    """One field's orthonormal series q (n × b), and their images X W Xᵀ q."""
+
     vectors: Array
     images: Array
     probed: Array  # the images of the random probes
@@ -49,6 +51,8 @@ class Pairs(NamedTuple):
 
 
 class GolubKahan:
+    """The iteration over both fields' bases. Each step reads one field once."""
+
     def __init__(
         self, fields: list[CovarianceOnSeries], widths: list[int], journal: Journal, rng: Rng
     ) -> None:

@@ -25,6 +25,8 @@ def _lag_products(panel: Panel, sums: Sums, weights: ByStrip, follows: Array) ->
 
 
 class Persistence:
+    """The lag-one covariance. It comes along with the first whole pass after the survey."""
+
     def __init__(self, anomalies: Anomalies, journal: Journal) -> None:
         self.anomalies, self.journal = anomalies, journal
         present = anomalies.present

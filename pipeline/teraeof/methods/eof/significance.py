@@ -24,6 +24,8 @@ _DRAWN_VALUES = 2e7
 
 @dataclass(frozen=True)
 class RuleN:
+    """The settings of the test, as ``EOFResult.significance`` takes them."""
+
     name: str = "modified-n"
     level: float = 0.05
     method: str = "auto"

@@ -24,6 +24,8 @@ class EOFDetails:
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
+    """Leading eigenvalues and PCs (n × modes), from which the null of the rest is built."""
+
     eigenvalues: Array
     total: float
     pcs: Array

@@ -17,6 +17,8 @@ from teraeof.operators.sweeps import Axis, Entries, opposite
 
 @dataclass(frozen=True, eq=False)
 class _Filling:
+    """Half a sweep: one factor moves by the residual projected on the other."""
+
     rank: int
     gram: Array  # of the other factor
 

@@ -59,6 +59,8 @@ def times(matrices: Array, rows: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Factor:
+    """A row of K numbers for each date or each cell, with each row's posterior covariance."""
+
     means: Array
     covariances: Array | None = None  # packed
 
@@ -83,6 +85,8 @@ Factors = dict[Axis, Factor]
 
 @dataclass(eq=False)
 class Fit:
+    """The state of the iteration: both factors, the noise variance and the priors."""
+
     factors: Factors
     noise: float
     prior: Array  # the variance of each mode's loadings
