@@ -70,7 +70,7 @@ class Settings:
     index: str = path("a CSV table, a file with one series, or a result's PCs")
     job: str = path("a TOML file")
 
-    time: list[str] | None = flag("both ends included: 1956 1990-06", ("FROM", "TO"), str, 2)
+    time: list[str] | None = flag("a period, ends included: 1956 1990", ("FROM", "TO"), str, 2)
     season: str | None = flag("months to keep: DJF, or 12,1,2")
     levels: list[float] | None = flag("the levels to keep", "LEVEL", float, "+")
     lat: list[float] | None = flag("a band of latitudes", ("SOUTH", "NORTH"), float, 2)

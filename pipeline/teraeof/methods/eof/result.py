@@ -46,7 +46,7 @@ class Scaled(NamedTuple):
 
 
 class EOFResult(FittedField, Result):
-    """ModeChoice with S W e = λ e, eᵀ W e = 1, y = X W e and var(y) = λ, numbered from 1."""
+    """Modes with S W e = λ e, eᵀ W e = 1, y = X W e and var(y) = λ, numbered from 1."""
 
     _TITLE = "EOFs"
     _NO_RULE_N: str | None = None  # why that test does not apply to this type
@@ -148,7 +148,7 @@ class EOFResult(FittedField, Result):
     def bootstrap(
         self, draws: int = 500, *, level: float = 0.05, block: int | None = None, seed: int = 0
     ) -> xr.Dataset:
-        """Slab-bootstrap confidence intervals of eigenvalues and patterns, without a read.
+        """Block-bootstrap confidence intervals of eigenvalues and patterns, without a read.
 
         The samples are redrawn within the span of the computed modes, so compute a few more modes
         than you will interpret. ``block`` defaults to a length that suits the PCs' persistence.

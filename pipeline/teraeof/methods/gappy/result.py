@@ -49,7 +49,7 @@ def _normal_equations(
 
 
 class GappyResult(EOFResult):
-    """ModeChoice fitted to the observed entries. ``variance_fraction`` is Terray's I_q."""
+    """Modes fitted to the observed entries. ``variance_fraction`` is Terray's I_q."""
 
     _TITLE = "Gappy EOFs"
     _NO_RULE_N = "a fit through gaps has no such noise spectrum. "
@@ -158,6 +158,4 @@ class GappyResult(EOFResult):
         return fill_figure(when, *(array.isel(at, drop=True) for array in arrays))
 
     def extend(self, n_more: int, *, data: Source | None = None, **options: Any) -> EOFResult:
-        raise InputError(
-            "ModeChoice fitted through gaps change with the rank. Run gappy_eof with more."
-        )
+        raise InputError("Modes fitted through gaps change with the rank. Run gappy_eof with more.")
