@@ -34,8 +34,6 @@ _LOCAL_SETTINGS = {
 }
 # A terminal interrupts the workers too; the client is the one to close them, in good order.
 _IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
-
-
 _start_cluster: ContextVar[Callable[[], None]] = ContextVar("start_cluster", default=lambda: None)
 
 

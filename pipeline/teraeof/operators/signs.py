@@ -1,8 +1,10 @@
 """The sign convention: the loading of largest weighted magnitude is positive."""
 
+from typing import Any
+
 import numpy as np
 
-from teraeof.arrays import Array
+from teraeof.arrays import Array, map_arrays
 from teraeof.graph.passes import Passes
 from teraeof.graph.strips import STRIP, PerStrip
 from teraeof.planning.layout import Layout
@@ -51,3 +53,7 @@ def signs(patterns: Array, weights: Array) -> Array:
     loadings = _loadings(patterns[:, None], weights)
     chosen = _first_near(loadings, np.abs(loadings).max(0) * (1 - _TIE))[1]
     return np.where(chosen < 0, -1.0, 1.0)
+
+
+def times_factors(patterns: Any, factors: Array) -> Any:
+    return map_arrays(lambda values: values * factors.astype(values.dtype), patterns)

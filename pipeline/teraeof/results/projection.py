@@ -157,9 +157,8 @@ def fitted_field(record: Record, data: Source | None, options: StorageOptions) -
                 "which it cannot reopen. Pass it as data=."
             )
         data = stored
-    field = matching_field(
-        record, data, Options(storage_options=options, select=record.chosen.select)
-    )
+    given = Options(storage_options=options, select=record.chosen.select)
+    field = matching_field(record, data, given)
     for dim in field.sample_dims:
         ours, theirs = (np.asarray(one[dim]) for one in (record.samples, field.samples))
         if dim not in record.samples.dims or not np.array_equal(ours, theirs):

@@ -76,12 +76,8 @@ class StepLog(Protocol):
 
     def restore(self, name: str) -> SavedState | None: ...
 
-    def save(self, name: str, state: Callable[[], SavedState]) -> None: ...
-
-    def note(self, stage: str, residual: float | None) -> None: ...
-
     def record(self, name: str, residual: float | None, state: Callable[[], SavedState]) -> None:
-        """Save and note under one name."""
+        """Report a step, and save the state after it if there is a checkpoint."""
 
 
 def significant(values: Array, operator: Operator) -> int:

@@ -4,6 +4,8 @@ One step of the operator is one pair of projections. It is the power method: one
 each needing a number of steps that grows as the next eigenvalue comes closer.
 """
 
+from functools import partial
+
 import numpy as np
 
 from teraeof.arrays import Array, Rng
@@ -50,9 +52,8 @@ class PowerIteration:
         first = [inner(one.vectors, weigh(one.images)).real.item() for one in self.locked[:1]]
         guess = self.start[:, len(basis) : len(basis) + 1] if self.guess is None else self.guess
         self.guess, tried = None, 0
-        while (
-            vector := topped_up(orthonormal(guess, weigh, basis), 1, weigh, self.rng, basis)
-        ).size:
+        widen = partial(topped_up, width=1, weigh=weigh, rng=self.rng, against=basis)
+        while (vector := widen(orthonormal(guess, weigh, basis))).size:
             span = Span(vector, *self.operator.apply(vector))
             self.steps, tried = self.steps + 1, tried + 1
             weighted = weigh(span.images)

@@ -11,20 +11,13 @@ from typing import Any
 import numpy as np
 
 from teraeof.arrays import Array, Rng
-from teraeof.solvers.subspaces import (
-    Weigh,
-    descending_eigh,
-    inner,
-    orthonormal,
-    topped_up,
-    whitening,
-)
+from teraeof.solvers.subspaces import descending_eigh, inner, orthonormal, topped_up, whitening
 
 
 def warm_start(
-    multiply: Callable[[Array, Any], Array],
-    groups: Sequence[Any],
-    weigh: Weigh,
+    multiply: Callable[[Array, Array], Array],
+    groups: Sequence[Array],
+    weigh: Callable[[Array], Array],
     shape: tuple[int, int],
     rng: Rng,
     known: Array | None = None,

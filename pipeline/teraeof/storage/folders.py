@@ -62,7 +62,7 @@ class Folder(Site):
     def is_complete(self) -> bool:
         return self.missing() == []
 
-    def _seal(self, files: dict[str, int]) -> None:
+    def seal(self, files: dict[str, int]) -> None:
         self.call(self.system.pipe_file, f"{self.path}/{MANIFEST}", json.dumps(files).encode())
 
     def remove(self) -> None:
@@ -102,7 +102,7 @@ class Folder(Site):
 
         try:
             locations.retry(attempt, min(3, locations.attempts_for(self.location)))
-            new._seal(new.files())
+            new.seal(new.files())
         except BaseException:
             with suppress(Exception):
                 new.remove()
@@ -119,7 +119,7 @@ class Folder(Site):
             os.rename(new.path, self.path)
             old.remove()
             return
-        self._seal({})
+        self.seal({})
         stale = sorted(set(self.files()) - {MANIFEST}, key=lambda name: name not in _LAST)
         if stale:
             self.call(self.system.rm, [f"{self.path}/{name}" for name in stale])

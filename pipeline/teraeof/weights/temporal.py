@@ -19,6 +19,5 @@ def time(values: xr.DataArray | None = None) -> Weights:
         bounds = midpoint_bounds(times.elapsed(field.time))
         return xr.DataArray(np.diff(bounds)[:, 0], dims=field.time.dims)
 
-    return Weights(
-        WeightFactor("time", by_sample=intervals if values is None else lambda _: values)
-    )
+    build = intervals if values is None else lambda _: values
+    return Weights(WeightFactor("time", by_sample=build))

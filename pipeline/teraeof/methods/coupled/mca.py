@@ -17,18 +17,13 @@ from teraeof.methods.coupled.solver import PROBES, GolubKahan
 from teraeof.methods.gappy.fill import filled, observed_values
 from teraeof.methods.gappy.function import fit_gappy
 from teraeof.methods.gappy.options import GappyOptions
-from teraeof.methods.stages.eigenproblem import (
-    check_count,
-    step_limit,
-    times_factors,
-    warn_unconverged,
-)
+from teraeof.methods.stages.eigenproblem import check_count, step_limit, warn_unconverged
 from teraeof.methods.stages.execution import plan_passes
 from teraeof.methods.stages.first_pass import Surveyed, survey
 from teraeof.methods.stages.labels import by_sample, dataset, label_field
 from teraeof.methods.stages.problem import Opened, mode_count
 from teraeof.operators.covariance import CovarianceOnSeries
-from teraeof.operators.signs import orientation
+from teraeof.operators.signs import orientation, times_factors
 from teraeof.options import Options
 from teraeof.planning.width import choose_solver
 from teraeof.results.record import Record, by_mode

@@ -67,11 +67,8 @@ def standard_errors(record: Record, observed: Observed) -> PerVariable:
     def errors(name: str, part: xr.Dataset) -> xr.DataArray:
         seen = observed[name]
         cells = _outer(_with_constant(part["eofs"].transpose(..., "mode").values, size, 0))
-        maps = [
-            np.moveaxis(cells, -1, 0),
-            part["factor_moments"].values,
-            part["noise"].values[None],
-        ]
+        moments, noise = part["factor_moments"].values, part["noise"].values
+        maps = [np.moveaxis(cells, -1, 0), moments, noise[None]]
         scale = part["scale"].values ** 2 if "scale" in part else 1
         variance = lazy_product(series, np.concatenate(maps) * scale, seen.data)
         if "baseline_variance" in part:

@@ -1,28 +1,14 @@
 """Rough modes for a fit through gaps to grow from."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.methods.gappy.observations import Observations
+from teraeof.methods.gappy.observations import Observations, Products
 from teraeof.methods.stages.first_pass import Surveyed
-from teraeof.operators.sweeps import Axis, Entries, opposite
+from teraeof.operators.sweeps import opposite
 from teraeof.solvers.subspaces import orthonormal, topped_up
 
 SPARE = 12  # columns beyond the rank
-
-
-@dataclass(frozen=True)
-class _Power:
-    """A step of subspace iteration on the data with zeros in their gaps."""
-
-    def contract(self, entries: Entries) -> Array:
-        x, _, _, other, scale, _ = entries
-        return x @ (other * scale[:, None])
-
-    def solve(self, sums: Array, own: object, side: Axis) -> Array:
-        return sums
 
 
 def rough_modes(surveyed: Surveyed, data: Observations, rank: int) -> Array:
@@ -35,7 +21,7 @@ def rough_modes(surveyed: Surveyed, data: Observations, rank: int) -> Array:
         block = rng.standard_normal((len(scale), rank + SPARE))
         for _ in range(2):
             basis = orthonormal(block, lambda b: scale * b)
-            block = data.sweep(_Power(), None, basis)[1].astype(float)
+            block = data.sweep(Products(of_values=True), None, basis)[1].astype(float)
             journal.note("warm start", None)
         block = block @ np.linalg.eigh(basis.T @ (scale * block))[1][:, ::-1]
         journal.save(f"guesses-{side}", lambda: {"guesses": np.asarray(block)})

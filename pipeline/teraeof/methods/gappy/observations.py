@@ -1,13 +1,11 @@
 """The observed entries as a fit sees them: their scales, the priors, and what is held out."""
 
-from functools import partial
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from teraeof.arrays import Array, ratio
 from teraeof.errors import InputError
-from teraeof.graph.panels import Slab
 from teraeof.methods.gappy import factors as algebra
 from teraeof.methods.gappy.factors import Fit
 from teraeof.methods.gappy.holdout import HIDDEN_SHARE
@@ -16,16 +14,18 @@ from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.sweeps import Axis, Entries, Hide, States, Sweeps
 
 
-class _Weighing:
-    """Weighted sums of the other side's state, and the count of entries."""
+class Products(NamedTuple):
+    """The values (a step of subspace iteration), or else the weights, times the other side."""
+
+    of_values: bool
 
     def contract(self, entries: Entries) -> Array:
-        _, w, _, other, scale, _ = entries
-        return np.column_stack([w @ (other * scale[:, None]), (w > 0) @ scale])
+        x, w, _, other, scale, _ = entries
+        scaled = other * scale[:, None]
+        return x @ scaled if self.of_values else np.column_stack([w @ scaled, (w > 0) @ scale])
 
-
-def _others(hide: Hide, slab: Slab) -> Array:
-    return ~hide(slab)
+    def solve(self, sums: Array, own: object, side: Axis) -> Array:
+        return sums
 
 
 class Observations(Sweeps):
@@ -71,9 +71,10 @@ class Observations(Sweeps):
         """What the factors' covariances, and the noise, should add to a held-out squared error."""
         dates, cells = fit.factors["dates"], fit.factors["cells"]
         columns = [cells.second_moments(), algebra.outer(cells.means), np.ones(len(cells.means))]
+        hide = cast(Hide, self.hide)
         states: States = {"dates": None, "cells": np.column_stack(columns)}
-        with self.hiding(partial(_others, cast(Hide, self.hide))):
-            sums = self.measure("validate", _Weighing(), states, "dates")[0]
+        with self.hiding(lambda slab: ~hide(slab)):
+            sums = self.measure("validate", Products(of_values=False), states, "dates")[0]
         sums = sums * self.scales["dates"][:, None]
         with_spread, without = np.hsplit(sums[:, :-2], 2)
         products = with_spread * dates.second_moments() - without * algebra.outer(dates.means)

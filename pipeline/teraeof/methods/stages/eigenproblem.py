@@ -2,16 +2,15 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from teraeof.arrays import Array, map_arrays
+from teraeof.arrays import Array
 from teraeof.errors import ConvergenceWarning, InputError, warn
 from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.covariance import Covariance, CovarianceOnMaps, CovarianceOnSeries
-from teraeof.operators.signs import orientation
+from teraeof.operators.signs import orientation, times_factors
 from teraeof.solvers.direct import Direct
 from teraeof.solvers.interface import Modes
 from teraeof.solvers.krylov import Krylov
@@ -86,10 +85,6 @@ def turned(anomalies: Anomalies, modes: Modes, factors: Array) -> Modes:
     """With each mode multiplied by a sign, or by a phase."""
     patterns = anomalies.passes.map("sign", times_factors, modes.patterns, factors)
     return replace(modes, pcs=modes.pcs * factors, patterns=patterns)
-
-
-def times_factors(patterns: Any, factors: Array) -> Any:
-    return map_arrays(lambda values: values * factors.astype(values.dtype), patterns)
 
 
 def step_limit(surveyed: Surveyed) -> int:
