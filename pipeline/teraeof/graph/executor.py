@@ -99,22 +99,17 @@ class Executor:
         return future
 
     def run(
-        self,
-        graph: Graph,
-        refs: Refs,
-        watched: Refs = (),
-        advance: Advance = None,
-        release: Refs = (),
+        self, graph: Graph, refs: Refs, watch: Refs = (), advance: Advance = None, free: Refs = ()
     ) -> list[Any]:
         """Handles to the results, which stay where they are.
 
-        ``advance`` hears as ``watched`` tasks finish. Inputs in ``release`` are freed once used.
+        ``advance`` hears as the tasks in ``watch`` finish. Inputs in ``free`` are let go once used.
         """
         keys = [_key(graph, ref) for ref in refs]
         with blas().limit(limits=1, user_api="blas"):
             if self.client is None:
-                return _on_threads(graph, keys, {task.key for task in watched}, advance)
-            return _on_cluster(self.client, graph, keys, watched, advance, release)
+                return _on_threads(graph, keys, {task.key for task in watch}, advance)
+            return _on_cluster(self.client, graph, keys, watch, advance, free)
 
     def gather(self, handles: Sequence[Any]) -> list[Any]:
         return list(handles if self.client is None else self.client.gather(list(handles)))
@@ -156,7 +151,7 @@ def _on_threads(graph: Graph, keys: list[Key], watched: set[Key], advance: Advan
         if advance and key in watched:
             advance(1 / len(watched))
 
-    callbacks = [*Callback.active, Callback(posttask=finished)._callback]
+    callbacks = [*Callback.active, Callback(posttask=finished)._callback]  # noqa: SLF001
     return list(dask.threaded.get(graph, keys, callbacks=callbacks))
 
 

@@ -134,7 +134,7 @@ class PanelSource:
         inputs = [(raw, remover, shares[batch.shard], in_place) for batch, raw in batches]
         prepared = add_tasks(graph, "anomalies", tasks.prepare_batch, inputs)
         used, self._cache = self._cache, []
-        self._cache, self._removed = self.executor.run(graph, prepared, release=used), removal
+        self._cache, self._removed = self.executor.run(graph, prepared, free=used), removal
 
 
 def supplied(keys: Sequence[Key]) -> Task:

@@ -107,13 +107,13 @@ class Result:
 
 def record_of(result: Result) -> Record:
     """For teraeof's own use: the record is no part of a result's public interface."""
-    return result._record
+    return result._record  # noqa: SLF001
 
 
 def judged_summary(result: Result, red_noise: bool = False) -> Summary:
     """With North's errors and Rule N, where they apply."""
-    return result._summary(True, red_noise)
+    return result._summary(True, red_noise)  # noqa: SLF001
 
 
 def figure_kinds(result: Result) -> list[str]:
-    return list(result._figures())
+    return list(result._figures())  # noqa: SLF001

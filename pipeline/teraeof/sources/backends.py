@@ -47,7 +47,7 @@ def backend_of(variable: xr.Variable, allow_absent: bool) -> Backend:
         graph = {key: task for key, task in original.items() if isinstance(task, TaskRef)}
         graph |= dict(array.__dask_graph__())
         return Backend(GraphReader(array.name, edges), whole, edges, graph)
-    in_memory = bool(variable._in_memory)
+    in_memory = bool(variable._in_memory)  # noqa: SLF001
     stored = {} if in_memory else variable.encoding.get("preferred_chunks", {})
     chunks = [stored.get(dim) for dim in variable.dims]
     if not all(isinstance(chunk, int | np.integer) for chunk in chunks):
@@ -65,7 +65,7 @@ def _contiguous_chunks(shape: tuple[int, ...], elements: int) -> list[Any]:
 
 def _opened_arrays(variable: xr.Variable) -> list[Any]:
     if variable.chunks is None:
-        return [variable._data]
+        return [variable._data]  # noqa: SLF001
     graph = variable.data.__dask_graph__()
     names = [name for name in getattr(graph, "layers", ()) if str(name).startswith("original-")]
     return [graph[name] for name in names if name in graph]

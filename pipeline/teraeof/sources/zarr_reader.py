@@ -51,7 +51,7 @@ class ZarrReader:
     def is_remote(self) -> bool:
         store = self.array.store
         while isinstance(store, WrapperStore):
-            store = store._store
+            store = store._store  # noqa: SLF001
         return not isinstance(store, LocalStore | MemoryStore)
 
     def unpack(self, stored: Array) -> Array:

@@ -53,7 +53,7 @@ def factors_of(given: object) -> tuple[WeightFactor, ...]:
     if given is None:
         return ()
     if isinstance(given, Weights):
-        return given._factors
+        return given._factors  # noqa: SLF001
     if isinstance(given, str):
         return (WeightFactor(given, is_name=True),)
     if isinstance(given, Real):
@@ -63,7 +63,7 @@ def factors_of(given: object) -> tuple[WeightFactor, ...]:
     if isinstance(given, xr.DataArray | np.ndarray | list | tuple):
         return (WeightFactor("array", array=given),)
     if isinstance(given, Mapping):
-        return per_variable(given)._factors
+        return factors_of(per_variable(given))
     raise InputError(
         f"Weights cannot be a {type(given).__name__}. Pass a name such as 'area', a DataArray, or "
         "something from teraeof.weights (weights.matrix for a full W)."
