@@ -1,22 +1,16 @@
-"""Reads, tasks and graph sizes are guarded by counting."""
+"""Plans and refusals, from metadata alone."""
 
 import pickle
 import re
-import weakref
 from dataclasses import replace
 
-import numpy as np
 import pytest
-import xarray as xr
-from dask.system import CPU_COUNT
-from dask.utils import key_split, parse_bytes
+from dask.utils import parse_bytes
 
 import teraeof as te
 from benchmarks.archives import GIANTS, empty_archive, schedule_of
 from benchmarks.graphs import pass_graph
-from oracle import assert_matches, dense_eof, matrix_of
-from samples import CountingStore, field, laid_out, write_zarr
-from teraeof.planning import chunking
+from samples import CountingStore, field, write_zarr
 from teraeof.planning.plan import plan_of
 from teraeof.planning.resources import Resources
 from teraeof.planning.width import choose_solver
@@ -113,84 +107,7 @@ def test_a_plan_takes_every_argument_of_eof():
     assert te.plan(field(), 5, start="yesterday.zarr", **options).block > 5
 
 
-@pytest.mark.parametrize("lazy", [False, True])
-def test_threads_cut_cached_maps_into_whole_series(lazy, tmp_path):
-    data = field(100, (31, 50)).where(lambda d: d.lon + d.lat < 300)
-    store = CountingStore(write_zarr(data, tmp_path / "a.zarr", {"time": 7}))
-    source = xr.open_zarr(store).sst + 0 if lazy else store
-    with laid_out("series"):
-        assert schedule_of(source, None, 4, solver="krylov").cache_layout.kind == "tiles"
-        result = te.eof(source, 4, solver="krylov", weights=None)
-    assert_matches(result, dense_eof(matrix_of(data), 4))
-    assert store.reads == result.reads == 1
-
-
 def test_a_plan_reads_nothing(tmp_path):
     store = CountingStore(write_zarr(field(), tmp_path / "a.zarr", {"time": 8}))
     assert "120 samples × 240 cells" in repr(te.plan(store, 3))
     assert store.reads == 0
-
-
-@pytest.fixture(scope="module")
-def small_reference():
-    """The reference archive's spectrum, at a size for a test."""
-    return field(1000, (48, 96), np.arange(1, 301) ** -0.5, 1)
-
-
-@pytest.mark.parametrize(
-    "chunks", [{"time": 8}, {"lat": 4, "lon": 16}, {"time": 100, "lat": 24, "lon": 24}]
-)
-def test_reads_of_the_archive(small_reference, chunks, tmp_path):
-    path, dense = (
-        write_zarr(small_reference, tmp_path / "a.zarr", chunks),
-        dense_eof(matrix_of(small_reference), 10),
-    )
-    # Eight tiles leave the warm start only four groups, which costs this small field a read.
-    for cache, most in ((False, 5 + (len(chunks) == 3)), ("auto", 1)):
-        store = CountingStore(path)
-        with laid_out("series" if "lat" in chunks else "maps", 32):
-            result = te.eof(store, 10, weights=None, cache=cache)
-        assert_matches(result, dense)
-        assert store.reads == min(store.counts.values()) == result.reads <= most
-
-
-@pytest.mark.slow
-def test_a_warm_refit_saves_two_reads(tmp_path):
-    data = field(16_000, (24, 24), np.arange(1, 301) ** -0.5, 0.15, freq="D")  # noise ∝ √cells
-    path = write_zarr(data, tmp_path / "a.zarr", {"time": 100})
-    earlier = te.eof(data[:15_840], 10)
-    with laid_out("maps", 32):
-        cold = te.eof(path, 10, cache=False)
-        warm = te.eof(path, 10, cache=False, start=earlier)
-    np.testing.assert_allclose(warm.eigenvalues, cold.eigenvalues, rtol=1e-6)
-    assert warm.reads <= cold.reads - 2
-
-
-def test_a_pass_over_a_dask_array_does_not_read_ahead(monkeypatch):
-    monkeypatch.setattr(chunking, "_PANEL_BYTES", 1e3)  # a panel is one chunk
-    alive, most = weakref.WeakValueDictionary(), [0]
-
-    def tracked(chunk):
-        copy = chunk.copy()
-        alive[id(copy)] = copy
-        most[0] = max(most[0], len(alive))
-        return copy
-
-    data = field(600).chunk(time=10)
-    te.eof(data.copy(data=data.data.map_blocks(tracked)), 2, cache=False, solver="krylov")
-    assert 0 < most[0] <= 4 * CPU_COUNT
-
-
-def test_workers_neither_read_ahead_nor_see_obscure_task_names(client):
-    from distributed import get_task_stream
-
-    data = field(600).chunk(time=10)
-    data = data.copy(data=data.data.map_blocks(np.copy, name="chunk-" + "0" * 32))
-    with get_task_stream() as stream, laid_out("maps", 600):  # a panel is one chunk
-        te.eof(data, 2, cache=False, solver="krylov", max_passes=3, tol=0.5)
-    done = sorted((task["startstops"][-1]["stop"], key_split(task["key"])) for task in stream.data)
-    assert {"survey", "survey-sum", "project", "project-sum"} <= {name for _, name in done}
-    waiting = np.cumsum(
-        [(name == "chunk") - (name in ("survey", "project", "patterns")) for _, name in done]
-    )
-    assert 0 < waiting.max() <= 16  # of 60
