@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 import teraeof as te
 from teraeof import weights as weights
-from teraeof.options import Anomaly, SolverName
 from teraeof.sources.field import Source
 from teraeof.sources.locations import Location
 from teraeof.errors import ConvergenceWarning as ConvergenceWarning, DataWarning as DataWarning, InputError as InputError, MissingExtraError as MissingExtraError, ReadError as ReadError
@@ -29,11 +28,12 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        weights: te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None = 'auto',
-        anomaly: Anomaly | None = 'mean', base_period: tuple[Any, Any] | None = None,
-        harmonics: int = 3, detrend: bool = False, standardize: bool = False,
-        solver: SolverName = 'auto', tol: float = 0.0001, max_passes: int | None = None,
-        seed: int = 0, cache: bool | Literal['auto'] = 'auto',
+        weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
+        anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
+        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, detrend: bool = False,
+        standardize: bool = False,
+        solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
+        max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto'] = 'auto',
         memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> CCAResult:
@@ -72,10 +72,10 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         For an ambiguous table: encoding, decimal or date_order.
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.
-    weights : te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None, default 'auto'
+    weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
         The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
-        name such as "area" or "coslat", an array, a product of ``teraeof.weights``, or None.
-    anomaly : Anomaly | None, default 'mean'
+        name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
+    anomaly : Literal['mean', 'month', 'dayofyear', 'harmonic'] | None, default 'mean'
         What to remove from each cell: its mean, a seasonal cycle, or nothing.
     base_period : tuple[Any, Any] | None, default None
         The first and last date of the seasonal cycle's period. By default, the whole record.
@@ -85,7 +85,7 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         Remove a linear trend.
     standardize : bool, default False
         Divide each cell by its standard deviation.
-    solver : SolverName, default 'auto'
+    solver : Literal['auto', 'krylov', 'direct', 'projection'], default 'auto'
         The eigensolver. Auto is direct for small problems, and else krylov.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
@@ -117,11 +117,12 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        weights: te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None = 'auto',
-        anomaly: Anomaly | None = 'mean', base_period: tuple[Any, Any] | None = None,
-        harmonics: int = 3, detrend: bool = False, standardize: bool = False,
-        solver: SolverName = 'auto', tol: float = 0.0001, max_passes: int | None = None,
-        seed: int = 0, cache: bool | Literal['auto'] = 'auto',
+        weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
+        anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
+        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, detrend: bool = False,
+        standardize: bool = False,
+        solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
+        max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto'] = 'auto',
         memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> EOFResult:
@@ -158,10 +159,10 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
         For an ambiguous table: encoding, decimal or date_order.
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.
-    weights : te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None, default 'auto'
+    weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
         The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
-        name such as "area" or "coslat", an array, a product of ``teraeof.weights``, or None.
-    anomaly : Anomaly | None, default 'mean'
+        name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
+    anomaly : Literal['mean', 'month', 'dayofyear', 'harmonic'] | None, default 'mean'
         What to remove from each cell: its mean, a seasonal cycle, or nothing.
     base_period : tuple[Any, Any] | None, default None
         The first and last date of the seasonal cycle's period. By default, the whole record.
@@ -171,7 +172,7 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
         Remove a linear trend.
     standardize : bool, default False
         Divide each cell by its standard deviation.
-    solver : SolverName, default 'auto'
+    solver : Literal['auto', 'krylov', 'direct', 'projection'], default 'auto'
         The eigensolver. Auto is direct for small problems, and else krylov.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
@@ -201,11 +202,12 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        weights: te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None = 'auto',
-        anomaly: Anomaly | None = 'mean', base_period: tuple[Any, Any] | None = None,
-        harmonics: int = 3, detrend: bool = False, standardize: bool = False,
-        solver: SolverName = 'auto', tol: float = 0.0001, max_passes: int | None = None,
-        seed: int = 0, cache: bool | Literal['auto'] = 'auto',
+        weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
+        anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
+        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, detrend: bool = False,
+        standardize: bool = False,
+        solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
+        max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto'] = 'auto',
         memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> ExtendedResult:
@@ -237,10 +239,10 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
         For an ambiguous table: encoding, decimal or date_order.
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.
-    weights : te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None, default 'auto'
+    weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
         The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
-        name such as "area" or "coslat", an array, a product of ``teraeof.weights``, or None.
-    anomaly : Anomaly | None, default 'mean'
+        name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
+    anomaly : Literal['mean', 'month', 'dayofyear', 'harmonic'] | None, default 'mean'
         What to remove from each cell: its mean, a seasonal cycle, or nothing.
     base_period : tuple[Any, Any] | None, default None
         The first and last date of the seasonal cycle's period. By default, the whole record.
@@ -250,7 +252,7 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
         Remove a linear trend.
     standardize : bool, default False
         Divide each cell by its standard deviation.
-    solver : SolverName, default 'auto'
+    solver : Literal['auto', 'krylov', 'direct', 'projection'], default 'auto'
         The eigensolver. Auto is direct for small problems, and else krylov.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
@@ -283,11 +285,12 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        weights: te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None = 'auto',
-        anomaly: Anomaly | None = 'mean', base_period: tuple[Any, Any] | None = None,
-        harmonics: int = 3, detrend: bool = False, standardize: bool = False,
-        solver: SolverName = 'auto', tol: float = 0.0001, max_passes: int | None = None,
-        seed: int = 0, cache: bool | Literal['auto'] = 'auto',
+        weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
+        anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
+        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, detrend: bool = False,
+        standardize: bool = False,
+        solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
+        max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto'] = 'auto',
         memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> GappyResult:
@@ -326,10 +329,10 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
         For an ambiguous table: encoding, decimal or date_order.
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.
-    weights : te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None, default 'auto'
+    weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
         The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
-        name such as "area" or "coslat", an array, a product of ``teraeof.weights``, or None.
-    anomaly : Anomaly | None, default 'mean'
+        name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
+    anomaly : Literal['mean', 'month', 'dayofyear', 'harmonic'] | None, default 'mean'
         What to remove from each cell: its mean, a seasonal cycle, or nothing.
     base_period : tuple[Any, Any] | None, default None
         The first and last date of the seasonal cycle's period. By default, the whole record.
@@ -339,7 +342,7 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
         Remove a linear trend.
     standardize : bool, default False
         Divide each cell by its standard deviation.
-    solver : SolverName, default 'auto'
+    solver : Literal['auto', 'krylov', 'direct', 'projection'], default 'auto'
         The eigensolver. Auto is direct for small problems, and else krylov.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
@@ -369,11 +372,12 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        weights: te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None = 'auto',
-        anomaly: Anomaly | None = 'mean', base_period: tuple[Any, Any] | None = None,
-        harmonics: int = 3, detrend: bool = False, standardize: bool = False,
-        solver: SolverName = 'auto', tol: float = 0.0001, max_passes: int | None = None,
-        seed: int = 0, cache: bool | Literal['auto'] = 'auto',
+        weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
+        anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
+        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, detrend: bool = False,
+        standardize: bool = False,
+        solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
+        max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto'] = 'auto',
         memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> HilbertResult:
@@ -403,10 +407,10 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
         For an ambiguous table: encoding, decimal or date_order.
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.
-    weights : te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None, default 'auto'
+    weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
         The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
-        name such as "area" or "coslat", an array, a product of ``teraeof.weights``, or None.
-    anomaly : Anomaly | None, default 'mean'
+        name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
+    anomaly : Literal['mean', 'month', 'dayofyear', 'harmonic'] | None, default 'mean'
         What to remove from each cell: its mean, a seasonal cycle, or nothing.
     base_period : tuple[Any, Any] | None, default None
         The first and last date of the seasonal cycle's period. By default, the whole record.
@@ -416,7 +420,7 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
         Remove a linear trend.
     standardize : bool, default False
         Divide each cell by its standard deviation.
-    solver : SolverName, default 'auto'
+    solver : Literal['auto', 'krylov', 'direct', 'projection'], default 'auto'
         The eigensolver. Auto is direct for small problems, and else krylov.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
@@ -449,11 +453,12 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        weights: te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None = 'auto',
-        anomaly: Anomaly | None = 'mean', base_period: tuple[Any, Any] | None = None,
-        harmonics: int = 3, detrend: bool = False, standardize: bool = False,
-        solver: SolverName = 'auto', tol: float = 0.0001, max_passes: int | None = None,
-        seed: int = 0, cache: bool | Literal['auto'] = 'auto',
+        weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
+        anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
+        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, detrend: bool = False,
+        standardize: bool = False,
+        solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
+        max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto'] = 'auto',
         memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> MCAResult:
@@ -492,10 +497,10 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         For an ambiguous table: encoding, decimal or date_order.
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.
-    weights : te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None, default 'auto'
+    weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
         The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
-        name such as "area" or "coslat", an array, a product of ``teraeof.weights``, or None.
-    anomaly : Anomaly | None, default 'mean'
+        name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
+    anomaly : Literal['mean', 'month', 'dayofyear', 'harmonic'] | None, default 'mean'
         What to remove from each cell: its mean, a seasonal cycle, or nothing.
     base_period : tuple[Any, Any] | None, default None
         The first and last date of the seasonal cycle's period. By default, the whole record.
@@ -505,7 +510,7 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         Remove a linear trend.
     standardize : bool, default False
         Divide each cell by its standard deviation.
-    solver : SolverName, default 'auto'
+    solver : Literal['auto', 'krylov', 'direct', 'projection'], default 'auto'
         The eigensolver. Auto is direct for small problems, and else krylov.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
@@ -538,11 +543,12 @@ def plan(data: Source, n_modes: int | str | None=None, *, variance: float | None
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        weights: te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None = 'auto',
-        anomaly: Anomaly | None = 'mean', base_period: tuple[Any, Any] | None = None,
-        harmonics: int = 3, detrend: bool = False, standardize: bool = False,
-        solver: SolverName = 'auto', tol: float = 0.0001, max_passes: int | None = None,
-        seed: int = 0, cache: bool | Literal['auto'] = 'auto',
+        weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
+        anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
+        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, detrend: bool = False,
+        standardize: bool = False,
+        solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
+        max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto'] = 'auto',
         memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> Plan:
@@ -579,10 +585,10 @@ def plan(data: Source, n_modes: int | str | None=None, *, variance: float | None
         For an ambiguous table: encoding, decimal or date_order.
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.
-    weights : te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None, default 'auto'
+    weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
         The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
-        name such as "area" or "coslat", an array, a product of ``teraeof.weights``, or None.
-    anomaly : Anomaly | None, default 'mean'
+        name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
+    anomaly : Literal['mean', 'month', 'dayofyear', 'harmonic'] | None, default 'mean'
         What to remove from each cell: its mean, a seasonal cycle, or nothing.
     base_period : tuple[Any, Any] | None, default None
         The first and last date of the seasonal cycle's period. By default, the whole record.
@@ -592,7 +598,7 @@ def plan(data: Source, n_modes: int | str | None=None, *, variance: float | None
         Remove a linear trend.
     standardize : bool, default False
         Divide each cell by its standard deviation.
-    solver : SolverName, default 'auto'
+    solver : Literal['auto', 'krylov', 'direct', 'projection'], default 'auto'
         The eigensolver. Auto is direct for small problems, and else krylov.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
@@ -622,10 +628,11 @@ def regress(data: Source, index: xr.DataArray | Location, *,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         weights: te.weights.Weights | xr.DataArray | str | None = None,
-        anomaly: Anomaly | None = 'mean', base_period: tuple[Any, Any] | None = None,
-        harmonics: int = 3, detrend: bool = False, standardize: bool = False,
-        solver: SolverName = 'auto', tol: float = 0.0001, max_passes: int | None = None,
-        seed: int = 0, cache: bool | Literal['auto'] = False,
+        anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
+        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, detrend: bool = False,
+        standardize: bool = False,
+        solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
+        max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto'] = False,
         memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> Any:
@@ -657,7 +664,7 @@ def regress(data: Source, index: xr.DataArray | Location, *,
         For fsspec, to reach an object store.
     weights : te.weights.Weights | xr.DataArray | str | None, default None
         Only weights in time have an effect.
-    anomaly : Anomaly | None, default 'mean'
+    anomaly : Literal['mean', 'month', 'dayofyear', 'harmonic'] | None, default 'mean'
         What to remove from each cell: its mean, a seasonal cycle, or nothing.
     base_period : tuple[Any, Any] | None, default None
         The first and last date of the seasonal cycle's period. By default, the whole record.
@@ -667,7 +674,7 @@ def regress(data: Source, index: xr.DataArray | Location, *,
         Remove a linear trend.
     standardize : bool, default False
         Divide each cell by its standard deviation.
-    solver : SolverName, default 'auto'
+    solver : Literal['auto', 'krylov', 'direct', 'projection'], default 'auto'
         The eigensolver. Auto is direct for small problems, and else krylov.
     tol : float, default 0.0001
         The relative residual that every mode must reach.

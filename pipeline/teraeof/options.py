@@ -13,13 +13,9 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 from teraeof.errors import InputError, check_choice
 
 if TYPE_CHECKING:
-    import xarray as xr
     from numpy.typing import ArrayLike
 
     import teraeof as te
-
-Anomaly = Literal["mean", "month", "dayofyear", "harmonic"]
-SolverName = Literal["auto", "krylov", "direct", "projection"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,10 +37,10 @@ class Options:
     """For an ambiguous table: encoding, decimal or date_order."""
     storage_options: Mapping[str, Any] | None = None
     """For fsspec, to reach an object store."""
-    weights: "te.weights.Weights | xr.DataArray | ArrayLike | Mapping[str, Any] | None" = "auto"
+    weights: "te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None" = "auto"
     """The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a name
-    such as "area" or "coslat", an array, a product of ``teraeof.weights``, or None."""
-    anomaly: Anomaly | None = "mean"
+    such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None."""
+    anomaly: Literal["mean", "month", "dayofyear", "harmonic"] | None = "mean"
     """What to remove from each cell: its mean, a seasonal cycle, or nothing."""
     base_period: tuple[Any, Any] | None = None
     """The first and last date of the seasonal cycle's period. By default, the whole record."""
@@ -54,7 +50,7 @@ class Options:
     """Remove a linear trend."""
     standardize: bool = False
     """Divide each cell by its standard deviation."""
-    solver: SolverName = "auto"
+    solver: Literal["auto", "krylov", "direct", "projection"] = "auto"
     """The eigensolver. Auto is direct for small problems, and else krylov."""
     tol: float = 1e-4
     """The relative residual that every mode must reach."""
@@ -74,8 +70,8 @@ class Options:
     """Whether to show progress, or a function to receive it. By default, a bar in notebooks."""
 
     def __post_init__(self) -> None:
-        check_choice("solver", self.solver, get_args(SolverName))
-        check_choice("anomaly", self.anomaly, (*get_args(Anomaly), None))
+        for name in ("solver", "anomaly"):
+            check_choice(name, getattr(self, name), allowed_by(Options.__annotations__[name]))
         if not isinstance(self.cache, bool) and self.cache != "auto":
             raise InputError(f"cache is 'auto', True or False, not {self.cache!r}.")
         for name in ("detrend", "standardize", "allow_absent_chunks"):
@@ -100,3 +96,9 @@ def whole_number(name: str, value: object, least: int = 1) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise InputError(f"{name} must be a whole number, {least} or more; it is {value!r}.")
     return int(value)
+
+
+def allowed_by(annotation: object) -> list[object]:
+    """The types and literal values that an annotation is made of, with None as itself."""
+    inner = [leaf for one in get_args(annotation) for leaf in allowed_by(one)]
+    return inner or [None if annotation is type(None) else annotation]

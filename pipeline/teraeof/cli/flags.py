@@ -7,11 +7,11 @@ Nothing heavy is imported, so that ``--help`` answers at once.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, get_args
+from typing import Any
 
 from teraeof.errors import InputError
 from teraeof.keywords import keywords_of
-from teraeof.options import Options
+from teraeof.options import Options, allowed_by
 
 
 @dataclass(frozen=True)
@@ -45,19 +45,15 @@ def options(cls: type, *names: str, **form: Any) -> Flags:
     """Flags for some options of a class, with their meanings, defaults, types and choices."""
     made = {}
     for name, kind, _, default, meaning in map(keywords_of(cls).__getitem__, names):
-        allowed = _leaves(kind)
+        allowed = allowed_by(kind)
         kind = next((one for one in (bool, int, float) if one in allowed), str)
         choices = tuple(one for one in allowed if isinstance(one, str))
-        choices += ("none",) * (bool(choices) and default is not None and type(None) in allowed)
+        choices += ("none",) * (bool(choices) and default is not None and None in allowed)
         text = meaning[0].lower() + meaning[1:-1] if meaning else ""
         text += "" if default is None or kind is bool else f" (default: {default})"
         shape = {"kind": kind, "count": int(kind is not bool), "choices": choices or None} | form
         made[name] = flag(text, **{"metavar": "N" if kind is int else None} | shape, keyword=name)
     return made
-
-
-def _leaves(annotation: object) -> list[object]:
-    return [leaf for inner in get_args(annotation) for leaf in _leaves(inner)] or [annotation]
 
 
 class Settings:

@@ -66,13 +66,29 @@ class Result:
     ) -> None:
         """Write a Zarr store, or netCDF if the path ends in .nc. ``teraeof.load`` reads it back.
 
-        An interrupted write leaves the previous result. ``overwrite`` replaces only a result.
+        An interrupted write leaves the previous result.
+
+        Parameters
+        ----------
+        path : path or URL
+            Where to write.
+        overwrite : bool, default False
+            Replace an earlier result. Nothing else is ever replaced.
+        storage_options : mapping or None, default None
+            For fsspec, to reach an object store.
         """
         save_record(self._record, path, overwrite, storage_options)
 
     def plot(self, kind: str = "modes", *, modes: ModeChoice = None) -> Any:
-        """A Matplotlib figure: "modes", "spectrum", "convergence", or for gappy fits
-        "validation" and "fill". ``modes`` is a count or a list; the default is the first three."""
+        """A Matplotlib figure.
+
+        Parameters
+        ----------
+        kind : str, default "modes"
+            "modes", "spectrum", "convergence", or for gappy fits "validation" and "fill".
+        modes : int, list of int or None, default None
+            A count, or the modes' numbers. By default the first three.
+        """
         if not isinstance(kind, str):
             raise InputError(
                 f"The first argument is the kind of figure. Write plot(modes={kind!r})."

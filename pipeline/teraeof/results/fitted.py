@@ -47,6 +47,17 @@ class FittedField:
 
         The stored mean, cycle, trend and scale are applied, so the dates may be new and the time
         step finer: ``r.project(daily)`` gives a daily index of a monthly pattern.
+
+        Parameters
+        ----------
+        data : as for the fit
+            The data to project.
+        variable : str or None, default None
+            The variable, if it has another name than the fitted one.
+        select : mapping or None, default None
+            As for the fit, whose box and levels apply unless this has others.
+        storage_options : mapping or None, default None
+            For fsspec, to reach an object store.
         """
         given = Options(variable=variable, select=select, storage_options=storage_options)
         return self._project(projection.matching_field(self._record, data, given))
@@ -65,8 +76,12 @@ class FittedField:
     ) -> PerVariable:
         """The field from some modes, lazily, in its own units with the mean restored.
 
-        ``modes`` is a count (3 means the first three) or a list of mode numbers. ``pcs`` may be
-        the output of ``project``, to rebuild other dates.
+        Parameters
+        ----------
+        modes : int, list of int or None, default None
+            A count (3 means the first three), or the modes' numbers. By default all.
+        pcs : DataArray or None, default None
+            The output of ``project``, to rebuild other dates.
         """
         record, chosen = self._record, self._record.mode_numbers(modes)
         used = (record.root["pcs"] if pcs is None else pcs).sel(mode=chosen).transpose(..., "mode")
@@ -79,7 +94,15 @@ class FittedField:
         return pcs, part["eofs"].sel(mode=modes).conj()
 
     def to_csv(self, path: Location, *, overwrite: bool = False) -> None:
-        """Write the PCs as a table, one row per sample."""
+        """Write the PCs as a table, one row per sample.
+
+        Parameters
+        ----------
+        path : path
+            A file on a disk.
+        overwrite : bool, default False
+            Replace an earlier table of PCs. Nothing else is ever replaced.
+        """
         pc_tables.write_rows(pc_tables.table(self.pcs), path, overwrite)
 
     def _source(self, data: Source | None, storage_options: StorageOptions = None) -> Field:

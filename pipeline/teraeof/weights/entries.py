@@ -9,7 +9,12 @@ from teraeof.errors import InputError
 def counts(n: xr.DataArray, *, saturation: float | None = None) -> xr.DataArray:
     """Weights from numbers of observations: N itself, or 1 − exp(−N / saturation).
 
-    Terray (2002) uses ``saturation=6``.
+    Parameters
+    ----------
+    n : DataArray
+        The number of observations behind each value.
+    saturation : float or None, default None
+        The count at which the weight reaches 0.63. Terray (2002) uses 6.
     """
     if saturation is None:
         return n
@@ -19,5 +24,11 @@ def counts(n: xr.DataArray, *, saturation: float | None = None) -> xr.DataArray:
 
 
 def inverse_variance(error_variance: xr.DataArray) -> xr.DataArray:
-    """Weights from each entry's error variance (the square of its standard error)."""
+    """Weights from each entry's error variance.
+
+    Parameters
+    ----------
+    error_variance : DataArray
+        The square of each value's standard error.
+    """
     return 1 / error_variance

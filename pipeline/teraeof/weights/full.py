@@ -16,9 +16,12 @@ from teraeof.weights.product import WeightFactor, Weights
 
 
 def matrix(values: MatrixLike) -> Weights:
-    """A full p × p metric: a NumPy array or a SciPy sparse matrix, checked here.
+    """A full p × p metric. Multiplied by diagonal weights D it becomes D^½ W D^½.
 
-    Multiplied by diagonal weights D it becomes D^½ W D^½.
+    Parameters
+    ----------
+    values : array or SciPy sparse matrix
+        Symmetric and positive semi-definite, which is checked here.
     """
     checked = matrices.explicit(values)
     return Weights(WeightFactor("matrix", matrix=lambda _: checked))
@@ -27,8 +30,15 @@ def matrix(values: MatrixLike) -> Weights:
 def low_rank(diagonal: ArrayLike, factors: ArrayLike, core: ArrayLike | None = None) -> Weights:
     """W = diag(diagonal) + factors · core · factorsᵀ, never formed.
 
-    ``factors`` is p × r. ``core`` is r × r, by default the identity; it may be negative, as in
-    the Woodbury inverse of an error covariance.
+    Parameters
+    ----------
+    diagonal : float or array
+        One value, or one for each cell.
+    factors : array
+        p × r.
+    core : array or None, default None
+        r × r; by default the identity. It may be negative, as in the Woodbury inverse of an
+        error covariance.
     """
     columns = np.asarray(factors, float)
     if columns.ndim != 2 or np.size(diagonal) not in (1, len(columns)):
@@ -50,8 +60,14 @@ def prewhiten(
 ) -> Weights:
     """The inverse noise covariance, so that eigenvalues are signal-to-noise ratios.
 
-    Give a sample of noise on the data's grid (it is loaded into memory) or its p × p covariance.
-    ``n_modes`` keeps only the leading noise modes, since a sample gets the small ones wrong.
+    Parameters
+    ----------
+    noise : DataArray or None, default None
+        A sample of noise on the data's grid. It is loaded into memory.
+    covariance : array, SciPy sparse matrix or None, default None
+        Instead of a sample, the noise's p × p covariance.
+    n_modes : int or None, default None
+        Keep only this many leading noise modes, since a sample gets the small ones wrong.
     """
     if (noise is None) == (covariance is None):
         raise InputError("prewhiten takes either a noise sample or covariance=, and not both.")

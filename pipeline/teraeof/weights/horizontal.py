@@ -23,9 +23,13 @@ def area() -> Weights:
 
 
 def subgrid(exponent: float) -> Weights:
-    """Area to a power from 1 to 2, making up for variance lost within large cells.
+    """Area to a power, making up for variance lost within large cells.
 
-    Use 1 for fields that are smooth on the grid, 2 for fields with no spatial correlation.
+    Parameters
+    ----------
+    exponent : float
+        From 1, for fields that are smooth on the grid, to 2, for those with no spatial
+        correlation.
     """
     if not 1 <= exponent <= 2:
         raise InputError(f"The subgrid exponent lies between 1 and 2; {exponent} does not.")
@@ -34,7 +38,13 @@ def subgrid(exponent: float) -> Weights:
 
 
 def coslat(power: float = 1) -> Weights:
-    """cos(latitude), or a power of it, as it is. This is W itself, not its square root."""
+    """cos(latitude), or a power of it, as it is. This is W itself, not its square root.
+
+    Parameters
+    ----------
+    power : float, default 1
+        The power of the cosine.
+    """
 
     def build(part: Part) -> list[xr.DataArray]:
         lat = axes.find(part.grid, "latitude")
@@ -49,7 +59,13 @@ def coslat(power: float = 1) -> Weights:
 
 
 def mask(keep: xr.DataArray) -> Weights:
-    """Weight 1 where ``keep`` is true and 0 elsewhere. Masked cells still get their pattern."""
+    """Weight 1 where ``keep`` is true and 0 elsewhere. Masked cells still get their pattern.
+
+    Parameters
+    ----------
+    keep : DataArray
+        Over some or all of the grid's dimensions. NaN counts as false.
+    """
     if not isinstance(keep, xr.DataArray):
         raise InputError("A mask must be a DataArray, so that its dimensions have names.")
     return of_cells("mask", lambda _: [keep.fillna(0) != 0])
@@ -62,5 +78,13 @@ def region(
     inside: float = 1.0,
     outside: float = 0.0,
 ) -> Weights:
-    """One weight inside a box and another outside. ``lon`` runs eastwards, across any meridian."""
+    """One weight inside a box and another outside. ``lon`` runs eastwards, across any meridian.
+
+    Parameters
+    ----------
+    lat, lon : (float, float) or None, default None
+        The box's edges in degrees; None leaves that direction open.
+    inside, outside : float, default 1 and 0
+        The two weights.
+    """
     return of_cells("region", lambda p: [xr.where(in_box(p.grid, lat, lon), inside, outside)])

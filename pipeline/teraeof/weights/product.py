@@ -71,7 +71,13 @@ def factors_of(given: object) -> tuple[WeightFactor, ...]:
 
 
 def per_variable(weights: Mapping[Any, object]) -> Weights:
-    """A weighting, or a number, for each variable by name: ``{"sst": 2.0, "slp": 1.0}``."""
+    """A weighting of its own for each variable.
+
+    Parameters
+    ----------
+    weights : mapping
+        A weighting or a number by name, as in ``{"sst": 2.0, "slp": 1.0}``.
+    """
     each = {str(name): factors_of(one) for name, one in weights.items()}
     label = ", ".join(f"{name}: {Weights(*one)!r}" for name, one in each.items())
     return Weights(WeightFactor(f"({label})", by_variable=each))

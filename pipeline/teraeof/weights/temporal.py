@@ -13,6 +13,11 @@ def time(values: xr.DataArray | None = None) -> Weights:
     """A weight for each sample; by default, the time that it stands for on an irregular axis.
 
     Means and covariances are weighted. The weights are scaled to a mean of 1.
+
+    Parameters
+    ----------
+    values : DataArray or None, default None
+        The weights, over the sample dimensions.
     """
 
     def intervals(field: Field) -> xr.DataArray:

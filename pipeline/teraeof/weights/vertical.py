@@ -45,12 +45,24 @@ def _pressures(part: Part, dim: str | None) -> xr.DataArray:
 
 
 def mass(dim: str | None = None) -> Weights:
-    """Δp: each level's share of the atmosphere's mass, in the axis's own units."""
+    """Δp: each level's share of the atmosphere's mass, in the axis's own units.
+
+    Parameters
+    ----------
+    dim : str or None, default None
+        The vertical coordinate, if it is not recognised by its attributes or its name.
+    """
     return of_cells("mass", lambda part: [_layers(part, _pressures(part, dim))])
 
 
 def log_pressure(dim: str | None = None) -> Weights:
-    """Δp / p: each level's share of log-pressure height, which favours the stratosphere."""
+    """Δp / p: each level's share of log-pressure height, which favours the stratosphere.
+
+    Parameters
+    ----------
+    dim : str or None, default None
+        The vertical coordinate, if it is not recognised by its attributes or its name.
+    """
 
     def build(part: Part) -> list[xr.DataArray]:
         levels = _pressures(part, dim)
@@ -60,10 +72,22 @@ def log_pressure(dim: str | None = None) -> Weights:
 
 
 def thickness(dim: str | None = None) -> Weights:
-    """Layer thickness along a height or depth axis."""
+    """Layer thickness along a height or depth axis.
+
+    Parameters
+    ----------
+    dim : str or None, default None
+        The vertical coordinate, if it is not recognised by its attributes or its name.
+    """
     return of_cells("thickness", lambda part: [_layers(part, _levels(part, dim))])
 
 
 def angular_momentum(dim: str | None = None) -> Weights:
-    """cos²(latitude) × Δp, for zonal wind as relative angular momentum."""
+    """cos²(latitude) × Δp, for zonal wind as relative angular momentum.
+
+    Parameters
+    ----------
+    dim : str or None, default None
+        The vertical coordinate, if it is not recognised by its attributes or its name.
+    """
     return coslat(2) * mass(dim)

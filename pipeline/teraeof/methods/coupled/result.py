@@ -49,8 +49,20 @@ class _Coupled(Result):
     ) -> xr.Dataset:
         """A permutation test of each pair against no coupling at all, without a read.
 
-        It shuffles blocks of ``block`` samples (by default, long enough for the fields'
-        persistence), within leading patterns of each field that were found without the other.
+        It shuffles the samples within leading patterns of each field that were found without the
+        other.
+
+        Parameters
+        ----------
+        level : float, default 0.05
+            The chance of a false alarm.
+        draws : int, default 1000
+            How many times to shuffle.
+        block : int or None, default None
+            How many neighbouring samples move together. By default it suits the fields'
+            persistence.
+        seed : int, default 0
+            The seed of the random draws.
         """
         check_level(level, draws)
         series = []
@@ -101,7 +113,12 @@ class CCAResult(_Coupled):
     ) -> PerVariable:
         """One field predicted from the other, lazily, at the dates that the lag leads to.
 
-        ``options`` are those of ``project``.
+        Parameters
+        ----------
+        left, right : as for the fit, default None
+            The one field to predict from.
+        options : keywords
+            Those of ``project``: variable, select and storage_options.
         """
         if (left is None) == (right is None):
             raise InputError(

@@ -73,8 +73,12 @@ class EOFResult(FittedField, Result):
     def scaled(self, kind: str = "physical") -> Scaled:
         """Patterns and PCs in another normalisation.
 
-        "physical": PCs of unit variance, patterns in the data's units per standard deviation.
-        "weighted": √W·e, unit vectors such as eofs and xeofs return. "orthonormal": as stored.
+        Parameters
+        ----------
+        kind : str, default "physical"
+            "physical": PCs of unit variance, patterns in the data's units per standard
+            deviation. "weighted": √W·e, unit vectors such as eofs and xeofs return.
+            "orthonormal": as stored.
         """
         check_choice("scaling", kind, ("physical", "weighted", "orthonormal"))
         if kind == "orthonormal":
@@ -103,8 +107,14 @@ class EOFResult(FittedField, Result):
     def extend(self, n_more: int, *, data: Source | None = None, **options: Any) -> "EOFResult":
         """A result with further modes, found with the present ones deflated. It reads the data.
 
-        A loaded result reopens its source, or takes it as ``data``. ``options`` replace those of
-        the fit, and may be any that all analyses share.
+        Parameters
+        ----------
+        n_more : int
+            How many modes to add.
+        data : as for the fit, or None, default None
+            The fitted data again, where a loaded result cannot reopen its source.
+        options : keywords
+            Any of the options that all analyses share, in place of those of the fit.
         """
         if (record := self._record).analysis != "eof":
             raise InputError(f"Only eof results extend. Run {record.analysis} with more modes.")
@@ -134,11 +144,26 @@ class EOFResult(FittedField, Result):
         data: Source | None = None,
     ) -> xr.Dataset:
         """Which modes stand above noise: ``p_value``, ``critical_value``, ``significant`` and
-        ``n_significant``. Only ``noise="resampled"`` reads the data.
+        ``n_significant``.
 
-        ``rule`` is "modified-n" (Wilks 2016) or the original "n". ``method`` is "tracy-widom" or
-        "monte-carlo", with "gaussian", "uniform", "sign" or "resampled" ``noise``. ``red_noise``
-        gives the noise the serial correlation of what the earlier modes leave.
+        Parameters
+        ----------
+        rule : str, default "modified-n"
+            "modified-n" (Wilks 2016), or the original "n".
+        level : float, default 0.05
+            The chance of a false alarm.
+        method : str, default "auto"
+            "tracy-widom" or "monte-carlo". "auto" simulates where the first does not hold.
+        noise : str, default "gaussian"
+            Or "uniform", "sign" or "resampled". Only the last reads the data.
+        red_noise : bool, default False
+            Give the noise the serial correlation of what the earlier modes leave.
+        draws : int, default 1000
+            How many noise fields to simulate.
+        seed : int, default 0
+            The seed of the random draws.
+        data : as for the fit, or None, default None
+            The fitted data again, where a loaded result cannot reopen its source.
         """
         test = significance.RuleN(rule, level, method, noise, red_noise, draws, seed)
         significance.check_rule_applies(self._NO_RULE_N, self._record.about.full_metric)
@@ -151,14 +176,36 @@ class EOFResult(FittedField, Result):
         """Block-bootstrap confidence intervals of eigenvalues and patterns, without a read.
 
         The samples are redrawn within the span of the computed modes, so compute a few more modes
-        than you will interpret. ``block`` defaults to a length that suits the PCs' persistence.
+        than you will interpret.
+
+        Parameters
+        ----------
+        draws : int, default 500
+            How many times to resample.
+        level : float, default 0.05
+            The chance that an interval misses: 0.05 gives 95% intervals.
+        block : int or None, default None
+            How many neighbouring samples are drawn together. By default it suits the PCs'
+            persistence.
+        seed : int, default 0
+            The seed of the random draws.
         """
         return intervals.bootstrap(self._record, draws, level, block, seed)
 
     def rotate(
         self, method: str = "varimax", n_modes: int | None = None, *, power: int = 4
     ) -> "RotatedResult":
-        """Rotate the leading modes to simple structure under W: "varimax", or oblique "promax"."""
+        """Rotate the leading modes to simple structure under W.
+
+        Parameters
+        ----------
+        method : str, default "varimax"
+            "varimax", or the oblique "promax".
+        n_modes : int or None, default None
+            How many to rotate. By default all.
+        power : int, default 4
+            Promax's exponent.
+        """
         return RotatedResult(rotated(self._record, method, n_modes, power), self._field)
 
     def _summary(self, judged: bool = False, red_noise: bool = False) -> Summary:

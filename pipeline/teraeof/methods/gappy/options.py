@@ -6,7 +6,7 @@ from numbers import Real
 from typing import TYPE_CHECKING, Literal
 
 from teraeof.errors import InputError, check_choice
-from teraeof.options import whole_number
+from teraeof.options import allowed_by, whole_number
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,7 +30,7 @@ class GappyOptions:
     """The cap when the number of modes is chosen for you."""
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, ("weighted", "dineof", "pairwise"))
+        check_choice("method", self.method, allowed_by(GappyOptions.__annotations__["method"]))
         if not isinstance(self.shrinkage, Real) or not 0 <= self.shrinkage < math.inf:
             raise InputError(f"shrinkage is a number, 0 or more; it is {self.shrinkage!r}.")
         whole_number("max_modes", self.max_modes)

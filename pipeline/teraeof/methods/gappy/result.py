@@ -119,7 +119,12 @@ class GappyResult(EOFResult):
         with no observation stay missing, as do values whose seasonal cycle or trend is not
         determined. ``fill_error`` gives the standard errors.
 
-        A loaded result reopens its source, or takes it as ``data``.
+        Parameters
+        ----------
+        data : as for the fit, or None, default None
+            The fitted data again, where a loaded result cannot reopen its source.
+        storage_options : mapping or None, default None
+            For fsspec, to reach an object store.
         """
         return filling.filled(self._record, self._observed(data, storage_options), everywhere=False)
 
@@ -130,6 +135,13 @@ class GappyResult(EOFResult):
 
         It adds the uncertainty of both factors, and of the cell's seasonal cycle, trend and scale,
         to the cell's unexplained variance.
+
+        Parameters
+        ----------
+        data : as for the fit, or None, default None
+            The fitted data again, where a loaded result cannot reopen its source.
+        storage_options : mapping or None, default None
+            For fsspec, to reach an object store.
         """
         return filling.standard_errors(self._record, self._observed(data, storage_options))
 
@@ -158,4 +170,5 @@ class GappyResult(EOFResult):
         return fill_figure(when, *(array.isel(at, drop=True) for array in arrays))
 
     def extend(self, n_more: int, *, data: Source | None = None, **options: Any) -> EOFResult:
+        """Refused: modes that are fitted through gaps change with the rank."""
         raise InputError("Modes fitted through gaps change with the rank. Run gappy_eof with more.")

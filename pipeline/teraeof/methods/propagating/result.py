@@ -58,6 +58,13 @@ class ExtendedResult(EOFResult):
         """The field from some modes, lazily: each time averages the windows that cover it.
 
         With ``pcs`` of new data, it covers only their dates.
+
+        Parameters
+        ----------
+        modes : int, list of int or None, default None
+            A count (3 means the first three), or the modes' numbers. By default all.
+        pcs : DataArray or None, default None
+            The output of ``project``, to rebuild other dates.
         """
         whole = self._record.root["pcs"]
         if pcs is not None and np.isin(pcs[whole.dims[-2]], whole[whole.dims[-2]]).all():
