@@ -2,6 +2,8 @@
 
 import lazy_loader
 
+from teraeof import errors, version  # noqa: F401
+
 # Each name is imported on first use, so that `teraeof --help` does not wait for xarray and Dask.
 # Editors read __init__.pyi instead, which `python tests/test_help.py` makes from these.
 _NAMES = {

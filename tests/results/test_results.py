@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
@@ -169,3 +170,10 @@ def test_labels_stay_text_in_csv(tmp_path):
     shutil.copy(__file__, tmp_path / "mine.csv")
     with pytest.raises(te.InputError, match="never replaced"):
         te.eof(data, 1).to_csv(tmp_path / "mine.csv", overwrite=True)
+
+
+def test_stored_options_are_not_checked_again(tmp_path):
+    te.eof(field(), 2, tol=Fraction(1, 1000), red_noise=None).save(tmp_path / "r.nc")
+    result = te.load(tmp_path / "r.nc")
+    np.testing.assert_allclose(result.project(field()), result.pcs, atol=1e-4)
+    assert result.plot("spectrum").axes

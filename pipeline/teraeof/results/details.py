@@ -59,10 +59,14 @@ def as_json(*records: object) -> dict[str, Any]:
 
 
 def typed(cls: type[T], stored: Any) -> T:
-    """The reverse: one dataclass, from those of the stored items that it declares."""
+    """The reverse: one dataclass, from those of the stored items that it declares.
+
+    The class's checks of its input are skipped, since whatever was stored must open again.
+    """
     if get_origin(cls) is dict:
         return cast(T, {name: typed(get_args(cls)[1], one) for name, one in stored.items()})
     if not is_dataclass(cls):
         return cast(T, stored)
-    kinds: dict[str, Any] = {one.name: one.type for one in dataclasses.fields(cls)}
-    return cls(**{name: typed(kinds[name], stored[name]) for name in kinds.keys() & stored})
+    made, kinds = object.__new__(cls), {one.name: one.type for one in dataclasses.fields(cls)}
+    vars(made).update({k: typed(cast(type, kinds[k]), stored[k]) for k in kinds.keys() & stored})
+    return made

@@ -58,7 +58,8 @@ def matching_field(record: Record, data: Source | Field, given: Options) -> Fiel
         if not dims:
             dims = [record.about.sample_dims[-1]]
             dataset = dataset[own].expand_dims(dims).to_dataset()
-        chosen = replace(options, variable=own, dim=dims, select=fitted | dict(given.select or {}))
+        selection = fitted | dict(given.select or {})
+        chosen = Options(own, dims, selection, options.missing_value, options.allow_absent_chunks)
         (part,) = open_field(dataset, chosen).parts
         parts.append(_on_grid(part, stored))
     return Field.of(parts, record.about.several)

@@ -211,7 +211,7 @@ class EOFResult(FittedField, Result):
     def _summary(self, judged: bool = False, red_noise: bool = False) -> Summary:
         summary = super()._summary()
         if judged:
-            red_noise |= typed(EOFOptions, self._record.options).red_noise
+            red_noise = red_noise or typed(EOFOptions, self._record.options).red_noise
             with warnings.catch_warnings(action="ignore"):  # the same words come back as remarks
                 summary.tables.append(north := self.north())
                 try:
