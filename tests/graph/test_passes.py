@@ -1,5 +1,6 @@
 """What passes read, and what their tasks hold."""
 
+import gc
 import weakref
 
 import numpy as np
@@ -12,6 +13,7 @@ import teraeof as te
 from benchmarks.archives import schedule_of
 from oracle import assert_matches, dense_eof, matrix_of
 from samples import CountingStore, field, laid_out, write_zarr
+from teraeof.graph.panel_source import PanelSource
 from teraeof.planning import chunking
 
 
@@ -90,3 +92,24 @@ def test_workers_neither_read_ahead_nor_see_obscure_task_names(client):
         [(name == "chunk") - (name in ("survey", "project", "patterns")) for _, name in done]
     )
     assert 0 < waiting.max() <= 16  # of 60
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda **o: te.eof(field(), 2, start=te.eof(field(), 2), **o),
+        lambda **o: te.eof(field(), 2, weights=te.weights.low_rank(2, np.ones((240, 1))), **o),
+        lambda **o: te.extended_eof(field(), 2, lags=2, **o),
+        lambda **o: te.hilbert_eof(field(), 2, **o),
+        lambda **o: te.mca(field(), field(seed=1), 2, **o),
+        lambda **_: te.gappy_eof(field(spreads=[3, 2]), max_modes=6, tol=1e-2),
+    ],
+)
+def test_the_cache_ends_with_the_call(fit):
+    gc.collect()
+    gc.disable()  # the collector may not run for long, so nothing large may wait for it
+    try:
+        fit(solver="krylov")
+        assert [one for one in gc.get_objects() if type(one) is PanelSource] == []
+    finally:
+        gc.enable()

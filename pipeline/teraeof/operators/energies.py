@@ -38,15 +38,15 @@ class Energies:
             call = Call(_with_factors, [weights, passes.split(matrix.factors.astype(passes.dtype))])
         elif passes.layout.kind == "maps":
             call = Call(pairs.linked_energies, [passes.layout, matrix])
-        self._waiting = [] if call is None else [Piggyback(call, self._receive)]
-        passes.piggybacks += self._waiting
+        self._is_piggyback = call is not None
+        passes.piggybacks += [] if call is None else [Piggyback(call, self._receive)]
 
     def _receive(self, found: PassSums) -> None:
         self._sums = found.by_row
 
     def _by_row(self) -> Array:
         if self._sums is None:
-            if self._waiting:
+            if self._is_piggyback:
                 self.passes.fold_together("total-variance", [])
             elif isinstance(self.matrix, Explicit):
                 self._sums = pairs.energies_in_pairs(self.passes, self.matrix)

@@ -33,7 +33,9 @@ class Start:
                 if problem := absent or grids.difference(stored, part.array, dim):
                     raise InputError(f"The start result is on another grid: {problem}.")
             self.parts.append(stored.transpose(..., *part.space_dims))
-        self.guess = Guess(functools.cache(self._patterns), self._series, self._mean)
+
+    def guess(self) -> Guess:
+        return Guess(functools.cache(self._patterns), self._series, self._mean)
 
     def _patterns(self) -> Array:
         leading = (part["eofs"][: self.count].values for part in self.parts)
