@@ -1,6 +1,7 @@
 """The commands, called in this process against one shared cluster."""
 
 import json
+import os
 import signal
 import subprocess
 import sys

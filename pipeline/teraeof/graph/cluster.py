@@ -84,6 +84,11 @@ def on_demand(
         yield
 
 
+def start_pending_cluster() -> None:
+    """Start the cluster that ``on_demand`` holds back, if there is one."""
+    _start_cluster.get()()
+
+
 def _leave(client: "Client") -> None:
     try:
         client.close(timeout=_CONNECT_SECONDS)
@@ -183,7 +188,7 @@ def active_client() -> "Client | None":
 def client_for(field: Field) -> "Client | None":
     """The active client, unless each worker would need its own copy of what is in memory here."""
     held = sum(part.array.nbytes for part in field.parts if part.backend.in_memory)
-    _start_cluster.get()()
+    start_pending_cluster()
     return None if held > _SENT_BYTES else active_client()
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from teraeof.errors import InputError
+from teraeof.graph.cluster import start_pending_cluster
 from teraeof.graph.displays import listener_for
 from teraeof.graph.progress import Journal, ProgressTracker
 from teraeof.operators.survey import Leverage, Preparation
@@ -89,6 +90,7 @@ def open_problem(data: Source | Field, options: Options) -> Opened:
 
 def journal_for(analysis: str, options: Options, run: Callable[[], Mapping[str, Any]]) -> Journal:
     """``run`` describes all that decides the answer; it is called only for a checkpoint."""
+    start_pending_cluster()  # first, so that a failure to start leaves no checkpoint
     tracker = ProgressTracker(listener_for(options.progress))
     own = options.checkpoint_storage_options
     if options.checkpoint is None:
