@@ -93,8 +93,9 @@ def test_a_mistake_gives_one_line(run, line, words, monkeypatch):
 
 def test_no_scheduler_at_the_address(run, monkeypatch):
     monkeypatch.setattr("teraeof.graph.cluster._CONNECT_SECONDS", 1)
-    (only,) = run("eof a.zarr --scheduler tcp://127.0.0.1:9", 2).err.splitlines()
+    (only,) = run("eof a.zarr --scheduler tcp://127.0.0.1:9 --checkpoint c", 2).err.splitlines()
     assert "No Dask scheduler answers at tcp://127.0.0.1:9" in only
+    assert not os.path.exists("c")
 
 
 def test_a_worker_with_another_version_is_reported(run, monkeypatch):
@@ -205,6 +206,14 @@ def test_a_job_runs_only_when_its_output_is_stale(run, tmp_path, monkeypatch):
     assert json.loads(run("run @job.toml --json").out)["status"] == "done"
     (tmp_path / "job.toml").write_text(JOB + "detrend = true")
     assert json.loads(run("run @job.toml --json").out)["status"] == "done"
+
+
+def test_a_job_with_its_table_on_its_result_is_not_current(run, tmp_path):
+    job = 'command = "eof"\nsource = "a.zarr"\nout = "r.zarr"\n'
+    (tmp_path / "job.toml").write_text(job)
+    run("run job.toml")
+    (tmp_path / "job.toml").write_text(job + 'pcs = "r.zarr"')
+    assert "Keep them apart" in run("run job.toml", 2).err
 
 
 @pytest.mark.parametrize(

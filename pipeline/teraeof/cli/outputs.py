@@ -89,16 +89,17 @@ def job_stamp(name: str, settings: Settings, fields: list[Field]) -> dict[str, s
 
 def says_current(settings: Settings, stamp: dict[str, str], console: Console) -> bool:
     """Whether every output of a job has this stamp already. If so, the user is told."""
-    if current := bool(stamp) and all(_has(settings, p, stamp) for p in written(settings).values()):
+    if current := bool(stamp) and all(_has(settings, key, stamp) for key in written(settings)):
         out = locations.redact(settings.out)
         text = f"{out} is current; there is nothing to do."
         console.result(text, {"status": "current", "out": out})
     return current
 
 
-def _has(settings: Settings, path: str, stamp: dict[str, str]) -> bool:
+def _has(settings: Settings, key: str, stamp: dict[str, str]) -> bool:
+    path = settings.given[key]
     with suppress(InputError):
-        if path == settings.pcs:
+        if key == "pcs":
             return bool(locations.filesystem(path)[0].exists(path))
         with store.opened(path, settings.to_write(path)) as open_group:
             return stamp.items() <= open_group("").attrs.items()
