@@ -27,7 +27,7 @@ class Checkpoint(Site):
         if (header := self.read(f"{self.path}/{_HEADER}")) is not None:
             self._check(header, run)
             return
-        files = self.call(self.system.find, self.path)
+        files = self.call(self.system.find, self.path) if self.system.exists(self.path) else []
         if any(not name.endswith(f"{_HEADER}.partial") for name in files):
             raise InputError(f"{self.name} exists and is not a checkpoint. Choose a new path.")
         self._write(_HEADER, json.dumps({"format_version": FORMAT_VERSION, "run": run}).encode())
