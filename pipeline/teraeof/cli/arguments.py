@@ -40,7 +40,7 @@ def data_options(settings: Settings, source: str) -> Options:
     """The options that choose and prepare one field, and steer its solver."""
     select = {key: settings.given[key] for key in SELECTORS if key in settings.given}
     options = Options(**keywords(settings, shared=True), storage_options=settings.to_read(source))
-    return replace(options, select=select or None, cache=not settings.no_cache and options.cache)
+    return replace(options, select=select or None, cache=False if settings.no_cache else "auto")
 
 
 def field_options(settings: Settings, source: str) -> Options:

@@ -48,7 +48,7 @@ def fit(name: str, settings: Settings, console: Console) -> bool:
 
 def _running(options: Options, settings: Settings, console: Console) -> Options:
     """A local cluster's workers are started with the memory limit; a scheduler's are not."""
-    limit, folder = settings.scheduler and settings.memory_limit, settings.checkpoint
+    limit, folder = settings.memory_limit if settings.scheduler else None, settings.checkpoint
     options = replace(options, progress=console.progress, memory_limit=limit, checkpoint=folder)
     return replace(options, checkpoint_storage_options=settings.to_write(folder or ""))
 

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 from teraeof.errors import InputError
-from teraeof.keywords import keywords_of
+from teraeof.keywords import Keyword, keywords_of
 from teraeof.options import Options, allowed_by
 
 
@@ -43,21 +43,28 @@ array = partial(path, metavar=_ARRAY)
 
 def options(cls: type, *names: str, **form: Any) -> Flags:
     """Flags for some options of a class, with their meanings, defaults, types and choices."""
-    made = {}
-    for name, kind, _, default, meaning in map(keywords_of(cls).__getitem__, names):
-        allowed = allowed_by(kind)
-        kind = next((one for one in (bool, int, float) if one in allowed), str)
-        choices = tuple(one for one in allowed if isinstance(one, str))
-        choices += ("none",) * (bool(choices) and default is not None and None in allowed)
-        text = meaning[0].lower() + meaning[1:-1] if meaning else ""
-        text += "" if default is None or kind is bool else f" (default: {default})"
-        shape = {"kind": kind, "count": int(kind is not bool), "choices": choices or None} | form
-        made[name] = flag(text, **{"metavar": "N" if kind is int else None} | shape, keyword=name)
-    return made
+    return {name: flag(**_form_of(keywords_of(cls)[name]) | form) for name in names}
+
+
+def _form_of(option: Keyword) -> dict[str, Any]:
+    allowed, meaning = allowed_by(option.type), option.meaning
+    kind = next((one for one in (bool, int, float) if one in allowed), str)
+    choices = tuple(one for one in allowed if isinstance(one, str))
+    if choices and option.default is not None and None in allowed:
+        choices += ("none",)
+    text = meaning[0].lower() + meaning[1:-1] if meaning else ""
+    if option.default is not None and kind is not bool:
+        text += f" (default: {option.default})"
+    shape = {"kind": kind, "count": int(kind is not bool), "metavar": "N" if kind is int else None}
+    return shape | {"help": text, "choices": choices or None, "keyword": option.name}
 
 
 class Settings:
-    """A command's settings. Those that only the command line has are attributes, None if absent."""
+    """A command's settings.
+
+    The flags that only the command line has are declared below. As in a dataclass, the class holds
+    each declaration and an instance holds its value, which is None or False if it was not given.
+    """
 
     source: str = path("a Zarr path or URL, a netCDF file or quoted glob, or a CSV table")
     left: str = path("the first source")

@@ -41,8 +41,8 @@ def _is_report(path: str) -> bool:
 def report(name: str, settings: Settings, console: Console) -> None:
     require("matplotlib", "plot").use("agg")
     location = settings.result.rstrip("/")
-    name = locations.redact(location)
-    beside = os.path.basename(name) if locations.is_remote(location) else location
+    remote = locations.is_remote(location)
+    beside = os.path.basename(locations.redact(location)) if remote else location
     out = settings.out or os.path.splitext(beside)[0] + ".html"
     store.check_file(out, settings.overwrite, _is_report)
     page = html_report(te.load(location, storage_options=settings.to_write(location)))

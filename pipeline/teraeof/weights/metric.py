@@ -88,6 +88,7 @@ def resolve(weights: object, field: Field) -> Metric:
         )
     each = [f"{part.name}: {one.label}" for part, one in zip(field.parts, parts, strict=True)]
     labels = [parts[0].label if len({one.label for one in parts}) == 1 else "; ".join(each)]
+    # Checkpoints compare labels, so the order is fixed: samples, a matrix, equal variance.
     whole = sorted(filter(_of_whole_field, factors), key=lambda f: (f.equalises, bool(f.matrix)))
     labels += [one.label for one in whole]
     label = " × ".join(label for label in labels if label != "none") or "none"
