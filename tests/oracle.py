@@ -20,6 +20,20 @@ def coslat(array):
     return cell_weights(np.cos(np.deg2rad(array.lat)), array)
 
 
+def design_of(time, anomaly, detrend, diurnal=False):
+    """The columns that are regressed out of every cell."""
+    days = ((time - time[0]) / np.timedelta64(1, "D")).values.astype(float)
+    terms = [np.ones(len(days))]
+    if anomaly == "harmonic":
+        day = time.dt.dayofyear - 1 + time.dt.hour / 24
+        angle = 2 * np.pi * (day / time.dt.days_in_year).values
+        terms += [f(k * angle) for k in (1, 2, 3) for f in (np.cos, np.sin)]
+    for name in [anomaly] * (anomaly in ("month", "dayofyear")) + ["hour"] * diurnal:
+        groups = getattr(time.dt, name).values
+        terms += [groups == group for group in np.unique(groups)[1:]]
+    return np.column_stack(terms + [days] * detrend).astype(float)
+
+
 def root_of(weights, size):
     if weights is None or np.ndim(weights) == 1:
         return scipy.sparse.diags_array(np.sqrt(np.ones(size) if weights is None else weights))

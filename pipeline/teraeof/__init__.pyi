@@ -30,8 +30,8 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
-        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, detrend: bool = False,
-        standardize: bool = False,
+        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
+        baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
         solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
         max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto'] = 'auto',
         memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
@@ -81,6 +81,10 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         The first and last date of the seasonal cycle's period. By default, the whole record.
     harmonics : int, default 3
         How many annual waves make up a harmonic seasonal cycle.
+    diurnal : bool, default False
+        Also remove the mean daily cycle of sub-daily data.
+    baseline_by : str | None, default None
+        Fit a mean, cycle and trend for each label of this sample dimension, such as a model.
     detrend : bool, default False
         Remove a linear trend.
     standardize : bool, default False
@@ -119,8 +123,8 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
-        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, detrend: bool = False,
-        standardize: bool = False,
+        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
+        baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
         solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
         max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto'] = 'auto',
         memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
@@ -168,6 +172,10 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
         The first and last date of the seasonal cycle's period. By default, the whole record.
     harmonics : int, default 3
         How many annual waves make up a harmonic seasonal cycle.
+    diurnal : bool, default False
+        Also remove the mean daily cycle of sub-daily data.
+    baseline_by : str | None, default None
+        Fit a mean, cycle and trend for each label of this sample dimension, such as a model.
     detrend : bool, default False
         Remove a linear trend.
     standardize : bool, default False
@@ -204,8 +212,8 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
-        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, detrend: bool = False,
-        standardize: bool = False,
+        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
+        baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
         solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
         max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto'] = 'auto',
         memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
@@ -248,6 +256,10 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
         The first and last date of the seasonal cycle's period. By default, the whole record.
     harmonics : int, default 3
         How many annual waves make up a harmonic seasonal cycle.
+    diurnal : bool, default False
+        Also remove the mean daily cycle of sub-daily data.
+    baseline_by : str | None, default None
+        Fit a mean, cycle and trend for each label of this sample dimension, such as a model.
     detrend : bool, default False
         Remove a linear trend.
     standardize : bool, default False
@@ -287,8 +299,8 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
-        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, detrend: bool = False,
-        standardize: bool = False,
+        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
+        baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
         solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
         max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto'] = 'auto',
         memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
@@ -338,6 +350,10 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
         The first and last date of the seasonal cycle's period. By default, the whole record.
     harmonics : int, default 3
         How many annual waves make up a harmonic seasonal cycle.
+    diurnal : bool, default False
+        Also remove the mean daily cycle of sub-daily data.
+    baseline_by : str | None, default None
+        Fit a mean, cycle and trend for each label of this sample dimension, such as a model.
     detrend : bool, default False
         Remove a linear trend.
     standardize : bool, default False
@@ -374,8 +390,8 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
-        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, detrend: bool = False,
-        standardize: bool = False,
+        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
+        baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
         solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
         max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto'] = 'auto',
         memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
@@ -416,6 +432,10 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
         The first and last date of the seasonal cycle's period. By default, the whole record.
     harmonics : int, default 3
         How many annual waves make up a harmonic seasonal cycle.
+    diurnal : bool, default False
+        Also remove the mean daily cycle of sub-daily data.
+    baseline_by : str | None, default None
+        Fit a mean, cycle and trend for each label of this sample dimension, such as a model.
     detrend : bool, default False
         Remove a linear trend.
     standardize : bool, default False
@@ -455,8 +475,8 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
-        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, detrend: bool = False,
-        standardize: bool = False,
+        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
+        baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
         solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
         max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto'] = 'auto',
         memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
@@ -506,6 +526,10 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         The first and last date of the seasonal cycle's period. By default, the whole record.
     harmonics : int, default 3
         How many annual waves make up a harmonic seasonal cycle.
+    diurnal : bool, default False
+        Also remove the mean daily cycle of sub-daily data.
+    baseline_by : str | None, default None
+        Fit a mean, cycle and trend for each label of this sample dimension, such as a model.
     detrend : bool, default False
         Remove a linear trend.
     standardize : bool, default False
@@ -545,8 +569,8 @@ def plan(data: Source, n_modes: int | str | None=None, *, variance: float | None
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
-        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, detrend: bool = False,
-        standardize: bool = False,
+        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
+        baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
         solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
         max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto'] = 'auto',
         memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
@@ -594,6 +618,10 @@ def plan(data: Source, n_modes: int | str | None=None, *, variance: float | None
         The first and last date of the seasonal cycle's period. By default, the whole record.
     harmonics : int, default 3
         How many annual waves make up a harmonic seasonal cycle.
+    diurnal : bool, default False
+        Also remove the mean daily cycle of sub-daily data.
+    baseline_by : str | None, default None
+        Fit a mean, cycle and trend for each label of this sample dimension, such as a model.
     detrend : bool, default False
         Remove a linear trend.
     standardize : bool, default False
@@ -629,8 +657,8 @@ def regress(data: Source, index: xr.DataArray | Location, *,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         weights: te.weights.Weights | xr.DataArray | str | None = None,
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
-        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, detrend: bool = False,
-        standardize: bool = False,
+        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
+        baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
         solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
         max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto'] = False,
         memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
@@ -670,6 +698,10 @@ def regress(data: Source, index: xr.DataArray | Location, *,
         The first and last date of the seasonal cycle's period. By default, the whole record.
     harmonics : int, default 3
         How many annual waves make up a harmonic seasonal cycle.
+    diurnal : bool, default False
+        Also remove the mean daily cycle of sub-daily data.
+    baseline_by : str | None, default None
+        Fit a mean, cycle and trend for each label of this sample dimension, such as a model.
     detrend : bool, default False
         Remove a linear trend.
     standardize : bool, default False

@@ -32,3 +32,20 @@ def cell_runs(values: Array, size: int) -> list[slice]:
     """A slab's cells in runs of about that many values, to keep working copies small."""
     step = max(size // len(values), 256)
     return [slice(start, start + step) for start in range(0, values.shape[1], step)]
+
+
+def spread(values: Array, kept: Array | None, size: int, fill: float = 0, axis: int = 0) -> Array:
+    """The reverse of ``take(kept, axis)``, with ``fill`` elsewhere. None keeps all."""
+    if kept is None:
+        return values
+    source = np.zeros(size, np.intp)
+    source[kept] = np.arange(len(kept))
+    whole = values.take(source, axis, mode="wrap")
+    whole.swapaxes(axis, 0)[np.isin(np.arange(size), kept, invert=True, kind="table")] = fill
+    return whole
+
+
+def is_same(first: Array | None, second: Array | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return first is second or np.array_equal(first, second)

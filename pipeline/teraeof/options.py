@@ -6,7 +6,7 @@ definitions. Nothing heavy is imported, so that ``teraeof --help`` answers at on
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     import teraeof as te
+
+FORMAT_2 = {"format": 2}  # marks a field that is stored only when it is set
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,10 @@ class Options:
     """The first and last date of the seasonal cycle's period. By default, the whole record."""
     harmonics: int = 3
     """How many annual waves make up a harmonic seasonal cycle."""
+    diurnal: bool = field(default=False, kw_only=True, metadata=FORMAT_2)
+    """Also remove the mean daily cycle of sub-daily data."""
+    baseline_by: str | None = field(default=None, kw_only=True, metadata=FORMAT_2)
+    """Fit a mean, cycle and trend for each label of this sample dimension, such as a model."""
     detrend: bool = False
     """Remove a linear trend."""
     standardize: bool = False
@@ -74,7 +80,7 @@ class Options:
             check_choice(name, getattr(self, name), allowed_by(Options.__annotations__[name]))
         if not isinstance(self.cache, bool) and self.cache != "auto":
             raise InputError(f"cache is 'auto', True or False, not {self.cache!r}.")
-        for name in ("detrend", "standardize", "allow_absent_chunks"):
+        for name in ("diurnal", "detrend", "standardize", "allow_absent_chunks"):
             if type(getattr(self, name)).__name__ != "bool":  # NumPy's too
                 raise InputError(f"{name} is True or False, not {getattr(self, name)!r}.")
         if not isinstance(self.tol, Real) or not 0 < self.tol < 1:

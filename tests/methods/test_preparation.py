@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import teraeof as te
-from oracle import assert_close, assert_matches, coslat, dense_eof, matrix_of
+from oracle import assert_close, assert_matches, coslat, dense_eof, design_of, matrix_of
 from samples import CountingStore, clouded, field, laid_out, write_zarr
 
 
@@ -16,17 +16,7 @@ def seasonal(n=120, freq="MS"):
 
 
 def residual(data, anomaly, detrend):
-    time = data.time
-    days = ((time - time[0]) / np.timedelta64(1, "D")).values
-    if anomaly == "harmonic":
-        angle = 2 * np.pi * ((time.dt.dayofyear - 1) / time.dt.days_in_year).values
-        terms = [np.ones(len(days))] + [f(k * angle) for k in (1, 2, 3) for f in (np.cos, np.sin)]
-    elif anomaly == "mean":
-        terms = [np.ones(len(days))]
-    else:
-        groups = getattr(time.dt, anomaly).values
-        terms = [groups == group for group in np.unique(groups)]
-    design, x = np.column_stack(terms + [days] * detrend).astype(float), matrix_of(data)
+    design, x = design_of(data.time, anomaly, detrend), matrix_of(data)
     return x - design @ np.linalg.lstsq(design, x)[0]
 
 

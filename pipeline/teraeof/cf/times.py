@@ -105,6 +105,11 @@ def stamps(time: xr.DataArray, fields: int = 6) -> Array:
     return total
 
 
+def minute_of_day(time: xr.DataArray) -> Array:
+    """To the nearest minute, since times stored as fractions of a day come back a little off."""
+    return np.round(elapsed(time) % 1 * 1440).astype(int) % 1440
+
+
 def within(time: xr.DataArray, period: tuple[object, object]) -> Array:
     """Which times lie in a period. Both ends count, whole: "1990" runs to 31 December."""
     inside = np.ones(time.shape, bool)

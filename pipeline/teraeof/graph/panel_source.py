@@ -19,7 +19,8 @@ from teraeof.graph.strips import Graph, Handle, Inputs, Opaque, PerStrip
 from teraeof.graph.tasks import Held, SentReader, Work
 from teraeof.planning.layout import runs
 from teraeof.planning.schedule import Schedule
-from teraeof.preparation.baseline import Baseline, BaselineRemover
+from teraeof.preparation.baseline import Baseline
+from teraeof.preparation.removal import BaselineRemover
 from teraeof.sources.field import Field
 
 Load = Callable[..., Held | None]

@@ -22,7 +22,8 @@ from teraeof.graph.tasks import Call, Kernel, Work
 from teraeof.planning.refusal import fitting_schedule
 from teraeof.planning.requirements import Requirements
 from teraeof.planning.schedule import Schedule
-from teraeof.preparation.baseline import Baseline, BaselineRemover
+from teraeof.preparation.baseline import Baseline
+from teraeof.preparation.removal import BaselineRemover
 from teraeof.sources.field import Field
 
 T = TypeVar("T")

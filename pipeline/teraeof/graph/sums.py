@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
+from operator import add, iadd
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,7 @@ def _accumulate(sums: dict[Any, Any], key: Any, value: Any, owned: bool = True) 
     if key not in sums:
         sums[key] = value
     elif not isinstance(value, np.ndarray):
-        sums[key] = sums[key] + value
+        sums[key] = (iadd if owned else add)(sums[key], value)
     elif owned and sums[key].dtype == np.float64:
         sums[key] += value
     else:

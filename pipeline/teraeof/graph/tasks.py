@@ -12,7 +12,8 @@ from threadpoolctl import ThreadpoolController
 from teraeof.graph.panels import Panel, PanelReader, Wholes
 from teraeof.graph.strips import Opaque, resolved
 from teraeof.graph.sums import Sums
-from teraeof.preparation.baseline import Baseline, BaselineRemover
+from teraeof.preparation.baseline import Baseline
+from teraeof.preparation.removal import BaselineRemover
 from teraeof.sources.readers import Supplied
 
 Kernel = Callable[Concatenate[Panel, Sums, ...], None]

@@ -12,9 +12,10 @@ from teraeof.errors import InputError, warn
 from teraeof.graph.passes import Passes
 from teraeof.graph.strips import STRIP, PerStrip
 from teraeof.operators.energies import Energies
-from teraeof.operators.survey import Findings, Preparation, raw_weights
+from teraeof.operators.survey import Findings, raw_weights
 from teraeof.planning.layout import Layout
-from teraeof.preparation.baseline import Baseline, BaselineRemover
+from teraeof.preparation.baseline import Baseline, Preparation
+from teraeof.preparation.removal import BaselineRemover
 from teraeof.sources.field import Field
 from teraeof.weights.matrices import LowRank, Matrix
 from teraeof.weights.metric import Metric

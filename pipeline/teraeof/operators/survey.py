@@ -1,7 +1,6 @@
 """The first pass: each cell's baseline, the mask, and a check of the values."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,43 +16,12 @@ from teraeof.graph.tasks import Call
 from teraeof.operators import kernels
 from teraeof.operators.kernels import ByStrip
 from teraeof.planning.layout import Layout
-from teraeof.preparation.baseline import Baseline, fit_baseline
+from teraeof.preparation.baseline import Baseline, Preparation, fit_baseline
 from teraeof.preparation.extremes import Extremes, extremes_of
-from teraeof.preparation.moments import Moments, RegressionSums, plain_moments, regression_moments
-from teraeof.preparation.terms import Design, Terms
+from teraeof.preparation.moments import Moments, moments_of
 from teraeof.solvers.subspaces import unweighted
 from teraeof.solvers.warm import warm_start
 from teraeof.weights.metric import CellWeights, Metric
-
-Leverage = Callable[[RegressionSums, Array, bool], Array]
-
-
-@dataclass(frozen=True, eq=False)
-class Preparation:
-    """How the data are to be prepared."""
-
-    terms: Terms
-    design: Design
-    base: Array | None  # which samples lie in the base period
-    standardize: bool
-    sample_weights: Array | None
-    gappy: bool = False  # gaps are kept as NaN, not refused
-    leverage: Leverage | None = None  # to keep with the baseline
-
-    @property
-    def centred(self) -> bool:
-        return self.terms.anomaly is not None
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether only the mean is removed, which a single slab can nearly do for itself."""
-        simple = self.design.is_plain and self.sample_weights is None
-        return simple and self.terms.anomaly == "mean" and not self.standardize
-
-    @property
-    def floats_per_cell(self) -> int:
-        sums = 0 if self.design.is_plain else self.terms.size * (1 + (self.base is not None))
-        return 6 + sums * (2 + self.gappy * (2 + self.terms.size * (self.design.waves is not None)))
 
 
 def entry_weights(slab: Slab) -> Array:
@@ -77,18 +45,14 @@ def _measure(
     sums.add(extremes, slab.place.part)
     counts = np.full(len(values), values.shape[1]) - (0 if gaps is None else gaps.sum(1))
     sums.add_rows(slab, counts)
-    squares_fit = 1e-12 < max(extremes.high, -extremes.low) < 1e12 or values.dtype == float
-    if preparation.is_plain and slab.weights is None and squares_fit:
-        sums.add_strip(slab, plain_moments(values, gaps, centre, keep))
-        return
-    in_time = preparation.sample_weights
-    omega = 1.0 if in_time is None else in_time[slab.rows, None]
-    weights = omega * (entry_weights(slab) if preparation.gappy else (counts > 0)[:, None] * 1.0)
-    moments = regression_moments(values, weights, slab.rows, preparation.design, preparation.base)
+    omega, weights = preparation.omega[slab.rows], None
+    if gaps is not None or slab.weights is not None:
+        weights = entry_weights(slab)
+    moments = moments_of(values, omega, weights, slab.rows, preparation.design, preparation.gappy)
     sums.add_strip(slab, moments)
     if keep:
         return
-    values -= moments.mean.astype(values.dtype)
+    values -= (moments.mean if centre is None else centre).astype(values.dtype)
     if gaps is not None:
         np.copyto(values, 0, where=gaps)
 
@@ -102,14 +66,6 @@ def _survey(
 
 def _added(earlier: Moments | None, moments: Moments | None) -> Moments | None:
     return earlier + moments if earlier and moments else earlier or moments
-
-
-def _baseline(moments: Moments, preparation: Preparation, n: int, resolution: float) -> Baseline:
-    baseline = fit_baseline(moments, preparation.terms, preparation.standardize, n, resolution)
-    if preparation.leverage is None or moments.sums is None:
-        return baseline
-    found = preparation.leverage(moments.sums, moments.weight, preparation.terms.detrend)
-    return baseline._replace(leverage=found)
 
 
 class Guess(NamedTuple):
@@ -163,7 +119,10 @@ def run_survey(
     """The first read. Given a ``width``, it also makes the solver's first block where it can."""
     field, kind = passes.field, passes.layout.kind
     survey = _Survey(passes, preparation, guess.mean() if kind == "maps" else None)
-    plain = len(field.parts) == 1 and metric.matrix is None and preparation.is_plain
+    plain = len(field.parts) == 1 and metric.matrix is None and preparation.design.is_plain
+    plain &= (
+        preparation.centred and not preparation.standardize and preparation.sample_weights is None
+    )
     # It saves a read. From the cache, that is worth less than the copy that it needs.
     worthwhile = kind != "tiles" and (preparation.gappy or not passes.schedule.cached)
     first_block = None
@@ -178,9 +137,11 @@ def run_survey(
         )
     for part, extremes in zip(field.parts, survey.extremes, strict=True):
         extremes.check(part.name)
-    weights, resolution = preparation.sample_weights, float(np.finfo(field.precision).eps)
-    n = int(((survey.counts > 0) & (True if weights is None else weights > 0)).sum())
-    fitted = passes.map("baseline", _baseline, survey.moments, preparation, max(n, 2), resolution)
+    omega, resolution = preparation.omega * (survey.counts > 0), np.finfo(field.precision).eps
+    shared, n = preparation.shared_sums(omega), max(np.count_nonzero(omega), 2)
+    fitted = passes.map(
+        "baseline", fit_baseline, survey.moments, preparation, shared, n, resolution
+    )
     return Findings(passes.keep(fitted), survey.counts, first_block)
 
 

@@ -1,16 +1,19 @@
-"""Each cell's baseline: fitted from its moments, then removed from every slab."""
+"""Each cell's baseline, fitted from its moments."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from teraeof.arrays import Array, Rows, map_arrays, ratio
-from teraeof.preparation.moments import Moments, RegressionSums, TermSums
-from teraeof.preparation.terms import Design, Terms
+from teraeof.arrays import Array, map_arrays, ratio, spread
+from teraeof.preparation import normal_equations
+from teraeof.preparation.design import Design
+from teraeof.preparation.moments import Moments
+from teraeof.preparation.normal_equations import RegressionSums, TermSums, data_rows, weight_rows
+from teraeof.preparation.terms import Terms
 
-_RUN = 64
+Leverage = Callable[[RegressionSums, Array, Design], Array]
 
 
 class Baseline(NamedTuple):
@@ -22,7 +25,7 @@ class Baseline(NamedTuple):
     mean: Array
     variance: Array  # of the anomalies
     cycle: Array | None = None
-    trend: Array | None = None
+    trend: Array | None = None  # with a column for each label, if there are several
     scale: Array | None = None
     leverage: Array | None = None  # for gappy fits
 
@@ -44,102 +47,134 @@ class Baseline(NamedTuple):
         return np.ones_like(self.mean) if self.scale is None else self.scale
 
 
+@dataclass(frozen=True, eq=False)
+class Preparation:
+    """How the data are to be prepared."""
+
+    terms: Terms
+    design: Design
+    standardize: bool
+    sample_weights: Array | None
+    gappy: bool = False  # gaps are kept as NaN, not refused
+    leverage: Leverage | None = None  # to keep with the baseline
+
+    @property
+    def centred(self) -> bool:
+        return self.terms.anomaly is not None
+
+    @property
+    def omega(self) -> Array:
+        given = self.sample_weights
+        return np.broadcast_to(1.0, self.design.labels.shape) if given is None else given
+
+    @property
+    def floats_per_cell(self) -> int:
+        """What the survey gathers."""
+        design = self.design
+        return 6 + (not design.is_plain) * (data_rows(design) + self.gappy * weight_rows(design))
+
+    def shared_sums(self, omega: Array) -> Array | None:
+        """The normal equations of cells that all have the samples of ``omega``, if they do."""
+        if self.gappy or self.design.is_plain:
+            return None
+        return normal_equations.shared_weight_sums(self.design, omega)
+
+
 def fit_baseline(
-    moments: Moments, terms: Terms, standardize: bool, n: int, resolution: float
+    moments: Moments, preparation: Preparation, shared: Array | None, n: int, resolution: float
 ) -> Baseline:
-    """``resolution`` is the relative rounding error of the stored values."""
-    mean, squares, cycle, trend = moments.mean, moments.squares, None, None
-    if moments.sums:
-        mean, squares, cycle, trend = _regress(moments, moments.sums, terms)
+    """``shared`` is from ``shared_sums``, and ``resolution`` the values' relative rounding."""
+    mean, squares, design = moments.mean, moments.squares, preparation.design
+    cycle = trend = leverage = None
+    if labels := _equations(moments, design, shared):
+        mean, squares, cycle, trend = _regress(moments, labels, design)
+        if of_label := preparation.leverage:
+            leverage = np.hstack([of_label(sums, moments.weight, design) for sums in labels])
     noise = 1e-12 * moments.squares + moments.weight * (0.05 * resolution * moments.mean) ** 2
     variance = ratio(np.where(squares > noise, squares, 0), moments.weight) * n / (n - 1)
-    scale = np.sqrt(variance) if standardize else None
-    if terms.anomaly is None:
+    scale = np.sqrt(variance) if preparation.standardize else None
+    if not preparation.centred:
         mean, variance = np.zeros_like(mean), variance + mean**2 * n / (n - 1)
     variance = variance if scale is None else ratio(variance, scale**2)
-    return blanked(Baseline(mean, variance, cycle, trend, scale), moments.weight == 0)
+    baseline = blanked(Baseline(mean, variance, cycle, trend, scale, leverage), moments.weight == 0)
+    return map_arrays(lambda a: spread(a.T, moments.kept, moments.width, np.nan, -1).T, baseline)
+
+
+def _equations(moments: Moments, design: Design, shared: Array | None) -> list[RegressionSums]:
+    if moments.with_data is None:
+        return []
+    own = moments.with_weights
+    with_weights = shared if own is None else own.over(np.arange(weight_rows(design)))
+    assert with_weights is not None
+    with_data = moments.with_data.over(np.arange(data_rows(design)))
+    return normal_equations.by_label(design, with_data, with_weights)
 
 
 def _regress(
-    moments: Moments, sums: RegressionSums, terms: Terms
+    moments: Moments, labels: list[RegressionSums], design: Design
 ) -> tuple[Array, Array, Array | None, Array | None]:
-    """The mean, the squares that are left, the cycle (cell × term) and the trend.
+    """The mean, the squares that are left, the cycle (cell × term) and the trend."""
+    fits = (_fit_label(sums, moments.mean, design) for sums in labels)
+    cycles, slopes, totals, explained = zip(*fits, strict=True)
+    offset = -ratio(np.sum(totals, 0), moments.weight)  # a base period's cycle leaves a mean behind
+    squares = moments.squares - sum(explained) - moments.weight * offset**2
+    cycle = cycles[0] if len(labels) == 1 else np.vstack(cycles)
+    trend = slopes[0] if len(labels) == 1 else np.array(slopes).T
+    mean = moments.mean + offset + (0 if design.has_cycle else cycle[0])
+    return (
+        mean,
+        squares,
+        cycle.T if design.has_cycle else None,
+        None if design.trend is None else trend,
+    )
+
+
+def _dot(left: Array, right: Array) -> Array:
+    """Σ over terms, where ``left`` may have one column for all cells."""
+    return left[:, 0] @ right if left.shape[1] == 1 else np.einsum("ij,ij->j", left, right)
+
+
+def _times_normal(period: TermSums, right: Array, inverse: bool = False) -> Array:
+    if period.normal is None:
+        return right * (ratio(np.ones(1), period.one) if inverse else period.one)
+    normal = period.normal.T.reshape(-1, len(right), len(right))
+    normal = np.linalg.pinv(normal, 1e-10, hermitian=True) if inverse else normal
+    return normal[0] @ right if len(normal) == 1 else (normal @ right.T[:, :, None])[:, :, 0].T
+
+
+def _remainder(period: TermSums, mean: Array, slope: Array) -> Array:
+    """The terms times what the mean and the trend leave of the data."""
+    if period.one.shape[1] > 1:
+        return period.data - period.one * mean - period.time * slope
+    taken = np.hstack([period.one, period.time]) @ np.array([mean, slope])
+    return np.subtract(period.data, taken, out=taken)
+
+
+def _fit_label(sums: RegressionSums, mean: Array, design: Design) -> tuple[Array, ...]:
+    """About ``mean``: the cycle and the slope, their weighted sum, and the squares they explain.
 
     The fit is joint: the slope comes from what the cycle leaves of the data and of time.
     """
-    whole, base, mean = sums.whole, sums.base or sums.whole, moments.mean
-
-    def times_normal(period: TermSums, right: Array, inverse: bool) -> Array:
-        if period.normal is None:
-            return ratio(right, period.one) if inverse else period.one * right
-        normal = period.normal.T.reshape(-1, terms.size, terms.size)
-        normal = np.linalg.pinv(normal, 1e-10, hermitian=True) if inverse else normal
-        return (normal @ right.T[:, :, None])[:, :, 0].T
-
-    constant = slice(None) if whole.normal is None else slice(0, 1)  # terms that add up to one
-    t, total_t, centred = whole.time, whole.time[constant].sum(0), whole.data - whole.one * mean
-    tx, tt = sums.time_data[0] - total_t * mean, sums.time_time[0]
-    slope = np.zeros_like(mean)
-    if terms.detrend:
-        cyclic_time = times_normal(whole, t, inverse=True)
-        left = tt - (cyclic_time * t).sum(0)
-        slope = ratio(tx - (cyclic_time * centred).sum(0), left * (left > 1e-10 * tt))
-    cycle = times_normal(base, base.data - base.one * mean - slope * base.time, inverse=True)
-    echoed = times_normal(whole, cycle, inverse=False)
-    offset = -ratio((cycle * whole.one).sum(0) + slope * total_t, moments.weight)
-    squares = moments.squares + slope * (slope * tt - 2 * tx)
-    squares += (cycle * (echoed - 2 * (centred - slope * t))).sum(0)
-    squares -= moments.weight * offset**2
-    mean = mean + offset + (0 if terms.seasonal else cycle[0])
-    return mean, squares, cycle.T if terms.seasonal else None, slope if terms.detrend else None
-
-
-@dataclass(frozen=True, eq=False)
-class BaselineRemover:
-    """Turns raw blocks into anomalies, in place."""
-
-    design: Design
-    empty_rows: Array | None = None
-    keep_gaps: bool = False
-
-    def __call__(self, values: Array, rows: Rows, baseline: Baseline) -> None:
-        mean = baseline.mean
-        rounded = mean.astype(values.dtype)
-        values -= rounded
-        lost = mean - rounded
-        spread = baseline.variance * baseline.unit**2
-        if (lost * lost > 1e-9 * spread).any():
-            values -= lost.astype(values.dtype)
-        if not self.design.is_plain:
-            terms, coefficients = _varying_part(self.design, rows, len(values), baseline)
-            terms, coefficients = terms.astype(values.dtype), coefficients.astype(values.dtype)
-            for start in range(0, len(values), _RUN):
-                values[start : start + _RUN] -= terms[start : start + _RUN] @ coefficients.T
-        if baseline.scale is not None:
-            values *= ratio(np.ones(1), baseline.scale).astype(values.dtype)
-        if self.keep_gaps:
-            return
-        if (absent := np.isnan(mean)).any():
-            np.copyto(values, 0, where=absent)
-        if self.empty_rows is not None:
-            values[self.empty_rows[rows]] = 0
-
-
-def _varying_part(
-    design: Design, rows: Rows, count: int, baseline: Baseline
-) -> tuple[Array, Array]:
-    """The cycle and trend on some rows, as terms (row × term) and coefficients (cell × term)."""
-    terms, coefficients = [], []
-    if baseline.cycle is not None:
-        used, cycle = design.cycle(rows, count)
-        terms.append(cycle)
-        coefficients.append(baseline.cycle[:, used])
-    if design.trend is not None and baseline.trend is not None:
-        terms.append(design.trend[rows][:, None])
-        coefficients.append(baseline.trend[:, None])
-    return np.hstack(terms), np.hstack(coefficients)
+    whole, slope = sums.whole, np.zeros_like(mean)
+    total_t, tt = whole.time[: design.constant].sum(0), sums.time_time
+    tx = sums.time_data - total_t * mean
+    if design.trend is not None:
+        cyclic_time = _times_normal(whole, whole.time, inverse=True)
+        left = tt - _dot(cyclic_time, whole.time)
+        shared = _dot(cyclic_time, whole.data) - _dot(cyclic_time, whole.one) * mean
+        slope = ratio(tx - shared, left * (left > 1e-10 * tt))
+    remainder = _remainder(whole, mean, slope)
+    if sums.base is None:
+        cycle = _times_normal(whole, remainder, inverse=True)
+    else:
+        cycle = _times_normal(sums.base, _remainder(sums.base, mean, slope), inverse=True)
+        remainder = 2 * remainder - _times_normal(whole, cycle)
+    explained = np.einsum("ij,ij->j", cycle, remainder) + slope * (2 * tx - slope * tt)
+    return cycle, slope, _dot(whole.one, cycle) + slope * total_t, explained
 
 
 def blanked(by_cell: Any, absent: Array) -> Any:
     """An array with a row for each cell, or a record of such, with NaN at the absent cells."""
+    if not absent.any():
+        return by_cell
     return map_arrays(lambda values: np.where(absent, np.nan, values.T).T, by_cell)

@@ -2,17 +2,29 @@
 
 import json
 from collections.abc import Callable
+from dataclasses import fields
 
 import xarray as xr
 
 from teraeof.errors import InputError
+from teraeof.options import Options
 from teraeof.results.record import Record
 from teraeof.sources.locations import Location, StorageOptions
 from teraeof.storage import store
 from teraeof.storage.encoding import plain, restored, storable
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SECTIONS = ("options", "source", "versions", "details")
+
+
+def _format_of(record: Record) -> int:
+    """The oldest that can hold it. A release that knows only that format projects it rightly."""
+    later = [
+        one.metadata["format"]
+        for one in fields(Options)
+        if one.metadata and one.name in record.options
+    ]
+    return max([1, *later, *map(_format_of, record.sides.values())])
 
 
 def to_groups(record: Record) -> dict[str, xr.Dataset]:
@@ -30,7 +42,7 @@ def to_groups(record: Record) -> dict[str, xr.Dataset]:
     groups[""].attrs |= {
         "Conventions": "CF-1.11",
         "title": f"teraeof {record.analysis}",
-        "format_version": FORMAT_VERSION,
+        "format_version": _format_of(record),
         "analysis": record.analysis,
         "contents": json.dumps({"variables": contents, "sides": list(record.sides)}),
         **{name: json.dumps(plain(getattr(record, name))) for name in _SECTIONS},

@@ -19,8 +19,9 @@ from teraeof.graph.sums import Sums
 from teraeof.operators import kernels
 from teraeof.options import Options
 from teraeof.planning.requirements import Requirements
-from teraeof.preparation.baseline import Baseline, BaselineRemover
+from teraeof.preparation.baseline import Baseline
 from teraeof.preparation.extremes import Extremes, extremes_of
+from teraeof.preparation.removal import BaselineRemover
 from teraeof.results.reconstruction import design_at
 from teraeof.results.record import Record, space_dims
 from teraeof.sources.datasets import open_source
@@ -49,6 +50,8 @@ def matching_field(record: Record, data: Source | Field, given: Options) -> Fiel
             source = data[name]
         dataset = open_source(source, given.storage_options, options.csv)
         own = _variable_for(name, dataset, variable, len(record.parts) == 1 or source is not data)
+        if (by := record.about.terms.by) in dataset.coords and not dataset[by].dims:
+            dataset = dataset[own].expand_dims(str(by)).to_dataset()
         dims = [str(dim) for dim in dataset[own].dims if dim not in space_dims(stored)]
         if absent := [dim for dim in space_dims(stored) if dim not in dataset[own].dims]:
             raise InputError(

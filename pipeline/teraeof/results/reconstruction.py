@@ -5,15 +5,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from teraeof.cf import grids, times
+from teraeof.cf import grids
 from teraeof.graph.lazy_arrays import lazy_product
-from teraeof.preparation.terms import Design
+from teraeof.preparation.design import Design
 from teraeof.results.record import Record, space_dims
 
 
 def design_at(record: Record, samples: xr.DataArray) -> Design:
-    time = times.time_coordinate(samples)
-    return record.about.terms.design(time, samples)
+    return record.about.terms.design(samples)
 
 
 def rebuild(
@@ -25,13 +24,10 @@ def rebuild(
     series = [pcs.transpose(..., "mode").values.reshape(n, -1), np.ones((n, 1))]
     scale = part["scale"].variable if "scale" in part else 1
     maps = [patterns.variable * scale, part["mean"].variable]
-    if "cycle" in part:
-        used, cycle = design.cycle(slice(None), n)
-        series.append(cycle)
-        maps.append(part["cycle"].variable.isel(term=used))
-    if design.trend is not None:
-        series.append(design.trend[:, None])
-        maps.append(part["trend"].variable)
+    if not design.is_plain:
+        terms = design.regressors(slice(None)).sparse(design.term_count)
+        series.append(terms[:, int(not design.has_cycle) :].toarray())  # a constant is in the mean
+        maps += [part[name].variable for name in ("cycle", "trend") if name in part]
     space = space_dims(part)
     on_grid = (one.transpose(..., *space).data for one in maps)
     stacked = np.concatenate([one.reshape(-1, *part["mean"].shape) for one in on_grid])

@@ -81,7 +81,10 @@ def summarise(record: Record, title: str) -> Summary:
         about = one.about
         facts[side] = f"{about.n:,} samples × {about.cells:,} cells, {one.origin.period}"
         steps = [f"weights: {about.weighting}", f"anomaly: {about.terms.anomaly}"]
-        steps += ["detrend"] * one.chosen.detrend + ["standardize"] * one.chosen.standardize
+        steps += [
+            name for name in ("diurnal", "detrend", "standardize") if getattr(one.chosen, name)
+        ]
+        steps += [f"by {about.terms.by}"] * bool(about.terms.by)
         facts["prepared" if side == "data" else f"{side} prepared"] = ", ".join(steps)
     verdict = "converged" if record.converged else "NOT CONVERGED"
     reads = f"{run.reads} read{'s' * (run.reads != 1)} of the data"

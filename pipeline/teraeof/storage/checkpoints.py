@@ -43,9 +43,9 @@ class Checkpoint(Site):
         differences = [
             f"{key} has changed"
             if key.endswith("digest")
-            else f"{key} was {was!r}, now {run.get(key)!r}"
-            for key, was in earlier.items()
-            if run.get(key) != was
+            else f"{key} was {earlier.get(key)!r}, now {run.get(key)!r}"
+            for key in earlier | run
+            if run.get(key) != earlier.get(key)
         ]
         if differences:
             raise InputError(

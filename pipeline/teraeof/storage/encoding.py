@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import is_dataclass
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,16 @@ _UNDECODED = "undecoded_units"
 _DECODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "bounds", "coordinates")
 
 
+def unset_since_format_1(record: Any) -> set[str]:
+    """A dataclass's later fields that have their defaults. Left out, format 1 can hold the rest."""
+    later = (one for one in fields(record) if one.metadata)
+    return {one.name for one in later if getattr(record, one.name) is one.default}
+
+
 def plain(value: Any) -> Any:
     """The value in JSON's terms."""
     if is_dataclass(value):
-        return plain(vars(value))
+        return plain({k: v for k, v in vars(value).items() if k not in unset_since_format_1(value)})
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, slice):

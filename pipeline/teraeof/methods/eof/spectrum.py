@@ -39,7 +39,7 @@ class Spectrum:
     def n(self) -> int:
         """Samples, less those that the cycle and trend use up beyond the mean."""
         terms = self.terms
-        fitted = (terms.size if terms.anomaly else 0) + terms.detrend
+        fitted = terms.fitted - (terms.anomaly is None)
         return int((self.omega > 0).sum()) + 1 - fitted
 
     @property

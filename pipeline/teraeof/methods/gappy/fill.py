@@ -25,7 +25,7 @@ def observed_values(record: Record, field: Field) -> Observed:
 
 
 def regressors_at(record: Record, samples: xr.DataArray) -> Array:
-    return leverage.regressors(reconstruction.design_at(record, samples), samples.size)
+    return leverage.regressors(reconstruction.design_at(record, samples))
 
 
 def leverage_map(record: Record, part: xr.Dataset, like: Any) -> Any:

@@ -152,7 +152,7 @@ def _baseline_uncertainty(
         return {}
     terms, (squares, _, _, weight, count) = anomalies.preparation.terms, by_cell[:, :5].T
     squares = count * ratio(squares, weight) * np.nan_to_num(baseline.unit) ** 2
-    freedom = np.maximum(count - terms.size - terms.detrend, 0)
+    freedom = np.maximum(count - terms.fitted, 0)
     lacking, variance = np.maximum(_PRIOR_OBSERVATIONS - freedom, 0), np.empty(anomalies.field.p)
     for cut in anomalies.field.cell_ranges:
         pooled = squares[cut].sum() / max(freedom[cut].sum(), 1)
@@ -160,7 +160,7 @@ def _baseline_uncertainty(
     if baseline.leverage is None:
         return {"baseline_variance": variance}
     coefficients = baseline.leverage * ratio(weight, count)[:, None]
-    regressors = leverage.regressors(anomalies.preparation.design, anomalies.field.n)
+    regressors = leverage.regressors(anomalies.preparation.design)
     usual = coefficients @ regressors.mean(0)
     if unsure := int((usual > 1).sum()):
         warn(

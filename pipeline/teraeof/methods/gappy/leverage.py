@@ -7,26 +7,24 @@ of ``regressors`` (date × regressor) and ``coefficients`` (cell × regressor).
 import numpy as np
 
 from teraeof.arrays import Array, ratio
-from teraeof.preparation.moments import RegressionSums, TermSums, row_products
-from teraeof.preparation.terms import Design
+from teraeof.preparation.design import Design, row_products
+from teraeof.preparation.normal_equations import RegressionSums, TermSums
 
 UNDETERMINED = 4.0  # the baseline's standard error is then twice the anomalies' spread
 _RIDGE = 1e-9  # makes what no observation fixes huge rather than infinite
 
 
-def regressors(design: Design, n: int) -> Array:
-    used, values = design.cycle(slice(None), n)
-    terms = np.zeros((n, design.size))
-    terms[:, used] = values
-    columns = [terms if design.waves is None else row_products(terms, terms)]
+def regressors(design: Design) -> Array:
+    terms = design.cycle(slice(None)).sparse(design.size).toarray()
+    columns = [row_products(terms, terms) if design.overlaps else terms]
     if design.trend is not None:
         columns += [terms * design.trend[:, None], design.trend[:, None] ** 2]
-    return np.hstack(columns)
+    return row_products(np.eye(design.label_count)[design.labels], np.hstack(columns))
 
 
-def coefficients(sums: RegressionSums, weight: Array, detrend: bool) -> Array:
+def coefficients(sums: RegressionSums, weight: Array, design: Design) -> Array:
     """For entry weights of mean one, and without the part that the cell's mean accounts for."""
-    weight, harmonic = np.where(weight > 0, weight, 1)[:, None], sums.whole.normal is not None
+    weight = np.where(weight > 0, weight, 1)[:, None]
 
     def solved(period: TermSums) -> tuple[Array, Array]:
         """The inverse normal matrix (or its diagonal), and the cycle that time itself has."""
@@ -40,11 +38,12 @@ def coefficients(sums: RegressionSums, weight: Array, detrend: bool) -> Array:
 
     inverse, centre = solved(sums.base or sums.whole)
     cycle = inverse.reshape(len(weight), -1)
-    cycle[:, : 1 if harmonic else None] -= 1 / weight
-    if not detrend:
+    stride = design.size + 1 if design.overlaps else 1  # along the diagonal
+    cycle[:, : design.constant * stride : stride] -= 1 / weight
+    if design.trend is None:
         return cycle
-    squares, overall = sums.time_time.T, solved(sums.whole)[1] if sums.base else centre
+    squares, overall = sums.time_time[:, None], solved(sums.whole)[1] if sums.base else centre
     left = squares - (overall * sums.whole.time.T).sum(1, keepdims=True)
     slope = ratio(np.ones(1), np.maximum(left, _RIDGE * (squares + weight)))
-    squared = row_products(centre, centre) if harmonic else centre**2
+    squared = row_products(centre, centre) if design.overlaps else centre**2
     return np.hstack([cycle + slope * squared, -2 * slope * centre, slope])

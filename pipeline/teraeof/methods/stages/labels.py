@@ -38,7 +38,7 @@ _MEANINGS = {
     "projectors": "patterns whose product with the anomalies gives the principal components",
     "sample_weights": "weight of the sample; 0 where it was left out",
 }
-_LEADING = {"cycle": ("term",), "leverage": ("regressor",)}
+_LEADING = {"cycle": ("term",), "trend": ("baseline_label",), "leverage": ("regressor",)}
 _STALE = ("actual_range", "valid_range", "valid_min", "valid_max", "cell_measures", "grid_mapping")
 
 ByCell = PerStrip[dict[str, Array]]
@@ -94,7 +94,7 @@ def label_field(
     for part, on_grid in zip(field.parts, to_grids(passes, arrays), strict=True):
         own, space = Variables(), part.space_dims
         for name, values in on_grid.items():
-            dims = {**_LEADING, **leading}.get(name, ("mode",) * (values.ndim > len(space)))
+            dims = {**_LEADING, **leading}.get(name, ("mode",)) * (values.ndim > len(space))
             own[name] = dims + space, values
         parts[part.name] = dataset(own, grids.coordinates_over(part.array, space))
     solver = passes.schedule.needs.solver

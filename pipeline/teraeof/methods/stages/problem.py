@@ -10,15 +10,16 @@ from teraeof.errors import InputError
 from teraeof.graph.cluster import start_pending_cluster
 from teraeof.graph.displays import listener_for
 from teraeof.graph.progress import Journal, ProgressTracker
-from teraeof.operators.survey import Leverage, Preparation
 from teraeof.options import Options, whole_number
 from teraeof.planning.requirements import Requirements
+from teraeof.preparation.baseline import Leverage, Preparation
 from teraeof.preparation.terms import choose_terms
 from teraeof.results.details import as_json
 from teraeof.sources.field import Field, Source
 from teraeof.sources.identity import describe, fingerprint
 from teraeof.sources.variables import open_field
 from teraeof.storage.checkpoints import Checkpoint
+from teraeof.storage.encoding import unset_since_format_1
 from teraeof.weights.metric import Metric, resolve
 
 _OF_THE_RUN = {"cache", "memory_limit", "max_passes", "progress", "storage_options"}
@@ -58,7 +59,8 @@ class Opened:
 
     def defining_options(self) -> dict[str, Any]:
         """Those that decide the answer, with the weights by name; never credentials."""
-        kept = {k: v for k, v in vars(self.options).items() if k not in (*_OF_THE_RUN, "weights")}
+        omitted = {*_OF_THE_RUN, "weights", *unset_since_format_1(self.options)}
+        kept = {name: value for name, value in vars(self.options).items() if name not in omitted}
         named = {"missing_value": self.options.missing_values, "weights": self.metric.label}
         return as_json(kept, named)
 
@@ -81,10 +83,7 @@ class Opened:
 def open_problem(data: Source | Field, options: Options) -> Opened:
     field = open_field(data, options)
     metric = resolve(options.weights, field)
-    cycle = options.anomaly, options.detrend, options.harmonics, options.base_period
-    terms, base = choose_terms(field, *cycle)
-    design = terms.design(field.time, field.samples)
-    preparation = Preparation(terms, design, base, options.standardize, metric.samples)
+    preparation = Preparation(*choose_terms(field, options), options.standardize, metric.samples)
     return Opened(field, options, metric, preparation)
 
 
