@@ -29,6 +29,35 @@ def test_threads_cut_cached_maps_into_whole_series(lazy, tmp_path):
     assert store.reads == result.reads == 1
 
 
+def test_cells_that_are_always_missing_are_never_multiplied(layout, monkeypatch):
+    data, widths = field().where(lambda d: d.lon < 200), {}
+
+    def spy(panel, sums, *_):
+        widths.update(
+            {slab.strip: (~np.isnan(slab.values) & (slab.values != 0)).any(0) for slab in panel}
+        )
+        sums.add(np.zeros(2))
+
+    monkeypatch.setattr("teraeof.methods.eof.persistence._lag_products", spy)
+    for cache in (True, False):
+        widths.clear()
+        result = te.eof(data, 3, weights=None, solver="krylov", cache=cache)
+        assert_matches(result, dense_eof(matrix_of(data), 3))
+        assert all(has_data.all() or len(has_data) == 1 for has_data in widths.values())
+        assert sum(map(np.sum, widths.values())) == 12 * 12
+
+
+@pytest.mark.filterwarnings("ignore::teraeof.DataWarning")
+def test_cells_whose_data_begin_late_are_cached_whole(tmp_path):
+    data = field(100, (31, 50)).where(lambda d: d.lon < 300)
+    data[:30] = data[60:62] = np.nan
+    path = write_zarr(data, tmp_path / "a.zarr", {"time": 7, "lon": 20})
+    with laid_out("series"):
+        result = te.eof(path, 4, solver="krylov", weights=None)
+    dense = dense_eof(matrix_of(data.dropna("time", how="all")), 4)
+    np.testing.assert_allclose(result.eigenvalues, dense.eigenvalues, rtol=1e-6)
+
+
 @pytest.fixture(scope="module")
 def small_reference():
     """The reference archive's spectrum, at a size for a test."""

@@ -84,6 +84,7 @@ def test_the_threads_and_modes_of_a_remedy_fit():
     assert archive_plan(shape, chunks, have, modes).client_memory < 1e8
 
 
+@pytest.mark.filterwarnings("ignore:.*daily cycle")
 @pytest.mark.parametrize("name", GIANTS)
 def test_a_pass_over_terabytes_is_a_small_graph(name):
     shape, chunks, have = GIANTS[name]

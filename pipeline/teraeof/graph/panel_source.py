@@ -17,6 +17,7 @@ from teraeof.graph.executor import Advance, Executor, add_task, add_tasks, task_
 from teraeof.graph.panels import Companions, PanelReader, PartReader
 from teraeof.graph.strips import Graph, Handle, Inputs, Opaque, PerStrip
 from teraeof.graph.tasks import Held, SentReader, Work
+from teraeof.graph.transposition import Transposition
 from teraeof.planning.layout import runs
 from teraeof.planning.schedule import Schedule
 from teraeof.preparation.baseline import Baseline
@@ -111,13 +112,14 @@ class PanelSource:
         batches, chunked = [one.panels for one in self.schedule.batches], self.schedule.cache_layout
         if chunked is None:
             return self._read(tasks.load_batch, self._reader, batches, advance)
-        # Threads read the chunks into one array for each variable. The panels are views of those.
-        reader = replace(self._reader.value, layout=chunked)
-        wholes, view = reader.empty_wholes(), self._reader.value.view
+        reader, series = (
+            replace(self._reader.value, layout=chunked),
+            Transposition(self._reader.value, chunked),
+        )
         count = chunked.panels if self._users_graph else 4 * self.schedule.resources.slots
         loads = runs(0, chunked.panels, count)
-        self._read(tasks.fill_wholes, Opaque(reader), loads, advance, Opaque(wholes))
-        return [Opaque({panel: view(panel, wholes) for panel in batch}) for batch in batches]
+        self._read(tasks.transpose_batch, Opaque(reader), loads, advance, Opaque(series))
+        return [Opaque({panel: series.take_panel(panel) for panel in batch}) for batch in batches]
 
     def _read(
         self, load: Load, reader: SentReader, batches: list[range], advance: Advance, *more: Any

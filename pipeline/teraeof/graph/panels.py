@@ -1,4 +1,4 @@
-"""Panels of slabs, and reading them inside a task."""
+"""Reading panels inside a task."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -8,39 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from teraeof.arrays import Array, Rows
+from teraeof.arrays import Array
+from teraeof.graph.slabs import Panel, Place, Slab
 from teraeof.planning.layout import Layout
 from teraeof.sources.field import Field, Part
 from teraeof.sources.readers import Fills, GraphReader, Positions, Reader, Region, Supplied
-
-Wholes = list[list[Array]]  # for each variable, all its values and those of its companions
-
-
-class Place(NamedTuple):
-    """Where a slab lies."""
-
-    part: int
-    strip: int
-    row_tile: int
-    cuts: tuple[slice, ...]  # along the variable's dimensions, samples first
-
-
-@dataclass(eq=False)
-class Slab:
-    """A rectangle of the data: some samples of one strip of cells."""
-
-    values: Array  # samples × cells
-    rows: Rows  # among all n samples
-    place: Place
-    weights: Array | None = None  # of each entry, in gappy analyses
-    held_out: Array | None = None
-
-    @property
-    def strip(self) -> int:
-        return self.place.strip
-
-
-Panel = list[Slab]
 
 
 class Companions(NamedTuple):
@@ -102,19 +74,21 @@ class PanelReader:
     dtype: np.dtype[Any]
     client_pid: int
 
-    def _places(self, panel: int) -> Iterator[Place]:
+    def places(self, panel: int) -> Iterator[Place]:
         strips, row_tile = self.layout.panel(panel)
         for strip in strips:
             part, tile = self.layout.locate(strip)
             cuts = self.layout.rows[part].slices(row_tile) + self.layout.columns[part].slices(tile)
-            yield Place(part, strip, row_tile, cuts)
+            yield Place(
+                part, strip, row_tile, cuts, math.prod(self.layout.columns[part].tile_shape(tile))
+            )
 
     def _readers(self, part: int) -> tuple[PartReader, ...]:
         return (self.parts[part], *(readers[part] for readers in self.companions.values()))
 
     def chunk_keys(self, panels: Iterable[int]) -> set[Any]:
         """The chunks of Dask arrays that these panels need."""
-        places = (place for panel in panels for place in self._places(panel))
+        places = (place for panel in panels for place in self.places(panel))
         reads = ((one.reader, one.region(p.cuts)) for p in places for one in self._readers(p.part))
         return {key for r, region in reads if isinstance(r, GraphReader) for key in r.keys(region)}
 
@@ -146,7 +120,7 @@ class PanelReader:
 
     def panels(self, numbers: Sequence[int], supplied: Supplied, reuse: bool) -> Iterator[Panel]:
         """With ``reuse``, each panel overwrites the last: fresh memory costs as much as a copy."""
-        wanted = [list(self._places(number)) for number in numbers]
+        wanted = [list(self.places(number)) for number in numbers]
         buffers: dict[int, list[Array]] = {}
         with self._filling([place for places in wanted for place in places], supplied) as fill:
             for places in wanted:
@@ -159,20 +133,3 @@ class PanelReader:
                     fill(place, arrays)
                     panel.append(self._slab(place, arrays))
                 yield panel
-
-    def empty_wholes(self) -> Wholes:
-        sides = zip(self.layout.rows, self.layout.columns, strict=True)
-        shapes = (rows.shape + columns.shape for rows, columns in sides)
-        return [[np.empty(shape, self.dtype) for _ in self._readers(0)] for shape in shapes]
-
-    def fill_wholes(self, numbers: Sequence[int], supplied: Supplied, wholes: Wholes) -> None:
-        places = [place for number in numbers for place in self._places(number)]
-        with self._filling(places, supplied) as fill:
-            for place in places:
-                fill(place, [whole[place.cuts] for whole in wholes[place.part]])
-
-    def view(self, panel: int, wholes: Wholes) -> Panel:
-        return [
-            self._slab(place, [whole[place.cuts] for whole in wholes[place.part]])
-            for place in self._places(panel)
-        ]

@@ -1,15 +1,15 @@
 """What a kernel adds up while its task streams panels, and how two tasks' sums merge."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from operator import add, iadd
 from typing import Any
 
 import numpy as np
 
-from teraeof.arrays import Array
-from teraeof.graph.panels import Slab
+from teraeof.arrays import Array, is_same, spread
+from teraeof.graph.slabs import Slab
 from teraeof.graph.strips import deep_size
 
 
@@ -24,6 +24,7 @@ class Sums:
     by_rows: dict[tuple[int, int], Array] = field(default_factory=dict)  # by variable and row tile
     by_strip: dict[int, Any] = field(default_factory=dict)
     travels_as: np.dtype[Any] | None = None  # the type of arrays by strip between tasks
+    _cells: dict[int, tuple[Array | None, int]] = field(default_factory=dict)  # kept, and of all
 
     def add(self, value: Any, key: Hashable = None) -> None:
         _accumulate(self.totals, key, value)
@@ -33,8 +34,21 @@ class Sums:
         _accumulate(self.by_rows, (slab.place.part, slab.place.row_tile), value)
 
     def add_strip(self, slab: Slab, value: Any) -> None:
-        """``value`` has a row for each of the slab's cells."""
-        _accumulate(self.by_strip, slab.strip, value)
+        """``value`` has a row for each of the slab's kept cells. The others get zeros."""
+        strip, cells = slab.strip, (slab.kept, slab.place.width)
+        if isinstance(value, np.ndarray) and not is_same(
+            self._cells.setdefault(strip, cells)[0], slab.kept
+        ):
+            self.by_strip[strip] = spread(self.by_strip[strip], *self._cells[strip])
+            value, self._cells[strip] = spread(value, *cells), (None, slab.place.width)
+        _accumulate(self.by_strip, strip, value)
+
+    def finished(self) -> "Sums":
+        """As it leaves its task, with a row for every cell."""
+        self.rounded()
+        for strip, cells in self._cells.items():
+            self.by_strip[strip] = spread(self.by_strip[strip], *cells)
+        return replace(self, _cells={})
 
     def rounded(self) -> "Sums":
         """Halves what crosses the network, for no more error than one product has."""

@@ -3,15 +3,16 @@
 import functools
 import os
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from typing import Any, Concatenate, NamedTuple
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from teraeof.graph.panels import Panel, PanelReader, Wholes
+from teraeof.graph.panels import PanelReader
+from teraeof.graph.slabs import Panel, kept_of
 from teraeof.graph.strips import Opaque, resolved
 from teraeof.graph.sums import Sums
+from teraeof.graph.transposition import Transposition
 from teraeof.preparation.baseline import Baseline
 from teraeof.preparation.removal import BaselineRemover
 from teraeof.sources.readers import Supplied
@@ -48,22 +49,26 @@ def _one_blas_thread() -> None:
 
 
 def load_batch(reader: SentReader, panels: range, chunks: Supplied) -> Held:
-    return Opaque(dict(zip(panels, reader.value.panels(panels, chunks, reuse=False), strict=True)))
+    read = zip(panels, reader.value.panels(panels, chunks, reuse=True), strict=True)
+    return Opaque({k: [slab.without_absent().mapped(np.copy) for slab in v] for k, v in read})
 
 
-def fill_wholes(
-    reader: SentReader, panels: range, chunks: Supplied, wholes: Opaque[Wholes]
+def transpose_batch(
+    reader: SentReader, panels: range, chunks: Supplied, series: Opaque[Transposition]
 ) -> None:
-    reader.value.fill_wholes(panels, chunks, wholes.value)
+    for (tile,) in reader.value.panels(panels, chunks, reuse=True):
+        series.value.add(tile)
 
 
 def _copied(panel: Panel) -> Panel:
-    return [replace(slab, values=slab.values.copy()) for slab in panel]
+    return [slab.mapped(np.copy) for slab in panel]
 
 
 def _prepared(panel: Panel, remover: Opaque[BaselineRemover], baselines: Baselines) -> Panel:
+    """From here on, a strip keeps the same cells in all its slabs."""
+    panel = [slab.keeping(kept_of(~baselines.value[slab.strip].absent)) for slab in panel]
     for slab in panel:
-        remover.value(slab.values, slab.rows, baselines.value[slab.strip])
+        remover.value(slab.values, slab.rows, baselines.value[slab.strip], slab.kept)
     return panel
 
 
@@ -98,4 +103,4 @@ def run_batch(
             panel = _prepared(panel, *removal) if removal else panel
             for (kernel, arguments), own in zip(calls, sums, strict=True):
                 kernel(panel, own, *resolved(arguments, shares))
-        return [own.rounded() for own in sums]
+        return [own.finished() for own in sums]

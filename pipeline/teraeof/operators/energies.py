@@ -3,8 +3,8 @@
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.panels import Panel
 from teraeof.graph.passes import Passes, PassSums, Piggyback
+from teraeof.graph.slabs import Panel
 from teraeof.graph.strips import PerStrip
 from teraeof.graph.sums import Sums
 from teraeof.graph.tasks import Call
@@ -15,7 +15,7 @@ from teraeof.weights.matrices import Explicit, LowRank, Matrix
 
 def _with_factors(panel: Panel, sums: Sums, base: ByStrip, factors: ByStrip) -> None:
     for slab in panel:
-        projected = kernels.times_patterns(slab.values, factors[slab.strip])
+        projected = kernels.times_patterns(slab.values, slab.own(factors[slab.strip]))
         sums.add_rows(slab, np.column_stack([kernels.energy(slab, base), projected]))
 
 

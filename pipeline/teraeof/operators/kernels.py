@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from teraeof.arrays import WIDENED_VALUES, Array, cell_runs
-from teraeof.graph.panels import Panel, Slab
+from teraeof.graph.slabs import Panel, Slab
 from teraeof.graph.sums import Sums
 
 ByStrip = Mapping[int, Array]
@@ -30,7 +30,7 @@ def times_series(values: Array, series: Array) -> Array:
 def project_on_patterns(panel: Panel, sums: Sums, patterns: ByStrip) -> None:
     """X·V, by row."""
     for slab in panel:
-        sums.add_rows(slab, times_patterns(slab.values, patterns[slab.strip]))
+        sums.add_rows(slab, times_patterns(slab.values, slab.own(patterns[slab.strip])))
 
 
 def project_on_series(panel: Panel, sums: Sums, series: Array) -> None:
@@ -41,7 +41,7 @@ def project_on_series(panel: Panel, sums: Sums, series: Array) -> None:
 
 def on_maps(panel: Panel, sums: Sums, patterns: ByStrip, omega: Array | None) -> None:
     """Xᵀ Ω X V on a panel of maps."""
-    products = (times_patterns(slab.values, patterns[slab.strip]) for slab in panel)
+    products = (times_patterns(slab.values, slab.own(patterns[slab.strip])) for slab in panel)
     series, first = sum(products, np.zeros(1)), panel[0]
     weighted = series if omega is None else series * omega[first.rows, None]
     weighted = weighted.astype(patterns[first.strip].dtype)
@@ -54,10 +54,10 @@ def on_series(panel: Panel, sums: Sums, series: Array, weights: ByStrip) -> None
     """X W Xᵀ Y on a panel of series."""
     for slab in panel:
         patterns = times_series(slab.values, series[slab.rows])
-        patterns *= weights[slab.strip].astype(patterns.dtype)[:, None]
+        patterns *= slab.own(weights[slab.strip]).astype(patterns.dtype)[:, None]
         sums.add_rows(slab, times_patterns(slab.values, patterns))
 
 
 def energy(slab: Slab, weights: ByStrip) -> Array:
     """Each sample's weighted sum of squares."""
-    return np.einsum("ij,ij,j->i", slab.values, slab.values, weights[slab.strip])
+    return np.einsum("ij,ij,j->i", slab.values, slab.values, slab.own(weights[slab.strip]))

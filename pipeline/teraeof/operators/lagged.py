@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.panels import Panel
+from teraeof.graph.slabs import Panel
 from teraeof.graph.strips import PerStrip
 from teraeof.graph.sums import Sums
 from teraeof.operators import kernels
@@ -68,6 +68,7 @@ class _Slide:
 
 
 def _slide(panel: Panel, sums: Sums, windows: _Windows, patterns: Mapping[int, Array]) -> None:
+    panel = [slab.whole(0) for slab in panel]  # the client finishes some windows, over all cells
     rows = _Rows(np.arange(windows.view.rows)[panel[0].rows], {s.strip: s.values for s in panel})
     if slide := sums.totals.get(None):
         rows = slide.edge + rows

@@ -7,8 +7,8 @@ from itertools import combinations
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.panels import Panel
 from teraeof.graph.passes import Passes
+from teraeof.graph.slabs import Panel
 from teraeof.graph.sums import Sums
 from teraeof.operators.sweeps import Hide
 from teraeof.planning.layout import Layout
@@ -57,7 +57,7 @@ def _slab_pairs(panel: Panel, layout: Layout) -> list[tuple[int, int]]:
 
 def linked_energies(panel: Panel, sums: Sums, layout: Layout, matrix: Explicit) -> None:
     for a, b in _slab_pairs(panel, layout):
-        coupling = matrix.between(*(_numbers(layout, panel[i].strip) for i in (a, b)))
+        coupling = matrix.between(*(panel[i].own(_numbers(layout, panel[i].strip)) for i in (a, b)))
         energy = np.einsum("ij,ji->i", panel[a].values, coupling @ panel[b].values.T)
         sums.add_rows(panel[a], energy * (1 + (a != b)))
 
@@ -72,7 +72,7 @@ def _shared_samples(
     panel: Panel, sums: Sums, layout: Layout, used: Array, omega: Array, hide: Hide | None
 ) -> None:
     values, present = [], []
-    for slab in panel:
+    for slab in (one.whole(np.nan) for one in panel):
         seen = slab.values if hide is None else np.where(hide(slab), np.nan, slab.values)
         kept = seen[:, used[layout.cells(slab.strip)]].astype(float)
         values.append(np.nan_to_num(kept))
@@ -99,7 +99,7 @@ def pairwise_sums(passes: Passes, used: Array, omega: Array, hide: Hide | None) 
 def _collect(panel: Panel, sums: Sums, layout: Layout, used: Array) -> None:
     for slab in panel:
         key = slab.place.part, slab.place.row_tile, slab.strip
-        sums.add(slab.values[:, used[layout.cells(slab.strip)]], key)
+        sums.add(slab.whole(np.nan).values[:, used[layout.cells(slab.strip)]], key)
 
 
 def gathered_values(passes: Passes, used: Array) -> Array:

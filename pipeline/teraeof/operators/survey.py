@@ -1,15 +1,17 @@
 """The first pass: each cell's baseline, the mask, and a check of the values."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from teraeof.arrays import Array, Rng
+from teraeof.cf.extremes import Extremes, extremes_of
 from teraeof.errors import InputError
-from teraeof.graph.panels import Panel, Slab
 from teraeof.graph.passes import Passes, PassSums
+from teraeof.graph.slabs import Panel, Slab
 from teraeof.graph.strips import STRIP, PerStrip
 from teraeof.graph.sums import Sums
 from teraeof.graph.tasks import Call
@@ -17,7 +19,6 @@ from teraeof.operators import kernels
 from teraeof.operators.kernels import ByStrip
 from teraeof.planning.layout import Layout
 from teraeof.preparation.baseline import Baseline, Preparation, fit_baseline
-from teraeof.preparation.extremes import Extremes, extremes_of
 from teraeof.preparation.moments import Moments, moments_of
 from teraeof.solvers.subspaces import unweighted
 from teraeof.solvers.warm import warm_start
@@ -49,10 +50,10 @@ def _measure(
     if gaps is not None or slab.weights is not None:
         weights = entry_weights(slab)
     moments = moments_of(values, omega, weights, slab.rows, preparation.design, preparation.gappy)
-    sums.add_strip(slab, moments)
+    sums.add_strip(slab, replace(moments, kept=slab.kept, width=slab.place.width))
     if keep:
         return
-    values -= (moments.mean if centre is None else centre).astype(values.dtype)
+    values -= (moments.mean if centre is None else slab.own(centre)).astype(values.dtype)
     if gaps is not None:
         np.copyto(values, 0, where=gaps)
 
@@ -60,6 +61,7 @@ def _measure(
 def _survey(
     panel: Panel, sums: Sums, preparation: Preparation, centres: ByStrip | None, keep: bool
 ) -> None:
+    panel[:] = [slab.without_absent() for slab in panel]  # for the kernels that follow, too
     for slab in panel:
         _measure(slab, sums, preparation, centres[slab.strip] if centres else None, keep)
 
@@ -99,7 +101,7 @@ class _Survey:
         passes, centres = self.passes, self.centres
         if self.moments and not centres and passes.layout.kind == "maps":
             # A panel's own mean would hide the slow modes from those kernels.
-            centres = passes.map("mean", lambda moments: moments.mean, self.moments)
+            centres = passes.map("mean", lambda moments: moments.whole().mean, self.moments)
         calls = [Call(_survey, [self.preparation, centres, not then]), *then]
         changes = bool(then) or passes.source.companions.weights is not None
         own, *others = passes.fold_together(

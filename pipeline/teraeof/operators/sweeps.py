@@ -12,8 +12,8 @@ from typing import Any, Literal, NamedTuple, Protocol, cast
 import numpy as np
 
 from teraeof.arrays import Array, cell_runs, map_arrays
-from teraeof.graph.panels import Panel, Slab
 from teraeof.graph.passes import Passes
+from teraeof.graph.slabs import Panel, Slab
 from teraeof.graph.sums import Sums
 from teraeof.graph.tasks import Kernel
 from teraeof.operators.survey import entry_weights
@@ -112,8 +112,9 @@ class _Observed:
 
 def _runs(slab: Slab, request: _Request, cells: Mapping[int, _Cells]) -> Iterator[_Observed]:
     hidden = None if request.hide is None else request.hide(slab)
+    own = slab.own(cells[slab.strip])
     for run in cell_runs(slab.values, _VALUES_AT_ONCE):
-        yield _Observed(slab, request, cells[slab.strip], run, hidden)
+        yield _Observed(slab, request, own, run, hidden)
 
 
 def _sweep_series(panel: Panel, out: Sums, request: _Request, cells: Mapping[int, _Cells]) -> None:

@@ -10,6 +10,7 @@ from teraeof.sources.tiling import Tiling
 
 _PANEL_BYTES = 64e6
 _LONE_CHUNK_BYTES = 16e6
+_SMALL_TILES, _NARROW_SERIES = 8, 2  # how many times smaller than other panels
 _PANEL_ROWS = 128  # below this, adding a panel's product to the total costs as much as making it
 
 
@@ -35,7 +36,7 @@ class Chunking:
         return Layout("tiles", self.rows, self.columns)
 
     def cut_freely(self) -> "Chunking":
-        """As if every cell were stored apart, which is how threads can treat a shared cache."""
+        """As if every cell were stored apart."""
         return replace(self, columns=tuple(Tiling.of_single(one.shape) for one in self.columns))
 
     def rechunked(self, values: float) -> "Chunking":
@@ -48,6 +49,16 @@ class Chunking:
     def is_cut_by(self, layout: Layout) -> bool:
         pairs = zip(layout.columns, self.columns, strict=True)
         return any(len(strips.shared_with(chunks)) < len(strips) for strips, chunks in pairs)
+
+    def small_tiles(self, have: Resources, itemsize: int) -> Layout:
+        """Tiles that are still in the processor's cache when they are dealt out into series."""
+        return self.layout("tiles", have, itemsize, _SMALL_TILES)
+
+    def transposed(self, have: Resources, itemsize: int, shrink: float) -> Layout:
+        """Series that cut across the chunks, as threads can make in the cache that they share."""
+        free = self.cut_freely().layout("series", have, itemsize, shrink * _NARROW_SERIES)
+        tiles = self.small_tiles(have, itemsize).columns
+        return replace(free, columns=tuple(one.refined(free.widest_strip) for one in tiles))
 
     def layout(self, kind: PanelKind, have: Resources, itemsize: int, shrink: float) -> Layout:
         """Panels of up to 64 MB, over ``shrink``, and enough of them to keep every thread busy."""

@@ -104,7 +104,8 @@ class Layout:
     def join(self, strips: Mapping[int, Array], dtype: type | None = None) -> Array:
         """An array with a row for each cell. Strips that are not there give zeros."""
         first = next(iter(strips.values()))
-        joined = np.zeros((self.p, *first.shape[1:]), dtype or first.dtype)
+        order: Literal["C", "F"] = "F" if np.isfortran(first) else "C"  # transposing is slow
+        joined = np.zeros((self.p, *first.shape[1:]), dtype or first.dtype, order)
         for strip, values in strips.items():
             joined[self.cells(strip)] = values
         return joined

@@ -58,8 +58,7 @@ def candidates(
             kinds = [k for k in needs.kinds if k in wanted and not (sharded and k == "maps")]
             layouts = [chunking.layout(k, have, needs.dtype.itemsize, shrink) for k in kinds]
             if cached and shares_cache and not sharded and "series" in kinds:
-                free = chunking.cut_freely()
-                layouts.append(free.layout("series", have, needs.dtype.itemsize, shrink))
+                layouts.append(chunking.transposed(have, needs.dtype.itemsize, shrink))
             blocks = {layout: block_width(needs, layout, spare, cached) for layout in layouts}
             yield [Schedule(chunking, needs, have, *one, cached, sharded) for one in blocks.items()]
 

@@ -102,4 +102,4 @@ class Schedule:
         """How the cache is filled, where the panels cut across the stored chunks."""
         if not self.chunking.is_cut_by(self.layout):
             return None
-        return self.chunking.layout("tiles", self.resources, self.needs.dtype.itemsize, 1)
+        return self.chunking.small_tiles(self.resources, self.needs.dtype.itemsize)

@@ -9,18 +9,18 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf import axes, grids
+from teraeof.cf.extremes import Extremes, extremes_of
 from teraeof.errors import InputError, unknown
 from teraeof.graph.gridded import from_grids
-from teraeof.graph.panels import Panel, Slab
 from teraeof.graph.passes import start_passes
 from teraeof.graph.progress import ProgressTracker
+from teraeof.graph.slabs import Panel, Slab
 from teraeof.graph.strips import PerStrip
 from teraeof.graph.sums import Sums
 from teraeof.operators import kernels
 from teraeof.options import Options
 from teraeof.planning.requirements import Requirements
 from teraeof.preparation.baseline import Baseline
-from teraeof.preparation.extremes import Extremes, extremes_of
 from teraeof.preparation.removal import BaselineRemover
 from teraeof.results.reconstruction import design_at
 from teraeof.results.record import Record, space_dims

@@ -64,6 +64,25 @@ class Tiling:
             tiling = Tiling((*tiling.edges[:axis], kept, *tiling.edges[axis + 1 :]))
         return tiling
 
+    def refined(self, elements: float) -> "Tiling":
+        """Cut the tiles, first dimension first, down to about that many elements each."""
+        tiling = self
+        for axis, edges in enumerate(self.edges):
+            parts = min(math.ceil(tiling.largest / elements), np.diff(edges).max())
+            cuts = np.unique(np.linspace(edges[:-1], edges[1:], parts + 1).round().astype(int))
+            tiling = Tiling((*tiling.edges[:axis], cuts, *tiling.edges[axis + 1 :]))
+        return tiling
+
+    def holding(self, cuts: tuple[slice, ...]) -> tuple[int, Array]:
+        """The tile that holds a box, and where the box's elements lie once that is flattened."""
+        tile, places = 0, np.zeros(1, np.intp)
+        for edges, cut in zip(self.edges, cuts, strict=True):
+            at = int(np.searchsorted(edges, cut.start, "right")) - 1
+            tile = tile * (len(edges) - 1) + at
+            along = np.arange(cut.start, cut.stop) - edges[at]
+            places = (places[:, None] * (edges[at + 1] - edges[at]) + along).ravel()
+        return tile, places
+
     def whole(self) -> "Tiling":
         return Tiling(tuple(edges[[0, -1]] for edges in self.edges))
 

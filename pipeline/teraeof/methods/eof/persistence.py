@@ -3,9 +3,9 @@
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.panels import Panel
 from teraeof.graph.passes import PassSums, Piggyback
 from teraeof.graph.progress import Journal
+from teraeof.graph.slabs import Panel
 from teraeof.graph.sums import Sums
 from teraeof.graph.tasks import Call
 from teraeof.operators.anomalies import Anomalies
@@ -15,7 +15,7 @@ from teraeof.operators.kernels import ByStrip
 def _lag_products(panel: Panel, sums: Sums, weights: ByStrip, follows: Array) -> None:
     """Pairs that straddle two slabs are left out; the rest are a fair sample of all."""
     for slab in panel:
-        values, w = slab.values, weights[slab.strip]
+        values, w = slab.values, slab.own(weights[slab.strip])
         adjacent = isinstance(slab.rows, slice) or np.diff(slab.rows) == 1
         paired = follows[slab.rows][1:] & adjacent
         products = np.einsum("ij,ij->j", values[1:], values[:-1]).astype(float)

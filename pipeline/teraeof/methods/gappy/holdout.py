@@ -3,7 +3,7 @@
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.panels import Slab
+from teraeof.graph.slabs import Slab
 from teraeof.sources.field import Field
 
 HIDDEN_SHARE = 0.1
@@ -27,7 +27,7 @@ class Clouds:
         cuts = slab.place.cuts[len(slab.place.cuts) - len(shape) :]
         for cut, size, numbers in zip(cuts, shape, self.wavenumbers[slab.place.part], strict=True):
             angles = angles[..., None, :] + np.outer(np.arange(cut.start, cut.stop) / size, numbers)
-        waves = np.cos(angles.reshape(-1, _WAVES), dtype=np.float32).astype(float)
+        waves = np.cos(slab.own(angles.reshape(-1, _WAVES)), dtype=np.float32).astype(float)
         waves /= np.linalg.norm(waves, axis=1, keepdims=True)
         return self.amplitudes[slab.rows] @ waves.T > _HIDDEN_ABOVE
 

@@ -10,7 +10,7 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.cf import times
 from teraeof.errors import InputError
-from teraeof.graph.panels import Slab
+from teraeof.graph.slabs import Slab
 from teraeof.methods.eof.result import EOFResult, Shrinkage
 from teraeof.methods.gappy import factors as algebra
 from teraeof.methods.gappy import fill as filling

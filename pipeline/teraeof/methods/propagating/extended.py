@@ -8,7 +8,7 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError
-from teraeof.graph.panels import Panel
+from teraeof.graph.slabs import Panel
 from teraeof.graph.strips import PerStrip
 from teraeof.graph.sums import Sums
 from teraeof.keywords import with_keywords

@@ -11,7 +11,7 @@ from teraeof.arrays import Array, ratio
 from teraeof.cf import alignment, grids, times
 from teraeof.errors import InputError
 from teraeof.graph.gridded import to_grids
-from teraeof.graph.panels import Panel
+from teraeof.graph.slabs import Panel
 from teraeof.graph.sums import Sums
 from teraeof.keywords import with_keywords
 from teraeof.methods.stages.execution import plan_passes
