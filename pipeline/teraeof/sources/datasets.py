@@ -20,6 +20,8 @@ UNNAMED = "data"
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf", ".h5")
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 _IN_TIME: dict[str, Any] = {"data_vars": "minimal", "coords": "minimal", "compat": "override"}
+# By class: given a name, xarray first imports every reader that is installed.
+_ZARR, _NETCDF = xr.backends.ZarrBackendEntrypoint, xr.backends.NetCDF4BackendEntrypoint
 _LAZY: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
 
 
@@ -83,7 +85,7 @@ def _open_local(location: str, _: StorageOptions) -> xr.Dataset:
         return _open_many(paths)
     if os.path.isdir(paths[0]):
         return open_zarr(paths[0])
-    return xr.open_dataset(paths[0], engine="netcdf4", cache=False, **_LAZY)
+    return xr.open_dataset(paths[0], engine=_NETCDF, cache=False, **_LAZY)
 
 
 def _open_many(paths: list[str]) -> xr.Dataset:
@@ -127,7 +129,7 @@ def open_zarr(
     settings: dict[str, Any] = {"cache": False} | _LAZY | decoding
     settings["group"] = "/".join(filter(None, (root.path, group))) or None
     settings["consolidated"] = root.metadata.consolidated_metadata is not None
-    return xr.open_dataset(opened, engine="zarr", zarr_format=root.metadata.zarr_format, **settings)
+    return xr.open_dataset(opened, engine=_ZARR, zarr_format=root.metadata.zarr_format, **settings)
 
 
 def _unpacked(dataset: xr.Dataset) -> xr.Dataset:

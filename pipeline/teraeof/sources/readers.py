@@ -52,14 +52,33 @@ def _outer(index: tuple[slice | Array, ...]) -> Any:
 
 
 def pieces(region: Region, edges: Sequence[Array]) -> Iterator[Piece]:
-    along = []
-    for wanted, starts in zip(region, edges, strict=True):
-        positions = np.asarray(wanted)
-        chunks = np.searchsorted(starts, positions, "right") - 1
-        places = ((int(chunk), np.flatnonzero(chunks == chunk)) for chunk in np.unique(chunks))
-        along.append([(c, as_index(positions[at] - starts[c]), as_index(at)) for c, at in places])
-    for combination in itertools.product(*along):
+    for combination in itertools.product(*map(_along, region, edges)):
         yield Piece(*zip(*combination, strict=True))
+
+
+def _along(wanted: Positions, starts: Array) -> Sequence[tuple[int, slice | Array, slice | Array]]:
+    """For each chunk that holds some of the positions: where they are in it, and among all."""
+    if isinstance(index := as_index(wanted), slice):
+        first, last = starts.searchsorted([index.start, index.stop - 1], "right").tolist()
+        found = []
+        for chunk, (start, stop) in enumerate(
+            itertools.pairwise(starts[first - 1 : last + 1].tolist()), first - 1
+        ):
+            low, high = max(start, index.start), min(stop, index.stop)
+            found.append(
+                (
+                    chunk,
+                    slice(low - start, high - start),
+                    slice(low - index.start, high - index.start),
+                )
+            )
+        return found
+    chunks = starts.searchsorted(index, "right") - 1
+    order = np.argsort(chunks, kind="stable")
+    places = np.split(order, np.flatnonzero(np.diff(chunks[order])) + 1)
+    return [
+        (int(c := chunks[at[0]]), as_index(index[at] - starts[c]), as_index(at)) for at in places
+    ]
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,13 +7,15 @@ once more than we can afford. So chunks are fetched through the store and decode
 import asyncio
 import math
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property
+from typing import Any, cast
 
 import numcodecs
 import numpy as np
 import zarr
 from zarr.abc.store import RangeByteRequest, SuffixByteRequest
 from zarr.core.buffer import default_buffer_prototype
+from zarr.storage import LocalStore
 
 from teraeof.arrays import Array
 
@@ -68,7 +70,7 @@ class ChunkStore:
         outer, inner = zip(*map(divmod, chunk, self._per_object), strict=True)
         return outer, inner
 
-    @property
+    @cached_property
     def _per_object(self) -> Chunk:
         sizes = zip(self.array.shards or self.array.chunks, self.array.chunks, strict=True)
         return tuple(outer // inner for outer, inner in sizes)
@@ -80,6 +82,19 @@ class ChunkStore:
     async def _get(self, key: str, part: Any = None) -> Array | None:
         found = await self.array.store.get(key, default_buffer_prototype(), part)
         return None if found is None else found.as_numpy_array()
+
+    @cached_property
+    def is_on_disk(self) -> bool:
+        """Whether each chunk is one plain file, which is read fastest without Zarr's event loop."""
+        whole = self.steps is not None and not self.array.shards
+        return whole and type(self.array.store) is LocalStore
+
+    def read_file(self, chunk: Chunk) -> Array | None:
+        try:
+            with open(f"{cast(LocalStore, self.array.store).root}/{self.key(chunk)}", "rb") as file:
+                return np.frombuffer(file.read(), np.uint8)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
 
     async def fetch(self, chunk: Chunk) -> Array | None:
         """A chunk's stored bytes (its values, where Zarr decodes), or None if it is absent."""

@@ -21,6 +21,7 @@ from teraeof.sources import locations
 from teraeof.sources.readers import Fills, Piece, Region, Supplied, pieces
 from teraeof.sources.zarr_chunks import ChunkStore
 
+Request = Future[Array | None] | None  # None where the chunk is read when it is needed
 AHEAD_BYTES = 32 * 2**20
 _AHEAD_REQUESTS = 64
 _TIMEOUT_SECONDS = 600
@@ -93,10 +94,12 @@ class _Stream:
         edges = reader.edges
         numbered = enumerate(regions)
         self.wanted = ((i, piece) for i, region in numbered for piece in pieces(region, edges))
-        self.pending: deque[tuple[int, Piece, Future[Array | None]]] = deque()
+        self.pending: deque[tuple[int, Piece, Request]] = deque()
         self._top_up()
 
-    def _request(self, piece: Piece) -> Future[Array | None]:
+    def _request(self, piece: Piece) -> Request:
+        if self.chunks.is_on_disk:
+            return None
         return asyncio.run_coroutine_threadsafe(self.chunks.fetch(piece.chunk), self.loop)
 
     def _top_up(self) -> None:
@@ -120,8 +123,9 @@ class _Stream:
                     f"{locations.redact(error)}"
                 ) from None
 
-    def _place(self, piece: Piece, requests: list[Future[Array | None]], out: Array) -> None:
-        data = (requests.pop() if requests else self._request(piece)).result(_TIMEOUT_SECONDS)
+    def _place(self, piece: Piece, requests: list[Request], out: Array) -> None:
+        request = requests.pop() if requests else self._request(piece)
+        data = request.result(_TIMEOUT_SECONDS) if request else self.chunks.read_file(piece.chunk)
         if data is None:
             value = self.reader.absent_value()
             if not (math.isnan(value) or self.reader.allow_absent):
@@ -148,4 +152,5 @@ class _Stream:
 
     def close(self) -> None:
         for _, _, request in self.pending:
-            request.cancel()
+            if request:
+                request.cancel()
