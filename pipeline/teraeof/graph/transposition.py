@@ -3,6 +3,7 @@
 import threading
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -25,7 +26,8 @@ class Transposition:
 
     def __init__(self, series: PanelReader, tiles: Layout) -> None:
         self.series, self.lock = series, threading.Lock()
-        self.slabs: dict[int, Slab] = {}
+        self.slabs: dict[int, tuple[Slab, Array]] = {}  # with their cells' places in the tiles
+        self.dropped: dict[int, Array] = {}  # by strip of tiles
         self.latecomers: dict[int, list[Slab]] = defaultdict(list)
         self.within: dict[int, list[tuple[int, Array]]] = defaultdict(list)  # by strip of tiles
         for strip in range(series.layout.strips):
@@ -38,30 +40,36 @@ class Transposition:
         if np.isnan(tile.values[0]).any():
             has_data = ~np.isnan(np.fmax.reduce(tile.values, 0))
         for strip, cells in self.within[tile.strip]:
-            present = has_data[cells]
-            slab = self.slabs.get(strip) or self._begin(strip, tile, present)
-            taken = slab.own(cells)
+            slab, taken = self.slabs.get(strip) or self._begin(strip, tile, cells, has_data)
             for source, target in zip(_arrays(tile), _arrays(slab), strict=True):
                 _copy(source, taken, target, tile)
-            if slab.kept is not None:
-                present[slab.kept] = False
-                if (late := np.flatnonzero(present)).size:
-                    piece = tile.mapped(lambda a, cells=cells[late]: a.take(cells, 1))  # type: ignore[misc]
-                    with self.lock:
-                        self.latecomers[strip].append(replace(piece, kept=late))
+        if (has_data := has_data & self.dropped[tile.strip]).any():
+            self._set_aside(tile, has_data)
 
-    def _begin(self, strip: int, tile: Slab, present: Array) -> Slab:
-        kept, n, (place,) = kept_of(present), self.series.layout.n, self.series.places(strip)
-        shape = n, len(present if kept is None else kept)
-        empty = tile.mapped(lambda like: np.empty(shape, like.dtype))
+    def _set_aside(self, tile: Slab, is_late: Array) -> None:
+        for strip, cells in self.within[tile.strip]:
+            if (late := np.flatnonzero(is_late[cells])).size:
+                piece = tile.mapped(partial(np.take, indices=cells[late], axis=1))
+                with self.lock:
+                    self.latecomers[strip].append(replace(piece, kept=late))
+
+    def _begin(self, strip: int, tile: Slab, cells: Array, has_data: Array) -> tuple[Slab, Array]:
         with self.lock:
-            return self.slabs.setdefault(
-                strip, replace(empty, rows=slice(0, n), place=place, kept=kept)
-            )
+            if strip not in self.slabs:
+                kept, n, (place,) = (
+                    kept_of(has_data[cells]),
+                    self.series.layout.n,
+                    self.series.places(strip),
+                )
+                taken = cells if kept is None else cells[kept]
+                empty = tile.mapped(lambda like: np.empty((n, len(taken)), like.dtype))
+                self.dropped.setdefault(tile.strip, np.ones_like(has_data))[taken] = False
+                self.slabs[strip] = replace(empty, rows=slice(0, n), place=place, kept=kept), taken
+            return self.slabs[strip]
 
     def take_panel(self, number: int) -> Panel:
         """Once every tile has been added."""
-        slab, pieces = self.slabs.pop(number), self.latecomers.pop(number, [])
+        slab, pieces = self.slabs.pop(number)[0], self.latecomers.pop(number, [])
         if not pieces:
             return [slab]
         slab, rows = slab.whole(np.nan), np.arange(len(slab.values))

@@ -10,7 +10,7 @@ from teraeof.sources.tiling import Tiling
 
 _PANEL_BYTES = 64e6
 _LONE_CHUNK_BYTES = 16e6
-_SMALL_TILES, _NARROW_SERIES = 8, 2  # how many times smaller than other panels
+_SMALL_TILES = 4  # times smaller than other panels
 _PANEL_ROWS = 128  # below this, adding a panel's product to the total costs as much as making it
 
 
@@ -56,7 +56,7 @@ class Chunking:
 
     def transposed(self, have: Resources, itemsize: int, shrink: float) -> Layout:
         """Series that cut across the chunks, as threads can make in the cache that they share."""
-        free = self.cut_freely().layout("series", have, itemsize, shrink * _NARROW_SERIES)
+        free = self.cut_freely().layout("series", have, itemsize, shrink)
         tiles = self.small_tiles(have, itemsize).columns
         return replace(free, columns=tuple(one.refined(free.widest_strip) for one in tiles))
 

@@ -1,7 +1,7 @@
 """The design matrix of the regression on time. It is sparse: a date belongs to one month."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,11 +30,11 @@ class Regressors(NamedTuple):
         terms = self.terms[:, :, None] * size + self.terms[:, None, :]
         return Regressors(terms.reshape(len(terms), -1), row_products(self.values, self.values))
 
-    def used(self) -> tuple[Array, Any]:
-        """The columns that have entries, and the matrix of those, dense or sparse."""
+    def transposed(self) -> tuple[Array, Any]:
+        """The columns that have entries, and those as the rows of a matrix, dense or sparse."""
         used, which = np.unique(self.terms, return_inverse=True)
-        matrix = Regressors(which.reshape(self.terms.shape), self.values).sparse(len(used))
-        return used, matrix.toarray() if len(used) <= _DENSE_TERMS else matrix
+        matrix = Regressors(which.reshape(self.terms.shape), self.values).sparse(len(used)).T
+        return used, matrix.toarray() if len(used) <= _DENSE_TERMS else matrix.tocsr()
 
     def sparse(self, size: int) -> scipy.sparse.csr_array:
         rows, entries = self.terms.shape
@@ -73,6 +73,7 @@ class Design:
     times_of_day: Array | None = None
     trend: Array | None = None
     base: Array | None = None  # which samples lie in the base period
+    bands: dict[Any, Any] = field(default_factory=dict, init=False)  # kept by ``tiles_of``
 
     @property
     def has_cycle(self) -> bool:

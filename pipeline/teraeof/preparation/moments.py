@@ -1,17 +1,16 @@
 """Per-cell sums that the first pass gathers, slab by slab, and that merge in any order."""
 
 from dataclasses import dataclass, replace
-from itertools import product
 from typing import Any
 
 import numpy as np
 
-from teraeof.arrays import Array, Rows, is_same, ratio, spread
-from teraeof.preparation.design import Design, Regressors
+from teraeof.arrays import Array, Rows, cell_runs, is_same, ratio, spread
+from teraeof.preparation.design import Design
 from teraeof.preparation.normal_equations import data_regressors, weight_regressors
+from teraeof.preparation.tiles import tiles_of
 
-_TILE = 2**16  # values widened to float64 at a time: they stay in the processor's cache
-_TILE_CELLS = 128
+_WIDENED_WITH_GAPS = 2**16  # values at a time
 
 
 @dataclass(eq=False)
@@ -43,10 +42,10 @@ class Moments:
     weight: Array
     mean: Array
     squares: Array
-    with_data: ByTerm | None  # the regressors times the values
-    with_weights: ByTerm | None  # and times each other, where cells differ in their gaps
-    kept: Array | None
     width: int  # of the whole strip
+    kept: Array | None = None
+    with_data: ByTerm | None = None  # the regressors times the values
+    with_weights: ByTerm | None = None  # and times each other, where cells differ in their gaps
 
     def whole(self) -> "Moments":
         """With zeros for the cells that were not kept."""
@@ -58,7 +57,7 @@ class Moments:
             s and ByTerm(s.terms, widened(s.values)) for s in (self.with_data, self.with_weights)
         )
         weight, mean, squares = map(widened, (self.weight, self.mean, self.squares))
-        return Moments(weight, mean, squares, next(sums), next(sums), None, self.width)
+        return Moments(weight, mean, squares, self.width, None, *sums)
 
     def _plus(self, other: "Moments", in_place: bool) -> "Moments":
         if not is_same(self.kept, other.kept):
@@ -82,48 +81,36 @@ class Moments:
         return self._plus(other, in_place=True)
 
 
-def _transposed(regressors: Regressors) -> tuple[Array, Any]:
-    used, matrix = regressors.used()
-    return used, matrix.T if isinstance(matrix, np.ndarray) else matrix.T.tocsr()
-
-
-def _tiles(shape: tuple[int, ...], tall: bool) -> list[tuple[slice, slice]]:
-    """Sparse products need ``tall`` tiles, since they give as many rows as they have terms."""
-    height = min(shape[0], 4096 if tall else _TILE // _TILE_CELLS // 2)
-    width = max(_TILE // height, _TILE_CELLS)
-    corners = product(range(0, shape[0], height), range(0, shape[1], width))
-    return [(slice(top, top + height), slice(left, left + width)) for top, left in corners]
-
-
-def _complete(values: Array, omega: Array, terms: Any) -> tuple[Array, Array, Array, Array]:
-    """The weight, mean, squares and ``terms`` · Ω · values of a slab without gaps."""
-    shift, is_sparse = values[omega.argmax()].astype(float), not isinstance(terms, np.ndarray)
-    terms, is_even = terms * omega, (omega == omega[0]).all()
-    terms = terms.tocsr() if is_sparse else terms
-    (total, squares), sums = np.zeros((2, len(shift))), np.zeros((terms.shape[0], len(shift)))
-    tiles = _tiles(values.shape, is_sparse)
-    scratch, on_rows = np.empty(values[tiles[0]].size), {}
-    for rows, cells in tiles:
-        if rows.start not in on_rows:
-            on_rows[rows.start] = terms[:, rows]
-        stored = values[rows, cells]
+def _complete(values: Array, omega: Array, rows: Rows, design: Design) -> Moments:
+    """The sums of a slab without gaps, which is widened to float64 a tile at a time."""
+    tiles, width = tiles_of(values.shape, design, rows, data_regressors), values.shape[1]
+    shift, is_even = values[omega.argmax()].astype(float), (omega == omega[0]).all()
+    (total, squares), sums = np.zeros((2, width)), np.zeros((len(tiles.used), width))
+    scratch = np.empty(0)
+    for band, cells in tiles:
+        stored, weights = values[band.rows, cells], omega[band.rows]
+        scratch = scratch if len(scratch) >= stored.size else np.empty(stored.size)
         x = scratch[: stored.size].reshape(stored.shape)
         x[...] = stored
-        if len(sums):
-            sums[:, cells] += on_rows[rows.start] @ x
         x -= shift[cells]
-        total[cells] += omega[rows] @ x
-        if is_even:
-            squares[cells] += omega[0] * np.einsum("ij,ij->j", x, x)
-        else:
-            squares[cells] += omega[rows] @ np.square(x, out=x)
-    weight = np.full(len(shift), omega.sum())
+        found = np.vstack([band.matrix.T * weights, weights]) @ x
+        sums[band.terms, cells] += found[:-1]
+        total[cells] += found[-1]
+        squares[cells] += omega[0] * np.einsum("ij,ij->j", x, x) if is_even else weights @ (x * x)
+    weight, ones = np.full(width, omega.sum()), np.zeros(len(sums))
     offset = ratio(total, weight)
-    return weight, shift + offset, np.maximum(squares - total * offset, 0), sums
+    moments = Moments(weight, shift + offset, np.maximum(squares - total * offset, 0), width)
+    if design.is_plain:
+        return moments
+    for band in tiles.bands:
+        ones[band.terms] += omega[band.rows] @ band.matrix
+    for row, one in zip(sums, ones, strict=True):
+        row += one * shift
+    return replace(moments, with_data=ByTerm(tiles.used, sums))
 
 
-def _weighted(values: Array, weights: Array, terms: Any) -> tuple[Array, Array, Array, Array]:
-    """The same for some cells with a weight for each entry, which is zero at gaps."""
+def _uneven(values: Array, weights: Array, terms: Any) -> tuple[Array, Array, Array, Array]:
+    """The weight, mean, squares and sums by term of some cells. ``weights`` is zero at gaps."""
     x = np.where(weights > 0, values, np.float64(0))
     weighted, weight = x * weights, weights.sum(0)
     mean, sums = ratio(weighted.sum(0), weight), terms @ weighted
@@ -137,22 +124,17 @@ def moments_of(
 ) -> Moments:
     """One slab's sums, in float64. ``omega`` weighs its rows, and ``weights`` its entries, if any
     are missing or uneven. A ``gappy`` fit also needs each cell's own normal equations."""
-    width, used, terms = values.shape[1], None, np.empty((0, len(values)))
-    if not design.is_plain:
-        used, terms = _transposed(data_regressors(design, rows))
-    step = max(_TILE // len(values), _TILE_CELLS)
-    runs = [slice(left, left + step) for left in range(0, width, step)]
+    runs = cell_runs(values, _WIDENED_WITH_GAPS)
     if weights is None:
-        weight, mean, squares, sums = _complete(values, omega, terms)
+        moments = _complete(values, omega, rows, design)
     else:
-        pieces = (_weighted(values[:, r], weights[:, r] * omega[:, None], terms) for r in runs)
+        used, terms = data_regressors(design, rows).transposed()
+        pieces = (_uneven(values[:, r], weights[:, r] * omega[:, None], terms) for r in runs)
         weight, mean, squares, sums = map(np.hstack, zip(*pieces, strict=True))
-    moments = Moments(weight, mean, squares, None, None, None, width)
-    if used is None:
-        return moments
-    moments.with_data = ByTerm(used, sums)
-    if gappy:
-        used, terms = _transposed(weight_regressors(design, rows).times(omega))
+        with_data = None if design.is_plain else ByTerm(used, sums)
+        moments = Moments(weight, mean, squares, values.shape[1], with_data=with_data)
+    if gappy and not design.is_plain:
+        used, terms = weight_regressors(design, rows).times(omega).transposed()
         each = np.broadcast_to(1.0, values.shape) if weights is None else weights
         sums = np.hstack([terms @ each[:, run].astype(float) for run in runs])
         moments.with_weights = ByTerm(used, sums)
