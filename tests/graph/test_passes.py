@@ -58,6 +58,15 @@ def test_cells_whose_data_begin_late_are_cached_whole(tmp_path):
     np.testing.assert_allclose(result.eigenvalues, dense.eigenvalues, rtol=1e-6)
 
 
+def test_a_sample_of_the_cached_cells_starts_the_solver(tmp_path):
+    data, steps = field(200, (100, 150)), []
+    path = write_zarr(data, tmp_path / "a.zarr", {"time": 16})
+    with laid_out("series"):
+        result = te.eof(path, 4, solver="krylov", weights=None, progress=steps.append)
+    assert_matches(result, dense_eof(matrix_of(data), 4))
+    assert "sample" in {step.stage for step in steps} and result.reads == 1
+
+
 @pytest.fixture(scope="module")
 def small_reference():
     """The reference archive's spectrum, at a size for a test."""

@@ -5,6 +5,7 @@ import xarray as xr
 import teraeof as te
 from oracle import assert_close, assert_matches, coslat, dense_eof, design_of, matrix_of
 from samples import CountingStore, clouded, field, laid_out, write_zarr
+from unattended.servers import served
 
 
 def seasonal(n=120, freq="MS"):
@@ -102,6 +103,58 @@ def test_scattered_gaps_are_counted(side):
     data[:, 0], data[3, 4, 5], data[7, 2, :2] = np.nan, np.nan, np.nan
     with pytest.raises(te.InputError, match=r"3 scattered gaps.*gappy_eof"):
         te.eof(data, 2, solver="krylov")
+
+
+@pytest.fixture(scope="module")
+def daily_modes():
+    return field(1500, (24, 48), np.arange(1, 301) ** -0.5, 0.5, freq="D").where(
+        lambda d: d.lon < 300
+    )
+
+
+@pytest.mark.parametrize("kind", ["maps", "series"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"anomaly": "month", "detrend": True},
+        {"anomaly": "dayofyear", "standardize": True},
+        {"anomaly": "harmonic", "base_period": ("2000", "2002"), "detrend": True},
+    ],
+    ids=lambda options: options["anomaly"],
+)
+def test_the_warm_start_comes_with_the_first_read(daily_modes, kind, options):
+    season = 30 * np.cos(2 * np.pi * daily_modes.time.dt.dayofyear / 365.25 + daily_modes.lon / 50)
+    data, steps = (daily_modes + season * (options["anomaly"] != "month")).astype("f4"), []
+    with laid_out(kind, 32):
+        result = te.eof(data, 10, cache=False, solver="krylov", progress=steps.append, **options)
+    residuals = [step.residual for step in steps if step.stage == "krylov" and step.done]
+    assert result.converged and result.reads <= 5 and residuals[0] < 0.15  # a random block gives 1
+    assert "warm start" not in {step.stage for step in steps}
+
+
+def test_variables_share_the_first_read_on_maps(daily_modes):
+    both = {"a": daily_modes, "b": 1e3 * daily_modes.roll(time=300)}
+    with laid_out("maps", 32):
+        result = te.eof(
+            both, 5, cache=False, weights="equal-variance", anomaly="month", solver="krylov"
+        )
+    assert result.converged and result.reads <= 5
+
+
+def test_a_slow_store_is_read_three_times(daily_modes, tmp_path):
+    path = write_zarr(daily_modes, tmp_path / "a.zarr", {"time": 20})
+    with served(str(tmp_path)) as proxy, laid_out("maps", 32):
+        options = {"anomaly": "month", "detrend": True, "solver": "krylov"}
+        result = te.eof(f"{proxy.url}/a.zarr", 10, cache=False, **options)
+    assert result.reads == 3
+    np.testing.assert_allclose(result.eigenvalues, te.eof(path, 10, **options).eigenvalues, 1e-6)
+
+
+def test_a_cycle_far_larger_than_the_anomalies(side):
+    data = field(dtype="f8")
+    data = (data + 3000 * np.cos(data.time.dt.month + data.lon)).astype("f4")
+    result = te.eof(data, 3, weights=None, anomaly="month", solver="krylov", cache=False)
+    assert_matches(result, dense_eof(residual(data, "month", False), 3), values=1e-5)
 
 
 def test_preparation_adds_at_most_one_read(tmp_path, side):

@@ -1,15 +1,17 @@
 """Running a graph on the active cluster, or on Dask's threads."""
 
+import contextvars
 import sys
 import uuid
 import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask.threaded
 from dask.callbacks import Callback
+from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 
@@ -60,6 +62,15 @@ def add_tree(graph: Graph, name: str, merge: Callable[..., Any], refs: Sequence[
     return refs[0]
 
 
+def on_threads(calls: Sequence[Callable[[], T]]) -> list[T]:
+    """Some work of the client's own, on all its cores and under the caller's error state."""
+    if len(calls) == 1:
+        return [calls[0]()]
+    contexts = [contextvars.copy_context() for _ in calls]
+    with blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(CPU_COUNT) as pool:
+        return list(pool.map(contextvars.Context.run, contexts, calls))
+
+
 def _nothing(_: object) -> None:
     return None
 
@@ -108,7 +119,7 @@ class Executor:
         keys = [_key(graph, ref) for ref in refs]
         with blas().limit(limits=1, user_api="blas"):
             if self.client is None:
-                return _on_threads(graph, keys, {task.key for task in watch}, advance)
+                return _run_here(graph, keys, {task.key for task in watch}, advance)
             return _on_cluster(self.client, graph, keys, watch, advance, free)
 
     def gather(self, handles: Sequence[Any]) -> list[Any]:
@@ -146,7 +157,7 @@ def _key(graph: Graph, ref: Any) -> Any:
     return add_task(graph, task_name("keep"), _same, ref).key
 
 
-def _on_threads(graph: Graph, keys: list[Key], watched: set[Key], advance: Advance) -> list[Any]:
+def _run_here(graph: Graph, keys: list[Key], watched: set[Key], advance: Advance) -> list[Any]:
     def finished(key: Any, *_: Any) -> None:
         if advance and key in watched:
             advance(1 / len(watched))

@@ -12,13 +12,14 @@ import numpy as np
 
 from teraeof.arrays import Array, Rng, map_arrays
 from teraeof.graph.cluster import check_workers, client_for, resources_of
-from teraeof.graph.executor import Advance, Executor, add_tasks, add_tree, task_name
+from teraeof.graph.executor import Advance, Executor, add_tasks, add_tree, on_threads, task_name
 from teraeof.graph.panel_source import PanelSource, Removal
 from teraeof.graph.panels import Companions
 from teraeof.graph.progress import ProgressTracker
 from teraeof.graph.strips import Graph, Inputs, Opaque, PerStrip, map_shard, slotted
 from teraeof.graph.sums import Sums, merge
 from teraeof.graph.tasks import Call, Kernel, Work
+from teraeof.planning.layout import runs
 from teraeof.planning.refusal import fitting_schedule
 from teraeof.planning.requirements import Requirements
 from teraeof.planning.schedule import Schedule
@@ -155,15 +156,26 @@ class Passes:
             by_row[self.layout.rows[part].flat(tile)] += values
         return PassSums(sums.totals, by_row, PerStrip(by_strip))
 
-    def map(self, name: str, function: Callable[..., T], *arguments: Any) -> PerStrip[T]:
-        """``function(*arguments)`` for every strip, with each ``PerStrip``'s value there."""
+    def map(
+        self, name: str, function: Callable[..., T], *arguments: Any, heavy: bool = False
+    ) -> PerStrip[T]:
+        """``function(*arguments)`` for every strip, with each ``PerStrip``'s value there.
+
+        Unless sharded, it runs on the client: on all its cores if the work is ``heavy``.
+        """
         held: Inputs = []
         call, shards = Opaque((function, slotted(arguments, held))), self.schedule.shards
         if not self.schedule.sharded:
-            return PerStrip([map_shard(call, shards[0], *(one.handles[0] for one in held))])
+            inputs = [one.handles[0] for one in held]
+            parts = runs(0, self.layout.strips, self.layout.strips if heavy else 1)
+            found = on_threads([partial(map_shard, call, strips, *inputs) for strips in parts])
+            return PerStrip([Opaque({k: v for one in found for k, v in one.value.items()})])
         graph = Graph()
-        sent, inputs = self.source.ref(graph, call), [self.source.refs(graph, one) for one in held]
-        shares = [(sent, *own) for own in zip(shards, *inputs, strict=True)]
+        sent, by_shard = (
+            self.source.ref(graph, call),
+            [self.source.refs(graph, one) for one in held],
+        )
+        shares = [(sent, *own) for own in zip(shards, *by_shard, strict=True)]
         handles = add_tasks(graph, name, map_shard, shares)
         return PerStrip(handles, graph)
 

@@ -126,6 +126,15 @@ class CovarianceOnSeries(_Covariance):
         series = series.astype(self.passes.dtype)
         return self.passes.fold(name, kernels.project_on_series, series, **how).by_strip
 
+    def sample(self) -> Array:
+        """Ω^½ X W^½ at every few cells, whose leading series are roughly those of all the cells."""
+        passes = self.passes
+        given = self.anomalies.weights, passes.schedule.sample_stride, passes.dtype
+        columns = passes.fold("sample", kernels.sampled_cells, *given).totals
+        sample = np.hstack([columns.pop(strip) for strip in sorted(columns)])
+        sample *= np.sqrt(self.view.omega).astype(sample.dtype)[:, None]
+        return sample
+
     def _series_of(self, patterns: PerStrip[Any], only: Array | None = None) -> Array:
         name, kernel = "project-to-time", kernels.project_on_patterns
         return self.passes.fold(name, kernel, patterns, only=only).by_row

@@ -1,6 +1,7 @@
 """The two projections, X·V and Xᵀ·Y, on one panel."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -61,3 +62,12 @@ def on_series(panel: Panel, sums: Sums, series: Array, weights: ByStrip) -> None
 def energy(slab: Slab, weights: ByStrip) -> Array:
     """Each sample's weighted sum of squares."""
     return np.einsum("ij,ij,j->i", slab.values, slab.values, slab.own(weights[slab.strip]))
+
+
+def sampled_cells(
+    panel: Panel, sums: Sums, weights: ByStrip, stride: int, dtype: np.dtype[Any]
+) -> None:
+    """X W^½ at every so many cells of a panel of series."""
+    for slab in panel:
+        root = np.sqrt(slab.own(weights[slab.strip])[::stride]).astype(dtype)
+        sums.add(slab.values[:, ::stride] * root, slab.strip)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from teraeof.planning.resources import USABLE, size_text
 from teraeof.planning.schedule import FAN_IN, Schedule
 from teraeof.planning.width import vector_length
-from teraeof.solvers.krylov import BLOCKS_KEPT
+from teraeof.solvers.krylov import basis_size
 from teraeof.sources.zarr_reader import AHEAD_BYTES
 
 _DECODED_COPIES = 3  # of a chunk: as stored, decoded and unpacked
@@ -81,17 +81,19 @@ def on_worker(schedule: Schedule) -> list[MemoryTerm]:
 def on_client(schedule: Schedule) -> list[MemoryTerm]:
     layout, needs = schedule.layout, schedule.needs
     keeps_basis = needs.solver == "krylov" and not needs.own_width
-    blocks = _WORKING_BLOCKS + 2 * BLOCKS_KEPT * keeps_basis
+    vectors = _WORKING_BLOCKS * max(schedule.block, needs.n_modes)
+    vectors += 2 * basis_size(needs.n_modes, schedule.spare) * keeps_basis  # and their images
     column = 8 * (vector_length(needs, layout) + layout.n)
     gathered = layout.p * (not schedule.sharded or schedule.resources.in_process)
     ends = 4 * needs.halo * len(schedule.batches) * (layout.kind == "maps")
     terms = [
-        (
-            "basis vectors",
-            blocks * max(schedule.block, needs.n_modes) * column,
-            "the solver keeps them",
-        ),
+        ("basis vectors", vectors * column, "the solver keeps them"),
         ("gathered sums", _SUM_COPIES * schedule.bytes_per_cell * gathered, "what a pass returns"),
+        (
+            "sampled cells",
+            2 * schedule.size / (schedule.sample_stride or math.inf),
+            "for the warm start",
+        ),
         ("lag windows", ends * layout.p * needs.dtype.itemsize, "maps at the ends of each task"),
     ]
     return [MemoryTerm(*term) for term in terms]

@@ -35,10 +35,16 @@ class Plan:
         return html_facts(self._facts)
 
 
+def _typical_steps(schedule: Schedule) -> int:
+    """Very wide blocks save one or two."""
+    saved = (schedule.spare > 200) + (schedule.spare > 400 and schedule.layout.kind == "maps")
+    return _TYPICAL_STEPS[schedule.needs.solver] - saved * (schedule.needs.solver == "krylov")
+
+
 def plan_of(schedule: Schedule) -> Plan:
     layout, needs, have = schedule.layout, schedule.needs, schedule.resources
     tiled, batches = layout.kind == "tiles", len(schedule.batches)
-    reads = 1 if schedule.cached else 1 + _TYPICAL_STEPS[needs.solver] * (1 + tiled) + 2 * tiled
+    reads = 1 if schedule.cached else 1 + _typical_steps(schedule) * (1 + tiled) + 2 * tiled
     tasks = batches + math.ceil((batches - 1) / (FAN_IN - 1))
     tasks += schedule.chunking.stored.panels * schedule.chunking.is_dask
     terms = memory.on_worker(schedule)

@@ -11,7 +11,13 @@ from teraeof.planning.chunking import Chunking
 from teraeof.planning.requirements import Requirements
 from teraeof.planning.resources import Resources
 from teraeof.planning.schedule import Schedule
-from teraeof.planning.width import block_width, choose_solver, spare_columns, vector_length
+from teraeof.planning.width import (
+    SPARE_CACHED,
+    block_width,
+    choose_solver,
+    spare_columns,
+    vector_length,
+)
 
 _GATHERED_BYTES = 500e6  # larger patterns stay on the workers where they can
 _ACROSS_CHUNKS = 0.2  # what panels that are not contiguous in memory add to a pass
@@ -59,7 +65,10 @@ def candidates(
             layouts = [chunking.layout(k, have, needs.dtype.itemsize, shrink) for k in kinds]
             if cached and shares_cache and not sharded and "series" in kinds:
                 layouts.append(chunking.transposed(have, needs.dtype.itemsize, shrink))
-            blocks = {layout: block_width(needs, layout, spare, cached) for layout in layouts}
+            blocks = {
+                layout: block_width(needs, layout, spare, None if cached else size / have.workers)
+                for layout in layouts
+            }
             yield [Schedule(chunking, needs, have, *one, cached, sharded) for one in blocks.items()]
 
 
@@ -79,4 +88,7 @@ def cost(schedule: Schedule) -> float:
     reading += _ACROSS_CHUNKS * schedule.size / slots * (schedule.cache_layout is not None)
     length = vector_length(needs, layout)
     visits = length / 50 if needs.solver == "direct" else 20  # of each value, in the algebra
-    return reading + 8 * length * schedule.block * visits
+    # A very wide block was chosen for a slow read, beside which its algebra counts for less.
+    is_krylov = needs.solver == "krylov" and not needs.own_width
+    width = min(schedule.block, needs.n_modes + SPARE_CACHED) if is_krylov else schedule.block
+    return reading + 8 * length * width * visits

@@ -9,11 +9,13 @@ from teraeof.planning.chunking import Chunking
 from teraeof.planning.layout import Layout, runs
 from teraeof.planning.requirements import Requirements
 from teraeof.planning.resources import Resources
+from teraeof.planning.width import SPARE_LEAST
 
 FAN_IN = 4  # partial sums that one task of the tree adds up
 _BATCH_BYTES = 2e9
 _CACHED_BATCH_BYTES = 256e6
 _MAX_BATCHES = 20_000
+_SAMPLED_CELLS, _MOST_STRIDE = 4096, 17  # a prime falls in step with no grid
 
 
 class Batch(NamedTuple):
@@ -45,6 +47,22 @@ class Schedule:
     def spare(self) -> int:
         """The columns of a Krylov block beyond the modes."""
         return self.block - self.needs.n_modes
+
+    @property
+    def later_spare(self) -> int:
+        """After the first step. Where passes are cheap, more of them cost less than wide ones."""
+        return min(self.spare, SPARE_LEAST) if self.sample_stride else self.spare
+
+    @property
+    def starts_from_cache(self) -> bool:
+        """Whether the warm start waits for the cache, instead of coming along with the read."""
+        return self.cache_layout is not None
+
+    @property
+    def sample_stride(self) -> int:
+        """Every so many cells of the cache make the warm start; or 0, where all do."""
+        stride = min(self.layout.p // _SAMPLED_CELLS, _MOST_STRIDE)
+        return stride if self.starts_from_cache and self.needs.copies == 1 and stride > 2 else 0
 
     def warm_width(self, modes: int) -> int:
         """The width of a first block for that many modes, if the solver starts from one."""
@@ -78,6 +96,8 @@ class Schedule:
         batch_bytes = max(_BATCH_BYTES, 64 * self.bytes_per_cell * summed[layout.kind])
         if self.cached and not have.in_process:
             batch_bytes = _CACHED_BATCH_BYTES
+        if self.cache_layout is not None and self.is_fused:
+            return 8 * have.slots  # land makes their work uneven, and their sums are small
         return min(have.slots * math.ceil(self.size / have.slots / batch_bytes), _MAX_BATCHES)
 
     @cached_property

@@ -10,12 +10,15 @@ from teraeof.planning.layout import Layout
 from teraeof.planning.requirements import Requirements
 
 _DIRECT_FLOPS = 2e9
-_SPARE_REMOTE = 54  # a read over a network costs more than any width
-_SPARE_CACHED = 38  # products with the cache wait for memory, so columns come cheap
-_SPARE_LOCAL = 30
-_SPARE_LOCAL_MAPS = 22  # on maps, every column is also p long in the client's algebra
+_SPARE_SLOW = 502  # a read over a network costs more than any width
+_SPARE_STREAMED = 70
+SPARE_CACHED = 54
 _SPARE_DEAR = 14  # cached maps, or lagged and complex modes, where one vector is several columns
-_SPARE_LEAST = 6
+SPARE_LEAST = 6
+_FALLBACKS = (246, 118, _SPARE_STREAMED, SPARE_CACHED, 38, 22, _SPARE_DEAR, SPARE_LEAST)
+# The client's algebra grows as length × width². This much of it takes about ten seconds, and this
+# much for each byte that a worker reads takes as long as the two slow reads that it saves.
+_BEARABLE_ALGEBRA, _ALGEBRA_PER_BYTE = 1.25e10, 100
 
 
 def choose_solver(n: int, p: int, n_modes: int) -> Literal["direct", "krylov"]:
@@ -28,20 +31,24 @@ def spare_columns(needs: Requirements, cached: bool, remote: bool) -> list[int]:
     """The number that is fastest, and then the fewer to fall back on when memory is short."""
     if needs.own_width or needs.solver != "krylov":
         return [0]
-    best = _SPARE_CACHED if cached else _SPARE_REMOTE if remote else _SPARE_LOCAL
+    best = SPARE_CACHED if cached else _SPARE_SLOW if remote else _SPARE_STREAMED
     best = _SPARE_DEAR if needs.copies > 1 else best
-    return [best, *(n for n in (_SPARE_LOCAL, _SPARE_DEAR, _SPARE_LEAST) if n < best)]
+    return [best, *(n for n in _FALLBACKS if n < best)]
 
 
 def vector_length(needs: Requirements, layout: Layout) -> int:
     return layout.p * needs.copies if layout.kind == "maps" else layout.n
 
 
-def block_width(needs: Requirements, layout: Layout, spare: int, cached: bool) -> int:
+def block_width(needs: Requirements, layout: Layout, spare: int, read: float | None) -> int:
+    """``read`` is the bytes that each worker reads in a pass; None if it has them in memory."""
     if needs.own_width:
         return needs.own_width(needs.n_modes)
-    if layout.kind == "maps" and spare in (_SPARE_CACHED, _SPARE_LOCAL):
-        spare = _SPARE_DEAR if cached else _SPARE_LOCAL_MAPS
-    length, krylov = vector_length(needs, layout), needs.n_modes * (1 + needs.has_start) + spare
+    length = vector_length(needs, layout)
+    if read is None and layout.kind == "maps":
+        spare = min(spare, _SPARE_DEAR)
+    bearable = (max(_BEARABLE_ALGEBRA, _ALGEBRA_PER_BYTE * (read or 0)) / length) ** 0.5
+    spare = min(spare, max(_SPARE_STREAMED, int(bearable) - needs.n_modes))
+    krylov = needs.n_modes * (1 + needs.has_start) + spare
     width = {"direct": length, "projection": 1}.get(needs.solver, krylov)
     return max(min(width, length), needs.n_modes)

@@ -81,12 +81,18 @@ class Preparation:
 
 
 def fit_baseline(
-    moments: Moments, preparation: Preparation, shared: Array | None, n: int, resolution: float
+    moments: Moments,
+    preparation: Preparation,
+    shared: Array | None,
+    n: int,
+    resolution: float,
+    ignore_base: bool = False,
 ) -> Baseline:
     """``shared`` is from ``shared_sums``, and ``resolution`` the values' relative rounding."""
     mean, squares, design = moments.mean, moments.squares, preparation.design
     cycle = trend = leverage = None
     if labels := _equations(moments, design, shared):
+        labels = [sums._replace(base=None) for sums in labels] if ignore_base else labels
         mean, squares, cycle, trend = _regress(moments, labels, design)
         if of_label := preparation.leverage:
             leverage = np.hstack([of_label(sums, moments.weight, design) for sums in labels])

@@ -65,6 +65,12 @@ def data_regressors(design: Design, rows: Rows) -> Regressors:
     return _in_blocks(design, rows, found, data_rows(design))
 
 
+def over_whole_period(design: Design) -> Array:
+    """Which of the rows with the data hold the cycles' terms and the trends over all the dates."""
+    within_block = np.arange(data_rows(design)) % (data_rows(design) // design.label_count)
+    return within_block < design.size + (design.trend is not None)
+
+
 def weight_regressors(design: Design, rows: Rows) -> Regressors:
     period, squared = [cycle := design.cycle(rows)], []
     if design.trend is not None:

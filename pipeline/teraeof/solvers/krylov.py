@@ -13,17 +13,29 @@ from teraeof.solvers.interface import Modes, Operator, SavedState, Span, StepLog
 from teraeof.solvers.subspaces import descending_eigh, inner, norms, orthonormal, topped_up
 
 BLOCKS_KEPT = 6
+_VERY_WIDE = 200  # spare columns
 _NAME = "krylov"
+
+
+def basis_size(count: int, spare: int) -> int:
+    """The most vectors that are kept. Very wide blocks converge in two or three steps."""
+    return (count + max(spare, 1)) * (BLOCKS_KEPT if spare < _VERY_WIDE else 3)
 
 
 class Krylov:
     """The default solver. Called again for more modes, ``solve`` goes on from its basis."""
 
     def __init__(
-        self, operator: Operator, start: Callable[[], Array], spare: int, journal: StepLog, rng: Rng
+        self,
+        operator: Operator,
+        start: Callable[[], Array],
+        spares: tuple[int, int],
+        journal: StepLog,
+        rng: Rng,
     ) -> None:
+        """``spares`` are the columns beyond the modes in the first step, and in later ones."""
         self.operator, self.journal, self.rng = operator, journal, rng
-        self.start, self.spare = start, spare
+        self.start, (self.spare, self.later_spare) = start, spares
         self.steps, self.caution, self.stuck = 0, 1.1, False
         self._forget()
         if (state := journal.restore(_NAME)) is not None:
@@ -123,7 +135,8 @@ class Krylov:
             locked = np.flatnonzero(errors <= 0.1 * tol * (not offered))
             # Spare columns pay in later steps, so the last goes without them.
             last = complete and not offered and _nearly_there(history, tol)
-            stepped = self._expand(values, mixing, locked, count, count if last else width)
+            later = min(width, count + max(self.later_spare, 1))
+            stepped = self._expand(values, mixing, locked, count, count if last else later)
             if not stepped:
                 yield from () if offered else (ritz,)
                 return
@@ -142,7 +155,7 @@ class Krylov:
         active = np.setdiff1d(np.arange(min(width, len(values))), locked)
         directions = self._mixed("images", mixing[:, active])
         directions -= self._mixed("vectors", mixing[:, active] * values[active])
-        if len(values) + len(active) > (most := BLOCKS_KEPT * (count + max(self.spare, 1))):
+        if len(values) + len(active) > (most := basis_size(count, self.spare)):
             kept = self._span(mixing[:, : most // 2])
             self._forget()
             self._add(kept)

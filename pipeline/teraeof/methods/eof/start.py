@@ -9,7 +9,7 @@ from teraeof.cf import grids
 from teraeof.errors import InputError
 from teraeof.graph.gridded import from_grids
 from teraeof.operators.anomalies import Anomalies
-from teraeof.operators.survey import Guess
+from teraeof.operators.first_read import Guess
 from teraeof.results.record import Record, space_dims
 from teraeof.solvers.interface import Modes
 from teraeof.sources.field import Field

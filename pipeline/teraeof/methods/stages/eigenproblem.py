@@ -15,7 +15,7 @@ from teraeof.solvers.direct import Direct
 from teraeof.solvers.interface import Modes
 from teraeof.solvers.krylov import Krylov
 from teraeof.solvers.power import PowerIteration
-from teraeof.solvers.warm import warm_start
+from teraeof.solvers.warm import leading_series, warm_start
 
 Solver = Direct | Krylov | PowerIteration
 _STEPS = {"krylov": 200, "projection": 20_000, "direct": 1}
@@ -44,7 +44,7 @@ def solver_for(surveyed: Surveyed, operator: Covariance, count: int) -> Solver:
     if schedule.needs.solver == "projection":
         return PowerIteration(operator, known, surveyed.opened.options.tol, journal, rng)
     first = partial(_first_block, surveyed, operator, schedule.warm_width(count), known)
-    return Krylov(operator, first, schedule.spare, journal, rng)
+    return Krylov(operator, first, (schedule.spare, schedule.later_spare), journal, rng)
 
 
 def _first_block(surveyed: Surveyed, operator: Covariance, width: int, known: Array) -> Array:
@@ -61,8 +61,15 @@ def _first_block(surveyed: Surveyed, operator: Covariance, width: int, known: Ar
     def multiply(block: Array, only: Array) -> Array:
         return operator.apply(block, only)[0]
 
-    groups, shape = operator.passes.groups(rng), (size, min(width, size))
-    start = warm_start(multiply, groups, operator.weigh, shape, rng, known)
+    if (
+        isinstance(operator, CovarianceOnSeries)
+        and operator.passes.schedule.sample_stride
+        and not known.size
+    ):
+        start = leading_series(operator.sample(), width, rng)
+    else:
+        groups, shape, weigh = operator.passes.groups(rng), (size, min(width, size)), operator.weigh
+        start = warm_start(multiply, groups, shape, rng, known, lambda: weigh)
     journal.save(f"start-{size}", lambda: {"start": start})
     journal.note("warm start", None)
     return start

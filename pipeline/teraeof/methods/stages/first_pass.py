@@ -9,7 +9,7 @@ from teraeof.graph.progress import Journal
 from teraeof.methods.stages.execution import Planned, saved_survey
 from teraeof.methods.stages.problem import Opened
 from teraeof.operators.anomalies import Anomalies, anomalies_of
-from teraeof.operators.survey import Guess, run_survey
+from teraeof.operators.first_read import Guess, first_read
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ def survey(planned: Planned, width: int = 0, guess: Guess | None = None) -> Surv
     """Given a ``width``, that read also makes the solver's first block, if the layout allows."""
     opened, passes, guess = planned.opened, planned.passes, guess or Guess()
     problem, rng = (opened.preparation, opened.metric), np.random.default_rng(opened.options.seed)
-    found = planned.resumed or run_survey(passes, *problem, rng, width, guess)
+    found = planned.resumed or first_read(passes, *problem, rng, width, guess)
     anomalies = anomalies_of(passes, *problem, found)
     if not planned.resumed:
         planned.journal.record("survey", None, lambda: saved_survey(passes, found))
