@@ -33,8 +33,10 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
         baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
         solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
-        max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto'] = 'auto',
-        memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
+        max_passes: int | None = None, seed: int = 0,
+        cache: bool | Literal['auto', 'disk'] = 'auto',
+        scratch: str | os.PathLike[str] | None = None, memory_limit: str | float | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> CCAResult:
     """The most correlated combinations of two fields' leading PCs.
@@ -97,8 +99,12 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
     seed : int, default 0
         The seed of every random choice.
-    cache : bool | Literal['auto'], default 'auto'
-        Keep the decoded data in memory: if they fit, always (True), or never (False).
+    cache : bool | Literal['auto', 'disk'], default 'auto'
+        Keep what is read: in memory as far as it fits, then on a disk if that beats reading
+        again ("auto"); on the workers' disks ("disk"); all in memory (True); or nothing
+        (False).
+    scratch : str | os.PathLike[str] | None, default None
+        A folder on each worker for the cache. By default, Dask's or the system's temporary one.
     memory_limit : str | float | None, default None
         The memory to plan for on each worker, or in this process, such as 2GB.
     checkpoint : str | os.PathLike[str] | None, default None
@@ -126,8 +132,10 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
         baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
         solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
-        max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto'] = 'auto',
-        memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
+        max_passes: int | None = None, seed: int = 0,
+        cache: bool | Literal['auto', 'disk'] = 'auto',
+        scratch: str | os.PathLike[str] | None = None, memory_limit: str | float | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> EOFResult:
     """The leading EOFs of a field, each verified to a relative residual of ``tol``.
@@ -188,8 +196,12 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
         Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
     seed : int, default 0
         The seed of every random choice.
-    cache : bool | Literal['auto'], default 'auto'
-        Keep the decoded data in memory: if they fit, always (True), or never (False).
+    cache : bool | Literal['auto', 'disk'], default 'auto'
+        Keep what is read: in memory as far as it fits, then on a disk if that beats reading
+        again ("auto"); on the workers' disks ("disk"); all in memory (True); or nothing
+        (False).
+    scratch : str | os.PathLike[str] | None, default None
+        A folder on each worker for the cache. By default, Dask's or the system's temporary one.
     memory_limit : str | float | None, default None
         The memory to plan for on each worker, or in this process, such as 2GB.
     checkpoint : str | os.PathLike[str] | None, default None
@@ -215,8 +227,10 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
         baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
         solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
-        max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto'] = 'auto',
-        memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
+        max_passes: int | None = None, seed: int = 0,
+        cache: bool | Literal['auto', 'disk'] = 'auto',
+        scratch: str | os.PathLike[str] | None = None, memory_limit: str | float | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> ExtendedResult:
     """EOFs of the field beside lagged copies of itself, without making those copies.
@@ -272,8 +286,12 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
         Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
     seed : int, default 0
         The seed of every random choice.
-    cache : bool | Literal['auto'], default 'auto'
-        Keep the decoded data in memory: if they fit, always (True), or never (False).
+    cache : bool | Literal['auto', 'disk'], default 'auto'
+        Keep what is read: in memory as far as it fits, then on a disk if that beats reading
+        again ("auto"); on the workers' disks ("disk"); all in memory (True); or nothing
+        (False).
+    scratch : str | os.PathLike[str] | None, default None
+        A folder on each worker for the cache. By default, Dask's or the system's temporary one.
     memory_limit : str | float | None, default None
         The memory to plan for on each worker, or in this process, such as 2GB.
     checkpoint : str | os.PathLike[str] | None, default None
@@ -302,8 +320,10 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
         baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
         solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
-        max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto'] = 'auto',
-        memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
+        max_passes: int | None = None, seed: int = 0,
+        cache: bool | Literal['auto', 'disk'] = 'auto',
+        scratch: str | os.PathLike[str] | None = None, memory_limit: str | float | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> GappyResult:
     """EOFs fitted to the observed entries alone. One sweep of the fit is one read.
@@ -366,8 +386,12 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
         Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
     seed : int, default 0
         The seed of every random choice.
-    cache : bool | Literal['auto'], default 'auto'
-        Keep the decoded data in memory: if they fit, always (True), or never (False).
+    cache : bool | Literal['auto', 'disk'], default 'auto'
+        Keep what is read: in memory as far as it fits, then on a disk if that beats reading
+        again ("auto"); on the workers' disks ("disk"); all in memory (True); or nothing
+        (False).
+    scratch : str | os.PathLike[str] | None, default None
+        A folder on each worker for the cache. By default, Dask's or the system's temporary one.
     memory_limit : str | float | None, default None
         The memory to plan for on each worker, or in this process, such as 2GB.
     checkpoint : str | os.PathLike[str] | None, default None
@@ -393,8 +417,10 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
         baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
         solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
-        max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto'] = 'auto',
-        memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
+        max_passes: int | None = None, seed: int = 0,
+        cache: bool | Literal['auto', 'disk'] = 'auto',
+        scratch: str | os.PathLike[str] | None = None, memory_limit: str | float | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> HilbertResult:
     """EOFs of the analytic signal X + iH(X). One complex mode holds one travelling wave.
@@ -448,8 +474,12 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
         Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
     seed : int, default 0
         The seed of every random choice.
-    cache : bool | Literal['auto'], default 'auto'
-        Keep the decoded data in memory: if they fit, always (True), or never (False).
+    cache : bool | Literal['auto', 'disk'], default 'auto'
+        Keep what is read: in memory as far as it fits, then on a disk if that beats reading
+        again ("auto"); on the workers' disks ("disk"); all in memory (True); or nothing
+        (False).
+    scratch : str | os.PathLike[str] | None, default None
+        A folder on each worker for the cache. By default, Dask's or the system's temporary one.
     memory_limit : str | float | None, default None
         The memory to plan for on each worker, or in this process, such as 2GB.
     checkpoint : str | os.PathLike[str] | None, default None
@@ -478,8 +508,10 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
         baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
         solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
-        max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto'] = 'auto',
-        memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
+        max_passes: int | None = None, seed: int = 0,
+        cache: bool | Literal['auto', 'disk'] = 'auto',
+        scratch: str | os.PathLike[str] | None = None, memory_limit: str | float | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> MCAResult:
     """The pairs of patterns with the greatest covariance. The cross-covariance is never formed.
@@ -542,8 +574,12 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
     seed : int, default 0
         The seed of every random choice.
-    cache : bool | Literal['auto'], default 'auto'
-        Keep the decoded data in memory: if they fit, always (True), or never (False).
+    cache : bool | Literal['auto', 'disk'], default 'auto'
+        Keep what is read: in memory as far as it fits, then on a disk if that beats reading
+        again ("auto"); on the workers' disks ("disk"); all in memory (True); or nothing
+        (False).
+    scratch : str | os.PathLike[str] | None, default None
+        A folder on each worker for the cache. By default, Dask's or the system's temporary one.
     memory_limit : str | float | None, default None
         The memory to plan for on each worker, or in this process, such as 2GB.
     checkpoint : str | os.PathLike[str] | None, default None
@@ -572,8 +608,10 @@ def plan(data: Source, n_modes: int | str | None=None, *, variance: float | None
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
         baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
         solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
-        max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto'] = 'auto',
-        memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
+        max_passes: int | None = None, seed: int = 0,
+        cache: bool | Literal['auto', 'disk'] = 'auto',
+        scratch: str | os.PathLike[str] | None = None, memory_limit: str | float | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> Plan:
     """How ``eof`` would run with the same arguments: reads, tasks and memory. It reads no values.
@@ -634,8 +672,12 @@ def plan(data: Source, n_modes: int | str | None=None, *, variance: float | None
         Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
     seed : int, default 0
         The seed of every random choice.
-    cache : bool | Literal['auto'], default 'auto'
-        Keep the decoded data in memory: if they fit, always (True), or never (False).
+    cache : bool | Literal['auto', 'disk'], default 'auto'
+        Keep what is read: in memory as far as it fits, then on a disk if that beats reading
+        again ("auto"); on the workers' disks ("disk"); all in memory (True); or nothing
+        (False).
+    scratch : str | os.PathLike[str] | None, default None
+        A folder on each worker for the cache. By default, Dask's or the system's temporary one.
     memory_limit : str | float | None, default None
         The memory to plan for on each worker, or in this process, such as 2GB.
     checkpoint : str | os.PathLike[str] | None, default None
@@ -660,8 +702,9 @@ def regress(data: Source, index: xr.DataArray | Location, *,
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
         baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
         solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
-        max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto'] = False,
-        memory_limit: str | float | None = None, checkpoint: str | os.PathLike[str] | None = None,
+        max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto', 'disk'] = False,
+        scratch: str | os.PathLike[str] | None = None, memory_limit: str | float | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> Any:
     """The regression of every cell on an index, in the data's units per unit of the index.
@@ -714,8 +757,10 @@ def regress(data: Source, index: xr.DataArray | Location, *,
         Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
     seed : int, default 0
         The seed of every random choice.
-    cache : bool | Literal['auto'], default False
-        Keep the decoded data in memory: if they fit ("auto"), always, or never.
+    cache : bool | Literal['auto', 'disk'], default False
+        Keep what is read, as for ``eof``. By default, nothing.
+    scratch : str | os.PathLike[str] | None, default None
+        A folder on each worker for the cache. By default, Dask's or the system's temporary one.
     memory_limit : str | float | None, default None
         The memory to plan for on each worker, or in this process, such as 2GB.
     checkpoint : str | os.PathLike[str] | None, default None

@@ -64,8 +64,11 @@ class Options:
     """Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps."""
     seed: int = 0
     """The seed of every random choice."""
-    cache: bool | Literal["auto"] = "auto"
-    """Keep the decoded data in memory: if they fit, always (True), or never (False)."""
+    cache: bool | Literal["auto", "disk"] = "auto"
+    """Keep what is read: in memory as far as it fits, then on a disk if that beats reading again
+    ("auto"); on the workers' disks ("disk"); all in memory (True); or nothing (False)."""
+    scratch: str | os.PathLike[str] | None = field(default=None, kw_only=True)
+    """A folder on each worker for the cache. By default, Dask's or the system's temporary one."""
     memory_limit: str | float | None = None
     """The memory to plan for on each worker, or in this process, such as 2GB."""
     checkpoint: str | os.PathLike[str] | None = None
@@ -78,8 +81,8 @@ class Options:
     def __post_init__(self) -> None:
         for name in ("solver", "anomaly"):
             check_choice(name, getattr(self, name), allowed_by(Options.__annotations__[name]))
-        if not isinstance(self.cache, bool) and self.cache != "auto":
-            raise InputError(f"cache is 'auto', True or False, not {self.cache!r}.")
+        if not isinstance(self.cache, bool) and self.cache not in ("auto", "disk"):
+            raise InputError(f"cache is 'auto', 'disk', True or False, not {self.cache!r}.")
         for name in ("diurnal", "detrend", "standardize", "allow_absent_chunks"):
             if type(getattr(self, name)).__name__ != "bool":  # NumPy's too
                 raise InputError(f"{name} is True or False, not {getattr(self, name)!r}.")

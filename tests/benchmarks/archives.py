@@ -84,9 +84,9 @@ def create(store, shape, chunks, attributes=None, **settings):
     )
 
 
-def empty_archive(shape, chunks):
+def empty_archive(shape, chunks, **encoding):
     store = zarr.storage.MemoryStore()
-    create(store, shape, chunks)
+    create(store, shape, chunks, **encoding)
     return store
 
 

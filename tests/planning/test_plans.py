@@ -33,7 +33,7 @@ def archive_plan(shape, chunks, have=LAPTOP, n_modes=10, **options):
     ],
 )
 def test_the_panels_follow_the_chunks(chunks, layout):
-    plan = archive_plan(REFERENCE, chunks)
+    plan = archive_plan(REFERENCE, chunks, cache=False)
     assert plan.layout == f"{layout} panels"
     assert (plan.solver, plan.cached, plan.sharded, plan.reads) == ("krylov", False, False, 5)
     assert archive_plan(REFERENCE, chunks, Resources(2, 1, 8e9, 8e9, False)).reads == 1
@@ -54,12 +54,12 @@ def refusal(*arguments, **options):
 
 def test_a_plan_shows_its_largest_need():
     roomy = Resources(2, 1, 8e9, 8e9, False)
-    assert re.search(r"largest +1.\d+ GB of cache", repr(archive_plan(REFERENCE, MAPS, roomy)))
+    assert re.search(r"largest +9\d\d MB of cache", repr(archive_plan(REFERENCE, MAPS, roomy)))
 
 
 def test_a_refusal_names_the_largest_need_and_only_remedies_that_work():
     said = refusal(REFERENCE, REFERENCE)
-    assert re.search(r"per worker, and each has 2 GB.* 5.56 GB of chunks", said)
+    assert re.search(r"per worker, and each has 2 GB.* 5.53 GB of chunks", said)
     assert "fewer modes" not in said and "thread" not in said.partition("To make it fit")[2]
     chunks = re.search(r"smaller chunks than 1.84 GB, such as \((.*)\)", said)[1]
     assert archive_plan(REFERENCE, tuple(map(int, chunks.split(",")))).peak_memory < LAPTOP.memory

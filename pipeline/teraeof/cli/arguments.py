@@ -40,7 +40,14 @@ def data_options(settings: Settings, source: str) -> Options:
     """The options that choose and prepare one field, and steer its solver."""
     select = {key: settings.given[key] for key in SELECTORS if key in settings.given}
     options = Options(**keywords(settings, shared=True), storage_options=settings.to_read(source))
-    return replace(options, select=select or None, cache=False if settings.no_cache else "auto")
+    if settings.no_cache and settings.cache:
+        raise InputError("Give --cache or --no-cache, not both.")
+    cache: Any = (
+        False
+        if settings.no_cache
+        else {None: "auto", "memory": True}.get(settings.cache, settings.cache)
+    )
+    return replace(options, select=select or None, cache=cache)
 
 
 def field_options(settings: Settings, source: str) -> Options:

@@ -36,7 +36,9 @@ _PREPARATION |= options(Options, "baseline_by", metavar="NAME")
 _PREPARATION |= options(Options, "base_period", count=2, metavar=("FROM", "TO"))
 _WEIGHTS = named("weights", "weights_from", "subgrid", "mask", "emphasise", "variable_weight")
 _WEIGHTS |= named("weight_matrix", "prewhiten", "noise_covariance", "noise_modes")
-_SOLVING = named("modes", "no_cache") | options(Options, "solver", "tol", "max_passes", "seed")
+_SOLVING = named("modes", "cache", "scratch", "no_cache") | options(
+    Options, "solver", "tol", "max_passes", "seed"
+)
 _LOCAL = named("workers", "threads", "memory_limit", "dashboard")
 CLUSTER = named("scheduler") | _LOCAL | named("tls_ca_file", "tls_cert", "tls_key")
 STORAGE = named("anon", "endpoint_url", "storage_option", "out_storage_option")

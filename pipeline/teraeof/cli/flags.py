@@ -104,6 +104,10 @@ class Settings:
 
     modes: str | None = flag("how many: a number, auto or all (default: 10; gappy: auto)", "N")
     start: str | None = path("start from this earlier result, if it exists, and keep its signs")
+    cache: str | None = flag(
+        "where to keep what is read (default: auto)", choices=("auto", "memory", "disk")
+    )
+    scratch: str | None = path("a folder on each worker for the cache", keyword="scratch")
     no_cache: bool = switch("stream the data in every pass, even if they would fit in memory")
 
     scheduler: str | None = flag("a running Dask scheduler (default: a local cluster)", "ADDRESS")

@@ -20,7 +20,7 @@ from teraeof.storage.locks import locked
 _INPUTS = ("source", "left", "right", "index", "result")
 _OUTPUTS = ("out", "fill", "pcs", "checkpoint")
 _INCIDENTAL = {*CLUSTER, *STORAGE, "job", "json", "overwrite", "checkpoint", "no_cache", "start"}
-_INCIDENTAL |= {"max_passes"}
+_INCIDENTAL |= {"max_passes", "cache", "scratch"}
 
 
 def written(settings: Settings) -> dict[str, str]:

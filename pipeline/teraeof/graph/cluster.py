@@ -5,10 +5,11 @@ import importlib.util
 import logging
 import socket
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import dask
@@ -16,6 +17,8 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from teraeof.errors import InputError
+from teraeof.graph.scratch import free_space
+from teraeof.planning.requirements import Requirements
 from teraeof.planning.resources import Resources, machine_memory
 from teraeof.sources.field import Field
 from teraeof.sources.locations import redact
@@ -216,6 +219,32 @@ def resources_of(client: "Client | None", memory_limit: str | float | None = Non
     memory = min(worker["memory_limit"] or here / len(workers) for worker in workers)
     threads = max(worker["nthreads"] for worker in workers)
     return Resources(len(workers), threads, min(memory, limit), here, False)
+
+
+def resources_for(
+    client: "Client | None", memory_limit: str | float | None, needs: Requirements
+) -> Resources:
+    """``resources_of``, with the disks, once the workers are known to be fit for the job."""
+    have = resources_of(client, memory_limit)
+    if client is not None:
+        check_workers(client)
+    return with_disks(have, needs, client)
+
+
+def with_disks(have: Resources, needs: Requirements, client: "Client | None" = None) -> Resources:
+    """With the free space of the poorest worker. Workers on one disk share it."""
+    if needs.cache not in ("auto", "disk"):
+        return have
+    found = (
+        [free_space(needs.scratch_folder)] * have.workers
+        if client is None
+        else list(client.run(free_space, needs.scratch_folder, on_error="return").values())
+    )
+    for refusal in (one for one in found if isinstance(one, InputError)):
+        raise refusal
+    disks = [one for one in found if isinstance(one, tuple)]
+    sharing = Counter(name for name, _ in disks)
+    return replace(have, disk=min((free / sharing[name] for name, free in disks), default=0))
 
 
 def wait_for_workers(client: "Client", count: int) -> None:

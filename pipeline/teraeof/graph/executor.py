@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask.threaded
 from dask.callbacks import Callback
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
@@ -86,6 +87,8 @@ class Executor:
         self.client = client
         self._scattered = weakref.WeakKeyDictionary[Opaque[Any], "Future"]()
         self._held: deque[Opaque[Any]] = deque(maxlen=8)
+        self._beside: dict[Key, Future] = {}
+        self._homes_of: dict[Key, str] = {}
 
     def ref(self, graph: Graph, handle: Handle, durable: bool = False) -> Handle:
         """What a task takes as its argument to receive a value, wherever that is now.
@@ -109,18 +112,41 @@ class Executor:
             self._scattered[handle] = future
         return future
 
+    @property
+    def workers(self) -> list[str]:
+        return [] if self.client is None else sorted(self.client.nthreads())
+
+    def run_beside(self, key: Key, handle: Any) -> None:
+        """Whenever that task is run, prefer the worker that holds this."""
+        if self.client is not None:
+            self._beside[key] = handle
+
+    def _homes(self, client: "Client", graph: Graph) -> dict[Key, str]:
+        wanted = {key: self._beside.pop(key) for key in self._beside.keys() & graph.keys()}
+        holders = client.who_has(list(wanted.values())) if wanted else {}
+        for key, found in holders.items():  # a copy that a thief took has nothing on its disk
+            if found and self._homes_of.get(key) not in found:
+                self._homes_of[key] = found[0]
+        return {key: home for key, one in wanted.items() if (home := self._homes_of.get(one.key))}
+
     def run(
-        self, graph: Graph, refs: Refs, watch: Refs = (), advance: Advance = None, free: Refs = ()
+        self,
+        graph: Graph,
+        refs: Refs,
+        watch: Refs = (),
+        advance: Advance = None,
+        homes: dict[Key, str] | None = None,
     ) -> list[Any]:
         """Handles to the results, which stay where they are.
 
-        ``advance`` hears as the tasks in ``watch`` finish. Inputs in ``free`` are let go once used.
+        ``advance`` hears as the tasks in ``watch`` finish. ``homes`` are some tasks' workers.
         """
         keys = [_key(graph, ref) for ref in refs]
         with blas().limit(limits=1, user_api="blas"):
             if self.client is None:
                 return _run_here(graph, keys, {task.key for task in watch}, advance)
-            return _on_cluster(self.client, graph, keys, watch, advance, free)
+            homes = self._homes(self.client, graph) | (homes or {})
+            return _on_cluster(self.client, graph, keys, watch, advance, homes)
 
     def gather(self, handles: Sequence[Any]) -> list[Any]:
         return list(handles if self.client is None else self.client.gather(list(handles)))
@@ -166,8 +192,22 @@ def _run_here(graph: Graph, keys: list[Key], watched: set[Key], advance: Advance
     return list(dask.threaded.get(graph, keys, callbacks=callbacks))
 
 
+def _placed(graph: Graph, homes: dict[Key, str]) -> HighLevelGraph:
+    """The preference is loose, so that no task waits for a worker that has died."""
+    workers = {key: [home] for key, home in homes.items()}
+    annotations = {"workers": workers.get, "allow_other_workers": True}
+    placed = MaterializedLayer({key: graph[key] for key in homes}, annotations)
+    free = MaterializedLayer({key: task for key, task in graph.items() if key not in homes})
+    return HighLevelGraph({"placed": placed, "free": free}, {"placed": set(), "free": {"placed"}})
+
+
 def _on_cluster(
-    client: "Client", graph: Graph, keys: list[Key], watched: Refs, advance: Advance, release: Refs
+    client: "Client",
+    graph: Graph,
+    keys: list[Key],
+    watched: Refs,
+    advance: Advance,
+    homes: dict[Key, str],
 ) -> list[Any]:
     from distributed import as_completed
 
@@ -175,9 +215,7 @@ def _on_cluster(
     name = task_name("progress")
     watched = watched[:: len(watched) // _WATCHED + 1] if advance else ()
     marks = [add_task(graph, (name, i), _nothing, task).key for i, task in enumerate(watched)]
-    futures = client.get(graph, keys + marks, sync=False)
-    for future in release:
-        future.release()
+    futures = client.get(_placed(graph, homes) if homes else graph, keys + marks, sync=False)
     try:
         for future in as_completed(futures):
             if future.status != "finished":

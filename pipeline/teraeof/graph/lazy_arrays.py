@@ -9,9 +9,8 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.graph.executor import add_task, task_name
 from teraeof.graph.panel_source import supplied
-from teraeof.graph.panels import PartReader
 from teraeof.sources.field import Part
-from teraeof.sources.readers import GraphReader
+from teraeof.sources.part_reader import PartReader
 
 _CHUNK_ELEMENTS = 2**23
 
@@ -32,7 +31,7 @@ def lazy_values(part: Part) -> xr.DataArray:
     shared = add_task(graph, task_name("reader"), lambda: reader)
     for tile, place in enumerate(np.ndindex(tiling.counts)):
         cuts, chunks = tiling.slices(tile), None
-        if isinstance(reader.reader, GraphReader):
+        if part.backend.graph:
             chunks = supplied(reader.reader.keys(reader.region(cuts)))
         add_task(graph, (key, *place), _read_tile, shared, cuts, len(part.sample_dims), chunks)
     sizes = tuple(tuple(np.diff(edges).tolist()) for edges in tiling.edges)

@@ -1,9 +1,9 @@
 """Where a pass's tasks get their panels: from the archive, or from the cache."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import partial
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,18 +13,21 @@ from dask.typing import Key
 
 from teraeof.arrays import Array
 from teraeof.graph import tasks
+from teraeof.graph.cache import Allowance, Cache
 from teraeof.graph.executor import Advance, Executor, add_task, add_tasks, task_name
-from teraeof.graph.panels import Companions, PanelReader, PartReader
+from teraeof.graph.panels import Companions, PanelReader
 from teraeof.graph.strips import Graph, Handle, Inputs, Opaque, PerStrip
-from teraeof.graph.tasks import Held, SentReader, Work
+from teraeof.graph.tasks import Work
 from teraeof.graph.transposition import Transposition
+from teraeof.planning import memory
 from teraeof.planning.layout import runs
 from teraeof.planning.schedule import Schedule
 from teraeof.preparation.baseline import Baseline
 from teraeof.preparation.removal import BaselineRemover
 from teraeof.sources.field import Field
+from teraeof.sources.part_reader import PartReader
 
-Load = Callable[..., Held | None]
+_TOLERATED_MISSES = 2
 
 
 class Removal(NamedTuple):
@@ -48,8 +51,8 @@ class PanelSource:
         self._users_graph: Graph = {}
         for part in (part for one in (field, *given.values()) for part in one.parts):
             self._users_graph |= part.backend.graph or {}
-        self._cache: list[Handle] = []
-        self._removed: Removal | None = None  # from what the cache holds
+        self.form, self._caches, self._misses = schedule.form, list[Any](), 0
+        self.is_cached = np.zeros(layout.panels, bool)  # as the tasks last reported
 
     def ref(self, graph: Graph, value: Opaque[Any]) -> Handle:
         return self.executor.ref(graph, value, durable=self.schedule.sharded)
@@ -69,10 +72,9 @@ class PanelSource:
         """A pass's graph so far, and its tasks by shard."""
         graph, key, chunk_keys = Graph(), task_name(name), set[Key]()
         reader, working = self.ref(graph, self._reader), self.ref(graph, work)
-        chunks = partial(self._chunks, self._reader, seen=chunk_keys)
         inputs = [self.refs(graph, one) for one in held]
         removals: list[Any] = [()] * len(self.schedule.shards)
-        if removal and not self.schedule.cached:
+        if removal:
             remover = self.ref(graph, removal.remover)
             removals = [List(remover, one) for one in self.refs(graph, removal.baselines)]
         shards: list[list[TaskRef]] = [[] for _ in self.schedule.shards]
@@ -80,64 +82,77 @@ class PanelSource:
             panels = np.asarray(batch) if only is None else np.asarray(batch)[only[batch]]
             if not len(panels):
                 continue
-            source = self._cache[number] if self._cache else chunks(panels)
-            arguments = reader, panels, source, removals[shard], working
+            cache = self._caches[number] if self._caches else None
+            chunks = self._chunks(self._reader.value, panels[~self.is_cached[panels]], chunk_keys)
+            arguments = reader, panels, chunks, cache, removals[shard], working
             own = (refs[shard] for refs in inputs)
             shards[shard].append(add_task(graph, (key, number), tasks.run_batch, *arguments, *own))
+            if cache is not None:
+                self.executor.run_beside((key, number), cache)
         return graph | self._computing(chunk_keys), shards
 
-    def _chunks(self, reader: SentReader, panels: Iterable[int], seen: set[Key]) -> Task | None:
+    def _chunks(self, reader: PanelReader, panels: Iterable[int], seen: set[Key]) -> Task | None:
         """The chunks of a user's Dask arrays that a task depends on; ``seen`` gains their keys."""
         if not self._users_graph:
             return None
-        keys = reader.value.chunk_keys(panels)
+        keys = reader.chunk_keys(panels)
         seen |= keys
         return supplied(list(keys))
 
     def _computing(self, chunk_keys: set[Key]) -> Graph:
         return cull(self._users_graph, list(chunk_keys))[0] if chunk_keys else {}
 
-    def fill_cache(self, removal: Removal | None, advance: Advance) -> bool:
-        """Bring the cache up to date, if the schedule has one. True if that took a read."""
-        if not self.schedule.cached:
+    def note_cached(self, panels: list[int]) -> None:
+        self.is_cached[panels] = self._misses <= _TOLERATED_MISSES
+
+    def note_miss(self) -> None:
+        """Tasks get their chunks again, and if that keeps happening then from now on."""
+        self._misses += 1
+        self.is_cached[:] = False
+
+    def drop_cache(self) -> None:
+        self.form, self._caches, self.is_cached[:] = None, [], False
+
+    def open_cache(self, advance: Advance) -> bool:
+        """Give each batch its cache, if the schedule has one. True if that took a read."""
+        schedule, executor = self.schedule, self.executor
+        if self.form is None or (self._caches and executor.is_intact(self._caches)):
             return False
-        usable = self._removed in (None, removal) and self.executor.is_intact(self._cache)
-        if reads := not (self._cache and usable):
-            self._cache, self._removed = self._loaded(advance), None
-        if removal and not self._removed:
-            self._prepare_cache(removal)
-        return reads
-
-    def _loaded(self, advance: Advance) -> list[Handle]:
-        batches, chunked = [one.panels for one in self.schedule.batches], self.schedule.cache_layout
-        if chunked is None:
-            return self._read(tasks.load_batch, self._reader, batches, advance)
-        reader, series = (
-            replace(self._reader.value, layout=chunked),
-            Transposition(self._reader.value, chunked),
+        room = schedule.cache_memory + schedule.in_memory * memory.left_for_cache(schedule)
+        scratch = schedule.needs.scratch_folder
+        allowance = Opaque(Allowance(task_name("run"), self.form, room, schedule.disk, scratch))
+        sizes = schedule.batch_shares * schedule.cache_memory / schedule.fullest_share
+        graph, self.is_cached[:] = Graph(), False
+        made = add_tasks(graph, "cache", _empty_cache, ((allowance, int(size)) for size in sizes))
+        self._caches = executor.run(
+            graph, made, homes=dict(zip((m.key for m in made), cycle(executor.workers)))
         )
-        count = chunked.panels if self._users_graph else 4 * self.schedule.resources.slots
-        loads = runs(0, chunked.panels, count)
-        self._read(tasks.transpose_batch, Opaque(reader), loads, advance, Opaque(series))
-        return [Opaque({panel: series.take_panel(panel) for panel in batch}) for batch in batches]
+        if (tiles := schedule.cache_layout) is None:
+            return False
+        self._transpose(replace(self._reader.value, layout=tiles), advance)
+        return True
 
-    def _read(
-        self, load: Load, reader: SentReader, batches: list[range], advance: Advance, *more: Any
-    ) -> list[Handle]:
-        graph, chunk_keys = Graph(), set[Key]()
-        sent, chunks = self.ref(graph, reader), partial(self._chunks, reader, seen=chunk_keys)
-        inputs = [(sent, batch, chunks(batch), *more) for batch in batches]
-        loads = add_tasks(graph, "read", load, inputs)
-        return self.executor.run(graph | self._computing(chunk_keys), loads, loads, advance)
+    def _transpose(self, reader: PanelReader, advance: Advance) -> None:
+        """Threads read the chunks, and deal them out into whole series."""
+        series, slots = (
+            Transposition(self._reader.value, reader.layout),
+            self.schedule.resources.slots,
+        )
+        graph, chunk_keys, panels = Graph(), set[Key](), reader.layout.panels
+        batches = runs(0, panels, panels if self._users_graph else 4 * slots)
+        inputs = [
+            (Opaque(reader), b, self._chunks(reader, b, chunk_keys), Opaque(series))
+            for b in batches
+        ]
+        loads = add_tasks(graph, "read", tasks.transpose_batch, inputs)
+        self.executor.run(graph | self._computing(chunk_keys), loads, loads, advance)
+        for cache, batch in zip(self._caches, self.schedule.batches, strict=True):
+            cache.ready = {number: (series.take_panel(number), False) for number in batch.panels}
+        self.is_cached[:] = True
 
-    def _prepare_cache(self, removal: Removal) -> None:
-        graph, in_place = Graph(), self.executor.client is None
-        remover, shares = self.ref(graph, removal.remover), self.refs(graph, removal.baselines)
-        batches = zip(self.schedule.batches, self._cache, strict=True)
-        inputs = [(raw, remover, shares[batch.shard], in_place) for batch, raw in batches]
-        prepared = add_tasks(graph, "anomalies", tasks.prepare_batch, inputs)
-        used, self._cache = self._cache, []
-        self._cache, self._removed = self.executor.run(graph, prepared, free=used), removal
+
+def _empty_cache(allowance: Opaque[Allowance], size: int) -> Cache:
+    return Cache(allowance.value, size)
 
 
 def supplied(keys: Sequence[Key]) -> Task:

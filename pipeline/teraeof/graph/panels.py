@@ -1,7 +1,7 @@
 """Reading panels inside a task."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,8 +11,9 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.graph.slabs import Panel, Place, Slab
 from teraeof.planning.layout import Layout
-from teraeof.sources.field import Field, Part
-from teraeof.sources.readers import Fills, GraphReader, Positions, Reader, Region, Supplied
+from teraeof.sources.field import Field
+from teraeof.sources.part_reader import PartReader
+from teraeof.sources.readers import Fills, Supplied
 
 
 class Companions(NamedTuple):
@@ -27,44 +28,6 @@ class Companions(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class PartReader:
-    """What a task needs to read one variable, without its labels."""
-
-    reader: Reader
-    positions: tuple[Positions, ...]
-    order: tuple[int, ...]  # its axes, samples first
-    missing_values: tuple[float, ...]
-    stored: np.dtype[Any]
-    outside: Array | None
-
-    @classmethod
-    def of(cls, part: Part) -> "PartReader":
-        order = part.array.get_axis_num(part.sample_dims + part.space_dims)
-        outside = None
-        if part.inside is not None:
-            outside = ~part.inside.variable.set_dims(part.space_dims).values
-            outside = np.broadcast_to(outside, part.space_shape)
-        reader, positions = part.backend.reader, part.backend.positions
-        return cls(reader, positions, order, part.missing_values, part.precision, outside)
-
-    def region(self, cuts: tuple[slice, ...]) -> Region:
-        stored_order = np.argsort(self.order)
-        return tuple(along[cuts[i]] for along, i in zip(self.positions, stored_order, strict=True))
-
-    def fill(
-        self, fill: Callable[[Array], None], out: Array, cuts: tuple[slice, ...], samples: int
-    ) -> None:
-        shaped = out.reshape([cut.stop - cut.start for cut in cuts])
-        fill(shaped.transpose(np.argsort(self.order)))
-        for value in self.missing_values:
-            # Messages print six digits, and the user types those back.
-            same = np.isclose(out, self.stored.type(value), rtol=1e-5 * (abs(value) > 1e8), atol=0)
-            out[same] = np.nan
-        if self.outside is not None:
-            np.copyto(shaped, np.nan, where=self.outside[cuts[samples:]])
-
-
-@dataclass(frozen=True, eq=False)
 class PanelReader:
     """All that a task needs to read any panel."""
 
@@ -73,6 +36,10 @@ class PanelReader:
     companions: dict[str, tuple[PartReader, ...]]  # by the attribute of Slab that they fill
     dtype: np.dtype[Any]
     client_pid: int
+
+    @property
+    def levels(self) -> list[Array | None]:
+        return [part.levels for part in self.parts]
 
     def places(self, panel: int) -> Iterator[Place]:
         strips, row_tile = self.layout.panel(panel)
@@ -90,7 +57,7 @@ class PanelReader:
         """The chunks of Dask arrays that these panels need."""
         places = (place for panel in panels for place in self.places(panel))
         reads = ((one.reader, one.region(p.cuts)) for p in places for one in self._readers(p.part))
-        return {key for r, region in reads if isinstance(r, GraphReader) for key in r.keys(region)}
+        return {key for reader, region in reads for key in reader.keys(region)}
 
     @contextmanager
     def _filling(
@@ -118,8 +85,8 @@ class PanelReader:
         rows = tiling.flat(place.row_tile)
         return Slab(values, rows, place, **beside)
 
-    def panels(self, numbers: Sequence[int], supplied: Supplied, reuse: bool) -> Iterator[Panel]:
-        """With ``reuse``, each panel overwrites the last: fresh memory costs as much as a copy."""
+    def panels(self, numbers: Sequence[int], supplied: Supplied) -> Generator[Panel]:
+        """Each panel overwrites the last: fresh memory costs as much as a copy."""
         wanted = [list(self.places(number)) for number in numbers]
         buffers: dict[int, list[Array]] = {}
         with self._filling([place for places in wanted for place in places], supplied) as fill:
@@ -127,7 +94,7 @@ class PanelReader:
                 panel = []
                 for slot, place in enumerate(places):
                     size = math.prod(cut.stop - cut.start for cut in place.cuts)
-                    if not reuse or slot not in buffers or len(buffers[slot][0]) < size:
+                    if slot not in buffers or len(buffers[slot][0]) < size:
                         buffers[slot] = [np.empty(size, self.dtype) for _ in self._readers(0)]
                     arrays = [buffer[:size] for buffer in buffers[slot]]
                     fill(place, arrays)

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from teraeof.arrays import Array, Rng, map_arrays
-from teraeof.graph.cluster import check_workers, client_for, resources_of
+from teraeof.graph.cluster import client_for, resources_for
 from teraeof.graph.executor import Advance, Executor, add_tasks, add_tree, on_threads, task_name
 from teraeof.graph.panel_source import PanelSource, Removal
 from teraeof.graph.panels import Companions
 from teraeof.graph.progress import ProgressTracker
 from teraeof.graph.strips import Graph, Inputs, Opaque, PerStrip, map_shard, slotted
 from teraeof.graph.sums import Sums, merge
-from teraeof.graph.tasks import Call, Kernel, Work
+from teraeof.graph.tasks import CacheMissError, Call, Kernel, Work
 from teraeof.planning.layout import runs
 from teraeof.planning.refusal import fitting_schedule
 from teraeof.planning.requirements import Requirements
@@ -111,9 +111,13 @@ class Passes:
         travels_as = self.dtype if rounded and self.executor.client else None
         work = Opaque(Work(every, changes_values, travels_as))
         attempt = partial(self._attempt, name, work, held, only, lazy)
-        found = self.executor.despite_lost_workers(attempt)
+        while True:
+            try:
+                found = self.executor.despite_lost_workers(attempt)
+                break
+            except CacheMissError:
+                self.source.note_miss()
         self.tracker.passes += self._share(only)
-        self.tracker.reads += 0 if self.schedule.cached else self._share(only)
         for piggyback, sums in zip(waiting, found, strict=False):
             piggyback.on_done(sums)
         return found[len(waiting) :]
@@ -122,31 +126,39 @@ class Passes:
         self, name: str, work: Opaque[Work], held: Inputs, only: Array | None, lazy: bool
     ) -> list[PassSums]:
         executor, kernels = self.executor, range(len(work.value.calls))
-        self.tracker.reads += self.source.fill_cache(self.removal, self._advance("read", 1, True))
+        self.tracker.reads += self.source.open_cache(self._advance("read", 1, 1))
+        to_read = ~self.source.is_cached & (True if only is None else only)
         graph, shards = self.source.graph(name, work, held, self.removal, only)
-        advance = self._advance(name, self._share(only), not self.schedule.cached)
-        batches, empty = list(chain(*shards)), [[Sums() for _ in kernels]]
+        advance = self._advance(name, self._share(only), self._share(to_read))
+        batches, empty = list(chain(*shards)), [[Sums() for _ in range(len(kernels) + 1)]]
         tops = [add_tree(graph, task_name(f"{name}-sum"), merge, one or empty) for one in shards]
         if not self.schedule.sharded:
-            (found,) = executor.gather(executor.run(graph, tops, batches, advance))
+            ((*found, account),) = executor.gather(executor.run(graph, tops, batches, advance))
+            self._note(account)
             return [self._assembled(sums, [Opaque(sums.by_strip)]) for sums in found]
         # Each shard's sums by strip stay on its worker; only the rest go on up the tree.
         kept = [add_tasks(graph, f"{name}-shard", _by_strip, product(tops, [k])) for k in kernels]
         if lazy:
+            self.tracker.reads += self._share(to_read)
             return [PassSums({}, np.empty(0), PerStrip(refs, graph)) for refs in kept]
         rest = add_tasks(graph, f"{name}-totals", _without_strips, zip(tops))
         top = add_tree(graph, task_name(f"{name}-sum"), merge, rest)
         total, *handles = executor.run(graph, [top, *chain(*kept)], batches, advance)
         (found,), count = executor.gather([total]), len(shards)
+        self._note(found[-1])
         return [self._assembled(found[k], handles[k * count : (k + 1) * count]) for k in kernels]
+
+    def _note(self, account: Sums) -> None:
+        self.tracker.reads += float(self._shares[account.totals.get("read", [])].sum())
+        self.source.note_cached(account.totals.get("cached", []))
 
     def _share(self, only: Array | None) -> float:
         return float(self._shares.sum() if only is None else self._shares[only].sum())
 
-    def _advance(self, name: str, share: float, reads: bool) -> Advance:
+    def _advance(self, name: str, share: float, read: float) -> Advance:
         if self.tracker.listener is None:
             return None
-        size = reads * share * self.schedule.size
+        size = read * self.schedule.size
         return lambda part: self.tracker.advance(name, part * share, part * size)
 
     def _assembled(self, sums: Sums, by_strip: list[Any]) -> PassSums:
@@ -235,9 +247,7 @@ def start_passes(
 ) -> Passes:
     """Plan for the active cluster, or for threads, and check that it can run the passes."""
     client = client_for(field)
-    schedule = fitting_schedule(field, needs, resources_of(client, memory_limit))
-    if client is not None:
-        check_workers(client)
+    schedule = fitting_schedule(field, needs, resources_for(client, memory_limit, needs))
     source = PanelSource(field, schedule, Executor(client), companions or Companions())
     return Passes(source, tracker)
 

@@ -32,10 +32,16 @@ class Slab:
     weights: Array | None = None  # of each entry, in gappy analyses
     held_out: Array | None = None
     kept: Array | None = None  # None is all
+    rounding: Array | None = None  # the variance that the cache adds to each of the strip's cells
 
     @property
     def strip(self) -> int:
         return self.place.strip
+
+    @property
+    def arrays(self) -> list[Array]:
+        """The values, and what is read beside them."""
+        return [one for one in (self.values, self.weights, self.held_out) if one is not None]
 
     def own(self, by_cell: T) -> T:
         """The kept cells' rows of an array over the strip's cells, or of a record of such."""

@@ -1,14 +1,19 @@
-"""The tasks of a pass: each streams a batch of panels through the kernels, or into the cache."""
+"""The tasks of a pass: each streams a batch of panels through the kernels."""
 
 import functools
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
 from typing import Any, Concatenate, NamedTuple
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from teraeof.arrays import Array
+from teraeof.errors import ReadError
+from teraeof.graph.cache import Cache
 from teraeof.graph.panels import PanelReader
+from teraeof.graph.scratch import this_worker
 from teraeof.graph.slabs import Panel, kept_of
 from teraeof.graph.strips import Opaque, resolved
 from teraeof.graph.sums import Sums
@@ -19,8 +24,11 @@ from teraeof.sources.readers import Supplied
 
 Kernel = Callable[Concatenate[Panel, Sums, ...], None]
 SentReader = Opaque[PanelReader]
-Held = Opaque[dict[int, Panel]]  # a batch in the cache
 Baselines = Opaque[dict[int, Baseline]]
+
+
+class CacheMissError(ReadError):
+    """A panel of a Dask array has left the cache, and its chunks did not come with the task."""
 
 
 class Call(NamedTuple):
@@ -48,15 +56,10 @@ def _one_blas_thread() -> None:
     blas().limit(limits=1, user_api="blas")
 
 
-def load_batch(reader: SentReader, panels: range, chunks: Supplied) -> Held:
-    read = zip(panels, reader.value.panels(panels, chunks, reuse=True), strict=True)
-    return Opaque({k: [slab.without_absent().mapped(np.copy) for slab in v] for k, v in read})
-
-
 def transpose_batch(
     reader: SentReader, panels: range, chunks: Supplied, series: Opaque[Transposition]
 ) -> None:
-    for (tile,) in reader.value.panels(panels, chunks, reuse=True):
+    for (tile,) in reader.value.panels(panels, chunks):
         series.value.add(tile)
 
 
@@ -72,35 +75,67 @@ def _prepared(panel: Panel, remover: Opaque[BaselineRemover], baselines: Baselin
     return panel
 
 
-def prepare_batch(
-    held: Held, remover: Opaque[BaselineRemover], baselines: Baselines, in_place: bool
-) -> Held:
-    own = ((number, panel if in_place else _copied(panel)) for number, panel in held.value.items())
-    return Opaque({number: _prepared(panel, remover, baselines) for number, panel in own})
+def _from_source(
+    reader: PanelReader, numbers: Sequence[int], chunks: Supplied | None, cache: Cache | None
+) -> Generator[Panel]:
+    if chunks is not None and not reader.chunk_keys(numbers) <= chunks.keys():
+        raise CacheMissError("Part of the cache was lost. Run the analysis again.")
+    with closing(reader.panels(numbers, chunks or {})) as panels:
+        for number, panel in zip(numbers, panels, strict=True):
+            if cache is not None:
+                panel = [slab.without_absent() for slab in panel]
+                cache.keep(number, panel, reader.levels)
+            yield panel
+
+
+def _stream(
+    reader: PanelReader,
+    numbers: Sequence[int],
+    chunks: Supplied | None,
+    cache: Cache | None,
+    removal: Sequence[Opaque[Any]],
+    read: list[int],
+) -> Iterator[tuple[Panel, bool]]:
+    """Each panel, and whether it is the cache's own. ``read`` gains those from the source."""
+    lacking = {k: None for k in numbers if cache is None or k not in cache}
+    buffers, in_process = dict[int, Array](), os.getpid() == reader.client_pid and not this_worker()
+    with closing(_from_source(reader, list(lacking), chunks, cache)) as source:
+        for number in numbers:
+            panel: Panel | None
+            if cache is None or number in lacking:
+                panel = next(source)
+                read.append(number)
+            elif number in cache.ready:
+                panel, is_prepared = cache.ready[number]
+                if removal and not is_prepared:  # a worker may be sending the old arrays elsewhere
+                    panel = _prepared(panel if in_process else _copied(panel), *removal)
+                    cache.ready[number] = panel, True
+                yield panel, True
+                continue
+            elif (panel := cache.restored(number, reader.levels, buffers)) is None:
+                (panel,) = _from_source(reader, [number], chunks, cache)
+                read.append(number)
+            yield _prepared(panel, *removal) if removal else panel, False
 
 
 def run_batch(
     reader: SentReader,
     panels: Sequence[int],
-    source: Held | Supplied,
+    chunks: Supplied | None,
+    cache: Cache | None,
     removal: Sequence[Opaque[Any]],
     work: Opaque[Work],
     *held: Opaque[dict[int, Any]],
 ) -> list[Sums]:
-    """``source`` is the batch in the cache, or else whatever chunks Dask computed for it."""
+    """Each kernel's sums, and last an account of the panels that were read and that are cached."""
     if os.getpid() != reader.value.client_pid:
         _one_blas_thread()  # only a nanny does this for us
-    calls, changes_values, travels_as = work.value
-    stream: Iterable[Panel]
-    if isinstance(source, Opaque):
-        stream = (source.value[number] for number in panels)
-        stream = map(_copied, stream) if changes_values else stream
-    else:
-        stream = reader.value.panels(panels, source, reuse=True)
+    (calls, changes_values, travels_as), read = work.value, list[int]()
     shares, sums = [one.value for one in held], [Sums(travels_as=travels_as) for _ in calls]
     with np.errstate(all="ignore"):  # the client names bad values; workers need not warn of them
-        for panel in stream:
-            panel = _prepared(panel, *removal) if removal else panel
+        for panel, is_cached in _stream(reader.value, panels, chunks, cache, removal, read):
+            panel = _copied(panel) if is_cached and changes_values else panel
             for (kernel, arguments), own in zip(calls, sums, strict=True):
                 kernel(panel, own, *resolved(arguments, shares))
-        return [own.finished() for own in sums]
+        cached = [k for k in panels if cache is not None and k in cache]
+        return [*(own.finished() for own in sums), Sums({"read": read, "cached": cached})]

@@ -13,10 +13,6 @@ from teraeof.graph.slabs import Panel, Slab, kept_of
 from teraeof.planning.layout import Layout
 
 
-def _arrays(slab: Slab) -> list[Array]:
-    return [one for one in (slab.values, slab.weights, slab.held_out) if one is not None]
-
-
 class Transposition:
     """Threads add tiles in any order. Each strip of the series lies within one strip of tiles.
 
@@ -41,7 +37,7 @@ class Transposition:
             has_data = ~np.isnan(np.fmax.reduce(tile.values, 0))
         for strip, cells in self.within[tile.strip]:
             slab, taken = self.slabs.get(strip) or self._begin(strip, tile, cells, has_data)
-            for source, target in zip(_arrays(tile), _arrays(slab), strict=True):
+            for source, target in zip(tile.arrays, slab.arrays, strict=True):
                 _copy(source, taken, target, tile)
         if (has_data := has_data & self.dropped[tile.strip]).any():
             self._set_aside(tile, has_data)
@@ -74,7 +70,7 @@ class Transposition:
             return [slab]
         slab, rows = slab.whole(np.nan), np.arange(len(slab.values))
         for piece in pieces:
-            for source, target in zip(_arrays(piece), _arrays(slab), strict=True):
+            for source, target in zip(piece.arrays, slab.arrays, strict=True):
                 target[rows[piece.rows, None], piece.kept] = source
         return [slab.without_absent().mapped(np.copy)]
 

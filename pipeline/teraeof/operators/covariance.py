@@ -9,6 +9,7 @@ from teraeof.errors import InputError
 from teraeof.graph.strips import PerStrip
 from teraeof.operators import kernels
 from teraeof.operators.anomalies import Anomalies
+from teraeof.operators.rounding import measure_rounding
 from teraeof.operators.views import Plain, View
 from teraeof.solvers.interface import Modes, Span
 from teraeof.solvers.subspaces import descending_eigh, inner, norms
@@ -31,6 +32,7 @@ class _Covariance:
         self.anomalies, self.passes = anomalies, anomalies.passes
         self.view = view or Plain(anomalies.omega)
         self.divisor = float(self.view.omega.sum()) - 1
+        self.copy_error = measure_rounding(anomalies)
 
     @property
     def floor(self) -> float:
@@ -42,6 +44,11 @@ class _Covariance:
 
     def promote(self) -> bool:
         return self.passes.promote()
+
+    def read_exactly(self) -> None:
+        if self.passes.source.form == "rounded":
+            self.passes.source.drop_cache()
+        self.copy_error = np.zeros(2)
 
     def split(self, patterns: Array) -> PerStrip[Array]:
         return self.passes.split(patterns.astype(self.passes.dtype))

@@ -36,7 +36,7 @@ def _paired(passes: Passes, wanted: Explicit | None = None) -> Passes:
             if b == a + 1 or wanted is None or abs(wanted.between(cells[a], cells[b])).sum()
         ]
         layout = replace(layout, groups=tuple(groups))
-    streamed = replace(passes.schedule, layout=layout, cached=False, sharded=False)
+    streamed = replace(passes.schedule, layout=layout, form=None, in_memory=False, sharded=False)
     return passes.recut(replace(streamed, batch_count=4 * have.slots))
 
 

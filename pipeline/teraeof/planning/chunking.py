@@ -22,13 +22,26 @@ class Chunking:
     columns: tuple[Tiling, ...]
     is_remote: bool
     is_dask: bool  # then every chunk is a task of its own
+    is_slow: bool  # to read, beside a copy on a local disk
+    is_packed: bool  # in 16 bits
+    decoded_bytes: float  # in one read
 
     @classmethod
     def of(cls, field: Field) -> "Chunking":
         rows = tuple(part.chunks(part.sample_dims) for part in field.parts)
         columns = tuple(part.chunks(part.space_dims) for part in field.parts)
-        is_remote = any(part.is_remote for part in field.parts)
-        return cls(rows, columns, is_remote, any(part.backend.graph for part in field.parts))
+        parts, readers = field.parts, [part.backend.reader for part in field.parts]
+        decoded = sum(part.decoded_bytes for part in parts)
+        is_wasteful = decoded >= 2 * field.n * field.p * field.precision.itemsize
+        return cls(
+            rows,
+            columns,
+            is_remote=any(reader.is_remote for reader in readers),
+            is_dask=any(part.backend.graph for part in parts),
+            is_slow=is_wasteful or any(reader.is_slow for reader in readers),
+            is_packed=all(part.levels is not None for part in parts),
+            decoded_bytes=decoded,
+        )
 
     @cached_property
     def stored(self) -> Layout:

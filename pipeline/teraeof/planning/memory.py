@@ -7,10 +7,11 @@ from teraeof.planning.resources import USABLE, size_text
 from teraeof.planning.schedule import FAN_IN, Schedule
 from teraeof.planning.width import vector_length
 from teraeof.solvers.krylov import basis_size
-from teraeof.sources.zarr_reader import AHEAD_BYTES
+from teraeof.sources.zarr_reader import ahead_bytes
 
 _DECODED_COPIES = 3  # of a chunk: as stored, decoded and unpacked
 _SUM_COPIES = 2  # a running sum, and the product that is being added to it
+_UNSPILLED = 0.55  # Dask moves results to its own disk once they fill 60% of a worker's limit
 _WORKING_BLOCKS = 6  # residuals, Ritz vectors and their weighted copies
 
 
@@ -39,7 +40,25 @@ def fits(schedule: Schedule) -> bool:
 
 def fits_worker(schedule: Schedule) -> bool:
     have = schedule.resources
-    return total(on_worker(schedule)) <= have.overhead + have.budget
+    if total(on_worker(schedule)) > have.overhead + have.budget:
+        return False
+    return not schedule.in_memory or left_for_cache(schedule) >= 0
+
+
+def limit_for(schedule: Schedule) -> float:
+    """The least memory limit under which a worker holds it."""
+    have, kept = schedule.resources, schedule.cache_memory
+    room = kept / schedule.needs.cache_share
+    needed = (total(on_worker(schedule)) - kept + room) / USABLE
+    return needed if have.in_process else max(needed, room / _UNSPILLED)
+
+
+def left_for_cache(schedule: Schedule) -> float:
+    """How much more a worker could keep in memory."""
+    have, kept = schedule.resources, schedule.cache_memory
+    room = have.overhead + have.budget - total(on_worker(schedule)) + kept
+    room = room if have.in_process else min(room, _UNSPILLED * have.memory)
+    return room * schedule.needs.cache_share - kept
 
 
 def fits_client(schedule: Schedule) -> bool:
@@ -51,29 +70,30 @@ def on_worker(schedule: Schedule) -> list[MemoryTerm]:
     layout, needs, have = schedule.layout, schedule.needs, schedule.resources
     item, batches = needs.dtype.itemsize, len(schedule.batches)
     panel, chunk = item * layout.largest_panel, item * schedule.chunking.stored.largest_panel
-    reading = _DECODED_COPIES * chunk + min(AHEAD_BYTES, schedule.size)
+    reading = _DECODED_COPIES * chunk + min(ahead_bytes(schedule.chunking.is_remote), schedule.size)
     reading += panel * schedule.chunking.is_dask
     rows = layout.n / batches if layout.kind == "maps" else layout.n
     cells = min(layout.p, layout.widest_strip * max(map(len, schedule.shards)))
     sharing = 1 if layout.kind == "maps" or schedule.sharded else min(batches, FAN_IN)
     partial_sum = max(layout.widest_strip, cells / sharing) * schedule.bytes_per_cell
     block = 0 if schedule.is_fused else item * schedule.columns
-    # Workers copy their cache as they prepare it, a batch at a time, and it is never quite even.
-    copied = 0 if have.in_process else (have.threads + 1) / batches
+    # A panel is copied as it is encoded or restored, or as a worker prepares it.
+    copied = schedule.needs.cache is not False and schedule.cache_layout is None
+    is_compact = schedule.form in ("packed", "rounded")
     summed = f"each thread adds up {schedule.bytes_per_cell // 8} numbers a cell: moments, or Xᵀ·Y"
     terms = [
         ("libraries", have.overhead, "Python, NumPy, xarray and Dask themselves"),
-        ("panels", have.threads * panel * (1 + needs.scratch), "each thread works on one"),
+        (
+            "panels",
+            have.threads * panel * (1 + max(needs.scratch, copied)),
+            "each thread works on one",
+        ),
         ("chunks", have.threads * reading, "each thread decodes one and fetches the next"),
         ("series", have.threads * _SUM_COPIES * 8 * rows * schedule.columns, "each thread's X·V"),
         ("sums by cell", have.threads * _SUM_COPIES * partial_sum, summed),
         ("waiting sums", _waiting(schedule) * partial_sum / 2, "finished tasks' sums, unmerged"),
         ("inputs", cells * (8 * needs.floats_per_cell + block), "the baselines, and the block"),
-        (
-            "cache",
-            schedule.cached * schedule.size * (1 / have.workers + copied),
-            "the decoded data",
-        ),
+        ("cache", schedule.cache_memory, f"the data, {'in 16 bits' if is_compact else 'decoded'}"),
     ]
     return [MemoryTerm(*term) for term in terms] + on_client(schedule) * have.in_process
 

@@ -41,10 +41,21 @@ def _typical_steps(schedule: Schedule) -> int:
     return _TYPICAL_STEPS[schedule.needs.solver] - saved * (schedule.needs.solver == "krylov")
 
 
+def _cache_text(schedule: Schedule) -> str:
+    if not (share := schedule.cached_share):
+        return ""
+    on_disk = min(schedule.disk, schedule.cache_need - schedule.cache_memory)
+    places = ["in memory"] * bool(schedule.cache_memory)
+    places += [f"on disk ({size_text(on_disk)} a worker)"] * bool(on_disk)
+    form = {"packed": ", packed as stored", "rounded": ", in 16 bits"}.get(str(schedule.form), "")
+    return f", with {share:.0%} " * (share < 1) + f"cached {' and '.join(places)}{form}"
+
+
 def plan_of(schedule: Schedule) -> Plan:
     layout, needs, have = schedule.layout, schedule.needs, schedule.resources
     tiled, batches = layout.kind == "tiles", len(schedule.batches)
-    reads = 1 if schedule.cached else 1 + _typical_steps(schedule) * (1 + tiled) + 2 * tiled
+    later = _typical_steps(schedule) * (1 + tiled) + 2 * tiled
+    reads, cached = 1 + math.ceil(later * (1 - schedule.cached_share)), schedule.cached_share == 1
     tasks = batches + math.ceil((batches - 1) / (FAN_IN - 1))
     tasks += schedule.chunking.stored.panels * schedule.chunking.is_dask
     terms = memory.on_worker(schedule)
@@ -56,10 +67,10 @@ def plan_of(schedule: Schedule) -> Plan:
         "runs on": f"{have.threads} threads of this process" if have.in_process else workers,
         "solver": f"{needs.solver}, {needs.dtype.name}, block of {schedule.block}",
         "layout": f"{panels} ({layout.panels:,})" + ", patterns sharded" * schedule.sharded,
-        "reads": "1, then cached in memory" if schedule.cached else f"about {reads}",
+        "reads": ("1, then " if cached else f"about {reads}") + _cache_text(schedule),
         "tasks": f"{tasks:,} per pass",
         "peak memory": f"{size_text(peak)} per worker, {size_text(client)} on the client",
         "largest": str(memory.largest(terms)),
     }
-    chosen = needs.solver, schedule.block, panels, schedule.cached, schedule.sharded
+    chosen = needs.solver, schedule.block, panels, cached, schedule.sharded
     return Plan(*chosen, reads, tasks, schedule.size, peak, client, facts)

@@ -1,5 +1,6 @@
 """The search for the fastest schedule that fits in memory."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
@@ -10,7 +11,7 @@ from teraeof.planning import memory
 from teraeof.planning.chunking import Chunking
 from teraeof.planning.requirements import Requirements
 from teraeof.planning.resources import Resources
-from teraeof.planning.schedule import Schedule
+from teraeof.planning.schedule import Form, Schedule
 from teraeof.planning.width import (
     SPARE_CACHED,
     block_width,
@@ -20,6 +21,8 @@ from teraeof.planning.width import (
 )
 
 _GATHERED_BYTES = 500e6  # larger patterns stay on the workers where they can
+_DISK_UNASKED, _DISK_ASKED_FOR = 0.5, 0.9  # of the free space
+_WORTHWHILE_SHARE = 0.1  # of the data; to cache less saves too little to fill the memory for
 _ACROSS_CHUNKS = 0.2  # what panels that are not contiguous in memory add to a pass
 
 
@@ -38,7 +41,7 @@ def best_schedule(chunking: Chunking, needs: Requirements, have: Resources) -> S
     tried = []
     for equals in candidates(chunking, needs, have):
         if fitting := list(filter(memory.fits, equals)):
-            return min(fitting, key=cost)
+            return _with_what_is_left(min(fitting, key=cost))
         tried += equals
     return min(tried, key=lambda schedule: memory.total(memory.on_worker(schedule)))
 
@@ -49,27 +52,67 @@ def candidates(
     """Sets of schedules, each slower than the one before.
 
     Short of memory, the planner first shrinks the panels, then shards the patterns, then narrows
-    the block, then accepts two reads a step, and only then gives up the cache.
+    the block, then accepts two reads a step, then caches 16 bits a value, and only then gives
+    up holding all the data in memory.
     """
     size = chunking.stored.n * chunking.stored.p * needs.dtype.itemsize
     shares_cache = have.in_process and size <= have.budget
     one_read = {"maps"} if needs.links_cells else {"maps", "series"}
-    for cached in (True, False) if needs.cache == "auto" else (bool(needs.cache),):
+    layout_of = functools.cache(chunking.layout)
+    for form in _forms_in_memory(chunking, needs):
+        insists = form is None or needs.cache is True
+        if not insists and 2 * chunking.stored.n * chunking.stored.p > have.workers * have.budget:
+            continue
+        is_rereading = form is None and _disk(chunking, needs, have) < size / have.workers
         for wanted, spare, sharded, shrink in product(
             (one_read, {"series", "tiles"} - one_read),
-            spare_columns(needs, cached, chunking.is_remote),
+            spare_columns(needs, form is not None, chunking.is_remote and is_rereading),
             _shardings(chunking, needs, have),
-            (1,) if cached and needs.cache == "auto" else (1, 4, 32),
+            (1, 4, 32) if insists else (1,) if form == "exact" else (1, 4),
         ):
             kinds = [k for k in needs.kinds if k in wanted and not (sharded and k == "maps")]
-            layouts = [chunking.layout(k, have, needs.dtype.itemsize, shrink) for k in kinds]
-            if cached and shares_cache and not sharded and "series" in kinds:
+            layouts = [layout_of(k, have, needs.dtype.itemsize, shrink) for k in kinds]
+            if form == "exact" and shares_cache and not sharded and "series" in kinds:
                 layouts.append(chunking.transposed(have, needs.dtype.itemsize, shrink))
-            blocks = {
-                layout: block_width(needs, layout, spare, None if cached else size / have.workers)
-                for layout in layouts
-            }
-            yield [Schedule(chunking, needs, have, *one, cached, sharded) for one in blocks.items()]
+            read = None if form == "exact" else chunking.decoded_bytes / have.workers
+            blocks = {layout: block_width(needs, layout, spare, read) for layout in layouts}
+            cache = form, form is not None
+            yield [Schedule(chunking, needs, have, *one, sharded, *cache) for one in blocks.items()]
+
+
+def _compact_form(chunking: Chunking, needs: Requirements) -> Form:
+    """Only the Krylov solver of a plain field can allow for rounding in its residuals."""
+    if chunking.is_packed:
+        return "packed"
+    is_plain = needs.solver == "krylov" and not needs.own_width and needs.copies == 1
+    return "rounded" if needs.may_round and is_plain else "exact"
+
+
+def _forms_in_memory(chunking: Chunking, needs: Requirements) -> list[Form | None]:
+    """The ways to hold all the data in memory, and None for not doing so."""
+    forms: list[Form | None] = list(dict.fromkeys(("exact", _compact_form(chunking, needs))))
+    return forms * (needs.cache in ("auto", True)) + [None] * (needs.cache is not True)
+
+
+def _disk(chunking: Chunking, needs: Requirements, have: Resources) -> float:
+    """The bytes that each worker may write."""
+    share = {"disk": _DISK_ASKED_FOR, "auto": _DISK_UNASKED * chunking.is_slow}.get(
+        str(needs.cache), 0
+    )
+    return share * needs.cache_share * (have.disk or 0)
+
+
+def _with_what_is_left(schedule: Schedule) -> Schedule:
+    """A schedule that streams, with a cache in its spare memory and on the disks."""
+    chunking, needs = schedule.chunking, schedule.needs
+    if schedule.in_memory or needs.cache is False:
+        return schedule
+    cached = replace(schedule, form=_compact_form(chunking, needs))
+    left, disk = memory.left_for_cache(cached), _disk(chunking, needs, schedule.resources)
+    spare = max(min(left, cached.cache_need), 0) * (needs.cache == "auto")
+    cached = replace(cached, spare_memory=spare, disk=disk * (spare < cached.cache_need))
+    is_worthwhile = cached.cached_share >= _WORTHWHILE_SHARE or needs.cache == "disk"
+    return cached if is_worthwhile and memory.fits(cached) else schedule
 
 
 def _shardings(chunking: Chunking, needs: Requirements, have: Resources) -> tuple[bool, ...]:

@@ -7,7 +7,6 @@ from itertools import compress
 from teraeof.errors import InputError
 from teraeof.planning import memory
 from teraeof.planning.chunking import Chunking
-from teraeof.planning.memory import MemoryTerm
 from teraeof.planning.planner import best_schedule
 from teraeof.planning.requirements import Requirements
 from teraeof.planning.resources import USABLE, Resources, size_text
@@ -27,27 +26,31 @@ def fitting_schedule(field: Field, needs: Requirements, have: Resources) -> Sche
         return nearest
     if memory.fits_worker(nearest):
         terms, where = memory.on_client(nearest), "on the client, and it has"
+        needed = memory.total(terms) / USABLE
     else:
         terms, where = memory.on_worker(nearest), "per worker, and each has"
+        needed = memory.limit_for(nearest)
     limit = have.client_memory if memory.fits_worker(nearest) else have.memory
     remedies = [*_more_memory(nearest, needs), *_other_remedies(chunking, needs, have)]
     raise InputError(
-        f"This job needs about {size_text(memory.total(terms) / USABLE)} {where} "
+        f"This job needs about {size_text(needed)} {where} "
         f"{size_text(limit)}. Its largest need is {memory.largest(terms)}. "
         f"To make it fit, {', or '.join(remedies) or 'select a smaller part of the data'}."
     )
 
 
 def _more_memory(schedule: Schedule, needs: Requirements) -> Iterator[str]:
-    def enough(terms: list[MemoryTerm], present: float) -> float:
-        return max(present, float(f"{1.1 * memory.total(terms) / USABLE:.2g}"))
+    def enough(needed: float, present: float) -> float:
+        return max(present, float(f"{1.1 * needed:.2g}"))
 
     had = have = schedule.resources
     for _ in range(_RAISES):
         if not memory.fits_worker(schedule):
-            have = replace(have, memory=enough(memory.on_worker(schedule), have.memory))
+            have = replace(have, memory=enough(memory.limit_for(schedule), have.memory))
         if not memory.fits_client(schedule):
-            have = replace(have, client_memory=enough(memory.on_client(schedule), 0))
+            have = replace(
+                have, client_memory=enough(memory.total(memory.on_client(schedule)) / USABLE, 0)
+            )
         if max(have.memory, have.client_memory) > _LARGEST_MACHINE_BYTES:
             return
         if not memory.fits(schedule := best_schedule(schedule.chunking, needs, have)):

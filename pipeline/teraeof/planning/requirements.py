@@ -17,6 +17,10 @@ class Requirements:
     dtype: np.dtype[Any]
     solver: str = "auto"
     cache: bool | str = "auto"
+    scratch_folder: str | None = None
+    may_round: bool = False  # ``tol`` is loose enough for a cache of 16 bits a value
+    cache_share: float = 1  # of the room for a cache, where several fields are read side by side
+    companions: int = 0  # fields that are read beside the data
     modes_option: str | None = "n_modes"  # what sets their number, where the user can
     copies: int = 1  # columns multiplied for each vector: lags, or real and imaginary parts
     own_width: Callable[[int], int] | None = None  # by number of modes, where no basis is kept

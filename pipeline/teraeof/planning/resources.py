@@ -20,6 +20,7 @@ class Resources:
     memory: float  # of each worker
     client_memory: float
     in_process: bool
+    disk: float | None = None  # free for each worker's scratch, where that has been looked up
 
     @property
     def slots(self) -> int:

@@ -3,14 +3,20 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
+import numpy as np
+
+from teraeof.arrays import Array
 from teraeof.planning.chunking import Chunking
 from teraeof.planning.layout import Layout, runs
 from teraeof.planning.requirements import Requirements
 from teraeof.planning.resources import Resources
 from teraeof.planning.width import SPARE_LEAST
 
+Form = Literal["exact", "packed", "rounded"]  # floats, the source's own 16 bits, or 16 of ours
+
+ROUNDED_ROWS = 128  # that share a cell's lowest value and step
 FAN_IN = 4  # partial sums that one task of the tree adds up
 _BATCH_BYTES = 2e9
 _CACHED_BATCH_BYTES = 256e6
@@ -34,14 +40,46 @@ class Schedule:
     resources: Resources
     layout: Layout
     block: int
-    cached: bool
     sharded: bool
+    form: Form | None = None  # of the cache, if there is one
+    in_memory: bool = False  # all of it
+    spare_memory: float = 0  # where it is not: what each worker keeps in memory, and on its disk
+    disk: float = 0
     batch_count: int | None = None  # where it is not left to the size of the data
 
     @property
     def size(self) -> int:
         """The bytes of decoded data."""
         return self.layout.n * self.layout.p * self.needs.dtype.itemsize
+
+    @cached_property
+    def batch_shares(self) -> Array:
+        return np.add.reduceat(self.layout.shares(), [batch.panels.start for batch in self.batches])
+
+    @cached_property
+    def fullest_share(self) -> float:
+        """The most of the data that one worker caches. Batches are dealt out in turn."""
+        turns = np.arange(len(self.batches)) % self.resources.workers
+        return float(np.bincount(turns, self.batch_shares).max())
+
+    @property
+    def cache_need(self) -> float:
+        """The bytes that the fullest worker needs to keep all that it reads."""
+        layout, item = self.layout, self.needs.dtype.itemsize
+        per_value = item if self.form == "exact" else 2.0
+        if self.form == "rounded":
+            ranges = max(map(len, layout.rows)) / layout.n + 1 / ROUNDED_ROWS
+            per_value += 2 * item * ranges
+        per_value += item * self.needs.companions
+        return math.ceil(1.001 * self.fullest_share * layout.n * layout.p * per_value)
+
+    @property
+    def cache_memory(self) -> float:
+        return self.cache_need if self.in_memory else self.spare_memory
+
+    @property
+    def cached_share(self) -> float:
+        return 0 if self.form is None else min(1, (self.cache_memory + self.disk) / self.cache_need)
 
     @property
     def spare(self) -> int:
@@ -94,7 +132,7 @@ class Schedule:
             return self.batch_count or layout.panels
         summed = {"maps": layout.p, "series": layout.n, "tiles": max(layout.widest_strip, layout.n)}
         batch_bytes = max(_BATCH_BYTES, 64 * self.bytes_per_cell * summed[layout.kind])
-        if self.cached and not have.in_process:
+        if self.in_memory and not have.in_process:
             batch_bytes = _CACHED_BATCH_BYTES
         if self.cache_layout is not None and self.is_fused:
             return 8 * have.slots  # land makes their work uneven, and their sums are small

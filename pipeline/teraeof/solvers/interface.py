@@ -47,6 +47,7 @@ class Operator(Protocol):
     """A covariance operator, self-adjoint under ``weigh``, acting on vectors of ``size``."""
 
     finish_is_free: bool  # whether residuals of vectors are already those of the patterns
+    copy_error: Array  # [a, b]: a rounded cache makes residuals uncertain by √(a λ + b) / λ
 
     @property
     def size(self) -> int: ...
@@ -69,6 +70,9 @@ class Operator(Protocol):
 
     def promote(self) -> bool:
         """Multiply in float64 from now on. False if that was already so."""
+
+    def read_exactly(self) -> None:
+        """Read the source from now on, in place of a rounded copy."""
 
 
 class StepLog(Protocol):

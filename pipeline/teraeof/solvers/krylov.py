@@ -5,6 +5,7 @@ that block (deflation) but stay in the basis, so that later ones are kept orthog
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -45,16 +46,19 @@ class Krylov:
         self.blocks: list[Span] = []
         self.projected = np.empty((0, 0))
         self.weaker = np.inf  # the variance along the last residuals that were multiplied
+        self.copy_error = np.zeros(2)  # the operator's, at its largest while this basis was made
 
     def _resume(self, state: SavedState) -> None:
         self.steps = int(state["steps"])
         if state["epsilon"] < self.operator.epsilon:
             self.operator.promote()
         self._add(Span(state["vectors"], state["images"], state["series"]))
+        self.copy_error = state.get("copy_error", self.copy_error)
 
     def _state(self) -> SavedState:
         names = ("vectors", "images", "series")
         state = {name: np.hstack([vars(block)[name] for block in self.blocks]) for name in names}
+        state |= {"copy_error": self.copy_error} if self.copy_error.any() else {}
         return state | {"steps": np.array(self.steps), "epsilon": np.array(self.operator.epsilon)}
 
     def _add(self, span: Span) -> None:
@@ -81,13 +85,21 @@ class Krylov:
         if not block.shape[1]:
             return False
         self._add(Span(block, *self.operator.apply(block)))
+        self.copy_error = np.maximum(self.copy_error, self.operator.copy_error)
         self.steps += 1
         return True
+
+    def _rounding(self, values: Array) -> Array:
+        """What a rounded cache may add to the residuals of modes with these eigenvalues."""
+        a, b = np.maximum(self.copy_error, self.operator.copy_error)
+        return np.sqrt(a * np.abs(values) + b) / np.abs(values)
 
     def solve(self, count: int, tol: float, max_steps: int) -> Modes:
         previous = np.inf
         for ritz in self._candidates(count, tol, max_steps):
-            modes = self.operator.finish(ritz).judged(tol)
+            modes = self.operator.finish(ritz)
+            residuals = modes.residuals + self._rounding(modes.eigenvalues)
+            modes = replace(modes, residuals=residuals).judged(tol)
             worst = modes.residuals.max(initial=0)
             self.stuck = worst > 0.8 * previous  # further steps did not help: it is rounding
             if modes.converged or (self.stuck and self.operator.epsilon < 1e-10):
@@ -114,13 +126,18 @@ class Krylov:
             values, mixing = descending_eigh(self.projected)
             found = min(count, significant(values, operator))
             ritz = self._span(mixing[:, :found])
-            errors = self._errors(ritz, values, width)
+            rounding = self._rounding(values[:found])
+            errors = self._errors(ritz, values, width) + rounding
             history.append(float(errors.max(initial=0)))
             if stepped:
                 self.journal.record(_NAME, history[-1], self._state)
             spent = self.steps >= max_steps
             too_coarse = not spent and self._needs_precision(values[:count], tol, history)
-            if too_coarse and operator.promote():
+            # A copy that is too rough still serves until the modes are as good as it is.
+            worst = rounding.max(initial=0)
+            if outgrown := not spent and worst > tol / 2 and history[-1] <= 2 * worst:
+                operator.read_exactly()
+            if (too_coarse and operator.promote()) or outgrown:
                 start = self._mixed("vectors", mixing[:, :width])
                 self._forget()
                 stepped, history = self._step(start, width), []
@@ -156,9 +173,10 @@ class Krylov:
         directions = self._mixed("images", mixing[:, active])
         directions -= self._mixed("vectors", mixing[:, active] * values[active])
         if len(values) + len(active) > (most := basis_size(count, self.spare)):
-            kept = self._span(mixing[:, : most // 2])
+            kept, copy_error = self._span(mixing[:, : most // 2]), self.copy_error
             self._forget()
             self._add(kept)
+            self.copy_error = copy_error
         stepped = self._step(directions, width - len(locked))
         if stepped and not self.operator.finish_is_free:
             self.weaker = self._variance_along(directions[:, active < count])

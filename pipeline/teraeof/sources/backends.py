@@ -46,7 +46,7 @@ def backend_of(variable: xr.Variable, allow_absent: bool) -> Backend:
         original = variable.data.__dask_graph__()
         graph = {key: task for key, task in original.items() if isinstance(task, TaskRef)}
         graph |= dict(array.__dask_graph__())
-        return Backend(GraphReader(array.name, edges), whole, edges, graph)
+        return Backend(GraphReader(array.name, edges, array.dtype.itemsize), whole, edges, graph)
     in_memory = bool(variable._in_memory)  # noqa: SLF001
     stored = {} if in_memory else variable.encoding.get("preferred_chunks", {})
     chunks = [stored.get(dim) for dim in variable.dims]
@@ -54,7 +54,7 @@ def backend_of(variable: xr.Variable, allow_absent: bool) -> Backend:
         chunks = _contiguous_chunks(variable.shape, 256 if in_memory else _CONTIGUOUS_PIECE)
     sizes = zip(variable.shape, chunks, strict=True)
     edges = tuple(np.append(np.arange(0, size, chunk), size) for size, chunk in sizes)
-    return Backend(VariableReader(variable), whole, edges, in_memory=in_memory)
+    return Backend(VariableReader(variable, edges, in_memory), whole, edges, in_memory=in_memory)
 
 
 def _contiguous_chunks(shape: tuple[int, ...], elements: int) -> list[Any]:

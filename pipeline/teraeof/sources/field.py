@@ -16,7 +16,6 @@ from teraeof.sources.backends import Backend, take
 from teraeof.sources.locations import Location
 from teraeof.sources.readers import as_index
 from teraeof.sources.tiling import Tiling
-from teraeof.sources.zarr_reader import ZarrReader
 
 Source = xr.DataArray | xr.Dataset | Location | Mapping[str, Any]
 
@@ -49,16 +48,21 @@ class Part:
     @cached_property
     def precision(self) -> np.dtype[Any]:
         """The narrowest float that loses nothing of the stored values."""
-        reader = self.backend.reader
-        table = reader.table() if isinstance(reader, ZarrReader) else None
-        if table is None:
+        if self.levels is None or self.array.dtype.kind != "f":
             return np.result_type(self.array.dtype, np.float32)
-        step = np.nanmin(np.abs(np.diff(table)))
-        return np.dtype("f4" if np.nanmax(np.abs(table)) < step * 2**20 else "f8")
+        step = np.nanmin(np.abs(np.diff(self.levels)))
+        return np.dtype("f4" if np.nanmax(np.abs(self.levels)) < step * 2**20 else "f8")
+
+    @cached_property
+    def levels(self) -> Array | None:
+        """Every value that it can have, if it is stored in 16 bits."""
+        found = self.backend.reader.levels()
+        return None if found is None else found.astype(float)
 
     @property
-    def is_remote(self) -> bool:
-        return isinstance(self.backend.reader, ZarrReader) and self.backend.reader.is_remote
+    def decoded_bytes(self) -> float:
+        """What one read of it decodes."""
+        return self.backend.reader.decoded_bytes(self.backend.positions)
 
     def chunks(self, dims: Sequence[str]) -> Tiling:
         """The stored chunks along some dimensions, as they fall within the selection."""

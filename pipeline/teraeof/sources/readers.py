@@ -1,10 +1,11 @@
 """Readers copy regions of a variable into buffers, inside a task."""
 
 import itertools
+import math
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -17,11 +18,48 @@ Fills = Generator[Callable[[Array], None]]
 Supplied = Mapping[Any, Array]
 
 
-class Reader(Protocol):
-    """Whatever can copy regions of a variable into buffers."""
+class Reader:
+    """Whatever can copy regions of a variable into buffers, and what the planner may ask of it."""
 
     def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
         """One function per region that writes it to a buffer. Call each once, in order."""
+        raise NotImplementedError
+
+    def decoded_bytes(self, region: Region) -> float:
+        """What must be decoded to read a region, since chunks come whole."""
+        raise NotImplementedError
+
+    def keys(self, region: Region) -> list[tuple[Any, ...]]:
+        """The chunks of Dask arrays that must be ``supplied`` for a region."""
+        return []
+
+    def levels(self) -> Array | None:
+        """If the values are stored in 16 bits: the value of each code, from the lowest up."""
+        return None
+
+    @property
+    def is_remote(self) -> bool:
+        return False
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether a copy on a local disk is read faster."""
+        return self.is_remote
+
+
+def touched_values(region: Region, edges: Sequence[Array]) -> float:
+    """How many values the chunks hold that a region lies in."""
+    pairs = zip(region, edges, strict=True)
+    touched = (np.diff(e)[np.unique(e.searchsorted(np.asarray(r), "right") - 1)] for r, e in pairs)
+    return math.prod(float(sizes.sum()) for sizes in touched)
+
+
+def is_16_bit(dtype: np.dtype[Any]) -> bool:
+    return dtype.kind in "iu" and dtype.itemsize == 2
+
+
+def every_code(dtype: np.dtype[Any]) -> Array:
+    return np.arange(np.iinfo(dtype).min, np.iinfo(dtype).max + 1).astype(dtype)
 
 
 class Piece(NamedTuple):
@@ -82,10 +120,19 @@ def _along(wanted: Positions, starts: Array) -> Sequence[tuple[int, slice | Arra
 
 
 @dataclass(frozen=True, eq=False)
-class VariableReader:
+class VariableReader(Reader):
     """Values in memory, or behind one of xarray's lazy backends."""
 
     variable: xr.Variable
+    edges: tuple[Array, ...]
+    in_memory: bool
+
+    @property
+    def is_slow(self) -> bool:
+        return not self.in_memory  # one thread at a time, under the library's lock
+
+    def decoded_bytes(self, region: Region) -> float:
+        return touched_values(region, self.edges) * self.variable.dtype.itemsize
 
     def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
         for region in regions:
@@ -96,11 +143,19 @@ class VariableReader:
 
 
 @dataclass(frozen=True, eq=False)
-class GraphReader:
+class GraphReader(Reader):
     """Chunks of a Dask array, which reach the task as its dependencies."""
 
     name: str
     edges: tuple[Array, ...]
+    bytes_per_value: float  # that its graph decodes
+
+    @property
+    def is_slow(self) -> bool:
+        return True
+
+    def decoded_bytes(self, region: Region) -> float:
+        return touched_values(region, self.edges) * self.bytes_per_value
 
     def keys(self, region: Region) -> list[tuple[Any, ...]]:
         return [(self.name, *piece.chunk) for piece in pieces(region, self.edges)]

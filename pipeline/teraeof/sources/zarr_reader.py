@@ -18,13 +18,28 @@ from zarr.storage import LocalStore, MemoryStore, WrapperStore
 from teraeof.arrays import Array
 from teraeof.errors import InputError, ReadError
 from teraeof.sources import locations
-from teraeof.sources.readers import Fills, Piece, Region, Supplied, pieces
+from teraeof.sources.readers import (
+    Fills,
+    Piece,
+    Reader,
+    Region,
+    Supplied,
+    every_code,
+    is_16_bit,
+    pieces,
+    touched_values,
+)
 from teraeof.sources.zarr_chunks import ChunkStore
 
 Request = Future[Array | None] | None  # None where the chunk is read when it is needed
-AHEAD_BYTES = 32 * 2**20
+_SLOW_CODECS = ("zlib", "gzip", "bz2", "lzma")
 _AHEAD_REQUESTS = 64
 _TIMEOUT_SECONDS = 600
+
+
+def ahead_bytes(is_remote: bool) -> int:
+    """How much a task requests before it needs it."""
+    return (32 if is_remote else 4) * 2**20
 
 
 def absent_chunk_error(what: str, fill: object) -> InputError:
@@ -36,7 +51,7 @@ def absent_chunk_error(what: str, fill: object) -> InputError:
 
 
 @dataclass(frozen=True, eq=False)
-class ZarrReader:
+class ZarrReader(Reader):
     """A Zarr array, and xarray's functions that turn stored numbers into values."""
 
     array: "zarr.Array[Any]"
@@ -54,6 +69,17 @@ class ZarrReader:
         while isinstance(store, WrapperStore):
             store = store._store  # noqa: SLF001
         return not isinstance(store, LocalStore | MemoryStore)
+
+    @property
+    def is_slow(self) -> bool:
+        codecs = repr(self.array.compressors).lower()
+        return self.is_remote or any(name in codecs for name in _SLOW_CODECS)
+
+    def decoded_bytes(self, region: Region) -> float:
+        return touched_values(region, self.edges) * self.array.dtype.itemsize
+
+    def levels(self) -> Array | None:
+        return self.unpack(every_code(self.array.dtype)) if is_16_bit(self.array.dtype) else None
 
     def unpack(self, stored: Array) -> Array:
         for unpacker in self.unpackers:
@@ -90,7 +116,9 @@ class _Stream:
         self.loop = sync(_running_loop())  # remote stores are bound to Zarr's loop
         self.table = reader.table()
         self.scratch = np.empty(reader.array.chunks, reader.array.dtype)
-        self.window = int(np.clip(AHEAD_BYTES // self.scratch.nbytes, 1, _AHEAD_REQUESTS))
+        self.window = int(
+            np.clip(ahead_bytes(reader.is_remote) // self.scratch.nbytes, 1, _AHEAD_REQUESTS)
+        )
         edges = reader.edges
         numbered = enumerate(regions)
         self.wanted = ((i, piece) for i, region in numbered for piece in pieces(region, edges))

@@ -119,7 +119,9 @@ def _survey(opened: Opened, count: int, journal: Journal) -> Surveyed:
     def width(modes: int) -> int:
         return max(_first_width(opened, modes) + PROBES, 3 * modes)
 
-    needs = opened.requirements(count, solver="krylov", own_width=width, vectors="series")
+    needs = opened.requirements(
+        count, solver="krylov", own_width=width, vectors="series", cache_share=0.5
+    )
     needs = replace(needs, dtype=np.dtype(float)) if _is_direct(opened, count) else needs
     return survey(plan_passes(opened, needs, journal))
 

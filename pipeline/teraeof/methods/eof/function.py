@@ -1,6 +1,6 @@
 """The public functions ``eof`` and ``plan``."""
 
-from teraeof.graph.cluster import client_for, resources_of
+from teraeof.graph.cluster import client_for, resources_for, with_disks
 from teraeof.keywords import with_keywords
 from teraeof.methods.eof.fit import fit_eof
 from teraeof.methods.eof.options import EOFOptions
@@ -73,6 +73,9 @@ def schedule_for(
 ) -> Schedule:
     """For the active cluster, or else for one that ``have`` describes."""
     opened = open_problem(data, options)
-    have = have or resources_of(client_for(opened.field), options.memory_limit)
     needs = wanted.requirements(opened, wanted.own.start is not None)
+    if have is None:
+        have = resources_for(client_for(opened.field), options.memory_limit, needs)
+    elif have.disk is None:
+        have = with_disks(have, needs)
     return fitting_schedule(opened.field, needs, have)

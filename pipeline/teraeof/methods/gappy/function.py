@@ -76,7 +76,12 @@ def fit_gappy(
 
     option = None if journal else "max_modes" if validating else "n_modes"
     needs = opened.requirements(rank, solver="krylov", own_width=_width, modes_option=option)
-    needs = replace(needs, gathers_cells=True, scratch=3 + 2 * len(companions.given))
+    needs = replace(
+        needs,
+        gathers_cells=True,
+        companions=len(companions.given),
+        scratch=3 + 2 * len(companions.given),
+    )
     if field.n * field.p < _FLOAT32_ABOVE or (own.method == "weighted" and not own.shrinkage):
         needs = replace(needs, dtype=np.dtype(float))
     journal = journal or journal_for("gappy", opened.options, identity)

@@ -30,8 +30,8 @@ class RegressOptions(Options):
 
     weights: "te.weights.Weights | xr.DataArray | str | None" = None
     """Only weights in time have an effect."""
-    cache: bool | Literal["auto"] = False
-    """Keep the decoded data in memory: if they fit ("auto"), always, or never."""
+    cache: bool | Literal["auto", "disk"] = False
+    """Keep what is read, as for ``eof``. By default, nothing."""
 
 
 @with_keywords

@@ -1,5 +1,6 @@
 """The first stage: the data opened, with their weights and preparation. No values are read."""
 
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,7 +23,7 @@ from teraeof.storage.checkpoints import Checkpoint
 from teraeof.storage.encoding import unset_since_format_1
 from teraeof.weights.metric import Metric, resolve
 
-_OF_THE_RUN = {"cache", "memory_limit", "max_passes", "progress", "storage_options"}
+_OF_THE_RUN = {"cache", "scratch", "memory_limit", "max_passes", "progress", "storage_options"}
 _OF_THE_RUN |= {"checkpoint", "checkpoint_storage_options"}
 
 
@@ -54,6 +55,8 @@ class Opened:
         precise = options.tol < 1e-6 or options.solver == "projection"
         dtype = np.dtype(float) if precise else self.field.precision
         needs = Requirements(n_modes, dtype, options.solver, options.cache)
+        folder = None if options.scratch is None else os.fspath(options.scratch)
+        needs = replace(needs, scratch_folder=folder, may_round=not precise and not full)
         needs = replace(needs, floats_per_cell=self.preparation.floats_per_cell, gathers_cells=full)
         return replace(needs, links_cells=self.metric.couples_cells, **changes)
 
