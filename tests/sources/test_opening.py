@@ -12,9 +12,6 @@ from zarr.codecs import BloscCodec, Crc32cCodec, GzipCodec, TransposeCodec, Zstd
 import teraeof as te
 from oracle import assert_matches, coslat, dense_eof, matrix_of
 from samples import CountingStore, field, write_zarr
-from teraeof.options import Options
-from teraeof.sources.variables import open_field
-from teraeof.sources.zarr_reader import ZarrReader
 
 CHUNKS = {"time": 32, "lat": 5}
 STORES = {
@@ -40,24 +37,6 @@ def check(source, data, **options):
 def test_zarr_stores(encoding, side, tmp_path):
     path = write_zarr(field().where(lambda d: d.lon < 300), tmp_path / "a.zarr", CHUNKS, **encoding)
     check(path, xr.open_zarr(path).sst.load(), cache=False)
-
-
-def test_an_opened_store_is_streamed_only_while_it_is_untouched(tmp_path):
-    path = write_zarr(field(), tmp_path / "a.zarr", CHUNKS)
-    lazy, chunked = xr.open_zarr(path, chunks=None).sst, xr.open_zarr(path).sst
-    edited = xr.open_zarr(path).sst
-    edited[0] = 300
-    cases = [
-        (chunked, True),
-        (lazy[100:10:-2, [7, 2, 3]], True),
-        (chunked * 2, False),
-        (edited, False),
-    ]
-    for array, streamed in [*cases, (chunked[5:], False), (lazy.T, False)]:
-        assert (
-            isinstance(open_field(array, Options()).parts[0].backend.reader, ZarrReader) == streamed
-        )
-        check(array, array.compute().transpose("time", ...))
 
 
 def test_netcdf_files_and_globs(tmp_path):

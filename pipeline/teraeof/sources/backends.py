@@ -5,15 +5,26 @@ read through xarray or Dask instead, which is slower and gives the same values.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import dask
 import numpy as np
 import xarray as xr
-from dask.task_spec import TaskRef
 
 from teraeof.arrays import Array
-from teraeof.sources.readers import GraphReader, Positions, Reader, VariableReader
+from teraeof.sources import dask_arrays
+from teraeof.sources.lazy_variables import ReaderArray
+from teraeof.sources.readers import (
+    GraphReader,
+    Positions,
+    Reader,
+    VariableReader,
+    contiguous_chunks,
+    even_edges,
+    take,
+)
+from teraeof.sources.tiling import Tiling
+from teraeof.sources.views import ArrayView, ViewReader
 from teraeof.sources.zarr_reader import ZarrReader, absent_chunk_error
 
 _TRANSPARENT = ("ImplicitToExplicitIndexingAdapter", "MemoryCachedArray", "CopyOnWriteArray")
@@ -28,86 +39,105 @@ class Backend(NamedTuple):
     edges: tuple[Array, ...]  # the reader's chunk boundaries
     graph: dict[Any, Any] | None = None
     in_memory: bool = False
+    given_edges: tuple[Array, ...] | None = None  # where those of xarray differ from the reader's
+
+
+class _Found(NamedTuple):
+    """The stored array under a lazy one, and the part that was taken if that is simple."""
+
+    reader: Reader
+    edges: tuple[Array, ...]
+    view: ArrayView | None
 
 
 def backend_of(variable: xr.Variable, allow_absent: bool) -> Backend:
-    whole = tuple(range(size) for size in variable.shape)
-    opened = _opened_arrays(variable)
-    for lazy in opened:
-        reader, positions = _zarr_behind(lazy, allow_absent)
-        if reader and positions and _is_untouched(variable):
-            return Backend(reader, positions, reader.edges)
-        if reader:
-            _refuse_absent_chunks(reader)
+    is_dask, whole = variable.chunks is not None, tuple(map(range, variable.shape))
+    opened = dask_arrays.originals(variable.data).values() if is_dask else [variable._data]  # noqa: SLF001
+    found = [one for lazy in opened if (one := _stored_behind(lazy, allow_absent))]
+    edges, in_memory = _own_edges(variable), not is_dask and bool(variable._in_memory)  # noqa: SLF001
+    if len(found) == 1 and (view := found[0].view):
+        reader, stored = found[0].reader, found[0].edges
+        if view.ndim == len(stored) and (not is_dask or dask_arrays.is_as_opened(variable.data)):
+            return Backend(reader, view.positions, stored)
+        if (
+            later := dask_arrays.view_of_original(variable.data)
+            if is_dask
+            else ArrayView.of(view.shape)
+        ):
+            view = _composed(view, later)
+            chunks = Tiling.of_chunks(view.positions, stored).edges
+            kept = tuple(chunks[axis] for axis in view.axes)
+            return Backend(ViewReader(reader, view), whole, kept, given_edges=edges)
+    for one in found:
+        if isinstance(one.reader, ZarrReader):
+            _refuse_absent_chunks(one.reader)
+    if not is_dask:
+        return Backend(
+            VariableReader(variable, edges, in_memory), whole, edges, in_memory=in_memory
+        )
+    array, graph = dask_arrays.optimised(variable.data)
+    per_value = dask_arrays.source_bytes(variable.data, _stored_chunks) / variable.size
+    return Backend(GraphReader(array.name, edges, per_value), whole, edges, graph)
+
+
+def _own_edges(variable: xr.Variable) -> tuple[Array, ...]:
+    """Its chunks as xarray knows them."""
     if variable.chunks is not None:
-        (array,) = dask.optimize(variable.data)
-        edges = tuple(np.cumsum((0, *sizes)) for sizes in array.chunks)
-        # Optimising drops the entries of persisted chunks, which only refer to themselves.
-        original = variable.data.__dask_graph__()
-        graph = {key: task for key, task in original.items() if isinstance(task, TaskRef)}
-        graph |= dict(array.__dask_graph__())
-        return Backend(GraphReader(array.name, edges, array.dtype.itemsize), whole, edges, graph)
-    in_memory = bool(variable._in_memory)  # noqa: SLF001
+        return tuple(np.cumsum((0, *sizes)) for sizes in variable.chunks)
+    in_memory = variable._in_memory  # noqa: SLF001
     stored = {} if in_memory else variable.encoding.get("preferred_chunks", {})
     chunks = [stored.get(dim) for dim in variable.dims]
     if not all(isinstance(chunk, int | np.integer) for chunk in chunks):
-        chunks = _contiguous_chunks(variable.shape, 256 if in_memory else _CONTIGUOUS_PIECE)
-    sizes = zip(variable.shape, chunks, strict=True)
-    edges = tuple(np.append(np.arange(0, size, chunk), size) for size, chunk in sizes)
-    return Backend(VariableReader(variable, edges, in_memory), whole, edges, in_memory=in_memory)
+        chunks = contiguous_chunks(variable.shape, 256 if in_memory else _CONTIGUOUS_PIECE)
+    return even_edges(variable.shape, chunks)
 
 
-def _contiguous_chunks(shape: tuple[int, ...], elements: int) -> list[Any]:
-    """Runs of neighbouring values: the cheap way to read an array that has no chunks."""
-    after = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-    return [1] + [max(1, min(n, elements // a)) for n, a in zip(shape[1:], after[1:], strict=True)]
+def _composed(first: ArrayView, then: ArrayView) -> ArrayView:
+    positions = list(first.positions)
+    for axis, taken in zip(first.axes, then.positions, strict=True):
+        positions[axis] = take(positions[axis], taken)
+    return ArrayView(tuple(positions), tuple(first.axes[axis] for axis in then.axes))
 
 
-def _opened_arrays(variable: xr.Variable) -> list[Any]:
-    if variable.chunks is None:
-        return [variable._data]  # noqa: SLF001
-    graph = variable.data.__dask_graph__()
-    names = [name for name in getattr(graph, "layers", ()) if str(name).startswith("original-")]
-    return [graph[name] for name in names if name in graph]
-
-
-def _is_untouched(variable: xr.Variable) -> bool:
-    if variable.chunks is None:
-        return True
-    name = variable.data.name
-    layers = set(variable.data.__dask_graph__().layers)
-    return name.startswith("open_dataset-") and layers == {name, f"original-{name}"}
-
-
-def _zarr_behind(
-    lazy: Any, allow_absent: bool
-) -> tuple[ZarrReader | None, tuple[Positions, ...] | None]:
-    """The Zarr array under a lazy one, and the positions taken from it if they are simple."""
+def _stored_behind(lazy: Any, allow_absent: bool) -> _Found | None:
     unpackers, keys, understood = [], [], True
-    while (kind := type(lazy).__name__) != "ZarrArrayWrapper":
+    while (kind := type(lazy).__name__) not in ("ZarrArrayWrapper", ReaderArray.__name__):
         if kind == "_ElementwiseFunctionArray":
             unpackers.append(lazy.func)
         elif kind == "LazilyIndexedArray":
             keys.append(lazy.key.tuple)
         elif not hasattr(lazy, "array"):
-            return None, None
+            return None
         elif kind not in _TRANSPARENT:
             understood = False
         lazy = lazy.array
-    array = lazy.get_array()
-    if not array.ndim or array.dtype.kind not in "iuf":
-        return None, None
-    reader = ZarrReader(array, tuple(unpackers[::-1]), allow_absent)
-    if not understood or any(isinstance(i, int | np.integer) for key in keys for i in key):
-        return reader, None
-    positions: list[Any] = [range(size) for size in array.shape]
-    for key in keys[::-1]:
-        positions = [take(kept, index) for kept, index in zip(positions, key, strict=True)]
-    return reader, tuple(positions)
+    if isinstance(lazy, ReaderArray):
+        reader, edges, understood = lazy.reader, lazy.edges, understood and not unpackers
+    elif (array := lazy.get_array()).ndim and array.dtype.kind in "iuf":
+        reader = ZarrReader(array, tuple(unpackers[::-1]), allow_absent)
+        edges = reader.edges
+    else:
+        return None
+    view = ArrayView.of(lazy.shape)
+    for key in keys[::-1] if understood else ():
+        view = view[key]
+    return _Found(reader, edges, view if understood else None)
 
 
-def take(positions: Positions, index: slice | Array) -> Positions:
-    return positions[index] if isinstance(index, slice) else np.asarray(positions)[index]
+def _stored_chunks(lazy: Any) -> tuple[Sequence[Array] | None, int]:
+    """Their edges, if the lazy array is the whole of a stored one; and the bytes of a value."""
+    found = _stored_behind(lazy, allow_absent=True)
+    if found is None:
+        return None, lazy.dtype.itemsize
+    is_whole = tuple(edges[-1] for edges in found.edges) == lazy.shape
+    like = found.reader.array if isinstance(found.reader, ZarrReader) else lazy
+    return found.edges if is_whole else None, like.dtype.itemsize
+
+
+def count_tasks(backends: Sequence[Backend]) -> int:
+    """Those that compute the selected chunks of users' Dask arrays."""
+    own = ((one.graph, one.reader.keys(one.positions)) for one in backends if one.graph)
+    return len({key for graph, keys in own for key in dask_arrays.needed(graph, keys)})
 
 
 def _refuse_absent_chunks(reader: ZarrReader) -> None:

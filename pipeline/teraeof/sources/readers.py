@@ -18,6 +18,14 @@ Fills = Generator[Callable[[Array], None]]
 Supplied = Mapping[Any, Array]
 
 
+class Footprint(NamedTuple):
+    """The bytes that a reader holds while it fills a region, beyond the chunk that it decodes."""
+
+    fixed: float = 0
+    per_value: float = 0  # of the region
+    per_cell: float = 0  # of the region, however many samples it has
+
+
 class Reader:
     """Whatever can copy regions of a variable into buffers, and what the planner may ask of it."""
 
@@ -33,9 +41,17 @@ class Reader:
         """The chunks of Dask arrays that must be ``supplied`` for a region."""
         return []
 
+    def footprint(self) -> Footprint:
+        return Footprint()
+
     def levels(self) -> Array | None:
         """If the values are stored in 16 bits: the value of each code, from the lowest up."""
         return None
+
+    @property
+    def chunk_bytes(self) -> float:
+        """The size of a decoded chunk, where one is decoded whole however little of it is used."""
+        return 0
 
     @property
     def is_remote(self) -> bool:
@@ -54,6 +70,17 @@ def touched_values(region: Region, edges: Sequence[Array]) -> float:
     return math.prod(float(sizes.sum()) for sizes in touched)
 
 
+def even_edges(shape: Sequence[int], chunks: Sequence[Any]) -> tuple[Array, ...]:
+    sizes = zip(shape, chunks, strict=True)
+    return tuple(np.append(np.arange(0, size, chunk), size) for size, chunk in sizes)
+
+
+def contiguous_chunks(shape: Sequence[int], elements: int) -> list[Any]:
+    """Runs of neighbouring values: the cheap way to read an array that has no chunks."""
+    after = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    return [1] + [max(1, min(n, elements // a)) for n, a in zip(shape[1:], after[1:], strict=True)]
+
+
 def is_16_bit(dtype: np.dtype[Any]) -> bool:
     return dtype.kind in "iu" and dtype.itemsize == 2
 
@@ -70,7 +97,7 @@ class Piece(NamedTuple):
     target: tuple[slice | Array, ...]
 
     def copy(self, chunk: Array, out: Array) -> None:
-        out[_outer(self.target)] = chunk[_outer(self.source)]
+        out[outer(self.target)] = chunk[outer(self.source)]
 
 
 def as_index(positions: Positions) -> slice | Array:
@@ -83,7 +110,17 @@ def as_index(positions: Positions) -> slice | Array:
     return slice(first, first + len(positions)) if consecutive else np.asarray(positions)
 
 
-def _outer(index: tuple[slice | Array, ...]) -> Any:
+def take(positions: Positions, index: slice | Positions) -> Positions:
+    if isinstance(index, range):
+        index = slice(index.start, index.stop if index.stop >= 0 else None, index.step)
+    if isinstance(index, slice):
+        return positions[index]
+    if isinstance(positions, range):  # which may be far longer than what is taken
+        return positions.start + positions.step * np.where(index < 0, index + len(positions), index)
+    return positions[index]
+
+
+def outer(index: tuple[slice | Array, ...]) -> Any:
     if all(isinstance(one, slice) for one in index):
         return index
     return np.ix_(*(np.arange(i.start, i.stop) if isinstance(i, slice) else i for i in index))

@@ -1,6 +1,7 @@
 """Rectangular tiles over some dimensions, each a run of whole stored chunks."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,14 @@ class Tiling:
     def of_single(cls, shape: tuple[int, ...]) -> "Tiling":
         """A tile for each element. Merged, such tiles are contiguous in C order."""
         return cls(tuple(np.arange(size + 1) for size in shape))
+
+    @classmethod
+    def of_chunks(cls, region: Sequence[range | Array], edges: Sequence[Array]) -> "Tiling":
+        """The chunks with those edges, as they fall among some positions along each dimension."""
+        chunks = (
+            e.searchsorted(np.asarray(r), "right") for r, e in zip(region, edges, strict=True)
+        )
+        return cls(tuple(np.r_[0, np.flatnonzero(np.diff(one)) + 1, len(one)] for one in chunks))
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -24,6 +24,7 @@ from teraeof.sources.readers import (
     Reader,
     Region,
     Supplied,
+    even_edges,
     every_code,
     is_16_bit,
     pieces,
@@ -60,8 +61,7 @@ class ZarrReader(Reader):
 
     @property
     def edges(self) -> tuple[Array, ...]:
-        sizes = zip(self.array.shape, self.array.chunks, strict=True)
-        return tuple(np.append(np.arange(0, size, chunk), size) for size, chunk in sizes)
+        return even_edges(self.array.shape, self.array.chunks)
 
     @property
     def is_remote(self) -> bool:
@@ -77,6 +77,10 @@ class ZarrReader(Reader):
 
     def decoded_bytes(self, region: Region) -> float:
         return touched_values(region, self.edges) * self.array.dtype.itemsize
+
+    @property
+    def chunk_bytes(self) -> float:
+        return math.prod(self.array.chunks) * self.array.dtype.itemsize
 
     def levels(self) -> Array | None:
         return self.unpack(every_code(self.array.dtype)) if is_16_bit(self.array.dtype) else None
