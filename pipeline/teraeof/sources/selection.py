@@ -1,16 +1,21 @@
-"""A time range, a season, levels and a box, as positions along dimensions."""
+"""Dates, a season, hours, a step, levels and a box, as positions along dimensions."""
 
+import datetime
+import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf import axes, times
 from teraeof.errors import InputError, check_choice
+from teraeof.options import whole_number
 
-SELECTORS = ("time", "season", "levels", "lat", "lon")
+SELECTORS = ("time", "season", "hour", "step", "levels", "lat", "lon")
 _INITIALS = "JFMAMJJASOND"
 
 
@@ -21,19 +26,13 @@ def positions(
     for name in select:
         check_choice("selection", name, SELECTORS)
     kept: dict[str, Array] = {}
-    if "time" in select or "season" in select:
+    if "step" in select and _is_lead(array, sample_dims):
+        kept["step"] = _leads(array["step"], select["step"])
+    if select.keys() & {"time", "season", "hour", "step"}:
         time = times.time_coordinate(array, sample_dims)
-        inside = times.within(time, pair("time", select.get("time", (None, None))))
-        if "season" in select:
-            if not (in_season := _in_season(time, select["season"])).any():
-                months = ",".join(map(str, np.unique(time.dt.month.values)))
-                raise InputError(f"No date lies in that season. Choose among the months {months}.")
-            inside &= in_season
-        if not inside.any():
-            raise InputError(f"The selection holds no time; the data run from {times.span(time)}.")
-        kept[str(time.dims[0])] = np.flatnonzero(inside)
+        kept[str(time.dims[0])] = _dates(time, without_lead(array, sample_dims, select))
     if "levels" in select:
-        kept |= _levels(array, select["levels"])
+        kept |= levels(array, select["levels"])
     if "lat" not in select and "lon" not in select:
         return kept, None
     box = in_box(array, select.get("lat"), select.get("lon"))
@@ -46,6 +45,124 @@ def positions(
         kept[dim] = kept[dim][np.argsort(east, kind="stable")]
     box = box.isel({dim: kept[str(dim)] for dim in box.dims})
     return kept, None if box.all() else box
+
+
+def _dates(time: xr.DataArray, select: Mapping[str, Any]) -> Array:
+    inside = in_period(time, select)
+    if "season" in select and not _in_season(time, select["season"]).any():
+        months = ",".join(map(str, np.unique(time.dt.month.values)))
+        raise InputError(f"No date lies in that season. Choose among the months {months}.")
+    for hour in _hours(time, select["hour"]) if "hour" in select else ():
+        if hour not in (known := np.unique(times.minute_of_day(time) // 60)):
+            raise InputError(
+                f"No date has the hour {hour}. Choose among {', '.join(map(str, known))}."
+            )
+    if not (inside := inside & in_calendar(time, select)).any():
+        raise InputError(f"The selection holds no time; the data run from {times.span(time)}.")
+    return np.flatnonzero(inside)
+
+
+def in_period(time: xr.DataArray, select: Mapping[str, Any]) -> Array:
+    """Which times lie between the first and the last that are selected, and on the stride."""
+    period: Any = select.get("time", (None, None))
+    step = select.get("step")
+    if isinstance(period, slice):
+        period = period.start, period.stop, period.step
+    if isinstance(period, list | tuple) and len(period) == 3:
+        if step is not None and period[2] is not None:
+            raise InputError("Give the step in the slice of time or as 'step', not both.")
+        *period, stride = period
+        step = step if stride is None else stride
+    inside = times.within(time, pair("time", period))
+    if step is None or not inside.any():
+        return inside
+    if (given := number(step)) is not None:
+        count = whole_number("step", int(given) if given % 1 == 0 else step)
+        return inside & ((np.cumsum(inside) - 1) % count == 0)
+    if not times.is_dated(time):
+        raise InputError(f"The axis {time.name} holds no dates, so give the step as a count.")
+    days, usual = days_of("step", step), times.usual_step(time) or 1
+    if abs(days / usual - max(round(days / usual), 1)) > 1e-3 or usual >= 28:
+        raise InputError(
+            f"step={step!r} is no multiple of the data's step, {usual * 24:.4g} hours. "
+            "Give one that is, or a count of steps."
+        )
+    elapsed = times.elapsed(time)
+    return inside & (np.round((elapsed - elapsed[inside][0]) / usual) % round(days / usual) == 0)
+
+
+def in_calendar(time: xr.DataArray, select: Mapping[str, Any]) -> Array:
+    """Which times lie in the season and at the hours that are selected."""
+    inside = np.ones(time.shape, bool)
+    if "season" in select:
+        inside &= _in_season(time, select["season"])
+    if "hour" in select:
+        inside &= np.isin(times.minute_of_day(time) // 60, _hours(time, select["hour"]))
+    return inside
+
+
+def _hours(time: xr.DataArray, given: Any) -> list[int]:
+    if not times.is_dated(time):
+        raise InputError(f"An hour needs dates, and the axis {time.name} holds none.")
+    hours = [number(one) for one in np.atleast_1d(given).tolist()]
+    if not hours or not set(hours) <= set(range(24)):
+        raise InputError(f"hour takes whole hours from 0 to 23, not {given!r}.")
+    return [int(hour or 0) for hour in hours]
+
+
+def _is_lead(array: xr.DataArray, sample_dims: tuple[str, ...]) -> bool:
+    return "step" in array.dims and sample_dims[-1] != "step"
+
+
+def without_lead(
+    array: xr.DataArray, sample_dims: tuple[str, ...], select: Mapping[str, Any]
+) -> Mapping[str, Any]:
+    """The selection with a step only if that is a stride in time."""
+    return {k: v for k, v in select.items() if k != "step" or not _is_lead(array, sample_dims)}
+
+
+def _leads(axis: xr.DataArray, wanted: Any) -> Array:
+    """A number is a label as it stands, or hours where the labels are durations."""
+    values, unit = axis.values, axes.attribute(axis, "units")
+    if values.dtype.kind == "m":
+        values, unit = values / np.timedelta64(1, "h"), "hours"
+    label = number(wanted)
+    if label is None and unit in ("days", "hours", "minutes", "seconds"):
+        label = days_of("step", wanted) / days_of("step", f"1 {unit}")
+    if label is None or not (found := np.flatnonzero(np.isclose(values, label))).size:
+        held = ", ".join(f"{value:g}" for value in values[:30])
+        raise InputError(f"The data have no step {wanted!r}. They have {held} {unit}".strip() + ".")
+    return found
+
+
+def number(given: Any) -> float | None:
+    """A finite number, or its text; None for anything else."""
+    if isinstance(given, bool | np.timedelta64):
+        return None
+    try:
+        return float(given) if np.isfinite(float(given)) else None
+    except (TypeError, ValueError):
+        return None
+
+
+def days_of(name: str, duration: Any) -> float:
+    """A duration such as 6h or 20D. Months and years have no one length, so they are refused."""
+    days = np.nan
+    if isinstance(duration, datetime.timedelta | np.timedelta64):
+        days = pd.Timedelta(duration) / pd.Timedelta(days=1)
+    elif re.fullmatch(
+        r"[\d.]+ ?(W|[Dd](ays?)?|[Hh](ours?)?|min(utes?)?|s(econds?)?)( [\d:]+)?",
+        str(duration).strip(),
+    ):
+        with suppress(ValueError):
+            spelled = str(duration).strip().replace("H", "h")
+            days = pd.Timedelta(re.sub("d$", "D", spelled)) / pd.Timedelta(days=1)
+    if not days > 0:
+        raise InputError(
+            f"Cannot read {duration!r} in {name} as a length of time. Write it in hours or days, "
+            "like '6h' or '3650D', or as a number of steps."
+        )
+    return float(days)
 
 
 def pair(name: str, value: Any) -> tuple[Any, Any]:
@@ -82,6 +199,10 @@ def _position(labelled: xr.Dataset | xr.DataArray, kind: axes.Kind) -> xr.DataAr
 def _in_season(time: xr.DataArray, season: Any) -> Array:
     if not times.is_dated(time):
         raise InputError(f"A season needs dates, and the axis {time.name} holds none.")
+    return np.isin(time.dt.month.values, months_of(season))
+
+
+def months_of(season: Any) -> list[int]:
     if isinstance(season, str) and not season[:1].isdigit():
         start = (_INITIALS * 2).find(season.upper())
         months = [(start + i) % 12 + 1 for i in range(len(season))]
@@ -91,10 +212,10 @@ def _in_season(time: xr.DataArray, season: Any) -> Array:
         months = [int(word) if str(word).strip().isdigit() else 0 for word in words]
     if not months or not set(months) <= set(range(1, 13)):
         raise InputError(f"{season!r} is no season. Write initials (DJF) or months (12,1,2).")
-    return np.isin(time.dt.month.values, months)
+    return months
 
 
-def _levels(array: xr.DataArray, wanted: Any) -> dict[str, Array]:
+def levels(array: xr.DataArray, wanted: Any) -> dict[str, Array]:
     vertical = axes.find(array, "vertical")
     if vertical is None or vertical.ndim != 1:
         raise InputError(f"{array.name} has no vertical axis to take levels from.")

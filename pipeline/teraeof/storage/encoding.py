@@ -28,7 +28,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, slice):
-        return [plain(value.start), plain(value.stop)]
+        return plain([value.start, value.stop, *[value.step] * (value.step is not None)])
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
         return value.tolist()
     if isinstance(value, list | tuple | range | np.ndarray):
