@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
     import teraeof as te
 
+REDUCTIONS = ("resample", "average", "coarsen", "periods")  # in the order that they apply
 FORMAT_2 = {"format": 2}  # marks a field that is stored only when it is set
 
 
@@ -25,12 +26,14 @@ class Options:
     """How to choose, prepare and weigh the data, and how to run. All is checked before a read."""
 
     variable: str | Sequence[str] | None = None
-    """The variable, or several to analyse together. A lone candidate need not be named."""
+    """The variable, or several to analyse together; "u@850" is one level of u. A lone candidate
+    need not be named."""
     dim: str | Sequence[str] | None = None
     """The sample dimension, or several. By default it is the time axis."""
     select: Mapping[str, Any] | None = None
     """The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
-    "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes run east."""
+    "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes run
+    east. The step is a forecast's lead if the data have such a dimension, and else a stride."""
     missing_value: float | Sequence[float] | None = None
     """A fill value that the file does not declare, or several."""
     allow_absent_chunks: bool = False
@@ -39,6 +42,16 @@ class Options:
     """For an ambiguous table: encoding, decimal or date_order."""
     storage_options: Mapping[str, Any] | None = None
     """For fsspec, to reach an object store."""
+    resample: str | None = field(default=None, kw_only=True, metadata=FORMAT_2)
+    """Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods are
+    left out, and each mean is of the values that are present."""
+    average: str | Sequence[str] | None = field(default=None, kw_only=True, metadata=FORMAT_2)
+    """Average over this dimension of the grid, or several, with cells weighted by their area."""
+    coarsen: Mapping[str, int] | None = field(default=None, kw_only=True, metadata=FORMAT_2)
+    """Analyse means of blocks of cells, with so many along each of these dimensions."""
+    periods: tuple[Any, Any] | None = field(default=None, kw_only=True, metadata=FORMAT_2)
+    """The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
+    None at one end it is a high-pass or a low-pass."""
     weights: "te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None" = "auto"
     """The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a name
     such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None."""
@@ -92,6 +105,16 @@ class Options:
         whole_number("seed", self.seed, least=0)
         if self.max_passes is not None:
             whole_number("max_passes", self.max_passes)
+        if not isinstance(self.coarsen, Mapping | None):
+            raise InputError(f"coarsen is like {{'lat': 4, 'lon': 4}}, not {self.coarsen!r}.")
+        for dim, factor in (self.coarsen or {}).items():
+            whole_number(f"The factor to coarsen {dim} by", factor)
+        if not isinstance(self.average, Sequence | None):
+            raise InputError(f"average names a dimension, or several; it is {self.average!r}.")
+
+    @property
+    def averaged(self) -> Sequence[str]:
+        return [self.average] if isinstance(self.average, str) else self.average or []
 
     @property
     def missing_values(self) -> tuple[float, ...]:

@@ -190,7 +190,8 @@ def active_client() -> "Client | None":
 
 def client_for(field: Field) -> "Client | None":
     """The active client, unless each worker would need its own copy of what is in memory here."""
-    held = sum(part.array.nbytes for part in field.parts if part.backend.in_memory)
+    stored = (part.stored for part in field.parts)
+    held = sum(part.array.nbytes for part in stored if part.backend.in_memory)
     start_pending_cluster()
     return None if held > _SENT_BYTES else active_client()
 

@@ -20,7 +20,7 @@ def _described(arrays: Mapping[str, Array]) -> dict[str, tuple[tuple[int, ...], 
 
 
 def _on_grid(values: Array, shape: tuple[int, ...]) -> Array:
-    return np.moveaxis(values, 0, -1).reshape(*values.shape[1:], *shape)
+    return np.moveaxis(values, 0, -1).reshape((*values.shape[1:], *shape))
 
 
 def _tile(shard: Opaque[Any], strip: int, name: str, shape: tuple[int, ...]) -> Array:

@@ -15,16 +15,14 @@ from teraeof.sources.part_reader import PartReader
 _CHUNK_ELEMENTS = 2**23
 
 
-def _read_tile(reader: PartReader, cuts: tuple[slice, ...], samples: int, chunks: Any) -> Array:
-    out = np.empty([cut.stop - cut.start for cut in cuts], reader.stored)
-    for fill in reader.reader.fills([reader.region(cuts)], chunks):
-        reader.fill(fill, out, cuts, samples)
-    return out
+def _read_tile(reader: PartReader, cuts: tuple[slice, ...], chunks: Any) -> Array:
+    (values,) = reader.blocks([cuts], chunks)
+    return values
 
 
 def lazy_values(part: Part) -> xr.DataArray:
     """A variable as a Dask array, samples first, read with the same checks as in a pass."""
-    dims = part.sample_dims + part.space_dims
+    dims = part.dims
     labelled = part.array.transpose(*dims)
     reader, tiling = PartReader.of(part), part.chunks(dims).merged(_CHUNK_ELEMENTS)
     key, graph = task_name("read"), dict(part.backend.graph or {})
@@ -33,7 +31,7 @@ def lazy_values(part: Part) -> xr.DataArray:
         cuts, chunks = tiling.slices(tile), None
         if part.backend.graph:
             chunks = supplied(reader.reader.keys(reader.region(cuts)))
-        add_task(graph, (key, *place), _read_tile, shared, cuts, len(part.sample_dims), chunks)
+        add_task(graph, (key, *place), _read_tile, shared, cuts, chunks)
     sizes = tuple(tuple(np.diff(edges).tolist()) for edges in tiling.edges)
     return labelled.copy(data=dask.array.Array(graph, key, sizes, dtype=part.precision), deep=False)
 

@@ -64,11 +64,11 @@ class PanelReader:
         self, places: list[Place], supplied: Supplied
     ) -> Iterator[Callable[[Place, list[Array]], None]]:
         """A function to call for each place in turn, with a buffer for each of its readers."""
-        samples, streams = len(self.layout.rows[0].edges), dict[PartReader, Fills]()
+        streams = dict[PartReader, Fills]()
 
         def fill(place: Place, buffers: list[Array]) -> None:
             for one, buffer in zip(self._readers(place.part), buffers, strict=True):
-                one.fill(next(streams[one]), buffer, place.cuts, samples)
+                one.fill(next(streams[one]), buffer, place.cuts)
 
         with ExitStack() as stack:
             for part in {place.part for place in places}:

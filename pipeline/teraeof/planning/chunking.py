@@ -1,11 +1,14 @@
 """The stored chunks, and the layouts that can be made by joining them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 from teraeof.planning.layout import Layout, PanelKind
 from teraeof.planning.resources import Resources
+from teraeof.sources.backends import count_tasks
 from teraeof.sources.field import Field
+from teraeof.sources.readers import Footprint
 from teraeof.sources.tiling import Tiling
 
 _PANEL_BYTES = 64e6
@@ -25,6 +28,9 @@ class Chunking:
     is_slow: bool  # to read, beside a copy on a local disk
     is_packed: bool  # in 16 bits
     decoded_bytes: float  # in one read
+    chunk_bytes: float  # of a whole one, however little of it is selected
+    count_tasks: Callable[[], int]  # that compute the chunks of Dask arrays
+    footprint: Footprint  # of the reductions
 
     @classmethod
     def of(cls, field: Field) -> "Chunking":
@@ -41,6 +47,9 @@ class Chunking:
             is_slow=is_wasteful or any(reader.is_slow for reader in readers),
             is_packed=all(part.levels is not None for part in parts),
             decoded_bytes=decoded,
+            chunk_bytes=max(reader.chunk_bytes for reader in readers),
+            count_tasks=lambda: count_tasks([part.backend for part in parts]),
+            footprint=Footprint(*map(sum, zip(*(one.footprint() for one in readers), strict=True))),
         )
 
     @cached_property
@@ -57,7 +66,7 @@ class Chunking:
         columns = tuple(one.merged(values) for one in self.cut_freely().columns)
         pairs = zip(self.rows, columns, strict=True)
         rows = tuple(Tiling.of_single(r.shape).merged(values / c.largest) for r, c in pairs)
-        return replace(self, rows=rows, columns=columns)
+        return replace(self, rows=rows, columns=columns, chunk_bytes=0)
 
     def is_cut_by(self, layout: Layout) -> bool:
         pairs = zip(layout.columns, self.columns, strict=True)

@@ -70,7 +70,8 @@ def on_worker(schedule: Schedule) -> list[MemoryTerm]:
     layout, needs, have = schedule.layout, schedule.needs, schedule.resources
     item, batches = needs.dtype.itemsize, len(schedule.batches)
     panel, chunk = item * layout.largest_panel, item * schedule.chunking.stored.largest_panel
-    reading = _DECODED_COPIES * chunk + min(ahead_bytes(schedule.chunking.is_remote), schedule.size)
+    reading = _DECODED_COPIES * max(chunk, schedule.chunking.chunk_bytes)
+    reading += min(ahead_bytes(schedule.chunking.is_remote), schedule.size)
     reading += panel * schedule.chunking.is_dask
     rows = layout.n / batches if layout.kind == "maps" else layout.n
     cells = min(layout.p, layout.widest_strip * max(map(len, schedule.shards)))
@@ -89,6 +90,7 @@ def on_worker(schedule: Schedule) -> list[MemoryTerm]:
             "each thread works on one",
         ),
         ("chunks", have.threads * reading, "each thread decodes one and fetches the next"),
+        ("reductions", have.threads * _reducing(schedule), "each thread's means or filter window"),
         ("series", have.threads * _SUM_COPIES * 8 * rows * schedule.columns, "each thread's X·V"),
         ("sums by cell", have.threads * _SUM_COPIES * partial_sum, summed),
         ("waiting sums", _waiting(schedule) * partial_sum / 2, "finished tasks' sums, unmerged"),
@@ -117,6 +119,19 @@ def on_client(schedule: Schedule) -> list[MemoryTerm]:
         ("lag windows", ends * layout.p * needs.dtype.itemsize, "maps at the ends of each task"),
     ]
     return [MemoryTerm(*term) for term in terms]
+
+
+def _reducing(schedule: Schedule) -> float:
+    layout, (fixed, per_value, per_cell) = (
+        schedule.cache_layout or schedule.layout,
+        schedule.chunking.footprint,
+    )
+    slab = max(r.largest * c.largest for r, c in zip(layout.rows, layout.columns, strict=True))
+    return (
+        fixed
+        + per_value * slab
+        + per_cell * (layout.p if layout.kind == "maps" else layout.widest_strip)
+    )
 
 
 def _waiting(schedule: Schedule) -> float:

@@ -26,6 +26,7 @@ class Plan:
     size: int  # of the decoded data
     peak_memory: int  # an upper estimate for one worker; on threads, above what is in use now
     client_memory: int
+    source_bytes: int  # that one read decodes, before any selection within chunks or reduction
     _facts: dict[str, str]
 
     def __repr__(self) -> str:
@@ -57,13 +58,15 @@ def plan_of(schedule: Schedule) -> Plan:
     later = _typical_steps(schedule) * (1 + tiled) + 2 * tiled
     reads, cached = 1 + math.ceil(later * (1 - schedule.cached_share)), schedule.cached_share == 1
     tasks = batches + math.ceil((batches - 1) / (FAN_IN - 1))
-    tasks += schedule.chunking.stored.panels * schedule.chunking.is_dask
+    tasks += schedule.chunking.count_tasks()
+    decoded = round(schedule.chunking.decoded_bytes)
     terms = memory.on_worker(schedule)
     peak, client = memory.total(terms), memory.total(memory.on_client(schedule))
     workers = f"{have.workers} workers × {have.threads} threads, {size_text(have.memory)} each"
     panels = _PANELS[layout.kind]
     facts = {
         "data": f"{layout.n:,} samples × {layout.p:,} cells, {size_text(schedule.size)}",
+        "source": f"{size_text(decoded)} to decode in one read",
         "runs on": f"{have.threads} threads of this process" if have.in_process else workers,
         "solver": f"{needs.solver}, {needs.dtype.name}, block of {schedule.block}",
         "layout": f"{panels} ({layout.panels:,})" + ", patterns sharded" * schedule.sharded,
@@ -73,4 +76,4 @@ def plan_of(schedule: Schedule) -> Plan:
         "largest": str(memory.largest(terms)),
     }
     chosen = needs.solver, schedule.block, panels, cached, schedule.sharded
-    return Plan(*chosen, reads, tasks, schedule.size, peak, client, facts)
+    return Plan(*chosen, reads, tasks, schedule.size, peak, client, decoded, facts)

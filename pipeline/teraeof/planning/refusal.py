@@ -80,7 +80,7 @@ def _other_remedies(chunking: Chunking, needs: Requirements, have: Resources) ->
     modes = option and _fewer(needs.n_modes, lambda k: works(needs=replace(needs, n_modes=k)))
     if modes:
         yield f"ask for fewer modes ({option}={modes})"
-    chunk = chunking.stored.largest_panel * needs.dtype.itemsize
+    chunk = max(chunking.stored.largest_panel * needs.dtype.itemsize, chunking.chunk_bytes)
     small = chunking.rechunked(_SMALL_CHUNK_BYTES / needs.dtype.itemsize)
     if chunk > _SMALL_CHUNK_BYTES and works(chunking=small):
         shape = small.rows[0].tile_shape(0) + small.columns[0].tile_shape(0)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -12,9 +12,9 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.cf import grids, times
 from teraeof.errors import InputError
-from teraeof.sources.backends import Backend, take
+from teraeof.sources.backends import Backend
 from teraeof.sources.locations import Location
-from teraeof.sources.readers import as_index
+from teraeof.sources.readers import as_index, take
 from teraeof.sources.tiling import Tiling
 
 Source = xr.DataArray | xr.Dataset | Location | Mapping[str, Any]
@@ -32,6 +32,22 @@ class Part:
     missing_values: tuple[float, ...] = ()  # that the file does not declare
     location: str | None = None
     inside: xr.DataArray | None = None  # a box that cuts across the grid's rows
+    unreduced: "Part | None" = None  # what it is a mean or a filtered form of
+    binned: tuple[str, ...] = ()  # dimensions along which it holds means of neighbours
+    notes: tuple[str, ...] = ()  # what the reductions left out
+
+    @property
+    def stored(self) -> "Part":
+        return self.unreduced or self
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        """Samples first."""
+        return self.sample_dims + self.space_dims
+
+    @cached_property
+    def time(self) -> xr.DataArray:
+        return times.time_coordinate(self.array, self.sample_dims)
 
     @property
     def space_dims(self) -> tuple[str, ...]:
@@ -66,12 +82,30 @@ class Part:
 
     def chunks(self, dims: Sequence[str]) -> Tiling:
         """The stored chunks along some dimensions, as they fall within the selection."""
-        edges = []
-        for axis in self.array.get_axis_num(dims):
-            positions = np.asarray(self.backend.positions[axis])
-            chunk = np.searchsorted(self.backend.edges[axis], positions, "right")
-            edges.append(np.concatenate([[0], np.flatnonzero(np.diff(chunk)) + 1, [len(chunk)]]))
-        return Tiling(tuple(edges))
+        axes, backend = self.array.get_axis_num(dims), self.backend
+        return Tiling.of_chunks(
+            [backend.positions[i] for i in axes], [backend.edges[i] for i in axes]
+        )
+
+    def noting(self, note: str) -> "Part":
+        return replace(self, notes=(*self.notes, note))
+
+    def in_order(self) -> "Part":
+        """With the dates ascending, for methods in which time has a direction."""
+        steps = times.elapsed(self.time)
+        if not times.is_dated(self.time) or (np.diff(steps) >= 0).all():
+            return self
+        return self.isel({str(self.time.dims[0]): np.argsort(steps, kind="stable")})
+
+    def check_not_finer(self, values: object, what: str) -> None:
+        """Matching by label would pick one of the fine values to stand for each mean."""
+        for dim in self.binned if isinstance(values, xr.DataArray) else ():
+            size = cast(xr.DataArray, values).sizes.get(dim, 0)
+            if size >= self.stored.array.sizes[dim] > self.array.sizes[dim]:
+                raise InputError(
+                    f"{what} have {size} points along {dim}, and the means to analyse have "
+                    f"{self.array.sizes[dim]}. Resample or coarsen them in the same way."
+                )
 
     def isel(self, kept: Mapping[str, Array]) -> "Part":
         cuts = {dim: as_index(index) for dim, index in kept.items() if dim in self.array.dims}
@@ -142,11 +176,7 @@ class Field:
         return cls(tuple(parts), several)
 
     def in_order(self) -> "Field":
-        """With the dates ascending, for methods in which time has a direction."""
-        steps = times.elapsed(self.time)
-        if not times.is_dated(self.time) or (np.diff(steps) >= 0).all():
-            return self
-        return self.isel({str(self.time.dims[0]): np.argsort(steps, kind="stable")})
+        return replace(self, parts=tuple(part.in_order() for part in self.parts))
 
     def isel(self, kept: Mapping[str, Array]) -> "Field":
         return replace(self, parts=tuple(part.isel(kept) for part in self.parts))

@@ -13,6 +13,8 @@ from teraeof.sources import locations
 from teraeof.sources.datasets import local_files
 from teraeof.sources.field import Field, Part
 from teraeof.sources.locations import Site, StorageOptions
+from teraeof.sources.tiling import Tiling
+from teraeof.sources.views import ViewReader
 from teraeof.sources.zarr_reader import ZarrReader
 
 _STAMPS = ("size", "mtime", "ETag", "etag", "generation")
@@ -60,11 +62,13 @@ def absolute(location: str) -> str:
 def fingerprint(field: Field) -> str:
     """A digest that changes with the values: of the files' sizes and stamps where they can be
     listed, of the values if they are in memory, and else of a few chunks."""
-    return digest(*(_contents(part) for part in field.parts))
+    return digest(*(_contents(part.stored) for part in field.parts))
 
 
 def _contents(part: Part) -> str:
     reader = part.backend.reader
+    if isinstance(reader, ViewReader) and part.location:  # else only its values tell which slice
+        reader = reader.stored
     if part.backend.in_memory:
         return digest(part.array.values)
     if isinstance(reader, ZarrReader):
@@ -77,7 +81,9 @@ def _contents(part: Part) -> str:
             return listing(f"{protocol}://{store.path}/{reader.array.path}", options)
     elif part.location and not locations.is_remote(part.location):
         return digest(*map(listing, local_files(part.location)))
-    chunks = part.chunks(list(map(str, part.array.dims)))
+    chunks = Tiling.of_chunks(
+        part.backend.positions, part.backend.given_edges or part.backend.edges
+    )
     spread = np.unique(np.linspace(0, len(chunks) - 1, _SAMPLED_CHUNKS).astype(int))
     return digest(*(part.array[chunks.slices(tile)].values for tile in spread))
 

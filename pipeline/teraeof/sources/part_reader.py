@@ -1,6 +1,9 @@
 """Reading one variable with its samples first and all that is missing as NaN."""
 
-from collections.abc import Callable
+import bisect
+import math
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +11,9 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.sources.field import Part
-from teraeof.sources.readers import Positions, Reader, Region
+from teraeof.sources.readers import Positions, Reader, Region, Supplied, as_index, outer, take
+
+Cuts = tuple[slice | Positions, ...]  # along the variable's dimensions, samples first
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +30,7 @@ class PartReader:
 
     @classmethod
     def of(cls, part: Part) -> "PartReader":
-        order = part.array.get_axis_num(part.sample_dims + part.space_dims)
-        outside = None
+        order, outside = part.array.get_axis_num(part.dims), None
         if part.inside is not None:
             outside = ~part.inside.variable.set_dims(part.space_dims).values
             outside = np.broadcast_to(outside, part.space_shape)
@@ -35,18 +39,49 @@ class PartReader:
             reader, positions, order, part.missing_values, part.precision, outside, part.levels
         )
 
-    def region(self, cuts: tuple[slice, ...]) -> Region:
-        stored_order = np.argsort(self.order)
-        return tuple(along[cuts[i]] for along, i in zip(self.positions, stored_order, strict=True))
+    def region(self, cuts: Cuts) -> Region:
+        return tuple(map(take, self.positions, (cuts[i] for i in np.argsort(self.order))))
 
-    def fill(
-        self, fill: Callable[[Array], None], out: Array, cuts: tuple[slice, ...], samples: int
-    ) -> None:
-        shaped = out.reshape([cut.stop - cut.start for cut in cuts])
+    def fill(self, fill: Callable[[Array], None], out: Array, cuts: Cuts) -> None:
+        shaped = out.reshape(_shape(cuts))
         fill(shaped.transpose(np.argsort(self.order)))
         for value in self.missing_values:
             # Messages print six digits, and the user types those back.
             same = np.isclose(out, self.stored.type(value), rtol=1e-5 * (abs(value) > 1e8), atol=0)
             out[same] = np.nan
         if self.outside is not None:
-            np.copyto(shaped, np.nan, where=self.outside[cuts[samples:]])
+            cells = (c if isinstance(c, slice) else as_index(c) for c in cuts[-self.outside.ndim :])
+            np.copyto(shaped, np.nan, where=self.outside[outer(tuple(cells))])
+
+    def blocks(self, wanted: Sequence[Cuts], supplied: Supplied) -> Generator[Array]:
+        """The values of each in turn, in a buffer that the next overwrites."""
+        buffer = np.empty(max(math.prod(_shape(cuts)) for cuts in wanted), self.stored)
+        with closing(self.reader.fills(list(map(self.region, wanted)), supplied)) as fills:
+            for cuts, fill in zip(wanted, fills, strict=True):
+                values = buffer[: math.prod(_shape(cuts))].reshape(_shape(cuts))
+                self.fill(fill, values, cuts)
+                yield values
+
+
+def _shape(cuts: Cuts) -> list[int]:
+    return [cut.stop - cut.start if isinstance(cut, slice) else len(cut) for cut in cuts]
+
+
+def end_of_values(part: Part) -> Any:
+    """The last date that has values, if later ones have none. It reads a few maps to find out."""
+    part = part.in_order()
+    reader, dim, count = PartReader.of(part), part.time.dims[0], part.time.size
+
+    def is_empty(step: int) -> bool:
+        cuts = tuple(
+            range(step, step + 1) if d == dim else range(part.array.sizes[d]) for d in part.dims
+        )
+        return all(np.isnan(values).all() for values in reader.blocks([cuts], {}))
+
+    back = 1
+    while back < count and is_empty(count - back):
+        back *= 2
+    if back == 1:
+        return None
+    first_empty = bisect.bisect(range(count), False, max(count - back, 0), key=is_empty)
+    return part.time.values[first_empty - 1] if first_empty else None

@@ -1,0 +1,1 @@
+"""Means and filters, applied to the chunks on their way in."""
