@@ -28,6 +28,8 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
+        resample: str | None = None, average: str | Sequence[str] | None = None,
+        coarsen: Mapping[str, int] | None = None, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
@@ -60,12 +62,15 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         The EOFs of each field to use; keep them far fewer than the samples. By default 10, or
         as many as the modes if that is more.
     variable : str | Sequence[str] | None, default None
-        The variable, or several to analyse together. A lone candidate need not be named.
+        The variable, or several to analyse together; "u@850" is one level of u. A lone
+        candidate need not be named.
     dim : str | Sequence[str] | None, default None
         The sample dimension, or several. By default it is the time axis.
     select : Mapping[str, Any] | None, default None
         The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
-        "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes run east.
+        "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
+        run east. The step is a forecast's lead if the data have such a dimension, and else a
+        stride.
     missing_value : float | Sequence[float] | None, default None
         A fill value that the file does not declare, or several.
     allow_absent_chunks : bool, default False
@@ -74,6 +79,16 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         For an ambiguous table: encoding, decimal or date_order.
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.
+    resample : str | None, default None
+        Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
+        are left out, and each mean is of the values that are present.
+    average : str | Sequence[str] | None, default None
+        Average over this dimension of the grid, or several, with cells weighted by their area.
+    coarsen : Mapping[str, int] | None, default None
+        Analyse means of blocks of cells, with so many along each of these dimensions.
+    periods : tuple[Any, Any] | None, default None
+        The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
+        None at one end it is a high-pass or a low-pass.
     weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
         The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
         name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
@@ -127,6 +142,8 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
+        resample: str | None = None, average: str | Sequence[str] | None = None,
+        coarsen: Mapping[str, int] | None = None, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
@@ -157,12 +174,15 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
     start : te.EOFResult | str | os.PathLike[str] | None, default None
         An earlier result, or its path, to start from and whose signs to keep.
     variable : str | Sequence[str] | None, default None
-        The variable, or several to analyse together. A lone candidate need not be named.
+        The variable, or several to analyse together; "u@850" is one level of u. A lone
+        candidate need not be named.
     dim : str | Sequence[str] | None, default None
         The sample dimension, or several. By default it is the time axis.
     select : Mapping[str, Any] | None, default None
         The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
-        "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes run east.
+        "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
+        run east. The step is a forecast's lead if the data have such a dimension, and else a
+        stride.
     missing_value : float | Sequence[float] | None, default None
         A fill value that the file does not declare, or several.
     allow_absent_chunks : bool, default False
@@ -171,6 +191,16 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
         For an ambiguous table: encoding, decimal or date_order.
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.
+    resample : str | None, default None
+        Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
+        are left out, and each mean is of the values that are present.
+    average : str | Sequence[str] | None, default None
+        Average over this dimension of the grid, or several, with cells weighted by their area.
+    coarsen : Mapping[str, int] | None, default None
+        Analyse means of blocks of cells, with so many along each of these dimensions.
+    periods : tuple[Any, Any] | None, default None
+        The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
+        None at one end it is a high-pass or a low-pass.
     weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
         The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
         name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
@@ -222,6 +252,8 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
+        resample: str | None = None, average: str | Sequence[str] | None = None,
+        coarsen: Mapping[str, int] | None = None, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
@@ -247,12 +279,15 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
     lags : int | Iterable[int], default 12
         Steps along the time axis. A single number n means 0 to n − 1.
     variable : str | Sequence[str] | None, default None
-        The variable, or several to analyse together. A lone candidate need not be named.
+        The variable, or several to analyse together; "u@850" is one level of u. A lone
+        candidate need not be named.
     dim : str | Sequence[str] | None, default None
         The sample dimension, or several. By default it is the time axis.
     select : Mapping[str, Any] | None, default None
         The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
-        "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes run east.
+        "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
+        run east. The step is a forecast's lead if the data have such a dimension, and else a
+        stride.
     missing_value : float | Sequence[float] | None, default None
         A fill value that the file does not declare, or several.
     allow_absent_chunks : bool, default False
@@ -261,6 +296,16 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
         For an ambiguous table: encoding, decimal or date_order.
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.
+    resample : str | None, default None
+        Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
+        are left out, and each mean is of the values that are present.
+    average : str | Sequence[str] | None, default None
+        Average over this dimension of the grid, or several, with cells weighted by their area.
+    coarsen : Mapping[str, int] | None, default None
+        Analyse means of blocks of cells, with so many along each of these dimensions.
+    periods : tuple[Any, Any] | None, default None
+        The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
+        None at one end it is a high-pass or a low-pass.
     weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
         The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
         name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
@@ -315,6 +360,8 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
+        resample: str | None = None, average: str | Sequence[str] | None = None,
+        coarsen: Mapping[str, int] | None = None, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
@@ -347,12 +394,15 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
     max_modes : int, default 30
         The cap when the number of modes is chosen for you.
     variable : str | Sequence[str] | None, default None
-        The variable, or several to analyse together. A lone candidate need not be named.
+        The variable, or several to analyse together; "u@850" is one level of u. A lone
+        candidate need not be named.
     dim : str | Sequence[str] | None, default None
         The sample dimension, or several. By default it is the time axis.
     select : Mapping[str, Any] | None, default None
         The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
-        "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes run east.
+        "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
+        run east. The step is a forecast's lead if the data have such a dimension, and else a
+        stride.
     missing_value : float | Sequence[float] | None, default None
         A fill value that the file does not declare, or several.
     allow_absent_chunks : bool, default False
@@ -361,6 +411,16 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
         For an ambiguous table: encoding, decimal or date_order.
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.
+    resample : str | None, default None
+        Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
+        are left out, and each mean is of the values that are present.
+    average : str | Sequence[str] | None, default None
+        Average over this dimension of the grid, or several, with cells weighted by their area.
+    coarsen : Mapping[str, int] | None, default None
+        Analyse means of blocks of cells, with so many along each of these dimensions.
+    periods : tuple[Any, Any] | None, default None
+        The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
+        None at one end it is a high-pass or a low-pass.
     weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
         The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
         name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
@@ -412,6 +472,8 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
+        resample: str | None = None, average: str | Sequence[str] | None = None,
+        coarsen: Mapping[str, int] | None = None, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
@@ -435,12 +497,15 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
     n_modes : int, "all" or None, default None
         By default 10, or as many as there are.
     variable : str | Sequence[str] | None, default None
-        The variable, or several to analyse together. A lone candidate need not be named.
+        The variable, or several to analyse together; "u@850" is one level of u. A lone
+        candidate need not be named.
     dim : str | Sequence[str] | None, default None
         The sample dimension, or several. By default it is the time axis.
     select : Mapping[str, Any] | None, default None
         The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
-        "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes run east.
+        "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
+        run east. The step is a forecast's lead if the data have such a dimension, and else a
+        stride.
     missing_value : float | Sequence[float] | None, default None
         A fill value that the file does not declare, or several.
     allow_absent_chunks : bool, default False
@@ -449,6 +514,16 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
         For an ambiguous table: encoding, decimal or date_order.
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.
+    resample : str | None, default None
+        Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
+        are left out, and each mean is of the values that are present.
+    average : str | Sequence[str] | None, default None
+        Average over this dimension of the grid, or several, with cells weighted by their area.
+    coarsen : Mapping[str, int] | None, default None
+        Analyse means of blocks of cells, with so many along each of these dimensions.
+    periods : tuple[Any, Any] | None, default None
+        The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
+        None at one end it is a high-pass or a low-pass.
     weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
         The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
         name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
@@ -503,6 +578,8 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
+        resample: str | None = None, average: str | Sequence[str] | None = None,
+        coarsen: Mapping[str, int] | None = None, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
@@ -535,12 +612,15 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
     gaps : Literal['fill', 'pairwise'] | None, default None
         How to treat gaps: fill them first, or use the samples that each pair of cells shares.
     variable : str | Sequence[str] | None, default None
-        The variable, or several to analyse together. A lone candidate need not be named.
+        The variable, or several to analyse together; "u@850" is one level of u. A lone
+        candidate need not be named.
     dim : str | Sequence[str] | None, default None
         The sample dimension, or several. By default it is the time axis.
     select : Mapping[str, Any] | None, default None
         The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
-        "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes run east.
+        "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
+        run east. The step is a forecast's lead if the data have such a dimension, and else a
+        stride.
     missing_value : float | Sequence[float] | None, default None
         A fill value that the file does not declare, or several.
     allow_absent_chunks : bool, default False
@@ -549,6 +629,16 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         For an ambiguous table: encoding, decimal or date_order.
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.
+    resample : str | None, default None
+        Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
+        are left out, and each mean is of the values that are present.
+    average : str | Sequence[str] | None, default None
+        Average over this dimension of the grid, or several, with cells weighted by their area.
+    coarsen : Mapping[str, int] | None, default None
+        Analyse means of blocks of cells, with so many along each of these dimensions.
+    periods : tuple[Any, Any] | None, default None
+        The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
+        None at one end it is a high-pass or a low-pass.
     weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
         The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
         name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
@@ -603,6 +693,8 @@ def plan(data: Source, n_modes: int | str | None=None, *, variance: float | None
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
+        resample: str | None = None, average: str | Sequence[str] | None = None,
+        coarsen: Mapping[str, int] | None = None, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
@@ -633,12 +725,15 @@ def plan(data: Source, n_modes: int | str | None=None, *, variance: float | None
     start : te.EOFResult | str | os.PathLike[str] | None, default None
         An earlier result, or its path, to start from and whose signs to keep.
     variable : str | Sequence[str] | None, default None
-        The variable, or several to analyse together. A lone candidate need not be named.
+        The variable, or several to analyse together; "u@850" is one level of u. A lone
+        candidate need not be named.
     dim : str | Sequence[str] | None, default None
         The sample dimension, or several. By default it is the time axis.
     select : Mapping[str, Any] | None, default None
         The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
-        "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes run east.
+        "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
+        run east. The step is a forecast's lead if the data have such a dimension, and else a
+        stride.
     missing_value : float | Sequence[float] | None, default None
         A fill value that the file does not declare, or several.
     allow_absent_chunks : bool, default False
@@ -647,6 +742,16 @@ def plan(data: Source, n_modes: int | str | None=None, *, variance: float | None
         For an ambiguous table: encoding, decimal or date_order.
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.
+    resample : str | None, default None
+        Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
+        are left out, and each mean is of the values that are present.
+    average : str | Sequence[str] | None, default None
+        Average over this dimension of the grid, or several, with cells weighted by their area.
+    coarsen : Mapping[str, int] | None, default None
+        Analyse means of blocks of cells, with so many along each of these dimensions.
+    periods : tuple[Any, Any] | None, default None
+        The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
+        None at one end it is a high-pass or a low-pass.
     weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
         The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
         name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
@@ -697,6 +802,8 @@ def regress(data: Source, index: xr.DataArray | Location, *,
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
+        resample: str | None = None, average: str | Sequence[str] | None = None,
+        coarsen: Mapping[str, int] | None = None, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | xr.DataArray | str | None = None,
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
@@ -719,12 +826,15 @@ def regress(data: Source, index: xr.DataArray | Location, *,
     index : DataArray or path
         One or more series, such as ``r.pcs``, or a CSV table of them.
     variable : str | Sequence[str] | None, default None
-        The variable, or several to analyse together. A lone candidate need not be named.
+        The variable, or several to analyse together; "u@850" is one level of u. A lone
+        candidate need not be named.
     dim : str | Sequence[str] | None, default None
         The sample dimension, or several. By default it is the time axis.
     select : Mapping[str, Any] | None, default None
         The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
-        "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes run east.
+        "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
+        run east. The step is a forecast's lead if the data have such a dimension, and else a
+        stride.
     missing_value : float | Sequence[float] | None, default None
         A fill value that the file does not declare, or several.
     allow_absent_chunks : bool, default False
@@ -733,6 +843,16 @@ def regress(data: Source, index: xr.DataArray | Location, *,
         For an ambiguous table: encoding, decimal or date_order.
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.
+    resample : str | None, default None
+        Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
+        are left out, and each mean is of the values that are present.
+    average : str | Sequence[str] | None, default None
+        Average over this dimension of the grid, or several, with cells weighted by their area.
+    coarsen : Mapping[str, int] | None, default None
+        Analyse means of blocks of cells, with so many along each of these dimensions.
+    periods : tuple[Any, Any] | None, default None
+        The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
+        None at one end it is a high-pass or a low-pass.
     weights : te.weights.Weights | xr.DataArray | str | None, default None
         Only weights in time have an effect.
     anomaly : Literal['mean', 'month', 'dayofyear', 'harmonic'] | None, default 'mean'

@@ -4,8 +4,9 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
+from teraeof.cf.periods import parse_rule
 from teraeof.cli.console import Console
-from teraeof.cli.flags import Settings
+from teraeof.cli.flags import Flag, Settings
 from teraeof.cli.weighting import weight_names, weighting
 from teraeof.errors import InputError
 from teraeof.graph.cluster import ClusterOptions, memory_size, on_demand
@@ -30,10 +31,18 @@ def keywords(settings: Settings, shared: bool) -> dict[str, Any]:
     for key, value in settings.given.items():
         keyword = settings.known[key].keyword if key in settings.known else None
         if keyword and (keyword in keywords_of(Options)) == shared:
-            lone = keyword in ("variable", "lags") and len(value) == 1
-            none = value == "none" and settings.known[key].choices
-            found[keyword] = value[0] if lone else None if none else value
+            found[keyword] = _as_argument(keyword, value, settings.known[key])
     return found
+
+
+def _as_argument(keyword: str, value: Any, flag: Flag) -> Any:
+    if keyword in ("variable", "lags", "average") and len(value) == 1:
+        return value[0]
+    if keyword == "periods":
+        return tuple(None if one.lower() == "none" else one for one in value)
+    if keyword == "coarsen":
+        return {dim: int(k) if str(k).isdecimal() else k for dim, k in value.items()}
+    return None if value == "none" and flag.choices else value
 
 
 def data_options(settings: Settings, source: str) -> Options:
@@ -78,7 +87,8 @@ def validate(name: str, settings: Settings) -> None:
     if settings.job and not settings.out and name not in ("plan", "report"):
         raise InputError(f"{settings.job}: it lacks out, so its result would be lost.")
     for side in (settings, settings.for_right()):
-        data_options(side, "")
+        if (rule := data_options(side, "").resample) is not None:
+            parse_rule(rule)
         weight_names(side)
     modes_asked(settings)
     cluster_options(settings)

@@ -26,11 +26,15 @@ class Command:
 
 
 _SELECTION = {"var": options(Options, "variable", count="repeat", metavar="NAME")["variable"]}
-_SELECTION |= named("time", "season")
+_SELECTION |= named("time", "season", "hour", "step")
 _DATA = _SELECTION | options(Options, "dim", count="repeat", metavar="NAME")
 _DATA |= named("levels", "lat", "lon")
 _DATA |= options(Options, "missing_value", count="repeat", metavar="VALUE")
 _DATA |= options(Options, "allow_absent_chunks") | options(Options, "csv", count="pairs")
+_REDUCTION = options(Options, "resample", metavar="PERIOD")
+_REDUCTION |= options(Options, "average", count="repeat", metavar="DIM")
+_REDUCTION |= options(Options, "coarsen", count="pairs", kind=str)
+_REDUCTION |= options(Options, "periods", count=2, metavar=("SHORTEST", "LONGEST"))
 _PREPARATION = options(Options, "anomaly", "harmonics", "diurnal", "detrend", "standardize")
 _PREPARATION |= options(Options, "baseline_by", metavar="NAME")
 _PREPARATION |= options(Options, "base_period", count=2, metavar=("FROM", "TO"))
@@ -44,10 +48,10 @@ CLUSTER = named("scheduler") | _LOCAL | named("tls_ca_file", "tls_cert", "tls_ke
 STORAGE = named("anon", "endpoint_url", "storage_option", "out_storage_option")
 _RIGHT = {
     f"right_{key}": replace(one, help=f"--{key.replace('_', '-')} for RIGHT alone", keyword=None)
-    for key, one in (_DATA | _PREPARATION | _WEIGHTS).items()
+    for key, one in (_DATA | _REDUCTION | _PREPARATION | _WEIGHTS).items()
 }
 
-_READING = {"choosing the data": _DATA, "preparing them": _PREPARATION}
+_READING = {"choosing the data": _DATA, "reducing them": _REDUCTION, "preparing them": _PREPARATION}
 _FIELD = _READING | {"weights": _WEIGHTS, "solving": _SOLVING}
 _RUNNING = {"cluster": CLUSTER, "object storage": STORAGE}
 

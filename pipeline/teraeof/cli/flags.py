@@ -75,6 +75,8 @@ class Settings:
 
     time: list[str] | None = flag("a period, ends included: 1956 1990", ("FROM", "TO"), str, 2)
     season: str | None = flag("months to keep: DJF, or 12,1,2")
+    hour: list[int] | None = flag("the hours of the day to keep", "HOUR", int, "+")
+    step: str | None = flag("a forecast's lead, or else a stride in time: 5, or 6h")
     levels: list[float] | None = flag("the levels to keep", "LEVEL", float, "+")
     lat: list[float] | None = flag("a band of latitudes", ("SOUTH", "NORTH"), float, 2)
     lon: list[float] | None = flag("going east: 160 -80 crosses 180°", ("WEST", "EAST"), float, 2)

@@ -15,9 +15,11 @@ from teraeof.cli.console import Console
 from teraeof.cli.flags import Settings
 from teraeof.errors import InputError
 from teraeof.results.base import record_of
-from teraeof.results.projection import matching_field
+from teraeof.results.matching import matching_field
+from teraeof.results.record import Record
 from teraeof.sources import locations
 from teraeof.sources.field import Field
+from teraeof.sources.part_reader import end_of_values
 from teraeof.sources.variables import open_field
 from teraeof.storage import pc_tables, store
 from teraeof.storage.encoding import restored
@@ -32,7 +34,7 @@ def project(name: str, settings: Settings, console: Console) -> None:
     if settings.append and not (settings.out and record.analysis in ("eof", "gappy", "rotated")):
         needed = "--out, and PCs that depend on one date each: not lagged or Hilbert ones"
         raise InputError(f"--append needs {needed}.")
-    field = matching_field(record, settings.source, data_options(settings, settings.source))
+    field = _to_project(record, settings)
     with outputs.reserved(settings), on_cluster(settings, console):
         if not settings.out:
             rows = pc_tables.table(result.project(field))
@@ -45,6 +47,21 @@ def project(name: str, settings: Settings, console: Console) -> None:
     out = locations.redact(settings.out)
     text = f"Wrote {added} dates to {out}." if added else f"{out} has every date already."
     console.result(text, {"status": "done" if added else "current", "added": added, "out": out})
+
+
+def _to_project(record: Record, settings: Settings) -> Field:
+    """A period is appended for good, so dates that an archive has laid out ahead do not count."""
+    options = data_options(settings, settings.source)
+    field = matching_field(record, settings.source, options)
+    if not settings.append or record.chosen.resample is None:
+        return field
+    ends = [end for part in field.parts if (end := end_of_values(part.stored)) is not None]
+    if not ends:
+        return field
+    period = {"time": (settings.time and settings.time[0], str(min(ends)))}
+    return matching_field(
+        record, settings.source, replace(options, select={**(options.select or {}), **period})
+    )
 
 
 class _Index:

@@ -159,6 +159,8 @@ def _daily_cycle(time: xr.DataArray, base: Array, options: Options) -> list[int]
     if not 0 < times.usual_step(time) < 0.75:
         return None
     minutes = np.unique(times.minute_of_day(time)[base])
+    if not options.diurnal and options.periods is not None:
+        return None  # the user has said which periods are wanted
     if not options.diurnal:
         warn(
             f"The data have {len(minutes)} times of day, and their daily cycle is left in, so it "

@@ -7,6 +7,7 @@ import xarray as xr
 
 from teraeof.options import Options
 from teraeof.results import projection
+from teraeof.results.matching import fitted_field, matching_field
 from teraeof.results.reconstruction import rebuild
 from teraeof.results.record import ModeChoice, PerVariable, Record
 from teraeof.sources.field import Field, Source
@@ -45,8 +46,8 @@ class FittedField:
     ) -> xr.DataArray:
         """The PCs of other data on the same grid, in one read (Baldwin's Eq. 4.3).
 
-        The stored mean, cycle, trend and scale are applied, so the dates may be new and the time
-        step finer: ``r.project(daily)`` gives a daily index of a monthly pattern.
+        The fit's reductions, mean, cycle, trend and scale are applied, so the dates may be new and
+        the time step finer: ``r.project(daily)`` gives a daily index of a monthly pattern.
 
         Parameters
         ----------
@@ -55,12 +56,12 @@ class FittedField:
         variable : str or None, default None
             The variable, if it has another name than the fitted one.
         select : mapping or None, default None
-            As for the fit, whose box and levels apply unless this has others.
+            As for the fit, whose box, levels, hour and step apply unless this has others.
         storage_options : mapping or None, default None
             For fsspec, to reach an object store.
         """
         given = Options(variable=variable, select=select, storage_options=storage_options)
-        return self._project(projection.matching_field(self._record, data, given))
+        return self._project(matching_field(self._record, data, given))
 
     def _project(self, field: Field) -> xr.DataArray:
         series = projection.series_of(self._record, field, self._record.projectors())
@@ -109,4 +110,4 @@ class FittedField:
         """The fitted data: those still open, unless others are given."""
         if data is None and self._field is not None:
             return self._field
-        return projection.fitted_field(self._record, data, storage_options)
+        return fitted_field(self._record, data, storage_options)

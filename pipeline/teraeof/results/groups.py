@@ -24,6 +24,8 @@ def _format_of(record: Record) -> int:
         for one in fields(Options)
         if one.metadata and one.name in record.options
     ]
+    later += [2] * bool({"hour", "step"} & set(record.options.get("select") or ()))
+    later += [2] * any("@" in name for name in record.parts)
     return max([1, *later, *map(_format_of, record.sides.values())])
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.markup import html_facts
+from teraeof.options import REDUCTIONS
 from teraeof.results.record import Record
 
 _COLUMNS = {
@@ -75,11 +76,21 @@ def _shown(name: str, value: Any, form: str | None) -> str:
     return ("no", "yes")[value] if form is None else form.format(value)
 
 
+def _listed(value: Any) -> str:
+    if isinstance(value, dict):
+        value = [f"{key} × {item}" for key, item in value.items()]
+    return value if isinstance(value, str) else " ".join(map(str, value))
+
+
 def summarise(record: Record, title: str) -> Summary:
     fields, facts, run = record.sides or {"data": record}, {}, record.run
     for side, one in fields.items():
         about = one.about
         facts[side] = f"{about.n:,} samples × {about.cells:,} cells, {one.origin.period}"
+        if reductions := [
+            f"{k}: {_listed(v)}" for k in REDUCTIONS if (v := getattr(one.chosen, k))
+        ]:
+            facts["reduced" if side == "data" else f"{side} reduced"] = ", ".join(reductions)
         steps = [f"weights: {about.weighting}", f"anomaly: {about.terms.anomaly}"]
         steps += [
             name for name in ("diurnal", "detrend", "standardize") if getattr(one.chosen, name)

@@ -8,32 +8,67 @@ from typing import Any
 import xarray as xr
 
 from teraeof.cf import axes, grids, times
-from teraeof.errors import InputError, unknown
+from teraeof.errors import InputError, unknown, warn
 from teraeof.options import Options
 from teraeof.sources import selection
 from teraeof.sources.backends import backend_of
 from teraeof.sources.datasets import open_source
 from teraeof.sources.field import Field, Part, Source
+from teraeof.sources.reductions.pipeline import check_dims, reduced
 
 
 def open_field(source: Source | Field, options: Options) -> Field:
     """Describe a source from its metadata; no values are read."""
     if isinstance(source, Field):
-        marked = (replace(part, missing_values=options.missing_values) for part in source.parts)
+        marked = (
+            part if part.unreduced else replace(part, missing_values=options.missing_values)
+            for part in source.parts
+        )
         return replace(source, parts=tuple(marked))
     named = isinstance(source, Mapping) and not isinstance(source, xr.Dataset)
     parts, several = [], named
     for key, one in source.items() if named else [(None, source)]:  # type: ignore[union-attr]
         dataset = open_source(one, options.storage_options, options.csv)
-        wanted = str(key) if key in dataset.data_vars else options.variable
+        wanted = str(key) if has_variable(dataset, key) else options.variable
         names = _variable_names(dataset, wanted, one)
         several |= len(names) > 1 or (isinstance(one, xr.Dataset) and not isinstance(wanted, str))
         for name in names:
-            part = _part(dataset, name, options)
+            part = stored_part(with_variable(dataset, name), name, options)
             stored = isinstance(one, str | os.PathLike)
             label = name if key is None or len(names) > 1 else str(key)
             parts.append(replace(part, name=label, location=str(one) if stored else None))
-    return Field.of(parts, several)
+    check_dims(parts, options)
+    has_levels = [axes.find(part.array, "vertical") is not None for part in parts]
+    flat = replace(
+        options, select={k: v for k, v in (options.select or {}).items() if k != "levels"}
+    )
+    each = (options if own or not any(has_levels) else flat for own in has_levels)
+    return field_of(list(map(chosen_part, parts, each)), several)
+
+
+def field_of(parts: Sequence[Part], several: bool) -> Field:
+    """The field, with a warning of all that its reductions have left out."""
+    field = Field.of(parts, several)
+    for note in dict.fromkeys(note for part in parts for note in part.notes):
+        warn(note)
+    return field
+
+
+def has_variable(dataset: xr.Dataset, name: object) -> bool:
+    """Whether it has that variable, or the one whose level a name such as u@850 means."""
+    whole, _, level = str(name).rpartition("@")
+    return name in dataset.data_vars or (
+        whole in dataset.data_vars and selection.number(level) is not None
+    )
+
+
+def with_variable(dataset: xr.Dataset, name: str) -> xr.Dataset:
+    """With the level that a name such as u@850 means as a variable of its own."""
+    if name in dataset.data_vars:
+        return dataset
+    whole, _, level = name.rpartition("@")
+    ((dim, found),) = selection.levels(dataset[whole], float(level)).items()
+    return dataset.assign({name: dataset[whole].variable.isel({dim: int(found[0])})})
 
 
 def companion(values: Any, field: Field, what: str) -> Field:
@@ -48,6 +83,7 @@ def companion(values: Any, field: Field, what: str) -> Field:
         if not isinstance(own, xr.DataArray):
             raise InputError(f"{what} must be a DataArray, or one for each variable by name.")
         (own,) = open_source(own).data_vars.values()
+        part.check_not_finer(own, what)
         variable = grids.aligned(own, part.array, what).variable
         if variable.dims != part.array.dims:
             variable = variable.set_dims(dict(part.array.sizes))
@@ -65,7 +101,7 @@ def _variable_names(
     if variable is not None:
         names = [variable] if isinstance(variable, str) else list(dict.fromkeys(variable))
         for name in names:
-            if name not in dataset.data_vars:
+            if not has_variable(dataset, name):
                 raise unknown("variable", name, candidates or dataset.data_vars)
         return names
     if not candidates:
@@ -79,7 +115,8 @@ def _variable_names(
     return candidates
 
 
-def _part(dataset: xr.Dataset, name: str, options: Options) -> Part:
+def stored_part(dataset: xr.Dataset, name: str, options: Options) -> Part:
+    """The whole of one variable."""
     array, dim = dataset[name], options.dim
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} holds {array.dtype} values; only real numbers can be analysed.")
@@ -96,8 +133,14 @@ def _part(dataset: xr.Dataset, name: str, options: Options) -> Part:
         dims = (*(one for one in dict.fromkeys(dims) if one != along), str(along))
     grid = grids.grid_of(dataset, name, dims)
     backend = backend_of(array.variable, options.allow_absent_chunks)
-    part = Part(name, array, dims, grid, backend, options.missing_values)
-    kept, inside = selection.positions(array, dims, options.select or {})
-    part = replace(part.isel(kept), inside=inside)
-    grids.check_labels(part.array, dims)
-    return part
+    return Part(name, array, dims, grid, backend, options.missing_values)
+
+
+def chosen_part(whole: Part, options: Options, fitted: xr.DataArray | None = None) -> Part:
+    """Selected and reduced. Its periods line up with ``fitted``, the dates of an earlier result."""
+    select = {key: value for key, value in (options.select or {}).items() if value is not None}
+    kept, inside = selection.positions(whole.array, whole.sample_dims, select)
+    part = replace(whole.isel(kept), inside=inside)
+    grids.check_labels(part.array, part.sample_dims)
+    in_time = selection.without_lead(whole.array, whole.sample_dims, select)
+    return reduced(part, replace(options, select=in_time), whole.time, fitted)

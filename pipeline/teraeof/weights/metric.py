@@ -73,7 +73,8 @@ def resolve(weights: object, field: Field) -> Metric:
     parts = tuple(_cell_weights(own, part, field) for part in field.parts)
     samples = None
     for build in (one.by_sample for one in factors if one.by_sample):
-        values = _checked(build(field), field.samples.rename("the samples"))
+        field.parts[0].check_not_finer(given := build(field), "The weights")
+        values = _checked(given, field.samples.rename("the samples"))
         if np.isnan(values).any():
             raise InputError("The weights in time hold NaN. Use 0 to leave a sample out.")
         flat = np.broadcast_to(values, field.sample_shape).ravel()
@@ -137,6 +138,8 @@ def _cell_weights(factors: list[WeightFactor], part: Part, field: Field) -> Cell
     own = list(_for_part(factors, part, field))
     like = part.array.isel(dict.fromkeys(part.sample_dims, 0), drop=True)
     given = [v for one in own for v in (one.by_cell(part) if one.by_cell else [one.array])]
+    for values in given:
+        part.check_not_finer(values, "The weights")
     arrays = tuple(_checked(values, like) for values in given if values is not None)
     scalar = math.prod(factor.scalar for factor in own)
     label = " × ".join(factor.label for factor in own) or "none"
