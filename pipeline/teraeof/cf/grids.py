@@ -64,7 +64,9 @@ def check_labels(array: xr.DataArray, sample_dims: tuple[str, ...]) -> None:
         )
 
 
-def difference(ours: xr.DataArray | xr.Dataset, theirs: xr.DataArray, dim: Hashable) -> str | None:
+def difference(
+    ours: xr.DataArray | xr.Dataset, theirs: xr.DataArray | xr.Dataset, dim: Hashable
+) -> str | None:
     """How ``theirs`` differs from ``ours`` along a dimension, if it does."""
     if dim not in theirs.dims:
         return f"it has no dimension {dim}"

@@ -28,12 +28,14 @@ def decode_times(dataset: xr.Dataset) -> xr.Dataset:
     """Decode the time coordinates that can be; the others stay plain numbers."""
     for name, coordinate in list(dataset.coords.items()):
         if counts_from_a_date(coordinate):
-            dataset = dataset.assign_coords({name: _decoded(coordinate.variable)})
+            dataset = dataset.assign_coords({name: decoded(coordinate.variable)})
     return dataset
 
 
-def _decoded(variable: xr.Variable) -> xr.Variable:
-    for decoder in (_by_xarray, _by_calendar_months, _with_year_zero):
+def decoded(variable: xr.Variable) -> xr.Variable:
+    """As dates, if it can be."""
+    decoders = _by_xarray, _by_calendar_months, _with_year_zero
+    for decoder in decoders if counts_from_a_date(variable) else ():
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # xarray remarks on early reference dates
@@ -78,7 +80,7 @@ def _with_dates(coordinate: xr.DataArray) -> xr.DataArray:
     """A user's undecoded axis stays as it is in the result; only its meaning is worked out."""
     if not counts_from_a_date(coordinate):
         return coordinate
-    return xr.DataArray(_decoded(coordinate.variable), name=coordinate.name)
+    return xr.DataArray(decoded(coordinate.variable), name=coordinate.name)
 
 
 def counts_from_a_date(variable: xr.DataArray | xr.Variable) -> bool:

@@ -7,7 +7,7 @@ from teraeof.planning.resources import USABLE, size_text
 from teraeof.planning.schedule import FAN_IN, Schedule
 from teraeof.planning.width import vector_length
 from teraeof.solvers.krylov import basis_size
-from teraeof.sources.zarr_reader import ahead_bytes
+from teraeof.sources.readers import ahead_bytes
 
 _DECODED_COPIES = 3  # of a chunk: as stored, decoded and unpacked
 _SUM_COPIES = 2  # a running sum, and the product that is being added to it

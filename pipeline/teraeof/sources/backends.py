@@ -12,8 +12,9 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
+from teraeof.errors import InputError
 from teraeof.sources import dask_arrays
-from teraeof.sources.lazy_variables import ReaderArray
+from teraeof.sources.lazy_variables import ReaderArray, RefusingReader
 from teraeof.sources.readers import (
     GraphReader,
     Positions,
@@ -112,6 +113,8 @@ def _stored_behind(lazy: Any, allow_absent: bool) -> _Found | None:
             understood = False
         lazy = lazy.array
     if isinstance(lazy, ReaderArray):
+        if isinstance(lazy.reader, RefusingReader):
+            raise InputError(lazy.reader.reason)
         reader, edges, understood = lazy.reader, lazy.edges, understood and not unpackers
     elif (array := lazy.get_array()).ndim and array.dtype.kind in "iuf":
         reader = ZarrReader(array, tuple(unpackers[::-1]), allow_absent)

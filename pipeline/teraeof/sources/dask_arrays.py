@@ -93,7 +93,7 @@ def source_bytes(array: Any, stored: Callable[[Any], tuple[Sequence[Array] | Non
         if not cuts or not blocks.size:
             total += math.prod(original.shape) * itemsize * bool(len(blocks))
             continue
-        touched = map(_touched, cuts[0], edges or [None] * len(cuts[0]))
+        touched = (_touched(sizes, edges[i] if edges else None) for i, sizes in enumerate(cuts[0]))
         total += np.prod([t[b] for t, b in zip(touched, blocks.T, strict=True)], 0).sum() * itemsize
     return float(total)
 

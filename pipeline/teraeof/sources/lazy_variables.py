@@ -1,6 +1,7 @@
 """An xarray variable whose values come from one of our readers, when they are asked for."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ import xarray as xr
 from xarray.core import indexing
 
 from teraeof.arrays import Array
-from teraeof.sources.readers import Reader, take
+from teraeof.errors import InputError
+from teraeof.sources.readers import Fills, Reader, Region, Supplied, take
 
 
 class ReaderArray(xr.backends.BackendArray):
@@ -39,3 +41,18 @@ def lazy_variable(
     attrs: Mapping[Hashable, Any],
 ) -> xr.Variable:
     return xr.Variable(dims, indexing.LazilyIndexedArray(ReaderArray(reader, edges, dtype)), attrs)
+
+
+@dataclass(frozen=True)
+class RefusingReader(Reader):
+    """Stands for a variable with a fault, which matters only if that variable is chosen."""
+
+    reason: str
+
+    def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
+        raise InputError(self.reason)
+
+
+def refused_variable(like: xr.Variable, sizes: Mapping[str, int], reason: str) -> xr.Variable:
+    edges = tuple(np.array([0, sizes.get(str(dim), size)]) for dim, size in like.sizes.items())
+    return lazy_variable(RefusingReader(reason), like.dims, edges, like.dtype, like.attrs)

@@ -70,6 +70,11 @@ def touched_values(region: Region, edges: Sequence[Array]) -> float:
     return math.prod(float(sizes.sum()) for sizes in touched)
 
 
+def ahead_bytes(is_remote: bool) -> int:
+    """How much a task requests before it needs it."""
+    return (32 if is_remote else 4) * 2**20
+
+
 def even_edges(shape: Sequence[int], chunks: Sequence[Any]) -> tuple[Array, ...]:
     sizes = zip(shape, chunks, strict=True)
     return tuple(np.append(np.arange(0, size, chunk), size) for size, chunk in sizes)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import zarr
 from zarr.core.sync import sync
-from zarr.storage import LocalStore, MemoryStore, WrapperStore
+from zarr.storage import LocalStore, MemoryStore, WrapperStore, ZipStore
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError, ReadError
@@ -24,6 +24,7 @@ from teraeof.sources.readers import (
     Reader,
     Region,
     Supplied,
+    ahead_bytes,
     even_edges,
     every_code,
     is_16_bit,
@@ -36,11 +37,6 @@ Request = Future[Array | None] | None  # None where the chunk is read when it is
 _SLOW_CODECS = ("zlib", "gzip", "bz2", "lzma")
 _AHEAD_REQUESTS = 64
 _TIMEOUT_SECONDS = 600
-
-
-def ahead_bytes(is_remote: bool) -> int:
-    """How much a task requests before it needs it."""
-    return (32 if is_remote else 4) * 2**20
 
 
 def absent_chunk_error(what: str, fill: object) -> InputError:
@@ -68,7 +64,7 @@ class ZarrReader(Reader):
         store = self.array.store
         while isinstance(store, WrapperStore):
             store = store._store  # noqa: SLF001
-        return not isinstance(store, LocalStore | MemoryStore)
+        return not isinstance(store, LocalStore | MemoryStore | ZipStore)
 
     @property
     def is_slow(self) -> bool:

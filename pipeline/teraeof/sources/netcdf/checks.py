@@ -1,0 +1,54 @@
+"""Whether some files make one record of a variable, and which is the odd one if not."""
+
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from teraeof.cf.units import spelled_alike
+from teraeof.sources.netcdf.index import FileIndex
+from teraeof.sources.netcdf.layouts import FileVariable
+
+T = TypeVar("T")
+
+
+def odd_one(items: Sequence[T], key: Callable[[T], Hashable]) -> tuple[T, T] | None:
+    """The first item that differs from the most of them, and one of those."""
+    keys = list(map(key, items))
+    usual = Counter(keys).most_common(1)[0][0] if keys else None
+    odd = next((item for item, own in zip(items, keys, strict=True) if own != usual), None)
+    return None if odd is None else (odd, items[keys.index(usual)])
+
+
+def fault_of(name: str, indexes: Sequence[FileIndex], along: str) -> str | None:
+    """What keeps a variable from being read as one, from the files that have it."""
+
+    def grid(variable: FileVariable) -> str:
+        sizes = zip(variable.dims, variable.shape, strict=True)
+        return "the dimensions " + ", ".join(d if d == along else f"{d} ({n})" for d, n in sizes)
+
+    def units(variable: FileVariable) -> str:
+        return f"the units {spelled_alike(variable.attrs['units'])!r}"
+
+    def scale(variable: FileVariable) -> str:
+        is_bare = variable.dtype.kind in "iu" and "scale_factor" not in variable.attrs
+        return "integers with no scale_factor" if is_bare else "real or packed values"
+
+    def offset(variable: FileVariable) -> str:
+        return "an add_offset" if "add_offset" in variable.attrs else "no add_offset"
+
+    with_units = [one for one in indexes if "units" in one.variables[name].attrs]
+    packed = [one for one in indexes if "scale_factor" in one.variables[name].attrs]
+    packed = [one for one in packed if np.any(one.variables[name].attrs.get("add_offset", 1))]
+    for describe, among in (
+        (grid, indexes),
+        (units, with_units),
+        (scale, indexes),
+        (offset, packed),
+    ):
+        described = [(describe(one.variables[name]), one.file.name) for one in among]
+        if found := odd_one(described, lambda one: one[0]):
+            (odd, file), (usual, other) = found
+            return f"In {file}, {name} has {odd}, but in {other} it has {usual}."
+    return None

@@ -1,0 +1,63 @@
+"""Opening netCDF files by their offsets, or through the netCDF library where that is better."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import xarray as xr
+
+from teraeof.cf import axes
+from teraeof.cf.times import decode_times
+from teraeof.cf.variables import LAZY, with_coordinates
+from teraeof.errors import InputError
+from teraeof.sources.in_memory import fields_below
+from teraeof.sources.netcdf.archive import Choice, open_archive, whole_file
+from teraeof.sources.netcdf.index import File
+from teraeof.sources.netcdf.layouts import UnusualFileError
+
+_NETCDF = xr.backends.NetCDF4BackendEntrypoint
+_IN_TIME: dict[str, Any] = {"data_vars": "minimal", "coords": "minimal", "compat": "override"}
+_SMALL_FILE_BYTES = 32e6  # are read before h5py would have been imported
+
+
+def open_netcdf(files: Sequence[File], group: str, is_wanted: Choice | None) -> xr.Dataset:
+    is_local, paths = all(file.system is None for file in files), [file.path for file in files]
+    if is_local and len(files) == 1 and files[0].size < _SMALL_FILE_BYTES:
+        return _one_by_library(paths[0], group)
+    try:
+        dataset = (
+            open_archive(files, group, is_wanted) if files[1:] else whole_file(files[0], group)
+        )
+        if axes.data_names(dataset) or not is_local:
+            return dataset
+    except UnusualFileError as reason:
+        if not is_local:
+            raise InputError(
+                f"{files[0].name} cannot be read from an object store, since {reason}. "
+                "Download the files, or open them with xarray and pass the array."
+            ) from None
+    return (
+        many_by_library(paths, _NETCDF, group=group or None)
+        if paths[1:]
+        else _one_by_library(paths[0], group)
+    )
+
+
+def _one_by_library(path: str, group: str) -> xr.Dataset:
+    dataset = xr.open_dataset(path, engine=_NETCDF, group=group or None, cache=False, **LAZY)
+    if not group and not any(one.ndim > 1 for one in dataset.data_vars.values()):
+        with xr.open_datatree(path, engine=_NETCDF, **LAZY) as tree:
+            dataset.encoding["in_groups"] = fields_below(tree)
+    return dataset
+
+
+def many_by_library(paths: Sequence[str], engine: Any, **settings: Any) -> xr.Dataset:
+    """Joined by xarray along whatever coordinates differ, with a task for each file."""
+
+    def decoded(dataset: xr.Dataset) -> xr.Dataset:
+        return decode_times(with_coordinates(dataset))  # each file may have its own epoch
+
+    settings |= {"engine": engine, **LAZY}
+    with xr.open_dataset(paths[0], **settings) as first:
+        in_time = {dim: "auto" for dim in first.dims if axes.kind_of(first[dim]) == "time"}
+    settings |= {"join": "exact", **_IN_TIME}
+    return xr.open_mfdataset(paths, chunks=in_time, preprocess=decoded, **settings)
