@@ -47,7 +47,7 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
 
     Parameters
     ----------
-    left, right : DataArray, Dataset, path, URL, Zarr store, or a dict of those
+    left, right : as the data of ``eof``
         The two fields. The options hold for both, but ``variable`` and ``weights`` may be a
         (left, right) tuple.
     n_modes : int or None, default None
@@ -161,8 +161,8 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
 
     Parameters
     ----------
-    data : DataArray, Dataset, path, URL, Zarr store, or a dict of those
-        A path may be a Zarr store, a netCDF file or glob, or a CSV table.
+    data : xarray object, path, URL, list of files, Zarr store, array, table, or a dict of those
+        A path may be Zarr, a netCDF file, folder or glob, GRIB, or a CSV table.
     n_modes : int, "all", "auto" or None, default None
         By default 10, or as many as there are. "auto" keeps those that pass the modified Rule N.
     variance : float | None, default None
@@ -272,8 +272,8 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
 
     Parameters
     ----------
-    data : DataArray, Dataset, path, URL, Zarr store, or a dict of those
-        A path may be a Zarr store, a netCDF file or glob, or a CSV table.
+    data : xarray object, path, URL, list of files, Zarr store, array, table, or a dict of those
+        A path may be Zarr, a netCDF file, folder or glob, GRIB, or a CSV table.
     n_modes : int, "all" or None, default None
         By default 10, or as many as there are.
     lags : int | Iterable[int], default 12
@@ -377,8 +377,8 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
 
     Parameters
     ----------
-    data : DataArray, Dataset, path, URL, Zarr store, or a dict of those
-        A path may be a Zarr store, a netCDF file or glob, or a CSV table.
+    data : xarray object, path, URL, list of files, Zarr store, array, table, or a dict of those
+        A path may be Zarr, a netCDF file, folder or glob, GRIB, or a CSV table.
     n_modes : int or "auto", default "auto"
         "auto" chooses the rank by cross-validation.
     method : Literal['weighted', 'dineof', 'pairwise'], default 'weighted'
@@ -492,8 +492,8 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
 
     Parameters
     ----------
-    data : DataArray, Dataset, path, URL, Zarr store, or a dict of those
-        A path may be a Zarr store, a netCDF file or glob, or a CSV table.
+    data : xarray object, path, URL, list of files, Zarr store, array, table, or a dict of those
+        A path may be Zarr, a netCDF file, folder or glob, GRIB, or a CSV table.
     n_modes : int, "all" or None, default None
         By default 10, or as many as there are.
     variable : str | Sequence[str] | None, default None
@@ -598,7 +598,7 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
 
     Parameters
     ----------
-    left, right : DataArray, Dataset, path, URL, Zarr store, or a dict of those
+    left, right : as the data of ``eof``
         The two fields. The options hold for both, but ``variable`` and ``weights`` may be a
         (left, right) tuple.
     n_modes : int or None, default None
@@ -712,8 +712,8 @@ def plan(data: Source, n_modes: int | str | None=None, *, variance: float | None
 
     Parameters
     ----------
-    data : DataArray, Dataset, path, URL, Zarr store, or a dict of those
-        A path may be a Zarr store, a netCDF file or glob, or a CSV table.
+    data : xarray object, path, URL, list of files, Zarr store, array, table, or a dict of those
+        A path may be Zarr, a netCDF file, folder or glob, GRIB, or a CSV table.
     n_modes : int, "all", "auto" or None, default None
         By default 10, or as many as there are. "auto" keeps those that pass the modified Rule N.
     variance : float | None, default None
@@ -821,8 +821,8 @@ def regress(data: Source, index: xr.DataArray | Location, *,
 
     Parameters
     ----------
-    data : DataArray, Dataset, path, URL, Zarr store, or a dict of those
-        A path may be a Zarr store, a netCDF file or glob, or a CSV table.
+    data : xarray object, path, URL, list of files, Zarr store, array, table, or a dict of those
+        A path may be Zarr, a netCDF file, folder or glob, GRIB, or a CSV table.
     index : DataArray or path
         One or more series, such as ``r.pcs``, or a CSV table of them.
     variable : str | Sequence[str] | None, default None

@@ -217,9 +217,9 @@ def test_bare_dimensions_and_multi_indexes(tmp_path):
         (field() * 0 + 273.15, "does not vary"),
         (field()[:1], "no mode"),
         (field()[:0], "empty"),
-        (field().values, "wrap a plain array"),
+        ({1, 2}, "Cannot analyse a set"),
         ("nowhere.zarr", "no file or store at nowhere.zarr"),
-        (__file__, "Zarr store, a netCDF file or a CSV table"),
+        (__file__, "Zarr store, netCDF or GRIB files, or a CSV table"),
     ],
     ids=lambda value: value if isinstance(value, str) and " " in value else "",
 )

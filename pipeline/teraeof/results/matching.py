@@ -13,7 +13,7 @@ from teraeof.cf.periods import parse_rule
 from teraeof.errors import DataWarning, InputError, unknown
 from teraeof.options import REDUCTIONS, Options
 from teraeof.results.record import Record, space_dims
-from teraeof.sources.datasets import open_source
+from teraeof.sources.datasets import is_several
 from teraeof.sources.field import Field, Part, Source
 from teraeof.sources.locations import StorageOptions
 from teraeof.sources.reductions.pipeline import named_dims
@@ -21,6 +21,7 @@ from teraeof.sources.variables import (
     chosen_part,
     field_of,
     has_variable,
+    opener,
     stored_part,
     with_variable,
 )
@@ -38,11 +39,11 @@ def matching_field(record: Record, data: Source | Field, given: Options) -> Fiel
     parts, variable = list[Part](), cast(str | None, given.variable)
     for name in record.parts:
         source = data
-        if isinstance(data, Mapping) and not isinstance(data, xr.Dataset):
+        if isinstance(data, Mapping) and is_several(data):
             if name not in data:
                 raise InputError(f"The result also needs the variable {name}.")
             source = data[name]
-        dataset = open_source(source, given.storage_options, record.chosen.csv)
+        dataset = opener(source, replace(given, csv=record.chosen.csv))(variable or name)
         own = _variable_for(name, dataset, variable, len(record.parts) == 1 or source is not data)
         parts.append(_matching_part(record, name, with_variable(dataset, own), own, given))
     return field_of(parts, record.about.several)

@@ -1,160 +1,167 @@
-"""Opening a path, a URL, a store or an xarray object as a lazy dataset."""
+"""Opening a path, a URL, a list of files, a store or an object in memory as a lazy dataset."""
 
-import glob
 import os
 import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import xarray as xr
 import zarr
+from fsspec import FSMap
 from zarr.abc.store import Store
+from zarr.storage import FsspecStore
 
-from teraeof.cf import axes
 from teraeof.cf.times import decode_times
-from teraeof.errors import InputError, MissingExtraError
-from teraeof.sources import locations
-from teraeof.sources.locations import Location, StorageOptions
+from teraeof.cf.variables import LAZY, with_coordinates, with_unpacked
+from teraeof.errors import InputError, MissingExtraError, require
+from teraeof.sources import in_memory, locations, zarr_stores
+from teraeof.sources.locations import Site, StorageOptions
+from teraeof.sources.netcdf import listing
+from teraeof.sources.netcdf.archive import Choice
+from teraeof.sources.netcdf.opening import many_by_library, open_netcdf
 from teraeof.sources.tables import TABLE_SUFFIXES, read_table
+from teraeof.sources.zarr_stores import open_zarr
 
-UNNAMED = "data"
-_NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf", ".h5")
-_PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
-_IN_TIME: dict[str, Any] = {"data_vars": "minimal", "coords": "minimal", "compat": "override"}
-# By class: given a name, xarray first imports every reader that is installed.
-_ZARR, _NETCDF = xr.backends.ZarrBackendEntrypoint, xr.backends.NetCDF4BackendEntrypoint
-_LAZY: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+_REFERENCES = (".json", ".parq", ".parquet")
+
+
+@dataclass(frozen=True)
+class _Opening:
+    """How to reach a source, and which part of it is wanted."""
+
+    options: StorageOptions
+    csv: dict[str, Any] | None
+    group: str
+    is_wanted: Choice | None
+
+
+def is_several(source: object) -> bool:
+    """Whether it is a dictionary of sources by name."""
+    is_one = isinstance(source, xr.Dataset | xr.DataTree | FSMap) or zarr_stores.is_references(
+        source
+    )
+    return isinstance(source, Mapping) and not is_one
 
 
 def open_source(
-    source: object, storage_options: StorageOptions = None, csv: dict[str, Any] | None = None
+    source: object,
+    storage_options: StorageOptions = None,
+    csv: dict[str, Any] | None = None,
+    group: str = "",
+    is_wanted: Choice | None = None,
 ) -> xr.Dataset:
-    """The source as a dataset whose values have not been read."""
-    if isinstance(source, xr.DataArray):
-        name = UNNAMED if source.name is None else str(source.name)
-        dataset = source.to_dataset(name=f"{name}_values" if name in source.coords else name)
-    elif isinstance(source, xr.Dataset):
-        dataset = source
-    elif isinstance(source, str | os.PathLike | Store):
-        return decode_times(_with_coordinates(_open_stored(source, storage_options, csv)))
-    else:
-        raise InputError(
-            f"Cannot analyse a {type(source).__name__}. Pass a DataArray, a Dataset, a path or a "
-            "URL; wrap a plain array as xarray.DataArray(values, dims=('time', ...))."
-        )
-    return _with_coordinates(_unpacked(dataset))
+    """The source as a dataset whose values have not been read.
 
-
-def _open_stored(
-    source: Location | Store, options: StorageOptions, csv: dict[str, Any] | None
-) -> xr.Dataset:
-    text = str(source)
+    Of many files, those with no date that ``is_wanted`` may be left out.
+    """
+    if (dataset := in_memory.dataset_of(source, group)) is not None:
+        return with_coordinates(with_unpacked(dataset))
+    request = _Opening(storage_options, csv, group, is_wanted)
+    name = (
+        str(source)
+        if isinstance(source, str | os.PathLike | Store)
+        else f"the {type(source).__name__}"
+    )
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # libraries remark on harmless metadata
-            if isinstance(source, Store):
-                return open_zarr(source)
-            if text.lower().endswith(TABLE_SUFFIXES):
-                return read_table(source, options, **(csv or {}))
-            opener = _open_remote if locations.is_remote(text) else _open_local
-            return locations.retry(
-                lambda: opener(text, options), min(4, locations.attempts_for(text))
-            )
+            attempts = min(4, locations.attempts_for(name)) if isinstance(source, str) else 1
+            dataset = locations.retry(lambda: _open_stored(source, request), attempts)
     except (InputError, MissingExtraError):
         raise
     except Exception as error:
         cause = locations.redact(error).strip().splitlines() or [type(error).__name__]
-        remedy = "It must be a Zarr store, a netCDF file or a CSV table."
-        if locations.is_remote(text):
+        remedy = "It must be a Zarr store, netCDF or GRIB files, or a CSV table."
+        if locations.is_remote(name):
             remedy = "Check the URL and the storage options (anon, endpoint_url, credentials)."
         raise InputError(
-            f"Cannot open {locations.redact(text)}: {cause[0].rstrip('.')}. {remedy}"
+            f"Cannot open {locations.redact(name)}: {cause[0].rstrip('.')}. {remedy}"
         ) from None
+    return decode_times(with_coordinates(dataset))
 
 
-def local_files(location: Location) -> list[str]:
-    path = locations.filesystem(location)[1]
-    paths = [path] if os.path.exists(path) else sorted(glob.glob(path))
-    if not paths:
-        raise InputError(f"There is no file or store at {location}. Check the path.")
-    return paths
-
-
-def _open_local(location: str, _: StorageOptions) -> xr.Dataset:
-    paths = local_files(location)
-    if len(paths) > 1:
-        return _open_many(paths)
-    if os.path.isdir(paths[0]):
-        return open_zarr(paths[0])
-    return xr.open_dataset(paths[0], engine=_NETCDF, cache=False, **_LAZY)
-
-
-def _open_many(paths: list[str]) -> xr.Dataset:
-    def decoded(dataset: xr.Dataset) -> xr.Dataset:
-        return decode_times(_with_coordinates(dataset))  # each file may have its own epoch
-
-    first = xr.open_dataset(paths[0], engine="netcdf4", **_LAZY)
-    with first:
-        in_time = {dim: "auto" for dim in first.dims if axes.kind_of(first[dim]) == "time"}
-    settings = {"engine": "netcdf4", "join": "exact", **_IN_TIME, **_LAZY}
-    return xr.open_mfdataset(paths, chunks=in_time, preprocess=decoded, **settings)
-
-
-def _open_remote(url: str, options: StorageOptions) -> xr.Dataset:
-    if locations.redact(url).lower().endswith(_NETCDF_SUFFIXES):
-        raise InputError(
-            f"{locations.redact(url)} is netCDF, which is read from a disk only. "
-            "Download it, or open it with xarray and pass the array."
-        )
-    locations.require_protocol(url)
-    return open_zarr(url, options)
-
-
-def open_zarr(
-    store: Location | Store, options: StorageOptions = None, group: str = "", **decoding: Any
-) -> xr.Dataset:
-    """Open a Zarr group lazily, refusing one whose codecs would run code."""
-    remote = not isinstance(store, Store) and locations.is_remote(store)
-    reach = dict(options or {}) if remote else None
-    source = store if isinstance(store, Store) else str(store)
-    root = zarr.open_group(source, mode="r", storage_options=reach)
-    node: Any = root[group] if group else root
-    for name, array in node.arrays():
-        codecs = (*array.filters, *array.compressors)
-        if any("pickle" in type(codec).__name__.lower() for codec in codecs):
+def _open_stored(source: Any, request: _Opening) -> xr.Dataset:
+    if isinstance(source, str | os.PathLike):
+        return _open_location(os.fspath(source), request)
+    if isinstance(source, list | tuple) and all(
+        isinstance(one, str | os.PathLike) for one in source
+    ):
+        return _open_files(source, request)
+    if isinstance(source, zarr.Group):
+        return open_zarr(source.store, group=f"{source.path}/{request.group}".strip("/"))
+    if isinstance(source, FSMap):
+        is_local = "file" in source.fs.protocol
+        source = source.root if is_local else FsspecStore.from_mapper(source, read_only=True)
+    elif zarr_stores.is_references(source):
+        source = zarr_stores.referenced(source, request.options)
+    elif not isinstance(source, Store):
+        if not type(source).__module__.startswith("icechunk"):
             raise InputError(
-                f"The array {name!r} is stored with the pickle codec, which can run any code "
-                "when read. Rewrite the store without it."
+                f"Cannot analyse a {type(source).__name__}. Pass a path, a URL, a list of files, a "
+                "Zarr store or group, an xarray object, a NumPy array or a DataFrame."
             )
-    opened: Any = root.store
-    settings: dict[str, Any] = {"cache": False} | _LAZY | decoding
-    settings["group"] = "/".join(filter(None, (root.path, group))) or None
-    settings["consolidated"] = root.metadata.consolidated_metadata is not None
-    return xr.open_dataset(opened, engine=_ZARR, zarr_format=root.metadata.zarr_format, **settings)
+        source = zarr_stores.icechunk_store(source)
+    return open_zarr(source, group=request.group)
 
 
-def _unpacked(dataset: xr.Dataset) -> xr.Dataset:
-    """Honour fill values and packing that are still attributes, as after mask_and_scale=False."""
-    for name, variable in list(dataset.data_vars.items()):
-        if _PACKING & set(variable.attrs):
-            bare = variable.variable.copy(deep=False)
-            bare.encoding = {k: v for k, v in bare.encoding.items() if k not in _PACKING}
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # two fill values are no cause for concern
-                decoded = xr.decode_cf(xr.Dataset({"v": bare}), decode_coords=False, **_LAZY)
-            dataset = dataset.assign({name: decoded["v"].variable})
-    return dataset
+def _open_location(location: str, request: _Opening) -> xr.Dataset:
+    name, options = locations.redact(location).lower().rstrip("/"), request.options
+    locations.require_protocol(location)
+    if location.lower().endswith(TABLE_SUFFIXES):
+        return read_table(location, options, **(request.csv or {}))
+    if not locations.is_remote(location):
+        paths = listing.local_paths(location)
+        if len(paths) > 1 or (
+            os.path.isfile(paths[0]) and not name.endswith((".zip", *_REFERENCES))
+        ):
+            return _open_files([location], request)
+        location = paths[0]
+    elif listing.is_glob(location) or listing.is_named_netcdf(location):
+        return _open_files([location], request)
+    if name.endswith(".zip") and not os.path.isdir(location) and "::" not in location:
+        return open_zarr(zarr_stores.zipped(location, options), group=request.group)
+    if name.endswith(_REFERENCES) and "::" not in location:
+        return open_zarr(zarr_stores.referenced(location, options), group=request.group)
+    try:
+        return open_zarr(location, options, request.group)
+    except FileNotFoundError:
+        if (dataset := _open_folder(location, request)) is None:
+            raise
+        return dataset
 
 
-def _with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
-    """Promote positions that a file lists among its data."""
+def _open_folder(location: str, request: _Opening) -> xr.Dataset | None:
+    """One that is not plain Zarr."""
+    site = Site(location, request.options)
+    names = {os.path.basename(one.rstrip("/")) for one in site.system.ls(site.path, detail=False)}
+    if zarr_stores.is_icechunk(names):
+        return open_zarr(zarr_stores.icechunk_store(location, request.options), group=request.group)
+    files = listing.files_at([location], request.options)
+    return open_netcdf(files, request.group, request.is_wanted) if files else None
 
-    def is_position(variable: xr.DataArray) -> bool:
-        placed = variable.ndim <= 2 and axes.kind_of(variable) in ("latitude", "longitude")
-        return placed and not axes.varies_in_time(dataset, variable)
 
-    def is_date(variable: xr.DataArray) -> bool:
-        bare = variable.ndim == 1 and variable.dims[0] not in dataset.coords
-        return bare and axes.declared_kind(variable) == "time"
+def _open_files(sources: Any, request: _Opening) -> xr.Dataset:
+    if not (files := listing.files_at(sources, request.options)):
+        where = f"at {locations.redact(sources[0])}" if sources else "in an empty list"
+        raise InputError(f"There is no netCDF file {where}. Check the path.")
+    if files[0].system is None and _is_grib(files[0].path):
+        return _open_grib([file.path for file in files])
+    return open_netcdf(files, request.group, request.is_wanted)
 
-    found = [k for k, v in dataset.data_vars.items() if is_position(v) or is_date(v)]
-    return dataset.set_coords(found)
+
+def _is_grib(path: str) -> bool:
+    with open(path, "rb") as file:
+        start = file.read(128)
+    return b"GRIB" in start and not start.startswith(
+        (b"CDF", b"\x89HDF")
+    )  # after any bulletin heading
+
+
+def _open_grib(paths: list[str]) -> xr.Dataset:
+    require("cfgrib", "grib")
+    # cfgrib would leave an index beside the file, and unpickle any that it finds there.
+    settings: dict[str, Any] = {"indexpath": "", "errors": "raise"}
+    if len(paths) > 1:
+        return many_by_library(paths, "cfgrib", **settings)
+    return xr.open_dataset(paths[0], engine="cfgrib", cache=False, **settings, **LAZY)

@@ -7,7 +7,10 @@ from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+import zarr
+from zarr.abc.store import Store
 
 from teraeof.arrays import Array
 from teraeof.cf import grids, times
@@ -17,7 +20,8 @@ from teraeof.sources.locations import Location
 from teraeof.sources.readers import as_index, take
 from teraeof.sources.tiling import Tiling
 
-Source = xr.DataArray | xr.Dataset | Location | Mapping[str, Any]
+_Held = xr.DataArray | xr.Dataset | xr.DataTree | pd.DataFrame | np.ndarray
+Source = _Held | Location | Sequence[Location] | Store | zarr.Group | Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False)

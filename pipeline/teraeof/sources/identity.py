@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +11,10 @@ from zarr.storage import FsspecStore, LocalStore
 
 from teraeof.cf import times
 from teraeof.sources import locations
-from teraeof.sources.datasets import local_files
 from teraeof.sources.field import Field, Part
 from teraeof.sources.locations import Site, StorageOptions
+from teraeof.sources.netcdf.listing import local_paths
+from teraeof.sources.netcdf.reader import NetCDFReader
 from teraeof.sources.tiling import Tiling
 from teraeof.sources.views import ViewReader
 from teraeof.sources.zarr_reader import ZarrReader
@@ -75,12 +77,27 @@ def _contents(part: Part) -> str:
         store = reader.array.store
         if isinstance(store, LocalStore):
             return listing(str(store.root / reader.array.path))
-        if isinstance(store, FsspecStore) and not store.path.startswith("http"):
+        if part.location and (session := getattr(store, "session", None)):  # of Icechunk
+            return digest(session.snapshot_id)
+        if part.location and os.path.isfile(absolute(part.location)):  # a zip file, or references
+            return digest(listing(part.location), _sampled(part))
+        if isinstance(store, FsspecStore) and _can_be_listed(store):
             protocol = np.atleast_1d(store.fs.protocol)[0]
             options = store.fs.storage_options | {"asynchronous": False}
             return listing(f"{protocol}://{store.path}/{reader.array.path}", options)
     elif part.location and not locations.is_remote(part.location):
-        return digest(*map(listing, local_files(part.location)))
+        return digest(*map(listing, local_paths(part.location)))
+    elif isinstance(reader, NetCDFReader) and all(one.file.version for one in reader.segments):
+        return digest([(one.file.name, one.file.size, one.file.version) for one in reader.segments])
+    return _sampled(part)
+
+
+def _can_be_listed(store: FsspecStore) -> bool:
+    is_virtual = hasattr(store.fs, "sync_fs") and "zip" in store.fs.sync_fs.protocol
+    return bool(store.path) and not store.path.startswith("http") and not is_virtual
+
+
+def _sampled(part: Part) -> str:
     chunks = Tiling.of_chunks(
         part.backend.positions, part.backend.given_edges or part.backend.edges
     )

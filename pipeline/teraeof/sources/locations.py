@@ -61,7 +61,8 @@ def is_transient(error: BaseException) -> bool:
     status = getattr(error, "status", None) or getattr(error, "code", None)
     if isinstance(status, int) and 400 <= status < 500:
         return status in (408, 429)
-    return not isinstance(error, _FINAL) and "Credential" not in type(error).__name__
+    is_final = isinstance(error, _FINAL) or isinstance(error.__cause__, FileNotFoundError)
+    return not is_final and "Credential" not in type(error).__name__
 
 
 def retry(action: Callable[[], T], attempts: int = ATTEMPTS) -> T:

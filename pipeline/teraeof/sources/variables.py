@@ -1,8 +1,9 @@
 """From a source and the options to a field: which variables, samples and cells."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import xarray as xr
@@ -12,7 +13,7 @@ from teraeof.errors import InputError, unknown, warn
 from teraeof.options import Options
 from teraeof.sources import selection
 from teraeof.sources.backends import backend_of
-from teraeof.sources.datasets import open_source
+from teraeof.sources.datasets import is_several, open_source
 from teraeof.sources.field import Field, Part, Source
 from teraeof.sources.reductions.pipeline import check_dims, reduced
 
@@ -25,15 +26,21 @@ def open_field(source: Source | Field, options: Options) -> Field:
             for part in source.parts
         )
         return replace(source, parts=tuple(marked))
-    named = isinstance(source, Mapping) and not isinstance(source, xr.Dataset)
-    parts, several = [], named
-    for key, one in source.items() if named else [(None, source)]:  # type: ignore[union-attr]
-        dataset = open_source(one, options.storage_options, options.csv)
-        wanted = str(key) if has_variable(dataset, key) else options.variable
-        names = _variable_names(dataset, wanted, one)
+    parts, several = [], is_several(source)
+    for key, one in source.items() if several else [(None, source)]:  # type: ignore[union-attr]
+        dataset_for = opener(one, options)
+        first = next(
+            iter(
+                [options.variable] if isinstance(options.variable, str) else options.variable or ()
+            ),
+            "",
+        )
+        has_key = key is not None and has_variable(dataset_for(first), key)
+        wanted = str(key) if has_key else options.variable
+        names = _variable_names(dataset_for, wanted, one)
         several |= len(names) > 1 or (isinstance(one, xr.Dataset) and not isinstance(wanted, str))
         for name in names:
-            part = stored_part(with_variable(dataset, name), name, options)
+            part = stored_part(with_variable(dataset_for(name), name), name, options)
             stored = isinstance(one, str | os.PathLike)
             label = name if key is None or len(names) > 1 else str(key)
             parts.append(replace(part, name=label, location=str(one) if stored else None))
@@ -44,6 +51,25 @@ def open_field(source: Source | Field, options: Options) -> Field:
     )
     each = (options if own or not any(has_levels) else flat for own in has_levels)
     return field_of(list(map(chosen_part, parts, each)), several)
+
+
+def opener(source: object, options: Options) -> Callable[[str], xr.Dataset]:
+    """From a variable's name to its dataset: that of a group, for a name such as ocean/sst."""
+    period = (options.select or {}).get("time")
+    ends = period[:2] if isinstance(period, list | tuple) and len(period) == 3 else period
+    is_wanted = None if ends is None else partial(times.within, period=selection.pair("time", ends))
+
+    @cache
+    def open_group(group: str) -> xr.Dataset:
+        dataset = open_source(source, options.storage_options, options.csv, group, is_wanted)
+        return (
+            dataset.rename_vars({k: f"{group}/{k}" for k in axes.data_names(dataset)})
+            if group
+            else dataset
+        )
+
+    has_groups = not isinstance(source, xr.DataArray | xr.Dataset)
+    return lambda name: open_group(str(name).rpartition("/")[0] if has_groups else "")
 
 
 def field_of(parts: Sequence[Part], several: bool) -> Field:
@@ -93,17 +119,23 @@ def companion(values: Any, field: Field, what: str) -> Field:
 
 
 def _variable_names(
-    dataset: xr.Dataset, variable: str | Sequence[str] | None, source: object
+    dataset_for: Callable[[str], xr.Dataset], variable: str | Sequence[str] | None, source: object
 ) -> list[str]:
     if isinstance(source, xr.DataArray):
-        return [str(next(iter(dataset.data_vars)))]
-    candidates = axes.data_names(dataset)
+        return [str(next(iter(dataset_for("").data_vars)))]
     if variable is not None:
         names = [variable] if isinstance(variable, str) else list(dict.fromkeys(variable))
         for name in names:
-            if not has_variable(dataset, name):
-                raise unknown("variable", name, candidates or dataset.data_vars)
+            if not has_variable(dataset := dataset_for(name), name):
+                known = axes.data_names(dataset) + dataset.encoding.get("in_groups", [])
+                raise unknown("variable", name, known or dataset.data_vars)
         return names
+    candidates = axes.data_names(dataset := dataset_for(""))
+    if not candidates and (below := dataset.encoding.get("in_groups")):
+        raise InputError(
+            f"The source keeps its fields in groups: {', '.join(below)}. "
+            f"Choose one, as in variable={below[0]!r} (--var)."
+        )
     if not candidates:
         held = ", ".join(map(str, dataset.data_vars)) or "no variables"
         raise InputError(f"The source has no field that varies in time and space; it has {held}.")

@@ -12,8 +12,8 @@ import zarr
 from teraeof.cf.times import decode_times
 from teraeof.errors import InputError
 from teraeof.sources import locations
-from teraeof.sources.datasets import open_zarr
 from teraeof.sources.locations import Location, StorageOptions
+from teraeof.sources.zarr_stores import open_zarr
 from teraeof.storage.folders import Folder
 from teraeof.storage.locks import locked
 

@@ -45,7 +45,7 @@ def mca(
 
     Parameters
     ----------
-    left, right : DataArray, Dataset, path, URL, Zarr store, or a dict of those
+    left, right : as the data of ``eof``
         The two fields. The options hold for both, but ``variable`` and ``weights`` may be a
         (left, right) tuple.
     n_modes : int or None, default None

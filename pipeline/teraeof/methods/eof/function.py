@@ -14,7 +14,7 @@ from teraeof.planning.resources import Resources
 from teraeof.planning.schedule import Schedule
 from teraeof.results.base import record_of
 from teraeof.results.groups import read_record
-from teraeof.sources.field import Source
+from teraeof.sources.field import Field, Source
 
 
 @with_keywords
@@ -27,8 +27,8 @@ def eof(
 
     Parameters
     ----------
-    data : DataArray, Dataset, path, URL, Zarr store, or a dict of those
-        A path may be a Zarr store, a netCDF file or glob, or a CSV table.
+    data : xarray object, path, URL, list of files, Zarr store, array, table, or a dict of those
+        A path may be Zarr, a netCDF file, folder or glob, GRIB, or a CSV table.
     n_modes : int, "all", "auto" or None, default None
         By default 10, or as many as there are. "auto" keeps those that pass the modified Rule N.
 
@@ -56,8 +56,8 @@ def plan(
 
     Parameters
     ----------
-    data : DataArray, Dataset, path, URL, Zarr store, or a dict of those
-        A path may be a Zarr store, a netCDF file or glob, or a CSV table.
+    data : xarray object, path, URL, list of files, Zarr store, array, table, or a dict of those
+        A path may be Zarr, a netCDF file, folder or glob, GRIB, or a CSV table.
     n_modes : int, "all", "auto" or None, default None
         By default 10, or as many as there are. "auto" keeps those that pass the modified Rule N.
 
@@ -69,7 +69,7 @@ def plan(
 
 
 def schedule_for(
-    data: Source, wanted: Truncation, options: Options, have: Resources | None = None
+    data: Source | Field, wanted: Truncation, options: Options, have: Resources | None = None
 ) -> Schedule:
     """For the active cluster, or else for one that ``have`` describes."""
     opened = open_problem(data, options)

@@ -41,8 +41,8 @@ def gappy_eof(
 
     Parameters
     ----------
-    data : DataArray, Dataset, path, URL, Zarr store, or a dict of those
-        A path may be a Zarr store, a netCDF file or glob, or a CSV table.
+    data : xarray object, path, URL, list of files, Zarr store, array, table, or a dict of those
+        A path may be Zarr, a netCDF file, folder or glob, GRIB, or a CSV table.
     n_modes : int or "auto", default "auto"
         "auto" chooses the rank by cross-validation.
 

@@ -45,8 +45,8 @@ def regress(
 
     Parameters
     ----------
-    data : DataArray, Dataset, path, URL, Zarr store, or a dict of those
-        A path may be a Zarr store, a netCDF file or glob, or a CSV table.
+    data : xarray object, path, URL, list of files, Zarr store, array, table, or a dict of those
+        A path may be Zarr, a netCDF file, folder or glob, GRIB, or a CSV table.
     index : DataArray or path
         One or more series, such as ``r.pcs``, or a CSV table of them.
 
