@@ -1,6 +1,7 @@
 """From a command's settings to the arguments of the Python functions."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +13,10 @@ from teraeof.errors import InputError
 from teraeof.graph.cluster import ClusterOptions, memory_size, on_demand
 from teraeof.keywords import keywords_of
 from teraeof.options import Options, whole_number
+from teraeof.sources.field import Field
 from teraeof.sources.selection import SELECTORS
+
+_SMALL_BYTES = 250e6
 
 
 def modes_asked(settings: Settings) -> int | str | None:
@@ -72,8 +76,20 @@ def cluster_options(settings: Settings) -> ClusterOptions:
     return ClusterOptions(settings.scheduler, *local, tls)
 
 
-def on_cluster(settings: Settings, console: Console) -> AbstractContextManager[None]:
+def needs_cluster(settings: Settings, fields: Sequence[Field]) -> bool:
+    """A small job is done in this process before workers would have started."""
+    is_asked_for = settings.given.keys() & {"scheduler", "workers", "threads", "dashboard"}
+    return (
+        bool(is_asked_for) or sum(p.decoded_bytes for f in fields for p in f.parts) > _SMALL_BYTES
+    )
+
+
+def on_cluster(
+    settings: Settings, console: Console, fields: Sequence[Field] | None = None
+) -> AbstractContextManager[None]:
     """The cluster starts when the first pass is planned, so that mistakes show without delay."""
+    if fields is not None and not needs_cluster(settings, fields):
+        return nullcontext()
 
     def announce(workers: int, link: str | None) -> None:
         text = f"{workers} worker{'s' * (workers != 1)}" + f", dashboard at {link}" * bool(link)

@@ -7,7 +7,7 @@ import xarray as xr
 
 import teraeof as te
 from teraeof.cli import outputs
-from teraeof.cli.arguments import field_options, keywords, modes_asked, on_cluster
+from teraeof.cli.arguments import field_options, keywords, modes_asked, needs_cluster, on_cluster
 from teraeof.cli.commands import COMMANDS
 from teraeof.cli.console import Console
 from teraeof.cli.flags import Settings
@@ -28,13 +28,15 @@ def fit(name: str, settings: Settings, console: Console) -> bool:
     sides += [(settings.for_right(), settings.right)] * bool(settings.right)
     options = [_running(field_options(own, source), own, console) for own, source in sides]
     fields = [open_field(source, own) for (_, source), own in zip(sides, options, strict=True)]
+    if settings.scheduler or not needs_cluster(settings, fields):  # local workers start with it
+        options = [replace(own, memory_limit=settings.memory_limit) for own in options]
     given = keywords(settings, shared=False) | _named_inputs(settings) | vars(options[0])
     given |= {"right_options": vars(options[1])} if settings.right else {}
     given |= {"n_modes": count} if (count := modes_asked(settings)) else {}
     stamp = outputs.job_stamp(name, settings, fields)
     if outputs.says_current(settings, stamp, console):
         return True
-    with outputs.reserved(settings), on_cluster(settings, console):
+    with outputs.reserved(settings), on_cluster(settings, console, fields):
         if settings.start and "start" not in given:
             absent = locations.redact(settings.start)
             console.say("note", f"There is no result at {absent} yet; starting cold.")
@@ -47,9 +49,8 @@ def fit(name: str, settings: Settings, console: Console) -> bool:
 
 
 def _running(options: Options, settings: Settings, console: Console) -> Options:
-    """A local cluster's workers are started with the memory limit; a scheduler's are not."""
-    limit, folder = settings.memory_limit if settings.scheduler else None, settings.checkpoint
-    options = replace(options, progress=console.progress, memory_limit=limit, checkpoint=folder)
+    folder = settings.checkpoint
+    options = replace(options, progress=console.progress, checkpoint=folder)
     return replace(options, checkpoint_storage_options=settings.to_write(folder or ""))
 
 

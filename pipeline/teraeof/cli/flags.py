@@ -66,7 +66,7 @@ class Settings:
     each declaration and an instance holds its value, which is None or False if it was not given.
     """
 
-    source: str = path("a Zarr path or URL, a netCDF file or quoted glob, or a CSV table")
+    source: str = path("a path or URL: Zarr, a netCDF file, folder or quoted glob, GRIB or CSV")
     left: str = path("the first source")
     right: str = path("the second source")
     result: str = path("a stored result")
@@ -112,7 +112,7 @@ class Settings:
     scratch: str | None = path("a folder on each worker for the cache", keyword="scratch")
     no_cache: bool = switch("stream the data in every pass, even if they would fit in memory")
 
-    scheduler: str | None = flag("a running Dask scheduler (default: a local cluster)", "ADDRESS")
+    scheduler: str | None = flag("a running Dask scheduler (default: run here)", "ADDRESS")
     workers: int | None = flag("local workers to start, or a scheduler's to wait for", "N", int)
     threads: int | None = flag("threads of each local worker", "N", int)
     memory_limit: str | None = flag("of each worker, such as 2GB", "SIZE")

@@ -35,7 +35,7 @@ def project(name: str, settings: Settings, console: Console) -> None:
         needed = "--out, and PCs that depend on one date each: not lagged or Hilbert ones"
         raise InputError(f"--append needs {needed}.")
     field = _to_project(record, settings)
-    with outputs.reserved(settings), on_cluster(settings, console):
+    with outputs.reserved(settings), on_cluster(settings, console, [field]):
         if not settings.out:
             rows = pc_tables.table(result.project(field))
             if console.as_json:
@@ -143,7 +143,7 @@ def regress(name: str, settings: Settings, console: Console) -> None:
     stamp = outputs.job_stamp(name, settings, [field])
     if outputs.says_current(settings, stamp, console):
         return
-    with outputs.reserved(settings), on_cluster(settings, console):
+    with outputs.reserved(settings), on_cluster(settings, console, [field]):
         given = vars(options) | {"progress": console.progress}
         maps = te.regress(field, index, **given)  # type: ignore[arg-type]
         dataset = maps.to_dataset() if isinstance(maps, xr.DataArray) else xr.Dataset(maps)

@@ -5,11 +5,11 @@ from dataclasses import replace
 from pathlib import Path
 
 import teraeof as te
-from teraeof.cli.arguments import cluster_options, field_options, modes_asked
+from teraeof.cli.arguments import cluster_options, field_options, modes_asked, needs_cluster
 from teraeof.cli.console import Console
 from teraeof.cli.flags import Settings
 from teraeof.errors import require
-from teraeof.graph.cluster import connected, local_resources
+from teraeof.graph.cluster import connected, local_resources, resources_of
 from teraeof.methods.eof.function import schedule_for
 from teraeof.methods.eof.truncation import Truncation
 from teraeof.planning import memory
@@ -17,13 +17,17 @@ from teraeof.planning.plan import plan_of
 from teraeof.plots.page import MARK
 from teraeof.results.report import html_report
 from teraeof.sources import locations
+from teraeof.sources.variables import open_field
 from teraeof.storage import store
 
 
 def plan(name: str, settings: Settings, console: Console) -> None:
     where, options = cluster_options(settings), field_options(settings, settings.source)
-    job = settings.source, Truncation(modes_asked(settings))
-    if where.scheduler is None:
+    field = open_field(settings.source, options)
+    job = field, Truncation(modes_asked(settings))
+    if not needs_cluster(settings, [field]):
+        schedule = schedule_for(*job, options, resources_of(None, where.memory_limit))
+    elif where.scheduler is None:
         schedule = schedule_for(*job, options, local_resources(where))
     else:
         with connected(where):
