@@ -7,7 +7,7 @@ from pathlib import Path
 from statistics import median
 
 import teraeof as te
-from benchmarks import cluster, gaps, scaling, tradeoff
+from benchmarks import cluster, gaps, jobs, scaling, tradeoff
 from benchmarks.archives import CASES, SMALL, archive
 from benchmarks.measuring import measure
 from unattended.servers import served
@@ -72,7 +72,8 @@ def mca(arguments):
             )
 
 
-_SUITES = (peers, latency, small, workers, gappy, gaps.hidden, gaps.filling, mca)
+_SUITES = (jobs.jobs, jobs.slow_peers, jobs.caches, jobs.waiting)
+_SUITES += (peers, latency, small, workers, gappy, gaps.hidden, gaps.filling, mca)
 _SUITES += (scaling.planted, scaling.graphs, cluster.scheduler, tradeoff.tradeoff)
 SUITES = {suite.__name__: suite for suite in _SUITES}
 
@@ -81,8 +82,10 @@ if __name__ == "__main__":
     parser.add_argument(
         "folder", type=Path, help="for the archives, which are made once: 1.4 GB each"
     )
-    parser.add_argument("--suites", nargs="+", choices=SUITES, default=["peers", "small"])
-    parser.add_argument("--cases", nargs="+", choices=[*CASES, "small", *scaling.SHAPES])
+    parser.add_argument("--suites", nargs="+", choices=SUITES, default=["jobs"])
+    parser.add_argument(
+        "--cases", nargs="+", choices=[*jobs.JOBS, *CASES, "small", *scaling.SHAPES]
+    )
     parser.add_argument("--methods", nargs="+")
     parser.add_argument("--alboran", type=Path, help="DINEOF's example alboranSST_small.nc")
     parser.add_argument("--repeats", type=int, default=3, help="the time is their median")

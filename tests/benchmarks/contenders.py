@@ -11,10 +11,12 @@ from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
+import psutil
 import xarray as xr
 from threadpoolctl import threadpool_limits
 from zarr.storage import LocalStore, WrapperStore
 
+from benchmarks import job_contenders
 from benchmarks.archives import weights_of
 
 MODES = 10
@@ -178,6 +180,12 @@ CONTENDERS = {
     "gappy": gappy,
     "mca": mca,
     "mca with xeofs": mca_with_xeofs,
+    "job: teraeof": job_contenders.ours,
+    "job: bare read": job_contenders.bare_read,
+    "job: scikit-learn": job_contenders.with_sklearn,
+    "job: xeofs, loaded": partial(job_contenders.with_xeofs, False),
+    "job: xeofs, lazy": partial(job_contenders.with_xeofs, True),
+    "job: cdo": job_contenders.with_cdo,
 }
 
 
@@ -193,13 +201,16 @@ def timed(name, path, workers, cores, settings):
     with connected(cluster) if workers else nullcontext() as client:
         if client:
             client.run(_warm_up)
-        began = time.perf_counter()
-        values = run(metered(path))
+        is_job, process = name.startswith("job"), psutil.Process()
+        at_rest, began = process.memory_info().rss, time.perf_counter()
+        values = run(path if is_job else metered(path))
         seconds = time.perf_counter() - began
         served = sum(client.run(_served).values()) if client else _served()
     return {
         "seconds": seconds,
         "bytes": served,
+        "at rest": at_rest,
+        "reads": job_contenders.reported.get("reads"),
         "values": None if values is None else values.tolist(),
     }
 

@@ -28,7 +28,8 @@ def run_once(request, limit):
     while process.poll() is None:
         peak = max(peak, memory_of(process))
         if time.monotonic() - began > limit or psutil.virtual_memory().available < 1e9:
-            process.kill()
+            for one in (*process.children(recursive=True), process):
+                one.kill()
             return {
                 "failed": f"stopped after {time.monotonic() - began:.0f} s at {peak / 1e9:.1f} GB"
             }
@@ -41,17 +42,21 @@ def run_once(request, limit):
 
 def measure(name, path, answer, repeats, workers=0, cores=None, settings=(), limit=1800):
     """The median time, reads in bytes at the store, the peak of all processes, and the error."""
-    files = [file for file in Path(path, "x/c").rglob("*") if file.is_file()]
+    is_job = name.startswith("job")
+    within = Path(path, "" if is_job else "x/c").rglob("*")
+    files = [file for file in (Path(path), *within) if file.is_file()]
     stored = sum(len(file.read_bytes()) for file in files)  # which also warms the file cache
     request = {"name": name, "path": path, "workers": workers, "cores": cores}
     runs = [run_once(request | {"settings": dict(settings)}, limit) for _ in range(repeats)]
     if failed := [run for run in runs if "failed" in run]:
         return failed[0]
     compared = answer is not None and runs[0]["values"] is not None
+    counted = round(runs[0]["bytes"] / stored / (1 + name.startswith("mca")), 2)
     return {
         "seconds": round(float(np.median([run["seconds"] for run in runs])), 2),
-        "reads": round(runs[0]["bytes"] / stored / (1 + name.startswith("mca")), 2),
+        "reads": runs[0]["reads"] if is_job else counted,
         "peak GB": round(max(run["peak"] for run in runs) / 1e9, 2),
+        "above rest GB": round(max(run["peak"] - run["at rest"] for run in runs) / 1e9, 2),
         "error": float(f"{np.abs(runs[0]['values'] / answer - 1).max():.0e}") if compared else None,
         "runs": repeats,
     }
