@@ -137,6 +137,7 @@ def unscaled(piece, encoding):
         (lambda piece, _: piece.transpose("time", "lon", "lat"), "dimensions time, lon"),
         (lambda piece, _: piece.rename("tos"), "has no sst"),
         (lambda piece, _: piece.convert_calendar("noleap"), "noleap calendar"),
+        (lambda piece, _: piece.drop_vars("lat"), "no lat"),
         (unscaled, "no scale_factor"),
     ],
 )
@@ -201,3 +202,30 @@ def test_a_file_that_is_rewritten_is_indexed_again(tmp_path):
 def test_workers_read_an_archive(client, tmp_path):
     write(tmp_path, form="checksummed")
     check(tmp_path, DATA, solver="krylov")
+
+
+def test_files_of_other_variables_do_not_matter(tmp_path):
+    write(tmp_path / "b")
+    write(tmp_path / "a", DATA[:40, 1:].rename("u").rename(lat="lat_u"))
+    write(tmp_path / "c", DATA[:, 1:].rename("v"))
+    for name in ("a.nc", "z.nc"):
+        DATA[0].drop_vars("time").rename("area").to_netcdf(tmp_path / name)
+    check(tmp_path, DATA, variable="sst")
+
+
+def test_a_file_of_another_level_is_named(tmp_path):
+    write(
+        tmp_path,
+        DATA.assign_coords(plev=850.0),
+        changed=lambda one, _: one.assign_coords(plev=200.0),
+    )
+    with pytest.raises(te.InputError, match=r"f97\.nc.*plev is 200"):
+        te.eof(tmp_path, 2)
+
+
+def test_dates_that_pass_the_range_of_nanoseconds(tmp_path):
+    time = xr.date_range(
+        "2240", periods=48, freq="YS", calendar="proleptic_gregorian", use_cftime=True
+    )
+    write(tmp_path, DATA.assign_coords(time=time))
+    check(tmp_path, DATA.assign_coords(time=time))

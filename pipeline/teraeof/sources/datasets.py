@@ -18,7 +18,7 @@ from teraeof.errors import InputError, MissingExtraError, require
 from teraeof.sources import in_memory, locations, zarr_stores
 from teraeof.sources.locations import Site, StorageOptions
 from teraeof.sources.netcdf import listing
-from teraeof.sources.netcdf.archive import Choice
+from teraeof.sources.netcdf.dates import Interest
 from teraeof.sources.netcdf.opening import many_by_library, open_netcdf
 from teraeof.sources.tables import TABLE_SUFFIXES, read_table
 from teraeof.sources.zarr_stores import open_zarr
@@ -33,7 +33,7 @@ class _Opening:
     options: StorageOptions
     csv: dict[str, Any] | None
     group: str
-    is_wanted: Choice | None
+    interest: Interest
 
 
 def is_several(source: object) -> bool:
@@ -49,15 +49,15 @@ def open_source(
     storage_options: StorageOptions = None,
     csv: dict[str, Any] | None = None,
     group: str = "",
-    is_wanted: Choice | None = None,
+    interest: Interest | None = None,
 ) -> xr.Dataset:
     """The source as a dataset whose values have not been read.
 
-    Of many files, those with no date that ``is_wanted`` may be left out.
+    Of many files, those that are of no ``interest`` may be left out.
     """
     if (dataset := in_memory.dataset_of(source, group)) is not None:
         return with_coordinates(with_unpacked(dataset))
-    request = _Opening(storage_options, csv, group, is_wanted)
+    request = _Opening(storage_options, csv, group, interest or Interest())
     name = (
         str(source)
         if isinstance(source, str | os.PathLike | Store)
@@ -138,7 +138,7 @@ def _open_folder(location: str, request: _Opening) -> xr.Dataset | None:
     if zarr_stores.is_icechunk(names):
         return open_zarr(zarr_stores.icechunk_store(location, request.options), group=request.group)
     files = listing.files_at([location], request.options)
-    return open_netcdf(files, request.group, request.is_wanted) if files else None
+    return open_netcdf(files, request.group, request.interest) if files else None
 
 
 def _open_files(sources: Any, request: _Opening) -> xr.Dataset:
@@ -147,7 +147,7 @@ def _open_files(sources: Any, request: _Opening) -> xr.Dataset:
         raise InputError(f"There is no netCDF file {where}. Check the path.")
     if files[0].system is None and _is_grib(files[0].path):
         return _open_grib([file.path for file in files])
-    return open_netcdf(files, request.group, request.is_wanted)
+    return open_netcdf(files, request.group, request.interest)
 
 
 def _is_grib(path: str) -> bool:

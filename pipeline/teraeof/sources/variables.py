@@ -1,9 +1,8 @@
 """From a source and the options to a field: which variables, samples and cells."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cache, partial
 from typing import Any
 
 import xarray as xr
@@ -15,6 +14,7 @@ from teraeof.sources import selection
 from teraeof.sources.backends import backend_of
 from teraeof.sources.datasets import is_several, open_source
 from teraeof.sources.field import Field, Part, Source
+from teraeof.sources.names import opener, variables_of, with_variable
 from teraeof.sources.reductions.pipeline import check_dims, reduced
 
 
@@ -29,20 +29,13 @@ def open_field(source: Source | Field, options: Options) -> Field:
     parts, several = [], is_several(source)
     for key, one in source.items() if several else [(None, source)]:  # type: ignore[union-attr]
         dataset_for = opener(one, options)
-        first = next(
-            iter(
-                [options.variable] if isinstance(options.variable, str) else options.variable or ()
-            ),
-            "",
+        names = variables_of(one, dataset_for, key, options)
+        several |= len(names) > 1 or (
+            isinstance(one, xr.Dataset) and not isinstance(options.variable, str)
         )
-        has_key = key is not None and has_variable(dataset_for(first), key)
-        wanted = str(key) if has_key else options.variable
-        names = _variable_names(dataset_for, wanted, one)
-        several |= len(names) > 1 or (isinstance(one, xr.Dataset) and not isinstance(wanted, str))
-        for name in names:
+        for name, label in names.items():
             part = stored_part(with_variable(dataset_for(name), name), name, options)
             stored = isinstance(one, str | os.PathLike)
-            label = name if key is None or len(names) > 1 else str(key)
             parts.append(replace(part, name=label, location=str(one) if stored else None))
     check_dims(parts, options)
     has_levels = [axes.find(part.array, "vertical") is not None for part in parts]
@@ -53,48 +46,12 @@ def open_field(source: Source | Field, options: Options) -> Field:
     return field_of(list(map(chosen_part, parts, each)), several)
 
 
-def opener(source: object, options: Options) -> Callable[[str], xr.Dataset]:
-    """From a variable's name to its dataset: that of a group, for a name such as ocean/sst."""
-    period = (options.select or {}).get("time")
-    ends = period[:2] if isinstance(period, list | tuple) and len(period) == 3 else period
-    is_wanted = None if ends is None else partial(times.within, period=selection.pair("time", ends))
-
-    @cache
-    def open_group(group: str) -> xr.Dataset:
-        dataset = open_source(source, options.storage_options, options.csv, group, is_wanted)
-        return (
-            dataset.rename_vars({k: f"{group}/{k}" for k in axes.data_names(dataset)})
-            if group
-            else dataset
-        )
-
-    has_groups = not isinstance(source, xr.DataArray | xr.Dataset)
-    return lambda name: open_group(str(name).rpartition("/")[0] if has_groups else "")
-
-
 def field_of(parts: Sequence[Part], several: bool) -> Field:
     """The field, with a warning of all that its reductions have left out."""
     field = Field.of(parts, several)
     for note in dict.fromkeys(note for part in parts for note in part.notes):
         warn(note)
     return field
-
-
-def has_variable(dataset: xr.Dataset, name: object) -> bool:
-    """Whether it has that variable, or the one whose level a name such as u@850 means."""
-    whole, _, level = str(name).rpartition("@")
-    return name in dataset.data_vars or (
-        whole in dataset.data_vars and selection.number(level) is not None
-    )
-
-
-def with_variable(dataset: xr.Dataset, name: str) -> xr.Dataset:
-    """With the level that a name such as u@850 means as a variable of its own."""
-    if name in dataset.data_vars:
-        return dataset
-    whole, _, level = name.rpartition("@")
-    ((dim, found),) = selection.levels(dataset[whole], float(level)).items()
-    return dataset.assign({name: dataset[whole].variable.isel({dim: int(found[0])})})
 
 
 def companion(values: Any, field: Field, what: str) -> Field:
@@ -116,35 +73,6 @@ def companion(values: Any, field: Field, what: str) -> Field:
         backend = backend_of(variable, allow_absent=True)  # Zarr omits chunks of zeros
         parts.append(Part(part.name, xr.DataArray(variable), part.sample_dims, part.grid, backend))
     return Field(tuple(parts))
-
-
-def _variable_names(
-    dataset_for: Callable[[str], xr.Dataset], variable: str | Sequence[str] | None, source: object
-) -> list[str]:
-    if isinstance(source, xr.DataArray):
-        return [str(next(iter(dataset_for("").data_vars)))]
-    if variable is not None:
-        names = [variable] if isinstance(variable, str) else list(dict.fromkeys(variable))
-        for name in names:
-            if not has_variable(dataset := dataset_for(name), name):
-                known = axes.data_names(dataset) + dataset.encoding.get("in_groups", [])
-                raise unknown("variable", name, known or dataset.data_vars)
-        return names
-    candidates = axes.data_names(dataset := dataset_for(""))
-    if not candidates and (below := dataset.encoding.get("in_groups")):
-        raise InputError(
-            f"The source keeps its fields in groups: {', '.join(below)}. "
-            f"Choose one, as in variable={below[0]!r} (--var)."
-        )
-    if not candidates:
-        held = ", ".join(map(str, dataset.data_vars)) or "no variables"
-        raise InputError(f"The source has no field that varies in time and space; it has {held}.")
-    if len(candidates) > 1 and not isinstance(source, xr.Dataset):
-        raise InputError(
-            f"The source has several variables: {', '.join(candidates)}. "
-            "Choose with variable= (--var)."
-        )
-    return candidates
 
 
 def stored_part(dataset: xr.Dataset, name: str, options: Options) -> Part:
@@ -175,4 +103,5 @@ def chosen_part(whole: Part, options: Options, fitted: xr.DataArray | None = Non
     part = replace(whole.isel(kept), inside=inside)
     grids.check_labels(part.array, part.sample_dims)
     in_time = selection.without_lead(whole.array, whole.sample_dims, select)
+    part = replace(part, stride=selection.stride_of(whole.time, in_time))
     return reduced(part, replace(options, select=in_time), whole.time, fitted)

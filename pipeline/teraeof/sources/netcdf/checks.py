@@ -5,7 +5,9 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import TypeVar
 
 import numpy as np
+import xarray as xr
 
+from teraeof.cf import axes, grids
 from teraeof.cf.units import spelled_alike
 from teraeof.sources.netcdf.index import FileIndex
 from teraeof.sources.netcdf.layouts import FileVariable
@@ -51,4 +53,21 @@ def fault_of(name: str, indexes: Sequence[FileIndex], along: str) -> str | None:
         if found := odd_one(described, lambda one: one[0]):
             (odd, file), (usual, other) = found
             return f"In {file}, {name} has {odd}, but in {other} it has {usual}."
+    return None
+
+
+def grid_difference(ours: xr.Dataset, theirs: xr.Dataset, has_same_fields: bool) -> str | None:
+    """Files of other variables need agree only in the dimensions that both have."""
+    for dim in ours.dims.keys() & theirs.dims.keys():
+        if problem := grids.difference(ours, theirs, dim):
+            return problem
+    for name, coordinate in ours.coords.items() if has_same_fields else ():
+        kind = axes.kind_of(coordinate)
+        if name not in theirs.variables:
+            if name in ours.dims or kind in ("latitude", "longitude"):
+                return f"it has no {name}"
+        elif (
+            kind == "vertical" and not coordinate.ndim and not np.allclose(coordinate, theirs[name])
+        ):
+            return f"{name} is {theirs[name].values}, not {coordinate.values}"
     return None

@@ -10,7 +10,8 @@ from teraeof.cf.times import decode_times
 from teraeof.cf.variables import LAZY, with_coordinates
 from teraeof.errors import InputError
 from teraeof.sources.in_memory import fields_below
-from teraeof.sources.netcdf.archive import Choice, open_archive, whole_file
+from teraeof.sources.netcdf.archive import open_archive, whole_file
+from teraeof.sources.netcdf.dates import Interest
 from teraeof.sources.netcdf.index import File
 from teraeof.sources.netcdf.layouts import UnusualFileError
 
@@ -19,14 +20,12 @@ _IN_TIME: dict[str, Any] = {"data_vars": "minimal", "coords": "minimal", "compat
 _SMALL_FILE_BYTES = 32e6  # are read before h5py would have been imported
 
 
-def open_netcdf(files: Sequence[File], group: str, is_wanted: Choice | None) -> xr.Dataset:
+def open_netcdf(files: Sequence[File], group: str, interest: Interest) -> xr.Dataset:
     is_local, paths = all(file.system is None for file in files), [file.path for file in files]
     if is_local and len(files) == 1 and files[0].size < _SMALL_FILE_BYTES:
         return _one_by_library(paths[0], group)
     try:
-        dataset = (
-            open_archive(files, group, is_wanted) if files[1:] else whole_file(files[0], group)
-        )
+        dataset = open_archive(files, group, interest) if files[1:] else whole_file(files[0], group)
         if axes.data_names(dataset) or not is_local:
             return dataset
     except UnusualFileError as reason:
