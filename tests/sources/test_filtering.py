@@ -92,3 +92,10 @@ def test_a_task_reads_the_overlap_of_its_windows_once(tmp_path):
 def test_a_filter_that_cannot_work_is_refused(periods, said):
     with pytest.raises(te.InputError, match=said):
         te.eof(field(freq="D"), 1, periods=periods)
+
+
+@pytest.mark.filterwarnings("ignore:The filter loses")
+def test_periods_in_steps_keep_their_length_on_finer_data():
+    data = field(400, freq="12h")
+    in_steps, in_days = (te.eof(data[::2], 2, periods=one) for one in ((5, 20), ("5D", "20D")))
+    xr.testing.assert_allclose(in_steps.project(data), in_days.project(data))

@@ -237,3 +237,63 @@ def test_a_mean_hides_no_undeclared_fill_value():
         te.eof(data, 1, resample="1D")
     expected = data.astype(float).where(data > 0).resample(time="1D").mean()
     agrees(te.eof(data, 1, resample="1D", missing_value=-999, weights=None), expected)
+
+
+def test_levels_of_arrays_and_of_sources_by_name():
+    u = xr.concat([dated(40, "D", seed=seed) for seed in range(2)], "level").assign_coords(
+        level=[850, 200]
+    )
+    expected = dense_eof(matrix_of(u[0]), 2).eigenvalues
+    for source, variable in [
+        (u, "u@850"),
+        ({"u": u}, "u@850"),
+        ({"u@850": u}, None),
+        ({"u": u.to_dataset(name="u")}, ["u@850"]),
+    ]:
+        result = te.eof(source, 2, variable=variable, weights=None)
+        np.testing.assert_allclose(result.eigenvalues, expected, rtol=1e-6)
+        for same in (source, u[0], u[0].drop_vars("level")):
+            assert_close(result.project(same).values, result.pcs.values, 1e-4)
+        with pytest.raises(te.InputError, match="no level 850"):
+            result.project(u[1])
+
+
+def test_new_data_are_averaged_over_the_same_places():
+    data = dated(40, "D")
+    result = te.eof(data[:, 2:4], 2, average="lat")
+    assert_close(result.project(data[:, [3, 2]]).values, result.pcs.values, 1e-6)
+    with pytest.raises(te.InputError, match="2 points of lat from -14 to 14, and sst has 6"):
+        result.project(data)
+
+
+@pytest.mark.parametrize("step", ["6h", 6])
+@pytest.mark.filterwarnings("ignore:Left out")
+def test_new_data_keep_to_the_fitted_step(step):
+    data = dated(240, "h", dtype="f8")
+    result = te.eof(data, 2, select={"step": step}, resample="1D")
+    for other in (data[1:], data[6::6], result.reconstruct()[1:]):
+        assert_close(result.project(other).values, result.pcs.values[1:], 1e-9)
+    with pytest.raises(te.InputError, match="fit's step"):
+        result.project(data[1::6])
+
+
+def test_periods_that_a_season_cuts():
+    data, winter = dated(1300, "D", dtype="f8"), {"season": "DJF"}
+    weeks = reduced(data, resample="W", select=winter)
+    assert_same(weeks, data.resample(time="W").mean().sel(time=weeks.time))
+    assert_same(
+        reduced(data, resample="3MS", select=winter), reduced(data, resample="YS", select=winter)
+    )
+    with pytest.warns(te.DataWarning) as said:
+        te.eof(data, 1, resample="QS-DEC", select={"season": "DJFM"})
+    assert any("from 1 to 3 of its months" in str(one.message) for one in said)
+
+
+def test_a_record_that_begins_in_the_year_one():
+    data = dated(36, "MS", "0001-01-01", "julian", dtype="f8")
+    assert_same(reduced(data, resample="QS-DEC"), data[2:-1].resample(time="QS-DEC").mean())
+
+
+def test_days_of_the_year_that_drift_are_warned_of():
+    with pytest.warns(te.DataWarning, match="different days of the year"):
+        te.eof(dated(2800, "D", "2001-01-01"), 1, resample="W", anomaly="dayofyear")

@@ -1,6 +1,8 @@
 """Calendar periods, such as days, months and winters, and which of them a record covers whole."""
 
+import math
 import re
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -54,10 +56,11 @@ def parse_rule(text: object, season: Sequence[int] = ()) -> Rule:
     cycle = _MONTHS[unit[0]]
     phase = anchors.index(anchor) + ends if anchor else 0
     firsts = [month for month in season if (month - 2) % 12 + 1 not in season]
-    is_cut = any((month - 1) % cycle == 0 and month not in firsts for month in season)
-    if anchor is None and len(firsts) == 1 and is_cut:
-        phase = firsts[0] - 1
-    return Rule(count * cycle, True, cycle, phase, ends)
+    length = count * cycle
+    is_cut = any((month - 1) % min(length, 12) == 0 and month not in firsts for month in season)
+    if anchor is None and len(firsts) == 1 and length > 1 and (is_cut or cycle == 1):
+        phase, cycle = firsts[0] - 1, math.gcd(length, 12) if cycle == 1 else cycle
+    return Rule(length, True, cycle, phase, ends)
 
 
 class Periods(NamedTuple):
@@ -66,6 +69,7 @@ class Periods(NamedTuple):
     labels: Array
     sizes: Array
     is_complete: Array
+    months: Array  # how many each has samples in
 
 
 def periods_of(
@@ -73,7 +77,8 @@ def periods_of(
     rule: Rule,
     whole: xr.DataArray,
     wanted: Callable[[xr.DataArray], Array],
-    like: xr.DataArray | None = None,
+    season: Sequence[int],
+    like: xr.DataArray | None,
 ) -> Periods:
     """The periods of ascending dates, which ``wanted`` has picked from the ``whole`` axis.
 
@@ -88,13 +93,25 @@ def periods_of(
     origin = first - (first - rule.phase) % rule.cycle
     if like is not None and not rule.ends and not rule.in_months:
         origin = first
-    numbers, sizes = np.unique((ticks(time) - origin) // rule.length, return_counts=True)
-    lacking = _lacking(whole, rule.seconds)
-    broken = (ticks(lacking)[wanted(lacking)] - origin) // rule.length if lacking.size else []
+    own = (ticks(time) - origin) // rule.length
+    numbers, sizes = np.unique(own, return_counts=True)
+    with warnings.catch_warnings(action="ignore"):  # cftime remarks on years before 1
+        lacking = _lacking(whole, rule.seconds)
+    missed = [lacking[wanted(lacking)]] if lacking.size else []
+    if season and not rule.in_months:  # a week that the season cuts is no week
+        missed += [one[~np.isin(one.dt.month, season)] for one in (lacking, whole) if one.size]
+    broken = np.concatenate(
+        [[], *((ticks(one) - origin) // rule.length for one in missed if one.size)]
+    )
     starts = origin + (numbers + rule.ends) * rule.length
     seconds = _month_starts(starts, time) if rule.in_months else starts
     labels = _dates(seconds - _DAY * rule.ends, time).values
-    return Periods(labels, sizes, ~np.isin(numbers, broken) & (whole.size > 1))
+    months = (
+        np.unique(own[np.r_[True, np.diff(ticks(time)) > 0]], return_counts=True)[1]
+        if rule.in_months
+        else 0 * sizes
+    )
+    return Periods(labels, sizes, ~np.isin(numbers, broken) & (whole.size > 1), months)
 
 
 def _seconds(dates: xr.DataArray) -> Array:
@@ -102,7 +119,9 @@ def _seconds(dates: xr.DataArray) -> Array:
 
 
 def _months(dates: xr.DataArray) -> Array:
-    return 12 * dates.dt.year.values.astype(np.int64) + dates.dt.month.values - 1
+    years = dates.dt.year.values.astype(np.int64)
+    years += (years < 0) * (not getattr(dates.values[0], "has_year_zero", True))
+    return 12 * years + dates.dt.month.values - 1
 
 
 def _dates(seconds: Array, like: xr.DataArray) -> xr.DataArray:
@@ -120,10 +139,12 @@ def _month_starts(months: Array, like: xr.DataArray) -> Array:
 
 
 def _first_of(month: int, like: xr.DataArray) -> Any:
-    date = like.values[0]
-    return type(date)(
-        month // 12, month % 12 + 1, 1, calendar=date.calendar, has_year_zero=date.has_year_zero
-    )
+    date, year = like.values[0], month // 12
+    year -= year < 1 and not date.has_year_zero
+    with warnings.catch_warnings(action="ignore"):  # cftime remarks on years before 1
+        return type(date)(
+            year, month % 12 + 1, 1, calendar=date.calendar, has_year_zero=date.has_year_zero
+        )
 
 
 def _lacking(whole: xr.DataArray, reach: float) -> xr.DataArray:

@@ -122,6 +122,16 @@ def choose_terms(field: Field, options: Options) -> tuple[Terms, Design]:
         )
     base = _base_period(time, options)
     groups: Any = np.unique(getattr(time.dt, anomaly).values[base]) if anomaly in _GROUPED else []
+    if (
+        options.resample
+        and anomaly == "dayofyear"
+        and len(groups) > 1.2 * 366 / times.usual_step(time)
+    ):
+        warn(
+            f"The periods of {options.resample} begin on {len(groups)} different days of the year, "
+            "so each day's mean rests on few years and takes signal with it. "
+            "Use anomaly='harmonic'."
+        )
     origin = float(times.elapsed(time).mean()) if options.detrend else 0.0
     terms = Terms(anomaly, options.detrend, options.harmonics, origin, [*map(int, groups)], dated)
     terms = replace(terms, minutes=_daily_cycle(time, base, options))

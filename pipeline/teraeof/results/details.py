@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass, field, is_dataclass
 from typing import Any, TypeVar, cast, get_args, get_origin
 
 from numpy.typing import ArrayLike
 
+from teraeof.options import FORMAT_2
 from teraeof.preparation.terms import Terms
 from teraeof.storage.encoding import plain
 
@@ -19,6 +20,8 @@ class VariableDetails:
 
     dims: Sequence[Hashable]
     attrs: dict[Hashable, Any]
+    stride: Sequence[float] | None = field(default=None, metadata=FORMAT_2)
+    averaged: Any = field(default=None, metadata=FORMAT_2)
 
 
 @dataclass(frozen=True)

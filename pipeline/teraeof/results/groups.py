@@ -25,7 +25,7 @@ def _format_of(record: Record) -> int:
         if one.metadata and one.name in record.options
     ]
     later += [2] * bool({"hour", "step"} & set(record.options.get("select") or ()))
-    later += [2] * any("@" in name for name in record.parts)
+    later += [2] * any("@" in name or record.about.variables[name].stride for name in record.parts)
     return max([1, *later, *map(_format_of, record.sides.values())])
 
 

@@ -14,16 +14,15 @@ from teraeof.errors import DataWarning, InputError, unknown
 from teraeof.options import REDUCTIONS, Options
 from teraeof.results.record import Record, space_dims
 from teraeof.sources.datasets import is_several
-from teraeof.sources.field import Field, Part, Source
+from teraeof.sources.field import Extents, Field, Part, Source
 from teraeof.sources.locations import StorageOptions
+from teraeof.sources.names import has_variable, opener, single_level, split_level, with_variable
 from teraeof.sources.reductions.pipeline import named_dims
+from teraeof.sources.selection import Stride
 from teraeof.sources.variables import (
     chosen_part,
     field_of,
-    has_variable,
-    opener,
     stored_part,
-    with_variable,
 )
 
 _LONGEST_MONTH = 31 * 86_400
@@ -40,9 +39,9 @@ def matching_field(record: Record, data: Source | Field, given: Options) -> Fiel
     for name in record.parts:
         source = data
         if isinstance(data, Mapping) and is_several(data):
-            if name not in data:
+            if (key := name if name in data else split_level(name)[0]) not in data:
                 raise InputError(f"The result also needs the variable {name}.")
-            source = data[name]
+            source = data[key]
         dataset = opener(source, replace(given, csv=record.chosen.csv))(variable or name)
         own = _variable_for(name, dataset, variable, len(record.parts) == 1 or source is not data)
         parts.append(_matching_part(record, name, with_variable(dataset, own), own, given))
@@ -66,36 +65,67 @@ def _matching_part(
     if not dims:
         dims = [record.about.sample_dims[-1]]
         dataset = array.expand_dims(dims).to_dataset()
-    select = _fitted_selection(options, array) | dict(given.select or {})
+    time = times.time_coordinate(dataset[own], tuple(dims))
+    select = _fitted_selection(record, name, array, time) | dict(given.select or {})
     reading = Options(own, dims, select, options.missing_value, options.allow_absent_chunks)
     reading = replace(reading, **{key: getattr(options, key) for key in REDUCTIONS})
     if all(array.sizes[dim] == stored.sizes[dim] for dim in space):  # as in a reconstruction
         reading = replace(reading, coarsen=None)
     fitted = times.time_coordinate(record.samples)
-    return _on_grid(chosen_part(stored_part(dataset, own, reading), reading, fitted), stored)
+    part = chosen_part(stored_part(dataset, own, reading), reading, fitted)
+    _check_averaged(part, record.about.variables[name].averaged)
+    return _on_grid(part, stored)
 
 
-def _fitted_selection(options: Options, array: xr.DataArray) -> dict[str, Any]:
+def _fitted_selection(
+    record: Record, name: str, array: xr.DataArray, time: xr.DataArray
+) -> dict[str, Any]:
     """What of it holds for other dates. A season does only where it shapes the periods."""
-    select, kept = options.select or {}, {"lat", "lon", "levels", "hour", "step"}
-    if options.resample is not None and parse_rule(options.resample).seconds > _LONGEST_MONTH:
-        kept.add("season")
+    options, kept = record.chosen, {"lat", "lon", "levels", "hour", "step"}
+    select = dict(options.select or {})
+    if len(select.get("time") or ()) == 3:
+        select["step"] = select["time"][2]
+    if stride := record.about.variables[name].stride:
+        select["step"] = Stride(*stride)
+    if options.resample is not None:
+        rule, step = parse_rule(options.resample), times.usual_step(time) * 86_400
+        are_means = step > 0.9 * rule.seconds
+        kept -= {"hour", "step"} if are_means and "step" not in array.dims else set()
+        kept |= (
+            {"season"} if rule.seconds > _LONGEST_MONTH and not (are_means and rule.ends) else set()
+        )
     kinds: dict[str, axes.Kind] = {"lat": "latitude", "lon": "longitude", "levels": "vertical"}
     kept -= {key for key, kind in kinds.items() if axes.find(array, kind) is None}
-    stride = {"step": select["time"][2]} if len(select.get("time") or ()) == 3 else {}
-    return {key: value for key, value in select.items() if key in kept} | stride
+    return {key: value for key, value in select.items() if key in kept}
 
 
 def _variable_for(name: str, dataset: xr.Dataset, variable: str | None, alone: bool) -> str:
     candidates = axes.data_names(dataset) or list(map(str, dataset.data_vars))
     if variable is None and not has_variable(dataset, name) and alone and len(candidates) == 1:
         variable = candidates[0]
-    if variable is not None and "@" in name and "@" not in variable and variable in candidates:
-        has_levels = axes.find(dataset[variable], "vertical") is not None
-        variable += name[name.rindex("@") :] * has_levels
-    if not has_variable(dataset, variable or name):
-        raise unknown("variable", variable or name, candidates)
-    return variable or name
+    own, level = variable or name, split_level(name)[1]
+    if not has_variable(dataset, own):
+        raise unknown("variable", own, candidates)
+    if not level or own == name in dataset.data_vars:
+        return own
+    array = dataset[split_level(own)[0]]
+    if axes.find(array, "vertical") is None and single_level(array) is None:
+        return str(array.name)
+    return f"{array.name}@{split_level(own)[1] or level}"
+
+
+def _check_averaged(part: Part, fitted: Extents | None) -> None:
+    for dim, (size, low, high) in (part.averaged or {}).items():
+        if dim in (fitted := fitted or {}) and not np.allclose(
+            fitted[dim], [size, low, high], 1e-5, 1e-4
+        ):
+            raise InputError(
+                "The patterns are of means over {:g} points of {dim} from {:g} to {:g}".format(
+                    *fitted[dim], dim=dim
+                )
+                + f", and {part.name} has {size:g} from {low:g} to {high:g}. Select the same ones, "
+                "or pass means that you have taken."
+            )
 
 
 def _on_grid(part: Part, stored: xr.Dataset) -> Part:
@@ -118,7 +148,7 @@ def fitted_field(record: Record, data: Source | None, options: StorageOptions) -
         stored = dict(zip(record.parts, record.origin.location, strict=True))
         if None in stored.values():
             raise InputError(
-                "This needs the data again, and the result was fitted to an xarray object, "
+                "This needs the data again, and the result was fitted to an object or a list, "
                 "which it cannot reopen. Pass it as data=."
             )
         data = stored

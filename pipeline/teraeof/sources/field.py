@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -18,10 +18,12 @@ from teraeof.errors import InputError
 from teraeof.sources.backends import Backend
 from teraeof.sources.locations import Location
 from teraeof.sources.readers import as_index, take
+from teraeof.sources.selection import Stride
 from teraeof.sources.tiling import Tiling
 
-_Held = xr.DataArray | xr.Dataset | xr.DataTree | pd.DataFrame | np.ndarray
-Source = _Held | Location | Sequence[Location] | Store | zarr.Group | Mapping[str, Any]
+Extents = dict[str, list[float]]  # the size, and the least and greatest label, by dimension
+_Held: TypeAlias = xr.DataArray | xr.Dataset | xr.DataTree | pd.DataFrame | np.ndarray
+Source: TypeAlias = _Held | Location | Sequence[Location] | Store | zarr.Group | Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,8 @@ class Part:
     inside: xr.DataArray | None = None  # a box that cuts across the grid's rows
     unreduced: "Part | None" = None  # what it is a mean or a filtered form of
     binned: tuple[str, ...] = ()  # dimensions along which it holds means of neighbours
+    stride: Stride | None = None  # of the dates that were selected
+    averaged: Extents | None = None  # the dimensions that it is a mean over
     notes: tuple[str, ...] = ()  # what the reductions left out
 
     @property

@@ -4,7 +4,7 @@ import datetime
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -58,12 +58,21 @@ def _dates(time: xr.DataArray, select: Mapping[str, Any]) -> Array:
                 f"No date has the hour {hour}. Choose among {', '.join(map(str, known))}."
             )
     if not (inside := inside & in_calendar(time, select)).any():
+        if isinstance(select.get("step"), Stride):
+            raise InputError("No date falls on the fit's step. To take them all, select step=1.")
         raise InputError(f"The selection holds no time; the data run from {times.span(time)}.")
     return np.flatnonzero(inside)
 
 
-def in_period(time: xr.DataArray, select: Mapping[str, Any]) -> Array:
-    """Which times lie between the first and the last that are selected, and on the stride."""
+class Stride(NamedTuple):
+    """A step as it fell on an axis, so that other data get the same dates. All are in days."""
+
+    first: float
+    length: float
+    axis_step: float
+
+
+def _period_and_step(select: Mapping[str, Any]) -> tuple[tuple[Any, Any], Any]:
     period: Any = select.get("time", (None, None))
     step = select.get("step")
     if isinstance(period, slice):
@@ -73,7 +82,31 @@ def in_period(time: xr.DataArray, select: Mapping[str, Any]) -> Array:
             raise InputError("Give the step in the slice of time or as 'step', not both.")
         *period, stride = period
         step = step if stride is None else stride
-    inside = times.within(time, pair("time", period))
+    return pair("time", period), step
+
+
+def stride_of(time: xr.DataArray, select: Mapping[str, Any]) -> Stride | None:
+    """None without a step, or where it is a count that gives uneven dates."""
+    step = _period_and_step(select)[1]
+    if step is None or len(kept := np.sort(times.elapsed(time)[in_period(time, select)])) < 2:
+        return None
+    strides = np.round(np.diff(kept) / np.median(np.diff(kept))).sum()
+    stride = Stride(kept[0], (kept[-1] - kept[0]) / strides, times.usual_step(time))
+    return stride if _on_stride(kept, stride, stride.axis_step).all() else None
+
+
+def _on_stride(elapsed: Array, stride: Stride, axis_step: float) -> Array:
+    strides = (elapsed - stride.first) / stride.length
+    slack = 0.25 * min(stride.axis_step, axis_step or np.inf)  # months differ in length
+    return np.abs(strides - strides.round()) * stride.length < slack
+
+
+def in_period(time: xr.DataArray, select: Mapping[str, Any]) -> Array:
+    """Which times lie between the first and the last that are selected, and on the stride."""
+    period, step = _period_and_step(select)
+    inside = times.within(time, period)
+    if isinstance(step, Stride):
+        return inside & _on_stride(times.elapsed(time), step, times.usual_step(time))
     if step is None or not inside.any():
         return inside
     if (given := number(step)) is not None:

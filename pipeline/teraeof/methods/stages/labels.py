@@ -117,7 +117,7 @@ def _about(surveyed: Surveyed) -> FieldDetails:
     anomalies, field, variables = surveyed.anomalies, surveyed.opened.field, {}
     for part in field.parts:
         attrs = {key: value for key, value in part.array.attrs.items() if key not in _STALE}
-        variables[part.name] = VariableDetails(part.array.dims, attrs)
+        variables[part.name] = VariableDetails(part.array.dims, attrs, part.stride, part.averaged)
     shape = field.several, field.sample_dims, variables, anomalies.preparation.terms
     weighting = surveyed.opened.metric.label, anomalies.matrix is not None
     return FieldDetails(*shape, *weighting, anomalies.n, anomalies.cells, anomalies.weight_levels)

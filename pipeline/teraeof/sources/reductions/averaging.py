@@ -11,7 +11,7 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.cf import areas, axes
 from teraeof.errors import InputError
-from teraeof.sources.field import Part
+from teraeof.sources.field import Extents, Part
 from teraeof.sources.reductions.means import mean_reader
 from teraeof.sources.reductions.reader import coordinates_off, reduced_part
 
@@ -36,7 +36,18 @@ def averaged(part: Part, dims: list[str]) -> Part:
     if factors and weights:
         summed = [factor.sum([dim for dim in dims if dim in factor.dims]) for factor in factors]
         grid = _with_areas(grid, summed)
-    return replace(made, grid=grid)
+    return replace(made, grid=grid, averaged=_extents(part, dims))
+
+
+def _extents(part: Part, dims: list[str]) -> Extents:
+    """Of the dimensions that are places. A mean over other members is still such a mean."""
+    found = {}
+    for dim in dims:
+        labels, kind = part.array[dim].values, axes.kind_of(part.array[dim])
+        if kind is not None and labels.dtype.kind in "iuf":
+            labels = labels % 360 if kind == "longitude" else labels
+            found[dim] = [len(labels), float(labels.min()), float(labels.max())]
+    return found
 
 
 def coarsened(part: Part, factors: Mapping[str, int]) -> Part:

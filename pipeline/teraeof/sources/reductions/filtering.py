@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from teraeof.arrays import Array, cell_runs
 from teraeof.cf import times
@@ -137,11 +138,11 @@ class FilterReader(ReducingReader):
         return made
 
 
-def filtered(part: Part, periods: Any) -> Part:
-    """Only the dates whose whole window lies within one unbroken run."""
+def filtered(part: Part, periods: Any, fitted: xr.DataArray | None) -> Part:
+    """Only the dates whose window lies in one unbroken run. Counts are of the ``fitted`` steps."""
     part = part.in_order()
     time, dim = part.time, str(part.time.dims[0])
-    weights = lanczos_weights(*_cut_offs(periods, time))
+    weights = lanczos_weights(*_cut_offs(periods, time, fitted))
     reach, runs = len(weights) // 2, times.unbroken_runs(times.elapsed(time))
     centres = reach + np.flatnonzero(runs[: -2 * reach] == runs[2 * reach :])
     if not centres.size:
@@ -167,7 +168,9 @@ def _too_short(periods: Any, window: float, runs: Array) -> InputError:
     )
 
 
-def _cut_offs(periods: Any, time: Any) -> tuple[float | None, float | None]:
+def _cut_offs(
+    periods: Any, time: xr.DataArray, fitted: xr.DataArray | None
+) -> tuple[float | None, float | None]:
     """In steps. Plain numbers are steps already."""
     elapsed = times.elapsed(time)
     runs = times.unbroken_runs(elapsed)
@@ -177,9 +180,14 @@ def _cut_offs(periods: Any, time: Any) -> tuple[float | None, float | None]:
     if steps.min() < 0.5 * np.median(steps):
         raise InputError("A filter needs even time steps. Put the data on them with resample.")
 
+    ratio = 1.0 if fitted is None else times.usual_step(fitted) / float(np.median(steps))
+    ratio = 1.0 if abs(ratio - 1) < 0.1 else ratio
+
     def in_steps(period: Any) -> float | None:
-        if period is None or (number := selection.number(period)) is not None:
-            return period and number
+        if period is None:
+            return None
+        if (number := selection.number(period)) is not None:
+            return round(number * ratio, 6)
         if not times.is_dated(time):
             raise InputError(f"The axis {time.name} holds no dates, so give periods in steps.")
         return round(selection.days_of("periods", period) / steps.mean(), 6)

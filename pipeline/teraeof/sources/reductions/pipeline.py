@@ -29,7 +29,7 @@ def reduced(part: Part, options: Options, whole: xr.DataArray, fitted: xr.DataAr
     found = named_dims(part.array, factors)
     if blocks := {dim: int(factors[name]) for name, dim in found.items() if factors[name] > 1}:
         part = coarsened(part, blocks)
-    return part if options.periods is None else filtered(part, options.periods)
+    return part if options.periods is None else filtered(part, options.periods, fitted)
 
 
 def named_dims(array: xr.DataArray, names: Iterable[str]) -> dict[str, str]:

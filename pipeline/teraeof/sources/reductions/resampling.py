@@ -27,7 +27,8 @@ def resampled(
     fitted: xr.DataArray | None,
 ) -> Part:
     """``whole`` is the time axis before ``select``, and ``fitted`` that of an earlier result."""
-    rule = parse_rule(text, selection.months_of(select["season"]) if "season" in select else ())
+    season = selection.months_of(select["season"]) if "season" in select else []
+    rule = parse_rule(text, season)
     if not times.is_dated(part.time):
         raise InputError(f"resample needs dates, and the axis {part.time.name} holds none.")
     part, whole = part.in_order(), whole[selection.in_period(whole, select)]
@@ -39,12 +40,14 @@ def resampled(
             f"resample={text!r} is shorter than the data's step of {step:.3g} days. "
             "Choose a longer period, or none."
         )
-    found = periods_of(time, rule, whole, partial(selection.in_calendar, select=select), fitted)
+    found = periods_of(
+        time, rule, whole, partial(selection.in_calendar, select=select), season, fitted
+    )
     if not found.is_complete.any():
         raise InputError(
             f"The data ({times.span(time)}) cover no period of {text} completely. Choose a shorter "
             "one. If they hold only some months or hours, name those with select= (--season, "
-            "--hour)."
+            "--hour). To accept periods that lack dates, resample with xarray."
         )
     kept = part.isel({dim: np.flatnonzero(np.repeat(found.is_complete, found.sizes))})
     bins = np.r_[0, np.cumsum(found.sizes[found.is_complete])]
@@ -54,6 +57,11 @@ def resampled(
         kept, *mean_reader(kept, {dim: bins}), [coordinates_off(part.array, [dim]), dates]
     )
     made = replace(made, unreduced=part.stored, binned=(*part.binned, dim))
+    if season and len(months := np.unique(found.months[found.is_complete])) > 1:
+        made = made.noting(
+            f"The periods of {text} cut the season, and hold from {months[0]} to {months[-1]} "
+            "of its months. For one mean a season, use resample='YS'."
+        )
     if not (lost := found.labels[~found.is_complete]).size:
         return made
     named = ", ".join(map(times.label, lost[:_NAMED])) + ", …" * (len(lost) > _NAMED)
