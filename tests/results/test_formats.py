@@ -29,3 +29,13 @@ def test_the_other_results_of_format_1(kind):
     fitted = getattr(result, "left", result)
     assert_close(fitted.project(DATA).values, fitted.pcs.values, 1e-4)
     assert np.isfinite(fitted.reconstruct()).all()
+
+
+@pytest.mark.filterwarnings("ignore:The filter loses")
+@pytest.mark.parametrize("name", ["reduced", "by-model"])
+def test_results_of_format_2(name):
+    folder = FOLDER.with_name("format-2")
+    result, data = te.load(folder / f"{name}.nc"), xr.load_dataset(folder / "data.nc")
+    assert xr.load_dataset(folder / f"{name}.nc").attrs["format_version"] == 2
+    assert_close(result.project(data).values.reshape(-1, 2), result.pcs.values.reshape(-1, 2), 1e-4)
+    assert np.isfinite(result.reconstruct()).all()
