@@ -78,7 +78,13 @@ def cluster_options(settings: Settings) -> ClusterOptions:
 
 def needs_cluster(settings: Settings, fields: Sequence[Field]) -> bool:
     """A small job is done in this process before workers would have started."""
-    is_asked_for = settings.given.keys() & {"scheduler", "workers", "threads", "dashboard"}
+    is_asked_for = settings.given.keys() & {
+        "scheduler",
+        "workers",
+        "threads",
+        "memory_limit",
+        "dashboard",
+    }
     return (
         bool(is_asked_for) or sum(p.decoded_bytes for f in fields for p in f.parts) > _SMALL_BYTES
     )

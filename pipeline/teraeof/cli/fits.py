@@ -7,7 +7,7 @@ import xarray as xr
 
 import teraeof as te
 from teraeof.cli import outputs
-from teraeof.cli.arguments import field_options, keywords, modes_asked, needs_cluster, on_cluster
+from teraeof.cli.arguments import field_options, keywords, modes_asked, on_cluster
 from teraeof.cli.commands import COMMANDS
 from teraeof.cli.console import Console
 from teraeof.cli.flags import Settings
@@ -28,7 +28,7 @@ def fit(name: str, settings: Settings, console: Console) -> bool:
     sides += [(settings.for_right(), settings.right)] * bool(settings.right)
     options = [_running(field_options(own, source), own, console) for own, source in sides]
     fields = [open_field(source, own) for (_, source), own in zip(sides, options, strict=True)]
-    if settings.scheduler or not needs_cluster(settings, fields):  # local workers start with it
+    if settings.scheduler:  # local workers are started with the limit instead
         options = [replace(own, memory_limit=settings.memory_limit) for own in options]
     given = keywords(settings, shared=False) | _named_inputs(settings) | vars(options[0])
     given |= {"right_options": vars(options[1])} if settings.right else {}

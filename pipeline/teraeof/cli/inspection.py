@@ -26,7 +26,7 @@ def plan(name: str, settings: Settings, console: Console) -> None:
     field = open_field(settings.source, options)
     job = field, Truncation(modes_asked(settings))
     if not needs_cluster(settings, [field]):
-        schedule = schedule_for(*job, options, resources_of(None, where.memory_limit))
+        schedule = schedule_for(*job, options, resources_of(None))
     elif where.scheduler is None:
         schedule = schedule_for(*job, options, local_resources(where))
     else:
