@@ -112,3 +112,27 @@ def laid_out(layout, panels=9):
 
     with patch.object(planner, "candidates", only), patch.object(Chunking, "layout", finely):
         yield
+
+
+def era5(path, steps, freq, **variables):
+    """A small store with the metadata of ARCO-ERA5. Each variable says whether it has levels."""
+    coords = {
+        "time": pd.date_range("1979-01-01", periods=steps, freq=freq),
+        "level": ("level", [200, 500, 850], {"units": "Hectopascal(hPa)"}),
+        "latitude": ("latitude", np.arange(90, -91, -15, dtype="f4"), {"units": "degrees_north"}),
+        "longitude": ("longitude", np.arange(0, 360, 45, dtype="f4"), {"units": "degrees_east"}),
+    }
+    dataset, rng = xr.Dataset(coords=coords), np.random.default_rng(0)
+    for name, has_levels in variables.items():
+        dims = [dim for dim in coords if dim != "level" or has_levels]
+        shape = [dataset.sizes[dim] for dim in dims]
+        values = (
+            red(rng, 0.99, (steps, 3)) * [9, 5, 3] @ rng.standard_normal((3, np.prod(shape[1:])))
+        )
+        dataset[name] = (
+            dims,
+            (values + rng.standard_normal(values.shape)).reshape(shape).astype("f4"),
+        )
+        dataset[name].encoding["chunks"] = (240, *shape[1:])
+    dataset.to_zarr(path, zarr_format=2, encoding={"time": {"units": "hours since 1900-01-01"}})
+    return dataset.astype(float)

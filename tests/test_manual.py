@@ -14,6 +14,7 @@ import pytest
 import xarray as xr
 
 import teraeof as te
+from samples import era5
 from teraeof.cli.commands import COMMANDS
 from teraeof.cli.main import main
 from teraeof.options import Options
@@ -48,6 +49,9 @@ def test_each_function_has_an_example_that_runs(name, archives):
 )
 def test_the_examples_run(page, archives, _processes):
     names = {}
+    if "era5.zarr" in page.read_text():
+        winds = {"geopotential": True, "u_component_of_wind": True}
+        era5("era5.zarr", 4 * 1900, "6h", top_net_thermal_radiation=False, **winds)
     for language, text in BLOCK.findall(page.read_text()):
         if language == "python":
             exec(text, names)

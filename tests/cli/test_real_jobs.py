@@ -6,11 +6,10 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 
 import teraeof as te
 from oracle import assert_close, assert_matches, coslat, dense_eof, design_of, matrix_of
-from samples import field, red, write_zarr
+from samples import era5, field, write_zarr
 from teraeof.cli.main import main
 
 RADIATION, WIND = "top_net_thermal_radiation", "u_component_of_wind"
@@ -18,29 +17,6 @@ RADIATION, WIND = "top_net_thermal_radiation", "u_component_of_wind"
 
 def run(line):
     return main(line.split())
-
-
-def era5(path, steps, freq, **variables):
-    coords = {
-        "time": pd.date_range("1979-01-01", periods=steps, freq=freq),
-        "level": ("level", [200, 500, 850], {"units": "Hectopascal(hPa)"}),
-        "latitude": ("latitude", np.arange(90, -91, -15, dtype="f4"), {"units": "degrees_north"}),
-        "longitude": ("longitude", np.arange(0, 360, 45, dtype="f4"), {"units": "degrees_east"}),
-    }
-    dataset, rng = xr.Dataset(coords=coords), np.random.default_rng(0)
-    for name, has_levels in variables.items():
-        dims = [dim for dim in coords if dim != "level" or has_levels]
-        shape = [dataset.sizes[dim] for dim in dims]
-        values = (
-            red(rng, 0.99, (steps, 3)) * [9, 5, 3] @ rng.standard_normal((3, np.prod(shape[1:])))
-        )
-        dataset[name] = (
-            dims,
-            (values + rng.standard_normal(values.shape)).reshape(shape).astype("f4"),
-        )
-        dataset[name].encoding["chunks"] = (240, *shape[1:])
-    dataset.to_zarr(path, zarr_format=2, encoding={"time": {"units": "hours since 1900-01-01"}})
-    return dataset.astype(float)
 
 
 @pytest.fixture(autouse=True)
