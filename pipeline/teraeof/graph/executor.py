@@ -7,6 +7,7 @@ import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask.threaded
@@ -30,6 +31,7 @@ Advance = Callable[[float], None] | None  # hears of each further fraction of a 
 
 _ATTEMPTS = 5
 _WATCHED = 64
+_SHORT_VECTORS = 20_000
 _EMBEDDED_BYTES = 4e6
 
 
@@ -70,6 +72,11 @@ def on_threads(calls: Sequence[Callable[[], T]]) -> list[T]:
     contexts = [contextvars.copy_context() for _ in calls]
     with blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(CPU_COUNT) as pool:
         return list(pool.map(contextvars.Context.run, contexts, calls))
+
+
+def client_algebra(length: int) -> AbstractContextManager[Any]:
+    """On short vectors, BLAS's threads take longer to wake than to work, and then spin."""
+    return blas().limit(limits=1, user_api="blas") if length <= _SHORT_VECTORS else nullcontext()
 
 
 def _nothing(_: object) -> None:

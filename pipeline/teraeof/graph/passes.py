@@ -217,7 +217,7 @@ class Passes:
         strips = self.gather(held)
 
         def whole(*arrays: Array) -> Array:
-            return self.layout.join(dict(zip(strips, arrays, strict=True)), dtype)
+            return self.layout.join(dict(zip(strips, arrays, strict=True)), dtype, on_threads)
 
         return map_arrays(whole, *strips.values())
 

@@ -4,10 +4,10 @@ A *strip* is a tile of one variable's cells, and a *slab* is a strip over a tile
 *panel* is the slabs that a task holds at once.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Literal
+from functools import cached_property, partial
+from typing import Any, Literal
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from teraeof.arrays import Array, Rows
 from teraeof.sources.tiling import Tiling
 
 PanelKind = Literal["maps", "series", "tiles"]
+_SHARED_COPY_BYTES = 100e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,13 +102,27 @@ class Layout:
         groups = ((self.locate(group[0])[0], widths[list(group)].sum()) for group in self._groups)
         return np.concatenate([heights[part] * width for part, width in groups])
 
-    def join(self, strips: Mapping[int, Array], dtype: type | None = None) -> Array:
-        """An array with a row for each cell. Strips that are not there give zeros."""
+    def join(
+        self,
+        strips: Mapping[int, Array],
+        dtype: type | None = None,
+        run: Callable[..., Any] | None = None,
+    ) -> Array:
+        """An array with a row for each cell. Strips that are not there give zeros.
+
+        ``run`` calls a list of functions side by side.
+        """
         first = next(iter(strips.values()))
         order: Literal["C", "F"] = "F" if np.isfortran(first) else "C"  # transposing is slow
         joined = np.zeros((self.p, *first.shape[1:]), dtype or first.dtype, order)
-        for strip, values in strips.items():
-            joined[self.cells(strip)] = values
+        copies = [
+            partial(joined.__setitem__, self.cells(k), values) for k, values in strips.items()
+        ]
+        if run and joined.nbytes > _SHARED_COPY_BYTES:
+            run(copies)
+        else:
+            for copy in copies:
+                copy()
         return joined
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from teraeof.arrays import Array, Rows
 from teraeof.preparation.design import Design, Regressors
 
-_TILE = 2**17  # values
+_TILE = 2**18  # values
 _HEIGHTS = 32, 512
 
 Regress = Callable[[Design, Rows], Regressors]

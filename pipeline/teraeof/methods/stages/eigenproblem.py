@@ -1,5 +1,6 @@
 """The fourth stage, for every analysis that is one eigenproblem: modes, checked and oriented."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -7,10 +8,12 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.errors import ConvergenceWarning, InputError, warn
+from teraeof.graph.executor import client_algebra
 from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.covariance import Covariance, CovarianceOnMaps, CovarianceOnSeries
 from teraeof.operators.signs import orientation, times_factors
+from teraeof.planning.width import vector_length
 from teraeof.solvers.direct import Direct
 from teraeof.solvers.interface import Modes
 from teraeof.solvers.krylov import Krylov
@@ -80,7 +83,11 @@ def solve(
 ) -> Solved:
     """``insist`` warns if there are fewer modes. ``total`` is the variance, if not the field's."""
     anomalies = surveyed.anomalies
-    modes = solver.solve(count, surveyed.opened.options.tol, step_limit(surveyed))
+    needs, layout = anomalies.passes.schedule.needs, anomalies.passes.layout
+    with (
+        nullcontext() if needs.solver == "direct" else client_algebra(vector_length(needs, layout))
+    ):
+        modes = solver.solve(count, surveyed.opened.options.tol, step_limit(surveyed))
     check_count(len(modes.eigenvalues), count, insist)
     if not modes.converged:
         warn_unconverged(surveyed, float(modes.residuals.max()))
