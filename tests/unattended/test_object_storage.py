@@ -1,7 +1,9 @@
 """S3 and HTTP against loopback servers, with dummy credentials."""
 
 import functools
+import json
 import os
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ import teraeof as te
 from oracle import assert_matches, dense_eof, matrix_of
 from samples import field, write_zarr
 from teraeof.sources import locations
+from teraeof.sources.netcdf import indexing
 from teraeof.storage.locks import _Lease
 from unattended.servers import ENVIRONMENT, SECRET, Cluster, Command, FaultyProxy, s3_server, served
 
@@ -123,3 +126,38 @@ def test_a_chunk_that_never_arrives_is_named_without_credentials(web, monkeypatc
         te.eof(web.url.replace("//", f"//user:{SECRET}@") + "/a.zarr", 3)
     assert SECRET not in str(caught.value)
     assert web.injected == 3
+
+
+def test_netcdf_files_on_s3_and_over_http(s3, tmp_path):
+    _, options, system = s3
+    for number in range(40):
+        form = {"format": "NETCDF3_64BIT"} if number % 2 else {"encoding": {"sst": {"zlib": True}}}
+        DATA[6 * number : 6 * number + 6].to_netcdf(tmp_path / f"{number}.nc", **form)
+    system.put(f"{tmp_path}/", "bucket/files/", recursive=True)
+    with patch.object(indexing, "index_of", wraps=indexing.index_of) as indexed_here:
+        for source in ("s3://bucket/files", "s3://bucket/**/*.nc"):
+            assert_matches(te.eof(source, 3, weights=None, storage_options=options), DENSE)
+    assert indexed_here.call_count == 20  # a helper had the other half, and nothing is done twice
+    with served(str(tmp_path)) as proxy:
+        assert_matches(te.eof([f"{proxy.url}/{i}.nc" for i in range(40)], 3, weights=None), DENSE)
+
+
+def test_references_to_s3_and_icechunk_on_s3(s3, tmp_path):
+    import icechunk
+    from kerchunk.hdf import SingleHdf5ToZarr
+
+    _, options, system = s3
+    DATA.to_netcdf(tmp_path / "a.nc")
+    system.put(str(tmp_path / "a.nc"), "bucket/whole.nc")
+    with open(tmp_path / "a.nc", "rb") as file:
+        references = SingleHdf5ToZarr(file, "s3://bucket/whole.nc").translate()
+    system.pipe("bucket/refs.json", json.dumps(references).encode())
+    reach = {"from_env": True, "allow_http": True, "force_path_style": True, **options}
+    storage = icechunk.s3_storage(bucket="bucket", prefix="ice", **reach)
+    session = icechunk.Repository.create(storage).writable_session("main")
+    DATA.to_zarr(session.store, consolidated=False)
+    session.commit("the data")
+    for name in ("whole.nc", "refs.json", "ice"):
+        assert_matches(
+            te.eof(f"s3://bucket/{name}", 3, weights=None, storage_options=options), DENSE
+        )

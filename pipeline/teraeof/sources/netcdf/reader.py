@@ -197,9 +197,12 @@ def _fetch(read: _ChunkRead) -> bytes:
     if not size:
         return b""
     if file.system is not None:
-        return locations.retry(
+        data = locations.retry(
             partial(file.system.cat_file, file.path, start=offset, end=offset + size)
         )
+        return (
+            data[offset : offset + size] if len(data) == file.size else data
+        )  # a plain web server
     with open(file.path, "rb") as stream:
         stream.seek(offset)
         return stream.read(size)
