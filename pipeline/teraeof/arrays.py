@@ -38,6 +38,8 @@ def spread(values: Array, kept: Array | None, size: int, fill: float = 0, axis: 
     """The reverse of ``take(kept, axis)``, with ``fill`` elsewhere. None keeps all."""
     if kept is None:
         return values
+    if axis == 0 and np.isfortran(values):  # take() would first copy it into C order
+        return spread(values.T, kept, size, fill, -1).T
     source = np.zeros(size, np.intp)
     source[kept] = np.arange(len(kept))
     whole = values.take(source, axis, mode="wrap")

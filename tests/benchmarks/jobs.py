@@ -70,7 +70,7 @@ def slow_peers(arguments):
 
 
 def caches(arguments):
-    for case in arguments.cases or ("ocean", "ocean-dayofyear"):
+    for case in arguments.cases or ("ocean",):
         path, job, answer = _made(arguments.folder, case)
         for label in arguments.methods or CACHES:
             options = job | CACHES[label]

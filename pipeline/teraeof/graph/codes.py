@@ -40,13 +40,18 @@ def rounded(values: Array) -> tuple[Array, Array]:
 
 
 def restore_rounded(codes: Array, ranges: Array, out: Array) -> None:
-    for run, rows, cells in _tiles(out):
-        tile, (low, step) = out[rows, cells], ranges[:, run, cells]
-        tile[...] = codes[rows, cells]
-        tile *= np.abs(step)
-        tile += low
-        if step[0] < 0:
-            tile[codes[rows, cells] == _GAP] = np.nan
+    """In bands of whole rows: NumPy would copy a narrower tile for every operation."""
+    height = max(ROUNDED_ROWS * _TILE_CELLS // out.shape[1], 1)
+    for run, top in enumerate(range(0, len(out), ROUNDED_ROWS)):
+        (low, signed), bottom = ranges[:, run], min(top + ROUNDED_ROWS, len(out))
+        step, has_gaps = np.abs(signed), (signed < 0).any()
+        for rows in (slice(row, min(row + height, bottom)) for row in range(top, bottom, height)):
+            band = out[rows]
+            band[...] = codes[rows]
+            band *= step
+            band += low
+            if has_gaps:
+                band[codes[rows] == _GAP] = np.nan
 
 
 def rounding_variance(ranges: Array) -> Array:

@@ -83,7 +83,7 @@ def on_worker(schedule: Schedule) -> list[MemoryTerm]:
     is_compact = schedule.form in ("packed", "rounded")
     summed = f"each thread adds up {schedule.bytes_per_cell // 8} numbers a cell: moments, or Xᵀ·Y"
     terms = [
-        ("libraries", have.overhead, "Python, NumPy, xarray and Dask themselves"),
+        ("libraries", have.overhead, "their code and buffers, and what the allocator holds back"),
         (
             "panels",
             have.threads * panel * (1 + max(needs.scratch, copied)),

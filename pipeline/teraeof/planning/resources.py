@@ -28,7 +28,10 @@ class Resources:
 
     @property
     def overhead(self) -> float:
-        return 0 if self.in_process else _PROCESS_BYTES + _PASSING_BYTES
+        """What is not arrays. This process has its libraries already, and is the client too."""
+        if self.in_process:
+            return min(1.5 * _PASSING_BYTES, (1 - USABLE) / 2 * self.memory)
+        return _PROCESS_BYTES + _PASSING_BYTES
 
     @property
     def budget(self) -> float:
