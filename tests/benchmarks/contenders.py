@@ -18,6 +18,7 @@ from zarr.storage import LocalStore, WrapperStore
 
 from benchmarks import job_contenders
 from benchmarks.archives import weights_of
+from benchmarks.scaling import worker_record
 
 MODES = 10
 
@@ -210,6 +211,7 @@ def timed(name, path, workers, cores, settings):
         "seconds": seconds,
         "bytes": served,
         "at rest": at_rest,
+        "peak": worker_record()[1],
         "reads": job_contenders.reported.get("reads"),
         "values": None if values is None else values.tolist(),
     }

@@ -33,11 +33,12 @@ def run_once(request, limit):
             return {
                 "failed": f"stopped after {time.monotonic() - began:.0f} s at {peak / 1e9:.1f} GB"
             }
-        time.sleep(0.1)
+        time.sleep(0.5)  # to look more often would take time from the contender
     output = process.stdout.read().splitlines()
-    return (
-        json.loads(output[-1]) | {"peak": peak} if not process.returncode else {"failed": "error"}
-    )
+    if process.returncode:
+        return {"failed": "error"}
+    figures = json.loads(output[-1])
+    return figures | {"peak": max(peak, figures["peak"])}
 
 
 def measure(name, path, answer, repeats, workers=0, cores=None, settings=(), limit=1800):

@@ -21,7 +21,7 @@ SHAPES = {
 }
 
 
-def _worker_record():
+def worker_record():
     """This worker's process, and the most memory that it has held (on Linux)."""
     peak = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
     return os.getpid(), peak
@@ -30,10 +30,10 @@ def _worker_record():
 def on_small_workers(path, memory="2GB", **options):
     """Ten modes on two workers: the result, its plan, and how the workers fared."""
     with connected(ClusterOptions(workers=2, threads=1, memory_limit=memory)) as client:
-        before = {pid for pid, _ in client.run(_worker_record).values()}
+        before = {pid for pid, _ in client.run(worker_record).values()}
         plan, began = te.plan(path, 10, **options), time.perf_counter()
         result = te.eof(path, 10, **options)
-        seconds, after = time.perf_counter() - began, client.run(_worker_record).values()
+        seconds, after = time.perf_counter() - began, client.run(worker_record).values()
         spilled = client.run(
             lambda dask_worker: sum(
                 v
