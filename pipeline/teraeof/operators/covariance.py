@@ -1,16 +1,20 @@
 """The covariance operator, in whichever space lets a step cost the fewest reads."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError
+from teraeof.graph.executor import on_threads
 from teraeof.graph.strips import PerStrip
 from teraeof.operators import kernels
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.rounding import measure_rounding
 from teraeof.operators.views import Plain, View
+from teraeof.planning.layout import runs
 from teraeof.solvers.interface import Modes, Span
 from teraeof.solvers.subspaces import descending_eigh, inner, norms
 from teraeof.weights.matrices import LowRank
@@ -98,6 +102,10 @@ def _weighted(sums: Array | None, weights: Array, dtype: np.dtype[Any]) -> Array
     return None if sums is None else (sums * weights[:, None]).astype(dtype)
 
 
+def _scatter(values: Array, series: Array) -> Array:
+    return values @ kernels.times_series(values, series)
+
+
 def _squares(sums: Array, weights: Array) -> Array:
     return np.einsum("ij,ij,i->j", sums, sums, weights, dtype=float)
 
@@ -133,14 +141,23 @@ class CovarianceOnSeries(_Covariance):
         series = series.astype(self.passes.dtype)
         return self.passes.fold(name, kernels.project_on_series, series, **how).by_strip
 
-    def sample(self) -> Array:
-        """Ω^½ X W^½ at every few cells, whose leading series are roughly those of all the cells."""
-        passes = self.passes
+    def sampled(self) -> Callable[[Array], Array]:
+        """The operator from every few cells alone. Its leading series are roughly the whole's."""
+        passes, root = self.passes, np.sqrt(self.view.omega)[:, None]
         given = self.anomalies.weights, passes.schedule.sample_stride, passes.dtype
         columns = passes.fold("sample", kernels.sampled_cells, *given).totals
-        sample = np.hstack([columns.pop(strip) for strip in sorted(columns)])
-        sample *= np.sqrt(self.view.omega).astype(sample.dtype)[:, None]
-        return sample
+        strips = sorted(columns)
+        shares = [
+            [strips[i] for i in run]
+            for run in runs(0, len(strips), passes.schedule.resources.slots)
+        ]
+        samples = on_threads([partial(np.hstack, [columns.pop(k) for k in own]) for own in shares])
+
+        def scatter(block: Array) -> Array:
+            series = (root * block).astype(samples[0].dtype)
+            return root * sum(on_threads([partial(_scatter, one, series) for one in samples]))
+
+        return scatter
 
     def _series_of(self, patterns: PerStrip[Any], only: Array | None = None) -> Array:
         name, kernel = "project-to-time", kernels.project_on_patterns

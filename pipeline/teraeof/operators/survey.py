@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -121,9 +122,8 @@ class Survey:
         """As the samples so far give them."""
         preparation, n = self.preparation, max(np.count_nonzero(self.omega), 2)
         given = preparation, preparation.shared_sums(self.omega), n, self.resolution
-        return self.passes.keep(
-            self.passes.map("baseline", fit_baseline, self.moments, *given, heavy=True)
-        )
+        fit = partial(fit_baseline, precision=self.passes.dtype)
+        return self.passes.keep(self.passes.map("baseline", fit, self.moments, *given, heavy=True))
 
 
 def raw_weights(strip: int, layout: Layout, parts: tuple[CellWeights, ...]) -> Array:

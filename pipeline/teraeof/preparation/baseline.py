@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from teraeof.arrays import Array, map_arrays, ratio, spread
 from teraeof.preparation import normal_equations
@@ -14,6 +15,7 @@ from teraeof.preparation.normal_equations import RegressionSums, TermSums, data_
 from teraeof.preparation.terms import Terms
 
 Leverage = Callable[[RegressionSums, Array, Design], Array]
+_LONG_CYCLE = 100  # terms
 
 
 class Baseline(NamedTuple):
@@ -87,8 +89,12 @@ def fit_baseline(
     n: int,
     resolution: float,
     ignore_base: bool = False,
+    precision: DTypeLike = float,
 ) -> Baseline:
-    """``shared`` is from ``shared_sums``, and ``resolution`` the values' relative rounding."""
+    """``shared`` is from ``shared_sums``, and ``resolution`` the values' relative rounding.
+
+    A long cycle is kept in the ``precision`` that it is removed in, since it is large.
+    """
     mean, squares, design = moments.mean, moments.squares, preparation.design
     cycle = trend = leverage = None
     if labels := _equations(moments, design, shared):
@@ -102,6 +108,8 @@ def fit_baseline(
     if not preparation.centred:
         mean, variance = np.zeros_like(mean), variance + mean**2 * n / (n - 1)
     variance = variance if scale is None else ratio(variance, scale**2)
+    if cycle is not None and cycle.shape[1] > _LONG_CYCLE:
+        cycle = cycle.astype(precision, copy=False)
     baseline = blanked(Baseline(mean, variance, cycle, trend, scale, leverage), moments.weight == 0)
     return map_arrays(lambda a: spread(a.T, moments.kept, moments.width, np.nan, -1).T, baseline)
 

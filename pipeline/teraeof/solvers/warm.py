@@ -67,10 +67,11 @@ def _principal(image: Array, root: Array, weighted: Array) -> tuple[Array, Array
     return image @ (root @ rotation[:, kept] / np.sqrt(variances[kept])), variances[kept]
 
 
-def leading_series(sample: Array, width: int, rng: Rng) -> Array:
-    """Roughly the leading left singular vectors of a matrix in hand, by two power steps."""
-    block = rng.standard_normal((len(sample), min(2 * width, len(sample))))
+def leading_series(scatter: Callable[[Array], Array], shape: tuple[int, int], rng: Rng) -> Array:
+    """Roughly the leading eigenvectors of a matrix that is cheap to apply, by two power steps."""
+    size, width = shape
+    block = rng.standard_normal((size, min(2 * width, size)))
     for _ in range(2):
         basis = orthonormal(block, unweighted)
-        block = (sample @ (basis.T.astype(sample.dtype) @ sample).T).astype(float)
+        block = scatter(basis)
     return _principal(block, whitening(inner(basis, block), 1e-10), block)[0][:, :width]

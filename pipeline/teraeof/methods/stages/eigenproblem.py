@@ -69,7 +69,7 @@ def _first_block(surveyed: Surveyed, operator: Covariance, width: int, known: Ar
         and operator.passes.schedule.sample_stride
         and not known.size
     ):
-        start = leading_series(operator.sample(), width, rng)
+        start = leading_series(operator.sampled(), (size, width), rng)
     else:
         groups, shape, weigh = operator.passes.groups(rng), (size, min(width, size)), operator.weigh
         start = warm_start(multiply, groups, shape, rng, known, lambda: weigh)
