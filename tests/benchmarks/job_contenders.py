@@ -142,7 +142,7 @@ def with_cdo(anomaly="mean", detrend=False, resample=None):
         def cdo(*words):
             fastest = os.environ | {"CDO_SVD_MODE": "danielson_lanczos", "CDO_WEIGHT_MODE": "on"}
             command = ["cdo", "-s", "-b", "F32", "-P", str(os.cpu_count()), *map(str, words)]
-            subprocess.run(command, check=True, env=fastest, cwd=folder, stdout=subprocess.DEVNULL)
+            subprocess.run(command, check=True, env=fastest, cwd=folder, capture_output=True)
 
         with tempfile.TemporaryDirectory() as folder:
             if files_of(path) or resample:
