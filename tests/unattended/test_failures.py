@@ -77,8 +77,9 @@ def test_workers_die_and_join_in_mid_pass(source, layout, cache, tmp_path):
     assert_matches(te.load(tmp_path / "r.zarr"), DENSE)
 
 
-def test_every_worker_is_replaced(source):
-    with Cluster(1) as own, Client(own.address), laid_out("maps"):
+@pytest.mark.parametrize("layout", ["maps", "sharded series"])
+def test_every_worker_is_replaced(source, layout):
+    with Cluster(1) as own, Client(own.address), laid_out(layout):
 
         def sabotage(event):
             if not event.done and event.passes >= 2 and len(own.workers) == 1:

@@ -2,12 +2,13 @@
 
 import contextvars
 import sys
+import threading
 import uuid
 import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask.threaded
@@ -31,6 +32,7 @@ Advance = Callable[[float], None] | None  # hears of each further fraction of a 
 
 _ATTEMPTS = 5
 _WATCHED = 64
+_WATCH_SECONDS = 2
 _SHORT_VECTORS = 20_000
 _EMBEDDED_BYTES = 4e6
 
@@ -96,6 +98,7 @@ class Executor:
         self._held: deque[Opaque[Any]] = deque(maxlen=8)
         self._beside: dict[Key, Future] = {}
         self._homes_of: dict[Key, str] = {}
+        self._all_homes: set[str] = set()
 
     def ref(self, graph: Graph, handle: Handle, durable: bool = False) -> Handle:
         """What a task takes as its argument to receive a value, wherever that is now.
@@ -153,12 +156,22 @@ class Executor:
             if self.client is None:
                 return _run_here(graph, keys, {task.key for task in watch}, advance)
             homes = self._homes(self.client, graph) | (homes or {})
-            return _on_cluster(self.client, graph, keys, watch, advance, homes)
+            self._all_homes |= set(homes.values())
+            is_stranded = self._is_stranded if self._all_homes else None
+            return _on_cluster(self.client, graph, keys, watch, advance, homes, is_stranded)
+
+    def _is_stranded(self) -> bool:
+        """Once Dask has had no worker for a task with a home, it offers it to no newcomer."""
+        return bool(self._all_homes) and self._all_homes.isdisjoint(self.workers)
 
     def gather(self, handles: Sequence[Any]) -> list[Any]:
         return list(handles if self.client is None else self.client.gather(list(handles)))
 
     def is_intact(self, handles: Sequence[Any]) -> bool:
+        """Whether they are still there, or Dask can make them again."""
+        if self._is_stranded():
+            self._all_homes.clear()
+            return False
         return all(getattr(one, "status", "") not in ("cancelled", "error") for one in handles)
 
     def despite_lost_workers(self, attempt: Callable[[], T]) -> T:
@@ -215,6 +228,7 @@ def _on_cluster(
     watched: Refs,
     advance: Advance,
     homes: dict[Key, str],
+    is_stranded: Callable[[], bool] | None,
 ) -> list[Any]:
     from distributed import as_completed
 
@@ -223,6 +237,15 @@ def _on_cluster(
     watched = watched[:: len(watched) // _WATCHED + 1] if advance else ()
     marks = [add_task(graph, (name, i), _nothing, task).key for i, task in enumerate(watched)]
     futures = client.get(_placed(graph, homes) if homes else graph, keys + marks, sync=False)
+    over = threading.Event()
+
+    def cancel_if_stranded() -> None:
+        with suppress(Exception):  # a lost scheduler shows in the futures
+            while is_stranded and not over.wait(_WATCH_SECONDS):
+                if is_stranded():
+                    client.cancel(futures)
+
+    threading.Thread(target=cancel_if_stranded, daemon=True).start()
     try:
         for future in as_completed(futures):
             if future.status != "finished":
@@ -233,4 +256,6 @@ def _on_cluster(
         for future in futures:
             future.release()
         raise
+    finally:
+        over.set()
     return list(futures[: len(keys)])

@@ -87,7 +87,7 @@ class PanelSource:
             arguments = reader, panels, chunks, cache, removals[shard], working
             own = (refs[shard] for refs in inputs)
             shards[shard].append(add_task(graph, (key, number), tasks.run_batch, *arguments, *own))
-            if cache is not None:
+            if cache is not None and not self.schedule.sharded:
                 self.executor.run_beside((key, number), cache)
         return graph | self._computing(chunk_keys), shards
 
@@ -124,8 +124,10 @@ class PanelSource:
         sizes = schedule.batch_shares * schedule.cache_memory / schedule.fullest_share
         graph, self.is_cached[:] = Graph(), False
         made = add_tasks(graph, "cache", _empty_cache, ((allowance, int(size)) for size in sizes))
+        # Sharded results outlive the run, so Dask must be free to rebuild them on any worker.
+        workers = [] if schedule.sharded else executor.workers
         self._caches = executor.run(
-            graph, made, homes=dict(zip((m.key for m in made), cycle(executor.workers)))
+            graph, made, homes=dict(zip((m.key for m in made), cycle(workers)))
         )
         if (tiles := schedule.cache_layout) is None:
             return False
