@@ -91,7 +91,7 @@ def test_reads_of_the_archive(small_reference, chunks, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_warm_refit_saves_two_reads(tmp_path):
+def test_a_warm_refit_takes_three_reads(tmp_path):
     data = field(16_000, (24, 24), np.arange(1, 301) ** -0.5, 0.15, freq="D")  # noise ∝ √cells
     path = write_zarr(data, tmp_path / "a.zarr", {"time": 100})
     earlier = te.eof(data[:15_840], 10)
@@ -99,7 +99,7 @@ def test_a_warm_refit_saves_two_reads(tmp_path):
         cold = te.eof(path, 10, cache=False)
         warm = te.eof(path, 10, cache=False, start=earlier)
     np.testing.assert_allclose(warm.eigenvalues, cold.eigenvalues, rtol=1e-6)
-    assert warm.reads <= cold.reads - 2
+    assert warm.reads <= 3 < cold.reads
 
 
 def test_a_pass_over_a_dask_array_does_not_read_ahead(monkeypatch):
