@@ -5,7 +5,15 @@ import pandas as pd
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf.times import elapsed, is_dated, span, stamps, unbroken_runs, usual_step
+from teraeof.cf.times import (
+    elapsed,
+    is_dated,
+    month_numbers,
+    span,
+    stamps,
+    unbroken_runs,
+    usual_step,
+)
 from teraeof.errors import InputError, warn
 
 
@@ -62,10 +70,6 @@ def shared_steps(left: xr.DataArray, right: xr.DataArray, lag: int = 0) -> tuple
     return first, second
 
 
-def _months(time: xr.DataArray) -> Array:
-    return 12 * time.dt.year.values.astype(int) + time.dt.month.values - 1
-
-
 def _across_breaks(
     left: xr.DataArray, right: xr.DataArray, lag: int, fields: int
 ) -> tuple[Array, Array]:
@@ -73,7 +77,7 @@ def _across_breaks(
 
     def ticks(time: xr.DataArray) -> Array:
         if fields <= 2:
-            return _months(time) // (12 if fields == 1 else 1)
+            return month_numbers(time) // (12 if fields == 1 else 1)
         return np.floor(elapsed(time) * (1 if fields == 3 else 86_400) + 1e-3)
 
     ours, theirs = ticks(left), ticks(right)
@@ -92,8 +96,8 @@ def shifted(time: xr.DataArray, steps: int, step: float, like: xr.DataArray) -> 
         hours = (elapsed(like)[0] % 1 - elapsed(time)[0] % 1) * (step >= 1)
         shift = pd.Timedelta(days=steps * step + hours).round("s").to_pytimedelta()
         return np.asarray(time.variable.to_index() + shift)
-    known, stamped = _months(like), like.variable.to_index()
-    wanted = _months(time) + steps * round(step / 30.4)
+    known, stamped = month_numbers(like), like.variable.to_index()
+    wanted = month_numbers(time) + steps * round(step / 30.4)
     if step >= 360:
         wanted += known[0] % 12 - wanted % 12
     dates = []

@@ -119,9 +119,9 @@ def _seconds(dates: xr.DataArray) -> Array:
 
 
 def _months(dates: xr.DataArray) -> Array:
-    years = dates.dt.year.values.astype(np.int64)
-    years += (years < 0) * (not getattr(dates.values[0], "has_year_zero", True))
-    return 12 * years + dates.dt.month.values - 1
+    """Without a jump where the calendar has no year zero."""
+    months = times.month_numbers(dates)
+    return months + 12 * (months < 0) * (not getattr(dates.values[0], "has_year_zero", True))
 
 
 def _dates(seconds: Array, like: xr.DataArray) -> xr.DataArray:

@@ -107,6 +107,11 @@ def stamps(time: xr.DataArray, fields: int = 6) -> Array:
     return total
 
 
+def month_numbers(time: xr.DataArray) -> Array:
+    """Twelve times the year, plus the months since January."""
+    return 12 * time.dt.year.values.astype(np.int64) + time.dt.month.values - 1
+
+
 def minute_of_day(time: xr.DataArray) -> Array:
     """To the nearest minute, since times stored as fractions of a day come back a little off."""
     return np.round(elapsed(time) % 1 * 1440).astype(int) % 1440

@@ -28,8 +28,6 @@ def fit(name: str, settings: Settings, console: Console) -> bool:
     sides += [(settings.for_right(), settings.right)] * bool(settings.right)
     options = [_running(field_options(own, source), own, console) for own, source in sides]
     fields = [open_field(source, own) for (_, source), own in zip(sides, options, strict=True)]
-    if settings.scheduler:  # local workers are started with the limit instead
-        options = [replace(own, memory_limit=settings.memory_limit) for own in options]
     given = keywords(settings, shared=False) | _named_inputs(settings) | vars(options[0])
     given |= {"right_options": vars(options[1])} if settings.right else {}
     given |= {"n_modes": count} if (count := modes_asked(settings)) else {}
@@ -49,8 +47,9 @@ def fit(name: str, settings: Settings, console: Console) -> bool:
 
 
 def _running(options: Options, settings: Settings, console: Console) -> Options:
-    folder = settings.checkpoint
-    options = replace(options, progress=console.progress, checkpoint=folder)
+    """A local cluster's workers are started with the memory limit; a scheduler's are not."""
+    limit, folder = settings.memory_limit if settings.scheduler else None, settings.checkpoint
+    options = replace(options, progress=console.progress, memory_limit=limit, checkpoint=folder)
     return replace(options, checkpoint_storage_options=settings.to_write(folder or ""))
 
 

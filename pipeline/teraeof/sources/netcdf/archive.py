@@ -26,10 +26,11 @@ _TRIED = 20  # files, for one that has a time axis
 
 def open_archive(files: Sequence[File], group: str, interest: Interest) -> xr.Dataset:
     """A file with no time axis, such as one of cell areas, is passed over."""
-    like = next((file for file in files[:_TRIED] if _time_of(whole_file(file, group))), None)
-    if like is None:
+    for like in files[:_TRIED]:
+        if _time_of(template := whole_file(like, group)):
+            break
+    else:
         raise UnusualFileError("there is not exactly one time axis")
-    template = whole_file(like, group)
     ((time, along),) = _time_of(template).items()
     wanted = Wanted(group, along, frozenset(map(str, template.coords)))
     indexes = indexes_of(files, wanted)
