@@ -4,8 +4,10 @@ This is the one place that looks inside xarray's lazy arrays. Whatever it does n
 read through xarray or Dask instead, which is slower and gives the same values.
 """
 
+import copy
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +28,7 @@ from teraeof.sources.readers import (
 )
 from teraeof.sources.tiling import Tiling
 from teraeof.sources.views import ArrayView, ViewReader
-from teraeof.sources.zarr_reader import ZarrReader, absent_chunk_error
+from teraeof.sources.zarr_reader import ZarrReader
 
 _TRANSPARENT = ("ImplicitToExplicitIndexingAdapter", "MemoryCachedArray", "CopyOnWriteArray")
 _CONTIGUOUS_PIECE = 2**20
@@ -69,14 +71,13 @@ def backend_of(variable: xr.Variable, allow_absent: bool) -> Backend:
             chunks = Tiling.of_chunks(view.positions, stored).edges
             kept = tuple(chunks[axis] for axis in view.axes)
             return Backend(ViewReader(reader, view), whole, kept, given_edges=edges)
-    for one in found:
-        if isinstance(one.reader, ZarrReader):
-            _refuse_absent_chunks(one.reader)
+    checked = (lambda lazy: lazy) if allow_absent else _refusing_absent_chunks
     if not is_dask:
+        variable = xr.Variable(variable.dims, checked(variable._data), fastpath=True)  # noqa: SLF001
         return Backend(
             VariableReader(variable, edges, in_memory), whole, edges, in_memory=in_memory
         )
-    array, graph = dask_arrays.optimised(variable.data)
+    array, graph = dask_arrays.optimised(dask_arrays.with_sources(variable.data, checked))
     per_value = dask_arrays.source_bytes(variable.data, _stored_chunks) / variable.size
     return Backend(GraphReader(array.name, edges, per_value), whole, edges, graph)
 
@@ -143,10 +144,20 @@ def count_tasks(backends: Sequence[Backend]) -> int:
     return len({key for graph, keys in own for key in dask_arrays.needed(graph, keys)})
 
 
-def _refuse_absent_chunks(reader: ZarrReader) -> None:
-    """Someone else will read this array, and would not tell us: look at the listing instead."""
-    array = reader.array
-    if reader.allow_absent or array.ndim < 2 or math.isnan(reader.absent_value()):
-        return
-    if array.store.supports_listing and (absent := array.nchunks - array.nchunks_initialized) > 0:
-        raise absent_chunk_error(f"{absent} chunks of {array.path} are", reader.absent_value())
+def _refusing_absent_chunks(lazy: Any) -> Any:
+    """The lazy array with our reader at its root, since Zarr's fills absent chunks in silence."""
+    found = _stored_behind(lazy, allow_absent=False)
+    if found is None or not isinstance(found.reader, ZarrReader):
+        return lazy
+    reader = found.reader
+    if reader.array.ndim < 2 or math.isnan(reader.absent_value()):  # a label, or missing data
+        return lazy
+
+    def rooted(wrapper: Any) -> Any:
+        if type(wrapper).__name__ == "ZarrArrayWrapper":
+            return ReaderArray(replace(reader, unpackers=()), reader.edges, wrapper.dtype)
+        wrapper = copy.copy(wrapper)
+        wrapper.array = rooted(wrapper.array)
+        return wrapper
+
+    return rooted(lazy)

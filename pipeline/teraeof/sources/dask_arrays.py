@@ -1,14 +1,18 @@
 """What a user's Dask array reads, found from its graph without computing it."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask
 import numpy as np
+from dask.blockwise import Blockwise
 from dask.core import flatten, get
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.optimization import cull
 from dask.task_spec import DataNode, TaskRef
+from xarray.core.indexing import ImplicitToExplicitIndexingAdapter
 
 from teraeof.arrays import Array
 from teraeof.sources.readers import Positions
@@ -25,6 +29,27 @@ def originals(array: Any) -> dict[str, Any]:
     return {
         name.removeprefix(_ORIGINAL): graph[name] for name in names if name in graph.layers[name]
     }
+
+
+def with_sources(array: Any, change: Callable[[Any], Any]) -> Any:
+    """The array with ``change`` applied to each lazy array that it reads, inlined ones too."""
+    graph = array.__dask_graph__()
+    if not isinstance(graph, HighLevelGraph):
+        return array
+
+    def changed(value: Any) -> Any:
+        return change(value) if isinstance(value, ImplicitToExplicitIndexingAdapter) else value
+
+    layers = dict(graph.layers)
+    for name, layer in graph.layers.items():
+        if str(name).startswith(_ORIGINAL) and name in layer:
+            layers[name] = MaterializedLayer({name: changed(layer[name])})
+        elif isinstance(layer, Blockwise) and layer.io_deps:
+            layers[name] = own = copy.copy(layer)
+            vars(own).pop("_cached_dict", None)
+            own.indices = tuple((changed(value), index) for value, index in layer.indices)
+    rebuilt = HighLevelGraph(layers, graph.dependencies)
+    return type(array)(rebuilt, array.name, array.chunks, meta=array)
 
 
 def is_as_opened(array: Any) -> bool:

@@ -25,13 +25,12 @@ from teraeof.sources.readers import (
     Region,
     Supplied,
     ahead_bytes,
-    even_edges,
     every_code,
     is_16_bit,
     pieces,
     touched_values,
 )
-from teraeof.sources.zarr_chunks import ChunkStore
+from teraeof.sources.zarr_chunks import ChunkStore, chunk_edges, largest_chunk
 
 Request = Future[Array | None] | None  # None where the chunk is read when it is needed
 _SLOW_CODECS = ("zlib", "gzip", "bz2", "lzma")
@@ -42,7 +41,7 @@ _TIMEOUT_SECONDS = 600
 def absent_chunk_error(what: str, fill: object) -> InputError:
     return InputError(
         f"{what} absent from the store and would read as {fill}, as after an unfinished write. "
-        f"If {fill} is the true value there (Zarr omits such chunks), pass "
+        f"If {fill} is the true value there (Zarr omits such chunks, as of dry days), pass "
         "allow_absent_chunks=True (--allow-absent-chunks)."
     )
 
@@ -57,7 +56,7 @@ class ZarrReader(Reader):
 
     @property
     def edges(self) -> tuple[Array, ...]:
-        return even_edges(self.array.shape, self.array.chunks)
+        return chunk_edges(self.array)
 
     @property
     def is_remote(self) -> bool:
@@ -76,7 +75,7 @@ class ZarrReader(Reader):
 
     @property
     def chunk_bytes(self) -> float:
-        return math.prod(self.array.chunks) * self.array.dtype.itemsize
+        return math.prod(largest_chunk(self.array)) * self.array.dtype.itemsize
 
     def levels(self) -> Array | None:
         return self.unpack(every_code(self.array.dtype)) if is_16_bit(self.array.dtype) else None
@@ -115,7 +114,7 @@ class _Stream:
         self.reader, self.chunks = reader, ChunkStore(reader.array)
         self.loop = sync(_running_loop())  # remote stores are bound to Zarr's loop
         self.table = reader.table()
-        self.scratch = np.empty(reader.array.chunks, reader.array.dtype)
+        self.scratch = np.empty(largest_chunk(reader.array), reader.array.dtype)
         self.window = int(
             np.clip(ahead_bytes(reader.is_remote) // self.scratch.nbytes, 1, _AHEAD_REQUESTS)
         )
