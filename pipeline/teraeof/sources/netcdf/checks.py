@@ -1,5 +1,6 @@
 """Whether some files make one record of a variable, and which is the odd one if not."""
 
+import functools
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from typing import TypeVar
@@ -7,8 +8,8 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
-from teraeof.cf import axes, grids
-from teraeof.cf.units import spelled_alike
+from teraeof.cf import axes, same_grid
+from teraeof.cf.units import SAME, conversion
 from teraeof.sources.netcdf.index import FileIndex
 from teraeof.sources.netcdf.layouts import FileVariable
 
@@ -31,7 +32,9 @@ def fault_of(name: str, indexes: Sequence[FileIndex], along: str) -> str | None:
         return "the dimensions " + ", ".join(d if d == along else f"{d} ({n})" for d, n in sizes)
 
     def units(variable: FileVariable) -> str:
-        return f"the units {spelled_alike(variable.attrs['units'])!r}"
+        """Those that convert to one another go by the first of their spellings."""
+        own = str(variable.attrs["units"])
+        return f"the units {next(one for one in spellings if converts(own, one))!r}"
 
     def scale(variable: FileVariable) -> str:
         is_bare = variable.dtype.kind in "iu" and "scale_factor" not in variable.attrs
@@ -41,8 +44,12 @@ def fault_of(name: str, indexes: Sequence[FileIndex], along: str) -> str | None:
         return "an add_offset" if "add_offset" in variable.attrs else "no add_offset"
 
     with_units = [one for one in indexes if "units" in one.variables[name].attrs]
+    spellings = list(dict.fromkeys(str(one.variables[name].attrs["units"]) for one in with_units))
+    converts = functools.cache(lambda ours, theirs: conversion(ours, theirs) is not None)
     packed = [one for one in indexes if "scale_factor" in one.variables[name].attrs]
     packed = [one for one in packed if np.any(one.variables[name].attrs.get("add_offset", 1))]
+    if any(conversion(spellings[0], one) != SAME for one in spellings):
+        packed = []  # K and °C need not both have an offset
     for describe, among in (
         (grid, indexes),
         (units, with_units),
@@ -59,7 +66,7 @@ def fault_of(name: str, indexes: Sequence[FileIndex], along: str) -> str | None:
 def grid_difference(ours: xr.Dataset, theirs: xr.Dataset, has_same_fields: bool) -> str | None:
     """Files of other variables need agree only in the dimensions that both have."""
     for dim in ours.dims.keys() & theirs.dims.keys():
-        if problem := grids.difference(ours, theirs, dim):
+        if problem := same_grid.difference(ours, theirs, dim):
             return problem
     for name, coordinate in ours.coords.items() if has_same_fields else ():
         kind = axes.kind_of(coordinate)
