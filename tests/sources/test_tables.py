@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import teraeof as te
-from teraeof.sources.tables import read_table
+from teraeof.sources.tables.reading import read_table
 
 PLAIN = "date,Tromsø,Kiel\n2001-01-13,1.5,-2\n2001-02-13,,1234.25\n2001-03-13,0.125,4\n"
 EUROPEAN = "date;Tromsø;Kiel\n13.01.2001;1,5;-2\n13.02.2001;;1.234,25\n13.03.2001;0,125;4\n"
@@ -74,3 +74,31 @@ def test_exported_pcs_read_back(tmp_path):
     np.testing.assert_array_equal(read_table(tmp_path / "pcs.csv").value, result.pcs)
     np.testing.assert_allclose(te.eof(tmp_path / "pcs.csv", 2).eigenvalues, result.eigenvalues)
     np.testing.assert_allclose(te.regress(field(), tmp_path / "pcs.csv"), result.eofs, atol=1e-5)
+
+
+@pytest.mark.parametrize("row", [",m,m", "UTC,[m],[m]", "yyyy-mm-dd,(m),(m)"])
+def test_a_row_of_units_under_the_names(row, tmp_path):
+    table = read(tmp_path, ("Sea level\n" + PLAIN.replace("Kiel\n", f"Kiel\n{row}\n")).encode())
+    assert_is_the_table(table)
+    assert table.attrs["units"] == "m"
+
+
+def test_spreadsheet_serials_are_dates(tmp_path):
+    serials = PLAIN.replace("2001-01-13", "36904").replace("2001-02-13", "36935")
+    serials = serials.replace("2001-03-13", "36963")
+    assert_is_the_table(read(tmp_path, serials.encode()))
+    assert read(tmp_path, serials.replace("date", "sample").encode()).time[0] == 36904
+
+
+def test_a_table_beyond_the_limit_is_not_read(tmp_path):
+    with open(tmp_path / "a.csv", "wb") as file:
+        file.truncate(300_000_000)
+    with pytest.raises(te.InputError, match=r"300 MB, and a CSV table may have 250 MB.*DataFrame"):
+        te.eof(tmp_path / "a.csv")
+
+
+def test_plain_numbers_are_not_looked_at_one_by_one(tmp_path, monkeypatch):
+    monkeypatch.setattr("teraeof.sources.tables.numbers.numbers_of", None)
+    monkeypatch.setattr("teraeof.sources.tables.dates._date", None)
+    assert_is_the_table(read(tmp_path, PLAIN.encode()))
+    assert_is_the_table(read(tmp_path, EUROPEAN.replace("1.234", "1234").encode()))
