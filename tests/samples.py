@@ -136,3 +136,38 @@ def era5(path, steps, freq, **variables):
         dataset[name].encoding["chunks"] = (240, *shape[1:])
     dataset.to_zarr(path, zarr_format=2, encoding={"time": {"units": "hours since 1900-01-01"}})
     return dataset.astype(float)
+
+
+def small(n=48, **labels):
+    """A field that every analysis solves at once, and exactly."""
+    return field(n, (5, 8), [3, 2, 1], dtype="f8", **labels)
+
+
+def seasonal(data, size=5):
+    """With a cycle and a trend that differ from cell to cell, so that a wrong date shows."""
+    by_date = size * np.cos(np.pi * data.time.dt.month / 6) + data.time.dt.year % 2000
+    with xr.set_options(keep_attrs=True):
+        return (data + by_date * (1 + np.cos(data.lat + data.lon))).rename(data.name)
+
+
+def with_bounds(data, stamp, freq="MS", months=None):
+    """Stamped at the start, the middle or the end of steps that begin at the data's dates."""
+    starts = data.time.to_index()
+    ends = starts + (
+        pd.DateOffset(months=months) if months else pd.tseries.frequencies.to_offset(freq)
+    )
+    stamps = {"start": starts, "middle": starts + (ends - starts) / 2, "end": ends}[stamp]
+    dataset = data.assign_coords(time=("time", stamps, {"bounds": "edges"})).to_dataset()
+    dataset.time.encoding = {"units": "hours since 1980-01-01", "dtype": "f8"}
+    return dataset.assign(edges=(("time", "two"), np.c_[starts, ends]))
+
+
+def saved(data, path, **settings):
+    data.to_netcdf(path, **settings)
+    return str(path)
+
+
+def assert_same_modes(result, expected, rtol=1e-6):
+    np.testing.assert_allclose(result.eigenvalues, expected.eigenvalues, rtol=rtol)
+    ours, theirs = abs(result.pcs.values), abs(expected.pcs.values)
+    np.testing.assert_allclose(ours, theirs, atol=10 * rtol * np.nanmax(theirs))

@@ -1,10 +1,12 @@
-"""Pairing the steps of two time axes, and moving dates by whole steps."""
+"""Pairing the steps of two time axes."""
+
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from teraeof.arrays import Array
+from teraeof.cf import times
 from teraeof.cf.times import (
     elapsed,
     is_dated,
@@ -16,6 +18,24 @@ from teraeof.cf.times import (
 )
 from teraeof.errors import InputError, warn
 
+_MONTH = 31  # on the scale of ``_positions``
+_SEASONAL = 45  # days; from this step up, the calendar's fields do not tell what a stamp covers
+
+
+class TimeAxis(NamedTuple):
+    """All that is known of when some samples are."""
+
+    time: xr.DataArray
+    labels: xr.DataArray
+    intervals: Array | None = None  # dates × 2
+
+    @classmethod
+    def of(
+        cls, samples: xr.DataArray, dims: tuple[str, ...], intervals: Array | None = None
+    ) -> "TimeAxis":
+        time = times.time_coordinate(samples, dims)
+        return cls(time, times.time_labels(samples, dims), intervals)
+
 
 def _resolution(time: xr.DataArray) -> int:
     """How many leading date fields tell the steps apart: 1 for yearly data, 2 for monthly..."""
@@ -24,25 +44,106 @@ def _resolution(time: xr.DataArray) -> int:
     return fields if len(np.unique(stamps(time, fields))) == time.size else 6
 
 
-def shared_steps(left: xr.DataArray, right: xr.DataArray, lag: int = 0) -> tuple[Array, Array]:
-    """Positions in two time axes that pair ``left`` at t with ``right`` at t + lag steps.
+def _positions(dates: Array) -> Array:
+    """In days, as if all months had 31: equal dates are equal in any two calendars."""
+    time = xr.DataArray(dates)
+    seconds = 3600 * time.dt.hour.values + 60 * time.dt.minute.values + time.dt.second.values
+    return _MONTH * month_numbers(time) + time.dt.day.values - 1 + seconds / 86_400
 
-    Monthly values match by month and daily ones by day, however each file stamps them.
+
+def _covered(axis: TimeAxis) -> Array:
+    """Without bounds, a stamp is taken as the first day, the last day or the middle of a season."""
+    if axis.intervals is not None:
+        return _positions(axis.intervals)
+    time, months = axis.time, round(usual_step(axis.time) / 30.4)
+    at, length = _positions(time.values)[:, None], _MONTH * min(months, 3)
+    if (time.dt.day == 1).all():
+        return at + np.array([0, length])
+    if not (time.dt.day == time.dt.days_in_month).all():
+        return at + np.array([-length, length]) / 2
+    is_year = months >= 12 and (time.dt.month == 12).all()
+    return _MONTH * (month_numbers(time)[:, None] + [1 - (12 if is_year else min(months, 3)), 1])
+
+
+def _best_overlaps(ours: Array, theirs: Array) -> Array:
+    """For each interval, the one of theirs that it overlaps most; -1 for none, or for a tie."""
+    order = np.argsort(theirs.mean(1))
+    near = theirs.mean(1)[order].searchsorted(ours.mean(1))[:, None] + [-1, 0]
+    near = order[near.clip(0, len(order) - 1)]
+    shared = np.minimum(ours[:, 1:], theirs[near, 1]) - np.maximum(ours[:, :1], theirs[near, 0])
+    is_tie = (near[:, 0] != near[:, 1]) & (np.abs(shared[:, 0] - shared[:, 1]) < 1e-4)
+    best = near[np.arange(len(near)), shared.argmax(1)]
+    return np.where((shared.max(1) > 1e-4) & ~is_tie, best, -1)
+
+
+def _keys_by_overlap(left: TimeAxis, right: TimeAxis) -> list[Array] | None:
+    """Numbers in the order of time that are equal for steps that belong together."""
+    short, long = sorted(usual_step(one.time) for one in (left, right))
+    have_bounds = left.intervals is not None and right.intervals is not None
+    if long > 1.5 * short or not (have_bounds or short >= _SEASONAL):
+        return None
+    ours, theirs = _covered(left), _covered(right)
+    partners, back = _best_overlaps(theirs, ours), _best_overlaps(ours, theirs)
+    matched = (partners >= 0) & (back[partners] == np.arange(len(partners)))
+    ours, theirs = ours.mean(1), theirs.mean(1)
+    shared = ((theirs > ours.min()) & (theirs < ours.max())).sum()
+    if not matched.any() or matched.sum() < 0.8 * min(shared, len(ours) - 1):
+        return None
+    offset = np.median(ours[partners[matched]] - theirs[matched])
+    _check_new_year(left, right, partners[matched][0], np.flatnonzero(matched)[0])
+    return [ours, np.where(matched, ours[partners], theirs + offset)]
+
+
+def _check_new_year(left: TimeAxis, right: TimeAxis, *pair: int) -> None:
+    """1 January may stand for a winter or for its whole year, and only bounds could say which."""
+    dates = [one.time[at] for one, at in zip((left, right), pair, strict=True)]
+    is_open = [one.intervals is None for one in (left, right)]
+    on_new_year = any(date.dt.dayofyear == 1 for date in dates)
+    across_years = dates[0].dt.year != dates[1].dt.year and usual_step(left.time) >= 360
+    if all(is_open) and on_new_year and across_years:
+        first, second = (times.label(date.values[()]) for date in dates)
+        warn(
+            f"{first} is paired with {second}, as one winter. If these are means of calendar "
+            "years, stamp both in the same month, or give the time axes bounds."
+        )
+
+
+def _keys_by_calendar(left: TimeAxis, right: TimeAxis) -> tuple[list[Array], int]:
+    """Also how many of the dates' fields they have."""
+    coarse, fine = sorted((_resolution(left.time), _resolution(right.time)))
+    keys = [stamps(one.time, fine) for one in (left, right)]
+    if fine == 6 and not np.isin(keys[0], keys[1]).any():  # hourly means beside instants
+        keys = [stamps(one.labels, fine) for one in (left, right)]
+    if coarse != fine and not np.isin(keys[0], keys[1]).any():
+        raise InputError(
+            "The two time axes have different steps and no date in common. "
+            "Resample the finer one to the other's step."
+        )
+    return keys, fine
+
+
+def shared_steps(ours: TimeAxis, theirs: TimeAxis, lag: int = 0) -> tuple[Array, Array]:
+    """Positions in two time axes that pair ours at t with theirs at t + lag steps.
+
+    Steps match by their overlap, and else by month or by day, however each file stamps them.
     """
+    left, right = ours.time, theirs.time
     if is_dated(left) != is_dated(right):
         raise InputError(
             f"Only one of the axes {left.name} and {right.name} holds dates, so they cannot be "
             "matched. Give both a date coordinate."
         )
-    keys = [left.values, right.values]
+    times.check_counted_alike(left, right, "The two time axes")
+    keys, fine = [left.values, right.values], 0
     if is_dated(left):
-        coarse, fine = sorted((_resolution(left), _resolution(right)))
-        keys = [stamps(time, fine) for time in (left, right)]
-        if coarse != fine and not np.intersect1d(keys[0], keys[1]).size:
-            raise InputError(
-                "The two time axes have different steps and no date in common. "
-                "Resample the finer one to the other's step."
-            )
+        overlapping, fine = _keys_by_overlap(ours, theirs), _resolution(left)
+        keys, fine = (overlapping, fine) if overlapping else _keys_by_calendar(ours, theirs)
+    return _paired(left, right, keys, lag, fine)
+
+
+def _paired(
+    left: xr.DataArray, right: xr.DataArray, keys: list[Array], lag: int, fine: int
+) -> tuple[Array, Array]:
     axis = np.union1d(*keys)
     ours, theirs = (np.searchsorted(axis, key) for key in keys)
     _, first, second = np.intersect1d(ours + lag, theirs, return_indices=True)
@@ -86,26 +187,3 @@ def _across_breaks(
     step = min(np.median(np.diff(np.sort(one))) for one in (ours, theirs))
     _, first, second = np.intersect1d(ours + lag * step, theirs, return_indices=True)
     return first, second
-
-
-def shifted(time: xr.DataArray, steps: int, step: float, like: xr.DataArray) -> Array:
-    """The times that many steps later, stamped within their day, month or year as ``like`` is."""
-    if not is_dated(time):
-        return time.values + steps * step
-    if step < 28:
-        hours = (elapsed(like)[0] % 1 - elapsed(time)[0] % 1) * (step >= 1)
-        shift = pd.Timedelta(days=steps * step + hours).round("s").to_pytimedelta()
-        return np.asarray(time.variable.to_index() + shift)
-    known, stamped = month_numbers(like), like.variable.to_index()
-    wanted = month_numbers(time) + steps * round(step / 30.4)
-    if step >= 360:
-        wanted += known[0] % 12 - wanted % 12
-    dates = []
-    for month in wanted.tolist():
-        # The same month of the nearest year, and for February one as far from a leap year.
-        apart = np.abs(known - month)
-        date = stamped[np.lexsort((apart, apart % 48 > 0, apart % 12 > 0))[0]]
-        first = date.replace(year=month // 12, month=month % 12 + 1, day=1)
-        length = first.days_in_month if isinstance(first, pd.Timestamp) else first.daysinmonth
-        dates.append(first.replace(day=min(date.day, length)))
-    return np.array(dates) if like.dtype.kind == "O" else pd.DatetimeIndex(dates).values

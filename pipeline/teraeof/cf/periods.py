@@ -70,6 +70,7 @@ class Periods(NamedTuple):
     sizes: Array
     is_complete: Array
     months: Array  # how many each has samples in
+    intervals: Array  # the start and end of each, less any months outside the season
 
 
 def periods_of(
@@ -111,7 +112,12 @@ def periods_of(
         if rule.in_months
         else 0 * sizes
     )
-    return Periods(labels, sizes, ~np.isin(numbers, broken) & (whole.size > 1), months)
+    ends = origin + (numbers[:, None] + [0, 1]) * rule.length
+    if season and rule.in_months:
+        ends = ticks(time)[np.cumsum(sizes)[:, None] - np.column_stack([sizes, sizes > 0])] + [0, 1]
+    bounds = _month_starts(ends.ravel(), time) if rule.in_months else ends.ravel()
+    intervals = _dates(bounds, time).values.reshape(-1, 2)
+    return Periods(labels, sizes, ~np.isin(numbers, broken) & (whole.size > 1), months, intervals)
 
 
 def _seconds(dates: xr.DataArray) -> Array:

@@ -1,8 +1,6 @@
-"""Time axes in any calendar: decoding, periods, spacing and breaks."""
+"""Time axes in any calendar: which coordinate is one, periods, spacing and breaks."""
 
 import re
-import warnings
-from collections.abc import Hashable
 
 import cftime
 import numpy as np
@@ -10,77 +8,111 @@ import pandas as pd
 import xarray as xr
 
 from teraeof.arrays import Array
+from teraeof.cf import calendars, time_units
+from teraeof.cf.time_units import Decoder
 from teraeof.errors import InputError
 
-_WHOLE_PERIODS = re.compile(r"\s*(month|year)s?\s+since\s+(\d+)-(\d+)(?:-(\d+))?", re.IGNORECASE)
+# The coordinate that says when each sample really is, where its label does not.
+SAMPLE_TIME = "sample_time"
 _FIELDS = ("year", "month", "day", "hour", "minute", "second")
 
 
-def is_dated(coordinate: xr.DataArray) -> bool:
+def is_dated(coordinate: xr.DataArray | xr.Variable) -> bool:
     if coordinate.dtype.kind == "M":
         return True
-    if coordinate.dtype.kind != "O" or coordinate.ndim != 1 or not coordinate.size:
+    if coordinate.dtype.kind != "O" or not coordinate.size:
         return False
-    return isinstance(coordinate.values[0], cftime.datetime)
+    return isinstance(coordinate.values.flat[0], cftime.datetime)
 
 
-def decode_times(dataset: xr.Dataset) -> xr.Dataset:
-    """Decode the time coordinates that can be; the others stay plain numbers."""
+def decode_times(dataset: xr.Dataset, decoded: Decoder = time_units.decoded) -> xr.Dataset:
+    """Decode the time coordinates that can be, with their bounds; the others stay as they are."""
     for name, coordinate in list(dataset.coords.items()):
-        if counts_from_a_date(coordinate):
-            dataset = dataset.assign_coords({name: decoded(coordinate.variable)})
+        if (dates := decoded(coordinate.variable, name)) is coordinate.variable:
+            continue
+        if (bounds := bounds_name(dataset, coordinate)) is not None:
+            dataset = dataset.assign({bounds: decoded_bounds(dataset, coordinate, decoded)})
+        dataset = dataset.assign_coords({name: dates})
     return dataset
 
 
-def decoded(variable: xr.Variable) -> xr.Variable:
-    """As dates, if it can be."""
-    decoders = _by_xarray, _by_calendar_months, _with_year_zero
-    for decoder in decoders if counts_from_a_date(variable) else ():
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # xarray remarks on early reference dates
-                dates = decoder(variable)
-        except (ValueError, OverflowError):
-            continue
-        attrs = {k: v for k, v in variable.attrs.items() if k not in ("units", "calendar")}
-        return xr.Variable(variable.dims, dates, attrs)
-    return variable
+def bounds_name(dataset: xr.Dataset, time: xr.DataArray) -> str | None:
+    """The variable with the start and end of each step. Writers often lose the attribute."""
+    named = time.attrs.get("bounds", time.encoding.get("bounds"))
+    usual = (f"{time.name}_{suffix}" for suffix in ("bnds", "bounds", "bound"))
+    for name in (str(named), *usual):
+        found = dataset.variables.get(name)
+        if found is not None and set(time.dims) < set(found.dims) and found.size == 2 * time.size:
+            return name
+    return None
 
 
-def _by_xarray(variable: xr.Variable) -> Array:
-    return xr.coders.CFDatetimeCoder().decode(variable.to_base_variable()).values
-
-
-def _by_calendar_months(variable: xr.Variable) -> Array:
-    match = _WHOLE_PERIODS.match(variable.attrs["units"])
-    if not match:
-        raise ValueError("not counted in months or years")
-    months = variable.values * (12 if match[1].lower() == "year" else 1)
-    whole = np.floor(months + 1e-6).astype(int)
-    first = np.datetime64(f"{int(match[2]):04d}-{int(match[3]):02d}")
-    starts = (first + whole).astype("datetime64[D]")
-    days = np.clip(int(match[4] or 1) - 1 + np.round((months - whole) * 30).astype(int), 0, 27)
-    return (starts + days).astype("datetime64[s]")
-
-
-def _with_year_zero(variable: xr.Variable) -> Array:
-    units = variable.attrs["units"].lower()
-    return cftime.num2date(variable.values, units, "proleptic_gregorian", has_year_zero=True)
+def decoded_bounds(dataset: xr.Dataset, time: xr.DataArray, decoded: Decoder) -> xr.Variable:
+    """Bounds count as their axis does, unless they say otherwise (CF 7.1)."""
+    bounds = dataset.variables[bounds_name(dataset, time)].to_base_variable()
+    attrs = time.encoding | time.attrs
+    attrs = {key: attrs[key] for key in time_units.OF_NUMBERS if key in attrs}
+    own = bounds.attrs if " since " in str(bounds.attrs.get("units")) else {}
+    counted = xr.Variable(bounds.dims, bounds.values, attrs | own)
+    return bounds if (dates := decoded(counted, time.name)) is counted else dates
 
 
 def time_coordinate(samples: xr.Dataset | xr.DataArray, dims: tuple[str, ...] = ()) -> xr.DataArray:
-    """The coordinate that orders the samples: dates if any, else the last dimension's labels."""
+    """When the samples are: dates if any, else the last dimension's labels."""
+    labels = time_labels(samples, dims)
+    if SAMPLE_TIME not in samples.coords or samples[SAMPLE_TIME].dims != labels.dims:
+        return labels
+    kept = {key: value for key, value in labels.attrs.items() if key == time_units.OWN_MONTHS}
+    return xr.DataArray(samples[SAMPLE_TIME].values, dims=labels.dims, name=labels.name, attrs=kept)
+
+
+def time_labels(samples: xr.Dataset | xr.DataArray, dims: tuple[str, ...] = ()) -> xr.DataArray:
+    """The coordinate that orders the samples, as the source stamps it."""
     dims = dims or tuple(map(str, samples.dims))
     along = [c for c in samples.coords.values() if c.ndim == 1 and c.dims[0] in dims]
-    along.sort(key=lambda c: c.name not in dims)
-    return next(filter(is_dated, map(_with_dates, along)), samples[dims[-1]])
+    along.sort(key=lambda c: (c.name == SAMPLE_TIME, c.name not in dims))
+    dated = filter(is_dated, (_with_dates(one) for one in along if one.name != SAMPLE_TIME))
+    return next(dated, samples[dims[-1]])
+
+
+def time_of_each(samples: xr.DataArray) -> xr.DataArray:
+    """In C order. Forecasts from one start are valid at a different time for each lead."""
+    time = time_coordinate(samples)
+    when = samples[SAMPLE_TIME] if SAMPLE_TIME in samples.coords else time
+    values = when.variable.to_base_variable().set_dims(dict(samples.sizes)).values.ravel()
+    return xr.DataArray(values, dims="sample", name=time.name)
 
 
 def _with_dates(coordinate: xr.DataArray) -> xr.DataArray:
     """A user's undecoded axis stays as it is in the result; only its meaning is worked out."""
-    if not counts_from_a_date(coordinate):
-        return coordinate
-    return xr.DataArray(decoded(coordinate.variable), name=coordinate.name)
+    dates = time_units.decoded(coordinate.variable, coordinate.name)
+    return coordinate if dates is coordinate.variable else xr.DataArray(dates, name=coordinate.name)
+
+
+def undated(time: xr.DataArray) -> str:
+    """Why an axis has no dates, to end a sentence with."""
+    calendar, units = time.attrs.get("calendar"), time.attrs.get("units")
+    if calendar is not None and calendars.calendar_of(time.attrs) is None:
+        return (
+            f"the axis {time.name} has the unknown calendar {calendar!r} (set that attribute to "
+            "one of CF's, or add month_lengths)"
+        )
+    return f"the axis {time.name} holds none" + f" (its units are {units!r})" * bool(units)
+
+
+def counting(time: xr.DataArray) -> str:
+    """What the numbers of an axis without dates count, as far as it says."""
+    stated = (str(time.attrs[key]) for key in ("units", "calendar") if key in time.attrs)
+    return " ".join(", ".join(stated).lower().split()).replace(" 00:00:00", "")
+
+
+def check_counted_alike(ours: xr.DataArray, theirs: xr.DataArray, what: str) -> None:
+    first, second = counting(ours), counting(theirs)
+    if first and second and first != second and not (is_dated(ours) or is_dated(theirs)):
+        raise InputError(
+            f"{what} count time in different ways ({first!r} and {second!r}) that cannot be "
+            "decoded, so equal numbers are not equal times. Give both dates, or one way to count."
+        )
 
 
 def counts_from_a_date(variable: xr.DataArray | xr.Variable) -> bool:
@@ -138,7 +170,11 @@ def within(time: xr.DataArray, period: tuple[object, object]) -> Array:
 
 
 def _parse_date(bound: object) -> tuple[int, int]:
-    text = str(bound).strip()
+    text = str(bound).strip().removesuffix(".0")
+    if digits := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?(\d\d)?", text):  # as such an axis has them
+        text = "-".join(filter(None, digits.groups()[:3])) + f" {digits[4]}" * bool(digits[4])
+    elif re.fullmatch(r"\d{4}\.\d+", text):
+        text = f"{text[:4]}-{min(int(float(text) % 1 * 12 + 0.1) + 1, 12)}"
     fields = [int(part) for part in re.findall(r"\d+", text)][:6]
     limits = zip(fields[1:], ((1, 12), (1, 31), (0, 23), (0, 59), (0, 60)), strict=False)
     in_range = all(low <= value <= high for value, (low, high) in limits)
@@ -171,6 +207,6 @@ def span(time: xr.DataArray) -> str:
     return f"{label(time.values[0])} to {label(time.values[-1])}"
 
 
-def label(value: Hashable) -> str:
+def label(value: object) -> str:
     text = str(pd.Timestamp(value)) if isinstance(value, np.datetime64) else str(value)
     return text.removesuffix(" 00:00:00")

@@ -15,6 +15,7 @@ from teraeof.sources import selection
 from teraeof.sources.field import Field
 
 _GROUPED = ("month", "dayofyear")
+ANNUAL = 330  # days; steps this long or longer show no seasonal cycle
 _MOST_TIMES_OF_DAY = 288  # every five minutes
 
 
@@ -37,6 +38,10 @@ class Terms:
         return self.anomaly not in ("mean", None)
 
     @property
+    def uses_time(self) -> bool:
+        return self.seasonal or self.detrend or bool(self.minutes)
+
+    @property
     def size(self) -> int:
         """The terms in one label's cycle."""
         waves = 2 * self.harmonics * (self.anomaly == "harmonic")
@@ -49,29 +54,26 @@ class Terms:
 
     def design(self, samples: xr.DataArray) -> Design:
         """The terms at each of these samples."""
-        time = times.time_coordinate(samples)
-
-        def per_row(values: Array, like: xr.DataArray = time) -> Array:
-            return xr.Variable(like.dims, values).set_dims(dict(samples.sizes)).values.ravel()
-
-        if (self.seasonal or self.detrend or self.minutes) and times.is_dated(time) != self.dated:
+        time = times.time_of_each(samples)
+        if self.uses_time and times.is_dated(time) != self.dated:
             raise InputError(
                 f"The seasonal cycle or trend was fitted to {'dates' if self.dated else 'numbers'}"
                 f", which the axis {time.name} does not hold. Give it the same kind of labels."
             )
         labels = np.zeros(samples.size, np.int16)
         if self.by:
-            labels = per_row(self._label_of(samples), samples[self.by])
+            own = self._label_of(samples)
+            labels = xr.Variable(samples[self.by].dims, own).set_dims(samples.sizes).values.ravel()
         design = Design(labels, len(self.labels or [0]), self.size, max(1, len(self.groups)))
         if self.anomaly in _GROUPED:
-            design = replace(design, groups=per_row(self._group_of(time)))
+            design = replace(design, groups=self._group_of(time))
         elif self.anomaly == "harmonic":
-            angles = np.outer(per_row(_year_angle(time)), np.arange(1, self.harmonics + 1))
+            angles = np.outer(_year_angle(time), np.arange(1, self.harmonics + 1))
             design = replace(design, waves=np.hstack([np.cos(angles), np.sin(angles)]))
         if self.minutes:
-            design = replace(design, times_of_day=per_row(self._time_of_day_of(time)))
+            design = replace(design, times_of_day=self._time_of_day_of(time))
         if self.detrend:
-            design = replace(design, trend=per_row(times.elapsed(time) - self.origin))
+            design = replace(design, trend=times.elapsed(time) - self.origin)
         return design
 
     def _group_of(self, time: xr.DataArray) -> Array:
@@ -114,14 +116,16 @@ def _year_angle(time: xr.DataArray) -> Array:
 
 def choose_terms(field: Field, options: Options) -> tuple[Terms, Design]:
     """The terms for a field, and their values at its samples."""
-    time, anomaly, dated = field.time, options.anomaly, times.is_dated(field.time)
+    time, dated = field.time, times.is_dated(field.time)
+    anomaly: str | None = options.anomaly
     if anomaly not in ("mean", None) and not dated:
         raise InputError(
-            f"anomaly={anomaly!r} needs dates, and the axis {time.name} holds none. "
+            f"anomaly={anomaly!r} needs dates, and {times.undated(time)}. "
             "Give it dates, or use anomaly='mean' (--anomaly mean)."
         )
-    base = _base_period(time, options)
-    groups: Any = np.unique(getattr(time.dt, anomaly).values[base]) if anomaly in _GROUPED else []
+    each = times.time_of_each(field.samples)
+    base, anomaly = _base_period(each, options), _resolved_cycle(time, each, anomaly)
+    groups: Any = np.unique(getattr(each.dt, anomaly).values[base]) if anomaly in _GROUPED else []
     if (
         options.resample
         and anomaly == "dayofyear"
@@ -134,16 +138,33 @@ def choose_terms(field: Field, options: Options) -> tuple[Terms, Design]:
         )
     origin = float(times.elapsed(time).mean()) if options.detrend else 0.0
     terms = Terms(anomaly, options.detrend, options.harmonics, origin, [*map(int, groups)], dated)
-    terms = replace(terms, minutes=_daily_cycle(time, base, options))
+    terms = replace(terms, minutes=_daily_cycle(time, each[base], options))
     if options.baseline_by is not None:
         terms = replace(terms, by=options.baseline_by, labels=_labels(field, options))
     design = terms.design(field.samples)
-    if options.base_period is None:
+    if options.base_period is None or not design.has_cycle:
         return terms, design
-    design = replace(design, base=field.per_row(base))
+    design = replace(design, base=base)
     if terms.labels and len(np.unique(design.labels[design.base])) < design.label_count:
         raise InputError(f"The base period misses the dates of some {terms.by}. Widen it.")
     return terms, design
+
+
+def _resolved_cycle(time: xr.DataArray, each: xr.DataArray, anomaly: str | None) -> str | None:
+    """Stamps that drift within a year or a month must not split it, or the parts eat the trend."""
+    if anomaly in ("mean", None) or time.size < 2:
+        return anomaly
+    step = np.diff(np.unique(times.elapsed(each))).min()
+    is_one_group = anomaly in _GROUPED and len(np.unique(getattr(each.dt, anomaly))) == 1
+    if step >= ANNUAL and not is_one_group:
+        return "mean"
+    if step >= 28 and anomaly == "dayofyear":
+        return (
+            "month"
+            if len(np.unique(each.dt.dayofyear)) > len(np.unique(each.dt.month))
+            else anomaly
+        )
+    return anomaly
 
 
 def _base_period(time: xr.DataArray, options: Options) -> Array:
@@ -160,15 +181,15 @@ def _base_period(time: xr.DataArray, options: Options) -> Array:
     return base
 
 
-def _daily_cycle(time: xr.DataArray, base: Array, options: Options) -> list[int] | None:
+def _daily_cycle(time: xr.DataArray, base: xr.DataArray, options: Options) -> list[int] | None:
     """The minutes of the day that get a mean of their own."""
     if not times.is_dated(time):
         if options.diurnal:
-            raise InputError(f"diurnal=True needs dates, and the axis {time.name} holds none.")
+            raise InputError(f"diurnal=True needs dates, and {times.undated(time)}.")
         return None
     if not 0 < times.usual_step(time) < 0.75:
         return None
-    minutes = np.unique(times.minute_of_day(time)[base])
+    minutes = np.unique(times.minute_of_day(base))
     if not options.diurnal and options.periods is not None:
         return None  # the user has said which periods are wanted
     if not options.diurnal:
@@ -188,7 +209,7 @@ def _daily_cycle(time: xr.DataArray, base: Array, options: Options) -> list[int]
 
 def _labels(field: Field, options: Options) -> list[str]:
     samples, by = field.samples, options.baseline_by
-    along_time = (field.time.name, *field.time.dims)
+    along_time = (field.time.name, *field.time.dims, times.SAMPLE_TIME)
     choices = [name for name in {*samples.dims, *samples.coords} if name not in along_time]
     if by not in choices:
         raise InputError(

@@ -12,6 +12,7 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf import axes, times
+from teraeof.cf.areas import degrees
 from teraeof.errors import InputError, check_choice
 from teraeof.options import whole_number
 
@@ -26,11 +27,9 @@ def positions(
     for name in select:
         check_choice("selection", name, SELECTORS)
     kept: dict[str, Array] = {}
-    if "step" in select and _is_lead(array, sample_dims):
-        kept["step"] = _leads(array["step"], select["step"])
     if select.keys() & {"time", "season", "hour", "step"}:
         time = times.time_coordinate(array, sample_dims)
-        kept[str(time.dims[0])] = _dates(time, without_lead(array, sample_dims, select))
+        kept[str(time.dims[0])] = _dates(time, select)
     if "levels" in select:
         kept |= levels(array, select["levels"])
     if "lat" not in select and "lon" not in select:
@@ -41,7 +40,7 @@ def positions(
     longitude = axes.find(array, "longitude")
     if "lon" in select and longitude is not None and longitude.name in longitude.dims:
         dim = str(longitude.name)
-        east = (longitude.values[kept[dim]] - float(pair("lon", select["lon"])[0]) + 1e-4) % 360
+        east = (degrees(longitude)[kept[dim]] - float(pair("lon", select["lon"])[0]) + 1e-4) % 360
         kept[dim] = kept[dim][np.argsort(east, kind="stable")]
     box = box.isel({dim: kept[str(dim)] for dim in box.dims})
     return kept, None if box.all() else box
@@ -72,7 +71,7 @@ class Stride(NamedTuple):
     axis_step: float
 
 
-def _period_and_step(select: Mapping[str, Any]) -> tuple[tuple[Any, Any], Any]:
+def period_and_step(select: Mapping[str, Any]) -> tuple[tuple[Any, Any], Any]:
     period: Any = select.get("time", (None, None))
     step = select.get("step")
     if isinstance(period, slice):
@@ -87,7 +86,7 @@ def _period_and_step(select: Mapping[str, Any]) -> tuple[tuple[Any, Any], Any]:
 
 def stride_of(time: xr.DataArray, select: Mapping[str, Any]) -> Stride | None:
     """None without a step, or where it is a count that gives uneven dates."""
-    step = _period_and_step(select)[1]
+    step = period_and_step(select)[1]
     if step is None or len(kept := np.sort(times.elapsed(time)[in_period(time, select)])) < 2:
         return None
     strides = np.round(np.diff(kept) / np.median(np.diff(kept))).sum()
@@ -103,7 +102,7 @@ def _on_stride(elapsed: Array, stride: Stride, axis_step: float) -> Array:
 
 def in_period(time: xr.DataArray, select: Mapping[str, Any]) -> Array:
     """Which times lie between the first and the last that are selected, and on the stride."""
-    period, step = _period_and_step(select)
+    period, step = period_and_step(select)
     inside = times.within(time, period)
     if isinstance(step, Stride):
         return inside & _on_stride(times.elapsed(time), step, times.usual_step(time))
@@ -136,7 +135,7 @@ def in_calendar(time: xr.DataArray, select: Mapping[str, Any]) -> Array:
 
 def _hours(time: xr.DataArray, given: Any) -> list[int]:
     if not times.is_dated(time):
-        raise InputError(f"An hour needs dates, and the axis {time.name} holds none.")
+        raise InputError(f"An hour needs dates, and {times.undated(time)}.")
     hours = [number(one) for one in np.atleast_1d(given).tolist()]
     if not hours or not set(hours) <= set(range(24)):
         raise InputError(f"hour takes whole hours from 0 to 23, not {given!r}.")
@@ -147,11 +146,32 @@ def _is_lead(array: xr.DataArray, sample_dims: tuple[str, ...]) -> bool:
     return "step" in array.dims and sample_dims[-1] != "step"
 
 
-def without_lead(
+def split_lead(
+    array: xr.DataArray, sample_dims: tuple[str, ...], select: Mapping[str, Any]
+) -> tuple[dict[str, Array], Mapping[str, Any]]:
+    """The leads to keep, and the selection with a step only if that is a stride in time."""
+    if "step" not in select or not _is_lead(array, sample_dims):
+        return {}, select
+    others = {key: value for key, value in select.items() if key != "step"}
+    return {"step": _leads(array["step"], select["step"])}, others
+
+
+def by_sample_time(
     array: xr.DataArray, sample_dims: tuple[str, ...], select: Mapping[str, Any]
 ) -> Mapping[str, Any]:
-    """The selection with a step only if that is a stride in time."""
-    return {k: v for k, v in select.items() if k != "step" or not _is_lead(array, sample_dims)}
+    """An hour is that of the stamps, such as a forecast's start: here, what their samples have."""
+    if times.SAMPLE_TIME not in array.coords:
+        return select
+    if "season" in select and array[times.SAMPLE_TIME].ndim > 1:
+        raise InputError(
+            "These forecasts are valid in other months at each lead, so a season is no block of "
+            "them. Take one lead, as in select={'step': 6} (--step), or select start dates first."
+        )
+    time, labels = times.time_coordinate(array, sample_dims), times.time_labels(array, sample_dims)
+    if "hour" not in select or not times.is_dated(time):
+        return select
+    kept = time[_dates(labels, {"hour": select["hour"]})]
+    return {**select, "hour": np.unique(times.minute_of_day(kept) // 60).tolist()}
 
 
 def _leads(axis: xr.DataArray, wanted: Any) -> Array:
@@ -226,12 +246,12 @@ def _position(labelled: xr.Dataset | xr.DataArray, kind: axes.Kind) -> xr.DataAr
     found = axes.find(labelled, kind)
     if found is None:
         raise InputError(f"The data have no {kind} coordinate to take a box from.")
-    return xr.DataArray(found.values.astype(float), dims=found.dims)
+    return xr.DataArray(degrees(found), dims=found.dims)
 
 
 def _in_season(time: xr.DataArray, season: Any) -> Array:
     if not times.is_dated(time):
-        raise InputError(f"A season needs dates, and the axis {time.name} holds none.")
+        raise InputError(f"A season needs dates, and {times.undated(time)}.")
     return np.isin(time.dt.month.values, months_of(season))
 
 

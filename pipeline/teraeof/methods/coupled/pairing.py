@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import alignment, grids, times
+from teraeof.cf import alignment, same_grid, times
 from teraeof.errors import InputError, warn
 from teraeof.graph.progress import Journal
 from teraeof.keywords import with_changes
@@ -56,11 +56,11 @@ class Pairing:
         if left.sample_dims[:-1] != right.sample_dims[:-1]:
             raise InputError(f"The samples differ: {left.sample_dims} and {right.sample_dims}.")
         for dim in left.sample_dims[:-1]:
-            if problem := grids.difference(left.samples, right.samples, dim):
+            if problem := same_grid.difference(left.samples, right.samples, dim):
                 raise InputError(
                     f"The right field does not have the left one's samples: {problem}."
                 )
-        steps = alignment.shared_steps(left.time, right.time, int(lag))
+        steps = alignment.shared_steps(left.time_axis, right.time_axis, int(lag))
         step = min(times.usual_step(left.time), times.usual_step(right.time))
         return cls([left, right], options, step).at(*steps)
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from teraeof.cf import alignment, times
+from teraeof.cf import restamping, sample_times, times
 from teraeof.errors import InputError
 from teraeof.methods.coupled.options import PairOptions
 from teraeof.methods.coupled.pairing import PairDetails
@@ -118,7 +118,7 @@ class CCAResult(_Coupled):
         left, right : as for the fit, default None
             The one field to predict from.
         options : keywords
-            Those of ``project``: variable, select and storage_options.
+            Those of ``project``, such as variable, select and storage_options.
         """
         if (left is None) == (right is None):
             raise InputError(
@@ -129,8 +129,19 @@ class CCAResult(_Coupled):
         assert given is not None
         pcs = source.project(given, **options) * self.correlations
         if lag := typed(PairOptions, self._record.options).lag * (1 if right is None else -1):
-            time, like = (times.time_coordinate(one.isel(mode=0)) for one in (pcs, target.pcs))
             step = typed(PairDetails, self._record.details).step
-            dates = alignment.shifted(time, lag, step, like)
-            pcs = pcs.assign_coords({time.name: (time.dims, dates)})
+            pcs = _later(pcs, lag, step, source.pcs, target.pcs)
         return target.reconstruct(pcs=pcs)
+
+
+def _later(
+    pcs: xr.DataArray, lag: int, step: float, source: xr.DataArray, target: xr.DataArray
+) -> xr.DataArray:
+    """At the dates that the lag leads to, stamped as the target's fitted series are."""
+    time, paired, like = (times.time_coordinate(one.isel(mode=0)) for one in (pcs, source, target))
+    dates = xr.DataArray(restamping.shifted(time, lag, step, paired, like), dims=time.dims)
+    pcs, labels = pcs.drop_vars(times.SAMPLE_TIME, errors="ignore"), dates.values
+    if (meaning := sample_times.meaning_of(target)) and times.is_dated(like):
+        pcs = sample_times.dated(pcs, dates.variable, meaning)
+        labels = restamping.restamped(dates, like, times.time_labels(target.isel(mode=0)))
+    return pcs.assign_coords({time.name: (time.dims, labels)})

@@ -8,7 +8,7 @@ import xarray as xr
 
 import teraeof as te
 from teraeof.arrays import Array, ratio
-from teraeof.cf import alignment, grids, times
+from teraeof.cf import alignment, grids, same_grid, sample_times
 from teraeof.errors import InputError
 from teraeof.graph.gridded import to_grids
 from teraeof.graph.slabs import Panel
@@ -74,9 +74,10 @@ def regress(
     slopes = passes.map("slope", _slopes, sums, opened.preparation.centred, mean)
     maps = {}
     for part, found in zip(field.parts, to_grids(passes, slopes), strict=True):
-        values = found["slope"].reshape(*(series.sizes[dim] for dim in others), *part.space_shape)
+        values = found["slope"].reshape([series.sizes[dim] for dim in others] + [*part.space_shape])
         made = xr.DataArray(values, dims=(*others, *part.space_dims), name=part.name)
-        made = made.assign_coords(grids.coordinates_over(part.array, part.space_dims))
+        made = made.assign_coords(grids.cell_coordinates(part.array, part.space_dims))
+        made.attrs |= grids.grid_attributes(part.array)
         made.attrs["long_name"] = f"regression of {part.name} on {series.name or 'the index'}"
         maps[part.name] = made.assign_coords(grids.coordinates_over(series, others))
     return together(maps, field.several)
@@ -85,7 +86,8 @@ def regress(
 def _series(index: xr.DataArray | Location, options: Options) -> xr.DataArray:
     if isinstance(index, xr.DataArray):
         return index
-    reach = Options(storage_options=options.storage_options, csv=options.csv)
+    reach = Options(allow_absent_chunks=options.allow_absent_chunks, csv=options.csv)
+    reach = replace(reach, storage_options=options.storage_options)
     part = open_field(index, reach).parts[0]
     series = part.array.load()
     if part.cells == 1:
@@ -98,14 +100,15 @@ def _aligned(field: Field, series: xr.DataArray) -> tuple[Field, xr.DataArray]:
     if not series.dims:
         raise InputError("The index is a single number; it must be a series in time.")
     named = (str(dim),) if dim in series.dims else tuple(map(str, series.dims[::-1]))
-    time = times.time_coordinate(series, named)
+    series = sample_times.with_sample_time(series, named)
+    time = (axis := alignment.TimeAxis.of(series, named)).time
     if time.variable.to_index().has_duplicates:
         raise InputError("The index has duplicate times. Remove them with drop_duplicates.")
-    ours, theirs = alignment.shared_steps(field.time, time)
+    ours, theirs = alignment.shared_steps(field.time_axis, axis)
     series = series.isel({time.dims[0]: theirs}).drop_vars([time.dims[0]], errors="ignore")
     series = series if time.dims[0] == dim else series.rename({time.dims[0]: dim})
     for other in set(series.dims) & set(field.sample_dims) - {dim}:
-        if problem := grids.difference(field.samples, series, other):
+        if problem := same_grid.difference(field.samples, series, other):
             raise InputError(f"The index does not have the data's samples: {problem}.")
     if clash := set(series.dims) & {d for part in field.parts for d in part.space_dims}:
         raise InputError(

@@ -30,7 +30,7 @@ def resampled(
     season = selection.months_of(select["season"]) if "season" in select else []
     rule = parse_rule(text, season)
     if not times.is_dated(part.time):
-        raise InputError(f"resample needs dates, and the axis {part.time.name} holds none.")
+        raise InputError(f"resample needs dates, and {times.undated(part.time)}.")
     part, whole = part.in_order(), whole[selection.in_period(whole, select)]
     time, dim = part.time, str(part.time.dims[0])
     if (step := times.usual_step(whole)) * 86_400 > 1.1 * rule.seconds:
@@ -56,7 +56,8 @@ def resampled(
     made = reduced_part(
         kept, *mean_reader(kept, {dim: bins}), [coordinates_off(part.array, [dim]), dates]
     )
-    made = replace(made, unreduced=part.stored, binned=(*part.binned, dim))
+    intervals = xr.Variable((dim, "ends"), found.intervals[found.is_complete])
+    made = replace(made, unreduced=part.stored, binned=(*part.binned, dim), intervals=intervals)
     if season and len(months := np.unique(found.months[found.is_complete])) > 1:
         made = made.noting(
             f"The periods of {text} cut the season, and hold from {months[0]} to {months[-1]} "

@@ -1,0 +1,44 @@
+"""Moving dates by whole steps, and stamping them as another axis is stamped."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from teraeof.arrays import Array
+from teraeof.cf import calendars
+from teraeof.cf.times import elapsed, is_dated, month_numbers, usual_step
+
+
+def shifted(
+    time: xr.DataArray, steps: int, step: float, paired: xr.DataArray, like: xr.DataArray
+) -> Array:
+    """The times that many steps later, as the fit paired the dates ``paired`` with ``like``."""
+    if not is_dated(time):
+        return time.values + steps * step
+    if step >= 28:
+        return _by_months(time, paired, like)
+    hours = (elapsed(like)[0] % 1 - elapsed(time)[0] % 1) * (step >= 1)
+    return calendars.plus_days(time.values, steps * step + hours)
+
+
+def restamped(time: xr.DataArray, before: xr.DataArray, after: xr.DataArray) -> Array:
+    """Dates that are stamped as ``before`` is, stamped as ``after`` stamps the same steps."""
+    if usual_step(before) >= 28:
+        return _by_months(time, before, after)
+    return calendars.plus_days(time.values, float(np.median(elapsed(after) - elapsed(before))))
+
+
+def _by_months(time: xr.DataArray, before: xr.DataArray, after: xr.DataArray) -> Array:
+    known, stamped = month_numbers(after), after.variable.to_index()
+    wanted = month_numbers(time) + round(np.median(known - month_numbers(before)))
+    if usual_step(before) >= 360:  # the nearest month that such stamps have
+        wanted += (known[0] - wanted + 6) % 12 - 6
+    dates = []
+    for month in wanted.tolist():
+        # The same month of the nearest year, and for February one as far from a leap year.
+        apart = np.abs(known - month)
+        date = stamped[np.lexsort((apart, apart % 48 > 0, apart % 12 > 0))[0]]
+        first = date.replace(year=month // 12, month=month % 12 + 1, day=1)
+        length = first.days_in_month if isinstance(first, pd.Timestamp) else first.daysinmonth
+        dates.append(first.replace(day=min(date.day, length)))
+    return np.array(dates) if after.dtype.kind == "O" else pd.DatetimeIndex(dates).values
