@@ -4,41 +4,83 @@ Areas come as separate factors where the grid allows, so that a huge grid costs 
 """
 
 import re
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import axes
+from teraeof.cf import axes, sphere
 from teraeof.errors import InputError
 
+VORONOI = "the cells of a spherical Voronoi diagram"
+_KNOWN = "known_cell_area"
+_MODEL_CELLS = ("ncells", "ncol", "values", "rgrid")
 
-def cell_areas(grid: xr.Dataset) -> list[xr.DataArray] | None:
-    """Factors whose product is the area, or None where it cannot be known."""
+
+class Areas(NamedTuple):
+    """Factors whose product is each cell's area, and where they come from."""
+
+    factors: list[xr.DataArray]
+    source: str
+
+
+def cell_areas(grid: xr.Dataset) -> Areas | None:
+    """None where they cannot be known."""
     measure = re.search(r"area:\s*(\S+)", grid.attrs.get("cell_measures", ""))
     if measure and measure[1] in grid.variables:
-        return [grid[measure[1]].fillna(0)]
+        areas = grid[measure[1]]
+        source = areas.attrs["source"] if areas.name == _KNOWN else f"the variable {areas.name}"
+        return Areas([areas.fillna(0)], source)
+    if dim := grid.attrs.get("healpix_dimension"):
+        return Areas([xr.DataArray(1.0)], "HEALPix") if dim in grid.dims else None
     lat, lon = axes.find(grid, "latitude"), axes.find(grid, "longitude")
     x, y = axes.find(grid, "x"), axes.find(grid, "y")
     if x is not None and y is not None and _is_rotated(y):
-        return [_band_areas(grid, y), _widths(grid, x)]
+        return Areas([_band_areas(grid, y), _widths(grid, x)], "the rotated axes")
     if lat is not None and lon is not None and set(lat.dims) == set(lon.dims):
         return _scattered_areas(grid, lat, lon.transpose(*lat.dims))
     if lat is not None and lat.ndim == 1 and (lon is None or lon.ndim == 1):
-        if lon is None and lat.name not in lat.dims and x is None:
-            return None
-        return [_band_areas(grid, lat)] + ([] if lon is None else [_widths(grid, lon)])
-    mapping = grid.get(grid.attrs.get("grid_mapping", ""))
-    projection = "" if mapping is None else axes.attribute(mapping, "grid_mapping_name")
-    if x is not None and y is not None and ("equal_area" in projection or "sinus" in projection):
-        return [xr.DataArray(spans(grid, axis), dims=axis.dims) for axis in (y, x)]
-    return None
+        return _areas_of_axes(grid, lat, lon, x)
+    if x is not None and y is not None and x.ndim == y.ndim == 1 and _is_true_to_area(grid, y):
+        return Areas([xr.DataArray(spans(grid, axis), dims=axis.dims) for axis in (y, x)], "Δx·Δy")
+    return _named_areas(grid) if lat is None and y is None else None
+
+
+def with_areas(grid: xr.Dataset, areas: xr.Variable, source: str) -> xr.Dataset:
+    """For a grid that is about to lose what its areas were worked out from."""
+    known = xr.Variable(areas.dims, areas.values, {"source": source})
+    return grid.assign({_KNOWN: known}).assign_attrs(cell_measures=f"area: {_KNOWN}")
+
+
+def has_known_areas(grid: xr.Dataset) -> bool:
+    return _KNOWN in grid
+
+
+def _areas_of_axes(
+    grid: xr.Dataset, lat: xr.DataArray, lon: xr.DataArray | None, x: xr.DataArray | None
+) -> Areas | None:
+    if lon is None and lat.name not in lat.dims and x is None:
+        return None
+    if lon is not None and all(c.dtype.kind in "iu" and axes.is_index(c) for c in (lat, lon)):
+        return None
+    source = "the latitudes" if bounds_of(grid, lat) is None else "the axes' bounds"
+    return Areas([_band_areas(grid, lat)] + ([] if lon is None else [_widths(grid, lon)]), source)
+
+
+def _is_true_to_area(grid: xr.Dataset, y: xr.DataArray) -> bool:
+    """An equal-area projection, or a plane whose axes are called lat and lon."""
+    projections = " ".join(axes.attribute(c, "grid_mapping_name") for c in grid.coords.values())
+    is_plane = not projections.strip() and axes.is_named(y.name, "latitude")
+    return is_plane or "equal_area" in projections or "sinus" in projections
 
 
 def unknown_area(name: str) -> InputError:
     return InputError(
         f"The cell areas of {name} cannot be known from its coordinates: they need latitude and "
-        "longitude axes, cell bounds, or a cell_measures variable. Pass the areas as a DataArray "
+        "longitude axes in degrees (indices are none; give true ones units), cell bounds, or a "
+        "cell_measures variable. Pass the areas as a DataArray "
         "(weights=areas, --weights-from FILE), or weights=None for equal weights."
     )
 
@@ -50,7 +92,7 @@ def _is_rotated(y: xr.DataArray) -> bool:
 def degrees(coordinate: xr.DataArray, values: Array | None = None) -> Array:
     """A coordinate's values, or others in its units, in degrees."""
     values = np.asarray(coordinate.values if values is None else values, float)
-    return np.rad2deg(values) if axes.attribute(coordinate, "units").startswith("rad") else values
+    return np.rad2deg(values) if axes.is_in_radians(coordinate) else values
 
 
 def latitudes(coordinate: xr.DataArray) -> Array:
@@ -137,32 +179,37 @@ def _widths(grid: xr.Dataset, lon: xr.DataArray) -> xr.DataArray:
     return xr.DataArray(bounds[:, 1] - bounds[:, 0], dims=lon.dims)
 
 
-def _unit_vectors(lat: Array, lon: Array) -> Array:
-    lat, lon = np.deg2rad(lat), np.deg2rad(lon)
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], -1)
-
-
-def _scattered_areas(
-    grid: xr.Dataset, lat: xr.DataArray, lon: xr.DataArray
-) -> list[xr.DataArray] | None:
+def _scattered_areas(grid: xr.Dataset, lat: xr.DataArray, lon: xr.DataArray) -> Areas | None:
     """Curvilinear and unstructured grids, where latitude and longitude vary together."""
-    corners = bounds_of(grid, lat), bounds_of(grid, lon)
+    corners, found = (bounds_of(grid, lat), bounds_of(grid, lon)), None
     if corners[0] is not None and corners[1] is not None and corners[0].shape[-1] > 2:
-        areas = _polygon_areas(_unit_vectors(degrees(lat, corners[0]), degrees(lon, corners[1])))
+        vertices = sphere.unit_vectors(degrees(lat, corners[0]), degrees(lon, corners[1]))
+        found = sphere.polygon_areas(vertices), "the cells' corners"
     elif lat.ndim == 2 and min(lat.shape) > 1:
-        points = _unit_vectors(latitudes(lat), degrees(lon))
-        down, across = np.gradient(points, axis=(0, 1))
-        areas = np.linalg.norm(np.cross(down, across), axis=-1)
-        if np.isnan(areas).any():
-            return None
-    else:
+        points = sphere.unit_vectors(latitudes(lat), degrees(lon))
+        found = (
+            (sphere.mesh_areas(points), "the mesh's spacing") if sphere.is_mesh(points) else None
+        )
+    if found is None or np.isnan(found[0]).any():
+        return _named_areas(grid) or _voronoi_areas(lat, lon)
+    return Areas([xr.DataArray(found[0], dims=lat.dims)], found[1])
+
+
+def _named_areas(grid: xr.Dataset) -> Areas | None:
+    names = (str(name) for name, one in grid.variables.items() if is_area(name, one))
+    name = next(names, None)
+    return None if name is None else Areas([grid[name].fillna(0)], f"the variable {name}")
+
+
+def is_area(name: Hashable, variable: xr.Variable) -> bool:
+    """Whether it holds cells' areas, as ICON, MPAS and CAM write them without cell_measures."""
+    is_named = str(name).lower() in ("cell_area", "areacell", "area", "areacella", "areacello")
+    return is_named or variable.attrs.get("standard_name") == "cell_area"
+
+
+def _voronoi_areas(lat: xr.DataArray, lon: xr.DataArray) -> Areas | None:
+    """A list of positions is taken for a model's cells only where its dimension says so."""
+    if lat.ndim == 1 and str(lat.dims[0]).lower() not in _MODEL_CELLS:
         return None
-    return [xr.DataArray(areas, dims=lat.dims)]
-
-
-def _polygon_areas(corners: Array) -> Array:
-    """A fan of spherical triangles, each by Van Oosterom and Strackee's formula."""
-    a, b, c = corners[..., :1, :], corners[..., 1:-1, :], corners[..., 2:, :]
-    volume = (a * np.cross(b - a, c - a)).sum(-1)
-    excess = 2 * np.arctan2(volume, 1 + (a * b + b * c + c * a).sum(-1))
-    return np.abs(np.nansum(excess, -1))
+    found = sphere.voronoi_areas(sphere.unit_vectors(latitudes(lat), degrees(lon)))
+    return None if found is None else Areas([xr.DataArray(found, dims=lat.dims)], VORONOI)

@@ -1,16 +1,19 @@
 """A variable's grid: its coordinates and side variables, and the faults they can have."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from teraeof.arrays import Array
-from teraeof.cf import axes, times
+from teraeof.cf import areas, axes, healpix, parametric, times
 from teraeof.errors import InputError
 
-_RESERVED = ("mode", "term", "packed", "component", "eofs", "pcs", "mean", "weights", "variance")
+_RESERVED = {"mode", "term", "packed", "component", "eofs", "pcs", "mean", "weights", "variance"}
+_RESERVED |= {"real_imaginary", "other_mode", "regressor", "baseline_label"}
+# What ICON and MPAS say of their grids, in a variable's attributes or the file's.
+_IDENTITY = ["CDI_grid_type", "number_of_grid_in_reference", "number_of_grid_used", "uuidOfHGrid"]
+_IDENTITY += ["grid_file_uri", "on_a_sphere", "sphere_radius", "mesh_spec", "mesh_id"]
 
 
 def coordinates_over(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.Coordinates:
@@ -19,105 +22,85 @@ def coordinates_over(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.Coordi
     return array.coords.to_dataset().drop_vars(others).drop_encoding().load().coords
 
 
-def grid_of(dataset: xr.Dataset, name: str, sample_dims: tuple[str, ...]) -> xr.Dataset:
-    """Coordinates in space, with the bounds, measures and mapping that they refer to."""
-    array = dataset[name]
-    space = [dim for dim in array.dims if dim not in sample_dims]
-    grid = xr.Dataset(coords=coordinates_over(array, space))
+def cell_coordinates(array: xr.DataArray, space: Sequence[Hashable]) -> xr.Coordinates:
+    """Those over the cells, and the grid mappings."""
+    mappings = {name: array[name].variable for name in mappings_among(array)}
+    return coordinates_over(array, space).assign(mappings)
+
+
+def mappings_among(labelled: xr.DataArray | xr.Dataset) -> list[Hashable]:
+    marks = {"grid_mapping_name", "crs_wkt"}
+    return [k for k, v in labelled.coords.items() if not v.ndim and marks & set(v.attrs)]
+
+
+def with_own_metadata(
+    dataset: xr.Dataset, array: xr.DataArray, sample_dims: tuple[str, ...]
+) -> xr.DataArray:
+    """A variable with all that describes its grid, which a DataArray can hold."""
+    unnamed = [k for k, v in dataset.variables.items() if "grid_mapping_name" in v.attrs]
+    for mapping in axes.mapping_names(array) or (unnamed if len(unnamed) == 1 else ()):
+        if mapping in dataset.variables and mapping not in array.dims:
+            array = array.assign_coords({mapping: ((), 0, dataset[mapping].attrs)})
+    identity = {key: dataset.attrs[key] for key in _IDENTITY if key in dataset.attrs}
+    array = array.assign_attrs(identity | array.attrs) if identity else array
+    space = [str(dim) for dim in array.dims if dim not in sample_dims]
+    has_positions = axes.find(array, "latitude") is not None
+    return array if has_positions else healpix.with_positions(array, space)
+
+
+def grid_attributes(array: xr.DataArray) -> dict[str, Any]:
+    """For every map that is made of it."""
+    attrs = {key: array.attrs[key] for key in _IDENTITY if key in array.attrs}
+    if kept := mappings_among(array):
+        is_named = set(axes.mapping_names(array)) == set(kept)
+        attrs["grid_mapping"] = axes.attribute(array, "grid_mapping") if is_named else str(kept[0])
+    return attrs
+
+
+def is_unstructured(array: xr.DataArray) -> bool:
+    """Such output often leaves its positions in another file."""
+    has_cells = bool({"ncells", "ncol"} & {str(dim).lower() for dim in array.dims})
+    return has_cells or array.attrs.get("CDI_grid_type") == "unstructured"
+
+
+def grid_of(dataset: xr.Dataset, array: xr.DataArray, sample_dims: tuple[str, ...]) -> xr.Dataset:
+    """Coordinates in space, with the bounds, measures and formula terms that they refer to."""
+    space = [str(dim) for dim in array.dims if dim not in sample_dims]
+    grid = xr.Dataset(coords=cell_coordinates(array, space))
     sides = axes.referenced_names(array)
-    for coordinate in grid.coords:
-        grid[coordinate].attrs = dict(array[coordinate].attrs)
-        if bounds := axes.attribute(array[coordinate], "bounds"):
-            grid[coordinate].attrs["bounds"] = bounds
-            sides.add(bounds)
+    for name in list(grid.coords):
+        grid[name].attrs = dict(array[name].attrs)
+        for key in ("bounds", "formula_terms"):
+            if text := axes.attribute(array[name], key):
+                grid[name].attrs[key] = text
+        sides |= axes.referenced_names(array[name], ("bounds",))
+        if array[name].ndim == 1:
+            grid = grid.assign(parametric.term_variables(dataset, array[name]))
+    on_cells = (k for k, v in dataset.variables.items() if v.dims and set(v.dims) <= set(space))
+    sides |= {str(k) for k in on_cells if areas.is_area(k, dataset.variables[k])}
     for side in sorted(sides & set(map(str, dataset.variables)) - set(map(str, grid.coords))):
         first = {dim: 0 for dim in sample_dims if dim in dataset[side].dims}
         grid[side] = dataset[side].variable.isel(first)
-    grid.attrs = {key: axes.attribute(array, key) for key in ("cell_measures", "grid_mapping")}
+    grid.attrs = {"cell_measures": axes.attribute(array, "cell_measures")}
+    if dim := healpix.cell_dimension(array, space):
+        grid.attrs["healpix_dimension"] = dim
     return grid
 
 
 def check_labels(array: xr.DataArray, sample_dims: tuple[str, ...]) -> None:
-    """Refuse samples or cells that would be counted twice."""
-    if clash := [name for name in _RESERVED if name in array.dims]:
+    """Refuse names that a result needs for itself, and samples that would be counted twice."""
+    if clash := [name for name in array.dims if name in _RESERVED]:
         raise InputError(f"Results use the dimension name {clash[0]!r}. Rename it in the data.")
     for dim in sample_dims:
         index = array.indexes.get(dim)
+        if index is not None and index.nlevels == 1 and index.dtype.kind == "M" and index.hasnans:
+            raise InputError(
+                f"{dim} has no date at position {np.flatnonzero(index.isna())[0]}. Give it one, or "
+                f"drop such samples: data.isel({dim}=data.{dim}.notnull())."
+            )
         if index is not None and index.has_duplicates:
             repeated = index[index.duplicated()]
             raise InputError(
                 f"{dim} has {len(repeated)} duplicate values, the first being "
                 f"{times.label(repeated[0])}. Remove them with data.drop_duplicates({dim!r})."
             )
-    longitude = axes.find(array, "longitude")
-    if longitude is None or longitude.name not in longitude.dims or longitude.size < 2:
-        return
-    if longitude.dtype.kind not in "iuf" or longitude.name in sample_dims:
-        return
-    values = np.sort(longitude.values.astype(float))
-    if values[-1] - values[0] >= 360 - 1e-3 or (np.diff(values) == 0).any():
-        step = np.median(np.diff(values))
-        raise InputError(
-            f"{longitude.name} runs from {values[0]:g} to {values[-1]:g}, so a cyclic longitude "
-            f"is repeated and would count twice. Keep one turn: data.sel({longitude.name}="
-            f"slice({values[0]:g}, {values[0] + 360 - step:g})), or drop the last point."
-        )
-
-
-def difference(
-    ours: xr.DataArray | xr.Dataset, theirs: xr.DataArray | xr.Dataset, dim: Hashable
-) -> str | None:
-    """How ``theirs`` differs from ``ours`` along a dimension, if it does."""
-    if dim not in theirs.dims:
-        return f"it has no dimension {dim}"
-    if theirs.sizes[dim] != ours.sizes[dim]:
-        return f"{dim} has {theirs.sizes[dim]} points, not {ours.sizes[dim]}"
-    for name, expected in ours.coords.items():
-        placed = name == dim or axes.kind_of(expected) in ("latitude", "longitude")
-        if not placed or dim not in expected.dims or name not in theirs.coords:
-            continue
-        given = theirs[name]
-        if set(given.dims) != set(expected.dims) or given.size != expected.size:
-            return f"{name} has other dimensions"
-        wanted, found = expected.values.ravel(), given.transpose(*expected.dims).values.ravel()
-        if (unequal := np.flatnonzero(~_same(wanted, found))).size:
-            at = unequal[0]
-            return f"{name} is {found[at]} at position {at}, not {wanted[at]}"
-    return None
-
-
-def _same(ours: Array, theirs: Array) -> Array:
-    if ours.dtype.kind in "iuf" and theirs.dtype.kind in "iuf":
-        slack = 1e-6 * np.nanmax(np.abs(ours))  # the same grid, stored in float32
-        return np.isclose(ours, theirs, rtol=0, atol=slack, equal_nan=True)
-    return np.asarray(pd.Index(ours) == pd.Index(theirs))
-
-
-def reordering(ours: xr.DataArray | xr.Dataset, theirs: xr.DataArray, dim: str) -> Array | None:
-    """The positions of our labels among theirs, if all of them are there."""
-    if dim not in ours.indexes or dim not in theirs.indexes or not theirs.indexes[dim].is_unique:
-        return None
-    wanted, index = ours.indexes[dim], theirs.indexes[dim]
-    found = index.get_indexer(wanted)
-    if (found < 0).any() and wanted.dtype.kind in "iuf" and index.dtype.kind in "iuf":
-        order = np.argsort(index.values)
-        found = order[index[order].get_indexer(wanted, method="nearest")]
-        found[~_same(wanted.values, index.values[found])] = -1
-    return found if (found >= 0).all() else None
-
-
-def aligned(values: xr.DataArray, like: xr.DataArray, what: str) -> xr.DataArray:
-    """Values over some of a variable's dimensions, in its order, matched by their labels."""
-    for dim in map(str, values.dims):
-        if dim not in like.dims:
-            raise InputError(
-                f"{what} have the dimension {dim}, which {like.name} lacks; "
-                f"it has {', '.join(map(str, like.dims))}."
-            )
-        if (found := reordering(like, values, dim)) is not None:
-            same = np.array_equal(found, np.arange(values.sizes[dim]))
-            values = values if same else values.isel({dim: found})
-    for dim in map(str, values.dims):
-        if problem := difference(like, values, dim):
-            raise InputError(f"{what} do not fit the grid of {like.name}: {problem}.")
-    return values

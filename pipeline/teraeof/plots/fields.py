@@ -10,6 +10,7 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf import axes as cf
+from teraeof.cf.areas import degrees
 from teraeof.plots.canvas import BLUE, GREY, spaced_ticks, text, tidy
 
 _MOST_PIXELS = 720
@@ -18,7 +19,7 @@ _MOST_POINTS = 50_000
 
 def displayable(array: xr.DataArray) -> tuple[xr.DataArray, str]:
     """At most two dimensions and a screenful of cells, and a note of any slice that took."""
-    array, notes = array.squeeze(drop=True), []
+    array, notes = _in_degrees(array.squeeze(drop=True)), []
     most = _MOST_POINTS if array.ndim == 1 else _MOST_PIXELS
     strides = {dim: slice(None, None, -(-size // most)) for dim, size in array.sizes.items()}
     array = array.isel(strides).compute()
@@ -30,6 +31,15 @@ def displayable(array: xr.DataArray) -> tuple[xr.DataArray, str]:
         notes.append(f"{dim} {array[dim].values[strongest]}")
         array = array.isel({dim: strongest}, drop=True)
     return array, ", ".join(notes)
+
+
+def _in_degrees(array: xr.DataArray) -> xr.DataArray:
+    for kind, units in (("latitude", "degrees_north"), ("longitude", "degrees_east")):
+        if (found := cf.find(array, kind)) is not None and cf.is_in_radians(found):  # type: ignore[arg-type]
+            array = array.assign_coords(
+                {found.name: (found.dims, degrees(found), {"units": units})}
+            )
+    return array
 
 
 def _are_points(array: xr.DataArray) -> bool:
@@ -105,7 +115,7 @@ def _positions(coordinate: xr.DataArray) -> Array:
 def _orient(axes: Any, levels: xr.DataArray) -> None:
     """Pressure and depth run downwards; pressure over a decade or more, logarithmically."""
     axes.set_ylabel(axis_label(levels))
-    pressure = cf.attribute(levels, "units").lower() in cf.PASCALS
+    pressure = cf.is_pressure(levels)
     if pressure and 0 < 9 * float(levels.min()) < float(levels.max()):
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter("{x:g}")

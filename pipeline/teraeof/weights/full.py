@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from teraeof.arrays import Array
-from teraeof.cf import axes, grids
+from teraeof.cf import axes, same_grid
 from teraeof.errors import InputError
 from teraeof.sources.field import Field
 from teraeof.weights import matrices
@@ -96,7 +96,7 @@ def _noise_modes(noise: xr.DataArray, field: Field) -> tuple[Array, Array]:
     others = [dim for dim in noise.dims if dim not in part.space_dims]
     others = others or [axes.time_dimension(noise)]
     for dim in part.space_dims:
-        if problem := grids.difference(part.array, noise, dim):
+        if problem := same_grid.difference(part.array, noise, dim):
             raise InputError(f"The noise is not on the grid of {part.name}: {problem}.")
     sample = noise.transpose(*others, *part.space_dims).values.reshape(-1, part.cells).astype(float)
     gaps = np.isnan(sample)

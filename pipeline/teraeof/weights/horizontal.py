@@ -11,10 +11,9 @@ from teraeof.weights.product import Weights, of_cells
 
 
 def _areas(part: Part) -> list[xr.DataArray]:
-    found = areas.cell_areas(part.grid)
-    if found is None:
+    if part.areas is None:
         raise areas.unknown_area(part.name)
-    return found
+    return part.areas.factors
 
 
 def area() -> Weights:

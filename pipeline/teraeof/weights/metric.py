@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import areas, axes, grids
+from teraeof.cf import areas, axes, grids, repeats, same_grid
 from teraeof.errors import InputError, check_choice, unknown, warn
 from teraeof.sources.field import Field, Part
 from teraeof.sources.identity import digest
@@ -128,9 +128,9 @@ def _for_part(factors: list[WeightFactor], part: Part, field: Field) -> Iterator
             raise InputError(f"'{factor.label}' weighs all variables; move it out of per_variable.")
         elif not factor.is_name:
             yield factor
-        elif (found := areas.cell_areas(part.grid)) is not None:
-            yield WeightFactor("area", lambda _, known=found: known, is_area=True)  # type: ignore[misc]
-        elif axes.find(part.grid, "latitude") is not None:
+        elif part.areas is not None:
+            yield from factors_of(horizontal.area())
+        elif axes.find(part.grid, "latitude") is not None or grids.is_unstructured(part.array):
             warn(f"Cells are weighted equally. {areas.unknown_area(part.name)}")
 
 
@@ -141,9 +141,15 @@ def _cell_weights(factors: list[WeightFactor], part: Part, field: Field) -> Cell
     for values in given:
         part.check_not_finer(values, "The weights")
     arrays = tuple(_checked(values, like) for values in given if values is not None)
+    is_area = any(factor.is_area for factor in own)
+    if not (is_area and part.areas and part.areas.source == areas.VORONOI):  # which shares them
+        named = [xr.DataArray(one, dims=like.dims) for one in arrays]
+        known = [one.squeeze([d for d in one.dims if one.sizes[d] == 1]) for one in named]
+        if (once := repeats.counted_once(part.grid, known)) is not None:
+            arrays = (*arrays, _checked(once, like))
     scalar = math.prod(factor.scalar for factor in own)
     label = " × ".join(factor.label for factor in own) or "none"
-    return CellWeights(arrays, any(factor.is_area for factor in own), scalar, label)
+    return CellWeights(arrays, is_area, scalar, label)
 
 
 def _checked(given: Values, like: xr.DataArray) -> Array:
@@ -152,13 +158,14 @@ def _checked(given: Values, like: xr.DataArray) -> Array:
         given = _labelled(np.asarray(given), like)
     if given.dtype.kind not in "biuf":
         raise InputError(f"Weights must be real numbers, not {given.dtype}.")
+    given = same_grid.renamed_like(like, given)
     if foreign := [dim for dim in given.dims if dim not in like.dims]:
         raise InputError(
             f"The weights vary along {foreign[0]}, and must lie either over the cells of the data "
             f"or over its samples; here that is {', '.join(map(str, like.dims))}. Select one "
             f"{foreign[0]}, or for a weight on every value use gappy_eof's entry_weights."
         )
-    given = grids.aligned(given, like, "The weights")
+    given = same_grid.aligned(given, like, "The weights")
     values = given.variable.set_dims(like.dims).values.astype(float)
     rounding = 1e-6 * np.nanmax(np.abs(values), initial=0)  # cos(90°) in float32 is below zero
     if np.isinf(values).any() or (values < -rounding).any():

@@ -3,24 +3,23 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import areas, axes
+from teraeof.cf import areas, axes, repeats
 from teraeof.errors import InputError
 from teraeof.sources.field import Extents, Part
 from teraeof.sources.reductions.means import mean_reader
 from teraeof.sources.reductions.reader import coordinates_off, reduced_part
 
-_AREA = "summed_cell_area"
-
 
 def averaged(part: Part, dims: list[str]) -> Part:
     """Without those dimensions. Cells count by their area, and other positions equally."""
-    factors = areas.cell_areas(part.grid)
+    known = repeats.areas_counted_once(part.grid)
+    factors = known.factors if known else None
     weights = tuple(
         factor.variable.set_dims(part.dims).values.astype(float)
         for factor in factors or ()
@@ -45,6 +44,7 @@ def _extents(part: Part, dims: list[str]) -> Extents:
     for dim in dims:
         labels, kind = part.array[dim].values, axes.kind_of(part.array[dim])
         if kind is not None and labels.dtype.kind in "iuf":
+            labels = areas.degrees(part.array[dim])
             labels = labels % 360 if kind == "longitude" else labels
             found[dim] = [len(labels), float(labels.min()), float(labels.max())]
     return found
@@ -75,22 +75,24 @@ def coarsened(part: Part, factors: Mapping[str, int]) -> Part:
     in_space = {k: v for k, v in centres.items() if not set(v.dims) & set(part.sample_dims)}
     grid = part.grid.drop_dims(list(factors), errors="ignore").assign_coords(in_space)
     if measures:
-        grid = _with_areas(grid, [_blocks(one.variable, factors, np.sum) for one in measures])
+        product = math.prod(one.variable for one in measures)
+        grid = _with_areas(grid, [_blocks(cast(xr.Variable, product), factors, np.sum)])
     return replace(made, grid=grid, unreduced=part.stored, binned=(*part.binned, *factors))
 
 
 def _areas_to_sum(part: Part, factors: Mapping[str, int]) -> list[xr.DataArray] | None:
     """The cells' areas, unless plain axes gave them, as the coarse ones then will too."""
     described = (one for one in part.grid.variables.values() if set(one.dims) & set(factors))
-    is_plain = all(one.ndim == 1 for one in described) and _AREA not in part.grid
-    return None if is_plain else areas.cell_areas(part.grid)
+    is_plain = all(one.ndim == 1 for one in described) and not areas.has_known_areas(part.grid)
+    known = None if is_plain else repeats.areas_counted_once(part.grid)
+    return known.factors if known else None
 
 
 def _with_areas(grid: xr.Dataset, factors: list[Any]) -> xr.Dataset:
     product: Any = math.prod(xr.Variable(one.dims, one.values) for one in factors)
     if not product.ndim:
         return grid
-    return grid.assign({_AREA: product}).assign_attrs(cell_measures=f"area: {_AREA}")
+    return areas.with_areas(grid, product, "the sums of the finer cells' areas")
 
 
 def _blocks(variable: xr.Variable, factors: Mapping[str, int], reduce: Any) -> xr.Variable:
@@ -100,7 +102,7 @@ def _blocks(variable: xr.Variable, factors: Mapping[str, int], reduce: Any) -> x
 
 def _centres(coordinate: xr.DataArray, factors: Mapping[str, int]) -> xr.Variable:
     """The mean position of each block, or its first label where there can be no mean."""
-    turn = 2 * np.pi if axes.attribute(coordinate, "units").startswith("rad") else 360
+    turn = 2 * np.pi if axes.is_in_radians(coordinate) else 360
     is_longitude = axes.kind_of(coordinate) == "longitude"
 
     def centre(values: Array, axis: tuple[int, ...]) -> Array:
