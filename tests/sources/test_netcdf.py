@@ -16,8 +16,8 @@ from samples import field
 from teraeof.options import Options
 from teraeof.sources.datasets import open_source
 from teraeof.sources.netcdf import indexing, reader
-from teraeof.sources.netcdf.archive import whole_file
-from teraeof.sources.netcdf.index import File
+from teraeof.sources.netcdf.index import File, Wanted
+from teraeof.sources.netcdf.single_file import whole_file
 from teraeof.sources.variables import open_field
 
 DATA = field(48, (6, 10)).where(lambda d: d.lon < 300)
@@ -81,7 +81,7 @@ def test_real_files_open_as_in_xarray(ostia):
     assert len(paths) > 8
     for path in paths:
         theirs = xr.load_dataset(path, decode_times=False, decode_timedelta=False)
-        ours = whole_file(File.on_disk(path), "")
+        ours = whole_file(File.on_disk(path), Wanted(""))
         assert set(ours.variables) == set(theirs.variables)
         for name, variable in theirs.variables.items():
             xr.testing.assert_identical(
@@ -131,7 +131,7 @@ def unscaled(piece, encoding):
 @pytest.mark.parametrize(
     "changed,said",
     [
-        (lambda piece, _: piece.assign_attrs(units="degC"), "units '°C'.*units 'K'"),
+        (lambda piece, _: piece.assign_attrs(units="Pa"), "units 'Pa'.*units 'K'"),
         (lambda piece, _: piece[:, ::-1], "another grid.*lat is 70"),
         (lambda piece, _: piece[:, :5], "another grid.*5 points"),
         (lambda piece, _: piece.transpose("time", "lon", "lat"), "dimensions time, lon"),
@@ -185,7 +185,7 @@ def test_chunks_that_were_never_written_and_two_fill_values(tmp_path):
         )
         stored.missing_value = np.float32(-2)
         stored[:2, :2] = [[1, 2], [3, -2]]
-    found = whole_file(File.on_disk(str(tmp_path / "a.nc")), "").v.values
+    found = whole_file(File.on_disk(str(tmp_path / "a.nc")), Wanted("")).v.values
     assert found[~np.isnan(found)].tolist() == [1, 2, 3]
 
 

@@ -20,7 +20,7 @@ from teraeof.sources.locations import Site, StorageOptions
 from teraeof.sources.netcdf import listing
 from teraeof.sources.netcdf.dates import Interest
 from teraeof.sources.netcdf.opening import many_by_library, open_netcdf
-from teraeof.sources.tables import TABLE_SUFFIXES, read_table
+from teraeof.sources.tables.reading import TABLE_SUFFIXES, read_table
 from teraeof.sources.zarr_stores import open_zarr
 
 _REFERENCES = (".json", ".parq", ".parquet")
@@ -78,7 +78,7 @@ def open_source(
         raise InputError(
             f"Cannot open {locations.redact(name)}: {cause[0].rstrip('.')}. {remedy}"
         ) from None
-    return decode_times(with_coordinates(dataset))
+    return decode_times(with_coordinates(dataset), request.interest.decoded)
 
 
 def _open_stored(source: Any, request: _Opening) -> xr.Dataset:
@@ -146,7 +146,7 @@ def _open_files(sources: Any, request: _Opening) -> xr.Dataset:
         where = f"at {locations.redact(sources[0])}" if sources else "in an empty list"
         raise InputError(f"There is no netCDF file {where}. Check the path.")
     if files[0].system is None and _is_grib(files[0].path):
-        return _open_grib([file.path for file in files])
+        return _open_grib([file.path for file in files], request.interest)
     return open_netcdf(files, request.group, request.interest)
 
 
@@ -158,10 +158,10 @@ def _is_grib(path: str) -> bool:
     )  # after any bulletin heading
 
 
-def _open_grib(paths: list[str]) -> xr.Dataset:
+def _open_grib(paths: list[str], interest: Interest) -> xr.Dataset:
     require("cfgrib", "grib")
     # cfgrib would leave an index beside the file, and unpickle any that it finds there.
     settings: dict[str, Any] = {"indexpath": "", "errors": "raise"}
     if len(paths) > 1:
-        return many_by_library(paths, "cfgrib", **settings)
+        return many_by_library(paths, "cfgrib", interest, **settings)
     return xr.open_dataset(paths[0], engine="cfgrib", cache=False, **settings, **LAZY)

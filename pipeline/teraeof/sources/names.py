@@ -4,7 +4,8 @@ from collections.abc import Callable, Sequence
 
 import xarray as xr
 
-from teraeof.cf import axes
+from teraeof.cf import axes, time_units
+from teraeof.cf.time_units import Decoder
 from teraeof.errors import InputError, unknown
 from teraeof.options import Options
 from teraeof.sources import selection
@@ -14,18 +15,24 @@ from teraeof.sources.netcdf.dates import Interest
 Opener = Callable[[str], xr.Dataset]
 
 
-def opener(source: object, options: Options) -> Opener:
+def opener(source: object, options: Options, decoded: Decoder = time_units.decoded) -> Opener:
     """From a variable's name to a dataset that has it, if the source does."""
-    period, opened = (options.select or {}).get("time"), dict[str, xr.Dataset]()
-    ends = period[:2] if isinstance(period, list | tuple) and len(period) == 3 else period
-    ends = None if ends is None else selection.pair("time", ends)
+    select, opened = (
+        {k: v for k, v in (options.select or {}).items() if v is not None},
+        dict[str, xr.Dataset](),
+    )
+    ends = selection.period_and_step(select)[0] if "time" in select else None
+    dims = [] if isinstance(options.dim, str) else options.dim or []
+    member = (
+        next((one for one in dims if not axes.is_named(one, "time")), None) if dims[1:] else None
+    )
 
     def dataset_for(name: str) -> xr.Dataset:
         group, _, variable = split_level(name)[0].rpartition("/")
         group *= not isinstance(source, xr.DataArray | xr.Dataset)
         if group not in opened or opened[group].encoding.get("opened_for", variable) != variable:
             reach = options.storage_options, options.csv
-            dataset = open_source(source, *reach, group, Interest(variable, ends))
+            dataset = open_source(source, *reach, group, Interest(variable, ends, member, decoded))
             in_full = {k: f"{group}/{k}" for k in axes.data_names(dataset)} if group else {}
             opened[group] = dataset.rename_vars(in_full) if in_full else dataset
         return opened[group]

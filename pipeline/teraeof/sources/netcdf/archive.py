@@ -2,23 +2,26 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import axes, times
-from teraeof.cf.variables import LAZY, with_coordinates
+from teraeof.cf import axes, time_units, times
+from teraeof.cf.sample_times import is_lead
 from teraeof.errors import InputError
-from teraeof.sources.lazy_variables import lazy_variable, refused_variable
+from teraeof.sources.lazy_variables import refused_variable
+from teraeof.sources.netcdf import members
 from teraeof.sources.netcdf.checks import fault_of, grid_difference, odd_one
 from teraeof.sources.netcdf.chunks import Segment
+from teraeof.sources.netcdf.common_terms import in_common_terms
 from teraeof.sources.netcdf.dates import REMEDY, Dated, Interest, dated_files, of_interest
-from teraeof.sources.netcdf.index import PACKING, File, Wanted, blamed, opened
+from teraeof.sources.netcdf.index import File, Wanted
 from teraeof.sources.netcdf.indexing import indexes_of
 from teraeof.sources.netcdf.layouts import UnusualFileError
 from teraeof.sources.netcdf.reader import NetCDFReader
+from teraeof.sources.netcdf.single_file import lazy_field, time_axis, whole_file
 from teraeof.sources.readers import as_index
 
 _TRIED = 20  # files, for one that has a time axis
@@ -27,66 +30,32 @@ _TRIED = 20  # files, for one that has a time axis
 def open_archive(files: Sequence[File], group: str, interest: Interest) -> xr.Dataset:
     """A file with no time axis, such as one of cell areas, is passed over."""
     for like in files[:_TRIED]:
-        if _time_of(template := whole_file(like, group)):
+        if found := time_axis(template := whole_file(like, Wanted(group)), group):
             break
     else:
         raise UnusualFileError("there is not exactly one time axis")
-    ((time, along),) = _time_of(template).items()
-    wanted = Wanted(group, along, frozenset(map(str, template.coords)))
+    time, wanted = found
+    template = whole_file(like, wanted) if wanted.lifted else template
     indexes = indexes_of(files, wanted)
     for file in (one.file for one in indexes if time not in one.values):
-        if set(whole_file(file, group).data_vars) & {interest.variable, *axes.data_names(template)}:
+        held = whole_file(file, Wanted(group)).data_vars
+        if set(held) & {interest.variable, *axes.data_names(template)}:
             raise InputError(f"{file.name} has no {time} axis, as the other files do. {REMEDY}")
-    dated = of_interest(
-        dated_files([one for one in indexes if time in one.values], time), time, interest
-    )
+    if any(map(is_lead, template.coords.values())):  # then a file's dates are not its samples'
+        interest = interest._replace(period=None)
+    dated = dated_files([one for one in indexes if time in one.values], time, interest.decoded)
+    dated = of_interest(dated, time, interest)
     odd_and_usual = odd_one(dated, lambda one: one.stored.grid)
     if (first := (odd_and_usual[1] if odd_and_usual else dated[0]).stored.file) != like:
-        template = whole_file(first, group)
+        template = whole_file(first, wanted)
         if not set(template.coords) <= wanted.labels:  # which have not been compared
-            return open_archive(
-                [first, *(one.stored.file for one in dated if one.stored.file != first)],
-                group,
-                interest,
-            )
+            others = (one.stored.file for one in dated if one.stored.file != first)
+            return open_archive([first, *others], group, interest)
     _check_grids(dated, template, first, wanted, time)
-    dataset = _joined(dated, template, wanted, time)
+    join = partial(_joined, template=template, wanted=wanted, time=time)
+    dataset = members.joined(dated, time, wanted, interest.member, join)
     dataset.encoding["opened_for"] = interest.variable
     return dataset
-
-
-def whole_file(file: File, group: str) -> xr.Dataset:
-    """One file as xarray would open it, with the fields lazy and all else loaded."""
-    variables = {}
-    with blamed(file), opened(file, group) as found:
-        for name, (_, describe, read) in found.items():
-            stored = describe()
-            if len(stored.dims) > 1 and stored.dtype.kind in "iuf" and all(stored.shape):
-                if stored.layout is None:
-                    raise UnusualFileError(f"{name} is stored in an unusual way")
-                reader = NetCDFReader(
-                    name, [Segment(file, stored)], 0, Wanted(group, stored.dims[0])
-                )
-                variables[name] = _lazy(reader, stored.attrs)
-            elif stored.dtype.kind in "iufSO":
-                variables[name] = xr.Variable(stored.dims, read(), stored.attrs)
-        return with_coordinates(xr.decode_cf(xr.Dataset(variables), **LAZY))
-
-
-def _lazy(reader: NetCDFReader, attrs: dict[Any, Any]) -> xr.Variable:
-    kept = {key: value for key, value in attrs.items() if key not in PACKING}
-    return lazy_variable(reader, reader.segments[0].variable.dims, reader.edges, reader.dtype, kept)
-
-
-def _time_of(template: xr.Dataset) -> dict[str, str]:
-    """The name of its time coordinate and that one's dimension; empty unless that is plain."""
-    found = [
-        one for one in template.coords.values() if one.ndim == 1 and axes.kind_of(one) == "time"
-    ]
-    found = [one for one in found if one.name in one.dims] or found
-    return (
-        {str(found[0].name): str(found[0].dims[0])} if len({one.dims for one in found}) == 1 else {}
-    )
 
 
 def _check_grids(
@@ -96,7 +65,7 @@ def _check_grids(
     ours = template.drop_dims(str(wanted.along)).coords.to_dataset()
     usual = next(one.stored.grid for one in dated if one.stored.file == first)
     for one in {one.stored.grid: one for one in dated[::-1] if one.stored.grid != usual}.values():
-        theirs = whole_file(one.stored.file, wanted.group).drop_dims(str(wanted.along))
+        theirs = whole_file(one.stored.file, wanted).drop_dims(str(wanted.along))
         fields = {name for name, v in one.stored.variables.items() if len(v.dims) > 2}
         if not (problem := grid_difference(ours, theirs, bool(fields & set(template.data_vars)))):
             continue
@@ -120,7 +89,7 @@ def _joined(dated: list[Dated], template: xr.Dataset, wanted: Wanted, time: str)
     holders = defaultdict[str, list[Dated]](list)
     for one in dated:
         for name, variable in one.stored.variables.items():
-            if len(variable.dims) > 1 and variable.dtype.kind in "iuf":
+            if len(variable.dims) > 1 and variable.dtype.kind in "iuf" and name not in one.labels:
                 holders[name].append(one)
     dates, firsts = np.unique(
         np.concatenate([one.labels[time] for one in dated]), return_index=True
@@ -128,12 +97,16 @@ def _joined(dated: list[Dated], template: xr.Dataset, wanted: Wanted, time: str)
     dataset = template.drop_dims(along)
     for name in dated[0].labels.keys() & template.variables.keys():
         values = np.concatenate([one.labels[name] for one in dated])[firsts]
-        attrs = times.decoded(template[name].variable).attrs
-        dataset = dataset.assign_coords({name: (along, values, attrs)})
-    for name, own in holders.items():
-        like = (
-            template if name in template.variables else whole_file(own[0].stored.file, wanted.group)
+        labels = xr.Variable(template[name].dims, values, template[name].attrs)
+        if times.is_dated(labels):
+            attrs = time_units.decoded(template[name].variable, name).attrs
+            labels.attrs = {k: v for k, v in attrs.items() if k not in time_units.OF_NUMBERS}
+        is_label = name in template.coords
+        dataset = (
+            dataset.assign_coords({name: labels}) if is_label else dataset.assign({name: labels})
         )
+    for name, own in holders.items():
+        like = template if name in template.variables else whole_file(own[0].stored.file, wanted)
         if like is not template:
             dataset = dataset.merge(like.drop_dims(along), compat="override", join="override")
         stored = like[name].variable
@@ -143,7 +116,7 @@ def _joined(dated: list[Dated], template: xr.Dataset, wanted: Wanted, time: str)
             made = refused_variable(stored, {along: len(dates)}, f"{fault} {REMEDY}")
         else:
             made = _across_files(name, own, stored, wanted, time)
-        made.encoding = {
+        made.encoding |= {
             key: value for key, value in stored.encoding.items() if key == "coordinates"
         }
         dataset = (
@@ -183,6 +156,9 @@ def _across_files(
     segments = [Segment(one.stored.file, one.stored.variables[name]) for one in own]
     if any(one.variable.layout is None for one in segments):
         raise UnusualFileError(f"{name} is stored in an unusual way")
-    reader = NetCDFReader(name, segments, like.get_axis_num(str(wanted.along)), wanted)
+    axis = like.get_axis_num(str(wanted.along))
+    segments, attrs = in_common_terms(NetCDFReader(name, segments, axis, wanted), like.attrs)
     order = np.argsort(np.concatenate([one.labels[time] for one in own]), kind="stable")
-    return _lazy(reader, like.attrs).isel({str(wanted.along): as_index(order)})
+    made = lazy_field(NetCDFReader(name, segments, axis, wanted), attrs)
+    made.encoding = {"dtype": made.dtype}  # the valid range is unpacked already
+    return made.isel({str(wanted.along): as_index(order)})

@@ -11,6 +11,8 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
+from teraeof.cf import missing
+from teraeof.cf.units import SAME, Conversion
 from teraeof.sources.netcdf.index import PACKING, File
 from teraeof.sources.netcdf.layouts import Chunked, Contiguous, FileVariable
 from teraeof.sources.readers import contiguous_chunks, even_edges, is_16_bit
@@ -25,6 +27,7 @@ class Segment:
 
     file: File
     variable: FileVariable
+    conversion: Conversion = SAME  # to the archive's units
 
     @property
     def chunk_shape(self) -> tuple[int, ...]:
@@ -92,14 +95,20 @@ def _unshuffled(data: Any, item: int) -> Array:
     return restored
 
 
-def packing_of(variable: FileVariable) -> str:
-    """Equal for variables whose stored numbers mean the same."""
-    return repr([variable.dtype, *(variable.attrs.get(key) for key in PACKING)])
+def packing_of(segment: Segment) -> str:
+    """Equal for those whose stored numbers mean the same."""
+    variable = segment.variable
+    return repr([variable.dtype, *map(variable.attrs.get, PACKING), segment.conversion])
 
 
-def unpacked(variable: FileVariable, stored: Array) -> Array:
-    """The values that xarray makes of those stored numbers."""
+def unpacked(variable: FileVariable, stored: Array, conversion: Conversion = SAME) -> Array:
+    """The values that xarray makes of those stored numbers, in other units if need be."""
     attrs = {key: variable.attrs[key] for key in PACKING if key in variable.attrs}
+    attrs = {
+        key: value
+        for key, value in attrs.items()
+        if key == "_Unsigned" or not isinstance(value, str)
+    }
     fills = [one for key in ("_FillValue", "missing_value") for one in np.ravel(attrs.get(key, []))]
     if fills:  # xarray would warn of several, at every chunk
         attrs = {k: v for k, v in attrs.items() if k != "missing_value"} | {"_FillValue": fills[0]}
@@ -109,12 +118,17 @@ def unpacked(variable: FileVariable, stored: Array) -> Array:
     )
     values = decoded.values.reshape(stored.shape)
     others = [one for one in fills[1:] if one != fills[0]]
-    return np.where(np.isin(stored, others), np.nan, values) if others else values
+    others += missing.unmatched_fills(variable.attrs, variable.dtype.newbyteorder("="))
+    values = np.where(np.isin(stored, others), np.nan, values) if others else values
+    if conversion == SAME:
+        return values
+    return np.asarray(conversion(values.astype(float)), np.result_type(values.dtype, "f4"))
 
 
-def unpacker(variable: FileVariable, dtype: np.dtype[Any]) -> Callable[[Array], Array]:
+def unpacker(segment: Segment, dtype: np.dtype[Any]) -> Callable[[Array], Array]:
     """For 16 bits, one look-up does all the unpacking."""
-    if not is_16_bit(variable.dtype):
-        return partial(unpacked, variable)
-    table = unpacked(variable, np.arange(2**16, dtype=np.uint16).view(variable.dtype)).astype(dtype)
+    unpack = partial(unpacked, segment.variable, conversion=segment.conversion)
+    if not is_16_bit(segment.variable.dtype):
+        return unpack
+    table = unpack(np.arange(2**16, dtype=np.uint16).view(segment.variable.dtype)).astype(dtype)
     return lambda stored: table.take(stored.view(np.uint16), mode="wrap")

@@ -1,7 +1,6 @@
 """The dates of an archive's files, and which of the files are wanted."""
 
 from collections import defaultdict
-from collections.abc import Callable
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -10,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import times
+from teraeof.cf import calendars, time_units, times
+from teraeof.cf.time_units import Decoder
 from teraeof.errors import InputError
 from teraeof.sources.netcdf.checks import odd_one
 from teraeof.sources.netcdf.chunks import unpacked
 from teraeof.sources.netcdf.index import PACKING, FileIndex
-from teraeof.sources.netcdf.layouts import FileVariable
 
 REMEDY = "Mend the file or leave it out, or join the files with xarray and pass the array."
 
@@ -25,6 +24,8 @@ class Interest(NamedTuple):
 
     variable: str | None = None
     period: tuple[Any, Any] | None = None
+    member: str | None = None  # the user's name for a dimension over files of the same dates
+    decoded: Decoder = time_units.decoded
 
 
 class Dated(NamedTuple):
@@ -34,23 +35,21 @@ class Dated(NamedTuple):
     labels: dict[str, Array]
 
 
-def dated_files(indexes: list[FileIndex], time: str) -> list[Dated]:
+def dated_files(indexes: list[FileIndex], time: str, decoded: Decoder) -> list[Dated]:
     """In the order of their dates. Each file may count them from an epoch of its own."""
     dated = [Dated(index, {}) for index in indexes if index.values[time].size]
     if not dated:
         raise InputError("The files hold no date.")
     for name in set.intersection(*(set(one.stored.values) for one in dated)):
-        _decode(dated, name, _decoded)
-    if {one.labels[time].dtype.kind for one in dated} == {
-        "M",
-        "O",
-    }:  # some lie beyond NumPy's range
-        _decode(dated, time, _as_cftime)
+        _decode(dated, name, time, decoded)
+        _beyond_numpy(dated, name)
 
     def kind(one: Dated) -> str:
         dates, attrs = one.labels[time], one.stored.variables[time].attrs
-        if dates.dtype.kind in "iuf":
-            return f"numbers in {attrs.get('units', 'no unit')!r}"
+        if not times.is_dated(xr.DataArray(dates)):
+            return (
+                f"numbers in {attrs.get('units', 'no unit')!r} {attrs.get('calendar', '')}".strip()
+            )
         return f"dates of the {getattr(dates[0], 'calendar', 'standard')} calendar"
 
     if found := odd_one(dated, kind):
@@ -59,40 +58,56 @@ def dated_files(indexes: list[FileIndex], time: str) -> list[Dated]:
     return sorted(dated, key=lambda one: one.labels[time].min())
 
 
-def _decode(dated: list[Dated], name: str, decoder: Callable[[FileVariable, Array], Array]) -> None:
+def _decode(dated: list[Dated], name: str, time: str, decoded: Decoder) -> None:
     """Files that count alike are decoded together, since each call has its price."""
     alike = defaultdict(list)
     for one in dated:
-        variable = one.stored.variables[name]
-        alike[repr(variable.attrs), variable.dtype].append(one)
+        variables = one.stored.variables
+        variable = variables[name]
+        if one.stored.values[name].ndim > 1 and "since" not in str(variable.attrs.get("units")):
+            counted = {k: v for k, v in variables[time].attrs.items() if k not in PACKING}
+            variable = variable._replace(attrs=variable.attrs | counted)  # bounds (CF 7.1)
+        alike[repr(variable.attrs), variable.dtype].append((one, variable))
     for group in alike.values():
-        stored = [one.stored.values[name] for one in group]
-        values = decoder(group[0].stored.variables[name], np.concatenate(stored))
+        stored, variable = [one.stored.values[name] for one, _ in group], group[0][1]
+        values = np.concatenate(stored)
+        values = unpacked(variable, values) if values.dtype.kind in "iuf" else values
+        attrs = {key: value for key, value in variable.attrs.items() if key not in PACKING}
+        whole = xr.Variable(variable.dims[: values.ndim], values, attrs)
+        dates = decoded(whole, time if values.ndim > 1 else name).values
         ends = np.cumsum(list(map(len, stored)))[:-1]
-        for one, own in zip(group, np.split(values, ends), strict=True):
+        for (one, _), own in zip(group, np.split(dates, ends), strict=True):
             one.labels[name] = own
 
 
-def _decoded(variable: FileVariable, stored: Array) -> Array:
-    if stored.dtype.kind not in "iuf":
-        return stored
-    attrs = {key: value for key, value in variable.attrs.items() if key not in PACKING}
-    return times.decoded(xr.Variable("time", unpacked(variable, stored), attrs)).values
+def _beyond_numpy(dated: list[Dated], name: str) -> None:
+    """If some files pass the year 2262, xarray has given those alone cftime's dates."""
+    known = (getattr(one.labels[name].flat[0], "calendar", "") for one in dated)
+    calendar = next((one for one in known if one in calendars.GREGORIAN), "")
+    for one in dated if calendar else ():
+        if (dates := one.labels[name]).dtype.kind == "M":
+            seconds = dates.astype("datetime64[s]").astype(np.int64)
+            one.labels[name] = cftime.num2date(seconds, "seconds since 1970-01-01", calendar)
 
 
-def _as_cftime(variable: FileVariable, stored: Array) -> Array:
-    attrs = variable.attrs
-    return cftime.num2date(
-        unpacked(variable, stored), attrs["units"], attrs.get("calendar", "standard")
+def _in_period(dated: list[Dated], name: str, period: tuple[Any, Any]) -> Array:
+    """For each file. Of bounds, the middle counts."""
+    dates = np.concatenate([one.labels[name] for one in dated])
+    if dates.ndim > 1:
+        dates = calendars.plus_days(
+            dates[:, 0], calendars.days_between(dates[:, 0], dates[:, -1]) / 2
+        )
+    inside = times.within(xr.DataArray(dates, name=name), period)
+    return np.logical_or.reduceat(
+        inside, np.cumsum([0, *(len(o.labels[name]) for o in dated[:-1])])
     )
 
 
 def of_interest(dated: list[Dated], time: str, interest: Interest) -> list[Dated]:
     """If none is, all are kept, so that the selection's own error can say what there is."""
     if interest.period is not None:
-        dates = [one.labels[time] for one in dated]
-        inside = times.within(xr.DataArray(np.concatenate(dates), name=time), interest.period)
-        hits = np.logical_or.reduceat(inside, np.cumsum([0, *map(len, dates[:-1])]))
+        others = (k for k, v in dated[0].labels.items() if times.is_dated(xr.DataArray(v)))
+        hits = np.any([_in_period(dated, name, interest.period) for name in {time, *others}], 0)
         dated = list(compress(dated, hits)) or dated
     if not (holders := [one for one in dated if interest.variable in one.stored.variables]):
         return dated

@@ -12,9 +12,11 @@ from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.sources import locations
 from teraeof.sources.netcdf.classic import classic_variables
-from teraeof.sources.netcdf.layouts import FileVariable, OpenVariable, UnusualFileError
+from teraeof.sources.netcdf.layouts import FileVariable, OpenVariable, UnusualFileError, lifted
 
 PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+_RANGE = ("valid_range", "valid_min", "valid_max")
+_INDEXED = ("units", "calendar", "month_lengths", "leap_year", "leap_month", *PACKING, *_RANGE)
 _BLOCK_BYTES = 2**18  # asked of an object store at a time
 
 
@@ -47,6 +49,8 @@ class Wanted(NamedTuple):
     group: str
     along: str | None = None  # the dimension that runs through the files
     labels: frozenset[str] = frozenset()  # the coordinates
+    dates: frozenset[str] = frozenset()  # further variables to read, such as the time's bounds
+    lifted: frozenset[str] = frozenset()  # those that gain ``along``, in files with a scalar time
 
 
 class FileIndex(NamedTuple):
@@ -60,9 +64,18 @@ class FileIndex(NamedTuple):
 
 @contextmanager
 def opened(
-    file: File, group: str, attributes: tuple[str, ...] | None = None
+    file: File, wanted: Wanted, attributes: tuple[str, ...] | None = None
 ) -> Iterator[dict[str, OpenVariable]]:
     """A file's variables, with those attributes or with all."""
+    with _as_stored(file, wanted.group, attributes) as found:
+        lacking = (k for k in wanted.lifted & found.keys() if wanted.along not in found[k].dims)
+        yield found | {name: lifted(found[name], str(wanted.along)) for name in lacking}
+
+
+@contextmanager
+def _as_stored(
+    file: File, group: str, attributes: tuple[str, ...] | None
+) -> Iterator[dict[str, OpenVariable]]:
     with ExitStack() as stack:
         if file.system is None:
             stream = stack.enter_context(open(file.path, "rb"))
@@ -96,16 +109,22 @@ def blamed(file: File) -> Iterator[None]:
         ) from None
 
 
+def _joined_characters(values: Array) -> Array:
+    if values.dtype != "S1" or values.ndim < 2:
+        return values
+    return np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
+
+
 def index_of(file: File, wanted: Wanted) -> FileIndex:
     def attempt() -> FileIndex:
         values, grid = {}, hashlib.sha256()
-        with opened(file, wanted.group, ("units", "calendar", *PACKING)) as found:
-            for name in sorted(wanted.labels & found.keys()):
+        with opened(file, wanted, _INDEXED) as found:
+            for name in sorted((wanted.labels | wanted.dates) & found.keys()):
                 dims, _, read = found[name]
                 if wanted.along not in dims:
                     grid.update(f"{name}{dims}".encode() + read().tobytes())
-                elif len(dims) == 1:
-                    values[name] = np.array(read())
+                elif len(dims) == 1 or name in wanted.dates:
+                    values[name] = _joined_characters(np.array(read()))
             fields = {k: one.describe() for k, one in found.items() if wanted.along in one.dims}
         return FileIndex(file, fields, values, grid.hexdigest())
 

@@ -1,5 +1,6 @@
 """Where a file keeps its variables, in the same terms for netCDF-3 and netCDF-4."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -53,3 +54,21 @@ def attribute_value(value: Any) -> Any:
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.flat[0]
     return value.rstrip(b"\0").decode(errors="replace") if isinstance(value, bytes) else value
+
+
+def lifted(variable: OpenVariable, dim: str) -> OpenVariable:
+    """With a first dimension of length one."""
+
+    def describe() -> FileVariable:
+        stored = variable.describe()
+        layout = stored.layout
+        if isinstance(layout, Chunked):
+            layout = layout._replace(shape=(1, *layout.shape), table=layout.table[None])
+        elif layout is not None:
+            row = math.prod(stored.shape[1:]) * stored.dtype.itemsize
+            is_plain = layout.record_bytes == row or not stored.shape
+            whole = math.prod(stored.shape) * stored.dtype.itemsize
+            layout = layout._replace(record_bytes=whole) if is_plain else None
+        return stored._replace(dims=(dim, *stored.dims), shape=(1, *stored.shape), layout=layout)
+
+    return OpenVariable((dim, *variable.dims), describe, lambda: variable.read()[None])

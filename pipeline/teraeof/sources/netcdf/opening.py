@@ -5,15 +5,16 @@ from typing import Any
 
 import xarray as xr
 
-from teraeof.cf import axes
-from teraeof.cf.times import decode_times
+from teraeof.cf import axes, units
+from teraeof.cf.times import decode_times, is_dated
 from teraeof.cf.variables import LAZY, with_coordinates
 from teraeof.errors import InputError
 from teraeof.sources.in_memory import fields_below
-from teraeof.sources.netcdf.archive import open_archive, whole_file
-from teraeof.sources.netcdf.dates import Interest
-from teraeof.sources.netcdf.index import File
+from teraeof.sources.netcdf.archive import open_archive
+from teraeof.sources.netcdf.dates import REMEDY, Interest
+from teraeof.sources.netcdf.index import File, Wanted
 from teraeof.sources.netcdf.layouts import UnusualFileError
+from teraeof.sources.netcdf.single_file import scalar_time, whole_file
 
 _NETCDF = xr.backends.NetCDF4BackendEntrypoint
 _IN_TIME: dict[str, Any] = {"data_vars": "minimal", "coords": "minimal", "compat": "override"}
@@ -25,7 +26,11 @@ def open_netcdf(files: Sequence[File], group: str, interest: Interest) -> xr.Dat
     if is_local and len(files) == 1 and files[0].size < _SMALL_FILE_BYTES:
         return _one_by_library(paths[0], group)
     try:
-        dataset = open_archive(files, group, interest) if files[1:] else whole_file(files[0], group)
+        dataset = (
+            open_archive(files, group, interest)
+            if files[1:]
+            else whole_file(files[0], Wanted(group))
+        )
         if axes.data_names(dataset) or not is_local:
             return dataset
     except UnusualFileError as reason:
@@ -35,7 +40,7 @@ def open_netcdf(files: Sequence[File], group: str, interest: Interest) -> xr.Dat
                 "Download the files, or open them with xarray and pass the array."
             ) from None
     return (
-        many_by_library(paths, _NETCDF, group=group or None)
+        many_by_library(paths, _NETCDF, interest, group=group or None)
         if paths[1:]
         else _one_by_library(paths[0], group)
     )
@@ -49,14 +54,40 @@ def _one_by_library(path: str, group: str) -> xr.Dataset:
     return dataset
 
 
-def many_by_library(paths: Sequence[str], engine: Any, **settings: Any) -> xr.Dataset:
+def many_by_library(
+    paths: Sequence[str], engine: Any, interest: Interest, **settings: Any
+) -> xr.Dataset:
     """Joined by xarray along whatever coordinates differ, with a task for each file."""
-
-    def decoded(dataset: xr.Dataset) -> xr.Dataset:
-        return decode_times(with_coordinates(dataset))  # each file may have its own epoch
-
     settings |= {"engine": engine, **LAZY}
     with xr.open_dataset(paths[0], **settings) as first:
         in_time = {dim: "auto" for dim in first.dims if axes.kind_of(first[dim]) == "time"}
+        attrs = {name: one.attrs for name, one in first.data_vars.items()}
+
+    def prepared(dataset: xr.Dataset) -> xr.Dataset:
+        dataset = decode_times(with_coordinates(dataset), interest.decoded)  # by its own epoch
+        if (time := scalar_time(dataset)) is not None:
+            others = [k for k, one in dataset.coords.items() if is_dated(one) and k != time]
+            dataset = dataset.drop_vars(others).expand_dims(time)
+        fields = (name for name in axes.data_names(dataset) if name in attrs)
+        return dataset.assign({name: _in_units(dataset, name, attrs[name]) for name in fields})
+
     settings |= {"join": "exact", **_IN_TIME}
-    return xr.open_mfdataset(paths, chunks=in_time, preprocess=decoded, **settings)
+    try:
+        return xr.open_mfdataset(paths, chunks=in_time, preprocess=prepared, **settings)
+    except ValueError as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(
+            f"Cannot join {paths[0]} and the other {len(paths) - 1} files: "
+            f"{str(error).splitlines()[0].rstrip('.')}. {REMEDY}"
+        ) from None
+
+
+def _in_units(dataset: xr.Dataset, name: str, attrs: dict[Any, Any]) -> xr.DataArray:
+    array = dataset[name]
+    if (conversion := units.conversion_between(array.attrs, attrs)) is None:
+        raise InputError(
+            f"In {dataset.encoding.get('source')}, {name} has the units {array.attrs['units']!r}, "
+            f"but in the first file it has {attrs['units']!r}. {REMEDY}"
+        )
+    return array if conversion == units.SAME else conversion(array).assign_attrs(attrs)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from teraeof.arrays import Array
+from teraeof.cf.units import SAME
 from teraeof.errors import ReadError
 from teraeof.sources import locations
 from teraeof.sources.netcdf.chunks import Segment, packing_of, unpacked, unpacker
@@ -67,7 +68,7 @@ class NetCDFReader(Reader):
     @cached_property
     def _packings(self) -> list[Segment]:
         """One segment of each."""
-        return list({packing_of(one.variable): one for one in self.segments}.values())
+        return list({packing_of(one): one for one in self.segments}.values())
 
     @cached_property
     def dtype(self) -> np.dtype[Any]:
@@ -80,13 +81,15 @@ class NetCDFReader(Reader):
         )
         if len(variables) > 1 and all(is_16_bit(v.dtype) for v in variables) and all(offsets):
             return np.dtype("f4")
-        return np.result_type(*(unpacked(v, np.zeros(1, v.dtype)).dtype for v in kinds.values()))
+        found = [unpacked(v, np.zeros(1, v.dtype)).dtype for v in kinds.values()]
+        is_converted = any(one.conversion != SAME for one in self._packings)
+        return np.result_type(*found, *["f4"] * is_converted)
 
     def levels(self) -> Array | None:
         variable = self.segments[0].variable
         if len(self._packings) > 1 or not is_16_bit(variable.dtype):
             return None
-        return unpacked(variable, every_code(variable.dtype))
+        return unpacked(variable, every_code(variable.dtype), self.segments[0].conversion)
 
     def decoded_bytes(self, region: Region) -> float:
         return touched_values(region, self.edges) * self.segments[0].variable.dtype.itemsize
@@ -126,7 +129,7 @@ class NetCDFReader(Reader):
         growth = np.subtract(now.shape, segment.variable.shape) if now and now.layout else [-1]
         if now is None or min(growth) < 0 or np.delete(growth, self.axis).any():
             raise ReadError(f"{file.name} has changed since it was opened. Run the analysis again.")
-        return Segment(file, now)
+        return Segment(file, now, segment.conversion)
 
 
 class _ChunkRead(NamedTuple):
@@ -181,8 +184,8 @@ class _FileStream:
                     f"Cannot read {self.reader.name} in {read.segment.file.name}: "
                     f"{type(error).__name__}: {locations.redact(error)}"
                 ) from None
-            if (packing := packing_of(read.segment.variable)) not in self.unpacking:
-                self.unpacking = {packing: unpacker(read.segment.variable, out.dtype)}
+            if (packing := packing_of(read.segment)) not in self.unpacking:
+                self.unpacking = {packing: unpacker(read.segment, out.dtype)}
             out[outer(read.piece.target)] = self.unpacking[packing](
                 stored[outer(read.piece.source)]
             )
