@@ -28,8 +28,9 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        resample: str | None = None, average: str | Sequence[str] | None = None,
-        coarsen: Mapping[str, int] | None = None, periods: tuple[Any, Any] | None = None,
+        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
+        average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
+        periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
@@ -79,6 +80,9 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         For an ambiguous table: encoding, decimal or date_order.
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.
+    valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
+        Whether values outside a declared valid range are missing. With auto they are, unless
+        that would mask most of the data.
     resample : str | None, default None
         Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
         are left out, and each mean is of the values that are present.
@@ -142,8 +146,9 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        resample: str | None = None, average: str | Sequence[str] | None = None,
-        coarsen: Mapping[str, int] | None = None, periods: tuple[Any, Any] | None = None,
+        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
+        average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
+        periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
@@ -191,6 +196,9 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
         For an ambiguous table: encoding, decimal or date_order.
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.
+    valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
+        Whether values outside a declared valid range are missing. With auto they are, unless
+        that would mask most of the data.
     resample : str | None, default None
         Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
         are left out, and each mean is of the values that are present.
@@ -252,8 +260,9 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        resample: str | None = None, average: str | Sequence[str] | None = None,
-        coarsen: Mapping[str, int] | None = None, periods: tuple[Any, Any] | None = None,
+        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
+        average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
+        periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
@@ -296,6 +305,9 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
         For an ambiguous table: encoding, decimal or date_order.
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.
+    valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
+        Whether values outside a declared valid range are missing. With auto they are, unless
+        that would mask most of the data.
     resample : str | None, default None
         Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
         are left out, and each mean is of the values that are present.
@@ -360,8 +372,9 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        resample: str | None = None, average: str | Sequence[str] | None = None,
-        coarsen: Mapping[str, int] | None = None, periods: tuple[Any, Any] | None = None,
+        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
+        average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
+        periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
@@ -411,6 +424,9 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
         For an ambiguous table: encoding, decimal or date_order.
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.
+    valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
+        Whether values outside a declared valid range are missing. With auto they are, unless
+        that would mask most of the data.
     resample : str | None, default None
         Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
         are left out, and each mean is of the values that are present.
@@ -472,8 +488,9 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        resample: str | None = None, average: str | Sequence[str] | None = None,
-        coarsen: Mapping[str, int] | None = None, periods: tuple[Any, Any] | None = None,
+        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
+        average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
+        periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
@@ -514,6 +531,9 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
         For an ambiguous table: encoding, decimal or date_order.
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.
+    valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
+        Whether values outside a declared valid range are missing. With auto they are, unless
+        that would mask most of the data.
     resample : str | None, default None
         Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
         are left out, and each mean is of the values that are present.
@@ -578,8 +598,9 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        resample: str | None = None, average: str | Sequence[str] | None = None,
-        coarsen: Mapping[str, int] | None = None, periods: tuple[Any, Any] | None = None,
+        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
+        average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
+        periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
@@ -629,6 +650,9 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         For an ambiguous table: encoding, decimal or date_order.
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.
+    valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
+        Whether values outside a declared valid range are missing. With auto they are, unless
+        that would mask most of the data.
     resample : str | None, default None
         Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
         are left out, and each mean is of the values that are present.
@@ -693,8 +717,9 @@ def plan(data: Source, n_modes: int | str | None=None, *, variance: float | None
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        resample: str | None = None, average: str | Sequence[str] | None = None,
-        coarsen: Mapping[str, int] | None = None, periods: tuple[Any, Any] | None = None,
+        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
+        average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
+        periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
@@ -742,6 +767,9 @@ def plan(data: Source, n_modes: int | str | None=None, *, variance: float | None
         For an ambiguous table: encoding, decimal or date_order.
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.
+    valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
+        Whether values outside a declared valid range are missing. With auto they are, unless
+        that would mask most of the data.
     resample : str | None, default None
         Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
         are left out, and each mean is of the values that are present.
@@ -802,8 +830,9 @@ def regress(data: Source, index: xr.DataArray | Location, *,
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
-        resample: str | None = None, average: str | Sequence[str] | None = None,
-        coarsen: Mapping[str, int] | None = None, periods: tuple[Any, Any] | None = None,
+        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
+        average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
+        periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | xr.DataArray | str | None = None,
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
@@ -843,6 +872,9 @@ def regress(data: Source, index: xr.DataArray | Location, *,
         For an ambiguous table: encoding, decimal or date_order.
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.
+    valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
+        Whether values outside a declared valid range are missing. With auto they are, unless
+        that would mask most of the data.
     resample : str | None, default None
         Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
         are left out, and each mean is of the values that are present.

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     import teraeof as te
 
 REDUCTIONS = ("resample", "average", "coarsen", "periods")  # in the order that they apply
-FORMAT_2 = {"format": 2}  # marks a field that is stored only when it is set
+FORMAT_2, FORMAT_3 = {"format": 2}, {"format": 3}  # mark fields that are stored only when set
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +42,11 @@ class Options:
     """For an ambiguous table: encoding, decimal or date_order."""
     storage_options: Mapping[str, Any] | None = None
     """For fsspec, to reach an object store."""
+    valid_range: Literal["auto", "apply", "ignore"] = field(
+        default="auto", kw_only=True, metadata=FORMAT_3
+    )
+    """Whether values outside a declared valid range are missing. With auto they are, unless that
+    would mask most of the data."""
     resample: str | None = field(default=None, kw_only=True, metadata=FORMAT_2)
     """Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods are
     left out, and each mean is of the values that are present."""
@@ -92,7 +97,7 @@ class Options:
     """Whether to show progress, or a function to receive it. By default, a bar in notebooks."""
 
     def __post_init__(self) -> None:
-        for name in ("solver", "anomaly"):
+        for name in ("solver", "anomaly", "valid_range"):
             check_choice(name, getattr(self, name), allowed_by(Options.__annotations__[name]))
         if not isinstance(self.cache, bool) and self.cache not in ("auto", "disk"):
             raise InputError(f"cache is 'auto', 'disk', True or False, not {self.cache!r}.")

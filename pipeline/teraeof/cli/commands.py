@@ -29,8 +29,9 @@ _SELECTION = {"var": options(Options, "variable", count="repeat", metavar="NAME"
 _SELECTION |= named("time", "season", "hour", "step")
 _DATA = _SELECTION | options(Options, "dim", count="repeat", metavar="NAME")
 _DATA |= named("levels", "lat", "lon")
-_DATA |= options(Options, "missing_value", count="repeat", metavar="VALUE")
-_DATA |= options(Options, "allow_absent_chunks") | options(Options, "csv", count="pairs")
+_VALUES = options(Options, "missing_value", count="repeat", metavar="VALUE")
+_VALUES |= options(Options, "valid_range", "allow_absent_chunks")
+_DATA |= _VALUES | options(Options, "csv", count="pairs")
 _REDUCTION = options(Options, "resample", metavar="PERIOD")
 _REDUCTION |= options(Options, "average", count="repeat", metavar="DIM")
 _REDUCTION |= options(Options, "coarsen", count="pairs", kind=str)
@@ -83,7 +84,7 @@ COMMANDS = {
     "project": Command(
         "the index of a result's patterns in other data",
         named("result", "source"),
-        {"choosing the data": _SELECTION, "output": _INDEX, **_RUNNING},
+        {"choosing the data": _SELECTION | _VALUES, "output": _INDEX, **_RUNNING},
         "indices.project",
     ),
     "regress": Command(

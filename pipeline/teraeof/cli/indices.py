@@ -130,7 +130,9 @@ class _Index:
             pc_tables.write_rows([heading, *rows], out, settings.overwrite or settings.append)
             return added
         if self.stored is not None:
-            pcs = xr.concat([self.stored, pcs], self.dim).sortby(self.dim)
+            unshared = set(self.stored.coords) ^ set(pcs.coords)
+            both = [one.drop_vars(unshared, errors="ignore") for one in (self.stored, pcs)]
+            pcs = xr.concat(both, self.dim).sortby(self.dim)
         outputs.write(pcs.to_dataset(), "index", out, settings, {})
         return added
 

@@ -17,13 +17,14 @@ from teraeof.planning.plan import plan_of
 from teraeof.plots.page import MARK
 from teraeof.results.report import html_report
 from teraeof.sources import locations
+from teraeof.sources.reading import facts_of_field
 from teraeof.sources.variables import open_field
 from teraeof.storage import store
 
 
 def plan(name: str, settings: Settings, console: Console) -> None:
     where, options = cluster_options(settings), field_options(settings, settings.source)
-    field = open_field(settings.source, options)
+    field = open_field(settings.source, options, may_sample=False)
     job = field, Truncation(modes_asked(settings))
     if not needs_cluster(settings, [field]):
         schedule = schedule_for(*job, options, resources_of(None))
@@ -32,9 +33,10 @@ def plan(name: str, settings: Settings, console: Console) -> None:
     else:
         with connected(where):
             schedule = schedule_for(*job, replace(options, memory_limit=where.memory_limit))
-    made, largest = plan_of(schedule), memory.largest(memory.on_worker(schedule))
+    reading, largest = facts_of_field(field), memory.largest(memory.on_worker(schedule))
+    made = plan_of(schedule, reading)
     figures = {key: value for key, value in vars(made).items() if not key.startswith("_")}
-    console.result(repr(made), figures | {"largest_need": largest._asdict()})
+    console.result(repr(made), figures | {"largest_need": largest._asdict(), "reading": reading})
 
 
 def _is_report(path: str) -> bool:

@@ -61,7 +61,6 @@ def reserved(settings: Settings) -> Iterator[None]:
 def write(
     dataset: xr.Dataset, title: str, path: str, settings: Settings, stamp: dict[str, str]
 ) -> None:
-    dataset = dataset.rename_vars({name: str(name).replace("/", "_") for name in dataset.data_vars})
     titled = storable(dataset).assign_attrs(stamp, title=f"teraeof {title}")
     overwrite = settings.overwrite or settings.append
     store.write_groups({"": titled}, path, overwrite, settings.to_write(path))

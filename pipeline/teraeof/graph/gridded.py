@@ -54,7 +54,7 @@ def _sharded(
 
 
 def _by_cell(values: Array, space: int) -> Array:
-    return np.moveaxis(values.reshape(*values.shape[: values.ndim - space], -1), -1, 0)
+    return np.moveaxis(values.reshape((*values.shape[: values.ndim - space], -1)), -1, 0)
 
 
 def _shard(names: list[tuple[int, str, int]], *tiles: Array) -> Opaque[dict[int, Any]]:

@@ -62,13 +62,17 @@ class PanelReader:
     @contextmanager
     def _filling(
         self, places: list[Place], supplied: Supplied
-    ) -> Iterator[Callable[[Place, list[Array]], None]]:
-        """A function to call for each place in turn, with a buffer for each of its readers."""
+    ) -> Iterator[Callable[[Place, list[Array]], int]]:
+        """A function to call for each place in turn, with a buffer for each of its readers.
+
+        It returns how many of the data's values were masked.
+        """
         streams = dict[PartReader, Fills]()
 
-        def fill(place: Place, buffers: list[Array]) -> None:
-            for one, buffer in zip(self._readers(place.part), buffers, strict=True):
-                one.fill(next(streams[one]), buffer, place.cuts)
+        def fill(place: Place, buffers: list[Array]) -> int:
+            pairs = zip(self._readers(place.part), buffers, strict=True)
+            counts = [one.fill(next(streams[one]), buffer, place.cuts) for one, buffer in pairs]
+            return counts[0]
 
         with ExitStack() as stack:
             for part in {place.part for place in places}:
@@ -77,13 +81,13 @@ class PanelReader:
                     streams[one] = stack.enter_context(closing(one.reader.fills(regions, supplied)))
             yield fill
 
-    def _slab(self, place: Place, arrays: list[Array]) -> Slab:
+    def _slab(self, place: Place, arrays: list[Array], masked: int) -> Slab:
         tiling = self.layout.rows[place.part]
         height = math.prod(tiling.tile_shape(place.row_tile))
         values, *others = (array.reshape(height, -1) for array in arrays)
         beside = dict(zip(self.companions, others, strict=True))
         rows = tiling.flat(place.row_tile)
-        return Slab(values, rows, place, **beside)
+        return Slab(values, rows, place, **beside, masked=masked)
 
     def panels(self, numbers: Sequence[int], supplied: Supplied) -> Generator[Panel]:
         """Each panel overwrites the last: fresh memory costs as much as a copy."""
@@ -97,6 +101,5 @@ class PanelReader:
                     if slot not in buffers or len(buffers[slot][0]) < size:
                         buffers[slot] = [np.empty(size, self.dtype) for _ in self._readers(0)]
                     arrays = [buffer[:size] for buffer in buffers[slot]]
-                    fill(place, arrays)
-                    panel.append(self._slab(place, arrays))
+                    panel.append(self._slab(place, arrays, fill(place, arrays)))
                 yield panel

@@ -33,6 +33,7 @@ class Slab:
     held_out: Array | None = None
     kept: Array | None = None  # None is all
     rounding: Array | None = None  # the variance that the cache adds to each of the strip's cells
+    masked: int = 0  # of the source's values, by its valid range
 
     @property
     def strip(self) -> int:

@@ -1,7 +1,7 @@
 """Gathering whole series from chunks of any shape, in memory that threads share."""
 
 import threading
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import replace
 from functools import partial
 
@@ -25,6 +25,7 @@ class Transposition:
         self.slabs: dict[int, tuple[Slab, Array]] = {}  # with their cells' places in the tiles
         self.dropped: dict[int, Array] = {}  # by strip of tiles
         self.latecomers: dict[int, list[Slab]] = defaultdict(list)
+        self.masked = Counter[int]()  # by the first strip of series in each strip of tiles
         self.within: dict[int, list[tuple[int, Array]]] = defaultdict(list)  # by strip of tiles
         for strip in range(series.layout.strips):
             part, tile = series.layout.locate(strip)
@@ -32,6 +33,8 @@ class Transposition:
             self.within[tiles.strips_of(part)[outer]].append((strip, cells))
 
     def add(self, tile: Slab) -> None:
+        with self.lock:
+            self.masked[self.within[tile.strip][0][0]] += tile.masked
         has_data = np.ones(tile.values.shape[1], bool)
         if np.isnan(tile.values[0]).any():
             has_data = ~np.isnan(np.fmax.reduce(tile.values, 0))
@@ -66,6 +69,7 @@ class Transposition:
     def take_panel(self, number: int) -> Panel:
         """Once every tile has been added."""
         slab, pieces = self.slabs.pop(number)[0], self.latecomers.pop(number, [])
+        slab.masked = self.masked[number]
         if not pieces:
             return [slab]
         slab, rows = slab.whole(np.nan), np.arange(len(slab.values))

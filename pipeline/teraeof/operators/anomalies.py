@@ -138,7 +138,7 @@ def anomalies_of(
     by_part = [sum(by_strip[s] for s in layout.strips_of(i)) for i in range(len(metric.parts))]
     totals = _Totals(*np.array(by_part).T)
     omega = present * (1.0 if preparation.sample_weights is None else preparation.sample_weights)
-    _check(raw.field, totals, found.counts, omega, preparation.gappy)
+    _check(raw.field, totals, found, omega, preparation.gappy)
     factors = np.array([one.scalar for one in metric.parts], float)
     if metric.equalise:
         factors /= totals.variance
@@ -175,10 +175,19 @@ def anomalies_of(
     )
 
 
-def _check(field: Field, totals: _Totals, counts: Array, omega: Array, gappy: bool) -> None:
+def _check(field: Field, totals: _Totals, found: Findings, omega: Array, gappy: bool) -> None:
+    counts, pairs = found.counts, zip(field.parts, found.masked, strict=True)
+    by_range = "".join(
+        f" {count:,} values of {part.name} lie outside its valid range, {valid}; if that is wrong, "
+        "pass valid_range='ignore' (--valid-range ignore)."
+        for part, count in pairs
+        if count and (valid := part.stored.declared.valid)
+    )
     for index, part in enumerate(field.parts):
         if not totals.cells[index]:
-            raise InputError(f"Every value of {part.name} is missing. Check the selection.")
+            raise InputError(
+                f"Every value of {part.name} is missing. Check the selection.{by_range}"
+            )
         if totals.unweighted[index]:
             raise InputError(
                 f"The weights are NaN at {totals.unweighted[index]:.0f} cells where "
@@ -193,6 +202,7 @@ def _check(field: Field, totals: _Totals, counts: Array, omega: Array, gappy: bo
         raise InputError(
             f"The data have {gaps:,} scattered gaps ({gaps / entries:.2%} of the values, apart "
             "from cells and samples that are wholly missing). Use gappy_eof (teraeof gappy)."
+            + by_range
         )
     if not totals.variance.all():
         name = field.parts[int(np.argmin(totals.variance))].name
@@ -201,5 +211,5 @@ def _check(field: Field, totals: _Totals, counts: Array, omega: Array, gappy: bo
         first = times.label(field.per_row(field.time.values)[missing[0]])
         warn(
             f"{len(missing)} of {field.n} time steps are wholly missing, the first "
-            f"at {first}. They are left out, and are NaN in the PCs."
+            f"at {first}. They are left out, and are NaN in the PCs.{by_range}"
         )

@@ -55,7 +55,7 @@ def first_read(
     if first_block is not None and preparation.standardize and passes.layout.kind == "maps":
         scale = passes.join(passes.map("scale", lambda one: np.nan_to_num(one.unit), baselines))
         first_block = ratio(first_block, scale[:, None])
-    return Findings(baselines, survey.counts, first_block)
+    return Findings(baselines, survey.counts, survey.masked, first_block)
 
 
 def _can_start(passes: Passes, preparation: Preparation, metric: Metric) -> bool:

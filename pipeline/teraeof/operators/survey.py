@@ -42,6 +42,7 @@ def _measure(slab: Slab, sums: Sums, preparation: Preparation) -> tuple[Moments,
         values[~(slab.weights > 0)] = np.nan
     extremes, gaps = extremes_of(values)
     sums.add(extremes, slab.place.part)
+    sums.add(slab.masked, ("masked", slab.place.part))
     counts = np.full(len(values), values.shape[1]) - (0 if gaps is None else gaps.sum(1))
     sums.add_rows(slab, counts)
     weights = None if gaps is None and slab.weights is None else entry_weights(slab)
@@ -71,6 +72,7 @@ class Findings(NamedTuple):
 
     baselines: PerStrip[Baseline]
     counts: Array  # of the values present in each sample
+    masked: Array  # of each variable's values, by its valid range
     first_block: Array | None = None  # where the solver's warm start came along
 
 
@@ -82,6 +84,7 @@ class Survey:
         self.resolution = float(np.finfo(passes.field.precision).eps)
         self.counts, self.bad_weights = np.zeros(passes.field.n), 0
         self.extremes = [Extremes() for _ in passes.field.parts]
+        self.masked = np.zeros(len(self.extremes), np.int64)
         self.moments: PerStrip[Any] | None = None
 
     @property
@@ -106,6 +109,7 @@ class Survey:
         self.bad_weights += own.total or 0
         for part in range(len(self.extremes)):
             self.extremes[part] += own.totals.get(part, Extremes())
+            self.masked[part] += own.totals.get(("masked", part), 0)
         self.moments = passes.keep(passes.map("moments", _added, self.moments, own.by_strip))
         return others
 

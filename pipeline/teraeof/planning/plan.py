@@ -1,6 +1,7 @@
 """A schedule as users see it."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from teraeof.markup import html_facts
@@ -52,7 +53,8 @@ def _cache_text(schedule: Schedule) -> str:
     return f", with {share:.0%} " * (share < 1) + f"cached {' and '.join(places)}{form}"
 
 
-def plan_of(schedule: Schedule) -> Plan:
+def plan_of(schedule: Schedule, reading: Mapping[str, str] | None = None) -> Plan:
+    """``reading`` says how the source was read."""
     layout, needs, have = schedule.layout, schedule.needs, schedule.resources
     tiled, batches = layout.kind == "tiles", len(schedule.batches)
     later = _typical_steps(schedule) * (1 + tiled) + 2 * tiled
@@ -66,6 +68,7 @@ def plan_of(schedule: Schedule) -> Plan:
     panels = _PANELS[layout.kind]
     facts = {
         "data": f"{layout.n:,} samples × {layout.p:,} cells, {size_text(schedule.size)}",
+        **(reading or {}),
         "source": f"{size_text(decoded)} to decode in one read",
         "runs on": f"{have.threads} threads of this process" if have.in_process else workers,
         "solver": f"{needs.solver}, {needs.dtype.name}, block of {schedule.block}",

@@ -7,7 +7,7 @@ from typing import Any, TypeVar, cast, get_args, get_origin
 
 from numpy.typing import ArrayLike
 
-from teraeof.options import FORMAT_2
+from teraeof.options import FORMAT_2, FORMAT_3
 from teraeof.preparation.terms import Terms
 from teraeof.storage.encoding import plain
 
@@ -22,6 +22,10 @@ class VariableDetails:
     attrs: dict[Hashable, Any]
     stride: Sequence[float] | None = field(default=None, metadata=FORMAT_2)
     averaged: Any = field(default=None, metadata=FORMAT_2)
+    # How it was read. A result without this reads new data as format 1 did.
+    reading: Any = field(default=None, metadata=FORMAT_3)
+    dated_by: str | None = field(default=None, metadata=FORMAT_3)  # if not by the stamps
+    masked: int = field(default=0, metadata=FORMAT_3)
 
 
 @dataclass(frozen=True)

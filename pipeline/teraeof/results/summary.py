@@ -10,6 +10,7 @@ import xarray as xr
 from teraeof.markup import html_facts
 from teraeof.options import REDUCTIONS
 from teraeof.results.record import Record
+from teraeof.sources.reading import by_variable
 
 _COLUMNS = {
     "eigenvalues": ("eigenvalue", "{:.7g}"),
@@ -87,6 +88,8 @@ def summarise(record: Record, title: str) -> Summary:
     for side, one in fields.items():
         about = one.about
         facts[side] = f"{about.n:,} samples × {about.cells:,} cells, {one.origin.period}"
+        each = {name: one.reading for name, one in about.variables.items() if one.reading}
+        facts |= {f"{side} {k}".removeprefix("data "): v for k, v in by_variable(each).items()}
         if reductions := [
             f"{k}: {_listed(v)}" for k in REDUCTIONS if (v := getattr(one.chosen, k))
         ]:

@@ -14,6 +14,10 @@ from zarr.abc.store import Store
 
 from teraeof.arrays import Array
 from teraeof.cf import grids, times
+from teraeof.cf.alignment import TimeAxis
+from teraeof.cf.areas import Areas, cell_areas
+from teraeof.cf.missing import ValidRange
+from teraeof.cf.units import SAME, Conversion
 from teraeof.errors import InputError
 from teraeof.sources.backends import Backend
 from teraeof.sources.locations import Location
@@ -21,9 +25,21 @@ from teraeof.sources.readers import as_index, take
 from teraeof.sources.selection import Stride
 from teraeof.sources.tiling import Tiling
 
+_SAMPLED_CHUNKS = 5
 Extents = dict[str, list[float]]  # the size, and the least and greatest label, by dimension
 _Held: TypeAlias = xr.DataArray | xr.Dataset | xr.DataTree | pd.DataFrame | np.ndarray
 Source: TypeAlias = _Held | Location | Sequence[Location] | Store | zarr.Group | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Declared:
+    """What the attributes say of the values, beyond what the reader applies."""
+
+    fills: tuple[float, ...] = ()
+    valid: ValidRange | None = None
+    ignored: ValidRange | None = None
+    is_valid_needed: bool = False  # whether values outside ``valid`` have been seen
+    conversion: Conversion = SAME  # to the units of an earlier result
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +58,10 @@ class Part:
     binned: tuple[str, ...] = ()  # dimensions along which it holds means of neighbours
     stride: Stride | None = None  # of the dates that were selected
     averaged: Extents | None = None  # the dimensions that it is a mean over
-    notes: tuple[str, ...] = ()  # what the reductions left out
+    notes: tuple[str, ...] = ()  # to warn of, such as what the reductions left out
+    declared: Declared = Declared()
+    intervals: xr.Variable | None = None  # the start and end of each step
+    as_format_1: bool = False  # read as for a result that does not store how its source was
 
     @property
     def stored(self) -> "Part":
@@ -56,6 +75,10 @@ class Part:
     @cached_property
     def time(self) -> xr.DataArray:
         return times.time_coordinate(self.array, self.sample_dims)
+
+    @cached_property
+    def areas(self) -> Areas | None:
+        return cell_areas(self.grid)
 
     @property
     def space_dims(self) -> tuple[str, ...]:
@@ -81,7 +104,11 @@ class Part:
     def levels(self) -> Array | None:
         """Every value that it can have, if it is stored in 16 bits."""
         found = self.backend.reader.levels()
-        return None if found is None else found.astype(float)
+        if found is None or self.declared.conversion != SAME:
+            return None
+        valid, found = self.declared.valid, found.astype(float)
+        masked = found if valid is None else np.where(valid.excludes(found), np.nan, found)
+        return masked if np.isfinite(np.diff(masked)).any() else None
 
     @property
     def decoded_bytes(self) -> float:
@@ -121,7 +148,28 @@ class Part:
         positions = tuple(take(along, cuts.get(dim, slice(None))) for dim, along in axes)
         array, grid = self.array.isel(cuts), self.grid.isel(cuts, missing_dims="ignore")
         backend = self.backend._replace(positions=positions)
-        return replace(self, array=array, grid=grid, backend=backend)
+        intervals = self.intervals
+        intervals = None if intervals is None else intervals.isel(cuts, missing_dims="ignore")
+        inside = None if self.inside is None else self.inside.isel(cuts, missing_dims="ignore")
+        cut: dict[str, Any] = {
+            "array": array,
+            "grid": grid,
+            "intervals": intervals,
+            "inside": inside,
+        }
+        return replace(self, backend=backend, **cut)
+
+    def sampled(self) -> Array:
+        """The values of a few chunks from all over, as they are stored."""
+        tiles = self.chunks(list(map(str, self.array.dims))).merged(2**16).refined(2**22)
+        spread = np.unique(np.linspace(0, len(tiles) - 1, _SAMPLED_CHUNKS).round().astype(int))
+        try:
+            found = np.concatenate([self.array[tiles.slices(i)].values.ravel() for i in spread])
+        except Exception:  # the pass that follows names a damaged chunk
+            return np.empty(0)
+        return found[
+            np.isfinite(found) & ~np.isin(found, self.missing_values + self.declared.fills)
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,6 +215,13 @@ class Field:
     def time(self) -> xr.DataArray:
         return times.time_coordinate(self.samples, self.sample_dims)
 
+    @property
+    def time_axis(self) -> TimeAxis:
+        intervals = self.parts[0].intervals
+        return TimeAxis.of(
+            self.samples, self.sample_dims, None if intervals is None else intervals.values
+        )
+
     def per_row(self, values: Array) -> Array:
         """Values given along the time axis, repeated for every sample."""
         along = xr.Variable(self.time.dims, values)
@@ -190,11 +245,24 @@ class Field:
         return replace(self, parts=tuple(part.isel(kept) for part in self.parts))
 
 
+def _are_same_times(first: Part, other: Part) -> bool:
+    """A month is one month whether it is dated by its stamp or by its bounds."""
+    is_moved = any(times.SAMPLE_TIME in one.array.coords for one in (first, other))
+    if not (is_moved and times.is_dated(first.time) and times.is_dated(other.time)):
+        return np.array_equal(first.time.values, other.time.values)
+    step = times.usual_step(first.time)
+    fields = 2 if step >= 28 else 3 if step >= 1 else 6
+    return np.array_equal(times.stamps(first.time, fields), times.stamps(other.time, fields))
+
+
 def _check_same_samples(parts: Sequence[Part]) -> None:
     first = parts[0]
     for part in parts[1:]:
-        labels = ((part.array[dim].values, first.array[dim].values) for dim in first.sample_dims)
+        others = first.sample_dims[:-1]
+        labels = ((part.array[dim].values, first.array[dim].values) for dim in others)
         same = part.sample_dims == first.sample_dims and all(np.array_equal(*one) for one in labels)
+        times.check_counted_alike(first.time, part.time, f"{first.name} and {part.name}")
+        same = same and _are_same_times(first, part)
         if not same:
             raise InputError(
                 f"{first.name} and {part.name} do not have the same samples. "

@@ -18,6 +18,7 @@ from teraeof.sources.netcdf.reader import NetCDFReader
 from teraeof.sources.tiling import Tiling
 from teraeof.sources.views import ViewReader
 from teraeof.sources.zarr_reader import ZarrReader
+from teraeof.sources.zarr_stores import location_of
 
 _STAMPS = ("size", "mtime", "ETag", "etag", "generation")
 _SAMPLED_CHUNKS = 5
@@ -26,7 +27,7 @@ _SAMPLED_CHUNKS = 5
 def digest(*values: Any) -> str:
     hasher = hashlib.sha256()
     for value in values:
-        if isinstance(value, np.ndarray) and value.dtype.kind != "O":
+        if isinstance(value, np.ndarray) and value.dtype.kind not in "OT":
             hasher.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
         else:
             plain = value.tolist() if isinstance(value, np.ndarray) else value
@@ -51,9 +52,17 @@ def describe(field: Field) -> SourceDetails:
         [part.location and absolute(part.location) for part in field.parts],
         [part.name for part in field.parts],
         [{str(dim): size for dim, size in array.sizes.items()} for array in arrays],
-        times.span(field.time),
+        times.span(field.time_axis.labels),
         digest(*(a[dim].values for a in arrays for dim in a.dims if dim in a.coords)),
     )
+
+
+def stores_of(field: Field) -> tuple[str, ...]:
+    """The Zarr folders that it is read from, also where it was given as an array."""
+    readers = (part.stored.backend.reader for part in field.parts)
+    readers = (one.stored if isinstance(one, ViewReader) else one for one in readers)
+    stores = (one.array.store for one in readers if isinstance(one, ZarrReader))
+    return tuple(filter(None, map(location_of, stores)))
 
 
 def absolute(location: str) -> str:

@@ -14,7 +14,8 @@ from teraeof.arrays import Array
 
 Positions = range | Array
 Region = tuple[Positions, ...]
-Fills = Generator[Callable[[Array], None]]
+Fill = Callable[[Array], int | None]  # may say how many values it has masked
+Fills = Generator[Fill]
 Supplied = Mapping[Any, Array]
 
 

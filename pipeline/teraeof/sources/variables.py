@@ -7,19 +7,19 @@ from typing import Any
 
 import xarray as xr
 
-from teraeof.cf import axes, grids, times
-from teraeof.errors import InputError, unknown, warn
+from teraeof.cf import axes, same_grid
+from teraeof.errors import InputError, warn
 from teraeof.options import Options
-from teraeof.sources import selection
 from teraeof.sources.backends import backend_of
 from teraeof.sources.datasets import is_several, open_source
 from teraeof.sources.field import Field, Part, Source
 from teraeof.sources.names import opener, variables_of, with_variable
-from teraeof.sources.reductions.pipeline import check_dims, reduced
+from teraeof.sources.parts import chosen_part, stored_part
+from teraeof.sources.reductions.pipeline import check_dims
 
 
-def open_field(source: Source | Field, options: Options) -> Field:
-    """Describe a source from its metadata; no values are read."""
+def open_field(source: Source | Field, options: Options, may_sample: bool = True) -> Field:
+    """Describe a source. A few chunks are read only where its metadata are in doubt."""
     if isinstance(source, Field):
         marked = (
             part if part.unreduced else replace(part, missing_values=options.missing_values)
@@ -43,7 +43,9 @@ def open_field(source: Source | Field, options: Options) -> Field:
         options, select={k: v for k, v in (options.select or {}).items() if k != "levels"}
     )
     each = (options if own or not any(has_levels) else flat for own in has_levels)
-    return field_of(list(map(chosen_part, parts, each)), several)
+    return field_of(
+        [chosen_part(*one, may_sample=may_sample) for one in zip(parts, each, strict=True)], several
+    )
 
 
 def field_of(parts: Sequence[Part], several: bool) -> Field:
@@ -67,41 +69,9 @@ def companion(values: Any, field: Field, what: str) -> Field:
             raise InputError(f"{what} must be a DataArray, or one for each variable by name.")
         (own,) = open_source(own).data_vars.values()
         part.check_not_finer(own, what)
-        variable = grids.aligned(own, part.array, what).variable
+        variable = same_grid.aligned(own, part.array, what).variable
         if variable.dims != part.array.dims:
             variable = variable.set_dims(dict(part.array.sizes))
         backend = backend_of(variable, allow_absent=True)  # Zarr omits chunks of zeros
         parts.append(Part(part.name, xr.DataArray(variable), part.sample_dims, part.grid, backend))
     return Field(tuple(parts))
-
-
-def stored_part(dataset: xr.Dataset, name: str, options: Options) -> Part:
-    """The whole of one variable."""
-    array, dim = dataset[name], options.dim
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"{name} holds {array.dtype} values; only real numbers can be analysed.")
-    if not array.size:
-        raise InputError(
-            f"{name} is empty: its sizes are {dict(array.sizes)}. Check the selection."
-        )
-    dims = (dim,) if isinstance(dim, str) else tuple(dim or [axes.time_dimension(array)])
-    for one in dims:
-        if one not in array.dims:
-            raise unknown("dimension", one, array.dims)
-    if len(dims) > 1:  # time goes last, so that rows that follow each other are neighbours in time
-        (along,) = times.time_coordinate(array, dims).dims
-        dims = (*(one for one in dict.fromkeys(dims) if one != along), str(along))
-    grid = grids.grid_of(dataset, name, dims)
-    backend = backend_of(array.variable, options.allow_absent_chunks)
-    return Part(name, array, dims, grid, backend, options.missing_values)
-
-
-def chosen_part(whole: Part, options: Options, fitted: xr.DataArray | None = None) -> Part:
-    """Selected and reduced. Its periods line up with ``fitted``, the dates of an earlier result."""
-    select = {key: value for key, value in (options.select or {}).items() if value is not None}
-    kept, inside = selection.positions(whole.array, whole.sample_dims, select)
-    part = replace(whole.isel(kept), inside=inside)
-    grids.check_labels(part.array, part.sample_dims)
-    in_time = selection.without_lead(whole.array, whole.sample_dims, select)
-    part = replace(part, stride=selection.stride_of(whole.time, in_time))
-    return reduced(part, replace(options, select=in_time), whole.time, fitted)

@@ -9,7 +9,16 @@ from typing import Any
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.sources.readers import Fills, Footprint, Positions, Reader, Region, Supplied, take
+from teraeof.sources.readers import (
+    Fill,
+    Fills,
+    Footprint,
+    Positions,
+    Reader,
+    Region,
+    Supplied,
+    take,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +103,7 @@ class ViewReader(Reader):
             for fill in fills:
                 yield partial(self._fill, fill)
 
-    def _fill(self, fill: Callable[[Array], None], out: Array) -> None:
+    def _fill(self, fill: Fill, out: Array) -> None:
         dropped = [axis for axis in range(len(self.view.positions)) if axis not in self.view.axes]
         fill(np.expand_dims(out.transpose(np.argsort(self.view.axes)), dropped))
 

@@ -10,7 +10,7 @@ import fsspec
 import xarray as xr
 import zarr
 from zarr.abc.store import Store
-from zarr.storage import FsspecStore, ZipStore
+from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from teraeof.cf.variables import LAZY
 from teraeof.errors import InputError, require, unknown
@@ -60,6 +60,15 @@ def open_zarr(
         )
         dataset.encoding["in_groups"] = sorted(below)
     return dataset
+
+
+def location_of(store: object) -> str | None:
+    """That of a store which is a plain folder or prefix."""
+    if isinstance(store, LocalStore):
+        return os.path.abspath(store.root)
+    if isinstance(store, FsspecStore) and store.path and store.fs.protocol != "reference":
+        return locations.redact(store.fs.unstrip_protocol(store.path)).removeprefix("file://")
+    return None
 
 
 def zipped(location: str, options: StorageOptions) -> Store:

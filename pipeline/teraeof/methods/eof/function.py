@@ -15,6 +15,8 @@ from teraeof.planning.schedule import Schedule
 from teraeof.results.base import record_of
 from teraeof.results.groups import read_record
 from teraeof.sources.field import Field, Source
+from teraeof.sources.reading import facts_of_field
+from teraeof.sources.variables import open_field
 
 
 @with_keywords
@@ -65,7 +67,8 @@ def plan(
     --------
     >>> reads = te.plan("sst.zarr", 10, cache=False).reads
     """
-    return plan_of(schedule_for(data, Truncation(n_modes, own), options))
+    field = open_field(data, options, may_sample=False)
+    return plan_of(schedule_for(field, Truncation(n_modes, own), options), facts_of_field(field))
 
 
 def schedule_for(

@@ -42,7 +42,9 @@ def plan_passes(
             saved.pop("start", None)
     if "counts" not in saved:
         return Planned(opened, journal, passes, None)
-    resumed = Findings(passes.split(Baseline.among(saved)), saved["counts"], saved.get("start"))
+    baselines = passes.split(Baseline.among(saved))
+    masked = saved.get("masked", np.zeros(len(opened.field.parts), int))
+    resumed = Findings(baselines, saved["counts"], masked, saved.get("start"))
     return Planned(opened, journal, passes, resumed)
 
 
@@ -52,4 +54,8 @@ def saved_survey(passes: Passes, found: Findings) -> SavedState:
     if passes.schedule.sharded:  # too large for the client: a resumed run surveys again
         return state
     state |= {} if found.first_block is None else {"start": found.first_block}
-    return state | passes.join(found.baselines).arrays() | {"counts": found.counts}
+    return (
+        state
+        | passes.join(found.baselines).arrays()
+        | {"counts": found.counts, "masked": found.masked}
+    )

@@ -22,6 +22,7 @@ class Surveyed:
     anomalies: Anomalies
     guess: Guess
     first_block: Array | None  # where the warm start came along with the survey
+    masked: Array  # of each variable's values, by its valid range
 
 
 def survey(planned: Planned, width: int = 0, guess: Guess | None = None) -> Surveyed:
@@ -32,4 +33,4 @@ def survey(planned: Planned, width: int = 0, guess: Guess | None = None) -> Surv
     anomalies = anomalies_of(passes, *problem, found)
     if not planned.resumed:
         planned.journal.record("survey", None, lambda: saved_survey(passes, found))
-    return Surveyed(opened, planned.journal, rng, anomalies, guess, found.first_block)
+    return Surveyed(opened, planned.journal, rng, anomalies, guess, found.first_block, found.masked)

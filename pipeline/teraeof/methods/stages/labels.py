@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import grids
+from teraeof.cf import grids, sample_times
 from teraeof.graph.gridded import to_grids
 from teraeof.graph.strips import PerStrip
 from teraeof.methods.stages.eigenproblem import Solved
@@ -19,7 +19,8 @@ from teraeof.operators.anomalies import Anomalies
 from teraeof.preparation.baseline import Baseline, blanked
 from teraeof.results.details import Convergence, FieldDetails, RunDetails, VariableDetails, as_json
 from teraeof.results.record import Record, by_mode
-from teraeof.sources.identity import describe
+from teraeof.sources.identity import describe, stores_of
+from teraeof.sources.reading import facts_of
 from teraeof.version import __version__
 
 _MEANINGS = {
@@ -96,11 +97,14 @@ def label_field(
         for name, values in on_grid.items():
             dims = {**_LEADING, **leading}.get(name, ("mode",)) * (values.ndim > len(space))
             own[name] = dims + space, values
-        parts[part.name] = dataset(own, grids.coordinates_over(part.array, space))
+        parts[part.name] = dataset(own, grids.cell_coordinates(part.array, space))
+        for array in parts[part.name].data_vars.values():
+            array.attrs |= grids.grid_attributes(part.array)
     solver = passes.schedule.needs.solver
     run = RunDetails(solver, round(tracker.passes), round(tracker.reads), tracker.history)
     facts = as_json(_about(surveyed), run), opened.defining_options(), as_json(describe(field))
-    return Record(analysis, dataset(variables, field.samples.coords), parts, *facts, _versions())
+    root = dataset(variables, field.samples.coords)
+    return Record(analysis, root, parts, *facts, _versions(), stores=stores_of(field))
 
 
 def _with_projectors(anomalies: Anomalies, eofs: Array, **others: Array) -> dict[str, Array]:
@@ -115,9 +119,14 @@ def _masked(baseline: Baseline, weights: Array, arrays: dict[str, Array]) -> dic
 
 def _about(surveyed: Surveyed) -> FieldDetails:
     anomalies, field, variables = surveyed.anomalies, surveyed.opened.field, {}
-    for part in field.parts:
+    for part, masked in zip(field.parts, surveyed.masked.tolist(), strict=True):
         attrs = {key: value for key, value in part.array.attrs.items() if key not in _STALE}
-        variables[part.name] = VariableDetails(part.array.dims, attrs, part.stride, part.averaged)
+        attrs |= grids.grid_attributes(part.array)
+        read: Any = facts_of(part, masked), sample_times.meaning_of(part.stored.array), masked
+        read = (None, None, 0) if part.as_format_1 else read
+        variables[part.name] = VariableDetails(
+            part.array.dims, attrs, part.stride, part.averaged, *read
+        )
     shape = field.several, field.sample_dims, variables, anomalies.preparation.terms
     weighting = surveyed.opened.metric.label, anomalies.matrix is not None
     return FieldDetails(*shape, *weighting, anomalies.n, anomalies.cells, anomalies.weight_levels)

@@ -1,5 +1,6 @@
 """The first stage: the data opened, with their weights and preparation. No values are read."""
 
+import json
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from teraeof.cf.sample_times import meaning_of
 from teraeof.errors import InputError
 from teraeof.graph.cluster import start_pending_cluster
 from teraeof.graph.displays import listener_for
@@ -20,7 +22,7 @@ from teraeof.sources.field import Field, Source
 from teraeof.sources.identity import describe, fingerprint
 from teraeof.sources.variables import open_field
 from teraeof.storage.checkpoints import Checkpoint
-from teraeof.storage.encoding import unset_since_format_1
+from teraeof.storage.encoding import plain, storable, unset_since_format_1
 from teraeof.weights.metric import Metric, resolve
 
 _OF_THE_RUN = {"cache", "scratch", "memory_limit", "max_passes", "progress", "storage_options"}
@@ -76,7 +78,17 @@ class Opened:
             "the data's digest": fingerprint(self.field),
             "the weights' digest": self.metric.digest(),
             **self.defining_options(),
+            **self._reading(),
         }
+
+    def _reading(self) -> dict[str, Any]:
+        """Only what changes the answer, so that checkpoints without it still resume."""
+        parts, found = [part.stored for part in self.field.parts], dict[str, Any]()
+        if any(part.declared.is_valid_needed for part in parts):
+            found["the valid range"] = [str(part.declared.valid) for part in parts]
+        if self.preparation.terms.uses_time and (meaning := meaning_of(parts[0].array)):
+            found["each sample's time"] = meaning
+        return found
 
     def journal(self, analysis: str, asked: Mapping[str, Any]) -> Journal:
         """``asked`` holds the method's own arguments."""
@@ -85,9 +97,24 @@ class Opened:
 
 def open_problem(data: Source | Field, options: Options) -> Opened:
     field = open_field(data, options)
+    _check_storable(field)
     metric = resolve(options.weights, field)
     preparation = Preparation(*choose_terms(field, options), options.standardize, metric.samples)
     return Opened(field, options, metric, preparation)
+
+
+def _check_storable(field: Field) -> None:
+    """What the result will do with the labels is tried now, and not after hours."""
+    for part in field.parts:
+        try:
+            labels = part.array.coords.to_dataset()
+            storable(labels.isel(dict.fromkeys(labels.dims, slice(2))))
+            json.dumps(plain(part.array.attrs))
+        except (ValueError, TypeError) as error:
+            raise InputError(
+                f"A result could not store the labels of {part.name} ({error}). Drop or convert "
+                "the coordinate or attribute at fault."
+            ) from None
 
 
 def journal_for(analysis: str, options: Options, run: Callable[[], Mapping[str, Any]]) -> Journal:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -96,15 +96,16 @@ class FilterReader(ReducingReader):
         wanted = {window.earlier: window.carried for window in windows}
         blocks = [self._along_time(one.region, one.rows[one.carried :]) for one in windows]
 
-        def fill(number: int, source: CheckedBlocks, out: Array) -> None:
+        def fill(number: int, source: CheckedBlocks, out: Array) -> int:
             window, values = windows[number], np.moveaxis(source.take()[0], self.axis, 0)
-            source.check()
+            masked = source.check()
             if window.carried:
                 values = np.concatenate([tails.pop(window.earlier), values])
             if number in wanted:
                 tails[number] = values[-wanted[number] :].copy()
             centres = window.rows.searchsorted(self._centres(window.region))
             self._filter(values, centres, np.moveaxis(out, self.axis, 0))
+            return masked
 
         with closing(CheckedBlocks(self, blocks, supplied)) as source:
             for number in range(len(windows)):
@@ -153,6 +154,8 @@ def filtered(part: Part, periods: Any, fitted: xr.DataArray | None) -> Part:
     made = reduced_part(
         part, reader, edges, [part.array.coords.to_dataset().isel({dim: centres}).coords]
     )
+    if part.intervals is not None:
+        made = replace(made, intervals=part.intervals[centres])
     where = "the record" if not runs[-1] else f"its {runs[-1] + 1} unbroken runs"
     return made.noting(
         f"The filter loses {reach} steps at each end of {where}: {len(centres):,} of "

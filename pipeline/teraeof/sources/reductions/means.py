@@ -61,7 +61,7 @@ class MeanReader(ReducingReader):
             for steps in plans:
                 yield partial(self._fill, steps, source)
 
-    def _fill(self, steps: list[_Step], source: CheckedBlocks, out: Array) -> None:
+    def _fill(self, steps: list[_Step], source: CheckedBlocks, out: Array) -> int:
         out = np.expand_dims(out, self.dropped)
         totals, weights = np.zeros(out.shape), np.zeros(out.shape)
         for step in steps:
@@ -75,9 +75,9 @@ class MeanReader(ReducingReader):
             weights[target] += self._summed(
                 np.ones([1] * out.ndim) if weight is None else weight, step
             )
-        source.check()
         with np.errstate(invalid="ignore"):
             np.divide(totals, weights, out=out)
+        return source.check()
 
     def _weights_of(self, block: Region) -> Array | None:
         product = None

@@ -1,7 +1,7 @@
 """What the readers of reduced values share, and the variable that stands for those values."""
 
 import math
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.cf.extremes import Extremes, extremes_of
 from teraeof.sources.backends import Backend
-from teraeof.sources.field import Part
+from teraeof.sources.field import Declared, Part
 from teraeof.sources.lazy_variables import lazy_variable
 from teraeof.sources.part_reader import PartReader
 from teraeof.sources.readers import Reader, Region, Supplied
@@ -68,8 +68,8 @@ class CheckedBlocks:
     """The source's values, checked for undeclared fill values before a mean can hide those."""
 
     def __init__(self, reader: ReducingReader, blocks: Sequence[Region], supplied: Supplied):
-        self.name, self.extremes = reader.name, Extremes()
-        self.blocks: Generator[Array] = reader.source.blocks(blocks, supplied)
+        self.name, self.extremes, self.masked = reader.name, Extremes(), list[int]()
+        self.blocks = reader.source.blocks(blocks, supplied, self.masked)
 
     def take(self) -> tuple[Array, Array | None]:
         """The next block, and where it is NaN if it is anywhere."""
@@ -78,8 +78,11 @@ class CheckedBlocks:
         self.extremes += extremes
         return values, gaps
 
-    def check(self) -> None:
+    def check(self) -> int:
+        """Returns how many values were masked since the last check."""
         self.extremes.check(self.name)
+        count, self.masked[:] = sum(self.masked), []
+        return count
 
     def close(self) -> None:
         self.blocks.close()
@@ -102,9 +105,8 @@ def reduced_part(
     for some in coords:
         array = array.assign_coords(some)
     backend = Backend(reader, tuple(map(range, shape)), chunks, part.backend.graph)
-    return replace(
-        part, array=array, backend=backend, missing_values=(), inside=None, unreduced=part.stored
-    )
+    applied: dict[str, Any] = {"missing_values": (), "declared": Declared(), "inside": None}
+    return replace(part, array=array, backend=backend, unreduced=part.stored, **applied)
 
 
 def coordinates_off(labelled: xr.DataArray | xr.Dataset, dims: Iterable[str]) -> xr.Coordinates:
