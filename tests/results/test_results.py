@@ -156,9 +156,9 @@ def test_two_writers_do_not_interleave(result, tmp_path):
 
 def test_a_newer_format_is_refused(result, tmp_path):
     groups = to_groups(result._record)
-    groups[""].attrs["format_version"] = 3
+    groups[""].attrs["format_version"] = 99
     store.write_groups(groups, tmp_path / "r.zarr", False, None)
-    with pytest.raises(te.InputError, match=r"format 3.*Upgrade"):
+    with pytest.raises(te.InputError, match=r"format 99.*Upgrade"):
         te.load(tmp_path / "r.zarr")
 
 

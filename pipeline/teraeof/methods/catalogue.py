@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from zarr.abc.store import Store
+
 from teraeof.errors import unknown
 from teraeof.methods.coupled.result import CCAResult, MCAResult
 from teraeof.methods.eof.result import EOFResult, RotatedResult
@@ -22,12 +24,12 @@ _TYPES: dict[str, type[Result]] = {
 }
 
 
-def load(path: Location, *, storage_options: StorageOptions = None) -> Any:
+def load(path: Location | Store, *, storage_options: StorageOptions = None) -> Any:
     """A result that ``save`` or a command wrote. One that is not complete is refused.
 
     Parameters
     ----------
-    path : path or URL
+    path : path, URL or Zarr store
         A Zarr store, or a netCDF file.
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.

@@ -5,6 +5,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
+from zarr.abc.store import Store
 
 from teraeof.errors import InputError, check_choice
 from teraeof.results import figures
@@ -62,7 +63,11 @@ class Result:
         return self._record.root["residuals"]
 
     def save(
-        self, path: Location, *, overwrite: bool = False, storage_options: StorageOptions = None
+        self,
+        path: Location | Store,
+        *,
+        overwrite: bool = False,
+        storage_options: StorageOptions = None,
     ) -> None:
         """Write a Zarr store, or netCDF if the path ends in .nc. ``teraeof.load`` reads it back.
 
@@ -70,8 +75,8 @@ class Result:
 
         Parameters
         ----------
-        path : path or URL
-            Where to write.
+        path : path, URL or Zarr store
+            Where to write. It must lie outside the source.
         overwrite : bool, default False
             Replace an earlier result. Nothing else is ever replaced.
         storage_options : mapping or None, default None

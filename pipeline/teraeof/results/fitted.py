@@ -1,12 +1,14 @@
 """What every fitted field can do: show its patterns, project and reconstruct."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal
 
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from teraeof.options import Options
-from teraeof.results import projection
+from teraeof.results import given_pcs, projection
 from teraeof.results.matching import fitted_field, matching_field
 from teraeof.results.reconstruction import rebuild
 from teraeof.results.record import ModeChoice, PerVariable, Record
@@ -43,6 +45,9 @@ class FittedField:
         variable: str | None = None,
         select: Mapping[str, Any] | None = None,
         storage_options: StorageOptions = None,
+        missing_value: float | Sequence[float] | None = None,
+        valid_range: Literal["auto", "apply", "ignore"] = "auto",
+        allow_absent_chunks: bool = False,
     ) -> xr.DataArray:
         """The PCs of other data on the same grid, in one read (Baldwin's Eq. 4.3).
 
@@ -59,8 +64,15 @@ class FittedField:
             As for the fit, whose box, levels, hour and step apply unless this has others.
         storage_options : mapping or None, default None
             For fsspec, to reach an object store.
+        missing_value : float, list of float or None, default None
+            Undeclared fill values, besides those of the fit.
+        valid_range : "auto", "apply" or "ignore", default "auto"
+            As for the fit, whose choice applies unless this is another.
+        allow_absent_chunks : bool, default False
+            Read absent Zarr chunks as the fill value, even if the fit did not.
         """
-        given = Options(variable=variable, select=select, storage_options=storage_options)
+        given = Options(variable, None, select, missing_value, allow_absent_chunks)
+        given = replace(given, storage_options=storage_options, valid_range=valid_range)
         return self._project(matching_field(self._record, data, given))
 
     def _project(self, field: Field) -> xr.DataArray:
@@ -73,7 +85,7 @@ class FittedField:
         return pcs.assign_coords(mode=self.pcs["mode"].variable)
 
     def reconstruct(
-        self, modes: ModeChoice = None, *, pcs: xr.DataArray | None = None
+        self, modes: ModeChoice = None, *, pcs: xr.DataArray | ArrayLike | None = None
     ) -> PerVariable:
         """The field from some modes, lazily, in its own units with the mean restored.
 
@@ -81,11 +93,14 @@ class FittedField:
         ----------
         modes : int, list of int or None, default None
             A count (3 means the first three), or the modes' numbers. By default all.
-        pcs : DataArray or None, default None
-            The output of ``project``, to rebuild other dates.
+        pcs : DataArray, array or None, default None
+            Other series, such as those of ``project`` or ``scaled``, for any modes and dates. A
+            plain array has the modes last.
         """
-        record, chosen = self._record, self._record.mode_numbers(modes)
-        used = (record.root["pcs"] if pcs is None else pcs).sel(mode=chosen).transpose(..., "mode")
+        record = self._record
+        given = record.root["pcs"] if pcs is None else given_pcs.as_fitted(record, self.pcs, pcs)
+        chosen = given_pcs.modes_among(record, given, modes)
+        used = given.sel(mode=chosen).transpose(..., "mode")
         return record.each(lambda name, p: rebuild(record, name, *self._factors(used, p, chosen)))
 
     def _factors(

@@ -2,18 +2,23 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
+from functools import partial
 
 import xarray as xr
+from zarr.abc.store import Store
 
+from teraeof.cf import grids, sample_times
 from teraeof.errors import InputError
 from teraeof.options import Options
 from teraeof.results.record import Record
+from teraeof.sources import identity, locations
 from teraeof.sources.locations import Location, StorageOptions
-from teraeof.storage import store
+from teraeof.sources.netcdf import listing
+from teraeof.storage import store, store_objects
 from teraeof.storage.encoding import plain, restored, storable
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _SECTIONS = ("options", "source", "versions", "details")
 
 
@@ -26,6 +31,9 @@ def _format_of(record: Record) -> int:
     ]
     later += [2] * bool({"hour", "step"} & set(record.options.get("select") or ()))
     later += [2] * any("@" in name or record.about.variables[name].stride for name in record.parts)
+    for one in record.about.variables.values() if record.parts else ():
+        is_redated = one.dated_by and (record.about.terms.uses_time or record.chosen.resample)
+        later += [3] * bool(one.masked or is_redated)
     return max([1, *later, *map(_format_of, record.sides.values())])
 
 
@@ -71,20 +79,46 @@ def from_groups(open_group: Callable[[str], xr.Dataset], path: str = "") -> Reco
         parts = {name: root[names] for name, names in contents["variables"].items()}
         (by_cell,) = contents["variables"].values()
         root = root[[name for name in root.data_vars if name not in by_cell]]
+        root = root.drop_vars(grids.mappings_among(root))
     else:
         names = enumerate(contents["variables"])
         parts = {name: restored(open_group(below(f"variable_{i}"))) for i, name in names}
     sides = {name: from_groups(open_group, below(name)) for name in contents["sides"]}
     sections = {name: json.loads(stored.attrs[name]) for name in _SECTIONS}
-    return Record(stored.attrs["analysis"], root.compute(), parts, sides=sides, **sections)
+    record = Record(stored.attrs["analysis"], root.compute(), parts, sides=sides, **sections)
+    if not (parts and record.as_format_1):
+        return record
+    then = sample_times.as_format_1_read(record.samples, record.samples.dims)
+    return replace(record, root=record.root.assign_coords(then.coords))
 
 
 def save_record(
-    record: Record, location: Location, overwrite: bool, options: StorageOptions
+    record: Record, target: Location | Store, overwrite: bool, options: StorageOptions
 ) -> None:
+    location, options = store_objects.resolved(target, options)
+    if isinstance(location, Store):
+        return store_objects.write_groups(to_groups(record), location, overwrite)
+    _check_outside_source(record, location)
     store.write_groups(to_groups(record), location, overwrite, options)
 
 
-def read_record(location: Location, options: StorageOptions) -> Record:
+def _check_outside_source(record: Record, location: Location) -> None:
+    """A Zarr folder beside netCDF files does them no harm; all else would join the source."""
+    path = identity.absolute(str(location)).rstrip("/") + "/"
+    for one in record.sides.values() or [record]:
+        for source in filter(None, (*one.stores, *one.origin.location)):
+            is_store = source in one.stores or source.rstrip("/").endswith(".zarr")
+            is_harmful = is_store or listing.is_named_netcdf(location)
+            if is_harmful and path.startswith(source.rstrip("/") + "/"):
+                raise InputError(
+                    f"{locations.redact(location)} lies in the source, {source}, which is never "
+                    "written to. Choose a path outside it."
+                )
+
+
+def read_record(source: Location | Store, options: StorageOptions) -> Record:
+    location, options = store_objects.resolved(source, options)
+    if isinstance(location, Store):
+        return from_groups(partial(store.open_zarr_group, location, None))
     with store.opened(location, options) as open_group:
         return from_groups(open_group)

@@ -19,6 +19,12 @@ def rebuild(
     record: Record, name: str, pcs: xr.DataArray, patterns: xr.DataArray, like: Any = None
 ) -> xr.DataArray:
     """Series × patterns (over "mode") in the data's units, with the baseline put back."""
+    if pcs.ndim == 1:  # one date, whose labels are scalars
+        dim = record.about.sample_dims[-1]
+        along = [k for k, one in record.samples.coords.items() if dim in one.dims and k != dim]
+        labels = {k: (dim, pcs[k].values[None], pcs[k].attrs) for k in along if k in pcs.coords}
+        row = pcs.expand_dims(dim).assign_coords(labels)
+        return rebuild(record, name, row, patterns, like).squeeze(dim)
     part, samples = record.parts[name], pcs.isel(mode=0, drop=True)
     design, n = design_at(record, samples), samples.size
     series = [pcs.transpose(..., "mode").values.reshape(n, -1), np.ones((n, 1))]
@@ -40,6 +46,6 @@ def labelled(record: Record, name: str, values: Any, samples: xr.DataArray) -> x
     part, described = record.parts[name], record.about.variables[name]
     space = space_dims(part)
     array = xr.DataArray(values, dims=[*samples.dims, *space], name=name, attrs=described.attrs)
-    for source, dims in ((samples, samples.dims), (part["mean"], space)):
-        array = array.assign_coords(grids.coordinates_over(source, dims))
+    array = array.assign_coords(grids.coordinates_over(samples, samples.dims))
+    array = array.assign_coords(grids.cell_coordinates(part["mean"], space))
     return array.transpose(*described.dims) if set(described.dims) == set(array.dims) else array

@@ -45,6 +45,7 @@ class Record:
     source: dict[str, Any]
     versions: dict[str, str]
     sides: dict[str, "Record"] = field(default_factory=dict)  # of a coupled analysis
+    stores: tuple[str, ...] = ()  # that the fit read; known only until it is saved
 
     @cached_property
     def about(self) -> FieldDetails:
@@ -72,6 +73,11 @@ class Record:
         """The samples' weights, with their labels."""
         return self.root["sample_weights"]
 
+    @property
+    def as_format_1(self) -> bool:
+        """Whether it was fitted before results stored how their source was read."""
+        return any(one.reading is None for one in self.about.variables.values())
+
     def each(self, make: Callable[[str, xr.Dataset], xr.DataArray]) -> PerVariable:
         arrays = {name: make(name, part) for name, part in self.parts.items()}
         return together(arrays, self.about.several)
@@ -80,7 +86,8 @@ class Record:
         attrs = self.about.variables[name].attrs
         scaled = array * self.parts[name].get("scale", 1)
         units = {"units": attrs["units"]} if "units" in attrs else {}
-        return scaled.rename(label).drop_attrs(deep=False).assign_attrs(units)
+        on_grid = {k: v for k, v in self.parts[name]["mean"].attrs.items() if k != "long_name"}
+        return scaled.rename(label).drop_attrs(deep=False).assign_attrs(on_grid | units)
 
     def mode_numbers(self, modes: ModeChoice) -> list[int]:
         count = self.root.sizes["mode"]

@@ -18,7 +18,7 @@ _DECODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "bound
 def unset_since_format_1(record: Any) -> set[str]:
     """A dataclass's later fields that have their defaults. Left out, format 1 can hold the rest."""
     later = (one for one in fields(record) if one.metadata)
-    return {one.name for one in later if getattr(record, one.name) is one.default}
+    return {one.name for one in later if repr(getattr(record, one.name)) == repr(one.default)}
 
 
 def plain(value: Any) -> Any:
@@ -40,13 +40,18 @@ def storable(dataset: xr.Dataset) -> xr.Dataset:
     indexes = {str(dim): index for dim, index in dataset.indexes.items() if dim in dataset.dims}
     stacked = {k: list(v.names) for k, v in indexes.items() if isinstance(v, pd.MultiIndex)}
     dataset = dataset.reset_index(list(stacked)).drop_encoding().copy()
+    dataset = dataset.rename_vars({k: str(k).replace("/", "_") for k in dataset.variables})
     for name, variable in list(dataset.variables.items()):
         dropped = _DECODING + ("units", "calendar") * (variable.dtype.kind in "MO")
         kept = {str(key): value for key, value in variable.attrs.items() if key not in dropped}
         variable.attrs = {key: _attribute(value) for key, value in kept.items()}
         if counts_from_a_date(variable):  # not decoded when fitted, perhaps because it cannot be
             variable.attrs[_UNDECODED] = variable.attrs.pop("units")
-        if variable.dtype.kind == "O" and is_dated(dataset[name]) and min(variable.values).year < 1:
+        if (
+            variable.dtype.kind == "O"
+            and is_dated(dataset[name])
+            and variable.values.min().year < 1
+        ):
             variable.encoding["units"] = "microseconds since 1970-01-01"  # no epoch in year 0
         if variable.dtype.kind == "c":
             pair = xr.Variable.concat([variable.real, variable.imag], "real_imaginary")

@@ -18,7 +18,7 @@ from teraeof.storage.encoding import plain
 def as_text(label: object) -> str:
     """Keep a spreadsheet from running a label as a formula."""
     if not isinstance(label, str):
-        return times.label(label)  # type: ignore[arg-type]
+        return times.label(label)
     return f"'{label}" if label.startswith(("=", "+", "-", "@", "\t", "\r")) else label
 
 

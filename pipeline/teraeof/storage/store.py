@@ -1,15 +1,17 @@
 """Writing and opening groups of datasets, as Zarr or netCDF."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
 import xarray as xr
 import zarr
+from zarr.abc.store import Store
 
-from teraeof.cf.times import decode_times
+from teraeof.cf import time_units
+from teraeof.cf.times import counts_from_a_date, decode_times
 from teraeof.errors import InputError
 from teraeof.sources import locations
 from teraeof.sources.locations import Location, StorageOptions
@@ -103,18 +105,36 @@ def write_groups(
 
 def _write_zarr(groups: dict[str, xr.Dataset], options: StorageOptions, location: str) -> None:
     remote = dict(options or {}) if locations.is_remote(location) else None
-    store: Any = zarr.open_group(location, mode="w", zarr_format=2, storage_options=remote).store
+    store = zarr.open_group(location, mode="w", zarr_format=2, storage_options=remote).store
+    # Format 2 has consolidated metadata and strings in its specification; format 3 has not.
+    write_zarr_groups(groups, store, 2)
+    zarr.consolidate_metadata(store, zarr_format=2)
+
+
+def write_zarr_groups(groups: dict[str, xr.Dataset], store: Any, zarr_format: int) -> None:
     for path, dataset in groups.items():
         regular = {
             name: array.chunk({dim: max(sizes) for dim, sizes in array.chunksizes.items()}).variable
             for name, array in dataset.data_vars.items()
             if array.chunks
         }
-        # Format 2 has consolidated metadata and strings in its specification; format 3 has not.
         dataset.assign(regular).to_zarr(
-            store, mode="a", group=path or None, zarr_format=2, consolidated=False
+            store, mode="a", group=path or None, zarr_format=zarr_format, consolidated=False
         )
-    zarr.consolidate_metadata(store, zarr_format=2)
+
+
+def open_zarr_group(store: Location | Store, options: StorageOptions, group: str) -> xr.Dataset:
+    dataset = _with_dates(open_zarr(store, options, group, chunks={}, **_DECODING))
+    return dataset.load(scheduler="threads") if dataset.nbytes < _LOADED_BYTES else dataset
+
+
+def _with_dates(dataset: xr.Dataset) -> xr.Dataset:
+    """Only those that were stored as dates: labels such as 199001 stay as the fit had them."""
+
+    def decoded(variable: xr.Variable, name: Hashable) -> xr.Variable:
+        return time_units.decoded(variable, name) if counts_from_a_date(variable) else variable
+
+    return decode_times(dataset, decoded)
 
 
 @contextmanager
@@ -125,16 +145,10 @@ def opened(location: Location, options: StorageOptions) -> Iterator[Callable[[st
             if not os.path.isfile(path := locations.filesystem(location)[1]):
                 raise InputError("there is no such file.")
             load = partial(xr.load_dataset, path, engine="netcdf4", **_DECODING)
-            yield lambda group: decode_times(load(group=group or None))
+            yield lambda group: _with_dates(load(group=group or None))
             return
         folder = Folder(location, options).readable()
-
-        def open_group(group: str) -> xr.Dataset:
-            stored = open_zarr(folder.location, options, group, chunks={}, **_DECODING)
-            dataset = decode_times(stored)
-            return dataset.load(scheduler="threads") if dataset.nbytes < _LOADED_BYTES else dataset
-
-        yield partial(folder.call, open_group)
+        yield partial(folder.call, open_zarr_group, folder.location, options)
     except InputError as error:
         raise InputError(f"Cannot load {locations.redact(location)}: {error}") from None
     except (KeyError, ValueError, RuntimeError, OSError) as error:

@@ -20,6 +20,7 @@ from teraeof.options import Options
 from teraeof.results.base import Result
 from teraeof.results.details import typed
 from teraeof.results.fitted import FittedField
+from teraeof.results.given_pcs import UNIT_VARIANCE
 from teraeof.results.record import PerVariable, Record, correlation_map
 from teraeof.results.summary import Summary
 from teraeof.sources.field import Field, Source
@@ -88,7 +89,8 @@ class EOFResult(FittedField, Result):
             return Scaled(unit, self.pcs)
         spread = self.eigenvalues**0.5
         eofs = self._in_units(lambda part: part["eofs"] * spread, "eofs")
-        return Scaled(eofs, (self.pcs / spread).rename("pcs").drop_attrs(deep=False))
+        pcs = (self.pcs / spread).rename("pcs").drop_attrs(deep=False)
+        return Scaled(eofs, pcs.assign_attrs(UNIT_VARIANCE))
 
     def _in_units(self, make: Callable[[xr.Dataset], xr.DataArray], label: str) -> PerVariable:
         return self._record.each(lambda name, part: self._record.in_units(name, make(part), label))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from teraeof.arrays import Array
 from teraeof.cf import times
@@ -10,6 +11,7 @@ from teraeof.methods.propagating.options import ExtendedOptions
 from teraeof.operators.views import Analytic, lag_windows, unbroken
 from teraeof.results import projection
 from teraeof.results.details import typed
+from teraeof.results.given_pcs import as_fitted
 from teraeof.results.record import ModeChoice, PerVariable
 from teraeof.results.summary import Summary
 from teraeof.sources.field import Field
@@ -53,7 +55,7 @@ class ExtendedResult(EOFResult):
         return _where_defined(self._as_pcs(pcs, field.samples))
 
     def reconstruct(
-        self, modes: ModeChoice = None, *, pcs: xr.DataArray | None = None
+        self, modes: ModeChoice = None, *, pcs: xr.DataArray | ArrayLike | None = None
     ) -> PerVariable:
         """The field from some modes, lazily: each time averages the windows that cover it.
 
@@ -63,13 +65,18 @@ class ExtendedResult(EOFResult):
         ----------
         modes : int, list of int or None, default None
             A count (3 means the first three), or the modes' numbers. By default all.
-        pcs : DataArray or None, default None
-            The output of ``project``, to rebuild other dates.
+        pcs : DataArray, array or None, default None
+            Other series, such as those of ``project`` or ``scaled``, for any modes and dates.
         """
         whole = self._record.root["pcs"]
-        if pcs is not None and np.isin(pcs[whole.dims[-2]], whole[whole.dims[-2]]).all():
-            pcs = pcs.reindex({whole.dims[-2]: whole[whole.dims[-2]]})
-        return super().reconstruct(modes, pcs=pcs)
+        if pcs is None:
+            return super().reconstruct(modes)
+        given, dim = as_fitted(self._record, self.pcs, pcs).drop_attrs(deep=False), whole.dims[-2]
+        given = given if dim in given.dims else given.expand_dims(dim)
+        if np.isin(given[dim], whole[dim]).all():
+            along = {k: v for k, v in whole.coords.items() if v.dims == (dim,)}
+            given = given.reindex({dim: whole[dim]}).assign_coords(along)
+        return super().reconstruct(modes, pcs=given)
 
     def _factors(
         self, pcs: xr.DataArray, part: xr.Dataset, modes: list[int]

@@ -1,0 +1,57 @@
+"""Saving to a store object, and never into the source."""
+
+import os
+
+import fsspec
+import pytest
+import xarray as xr
+import zarr
+from zarr.storage import LocalStore, MemoryStore
+
+import teraeof as te
+from samples import small, write_zarr
+
+DATA = small()
+
+
+def icechunk_store(_):
+    icechunk = pytest.importorskip("icechunk")
+    repository = icechunk.Repository.create(icechunk.in_memory_storage())
+    return repository.writable_session("main").store
+
+
+STORES = {
+    "memory": lambda _: MemoryStore(),
+    "folder": LocalStore,
+    "group": lambda path: zarr.open_group(path, mode="w"),
+    "mapper": lambda path: fsspec.get_mapper(f"memory://{path}"),
+    "icechunk": icechunk_store,
+}
+
+
+@pytest.mark.parametrize("kind", STORES)
+def test_a_result_goes_into_the_store(kind, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    store, result = STORES[kind](tmp_path / "r"), te.eof(DATA, 2)
+    te.mca(DATA, DATA, 1).save(store)
+    assert te.load(store).left.eofs.shape == (1, 5, 8)
+    with pytest.raises(te.InputError, match="overwrite=True"):
+        result.save(store)
+    result.save(store, overwrite=True)
+    xr.testing.assert_identical(te.load(store).eofs, result.eofs)
+    assert set(os.listdir(tmp_path)) <= {"r"}
+
+
+def test_the_source_is_never_written_to(tmp_path):
+    path, store = write_zarr(DATA, tmp_path / "a.zarr", {}), MemoryStore()
+    DATA.to_zarr(store, consolidated=False)
+    before = sorted(tmp_path.rglob("*"))
+    for source in (path, xr.open_zarr(path).sst):
+        for target in (f"{path}/modes", f"{path}/sst/modes.nc", path, LocalStore(path)):
+            with pytest.raises(te.InputError, match=r"lies in the source|not a teraeof result"):
+                te.eof(source, 1).save(target, overwrite=True)
+    assert sorted(tmp_path.rglob("*")) == before
+    with pytest.raises(te.InputError, match="not a teraeof result"):
+        te.eof(store, 1).save(store, overwrite=True)
+    with pytest.raises(te.InputError, match="cannot be kept in a dict"):
+        te.eof(store, 1).save({})
