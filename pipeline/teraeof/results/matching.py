@@ -8,22 +8,27 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
-from teraeof.cf import axes, grids, times
+from teraeof.cf import axes, format_1_dates, time_units, times
 from teraeof.cf.periods import parse_rule
 from teraeof.errors import DataWarning, InputError, unknown
 from teraeof.options import REDUCTIONS, Options
+from teraeof.results import conforming
 from teraeof.results.record import Record, space_dims
 from teraeof.sources.datasets import is_several
 from teraeof.sources.field import Extents, Field, Part, Source
 from teraeof.sources.locations import StorageOptions
-from teraeof.sources.names import has_variable, opener, single_level, split_level, with_variable
-from teraeof.sources.reductions.pipeline import named_dims
-from teraeof.sources.selection import Stride
-from teraeof.sources.variables import (
-    chosen_part,
-    field_of,
-    stored_part,
+from teraeof.sources.names import (
+    Opener,
+    has_variable,
+    opener,
+    single_level,
+    split_level,
+    with_variable,
 )
+from teraeof.sources.parts import chosen_part, stored_part
+from teraeof.sources.reductions.pipeline import named_dims
+from teraeof.sources.selection import Stride, period_and_step
+from teraeof.sources.variables import field_of
 
 _LONGEST_MONTH = 31 * 86_400
 
@@ -31,30 +36,36 @@ _LONGEST_MONTH = 31 * 86_400
 def matching_field(record: Record, data: Source | Field, given: Options) -> Field:
     """The data as a field with the result's variables, or an error that names the difference.
 
-    ``given`` may name the variable, a selection and the storage options.
+    ``given`` may name the variable, a selection, what is missing and the storage options.
     """
     if isinstance(data, Field):
         return data
     parts, variable = list[Part](), cast(str | None, given.variable)
+    decoded = format_1_dates.decoded if record.as_format_1 else time_units.decoded
+    reach = replace(given, csv=record.chosen.csv, dim=record.about.sample_dims)
+    openers = dict[int, Opener]()
     for name in record.parts:
         source = data
         if isinstance(data, Mapping) and is_several(data):
             if (key := name if name in data else split_level(name)[0]) not in data:
                 raise InputError(f"The result also needs the variable {name}.")
             source = data[key]
-        dataset = opener(source, replace(given, csv=record.chosen.csv))(variable or name)
+        dataset = openers.setdefault(id(source), opener(source, reach, decoded))(variable or name)
         own = _variable_for(name, dataset, variable, len(record.parts) == 1 or source is not data)
         parts.append(_matching_part(record, name, with_variable(dataset, own), own, given))
-    return field_of(parts, record.about.several)
+    field = field_of(parts, record.about.several)
+    conforming.check_times(record, field)
+    return field
 
 
 def _matching_part(
     record: Record, name: str, dataset: xr.Dataset, own: str, given: Options
 ) -> Part:
     options, stored = record.chosen, record.parts[name]
+    dataset, space = conforming.named_as(stored, dataset, own), space_dims(stored)
     if (by := record.about.terms.by) in dataset.coords and not dataset[by].dims:
-        dataset = dataset[own].expand_dims(str(by)).to_dataset()
-    array, space = dataset[own], space_dims(stored)
+        dataset = dataset.drop_vars([own, str(by)]).assign({own: dataset[own].expand_dims(str(by))})
+    array = dataset[own]
     if absent := [dim for dim in space if dim not in array.dims]:
         raise InputError(
             f"{own} is on another grid than the patterns: it has no dimension {absent[0]} "
@@ -65,16 +76,32 @@ def _matching_part(
     if not dims:
         dims = [record.about.sample_dims[-1]]
         dataset = array.expand_dims(dims).to_dataset()
-    time = times.time_coordinate(dataset[own], tuple(dims))
-    select = _fitted_selection(record, name, array, time) | dict(given.select or {})
-    reading = Options(own, dims, select, options.missing_value, options.allow_absent_chunks)
-    reading = replace(reading, **{key: getattr(options, key) for key in REDUCTIONS})
+    reading = _reading_options(record, given, own, dims)
+    whole = conforming.read_as(record, name, stored_part(dataset, own, reading))
+    select = _fitted_selection(record, name, whole.array, whole.time)
     if all(array.sizes[dim] == stored.sizes[dim] for dim in space):  # as in a reconstruction
         reading = replace(reading, coarsen=None)
-    fitted = times.time_coordinate(record.samples)
-    part = chosen_part(stored_part(dataset, own, reading), reading, fitted)
+        select = {k: v for k, v in select.items() if k not in ("lat", "lon") or options.averaged}
+    if reading.coarsen:
+        whole = conforming.ready_to_coarsen(stored, whole, reading.coarsen)
+    reading = replace(reading, select=select | dict(given.select or {}))
+    part = chosen_part(whole, reading, times.time_coordinate(record.samples))
     _check_averaged(part, record.about.variables[name].averaged)
-    return _on_grid(part, stored)
+    return conforming.on_grid(record, name, part)
+
+
+def _reading_options(record: Record, given: Options, own: str, dims: list[str]) -> Options:
+    """The fit's, with what ``given`` says of the new data's values."""
+    fitted = record.chosen
+    valid_range = fitted.valid_range if given.valid_range == "auto" else given.valid_range
+    valid_range = "ignore" if record.as_format_1 and valid_range == "auto" else valid_range
+    reading = Options(own, dims, weights=None, valid_range=valid_range)
+    return replace(
+        reading,
+        missing_value=(*fitted.missing_values, *given.missing_values),
+        allow_absent_chunks=fitted.allow_absent_chunks or given.allow_absent_chunks,
+        **{key: getattr(fitted, key) for key in REDUCTIONS},
+    )
 
 
 def _fitted_selection(
@@ -83,8 +110,8 @@ def _fitted_selection(
     """What of it holds for other dates. A season does only where it shapes the periods."""
     options, kept = record.chosen, {"lat", "lon", "levels", "hour", "step"}
     select = dict(options.select or {})
-    if len(select.get("time") or ()) == 3:
-        select["step"] = select["time"][2]
+    if select.get("time") and (step := period_and_step(select)[1]) is not None:
+        select["step"] = step
     if stride := record.about.variables[name].stride:
         select["step"] = Stride(*stride)
     if options.resample is not None:
@@ -128,18 +155,11 @@ def _check_averaged(part: Part, fitted: Extents | None) -> None:
             )
 
 
-def _on_grid(part: Part, stored: xr.Dataset) -> Part:
-    for dim in space_dims(stored):
-        same_size = part.array.sizes[dim] == stored.sizes[dim]
-        if same_size and (order := grids.reordering(stored, part.array, dim)) is not None:
-            part = part.isel({dim: order})
-    for dim in space_dims(stored):
-        if problem := grids.difference(stored, part.array, dim):
-            raise InputError(
-                f"{part.name} is on another grid than the patterns: {problem}. "
-                "Interpolate it to theirs, for example with data.interp_like(result.eofs)."
-            )
-    return part
+def _are_same(ours: xr.DataArray, theirs: xr.DataArray) -> bool:
+    """Dates past 2262 come back from a store as another type."""
+    if times.is_dated(ours) and times.is_dated(theirs):
+        return np.array_equal(times.stamps(ours), times.stamps(theirs))
+    return np.array_equal(ours, theirs)
 
 
 def fitted_field(record: Record, data: Source | None, options: StorageOptions) -> Field:
@@ -157,8 +177,7 @@ def fitted_field(record: Record, data: Source | None, options: StorageOptions) -
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # as when it was fitted
         field = matching_field(record, data, Options(storage_options=options, select=select))
     for dim in field.sample_dims:
-        ours, theirs = (np.asarray(one[dim]) for one in (record.samples, field.samples))
-        if dim not in record.samples.dims or not np.array_equal(ours, theirs):
+        if dim not in record.samples.dims or not _are_same(record.samples[dim], field.samples[dim]):
             raise InputError(
                 f"The data in {record.origin.location[0] or 'hand'} no longer have "
                 f"the samples that were fitted ({record.origin.period}). Fit again."

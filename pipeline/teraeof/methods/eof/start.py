@@ -5,11 +5,12 @@ import functools
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.cf import grids
+from teraeof.cf import same_grid
 from teraeof.errors import InputError
 from teraeof.graph.gridded import from_grids
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.first_read import Guess
+from teraeof.results.conforming import conversion_for
 from teraeof.results.record import Record, space_dims
 from teraeof.solvers.interface import Modes
 from teraeof.sources.field import Field
@@ -27,10 +28,16 @@ class Start:
         if record.analysis not in ("eof", "gappy") or len(record.parts) != len(field.parts):
             raise InputError("start must be an eof result for the same variables.")
         self.record, self.field, self.count, self.parts = record, field, count, []
-        for part, stored in zip(field.parts, record.parts.values(), strict=True):
+        for part, (name, stored) in zip(field.parts, record.parts.items(), strict=True):
+            scale, offset = conversion_for(record, name, part, "the start")
+            stored = same_grid.renamed_like(
+                part.array, stored.assign(mean=(stored["mean"] - offset) / scale)
+            )
+            if all(stored.sizes.get(dim) == part.array.sizes[dim] for dim in part.space_dims):
+                stored = same_grid.in_order_of(part.array, stored, part.space_dims)
             for dim in dict.fromkeys(space_dims(stored) + part.space_dims):
                 absent = None if dim in stored.dims else f"it has no dimension {dim}"
-                if problem := absent or grids.difference(stored, part.array, dim):
+                if problem := absent or same_grid.difference(stored, part.array, dim):
                     raise InputError(f"The start result is on another grid: {problem}.")
             self.parts.append(stored.transpose(..., *part.space_dims))
 
