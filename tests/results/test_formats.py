@@ -39,3 +39,24 @@ def test_results_of_format_2(name):
     assert xr.load_dataset(folder / f"{name}.nc").attrs["format_version"] == 2
     assert_close(result.project(data).values.reshape(-1, 2), result.pcs.values.reshape(-1, 2), 1e-4)
     assert np.isfinite(result.reconstruct()).all()
+
+
+@pytest.mark.parametrize("name", ["end-stamped", "yyyymm", "calendar-360", "valid-range"])
+def test_results_of_format_1_read_new_data_as_they_read_their_own(name):
+    """Each of these sources is read differently today. The first release fitted the results."""
+    folder = FOLDER.with_name("format-1-reading")
+    result, path = te.load(folder / f"{name}-result.nc"), folder / f"{name}.nc"
+    undecoded = xr.load_dataset(path, decode_times=False)
+    for source in (path, undecoded):
+        assert_close(result.project(source).values, result.pcs.values, 1e-6)
+    assert_close(result.reconstruct().values, undecoded.sst.values, 1e-2)
+    extended = result.extend(1, data=path)
+    assert_close(extended.project(path).values[:, :3], result.pcs.values, 1e-4)
+
+
+def test_a_result_of_format_3():
+    folder = FOLDER.with_name("format-3")
+    result = te.load(folder / "result.nc")
+    assert xr.load_dataset(folder / "result.nc").attrs["format_version"] == 3
+    assert_close(result.project(folder / "data.nc").values, result.pcs.values, 1e-6)
+    assert " 48 values outside the valid range" in repr(result)
