@@ -23,7 +23,7 @@ LAYOUTS = {
 }
 OPENINGS = {
     "sliced": lambda store: xr.open_zarr(store, consolidated=False).v,
-    "computed": lambda store: xr.open_zarr(store, consolidated=False).v * 1,
+    "computed": lambda store: xr.open_zarr(store, consolidated=False, chunks={"time": 5}).v * 1,
     "inlined": lambda store: (
         xr.open_dataset(store, engine="zarr", consolidated=False, chunks={}, inline_array=True).v
     ),
