@@ -216,3 +216,14 @@ def test_the_same_mesh_and_levels_in_other_terms():
     np.testing.assert_allclose(result.project(other), result.pcs)
     with pytest.raises(te.InputError, match="another grid"):
         result.project(other.assign_coords(TLAT=other.TLAT + 1))
+
+
+def test_a_variable_on_a_staggered_grid_takes_its_own_positions(tmp_path):
+    mesh = as_mesh(DATA).rename(nav_lat="TLAT", nav_lon="TLONG")
+    both = xr.Dataset(coords={"ULAT": mesh.TLAT.variable + 15, "ULONG": mesh.TLONG.variable + 9})
+    both["sst"] = mesh
+    both.sst.encoding["coordinates"] = "TLONG TLAT"
+    box = {"lat": (-30, 40)}
+    assert_same_modes(
+        te.eof(saved(both, tmp_path / "a.nc"), 2, select=box), te.eof(mesh, 2, select=box)
+    )

@@ -81,3 +81,9 @@ def test_a_range_that_masks_most_is_doubted(tmp_path):
 def test_a_flag_over_most_of_the_map_is_no_reason_for_doubt():
     flagged = DATA.where(LAND, 254).assign_attrs(valid_min=260)
     assert_same_modes(te.eof(flagged, 2), te.eof(DATA.where(LAND), 2))
+
+
+def test_anomalies_are_not_held_to_the_range_of_what_they_came_from():
+    anomalies = (DATA - DATA.mean("time")).assign_attrs(valid_range=[-1.8, 45])
+    with pytest.warns(te.DataWarning, match="It is ignored"):
+        assert_same_modes(te.eof(anomalies, 2), te.eof(DATA, 2), 1e-4)

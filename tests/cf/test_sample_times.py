@@ -153,3 +153,25 @@ def test_a_forecast_is_dated_by_its_valid_time(form, tmp_path):
     assert te.mca(ahead.isel(step=1), DATA, 1).correlations.item() == pytest.approx(1)
     with pytest.raises(te.InputError, match="Take one lead"):
         te.eof(ahead, 2, dim=["step", "time"], select=winter)
+
+
+def test_what_came_from_an_end_stamped_file_pairs_with_it(tmp_path):
+    dataset = with_bounds(DATA, "end").isel(time=slice(5, None))
+    result = te.eof(dataset, 2, variable="sst", anomaly="month")
+    result.to_csv(tmp_path / "pcs.csv")
+    slopes = te.regress(dataset, tmp_path / "pcs.csv", variable="sst", anomaly="month")
+    np.testing.assert_allclose(slopes, result.eofs, atol=1e-9)
+    assert te.mca(dataset, dataset.sst, 1).correlations.item() == pytest.approx(1)
+    with pytest.warns(te.DataWarning, match="read in the same way"):
+        assert te.mca(dataset, dataset.sst[3:], 1).correlations.item() == pytest.approx(1)
+    with pytest.warns(te.DataWarning, match="taken as they stand"):
+        assert te.mca(dataset, DATA[9:], 1).correlations.item() == pytest.approx(1)
+    bare = result.pcs.drop_vars("sample_time")
+    np.testing.assert_allclose(result.reconstruct(pcs=bare), result.reconstruct())
+
+
+def test_a_first_record_without_length_spoils_no_bounds():
+    dataset = with_bounds(small(70, freq="D"), "end", "D")
+    dataset["edges"][0, 0] = dataset.edges[0, 1]
+    pcs = te.eof(dataset, 1, select={"season": [2]}).pcs
+    assert pcs.time[0] == np.datetime64("2000-02-02")

@@ -42,6 +42,11 @@ AXES = {
     "even month_lengths": (days([30] * 12, 29), since(month_lengths=[30] * 12)),
     "first paleo days": (days(PALEO), since(calendar="126 kyr B.P.", month_lengths=PALEO)),
     "last paleo days": (days(PALEO, np.tile(PALEO, 4) - 0.5), since(month_lengths=PALEO)),
+    "years at the months' ends": (
+        YEAR + (days(NOLEAP, np.tile(NOLEAP, 4)) - 1) % 365 / 365,
+        {"units": "year"},
+    ),
+    "MATLAB's": (SERIALS + 693_960, since("0000-01-00")),
     "serials": (SERIALS, since("1900-01-00")),
     "WRF's": (np.array([f"{y}-{m:02}-01_00:00:00" for y, m in zip(YEAR, MONTH, strict=True)]), {}),
 }
@@ -68,14 +73,22 @@ def test_new_year_is_no_jump_on_an_axis_of_digits():
     assert te.eof(data, 1, select={"time": (200003, 200102)}).pcs.sizes["time"] == 12
 
 
-@pytest.mark.parametrize("name,dim", [("Times", "Time"), ("xtime", "Time")])
-def test_character_times_in_one_file_and_many(name, dim, tmp_path):
-    texts = np.char.ljust(AXES["WRF's"][0], 24).astype("S")
+@pytest.mark.parametrize("name", ["Times", "xtime", "xtime_startMonthly"])
+def test_character_times_in_one_file_and_many(name, tmp_path):
+    dim, texts = "Time", np.char.ljust(AXES["WRF's"][0], 24).astype("S")
     dataset = DATA.drop_vars("time").rename(time=dim).to_dataset().assign({name: (dim, texts)})
     for year in range(4):
         dataset.isel({dim: slice(12 * year, 12 * year + 12)}).to_netcdf(tmp_path / f"y{year}.nc")
     for source in (saved(dataset, tmp_path / "all.nc"), str(tmp_path / "y?.nc")):
         assert_same_modes(te.eof(source, 2, anomaly="month"), te.eof(DATA, 2, anomaly="month"))
+    te.eof(source, 2).to_csv(tmp_path / "pcs.csv")
+    assert (tmp_path / "pcs.csv").read_text().splitlines()[2].startswith("2000-02-01,")
+
+
+def test_mpas_names_its_calendar_for_the_whole_file():
+    dataset = DATA.drop_vars("time").to_dataset().assign(xtime=("time", AXES["WRF's"][0]))
+    plan = te.plan(dataset.assign_attrs(config_calendar_type="gregorian_noleap"))
+    assert "xtime, noleap calendar" in repr(plan)
 
 
 def test_an_unknown_calendar_is_never_replaced(tmp_path):

@@ -28,6 +28,12 @@ CELSIUS = (KELVIN - 273.15).assign_attrs(units="degrees_Celsius")
         ("psu", "1e-3", 1, 0),
         ("gpm", "dam", 0.1, 0),
         ("", "Pa", 1, 0),
+        ("ms-1", "m/s", 1, 0),
+        ("Wm-2", "W m-2", 1, 0),
+        ("geopotential meters", "m", 1, 0),
+        ("mm mon-1", "cm/month", 0.1, 0),
+        ("oC", "degC", 1, 0),
+        ("Dobson Units", "DU", 1, 0),
     ],
 )
 def test_exact_conversions(source, target, scale, offset):

@@ -30,7 +30,8 @@ def test_every_form_rebuilds_the_same_field(fit):
         (pcs.values[:, :2], result.reconstruct(2)),
         (unit, whole),
         (unit.sel(mode=[2]), result.reconstruct([2])),
-        (unit * result.eigenvalues.values**0.5, whole),
+        (unit.rename("index"), whole),
+        ((unit * result.eigenvalues.values**0.5)[:, :1], result.reconstruct(1)),
     ):
         np.testing.assert_allclose(result.reconstruct(pcs=given), expected)
     if not isinstance(result, te.ExtendedResult):  # where a date takes several windows

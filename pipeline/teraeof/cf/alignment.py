@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import times
+from teraeof.cf import restamping, times
 from teraeof.cf.times import (
     elapsed,
     is_dated,
@@ -122,11 +122,42 @@ def _keys_by_calendar(left: TimeAxis, right: TimeAxis) -> tuple[list[Array], int
     return keys, fine
 
 
+def _read_alike(axis: TimeAxis, other: TimeAxis) -> TimeAxis:
+    """An axis without bounds that has the very stamps of one with them probably came from it.
+
+    So it is with a variable taken out of its Dataset, and with PCs in a table. But monthly means of
+    another source may be stamped on the same first days, so this goes by further signs.
+    """
+    if axis.intervals is not None or other.intervals is None or not is_dated(axis.time):
+        return axis
+    if not np.array_equal(axis.time.values, axis.labels.values) or _resolution(other.time) > 3:
+        return axis
+    ours, theirs, fields = stamps(axis.labels), stamps(other.labels), _resolution(other.time)
+    is_moved = (stamps(other.time, fields) != stamps(other.labels, fields)).all()
+    if not is_moved or np.isin(ours, theirs).sum() < 3:
+        return axis
+    is_whole = np.array_equal(ours, theirs)
+    is_akin = axis.labels.attrs.get("bounds", 0) == other.labels.attrs.get("bounds", 1)
+    is_akin &= type(axis.labels.values[0]) is type(other.labels.values[0])
+    first = times.label(other.labels.values[0]), times.label(other.time.values[0])
+    said = f"One time axis has bounds, by which the stamp {first[0]} means {first[1]}. "
+    said += "The other has none"
+    if is_whole or is_akin:
+        if not is_whole:
+            warn(f"{said}, and is read in the same way. To be sure, pass its path or its Dataset.")
+        when = restamping.restamped(axis.time, other.labels, other.time)
+        return axis._replace(time=xr.DataArray(when, dims=axis.time.dims, name=axis.time.name))
+    if np.isin(ours, theirs).all():  # a part of the record, and nothing beyond it
+        warn(f"{said}, so its stamps are taken as they stand. If they are alike, give it bounds.")
+    return axis
+
+
 def shared_steps(ours: TimeAxis, theirs: TimeAxis, lag: int = 0) -> tuple[Array, Array]:
     """Positions in two time axes that pair ours at t with theirs at t + lag steps.
 
     Steps match by their overlap, and else by month or by day, however each file stamps them.
     """
+    ours, theirs = _read_alike(ours, theirs), _read_alike(theirs, ours)
     left, right = ours.time, theirs.time
     if is_dated(left) != is_dated(right):
         raise InputError(

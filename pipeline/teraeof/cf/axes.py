@@ -15,8 +15,8 @@ Kind = Literal["time", "latitude", "longitude", "vertical", "x", "y"]
 
 _SUFFIX = r"s?(_\w{1,4}|\d\w?|_?(cell|edge|vertex)|i?xy|[cfhqtuv]|deg|grid|pts)?"
 _NAMES: dict[Kind, str] = {
-    "time": r"t|times?|valid_time|time_counter|time_centered|time\d|xtime|ocean_time|dates?"
-    r"|datetime|day|month|years?|time_?steps?|tstep|ntimes?",
+    "time": r"t|times?|valid_time|time_counter|time_centered|time\d|xtime(_start\w+)?"
+    r"|ocean_time|dates?|datetime|day|month|years?|time_?steps?|tstep|ntimes?",
     "latitude": rf"(nav_|grid|[chtuvxgs])?lat(itude)?{_SUFFIX}|geolat\w*|y[tu]_ocean",
     "longitude": rf"(nav_|grid|[chtuvxgs])?(lon(gitude)?{_SUFFIX}|longs?(xy|_[cmtuv])?)"
     r"|geolon\w*|x[tu]_ocean",

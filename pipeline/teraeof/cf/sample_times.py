@@ -38,8 +38,11 @@ def intervals_of(
     stamp, length = times.elapsed(labels), end - start
     # Bounds are stale once the axis has been shifted; those of running means overlap.
     is_near = (stamp >= start - length - 1) & (stamp <= end + length + 1)
-    is_usable = (length > 0) & is_near & (len(np.unique(start + end)) == len(start))
-    if not is_usable.all() or (len(start) > 1 and length.min() > 60 * times.usual_step(labels)):
+    is_usable = is_near.all() and len(np.unique(start + end)) == len(start)
+    # CAM begins with an instant, whose bounds have no length.
+    if not (is_usable and np.median(length) > 0) or (
+        len(start) > 1 and length.min() > 60 * times.usual_step(labels)
+    ):
         return None
     days = np.column_stack([start, end]) - stamp[:, None]
     return xr.Variable((*labels.dims, "ends"), calendars.plus_days(labels.values[:, None], days))
@@ -142,6 +145,9 @@ def looks_end_stamped(labels: xr.DataArray) -> bool:
 def as_format_1_read(labelled: xr.DataArray, dims: tuple[Hashable, ...]) -> xr.DataArray:
     """By the stamps alone, and with an axis that was then not understood as plain numbers."""
     labelled = labelled.drop_vars(SAMPLE_TIME, errors="ignore")
+    texts = (k for k, one in labelled.coords.items() if one.dtype.kind in "SU" and k not in dims)
+    spelled = [k for k in texts if times.is_dated(time_units.decoded(labelled[k].variable, k))]
+    labelled = labelled.drop_vars(spelled)
     labels = times.time_labels(labelled, tuple(map(str, dims)))
     if labels.name not in labelled.coords or not times.is_dated(labels):
         return labelled

@@ -44,7 +44,7 @@ _YEARS = r"(calendar)?(years?|yrs?)(ad|ce)?"
 _TEXT_DATE = re.compile(
     r"(\d{4,5})-(\d\d)(?:-(\d\d)(?:[_T ](\d\d)(?:[:.](\d\d)(?:[:.](\d\d))?)?Z?)?)?"
 )
-_TIME_NAMES = r"t|x?times?|dates?|datetime|years?|yyyymm(dd)?"
+_TIME_NAMES = r"t|x?times?|xtime_start\w+|dates?|datetime|years?|yyyymm(dd)?"
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "s")  # they take 1900 for a leap year
 OF_NUMBERS = ("units", "calendar", "month_lengths", "leap_year", "leap_month")
 
@@ -143,14 +143,14 @@ def _counted(variable: xr.Variable, unit: str, since: str, calendar: str | None)
 
 
 def _epoch(text: str) -> _Epoch:
-    """A month or a day of 0 is the first."""
+    """0000-00-00 is the first of January. MATLAB's 0000-01-00 is the day before it."""
     for match in filter(None, (re.fullmatch(pattern, text.strip()) for pattern in _EPOCHS)):
         given = match["month"] or "1"
         month = int(given) if given.isdigit() else _MONTHS.index(given[:3]) + 1
         clock = [float(part) for part in (match["clock"] or "0").split(":")]
         fraction = sum(part / 60**place for place, part in enumerate(clock)) / 24
         if month <= 12 and int(match["day"] or 1) <= 31:
-            day = max(int(match["day"] or 1), 1) + fraction
+            day = max(int(match["day"] or 1), month == 0) + fraction
             return _Epoch(int(match["year"]), max(month, 1), day)
     raise ValueError("no date")
 
@@ -185,7 +185,9 @@ def _from_digits(values: Array, digits: int, calendar: str) -> Array:
 def _from_years(years: Array, calendar: str) -> Array:
     """Monthly data count in twelfths, so that 1990.083 is February. Others count in days."""
     steps = np.diff(np.unique(years))
-    if not steps.size or steps.min() > 0.06:
+    # True fractions at the ends of months all fall short of a twelfth, by up to three days.
+    are_month_ends = -0.15 < np.median((12 * years + 0.5) % 1 - 0.5) < -0.025
+    if not steps.size or (steps.min() > 0.06 and not are_month_ends):
         months = np.floor(12 * years + 0.1).astype(int)
         return calendars.from_fields(months, 14.0 * (12 * years - months > 0.25), calendar)
     januaries = 12 * np.floor(years).astype(int)

@@ -33,13 +33,16 @@ _SYMBOLS: dict[str, tuple[Fraction | int, dict[str, int]]] = {
     r"kts?|knots?": (Fraction(1852, 3600), {"m": 1, "s": -1}),
     r"fraction|dimensionless|unitless": (1, {}),
     r"%|percent(age)?": (Fraction(1, 100), {}),
+    r"mon|months?": (1, {"month": 1}),
+    r"a|yrs?|years?": (1, {"year": 1}),
+    r"du|dobson": (1, {"du": 1}),
     r"psu|pss": (Fraction(1, 1000), {}),
     r"ppmv?": (Fraction(1, 10**6), {}),
     r"ppbv?": (Fraction(1, 10**9), {}),
 }
 _PREFIXES = {"k|kilo": 3, "h|hecto": 2, "da|de[ck]a": 1, "d|deci": -1, "c|centi": -2}
 _PREFIXES |= {"m|milli": -3, "u|µ|μ|micro": -6, "nano": -9, "mega": 6}
-_DEGREES = r"(?:deg(?:rees?)?\.?|°|º)[ _]*"
+_DEGREES = r"(?:deg(?:rees?)?\.?|°|º|o(?=[cf]$))[ _]*"
 _TEMPERATURES = {  # the size of a degree, and the zero, in kelvins
     rf"({_DEGREES})?k(elvins?)?": (1.0, 0.0),
     rf"({_DEGREES})?(c|cel[sc]ius|centigrade)|℃": (1.0, 273.15),
@@ -132,6 +135,10 @@ def _parsed(text: str) -> _Unit:
         if re.fullmatch(pattern, spelled):
             return _Unit(size, frozenset({("K", 1)}), zero)
     spelled = re.sub(rf"{_DEGREES}(k|c|celsius|kelvin)\b", "k", spelled).replace("**", "^")
+    spelled = re.sub(r"^geopotential | units?$", "", spelled)
+    spelled = re.sub(
+        r"\b([ck]?m|w|j|n|kg|g|pa)(s-[12])|\b(w|j|n|kg|g)(m-[23])", _parted, spelled
+    )  # ms-1, Wm-2
     spelled = re.sub(r"\bper\b", "/", spelled.replace("_", " ").replace("pss-78", "pss"))
     spelled = re.sub(r"/\s*\((.*)\)", lambda m: "/" + "/".join(re.split(r"[ .*]+", m[1])), spelled)
     spelled = re.sub(r"\b10\^([-+]?\d+)", r"1e\1", spelled)
@@ -144,6 +151,10 @@ def _parsed(text: str) -> _Unit:
         product *= Fraction(own) ** power
         powers.update({base: power * count for base, count in bases.items()})
     return _Unit(float(product), frozenset(one for one in powers.items() if one[1]))
+
+
+def _parted(match: re.Match[str]) -> str:
+    return " ".join(filter(None, match.groups()))
 
 
 def _symbol(symbol: str) -> tuple[Fraction | int, dict[str, int]]:

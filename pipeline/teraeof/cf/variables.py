@@ -44,12 +44,21 @@ def with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
 
     if len(dataset.data_vars) == 1:  # whatever it is called, it describes nothing else
         return dataset
+    dataset = _with_mpas_times(dataset)
     found = [k for k, v in dataset.data_vars.items() if is_position(v) or is_date(v)]
     return dataset.set_coords(found)
 
 
+def _with_mpas_times(dataset: xr.Dataset) -> xr.Dataset:
+    """MPAS names its calendar among the file's attributes."""
+    calendar = dataset.attrs.get("config_calendar_type")
+    names = [name for name in dataset.data_vars if calendar and str(name).startswith("xtime")]
+    return dataset.assign({name: dataset[name].assign_attrs(calendar=calendar) for name in names})
+
+
 def with_plain_labels(array: xr.DataArray, dims: tuple[str, ...]) -> xr.DataArray:
     """With labels in types that a result can hold, and positions that do not repeat in time."""
+    array = _with_own_positions(array)
     for name, coordinate in array.coords.items():
         in_time = [dim for dim in coordinate.dims if dim in dims]
         is_position = axes.kind_of(coordinate) in ("latitude", "longitude")
@@ -58,6 +67,16 @@ def with_plain_labels(array: xr.DataArray, dims: tuple[str, ...]) -> xr.DataArra
             array = array.assign_coords({name: first.load()}) if first.equals(last) else array
         elif (plain := _plain_labels(coordinate)) is not None:
             array = array.assign_coords({name: (coordinate.dims, plain, coordinate.attrs)})
+    return array
+
+
+def _with_own_positions(array: xr.DataArray) -> xr.DataArray:
+    """A staggered grid has several sets on the same dimensions, and each variable names its own."""
+    named = set(axes.attribute(array, "coordinates").split())
+    for kind in ("latitude", "longitude"):
+        found = {k for k, one in array.coords.items() if one.ndim and axes.kind_of(one) == kind}
+        if found & named:
+            array = array.drop_vars(found - named - set(array.dims))
     return array
 
 

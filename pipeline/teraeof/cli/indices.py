@@ -69,7 +69,9 @@ class _Index:
 
     def __init__(self, settings: Settings, out: str, field: Field) -> None:
         self.settings, self.out, self.dim = settings, out, field.sample_dims[-1]
-        self.dates = [pc_tables.as_text(date) for date in field.samples[self.dim].values]
+        self.dates = [
+            pc_tables.as_text(date) for date in pc_tables.labels_along(field.samples, self.dim)
+        ]
         self.stored: xr.DataArray | None = None
         self.rows: list[list[str]] = []
         self.place = len(field.sample_dims) - 1
@@ -117,7 +119,10 @@ class _Index:
         if self.rows:
             self._check(pc_tables.table(pcs))
             known = {row[self.place] for row in self.rows[1:]}
-            is_new = [pc_tables.as_text(date) not in known for date in pcs[self.dim].values]
+            is_new = [
+                pc_tables.as_text(date) not in known
+                for date in pc_tables.labels_along(pcs, self.dim)
+            ]
             pcs = pcs.isel({self.dim: is_new})
         if settings.append:  # a date with no data yet is left for a later run
             pcs = pcs.dropna(self.dim, how="all")
@@ -132,7 +137,8 @@ class _Index:
         if self.stored is not None:
             unshared = set(self.stored.coords) ^ set(pcs.coords)
             both = [one.drop_vars(unshared, errors="ignore") for one in (self.stored, pcs)]
-            pcs = xr.concat(both, self.dim).sortby(self.dim)
+            pcs = xr.concat(both, self.dim)
+            pcs = pcs.isel({self.dim: np.argsort(pc_tables.labels_along(pcs, self.dim))})
         outputs.write(pcs.to_dataset(), "index", out, settings, {})
         return added
 

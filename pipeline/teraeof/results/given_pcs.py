@@ -1,5 +1,6 @@
 """Series that a user passes as PCs, in the fit's own form."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ def as_fitted(record: Record, own: xr.DataArray, given: Any) -> xr.DataArray:
         pcs = pcs.assign_coords(mode=np.arange(1, pcs.sizes["mode"] + 1))
     record.mode_numbers(pcs["mode"].values.tolist())
     _check_dated(record, pcs)
-    return _unscaled(record, own, pcs)
+    return _with_fitted_times(record, _unscaled(record, own, pcs))
 
 
 def _labelled(values: np.ndarray[Any, Any], own: xr.DataArray) -> xr.DataArray:
@@ -59,13 +60,30 @@ def _check_dated(record: Record, pcs: xr.DataArray) -> None:
 
 
 def _unscaled(record: Record, own: xr.DataArray, pcs: xr.DataArray) -> xr.DataArray:
-    """Arithmetic may keep the mark, so it does not count on series that have been scaled back."""
-    is_marked = pcs.attrs.get("normalisation") == UNIT_VARIANCE["normalisation"]
-    if not is_marked or pcs.name != "pcs" or "eigenvalues" not in record.root:
+    """Arithmetic keeps the mark, so it does not count on series that have been scaled back."""
+    if pcs.attrs.get("normalisation") != UNIT_VARIANCE["normalisation"]:
         return pcs
-    if pcs.shape == own.shape and np.allclose(pcs.values, own.values, equal_nan=True):
-        return pcs
+    if "eigenvalues" not in record.root:
+        raise InputError("These pcs have been scaled for another kind of result. Pass its own.")
+    fitted = own.sel(mode=pcs["mode"].values)
+    shared = {dim: pcs[dim].values for dim in fitted.dims[:-1] if dim in pcs.coords}
+    with suppress(KeyError, ValueError):  # they are of other dates
+        ours, theirs = xr.broadcast(pcs, fitted.sel(shared))
+        if np.allclose(ours, theirs, equal_nan=True):
+            return pcs
     return pcs * record.root["eigenvalues"].sel(mode=pcs["mode"].values) ** 0.5
+
+
+def _with_fitted_times(record: Record, pcs: xr.DataArray) -> xr.DataArray:
+    """On the fit's own stamps, they are of the fit's own samples."""
+    samples, dim = record.samples, record.samples.dims[-1]
+    if times.SAMPLE_TIME in pcs.coords or times.SAMPLE_TIME not in samples.coords:
+        return pcs
+    if dim not in pcs.coords or dim not in samples.indexes or samples[times.SAMPLE_TIME].ndim > 1:
+        return pcs
+    places = samples.indexes[dim].get_indexer(np.atleast_1d(pcs[dim].values))
+    when = samples[times.SAMPLE_TIME].variable[places if pcs[dim].ndim else places[0]]
+    return pcs.assign_coords({times.SAMPLE_TIME: when}) if (places >= 0).all() else pcs
 
 
 def modes_among(record: Record, pcs: xr.DataArray, modes: ModeChoice) -> list[int]:

@@ -81,8 +81,14 @@ def series_of(record: Record, field: Field, patterns: Mapping[str, xr.DataArray]
     found = sums_by_sample(record, field, _onto_patterns, arrays, width)
     lost, seen = found[:, :2].T
     if gaps := int(lost[seen > 0].sum()):
+        ranges = "".join(
+            f" Values of {part.name} outside its valid range, {valid}, count as gaps; if that is "
+            "wrong, pass valid_range='ignore' (--valid-range ignore)."
+            for part in field.parts
+            if (valid := part.stored.declared.valid)
+        )
         raise InputError(
             f"The new data have {gaps:,} gaps where the patterns have weight. Fill them, or "
-            "project onto an unrotated result of gappy_eof, which takes gaps."
+            f"project onto an unrotated result of gappy_eof, which takes gaps.{ranges}"
         )
     return np.where(seen[:, None] > 0, found[:, 2:], np.nan)

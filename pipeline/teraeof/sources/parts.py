@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from teraeof.arrays import Array
 from teraeof.cf import areas, axes, grids, missing, repeats, sample_times, time_units, times
 from teraeof.cf.periods import parse_rule
 from teraeof.cf.variables import with_plain_labels, without_constant_labels
@@ -154,6 +155,15 @@ def _one_turn(part: Part, select: Mapping[str, Any], may_sample: bool) -> Part:
     return part.isel({dim: np.flatnonzero(is_kept)})
 
 
+def _are_anomalies(part: Part, outside: Array) -> bool:
+    if len(outside) < _MOST_FLAGS:
+        return False
+    values = part.sampled()
+    return bool(
+        abs(values.mean()) < 0.1 * values.std() and np.abs(outside).min() < 5 * values.std()
+    )
+
+
 def _with_range_judged(part: Part, is_forced: bool) -> Part:
     """A range that excludes most values is likelier wrong than they are, unless they are flags."""
     valid, values = part.declared.valid, part.sampled()
@@ -161,7 +171,9 @@ def _with_range_judged(part: Part, is_forced: bool) -> Part:
     outside = values[valid.excludes(values)]
     are_flags = len(np.unique(outside)) <= min(_MOST_FLAGS, len(outside) // 4)
     is_most = len(outside) > len(values) / 2 and (not are_flags or len(outside) == len(values))
-    if is_forced or not is_most:
+    # Arithmetic keeps the attribute and drops the encoding. Anomalies have a mean of zero.
+    is_stale = not part.array.encoding and not are_flags and _are_anomalies(part, outside)
+    if is_forced or not (is_most or is_stale):
         return replace(part, declared=replace(part.declared, is_valid_needed=bool(outside.size)))
     return replace(part, declared=replace(part.declared, valid=None, ignored=valid)).noting(
         f"The valid range of {part.name}, {valid}, would mask {len(outside) / len(values):.0%} of "

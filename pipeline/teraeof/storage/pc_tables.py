@@ -2,11 +2,13 @@
 
 import csv
 import io
+from collections.abc import Hashable
 from itertools import product
 
 import numpy as np
 import xarray as xr
 
+from teraeof.arrays import Array
 from teraeof.cf import times
 from teraeof.errors import InputError
 from teraeof.sources import locations
@@ -22,6 +24,15 @@ def as_text(label: object) -> str:
     return f"'{label}" if label.startswith(("=", "+", "-", "@", "\t", "\r")) else label
 
 
+def labels_along(samples: xr.DataArray, dim: Hashable) -> Array:
+    """A dimension without labels of its own, such as WRF's, goes by its dates."""
+    return (
+        samples[dim].values
+        if dim in samples.coords
+        else times.time_labels(samples, (str(dim),)).values
+    )
+
+
 def table(pcs: xr.DataArray) -> list[list[str]]:
     """A header, and a row for each sample."""
     dims = [dim for dim in pcs.dims if dim != "mode"]
@@ -30,7 +41,7 @@ def table(pcs: xr.DataArray) -> list[list[str]]:
     if np.iscomplexobj(values):
         values = np.hstack([values.real, values.imag])
         names = [f"{name}_{part}" for part in ("real", "imaginary") for name in names]
-    labels = [[as_text(label) for label in pcs[dim].values] for dim in dims]
+    labels = [[as_text(label) for label in labels_along(pcs, dim)] for dim in dims]
     rows = [[*(as_text(str(dim)) for dim in dims), *names]]
     for place, row in zip(product(*labels), values.tolist(), strict=True):
         rows.append([*place, *("" if np.isnan(value) else repr(value) for value in row)])

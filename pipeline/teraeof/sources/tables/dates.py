@@ -61,6 +61,8 @@ def _numbers_or_serials(numbers: Array, heading: str) -> Array:
     """Spreadsheets count days. That is taken from the heading, or from whole months."""
     if numbers.min() < 61 or numbers.max() > 80_000 or "jul" in heading.lower():
         return numbers
+    if np.isin(numbers % 100, np.arange(1, 13)).all() and (np.abs(np.diff(numbers)) == 89).any():
+        return numbers  # years and months, as in 29012 and 29101
     dates = from_serials(numbers)
     days, steps = pd.DatetimeIndex(dates).day, np.abs(np.diff(numbers))
     are_months = len(steps) > 5 and (days == days[0]).all() and steps.min() >= 28

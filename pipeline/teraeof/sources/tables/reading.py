@@ -148,6 +148,8 @@ def _table(lines: list[str], heading: _Heading, settings: dict[str, Any]) -> xr.
     cells = table[margin].fillna("").str.strip().tolist()
     table = _named_columns(table.iloc[:, margin + 1 :], heading)
     times = dates.times_of(cells, list(body), [*heading.names, ""][0], settings.get("date_order"))
+    if " since " in [*heading.units, ""][0]:  # the row of units outranks any guess
+        times = numbers.numbers_of(cells, list(body), ".")
     odd = [k for k, column in table.items() if mark != decimal or not numbers.is_plain(column)]
     if odd:
         texts = numbers.columns_of(body, separator, dtype=str)
