@@ -169,6 +169,14 @@ class _Forwarder(BaseHTTPRequestHandler):
             )
             response = upstream.getresponse()
             status, headers, content = response.status, response.getheaders(), response.read()
+            status, content = proxy.amend(self.path, status, content)
+            content *= self.command != "HEAD"
+            headers = [
+                (k, v)
+                for k, v in headers
+                if k.lower() != "content-length" or self.command == "HEAD"
+            ]
+            headers += [("Content-Length", str(len(content)))] * (self.command != "HEAD")
         self.close_connection = fault in ("drop", "cut")
         if fault == "drop":
             return
@@ -196,6 +204,10 @@ class FaultyProxy(ThreadingHTTPServer):
         self.delay, self.faults, self.broken, self.injected = 0, 0, None, 0
         self.url = f"http://127.0.0.1:{self.server_port}"
         threading.Thread(target=self.serve_forever, daemon=True).start()
+
+    def amend(self, path, status, content):
+        """Tests replace this to answer as another server would."""
+        return status, content
 
     def handle_error(self, *_):
         pass

@@ -3,6 +3,8 @@
 import functools
 import json
 import os
+import re
+import socket
 from unittest.mock import patch
 
 import numpy as np
@@ -161,3 +163,35 @@ def test_references_to_s3_and_icechunk_on_s3(s3, tmp_path):
         assert_matches(
             te.eof(f"s3://bucket/{name}", 3, weights=None, storage_options=options), DENSE
         )
+
+
+def test_a_dead_lock_lapses_on_a_server_whose_412_is_not_aws_s(s3):
+    port, _, system = s3
+    dead = {"host": socket.gethostname(), "pid": os.getpid(), "started": 0, "token": "dead"}
+    system.pipe("bucket/other.zarr.teraeof-lock", json.dumps(dead).encode())
+    with FaultyProxy(port) as proxy:
+        proxy.amend = lambda _, status, body: (
+            status,
+            re.sub(rb"<Condition>.*</Condition>", b"", body),
+        )
+        options = {"endpoint_url": proxy.url}
+        te.eof(DATA, 3, weights=None).save("s3://bucket/other.zarr", storage_options=options)
+        assert_matches(te.load("s3://bucket/other.zarr", storage_options=options), DENSE)
+
+
+def test_a_bucket_that_may_be_read_and_not_listed(s3, tmp_path):
+    def without_listing(path, status, content):
+        if status != 404 and "list-type" not in path:
+            return status, content
+        refused.append(path)
+        return 403, b"<Error><Code>AccessDenied</Code><Message>Access Denied</Message></Error>"
+
+    with FaultyProxy(s3[0]) as proxy:
+        proxy.amend, refused, options = without_listing, [], {"endpoint_url": proxy.url}
+        settings = {"weights": None, "storage_options": options, "checkpoint": tmp_path / "c"}
+        settings["checkpoint_storage_options"] = {}
+        assert_matches(te.eof("s3://bucket/a.zarr", 3, **settings), DENSE)
+        refused.clear()
+        with pytest.raises(te.InputError, match="right to list"):
+            te.eof("s3://bucket/none.zarr", 3, storage_options=options)
+        assert max(map(refused.count, refused)) <= 2  # once for each way to open it

@@ -23,8 +23,12 @@ _EXTRAS = {
     ("http", "https"): ("aiohttp", "http"),
 }
 _FINAL = (PermissionError, FileNotFoundError, FileExistsError, InputError, MemoryError, TypeError)
-_USER_INFO = re.compile(r"(?<=://)[^/\s]*:[^/\s]*@")
-_QUERY = re.compile(r"(://[^\s?'\"]*)\?[^\s'\"]*=[^\s'\"]*")
+_REFUSALS = re.compile(r"AccessDenied|Forbidden|AuthorizationFailure|Precondition|pre-conditions")
+# A token alone, or a user and a password, which may hold slashes. Azure's container@ is no secret.
+_USER_INFO = re.compile(
+    r"(?<=://)(?:[^/\s'\"]*:(?!\d+/)[^\s'\"]*|(?<!abfs://)(?<!abfss://)(?<!az://)[^/\s'\"]*)@"
+)
+_QUERY = re.compile(r"(://[^\s?#'\"]*)(?:\?[^\s'\"]*=|\?[\w%-]{8}|#[^\s'\"]*=)[^\s'\"]*")
 
 
 def is_remote(location: Location) -> bool:
@@ -32,7 +36,7 @@ def is_remote(location: Location) -> bool:
 
 
 def redact(text: object) -> str:
-    """The text with passwords and signed queries cut from any URL in it."""
+    """The text with user information and signed queries cut from any URL in it."""
     return _QUERY.sub(r"\1", _USER_INFO.sub("", str(text)))
 
 
@@ -61,7 +65,8 @@ def is_transient(error: BaseException) -> bool:
     status = getattr(error, "status", None) or getattr(error, "code", None)
     if isinstance(status, int) and 400 <= status < 500:
         return status in (408, 429)
-    is_final = isinstance(error, _FINAL) or isinstance(error.__cause__, FileNotFoundError)
+    is_caused = isinstance(error.__cause__, FileNotFoundError | PermissionError)
+    is_final = isinstance(error, _FINAL) or is_caused or bool(_REFUSALS.search(str(error)))
     return not is_final and "Credential" not in type(error).__name__
 
 

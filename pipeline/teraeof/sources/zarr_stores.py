@@ -4,6 +4,7 @@ import json
 import os
 import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import fsspec
@@ -34,7 +35,7 @@ def open_zarr(
     remote = not isinstance(store, Store) and locations.is_remote(store)
     reach = dict(options or {}) if remote else None
     source = store if isinstance(store, Store) else str(store)
-    root = zarr.open_group(source, mode="r", storage_options=reach)
+    root = _root(source, reach)
     node: Any = root.get(group) if group else root
     if not isinstance(node, zarr.Group):
         raise unknown(
@@ -60,6 +61,21 @@ def open_zarr(
         )
         dataset.encoding["in_groups"] = sorted(below)
     return dataset
+
+
+def _root(source: str | Store, reach: dict[str, Any] | None) -> zarr.Group:
+    """Without the right to list, S3 refuses an absent key: then ask for one format's only."""
+    try:
+        return zarr.open_group(source, mode="r", storage_options=reach)
+    except PermissionError as refusal:
+        for version in (2, 3):
+            with suppress(PermissionError, FileNotFoundError, ValueError):
+                only: dict[str, Any] = {"zarr_format": version, "use_consolidated": True}
+                return zarr.open_group(source, mode="r", storage_options=reach, **only)
+        raise PermissionError(
+            f"{str(refusal).rstrip('.')} (without the right to list it, a store needs consolidated "
+            "metadata)"
+        ) from None
 
 
 def location_of(store: object) -> str | None:

@@ -14,6 +14,7 @@ import psutil
 from teraeof.errors import InputError
 from teraeof.sources.locations import Location, Site, StorageOptions
 
+LOCK_SUFFIX = ".teraeof-lock"
 _RENEW_SECONDS = 10
 _EXPIRY_SECONDS = 60
 _held = threading.local()
@@ -24,7 +25,7 @@ class _Lease(Site):
 
     def __init__(self, location: Location, options: StorageOptions) -> None:
         super().__init__(location, options)
-        self.path += ".teraeof-lock"
+        self.path += LOCK_SUFFIX
         owner = {"host": socket.gethostname(), "pid": os.getpid(), "token": uuid.uuid4().hex}
         self.content = json.dumps(owner | {"started": psutil.Process().create_time()}).encode()
 
@@ -35,10 +36,11 @@ class _Lease(Site):
                 return
             except FileExistsError:
                 content = self.read(self.path)
-            except OSError:
-                if self.read(self.path) == b"":  # created, but the disk had no room for its content
+            except OSError as error:  # s3fs knows only AWS's way to say that it exists
+                if (content := self.read(self.path)) == b"":  # the disk had no room for it
                     self.system.rm_file(self.path)
-                raise
+                if not content or isinstance(error, PermissionError):
+                    raise
             if content == self.content:  # the write went through and its reply was lost
                 return
             if content is not None and not self._is_abandoned(content):
