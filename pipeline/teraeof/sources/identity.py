@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -76,6 +77,17 @@ def fingerprint(field: Field) -> str:
     return digest(*(_contents(part.stored) for part in field.parts))
 
 
+def cells_digest(field: Field) -> str:
+    """Of just which cells and dates of the source are used, and of all their coordinates."""
+    found = list[Any]()
+    for part in (part.stored for part in field.parts):
+        reader = part.backend.reader
+        within = reader.view.positions if isinstance(reader, ViewReader) else ()
+        found += [np.asarray(one, np.int64) for one in (*within, *part.backend.positions)]
+        found += [part.array[name].values for name in sorted(part.array.coords, key=str)]
+    return digest(*found)
+
+
 def _contents(part: Part) -> str:
     reader = part.backend.reader
     if isinstance(reader, ViewReader) and part.location:  # else only its values tell which slice
@@ -93,7 +105,8 @@ def _contents(part: Part) -> str:
         if isinstance(store, FsspecStore) and _can_be_listed(store):
             protocol = np.atleast_1d(store.fs.protocol)[0]
             options = store.fs.storage_options | {"asynchronous": False}
-            return listing(f"{protocol}://{store.path}/{reader.array.path}", options)
+            with suppress(PermissionError):  # it may be read and not listed
+                return listing(f"{protocol}://{store.path}/{reader.array.path}", options)
     elif part.location and not locations.is_remote(part.location):
         return digest(*map(listing, local_paths(part.location)))
     elif isinstance(reader, NetCDFReader) and all(one.file.version for one in reader.segments):
@@ -102,8 +115,10 @@ def _contents(part: Part) -> str:
 
 
 def _can_be_listed(store: FsspecStore) -> bool:
-    is_virtual = hasattr(store.fs, "sync_fs") and "zip" in store.fs.sync_fs.protocol
-    return bool(store.path) and not store.path.startswith("http") and not is_virtual
+    """Behind a chained URL, such as a cache or a zip file, the path alone names something else."""
+    system = getattr(store.fs, "sync_fs", store.fs)
+    is_chained = any(hasattr(system, name) for name in ("target_protocol", "fo", "fs"))
+    return bool(store.path) and not store.path.startswith("http") and not is_chained
 
 
 def _sampled(part: Part) -> str:

@@ -16,6 +16,7 @@ from teraeof.sources.locations import Location, Site, StorageOptions
 
 FORMAT_VERSION = 1
 _HEADER = "teraeof-checkpoint.json"
+CELLS = "the cells' digest"  # which the first checkpoints lack
 
 
 class Checkpoint(Site):
@@ -45,7 +46,7 @@ class Checkpoint(Site):
             if key.endswith("digest")
             else f"{key} was {earlier.get(key)!r}, now {run.get(key)!r}"
             for key in earlier | run
-            if run.get(key) != earlier.get(key)
+            if run.get(key) != earlier.get(key) and (key in earlier or not key.endswith(CELLS))
         ]
         if differences:
             raise InputError(

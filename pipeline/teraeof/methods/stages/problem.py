@@ -19,9 +19,9 @@ from teraeof.preparation.baseline import Leverage, Preparation
 from teraeof.preparation.terms import choose_terms
 from teraeof.results.details import as_json
 from teraeof.sources.field import Field, Source
-from teraeof.sources.identity import describe, fingerprint
+from teraeof.sources.identity import cells_digest, describe, fingerprint
 from teraeof.sources.variables import open_field
-from teraeof.storage.checkpoints import Checkpoint
+from teraeof.storage.checkpoints import CELLS, Checkpoint
 from teraeof.storage.encoding import plain, storable, unset_since_format_1
 from teraeof.weights.metric import Metric, resolve
 
@@ -76,6 +76,7 @@ class Opened:
             **{"variables": source.variables, "sizes": source.sizes, "period": source.period},
             "the coordinates' digest": source.coordinates,
             "the data's digest": fingerprint(self.field),
+            CELLS: cells_digest(self.field),
             "the weights' digest": self.metric.digest(),
             **self.defining_options(),
             **self._reading(),
