@@ -40,7 +40,8 @@ def main() -> int:
     ):
         cluster.scale(jobs=given.jobs)
         cluster.wait_for_workers(1)  # the queue may take longer than teraeof would wait
-        command = [sys.executable, "-m", "teraeof", "run", given.job, "--workers", str(given.jobs)]
+        # It starts on the workers that have been granted. Later ones join in.
+        command = [sys.executable, "-m", "teraeof", "run", given.job]
         for flag, name in (("ca-file", "ca_file"), ("cert", "client_cert"), ("key", "client_key")):
             Path(shared, name).write_text(getattr(cluster.security, f"tls_{name}"))
             command += [f"--tls-{flag}", str(Path(shared, name))]

@@ -1,4 +1,4 @@
-# The job every night, on the cluster of cluster.yaml. A restarted pod resumes from the checkpoint.
+# The job every night, on the cluster of cluster.yaml. A retry resumes from the checkpoint.
 apiVersion: batch/v1
 kind: CronJob
 metadata:
@@ -9,11 +9,16 @@ spec:
   jobTemplate:
     spec:
       backoffLimit: 6
+      podFailurePolicy:
+        rules:
+          # Bad input (2) and a fit that does not converge (3) would only happen again.
+          - action: FailJob
+            onExitCodes: {containerName: job, operator: In, values: [2, 3]}
       template:
         metadata:
           labels: {app: teraeof}
         spec:
-          restartPolicy: OnFailure
+          restartPolicy: Never
           securityContext: {runAsNonRoot: true, runAsUser: 1000}
           containers:
             - name: job

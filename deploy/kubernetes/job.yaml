@@ -8,7 +8,9 @@ spec:
     metadata:
       labels: {app: teraeof}
     spec:
-      restartPolicy: OnFailure
+      # The operator frees the workers only once this pod has ended. Restarted, a job with bad
+      # input (exit 2) or that does not converge (exit 3) never would.
+      restartPolicy: Never
       securityContext: {runAsNonRoot: true, runAsUser: 1000}
       containers:
         - name: job

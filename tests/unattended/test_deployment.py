@@ -102,6 +102,15 @@ def test_the_kubernetes_files(name):
     assert {"Pod", "Service"} == set(checked)
 
 
+def test_a_kubernetes_job_that_cannot_succeed_is_not_restarted():
+    """The operator removes a DaskJob's cluster when its pod has succeeded or failed."""
+    assert load("kubernetes/job.yaml")["spec"]["job"]["spec"]["restartPolicy"] == "Never"
+    nightly = load("kubernetes/cronjob.yaml")["spec"]["jobTemplate"]["spec"]
+    (rule,) = nightly["podFailurePolicy"]["rules"]
+    assert (rule["action"], rule["onExitCodes"]["values"]) == ("FailJob", [2, 3])
+    assert nightly["template"]["spec"]["restartPolicy"] == "Never"  # which that policy needs
+
+
 @pytest.fixture
 def job(tmp_path):
     """deploy/job.toml, with a folder in place of its bucket."""
@@ -158,7 +167,9 @@ def test_the_commands_inside_them_run(kind, job):
 
 def test_the_slurm_script_with_a_stand_in_for_sbatch(job, tmp_path):
     for name, body in {
-        "sbatch": 'setsid bash "$1" </dev/null >/dev/null 2>&1 &\necho "Submitted batch job $!"',
+        # Only the first job is ever granted.
+        "sbatch": "mkdir granted 2>/dev/null || set -- /dev/null\n"
+        'setsid bash "$1" </dev/null >/dev/null 2>&1 &\necho "Submitted batch job $!"',
         "scancel": 'kill -- "-$1"',
     }.items():
         (tmp_path / name).write_text(
@@ -172,7 +183,7 @@ def test_the_slurm_script_with_a_stand_in_for_sbatch(job, tmp_path):
         "--interface",
         "lo",
         "--jobs",
-        "1",
+        "3",
         "--cores",
         "1",
         "--memory",
