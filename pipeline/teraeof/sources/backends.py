@@ -6,8 +6,10 @@ read through xarray or Dask instead, which is slower and gives the same values.
 
 import copy
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,8 +24,10 @@ from teraeof.sources.readers import (
     Positions,
     Reader,
     VariableReader,
+    Witness,
     contiguous_chunks,
     even_edges,
+    start_of_file,
     take,
 )
 from teraeof.sources.tiling import Tiling
@@ -43,6 +47,7 @@ class Backend(NamedTuple):
     graph: dict[Any, Any] | None = None
     in_memory: bool = False
     given_edges: tuple[Array, ...] | None = None  # where those of xarray differ from the reader's
+    behind: tuple[Witness | None, ...] = ()  # of the stores that someone else's reader reads
 
 
 class _Found(NamedTuple):
@@ -71,15 +76,17 @@ def backend_of(variable: xr.Variable, allow_absent: bool) -> Backend:
             chunks = Tiling.of_chunks(view.positions, stored).edges
             kept = tuple(chunks[axis] for axis in view.axes)
             return Backend(ViewReader(reader, view), whole, kept, given_edges=edges)
-    checked = (lambda lazy: lazy) if allow_absent else _refusing_absent_chunks
+    checked = partial(with_our_reader, allow_absent=allow_absent)
+    behind, path = tuple(one.reader.witness() for one in found), variable.encoding.get("source")
+    if not (found or in_memory or is_dask) and os.path.isfile(str(path)):
+        behind = (partial(start_of_file, str(path)),)
     if not is_dask:
         variable = xr.Variable(variable.dims, checked(variable._data), fastpath=True)  # noqa: SLF001
-        return Backend(
-            VariableReader(variable, edges, in_memory), whole, edges, in_memory=in_memory
-        )
+        reader = VariableReader(variable, edges, in_memory)
+        return Backend(reader, whole, edges, in_memory=in_memory, behind=behind)
     array, graph = dask_arrays.optimised(dask_arrays.with_sources(variable.data, checked))
     per_value = dask_arrays.source_bytes(variable.data, _stored_chunks) / variable.size
-    return Backend(GraphReader(array.name, edges, per_value), whole, edges, graph)
+    return Backend(GraphReader(array.name, edges, per_value), whole, edges, graph, behind=behind)
 
 
 def _own_edges(variable: xr.Variable) -> tuple[Array, ...]:
@@ -144,14 +151,16 @@ def count_tasks(backends: Sequence[Backend]) -> int:
     return len({key for graph, keys in own for key in dask_arrays.needed(graph, keys)})
 
 
-def _refusing_absent_chunks(lazy: Any) -> Any:
+def with_our_reader(lazy: Any, allow_absent: bool) -> Any:
     """The lazy array with our reader at its root, since Zarr's fills absent chunks in silence."""
-    found = _stored_behind(lazy, allow_absent=False)
+    found = _stored_behind(lazy, allow_absent)
     if found is None or not isinstance(found.reader, ZarrReader):
         return lazy
-    reader = found.reader
-    if reader.array.ndim < 2 or math.isnan(reader.absent_value()):  # a label, or missing data
+    if found.reader.array.ndim < 2:  # labels, whose zeros Zarr omits
         return lazy
+    reader = replace(
+        found.reader, allow_absent=allow_absent or math.isnan(found.reader.absent_value())
+    )
 
     def rooted(wrapper: Any) -> Any:
         if type(wrapper).__name__ == "ZarrArrayWrapper":

@@ -17,6 +17,7 @@ Region = tuple[Positions, ...]
 Fill = Callable[[Array], int | None]  # may say how many values it has masked
 Fills = Generator[Fill]
 Supplied = Mapping[Any, Array]
+Witness = Callable[[], bytes | None]  # gives the same wherever the same source is in reach
 
 
 class Footprint(NamedTuple):
@@ -45,6 +46,9 @@ class Reader:
     def footprint(self) -> Footprint:
         return Footprint()
 
+    def witness(self) -> Witness | None:
+        return None
+
     def levels(self) -> Array | None:
         """If the values are stored in 16 bits: the value of each code, from the lowest up."""
         return None
@@ -62,6 +66,14 @@ class Reader:
     def is_slow(self) -> bool:
         """Whether a copy on a local disk is read faster."""
         return self.is_remote
+
+
+def start_of_file(path: str) -> bytes | None:
+    try:
+        with open(path, "rb") as file:
+            return file.read(2**16)
+    except OSError:
+        return None
 
 
 def touched_values(region: Region, edges: Sequence[Array]) -> float:

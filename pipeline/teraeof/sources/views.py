@@ -17,6 +17,7 @@ from teraeof.sources.readers import (
     Reader,
     Region,
     Supplied,
+    Witness,
     take,
 )
 
@@ -112,6 +113,9 @@ class ViewReader(Reader):
 
     def footprint(self) -> Footprint:
         return self.stored.footprint()
+
+    def witness(self) -> Witness | None:
+        return self.stored.witness()
 
     def levels(self) -> Array | None:
         return self.stored.levels()

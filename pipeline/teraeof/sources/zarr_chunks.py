@@ -6,7 +6,9 @@ once more than we can afford. So chunks are fetched through the store and decode
 
 import asyncio
 import math
+import socket
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, cast
 
@@ -18,6 +20,7 @@ from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import LocalStore
 
 from teraeof.arrays import Array
+from teraeof.errors import ReadError
 from teraeof.sources.readers import even_edges
 
 Chunk = tuple[int, ...]
@@ -124,6 +127,29 @@ class ChunkStore:
     async def _get(self, key: str, part: Any = None) -> Array | None:
         found = await self.array.store.get(key, default_buffer_prototype(), part)
         return None if found is None else found.as_numpy_array()
+
+    @property
+    def _metadata_key(self) -> str:
+        name = "zarr.json" if self.metadata.zarr_format == 3 else ".zarray"
+        return f"{self.array.path}/{name}".lstrip("/")
+
+    async def stored_metadata(self) -> bytes | None:
+        found = await self._get(self._metadata_key)
+        return None if found is None else found.tobytes()
+
+    async def has_metadata(self) -> bool:
+        with suppress(OSError):
+            return await self.stored_metadata() is not None
+        return False
+
+    def check_reachable(self) -> None:
+        """To a machine that lacks the folder, every chunk looks absent."""
+        store = self.array.store
+        if isinstance(store, LocalStore) and not (store.root / self.array.path).is_dir():
+            raise ReadError(
+                f"There is no {store.root / self.array.path} on {socket.gethostname()}. It has "
+                "been removed, or this worker does not share the client's disk."
+            )
 
     @cached_property
     def is_on_disk(self) -> bool:

@@ -24,10 +24,12 @@ from teraeof.sources.readers import (
     Reader,
     Region,
     Supplied,
+    Witness,
     ahead_bytes,
     every_code,
     is_16_bit,
     pieces,
+    start_of_file,
     touched_values,
 )
 from teraeof.sources.zarr_chunks import ChunkStore, chunk_edges, largest_chunk
@@ -77,6 +79,9 @@ class ZarrReader(Reader):
     def chunk_bytes(self) -> float:
         return math.prod(largest_chunk(self.array)) * self.array.dtype.itemsize
 
+    def witness(self) -> Witness:
+        return partial(_witness, self.array)
+
     def levels(self) -> Array | None:
         return self.unpack(every_code(self.array.dtype)) if is_16_bit(self.array.dtype) else None
 
@@ -101,6 +106,15 @@ class ZarrReader(Reader):
                 yield stream.fill
         finally:
             stream.close()
+
+
+def _witness(array: "zarr.Array[Any]") -> bytes | None:
+    """Its metadata and, on a disk, where copies go stale, the start of its first and last chunk."""
+    chunks = ChunkStore(array)
+    if (metadata := sync(chunks.stored_metadata())) is None or type(array.store) is not LocalStore:
+        return metadata and b"readable"  # an append may change it at any time
+    ends = (0,) * array.ndim, tuple(max(len(edges) - 3, 0) for edges in chunk_edges(array))
+    return b"".join(start_of_file(f"{array.store.root}/{chunks.key(one)}") or b"-" for one in ends)
 
 
 async def _running_loop() -> asyncio.AbstractEventLoop:
@@ -141,7 +155,7 @@ class _Stream:
             try:
                 attempts = locations.ATTEMPTS if self.reader.is_remote else 2
                 locations.retry(partial(self._place, piece, [request], out), attempts)
-            except (InputError, MemoryError):
+            except (InputError, ReadError, MemoryError):
                 raise
             except Exception as error:
                 raise ReadError(
@@ -152,8 +166,9 @@ class _Stream:
 
     def _place(self, piece: Piece, requests: list[Request], out: Array) -> None:
         request = requests.pop() if requests else self._request(piece)
-        data = request.result(_TIMEOUT_SECONDS) if request else self.chunks.read_file(piece.chunk)
+        data = self._received(request) if request else self.chunks.read_file(piece.chunk)
         if data is None:
+            self.chunks.check_reachable()
             value = self.reader.absent_value()
             if not (math.isnan(value) or self.reader.allow_absent):
                 raise absent_chunk_error(f"The chunk {self.chunks.key(piece.chunk)} is", value)
@@ -168,6 +183,20 @@ class _Stream:
             values = self.reader.unpack(values)
         if values is not target:
             piece.copy(values, out)
+
+    def _received(self, request: Future[Array | None]) -> Array | None:
+        """A bucket that may not be listed refuses an absent chunk, as it does a lapsed key."""
+        try:
+            return request.result(_TIMEOUT_SECONDS)
+        except PermissionError as refusal:
+            if not sync(self.chunks.has_metadata()):
+                raise
+            if self.reader.allow_absent:
+                return None
+            raise PermissionError(
+                f"{refusal}. A bucket that may not be listed says so of absent chunks too; if this "
+                "is one, pass allow_absent_chunks=True (--allow-absent-chunks)"
+            ) from None
 
     def _whole_target(self, piece: Piece, out: Array) -> Array | None:
         """The part of the buffer that a chunk can be decoded straight into, if any."""

@@ -14,6 +14,8 @@ from teraeof.cf import time_units
 from teraeof.cf.times import counts_from_a_date, decode_times
 from teraeof.errors import InputError
 from teraeof.sources import locations
+from teraeof.sources.backends import with_our_reader
+from teraeof.sources.dask_arrays import with_sources
 from teraeof.sources.locations import Location, StorageOptions
 from teraeof.sources.zarr_stores import open_zarr
 from teraeof.storage.folders import Folder
@@ -27,7 +29,7 @@ _DECODING: dict[str, Any] = {
 _LOADED_BYTES = 500e6  # larger patterns stay lazy
 
 
-def _is_netcdf(location: Location) -> bool:
+def is_netcdf(location: Location) -> bool:
     return str(location).lower().endswith((".nc", ".nc4"))
 
 
@@ -39,7 +41,7 @@ def exists(location: Location, options: StorageOptions) -> bool:
 def check_output(location: Location, overwrite: bool, options: StorageOptions) -> None:
     if str(location).startswith(("http://", "https://")):
         raise InputError("HTTP is read-only. Write to a path, or to s3://, gs:// or az://.")
-    if not _is_netcdf(location):
+    if not is_netcdf(location):
         Folder(location, options).check_writable(overwrite)
     elif locations.is_remote(location):
         raise InputError("netCDF is written to a disk only. End the URL in .zarr instead.")
@@ -88,7 +90,7 @@ def write_groups(
     try:
         with locked(location, options) as confirm:
             check_output(location, overwrite, options)
-            if not _is_netcdf(location):
+            if not is_netcdf(location):
                 Folder(location, options).publish(partial(_write_zarr, groups, options), confirm)
                 return
             with replacing(location) as draft:
@@ -118,14 +120,28 @@ def write_zarr_groups(groups: dict[str, xr.Dataset], store: Any, zarr_format: in
             for name, array in dataset.data_vars.items()
             if array.chunks
         }
-        dataset.assign(regular).to_zarr(
-            store, mode="a", group=path or None, zarr_format=zarr_format, consolidated=False
-        )
+        settings: dict[str, Any] = {"zarr_format": zarr_format, "consolidated": False}
+        settings["write_empty_chunks"] = bool(regular)  # so that they can be counted
+        dataset.assign(regular).to_zarr(store, mode="a", group=path or None, **settings)
+        for name in regular:
+            _check_whole(store, f"{path}/{name}".lstrip("/"), zarr_format)
+
+
+def _check_whole(store: Any, path: str, zarr_format: Any) -> None:
+    """A worker that has another disk under the same path writes there without complaint."""
+    array = zarr.open_array(store, path=path, mode="r", zarr_format=zarr_format)
+    if (lacking := array.nchunks - array.nchunks_initialized) > 0:
+        raise OSError(f"{lacking} chunks of {path} did not arrive; some worker does not share it")
 
 
 def open_zarr_group(store: Location | Store, options: StorageOptions, group: str) -> xr.Dataset:
     dataset = _with_dates(open_zarr(store, options, group, chunks={}, **_DECODING))
-    return dataset.load(scheduler="threads") if dataset.nbytes < _LOADED_BYTES else dataset
+    if dataset.nbytes < _LOADED_BYTES:
+        return dataset.load(scheduler="threads")
+    for array in (one for one in dataset.variables.values() if one.chunks):
+        # Zarr would give NaN to a worker without this disk
+        array.data = with_sources(array.data, partial(with_our_reader, allow_absent=True))
+    return dataset
 
 
 def _with_dates(dataset: xr.Dataset) -> xr.Dataset:
@@ -141,7 +157,7 @@ def _with_dates(dataset: xr.Dataset) -> xr.Dataset:
 def opened(location: Location, options: StorageOptions) -> Iterator[Callable[[str], xr.Dataset]]:
     """A function that opens the groups of a complete output."""
     try:
-        if _is_netcdf(location):
+        if is_netcdf(location):
             if not os.path.isfile(path := locations.filesystem(location)[1]):
                 raise InputError("there is no such file.")
             load = partial(xr.load_dataset, path, engine="netcdf4", **_DECODING)

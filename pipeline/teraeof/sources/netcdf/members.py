@@ -18,7 +18,7 @@ from teraeof.sources.lazy_variables import lazy_variable
 from teraeof.sources.netcdf.dates import Dated
 from teraeof.sources.netcdf.index import Wanted
 from teraeof.sources.netcdf.single_file import whole_file
-from teraeof.sources.readers import Fills, Reader, Region, Supplied
+from teraeof.sources.readers import Fills, Reader, Region, Supplied, Witness
 from teraeof.sources.tiling import Tiling
 from teraeof.sources.views import ArrayView, ViewReader
 
@@ -41,6 +41,9 @@ class StackedReader(Reader):
 
     def decoded_bytes(self, region: Region) -> float:
         return sum(self.members[number].decoded_bytes(region[1:]) for number in region[0])
+
+    def witness(self) -> Witness | None:
+        return self.members[0].witness()
 
     @property
     def chunk_bytes(self) -> float:

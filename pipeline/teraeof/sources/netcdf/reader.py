@@ -25,12 +25,14 @@ from teraeof.sources.readers import (
     Reader,
     Region,
     Supplied,
+    Witness,
     ahead_bytes,
     as_index,
     every_code,
     is_16_bit,
     outer,
     pieces,
+    start_of_file,
     take,
     touched_values,
 )
@@ -84,6 +86,9 @@ class NetCDFReader(Reader):
         found = [unpacked(v, np.zeros(1, v.dtype)).dtype for v in kinds.values()]
         is_converted = any(one.conversion != SAME for one in self._packings)
         return np.result_type(*found, *["f4"] * is_converted)
+
+    def witness(self) -> Witness:
+        return partial(_witness, self.segments[0].file)
 
     def levels(self) -> Array | None:
         variable = self.segments[0].variable
@@ -193,6 +198,12 @@ class _FileStream:
     def close(self) -> None:
         if self.threads:
             self.threads.shutdown(wait=False, cancel_futures=True)
+
+
+def _witness(file: File) -> bytes | None:
+    if file.system is None:
+        return start_of_file(file.path)
+    return bytes(locations.retry(partial(file.system.cat_file, file.path, start=0, end=8)))[:8]
 
 
 def _fetch(read: _ChunkRead) -> bytes:
