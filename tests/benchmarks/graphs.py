@@ -1,5 +1,7 @@
 """The graph of one solver pass, built from metadata and never run."""
 
+from types import SimpleNamespace
+
 import numpy as np
 from dask.task_spec import TaskRef
 
@@ -25,6 +27,11 @@ class _Client:
 
     def __init__(self):
         self.sent = []
+
+    scheduler = SimpleNamespace(ncores_running=lambda: {"worker": 1})
+
+    def sync(self, call):
+        return call()
 
     def scatter(self, boxes, **_):
         self.sent += boxes.values()

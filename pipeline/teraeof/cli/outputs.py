@@ -11,6 +11,7 @@ from teraeof.cli.console import Console
 from teraeof.cli.flags import Settings
 from teraeof.cli.weighting import array_source
 from teraeof.errors import InputError
+from teraeof.graph import shared_files
 from teraeof.sources import identity, locations
 from teraeof.sources.field import Field
 from teraeof.storage import pc_tables, store
@@ -63,7 +64,7 @@ def write(
 ) -> None:
     titled = storable(dataset).assign_attrs(stamp, title=f"teraeof {title}")
     overwrite = settings.overwrite or settings.append
-    store.write_groups({"": titled}, path, overwrite, settings.to_write(path))
+    shared_files.write_groups({"": titled}, path, overwrite, settings.to_write(path))
 
 
 def job_stamp(name: str, settings: Settings, fields: list[Field]) -> dict[str, str]:

@@ -18,6 +18,7 @@ from dask.utils import parse_bytes
 
 from teraeof.errors import InputError
 from teraeof.graph.scratch import free_space
+from teraeof.graph.supervision import patience, supervisor_of
 from teraeof.planning.requirements import Requirements
 from teraeof.planning.resources import Resources, machine_memory
 from teraeof.sources.field import Field
@@ -27,7 +28,6 @@ from teraeof.version import __version__
 if TYPE_CHECKING:
     from distributed import Client, LocalCluster
 
-WORKER_WAIT_SECONDS = 600
 _SENT_BYTES = 100e6
 _CONNECT_SECONDS = 10
 _LOCAL_SETTINGS = {
@@ -215,7 +215,7 @@ def resources_of(client: "Client | None", memory_limit: str | float | None = Non
         return Resources(1, threads, min(here, limit), min(here, limit), True)
     workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
     if not workers:
-        wait_for_workers(client, 1)
+        supervisor_of(client).await_worker()
         return resources_of(client, memory_limit)
     memory = min(worker["memory_limit"] or here / len(workers) for worker in workers)
     threads = max(worker["nthreads"] for worker in workers)
@@ -227,9 +227,11 @@ def resources_for(
 ) -> Resources:
     """``resources_of``, with the disks, once the workers are known to be fit for the job."""
     have = resources_of(client, memory_limit)
-    if client is not None:
+    if client is None:
+        return with_disks(have, needs)
+    with supervisor_of(client).watching():
         check_workers(client)
-    return with_disks(have, needs, client)
+        return with_disks(have, needs, client)
 
 
 def with_disks(have: Resources, needs: Requirements, client: "Client | None" = None) -> Resources:
@@ -249,11 +251,12 @@ def with_disks(have: Resources, needs: Requirements, client: "Client | None" = N
 
 
 def wait_for_workers(client: "Client", count: int) -> None:
+    supervisor_of(client).await_worker()
     try:
-        client.wait_for_workers(count, timeout=WORKER_WAIT_SECONDS)
+        client.wait_for_workers(count, timeout=patience("absent"))
     except TimeoutError:
         raise InputError(
-            f"The scheduler still has fewer than {count} workers after {WORKER_WAIT_SECONDS} s. "
+            f"The scheduler still has fewer than {count} workers after {patience('absent'):.0f} s. "
             "Start them with `dask worker ADDRESS`."
         ) from None
 

@@ -2,13 +2,13 @@
 
 import contextvars
 import sys
-import threading
 import uuid
 import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, closing, nullcontext
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask.threaded
@@ -18,8 +18,10 @@ from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 
-from teraeof.graph.cluster import WORKER_WAIT_SECONDS
+from teraeof.errors import ReadError
+from teraeof.graph.claims import install_counter
 from teraeof.graph.strips import Graph, Handle, Opaque
+from teraeof.graph.supervision import supervisor_of
 from teraeof.graph.tasks import blas
 from teraeof.planning.schedule import FAN_IN
 
@@ -32,7 +34,7 @@ Advance = Callable[[float], None] | None  # hears of each further fraction of a 
 
 _ATTEMPTS = 5
 _WATCHED = 64
-_WATCH_SECONDS = 2
+_SEND_SECONDS = 10  # to wait for a worker that was there a moment ago
 _SHORT_VECTORS = 20_000
 _EMBEDDED_BYTES = 4e6
 
@@ -44,6 +46,14 @@ def task_name(name: str) -> str:
 
 def add_task(graph: Graph, key: Key, function: Callable[..., Any], *arguments: Any) -> TaskRef:
     graph[key] = Task(key, function, *arguments)
+    return TaskRef(key)
+
+
+def add_reading_task(
+    graph: Graph, key: Key, function: Callable[..., Any], *arguments: Any
+) -> TaskRef:
+    """One that Dask holds back until any thread is free, wherever its small inputs lie."""
+    graph[key] = Task(key, function, *arguments, _data_producer=True)
     return TaskRef(key)
 
 
@@ -103,7 +113,7 @@ class Executor:
     def ref(self, graph: Graph, handle: Handle, durable: bool = False) -> Handle:
         """What a task takes as its argument to receive a value, wherever that is now.
 
-        Values go straight to the workers. A durable one goes into the graph instead, so that Dask
+        Values go straight to a worker. A durable one goes into the graph instead, so that Dask
         can rebuild whatever was made from it. If it is too large for that, the workers hold it on.
         """
         if self.client is None or not isinstance(handle, Opaque):
@@ -116,15 +126,31 @@ class Executor:
             self._held.append(handle)
         future = self._scattered.get(handle)
         if future is None or future.status != "finished":
-            named = {task_name("inputs"): handle}
-            sent = self.client.scatter(named, broadcast=True, timeout=WORKER_WAIT_SECONDS)
-            (future,) = sent.values()
-            self._scattered[handle] = future
+            self._scattered[handle] = future = self._send(self.client, handle)
+        return future
+
+    def _send(self, client: "Client", handle: Opaque[Any]) -> "Future":
+        """To one worker, from which the others fetch it. A broadcast would wait for the dead."""
+        supervisor = supervisor_of(client)
+        with supervisor.watching():
+            supervisor.await_worker()
+            sent = client.scatter({task_name("inputs"): handle}, timeout=_SEND_SECONDS)
+        (future,) = sent.values()
         return future
 
     @property
     def workers(self) -> list[str]:
         return [] if self.client is None else sorted(self.client.nthreads())
+
+    @cached_property
+    def counts_jobs(self) -> bool:
+        """Whether tasks can take their panels as they go."""
+        return self.client is not None and install_counter(self.client)
+
+    @property
+    def slots(self) -> int:
+        """The cluster's threads as they are now."""
+        return 0 if self.client is None else sum(self.client.nthreads().values())
 
     def run_beside(self, key: Key, handle: Any) -> None:
         """Whenever that task is run, prefer the worker that holds this."""
@@ -165,7 +191,10 @@ class Executor:
         return bool(self._all_homes) and self._all_homes.isdisjoint(self.workers)
 
     def gather(self, handles: Sequence[Any]) -> list[Any]:
-        return list(handles if self.client is None else self.client.gather(list(handles)))
+        if self.client is None:
+            return list(handles)
+        with supervisor_of(self.client).watching():
+            return list(self.client.gather(list(handles)))
 
     def is_intact(self, handles: Sequence[Any]) -> bool:
         """Whether they are still there, or Dask can make them again."""
@@ -179,7 +208,6 @@ class Executor:
         if self.client is None:
             return attempt()
         from distributed import KilledWorker
-        from distributed.comm import CommClosedError
 
         for _ in range(_ATTEMPTS):
             try:
@@ -187,7 +215,7 @@ class Executor:
             except (CancelledError, OSError, KilledWorker) as error:
                 if self.client.status != "running":
                     raise ConnectionError("The connection to the scheduler was lost.") from None
-                if isinstance(error, OSError) and not isinstance(error, CommClosedError):
+                if isinstance(error, OSError) and not _is_lost_worker(error):
                     raise
                 cause = error
                 self._scattered.clear()
@@ -195,6 +223,16 @@ class Executor:
             f"Workers were lost {_ATTEMPTS} times in one pass ({type(cause).__name__}). If they "
             "ran out of memory, give them more, or pass a lower memory_limit to plan for."
         ) from None
+
+
+def _is_lost_worker(error: OSError) -> bool:
+    from distributed.comm import CommClosedError
+
+    signs = ("Timed out trying to connect", "during handshake", "No valid workers")
+    is_unreachable = any(sign in str(error) for sign in signs)
+    return isinstance(error, CommClosedError) or (
+        is_unreachable and not isinstance(error, ReadError)
+    )
 
 
 def _key(graph: Graph, ref: Any) -> Any:
@@ -230,32 +268,13 @@ def _on_cluster(
     homes: dict[Key, str],
     is_stranded: Callable[[], bool] | None,
 ) -> list[Any]:
-    from distributed import as_completed
-
     # Holding a task's own future would keep its partial sums in memory.
     name = task_name("progress")
     watched = watched[:: len(watched) // _WATCHED + 1] if advance else ()
     marks = [add_task(graph, (name, i), _nothing, task).key for i, task in enumerate(watched)]
     futures = client.get(_placed(graph, homes) if homes else graph, keys + marks, sync=False)
-    over = threading.Event()
-
-    def cancel_if_stranded() -> None:
-        with suppress(Exception):  # a lost scheduler shows in the futures
-            while is_stranded and not over.wait(_WATCH_SECONDS):
-                if is_stranded():
-                    client.cancel(futures)
-
-    threading.Thread(target=cancel_if_stranded, daemon=True).start()
-    try:
-        for future in as_completed(futures):
-            if future.status != "finished":
-                future.result()
-            if advance and future.key[0] == name:
+    with closing(supervisor_of(client).completed(futures, is_stranded)) as finished:
+        for future in finished:
+            if advance and future.key in marks:
                 advance(1 / len(marks))
-    except BaseException:
-        for future in futures:
-            future.release()
-        raise
-    finally:
-        over.set()
     return list(futures[: len(keys)])

@@ -14,7 +14,16 @@ from dask.typing import Key
 from teraeof.arrays import Array
 from teraeof.graph import tasks
 from teraeof.graph.cache import Allowance, Cache
-from teraeof.graph.executor import Advance, Executor, add_task, add_tasks, task_name
+from teraeof.graph.checksums import Checksums
+from teraeof.graph.claims import JOBS_A_TASK, Claims
+from teraeof.graph.executor import (
+    Advance,
+    Executor,
+    add_reading_task,
+    add_task,
+    add_tasks,
+    task_name,
+)
 from teraeof.graph.panels import Companions, PanelReader
 from teraeof.graph.strips import Graph, Handle, Inputs, Opaque, PerStrip
 from teraeof.graph.tasks import Work
@@ -47,7 +56,9 @@ class PanelSource:
         self.companions, readers = companions, tuple(map(PartReader.of, field.parts))
         given, layout, dtype = companions.given, schedule.layout, schedule.needs.dtype
         beside = {name: tuple(map(PartReader.of, one.parts)) for name, one in given.items()}
-        self._reader = Opaque(PanelReader(layout, readers, beside, dtype, os.getpid()))
+        is_computed = any(part.unreduced or part.backend.graph for part in field.parts)
+        self._reader = Opaque(PanelReader(layout, readers, beside, dtype, os.getpid(), is_computed))
+        self.checksums = Checksums(is_computed)
         self._users_graph: Graph = {}
         for part in (part for one in (field, *given.values()) for part in one.parts):
             self._users_graph |= part.backend.graph or {}
@@ -68,6 +79,7 @@ class PanelSource:
         held: Inputs,
         removal: Removal | None,
         only: Array | None,
+        by_claims: bool = False,
     ) -> tuple[Graph, list[list[TaskRef]]]:
         """A pass's graph so far, and its tasks by shard."""
         graph, key, chunk_keys = Graph(), task_name(name), set[Key]()
@@ -77,6 +89,17 @@ class PanelSource:
         if removal:
             remover = self.ref(graph, removal.remover)
             removals = [List(remover, one) for one in self.refs(graph, removal.baselines)]
+        if by_claims:
+            claims, count = self._claims(key, only)
+            given = [reader, self.ref(graph, claims), None, None, removals[0], working]
+            given += [refs[0] for refs in inputs]
+            made = [
+                add_reading_task(graph, (key, i), tasks.run_batch, *given) for i in range(count)
+            ]
+            return graph, [made]
+        # A task with a cache, a shard or a user's chunks should run where those are.
+        is_free = not (self._caches or self.schedule.sharded or self._users_graph)
+        add = add_reading_task if is_free else add_task
         shards: list[list[TaskRef]] = [[] for _ in self.schedule.shards]
         for number, (shard, batch) in enumerate(self.schedule.batches):
             panels = np.asarray(batch) if only is None else np.asarray(batch)[only[batch]]
@@ -86,10 +109,25 @@ class PanelSource:
             chunks = self._chunks(self._reader.value, panels[~self.is_cached[panels]], chunk_keys)
             arguments = reader, panels, chunks, cache, removals[shard], working
             own = (refs[shard] for refs in inputs)
-            shards[shard].append(add_task(graph, (key, number), tasks.run_batch, *arguments, *own))
+            shards[shard].append(add(graph, (key, number), tasks.run_batch, *arguments, *own))
             if cache is not None and not self.schedule.sharded:
                 self.executor.run_beside((key, number), cache)
         return graph | self._computing(chunk_keys), shards
+
+    @property
+    def takes_claims(self) -> bool:
+        """Whether any worker can do any panel at the same cost."""
+        schedule = self.schedule
+        is_tied = self.form or schedule.sharded or self._users_graph or schedule.needs.halo
+        return not is_tied and self.executor.counts_jobs
+
+    def _claims(self, name: str, only: Array | None) -> tuple[Opaque[Claims], int]:
+        """The jobs, and how many tasks to take them. Spare ones serve workers that join."""
+        panels = np.arange(self.schedule.layout.panels) if only is None else np.flatnonzero(only)
+        slots = max(self.executor.slots, 1)
+        busy = min(max(len(self.schedule.batches), slots), len(panels))
+        jobs = np.array_split(panels, min(JOBS_A_TASK * busy, len(panels)))
+        return Opaque(Claims(name, jobs, -(-2 * len(jobs) // busy))), min(busy + slots, len(jobs))
 
     def _chunks(self, reader: PanelReader, panels: Iterable[int], seen: set[Key]) -> Task | None:
         """The chunks of a user's Dask arrays that a task depends on; ``seen`` gains their keys."""

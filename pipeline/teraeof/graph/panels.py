@@ -36,6 +36,7 @@ class PanelReader:
     companions: dict[str, tuple[PartReader, ...]]  # by the attribute of Slab that they fill
     dtype: np.dtype[Any]
     client_pid: int
+    is_computed: bool = False  # by Dask or a reduction, and not just decoded
 
     @property
     def levels(self) -> list[Array | None]:

@@ -16,6 +16,7 @@ from teraeof.graph.executor import Advance, Executor, add_tasks, add_tree, on_th
 from teraeof.graph.panel_source import PanelSource, Removal
 from teraeof.graph.panels import Companions
 from teraeof.graph.progress import ProgressTracker
+from teraeof.graph.shared_files import check_source
 from teraeof.graph.strips import Graph, Inputs, Opaque, PerStrip, map_shard, slotted
 from teraeof.graph.sums import Sums, merge
 from teraeof.graph.tasks import CacheMissError, Call, Kernel, Work
@@ -128,14 +129,12 @@ class Passes:
         executor, kernels = self.executor, range(len(work.value.calls))
         self.tracker.reads += self.source.open_cache(self._advance("read", 1, 1))
         to_read = ~self.source.is_cached & (True if only is None else only)
-        graph, shards = self.source.graph(name, work, held, self.removal, only)
         advance = self._advance(name, self._share(only), self._share(to_read))
-        batches, empty = list(chain(*shards)), [[Sums() for _ in range(len(kernels) + 1)]]
-        tops = [add_tree(graph, task_name(f"{name}-sum"), merge, one or empty) for one in shards]
         if not self.schedule.sharded:
-            ((*found, account),) = executor.gather(executor.run(graph, tops, batches, advance))
+            *found, account = self._on_client(name, work, held, only, advance)
             self._note(account)
             return [self._assembled(sums, [Opaque(sums.by_strip)]) for sums in found]
+        graph, batches, tops = self._graph(name, work, held, only)
         # Each shard's sums by strip stay on its worker; only the rest go on up the tree.
         kept = [add_tasks(graph, f"{name}-shard", _by_strip, product(tops, [k])) for k in kernels]
         if lazy:
@@ -144,12 +143,43 @@ class Passes:
         rest = add_tasks(graph, f"{name}-totals", _without_strips, zip(tops))
         top = add_tree(graph, task_name(f"{name}-sum"), merge, rest)
         total, *handles = executor.run(graph, [top, *chain(*kept)], batches, advance)
-        (found,), count = executor.gather([total]), len(shards)
+        (found,), count = executor.gather([total]), len(tops)
         self._note(found[-1])
         return [self._assembled(found[k], handles[k * count : (k + 1) * count]) for k in kernels]
 
+    def _graph(
+        self,
+        name: str,
+        work: Opaque[Work],
+        held: Inputs,
+        only: Array | None,
+        by_claims: bool = False,
+    ) -> tuple[Graph, list[Any], list[Any]]:
+        """Also the tasks that read, and for each shard the one that has their sum."""
+        graph, shards = self.source.graph(name, work, held, self.removal, only, by_claims)
+        empty = [[Sums() for _ in range(len(work.value.calls) + 1)]]
+        tops = [add_tree(graph, task_name(f"{name}-sum"), merge, one or empty) for one in shards]
+        return graph, list(chain(*shards)), tops
+
+    def _on_client(
+        self, name: str, work: Opaque[Work], held: Inputs, only: Array | None, advance: Advance
+    ) -> list[Sums]:
+        """Jobs that a lost task took are missing from the sum, and get another round."""
+        executor, by_claims, rounds = self.executor, self.source.takes_claims, list[list[Sums]]()
+        left = np.ones(self.layout.panels, bool) if only is None else only.copy()
+        while not rounds or (by_claims and left.any()):
+            graph, batches, tops = self._graph(
+                name, work, held, left, by_claims and bool(left.any())
+            )
+            rounds += executor.gather(
+                executor.run(graph, tops, batches, None if rounds else advance)
+            )
+            left[[panel for panel, _ in rounds[-1][-1].totals.get("read", [])]] = False
+        return merge(*rounds) if rounds[1:] else rounds[0]
+
     def _note(self, account: Sums) -> None:
-        self.tracker.reads += float(self._shares[account.totals.get("read", [])].sum())
+        self.source.checksums.check(read := account.totals.get("read", []))
+        self.tracker.reads += float(self._shares[[panel for panel, _ in read]].sum())
         self.source.note_cached(account.totals.get("cached", []))
 
     def _share(self, only: Array | None) -> float:
@@ -248,6 +278,8 @@ def start_passes(
     """Plan for the active cluster, or for threads, and check that it can run the passes."""
     client = client_for(field)
     schedule = fitting_schedule(field, needs, resources_for(client, memory_limit, needs))
+    if client is not None:
+        check_source(client, field)
     source = PanelSource(field, schedule, Executor(client), companions or Companions())
     return Passes(source, tracker)
 

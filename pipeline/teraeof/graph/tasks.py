@@ -2,8 +2,9 @@
 
 import functools
 import os
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
+from itertools import chain
 from typing import Any, Concatenate, NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from threadpoolctl import ThreadpoolController
 from teraeof.arrays import Array
 from teraeof.errors import ReadError
 from teraeof.graph.cache import Cache
+from teraeof.graph.checksums import checksum_of
+from teraeof.graph.claims import Claims, claimed
 from teraeof.graph.panels import PanelReader
 from teraeof.graph.scratch import this_worker
 from teraeof.graph.slabs import Panel, kept_of
@@ -24,6 +27,7 @@ from teraeof.sources.readers import Supplied
 
 Kernel = Callable[Concatenate[Panel, Sums, ...], None]
 SentReader = Opaque[PanelReader]
+Read = list[tuple[int, float]]  # panels that came from the source, with their checksums
 Baselines = Opaque[dict[int, Baseline]]
 
 
@@ -76,12 +80,17 @@ def _prepared(panel: Panel, remover: Opaque[BaselineRemover], baselines: Baselin
 
 
 def _from_source(
-    reader: PanelReader, numbers: Sequence[int], chunks: Supplied | None, cache: Cache | None
+    reader: PanelReader,
+    numbers: Sequence[int],
+    chunks: Supplied | None,
+    cache: Cache | None,
+    read: Read,
 ) -> Generator[Panel]:
     if chunks is not None and not reader.chunk_keys(numbers) <= chunks.keys():
         raise CacheMissError("Part of the cache was lost. Run the analysis again.")
     with closing(reader.panels(numbers, chunks or {})) as panels:
         for number, panel in zip(numbers, panels, strict=True):
+            read.append((number, checksum_of(panel, reader.is_computed)))
             if cache is not None:
                 panel = [slab.without_absent() for slab in panel]
                 cache.keep(number, panel, reader.levels)
@@ -94,17 +103,16 @@ def _stream(
     chunks: Supplied | None,
     cache: Cache | None,
     removal: Sequence[Opaque[Any]],
-    read: list[int],
+    read: Read,
 ) -> Iterator[tuple[Panel, bool]]:
     """Each panel, and whether it is the cache's own. ``read`` gains those from the source."""
     lacking = {k: None for k in numbers if cache is None or k not in cache}
     buffers, in_process = dict[int, Array](), os.getpid() == reader.client_pid and not this_worker()
-    with closing(_from_source(reader, list(lacking), chunks, cache)) as source:
+    with closing(_from_source(reader, list(lacking), chunks, cache, read)) as source:
         for number in numbers:
             panel: Panel | None
             if cache is None or number in lacking:
                 panel = next(source)
-                read.append(number)
             elif number in cache.ready:
                 panel, is_prepared = cache.ready[number]
                 if removal and not is_prepared:  # a worker may be sending the old arrays elsewhere
@@ -113,14 +121,13 @@ def _stream(
                 yield panel, True
                 continue
             elif (panel := cache.restored(number, reader.levels, buffers)) is None:
-                (panel,) = _from_source(reader, [number], chunks, cache)
-                read.append(number)
+                (panel,) = _from_source(reader, [number], chunks, cache, read)
             yield _prepared(panel, *removal) if removal else panel, False
 
 
 def run_batch(
     reader: SentReader,
-    panels: Sequence[int],
+    panels: Sequence[int] | Opaque[Claims],
     chunks: Supplied | None,
     cache: Cache | None,
     removal: Sequence[Opaque[Any]],
@@ -130,12 +137,14 @@ def run_batch(
     """Each kernel's sums, and last an account of the panels that were read and that are cached."""
     if os.getpid() != reader.value.client_pid:
         _one_blas_thread()  # only a nanny does this for us
-    (calls, changes_values, travels_as), read = work.value, list[int]()
+    (calls, changes_values, travels_as), read = work.value, Read()
     shares, sums = [one.value for one in held], [Sums(travels_as=travels_as) for _ in calls]
+    jobs: Iterable[Any] = claimed(panels.value) if isinstance(panels, Opaque) else [panels]
+    streams = (_stream(reader.value, job, chunks, cache, removal, read) for job in jobs)
     with np.errstate(all="ignore"):  # the client names bad values; workers need not warn of them
-        for panel, is_cached in _stream(reader.value, panels, chunks, cache, removal, read):
+        for panel, is_cached in chain.from_iterable(streams):
             panel = _copied(panel) if is_cached and changes_values else panel
             for (kernel, arguments), own in zip(calls, sums, strict=True):
                 kernel(panel, own, *resolved(arguments, shares))
-        cached = [k for k in panels if cache is not None and k in cache]
+        cached = [] if cache is None else [k for job in jobs for k in job if k in cache]
         return [*(own.finished() for own in sums), Sums({"read": read, "cached": cached})]

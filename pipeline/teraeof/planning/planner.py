@@ -134,4 +134,8 @@ def cost(schedule: Schedule) -> float:
     # A very wide block was chosen for a slow read, beside which its algebra counts for less.
     is_krylov = needs.solver == "krylov" and not needs.own_width
     width = min(schedule.block, needs.n_modes + SPARE_CACHED) if is_krylov else schedule.block
-    return reading + 8 * length * width * visits
+    # With so few panels, a slow worker holds up the pass, and one that joins has nothing to take.
+    is_rigid = (
+        not (schedule.resources.in_process or schedule.in_memory) and layout.panels < 2 * slots
+    )
+    return (reading + 8 * length * width * visits) * (1 + is_rigid)

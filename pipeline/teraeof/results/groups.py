@@ -10,6 +10,7 @@ from zarr.abc.store import Store
 
 from teraeof.cf import grids, sample_times
 from teraeof.errors import InputError
+from teraeof.graph import shared_files
 from teraeof.options import Options
 from teraeof.results.record import Record
 from teraeof.sources import identity, locations
@@ -99,7 +100,7 @@ def save_record(
     if isinstance(location, Store):
         return store_objects.write_groups(to_groups(record), location, overwrite)
     _check_outside_source(record, location)
-    store.write_groups(to_groups(record), location, overwrite, options)
+    shared_files.write_groups(to_groups(record), location, overwrite, options)
 
 
 def _check_outside_source(record: Record, location: Location) -> None:
