@@ -1,17 +1,22 @@
 """Whole fields as Dask arrays: a variable's values, and products of series and patterns."""
 
-from typing import Any
+from collections.abc import Callable
+from itertools import product
+from typing import Any, TypeVar
 
 import dask.array
 import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
+from teraeof.graph.cluster import active_client
 from teraeof.graph.executor import add_task, task_name
 from teraeof.graph.panel_source import supplied
+from teraeof.graph.supervision import supervisor_of
 from teraeof.sources.field import Part
 from teraeof.sources.part_reader import PartReader
 
+T = TypeVar("T")
 _CHUNK_ELEMENTS = 2**23
 
 
@@ -65,3 +70,16 @@ def lazy_product(left: Any, right: Any, like: Any = None) -> Any:
 
 def _product(series: Array, patterns: Array) -> Array:
     return np.tensordot(series, patterns, 1).real
+
+
+def on_blocks(function: Callable[..., T], patterns: Any, weights: Any) -> list[T]:
+    """``function(corner, patterns, weights)`` for each chunk of the cells, with all its modes."""
+    if not isinstance(patterns, dask.array.Array):
+        return [function((0,) * weights.ndim, patterns, np.asarray(weights))]
+    patterns = patterns.rechunk({patterns.ndim - 1: -1})
+    weights = dask.array.asarray(weights).rechunk(patterns.chunks[:-1])
+    corners = product(*(np.cumsum([0, *sizes[:-1]]).tolist() for sizes in weights.chunks))
+    blocks = (one.to_delayed().ravel() for one in (patterns, weights))
+    calls = [dask.delayed(function)(*own) for own in zip(corners, *blocks, strict=True)]
+    client = active_client()
+    return list(dask.compute(*calls, scheduler=client and supervisor_of(client).get))

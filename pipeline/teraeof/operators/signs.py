@@ -9,7 +9,7 @@ from teraeof.graph.passes import Passes
 from teraeof.graph.strips import STRIP, PerStrip
 from teraeof.planning.layout import Layout
 
-_TIE = 1e-4
+TIE = 1e-4
 
 
 def _loadings(patterns: Array, weights: Array) -> Array:
@@ -41,17 +41,17 @@ def orientation(passes: Passes, patterns: PerStrip, weights: PerStrip, residuals
     """
     by_strip = passes.gather(passes.map("sign", _largest, patterns, weights))
     largest = np.max(list(by_strip.values()), 0)
-    near = largest * (1 - np.clip(10 * residuals, 1e-6, _TIE))
+    near = largest * (1 - np.clip(10 * residuals, 1e-6, TIE))
     found = passes.map("sign", _candidates, STRIP, patterns, weights, passes.layout, near)
     places, loadings = np.stack(list(passes.gather(found).values()), 1)
     chosen = loadings[places.real.argmin(0), np.arange(len(near))]
-    return np.conj(chosen) / np.abs(chosen)
+    return np.divide(np.conj(chosen), np.abs(chosen), out=np.ones_like(chosen), where=chosen != 0)
 
 
 def signs(patterns: Array, weights: Array) -> Array:
     """The same rule for real patterns in hand (cell × mode)."""
     loadings = _loadings(patterns[:, None], weights)
-    chosen = _first_near(loadings, np.abs(loadings).max(0) * (1 - _TIE))[1]
+    chosen = _first_near(loadings, np.abs(loadings).max(0) * (1 - TIE))[1]
     return np.where(chosen < 0, -1.0, 1.0)
 
 

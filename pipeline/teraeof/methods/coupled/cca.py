@@ -11,12 +11,12 @@ from teraeof.methods.coupled.options import CCAOptions
 from teraeof.methods.coupled.pairing import Pairing, shared_weights
 from teraeof.methods.coupled.result import CCAResult
 from teraeof.methods.eof.fit import fit_eof
-from teraeof.methods.eof.rotation import flattened, mixed
+from teraeof.methods.eof.rotation import mixed
 from teraeof.methods.eof.truncation import Truncation
 from teraeof.methods.stages.labels import dataset
 from teraeof.methods.stages.problem import mode_count
-from teraeof.operators.signs import signs
 from teraeof.options import Options, whole_number
+from teraeof.results.pattern_blocks import signs_of_mixtures
 from teraeof.results.record import Record, by_mode
 from teraeof.sources.field import Source
 
@@ -69,8 +69,7 @@ def cca(
     white = [scale * (np.nan_to_num(y) / spread) for y, spread in zip(pcs, spreads, strict=True)]
     first, values, second = np.linalg.svd(white[0].T @ white[1], False)
     count = min(n_modes or 10, len(values))
-    patterns, weights = flattened(fits[0])
-    turn = signs(patterns * spreads[0] @ first[:, :count], weights)
+    turn = signs_of_mixtures(fits[0], spreads[0][:, None] * first[:, :count])
     mixings, values = (first[:, :count] * turn, second.T[:, :count] * turn), values[:count]
     worst = np.full(count, max(float(one.root["residuals"].max()) for one in fits))
     root = dataset(by_mode(correlations=values, residuals=worst))

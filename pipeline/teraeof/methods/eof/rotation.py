@@ -1,13 +1,16 @@
 """Rotating a result's leading modes."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.errors import ConvergenceWarning, InputError, check_choice, warn
 from teraeof.methods.eof.spectrum import pc_covariance
-from teraeof.operators.signs import signs
 from teraeof.results.details import Convergence, as_json
+from teraeof.results.pattern_blocks import over_patterns, signs_of_mixtures
 from teraeof.results.record import Record
 from teraeof.statistics.rotation import simple_structure
 
@@ -20,16 +23,6 @@ def mixed(array: xr.DataArray, mixing: Array) -> xr.DataArray:
     return numbered.transpose(*array.dims).assign_attrs(array.attrs).rename(array.name)
 
 
-def flattened(record: Record) -> tuple[Array, Array]:
-    """All variables' patterns as cells × modes, zero where missing, and the cells' weights."""
-    patterns, weights = [], []
-    for part in record.parts.values():
-        eofs = part["eofs"].transpose(..., "mode")
-        patterns.append(np.nan_to_num(eofs.values.reshape(-1, eofs.shape[-1])))
-        weights.append(part["weights"].broadcast_like(eofs[..., 0]).values.ravel())
-    return np.vstack(patterns).astype(float), np.concatenate(weights)
-
-
 def rotated(fitted: Record, method: str, n_modes: int | None, power: int) -> Record:
     check_choice("rotation", method, ("varimax", "promax"))
     if fitted.analysis not in ("eof", "gappy"):
@@ -38,16 +31,21 @@ def rotated(fitted: Record, method: str, n_modes: int | None, power: int) -> Rec
     if count < 2 or power < 2:
         raise InputError("A rotation needs two or more modes, and promax a power of 2 or more.")
     record = fitted.leading(count)
-    root, (patterns, weights) = record.root, flattened(record)
-    spread = np.sqrt(root["eigenvalues"].values)
+    root, spread = record.root, np.sqrt(record.root["eigenvalues"].values)
+
+    def over_cells(function: Callable[[Array, Array], Any]) -> list[Any]:
+        return over_patterns(
+            record, lambda patterns, weights, _: function(patterns * spread, weights)
+        )
+
     exponent = power if method == "promax" else 1
-    turn, converged = simple_structure(patterns * spread, weights, exponent)
+    turn, converged = simple_structure(over_cells, count, exponent)
     if not converged:
         why = "the modes have no simple structure"
         warn(f"The rotation did not converge; {why}.", ConvergenceWarning)
     lengths = np.linalg.norm(spread[:, None] * turn, axis=0)
     to_patterns = spread[:, None] * turn / lengths
-    to_patterns *= signs(patterns @ to_patterns, weights)
+    to_patterns *= signs_of_mixtures(record, to_patterns)
     to_pcs = np.linalg.inv(to_patterns).T
     covariance = to_pcs.T @ pc_covariance(fitted)[:count, :count] @ to_pcs
     order = np.argsort(-covariance.diagonal())
@@ -70,4 +68,13 @@ def rotated(fitted: Record, method: str, n_modes: int | None, power: int) -> Rec
     options = record.options | {"rotation": method, "power": power, "n_modes": count}
     details = as_json(record.details, Convergence(converged and record.converged))
     root = root.assign_coords(other_mode=root["mode"].values)
-    return Record("rotated", root, parts, details, options, record.source, record.versions)
+    return Record(
+        "rotated",
+        root,
+        parts,
+        details,
+        options,
+        record.source,
+        record.versions,
+        stores=record.stores,
+    )
