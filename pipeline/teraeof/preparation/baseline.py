@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from teraeof.arrays import Array, map_arrays, ratio, spread
+from teraeof.arrays import Array, map_arrays, ratio
 from teraeof.preparation import normal_equations
 from teraeof.preparation.design import Design
 from teraeof.preparation.moments import Moments
@@ -15,7 +15,8 @@ from teraeof.preparation.normal_equations import RegressionSums, TermSums, data_
 from teraeof.preparation.terms import Terms
 
 Leverage = Callable[[RegressionSums, Array, Design], Array]
-_LONG_CYCLE = 100  # terms
+LONG_CYCLE = 100  # terms
+_FITTED_AT_ONCE = 2**23  # sums
 
 
 class Baseline(NamedTuple):
@@ -75,6 +76,18 @@ class Preparation:
         design = self.design
         return 6 + (not design.is_plain) * (data_rows(design) + self.gappy * weight_rows(design))
 
+    @property
+    def baseline_floats(self) -> int:
+        """What is kept of each cell. A gappy one's leverage counts twice, being in float64."""
+        terms = self.terms.fitted * (not self.design.is_plain)
+        return (
+            2 + self.standardize + terms + 2 * self.gappy * weight_rows(self.design) * bool(terms)
+        )
+
+    @property
+    def calendar(self) -> Array | None:
+        return self.design.groups if self.design.constant > LONG_CYCLE else None
+
     def shared_sums(self, omega: Array) -> Array | None:
         """The normal equations of cells that all have the samples of ``omega``, if they do."""
         if self.gappy or self.design.is_plain:
@@ -93,8 +106,32 @@ def fit_baseline(
 ) -> Baseline:
     """``shared`` is from ``shared_sums``, and ``resolution`` the values' relative rounding.
 
-    A long cycle is kept in the ``precision`` that it is removed in, since it is large.
+    The cycle is kept in that ``precision``. The cells are fitted a run at a time, since the
+    regression makes several copies of their sums.
     """
+    cells = np.arange(moments.width) if moments.kept is None else moments.kept
+    step, whole = max(_FITTED_AT_ONCE // preparation.floats_per_cell, 1), dict[str, Array]()
+    for run in (slice(first, first + step) for first in range(0, len(cells), step)):
+        found = _fit_cells(moments.of(run), preparation, shared, n, resolution, ignore_base)
+        for name, values in found.arrays().items():
+            if name not in whole:
+                shape, dtype = (
+                    (moments.width, *values.shape[1:]),
+                    precision if name == "cycle" else float,
+                )
+                whole[name] = np.full(shape, np.nan, dtype, order="F")
+            whole[name][run if moments.kept is None else cells[run]] = values
+    return Baseline(**whole)
+
+
+def _fit_cells(
+    moments: Moments,
+    preparation: Preparation,
+    shared: Array | None,
+    n: int,
+    resolution: float,
+    ignore_base: bool,
+) -> Baseline:
     mean, squares, design = moments.mean, moments.squares, preparation.design
     cycle = trend = leverage = None
     if labels := _equations(moments, design, shared):
@@ -108,10 +145,7 @@ def fit_baseline(
     if not preparation.centred:
         mean, variance = np.zeros_like(mean), variance + mean**2 * n / (n - 1)
     variance = variance if scale is None else ratio(variance, scale**2)
-    if cycle is not None and cycle.shape[1] > _LONG_CYCLE:
-        cycle = cycle.astype(precision, copy=False)
-    baseline = blanked(Baseline(mean, variance, cycle, trend, scale, leverage), moments.weight == 0)
-    return map_arrays(lambda a: spread(a.T, moments.kept, moments.width, np.nan, -1).T, baseline)
+    return blanked(Baseline(mean, variance, cycle, trend, scale, leverage), moments.weight == 0)
 
 
 def _equations(moments: Moments, design: Design, shared: Array | None) -> list[RegressionSums]:

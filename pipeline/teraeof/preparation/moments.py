@@ -47,6 +47,20 @@ class Moments:
     with_data: ByTerm | None = None  # the regressors times the values
     with_weights: ByTerm | None = None  # and times each other, where cells differ in their gaps
 
+    def of(self, run: slice) -> "Moments":
+        """A view of some of its cells."""
+        sums = (
+            s and ByTerm(s.terms, s.values[:, run]) for s in (self.with_data, self.with_weights)
+        )
+        weight = self.weight[run]
+        return Moments(weight, self.mean[run], self.squares[run], len(weight), None, *sums)
+
+    def with_room(self, terms: int) -> "Moments":
+        """With a row for every term, so that later sums are added in place."""
+        every = np.arange(terms)
+        sums = self.with_data and ByTerm(every, self.with_data.over(every))
+        return replace(self, with_data=sums)
+
     def whole(self) -> "Moments":
         """With zeros for the cells that were not kept."""
 
