@@ -1,12 +1,17 @@
 """Real workers stay within the plan."""
 
 import sys
+from unittest.mock import patch
 
+import cloudpickle
 import numpy as np
 import pytest
 
+import teraeof as te
 from benchmarks.archives import planted_archive
 from benchmarks.scaling import on_small_workers
+from samples import laid_out
+from teraeof.results.report import html_report
 
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")]
 
@@ -35,3 +40,33 @@ def test_patterns_too_large_for_a_worker_stay_sharded(tmp_path):
     assert result.eofs.chunks
     np.testing.assert_allclose(result.eigenvalues, variances, rtol=1e-6)
     assert figures["restarts"] == 0
+
+
+@pytest.mark.filterwarnings("ignore:The rotation did not converge")  # random patterns
+def test_what_follows_a_fit_leaves_sharded_patterns_on_the_workers(client, tmp_path):
+    path = tmp_path / "a.zarr"
+    planted_archive(path, (16, 1500, 1500), (8, 250, 500))
+    with laid_out("sharded tiles", panels=16):
+        result = te.eof(path, 10, cache=False, solver="krylov", weights="coslat")
+    steps = {
+        "rotate": result.rotate,
+        "bootstrap": lambda: result.bootstrap(40),
+        "project": lambda: result.project(path),
+        "plot": lambda: result.plot(modes=1),
+        "report": lambda: html_report(result),
+    }
+    gather, fetched = client.gather, []
+
+    def counted(*arguments, **options):
+        found = gather(*arguments, **options)
+        fetched.append(len(cloudpickle.dumps(found)))
+        return found
+
+    with patch.object(client, "gather", counted):
+        for name, step in steps.items():
+            fetched.clear()
+            step()
+            assert sum(fetched) < result.eofs.nbytes / 4, name
+        fetched.clear()
+        result.eofs.compute()
+        assert sum(fetched) >= result.eofs.nbytes

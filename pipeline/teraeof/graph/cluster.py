@@ -3,6 +3,7 @@
 import functools
 import importlib.util
 import logging
+import os
 import socket
 import sys
 from collections import Counter
@@ -20,7 +21,7 @@ from teraeof.errors import InputError
 from teraeof.graph.scratch import free_space
 from teraeof.graph.supervision import patience, supervisor_of
 from teraeof.planning.requirements import Requirements
-from teraeof.planning.resources import Resources, machine_memory
+from teraeof.planning.resources import Resources, machine_memory, memory_in_use
 from teraeof.sources.field import Field
 from teraeof.sources.locations import redact
 from teraeof.version import __version__
@@ -231,7 +232,9 @@ def resources_for(
         return with_disks(have, needs)
     with supervisor_of(client).watching():
         check_workers(client)
-        return with_disks(have, needs, client)
+        held = client.run(memory_in_use, os.getpid(), on_error="ignore").values()
+        in_use = max(0, *(one - have.overhead for one in held), 0)
+        return with_disks(replace(have, in_use=in_use), needs, client)
 
 
 def with_disks(have: Resources, needs: Requirements, client: "Client | None" = None) -> Resources:

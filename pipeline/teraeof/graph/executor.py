@@ -147,10 +147,10 @@ class Executor:
         """Whether tasks can take their panels as they go."""
         return self.client is not None and install_counter(self.client)
 
-    @property
-    def slots(self) -> int:
-        """The cluster's threads as they are now."""
-        return 0 if self.client is None else sum(self.client.nthreads().values())
+    def slots(self, most: int) -> int:
+        """The cluster's threads as they are now, with at most so many for each worker."""
+        threads = {} if self.client is None else self.client.nthreads()
+        return sum(min(count, most) for count in threads.values())
 
     def run_beside(self, key: Key, handle: Any) -> None:
         """Whenever that task is run, prefer the worker that holds this."""

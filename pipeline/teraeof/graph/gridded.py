@@ -31,7 +31,7 @@ def to_grids(passes: Passes, by_cell: PerStrip[dict[str, Array]]) -> list[dict[s
     """Each variable's arrays, cells last. Sharded ones stay on the workers, as Dask arrays."""
     layout, parts = passes.layout, passes.field.parts
     if not passes.schedule.sharded:
-        whole = passes.join(by_cell)
+        whole = passes.join(by_cell, copy=False)
         cuts = zip(parts, passes.field.cell_ranges, strict=True)
         return [{k: _on_grid(v[cut], p.space_shape) for k, v in whole.items()} for p, cut in cuts]
     by_cell = passes.keep(by_cell)
@@ -85,4 +85,4 @@ def from_grids(passes: Passes, grids: list[dict[str, Any]]) -> PerStrip[dict[str
         names = [(strip, name, spaces[part]) for strip, part, _, name in wanted]
         tiles = (TaskRef(keys[part, name][tile]) for _, part, tile, name in wanted)
         handles.append(add_task(graph, (key, number), _shard, names, *tiles))
-    return passes.keep(PerStrip(handles, graph))
+    return PerStrip(handles, graph)  # fetched as the pass needs them

@@ -1,5 +1,6 @@
 """Where a pass's tasks get their panels: from the archive, or from the cache."""
 
+import math
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -124,8 +125,12 @@ class PanelSource:
     def _claims(self, name: str, only: Array | None) -> tuple[Opaque[Claims], int]:
         """The jobs, and how many tasks to take them. Spare ones serve workers that join."""
         panels = np.arange(self.schedule.layout.panels) if only is None else np.flatnonzero(only)
-        slots = max(self.executor.slots, 1)
+        slots = max(self.executor.slots(self.schedule.resources.threads), 1)
         busy = min(max(len(self.schedule.batches), slots), len(panels))
+        if self.schedule.windows and only is not None:  # a task should read more than it returns
+            share = len(panels) / self.schedule.layout.panels
+            sums = self.schedule.bytes_per_cell * self.schedule.layout.p
+            busy = slots = min(busy, math.ceil(share * self.schedule.size / sums / 2))
         jobs = np.array_split(panels, min(JOBS_A_TASK * busy, len(panels)))
         return Opaque(Claims(name, jobs, -(-2 * len(jobs) // busy))), min(busy + slots, len(jobs))
 

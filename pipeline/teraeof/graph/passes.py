@@ -110,7 +110,8 @@ class Passes:
         every = [*(one.call for one in waiting), *calls]
         every = [Call(kernel, slotted(arguments, held)) for kernel, arguments in every]
         travels_as = self.dtype if rounded and self.executor.client else None
-        work = Opaque(Work(every, changes_values, travels_as))
+        at_once = self.schedule.resources.threads if self.schedule.is_lean else None
+        work = Opaque(Work(every, changes_values, travels_as, at_once))
         attempt = partial(self._attempt, name, work, held, only, lazy)
         while True:
             try:
@@ -138,7 +139,7 @@ class Passes:
         # Each shard's sums by strip stay on its worker; only the rest go on up the tree.
         kept = [add_tasks(graph, f"{name}-shard", _by_strip, product(tops, [k])) for k in kernels]
         if lazy:
-            self.tracker.reads += self._share(to_read)
+            self.tracker.reads += self._share(to_read) * self.schedule.chunking.decodings
             return [PassSums({}, np.empty(0), PerStrip(refs, graph)) for refs in kept]
         rest = add_tasks(graph, f"{name}-totals", _without_strips, zip(tops))
         top = add_tree(graph, task_name(f"{name}-sum"), merge, rest)
@@ -179,7 +180,8 @@ class Passes:
 
     def _note(self, account: Sums) -> None:
         self.source.checksums.check(read := account.totals.get("read", []))
-        self.tracker.reads += float(self._shares[[panel for panel, _ in read]].sum())
+        share = float(self._shares[[panel for panel, _ in read]].sum())
+        self.tracker.reads += share * self.schedule.chunking.decodings
         self.source.note_cached(account.totals.get("cached", []))
 
     def _share(self, only: Array | None) -> float:
@@ -242,9 +244,11 @@ class Passes:
 
         return PerStrip([Opaque({s: own(s) for s in shard}) for shard in self.schedule.shards])
 
-    def join(self, held: PerStrip[T], dtype: type | None = None) -> T:
+    def join(self, held: PerStrip[T], dtype: type | None = None, copy: bool = True) -> T:
         """The reverse of ``split``, on the client. Strips that a pass left out give zeros."""
         strips = self.gather(held)
+        if not copy and self.layout.strips == 1:
+            return strips[0]
 
         def whole(*arrays: Array) -> Array:
             return self.layout.join(dict(zip(strips, arrays, strict=True)), dtype, on_threads)

@@ -2,8 +2,9 @@
 
 import functools
 import os
+import threading
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import closing
+from contextlib import AbstractContextManager, closing, nullcontext
 from itertools import chain
 from typing import Any, Concatenate, NamedTuple
 
@@ -29,6 +30,7 @@ Kernel = Callable[Concatenate[Panel, Sums, ...], None]
 SentReader = Opaque[PanelReader]
 Read = list[tuple[int, float]]  # panels that came from the source, with their checksums
 Baselines = Opaque[dict[int, Baseline]]
+_turns_lock = threading.Lock()
 
 
 class CacheMissError(ReadError):
@@ -48,6 +50,7 @@ class Work(NamedTuple):
     calls: list[Call]
     changes_values: bool = False
     travels_as: np.dtype[Any] | None = None
+    at_once: int | None = None  # tasks on one worker, if fewer than it has threads
 
 
 @functools.cache
@@ -125,6 +128,18 @@ def _stream(
             yield _prepared(panel, *removal) if removal else panel, False
 
 
+@functools.cache
+def _turns(worker: int, count: int) -> threading.Semaphore:
+    return threading.Semaphore(count)
+
+
+def _turn(at_once: int | None) -> AbstractContextManager[Any]:
+    if at_once is None:
+        return nullcontext()
+    with _turns_lock:
+        return _turns(id(this_worker()), at_once)
+
+
 def run_batch(
     reader: SentReader,
     panels: Sequence[int] | Opaque[Claims],
@@ -137,11 +152,12 @@ def run_batch(
     """Each kernel's sums, and last an account of the panels that were read and that are cached."""
     if os.getpid() != reader.value.client_pid:
         _one_blas_thread()  # only a nanny does this for us
-    (calls, changes_values, travels_as), read = work.value, Read()
+    (calls, changes_values, travels_as, at_once), read = work.value, Read()
     shares, sums = [one.value for one in held], [Sums(travels_as=travels_as) for _ in calls]
     jobs: Iterable[Any] = claimed(panels.value) if isinstance(panels, Opaque) else [panels]
     streams = (_stream(reader.value, job, chunks, cache, removal, read) for job in jobs)
-    with np.errstate(all="ignore"):  # the client names bad values; workers need not warn of them
+    # The client names bad values; workers need not warn of them.
+    with np.errstate(all="ignore"), _turn(at_once):
         for panel, is_cached in chain.from_iterable(streams):
             panel = _copied(panel) if is_cached and changes_values else panel
             for (kernel, arguments), own in zip(calls, sums, strict=True):

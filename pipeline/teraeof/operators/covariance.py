@@ -207,7 +207,8 @@ class CovarianceOnSeries(_Covariance):
         pcs = pcs @ _gram_schmidt(inner(pcs, view.omega[:, None] * pcs))
         values = self.variances(pcs)
         missing = view.omega[:, None] * pcs / (self.divisor * values) - making
-        strips = self.patterns_of(view.expand(np.hstack([making, missing])))
+        both = view.expand(np.hstack([making, missing]))
+        strips = self.patterns_of(both, rounded=passes.schedule.sharded)
         strips = passes.keep(passes.map("patterns", view.by_copy, strips))
         gram = finite(self._inner_products(strips))
         mixing = _gram_schmidt(gram[:count, :count])

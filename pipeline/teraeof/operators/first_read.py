@@ -44,7 +44,10 @@ def first_read(
     """Given a ``width``, it also makes the solver's first block where it can."""
     survey, first_block = Survey(passes, preparation), None
     with np.errstate(all="ignore"):  # bad values are about to be named
-        if not width or not _can_start(passes, preparation, metric):
+        if passes.schedule.windows:
+            for window in passes.schedule.windows:
+                survey.read(window)
+        elif not width or not _can_start(passes, preparation, metric):
             survey.read()
         elif passes.layout.kind == "series":
             first_block = _start_on_series(survey, metric, width, guess, rng)

@@ -17,8 +17,9 @@ from teraeof.graph.sums import Sums
 from teraeof.graph.tasks import Call
 from teraeof.operators.kernels import ByStrip
 from teraeof.planning.layout import Layout
-from teraeof.preparation.baseline import Baseline, Preparation, fit_baseline
+from teraeof.preparation.baseline import LONG_CYCLE, Baseline, Preparation, fit_baseline
 from teraeof.preparation.moments import Moments, moments_of
+from teraeof.preparation.normal_equations import data_rows
 from teraeof.weights.metric import CellWeights
 
 # Brings a slab that has just been measured near zero, for the kernels that come along.
@@ -67,6 +68,13 @@ def _added(earlier: Moments | None, moments: Moments | None) -> Moments | None:
     return earlier + moments if earlier and moments else earlier or moments
 
 
+def _added_in_place(earlier: Moments | None, moments: Moments | None, terms: int) -> Moments | None:
+    if earlier is None or moments is None:
+        return earlier or (moments and moments.with_room(terms))
+    earlier += moments
+    return earlier
+
+
 class Findings(NamedTuple):
     """All that later passes need of the survey. A checkpoint keeps it."""
 
@@ -110,7 +118,10 @@ class Survey:
         for part in range(len(self.extremes)):
             self.extremes[part] += own.totals.get(part, Extremes())
             self.masked[part] += own.totals.get(("masked", part), 0)
-        self.moments = passes.keep(passes.map("moments", _added, self.moments, own.by_strip))
+        adding: Any = _added
+        if passes.schedule.windows:  # a whole climatology, which the client has no room to copy
+            adding = partial(_added_in_place, terms=data_rows(self.preparation.design))
+        self.moments = passes.keep(passes.map("moments", adding, self.moments, own.by_strip))
         return others
 
     def check(self) -> None:
@@ -126,7 +137,8 @@ class Survey:
         """As the samples so far give them."""
         preparation, n = self.preparation, max(np.count_nonzero(self.omega), 2)
         given = preparation, preparation.shared_sums(self.omega), n, self.resolution
-        fit = partial(fit_baseline, precision=self.passes.dtype)
+        is_large = preparation.design.term_count > LONG_CYCLE or self.passes.schedule.sharded
+        fit = partial(fit_baseline, precision=self.passes.dtype if is_large else float)
         return self.passes.keep(self.passes.map("baseline", fit, self.moments, *given, heavy=True))
 
 

@@ -31,6 +31,7 @@ class Chunking:
     chunk_bytes: float  # of a whole one, however little of it is selected
     count_tasks: Callable[[], int]  # that compute the chunks of Dask arrays
     footprint: Footprint  # of the reductions
+    decodings: int = 1  # of each chunk in a pass, where strips are narrower than chunks
 
     @classmethod
     def of(cls, field: Field) -> "Chunking":
@@ -61,6 +62,11 @@ class Chunking:
         """As if every cell were stored apart."""
         return replace(self, columns=tuple(Tiling.of_single(one.shape) for one in self.columns))
 
+    def cut_into(self, pieces: int) -> "Chunking":
+        """With narrower strips, for each of which a chunk is decoded again."""
+        columns = tuple(one.cut_into(pieces) for one in self.columns)
+        return replace(self, columns=columns, decodings=pieces, is_slow=True)
+
     def rechunked(self, values: float) -> "Chunking":
         """As if the data were stored in runs of about that many values, samples first."""
         columns = tuple(one.merged(values) for one in self.cut_freely().columns)
@@ -87,6 +93,12 @@ class Chunking:
         n, p = self.stored.n, self.stored.p
         room = min(_PANEL_BYTES, have.budget / have.threads / 4) / shrink / itemsize
         target = min(room, max(n * p / (16 * have.slots), 4e6 / itemsize))
+        if self.decodings > 1:  # joined again, strips would be as wide as before
+            pairs = zip(self.rows, self.columns, strict=True)
+            runs = (
+                r.merged(target / c.largest) if kind == "tiles" else r.whole() for r, c in pairs
+            )
+            return Layout(kind, tuple(runs), self.columns)
         if kind == "maps":
             tall = min(_PANEL_ROWS * p, 4 * room, n * p / (8 * have.slots))
             rows = reduce(Tiling.shared_with, self.rows).merged(max(target, tall) / p)

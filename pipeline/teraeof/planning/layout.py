@@ -95,6 +95,10 @@ class Layout:
         group = int(np.searchsorted(self.first_panels, number, "right")) - 1
         return self._groups[group], int(number - self.first_panels[group])
 
+    def by_panel(self, by_tile: list[Array]) -> Array:
+        """From a value for each variable's tiles of samples, one for each panel."""
+        return np.concatenate([by_tile[self.locate(group[0])[0]] for group in self._groups])
+
     def shares(self) -> Array:
         """The fraction of the matrix in each panel."""
         widths = np.concatenate([_sizes(tiling) for tiling in self.columns])
@@ -135,5 +139,6 @@ def _sizes(tiling: Tiling) -> Array:
 
 def runs(start: int, stop: int, count: int) -> list[range]:
     """A range in about equal parts."""
-    cuts = np.linspace(start, stop, int(np.clip(count, 1, stop - start)) + 1).round().astype(int)
+    count = max(min(count, stop - start), 1)
+    cuts = [round(start + part * ((stop - start) / count)) for part in range(count + 1)]
     return list(map(range, cuts[:-1], cuts[1:]))

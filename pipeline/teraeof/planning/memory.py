@@ -12,6 +12,9 @@ from teraeof.sources.readers import ahead_bytes
 _DECODED_COPIES = 3  # of a chunk: as stored, decoded and unpacked
 _SUM_COPIES = 2  # a running sum, and the product that is being added to it
 _UNSPILLED = 0.55  # Dask moves results to its own disk once they fill 60% of a worker's limit
+_UNEVEN = 1.2  # Dask does not deal shards out exactly
+_RECUT_COPIES = 4
+_PASSING_FLOATS = 3
 _WORKING_BLOCKS = 6  # residuals, Ritz vectors and their weighted copies
 
 
@@ -73,11 +76,18 @@ def on_worker(schedule: Schedule) -> list[MemoryTerm]:
     reading = _DECODED_COPIES * max(chunk, schedule.chunking.chunk_bytes)
     reading += min(ahead_bytes(schedule.chunking.is_remote), schedule.size)
     reading += panel * schedule.chunking.is_dask
-    rows = layout.n / batches if layout.kind == "maps" else layout.n
+    # A task of tiles has only its own rows. Those of all are gathered once, as they are merged.
+    share = {"maps": 2 / batches, "series": 1, "tiles": 2 * layout.strips / batches}[layout.kind]
+    rows = layout.n * (have.threads * min(share, 1) + (layout.kind != "series"))
     cells = min(layout.p, layout.widest_strip * max(map(len, schedule.shards)))
     sharing = 1 if layout.kind == "maps" or schedule.sharded else min(batches, FAN_IN)
     partial_sum = max(layout.widest_strip, cells / sharing) * schedule.bytes_per_cell
     block = 0 if schedule.is_fused else item * schedule.columns
+    at_once = min(have.threads + 1, len(schedule.shards))  # shards whose inputs are at hand
+    inputs = min(layout.p, at_once * cells) * (schedule.baseline_bytes / needs.cache_share + block)
+    if needs.prefers_shards and not needs.sums_by_cell:  # a result's tiles, weighed and then recut
+        inputs *= _RECUT_COPIES
+    inputs += 2 * item * layout.n * schedule.columns * (layout.kind != "maps")
     # A panel is copied as it is encoded or restored, or as a worker prepares it.
     copied = schedule.needs.cache is not False and schedule.cache_layout is None
     is_compact = schedule.form in ("packed", "rounded")
@@ -91,13 +101,17 @@ def on_worker(schedule: Schedule) -> list[MemoryTerm]:
         ),
         ("chunks", have.threads * reading, "each thread decodes one and fetches the next"),
         ("reductions", have.threads * _reducing(schedule), "each thread's means or filter window"),
-        ("series", have.threads * _SUM_COPIES * 8 * rows * schedule.columns, "each thread's X·V"),
+        ("series", _SUM_COPIES * 8 * rows * schedule.columns, "each thread's X·V"),
         ("sums by cell", have.threads * _SUM_COPIES * partial_sum, summed),
         ("waiting sums", _waiting(schedule) * partial_sum / 2, "finished tasks' sums, unmerged"),
-        ("inputs", cells * (8 * needs.floats_per_cell + block), "the baselines, and the block"),
+        ("inputs", inputs, "the baselines, and the block"),
+        ("shards", _resident(schedule), "this worker's share of the baselines and the patterns"),
+        ("memory in use", have.in_use, "earlier results, and whatever else the workers hold"),
         ("cache", schedule.cache_memory, f"the data, {'in 16 bits' if is_compact else 'decoded'}"),
     ]
-    return [MemoryTerm(*term) for term in terms] + on_client(schedule) * have.in_process
+    # On threads, the baselines that the client has are the tasks' inputs.
+    shared = [one for one in on_client(schedule) if one.name != "baselines"]
+    return [MemoryTerm(*term) for term in terms] + shared * have.in_process
 
 
 def on_client(schedule: Schedule) -> list[MemoryTerm]:
@@ -105,11 +119,17 @@ def on_client(schedule: Schedule) -> list[MemoryTerm]:
     keeps_basis = needs.solver == "krylov" and not needs.own_width
     vectors = _WORKING_BLOCKS * max(schedule.block, needs.n_modes)
     vectors += 2 * basis_size(needs.n_modes, schedule.spare) * keeps_basis  # and their images
-    column = 8 * (vector_length(needs, layout) + layout.n)
+    basis = 8 * vectors * (vector_length(needs, layout) + layout.n / 2)  # and each one's series
+    basis += 2 * 8 * layout.n * schedule.columns * (needs.copies > 1)
     gathered = layout.p * (not schedule.sharded or schedule.resources.in_process)
     ends = 4 * needs.halo * len(schedule.batches) * (layout.kind == "maps")
+    # The survey's sums for a whole climatology are gone before the solver begins.
+    climatology = 8 * needs.floats_per_cell * gathered * schedule.owns_days
+    baselines = schedule.baseline_bytes * gathered / needs.cache_share
     terms = [
-        ("basis vectors", vectors * column, "the solver keeps them"),
+        ("basis vectors", basis * (basis >= climatology), "the solver keeps them"),
+        ("sums by day", climatology * (climatology > basis), "the whole survey's, by cell"),
+        ("baselines", baselines, "each cell's mean, cycle and trend"),
         ("gathered sums", _SUM_COPIES * schedule.bytes_per_cell * gathered, "what a pass returns"),
         (
             "sampled cells",
@@ -119,6 +139,19 @@ def on_client(schedule: Schedule) -> list[MemoryTerm]:
         ("lag windows", ends * layout.p * needs.dtype.itemsize, "maps at the ends of each task"),
     ]
     return [MemoryTerm(*term) for term in terms]
+
+
+def _resident(schedule: Schedule) -> float:
+    """What the fullest worker keeps of all cells between passes, up to a later projection."""
+    if not schedule.sharded or schedule.resources.in_process or not schedule.needs.sums_by_cell:
+        return 0
+    layout, needs, shards = schedule.layout, schedule.needs, len(schedule.shards)
+    numbers = 3 * needs.n_modes * needs.copies  # the last read's two sets, and the patterns
+    numbers = needs.kept_per_cell(needs.n_modes) if needs.kept_per_cell else numbers
+    # The survey's sums are gone by then; some of their floats are only a task's working space.
+    per_cell = max(8 * (needs.floats_per_cell - _PASSING_FLOATS), needs.dtype.itemsize * numbers)
+    held = min(shards, math.ceil(_UNEVEN * shards / schedule.resources.workers))
+    return (schedule.baseline_bytes + per_cell) * layout.p * held / shards / needs.cache_share
 
 
 def _reducing(schedule: Schedule) -> float:

@@ -58,14 +58,19 @@ def plan_of(schedule: Schedule, reading: Mapping[str, str] | None = None) -> Pla
     layout, needs, have = schedule.layout, schedule.needs, schedule.resources
     tiled, batches = layout.kind == "tiles", len(schedule.batches)
     later = _typical_steps(schedule) * (1 + tiled) + 2 * tiled
-    reads, cached = 1 + math.ceil(later * (1 - schedule.cached_share)), schedule.cached_share == 1
+    later += schedule.owns_days * (1 + tiled)  # the warm start cannot come along with the survey
+    reads = (1 + math.ceil(later * (1 - schedule.cached_share))) * schedule.chunking.decodings
+    cached = schedule.cached_share == 1
     tasks = batches + math.ceil((batches - 1) / (FAN_IN - 1))
     tasks += schedule.chunking.count_tasks()
     decoded = round(schedule.chunking.decoded_bytes)
     terms = memory.on_worker(schedule)
     peak, client = memory.total(terms), memory.total(memory.on_client(schedule))
-    workers = f"{have.workers} workers × {have.threads} threads, {size_text(have.memory)} each"
+    threads = f" × {have.threads} threads" * (not schedule.is_lean)
+    workers = f"{have.workers} workers{threads}, {size_text(have.memory)} each"
     panels = _PANELS[layout.kind]
+    times = schedule.chunking.decodings
+    cut = f"; memory is short, so a pass decodes each chunk {times} times" * (times > 1)
     facts = {
         "data": f"{layout.n:,} samples × {layout.p:,} cells, {size_text(schedule.size)}",
         **(reading or {}),
@@ -73,8 +78,8 @@ def plan_of(schedule: Schedule, reading: Mapping[str, str] | None = None) -> Pla
         "runs on": f"{have.threads} threads of this process" if have.in_process else workers,
         "solver": f"{needs.solver}, {needs.dtype.name}, block of {schedule.block}",
         "layout": f"{panels} ({layout.panels:,})" + ", patterns sharded" * schedule.sharded,
-        "reads": ("1, then " if cached else f"about {reads}") + _cache_text(schedule),
-        "tasks": f"{tasks:,} per pass",
+        "reads": (f"{reads}, then " if cached else f"about {reads}") + _cache_text(schedule) + cut,
+        "tasks": f"{tasks:,} per pass" + f", {have.threads} at a time a worker" * schedule.is_lean,
         "peak memory": f"{size_text(peak)} per worker, {size_text(client)} on the client",
         "largest": str(memory.largest(terms)),
     }

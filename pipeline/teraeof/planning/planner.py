@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from teraeof.planning.width import (
 _GATHERED_BYTES = 500e6  # larger patterns stay on the workers where they can
 _DISK_UNASKED, _DISK_ASKED_FOR = 0.5, 0.9  # of the free space
 _WORTHWHILE_SHARE = 0.1  # of the data; to cache less saves too little to fill the memory for
+_PIECES, _NARROWEST_STRIP = (1, 2, 3, 4, 6, 8, 12, 16), 1024
 _ACROSS_CHUNKS = 0.2  # what panels that are not contiguous in memory add to a pass
 
 
@@ -39,7 +40,7 @@ def best_schedule(chunking: Chunking, needs: Requirements, have: Resources) -> S
     if needs.solver == "direct":
         needs = replace(needs, dtype=np.dtype(float))
     tried = []
-    for equals in candidates(chunking, needs, have):
+    for equals in chain(candidates(chunking, needs, have), _lean_candidates(chunking, needs, have)):
         if fitting := list(filter(memory.fits, equals)):
             return _with_what_is_left(min(fitting, key=cost))
         tried += equals
@@ -53,7 +54,7 @@ def candidates(
 
     Short of memory, the planner first shrinks the panels, then shards the patterns, then narrows
     the block, then accepts two reads a step, then caches 16 bits a value, and only then gives
-    up holding all the data in memory.
+    up holding all the data in memory. A long cycle is surveyed by its days rather than any of that.
     """
     size = chunking.stored.n * chunking.stored.p * needs.dtype.itemsize
     shares_cache = have.in_process and size <= have.budget
@@ -77,7 +78,27 @@ def candidates(
             read = None if form == "exact" else chunking.decoded_bytes / have.workers
             blocks = {layout: block_width(needs, layout, spare, read) for layout in layouts}
             cache = form, form is not None
-            yield [Schedule(chunking, needs, have, *one, sharded, *cache) for one in blocks.items()]
+            made = [
+                Schedule(chunking, needs, have, *one, sharded, *cache) for one in blocks.items()
+            ]
+            yield made
+            if needs.calendar is not None and not sharded:
+                yield [replace(one, owns_days=True) for one in made if one.layout.kind != "series"]
+
+
+def _lean_candidates(
+    chunking: Chunking, needs: Requirements, have: Resources
+) -> Iterator[list[Schedule]]:
+    """The last resorts: fewer tasks at once, and then strips that are narrower than a chunk."""
+    counts = sorted({max(have.threads >> halvings, 1) for halvings in range(8)}, reverse=True)
+    for pieces in _PIECES if not (chunking.is_dask or needs.gathers_cells) else (1,):
+        if pieces > 1 and chunking.stored.widest_strip < pieces * _NARROWEST_STRIP:
+            return
+        cut = chunking if pieces == 1 else chunking.cut_into(pieces)
+        wanted = needs if pieces == 1 else replace(needs, vectors="series", prefers_shards=True)
+        for threads in counts[pieces == 1 :] if pieces == 1 or needs.vectors != "maps" else ():
+            for equals in candidates(cut, wanted, replace(have, threads=threads)):
+                yield [replace(one, is_lean=True) for one in equals]
 
 
 def _compact_form(chunking: Chunking, needs: Requirements) -> Form:
@@ -119,7 +140,7 @@ def _shardings(chunking: Chunking, needs: Requirements, have: Resources) -> tupl
     if needs.gathers_cells:
         return (False,)
     patterns = 8 * chunking.stored.p * needs.n_modes * needs.copies
-    on_workers = patterns > _GATHERED_BYTES and not have.in_process
+    on_workers = (patterns > _GATHERED_BYTES or needs.prefers_shards) and not have.in_process
     return on_workers, not on_workers
 
 

@@ -70,12 +70,12 @@ def _other_remedies(chunking: Chunking, needs: Requirements, have: Resources) ->
     ) -> bool:
         return memory.fits(best_schedule(chunking, needs, have))
 
+    if have.in_use and works(have=replace(have, in_use=0)):
+        yield f"free the {size_text(have.in_use)} that a worker holds (delete earlier results)"
     if needs.cache is True and works(needs=replace(needs, cache="auto")):
         yield "use cache='auto'"
     if needs.solver == "direct" and works(needs=replace(needs, solver="krylov")):
         yield "use solver='krylov'"
-    if threads := _fewer(have.threads, lambda k: works(have=replace(have, threads=k))):
-        yield f"run {threads} thread{'s' * (threads > 1)} per worker"
     option = needs.modes_option
     modes = option and _fewer(needs.n_modes, lambda k: works(needs=replace(needs, n_modes=k)))
     if modes:

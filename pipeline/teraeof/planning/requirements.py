@@ -6,10 +6,11 @@ from typing import Any, Literal
 
 import numpy as np
 
+from teraeof.arrays import Array
 from teraeof.planning.layout import PanelKind
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Requirements:
     """What an analysis asks of each pass. It names no layout: the planner chooses that."""
 
@@ -25,6 +26,11 @@ class Requirements:
     copies: int = 1  # columns multiplied for each vector: lags, or real and imaginary parts
     own_width: Callable[[int], int] | None = None  # by number of modes, where no basis is kept
     floats_per_cell: int = 4  # what the survey gathers
+    baseline_floats: int = 2  # of those that it leaves, for each cell
+    calendar: Array | None = None  # each sample's day of a long cycle, if it has one
+    kept_per_cell: Callable[[int], int] | None = None  # numbers, by modes, if not for patterns
+    sums_by_cell: bool = True  # or only by sample, as in a projection
+    prefers_shards: bool = False  # its inputs by cell are on the workers already
     scratch: float = 0.5  # working space of a kernel, in panels
     vectors: Literal["maps", "series"] | None = None  # where the solver takes only one of them
     gathers_cells: bool = False  # the client needs a value for every cell

@@ -1,14 +1,19 @@
 """The threads and memory that a plan may use."""
 
+import ctypes
+import gc
+import os
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import psutil
 
-_PROCESS_BYTES = 160e6  # a worker with NumPy, xarray and Zarr loaded
+PROCESS_BYTES = 160e6  # a worker with NumPy, xarray and Zarr loaded
 _PASSING_BYTES = 80e6  # BLAS's buffers, Dask's messages, and what the allocator holds back
 USABLE = 0.7  # Dask starts spilling at 70% of a worker's limit
+_UNPAUSED = 0.78  # and pauses the worker at 80%
 
 
 @dataclass(frozen=True)
@@ -21,6 +26,7 @@ class Resources:
     client_memory: float
     in_process: bool
     disk: float | None = None  # free for each worker's scratch, where that has been looked up
+    in_use: float = 0  # what the fullest worker holds already, beyond its libraries
 
     @property
     def slots(self) -> int:
@@ -31,12 +37,14 @@ class Resources:
         """What is not arrays. This process has its libraries already, and is the client too."""
         if self.in_process:
             return min(1.5 * _PASSING_BYTES, (1 - USABLE) / 2 * self.memory)
-        return _PROCESS_BYTES + _PASSING_BYTES
+        return PROCESS_BYTES + _PASSING_BYTES
 
     @property
     def budget(self) -> float:
         """The bytes that one worker may fill with arrays."""
-        return USABLE * self.memory - _PROCESS_BYTES * (not self.in_process)
+        if self.in_process:
+            return USABLE * self.memory
+        return min(USABLE * self.memory - PROCESS_BYTES, _UNPAUSED * self.memory - self.overhead)
 
 
 def machine_memory() -> float:
@@ -46,6 +54,16 @@ def machine_memory() -> float:
         if path.exists() and (text := path.read_text().strip()).isdigit():
             limits.append(float(text))
     return min(limits)
+
+
+def memory_in_use(client_pid: int) -> float:
+    """Of this worker's process, once glibc has given back what is free; 0 in the client's own."""
+    if os.getpid() == client_pid:
+        return 0
+    gc.collect()
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
+    return float(psutil.Process().memory_info().rss)
 
 
 def size_text(size: float) -> str:

@@ -13,6 +13,7 @@ from teraeof.planning.layout import Layout, runs
 from teraeof.planning.requirements import Requirements
 from teraeof.planning.resources import Resources
 from teraeof.planning.width import SPARE_LEAST
+from teraeof.sources.tiling import Tiling
 
 Form = Literal["exact", "packed", "rounded"]  # floats, the source's own 16 bits, or 16 of ours
 
@@ -21,6 +22,7 @@ FAN_IN = 4  # partial sums that one task of the tree adds up
 _BATCH_BYTES = 2e9
 _CACHED_BATCH_BYTES = 256e6
 _MAX_BATCHES = 20_000
+_WINDOW_DAYS = 16
 _SAMPLED_CELLS, _MOST_STRIDE = 4096, 17  # a prime falls in step with no grid
 
 
@@ -46,6 +48,8 @@ class Schedule:
     spare_memory: float = 0  # where it is not: what each worker keeps in memory, and on its disk
     disk: float = 0
     batch_count: int | None = None  # where it is not left to the size of the data
+    is_lean: bool = False  # fewer tasks run at once than there are threads, or chunks are cut
+    owns_days: bool = False  # the survey reads a few days of the year at a time
 
     @property
     def size(self) -> int:
@@ -121,8 +125,41 @@ class Schedule:
     @property
     def bytes_per_cell(self) -> int:
         """What a pass sums for each cell, in float64."""
+        if not self.needs.sums_by_cell:
+            return 0
         kept = 2 * self.needs.n_modes * self.needs.copies if self.is_fused else self.columns
+        if self.owns_days or self.layout.kind == "tiles":  # no product comes along with the survey
+            return 8 * max(kept, self.surveyed_floats)
         return 8 * (kept + self.needs.floats_per_cell)
+
+    @cached_property
+    def windows(self) -> list[Array]:
+        """The panels that begin in each run of the year's days, if the survey goes by those."""
+        if not self.owns_days or self.needs.calendar is None:
+            return []
+        days, rows = self.needs.calendar, self.layout.rows
+        window = self.layout.by_panel([_windows_of(tiling, days) for tiling in rows])
+        return [window == one for one in np.unique(window)]
+
+    @cached_property
+    def surveyed_floats(self) -> int:
+        """What one task of the survey gathers for each cell."""
+        floats, days = self.needs.floats_per_cell, self.needs.calendar
+        if not self.owns_days or days is None:
+            return floats
+        year = int(days.max()) + 1
+        seen = np.zeros((year // _WINDOW_DAYS + 1, year), bool)
+        for tiling in self.layout.rows:
+            seen[_windows_of(tiling, days)[tiling.owners()], days] = True
+        per_day, rest = divmod(floats, year)
+        return rest + per_day * int(seen.sum(1).max())
+
+    @property
+    def baseline_bytes(self) -> int:
+        """What stays of each cell after the survey, with its weight. A large cycle is narrowed."""
+        floats = self.needs.baseline_floats
+        is_narrow = self.sharded or self.needs.calendar is not None
+        return 8 * 4 + (self.needs.dtype.itemsize if is_narrow else 8) * (floats - 2)
 
     @property
     def _wanted_batches(self) -> int:
@@ -134,6 +171,8 @@ class Schedule:
         batch_bytes = max(_BATCH_BYTES, 64 * self.bytes_per_cell * summed[layout.kind])
         if self.in_memory and not have.in_process:
             batch_bytes = _CACHED_BATCH_BYTES
+        if self.is_lean:  # every further task is another large sum that waits to be merged
+            return 2 * have.slots
         if self.cache_layout is not None and self.is_fused:
             return 8 * have.slots  # land makes their work uneven, and their sums are small
         return min(have.slots * math.ceil(self.size / have.slots / batch_bytes), _MAX_BATCHES)
@@ -144,14 +183,20 @@ class Schedule:
         layout, have = self.layout, self.resources
         if not self.sharded:
             return [range(layout.strips)]
-        small = math.ceil(layout.p * self.bytes_per_cell / (have.budget / have.threads / 16))
+        if self.chunking.decodings > 1:  # strips were cut because each is as much as a task can sum
+            return runs(0, layout.strips, layout.strips)
+        per_cell = max(
+            self.bytes_per_cell,
+            self.baseline_bytes + 8 * self.columns * (not self.needs.sums_by_cell),
+        )
+        small = math.ceil(layout.p * per_cell / (have.budget / have.threads / 16))
         return runs(0, layout.strips, max(self._wanted_batches, small, 4 * have.slots))
 
     @cached_property
     def batches(self) -> list[Batch]:
         if not self.sharded:
             return [Batch(0, run) for run in runs(0, self.layout.panels, self._wanted_batches)]
-        first, each = self.layout.first_panels, self._wanted_batches // len(self.shards)
+        first, each = self.layout.first_panels.tolist(), self._wanted_batches // len(self.shards)
         panels = [runs(first[shard.start], first[shard.stop], each) for shard in self.shards]
         return [Batch(number, run) for number, own in enumerate(panels) for run in own]
 
@@ -161,3 +206,8 @@ class Schedule:
         if not self.chunking.is_cut_by(self.layout):
             return None
         return self.chunking.small_tiles(self.resources, self.needs.dtype.itemsize)
+
+
+def _windows_of(rows: Tiling, days: Array) -> Array:
+    """For each tile of samples, the run of days that it begins in."""
+    return days[rows.firsts()] // _WINDOW_DAYS

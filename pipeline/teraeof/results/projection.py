@@ -37,8 +37,12 @@ def sums_by_sample(
     and ``measure`` gets their values at the slab's cells.
     """
     needs = Requirements(width, field.precision, "krylov", False, None, own_width=lambda _: width)
-    passes = start_passes(field, replace(needs, scratch=2), ProgressTracker(None))
     baselines = {name: Baseline.among(stored).arrays() for name, stored in record.parts.items()}
+    first, mean = next(iter(baselines.values())), next(iter(record.parts.values()))["mean"]
+    floats = sum(one.nbytes for one in first.values()) // mean.nbytes
+    needs = replace(needs, scratch=2, baseline_floats=floats, prefers_shards=bool(mean.chunks))
+    needs = replace(needs, sums_by_cell=False)
+    passes = start_passes(field, needs, ProgressTracker(None))
 
     def by_strip(named: ByVariable) -> PerStrip[dict[str, Array]]:
         pairs = zip(field.parts, named.values(), strict=True)
@@ -65,11 +69,11 @@ def _project(
 
 def _onto_patterns(slab: Slab, patterns: Array) -> Array:
     """For each sample: its gaps and its values where the patterns have weight, then X·V."""
-    patterns = np.nan_to_num(patterns).reshape(len(patterns), -1)
+    patterns = patterns.reshape(len(patterns), -1)
     gaps, used = np.isnan(slab.values), (patterns != 0).any(1)
     lost = (gaps & used).sum(1)
     np.copyto(slab.values, 0, where=gaps)
-    product = kernels.times_patterns(slab.values, patterns.astype(slab.values.dtype))
+    product = kernels.times_patterns(slab.values, patterns.astype(slab.values.dtype, copy=False))
     return np.column_stack([lost, used.sum() - lost, product])
 
 
@@ -77,7 +81,7 @@ def series_of(record: Record, field: Field, patterns: Mapping[str, xr.DataArray]
     """The anomalies times real patterns, as samples × the patterns' other dimensions."""
     first = next(iter(record.parts))
     width = patterns[first].size // record.parts[first]["mean"].size
-    arrays = {name: {"patterns": one} for name, one in patterns.items()}
+    arrays = {k: {"patterns": one.fillna(0).astype(field.precision)} for k, one in patterns.items()}
     found = sums_by_sample(record, field, _onto_patterns, arrays, width)
     lost, seen = found[:, :2].T
     if gaps := int(lost[seen > 0].sum()):

@@ -63,6 +63,16 @@ class Tiling:
         mesh = np.ix_(*(np.arange(cut.start, cut.stop) for cut in cuts))
         return np.ravel_multi_index(mesh, self.shape).ravel() + offset
 
+    def firsts(self) -> Array:
+        """Where each tile begins once the dimensions are flattened."""
+        corners = np.ix_(*(edges[:-1] for edges in self.edges))
+        return np.ravel_multi_index(corners, self.shape).ravel()
+
+    def owners(self) -> Array:
+        """The tile of each element, flattened."""
+        along = (np.repeat(np.arange(len(edges) - 1), np.diff(edges)) for edges in self.edges)
+        return np.ravel_multi_index(np.ix_(*along), self.counts).ravel()
+
     def merged(self, elements: float) -> "Tiling":
         """Join neighbouring tiles, last dimension first, up to about that many elements each."""
         tiling = self
@@ -78,9 +88,21 @@ class Tiling:
         tiling = self
         for axis, edges in enumerate(self.edges):
             parts = min(math.ceil(tiling.largest / elements), np.diff(edges).max())
-            cuts = np.unique(np.linspace(edges[:-1], edges[1:], parts + 1).round().astype(int))
-            tiling = Tiling((*tiling.edges[:axis], cuts, *tiling.edges[axis + 1 :]))
+            tiling = tiling._cut(axis, parts)
         return tiling
+
+    def cut_into(self, pieces: int) -> "Tiling":
+        """Each tile in so many, along the first dimension that is long enough to cut evenly."""
+        if not self.edges:
+            return self
+        lengths = np.minimum([np.diff(edges).max() for edges in self.edges], 16 * pieces)
+        axis = int(lengths.argmax())
+        return self._cut(axis, pieces)
+
+    def _cut(self, axis: int, parts: int) -> "Tiling":
+        edges = self.edges[axis]
+        cuts = np.unique(np.linspace(edges[:-1], edges[1:], parts + 1).round().astype(int))
+        return Tiling((*self.edges[:axis], cuts, *self.edges[axis + 1 :]))
 
     def holding(self, cuts: tuple[slice, ...]) -> tuple[int, Array]:
         """The tile that holds a box, and where the box's elements lie once that is flattened."""

@@ -122,6 +122,7 @@ def _survey(opened: Opened, count: int, journal: Journal) -> Surveyed:
     needs = opened.requirements(
         count, solver="krylov", own_width=width, vectors="series", cache_share=0.5
     )
+    needs = replace(needs, kept_per_cell=lambda modes: 12 * modes)  # six maps of each, in float64
     needs = replace(needs, dtype=np.dtype(float)) if _is_direct(opened, count) else needs
     return survey(plan_passes(opened, needs, journal))
 

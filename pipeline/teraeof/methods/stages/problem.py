@@ -13,6 +13,7 @@ from teraeof.errors import InputError
 from teraeof.graph.cluster import start_pending_cluster
 from teraeof.graph.displays import listener_for
 from teraeof.graph.progress import Journal, ProgressTracker
+from teraeof.methods.stages import rehearsal
 from teraeof.options import Options, whole_number
 from teraeof.planning.requirements import Requirements
 from teraeof.preparation.baseline import Leverage, Preparation
@@ -60,6 +61,8 @@ class Opened:
         folder = None if options.scratch is None else os.fspath(options.scratch)
         needs = replace(needs, scratch_folder=folder, may_round=not precise and not full)
         needs = replace(needs, floats_per_cell=self.preparation.floats_per_cell, gathers_cells=full)
+        kept, calendar = self.preparation.baseline_floats, self.preparation.calendar
+        needs = replace(needs, baseline_floats=kept, calendar=calendar)
         return replace(needs, links_cells=self.metric.couples_cells, **changes)
 
     def defining_options(self) -> dict[str, Any]:
@@ -123,7 +126,7 @@ def journal_for(analysis: str, options: Options, run: Callable[[], Mapping[str, 
     start_pending_cluster()  # first, so that a failure to start leaves no checkpoint
     tracker = ProgressTracker(listener_for(options.progress))
     own = options.checkpoint_storage_options
-    if options.checkpoint is None:
+    if options.checkpoint is None or rehearsal.current.get():
         return Journal(tracker, None)
     reach = options.storage_options if own is None else own
     return Journal(tracker, Checkpoint(options.checkpoint, reach, {"analysis": analysis, **run()}))
