@@ -3,6 +3,7 @@
 Where a panel holds whole maps or whole series, both halves of a sweep take one read.
 """
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -14,12 +15,17 @@ import numpy as np
 from teraeof.arrays import Array, cell_runs, map_arrays
 from teraeof.graph.passes import Passes
 from teraeof.graph.slabs import Panel, Slab
+from teraeof.graph.strips import STRIP, PerStrip
 from teraeof.graph.sums import Sums
 from teraeof.graph.tasks import Kernel
 from teraeof.operators.survey import entry_weights
+from teraeof.planning.layout import Layout
 
 Axis = Literal["dates", "cells"]
-States = Mapping[Axis, Array | None]  # a row for each date and for each cell
+# Values with a row for each date or cell: an array, or a PerStrip where the cells are sharded.
+# ``Sweeps.each`` and ``Sweeps.total`` take either.
+ByRow = Any
+States = Mapping[Axis, ByRow]
 Hide = Callable[[Slab], Array]  # a mask of the entries to hold out
 _VALUES_AT_ONCE = 2**21
 
@@ -163,11 +169,45 @@ class Sweeps:
     ``scales`` are the weights of whole dates and of whole cells.
     """
 
-    def __init__(self, passes: Passes, scales: dict[Axis, Array]) -> None:
-        self.passes, self.scales, self.dtype = passes, scales, passes.dtype
-        self.local: Axis = "cells" if passes.layout.kind == "series" else "dates"
+    def __init__(self, passes: Passes, omega: Array, areas: PerStrip[Array]) -> None:
+        self.passes, self.dtype, self._is_sharded = passes, passes.dtype, passes.schedule.sharded
+        self.scales: dict[Axis, ByRow] = {"dates": omega, "cells": self.kept(self.by_cell(areas))}
+        # Sharded cells are always the local side, so that a sweep needs no earlier state of theirs.
+        is_by_cell = passes.layout.kind == "series" or self._is_sharded
+        self.local: Axis = "cells" if is_by_cell else "dates"
         self.hide: Hide | None = None
         self.held_out_error: float | None = None  # RMS, as of the last sweep
+
+    def by_cell(self, held: PerStrip[Any]) -> ByRow:
+        return held if self._is_sharded else self.passes.join(held)
+
+    def by_strip(self, rows: ByRow) -> PerStrip[Any]:
+        return rows if isinstance(rows, PerStrip) else self.passes.split(rows)
+
+    def is_at_hand(self, rows: ByRow) -> bool:
+        return not isinstance(rows, PerStrip)
+
+    def each(self, function: Callable[..., Any], *arguments: Any) -> ByRow:
+        """A function that treats each row alone. On the workers, it waits until it is needed."""
+        if all(map(self.is_at_hand, arguments)):
+            return function(*arguments)
+        return self.passes.map("factors", function, *arguments)
+
+    def kept(self, rows: ByRow) -> ByRow:
+        return rows if self.is_at_hand(rows) else self.passes.keep(rows)
+
+    def total(self, function: Callable[..., Any], *arguments: Any) -> Array:
+        """A function that sums over its rows, over all of them."""
+        found = self.each(function, *arguments)
+        parts = [found] if self.is_at_hand(found) else self.passes.gather(found).values()
+        return np.sum([np.asarray(one, float) for one in parts], 0)
+
+    @property
+    def variable_numbers(self) -> ByRow:
+        """Each cell's."""
+        return self.by_cell(
+            self.passes.map("variable", _variable_number, STRIP, self.passes.layout)
+        )
 
     @contextmanager
     def hiding(self, hide: Hide) -> Iterator[None]:
@@ -177,29 +217,37 @@ class Sweeps:
         self.hide = before
 
     def _fold(
-        self, name: str, kernel: Kernel, model: Measure, states: States, size: int, *sides: Axis
-    ) -> dict[Axis, Array]:
+        self,
+        name: str,
+        kernel: Kernel,
+        model: Measure,
+        states: States,
+        size: int,
+        *sides: Axis,
+        lazy: bool = False,
+    ) -> dict[Axis, ByRow]:
         passes = self.passes
-        dates, omega = states["dates"], self.scales["dates"]
-        request = _Request(model, dates, omega, self.hide, size, self.dtype)
-        cells = _Cells(self.scales["cells"], states["cells"])
-        found = passes.fold(name, kernel, request, passes.split(cells), *sides)
+        request = _Request(
+            model, states["dates"], self.scales["dates"], self.hide, size, self.dtype
+        )
+        cells = self.by_strip(self.each(_Cells, self.scales["cells"], states["cells"]))
+        found = passes.fold(name, kernel, request, cells, *sides, lazy=lazy, rounded=lazy)
         if found.total is not None:
             squares, weight = found.total
             self.held_out_error = float(np.sqrt(squares / weight)) if weight else None
-        by_cell = passes.join(found.by_strip) if passes.gather(found.by_strip) else np.empty(0)
-        return {"dates": found.by_row, "cells": by_cell}
+        has_cells = kernel is not _measure or "cells" in sides
+        return {"dates": found.by_row, "cells": self.by_cell(found.by_strip) if has_cells else None}
 
     def measure(
         self, name: str, model: Measure, states: States, *sides: Axis, size: int = 0
-    ) -> list[Array]:
+    ) -> list[ByRow]:
         """The model's sums for each of the sides, in one read."""
         found = self._fold(name, _measure, model, states, size, *sides)
         return [found[side] for side in sides]
 
     def sweep(
-        self, model: Model, local: Array | None, shared: Array, size: int = 0
-    ) -> tuple[Array, Array]:
+        self, model: Model, local: ByRow, shared: Array, size: int = 0
+    ) -> tuple[ByRow, Array]:
         """The local side's new state, and the sums that it gives for the other side.
 
         Held-out entries are scored on the first ``size`` columns of the states.
@@ -210,6 +258,11 @@ class Sweeps:
             kernel = _sweep_maps if ours == "dates" else _sweep_series
             found = self._fold("sweep", kernel, model, states, size)
             return found[ours], found[theirs]
-        (sums,) = self.measure("fit-dates", model, states, ours)
-        states[ours] = state = model.solve(sums, local, ours)
-        return state, self.measure("fit-cells", model, states, theirs, size=size)[0]
+        sums = self._fold(f"fit-{ours}", _measure, model, states, 0, ours, lazy=self._is_sharded)
+        states[ours] = state = self.kept(self.each(model.solve, sums[ours], local, ours))
+        return state, self.measure(f"fit-{theirs}", model, states, theirs, size=size)[0]
+
+
+def _variable_number(strip: int, layout: Layout) -> Array:
+    part, tile = layout.locate(strip)
+    return np.full(math.prod(layout.columns[part].tile_shape(tile)), part, np.int16)

@@ -24,15 +24,17 @@ def alternate(data: Observations, fit: Fit, shrinkage: float) -> tuple[Fit, floa
     after = model.factor(model.solve(sums, data.own_state(shared), shared))
     gradient = model.misfits(sums, Factor(before.means))[1] + before.means @ model.penalty(shared)
     if shared == "cells" and data.centred:
-        centre, precision = data.mean_prior.T
-        gradient[:, -1] += model.noise * data.units * precision * (before.means[:, -1] - centre)
+        units, centre, precision = data.own_state(shared).T
+        gradient[:, -1] += model.noise * units * precision * (before.means[:, -1] - centre)
     gradient_norm = 2 * np.linalg.norm(gradient[:, : model.free(shared)] * scale[:, None])
     misfit = float(scale @ model.misfits(sums, after)[0] / (scale @ sums[:, -1]))
     del sums
     steps = algebra.relative_steps(after.means - before.means, after.means, scale, rank)
-    factors = {local: model.factor(state), shared: after}
-    factors = algebra.changed(factors, algebra.principal_axes(factors, data.scales, rank))
-    prior = factors["cells"].mean_square(data.scales["cells"]).diagonal()[:rank]
+    factors = {local: data.each(model.factor, state), shared: after}
+    dates, cells = data.mean_square(factors, "dates"), data.mean_square(factors, "cells")
+    change = algebra.principal_axes(dates, cells, rank, recentre=True)
+    factors, undo = data.changed(factors, change), np.linalg.inv(change)
+    prior = (undo @ cells @ undo.T).diagonal()[:rank]
     floor = 4 * float(np.finfo(data.dtype).eps) * data.variance
     misfit = max(misfit, floor)
     prior = np.maximum(prior, 1e-3 * floor)

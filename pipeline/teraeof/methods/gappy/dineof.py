@@ -51,8 +51,7 @@ def refill(data: Observations, fit: Fit) -> tuple[Fit, float]:
     change = np.sqrt(max(moved, 0) / (filled * data.variance))
     steps = algebra.relative_steps(new_shared - old_shared, new_shared, scales[shared], rank)
     factors = {local: Factor(new_local), shared: Factor(new_shared)}
-    axes = algebra.principal_axes(factors, scales, rank, recentre=False)
-    factors = algebra.changed(factors, axes)
+    factors = data.changed(factors, data.principal_axes(factors, rank, recentre=False))
     gradient = sums[:, :rank] * scales[shared][:, None]
     gradient_norm = 2 * float(np.linalg.norm(gradient))
     return Fit(factors, fit.noise, fit.prior, steps, float(change)), gradient_norm

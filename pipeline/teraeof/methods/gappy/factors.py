@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.operators.sweeps import Axis
+from teraeof.operators.sweeps import Axis, ByRow
 
 _ROWS_AT_ONCE = 2048
 
@@ -68,9 +68,13 @@ class Factor:
         moments = outer(self.means)
         return moments if self.covariances is None else moments + self.covariances
 
-    def mean_square(self, weights: Array) -> Array:
+    def squares(self, weights: Array) -> Array:
+        """The weighted sum of each row's second moments."""
         spread = 0 if self.covariances is None else unpack(weights @ self.covariances)
-        return ((self.means.T * weights) @ self.means + spread) / weights.sum()
+        return (self.means.T * weights) @ self.means + spread
+
+    def bare(self) -> "Factor":
+        return Factor(self.means)
 
     def __matmul__(self, change: Array) -> "Factor":
         if self.covariances is None:
@@ -80,7 +84,7 @@ class Factor:
         return Factor(self.means @ change, self.covariances @ on_packed)
 
 
-Factors = dict[Axis, Factor]
+Factors = dict[Axis, ByRow]  # of Factor
 
 
 @dataclass(eq=False)
@@ -99,11 +103,11 @@ class Fit:
         return len(self.prior)
 
 
-def principal_axes(
-    factors: Factors, scales: dict[Axis, Array], rank: int, recentre: bool = True
-) -> Array:
-    """T such that dates · T are centred and white, and cells · T⁻ᵀ orthogonal and descending."""
-    dates, cells = (factors[side].mean_square(scales[side]) for side in ("dates", "cells"))  # type: ignore[index]
+def principal_axes(dates: Array, cells: Array, rank: int, recentre: bool) -> Array:
+    """T such that dates · T are centred and white, and cells · T⁻ᵀ orthogonal and descending.
+
+    It takes the two factors' mean squares.
+    """
     centre = dates[rank:, :rank] * recentre
     values, vectors = np.linalg.eigh(dates[:rank, :rank] - centre.T @ centre)
     root = vectors * np.sqrt(np.maximum(values, 1e-14 * values.max() + 1e-300))
@@ -112,10 +116,6 @@ def principal_axes(
     change[:rank, :rank] = np.linalg.inv(root).T @ rotation
     change[rank:, :rank] = -centre @ change[:rank, :rank]
     return change
-
-
-def changed(factors: Factors, change: Array) -> Factors:
-    return {"dates": factors["dates"] @ change, "cells": factors["cells"] @ np.linalg.inv(change).T}
 
 
 def relative_steps(step: Array, factor: Array, scale: Array, rank: int) -> Array:

@@ -57,7 +57,7 @@ def standard_errors(record: Record, observed: Observed) -> PerVariable:
     """Each term of the variance is a product of something by date and something by cell."""
     details = typed(GappyDetails, record.details)
     size = len(details.date_penalty)
-    dates = _with_constant(record.root["pcs"].values, size, 1)
+    dates = _with_constant(record.root["pcs"].values, size)
     spread = record.root["factor_moments_by_date"].values
     series = np.concatenate([spread, _outer(dates) + spread], -1)
     series *= np.tile(algebra.multiplicity(size), 2)
@@ -66,13 +66,14 @@ def standard_errors(record: Record, observed: Observed) -> PerVariable:
 
     def errors(name: str, part: xr.Dataset) -> xr.DataArray:
         seen = observed[name]
-        cells = _outer(_with_constant(part["eofs"].transpose(..., "mode").values, size, 0))
-        moments, noise = part["factor_moments"].values, part["noise"].values
-        maps = [np.moveaxis(cells, -1, 0), moments, noise[None]]
-        scale = part["scale"].values ** 2 if "scale" in part else 1
+        eofs, moments, noise = (part[k].data for k in ("eofs", "factor_moments", "noise"))
+        padded = np.concatenate([eofs, np.zeros_like(eofs[: size - len(eofs)])])
+        first, second = np.triu_indices(size)
+        maps = [padded[first] * padded[second], moments, noise[None]]
+        scale = part["scale"].data ** 2 if "scale" in part else 1
         variance = lazy_product(series, np.concatenate(maps) * scale, seen.data)
         if "baseline_variance" in part:
-            spread = part["baseline_variance"].values
+            spread = part["baseline_variance"].data
             unscaled = scale == 0  # too few observations to have a spread, or a constant
             variance = variance + (leverage_map(record, part, seen.data) + unscaled) * spread
         error = np.where(np.isnan(seen.data), np.sqrt(np.maximum(variance, 0)), np.nan)
@@ -83,8 +84,8 @@ def standard_errors(record: Record, observed: Observed) -> PerVariable:
     return record.each(errors)
 
 
-def _with_constant(means: Array, size: int, value: float) -> Array:
-    return np.concatenate([means, np.full((*means.shape[:-1], size - means.shape[-1]), value)], -1)
+def _with_constant(means: Array, size: int) -> Array:
+    return np.concatenate([means, np.ones((*means.shape[:-1], size - means.shape[-1]))], -1)
 
 
 def _outer(means: Array) -> Array:

@@ -78,7 +78,8 @@ class Fitter:
         fresh_prior = np.full(rank - have, (noise if fit else data.variance) / rank)
         prior = np.r_[fit.prior if fit else [], fresh_prior]
         factors: Factors = {}
-        for side in (shared, data.local):
+        # Cells on the workers are the local side of shrunk fits, whose sweeps make it anew.
+        for side in (side for side in (shared, data.local) if data.is_at_hand(data.scales[side])):
             count = len(data.scales[side])
             constant = np.full((count, data.centred), 1.0 * (side == "dates"))
             means = fit.factors[side].means if fit else constant
@@ -97,6 +98,7 @@ class Fitter:
             fit, polishing = _restored(state), bool(state["polishing"])
             self.gradients, self._began = state["gradients"].tolist(), int(state["began"])
             self.data.held_out_error = float(state["held_out_error"])
+            fit.converged &= "cells" in fit.factors
 
         def report(now: Fit, gradient: float, residual: float | None = None) -> None:
             self.gradients.append(gradient)
@@ -107,6 +109,7 @@ class Fitter:
         unshrunk = self.own.method == "weighted" and not self.own.shrinkage
         shrinkage = self.own.shrinkage or 1.0  # shrunk sweeps are the safe way to get close
         last = self.max_sweeps if most is None else min(self._began + most, self.max_sweeps)
+        last = max(last, len(self.gradients) + 1) if "cells" not in fit.factors else last
         while not (fit.converged or polishing) and len(self.gradients) < last:
             before = fit
             if self.own.method == "dineof":
@@ -133,7 +136,8 @@ class Fitter:
     def _state(self, fit: Fit, polishing: bool) -> SavedState:
         state = {name: np.asarray(value) for name, value in vars(fit).items() if name != "factors"}
         for side, factor in fit.factors.items():
-            state |= {f"{side}_{k}": v for k, v in vars(factor).items() if v is not None}
+            arrays = vars(factor) if self.data.is_at_hand(factor) else {}
+            state |= {f"{side}_{k}": v for k, v in arrays.items() if v is not None}
         error = np.nan if self.data.held_out_error is None else self.data.held_out_error
         extras = {"polishing": polishing, "gradients": self.gradients, "began": self._began}
         extras["held_out_error"] = error
@@ -192,6 +196,7 @@ class Fitter:
 
 def _restored(state: SavedState) -> Fit:
     sides: tuple[Axis, Axis] = ("dates", "cells")
-    factors = {s: Factor(state[f"{s}_means"], state.get(f"{s}_covariances")) for s in sides}
+    saved = (side for side in sides if f"{side}_means" in state)
+    factors = {s: Factor(state[f"{s}_means"], state.get(f"{s}_covariances")) for s in saved}
     numbers = float(state["noise"]), state["prior"], state["steps"], float(state["misfit"])
     return Fit(factors, *numbers, bool(state["converged"]))

@@ -78,7 +78,9 @@ def fit_gappy(
     needs = opened.requirements(rank, solver="krylov", own_width=_width, modes_option=option)
     needs = replace(
         needs,
-        gathers_cells=True,
+        gathers_cells=own.method != "weighted" or not own.shrinkage,
+        # The last sweep's state, the one before it or the best so far, and the result's arrays.
+        kept_per_cell=lambda modes: (3 + validating) * (_width(modes) + 6),
         companions=len(companions.given),
         scratch=3 + 2 * len(companions.given),
     )

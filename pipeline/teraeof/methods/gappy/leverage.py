@@ -14,12 +14,17 @@ UNDETERMINED = 4.0  # the baseline's standard error is then twice the anomalies'
 _RIDGE = 1e-9  # makes what no observation fixes huge rather than infinite
 
 
-def regressors(design: Design) -> Array:
-    terms = design.cycle(slice(None)).sparse(design.size).toarray()
+def regressors(design: Design, rows: slice = slice(None)) -> Array:
+    terms = design.cycle(rows).sparse(design.size).toarray()
     columns = [row_products(terms, terms) if design.overlaps else terms]
     if design.trend is not None:
-        columns += [terms * design.trend[:, None], design.trend[:, None] ** 2]
-    return row_products(np.eye(design.label_count)[design.labels], np.hstack(columns))
+        columns += [terms * design.trend[rows, None], design.trend[rows, None] ** 2]
+    return row_products(np.eye(design.label_count)[design.labels[rows]], np.hstack(columns))
+
+
+def mean_regressors(design: Design) -> Array:
+    sums = [regressors(design, rows).sum(0) for rows in design.runs(2**13)]
+    return np.sum(sums, 0) / len(design.labels)
 
 
 def coefficients(sums: RegressionSums, weight: Array, design: Design) -> Array:

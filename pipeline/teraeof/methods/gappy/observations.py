@@ -1,5 +1,6 @@
 """The observed entries as a fit sees them: their scales, the priors, and what is held out."""
 
+import operator
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -7,11 +8,12 @@ import numpy as np
 from teraeof.arrays import Array, ratio
 from teraeof.errors import InputError
 from teraeof.methods.gappy import factors as algebra
-from teraeof.methods.gappy.factors import Fit
+from teraeof.methods.gappy.factors import Factor, Factors, Fit
 from teraeof.methods.gappy.holdout import HIDDEN_SHARE
 from teraeof.methods.gappy.least_squares import LeastSquares
 from teraeof.operators.anomalies import Anomalies
-from teraeof.operators.sweeps import Axis, Entries, Hide, States, Sweeps
+from teraeof.operators.sweeps import Axis, ByRow, Entries, Hide, States, Sweeps
+from teraeof.preparation.baseline import Baseline
 
 
 class Products(NamedTuple):
@@ -32,25 +34,36 @@ class Observations(Sweeps):
     """Sweeps over the anomalies, with all else that a fit needs to know of them."""
 
     def __init__(self, anomalies: Anomalies) -> None:
-        area = anomalies.cell_weights * anomalies.cells / anomalies.total_weight
-        super().__init__(anomalies.passes, {"dates": anomalies.omega, "cells": area})
-        baseline, p = self.passes.join(anomalies.baselines), anomalies.field.p
-        observed = anomalies.counts.sum() / (~baseline.absent).sum()
-        self._gaps = 1 - observed / anomalies.present.sum()
+        passes, mean_weight = anomalies.passes, anomalies.total_weight / anomalies.cells
+        areas = passes.map("areas", np.divide, anomalies.diagonal, mean_weight)
+        super().__init__(passes, anomalies.omega, areas)
+        self.weight = {"dates": float(anomalies.omega.sum()), "cells": float(anomalies.cells)}
         self.centred = int(anomalies.preparation.centred)  # 1 where a mean is fitted too
         self.variance = anomalies.total_variance / anomalies.total_weight  # of one observation
-        self.units = np.ones(p)  # the variance of each cell's variable, over that of all
-        self.mean_prior = np.zeros((p, 2))  # each cell's centre and precision
-        means, variances, scales = np.nan_to_num([baseline.mean, baseline.variance, baseline.unit])
-        for cut in anomalies.field.cell_ranges:
-            self.units[cut] = np.average(variances[cut], weights=area[cut]) / self.variance
-            scale = scales[cut]
-            centre, spread = _mean_prior(means[cut], variances[cut] * scale**2, area[cut], observed)
-            self.mean_prior[cut] = np.column_stack([ratio(centre, scale), ratio(scale**2, spread)])
+        plain = self.by_cell(passes.map("baseline", _without_terms, anomalies.baselines))
+        given = plain, self.scales["cells"], self.variable_numbers, len(anomalies.field.parts)
+        observed = anomalies.counts.sum() / self.total(lambda one: (~one.absent).sum(), plain)
+        self._gaps = 1 - observed / anomalies.present.sum()
+        by_variable = self.total(_first_moments, *given)
+        centres, units, variances = by_variable[1:] / by_variable[0]
+        spreads = self.total(_spread_of_means, *given, centres) / by_variable[0]
+        priors = centres, np.maximum(spreads, variances / observed), units / self.variance
+        self._own = self.kept(self.each(_cell_state, plain, self.variable_numbers, *priors))
 
-    def own_state(self, side: Axis) -> Array | None:
+    def own_state(self, side: Axis) -> ByRow:
         """What ``LeastSquares.solve`` takes as ``own``."""
-        return np.column_stack([self.units, self.mean_prior]) if side == "cells" else None
+        return self._own if side == "cells" else None
+
+    def mean_square(self, factors: Factors, side: Axis) -> Array:
+        return self.total(Factor.squares, factors[side], self.scales[side]) / self.weight[side]
+
+    def principal_axes(self, factors: Factors, rank: int, recentre: bool = True) -> Array:
+        dates, cells = self.mean_square(factors, "dates"), self.mean_square(factors, "cells")
+        return algebra.principal_axes(dates, cells, rank, recentre)
+
+    def changed(self, factors: Factors, change: Array) -> Factors:
+        cells = self.each(operator.matmul, factors["cells"], np.linalg.inv(change).T)
+        return {"dates": factors["dates"] @ change, "cells": cells}
 
     @property
     def gap_share(self) -> float:
@@ -69,10 +82,11 @@ class Observations(Sweeps):
 
     def held_out_variances(self, model: LeastSquares, fit: Fit) -> tuple[float, float]:
         """What the factors' covariances, and the noise, should add to a held-out squared error."""
-        dates, cells = fit.factors["dates"], fit.factors["cells"]
-        columns = [cells.second_moments(), algebra.outer(cells.means), np.ones(len(cells.means))]
-        hide = cast(Hide, self.hide)
-        states: States = {"dates": None, "cells": np.column_stack(columns)}
+        dates, hide = fit.factors["dates"], cast(Hide, self.hide)
+        states: States = {
+            "dates": None,
+            "cells": self.each(_with_and_without, fit.factors["cells"]),
+        }
         with self.hiding(lambda slab: ~hide(slab)):
             sums = self.measure("validate", Products(of_values=False), states, "dates")[0]
         sums = sums * self.scales["dates"][:, None]
@@ -92,11 +106,37 @@ class Observations(Sweeps):
         return self.held_out_error or 0.0
 
 
-def _mean_prior(means: Array, variances: Array, area: Array, count: float) -> tuple[Array, Array]:
-    """The centre, less the observed mean, and the variance of the prior on one variable's means.
+def _with_and_without(cells: Factor) -> Array:
+    """The second moments with the covariances and without them, and a one."""
+    plain = algebra.outer(cells.means)
+    return np.column_stack([cells.second_moments(), plain, np.ones(len(plain))])
 
-    It has the tails of Student's t with four degrees of freedom, so that an odd cell is left be.
+
+def _without_terms(baseline: Baseline) -> Baseline:
+    return Baseline(baseline.mean, baseline.variance, scale=baseline.scale)
+
+
+def _first_moments(baseline: Baseline, area: Array, variable: Array, count: int) -> Array:
+    """By variable: the area, and its sums of means and of variances, scaled and in own units."""
+    means, variances, scales = np.nan_to_num([baseline.mean, baseline.variance, baseline.unit])
+    summed = 1, means, variances, variances * scales**2
+    return np.array([np.bincount(variable, area * one, count) for one in summed])
+
+
+def _spread_of_means(
+    baseline: Baseline, area: Array, variable: Array, count: int, centres: Array
+) -> Array:
+    offsets = centres[variable] - np.nan_to_num(baseline.mean)
+    return np.bincount(variable, area * offsets**2, count)
+
+
+def _cell_state(
+    baseline: Baseline, variable: Array, centres: Array, spreads: Array, units: Array
+) -> Array:
+    """Its variable's variance over that of all, and the centre and precision of its mean's prior.
+
+    The prior has the tails of Student's t with four degrees of freedom, so an odd cell is left be.
     """
-    offsets = np.average(means, weights=area) - means
-    spread, sampling = np.average([offsets**2, variances / count], 1, area)
-    return offsets, (4 * max(spread, sampling) + offsets**2) / 5
+    offsets, scale = centres[variable] - np.nan_to_num(baseline.mean), np.nan_to_num(baseline.unit)
+    spread = (4 * spreads[variable] + offsets**2) / 5
+    return np.column_stack([units[variable], ratio(offsets, scale), ratio(scale**2, spread)])

@@ -1,0 +1,92 @@
+"""What the planner does when memory is short changes no answer."""
+
+import threading
+from contextlib import contextmanager
+from dataclasses import replace
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+
+import teraeof as te
+from oracle import assert_matches, coslat, dense_eof, design_of, matrix_of
+from samples import CountingStore, clouded, field, laid_out, write_zarr
+from teraeof.graph import tasks
+from teraeof.planning import planner
+
+
+@contextmanager
+def only_schedules(wanted):
+    with (
+        patch.object(planner.memory, "fits", wanted),
+        patch.object(planner, "_NARROWEST_STRIP", 1),
+    ):
+        yield
+
+
+def dense_of(data, anomaly, detrend=False):
+    x, design = matrix_of(data), design_of(data.time, anomaly, detrend)
+    return dense_eof(x - design @ np.linalg.lstsq(design, x)[0], 3, coslat(data))
+
+
+@pytest.mark.parametrize("kind", ["maps", "tiles"])
+@pytest.mark.parametrize("days", [1, 7, 100])
+def test_a_survey_by_days_of_the_year(kind, days, tmp_path):
+    data = field(1100, (6, 8), freq="D", dtype="f8")
+    store = CountingStore(write_zarr(data, tmp_path / "a.zarr", {"time": days, "lon": 4}))
+    options = {"anomaly": "dayofyear", "detrend": True, "solver": "krylov", "cache": False}
+    with laid_out(kind, panels=40), only_schedules(lambda one: one.owns_days):
+        result = te.eof(store, 3, weights="coslat", **options)
+    assert_matches(result, dense_of(data, "dayofyear", True))
+    assert store.reads == result.reads
+
+
+@pytest.mark.parametrize("pieces", [2, 3])
+def test_strips_that_are_narrower_than_chunks(pieces, tmp_path):
+    data = field()
+    store = CountingStore(write_zarr(data, tmp_path / "a.zarr", {"time": 30}))
+    options = {"anomaly": "month", "solver": "krylov", "cache": False, "weights": "coslat"}
+    with only_schedules(lambda one: one.chunking.decodings == pieces):
+        assert f"each chunk {pieces} times" in repr(te.plan(store, 3, **options))
+        result = te.eof(store, 3, **options)
+    assert_matches(result, dense_of(data, "month"))
+    assert store.reads == result.reads
+
+
+def test_threads_take_turns():
+    stream, running, most = tasks._stream, set(), [0]
+
+    def counted(*arguments):
+        running.add(threading.get_ident())
+        for panel in stream(*arguments):
+            most[0] = max(most[0], len(running))
+            yield panel
+        running.discard(threading.get_ident())
+
+    data, best = field(), planner.best_schedule
+
+    def lean(chunking, needs, have):
+        return replace(best(chunking, needs, replace(have, threads=1)), is_lean=True)
+
+    with (
+        laid_out("maps"),
+        patch("teraeof.planning.refusal.best_schedule", lean),
+        patch.object(tasks, "_stream", counted),
+    ):
+        result = te.eof(data, 3, weights="coslat", solver="krylov", cache=False)
+    assert_matches(result, dense_of(data, "mean"))
+    assert most == [1]
+
+
+@pytest.mark.parametrize("kind", ["series", "tiles"])
+@pytest.mark.parametrize("n_modes", [3, "auto"])
+def test_sharded_factors_give_the_fit_of_gathered_ones(kind, n_modes, tmp_path):
+    data = clouded(field(spreads=[3, 2, 1], dtype="f8"))
+    with laid_out("series"):
+        expected = te.gappy_eof(data, n_modes, anomaly="month")
+    with laid_out(f"sharded {kind}"):
+        found = te.gappy_eof(data, n_modes, anomaly="month")
+    assert found.eofs.chunks
+    np.testing.assert_allclose(found.eigenvalues[:3], expected.eigenvalues[:3], rtol=1e-3)
+    np.testing.assert_allclose(found.fill(), expected.fill(), atol=0.02)
+    np.testing.assert_allclose(found.fill_error(), expected.fill_error(), rtol=0.02)
