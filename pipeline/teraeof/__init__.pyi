@@ -710,7 +710,9 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
     >>> maps = m.right.heterogeneous_maps()
     """
 
-def plan(data: Source, n_modes: int | str | None=None, *, variance: float | None = None,
+def plan(data: Source, n_modes: int | str | None=None, *,
+        analysis: Literal['eof', 'gappy', 'mca', 'cca', 'extended', 'hilbert', 'regress'] = 'eof',
+        arguments: Mapping[str, Any] | None = None, variance: float | None = None,
         max_modes: int = 50, red_noise: bool = False,
         start: te.EOFResult | str | os.PathLike[str] | None = None,
         variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
@@ -731,16 +733,21 @@ def plan(data: Source, n_modes: int | str | None=None, *, variance: float | None
         checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> Plan:
-    """How ``eof`` would run with the same arguments: reads, tasks and memory. It reads no values.
+    """How an analysis would run with these arguments: reads, tasks and memory. No values are read.
 
-    A job that cannot fit raises the error that ``eof`` would.
+    A job that cannot fit raises the error that the analysis would. Of two fields, the plan is that
+    of the one that needs more memory.
 
     Parameters
     ----------
     data : xarray object, path, URL, list of files, Zarr store, array, table, or a dict of those
         A path may be Zarr, a netCDF file, folder or glob, GRIB, or a CSV table.
     n_modes : int, "all", "auto" or None, default None
-        By default 10, or as many as there are. "auto" keeps those that pass the modified Rule N.
+        As for the analysis.
+    analysis : Literal['eof', 'gappy', 'mca', 'cca', 'extended', 'hilbert', 'regress'], default 'eof'
+        The analysis to plan.
+    arguments : Mapping[str, Any] | None, default None
+        Those that only that analysis has, such as {"lags": 12} or {"right": "slp.zarr"}.
     variance : float | None, default None
         Instead of a number of modes, the fraction of the total variance to reach.
     max_modes : int, default 50
@@ -823,6 +830,7 @@ def plan(data: Source, n_modes: int | str | None=None, *, variance: float | None
     Examples
     --------
     >>> reads = te.plan("sst.zarr", 10, cache=False).reads
+    >>> lagged = te.plan("sst.zarr", 2, analysis="extended", arguments={"lags": 6})
     """
 
 def regress(data: Source, index: xr.DataArray | Location, *,

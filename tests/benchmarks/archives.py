@@ -11,8 +11,9 @@ import scipy.linalg
 import xarray as xr
 import zarr
 
-from teraeof.methods.eof.function import schedule_for
-from teraeof.methods.eof.truncation import Truncation
+from teraeof.methods.eof.options import EOFOptions
+from teraeof.methods.plan_options import PlanOptions
+from teraeof.methods.plans import planned
 from teraeof.options import Options
 from teraeof.planning.resources import Resources
 
@@ -181,4 +182,4 @@ def planted_archive(path, shape, chunks, count=10, noise=0.5):
 
 
 def schedule_of(source, have=None, n_modes=10, **options):
-    return schedule_for(source, Truncation(n_modes), Options(**options), have)
+    return planned(source, n_modes, PlanOptions(), EOFOptions(), Options(**options), have)[1]

@@ -3,6 +3,7 @@
 import pickle
 import re
 from dataclasses import replace
+from unittest.mock import patch
 
 import pytest
 from dask.utils import parse_bytes
@@ -11,6 +12,7 @@ import teraeof as te
 from benchmarks.archives import GIANTS, empty_archive, schedule_of
 from benchmarks.graphs import pass_graph
 from samples import CountingStore, field, write_zarr
+from teraeof.graph import passes
 from teraeof.planning.plan import plan_of
 from teraeof.planning.resources import Resources
 from teraeof.planning.width import choose_solver
@@ -73,11 +75,19 @@ def test_a_cache_that_cannot_fit_is_not_blamed_on_the_modes():
     assert "modes" not in said and "chunks" not in said
 
 
-def test_the_threads_and_modes_of_a_remedy_fit():
-    shape, chunks, have = (9000, 720, 1440), (1, 720, 1440), Resources(4, 16, 4e9, 8e9, False)
-    threads = int(re.search(r"run (\d+) thread", refusal(shape, chunks, have))[1])
-    assert archive_plan(shape, chunks, replace(have, threads=threads)).peak_memory < 4e9
-    have = Resources(4, 1, 64e9, 1e8, False)
+def test_too_many_threads_take_turns():
+    plan = archive_plan((9000, 720, 1440), (1, 720, 1440), Resources(4, 16, 4e9, 8e9, False))
+    assert plan.peak_memory < 0.8 * 4e9
+    assert int(re.search(r"(\d+) at a time a worker", repr(plan))[1]) < 16
+
+
+def test_a_refusal_names_memory_that_is_in_use():
+    said = refusal(REFERENCE, MAPS, replace(LAPTOP, in_use=1.3e9))
+    assert "free the 1.3 GB that a worker holds" in said
+
+
+def test_the_modes_of_a_remedy_fit():
+    shape, chunks, have = (9000, 720, 1440), (1, 720, 1440), Resources(4, 1, 64e9, 1e8, False)
     said = refusal(shape, chunks, have, 200, solver="krylov")
     assert "on the client" in said and "give the client" in said and "memory limit" not in said
     modes = int(re.search(r"n_modes=(\d+)", said)[1])
@@ -112,3 +122,31 @@ def test_a_plan_reads_nothing(tmp_path):
     store = CountingStore(write_zarr(field(), tmp_path / "a.zarr", {"time": 8}))
     assert "120 samples × 240 cells" in repr(te.plan(store, 3))
     assert store.reads == 0
+
+
+@pytest.mark.parametrize("analysis", ["gappy", "mca", "cca", "extended", "hilbert", "regress"])
+def test_every_analysis_is_planned_as_it_runs_and_without_a_read(analysis, tmp_path):
+    store = CountingStore(write_zarr(field(), tmp_path / "a.zarr", {"time": 8}))
+    function, arguments = {
+        "gappy": (te.gappy_eof, {"n_modes": 2}),
+        "mca": (te.mca, {"right": store, "n_modes": 2}),
+        "cca": (te.cca, {"right": store, "n_modes": 2}),
+        "extended": (te.extended_eof, {"lags": 3, "n_modes": 2}),
+        "hilbert": (te.hilbert_eof, {"n_modes": 2}),
+        "regress": (te.regress, {"index": field().mean(["lat", "lon"])}),
+    }[analysis]
+    plan = te.plan(store, analysis=analysis, arguments=arguments)
+    assert store.reads == 0
+    with patch.object(passes, "PanelSource", wraps=passes.PanelSource) as started:
+        function(store, **arguments)
+    ran = plan_of(started.call_args_list[0].args[1])
+    assert (ran.block, ran.layout, ran.solver) == (plan.block, plan.layout, plan.solver)
+
+
+def test_a_plan_names_a_missing_or_foreign_argument():
+    with pytest.raises(te.InputError, match="--right"):
+        te.plan(field(), analysis="mca")
+    with pytest.raises(te.InputError, match="--index"):
+        te.plan(field(), analysis="regress")
+    with pytest.raises(te.InputError, match=r"no argument of the analysis 'eof'.*lags"):
+        te.plan(field(), arguments={"lags": 3})

@@ -6,6 +6,7 @@ from teraeof.cli.flags import Flags, named, options
 from teraeof.methods.coupled.options import CCAOptions, MCAOptions
 from teraeof.methods.eof.options import EOFOptions
 from teraeof.methods.gappy.options import GappyOptions
+from teraeof.methods.plan_options import PlanOptions
 from teraeof.methods.propagating.options import ExtendedOptions
 from teraeof.options import Options
 
@@ -71,6 +72,9 @@ _GAPPY |= named("counts", "log10_counts", "saturation", "error_variance", "holdo
 _MCA = options(MCAOptions, "lag", "gaps")
 _CCA = options(CCAOptions, "lag") | {"eofs": options(CCAOptions, "n_eofs")["n_eofs"]}
 _EXTENDED = options(ExtendedOptions, "lags", count="+")
+_PLANNED = options(PlanOptions, "analysis") | _EXTENDED | _MCA | _CCA
+_PLANNED |= named(right="the second source of mca or cca", index="that of regress")
+_PLANNED |= options(GappyOptions, "method", "shrinkage", "max_modes")
 _INDEX = named("append", "overwrite", "json", out="a .csv, .nc or Zarr output (default: print CSV)")
 _PAGE = named("overwrite", out="default: the result's name with .html")
 
@@ -94,9 +98,9 @@ COMMANDS = {
         "indices.regress",
     ),
     "plan": Command(
-        "what eof would take, from metadata alone",
+        "what an analysis would take, from metadata alone",
         named("source"),
-        {**_FIELD, "output": named("json"), **_RUNNING},
+        {"the analysis": _PLANNED, **_FIELD, "output": named("json"), **_RUNNING},
         "inspection.plan",
     ),
     "report": Command(

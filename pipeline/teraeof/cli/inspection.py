@@ -5,36 +5,45 @@ from dataclasses import replace
 from pathlib import Path
 
 import teraeof as te
-from teraeof.cli.arguments import cluster_options, field_options, modes_asked, needs_cluster
+from teraeof.cli.arguments import (
+    cluster_options,
+    field_options,
+    keywords,
+    modes_asked,
+    needs_cluster,
+)
 from teraeof.cli.console import Console
 from teraeof.cli.flags import Settings
 from teraeof.errors import require
 from teraeof.graph.cluster import connected, local_resources, resources_of
-from teraeof.methods.eof.function import schedule_for
-from teraeof.methods.eof.truncation import Truncation
+from teraeof.methods.eof.options import EOFOptions
+from teraeof.methods.plan_options import PlanOptions
+from teraeof.methods.plans import planned
 from teraeof.planning import memory
-from teraeof.planning.plan import plan_of
 from teraeof.plots.page import MARK
 from teraeof.results.report import html_report
 from teraeof.sources import locations
-from teraeof.sources.reading import facts_of_field
-from teraeof.sources.variables import open_field
+from teraeof.sources.variables import open_field, without_sampling
 from teraeof.storage import store
 
 
 def plan(name: str, settings: Settings, console: Console) -> None:
     where, options = cluster_options(settings), field_options(settings, settings.source)
-    field = open_field(settings.source, options, may_sample=False)
-    job = field, Truncation(modes_asked(settings))
+    given = keywords(settings, shared=False)
+    analysis = given.pop("analysis", "eof")
+    given |= {key: settings.given[key] for key in ("right", "index") if key in settings.given}
+    with without_sampling():
+        field = open_field(settings.source, options)
+    job = field, modes_asked(settings), PlanOptions(analysis, given), EOFOptions()
     if not needs_cluster(settings, [field]):
-        schedule = schedule_for(*job, options, resources_of(None))
+        made, schedule, reading = planned(*job, options, resources_of(None))
     elif where.scheduler is None:
-        schedule = schedule_for(*job, options, local_resources(where))
+        made, schedule, reading = planned(*job, options, local_resources(where))
     else:
         with connected(where):
-            schedule = schedule_for(*job, replace(options, memory_limit=where.memory_limit))
-    reading, largest = facts_of_field(field), memory.largest(memory.on_worker(schedule))
-    made = plan_of(schedule, reading)
+            limited = replace(options, memory_limit=where.memory_limit)
+            made, schedule, reading = planned(*job, limited)
+    largest = memory.largest(memory.on_worker(schedule))
     figures = {key: value for key, value in vars(made).items() if not key.startswith("_")}
     console.result(repr(made), figures | {"largest_need": largest._asdict(), "reading": reading})
 

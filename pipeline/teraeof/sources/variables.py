@@ -1,7 +1,9 @@
 """From a source and the options to a field: which variables, samples and cells."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
@@ -17,8 +19,20 @@ from teraeof.sources.names import opener, variables_of, with_variable
 from teraeof.sources.parts import chosen_part, stored_part
 from teraeof.sources.reductions.pipeline import check_dims
 
+_may_sample = ContextVar("may_sample", default=True)
 
-def open_field(source: Source | Field, options: Options, may_sample: bool = True) -> Field:
+
+@contextmanager
+def without_sampling() -> Iterator[None]:
+    """Within this, opening a field reads no value at all."""
+    token = _may_sample.set(False)
+    try:
+        yield
+    finally:
+        _may_sample.reset(token)
+
+
+def open_field(source: Source | Field, options: Options) -> Field:
     """Describe a source. A few chunks are read only where its metadata are in doubt."""
     if isinstance(source, Field):
         marked = (
@@ -44,7 +58,8 @@ def open_field(source: Source | Field, options: Options, may_sample: bool = True
     )
     each = (options if own or not any(has_levels) else flat for own in has_levels)
     return field_of(
-        [chosen_part(*one, may_sample=may_sample) for one in zip(parts, each, strict=True)], several
+        [chosen_part(*one, may_sample=_may_sample.get()) for one in zip(parts, each, strict=True)],
+        several,
     )
 
 

@@ -16,6 +16,7 @@ from teraeof.errors import InputError, warn
 from teraeof.graph.progress import Journal
 from teraeof.keywords import with_changes
 from teraeof.methods.coupled.options import PairOptions
+from teraeof.methods.stages import rehearsal
 from teraeof.methods.stages.problem import Opened, journal_for, open_problem
 from teraeof.options import Options
 from teraeof.results.details import Convergence, RunDetails, as_json
@@ -86,7 +87,9 @@ class Pairing:
 
     @cached_property
     def opened(self) -> dict[str, Opened]:
-        sides = zip(SIDES, self.fields, self.options, strict=True)
+        sides = list(zip(SIDES, self.fields, self.options, strict=True))
+        if (rehearsing := rehearsal.current.get()) and rehearsing.right_first:
+            sides.reverse()
         return {side: open_problem(field, options) for side, field, options in sides}
 
     def journal(self, analysis: str, asked: dict[str, Any]) -> Journal:

@@ -8,6 +8,7 @@ from teraeof.errors import InputError
 from teraeof.graph.panels import Companions
 from teraeof.graph.passes import Passes, start_passes
 from teraeof.graph.progress import Journal
+from teraeof.methods.stages import rehearsal
 from teraeof.methods.stages.problem import Opened
 from teraeof.operators.survey import Findings
 from teraeof.planning.requirements import Requirements
@@ -31,6 +32,8 @@ class Planned:
 def plan_passes(
     opened: Opened, needs: Requirements, journal: Journal, companions: Companions | None = None
 ) -> Planned:
+    if (rehearsing := rehearsal.current.get()) is not None:
+        rehearsing.end(opened.field, opened.options, needs)
     limit, saved = opened.options.memory_limit, journal.restore("survey") or {}
     passes = start_passes(opened.field, needs, journal.tracker, limit, companions)
     if saved and saved["in_space"] != (passes.layout.kind == "maps"):

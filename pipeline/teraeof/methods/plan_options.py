@@ -1,0 +1,15 @@
+"""The options that only ``plan`` has."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+
+@dataclass(frozen=True, eq=False)
+class PlanOptions:
+    """Which analysis to plan."""
+
+    analysis: Literal["eof", "gappy", "mca", "cca", "extended", "hilbert", "regress"] = "eof"
+    """The analysis to plan."""
+    arguments: Mapping[str, Any] | None = None
+    """Those that only that analysis has, such as {"lags": 12} or {"right": "slp.zarr"}."""

@@ -1,0 +1,99 @@
+"""The public function ``plan``, for every analysis."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from teraeof.errors import InputError, check_choice
+from teraeof.keywords import check_keywords, with_keywords
+from teraeof.methods.coupled.cca import cca
+from teraeof.methods.coupled.mca import mca
+from teraeof.methods.eof.function import eof
+from teraeof.methods.eof.options import EOFOptions
+from teraeof.methods.gappy.function import gappy_eof
+from teraeof.methods.plan_options import PlanOptions
+from teraeof.methods.propagating.extended import extended_eof
+from teraeof.methods.propagating.hilbert import hilbert_eof
+from teraeof.methods.regression.function import regress
+from teraeof.methods.stages.rehearsal import rehearsed
+from teraeof.options import Options
+from teraeof.planning import memory
+from teraeof.planning.plan import Plan, plan_of
+from teraeof.planning.resources import Resources
+from teraeof.planning.schedule import Schedule
+from teraeof.sources.field import Field, Source
+from teraeof.sources.reading import facts_of_field
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {"eof": eof, "gappy": gappy_eof, "mca": mca, "cca": cca}
+_FUNCTIONS |= {"extended": extended_eof, "hilbert": hilbert_eof, "regress": regress}
+_READS_A_SWEEP = "; a fit through gaps takes a pass for each sweep, and many sweeps with 'auto'"
+
+
+@with_keywords
+def plan(
+    data: Source,
+    n_modes: int | str | None = None,
+    *,
+    which: PlanOptions,
+    own: EOFOptions,
+    options: Options,
+) -> Plan:
+    """How an analysis would run with these arguments: reads, tasks and memory. No values are read.
+
+    A job that cannot fit raises the error that the analysis would. Of two fields, the plan is that
+    of the one that needs more memory.
+
+    Parameters
+    ----------
+    data : xarray object, path, URL, list of files, Zarr store, array, table, or a dict of those
+        A path may be Zarr, a netCDF file, folder or glob, GRIB, or a CSV table.
+    n_modes : int, "all", "auto" or None, default None
+        As for the analysis.
+
+    Examples
+    --------
+    >>> reads = te.plan("sst.zarr", 10, cache=False).reads
+    >>> lagged = te.plan("sst.zarr", 2, analysis="extended", arguments={"lags": 6})
+    """
+    return planned(data, n_modes, which, own, options)[0]
+
+
+def planned(
+    data: Source | Field,
+    n_modes: int | str | None,
+    which: PlanOptions,
+    own: EOFOptions,
+    options: Options,
+    have: Resources | None = None,
+) -> tuple[Plan, Schedule, dict[str, str]]:
+    """For the active cluster, or else for one that ``have`` describes. Also how it is read."""
+    check_choice("analysis", which.analysis, _FUNCTIONS)
+    function, given = _FUNCTIONS[which.analysis], dict(which.arguments or {})
+    given |= {k: v for k, v in vars(own).items() if k != "start" and v != getattr(EOFOptions, k)}
+    given |= {} if n_modes is None else {"n_modes": n_modes}
+    _check_arguments(which.analysis, given)
+    shared = {k: v for k, v in vars(options).items() if v is not getattr(Options, k)}
+    start = own.start is not None
+    schedules = rehearsed(lambda: function(data, **shared | given), have, start, "right" in given)
+    field, schedule = max(schedules, key=lambda one: memory.total(memory.on_worker(one[1])))
+    reading = facts_of_field(field)
+    made = plan_of(schedule, reading)
+    return (_of_sweeps(made) if which.analysis == "gappy" else made), schedule, reading
+
+
+def _check_arguments(analysis: str, given: dict[str, Any]) -> None:
+    parameters = inspect.signature(_FUNCTIONS[analysis]).parameters
+    try:
+        check_keywords(given, parameters)
+    except TypeError as error:
+        raise InputError(f"That is no argument of the analysis {analysis!r}. {error}") from None
+    for name in {"right", "index"} & set(parameters) - set(given):
+        raise InputError(
+            f"{analysis} needs a second source. Pass arguments={{{name!r}: source}} (--{name})."
+        )
+
+
+def _of_sweeps(made: Plan) -> Plan:
+    facts = made._facts  # noqa: SLF001
+    return replace(made, _facts=facts | {"reads": facts["reads"] + _READS_A_SWEEP})
