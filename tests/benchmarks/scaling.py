@@ -27,6 +27,10 @@ def worker_record():
     return os.getpid(), peak
 
 
+def forget_peak():
+    Path("/proc/self/clear_refs").write_text("5")
+
+
 def on_small_workers(path, memory="2GB", **options):
     """Ten modes on two workers: the result, its plan, and how the workers fared."""
     with connected(ClusterOptions(workers=2, threads=1, memory_limit=memory)) as client:
