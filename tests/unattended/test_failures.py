@@ -12,6 +12,7 @@ from distributed import Client
 import teraeof as te
 from oracle import assert_matches, dense_eof, matrix_of
 from samples import field, laid_out, write_zarr
+from unattended.chaos import pause
 from unattended.servers import Cluster, Command, kill, wait_until
 
 pytestmark = pytest.mark.slow
@@ -88,6 +89,21 @@ def test_every_worker_is_replaced(source, layout):
 
         assert_matches(te.eof(source, 3, weights=None, solver="krylov", progress=sabotage), DENSE)
         assert len(own.workers) == 2
+
+
+def test_a_cached_worker_dies_while_the_other_is_paused(source):
+    with Cluster(2) as own, Client(own.address) as client, laid_out("maps"):
+        client.wait_for_workers(2)
+        survivor = next(k for k, pid in client.run(os.getpid).items() if pid == own.workers[1].pid)
+
+        def sabotage(event):
+            if not event.done and event.passes >= 2 and own.workers[0].poll() is None:
+                pause(client, 3, [survivor])
+                kill(own.workers[0])
+
+        options = {"weights": None, "solver": "krylov", "cache": True, "progress": sabotage}
+        assert_matches(te.eof(source, 3, **options), DENSE)
+        assert own.workers[0].poll() is not None
 
 
 @pytest.mark.parametrize("passes", [1, 3])

@@ -21,7 +21,7 @@ from dask.typing import Key
 from teraeof.errors import ReadError
 from teraeof.graph.claims import install_counter
 from teraeof.graph.strips import Graph, Handle, Opaque
-from teraeof.graph.supervision import supervisor_of
+from teraeof.graph.supervision import offer_homeless_tasks, supervisor_of
 from teraeof.graph.tasks import blas
 from teraeof.planning.schedule import FAN_IN
 
@@ -187,7 +187,9 @@ class Executor:
             return _on_cluster(self.client, graph, keys, watch, advance, homes, is_stranded)
 
     def _is_stranded(self) -> bool:
-        """Once Dask has had no worker for a task with a home, it offers it to no newcomer."""
+        """Whether every worker that a task was tied to is gone."""
+        if self.client is not None and not self._all_homes.issubset(self.workers):
+            offer_homeless_tasks(self.client)
         return bool(self._all_homes) and self._all_homes.isdisjoint(self.workers)
 
     def gather(self, handles: Sequence[Any]) -> list[Any]:

@@ -154,6 +154,17 @@ class Supervisor:
             self.client.cancel(futures)
 
 
+def offer_homeless_tasks(client: "Client") -> None:
+    """Once Dask has had no worker for a task whose preferred one is gone, it never asks again."""
+
+    def offer(dask_scheduler: Any) -> None:  # nested, so that it travels by value
+        waiting = [task.key for task in dask_scheduler.unrunnable if task.loose_restrictions]
+        dask_scheduler.transitions(dict.fromkeys(waiting, "processing"), "teraeof-offer")
+
+    with suppress(Exception):
+        client.run_on_scheduler(offer)
+
+
 _supervisors: "weakref.WeakKeyDictionary[Client, Supervisor]" = weakref.WeakKeyDictionary()
 
 
