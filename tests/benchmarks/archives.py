@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import scipy.linalg
 import xarray as xr
 import zarr
@@ -156,28 +157,34 @@ def archive(folder, name, case, solved=True):
     return str(path), np.array(json.loads(answer.read_text())) if solved else None
 
 
-def planted_archive(path, shape, chunks, count=10, noise=0.5):
+def planted_archive(path, shape, chunks, count=10, noise=0.5, like_oisst=False):
     """An archive of any size, written slab by slab, whose eigenvalues are known in advance.
 
     The noise repeats between slabs, which saves drawing it. Its series and patterns are made
     orthogonal to the planted ones, so that those are exact modes with variances 1, 1/2, 1/3, …
+    ``like_oisst`` adds a day-of-year cycle, and packs the values in hundredths.
     """
     rng, n, weights = np.random.default_rng(0), shape[0], weights_of(shape)
     root = np.sqrt(weights / weights.sum())[:, None]
     patterns = np.linalg.qr(root * rng.standard_normal((len(root), count)))[0] / root
     step = chunks[0] * max(1, 128 // chunks[0])
-    series = np.linalg.qr(np.c_[np.ones(n), rng.standard_normal((n, count))])[0][:, 1:]
+    days = pd.DatetimeIndex(coordinates(shape)["time"]).dayofyear.values * like_oisst
+    removed = days[:, None] == np.unique(days)
+    series = np.linalg.qr(np.c_[removed, rng.standard_normal((n, count))])[0][:, -count:]
     variances = 1 / np.arange(1, count + 1)
     scaled = (patterns * np.sqrt(variances * (n - 1))).T.astype("f4")
     rest = noise * rng.standard_normal((step, len(root)), "f4")
     rest -= (rest @ (patterns * root**2).astype("f4")) @ patterns.T.astype("f4")
-    array = create(path, shape, chunks, compressors=None)
+    packing = {"attributes": {"scale_factor": 0.01}, "dtype": "i2", "fill_value": -999}
+    array = create(path, shape, chunks, compressors=None, **packing if like_oisst else {})
     for start in range(0, n, step):
         own = series[start : start + step]
         basis = np.linalg.qr(np.c_[np.ones(len(own)), own])[0].astype("f4")
         slab = rest[rng.permutation(step)[: len(own)]]
         slab += np.c_[own.astype("f4"), -basis] @ np.vstack([scaled, basis.T @ slab])
-        array[start : start + step] = (slab + np.float32(280)).reshape(-1, *shape[1:])
+        slab += np.float32(280 + 5 * np.sin(days[start : start + step, None] / 58))
+        slab = np.rint(100 * slab).astype("i2") if like_oisst else slab
+        array[start : start + step] = slab.reshape(-1, *shape[1:])
     return variances
 
 

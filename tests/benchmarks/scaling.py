@@ -73,6 +73,19 @@ def planted(arguments):
         )
 
 
+def oisst(arguments):
+    """The whole record if the disk allows, with a day-of-year cycle, on two workers of 6 GB."""
+    path = arguments.folder / "oisst.zarr"
+    days = min(16_000, int(0.8 * shutil.disk_usage(arguments.folder).free / (2 * 720 * 1440)))
+    try:
+        variances = planted_archive(path, (days, 720, 1440), (1, 720, 1440), like_oisst=True)
+        result, figures = on_small_workers(str(path), "6GB", anomaly="dayofyear")
+    finally:
+        shutil.rmtree(path, ignore_errors=True)
+    error = float(f"{abs(result.eigenvalues / variances - 1).max():.0e}")
+    yield f"{days} days", "teraeof", figures | {"error": error}
+
+
 def graphs(_):
     for name, (shape, chunks, have) in GIANTS.items():
         store, began = empty_archive(shape, chunks), time.perf_counter()
