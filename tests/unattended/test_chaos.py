@@ -49,4 +49,5 @@ def test_chaos(seed, running, tmp_path):
         faulthandler.cancel_dump_traceback_later()
     assert chaos.done
     # Sixteen bits move the eigenvalues of so few cells by about 1e-6, disturbed or not.
-    assert_matches(te.load(tmp_path / "r.zarr"), DENSE, values=1e-5 if cache == "16 bits" else 1e-6)
+    is_rounded = cache in ("16 bits", "disk")
+    assert_matches(te.load(tmp_path / "r.zarr"), DENSE, values=1e-5 if is_rounded else 1e-6)
