@@ -277,3 +277,11 @@ def test_help_comes_from_the_options_definitions(capsys):
 def test_a_mistake_in_the_weights_starts_no_cluster(run):
     said = run("mca a.zarr a.zarr --right-weights mass --scheduler tcp://127.0.0.1:9", 2)
     assert "no vertical axis" in said.err
+
+
+def test_a_plan_takes_the_sources_that_its_analysis_does(run):
+    write_zarr(field(shape=(30, 40), name="slp"), "b.zarr", {"time": 16})
+    paired = run("plan a.zarr --analysis mca --var sst --right b.zarr --right-var slp")
+    assert "1,200 cells" in paired.out
+    run("eof a.zarr --modes 2 --out modes.zarr")
+    assert "block of 10" in run("plan a.zarr --analysis regress --index modes.zarr").out

@@ -148,5 +148,19 @@ def test_a_plan_names_a_missing_or_foreign_argument():
         te.plan(field(), analysis="mca")
     with pytest.raises(te.InputError, match="--index"):
         te.plan(field(), analysis="regress")
-    with pytest.raises(te.InputError, match=r"no argument of the analysis 'eof'.*lags"):
+    with pytest.raises(te.InputError, match="'lags' is no argument of the analysis 'eof'"):
         te.plan(field(), arguments={"lags": 3})
+
+
+def test_a_plan_covers_the_dearest_step_of_its_analysis():
+    small, large = field(shape=(3, 4)), field(shape=(100, 200))
+    options = {"solver": "krylov", "cache": False}
+    paired = te.plan(
+        small, analysis="cca", arguments={"right": large, "n_eofs": (2, 40)}, **options
+    )
+    assert paired.block == te.plan(large, 40, **options).block
+    long = {"right": (tall := field(2000, (50, 60)))}
+    filled = te.plan(tall, 900, analysis="mca", arguments=long | {"gaps": "fill"})
+    assert filled.peak_memory >= te.plan(tall, 900, analysis="mca", arguments=long).peak_memory
+    blocks = [te.plan(large, analysis="gappy", max_modes=most).block for most in (49, 50)]
+    assert blocks[0] < blocks[1]

@@ -74,7 +74,8 @@ _CCA = options(CCAOptions, "lag") | {"eofs": options(CCAOptions, "n_eofs")["n_eo
 _EXTENDED = options(ExtendedOptions, "lags", count="+")
 _PLANNED = options(PlanOptions, "analysis") | _EXTENDED | _MCA | _CCA
 _PLANNED |= named(right="the second source of mca or cca", index="that of regress")
-_PLANNED |= options(GappyOptions, "method", "shrinkage", "max_modes")
+_PLANNED |= options(GappyOptions, "method", "shrinkage")
+_PLANNED["max_modes"] = replace(_GAPPY["max_modes"], help="as for that analysis")
 _INDEX = named("append", "overwrite", "json", out="a .csv, .nc or Zarr output (default: print CSV)")
 _PAGE = named("overwrite", out="default: the result's name with .html")
 
@@ -100,7 +101,8 @@ COMMANDS = {
     "plan": Command(
         "what an analysis would take, from metadata alone",
         named("source"),
-        {"the analysis": _PLANNED, **_FIELD, "output": named("json"), **_RUNNING},
+        {"the analysis": _PLANNED, **_FIELD, "output": named("json"), **_RUNNING}
+        | {"the right field": _RIGHT},
         "inspection.plan",
     ),
     "report": Command(

@@ -147,7 +147,7 @@ def regress(name: str, settings: Settings, console: Console) -> None:
     if not settings.out:
         raise InputError("regress needs --out, a .nc file or a Zarr path for the map.")
     options = replace(data_options(settings, settings.source), weights=None, cache=False)
-    field, index = open_field(settings.source, options), _index(settings)
+    field, index = open_field(settings.source, options), index_of(settings)
     stamp = outputs.job_stamp(name, settings, [field])
     if outputs.says_current(settings, stamp, console):
         return
@@ -160,7 +160,7 @@ def regress(name: str, settings: Settings, console: Console) -> None:
     console.result(f"Wrote the map to {out}.", {"status": "done", "out": out})
 
 
-def _index(settings: Settings) -> xr.DataArray | str:
+def index_of(settings: Settings) -> xr.DataArray | str:
     """The PCs of a teraeof output, or else the path for ``regress`` to open."""
     try:
         with store.opened(settings.index, settings.to_write(settings.index)) as open_group:

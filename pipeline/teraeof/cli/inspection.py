@@ -14,6 +14,7 @@ from teraeof.cli.arguments import (
 )
 from teraeof.cli.console import Console
 from teraeof.cli.flags import Settings
+from teraeof.cli.indices import index_of
 from teraeof.errors import require
 from teraeof.graph.cluster import connected, local_resources, resources_of
 from teraeof.methods.eof.options import EOFOptions
@@ -31,7 +32,11 @@ def plan(name: str, settings: Settings, console: Console) -> None:
     where, options = cluster_options(settings), field_options(settings, settings.source)
     given = keywords(settings, shared=False)
     analysis = given.pop("analysis", "eof")
-    given |= {key: settings.given[key] for key in ("right", "index") if key in settings.given}
+    if settings.right:
+        theirs = field_options(settings.for_right(), settings.right)
+        given |= {"right": settings.right, "right_options": vars(theirs)}
+    if settings.index:
+        given["index"] = index_of(settings)
     with without_sampling():
         field = open_field(settings.source, options)
     job = field, modes_asked(settings), PlanOptions(analysis, given), EOFOptions()

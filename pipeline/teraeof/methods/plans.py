@@ -3,10 +3,11 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
+from functools import wraps
 from typing import Any
 
 from teraeof.errors import InputError, check_choice
-from teraeof.keywords import check_keywords, with_keywords
+from teraeof.keywords import with_keywords
 from teraeof.methods.coupled.cca import cca
 from teraeof.methods.coupled.mca import mca
 from teraeof.methods.eof.function import eof
@@ -30,6 +31,20 @@ _FUNCTIONS |= {"extended": extended_eof, "hilbert": hilbert_eof, "regress": regr
 _READS_A_SWEEP = "; a fit through gaps takes a pass for each sweep, and many sweeps with 'auto'"
 
 
+def _passing_on_max_modes(function: Callable[..., Plan]) -> Callable[..., Plan]:
+    """Its default is that of ``eof``, so only here can it be told that it was given."""
+
+    @wraps(function)
+    def public(*arguments: Any, **given: Any) -> Plan:
+        if given.get("analysis") == "gappy" and "max_modes" in given:
+            own = {"max_modes": given.pop("max_modes")}
+            given["arguments"] = own | dict(given.get("arguments") or {})
+        return function(*arguments, **given)
+
+    return public
+
+
+@_passing_on_max_modes
 @with_keywords
 def plan(
     data: Source,
@@ -75,7 +90,7 @@ def planned(
     _check_arguments(which.analysis, given)
     shared = {k: v for k, v in vars(options).items() if v is not getattr(Options, k)}
     start = own.start is not None
-    schedules = rehearsed(lambda: function(data, **shared | given), have, start, "right" in given)
+    schedules = rehearsed(lambda: function(data, **shared | given), have, start, given)
     field, schedule = max(schedules, key=lambda one: memory.total(memory.on_worker(one[1])))
     reading = facts_of_field(field)
     made = plan_of(schedule, reading)
@@ -84,10 +99,8 @@ def planned(
 
 def _check_arguments(analysis: str, given: dict[str, Any]) -> None:
     parameters = inspect.signature(_FUNCTIONS[analysis]).parameters
-    try:
-        check_keywords(given, parameters)
-    except TypeError as error:
-        raise InputError(f"That is no argument of the analysis {analysis!r}. {error}") from None
+    for name in given.keys() - parameters.keys():
+        raise InputError(f"{name!r} is no argument of the analysis {analysis!r}. Leave it out.")
     for name in {"right", "index"} & set(parameters) - set(given):
         raise InputError(
             f"{analysis} needs a second source. Pass arguments={{{name!r}: source}} (--{name})."

@@ -8,7 +8,7 @@ from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.keywords import with_keywords
 from teraeof.methods.coupled.options import CCAOptions
-from teraeof.methods.coupled.pairing import Pairing, shared_weights
+from teraeof.methods.coupled.pairing import SIDES, Pairing, shared_weights
 from teraeof.methods.coupled.result import CCAResult
 from teraeof.methods.eof.fit import fit_eof
 from teraeof.methods.eof.rotation import mixed
@@ -58,7 +58,8 @@ def cca(
     todo: Pairing | None = pairing
     while todo:  # dates that only one field has come to light in the fit
         pairing, fits = todo, list[Record]()
-        for (side, opened), count in zip(pairing.opened.items(), counts, strict=True):
+        for side, opened in pairing.opened.items():
+            count = counts[SIDES.index(side)]
             steps = journal.under(f"{side}-{opened.field.n}")
             fits.append(fit_eof(opened, Truncation(count, option="n_eofs"), None, steps))
         pcs = [one.root["pcs"].values.reshape(one.samples.size, -1) for one in fits]

@@ -17,6 +17,7 @@ from teraeof.methods.coupled.solver import PROBES, GolubKahan
 from teraeof.methods.gappy.fill import filled, observed_values
 from teraeof.methods.gappy.function import fit_gappy
 from teraeof.methods.gappy.options import GappyOptions
+from teraeof.methods.stages import rehearsal
 from teraeof.methods.stages.eigenproblem import check_count, step_limit, warn_unconverged
 from teraeof.methods.stages.execution import plan_passes
 from teraeof.methods.stages.first_pass import Surveyed, survey
@@ -65,7 +66,7 @@ def mca(
     count = mode_count(n_modes, min(one.most_modes for one in pairing.opened.values()), why)
     asked, pairwise = {"n_modes": n_modes, "lag": own.lag, "gaps": own.gaps}, own.gaps == "pairwise"
     journal = pairing.journal("mca", asked)
-    if own.gaps == "fill":
+    if own.gaps == "fill" and not rehearsal.skips_fill():
         fields = [_filled(one, journal.under(f"{s}-fill")) for s, one in pairing.opened.items()]
         pairing = replace(pairing, fields=fields)
     todo: Pairing | None = pairing

@@ -1,9 +1,11 @@
 """Running an analysis only as far as its schedule, so that a plan cannot differ from the run."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
+from itertools import product
+from typing import Any
 
 from teraeof.graph.cluster import client_for, resources_for, with_disks
 from teraeof.options import Options
@@ -26,6 +28,7 @@ class Rehearsal:
     have: Resources | None
     has_start: bool
     right_first: bool = False  # of two fields, since only the first is reached
+    skips_fill: bool = False  # to reach the analysis that follows it
     found: list[tuple[Field, Schedule]] = field(default_factory=list)
 
     def end(self, field: Field, options: Options, needs: Requirements) -> None:
@@ -35,6 +38,10 @@ class Rehearsal:
 
 
 current: ContextVar[Rehearsal | None] = ContextVar("rehearsal", default=None)
+
+
+def skips_fill() -> bool:
+    return (rehearsal := current.get()) is not None and rehearsal.skips_fill
 
 
 def schedule_of(
@@ -48,14 +55,16 @@ def schedule_of(
 
 
 def rehearsed(
-    analyse: Callable[[], object], have: Resources | None, has_start: bool, is_paired: bool
+    analyse: Callable[[], object], have: Resources | None, has_start: bool, given: Mapping[str, Any]
 ) -> list[tuple[Field, Schedule]]:
-    """Each field with its schedule."""
+    """Each field with its schedule, for each step of an analysis with those arguments."""
+    sides = (False, True)[: 1 + ("right" in given)]
+    steps = (False, True)[: 1 + (given.get("gaps") == "fill")]
     rehearsal = Rehearsal(have, has_start)
     token = current.set(rehearsal)
     try:
-        for right_first in (False, True)[: 1 + is_paired]:
-            rehearsal.right_first = right_first
+        for turn in product(sides, steps):
+            rehearsal.right_first, rehearsal.skips_fill = turn
             with suppress(_Curtain), without_sampling():
                 analyse()
     finally:
