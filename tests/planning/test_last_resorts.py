@@ -90,3 +90,12 @@ def test_sharded_factors_give_the_fit_of_gathered_ones(kind, n_modes, tmp_path):
     np.testing.assert_allclose(found.eigenvalues[:3], expected.eigenvalues[:3], rtol=1e-3)
     np.testing.assert_allclose(found.fill(), expected.fill(), atol=0.02)
     np.testing.assert_allclose(found.fill_error(), expected.fill_error(), rtol=0.02)
+
+
+def test_a_gathered_checkpoint_resumes_sharded(tmp_path):
+    data, options = clouded(field(spreads=[3, 2, 1])), {"checkpoint": tmp_path / "checkpoint"}
+    with laid_out("series"):
+        expected = te.gappy_eof(data, 3, **options)
+    with laid_out("sharded series"):
+        found = te.gappy_eof(data, 3, **options)
+    np.testing.assert_allclose(found.eigenvalues, expected.eigenvalues, rtol=1e-3)

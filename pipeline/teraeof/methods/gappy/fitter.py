@@ -98,6 +98,8 @@ class Fitter:
             fit, polishing = _restored(state), bool(state["polishing"])
             self.gradients, self._began = state["gradients"].tolist(), int(state["began"])
             self.data.held_out_error = float(state["held_out_error"])
+            if not self.data.is_at_hand(self.data.scales["cells"]):  # the next sweep makes them
+                fit.factors.pop("cells", None)
             fit.converged &= "cells" in fit.factors
 
         def report(now: Fit, gradient: float, residual: float | None = None) -> None:
