@@ -25,7 +25,7 @@ from teraeof.preparation import normal_equations
 from teraeof.preparation.baseline import Baseline, Preparation, fit_baseline
 from teraeof.preparation.moments import Moments
 from teraeof.preparation.removal import BaselineRemover
-from teraeof.solvers.subspaces import Weigh, whitening
+from teraeof.solvers.subspaces import Weigh, combined, whitening
 from teraeof.solvers.warm import warm_start
 from teraeof.weights.metric import CellWeights, Metric
 
@@ -133,12 +133,12 @@ def _shifted_sums(moments: Moments, shift: Array, terms: Array, ones: Array) -> 
 
 def _onto_terms(moments: Moments, shift: Array, terms: Array, ones: Array, block: Array) -> Array:
     own = block if moments.kept is None else block[moments.kept]
-    return _shifted_sums(moments, shift, terms, ones) @ own
+    return _shifted_sums(moments, shift, terms, ones).astype(own.dtype) @ own
 
 
 def _onto_cells(moments: Moments, shift: Array, terms: Array, ones: Array, mixing: Array) -> Array:
-    images = _shifted_sums(moments, shift, terms, ones).T @ mixing
-    return spread(images, moments.kept, moments.width)
+    sums = spread(_shifted_sums(moments, shift, terms, ones), moments.kept, moments.width, axis=1)
+    return combined(sums.T, mixing)
 
 
 def _spread_of(baseline: Baseline, moments: Moments) -> Array:
@@ -202,7 +202,8 @@ class _StartOnMaps:
         root = scale * whitening(gram * scale * scale.T, 1e-10)
         given = moments, shift, self.terms, self.design.T @ omega
         mixing = root @ (root.T @ self.passes.sum("terms", _onto_terms, *given, block))
-        return self.passes.join(self.passes.map("terms", _onto_cells, *given, mixing, heavy=True))
+        images = self.passes.map("terms", _onto_cells, *given, mixing, heavy=True)
+        return self.passes.join(images, copy=False)
 
     def _current_metric(self) -> Weigh:
         """W, over the variances and with each variable's share, as far as those are known yet."""

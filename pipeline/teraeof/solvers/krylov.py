@@ -11,7 +11,14 @@ import numpy as np
 
 from teraeof.arrays import Array, Rng
 from teraeof.solvers.interface import Modes, Operator, SavedState, Span, StepLog, rough, significant
-from teraeof.solvers.subspaces import descending_eigh, inner, norms, orthonormal, topped_up
+from teraeof.solvers.subspaces import (
+    combined,
+    descending_eigh,
+    inner,
+    norms,
+    orthonormal,
+    topped_up,
+)
 
 BLOCKS_KEPT = 6
 _VERY_WIDE = 200  # spare columns
@@ -70,9 +77,9 @@ class Krylov:
 
     def _mixed(self, name: str, mixing: Array) -> Array:
         shares = np.split(mixing, np.cumsum([len(block) for block in self.blocks])[:-1])
-        total = vars(self.blocks[0])[name] @ shares[0]
+        total = combined(vars(self.blocks[0])[name], shares[0])
         for block, share in zip(self.blocks[1:], shares[1:], strict=True):
-            total = total + vars(block)[name] @ share
+            total = total + combined(vars(block)[name], share)
         return total
 
     def _span(self, mixing: Array) -> Span:

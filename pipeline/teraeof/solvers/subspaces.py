@@ -17,6 +17,11 @@ def inner(left: Array, right: Array) -> Array:
     return (left.conj() if np.iscomplexobj(left) else left).T @ right
 
 
+def combined(tall: Array, mixing: Array) -> Array:
+    """tall · mixing, by columns in memory as a pass's sums are: adding unlike orders is slow."""
+    return (mixing.T @ tall.T).T
+
+
 def norms(block: Array, weigh: Weigh) -> Array:
     squares = np.einsum("ij,ij->j", block.conj() if np.iscomplexobj(block) else block, weigh(block))
     return np.sqrt(np.maximum(squares.real, 0))
@@ -46,11 +51,11 @@ def orthonormal(block: Array, weigh: Weigh, against: Sequence[Array] = ()) -> Ar
         overlaps = [inner(basis, weighted) for basis in against]
         if any(np.abs(overlap * scale).max(initial=0) > 1e-13 for overlap in overlaps):
             for basis, overlap in zip(against, overlaps, strict=True):
-                block = block - basis @ overlap
+                block = block - combined(basis, overlap)
             gram = inner(block, weigh(block))
         values, vectors = descending_eigh(gram * scale * scale[:, None])
         kept = values > max(1e-13 * values[0], smallest)
-        block = block @ (scale[:, None] * vectors[:, kept] / np.sqrt(values[kept]))
+        block = combined(block, scale[:, None] * vectors[:, kept] / np.sqrt(values[kept]))
         if values[kept].min(initial=1) > 1e-2:  # well conditioned: one round was exact enough
             break
     return block

@@ -13,6 +13,7 @@ import numpy as np
 from teraeof.arrays import Array, Rng
 from teraeof.solvers.subspaces import (
     Weigh,
+    combined,
     descending_eigh,
     inner,
     orthonormal,
@@ -64,7 +65,7 @@ def _principal(image: Array, root: Array, weighted: Array) -> tuple[Array, Array
     """The eigenvectors and eigenvalues of F Fᵀ W, where F = image · root."""
     variances, rotation = descending_eigh(inner(root, inner(image, weighted) @ root))
     kept = variances > 1e-12 * variances.max(initial=0)
-    return image @ (root @ rotation[:, kept] / np.sqrt(variances[kept])), variances[kept]
+    return combined(image, root @ rotation[:, kept] / np.sqrt(variances[kept])), variances[kept]
 
 
 def leading_series(scatter: Callable[[Array], Array], shape: tuple[int, int], rng: Rng) -> Array:
