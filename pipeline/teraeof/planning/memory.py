@@ -116,12 +116,15 @@ def on_worker(schedule: Schedule) -> list[MemoryTerm]:
 
 def on_client(schedule: Schedule) -> list[MemoryTerm]:
     layout, needs = schedule.layout, schedule.needs
+    is_shared = schedule.resources.in_process
     keeps_basis = needs.solver == "krylov" and not needs.own_width
     vectors = _WORKING_BLOCKS * max(schedule.block, needs.n_modes)
     vectors += 2 * basis_size(needs.n_modes, schedule.spare) * keeps_basis  # and their images
+    # A restart makes half a basis more. A client of its own has the gathered sums' room for that.
+    vectors += basis_size(needs.n_modes, schedule.spare) // 2 * keeps_basis * is_shared
     basis = 8 * vectors * (vector_length(needs, layout) + layout.n / 2)  # and each one's series
     basis += 2 * 8 * layout.n * schedule.columns * (needs.copies > 1)
-    gathered = layout.p * (not schedule.sharded or schedule.resources.in_process)
+    gathered = layout.p * (not schedule.sharded or is_shared)
     ends = 4 * needs.halo * len(schedule.batches) * (layout.kind == "maps")
     # The survey's sums for a whole climatology are gone before the solver begins.
     climatology = 8 * needs.floats_per_cell * gathered * schedule.owns_days

@@ -79,7 +79,7 @@ class Krylov:
         shares = np.split(mixing, np.cumsum([len(block) for block in self.blocks])[:-1])
         total = combined(vars(self.blocks[0])[name], shares[0])
         for block, share in zip(self.blocks[1:], shares[1:], strict=True):
-            total = total + combined(vars(block)[name], share)
+            total += combined(vars(block)[name], share)
         return total
 
     def _span(self, mixing: Array) -> Span:
@@ -180,14 +180,24 @@ class Krylov:
         directions = self._mixed("images", mixing[:, active])
         directions -= self._mixed("vectors", mixing[:, active] * values[active])
         if len(values) + len(active) > (most := basis_size(count, self.spare)):
-            kept, copy_error = self._span(mixing[:, : most // 2]), self.copy_error
-            self._forget()
-            self._add(kept)
-            self.copy_error = copy_error
+            self._restart(mixing[:, : most // 2])
         stepped = self._step(directions, width - len(locked))
         if stepped and not self.operator.finish_is_free:
             self.weaker = self._variance_along(directions[:, active < count])
         return stepped
+
+    def _restart(self, mixing: Array) -> None:
+        """Keep only those mixtures. Each old array goes as soon as it can, to stay in the plan."""
+        kept, copy_error = {}, self.copy_error
+        for name in ("vectors", "images", "series"):
+            kept[name] = self._mixed(name, mixing)
+            emptied = (np.empty((0, len(block))) for block in self.blocks)
+            self.blocks = [
+                replace(b, **{name: e}) for b, e in zip(self.blocks, emptied, strict=True)
+            ]
+        self._forget()
+        self._add(Span(**kept))
+        self.copy_error = copy_error
 
     def _variance_along(self, directions: Array) -> float:
         """The largest Rayleigh quotient of directions that the newest block holds."""
