@@ -70,8 +70,8 @@ def test_standard_errors_cover_a_short_records_climatology(anomaly, standardize)
     data = clouded(SEASONAL, 0.4, size=1)
     result = te.gappy_eof(data, 3, anomaly=anomaly, standardize=standardize)
     scores = (abs(result.fill() - SEASONAL) / result.fill_error()).values
-    assert np.mean(scores[~np.isnan(scores)] < 2) > 0.95
-    assert np.sqrt(np.nanmean(scores**2)) > 0.5  # they err on the wide side, but not twofold
+    assert 0.93 < np.mean(scores[~np.isnan(scores)] < 2) < 0.97
+    assert 0.9 < np.sqrt(np.nanmean(scores**2)) < 1.1
 
 
 def test_a_scale_from_one_observation_is_no_certainty():

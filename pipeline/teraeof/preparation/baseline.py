@@ -16,6 +16,7 @@ from teraeof.preparation.terms import Terms
 
 Leverage = Callable[[RegressionSums, Array, Design], Array]
 LONG_CYCLE = 100  # terms
+_RIDGE = 1e-4
 _FITTED_AT_ONCE = 2**23  # sums
 
 
@@ -60,6 +61,7 @@ class Preparation:
     sample_weights: Array | None
     gappy: bool = False  # gaps are kept as NaN, not refused
     leverage: Leverage | None = None  # to keep with the baseline
+    is_refitted: bool = False  # the terms are only a first guess, which must not be wild
 
     @property
     def centred(self) -> bool:
@@ -136,7 +138,8 @@ def _fit_cells(
     cycle = trend = leverage = None
     if labels := _equations(moments, design, shared):
         labels = [sums._replace(base=None) for sums in labels] if ignore_base else labels
-        mean, squares, cycle, trend = _regress(moments, labels, design)
+        guessed = list(map(_with_ridge, labels)) if preparation.is_refitted else labels
+        mean, squares, cycle, trend = _regress(moments, guessed, design)
         if of_label := preparation.leverage:
             leverage = np.hstack([of_label(sums, moments.weight, design) for sums in labels])
     noise = 1e-12 * moments.squares + moments.weight * (0.05 * resolution * moments.mean) ** 2
@@ -146,6 +149,13 @@ def _fit_cells(
         mean, variance = np.zeros_like(mean), variance + mean**2 * n / (n - 1)
     variance = variance if scale is None else ratio(variance, scale**2)
     return blanked(Baseline(mean, variance, cycle, trend, scale, leverage), moments.weight == 0)
+
+
+def _with_ridge(sums: RegressionSums) -> RegressionSums:
+    if (normal := sums.whole.normal) is None:
+        return sums
+    ridge = _RIDGE * np.eye(len(sums.whole.one)).reshape(-1, 1) * abs(normal).max(0)
+    return sums._replace(whole=sums.whole._replace(normal=normal + ridge))
 
 
 def _equations(moments: Moments, design: Design, shared: Array | None) -> list[RegressionSums]:

@@ -1,5 +1,7 @@
 """The result of an EOF analysis."""
 
+from dataclasses import field
+from teraeof.options import FORMAT_3
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -37,6 +39,7 @@ class Shrinkage:
     """Stored by a gappy fit, and kept by its rotation."""
 
     shrunk: bool = False
+    variances_restored: bool = field(default=False, metadata=FORMAT_3)
 
 
 class Scaled(NamedTuple):
@@ -222,7 +225,8 @@ class EOFResult(FittedField, Result):
                 except InputError as reason:
                     summary.remarks.append(str(reason))
             summary.remarks.extend([_MIXED] * (not north["separated"].all()))
-        summary.remarks.extend([_SHRUNK] * typed(Shrinkage, self._record.details).shrunk)
+        fit = typed(Shrinkage, self._record.details)
+        summary.remarks.extend([_SHRUNK] * (fit.shrunk and not fit.variances_restored))
         return summary
 
 

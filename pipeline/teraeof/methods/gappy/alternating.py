@@ -9,7 +9,6 @@ import numpy as np
 
 from teraeof.methods.gappy import factors as algebra
 from teraeof.methods.gappy.factors import Factor, Fit
-from teraeof.methods.gappy.least_squares import LeastSquares
 from teraeof.methods.gappy.observations import Observations
 from teraeof.operators.sweeps import opposite
 
@@ -17,7 +16,7 @@ from teraeof.operators.sweeps import opposite
 def alternate(data: Observations, fit: Fit, shrinkage: float) -> tuple[Fit, float]:
     """One sweep: the new fit on its principal axes, and the norm of the gradient that it met."""
     local, shared, rank = data.local, opposite(data.local), fit.rank
-    model = LeastSquares(rank, rank + data.centred, shrinkage * fit.noise, fit.prior)
+    model = data.model(rank, shrinkage * fit.noise, fit.prior)
     before, scale = fit.factors[shared], data.scales[shared]
     known = model.state(before, data.dtype)
     state, sums = data.sweep(model, data.own_state(local), known, model.size)

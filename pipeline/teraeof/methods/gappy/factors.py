@@ -1,7 +1,8 @@
 """The two factors of a rank-k fit, x ≈ dates · cellsᵀ, and the algebra they share.
 
-Where a mean is fitted, dates have a last column of ones and cells the mean beside it. Symmetric
-K × K matrices, one per row, are kept packed as their upper triangles.
+Where a mean is fitted, dates have a last column of ones and cells the mean beside it. A cycle or
+trend that is fitted too has further fixed columns before that one.
+Symmetric K × K matrices, one per row, are kept packed as their upper triangles.
 """
 
 from dataclasses import dataclass, field

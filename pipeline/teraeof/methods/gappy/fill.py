@@ -24,6 +24,11 @@ def observed_values(record: Record, field: Field) -> Observed:
     return {k: lazy_values(part).transpose(..., *space_dims(v)) for part, (k, v) in pairs}
 
 
+def shrunk_pcs(record: Record) -> xr.DataArray:
+    """The PCs as far as the observations support them, which is what fills best."""
+    return record.root["pcs"] / np.array(typed(GappyDetails, record.details).pc_gains or 1)
+
+
 def regressors_at(record: Record, samples: xr.DataArray) -> Array:
     return leverage.regressors(reconstruction.design_at(record, samples))
 
@@ -43,7 +48,7 @@ def filled(record: Record, observed: Observed, everywhere: bool) -> PerVariable:
 
     def one(name: str, part: xr.Dataset) -> xr.DataArray:
         seen = observed[name]
-        fitted = reconstruction.rebuild(record, name, record.root["pcs"], part["eofs"], seen.data)
+        fitted = reconstruction.rebuild(record, name, shrunk_pcs(record), part["eofs"], seen.data)
         values = fitted.transpose(*seen.dims).data.astype(seen.dtype)
         if "leverage" in part and not everywhere:
             values = np.where(np.isnan(leverage_map(record, part, seen.data)), np.nan, values)
@@ -57,7 +62,7 @@ def standard_errors(record: Record, observed: Observed) -> PerVariable:
     """Each term of the variance is a product of something by date and something by cell."""
     details = typed(GappyDetails, record.details)
     size = len(details.date_penalty)
-    dates = _with_constant(record.root["pcs"].values, size)
+    dates = _with_constant(shrunk_pcs(record).values, size)
     spread = record.root["factor_moments_by_date"].values
     series = np.concatenate([spread, _outer(dates) + spread], -1)
     series *= np.tile(algebra.multiplicity(size), 2)

@@ -10,7 +10,6 @@ from teraeof.methods.gappy.alternating import alternate
 from teraeof.methods.gappy.dineof import refill
 from teraeof.methods.gappy.factors import Factor, Factors, Fit, Solution
 from teraeof.methods.gappy.guesses import rough_modes
-from teraeof.methods.gappy.least_squares import LeastSquares
 from teraeof.methods.gappy.marquardt import marquardt
 from teraeof.methods.gappy.observations import Observations
 from teraeof.methods.gappy.options import GappyOptions
@@ -42,7 +41,9 @@ def fit_by_sweeps(
     surveyed: Surveyed, data: Observations, own: GappyOptions, rank: int, hide: Hide | None
 ) -> Solution:
     """With ``hide``, the rank up to ``rank`` that fits those entries best."""
-    options, journal = surveyed.opened.options, surveyed.journal.under(data.local)
+    # A state with a cycle's columns is of no use to a fit without them, nor the reverse.
+    stage = data.local + "-joint" * (data.fixed.shape[1] > 1)
+    options, journal = surveyed.opened.options, surveyed.journal.under(stage)
     limit = options.max_passes or _SWEEPS[own.method]
     fitter = Fitter(data, own, rough_modes(surveyed, data, rank), journal, limit)
     if hide is None:
@@ -81,7 +82,7 @@ class Fitter:
         # Cells on the workers are the local side of shrunk fits, whose sweeps make it anew.
         for side in (side for side in (shared, data.local) if data.is_at_hand(data.scales[side])):
             count = len(data.scales[side])
-            constant = np.full((count, data.centred), 1.0 * (side == "dates"))
+            constant = data.fixed if side == "dates" else np.zeros((count, data.fixed.shape[1]))
             means = fit.factors[side].means if fit else constant
             fresh = np.zeros((count, rank - have))
             if side == shared:
@@ -183,7 +184,7 @@ class Fitter:
         """
         saved = self.journal.restore("inflation")
         if saved is None:
-            model = LeastSquares(fit.rank, fit.rank + self.data.centred, fit.noise)
+            model = self.data.model(fit.rank, fit.noise)
             spread, noise = self.data.held_out_variances(model, fit)
             saved = {"inflation": np.clip((error**2 - noise) / max(spread, 1e-300), 1, 100)}
             self.journal.save("inflation", lambda: saved)

@@ -1,6 +1,7 @@
 """EOFs of data with gaps, or with a weight for every entry."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from teraeof.graph.panels import Companions
 from teraeof.graph.progress import Journal
 from teraeof.keywords import with_keywords
 from teraeof.methods.gappy import factors as algebra
-from teraeof.methods.gappy import leverage
+from teraeof.methods.gappy import joint_terms, leverage
 from teraeof.methods.gappy.final_form import label_fit
 from teraeof.methods.gappy.fitter import fit_by_sweeps
 from teraeof.methods.gappy.guesses import SPARE
@@ -75,12 +76,15 @@ def fit_gappy(
         return opened.identity() | asked | {"entry weights and masks": list(given)} | digests
 
     option = None if journal else "max_modes" if validating else "n_modes"
-    needs = opened.requirements(rank, solver="krylov", own_width=_width, modes_option=option)
+    is_shrunk = own.method == "weighted" and bool(own.shrinkage)
+    is_joint = is_shrunk and joint_terms.are_joint(opened.preparation)
+    width = partial(_width, opened.preparation.design.term_count if is_joint else 1)
+    needs = opened.requirements(rank, solver="krylov", own_width=width, modes_option=option)
     needs = replace(
         needs,
-        gathers_cells=own.method != "weighted" or not own.shrinkage,
+        gathers_cells=not is_shrunk,
         # The last sweep's state, the one before it or the best so far, and the result's arrays.
-        kept_per_cell=lambda modes: (3 + validating) * (_width(modes) + 6),
+        kept_per_cell=lambda modes: (3 + validating) * (width(modes) + 1),
         companions=len(companions.given),
         scratch=3 + 2 * len(companions.given),
     )
@@ -89,7 +93,9 @@ def fit_gappy(
     journal = journal or journal_for("gappy", opened.options, identity)
     planned = plan_passes(opened, needs, journal, companions)
     surveyed = survey(planned, min(rank + SPARE, field.n, field.p) * (own.method != "pairwise"))
-    data = Observations(surveyed.anomalies)
+    data = Observations(surveyed.anomalies, is_joint)
+    if is_shrunk and not is_joint:
+        joint_terms.warn_of_loss(opened.preparation, data.gap_share)
     hide = given_mask if companions.held_out else Clouds(field, opened.options.seed)
     if own.method == "pairwise":
         solution = fit_pairwise(surveyed.anomalies, data, rank, hide if validating else None)
@@ -107,9 +113,9 @@ def fit_gappy(
     return record
 
 
-def _width(rank: int) -> int:
-    """A row's packed normal equations, or the rough modes if those are more."""
-    return max(algebra.packed_size(rank + 2), rank + SPARE)
+def _width(fixed: int, rank: int) -> int:
+    """A row's packed normal equations and inertia, or the rough modes if those are more."""
+    return max(algebra.packed_size(rank + fixed + 1) + 5, rank + SPARE)
 
 
 def _check(opened: Opened, validating: bool, own: GappyOptions) -> None:

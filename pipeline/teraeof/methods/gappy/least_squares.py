@@ -19,6 +19,7 @@ class LeastSquares:
     noise: float = 0.0
     prior: Array | None = None
     date_penalty: Array | None = None  # instead of the standard normal prior
+    term_variance: float = np.inf  # the prior of a correction to the cycle or trend
 
     def factor(self, state: Array) -> Factor:
         means, covariances = np.hsplit(state, [self.size])
@@ -53,6 +54,7 @@ class LeastSquares:
         if side == "dates" and self.date_penalty is not None:
             return self.date_penalty
         precision = np.zeros(self.size)  # the mean has its own, by cell
+        precision[self.rank : -1] = (side == "cells") / self.term_variance
         precision[: self.rank] = 1 if side == "dates" or self.prior is None else 1 / self.prior
         return np.diag(self.noise * precision)
 
@@ -60,11 +62,13 @@ class LeastSquares:
         return self.rank if side == "dates" else self.size
 
     def solve(self, sums: Array, own: Array | None, side: Axis) -> Array:
-        """``own`` holds each cell's units, which scale its noise, and its mean's prior."""
+        """``own`` holds each cell's units, which scale its noise, and its mean's prior; or each
+        date's fixed columns, if those are more than the constant."""
         size, free = self.size, self.free(side)
         width = size + bool(self.noise) * algebra.packed_size(size)
         state = np.zeros((len(sums), width), sums.dtype)
-        state[:, free:size] = 1
+        fixed, own = (own, None) if side == "dates" else (None, own)
+        state[:, free:size] = 1 if fixed is None else fixed
         for rows in algebra.observed_runs(sums):
             normal, right = self.equations(sums[rows])
             normal += self.penalty(side)
@@ -74,7 +78,7 @@ class LeastSquares:
                 normal[:, -1, -1] += pull
                 right[:, -1] += pull * own[rows, 1]
             inverse = algebra.inverses(normal[:, :free, :free])
-            right = right[:, :free] - normal[:, :free, free:].sum(2)
+            right = right[:, :free] - algebra.times(normal[:, :free, free:], state[rows, free:size])
             state[rows, :free] = algebra.times(inverse, right)
             if self.noise:
                 normal[:] = 0

@@ -6,14 +6,18 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from teraeof.arrays import Array, ratio
+from teraeof.cf import times
 from teraeof.errors import InputError
 from teraeof.methods.gappy import factors as algebra
 from teraeof.methods.gappy.factors import Factor, Factors, Fit
 from teraeof.methods.gappy.holdout import HIDDEN_SHARE
+from teraeof.methods.gappy.joint_terms import fixed_columns
 from teraeof.methods.gappy.least_squares import LeastSquares
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.sweeps import Axis, ByRow, Entries, Hide, States, Sweeps
 from teraeof.preparation.baseline import Baseline
+
+_VAGUE = 1000  # times the data's variance: a cycle from a few observations can be wildly off
 
 
 class Products(NamedTuple):
@@ -33,12 +37,16 @@ class Products(NamedTuple):
 class Observations(Sweeps):
     """Sweeps over the anomalies, with all else that a fit needs to know of them."""
 
-    def __init__(self, anomalies: Anomalies) -> None:
+    def __init__(self, anomalies: Anomalies, joint_terms: bool = False) -> None:
         passes, mean_weight = anomalies.passes, anomalies.total_weight / anomalies.cells
         areas = passes.map("areas", np.divide, anomalies.diagonal, mean_weight)
         super().__init__(passes, anomalies.omega, areas)
         self.weight = {"dates": float(anomalies.omega.sum()), "cells": float(anomalies.cells)}
         self.centred = int(anomalies.preparation.centred)  # 1 where a mean is fitted too
+        self.fixed = np.ones((anomalies.field.n, self.centred))  # the dates' factor ends with these
+        if joint_terms:
+            self.fixed = fixed_columns(anomalies.preparation.design, anomalies.omega)
+        self.follows = times.follows(anomalies.field.samples)
         self.variance = anomalies.total_variance / anomalies.total_weight  # of one observation
         plain = self.by_cell(passes.map("baseline", _without_terms, anomalies.baselines))
         given = plain, self.scales["cells"], self.variable_numbers, len(anomalies.field.parts)
@@ -52,7 +60,13 @@ class Observations(Sweeps):
 
     def own_state(self, side: Axis) -> ByRow:
         """What ``LeastSquares.solve`` takes as ``own``."""
-        return self._own if side == "cells" else None
+        if side == "cells":
+            return self._own
+        return self.fixed if self.fixed.shape[1] > 1 else None
+
+    def model(self, rank: int, noise: float, prior: Array | None = None) -> LeastSquares:
+        size, vague = rank + self.fixed.shape[1], _VAGUE * self.variance
+        return LeastSquares(rank, size, noise, prior, None, vague)
 
     def mean_square(self, factors: Factors, side: Axis) -> Array:
         return self.total(Factor.squares, factors[side], self.scales[side]) / self.weight[side]

@@ -109,7 +109,7 @@ class GappyResult(EOFResult):
         width = algebra.packed_size(model.size + 1)
         kernel = partial(_normal_equations, model, filling.regressors_at(record, field.samples))
         sums = projection.sums_by_sample(record, field, kernel, arrays, width)
-        pcs = model.solve(sums, None, "dates")[:, :rank]
+        pcs = model.solve(sums, None, "dates")[:, :rank] * np.array(details.pc_gains or 1)
         return self._as_pcs(np.where(sums[:, -1:] > 0, pcs, np.nan), field.samples)
 
     def fill(
