@@ -1,6 +1,6 @@
 """Whole fields as Dask arrays: a variable's values, and products of series and patterns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Any, TypeVar
 
@@ -70,6 +70,31 @@ def lazy_product(left: Any, right: Any, like: Any = None) -> Any:
 
 def _product(series: Array, patterns: Array) -> Array:
     return np.tensordot(series, patterns, 1).real
+
+
+def by_tiles(
+    function: Callable[[tuple[slice, ...], Array], Array],
+    array: Any,
+    tiles: Sequence[int],
+    halos: Sequence[int],
+) -> Any:
+    """``function(cuts, values)`` on tiles with halos, lazily. No tile depends on the chunks."""
+    counts = (-(-size // tile) for size, tile in zip(array.shape, tiles, strict=True))
+    edges = [np.arange(n + 1) * size // n for size, n in zip(array.shape, counts, strict=True)]
+    chunks = tuple(tuple(np.diff(along).tolist()) for along in edges)
+    depths = [halo * (len(sizes) > 1) for halo, sizes in zip(halos, chunks, strict=True)]
+
+    def on_tile(values: Array, block_id: tuple[int, ...]) -> Array:
+        cuts, inner = [], []
+        for along, at, depth in zip(edges, block_id, depths, strict=True):
+            first = max(along[at] - depth, 0)
+            cuts.append(slice(first, min(along[at + 1] + depth, along[-1])))
+            inner.append(slice(along[at] - first, along[at + 1] - first))
+        return function(tuple(cuts), values)[tuple(inner)].astype(values.dtype)
+
+    padded = dask.array.overlap.overlap(array.rechunk(chunks), dict(enumerate(depths)), "none")
+    meta, name = np.empty((0,) * array.ndim, array.dtype), task_name("tiles")
+    return padded.map_blocks(on_tile, chunks=chunks, meta=meta, name=name).rechunk(array.chunks)
 
 
 def on_blocks(function: Callable[..., T], patterns: Any, weights: Any) -> list[T]:
