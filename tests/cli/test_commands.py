@@ -285,3 +285,15 @@ def test_a_plan_takes_the_sources_that_its_analysis_does(run):
     assert "1,200 cells" in paired.out
     run("eof a.zarr --modes 2 --out modes.zarr")
     assert "block of 10" in run("plan a.zarr --analysis regress --index modes.zarr").out
+
+
+def test_a_bounded_fill_of_every_date(run):
+    data = clouded(field())
+    data[7] = np.nan
+    write_zarr(data, "b.zarr", {"time": 16})
+    run("gappy b.zarr --modes 3 --fill filled.nc --bounds 279 inf --fill-dates")
+    filled = xr.load_dataset("filled.nc").sst
+    assert filled.notnull().all()
+    assert filled.where(data.isnull()).min() == 279
+    assert "--fill too" in run("gappy b.zarr --bounds 0 1", 2).err
+    assert "bounds are" in run("gappy b.zarr --fill other.nc --bounds 1 0", 2).err

@@ -69,6 +69,7 @@ def _analysis(function: str, help: str, own: Flags, paired: bool = False) -> Com
 _EOF = options(EOFOptions, "variance", "max_modes", "red_noise") | named("start")
 _GAPPY = options(GappyOptions, "method", "shrinkage", "max_modes") | named("entry_weights")
 _GAPPY |= named("counts", "log10_counts", "saturation", "error_variance", "holdout", "fill")
+_GAPPY |= named("fill_dates", "bounds")
 _MCA = options(MCAOptions, "lag", "gaps")
 _CCA = options(CCAOptions, "lag") | {"eofs": options(CCAOptions, "n_eofs")["n_eofs"]}
 _EXTENDED = options(ExtendedOptions, "lags", count="+")

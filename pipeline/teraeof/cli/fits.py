@@ -12,6 +12,8 @@ from teraeof.cli.commands import COMMANDS
 from teraeof.cli.console import Console
 from teraeof.cli.flags import Settings
 from teraeof.cli.weighting import entry_weights_of, named_array
+from teraeof.errors import InputError
+from teraeof.methods.gappy.bounds import limits
 from teraeof.options import Options
 from teraeof.results.base import Result, judged_summary, record_of
 from teraeof.results.groups import save_record
@@ -31,6 +33,9 @@ def fit(name: str, settings: Settings, console: Console) -> bool:
     given = keywords(settings, shared=False) | _named_inputs(settings) | vars(options[0])
     given |= {"right_options": vars(options[1])} if settings.right else {}
     given |= {"n_modes": count} if (count := modes_asked(settings)) else {}
+    if (settings.bounds or settings.fill_dates) and not settings.fill:
+        raise InputError("--bounds and --fill-dates are for the filled data. Pass --fill too.")
+    limits(settings.bounds, {}, ["any"])  # so that a mistake shows before the fit
     stamp = outputs.job_stamp(name, settings, fields)
     if outputs.says_current(settings, stamp, console):
         return True
@@ -74,7 +79,9 @@ def _write(result: Any, settings: Settings, stamp: dict[str, str]) -> None:
         result.to_csv(settings.pcs, overwrite=settings.overwrite)
     if settings.fill:
         arrays: dict[str, xr.DataArray] = {}
-        for suffix, made in (("", result.fill()), ("_standard_error", result.fill_error())):
+        filled = result.fill(missing_dates=settings.fill_dates, bounds=settings.bounds)
+        errors = result.fill_error(missing_dates=settings.fill_dates)
+        for suffix, made in (("", filled), ("_standard_error", errors)):
             each = [made] if isinstance(made, xr.DataArray) else made.values()
             arrays |= {name + suffix: one for name, one in zip(record.parts, each, strict=True)}
         outputs.write(xr.Dataset(arrays), "filled data", settings.fill, settings, stamp)

@@ -129,6 +129,8 @@ class Settings:
     out: str | None = path("the result: a Zarr path or URL, or a .nc file")
     pcs: str | None = path("also write the PCs to this CSV file")
     fill: str | None = path("write the filled data and their standard errors here")
+    bounds: list[float] | None = flag("for filled values; inf is none", ("LOW", "HIGH"), float, 2)
+    fill_dates: bool = switch("with --fill, also fill dates that have no observation")
     checkpoint: str | None = path(keywords_of(Options)["checkpoint"].meaning.lower().rstrip("."))
     append: bool = switch("add only the dates that --out lacks")
     check: bool = switch("validate the file and stop")

@@ -35,7 +35,7 @@ def _format_of(record: Record) -> int:
     for one in record.about.variables.values() if record.parts else ():
         is_redated = one.dated_by and (record.about.terms.uses_time or record.chosen.resample)
         later += [3] * bool(one.masked or is_redated)
-    later += [3] * ("pc_gains" in record.details)
+    later += [3] * bool({"pc_gains", "valid_ranges"} & record.details.keys())
     return max([1, *later, *map(_format_of, record.sides.values())])
 
 

@@ -1,10 +1,8 @@
 """The result of an EOF analysis."""
 
-from dataclasses import field
-from teraeof.options import FORMAT_3
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +16,7 @@ from teraeof.methods.eof.options import EOFOptions
 from teraeof.methods.eof.rotation import rotated
 from teraeof.methods.eof.truncation import Truncation
 from teraeof.methods.stages.problem import open_problem
-from teraeof.options import Options
+from teraeof.options import FORMAT_3, Options
 from teraeof.results.base import Result
 from teraeof.results.details import typed
 from teraeof.results.fitted import FittedField

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from teraeof.arrays import Array
+from teraeof.methods.gappy.local_covariance import LocalCovariance
 from teraeof.operators.sweeps import Axis, ByRow
 
 _ROWS_AT_ONCE = 2048
@@ -136,3 +137,4 @@ class Solution:
     error_inflation: float = 1.0
     eigenvalues: Array | None = None  # where the patterns are orthonormal already
     negative: Array = field(default_factory=lambda: np.empty(0))
+    local: dict[str, LocalCovariance] = field(default_factory=dict)  # by variable

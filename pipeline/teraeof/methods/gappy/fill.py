@@ -1,15 +1,18 @@
 """The data with their gaps filled from a fit, and the standard errors of the filled values."""
 
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.graph.lazy_arrays import lazy_product, lazy_values
+from teraeof.errors import InputError
+from teraeof.graph.lazy_arrays import by_tiles, lazy_product, lazy_values
 from teraeof.methods.gappy import factors as algebra
 from teraeof.methods.gappy import leverage
 from teraeof.methods.gappy.final_form import GappyDetails
+from teraeof.methods.gappy.local_covariance import Axis, LocalCovariance, axes_of
 from teraeof.results import reconstruction
 from teraeof.results.details import typed
 from teraeof.results.record import PerVariable, Record, space_dims
@@ -18,15 +21,64 @@ from teraeof.sources.field import Field
 Observed = dict[str, xr.DataArray]
 
 
+class Filling(NamedTuple):
+    """What to fill, and with what."""
+
+    missing_dates: bool = False
+    local: bool = True
+    everywhere: bool = False  # also where the seasonal cycle or trend is not determined
+    bounds: Mapping[str, tuple[float, float]] = {}  # by variable
+
+
 def observed_values(record: Record, field: Field) -> Observed:
     """Each variable's data, lazily, with the samples first."""
     pairs = zip(field.parts, record.parts.items(), strict=True)
     return {k: lazy_values(part).transpose(..., *space_dims(v)) for part, (k, v) in pairs}
 
 
-def shrunk_pcs(record: Record) -> xr.DataArray:
-    """The PCs as far as the observations support them, which is what fills best."""
-    return record.root["pcs"] / np.array(typed(GappyDetails, record.details).pc_gains or 1)
+def _pcs(record: Record, missing_dates: bool) -> xr.DataArray:
+    """As they fill best: shrunk to what the observations support, and smoothed in time."""
+    pcs = record.root["pcs"]
+    if "fill_pcs" in record.root:
+        return (
+            record.root["fill_pcs"]
+            if missing_dates
+            else record.root["fill_pcs"].where(pcs.notnull())
+        )
+    if missing_dates:
+        raise InputError(
+            "This result has no model in time to fill whole dates with. Fit again with the default "
+            "method and shrinkage."
+        )
+    return pcs
+
+
+def _local(record: Record, name: str, asked: Filling) -> LocalCovariance | None:
+    stored = (typed(GappyDetails, record.details).local or {}).get(name)
+    return typed(LocalCovariance, stored) if stored and asked.local else None
+
+
+def _rebuilt(record: Record, name: str, seen: xr.DataArray, pcs: xr.DataArray) -> Any:
+    fitted = reconstruction.rebuild(record, name, pcs, record.parts[name]["eofs"], seen.data)
+    return fitted.transpose(*seen.dims).data.astype(seen.dtype)
+
+
+def _on_remainder(
+    record: Record,
+    name: str,
+    seen: xr.DataArray,
+    local: LocalCovariance,
+    method: Callable[..., Array],
+) -> Any:
+    """One of the local covariance's methods, tile by tile."""
+    pcs, axes = _pcs(record, True), axes_of(record.samples, record.parts[name]["mean"])
+    remainder = seen.data - _rebuilt(record, name, seen, local.modes_taken * pcs)
+    sample_axes = record.samples.ndim
+
+    def on_tile(cuts: tuple[slice, ...], values: Array) -> Array:
+        return method(values, list(map(Axis.within, axes, cuts)), sample_axes)
+
+    return by_tiles(on_tile, remainder, [a.tile for a in axes], [a.halo for a in axes])
 
 
 def regressors_at(record: Record, samples: xr.DataArray) -> Array:
@@ -43,14 +95,19 @@ def leverage_map(record: Record, part: xr.Dataset, like: Any) -> Any:
     return np.where(found <= leverage.UNDETERMINED, np.maximum(found, 0), np.nan)
 
 
-def filled(record: Record, observed: Observed, everywhere: bool) -> PerVariable:
-    """With ``everywhere``, also where the seasonal cycle or trend is not determined."""
+def filled(record: Record, observed: Observed, asked: Filling) -> PerVariable:
+    pcs = _pcs(record, asked.missing_dates)
 
     def one(name: str, part: xr.Dataset) -> xr.DataArray:
         seen = observed[name]
-        fitted = reconstruction.rebuild(record, name, shrunk_pcs(record), part["eofs"], seen.data)
-        values = fitted.transpose(*seen.dims).data.astype(seen.dtype)
-        if "leverage" in part and not everywhere:
+        if local := _local(record, name, asked):
+            values = _rebuilt(record, name, seen, local.modes_weight * pcs)
+            values += _on_remainder(record, name, seen, local, local.kriged)
+        else:
+            values = _rebuilt(record, name, seen, pcs)
+        if name in asked.bounds:
+            values = values.clip(*asked.bounds[name]).astype(seen.dtype)
+        if "leverage" in part and not asked.everywhere:
             values = np.where(np.isnan(leverage_map(record, part, seen.data)), np.nan, values)
         merged = np.where(np.isnan(seen.data), values, seen.data)
         return reconstruction.labelled(record, name, merged, record.samples)
@@ -58,11 +115,11 @@ def filled(record: Record, observed: Observed, everywhere: bool) -> PerVariable:
     return record.each(one)
 
 
-def standard_errors(record: Record, observed: Observed) -> PerVariable:
+def standard_errors(record: Record, observed: Observed, asked: Filling) -> PerVariable:
     """Each term of the variance is a product of something by date and something by cell."""
     details = typed(GappyDetails, record.details)
     size = len(details.date_penalty)
-    dates = _with_constant(shrunk_pcs(record).values, size)
+    dates = _with_constant(_pcs(record, asked.missing_dates).values, size)
     spread = record.root["factor_moments_by_date"].values
     series = np.concatenate([spread, _outer(dates) + spread], -1)
     series *= np.tile(algebra.multiplicity(size), 2)
@@ -76,7 +133,12 @@ def standard_errors(record: Record, observed: Observed) -> PerVariable:
         first, second = np.triu_indices(size)
         maps = [padded[first] * padded[second], moments, noise[None]]
         scale = part["scale"].data ** 2 if "scale" in part else 1
-        variance = lazy_product(series, np.concatenate(maps) * scale, seen.data)
+        shares = np.ones(series.shape[-1])
+        if local := _local(record, name, asked):  # its error stands in for the noise
+            shares[:-1], shares[-1] = local.modes_weight**2, 0
+        variance = lazy_product(series * shares, np.concatenate(maps) * scale, seen.data)
+        if local:
+            variance = variance + _on_remainder(record, name, seen, local, local.variances)
         if "baseline_variance" in part:
             spread = part["baseline_variance"].data
             unscaled = scale == 0  # too few observations to have a spread, or a constant

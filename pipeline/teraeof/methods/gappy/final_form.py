@@ -11,6 +11,7 @@ from teraeof.arrays import Array, ratio
 from teraeof.methods.eof.result import Shrinkage
 from teraeof.methods.gappy import joint_terms
 from teraeof.methods.gappy.baseline_uncertainty import baseline_uncertainty
+from teraeof.methods.gappy.bounds import declared_ranges
 from teraeof.methods.gappy.factors import Factor, Solution
 from teraeof.methods.gappy.observations import Observations
 from teraeof.methods.gappy.settled import Settled, leading_patterns
@@ -36,6 +37,8 @@ class GappyDetails:
     date_penalty: Any  # the prior's precision for the PCs of a new date
     # The PCs over the shrunk factors, which the fill and the stored moments are in terms of.
     pc_gains: Any = field(default=None, metadata=FORMAT_3)
+    local: Any = field(default=None, metadata=FORMAT_3)  # a LocalCovariance for some variables
+    valid_ranges: Any = field(default=None, metadata=FORMAT_3)
 
 
 def label_fit(
@@ -68,9 +71,21 @@ def label_fit(
     course = solution.gradients, solution.validation, solution.negative, solution.error_inflation
     weight_scale = usual_weight * anomalies.cells / anomalies.total_weight
     stored = GappyDetails(*course, weight_scale, kept.T @ settled.date_penalty @ kept)
-    stored = replace(stored, pc_gains=gains) if solution.shrinkage else stored
-    details = stored, Shrinkage(bool(solution.shrinkage), bool(solution.shrinkage)), {"solver": method}
-    more, leading = _inertia_variables(anomalies, settled, dates), {"factor_moments": ("packed",)}
+    stored = (
+        replace(stored, pc_gains=gains, local=solution.local or None)
+        if solution.shrinkage
+        else stored
+    )
+    stored = replace(stored, valid_ranges=declared_ranges(surveyed.opened) or None)
+    details = (
+        stored,
+        Shrinkage(bool(solution.shrinkage), bool(solution.shrinkage)),
+        {"solver": method},
+    )
+    more, leading = _inertia_variables(anomalies, settled), {"factor_moments": ("packed",)}
+    more |= _fill_variables(
+        anomalies, dates, settled.for_filling and settled.for_filling @ kept, count
+    )
     by_cell = data.by_strip(arrays)
     return label_modes(
         "gappy", solved, asked, *details, by_cell=by_cell, leading=leading, more=more
@@ -107,8 +122,19 @@ def _cell_arrays(
     }
 
 
-def _inertia_variables(anomalies: Anomalies, settled: Settled, dates: Factor) -> dict[str, Any]:
-    assert dates.covariances is not None
+def _fill_variables(
+    anomalies: Anomalies, dates: Factor, smoothed: Factor | None, count: int
+) -> dict[str, Any]:
+    dims, shape = anomalies.field.sample_dims, anomalies.field.sample_shape
+    moments = (smoothed or dates).covariances
+    assert moments is not None
+    found = {"factor_moments_by_date": ((*dims, "packed"), moments.reshape(*shape, -1))}
+    if smoothed is not None:
+        found["fill_pcs"] = (*dims, "mode"), smoothed.means[:, :count].reshape(*shape, count)
+    return found
+
+
+def _inertia_variables(anomalies: Anomalies, settled: Settled) -> dict[str, Any]:
     dims, shape = anomalies.field.sample_dims, anomalies.field.sample_shape
     mean_weight = anomalies.total_weight / anomalies.cells
     total, explained, residual = settled.by_area[:3] * mean_weight
@@ -120,5 +146,4 @@ def _inertia_variables(anomalies: Anomalies, settled: Settled, dates: Factor) ->
         "inertia_fraction": ((), explained / total),
         "residual_inertia_by_date": (dims, by_date.reshape(shape)),
         "observations_by_date": (dims, settled.by_date[:, 4].reshape(shape).astype(int)),
-        "factor_moments_by_date": ((*dims, "packed"), dates.covariances.reshape(*shape, -1)),
     }

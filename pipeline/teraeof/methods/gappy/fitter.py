@@ -1,5 +1,6 @@
 """Driving a fit through gaps: growing its rank, choosing it by validation, and stopping."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +11,17 @@ from teraeof.methods.gappy.alternating import alternate
 from teraeof.methods.gappy.dineof import refill
 from teraeof.methods.gappy.factors import Factor, Factors, Fit, Solution
 from teraeof.methods.gappy.guesses import rough_modes
+from teraeof.methods.gappy.local_covariance import LocalCovariance
+from teraeof.methods.gappy.local_validation import choose_local
 from teraeof.methods.gappy.marquardt import marquardt
 from teraeof.methods.gappy.observations import Observations
 from teraeof.methods.gappy.options import GappyOptions
 from teraeof.methods.stages.eigenproblem import warn_unconverged
 from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.operators.sweeps import Axis, Hide, opposite
+from teraeof.results.details import typed
 from teraeof.solvers.interface import SavedState
+from teraeof.storage.encoding import plain
 
 _CRAWL = 0.6  # alternating steps that shrink more slowly than this hand over to Marquardt's
 # A fit through gaps is uncertain by far more than 1e-4, so the default tol stops it at a change of
@@ -38,9 +43,18 @@ def rank_ladder(most: int, one_by_one: bool = False) -> list[int]:
 
 
 def fit_by_sweeps(
-    surveyed: Surveyed, data: Observations, own: GappyOptions, rank: int, hide: Hide | None
+    surveyed: Surveyed,
+    data: Observations,
+    own: GappyOptions,
+    rank: int,
+    hide: Hide | None,
+    is_local: bool,
 ) -> Solution:
-    """With ``hide``, the rank up to ``rank`` that fits those entries best."""
+    """With ``hide``, the rank up to ``rank`` that fits those entries best.
+
+    If ``is_local``, they also weigh a local covariance against the modes.
+    """
+    local = dict[str, LocalCovariance]()
     # A state with a cycle's columns is of no use to a fit without them, nor the reverse.
     stage = data.local + "-joint" * (data.fixed.shape[1] > 1)
     options, journal = surveyed.opened.options, surveyed.journal.under(stage)
@@ -51,12 +65,14 @@ def fit_by_sweeps(
     else:
         with data.hiding(hide):
             fit, errors = fitter.validate(rank)
+            local = fitter.local(fit) if is_local and data.held_out_error else local
         data.check_holdout()
     fit = fitter.fit("final", fit, options.tol)
     if not fit.converged:
         warn_unconverged(surveyed, [np.inf, *journal.tracker.history][-1])
     weighted, inflation = own.method == "weighted", fitter.error_inflation
-    return Solution(fit, fitter.gradients, errors, weighted, weighted * own.shrinkage, inflation)
+    found = Solution(fit, fitter.gradients, errors, weighted, weighted * own.shrinkage, inflation)
+    return replace(found, local=local)
 
 
 class Fitter:
@@ -190,6 +206,15 @@ class Fitter:
             self.journal.save("inflation", lambda: saved)
             self.journal.note("standard errors", None)
         return float(saved["inflation"])
+
+    def local(self, fit: Fit) -> dict[str, LocalCovariance]:
+        saved = self.journal.restore("local")
+        if saved is None:
+            text = json.dumps(plain(choose_local(self.data, fit)))
+            saved = {"json": np.frombuffer(text.encode(), np.uint8)}
+            self.journal.save("local", lambda: saved)
+            self.journal.note("local covariance", None)
+        return typed(dict[str, LocalCovariance], json.loads(saved["json"].tobytes()))
 
     def _with_means(self, fit: Fit, means: Array) -> Fit:
         cells = fit.factors["cells"].means.copy()

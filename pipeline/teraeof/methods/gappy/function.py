@@ -78,6 +78,7 @@ def fit_gappy(
     option = None if journal else "max_modes" if validating else "n_modes"
     is_shrunk = own.method == "weighted" and bool(own.shrinkage)
     is_joint = is_shrunk and joint_terms.are_joint(opened.preparation)
+    opened = replace(opened, preparation=replace(opened.preparation, is_refitted=is_joint))
     width = partial(_width, opened.preparation.design.term_count if is_joint else 1)
     needs = opened.requirements(rank, solver="krylov", own_width=width, modes_option=option)
     needs = replace(
@@ -90,6 +91,7 @@ def fit_gappy(
     )
     if field.n * field.p < _FLOAT32_ABOVE or (own.method == "weighted" and not own.shrinkage):
         needs = replace(needs, dtype=np.dtype(float))
+    is_local = is_shrunk and journal is None  # another analysis would krige again in every pass
     journal = journal or journal_for("gappy", opened.options, identity)
     planned = plan_passes(opened, needs, journal, companions)
     surveyed = survey(planned, min(rank + SPARE, field.n, field.p) * (own.method != "pairwise"))
@@ -100,7 +102,7 @@ def fit_gappy(
     if own.method == "pairwise":
         solution = fit_pairwise(surveyed.anomalies, data, rank, hide if validating else None)
     else:
-        solution = fit_by_sweeps(surveyed, data, own, rank, hide if validating else None)
+        solution = fit_by_sweeps(surveyed, data, own, rank, hide if validating else None, is_local)
     if solution.validation and solution.fit.rank == own.max_modes < opened.most_modes:
         warn(f"The held-out error was still falling at max_modes={rank}. Raise max_modes.")
     record = label_fit(surveyed, data, solution, asked, own.method)

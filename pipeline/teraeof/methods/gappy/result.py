@@ -15,6 +15,7 @@ from teraeof.methods.eof.result import EOFResult, Shrinkage
 from teraeof.methods.gappy import factors as algebra
 from teraeof.methods.gappy import fill as filling
 from teraeof.methods.gappy import leverage
+from teraeof.methods.gappy.bounds import Bounds, limits
 from teraeof.methods.gappy.final_form import GappyDetails
 from teraeof.methods.gappy.least_squares import LeastSquares
 from teraeof.operators.survey import entry_weights
@@ -113,11 +114,17 @@ class GappyResult(EOFResult):
         return self._as_pcs(np.where(sums[:, -1:] > 0, pcs, np.nan), field.samples)
 
     def fill(
-        self, data: Source | None = None, *, storage_options: StorageOptions = None
+        self,
+        data: Source | None = None,
+        *,
+        storage_options: StorageOptions = None,
+        missing_dates: bool = False,
+        local: bool = True,
+        bounds: Bounds | None = None,
     ) -> PerVariable:
-        """The data with their gaps filled, lazily. Observed values are untouched; cells and dates
-        with no observation stay missing, as do values whose seasonal cycle or trend is not
-        determined. ``fill_error`` gives the standard errors.
+        """The data with their gaps filled, lazily. Observed values are untouched; cells with no
+        observation stay missing, as do values whose seasonal cycle or trend is not determined.
+        ``fill_error`` gives the standard errors.
 
         Parameters
         ----------
@@ -125,11 +132,25 @@ class GappyResult(EOFResult):
             The fitted data again, where a loaded result cannot reopen its source.
         storage_options : mapping or None, default None
             For fsspec, to reach an object store.
+        missing_dates : bool, default False
+            Also fill dates with no observation, from the dates around them.
+        local : bool, default True
+            Use the local covariance, if the fit chose one. The modes alone are much quicker.
+        bounds : (low, high), a dict of those by variable, or None, default None
+            Filled values keep within these; None leaves an end open. By default, within the valid
+            range that the source declares.
         """
-        return filling.filled(self._record, self._observed(data, storage_options), everywhere=False)
+        ranges = limits(bounds, self._details.valid_ranges or {}, list(self._record.parts))
+        asked = filling.Filling(missing_dates, local, bounds=ranges)
+        return filling.filled(self._record, self._observed(data, storage_options), asked)
 
     def fill_error(
-        self, data: Source | None = None, *, storage_options: StorageOptions = None
+        self,
+        data: Source | None = None,
+        *,
+        storage_options: StorageOptions = None,
+        missing_dates: bool = False,
+        local: bool = True,
     ) -> PerVariable:
         """The standard error of each filled value, lazily; NaN where nothing was filled.
 
@@ -142,8 +163,13 @@ class GappyResult(EOFResult):
             The fitted data again, where a loaded result cannot reopen its source.
         storage_options : mapping or None, default None
             For fsspec, to reach an object store.
+        missing_dates : bool, default False
+            Also fill dates with no observation, from the dates around them.
+        local : bool, default True
+            Use the local covariance, if the fit chose one. The modes alone are much quicker.
         """
-        return filling.standard_errors(self._record, self._observed(data, storage_options))
+        asked = filling.Filling(missing_dates, local)
+        return filling.standard_errors(self._record, self._observed(data, storage_options), asked)
 
     def _observed(self, data: Source | None, options: StorageOptions) -> filling.Observed:
         return filling.observed_values(self._record, self._source(data, options))

@@ -8,7 +8,7 @@ import numpy as np
 
 from teraeof.arrays import Array, ratio
 from teraeof.methods.gappy import factors as algebra
-from teraeof.methods.gappy import variances
+from teraeof.methods.gappy import persistence, variances
 from teraeof.methods.gappy.factors import Factor, Factors, Solution
 from teraeof.methods.gappy.least_squares import LeastSquares
 from teraeof.methods.gappy.observations import Observations
@@ -85,6 +85,9 @@ class Settled:
             factors["dates"] = model.factor(model.solve(sums, data.own_state("dates"), "dates"))
             tracker.finish("PCs")
         change = _orthonormal_change(factors, anomalies, data, solution)
+        self.for_filling = None
+        if solution.shrinkage:
+            self.for_filling = persistence.smoothed(factors["dates"], rank, data.follows) @ change
         factors, undo = data.changed(factors, change), np.linalg.inv(change)
         self.date_penalty = undo @ model.penalty("dates") @ undo.T
         means = {side: data.each(attrgetter("means"), one) for side, one in factors.items()}

@@ -26,6 +26,7 @@ from teraeof.version import __version__
 _MEANINGS = {
     "eofs": "pattern, of unit norm under the weights",
     "pcs": "principal component",
+    "fill_pcs": "principal component as it fills gaps: shrunk, and smoothed in time",
     "eigenvalues": "variance of the principal component",
     "variance_fraction": "fraction of the total variance",
     "total_variance": "weighted total variance",
