@@ -14,7 +14,7 @@ from teraeof.methods.coupled.pairing import Pairing, shared_weights
 from teraeof.methods.coupled.pairwise import cross_modes
 from teraeof.methods.coupled.result import MCAResult
 from teraeof.methods.coupled.solver import PROBES, GolubKahan
-from teraeof.methods.gappy.fill import Filling, filled, observed_values
+from teraeof.methods.gappy.fill import FillRequest, filled, observed_values
 from teraeof.methods.gappy.function import fit_gappy
 from teraeof.methods.gappy.options import GappyOptions
 from teraeof.methods.stages import rehearsal
@@ -99,7 +99,7 @@ def mca(
 def _filled(opened: Opened, journal: Journal) -> Field:
     """An undetermined cycle or trend does no harm here, since it is removed again."""
     record, gappy = fit_gappy(opened, "auto", GappyOptions(), journal), opened.field
-    made = filled(record, observed_values(record, gappy), Filling(everywhere=True))
+    made = filled(record, observed_values(record, gappy), FillRequest(everywhere=True))
     arrays = dict(made.items()) if gappy.several else made
     field = open_field(arrays, Options(dim=gappy.sample_dims))
     pairs = zip(field.parts, gappy.parts, strict=True)

@@ -21,7 +21,7 @@ from teraeof.sources.field import Field
 Observed = dict[str, xr.DataArray]
 
 
-class Filling(NamedTuple):
+class FillRequest(NamedTuple):
     """What to fill, and with what."""
 
     missing_dates: bool = False
@@ -53,7 +53,7 @@ def _pcs(record: Record, missing_dates: bool) -> xr.DataArray:
     return pcs
 
 
-def _local(record: Record, name: str, asked: Filling) -> LocalCovariance | None:
+def _local(record: Record, name: str, asked: FillRequest) -> LocalCovariance | None:
     stored = (typed(GappyDetails, record.details).local or {}).get(name)
     return typed(LocalCovariance, stored) if stored and asked.local else None
 
@@ -95,7 +95,7 @@ def leverage_map(record: Record, part: xr.Dataset, like: Any) -> Any:
     return np.where(found <= leverage.UNDETERMINED, np.maximum(found, 0), np.nan)
 
 
-def filled(record: Record, observed: Observed, asked: Filling) -> PerVariable:
+def filled(record: Record, observed: Observed, asked: FillRequest) -> PerVariable:
     pcs = _pcs(record, asked.missing_dates)
 
     def one(name: str, part: xr.Dataset) -> xr.DataArray:
@@ -115,7 +115,7 @@ def filled(record: Record, observed: Observed, asked: Filling) -> PerVariable:
     return record.each(one)
 
 
-def standard_errors(record: Record, observed: Observed, asked: Filling) -> PerVariable:
+def standard_errors(record: Record, observed: Observed, asked: FillRequest) -> PerVariable:
     """Each term of the variance is a product of something by date and something by cell."""
     details = typed(GappyDetails, record.details)
     size = len(details.date_penalty)

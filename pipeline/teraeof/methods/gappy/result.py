@@ -141,7 +141,7 @@ class GappyResult(EOFResult):
             range that the source declares.
         """
         ranges = limits(bounds, self._details.valid_ranges or {}, list(self._record.parts))
-        asked = filling.Filling(missing_dates, local, bounds=ranges)
+        asked = filling.FillRequest(missing_dates, local, bounds=ranges)
         return filling.filled(self._record, self._observed(data, storage_options), asked)
 
     def fill_error(
@@ -168,7 +168,7 @@ class GappyResult(EOFResult):
         local : bool, default True
             Use the local covariance, if the fit chose one. The modes alone are much quicker.
         """
-        asked = filling.Filling(missing_dates, local)
+        asked = filling.FillRequest(missing_dates, local)
         return filling.standard_errors(self._record, self._observed(data, storage_options), asked)
 
     def _observed(self, data: Source | None, options: StorageOptions) -> filling.Observed:
