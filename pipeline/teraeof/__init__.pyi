@@ -367,9 +367,9 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
 def gappy_eof(data: Source, n_modes: int | str='auto', *,
         method: Literal['weighted', 'dineof', 'pairwise'] = 'weighted',
         entry_weights: xr.DataArray | None = None, shrinkage: float = 1.0,
-        holdout: xr.DataArray | None = None, max_modes: int = 30,
-        variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
-        select: Mapping[str, Any] | None = None,
+        holdout: xr.DataArray | None = None, max_modes: int = 30, time_filter: float = 0.0,
+        time_filter_steps: int = 3, variable: str | Sequence[str] | None = None,
+        dim: str | Sequence[str] | None = None, select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
@@ -406,6 +406,11 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
         A mask of the values to validate on, instead of seeded cloud-shaped patches.
     max_modes : int, default 30
         The cap when the number of modes is chosen for you.
+    time_filter : float, default 0.0
+        For "dineof", the strength of its filter in time, up to 0.5. The program ships with
+        0.01.
+    time_filter_steps : int, default 3
+        How many times that filter is applied.
     variable : str | Sequence[str] | None, default None
         The variable, or several to analyse together; "u@850" is one level of u. A lone
         candidate need not be named.

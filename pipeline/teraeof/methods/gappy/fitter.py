@@ -16,6 +16,7 @@ from teraeof.methods.gappy.local_validation import choose_local
 from teraeof.methods.gappy.marquardt import marquardt
 from teraeof.methods.gappy.observations import Observations
 from teraeof.methods.gappy.options import GappyOptions
+from teraeof.methods.gappy.time_filter import TimeFilter
 from teraeof.methods.stages.eigenproblem import warn_unconverged
 from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.operators.sweeps import Axis, Hide, opposite
@@ -86,6 +87,10 @@ class Fitter:
         self.gradients: list[float] = []
         self.error_inflation = 1.0
         self._began = 0  # the sweeps before the present stage
+        self._smooth = None
+        if own.time_filter:
+            dates = data.passes.field.samples, data.scales["dates"] > 0
+            self._smooth = TimeFilter.of(*dates, own.time_filter, own.time_filter_steps)
 
     def grown(self, fit: Fit | None, rank: int) -> Fit:
         """A fit with further modes taken from the guesses."""
@@ -132,7 +137,7 @@ class Fitter:
         while not (fit.converged or polishing) and len(self.gradients) < last:
             before = fit
             if self.own.method == "dineof":
-                fit, gradient = refill(self.data, fit)
+                fit, gradient = refill(self.data, fit, self._smooth)
                 change = fit.misfit / _SLACK
             else:
                 fit, gradient = alternate(self.data, fit, shrinkage)

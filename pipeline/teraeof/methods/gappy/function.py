@@ -69,6 +69,8 @@ def fit_gappy(
     rank = min(rank, own.max_modes) if validating else rank
     asked = {"n_modes": n_modes, "method": own.method, "shrinkage": own.shrinkage}
     asked["max_modes"] = int(own.max_modes)
+    if own.time_filter:
+        asked |= {"time_filter": own.time_filter, "time_filter_steps": own.time_filter_steps}
 
     def identity() -> dict[str, Any]:
         given = companions.given

@@ -1,7 +1,7 @@
 """The options of ``gappy_eof`` alone."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import TYPE_CHECKING, Literal
 
@@ -28,9 +28,19 @@ class GappyOptions:
     """A mask of the values to validate on, instead of seeded cloud-shaped patches."""
     max_modes: int = 30
     """The cap when the number of modes is chosen for you."""
+    time_filter: float = field(default=0.0, kw_only=True)
+    """For "dineof", the strength of its filter in time, up to 0.5. The program ships with 0.01."""
+    time_filter_steps: int = field(default=3, kw_only=True)
+    """How many times that filter is applied."""
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, allowed_by(GappyOptions.__annotations__["method"]))
         if not isinstance(self.shrinkage, Real) or not 0 <= self.shrinkage < math.inf:
             raise InputError(f"shrinkage is a number, 0 or more; it is {self.shrinkage!r}.")
         whole_number("max_modes", self.max_modes)
+        whole_number("time_filter_steps", self.time_filter_steps)
+        strength = self.time_filter
+        if not isinstance(strength, Real) or not 0 <= strength <= 0.5:
+            raise InputError(f"time_filter lies from 0 to 0.5, like 0.01; it is {strength!r}.")
+        if strength and self.method != "dineof":
+            raise InputError("time_filter is for method='dineof'. The default learns persistence.")
