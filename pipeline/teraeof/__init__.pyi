@@ -30,7 +30,7 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
         average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
-        periods: tuple[Any, Any] | None = None,
+        log: bool = False, log_offset: float = 0.0, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
@@ -90,6 +90,11 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         Average over this dimension of the grid, or several, with cells weighted by their area.
     coarsen : Mapping[str, int] | None, default None
         Analyse means of blocks of cells, with so many along each of these dimensions.
+    log : bool, default False
+        Analyse the natural logarithm, as for chlorophyll or rain. Fills and reconstructions
+        come back in the data's units.
+    log_offset : float, default 0.0
+        What to add before the logarithm, where the data have zeros.
     periods : tuple[Any, Any] | None, default None
         The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
         None at one end it is a high-pass or a low-pass.
@@ -148,7 +153,7 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
         average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
-        periods: tuple[Any, Any] | None = None,
+        log: bool = False, log_offset: float = 0.0, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
@@ -206,6 +211,11 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
         Average over this dimension of the grid, or several, with cells weighted by their area.
     coarsen : Mapping[str, int] | None, default None
         Analyse means of blocks of cells, with so many along each of these dimensions.
+    log : bool, default False
+        Analyse the natural logarithm, as for chlorophyll or rain. Fills and reconstructions
+        come back in the data's units.
+    log_offset : float, default 0.0
+        What to add before the logarithm, where the data have zeros.
     periods : tuple[Any, Any] | None, default None
         The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
         None at one end it is a high-pass or a low-pass.
@@ -262,7 +272,7 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
         average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
-        periods: tuple[Any, Any] | None = None,
+        log: bool = False, log_offset: float = 0.0, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
@@ -315,6 +325,11 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
         Average over this dimension of the grid, or several, with cells weighted by their area.
     coarsen : Mapping[str, int] | None, default None
         Analyse means of blocks of cells, with so many along each of these dimensions.
+    log : bool, default False
+        Analyse the natural logarithm, as for chlorophyll or rain. Fills and reconstructions
+        come back in the data's units.
+    log_offset : float, default 0.0
+        What to add before the logarithm, where the data have zeros.
     periods : tuple[Any, Any] | None, default None
         The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
         None at one end it is a high-pass or a low-pass.
@@ -374,7 +389,7 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
         average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
-        periods: tuple[Any, Any] | None = None,
+        log: bool = False, log_offset: float = 0.0, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
@@ -439,6 +454,11 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
         Average over this dimension of the grid, or several, with cells weighted by their area.
     coarsen : Mapping[str, int] | None, default None
         Analyse means of blocks of cells, with so many along each of these dimensions.
+    log : bool, default False
+        Analyse the natural logarithm, as for chlorophyll or rain. Fills and reconstructions
+        come back in the data's units.
+    log_offset : float, default 0.0
+        What to add before the logarithm, where the data have zeros.
     periods : tuple[Any, Any] | None, default None
         The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
         None at one end it is a high-pass or a low-pass.
@@ -495,7 +515,7 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
         average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
-        periods: tuple[Any, Any] | None = None,
+        log: bool = False, log_offset: float = 0.0, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
@@ -546,6 +566,11 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
         Average over this dimension of the grid, or several, with cells weighted by their area.
     coarsen : Mapping[str, int] | None, default None
         Analyse means of blocks of cells, with so many along each of these dimensions.
+    log : bool, default False
+        Analyse the natural logarithm, as for chlorophyll or rain. Fills and reconstructions
+        come back in the data's units.
+    log_offset : float, default 0.0
+        What to add before the logarithm, where the data have zeros.
     periods : tuple[Any, Any] | None, default None
         The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
         None at one end it is a high-pass or a low-pass.
@@ -605,7 +630,7 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
         average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
-        periods: tuple[Any, Any] | None = None,
+        log: bool = False, log_offset: float = 0.0, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
@@ -665,6 +690,11 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         Average over this dimension of the grid, or several, with cells weighted by their area.
     coarsen : Mapping[str, int] | None, default None
         Analyse means of blocks of cells, with so many along each of these dimensions.
+    log : bool, default False
+        Analyse the natural logarithm, as for chlorophyll or rain. Fills and reconstructions
+        come back in the data's units.
+    log_offset : float, default 0.0
+        What to add before the logarithm, where the data have zeros.
     periods : tuple[Any, Any] | None, default None
         The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
         None at one end it is a high-pass or a low-pass.
@@ -726,7 +756,7 @@ def plan(data: Source, n_modes: int | str | None=None, *,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
         average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
-        periods: tuple[Any, Any] | None = None,
+        log: bool = False, log_offset: float = 0.0, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
@@ -789,6 +819,11 @@ def plan(data: Source, n_modes: int | str | None=None, *,
         Average over this dimension of the grid, or several, with cells weighted by their area.
     coarsen : Mapping[str, int] | None, default None
         Analyse means of blocks of cells, with so many along each of these dimensions.
+    log : bool, default False
+        Analyse the natural logarithm, as for chlorophyll or rain. Fills and reconstructions
+        come back in the data's units.
+    log_offset : float, default 0.0
+        What to add before the logarithm, where the data have zeros.
     periods : tuple[Any, Any] | None, default None
         The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
         None at one end it is a high-pass or a low-pass.
@@ -845,7 +880,7 @@ def regress(data: Source, index: xr.DataArray | Location, *,
         csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
         valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
         average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
-        periods: tuple[Any, Any] | None = None,
+        log: bool = False, log_offset: float = 0.0, periods: tuple[Any, Any] | None = None,
         weights: te.weights.Weights | xr.DataArray | str | None = None,
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
@@ -895,6 +930,11 @@ def regress(data: Source, index: xr.DataArray | Location, *,
         Average over this dimension of the grid, or several, with cells weighted by their area.
     coarsen : Mapping[str, int] | None, default None
         Analyse means of blocks of cells, with so many along each of these dimensions.
+    log : bool, default False
+        Analyse the natural logarithm, as for chlorophyll or rain. Fills and reconstructions
+        come back in the data's units.
+    log_offset : float, default 0.0
+        What to add before the logarithm, where the data have zeros.
     periods : tuple[Any, Any] | None, default None
         The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
         None at one end it is a high-pass or a low-pass.

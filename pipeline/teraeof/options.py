@@ -4,6 +4,7 @@ Signatures, help texts, the stub that editors read and the command line are all 
 definitions. Nothing heavy is imported, so that ``teraeof --help`` answers at once.
 """
 
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
     import teraeof as te
 
-REDUCTIONS = ("resample", "average", "coarsen", "periods")  # in the order that they apply
+REDUCTIONS = ("resample", "average", "coarsen", "log", "log_offset", "periods")  # in their order
 FORMAT_2, FORMAT_3 = {"format": 2}, {"format": 3}  # mark fields that are stored only when set
 
 
@@ -54,6 +55,11 @@ class Options:
     """Average over this dimension of the grid, or several, with cells weighted by their area."""
     coarsen: Mapping[str, int] | None = field(default=None, kw_only=True, metadata=FORMAT_2)
     """Analyse means of blocks of cells, with so many along each of these dimensions."""
+    log: bool = field(default=False, kw_only=True, metadata=FORMAT_3)
+    """Analyse the natural logarithm, as for chlorophyll or rain. Fills and reconstructions come
+    back in the data's units."""
+    log_offset: float = field(default=0.0, kw_only=True, metadata=FORMAT_3)
+    """What to add before the logarithm, where the data have zeros."""
     periods: tuple[Any, Any] | None = field(default=None, kw_only=True, metadata=FORMAT_2)
     """The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
     None at one end it is a high-pass or a low-pass."""
@@ -101,11 +107,15 @@ class Options:
             check_choice(name, getattr(self, name), allowed_by(Options.__annotations__[name]))
         if not isinstance(self.cache, bool) and self.cache not in ("auto", "disk"):
             raise InputError(f"cache is 'auto', 'disk', True or False, not {self.cache!r}.")
-        for name in ("diurnal", "detrend", "standardize", "allow_absent_chunks"):
+        for name in ("log", "diurnal", "detrend", "standardize", "allow_absent_chunks"):
             if type(getattr(self, name)).__name__ != "bool":  # NumPy's too
                 raise InputError(f"{name} is True or False, not {getattr(self, name)!r}.")
         if not isinstance(self.tol, Real) or not 0 < self.tol < 1:
             raise InputError(f"tol must lie between 0 and 1, like 1e-4; it is {self.tol!r}.")
+        if not isinstance(self.log_offset, Real) or not math.isfinite(self.log_offset):
+            raise InputError(f"log_offset is a number, like 0.1; it is {self.log_offset!r}.")
+        if self.log_offset and not self.log:
+            raise InputError("log_offset is for the logarithm. Pass log=True (--log) too.")
         whole_number("harmonics", self.harmonics)
         whole_number("seed", self.seed, least=0)
         if self.max_passes is not None:

@@ -56,7 +56,8 @@ def _in_units(record: Record, name: str, part: Part) -> Part:
     stored = record.parts[name]
     typical = (stored["mean"] ** 2 + stored["variance"] * stored.get("scale", 1) ** 2) ** 0.5
     wanted = record.about.variables[name].attrs["units"]
-    if units.is_converted_already(conversion, part.sampled(), units.magnitude(typical.values)):
+    sizes = np.exp(stored["mean"].values) if record.chosen.log else typical.values
+    if units.is_converted_already(conversion, part.sampled(), units.magnitude(sizes)):
         return part.noting(
             f"{part.name} says that it is in {part.array.attrs['units']!r}, but its values are "
             f"like the fitted ones in {wanted!r}, so they are taken as they are. Correct its units."

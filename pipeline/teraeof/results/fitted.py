@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from teraeof.options import Options
 from teraeof.results import given_pcs, projection
 from teraeof.results.matching import fitted_field, matching_field
-from teraeof.results.reconstruction import rebuild
+from teraeof.results.reconstruction import rebuild, unlogged
 from teraeof.results.record import ModeChoice, PerVariable, Record
 from teraeof.sources.field import Field, Source
 from teraeof.sources.locations import Location, StorageOptions
@@ -101,7 +101,11 @@ class FittedField:
         given = record.root["pcs"] if pcs is None else given_pcs.as_fitted(record, self.pcs, pcs)
         chosen = given_pcs.modes_among(record, given, modes)
         used = given.sel(mode=chosen).transpose(..., "mode")
-        return record.each(lambda name, p: rebuild(record, name, *self._factors(used, p, chosen)))
+
+        def rebuilt(name: str, part: xr.Dataset) -> xr.DataArray:
+            return unlogged(record, rebuild(record, name, *self._factors(used, part, chosen)))
+
+        return record.each(rebuilt)
 
     def _factors(
         self, pcs: xr.DataArray, part: xr.Dataset, modes: list[int]

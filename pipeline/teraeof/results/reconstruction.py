@@ -41,6 +41,15 @@ def rebuild(
     return labelled(record, name, values, samples)
 
 
+def unlogged(record: Record, array: xr.DataArray) -> xr.DataArray:
+    """Back in the data's units. A filtered logarithm has no way back."""
+    if not record.chosen.log:
+        return array
+    if record.chosen.periods is not None:
+        return array.assign_attrs(units="1")
+    return array.copy(data=np.exp(array.data) - record.chosen.log_offset, deep=False)
+
+
 def labelled(record: Record, name: str, values: Any, samples: xr.DataArray) -> xr.DataArray:
     """Values over (samples, cells) under the variable's own name, attributes and order."""
     part, described = record.parts[name], record.about.variables[name]

@@ -85,7 +85,7 @@ class Record:
     def in_units(self, name: str, array: xr.DataArray, label: str) -> xr.DataArray:
         attrs = self.about.variables[name].attrs
         scaled = array * self.parts[name].get("scale", 1)
-        units = {"units": attrs["units"]} if "units" in attrs else {}
+        units = {"units": "1" if self.chosen.log else attrs["units"]} if "units" in attrs else {}
         on_grid = {k: v for k, v in self.parts[name]["mean"].attrs.items() if k != "long_name"}
         return scaled.rename(label).drop_attrs(deep=False).assign_attrs(on_grid | units)
 

@@ -80,7 +80,7 @@ def _shown(name: str, value: Any, form: str | None) -> str:
 def _listed(value: Any) -> str:
     if isinstance(value, dict):
         value = [f"{key} × {item}" for key, item in value.items()]
-    return value if isinstance(value, str) else " ".join(map(str, value))
+    return " ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
 
 
 def summarise(record: Record, title: str) -> Summary:

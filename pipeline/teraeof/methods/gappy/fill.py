@@ -1,6 +1,7 @@
 """The data with their gaps filled from a fit, and the standard errors of the filled values."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from teraeof.results import reconstruction
 from teraeof.results.details import typed
 from teraeof.results.record import PerVariable, Record, space_dims
 from teraeof.sources.field import Field
+from teraeof.sources.reductions.logarithm import before_logarithm
 
 Observed = dict[str, xr.DataArray]
 
@@ -28,12 +30,19 @@ class FillRequest(NamedTuple):
     local: bool = True
     everywhere: bool = False  # also where the seasonal cycle or trend is not determined
     bounds: Mapping[str, tuple[float, float]] = {}  # by variable
+    unlogged: Mapping[str, xr.DataArray] = {}  # the values before their logarithm, if it was taken
 
 
 def observed_values(record: Record, field: Field) -> Observed:
     """Each variable's data, lazily, with the samples first."""
     pairs = zip(field.parts, record.parts.items(), strict=True)
     return {k: lazy_values(part).transpose(..., *space_dims(v)) for part, (k, v) in pairs}
+
+
+def unlogged_values(record: Record, field: Field) -> Observed:
+    """Empty unless the fit was of plain logarithms."""
+    parts = tuple(filter(None, map(before_logarithm, field.parts)))
+    return observed_values(record, replace(field, parts=parts)) if parts else {}
 
 
 def _pcs(record: Record, missing_dates: bool) -> xr.DataArray:
@@ -95,16 +104,20 @@ def leverage_map(record: Record, part: xr.Dataset, like: Any) -> Any:
     return np.where(found <= leverage.UNDETERMINED, np.maximum(found, 0), np.nan)
 
 
-def filled(record: Record, observed: Observed, asked: FillRequest) -> PerVariable:
+def _estimates(record: Record, name: str, seen: xr.DataArray, asked: FillRequest) -> Any:
     pcs = _pcs(record, asked.missing_dates)
+    if local := _local(record, name, asked):
+        values = _rebuilt(record, name, seen, local.modes_weight * pcs)
+        return values + _on_remainder(record, name, seen, local, local.kriged)
+    return _rebuilt(record, name, seen, pcs)
 
+
+def filled(record: Record, observed: Observed, asked: FillRequest) -> PerVariable:
     def one(name: str, part: xr.Dataset) -> xr.DataArray:
         seen = observed[name]
-        if local := _local(record, name, asked):
-            values = _rebuilt(record, name, seen, local.modes_weight * pcs)
-            values += _on_remainder(record, name, seen, local, local.kriged)
-        else:
-            values = _rebuilt(record, name, seen, pcs)
+        values = _estimates(record, name, seen, asked)
+        if name in asked.unlogged:
+            seen, values = asked.unlogged[name], np.exp(values) - record.chosen.log_offset
         if name in asked.bounds:
             values = values.clip(*asked.bounds[name]).astype(seen.dtype)
         if "leverage" in part and not asked.everywhere:
@@ -143,6 +156,9 @@ def standard_errors(record: Record, observed: Observed, asked: FillRequest) -> P
             spread = part["baseline_variance"].data
             unscaled = scale == 0  # too few observations to have a spread, or a constant
             variance = variance + (leverage_map(record, part, seen.data) + unscaled) * spread
+        if name in asked.unlogged:  # the mean square of a log-normal value about its median
+            spread = np.exp(2 * variance) - 2 * np.exp(variance / 2) + 1
+            variance = spread * np.exp(2 * _estimates(record, name, seen, asked))
         error = np.where(np.isnan(seen.data), np.sqrt(np.maximum(variance, 0)), np.nan)
         made = reconstruction.labelled(record, name, error.astype(seen.dtype), record.samples)
         units = {key: made.attrs[key] for key in ("units",) if key in made.attrs}

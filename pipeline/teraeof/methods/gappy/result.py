@@ -141,8 +141,9 @@ class GappyResult(EOFResult):
             range that the source declares.
         """
         ranges = limits(bounds, self._details.valid_ranges or {}, list(self._record.parts))
-        asked = filling.FillRequest(missing_dates, local, bounds=ranges)
-        return filling.filled(self._record, self._observed(data, storage_options), asked)
+        observed, unlogged = self._observed(data, storage_options)
+        asked = filling.FillRequest(missing_dates, local, bounds=ranges, unlogged=unlogged)
+        return filling.filled(self._record, observed, asked)
 
     def fill_error(
         self,
@@ -168,11 +169,16 @@ class GappyResult(EOFResult):
         local : bool, default True
             Use the local covariance, if the fit chose one. The modes alone are much quicker.
         """
-        asked = filling.FillRequest(missing_dates, local)
-        return filling.standard_errors(self._record, self._observed(data, storage_options), asked)
+        observed, unlogged = self._observed(data, storage_options)
+        asked = filling.FillRequest(missing_dates, local, unlogged=unlogged)
+        return filling.standard_errors(self._record, observed, asked)
 
-    def _observed(self, data: Source | None, options: StorageOptions) -> filling.Observed:
-        return filling.observed_values(self._record, self._source(data, options))
+    def _observed(
+        self, data: Source | None, options: StorageOptions
+    ) -> tuple[filling.Observed, filling.Observed]:
+        """As they were fitted, and before their logarithm if that was taken."""
+        record, field = self._record, self._source(data, options)
+        return filling.observed_values(record, field), filling.unlogged_values(record, field)
 
     def _figures(self) -> dict[str, Callable[[ModeChoice], Any]]:
         drawn, errors = super()._figures(), self.validation_error
@@ -189,7 +195,8 @@ class GappyResult(EOFResult):
         gappy = [i for i in order if 0 < counts.values.flat[i] < counts.values.max()] or [order[-1]]
         median = np.unravel_index(gappy[len(gappy) // 2], counts.shape)
         at = dict(zip(counts.dims, median, strict=True))
-        arrays = [self._observed(None, None)[name]]
+        observed, unlogged = self._observed(None, None)
+        arrays = [(unlogged or observed)[name]]
         made = self.fill(), self.fill_error()
         arrays += [one[name] if record.about.several else one for one in made]
         when = ", ".join(times.label(counts[dim].values[i]) for dim, i in at.items())

@@ -1,4 +1,4 @@
-"""The reductions that the options ask for, in their order: resample, average, coarsen, filter."""
+"""The reductions that the options ask for, in order: resample, average, coarsen, log, filter."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -11,6 +11,7 @@ from teraeof.options import Options
 from teraeof.sources.field import Part
 from teraeof.sources.reductions.averaging import averaged, coarsened
 from teraeof.sources.reductions.filtering import filtered
+from teraeof.sources.reductions.logarithm import logarithm
 from teraeof.sources.reductions.resampling import resampled
 
 _ALIASES: Mapping[str, axes.Kind] = {
@@ -29,6 +30,8 @@ def reduced(part: Part, options: Options, whole: xr.DataArray, fitted: xr.DataAr
     found = named_dims(part.array, factors)
     if blocks := {dim: int(factors[name]) for name, dim in found.items() if factors[name] > 1}:
         part = coarsened(part, blocks)
+    if options.log:
+        part = logarithm(part, float(options.log_offset))
     return part if options.periods is None else filtered(part, options.periods, fitted)
 
 
