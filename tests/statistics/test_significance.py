@@ -148,7 +148,7 @@ def test_it_says_when_every_mode_passes_and_reads_nothing(tmp_path):
 def test_it_declines_where_its_assumptions_fail():
     data = field(spreads=[3, 2])
     for result, reason in [
-        (te.gappy_eof(clouded(data), 2), "cross-validates"),
+        (te.gappy_eof(clouded(data), 2, shrinkage=0), "cross-validates"),
         (te.extended_eof(data, 2, lags=2), "lagged copies"),
         (te.eof(data, 2).rotate(), "not eigenvectors"),
         (te.eof(data, 2, weights=te.weights.matrix(np.eye(240))), "full W"),

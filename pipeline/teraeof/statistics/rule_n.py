@@ -44,12 +44,20 @@ def modified(
 
     ``nulls(k)`` is the noise once k modes are taken out. Without ``draw``, Tracy–Widom is used.
     """
+    left = total - np.r_[0, np.cumsum(eigenvalues)[:-1]]
+    return in_turn(eigenvalues, left, nulls, level, draw)
+
+
+def in_turn(
+    eigenvalues: Array, left: Array, nulls: Callable[[int], Null], level: float, draw: Draw | None
+) -> Outcome:
+    """The same, given the noise's total variance for each test."""
     tests = []
     for taken, value in enumerate(eigenvalues):
         null = nulls(taken)
         if null.rank < 2:
             break
-        unit = max(total - eigenvalues[:taken].sum(), value) / null.rank
+        unit = max(left[taken], value) / null.rank
         if draw is None:
             p_value, critical = null.tracy_widom(value / unit, level)
         else:

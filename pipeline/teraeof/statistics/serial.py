@@ -14,7 +14,7 @@ def lag_one(series: Array, follows: Array) -> Array:
     return np.clip((series[at] * series[at - 1].conj()).real.mean(0) / power, -0.99, 0.99)
 
 
-def effective_samples(n: float, correlation: Array) -> Array:
+def effective_samples(n: float | Array, correlation: Array) -> Array:
     """For a variance estimated from an AR(1) series (Bretherton et al. 1999)."""
     return np.maximum(n * (1 - correlation**2) / (1 + correlation**2), 2)
 

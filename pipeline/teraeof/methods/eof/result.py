@@ -14,6 +14,7 @@ from teraeof.methods.eof import intervals, significance
 from teraeof.methods.eof.fit import fit_eof, stored_options
 from teraeof.methods.eof.options import EOFOptions
 from teraeof.methods.eof.rotation import rotated
+from teraeof.methods.eof.significance import RuleN
 from teraeof.methods.eof.truncation import Truncation
 from teraeof.methods.stages.problem import open_problem
 from teraeof.options import FORMAT_3, Options
@@ -24,6 +25,7 @@ from teraeof.results.given_pcs import UNIT_VARIANCE
 from teraeof.results.record import PerVariable, Record, correlation_map
 from teraeof.results.summary import Summary
 from teraeof.sources.field import Field, Source
+from teraeof.statistics.rule_n import Outcome
 
 _MIXED = "Modes that are not separated may be mixtures: read them as a group."
 _SHRUNK = (
@@ -168,10 +170,13 @@ class EOFResult(FittedField, Result):
         data : as for the fit, or None, default None
             The fitted data again, where a loaded result cannot reopen its source.
         """
-        test = significance.RuleN(rule, level, method, noise, red_noise, draws, seed)
+        test = RuleN(rule, level, method, noise, red_noise, draws, seed)
+        return significance.verdict_of(self._record, test, self._judge(test, data))
+
+    def _judge(self, test: RuleN, data: Source | None) -> Outcome:
         significance.check_rule_applies(self._NO_RULE_N, self._record.about.full_metric)
-        resampled = self._source(data) if noise == "resampled" else None
-        return significance.verdict_of(self._record, test, resampled)
+        resampled = self._source(data) if test.noise == "resampled" else None
+        return significance.outcome_of(self._record, test, resampled)
 
     def bootstrap(
         self, draws: int = 500, *, level: float = 0.05, block: int | None = None, seed: int = 0

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from teraeof.arrays import Array
+from teraeof.arrays import Array, Rng
 from teraeof.errors import InputError, check_choice, warn
 from teraeof.graph.lazy_arrays import lazy_values
 from teraeof.methods.eof.spectrum import EOFDetails, Spectrum, spectrum_of
@@ -50,6 +50,9 @@ class RuleN:
         small = min(null.time.size, null.space.size) < _SMALL_SIDE
         return small or self.name == "n" or self.noise != "gaussian"
 
+    def drawing(self, rng: Rng) -> rule_n.Draw:
+        return lambda null, count: null.draw(count, self.draws, self.noise, rng)
+
 
 def check_rule_applies(reason: str | None, full_metric: bool) -> None:
     """``reason`` is why the kind of analysis has no such test, if it has none."""
@@ -66,7 +69,7 @@ def judge(spectrum: Spectrum, rule: RuleN, anomalies: Array | None = None) -> ru
 
     def draw(null: nulls.Null, count: int) -> Array:
         if anomalies is None:
-            return null.draw(count, rule.draws, rule.noise, rng)
+            return rule.drawing(rng)(null, count)
         shuffled = (rng.permuted(anomalies, axis=0) for _ in range(rule.draws))
         cells = (rng.permutation(anomalies.shape[1])[: null.space.size] for _ in range(rule.draws))
         pairs = zip(shuffled, cells, strict=True)
@@ -101,9 +104,13 @@ def _weighted_anomalies(record: Record, field: Field) -> Array:
     return np.hstack(columns)[record.samples.values.ravel() > 0]
 
 
-def verdict_of(record: Record, rule: RuleN, resampled: Field | None) -> xr.Dataset:
+def outcome_of(record: Record, rule: RuleN, resampled: Field | None) -> rule_n.Outcome:
+    anomalies = _weighted_anomalies(record, resampled) if resampled else None
+    return judge(spectrum_of(record), rule, anomalies)
+
+
+def verdict_of(record: Record, rule: RuleN, outcome: rule_n.Outcome) -> xr.Dataset:
     spectrum = spectrum_of(record)
-    outcome = judge(spectrum, rule, _weighted_anomalies(record, resampled) if resampled else None)
     count, modes = outcome.passing, record.root["eigenvalues"]["mode"]
     name = {"modified-n": "the modified Rule N", "n": "Rule N"}[rule.name]
     verdict = f"{count} of {modes.size} modes pass {name} at the {rule.level * 100:g}% level"
@@ -126,9 +133,11 @@ def verdict_of(record: Record, rule: RuleN, resampled: Field | None) -> xr.Datas
     return xr.Dataset(tests | passed, attrs=attrs)
 
 
-def north(record: Record) -> xr.Dataset:
+def north(record: Record, independent: Array | None = None) -> xr.Dataset:
+    """``independent`` are the samples that each mode would have without serial correlation."""
     spectrum = spectrum_of(record)
-    independent = spectrum.omega.sum() ** 2 / (spectrum.omega @ spectrum.omega)
+    if independent is None:
+        independent = spectrum.omega.sum() ** 2 / (spectrum.omega @ spectrum.omega)
     samples = serial.effective_samples(independent, spectrum.correlations)
     further = np.asarray(typed(EOFDetails, record.details).further_eigenvalues)
     values = np.r_[spectrum.eigenvalues, further]

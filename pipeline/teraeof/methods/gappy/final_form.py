@@ -12,6 +12,7 @@ from teraeof.methods.eof.result import Shrinkage
 from teraeof.methods.gappy import joint_terms
 from teraeof.methods.gappy.baseline_uncertainty import baseline_uncertainty
 from teraeof.methods.gappy.bounds import declared_ranges
+from teraeof.methods.gappy.evidence import evidence_of
 from teraeof.methods.gappy.factors import Factor, Solution
 from teraeof.methods.gappy.observations import Observations
 from teraeof.methods.gappy.settled import Settled, leading_patterns
@@ -39,6 +40,7 @@ class GappyDetails:
     pc_gains: Any = field(default=None, metadata=FORMAT_3)
     local: Any = field(default=None, metadata=FORMAT_3)  # a LocalCovariance for some variables
     valid_ranges: Any = field(default=None, metadata=FORMAT_3)
+    evidence: Any = field(default=None, metadata=FORMAT_3)
 
 
 def label_fit(
@@ -77,6 +79,7 @@ def label_fit(
         else stored
     )
     stored = replace(stored, valid_ranges=declared_ranges(surveyed.opened) or None)
+    stored = replace(stored, evidence=evidence_of(data, settled, order, rank) if count else None)
     details = (
         stored,
         Shrinkage(bool(solution.shrinkage), bool(solution.shrinkage)),

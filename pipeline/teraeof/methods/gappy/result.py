@@ -11,13 +11,18 @@ from teraeof.arrays import Array
 from teraeof.cf import times
 from teraeof.errors import InputError
 from teraeof.graph.slabs import Slab
+from teraeof.methods.eof import significance
 from teraeof.methods.eof.result import EOFResult, Shrinkage
+from teraeof.methods.eof.significance import RuleN
+from teraeof.methods.eof.spectrum import spectrum_of
 from teraeof.methods.gappy import factors as algebra
 from teraeof.methods.gappy import fill as filling
 from teraeof.methods.gappy import leverage
 from teraeof.methods.gappy.bounds import Bounds, limits
+from teraeof.methods.gappy.evidence import Evidence
 from teraeof.methods.gappy.final_form import GappyDetails
 from teraeof.methods.gappy.least_squares import LeastSquares
+from teraeof.methods.gappy.significance import judge_gappy
 from teraeof.operators.survey import entry_weights
 from teraeof.operators.sweeps import Entries
 from teraeof.plots import curves
@@ -27,6 +32,7 @@ from teraeof.results.details import typed
 from teraeof.results.record import ModeChoice, PerVariable
 from teraeof.sources.field import Field, Source
 from teraeof.sources.locations import StorageOptions
+from teraeof.statistics.rule_n import Outcome
 
 _INERTIA = ["total_inertia", "explained_inertia", "residual_inertia", "inertia_fraction"]
 
@@ -53,8 +59,6 @@ class GappyResult(EOFResult):
     """Modes fitted to the observed entries. ``variance_fraction`` is Terray's I_q."""
 
     _TITLE = "Gappy EOFs"
-    _NO_RULE_N = "a fit through gaps has no such noise spectrum. "
-    _NO_RULE_N += "n_modes='auto' (--modes auto) cross-validates"
 
     @property
     def _details(self) -> GappyDetails:
@@ -95,6 +99,22 @@ class GappyResult(EOFResult):
     def negative_eigenvalues(self) -> xr.DataArray:
         """Those of the pairwise covariance, which need not be semi-definite. Others have none."""
         return xr.DataArray(np.array(self._details.negative_eigenvalues, float), dims="negative")
+
+    def north(self) -> xr.Dataset:
+        """North's rule of thumb, as for ``eof``. A date counts by how well its observations fix the
+        PC, and the error of the pattern at cells that were seldom seen is added."""
+        if (stored := self._details.evidence) is None:
+            return super().north()
+        return significance.north(self._record, np.array(typed(Evidence, stored).samples))
+
+    def _judge(self, test: RuleN, data: Source | None) -> Outcome:
+        stored = self._details.evidence
+        if stored is None or not typed(Shrinkage, self._record.details).shrunk:
+            raise InputError(
+                "Rule N does not apply here: through gaps it needs a new fit with the default "
+                "method and shrinkage. n_modes='auto' (--modes auto) cross-validates any method."
+            )
+        return judge_gappy(spectrum_of(self._record), typed(Evidence, stored), test)
 
     def _project(self, field: Field) -> xr.DataArray:
         record, details, rank = self._record, self._details, self.eigenvalues.size
