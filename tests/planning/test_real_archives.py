@@ -5,7 +5,7 @@ import functools
 import pytest
 import xarray as xr
 
-from benchmarks.archives import empty_archive
+from benchmarks.archives import empty_archive, schedule_of
 from teraeof.methods.eof.options import EOFOptions
 from teraeof.methods.plan_options import PlanOptions
 from teraeof.methods.plans import planned
@@ -62,3 +62,9 @@ def test_one_of_37_levels(anomaly):
 def test_the_largest_grids():
     assert plan("ERA5 × 37").sharded
     assert plan("MUR", anomaly="month").sharded
+
+
+@pytest.mark.parametrize("client", [8e9, 22e9])
+def test_a_narrower_block_comes_before_panels_of_single_maps(client):
+    have = Resources(2, 1, 6e9, client, False)
+    assert schedule_of(store_of("OISST"), have, anomaly="dayofyear").layout.rows[0].largest >= 8

@@ -9,6 +9,7 @@ import numpy as np
 
 from teraeof.planning import memory
 from teraeof.planning.chunking import Chunking
+from teraeof.planning.layout import Layout
 from teraeof.planning.requirements import Requirements
 from teraeof.planning.resources import Resources
 from teraeof.planning.schedule import Form, Schedule
@@ -24,6 +25,9 @@ _GATHERED_BYTES = 500e6  # larger patterns stay on the workers where they can
 _DISK_UNASKED, _DISK_ASKED_FOR = 0.5, 0.9  # of the free space
 _WORTHWHILE_SHARE = 0.1  # of the data; to cache less saves too little to fill the memory for
 _PIECES, _NARROWEST_STRIP = (1, 2, 3, 4, 6, 8, 12, 16), 1024
+# Rows. Each panel costs a sweep through the whole block and its sum, so a pass over single maps
+# takes tens of times as long as one over panels of fifteen.
+_THIN_BELOW = 32, 8
 _ACROSS_CHUNKS = 0.2  # what panels that are not contiguous in memory add to a pass
 
 
@@ -55,6 +59,7 @@ def candidates(
     Short of memory, the planner first shrinks the panels, then shards the patterns, then narrows
     the block, then accepts two reads a step, then caches 16 bits a value, and only then gives
     up holding all the data in memory. A long cycle is surveyed by its days rather than any of that.
+    Panels that would shrink to a few maps wait until the block has been narrowed.
     """
     size = chunking.stored.n * chunking.stored.p * needs.dtype.itemsize
     shares_cache = have.in_process and size <= have.budget
@@ -65,15 +70,22 @@ def candidates(
         if not insists and 2 * chunking.stored.n * chunking.stored.p > have.workers * have.budget:
             continue
         is_rereading = form is None and _disk(chunking, needs, have) < size / have.workers
-        for wanted, spare, sharded, shrink in product(
+        for wanted, thinness, spare, sharded, shrink in product(
             (one_read, {"series", "tiles"} - one_read),
+            range(len(_THIN_BELOW) + 1),
             spare_columns(needs, form is not None, chunking.is_remote and is_rereading),
             _shardings(chunking, needs, have),
             (1, 4, 32) if insists else (1,) if form == "exact" else (1, 4),
         ):
             kinds = [k for k in needs.kinds if k in wanted and not (sharded and k == "maps")]
             layouts = [layout_of(k, have, needs.dtype.itemsize, shrink) for k in kinds]
-            if form == "exact" and shares_cache and not sharded and "series" in kinds:
+            layouts = [
+                one
+                for one in layouts
+                if _thinness(one, layout_of(one.kind, have, needs.dtype.itemsize, 1)) == thinness
+            ]
+            is_transposed = form == "exact" and shares_cache and not (sharded or thinness)
+            if is_transposed and "series" in kinds:
                 layouts.append(chunking.transposed(have, needs.dtype.itemsize, shrink))
             read = None if form == "exact" else chunking.decoded_bytes / have.workers
             blocks = {layout: block_width(needs, layout, spare, read) for layout in layouts}
@@ -84,6 +96,11 @@ def candidates(
             yield made
             if needs.calendar is not None and not sharded:
                 yield [replace(one, owns_days=True) for one in made if one.layout.kind != "series"]
+
+
+def _thinness(layout: Layout, unshrunk: Layout) -> int:
+    rows, most = layout.rows[0].largest, unshrunk.rows[0].largest
+    return sum(rows < min(least, most) for least in _THIN_BELOW)
 
 
 def _lean_candidates(
