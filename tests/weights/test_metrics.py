@@ -189,3 +189,15 @@ def test_subgrid_masks_and_regions_by_value():
         data.lat < 60
     )
     np.testing.assert_allclose(te.eof(data, 1, weights=box).weights, wanted)
+
+
+@pytest.mark.parametrize("given", ["sample", "covariance"])
+def test_noise_whitened_by_itself_is_white_over_any_of_its_cells(given):
+    places = np.arange(30)
+    root = np.linalg.cholesky(0.9 ** abs(places[:, None] - places))
+    values = np.random.default_rng(0).standard_normal((200, 30)) @ root.T
+    noise = xr.DataArray(values, {"x": places}, ("time", "x"))
+    sample = {"sample": {"noise": noise}, "covariance": {"covariance": np.cov(values.T)}}[given]
+    whitening, kept = te.weights.prewhiten(**sample), noise.x % 3 > 0
+    for data, weights in (noise.where(kept), whitening), (noise, whitening * te.weights.mask(kept)):
+        np.testing.assert_allclose(te.eof(data, "all", weights=weights).eigenvalues[:20], 1)

@@ -80,11 +80,7 @@ def prewhiten(
             variances, modes = variances[::-1], modes[:, ::-1]
         else:
             variances, modes = _noise_modes(noise, field)
-        rank = min(int((variances > 1e-12 * variances[0]).sum()), n_modes or len(variances))
-        if rank < 1:
-            raise InputError("The noise has no variance to whiten by, or n_modes is below 1.")
-        inverse = np.diag(1 / variances[:rank])
-        return matrices.LowRank(np.zeros(len(modes)), modes[:, :rank], inverse)
+        return matrices.Whitening.of(variances, modes, n_modes)
 
     return Weights(WeightFactor("prewhitening", matrix=build))
 

@@ -54,6 +54,30 @@ class LowRank:
         return LowRank(self.base * root**2, self.factors * root[:, None], self.core)
 
 
+@dataclass(frozen=True, eq=False)
+class Whitening(LowRank):
+    """The inverse of the noise's covariance, noise · noiseᵀ, or of its leading modes."""
+
+    noise: Array
+    most: int | None  # modes
+
+    @classmethod
+    def of(cls, variances: Array, modes: Array, most: int | None) -> "Whitening":
+        """From the covariance's eigenvalues, in descending order, and its eigenvectors."""
+        real = int((variances > 1e-12 * variances[0]).sum())
+        if (rank := min(real, most or real)) < 1:
+            raise InputError("The noise has no variance to whiten by, or n_modes is below 1.")
+        inverse, noise = np.diag(1 / variances[:rank]), modes[:, :real] * np.sqrt(variances[:real])
+        return cls(np.zeros(len(modes)), modes[:, :rank], inverse, noise, most)
+
+    def scaled(self, root: Array) -> LowRank:
+        """Over some cells it is the inverse of their covariance, and no part of the whole one's."""
+        if not self.noise[root == 0].any():
+            return LowRank.scaled(self, root)
+        modes, spreads, _ = np.linalg.svd(self.noise * (root[:, None] > 0), False)
+        return LowRank.scaled(Whitening.of(spreads**2, modes, self.most), root)
+
+
 Matrix = Explicit | LowRank
 
 
