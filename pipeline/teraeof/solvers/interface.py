@@ -39,8 +39,9 @@ class Modes:
     residuals: Array
     converged: bool = True
 
-    def judged(self, tol: float) -> "Modes":
-        return replace(self, converged=bool((self.residuals <= tol).all()))
+    def judged(self, tol: float, may_miss: bool = False) -> "Modes":
+        """``may_miss`` says that a stronger mode has not been ruled out."""
+        return replace(self, converged=bool((self.residuals <= tol).all()) and not may_miss)
 
 
 class Operator(Protocol):

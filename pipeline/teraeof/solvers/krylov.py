@@ -22,6 +22,7 @@ from teraeof.solvers.subspaces import (
 
 BLOCKS_KEPT = 6
 _VERY_WIDE = 200  # spare columns
+_HIDDEN_SHARE = 0.1
 _NAME = "krylov"
 
 
@@ -40,8 +41,13 @@ class Krylov:
         spares: tuple[int, int],
         journal: StepLog,
         rng: Rng,
+        known: int = 0,
     ) -> None:
-        """``spares`` are the columns beyond the modes in the first step, and in later ones."""
+        """``spares`` are the columns beyond the modes in the first step, and in later ones.
+
+        ``known`` of the start's vectors come from an earlier result.
+        """
+        self.known, self.may_miss = known, False
         self.operator, self.journal, self.rng = operator, journal, rng
         self.start, (self.spare, self.later_spare) = start, spares
         self.steps, self.caution, self.stuck = 0, 1.1, False
@@ -106,7 +112,7 @@ class Krylov:
         for ritz in self._candidates(count, tol, max_steps):
             modes = self.operator.finish(ritz)
             residuals = modes.residuals + self._rounding(modes.eigenvalues)
-            modes = replace(modes, residuals=residuals).judged(tol)
+            modes = replace(modes, residuals=residuals).judged(tol, self.may_miss)
             worst = modes.residuals.max(initial=0)
             self.stuck = worst > 0.8 * previous  # further steps did not help: it is rounding
             if modes.converged or (self.stuck and self.operator.epsilon < 1e-10):
@@ -151,6 +157,8 @@ class Krylov:
                 continue
             # A random block can miss a mode and its image cannot, so a low rank needs two steps.
             complete = found == count or (len(values) >= count and self.steps > 1)
+            self.may_miss = self.known >= count and self._may_miss(values, mixing, count, tol)
+            complete = complete and not self.may_miss
             offered = spent or (history[-1] <= tol and complete)
             if offered:
                 yield ritz
@@ -162,8 +170,21 @@ class Krylov:
             later = min(width, count + max(self.later_spare, 1))
             stepped = self._expand(values, mixing, locked, count, count if last else later)
             if not stepped:
+                self.may_miss = False
                 yield from () if offered else (ritz,)
                 return
+
+    def _may_miss(self, values: Array, mixing: Array, count: int, tol: float) -> bool:
+        """Whether a stronger mode may lie outside earlier ones that are still eigenvectors.
+
+        It would show in the next Ritz vector, whose residual bounds its share of any such mode.
+        """
+        if len(values) <= count:
+            return len(values) < self.operator.size
+        following, value = self._span(mixing[:, count : count + 1]), values[count]
+        residual = norms(following.images - following.vectors * value, self.operator.weigh)[0]
+        allowed = max(_HIDDEN_SHARE * (values[count - 1] - value), tol * values[count - 1])
+        return bool(residual > max(allowed, self.operator.floor))
 
     def _errors(self, ritz: Span, values: Array, width: int) -> Array:
         leading = values[: len(ritz)]

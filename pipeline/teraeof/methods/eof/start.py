@@ -65,7 +65,14 @@ class Start:
     def signs(self, anomalies: Anomalies, modes: Modes) -> Array:
         passes = anomalies.passes
         earlier = from_grids(passes, [{"eofs": part["eofs"].data} for part in self.parts])
-        overlaps = passes.sum("sign", _overlaps, modes.patterns, earlier, anomalies.diagonal)
+        weights = anomalies.weights
+        if anomalies.matrix is not None:
+            weighted = anomalies.weigh(np.nan_to_num(passes.join(earlier)["eofs"]))
+            earlier, weights = (
+                passes.split({"eofs": weighted}),
+                passes.split(np.ones(len(weighted))),
+            )
+        overlaps = passes.sum("sign", _overlaps, modes.patterns, earlier, weights)
         signs = np.ones(len(modes.eigenvalues))
         signs[: len(overlaps)] = np.where(overlaps < 0, -1, 1)
         return signs

@@ -47,7 +47,8 @@ def solver_for(surveyed: Surveyed, operator: Covariance, count: int) -> Solver:
     if schedule.needs.solver == "projection":
         return PowerIteration(operator, known, surveyed.opened.options.tol, journal, rng)
     first = partial(_first_block, surveyed, operator, schedule.warm_width(count), known)
-    return Krylov(operator, first, (schedule.spare, schedule.later_spare), journal, rng)
+    spares = schedule.spare, schedule.later_spare
+    return Krylov(operator, first, spares, journal, rng, known.shape[1])
 
 
 def _first_block(surveyed: Surveyed, operator: Covariance, width: int, known: Array) -> Array:
@@ -123,4 +124,8 @@ def check_count(found: int, count: int, insist: bool) -> None:
 def warn_unconverged(surveyed: Surveyed, residual: float) -> None:
     passes, tol = surveyed.journal.tracker.passes, surveyed.opened.options.tol
     said = f"Not converged after {passes:.0f} passes: the residual is {residual:.1e}"
-    warn(f"{said} and tol is {tol:g}. Raise max_passes or tol.", ConvergenceWarning)
+    if residual <= tol:
+        said += ", but a stronger mode may lie outside the start. Raise max_passes."
+    else:
+        said += f" and tol is {tol:g}. Raise max_passes or tol."
+    warn(said, ConvergenceWarning)
