@@ -8,18 +8,19 @@ import xarray as xr
 
 import teraeof as te
 from teraeof.arrays import Array, ratio
-from teraeof.cf import alignment, grids, same_grid, sample_times
+from teraeof.cf import grids
 from teraeof.errors import InputError
 from teraeof.graph.gridded import to_grids
 from teraeof.graph.slabs import Panel
 from teraeof.graph.sums import Sums
 from teraeof.keywords import with_keywords
+from teraeof.methods.regression.index import aligned, index_series, prepared
 from teraeof.methods.stages.execution import plan_passes
 from teraeof.methods.stages.first_pass import survey
 from teraeof.methods.stages.problem import open_problem
 from teraeof.options import Options
 from teraeof.results.record import PerVariable, together
-from teraeof.sources.field import Field, Source
+from teraeof.sources.field import Source
 from teraeof.sources.locations import Location
 from teraeof.sources.variables import open_field
 
@@ -41,7 +42,9 @@ def regress(
     """The regression of every cell on an index, in the data's units per unit of the index.
 
     This is Baldwin's Eq. 4.1 over the dates that both have; it takes two reads. Gaps in either are
-    skipped. There is no iteration, so the solver's and the checkpoint's options have no effect.
+    skipped. The index is prepared as the data are, so a cell on itself gives 1: it gets their means
+    and filter in time, loses its own cycle and trend, and with ``standardize`` is standardised too.
+    Only ``log`` is for the data alone. The solver's and the checkpoint's options have no effect.
 
     Parameters
     ----------
@@ -56,7 +59,7 @@ def regress(
     >>> everywhere = te.regress("sst.zarr", index, anomaly="month")
     """
     field = open_field(data, options)
-    field, series = _aligned(field, _series(index, options))
+    field, series = aligned(field, index_series(index, options), options)
     others = [dim for dim in series.dims if dim not in field.sample_dims]
     y = series.variable.set_dims(dict(field.samples.sizes) | {d: series.sizes[d] for d in others})
     y = y.values.reshape(field.n, -1).astype(float)
@@ -67,6 +70,7 @@ def regress(
     opened = open_problem(field, replace(options, solver="krylov", checkpoint=None)).with_gaps()
     needs = opened.requirements(y.shape[1], own_width=lambda k: 5 * k, scratch=4, modes_option=None)
     anomalies = survey(plan_passes(opened, needs, opened.journal("regress", {}))).anomalies
+    y = prepared(y, opened.preparation, anomalies.present)
     passes, mean = anomalies.passes, np.nanmean(y, 0)
     weights = anomalies.omega[:, None] * ~np.isnan(y)
     sums = passes.fold("regress", _sums, weights, np.nan_to_num(y - mean)).by_strip
@@ -81,40 +85,6 @@ def regress(
         made.attrs["long_name"] = f"regression of {part.name} on {series.name or 'the index'}"
         maps[part.name] = made.assign_coords(grids.coordinates_over(series, others))
     return together(maps, field.several)
-
-
-def _series(index: xr.DataArray | Location, options: Options) -> xr.DataArray:
-    if isinstance(index, xr.DataArray):
-        return index
-    reach = Options(allow_absent_chunks=options.allow_absent_chunks, csv=options.csv)
-    reach = replace(reach, storage_options=options.storage_options)
-    part = open_field(index, reach).parts[0]
-    series = part.array.load()
-    if part.cells == 1:
-        return series.squeeze(part.space_dims, drop=True)
-    return series.rename(station="index") if "station" in series.dims else series
-
-
-def _aligned(field: Field, series: xr.DataArray) -> tuple[Field, xr.DataArray]:
-    (dim,) = field.time.dims
-    if not series.dims:
-        raise InputError("The index is a single number; it must be a series in time.")
-    named = (str(dim),) if dim in series.dims else tuple(map(str, series.dims[::-1]))
-    series = sample_times.with_sample_time(series, named)
-    time = (axis := alignment.TimeAxis.of(series, named)).time
-    if time.variable.to_index().has_duplicates:
-        raise InputError("The index has duplicate times. Remove them with drop_duplicates.")
-    ours, theirs = alignment.shared_steps(field.time_axis, axis)
-    series = series.isel({time.dims[0]: theirs}).drop_vars([time.dims[0]], errors="ignore")
-    series = series if time.dims[0] == dim else series.rename({time.dims[0]: dim})
-    for other in set(series.dims) & set(field.sample_dims) - {dim}:
-        if problem := same_grid.difference(field.samples, series, other):
-            raise InputError(f"The index does not have the data's samples: {problem}.")
-    if clash := set(series.dims) & {d for part in field.parts for d in part.space_dims}:
-        raise InputError(
-            f"The index and the data's grid share the dimension {clash.pop()}. Rename one."
-        )
-    return field.isel({str(dim): ours}), series
 
 
 def _sums(panel: Panel, sums: Sums, weights: Array, index: Array) -> None:
