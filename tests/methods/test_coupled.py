@@ -178,3 +178,13 @@ def test_cca_predicts_at_the_lagged_dates():
     xr.testing.assert_allclose(result.predict(right=right[90:]), left[90:], atol=0.06, rtol=0)
     with pytest.raises(te.InputError, match="Lower n_eofs"):
         te.cca(left, right, n_eofs=60)
+
+
+def test_ccas_heterogeneous_maps_are_true_correlations(layout):
+    left, right = pair(noise=2)
+    left[:, 0, 0], left[7] = np.nan, np.nan
+    with pytest.warns(te.DataWarning, match="wholly missing"):
+        result = te.cca(left, right, 2, n_eofs=3, standardize=True)
+    for side, data, other in (result.left, left, result.right), (result.right, right, result.left):
+        expected = xr.corr(data.astype(float), other.pcs, "time").transpose("mode", ...)
+        np.testing.assert_allclose(side.heterogeneous_maps(), expected, atol=1e-4)

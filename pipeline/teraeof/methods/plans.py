@@ -28,7 +28,10 @@ from teraeof.sources.reading import facts_of_field
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {"eof": eof, "gappy": gappy_eof, "mca": mca, "cca": cca}
 _FUNCTIONS |= {"extended": extended_eof, "hilbert": hilbert_eof, "regress": regress}
-_READS_A_SWEEP = "; a fit through gaps takes a pass for each sweep, and many sweeps with 'auto'"
+_FURTHER_READS = {
+    "gappy": (0, "a fit through gaps takes a pass for each sweep, and many sweeps with 'auto'"),
+    "cca": (1, "the maps take one more read"),
+}
 
 
 def _passing_on_max_modes(function: Callable[..., Plan]) -> Callable[..., Plan]:
@@ -94,7 +97,9 @@ def planned(
     field, schedule = max(schedules, key=lambda one: memory.total(memory.on_worker(one[1])))
     reading = facts_of_field(field)
     made = plan_of(schedule, reading)
-    return (_of_sweeps(made) if which.analysis == "gappy" else made), schedule, reading
+    if which.analysis in _FURTHER_READS:
+        made = _with_more_reads(made, *_FURTHER_READS[which.analysis])
+    return made, schedule, reading
 
 
 def _check_arguments(analysis: str, given: dict[str, Any]) -> None:
@@ -107,6 +112,7 @@ def _check_arguments(analysis: str, given: dict[str, Any]) -> None:
         )
 
 
-def _of_sweeps(made: Plan) -> Plan:
+def _with_more_reads(made: Plan, count: int, why: str) -> Plan:
     facts = made._facts  # noqa: SLF001
-    return replace(made, _facts=facts | {"reads": facts["reads"] + _READS_A_SWEEP})
+    said = facts | {"reads": f"{facts['reads']}; {why}"}
+    return replace(made, reads=made.reads + count, _facts=said)

@@ -10,8 +10,8 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.cf.extremes import Extremes, extremes_of
 from teraeof.errors import InputError
-from teraeof.graph.gridded import from_grids
-from teraeof.graph.passes import start_passes
+from teraeof.graph.gridded import from_grids, to_grids
+from teraeof.graph.passes import Passes, start_passes
 from teraeof.graph.progress import ProgressTracker
 from teraeof.graph.slabs import Panel, Slab
 from teraeof.graph.strips import PerStrip
@@ -36,25 +36,58 @@ def sums_by_sample(
     The slabs hold anomalies, with NaN in the gaps. ``arrays`` has those of each variable by name,
     and ``measure`` gets their values at the slab's cells.
     """
-    needs = Requirements(width, field.precision, "krylov", False, None, own_width=lambda _: width)
-    baselines = {name: Baseline.among(stored).arrays() for name, stored in record.parts.items()}
-    first, mean = next(iter(baselines.values())), next(iter(record.parts.values()))["mean"]
-    floats = sum(one.nbytes for one in first.values()) // mean.nbytes
-    needs = replace(needs, scratch=2, baseline_floats=floats, prefers_shards=bool(mean.chunks))
-    needs = replace(needs, sums_by_cell=False)
+    needs = replace(_requirements(record, field, width), sums_by_cell=False)
     passes = start_passes(field, needs, ProgressTracker(None))
-
-    def by_strip(named: ByVariable) -> PerStrip[dict[str, Array]]:
-        pairs = zip(field.parts, named.values(), strict=True)
-        on_grids = [{k: a[k].transpose(..., *p.space_dims).data for k in a} for p, a in pairs]
-        return from_grids(passes, on_grids)
-
+    held = _by_strip(passes, _baselines(record)), _by_strip(passes, arrays)
     remover = BaselineRemover(design_at(record, field.samples), keep_gaps=True)
-    held = by_strip(baselines), by_strip(arrays)
     found = passes.fold("project", _project, remover, measure, *held, changes_values=True)
     for index, part in enumerate(field.parts):
         found.totals.get(index, Extremes()).check(part.name)
     return found.by_row
+
+
+def maps_of(
+    record: Record, field: Field, series: Array, tracker: ProgressTracker, limit: str | float | None
+) -> list[Any]:
+    """The fitted field's anomalies times some series, by variable, as series × the grid."""
+    needs = _requirements(record, field, series.shape[1])
+    passes = start_passes(field, needs, tracker, limit)
+    remover = BaselineRemover(design_at(record, field.samples), keep_gaps=True)
+    given = remover, _by_strip(passes, _baselines(record)), series
+    sums = passes.fold("maps", _onto_series, *given, changes_values=True).by_strip
+    tracker.finish("maps")
+    return [one["maps"] for one in to_grids(passes, passes.map("maps", _as_maps, sums))]
+
+
+def _onto_series(
+    panel: Panel, sums: Sums, remover: BaselineRemover, baselines: Mapping[int, Any], series: Array
+) -> None:
+    for slab in panel:
+        remover(slab.values, slab.rows, Baseline(**baselines[slab.strip]))
+        np.copyto(slab.values, 0, where=np.isnan(slab.values))
+        sums.add_strip(slab, kernels.times_series(slab.values, series[slab.rows]))
+
+
+def _as_maps(sums: Array) -> dict[str, Array]:
+    return {"maps": sums}
+
+
+def _baselines(record: Record) -> ByVariable:
+    return {name: Baseline.among(stored).arrays() for name, stored in record.parts.items()}
+
+
+def _requirements(record: Record, field: Field, width: int) -> Requirements:
+    needs = Requirements(width, field.precision, "krylov", False, None, own_width=lambda _: width)
+    first = next(iter(_baselines(record).values()))
+    floats = sum(one.nbytes for one in first.values()) // first["mean"].nbytes
+    is_sharded = bool(first["mean"].chunks)
+    return replace(needs, scratch=2, baseline_floats=floats, prefers_shards=is_sharded)
+
+
+def _by_strip(passes: Passes, named: ByVariable) -> PerStrip[dict[str, Array]]:
+    pairs = zip(passes.field.parts, named.values(), strict=True)
+    on_grids = [{k: a[k].transpose(..., *p.space_dims).data for k in a} for p, a in pairs]
+    return from_grids(passes, on_grids)
 
 
 def _project(

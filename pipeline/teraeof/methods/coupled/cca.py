@@ -1,6 +1,7 @@
 """Canonical correlation analysis on two fields' leading EOFs (Barnett and Preisendorfer 1987)."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -9,13 +10,15 @@ from teraeof.errors import InputError
 from teraeof.keywords import with_keywords
 from teraeof.methods.coupled.options import CCAOptions
 from teraeof.methods.coupled.pairing import SIDES, Pairing, shared_weights
-from teraeof.methods.coupled.result import CCAResult
+from teraeof.methods.coupled.result import CCAResult, SideDetails
 from teraeof.methods.eof.fit import fit_eof
 from teraeof.methods.eof.rotation import mixed
 from teraeof.methods.eof.truncation import Truncation
 from teraeof.methods.stages.labels import dataset
 from teraeof.methods.stages.problem import mode_count
 from teraeof.options import Options, whole_number
+from teraeof.results import projection
+from teraeof.results.details import as_json
 from teraeof.results.pattern_blocks import signs_of_mixtures
 from teraeof.results.record import Record, by_mode
 from teraeof.sources.field import Source
@@ -27,7 +30,8 @@ def cca(
 ) -> CCAResult:
     """The most correlated combinations of two fields' leading PCs.
 
-    The fields are matched by date, as in ``mca``. It costs one ``eof`` of each.
+    The fields are matched by date, as in ``mca``. It costs one ``eof`` of each, and one more read
+    for the maps of its correlation with the other field's series.
 
     Parameters
     ----------
@@ -74,24 +78,31 @@ def cca(
     mixings, values = (first[:, :count] * turn, second.T[:, :count] * turn), values[:count]
     worst = np.full(count, max(float(one.root["residuals"].max()) for one in fits))
     root = dataset(by_mode(correlations=values, residuals=worst))
-    sides = [_side(*each, values) for each in zip(fits, mixings, white, strict=True)]
+    series = [scale * (own @ mixing) for own, mixing in zip(white, mixings, strict=True)]
+    sides = []
+    for ours, opened in enumerate(pairing.opened.values()):
+        reading = journal.tracker, opened.options.memory_limit
+        maps = projection.maps_of(fits[ours], opened.field, series[1 - ours], *reading)
+        sides.append(_side(fits[ours], mixings[ours], white[ours], maps))
     converged = all(one.converged for one in fits)
     return CCAResult(pairing.record("cca", root, sides, asked, converged, journal))
 
 
-def _side(record: Record, mixing: Array, white: Array, correlations: Array) -> Record:
+def _side(record: Record, mixing: Array, white: Array, covariances: list[Any]) -> Record:
+    """``covariances`` are each variable's with the other field's series."""
     samples, spread = record.samples, np.sqrt(record.root["eigenvalues"].values)[:, None]
     projectors, parts = record.projectors(), {}
-    for name, part in record.parts.items():
+    for (name, part), values in zip(record.parts.items(), covariances, strict=True):
         patterns = mixed(part["eofs"], spread * mixing).assign_attrs(long_name="canonical pattern")
         parts[name] = part.drop_dims("mode").assign(
             eofs=patterns,
             projectors=mixed(projectors[name], mixing / spread),
             homogeneous_covariance=patterns,
-            heterogeneous_covariance=mixed(part["eofs"], spread * mixing * correlations),
+            heterogeneous_covariance=patterns.copy(data=values).where(part["mean"].notnull()),
         )
     root = record.root[["sample_weights"]].assign(
         pcs=mixed(record.root["pcs"], mixing / spread).assign_attrs(long_name="canonical series"),
         independent_series=((*samples.dims, "component"), white.reshape(*samples.shape, -1)),
     )
-    return replace(record, analysis="side", root=root, parts=parts)
+    details = as_json(record.details, SideDetails(has_whole_maps=True))
+    return replace(record, analysis="side", root=root, parts=parts, details=details)

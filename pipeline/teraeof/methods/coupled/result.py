@@ -1,12 +1,13 @@
 """Results that pair the modes of two fields."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from teraeof.cf import restamping, sample_times, times
-from teraeof.errors import InputError
+from teraeof.errors import InputError, warn
 from teraeof.methods.coupled.options import PairOptions
 from teraeof.methods.coupled.pairing import PairDetails
 from teraeof.results.base import Result
@@ -20,6 +21,13 @@ from teraeof.statistics.permutation import coupling_p_values
 from teraeof.statistics.rule_n import check_level
 
 
+@dataclass(frozen=True)
+class SideDetails:
+    """Stored by CCA. Results without it have maps of the field's leading EOFs alone."""
+
+    has_whole_maps: bool = False
+
+
 class CoupledField(FittedField):
     """One side of a coupled analysis: its ``eofs`` and ``pcs``, each at its own dates."""
 
@@ -29,6 +37,12 @@ class CoupledField(FittedField):
 
     def heterogeneous_maps(self) -> PerVariable:
         """The correlation of each cell with the other field's series."""
+        is_cca = "further_eigenvalues" in self._record.details  # each side is an ``eof`` fit
+        if is_cca and not typed(SideDetails, self._record.details).has_whole_maps:
+            warn(
+                "This stored result has those maps for the leading EOFs alone, so they are too "
+                "weak and misshapen. Fit it again for true correlations."
+            )
         return self._record.each(lambda _, p: correlation_map(p["heterogeneous_covariance"], p))
 
 
