@@ -177,3 +177,22 @@ def test_stored_options_are_not_checked_again(tmp_path):
     result = te.load(tmp_path / "r.nc")
     np.testing.assert_allclose(result.project(field()), result.pcs, atol=1e-4)
     assert result.plot("spectrum").axes
+
+
+def test_dimensionless_patterns_have_a_mean_square_of_one():
+    data = field(dtype="f8")
+    for result in te.eof(data, 2, weights="coslat"), te.extended_eof(data, 2, lags=3, weights=None):
+        eofs, pcs = result.scaled("dimensionless")
+        squares = (eofs**2).weighted(result.weights).mean(set(eofs.dims) - {"mode"})
+        np.testing.assert_allclose(squares, 1)
+        np.testing.assert_allclose(result.reconstruct(pcs=pcs), result.reconstruct())
+
+
+def test_what_needs_a_weight_for_each_cell_refuses_a_full_w():
+    data, weights = field(dtype="f8"), np.linspace(1, 2, 240)
+    full = te.eof(data, 3, weights=te.weights.low_rank(weights, np.ones((240, 1))))
+    for derive in full.rotate, lambda: full.scaled("weighted"):
+        with pytest.raises(te.InputError, match="needs a weight for each cell, and W is full"):
+            derive()
+    diagonal = te.eof(data, 3, weights=te.weights.matrix(np.diag(weights)))
+    np.testing.assert_allclose((diagonal.scaled("weighted").eofs ** 2).sum(["lat", "lon"]), 1)

@@ -10,7 +10,8 @@ from teraeof.cf import times
 from teraeof.errors import InputError
 from teraeof.results.record import ModeChoice, Record
 
-UNIT_VARIANCE = {"normalisation": "unit variance"}  # marks those of ``scaled``
+UNIT_VARIANCE = {"normalisation": "unit variance"}  # these mark those of ``scaled``
+DIMENSIONLESS = {"normalisation": "for dimensionless patterns"}
 
 
 def as_fitted(record: Record, own: xr.DataArray, given: Any) -> xr.DataArray:
@@ -61,7 +62,8 @@ def _check_dated(record: Record, pcs: xr.DataArray) -> None:
 
 def _unscaled(record: Record, own: xr.DataArray, pcs: xr.DataArray) -> xr.DataArray:
     """Arithmetic keeps the mark, so it does not count on series that have been scaled back."""
-    if pcs.attrs.get("normalisation") != UNIT_VARIANCE["normalisation"]:
+    mark = {"normalisation": pcs.attrs.get("normalisation")}
+    if mark not in (UNIT_VARIANCE, DIMENSIONLESS):
         return pcs
     if "eigenvalues" not in record.root:
         raise InputError("These pcs have been scaled for another kind of result. Pass its own.")
@@ -71,6 +73,8 @@ def _unscaled(record: Record, own: xr.DataArray, pcs: xr.DataArray) -> xr.DataAr
         ours, theirs = xr.broadcast(pcs, fitted.sel(shared))
         if np.allclose(ours, theirs, equal_nan=True):
             return pcs
+    if mark == DIMENSIONLESS:
+        return pcs * record.weight_sum**0.5
     return pcs * record.root["eigenvalues"].sel(mode=pcs["mode"].values) ** 0.5
 
 

@@ -78,6 +78,12 @@ class Record:
         """Whether it was fitted before results stored how their source was read."""
         return any(one.reading is None for one in self.about.variables.values())
 
+    @property
+    def weight_sum(self) -> float:
+        """The trace of W, over every lag of the patterns."""
+        sums = (p["weights"].sum() * p["eofs"].size / p["mean"].size for p in self.parts.values())
+        return float(sum(sums)) / self.root.sizes["mode"]
+
     def each(self, make: Callable[[str, xr.Dataset], xr.DataArray]) -> PerVariable:
         arrays = {name: make(name, part) for name, part in self.parts.items()}
         return together(arrays, self.about.several)
@@ -106,6 +112,15 @@ class Record:
             name: part["projectors"] if "projectors" in part else part["eofs"] * part["weights"]
             for name, part in self.parts.items()
         }
+
+    def check_diagonal(self, what: str, remedy: str) -> None:
+        """Refuse what needs a weight for each cell, where W has more than its diagonal."""
+        if not self.about.full_metric:
+            return
+        for name, part in self.parts.items():
+            whole = self.projectors()[name]
+            if abs(whole - part["eofs"] * part["weights"]).max() > 1e-6 * abs(whole).max():
+                raise InputError(f"{what} needs a weight for each cell, and W is full. {remedy}")
 
     def leading(self, count: int) -> "Record":
         kept = {"mode": slice(count)}

@@ -21,7 +21,7 @@ from teraeof.options import FORMAT_3, Options
 from teraeof.results.base import Result
 from teraeof.results.details import typed
 from teraeof.results.fitted import FittedField
-from teraeof.results.given_pcs import UNIT_VARIANCE
+from teraeof.results.given_pcs import DIMENSIONLESS, UNIT_VARIANCE
 from teraeof.results.record import PerVariable, Record, correlation_map
 from teraeof.results.summary import Summary
 from teraeof.sources.field import Field, Source
@@ -81,13 +81,21 @@ class EOFResult(FittedField, Result):
         ----------
         kind : str, default "physical"
             "physical": PCs of unit variance, patterns in the data's units per standard
-            deviation. "weighted": √W·e, unit vectors such as eofs and xeofs return.
+            deviation. "weighted": √W·e, unit vectors such as eofs and xeofs return; a full
+            W has none. "dimensionless": patterns whose weighted mean square is one, with PCs in
+            the data's units (Baldwin et al. 2009).
             "orthonormal": as stored.
         """
-        check_choice("scaling", kind, ("physical", "weighted", "orthonormal"))
+        check_choice("scaling", kind, ("physical", "weighted", "dimensionless", "orthonormal"))
         if kind == "orthonormal":
             return Scaled(self.eofs, self.pcs)
+        if kind == "dimensionless":
+            root = self._record.weight_sum**0.5
+            eofs = self._record.each(lambda _, part: (part["eofs"] * root).rename("eofs"))
+            pcs = (self.pcs / root).rename("pcs").drop_attrs(deep=False)
+            return Scaled(eofs, pcs.assign_attrs(DIMENSIONLESS))
         if kind == "weighted":
+            self._record.check_diagonal("The scaling √W·e", "Use 'physical' or 'orthonormal'.")
             unit = self._record.each(lambda _, p: (p["eofs"] * p["weights"] ** 0.5).rename("eofs"))
             return Scaled(unit, self.pcs)
         spread = self.eigenvalues**0.5

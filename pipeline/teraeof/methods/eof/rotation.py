@@ -27,6 +27,7 @@ def rotated(fitted: Record, method: str, n_modes: int | None, power: int) -> Rec
     check_choice("rotation", method, ("varimax", "promax"))
     if fitted.analysis not in ("eof", "gappy"):
         raise InputError(f"Only eof and gappy results rotate, not {fitted.analysis} ones.")
+    fitted.check_diagonal("Simple structure", "Rotate a fit with diagonal weights.")
     count = len(fitted.mode_numbers(n_modes))
     if count < 2 or power < 2:
         raise InputError("A rotation needs two or more modes, and promax a power of 2 or more.")
