@@ -22,6 +22,7 @@ _NAMES = {
     "methods.propagating.hilbert": ["hilbert_eof"],
     "methods.propagating.result": ["ExtendedResult", "HilbertResult"],
     "methods.regression.function": ["regress"],
+    "methods.regression.pattern_index": ["pattern_index"],
     "planning.plan": ["Plan"],
     "version": ["__version__"],
 }

@@ -6,7 +6,7 @@ import xarray as xr
 
 import teraeof as te
 from oracle import design_of, matrix_of
-from samples import field, seasonal
+from samples import CountingStore, clouded, field, seasonal, write_zarr
 
 pytestmark = pytest.mark.filterwarnings("ignore:(The filter loses|Left out)")
 PREPARATIONS = [
@@ -51,3 +51,35 @@ def test_the_slopes_are_those_of_a_joint_regression():
     np.testing.assert_allclose(found.values.ravel(), expected, 1e-6)
     with pytest.raises(te.InputError, match="Nothing is left of the index"):
         te.regress(data, data.time.dt.month, anomaly="month")
+
+
+def test_the_index_of_a_pattern_is_equation_4_3_over_what_is_present(layout):
+    data, rng = clouded(field(dtype="f8"), 0.2, size=1), np.random.default_rng(0)
+    pattern = data[:2].copy(data=rng.standard_normal((2, 12, 20))).rename(time="kind")
+    pattern[:, 3] = np.nan
+    weights, anomalies = np.cos(np.deg2rad(data.lat)), data - data.mean("time")
+    top, bottom = anomalies * pattern, data.notnull() * pattern**2
+    expected = (weights * top).sum(["lat", "lon"]) / (weights * bottom).sum(["lat", "lon"])
+    found = te.pattern_index(data, pattern[:, ::-1].transpose(), weights="coslat")
+    xr.testing.assert_allclose(found, expected.transpose("time", "kind"))
+
+
+@pytest.mark.parametrize("weights", ["auto", te.weights.low_rank(1, np.ones((24, 1)))])
+def test_the_index_of_the_eofs_is_the_pcs(weights):
+    data = xr.Dataset({"a": warming(), "b": field(120, (3, 4), seed=1, dtype="f8")})
+    options = {"variable": ["a", "b"], "anomaly": "month", "weights": weights}
+    result = te.eof(data, 2, **options)
+    np.testing.assert_allclose(
+        te.pattern_index(data, result.eofs, **options), result.pcs, atol=1e-8
+    )
+
+
+def test_it_takes_two_reads_and_none_for_a_pattern_that_does_not_fit(tmp_path):
+    store = CountingStore(write_zarr(data := field(), tmp_path / "a.zarr", {"time": 20}))
+    pattern = data[0].drop_vars("time")
+    for wrong, said in (pattern[1:], "not on the grid"), (pattern[0], "lacks the dimension lat"):
+        with pytest.raises(te.InputError, match=said):
+            te.pattern_index(store, wrong)
+    assert store.reads == 0
+    assert te.pattern_index(store, pattern).dims == ("time",)
+    assert store.reads == 2
