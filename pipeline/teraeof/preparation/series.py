@@ -27,6 +27,14 @@ class SeriesPreparation:
         left -= self.cycle @ (fitted[:cycles] if self.base is None else self.base(left))
         return left - self.omega @ left / self.omega.sum()
 
+    @property
+    def base_gains(self) -> Array:
+        """The variance of white noise along the cycle's terms, where a base period's error is."""
+        if self.base is None:
+            return np.empty(0)
+        whole = self.whole.weighted[: self.cycle.shape[1]] @ self.cycle
+        return np.linalg.eigvals(self.base.inverse @ whole.toarray()).real
+
 
 class _TermFit:
     """The coefficients of sparse terms, each scaled so that a trend in days does no harm."""

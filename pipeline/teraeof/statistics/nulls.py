@@ -13,6 +13,7 @@ from teraeof.arrays import Array, Rng
 # Chiani's (2014) gamma approximation to the Tracy–Widom law, as in Wilks's Eq. 7.
 SHAPE, SCALE, SHIFT = 46.4, 0.186, 9.85
 _DRAWN_VALUES = 10_000  # up to this size, weighted Gaussian noise is drawn as whole matrices
+_BINS = 48
 NOISES = ("gaussian", "uniform", "sign")
 
 
@@ -42,16 +43,36 @@ class NoiseSpectrum:
         places = (np.arange(self.size) + 0.5) / self.size
         return self.levels[order][np.searchsorted(np.cumsum(self.shares[order]), places)]
 
+    @property
+    def freedom(self) -> float:
+        """How many equal eigenvalues would have the same sum, and the same sum of squares."""
+        return float(self.size * (self.shares @ self.levels) ** 2 / (self.shares @ self.levels**2))
+
+    def binned(self) -> "NoiseSpectrum":
+        """With the lower levels pooled, since the edge hangs on the highest."""
+        if len(self.levels) <= 2 * _BINS:
+            return self
+        order = np.argsort(-self.levels)
+        starts = np.unique(np.geomspace(1, len(order) + 1, 2 * _BINS)[:-1].astype(int)) - 1
+        shares = np.add.reduceat(self.shares[order], starts)
+        levels = np.add.reduceat((self.shares * self.levels)[order], starts) / shares
+        return NoiseSpectrum(self.size, levels, shares)
+
     def inverse(self, t: Array) -> Array:
-        """The g at which Σ a·g / (1 − a·g) over the eigenvalues a equals t."""
+        """The g at which Σ a·g / (1 − a·g) over the eigenvalues a equals t.
+
+        One over that sum is concave in 1/g, so Newton's steps rise to the root from the pole.
+        """
         counts = self.shares * (self.size - 0.5)  # the half is Wilks's Eq. 8
-        low, high = np.zeros(len(t)), np.full(len(t), 1 / self.levels.max())
+        top = self.levels.argmax()
+        gaps, beyond = self.levels[top] - self.levels, self.levels[top] * counts[top] / t
         for _ in range(60):
-            middle = (low + high) / 2
-            products = np.minimum(np.outer(middle, self.levels), 1 - 1e-16)
-            below = (products / (1 - products)) @ counts < t
-            low, high = np.where(below, middle, low), np.where(below, high, middle)
-        return low
+            poles = 1 / np.add.outer(beyond, gaps)
+            total, slope = poles @ (counts * self.levels), poles**2 @ (counts * self.levels)
+            beyond = beyond + (step := (total / t - 1) * total / slope)
+            if (abs(step) <= 1e-12 * beyond).all():
+                break
+        return 1 / (self.levels[top] + beyond)
 
 
 @dataclass(frozen=True, eq=False)

@@ -143,7 +143,9 @@ def filtered(part: Part, periods: Any, fitted: xr.DataArray | None) -> Part:
     """Only the dates whose window lies in one unbroken run. Counts are of the ``fitted`` steps."""
     part = part.in_order()
     time, dim = part.time, str(part.time.dims[0])
-    weights = lanczos_weights(*_cut_offs(periods, time, fitted))
+    cut_offs = _cut_offs(periods, time, fitted)
+    _check_length(periods, [one for one in cut_offs if one is not None], time)
+    weights = lanczos_weights(*cut_offs)
     reach, runs = len(weights) // 2, times.unbroken_runs(times.elapsed(time))
     centres = reach + np.flatnonzero(runs[: -2 * reach] == runs[2 * reach :])
     if not centres.size:
@@ -161,6 +163,18 @@ def filtered(part: Part, periods: Any, fitted: xr.DataArray | None) -> Part:
         f"The filter loses {reach} steps at each end of {where}: {len(centres):,} of "
         f"{time.size:,} are left, from {times.span(time[centres])}."
     )
+
+
+def filter_taps(periods: Any, time: xr.DataArray) -> Array:
+    """The weights that a filter for these periods has on the steps of that axis."""
+    return np.ones(1) if periods is None else lanczos_weights(*_cut_offs(periods, time, None))
+
+
+def _check_length(periods: Any, given: list[float], time: xr.DataArray) -> None:
+    """Before the weights are made, since there could be billions."""
+    window = 2 * max(given[-1], 1.3 / (1 / given[0] - 1 / given[1]) if given[1:] else 0)
+    if window > 2 * time.size:
+        raise _too_short(periods, window + 1, times.unbroken_runs(times.elapsed(time)))
 
 
 def _too_short(periods: Any, window: float, runs: Array) -> InputError:
@@ -207,8 +221,4 @@ def _cut_offs(
             f"The data cannot resolve periods of two steps or less, as in {periods!r}. "
             "Use None for an end that is open."
         )
-    if (
-        window := 2 * max(given[-1], 1.3 / (1 / given[0] - 1 / given[1]) if given[1:] else 0)
-    ) > 2 * len(runs):
-        raise _too_short(periods, window + 1, runs)
     return shortest, longest
