@@ -35,7 +35,9 @@ def spectrum(record: Record, headline: Headline, summary: Summary) -> Any:
     if not headline.is_share:
         return curves.spectrum_figure(columns[headline.variable], headline.what, None, None)
     errors, critical = (
-        columns[key] * 100 / float(record.root["total_variance"]) if key in columns else None
+        columns[key] * 100 / float(record.root["total_variance"])
+        if key in columns and not record.sides
+        else None
         for key in ("error", "critical_value")
     )
     percent = 100 * columns[headline.variable]

@@ -100,7 +100,7 @@ def _side(record: Record, mixing: Array, white: Array, covariances: list[Any]) -
             homogeneous_covariance=patterns,
             heterogeneous_covariance=patterns.copy(data=values).where(part["mean"].notnull()),
         )
-    root = record.root[["sample_weights"]].assign(
+    root = record.root[["sample_weights", "total_variance"]].assign(
         pcs=mixed(record.root["pcs"], mixing / spread).assign_attrs(long_name="canonical series"),
         independent_series=((*samples.dims, "component"), white.reshape(*samples.shape, -1)),
     )

@@ -34,6 +34,7 @@ class CrossModes(NamedTuple):
     residuals: Array
     squared_covariance: float
     standard_error: float
+    covariance: float | None  # the sum of all singular values, where that is known
 
 
 def _maps(sums: Array, to_heterogeneous: Array) -> SideMaps:

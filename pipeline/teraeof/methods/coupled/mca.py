@@ -89,6 +89,7 @@ def mca(
     correlations = omega @ (ours * theirs) / np.sqrt((omega @ ours**2) * (omega @ theirs**2))
     shares = values**2 / found.squared_covariance
     strengths = by_mode(singular_values=values, squared_covariance_fraction=shares)
+    strengths |= by_mode(covariance_fraction=values / found.covariance) if found.covariance else {}
     root = dataset(strengths | by_mode(correlations=correlations, residuals=found.residuals))
     error = found.standard_error / found.squared_covariance
     root["squared_covariance_fraction"].attrs["relative_error"] = error
@@ -136,7 +137,14 @@ def _solve(sides: list[Surveyed], count: int, journal: Journal) -> CrossModes:
         found, residuals = finish_pairs(operators, pairs, [b.independent for b in solver.bases])
         if (residuals <= tol).all():
             break
-    return CrossModes(pairs.singular_values, found, residuals, *solver.squared_covariance())
+    covariance = None
+    if all(
+        w >= min(one.size, one.anomalies.field.p) for w, one in zip(widths, operators, strict=True)
+    ):
+        left, right = (basis.independent for basis in solver.bases)  # these then span each field
+        covariance = float(np.linalg.norm(left.T @ right, "nuc"))
+    totals = *solver.squared_covariance(), covariance
+    return CrossModes(pairs.singular_values, found, residuals, *totals)
 
 
 def _labelled(surveyed: Surveyed, side: SideModes, signs: Array) -> Record:

@@ -48,4 +48,5 @@ def cross_modes(anomalies: list[Anomalies], count: int) -> CrossModes:
         whole[:, used[i]] = maps
         series, spread, _ = np.linalg.svd(np.sqrt(omega)[:, None] * values[i] * roots[i].T, False)
         sides.append(SideModes(pcs[i], one.passes.split(SideMaps(*whole)), series * spread))
-    return CrossModes(singular[:count], sides, np.zeros(count), float(singular @ singular), 0.0)
+    totals = float(singular @ singular), 0.0, float(singular.sum())
+    return CrossModes(singular[:count], sides, np.zeros(count), *totals)

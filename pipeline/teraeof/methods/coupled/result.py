@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from teraeof.cf import restamping, sample_times, times
 from teraeof.errors import InputError, warn
+from teraeof.methods.coupled import significance
 from teraeof.methods.coupled.options import PairOptions
 from teraeof.methods.coupled.pairing import PairDetails
 from teraeof.results.base import Result
@@ -15,10 +15,8 @@ from teraeof.results.details import typed
 from teraeof.results.figures import Headline
 from teraeof.results.fitted import FittedField
 from teraeof.results.record import PerVariable, Record, correlation_map
+from teraeof.results.summary import Summary
 from teraeof.sources.field import Source
-from teraeof.statistics import serial
-from teraeof.statistics.permutation import coupling_p_values
-from teraeof.statistics.rule_n import check_level
 
 
 @dataclass(frozen=True)
@@ -61,41 +59,24 @@ class _Coupled(Result):
     def significance(
         self, *, level: float = 0.05, draws: int = 1000, block: int | None = None, seed: int = 0
     ) -> xr.Dataset:
-        """A permutation test of each pair against no coupling at all, without a read.
+        """A test of each pair against no coupling beyond the earlier pairs, without a read.
 
-        It shuffles the samples within leading patterns of each field that were found without the
-        other.
+        It flips the signs of one field's waves in time, which keeps its serial correlation and its
+        preparation, within leading patterns of each field that were found without the other.
 
         Parameters
         ----------
         level : float, default 0.05
             The chance of a false alarm.
         draws : int, default 1000
-            How many times to shuffle.
+            How many times to redraw.
         block : int or None, default None
-            How many neighbouring samples move together. By default it suits the fields'
-            persistence.
+            Shuffle blocks of so many samples instead. That finds coupling too often where the
+            fields are persistent or have lost a seasonal cycle.
         seed : int, default 0
             The seed of the random draws.
         """
-        check_level(level, draws)
-        series = []
-        for side in self._record.sides.values():
-            used = side.samples.values.ravel() > 0
-            series.append(side.root["independent_series"].values.reshape(len(used), -1)[used])
-        n, modes = len(series[0]), self.correlations["mode"]
-        if block is None:
-            follows = np.arange(n) > 0
-            shared = min(max(serial.lag_one(one[:, :3], follows).max(), 0) for one in series)
-            block = int(np.clip(np.round(5 * shared / (1 - shared)), 1, max(n // 8, 1)))
-        if not 1 <= block <= n // 2:
-            raise InputError(f"block must lie between 1 and half the samples, {n // 2}.")
-        rng = np.random.default_rng(seed)
-        p_values = coupling_p_values(series[0], series[1], modes.size, draws, block, rng)
-        count = int(np.cumprod(p_values <= level).sum())
-        verdict = {"significant": modes <= count, "n_significant": count}
-        variables = {"p_value": ("mode", p_values), **verdict}
-        return xr.Dataset(variables, attrs={"block": block, "draws": draws})
+        return significance.verdict_of(self._record, level, draws, block, seed)
 
 
 class MCAResult(_Coupled):
@@ -114,6 +95,27 @@ class MCAResult(_Coupled):
         """σ² over the sum of all. On large data that sum is partly estimated; the attribute
         ``relative_error`` is its standard error."""
         return self._record.root["squared_covariance_fraction"]
+
+    @property
+    def covariance_fraction(self) -> xr.DataArray:
+        """The explained covariance: σ over the sum of all. It needs every singular value, which
+        only the direct solver has."""
+        if "covariance_fraction" not in self._record.root:
+            raise InputError(
+                "The explained covariance needs every singular value. Fit with solver='direct', "
+                "or use squared_covariance_fraction."
+            )
+        return self._record.root["covariance_fraction"]
+
+    def north(self) -> xr.Dataset:
+        """North's ``error`` of each singular value; its ``standard_error``, which is larger where
+        the series correlate weakly; and its ``group`` of pairs that cannot be told apart."""
+        return significance.north_table(self._record)
+
+    def _summary(self, judged: bool = False, red_noise: bool = False) -> Summary:
+        summary = super()._summary()
+        summary.tables.extend([self.north()] if judged else [])
+        return summary
 
 
 class CCAResult(_Coupled):
