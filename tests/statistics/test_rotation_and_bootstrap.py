@@ -60,3 +60,18 @@ def test_bootstrap_intervals_cover_the_truth():
     assert 0.75 < np.mean(values) < 0.99
     assert 0.75 < np.mean(patterns) < 0.99
     assert bounds.block > 3
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_pattern_intervals_allow_for_the_modes_that_were_not_computed(count):
+    rng = np.random.default_rng(0)
+    patterns, covered = np.linalg.qr(rng.standard_normal((60, 60)))[0], []
+    for _ in range(8):
+        result = te.eof(
+            rng.standard_normal((150, 60)) * np.arange(1, 61) ** -0.65 @ patterns, count
+        )
+        low, high = result.bootstrap(100).eofs.values[:, 0]
+        true = patterns[0] * np.sign(patterns[0] @ result.eofs.values[0])
+        covered.append((low <= true) & (true <= high))
+    assert np.mean(covered) > 0.92
+    assert np.mean(high - low) < 0.3  # the loadings themselves spread over ±0.26

@@ -26,3 +26,13 @@ def resampled_modes(
         values[draw], vectors = found[::-1], vectors[:, ::-1]
         mixings[draw] = vectors * np.where(vectors.diagonal() < 0, -1, 1)
     return values, mixings
+
+
+def seeming_samples(n: int, correlations: Array, block: int) -> Array:
+    """How many independent samples the blocks make of a variance's, for AR(1) series.
+
+    Blocks cut the correlation at their ends, so this is more than there are.
+    """
+    lags = np.arange(1, block)
+    kept = 1 + 2 * (correlations[:, None] ** (2 * lags)) @ (1 - lags / block)
+    return n / kept / (1 - block / n)
