@@ -148,6 +148,7 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
 def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None = None,
         max_modes: int = 50, red_noise: bool = False,
         start: te.EOFResult | str | os.PathLike[str] | None = None,
+        rule: Literal['modified-n', 'diffusion'] = 'modified-n',
         variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
@@ -175,7 +176,7 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
     data : xarray object, path, URL, list of files, Zarr store, array, table, or a dict of those
         A path may be Zarr, a netCDF file, folder or glob, GRIB, or a CSV table.
     n_modes : int, "all", "auto" or None, default None
-        By default 10, or as many as there are. "auto" keeps those that pass the modified Rule N.
+        By default 10, or as many as there are. "auto" keeps those that pass ``rule``.
     variance : float | None, default None
         Instead of a number of modes, the fraction of the total variance to reach.
     max_modes : int, default 50
@@ -184,6 +185,10 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
         Judge significance against serially correlated noise.
     start : te.EOFResult | str | os.PathLike[str] | None, default None
         An earlier result, or its path, to start from and whose signs to keep.
+    rule : Literal['modified-n', 'diffusion'], default 'modified-n'
+        The test that chooses the number of modes and judges them. Rule N takes cells as
+        independent; diffusion fits noise that is correlated in space and time, and takes one
+        more read.
     variable : str | Sequence[str] | None, default None
         The variable, or several to analyse together; "u@850" is one level of u. A lone
         candidate need not be named.
@@ -861,6 +866,7 @@ def plan(data: Source, n_modes: int | str | None=None, *,
         arguments: Mapping[str, Any] | None = None, variance: float | None = None,
         max_modes: int = 50, red_noise: bool = False,
         start: te.EOFResult | str | os.PathLike[str] | None = None,
+        rule: Literal['modified-n', 'diffusion'] = 'modified-n',
         variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
         select: Mapping[str, Any] | None = None,
         missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
@@ -902,6 +908,10 @@ def plan(data: Source, n_modes: int | str | None=None, *,
         Judge significance against serially correlated noise.
     start : te.EOFResult | str | os.PathLike[str] | None, default None
         An earlier result, or its path, to start from and whose signs to keep.
+    rule : Literal['modified-n', 'diffusion'], default 'modified-n'
+        The test that chooses the number of modes and judges them. Rule N takes cells as
+        independent; diffusion fits noise that is correlated in space and time, and takes one
+        more read.
     variable : str | Sequence[str] | None, default None
         The variable, or several to analyse together; "u@850" is one level of u. A lone
         candidate need not be named.

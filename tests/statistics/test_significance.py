@@ -165,3 +165,14 @@ def test_norths_groups_and_effective_samples():
     assert not te.eof(field(400, spreads=[3, 2, 1.97]), 2, weights=None).north().separated[1]
     slow = te.eof(labelled(red(np.random.default_rng(0), 0.7, (20_000, 1, 1)), freq="D"), 1).north()
     np.testing.assert_allclose(slow.effective_samples, 20_000 * 0.51 / 1.49, rtol=0.1)
+
+
+def test_unequal_variances_are_no_modes_but_a_few_far_larger_ones_are():
+    rng = np.random.default_rng(0)
+    noise = rng.standard_normal((100, 300))
+    assert not te.eof(noise * np.linspace(1, 2, 300), 5).significance().n_significant
+    with pytest.warns(te.DataWarning, match="No mode stands above noise"):
+        te.eof(noise * np.linspace(1, 2, 300), "auto")
+    assert te.eof(noise * np.r_[8, 7, 6, np.ones(297)], 5).significance().n_significant == 3
+    both = {"k": labelled(noise.reshape(100, 15, 20)), "pa": 100 * field(100, spreads=[0], mean=0)}
+    assert not te.eof(both, 3, weights=None).significance().n_significant

@@ -67,7 +67,7 @@ def _analysis(function: str, help: str, own: Flags, paired: bool = False) -> Com
     return Command(help, sources, groups, function=function)
 
 
-_EOF = options(EOFOptions, "variance", "max_modes", "red_noise") | named("start")
+_EOF = options(EOFOptions, "variance", "max_modes", "rule", "red_noise") | named("start")
 _GAPPY = options(GappyOptions, "method", "shrinkage", "max_modes") | named("entry_weights")
 _GAPPY |= options(GappyOptions, "time_filter", "time_filter_steps")
 _GAPPY |= named("counts", "log10_counts", "saturation", "error_variance", "holdout", "fill")

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from teraeof.errors import InputError
 from teraeof.graph.progress import Journal
+from teraeof.methods.eof.judge import Judge
 from teraeof.methods.eof.persistence import Persistence
 from teraeof.methods.eof.spectrum import EOFDetails
 from teraeof.methods.eof.start import Start
@@ -31,13 +32,16 @@ def fit_eof(
     anomalies = surveyed.anomalies
     persistence = Persistence(anomalies, surveyed.journal)
     solver = solver_for(surveyed, covariance_of(anomalies), first)
-    count, stopped = wanted.choose(surveyed, solver, persistence)
+    judge = Judge(surveyed, wanted.own, persistence)
+    count, stopped = wanted.choose(surveyed, solver, judge)
     solved = solve(surveyed, solver, count, wanted.is_fixed)
     if earlier:
         signs = earlier.signs(anomalies, solved.modes)
         solved = replace(solved, modes=turned(anomalies, solved.modes, signs))
     following = solver.spectrum()[len(solved.modes.eigenvalues) :][:1].clip(0)
-    details = EOFDetails(persistence.lag_covariance, following, stopped)
+    details = EOFDetails(
+        persistence.lag_covariance, following, stopped, judge.to_store(solved.modes)
+    )
     return label_modes("eof", solved, wanted.asked, details)
 
 

@@ -25,7 +25,7 @@ def eof(
     data : xarray object, path, URL, list of files, Zarr store, array, table, or a dict of those
         A path may be Zarr, a netCDF file, folder or glob, GRIB, or a CSV table.
     n_modes : int, "all", "auto" or None, default None
-        By default 10, or as many as there are. "auto" keeps those that pass the modified Rule N.
+        By default 10, or as many as there are. "auto" keeps those that pass ``rule``.
 
     Examples
     --------

@@ -1,12 +1,12 @@
 """The options of ``eof`` alone."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
-from teraeof.errors import InputError
-from teraeof.options import whole_number
+from teraeof.errors import InputError, check_choice
+from teraeof.options import FORMAT_3, allowed_by, whole_number
 
 if TYPE_CHECKING:
     import teraeof as te
@@ -24,8 +24,14 @@ class EOFOptions:
     """Judge significance against serially correlated noise."""
     start: "te.EOFResult | str | os.PathLike[str] | None" = None
     """An earlier result, or its path, to start from and whose signs to keep."""
+    rule: Literal["modified-n", "diffusion"] = field(
+        default="modified-n", kw_only=True, metadata=FORMAT_3
+    )
+    """The test that chooses the number of modes and judges them. Rule N takes cells as independent;
+    diffusion fits noise that is correlated in space and time, and takes one more read."""
 
     def __post_init__(self) -> None:
+        check_choice("rule", self.rule, allowed_by(EOFOptions.__annotations__["rule"]))
         whole_number("max_modes", self.max_modes)
         share = 1 if self.variance is None else self.variance
         if not isinstance(share, Real) or not 0 < share <= 1:

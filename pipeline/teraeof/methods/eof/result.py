@@ -12,10 +12,14 @@ from teraeof.errors import InputError, check_choice
 from teraeof.keywords import with_changes
 from teraeof.methods.eof import intervals, significance
 from teraeof.methods.eof.fit import fit_eof, stored_options
+from teraeof.methods.eof.north import north_table
 from teraeof.methods.eof.options import EOFOptions
 from teraeof.methods.eof.rotation import rotated
 from teraeof.methods.eof.significance import RuleN
+from teraeof.methods.eof.spectrum import EOFDetails, Spectrum, spectrum_of
+from teraeof.methods.eof.stability import stability_table
 from teraeof.methods.eof.truncation import Truncation
+from teraeof.methods.eof.verdict import verdict_of
 from teraeof.methods.stages.problem import open_problem
 from teraeof.options import FORMAT_3, Options
 from teraeof.results.base import Result
@@ -142,7 +146,7 @@ class EOFResult(FittedField, Result):
     def north(self) -> xr.Dataset:
         """North's rule of thumb: each eigenvalue's sampling ``error``, and its ``group`` of modes
         that cannot be told apart. It uses each PC's effective sample size."""
-        return significance.north(self._record)
+        return north_table(self._record)
 
     def significance(
         self,
@@ -162,13 +166,15 @@ class EOFResult(FittedField, Result):
         Parameters
         ----------
         rule : str, default "modified-n"
-            "modified-n" (Wilks 2016), or the original "n".
+            "modified-n" (Wilks 2016) and the original "n" take cells as independent, so a smooth
+            field passes them nearly whole. "diffusion" fits noise that is correlated in space and
+            time, from one read of some cells.
         level : float, default 0.05
             The chance of a false alarm.
         method : str, default "auto"
             "tracy-widom" or "monte-carlo". "auto" simulates where the first does not hold.
         noise : str, default "gaussian"
-            Or "uniform", "sign" or "resampled". Only the last reads the data.
+            Or "uniform", "sign" or "resampled". The last reads the data.
         red_noise : bool, default False
             Give the noise the serial correlation of what the earlier modes leave.
         draws : int, default 1000
@@ -179,20 +185,29 @@ class EOFResult(FittedField, Result):
             The fitted data again, where a loaded result cannot reopen its source.
         """
         test = RuleN(rule, level, method, noise, red_noise, draws, seed)
-        return significance.verdict_of(self._record, test, self._judge(test, data))
+        spectrum = spectrum_of(self._record)
+        return verdict_of(spectrum, test, self._judge(spectrum, test, data))
 
-    def _judge(self, test: RuleN, data: Source | None) -> Outcome:
+    def _judge(self, spectrum: Spectrum, test: RuleN, data: Source | None) -> Outcome:
         significance.check_rule_applies(self._NO_RULE_N, self._record.about.full_metric)
-        resampled = self._source(data) if test.noise == "resampled" else None
-        return significance.outcome_of(self._record, test, resampled)
+        return significance.outcome_of(spectrum, test, lambda: self._source(data))
+
+    def _verdict_at_hand(self, red_noise: bool) -> xr.Dataset:
+        """Without a read: by the diffusion rule if the fit applied it, and else by Rule N."""
+        stored = typed(EOFDetails, self._record.details).diffusion
+        if stored is None:
+            return self.significance(red_noise=red_noise)
+        p_values, critical, passing = stored
+        outcome = Outcome(np.array(p_values), np.array(critical), passing)
+        return verdict_of(spectrum_of(self._record), RuleN("diffusion"), outcome)
 
     def bootstrap(
         self, draws: int = 500, *, level: float = 0.05, block: int | None = None, seed: int = 0
     ) -> xr.Dataset:
         """Block-bootstrap confidence intervals of eigenvalues and patterns, without a read.
 
-        The samples are redrawn within the span of the computed modes, so compute a few more modes
-        than you will interpret.
+        The samples are redrawn within the span of the computed modes, and a bound is added for the
+        others: computing more modes narrows the intervals. They hold for ``separated`` modes.
 
         Parameters
         ----------
@@ -206,7 +221,27 @@ class EOFResult(FittedField, Result):
         seed : int, default 0
             The seed of the random draws.
         """
-        return intervals.bootstrap(self._record, draws, level, block, seed)
+        self._check_plain("The bootstrap")
+        return intervals.bootstrap(self._record, self.north(), draws, level, block, seed)
+
+    def stability(self, *, threshold: float = 0.85) -> xr.Dataset:
+        """Whether each mode, or ``group`` of close modes, comes back in halves of the record.
+
+        It needs no null and no read. The correlation between the halves' patterns lies from
+        ``congruence`` to ``most_congruence``, depending on the modes that were not computed.
+        ``stable`` goes by the first, and is ``conclusive`` if the second agrees.
+
+        Parameters
+        ----------
+        threshold : float, default 0.85
+            The correlation that counts as coming back.
+        """
+        self._check_plain("A test of stability")
+        return stability_table(spectrum_of(self._record), self.north()["group"].values, threshold)
+
+    def _check_plain(self, what: str) -> None:
+        if self._record.analysis == "rotated" or np.iscomplexobj(self._record.root["pcs"]):
+            raise InputError(f"{what} needs real, unrotated modes. Apply it to the plain EOFs.")
 
     def rotate(
         self, method: str = "varimax", n_modes: int | None = None, *, power: int = 4
@@ -231,7 +266,7 @@ class EOFResult(FittedField, Result):
             with warnings.catch_warnings(action="ignore"):  # the same words come back as remarks
                 summary.tables.append(north := self.north())
                 try:
-                    summary.tables.append(verdict := self.significance(red_noise=red_noise))
+                    summary.tables.append(verdict := self._verdict_at_hand(red_noise))
                     summary.remarks.append(verdict.attrs["verdict"])
                 except InputError as reason:
                     summary.remarks.append(str(reason))

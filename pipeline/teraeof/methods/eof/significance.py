@@ -1,21 +1,20 @@
-"""North's rule and Rule N for a result: its null hypothesis, and the verdict in words."""
+"""Which of a result's modes stand above noise: the settings of the rules, and Rule N."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import xarray as xr
 
 from teraeof.arrays import Array, Rng
-from teraeof.errors import InputError, check_choice, warn
+from teraeof.errors import InputError, check_choice
 from teraeof.graph.lazy_arrays import lazy_values
-from teraeof.methods.eof.spectrum import EOFDetails, Spectrum, spectrum_of
+from teraeof.methods.eof.diffusion_rule import DiffusionRule, check_applies
+from teraeof.methods.eof.spectrum import Spectrum
 from teraeof.results import reconstruction
-from teraeof.results.details import typed
-from teraeof.results.record import Record, by_mode
+from teraeof.results.record import Record
 from teraeof.sources.field import Field
-from teraeof.statistics import north as rule_of_thumb
-from teraeof.statistics import nulls, rule_n, serial
+from teraeof.statistics import nulls, rule_n
 from teraeof.statistics.rule_n import check_level
 
 _SMALL_SIDE = 50  # below it, Tracy–Widom's critical value is over 2% too high (Wilks, Table 1)
@@ -35,10 +34,15 @@ class RuleN:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        check_choice("rule", self.name, ("modified-n", "n"))
+        check_choice("rule", self.name, ("modified-n", "n", "diffusion"))
         check_choice("method", self.method, ("auto", "tracy-widom", "monte-carlo"))
         check_choice("noise", self.noise, (*nulls.NOISES, "resampled"))
-        check_level(self.level, self.draws if self.method != "tracy-widom" else None)
+        is_diffusion = self.name == "diffusion"
+        check_level(
+            self.level, None if is_diffusion or self.method == "tracy-widom" else self.draws
+        )
+        if is_diffusion and (self.method == "monte-carlo" or self.noise != "gaussian"):
+            raise InputError("The diffusion rule draws nothing. Leave out method and noise.")
         if self.method == "tracy-widom" and (self.name == "n" or self.noise != "gaussian"):
             raise InputError("Tracy–Widom serves the modified rule with Gaussian noise only.")
         if self.noise == "resampled" and self.red_noise:
@@ -76,11 +80,17 @@ def judge(spectrum: Spectrum, rule: RuleN, anomalies: Array | None = None) -> ru
         return np.array([nulls.leading(m[: null.time.size, kept], count) for m, kept in pairs])
 
     values, total = spectrum.eigenvalues, spectrum.total
-    if rule.name == "n":
-        return rule_n.original(values, total, first, rule.level, draw)
-    null_after = partial(spectrum.null, red_noise=rule.red_noise)
     simulation = draw if rule.simulates(first) else None
-    return rule_n.modified(values, total, null_after, rule.level, simulation)
+
+    def outcome(real: int) -> rule_n.Outcome:
+        null_after = partial(spectrum.null, red_noise=rule.red_noise, real=real)
+        if rule.name == "n":
+            return rule_n.original(values, total, null_after(0), rule.level, draw)
+        return rule_n.modified(values, total, null_after, rule.level, simulation)
+
+    # Real modes make the cells unequal too. Where that is all, this gives Wilks's own values.
+    found = outcome(0)
+    return outcome(found.passing) if found.passing and spectrum.has_unequal_cells else found
 
 
 def _check_drawable(size: int, noise: str) -> None:
@@ -104,45 +114,12 @@ def _weighted_anomalies(record: Record, field: Field) -> Array:
     return np.hstack(columns)[record.samples.values.ravel() > 0]
 
 
-def outcome_of(record: Record, rule: RuleN, resampled: Field | None) -> rule_n.Outcome:
-    anomalies = _weighted_anomalies(record, resampled) if resampled else None
-    return judge(spectrum_of(record), rule, anomalies)
-
-
-def verdict_of(record: Record, rule: RuleN, outcome: rule_n.Outcome) -> xr.Dataset:
-    spectrum = spectrum_of(record)
-    count, modes = outcome.passing, record.root["eigenvalues"]["mode"]
-    name = {"modified-n": "the modified Rule N", "n": "Rule N"}[rule.name]
-    verdict = f"{count} of {modes.size} modes pass {name} at the {rule.level * 100:g}% level"
-    verdict += ", against red noise." if rule.red_noise else "."
-    all_pass = count == modes.size and not typed(EOFDetails, record.details).stopped_by_rule
-    remarks = ["Every computed mode passes, so there may be more: ask for more."] * all_pass
-    persistence = spectrum.persistence(0)
-    if not rule.red_noise and count and persistence > max(0.2, 2 / np.sqrt(spectrum.n)):
-        remarks.append(
-            f"The data are serially correlated (lag one: {persistence:.2f}), so a white-noise null "
-            "passes too many modes. Consider red_noise=True (--red-noise)."
-        )
-    for remark in remarks:
-        warn(remark)
-    simulated = rule.simulates(spectrum.null(0, rule.red_noise))
-    tests = by_mode(p_value=outcome.p_values, critical_value=outcome.critical_values)
-    passed = {"significant": modes <= count, "n_significant": count, "all_significant": all_pass}
-    method = "monte-carlo" if simulated else "tracy-widom"
-    attrs = {"rule": rule.name, "method": method, "verdict": " ".join([verdict, *remarks])}
-    return xr.Dataset(tests | passed, attrs=attrs)
-
-
-def north(record: Record, independent: Array | None = None) -> xr.Dataset:
-    """``independent`` are the samples that each mode would have without serial correlation."""
-    spectrum = spectrum_of(record)
-    if independent is None:
-        independent = spectrum.omega.sum() ** 2 / (spectrum.omega @ spectrum.omega)
-    samples = serial.effective_samples(independent, spectrum.correlations)
-    further = np.asarray(typed(EOFDetails, record.details).further_eigenvalues)
-    values = np.r_[spectrum.eigenvalues, further]
-    errors = rule_of_thumb.sampling_errors(values, np.r_[samples, samples[-1:][: len(further)]])
-    groups, count = rule_of_thumb.groups(values, errors), len(samples)
-    found = by_mode(error=errors[:count], effective_samples=samples, group=groups[:count])
-    found |= by_mode(separated=(np.bincount(groups)[groups] == 1)[:count])
-    return xr.Dataset({"eigenvalues": record.root["eigenvalues"], **found})
+def outcome_of(spectrum: Spectrum, rule: RuleN, source: Callable[[], Field]) -> rule_n.Outcome:
+    """``source`` opens the fitted data, for the forms of the test that read them."""
+    if rule.name == "diffusion":
+        check_applies(len(spectrum.record.parts), spectrum.record.about.cells)
+        return DiffusionRule(spectrum.record, source(), rule.seed).outcome(spectrum, rule.level)
+    is_resampled = rule.noise == "resampled"
+    return judge(
+        spectrum, rule, _weighted_anomalies(spectrum.record, source()) if is_resampled else None
+    )

@@ -11,10 +11,10 @@ from teraeof.arrays import Array
 from teraeof.cf import times
 from teraeof.errors import InputError
 from teraeof.graph.slabs import Slab
-from teraeof.methods.eof import significance
+from teraeof.methods.eof.north import north_table
 from teraeof.methods.eof.result import EOFResult, Shrinkage
 from teraeof.methods.eof.significance import RuleN
-from teraeof.methods.eof.spectrum import spectrum_of
+from teraeof.methods.eof.spectrum import Spectrum
 from teraeof.methods.gappy import factors as algebra
 from teraeof.methods.gappy import fill as filling
 from teraeof.methods.gappy import leverage
@@ -105,16 +105,16 @@ class GappyResult(EOFResult):
         PC, and the error of the pattern at cells that were seldom seen is added."""
         if (stored := self._details.evidence) is None:
             return super().north()
-        return significance.north(self._record, np.array(typed(Evidence, stored).samples))
+        return north_table(self._record, np.array(typed(Evidence, stored).samples))
 
-    def _judge(self, test: RuleN, data: Source | None) -> Outcome:
+    def _judge(self, spectrum: Spectrum, test: RuleN, data: Source | None) -> Outcome:
         stored = self._details.evidence
         if stored is None or not typed(Shrinkage, self._record.details).shrunk:
             raise InputError(
                 "Rule N does not apply here: through gaps it needs a new fit with the default "
                 "method and shrinkage. n_modes='auto' (--modes auto) cross-validates any method."
             )
-        return judge_gappy(spectrum_of(self._record), typed(Evidence, stored), test)
+        return judge_gappy(spectrum, typed(Evidence, stored), test)
 
     def _project(self, field: Field) -> xr.DataArray:
         record, details, rank = self._record, self._details, self.eigenvalues.size
