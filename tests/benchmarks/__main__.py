@@ -7,7 +7,7 @@ from pathlib import Path
 from statistics import median
 
 import teraeof as te
-from benchmarks import cluster, gaps, indexing, jobs, scaling, sharing, tradeoff
+from benchmarks import calibration, cluster, gaps, indexing, jobs, scaling, sharing, tradeoff
 from benchmarks.archives import CASES, SMALL, archive
 from benchmarks.measuring import measure
 from unattended.servers import served
@@ -75,7 +75,7 @@ def mca(arguments):
 _SUITES = (jobs.jobs, jobs.slow_peers, jobs.caches, jobs.waiting, indexing.indexing)
 _SUITES += (peers, latency, small, workers, gappy, gaps.hidden, gaps.filling, mca)
 _SUITES += (scaling.planted, scaling.graphs, cluster.scheduler, tradeoff.tradeoff)
-_SUITES += (scaling.oisst, sharing.sharing)
+_SUITES += (scaling.oisst, sharing.sharing, calibration.calibration)
 SUITES = {suite.__name__: suite for suite in _SUITES}
 
 if __name__ == "__main__":

@@ -1,0 +1,92 @@
+"""Results whose values come from a dense SVD, in the labels of a real fit.
+
+A fit of a small field spends its time on labels, which thousands of trials have in common.
+``test_calibration`` checks that these results say what real ones do.
+"""
+
+from contextlib import contextmanager
+from dataclasses import replace
+from unittest.mock import patch
+
+import numpy as np
+
+import teraeof as te
+from teraeof.cf import times
+from teraeof.methods.coupled import significance as coupled
+from teraeof.methods.eof import significance, spectrum
+from teraeof.results.base import record_of
+from teraeof.results.noise import noise_of
+
+
+def with_values(dataset, **arrays):
+    made = dataset.copy(deep=False)
+    for name, values in arrays.items():
+        made.variables[name].data = np.reshape(values, made.variables[name].shape)
+    return made
+
+
+class DenseFits:
+    """For fields like ``example``. ``preparation`` is the matrix that makes their anomalies."""
+
+    def __init__(self, example, preparation, options):
+        self.preparation, self.standardize = preparation, options.get("standardize")
+        self.fits = {count: te.eof(example, count, **options) for count in (1, 3)}
+        self.pairs = {"mca": te.mca(example, example, 1, **options)}
+        self.pairs["cca"] = te.cca(example, example, 1, n_eofs=5, **options)
+        record = record_of(self.fits[1])
+        self.roots = np.sqrt(self.fits[1].weights.values.ravel())
+        self.later = np.flatnonzero(times.follows(record.samples))
+        omega = record.samples.values.ravel()
+        self.noises = [noise_of(record, omega, is_split) for is_split in (False, True)]
+        self.diffusion = significance.DiffusionRule(record, self.fits[1]._source(None), 0)
+
+    @contextmanager
+    def sharing_nulls(self):
+        with (
+            patch.object(spectrum, "noise_of", lambda *_: self.noises[0]),
+            patch.object(coupled, "noise_of", lambda *_, **__: self.noises[1]),
+            patch.object(significance, "DiffusionRule", lambda *_: self.diffusion),
+        ):
+            yield
+
+    def decomposed(self, values):
+        x = self.preparation @ values.reshape(-1, len(self.roots))
+        x = x / x.std(0, ddof=1) if self.standardize else x
+        return x, *np.linalg.svd(x * self.roots, False)
+
+    def lagged(self, x):
+        products = x[self.later] * x[self.later - 1] @ self.roots**2
+        return {"lag_covariance": products.mean() * len(x) / (len(x) - 1)}
+
+    def eof(self, decomposed, count):
+        """Only the latest result's diffusion rule has its data."""
+        (x, series, spreads, patterns), like = decomposed, self.fits[count]
+        record, values = record_of(like), spreads**2 / (len(x) - 1)
+        root = with_values(
+            record.root,
+            pcs=(series * spreads)[:, :count],
+            eigenvalues=values[:count],
+            total_variance=values.sum(),
+        )
+        part = with_values(
+            record.parts["x"], eofs=patterns[:count] / self.roots, variance=x.var(0, ddof=1)
+        )
+        details = self.lagged(x) | {"further_eigenvalues": values[count : count + 1]}
+        self.diffusion.anomalies = x[:, self.diffusion.read]
+        made = replace(record, root=root, parts={"x": part}, details=record.details | details)
+        return te.EOFResult(made, like._source(None))
+
+    def coupled(self, name, *decomposed):
+        record, sides = record_of(self.pairs[name]), {}
+        for key, (x, series, spreads, _) in zip(record.sides, decomposed, strict=True):
+            side, count = record.sides[key], record.sides[key].root.sizes["component"]
+            if name == "mca":
+                root = with_values(side.root, independent_series=(series * spreads)[:, :count])
+            else:
+                total = spreads @ spreads / (len(x) - 1)
+                root = with_values(
+                    side.root, independent_series=series[:, :count], total_variance=total
+                )
+                side = replace(side, details=side.details | self.lagged(x))
+            sides[key] = replace(side, root=root)
+        return type(self.pairs[name])(replace(record, sides=sides))
