@@ -1,5 +1,7 @@
 """What a fill takes from neighbours in time and space, and the bounds that it keeps."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -8,6 +10,7 @@ from scipy.ndimage import gaussian_filter
 
 import teraeof as te
 from samples import CountingStore, clouded, field, labelled, laid_out, red, write_zarr
+from teraeof.graph import lazy_arrays
 from teraeof.graph.lazy_arrays import by_tiles
 from teraeof.methods.gappy import factors, kriging, persistence
 from teraeof.methods.gappy.factors import Factor
@@ -151,3 +154,15 @@ def test_a_fill_keeps_within_its_bounds():
     for wrong in ((1, 0), 3, (0, "1"), (0, np.nan), {"ice": (0, 1)}):
         with pytest.raises(te.InputError, match="bounds"):
             result.fill(bounds=wrong)
+
+
+def test_a_fill_goes_to_zarr_in_two_reads_whatever_the_chunks(tmp_path):
+    data = clouded(persistent(0.5), 0.3)
+    store = CountingStore(write_zarr(data, tmp_path / "a.zarr", {"time": 20}))
+    result = te.gappy_eof(store, 2, select={"time": ("2000-01-08", None)})
+    store.counts.clear()
+    with patch.object(lazy_arrays, "_CHUNK_ELEMENTS", 2400):
+        made = xr.merge([result.fill(), result.fill_error()])
+    made.to_zarr(tmp_path / "filled.zarr", consolidated=False)
+    assert store.reads <= 2
+    xr.testing.assert_equal(xr.open_zarr(tmp_path / "filled.zarr", consolidated=False), made)

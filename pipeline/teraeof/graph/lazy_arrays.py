@@ -41,6 +41,13 @@ def lazy_values(part: Part) -> xr.DataArray:
     return labelled.copy(data=dask.array.Array(graph, key, sizes, dtype=part.precision), deep=False)
 
 
+def evenly_chunked(values: Any) -> Any:
+    """Zarr takes chunks of one size, of which only the last may be shorter."""
+    if not isinstance(values, dask.array.Array):
+        return values
+    return values.rechunk(values.chunksize)
+
+
 def lazy_product(left: Any, right: Any, like: Any = None) -> Any:
     """Series (samples…, k) times patterns (k, cells…), lazily, chunked as ``like`` if given."""
     samples, cells = left.ndim - 1, right.ndim - 1

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.cf import grids
-from teraeof.graph.lazy_arrays import lazy_product
+from teraeof.graph.lazy_arrays import evenly_chunked, lazy_product
 from teraeof.preparation.design import Design
 from teraeof.results.record import Record, space_dims
 
@@ -54,7 +54,8 @@ def labelled(record: Record, name: str, values: Any, samples: xr.DataArray) -> x
     """Values over (samples, cells) under the variable's own name, attributes and order."""
     part, described = record.parts[name], record.about.variables[name]
     space = space_dims(part)
-    array = xr.DataArray(values, dims=[*samples.dims, *space], name=name, attrs=described.attrs)
+    dims = [*samples.dims, *space]
+    array = xr.DataArray(evenly_chunked(values), dims=dims, name=name, attrs=described.attrs)
     array = array.assign_coords(grids.coordinates_over(samples, samples.dims))
     array = array.assign_coords(grids.cell_coordinates(part["mean"], space))
     return array.transpose(*described.dims) if set(described.dims) == set(array.dims) else array
