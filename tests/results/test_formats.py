@@ -8,6 +8,7 @@ import xarray as xr
 
 import teraeof as te
 from oracle import assert_close, assert_matches, dense_eof, matrix_of
+from teraeof.results.base import judged_summary
 
 FOLDER = Path(__file__).parents[1] / "fixtures/format-1"
 DATA = xr.load_dataarray(FOLDER / "data.nc")
@@ -69,3 +70,26 @@ def test_a_kriged_and_bounded_fill_of_format_3():
     xr.testing.assert_allclose(result.fill(stored.sst), stored.filled, atol=1e-2)
     assert abs(result.fill(stored.sst, local=False) - stored.filled).max() > 0.5
     assert_close(result.project(stored.sst).values, result.pcs.values, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*(computed mode|serially)")
+def test_logarithms_and_what_the_tests_of_significance_store():
+    folder = FOLDER.with_name("format-3")
+    data, gappy = xr.load_dataset(folder / "positive.nc"), te.load(folder / "logarithm.nc")
+    assert (
+        np.nanmedian(abs(gappy.fill(data.clouded) / data.sst - 1).where(data.clouded.isnull()))
+        < 0.2
+    )
+    assert gappy.significance().n_significant == 2
+    assert (gappy.north().effective_samples < 40).all()
+    judged = te.load(folder / "diffusion.nc")
+    assert_close(judged.project(data.sst).values, judged.pcs.values, 1e-5)
+    assert "2 of 6 modes pass the diffusion rule" in judged_summary(judged).as_text()
+    pair = te.load(folder / "cca.nc")
+    expected = xr.corr(data.sst[:, :3], pair.right.pcs, "time").transpose("mode", ...)
+    np.testing.assert_allclose(pair.left.heterogeneous_maps(), expected, atol=1e-5)
+
+
+def test_ccas_maps_of_format_1_say_that_they_are_wrong():
+    with pytest.warns(te.DataWarning, match="Fit it again for true correlations"):
+        te.load(FOLDER / "cca.nc").left.heterogeneous_maps()
