@@ -99,3 +99,11 @@ def test_periods_in_steps_keep_their_length_on_finer_data():
     data = field(400, freq="12h")
     in_steps, in_days = (te.eof(data[::2], 2, periods=one) for one in ((5, 20), ("5D", "20D")))
     xr.testing.assert_allclose(in_steps.project(data), in_days.project(data))
+
+
+@pytest.mark.filterwarnings("ignore:The filter loses")
+def test_steps_without_labels_are_filtered_and_numbered():
+    data = field(dtype="f8")
+    plain = te.eof(data.values, 2, periods=(6, None))
+    np.testing.assert_allclose(plain.pcs, te.eof(data, 2, periods=(6, None), weights=None).pcs)
+    assert plain.pcs[plain.pcs.dims[0]][0] == 6

@@ -153,9 +153,9 @@ def filtered(part: Part, periods: Any, fitted: xr.DataArray | None) -> Part:
     reader = FilterReader(*source_of(part), weights, centres, part.dims.index(dim))
     edges = dict(zip(part.dims, reader.source_edges, strict=True))
     edges[dim] = np.unique(centres.searchsorted(edges[dim] - reach))  # new rows are whole chunks
-    made = reduced_part(
-        part, reader, edges, [part.array.coords.to_dataset().isel({dim: centres}).coords]
-    )
+    labels = part.array.coords.to_dataset()
+    labels = labels if dim in labels.dims else labels.assign_coords({dim: np.arange(time.size)})
+    made = reduced_part(part, reader, edges, [labels.isel({dim: centres}).coords])
     if part.intervals is not None:
         made = replace(made, intervals=part.intervals[centres])
     where = "the record" if not runs[-1] else f"its {runs[-1] + 1} unbroken runs"
