@@ -773,7 +773,8 @@ def pattern_index(data: Source, pattern: xr.DataArray | Mapping[Any, xr.DataArra
 
     This is Baldwin's Eq. 4.3, the counterpart of ``regress``; it takes two reads. The data lose
     their own mean, cycle and trend. Cells that the pattern or a date lacks are left out of both
-    sums. The solver's and the checkpoint's options have no effect.
+    sums; a full W allows neither. With ``standardize`` the pattern is in standard deviations, as
+    ``r.eofs`` then are. The solver's and the checkpoint's options have no effect.
 
     Parameters
     ----------

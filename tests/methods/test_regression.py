@@ -83,3 +83,38 @@ def test_it_takes_two_reads_and_none_for_a_pattern_that_does_not_fit(tmp_path):
     assert store.reads == 0
     assert te.pattern_index(store, pattern).dims == ("time",)
     assert store.reads == 2
+
+
+def test_pcs_get_the_means_and_filter_that_they_lack():
+    data = warming()
+    pcs, options = te.eof(data, 2).pcs, {"resample": "QS", "periods": (3, None)}
+    found = te.regress(data, pcs, **options)
+    xr.testing.assert_allclose(
+        found.sel(mode=2), te.regress(data, pcs.sel(mode=2), **options).assign_coords(mode=2)
+    )
+    filtered = te.eof(data, 1, **options)
+    with pytest.warns(te.DataWarning, match="taken as filtered already"):
+        shorter = te.regress(data, filtered.pcs[1:], **options)
+    np.testing.assert_allclose(shorter, filtered.eofs, atol=0.05 * abs(filtered.eofs).max().item())
+
+
+def test_gaps_in_either_leave_a_cell_on_itself_at_one():
+    data = warming()
+    data[:60] *= 5
+    index, late = data[:, 1, 2].reset_coords(drop=True), data.time > data.time[59]
+    options = {"anomaly": "month", "detrend": True, "standardize": True}
+    assert te.regress(data, index.where(late), **options)[1, 2] == pytest.approx(1)
+    holed = data.where(late | (data.lat != data.lat[1]))
+    assert te.regress(holed, index, standardize=True)[1, 2] == pytest.approx(1)
+    with pytest.raises(te.InputError, match="base period"):
+        te.regress(data, index.where(late), anomaly="month", base_period=("2000", "2003"))
+
+
+def test_a_pattern_that_would_mislead_is_pointed_out():
+    data = warming().assign_attrs(units="K")
+    physical = te.eof(data, 1, standardize=True).scaled("physical").eofs
+    with pytest.warns(te.DataWarning, match="The pattern is in K"):
+        te.pattern_index(data, physical, standardize=True)
+    full = te.weights.low_rank(1, np.ones((12, 1)))
+    with pytest.raises(te.InputError, match="a full W joins those"):
+        te.pattern_index(data, physical.where(data.lat > data.lat[0]), weights=full)

@@ -68,14 +68,16 @@ def regress(
             "The index must be finite, and vary over the dates it shares with the data."
         )
     opened = open_problem(field, replace(options, solver="krylov", checkpoint=None)).with_gaps()
-    needs = opened.requirements(y.shape[1], own_width=lambda k: 5 * k, scratch=4, modes_option=None)
+    needs = opened.requirements(y.shape[1], own_width=lambda k: 6 * k, scratch=4, modes_option=None)
     anomalies = survey(plan_passes(opened, needs, opened.journal("regress", {}))).anomalies
     y = prepared(y, opened.preparation, anomalies.present)
     passes, mean = anomalies.passes, np.nanmean(y, 0)
     weights = anomalies.omega[:, None] * ~np.isnan(y)
     sums = passes.fold("regress", _sums, weights, np.nan_to_num(y - mean)).by_strip
     passes.tracker.finish("regress")
-    slopes = passes.map("slope", _slopes, sums, opened.preparation.centred, mean)
+    slopes = passes.map(
+        "slope", _slopes, sums, opened.preparation.centred, options.standardize, mean
+    )
     maps = {}
     for part, found in zip(field.parts, to_grids(passes, slopes), strict=True):
         values = found["slope"].reshape([series.sizes[dim] for dim in others] + [*part.space_shape])
@@ -93,14 +95,17 @@ def _sums(panel: Panel, sums: Sums, weights: Array, index: Array) -> None:
         present = ~np.isnan(slab.values)
         x = np.where(present, slab.values, np.float64(0))
         of_index = present.T.astype(float) @ np.hstack([w, w * y, w * y * y])
-        products = [of_index, x.T @ np.hstack([w, w * y])]
+        products = [of_index, x.T @ np.hstack([w, w * y]), np.square(x, out=x).T @ w]
         sums.add_strip(slab, np.hstack(products))
 
 
-def _slopes(found: Array, centred: bool, mean: Array) -> dict[str, Array]:
-    count, y, yy, x, xy = np.hsplit(found, 5)
+def _slopes(found: Array, centred: bool, standardize: bool, mean: Array) -> dict[str, Array]:
+    count, y, yy, x, xy, xx = np.hsplit(found, 6)
     if centred:
         top, bottom = xy - ratio(x * y, count), yy - ratio(y * y, count)
     else:
         top, bottom = xy + mean * x, yy + mean * (2 * y + mean * count)
-    return {"slope": np.where(bottom > 1e-12 * yy, ratio(top, bottom), np.nan)}
+    is_known = bottom > 1e-12 * yy
+    if standardize:  # both over the dates that they share, which differ where there are gaps
+        bottom = np.sqrt(np.maximum(bottom * (xx - centred * ratio(x * x, count)), 0))
+    return {"slope": np.where(is_known, ratio(top, bottom), np.nan)}

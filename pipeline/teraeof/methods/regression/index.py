@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import alignment, same_grid, sample_times, times
-from teraeof.errors import DataWarning, InputError
+from teraeof.cf import alignment, grids, same_grid, sample_times, times
+from teraeof.errors import DataWarning, InputError, warn
 from teraeof.options import Options
 from teraeof.preparation.baseline import Preparation
 from teraeof.preparation.series import SeriesPreparation
@@ -51,7 +51,10 @@ def aligned(field: Field, series: xr.DataArray, options: Options) -> tuple[Field
         raise InputError(
             f"The index and the data's grid share the dimension {clash.pop()}. Rename one."
         )
-    return field.isel({str(dim): ours}), series
+    # Both are prepared over the dates that both have.
+    has_value = series.notnull().any([one for one in series.dims if one != dim]).values
+    has_value = has_value if has_value.sum() > 1 else np.ones_like(has_value)  # refused later
+    return field.isel({str(dim): ours[has_value]}), series.isel({dim: has_value})
 
 
 def _reduced(
@@ -60,16 +63,27 @@ def _reduced(
     """The field's means and filter in time, unless the index shows that it has had them."""
     is_finer = times.usual_step(time) < 0.9 * times.usual_step(field.time)
     resample = options.resample if is_finer else None
-    is_filtered = np.array_equal(times.elapsed(time), times.elapsed(field.time))
-    periods = None if is_filtered else options.periods
+    periods = options.periods
+    if periods is not None and np.isin(times.elapsed(time), times.elapsed(field.time)).all():
+        periods = None
+        if time.size < field.time.size:
+            warn(
+                "The index has only dates that the filter leaves of the data, so it is taken as "
+                "filtered already. If it is not, give it over the data's whole record."
+            )
     if resample is None and periods is None:
         return series
     in_time = ("time", "season", "hour") + ("step",) * bool(field.parts[0].stride)
     select = {k: v for k, v in (options.select or {}).items() if k in in_time and is_finer}
     asked = Options(dim=str(time.dims[0]), select=select, resample=resample, periods=periods)
+    # A field may not have the names that results use, and PCs do.
+    others = [dim for dim in series.dims if dim not in time.dims]
+    labels = grids.coordinates_over(series, list(map(str, others)))
+    unlabelled = series.drop_vars(list(labels)).rename({dim: f"index {dim}" for dim in others})
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # as for the field
-        part = open_field(series.rename("the index"), replace(asked, weights=None)).parts[0]
-    return part.array.load().rename(series.name)
+        part = open_field(unlabelled.rename("the index"), replace(asked, weights=None)).parts[0]
+    made = part.array.load().rename({f"index {dim}": dim for dim in others})
+    return made.assign_coords(labels).rename(series.name)
 
 
 def prepared(index: Array, preparation: Preparation, present: Array) -> Array:
@@ -78,18 +92,14 @@ def prepared(index: Array, preparation: Preparation, present: Array) -> Array:
     for column, values in zip(made.T, index.T, strict=True):
         is_known = ~np.isnan(values)
         omega = preparation.omega * (is_known & present)
+        if (base := preparation.design.base) is not None and not omega[base].any():
+            raise InputError("The index has no value in the base period. Choose another period.")
         prepare = SeriesPreparation(preparation.design, omega, preparation.centred)
         left = prepare(np.nan_to_num(values)[:, None])[:, 0]
-        spread, before = (_spread(one, omega) for one in (left, np.nan_to_num(values)))
-        if not spread > 1e-7 * before:
+        if not left[omega > 0].std() > 1e-7 * values[omega > 0].std():
             raise InputError(
                 "Nothing is left of the index once the cycle and trend are removed from it, as "
                 "they are from the data. Leave out anomaly or detrend."
             )
-        column[is_known] = left[is_known] / (spread if preparation.standardize else 1)
+        column[is_known] = left[is_known]
     return made
-
-
-def _spread(values: Array, omega: Array) -> float:
-    count, centred = np.count_nonzero(omega), values - np.average(values, weights=omega)
-    return float(np.sqrt(np.average(centred**2, weights=omega) * count / max(count - 1, 1)))

@@ -9,7 +9,7 @@ import xarray as xr
 
 from teraeof.arrays import Array, ratio
 from teraeof.cf import grids, same_grid
-from teraeof.errors import InputError
+from teraeof.errors import InputError, warn
 from teraeof.graph.gridded import from_grids
 from teraeof.graph.slabs import Panel
 from teraeof.graph.sums import Sums
@@ -38,7 +38,8 @@ def pattern_index(
 
     This is Baldwin's Eq. 4.3, the counterpart of ``regress``; it takes two reads. The data lose
     their own mean, cycle and trend. Cells that the pattern or a date lacks are left out of both
-    sums. The solver's and the checkpoint's options have no effect.
+    sums; a full W allows neither. With ``standardize`` the pattern is in standard deviations, as
+    ``r.eofs`` then are. The solver's and the checkpoint's options have no effect.
 
     Parameters
     ----------
@@ -56,6 +57,17 @@ def pattern_index(
     field, is_diagonal = opened.field, opened.metric.matrix is None
     patterns = [_on_grid(one, part) for one, part in _by_part(pattern, field)]
     labels = patterns[0].isel(dict.fromkeys(field.parts[0].space_dims, 0), drop=True)
+    for one, part in zip(patterns, field.parts, strict=True):
+        units = one.attrs.get("units")
+        if (
+            options.standardize
+            and units not in (None, "1")
+            and units == part.array.attrs.get("units")
+        ):
+            warn(
+                f"The pattern is in {units}, and the anomalies are standardised. Leave out "
+                "standardize, or divide the pattern by the cells' standard deviations."
+            )
     grids_of = [_stacked(*pair, labels) for pair in zip(patterns, field.parts, strict=True)]
     opened = opened.with_gaps() if is_diagonal else opened
     needs = opened.requirements(
@@ -68,6 +80,12 @@ def pattern_index(
         columns = passes.map("pattern", _weighted, given, anomalies.weights)
     else:
         whole = passes.join(given)["pattern"]
+        if np.isnan(whole[anomalies.cell_weights > 0]).any():
+            raise InputError(
+                "The pattern lacks cells that the data have, and a full W joins those to the rest. "
+                "Make them missing in the data too, or zero in the pattern."
+            )
+        whole = np.nan_to_num(whole)
         columns = passes.split(_columns(whole, anomalies.weigh(whole)))
     products, norms = np.hsplit(passes.fold("index", _sums, passes.keep(columns)).by_row, 2)
     passes.tracker.finish("index")
@@ -115,11 +133,12 @@ def _stacked(pattern: xr.DataArray, part: Part, labels: xr.DataArray) -> Array:
     if own != dict(labels.sizes):
         raise InputError(f"The variables' patterns differ: {dict(labels.sizes)} and {own}.")
     values = pattern.transpose(*labels.dims, ...).values.astype(float)
-    return np.nan_to_num(values).reshape(labels.size, *part.space_shape)
+    return values.reshape(labels.size, *part.space_shape)
 
 
 def _weighted(given: dict[str, Array], weights: Array) -> Array:
-    return _columns(given["pattern"], given["pattern"] * weights[:, None])
+    patterns = np.nan_to_num(given["pattern"])
+    return _columns(patterns, patterns * weights[:, None])
 
 
 def _columns(patterns: Array, weighted: Array) -> Array:
