@@ -60,3 +60,10 @@ def test_zeros_need_an_offset():
     np.testing.assert_allclose(
         te.eof(rain, "all", log=True, log_offset=0.1).reconstruct(), rain, 1e-4, 1e-5
     )
+
+
+@pytest.mark.filterwarnings("ignore:The filter loses")
+def test_filtered_logarithms_have_no_units():
+    result = te.gappy_eof(chlorophyll(), 2, log=True, periods=(4, None))
+    made = result.fill(), result.fill_error(), result.reconstruct()
+    assert [one.attrs["units"] for one in made] == ["1"] * 3

@@ -43,10 +43,8 @@ def rebuild(
 
 def unlogged(record: Record, array: xr.DataArray) -> xr.DataArray:
     """Back in the data's units. A filtered logarithm has no way back."""
-    if not record.chosen.log:
+    if not record.chosen.log or record.chosen.periods is not None:
         return array
-    if record.chosen.periods is not None:
-        return array.assign_attrs(units="1")
     return array.copy(data=np.exp(array.data) - record.chosen.log_offset, deep=False)
 
 
@@ -56,6 +54,8 @@ def labelled(record: Record, name: str, values: Any, samples: xr.DataArray) -> x
     space = space_dims(part)
     dims = [*samples.dims, *space]
     array = xr.DataArray(evenly_chunked(values), dims=dims, name=name, attrs=described.attrs)
+    if record.chosen.log and record.chosen.periods is not None:
+        array = array.assign_attrs(units="1")
     array = array.assign_coords(grids.coordinates_over(samples, samples.dims))
     array = array.assign_coords(grids.cell_coordinates(part["mean"], space))
     return array.transpose(*described.dims) if set(described.dims) == set(array.dims) else array

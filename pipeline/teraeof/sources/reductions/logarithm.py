@@ -40,7 +40,7 @@ class LogReader(ReducingReader):
             if least + self.offset <= 0:
                 raise InputError(
                     f"{self.name} has values as low as {least:g}, which have no logarithm. Pass a "
-                    f"log_offset (--log-offset) above {abs(least):g}, such as the least amount "
+                    f"log_offset (--log-offset) above {0 - least:g}, such as the least amount "
                     "that can be measured, or make those values missing."
                 )
             np.log(np.add(out, self.offset, out=out), out=out)
