@@ -110,3 +110,10 @@ def test_close_modes_come_back_as_a_group_and_too_few_are_inconclusive():
     assert not alone.stable
     assert not alone.conclusive
     assert "ask for more" in alone.attrs["verdict"]
+
+
+@pytest.mark.filterwarnings("ignore:Every computed mode")
+def test_a_fit_keeps_its_rule_and_its_verdict():
+    result = te.eof(smooth_field([12, 8, 5], n=100, width=2), "auto", rule="diffusion")
+    assert result.significance("diffusion").n_significant == result.eigenvalues.size == 3
+    assert "3 of 6 modes pass the diffusion rule" in judged_summary(result.extend(3)).as_text()

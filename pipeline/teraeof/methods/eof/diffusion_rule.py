@@ -34,8 +34,10 @@ _CLEARLY_BETTER = 0.7  # the misfit with modes set apart, over that without
 def check_applies(variables: int, cells: int) -> None:
     if variables > 1:
         why = "it knows no distance between variables. Test each alone, or use stability()"
-    elif not 4 <= cells <= _MOST_CELLS:
-        why = f"it takes 4 to {_MOST_CELLS:,} cells. Use coarsen for more, or stability()"
+    elif cells < 4:
+        why = "it takes four or more cells. Use Rule N, or stability()"
+    elif cells > _MOST_CELLS:
+        why = f"it takes up to {_MOST_CELLS:,} cells. Use coarsen, or stability()"
     else:
         return
     raise InputError(f"The diffusion rule does not apply here: {why}.")

@@ -94,8 +94,10 @@ class EOFResult(FittedField, Result):
         if kind == "orthonormal":
             return Scaled(self.eofs, self.pcs)
         if kind == "dimensionless":
-            root = self._record.weight_sum**0.5
-            eofs = self._record.each(lambda _, part: (part["eofs"] * root).rename("eofs"))
+            root, named = self._record.weight_sum**0.5, {"long_name": "dimensionless pattern"}
+            eofs = self._record.each(
+                lambda _, part: (part["eofs"] * root).rename("eofs").assign_attrs(named)
+            )
             pcs = (self.pcs / root).rename("pcs").drop_attrs(deep=False)
             return Scaled(eofs, pcs.assign_attrs(DIMENSIONLESS))
         if kind == "weighted":
@@ -140,7 +142,9 @@ class EOFResult(FittedField, Result):
         field = self._source(data, options.get("storage_options"))
         before = self._options or stored_options(record, "weights" in options)
         chosen = with_changes(before, {"checkpoint": None, **options})
-        wanted = Truncation(self.pcs.sizes["mode"] + int(n_more))
+        fitted = typed(EOFOptions, record.options)
+        own = EOFOptions(red_noise=fitted.red_noise, rule=fitted.rule)
+        wanted = Truncation(self.pcs.sizes["mode"] + int(n_more), own)
         return EOFResult(fit_eof(open_problem(field, chosen), wanted, record), field, chosen)
 
     def north(self) -> xr.Dataset:
@@ -189,17 +193,17 @@ class EOFResult(FittedField, Result):
         return verdict_of(spectrum, test, self._judge(spectrum, test, data))
 
     def _judge(self, spectrum: Spectrum, test: RuleN, data: Source | None) -> Outcome:
-        significance.check_rule_applies(self._NO_RULE_N, self._record.about.full_metric)
+        significance.check_rule_applies(test.name, self._NO_RULE_N, self._record.about.full_metric)
+        stored = typed(EOFDetails, self._record.details).diffusion
+        if stored and test == RuleN("diffusion") and data is None:  # the fit saw further modes
+            return Outcome(np.array(stored[0]), np.array(stored[1]), stored[2])
         return significance.outcome_of(spectrum, test, lambda: self._source(data))
 
     def _verdict_at_hand(self, red_noise: bool) -> xr.Dataset:
         """Without a read: by the diffusion rule if the fit applied it, and else by Rule N."""
-        stored = typed(EOFDetails, self._record.details).diffusion
-        if stored is None:
-            return self.significance(red_noise=red_noise)
-        p_values, critical, passing = stored
-        outcome = Outcome(np.array(p_values), np.array(critical), passing)
-        return verdict_of(spectrum_of(self._record), RuleN("diffusion"), outcome)
+        if self._record.analysis == "eof" and typed(EOFDetails, self._record.details).diffusion:
+            return self.significance("diffusion")
+        return self.significance(red_noise=red_noise)
 
     def bootstrap(
         self, draws: int = 500, *, level: float = 0.05, block: int | None = None, seed: int = 0

@@ -58,12 +58,13 @@ class RuleN:
         return lambda null, count: null.draw(count, self.draws, self.noise, rng)
 
 
-def check_rule_applies(reason: str | None, full_metric: bool) -> None:
+def check_rule_applies(rule: str, reason: str | None, full_metric: bool) -> None:
     """``reason`` is why the kind of analysis has no such test, if it has none."""
     if full_metric and not reason:
         reason = "a full W leaves the noise's covariance unknown. Use north() or bootstrap()"
     if reason:
-        raise InputError(f"Rule N does not apply here: {reason}.")
+        name = "The diffusion rule" if rule == "diffusion" else "Rule N"
+        raise InputError(f"{name} does not apply here: {reason}.")
 
 
 def judge(spectrum: Spectrum, rule: RuleN, anomalies: Array | None = None) -> rule_n.Outcome:

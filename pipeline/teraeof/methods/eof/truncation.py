@@ -59,7 +59,7 @@ class Truncation:
 
     def requirements(self, opened: Opened, has_start: bool) -> Requirements:
         if self.own.rule == "diffusion" or (self.is_open and self.own.variance is None):
-            check_rule_applies(None, opened.metric.matrix is not None)
+            check_rule_applies(self.own.rule, None, opened.metric.matrix is not None)
         if self.own.rule == "diffusion":
             check_applies(len(opened.field.parts), opened.field.p)
         option = "max_modes" if self.is_open else self.option
