@@ -18,7 +18,11 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
-@pytest.fixture(params=LAYOUTS)
+@pytest.fixture(
+    params=[
+        pytest.param(one, marks=[pytest.mark.slow] * (one == "sharded series")) for one in LAYOUTS
+    ]
+)
 def layout(request):
     with laid_out(request.param):
         yield request.param

@@ -37,7 +37,7 @@ class DenseFits:
         self.roots = np.sqrt(self.fits[1].weights.values.ravel())
         self.later = np.flatnonzero(times.follows(record.samples))
         omega = record.samples.values.ravel()
-        self.noises = [noise_of(record, omega, is_split) for is_split in (False, True)]
+        self.noises = [noise_of(record, omega, for_pairs) for for_pairs in (False, True)]
         self.diffusion = significance.DiffusionRule(record, self.fits[1]._source(None), 0)
 
     @contextmanager

@@ -30,7 +30,7 @@ def dense_of(data, anomaly, detrend=False):
 
 
 @pytest.mark.parametrize("kind", ["maps", "tiles"])
-@pytest.mark.parametrize("days", [1, 7, 100])
+@pytest.mark.parametrize("days", [pytest.param(1, marks=pytest.mark.slow), 7, 100])
 def test_a_survey_by_days_of_the_year(kind, days, tmp_path):
     data = field(1100, (6, 8), freq="D", dtype="f8")
     store = CountingStore(write_zarr(data, tmp_path / "a.zarr", {"time": days, "lon": 4}))

@@ -57,3 +57,9 @@ def test_a_long_records_cosines_hold_the_level_too(analysis):
             )
     assert np.mean(np.array(p_values) <= 0.05) <= 0.14  # four of thirty
     assert 0.3 < np.median(p_values) < 0.9
+
+
+def test_means_that_are_left_in_are_no_coupling():
+    left, right = (field(spreads=[0], noise=1, mean=5.0, seed=seed) for seed in (0, 1))
+    with pytest.warns(te.DataWarning, match="the fields' means make a pair"):
+        assert te.mca(left, right, 2, anomaly=None).significance(draws=200).p_value[0] > 0.01

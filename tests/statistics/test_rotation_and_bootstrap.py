@@ -5,7 +5,7 @@ from scipy.optimize import minimize_scalar
 
 import teraeof as te
 from oracle import assert_close, by_cell, correlations, coslat, matrix_of
-from samples import field, labelled, red
+from samples import clouded, field, labelled, red
 
 
 def test_varimax_maximises_its_criterion_under_the_weights(layout):
@@ -75,3 +75,14 @@ def test_pattern_intervals_allow_for_the_modes_that_were_not_computed(count):
         covered.append((low <= true) & (true <= high))
     assert np.mean(covered) > 0.92
     assert np.mean(high - low) < 0.3  # the loadings themselves spread over ±0.26
+
+
+def test_intervals_stay_in_proportion_for_a_mean_a_last_gappy_mode_and_few_samples():
+    data = field(spreads=[3, 1], mean=10.0)
+    for result, mode, most in (
+        (te.eof(data, 3, anomaly=None), 1, 1.1),
+        (te.gappy_eof(clouded(data, 0.2, size=1), 2), 2, 3),
+        (te.eof(data[:5], "all"), 4, 1e4),
+    ):
+        low, high = result.bootstrap(100).eigenvalues.sel(mode=mode)
+        assert low <= result.eigenvalues.sel(mode=mode) <= high < most * low

@@ -19,15 +19,16 @@ from teraeof.statistics.prepared_noise import PreparedNoise
 _YEAR = 365.25
 
 
-def noise_of(record: Record, omega: Array, split_at_base: bool = False) -> PreparedNoise:
-    """With ``split_at_base``, the base period and the rest each lose a cycle of their own, which
-    leaves nothing that depends on the base period's sampling error."""
+def noise_of(record: Record, omega: Array, for_pairs: bool = False) -> PreparedNoise:
+    """``for_pairs`` also removes what two independent fields would share: a mean that was left in,
+    and a base period's sampling error, by a cycle of its own for the dates outside it."""
     samples, options, terms = record.samples, record.chosen, record.about.terms
+    terms = replace(terms, anomaly=terms.anomaly or "mean") if for_pairs else terms
     each, time = times.time_of_each(samples), times.time_coordinate(samples)
     design, removed = design_at(record, samples), _frequencies(terms, times.usual_step(time))
     if options.base_period is not None and design.has_cycle:
         base = times.within(each, selection.pair("base_period", options.base_period))
-        if not split_at_base:
+        if not for_pairs:
             design = replace(design, base=base)
         elif not base.all():
             labels = 2 * design.labels.astype(int) + base

@@ -5,7 +5,7 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf import times
-from teraeof.errors import InputError
+from teraeof.errors import InputError, warn
 from teraeof.methods.eof.spectrum import EOFDetails
 from teraeof.results.details import typed
 from teraeof.results.noise import noise_of
@@ -26,6 +26,11 @@ def verdict_of(
         np.random.default_rng(seed),
         record.root["mode"],
     )
+    if any(map(_has_mean, sides)):
+        warn(
+            "With anomaly=None the fields' means make a pair, which no test can judge, and these "
+            "p-values are for the pairs that follow it. Fit the anomalies."
+        )
     if block is None:
         series, gain = _as_waves(sides)
         redraw = permutation.flipping_signs(rng, gain)
@@ -47,6 +52,11 @@ def _series(side: Record) -> Array:
     return side.root["independent_series"].values.reshape(side.samples.size, -1)
 
 
+def _has_mean(side: Record) -> bool:
+    series = _series(side)
+    return bool((series.mean(0) ** 2 > 0.5 * (series**2).mean(0)).any())
+
+
 def _persistence(side: Record) -> float:
     """The whole field's where it is known, since chance makes the leading series redder."""
     lagged = typed(EOFDetails, side.details).lag_covariance
@@ -66,8 +76,7 @@ def _as_waves(sides: list[Record]) -> tuple[list[Array], float]:
     from scipy.fft import dct
 
     sides = sorted(sides, key=_persistence)
-    # A base period's error is shared by both fields and is no wave, so it is left out.
-    noise = noise_of(sides[0], omega := sides[0].samples.values.ravel(), split_at_base=True)
+    noise = noise_of(sides[0], omega := sides[0].samples.values.ravel(), for_pairs=True)
     root = np.sqrt(np.where(noise.used, omega, 1))[:, None]
     series = [(root * noise.prepare(_series(side) / root))[noise.used] for side in sides]
     if len(omega) <= _DENSE:

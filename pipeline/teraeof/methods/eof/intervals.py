@@ -53,11 +53,12 @@ def _eigenvalue_bounds(
     """Symmetric in the logarithm, about the unbiased value. ``least`` is a relative error."""
     from scipy.special import stdtrit
 
-    logs = np.log(np.maximum(drawn, 1e-9))
-    error = np.maximum(logs.std(0), np.maximum(least, np.sqrt(2 / leakage.samples)))
+    logs = np.log(np.maximum(drawn, 0.1))  # a draw of few different samples lacks the last modes
+    error = np.maximum(logs.std(0), least)
     half = error * stdtrit(leakage.samples, 1 - level / 2)
     centre = -logs.mean(0) - np.log(leakage.retained)
-    gained = np.log1p(leakage.least * np.sqrt(leakage.closeness))  # from the other modes
+    # The other modes raise it, and one that is close by no more than about their errors.
+    gained = np.log1p(np.minimum(leakage.least * leakage.closeness**0.5, leakage.least + 2 * error))
     return values * np.exp([np.minimum(centre - gained - half, 0), np.maximum(centre + half, 0)])
 
 
@@ -70,16 +71,18 @@ def bootstrap(
     spectrum = spectrum_of(record)
     (pcs, omega), values = series_in_use(spectrum), spectrum.eigenvalues
     if block is None:
-        block = block_length(len(pcs), np.abs(spectrum.correlations).max())
+        block = block_length(len(pcs), np.abs(spectrum.fluctuations[0]).max())
     if not 1 <= block <= len(pcs) // 2:
         raise InputError(f"block must lie between 1 and half the samples, {len(pcs) // 2}.")
     centred, rng = record.about.terms.anomaly is not None, np.random.default_rng(seed)
     drawn, mixings = resampled_modes(pcs, omega, block, draws, centred, rng)
     leakage, unmixed = leakage_of(spectrum), np.eye(len(values))
-    seeming = seeming_samples(len(pcs), spectrum.correlations, block)
+    seeming = seeming_samples(len(pcs), spectrum.fluctuations[0], block)
     wider = np.sqrt(np.maximum(seeming / leakage.samples, 1))
     relative = np.maximum(drawn / values, 0) ** wider
-    ends = _eigenvalue_bounds(values, relative, leakage, north["error"].values / values, level)
+    gaussian = np.sqrt(2 / leakage.samples) * spectrum.fluctuations[1]
+    least = np.maximum(north["error"].values / values, gaussian)
+    ends = _eigenvalue_bounds(values, relative, leakage, least, level)
     # No mode can take more from the others than the whole of the largest.
     shares = leakage.closeness / values / leakage.shared_samples
     of_rest = ndtri(level / 2) ** 2 * np.minimum(shares, 1 / max(spectrum.rest[1], 1e-300))

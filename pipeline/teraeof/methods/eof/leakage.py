@@ -26,7 +26,7 @@ class Leakage(NamedTuple):
 
 def leakage_of(spectrum: Spectrum) -> Leakage:
     noise, values, (rest, largest) = spectrum.noise, spectrum.eigenvalues, spectrum.rest
-    found = [noise.coefficient(one, margin=0.5) for one in spectrum.correlations]
+    found = [noise.coefficient(one, margin=0.5) for one in spectrum.fluctuations[0]]
     found += [spectrum.persistence(len(values)) if rest > 1e-9 * spectrum.total else 0]
     *own, others = (min(np.ceil(one * _ROUNDING) / _ROUNDING, 0.99) for one in found)
     samples = np.array([noise.spectrum(one).freedom for one in own])

@@ -16,10 +16,12 @@ def north_table(record: Record, independent: Array | None = None) -> xr.Dataset:
     spectrum = spectrum_of(record)
     if independent is None:
         independent = spectrum.omega.sum() ** 2 / (spectrum.omega @ spectrum.omega)
-    samples = serial.effective_samples(independent, spectrum.correlations)
+    correlations, factors = spectrum.fluctuations
+    samples = serial.effective_samples(independent, correlations)
     further = np.asarray(typed(EOFDetails, record.details).further_eigenvalues)
     values = np.r_[spectrum.eigenvalues, further]
     errors = rule_of_thumb.sampling_errors(values, np.r_[samples, samples[-1:][: len(further)]])
+    errors[: len(factors)] *= factors
     groups, count = rule_of_thumb.groups(values, errors), len(samples)
     found = by_mode(error=errors[:count], effective_samples=samples, group=groups[:count])
     found |= by_mode(separated=(np.bincount(groups)[groups] == 1)[:count])

@@ -54,6 +54,18 @@ class Spectrum:
     def correlations(self) -> Array:
         return serial.lag_one(np.where(self.omega[:, None] > 0, self.pcs, np.nan), self.follows)
 
+    @cached_property
+    def fluctuations(self) -> tuple[Array, Array]:
+        """Each PC's lag-one correlation about its own mean, and the factor by which a mean that
+        ``anomaly=None`` has left in lowers the eigenvalue's relative error."""
+        if self.record.about.terms.anomaly is not None:
+            return self.correlations, np.ones(len(self.eigenvalues))
+        pcs = np.where(self.omega[:, None] > 0, self.pcs, np.nan)
+        means = np.nanmean(pcs, 0)
+        steady = abs(means) ** 2 / np.nanmean(abs(pcs) ** 2, 0)
+        correlations = np.nan_to_num(serial.lag_one(pcs - means, self.follows))
+        return correlations, np.sqrt(np.maximum(1 - steady**2, 0))
+
     @property
     def rest(self) -> tuple[float, float]:
         """The sum of the eigenvalues that were not computed, and the largest of them."""
