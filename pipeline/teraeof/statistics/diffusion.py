@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from teraeof.arrays import Array, Rng, ratio
+from teraeof.arrays import Array, Rng
 from teraeof.statistics.nulls import NoiseSpectrum
 
 Geometry = list[Array]  # for each direction, cells × its coordinates, in usual spacings
@@ -33,9 +33,7 @@ class Correlation(NamedTuple):
         return share * np.exp(-(scaled ** (exponent / 2)))
 
 
-def fitted(
-    squared: Array, correlations: Array, weights: Array, start: Correlation | None
-) -> Correlation:
+def fitted(squared: Array, correlations: Array, weights: Array) -> Correlation:
     """By least squares over pairs of cells, which the covariance's large eigenvalues dominate."""
     from scipy.optimize import least_squares
 
@@ -45,7 +43,7 @@ def fitted(
         return roots * (Correlation(parameters)(squared) - correlations)
 
     tried = [np.r_[0.9, 1.5, np.full(count, np.log(scale))] for scale in np.geomspace(0.7, 300, 8)]
-    first = start.parameters if start else min(tried, key=lambda one: (misses(one) ** 2).sum())
+    first = min(tried, key=lambda one: (misses(one) ** 2).sum())
     low, high = (np.r_[i, _EXPONENTS[i], np.full(count, np.log(_SCALES[i]))] for i in (0, 1))
     found = least_squares(misses, first, bounds=(low, high), ftol=1e-3, xtol=1e-3, gtol=None)
     by_chance = roots**2 @ (1 - correlations**2) ** 2  # strong correlations vary less
@@ -105,37 +103,18 @@ class Distances:
         cells = np.arange(len(sampling.groups))
         self.to_centres = _squared_distances(geometry, cells, centres[sampling.groups])
 
-    def covariance(self, correlation: Correlation, variances: Array) -> "GroupCovariance":
-        """Given each group's mean weighted variance."""
+    def spectrum(self, correlation: Correlation, variances: Array) -> NoiseSpectrum:
+        """Given each group's mean weighted variance. Scales below a group's size are flat."""
         groups, centres = self.sampling.groups, self.sampling.centres
         to_centres, sizes = correlation(self.to_centres), np.bincount(groups)
         to_centres[centres] = 1
-        matrix = correlation(self.of_centres) * np.sqrt(np.outer(sizes, sizes))
-        np.fill_diagonal(matrix, alike := np.bincount(groups, to_centres))
-        variances = variances / (variances @ sizes)
-        return GroupCovariance(
-            matrix * np.sqrt(np.outer(variances, variances)), variances, sizes, alike
-        )
-
-
-class GroupCovariance(NamedTuple):
-    """The noise's, between the groups' means, for a total variance of one."""
-
-    matrix: Array
-    variances: Array
-    sizes: Array
-    alike: Array  # how many of a group's cells move as one
-
-    def along(self, patterns: Array) -> Array:
-        """The variance along weighted patterns, each given at the groups' centres."""
-        vectors = patterns * np.sqrt(self.sizes)
-        return ratio(((vectors @ self.matrix) * vectors).sum(1), (vectors**2).sum(1))
-
-    def spectrum(self) -> NoiseSpectrum:
-        """Scales below a group's size are taken as flat."""
-        resolved, left = np.linalg.eigvalsh(self.matrix).clip(0), self.sizes - self.alike
-        together, cells = np.clip(np.minimum(self.alike, left), 1e-12, None), int(self.sizes.sum())
-        levels = np.r_[resolved, self.variances * together, 0]
+        alike = np.bincount(groups, to_centres)  # how many of a group's cells move as one
+        covariance = correlation(self.of_centres) * np.sqrt(np.outer(sizes, sizes))
+        np.fill_diagonal(covariance, alike)
+        resolved = np.linalg.eigvalsh(covariance * np.sqrt(np.outer(variances, variances))).clip(0)
+        left = sizes - alike
+        together = np.clip(np.minimum(alike, left), 1e-12, None)
+        levels = np.r_[resolved, variances * together, 0]
         counts = np.r_[np.ones(len(resolved)), left / together]
-        counts = np.r_[counts, max(cells - counts.sum(), 0)]
-        return NoiseSpectrum.of(cells, levels[counts > 0], counts[counts > 0]).binned()
+        counts = np.r_[counts, max(len(groups) - counts.sum(), 0)]
+        return NoiseSpectrum.of(len(groups), levels[counts > 0], counts[counts > 0]).binned()

@@ -1,7 +1,8 @@
 """The diffusion rule: modes against noise that is correlated in space and in time.
 
-Left whole, strong modes pass for the noise's own reach. Set apart, the leading modes of very smooth
-noise pass for signal. So the noise is fitted both ways, and the second must fit clearly better.
+Left whole, strong modes pass for the noise's own reach. Cut down to the next one's variance, the
+leading modes of very smooth noise pass for signal. So the noise is fitted both ways, and the second
+must fit clearly better.
 """
 
 from dataclasses import replace
@@ -19,16 +20,15 @@ from teraeof.results import reconstruction
 from teraeof.results.record import Record, space_dims
 from teraeof.sources.field import Field
 from teraeof.statistics import diffusion
-from teraeof.statistics.diffusion import Correlation, Distances, Geometry, GroupCovariance, Sampling
+from teraeof.statistics.diffusion import Distances, Geometry, Sampling
 from teraeof.statistics.dispersion import Dispersion, moments
 from teraeof.statistics.nulls import Null
 from teraeof.statistics.rule_n import Outcome
 
 _MOST_CELLS, _MOST_SAMPLES = 4_000_000, 4000
-_SETTLED, _MOST_STEPS = 1.02, 30
 _SUSPECTS = 4  # at most one mode in so many is cut down, or nothing would be left to fit
-_MARGIN = 1.3  # on the noise along a mode, since chance made that pattern a leading one
-_CLEARLY_BETTER = 0.7  # the misfit with modes set apart, over that without
+_GAP = 1.05  # a mode that is no further above the next gains nothing by being cut down
+_CLEARLY_BETTER = 0.7  # the misfit with modes cut down, over that without
 
 
 def check_applies(variables: int, cells: int) -> None:
@@ -46,9 +46,7 @@ def check_applies(variables: int, cells: int) -> None:
 class _FittedNoise(NamedTuple):
     """Noise that is fitted to a field, and the null that follows."""
 
-    distances: Distances
-    correlation: Correlation
-    covariance: GroupCovariance
+    misfit: float
     null: Null
     total: float  # variance
 
@@ -94,40 +92,26 @@ class DiffusionRule:
         return np.nan_to_num(ordered.reshape(-1, len(self.read)))
 
     def outcome(self, spectrum: Spectrum, level: float) -> Outcome:
-        values, whole = spectrum.eigenvalues, self._fitted(spectrum, spectrum.eigenvalues, None)
-        apart = self._with_modes_apart(spectrum, level)
-        best = (
-            apart
-            if apart.correlation.misfit < _CLEARLY_BETTER * whole.correlation.misfit
-            else whole
-        )
+        values, whole = spectrum.eigenvalues, self._fitted(spectrum, spectrum.eigenvalues)
+        best, following = whole, np.r_[values[1:], spectrum.rest[1]]
+        most = min(len(values), max(min(spectrum.noise.rank, len(self.weights)) // _SUSPECTS, 1))
+        for last in range(int((values > whole.test(0, level)[1]).sum()), most)[::-1]:
+            if values[last] < _GAP * following[last]:
+                continue
+            apart = self._fitted(spectrum, np.minimum(values, following[last]))
+            is_better = apart.misfit < _CLEARLY_BETTER * whole.misfit
+            if is_better and values[last] > apart.test(0, level)[1]:
+                best = apart
+                break
         p_values = np.array([best.test(value, level)[0] for value in values])
         critical = best.test(0, level)[1]
         return Outcome(p_values, np.full(len(values), critical), int((values > critical).sum()))
-
-    def _with_modes_apart(self, spectrum: Spectrum, level: float) -> _FittedNoise:
-        """The leading modes begin cut down, and get back what the noise would have along them, or
-        all if they prove to be noise."""
-        values, noise = spectrum.eigenvalues, None
-        at_centres = (self._patterns(spectrum) * np.sqrt(self.weights[self.read]))[:, self.centres]
-        count = min(len(values), max(min(spectrum.noise.rank, len(self.weights)) // _SUSPECTS, 1))
-        kept = np.minimum(values, np.r_[values, spectrum.rest[1]][count])
-        for _ in range(_MOST_STEPS):
-            noise = self._fitted(spectrum, kept, noise)
-            count = min(count, int((values > noise.test(0, level)[1]).sum()))
-            expected = _MARGIN * noise.total * noise.covariance.along(at_centres[:count])
-            later = np.r_[np.clip(expected, kept[:count], values[:count]), values[count:]]
-            if (later <= _SETTLED * kept).all():
-                break
-            kept = later
-        assert noise is not None
-        return noise
 
     def _patterns(self, spectrum: Spectrum) -> Array:
         (part,) = spectrum.record.parts.values()
         return part["eofs"].variable.isel(self.cells).transpose("mode", "cell").values
 
-    def _fitted(self, spectrum: Spectrum, kept: Array, start: _FittedNoise | None) -> _FittedNoise:
+    def _fitted(self, spectrum: Spectrum, kept: Array) -> _FittedNoise:
         """To the field with the modes at the variances ``kept``, in the best geometry."""
         record, removed = spectrum.record, spectrum.eigenvalues - kept
         pcs = record.root["pcs"].isel(self.dates).values.reshape(len(self.anomalies), -1)
@@ -139,14 +123,13 @@ class DiffusionRule:
         weighted = squares * self.weights[self.read]
         pairs = ratio(products, np.sqrt(squares[first] * squares[second]))
         counts = self.sampling.counts * weighted[first] * weighted[second]
-        tried = {start.distances: start.correlation} if start else dict.fromkeys(self.distances)
-        fits = {one: diffusion.fitted(one.of_pairs, pairs, counts, tried[one]) for one in tried}
+        fits = {one: diffusion.fitted(one.of_pairs, pairs, counts) for one in self.distances}
         best = min(fits, key=lambda one: fits[one].misfit)
         variances = self._group_variances(spectrum, squares[self.centres], removed)
-        space = (covariance := best.covariance(fits[best], variances)).spectrum()
+        space = best.spectrum(fits[best], variances)
         in_time = spectrum.noise.spectrum(spectrum.persistence_without(removed, space.freedom))
         total = spectrum.total - removed.sum()
-        return _FittedNoise(best, fits[best], covariance, Null(in_time, space), total)
+        return _FittedNoise(fits[best].misfit, Null(in_time, space), total)
 
     def _group_variances(self, spectrum: Spectrum, squares: Array, removed: Array) -> Array:
         in_time = spectrum.noise.spectrum(spectrum.persistence_without(removed, np.inf))
