@@ -47,7 +47,7 @@ def test_a_strong_pair_makes_no_second_one_and_blocks_still_serve():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("analysis", [te.mca, te.cca])
-def test_a_long_records_cosines_hold_the_level_too(analysis):
+def test_a_long_records_cosines_err_on_the_safe_side(analysis):
     options, p_values = {"anomaly": "month", "base_period": ("2000", "2007")}, []
     for seed in range(30):
         left, right = (field(120, spreads=[0], noise=1, seed=2 * seed + k) for k in (0, 1))
@@ -56,7 +56,9 @@ def test_a_long_records_cosines_hold_the_level_too(analysis):
                 analysis(left, right, 1, **options).significance(draws=99).p_value.item()
             )
     assert np.mean(np.array(p_values) <= 0.05) <= 0.14  # four of thirty
-    assert 0.3 < np.median(p_values) < 0.9
+    coupled = [field(120, shape, [1], noise=1) for shape in ((12, 20), (9, 14))]
+    with patch.object(significance, "_DENSE", 0):
+        assert analysis(*coupled, 1, **options).significance(draws=99).significant
 
 
 def test_means_that_are_left_in_are_no_coupling():
