@@ -284,7 +284,7 @@ def test_a_plan_takes_the_sources_that_its_analysis_does(run):
     paired = run("plan a.zarr --analysis mca --var sst --right b.zarr --right-var slp")
     assert "1,200 cells" in paired.out
     run("eof a.zarr --modes 2 --out modes.zarr")
-    assert "block of 10" in run("plan a.zarr --analysis regress --index modes.zarr").out
+    assert "block of 12" in run("plan a.zarr --analysis regress --index modes.zarr").out
 
 
 def test_a_bounded_fill_of_every_date(run):
