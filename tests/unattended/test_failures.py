@@ -12,6 +12,7 @@ from distributed import Client
 import teraeof as te
 from oracle import assert_matches, dense_eof, matrix_of
 from samples import field, laid_out, write_zarr
+from teraeof.graph.executor import Executor
 from unattended.chaos import pause
 from unattended.servers import Cluster, Command, kill, wait_until
 
@@ -104,6 +105,43 @@ def test_a_cached_worker_dies_while_the_other_is_paused(source):
         options = {"weights": None, "solver": "krylov", "cache": True, "progress": sabotage}
         assert_matches(te.eof(source, 3, **options), DENSE)
         assert own.workers[0].poll() is not None
+
+
+@pytest.mark.parametrize("others", ["paused", "dead"])
+def test_a_worker_dies_with_a_finished_sum(source, others, monkeypatch):
+    """The sum must be made again while the client is already waiting to fetch it."""
+    real, calls = Executor.gather, []
+
+    def gather(self, handles):
+        calls.append(handles)
+        if len(calls) == 3:
+            (holder,) = client.who_has(handles)[handles[0].key]
+            pids = client.run(os.getpid)
+            if others == "paused":
+                pause(client, 3, [address for address in pids if address != holder])
+            for worker in list(own.workers):
+                if others == "dead" or worker.pid == pids[holder]:
+                    kill(worker)
+            if others == "dead":
+                own.add_worker()
+        return real(self, handles)
+
+    monkeypatch.setattr(Executor, "gather", gather)
+    monkeypatch.setattr(Executor, "_send", replicated(Executor._send))
+    with Cluster(2) as own, Client(own.address) as client, laid_out("maps"):
+        client.wait_for_workers(2)
+        assert_matches(te.eof(source, 3, weights=None, solver="krylov", cache=True), DENSE)
+    assert len(calls) > 3
+
+
+def replicated(send):
+    """The inputs survive either worker, so that Dask itself tries to make the sum again."""
+
+    def to_all(self, client, handle):
+        client.replicate(future := send(self, client, handle))
+        return future
+
+    return to_all
 
 
 @pytest.mark.parametrize("passes", [1, 3])

@@ -183,20 +183,20 @@ class Executor:
                 return _run_here(graph, keys, {task.key for task in watch}, advance)
             homes = self._homes(self.client, graph) | (homes or {})
             self._all_homes |= set(homes.values())
-            is_stranded = self._is_stranded if self._all_homes else None
-            return _on_cluster(self.client, graph, keys, watch, advance, homes, is_stranded)
+            return _on_cluster(self.client, graph, keys, watch, advance, homes, self._is_stranded)
 
     def _is_stranded(self) -> bool:
         """Whether every worker that a task was tied to is gone."""
-        if self.client is not None and not self._all_homes.issubset(self.workers):
+        if self.client is None or not self._all_homes:
+            return False
+        if not self._all_homes.issubset(workers := self.workers):
             offer_homeless_tasks(self.client)
-        return bool(self._all_homes) and self._all_homes.isdisjoint(self.workers)
+        return self._all_homes.isdisjoint(workers)
 
     def gather(self, handles: Sequence[Any]) -> list[Any]:
         if self.client is None:
             return list(handles)
-        with supervisor_of(self.client).watching():
-            return list(self.client.gather(list(handles)))
+        return list(supervisor_of(self.client).gather(list(handles), self._is_stranded))
 
     def is_intact(self, handles: Sequence[Any]) -> bool:
         """Whether they are still there, or Dask can make them again."""
@@ -268,7 +268,7 @@ def _on_cluster(
     watched: Refs,
     advance: Advance,
     homes: dict[Key, str],
-    is_stranded: Callable[[], bool] | None,
+    is_stranded: Callable[[], bool],
 ) -> list[Any]:
     # Holding a task's own future would keep its partial sums in memory.
     name = task_name("progress")

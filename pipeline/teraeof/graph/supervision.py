@@ -4,6 +4,7 @@ import threading
 import time
 import weakref
 from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 _PATIENCE = {"silent": "120s", "paused": "60s", "absent": "600s"}  # Dask's teraeof.patience.NAME
 _MOST_RESTARTS = 5
 _LOOK_SECONDS = 2.0
+IsStranded = Callable[[], bool] | None
 
 
 def patience(name: str) -> float:
@@ -36,7 +38,7 @@ class Supervisor:
         self._client, self._lock = weakref.ref(client), threading.Lock()
         self._calls, self._is_looking, self._restarts = 0, False, 0
         self._since: dict[Any, float] = {}  # when each lasting state was first seen
-        self._waits: dict[int, tuple[Sequence[Future], Callable[[], bool] | None]] = {}
+        self._waits: dict[object, tuple[Sequence[Future], IsStranded]] = {}
         self._verdict: Exception | None = None
 
     @property
@@ -60,27 +62,42 @@ class Supervisor:
             with self._lock:
                 self._calls -= 1
 
-    def completed(
-        self, futures: Sequence["Future"], is_stranded: Callable[[], bool] | None = None
-    ) -> Generator["Future"]:
-        """Each as it finishes. All are cancelled if ``is_stranded`` ever says so."""
-        from distributed import as_completed
-
-        self._waits[id(futures)] = futures, is_stranded
+    @contextmanager
+    def _waiting_for(self, futures: Sequence["Future"], is_stranded: IsStranded) -> Iterator[None]:
+        """The futures are cancelled on a verdict, or if ``is_stranded`` ever says so."""
+        wait = object()
+        self._waits[wait] = futures, is_stranded
         try:
             with self.watching():
+                yield
+        except CancelledError:
+            if self._verdict is not None:
+                raise self._verdict from None
+            raise
+        finally:
+            del self._waits[wait]
+
+    def completed(
+        self, futures: Sequence["Future"], is_stranded: IsStranded = None
+    ) -> Generator["Future"]:
+        """Each as it finishes."""
+        from distributed import as_completed
+
+        try:
+            with self._waiting_for(futures, is_stranded):
                 for future in as_completed(futures):
                     if future.status != "finished":
-                        if self._verdict is not None:
-                            raise self._verdict
                         future.result()
                     yield future
         except BaseException:
             for future in futures:
                 future.release()
             raise
-        finally:
-            del self._waits[id(futures)]
+
+    def gather(self, futures: Any, is_stranded: IsStranded = None) -> Any:
+        """A finished value can die with its worker, and then it is waited for anew."""
+        with self._waiting_for(list(flatten([futures])), is_stranded):
+            return self.client.gather(futures)
 
     def get(self, graph: Any, keys: Any, **settings: Any) -> Any:
         """A scheduler for Dask's collections."""
@@ -88,7 +105,7 @@ class Supervisor:
             futures = self.client.get(graph, keys, sync=False, **settings)
             for _ in self.completed(list(flatten([futures]))):
                 pass
-            return self.client.gather(futures)
+            return self.gather(futures)
 
     def await_worker(self) -> None:
         """One that has not paused. An adaptive cluster starts one only for a task."""
