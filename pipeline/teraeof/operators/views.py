@@ -92,7 +92,7 @@ class Analytic:
     omega: Array
     copies = 2
 
-    def _analytic(self, block: Array) -> Array:
+    def of(self, block: Array) -> Array:
         result = np.zeros(block.shape, complex)
         for rows in self.runs:
             gain = 1 + np.sign(np.fft.fftfreq(len(rows)))
@@ -102,12 +102,12 @@ class Analytic:
         return result
 
     def expand(self, block: Array) -> Array:
-        analytic = self._analytic(block)  # the map is Hermitian, so it is its own adjoint
+        analytic = self.of(block)  # the map is Hermitian, so it is its own adjoint
         return np.hstack([analytic.real, analytic.imag])
 
     def collect(self, series: Array) -> Array:
         real, imaginary = np.hsplit(series, 2)
-        return self._analytic(real + 1j * imaginary)
+        return self.of(real + 1j * imaginary)
 
     def by_copy(self, patterns: Array) -> Array:
         real, imaginary = np.hsplit(patterns, 2)

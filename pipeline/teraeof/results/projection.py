@@ -17,6 +17,7 @@ from teraeof.graph.slabs import Panel, Slab
 from teraeof.graph.strips import PerStrip
 from teraeof.graph.sums import Sums
 from teraeof.operators import kernels
+from teraeof.operators.views import Analytic, unbroken
 from teraeof.planning.requirements import Requirements
 from teraeof.preparation.baseline import Baseline
 from teraeof.preparation.removal import BaselineRemover
@@ -111,8 +112,12 @@ def _onto_patterns(slab: Slab, patterns: Array) -> Array:
 
 
 def series_of(record: Record, field: Field, patterns: Mapping[str, xr.DataArray]) -> Array:
-    """The anomalies times real patterns, as samples × the patterns' other dimensions."""
+    """The anomalies times patterns, as samples × the patterns' other dimensions."""
     first = next(iter(record.parts))
+    if np.iscomplexobj(patterns[first]):
+        both = {name: xr.concat([one.real, one.imag], "copy") for name, one in patterns.items()}
+        real, imaginary = np.hsplit(series_of(record, field, both), 2)
+        return real + 1j * imaginary
     width = patterns[first].size // record.parts[first]["mean"].size
     arrays = {k: {"patterns": one.fillna(0).astype(field.precision)} for k, one in patterns.items()}
     found = sums_by_sample(record, field, _onto_patterns, arrays, width)
@@ -129,3 +134,11 @@ def series_of(record: Record, field: Field, patterns: Mapping[str, xr.DataArray]
             f"project onto an unrotated result of gappy_eof, which takes gaps.{ranges}"
         )
     return np.where(seen[:, None] > 0, found[:, 2:], np.nan)
+
+
+def analytic_series_of(record: Record, field: Field) -> Array:
+    """The analytic signal of a field whose dates ascend, times the result's projectors."""
+    series = series_of(record, field, record.projectors())
+    present = ~np.isnan(series[:, 0])
+    signal = Analytic(unbroken(field.follows, present), present * 1.0).of(series)
+    return np.where(present[:, None], signal, np.nan)

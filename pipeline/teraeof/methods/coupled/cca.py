@@ -12,13 +12,13 @@ from teraeof.methods.coupled.options import CCAOptions
 from teraeof.methods.coupled.pairing import SIDES, Pairing, shared_weights
 from teraeof.methods.coupled.result import CCAResult, SideDetails
 from teraeof.methods.eof.fit import fit_eof
-from teraeof.methods.eof.rotation import mixed
 from teraeof.methods.eof.truncation import Truncation
 from teraeof.methods.stages.labels import dataset
 from teraeof.methods.stages.problem import mode_count
 from teraeof.options import Options, whole_number
 from teraeof.results import projection
 from teraeof.results.details import as_json
+from teraeof.results.mixing import mixed
 from teraeof.results.pattern_blocks import signs_of_mixtures
 from teraeof.results.record import Record, by_mode
 from teraeof.sources.field import Source

@@ -5,7 +5,6 @@ from typing import Any
 
 import xarray as xr
 
-from teraeof.cf import restamping, sample_times, times
 from teraeof.errors import InputError, warn
 from teraeof.methods.coupled import significance
 from teraeof.methods.coupled.options import PairOptions
@@ -14,6 +13,7 @@ from teraeof.results.base import Result
 from teraeof.results.details import typed
 from teraeof.results.figures import Headline
 from teraeof.results.fitted import FittedField
+from teraeof.results.later_dates import later
 from teraeof.results.record import PerVariable, Record, correlation_map
 from teraeof.results.summary import Summary
 from teraeof.sources.field import Source
@@ -146,18 +146,5 @@ class CCAResult(_Coupled):
         pcs = source.project(given, **options) * self.correlations
         if lag := typed(PairOptions, self._record.options).lag * (1 if right is None else -1):
             step = typed(PairDetails, self._record.details).step
-            pcs = _later(pcs, lag, step, source.pcs, target.pcs)
+            pcs = later(pcs, lag, step, source.pcs, target.pcs)
         return target.reconstruct(pcs=pcs)
-
-
-def _later(
-    pcs: xr.DataArray, lag: int, step: float, source: xr.DataArray, target: xr.DataArray
-) -> xr.DataArray:
-    """At the dates that the lag leads to, stamped as the target's fitted series are."""
-    time, paired, like = (times.time_coordinate(one.isel(mode=0)) for one in (pcs, source, target))
-    dates = xr.DataArray(restamping.shifted(time, lag, step, paired, like), dims=time.dims)
-    pcs, labels = pcs.drop_vars(times.SAMPLE_TIME, errors="ignore"), dates.values
-    if (meaning := sample_times.meaning_of(target)) and times.is_dated(like):
-        pcs = sample_times.dated(pcs, dates.variable, meaning)
-        labels = restamping.restamped(dates, like, times.time_labels(target.isel(mode=0)))
-    return pcs.assign_coords({time.name: (time.dims, labels)})

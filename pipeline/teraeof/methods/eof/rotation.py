@@ -10,17 +10,10 @@ from teraeof.arrays import Array
 from teraeof.errors import ConvergenceWarning, InputError, check_choice, warn
 from teraeof.methods.eof.spectrum import pc_covariance
 from teraeof.results.details import Convergence, as_json
+from teraeof.results.mixing import mixed, mixed_parts
 from teraeof.results.pattern_blocks import over_patterns, signs_of_mixtures
 from teraeof.results.record import Record
 from teraeof.statistics.rotation import simple_structure
-
-
-def mixed(array: xr.DataArray, mixing: Array) -> xr.DataArray:
-    """Combinations of an array's modes, one for each column of ``mixing``."""
-    columns = xr.DataArray(mixing, dims=("mode", "mixed"))
-    made = xr.dot(array.drop_vars("mode"), columns, dim="mode").rename(mixed="mode")
-    numbered = made.assign_coords(mode=np.arange(1, mixing.shape[1] + 1))
-    return numbered.transpose(*array.dims).assign_attrs(array.attrs).rename(array.name)
 
 
 def rotated(fitted: Record, method: str, n_modes: int | None, power: int) -> Record:
@@ -53,11 +46,7 @@ def rotated(fitted: Record, method: str, n_modes: int | None, power: int) -> Rec
     to_patterns, to_pcs = to_patterns[:, order], to_pcs[:, order]
     covariance = covariance[order][:, order]
     variances = covariance.diagonal()
-    projectors = fitted.projectors()
-    parts = {k: v.drop_vars("factor_moments", errors="ignore") for k, v in record.parts.items()}
-    for name, part in parts.items():
-        part["eofs"] = mixed(part["eofs"], to_patterns)
-        part["projectors"] = mixed(projectors[name][:count], to_pcs)
+    parts = mixed_parts(record, to_patterns, to_pcs)
     fractions = variances / float(root["total_variance"])
     root = root[["sample_weights", "total_variance"]].assign(
         pcs=mixed(root["pcs"], to_pcs),

@@ -8,7 +8,7 @@ from teraeof.arrays import Array
 from teraeof.cf import times
 from teraeof.methods.eof.result import EOFResult
 from teraeof.methods.propagating.options import ExtendedOptions
-from teraeof.operators.views import Analytic, lag_windows, unbroken
+from teraeof.operators.views import lag_windows
 from teraeof.results import projection
 from teraeof.results.details import typed
 from teraeof.results.given_pcs import as_fitted
@@ -127,12 +127,7 @@ class HilbertResult(EOFResult):
 
     def _project(self, field: Field) -> xr.DataArray:
         field = field.in_order()
-        complex_ = self._record.projectors().items()
-        parts = {name: xr.concat([one.real, one.imag], "copy") for name, one in complex_}
-        series = projection.series_of(self._record, field, parts)
-        present = ~np.isnan(series[:, 0])
-        pcs = Analytic(unbroken(field.follows, present), present * 1.0).collect(series)
-        return self._as_pcs(np.where(present[:, None], pcs, np.nan), field.samples)
+        return self._as_pcs(projection.analytic_series_of(self._record, field), field.samples)
 
 
 def _angle(array: xr.DataArray) -> xr.DataArray:
