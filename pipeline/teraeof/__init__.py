@@ -13,6 +13,7 @@ _NAMES = {
     "methods.coupled.cca": ["cca"],
     "methods.coupled.mca": ["mca"],
     "methods.coupled.result": ["CCAResult", "MCAResult"],
+    "methods.dynamics.result": ["LFCAResult", "OPAResult", "POPResult"],
     "methods.eof.function": ["eof"],
     "methods.eof.result": ["EOFResult", "RotatedResult"],
     "methods.gappy.function": ["gappy_eof"],

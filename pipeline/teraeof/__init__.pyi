@@ -15,6 +15,7 @@ from teraeof.errors import ConvergenceWarning as ConvergenceWarning, DataWarning
 from teraeof.graph.progress import Progress as Progress
 from teraeof.methods.catalogue import load as load
 from teraeof.methods.coupled.result import CCAResult as CCAResult, MCAResult as MCAResult
+from teraeof.methods.dynamics.result import LFCAResult as LFCAResult, OPAResult as OPAResult, POPResult as POPResult
 from teraeof.methods.eof.result import EOFResult as EOFResult, RotatedResult as RotatedResult
 from teraeof.methods.gappy.result import GappyResult as GappyResult
 from teraeof.methods.propagating.result import ExtendedResult as ExtendedResult, HilbertResult as HilbertResult

@@ -8,7 +8,7 @@ from eofs.xarray import Eof
 
 import teraeof as te
 from oracle import assert_close, by_cell
-from samples import field
+from samples import field, labelled, red
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
 DATA, OTHER = field(dtype="f8"), field(shape=(9, 14), dtype="f8", noise=3)
@@ -117,3 +117,31 @@ def test_plain_weights_may_leave_out_axes_of_length_one():
     data = field().expand_dims("level", 1)
     result = te.eof(data, 2, weights=np.cos(np.deg2rad(data.lat.values))[:, None])
     np.testing.assert_allclose(result.eigenvalues, te.eof(data, 2, weights="coslat").eigenvalues)
+
+
+def persistent():
+    rng = np.random.default_rng(0)
+    series = np.column_stack([red(rng, one, 300) for one in (0.9, 0.7, 0.6, 0.8)])
+    series[:, 0] += np.cos(np.arange(300) / 2)
+    series[:, 1] += np.sin(np.arange(300) / 2)
+    return labelled((series @ rng.standard_normal((4, 40))).reshape(300, 5, 8)).drop_vars("time")
+
+
+def test_pop_against_xeofs():
+    data = persistent().assign_coords(time=np.arange(300))
+    ours = te.eof(data, 4, weights=None).pop()
+    theirs = xeofs.single.POP(n_modes=4, n_pca_modes=4, solver="full").fit(data, "time")
+    kept = theirs.eigenvalues().imag >= 0  # it lists both of a conjugate pair
+    order = np.argsort(-theirs.damping_times()[kept].values)
+    assert np.isfinite(ours.periods).any()
+    np.testing.assert_allclose(ours.periods, theirs.periods()[kept][order])
+    np.testing.assert_allclose(ours.damping_times, theirs.damping_times()[kept][order])
+    assert_same_but_for_sign(ours.eofs.conj(), theirs.components().isel(mode=kept).isel(mode=order))
+
+
+def test_opa_against_xeofs():
+    data = persistent().assign_coords(time=np.arange(300))
+    ours = te.eof(data, 4, weights=None).opa(3)
+    theirs = xeofs.single.OPA(4, tau_max=3, n_pca_modes=4, solver="full").fit(data, "time")
+    np.testing.assert_allclose(ours.decorrelation_times, theirs.decorrelation_time())
+    assert_same_but_for_sign(ours.pcs, theirs.scores() / theirs.scores().std("time", ddof=1))

@@ -6,6 +6,7 @@ from zarr.abc.store import Store
 
 from teraeof.errors import unknown
 from teraeof.methods.coupled.result import CCAResult, MCAResult
+from teraeof.methods.dynamics.result import LFCAResult, OPAResult, POPResult
 from teraeof.methods.eof.result import EOFResult, RotatedResult
 from teraeof.methods.gappy.result import GappyResult
 from teraeof.methods.propagating.result import ExtendedResult, HilbertResult
@@ -21,6 +22,9 @@ _TYPES: dict[str, type[Result]] = {
     "hilbert": HilbertResult,
     "mca": MCAResult,
     "cca": CCAResult,
+    "pop": POPResult,
+    "lfca": LFCAResult,
+    "opa": OPAResult,
 }
 
 

@@ -27,7 +27,7 @@ def spectrum_figure(values: Array, label: str, errors: Array | None, critical: A
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter("{x:g}")
     else:
-        axes.set_ylim(bottom=0)
+        axes.set_ylim(bottom=min(0, axes.get_ylim()[0]) if values.min() < 0 else 0)
     if errors is not None:
         axes.legend(frameon=False)
     return axes.figure

@@ -1,5 +1,6 @@
 """Which of a record's arrays go into which figure."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ class Headline(NamedTuple):
     variable: str
     what: str
     is_share: bool = True
+    caption: Callable[[xr.Dataset], str] | None = None  # of one mode, if not that variable
 
 
 def leading_modes(record: Record, headline: Headline, chosen: ModeChoice) -> Any:
@@ -33,7 +35,9 @@ def convergence(record: Record) -> Any:
 def spectrum(record: Record, headline: Headline, summary: Summary) -> Any:
     columns = {name: np.array(values) for name, values in summary.columns.items()}
     if not headline.is_share:
-        return curves.spectrum_figure(columns[headline.variable], headline.what, None, None)
+        units = record.root[headline.variable].attrs.get("units")
+        label = headline.what + f" ({units})" * bool(units)
+        return curves.spectrum_figure(columns[headline.variable], label, None, None)
     errors, critical = (
         columns[key] * 100 / float(record.root["total_variance"])
         if key in columns and not record.sides
@@ -48,12 +52,13 @@ def _row(record: Record, headline: Headline, mode: int) -> modes.Row:
     root, sides = record.root.sel(mode=mode), record.sides or {"": record}
     value, what = float(root[headline.variable]), headline.what
     share = f"{value:.1%} of {what}" if headline.is_share else f"{what} {value:.2f}"
+    share = headline.caption(root) if headline.caption else share
     names = [name for field in sides.values() for name in field.parts]
     patterns: dict[str, xr.DataArray] = {}
     series: dict[str, xr.DataArray] = {}
     for side, field in sides.items():
         pcs, parts = field.root["pcs"].sel(mode=mode, drop=True), field.parts
-        variance = (abs(pcs) ** 2).mean() if side else root["eigenvalues"]
+        variance = root.get("eigenvalues", (abs(pcs) ** 2).mean())
         spread, prefix = float(variance) ** 0.5, f"{side} " * (len(set(names)) < len(names))
         if np.iscomplexobj(pcs):
             series |= {"real": pcs.real / spread, "imaginary": pcs.imag / spread}

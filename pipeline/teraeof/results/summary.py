@@ -15,6 +15,10 @@ from teraeof.sources.reading import by_variable
 _COLUMNS = {
     "eigenvalues": ("eigenvalue", "{:.7g}"),
     "singular_values": ("singular value", "{:.7g}"),
+    "periods": ("period", "{:.4g}"),
+    "damping_times": ("damping time", "{:.4g}"),
+    "low_frequency_ratio": ("low-frequency share", "{:.1%}"),
+    "decorrelation_times": ("decorrelation time", "{:.4g}"),
     "variance_fraction": ("variance", "{:.4%}"),
     "squared_covariance_fraction": ("squared covariance", "{:.2%}"),
     "correlations": ("correlation", "{:.3f}"),

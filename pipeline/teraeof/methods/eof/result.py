@@ -10,6 +10,10 @@ import xarray as xr
 
 from teraeof.errors import InputError, check_choice
 from teraeof.keywords import with_changes
+from teraeof.methods.dynamics.lfca import low_frequency_components
+from teraeof.methods.dynamics.opa import persistent_patterns
+from teraeof.methods.dynamics.pop import oscillations
+from teraeof.methods.dynamics.result import LFCAResult, OPAResult, POPResult
 from teraeof.methods.eof import intervals, significance
 from teraeof.methods.eof.fit import fit_eof, stored_options
 from teraeof.methods.eof.north import north_table
@@ -262,6 +266,47 @@ class EOFResult(FittedField, Result):
             Promax's exponent.
         """
         return RotatedResult(rotated(self._record, method, n_modes, power), self._field)
+
+    def pop(self, n_modes: int | None = None, *, lag: int = 1) -> POPResult:
+        """Principal oscillation patterns: the damped oscillations of a linear inverse model.
+
+        The model is fitted to pairs of samples, never across a break or between members.
+
+        Parameters
+        ----------
+        n_modes : int or None, default None
+            How many leading EOFs to build on. By default all.
+        lag : int, default 1
+            The steps between the two samples of a pair. If the dynamics are linear, the answer
+            hardly depends on it.
+        """
+        return POPResult(oscillations(self._record, n_modes, lag))
+
+    def lfca(self, cutoff: str | float = "3650D", n_modes: int | None = None) -> LFCAResult:
+        """Low-frequency components: the series whose variance is most nearly all slow.
+
+        Parameters
+        ----------
+        cutoff : str or float, default "3650D"
+            The shortest period that counts as slow: a length of time, or a number of steps.
+        n_modes : int or None, default None
+            How many leading EOFs to build on. By default all. Many EOFs on a short record combine
+            into slow series by chance.
+        """
+        return LFCAResult(low_frequency_components(self._record, n_modes, cutoff))
+
+    def opa(self, max_lag: int = 12, n_modes: int | None = None) -> OPAResult:
+        """Optimal persistence analysis: the series with the longest decorrelation times.
+
+        Parameters
+        ----------
+        max_lag : int, default 12
+            The steps over which the autocorrelation is integrated. Keep it well below the length
+            of the record.
+        n_modes : int or None, default None
+            How many leading EOFs to build on. By default all.
+        """
+        return OPAResult(persistent_patterns(self._record, n_modes, max_lag))
 
     def _summary(self, judged: bool = False, red_noise: bool = False) -> Summary:
         summary = super()._summary()
