@@ -8,7 +8,7 @@ import xarray as xr
 
 import teraeof as te
 from oracle import assert_close, by_cell, coslat, dense_eof, matrix_of
-from samples import clouded, labelled, red, seasonal, with_bounds
+from samples import clouded, labelled, red, with_bounds
 
 PERIOD, DAMPING = 20, 30
 MONTH = 365.25 / 12
@@ -93,7 +93,8 @@ def test_pairs_bridge_neither_members_nor_breaks():
 
 @pytest.mark.parametrize("stamp", ["start", "middle", "end"])
 def test_a_forecast_fades_into_the_right_months_climatology(stamp):
-    data = seasonal(oscillator(240, freq="MS")[0])
+    data = oscillator(240, freq="MS")[0]
+    data += 5 * np.cos(np.pi * data.time.dt.month / 6)
     pop = te.eof(with_bounds(data, stamp), 3, anomaly="month").pop()
     far = pop.forecast([1, 601, 607]).sst
     assert far.time.dt.month.values.tolist() == ([2, 2, 8] if stamp == "end" else [1, 1, 7])

@@ -71,7 +71,7 @@ def cca(
     omega = shared_weights([one.samples.values.ravel() for one in fits])
     spreads = [np.sqrt(one.root["eigenvalues"].values) for one in fits]
     scale = np.sqrt(omega[:, None] / (omega.sum() - 1))
-    white = [scale * (np.nan_to_num(y) / spread) for y, spread in zip(pcs, spreads, strict=True)]
+    white = [whitened(one) for one in fits]
     first, values, second = np.linalg.svd(white[0].T @ white[1], False)
     count = min(n_modes or 10, len(values))
     turn = signs_of_mixtures(fits[0], spreads[0][:, None] * first[:, :count])
@@ -83,12 +83,19 @@ def cca(
     for ours, opened in enumerate(pairing.opened.values()):
         reading = journal.tracker, opened.options.memory_limit
         maps = projection.maps_of(fits[ours], opened.field, series[1 - ours], *reading)
-        sides.append(_side(fits[ours], mixings[ours], white[ours], maps))
+        sides.append(canonical_side(fits[ours], mixings[ours], white[ours], maps))
     converged = all(one.converged for one in fits)
     return CCAResult(pairing.record("cca", root, sides, asked, converged, journal))
 
 
-def _side(record: Record, mixing: Array, white: Array, covariances: list[Any]) -> Record:
+def whitened(fit: Record) -> Array:
+    """Its PCs as orthonormal columns. Each row has the root of its sample's weight in it."""
+    omega, spreads = fit.samples.values.ravel(), np.sqrt(fit.root["eigenvalues"].values)
+    pcs = np.nan_to_num(fit.root["pcs"].values.reshape(len(omega), -1))
+    return np.sqrt(omega[:, None] / (omega.sum() - 1)) * (pcs / spreads)
+
+
+def canonical_side(record: Record, mixing: Array, white: Array, covariances: list[Any]) -> Record:
     """``covariances`` are each variable's with the other field's series."""
     samples, spread = record.samples, np.sqrt(record.root["eigenvalues"].values)[:, None]
     projectors, parts = record.projectors(), {}

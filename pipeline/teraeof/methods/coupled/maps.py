@@ -8,6 +8,7 @@ from teraeof.arrays import Array
 from teraeof.graph.strips import PerStrip
 from teraeof.methods.coupled.solver import Pairs
 from teraeof.operators.covariance import CovarianceOnSeries, finite
+from teraeof.operators.views import View
 
 
 class SideMaps(NamedTuple):
@@ -37,26 +38,31 @@ class CrossModes(NamedTuple):
     covariance: float | None  # the sum of all singular values, where that is known
 
 
-def _maps(sums: Array, to_heterogeneous: Array) -> SideMaps:
-    patterns, missing, homogeneous = np.hsplit(sums, 3)
+def _maps(view: View, sums: Array, to_heterogeneous: Array) -> SideMaps:
+    patterns, missing, homogeneous = np.hsplit(view.by_copy(sums)[:, 0], 3)
     return SideMaps(patterns.copy(), homogeneous.copy(), (patterns + missing) * to_heterogeneous)
+
+
+def finish_side(
+    operator: CovarianceOnSeries, pairs: Pairs, ours: int, independent: Array
+) -> tuple[SideModes, Array]:
+    """One read of one field. Also its residuals, ‖C W v − σ u‖ / σ."""
+    view, passes, values = operator.view, operator.passes, pairs.singular_values
+    spreads = [np.linalg.norm(series, axis=0) for series in pairs.series]
+    root = np.sqrt(view.omega / operator.divisor)[:, None]
+    maker, own, other = pairs.makers[ours], pairs.series[ours], pairs.series[1 - ours]
+    series = np.hstack([maker, other / values - maker, own / spreads[ours]])
+    strips = operator.patterns_of(view.expand(root * series))
+    squares = finite(operator.squares(strips)).reshape(view.copies, 3, -1).sum(0)
+    maps = passes.keep(passes.map("maps", _maps, view, strips, values / spreads[1 - ours]))
+    pcs = np.divide(own, root, out=np.full_like(own, np.nan), where=root > 0)
+    passes.tracker.finish("patterns", float(np.sqrt(squares[1]).max(initial=0)))
+    return SideModes(pcs, maps, independent), np.sqrt(squares[1])
 
 
 def finish_pairs(
     operators: list[CovarianceOnSeries], pairs: Pairs, independent: list[Array]
 ) -> tuple[list[SideModes], Array]:
-    """The residual of a pair is the larger of ‖C W v − σ u‖ / σ and its mirror image."""
-    sides, residuals, values = [], [], pairs.singular_values
-    spreads = [np.linalg.norm(series, axis=0) for series in pairs.series]
-    for ours, operator in enumerate(operators):
-        root = np.sqrt(operator.view.omega / operator.divisor)[:, None]
-        maker, own, other = pairs.makers[ours], pairs.series[ours], pairs.series[1 - ours]
-        series = np.hstack([maker, other / values - maker, own / spreads[ours]])
-        strips = operator.patterns_of(root * series)
-        residuals.append(np.sqrt(np.split(finite(operator.squares(strips)), 3)[1]))
-        passes = operator.passes
-        maps = passes.keep(passes.map("maps", _maps, strips, values / spreads[1 - ours]))
-        pcs = np.divide(own, root, out=np.full_like(own, np.nan), where=root > 0)
-        sides.append(SideModes(pcs, maps, independent[ours]))
-        passes.tracker.finish("patterns", float(residuals[-1].max(initial=0)))
-    return sides, np.maximum(*residuals)
+    """The residual of a pair is the larger of its two fields'."""
+    sides = [finish_side(operators[ours], pairs, ours, independent[ours]) for ours in (0, 1)]
+    return [side for side, _ in sides], np.maximum(sides[0][1], sides[1][1])

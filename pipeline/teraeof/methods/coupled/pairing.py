@@ -70,6 +70,18 @@ class Pairing:
         fields = [field.isel({field.sample_dims[-1]: kept}) for field, kept in pairs]
         return replace(self, fields=fields)
 
+    def in_order(self) -> "Pairing":
+        """With the dates ascending, for methods in which time has a direction."""
+        time = self.fields[0].time
+        if not times.is_dated(time) or (np.diff(times.elapsed(time)) >= 0).all():
+            return self
+        return self.at(*[np.argsort(times.elapsed(time), kind="stable")] * 2)
+
+    @property
+    def size_text(self) -> str:
+        first, second = self.fields
+        return f"the fields share {first.n} samples, and have {first.p} and {second.p} cells"
+
     def without_missing(self, present: list[Array]) -> "Pairing | None":
         """The pairing without the dates that only one field has; None if there are none."""
         if (present[0] == present[1]).all():

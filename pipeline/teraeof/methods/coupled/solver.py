@@ -16,7 +16,7 @@ from teraeof.graph.progress import Journal
 from teraeof.operators.covariance import CovarianceOnSeries
 from teraeof.solvers.interface import SavedState
 from teraeof.solvers.krylov import BLOCKS_KEPT
-from teraeof.solvers.subspaces import descending_eigh, orthonormal, unweighted
+from teraeof.solvers.subspaces import descending_eigh, inner, orthonormal, unweighted
 
 PROBES = 16
 _NAME = "coupled"
@@ -32,11 +32,11 @@ class _Basis:
     independent: Array  # series from the first step, which owes nothing to the other field
 
     def lacking(self, series: Array) -> Array:
-        return series - self.vectors @ (self.vectors.T @ series)
+        return series - self.vectors @ inner(self.vectors, series)
 
     def patterns(self, epsilon: float) -> tuple[Array, Array, Array]:
         """For an orthonormal set of patterns: the q that make them, their series, and variances."""
-        values, vectors = descending_eigh(self.vectors.T @ self.images)
+        values, vectors = descending_eigh(inner(self.vectors, self.images))
         kept = values > max(30 * epsilon, 1e-13) * values[0]
         mixing = vectors[:, kept] / np.sqrt(values[kept])
         return self.vectors @ mixing, self.images @ mixing, values[kept]
@@ -96,8 +96,8 @@ class GolubKahan:
         history: list[float] = []
         while True:
             makers, series, variances = zip(*self._patterns(), strict=True)
-            left, values, right = np.linalg.svd(series[0].T @ series[1], False)
-            mixings = left[:, :width], right.T[:, :width]
+            left, values, right = np.linalg.svd(inner(*series), False)
+            mixings = left[:, :width], right.conj().T[:, :width]
             floor = 1e-11 * np.sqrt(variances[0][0] * variances[1][0])
             found = min(count, int((values > floor).sum()))
             wanted = [series[1 - i] @ mixings[1 - i] for i in (0, 1)]
@@ -147,7 +147,7 @@ class GolubKahan:
         if not block.shape[1] or basis.vectors.shape[1] >= len(block):
             return False
         if basis.vectors.shape[1] + width > self.widths[turn] + 2 * BLOCKS_KEPT * width:
-            mixing = np.linalg.qr(basis.vectors.T @ keep)[0]
+            mixing = np.linalg.qr(inner(basis.vectors, keep))[0]
             basis.vectors, basis.images = basis.vectors @ mixing, basis.images @ mixing
         basis.images = np.hstack([basis.images, self.fields[turn].apply(block)[0]])
         basis.vectors = np.hstack([basis.vectors, block])
@@ -158,7 +158,8 @@ class GolubKahan:
         """‖XᵀY‖² and its standard error: exact within the bases, and by Hutchinson's estimator
         for the little that lies outside."""
         left, right = (series for _, series, _ in self._patterns())
-        within = [series @ (series.T @ self.probes) for series in (left, right)]
-        rest = (self.bases[0].probed * self.bases[1].probed - within[0] * within[1]).sum(0)
+        within = [series @ inner(series, self.probes) for series in (left, right)]
+        whole = self.bases[0].probed.conj() * self.bases[1].probed
+        rest = (whole - within[0].conj() * within[1]).sum(0).real
         error = float(rest.std(ddof=1) / np.sqrt(PROBES))
-        return float(((left.T @ right) ** 2).sum() + rest.mean()), error
+        return float((np.abs(inner(left, right)) ** 2).sum() + rest.mean()), error

@@ -13,6 +13,7 @@ from teraeof.results.base import Result
 from teraeof.results.figures import Headline
 from teraeof.results.fitted import FittedField
 from teraeof.results.later_dates import ahead
+from teraeof.results.phases import ComplexField
 from teraeof.results.record import PerVariable
 from teraeof.results.summary import Summary
 from teraeof.sources.field import Source
@@ -54,7 +55,7 @@ class _Recombined(FittedField, Result):
         return summary
 
 
-class POPResult(_Recombined):
+class POPResult(ComplexField, _Recombined):
     """Damped oscillations, the least damped first. The anomalies are Re Σ pcs · conj(eofs).
 
     One complex mode stands for a conjugate pair: in each period the field goes from the pattern's

@@ -12,6 +12,7 @@ from teraeof.operators.views import lag_windows
 from teraeof.results import projection
 from teraeof.results.details import typed
 from teraeof.results.given_pcs import as_fitted
+from teraeof.results.phases import AnalyticField
 from teraeof.results.record import ModeChoice, PerVariable
 from teraeof.results.summary import Summary
 from teraeof.sources.field import Field
@@ -99,36 +100,8 @@ class ExtendedResult(EOFResult):
         return series, xr.DataArray(stacked, dims=("mode", *means.dims[1:]))
 
 
-class HilbertResult(EOFResult):
+class HilbertResult(AnalyticField, EOFResult):
     """Complex modes of the analytic signal. The anomalies are Re Σ pcs · conj(eofs)."""
 
     _TITLE = "Hilbert EOFs"
     _NO_RULE_N = "an analytic signal is not independent noise. Test the plain EOFs, or use north()"
-
-    @property
-    def amplitude(self) -> PerVariable:
-        """The patterns' magnitude."""
-        return self._record.each(lambda _, part: abs(part["eofs"]).rename("amplitude"))
-
-    @property
-    def phase(self) -> PerVariable:
-        """The patterns' phase in radians. It grows in the direction of travel."""
-        return self._record.each(lambda _, part: _angle(part["eofs"]))
-
-    @property
-    def pc_amplitude(self) -> xr.DataArray:
-        """The PCs' magnitude."""
-        return abs(self.pcs).rename("amplitude")
-
-    @property
-    def pc_phase(self) -> xr.DataArray:
-        """The PCs' phase in radians. It grows with time."""
-        return _angle(self.pcs)
-
-    def _project(self, field: Field) -> xr.DataArray:
-        field = field.in_order()
-        return self._as_pcs(projection.analytic_series_of(self._record, field), field.samples)
-
-
-def _angle(array: xr.DataArray) -> xr.DataArray:
-    return xr.DataArray(np.angle(array.data), array.coords, array.dims, "phase", {"units": "rad"})
