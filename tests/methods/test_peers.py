@@ -136,7 +136,9 @@ def test_pop_against_xeofs():
     assert np.isfinite(ours.periods).any()
     np.testing.assert_allclose(ours.periods, theirs.periods()[kept][order])
     np.testing.assert_allclose(ours.damping_times, theirs.damping_times()[kept][order])
-    assert_same_but_for_sign(ours.eofs.conj(), theirs.components().isel(mode=kept).isel(mode=order))
+    patterns = theirs.components().isel(mode=kept).isel(mode=order)
+    norms = (abs(patterns) ** 2).sum(["lat", "lon"]) ** 0.5
+    assert_same_but_for_sign(ours.eofs.conj(), patterns / norms)
 
 
 def test_opa_against_xeofs():
@@ -145,3 +147,25 @@ def test_opa_against_xeofs():
     theirs = xeofs.single.OPA(4, tau_max=3, n_pca_modes=4, solver="full").fit(data, "time")
     np.testing.assert_allclose(ours.decorrelation_times, theirs.decorrelation_time())
     assert_same_but_for_sign(ours.pcs, theirs.scores() / theirs.scores().std("time", ddof=1))
+
+
+def test_rotated_and_hilbert_mca_against_xeofs():
+    whole = {"n_modes": 3, "use_pca": False, "solver": "full"}
+    plain = xeofs.cross.MCA(**whole).fit(DATA, OTHER, "time")
+    hilbert = xeofs.cross.HilbertMCA(**whole, padding=None).fit(DATA, OTHER, "time")
+    for ours, theirs in [
+        (te.mca(DATA, OTHER, 3, weights=None).rotate(), xeofs.cross.MCARotator(3, rtol=1e-14)),
+        (te.hilbert_mca(DATA, OTHER, 3, weights=None), hilbert),
+    ]:
+        theirs = theirs if theirs is hilbert else theirs.fit(plain)
+        for side, patterns in zip((ours.left, ours.right), theirs.components(), strict=True):
+            assert_same_but_for_sign(side.eofs, patterns, 1e-4)
+
+
+def test_rda_against_xeofs():
+    ours = te.rda(DATA, OTHER, 3, n_eofs=5, weights=None)
+    theirs = xeofs.cross.RDA(3, use_pca=[True, False], n_pca_modes=5, solver="full")
+    theirs.fit(DATA, OTHER, "time")
+    assert_same_but_for_sign(ours.right.eofs, theirs.components()[1], 1e-5)
+    scores = theirs.scores()[0]
+    assert_same_but_for_sign(ours.left.pcs, scores / scores.std("time", ddof=1), 1e-5)

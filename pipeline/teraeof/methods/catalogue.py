@@ -5,7 +5,13 @@ from typing import Any
 from zarr.abc.store import Store
 
 from teraeof.errors import unknown
-from teraeof.methods.coupled.result import CCAResult, MCAResult
+from teraeof.methods.coupled.result import (
+    CCAResult,
+    HilbertMCAResult,
+    MCAResult,
+    RDAResult,
+    RotatedMCAResult,
+)
 from teraeof.methods.dynamics.result import LFCAResult, OPAResult, POPResult
 from teraeof.methods.eof.result import EOFResult, RotatedResult
 from teraeof.methods.gappy.result import GappyResult
@@ -22,6 +28,9 @@ _TYPES: dict[str, type[Result]] = {
     "hilbert": HilbertResult,
     "mca": MCAResult,
     "cca": CCAResult,
+    "rotated_mca": RotatedMCAResult,
+    "hilbert_mca": HilbertMCAResult,
+    "rda": RDAResult,
     "pop": POPResult,
     "lfca": LFCAResult,
     "opa": OPAResult,

@@ -61,13 +61,15 @@ def _row(record: Record, headline: Headline, mode: int) -> modes.Row:
         variance = root.get("eigenvalues", (abs(pcs) ** 2).mean())
         spread, prefix = float(variance) ** 0.5, f"{side} " * (len(set(names)) < len(names))
         if np.iscomplexobj(pcs):
-            series |= {"real": pcs.real / spread, "imaginary": pcs.imag / spread}
+            both = {"real": pcs.real, "imaginary": pcs.imag}
+            shown = {f"{side}, real": pcs.real} if side else both
+            series |= {name: one / spread for name, one in shown.items()}
         else:
             series[prefix + " + ".join(parts)] = pcs / spread
         for variable, part in parts.items():
             pattern = part["eofs"].sel(mode=mode, drop=True) * spread
             pattern = field.in_units(variable, pattern, side + variable)
-            patterns |= _panels(prefix + variable, pattern, len(parts) > 1)
+            patterns |= _panels(prefix + variable, pattern, len(names) > 1)
     beside = f"r = {float(root['correlations']):.2f}" if record.sides else "PC"
     return modes.Row(f"Mode {mode}: {share}", patterns, series, beside)
 

@@ -1,4 +1,4 @@
-"""The options of ``mca`` and ``cca`` alone."""
+"""The options that only analyses of two fields have."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -32,3 +32,12 @@ class CCAOptions(PairOptions):
     n_eofs: int | tuple[int, int] | None = None
     """The EOFs of each field to use; keep them far fewer than the samples. By default 10, or as
     many as the modes if that is more."""
+
+
+@dataclass(frozen=True, eq=False)
+class RDAOptions(PairOptions):
+    """The options of ``rda``."""
+
+    n_eofs: int | None = None
+    """The EOFs of the left field to predict from; keep them far fewer than the samples. By
+    default 10, or as many as the modes if that is more."""

@@ -9,11 +9,13 @@ from teraeof.errors import InputError, warn
 from teraeof.methods.coupled import significance
 from teraeof.methods.coupled.options import PairOptions
 from teraeof.methods.coupled.pairing import PairDetails
+from teraeof.methods.coupled.rotation import rotated_pairs
 from teraeof.results.base import Result
 from teraeof.results.details import typed
 from teraeof.results.figures import Headline
 from teraeof.results.fitted import FittedField
 from teraeof.results.later_dates import later
+from teraeof.results.phases import AnalyticField
 from teraeof.results.record import PerVariable, Record, correlation_map
 from teraeof.results.summary import Summary
 from teraeof.sources.field import Source
@@ -44,6 +46,10 @@ class CoupledField(FittedField):
         return self._record.each(lambda _, p: correlation_map(p["heterogeneous_covariance"], p))
 
 
+class HilbertField(AnalyticField, CoupledField):
+    """One field's half of a Hilbert MCA."""
+
+
 class _Coupled(Result):
     """Pairs of modes, with the patterns and series of each field in ``left`` and ``right``."""
 
@@ -55,6 +61,21 @@ class _Coupled(Result):
     def correlations(self) -> xr.DataArray:
         """The correlation between each pair of series."""
         return self._record.root["correlations"]
+
+    def _predicted(
+        self, given: Source, is_left: bool, gains: xr.DataArray, options: dict[str, Any]
+    ) -> PerVariable:
+        """The other field, whose series are ``gains`` times those of the given one."""
+        source, target = (self.left, self.right) if is_left else (self.right, self.left)
+        pcs = source.project(given, **options) * gains
+        if lag := typed(PairOptions, self._record.options).lag * (1 if is_left else -1):
+            step = typed(PairDetails, self._record.details).step
+            pcs = later(pcs, lag, step, source.pcs, target.pcs)
+        return target.reconstruct(pcs=pcs)
+
+
+class _Testable(_Coupled):
+    """Pairs that can be tested against no coupling."""
 
     def significance(
         self, *, level: float = 0.05, draws: int = 1000, block: int | None = None, seed: int = 0
@@ -79,10 +100,9 @@ class _Coupled(Result):
         return significance.verdict_of(self._record, level, draws, block, seed)
 
 
-class MCAResult(_Coupled):
-    """Pairs of W-orthonormal patterns whose series have the greatest covariance."""
+class _Covarying(_Coupled):
+    """Pairs that are measured by their covariance."""
 
-    _TITLE = "Maximum covariance analysis"
     _HEADLINE = Headline("squared_covariance_fraction", "squared covariance")
 
     @property
@@ -95,6 +115,12 @@ class MCAResult(_Coupled):
         """σ² over the sum of all. On large data that sum is partly estimated; the attribute
         ``relative_error`` is its standard error."""
         return self._record.root["squared_covariance_fraction"]
+
+
+class MCAResult(_Covarying, _Testable):
+    """Pairs of W-orthonormal patterns whose series have the greatest covariance."""
+
+    _TITLE = "Maximum covariance analysis"
 
     @property
     def covariance_fraction(self) -> xr.DataArray:
@@ -112,13 +138,80 @@ class MCAResult(_Coupled):
         the series correlate weakly; and its ``group`` of pairs that cannot be told apart."""
         return significance.north_table(self._record)
 
+    def rotate(
+        self, method: str = "varimax", n_modes: int | None = None, *, power: int = 4
+    ) -> "RotatedMCAResult":
+        """Rotate the leading pairs to simple structure, both fields by one rotation.
+
+        Each cell counts by its weight, so give the two fields weights of like total.
+
+        Parameters
+        ----------
+        method : str, default "varimax"
+            "varimax", or the oblique "promax".
+        n_modes : int or None, default None
+            How many to rotate. By default all.
+        power : int, default 4
+            Promax's exponent.
+        """
+        return RotatedMCAResult(rotated_pairs(self._record, method, n_modes, power))
+
     def _summary(self, judged: bool = False, red_noise: bool = False) -> Summary:
         summary = super()._summary()
         summary.tables.extend([self.north()] if judged else [])
         return summary
 
 
-class CCAResult(_Coupled):
+class RotatedMCAResult(_Covarying):
+    """Rotated pairs. The patterns have unit norm but are not orthogonal, so the squared covariance
+    fractions no longer add up to those before the rotation."""
+
+    _TITLE = "Rotated maximum covariance analysis"
+
+
+class HilbertMCAResult(_Covarying):
+    """Pairs of complex patterns. Each field's anomalies are about Re Σ pcs · conj(eofs)."""
+
+    _TITLE = "Hilbert maximum covariance analysis"
+
+    def __init__(self, record: Record) -> None:
+        super().__init__(record)
+        self.left: HilbertField = HilbertField(record.sides["left"])
+        self.right: HilbertField = HilbertField(record.sides["right"])
+
+
+class RDAResult(_Coupled):
+    """The left field's series have unit variance, and are uncorrelated. The right field's patterns
+    are W-orthonormal: the EOFs of what those series explain of it."""
+
+    _TITLE = "Redundancy analysis"
+    _HEADLINE = Headline("variance_fraction", "the right field's variance")
+
+    @property
+    def variance_fraction(self) -> xr.DataArray:
+        """The share of the right field's variance that each left series explains, in the fitted
+        data. Their sum is the redundancy index; by chance alone it is about n_eofs / n."""
+        return self._record.root["variance_fraction"]
+
+    @property
+    def singular_values(self) -> xr.DataArray:
+        """The covariance between each pair of series."""
+        return self._record.root["singular_values"]
+
+    def predict(self, left: Source, **options: Any) -> PerVariable:
+        """The right field predicted from the left, lazily, at the dates that the lag leads to.
+
+        Parameters
+        ----------
+        left : as for the fit
+            The field to predict from.
+        options : keywords
+            Those of ``project``, such as variable, select and storage_options.
+        """
+        return self._predicted(left, True, self.singular_values, options)
+
+
+class CCAResult(_Testable):
     """Pairs of unit-variance series of the greatest correlation, and their patterns."""
 
     _TITLE = "Canonical correlation analysis"
@@ -141,10 +234,5 @@ class CCAResult(_Coupled):
                 "Pass one field to predict from: predict(left) or predict(right=right)."
             )
         given = left if right is None else right
-        source, target = (self.left, self.right) if right is None else (self.right, self.left)
         assert given is not None
-        pcs = source.project(given, **options) * self.correlations
-        if lag := typed(PairOptions, self._record.options).lag * (1 if right is None else -1):
-            step = typed(PairDetails, self._record.details).step
-            pcs = later(pcs, lag, step, source.pcs, target.pcs)
-        return target.reconstruct(pcs=pcs)
+        return self._predicted(given, right is None, self.correlations, options)

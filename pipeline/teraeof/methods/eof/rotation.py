@@ -16,30 +16,45 @@ from teraeof.results.record import Record
 from teraeof.statistics.rotation import simple_structure
 
 
-def rotated(fitted: Record, method: str, n_modes: int | None, power: int) -> Record:
+def count_to_rotate(fields: list[Record], method: str, n_modes: int | None, power: int) -> int:
     check_choice("rotation", method, ("varimax", "promax"))
-    if fitted.analysis not in ("eof", "gappy"):
-        raise InputError(f"Only eof and gappy results rotate, not {fitted.analysis} ones.")
-    fitted.check_diagonal("Simple structure", "Rotate a fit with diagonal weights.")
-    count = len(fitted.mode_numbers(n_modes))
+    for one in fields:
+        one.check_diagonal("Simple structure", "Rotate a fit with diagonal weights.")
+    count = len(fields[0].mode_numbers(n_modes))
     if count < 2 or power < 2:
         raise InputError("A rotation needs two or more modes, and promax a power of 2 or more.")
-    record = fitted.leading(count)
-    root, spread = record.root, np.sqrt(record.root["eigenvalues"].values)
+    return count
+
+
+def simplest_mixing(
+    fields: list[Record], spread: Array, method: str, power: int
+) -> tuple[Array, bool]:
+    """From the patterns to rotated ones of unit norm, and whether the iteration converged.
+
+    The loadings are the patterns of all the fields, times ``spread``. The first sets the signs.
+    """
 
     def over_cells(function: Callable[[Array, Array], Any]) -> list[Any]:
-        return over_patterns(
-            record, lambda patterns, weights, _: function(patterns * spread, weights)
-        )
+        def of_loadings(patterns: Array, weights: Array, _: Array) -> Any:
+            return function(patterns * spread, weights)
 
-    exponent = power if method == "promax" else 1
-    turn, converged = simple_structure(over_cells, count, exponent)
+        return [found for one in fields for found in over_patterns(one, of_loadings)]
+
+    turn, converged = simple_structure(over_cells, len(spread), power if method == "promax" else 1)
     if not converged:
         why = "the modes have no simple structure"
         warn(f"The rotation did not converge; {why}.", ConvergenceWarning)
-    lengths = np.linalg.norm(spread[:, None] * turn, axis=0)
-    to_patterns = spread[:, None] * turn / lengths
-    to_patterns *= signs_of_mixtures(record, to_patterns)
+    to_patterns = spread[:, None] * turn / np.linalg.norm(spread[:, None] * turn, axis=0)
+    return to_patterns * signs_of_mixtures(fields[0], to_patterns), converged
+
+
+def rotated(fitted: Record, method: str, n_modes: int | None, power: int) -> Record:
+    if fitted.analysis not in ("eof", "gappy"):
+        raise InputError(f"Only eof and gappy results rotate, not {fitted.analysis} ones.")
+    count = count_to_rotate([fitted], method, n_modes, power)
+    record = fitted.leading(count)
+    root, spread = record.root, np.sqrt(record.root["eigenvalues"].values)
+    to_patterns, converged = simplest_mixing([record], spread, method, power)
     to_pcs = np.linalg.inv(to_patterns).T
     covariance = to_pcs.T @ pc_covariance(fitted)[:count, :count] @ to_pcs
     order = np.argsort(-covariance.diagonal())
