@@ -153,6 +153,12 @@ def in_order_of(ours: Labelled, theirs: T, dims: tuple[Hashable, ...]) -> T:
     return theirs.isel(moved) if moved else theirs
 
 
+def onto(ours: Labelled, theirs: T, dims: tuple[Hashable, ...]) -> tuple[T, str | None]:
+    """Under our names and in our order along those dimensions, and how it still differs."""
+    theirs = in_order_of(ours, renamed_like(ours, theirs), dims)
+    return theirs, next(filter(None, (difference(ours, theirs, dim) for dim in dims)), None)
+
+
 def aligned(values: xr.DataArray, like: xr.DataArray, what: str) -> xr.DataArray:
     """Values over some of a variable's dimensions, in its order, matched by their labels."""
     values = renamed_like(like, values)

@@ -81,3 +81,15 @@ def voronoi_areas(points: Array) -> Array | None:
     if reach.max() > 4 * np.median(reach) or reach.max() > 0.7:  # a cell takes in the outside
         return None
     return (diagram.calculate_areas() / counts)[places].reshape(points.shape[:-1])
+
+
+def reaches(points: Array) -> Array:
+    """For each point of a mesh or a list, about the distance to its furthest direct neighbour."""
+    from scipy.spatial import cKDTree
+
+    if points.ndim == 3 and min(points.shape[:2]) > 2 and is_mesh(points):
+        return np.hypot(_length(_spacing(points, 0)), _length(_spacing(points, 1)))
+    flat, found = points.reshape(-1, 3), np.full(points.shape[:-1], np.nan)
+    known = flat[places := np.flatnonzero(np.isfinite(flat).all(1))]
+    found.flat[places] = cKDTree(known).query(known, [min(7, len(known))])[0][:, 0]
+    return found

@@ -118,13 +118,12 @@ def _on_grid(pattern: xr.DataArray, part: Part) -> xr.DataArray:
         raise InputError(f"The pattern lacks the dimension {absent[0]} of {part.name}.")
     if pattern.dtype.kind not in "biuf" or np.isinf(pattern).any():
         raise InputError("The pattern must hold real, finite numbers, with NaN where it has none.")
-    pattern = same_grid.in_order_of(part.array, pattern, part.space_dims)
-    for dim in part.space_dims:
-        if problem := same_grid.difference(part.array, pattern, dim):
-            raise InputError(
-                f"The pattern is not on the grid of {part.name}: {problem}. Select the same cells, "
-                "or interpolate it with pattern.interp_like(data)."
-            )
+    pattern, problem = same_grid.onto(part.array, pattern, part.space_dims)
+    if problem:
+        raise InputError(
+            f"The pattern is not on the grid of {part.name}: {problem}. Select the same cells, "
+            "or interpolate it with pattern.interp_like(data)."
+        )
     return pattern.transpose(..., *part.space_dims)
 
 
