@@ -44,6 +44,17 @@ def field(n=120, shape=(12, 20), spreads=None, noise=0.3, mean=280.0, seed=0, dt
     return labelled(values.reshape(n, *shape).astype(dtype), **labels)
 
 
+def smooth_field(coords, n=48, spreads=(3, 2, 1)):
+    """The same three broad modes on any grid. Its coordinates are latitude and longitude."""
+    grid = xr.Dataset(coords=coords)
+    lat, lon = xr.broadcast(*(np.deg2rad(grid[name]) for name in coords))
+    patterns = [np.sin(lat), np.cos(lat) * np.cos(lon), 2 * np.cos(lat) ** 2 * np.sin(2 * lon)]
+    series = np.linalg.qr(np.c_[np.ones(n), np.random.default_rng(0).standard_normal((n, 3))])[0]
+    values = np.tensordot(series[:, 1:] * spreads * n**0.5, np.array(patterns), 1)
+    dates = {"time": pd.date_range("2000", periods=n, freq="MS")}
+    return xr.DataArray(280 + values, dates | coords, ("time", *lat.dims), "sst", {"units": "K"})
+
+
 def clouded(array, share=0.4, seed=0, size=2):
     smooth = gaussian_filter(
         np.random.default_rng(seed).standard_normal(array.shape), (0, size, size)

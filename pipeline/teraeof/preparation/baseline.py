@@ -16,6 +16,8 @@ from teraeof.preparation.terms import Terms
 
 Leverage = Callable[[RegressionSums, Array, Design], Array]
 LONG_CYCLE = 100  # terms
+# Where a baseline's array has a dimension besides the cells, its name in a result.
+LEADING_DIMS = {"cycle": ("term",), "trend": ("baseline_label",), "leverage": ("regressor",)}
 _RIDGE = 1e-4
 _FITTED_AT_ONCE = 2**23  # sums
 

@@ -1,8 +1,9 @@
 """What every result can do: say how it went, show itself, and be saved."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import xarray as xr
 from zarr.abc.store import Store
@@ -10,6 +11,7 @@ from zarr.abc.store import Store
 from teraeof.errors import InputError, check_choice
 from teraeof.results import figures
 from teraeof.results.figures import Headline
+from teraeof.results.fitted import FittedField
 from teraeof.results.groups import save_record
 from teraeof.results.record import ModeChoice, Record
 from teraeof.results.summary import Summary, summarise
@@ -119,6 +121,22 @@ class Result:
             message = f"{type(self).__name__!r} object has no attribute {name!r}"
             raise AttributeError(message + f". Use {instead}." * bool(instead), name=name, obj=self)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds what ``save`` writes: not the fitted data, nor the way to them."""
+        return type(self), (self._record.in_memory(),)
+
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Unlike a pickle, a copy can still read the data."""
+        other = self.__copy__()
+        for name in vars(self).keys() - {"_field", "_options"}:
+            vars(other)[name] = copy.deepcopy(vars(self)[name], memo)
+        return other
+
     def __repr__(self) -> str:
         return self._summary().as_text()
 
@@ -126,7 +144,7 @@ class Result:
         return self._summary().as_html()
 
 
-def record_of(result: Result) -> Record:
+def record_of(result: Result | FittedField) -> Record:
     """For teraeof's own use: the record is no part of a result's public interface."""
     return result._record  # noqa: SLF001
 

@@ -10,6 +10,7 @@ from teraeof.cf import areas, axes, restamping, same_grid, sample_times, times, 
 from teraeof.errors import InputError
 from teraeof.preparation.terms import ANNUAL
 from teraeof.results.record import Record, space_dims
+from teraeof.results.regridding import OtherGridError
 from teraeof.sources.field import Field, Part
 from teraeof.sources.reductions.pipeline import named_dims
 
@@ -123,11 +124,7 @@ def on_grid(record: Record, name: str, part: Part) -> Part:
         ours and theirs and ours != theirs
     )
     if problem := next(filter(None, problems), None):
-        raise InputError(
-            f"{part.name} is on another grid than the patterns: {problem}. Interpolate it to "
-            "theirs, for example with data.interp_like(result.eofs), once its longitudes lie in "
-            "the same range."
-        )
+        raise OtherGridError.of(part.name, problem)
     return part
 
 

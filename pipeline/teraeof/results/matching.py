@@ -1,19 +1,20 @@
 """New data on a stored result's grid, selected and reduced as the fitted data were."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 import xarray as xr
 
-from teraeof.cf import axes, format_1_dates, time_units, times
+from teraeof.cf import axes, format_1_dates, interpolation, time_units, times
 from teraeof.cf.periods import parse_rule
 from teraeof.errors import DataWarning, InputError, unknown
 from teraeof.options import REDUCTIONS, Options
 from teraeof.results import conforming
 from teraeof.results.record import Record, space_dims
+from teraeof.results.regridding import OtherGridError, regridded
 from teraeof.sources.datasets import is_several
 from teraeof.sources.field import Extents, Field, Part, Source
 from teraeof.sources.locations import StorageOptions
@@ -31,9 +32,16 @@ from teraeof.sources.selection import Stride, period_and_step
 from teraeof.sources.variables import field_of
 
 _LONGEST_MONTH = 31 * 86_400
+_UNREDUCED: dict[str, Any] = {key: getattr(Options, key) for key in REDUCTIONS}
 
 
-def matching_field(record: Record, data: Source | Field, given: Options) -> Field:
+def matching_field(
+    record: Record,
+    data: Source | Field,
+    given: Options,
+    regrid: bool = False,
+    baseline: str = "fitted",
+) -> Field:
     """The data as a field with the result's variables, or an error that names the difference.
 
     ``given`` may name the variable, a selection, what is missing and the storage options.
@@ -52,10 +60,36 @@ def matching_field(record: Record, data: Source | Field, given: Options) -> Fiel
             source = data[key]
         dataset = openers.setdefault(id(source), opener(source, reach, decoded))(variable or name)
         own = _variable_for(name, dataset, variable, len(record.parts) == 1 or source is not data)
-        parts.append(_matching_part(record, name, with_variable(dataset, own), own, given))
+        dataset = with_variable(dataset, own)
+        try:
+            parts.append(_matching_part(record, name, dataset, own, given))
+        except OtherGridError:
+            if not regrid:
+                raise
+            dataset = _regridded(record, name, dataset, own, given)
+            parts.append(_matching_part(record, name, dataset, own, given))
     field = field_of(parts, record.about.several)
-    conforming.check_times(record, field)
+    if baseline == "fitted":
+        conforming.check_times(record, field)
     return field
+
+
+def _regridded(
+    record: Record, name: str, dataset: xr.Dataset, own: str, given: Options
+) -> xr.Dataset:
+    positions = interpolation.Positions.of(dataset[own])
+    if positions and dataset[own].ndim == len(positions.dims):
+        dataset = dataset[own].expand_dims(record.about.sample_dims[-1]).to_dataset()
+    reading = replace(_reading_options(record, given, own, []), **_UNREDUCED)
+    on_map = positions.dims if positions else ()
+    whole = stored_part(dataset, own, replace(reading, dim=_lone_sample_dim(dataset[own], on_map)))
+    return regridded(dataset, chosen_part(whole, reading), record.parts[name]["mean"])
+
+
+def _lone_sample_dim(array: xr.DataArray, on_map: tuple[Hashable, ...]) -> str:
+    """Any will do to read the values; the dates, if there are any."""
+    others = tuple(str(dim) for dim in array.dims if dim not in on_map)
+    return str(times.time_labels(array, others).dims[0])
 
 
 def _matching_part(
@@ -67,10 +101,8 @@ def _matching_part(
         dataset = dataset.drop_vars([own, str(by)]).assign({own: dataset[own].expand_dims(str(by))})
     array = dataset[own]
     if absent := [dim for dim in space if dim not in array.dims]:
-        raise InputError(
-            f"{own} is on another grid than the patterns: it has no dimension {absent[0]} "
-            f"among {', '.join(map(str, array.dims))}."
-        )
+        among = ", ".join(map(str, array.dims))
+        raise OtherGridError.of(own, f"it has no dimension {absent[0]} among {among}")
     averaged = named_dims(array, options.averaged).values()
     dims = [str(dim) for dim in array.dims if dim not in (*space, *averaged)]
     if not dims:

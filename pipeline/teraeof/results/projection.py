@@ -29,6 +29,14 @@ BySample = Callable[Concatenate[Slab, ...], Array]
 ByVariable = Mapping[str, Mapping[str, Any]]  # labelled arrays by name, for each variable
 
 
+class SameGapsError(InputError):
+    """Every sample lacks as many cells, so they may be another land mask."""
+
+    def __init__(self, message: str, field: Field, row: int) -> None:
+        super().__init__(message)
+        self.field, self.row = field, row
+
+
 def sums_by_sample(
     record: Record, field: Field, measure: BySample, arrays: ByVariable, width: int
 ) -> Array:
@@ -37,7 +45,7 @@ def sums_by_sample(
     The slabs hold anomalies, with NaN in the gaps. ``arrays`` has those of each variable by name,
     and ``measure`` gets their values at the slab's cells.
     """
-    needs = replace(_requirements(record, field, width), sums_by_cell=False)
+    needs = replace(requirements_of(record, field, width), sums_by_cell=False)
     passes = start_passes(field, needs, ProgressTracker(None))
     held = _by_strip(passes, _baselines(record)), _by_strip(passes, arrays)
     remover = BaselineRemover(design_at(record, field.samples), keep_gaps=True)
@@ -51,7 +59,7 @@ def maps_of(
     record: Record, field: Field, series: Array, tracker: ProgressTracker, limit: str | float | None
 ) -> list[Any]:
     """The fitted field's anomalies times some series, by variable, as series × the grid."""
-    needs = _requirements(record, field, series.shape[1])
+    needs = requirements_of(record, field, series.shape[1])
     passes = start_passes(field, needs, tracker, limit)
     remover = BaselineRemover(design_at(record, field.samples), keep_gaps=True)
     given = remover, _by_strip(passes, _baselines(record)), series
@@ -77,7 +85,7 @@ def _baselines(record: Record) -> ByVariable:
     return {name: Baseline.among(stored).arrays() for name, stored in record.parts.items()}
 
 
-def _requirements(record: Record, field: Field, width: int) -> Requirements:
+def requirements_of(record: Record, field: Field, width: int) -> Requirements:
     needs = Requirements(width, field.precision, "krylov", False, None, own_width=lambda _: width)
     first = next(iter(_baselines(record).values()))
     floats = sum(one.nbytes for one in first.values()) // first["mean"].nbytes
@@ -129,10 +137,14 @@ def series_of(record: Record, field: Field, patterns: Mapping[str, xr.DataArray]
             for part in field.parts
             if (valid := part.stored.declared.valid)
         )
-        raise InputError(
+        message = (
             f"The new data have {gaps:,} gaps where the patterns have weight. Fill them, or "
             f"project onto an unrotated result of gappy_eof, which takes gaps.{ranges}"
         )
+        rows = np.flatnonzero(seen)
+        if len(rows) > 1 and not np.ptp(lost[rows]):
+            raise SameGapsError(message, field, int(rows[0]))
+        raise InputError(message)
     return np.where(seen[:, None] > 0, found[:, 2:], np.nan)
 
 

@@ -122,6 +122,12 @@ class Record:
             if abs(whole - part["eofs"] * part["weights"]).max() > 1e-6 * abs(whole).max():
                 raise InputError(f"{what} needs a weight for each cell, and W is full. {remedy}")
 
+    def in_memory(self) -> "Record":
+        """With its arrays fetched from the workers, or from the store."""
+        parts = {name: part.compute() for name, part in self.parts.items()}
+        sides = {name: side.in_memory() for name, side in self.sides.items()}
+        return replace(self, root=self.root.compute(), parts=parts, sides=sides)
+
     def leading(self, count: int) -> "Record":
         kept = {"mode": slice(count)}
         parts = {name: part.isel(kept) for name, part in self.parts.items()}

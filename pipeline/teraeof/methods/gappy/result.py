@@ -59,6 +59,7 @@ class GappyResult(EOFResult):
     """Modes fitted to the observed entries. ``variance_fraction`` is Terray's I_q."""
 
     _TITLE = "Gappy EOFs"
+    _TAKES_GAPS = True
 
     @property
     def _details(self) -> GappyDetails:

@@ -16,7 +16,7 @@ from teraeof.graph.strips import PerStrip
 from teraeof.methods.stages.eigenproblem import Solved
 from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.operators.anomalies import Anomalies
-from teraeof.preparation.baseline import Baseline, blanked
+from teraeof.preparation.baseline import LEADING_DIMS, Baseline, blanked
 from teraeof.results.details import Convergence, FieldDetails, RunDetails, VariableDetails, as_json
 from teraeof.results.record import Record, by_mode
 from teraeof.sources.identity import describe, stores_of
@@ -40,7 +40,6 @@ _MEANINGS = {
     "projectors": "patterns whose product with the anomalies gives the principal components",
     "sample_weights": "weight of the sample; 0 where it was left out",
 }
-_LEADING = {"cycle": ("term",), "trend": ("baseline_label",), "leverage": ("regressor",)}
 _STALE = ("actual_range", "valid_range", "valid_min", "valid_max", "cell_measures", "grid_mapping")
 
 ByCell = PerStrip[dict[str, Array]]
@@ -96,7 +95,7 @@ def label_field(
     for part, on_grid in zip(field.parts, to_grids(passes, arrays), strict=True):
         own, space = Variables(), part.space_dims
         for name, values in on_grid.items():
-            dims = {**_LEADING, **leading}.get(name, ("mode",)) * (values.ndim > len(space))
+            dims = {**LEADING_DIMS, **leading}.get(name, ("mode",)) * (values.ndim > len(space))
             own[name] = dims + space, values
         parts[part.name] = dataset(own, grids.cell_coordinates(part.array, space))
         for array in parts[part.name].data_vars.values():
