@@ -10,6 +10,7 @@ _NAMES = {
     "errors": ["ConvergenceWarning", "DataWarning", "InputError", "MissingExtraError", "ReadError"],
     "graph.progress": ["Progress"],
     "methods.catalogue": ["load"],
+    "methods.comparison.models": ["compare_models"],
     "methods.coupled.cca": ["cca"],
     "methods.coupled.hilbert_mca": ["hilbert_mca"],
     "methods.coupled.mca": ["mca"],

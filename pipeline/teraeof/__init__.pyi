@@ -14,6 +14,7 @@ from teraeof.sources.locations import Location
 from teraeof.errors import ConvergenceWarning as ConvergenceWarning, DataWarning as DataWarning, InputError as InputError, MissingExtraError as MissingExtraError, ReadError as ReadError
 from teraeof.graph.progress import Progress as Progress
 from teraeof.methods.catalogue import load as load
+from teraeof.methods.comparison.models import compare_models as compare_models
 from teraeof.methods.coupled.result import CCAResult as CCAResult, HilbertMCAResult as HilbertMCAResult, MCAResult as MCAResult, RDAResult as RDAResult, RotatedMCAResult as RotatedMCAResult
 from teraeof.methods.dynamics.result import LFCAResult as LFCAResult, OPAResult as OPAResult, POPResult as POPResult
 from teraeof.methods.eof.result import EOFResult as EOFResult, RotatedResult as RotatedResult

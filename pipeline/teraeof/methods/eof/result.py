@@ -26,7 +26,8 @@ from teraeof.methods.eof.truncation import Truncation
 from teraeof.methods.eof.verdict import verdict_of
 from teraeof.methods.stages.problem import open_problem
 from teraeof.options import FORMAT_3, Options
-from teraeof.results.base import Result
+from teraeof.results.base import Result, record_of
+from teraeof.results.comparison import compared
 from teraeof.results.details import typed
 from teraeof.results.fitted import FittedField
 from teraeof.results.given_pcs import DIMENSIONLESS, UNIT_VARIANCE
@@ -266,6 +267,31 @@ class EOFResult(FittedField, Result):
             Promax's exponent.
         """
         return RotatedResult(rotated(self._record, method, n_modes, power), self._field)
+
+    def compare(self, other: FittedField, *, regrid: bool = False) -> xr.Dataset:
+        """How like these modes another result's are, under these weights, on the cells of both.
+
+        Each mode gets one ``matched_mode`` of the other (0 if none is left) and the ``sign`` that
+        turns it our way. For patterns in the data's units per standard deviation, it then has the
+        ``pattern_correlation`` (about their means over the map), the ``congruence`` (about zero),
+        the ``rms_difference``, and the other's size over ours as ``amplitude_ratio`` and
+        ``spatial_std_ratio``. ``subspace_angle`` is the largest angle between the spans of the
+        modes up to that one, which close modes do not change by mixing; ``principal_angles`` are
+        those between all modes.
+
+        Parameters
+        ----------
+        other : result
+            Real modes of the same quantity, from any data.
+        regrid : bool, default False
+            If it is on another horizontal grid, interpolate its patterns linearly to this one.
+        """
+        if not isinstance(other, FittedField):
+            raise InputError(
+                f"compare takes a result of one field, not a {type(other).__name__}. To score data "
+                "against these modes, use teraeof.compare_models."
+            )
+        return compared(self._record, record_of(other), regrid)
 
     def pop(self, n_modes: int | None = None, *, lag: int = 1) -> POPResult:
         """Principal oscillation patterns: the damped oscillations of a linear inverse model.
