@@ -43,7 +43,9 @@ def declaration(function):
     ]
     returns = ast.unparse(written.returns).replace("PerVariable", "Any")
     line = f"def {function.__name__}({', '.join(words)})\0->\0{returns}:"
-    lines = textwrap.fill(line, 100, subsequent_indent=" " * 8, break_on_hyphens=False)
+    lines = textwrap.fill(
+        line, 100, subsequent_indent=" " * 8, break_on_hyphens=False, break_long_words=False
+    )
     text = textwrap.indent(f'"""{function.__doc__}\n"""', "    ")
     return lines.replace("\0", " ") + f"\n{text}\n"
 

@@ -17,6 +17,7 @@ from teraeof.methods.catalogue import load as load
 from teraeof.methods.comparison.models import compare_models as compare_models
 from teraeof.methods.coupled.result import CCAResult as CCAResult, HilbertMCAResult as HilbertMCAResult, MCAResult as MCAResult, RDAResult as RDAResult, RotatedMCAResult as RotatedMCAResult
 from teraeof.methods.dynamics.result import LFCAResult as LFCAResult, OPAResult as OPAResult, POPResult as POPResult
+from teraeof.methods.eof.vector_result import ComplexResult as ComplexResult
 from teraeof.methods.eof.result import EOFResult as EOFResult, RotatedResult as RotatedResult
 from teraeof.methods.gappy.result import GappyResult as GappyResult
 from teraeof.methods.propagating.result import ExtendedResult as ExtendedResult, HilbertResult as HilbertResult
@@ -147,6 +148,117 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
     >>> three_months_on = c.predict("sst.zarr")
     """
 
+def complex_eof(data: Source, n_modes: int | str | None=None, *,
+        variable: str | Sequence[str] | None = None, dim: str | Sequence[str] | None = None,
+        select: Mapping[str, Any] | None = None,
+        missing_value: float | Sequence[float] | None = None, allow_absent_chunks: bool = False,
+        csv: dict[str, Any] | None = None, storage_options: Mapping[str, Any] | None = None,
+        valid_range: Literal['auto', 'apply', 'ignore'] = 'auto', resample: str | None = None,
+        average: str | Sequence[str] | None = None, coarsen: Mapping[str, int] | None = None,
+        log: bool = False, log_offset: float = 0.0, periods: tuple[Any, Any] | None = None,
+        weights: te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None = 'auto',
+        anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
+        base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
+        baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
+        solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
+        max_passes: int | None = None, seed: int = 0,
+        cache: bool | Literal['auto', 'disk'] = 'auto',
+        scratch: str | os.PathLike[str] | None = None, memory_limit: str | float | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint_storage_options: Mapping[str, Any] | None = None,
+        progress: Callable[[te.Progress], None] | bool | None = None) -> ComplexResult:
+    """EOFs of a complex field, such as the wind u + iv. One mode holds a pattern that turns.
+
+    A step takes two passes, and the patterns must fit on the client.
+
+    Parameters
+    ----------
+    data : as for ``eof``
+        One complex variable, or two real ones on one grid: first the real part.
+    n_modes : int, "all" or None, default None
+        By default 10, or as many as there are.
+    variable : str | Sequence[str] | None, default None
+        The variable, or several to analyse together; "u@850" is one level of u. A lone
+        candidate need not be named.
+    dim : str | Sequence[str] | None, default None
+        The sample dimension, or several. By default it is the time axis.
+    select : Mapping[str, Any] | None, default None
+        The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
+        "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
+        run east. The step is a forecast's lead if the data have such a dimension, and else a
+        stride.
+    missing_value : float | Sequence[float] | None, default None
+        A fill value that the file does not declare, or several.
+    allow_absent_chunks : bool, default False
+        Read absent Zarr chunks as the fill value.
+    csv : dict[str, Any] | None, default None
+        For an ambiguous table: encoding, decimal or date_order.
+    storage_options : Mapping[str, Any] | None, default None
+        For fsspec, to reach an object store.
+    valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
+        Whether values outside a declared valid range are missing. With auto they are, unless
+        that would mask most of the data.
+    resample : str | None, default None
+        Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
+        are left out, and each mean is of the values that are present.
+    average : str | Sequence[str] | None, default None
+        Average over this dimension of the grid, or several, with cells weighted by their area.
+    coarsen : Mapping[str, int] | None, default None
+        Analyse means of blocks of cells, with so many along each of these dimensions.
+    log : bool, default False
+        Analyse the natural logarithm, as for chlorophyll or rain. Fills and reconstructions
+        come back in the data's units.
+    log_offset : float, default 0.0
+        What to add before the logarithm, where the data have zeros.
+    periods : tuple[Any, Any] | None, default None
+        The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
+        None at one end it is a high-pass or a low-pass.
+    weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
+        The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
+        name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
+    anomaly : Literal['mean', 'month', 'dayofyear', 'harmonic'] | None, default 'mean'
+        What to remove from each cell: its mean, a seasonal cycle, or nothing.
+    base_period : tuple[Any, Any] | None, default None
+        The first and last date of the seasonal cycle's period. By default, the whole record.
+    harmonics : int, default 3
+        How many annual waves make up a harmonic seasonal cycle.
+    diurnal : bool, default False
+        Also remove the mean daily cycle of sub-daily data.
+    baseline_by : str | None, default None
+        Fit a mean, cycle and trend for each label of this sample dimension, such as a model.
+    detrend : bool, default False
+        Remove a linear trend.
+    standardize : bool, default False
+        Divide each cell by its standard deviation.
+    solver : Literal['auto', 'krylov', 'direct', 'projection'], default 'auto'
+        The eigensolver. Auto is direct for small problems, and else krylov.
+    tol : float, default 0.0001
+        The relative residual that every mode must reach.
+    max_passes : int | None, default None
+        Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
+    seed : int, default 0
+        The seed of every random choice.
+    cache : bool | Literal['auto', 'disk'], default 'auto'
+        Keep what is read: in memory as far as it fits, then on a disk if that beats reading
+        again ("auto"); on the workers' disks ("disk"); all in memory (True); or nothing
+        (False).
+    scratch : str | os.PathLike[str] | None, default None
+        A folder on each worker for the cache. By default, Dask's or the system's temporary one.
+    memory_limit : str | float | None, default None
+        The memory to plan for on each worker, or in this process, such as 2GB.
+    checkpoint : str | os.PathLike[str] | None, default None
+        Save progress in this folder, and resume from it.
+    checkpoint_storage_options : Mapping[str, Any] | None, default None
+        For fsspec, to reach the checkpoint. By default, ``storage_options``.
+    progress : Callable[[te.Progress], None] | bool | None, default None
+        Whether to show progress, or a function to receive it. By default, a bar in notebooks.
+
+    Examples
+    --------
+    >>> wind = te.complex_eof("era5.zarr", 2, variable=["u@850", "v@850"], anomaly="harmonic")
+    >>> speed, turn = wind.amplitude, wind.pc_phase
+    """
+
 def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None = None,
         max_modes: int = 50, red_noise: bool = False,
         start: te.EOFResult | str | os.PathLike[str] | None = None,
@@ -171,7 +283,8 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
         progress: Callable[[te.Progress], None] | bool | None = None) -> EOFResult:
     """The leading EOFs of a field, each verified to a relative residual of ``tol``.
 
-    It takes one read if the data fit in memory, and about five otherwise.
+    It takes one read if the data fit in memory, and about five otherwise. Complex data go to
+    ``complex_eof``.
 
     Parameters
     ----------
@@ -986,7 +1099,7 @@ def pattern_index(data: Source, pattern: xr.DataArray | Mapping[Any, xr.DataArra
     """
 
 def plan(data: Source, n_modes: int | str | None=None, *,
-        analysis: Literal['eof', 'gappy', 'mca', 'cca', 'extended', 'hilbert', 'regress'] = 'eof',
+        analysis: Literal['eof', 'gappy', 'mca', 'cca', 'extended', 'hilbert', 'regress', 'complex', 'hilbert-mca', 'rda'] = 'eof',
         arguments: Mapping[str, Any] | None = None, variance: float | None = None,
         max_modes: int = 50, red_noise: bool = False,
         start: te.EOFResult | str | os.PathLike[str] | None = None,
@@ -1020,7 +1133,7 @@ def plan(data: Source, n_modes: int | str | None=None, *,
         A path may be Zarr, a netCDF file, folder or glob, GRIB, or a CSV table.
     n_modes : int, "all", "auto" or None, default None
         As for the analysis.
-    analysis : Literal['eof', 'gappy', 'mca', 'cca', 'extended', 'hilbert', 'regress'], default 'eof'
+    analysis : Literal['eof', 'gappy', 'mca', 'cca', 'extended', 'hilbert', 'regress', 'complex', 'hilbert-mca', 'rda'], default 'eof'
         The analysis to plan.
     arguments : Mapping[str, Any] | None, default None
         Those that only that analysis has, such as {"lags": 12} or {"right": "slp.zarr"}.

@@ -169,3 +169,11 @@ def test_rda_against_xeofs():
     assert_same_but_for_sign(ours.right.eofs, theirs.components()[1], 1e-5)
     scores = theirs.scores()[0]
     assert_same_but_for_sign(ours.left.pcs, scores / scores.std("time", ddof=1), 1e-5)
+
+
+def test_complex_eofs_against_xeofs():
+    data = DATA + 1j * field(dtype="f8", seed=1)
+    ours = te.eof(data, 3, weights="coslat")
+    theirs = xeofs.single.ComplexEOF(**XEOFS).fit(data, "time")
+    np.testing.assert_allclose(ours.eigenvalues, theirs.explained_variance())
+    assert_same_but_for_sign(ours.scaled("weighted").eofs, theirs.components())

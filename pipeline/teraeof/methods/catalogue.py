@@ -14,6 +14,7 @@ from teraeof.methods.coupled.result import (
 )
 from teraeof.methods.dynamics.result import LFCAResult, OPAResult, POPResult
 from teraeof.methods.eof.result import EOFResult, RotatedResult
+from teraeof.methods.eof.vector_result import ComplexResult
 from teraeof.methods.gappy.result import GappyResult
 from teraeof.methods.propagating.result import ExtendedResult, HilbertResult
 from teraeof.results.base import Result
@@ -26,6 +27,7 @@ _TYPES: dict[str, type[Result]] = {
     "gappy": GappyResult,
     "extended": ExtendedResult,
     "hilbert": HilbertResult,
+    "complex": ComplexResult,
     "mca": MCAResult,
     "cca": CCAResult,
     "rotated_mca": RotatedMCAResult,

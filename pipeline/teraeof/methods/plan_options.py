@@ -9,7 +9,18 @@ from typing import Any, Literal
 class PlanOptions:
     """Which analysis to plan."""
 
-    analysis: Literal["eof", "gappy", "mca", "cca", "extended", "hilbert", "regress"] = "eof"
+    analysis: Literal[
+        "eof",
+        "gappy",
+        "mca",
+        "cca",
+        "extended",
+        "hilbert",
+        "regress",
+        "complex",
+        "hilbert-mca",
+        "rda",
+    ] = "eof"
     """The analysis to plan."""
     arguments: Mapping[str, Any] | None = None
     """Those that only that analysis has, such as {"lags": 12} or {"right": "slp.zarr"}."""

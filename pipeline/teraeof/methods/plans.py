@@ -9,8 +9,10 @@ from typing import Any
 from teraeof.errors import InputError, check_choice
 from teraeof.keywords import with_keywords
 from teraeof.methods.coupled.cca import cca
+from teraeof.methods.coupled.hilbert_mca import hilbert_mca
 from teraeof.methods.coupled.mca import mca
-from teraeof.methods.eof.function import eof
+from teraeof.methods.coupled.rda import rda
+from teraeof.methods.eof.function import complex_eof, eof
 from teraeof.methods.eof.options import EOFOptions
 from teraeof.methods.gappy.function import gappy_eof
 from teraeof.methods.plan_options import PlanOptions
@@ -28,9 +30,11 @@ from teraeof.sources.reading import facts_of_field
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {"eof": eof, "gappy": gappy_eof, "mca": mca, "cca": cca}
 _FUNCTIONS |= {"extended": extended_eof, "hilbert": hilbert_eof, "regress": regress}
+_FUNCTIONS |= {"complex": complex_eof, "hilbert-mca": hilbert_mca, "rda": rda}
 _FURTHER_READS = {
     "gappy": (0, "a fit through gaps takes a pass for each sweep, and many sweeps with 'auto'"),
     "cca": (1, "the maps take one more read"),
+    "rda": (1, "the left field's maps take one more read"),
 }
 
 

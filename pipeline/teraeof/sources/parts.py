@@ -15,6 +15,7 @@ from teraeof.errors import InputError, unknown
 from teraeof.options import Options
 from teraeof.sources import selection
 from teraeof.sources.backends import backend_of
+from teraeof.sources.complex_values import ComplexValuesError
 from teraeof.sources.field import Declared, Part
 from teraeof.sources.reductions.pipeline import reduced
 
@@ -24,6 +25,8 @@ _MOST_FLAGS = 8  # different values outside a range, for them to be codes such a
 def stored_part(dataset: xr.Dataset, name: str, options: Options) -> Part:
     """The whole of one variable."""
     array = dataset[name]
+    if array.dtype.kind == "c":
+        raise ComplexValuesError(dataset, name)
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} holds {array.dtype} values; only real numbers can be analysed.")
     if not array.size:

@@ -1,14 +1,18 @@
-"""The public function ``eof``."""
+"""The public functions ``eof`` and ``complex_eof``."""
 
+from teraeof.errors import InputError
 from teraeof.keywords import with_keywords
 from teraeof.methods.eof.fit import fit_eof
 from teraeof.methods.eof.options import EOFOptions
 from teraeof.methods.eof.result import EOFResult
 from teraeof.methods.eof.truncation import Truncation
+from teraeof.methods.eof.vector_result import ComplexResult
+from teraeof.methods.eof.vectors import fit_complex
 from teraeof.methods.stages.problem import open_problem
 from teraeof.options import Options
 from teraeof.results.base import record_of
 from teraeof.results.groups import read_record
+from teraeof.sources.complex_values import ComplexValuesError
 from teraeof.sources.field import Source
 
 
@@ -18,7 +22,8 @@ def eof(
 ) -> EOFResult:
     """The leading EOFs of a field, each verified to a relative residual of ``tol``.
 
-    It takes one read if the data fit in memory, and about five otherwise.
+    It takes one read if the data fit in memory, and about five otherwise. Complex data go to
+    ``complex_eof``.
 
     Parameters
     ----------
@@ -37,5 +42,33 @@ def eof(
         start = record_of(own.start)
     elif own.start is not None:
         start = read_record(own.start, options.storage_options)
-    opened = open_problem(data, options)
+    try:
+        opened = open_problem(data, options)
+    except ComplexValuesError:
+        if given := [k for k, v in vars(own).items() if v is not getattr(EOFOptions, k)]:
+            raise InputError(f"{given[0]} is for real data. Ask for a number of modes.") from None
+        return ComplexResult(fit_complex(data, n_modes, options))
     return EOFResult(fit_eof(opened, Truncation(n_modes, own), start), opened.field, options)
+
+
+@with_keywords
+def complex_eof(
+    data: Source, n_modes: int | str | None = None, *, options: Options
+) -> ComplexResult:
+    """EOFs of a complex field, such as the wind u + iv. One mode holds a pattern that turns.
+
+    A step takes two passes, and the patterns must fit on the client.
+
+    Parameters
+    ----------
+    data : as for ``eof``
+        One complex variable, or two real ones on one grid: first the real part.
+    n_modes : int, "all" or None, default None
+        By default 10, or as many as there are.
+
+    Examples
+    --------
+    >>> wind = te.complex_eof("era5.zarr", 2, variable=["u@850", "v@850"], anomaly="harmonic")
+    >>> speed, turn = wind.amplitude, wind.pc_phase
+    """
+    return ComplexResult(fit_complex(data, n_modes, options))

@@ -1,0 +1,67 @@
+"""The result of an EOF analysis of a complex field."""
+
+from dataclasses import replace
+
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from teraeof.errors import InputError
+from teraeof.methods.eof.result import EOFResult
+from teraeof.methods.eof.vectors import as_two
+from teraeof.options import Options
+from teraeof.results.fitted import FittedField
+from teraeof.results.phases import ComplexField
+from teraeof.results.record import ModeChoice, PerVariable
+from teraeof.sources.complex_values import split
+from teraeof.sources.datasets import is_several
+from teraeof.sources.field import Field, Source
+from teraeof.sources.names import opener
+
+
+class ComplexResult(ComplexField, EOFResult):
+    """Modes of u + iv, whose anomalies are Σ pcs · conj(eofs).
+
+    So conj(eofs) is a map of vectors, which a PC stretches by its amplitude and turns anticlockwise
+    by its phase.
+    """
+
+    _TITLE = "Complex EOFs"
+    _NO_RULE_N = (
+        "it is for real noise. Test the EOFs of the two components together, or use north()"
+    )
+
+    def _projected(self, data: Source, given: Options, baseline: str, regrid: bool) -> xr.DataArray:
+        pair = as_two(self._record)
+        if (found := self._complex_in(data, given)) is not None:
+            data, given = split(*found, list(pair.parts)), replace(given, variable=None)
+        elif isinstance(data, xr.DataArray) or given.variable is not None:
+            raise InputError(
+                f"Pass a complex variable, or a source that has {' and '.join(pair.parts)}."
+            )
+        return FittedField(pair)._projected(data, given, baseline, regrid)  # noqa: SLF001
+
+    def _complex_in(self, data: Source, given: Options) -> tuple[xr.Dataset, str] | None:
+        """The dataset and the name of the complex variable, if the data are one."""
+        if is_several(data) or isinstance(data, Field):
+            return None
+        (name,) = self._record.parts
+        dataset = opener(data, given)(wanted := str(given.variable or name))
+        names = [wanted] if wanted in dataset or given.variable else list(dataset.data_vars)
+        names = [str(k) for k in names if k in dataset and dataset[k].dtype.kind == "c"]
+        return (dataset, names[0]) if len(names) == 1 else None
+
+    def reconstruct(
+        self, modes: ModeChoice = None, *, pcs: xr.DataArray | ArrayLike | None = None
+    ) -> PerVariable:
+        """The complex field u + iv from some modes, lazily, with the mean restored.
+
+        Parameters
+        ----------
+        modes : int, list of int or None, default None
+            A count (3 means the first three), or the modes' numbers. By default all.
+        pcs : DataArray, array or None, default None
+            Other series, such as those of ``project`` or ``scaled``, for any modes and dates.
+        """
+        u, v = FittedField(as_two(self._record)).reconstruct(modes, pcs=pcs).values()
+        ((name, described),) = self._record.about.variables.items()
+        return xr.DataArray(u.data + 1j * v.data, u.coords, u.dims, name, described.attrs)
