@@ -35,6 +35,7 @@ _NAMES = {
     "methods.regression.function": ["regress"],
     "methods.regression.pattern_index": ["pattern_index"],
     "planning.plan": ["Plan"],
+    "plots.taylor": ["taylor_diagram"],
     "version": ["__version__"],
 }
 __getattr__, __dir__, __all__ = lazy_loader.attach(__name__, ["weights"], _NAMES)

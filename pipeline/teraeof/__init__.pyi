@@ -22,6 +22,7 @@ from teraeof.methods.eof.result import EOFResult as EOFResult, RotatedResult as 
 from teraeof.methods.gappy.result import GappyResult as GappyResult
 from teraeof.methods.propagating.result import ExtendedResult as ExtendedResult, HilbertResult as HilbertResult
 from teraeof.planning.plan import Plan as Plan
+from teraeof.plots.taylor import taylor_diagram as taylor_diagram
 from teraeof.version import __version__ as __version__
 
 def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,

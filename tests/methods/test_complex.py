@@ -44,7 +44,8 @@ def test_what_follows_from_a_stored_result(tmp_path):
     assert_close(own.values, DENSE.pcs, 2e-3)
     np.testing.assert_allclose(own.variance_fraction, result.variance_fraction, rtol=1e-4)
     x, y = VALUES - BASELINE, DENSE.pcs
-    correlations = x.conj().T @ y / np.outer(np.linalg.norm(x, axis=0), np.linalg.norm(y, axis=0))
+    norms = np.outer(np.linalg.norm(x, axis=0), np.linalg.norm(y, axis=0))
+    correlations = x.conj().T @ y * (1 / norms)  # complex division warns of the missing cells
     np.testing.assert_allclose(by_cell(result.correlation_maps()), correlations, atol=2e-3)
     assert "u + i·v" in repr(result) and result.north().error.size == 3
 

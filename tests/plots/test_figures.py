@@ -8,7 +8,6 @@ from matplotlib import pyplot
 
 import teraeof as te
 from samples import clouded, field
-from teraeof.plots import fields
 from teraeof.results.report import html_report
 
 NASTY = "<script>alert(1)</script> $\\bad$"
@@ -49,6 +48,13 @@ def results():
         "hilbert": lambda: te.hilbert_eof(data, 3),
         "mca": lambda: te.mca(data, other, 3),
         "cca": lambda: te.cca(data, other, 3),
+        "rotated mca": lambda: te.mca(data, other, 3).rotate(),
+        "hilbert mca": lambda: te.hilbert_mca(data, other, 3),
+        "rda": lambda: te.rda(data, other, 3),
+        "complex": lambda: te.complex_eof({"u": data, "v": field(60, seed=1)}, 3),
+        "pop": lambda: te.eof(data, 3).pop(),
+        "lfca": lambda: te.eof(data, 3).lfca(12),
+        "opa": lambda: te.eof(data, 3).opa(4),
     }
 
 
@@ -61,7 +67,7 @@ def _close_figures():
 @pytest.mark.parametrize("grid", grids())
 def test_patterns_are_physical_and_centred_on_zero(grid):
     result = te.eof(grids()[grid], 2, weights=None)
-    figure = result.plot(modes=[2])
+    figure = result.plot(modes=[2], projection="flat")
     figure.canvas.draw()
     first = figure.axes[0]
     assert f"Mode 2: {result.variance_fraction[1]:.1%} of variance" in first.get_title("left")
@@ -78,7 +84,7 @@ def test_every_result_has_a_report(kind):
     page = html_report(result)
     stepped = kind not in ("gappy", "eof") and len(result._record.run.history) > 1
     assert page.count("data:image/png") == {"gappy": 5, "eof": 3}.get(kind, 2) + stepped
-    assert "http" not in page.replace("http-equiv", "")
+    assert "://" not in page
     assert "<table" in result._repr_html_()
 
 
@@ -96,11 +102,17 @@ def test_no_tick_labels_overlap(kind):
     data = field(50, freq="YS").assign_coords(lon=np.linspace(117, 263, 20))
     fits = {"mca": te.mca, "extended": lambda x, _: te.extended_eof(x, 1, lags=4)}
     fits |= {"eof": lambda x, _: te.eof(x, 1), "hilbert": lambda x, _: te.hilbert_eof(x, 1)}
-    figure = fits[kind](data, data).plot(modes=1)
+    figure = fits[kind](data, data).plot(modes=1, projection="flat")
     figure.canvas.draw()
     for axes in figure.axes:
         boxes = [one.get_window_extent() for one in axes.get_xticklabels() if one.get_text()]
         assert all(left.x1 < right.x0 for left, right in pairwise(boxes))
+
+
+@pytest.mark.parametrize("grid", ["section", "profile"])
+def test_pressure_increases_downwards(grid):
+    bottom, top = te.eof(grids()[grid], 1, weights=None).plot().axes[0].get_ylim()
+    assert bottom > 900 and top < 11
 
 
 def test_one_wild_cell_does_not_wash_out_a_map():
@@ -112,23 +124,10 @@ def test_one_wild_cell_does_not_wash_out_a_map():
     assert drawn.colorbar.extend == "both"
 
 
-@pytest.mark.slow
-def test_coastlines_come_from_cartopys_folder(tmp_path, monkeypatch):
-    cartopy, shapefile = pytest.importorskip("cartopy"), pytest.importorskip("shapefile")
-    path = tmp_path / "shapefiles/natural_earth/physical/ne_110m_coastline"
-    with shapefile.Writer(str(path)) as coast:
-        coast.field("name")
-        coast.line([[[-10, 40], [5, 45]]])
-        coast.record("coast")
-    monkeypatch.setitem(cartopy.config, "pre_existing_data_dir", tmp_path)
-    monkeypatch.setattr(fields, "_coastlines", fields._coastlines.__wrapped__)
-    lines = te.eof(field(), 1).plot().axes[0].lines
-    assert [350, 40] in [line.get_xydata()[0].tolist() for line in lines]
-
-
 def test_a_huge_grid_is_thinned_for_display_only():
     result = te.eof(field(4, (10, 3000), [1]), 1)
-    assert result.plot().axes[0].collections[0].get_array().shape == (10, 600)
+    drawn = result.plot(projection="flat").axes[0].collections[0]
+    assert drawn.get_array().shape == (10, 602)  # one more at each side of the seam
     assert result.eofs.sizes["lon"] == 3000
 
 

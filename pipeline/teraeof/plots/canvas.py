@@ -2,9 +2,21 @@
 
 from typing import Any
 
+import xarray as xr
+
+from teraeof.arrays import Array
 from teraeof.errors import require
 
 BLUE, RED, GREY = "#2166ac", "#b2182b", "0.45"
+NO_DATA = "0.8"
+STIPPLE = {"s": 1.5, "color": "0.1", "linewidths": 0, "label": "_stipple"}
+STIPPLED = "is_stippled"  # the coordinate that marks a pattern's cells
+
+
+def stippled(array: xr.DataArray) -> Array | None:
+    if STIPPLED not in array.coords:
+        return None
+    return (array[STIPPLED] & array.notnull()).transpose(*array.dims).values
 
 
 def new_figure(width: float, height: float) -> Any:

@@ -5,15 +5,16 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
+import numpy as np
 import xarray as xr
 from zarr.abc.store import Store
 
 from teraeof.errors import InputError, check_choice
 from teraeof.results import figures
-from teraeof.results.figures import Headline
+from teraeof.results.figures import Drawing, Headline
 from teraeof.results.fitted import FittedField
 from teraeof.results.groups import save_record
-from teraeof.results.record import ModeChoice, Record
+from teraeof.results.record import ModeChoice, PerVariable, Record
 from teraeof.results.summary import Summary, summarise
 from teraeof.sources.locations import Location, StorageOptions
 
@@ -86,29 +87,65 @@ class Result:
         """
         save_record(self._record, path, overwrite, storage_options)
 
-    def plot(self, kind: str = "modes", *, modes: ModeChoice = None) -> Any:
+    def plot(
+        self,
+        kind: str = "modes",
+        *,
+        modes: ModeChoice = None,
+        projection: Any = None,
+        ax: Any = None,
+        stipple: Any = None,
+    ) -> Any:
         """A Matplotlib figure.
 
         Parameters
         ----------
         kind : str, default "modes"
-            "modes", "spectrum", "convergence", or for gappy fits "validation" and "fill".
+            "modes" (patterns beside their series), "patterns", "spectrum", "convergence", or for
+            gappy fits "validation" and "fill".
         modes : int, list of int or None, default None
             A count, or the modes' numbers. By default the first three.
+        projection : str, Cartopy projection or None, default None
+            "robinson", "polar", "conic" or "flat". By default the one that suits the region, or
+            "flat" without the ``maps`` extra.
+        ax : axes, list of axes or None, default None
+            Draw on these, under their own projections. Modes take one for each pattern, and are
+            then drawn without their series.
+        stipple : bool, DataArray or None, default None
+            True marks the cells where a pattern's 95% bootstrap interval leaves out zero. Or mark
+            your own: an array of True and False, in a dict by side or variable if need be.
         """
         if not isinstance(kind, str):
             raise InputError(
                 f"The first argument is the kind of figure. Write plot(modes={kind!r})."
             )
         check_choice("figure of this result", kind, self._figures())
-        return self._figures()[kind](modes)
+        axes = [] if ax is None else list(np.ravel(ax))
+        if not all(hasattr(one, "pcolormesh") for one in axes):
+            raise InputError("ax is Matplotlib axes, or a list of them.")
+        if axes and projection is not None:
+            raise InputError("Axes have their own projection. Pass ax or projection, not both.")
+        marks = (
+            self._significant_cells() if stipple is True else None if stipple is False else stipple
+        )
+        return self._figures()[kind](Drawing(modes, projection, axes, marks))
 
-    def _figures(self) -> dict[str, Callable[[ModeChoice], Any]]:
+    def _significant_cells(self) -> PerVariable:
+        raise InputError(
+            "Only plain EOFs have intervals to stipple by. Pass your own cells, as stipple=mask."
+        )
+
+    def _figures(self) -> dict[str, Callable[[Drawing], Any]]:
         record, headline = self._record, self._HEADLINE
+
+        def spectrum(asked: Drawing) -> Any:
+            return figures.spectrum(record, headline, self._summary(judged=True), asked.lone_axes)
+
         return {
-            "modes": partial(figures.leading_modes, record, headline),
-            "spectrum": lambda _: figures.spectrum(record, headline, self._summary(judged=True)),
-            "convergence": lambda _: figures.convergence(record),
+            "modes": partial(figures.leading_modes, record, headline, True),
+            "patterns": partial(figures.leading_modes, record, headline, False),
+            "spectrum": spectrum,
+            "convergence": partial(figures.convergence, record),
         }
 
     def _summary(self, judged: bool = False, red_noise: bool = False) -> Summary:

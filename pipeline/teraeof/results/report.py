@@ -25,7 +25,7 @@ def _in_words(value: Any) -> str:
 def html_report(result: Result) -> str:
     record, sections = record_of(result), {}
     for kind in figure_kinds(result):
-        if kind == "convergence" and len(record.run.history) < 2:
+        if kind == "patterns" or (kind == "convergence" and len(record.run.history) < 2):
             continue
         heading, count = _HEADINGS.get(kind, kind.capitalize()), min(6, record.root.sizes["mode"])
         try:

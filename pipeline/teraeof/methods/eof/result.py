@@ -233,6 +233,15 @@ class EOFResult(FittedField, Result):
         self._check_plain("The bootstrap")
         return intervals.bootstrap(self._record, self.north(), draws, level, block, seed)
 
+    def _significant_cells(self) -> PerVariable:
+        """None of a mode that is not separated, since the intervals do not hold for it."""
+        bounds, marks = self.bootstrap(), {}
+        for name, part in self._record.parts.items():
+            lower, upper = bounds[f"eofs_{name}" if self._record.about.several else "eofs"].data
+            is_clear = part["eofs"].copy(data=(lower > 0) | (upper < 0))
+            marks[name] = is_clear & bounds["separated"].variable
+        return marks
+
     def stability(self, *, threshold: float = 0.85) -> xr.Dataset:
         """Whether each mode, or ``group`` of close modes, comes back in halves of the record.
 

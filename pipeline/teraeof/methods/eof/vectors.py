@@ -39,7 +39,8 @@ def fit_complex(data: Source, n_modes: int | str | None, options: Options) -> Re
     needs = opened.requirements(count, copies=2, vectors="series", gathers_cells=True)
     needs = replace(needs, links_cells=True)  # each cell's two components
     surveyed = survey(plan_passes(opened, needs, opened.journal("complex", asked)))
-    if not np.allclose(*np.split(surveyed.anomalies.cell_weights, 2), atol=0):
+    of_u, of_v = np.split(surveyed.anomalies.cell_weights, 2)
+    if not np.allclose(of_u, of_v, atol=0):
         raise InputError(
             "The two components differ in their weights, or in the cells that they lack. Give "
             "both the same: u.where(v.notnull()), and no weight for one variable alone."
@@ -95,8 +96,8 @@ def _as_one(pair: Record, name: str) -> Record:
     both["variance"] = u["variance"].copy(data=u["variance"].data + v["variance"].data)
     first = next(iter(variables.values()))
     attrs = {k: one for k, one in first["attrs"].items() if not k.endswith("_name")}
-    about = {"several": False, "cells": pair.about.cells // 2}
-    about |= {"variables": {name: first | {"attrs": attrs}}}
+    about: dict[str, Any] = {"several": False, "cells": pair.about.cells // 2}
+    about["variables"] = {name: first | {"attrs": attrs}}
     details = as_json(pair.details, about, VectorDetails(variables))
     return replace(pair, parts={name: u.assign(both)}, details=details)
 

@@ -29,7 +29,8 @@ from teraeof.plots import curves
 from teraeof.plots.modes import fill_figure
 from teraeof.results import projection
 from teraeof.results.details import typed
-from teraeof.results.record import ModeChoice, PerVariable
+from teraeof.results.figures import Drawing
+from teraeof.results.record import PerVariable
 from teraeof.sources.field import Field, Source
 from teraeof.sources.locations import StorageOptions
 from teraeof.statistics.rule_n import Outcome
@@ -201,15 +202,17 @@ class GappyResult(EOFResult):
         record, field = self._record, self._source(data, options)
         return filling.observed_values(record, field), filling.unlogged_values(record, field)
 
-    def _figures(self) -> dict[str, Callable[[ModeChoice], Any]]:
+    def _figures(self) -> dict[str, Callable[[Drawing], Any]]:
         drawn, errors = super()._figures(), self.validation_error
         if errors is not None:
             curve = errors["rank"].values, errors.values, self.eigenvalues.size
-            drawn["validation"] = lambda _: curves.validation_figure(*curve)
-        return drawn | {"fill": lambda _: self._fill_figure()}
+            drawn["validation"] = lambda asked: curves.validation_figure(asked.lone_axes, *curve)
+        return drawn | {"fill": self._fill_figure}
 
-    def _fill_figure(self) -> Any:
+    def _fill_figure(self, asked: Drawing) -> Any:
         """The date with the median number of gaps among those that have any."""
+        if asked.axes:
+            raise InputError("This figure makes its own axes. Leave out ax.")
         record, name = self._record, next(iter(self._record.parts))
         counts = record.root["observations_by_date"]
         order = np.argsort(counts.values, None)
@@ -221,7 +224,8 @@ class GappyResult(EOFResult):
         made = self.fill(), self.fill_error()
         arrays += [one[name] if record.about.several else one for one in made]
         when = ", ".join(times.label(counts[dim].values[i]) for dim, i in at.items())
-        return fill_figure(when, *(array.isel(at, drop=True) for array in arrays))
+        seen, filled, error = (array.isel(at, drop=True) for array in arrays)
+        return fill_figure(when, seen, filled, error, asked.projection)
 
     def extend(self, n_more: int, *, data: Source | None = None, **options: Any) -> EOFResult:
         """Refused: modes that are fitted through gaps change with the rank."""

@@ -1,0 +1,135 @@
+import importlib.util
+import socket
+
+import numpy as np
+import pytest
+import xarray as xr
+from matplotlib import pyplot
+
+import teraeof as te
+from samples import field, smooth_field
+from teraeof.plots.coastlines import coastlines
+from teraeof.plots.projections import Extent
+
+NORTH, EAST = {"units": "degrees_north"}, {"units": "degrees_east"}
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    pyplot.close("all")
+
+
+def region(south, north, west, east):
+    lat, lon = np.linspace(south, north, 15), np.linspace(west, east, 36)
+    return te.eof(smooth_field({"lat": lat, "lon": lon}), 2)
+
+
+def labelled(axes, label):
+    return next(one for one in axes.get_children() if one.get_label() == label)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "box,name",
+    [
+        ((20, 90, 0, 350), "NorthPolarStereo"),
+        ((-90, -20, -180, 170), "SouthPolarStereo"),
+        ((-85, 85, 0, 350), "Robinson"),
+        ((20, 80, -90, 40), "AlbersEqualArea"),
+        ((-20, 20, 120, 280), "NoneType"),
+    ],
+)
+def test_the_projection_suits_the_region_and_needs_no_network(box, name, monkeypatch):
+    pytest.importorskip("cartopy")
+    result = region(*box)
+    monkeypatch.setattr(socket, "getaddrinfo", None)
+    figure = result.plot("patterns", modes=1)
+    figure.canvas.draw()
+    axes = figure.axes[0]
+    assert type(getattr(axes, "projection", None)).__name__ == name
+    x, y = labelled(axes, "_coast").get_xydata().T
+    (left, right), (bottom, top) = axes.get_xlim(), axes.get_ylim()
+    assert ((left < x) & (x < right) & (bottom < y) & (y < top)).sum() > 200
+
+
+def test_without_cartopy_a_map_is_flat_with_a_true_aspect(monkeypatch):
+    result = region(50, 70, -30, 30)
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    assert result.plot().axes[0].get_aspect() == pytest.approx(1 / np.cos(np.deg2rad(60)))
+
+
+def test_a_region_across_greenwich_is_not_cut_in_two():
+    extent = Extent.around(np.array([30.0, 60]), np.r_[0:41:5, 300:360:5], (0, 2.5))
+    assert (extent.west, extent.width) == (297.5, 105)
+
+
+@pytest.mark.parametrize("fine", [True, False])
+@pytest.mark.parametrize("cape", [(18.5, -34.4), (77.5, 8.1), (-9.0, 37.0), (142.5, -10.7)])
+def test_the_coasts_pass_the_capes(fine, cape):
+    """Good Hope, Comorin, St Vincent and York."""
+    assert np.nanmin(np.hypot(*(coastlines(fine) - cape).T)) < 0.5
+
+
+@pytest.mark.parametrize("grid", ["curvilinear", "unstructured"])
+def test_every_place_has_the_value_of_the_cell_there(grid):
+    j, i = np.meshgrid(np.linspace(-1, 1, 40), np.linspace(-1, 1, 40), indexing="ij")
+    lat, lon, dims = 30 * j + 5 * i, 100 + 30 * i - 5 * j, ("j", "i")
+    if grid == "unstructured":
+        lat, lon, dims = lat.ravel(), lon.ravel(), "cell"
+    data = smooth_field({"lat": (dims, lat, NORTH), "lon": (dims, lon, EAST)}, spreads=(3, 0, 0))
+    mesh = te.eof(data, 1, weights=None).plot(projection="flat").axes[0].collections[0]
+    x, y = mesh.get_coordinates()[1:, 1:].transpose(2, 0, 1)
+    shown, inside = mesh.get_array().filled(np.nan), (abs(x - 100) < 22) & (abs(y) < 22)
+    np.testing.assert_allclose(abs(shown[inside]), abs(3 * np.sin(np.deg2rad(y[inside]))), atol=0.1)
+    assert np.isnan(shown[0, 0]) or np.isnan(shown[0, -1])  # a corner beyond the tilted grid
+
+
+def test_healpix_fills_the_globe():
+    crs = {"grid_mapping_name": "healpix", "healpix_nside": 4, "healpix_order": "nest"}
+    values = field(30, (12, 16), [3]).values.reshape(30, -1)
+    data = xr.Dataset(
+        {"t": (("time", "cell"), values, {"grid_mapping": "crs"}), "crs": ((), 0, crs)}
+    )
+    shown = te.eof(data, 1).plot(projection="flat").axes[0].collections[0].get_array()
+    assert not shown.mask.any() and len(np.unique(shown)) == 192
+
+
+def test_stipple_lies_where_the_pattern_is_significant():
+    data = field(200, spreads=[], noise=1)
+    data += xr.DataArray(np.random.default_rng(1).standard_normal(200), dims="time") * (
+        data.lat > 0
+    )
+    axes = te.eof(data, 20).plot(modes=1, projection="flat", stipple=True).axes[0]
+    north = labelled(axes, "_stipple").get_offsets()[:, 1] > 0
+    assert north.sum() > 500 and north.mean() > 0.9
+
+
+def test_users_compose_their_own():
+    result = region(-20, 20, 120, 280)
+    figure, axes = pyplot.subplots(2)
+    assert result.plot(ax=axes, stipple=result.eofs.lon.broadcast_like(result.eofs) > 200) is figure
+    assert [one.get_title("left")[:6] for one in axes] == ["Mode 1", "Mode 2"]
+    assert labelled(axes[1], "_stipple").get_offsets()[:, 0].min() > 197
+
+
+def test_taylors_diagram_places_a_model_by_its_scores():
+    data = field(spreads=[3, 2])
+    scores = te.eof(data, 2).compare(te.eof(2 * data + field(spreads=[1], seed=1), 2))
+    point = te.taylor_diagram(scores, 2).axes[0].lines[-1].get_xydata()[0]
+    second = scores.sel(mode=2)
+    np.testing.assert_allclose(point, [np.arccos(second.pattern_correlation), 2], atol=0.05)
+
+
+@pytest.mark.parametrize(
+    "asked,message",
+    [
+        ({"projection": "mercator"}, "robinson"),
+        ({"projection": 3}, "Cartopy projection"),
+        ({"ax": "left"}, "Matplotlib axes"),
+        ({"stipple": "yes"}, "True and False"),
+    ],
+)
+def test_mistakes_are_named(asked, message):
+    with pytest.raises(te.InputError, match=message):
+        region(-20, 20, 120, 280).plot(**asked)
