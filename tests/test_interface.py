@@ -51,8 +51,8 @@ def names(module, prefix=""):
 
 def results_held():
     """What only an instance shows: the two fields of a coupled result."""
-    for kind in ("mca", "cca"):
-        result = te.load(RECORD.parent / f"format-1/{kind}.nc")
+    for name in ("format-1/mca", "format-1/cca", "further-kinds/hilbert-mca", "further-kinds/rda"):
+        result = te.load(RECORD.parent / f"{name}.nc")
         for side in ("left", "right"):
             yield from members(f"{type(result).__name__}.{side}", type(getattr(result, side)))
 

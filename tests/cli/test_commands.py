@@ -2,7 +2,6 @@
 
 import json
 import os
-import signal
 import subprocess
 import sys
 
@@ -16,24 +15,6 @@ from samples import clouded, field, write_zarr
 from teraeof.cli.main import main
 
 W = te.weights
-
-
-@pytest.fixture
-def run(_processes, capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    handler = signal.getsignal(signal.SIGTERM)
-
-    def run(line, status=0):
-        words = line.split()
-        joins = words[0] not in ("report", "demo", "plan") and "--scheduler" not in words
-        assert main(words + ["--scheduler", _processes.scheduler_address] * joins) == status, (
-            capsys.readouterr().err
-        )
-        return capsys.readouterr()
-
-    write_zarr(field(), "a.zarr", {"time": 16})
-    yield lambda line, status=0: run(line.replace("@", f"{tmp_path}/"), status)
-    signal.signal(signal.SIGTERM, handler)
 
 
 def test_eof_shows_progress_and_a_table(run):

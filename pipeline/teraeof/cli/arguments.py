@@ -1,7 +1,7 @@
 """From a command's settings to the arguments of the Python functions."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -29,6 +29,14 @@ def modes_asked(settings: Settings) -> int | str | None:
         raise InputError(f"--modes takes a number from 1 up, auto or all, not {given!r}.") from None
 
 
+def count_asked(settings: Settings) -> int | None:
+    """How many of a stored result's modes to use, or None for all."""
+    count = modes_asked(settings)
+    if count == "auto":
+        raise InputError("--modes takes a number or all here.")
+    return count if isinstance(count, int) else None
+
+
 def keywords(settings: Settings, shared: bool) -> dict[str, Any]:
     """What goes straight to the function: options that all analyses share, or else its own."""
     found = {}
@@ -44,6 +52,9 @@ def _as_argument(keyword: str, value: Any, flag: Flag) -> Any:
         return value[0]
     if keyword == "periods":
         return tuple(None if one.lower() == "none" else one for one in value)
+    if keyword == "cutoff":
+        with suppress(ValueError):
+            return float(value)
     if keyword == "coarsen":
         return {dim: int(k) if str(k).isdecimal() else k for dim, k in value.items()}
     return None if value == "none" and flag.choices else value
@@ -108,6 +119,12 @@ def validate(name: str, settings: Settings) -> None:
     """All that can be checked without touching the data."""
     if settings.job and not settings.out and name not in ("plan", "report"):
         raise InputError(f"{settings.job}: it lacks out, so its result would be lost.")
+    if (settings.leads is not None or settings.forecast_from) and not settings.forecast:
+        raise InputError("--leads and --forecast-from are for the forecast. Pass --forecast too.")
+    if settings.figure_mode is not None and not settings.figure:
+        raise InputError("--figure-mode is for the Taylor diagram. Pass --figure too.")
+    for key in ("leads", "figure_mode"):
+        whole_number(f"--{key.replace('_', '-')}", settings.given.get(key, 1))
     for side in (settings, settings.for_right()):
         if (rule := data_options(side, "").resample) is not None:
             parse_rule(rule)

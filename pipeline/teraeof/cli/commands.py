@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from teraeof.cli.flags import Flags, named, options
-from teraeof.methods.coupled.options import CCAOptions, MCAOptions
+from teraeof.cli.flags import Flags, flag, named, options
+from teraeof.methods.coupled.options import CCAOptions, MCAOptions, PairOptions, RDAOptions
 from teraeof.methods.eof.options import EOFOptions
 from teraeof.methods.gappy.options import GappyOptions
 from teraeof.methods.plan_options import PlanOptions
@@ -67,6 +67,15 @@ def _analysis(function: str, help: str, own: Flags, paired: bool = False) -> Com
     return Command(help, sources, groups, function=function)
 
 
+def _recombination(method: str, help: str, own: Flags) -> Command:
+    """A method of a stored result, which reads no data."""
+    own = own | named(modes="how many leading modes to build on (default: all)")
+    groups = {method: own, "output": named("out", "pcs", "overwrite", "json")}
+    return Command(
+        help, named("result"), groups | {"object storage": STORAGE}, "fits.recombine", method
+    )
+
+
 _EOF = options(EOFOptions, "variance", "max_modes", "rule", "red_noise") | named("start")
 _GAPPY = options(GappyOptions, "method", "shrinkage", "max_modes") | named("entry_weights")
 _GAPPY |= options(GappyOptions, "time_filter", "time_filter_steps")
@@ -74,12 +83,31 @@ _GAPPY |= named("counts", "log10_counts", "saturation", "error_variance", "holdo
 _GAPPY |= named("fill_dates", "bounds")
 _MCA = options(MCAOptions, "lag", "gaps")
 _CCA = options(CCAOptions, "lag") | {"eofs": options(CCAOptions, "n_eofs")["n_eofs"]}
+_RDA = options(RDAOptions, "lag") | {"eofs": options(RDAOptions, "n_eofs")["n_eofs"]}
+_ROTATE = {
+    "method": flag("(default: varimax)", choices=("varimax", "promax"), keyword="method"),
+    "power": flag("promax's exponent (default: 4)", "N", int, keyword="power"),
+}
+_POP = {"lag": flag("steps between the samples of a pair (default: 1)", "N", int, keyword="lag")}
+_POP |= named("forecast", "leads", "forecast_from")
+_LFCA = {
+    "cutoff": flag(
+        "the shortest slow period: a length of time, or a number of steps (default: 3650D)",
+        "PERIOD",
+        keyword="cutoff",
+    )
+}
+_OPA = {
+    "max_lag": flag("steps of autocorrelation to sum (default: 12)", "N", int, keyword="max_lag")
+}
 _EXTENDED = options(ExtendedOptions, "lags", count="+")
 _PLANNED = options(PlanOptions, "analysis") | _EXTENDED | _MCA | _CCA
-_PLANNED |= named(right="the second source of mca or cca", index="that of regress")
+_PLANNED |= named(right="the second source of a coupled analysis", index="that of regress")
 _PLANNED |= options(GappyOptions, "method", "shrinkage")
 _PLANNED["max_modes"] = replace(_GAPPY["max_modes"], help="as for that analysis")
 _INDEX = named("append", "overwrite", "json", out="a .csv, .nc or Zarr output (default: print CSV)")
+_MATCHING = _SELECTION | _VALUES | named("regrid")
+_SCORES = named("figure", "figure_mode", "overwrite", "json", out="a .csv, .nc or Zarr table")
 _PAGE = named("overwrite", out="default: the result's name with .html")
 
 COMMANDS = {
@@ -89,10 +117,32 @@ COMMANDS = {
     "cca": _analysis("cca", "canonical correlation analysis of two fields", _CCA, paired=True),
     "extended": _analysis("extended_eof", "extended EOFs (MSSA)", _EXTENDED),
     "hilbert": _analysis("hilbert_eof", "Hilbert EOFs, for travelling waves", {}),
+    "complex": _analysis("complex_eof", "EOFs of u + iv, from --var u --var v", {}),
+    "hilbert-mca": _analysis(
+        "hilbert_mca",
+        "MCA of two fields' travelling waves",
+        options(PairOptions, "lag"),
+        paired=True,
+    ),
+    "rda": _analysis("rda", "redundancy analysis: what LEFT predicts of RIGHT", _RDA, paired=True),
+    "rotate": _recombination("rotate", "rotate the modes of an EOF or MCA result", _ROTATE),
+    "pop": _recombination("pop", "damped oscillations of an EOF result, and a forecast", _POP),
+    "lfca": _recombination("lfca", "low-frequency components of an EOF result", _LFCA),
+    "opa": _recombination("opa", "the most persistent patterns of an EOF result", _OPA),
+    "compare": Command(
+        "score models' modes against a reference's",
+        named("reference", "models"),
+        {
+            "choosing the data": _MATCHING | named(modes="how many to score (default: all)"),
+            "output": _SCORES,
+            **_RUNNING,
+        },
+        "comparison.compare",
+    ),
     "project": Command(
         "the index of a result's patterns in other data",
         named("result", "source"),
-        {"choosing the data": _SELECTION | _VALUES, "output": _INDEX, **_RUNNING},
+        {"choosing the data": _MATCHING | named("baseline"), "output": _INDEX, **_RUNNING},
         "indices.project",
     ),
     "regress": Command(

@@ -7,6 +7,7 @@ from pathlib import Path
 import xarray as xr
 
 import teraeof as te
+from teraeof.cli import pictures
 from teraeof.cli.arguments import on_cluster
 from teraeof.cli.console import Console
 from teraeof.cli.fits import show
@@ -15,20 +16,15 @@ from teraeof.errors import require
 from teraeof.storage import store
 
 _VARIABLE = "surface_temperature"
-_MARK = "teraeof demo"
-
-
-def _is_ours(path: str) -> bool:
-    return _MARK.encode() in Path(path).read_bytes()[:1000]
 
 
 def demo(name: str, settings: Settings, console: Console) -> bool:
     samples = require("iris_sample_data", "demo")
-    require("matplotlib", "demo").use("agg")
+    require("matplotlib", "demo")
     folder, overwrite = Path(settings.out or "teraeof-demo"), settings.overwrite
     out, picture = folder / "el-nino.zarr", folder / "el-nino.png"
     store.check_output(out, overwrite, None)
-    store.check_file(picture, overwrite, _is_ours)
+    pictures.check(picture, overwrite)
     credit = "Met Office, Open Government Licence"
     console.say("note", f"OSTIA monthly sea-surface temperature, 2006–2010 ({credit})")
     ostia = xr.load_dataset(Path(samples.path, "ostia_monthly.nc"), decode_timedelta=False)
@@ -39,8 +35,7 @@ def demo(name: str, settings: Settings, console: Console) -> bool:
         as_if_large = partial(te.eof, solver="krylov", cache=False, progress=console.progress)
         result = as_if_large(archive, 5, weights="coslat", anomaly="month")
         result.save(out, overwrite=overwrite)
-    with store.replacing(picture) as draft:
-        result.plot(modes=2).savefig(draft, format="png", dpi=150, metadata={"Software": _MARK})
+    pictures.write(result.plot(modes=2), picture)
     show(result, Settings({}, {"out": str(out), "red_noise": True}), console)
     pacific = sst[_VARIABLE].sel(longitude=slice(190, 240)).mean(("latitude", "longitude"))
     nino = pacific.groupby("time.month") - pacific.groupby("time.month").mean()

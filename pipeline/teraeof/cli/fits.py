@@ -1,4 +1,4 @@
-"""The commands that fit modes."""
+"""The commands that fit modes, or recombine those of a stored result."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,7 +7,7 @@ import xarray as xr
 
 import teraeof as te
 from teraeof.cli import outputs
-from teraeof.cli.arguments import field_options, keywords, modes_asked, on_cluster
+from teraeof.cli.arguments import count_asked, field_options, keywords, modes_asked, on_cluster
 from teraeof.cli.commands import COMMANDS
 from teraeof.cli.console import Console
 from teraeof.cli.flags import Settings
@@ -17,6 +17,7 @@ from teraeof.methods.gappy.bounds import limits
 from teraeof.options import Options
 from teraeof.results.base import Result, judged_summary, record_of
 from teraeof.results.groups import save_record
+from teraeof.results.record import PerVariable
 from teraeof.sources import locations
 from teraeof.sources.variables import open_field
 from teraeof.storage import store
@@ -51,6 +52,37 @@ def fit(name: str, settings: Settings, console: Console) -> bool:
     return bool(result.converged)
 
 
+def recombine(name: str, settings: Settings, console: Console) -> None:
+    stored = te.load(settings.result, storage_options=settings.to_write(settings.result))
+    if (method := getattr(stored, COMMANDS[name].function, None)) is None:
+        makers = "eof, gappy or mca" if name == "rotate" else "eof or gappy"
+        kind = record_of(stored).analysis.replace("_", "-")
+        raise InputError(f"{name} works on the result of {makers}, and this one is of {kind}.")
+    if settings.pcs and record_of(stored).sides:
+        raise InputError("A coupled result has two sets of PCs. Leave out --pcs; --out has both.")
+    stamp = outputs.job_stamp(name, settings, [])
+    if outputs.says_current(settings, stamp, console):
+        return
+    with outputs.reserved(settings):
+        result = method(n_modes=count_asked(settings), **keywords(settings, shared=False))
+        forecast = _forecast(result, settings) if settings.forecast else xr.Dataset()
+        _write(result, settings, stamp)
+        if settings.forecast:
+            outputs.write(forecast, "forecast", settings.forecast, settings, stamp)
+    show(result, settings, console)
+
+
+def _forecast(result: Any, settings: Settings) -> xr.Dataset:
+    start = settings.forecast_from
+    reach = {"storage_options": settings.to_read(start)} if start else {}
+    return xr.Dataset(_by_name(result, result.forecast(settings.leads or 1, start, **reach)))
+
+
+def _by_name(result: Result, made: PerVariable, suffix: str = "") -> dict[str, xr.DataArray]:
+    each = [made] if isinstance(made, xr.DataArray) else made.values()
+    return {name + suffix: one for name, one in zip(record_of(result).parts, each, strict=True)}
+
+
 def _running(options: Options, settings: Settings, console: Console) -> Options:
     """A local cluster's workers are started with the memory limit; a scheduler's are not."""
     limit, folder = settings.memory_limit if settings.scheduler else None, settings.checkpoint
@@ -78,12 +110,9 @@ def _write(result: Any, settings: Settings, stamp: dict[str, str]) -> None:
     if settings.pcs:
         result.to_csv(settings.pcs, overwrite=settings.overwrite)
     if settings.fill:
-        arrays: dict[str, xr.DataArray] = {}
         filled = result.fill(missing_dates=settings.fill_dates, bounds=settings.bounds)
         errors = result.fill_error(missing_dates=settings.fill_dates)
-        for suffix, made in (("", filled), ("_standard_error", errors)):
-            each = [made] if isinstance(made, xr.DataArray) else made.values()
-            arrays |= {name + suffix: one for name, one in zip(record.parts, each, strict=True)}
+        arrays = _by_name(result, filled) | _by_name(result, errors, "_standard_error")
         outputs.write(xr.Dataset(arrays), "filled data", settings.fill, settings, stamp)
 
 

@@ -71,6 +71,8 @@ class Settings:
     right: str = path("the second source")
     result: str = path("a stored result")
     index: str = path("a CSV table, a file with one series, or a result's PCs")
+    reference: str = path("the stored EOFs of the observations")
+    models: list[str] = path("a source for each model; quote a glob that is one model", count="+")
     job: str = path("a TOML file")
 
     time: list[str] | None = flag("a period, ends included: 1956 1990", ("FROM", "TO"), str, 2)
@@ -80,6 +82,11 @@ class Settings:
     levels: list[float] | None = flag("the levels to keep", "LEVEL", float, "+")
     lat: list[float] | None = flag("a band of latitudes", ("SOUTH", "NORTH"), float, 2)
     lon: list[float] | None = flag("going east: 160 -80 crosses 180°", ("WEST", "EAST"), float, 2)
+
+    regrid: bool = switch("interpolate data on another horizontal grid to the patterns'")
+    baseline: str | None = flag(
+        "whose mean, cycle and trend the data lose (default: fitted)", choices=("fitted", "own")
+    )
 
     weights: list[str] | None = flag(
         "auto (default), none, or a product such as area,mass of: area, coslat, mass, "
@@ -131,6 +138,11 @@ class Settings:
     fill: str | None = path("write the filled data and their standard errors here")
     bounds: list[float] | None = flag("for filled values; inf is none", ("LOW", "HIGH"), float, 2)
     fill_dates: bool = switch("with --fill, also fill dates that have no observation")
+    forecast: str | None = path("write the field expected after the last date here")
+    leads: int | None = flag("how many steps to forecast (default: 1)", "N", int)
+    forecast_from: str | None = path("start from the last date of this source, not of the fit")
+    figure: str | None = path("draw a Taylor diagram in this .png, .pdf or .svg file")
+    figure_mode: int | None = flag("the mode in the diagram (default: 1)", "N", int)
     checkpoint: str | None = path(keywords_of(Options)["checkpoint"].meaning.lower().rstrip("."))
     append: bool = switch("add only the dates that --out lacks")
     check: bool = switch("validate the file and stop")
@@ -142,8 +154,13 @@ class Settings:
         self.known, self.given = known, given
         for key, one in named(*Settings.__annotations__).items():
             setattr(self, key, given.get(key, False if one.kind is bool else None))
-            if one.is_path and given.get(key) == "":
+            if one.is_path and "" in self.paths(key):
                 raise InputError(f"The path for {key} is empty.")
+
+    def paths(self, key: str) -> list[str]:
+        """The paths that a flag was given: none, one or several."""
+        value = self.given.get(key, [])
+        return value if isinstance(value, list) else [value]
 
     def to_read(self, location: str) -> dict[str, Any]:
         """The storage options for a source."""

@@ -3,6 +3,7 @@
 import csv
 import sys
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,6 +15,7 @@ from teraeof.cli.arguments import data_options, on_cluster
 from teraeof.cli.console import Console
 from teraeof.cli.flags import Settings
 from teraeof.errors import InputError
+from teraeof.methods.eof.vector_result import matching_pair
 from teraeof.results.base import record_of
 from teraeof.results.matching import matching_field
 from teraeof.results.record import Record
@@ -31,37 +33,55 @@ def project(name: str, settings: Settings, console: Console) -> None:
         raise InputError(
             "A coupled result has two fields. In Python, use result.left.project(data)."
         )
-    if settings.append and not (settings.out and record.analysis in ("eof", "gappy", "rotated")):
+    if settings.append and not (settings.out and record.analysis not in ("extended", "hilbert")):
         needed = "--out, and PCs that depend on one date each: not lagged or Hilbert ones"
         raise InputError(f"--append needs {needed}.")
+    if settings.append and settings.baseline == "own":
+        raise InputError(
+            "With --baseline own, each new date changes the earlier values. Use --overwrite "
+            "instead of --append."
+        )
     field = _to_project(record, settings)
     with outputs.reserved(settings), on_cluster(settings, console, [field]):
         if not settings.out:
-            rows = pc_tables.table(result.project(field))
+            rows = pc_tables.table(_projected(result, field, settings, console))
             if console.as_json:
                 return console.result("", {"status": "done", "columns": rows[0], "rows": rows[1:]})
             return csv.writer(sys.stdout, lineterminator="\n").writerows(rows)
         index = _Index(settings, settings.out, field)
         todo = index.to_compute()
-        added = todo.size and index.write(result.project(field.isel({index.dim: todo})))
+        added = todo.size and index.write(
+            _projected(result, field.isel({index.dim: todo}), settings, console)
+        )
     out = locations.redact(settings.out)
     text = f"Wrote {added} dates to {out}." if added else f"{out} has every date already."
     console.result(text, {"status": "done" if added else "current", "added": added, "out": out})
 
 
+def _projected(result: Any, field: Field, settings: Settings, console: Console) -> xr.DataArray:
+    pcs = result.project(field, baseline=settings.baseline or "fitted")
+    if "variance_fraction" in pcs.coords:
+        shares = pcs["variance_fraction"].values.tolist()
+        listed = ", ".join(f"{share:.1%}" for share in shares)
+        text = f"The modes explain {listed} of these data's variance."
+        console.say("note", text, variance_fraction=shares)
+    return pcs
+
+
 def _to_project(record: Record, settings: Settings) -> Field:
     """A period is appended for good, so dates that an archive has laid out ahead do not count."""
     options = data_options(settings, settings.source)
-    field = matching_field(record, settings.source, options)
+    match = matching_pair if record.analysis == "complex" else matching_field
+    how = settings.regrid, settings.baseline or "fitted"
+    field = match(record, settings.source, options, *how)
     if not settings.append or record.chosen.resample is None:
         return field
     ends = [end for part in field.parts if (end := end_of_values(part.stored)) is not None]
     if not ends:
         return field
     period = {"time": (settings.time and settings.time[0], str(min(ends)))}
-    return matching_field(
-        record, settings.source, replace(options, select={**(options.select or {}), **period})
-    )
+    options = replace(options, select={**(options.select or {}), **period})
+    return match(record, settings.source, options, *how)
 
 
 class _Index:

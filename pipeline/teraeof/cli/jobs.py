@@ -12,7 +12,7 @@ from teraeof.cli.commands import COMMANDS
 from teraeof.cli.flags import Flag
 from teraeof.errors import InputError, check_choice, unknown
 
-_RUNNABLE = [name for name in COMMANDS if name not in ("run", "demo")]
+_RUNNABLE = [name for name in COMMANDS if name not in ("run", "demo", "samples")]
 _KINDS = {str: "text", int: "a whole number", float: "a number", bool: "true or false"}
 
 
@@ -47,7 +47,9 @@ def _validated(table: dict[str, Any], folder: Path) -> tuple[str, dict[str, Any]
         if key in settings:
             raise InputError(f"{written} is given twice.")
         settings[key] = _value(key, flags[key], value)
-        if flags[key].is_path:
+        if flags[key].is_path and flags[key].count == "+":
+            settings[key] = [_beside(folder, one, flags[key]) for one in settings[key]]
+        elif flags[key].is_path:
             settings[key] = _beside(folder, settings[key], flags[key])
     for key, flag in COMMANDS[name].arguments.items():
         if key not in settings:

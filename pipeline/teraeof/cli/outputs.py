@@ -6,6 +6,7 @@ from itertools import combinations
 
 import xarray as xr
 
+from teraeof.cli import pictures
 from teraeof.cli.commands import CLUSTER, STORAGE
 from teraeof.cli.console import Console
 from teraeof.cli.flags import Settings
@@ -18,25 +19,31 @@ from teraeof.storage import pc_tables, store
 from teraeof.storage.encoding import storable
 from teraeof.storage.locks import locked
 
-_INPUTS = ("source", "left", "right", "index", "result")
-_OUTPUTS = ("out", "fill", "pcs", "checkpoint")
+_FIELDS = ("source", "left", "right", "models")
+_INPUTS = (*_FIELDS, "index", "result", "reference", "forecast_from")
+_WRITTEN = ("out", "pcs", "fill", "forecast", "figure")
+_OUTPUTS = ("out", "fill", "pcs", "forecast", "figure", "checkpoint")
 _INCIDENTAL = {*CLUSTER, *STORAGE, "job", "json", "overwrite", "checkpoint", "no_cache", "start"}
 _INCIDENTAL |= {"max_passes", "cache", "scratch"}
 
 
 def written(settings: Settings) -> dict[str, str]:
     """The outputs that were asked for, by key."""
-    return {key: settings.given[key] for key in ("out", "pcs", "fill") if key in settings.given}
+    return {key: settings.given[key] for key in _WRITTEN if key in settings.given}
 
 
 def is_table(settings: Settings, path: str) -> bool:
-    return path == settings.pcs or (path.lower().endswith(".csv") and bool(settings.result))
+    makes_table = bool((settings.result and settings.source) or settings.reference)
+    return path == settings.pcs or (path.lower().endswith(".csv") and makes_table)
 
 
 def _check_apart(settings: Settings) -> None:
-    given = [key for key in _INPUTS + _OUTPUTS if key in settings.given]
-    places = {key: identity.absolute(settings.given[key]).rstrip("/") + "/" for key in given}
-    for (first, one), (second, other) in combinations(places.items(), 2):
+    places = [
+        (key, identity.absolute(path).rstrip("/") + "/")
+        for key in _INPUTS + _OUTPUTS
+        for path in settings.paths(key)
+    ]
+    for (first, one), (second, other) in combinations(places, 2):
         if second in _OUTPUTS and (one.startswith(other) or other.startswith(one)):
             raise InputError(
                 f"--{second} and the {first} are one path, or one lies within the other. "
@@ -51,7 +58,9 @@ def reserved(settings: Settings) -> Iterator[None]:
     overwrite = settings.overwrite or settings.append
     with ExitStack() as stack:
         for path in written(settings).values():
-            if is_table(settings, path):
+            if path == settings.figure:
+                pictures.check(path, overwrite)
+            elif is_table(settings, path):
                 pc_tables.check_table(path, overwrite)
             else:
                 store.check_output(path, overwrite, settings.to_write(path))
@@ -76,11 +85,13 @@ def job_stamp(name: str, settings: Settings, fields: list[Field]) -> dict[str, s
         if key in _INCIDENTAL:
             continue
         flag = settings.known[key]
-        if key in _INPUTS + _OUTPUTS:
+        if key == "models":
+            paths[key] = " ".join(map(identity.absolute, value))
+        elif key in _INPUTS + _OUTPUTS:
             paths[key] = identity.absolute(value)
         if flag.names_array or not flag.is_path:
             unplaced[key] = value
-        if flag.is_path and key not in (*_OUTPUTS, "source", "left", "right"):
+        if flag.is_path and key not in _OUTPUTS + _FIELDS:
             source = settings.source or settings.left
             location = array_source(value, source)[0] if flag.names_array else value
             contents.append(identity.listing(location, settings.to_read(location)))
@@ -100,7 +111,7 @@ def says_current(settings: Settings, stamp: dict[str, str], console: Console) ->
 def _has(settings: Settings, key: str, stamp: dict[str, str]) -> bool:
     path = settings.given[key]
     with suppress(InputError):
-        if key == "pcs":
+        if key in ("pcs", "figure"):
             return bool(locations.filesystem(path)[0].exists(path))
         with store.opened(path, settings.to_write(path)) as open_group:
             return stamp.items() <= open_group("").attrs.items()

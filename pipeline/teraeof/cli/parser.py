@@ -61,7 +61,8 @@ def build_parser() -> argparse.ArgumentParser:
             name, help=command.help, description=command.help, usage=usage, prog=f"teraeof {name}"
         )
         for key, flag in command.arguments.items():
-            own.add_argument(key, metavar=key.upper(), help=flag.help)
+            count = "+" if flag.count == "+" else None
+            own.add_argument(key, metavar=key.upper(), help=flag.help, nargs=count)
         for title, flags in command.groups.items():
             group = own.add_argument_group(title)
             for key, flag in flags.items():

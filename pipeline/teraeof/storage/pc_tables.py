@@ -16,6 +16,8 @@ from teraeof.sources.locations import Location
 from teraeof.storage import store
 from teraeof.storage.encoding import plain
 
+_OUR_COLUMNS = ("pc1", "pc1_real", "reference_variance_fraction")
+
 
 def as_text(label: object) -> str:
     """Keep a spreadsheet from running a label as a formula."""
@@ -53,15 +55,15 @@ def read_rows(path: str) -> list[list[str]]:
         return [row for row in csv.reader(file) if row]
 
 
-def is_pc_table(path: str) -> bool:
+def _is_ours(path: str) -> bool:
     with open(path, encoding="utf-8-sig", errors="replace") as file:
-        return any(name.strip() in ("pc1", "pc1_real") for name in file.readline(10**6).split(","))
+        return any(name.strip() in _OUR_COLUMNS for name in file.readline(10**6).split(","))
 
 
 def check_table(location: Location, overwrite: bool) -> None:
     if locations.is_remote(location):
         raise InputError("CSV is written to a disk only. Give a local path, or a .zarr URL.")
-    store.check_file(location, overwrite, is_pc_table)
+    store.check_file(location, overwrite, _is_ours)
 
 
 def write_rows(rows: list[list[str]], location: Location, overwrite: bool) -> None:

@@ -10,8 +10,9 @@ from teraeof.methods.eof.result import EOFResult
 from teraeof.methods.eof.vectors import as_two
 from teraeof.options import Options
 from teraeof.results.fitted import FittedField
+from teraeof.results.matching import matching_field
 from teraeof.results.phases import ComplexField
-from teraeof.results.record import ModeChoice, PerVariable
+from teraeof.results.record import ModeChoice, PerVariable, Record
 from teraeof.sources.complex_values import split
 from teraeof.sources.datasets import is_several
 from teraeof.sources.field import Field, Source
@@ -31,24 +32,8 @@ class ComplexResult(ComplexField, EOFResult):
     )
 
     def _projected(self, data: Source, given: Options, baseline: str, regrid: bool) -> xr.DataArray:
-        pair = as_two(self._record)
-        if (found := self._complex_in(data, given)) is not None:
-            data, given = split(*found, list(pair.parts)), replace(given, variable=None)
-        elif isinstance(data, xr.DataArray) or given.variable is not None:
-            raise InputError(
-                f"Pass a complex variable, or a source that has {' and '.join(pair.parts)}."
-            )
-        return FittedField(pair)._projected(data, given, baseline, regrid)  # noqa: SLF001
-
-    def _complex_in(self, data: Source, given: Options) -> tuple[xr.Dataset, str] | None:
-        """The dataset and the name of the complex variable, if the data are one."""
-        if is_several(data) or isinstance(data, Field):
-            return None
-        (name,) = self._record.parts
-        dataset = opener(data, given)(wanted := str(given.variable or name))
-        names = [wanted] if wanted in dataset or given.variable else list(dataset.data_vars)
-        names = [str(k) for k in names if k in dataset and dataset[k].dtype.kind == "c"]
-        return (dataset, names[0]) if len(names) == 1 else None
+        field = matching_pair(self._record, data, given, regrid, baseline)
+        return FittedField(as_two(self._record))._projected(field, given, baseline, regrid)  # type: ignore[arg-type]  # noqa: SLF001
 
     def reconstruct(
         self, modes: ModeChoice = None, *, pcs: xr.DataArray | ArrayLike | None = None
@@ -65,3 +50,30 @@ class ComplexResult(ComplexField, EOFResult):
         u, v = FittedField(as_two(self._record)).reconstruct(modes, pcs=pcs).values()
         ((name, described),) = self._record.about.variables.items()
         return xr.DataArray(u.data + 1j * v.data, u.coords, u.dims, name, described.attrs)
+
+
+def matching_pair(
+    record: Record, data: Source | Field, given: Options, regrid: bool, baseline: str
+) -> Field:
+    """New data as the two components of a complex result."""
+    pair = as_two(record)
+    if isinstance(data, Field):
+        return data
+    if (found := _complex_in(record, data, given)) is not None:
+        data, given = split(*found, list(pair.parts)), replace(given, variable=None)
+    elif isinstance(data, xr.DataArray) or given.variable is not None:
+        raise InputError(
+            f"Pass a complex variable, or a source that has {' and '.join(pair.parts)}."
+        )
+    return matching_field(pair, data, given, regrid, baseline)
+
+
+def _complex_in(record: Record, data: Source, given: Options) -> tuple[xr.Dataset, str] | None:
+    """The dataset and the name of the complex variable, if the data are one."""
+    if is_several(data):
+        return None
+    (name,) = record.parts
+    dataset = opener(data, given)(wanted := str(given.variable or name))
+    names = [wanted] if wanted in dataset or given.variable else list(dataset.data_vars)
+    names = [str(k) for k in names if k in dataset and dataset[k].dtype.kind == "c"]
+    return (dataset, names[0]) if len(names) == 1 else None
