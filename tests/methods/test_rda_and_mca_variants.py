@@ -54,7 +54,7 @@ def test_rda_with_a_lag_and_a_missing_date():
 
 
 @pytest.mark.parametrize("solver", ["direct", "krylov"])
-def test_hilbert_mca_against_a_dense_svd(solver, side):
+def test_hilbert_mca_against_a_dense_svd(solver, layout):
     result = te.hilbert_mca(LEFT, RIGHT, 3, weights="coslat", solver=solver)
     x, y = scipy.signal.hilbert(X, axis=0), scipy.signal.hilbert(Y, axis=0)
     u, s, vh = np.linalg.svd((x * W_X**0.5).conj().T @ (y * W_Y**0.5) / 119, False)

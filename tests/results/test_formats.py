@@ -93,3 +93,31 @@ def test_logarithms_and_what_the_tests_of_significance_store():
 def test_ccas_maps_of_format_1_say_that_they_are_wrong():
     with pytest.warns(te.DataWarning, match="Fit it again for true correlations"):
         te.load(FOLDER / "cca.nc").left.heterogeneous_maps()
+
+
+FURTHER = FOLDER.with_name("further-kinds")
+
+
+@pytest.mark.parametrize(
+    "kind", ["pop", "lfca", "opa", "complex", "rotated-mca", "hilbert-mca", "rda"]
+)
+def test_the_further_kinds_of_result(kind):
+    result, data = te.load(FURTHER / f"{kind}.nc"), xr.load_dataset(FURTHER / "data.nc")
+    assert type(result).__name__.lower() == kind.replace("-", "") + "result"
+    fitted = getattr(result, "left", result)
+    assert_close(fitted.project(data).values, fitted.pcs.values, 1e-4)
+    assert np.isfinite(fitted.reconstruct()).all()
+
+
+def test_stored_predictions_are_those_of_least_squares():
+    data = xr.load_dataset(FURTHER / "data.nc")
+    eofs = te.eof(data.u, 3)
+    pcs = eofs.pcs.values
+    propagator = np.linalg.lstsq(pcs[:-1], pcs[1:])[0]
+    expected = eofs.reconstruct(pcs=eofs.pcs[-1:].copy(data=pcs[-1:] @ propagator))
+    assert_close(te.load(FURTHER / "pop.nc").forecast(1).values, expected.values, 1e-4)
+    rda = te.load(FURTHER / "rda.nc")
+    series = rda.left.pcs.values
+    anomalies = matrix_of(data.v - data.v.mean("time"))
+    predicted = matrix_of(rda.predict(data.u) - data.v.mean("time"))
+    assert_close(predicted, series @ np.linalg.lstsq(series, anomalies)[0], 1e-4)
