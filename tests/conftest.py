@@ -61,3 +61,13 @@ def ostia():
     import iris_sample_data
 
     return os.path.join(iris_sample_data.path, "ostia_monthly.nc")
+
+
+@pytest.fixture(scope="session")
+def practice_files(tmp_path_factory):
+    """The folder that ``teraeof samples`` fills."""
+    from teraeof.cli.main import main
+
+    folder = tmp_path_factory.mktemp("practice")
+    assert main(["samples", "--out", str(folder)]) == 0
+    return folder

@@ -256,7 +256,7 @@ def complex_eof(data: Source, n_modes: int | str | None=None, *,
 
     Examples
     --------
-    >>> wind = te.complex_eof("era5.zarr", 2, variable=["u@850", "v@850"], anomaly="harmonic")
+    >>> wind = te.complex_eof("winds.nc", 2, variable=["u", "v"])
     >>> speed, turn = wind.amplitude, wind.pc_phase
     """
 

@@ -169,6 +169,12 @@ COMMANDS = {
         named("job"),
         {"output": named("check", "overwrite", "json"), "cluster": CLUSTER},
     ),
+    "samples": Command(
+        "write the practice files that the manual uses",
+        {},
+        {"output": named(out="a folder (default: the current one)")},
+        "samples.samples",
+    ),
     "demo": Command(
         "find El Niño in real sea-surface temperatures",
         {},

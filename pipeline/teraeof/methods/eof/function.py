@@ -68,7 +68,7 @@ def complex_eof(
 
     Examples
     --------
-    >>> wind = te.complex_eof("era5.zarr", 2, variable=["u@850", "v@850"], anomaly="harmonic")
+    >>> wind = te.complex_eof("winds.nc", 2, variable=["u", "v"])
     >>> speed, turn = wind.amplitude, wind.pc_phase
     """
     return ComplexResult(fit_complex(data, n_modes, options))
