@@ -1,4 +1,5 @@
-# A scheduler, two workers and an S3 store on one machine. docs/deployment.md has the steps.
+# A scheduler, two workers and an S3 store on one machine.
+# docs/reference/deployment.md has the steps.
 x-teraeof: &teraeof
   image: teraeof
   build:

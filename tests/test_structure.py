@@ -1,4 +1,4 @@
-"""Rules of docs/architecture.md that the linters cannot see."""
+"""Rules of docs/reference/architecture.md that the linters cannot see."""
 
 import ast
 from collections import Counter

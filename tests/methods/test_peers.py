@@ -1,4 +1,4 @@
-"""The table of docs/migrating.md, row by row."""
+"""The table of docs/reference/migrating.md, row by row."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""A short run of the calibration, whose whole table is in docs/significance.md."""
+"""A short run of the calibration, whose whole table is in docs/reference/calibration.md."""
 
 import numpy as np
 import pytest

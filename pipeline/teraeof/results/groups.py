@@ -1,4 +1,4 @@
-"""A record as groups of datasets, which is how it is stored. docs/format.md describes that."""
+"""A record as groups of datasets, which is how it is stored: see docs/reference/format.md."""
 
 import json
 from collections.abc import Callable
