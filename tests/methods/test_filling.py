@@ -5,6 +5,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse.linalg
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
@@ -166,3 +167,26 @@ def test_a_fill_goes_to_zarr_in_two_reads_whatever_the_chunks(tmp_path):
     made.to_zarr(tmp_path / "filled.zarr", consolidated=False)
     assert store.reads <= 2
     xr.testing.assert_equal(xr.open_zarr(tmp_path / "filled.zarr", consolidated=False), made)
+
+
+@pytest.mark.slow
+def test_kriging_converges_on_a_very_smooth_field():
+    shape = 50, 18, 140
+    lags = [abs(np.subtract.outer(np.arange(size), np.arange(size))) for size in shape]
+    matrices = [kriging.correlation_in_time(lags[0], 0.85)]
+    matrices += [kriging.correlation_in_space(one, 0.995) for one in lags[1:]]
+    rng = np.random.default_rng(0)
+    smooth = gaussian_filter(rng.standard_normal(shape), (1, 6, 6))
+    seen = gaussian_filter(rng.standard_normal(shape), (0, 3, 3)) > 0
+    values = np.where(seen, smooth / smooth.std() + 0.1 * rng.standard_normal(shape), np.nan)
+
+    def covariance_times(weights):
+        block = np.zeros(shape)
+        block[seen] = weights
+        return np.einsum("ai,bj,ck,ijk->abc", *matrices, block, optimize=True)
+
+    system = scipy.sparse.linalg.LinearOperator(
+        (seen.sum(),) * 2, lambda w: covariance_times(w)[seen] + kriging.NUGGET * w, dtype=float
+    )
+    exact = covariance_times(scipy.sparse.linalg.cg(system, values[seen], rtol=1e-4)[0])
+    assert (kriging.kriged(values.astype("f4"), matrices) - exact).std() < 0.05  # half the noise

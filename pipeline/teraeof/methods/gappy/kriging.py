@@ -10,7 +10,8 @@ import numpy as np
 from teraeof.arrays import Array, ratio
 
 NUGGET = 0.05  # of the variance; it also keeps the equations well conditioned
-_TOLERANCE, _MOST_STEPS = 0.02, 400
+_TOLERANCE = 0.02
+_MOST_STEPS = 5000  # the smoothest fields need over 500, and are far off if cut short
 _PRIOR_OBSERVATIONS = 8  # how much a cell's variance leans on that of its block
 _NEGLIGIBLE = 1e-6
 

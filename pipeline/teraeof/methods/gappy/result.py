@@ -68,7 +68,7 @@ class GappyResult(EOFResult):
 
     @property
     def inertia(self) -> xr.Dataset:
-        """Weighted sums of squares over the observations: total, explained and residual;
+        """Weighted sums of squares over the observations (total, explained and residual);
         ``inertia_fraction`` (Terray's I_tot); and the residual by date."""
         return self._record.root[[*_INERTIA, "residual_inertia_by_date"]]
 
