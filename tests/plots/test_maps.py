@@ -133,3 +133,21 @@ def test_taylors_diagram_places_a_model_by_its_scores():
 def test_mistakes_are_named(asked, message):
     with pytest.raises(te.InputError, match=message):
         region(-20, 20, 120, 280).plot(**asked)
+
+
+def test_a_robinson_map_leaves_the_coasts_as_they_were():
+    pytest.importorskip("cartopy")
+    globe = smooth_field({"lat": np.arange(-80, 81, 20.0), "lon": np.arange(0, 360, 30.0)})
+    coastlines.cache_clear()
+    before = coastlines(False).copy()
+    te.eof(globe, 1).plot("patterns", projection="robinson")
+    np.testing.assert_array_equal(coastlines(False), before)
+
+
+def test_a_hole_in_a_regular_grid_is_left_empty():
+    lon = np.r_[0:30:5, 100:130:5].astype(float)
+    result = te.eof(smooth_field({"lat": np.arange(0, 30, 5.0), "lon": lon}), 1)
+    mesh = result.plot("patterns", projection="flat").axes[0].collections[0]
+    edges = mesh.get_coordinates()[0, :, 0]
+    (hole,) = np.flatnonzero(np.ma.getmaskarray(mesh.get_array()).all(0))
+    np.testing.assert_allclose(edges[hole : hole + 2] % 360, [27.5, 97.5])

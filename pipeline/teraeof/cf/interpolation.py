@@ -10,6 +10,7 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf import areas, axes, grids, sphere
+from teraeof.cf.areas import midpoint_bounds
 from teraeof.errors import InputError
 
 _LONGEST_EDGE = 2  # of a triangle, in its corners' reaches; a longer one spans a hole
@@ -103,13 +104,17 @@ def _matrix(columns: Array, weights: Array, cells: int) -> Any:
 def _between(centres: Array, wanted: Array, beyond: float) -> tuple[Array, Array]:
     """The two ascending centres around each place, and their weights.
 
-    The end cells reach out by ``beyond`` of a step.
+    The end cells reach out by ``beyond`` of a step. A hole in the grid is not bridged.
     """
     if len(centres) < 2:
         raise InputError("To interpolate, a grid needs two latitudes and two longitudes or more.")
     below = np.clip(centres.searchsorted(wanted) - 1, 0, len(centres) - 2)
     share = (wanted - centres[below]) / np.diff(centres)[below]
     share = np.where(np.abs(share - 0.5) <= 0.5 + beyond + 1e-4, share.clip(0, 1), np.nan)
+    lower, upper = midpoint_bounds(centres, skip_gaps=True).T
+    ends, starts = upper[below], lower[below + 1]
+    beside_hole = (starts - ends > 1e-3 * np.diff(centres)[below]) & ~np.isnan(share)
+    share[beside_hole] = np.select([wanted <= ends, wanted >= starts], [0, 1], np.nan)[beside_hole]
     return np.c_[below, below + 1], np.c_[1 - share, share]
 
 

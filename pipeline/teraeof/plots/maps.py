@@ -119,8 +119,9 @@ class Map:
             columns = np.r_[columns[-1], columns, columns[0]]
         else:
             lon = lon[columns]
-        x, y = _edges(lon).clip(west, west + 360), _edges(lat[rows]).clip(-90, 90)
-        values = values[np.ix_(rows, columns)]
+        x, values = _edges(lon, values[np.ix_(rows, columns)], axis=1)
+        y, values = _edges(lat[rows], values, axis=0)
+        x, y = x.clip(west, west + 360), y.clip(-90, 90)
         if self.projection is None:
             return axes.pcolormesh(x, y, values, **colours)
         pieces = int(np.ceil(np.diff(x).max() / 3))  # parallels are curves
@@ -179,9 +180,12 @@ class Map:
         axes.gridlines(color="0.3", alpha=0.35, linewidth=0.4, **lines)
 
 
-def _edges(centres: Array) -> Array:
-    bounds = midpoint_bounds(centres)
-    return np.append(bounds[:, 0], bounds[-1, 1])
+def _edges(centres: Array, values: Array, axis: int) -> tuple[Array, Array]:
+    """Those of ascending cells, and their values. A hole in the grid becomes an empty cell."""
+    lower, upper = midpoint_bounds(centres, skip_gaps=True).T
+    holes = np.flatnonzero(lower[1:] - upper[:-1] > 1e-3 * (upper - lower)[1:])
+    edges = np.append(np.insert(lower, holes + 1, upper[holes]), upper[-1])
+    return edges, np.insert(values, holes + 1, np.nan, axis)
 
 
 def _degrees(value: float, sides: str) -> str:

@@ -63,8 +63,11 @@ class Extent(NamedTuple):
 def projection_for(extent: Extent, wanted: Any) -> Any:
     """A Cartopy projection, or None for plain axes of longitude and latitude."""
     if wanted is not None and not isinstance(wanted, str):
-        if not hasattr(wanted, "transform_points"):
-            raise InputError(f"projection is a Cartopy projection, or one of {', '.join(NAMES)}.")
+        if isinstance(wanted, type) or not hasattr(wanted, "transform_points"):
+            raise InputError(
+                "projection is a Cartopy projection, as in ccrs.Robinson(), or one of "
+                f"{', '.join(NAMES)}."
+            )
         return wanted
     check_choice("projection", name := (wanted or "auto").lower(), NAMES)
     if name == "auto":
@@ -85,10 +88,8 @@ def projection_for(extent: Extent, wanted: Any) -> Any:
 
 
 def projected(projection: Any, lon: Array, lat: Array) -> tuple[Array, Array]:
-    """NaN where the projection does not show a place."""
-    points = projection.transform_points(
-        geographic(), np.asarray(lon, float), np.asarray(lat, float)
-    )
+    """NaN where the projection does not show a place. Cartopy gets copies: it may write in them."""
+    points = projection.transform_points(geographic(), np.array(lon, float), np.array(lat, float))
     points[~np.isfinite(points)] = np.nan
     return points[..., 0], points[..., 1]
 
