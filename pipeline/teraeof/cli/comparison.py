@@ -34,6 +34,7 @@ Row = dict[str, Any]
 def compare(name: str, settings: Settings, console: Console) -> None:
     stored = te.load(settings.reference, storage_options=settings.to_write(settings.reference))
     record = models.reference_of(stored, count_asked(settings))
+    record = models.for_models(record, *map(settings.given.get, ("resample", "anomaly")))
     if (mode := settings.figure_mode or 1) > (count := record.root.sizes["mode"]):
         raise InputError(f"--figure-mode is {mode}, and only {count} modes are scored.")
     fields = {

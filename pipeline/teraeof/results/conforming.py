@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
+from teraeof.arrays import Array
 from teraeof.cf import areas, axes, restamping, same_grid, sample_times, times, units
 from teraeof.errors import InputError
 from teraeof.preparation.terms import ANNUAL
@@ -58,12 +59,24 @@ def _in_units(record: Record, name: str, part: Part) -> Part:
     typical = (stored["mean"] ** 2 + stored["variance"] * stored.get("scale", 1) ** 2) ** 0.5
     wanted = record.about.variables[name].attrs["units"]
     sizes = np.exp(stored["mean"].values) if record.chosen.log else typical.values
-    if units.is_converted_already(conversion, part.sampled(), units.magnitude(sizes)):
+    values = part.sampled()
+    if _are_comparable(record, stored, values) and units.is_converted_already(
+        conversion, values, units.magnitude(sizes)
+    ):
         return part.noting(
             f"{part.name} says that it is in {part.array.attrs['units']!r}, but its values are "
             f"like the fitted ones in {wanted!r}, so they are taken as they are. Correct its units."
         )
     return replace(part, declared=replace(part.declared, conversion=conversion))
+
+
+def _are_comparable(record: Record, stored: xr.Dataset, values: Array) -> bool:
+    """Raw values say nothing by their size of filtered ones, or of anomalies."""
+    if record.chosen.periods:
+        return False
+    variance = stored["variance"] * stored.get("scale", 1) ** 2
+    were_anomalies = not record.chosen.log and bool((stored["mean"] ** 2).sum() < variance.sum())
+    return not (were_anomalies and values.size and abs(values.mean()) > 2 * values.std())
 
 
 def _stamped_as(record: Record, name: str, part: Part) -> Part:

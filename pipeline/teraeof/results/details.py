@@ -26,6 +26,7 @@ class VariableDetails:
     reading: Any = field(default=None, metadata=FORMAT_3)
     dated_by: str | None = field(default=None, metadata=FORMAT_3)  # if not by the stamps
     masked: int = field(default=0, metadata=FORMAT_3)
+    level: tuple[float, str] | None = field(default=None, metadata=FORMAT_3)  # with its units
 
 
 @dataclass(frozen=True)

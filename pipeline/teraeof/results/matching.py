@@ -10,9 +10,10 @@ import xarray as xr
 
 from teraeof.cf import axes, format_1_dates, interpolation, time_units, times
 from teraeof.cf.periods import parse_rule
-from teraeof.errors import DataWarning, InputError, unknown
+from teraeof.errors import DataWarning, InputError, unknown, warn
 from teraeof.options import REDUCTIONS, Options
 from teraeof.results import conforming
+from teraeof.results.levels import at_fitted_level
 from teraeof.results.record import Record, space_dims
 from teraeof.results.regridding import OtherGridError, regridded
 from teraeof.sources.datasets import is_several
@@ -60,6 +61,8 @@ def matching_field(
             source = data[key]
         dataset = openers.setdefault(id(source), opener(source, reach, decoded))(variable or name)
         own = _variable_for(name, dataset, variable, len(record.parts) == 1 or source is not data)
+        if own in dataset.data_vars and not split_level(own)[1]:
+            own = at_fitted_level(record, name, dataset[own], baseline)
         dataset = with_variable(dataset, own)
         try:
             parts.append(_matching_part(record, name, dataset, own, given))
@@ -77,6 +80,11 @@ def matching_field(
 def _regridded(
     record: Record, name: str, dataset: xr.Dataset, own: str, given: Options
 ) -> xr.Dataset:
+    if record.chosen.coarsen:
+        warn(
+            "The patterns are of means over blocks of cells, and interpolation takes none, so "
+            "finer data keep more variance. Average them to about the patterns' grid first."
+        )
     positions = interpolation.Positions.of(dataset[own])
     if positions and dataset[own].ndim == len(positions.dims):
         dataset = dataset[own].expand_dims(record.about.sample_dims[-1]).to_dataset()
@@ -136,6 +144,10 @@ def _reading_options(record: Record, given: Options, own: str, dims: list[str]) 
     )
 
 
+def season_shapes_periods(options: Options) -> bool:
+    return options.resample is not None and parse_rule(options.resample).seconds > _LONGEST_MONTH
+
+
 def _fitted_selection(
     record: Record, name: str, array: xr.DataArray, time: xr.DataArray
 ) -> dict[str, Any]:
@@ -150,9 +162,8 @@ def _fitted_selection(
         rule, step = parse_rule(options.resample), times.usual_step(time) * 86_400
         are_means = step > 0.9 * rule.seconds
         kept -= {"hour", "step"} if are_means and "step" not in array.dims else set()
-        kept |= (
-            {"season"} if rule.seconds > _LONGEST_MONTH and not (are_means and rule.ends) else set()
-        )
+        if season_shapes_periods(options) and not (are_means and rule.ends):
+            kept |= {"season"}
     kinds: dict[str, axes.Kind] = {"lat": "latitude", "lon": "longitude", "levels": "vertical"}
     kept -= {key for key, kind in kinds.items() if axes.find(array, kind) is None}
     return {key: value for key, value in select.items() if key in kept}
@@ -168,9 +179,8 @@ def _variable_for(name: str, dataset: xr.Dataset, variable: str | None, alone: b
     if not level or own == name in dataset.data_vars:
         return own
     array = dataset[split_level(own)[0]]
-    if axes.find(array, "vertical") is None and single_level(array) is None:
-        return str(array.name)
-    return f"{array.name}@{split_level(own)[1] or level}"
+    has_level = axes.find(array, "vertical") is not None or single_level(array) is not None
+    return own if has_level and variable else str(array.name)
 
 
 def _check_averaged(part: Part, fitted: Extents | None) -> None:

@@ -61,6 +61,7 @@ class Part:
     notes: tuple[str, ...] = ()  # to warn of, such as what the reductions left out
     declared: Declared = Declared()
     intervals: xr.Variable | None = None  # the start and end of each step
+    level: tuple[float, str] | None = None  # that it was taken from, with the units
     as_format_1: bool = False  # read as for a result that does not store how its source was
 
     @property

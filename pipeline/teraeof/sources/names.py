@@ -67,6 +67,15 @@ def single_level(array: xr.DataArray) -> xr.DataArray | None:
     return next((one for one in scalars if axes.kind_of(one) == "vertical"), None)
 
 
+def level_of(dataset: xr.Dataset, name: str) -> tuple[float, str] | None:
+    """The one level that a variable or a name such as u@850 stands for, and its units."""
+    array = dataset[name if name in dataset.data_vars else split_level(name)[0]]
+    if name not in dataset.data_vars and (vertical := axes.find(array, "vertical")) is not None:
+        return float(split_level(name)[1]), axes.attribute(vertical, "units")
+    taken = single_level(array)
+    return None if taken is None else (float(taken), axes.attribute(taken, "units"))
+
+
 def _listed(variable: str | Sequence[str] | None) -> list[str]:
     return [variable] if isinstance(variable, str) else list(dict.fromkeys(variable or ()))
 

@@ -15,7 +15,7 @@ from teraeof.options import Options
 from teraeof.sources.backends import backend_of
 from teraeof.sources.datasets import is_several, open_source
 from teraeof.sources.field import Field, Part, Source
-from teraeof.sources.names import opener, variables_of, with_variable
+from teraeof.sources.names import level_of, opener, variables_of, with_variable
 from teraeof.sources.parts import chosen_part, stored_part
 from teraeof.sources.reductions.pipeline import check_dims
 
@@ -49,6 +49,7 @@ def open_field(source: Source | Field, options: Options) -> Field:
         )
         for name, label in names.items():
             part = stored_part(with_variable(dataset_for(name), name), name, options)
+            part = replace(part, level=level_of(dataset_for(name), name))
             stored = isinstance(one, str | os.PathLike)
             parts.append(replace(part, name=label, location=str(one) if stored else None))
     check_dims(parts, options)

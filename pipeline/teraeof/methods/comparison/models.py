@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import ratio
-from teraeof.errors import InputError
+from teraeof.cf import times
+from teraeof.errors import InputError, warn
 from teraeof.graph.progress import ProgressTracker
 from teraeof.methods.catalogue import load
 from teraeof.methods.eof.fit import fit_eof
@@ -21,7 +22,7 @@ from teraeof.options import Options
 from teraeof.preparation.baseline import Baseline
 from teraeof.results import common_cells, comparison, projection
 from teraeof.results.base import record_of
-from teraeof.results.matching import matching_field
+from teraeof.results.matching import matching_field, season_shapes_periods
 from teraeof.results.own_baseline import own_options, with_baselines
 from teraeof.results.record import Record
 from teraeof.sources import locations
@@ -30,6 +31,8 @@ from teraeof.sources.locations import Location, StorageOptions
 from teraeof.weights.product import per_variable
 
 _FURTHER_MODES = 2  # of a model, where its counterpart of the last mode may lie
+_STEP_SLACK = 0.2  # calendars differ by far less
+_MUCH_CYCLE = 0.2  # of the variance
 Models = Mapping[str, Source] | Sequence[Location]
 
 
@@ -41,6 +44,8 @@ def compare_models(
     regrid: bool = False,
     variable: str | None = None,
     select: Mapping[str, Any] | None = None,
+    resample: str | None = None,
+    anomaly: str | None = None,
     storage_options: StorageOptions = None,
 ) -> xr.Dataset:
     """Score each model's modes against the reference's, over ``model``, ``basis`` and ``mode``.
@@ -65,6 +70,9 @@ def compare_models(
         The models' variable, if it has another name than the reference's.
     select : mapping or None, default None
         As for ``eof``. The reference's season, box and levels apply; its period does not.
+    resample, anomaly : str or None, default None
+        As for ``eof``, for the models alone, where the reference's file held means or anomalies
+        already. By default, those of the reference's fit.
     storage_options : mapping or None, default None
         For fsspec, to reach an object store.
 
@@ -76,8 +84,8 @@ def compare_models(
     """
     if isinstance(reference, str | os.PathLike):
         reference = load(reference, storage_options=storage_options)
-    record = reference_of(reference, n_modes)
     given = Options(variable, select=select, storage_options=storage_options)
+    record = for_models(reference_of(reference, n_modes), resample, anomaly)
     named = by_name(models).items()
     return scores(record, {k: model_field(record, k, v, given, regrid) for k, v in named})
 
@@ -92,6 +100,14 @@ def reference_of(result: object, n_modes: int | None) -> Record:
     if record.about.full_metric:
         raise InputError("Models are scored under a weight for each cell. Fit without a full W.")
     return record.leading(len(record.mode_numbers(n_modes)))
+
+
+def for_models(record: Record, resample: str | None, anomaly: str | None) -> Record:
+    """The reference, with the options that prepare the models in place of its own."""
+    own: dict[str, Any] = {"resample": resample, "anomaly": anomaly}
+    own = {key: value for key, value in own.items() if value is not None}
+    Options(**own)  # which checks them
+    return replace(record, options=record.options | own)
 
 
 def by_name(models: Models) -> dict[str, Source]:
@@ -121,17 +137,44 @@ def _naming(name: str) -> Iterator[None]:
 
 def model_field(record: Record, name: str, source: Source, given: Options, regrid: bool) -> Field:
     season = {k: v for k, v in (record.chosen.select or {}).items() if k == "season"}
-    season = {} if record.chosen.resample else season  # means take it along where it counts
+    season = {} if season_shapes_periods(record.chosen) else season  # such means take it along
     given = replace(given, select=season | dict(given.select or {}))
     with _naming(name):
-        return matching_field(record, source, given, regrid, "own")
+        field = matching_field(record, source, given, regrid, "own")
+        _check_step(record, field)
+    return field
+
+
+def _check_step(record: Record, field: Field) -> None:
+    """Days vary more than months, so their patterns would seem too strong."""
+    both = times.time_coordinate(record.samples), field.time
+    ours, theirs = map(times.usual_step, both)
+    if all(map(times.is_dated, both)) and abs(ours - theirs) > _STEP_SLACK * ours:
+        raise InputError(
+            f"its samples are {theirs:.3g} days apart, and the reference's {ours:.3g}, so their "
+            "variances cannot be compared. Take means of the finer one with resample (--resample). "
+            "For one value a winter, that is 'QS-DEC' with the season 'DJF' selected."
+        )
+
+
+def _seasonal_share(record: Record) -> float:
+    """Of the total variance, what the modes owe to the means of the calendar months."""
+    time = times.time_coordinate(record.samples)
+    if not times.is_dated(time):
+        return 0
+    pcs = record.root["pcs"].fillna(0).assign_coords(month=time.dt.month.variable)
+    if pcs.sizes[time.dims[0]] < 2 * (months := np.unique(pcs["month"]).size):
+        return 0
+    left = pcs.groupby("month") - pcs.groupby("month").mean()
+    unseasonal = left.var(record.samples.dims, ddof=months) / pcs.var(record.samples.dims, ddof=1)
+    return float(((1 - unseasonal) * record.root["variance_fraction"]).sum())
 
 
 def scores(record: Record, fields: Mapping[str, Field]) -> xr.Dataset:
     tables = []
     for name, field in fields.items():
         with _naming(name):
-            tables.append(_scores_of_one(record, field))
+            tables.append(_scores_of_one(record, name, field))
     table = xr.concat(tables, "model").assign_coords(model=list(fields))
     table["reference_variance_fraction"] = record.root["variance_fraction"].variable
     units = {one.attrs.get("units") for one in record.about.variables.values()}
@@ -144,7 +187,7 @@ def scores(record: Record, fields: Mapping[str, Field]) -> xr.Dataset:
     return table
 
 
-def _scores_of_one(record: Record, field: Field) -> xr.Dataset:
+def _scores_of_one(record: Record, name: str, field: Field) -> xr.Dataset:
     weights = per_variable({name: part["weights"] for name, part in record.parts.items()})
     missing = field.parts[0].missing_values
     options = replace(own_options(record, field), weights=weights, missing_value=missing)
@@ -154,6 +197,11 @@ def _scores_of_one(record: Record, field: Field) -> xr.Dataset:
     opened = open_problem(replace(field, parts=named), replace(options, solver="auto"))
     count = min(record.root.sizes["mode"] + _FURTHER_MODES, opened.most_modes)
     fit = fit_eof(opened, Truncation(count))
+    if (share := _seasonal_share(fit)) > _seasonal_share(record) + _MUCH_CYCLE:
+        warn(
+            f"Model {name} keeps a seasonal cycle, with {share:.0%} of its variance, that the "
+            "reference lacks. Remove it with anomaly='month' (--anomaly month)."
+        )
     patterns = {k: xr.DataArray(v.variable) for k, v in comparison.physical_patterns(fit).items()}
     moments = comparison.moments_of(record, patterns)
     matches = comparison.best_matches(moments)

@@ -127,6 +127,7 @@ def _about(surveyed: Surveyed) -> FieldDetails:
         variables[part.name] = VariableDetails(
             part.array.dims, attrs, part.stride, part.averaged, *read
         )
+        variables[part.name] = replace(variables[part.name], level=part.stored.level)
     shape = field.several, field.sample_dims, variables, anomalies.preparation.terms
     weighting = surveyed.opened.metric.label, anomalies.matrix is not None
     return FieldDetails(*shape, *weighting, anomalies.n, anomalies.cells, anomalies.weight_levels)
