@@ -9,5 +9,5 @@ import teraeof as te
 
 heights = xr.load_dataset(example_data_path("hgt_djf.nc"))
 heights["z"].attrs["units"] = "m"
-figure = te.eof(heights, 10).plot(modes=1, stipple=True)
+figure = te.eof(heights, 10).flip(1).plot(modes=1, stipple=True)
 figure.savefig(Path(__file__).parents[1] / "docs/nao.png", dpi=110)

@@ -74,16 +74,24 @@ class EOFTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
                 f"weights has the shape {weights.shape}. Give one for each of the "
                 f"{values.shape[1]} features."
             )
-        fitted = eof(
-            xr.DataArray(values, dims=("sample", "feature"), name="X"),
-            self.n_modes,
-            dim="sample",
-            weights=None if weights is None else xr.DataArray(weights, dims="feature"),
-            standardize=self.standardize,
-            tol=self.tol,
-            seed=self.random_state or 0,
-            progress=False,
-        )
+        try:
+            fitted = eof(
+                xr.DataArray(values, dims=("sample", "feature"), name="X"),
+                self.n_modes,
+                dim="sample",
+                weights=None if weights is None else xr.DataArray(weights, dims="feature"),
+                standardize=self.standardize,
+                tol=self.tol,
+                seed=self.random_state or 0,
+                progress=False,
+            )
+        except InputError as error:
+            if "missing_value" not in str(error):
+                raise
+            raise InputError(
+                "X seems to hold a fill value, such as -9999. Impute those entries first, or use "
+                "teraeof.gappy_eof."
+            ) from error
         record = record_of(fitted).in_memory()
         (part,), self.result_ = record.parts.values(), EOFResult(record)
         self.components_, self.mean_ = part["eofs"].values, part["mean"].values

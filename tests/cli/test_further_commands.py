@@ -30,6 +30,7 @@ def modes(run):
         ("pop r.zarr --lag 1 --modes 3", lambda r: r.pop(3)),
         ("lfca r.zarr --cutoff 8", lambda r: r.lfca(8)),
         ("lfca r.zarr --cutoff 300D --modes all", lambda r: r.lfca("300D")),
+        ("flip r.zarr --mode 1 3", lambda r: r.flip([1, 3])),
         ("opa r.zarr --max-lag 3", lambda r: r.opa(3)),
     ],
 )
@@ -118,6 +119,8 @@ def test_a_comparison_job_runs_again_when_a_model_changes(run, modes, kind):
         ("pop r.zarr --leads 3", "Pass --forecast too"),
         ("pop r.zarr --forecast f.nc --leads 0", "--leads"),
         ("pop r.zarr --out r.zarr --overwrite", "Keep them apart"),
+        ("pop r.zarr --forecast f.csv", "would be no table"),
+        ("compare r.zarr a.zarr --resample YS", "days apart"),
         ("pop m.nc", "works on the result of eof or gappy"),
         ("rotate m.nc --pcs p.csv", "two sets of PCs"),
         ("opa r.zarr --modes auto", "a number or all"),

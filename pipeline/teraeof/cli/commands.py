@@ -56,6 +56,7 @@ _RIGHT = {
 
 _READING = {"choosing the data": _DATA, "reducing them": _REDUCTION, "preparing them": _PREPARATION}
 _FIELD = _READING | {"weights": _WEIGHTS, "solving": _SOLVING}
+_RESULT = named("out", "pcs", "overwrite", "json")
 _RUNNING = {"cluster": CLUSTER, "object storage": STORAGE}
 
 
@@ -70,7 +71,7 @@ def _analysis(function: str, help: str, own: Flags, paired: bool = False) -> Com
 def _recombination(method: str, help: str, own: Flags) -> Command:
     """A method of a stored result, which reads no data."""
     own = own | named(modes="how many leading modes to build on (default: all)")
-    groups = {method: own, "output": named("out", "pcs", "overwrite", "json")}
+    groups = {method: own, "output": _RESULT}
     return Command(
         help, named("result"), groups | {"object storage": STORAGE}, "fits.recombine", method
     )
@@ -88,6 +89,7 @@ _ROTATE = {
     "method": flag("(default: varimax)", choices=("varimax", "promax"), keyword="method"),
     "power": flag("promax's exponent (default: 4)", "N", int, keyword="power"),
 }
+_FLIP = {"mode": flag("the modes to turn over (default: 1)", "N", int, "+", keyword="mode")}
 _POP = {"lag": flag("steps between the samples of a pair (default: 1)", "N", int, keyword="lag")}
 _POP |= named("forecast", "leads", "forecast_from")
 _LFCA = {
@@ -107,6 +109,10 @@ _PLANNED |= options(GappyOptions, "method", "shrinkage")
 _PLANNED["max_modes"] = replace(_GAPPY["max_modes"], help="as for that analysis")
 _INDEX = named("append", "overwrite", "json", out="a .csv, .nc or Zarr output (default: print CSV)")
 _MATCHING = _SELECTION | _VALUES | named("regrid")
+_FOR_MODELS = options(Options, "resample", metavar="PERIOD", help="take such means of the models")
+_FOR_MODELS |= {
+    "anomaly": flag("remove this from the models", choices=("month", "dayofyear", "harmonic"))
+}
 _SCORES = named("figure", "figure_mode", "overwrite", "json", out="a .csv, .nc or Zarr table")
 _PAGE = named("overwrite", out="default: the result's name with .html")
 
@@ -129,11 +135,19 @@ COMMANDS = {
     "pop": _recombination("pop", "damped oscillations of an EOF result, and a forecast", _POP),
     "lfca": _recombination("lfca", "low-frequency components of an EOF result", _LFCA),
     "opa": _recombination("opa", "the most persistent patterns of an EOF result", _OPA),
+    "flip": Command(
+        "change the sign of a stored result's modes",
+        named("result"),
+        {"flip": _FLIP, "output": _RESULT, "object storage": STORAGE},
+        "fits.recombine",
+        "flip",
+    ),
     "compare": Command(
         "score models' modes against a reference's",
         named("reference", "models"),
         {
             "choosing the data": _MATCHING | named(modes="how many to score (default: all)"),
+            "where the reference held means or anomalies already": _FOR_MODELS,
             "output": _SCORES,
             **_RUNNING,
         },

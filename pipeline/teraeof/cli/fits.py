@@ -64,7 +64,8 @@ def recombine(name: str, settings: Settings, console: Console) -> None:
     if outputs.says_current(settings, stamp, console):
         return
     with outputs.reserved(settings):
-        result = method(n_modes=count_asked(settings), **keywords(settings, shared=False))
+        count = {"n_modes": count_asked(settings)} if "modes" in settings.known else {}
+        result = method(**count, **keywords(settings, shared=False))
         forecast = _forecast(result, settings) if settings.forecast else xr.Dataset()
         _write(result, settings, stamp)
         if settings.forecast:

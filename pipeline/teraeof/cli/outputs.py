@@ -62,6 +62,8 @@ def reserved(settings: Settings) -> Iterator[None]:
                 pictures.check(path, overwrite)
             elif is_table(settings, path):
                 pc_tables.check_table(path, overwrite)
+            elif path.lower().endswith(".csv") and settings.result:
+                raise InputError(f"{path} would be no table. Name it .nc or .zarr, or use --pcs.")
             else:
                 store.check_output(path, overwrite, settings.to_write(path))
             stack.enter_context(locked(path, settings.to_write(path)))

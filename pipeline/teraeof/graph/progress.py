@@ -10,15 +10,33 @@ from teraeof.storage.checkpoints import Checkpoint
 
 @dataclass(frozen=True)
 class Progress:
-    """Sent to a ``progress`` callback during each pass, and with ``done`` set after it."""
+    """Sent to a ``progress`` callback during each pass, and with ``done`` set after it.
+
+    Attributes
+    ----------
+    stage : str
+        What the pass is for.
+    passes : int
+        How many have finished.
+    fraction : float
+        Of the pass under way.
+    done : bool
+        Whether it has finished.
+    residual : float or None
+        The solver's, where there is one.
+    bytes_read : int
+        Decoded in this step; 0 when it ran from the cache.
+    seconds : float
+        Since the step began.
+    """
 
     stage: str
-    passes: int  # finished so far
-    fraction: float  # of the pass under way
+    passes: int
+    fraction: float
     done: bool
     residual: float | None
-    bytes_read: int  # decoded in this step; 0 when it ran from the cache
-    seconds: float  # since the step began
+    bytes_read: int
+    seconds: float
 
 
 class ProgressTracker:

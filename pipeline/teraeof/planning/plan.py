@@ -15,19 +15,39 @@ _TYPICAL_STEPS = {"direct": 1, "krylov": 4, "projection": 100}
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """How an analysis would run, worked out from metadata alone. Sizes are in bytes."""
+    """How an analysis would run, worked out from metadata alone. Sizes are in bytes.
+
+    Attributes
+    ----------
+    solver, layout : str
+        The eigensolver, and whether a task holds time panels, space panels or tiles.
+    block : int
+        The vectors that one pass multiplies.
+    cached, sharded : bool
+        Whether the data are kept after the first read, and the patterns stay on the workers.
+    reads : int
+        Of the archive, for a typical climate spectrum; a flat one takes more.
+    tasks : int
+        In one pass.
+    size : int
+        Of the decoded data.
+    peak_memory, client_memory : int
+        Upper estimates for one worker, and for the client. On threads, above what is in use now.
+    source_bytes : int
+        What one read decodes, before any selection within chunks or reduction.
+    """
 
     solver: str
-    block: int  # the vectors that one pass multiplies
+    block: int
     layout: str
     cached: bool
     sharded: bool
-    reads: int  # of the archive, for a typical climate spectrum; a flat one takes more
-    tasks: int  # in one pass
-    size: int  # of the decoded data
-    peak_memory: int  # an upper estimate for one worker; on threads, above what is in use now
+    reads: int
+    tasks: int
+    size: int
+    peak_memory: int
     client_memory: int
-    source_bytes: int  # that one read decodes, before any selection within chunks or reduction
+    source_bytes: int
     _facts: dict[str, str]
 
     def __repr__(self) -> str:

@@ -1,7 +1,7 @@
 """What every result can do: say how it went, show itself, and be saved."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -15,6 +15,7 @@ from teraeof.results.figures import Drawing, Headline
 from teraeof.results.fitted import FittedField
 from teraeof.results.groups import save_record
 from teraeof.results.record import ModeChoice, PerVariable, Record
+from teraeof.results.signs import flipped
 from teraeof.results.summary import Summary, summarise
 from teraeof.sources.locations import Location, StorageOptions
 
@@ -86,6 +87,21 @@ class Result:
             For fsspec, to reach an object store.
         """
         save_record(self._record, path, overwrite, storage_options)
+
+    def flip(self, mode: int | Sequence[int] = 1) -> Self:
+        """The same result with a mode's sign changed, in its pattern and its series alike.
+
+        Its figures, projections and stored copies then follow your convention.
+
+        Parameters
+        ----------
+        mode : int or list of int, default 1
+            The number of the mode, or of several.
+        """
+        return self._with(flipped(self._record, self._record.mode_numbers(np.ravel(mode).tolist())))
+
+    def _with(self, record: Record) -> Self:
+        return type(self)(record)
 
     def plot(
         self,

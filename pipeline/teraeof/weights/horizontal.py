@@ -83,7 +83,9 @@ def region(
     ----------
     lat, lon : (float, float) or None, default None
         The box's edges in degrees; None leaves that direction open.
-    inside, outside : float, default 1 and 0
-        The two weights.
+    inside : float, default 1
+        The weight within the box.
+    outside : float, default 0
+        The weight elsewhere.
     """
     return of_cells("region", lambda p: [xr.where(in_box(p.grid, lat, lon), inside, outside)])

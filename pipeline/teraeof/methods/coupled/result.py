@@ -124,7 +124,7 @@ class MCAResult(_Covarying, _Testable):
 
     @property
     def covariance_fraction(self) -> xr.DataArray:
-        """The explained covariance: σ over the sum of all. It needs every singular value, which
+        """The explained covariance, σ over the sum of all. It needs every singular value, which
         only the direct solver has."""
         if "covariance_fraction" not in self._record.root:
             raise InputError(

@@ -86,7 +86,8 @@ class POPResult(ComplexField, _Recombined):
     ) -> PerVariable:
         """The field that the linear model expects after the last date, lazily, in its own units.
 
-        The mean, cycle and trend are put back. The coordinate ``lead`` counts the steps ahead.
+        The fitted mean, cycle and trend are put back; of filtered data, next to none is left. The
+        coordinate ``lead`` counts the steps ahead.
 
         Parameters
         ----------
@@ -147,6 +148,6 @@ class OPAResult(_Recombined):
 
     @property
     def decorrelation_times(self) -> xr.DataArray:
-        """The integral of each series' autocorrelation from lag 0 to ``max_lag``: in days, or in
+        """The integral of each series' autocorrelation from lag 0 to ``max_lag``, in days, or in
         steps if the samples have no dates. For red noise it is the e-folding time."""
         return self._record.root["decorrelation_times"]

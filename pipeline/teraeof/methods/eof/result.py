@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -75,7 +75,7 @@ class EOFResult(FittedField, Result):
 
     @property
     def total_variance(self) -> xr.DataArray:
-        """The trace of S W: the sum of all eigenvalues, computed or not."""
+        """The sum of all eigenvalues, computed or not, which is the trace of S W."""
         return self._record.root["total_variance"]
 
     @property
@@ -233,6 +233,9 @@ class EOFResult(FittedField, Result):
         self._check_plain("The bootstrap")
         return intervals.bootstrap(self._record, self.north(), draws, level, block, seed)
 
+    def _with(self, record: Record) -> Self:
+        return type(self)(record, self._field)
+
     def _significant_cells(self) -> PerVariable:
         """None of a mode that is not separated, since the intervals do not hold for it."""
         bounds, marks = self.bootstrap(), {}
@@ -375,7 +378,7 @@ class RotatedResult(EOFResult):
 
     @property
     def pc_correlation(self) -> xr.DataArray:
-        """The correlation between the PCs: the identity after varimax."""
+        """The correlation between the PCs, which is the identity after varimax."""
         return self._record.root["pc_correlation"]
 
     def _covariances(self, part: xr.Dataset) -> xr.DataArray:

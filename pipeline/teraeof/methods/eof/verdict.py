@@ -26,7 +26,7 @@ def verdict_of(spectrum: Spectrum, rule: RuleN, outcome: Outcome) -> xr.Dataset:
         count == modes.size and not typed(EOFDetails, spectrum.record.details).stopped_by_rule
     )
     if is_diffusion and count == modes.size - 1:
-        verdict += " Modes that were not computed may hide the last: ask for more."
+        verdict += " Only one mode was computed beyond those, so compute more to be sure."
     more = "Every computed mode passes, so there may be more: ask for more." * all_pass
     remarks = [more] if is_diffusion else [smoothness(spectrum, count, all_pass) or more]
     remarks += [_redness(spectrum)] if count and not (rule.red_noise or is_diffusion) else []
