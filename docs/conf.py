@@ -20,7 +20,7 @@ extensions = [
 exclude_patterns = ["_site", "**/.ipynb_checkpoints"]
 templates_path = ["_site/templates"]
 myst_heading_anchors = 3
-smartquotes = False  # they would turn --flags into dashes
+smartquotes_action = "D"  # dashes only: curled quotes would spoil the docstrings' values
 
 nb_custom_formats = {".md": "runnable_pages.as_notebook"}
 nb_execution_in_temp = True
