@@ -9,7 +9,7 @@ from matplotlib import pyplot
 import teraeof as te
 from samples import field, smooth_field
 from teraeof.plots.coastlines import coastlines
-from teraeof.plots.projections import Extent
+from teraeof.plots.projections import MapExtent
 
 NORTH, EAST = {"units": "degrees_north"}, {"units": "degrees_east"}
 
@@ -60,7 +60,7 @@ def test_without_cartopy_a_map_is_flat_with_a_true_aspect(monkeypatch):
 
 
 def test_a_region_across_greenwich_is_not_cut_in_two():
-    extent = Extent.around(np.array([30.0, 60]), np.r_[0:41:5, 300:360:5], (0, 2.5))
+    extent = MapExtent.around(np.array([30.0, 60]), np.r_[0:41:5, 300:360:5], (0, 2.5))
     assert (extent.west, extent.width) == (297.5, 105)
 
 

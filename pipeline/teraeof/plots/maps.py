@@ -12,7 +12,7 @@ from teraeof.cf.interpolation import Positions
 from teraeof.plots.canvas import NO_DATA, STIPPLE, spaced_ticks, stippled
 from teraeof.plots.cells import CellFinder
 from teraeof.plots.coastlines import coastlines
-from teraeof.plots.projections import Extent, geographic, projected, projection_for
+from teraeof.plots.projections import MapExtent, geographic, projected, projection_for
 
 _PIXELS = 350_000  # that an irregular grid is drawn with
 _THINNEST = 1 / 6  # height over width: a thinner strip is drawn taller than it is
@@ -29,17 +29,17 @@ class Map:
         self._is_ours = isinstance(projection, str | None)  # its outline is then ours to shape
         self._lattices = dict[int, tuple[Array, Array, Array]]()
 
-    def _extent(self, has_value: Array) -> Extent:
+    def _extent(self, has_value: Array) -> MapExtent:
         _, lat, lon, is_regular = self.positions
         if is_regular:
             steps = (np.diff(np.sort(lat[:, 0])), np.diff(np.sort(lon[0] % 360)))
             north, east = (float(np.median(one)) / 2 for one in steps)
-            return Extent.around(lat[:, 0], lon[0], (north, east))
+            return MapExtent.around(lat[:, 0], lon[0], (north, east))
         known = np.isfinite(lat + lon)
         shown = known & has_value if (known & has_value).any() else known
         reach = float(np.rad2deg(np.nanmedian(self.cells.reaches)))
         margin = max(0.05 * np.ptp(lat[shown]), 0.5) if self.cells.are_stations else reach / 2
-        return Extent.around(lat[shown], lon[shown], (margin, margin))
+        return MapExtent.around(lat[shown], lon[shown], (margin, margin))
 
     @cached_property
     def _outline(self) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from teraeof.errors import InputError, check_choice, require
 NAMES = ("auto", "robinson", "polar", "conic", "flat")
 
 
-class Extent(NamedTuple):
+class MapExtent(NamedTuple):
     """In degrees. It runs east from ``west``, so ``east`` may exceed 360."""
 
     west: float
@@ -20,7 +20,7 @@ class Extent(NamedTuple):
     north: float
 
     @classmethod
-    def around(cls, lat: Array, lon: Array, margin: tuple[float, float]) -> "Extent":
+    def around(cls, lat: Array, lon: Array, margin: tuple[float, float]) -> "MapExtent":
         """The least that holds those positions, with a margin in latitude and in longitude."""
         east = np.unique(lon % 360)
         gaps = np.diff(east, append=east[0] + 360)
@@ -60,7 +60,7 @@ class Extent(NamedTuple):
         return lon, np.r_[np.full(181, self.south), up, np.full(181, self.north), up[::-1]]
 
 
-def projection_for(extent: Extent, wanted: Any) -> Any:
+def projection_for(extent: MapExtent, wanted: Any) -> Any:
     """A Cartopy projection, or None for plain axes of longitude and latitude."""
     if wanted is not None and not isinstance(wanted, str):
         if isinstance(wanted, type) or not hasattr(wanted, "transform_points"):
