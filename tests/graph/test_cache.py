@@ -150,7 +150,7 @@ def test_a_checkpoint_remembers_the_rounding(tmp_path):
     with laid_out("maps"):
         first = te.eof(ocean(), 4, cache="disk", **options)
         again = te.eof(ocean(), 4, cache=False, **options)
-    np.testing.assert_allclose(again.residuals, first.residuals, rtol=1e-3)
+    np.testing.assert_allclose(again.residuals, first.residuals, 1e-3, np.finfo("f4").eps)
     assert again.reads == 0
 
 

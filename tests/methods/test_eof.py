@@ -90,7 +90,11 @@ HARD = {
 def test_hard_spectra(shape, side, solver, cache):
     data = field(**shape)
     result = te.eof(data, 4, weights="coslat", solver=solver, cache=cache)
-    assert_matches(result, expected(data))
+    dense = expected(data)
+    # Products stay in float32 while its rounding, at the first mode's scale, is within tol.
+    rounding = np.finfo("f4").eps * dense.eigenvalues[0] / dense.eigenvalues[-1]
+    stays = solver == "krylov" and data.dtype == "f4" and rounding <= 1e-4
+    assert_matches(result, dense, values=max(1e-6, 0.1 * rounding * stays))
 
 
 @pytest.mark.parametrize("factor", [1e-25, 1e22])
