@@ -2,6 +2,9 @@ import os
 
 os.environ |= {"MPLBACKEND": "agg", "OPENBLAS_NUM_THREADS": "1"}  # tests run side by side
 
+import zlib
+from collections import defaultdict
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -16,6 +19,19 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The quick run takes a fixed quarter of each test's cases, and at least one. CI runs all."""
+    cases = defaultdict(list)
+    for item in items:
+        if not item.get_closest_marker("slow"):
+            cases[item.nodeid.partition("[")[0]].append(item)
+    for each in cases.values():
+        each.sort(key=lambda item: zlib.crc32(item.name.encode()))
+        for item in each[-(-len(each) // 4) :]:
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(

@@ -57,6 +57,7 @@ def test_pop_writes_a_forecast_and_its_job_knows_when_it_is_current(run, modes):
     assert xr.load_dataarray("f.nc").time[0] == field().time[31]
 
 
+@pytest.mark.slow
 def test_coupled_and_complex_fits(run):
     other = field(seed=1) + field()
     xr.Dataset({"u": field(), "v": other}).to_zarr("wind.zarr", zarr_format=2)
@@ -102,6 +103,7 @@ def test_compare_gives_a_table_and_a_diagram(run, modes):
 
 
 @pytest.mark.parametrize("kind", ["svg", "pdf"])
+@pytest.mark.slow
 def test_a_comparison_job_runs_again_when_a_model_changes(run, modes, kind):
     Path("jobs").mkdir()
     job = 'command="compare"\nreference="../r.zarr"\nmodels=["../a.zarr"]\nout="s.nc"\n'

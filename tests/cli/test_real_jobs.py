@@ -71,6 +71,7 @@ def test_a_job_file_reduces_and_a_day_is_appended_only_once_it_is_whole(tmp_path
         assert_close(pd.read_csv("index.csv", index_col=0).values, fitted.pcs.values[:days], 1e-4)
 
 
+@pytest.mark.slow
 def test_a_small_file_starts_no_cluster_unless_one_is_asked_for(capsys):
     field().to_netcdf("a.nc")
     program = "import sys; from teraeof.cli.main import main; main(['eof', 'a.nc'])\n"

@@ -141,6 +141,7 @@ def test_variables_share_the_first_read_on_maps(daily_modes):
     assert result.converged and result.reads <= 5
 
 
+@pytest.mark.slow
 def test_a_slow_store_is_read_three_times(daily_modes, tmp_path):
     path = write_zarr(daily_modes, tmp_path / "a.zarr", {"time": 20})
     with served(str(tmp_path)) as proxy, laid_out("maps", 32):

@@ -86,6 +86,7 @@ def test_a_refusal_names_memory_that_is_in_use():
     assert "free the 1.3 GB that a worker holds" in said
 
 
+@pytest.mark.slow
 def test_the_modes_of_a_remedy_fit():
     shape, chunks, have = (9000, 720, 1440), (1, 720, 1440), Resources(4, 1, 64e9, 1e8, False)
     said = refusal(shape, chunks, have, 200, solver="krylov")
