@@ -41,7 +41,9 @@ def test_declared_values_are_masked_and_counted(value, encoding, attrs, tmp_path
         with_attributes(data[24 * half :][:24], tmp_path / f"b{half}.nc", encoding, **attrs)
     for source in (path, xr.open_dataset(path, mask_and_scale=False), str(tmp_path / "b?.nc")):
         assert_same_modes(te.eof(source, 2), expected, 1e-3)
-    assert f"masked     {48 * int(LAND.sum())} values" in repr(te.eof(path, 2))
+    is_plain_fill = xr.load_dataarray(path).isnull().any()  # as newer releases of xarray find
+    count = "only fill" if is_plain_fill else 48 * int(LAND.sum())
+    assert f"masked     {count} values" in repr(te.eof(path, 2))
 
 
 def test_the_ends_of_a_range_are_valid():

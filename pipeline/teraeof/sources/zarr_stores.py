@@ -65,6 +65,7 @@ def open_zarr(
 
 def _root(source: str | Store, reach: dict[str, Any] | None) -> zarr.Group:
     """Without the right to list, S3 refuses an absent key: then ask for one format's only."""
+    reach = reach or None  # Zarr refuses even empty options for some URLs
     try:
         return zarr.open_group(source, mode="r", storage_options=reach)
     except PermissionError as refusal:

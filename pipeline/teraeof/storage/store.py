@@ -106,7 +106,7 @@ def write_groups(
 
 
 def _write_zarr(groups: dict[str, xr.Dataset], options: StorageOptions, location: str) -> None:
-    remote = dict(options or {}) if locations.is_remote(location) else None
+    remote = dict(options) if options and locations.is_remote(location) else None
     store = zarr.open_group(location, mode="w", zarr_format=2, storage_options=remote).store
     # Format 2 has consolidated metadata and strings in its specification; format 3 has not.
     write_zarr_groups(groups, store, 2)
