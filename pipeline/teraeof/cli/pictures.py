@@ -1,5 +1,6 @@
 """Figures as files, marked so that only teraeof's own are ever replaced."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +9,13 @@ from teraeof.sources import locations
 from teraeof.storage import store
 
 _MARK = "Drawn by teraeof"
-_MARKS = (_MARK, "teraeof demo")  # the second is in pictures of earlier releases
 _MARKED_UNDER = {"png": "Software", "pdf": "Creator", "svg": "Creator"}
+# The mark as each format's metadata hold it. Elsewhere in a file, those words may be a caption.
+_AS_STORED = {
+    "png": f"tEXtSoftware\0(?:{_MARK}|teraeof demo)",  # the second is that of earlier releases
+    "pdf": rf"/Creator \({_MARK}\)",
+    "svg": rf"<dc:creator>\s*<cc:Agent>\s*<dc:title>{_MARK}</dc:title>",
+}
 
 
 def _format_of(path: str | Path) -> str:
@@ -17,8 +23,7 @@ def _format_of(path: str | Path) -> str:
 
 
 def _is_ours(path: str) -> bool:
-    content = Path(path).read_bytes()
-    return any(mark.encode() in content for mark in _MARKS)
+    return bool(re.search(_AS_STORED[_format_of(path)].encode(), Path(path).read_bytes()))
 
 
 def check(path: str | Path, overwrite: bool) -> None:
