@@ -22,7 +22,7 @@ from teraeof.storage.locks import locked
 _FIELDS = ("source", "left", "right", "models")
 _INPUTS = (*_FIELDS, "index", "result", "reference", "forecast_from")
 _WRITTEN = ("out", "pcs", "fill", "forecast", "figure")
-_OUTPUTS = ("out", "fill", "pcs", "forecast", "figure", "checkpoint")
+_OUTPUTS = (*_WRITTEN, "checkpoint")
 _INCIDENTAL = {*CLUSTER, *STORAGE, "job", "json", "overwrite", "checkpoint", "no_cache", "start"}
 _INCIDENTAL |= {"max_passes", "cache", "scratch"}
 
@@ -87,10 +87,8 @@ def job_stamp(name: str, settings: Settings, fields: list[Field]) -> dict[str, s
         if key in _INCIDENTAL:
             continue
         flag = settings.known[key]
-        if key == "models":
-            paths[key] = " ".join(map(identity.absolute, value))
-        elif key in _INPUTS + _OUTPUTS:
-            paths[key] = identity.absolute(value)
+        if key in _INPUTS + _OUTPUTS:
+            paths[key] = " ".join(map(identity.absolute, settings.paths(key)))
         if flag.names_array or not flag.is_path:
             unplaced[key] = value
         if flag.is_path and key not in _OUTPUTS + _FIELDS:

@@ -123,11 +123,17 @@ def _about(surveyed: Surveyed) -> FieldDetails:
         attrs = {key: value for key, value in part.array.attrs.items() if key not in _STALE}
         attrs |= grids.grid_attributes(part.array)
         read: Any = facts_of(part, masked), sample_times.meaning_of(part.stored.array), masked
-        read = (None, None, 0) if part.as_format_1 else read
+        reading, dated_by, masked = (None, None, 0) if part.as_format_1 else read
         variables[part.name] = VariableDetails(
-            part.array.dims, attrs, part.stride, part.averaged, *read
+            part.array.dims,
+            attrs,
+            part.stride,
+            part.averaged,
+            reading,
+            dated_by,
+            masked,
+            part.stored.level,
         )
-        variables[part.name] = replace(variables[part.name], level=part.stored.level)
     shape = field.several, field.sample_dims, variables, anomalies.preparation.terms
     weighting = surveyed.opened.metric.label, anomalies.matrix is not None
     return FieldDetails(*shape, *weighting, anomalies.n, anomalies.cells, anomalies.weight_levels)
