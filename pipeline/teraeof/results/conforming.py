@@ -55,6 +55,9 @@ def conversion_for(record: Record, name: str, part: Part, what: str) -> units.Co
 def _in_units(record: Record, name: str, part: Part) -> Part:
     if (conversion := conversion_for(record, name, part, "the result is")) == units.SAME:
         return part
+    converted = replace(part, declared=replace(part.declared, conversion=conversion))
+    if record.chosen.periods:  # raw values say nothing by their size of filtered ones
+        return converted
     stored = record.parts[name]
     typical = (stored["mean"] ** 2 + stored["variance"] * stored.get("scale", 1) ** 2) ** 0.5
     wanted = record.about.variables[name].attrs["units"]
@@ -67,13 +70,11 @@ def _in_units(record: Record, name: str, part: Part) -> Part:
             f"{part.name} says that it is in {part.array.attrs['units']!r}, but its values are "
             f"like the fitted ones in {wanted!r}, so they are taken as they are. Correct its units."
         )
-    return replace(part, declared=replace(part.declared, conversion=conversion))
+    return converted
 
 
 def _are_comparable(record: Record, stored: xr.Dataset, values: Array) -> bool:
-    """Raw values say nothing by their size of filtered ones, or of anomalies."""
-    if record.chosen.periods:
-        return False
+    """Raw values say nothing by their size of anomalies."""
     variance = stored["variance"] * stored.get("scale", 1) ** 2
     were_anomalies = not record.chosen.log and bool((stored["mean"] ** 2).sum() < variance.sum())
     return not (were_anomalies and values.size and abs(values.mean()) > 2 * values.std())

@@ -171,10 +171,10 @@ def _seasonal_share(record: Record) -> float:
 
 
 def scores(record: Record, fields: Mapping[str, Field]) -> xr.Dataset:
-    tables = []
+    tables, seasonal = [], _seasonal_share(record)
     for name, field in fields.items():
         with _naming(name):
-            tables.append(_scores_of_one(record, name, field))
+            tables.append(_scores_of_one(record, name, field, seasonal))
     table = xr.concat(tables, "model").assign_coords(model=list(fields))
     table["reference_variance_fraction"] = record.root["variance_fraction"].variable
     units = {one.attrs.get("units") for one in record.about.variables.values()}
@@ -187,7 +187,8 @@ def scores(record: Record, fields: Mapping[str, Field]) -> xr.Dataset:
     return table
 
 
-def _scores_of_one(record: Record, name: str, field: Field) -> xr.Dataset:
+def _scores_of_one(record: Record, name: str, field: Field, seasonal: float) -> xr.Dataset:
+    """``seasonal`` is the share of the reference's variance that is a seasonal cycle."""
     weights = per_variable({name: part["weights"] for name, part in record.parts.items()})
     missing = field.parts[0].missing_values
     options = replace(own_options(record, field), weights=weights, missing_value=missing)
@@ -197,7 +198,7 @@ def _scores_of_one(record: Record, name: str, field: Field) -> xr.Dataset:
     opened = open_problem(replace(field, parts=named), replace(options, solver="auto"))
     count = min(record.root.sizes["mode"] + _FURTHER_MODES, opened.most_modes)
     fit = fit_eof(opened, Truncation(count))
-    if (share := _seasonal_share(fit)) > _seasonal_share(record) + _MUCH_CYCLE:
+    if (share := _seasonal_share(fit)) > seasonal + _MUCH_CYCLE:
         warn(
             f"Model {name} keeps a seasonal cycle, with {share:.0%} of its variance, that the "
             "reference lacks. Remove it with anomaly='month' (--anomaly month)."
