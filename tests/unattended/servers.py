@@ -107,11 +107,16 @@ class Cluster:
             kill(process)
 
 
+# A shell's background job ignores SIGINT, and hands that on to its children.
+_HEEDING_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+
+
 class Command:
     """A teraeof command whose JSON log is followed as it runs."""
 
     def __init__(self, *words, prelude="", **keywords):
-        script = f"{prelude}\nfrom teraeof.cli.main import main\nraise SystemExit(main())"
+        running = "from teraeof.cli.main import main\nraise SystemExit(main())"
+        script = f"{_HEEDING_CTRL_C}\n{prelude}\n{running}"
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         self.process, self.lines = start("-c", script, *words, "--json", **pipes, **keywords), []
 
