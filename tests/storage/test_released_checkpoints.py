@@ -1,0 +1,69 @@
+"""Checkpoints that a release wrote still resume, and their solver's state is used.
+
+Each archive in fixtures/format-1-checkpoints is a run that was stopped shortly before its end, with
+vectors that are maps or series. They are never made again.
+"""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import teraeof as te
+from samples import laid_out
+
+FOLDER = Path(__file__).parents[1] / "fixtures/format-1-checkpoints"
+KRYLOV = {"solver": "krylov", "tol": 1e-6}
+ANALYSES = {
+    "krylov": lambda d, **o: te.eof(d.u, 3, **KRYLOV, **o),
+    "prepared": lambda d, **o: te.eof(d.u, 3, anomaly="month", standardize=True, **KRYLOV, **o),
+    "projection": lambda d, **o: te.eof(d.u, 2, solver="projection", **o),
+    "extended": lambda d, **o: te.extended_eof(d.u, 2, lags=2, **KRYLOV, **o),
+    "hilbert": lambda d, **o: te.hilbert_eof(d.u, 2, **KRYLOV, **o),
+    "complex": lambda d, **o: te.complex_eof(d, 2, variable=["u", "v"], **KRYLOV, **o),
+    "mca": lambda d, **o: te.mca(d.u, d.v, 2, **KRYLOV, **o),
+    "hilbert-mca": lambda d, **o: te.hilbert_mca(d.u, d.v, 2, **KRYLOV, **o),
+    "cca": lambda d, **o: te.cca(d.u, d.v, 2, n_eofs=3, **KRYLOV, **o),
+    "rda": lambda d, **o: te.rda(d.u, d.v, 2, n_eofs=3, **KRYLOV, **o),
+    "gappy": lambda d, **o: te.gappy_eof(d.cloudy, max_modes=4, **o),
+    "unshrunk": lambda d, **o: te.gappy_eof(d.cloudy, 2, shrinkage=0, **o),
+    "dineof": lambda d, **o: te.gappy_eof(d.cloudy, 2, method="dineof", **o),
+}
+STORED = sorted(path.stem for path in FOLDER.glob("*.zip"))
+
+
+def strengths(result):
+    names = ("eigenvalues", "singular_values", "correlations")
+    return next(getattr(result, name) for name in names if hasattr(result, name))
+
+
+def resumed(stored, folder, has_solver_state):
+    """The result of going on from a stored checkpoint, and the stages that this took."""
+    shutil.unpack_archive(FOLDER / f"{stored}.zip", folder)
+    if not has_solver_state:
+        for path in folder.glob("*.npz"):
+            if not path.stem.endswith(("survey", "persistence")):
+                path.unlink()
+
+    events = []
+    analyse = ANALYSES[stored.rpartition("-on-")[0]]
+    result = analyse(xr.load_dataset(FOLDER / "data.nc"), checkpoint=folder, progress=events.append)
+    return result, [event.stage for event in events if event.done]
+
+
+def test_every_analysis_has_a_stored_checkpoint():
+    assert {name.rpartition("-on-")[0] for name in STORED} == set(ANALYSES)
+
+
+@pytest.mark.parametrize("stored", STORED)
+def test_a_released_checkpoint_saves_the_steps_that_it_holds(stored, tmp_path):
+    with laid_out(stored.rpartition("-on-")[2], 4):
+        result, stages = resumed(stored, tmp_path / "whole", has_solver_state=True)
+        afresh, all_stages = resumed(stored, tmp_path / "bare", has_solver_state=False)
+
+    assert stages[0] != "survey"
+    assert len(stages) < len(all_stages)
+    is_gappy = isinstance(result, te.GappyResult)
+    np.testing.assert_allclose(strengths(result), strengths(afresh), 2e-2 if is_gappy else 1e-6)
