@@ -1,6 +1,5 @@
 """From a command's settings to the arguments of the Python functions."""
 
-from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
 from typing import Any
@@ -13,10 +12,7 @@ from teraeof.errors import InputError
 from teraeof.graph.cluster import ClusterOptions, memory_size, on_demand
 from teraeof.keywords import keywords_of
 from teraeof.options import Options, whole_number
-from teraeof.sources.field import Field
 from teraeof.sources.selection import SELECTORS
-
-_SMALL_BYTES = 250e6
 
 
 def modes_asked(settings: Settings) -> int | str | None:
@@ -87,25 +83,17 @@ def cluster_options(settings: Settings) -> ClusterOptions:
     return ClusterOptions(settings.scheduler, *local, tls)
 
 
-def needs_cluster(settings: Settings, fields: Sequence[Field]) -> bool:
-    """A small job is done in this process before workers would have started."""
-    is_asked_for = settings.given.keys() & {
-        "scheduler",
-        "workers",
-        "threads",
-        "memory_limit",
-        "dashboard",
-    }
-    return (
-        bool(is_asked_for) or sum(p.decoded_bytes for f in fields for p in f.parts) > _SMALL_BYTES
-    )
+def asks_for_cluster(settings: Settings) -> bool:
+    """Otherwise this machine's threads do the work: they start at once, and share their memory."""
+    flags = {"scheduler", "workers", "threads", "memory_limit", "dashboard"}
+    return bool(settings.given.keys() & flags)
 
 
 def on_cluster(
-    settings: Settings, console: Console, fields: Sequence[Field] | None = None
+    settings: Settings, console: Console, always: bool = False
 ) -> AbstractContextManager[None]:
     """The cluster starts when the first pass is planned, so that mistakes show without delay."""
-    if fields is not None and not needs_cluster(settings, fields):
+    if not (always or asks_for_cluster(settings)):
         return nullcontext()
 
     def announce(workers: int, link: str | None) -> None:

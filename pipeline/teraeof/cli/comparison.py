@@ -46,7 +46,7 @@ def compare(name: str, settings: Settings, console: Console) -> None:
     stamp = outputs.job_stamp(name, settings, list(fields.values()))
     if outputs.says_current(settings, stamp, console):
         return
-    with outputs.reserved(settings), on_cluster(settings, console, list(fields.values())):
+    with outputs.reserved(settings), on_cluster(settings, console):
         rows = _rows(scores := models.scores(record, fields))
         if settings.out and outputs.is_table(settings, settings.out):
             pc_tables.write_rows(_as_csv(rows), settings.out, settings.overwrite)

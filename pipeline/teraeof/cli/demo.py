@@ -29,7 +29,7 @@ def demo(name: str, settings: Settings, console: Console) -> bool:
     console.say("note", f"OSTIA monthly sea-surface temperature, 2006–2010 ({credit})")
     ostia = xr.load_dataset(Path(samples.path, "ostia_monthly.nc"), decode_timedelta=False)
     sst = ostia[[_VARIABLE]].drop_encoding()
-    with tempfile.TemporaryDirectory() as scratch, on_cluster(settings, console):
+    with tempfile.TemporaryDirectory() as scratch, on_cluster(settings, console, always=True):
         archive = Path(scratch, "ostia.zarr")
         sst.to_zarr(archive, encoding={_VARIABLE: {"chunks": (6, 18, 432)}}, zarr_format=2)
         as_if_large = partial(te.eof, solver="krylov", cache=False, progress=console.progress)

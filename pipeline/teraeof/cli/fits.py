@@ -40,7 +40,7 @@ def fit(name: str, settings: Settings, console: Console) -> bool:
     stamp = outputs.job_stamp(name, settings, fields)
     if outputs.says_current(settings, stamp, console):
         return True
-    with outputs.reserved(settings), on_cluster(settings, console, fields):
+    with outputs.reserved(settings), on_cluster(settings, console):
         if settings.start and "start" not in given:
             absent = locations.redact(settings.start)
             console.say("note", f"There is no result at {absent} yet; starting cold.")

@@ -42,7 +42,7 @@ def project(name: str, settings: Settings, console: Console) -> None:
             "instead of --append."
         )
     field = _to_project(record, settings)
-    with outputs.reserved(settings), on_cluster(settings, console, [field]):
+    with outputs.reserved(settings), on_cluster(settings, console):
         if not settings.out:
             rows = pc_tables.table(_projected(result, field, settings, console))
             if console.as_json:
@@ -171,7 +171,7 @@ def regress(name: str, settings: Settings, console: Console) -> None:
     stamp = outputs.job_stamp(name, settings, [field])
     if outputs.says_current(settings, stamp, console):
         return
-    with outputs.reserved(settings), on_cluster(settings, console, [field]):
+    with outputs.reserved(settings), on_cluster(settings, console):
         given = vars(options) | {"progress": console.progress}
         maps = te.regress(field, index, **given)  # type: ignore[arg-type]
         dataset = maps.to_dataset() if isinstance(maps, xr.DataArray) else xr.Dataset(maps)

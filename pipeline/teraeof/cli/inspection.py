@@ -6,11 +6,11 @@ from pathlib import Path
 
 import teraeof as te
 from teraeof.cli.arguments import (
+    asks_for_cluster,
     cluster_options,
     field_options,
     keywords,
     modes_asked,
-    needs_cluster,
 )
 from teraeof.cli.console import Console
 from teraeof.cli.flags import Settings
@@ -40,7 +40,7 @@ def plan(name: str, settings: Settings, console: Console) -> None:
     with without_sampling():
         field = open_field(settings.source, options)
     job = field, modes_asked(settings), PlanOptions(analysis, given), EOFOptions()
-    if not needs_cluster(settings, [field]):
+    if not asks_for_cluster(settings):
         made, schedule, reading = planned(*job, options, resources_of(None))
     elif where.scheduler is None:
         made, schedule, reading = planned(*job, options, local_resources(where))
