@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 from zarr.storage import LocalStore, WrapperStore
 
-from teraeof.planning import chunking, planner
+from teraeof.planning import chunking, planner, schedule
 from teraeof.planning.chunking import Chunking
 
 CHUNKINGS = {
@@ -103,7 +103,7 @@ class CountingStore(WrapperStore):
 
 
 @contextmanager
-def laid_out(layout, panels=9):
+def laid_out(layout, panels=9, blocks=32):
     """Make small data run as a large archive would: in this layout, with several panels."""
     kind, sharded = layout.split()[-1], layout.startswith("sharded")
     candidates, cut = planner.candidates, Chunking.layout
@@ -121,7 +121,12 @@ def laid_out(layout, panels=9):
         size = self.stored.n * self.stored.p * itemsize
         return cut(self, kind, have, itemsize, room * panels / size)
 
-    with patch.object(planner, "candidates", only), patch.object(Chunking, "layout", finely):
+    with (
+        patch.object(planner, "candidates", only),
+        patch.object(Chunking, "layout", finely),
+        patch.object(schedule, "_STRIP_CELLS", (100, 2**17)),  # strips narrower than chunks
+        patch.object(schedule, "_LEAST_BLOCKS", blocks),  # and a copy that is really coarse
+    ):
         yield
 
 

@@ -39,8 +39,8 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
         baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
-        solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
-        max_passes: int | None = None, seed: int = 0,
+        solver: Literal['auto', 'krylov', 'direct', 'projection', 'coarse'] = 'auto',
+        tol: float = 0.0001, max_passes: int | None = None, seed: int = 0,
         cache: bool | Literal['auto', 'disk'] = 'auto',
         scratch: str | os.PathLike[str] | None = None, memory_limit: str | float | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -120,8 +120,9 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         Remove a linear trend.
     standardize : bool, default False
         Divide each cell by its standard deviation.
-    solver : Literal['auto', 'krylov', 'direct', 'projection'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov.
+    solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
+        The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two
+        reads of any archive, and only estimates its residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
@@ -161,8 +162,8 @@ def complex_eof(data: Source, n_modes: int | str | None=None, *,
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
         baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
-        solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
-        max_passes: int | None = None, seed: int = 0,
+        solver: Literal['auto', 'krylov', 'direct', 'projection', 'coarse'] = 'auto',
+        tol: float = 0.0001, max_passes: int | None = None, seed: int = 0,
         cache: bool | Literal['auto', 'disk'] = 'auto',
         scratch: str | os.PathLike[str] | None = None, memory_limit: str | float | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -231,8 +232,9 @@ def complex_eof(data: Source, n_modes: int | str | None=None, *,
         Remove a linear trend.
     standardize : bool, default False
         Divide each cell by its standard deviation.
-    solver : Literal['auto', 'krylov', 'direct', 'projection'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov.
+    solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
+        The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two
+        reads of any archive, and only estimates its residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
@@ -275,8 +277,8 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
         baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
-        solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
-        max_passes: int | None = None, seed: int = 0,
+        solver: Literal['auto', 'krylov', 'direct', 'projection', 'coarse'] = 'auto',
+        tol: float = 0.0001, max_passes: int | None = None, seed: int = 0,
         cache: bool | Literal['auto', 'disk'] = 'auto',
         scratch: str | os.PathLike[str] | None = None, memory_limit: str | float | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -358,8 +360,9 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
         Remove a linear trend.
     standardize : bool, default False
         Divide each cell by its standard deviation.
-    solver : Literal['auto', 'krylov', 'direct', 'projection'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov.
+    solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
+        The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two
+        reads of any archive, and only estimates its residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
@@ -399,8 +402,8 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
         baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
-        solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
-        max_passes: int | None = None, seed: int = 0,
+        solver: Literal['auto', 'krylov', 'direct', 'projection', 'coarse'] = 'auto',
+        tol: float = 0.0001, max_passes: int | None = None, seed: int = 0,
         cache: bool | Literal['auto', 'disk'] = 'auto',
         scratch: str | os.PathLike[str] | None = None, memory_limit: str | float | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -408,8 +411,8 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
         progress: Callable[[te.Progress], None] | bool | None = None) -> ExtendedResult:
     """EOFs of the field beside lagged copies of itself, without making those copies.
 
-    No window bridges a break in time, a missing step or two members. A step of the solver reads no
-    more than one of ``eof``, and multiplies ``len(lags)`` times as much.
+    No window bridges a break in time, a missing step or two members. A step of the solver
+    multiplies ``len(lags)`` times as much as one of ``eof``, in two passes if chunks are maps.
 
     Parameters
     ----------
@@ -472,8 +475,9 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
         Remove a linear trend.
     standardize : bool, default False
         Divide each cell by its standard deviation.
-    solver : Literal['auto', 'krylov', 'direct', 'projection'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov.
+    solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
+        The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two
+        reads of any archive, and only estimates its residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
@@ -516,8 +520,8 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
         baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
-        solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
-        max_passes: int | None = None, seed: int = 0,
+        solver: Literal['auto', 'krylov', 'direct', 'projection', 'coarse'] = 'auto',
+        tol: float = 0.0001, max_passes: int | None = None, seed: int = 0,
         cache: bool | Literal['auto', 'disk'] = 'auto',
         scratch: str | os.PathLike[str] | None = None, memory_limit: str | float | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -601,8 +605,9 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
         Remove a linear trend.
     standardize : bool, default False
         Divide each cell by its standard deviation.
-    solver : Literal['auto', 'krylov', 'direct', 'projection'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov.
+    solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
+        The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two
+        reads of any archive, and only estimates its residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
@@ -642,8 +647,8 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
         baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
-        solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
-        max_passes: int | None = None, seed: int = 0,
+        solver: Literal['auto', 'krylov', 'direct', 'projection', 'coarse'] = 'auto',
+        tol: float = 0.0001, max_passes: int | None = None, seed: int = 0,
         cache: bool | Literal['auto', 'disk'] = 'auto',
         scratch: str | os.PathLike[str] | None = None, memory_limit: str | float | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -713,8 +718,9 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
         Remove a linear trend.
     standardize : bool, default False
         Divide each cell by its standard deviation.
-    solver : Literal['auto', 'krylov', 'direct', 'projection'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov.
+    solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
+        The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two
+        reads of any archive, and only estimates its residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
@@ -755,8 +761,8 @@ def hilbert_mca(left: Source, right: Source, n_modes: int | None=None, *, lag: i
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
         baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
-        solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
-        max_passes: int | None = None, seed: int = 0,
+        solver: Literal['auto', 'krylov', 'direct', 'projection', 'coarse'] = 'auto',
+        tol: float = 0.0001, max_passes: int | None = None, seed: int = 0,
         cache: bool | Literal['auto', 'disk'] = 'auto',
         scratch: str | os.PathLike[str] | None = None, memory_limit: str | float | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -833,8 +839,9 @@ def hilbert_mca(left: Source, right: Source, n_modes: int | None=None, *, lag: i
         Remove a linear trend.
     standardize : bool, default False
         Divide each cell by its standard deviation.
-    solver : Literal['auto', 'krylov', 'direct', 'projection'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov.
+    solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
+        The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two
+        reads of any archive, and only estimates its residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
@@ -878,8 +885,8 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
         baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
-        solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
-        max_passes: int | None = None, seed: int = 0,
+        solver: Literal['auto', 'krylov', 'direct', 'projection', 'coarse'] = 'auto',
+        tol: float = 0.0001, max_passes: int | None = None, seed: int = 0,
         cache: bool | Literal['auto', 'disk'] = 'auto',
         scratch: str | os.PathLike[str] | None = None, memory_limit: str | float | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -958,8 +965,9 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         Remove a linear trend.
     standardize : bool, default False
         Divide each cell by its standard deviation.
-    solver : Literal['auto', 'krylov', 'direct', 'projection'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov.
+    solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
+        The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two
+        reads of any archive, and only estimates its residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
@@ -1000,8 +1008,9 @@ def pattern_index(data: Source, pattern: xr.DataArray | Mapping[Any, xr.DataArra
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
         baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
-        solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
-        max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto', 'disk'] = False,
+        solver: Literal['auto', 'krylov', 'direct', 'projection', 'coarse'] = 'auto',
+        tol: float = 0.0001, max_passes: int | None = None, seed: int = 0,
+        cache: bool | Literal['auto', 'disk'] = False,
         scratch: str | os.PathLike[str] | None = None, memory_limit: str | float | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
@@ -1072,8 +1081,9 @@ def pattern_index(data: Source, pattern: xr.DataArray | Mapping[Any, xr.DataArra
         Remove a linear trend.
     standardize : bool, default False
         Divide each cell by its standard deviation.
-    solver : Literal['auto', 'krylov', 'direct', 'projection'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov.
+    solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
+        The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two
+        reads of any archive, and only estimates its residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
@@ -1116,8 +1126,8 @@ def plan(data: Source, n_modes: int | str | None=None, *,
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
         baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
-        solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
-        max_passes: int | None = None, seed: int = 0,
+        solver: Literal['auto', 'krylov', 'direct', 'projection', 'coarse'] = 'auto',
+        tol: float = 0.0001, max_passes: int | None = None, seed: int = 0,
         cache: bool | Literal['auto', 'disk'] = 'auto',
         scratch: str | os.PathLike[str] | None = None, memory_limit: str | float | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -1203,8 +1213,9 @@ def plan(data: Source, n_modes: int | str | None=None, *,
         Remove a linear trend.
     standardize : bool, default False
         Divide each cell by its standard deviation.
-    solver : Literal['auto', 'krylov', 'direct', 'projection'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov.
+    solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
+        The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two
+        reads of any archive, and only estimates its residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
@@ -1246,8 +1257,8 @@ def rda(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
         baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
-        solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
-        max_passes: int | None = None, seed: int = 0,
+        solver: Literal['auto', 'krylov', 'direct', 'projection', 'coarse'] = 'auto',
+        tol: float = 0.0001, max_passes: int | None = None, seed: int = 0,
         cache: bool | Literal['auto', 'disk'] = 'auto',
         scratch: str | os.PathLike[str] | None = None, memory_limit: str | float | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -1328,8 +1339,9 @@ def rda(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         Remove a linear trend.
     standardize : bool, default False
         Divide each cell by its standard deviation.
-    solver : Literal['auto', 'krylov', 'direct', 'projection'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov.
+    solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
+        The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two
+        reads of any archive, and only estimates its residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
@@ -1369,8 +1381,9 @@ def regress(data: Source, index: xr.DataArray | Location, *,
         anomaly: Literal['mean', 'month', 'dayofyear', 'harmonic'] | None = 'mean',
         base_period: tuple[Any, Any] | None = None, harmonics: int = 3, diurnal: bool = False,
         baseline_by: str | None = None, detrend: bool = False, standardize: bool = False,
-        solver: Literal['auto', 'krylov', 'direct', 'projection'] = 'auto', tol: float = 0.0001,
-        max_passes: int | None = None, seed: int = 0, cache: bool | Literal['auto', 'disk'] = False,
+        solver: Literal['auto', 'krylov', 'direct', 'projection', 'coarse'] = 'auto',
+        tol: float = 0.0001, max_passes: int | None = None, seed: int = 0,
+        cache: bool | Literal['auto', 'disk'] = False,
         scratch: str | os.PathLike[str] | None = None, memory_limit: str | float | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
@@ -1440,8 +1453,9 @@ def regress(data: Source, index: xr.DataArray | Location, *,
         Remove a linear trend.
     standardize : bool, default False
         Divide each cell by its standard deviation.
-    solver : Literal['auto', 'krylov', 'direct', 'projection'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov.
+    solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
+        The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two
+        reads of any archive, and only estimates its residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None

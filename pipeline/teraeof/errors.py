@@ -16,6 +16,10 @@ class ReadError(OSError):
     """A chunk could not be read or decoded, even after retries."""
 
 
+class LostValuesError(RuntimeError):
+    """A worker was lost with values that Dask cannot make again."""
+
+
 class MissingExtraError(ImportError):
     """A feature needs an optional dependency."""
 

@@ -13,6 +13,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
 
 from teraeof.errors import unknown
+from teraeof.lifetimes import as_one_call
 
 T = TypeVar("T")
 _KeywordOnly = partial(Parameter, kind=Parameter.KEYWORD_ONLY)
@@ -86,7 +87,7 @@ def with_keywords(function: Callable[..., T]) -> Callable[..., T]:
         check_keywords(given, list(inspect.signature(public).parameters))
         for name, cls in classes.items():
             given[name] = cls(**{key: given.pop(key) for key in keywords_of(cls) if key in given})
-        return function(*arguments, **given)
+        return as_one_call(partial(function, *arguments, **given))
 
     entries, shown = [], plain.copy()
     for name, _, annotation, default, meaning in keywords:

@@ -1,4 +1,4 @@
-"""The graph of one solver pass, built from metadata and never run."""
+"""The graph that reads one pass, built from metadata and never run."""
 
 from types import SimpleNamespace
 
@@ -6,11 +6,10 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from benchmarks.archives import schedule_of
-from teraeof.graph.executor import Executor, add_tree, task_name
-from teraeof.graph.panel_source import PanelSource, Removal
+from teraeof.graph.executor import Executor, task_name
+from teraeof.graph.panel_source import PanelSource
 from teraeof.graph.panels import Companions
 from teraeof.graph.strips import Opaque, PerStrip
-from teraeof.graph.sums import merge
 from teraeof.graph.tasks import Call, Work
 from teraeof.operators import kernels
 from teraeof.options import Options
@@ -33,28 +32,24 @@ class _Client:
     def sync(self, call):
         return call()
 
+    def get(self, graph, keys, **_):
+        return list(map(_Sent, keys))
+
     def scatter(self, boxes, **_):
         self.sent += boxes.values()
         return {key: _Sent(key) for key in boxes}
 
 
 def pass_graph(store, have, n_modes=10):
-    plan, client = schedule_of(store, have, n_modes, cache=False), _Client()
-    source = PanelSource(open_field(store, Options()), plan, Executor(client), Companions())
-    held = PerStrip([_Sent(task_name("baseline")) for _ in plan.shards])
-    series = np.zeros((plan.layout.n, plan.block), "f4")
-    call = (
-        (kernels.on_maps, [None])
-        if plan.layout.kind == "maps"
-        else (kernels.project_on_series, [series])
+    schedule, client = schedule_of(store, have, n_modes, cache=False), _Client()
+    source = PanelSource(open_field(store, Options()), schedule, Executor(client), Companions())
+    baselines, block = (
+        PerStrip([_Sent((name, shard)) for shard in range(len(schedule.shards))])
+        for name in map(task_name, ("baseline", "weigh"))
     )
-    graph, shards = source.graph(
-        "project", Opaque(Work([Call(*call)])), [held], Removal(Opaque(None), held), None
-    )
-    add_tree(
-        graph,
-        task_name("sum"),
-        merge,
-        [add_tree(graph, task_name("sum"), merge, jobs) for jobs in shards],
-    )
-    return plan_of(plan), graph, client.sent
+
+    series = np.zeros((schedule.layout.n, schedule.block), "f4")
+    work = Work(1, [Call(kernels.project_on_series, [series])], None, False, None)
+    batches = list(range(len(schedule.batches)))
+    graph, _, _ = source.graph("project", Opaque(work), [block, baselines], batches, {})
+    return plan_of(schedule), graph, client.sent

@@ -3,6 +3,7 @@
 import errno
 import os
 
+import dask
 import numpy as np
 import pytest
 import xarray as xr
@@ -69,7 +70,7 @@ def test_an_exact_read_finishes_what_rounding_would_spoil(side, tmp_path):
     result = te.eof(store, 4, cache="disk", anomaly="month", **KRYLOV)
     x = matrix_of(data.groupby("time.month") - data.groupby("time.month").mean())
     assert_matches(result, dense_eof(x, 4))
-    assert 1 < store.reads == result.reads <= 3 + 3 * (side == "tiles")
+    assert 1 < store.reads == result.reads <= 4 + 2 * (side == "tiles")
     assert true_residuals(result, x).max() <= 1e-4
 
 
@@ -79,7 +80,7 @@ def test_a_packed_source_is_cached_exactly(fit, tmp_path):
     store = CountingStore(write_zarr(data, tmp_path / "a.zarr", {"time": 20}, **PACKED))
     options = {"weights": None} if fit is te.gappy_eof else KRYLOV
     assert "packed as stored" in repr(te.plan(store, 3, cache="disk", **KRYLOV))
-    with laid_out("maps"):
+    with laid_out("maps"), dask.config.set(num_workers=1):  # so that sums are made in one order
         cached = fit(store, 3, cache="disk", **options)
         assert store.reads == 1
         xr.testing.assert_equal(
@@ -147,11 +148,11 @@ def test_workers_keep_what_they_read(cache, lazy, client, tmp_path):
 
 def test_a_checkpoint_remembers_the_rounding(tmp_path):
     options = {"checkpoint": tmp_path / "c", **KRYLOV}
-    with laid_out("maps"):
+    with laid_out("series"):
         first = te.eof(ocean(), 4, cache="disk", **options)
         again = te.eof(ocean(), 4, cache=False, **options)
     np.testing.assert_allclose(again.residuals, first.residuals, 1e-3, np.finfo("f4").eps)
-    assert again.reads == 0
+    assert again.reads == 1  # for the patterns
 
 
 def test_what_auto_chooses_as_memory_shrinks():

@@ -2,6 +2,7 @@
 
 import gc
 import weakref
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -14,16 +15,16 @@ from benchmarks.archives import schedule_of
 from oracle import assert_matches, dense_eof, matrix_of
 from samples import CountingStore, field, laid_out, write_zarr
 from teraeof.graph.panel_source import PanelSource
-from teraeof.planning import chunking
+from teraeof.planning import chunking, schedule
 
 
 @pytest.mark.parametrize("lazy", [False, True])
-def test_threads_cut_cached_maps_into_whole_series(lazy, tmp_path):
+def test_strips_are_narrower_than_chunks_that_are_read_once(lazy, tmp_path):
     data = field(100, (31, 50)).where(lambda d: d.lon + d.lat < 300)
     store = CountingStore(write_zarr(data, tmp_path / "a.zarr", {"time": 7}))
     source = xr.open_zarr(store).sst + 0 if lazy else store
-    with laid_out("series"):
-        assert schedule_of(source, None, 4, solver="krylov").cache_layout.kind == "tiles"
+    with laid_out("tiles"), patch.object(schedule, "_STRIP_CELLS", (1, 120)):
+        assert schedule_of(source, None, 4, solver="krylov").layout.strips == 16
         result = te.eof(source, 4, solver="krylov", weights=None)
     assert_matches(result, dense_eof(matrix_of(data), 4))
     assert store.reads == result.reads == 1
@@ -36,7 +37,7 @@ def test_cells_that_are_always_missing_are_never_multiplied(layout, monkeypatch)
         widths.update(
             {slab.strip: (~np.isnan(slab.values) & (slab.values != 0)).any(0) for slab in panel}
         )
-        sums.add(np.zeros(2))
+        sums.add_rows(panel[0], np.zeros((len(panel[0].values), 2)))
 
     monkeypatch.setattr("teraeof.methods.eof.persistence._lag_products", spy)
     for cache in (True, False):
@@ -52,19 +53,10 @@ def test_cells_whose_data_begin_late_are_cached_whole(tmp_path):
     data = field(100, (31, 50)).where(lambda d: d.lon < 300)
     data[:30] = data[60:62] = np.nan
     path = write_zarr(data, tmp_path / "a.zarr", {"time": 7, "lon": 20})
-    with laid_out("series"):
+    with laid_out("tiles"):
         result = te.eof(path, 4, solver="krylov", weights=None)
     dense = dense_eof(matrix_of(data.dropna("time", how="all")), 4)
     np.testing.assert_allclose(result.eigenvalues, dense.eigenvalues, rtol=1e-6)
-
-
-def test_a_sample_of_the_cached_cells_starts_the_solver(tmp_path):
-    data, steps = field(200, (100, 150)), []
-    path = write_zarr(data, tmp_path / "a.zarr", {"time": 16})
-    with laid_out("series"):
-        result = te.eof(path, 4, solver="krylov", weights=None, progress=steps.append)
-    assert_matches(result, dense_eof(matrix_of(data), 4))
-    assert "sample" in {step.stage for step in steps} and result.reads == 1
 
 
 @pytest.fixture(scope="module")
@@ -81,17 +73,16 @@ def test_reads_of_the_archive(small_reference, chunks, tmp_path):
         write_zarr(small_reference, tmp_path / "a.zarr", chunks),
         dense_eof(matrix_of(small_reference), 10),
     )
-    # Eight tiles leave the warm start only four groups, which costs this small field a read.
-    for cache, most in ((False, 5 + (len(chunks) == 3)), ("auto", 1)):
+    for cache, most in ((False, 5), ("auto", 1)):
         store = CountingStore(path)
-        with laid_out("series" if "lat" in chunks else "maps", 32):
+        with laid_out("series" if "lat" in chunks else "maps", 32, blocks=512):
             result = te.eof(store, 10, weights=None, cache=cache)
         assert_matches(result, dense)
         assert store.reads == min(store.counts.values()) == result.reads <= most
 
 
 @pytest.mark.slow
-def test_a_warm_refit_takes_three_reads(tmp_path):
+def test_a_warm_refit_saves_a_read(tmp_path):
     data = field(16_000, (24, 24), np.arange(1, 301) ** -0.5, 0.15, freq="D")  # noise ∝ √cells
     path = write_zarr(data, tmp_path / "a.zarr", {"time": 100})
     earlier = te.eof(data[:15_840], 10)
@@ -99,7 +90,7 @@ def test_a_warm_refit_takes_three_reads(tmp_path):
         cold = te.eof(path, 10, cache=False)
         warm = te.eof(path, 10, cache=False, start=earlier)
     np.testing.assert_allclose(warm.eigenvalues, cold.eigenvalues, rtol=1e-6)
-    assert warm.reads <= 3 < cold.reads
+    assert warm.reads <= 4 < cold.reads
 
 
 def test_a_pass_over_a_dask_array_does_not_read_ahead(monkeypatch):
@@ -125,9 +116,12 @@ def test_workers_neither_read_ahead_nor_see_obscure_task_names(client):
     with get_task_stream() as stream, laid_out("maps", 600):  # a panel is one chunk
         te.eof(data, 2, cache=False, solver="krylov", max_passes=3, tol=0.5)
     done = sorted((task["startstops"][-1]["stop"], key_split(task["key"])) for task in stream.data)
-    assert {"survey", "survey-sum", "project", "project-sum"} <= {name for _, name in done}
+    assert {"survey", "project", "reduce", "deflate"} <= {name for _, name in done}
     waiting = np.cumsum(
-        [(name == "chunk") - (name in ("survey", "project", "patterns")) for _, name in done]
+        [
+            (name == "chunk") - (name in ("survey", "project-to-space", "project"))
+            for _, name in done
+        ]
     )
     assert 0 < waiting.max() <= 16  # of 60
 

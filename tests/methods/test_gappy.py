@@ -216,7 +216,8 @@ def test_one_sweep_is_one_read(layout, tmp_path):
     store = CountingStore(write_zarr(clouded(field()), tmp_path / "a.zarr", {"time": 10, "lat": 2}))
     with laid_out(layout):
         result = te.gappy_eof(store, 3, cache=False)
-    assert store.reads == result.reads == result.sweeps + 3
+    # The survey, two power steps for a start, the last PCs and the inertia.
+    assert store.reads == result.reads == result.sweeps + 5
 
 
 @pytest.mark.slow

@@ -68,13 +68,14 @@ def test_every_extended_mode_rebuilds_the_data(tmp_path):
     xr.testing.assert_allclose(result.reconstruct(pcs=result.project(data)), data, rtol=1e-10)
 
 
-@pytest.mark.parametrize("layout", ["maps", "series"])
-def test_a_lagged_step_is_one_read(layout, tmp_path):
+@pytest.mark.parametrize("layout,reads_a_step", [("series", 1), ("tiles", 2)])
+def test_the_reads_of_a_lagged_step_do_not_grow_with_the_lags(layout, reads_a_step, tmp_path):
     store = CountingStore(write_zarr(field(), tmp_path / "a.zarr", {"time": 5, "lat": 2}))
-    steps = []
+    events = []
     with laid_out(layout):
-        te.extended_eof(store, 2, lags=8, solver="krylov", cache=False, progress=steps.append)
-    assert store.reads == sum(step.done for step in steps)
+        te.extended_eof(store, 2, lags=8, solver="krylov", cache=False, progress=events.append)
+    stages = [event.stage for event in events if event.done]
+    assert store.reads == len(stages) + (reads_a_step - 1) * stages.count("krylov")
 
 
 def test_a_travelling_wave_is_a_pair_of_extended_modes():

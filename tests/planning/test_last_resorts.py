@@ -19,7 +19,7 @@ from teraeof.planning import planner
 def only_schedules(wanted):
     with (
         patch.object(planner.memory, "fits", wanted),
-        patch.object(planner, "_NARROWEST_STRIP", 1),
+        patch.object(planner, "_NARROWEST_TILE", 1),
     ):
         yield
 
@@ -31,18 +31,18 @@ def dense_of(data, anomaly, detrend=False):
 
 @pytest.mark.parametrize("kind", ["maps", "tiles"])
 @pytest.mark.parametrize("days", [pytest.param(1, marks=pytest.mark.slow), 7, 100])
-def test_a_survey_by_days_of_the_year(kind, days, tmp_path):
+def test_a_long_cycle_is_surveyed_in_one_read(kind, days, tmp_path):
     data = field(1100, (6, 8), freq="D", dtype="f8")
     store = CountingStore(write_zarr(data, tmp_path / "a.zarr", {"time": days, "lon": 4}))
     options = {"anomaly": "dayofyear", "detrend": True, "solver": "krylov", "cache": False}
-    with laid_out(kind, panels=40), only_schedules(lambda one: one.owns_days):
+    with laid_out(kind, panels=40):
         result = te.eof(store, 3, weights="coslat", **options)
     assert_matches(result, dense_of(data, "dayofyear", True))
     assert store.reads == result.reads
 
 
 @pytest.mark.parametrize("pieces", [2, 3])
-def test_strips_that_are_narrower_than_chunks(pieces, tmp_path):
+def test_tiles_that_are_narrower_than_chunks(pieces, tmp_path):
     data = field()
     store = CountingStore(write_zarr(data, tmp_path / "a.zarr", {"time": 30}))
     options = {"anomaly": "month", "solver": "krylov", "cache": False, "weights": "coslat"}
@@ -54,7 +54,7 @@ def test_strips_that_are_narrower_than_chunks(pieces, tmp_path):
 
 
 def test_threads_take_turns():
-    stream, running, most = tasks._stream, set(), [0]
+    stream, running, most = tasks._PanelStream._panels, set(), [0]
 
     def counted(*arguments):
         running.add(threading.get_ident())
@@ -71,7 +71,7 @@ def test_threads_take_turns():
     with (
         laid_out("maps"),
         patch("teraeof.planning.refusal.best_schedule", lean),
-        patch.object(tasks, "_stream", counted),
+        patch.object(tasks._PanelStream, "_panels", counted),
     ):
         result = te.eof(data, 3, weights="coslat", solver="krylov", cache=False)
     assert_matches(result, dense_of(data, "mean"))

@@ -41,6 +41,13 @@ def test_the_panels_follow_the_chunks(chunks, layout):
     assert archive_plan(REFERENCE, chunks, Resources(2, 1, 8e9, 8e9, False)).reads == 1
 
 
+def test_a_narrower_block_comes_before_one_panel_for_all_workers():
+    tight = Resources(2, 1, 900e6, 8e9, False)
+    with patch("teraeof.sources.zarr_reader.ZarrReader.is_remote", True, create=True):
+        plan = archive_plan((1460, 150, 200), (10, 150, 200), tight, 2, cache=False)
+    assert plan.layout == "time panels" and 72 < plan.block < 504
+
+
 def test_the_rule_for_the_solver():
     assert [
         choose_solver(*size)
@@ -76,9 +83,9 @@ def test_a_cache_that_cannot_fit_is_not_blamed_on_the_modes():
 
 
 def test_too_many_threads_take_turns():
-    plan = archive_plan((9000, 720, 1440), (1, 720, 1440), Resources(4, 16, 4e9, 8e9, False))
-    assert plan.peak_memory < 0.8 * 4e9
-    assert int(re.search(r"(\d+) at a time a worker", repr(plan))[1]) < 16
+    plan = archive_plan((9000, 720, 1440), (1, 720, 1440), Resources(4, 64, 2e9, 8e9, False))
+    assert plan.peak_memory < 0.8 * 2e9
+    assert int(re.search(r"(\d+) at a time a worker", repr(plan))[1]) < 64
 
 
 def test_a_refusal_names_memory_that_is_in_use():
@@ -100,7 +107,7 @@ def test_the_modes_of_a_remedy_fit():
 def test_a_pass_over_terabytes_is_a_small_graph(name):
     shape, chunks, have = GIANTS[name]
     plan, graph, _ = pass_graph(empty_archive(shape, chunks), have)
-    assert plan.sharded == (name != "ERA5 hourly")
+    assert plan.sharded == (name == "MUR SST")
     assert len(graph) <= 100_000
     assert len(pickle.dumps(graph)) <= 10e6
     assert plan.peak_memory <= 0.7 * have.memory
@@ -108,8 +115,12 @@ def test_a_pass_over_terabytes_is_a_small_graph(name):
 
 def test_the_client_needs_no_more_memory_for_ten_times_the_cells():
     (n, rows, columns), chunks, have = GIANTS["MUR SST"]
-    small, large = (archive_plan((n, r, columns), chunks, have) for r in (rows // 10, rows))
-    assert small.client_memory == large.client_memory < 1e8
+    have = replace(have, client_memory=4e9)
+    small, large = (
+        archive_plan((n, r, columns), chunks, have, cache=False) for r in (rows // 10, rows)
+    )
+    # Most of it is the coarse copy, whose size has a limit.
+    assert small.client_memory == large.client_memory < 0.15 * have.client_memory
 
 
 def test_a_plan_takes_every_argument_of_eof():

@@ -35,7 +35,7 @@ def plan(name, analysis="eof", n_modes=10, workers=20, **options):
     which = PlanOptions(analysis, arguments)
     made = planned(store, n_modes, which, EOFOptions(), Options(**options), have)[0]
     assert made.peak_memory < 0.8 * have.memory
-    assert made.client_memory < 0.7 * have.client_memory
+    assert made.client_memory <= 0.7 * have.client_memory
     return made
 
 
@@ -44,7 +44,7 @@ def plan(name, analysis="eof", n_modes=10, workers=20, **options):
 @pytest.mark.parametrize("name", ["OISST", "ERA5"])
 def test_every_analysis_and_anomaly_on_maps(name, analysis, anomaly):
     made = plan(name, analysis, anomaly=anomaly)
-    assert analysis != "eof" or made.reads <= 7
+    assert analysis != "eof" or made.reads <= {"OISST": 1, "ERA5": 5}[name]
 
 
 @pytest.mark.parametrize(
@@ -60,8 +60,9 @@ def test_one_of_37_levels(anomaly):
 
 
 def test_the_largest_grids():
-    assert plan("ERA5 × 37").sharded
-    assert plan("MUR", anomaly="month").sharded
+    for made in (plan("ERA5 × 37"), plan("MUR"), plan("MUR", anomaly="month")):
+        assert made.sharded and made.reads <= 11
+        assert "decodes each chunk" not in repr(made)
 
 
 @pytest.mark.parametrize("client", [8e9, 22e9])

@@ -109,8 +109,9 @@ def test_a_fit_its_save_and_a_projection(name, anomaly, workers, tmp_path):
         field, options["select"] = field.isel(level=[1]), {"levels": [500]}
     options |= {"weights": np.cos(np.deg2rad(field.lat)), "cache": False}
     for turn in range(2):
-        with within_plan(workers, path, 10, **options):
+        with within_plan(workers, path, 10, **options) as plan:
             result = te.eof(path, 10, **options)
+            assert result.reads <= plan.reads
             result.save(tmp_path / f"{turn}.zarr")
             again = result.project(path)
         expected = dense_variances(field, anomaly)

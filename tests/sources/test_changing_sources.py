@@ -30,6 +30,16 @@ def test_a_rewritten_source_is_reported(options, layout, tmp_path):
         te.eof(path, 3, progress=rewrite, **STREAMED, **options)
 
 
+@pytest.mark.parametrize("options", [{}, {"resample": "QS"}], ids=["stored", "means"])
+@pytest.mark.parametrize("corrected", [-DATA, DATA[:, ::-1]], ids=["sign", "north to south"])
+def test_the_same_values_in_other_places_or_signs_are_reported(corrected, options, tmp_path):
+    path = write_zarr(DATA, tmp_path / "a.zarr", {"time": 12})
+    array = zarr.open_array(f"{path}/sst", mode="r+")
+    rewrite = after_the_survey(lambda: array.__setitem__(..., corrected.values))
+    with pytest.raises(te.ReadError, match="rewritten during the run"):
+        te.eof(path, 3, progress=rewrite, **STREAMED, **options)
+
+
 def test_an_append_does_no_harm(tmp_path):
     path = write_zarr(DATA[:100], tmp_path / "a.zarr", {"time": 16}, 2)
     append = after_the_survey(lambda: DATA[100:].to_zarr(path, append_dim="time"))

@@ -24,7 +24,7 @@ ANALYSES = {
     "dineof": lambda **o: te.gappy_eof(GAPPY, 2, method="dineof", **o).eigenvalues,
 }
 # Passes that only describe the data or the finished modes keep no state, and are made again.
-STATELESS = ("patterns", "total variance", "lag means", "PCs", "inertia")
+STATELESS = ("patterns", "total variance", "lag means", "PCs", "inertia", "start", "maps")
 
 
 class Stop(Exception):
@@ -54,9 +54,10 @@ def test_an_interrupted_run_repeats_no_step(name, layout, tmp_path):
             np.testing.assert_allclose(
                 ANALYSES[name](checkpoint=path, progress=watcher(steps)), expected, rtol=1e-6
             )
-            assert (
-                sum(s not in STATELESS for s in steps) <= sum(s not in STATELESS for s in whole) + 1
-            )
+            # Maps are made again from their series, and one step then verifies them.
+            repeats = max(1, steps.count("start"))
+            kept, all_kept = (sum(s not in STATELESS for s in each) for each in (steps, whole))
+            assert kept <= all_kept + repeats
 
 
 @pytest.mark.parametrize(

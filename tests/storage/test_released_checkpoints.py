@@ -58,8 +58,9 @@ def test_every_analysis_has_a_stored_checkpoint():
 
 
 @pytest.mark.parametrize("stored", STORED)
-def test_a_released_checkpoint_saves_the_steps_that_it_holds(stored, tmp_path):
-    with laid_out(stored.rpartition("-on-")[2], 4):
+@pytest.mark.parametrize("layout", ["maps", "tiles"])
+def test_a_released_checkpoint_saves_the_steps_that_it_holds(stored, layout, tmp_path):
+    with laid_out(layout, 4):
         result, stages = resumed(stored, tmp_path / "whole", has_solver_state=True)
         afresh, all_stages = resumed(stored, tmp_path / "bare", has_solver_state=False)
 

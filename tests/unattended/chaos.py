@@ -34,7 +34,7 @@ class Chaos:
 
     def __init__(self, cluster, client, seed):
         self.cluster, self.client, self.random = cluster, client, random.Random(seed)
-        self.moments = set(self.random.sample(range(1, 25), 3))
+        self.moments = set(self.random.sample(range(1, 40), 3))
         self.heard, self.threads, self.done, self.stopped = 0, [], [], []
 
     def __call__(self, _):

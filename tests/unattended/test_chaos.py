@@ -8,6 +8,7 @@ from unittest.mock import patch
 import dask
 import numpy as np
 import pytest
+import xarray as xr
 from distributed import Client
 
 import teraeof as te
@@ -21,7 +22,8 @@ pytestmark = pytest.mark.slow
 DATA = field(300, (20, 30), np.arange(1, 100) ** -0.5, 1)
 DENSE = dense_eof(matrix_of(DATA), 3)
 CACHES = ("none", "memory", "disk", "16 bits")
-SETTINGS = list(itertools.product(LAYOUTS, CACHES))
+SOURCES = ("stored", "computed")
+SETTINGS = list(itertools.product(LAYOUTS, CACHES, SOURCES))
 
 
 @pytest.fixture(scope="module")
@@ -35,13 +37,16 @@ def running(tmp_path_factory):
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("CHAOS_RUNS", 5))))
 def test_chaos(seed, running, tmp_path):
-    (source, cluster, client), (layout, cache) = running, SETTINGS[seed * 7 % len(SETTINGS)]
-    chaos, forms = Chaos(cluster, client, seed), planner._forms_in_memory
+    source, cluster, client = running
+    layout, cache, made = SETTINGS[seed * 11 % len(SETTINGS)]
+    if made == "computed":
+        source = xr.open_zarr(source).sst + 0
+    chaos, forms = Chaos(cluster, client, seed), planner._cache_forms_to_try
     options = {"cache": {"none": False, "disk": "disk"}.get(cache, True), "progress": chaos}
     only_rounded = (lambda *_: ["rounded"]) if cache == "16 bits" else forms
     faulthandler.dump_traceback_later(180, exit=True)  # a hang must not hold up the whole run
     try:
-        with laid_out(layout), patch.object(planner, "_forms_in_memory", only_rounded):
+        with laid_out(layout), patch.object(planner, "_cache_forms_to_try", only_rounded):
             result = te.eof(source, 3, weights=None, solver="krylov", **options)
             result.save(tmp_path / "r.zarr")
     finally:

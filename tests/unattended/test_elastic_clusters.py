@@ -54,7 +54,7 @@ def test_newcomers_take_work_and_a_slow_worker_takes_less(source, monkeypatch):
             counts.clear()
             monkeypatch.setattr(tasks, "checksum_of", counted)
 
-    with in_this_process(1) as cluster, Client(cluster) as client, laid_out("maps", 60):
+    with in_this_process(1) as cluster, Client(cluster) as client, laid_out("maps", 240):
         assert_matches(te.eof(source, 3, progress=grow, **STREAMED), DENSE)
     assert len(counts) == 4
     assert counts[0] < counts.total() / 8

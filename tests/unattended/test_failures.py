@@ -7,7 +7,7 @@ import subprocess
 import numpy as np
 import psutil
 import pytest
-from distributed import Client
+from distributed import Client, Future, wait
 
 import teraeof as te
 from oracle import assert_matches, dense_eof, matrix_of
@@ -55,7 +55,9 @@ def undisturbed(source, cluster):
 def assert_resumes(first, job, undisturbed, tmp_path, *more):
     second = job(*more).finish()
     assert_matches(te.load(tmp_path / "r.zarr"), DENSE)
-    assert len(first.passes) + len(second.passes) <= undisturbed + 1
+    # Maps are not saved. They are made again from their series, which is the pass called "start".
+    steps = [stage for stage in first.passes + second.passes if stage != "start"]
+    assert len(steps) <= undisturbed + 1
     assert os.listdir(tmp_path) == ["r.zarr"]
 
 
@@ -107,15 +109,19 @@ def test_a_cached_worker_dies_while_the_other_is_paused(source):
         assert own.workers[0].poll() is not None
 
 
-@pytest.mark.parametrize("others", ["paused", "dead"])
-def test_a_worker_dies_with_a_finished_sum(source, others, monkeypatch):
+@pytest.mark.parametrize("others,fetch", [("paused", 5), ("dead", 1)])  # maps, and baselines
+def test_a_worker_dies_with_a_finished_sum(source, others, fetch, monkeypatch):
     """The sum must be made again while the client is already waiting to fetch it."""
     real, calls = Executor.gather, []
 
     def gather(self, handles):
+        if not any(isinstance(one, Future) for one in handles):
+            return real(self, handles)
+
         calls.append(handles)
-        if len(calls) == 3:
-            (holder,) = client.who_has(handles)[handles[0].key]
+        if len(calls) == fetch:
+            wait(handles)
+            holder = client.who_has(handles)[handles[0].key][0]
             pids = client.run(os.getpid)
             if others == "paused":
                 pause(client, 3, [address for address in pids if address != holder])
@@ -127,21 +133,10 @@ def test_a_worker_dies_with_a_finished_sum(source, others, monkeypatch):
         return real(self, handles)
 
     monkeypatch.setattr(Executor, "gather", gather)
-    monkeypatch.setattr(Executor, "_send", replicated(Executor._send))
     with Cluster(2) as own, Client(own.address) as client, laid_out("maps"):
         client.wait_for_workers(2)
         assert_matches(te.eof(source, 3, weights=None, solver="krylov", cache=True), DENSE)
-    assert len(calls) > 3
-
-
-def replicated(send):
-    """The inputs survive either worker, so that Dask itself tries to make the sum again."""
-
-    def to_all(self, client, handle):
-        client.replicate(future := send(self, client, handle))
-        return future
-
-    return to_all
+    assert len(calls) > fetch
 
 
 @pytest.mark.parametrize("passes", [1, 3])
@@ -201,7 +196,7 @@ def test_the_scheduler_is_killed(job, point, undisturbed, tmp_path):
 
 @pytest.mark.parametrize("how", ["Ctrl-C", "SIGTERM"])
 def test_an_interrupt_leaves_a_checkpoint_and_no_workers(job, how, undisturbed, tmp_path):
-    first = job(address=None, start_new_session=True).after_passes(2)
+    first = job("--workers", 2, address=None, start_new_session=True).after_passes(2)
     children = first.process.children(recursive=True)
     os.killpg(first.process.pid, signal.SIGINT) if how == "Ctrl-C" else first.process.terminate()
     first.finish(1)
@@ -254,7 +249,7 @@ def test_the_disk_is_full_and_then_freed(source, cluster, tmp_path):
             assert "No space left" in Command(*words).finish(1).lines[-1]
             assert te.load(disk / "r.zarr").eigenvalues.size == 1
         (disk / "filler").unlink()
-        assert len(Command(*words).finish().passes) <= 1
+        assert len(Command(*words).finish().passes) <= 2
         assert_matches(te.load(disk / "r.zarr"), DENSE)
     finally:
         subprocess.run(["umount", "-l", disk], check=True)

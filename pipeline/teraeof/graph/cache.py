@@ -1,21 +1,18 @@
-"""The cache: one batch's panels, kept by the worker that first reads them.
+"""The cache: the panels that one worker has read, in its memory and then on its disk.
 
-Dask holds it as the result of a task, so it ends with the run and starts afresh if its worker dies.
 It promises nothing: a panel that it lacks, for whatever reason, is read from the source again.
 """
 
+import math
 import threading
-import weakref
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
-
-import numpy as np
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from teraeof.arrays import Array, spread
 from teraeof.graph import codes
-from teraeof.graph.scratch import Extent, ScratchFile, this_worker
+from teraeof.graph.panels import Buffers
+from teraeof.graph.scratch import Extent, ScratchFile
 from teraeof.graph.slabs import Panel, Slab
 from teraeof.planning.schedule import Form
 
@@ -25,42 +22,19 @@ Levels = Sequence[Array | None]  # of each variable
 class Allowance(NamedTuple):
     """What one run may keep on each worker, in bytes."""
 
-    run: str
     form: Form
     memory: float
     disk: float
     scratch: str | None
 
 
-class _Ledger:
-    """What the caches of one run have left on one worker."""
+@dataclass(eq=False)
+class _Floats:
+    """A panel in memory at full precision. It is turned into anomalies once, in place."""
 
-    def __init__(self, allowance: Allowance) -> None:
-        self.memory, self.disk, self.scratch = allowance.memory, allowance.disk, allowance.scratch
-        self.lock, self.files = threading.Lock(), dict[int, ScratchFile]()
-
-    def takes_in_memory(self, size: int) -> bool:
-        with self.lock:
-            fits = size <= self.memory
-            self.memory -= size * fits
-        return fits
-
-    def on_disk(self, arrays: list[Array]) -> list[Extent] | None:
-        with self.lock:
-            self.disk -= sum(array.nbytes for array in arrays)
-        try:
-            if self.disk < 0:
-                return None
-            if (thread := threading.get_ident()) not in self.files:
-                self.files[thread] = ScratchFile(self.scratch)
-            return [self.files[thread].write(array) for array in arrays]
-        except OSError:  # full, or gone
-            self.disk = 0
-            return None
-
-
-_ledgers = weakref.WeakValueDictionary[tuple[str, int], _Ledger]()
-_ledgers_lock = threading.Lock()
+    panel: Panel
+    holds_anomalies: bool = False
+    lock: threading.Lock = field(default_factory=threading.Lock)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +45,9 @@ class _StoredSlab:
     form: Form
     arrays: Sequence[Array | Extent]  # the codes or values, a rounded one's ranges, companions
 
-    def restored(self, levels: Levels, buffer: Callable[[tuple[int, ...], Any], Array]) -> Slab:
+    def restored(self, levels: Levels, buffer: Array) -> Slab:
         shell, (first, *others) = self.shell, self.arrays
-        values, more = buffer(first.shape, self.shell.values.dtype), iter(map(_copied, others))
+        values, more = buffer.reshape(first.shape), iter(map(_copied, others))
         if isinstance(first, Extent):
             first = first.read(values if self.form == "exact" else None)
         if self.form == "rounded":
@@ -115,75 +89,90 @@ def _encoded(slab: Slab, form: Form, levels: Levels) -> tuple[Form, list[Array]]
 
 
 class Cache:
-    """A panel in memory at full precision is handed out as it is, and prepared only once."""
+    """One run's panels on one worker, which all its threads share."""
 
-    def __init__(self, allowance: Allowance, expected_bytes: int) -> None:
-        self.allowance, self.expected_bytes = allowance, expected_bytes
-        self.ready: dict[int, tuple[Panel, bool]] = {}  # and whether it holds anomalies
-        self.stored: dict[int, list[_StoredSlab]] = {}
-        self.in_memory = 0
-        self._ledger: _Ledger | None = None
-
-    def __sizeof__(self) -> int:
-        return self.expected_bytes  # Dask asks once, while it is still empty
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {
-            "ready": self.ready.copy(),
-            "stored": self.stored.copy(),
-            "_ledger": None,
-        }
+    def __init__(self, allowance: Allowance) -> None:
+        self._form, self._scratch = allowance.form, allowance.scratch
+        self._memory_left, self._disk_left = allowance.memory, allowance.disk
+        self._floats: dict[int, _Floats] = {}
+        self._stored: dict[int, list[_StoredSlab]] = {}
+        self._files: dict[int, ScratchFile] = {}  # by thread
+        self._lock = threading.Lock()
 
     def __contains__(self, number: int) -> bool:
-        return number in self.ready or number in self.stored
+        return number in self._floats or number in self._stored
 
-    @property
-    def ledger(self) -> _Ledger:
-        with _ledgers_lock:
-            if self._ledger is None:
-                key = self.allowance.run, id(this_worker())
-                self._ledger = _ledgers.setdefault(key, _Ledger(self.allowance))
-                self._ledger.memory -= self.in_memory  # what it brought from another worker
-            return self._ledger
-
-    def keep(self, number: int, panel: Panel, levels: Levels) -> None:
-        """Copy a panel as it was read, if there is room."""
-        ledger, form = self.ledger, self.allowance.form
+    def keep(self, number: int, panel: Panel, levels: Levels) -> Panel:
+        """Keep a panel as it was read, if there is room. Return what the kernels are to see."""
         size = sum(array.nbytes for slab in panel for array in slab.arrays)
-        if form == "exact" and ledger.takes_in_memory(size):
-            self.ready[number] = [slab.mapped(np.copy) for slab in panel], False
-            self.in_memory += size
-            return
-        least = size if form == "exact" else 2 * sum(slab.values.size for slab in panel)
-        if least > max(ledger.memory, ledger.disk):
-            return
-        encoded = [_encoded(slab, form, levels) for slab in panel]
-        arrays = [array for _, own in encoded for array in own]
+        if self._form == "exact" and self._reserve_memory(size):
+            panel = [slab.compact_copy() for slab in panel]
+            self._reserve_memory(sum(a.nbytes for slab in panel for a in slab.arrays) - size)
+            self._floats.setdefault(number, _Floats(panel))
+            return panel
+
+        panel = [slab.without_absent() for slab in panel]
+        item = panel[0].values.itemsize if self._form == "exact" else 2
+        least = item * sum(slab.values.size for slab in panel)
+        if least <= max(self._memory_left, self._disk_left):
+            stored = [self._store(slab, levels) for slab in panel]
+            if all(stored):
+                self._stored[number] = [one for one in stored if one]
+        return panel
+
+    def has_floats(self, number: int) -> bool:
+        return number in self._floats
+
+    def floats(self, number: int, to_anomalies: Callable[[Panel], Panel] | None) -> Panel:
+        """Return the cache's own arrays of a panel, as anomalies if given the way to make them."""
+        entry = self._floats[number]
+        with entry.lock:
+            if to_anomalies and not entry.holds_anomalies:
+                entry.panel = to_anomalies(entry.panel)
+                entry.holds_anomalies = True
+        return entry.panel
+
+    def restored(self, number: int, levels: Levels, buffers: Buffers) -> Panel | None:
+        """Return a stored panel, in the buffers. None if it has been lost."""
+        slabs = self._stored[number]
+        sizes = [math.prod(slab.arrays[0].shape) for slab in slabs]
+        lent = buffers.lend(sizes, slabs[0].shell.values.dtype)
+        try:
+            return [slab.restored(levels, one) for slab, one in zip(slabs, lent, strict=True)]
+        except OSError:
+            self._stored.pop(number, None)
+            return None
+
+    def _store(self, slab: Slab, levels: Levels) -> _StoredSlab | None:
+        form, arrays = _encoded(slab, self._form, levels)
+        size = sum(array.nbytes for array in arrays)
+
         placed: Sequence[Array | Extent] | None
-        if form != "exact" and ledger.takes_in_memory(size := sum(one.nbytes for one in arrays)):
+        if self._reserve_memory(size):
             placed = [one if one.base is None else one.copy() for one in arrays]  # not the buffers
-            self.in_memory += size
-        elif (placed := ledger.on_disk(arrays)) is None:
-            return
-        shells = [replace(s, rounding=None).mapped(lambda a: a[:0].copy()) for s in panel]
-        places: Iterator[Any] = iter(placed)
-        self.stored[number] = [
-            _StoredSlab(shell, how, [next(places) for _ in own])
-            for shell, (how, own) in zip(shells, encoded, strict=True)
-        ]
+        elif (placed := self._on_disk(arrays, size)) is None:
+            return None
 
-    def restored(self, number: int, levels: Levels, buffers: dict[int, Array]) -> Panel | None:
-        """A stored panel, in buffers that the next one will overwrite. None if it has been lost."""
+        shell = replace(slab, rounding=None).mapped(lambda array: array[:0].copy())
+        return _StoredSlab(shell, form, placed)
 
-        def buffer(slot: int, shape: tuple[int, ...], dtype: Any) -> Array:
-            size = shape[0] * shape[1]
-            if slot not in buffers or len(buffers[slot]) < size:
-                buffers[slot] = np.empty(size, dtype)
-            return buffers[slot][:size].reshape(shape)
+    def _reserve_memory(self, size: int) -> bool:
+        with self._lock:
+            fits = size <= self._memory_left
+            if fits:
+                self._memory_left -= size
+        return fits
+
+    def _on_disk(self, arrays: list[Array], size: int) -> list[Extent] | None:
+        with self._lock:
+            self._disk_left -= size
+        if self._disk_left < 0:
+            return None
 
         try:
-            slabs = enumerate(self.stored[number])
-            return [one.restored(levels, partial(buffer, slot)) for slot, one in slabs]
-        except OSError:
-            self.stored.pop(number, None)
+            if (thread := threading.get_ident()) not in self._files:
+                self._files[thread] = ScratchFile(self._scratch)
+            return [self._files[thread].write(array) for array in arrays]
+        except OSError:  # full, or gone
+            self._disk_left = 0
             return None

@@ -20,6 +20,7 @@ from dask.utils import parse_bytes
 from teraeof.errors import InputError
 from teraeof.graph.scratch import free_space
 from teraeof.graph.supervision import patience, supervisor_of
+from teraeof.graph.workspace import close_ended_workspaces
 from teraeof.planning.requirements import Requirements
 from teraeof.planning.resources import Resources, machine_memory, memory_in_use
 from teraeof.sources.field import Field
@@ -31,11 +32,7 @@ if TYPE_CHECKING:
 
 _SENT_BYTES = 100e6
 _CONNECT_SECONDS = 10
-_LOCAL_SETTINGS = {
-    "logging": {"distributed": "critical"},
-    # Dask's setting makes glibc return every freed chunk to the system, to be faulted in again.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
-}
+_LOCAL_SETTINGS = {"logging": {"distributed": "critical"}}
 # A terminal interrupts the workers too; the client is the one to close them, in good order.
 _IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 _start_cluster: ContextVar[Callable[[], None]] = ContextVar("start_cluster", default=lambda: None)
@@ -59,7 +56,8 @@ def connected(options: ClusterOptions) -> Iterator["Client"]:
     from distributed import Client
 
     # Dask's own messages repeat, with tracebacks, what reaches the user as one line.
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for name in ("distributed", "asyncio"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     with ExitStack() as stack:
         if options.scheduler is None:
             stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
@@ -232,7 +230,9 @@ def resources_for(
         return with_disks(have, needs)
     with supervisor_of(client).watching():
         check_workers(client)
-        held = client.run(memory_in_use, os.getpid(), on_error="ignore").values()
+        client.run(close_ended_workspaces, on_error="ignore")
+        negligible = have.overhead + 0.03 * have.memory
+        held = client.run(memory_in_use, os.getpid(), negligible, on_error="ignore").values()
         in_use = max(0, *(one - have.overhead for one in held), 0)
         return with_disks(replace(have, in_use=in_use), needs, client)
 

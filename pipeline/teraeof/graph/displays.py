@@ -14,10 +14,31 @@ _QUIET_SECONDS = 1.0  # a notebook shows nothing for runs shorter than this
 
 
 def _as_line(event: Progress) -> str:
-    text = f"pass {event.passes + (not event.done):>3}  {event.stage:<16}"
-    text += f"  residual {event.residual:.1e}" if event.residual is not None else " " * 18
-    rate = f"{size_text(event.bytes_read / max(event.seconds, 1e-9))}/s"
-    return f"{text}  {event.seconds:6.1f} s  {rate if event.bytes_read else 'from memory'}"
+    """Describe a step that is over, or else the pass that is under way."""
+    left = ""
+    if event.seconds_left is not None and event.seconds_left >= 1:
+        left = f", {_duration(event.seconds_left)} left"
+    rate = "from memory"
+    if event.bytes_read:
+        rate = f"{size_text(event.bytes_read / max(event.seconds, 1e-9))}/s"
+
+    if not event.done:
+        expected = f" of about {event.expected_passes}" if event.expected_passes else ""
+        return (
+            f"pass {event.passes + 1}{expected}, {event.stage}: {event.fraction:.0%}, {rate}{left}"
+        )
+
+    residual = "" if event.residual is None else f"residual {event.residual:.1e}"
+    step = f"pass {event.passes:>3}  {event.stage:<16}  {residual:<16}"
+    return f"{step}  {event.seconds:6.1f} s  {rate}{left}"
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    if seconds < 100 * 60:
+        return f"{seconds / 60:.0f} min"
+    return f"{seconds / 3600:.1f} h"
 
 
 def on_terminal(event: Progress) -> None:
@@ -25,8 +46,7 @@ def on_terminal(event: Progress) -> None:
     if event.done:
         print("\r\x1b[K" * live + _as_line(event), file=sys.stderr, flush=True)
     elif live:
-        line = f"\r\x1b[K{_as_line(event)}  {event.fraction:.0%}"
-        print(line, end="", file=sys.stderr, flush=True)
+        print(f"\r\x1b[K{_as_line(event)}", end="", file=sys.stderr, flush=True)
 
 
 class _InNotebook:

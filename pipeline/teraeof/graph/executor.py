@@ -5,12 +5,12 @@ import sys
 import uuid
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import AbstractContextManager, closing, nullcontext
-from functools import cached_property
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import dask.local
 import dask.threaded
 from dask.callbacks import Callback
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
@@ -18,10 +18,9 @@ from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 
-from teraeof.errors import ReadError
-from teraeof.graph.claims import install_counter
+from teraeof.errors import LostValuesError, ReadError
 from teraeof.graph.strips import Graph, Handle, Opaque
-from teraeof.graph.supervision import offer_homeless_tasks, supervisor_of
+from teraeof.graph.supervision import supervisor_of, untie
 from teraeof.graph.tasks import blas
 from teraeof.planning.schedule import FAN_IN
 
@@ -29,11 +28,9 @@ if TYPE_CHECKING:
     from distributed import Client, Future
 
 T = TypeVar("T")
-Refs = Sequence[Any]  # values on threads, and futures or tasks on a cluster
-Advance = Callable[[float], None] | None  # hears of each further fraction of a pass
+Homes = Mapping[Key, str]  # the worker that a task must run on, for as long as that is there
 
-_ATTEMPTS = 5
-_WATCHED = 64
+_ATTEMPTS = 3
 _SEND_SECONDS = 10  # to wait for a worker that was there a moment ago
 _SHORT_VECTORS = 20_000
 _EMBEDDED_BYTES = 4e6
@@ -65,12 +62,15 @@ def add_tasks(
     return [add_task(graph, (key, i), function, *arguments) for i, arguments in enumerate(inputs)]
 
 
-def add_tree(graph: Graph, name: str, merge: Callable[..., Any], refs: Sequence[Any]) -> Any:
+def add_tree(
+    graph: Graph, prefix: tuple[Any, ...], merge: Callable[..., Any], refs: Sequence[Any]
+) -> Any:
+    """Add tasks that merge the refs a few at a time, and return the last."""
     level = 0
     while len(refs) > 1:
         groups = [refs[start : start + FAN_IN] for start in range(0, len(refs), FAN_IN)]
         refs = [
-            add_task(graph, (name, level, number), merge, *group) if len(group) > 1 else group[0]
+            add_task(graph, (*prefix, level, number), merge, *group) if group[1:] else group[0]
             for number, group in enumerate(groups)
         ]
         level += 1
@@ -91,140 +91,160 @@ def client_algebra(length: int) -> AbstractContextManager[Any]:
     return blas().limit(limits=1, user_api="blas") if length <= _SHORT_VECTORS else nullcontext()
 
 
-def _nothing(_: object) -> None:
-    return None
-
-
-def _same(value: T) -> T:
-    return value
-
-
 class Executor:
-    """Runs graphs on a client's cluster, or on threads if there is no client."""
+    """Runs graphs on a client's cluster, or on threads if there is no client.
+
+    A *handle* stands for a value: it is the value itself on threads, and a future on a cluster.
+    """
 
     def __init__(self, client: "Client | None") -> None:
         self.client = client
         self._scattered = weakref.WeakKeyDictionary[Opaque[Any], "Future"]()
-        self._held: deque[Opaque[Any]] = deque(maxlen=8)
-        self._beside: dict[Key, Future] = {}
-        self._homes_of: dict[Key, str] = {}
-        self._all_homes: set[str] = set()
+        self._futures = weakref.WeakSet["Future"]()
+        self._recent: deque[Sequence[Opaque[Any]]] = deque(maxlen=2)
 
-    def ref(self, graph: Graph, handle: Handle, durable: bool = False) -> Handle:
-        """What a task takes as its argument to receive a value, wherever that is now.
-
-        Values go straight to a worker. A durable one goes into the graph instead, so that Dask
-        can rebuild whatever was made from it. If it is too large for that, the workers hold it on.
-        """
-        if self.client is None or not isinstance(handle, Opaque):
-            return handle
-        if durable and sys.getsizeof(handle) <= _EMBEDDED_BYTES:
-            key = task_name("settings")
-            graph[key] = DataNode(key, handle)
-            return TaskRef(key)
-        if durable and handle not in self._held:
-            self._held.append(handle)
-        future = self._scattered.get(handle)
-        if future is None or future.status != "finished":
-            self._scattered[handle] = future = self._send(self.client, handle)
-        return future
-
-    def _send(self, client: "Client", handle: Opaque[Any]) -> "Future":
-        """To one worker, from which the others fetch it. A broadcast would wait for the dead."""
-        supervisor = supervisor_of(client)
-        with supervisor.watching():
-            supervisor.await_worker()
-            sent = client.scatter({task_name("inputs"): handle}, timeout=_SEND_SECONDS)
-        (future,) = sent.values()
-        return future
-
-    @property
     def workers(self) -> list[str]:
         return [] if self.client is None else sorted(self.client.nthreads())
 
-    @cached_property
-    def counts_jobs(self) -> bool:
-        """Whether tasks can take their panels as they go."""
-        return self.client is not None and install_counter(self.client)
+    def refs(self, graph: Graph, handles: Sequence[Handle]) -> list[Handle]:
+        """Return what tasks take as arguments to receive the values, wherever those are now.
 
-    def slots(self, most: int) -> int:
-        """The cluster's threads as they are now, with at most so many for each worker."""
-        threads = {} if self.client is None else self.client.nthreads()
-        return sum(min(count, most) for count in threads.values())
-
-    def run_beside(self, key: Key, handle: Any) -> None:
-        """Whenever that task is run, prefer the worker that holds this."""
-        if self.client is not None:
-            self._beside[key] = handle
-
-    def _homes(self, client: "Client", graph: Graph) -> dict[Key, str]:
-        wanted = {key: self._beside.pop(key) for key in self._beside.keys() & graph.keys()}
-        holders = client.who_has(list(wanted.values())) if wanted else {}
-        for key, found in holders.items():  # a copy that a thief took has nothing on its disk
-            if found and self._homes_of.get(key) not in found:
-                self._homes_of[key] = found[0]
-        return {key: home for key, one in wanted.items() if (home := self._homes_of.get(one.key))}
-
-    def run(
-        self,
-        graph: Graph,
-        refs: Refs,
-        watch: Refs = (),
-        advance: Advance = None,
-        homes: dict[Key, str] | None = None,
-    ) -> list[Any]:
-        """Handles to the results, which stay where they are.
-
-        ``advance`` hears as the tasks in ``watch`` finish. ``homes`` are some tasks' workers.
+        The client's values go into the graph, so that Dask can rebuild whatever was made from
+        them. If they are too large for that, they go straight to the workers.
         """
-        keys = [_key(graph, ref) for ref in refs]
-        with blas().limit(limits=1, user_api="blas"):
-            if self.client is None:
-                return _run_here(graph, keys, {task.key for task in watch}, advance)
-            homes = self._homes(self.client, graph) | (homes or {})
-            self._all_homes |= set(homes.values())
-            return _on_cluster(self.client, graph, keys, watch, advance, homes, self._is_stranded)
+        here = [one for one in handles if isinstance(one, Opaque)]
+        if self.client is None or not here:
+            return list(handles)
 
-    def _is_stranded(self) -> bool:
-        """Whether every worker that a task was tied to is gone."""
-        if self.client is None or not self._all_homes:
-            return False
-        if not self._all_homes.issubset(workers := self.workers):
-            offer_homeless_tasks(self.client)
-        return self._all_homes.isdisjoint(workers)
+        sent: Mapping[Any, Any]
+        if sum(map(sys.getsizeof, here)) <= _EMBEDDED_BYTES:
+            name = task_name("inputs")
+            sent = {one: TaskRef((name, number)) for number, one in enumerate(here)}
+            graph |= {ref.key: DataNode(ref.key, one) for one, ref in sent.items()}
+        else:
+            sent = self._scatter(self.client, here)
+        return [sent[one] if isinstance(one, Opaque) else one for one in handles]
+
+    def _scatter(self, client: "Client", values: list[Opaque[Any]]) -> Mapping[Any, "Future"]:
+        """Send each to one worker, for the others to fetch. A broadcast would wait for the dead."""
+        self._recent.append(values)  # what was made from them may yet have to be rebuilt
+        is_there = (getattr(self._scattered.get(one), "status", "") == "finished" for one in values)
+        unsent = {
+            task_name("inputs"): one for one, ok in zip(values, is_there, strict=True) if not ok
+        }
+
+        if unsent:
+            supervisor = supervisor_of(client)
+            with supervisor.watching():
+                supervisor.await_worker()
+                futures = client.scatter(unsent, timeout=_SEND_SECONDS)
+            self._scattered.update({unsent[key]: future for key, future in futures.items()})
+        return self._scattered
+
+    def hold(self, key: str, value: Opaque[Any]) -> Handle:
+        """Return a handle to a small value, which the scheduler knows by that key."""
+        if self.client is None:
+            return value
+        return self.client.get({key: DataNode(key, value)}, [key], sync=False)[0]
+
+    def release(self, handle: Any) -> None:
+        if self.client is not None and handle is not None:
+            handle.release()
+
+    def release_all(self) -> None:
+        """Let the workers forget every value that was made or sent here."""
+        for future in (*self._futures, *self._scattered.values()):
+            future.release()
+
+    def start(self, graph: Graph, refs: Sequence[Any], homes: Homes | None = None) -> list[Any]:
+        """Return handles to some of a graph's results. A cluster may still be making them."""
+        keys = [ref.key for ref in refs if type(ref) is TaskRef]
+        if not keys:
+            return list(refs)
+
+        if self.client is None:
+            made = iter(_run_here(graph, keys))
+        else:
+            futures = self.client.get(_placed(graph, homes) if homes else graph, keys, sync=False)
+            self._futures.update(futures)
+            made = iter(futures)
+        return [next(made) if type(ref) is TaskRef else ref for ref in refs]
+
+    def run(self, graph: Graph, refs: Sequence[Any], homes: Homes) -> list[Any]:
+        """Return handles to results that are finished, and that any worker may rebuild."""
+        handles = self.start(graph, refs, homes)
+        if self.client is not None:
+            futures = [one for one in handles if not isinstance(one, Opaque)]
+            for _ in supervisor_of(self.client).completed(futures, homes):
+                pass
+            if homes:
+                untie(self.client, list(homes))
+        return handles
+
+    def for_each(
+        self, graph: Graph, refs: list[TaskRef], homes: Homes, receive: Callable[[int, Any], None]
+    ) -> None:
+        """Run some tasks, and give ``receive`` each one's position and result as it finishes."""
+        positions = {ref.key: position for position, ref in enumerate(refs)}
+        if self.client is None:
+
+            def finished(key: Key, result: Any, *_: Any) -> None:
+                if key in positions:
+                    receive(positions[key], result)
+
+            _run_here(graph, list(positions), Callback(posttask=finished))
+            return
+
+        supervisor = supervisor_of(self.client)
+        with closing(supervisor.completed(self.start(graph, refs, homes), homes)) as batches:
+            for futures in batches:
+                for future, result in zip(futures, supervisor.gather(futures), strict=True):
+                    future.release()  # so that a worker that is lost now does not make it again
+                    receive(positions[future.key], result)
 
     def gather(self, handles: Sequence[Any]) -> list[Any]:
-        if self.client is None:
+        if self.client is None or all(isinstance(one, Opaque) for one in handles):
             return list(handles)
-        return list(supervisor_of(self.client).gather(list(handles), self._is_stranded))
 
-    def is_intact(self, handles: Sequence[Any]) -> bool:
-        """Whether they are still there, or Dask can make them again."""
-        if self._is_stranded():
-            self._all_homes.clear()
-            return False
-        return all(getattr(one, "status", "") not in ("cancelled", "error") for one in handles)
+        # Wait first: a gather that is interrupted goes on in the background, and then complains.
+        supervisor = supervisor_of(self.client)
+        pending = [one for one in handles if getattr(one, "status", "") == "pending"]
+        with self._noticing_losses():
+            for _ in supervisor.completed(pending) if pending else ():
+                pass
+            return list(supervisor.gather(list(handles)))
 
     def despite_lost_workers(self, attempt: Callable[[], T]) -> T:
         """Dask redoes a dead worker's tasks, but not what we sent it: send that again and rerun."""
-        if self.client is None:
+        for _ in range(_ATTEMPTS - 1):
+            with suppress(LostValuesError), self._noticing_losses():
+                return attempt()
+        with self._noticing_losses():
             return attempt()
+
+    @contextmanager
+    def _noticing_losses(self) -> Iterator[None]:
+        """Turn the many ways in which Dask reports a lost worker into one error."""
+        if self.client is None:
+            yield
+            return
         from distributed import KilledWorker
 
-        for _ in range(_ATTEMPTS):
-            try:
-                return attempt()
-            except (CancelledError, OSError, KilledWorker) as error:
-                if self.client.status != "running":
-                    raise ConnectionError("The connection to the scheduler was lost.") from None
-                if isinstance(error, OSError) and not _is_lost_worker(error):
-                    raise
-                cause = error
-                self._scattered.clear()
-        raise RuntimeError(
-            f"Workers were lost {_ATTEMPTS} times in one pass ({type(cause).__name__}). If they "
-            "ran out of memory, give them more, or pass a lower memory_limit to plan for."
-        ) from None
+        try:
+            yield
+        except (CancelledError, OSError, KilledWorker) as error:
+            if self.client.status != "running":
+                raise ConnectionError("The connection to the scheduler was lost.") from None
+            if isinstance(error, OSError) and not _is_lost_worker(error):
+                raise
+
+            self._scattered.clear()
+            if isinstance(error, KilledWorker):
+                raise RuntimeError(
+                    "Workers were lost again and again while they ran one task. If they ran out "
+                    "of memory, give them more, or pass a lower memory_limit to plan for."
+                ) from None
+            raise LostValuesError(f"A worker was lost ({type(error).__name__}).") from None
 
 
 def _is_lost_worker(error: OSError) -> bool:
@@ -237,46 +257,17 @@ def _is_lost_worker(error: OSError) -> bool:
     )
 
 
-def _key(graph: Graph, ref: Any) -> Any:
-    if type(ref) is TaskRef:
-        return ref.key
-    return add_task(graph, task_name("keep"), _same, ref).key
+def _run_here(graph: Graph, keys: list[Key], *callbacks: Callback) -> list[Any]:
+    # Waking a thread takes longer than most tasks of a small analysis.
+    get = dask.threaded.get if keys[1:] else dask.local.get_sync
+    active = [*Callback.active, *(one._callback for one in callbacks)]  # noqa: SLF001
+    with blas().limit(limits=1, user_api="blas"):
+        return list(get(graph, keys, callbacks=active))
 
 
-def _run_here(graph: Graph, keys: list[Key], watched: set[Key], advance: Advance) -> list[Any]:
-    def finished(key: Any, *_: Any) -> None:
-        if advance and key in watched:
-            advance(1 / len(watched))
-
-    callbacks = [*Callback.active, Callback(posttask=finished)._callback]  # noqa: SLF001
-    return list(dask.threaded.get(graph, keys, callbacks=callbacks))
-
-
-def _placed(graph: Graph, homes: dict[Key, str]) -> HighLevelGraph:
-    """The preference is loose, so that no task waits for a worker that has died."""
+def _placed(graph: Graph, homes: Homes) -> HighLevelGraph:
+    """Tie some tasks to their workers, strictly: Dask steals those that are tied loosely."""
     workers = {key: [home] for key, home in homes.items()}
-    annotations = {"workers": workers.get, "allow_other_workers": True}
-    placed = MaterializedLayer({key: graph[key] for key in homes}, annotations)
+    placed = MaterializedLayer({key: graph[key] for key in homes}, {"workers": workers.get})
     free = MaterializedLayer({key: task for key, task in graph.items() if key not in homes})
     return HighLevelGraph({"placed": placed, "free": free}, {"placed": set(), "free": {"placed"}})
-
-
-def _on_cluster(
-    client: "Client",
-    graph: Graph,
-    keys: list[Key],
-    watched: Refs,
-    advance: Advance,
-    homes: dict[Key, str],
-    is_stranded: Callable[[], bool],
-) -> list[Any]:
-    # Holding a task's own future would keep its partial sums in memory.
-    name = task_name("progress")
-    watched = watched[:: len(watched) // _WATCHED + 1] if advance else ()
-    marks = [add_task(graph, (name, i), _nothing, task).key for i, task in enumerate(watched)]
-    futures = client.get(_placed(graph, homes) if homes else graph, keys + marks, sync=False)
-    with closing(supervisor_of(client).completed(futures, is_stranded)) as finished:
-        for future in finished:
-            if advance and future.key in marks:
-                advance(1 / len(marks))
-    return list(futures[: len(keys)])

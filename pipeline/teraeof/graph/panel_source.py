@@ -1,11 +1,9 @@
-"""Where a pass's tasks get their panels: from the archive, or from the cache."""
+"""The reading half of a pass: a task for each batch of panels, placed where its cache is."""
 
-import math
 import os
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from itertools import cycle
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from itertools import chain
+from typing import Any
 
 import numpy as np
 from dask.optimization import cull
@@ -14,190 +12,221 @@ from dask.typing import Key
 
 from teraeof.arrays import Array
 from teraeof.graph import tasks
-from teraeof.graph.cache import Allowance, Cache
+from teraeof.graph.cache import Allowance
 from teraeof.graph.checksums import Checksums
-from teraeof.graph.claims import JOBS_A_TASK, Claims
-from teraeof.graph.executor import (
-    Advance,
-    Executor,
-    add_reading_task,
-    add_task,
-    add_tasks,
-    task_name,
-)
+from teraeof.graph.executor import Executor, add_reading_task, add_task, task_name
 from teraeof.graph.panels import Companions, PanelReader
-from teraeof.graph.strips import Graph, Handle, Inputs, Opaque, PerStrip
-from teraeof.graph.tasks import Work
-from teraeof.graph.transposition import Transposition
+from teraeof.graph.reduction import ReplayInputs
+from teraeof.graph.strips import Graph, Inputs, Opaque
+from teraeof.graph.tasks import Receipt, Work
+from teraeof.graph.workspace import Workspace, WorkspaceLease, on_threads_only
 from teraeof.planning import memory
-from teraeof.planning.layout import runs
 from teraeof.planning.schedule import Schedule
-from teraeof.preparation.baseline import Baseline
-from teraeof.preparation.removal import BaselineRemover
 from teraeof.sources.field import Field
 from teraeof.sources.part_reader import PartReader
 
-_TOLERATED_MISSES = 2
-
-
-class Removal(NamedTuple):
-    """What turns the values that are read into anomalies."""
-
-    remover: Opaque[BaselineRemover]
-    baselines: PerStrip[Baseline]
+_MOST_ROUNDS = 20  # of reading again what lost workers had summed
 
 
 class PanelSource:
-    """Builds the tasks that read a field, and holds its cache: one handle for each batch."""
+    """Builds and runs the tasks that read a field, and holds the lease on their workspaces."""
 
     def __init__(
         self, field: Field, schedule: Schedule, executor: Executor, companions: Companions
     ) -> None:
         self.field, self.schedule, self.executor = field, schedule, executor
-        self.companions, readers = companions, tuple(map(PartReader.of, field.parts))
-        given, layout, dtype = companions.given, schedule.layout, schedule.needs.dtype
-        beside = {name: tuple(map(PartReader.of, one.parts)) for name, one in given.items()}
-        is_computed = any(part.unreduced or part.backend.graph for part in field.parts)
-        self._reader = Opaque(PanelReader(layout, readers, beside, dtype, os.getpid(), is_computed))
-        self.checksums = Checksums(is_computed)
-        self._users_graph: Graph = {}
-        for part in (part for one in (field, *given.values()) for part in one.parts):
-            self._users_graph |= part.backend.graph or {}
-        self.form, self._caches, self._misses = schedule.form, list[Any](), 0
-        self.is_cached = np.zeros(layout.panels, bool)  # as the tasks last reported
+        self.companions = companions
+        self.reader = Opaque(_panel_reader(field, schedule, companions))
+        self.checksums = Checksums()
+        self.form = schedule.form
+        self.passes_begun = 0
 
-    def ref(self, graph: Graph, value: Opaque[Any]) -> Handle:
-        return self.executor.ref(graph, value, durable=self.schedule.sharded)
+        self.lease: WorkspaceLease | None = None
+        self._lease_handle: Any = None
+        self._own_workspace: Workspace | None = None  # on threads
+        self._cached_at: dict[int, Any] = {}  # the worker of each batch that has a cache
+        self._is_cached = np.zeros(schedule.layout.panels, bool)
 
-    def refs(self, graph: Graph, held: PerStrip[Any]) -> list[Handle]:
-        graph |= held.graph
-        return [self.executor.ref(graph, handle) for handle in held.handles]
+    def close(self) -> None:
+        """End the lease, and with it the workers' caches. A later pass takes out a new one."""
+        if self._own_workspace is not None:
+            self._own_workspace.close()
+        self.executor.release(self._lease_handle)
+        self.lease = self._lease_handle = self._own_workspace = None
+        self._cached_at.clear()
+        self._is_cached[:] = False
+
+    def abandon(self) -> None:
+        self.executor.release_all()
+
+    def drop_cache(self) -> None:
+        self.form = None
+        self.close()
+
+    def read(
+        self, name: str, work: Opaque[Work], held: Inputs, report: Callable[[int, Receipt], None]
+    ) -> dict[int, Receipt]:
+        """Run every batch, and return their receipts. ``report`` hears of each as it comes.
+
+        A worker that is lost takes its running sums with it, so its batches are then run again.
+        """
+        receipts: dict[int, Receipt] = {}
+
+        def receive(position: int, receipt: Receipt) -> None:
+            batch = missing[position]
+            receipts[batch] = receipt
+            self._note(batch, receipt)
+            report(batch, receipt)
+
+        for _ in range(_MOST_ROUNDS):
+            workers = self.executor.workers()
+            receipts = {k: one for k, one in receipts.items() if _is_intact(one, workers)}
+            missing = [k for k in range(len(self.schedule.batches)) if k not in receipts]
+            if not missing:
+                return receipts
+
+            homes = self._homes(missing, workers, {one.holder for one in receipts.values()})
+            self.executor.for_each(*self.graph(name, work, held, missing, homes), receive)
+
+        raise RuntimeError(
+            f"Workers were lost {_MOST_ROUNDS} times in one pass. If they ran out of memory, give "
+            "them more, or pass a lower memory_limit to plan for."
+        )
 
     def graph(
-        self,
-        name: str,
-        work: Opaque[Work],
-        held: Inputs,
-        removal: Removal | None,
-        only: Array | None,
-        by_claims: bool = False,
-    ) -> tuple[Graph, list[list[TaskRef]]]:
-        """A pass's graph so far, and its tasks by shard."""
-        graph, key, chunk_keys = Graph(), task_name(name), set[Key]()
-        reader, working = self.ref(graph, self._reader), self.ref(graph, work)
-        inputs = [self.refs(graph, one) for one in held]
-        removals: list[Any] = [()] * len(self.schedule.shards)
-        if removal:
-            remover = self.ref(graph, removal.remover)
-            removals = [List(remover, one) for one in self.refs(graph, removal.baselines)]
-        if by_claims:
-            claims, count = self._claims(key, only)
-            given = [reader, self.ref(graph, claims), None, None, removals[0], working]
-            given += [refs[0] for refs in inputs]
-            made = [
-                add_reading_task(graph, (key, i), tasks.run_batch, *given) for i in range(count)
-            ]
-            return graph, [made]
-        # A task with a cache, a shard or a user's chunks should run where those are.
-        is_free = not (self._caches or self.schedule.sharded or self._users_graph)
-        add = add_reading_task if is_free else add_task
-        shards: list[list[TaskRef]] = [[] for _ in self.schedule.shards]
-        for number, (shard, batch) in enumerate(self.schedule.batches):
-            panels = np.asarray(batch) if only is None else np.asarray(batch)[only[batch]]
-            if not len(panels):
-                continue
-            cache = self._caches[number] if self._caches else None
-            chunks = self._chunks(self._reader.value, panels[~self.is_cached[panels]], chunk_keys)
-            arguments = reader, panels, chunks, cache, removals[shard], working
-            own = (refs[shard] for refs in inputs)
-            shards[shard].append(add(graph, (key, number), tasks.run_batch, *arguments, *own))
-            if cache is not None and not self.schedule.sharded:
-                self.executor.run_beside((key, number), cache)
-        return graph | self._computing(chunk_keys), shards
+        self, name: str, work: Opaque[Work], held: Inputs, batches: list[int], homes: dict[int, str]
+    ) -> tuple[Graph, list[TaskRef], dict[Key, str]]:
+        """Return the graph that reads some batches, their tasks, and the workers that some need."""
+        schedule, graph, key = self.schedule, Graph(), task_name(name)
+        lease, inputs = self._leased(), self.inputs(graph, work, held)
 
-    @property
-    def takes_claims(self) -> bool:
-        """Whether any worker can do any panel at the same cost."""
+        if schedule.chunking.is_dask:  # else its chunks would pile up while the tasks wait
+            inputs = self._awaited(graph, inputs)
+            graph = Graph()
+
+        # A task with shards of its own, or with a user's chunks, should run where those are.
+        has_own_shards = schedule.sharded and len(schedule.layout.groups) > 1
+        is_free = not (has_own_shards or schedule.chunking.is_dask)
+
+        refs, chunk_keys = [], set[Key]()
+        shard_lists: dict[tuple[int, ...], list[List]] = {}  # shared, to keep the graph small
+        for batch in batches:
+            panels = schedule.batches[batch].panels
+            shards = schedule.shards_of(panels)
+            if shards not in shard_lists:
+                shard_lists[shards] = [List(*(one[s] for s in shards)) for one in inputs.held]
+
+            chunks = self._chunks(panels, chunk_keys)
+            arguments = lease, inputs.reader, inputs.work, batch, panels, chunks
+
+            add = add_reading_task if is_free and batch not in homes else add_task
+            refs.append(add(graph, (key, batch), tasks.run_batch, *arguments, *shard_lists[shards]))
+
+        if chunk_keys:
+            graph |= cull(self.reader.value.users_graph, list(chunk_keys))[0]
+        return graph, refs, {(key, batch): home for batch, home in homes.items()}
+
+    def inputs(self, graph: Graph, work: Opaque[Work], held: Inputs) -> ReplayInputs:
+        """Add what every task of a pass is given to the graph."""
+        reader, working = (self.executor.refs(graph, [one])[0] for one in (self.reader, work))
+        by_shard = []
+        for one in held:
+            graph |= one.graph
+            by_shard.append(self.executor.refs(graph, one.handles))
+        return ReplayInputs(reader, working, by_shard)
+
+    def _awaited(self, graph: Graph, inputs: ReplayInputs) -> ReplayInputs:
+        """Return the same inputs, once they are on the workers."""
+        refs = [self._leased(), inputs.reader, inputs.work, *chain(*inputs.held)]
+        _, reader, work, *shards = self.executor.run(graph, refs, {})
+        count = len(self.schedule.shards)
+        return ReplayInputs(
+            reader, work, [shards[k : k + count] for k in range(0, len(shards), count)]
+        )
+
+    def _leased(self) -> Any:
+        """Return what a task takes as its argument to receive the lease."""
+        if self.lease is None:
+            schedule = self.schedule
+            at_once = schedule.resources.threads if schedule.is_lean else None
+            self.lease = WorkspaceLease(task_name("lease"), os.getpid(), self._allowance(), at_once)
+            self._lease_handle = self.executor.hold(self.lease.key, Opaque(self.lease))
+            if self.executor.client is None:
+                self._own_workspace = on_threads_only(self.lease)
+        return self._lease_handle
+
+    def _allowance(self) -> Allowance | None:
         schedule = self.schedule
-        is_tied = self.form or schedule.sharded or self._users_graph or schedule.needs.halo
-        return not is_tied and self.executor.counts_jobs
-
-    def _claims(self, name: str, only: Array | None) -> tuple[Opaque[Claims], int]:
-        """The jobs, and how many tasks to take them. Spare ones serve workers that join."""
-        panels = np.arange(self.schedule.layout.panels) if only is None else np.flatnonzero(only)
-        slots = max(self.executor.slots(self.schedule.resources.threads), 1)
-        busy = min(max(len(self.schedule.batches), slots), len(panels))
-        if self.schedule.windows and only is not None:  # a task should read more than it returns
-            share = len(panels) / self.schedule.layout.panels
-            sums = self.schedule.bytes_per_cell * self.schedule.layout.p
-            busy = slots = min(busy, math.ceil(share * self.schedule.size / sums / 2))
-        jobs = np.array_split(panels, min(JOBS_A_TASK * busy, len(panels)))
-        return Opaque(Claims(name, jobs, -(-2 * len(jobs) // busy))), min(busy + slots, len(jobs))
-
-    def _chunks(self, reader: PanelReader, panels: Iterable[int], seen: set[Key]) -> Task | None:
-        """The chunks of a user's Dask arrays that a task depends on; ``seen`` gains their keys."""
-        if not self._users_graph:
+        if self.form is None:
             return None
-        keys = reader.chunk_keys(panels)
+
+        room = schedule.cache_memory
+        if schedule.in_memory:  # the slack takes the panels of a worker that is lost
+            room += memory.left_for_cache(schedule)
+        return Allowance(self.form, room, schedule.disk, schedule.needs.scratch_folder)
+
+    def _homes(self, batches: list[int], workers: list[str], busy: set[Any]) -> dict[int, str]:
+        """Return the worker that has each batch's cache, or else the one that it is dealt to.
+
+        ``busy`` are the workers that hold running sums of this pass already.
+        """
+        schedule = self.schedule
+        if not workers:
+            return {}
+
+        homes = {k: home for k in batches if (home := self._cached_at.get(k)) in workers}
+        homeless = [batch for batch in batches if batch not in homes]
+        for batch in homeless:
+            self._is_cached[schedule.batches[batch].panels] = False
+        if not schedule.is_dealt:
+            return homes
+        if len(homeless) == len(schedule.batches):
+            return {k: workers[int(schedule.batches[k].place * len(workers))] for k in batches}
+
+        # The share of a worker that was lost goes to those that hold nothing, or else to all.
+        taken = busy | set(homes.values())
+        heirs = [worker for worker in workers if worker not in taken] or workers
+        for position, batch in enumerate(homeless):
+            homes[batch] = heirs[position * len(heirs) // len(homeless)]
+        return homes
+
+    def _chunks(self, panels: range, seen: set[Key]) -> Any:
+        """Return the chunks of a user's Dask arrays that a task needs. ``seen`` gains the keys."""
+        if not self.reader.value.users_graph:
+            return {}
+        keys = self.reader.value.chunk_keys(k for k in panels if not self._is_cached[k])
         seen |= keys
         return supplied(list(keys))
 
-    def _computing(self, chunk_keys: set[Key]) -> Graph:
-        return cull(self._users_graph, list(chunk_keys))[0] if chunk_keys else {}
-
-    def note_cached(self, panels: list[int]) -> None:
-        self.is_cached[panels] = self._misses <= _TOLERATED_MISSES
-
-    def note_miss(self) -> None:
-        """Tasks get their chunks again, and if that keeps happening then from now on."""
-        self._misses += 1
-        self.is_cached[:] = False
-
-    def drop_cache(self) -> None:
-        self.form, self._caches, self.is_cached[:] = None, [], False
-
-    def open_cache(self, advance: Advance) -> bool:
-        """Give each batch its cache, if the schedule has one. True if that took a read."""
-        schedule, executor = self.schedule, self.executor
-        if self.form is None or (self._caches and executor.is_intact(self._caches)):
-            return False
-        room = schedule.cache_memory + schedule.in_memory * memory.left_for_cache(schedule)
-        scratch = schedule.needs.scratch_folder
-        allowance = Opaque(Allowance(task_name("run"), self.form, room, schedule.disk, scratch))
-        sizes = schedule.batch_shares * schedule.cache_memory / schedule.fullest_share
-        graph, self.is_cached[:] = Graph(), False
-        made = add_tasks(graph, "cache", _empty_cache, ((allowance, int(size)) for size in sizes))
-        # Sharded results outlive the run, so Dask must be free to rebuild them on any worker.
-        workers = [] if schedule.sharded else executor.workers
-        self._caches = executor.run(
-            graph, made, homes=dict(zip((m.key for m in made), cycle(workers)))
-        )
-        if (tiles := schedule.cache_layout) is None:
-            return False
-        self._transpose(replace(self._reader.value, layout=tiles), advance)
-        return True
-
-    def _transpose(self, reader: PanelReader, advance: Advance) -> None:
-        """Threads read the chunks, and deal them out into whole series."""
-        series, slots = (
-            Transposition(self._reader.value, reader.layout),
-            self.schedule.resources.slots,
-        )
-        graph, chunk_keys, panels = Graph(), set[Key](), reader.layout.panels
-        batches = runs(0, panels, panels if self._users_graph else 4 * slots)
-        inputs = [
-            (Opaque(reader), b, self._chunks(reader, b, chunk_keys), Opaque(series))
-            for b in batches
-        ]
-        loads = add_tasks(graph, "read", tasks.transpose_batch, inputs)
-        self.executor.run(graph | self._computing(chunk_keys), loads, loads, advance)
-        for cache, batch in zip(self._caches, self.schedule.batches, strict=True):
-            cache.ready = {number: (series.take_panel(number), False) for number in batch.panels}
-        self.is_cached[:] = True
+    def _note(self, batch: int, receipt: Receipt) -> None:
+        self.checksums.check(receipt.read)
+        self._is_cached[self.schedule.batches[batch].panels] = False
+        self._is_cached[receipt.cached] = True
+        if receipt.cached:
+            self._cached_at[batch] = receipt.holder
 
 
-def _empty_cache(allowance: Opaque[Allowance], size: int) -> Cache:
-    return Cache(allowance.value, size)
+def _panel_reader(field: Field, schedule: Schedule, companions: Companions) -> PanelReader:
+    users_graph = Graph()
+    for one in (field, *companions.given.values()):
+        for part in one.parts:
+            users_graph |= part.backend.graph or {}
+
+    beside = {name: tuple(map(PartReader.of, one.parts)) for name, one in companions.given.items()}
+    return PanelReader(
+        schedule.layout,
+        tuple(map(PartReader.of, field.parts)),
+        beside,
+        schedule.needs.dtype,
+        is_computed=any(part.unreduced or part.backend.graph for part in field.parts),
+        users_graph=users_graph,
+    )
+
+
+def _is_intact(receipt: Receipt, workers: list[str]) -> bool:
+    """Whether all that a batch added up is still to be had."""
+    is_on_worker = any(sums.has_strips or sums.shared_rows for sums in receipt.sums)
+    return not is_on_worker or receipt.holder is None or receipt.holder in workers
 
 
 def supplied(keys: Sequence[Key]) -> Task:

@@ -1,26 +1,26 @@
-"""A pass: one graph that reads each chunk once and sums a kernel's output in a tree."""
+"""A pass: each chunk read once, a kernel called on it, and the kernel's sums added up."""
 
-import math
-from collections.abc import Callable
-from dataclasses import replace
+import logging
+from collections.abc import Callable, Mapping
 from functools import partial
-from itertools import chain, pairwise, product
 from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from teraeof.arrays import Array, Rng, map_arrays
+from teraeof.arrays import Array, map_arrays
 from teraeof.graph.cluster import client_for, resources_for
-from teraeof.graph.executor import Advance, Executor, add_tasks, add_tree, on_threads, task_name
-from teraeof.graph.panel_source import PanelSource, Removal
+from teraeof.graph.executor import Executor, add_tasks, on_threads
+from teraeof.graph.panel_source import PanelSource
 from teraeof.graph.panels import Companions
 from teraeof.graph.progress import ProgressTracker
+from teraeof.graph.reduction import Reduction
 from teraeof.graph.shared_files import check_source
 from teraeof.graph.strips import Graph, Inputs, Opaque, PerStrip, map_shard, slotted
-from teraeof.graph.sums import Sums, merge
-from teraeof.graph.tasks import CacheMissError, Call, Kernel, Work
-from teraeof.planning.layout import runs
+from teraeof.graph.sums import RowTile, merged
+from teraeof.graph.tasks import Call, Kernel, Receipt, Work
+from teraeof.lifetimes import close_with_the_call
+from teraeof.planning.plan import explanation
 from teraeof.planning.refusal import fitting_schedule
 from teraeof.planning.requirements import Requirements
 from teraeof.planning.schedule import Schedule
@@ -29,7 +29,7 @@ from teraeof.preparation.removal import BaselineRemover
 from teraeof.sources.field import Field
 
 T = TypeVar("T")
-_GROWTH = 0.3  # each group of the warm start, as a share of all before it
+_log = logging.getLogger("teraeof")
 
 
 class PassSums(NamedTuple):
@@ -37,7 +37,7 @@ class PassSums(NamedTuple):
 
     totals: dict[Any, Any]
     by_row: Array  # a row for each of the n samples
-    by_strip: PerStrip[Any]
+    by_strip: PerStrip[Any]  # on the workers
 
     @property
     def total(self) -> Any:
@@ -46,14 +46,21 @@ class PassSums(NamedTuple):
 
 
 class Piggyback(NamedTuple):
-    """A kernel that waits for the next whole pass, to save a read of its own."""
+    """A kernel that waits for the next pass, to save a read of its own."""
 
     call: Call
     on_done: Callable[[PassSums], None]
 
 
+class Removal(NamedTuple):
+    """What turns the values that are read into anomalies."""
+
+    remover: BaselineRemover
+    baselines: PerStrip[Baseline]
+
+
 class Passes:
-    """Runs kernels over a field's panels, and functions over its strips, wherever those are."""
+    """Runs kernels over a field's panels, and functions over its strips, on the workers."""
 
     def __init__(
         self, source: PanelSource, tracker: ProgressTracker, removal: Removal | None = None
@@ -62,19 +69,18 @@ class Passes:
         self.field, self.schedule, self.executor = source.field, source.schedule, source.executor
         self.layout, self.dtype = self.schedule.layout, self.schedule.needs.dtype
         self.piggybacks: list[Piggyback] = []
-        self._shares = self.layout.shares()
 
     def over_anomalies(self, remover: BaselineRemover, baselines: PerStrip[Baseline]) -> "Passes":
-        """Passes whose kernels are given anomalies. They share this cache."""
-        return Passes(self.source, self.tracker, Removal(Opaque(remover), baselines))
+        """Return passes whose kernels are given anomalies. They take over this cache."""
+        return Passes(self.source, self.tracker, Removal(remover, baselines))
 
     def recut(self, schedule: Schedule) -> "Passes":
-        """The same anomalies in another layout."""
+        """Return passes over the same anomalies in another layout."""
         assert self.removal is not None
         source = PanelSource(self.field, schedule, self.executor, self.source.companions)
         raw = Passes(source, self.tracker)
         baselines = raw.split(self.join(self.removal.baselines))
-        return raw.over_anomalies(self.removal.remover.value, baselines)
+        return raw.over_anomalies(self.removal.remover, baselines)
 
     def promote(self) -> bool:
         """Multiply in float64. Cached slabs stay as they are, and are widened as they are used."""
@@ -83,161 +89,127 @@ class Passes:
         self.dtype = np.dtype(float)
         return True
 
+    # Over the data
+
     def fold(self, name: str, kernel: Kernel, *arguments: Any, **how: Any) -> PassSums:
-        """One pass of one kernel. ``how`` holds the keywords of ``fold_together``."""
+        """Make a pass of one kernel. ``how`` holds the keywords of ``fold_together``."""
         return self.fold_together(name, [Call(kernel, arguments)], **how)[0]
 
     def fold_together(
-        self,
-        name: str,
-        calls: list[Call],
-        *,
-        only: Array | None = None,
-        changes_values: bool = False,
-        lazy: bool = False,
-        rounded: bool = False,
+        self, name: str, calls: list[Call], *, changes_values: bool = False, rounded: bool = False
     ) -> list[PassSums]:
-        """One pass that calls each kernel in turn on every panel, or on ``only`` some.
+        """Make a pass that calls each kernel in turn on every panel, and return their sums.
 
-        A ``PerStrip`` argument reaches a kernel as a dictionary by strip. With ``lazy``, sharded
-        sums by strip are left to the graph that uses them. With ``rounded``, arrays by strip travel
-        between workers in the products' precision.
+        A ``PerStrip`` argument reaches a kernel as a mapping by strip. With ``rounded``, arrays by
+        strip leave each worker in the products' precision, which halves the traffic.
         """
-        waiting: list[Piggyback] = []
-        if only is None and not lazy:
-            waiting, self.piggybacks = self.piggybacks, []
+        waiting = self.piggybacks.copy()
         held: Inputs = []
         every = [*(one.call for one in waiting), *calls]
-        every = [Call(kernel, slotted(arguments, held)) for kernel, arguments in every]
-        travels_as = self.dtype if rounded and self.executor.client else None
-        at_once = self.schedule.resources.threads if self.schedule.is_lean else None
-        work = Opaque(Work(every, changes_values, travels_as, at_once))
-        attempt = partial(self._attempt, name, work, held, only, lazy)
-        while True:
-            try:
-                found = self.executor.despite_lost_workers(attempt)
-                break
-            except CacheMissError:
-                self.source.note_miss()
-        self.tracker.passes += self._share(only)
+        every = [call._replace(arguments=slotted(call.arguments, held)) for call in every]
+        if self.removal:
+            held.append(self.removal.baselines)
+
+        remover = self.removal.remover if self.removal else None
+        work = Work(0, every, remover, changes_values, self.dtype if rounded else None)
+        found = self.executor.despite_lost_workers(partial(self._attempt, name, work, held))
+
+        del self.piggybacks[: len(waiting)]
         for piggyback, sums in zip(waiting, found, strict=False):
             piggyback.on_done(sums)
         return found[len(waiting) :]
 
-    def _attempt(
-        self, name: str, work: Opaque[Work], held: Inputs, only: Array | None, lazy: bool
+    def _attempt(self, name: str, work: Work, held: Inputs) -> list[PassSums]:
+        self.source.passes_begun += 1
+        sent = Opaque(work._replace(number=self.source.passes_begun))
+        if self.schedule.needs.sums_by_cell:  # the reduction refers to them too
+            held = [PerStrip(self.executor.start(one.graph, one.handles)) for one in held]
+
+        self.tracker.begin_pass(name)
+        receipts = self.source.read(name, sent, held, self._report)
+        found = self._reduced(sent, held, receipts)
+        self.tracker.end_pass()
+        return found
+
+    def _report(self, batch: int, receipt: Receipt) -> None:
+        shares, panels = self.layout.shares, self.schedule.batches[batch].panels
+        share = float(shares[panels.start : panels.stop].sum())
+        read = float(shares[[panel for panel, _ in receipt.read]].sum())
+
+        self.tracker.reads += read * self.schedule.chunking.decodings
+        self.tracker.advance(batch, share, read * self.schedule.size)
+
+    def _reduced(
+        self, work: Opaque[Work], held: Inputs, receipts: Mapping[int, Receipt]
     ) -> list[PassSums]:
-        executor, kernels = self.executor, range(len(work.value.calls))
-        self.tracker.reads += self.source.open_cache(self._advance("read", 1, 1))
-        to_read = ~self.source.is_cached & (True if only is None else only)
-        advance = self._advance(name, self._share(only), self._share(to_read))
-        if not self.schedule.sharded:
-            *found, account = self._on_client(name, work, held, only, advance)
-            self._note(account)
-            return [self._assembled(sums, [Opaque(sums.by_strip)]) for sums in found]
-        graph, batches, tops = self._graph(name, work, held, only)
-        # Each shard's sums by strip stay on its worker; only the rest go on up the tree.
-        kept = [add_tasks(graph, f"{name}-shard", _by_strip, product(tops, [k])) for k in kernels]
-        if lazy:
-            self.tracker.reads += self._share(to_read) * self.schedule.chunking.decodings
-            return [PassSums({}, np.empty(0), PerStrip(refs, graph)) for refs in kept]
-        rest = add_tasks(graph, f"{name}-totals", _without_strips, zip(tops))
-        top = add_tree(graph, task_name(f"{name}-sum"), merge, rest)
-        total, *handles = executor.run(graph, [top, *chain(*kept)], batches, advance)
-        (found,), count = executor.gather([total]), len(tops)
-        self._note(found[-1])
-        return [self._assembled(found[k], handles[k * count : (k + 1) * count]) for k in kernels]
+        """Add up what the receipts hold, and have the workers add up what they kept."""
+        assert self.source.lease is not None
+        reduction = Reduction(self.schedule, self.source.lease.key, work.value, receipts)
+        kernels = range(len(work.value.calls))
+        inputs = partial(self.source.inputs, reduction.graph, work, held)
+        strips = [reduction.by_strip(kernel, inputs) for kernel in kernels]
+        rows = [reduction.by_rows(kernel) for kernel in kernels]
 
-    def _graph(
-        self,
-        name: str,
-        work: Opaque[Work],
-        held: Inputs,
-        only: Array | None,
-        by_claims: bool = False,
-    ) -> tuple[Graph, list[Any], list[Any]]:
-        """Also the tasks that read, and for each shard the one that has their sum."""
-        graph, shards = self.source.graph(name, work, held, self.removal, only, by_claims)
-        empty = [[Sums() for _ in range(len(work.value.calls) + 1)]]
-        tops = [add_tree(graph, task_name(f"{name}-sum"), merge, one or empty) for one in shards]
-        return graph, list(chain(*shards)), tops
+        wanted = [ref for refs in (*strips, *rows) for ref in refs]
+        handles = iter(self.executor.run(reduction.graph, wanted, reduction.homes))
+        strips = [[next(handles) for _ in refs] for refs in strips]
+        rows = [self.executor.gather([next(handles) for _ in refs]) for refs in rows]
 
-    def _on_client(
-        self, name: str, work: Opaque[Work], held: Inputs, only: Array | None, advance: Advance
-    ) -> list[Sums]:
-        """Jobs that a lost task took are missing from the sum, and get another round."""
-        executor, by_claims, rounds = self.executor, self.source.takes_claims, list[list[Sums]]()
-        left = np.ones(self.layout.panels, bool) if only is None else only.copy()
-        while not rounds or (by_claims and left.any()):
-            graph, batches, tops = self._graph(
-                name, work, held, left, by_claims and bool(left.any())
-            )
-            rounds += executor.gather(
-                executor.run(graph, tops, batches, None if rounds else advance)
-            )
-            left[[panel for panel, _ in rounds[-1][-1].totals.get("read", [])]] = False
-        return merge(*rounds) if rounds[1:] else rounds[0]
+        found = []
+        for kernel in kernels:
+            own = [receipts[batch].sums[kernel] for batch in sorted(receipts)]
+            by_rows = [one.by_rows for one in own] + [one.value for one in rows[kernel]]
+            by_strip = PerStrip[Any](strips[kernel] or [Opaque({}) for _ in self.schedule.shards])
+            totals = merged((one.totals for one in own), None)
+            found.append(PassSums(totals, self._by_row(by_rows), by_strip))
+        return found
 
-    def _note(self, account: Sums) -> None:
-        self.source.checksums.check(read := account.totals.get("read", []))
-        share = float(self._shares[[panel for panel, _ in read]].sum())
-        self.tracker.reads += share * self.schedule.chunking.decodings
-        self.source.note_cached(account.totals.get("cached", []))
+    @np.errstate(all="ignore")  # bad values are about to be named
+    def _by_row(self, partials: list[dict[RowTile, Array]]) -> Array:
+        tiles = [item for partial_sums in partials for item in partial_sums.items()]
+        shape = tiles[0][1].shape[1:] if tiles else (0,)
 
-    def _share(self, only: Array | None) -> float:
-        return float(self._shares.sum() if only is None else self._shares[only].sum())
-
-    def _advance(self, name: str, share: float, read: float) -> Advance:
-        if self.tracker.listener is None:
-            return None
-        size = read * self.schedule.size
-        return lambda part: self.tracker.advance(name, part * share, part * size)
-
-    def _assembled(self, sums: Sums, by_strip: list[Any]) -> PassSums:
-        shape = next((values.shape[1:] for values in sums.by_rows.values()), (0,))
         by_row = np.zeros((self.layout.n, *shape))
-        for (part, tile), values in sums.by_rows.items():
-            by_row[self.layout.rows[part].flat(tile)] += values
-        return PassSums(sums.totals, by_row, PerStrip(by_strip))
+        for (part, number), values in tiles:
+            by_row[self.layout.rows[part].flat(number)] += values
+        return by_row
 
-    def map(
-        self, name: str, function: Callable[..., T], *arguments: Any, heavy: bool = False
-    ) -> PerStrip[T]:
-        """``function(*arguments)`` for every strip, with each ``PerStrip``'s value there.
+    # Over the strips
 
-        Unless sharded, it runs on the client: on all its cores if the work is ``heavy``.
+    def map(self, name: str, function: Callable[..., T], *arguments: Any) -> PerStrip[T]:
+        """Return ``function(*arguments)`` for every strip, with each ``PerStrip``'s value there.
+
+        It is computed whenever it is used, unless it is given to ``keep``.
         """
         held: Inputs = []
-        call, shards = Opaque((function, slotted(arguments, held))), self.schedule.shards
-        if not self.schedule.sharded:
-            inputs = [one.handles[0] for one in held]
-            parts = runs(0, self.layout.strips, self.layout.strips if heavy else 1)
-            found = on_threads([partial(map_shard, call, strips, *inputs) for strips in parts])
-            return PerStrip([Opaque({k: v for one in found for k, v in one.value.items()})])
+        call = Opaque((function, slotted(arguments, held)))
+
         graph = Graph()
-        sent, by_shard = (
-            self.source.ref(graph, call),
-            [self.source.refs(graph, one) for one in held],
-        )
-        shares = [(sent, *own) for own in zip(shards, *by_shard, strict=True)]
-        handles = add_tasks(graph, name, map_shard, shares)
-        return PerStrip(handles, graph)
+        (sent,) = self.executor.refs(graph, [call])
+        by_shard = []
+        for one in held:
+            graph |= one.graph
+            by_shard.append(self.executor.refs(graph, one.handles))
+
+        shares = [(sent, *own) for own in zip(self.schedule.shards, *by_shard, strict=True)]
+        return PerStrip(add_tasks(graph, name, map_shard, shares), graph)
 
     def sum(self, name: str, function: Callable[..., Array], *arguments: Any) -> Array:
-        """``map``, added up over the strips."""
-        return sum(self.gather(self.map(name, function, *arguments)).values(), np.zeros(1))
+        """Return ``map``, added up over the strips."""
+        by_strip = self.gather(self.map(name, function, *arguments))
+        return sum((by_strip[strip] for strip in sorted(by_strip)), np.zeros(1))
 
     def keep(self, held: PerStrip[T]) -> PerStrip[T]:
         """Compute the values now, and hold them on the workers."""
-        return PerStrip(self.executor.run(held.graph, held.handles)) if held.graph else held
+        return PerStrip(self.executor.start(held.graph, held.handles))
 
     def gather(self, held: PerStrip[T]) -> dict[int, T]:
-        handles = self.keep(held).handles
-        shards = self.executor.gather(handles) if self.schedule.sharded else handles
+        """Bring every strip's value to the client."""
+        shards = self.executor.gather(self.keep(held).handles)
         return {strip: value for shard in shards for strip, value in shard.value.items()}
 
     def split(self, whole: T) -> PerStrip[T]:
-        """An array with a row for each of the p cells, or a record of such arrays, by strip."""
+        """Cut an array with a row for each of the p cells, or a record of such, into strips."""
 
         def own(strip: int) -> T:
             return map_arrays(itemgetter(self.layout.cells(strip)), whole)
@@ -255,22 +227,6 @@ class Passes:
 
         return map_arrays(whole, *strips.values())
 
-    def groups(self, rng: Rng) -> list[Array]:
-        """Random sets of panels that grow in size, each shared evenly among the tasks."""
-        layout, slots = self.layout, self.schedule.resources.slots
-        if layout.kind == "tiles":  # a strip's two half-products need all of its tiles
-            rank, units = rng.permutation(layout.strips), layout.strips
-            rank = np.repeat(rank, np.diff(layout.first_panels))
-        else:
-            batches = self.schedule.batches
-            turns = [(rng.permutation(len(p)) + rng.random()) / len(p) for _, p in batches]
-            rank, units = np.argsort(np.argsort(np.concatenate(turns))), layout.panels
-        cuts, growth = [0], _GROWTH * (1 + (layout.kind == "maps"))  # p-long blocks cost more
-        while cuts[-1] < units:
-            wanted = max(units / 32, growth * cuts[-1], 1)
-            cuts.append(cuts[-1] + slots * math.ceil(wanted / slots))
-        return [(low <= rank) & (rank < high) for low, high in pairwise(cuts)]
-
 
 def start_passes(
     field: Field,
@@ -282,15 +238,11 @@ def start_passes(
     """Plan for the active cluster, or for threads, and check that it can run the passes."""
     client = client_for(field)
     schedule = fitting_schedule(field, needs, resources_for(client, memory_limit, needs))
+    if _log.isEnabledFor(logging.INFO):
+        _log.info("%s", explanation(schedule))
     if client is not None:
         check_source(client, field)
+
     source = PanelSource(field, schedule, Executor(client), companions or Companions())
+    close_with_the_call(source)
     return Passes(source, tracker)
-
-
-def _by_strip(sums: list[Sums], kernel: int) -> Opaque[dict[int, Any]]:
-    return Opaque(sums[kernel].by_strip)
-
-
-def _without_strips(sums: list[Sums]) -> list[Sums]:
-    return [replace(one, by_strip={}) for one in sums]

@@ -6,7 +6,6 @@ import socket
 import sys
 import tempfile
 import threading
-import uuid
 import weakref
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,7 +17,6 @@ from teraeof.arrays import Array
 from teraeof.errors import InputError
 
 _IN_MEMORY = ("tmpfs", "ramfs")
-_open_files = weakref.WeakValueDictionary[str, "ScratchFile"]()
 
 
 def this_worker() -> Any:
@@ -52,18 +50,14 @@ def free_space(given: str | None, dask_worker: Any = None) -> tuple[str, float]:
 
 
 class ScratchFile:
-    """Arrays, one after another. Sent to another process, it arrives as None."""
+    """Arrays, one after another."""
 
     def __init__(self, given: str | None) -> None:
         folder = _folder(given, this_worker())
         folder.mkdir(parents=True, exist_ok=True)
         self.file = tempfile.TemporaryFile(buffering=0, prefix="teraeof-", dir=folder)  # noqa: SIM115
-        self.lock, self.name, self.end = threading.Lock(), uuid.uuid4().hex, 0
-        _open_files[self.name] = self
+        self.lock, self.end = threading.Lock(), 0
         weakref.finalize(self, self.file.close)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _if_still_open, (self.name,)
 
     def write(self, array: Array) -> "Extent":
         """Raises OSError if the disk is full, having given back what it took."""
@@ -80,21 +74,15 @@ class ScratchFile:
         return Extent(self, start, array.shape, array.dtype)
 
 
-def _if_still_open(name: str) -> ScratchFile | None:
-    return _open_files.get(name)
-
-
 class Extent(NamedTuple):
     """Where an array lies on the disk."""
 
-    scratch: ScratchFile | None
+    scratch: ScratchFile
     start: int
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
 
     def read(self, out: Array | None = None) -> Array:
-        if self.scratch is None:
-            raise OSError("the scratch file is another worker's")
         out = np.empty(self.shape, self.dtype) if out is None else out
         left = out.reshape(-1).view(np.uint8).data
         with self.scratch.lock:

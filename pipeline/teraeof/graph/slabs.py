@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -10,6 +11,7 @@ from teraeof.arrays import Array, Rows, is_same, map_arrays, spread
 
 T = TypeVar("T")
 _MOVED_VALUES = 2**17
+_LONG_ROW = 2048  # cells
 
 
 class Place(NamedTuple):
@@ -46,8 +48,7 @@ class Slab:
 
     def own(self, by_cell: T) -> T:
         """The kept cells' rows of an array over the strip's cells, or of a record of such."""
-        kept = self.kept
-        return by_cell if kept is None else map_arrays(lambda a: a.take(kept, 0), by_cell)
+        return by_cell if self.kept is None else map_arrays(partial(_rows, self.kept), by_cell)
 
     def mapped(self, function: Callable[[Array], Array]) -> "Slab":
         """With the function applied to the values and to what is read beside them."""
@@ -64,7 +65,7 @@ class Slab:
         return replace(widened, kept=None)
 
     def keeping(self, kept: Array | None) -> "Slab":
-        """With just those cells. They move up within the slab's own memory."""
+        """With just those cells. They move within the slab's own memory."""
         if is_same(kept, self.kept):
             return self
         whole = self.whole(np.nan)
@@ -75,16 +76,40 @@ class Slab:
     def without_absent(self) -> "Slab":
         return self.keeping(cells_with_data(self.values)) if self.kept is None else self
 
+    def compact_copy(self) -> "Slab":
+        """Return ``without_absent`` of a slab that is fresh from the source, in new memory."""
+        if (kept := cells_with_data(self.values)) is None:
+            return self.mapped(np.copy)
+        return replace(self.mapped(lambda values: _columns(values, kept)), kept=kept)
+
 
 Panel = list[Slab]
 
 
+def _rows(kept: Array, values: Array) -> Array:
+    if np.isfortran(values):  # take() would first copy it into C order
+        return values.T.take(kept, -1, mode="wrap").T
+    return values.take(kept, 0, mode="wrap")
+
+
 def _moved(values: Array, kept: Array) -> Array:
-    moved = values.reshape(-1)[: len(values) * len(kept)].reshape(len(values), -1)
+    """Move those columns to the left, within the array's own memory."""
+    moved = values[:, : len(kept)]
     step = max(_MOVED_VALUES // len(kept), 1)
-    for top in range(0, len(values), step):  # no row is overwritten before it has been moved
-        values[top : top + step].take(kept, 1, moved[top : top + step], mode="wrap")
+    for top in range(0, len(values), step):
+        moved[top : top + step] = _columns(values[top : top + step], kept)
     return moved
+
+
+def _columns(values: Array, kept: Array) -> Array:
+    """Return a copy of those columns. Row by row, ``take`` need not first copy a strided array."""
+    if values.flags.c_contiguous or values.shape[1] < _LONG_ROW:
+        return values.take(kept, 1, mode="wrap")
+
+    taken = np.empty((len(values), len(kept)), values.dtype)
+    for row, out in zip(values, taken, strict=True):
+        row.take(kept, out=out, mode="wrap")
+    return taken
 
 
 def kept_of(present: Array) -> Array | None:

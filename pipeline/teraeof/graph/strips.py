@@ -39,8 +39,8 @@ Handle = Opaque[Any] | TaskRef  # a value here, or else a future or the key of a
 class PerStrip(Generic[T]):
     """A dictionary by strip for each shard.
 
-    Unsharded, that is one dictionary on the client. Sharded, they are on the workers, or are still
-    to be computed by ``graph``. Code that goes through ``Passes`` need not know which.
+    Each is on a worker, on its way there from the client, or still to be computed by ``graph``.
+    Code that goes through ``Passes`` need not know which.
     """
 
     handles: list[Any]
@@ -69,7 +69,9 @@ def resolved(arguments: Sequence[Any], shares: Sequence[Any]) -> list[Any]:
 
 
 def map_shard(
-    call: Opaque[tuple[Callable[..., T], list[Any]]], strips: range, *held: Opaque[dict[int, Any]]
+    call: Opaque[tuple[Callable[..., T], list[Any]]],
+    strips: list[int],
+    *held: Opaque[dict[int, Any]],
 ) -> Opaque[dict[int, T]]:
     function, arguments = call.value
     shares = {strip: [*(one.value.get(strip) for one in held), strip] for strip in strips}

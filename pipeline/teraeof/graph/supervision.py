@@ -3,7 +3,7 @@
 import threading
 import time
 import weakref
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _PATIENCE = {"silent": "120s", "paused": "60s", "absent": "600s"}  # Dask's teraeof.patience.NAME
 _MOST_RESTARTS = 5
 _LOOK_SECONDS = 2.0
-IsStranded = Callable[[], bool] | None
+Homes = Mapping[Any, str]  # the workers that some tasks are tied to
 
 
 def patience(name: str) -> float:
@@ -38,7 +38,7 @@ class Supervisor:
         self._client, self._lock = weakref.ref(client), threading.Lock()
         self._calls, self._is_looking, self._restarts = 0, False, 0
         self._since: dict[Any, float] = {}  # when each lasting state was first seen
-        self._waits: dict[object, tuple[Sequence[Future], IsStranded]] = {}
+        self._waits: dict[object, tuple[Sequence[Future], Homes]] = {}
         self._verdict: Exception | None = None
 
     @property
@@ -63,10 +63,10 @@ class Supervisor:
                 self._calls -= 1
 
     @contextmanager
-    def _waiting_for(self, futures: Sequence["Future"], is_stranded: IsStranded) -> Iterator[None]:
-        """The futures are cancelled on a verdict, or if ``is_stranded`` ever says so."""
+    def _waiting_for(self, futures: Sequence["Future"], homes: Homes) -> Iterator[None]:
+        """The futures are cancelled on a verdict, and tasks untied from workers that are gone."""
         wait = object()
-        self._waits[wait] = futures, is_stranded
+        self._waits[wait] = futures, homes
         try:
             with self.watching():
                 yield
@@ -78,25 +78,25 @@ class Supervisor:
             del self._waits[wait]
 
     def completed(
-        self, futures: Sequence["Future"], is_stranded: IsStranded = None
-    ) -> Generator["Future"]:
-        """Each as it finishes."""
+        self, futures: Sequence["Future"], homes: Homes | None = None
+    ) -> Generator[list["Future"]]:
+        """Yield those that have finished since the last were yielded, until all have."""
         from distributed import as_completed
 
         try:
-            with self._waiting_for(futures, is_stranded):
-                for future in as_completed(futures):
-                    if future.status != "finished":
+            with self._waiting_for(futures, homes or {}):
+                for batch in as_completed(futures).batches():
+                    for future in (one for one in batch if one.status != "finished"):
                         future.result()
-                    yield future
+                    yield batch
         except BaseException:
             for future in futures:
                 future.release()
             raise
 
-    def gather(self, futures: Any, is_stranded: IsStranded = None) -> Any:
+    def gather(self, futures: Any) -> Any:
         """A finished value can die with its worker, and then it is waited for anew."""
-        with self._waiting_for(list(flatten([futures])), is_stranded):
+        with self._waiting_for([one for one in flatten([futures]) if hasattr(one, "key")], {}):
             return self.client.gather(futures)
 
     def get(self, graph: Any, keys: Any, **settings: Any) -> Any:
@@ -147,9 +147,9 @@ class Supervisor:
                         "with `dask worker ADDRESS`, or raise teraeof.patience.absent."
                     )
                 )
-        for futures, is_stranded in list(self._waits.values()):
-            if is_stranded and is_stranded():
-                client.cancel(futures)
+        for _, homes in list(self._waits.values()):
+            if homeless := [key for key, home in homes.items() if home not in workers]:
+                untie(client, homeless)
 
     def _restart(self, address: str, worker: dict[str, Any]) -> None:
         if worker["nanny"] is not None and self._restarts < _MOST_RESTARTS:
@@ -171,15 +171,18 @@ class Supervisor:
             self.client.cancel(futures)
 
 
-def offer_homeless_tasks(client: "Client") -> None:
-    """Once Dask has had no worker for a task whose preferred one is gone, it never asks again."""
+def untie(client: "Client", keys: list[Any]) -> None:
+    """Let any worker run these tasks, now if they are waiting and whenever they are redone."""
 
-    def offer(dask_scheduler: Any) -> None:  # nested, so that it travels by value
-        waiting = [task.key for task in dask_scheduler.unrunnable if task.loose_restrictions]
-        dask_scheduler.transitions(dict.fromkeys(waiting, "processing"), "teraeof-offer")
+    def on_scheduler(keys: list[Any], dask_scheduler: Any) -> None:  # nested, to travel by value
+        waiting = {}
+        for task in filter(None, map(dask_scheduler.tasks.get, keys)):
+            task.worker_restrictions = None
+            if task.state == "no-worker":
+                waiting[task.key] = "processing"
+        dask_scheduler.transitions(waiting, "teraeof-untie")
 
-    with suppress(Exception):
-        client.run_on_scheduler(offer)
+    client.run_on_scheduler(on_scheduler, keys)
 
 
 _supervisors: "weakref.WeakKeyDictionary[Client, Supervisor]" = weakref.WeakKeyDictionary()

@@ -1,40 +1,30 @@
-"""The tasks of a pass: each streams a batch of panels through the kernels."""
+"""The tasks of a pass: some stream batches of panels through the kernels, and others then hand
+over a worker's running sums."""
 
 import functools
 import os
-import threading
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, closing, nullcontext
-from itertools import chain
+from collections import ChainMap
+from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
+from contextlib import closing
 from typing import Any, Concatenate, NamedTuple
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from teraeof.arrays import Array
-from teraeof.errors import ReadError
+from teraeof.errors import LostValuesError
 from teraeof.graph.cache import Cache
-from teraeof.graph.checksums import checksum_of
-from teraeof.graph.claims import Claims, claimed
-from teraeof.graph.panels import PanelReader
+from teraeof.graph.checksums import Checksum, checksum_of
+from teraeof.graph.panels import Buffers, PanelReader
 from teraeof.graph.scratch import this_worker
 from teraeof.graph.slabs import Panel, kept_of
 from teraeof.graph.strips import Opaque, resolved
-from teraeof.graph.sums import Sums
-from teraeof.graph.transposition import Transposition
-from teraeof.preparation.baseline import Baseline
+from teraeof.graph.sums import RunningSums, Sums, TaskSums, merged
+from teraeof.graph.workspace import WorkspaceLease, existing_workspace, workspace_for
 from teraeof.preparation.removal import BaselineRemover
 from teraeof.sources.readers import Supplied
 
 Kernel = Callable[Concatenate[Panel, Sums, ...], None]
-SentReader = Opaque[PanelReader]
-Read = list[tuple[int, float]]  # panels that came from the source, with their checksums
-Baselines = Opaque[dict[int, Baseline]]
-_turns_lock = threading.Lock()
-
-
-class CacheMissError(ReadError):
-    """A panel of a Dask array has left the cache, and its chunks did not come with the task."""
+Shards = Sequence[Opaque[dict[int, Any]]]  # of one value that is held per strip
 
 
 class Call(NamedTuple):
@@ -42,15 +32,46 @@ class Call(NamedTuple):
 
     kernel: Kernel
     arguments: Sequence[Any]
+    joins_strips: bool = False  # a strip's sums depend on the panel's other strips
 
 
 class Work(NamedTuple):
     """What one pass does to each panel."""
 
+    number: int  # among the run's passes
     calls: list[Call]
-    changes_values: bool = False
-    travels_as: np.dtype[Any] | None = None
-    at_once: int | None = None  # tasks on one worker, if fewer than it has threads
+    remover: BaselineRemover | None  # if given, the last of the values per strip is the baseline
+    changes_values: bool
+    travels_as: np.dtype[Any] | None  # the type of arrays by strip between workers
+
+
+class Receipt(NamedTuple):
+    """What the task of a batch tells the client."""
+
+    holder: str | None  # the worker whose running sums have the rest
+    sums: list[TaskSums]  # for each kernel
+    read: list[tuple[int, Checksum]]  # the panels that came from the source
+    cached: list[int]
+
+
+class Claim(NamedTuple):
+    """Which of one worker's running sums a task is to hand over."""
+
+    lease_key: str
+    pass_number: int
+    batches: frozenset[int]  # all that should be in them
+    kernel: int
+    keys: Sequence[Hashable]  # strips, or tiles of rows
+    dtype: np.dtype[Any] | None
+
+
+class Replay(NamedTuple):
+    """What it takes to make those sums again from the source."""
+
+    reader: Opaque[PanelReader]
+    work: Opaque[Work]
+    panels: list[range]
+    held: list[Shards]
 
 
 @functools.cache
@@ -63,104 +84,129 @@ def _one_blas_thread() -> None:
     blas().limit(limits=1, user_api="blas")
 
 
-def transpose_batch(
-    reader: SentReader, panels: range, chunks: Supplied, series: Opaque[Transposition]
-) -> None:
-    for (tile,) in reader.value.panels(panels, chunks):
-        series.value.add(tile)
-
-
-def _copied(panel: Panel) -> Panel:
-    return [slab.mapped(np.copy) for slab in panel]
-
-
-def _prepared(panel: Panel, remover: Opaque[BaselineRemover], baselines: Baselines) -> Panel:
-    """From here on, a strip keeps the same cells in all its slabs."""
-    panel = [slab.keeping(kept_of(~baselines.value[slab.strip].absent)) for slab in panel]
-    for slab in panel:
-        remover.value(slab.values, slab.rows, baselines.value[slab.strip], slab.kept)
-    return panel
-
-
-def _from_source(
-    reader: PanelReader,
-    numbers: Sequence[int],
-    chunks: Supplied | None,
-    cache: Cache | None,
-    read: Read,
-) -> Generator[Panel]:
-    if chunks is not None and not reader.chunk_keys(numbers) <= chunks.keys():
-        raise CacheMissError("Part of the cache was lost. Run the analysis again.")
-    with closing(reader.panels(numbers, chunks or {})) as panels:
-        for number, panel in zip(numbers, panels, strict=True):
-            read.append((number, checksum_of(panel, reader.is_computed)))
-            if cache is not None:
-                panel = [slab.without_absent() for slab in panel]
-                cache.keep(number, panel, reader.levels)
-            yield panel
-
-
-def _stream(
-    reader: PanelReader,
-    numbers: Sequence[int],
-    chunks: Supplied | None,
-    cache: Cache | None,
-    removal: Sequence[Opaque[Any]],
-    read: Read,
-) -> Iterator[tuple[Panel, bool]]:
-    """Each panel, and whether it is the cache's own. ``read`` gains those from the source."""
-    lacking = {k: None for k in numbers if cache is None or k not in cache}
-    buffers, in_process = dict[int, Array](), os.getpid() == reader.client_pid and not this_worker()
-    with closing(_from_source(reader, list(lacking), chunks, cache, read)) as source:
-        for number in numbers:
-            panel: Panel | None
-            if cache is None or number in lacking:
-                panel = next(source)
-            elif number in cache.ready:
-                panel, is_prepared = cache.ready[number]
-                if removal and not is_prepared:  # a worker may be sending the old arrays elsewhere
-                    panel = _prepared(panel if in_process else _copied(panel), *removal)
-                    cache.ready[number] = panel, True
-                yield panel, True
-                continue
-            elif (panel := cache.restored(number, reader.levels, buffers)) is None:
-                (panel,) = _from_source(reader, [number], chunks, cache, read)
-            yield _prepared(panel, *removal) if removal else panel, False
-
-
-@functools.cache
-def _turns(worker: int, count: int) -> threading.Semaphore:
-    return threading.Semaphore(count)
-
-
-def _turn(at_once: int | None) -> AbstractContextManager[Any]:
-    if at_once is None:
-        return nullcontext()
-    with _turns_lock:
-        return _turns(id(this_worker()), at_once)
-
-
 def run_batch(
-    reader: SentReader,
-    panels: Sequence[int] | Opaque[Claims],
-    chunks: Supplied | None,
-    cache: Cache | None,
-    removal: Sequence[Opaque[Any]],
+    lease: Opaque[WorkspaceLease],
+    reader: Opaque[PanelReader],
     work: Opaque[Work],
-    *held: Opaque[dict[int, Any]],
-) -> list[Sums]:
-    """Each kernel's sums, and last an account of the panels that were read and that are cached."""
-    if os.getpid() != reader.value.client_pid:
+    batch: int,
+    panels: range,
+    chunks: Supplied,
+    *held: Shards,
+) -> Receipt:
+    """Call the kernels on each panel. ``chunks`` are those of a user's Dask array."""
+    if os.getpid() != lease.value.client_pid:
         _one_blas_thread()  # only a nanny does this for us
-    (calls, changes_values, travels_as, at_once), read = work.value, Read()
-    shares, sums = [one.value for one in held], [Sums(travels_as=travels_as) for _ in calls]
-    jobs: Iterable[Any] = claimed(panels.value) if isinstance(panels, Opaque) else [panels]
-    streams = (_stream(reader.value, job, chunks, cache, removal, read) for job in jobs)
-    # The client names bad values; workers need not warn of them.
-    with np.errstate(all="ignore"), _turn(at_once):
-        for panel, is_cached in chain.from_iterable(streams):
-            panel = _copied(panel) if is_cached and changes_values else panel
-            for (kernel, arguments), own in zip(calls, sums, strict=True):
-                kernel(panel, own, *resolved(arguments, shares))
-        cached = [] if cache is None else [k for job in jobs for k in job if k in cache]
-        return [*(own.finished() for own in sums), Sums({"read": read, "cached": cached})]
+
+    workspace, calls = workspace_for(lease.value), work.value.calls
+    state = workspace.begin_batch(work.value.number, len(calls), batch)
+    has_whole_series = reader.value.layout.kind == "series"
+    sums = [Sums(running, has_whole_series) for running in state.sums]
+
+    with workspace.turn() as buffers:
+        stream = _PanelStream(reader.value, work.value, held, chunks, buffers, workspace.cache)
+        stream.through_kernels(panels, sums)
+
+    cached = [number for number in panels if number in (stream.cache or ())]
+    holder = worker.address if (worker := this_worker()) else None
+    return Receipt(holder, [one.own for one in sums], stream.read, cached)
+
+
+def hand_over(claim: Claim, *replay: Any) -> Opaque[dict[Any, Any]]:
+    """Return some of this worker's running sums, which it then forgets.
+
+    Dask runs this again, anywhere, if the result is lost. The sums are then made anew from the
+    source, given the fields of a ``Replay``.
+    """
+    workspace = existing_workspace(claim.lease_key)
+    if workspace and workspace.present_pass.is_of(claim.pass_number, claim.batches):
+        taken = workspace.present_pass.sums[claim.kernel].take(claim.keys, claim.dtype)
+        if taken:
+            return Opaque(taken)
+
+    if not replay:
+        raise LostValuesError("A worker was lost with its part of a sum over whole maps.")
+    return Opaque(_replayed(claim, Replay(*replay)))
+
+
+def add_pieces(dtype: np.dtype[Any] | None, *pieces: Opaque[dict[Any, Any]]) -> Opaque[Any]:
+    return Opaque(merged((piece.value for piece in pieces), dtype))
+
+
+def _replayed(claim: Claim, replay: Replay) -> dict[Any, Any]:
+    work = replay.work.value
+    running = [RunningSums() for _ in work.calls]
+    stream = _PanelStream(
+        replay.reader.value, work, replay.held, {}, Buffers(), None, set(claim.keys)
+    )
+    for panels in replay.panels:
+        stream.through_kernels(panels, [Sums(one, has_whole_series=False) for one in running])
+    return running[claim.kernel].take(claim.keys, claim.dtype)
+
+
+class _PanelStream:
+    """Panels as the kernels are to see them, from the cache where it has them."""
+
+    def __init__(
+        self,
+        reader: PanelReader,
+        work: Work,
+        held: Sequence[Shards],
+        chunks: Supplied,
+        buffers: Buffers,
+        cache: Cache | None,
+        only_strips: set[Any] | None = None,
+    ) -> None:
+        self.reader, self.work, self.chunks = reader, work, chunks
+        self.buffers, self.cache, self.only_strips = buffers, cache, only_strips
+        self.by_strip = [ChainMap(*(shard.value for shard in shards)) for shards in held]
+        self.read: list[tuple[int, Checksum]] = []
+
+    def through_kernels(self, numbers: range, sums: list[Sums]) -> None:
+        arguments = [resolved(call.arguments, self.by_strip) for call in self.work.calls]
+        with np.errstate(all="ignore"):  # the client names bad values
+            for panel in self._panels(numbers):
+                for call, own, given in zip(self.work.calls, sums, arguments, strict=True):
+                    call.kernel(panel, own, *given)
+
+    def _panels(self, numbers: range) -> Iterator[Panel]:
+        lacking = {number: None for number in numbers if number not in (self.cache or ())}
+        with closing(self._from_source(list(lacking))) as source:
+            for number in numbers:
+                panel = next(source) if number in lacking else None
+                if self.cache is not None and self.cache.has_floats(number):
+                    yield self._from_memory(self.cache, number)
+                    continue
+
+                if panel is None:
+                    assert self.cache is not None
+                    panel = self.cache.restored(number, self.reader.levels, self.buffers)
+                if panel is None:  # the disk has failed
+                    (panel,) = self._from_source([number])
+                if panel:
+                    yield self._anomalies(panel) if self.work.remover else panel
+
+    def _from_memory(self, cache: Cache, number: int) -> Panel:
+        panel = cache.floats(number, self._anomalies if self.work.remover else None)
+        if self.work.changes_values:
+            return [slab.mapped(np.copy) for slab in panel]
+        return list(panel)
+
+    def _from_source(self, numbers: list[int]) -> Generator[Panel]:
+        with closing(self.reader.panels(numbers, self.chunks, self.buffers)) as panels:
+            for number, panel in zip(numbers, panels, strict=True):
+                self.read.append((number, checksum_of(panel, self.reader.is_computed)))
+                if self.only_strips is not None:
+                    panel = [slab for slab in panel if slab.strip in self.only_strips]
+                if self.cache is not None:
+                    panel = self.cache.keep(number, panel, self.reader.levels)
+                yield panel
+
+    def _anomalies(self, panel: Panel) -> Panel:
+        """Remove the baseline in place. From here on, a strip's slabs all keep the same cells."""
+        assert self.work.remover is not None
+        prepared = []
+        for slab in panel:
+            baseline = self.by_strip[-1][slab.strip]
+            prepared.append(slab := slab.keeping(kept_of(~baseline.absent)))
+            self.work.remover(slab.values, slab.rows, baseline, slab.kept)
+        return prepared

@@ -48,7 +48,7 @@ class CovarianceOfPair(CovarianceOnSeries):
     def patterns_of(self, series: Array, name: str = "patterns", **how: Any) -> PerStrip[Array]:
         return self.split(self._joined(series, name))
 
-    def gram(self, series: Array, only: Array | None = None) -> Array:
+    def gram(self, series: Array) -> Array:
         patterns = self._joined(series, "project-to-space")
         return self._series_of(self.split(self.anomalies.weigh(patterns)))
 

@@ -1,23 +1,25 @@
 """The covariance operator, in whichever space lets a step cost the fewest reads."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from teraeof.arrays import Array
+from teraeof.arrays import Array, Rng
 from teraeof.errors import InputError
-from teraeof.graph.executor import on_threads
 from teraeof.graph.strips import PerStrip
+from teraeof.graph.tasks import Call
 from teraeof.operators import kernels
 from teraeof.operators.anomalies import Anomalies
+from teraeof.operators.coarse_copy import CoarseCopy
 from teraeof.operators.rounding import measure_rounding
+from teraeof.operators.spaces import MapsOnClient, MapsOnWorkers, weighted
 from teraeof.operators.views import Plain, View
-from teraeof.planning.layout import runs
+from teraeof.solvers.coarse import CoarseModes
 from teraeof.solvers.interface import Modes, Span
-from teraeof.solvers.subspaces import descending_eigh, inner, norms
+from teraeof.solvers.subspaces import Block, InMemory, descending_eigh, inner, norms
 from teraeof.weights.matrices import LowRank
+
+_UNSEEN = 1e-9  # weights below this share of the largest
 
 
 def finite(values: Array) -> Array:
@@ -60,6 +62,36 @@ class _Covariance:
     def variances(self, pcs: Array) -> Array:
         return self.view.omega @ np.abs(pcs) ** 2 / self.divisor
 
+    @property
+    def root(self) -> Array:
+        """Ω^½, as a column."""
+        return np.sqrt(self.view.omega)[:, None]
+
+    def coarse_modes(self, copy: CoarseCopy, rng: Rng) -> CoarseModes:
+        """Return the leading eigenvectors of Ω^½ S Sᵀ Ω^½ / (n − 1), with the coarse copy S."""
+        view, leading = self.view, copy.summary.leading
+
+        def scatter(block: Array) -> Array:
+            patterns = leading.T @ view.expand(self.root * block)
+            return self.root * view.collect(leading @ patterns) / self.divisor
+
+        def sample(count: int, rng: Rng) -> Array:
+            width = view.copies * count
+            series = sum(one @ rng.standard_normal((one.shape[1], width)) for one in copy.summary)
+            return self.root * view.collect(np.asarray(series)) / np.sqrt(self.divisor)
+
+        rank = min(leading.shape[1], len(view.omega))
+        return CoarseModes.of(scatter, sample, view.copies * copy.largest_within, rank, rng)
+
+    def patterns_of(self, series: Array, name: str = "patterns", **how: Any) -> PerStrip[Array]:
+        """Xᵀ · series, in one read. ``how`` goes to ``Passes.fold``."""
+        series = series.astype(self.passes.dtype)
+        return self.passes.fold(name, kernels.project_on_series, series, **how).by_strip
+
+    def _series_of(self, patterns: PerStrip[Any]) -> Array:
+        """X · patterns, in one read."""
+        return self.passes.fold("project-to-time", kernels.project_on_patterns, patterns).by_row
+
 
 class CovarianceOnMaps(_Covariance):
     """S W on patterns (p × b): one read of panels of maps.
@@ -67,43 +99,60 @@ class CovarianceOnMaps(_Covariance):
     The half-products X W V are the PCs, so finishing takes no further read.
     """
 
-    finish_is_free = True
+    on_maps = True
 
-    @property
-    def size(self) -> int:
-        return self.passes.field.p * self.view.copies
+    def __init__(self, anomalies: Anomalies, view: View | None = None) -> None:
+        super().__init__(anomalies, view)
+        self.space: MapsOnWorkers | MapsOnClient
+        if self.passes.schedule.has_basis_on_workers:
+            self.space = MapsOnWorkers(anomalies)
+        else:
+            self.space = MapsOnClient.of(anomalies, self.view.copies)
 
-    def weigh(self, block: Array) -> Array:
-        by_cell = block.reshape(self.passes.field.p, -1)
-        return self.anomalies.weigh(by_cell).reshape(block.shape) if block.size else block
+    def from_series(self, series: Array) -> Block:
+        """Xᵀ Ω · series, with the series brought to a size that float32 can hold."""
+        lengths = np.linalg.norm(series, axis=0)
+        block = self._images_of(series / np.where(lengths > 0, lengths, 1))
+        self.passes.tracker.finish("start")
+        return block
 
-    def apply(self, block: Array, only: Array | None = None) -> tuple[Array, Array]:
-        """S W V and X W V, from all panels or ``only`` some."""
-        omega = self.view.omega
-        inputs = self.split(self.weigh(block)), None if (omega == 1).all() else omega
-        found = self.passes.fold("project", kernels.on_maps, *inputs, only=only, rounded=True)
-        images = self.passes.join(found.by_strip, float)
-        images /= self.divisor
-        return images, finite(found.by_row)
+    def apply(self, block: Block) -> tuple[Block, Array]:
+        """S W V and X W V."""
+        patterns = self.space.weighted_strips(block)
+        if self.view.copies > 1:  # a window of lags may lie in several panels
+            series = self.view.collect(finite(self._series_of(patterns)))
+            return self._images_of(series), series
+
+        call = Call(kernels.on_maps, [patterns, self.view.omega / self.divisor], joins_strips=True)
+        (found,) = self.passes.fold_together("project", [call], rounded=True)
+        return self.space.block_of(found.by_strip, block.shape[1]), finite(found.by_row)
+
+    def _images_of(self, series: Array) -> Block:
+        scaled = self.view.expand(self.view.omega[:, None] * series / self.divisor)
+        strips = self.patterns_of(scaled, "project-to-space", rounded=True)
+        return self.space.block_of(strips, series.shape[1])
 
     def finish(self, span: Span) -> Modes:
-        values = self.variances(span.series)
-        regressions = span.images / values
-        residuals = norms(regressions - span.vectors, self.weigh)
+        space, passes, weights = self.space, self.passes, self.anomalies.weights
+        values, identity = self.variances(span.series), np.eye(len(span))
+        regressions: Block = space.combine([span.images], identity / values)
+        errors = space.combine([regressions, span.vectors], np.vstack([identity, -identity]))
+
         # The iteration cannot see cells that W ignores; Baldwin's Eq. 4.1 gives their values.
-        weights = np.repeat(self.anomalies.cell_weights, self.view.copies)
-        unseen = (weights <= 1e-9 * weights.max()) | (self.anomalies.matrix is not None)
-        patterns = np.where(unseen[:, None], regressions, span.vectors)
-        by_cell = self.passes.split(patterns.reshape(self.passes.field.p, self.view.copies, -1))
-        return Modes(values, span.series, by_cell, residuals)
+        seen_above = np.inf
+        if self.anomalies.matrix is None:
+            largest = passes.gather(passes.map("weights", np.max, weights))
+            seen_above = _UNSEEN * max(largest.values())
+        given = space.strips_of(span.vectors), space.strips_of(regressions), weights, seen_above
+        patterns = passes.keep(passes.map("patterns", _where_seen, *given, self.view.copies))
+        return Modes(values, span.series, patterns, norms(space, errors))
 
 
-def _weighted(sums: Array | None, weights: Array, dtype: np.dtype[Any]) -> Array | None:
-    return None if sums is None else (sums * weights[:, None]).astype(dtype)
-
-
-def _scatter(values: Array, series: Array) -> Array:
-    return values @ kernels.times_series(values, series)
+def _where_seen(
+    vectors: Array, regressions: Array, weights: Array, seen_above: float, copies: int
+) -> Array:
+    patterns = np.where(weights[:, None] > seen_above, vectors, regressions)
+    return patterns.reshape(len(patterns), copies, patterns.shape[1] // copies)
 
 
 def _squares(sums: Array, weights: Array) -> Array:
@@ -117,7 +166,8 @@ def _weighted_gram(patterns: Array, weights: Array) -> Array:
 
 def _mixed(patterns: Array, mixing: Array) -> Array:
     leading = patterns[:, :, : len(mixing)]
-    return (leading.reshape(-1, len(mixing)) @ mixing.astype(patterns.dtype)).reshape(leading.shape)
+    mixed = leading.reshape(-1, len(mixing)) @ mixing.astype(patterns.dtype)
+    return mixed.reshape(*leading.shape[:2], mixing.shape[1])
 
 
 class CovarianceOnSeries(_Covariance):
@@ -127,89 +177,86 @@ class CovarianceOnSeries(_Covariance):
     patterns and their residuals.
     """
 
-    finish_is_free = False
+    on_maps = False
 
     @property
     def size(self) -> int:
         return len(self.view.omega)
 
-    def weigh(self, block: Array) -> Array:
-        return block
+    @property
+    def space(self) -> InMemory:
+        return InMemory(self.size)
 
-    def patterns_of(self, series: Array, name: str = "patterns", **how: Any) -> PerStrip[Array]:
-        """Xᵀ · series, in one read. ``how`` goes to ``Passes.fold``."""
-        series = series.astype(self.passes.dtype)
-        return self.passes.fold(name, kernels.project_on_series, series, **how).by_strip
-
-    def sampled(self) -> Callable[[Array], Array]:
-        """The operator from every few cells alone. Its leading series are roughly the whole's."""
-        passes, root = self.passes, np.sqrt(self.view.omega)[:, None]
-        given = self.anomalies.weights, passes.schedule.sample_stride, passes.dtype
-        columns = passes.fold("sample", kernels.sampled_cells, *given).totals
-        strips = sorted(columns)
-        shares = [
-            [strips[i] for i in run]
-            for run in runs(0, len(strips), passes.schedule.resources.slots)
-        ]
-        samples = on_threads([partial(np.hstack, [columns.pop(k) for k in own]) for own in shares])
-
-        def scatter(block: Array) -> Array:
-            series = (root * block).astype(samples[0].dtype)
-            return root * sum(on_threads([partial(_scatter, one, series) for one in samples]))
-
-        return scatter
-
-    def _series_of(self, patterns: PerStrip[Any], only: Array | None = None) -> Array:
-        name, kernel = "project-to-time", kernels.project_on_patterns
-        return self.passes.fold(name, kernel, patterns, only=only).by_row
+    def from_series(self, series: Array) -> Array:
+        return self.root * series
 
     def squares(self, strips: PerStrip) -> Array:
         """The squared W-norm of each column that ``patterns_of`` made."""
         if self.anomalies.matrix is not None:
-            return norms(self.passes.join(strips, float), self.anomalies.weigh) ** 2
+            whole = self.passes.join(strips, float)
+            return np.einsum("ij,ij->j", whole, self.anomalies.weigh(whole)).clip(0)
         return self.passes.sum("residual", _squares, strips, self.anomalies.weights)
 
-    def gram(self, series: Array, only: Array | None = None) -> Array:
+    def gram(self, series: Array) -> Array:
         """X W Xᵀ times series over the field's own samples."""
         matrix, energies = self.anomalies.matrix, self.anomalies.energies
         if matrix is None or energies is None:
-            return self._diagonal_gram(series, self.anomalies.weights, only)
+            return self._diagonal_gram(series, self.anomalies.weights)
         if isinstance(matrix, LowRank):
-            base = self._diagonal_gram(series, energies.weights, None) if matrix.base.any() else 0
+            base = self._diagonal_gram(series, energies.weights) if matrix.base.any() else 0
             return base + energies.on_factors @ (matrix.core @ (energies.on_factors.T @ series))
         patterns = self.passes.join(self.patterns_of(series, "project-to-space"), float)
         return self._series_of(self.split(matrix @ patterns))
 
-    def _diagonal_gram(self, series: Array, weights: PerStrip[Array], only: Array | None) -> Array:
+    def _diagonal_gram(self, series: Array, weights: PerStrip[Array]) -> Array:
         passes = self.passes
         if passes.layout.kind == "series":
             series = series.astype(passes.dtype)
-            return passes.fold("project", kernels.on_series, series, weights, only=only).by_row
-        strips = self.patterns_of(series, "project-to-space", only=only, lazy=True, rounded=True)
-        return self._series_of(passes.map("weigh", _weighted, strips, weights, passes.dtype), only)
+            return passes.fold("project", kernels.on_series, series, weights).by_row
 
-    def apply(self, block: Array, only: Array | None = None) -> tuple[Array, Array]:
+        maps = self.patterns_of(series, "project-to-space", rounded=True)
+        maps = passes.keep(passes.map("weigh", weighted, maps, weights, passes.dtype))
+        return self._series_of(maps)
+
+    def apply(self, block: Array) -> tuple[Array, Array]:
         """Ω^½ X W Xᵀ Ω^½ Y / (n − 1), and the same before its last two factors."""
-        root = np.sqrt(self.view.omega)[:, None]
-        series = self.view.collect(finite(self.gram(self.view.expand(root * block), only)))
-        return root * series / self.divisor, series
+        series = self.view.collect(finite(self.gram(self.view.expand(self.root * block))))
+        return self.root * series / self.divisor, series
+
+    def half_product(self, block: Array) -> tuple[PerStrip[Array], Array]:
+        """Xᵀ Ω^½ Y / √(n − 1) as cells × copies × b, and those maps' inner products."""
+        series = self.view.expand(self.root * block / np.sqrt(self.divisor))
+        maps = self._by_copy(series)
+        products = finite(self._inner_products(maps))
+        self.passes.tracker.finish("patterns")
+        return maps, products
+
+    def modes_of(
+        self, maps: PerStrip[Array], mixing: Array, vectors: Array, values: Array
+    ) -> Modes:
+        scaled = vectors * np.sqrt(values * self.divisor)
+        pcs = np.divide(scaled, self.root, out=np.full_like(scaled, np.nan), where=self.root > 0)
+        patterns = self.passes.keep(self.passes.map("patterns", _mixed, maps, mixing))
+        return Modes(values, pcs, patterns, np.empty(0))
+
+    def _by_copy(self, series: Array) -> PerStrip[Array]:
+        maps = self.patterns_of(series, rounded=True)
+        return self.passes.keep(self.passes.map("patterns", self.view.by_copy, maps))
 
     def finish(self, span: Span) -> Modes:
         """Rounding leaks the strong modes into the weak ones, and S W magnifies that leak beyond
         any tolerance. Making each mode orthogonal to those before it takes it out again."""
         view, passes, count = self.view, self.passes, len(span)
-        weighted = np.sqrt(view.omega)[:, None] * span.vectors
-        singular = np.sqrt(np.einsum("ij,ij->j", weighted.conj(), span.series).real)
-        pcs, making = span.series / singular, weighted / singular
+        scaled = self.root * span.vectors
+        singular = np.sqrt(np.einsum("ij,ij->j", scaled.conj(), span.series).real)
+        pcs, making = span.series / singular, scaled / singular
         # The PCs of Ritz vectors in time are correlated, by the product of their residuals.
         rotation = descending_eigh(inner(pcs, view.omega[:, None] * pcs))[1]
         pcs, making = pcs @ rotation, making @ rotation
         pcs = pcs @ _gram_schmidt(inner(pcs, view.omega[:, None] * pcs))
         values = self.variances(pcs)
         missing = view.omega[:, None] * pcs / (self.divisor * values) - making
-        both = view.expand(np.hstack([making, missing]))
-        strips = self.patterns_of(both, rounded=passes.schedule.sharded)
-        strips = passes.keep(passes.map("patterns", view.by_copy, strips))
+        strips = self._by_copy(view.expand(np.hstack([making, missing])))
         gram = finite(self._inner_products(strips))
         mixing = _gram_schmidt(gram[:count, :count])
         leaked = np.triu(np.abs(inner(mixing, gram[:count, count:])) ** 2, 1).sum(0)
@@ -223,8 +270,8 @@ class CovarianceOnSeries(_Covariance):
         if anomalies.matrix is None:
             return passes.sum("residual", _weighted_gram, strips, anomalies.weights)
         whole = passes.join(strips)
-        weighted = anomalies.weigh(whole.reshape(len(whole), -1))
-        return inner(*(array.reshape(-1, whole.shape[2]) for array in (whole, weighted)))
+        times_w = anomalies.weigh(whole.reshape(len(whole), -1))
+        return inner(*(array.reshape(-1, whole.shape[2]) for array in (whole, times_w)))
 
 
 def _gram_schmidt(gram: Array) -> Array:
@@ -237,7 +284,8 @@ def _gram_schmidt(gram: Array) -> Array:
 Covariance = CovarianceOnMaps | CovarianceOnSeries
 
 
-def covariance_of(anomalies: Anomalies) -> Covariance:
+def covariance_of(anomalies: Anomalies, view: View | None = None) -> Covariance:
     """The form that takes the fewest reads in the layout that was planned."""
-    on_maps = anomalies.passes.layout.kind == "maps"
-    return CovarianceOnMaps(anomalies) if on_maps else CovarianceOnSeries(anomalies)
+    if anomalies.passes.layout.kind == "maps":
+        return CovarianceOnMaps(anomalies, view)
+    return CovarianceOnSeries(anomalies, view)

@@ -1,7 +1,6 @@
 """The two projections, X·V and Xᵀ·Y, on one panel."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -40,12 +39,11 @@ def project_on_series(panel: Panel, sums: Sums, series: Array) -> None:
         sums.add_strip(slab, times_series(slab.values, series[slab.rows]))
 
 
-def on_maps(panel: Panel, sums: Sums, patterns: ByStrip, omega: Array | None) -> None:
+def on_maps(panel: Panel, sums: Sums, patterns: ByStrip, omega: Array) -> None:
     """Xᵀ Ω X V on a panel of maps."""
     products = (times_patterns(slab.values, slab.own(patterns[slab.strip])) for slab in panel)
     series, first = sum(products, np.zeros(1)), panel[0]
-    weighted = series if omega is None else series * omega[first.rows, None]
-    weighted = weighted.astype(patterns[first.strip].dtype)
+    weighted = (series * omega[first.rows, None]).astype(patterns[first.strip].dtype)
     sums.add_rows(first, series)
     for slab in panel:
         sums.add_strip(slab, times_series(slab.values, weighted))
@@ -62,12 +60,3 @@ def on_series(panel: Panel, sums: Sums, series: Array, weights: ByStrip) -> None
 def energy(slab: Slab, weights: ByStrip) -> Array:
     """Each sample's weighted sum of squares."""
     return np.einsum("ij,ij,j->i", slab.values, slab.values, slab.own(weights[slab.strip]))
-
-
-def sampled_cells(
-    panel: Panel, sums: Sums, weights: ByStrip, stride: int, dtype: np.dtype[Any]
-) -> None:
-    """X W^½ at every so many cells of a panel of series."""
-    for slab in panel:
-        root = np.sqrt(slab.own(weights[slab.strip])[::stride]).astype(dtype)
-        sums.add(slab.values[:, ::stride] * root, slab.strip)

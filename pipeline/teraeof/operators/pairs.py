@@ -28,16 +28,16 @@ def _paired(passes: Passes, wanted: Explicit | None = None) -> Passes:
     rows = rows.merged(min(room, 2**24) / field.p)
     columns = tuple(one.merged(room / rows.largest) for one in chunking.columns)
     layout = Layout("maps", (rows,) * len(columns), columns)
-    if rows.largest * field.p > 2 * room and layout.strips > 2:
+    if rows.largest * field.p > 2 * room and layout.strips > 2:  # here a tile is one strip
         cells = [_numbers(layout, strip) for strip in range(layout.strips)]
         groups = [
             (a, b)
             for a, b in combinations(range(layout.strips), 2)
             if b == a + 1 or wanted is None or abs(wanted.between(cells[a], cells[b])).sum()
         ]
-        layout = replace(layout, groups=tuple(groups))
+        layout = replace(layout, pairs=tuple(groups))
     streamed = replace(passes.schedule, layout=layout, form=None, in_memory=False, sharded=False)
-    return passes.recut(replace(streamed, batch_count=4 * have.slots))
+    return passes.recut(streamed)
 
 
 def _numbers(layout: Layout, strip: int) -> Array:
@@ -48,7 +48,7 @@ def _numbers(layout: Layout, strip: int) -> Array:
 def _slab_pairs(panel: Panel, layout: Layout) -> list[tuple[int, int]]:
     """The pairs of slabs that this panel answers for. A strip meets itself beside the next."""
     places = range(len(panel))
-    if layout.groups is None:
+    if layout.pairs is None:
         return [(a, b) for a in places for b in places[a:]]
     neighbours = panel[1].strip == panel[0].strip + 1
     last = neighbours and panel[1].strip == layout.strips - 1

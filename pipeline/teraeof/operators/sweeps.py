@@ -17,12 +17,12 @@ from teraeof.graph.passes import Passes
 from teraeof.graph.slabs import Panel, Slab
 from teraeof.graph.strips import STRIP, PerStrip
 from teraeof.graph.sums import Sums
-from teraeof.graph.tasks import Kernel
+from teraeof.graph.tasks import Call, Kernel
 from teraeof.operators.survey import entry_weights
 from teraeof.planning.layout import Layout
 
 Axis = Literal["dates", "cells"]
-# Values with a row for each date or cell: an array, or a PerStrip where the cells are sharded.
+# Values with a row for each date or cell: an array, or a PerStrip of cells on the workers.
 # ``Sweeps.each`` and ``Sweeps.total`` take either.
 ByRow = Any
 States = Mapping[Axis, ByRow]
@@ -124,14 +124,15 @@ def _runs(slab: Slab, request: _Request, cells: Mapping[int, _Cells]) -> Iterato
 
 
 def _sweep_series(panel: Panel, out: Sums, request: _Request, cells: Mapping[int, _Cells]) -> None:
-    (slab,), states = panel, []
-    for one in _runs(slab, request, cells):
-        state = cast(Model, request.model).solve(one.sums("cells"), one.states["cells"], "cells")
-        one.states["cells"] = state
-        states.append(state)
-        out.add_rows(slab, one.sums("dates"))
-        one.score(out)
-    out.add_strip(slab, np.vstack(states))
+    model = cast(Model, request.model)
+    for slab in panel:
+        states = []
+        for one in _runs(slab, request, cells):
+            states.append(model.solve(one.sums("cells"), one.states["cells"], "cells"))
+            one.states["cells"] = states[-1]
+            out.add_rows(slab, one.sums("dates"))
+            one.score(out)
+        out.add_strip(slab, np.vstack(states))
 
 
 def _sweep_maps(panel: Panel, out: Sums, request: _Request, cells: Mapping[int, _Cells]) -> None:
@@ -165,24 +166,39 @@ def _measure(
 class Sweeps:
     """Passes that hand a ``Model`` the observed entries.
 
-    ``local`` is the axis along which a panel is whole, and so can be solved inside the tasks.
-    ``scales`` are the weights of whole dates and of whole cells.
+    A sweep solves for the ``local`` side first, which it can do inside the tasks where a panel is
+    whole along the other. ``scales`` are the weights of whole dates and of whole cells.
     """
 
-    def __init__(self, passes: Passes, omega: Array, areas: PerStrip[Array]) -> None:
-        self.passes, self.dtype, self._is_sharded = passes, passes.dtype, passes.schedule.sharded
+    def __init__(
+        self, passes: Passes, omega: Array, areas: PerStrip[Array], local: Axis | None = None
+    ) -> None:
+        self.passes, self.dtype = passes, passes.dtype
+        kind, gathers_cells = passes.layout.kind, passes.schedule.needs.gathers_cells
+        has_dates_local = kind == "maps" or (kind == "tiles" and gathers_cells)
+        if local == "dates" and passes.schedule.sharded:  # the client has no room for the cells
+            local = None
+        self.local: Axis = local or ("dates" if has_dates_local else "cells")
+
+        # Local cells can stay on the workers, since a sweep needs no earlier state of theirs.
+        self._has_cells_on_workers = self.local == "cells" and not gathers_cells
         self.scales: dict[Axis, ByRow] = {"dates": omega, "cells": self.kept(self.by_cell(areas))}
-        # Sharded cells are always the local side, so that a sweep needs no earlier state of theirs.
-        is_by_cell = passes.layout.kind == "series" or self._is_sharded
-        self.local: Axis = "cells" if is_by_cell else "dates"
         self.hide: Hide | None = None
         self.held_out_error: float | None = None  # RMS, as of the last sweep
 
     def by_cell(self, held: PerStrip[Any]) -> ByRow:
-        return held if self._is_sharded else self.passes.join(held)
+        return held if self._has_cells_on_workers else self.passes.join(held)
 
     def by_strip(self, rows: ByRow) -> PerStrip[Any]:
         return rows if isinstance(rows, PerStrip) else self.passes.split(rows)
+
+    def fetched(self, rows: ByRow) -> dict[str, Array | None]:
+        """Return the arrays of a record by row, or none if they are too large for the client."""
+        if self.is_at_hand(rows):
+            return dict(vars(rows))
+        if self.passes.schedule.sharded:
+            return {}
+        return self.passes.join(self.passes.map("factors", vars, rows))
 
     def is_at_hand(self, rows: ByRow) -> bool:
         return not isinstance(rows, PerStrip)
@@ -224,14 +240,15 @@ class Sweeps:
         states: States,
         size: int,
         *sides: Axis,
-        lazy: bool = False,
+        rounded: bool = False,
     ) -> dict[Axis, ByRow]:
         passes = self.passes
         request = _Request(
             model, states["dates"], self.scales["dates"], self.hide, size, self.dtype
         )
         cells = self.by_strip(self.each(_Cells, self.scales["cells"], states["cells"]))
-        found = passes.fold(name, kernel, request, cells, *sides, lazy=lazy, rounded=lazy)
+        call = Call(kernel, [request, cells, *sides], joins_strips=kernel is _sweep_maps)
+        (found,) = passes.fold_together(name, [call], rounded=rounded)
         if found.total is not None:
             squares, weight = found.total
             self.held_out_error = float(np.sqrt(squares / weight)) if weight else None
@@ -254,11 +271,11 @@ class Sweeps:
         """
         ours, theirs = self.local, opposite(self.local)
         states = {ours: local, theirs: shared}
-        if self.passes.layout.kind != "tiles":
+        if self.passes.layout.kind == {"dates": "maps", "cells": "series"}[ours]:
             kernel = _sweep_maps if ours == "dates" else _sweep_series
             found = self._fold("sweep", kernel, model, states, size)
             return found[ours], found[theirs]
-        sums = self._fold(f"fit-{ours}", _measure, model, states, 0, ours, lazy=self._is_sharded)
+        sums = self._fold(f"fit-{ours}", _measure, model, states, 0, ours, rounded=True)
         states[ours] = state = self.kept(self.each(model.solve, sums[ours], local, ours))
         return state, self.measure(f"fit-{theirs}", model, states, theirs, size=size)[0]
 

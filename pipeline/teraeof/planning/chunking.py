@@ -13,7 +13,7 @@ from teraeof.sources.tiling import Tiling
 
 _PANEL_BYTES = 64e6
 _LONE_CHUNK_BYTES = 16e6
-_SMALL_TILES = 4  # times smaller than other panels
+_LEAST_MAP_CELLS = 2**14
 _PANEL_ROWS = 128  # below this, adding a panel's product to the total costs as much as making it
 
 
@@ -31,7 +31,7 @@ class Chunking:
     chunk_bytes: float  # of a whole one, however little of it is selected
     count_tasks: Callable[[], int]  # that compute the chunks of Dask arrays
     footprint: Footprint  # of the reductions
-    decodings: int = 1  # of each chunk in a pass, where strips are narrower than chunks
+    decodings: int = 1  # of each chunk in a pass, where tiles are narrower than chunks
 
     @classmethod
     def of(cls, field: Field) -> "Chunking":
@@ -63,7 +63,7 @@ class Chunking:
         return replace(self, columns=tuple(Tiling.of_single(one.shape) for one in self.columns))
 
     def cut_into(self, pieces: int) -> "Chunking":
-        """With narrower strips, for each of which a chunk is decoded again."""
+        """With narrower tiles, for each of which a chunk is decoded again."""
         columns = tuple(one.cut_into(pieces) for one in self.columns)
         return replace(self, columns=columns, decodings=pieces, is_slow=True)
 
@@ -74,42 +74,38 @@ class Chunking:
         rows = tuple(Tiling.of_single(r.shape).merged(values / c.largest) for r, c in pairs)
         return replace(self, rows=rows, columns=columns, chunk_bytes=0)
 
-    def is_cut_by(self, layout: Layout) -> bool:
-        pairs = zip(layout.columns, self.columns, strict=True)
-        return any(len(strips.shared_with(chunks)) < len(strips) for strips, chunks in pairs)
-
-    def small_tiles(self, have: Resources, itemsize: int) -> Layout:
-        """Tiles that are still in the processor's cache when they are dealt out into series."""
-        return self.layout("tiles", have, itemsize, _SMALL_TILES)
-
-    def transposed(self, have: Resources, itemsize: int, shrink: float) -> Layout:
-        """Series that cut across the chunks, as threads can make in the cache that they share."""
-        free = self.cut_freely().layout("series", have, itemsize, shrink)
-        tiles = self.small_tiles(have, itemsize).columns
-        return replace(free, columns=tuple(one.refined(free.widest_strip) for one in tiles))
-
     def layout(self, kind: PanelKind, have: Resources, itemsize: int, shrink: float) -> Layout:
-        """Panels of up to 64 MB, over ``shrink``, and enough of them to keep every thread busy."""
+        """Join chunks into panels of that kind, with enough of them to keep every thread busy.
+
+        A panel has up to 64 MB over ``shrink``, or four times that if it needs it to be tall.
+        """
         n, p = self.stored.n, self.stored.p
         room = min(_PANEL_BYTES, have.budget / have.threads / 4) / shrink / itemsize
         target = min(room, max(n * p / (16 * have.slots), 4e6 / itemsize))
-        if self.decodings > 1:  # joined again, strips would be as wide as before
-            pairs = zip(self.rows, self.columns, strict=True)
-            runs = (
-                r.merged(target / c.largest) if kind == "tiles" else r.whole() for r, c in pairs
-            )
-            return Layout(kind, tuple(runs), self.columns)
+
+        def rows_beside(rows: Tiling, cells: int) -> Tiling:
+            tall = min(_PANEL_ROWS * cells, 4 * room, n * p / (8 * have.slots))
+            return rows.merged(max(target, tall) / cells)
+
+        def joined(columns: Tiling, cells: float) -> Tiling:
+            # Chunks that were cut to save memory must not be joined again.
+            return columns if self.decodings > 1 else columns.merged(cells)
+
         if kind == "maps":
-            tall = min(_PANEL_ROWS * p, 4 * room, n * p / (8 * have.slots))
-            rows = reduce(Tiling.shared_with, self.rows).merged(max(target, tall) / p)
-            columns = tuple(c.merged(max(target / rows.largest, 2**14)) for c in self.columns)
+            rows = rows_beside(reduce(Tiling.shared_with, self.rows), p)
+            cells = max(target / rows.largest, _LEAST_MAP_CELLS)
+            columns = tuple(joined(one, cells) for one in self.columns)
             return Layout(kind, (rows,) * len(columns), columns)
+
         if kind == "series":
             # Chunks side by side must be copied into their panel; a lone one is decoded in place.
-            lone = self.stored.largest_panel * itemsize >= _LONE_CHUNK_BYTES
-            columns = tuple(c.merged(0 if lone else target / n) for c in self.columns)
+            is_lone = self.stored.largest_panel * itemsize >= _LONE_CHUNK_BYTES
+            columns = tuple(joined(one, 0 if is_lone else target / n) for one in self.columns)
             return Layout(kind, tuple(rows.whole() for rows in self.rows), columns)
-        chunks = zip(self.rows, self.columns, strict=True)
-        columns = tuple(c.merged(target / max(r.largest, min(_PANEL_ROWS, n))) for r, c in chunks)
-        merged = (r.merged(target / c.largest) for r, c in zip(self.rows, columns, strict=True))
-        return Layout(kind, tuple(merged), columns)
+
+        all_rows, all_columns = [], []
+        for rows, stored_columns in zip(self.rows, self.columns, strict=True):
+            height = max(rows.largest, min(_PANEL_ROWS, n))
+            all_columns.append(joined(stored_columns, target / height))
+            all_rows.append(rows_beside(rows, all_columns[-1].largest))
+        return Layout(kind, tuple(all_rows), tuple(all_columns))

@@ -6,16 +6,17 @@ from typing import NamedTuple
 from teraeof.planning.resources import USABLE, size_text
 from teraeof.planning.schedule import FAN_IN, Schedule
 from teraeof.planning.width import vector_length
+from teraeof.solvers.coarse import NOISE_SERIES
 from teraeof.solvers.krylov import basis_size
 from teraeof.sources.readers import ahead_bytes
 
 _DECODED_COPIES = 3  # of a chunk: as stored, decoded and unpacked
 _SUM_COPIES = 2  # a running sum, and the product that is being added to it
-_UNSPILLED = 0.55  # Dask moves results to its own disk once they fill 60% of a worker's limit
-_UNEVEN = 1.2  # Dask does not deal shards out exactly
-_RECUT_COPIES = 4
-_PASSING_FLOATS = 3
+_UNEVEN = 1.2  # Dask does not share shards out exactly
+_RECUT_COPIES = 4  # of a result's tiles, as they are weighed and then cut into strips
 _WORKING_BLOCKS = 6  # residuals, Ritz vectors and their weighted copies
+_COARSE_NUMBERS = 3  # that say what a cell adds to which block
+_COARSE_COPIES = 2.5  # as the tasks return it, put together, and a run in float64
 
 
 class MemoryTerm(NamedTuple):
@@ -38,142 +39,181 @@ def largest(terms: list[MemoryTerm]) -> MemoryTerm:
 
 
 def fits(schedule: Schedule) -> bool:
-    return fits_worker(schedule) and fits_client(schedule)
+    return fits_client(schedule) and fits_worker(schedule)
 
 
 def fits_worker(schedule: Schedule) -> bool:
-    have = schedule.resources
-    if total(on_worker(schedule)) > have.overhead + have.budget:
-        return False
-    return not schedule.in_memory or left_for_cache(schedule) >= 0
-
-
-def limit_for(schedule: Schedule) -> float:
-    """The least memory limit under which a worker holds it."""
-    have, kept = schedule.resources, schedule.cache_memory
-    room = kept / schedule.needs.cache_share
-    needed = (total(on_worker(schedule)) - kept + room) / USABLE
-    return needed if have.in_process else max(needed, room / _UNSPILLED)
-
-
-def left_for_cache(schedule: Schedule) -> float:
-    """How much more a worker could keep in memory."""
-    have, kept = schedule.resources, schedule.cache_memory
-    room = have.overhead + have.budget - total(on_worker(schedule)) + kept
-    room = room if have.in_process else min(room, _UNSPILLED * have.memory)
-    return room * schedule.needs.cache_share - kept
+    return left_for_cache(schedule) >= 0
 
 
 def fits_client(schedule: Schedule) -> bool:
     return total(on_client(schedule)) <= USABLE * schedule.resources.client_memory
 
 
+def limit_for(schedule: Schedule) -> float:
+    """Return the least memory limit under which a worker holds the schedule."""
+    kept = schedule.cache_memory
+    room = kept / schedule.needs.cache_share
+    return (total(on_worker(schedule)) - kept + room) / USABLE
+
+
+def left_for_cache(schedule: Schedule) -> float:
+    """Return how much more a worker could keep in memory. It is negative if too much is."""
+    have, kept = schedule.resources, schedule.cache_memory
+    room = have.overhead + have.budget - total(on_worker(schedule)) + kept
+    return room * schedule.needs.cache_share - kept
+
+
 def on_worker(schedule: Schedule) -> list[MemoryTerm]:
-    """What the fullest worker holds. On threads, that process is the client too."""
-    layout, needs, have = schedule.layout, schedule.needs, schedule.resources
-    item, batches = needs.dtype.itemsize, len(schedule.batches)
-    panel, chunk = item * layout.largest_panel, item * schedule.chunking.stored.largest_panel
-    reading = _DECODED_COPIES * max(chunk, schedule.chunking.chunk_bytes)
-    reading += min(ahead_bytes(schedule.chunking.is_remote), schedule.size)
-    reading += panel * schedule.chunking.is_dask
-    # A task of tiles has only its own rows. Those of all are gathered once, as they are merged.
-    share = {"maps": 2 / batches, "series": 1, "tiles": 2 * layout.strips / batches}[layout.kind]
-    rows = layout.n * (have.threads * min(share, 1) + (layout.kind != "series"))
-    cells = min(layout.p, layout.widest_strip * max(map(len, schedule.shards)))
-    sharing = 1 if layout.kind == "maps" or schedule.sharded else min(batches, FAN_IN)
-    partial_sum = max(layout.widest_strip, cells / sharing) * schedule.bytes_per_cell
-    block = 0 if schedule.is_fused else item * schedule.columns
-    at_once = min(have.threads + 1, len(schedule.shards))  # shards whose inputs are at hand
-    inputs = min(layout.p, at_once * cells) * (schedule.baseline_bytes / needs.cache_share + block)
-    if needs.prefers_shards and not needs.sums_by_cell:  # a result's tiles, weighed and then recut
-        inputs *= _RECUT_COPIES
-    inputs += 2 * item * layout.n * schedule.columns * (layout.kind != "maps")
-    # A panel is copied as it is encoded or restored, or as a worker prepares it.
-    copied = schedule.needs.cache is not False and schedule.cache_layout is None
-    is_compact = schedule.form in ("packed", "rounded")
-    summed = f"each thread adds up {schedule.bytes_per_cell // 8} numbers a cell: moments, or Xᵀ·Y"
+    """Return what the fullest worker holds. On threads, that process is the client too."""
+    have = schedule.resources
+    held_as = "in 16 bits" if schedule.form in ("packed", "rounded") else "decoded"
     terms = [
-        ("libraries", have.overhead, "their code and buffers, and what the allocator holds back"),
-        (
-            "panels",
-            have.threads * panel * (1 + max(needs.scratch, copied)),
-            "each thread works on one",
-        ),
-        ("chunks", have.threads * reading, "each thread decodes one and fetches the next"),
-        ("reductions", have.threads * _reducing(schedule), "each thread's means or filter window"),
-        ("series", _SUM_COPIES * 8 * rows * schedule.columns, "each thread's X·V"),
-        ("sums by cell", have.threads * _SUM_COPIES * partial_sum, summed),
-        ("waiting sums", _waiting(schedule) * partial_sum / 2, "finished tasks' sums, unmerged"),
-        ("inputs", inputs, "the baselines, and the block"),
-        ("shards", _resident(schedule), "this worker's share of the baselines and the patterns"),
-        ("memory in use", have.in_use, "earlier results, and whatever else the workers hold"),
-        ("cache", schedule.cache_memory, f"the data, {'in 16 bits' if is_compact else 'decoded'}"),
+        MemoryTerm("libraries", have.overhead, "their code and buffers, and the allocator's slack"),
+        *_for_reading(schedule),
+        MemoryTerm("series", _series(schedule), "the block in time, and each thread's X·V"),
+        *_by_cell(schedule),
+        MemoryTerm("memory in use", have.in_use, "earlier results, and whatever else workers hold"),
+        MemoryTerm("cache", schedule.cache_memory, f"the data, {held_as}"),
     ]
-    # On threads, the baselines that the client has are the tasks' inputs.
-    shared = [one for one in on_client(schedule) if one.name != "baselines"]
-    return [MemoryTerm(*term) for term in terms] + shared * have.in_process
+    return terms + on_client(schedule) if have.in_process else terms
+
+
+def _for_reading(schedule: Schedule) -> list[MemoryTerm]:
+    layout, chunking, needs = schedule.layout, schedule.chunking, schedule.needs
+    threads, item = schedule.resources.threads, needs.dtype.itemsize
+
+    # Kernels work on a slab at a time, and a slab is copied as it is encoded or restored.
+    panel = item * layout.largest_panel
+    slab = min(panel, item * max(rows.largest for rows in layout.rows) * layout.widest_strip)
+    working = max(needs.scratch, 1) * slab
+    if needs.own_width and layout.kind == "maps":  # a sweep through gaps needs whole maps
+        working = needs.scratch * panel
+    if needs.companions:
+        working += needs.companions * (panel - slab)
+
+    chunk = max(item * chunking.stored.largest_panel, chunking.chunk_bytes)
+    decoding = _DECODED_COPIES * chunk + min(ahead_bytes(chunking.is_remote), schedule.size)
+    if chunking.is_dask:
+        decoding += panel
+
+    fixed, per_value, per_cell = chunking.footprint
+    tile = max(r.largest * c.largest for r, c in zip(layout.rows, layout.tiles, strict=True))
+    reducing = fixed + per_value * tile + per_cell * int(layout.group_cells.max())
+
+    return [
+        MemoryTerm("panels", threads * (panel + working), "each thread works on one"),
+        MemoryTerm("chunks", threads * decoding, "each thread decodes one and fetches the next"),
+        MemoryTerm("reductions", threads * reducing, "each thread's means or filter window"),
+    ]
+
+
+def _series(schedule: Schedule) -> float:
+    layout, threads = schedule.layout, schedule.resources.threads
+
+    # A task has only the rows of its own panels.
+    share = min(2 * len(layout.groups) / schedule.batch_count, 1)
+    sums = _SUM_COPIES * 8 * (threads * share + (layout.kind == "series"))
+    block = 2 * schedule.needs.dtype.itemsize  # as it arrives, and as it is used
+    return layout.n * schedule.columns * (sums + block)
+
+
+def _by_cell(schedule: Schedule) -> list[MemoryTerm]:
+    """Return the terms that grow with the number of cells."""
+    layout, needs, have = schedule.layout, schedule.needs, schedule.resources
+    item = needs.dtype.itemsize
+    shard = min(layout.p, layout.p / schedule.shard_count + layout.widest_strip)
+    shards = min(schedule.shard_count, math.ceil(layout.p / layout.widest_strip))
+
+    # A worker *reaches* the cells of its panels, and *owns* those of its shards between passes.
+    reached: float = schedule.cells_dealt if schedule.is_dealt else layout.p
+    owned = layout.p * min(math.ceil(_UNEVEN * shards / have.workers) / shards, 1)
+    if layout.kind == "series" and not schedule.is_dealt:  # it reaches each strip once
+        reached = min(layout.p, owned + have.threads * shard)
+    owned = min(owned, reached)
+
+    if not needs.sums_by_cell:  # a projection, whose inputs come as its tasks need them
+        at_hand = (have.threads + 1) * max(shard, int(layout.group_cells.max()))
+        cells = min(layout.p, at_hand) if schedule.sharded else layout.p
+        per_cell = schedule.baseline_bytes + item * schedule.columns
+        copies = _RECUT_COPIES if needs.prefers_shards else 1
+        return [MemoryTerm("inputs", copies * cells * per_cell, "the baselines, and the patterns")]
+
+    # Beside its own sums, a worker has each thread's products, or the pieces that others send.
+    passing: float = have.threads * _SUM_COPIES * layout.widest_strip
+    if layout.kind != "series" and reached * have.workers > 1.5 * layout.p:
+        passing = max(passing, have.threads * min(FAN_IN, have.workers) * shard)
+    summed = reached + min(passing, reached)
+
+    def terms(floats: int, what: str, block: float, baselines: float) -> list[MemoryTerm]:
+        return [
+            MemoryTerm("running sums", 8 * floats * summed, f"{floats} numbers a cell: {what}"),
+            MemoryTerm("maps", item * block, "the block, and this worker's share of the solver's"),
+            MemoryTerm("baselines", baselines, "each cell's mean, cycle, trend and weight"),
+        ]
+
+    baseline_bytes = schedule.baseline_bytes / needs.cache_share
+    survey = terms(
+        needs.floats_per_cell, "moments", _COARSE_NUMBERS * reached, owned * baseline_bytes
+    )
+
+    # Otherwise the sums become the block, so only panels of maps have both at once.
+    block = reached * schedule.columns if layout.kind == "maps" else 0
+    block += owned * _kept_numbers(schedule) / needs.cache_share
+    step = terms(schedule.product_floats, "Xᵀ·Y", block, reached * baseline_bytes)
+    return max(survey, step, key=total)
+
+
+def _kept_numbers(schedule: Schedule) -> int:
+    """Return what is kept of each cell while a pass runs, beside its baseline."""
+    needs = schedule.needs
+    if needs.kept_per_cell:
+        return needs.kept_per_cell(needs.n_modes)
+    if schedule.has_basis_on_workers:
+        return _basis_vectors(schedule)
+    return 0
+
+
+def _basis_vectors(schedule: Schedule) -> int:
+    needs = schedule.needs
+    vectors = _WORKING_BLOCKS * max(schedule.block, needs.n_modes)
+    if needs.solver == "krylov" and not needs.own_width:
+        vectors += 2 * basis_size(needs.n_modes, schedule.spare)  # and their images
+    return vectors
 
 
 def on_client(schedule: Schedule) -> list[MemoryTerm]:
+    """Return what the client holds."""
     layout, needs = schedule.layout, schedule.needs
-    is_shared = schedule.resources.in_process
-    keeps_basis = needs.solver == "krylov" and not needs.own_width
-    vectors = _WORKING_BLOCKS * max(schedule.block, needs.n_modes)
-    vectors += 2 * basis_size(needs.n_modes, schedule.spare) * keeps_basis  # and their images
-    # A restart makes half a basis more. A client of its own has the gathered sums' room for that.
-    vectors += basis_size(needs.n_modes, schedule.spare) // 2 * keeps_basis * is_shared
-    basis = 8 * vectors * (vector_length(needs, layout) + layout.n / 2)  # and each one's series
-    basis += 2 * 8 * layout.n * schedule.columns * (needs.copies > 1)
-    gathered = layout.p * (not schedule.sharded or is_shared)
-    ends = 4 * needs.halo * len(schedule.batches) * (layout.kind == "maps")
-    # The survey's sums for a whole climatology are gone before the solver begins.
-    climatology = 8 * needs.floats_per_cell * gathered * schedule.owns_days
-    baselines = schedule.baseline_bytes * gathered / needs.cache_share
-    terms = [
-        ("basis vectors", basis * (basis >= climatology), "the solver keeps them"),
-        ("sums by day", climatology * (climatology > basis), "the whole survey's, by cell"),
-        ("baselines", baselines, "each cell's mean, cycle and trend"),
-        ("gathered sums", _SUM_COPIES * schedule.bytes_per_cell * gathered, "what a pass returns"),
-        (
-            "sampled cells",
-            2 * schedule.size / (schedule.sample_stride or math.inf),
-            "for the warm start",
-        ),
-        ("lag windows", ends * layout.p * needs.dtype.itemsize, "maps at the ends of each task"),
+    item = needs.dtype.itemsize
+
+    length = 0 if schedule.has_basis_on_workers else vector_length(needs, layout)
+    basis = 8 * _basis_vectors(schedule) * (length + layout.n / 2)  # and each one's series
+    if needs.copies > 1:
+        basis += 2 * 8 * layout.n * schedule.columns
+
+    # The leading series of the coarse copy stay, as they are and as the operator sees them.
+    leading = 8 * layout.n * (2 * schedule.coarse_rank + NOISE_SERIES * bool(schedule.coarse_rank))
+
+    per_cell = 0
+    if not schedule.sharded or schedule.resources.in_process:
+        per_cell = schedule.baseline_bytes + item * needs.copies * needs.n_modes
+        if needs.kept_per_cell:
+            per_cell += item * needs.kept_per_cell(needs.n_modes) // 2
+    result = _SUM_COPIES * layout.p * per_cell / needs.cache_share
+    if schedule.resources.in_process:  # the strips are the workers' own
+        result = 0 if schedule.sharded else result / _SUM_COPIES
+
+    gathers_sums = needs.gathers_cells or (layout.kind == "maps" and length > 0)
+    floats = max(schedule.product_floats, needs.floats_per_cell * needs.gathers_cells)
+    gathered = _SUM_COPIES * 8 * floats * layout.p if gathers_sums else 0
+    solving = [
+        MemoryTerm("basis vectors", basis, "the solver keeps them"),
+        MemoryTerm("coarse series", leading, "the solver's start"),
+        MemoryTerm("patterns", result, "the result, with each cell's mean, cycle and trend"),
+        MemoryTerm("gathered sums", gathered, "what a pass returns"),
     ]
-    return [MemoryTerm(*term) for term in terms]
 
-
-def _resident(schedule: Schedule) -> float:
-    """What the fullest worker keeps of all cells between passes, up to a later projection."""
-    if not schedule.sharded or schedule.resources.in_process or not schedule.needs.sums_by_cell:
-        return 0
-    layout, needs, shards = schedule.layout, schedule.needs, len(schedule.shards)
-    numbers = 3 * needs.n_modes * needs.copies  # the last read's two sets, and the patterns
-    numbers = needs.kept_per_cell(needs.n_modes) if needs.kept_per_cell else numbers
-    # The survey's sums are gone by then; some of their floats are only a task's working space.
-    per_cell = max(8 * (needs.floats_per_cell - _PASSING_FLOATS), needs.dtype.itemsize * numbers)
-    held = min(shards, math.ceil(_UNEVEN * shards / schedule.resources.workers))
-    return (schedule.baseline_bytes + per_cell) * layout.p * held / shards / needs.cache_share
-
-
-def _reducing(schedule: Schedule) -> float:
-    layout, (fixed, per_value, per_cell) = (
-        schedule.cache_layout or schedule.layout,
-        schedule.chunking.footprint,
-    )
-    slab = max(r.largest * c.largest for r, c in zip(layout.rows, layout.columns, strict=True))
-    return (
-        fixed
-        + per_value * slab
-        + per_cell * (layout.p if layout.kind == "maps" else layout.widest_strip)
-    )
-
-
-def _waiting(schedule: Schedule) -> float:
-    """The most partial sums that one worker holds while the tree adds up a shard's."""
-    if schedule.sharded and schedule.layout.kind == "series":
-        return 0
-    sums = len(schedule.batches) / len(schedule.shards)
-    levels = math.ceil(math.log(sums, FAN_IN))
-    return min(sums, FAN_IN + min(sums / schedule.resources.workers, FAN_IN * levels))
+    copy = _COARSE_COPIES * 2 * schedule.coarse_blocks * layout.n * item
+    surveying = [MemoryTerm("coarse copy", copy + 2 * leading, "each sample in a few columns")]
+    return max(solving, surveying, key=total)

@@ -10,7 +10,8 @@ from teraeof.planning.resources import size_text
 from teraeof.planning.schedule import FAN_IN, Schedule
 
 _PANELS = {"maps": "time panels", "series": "space panels", "tiles": "tiles, two half-products"}
-_TYPICAL_STEPS = {"direct": 1, "krylov": 4, "projection": 100}
+_TYPICAL_STEPS = {"coarse": 0, "direct": 1, "krylov": 3, "projection": 100}
+_NARROW, _VERY_WIDE = 22, 200  # spare columns
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,10 +58,70 @@ class Plan:
         return html_facts(self._facts)
 
 
-def _typical_steps(schedule: Schedule) -> int:
-    """Very wide blocks save one or two."""
-    saved = (schedule.spare > 200) + (schedule.spare > 400 and schedule.layout.kind == "maps")
-    return _TYPICAL_STEPS[schedule.needs.solver] - saved * (schedule.needs.solver == "krylov")
+def typical_passes(schedule: Schedule) -> int:
+    """Return the passes that a typical climate spectrum takes, the survey among them."""
+    needs, kind = schedule.needs, schedule.layout.kind
+    if needs.passes is not None:
+        return needs.passes
+
+    steps = _TYPICAL_STEPS[needs.solver]
+    if needs.solver == "krylov" and schedule.spare > _VERY_WIDE and not needs.own_width:
+        steps -= 1
+    elif needs.solver == "krylov" and schedule.spare < _NARROW:
+        steps += 1
+
+    # One more turns series into maps: the start for panels of maps, and else the patterns.
+    other_passes = 1 if kind == "maps" and needs.solver != "krylov" else 2
+    return other_passes + steps * schedule.passes_per_step
+
+
+def task_count(schedule: Schedule) -> int:
+    """Return about how many tasks a pass has: to read, and to add up workers' sums."""
+    layout, workers = schedule.layout, schedule.resources.workers
+    shards = min(schedule.shard_count, layout.strips)
+
+    holders = min(workers, schedule.batch_count)  # of a sum for each shard
+    if schedule.is_dealt or layout.kind == "series":
+        holders = math.ceil(holders / len(layout.groups))
+    reducing = 0
+    if holders > 1:
+        reducing = shards * (holders + math.ceil((holders - 1) / (FAN_IN - 1)))
+    return schedule.batch_count + reducing + schedule.chunking.count_tasks()
+
+
+def explanation(schedule: Schedule) -> str:
+    """Say which schedule was chosen, and why."""
+    layout, needs, have = schedule.layout, schedule.needs, schedule.resources
+    chunks = schedule.chunking.stored
+    reasons = []
+
+    shape = f"a chunk has {chunks.rows[0].largest:,} samples of {chunks.widest_tile:,} cells"
+    if layout.kind != "tiles":
+        why = "both products of a step fit in one pass"
+    elif schedule.form == "exact" and schedule.in_memory:
+        why = "the cache makes a second pass cheaper than vectors that are maps"
+    elif "maps" not in needs.kinds:
+        why = "this solver's vectors are series"
+    else:
+        why = "neither whole maps nor whole series fit in memory"
+    reasons.append(f"{_PANELS[layout.kind]}, since {shape} and {why}")
+
+    if needs.cache is False:
+        reasons.append("streamed, as cache=False asks")
+    elif schedule.cached_share == 1:
+        reasons.append(f"{_cache_text(schedule)}, since {size_text(schedule.size)} fit there")
+    else:
+        room = f"{size_text(have.workers * have.budget)} of usable memory"
+        cache = _cache_text(schedule)
+        reasons.append(f"streamed{cache}, since {size_text(schedule.size)} do not fit in {room}")
+
+    if schedule.sharded:
+        reasons.append("patterns stay on the workers, being too large to gather")
+    if schedule.is_lean:
+        reasons.append(f"{have.threads} tasks at a time a worker, since memory is short")
+
+    solver = f"{needs.solver} solver with a block of {schedule.block}"
+    return f"{solver}, in about {typical_passes(schedule)} passes: {'; '.join(reasons)}"
 
 
 def _cache_text(schedule: Schedule) -> str:
@@ -76,13 +137,10 @@ def _cache_text(schedule: Schedule) -> str:
 def plan_of(schedule: Schedule, reading: Mapping[str, str] | None = None) -> Plan:
     """``reading`` says how the source was read."""
     layout, needs, have = schedule.layout, schedule.needs, schedule.resources
-    tiled, batches = layout.kind == "tiles", len(schedule.batches)
-    later = _typical_steps(schedule) * (1 + tiled) + 2 * tiled
-    later += schedule.owns_days * (1 + tiled)  # the warm start cannot come along with the survey
+    later = typical_passes(schedule) - 1
     reads = (1 + math.ceil(later * (1 - schedule.cached_share))) * schedule.chunking.decodings
     cached = schedule.cached_share == 1
-    tasks = batches + math.ceil((batches - 1) / (FAN_IN - 1))
-    tasks += schedule.chunking.count_tasks()
+    tasks = task_count(schedule)
     decoded = round(schedule.chunking.decoded_bytes)
     terms = memory.on_worker(schedule)
     peak, client = memory.total(terms), memory.total(memory.on_client(schedule))

@@ -9,12 +9,12 @@ import numpy as np
 
 from teraeof.planning import memory
 from teraeof.planning.chunking import Chunking
-from teraeof.planning.layout import Layout
+from teraeof.planning.layout import Layout, PanelKind
 from teraeof.planning.requirements import Requirements
 from teraeof.planning.resources import Resources
 from teraeof.planning.schedule import Form, Schedule
 from teraeof.planning.width import (
-    SPARE_CACHED,
+    SPARE_STREAMED,
     block_width,
     choose_solver,
     spare_columns,
@@ -24,11 +24,12 @@ from teraeof.planning.width import (
 _GATHERED_BYTES = 500e6  # larger patterns stay on the workers where they can
 _DISK_UNASKED, _DISK_ASKED_FOR = 0.5, 0.9  # of the free space
 _WORTHWHILE_SHARE = 0.1  # of the data; to cache less saves too little to fill the memory for
-_PIECES, _NARROWEST_STRIP = (1, 2, 3, 4, 6, 8, 12, 16), 1024
+_PIECES = (2, 3, 4, 6, 8, 12, 16)  # that a chunk may be cut into
+_NARROWEST_TILE = 1024
 # Rows. Each panel costs a sweep through the whole block and its sum, so a pass over single maps
 # takes tens of times as long as one over panels of fifteen.
 _THIN_BELOW = 32, 8
-_ACROSS_CHUNKS = 0.2  # what panels that are not contiguous in memory add to a pass
+_SECOND_PASS = 0.2  # what it adds to a step that its two products are made apart
 
 
 def best_schedule(chunking: Chunking, needs: Requirements, have: Resources) -> Schedule:
@@ -54,68 +55,99 @@ def best_schedule(chunking: Chunking, needs: Requirements, have: Resources) -> S
 def candidates(
     chunking: Chunking, needs: Requirements, have: Resources
 ) -> Iterator[list[Schedule]]:
-    """Sets of schedules, each slower than the one before.
+    """Yield sets of schedules, each slower than the one before.
 
     Short of memory, the planner first shrinks the panels, then shards the patterns, then narrows
     the block, then accepts two reads a step, then caches 16 bits a value, and only then gives
-    up holding all the data in memory. A long cycle is surveyed by its days rather than any of that.
-    Panels that would shrink to a few maps wait until the block has been narrowed.
+    up holding all the data in memory. Panels that would shrink to a few maps, or be too few for
+    the threads, wait until the block has been narrowed.
     """
-    size = chunking.stored.n * chunking.stored.p * needs.dtype.itemsize
-    shares_cache = have.in_process and size <= have.budget
-    one_read = {"maps"} if needs.links_cells else {"maps", "series"}
-    layout_of = functools.cache(chunking.layout)
-    for form in _forms_in_memory(chunking, needs):
-        insists = form is None or needs.cache is True
-        if not insists and 2 * chunking.stored.n * chunking.stored.p > have.workers * have.budget:
+    itemsize = needs.dtype.itemsize
+    values = chunking.stored.n * chunking.stored.p
+
+    @functools.cache
+    def layout_of(kind: PanelKind, shrink: int) -> Layout:
+        return chunking.layout(kind, have, itemsize, shrink)
+
+    for form in _cache_forms_to_try(chunking, needs):
+        is_hopeless = 2 * values > have.workers * have.budget
+        if form is not None and needs.cache is not True and is_hopeless:
             continue
-        is_rereading = form is None and _disk(chunking, needs, have) < size / have.workers
-        for wanted, thinness, spare, sharded, shrink in product(
-            (one_read, {"series", "tiles"} - one_read),
+
+        fits_disk = _disk(chunking, needs, have) >= values * itemsize / have.workers
+        is_remote = form is None and chunking.is_remote and not fits_disk
+        read_by_worker = None if form == "exact" else chunking.decoded_bytes / have.workers
+        for kinds, clumsiness, spare, sharded, shrink in product(
+            _kinds_by_passes(needs, form),
             range(len(_THIN_BELOW) + 1),
-            spare_columns(needs, form is not None, chunking.is_remote and is_rereading),
+            spare_columns(needs, form is not None, is_remote),
             _shardings(chunking, needs, have),
-            (1, 4, 32) if insists else (1,) if form == "exact" else (1, 4),
+            _shrinkages(needs, form),
         ):
-            kinds = [k for k in needs.kinds if k in wanted and not (sharded and k == "maps")]
-            layouts = [layout_of(k, have, needs.dtype.itemsize, shrink) for k in kinds]
-            layouts = [
-                one
-                for one in layouts
-                if _thinness(one, layout_of(one.kind, have, needs.dtype.itemsize, 1)) == thinness
-            ]
-            is_transposed = form == "exact" and shares_cache and not (sharded or thinness)
-            if is_transposed and "series" in kinds:
-                layouts.append(chunking.transposed(have, needs.dtype.itemsize, shrink))
-            read = None if form == "exact" else chunking.decoded_bytes / have.workers
-            blocks = {layout: block_width(needs, layout, spare, read) for layout in layouts}
-            cache = form, form is not None
-            made = [
-                Schedule(chunking, needs, have, *one, sharded, *cache) for one in blocks.items()
-            ]
-            yield made
-            if needs.calendar is not None and not sharded:
-                yield [replace(one, owns_days=True) for one in made if one.layout.kind != "series"]
+            most_panels = max((layout_of(kind, 1).panels for kind in kinds), default=0)
+            enough_panels = min(have.slots, most_panels)
+
+            equals = []
+            for kind in kinds:
+                layout = layout_of(kind, shrink)
+                if _clumsiness(layout, layout_of(kind, 1), enough_panels) != clumsiness:
+                    continue
+                if sharded and kind == "maps":  # their patterns could not be made again if lost
+                    continue
+                block = block_width(needs, layout, spare, read_by_worker)
+                in_memory = form is not None
+                equals.append(
+                    Schedule(chunking, needs, have, layout, block, sharded, form, in_memory)
+                )
+            yield [one.in_strips() for one in equals]
 
 
-def _thinness(layout: Layout, unshrunk: Layout) -> int:
+def _kinds_by_passes(needs: Requirements, form: Form | None) -> list[list[PanelKind]]:
+    """Return the kinds of panel that take one pass for a step, and then those that take two."""
+    if needs.links_cells:
+        fused = {"maps"}
+    elif form == "exact" or needs.solver == "coarse":  # a second pass costs no read
+        fused = {"maps", "series", "tiles"}
+    else:
+        fused = {"maps", "series"}
+    return [
+        [kind for kind in needs.kinds if kind in fused],
+        [kind for kind in needs.kinds if kind not in fused],
+    ]
+
+
+def _shrinkages(needs: Requirements, form: Form | None) -> tuple[int, ...]:
+    """Return how far panels may shrink. Tiny ones are too slow to be worth a cache."""
+    if form is None or needs.cache is True:
+        return (1, 4, 32)
+    return (1, 4)
+
+
+def _clumsiness(layout: Layout, unshrunk: Layout, enough_panels: int) -> int:
+    """Return 0 for good panels, and up to ``len(_THIN_BELOW)`` for those that slow a pass."""
     rows, most = layout.rows[0].largest, unshrunk.rows[0].largest
-    return sum(rows < min(least, most) for least in _THIN_BELOW)
+    thinness = sum(rows < min(least, most) for least in _THIN_BELOW)
+    if layout.panels < enough_panels:
+        return max(thinness, min(1, len(_THIN_BELOW)))
+    return thinness
 
 
 def _lean_candidates(
     chunking: Chunking, needs: Requirements, have: Resources
 ) -> Iterator[list[Schedule]]:
-    """The last resorts: fewer tasks at once, and then strips that are narrower than a chunk."""
+    """Yield the last resorts: fewer tasks at once, and then tiles narrower than a chunk."""
     counts = sorted({max(have.threads >> halvings, 1) for halvings in range(8)}, reverse=True)
-    for pieces in _PIECES if not (chunking.is_dask or needs.gathers_cells) else (1,):
-        if pieces > 1 and chunking.stored.widest_strip < pieces * _NARROWEST_STRIP:
-            return
-        cut = chunking if pieces == 1 else chunking.cut_into(pieces)
-        wanted = needs if pieces == 1 else replace(needs, vectors="series", prefers_shards=True)
-        for threads in counts[pieces == 1 :] if pieces == 1 or needs.vectors != "maps" else ():
-            for equals in candidates(cut, wanted, replace(have, threads=threads)):
-                yield [replace(one, is_lean=True) for one in equals]
+    attempts = [(chunking, needs, threads) for threads in counts[1:]]
+
+    if not (chunking.is_dask or needs.gathers_cells):
+        on_series = replace(needs, vectors="series", prefers_shards=True)
+        for pieces in _PIECES:
+            if chunking.stored.widest_tile >= pieces * _NARROWEST_TILE:
+                attempts += [(chunking.cut_into(pieces), on_series, count) for count in counts]
+
+    for cut, wanted, threads in attempts:
+        for equals in candidates(cut, wanted, replace(have, threads=threads)):
+            yield [replace(one, is_lean=True) for one in equals]
 
 
 def _compact_form(chunking: Chunking, needs: Requirements) -> Form:
@@ -126,10 +158,18 @@ def _compact_form(chunking: Chunking, needs: Requirements) -> Form:
     return "rounded" if needs.may_round and is_plain else "exact"
 
 
-def _forms_in_memory(chunking: Chunking, needs: Requirements) -> list[Form | None]:
-    """The ways to hold all the data in memory, and None for not doing so."""
-    forms: list[Form | None] = list(dict.fromkeys(("exact", _compact_form(chunking, needs))))
-    return forms * (needs.cache in ("auto", True)) + [None] * (needs.cache is not True)
+def _cache_forms_to_try(chunking: Chunking, needs: Requirements) -> list[Form | None]:
+    """Return the ways to hold all the data in memory, best first. None means streaming."""
+    if needs.cache in (False, "disk"):
+        return [None]
+
+    forms: list[Form | None] = ["exact"]
+    compact = _compact_form(chunking, needs)
+    if compact != "exact":
+        forms.append(compact)
+    if needs.cache == "auto":
+        forms.append(None)
+    return forms
 
 
 def _disk(chunking: Chunking, needs: Requirements, have: Resources) -> float:
@@ -162,18 +202,25 @@ def _shardings(chunking: Chunking, needs: Requirements, have: Resources) -> tupl
 
 
 def cost(schedule: Schedule) -> float:
-    """Bytes handled one after another in a pass: by the busiest thread, then by the client."""
-    layout, needs, slots = schedule.layout, schedule.needs, schedule.resources.slots
-    reading = schedule.size / min(layout.panels, slots)
+    """Return the bytes handled one after another in a step: by a thread, then by the solver."""
+    layout, needs, have = schedule.layout, schedule.needs, schedule.resources
+
+    reading = schedule.size / min(layout.panels, have.slots)
     reading += layout.largest_panel * needs.dtype.itemsize
-    reading += _ACROSS_CHUNKS * schedule.size / slots * (schedule.cache_layout is not None)
+    if layout.kind == "tiles":
+        reading *= 1 + _SECOND_PASS
+
+    # A very wide block was chosen for a slow read, beside which its algebra counts for less.
+    width = schedule.block
+    if needs.solver == "krylov" and not needs.own_width:
+        width = min(width, needs.n_modes + SPARE_STREAMED)
     length = vector_length(needs, layout)
     visits = length / 50 if needs.solver == "direct" else 20  # of each value, in the algebra
-    # A very wide block was chosen for a slow read, beside which its algebra counts for less.
-    is_krylov = needs.solver == "krylov" and not needs.own_width
-    width = min(schedule.block, needs.n_modes + SPARE_CACHED) if is_krylov else schedule.block
+    algebra = 8 * length * width * visits
+    if schedule.has_basis_on_workers and not schedule.in_memory:
+        algebra /= min(have.slots, schedule.shard_count)
+
     # With so few panels, a slow worker holds up the pass, and one that joins has nothing to take.
-    is_rigid = (
-        not (schedule.resources.in_process or schedule.in_memory) and layout.panels < 2 * slots
-    )
-    return (reading + 8 * length * width * visits) * (1 + is_rigid)
+    is_streamed = not (have.in_process or schedule.in_memory)
+    is_rigid = is_streamed and layout.panels < 2 * have.slots
+    return (reading + algebra) * (2 if is_rigid else 1)

@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 import numpy as np
 
-from teraeof.arrays import Array
 from teraeof.planning.layout import PanelKind
 
 
@@ -27,20 +26,23 @@ class Requirements:
     own_width: Callable[[int], int] | None = None  # by number of modes, where no basis is kept
     floats_per_cell: int = 4  # what the survey gathers
     baseline_floats: int = 2  # of those that it leaves, for each cell
-    calendar: Array | None = None  # each sample's day of a long cycle, if it has one
+    has_long_cycle: bool = False  # which is kept in the data's precision
     kept_per_cell: Callable[[int], int] | None = None  # numbers, by modes, if not for patterns
     sums_by_cell: bool = True  # or only by sample, as in a projection
     prefers_shards: bool = False  # its inputs by cell are on the workers already
     scratch: float = 0.5  # working space of a kernel, in panels
-    vectors: Literal["maps", "series"] | None = None  # where the solver takes only one of them
+    vectors: Literal["series"] | None = None  # where the solver takes no others
     gathers_cells: bool = False  # the client needs a value for every cell
     has_start: bool = False  # the first block also holds an earlier result
-    halo: int = 0  # how many neighbouring samples a window reaches over
+    passes: int | None = None  # in all, where no solver decides that
+    wants_coarse_copy: bool = False  # from the survey, for the solver to start from
     links_cells: bool = False  # W joins any two cells, so that no strip can be multiplied alone
 
     @property
     def kinds(self) -> tuple[PanelKind, ...]:
         """The kinds of panel that can serve."""
-        if self.vectors is None:
-            return ("maps", "series", "tiles")
-        return ("maps",) if self.vectors == "maps" else ("series", "tiles")
+        # Only the direct solver multiplies maps of several copies.
+        has_copies = self.copies > 1 and self.solver != "direct"
+        if self.vectors == "series" or has_copies or self.solver == "coarse":
+            return ("series", "tiles")
+        return ("maps", "series", "tiles")

@@ -56,11 +56,13 @@ def machine_memory() -> float:
     return min(limits)
 
 
-def memory_in_use(client_pid: int) -> float:
+def memory_in_use(client_pid: int, negligible: float) -> float:
     """Of this worker's process, once glibc has given back what is free; 0 in the client's own."""
     if os.getpid() == client_pid:
         return 0
-    gc.collect()
+
+    if psutil.Process().memory_info().rss > negligible:  # collecting takes a tenth of a second
+        gc.collect()
     with suppress(OSError, AttributeError):
         ctypes.CDLL("libc.so.6").malloc_trim(0)
     return float(psutil.Process().memory_info().rss)

@@ -1,8 +1,9 @@
-"""One way to run an analysis: its layout and block, and how panels are shared among tasks."""
+"""One way to run an analysis: its layout and block, and how the work is shared among workers."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -12,25 +13,34 @@ from teraeof.planning.chunking import Chunking
 from teraeof.planning.layout import Layout, runs
 from teraeof.planning.requirements import Requirements
 from teraeof.planning.resources import Resources
-from teraeof.planning.width import SPARE_LEAST
-from teraeof.sources.tiling import Tiling
+from teraeof.solvers.coarse import PROBES
 
 Form = Literal["exact", "packed", "rounded"]  # floats, the source's own 16 bits, or 16 of ours
 
 ROUNDED_ROWS = 128  # that share a cell's lowest value and step
 FAN_IN = 4  # partial sums that one task of the tree adds up
-_BATCH_BYTES = 2e9
-_CACHED_BATCH_BYTES = 256e6
-_MAX_BATCHES = 20_000
-_WINDOW_DAYS = 16
-_SAMPLED_CELLS, _MOST_STRIDE = 4096, 17  # a prime falls in step with no grid
+
+_STRIP_CELLS = (2**14, 2**17)  # the fewest that are worth a task, and the most
+_SHARD_BYTES = 256e6
+_SHARDS_OF_A_GROUP = 16  # each worker that reads the group hands over a piece of every one
+_BEARABLE_EXCESS = 1.2  # of a worker's share over an even one, for the sake of whole groups
+_BATCH_BYTES = 500e6  # a few seconds' work
+_MOST_BATCHES = 20_000
+_MOST_DEPENDENCIES = 200_000  # of a pass's tasks on shards
+
+# The coarse copy. A finer one saves steps, so it is worth more where a step reads the archive.
+_BLOCK_CELLS = {"cached": 32, "streamed": 16}
+_MOST_BLOCKS = {"cached": 2**13, "streamed": 2**14}
+_LEAST_BLOCKS = 512
+_COARSE_RANK = 96  # leading series; those beyond the first block make the preconditioner
+_COARSE_SHARE, _LEADING_SHARE = 0.05, 0.02  # of the client's memory
 
 
 class Batch(NamedTuple):
     """The run of panels that one task streams."""
 
-    shard: int
     panels: range
+    place: float  # between 0 and 1, in the row of workers that it would be dealt out to
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,29 +52,111 @@ class Schedule:
     resources: Resources
     layout: Layout
     block: int
-    sharded: bool
+    sharded: bool  # no process holds anything for all cells, and the result stays on the workers
     form: Form | None = None  # of the cache, if there is one
     in_memory: bool = False  # all of it
     spare_memory: float = 0  # where it is not: what each worker keeps in memory, and on its disk
     disk: float = 0
-    batch_count: int | None = None  # where it is not left to the size of the data
     is_lean: bool = False  # fewer tasks run at once than there are threads, or chunks are cut
-    owns_days: bool = False  # the survey reads a few days of the year at a time
+
+    def in_strips(self) -> "Schedule":
+        """Return the schedule with strips whose sums are small, and enough for every thread."""
+        have = self.resources
+        fewest, most = _STRIP_CELLS
+        cells = min(max(math.ceil(self.layout.p / have.slots), fewest), most)
+
+        room = have.budget / have.threads / 32
+        affordable = max(int(room / self._shard_bytes_per_cell), 256)
+        return replace(self, layout=self.layout.in_strips(min(cells, affordable)))
 
     @property
     def size(self) -> int:
         """The bytes of decoded data."""
         return self.layout.n * self.layout.p * self.needs.dtype.itemsize
 
-    @cached_property
-    def batch_shares(self) -> Array:
-        return np.add.reduceat(self.layout.shares(), [batch.panels.start for batch in self.batches])
+    # The solver
 
-    @cached_property
-    def fullest_share(self) -> float:
-        """The most of the data that one worker caches. Batches are dealt out in turn."""
-        turns = np.arange(len(self.batches)) % self.resources.workers
-        return float(np.bincount(turns, self.batch_shares).max())
+    @property
+    def spare(self) -> int:
+        """The columns of a Krylov block beyond the modes."""
+        return self.block - self.needs.n_modes
+
+    @property
+    def passes_per_step(self) -> int:
+        kind = self.layout.kind
+        is_fused = kind == "maps" or (kind == "series" and not self.needs.links_cells)
+        return 1 if is_fused else 2
+
+    @property
+    def has_basis_on_workers(self) -> bool:
+        """Whether the solver's vectors are maps that stay on the workers."""
+        needs = self.needs
+        is_iterative = needs.solver != "direct" and not needs.own_width
+        return self.layout.kind == "maps" and is_iterative and not needs.gathers_cells
+
+    @property
+    def columns(self) -> int:
+        """The widest product of any pass."""
+        needs, width = self.needs, self.block
+        if needs.solver == "coarse":
+            width += PROBES
+        elif self.layout.kind != "maps" and not needs.own_width:
+            width = max(width, 2 * needs.n_modes)  # the last read takes patterns and residuals
+        return needs.copies * width
+
+    @property
+    def coarse_blocks(self) -> int:
+        """The blocks of cells in the survey's coarse copy, or 0 if it makes none."""
+        # Other solvers use it only for the lag products that straddle two panels.
+        is_start = self.needs.solver in ("krylov", "coarse")
+        cuts_record = any(len(rows) > 1 for rows in self.layout.rows)
+        if not (self.needs.wants_coarse_copy and (is_start or cuts_record)):
+            return 0
+
+        is_cached = self.in_memory and self.needs.solver != "coarse"
+        pace = "cached" if is_cached else "streamed"
+        wanted = max(self.layout.p // _BLOCK_CELLS[pace], _LEAST_BLOCKS, 2 * self.block)
+
+        block_bytes = 2 * self.layout.n * self.needs.dtype.itemsize
+        affordable = int(_COARSE_SHARE * self.resources.client_memory / block_bytes)
+        return max(min(wanted, affordable, _MOST_BLOCKS[pace], self.layout.p), 1)
+
+    @property
+    def coarse_rank(self) -> int:
+        """How many leading series of the coarse copy are kept."""
+        affordable = int(_LEADING_SHARE * self.resources.client_memory / (8 * self.layout.n))
+        wanted = max(min(max(_COARSE_RANK, self.block + 32), affordable), self.block)
+        return min(wanted, 2 * self.coarse_blocks)
+
+    # What is held for each cell
+
+    @property
+    def product_floats(self) -> int:
+        """The most numbers that a pass after the survey sums for each cell, in float64."""
+        needs = self.needs
+        if not needs.sums_by_cell:
+            return 0
+
+        products = self.columns
+        is_fused = self.layout.kind == "series" and not needs.own_width and not needs.links_cells
+        if is_fused and needs.solver != "coarse":  # a step uses up Xᵀ·Y strip by strip
+            products = 2 * needs.n_modes * needs.copies
+        return products
+
+    @property
+    def baseline_bytes(self) -> int:
+        """What stays of each cell after the survey, with its weight. A large cycle is narrowed."""
+        is_narrow = self.sharded or self.needs.has_long_cycle
+        term_bytes = self.needs.dtype.itemsize if is_narrow else 8
+        return 8 * 4 + term_bytes * (self.needs.baseline_floats - 2)
+
+    @property
+    def _shard_bytes_per_cell(self) -> int:
+        if self.needs.sums_by_cell:
+            return max(8 * self.product_floats, 8 * self.needs.floats_per_cell, self.baseline_bytes)
+        return self.baseline_bytes + 8 * self.columns
+
+    # The cache
 
     @property
     def cache_need(self) -> float:
@@ -75,7 +167,7 @@ class Schedule:
             ranges = max(map(len, layout.rows)) / layout.n + 1 / ROUNDED_ROWS
             per_value += 2 * item * ranges
         per_value += item * self.needs.companions
-        return math.ceil(1.001 * self.fullest_share * layout.n * layout.p * per_value)
+        return math.ceil(1.001 * self._fullest_share * layout.n * layout.p * per_value)
 
     @property
     def cache_memory(self) -> float:
@@ -85,129 +177,109 @@ class Schedule:
     def cached_share(self) -> float:
         return 0 if self.form is None else min(1, (self.cache_memory + self.disk) / self.cache_need)
 
-    @property
-    def spare(self) -> int:
-        """The columns of a Krylov block beyond the modes."""
-        return self.block - self.needs.n_modes
+    # Sharing the work
 
     @property
-    def later_spare(self) -> int:
-        """After the first step. Where passes are cheap, more of them cost less than wide ones."""
-        return min(self.spare, SPARE_LEAST) if self.sample_stride else self.spare
+    def is_dealt(self) -> bool:
+        """Whether each worker is given its panels in advance, because memory counts on that.
 
-    @property
-    def starts_from_cache(self) -> bool:
-        """Whether the warm start waits for the cache, instead of coming along with the read."""
-        return self.cache_layout is not None
-
-    @property
-    def sample_stride(self) -> int:
-        """Every so many cells of the cache make the warm start; or 0, where all do."""
-        stride = min(self.layout.p // _SAMPLED_CELLS, _MOST_STRIDE)
-        return stride if self.starts_from_cache and self.needs.copies == 1 and stride > 2 else 0
-
-    def warm_width(self, modes: int) -> int:
-        """The width of a first block for that many modes, if the solver starts from one."""
-        return (modes + self.spare) * (self.needs.solver == "krylov")
-
-    @property
-    def columns(self) -> int:
-        """The widest product of any pass. The last on series takes patterns and residuals."""
-        last = 0 if self.layout.kind == "maps" or self.needs.own_width else 2 * self.needs.n_modes
-        return self.needs.copies * max(self.block, last)
-
-    @property
-    def is_fused(self) -> bool:
-        """Whether Xᵀ·Y is used up strip by strip, so that no step holds it for all cells."""
-        needs = self.needs
-        return self.layout.kind == "series" and not needs.own_width and not needs.links_cells
-
-    @property
-    def bytes_per_cell(self) -> int:
-        """What a pass sums for each cell, in float64."""
-        if not self.needs.sums_by_cell:
-            return 0
-        kept = 2 * self.needs.n_modes * self.needs.copies if self.is_fused else self.columns
-        if self.owns_days or self.layout.kind == "tiles":  # no product comes along with the survey
-            return 8 * max(kept, self.surveyed_floats)
-        return 8 * (kept + self.needs.floats_per_cell)
+        Otherwise a task goes to whichever worker is free, or has the chunks of a user's array.
+        """
+        if self.chunking.is_dask:
+            return False
+        has_own_cells = self.sharded and self.needs.sums_by_cell and len(self.layout.groups) > 1
+        return has_own_cells or self.cached_share == 1
 
     @cached_property
-    def windows(self) -> list[Array]:
-        """The panels that begin in each run of the year's days, if the survey goes by those."""
-        if not self.owns_days or self.needs.calendar is None:
-            return []
-        days, rows = self.needs.calendar, self.layout.rows
-        window = self.layout.by_panel([_windows_of(tiling, days) for tiling in rows])
-        return [window == one for one in np.unique(window)]
+    def _deal(self) -> list[range]:
+        """An equal run of panels for each worker, in whole groups if that is nearly as even."""
+        layout, workers = self.layout, self.resources.workers
+
+        cuts, fullest = _even_cuts(layout.group_cells, workers)
+        if fullest * workers <= _BEARABLE_EXCESS and not self.in_memory:
+            cuts = layout.first_panels[cuts]
+        else:
+            cuts, _ = _even_cuts(layout.shares, workers)
+        return [range(start, stop) for start, stop in pairwise(cuts.tolist())]
 
     @cached_property
-    def surveyed_floats(self) -> int:
-        """What one task of the survey gathers for each cell."""
-        floats, days = self.needs.floats_per_cell, self.needs.calendar
-        if not self.owns_days or days is None:
-            return floats
-        year = int(days.max()) + 1
-        seen = np.zeros((year // _WINDOW_DAYS + 1, year), bool)
-        for tiling in self.layout.rows:
-            seen[_windows_of(tiling, days)[tiling.owners()], days] = True
-        per_day, rest = divmod(floats, year)
-        return rest + per_day * int(seen.sum(1).max())
-
-    @property
-    def baseline_bytes(self) -> int:
-        """What stays of each cell after the survey, with its weight. A large cycle is narrowed."""
-        floats = self.needs.baseline_floats
-        is_narrow = self.sharded or self.needs.calendar is not None
-        return 8 * 4 + (self.needs.dtype.itemsize if is_narrow else 8) * (floats - 2)
-
-    @property
-    def _wanted_batches(self) -> int:
-        """Few enough that their partial sums cost little, and enough to fill every thread."""
-        layout, have = self.layout, self.resources
-        if self.batch_count or self.chunking.is_dask:
-            return self.batch_count or layout.panels
-        summed = {"maps": layout.p, "series": layout.n, "tiles": max(layout.widest_strip, layout.n)}
-        batch_bytes = max(_BATCH_BYTES, 64 * self.bytes_per_cell * summed[layout.kind])
-        if self.in_memory and not have.in_process:
-            batch_bytes = _CACHED_BATCH_BYTES
-        if self.is_lean:  # every further task is another large sum that waits to be merged
-            return 2 * have.slots
-        if self.cache_layout is not None and self.is_fused:
-            return 8 * have.slots  # land makes their work uneven, and their sums are small
-        return min(have.slots * math.ceil(self.size / have.slots / batch_bytes), _MAX_BATCHES)
+    def _fullest_share(self) -> float:
+        """The most of the data that one worker is dealt."""
+        starts = [panels.start for panels in self._deal if panels]
+        return float(np.add.reduceat(self.layout.shares, starts).max())
 
     @cached_property
-    def shards(self) -> list[range]:
-        """The strips whose sums stay together. Unsharded, that is all of them."""
-        layout, have = self.layout, self.resources
-        if not self.sharded:
-            return [range(layout.strips)]
-        if self.chunking.decodings > 1:  # strips were cut because each is as much as a task can sum
-            return runs(0, layout.strips, layout.strips)
-        per_cell = max(
-            self.bytes_per_cell,
-            self.baseline_bytes + 8 * self.columns * (not self.needs.sums_by_cell),
-        )
-        small = math.ceil(layout.p * per_cell / (have.budget / have.threads / 16))
-        return runs(0, layout.strips, max(self._wanted_batches, small, 4 * have.slots))
+    def cells_dealt(self) -> int:
+        """The most cells that one worker's panels reach, if the panels are dealt."""
+        layout = self.layout
+        reached = (layout.groups_of(panels) for panels in self._deal if panels)
+        return int(max(layout.group_cells[one.start : one.stop].sum() for one in reached))
+
+    @property
+    def batch_count(self) -> int:
+        """About how many tasks read a pass: enough that its progress shows and its load evens."""
+        layout, slots = self.layout, self.resources.slots
+        if self.chunking.is_dask:  # a task holds the chunks of all its panels at once
+            return layout.panels
+
+        shards_of_a_batch = math.ceil(self.shard_count / len(layout.groups))
+        most = min(_MOST_BATCHES, _MOST_DEPENDENCIES // shards_of_a_batch)
+        for_each_slot = max(self.size / slots / _BATCH_BYTES, 2 if self.in_memory else 32)
+        for_each_slot = max(min(math.ceil(for_each_slot), most // slots), 1)
+        return min(for_each_slot * slots, layout.panels)
 
     @cached_property
     def batches(self) -> list[Batch]:
-        if not self.sharded:
-            return [Batch(0, run) for run in runs(0, self.layout.panels, self._wanted_batches)]
-        first, each = self.layout.first_panels.tolist(), self._wanted_batches // len(self.shards)
-        panels = [runs(first[shard.start], first[shard.stop], each) for shard in self.shards]
-        return [Batch(number, run) for number, own in enumerate(panels) for run in own]
+        workers, batches = self.resources.workers, []
+        for worker, panels in enumerate(self._deal):
+            count = math.ceil(self.batch_count * len(panels) / self.layout.panels)
+            own = runs(panels.start, panels.stop, count) if panels else []
+            for number, run in enumerate(own):
+                batches.append(Batch(run, (worker + (number + 0.5) / len(own)) / workers))
+        return batches
+
+    @property
+    def shard_count(self) -> int:
+        """About how many shards there are: enough to be small, and to keep the threads busy."""
+        layout, have = self.layout, self.resources
+        room = min(have.budget / have.threads / 16, _SHARD_BYTES)
+        small = math.ceil(layout.p * self._shard_bytes_per_cell / room)
+        return max(small, min(have.slots, _SHARDS_OF_A_GROUP * len(layout.groups)))
 
     @cached_property
-    def cache_layout(self) -> Layout | None:
-        """How the cache is filled, where the panels cut across the stored chunks."""
-        if not self.chunking.is_cut_by(self.layout):
-            return None
-        return self.chunking.small_tiles(self.resources, self.needs.dtype.itemsize)
+    def shards(self) -> list[list[int]]:
+        """The strips whose values travel together. None spans two workers' groups."""
+        layout = self.layout
+        by_tile = layout.strips_by_tile
+        first_tiles = {0, len(by_tile)}
+        if layout.kind != "maps":
+            first_tiles |= {layout.groups_of(panels).start for panels in self._deal if panels}
+
+        shards = []
+        for first, end in pairwise(sorted(first_tiles)):
+            strips = [strip for tile in by_tile[first:end] for strip in tile]
+            count = math.ceil(self.shard_count * len(strips) / layout.strips)
+            shards += [strips[run.start : run.stop] for run in runs(0, len(strips), count)]
+        return shards
+
+    def shards_of(self, panels: range) -> tuple[int, ...]:
+        """Return the shards that a run of panels reaches."""
+        reached = (self._shards_by_group[group] for group in self.layout.groups_of(panels))
+        return tuple(sorted(set().union(*reached)))
+
+    @cached_property
+    def _shards_by_group(self) -> list[set[int]]:
+        shard_of = {strip: shard for shard, strips in enumerate(self.shards) for strip in strips}
+        by_tile = self.layout.strips_by_tile
+        return [
+            {shard_of[strip] for tile in group for strip in by_tile[tile]}
+            for group in self.layout.groups
+        ]
 
 
-def _windows_of(rows: Tiling, days: Array) -> Array:
-    """For each tile of samples, the run of days that it begins in."""
-    return days[rows.firsts()] // _WINDOW_DAYS
+def _even_cuts(sizes: Array, count: int) -> tuple[Array, float]:
+    """Cut a row of things into runs of about equal size. Also return the largest run's share."""
+    ends = np.r_[0, np.cumsum(sizes)] / sizes.sum()
+    middles = (ends[:-1] + ends[1:]) / 2
+    cuts = np.searchsorted(middles, np.arange(count + 1) / count)
+    return cuts, float(np.diff(ends[cuts]).max())

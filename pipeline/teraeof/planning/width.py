@@ -11,12 +11,12 @@ from teraeof.planning.requirements import Requirements
 
 _DIRECT_FLOPS = 2e9
 _SPARE_SLOW = 502  # a read over a network costs more than any width
-_SPARE_STREAMED = 70
-SPARE_CACHED = 54
-_SPARE_DEAR = 14  # cached maps, or lagged and complex modes, where one vector is several columns
-SPARE_LEAST = 6
-_FALLBACKS = (246, 118, _SPARE_STREAMED, SPARE_CACHED, 38, 22, _SPARE_DEAR, SPARE_LEAST)
-# The client's algebra grows as length × width². This much of it takes about ten seconds, and this
+SPARE_STREAMED = 70
+SPARE_CACHED = 22
+_SPARE_DEAR = 14  # lagged and complex modes, where one vector is several columns
+_SPARE_LEAST = 6
+_FALLBACKS = (246, 118, SPARE_STREAMED, 54, 38, SPARE_CACHED, _SPARE_DEAR, _SPARE_LEAST)
+# The solver's algebra grows as length × width². This much of it takes about ten seconds, and this
 # much for each byte that a worker reads takes as long as the two slow reads that it saves.
 _BEARABLE_ALGEBRA, _ALGEBRA_PER_BYTE = 1.25e10, 100
 
@@ -29,10 +29,15 @@ def choose_solver(n: int, p: int, n_modes: int) -> Literal["direct", "krylov"]:
 
 def spare_columns(needs: Requirements, cached: bool, remote: bool) -> list[int]:
     """The number that is fastest, and then the fewer to fall back on when memory is short."""
-    if needs.own_width or needs.solver != "krylov":
+    if needs.own_width or needs.solver not in ("krylov", "coarse"):
         return [0]
-    best = SPARE_CACHED if cached else _SPARE_SLOW if remote else _SPARE_STREAMED
-    best = _SPARE_DEAR if needs.copies > 1 else best
+
+    if needs.copies > 1:
+        best = _SPARE_DEAR
+    elif cached or needs.solver == "coarse":
+        best = SPARE_CACHED
+    else:
+        best = _SPARE_SLOW if remote else SPARE_STREAMED
     return [best, *(n for n in _FALLBACKS if n < best)]
 
 
@@ -45,10 +50,8 @@ def block_width(needs: Requirements, layout: Layout, spare: int, read: float | N
     if needs.own_width:
         return needs.own_width(needs.n_modes)
     length = vector_length(needs, layout)
-    if read is None and layout.kind == "maps":
-        spare = min(spare, _SPARE_DEAR)
     bearable = (max(_BEARABLE_ALGEBRA, _ALGEBRA_PER_BYTE * (read or 0)) / length) ** 0.5
-    spare = min(spare, max(_SPARE_STREAMED, int(bearable) - needs.n_modes))
+    spare = min(spare, max(SPARE_STREAMED, int(bearable) - needs.n_modes))
     krylov = needs.n_modes * (1 + needs.has_start) + spare
     width = {"direct": length, "projection": 1}.get(needs.solver, krylov)
     return max(min(width, length), needs.n_modes)

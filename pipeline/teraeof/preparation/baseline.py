@@ -89,8 +89,8 @@ class Preparation:
         )
 
     @property
-    def calendar(self) -> Array | None:
-        return self.design.groups if self.design.constant > LONG_CYCLE else None
+    def has_long_cycle(self) -> bool:
+        return self.design.term_count > LONG_CYCLE
 
     def shared_sums(self, omega: Array) -> Array | None:
         """The normal equations of cells that all have the samples of ``omega``, if they do."""
@@ -105,7 +105,6 @@ def fit_baseline(
     shared: Array | None,
     n: int,
     resolution: float,
-    ignore_base: bool = False,
     precision: DTypeLike = float,
 ) -> Baseline:
     """``shared`` is from ``shared_sums``, and ``resolution`` the values' relative rounding.
@@ -116,7 +115,7 @@ def fit_baseline(
     cells = np.arange(moments.width) if moments.kept is None else moments.kept
     step, whole = max(_FITTED_AT_ONCE // preparation.floats_per_cell, 1), dict[str, Array]()
     for run in (slice(first, first + step) for first in range(0, len(cells), step)):
-        found = _fit_cells(moments.of(run), preparation, shared, n, resolution, ignore_base)
+        found = _fit_cells(moments.of(run), preparation, shared, n, resolution)
         for name, values in found.arrays().items():
             if name not in whole:
                 shape, dtype = (
@@ -134,12 +133,10 @@ def _fit_cells(
     shared: Array | None,
     n: int,
     resolution: float,
-    ignore_base: bool,
 ) -> Baseline:
     mean, squares, design = moments.mean, moments.squares, preparation.design
     cycle = trend = leverage = None
     if labels := _equations(moments, design, shared):
-        labels = [sums._replace(base=None) for sums in labels] if ignore_base else labels
         guessed = list(map(_with_ridge, labels)) if preparation.is_refitted else labels
         mean, squares, cycle, trend = _regress(moments, guessed, design)
         if of_label := preparation.leverage:

@@ -7,7 +7,12 @@ import numpy as np
 
 from teraeof.arrays import Array, Rows, cell_runs, is_same, ratio, spread
 from teraeof.preparation.design import Design
-from teraeof.preparation.normal_equations import data_regressors, weight_regressors
+from teraeof.preparation.normal_equations import (
+    data_regressors,
+    data_rows,
+    weight_regressors,
+    weight_rows,
+)
 from teraeof.preparation.tiles import tiles_of
 
 _WIDENED_WITH_GAPS = 2**16  # values at a time
@@ -19,6 +24,7 @@ class ByTerm:
 
     terms: Array
     values: Array
+    count: int  # of all the terms that there are
 
     def over(self, terms: Array) -> Array:
         """With a row for each of more terms."""
@@ -28,11 +34,13 @@ class ByTerm:
 
     def plus(self, other: "ByTerm", in_place: bool) -> "ByTerm":
         terms = np.union1d(self.terms, other.terms)
+        if in_place and len(terms) > len(self.terms):
+            terms = np.arange(self.count)  # a running sum makes room once, and not for each day
         values = self.over(terms)
         values = values.copy() if values is self.values and not in_place else values
         for row, more in zip(np.searchsorted(terms, other.terms), other.values, strict=True):
             values[row] += more
-        return ByTerm(terms, values)
+        return ByTerm(terms, values, self.count)
 
 
 @dataclass(eq=False)
@@ -50,16 +58,10 @@ class Moments:
     def of(self, run: slice) -> "Moments":
         """A view of some of its cells."""
         sums = (
-            s and ByTerm(s.terms, s.values[:, run]) for s in (self.with_data, self.with_weights)
+            s and replace(s, values=s.values[:, run]) for s in (self.with_data, self.with_weights)
         )
         weight = self.weight[run]
         return Moments(weight, self.mean[run], self.squares[run], len(weight), None, *sums)
-
-    def with_room(self, terms: int) -> "Moments":
-        """With a row for every term, so that later sums are added in place."""
-        every = np.arange(terms)
-        sums = self.with_data and ByTerm(every, self.with_data.over(every))
-        return replace(self, with_data=sums)
 
     def whole(self) -> "Moments":
         """With zeros for the cells that were not kept."""
@@ -68,7 +70,7 @@ class Moments:
             return spread(values, self.kept, self.width, axis=-1)
 
         sums = (
-            s and ByTerm(s.terms, widened(s.values)) for s in (self.with_data, self.with_weights)
+            s and replace(s, values=widened(s.values)) for s in (self.with_data, self.with_weights)
         )
         weight, mean, squares = map(widened, (self.weight, self.mean, self.squares))
         return Moments(weight, mean, squares, self.width, None, *sums)
@@ -120,7 +122,7 @@ def _complete(values: Array, omega: Array, rows: Rows, design: Design) -> Moment
         ones[band.terms] += omega[band.rows] @ band.matrix
     for row, one in zip(sums, ones, strict=True):
         row += one * shift
-    return replace(moments, with_data=ByTerm(tiles.used, sums))
+    return replace(moments, with_data=ByTerm(tiles.used, sums, data_rows(design)))
 
 
 def _uneven(values: Array, weights: Array, terms: Any) -> tuple[Array, Array, Array, Array]:
@@ -145,11 +147,11 @@ def moments_of(
         used, terms = data_regressors(design, rows).transposed()
         pieces = (_uneven(values[:, r], weights[:, r] * omega[:, None], terms) for r in runs)
         weight, mean, squares, sums = map(np.hstack, zip(*pieces, strict=True))
-        with_data = None if design.is_plain else ByTerm(used, sums)
+        with_data = None if design.is_plain else ByTerm(used, sums, data_rows(design))
         moments = Moments(weight, mean, squares, values.shape[1], with_data=with_data)
     if gappy and not design.is_plain:
         used, terms = weight_regressors(design, rows).times(omega).transposed()
         each = np.broadcast_to(1.0, values.shape) if weights is None else weights
         sums = np.hstack([terms @ each[:, run].astype(float) for run in runs])
-        moments.with_weights = ByTerm(used, sums)
+        moments.with_weights = ByTerm(used, sums, weight_rows(design))
     return moments

@@ -10,7 +10,7 @@ from teraeof.errors import InputError
 from teraeof.graph.gridded import to_grids
 from teraeof.graph.passes import start_passes
 from teraeof.graph.progress import ProgressTracker
-from teraeof.operators.first_read import Guess, first_read
+from teraeof.operators.survey import read_survey
 from teraeof.options import Options
 from teraeof.preparation.baseline import LEADING_DIMS, Baseline, Preparation
 from teraeof.preparation.terms import Terms, choose_terms
@@ -18,7 +18,6 @@ from teraeof.results.details import as_json
 from teraeof.results.projection import requirements_of
 from teraeof.results.record import Record
 from teraeof.sources.field import Field
-from teraeof.weights.metric import resolve
 
 
 def own_options(record: Record, field: Field) -> Options:
@@ -53,10 +52,10 @@ def rebased(record: Record, field: Field, has_gaps: bool) -> Record:
         requirements_of(record, field, 1),
         floats_per_cell=preparation.floats_per_cell,
         baseline_floats=preparation.baseline_floats,
-        calendar=preparation.calendar,
+        has_long_cycle=preparation.has_long_cycle,
     )
-    passes, rng = start_passes(field, needs, ProgressTracker(None)), np.random.default_rng(0)
-    found = first_read(passes, preparation, resolve(None, field), rng, 0, Guess())
+    passes = start_passes(field, needs, ProgressTracker(None))
+    found, _ = read_survey(passes, preparation)
     baselines = []
     each = to_grids(passes, passes.map("result", Baseline.arrays, found.baselines))
     for part, on_grid in zip(field.parts, each, strict=True):

@@ -3,8 +3,8 @@
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.solvers.interface import Modes, Operator, Span, rough, significant
-from teraeof.solvers.subspaces import descending_eigh, inner, whitening
+from teraeof.solvers.interface import Modes, Operator, Span, mixed, rough, significant
+from teraeof.solvers.subspaces import InMemory, descending_eigh, whitening
 
 
 class Direct:
@@ -12,18 +12,23 @@ class Direct:
 
     def __init__(self, operator: Operator) -> None:
         self.operator = operator
-        identity = np.eye(operator.size)
-        metric = operator.weigh(identity)
+        space = operator.space
+        assert isinstance(space, InMemory)
+
+        identity = np.eye(space.size)
+        metric = space.weigh(identity)
         weights = metric.diagonal()
         if np.count_nonzero(metric) == np.count_nonzero(weights):
             basis = identity[:, weights > 0] / np.sqrt(weights[weights > 0])
         else:
             basis = whitening(metric, 1e-14)
+
         self.span = Span(basis, *operator.apply(basis))
-        self.values, self.mixing = descending_eigh(inner(basis, operator.weigh(self.span.images)))
+        self.values, self.mixing = descending_eigh(space.inner([basis], self.span.images))
 
     def _leading(self, count: int) -> Span:
-        return self.span @ self.mixing[:, : min(count, significant(self.values, self.operator))]
+        found = min(count, significant(self.values, self.operator))
+        return mixed(self.operator.space, [self.span], self.mixing[:, :found])
 
     def solve(self, count: int, tol: float, max_steps: int) -> Modes:
         return self.operator.finish(self._leading(count)).judged(tol)

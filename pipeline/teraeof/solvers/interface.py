@@ -1,37 +1,44 @@
 """What a solver sees of the data, and of the run around it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from teraeof.arrays import Array
+from teraeof.errors import LostValuesError
+from teraeof.solvers.subspaces import Block, Space, combined
 
+T = TypeVar("T")
 SavedState = dict[str, Array]
+_MOST_LOSSES = 20
 
 
 @dataclass(frozen=True, eq=False)
 class Span:
     """W-orthonormal vectors with what the operator made of them, one column each."""
 
-    vectors: Array
-    images: Array
+    vectors: Block
+    images: Block
     series: Array  # the half-product in time, from which the PCs follow
 
     def __len__(self) -> int:
-        return int(self.vectors.shape[1])
+        return int(self.series.shape[1])
 
-    def __getitem__(self, columns: Any) -> "Span":
-        return Span(*(array[:, columns] for array in vars(self).values()))
 
-    def __matmul__(self, mixing: Array) -> "Span":
-        return Span(*(array @ mixing for array in vars(self).values()))
+def mixed(space: Space, spans: Sequence[Span], mixing: Array) -> Span:
+    """Return the spans, side by side, times a small matrix."""
+    return Span(
+        space.combine([span.vectors for span in spans], mixing),
+        space.combine([span.images for span in spans], mixing),
+        combined([span.series for span in spans], mixing),
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """Finished modes. ``patterns`` stays in the operator's own form, which may be sharded."""
+    """Finished modes. ``patterns`` stays in the operator's own form, on the workers."""
 
     eigenvalues: Array
     pcs: Array
@@ -45,13 +52,13 @@ class Modes:
 
 
 class Operator(Protocol):
-    """A covariance operator, self-adjoint under ``weigh``, acting on vectors of ``size``."""
+    """A covariance operator, self-adjoint in its space. Its vectors are maps or series."""
 
-    finish_is_free: bool  # whether residuals of vectors are already those of the patterns
+    on_maps: bool  # then a vector's residual is already that of the pattern
     copy_error: Array  # [a, b]: a rounded cache makes residuals uncertain by √(a λ + b) / λ
 
     @property
-    def size(self) -> int: ...
+    def space(self) -> Space: ...
 
     @property
     def floor(self) -> float:
@@ -61,9 +68,10 @@ class Operator(Protocol):
     def epsilon(self) -> float:
         """The relative rounding error of the products."""
 
-    def weigh(self, block: Array) -> Array: ...
+    def from_series(self, series: Array) -> Block:
+        """Return the vectors that go with some rough PCs. For maps, that takes a pass."""
 
-    def apply(self, block: Array) -> tuple[Array, Array]:
+    def apply(self, block: Block) -> tuple[Block, Array]:
         """One step over the data: the block's images and series."""
 
     def finish(self, span: Span) -> Modes:
@@ -92,4 +100,31 @@ def significant(values: Array, operator: Operator) -> int:
 
 def rough(span: Span, operator: Operator) -> tuple[Array, Array]:
     """The Rayleigh quotients of approximate eigenvectors, and their series."""
-    return np.einsum("ij,ij->j", span.vectors.conj(), operator.weigh(span.images)).real, span.series
+    return operator.space.inner([span.vectors], span.images).diagonal().real, span.series
+
+
+def saved_spans(spans: Sequence[Span], operator: Operator) -> SavedState:
+    """Return what a checkpoint keeps of some spans.
+
+    Maps stay on the workers. Their series are enough to make better ones again, in one pass.
+    """
+    names = ("series",) if operator.on_maps else ("vectors", "images", "series")
+    state = {name: np.hstack([getattr(span, name) for span in spans]) for name in names}
+    return state | {"on_maps": np.array(operator.on_maps)}
+
+
+def restored_span(state: SavedState, operator: Operator) -> Span | None:
+    """Return a checkpoint's whole span, or None where only its series can serve."""
+    if operator.on_maps or state["on_maps"]:
+        return None
+    return Span(state["vectors"], state["images"], state["series"])
+
+
+def despite_lost_vectors(action: Callable[[], T], begin_again: Callable[[], None]) -> T:
+    """Run an iteration. Whenever a worker takes vectors with it, go on from their series."""
+    for _ in range(_MOST_LOSSES):
+        try:
+            return action()
+        except LostValuesError:
+            begin_again()
+    return action()

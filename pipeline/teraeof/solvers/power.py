@@ -4,13 +4,23 @@ One step of the operator is one pair of projections. It is the power method: one
 each needing a number of steps that grows as the next eigenvalue comes closer.
 """
 
-from functools import partial
-
 import numpy as np
 
 from teraeof.arrays import Array, Rng
-from teraeof.solvers.interface import Modes, Operator, SavedState, Span, StepLog, rough, significant
-from teraeof.solvers.subspaces import descending_eigh, inner, norms, orthonormal, topped_up
+from teraeof.solvers.interface import (
+    Modes,
+    Operator,
+    SavedState,
+    Span,
+    StepLog,
+    despite_lost_vectors,
+    mixed,
+    restored_span,
+    rough,
+    saved_spans,
+    significant,
+)
+from teraeof.solvers.subspaces import Block, descending_eigh, orthonormal, side_by_side, topped_up
 
 _NAME = "projection"
 
@@ -19,72 +29,123 @@ class PowerIteration:
     """``solver="projection"``. Each converged mode is locked, and taken out of the next."""
 
     def __init__(
-        self, operator: Operator, start: Array, tol: float, journal: StepLog, rng: Rng
+        self, operator: Operator, known: Array, tol: float, journal: StepLog, rng: Rng
     ) -> None:
-        self.operator, self.start, self.journal, self.rng = operator, start, journal, rng
-        self.locked: list[Span] = []
-        self.guess: Array | None = None
-        self.steps, self.tol, self.may_miss = 0, tol, False
+        """``known`` holds the series of an earlier result's modes, if there is one."""
+        self.operator, self.space = operator, operator.space
+        self.tol, self.journal, self.rng = tol, journal, rng
+        self.known = known.shape[1]
+        self.steps, self.may_miss = 0, False
+        self._begin_from(known)
+
         if (state := journal.restore(_NAME)) is not None:
-            every = Span(state["vectors"], state["images"], state["series"])
-            self.locked = [every[[column]] for column in range(len(every) - 1)]
-            self.guess, self.steps = every.vectors[:, -1:], int(state["steps"])
+            self._resume(state)
+
+    def _begin_from(self, series: Array) -> None:
+        self.start_series = series  # a guess for each of the first modes
+        self.start: Block | None = None
+        self.locked: list[Span] = []
+        self.variances: list[float] = []  # of the locked modes
+        self.current: Span | None = None
+
+    def _begin_again(self) -> None:
+        spans = self.locked + ([self.current] if self.current else [])
+        later = self.start_series[:, len(spans) :]
+        self._begin_from(np.hstack([*(span.series for span in spans), later]))
+
+    def _resume(self, state: SavedState) -> None:
+        self.steps = int(state["steps"])
+        series = state["series"]
+        self._begin_from(np.hstack([series, self.start_series[:, series.shape[1] :]]))
+
+        if (every := restored_span(state, self.operator)) is not None:
+            for column in np.eye(len(every))[:-1]:
+                self.locked.append(mixed(self.space, [every], column[:, None]))
+            self.variances = rough(every, self.operator)[0][:-1].tolist()
 
     def solve(self, count: int, tol: float, max_steps: int) -> Modes:
-        modes = self.operator.finish(self._leading(count, tol, max_steps))
-        return modes.judged(tol, self.may_miss)
+        def finished() -> Modes:
+            return self.operator.finish(self._leading(count, tol, max_steps))
+
+        return despite_lost_vectors(finished, self._begin_again).judged(tol, self.may_miss)
 
     def estimate(self, count: int, tol: float, max_steps: int) -> tuple[Array, Array]:
-        return rough(self._leading(count, self.tol, max_steps), self.operator)  # locking is final
+        def estimated() -> tuple[Array, Array]:
+            span = self._leading(count, self.tol, max_steps)  # locking is final
+            return rough(span, self.operator)
+
+        return despite_lost_vectors(estimated, self._begin_again)
 
     def spectrum(self) -> Array:
-        return np.sort(rough(_joined(self.locked), self.operator)[0])[::-1]
+        return np.sort(self.variances)[::-1]
 
     def _leading(self, count: int, tol: float, max_steps: int) -> Span:
         # The last rotation among the modes can add up their residuals.
         tol /= 2 * np.sqrt(count)
         while len(self.locked) < count and self._lock_next(tol, max_steps):
             pass
+
         # Earlier modes may still be eigenvectors, and no longer the leading ones.
-        self.may_miss = count <= min(self.start.shape[1], len(self.locked))
+        self.may_miss = count <= min(self.known, len(self.locked))
         while self.may_miss and self.steps < max_steps:
             weakest = self.spectrum()[count - 1]
             if not self._lock_next(tol, max_steps, weakest):
                 self.may_miss = False
             elif self.steps < max_steps:
-                self.may_miss = bool(rough(self.locked[-1], self.operator)[0][0] > weakest)
-        span = _joined(self.locked)
-        values, mixing = descending_eigh(inner(span.vectors, self.operator.weigh(span.images)))
-        return span @ mixing[:, : min(count, significant(values, self.operator))]
+                self.may_miss = bool(self.variances[-1] > weakest)
+
+        images = side_by_side(self.space, [span.images for span in self.locked])
+        projected = self.space.inner([span.vectors for span in self.locked], images)
+        values, mixing = descending_eigh(projected)
+        found = min(count, significant(values, self.operator))
+        return mixed(self.space, self.locked, mixing[:, :found])
+
+    def _first_guess(self) -> Block:
+        """Return the start's vector for the next mode, or a block without columns."""
+        mode, width = len(self.locked), self.start_series.shape[1]
+        if mode >= width:
+            return self.space.random(0, self.rng)
+        if self.start is None:
+            self.start = self.operator.from_series(self.start_series)
+        return self.space.combine([self.start], np.eye(width)[:, [mode]])
 
     def _lock_next(self, tol: float, max_steps: int, above: float = 0) -> bool:
-        """False if no mode is left, or none whose eigenvalue lies ``above`` that."""
-        weigh, basis = self.operator.weigh, [span.vectors for span in self.locked]
-        first = [inner(one.vectors, weigh(one.images)).real.item() for one in self.locked[:1]]
-        guess = self.start[:, len(basis) : len(basis) + 1] if self.guess is None else self.guess
+        """Iterate one mode. False if none is left, or none whose eigenvalue lies ``above`` that."""
+        space, basis = self.space, [span.vectors for span in self.locked]
+        guess, tried = self._first_guess(), 0
         # A random vector has this much of any mode 99 times in 100, and no vector has more than 1.
-        self.guess, tried, share = None, 0, 0.01 / np.sqrt(self.operator.size)
-        widen = partial(topped_up, width=1, weigh=weigh, rng=self.rng, against=basis)
-        while (vector := widen(orthonormal(guess, weigh, basis))).size:
-            span = Span(vector, *self.operator.apply(vector))
-            self.steps, tried = self.steps + 1, tried + 1
-            weighted = weigh(span.images)
-            value = inner(vector, weighted).real.item()
-            guess = span.images - sum(known @ inner(known, weighted) for known in basis)
-            empty = significant(np.array([*first, value]), self.operator) == len(first)
-            error = float(norms(guess - value * vector, weigh)[0] / max(value, 1e-300))
-            self.journal.record(_NAME, None if empty else error, lambda: self._state(span))  # noqa: B023
-            share *= above / max(float(norms(guess, weigh)[0]), 1e-300)
-            if share > 1 or (empty and tried > 1 and basis):
+        share = 0.01 / np.sqrt(space.size)
+
+        while True:
+            vector = topped_up(space, orthonormal(space, guess, basis), 1, self.rng, basis)
+            if not vector.shape[1]:
+                return False
+            self.current = span = Span(vector, *self.operator.apply(vector))
+            self.steps += 1
+            tried += 1
+
+            # Deflation: the image loses its share of every locked mode.
+            overlaps = space.inner([*basis, vector], span.images)
+            value = float(overlaps[-1, 0].real)
+            residual = space.combine([*basis, vector, span.images], np.vstack([-overlaps, [[1]]]))
+            distance = float(np.sqrt(max(space.inner([residual], residual)[0, 0].real, 0)))
+            guess = space.combine([vector, residual], np.array([[value], [1.0]]))
+
+            first = self.variances[:1]
+            is_empty = significant(np.array([*first, value]), self.operator) == len(first)
+            error = distance / max(value, 1e-300)
+            self.journal.record(_NAME, None if is_empty else error, self._state)
+
+            share *= above / max(float(np.hypot(value, distance)), 1e-300)
+            if share > 1 or (is_empty and tried > 1 and basis):
                 return False
             if error <= tol or self.steps >= max_steps:
                 self.locked.append(span)
+                self.variances.append(value)
+                self.current = None
                 return True
-        return False
 
-    def _state(self, current: Span) -> SavedState:
-        return vars(_joined([*self.locked, current])) | {"steps": np.array(self.steps)}
-
-
-def _joined(spans: list[Span]) -> Span:
-    return Span(*map(np.hstack, zip(*(vars(span).values() for span in spans), strict=True)))
+    def _state(self) -> SavedState:
+        assert self.current is not None
+        state = saved_spans([*self.locked, self.current], self.operator)
+        return state | {"steps": np.array(self.steps)}

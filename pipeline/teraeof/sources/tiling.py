@@ -63,15 +63,20 @@ class Tiling:
         mesh = np.ix_(*(np.arange(cut.start, cut.stop) for cut in cuts))
         return np.ravel_multi_index(mesh, self.shape).ravel() + offset
 
-    def firsts(self) -> Array:
-        """Where each tile begins once the dimensions are flattened."""
-        corners = np.ix_(*(edges[:-1] for edges in self.edges))
-        return np.ravel_multi_index(corners, self.shape).ravel()
+    def sizes(self) -> Array:
+        """Return the number of elements in each tile."""
+        sizes = np.ones(1, np.int64)
+        for edges in self.edges:
+            sizes = np.outer(sizes, np.diff(edges)).ravel()
+        return sizes
 
-    def owners(self) -> Array:
-        """The tile of each element, flattened."""
-        along = (np.repeat(np.arange(len(edges) - 1), np.diff(edges)) for edges in self.edges)
-        return np.ravel_multi_index(np.ix_(*along), self.counts).ravel()
+    def owners_of(self, finer: "Tiling") -> Array:
+        """Return the tile that holds each tile of a finer tiling."""
+        owners = np.zeros(1, np.int64)
+        for edges, finer_edges in zip(self.edges, finer.edges, strict=True):
+            along = np.searchsorted(edges, finer_edges[:-1], "right") - 1
+            owners = np.add.outer(owners * (len(edges) - 1), along).ravel()
+        return owners
 
     def merged(self, elements: float) -> "Tiling":
         """Join neighbouring tiles, last dimension first, up to about that many elements each."""
@@ -91,6 +96,18 @@ class Tiling:
             tiling = tiling._cut(axis, parts)
         return tiling
 
+    def in_runs(self, elements: int) -> "Tiling":
+        """Cut each tile into pieces of at most that many elements, each contiguous within it."""
+        tiling = self
+        for axis, edges in enumerate(self.edges):
+            if tiling.largest <= elements:
+                break
+            longest = int(np.diff(edges).max())
+            per_step = tiling.largest // longest
+            steps = max(elements // per_step, 1)
+            tiling = tiling._cut(axis, math.ceil(longest / steps))
+        return tiling
+
     def cut_into(self, pieces: int) -> "Tiling":
         """Each tile in so many, along the first dimension that is long enough to cut evenly."""
         if not self.edges:
@@ -103,16 +120,6 @@ class Tiling:
         edges = self.edges[axis]
         cuts = np.unique(np.linspace(edges[:-1], edges[1:], parts + 1).round().astype(int))
         return Tiling((*self.edges[:axis], cuts, *self.edges[axis + 1 :]))
-
-    def holding(self, cuts: tuple[slice, ...]) -> tuple[int, Array]:
-        """The tile that holds a box, and where the box's elements lie once that is flattened."""
-        tile, places = 0, np.zeros(1, np.intp)
-        for edges, cut in zip(self.edges, cuts, strict=True):
-            at = int(np.searchsorted(edges, cut.start, "right")) - 1
-            tile = tile * (len(edges) - 1) + at
-            along = np.arange(cut.start, cut.stop) - edges[at]
-            places = (places[:, None] * (edges[at + 1] - edges[at]) + along).ravel()
-        return tile, places
 
     def whole(self) -> "Tiling":
         return Tiling(tuple(edges[[0, -1]] for edges in self.edges))

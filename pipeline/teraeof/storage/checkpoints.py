@@ -14,8 +14,9 @@ from teraeof.solvers.interface import SavedState
 from teraeof.sources import locations
 from teraeof.sources.locations import Location, Site, StorageOptions
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _HEADER = "teraeof-checkpoint.json"
+_SOLVERS = ("krylov", "projection")
 CELLS = "the cells' digest"  # which the first checkpoints lack
 
 
@@ -26,14 +27,18 @@ class Checkpoint(Site):
         super().__init__(location, options)
         run = json.loads(json.dumps(run, default=str))
         if (header := self.read(f"{self.path}/{_HEADER}")) is not None:
-            self._check(header, run)
+            if self._checked_version(header, run) < FORMAT_VERSION:
+                self._write_header(run)  # so that an older release refuses what is saved from now
             return
         files = self.call(self.system.find, self.path) if self.system.exists(self.path) else []
         if any(not name.endswith(f"{_HEADER}.partial") for name in files):
             raise InputError(f"{self.name} exists and is not a checkpoint. Choose a new path.")
+        self._write_header(run)
+
+    def _write_header(self, run: dict[str, Any]) -> None:
         self._write(_HEADER, json.dumps({"format_version": FORMAT_VERSION, "run": run}).encode())
 
-    def _check(self, header: bytes, run: dict[str, Any]) -> None:
+    def _checked_version(self, header: bytes, run: dict[str, Any]) -> int:
         try:
             stored = json.loads(header)
             version, earlier = int(stored["format_version"]), dict(stored["run"])
@@ -53,6 +58,7 @@ class Checkpoint(Site):
                 f"The checkpoint {self.name} is from another run: {'; '.join(differences)}. "
                 "Delete it or choose another path."
             )
+        return version
 
     def _write(self, name: str, data: Any) -> None:
         target = f"{self.path}/{name}"
@@ -70,7 +76,28 @@ class Checkpoint(Site):
             raise
         os.replace(f"{target}.partial", target)
 
+    def holds(self, prefix: str) -> bool:
+        """Whether there is any state whose name begins so."""
+        self.system.invalidate_cache(self.path)
+        names = (path.rpartition("/")[2] for path in self.call(self.system.find, self.path))
+        return any(name.startswith(prefix) and name.endswith(".npz") for name in names)
+
     def load(self, name: str) -> SavedState | None:
+        """Return the state of that name. A solver's may have been left by format 1."""
+        state = self._load(name)
+        if state is None and name.endswith(_SOLVERS):
+            state = self._solver_of_format_1(name)
+        return state
+
+    def _solver_of_format_1(self, name: str) -> SavedState | None:
+        """Format 1 said in a state's name whether its vectors were maps or series."""
+        solver = name.rpartition("-")[2]
+        for space, on_maps in (("time", False), ("space", True)):
+            if (state := self._load(f"{name.removesuffix(solver)}{space}-{solver}")) is not None:
+                return state | {"on_maps": np.array(on_maps)}
+        return None
+
+    def _load(self, name: str) -> SavedState | None:
         data = self.read(f"{self.path}/{name}.npz")
         if data is None:
             return None

@@ -10,7 +10,12 @@ from teraeof.graph.progress import Journal
 from teraeof.methods.coupled.maps import CrossModes, SideMaps, SideModes, finish_pairs
 from teraeof.methods.coupled.pairing import Pairing, shared_weights
 from teraeof.methods.coupled.solver import PROBES, GolubKahan
-from teraeof.methods.stages.eigenproblem import check_count, step_limit, warn_unconverged
+from teraeof.methods.stages.eigenproblem import (
+    check_count,
+    coarse_modes,
+    step_limit,
+    warn_unconverged,
+)
 from teraeof.methods.stages.execution import plan_passes
 from teraeof.methods.stages.first_pass import Surveyed, survey
 from teraeof.methods.stages.labels import ByCell, by_sample, dataset, label_field
@@ -46,7 +51,10 @@ def survey_side(opened: Opened, count: int, journal: Journal, copies: int = 1) -
     )
     maps = 6 * copies  # of each mode, in float64
     needs = replace(needs, kept_per_cell=lambda modes: 2 * maps * modes)
-    needs = replace(needs, dtype=np.dtype(float)) if _is_direct(opened, count) else needs
+    if _is_direct(opened, count):
+        needs = replace(needs, dtype=np.dtype(float))
+    elif not opened.preparation.gappy:
+        needs = replace(needs, wants_coarse_copy=True)
     return survey(plan_passes(opened, needs, journal))
 
 
@@ -66,12 +74,23 @@ def survey_both(
         pairing = fewer
 
 
+def _start(surveyed: Surveyed, operator: CovarianceOnSeries, width: int, count: int) -> Array:
+    """Return the leading series of a field's coarse copy, which owe nothing to the other field."""
+    coarse = coarse_modes(surveyed, operator)
+    return (
+        np.empty((operator.size, 0)) if coarse is None else coarse.start(width, count, surveyed.rng)
+    )
+
+
 def solve_pairs(
     sides: list[Surveyed], operators: list[CovarianceOnSeries], count: int, journal: Journal
 ) -> CrossModes:
     first = sides[0]
     widths, tol = [_first_width(side.opened, count) for side in sides], first.opened.options.tol
-    solver = GolubKahan(operators, widths, journal.under(str(first.opened.field.n)), first.rng)
+    starts = [_start(*side, count) for side in zip(sides, operators, widths, strict=True)]
+    solver = GolubKahan(
+        operators, starts, widths, journal.under(str(first.opened.field.n)), first.rng
+    )
     for pairs in solver.candidates(count, count + _SPARE, tol, step_limit(first)):
         found, residuals = finish_pairs(operators, pairs, [b.independent for b in solver.bases])
         if (residuals <= tol).all():

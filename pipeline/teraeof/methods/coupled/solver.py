@@ -6,7 +6,6 @@ field is its Gram operator X W Xᵀ. A field's basis grows by the other field's 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from teraeof.graph.progress import Journal
 from teraeof.operators.covariance import CovarianceOnSeries
 from teraeof.solvers.interface import SavedState
 from teraeof.solvers.krylov import BLOCKS_KEPT
-from teraeof.solvers.subspaces import descending_eigh, inner, orthonormal, unweighted
+from teraeof.solvers.subspaces import descending_eigh, inner, orthonormal, topped_up
 
 PROBES = 16
 _NAME = "coupled"
@@ -54,9 +53,15 @@ class GolubKahan:
     """The iteration over both fields' bases. Each step reads one field once."""
 
     def __init__(
-        self, fields: list[CovarianceOnSeries], widths: list[int], journal: Journal, rng: Rng
+        self,
+        fields: list[CovarianceOnSeries],
+        starts: list[Array],
+        widths: list[int],
+        journal: Journal,
+        rng: Rng,
     ) -> None:
-        self.fields, self.widths, self.journal = fields, widths, journal
+        """Each field's first block has that width, and begins with the series in ``starts``."""
+        self.fields, self.starts, self.widths, self.journal = fields, starts, widths, journal
         self.bases: list[_Basis] = []
         self.steps, self.caution = 0, 1.0
         self.probes = rng.choice([-1.0, 1.0], (fields[0].size, PROBES))
@@ -75,10 +80,11 @@ class GolubKahan:
         self.steps += 1
         self.journal.record(_NAME, residual, self._state)
 
-    def _begin(self, field: CovarianceOnSeries, width: int) -> None:
-        size = field.size
-        random = partial(self.rng.standard_normal, (size, width))
-        block = np.eye(size) if width >= size else np.linalg.qr(random())[0]
+    def _begin(self, field: CovarianceOnSeries, start: Array, width: int) -> None:
+        if width >= field.size:
+            block = np.eye(field.size)
+        else:
+            block = topped_up(field.space, orthonormal(field.space, start), width, self.rng)
         both = field.apply(np.hstack([block, self.probes]))[0]
         images, probed = np.hsplit(both, [block.shape[1]])
         basis = _Basis(block, images, probed, np.empty(0))
@@ -91,8 +97,8 @@ class GolubKahan:
 
     def candidates(self, count: int, width: int, tol: float, max_steps: int) -> Iterator[Pairs]:
         """The leading pairs, whenever they seem converged and when the steps run out."""
-        for field, first in list(zip(self.fields, self.widths, strict=True))[len(self.bases) :]:
-            self._begin(field, first)
+        for side in range(len(self.bases), 2):
+            self._begin(self.fields[side], self.starts[side], self.widths[side])
         history: list[float] = []
         while True:
             makers, series, variances = zip(*self._patterns(), strict=True)
@@ -135,7 +141,7 @@ class GolubKahan:
         if self.caution < 9 or not any([field.promote() for field in self.fields]):  # noqa: C419
             return False
         for i, (basis, field) in enumerate(zip(self.bases, self.fields, strict=True)):
-            basis.vectors = orthonormal(makers[i] @ mixings[i], unweighted)
+            basis.vectors = orthonormal(field.space, makers[i] @ mixings[i])
             basis.images = field.apply(basis.vectors)[0]
             self._stepped(None)
         self.caution = 1.0
@@ -143,7 +149,7 @@ class GolubKahan:
 
     def _grow(self, turn: int, directions: Array, keep: Array, width: int, residual: float) -> bool:
         basis = self.bases[turn]
-        block = orthonormal(directions, unweighted, [basis.vectors])
+        block = orthonormal(self.fields[turn].space, directions, [basis.vectors])
         if not block.shape[1] or basis.vectors.shape[1] >= len(block):
             return False
         if basis.vectors.shape[1] + width > self.widths[turn] + 2 * BLOCKS_KEPT * width:

@@ -28,9 +28,9 @@ def fit_eof(
     needs, first = wanted.requirements(opened, start is not None), wanted.counts(opened)[0]
     earlier = None if start is None else Start(start, opened.field, first)
     planned = plan_passes(opened, needs, journal or opened.journal("eof", wanted.asked))
-    surveyed = survey(planned, planned.warm_width(first), earlier.guess() if earlier else None)
+    surveyed = survey(planned, earlier.projectors(planned.passes) if earlier else None)
     anomalies = surveyed.anomalies
-    persistence = Persistence(anomalies, surveyed.journal)
+    persistence = Persistence(anomalies, surveyed.coarse, surveyed.journal)
     solver = solver_for(surveyed, covariance_of(anomalies), first)
     judge = Judge(surveyed, wanted.own, persistence)
     count, stopped = wanted.choose(surveyed, solver, judge)

@@ -1,15 +1,16 @@
 """Starting from an earlier result, and keeping its signs."""
 
-import functools
+from typing import Any
 
 import numpy as np
 
-from teraeof.arrays import Array
+from teraeof.arrays import Array, ratio
 from teraeof.cf import same_grid
 from teraeof.errors import InputError
 from teraeof.graph.gridded import from_grids
+from teraeof.graph.passes import Passes
+from teraeof.graph.strips import PerStrip
 from teraeof.operators.anomalies import Anomalies
-from teraeof.operators.first_read import Guess
 from teraeof.results.conforming import conversion_for
 from teraeof.results.record import Record, space_dims
 from teraeof.solvers.interface import Modes
@@ -21,6 +22,13 @@ def _overlaps(patterns: Array, earlier: dict[str, Array], weights: Array) -> Arr
     return weights @ (patterns[:, 0, :count] * np.nan_to_num(earlier["eofs"][:, :count]))
 
 
+def _projectors(earlier: dict[str, Array], dtype: np.dtype[Any]) -> Array:
+    projectors = earlier.get("projectors", earlier["eofs"] * earlier["weights"][:, None])
+    if "scale" in earlier:
+        projectors = ratio(projectors, earlier["scale"][:, None])
+    return np.nan_to_num(projectors).astype(dtype)
+
+
 class Start:
     """An earlier result, checked against the field. Its first ``count`` modes are the guess."""
 
@@ -29,10 +37,8 @@ class Start:
             raise InputError("start must be an eof result for the same variables.")
         self.record, self.field, self.count, self.parts = record, field, count, []
         for part, (name, stored) in zip(field.parts, record.parts.items(), strict=True):
-            scale, offset = conversion_for(record, name, part, "the start")
-            stored = same_grid.renamed_like(
-                part.array, stored.assign(mean=(stored["mean"] - offset) / scale)
-            )
+            conversion_for(record, name, part, "the start")  # refuses another quantity
+            stored = same_grid.renamed_like(part.array, stored)
             if all(stored.sizes.get(dim) == part.array.sizes[dim] for dim in part.space_dims):
                 stored = same_grid.in_order_of(part.array, stored, part.space_dims)
             for dim in dict.fromkeys(space_dims(stored) + part.space_dims):
@@ -41,26 +47,14 @@ class Start:
                     raise InputError(f"The start result is on another grid: {problem}.")
             self.parts.append(stored.transpose(..., *part.space_dims))
 
-    def guess(self) -> Guess:
-        return Guess(functools.cache(self._patterns), self._series, self._mean)
-
-    def _patterns(self) -> Array:
-        leading = (part["eofs"][: self.count].values for part in self.parts)
-        return np.nan_to_num(np.hstack([e.reshape(len(e), -1) for e in leading]).T.astype(float))
-
-    def _series(self) -> Array | None:
-        """The earlier PCs, with zeros at new dates."""
-        samples = self.field.samples
-        try:
-            pcs = self.record.root["pcs"].reindex_like(samples).transpose(*samples.dims, "mode")
-            return np.nan_to_num(pcs.values.reshape(samples.size, -1)[:, : self.count])
-        except ValueError:  # samples without labels cannot be matched; the signs still are
-            return None
-
-    def _mean(self) -> Array | None:
-        """Centring by it makes the first pass's products all but exact."""
-        means = np.concatenate([part["mean"].values.ravel() for part in self.parts])
-        return None if self.record.about.terms.anomaly is None else np.nan_to_num(means)
+    def projectors(self, passes: Passes) -> PerStrip[Array]:
+        """Return the maps whose products with the stored values are the earlier modes' series."""
+        grids = []
+        for part in self.parts:
+            names = ("eofs", "weights", "scale", "projectors")
+            leading = part.isel(mode=slice(self.count))
+            grids.append({name: leading[name].data for name in names if name in part})
+        return passes.map("start", _projectors, from_grids(passes, grids), passes.dtype)
 
     def signs(self, anomalies: Anomalies, modes: Modes) -> Array:
         passes = anomalies.passes

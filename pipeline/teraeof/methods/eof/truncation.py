@@ -63,7 +63,10 @@ class Truncation:
         if self.own.rule == "diffusion":
             check_applies(len(opened.field.parts), opened.field.p)
         option = "max_modes" if self.is_open else self.option
-        return opened.requirements(self.counts(opened)[1], has_start=has_start, modes_option=option)
+        most = self.counts(opened)[1]
+        return opened.requirements(
+            most, has_start=has_start, modes_option=option, wants_coarse_copy=True
+        )
 
     def choose(self, surveyed: Surveyed, solver: Solver, judge: Judge) -> tuple[int, bool]:
         """The number of modes to finish, and whether the next one failed the rule."""

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.cf import axes, same_grid, units
-from teraeof.errors import InputError
+from teraeof.errors import InputError, check_choice
 from teraeof.methods.stages.eigenproblem import solve, solver_for
 from teraeof.methods.stages.execution import plan_passes
 from teraeof.methods.stages.first_pass import survey
@@ -32,6 +32,9 @@ class VectorDetails:
 
 
 def fit_complex(data: Source, n_modes: int | str | None, options: Options) -> Record:
+    check_choice(
+        "solver for complex data", options.solver, ("auto", "krylov", "direct", "projection")
+    )
     opened, name = _open_pair(data, options)
     field, asked = opened.field, {"n_modes": n_modes}
     why = f"the data have {field.n} samples and {field.p // 2} cells"

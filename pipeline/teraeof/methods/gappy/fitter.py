@@ -120,9 +120,10 @@ class Fitter:
             fit, polishing = _restored(state), bool(state["polishing"])
             self.gradients, self._began = state["gradients"].tolist(), int(state["began"])
             self.data.held_out_error = float(state["held_out_error"])
-            if not self.data.is_at_hand(self.data.scales["cells"]):  # the next sweep makes them
-                fit.factors.pop("cells", None)
-            fit.converged &= "cells" in fit.factors
+            if "cells" in fit.factors and not self.data.is_at_hand(self.data.scales["cells"]):
+                by_strip = self.data.passes.split(vars(fit.factors["cells"]))
+                fit.factors["cells"] = self.data.each(_factor_of, by_strip)
+            fit.converged &= "cells" in fit.factors  # if not, the next sweep makes them
 
         def report(now: Fit, gradient: float, residual: float | None = None) -> None:
             self.gradients.append(gradient)
@@ -160,8 +161,9 @@ class Fitter:
     def _state(self, fit: Fit, polishing: bool) -> SavedState:
         state = {name: np.asarray(value) for name, value in vars(fit).items() if name != "factors"}
         for side, factor in fit.factors.items():
-            arrays = vars(factor) if self.data.is_at_hand(factor) else {}
-            state |= {f"{side}_{k}": v for k, v in arrays.items() if v is not None}
+            state |= {
+                f"{side}_{k}": v for k, v in self.data.fetched(factor).items() if v is not None
+            }
         error = np.nan if self.data.held_out_error is None else self.data.held_out_error
         extras = {"polishing": polishing, "gradients": self.gradients, "began": self._began}
         extras["held_out_error"] = error
@@ -225,6 +227,10 @@ class Fitter:
         cells = fit.factors["cells"].means.copy()
         cells[:, fit.rank :] = means[:, None]
         return replace(fit, factors=fit.factors | {"cells": Factor(cells)})
+
+
+def _factor_of(arrays: dict[str, Array]) -> Factor:
+    return Factor(**arrays)
 
 
 def _restored(state: SavedState) -> Fit:

@@ -24,6 +24,7 @@ from teraeof.methods.stages.eigenproblem import check_count
 from teraeof.methods.stages.execution import plan_passes
 from teraeof.methods.stages.first_pass import survey
 from teraeof.methods.stages.problem import Opened, journal_for, mode_count, open_problem
+from teraeof.operators.sweeps import Axis
 from teraeof.options import Options
 from teraeof.results.record import Record
 from teraeof.sources.field import Source
@@ -86,8 +87,8 @@ def fit_gappy(
     needs = replace(
         needs,
         gathers_cells=not is_shrunk,
-        # The last sweep's state, the one before it or the best so far, and the result's arrays.
-        kept_per_cell=lambda modes: (3 + validating) * (width(modes) + 1),
+        # The last sweep's state, that turned to its principal axes, and the best so far.
+        kept_per_cell=lambda modes: (2 + validating) * (width(modes) + 1),
         companions=len(companions.given),
         scratch=3 + 2 * len(companions.given),
     )
@@ -96,8 +97,8 @@ def fit_gappy(
     is_local = is_shrunk and journal is None  # another analysis would krige again in every pass
     journal = journal or journal_for("gappy", opened.options, identity)
     planned = plan_passes(opened, needs, journal, companions)
-    surveyed = survey(planned, min(rank + SPARE, field.n, field.p) * (own.method != "pairwise"))
-    data = Observations(surveyed.anomalies, is_joint)
+    surveyed = survey(planned)
+    data = Observations(surveyed.anomalies, is_joint, _side_of_checkpoint(journal))
     if is_shrunk and not is_joint:
         joint_terms.warn_of_loss(opened.preparation, data.gap_share)
     hide = given_mask if companions.held_out else Clouds(field, opened.options.seed)
@@ -115,6 +116,12 @@ def fit_gappy(
         )
     check_count(record.root.sizes["mode"], solution.fit.rank, not validating)
     return record
+
+
+def _side_of_checkpoint(journal: Journal) -> Axis | None:
+    """Return the local side of an interrupted fit, which is the only one that can go on from it."""
+    sides: tuple[Axis, Axis] = ("cells", "dates")
+    return next((side for side in sides if journal.holds(f"{side}-")), None)
 
 
 def _width(fixed: int, rank: int) -> int:

@@ -37,10 +37,12 @@ class Products(NamedTuple):
 class Observations(Sweeps):
     """Sweeps over the anomalies, with all else that a fit needs to know of them."""
 
-    def __init__(self, anomalies: Anomalies, joint_terms: bool = False) -> None:
+    def __init__(
+        self, anomalies: Anomalies, joint_terms: bool = False, local: Axis | None = None
+    ) -> None:
         passes, mean_weight = anomalies.passes, anomalies.total_weight / anomalies.cells
         areas = passes.map("areas", np.divide, anomalies.diagonal, mean_weight)
-        super().__init__(passes, anomalies.omega, areas)
+        super().__init__(passes, anomalies.omega, areas, local)
         self.weight = {"dates": float(anomalies.omega.sum()), "cells": float(anomalies.cells)}
         self.centred = int(anomalies.preparation.centred)  # 1 where a mean is fitted too
         self.fixed = np.ones((anomalies.field.n, self.centred))  # the dates' factor ends with these

@@ -9,7 +9,6 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.graph.slabs import Panel
-from teraeof.graph.strips import PerStrip
 from teraeof.graph.sums import Sums
 from teraeof.keywords import with_keywords
 from teraeof.methods.propagating.options import ExtendedOptions
@@ -20,10 +19,9 @@ from teraeof.methods.stages.first_pass import survey
 from teraeof.methods.stages.labels import ByCell, label_modes
 from teraeof.methods.stages.problem import mode_count, open_problem
 from teraeof.operators.anomalies import Anomalies
-from teraeof.operators.covariance import CovarianceOnSeries
+from teraeof.operators.covariance import CovarianceOnSeries, covariance_of
 from teraeof.operators.energies import Energies
 from teraeof.operators.kernels import times_series
-from teraeof.operators.lagged import lagged_covariance
 from teraeof.operators.views import Lagged, lag_windows
 from teraeof.options import Options
 from teraeof.sources.field import Source
@@ -39,8 +37,8 @@ def extended_eof(
 ) -> ExtendedResult:
     """EOFs of the field beside lagged copies of itself, without making those copies.
 
-    No window bridges a break in time, a missing step or two members. A step of the solver reads no
-    more than one of ``eof``, and multiplies ``len(lags)`` times as much.
+    No window bridges a break in time, a missing step or two members. A step of the solver
+    multiplies ``len(lags)`` times as much as one of ``eof``, in two passes if chunks are maps.
 
     Parameters
     ----------
@@ -63,11 +61,11 @@ def extended_eof(
     why = f"these lags leave {windows} unbroken windows of {field.p * len(steps)} values"
     count = mode_count(n_modes, min(windows - centred, field.p * len(steps)), why)
     asked = {"n_modes": n_modes, "lags": steps.tolist()}
-    needs = opened.requirements(count, copies=len(steps), halo=int(np.ptp(steps)), scratch=1.5)
+    needs = opened.requirements(count, copies=len(steps), scratch=1.5, wants_coarse_copy=True)
     surveyed = survey(plan_passes(opened, needs, opened.journal("extended", asked)))
     anchors, view = _windows(surveyed.anomalies, steps, centred)
-    means, by_lag, total = _means_and_variance(surveyed.anomalies, view)
-    solver = solver_for(surveyed, lagged_covariance(surveyed.anomalies, view, means), count)
+    by_lag, total = _means_and_variance(surveyed.anomalies, view)
+    solver = solver_for(surveyed, covariance_of(surveyed.anomalies, view), count)
     solved = solve(surveyed, solver, count, isinstance(n_modes, int), total)
 
     pcs, omega = np.full((field.n, len(solved.modes.eigenvalues)), np.nan), np.zeros(field.n)
@@ -90,9 +88,7 @@ def _windows(anomalies: Anomalies, steps: Array, centred: bool) -> tuple[Array, 
     return anchors, Lagged(rows, anomalies.field.n, omega * used / omega.sum(), centred)
 
 
-def _means_and_variance(
-    anomalies: Anomalies, view: Lagged
-) -> tuple[PerStrip[Array], ByCell, float]:
+def _means_and_variance(anomalies: Anomalies, view: Lagged) -> tuple[ByCell, float]:
     """Each lagged copy's mean and variance (cells × lags), and the total variance, in one read."""
     operator, passes, omega = CovarianceOnSeries(anomalies, view), anomalies.passes, view.omega
     energies = anomalies.energies or Energies(passes, anomalies.weights, None)
@@ -103,7 +99,7 @@ def _means_and_variance(
     squares = omega @ energies.by_sample[view.windows].sum(1)
     squares -= omega.sum() * operator.squares(means).sum()
     passes.tracker.finish("lag means")
-    return means, by_lag, squares / operator.divisor
+    return by_lag, squares / operator.divisor
 
 
 def _lag_sums(panel: Panel, sums: Sums, weights: Array) -> None:

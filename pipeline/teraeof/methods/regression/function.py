@@ -68,7 +68,9 @@ def regress(
             "The index must be finite, and vary over the dates it shares with the data."
         )
     opened = open_problem(field, replace(options, solver="krylov", checkpoint=None)).with_gaps()
-    needs = opened.requirements(y.shape[1], own_width=lambda k: 6 * k, scratch=4, modes_option=None)
+    needs = opened.requirements(
+        y.shape[1], own_width=lambda k: 6 * k, scratch=4, modes_option=None, passes=2
+    )
     anomalies = survey(plan_passes(opened, needs, opened.journal("regress", {}))).anomalies
     y = prepared(y, opened.preparation, anomalies.present)
     passes, mean = anomalies.passes, np.nanmean(y, 0)

@@ -71,7 +71,7 @@ def pattern_index(
     grids_of = [_stacked(*pair, labels) for pair in zip(patterns, field.parts, strict=True)]
     opened = opened.with_gaps() if is_diagonal else opened
     needs = opened.requirements(
-        labels.size, own_width=lambda k: 3 * k, scratch=4, modes_option=None
+        labels.size, own_width=lambda k: 3 * k, scratch=4, modes_option=None, passes=2
     )
     anomalies = survey(plan_passes(opened, needs, opened.journal("index", {}))).anomalies
     passes = anomalies.passes

@@ -2,7 +2,6 @@
 
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -11,17 +10,17 @@ from teraeof.errors import ConvergenceWarning, InputError, warn
 from teraeof.graph.executor import client_algebra
 from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.operators.anomalies import Anomalies
-from teraeof.operators.covariance import Covariance, CovarianceOnMaps, CovarianceOnSeries
+from teraeof.operators.covariance import Covariance, CovarianceOnSeries
 from teraeof.operators.signs import orientation, times_factors
 from teraeof.planning.width import vector_length
+from teraeof.solvers.coarse import Coarse, CoarseModes
 from teraeof.solvers.direct import Direct
 from teraeof.solvers.interface import Modes
-from teraeof.solvers.krylov import Krylov
+from teraeof.solvers.krylov import FirstBlock, Krylov
 from teraeof.solvers.power import PowerIteration
-from teraeof.solvers.warm import leading_series, warm_start
 
-Solver = Direct | Krylov | PowerIteration
-_STEPS = {"krylov": 200, "projection": 20_000, "direct": 1}
+Solver = Coarse | Direct | Krylov | PowerIteration
+_STEPS = {"krylov": 200, "projection": 20_000, "direct": 1, "coarse": 1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,48 +34,41 @@ class Solved:
 
 def solver_for(surveyed: Surveyed, operator: Covariance, count: int) -> Solver:
     """The solver that the plan chose, set up for that many modes at first."""
-    schedule, rng, guess = operator.passes.schedule, surveyed.rng, surveyed.guess
-    on_maps = isinstance(operator, CovarianceOnMaps)
-    journal = surveyed.journal.under("space" if on_maps else "time")  # as checkpoints name them
+    schedule, journal, rng = operator.passes.schedule, surveyed.journal, surveyed.rng
     if schedule.needs.solver == "direct":
         solver = Direct(operator)
         journal.note("direct", None)
         return solver
-    known = guess.patterns() if on_maps else guess.series()
-    known = np.empty((operator.size, 0)) if known is None else known
+
+    known = surveyed.known
+    if known is None:
+        known = np.empty((len(operator.root), 0))
     if schedule.needs.solver == "projection":
         return PowerIteration(operator, known, surveyed.opened.options.tol, journal, rng)
-    first = partial(_first_block, surveyed, operator, schedule.warm_width(count), known)
-    spares = schedule.spare, schedule.later_spare
-    return Krylov(operator, first, spares, journal, rng, known.shape[1])
+
+    coarse = coarse_modes(surveyed, operator)
+    if schedule.needs.solver == "coarse":
+        assert coarse is not None and isinstance(operator, CovarianceOnSeries)
+        basis, probes = coarse.with_probes(schedule.block - known.shape[1], rng)
+        return Coarse(operator, np.hstack([operator.from_series(known), basis]), probes)
+
+    start = FirstBlock(known, known.shape[1])
+    if coarse is not None:
+        vectors = coarse.start(count + schedule.spare - known.shape[1], count, rng)
+        series = np.divide(vectors, operator.root, out=0 * vectors, where=operator.root > 0)
+        is_cheap = schedule.in_memory and not operator.on_maps
+        start = FirstBlock(
+            np.hstack([known, series]), known.shape[1], coarse.preconditioned, is_cheap
+        )
+    return Krylov(operator, start, schedule.spare, journal, rng)
 
 
-def _first_block(surveyed: Surveyed, operator: Covariance, width: int, known: Array) -> Array:
-    """The survey's warm start, or else one made in a step of its own."""
-    journal, rng, size = surveyed.journal, surveyed.rng, operator.size
-    if surveyed.first_block is not None and len(surveyed.first_block) == size:
-        return surveyed.first_block
-    if (saved := journal.restore(f"start-{size}")) is not None:
-        return saved["start"]
-    linked = isinstance(operator, CovarianceOnSeries) and operator.anomalies.matrix is not None
-    if operator.view.copies > 1 or linked:  # passes over some of the panels would not add up
-        return known
-
-    def multiply(block: Array, only: Array) -> Array:
-        return operator.apply(block, only)[0]
-
-    if (
-        isinstance(operator, CovarianceOnSeries)
-        and operator.passes.schedule.sample_stride
-        and not known.size
-    ):
-        start = leading_series(operator.sampled(), (size, width), rng)
-    else:
-        groups, shape, weigh = operator.passes.groups(rng), (size, min(width, size)), operator.weigh
-        start = warm_start(multiply, groups, shape, rng, known, lambda: weigh)
-    journal.save(f"start-{size}", lambda: {"start": start})
-    journal.note("warm start", None)
-    return start
+def coarse_modes(surveyed: Surveyed, operator: Covariance) -> CoarseModes | None:
+    """Return the modes of the survey's coarse copy, if it made one that stands for the data."""
+    if surveyed.coarse is None or surveyed.anomalies.matrix is not None:
+        return None
+    with client_algebra(len(operator.root)):
+        return operator.coarse_modes(surveyed.coarse, surveyed.rng)
 
 
 def solve(
@@ -90,7 +82,7 @@ def solve(
     ):
         modes = solver.solve(count, surveyed.opened.options.tol, step_limit(surveyed))
     check_count(len(modes.eigenvalues), count, insist)
-    if not modes.converged:
+    if not modes.converged and needs.solver != "coarse":  # which does not try to
         warn_unconverged(surveyed, float(modes.residuals.max()))
     factors = orientation(anomalies.passes, modes.patterns, anomalies.diagonal, modes.residuals)
     return Solved(surveyed, turned(anomalies, modes, factors), total or anomalies.total_variance)
@@ -107,8 +99,9 @@ def step_limit(surveyed: Surveyed) -> int:
     schedule, most = surveyed.anomalies.passes.schedule, surveyed.opened.options.max_passes
     if most is None:
         return _STEPS[schedule.needs.solver]
-    kind = schedule.layout.kind
-    return max(1, (most - 1 - (kind != "maps")) // (1 + (kind == "tiles")))
+
+    other_passes = 2  # the survey, and the one that turns series into maps
+    return max(1, (most - other_passes) // schedule.passes_per_step)
 
 
 def check_count(found: int, count: int, insist: bool) -> None:

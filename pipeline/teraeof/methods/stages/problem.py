@@ -54,6 +54,9 @@ class Opened:
     def requirements(self, n_modes: int, **changes: Any) -> Requirements:
         """What these options ask of the planner, with the method's own ``changes``."""
         options, full = self.options, self.metric.matrix is not None
+        if full and options.solver == "coarse":
+            raise InputError("solver='coarse' takes a weight for each cell. Use solver='krylov'.")
+
         # One column at a time costs little in float64, and could not change precision midway.
         precise = options.tol < 1e-6 or options.solver == "projection"
         dtype = np.dtype(float) if precise else self.field.precision
@@ -61,8 +64,8 @@ class Opened:
         folder = None if options.scratch is None else os.fspath(options.scratch)
         needs = replace(needs, scratch_folder=folder, may_round=not precise and not full)
         needs = replace(needs, floats_per_cell=self.preparation.floats_per_cell, gathers_cells=full)
-        kept, calendar = self.preparation.baseline_floats, self.preparation.calendar
-        needs = replace(needs, baseline_floats=kept, calendar=calendar)
+        needs = replace(needs, baseline_floats=self.preparation.baseline_floats)
+        needs = replace(needs, has_long_cycle=self.preparation.has_long_cycle)
         return replace(needs, links_cells=self.metric.couples_cells, **changes)
 
     def defining_options(self) -> dict[str, Any]:

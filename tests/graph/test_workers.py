@@ -1,0 +1,180 @@
+"""What stays on the workers, what reaches the client, and what a user can watch."""
+
+import logging
+import time
+from unittest.mock import patch
+
+import cloudpickle
+import numpy as np
+import pytest
+import xarray as xr
+from dask.utils import key_split
+from distributed import Client, get_task_stream
+
+import teraeof as te
+from oracle import assert_matches, dense_eof, matrix_of
+from samples import clouded, field, laid_out, write_zarr
+from teraeof.errors import LostValuesError
+from teraeof.graph import sums, tasks, workspace
+from teraeof.graph.panel_source import PanelSource
+
+KRYLOV = {"weights": None, "solver": "krylov"}
+DATA = field(120, (40, 60))
+
+
+@pytest.fixture
+def path(tmp_path):
+    return write_zarr(DATA, tmp_path / "a.zarr", {"time": 4})
+
+
+def open_workspaces(client):
+    return sum(client.run(lambda: len(workspace._leased)).values())
+
+
+def ends_within(seconds, condition):
+    deadline = time.monotonic() + seconds
+    while condition() and time.monotonic() < deadline:
+        time.sleep(0.1)
+    return not condition()
+
+
+@pytest.mark.parametrize("layout,cache", [("maps", False), ("tiles", True)])
+def test_the_client_sees_no_maps_but_the_result(layout, cache, client, tmp_path):
+    data = field(60, (200, 300))
+    path = write_zarr(data, tmp_path / "a.zarr", {"time": 4})
+    gather, fetched = client.gather, []
+
+    def counted(*arguments, **options):
+        found = gather(*arguments, **options)
+        fetched.append(len(cloudpickle.dumps(found)))
+        return found
+
+    def after_the_survey(event):
+        if event.done and event.stage == "survey":
+            fetched.clear()
+
+    with laid_out(layout), patch.object(client, "gather", counted):
+        result = te.eof(path, 3, cache=cache, progress=after_the_survey, **KRYLOV)
+    assert_matches(result, dense_eof(matrix_of(data), 3))
+    one_map = data[0].nbytes
+    result_bytes = max(fetched)
+    assert sum(fetched) - result_bytes < 3 * one_map < result_bytes
+
+
+def test_each_worker_hands_over_one_sum_however_many_tasks_it_ran(client, path):
+    counts = []
+    for panels in (4, 30):
+        with laid_out("tiles", panels), get_task_stream() as stream:
+            te.eof(path, 3, cache=False, solver="coarse", weights=None)
+        names = [key_split(task["key"]) for task in stream.data]
+        counts.append((names.count("survey"), names.count("reduce")))
+    assert counts[1][0] >= 4 * counts[0][0]
+    assert counts[1][1] <= 2 * 2 * 3  # passes × shards × (two pieces, and their sum)
+
+
+def test_the_dashboard_has_a_name_for_each_stage(client, path):
+    with laid_out("maps"), get_task_stream() as stream:
+        te.eof(path, 2, weights=None, solver="projection", tol=0.05)
+        te.gappy_eof(clouded(field()), 2, tol=0.05)
+    names = {key_split(task["key"]) for task in stream.data}
+    assert {"survey", "project", "reduce", "deflate", "inertia"} <= names
+
+
+def test_an_interrupted_call_leaves_nothing_on_the_workers(client, path):
+    def interrupt(event):
+        if event.passes == 1 and not event.done:
+            assert open_workspaces(client)
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as traceback:  # which a notebook keeps too
+        te.eof(path, 3, cache=True, progress=interrupt, **KRYLOV)
+    assert ends_within(10, lambda: open_workspaces(client) or client.nbytes())
+    assert traceback
+
+
+def test_nor_does_a_client_that_goes_away(client, path):
+    def leave(event):
+        if event.done:
+            assert open_workspaces(client)
+            other.close()
+            raise KeyboardInterrupt
+
+    with (
+        Client(client.scheduler.address) as other,
+        patch.object(PanelSource, "close"),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        te.eof(path, 3, cache=True, progress=leave, **KRYLOV)
+    assert ends_within(10, lambda: open_workspaces(client))
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_sums_that_a_worker_no_longer_has_are_made_again(lazy, layout, path, monkeypatch):
+    """Those of the survey come from the source. Sums over whole maps take their pass again."""
+    asked = []
+
+    def forgetful(key):
+        asked.append(key)
+        return None if len(asked) % 7 == 1 else workspace.existing_workspace(key)
+
+    monkeypatch.setattr(tasks, "existing_workspace", forgetful)
+    source = xr.open_zarr(path).sst + 0 if lazy else path
+    result = te.eof(source, 3, anomaly="mean", **KRYLOV)
+    assert_matches(result, dense_eof(matrix_of(DATA), 3))
+
+
+@pytest.mark.parametrize("solver", ["krylov", "projection"])
+@pytest.mark.parametrize("moment", [2, 5, 7])
+def test_a_solver_that_loses_its_maps_goes_on_from_their_series(solver, moment, path, monkeypatch):
+    from teraeof.operators.spaces import MapsOnWorkers
+
+    inner, calls, stages = MapsOnWorkers.inner, [], []
+
+    def failing(*arguments):
+        calls.append(1)
+        if len(calls) == moment:
+            raise LostValuesError("A worker was lost.")
+        return inner(*arguments)
+
+    monkeypatch.setattr(MapsOnWorkers, "inner", failing)
+    with laid_out("maps"):
+        result = te.eof(path, 2, weights=None, solver=solver, tol=1e-7, progress=stages.append)
+    assert_matches(result, dense_eof(matrix_of(DATA), 2))
+    assert len(calls) > moment
+    assert sum(event.done and event.stage == "survey" for event in stages) == 1
+
+
+def test_long_series_are_summed_on_the_workers(client, tmp_path):
+    data = field(9000, (12, 20), freq="D")
+    path = write_zarr(data, tmp_path / "a.zarr", {"lat": 2})
+    assert sums._SHARED_ROWS_BYTES < 4 * 9000 * 32
+    with laid_out("series"):
+        result = te.eof(path, 3, cache=False, **KRYLOV)
+    x = matrix_of(data)
+    expected = np.linalg.eigvalsh(np.cov(x.T))[:-4:-1]
+    np.testing.assert_allclose(result.eigenvalues, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("on_cluster", [False, True])
+def test_progress_moves_within_a_pass_and_says_what_is_left(on_cluster, path, request):
+    if on_cluster:
+        request.getfixturevalue("client")
+    events = []
+    with laid_out("maps", 30):
+        plan = te.plan(path, 3, cache=False, **KRYLOV)
+        te.eof(path, 3, cache=False, progress=events.append, **KRYLOV)
+
+    second = [event for event in events if event.passes == 1 and not event.done]
+    fractions = [event.fraction for event in second]
+    assert len(fractions) >= 10 and fractions == sorted(fractions)
+    assert fractions[-1] == pytest.approx(1)
+    assert {event.expected_passes for event in second} == {plan.reads}
+    assert all(event.seconds_left > 0 for event in second)
+
+
+def test_the_log_says_which_schedule_was_chosen_and_why(path, caplog):
+    with caplog.at_level(logging.INFO, "teraeof"):
+        te.eof(path, 3, cache=False, **KRYLOV)
+    (said,) = caplog.messages
+    assert "krylov solver" in said and "since a chunk has 4 samples of 2,400 cells" in said
+    assert "cache=False" in said
