@@ -45,11 +45,18 @@ def fit(name: str, settings: Settings, console: Console) -> bool:
             absent = locations.redact(settings.start)
             console.say("note", f"There is no result at {absent} yet; starting cold.")
         result = getattr(te, COMMANDS[name].function)(*fields, **given)
-        _write(result, settings, stamp if result.converged else {})
-        if settings.checkpoint and settings.out and result.converged:
+        is_done = _is_done(result)
+        _write(result, settings, stamp if is_done else {})
+        if settings.checkpoint and settings.out and is_done:
             remove_checkpoint(settings.checkpoint, settings.to_write(settings.checkpoint))
     show(result, settings, console)
-    return bool(result.converged)
+    return is_done
+
+
+def _is_done(result: Result) -> bool:
+    """Whether the fit gave what was asked for. A coarse one was not asked to converge."""
+    record = record_of(result)
+    return bool(record.converged or record.is_coarse)
 
 
 def recombine(name: str, settings: Settings, console: Console) -> None:
@@ -121,7 +128,7 @@ def show(result: Result, settings: Settings, console: Console) -> None:
     summary, record = judged_summary(result, "red_noise" in settings.given), record_of(result)
     written = {key: locations.redact(path) for key, path in outputs.written(settings).items()}
     ending = f"Wrote {', '.join(written.values())}." if written else _NOT_KEPT
-    status = {"status": "done" if record.converged else "not converged"}
+    status = {"status": "done" if _is_done(result) else "not converged"}
     effort = {"converged": record.converged, "passes": result.passes, "reads": result.reads}
     values = {**status, **effort, **summary.columns, "remarks": summary.remarks, **written}
     console.result(f"{summary.as_text()}\n\n{ending}", values)

@@ -59,6 +59,11 @@ class Record:
     def converged(self) -> bool:
         return typed(Convergence, self.details).converged
 
+    @property
+    def is_coarse(self) -> bool:
+        """Whether its residuals are only estimates, so that it makes no claim to converge."""
+        return self.details.get("solver") == "coarse"
+
     @cached_property
     def chosen(self) -> Options:
         """The options that decided the answer. Of the weights, they have only the name."""

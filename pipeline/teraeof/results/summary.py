@@ -29,6 +29,10 @@ _COLUMNS = {
     "significant": ("significant", None),
 }
 _SHOWN = 30
+_COARSE = (
+    "The residuals are estimates, from a sample. To verify the modes, fit again with this result "
+    "as the start."
+)
 
 
 @dataclass(frozen=True)
@@ -105,7 +109,11 @@ def summarise(record: Record, title: str) -> Summary:
         steps += [f"by {about.terms.by}"] * bool(about.terms.by)
         facts["prepared" if side == "data" else f"{side} prepared"] = ", ".join(steps)
     verdict = "converged" if record.converged else "NOT CONVERGED"
+    remarks = []
+    if record.is_coarse:
+        verdict = "not verified,"
+        remarks.append(_COARSE)
     reads = f"{run.reads} read{'s' * (run.reads != 1)} of the data"
     facts["solver"] = f"{run.solver}, {verdict} after {run.passes} passes ({reads})"
     names = " and ".join(" + ".join(one.parts) for one in fields.values())
-    return Summary(f"{title} of {names}", facts, [record.root], [])
+    return Summary(f"{title} of {names}", facts, [record.root], remarks)

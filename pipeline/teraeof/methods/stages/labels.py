@@ -104,6 +104,8 @@ def label_field(
     run = RunDetails(solver, round(tracker.passes), round(tracker.reads), tracker.history)
     facts = as_json(_about(surveyed), run), opened.defining_options(), as_json(describe(field))
     root = dataset(variables, field.samples.coords)
+    if solver == "coarse":
+        root["residuals"].attrs["long_name"] = "relative residual, estimated from a sample"
     return Record(analysis, root, parts, *facts, _versions(), stores=stores_of(field))
 
 
