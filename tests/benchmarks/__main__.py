@@ -7,7 +7,17 @@ from pathlib import Path
 from statistics import median
 
 import teraeof as te
-from benchmarks import calibration, cluster, gaps, indexing, jobs, scaling, sharing, tradeoff
+from benchmarks import (
+    calibration,
+    cluster,
+    gaps,
+    indexing,
+    jobs,
+    scaling,
+    sharing,
+    side_by_side,
+    tradeoff,
+)
 from benchmarks.archives import CASES, SMALL, archive
 from benchmarks.measuring import measure
 from unattended.servers import served
@@ -76,19 +86,23 @@ _SUITES = (jobs.jobs, jobs.slow_peers, jobs.caches, jobs.waiting, indexing.index
 _SUITES += (peers, latency, small, workers, gappy, gaps.hidden, gaps.filling, mca)
 _SUITES += (scaling.planted, scaling.graphs, cluster.scheduler, tradeoff.tradeoff)
 _SUITES += (scaling.oisst, sharing.sharing, calibration.calibration)
+_SUITES += (side_by_side.clusters, side_by_side.terabyte, sharing.throttled)
 SUITES = {suite.__name__: suite for suite in _SUITES}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument(
-        "folder", type=Path, help="for the archives, which are made once: 1.4 GB each"
+        "folder", type=Path, help="for the archives, which are made once: up to 5 GB each"
     )
     parser.add_argument("--suites", nargs="+", choices=SUITES, default=["jobs"])
     parser.add_argument(
-        "--cases", nargs="+", choices=[*jobs.JOBS, *CASES, "small", *scaling.SHAPES]
+        "--cases",
+        nargs="+",
+        choices=[*jobs.JOBS, *CASES, "small", *scaling.SHAPES, *side_by_side.QUARTER_JOBS],
     )
     parser.add_argument("--methods", nargs="+")
     parser.add_argument("--alboran", type=Path, help="DINEOF's example alboranSST_small.nc")
+    parser.add_argument("--hours", type=int, default=250_000, help="of the terabyte archive")
     parser.add_argument("--repeats", type=int, default=3, help="the time is their median")
     parser.add_argument("--limit", type=int, default=1800, help="seconds before a run is stopped")
     arguments = parser.parse_args()

@@ -182,6 +182,8 @@ CONTENDERS = {
     "mca": mca,
     "mca with xeofs": mca_with_xeofs,
     "job: teraeof": job_contenders.ours,
+    "job: mca": job_contenders.our_mca,
+    "job: gappy": job_contenders.our_gappy,
     "job: bare read": job_contenders.bare_read,
     "job: scikit-learn": job_contenders.with_sklearn,
     "job: xeofs, loaded": partial(job_contenders.with_xeofs, False),
@@ -190,7 +192,7 @@ CONTENDERS = {
 }
 
 
-def timed(name, path, workers, cores, settings):
+def timed(name, path, workers, cores, settings, memory):
     """Imports and the start of a cluster are not timed."""
     if cores:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
@@ -198,23 +200,38 @@ def timed(name, path, workers, cores, settings):
     from teraeof.graph.cluster import ClusterOptions, connected
 
     run = CONTENDERS[name](**settings)
-    cluster = ClusterOptions(workers=workers, threads=1, memory_limit="2GB")
+    cluster = ClusterOptions(workers=workers, threads=1, memory_limit=memory)
     with connected(cluster) if workers else nullcontext() as client:
         if client:
             client.run(_warm_up)
         is_job, process = name.startswith("job"), psutil.Process()
+        cpu_before = _cpu_seconds(process)
         at_rest, began = process.memory_info().rss, time.perf_counter()
         values = run(path if is_job else metered(path))
         seconds = time.perf_counter() - began
+        cpu = _cpu_seconds(process) - cpu_before
+        sent = sum(client.run(_sent).values()) if client else 0
         served = sum(client.run(_served).values()) if client else _served()
     return {
         "seconds": seconds,
         "bytes": served,
+        "sent": sent,
+        "client": cpu[0] / cpu.sum(),
         "at rest": at_rest,
         "peak": worker_record()[1],
         "reads": job_contenders.reported.get("reads"),
         "values": None if values is None else values.tolist(),
     }
+
+
+def _cpu_seconds(process):
+    """Of the client with its scheduler, and then of each worker."""
+    return np.array([sum(one.cpu_times()[:2]) for one in (process, *process.children(True))])
+
+
+def _sent(dask_worker):
+    """To other workers and to the client."""
+    return dask_worker.transfer_outgoing_bytes_total
 
 
 def _warm_up():

@@ -1,16 +1,19 @@
-"""Archives like those that people have: an ocean, it again in daily files, and hourly maps."""
+"""Archives like those that people have: an ocean, it in daily files, hourly and fine maps."""
 
 import shutil
 import warnings
 from pathlib import Path
 
+import dask.array
 import numpy as np
 import pandas as pd
 import scipy.fft
+import scipy.ndimage
 import xarray as xr
 import zarr
 
 _BLOSC = {"compressors": [zarr.codecs.BloscCodec(cname="lz4", shuffle="shuffle")]}
+_BY_MAP = {"sst": {"chunks": (1, 720, 1440), **_BLOSC}}
 _PACKED = {"dtype": "i2", "scale_factor": np.float32(0.01), "add_offset": np.float32(285)}
 _PACKED |= {"_FillValue": -32768, "zlib": True, "complevel": 4}
 
@@ -58,6 +61,47 @@ def _write_hourly(path):
     )
 
 
+def _write_quarter(path):
+    red_field(1460, 720, "D", 0).to_zarr(path, encoding=_BY_MAP)
+
+
+def _write_cloudy_quarter(path):
+    """Half of every map is under clouds that are some ten degrees wide."""
+    rng = np.random.default_rng(1)
+    maps = xr.load_dataarray(job_archive(path.parent, "quarter.zarr"), engine="zarr")
+    for image in maps.values:
+        cover = scipy.ndimage.zoom(rng.standard_normal((18, 36)), 10, order=1)
+        image[(cover > np.median(cover)).repeat(4, 0).repeat(4, 1)] = np.nan
+    maps.drop_encoding().to_zarr(path, encoding=_BY_MAP)
+
+
+def linked_archive(folder, hours):
+    """An hourly archive that takes no disk, and the quarter-degree map that each hour shows.
+
+    Its chunks are links to those maps. They wander through them, and so repeat.
+    """
+    source = Path(job_archive(folder, "quarter.zarr"))
+    maps, path = xr.open_zarr(source).sst, Path(folder, f"{hours}-hours.zarr")
+    shown = np.random.default_rng(0).integers(-1, 3, hours).cumsum() % len(maps)
+    last = path / f"sst/c/{hours - 1}"
+    if last.exists():
+        return str(path), shown
+
+    coords = {
+        "time": pd.date_range("1990", periods=hours, freq="h"),
+        "lat": maps.lat,
+        "lon": maps.lon,
+    }
+    empty = dask.array.empty((hours, *maps.shape[1:]), dtype="f4", chunks=(-1, -1, -1))
+    with warnings.catch_warnings(action="ignore"):
+        labelled = xr.DataArray(empty, coords, maps.dims, "sst", maps.attrs)
+        labelled.to_zarr(path, mode="w", encoding=_BY_MAP, compute=False)
+    last.parent.mkdir(exist_ok=True)
+    for hour, number in enumerate(shown):
+        (last.parent / str(hour)).symlink_to(source / f"sst/c/{number}")
+    return str(path), shown
+
+
 def _write_daily(path):
     path.mkdir()
     ocean = xr.load_dataarray(job_archive(path.parent, "ocean.zarr"), engine="zarr").drop_encoding()
@@ -73,6 +117,7 @@ def _write_for_cdo(path):
 
 
 _WRITERS = {"ocean.zarr": _write_ocean, "hourly.zarr": _write_hourly, "daily": _write_daily}
+_WRITERS |= {"quarter.zarr": _write_quarter, "cloudy-quarter.zarr": _write_cloudy_quarter}
 
 
 def job_archive(folder, name):

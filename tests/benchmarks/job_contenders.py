@@ -7,6 +7,7 @@ import os
 import subprocess
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import netCDF4
@@ -32,6 +33,27 @@ def ours(**options):
         return result.eigenvalues.values
 
     return run
+
+
+def our_mca(**options):
+    """Of the western and the eastern half of the field."""
+    import teraeof as te
+
+    halves = {"left_options": {"select": {"lon": (0, 179.9)}}}
+    halves["right_options"] = {"select": {"lon": (180, 359.9)}}
+
+    def run(path, mca=te.mca):
+        result = mca(path, path, MODES, weights="coslat", **halves, **options)
+        reported["reads"] = result.reads
+        return result.singular_values.values
+
+    return run
+
+
+def our_gappy(**options):
+    import teraeof as te
+
+    return partial(ours(**options), eof=te.gappy_eof)
 
 
 def bare_read(**_):

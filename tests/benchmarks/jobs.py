@@ -37,7 +37,7 @@ CACHES = {
 }
 
 
-def _made(folder, case):
+def made(folder, case):
     """The archive, the job, and its float64 eigenvalues."""
     name, job = JOBS[case]
     path, answer = job_archive(folder, name), Path(folder, f"{case}.json")
@@ -48,7 +48,7 @@ def _made(folder, case):
 
 def jobs(arguments):
     for case in arguments.cases or JOBS:
-        path, job, answer = _made(arguments.folder, case)
+        path, job, answer = made(arguments.folder, case)
         for method in arguments.methods or ["teraeof", "scikit-learn"] + ["bare read"] * (
             "-" not in case
         ):
@@ -61,7 +61,7 @@ def jobs(arguments):
 
 def slow_peers(arguments):
     for case in arguments.cases or ("ocean", "daily", "hourly"):
-        path, job, answer = _made(arguments.folder, case)
+        path, job, answer = made(arguments.folder, case)
         for method in arguments.methods or ("xeofs, loaded", "xeofs, lazy", "cdo"):
             as_netcdf = method == "cdo" and case != "daily"
             source = job_archive(arguments.folder, f"{case}.nc") if as_netcdf else path
@@ -71,7 +71,7 @@ def slow_peers(arguments):
 
 def caches(arguments):
     for case in arguments.cases or ("ocean",):
-        path, job, answer = _made(arguments.folder, case)
+        path, job, answer = made(arguments.folder, case)
         for label in arguments.methods or CACHES:
             options = job | CACHES[label]
             plan = te.plan(path, 10, weights="coslat", **options)

@@ -41,19 +41,22 @@ def run_once(request, limit):
     return figures | {"peak": max(peak, figures["peak"])}
 
 
-def measure(name, path, answer, repeats, workers=0, cores=None, settings=(), limit=1800):
+def measure(
+    name, path, answer, repeats, workers=0, cores=None, settings=(), limit=1800, memory="2GB"
+):
     """The median time, reads in bytes at the store, the peak of all processes, and the error."""
     is_job = name.startswith("job")
     within = Path(path, "" if is_job else "x/c").rglob("*")
     files = [file for file in (Path(path), *within) if file.is_file()]
     stored = sum(len(file.read_bytes()) for file in files)  # which also warms the file cache
-    request = {"name": name, "path": path, "workers": workers, "cores": cores}
+    request = {"name": name, "path": path, "workers": workers, "cores": cores, "memory": memory}
     runs = [run_once(request | {"settings": dict(settings)}, limit) for _ in range(repeats)]
     if failed := [run for run in runs if "failed" in run]:
         return failed[0]
     compared = answer is not None and runs[0]["values"] is not None
     counted = round(runs[0]["bytes"] / stored / (1 + name.startswith("mca")), 2)
-    return {
+    traffic = {"sent GB": round(runs[0]["sent"] / 1e9, 2), "client": round(runs[0]["client"], 2)}
+    return (traffic if workers else {}) | {
         "seconds": round(float(np.median([run["seconds"] for run in runs])), 2),
         "reads": runs[0]["reads"] if is_job else counted,
         "peak GB": round(max(run["peak"] for run in runs) / 1e9, 2),

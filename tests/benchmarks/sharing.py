@@ -1,18 +1,19 @@
-"""How a pass's work is shared among workers, and what is left to the client."""
+"""How a pass's work is shared among workers. They mostly wait, so they need no core each."""
 
 import time
-from itertools import pairwise
 from statistics import median
 from unittest.mock import patch
 
+from zarr.storage import LocalStore, WrapperStore
+
 import teraeof as te
-from benchmarks.archives import CASES, Case, archive
+from benchmarks.archives import Case, archive
 from teraeof.graph import tasks
 from teraeof.graph.cluster import ClusterOptions, connected
-from teraeof.graph.executor import Executor
 from teraeof.planning import chunking
 
-WAIT = 0.05  # seconds a panel, so that four workers need not have four cores
+WAIT = 0.05  # seconds a panel
+STORE_RATE = 6e6  # bytes a second, for each worker
 checksum_of = tasks.checksum_of
 
 
@@ -30,8 +31,8 @@ def _pass_seconds(path):
     return median(event.seconds for event in events if event.done and event.stage == "krylov")
 
 
-def _slow_worker(folder):
-    path, _ = archive(folder, "narrow", Case((4, 60, 60), shape=(1600, 60, 60)))
+def sharing(arguments):
+    path, _ = archive(arguments.folder, "narrow", Case((4, 60, 60), shape=(1600, 60, 60)))
     with (
         connected(ClusterOptions(workers=4, threads=1, memory_limit="2GB")) as client,
         patch.object(chunking, "_PANEL_BYTES", 1e4),
@@ -39,27 +40,36 @@ def _slow_worker(folder):
         client.run(wait_for_each_panel, WAIT)
         even = _pass_seconds(path)
         client.run(wait_for_each_panel, 5 * WAIT, workers=list(client.nthreads())[:1])
-        return {"seconds": round(even, 2), "ratio": round(_pass_seconds(path) / even, 2)}
+        figures = {"seconds": round(even, 2), "ratio": round(_pass_seconds(path) / even, 2)}
+    yield "four workers", "one five times slower", figures
 
 
-def _clients_share(path):
-    """From the end of one Krylov pass's last task to the start of the next one's graph."""
-    spans, run = [], Executor.run
+class Throttled(WrapperStore):
+    """Serves chunks at a fixed rate in each process, whose one event loop it holds up."""
 
-    def timed(*arguments):
-        began, handles = time.perf_counter(), run(*arguments)
-        spans.append((began, time.perf_counter()))
-        return handles
+    def with_read_only(self, read_only=False):
+        return self
 
-    with (
-        connected(ClusterOptions(workers=2, threads=1, memory_limit="2GB")),
-        patch.object(Executor, "run", timed),
-    ):
-        passes = te.eof(path, 10, cache=False).passes
-    shares = [(b[0] - a[1]) / (b[1] - a[1]) for a, b in pairwise(spans[1 - passes :])]
-    return {"share": round(median(shares), 3)}
+    async def get(self, key, prototype, byte_range=None):
+        found = await super().get(key, prototype, byte_range)
+        if found is not None and key.startswith("x/c/"):
+            time.sleep(len(found) / STORE_RATE)
+        return found
 
 
-def sharing(arguments):
-    yield "four workers", "one five times slower", _slow_worker(arguments.folder)
-    yield "maps", "the client", _clients_share(archive(arguments.folder, "maps", CASES["maps"])[0])
+def _import_teraeof():
+    te.eof  # noqa: B018
+
+
+def throttled(arguments):
+    path, answer = archive(arguments.folder, "long", Case((8, 120, 240), shape=(4096, 120, 240)))
+    for workers in map(int, arguments.methods or (1, 16)):
+        with connected(ClusterOptions(workers=workers, threads=1, memory_limit="2GB")) as client:
+            client.run(_import_teraeof)
+            store, began = Throttled(LocalStore(path, read_only=True)), time.perf_counter()
+            result = te.eof(store, 10, weights="coslat", cache=False)
+            seconds = round(time.perf_counter() - began, 1)
+
+        error = float(f"{abs(result.eigenvalues.values / answer - 1).max():.0e}")
+        figures = {"seconds": seconds, "reads": result.reads, "error": error}
+        yield "a throttled store", f"{workers} workers", figures

@@ -1,0 +1,146 @@
+"""The same jobs on threads and on a cluster, and an archive of a terabyte."""
+
+import os
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+import psutil
+import xarray as xr
+
+import teraeof as te
+from benchmarks import job_contenders
+from benchmarks.job_archives import job_archive, linked_archive
+from benchmarks.jobs import MONTHLY, made
+from benchmarks.measuring import measure
+from benchmarks.scaling import forget_peak, worker_record
+from teraeof.graph.cluster import ClusterOptions, connected
+
+MEMORY = "8GB"
+PLACES = {"threads": 0, "2 workers": 2}
+BY_MONTH = {"anomaly": "month"}
+QUARTER_JOBS = {
+    "quarter": ("teraeof", "quarter.zarr", BY_MONTH),
+    "quarter-streamed": ("teraeof", "quarter.zarr", BY_MONTH | {"cache": False}),
+    "quarter-mca": ("mca", "quarter.zarr", BY_MONTH),
+    "quarter-gappy": ("gappy", "cloudy-quarter.zarr", {}),
+}
+
+
+def maps_gram(folder):
+    """The quarter-degree maps' Gram matrix under cos(lat), about their mean, in float64."""
+    path = Path(folder, "quarter-gram.npy")
+    if not path.exists():
+        maps = xr.open_zarr(job_archive(folder, "quarter.zarr"), chunks=None).sst.load()
+        gram = 0
+        for row, lat in enumerate(maps.lat.values):
+            x = maps.values[:, row].astype(float)
+            x -= x.mean(0)
+            gram += np.cos(np.deg2rad(lat)) * (x @ x.T)
+        np.save(path, gram)
+    return np.load(path)
+
+
+def leading_variances(gram, scatter, n):
+    """Of samples that are mixtures M of the maps, given the scatter MᵀM."""
+    values, vectors = np.linalg.eigh(scatter)
+    root = vectors * np.sqrt(values.clip(0))
+    return np.linalg.eigvalsh(root.T @ gram @ root)[::-1][: job_contenders.MODES] / (n - 1)
+
+
+def _monthly_answer(folder):
+    months = xr.open_zarr(job_archive(folder, "quarter.zarr")).time.dt.month.values
+    same_month = months[:, None] == months
+    anomalies = np.eye(len(months)) - same_month / same_month.sum(0)
+    return leading_variances(maps_gram(folder), anomalies, len(months))
+
+
+def _command_seconds(path, repeats):
+    flags = ["--anomaly", "month", "--detrend", "--weights", "coslat"]
+    seconds = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        command = [sys.executable, "-m", "teraeof", "eof", path, *flags]
+        subprocess.run(command, check=True, capture_output=True)
+        seconds.append(time.perf_counter() - began)
+    return {"seconds": round(median(seconds), 2)}
+
+
+def clusters(arguments):
+    folder, repeats = arguments.folder, arguments.repeats
+    for case in arguments.cases or ("ocean", *QUARTER_JOBS):
+        if case == "ocean":
+            path, _, answer = made(folder, case)
+            method, job = "teraeof", MONTHLY
+            yield (
+                case,
+                "scikit-learn",
+                measure("job: scikit-learn", path, answer, repeats, settings=job),
+            )
+            yield case, "the command", _command_seconds(path, repeats)
+        else:
+            method, name, job = QUARTER_JOBS[case]
+            path = job_archive(folder, name)
+            answer = _monthly_answer(folder) if method == "teraeof" else None
+        if case == "quarter":
+            yield case, "bare read", measure("job: bare read", path, None, repeats)
+
+        for place in arguments.methods or PLACES:
+            run = f"job: {method}", path, answer, repeats, PLACES[place]
+            yield case, place, measure(*run, settings=job, memory=MEMORY)
+
+
+def _watched_fit(client, path, answer, **options):
+    plan = te.plan(path, 10, weights="coslat", **options)
+    client.run(forget_peak)
+    began = time.perf_counter()
+    result = te.eof(path, 10, weights="coslat", **options)
+    return {
+        "seconds": round(time.perf_counter() - began),
+        "reads": result.reads,
+        "error": float(f"{abs(result.eigenvalues.values / answer - 1).max():.0e}"),
+        "planned GB": round(plan.peak_memory / 1e9, 2),
+        "worker peak GB": round(max(p for _, p in client.run(worker_record).values()) / 1e9, 2),
+    }
+
+
+def _killer(client):
+    """A progress listener that kills a worker a tenth of the way through the second pass."""
+    once = threading.Lock()
+
+    def listen(event):
+        if event.passes == 1 and not event.done and event.fraction > 0.1 and once.acquire(False):
+            psutil.Process(min(client.run(os.getpid).values())).kill()
+
+    return listen
+
+
+def terabyte(arguments):
+    """Hours that are links to the quarter-degree maps. It shows time and memory, and not steps."""
+    path, shown = linked_archive(arguments.folder, arguments.hours)
+    gram, case = maps_gram(arguments.folder), f"{len(shown):,} hours"
+    methods = arguments.methods or ("bare read", "daily means", "coarse")
+
+    if "bare read" in methods:
+        began = time.perf_counter()
+        job_contenders.bare_read()(path)
+        yield case, "bare read", {"seconds": round(time.perf_counter() - began)}
+
+    with connected(ClusterOptions(workers=2, threads=1, memory_limit=MEMORY)) as client:
+        if "daily means" in methods:
+            days = shown[: len(shown) // 24 * 24].reshape(-1, 24)
+            mixtures = np.array([np.bincount(day, minlength=len(gram)) for day in days]) / 24
+            mixtures -= mixtures.mean(0)
+            answer = leading_variances(gram, mixtures.T @ mixtures, len(days))
+            yield case, "daily means", _watched_fit(client, path, answer, resample="1D")
+
+        if "coarse" in methods:
+            counts = np.bincount(shown, minlength=len(gram))
+            scatter = np.diag(counts) - np.outer(counts, counts) / len(shown)
+            answer = leading_variances(gram, scatter, len(shown))
+            options = {"solver": "coarse", "progress": _killer(client)}
+            yield case, "coarse, a worker killed", _watched_fit(client, path, answer, **options)
