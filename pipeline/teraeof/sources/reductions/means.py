@@ -64,20 +64,39 @@ class MeanReader(ReducingReader):
     def _fill(self, steps: list[_Step], source: CheckedBlocks, out: Array) -> int:
         out = np.expand_dims(out, self.dropped)
         totals, weights = np.zeros(out.shape), np.zeros(out.shape)
+
+        # Steps without gaps or weights count alike in every cell, so they need no whole maps.
+        is_binned = [bins is not None for bins in self.bins]
+        counts = np.zeros(np.where(is_binned, out.shape, 1))
+
         for step in steps:
             values, gaps = source.take()
             weight = self._weights_of(step.block)
             if gaps is not None:
                 np.copyto(values, 0, where=gaps)
                 weight = ~gaps if weight is None else np.where(gaps, 0, weight)
+
             target = tuple(slice(places[0], places[-1] + 1) for places in step.places)
             totals[target] += self._summed(values * weight if self.weights else values, step)
-            weights[target] += self._summed(
-                np.ones([1] * out.ndim) if weight is None else weight, step
-            )
+            if weight is not None:
+                weights[target] += self._summed(weight, step)
+            elif self._spans_cells(step, out.shape):
+                along = tuple(
+                    cut if b else slice(1) for cut, b in zip(target, is_binned, strict=True)
+                )
+                counts[along] += self._summed(np.ones([1] * out.ndim), step)
+            else:
+                weights[target] += self._summed(np.ones([1] * out.ndim), step)
+
+        weights += counts
         with np.errstate(invalid="ignore"):
             np.divide(totals, weights, out=out)
         return source.check()
+
+    def _spans_cells(self, step: _Step, shape: tuple[int, ...]) -> bool:
+        """Whether a step covers the whole region along every axis that has no bins."""
+        along = zip(self.bins, step.places, shape, strict=True)
+        return all(len(places) == size for bins, places, size in along if bins is None)
 
     def _weights_of(self, block: Region) -> Array | None:
         product = None
@@ -109,6 +128,8 @@ def _members(wanted: Positions, bins: Array | None) -> tuple[Positions, Array]:
 def _sum_runs(values: Array, sizes: Array, axis: int) -> Array:
     """``np.add.reduceat``, which is many times slower than a sum over runs of equal length."""
     before, after = values.shape[:axis], values.shape[axis + 1 :]
+    if sizes.tolist() == [1]:
+        return values
     if values.shape[axis] == 1:
         return values * sizes.reshape(-1, *[1] * len(after))
     sums, start = [], 0
