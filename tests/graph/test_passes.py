@@ -30,6 +30,16 @@ def test_strips_are_narrower_than_chunks_that_are_read_once(lazy, tmp_path):
     assert store.reads == result.reads == 1
 
 
+def test_sharded_patterns_of_narrow_strips_in_several_tiles_lie_on_their_grid(tmp_path):
+    data = field(100, (31, 50))
+    path = write_zarr(data, tmp_path / "a.zarr", {"time": 50, "lat": 16, "lon": 25})
+    with laid_out("sharded tiles"), patch.object(schedule, "_STRIP_CELLS", (1, 120)):
+        result = te.eof(path, 4, solver="krylov", weights=None)
+        assert result.eofs.chunks
+        np.testing.assert_allclose(result.project(path), result.pcs, atol=1e-2)
+    assert_matches(result, dense_eof(matrix_of(data), 4))
+
+
 def test_cells_that_are_always_missing_are_never_multiplied(layout, monkeypatch):
     data, widths = field().where(lambda d: d.lon < 200), {}
 

@@ -6,6 +6,7 @@ three times as long as it does on threads. The limits here are those that glibc 
 """
 
 import ctypes
+import functools
 import os
 from contextlib import suppress
 
@@ -26,9 +27,19 @@ def restore_allocator() -> None:
         _set_thresholds(int(trim), int(mmap) if mmap.isdecimal() else _USUAL_MMAP_THRESHOLD)
 
 
+def return_free_pages() -> None:
+    """Give back what lies free amid the heap, where no other thread could use it."""
+    with suppress(OSError, AttributeError):  # another C library
+        _glibc().malloc_trim(0)
+
+
+@functools.cache
+def _glibc() -> ctypes.CDLL:
+    return ctypes.CDLL("libc.so.6")
+
+
 def _set_thresholds(trim: int, mmap: int) -> None:
     with suppress(OSError, AttributeError):  # another C library
-        glibc = ctypes.CDLL("libc.so.6")
-        glibc.mallopt(_M_TRIM_THRESHOLD, trim)
-        glibc.mallopt(_M_MMAP_THRESHOLD, mmap)
-        glibc.malloc_trim(0)
+        _glibc().mallopt(_M_TRIM_THRESHOLD, trim)
+        _glibc().mallopt(_M_MMAP_THRESHOLD, mmap)
+    return_free_pages()

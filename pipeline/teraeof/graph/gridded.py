@@ -37,13 +37,18 @@ def to_grids(passes: Passes, by_cell: PerStrip[dict[str, Array]]) -> list[dict[s
     by_cell = passes.keep(by_cell)
     described = passes.gather(passes.map("describe", _described, by_cell))[0]
     shards = zip(by_cell.handles, passes.schedule.shards, strict=True)
-    handles = [handle for handle, strips in shards for _ in strips]
+    handles = {strip: handle for handle, strips in shards for strip in strips}
     lazy = [partial(_sharded, layout, part, handles) for part in range(len(parts))]
     return [{name: make(name, *kind) for name, kind in described.items()} for make in lazy]
 
 
 def _sharded(
-    layout: Layout, part: int, handles: list[Any], name: str, leading: tuple[int, ...], dtype: Any
+    layout: Layout,
+    part: int,
+    handles: dict[int, Any],
+    name: str,
+    leading: tuple[int, ...],
+    dtype: Any,
 ) -> Any:
     tiling, key, graph = layout.columns[part], task_name(name), Graph()
     for tile, strip in enumerate(layout.strips_of(part)):

@@ -149,7 +149,13 @@ class PanelSource:
         if self.lease is None:
             schedule = self.schedule
             at_once = schedule.resources.threads if schedule.is_lean else None
-            self.lease = WorkspaceLease(task_name("lease"), os.getpid(), self._allowance(), at_once)
+            self.lease = WorkspaceLease(
+                task_name("lease"),
+                os.getpid(),
+                self._allowance(),
+                memory.is_tight(schedule),
+                at_once,
+            )
             self._lease_handle = self.executor.hold(self.lease.key, Opaque(self.lease))
             if self.executor.client is None:
                 self._own_workspace = on_threads_only(self.lease)

@@ -121,6 +121,7 @@ def hand_over(claim: Claim, *replay: Any) -> Opaque[dict[Any, Any]]:
     if workspace and workspace.present_pass.is_of(claim.pass_number, claim.batches):
         taken = workspace.present_pass.sums[claim.kernel].take(claim.keys, claim.dtype)
         if taken:
+            workspace.tidy()
             return Opaque(taken)
 
     if not replay:

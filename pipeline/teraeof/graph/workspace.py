@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
-from teraeof.graph.allocator import restore_allocator, reuse_freed_memory
+from teraeof.graph.allocator import restore_allocator, return_free_pages, reuse_freed_memory
 from teraeof.graph.cache import Allowance, Cache
 from teraeof.graph.panels import Buffers
 from teraeof.graph.scratch import this_worker
@@ -29,6 +29,7 @@ class WorkspaceLease(NamedTuple):
     key: str  # of the future that holds this
     client_pid: int
     allowance: Allowance | None  # for a cache
+    is_tight: bool  # the plan leaves the allocator little slack
     tasks_at_once: int | None  # if fewer than the worker has threads
 
 
@@ -63,6 +64,7 @@ class Workspace:
         with self._lock:
             if pass_number > self.present_pass.number:
                 self.present_pass = PassState(pass_number, kernels)
+                self.tidy()
             state = self.present_pass
             if pass_number < state.number:  # a straggler of a pass that was given up
                 state = PassState(pass_number, kernels)
@@ -77,6 +79,11 @@ class Workspace:
                 buffers = self._spare_buffers.pop() if self._spare_buffers else Buffers()
             yield buffers
             self._spare_buffers.append(buffers)
+
+    def tidy(self) -> None:
+        """Return freed sums to the system, if memory matters more than page faults."""
+        if self.lease.is_tight:
+            return_free_pages()
 
     def close(self) -> None:
         """Free the memory now, whoever still refers to the workspace."""
@@ -120,7 +127,7 @@ async def close_ended_workspaces(dask_worker: Any) -> None:
     keys = [key for key, worker in list(_leased) if worker == id(dask_worker)]
     try:
         states = await dask_worker.scheduler.get_task_status(keys=keys) if keys else {}
-    except OSError:  # a worker that has lost its scheduler ends, or joins afresh
+    except (OSError, RuntimeError):  # a worker that has lost its scheduler ends, or joins afresh
         states = dict.fromkeys(keys) if dask_worker.status.name.startswith("clos") else {}
 
     for key in (key for key, state in states.items() if state in _ENDED):

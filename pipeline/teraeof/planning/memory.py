@@ -64,6 +64,13 @@ def left_for_cache(schedule: Schedule) -> float:
     return room * schedule.needs.cache_share - kept
 
 
+def is_tight(schedule: Schedule) -> bool:
+    """Whether a worker lacks the room to hold its sums a second time, as freed memory."""
+    have = schedule.resources
+    spare = have.overhead + have.budget - total(on_worker(schedule))
+    return spare < total(_by_cell(schedule))
+
+
 def on_worker(schedule: Schedule) -> list[MemoryTerm]:
     """Return what the fullest worker holds. On threads, that process is the client too."""
     have = schedule.resources
@@ -158,7 +165,9 @@ def _by_cell(schedule: Schedule) -> list[MemoryTerm]:
     )
 
     # Otherwise the sums become the block, so only panels of maps have both at once.
-    block = reached * schedule.columns if layout.kind == "maps" else 0
+    block: float = reached * schedule.columns if layout.kind == "maps" else 0
+    if needs.broadcasts_state:  # in float64, and Dask drops the copies only seconds later
+        block += (reached - owned) * schedule.columns * 8 / item
     block += owned * _kept_numbers(schedule) / needs.cache_share
     step = terms(schedule.product_floats, "Xᵀ·Y", block, reached * baseline_bytes)
     return max(survey, step, key=total)

@@ -28,6 +28,7 @@ class Requirements:
     baseline_floats: int = 2  # of those that it leaves, for each cell
     has_long_cycle: bool = False  # which is kept in the data's precision
     kept_per_cell: Callable[[int], int] | None = None  # numbers, by modes, if not for patterns
+    broadcasts_state: bool = False  # passes take as many numbers for each cell as they sum
     sums_by_cell: bool = True  # or only by sample, as in a projection
     prefers_shards: bool = False  # its inputs by cell are on the workers already
     scratch: float = 0.5  # working space of a kernel, in panels

@@ -89,6 +89,7 @@ def fit_gappy(
         gathers_cells=not is_shrunk,
         # The last sweep's state, that turned to its principal axes, and the best so far.
         kept_per_cell=lambda modes: (2 + validating) * (width(modes) + 1),
+        broadcasts_state=True,
         companions=len(companions.given),
         scratch=3 + 2 * len(companions.given),
     )
