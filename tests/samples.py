@@ -104,7 +104,11 @@ class CountingStore(WrapperStore):
 
 @contextmanager
 def laid_out(layout, panels=9, blocks=32):
-    """Make small data run as a large archive would: in this layout, with several panels."""
+    """Make small data run as a large archive would: in this layout, with several panels.
+
+    The coarse copy may have as few as that many blocks. None leaves it as users get it.
+    """
+    least_blocks = {pace: blocks or least for pace, least in schedule._LEAST_BLOCKS.items()}
     kind, sharded = layout.split()[-1], layout.startswith("sharded")
     candidates, cut = planner.candidates, Chunking.layout
 
@@ -125,7 +129,7 @@ def laid_out(layout, panels=9, blocks=32):
         patch.object(planner, "candidates", only),
         patch.object(Chunking, "layout", finely),
         patch.object(schedule, "_STRIP_CELLS", (100, 2**17)),  # strips narrower than chunks
-        patch.object(schedule, "_LEAST_BLOCKS", blocks),  # and a copy that is really coarse
+        patch.object(schedule, "_LEAST_BLOCKS", least_blocks),  # and a copy that is really coarse
     ):
         yield
 

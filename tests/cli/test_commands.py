@@ -23,7 +23,7 @@ def test_eof_shows_progress_and_a_table(run):
     )
     expected = te.eof(field(), 3, weights="coslat")
     np.testing.assert_allclose(te.load("r.zarr").eigenvalues, expected.eigenvalues, rtol=1e-6)
-    assert "pass   2  krylov" in said.err and "residual" in said.err and "B/s" in said.err
+    assert "pass   3  krylov" in said.err and "residual" in said.err and "B/s" in said.err
     assert f"{expected.variance_fraction[0]:.4%}" in said.out and "significant" in said.out
     assert "exists" in run("eof a.zarr --out r.zarr", 2).err
     assert "Wrote r.html" in run("report r.zarr").out

@@ -85,7 +85,7 @@ def test_reads_of_the_archive(small_reference, chunks, tmp_path):
     )
     for cache, most in ((False, 5), ("auto", 1)):
         store = CountingStore(path)
-        with laid_out("series" if "lat" in chunks else "maps", 32, blocks=512):
+        with laid_out("series" if "lat" in chunks else "maps", 32, blocks=None):
             result = te.eof(store, 10, weights=None, cache=cache)
         assert_matches(result, dense)
         assert store.reads == min(store.counts.values()) == result.reads <= most

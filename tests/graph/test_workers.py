@@ -8,6 +8,7 @@ import cloudpickle
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from dask.utils import key_split
 from distributed import Client, get_task_stream
 
@@ -121,6 +122,26 @@ def test_sums_that_a_worker_no_longer_has_are_made_again(lazy, layout, path, mon
     source = xr.open_zarr(path).sst + 0 if lazy else path
     result = te.eof(source, 3, anomaly="mean", **KRYLOV)
     assert_matches(result, dense_eof(matrix_of(DATA), 3))
+
+
+def test_sums_are_not_made_again_from_a_rewritten_source(path, monkeypatch):
+    def rewrite(event):
+        if event.done:
+            zarr.open_array(f"{path}/sst", mode="r+")[7] = 280
+            monkeypatch.setattr(tasks, "existing_workspace", lambda _: None)
+
+    with laid_out("tiles"), pytest.raises(te.ReadError, match="rewritten during the run"):
+        te.eof(path, 3, cache=True, progress=rewrite, **KRYLOV)
+
+
+def test_a_fit_on_threads_inside_a_workers_task(client):
+    def fit(values):
+        with patch("teraeof.graph.cluster._SENT_BYTES", 0):
+            return te.eof(values, 3, weights=None, solver="krylov").eigenvalues.values
+
+    data = field(600, (4, 5))
+    found = client.submit(fit, data).result()
+    np.testing.assert_allclose(found, dense_eof(matrix_of(data), 3).eigenvalues, rtol=1e-6)
 
 
 @pytest.mark.parametrize("solver", ["krylov", "projection"])

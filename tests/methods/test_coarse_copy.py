@@ -130,6 +130,9 @@ def test_a_copy_as_fine_as_the_grid_gives_the_modes_themselves(fit):
 def test_what_a_coarse_fit_cannot_do_is_refused():
     with pytest.raises(te.InputError, match="weight for each cell"):
         te.eof(field(), 2, solver="coarse", weights=te.weights.low_rank(1, np.ones((240, 1))))
+    corner = smooth().where(lambda d: (d.lat < -50) & (d.lon < 40))
+    with pytest.raises(te.InputError, match="too few for 10 modes"):
+        te.eof(corner, 10, solver="coarse")
     with pytest.raises(te.InputError, match="solver for MCA"):
         te.mca(field(), field(), 2, solver="coarse")
     with pytest.raises(te.InputError, match="solver for complex data"):

@@ -125,7 +125,7 @@ def daily_modes():
 def test_the_warm_start_comes_with_the_first_read(daily_modes, kind, options):
     season = 30 * np.cos(2 * np.pi * daily_modes.time.dt.dayofyear / 365.25 + daily_modes.lon / 50)
     data, steps = (daily_modes + season * (options["anomaly"] != "month")).astype("f4"), []
-    with laid_out(kind, 32, blocks=256):
+    with laid_out(kind, 32, blocks=None):
         result = te.eof(data, 10, cache=False, solver="krylov", progress=steps.append, **options)
     residuals = [step.residual for step in steps if step.stage == "krylov" and step.done]
     assert result.converged and result.reads <= 5 and residuals[0] < 0.15  # a random block gives 1
@@ -133,7 +133,7 @@ def test_the_warm_start_comes_with_the_first_read(daily_modes, kind, options):
 
 def test_variables_share_the_first_read_on_maps(daily_modes):
     both = {"a": daily_modes, "b": 1e3 * daily_modes.roll(time=300)}
-    with laid_out("maps", 32):
+    with laid_out("maps", 32, blocks=None):
         result = te.eof(
             both, 5, cache=False, weights="equal-variance", anomaly="month", solver="krylov"
         )
@@ -143,7 +143,7 @@ def test_variables_share_the_first_read_on_maps(daily_modes):
 @pytest.mark.slow
 def test_a_slow_store_is_read_three_times(daily_modes, tmp_path):
     path = write_zarr(daily_modes, tmp_path / "a.zarr", {"time": 20})
-    with served(str(tmp_path)) as proxy, laid_out("maps", 32):
+    with served(str(tmp_path)) as proxy, laid_out("maps", 32, blocks=None):
         options = {"anomaly": "month", "detrend": True, "solver": "krylov"}
         result = te.eof(f"{proxy.url}/a.zarr", 10, cache=False, **options)
     assert result.reads == 3

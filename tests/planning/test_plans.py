@@ -48,6 +48,11 @@ def test_a_narrower_block_comes_before_one_panel_for_all_workers():
     assert plan.layout == "time panels" and 72 < plan.block < 504
 
 
+def test_a_long_record_in_narrow_chunks_does_without_the_coarse_copy():
+    archive = empty_archive((90_000, 720, 1440), (90_000, 10, 10))
+    assert schedule_of(archive, Resources(20, 4, 16e9, 8e9, False)).coarse_blocks == 0
+
+
 def test_the_rule_for_the_solver():
     assert [
         choose_solver(*size)

@@ -1,6 +1,7 @@
 """Noticing that the source has been rewritten between two reads of it."""
 
 import zlib
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -13,6 +14,10 @@ _STORED_SAMPLE = 4096  # values of each slab that are checked in their places
 _COMPUTED_SAMPLE = 256  # of a whole panel
 _ROW_RUNS = 32
 _ROUNDING = 1e-4  # by which computed values may differ between workers
+_REWRITTEN = (
+    "The source was rewritten during the run: some of its values differ from their first read. "
+    "Run again once it is at rest, with a new checkpoint. Appending to it does no harm."
+)
 
 
 def checksum_of(panel: Panel, is_computed: bool) -> Checksum:
@@ -65,12 +70,25 @@ class Checksums:
 
     def __init__(self) -> None:
         self.first: dict[int, Checksum] = {}
+        self._totals: dict[range, int] = {}
 
     def check(self, found: list[tuple[int, Checksum]]) -> None:
         for panel, checksum in found:
             if not _is_same(checksum, self.first.setdefault(panel, checksum)):
-                raise ReadError(
-                    "The source was rewritten during the run: some of its values differ from "
-                    "their first read. Run again once it is at rest, with a new checkpoint. "
-                    "Appending to it does no harm."
-                )
+                raise ReadError(_REWRITTEN)
+
+    def total(self, panels: range) -> int:
+        """Return one number for the first reads of some panels, to check a replay against."""
+        if panels not in self._totals:
+            self._totals[panels] = _total(self.first.get(panel, 0) for panel in panels)
+        return self._totals[panels]
+
+
+def check_total(found: list[tuple[int, Checksum]], expected: int) -> None:
+    if _total(checksum for _, checksum in found) != expected:
+        raise ReadError(_REWRITTEN)
+
+
+def _total(checksums: Iterable[Checksum]) -> int:
+    """Those of computed values are not exact, and are left out."""
+    return sum(one for one in checksums if isinstance(one, int))

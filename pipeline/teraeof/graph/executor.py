@@ -175,16 +175,15 @@ class Executor:
         handles = self.start(graph, refs, homes)
         if self.client is not None:
             futures = [one for one in handles if not isinstance(one, Opaque)]
-            for _ in supervisor_of(self.client).completed(futures, homes):
-                pass
+            supervisor_of(self.client).wait(futures, homes)
             if homes:
                 untie(self.client, list(homes))
         return handles
 
     def for_each(
-        self, graph: Graph, refs: list[TaskRef], homes: Homes, receive: Callable[[int, Any], None]
-    ) -> None:
-        """Run some tasks, and give ``receive`` each one's position and result as it finishes."""
+        self, graph: Graph, refs: list[Any], homes: Homes, receive: Callable[[int, Any], None]
+    ) -> list[Any]:
+        """Give ``receive`` each task's position and result as it finishes. Return their futures."""
         positions = {ref.key: position for position, ref in enumerate(refs)}
         if self.client is None:
 
@@ -193,14 +192,14 @@ class Executor:
                     receive(positions[key], result)
 
             _run_here(graph, list(positions), Callback(posttask=finished))
-            return
+            return []
 
-        supervisor = supervisor_of(self.client)
-        with closing(supervisor.completed(self.start(graph, refs, homes), homes)) as batches:
+        supervisor, handles = supervisor_of(self.client), self.start(graph, refs, homes)
+        with closing(supervisor.completed(handles, homes)) as batches:
             for futures in batches:
                 for future, result in zip(futures, supervisor.gather(futures), strict=True):
-                    future.release()  # so that a worker that is lost now does not make it again
                     receive(positions[future.key], result)
+        return handles
 
     def gather(self, handles: Sequence[Any]) -> list[Any]:
         if self.client is None or all(isinstance(one, Opaque) for one in handles):
@@ -210,8 +209,7 @@ class Executor:
         supervisor = supervisor_of(self.client)
         pending = [one for one in handles if getattr(one, "status", "") == "pending"]
         with self._noticing_losses():
-            for _ in supervisor.completed(pending) if pending else ():
-                pass
+            supervisor.wait(pending, {})
             return list(supervisor.gather(list(handles)))
 
     def despite_lost_workers(self, attempt: Callable[[], T]) -> T:
@@ -267,7 +265,7 @@ def _run_here(graph: Graph, keys: list[Key], *callbacks: Callback) -> list[Any]:
 
 def _placed(graph: Graph, homes: Homes) -> HighLevelGraph:
     """Tie some tasks to their workers, strictly: Dask steals those that are tied loosely."""
-    workers = {key: [home] for key, home in homes.items()}
-    placed = MaterializedLayer({key: graph[key] for key in homes}, {"workers": workers.get})
+    workers = {key: [home] for key, home in homes.items() if key in graph}
+    placed = MaterializedLayer({key: graph[key] for key in workers}, {"workers": workers.get})
     free = MaterializedLayer({key: task for key, task in graph.items() if key not in homes})
     return HighLevelGraph({"placed": placed, "free": free}, {"placed": set(), "free": {"placed"}})

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -68,25 +69,41 @@ class PanelSource:
     ) -> dict[int, Receipt]:
         """Run every batch, and return their receipts. ``report`` hears of each as it comes.
 
-        A worker that is lost takes its running sums with it, so its batches are then run again.
+        A worker that is lost takes its running sums with it, so its batches must be run again.
         """
         receipts: dict[int, Receipt] = {}
+        handles: dict[int, Any] = {}  # held to the end, or the dashboard would forget what is done
+        ties: dict[Key, str] = {}
 
-        def receive(position: int, receipt: Receipt) -> None:
-            batch = missing[position]
-            receipts[batch] = receipt
+        def receive(batches: list[int], position: int, receipt: Receipt | None) -> None:
+            batch = batches[position]
             self._note(batch, receipt)
-            report(batch, receipt)
+            if receipt is not None:
+                receipts[batch] = receipt
+                report(batch, receipt)
 
         for _ in range(_MOST_ROUNDS):
             workers = self.executor.workers()
-            receipts = {k: one for k, one in receipts.items() if _is_intact(one, workers)}
+            for batch in [k for k, one in receipts.items() if not _is_intact(one, workers)]:
+                del receipts[batch]
             missing = [k for k in range(len(self.schedule.batches)) if k not in receipts]
             if not missing:
                 return receipts
 
+            # Dask is running them again already, unless their worker left in good order and passed
+            # its receipts on. Then we get the same ones back, and submit them in the next round.
+            if again := [batch for batch in missing if batch in handles]:
+                refs = [handles.pop(batch) for batch in again]
+                self.executor.for_each({}, refs, ties, partial(receive, again))
+                del refs
+                continue
+
             homes = self._homes(missing, workers, {one.holder for one in receipts.values()})
-            self.executor.for_each(*self.graph(name, work, held, missing, homes), receive)
+            graph, refs, new_ties = self.graph(name, work, held, missing, homes)
+            ties |= new_ties
+            made = self.executor.for_each(graph, refs, ties, partial(receive, missing))
+            handles.update(zip(missing, made, strict=False))
+            del made
 
         raise RuntimeError(
             f"Workers were lost {_MOST_ROUNDS} times in one pass. If they ran out of memory, give "
@@ -204,9 +221,13 @@ class PanelSource:
         seen |= keys
         return supplied(list(keys))
 
-    def _note(self, batch: int, receipt: Receipt) -> None:
-        self.checksums.check(receipt.read)
+    def _note(self, batch: int, receipt: Receipt | None) -> None:
         self._is_cached[self.schedule.batches[batch].panels] = False
+        self._cached_at.pop(batch, None)
+        if receipt is None:
+            return
+
+        self.checksums.check(receipt.read)
         self._is_cached[receipt.cached] = True
         if receipt.cached:
             self._cached_at[batch] = receipt.holder

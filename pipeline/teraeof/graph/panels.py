@@ -92,7 +92,7 @@ class PanelReader:
             return
 
         for number in numbers:
-            # A task is not given the chunks of panels that were thought to be in its cache.
+            # A replay is given no chunks, and nor is a task whose disk then fails.
             lacking = list(self.chunk_keys([number]) - supplied.keys())
             chunks = {**supplied, **_computed(self.users_graph, lacking)}
             yield from self._panels([number], chunks, buffers)

@@ -144,7 +144,9 @@ class Passes:
     ) -> list[PassSums]:
         """Add up what the receipts hold, and have the workers add up what they kept."""
         assert self.source.lease is not None
-        reduction = Reduction(self.schedule, self.source.lease.key, work.value, receipts)
+        reduction = Reduction(
+            self.schedule, self.source.lease.key, work.value, receipts, self.source.checksums
+        )
         kernels = range(len(work.value.calls))
         inputs = partial(self.source.inputs, reduction.graph, work, held)
         strips = [reduction.by_strip(kernel, inputs) for kernel in kernels]

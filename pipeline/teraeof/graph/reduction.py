@@ -9,6 +9,7 @@ from dask.task_spec import List
 from dask.typing import Key
 
 from teraeof.graph import tasks
+from teraeof.graph.checksums import Checksums
 from teraeof.graph.executor import add_task, add_tree, task_name
 from teraeof.graph.strips import Graph, Handle, Opaque
 from teraeof.graph.tasks import Claim, Receipt, Work
@@ -27,10 +28,15 @@ class Reduction:
     """Builds the tasks that take a pass's running sums from their workers, and add them up."""
 
     def __init__(
-        self, schedule: Schedule, lease_key: str, work: Work, receipts: Mapping[int, Receipt]
+        self,
+        schedule: Schedule,
+        lease_key: str,
+        work: Work,
+        receipts: Mapping[int, Receipt],
+        checksums: Checksums,
     ) -> None:
         self.schedule, self.lease_key, self.work = schedule, lease_key, work
-        self.receipts = receipts
+        self.receipts, self.checksums = receipts, checksums
         self.graph = Graph()
         self.homes: dict[Key, str] = {}
 
@@ -53,7 +59,8 @@ class Reduction:
                 replay = []
                 if given is not None:
                     held = List(*(List(refs[shard]) for refs in given.held))
-                    replay = [given.reader, given.work, panels, held]
+                    checksum = sum(map(self.checksums.total, panels))
+                    replay = [given.reader, given.work, panels, checksum, held]
                 claim = self._claim(holder, kernel, shards[shard], dtype)
                 key = name, shard, len(pieces[shard])
                 pieces[shard].append(self._piece(key, holder, claim, replay))

@@ -80,19 +80,27 @@ class Supervisor:
     def completed(
         self, futures: Sequence["Future"], homes: Homes | None = None
     ) -> Generator[list["Future"]]:
-        """Yield those that have finished since the last were yielded, until all have."""
-        from distributed import as_completed
-
+        """Yield futures in batches as they finish. If that is cut short, all are released."""
         try:
-            with self._waiting_for(futures, homes or {}):
-                for batch in as_completed(futures).batches():
-                    for future in (one for one in batch if one.status != "finished"):
-                        future.result()
-                    yield batch
+            yield from self._batches(futures, homes or {})
         except BaseException:
             for future in futures:
                 future.release()
             raise
+
+    def wait(self, futures: Sequence["Future"], homes: Homes) -> None:
+        """Wait for futures that others hold too, and so are not released if one fails."""
+        for _ in self._batches(futures, homes) if futures else ():
+            pass
+
+    def _batches(self, futures: Sequence["Future"], homes: Homes) -> Iterator[list["Future"]]:
+        from distributed import as_completed
+
+        with self._waiting_for(futures, homes):
+            for batch in as_completed(futures).batches():
+                for future in (one for one in batch if one.status != "finished"):
+                    future.result()
+                yield batch
 
     def gather(self, futures: Any) -> Any:
         """A finished value can die with its worker, and then it is waited for anew."""

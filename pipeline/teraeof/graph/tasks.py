@@ -5,7 +5,7 @@ import functools
 import os
 from collections import ChainMap
 from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from typing import Any, Concatenate, NamedTuple
 
 import numpy as np
@@ -13,13 +13,12 @@ from threadpoolctl import ThreadpoolController
 
 from teraeof.errors import LostValuesError
 from teraeof.graph.cache import Cache
-from teraeof.graph.checksums import Checksum, checksum_of
+from teraeof.graph.checksums import Checksum, check_total, checksum_of
 from teraeof.graph.panels import Buffers, PanelReader
-from teraeof.graph.scratch import this_worker
 from teraeof.graph.slabs import Panel, kept_of
 from teraeof.graph.strips import Opaque, resolved
 from teraeof.graph.sums import RunningSums, Sums, TaskSums, merged
-from teraeof.graph.workspace import WorkspaceLease, existing_workspace, workspace_for
+from teraeof.graph.workspace import Workspace, WorkspaceLease, existing_workspace, workspace_for
 from teraeof.preparation.removal import BaselineRemover
 from teraeof.sources.readers import Supplied
 
@@ -71,6 +70,7 @@ class Replay(NamedTuple):
     reader: Opaque[PanelReader]
     work: Opaque[Work]
     panels: list[range]
+    checksum: int  # of those panels, when they were first read
     held: list[Shards]
 
 
@@ -92,12 +92,20 @@ def run_batch(
     panels: range,
     chunks: Supplied,
     *held: Shards,
-) -> Receipt:
-    """Call the kernels on each panel. ``chunks`` are those of a user's Dask array."""
+) -> Receipt | None:
+    """Call the kernels on each panel. ``chunks`` are those of a user's Dask array.
+
+    Returns None, having done nothing, if it needs chunks that were thought to be in the cache.
+    """
     if os.getpid() != lease.value.client_pid:
         _one_blas_thread()  # only a nanny does this for us
 
     workspace, calls = workspace_for(lease.value), work.value.calls
+    if reader.value.users_graph:
+        lacking = (number for number in panels if number not in (workspace.cache or ()))
+        if not reader.value.chunk_keys(lacking) <= chunks.keys():
+            return None
+
     state = workspace.begin_batch(work.value.number, len(calls), batch)
     has_whole_series = reader.value.layout.kind == "series"
     sums = [Sums(running, has_whole_series) for running in state.sums]
@@ -107,8 +115,7 @@ def run_batch(
         stream.through_kernels(panels, sums)
 
     cached = [number for number in panels if number in (stream.cache or ())]
-    holder = worker.address if (worker := this_worker()) else None
-    return Receipt(holder, [one.own for one in sums], stream.read, cached)
+    return Receipt(workspace.address, [one.own for one in sums], stream.read, cached)
 
 
 def hand_over(claim: Claim, *replay: Any) -> Opaque[dict[Any, Any]]:
@@ -118,29 +125,34 @@ def hand_over(claim: Claim, *replay: Any) -> Opaque[dict[Any, Any]]:
     source, given the fields of a ``Replay``.
     """
     workspace = existing_workspace(claim.lease_key)
-    if workspace and workspace.present_pass.is_of(claim.pass_number, claim.batches):
-        taken = workspace.present_pass.sums[claim.kernel].take(claim.keys, claim.dtype)
-        if taken:
+    if workspace is not None:
+        state = workspace.present_pass  # once, since another thread may begin the next pass
+        is_there = state.is_of(claim.pass_number, claim.batches)
+        if is_there and (taken := state.sums[claim.kernel].take(claim.keys, claim.dtype)):
             workspace.tidy()
             return Opaque(taken)
 
     if not replay:
         raise LostValuesError("A worker was lost with its part of a sum over whole maps.")
-    return Opaque(_replayed(claim, Replay(*replay)))
+    return Opaque(_replayed(claim, Replay(*replay), workspace))
 
 
 def add_pieces(dtype: np.dtype[Any] | None, *pieces: Opaque[dict[Any, Any]]) -> Opaque[Any]:
     return Opaque(merged((piece.value for piece in pieces), dtype))
 
 
-def _replayed(claim: Claim, replay: Replay) -> dict[Any, Any]:
-    work = replay.work.value
+def _replayed(claim: Claim, replay: Replay, workspace: Workspace | None) -> dict[Any, Any]:
+    reader, work = replay.reader.value, replay.work.value
     running = [RunningSums() for _ in work.calls]
-    stream = _PanelStream(
-        replay.reader.value, work, replay.held, {}, Buffers(), None, set(claim.keys)
-    )
-    for panels in replay.panels:
-        stream.through_kernels(panels, [Sums(one, has_whole_series=False) for one in running])
+
+    # A task that waits for a Dask array's chunks must not hold a turn that their tasks wait behind.
+    takes_turn = workspace is not None and not reader.users_graph
+    with workspace.turn() if workspace and takes_turn else nullcontext(Buffers()) as buffers:
+        stream = _PanelStream(reader, work, replay.held, {}, buffers, None, set(claim.keys))
+        for panels in replay.panels:
+            stream.through_kernels(panels, [Sums(one, has_whole_series=False) for one in running])
+
+    check_total(stream.read, replay.checksum)
     return running[claim.kernel].take(claim.keys, claim.dtype)
 
 

@@ -49,8 +49,8 @@ class PassState:
 class Workspace:
     """One run's state on one worker."""
 
-    def __init__(self, lease: WorkspaceLease) -> None:
-        self.lease = lease
+    def __init__(self, lease: WorkspaceLease, address: str | None) -> None:
+        self.lease, self.address = lease, address  # of the worker; None on threads
         self.cache = None if lease.allowance is None else Cache(lease.allowance)
         self.present_pass = PassState(-1, 0)
         self._lock = threading.Lock()
@@ -102,8 +102,8 @@ def workspace_for(lease: WorkspaceLease) -> Workspace:
     worker = this_worker()
     key = lease.key, id(worker)
     with _registry_lock:
-        if (workspace := _workspaces.get(key)) is None:
-            _workspaces[key] = workspace = Workspace(lease)
+        if (workspace := existing_workspace(lease.key)) is None:
+            _workspaces[key] = workspace = Workspace(lease, worker and worker.address)
             if worker is not None:
                 _leased[key] = workspace
                 if os.getpid() != lease.client_pid:
@@ -113,12 +113,14 @@ def workspace_for(lease: WorkspaceLease) -> Workspace:
 
 
 def existing_workspace(lease_key: str) -> Workspace | None:
-    return _workspaces.get((lease_key, id(this_worker())))
+    """Return the run's workspace here. A run on threads may itself be inside a worker's task."""
+    on_threads = _workspaces.get((lease_key, id(None)))
+    return on_threads or _workspaces.get((lease_key, id(this_worker())))
 
 
 def on_threads_only(lease: WorkspaceLease) -> Workspace:
     """Open the workspace of a run without a cluster. It lasts while the caller holds it."""
-    _workspaces[lease.key, id(None)] = workspace = Workspace(lease)
+    _workspaces[lease.key, id(None)] = workspace = Workspace(lease, None)
     return workspace
 
 

@@ -223,6 +223,8 @@ def on_client(schedule: Schedule) -> list[MemoryTerm]:
         MemoryTerm("gathered sums", gathered, "what a pass returns"),
     ]
 
-    copy = _COARSE_COPIES * 2 * schedule.coarse_blocks * layout.n * item
+    blocks = _COARSE_COPIES * schedule.coarse_blocks
+    blocks += schedule.repeated_blocks if schedule.coarse_blocks else 0
+    copy = 2 * blocks * layout.n * item
     surveying = [MemoryTerm("coarse copy", copy + 2 * leading, "each sample in a few columns")]
     return max(solving, surveying, key=total)

@@ -31,7 +31,7 @@ _MOST_DEPENDENCIES = 200_000  # of a pass's tasks on shards
 # The coarse copy. A finer one saves steps, so it is worth more where a step reads the archive.
 _BLOCK_CELLS = {"cached": 32, "streamed": 16}
 _MOST_BLOCKS = {"cached": 2**13, "streamed": 2**14}
-_LEAST_BLOCKS = 512
+_LEAST_BLOCKS = {"cached": 2**9, "streamed": 2**11}
 _COARSE_RANK = 96  # leading series; those beyond the first block make the preconditioner
 _COARSE_SHARE, _LEADING_SHARE = 0.05, 0.02  # of the client's memory
 
@@ -115,11 +115,18 @@ class Schedule:
 
         is_cached = self.in_memory and self.needs.solver != "coarse"
         pace = "cached" if is_cached else "streamed"
-        wanted = max(self.layout.p // _BLOCK_CELLS[pace], _LEAST_BLOCKS, 2 * self.block)
+        wanted = max(self.layout.p // _BLOCK_CELLS[pace], _LEAST_BLOCKS[pace], 2 * self.block)
 
         block_bytes = 2 * self.layout.n * self.needs.dtype.itemsize
         affordable = int(_COARSE_SHARE * self.resources.client_memory / block_bytes)
+        if self.repeated_blocks > 2 * affordable and self.needs.solver != "coarse":
+            return 0
         return max(min(wanted, affordable, _MOST_BLOCKS[pace], self.layout.p), 1)
+
+    @property
+    def repeated_blocks(self) -> int:
+        """About how many more the tasks return, since those of narrow tiles share their blocks."""
+        return 3 * min(self.batch_count, len(self.layout.groups) - 1)
 
     @property
     def coarse_rank(self) -> int:
@@ -244,7 +251,8 @@ class Schedule:
         layout, have = self.layout, self.resources
         room = min(have.budget / have.threads / 16, _SHARD_BYTES)
         small = math.ceil(layout.p * self._shard_bytes_per_cell / room)
-        return max(small, min(have.slots, _SHARDS_OF_A_GROUP * len(layout.groups)))
+        busy = min(have.slots, _SHARDS_OF_A_GROUP * len(layout.groups))
+        return busy * math.ceil(small / busy)
 
     @cached_property
     def shards(self) -> list[list[int]]:

@@ -120,7 +120,7 @@ class CoarseModes:
 
     def with_probes(self, width: int, rng: Rng) -> tuple[Array, Array]:
         """Return the leading series, and random ones with the covariance of all the others."""
-        leading = self.vectors[:, :width]
+        leading = self.vectors[:, : max(width, 0)]
         return leading, self._beyond(leading, PROBES, rng)
 
 

@@ -49,7 +49,7 @@ def solver_for(surveyed: Surveyed, operator: Covariance, count: int) -> Solver:
     coarse = coarse_modes(surveyed, operator)
     if schedule.needs.solver == "coarse":
         assert coarse is not None and isinstance(operator, CovarianceOnSeries)
-        basis, probes = coarse.with_probes(schedule.block - known.shape[1], rng)
+        basis, probes = coarse.with_probes(_coarse_width(surveyed) - known.shape[1], rng)
         return Coarse(operator, np.hstack([operator.from_series(known), basis]), probes)
 
     start = FirstBlock(known, known.shape[1])
@@ -61,6 +61,24 @@ def solver_for(surveyed: Surveyed, operator: Covariance, count: int) -> Solver:
             np.hstack([known, series]), known.shape[1], coarse.preconditioned, is_cheap
         )
     return Krylov(operator, start, schedule.spare, journal, rng)
+
+
+def _coarse_width(surveyed: Surveyed) -> int:
+    """Return how many of the copy's series a coarse fit may use. The rest must make its probes."""
+    anomalies, copy = surveyed.anomalies, surveyed.coarse
+    assert copy is not None
+    schedule, columns = anomalies.passes.schedule, copy.summary.leading.shape[1]
+
+    is_whole = copy.largest_within == 0 or columns >= anomalies.rank
+    if is_whole or copy.summary.noise.size:
+        return schedule.block
+    if columns // 2 < schedule.needs.n_modes:
+        raise InputError(
+            f"The coarse copy has only {columns // 2} blocks with data and weight, too few "
+            f"for {schedule.needs.n_modes} modes. Use select= to cut the grid down to those cells, "
+            "ask for fewer modes, or use solver='krylov'."
+        )
+    return min(schedule.block, columns // 2)
 
 
 def coarse_modes(surveyed: Surveyed, operator: Covariance) -> CoarseModes | None:

@@ -44,7 +44,8 @@ def survey(planned: Planned, projectors: PerStrip[Array] | None = None) -> Surve
     """
     opened, passes, journal = planned.opened, planned.passes, planned.journal
     rng = np.random.default_rng(opened.options.seed)
-    if (saved := journal.restore("survey")) is not None and "counts" in saved:
+    saved = journal.restore("survey") or {}
+    if "counts" in saved and (projectors is None or "known" in saved):
         return _resumed(planned, saved, rng)
 
     calls, copier = {}, None
