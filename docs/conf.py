@@ -16,6 +16,7 @@ extensions = [
     "sphinx_copybutton",
     "runnable_pages",
     "picture_cards",
+    "gallery_notebooks",
 ]
 exclude_patterns = ["_site", "**/.ipynb_checkpoints"]
 templates_path = ["_site/templates"]
