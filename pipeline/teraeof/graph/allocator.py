@@ -8,27 +8,42 @@ three times as long as it does on threads. The limits here are those that glibc 
 import ctypes
 import functools
 import os
+import threading
 from contextlib import suppress
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # as in malloc.h
 _REUSED_BYTES = 32 * 2**20
+_REUSED_IF_TIGHT = 4 * 2**20  # enough for a kernel's temporaries
 _USUAL_MMAP_THRESHOLD = 128 * 2**10
 
 
-def reuse_freed_memory() -> None:
+_is_tight = threading.Event()
+
+
+def reuse_freed_memory(is_tight: bool) -> None:
+    """``is_tight`` says that the plan has no room for large arrays that are freed and kept."""
+    if is_tight:
+        _is_tight.set()
     if "MALLOC_TRIM_THRESHOLD_" in os.environ:
-        _set_thresholds(trim=2 * _REUSED_BYTES, mmap=_REUSED_BYTES)
+        reused = _REUSED_IF_TIGHT if _is_tight.is_set() else _REUSED_BYTES
+        _set_thresholds(trim=2 * reused, mmap=reused)
+
+
+def tidy() -> None:
+    """If memory is tight, give back what lies free amid the heap, out of other threads' reach."""
+    if _is_tight.is_set():
+        _return_free_pages()
 
 
 def restore_allocator() -> None:
     """Go back to what the worker was started with."""
+    _is_tight.clear()
     if (trim := os.environ.get("MALLOC_TRIM_THRESHOLD_", "")).isdecimal():
         mmap = os.environ.get("MALLOC_MMAP_THRESHOLD_", "")
         _set_thresholds(int(trim), int(mmap) if mmap.isdecimal() else _USUAL_MMAP_THRESHOLD)
 
 
-def return_free_pages() -> None:
-    """Give back what lies free amid the heap, where no other thread could use it."""
+def _return_free_pages() -> None:
     with suppress(OSError, AttributeError):  # another C library
         _glibc().malloc_trim(0)
 
@@ -42,4 +57,4 @@ def _set_thresholds(trim: int, mmap: int) -> None:
     with suppress(OSError, AttributeError):  # another C library
         _glibc().mallopt(_M_TRIM_THRESHOLD, trim)
         _glibc().mallopt(_M_MMAP_THRESHOLD, mmap)
-    return_free_pages()
+    _return_free_pages()

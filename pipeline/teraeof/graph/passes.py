@@ -16,9 +16,9 @@ from teraeof.graph.panels import Companions
 from teraeof.graph.progress import ProgressTracker
 from teraeof.graph.reduction import Reduction
 from teraeof.graph.shared_files import check_source
-from teraeof.graph.strips import Graph, Inputs, Opaque, PerStrip, map_shard, slotted
+from teraeof.graph.strips import Graph, Inputs, Opaque, PerStrip, slotted
 from teraeof.graph.sums import RowTile, merged
-from teraeof.graph.tasks import Call, Kernel, Receipt, Work
+from teraeof.graph.tasks import Call, Kernel, Receipt, Work, map_shard
 from teraeof.lifetimes import close_with_the_call
 from teraeof.planning.plan import explanation
 from teraeof.planning.refusal import fitting_schedule
@@ -193,7 +193,10 @@ class Passes:
             graph |= one.graph
             by_shard.append(self.executor.refs(graph, one.handles))
 
-        shares = [(sent, *own) for own in zip(self.schedule.shards, *by_shard, strict=True)]
+        lease_key = self.source.lease and self.source.lease.key
+        shares = [
+            (lease_key, sent, *own) for own in zip(self.schedule.shards, *by_shard, strict=True)
+        ]
         return PerStrip(add_tasks(graph, name, map_shard, shares), graph)
 
     def sum(self, name: str, function: Callable[..., Array], *arguments: Any) -> Array:

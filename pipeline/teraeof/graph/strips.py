@@ -1,6 +1,6 @@
 """Values that travel through a graph: whole, or one for every strip of cells."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, is_dataclass
 from typing import Any, Generic, TypeVar
 
@@ -66,13 +66,3 @@ def slotted(arguments: Sequence[Any], held: Inputs) -> list[Any]:
 
 def resolved(arguments: Sequence[Any], shares: Sequence[Any]) -> list[Any]:
     return [shares[one.number] if isinstance(one, _Slot) else one for one in arguments]
-
-
-def map_shard(
-    call: Opaque[tuple[Callable[..., T], list[Any]]],
-    strips: list[int],
-    *held: Opaque[dict[int, Any]],
-) -> Opaque[dict[int, T]]:
-    function, arguments = call.value
-    shares = {strip: [*(one.value.get(strip) for one in held), strip] for strip in strips}
-    return Opaque({strip: function(*resolved(arguments, own)) for strip, own in shares.items()})

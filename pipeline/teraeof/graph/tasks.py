@@ -12,6 +12,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from teraeof.errors import LostValuesError
+from teraeof.graph.allocator import tidy
 from teraeof.graph.cache import Cache
 from teraeof.graph.checksums import Checksum, check_total, checksum_of
 from teraeof.graph.panels import Buffers, PanelReader
@@ -129,12 +130,31 @@ def hand_over(claim: Claim, *replay: Any) -> Opaque[dict[Any, Any]]:
         state = workspace.present_pass  # once, since another thread may begin the next pass
         is_there = state.is_of(claim.pass_number, claim.batches)
         if is_there and (taken := state.sums[claim.kernel].take(claim.keys, claim.dtype)):
-            workspace.tidy()
+            tidy()
             return Opaque(taken)
 
     if not replay:
         raise LostValuesError("A worker was lost with its part of a sum over whole maps.")
     return Opaque(_replayed(claim, Replay(*replay), workspace))
+
+
+def map_shard(
+    lease_key: str | None,
+    call: Opaque[tuple[Callable[..., Any], list[Any]]],
+    strips: list[int],
+    *held: Opaque[dict[int, Any]],
+) -> Opaque[dict[int, Any]]:
+    """Call a function for each strip of a shard, with the values that are held for that strip."""
+    function, arguments = call.value
+    workspace = existing_workspace(lease_key) if lease_key else None
+
+    results = {}
+    with workspace.turn() if workspace else nullcontext():
+        tidy()
+        for strip in strips:
+            own = [*(one.value.get(strip) for one in held), strip]
+            results[strip] = function(*resolved(arguments, own))
+    return Opaque(results)
 
 
 def add_pieces(dtype: np.dtype[Any] | None, *pieces: Opaque[dict[Any, Any]]) -> Opaque[Any]:

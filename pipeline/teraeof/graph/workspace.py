@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
-from teraeof.graph.allocator import restore_allocator, return_free_pages, reuse_freed_memory
+from teraeof.graph.allocator import restore_allocator, reuse_freed_memory, tidy
 from teraeof.graph.cache import Allowance, Cache
 from teraeof.graph.panels import Buffers
 from teraeof.graph.scratch import this_worker
@@ -64,7 +64,7 @@ class Workspace:
         with self._lock:
             if pass_number > self.present_pass.number:
                 self.present_pass = PassState(pass_number, kernels)
-                self.tidy()
+                tidy()
             state = self.present_pass
             if pass_number < state.number:  # a straggler of a pass that was given up
                 state = PassState(pass_number, kernels)
@@ -79,11 +79,6 @@ class Workspace:
                 buffers = self._spare_buffers.pop() if self._spare_buffers else Buffers()
             yield buffers
             self._spare_buffers.append(buffers)
-
-    def tidy(self) -> None:
-        """Return freed sums to the system, if memory matters more than page faults."""
-        if self.lease.is_tight:
-            return_free_pages()
 
     def close(self) -> None:
         """Free the memory now, whoever still refers to the workspace."""
@@ -107,7 +102,7 @@ def workspace_for(lease: WorkspaceLease) -> Workspace:
             if worker is not None:
                 _leased[key] = workspace
                 if os.getpid() != lease.client_pid:
-                    reuse_freed_memory()
+                    reuse_freed_memory(lease.is_tight)
                 worker.loop.add_callback(_watch_lease, worker, lease.key)
     return workspace
 

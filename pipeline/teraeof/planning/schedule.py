@@ -65,8 +65,7 @@ class Schedule:
         fewest, most = _STRIP_CELLS
         cells = min(max(math.ceil(self.layout.p / have.slots), fewest), most)
 
-        room = have.budget / have.threads / 32
-        affordable = max(int(room / self._shard_bytes_per_cell), 256)
+        affordable = max(int(self._shard_room / 2 / self._shard_bytes_per_cell), 256)
         return replace(self, layout=self.layout.in_strips(min(cells, affordable)))
 
     @property
@@ -156,6 +155,13 @@ class Schedule:
         is_narrow = self.sharded or self.needs.has_long_cycle
         term_bytes = self.needs.dtype.itemsize if is_narrow else 8
         return 8 * 4 + term_bytes * (self.needs.baseline_floats - 2)
+
+    @property
+    def _shard_room(self) -> float:
+        """The most bytes of one shard. The algebra of a fit through gaps copies it many times."""
+        have = self.resources
+        copies = 48 if self.needs.broadcasts_state else 16
+        return min(have.budget / have.threads / copies, _SHARD_BYTES)
 
     @property
     def _shard_bytes_per_cell(self) -> int:
@@ -249,8 +255,7 @@ class Schedule:
     def shard_count(self) -> int:
         """About how many shards there are: enough to be small, and to keep the threads busy."""
         layout, have = self.layout, self.resources
-        room = min(have.budget / have.threads / 16, _SHARD_BYTES)
-        small = math.ceil(layout.p * self._shard_bytes_per_cell / room)
+        small = math.ceil(layout.p * self._shard_bytes_per_cell / self._shard_room)
         busy = min(have.slots, _SHARDS_OF_A_GROUP * len(layout.groups))
         return busy * math.ceil(small / busy)
 
