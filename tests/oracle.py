@@ -75,6 +75,7 @@ def by_cell(patterns):
 def assert_close(found, expected, tolerance):
     """To a tolerance relative to each column's largest value."""
     scale = np.nanmax(np.abs(expected), 0)
+    scale = np.where(scale > 0, scale, 1)  # as the imaginary part of a real mode is
     np.testing.assert_allclose(found / scale, expected / scale, rtol=0, atol=tolerance)
 
 

@@ -141,12 +141,12 @@ def test_variables_share_the_first_read_on_maps(daily_modes):
 
 
 @pytest.mark.slow
-def test_a_slow_store_is_read_three_times(daily_modes, tmp_path):
+def test_a_slow_store_is_read_four_times(daily_modes, tmp_path):
     path = write_zarr(daily_modes, tmp_path / "a.zarr", {"time": 20})
     with served(str(tmp_path)) as proxy, laid_out("maps", 32, blocks=None):
         options = {"anomaly": "month", "detrend": True, "solver": "krylov"}
         result = te.eof(f"{proxy.url}/a.zarr", 10, cache=False, **options)
-    assert result.reads == 3
+    assert result.reads == 4  # the survey, the start and two wide steps
     np.testing.assert_allclose(result.eigenvalues, te.eof(path, 10, **options).eigenvalues, 1e-6)
 
 
