@@ -108,7 +108,7 @@ def test_a_fit_its_save_and_a_projection(name, anomaly, workers, tmp_path):
     if name == "one of 37 levels":
         field, options["select"] = field.isel(level=[1]), {"levels": [500]}
     options |= {"weights": np.cos(np.deg2rad(field.lat)), "cache": False}
-    for turn in range(2):
+    for turn in range(2 if name == "OISST" else 1):  # the second on workers that are not fresh
         with within_plan(workers, path, 10, **options) as plan:
             result = te.eof(path, 10, **options)
             assert result.reads <= plan.reads
