@@ -130,7 +130,7 @@ def test_a_copy_as_fine_as_the_grid_gives_the_modes_themselves(fit):
 def test_what_a_coarse_fit_cannot_do_is_refused():
     with pytest.raises(te.InputError, match="weight for each cell"):
         te.eof(field(), 2, solver="coarse", weights=te.weights.low_rank(1, np.ones((240, 1))))
-    corner = smooth().where(lambda d: (d.lat < -50) & (d.lon < 40))
+    corner = smooth().where(lambda d: (d.lat < -60) & (d.lon < 20))
     with pytest.raises(te.InputError, match="too few for 10 modes"):
         te.eof(corner, 10, solver="coarse")
     with pytest.raises(te.InputError, match="solver for MCA"):

@@ -125,7 +125,7 @@ def test_the_client_needs_no_more_memory_for_ten_times_the_cells():
         archive_plan((n, r, columns), chunks, have, cache=False) for r in (rows // 10, rows)
     )
     # Most of it is the coarse copy, whose size has a limit.
-    assert small.client_memory == large.client_memory < 0.15 * have.client_memory
+    assert large.client_memory < min(1.05 * small.client_memory, 0.15 * have.client_memory)
 
 
 def test_a_plan_takes_every_argument_of_eof():

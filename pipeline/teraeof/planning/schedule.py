@@ -257,7 +257,7 @@ class Schedule:
         layout, have = self.layout, self.resources
         small = math.ceil(layout.p * self._shard_bytes_per_cell / self._shard_room)
         busy = min(have.slots, _SHARDS_OF_A_GROUP * len(layout.groups))
-        return busy * math.ceil(small / busy)
+        return busy * max(math.ceil(small / busy), 1)
 
     @cached_property
     def shards(self) -> list[list[int]]:
