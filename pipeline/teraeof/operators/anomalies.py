@@ -16,6 +16,7 @@ from teraeof.operators.survey import Findings, raw_weights
 from teraeof.planning.layout import Layout
 from teraeof.preparation.baseline import Baseline, Preparation
 from teraeof.preparation.removal import BaselineRemover
+from teraeof.preparation.series import SeriesPreparation
 from teraeof.sources.field import Field
 from teraeof.weights.matrices import LowRank, Matrix
 from teraeof.weights.metric import Metric
@@ -120,6 +121,11 @@ class Anomalies:
     def cell_weights(self) -> Array:
         """``weights`` for all p cells, on the client."""
         return self.passes.join(self.weights)
+
+    @cached_property
+    def prepare_series(self) -> SeriesPreparation:
+        """What makes anomalies of series that are sums of the stored values over cells."""
+        return SeriesPreparation(self.preparation.design, self.omega, self.preparation.centred)
 
     def weigh(self, patterns: Array) -> Array:
         """W · patterns (p × b)."""

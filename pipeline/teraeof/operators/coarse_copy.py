@@ -121,8 +121,7 @@ class CoarseCopier:
         while found.totals:
             _add_patch(copy, places, found.totals.popitem()[1])
 
-        preparation = anomalies.preparation
-        prepare = SeriesPreparation(preparation.design, anomalies.omega, preparation.centred)
+        prepare = anomalies.prepare_series
         pieces = runs(0, len(copy), math.ceil(copy.size / _PREPARED_VALUES))
         finish = partial(_finish_blocks, copy, mixing, variances, prepare, anomalies)
         lag_products, within = zip(

@@ -20,7 +20,6 @@ from teraeof.operators.coarse_copy import CoarseCopier, CoarseCopy
 from teraeof.operators.kernels import times_patterns
 from teraeof.operators.survey import Findings, read_survey
 from teraeof.preparation.baseline import Baseline
-from teraeof.preparation.series import SeriesPreparation
 from teraeof.solvers.interface import SavedState
 
 
@@ -72,9 +71,7 @@ def _onto_projectors(panel: Panel, sums: Sums, projectors: Mapping[int, Array]) 
 
 
 def _prepared(series: Array, anomalies: Anomalies) -> Array:
-    preparation = anomalies.preparation
-    prepare = SeriesPreparation(preparation.design, anomalies.omega, preparation.centred)
-    return prepare(series) * anomalies.present[:, None]
+    return anomalies.prepare_series(series) * anomalies.present[:, None]
 
 
 def _saved(
