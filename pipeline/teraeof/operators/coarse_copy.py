@@ -41,9 +41,9 @@ from teraeof.solvers.coarse import LeadingSeries, summarise
 from teraeof.solvers.interface import SavedState
 from teraeof.weights.metric import CellWeights, Metric
 
-_BAND_ROWS, _BAND_CELLS = 32, 8192  # of a slab, which are transposed within the processor's cache
+_BAND_ROWS, _BAND_CELLS = 16, 8192  # of a slab, which are transposed within the processor's cache
 _ROUNDING = 1e-5  # of a block's variance; less than this within it is not real
-_PREPARED_VALUES = 2**19  # at a time, in float64
+_PREPARED_VALUES = 2**17  # at a time, in float64 and within the processor's cache
 
 
 class CoarseCopy(NamedTuple):

@@ -14,18 +14,23 @@ class SeriesPreparation:
 
     def __init__(self, design: Design, omega: Array, centred: bool) -> None:
         self.omega, self.centred, cycles = omega, centred, design.size * design.label_count
-        self.terms = design.regressors(slice(None)).sparse(design.term_count).tocsc()
+        self.terms = design.regressors(slice(None)).sparse(design.term_count).tocsr()
         self.cycle, self.trend = self.terms[:, :cycles], self.terms[:, cycles:]
         self.whole = _TermFit(self.terms, omega)
         self.base = None if design.base is None else _TermFit(self.cycle, omega * design.base)
 
     def __call__(self, values: Array) -> Array:
         fitted, cycles = self.whole(values), self.cycle.shape[1]
-        left = values - self.trend @ fitted[cycles:]
         if not self.centred:
-            return left
-        left -= self.cycle @ (fitted[:cycles] if self.base is None else self.base(left))
-        return left - self.omega @ left / self.omega.sum()
+            fitted[:cycles] = 0
+        elif self.base is not None:
+            fitted[:cycles] = self.base(values - self.trend @ fitted[cycles:])
+
+        left = self.terms @ fitted
+        np.subtract(values, left, out=left)
+        if self.centred:
+            left -= self.omega @ left / self.omega.sum()
+        return left
 
     @property
     def base_gains(self) -> Array:

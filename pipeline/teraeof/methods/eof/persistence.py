@@ -11,7 +11,7 @@ from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.coarse_copy import CoarseCopy
 from teraeof.operators.kernels import ByStrip
 
-_RUN_VALUES = 2**16  # at a time, so that their products stay in the processor's cache
+_RUN_VALUES = 2**17  # at a time, so that their products stay in the processor's cache
 
 
 class Persistence:
