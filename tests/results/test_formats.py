@@ -63,6 +63,13 @@ def test_a_result_of_format_3():
     assert " 48 values outside the valid range" in repr(result)
 
 
+def test_a_coarse_fit_of_format_3_still_says_that_its_residuals_are_estimates():
+    result = te.load(FOLDER.with_name("format-3") / "coarse.nc")
+    data = xr.load_dataset(FOLDER.with_name("format-1-checkpoints") / "data.nc").u
+    assert "residuals are estimates" in repr(result)
+    assert_close(result.project(data).values, result.pcs.values, 1e-4)
+
+
 def test_a_kriged_and_bounded_fill_of_format_3():
     folder = FOLDER.with_name("format-3")
     result, stored = te.load(folder / "gappy.nc"), xr.load_dataset(folder / "gappy-data.nc")

@@ -1,7 +1,7 @@
 """Checkpoints that a release wrote still resume, and their solver's state is used.
 
-Each archive in fixtures/format-1-checkpoints is a run that was stopped shortly before its end, with
-vectors that are maps or series. They are never made again.
+Each archive in fixtures/format-N-checkpoints is a run that was stopped shortly before its end, with
+vectors that are maps or series. They are never made again. All are of the same data.
 """
 
 import shutil
@@ -13,8 +13,10 @@ import xarray as xr
 
 import teraeof as te
 from samples import laid_out
+from teraeof.storage import checkpoints
 
-FOLDER = Path(__file__).parents[1] / "fixtures/format-1-checkpoints"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+DATA = FIXTURES / "format-1-checkpoints/data.nc"
 KRYLOV = {"solver": "krylov", "tol": 1e-6}
 ANALYSES = {
     "krylov": lambda d, **o: te.eof(d.u, 3, **KRYLOV, **o),
@@ -31,7 +33,11 @@ ANALYSES = {
     "unshrunk": lambda d, **o: te.gappy_eof(d.cloudy, 2, shrinkage=0, **o),
     "dineof": lambda d, **o: te.gappy_eof(d.cloudy, 2, method="dineof", **o),
 }
-STORED = sorted(path.stem for path in FOLDER.glob("*.zip"))
+STORED = sorted(FIXTURES.glob("format-*-checkpoints/*.zip"))
+
+
+def analysis_of(stored):
+    return stored.stem.rpartition("-on-")[0]
 
 
 def strengths(result):
@@ -41,23 +47,25 @@ def strengths(result):
 
 def resumed(stored, folder, has_solver_state):
     """The result of going on from a stored checkpoint, and the stages that this took."""
-    shutil.unpack_archive(FOLDER / f"{stored}.zip", folder)
+    shutil.unpack_archive(stored, folder)
     if not has_solver_state:
         for path in folder.glob("*.npz"):
             if not path.stem.endswith(("survey", "persistence")):
                 path.unlink()
 
     events = []
-    analyse = ANALYSES[stored.rpartition("-on-")[0]]
-    result = analyse(xr.load_dataset(FOLDER / "data.nc"), checkpoint=folder, progress=events.append)
+    analyse = ANALYSES[analysis_of(stored)]
+    result = analyse(xr.load_dataset(DATA), checkpoint=folder, progress=events.append)
     return result, [event.stage for event in events if event.done]
 
 
-def test_every_analysis_has_a_stored_checkpoint():
-    assert {name.rpartition("-on-")[0] for name in STORED} == set(ANALYSES)
+@pytest.mark.parametrize("version", range(1, checkpoints.FORMAT_VERSION + 1))
+def test_every_analysis_has_a_stored_checkpoint_of_every_format(version):
+    stored = FIXTURES.glob(f"format-{version}-checkpoints/*.zip")
+    assert set(map(analysis_of, stored)) == set(ANALYSES)
 
 
-@pytest.mark.parametrize("stored", STORED)
+@pytest.mark.parametrize("stored", STORED, ids=lambda path: f"{path.parent.name}/{path.stem}")
 @pytest.mark.parametrize("layout", ["maps", "tiles"])
 def test_a_released_checkpoint_saves_the_steps_that_it_holds(stored, layout, tmp_path):
     with laid_out(layout, 4):
