@@ -1,5 +1,6 @@
 """Spotting infinities and fill values that the file does not declare."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ from teraeof.arrays import Array
 from teraeof.errors import InputError
 
 _LOW_FILLS = (-99.9, -99.99, -999, -999.9, -9999, -9999.9, -99999, -999999, -32767, -32768)
-_USUAL_FILLS = np.array([*_LOW_FILLS, 999.9, 9999, 9999.9, 99999, 999999, 32767, 65535])
+_USUAL_FILLS = (*_LOW_FILLS, 999.9, 9999, 9999.9, 99999, 999999, 32767, 65535)
 _HUGE = 9.9e8
 
 
@@ -43,7 +44,8 @@ class Extremes:
 
 
 def _is_suspect(value: float) -> bool:
-    return abs(value) >= _HUGE or bool(np.isclose(value, _USUAL_FILLS, rtol=1e-6).any())
+    is_usual = any(math.isclose(value, fill, rel_tol=1e-6) for fill in _USUAL_FILLS)
+    return is_usual or abs(value) >= _HUGE
 
 
 def extremes_of(values: Array) -> tuple[Extremes, Array | None]:

@@ -63,11 +63,11 @@ class MeanReader(ReducingReader):
 
     def _fill(self, steps: list[_Step], source: CheckedBlocks, out: Array) -> int:
         out = np.expand_dims(out, self.dropped)
-        totals, weights = np.zeros(out.shape), np.zeros(out.shape)
+        totals = np.zeros(out.shape)
 
-        # Steps without gaps or weights count alike in every cell, so they need no whole maps.
+        # Until a step has gaps or weights, or covers only some cells, all cells count alike.
         is_binned = [bins is not None for bins in self.bins]
-        counts = np.zeros(np.where(is_binned, out.shape, 1))
+        weights = np.zeros(np.where(is_binned, out.shape, 1))
 
         for step in steps:
             values, gaps = source.take()
@@ -78,17 +78,13 @@ class MeanReader(ReducingReader):
 
             target = tuple(slice(places[0], places[-1] + 1) for places in step.places)
             totals[target] += self._summed(values * weight if self.weights else values, step)
-            if weight is not None:
-                weights[target] += self._summed(weight, step)
-            elif self._spans_cells(step, out.shape):
-                along = tuple(
-                    cut if b else slice(1) for cut, b in zip(target, is_binned, strict=True)
-                )
-                counts[along] += self._summed(np.ones([1] * out.ndim), step)
-            else:
-                weights[target] += self._summed(np.ones([1] * out.ndim), step)
 
-        weights += counts
+            counts_alike = weight is None and self._spans_cells(step, out.shape)
+            if not counts_alike and weights.shape != out.shape:
+                weights = np.broadcast_to(weights, out.shape).copy()
+            weight = np.ones([1] * out.ndim) if weight is None else weight
+            weights[target] += self._summed(weight, step)
+
         with np.errstate(invalid="ignore"):
             np.divide(totals, weights, out=out)
         return source.check()
