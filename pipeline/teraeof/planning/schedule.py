@@ -237,7 +237,8 @@ class Schedule:
 
         shards_of_a_batch = math.ceil(self.shard_count / len(layout.groups))
         most = min(_MOST_BATCHES, _MOST_DEPENDENCIES // shards_of_a_batch)
-        for_each_slot = max(self.size / slots / _BATCH_BYTES, 2 if self.in_memory else 32)
+        is_fixed = self.in_memory and not self.resources.in_process  # each worker has its own cache
+        for_each_slot = max(self.size / slots / _BATCH_BYTES, 2 if is_fixed else 32)
         for_each_slot = max(min(math.ceil(for_each_slot), most // slots), 1)
         return min(for_each_slot * slots, layout.panels)
 
