@@ -7,9 +7,12 @@ three times as long as it does on threads. The limits here are those that glibc 
 
 import ctypes
 import functools
+import gc
 import os
 import threading
 from contextlib import suppress
+
+import psutil
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # as in malloc.h
 _REUSED_BYTES = 32 * 2**20
@@ -41,6 +44,17 @@ def restore_allocator() -> None:
     if (trim := os.environ.get("MALLOC_TRIM_THRESHOLD_", "")).isdecimal():
         mmap = os.environ.get("MALLOC_MMAP_THRESHOLD_", "")
         _set_thresholds(int(trim), int(mmap) if mmap.isdecimal() else _USUAL_MMAP_THRESHOLD)
+
+
+def memory_in_use(client_pid: int, negligible: float) -> float:
+    """Return this worker's bytes, once it has given back what is free; 0 in the client itself."""
+    if os.getpid() == client_pid:
+        return 0
+
+    if psutil.Process().memory_info().rss > negligible:  # collecting takes a tenth of a second
+        gc.collect()
+    _return_free_pages()
+    return float(psutil.Process().memory_info().rss)
 
 
 def _return_free_pages() -> None:

@@ -18,11 +18,12 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from teraeof.errors import InputError
+from teraeof.graph.allocator import memory_in_use
 from teraeof.graph.scratch import free_space
 from teraeof.graph.supervision import patience, supervisor_of
 from teraeof.graph.workspace import close_ended_workspaces
 from teraeof.planning.requirements import Requirements
-from teraeof.planning.resources import Resources, machine_memory, memory_in_use
+from teraeof.planning.resources import Resources, machine_memory
 from teraeof.sources.field import Field
 from teraeof.sources.locations import redact
 from teraeof.version import __version__

@@ -1,9 +1,5 @@
 """The threads and memory that a plan may use."""
 
-import ctypes
-import gc
-import os
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -54,18 +50,6 @@ def machine_memory() -> float:
         if path.exists() and (text := path.read_text().strip()).isdigit():
             limits.append(float(text))
     return min(limits)
-
-
-def memory_in_use(client_pid: int, negligible: float) -> float:
-    """Of this worker's process, once glibc has given back what is free; 0 in the client's own."""
-    if os.getpid() == client_pid:
-        return 0
-
-    if psutil.Process().memory_info().rss > negligible:  # collecting takes a tenth of a second
-        gc.collect()
-    with suppress(OSError, AttributeError):
-        ctypes.CDLL("libc.so.6").malloc_trim(0)
-    return float(psutil.Process().memory_info().rss)
 
 
 def size_text(size: float) -> str:
