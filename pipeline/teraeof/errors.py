@@ -4,8 +4,11 @@ import difflib
 import importlib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from types import ModuleType
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
 class InputError(ValueError):
@@ -38,6 +41,19 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith("teraeof."):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
+
+
+def despite_losses(
+    action: Callable[[], T], reruns: int, recover: Callable[[LostValuesError], None] | None = None
+) -> T:
+    """Run an action, and rerun it up to that many times if a worker is lost with its values."""
+    for _ in range(reruns):
+        try:
+            return action()
+        except LostValuesError as error:
+            if recover is not None:
+                recover(error)
+    return action()
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -8,9 +8,10 @@ import logging
 import weakref
 from collections.abc import Callable
 from contextvars import ContextVar
+from functools import partial
 from typing import Protocol, TypeVar
 
-from teraeof.errors import LostValuesError
+from teraeof.errors import despite_losses
 
 T = TypeVar("T")
 _MOST_RESTARTS = 5
@@ -41,12 +42,8 @@ def as_one_call(analyse: Callable[[], T]) -> T:
     If workers are lost with values that Dask cannot make again, the analysis begins anew, from its
     checkpoint if it has one.
     """
-    for _ in range(_MOST_RESTARTS):
-        try:
-            return _closing_after(analyse)
-        except LostValuesError as error:
-            logging.getLogger("teraeof").warning("%s The analysis begins again.", error)
-    return _closing_after(analyse)
+    warn = partial(logging.getLogger("teraeof").warning, "%s The analysis begins again.")
+    return despite_losses(partial(_closing_after, analyse), _MOST_RESTARTS, warn)
 
 
 def _closing_after(analyse: Callable[[], T]) -> T:

@@ -7,7 +7,7 @@ import weakref
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask.local
@@ -18,8 +18,8 @@ from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task, TaskRef
 from dask.typing import Key
 
-from teraeof.errors import LostValuesError, ReadError
-from teraeof.graph.strips import Graph, Handle, Opaque
+from teraeof.errors import LostValuesError, ReadError, despite_losses
+from teraeof.graph.strips import Graph, Handle, Inputs, Opaque
 from teraeof.graph.supervision import supervisor_of, untie
 from teraeof.graph.tasks import blas
 from teraeof.planning.schedule import FAN_IN
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 Homes = Mapping[Key, str]  # the worker that a task must run on, for as long as that is there
 
-_ATTEMPTS = 3
+_RERUNS = 2
 _SEND_SECONDS = 10  # to wait for a worker that was there a moment ago
 _SHORT_VECTORS = 20_000
 _EMBEDDED_BYTES = 4e6
@@ -125,6 +125,12 @@ class Executor:
             sent = self._scatter(self.client, here)
         return [sent[one] if isinstance(one, Opaque) else one for one in handles]
 
+    def shard_refs(self, graph: Graph, held: Inputs) -> list[list[Handle]]:
+        """Return ``refs`` for each value that is held per strip, adding the tasks that make it."""
+        for one in held:
+            graph |= one.graph
+        return [self.refs(graph, one.handles) for one in held]
+
     def _scatter(self, client: "Client", values: list[Opaque[Any]]) -> Mapping[Any, "Future"]:
         """Send each to one worker, for the others to fetch. A broadcast would wait for the dead."""
         self._recent.append(values)  # what was made from them may yet have to be rebuilt
@@ -214,11 +220,7 @@ class Executor:
 
     def despite_lost_workers(self, attempt: Callable[[], T]) -> T:
         """Dask redoes a dead worker's tasks, but not what we sent it: send that again and rerun."""
-        for _ in range(_ATTEMPTS - 1):
-            with suppress(LostValuesError), self._noticing_losses():
-                return attempt()
-        with self._noticing_losses():
-            return attempt()
+        return despite_losses(self._noticing_losses()(attempt), _RERUNS)
 
     @contextmanager
     def _noticing_losses(self) -> Iterator[None]:

@@ -146,11 +146,7 @@ class PanelSource:
     def inputs(self, graph: Graph, work: Opaque[Work], held: Inputs) -> ReplayInputs:
         """Add what every task of a pass is given to the graph."""
         reader, working = (self.executor.refs(graph, [one])[0] for one in (self.reader, work))
-        by_shard = []
-        for one in held:
-            graph |= one.graph
-            by_shard.append(self.executor.refs(graph, one.handles))
-        return ReplayInputs(reader, working, by_shard)
+        return ReplayInputs(reader, working, self.executor.shard_refs(graph, held))
 
     def _awaited(self, graph: Graph, inputs: ReplayInputs) -> ReplayInputs:
         """Return the same inputs, once they are on the workers."""

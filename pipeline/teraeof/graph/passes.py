@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Mapping
-from functools import partial
+from functools import cache, partial
 from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
@@ -148,7 +148,7 @@ class Passes:
             self.schedule, self.source.lease.key, work.value, receipts, self.source.checksums
         )
         kernels = range(len(work.value.calls))
-        inputs = partial(self.source.inputs, reduction.graph, work, held)
+        inputs = cache(partial(self.source.inputs, reduction.graph, work, held))
         strips = [reduction.by_strip(kernel, inputs) for kernel in kernels]
         rows = [reduction.by_rows(kernel) for kernel in kernels]
 
@@ -188,10 +188,7 @@ class Passes:
 
         graph = Graph()
         (sent,) = self.executor.refs(graph, [call])
-        by_shard = []
-        for one in held:
-            graph |= one.graph
-            by_shard.append(self.executor.refs(graph, one.handles))
+        by_shard = self.executor.shard_refs(graph, held)
 
         lease_key = self.source.lease and self.source.lease.key
         shares = [

@@ -7,7 +7,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.errors import LostValuesError
+from teraeof.errors import despite_losses
 from teraeof.solvers.subspaces import Block, Space, combined
 
 T = TypeVar("T")
@@ -122,9 +122,4 @@ def restored_span(state: SavedState, operator: Operator) -> Span | None:
 
 def despite_lost_vectors(action: Callable[[], T], begin_again: Callable[[], None]) -> T:
     """Run an iteration. Whenever a worker takes vectors with it, go on from their series."""
-    for _ in range(_MOST_LOSSES):
-        try:
-            return action()
-        except LostValuesError:
-            begin_again()
-    return action()
+    return despite_losses(action, _MOST_LOSSES, lambda _: begin_again())
