@@ -13,7 +13,7 @@ from teraeof.graph.cluster import ClusterOptions, connected
 from teraeof.planning import chunking
 
 WAIT = 0.05  # seconds a panel
-STORE_RATE = 6e6  # bytes a second, for each worker
+STORE_RATE = 2.5e6  # bytes a second for each worker; at 6 MB/s, sixteen keep two cores busy
 checksum_of = tasks.checksum_of
 
 

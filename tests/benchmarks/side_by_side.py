@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 from pathlib import Path
 from statistics import median
 
@@ -21,6 +22,7 @@ from benchmarks.scaling import forget_peak, worker_record
 from teraeof.graph.cluster import ClusterOptions, connected
 
 MEMORY = "8GB"
+BARE_READ_PARTS = 20
 PLACES = {"threads": 0, "2 workers": 2}
 BY_MONTH = {"anomaly": "month"}
 QUARTER_JOBS = {
@@ -96,51 +98,73 @@ def clusters(arguments):
 
 def _watched_fit(client, path, answer, **options):
     plan = te.plan(path, 10, weights="coslat", **options)
+    pids = set(client.run(os.getpid).values())
     client.run(forget_peak)
+    forget_peak()
+
     began = time.perf_counter()
     result = te.eof(path, 10, weights="coslat", **options)
+    seconds = time.perf_counter() - began
+
+    records = dict(client.run(worker_record).values())
     return {
-        "seconds": round(time.perf_counter() - began),
+        "seconds": round(seconds),
         "reads": result.reads,
         "error": float(f"{abs(result.eigenvalues.values / answer - 1).max():.0e}"),
-        "planned GB": round(plan.peak_memory / 1e9, 2),
-        "worker peak GB": round(max(p for _, p in client.run(worker_record).values()) / 1e9, 2),
+        "residual": float(f"{result.residuals.max():.0e}"),
+        "workers lost": len(pids - set(records)),
+        "worker GB, planned and peak": _gigabytes(plan.peak_memory, max(records.values())),
+        "client GB, planned and peak": _gigabytes(plan.client_memory, worker_record()[1]),
     }
 
 
+def _gigabytes(*sizes):
+    return [round(size / 1e9, 2) for size in sizes]
+
+
 def _killer(client):
-    """A progress listener that kills a worker a tenth of the way through the second pass."""
+    """A progress listener that kills a worker a twentieth of the way through the second pass."""
     once = threading.Lock()
 
     def listen(event):
-        if event.passes == 1 and not event.done and event.fraction > 0.1 and once.acquire(False):
+        if event.passes == 1 and not event.done and event.fraction > 0.05 and once.acquire(False):
             psutil.Process(min(client.run(os.getpid).values())).kill()
 
     return listen
 
 
+def _bare_read(folder, hours):
+    """Time a part of the hours, and scale that up. All parts read the same chunks."""
+    path, _ = linked_archive(folder, hours // BARE_READ_PARTS)
+    began = time.perf_counter()
+    job_contenders.bare_read()(path)
+    return {"seconds": round(BARE_READ_PARTS * (time.perf_counter() - began))}
+
+
 def terabyte(arguments):
     """Hours that are links to the quarter-degree maps. It shows time and memory, and not steps."""
+    warnings.filterwarnings("ignore", ".*daily cycle")
     path, shown = linked_archive(arguments.folder, arguments.hours)
     gram, case = maps_gram(arguments.folder), f"{len(shown):,} hours"
-    methods = arguments.methods or ("bare read", "daily means", "coarse")
+    methods = arguments.methods or ("daily means", "coarse")
+    cluster = ClusterOptions(workers=2, threads=1, memory_limit=MEMORY)
 
-    if "bare read" in methods:
-        began = time.perf_counter()
-        job_contenders.bare_read()(path)
-        yield case, "bare read", {"seconds": round(time.perf_counter() - began)}
+    if "daily means" in methods:
+        days = shown[: len(shown) // 24 * 24].reshape(-1, 24)
+        mixtures = np.array([np.bincount(day, minlength=len(gram)) for day in days]) / 24
+        mixtures -= mixtures.mean(0)
+        answer = leading_variances(gram, mixtures.T @ mixtures, len(days))
 
-    with connected(ClusterOptions(workers=2, threads=1, memory_limit=MEMORY)) as client:
-        if "daily means" in methods:
-            days = shown[: len(shown) // 24 * 24].reshape(-1, 24)
-            mixtures = np.array([np.bincount(day, minlength=len(gram)) for day in days]) / 24
-            mixtures -= mixtures.mean(0)
-            answer = leading_variances(gram, mixtures.T @ mixtures, len(days))
+        yield case, "bare read, before", _bare_read(arguments.folder, len(shown))
+        with connected(cluster) as client:
             yield case, "daily means", _watched_fit(client, path, answer, resample="1D")
+        yield case, "bare read, after", _bare_read(arguments.folder, len(shown))
 
-        if "coarse" in methods:
-            counts = np.bincount(shown, minlength=len(gram))
-            scatter = np.diag(counts) - np.outer(counts, counts) / len(shown)
-            answer = leading_variances(gram, scatter, len(shown))
+    if "coarse" in methods:
+        counts = np.bincount(shown, minlength=len(gram))
+        scatter = np.diag(counts) - np.outer(counts, counts) / len(shown)
+        answer = leading_variances(gram, scatter, len(shown))
+
+        with connected(cluster) as client:
             options = {"solver": "coarse", "progress": _killer(client)}
             yield case, "coarse, a worker killed", _watched_fit(client, path, answer, **options)
