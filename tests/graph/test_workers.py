@@ -11,12 +11,14 @@ import xarray as xr
 import zarr
 from dask.utils import key_split
 from distributed import Client, get_task_stream
+from distributed.nanny import WorkerProcess
 
 import teraeof as te
 from oracle import assert_matches, dense_eof, matrix_of
 from samples import clouded, field, laid_out, write_zarr
 from teraeof.errors import LostValuesError
 from teraeof.graph import sums, tasks, workspace
+from teraeof.graph.cluster import ClusterOptions, connected
 from teraeof.graph.panel_source import PanelSource
 
 KRYLOV = {"weights": None, "solver": "krylov"}
@@ -199,3 +201,19 @@ def test_the_log_says_which_schedule_was_chosen_and_why(path, caplog):
     (said,) = caplog.messages
     assert "krylov solver" in said and "since a chunk has 4 samples of 2,400 cells" in said
     assert "cache=False" in said
+
+
+@pytest.mark.slow
+def test_a_local_cluster_closes_although_its_workers_are_slow_to_go():
+    kill = WorkerProcess.kill
+
+    async def slow_kill(*arguments, **options):
+        await kill(*arguments, **options)
+        raise TimeoutError
+
+    with (
+        patch.object(WorkerProcess, "kill", slow_kill),
+        connected(ClusterOptions(workers=1)) as own,
+    ):
+        cluster = own.cluster
+    assert cluster.status.name == cluster.scheduler.status.name == "closed"

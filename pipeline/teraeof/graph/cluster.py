@@ -1,5 +1,6 @@
 """Starting or joining a cluster, and checking that its workers can run this teraeof."""
 
+import asyncio
 import functools
 import importlib.util
 import logging
@@ -62,7 +63,9 @@ def connected(options: ClusterOptions) -> Iterator["Client"]:
     with ExitStack() as stack:
         if options.scheduler is None:
             stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
-            client = stack.enter_context(Client(stack.enter_context(_local(options))))
+            cluster = _local(options)
+            stack.callback(_shut_down, cluster)
+            client = stack.enter_context(Client(cluster))
         else:
             client = _joined(options)
             stack.callback(_leave, client)
@@ -90,6 +93,21 @@ def on_demand(
 def start_pending_cluster() -> None:
     """Start the cluster that ``on_demand`` holds back, if there is one."""
     _start_cluster.get()()
+
+
+def _shut_down(cluster: "LocalCluster") -> None:
+    """Close a cluster, however long its killed workers take to go.
+
+    A process lasts until the system has freed its scratch files. Dask gives that a few seconds,
+    and then fails and leaves the scheduler open.
+    """
+
+    async def close_workers() -> None:
+        closing = (worker.close() for worker in cluster.workers.values())
+        await asyncio.gather(*closing, return_exceptions=True)
+
+    cluster.sync(close_workers)
+    cluster.close()
 
 
 def _leave(client: "Client") -> None:
