@@ -66,6 +66,41 @@ def test_a_mode_among_cells_of_tiny_variance_is_found_once_they_are_standardised
     np.testing.assert_allclose(result.eigenvalues, expected, rtol=1e-6)
 
 
+@pytest.mark.parametrize("layout", ["series", "tiles", "sharded tiles"])
+@pytest.mark.parametrize("cache", [True, False])
+def test_a_standardised_coarse_fit_does_not_depend_on_the_units_of_its_cells(layout, cache):
+    """The first mode is on every other cell, and those vary far less than their neighbours."""
+    data = smooth().astype(float) - 280
+    data[:, :, ::2] = np.random.default_rng(1).standard_normal((N, 1, 1)) + 0.1 * data[:, :, ::2]
+    data[:, :3] = np.nan
+    rescaled = data * np.tile([1e-3, 1], SHAPE[1] // 2)
+
+    options = {"weights": None, "cache": cache, "solver": "coarse", "standardize": True}
+    with laid_out(layout, blocks=256):
+        result = te.eof(rescaled, 4, **options)
+    assert result.passes == 3
+
+    x = matrix_of(data[:, 3:])
+    dense = dense_eof(x / x.std(0, ddof=1), 4)
+    np.testing.assert_allclose(result.eigenvalues, dense.eigenvalues, rtol=0.02)
+
+
+def test_a_mode_that_standardising_inflates_in_the_copy_does_not_hide_a_stronger_one():
+    rng = np.random.default_rng(0)
+    x = 0.3 * rng.standard_normal((N, *SHAPE))
+    x[:, :, ::2] += rng.standard_normal((N, 1, 1))
+    x[:, 12:, 1::2] += rng.standard_normal((N, 1, 1))
+    x[:, :, 1::2] *= 100
+
+    result = te.eof(labelled(x), 1, solver="coarse", standardize=True, **PLAIN)
+    standardised = (x / x.std(0, ddof=1)).reshape(N, -1)
+    np.testing.assert_allclose(result.eigenvalues, dense_eof(standardised, 1).eigenvalues, 1e-3)
+
+
+def test_standardising_takes_no_more_reads_where_neighbours_vary_alike():
+    assert te.eof(smooth(), 4, solver="coarse", standardize=True, **PLAIN).reads == 2
+
+
 @pytest.mark.parametrize("cache", [True, False])
 def test_a_smooth_field_takes_about_three_steps(cache, layout):
     data, events = smooth(), []

@@ -13,7 +13,8 @@ A mode that lies within one block rests on a single draw, which may be small. Bu
 each block's variance, so r is scaled to have exactly the part of it that s lacks.
 
 The baseline is not known until the survey ends. It is linear in time, so the client then removes
-it from the copy's columns.
+it from the copy's columns. Standardising is not linear, and can only scale a block as a whole. If
+that leaves cells so faint that they could hide a mode, the copy is made again from the anomalies.
 """
 
 import math
@@ -39,10 +40,12 @@ from teraeof.preparation.baseline import Baseline
 from teraeof.preparation.series import SeriesPreparation
 from teraeof.solvers.coarse import LeadingSeries, summarise
 from teraeof.solvers.interface import SavedState
+from teraeof.solvers.subspaces import descending_eigh
 from teraeof.weights.metric import CellWeights, Metric
 
 _BAND_ROWS, _BAND_CELLS = 16, 8192  # of a slab, which are transposed within the processor's cache
 _ROUNDING = 1e-5  # of a block's variance; less than this within it is not real
+_FAINT = 0.25  # of its true variance; a cell with less in the copy counts as hidden
 _PREPARED_VALUES = 2**17  # at a time, in float64 and within the processor's cache
 
 
@@ -96,6 +99,14 @@ class _Patch:
         return replace(self, sums=self.sums + other.sums)
 
 
+class _Scaling(NamedTuple):
+    """What turns sums over blocks into the copy."""
+
+    mixing: Array  # for each block, the 2 × 2 matrix that makes s and r
+    variances: Array  # of each block, as analysed
+    gains: Array  # those variances, over the ones that went into the sums
+
+
 class CoarseCopier:
     """Gives the survey a kernel that sums over blocks, and makes the copy of what that finds."""
 
@@ -109,10 +120,36 @@ class CoarseCopier:
         self.call = Call(_block_sums, [self.blocks])
 
     def finished(self, found: PassSums, anomalies: Anomalies) -> CoarseCopy:
-        """Turn the sums of stored values into weighted anomalies, and keep their leading series."""
+        """Return the copy, given the survey's sums. It takes a pass if those may hide a mode."""
+        scaling = self._scaling(anomalies, of_stored_values=True)
+        copy = self._summarised(found, anomalies, scaling)
+        if not self._may_hide_a_mode(copy, anomalies, scaling):
+            return copy
+
+        del copy
+        (found,) = anomalies.passes.fold_together("coarse-copy", [self.call])
+        return self._summarised(found, anomalies, self._scaling(anomalies, of_stored_values=False))
+
+    def _may_hide_a_mode(self, copy: CoarseCopy, anomalies: Anomalies, scaling: _Scaling) -> bool:
+        """Whether the faint cells have more variance than the weakest of the modes wanted."""
+        if not anomalies.preparation.standardize:
+            return False
+
+        given = self.blocks, anomalies.baselines, anomalies.weights, scaling.gains
+        faint = self.passes.sum("blocks", _faint_variance, *given).item()
+
+        leading = copy.summary.leading
+        scatter = leading.T @ (anomalies.omega[:, None] * leading) / (anomalies.n - 1)
+        weakest = descending_eigh(scatter)[0][: self.passes.schedule.needs.n_modes].min()
+
+        # What the faint cells lack has gone to their neighbours, and may have raised that mode.
+        return bool(faint > max(weakest - faint, 0))
+
+    def _summarised(self, found: PassSums, anomalies: Anomalies, scaling: _Scaling) -> CoarseCopy:
+        """Turn sums over blocks into weighted anomalies, and keep their leading series."""
         # In units of the total variance, so that float32 can hold their squares.
         unit = anomalies.diagonal_variance
-        mixing, variances = self._mixing(anomalies)
+        mixing, variances, _ = scaling
         is_used = mixing.any((1, 2))  # not those on land, or without weight
         mixing, variances = mixing[is_used] / np.sqrt(unit), variances[is_used] / unit
         places = np.where(is_used, np.cumsum(is_used) - 1, -1)
@@ -135,23 +172,24 @@ class CoarseCopier:
         summary = LeadingSeries(leading * np.sqrt(unit), noise * np.sqrt(unit))
         return CoarseCopy(summary, np.sum(lag_products, 0) * unit, max(within) * unit)
 
-    def _mixing(self, anomalies: Anomalies) -> tuple[Array, Array]:
-        """Return each block's 2 × 2 matrix that turns its sums into s and r, and its variance."""
-        given = self.blocks, anomalies.baselines, anomalies.weights
+    def _scaling(self, anomalies: Anomalies, of_stored_values: bool) -> _Scaling:
+        """Return the scaling for sums of the stored values, or else of the anomalies."""
+        given = self.blocks, anomalies.baselines, anomalies.weights, of_stored_values
         by_strip = self.passes.gather(self.passes.map("blocks", _block_totals, *given))
         totals = np.zeros((4, self.count))
         for strip in sorted(by_strip):
             numbers, own = by_strip[strip]
             totals[:, numbers] += own
-        weight, random_weight, stored_variance, variance = totals
+        weight, random_weight, summed_variance, variance = totals
 
         # Standardising, and each variable's share of the weights, scale a block as a whole.
-        scale = np.sqrt(ratio(variance, stored_variance))
+        gains = ratio(variance, summed_variance)
+        scale = np.sqrt(gains)
         mixing = np.zeros((self.count, 2, 2))
         mixing[:, 0, 0] = ratio(scale, np.sqrt(weight))
         mixing[:, 1, 0] = -scale * ratio(random_weight, weight)
         mixing[:, 1, 1] = scale
-        return mixing, variance
+        return _Scaling(mixing, variance, gains)
 
 
 def _grids(layout: Layout, blocks: int) -> list[_Grid]:
@@ -261,14 +299,26 @@ def _add_patch(copy: Array, places: Array, patch: _Patch) -> None:
         copy[np.ix_(blocks, np.arange(2), patch.rows)] += sums
 
 
-def _block_totals(blocks: _StripBlocks, baseline: Baseline, weights: Array) -> tuple[Array, Array]:
-    """Return Σ w, Σ g √w, and the weighted variance as stored and as analysed, for each block."""
+def _block_totals(
+    blocks: _StripBlocks, baseline: Baseline, weights: Array, of_stored_values: bool
+) -> tuple[Array, Array]:
+    """Return Σ w, Σ g √w, and the weighted variance as summed and as analysed, for each block."""
     raw, random = (blocks.factors * ~baseline.absent[:, None]).T.astype(float)
-    variance, unit = np.nan_to_num(baseline.variance), np.nan_to_num(baseline.unit)
+    variance = np.nan_to_num(baseline.variance)
+    unit = np.nan_to_num(baseline.unit) if of_stored_values else 1
 
     by_cell = raw, random, raw * variance * unit**2, weights * variance
     totals = [np.bincount(blocks.of_cell, one, len(blocks.numbers)) for one in by_cell]
     return blocks.numbers, np.array(totals)
+
+
+def _faint_variance(
+    blocks: _StripBlocks, baseline: Baseline, weights: Array, gains: Array
+) -> Array:
+    """Return the variance of the cells that count for far too little in the survey's sums."""
+    in_copy = gains[blocks.numbers[blocks.of_cell]] * blocks.factors[:, 0] * baseline.unit**2
+    is_faint = in_copy < _FAINT * weights  # false where a cell has no data
+    return np.array(weights[is_faint] @ baseline.variance[is_faint])
 
 
 def _finish_blocks(
