@@ -101,6 +101,16 @@ def test_standardising_takes_no_more_reads_where_neighbours_vary_alike():
     assert te.eof(smooth(), 4, solver="coarse", standardize=True, **PLAIN).reads == 2
 
 
+def test_a_coarse_fit_from_a_start_estimates_the_residuals_that_are_left():
+    data = smooth()
+    quick = te.eof(data, 5, solver="coarse", **PLAIN)
+    again = te.eof(data, 5, solver="coarse", start=quick, **PLAIN)
+
+    true = true_residuals(again, dense_eof(matrix_of(data), 5).anomalies)
+    assert (true < quick.residuals / 3).all()
+    assert (again.residuals > 0.3 * true).all() and (again.residuals < 3 * true).all()
+
+
 @pytest.mark.parametrize("cache", [True, False])
 def test_a_smooth_field_takes_about_three_steps(cache, layout):
     data, events = smooth(), []

@@ -12,7 +12,7 @@ import numpy as np
 
 from teraeof.arrays import Array, Rng
 from teraeof.solvers.interface import Modes, Operator, significant
-from teraeof.solvers.subspaces import InMemory, descending_eigh, inner, orthonormal, whitening
+from teraeof.solvers.subspaces import InMemory, descending_eigh, inner, orthonormal
 
 PROBES = 16  # random series that a coarse fit multiplies, to estimate its residuals
 NOISE_SERIES = 32
@@ -119,9 +119,8 @@ class CoarseModes:
         return residuals + self.vectors @ ((gains - 1) * inner(self.vectors, residuals))
 
     def with_probes(self, width: int, rng: Rng) -> tuple[Array, Array]:
-        """Return the leading series, and random ones with the covariance of all the others."""
-        leading = self.vectors[:, : max(width, 0)]
-        return leading, self._beyond(leading, PROBES, rng)
+        """Return the leading series, and random ones with the copy's covariance."""
+        return self.vectors[:, : max(width, 0)], self.sample(PROBES, rng)
 
 
 class SeriesOperator(Operator, Protocol):
@@ -144,13 +143,13 @@ class Coarse:
     """
 
     def __init__(self, operator: SeriesOperator, basis: Array, probes: Array) -> None:
-        self.operator, self.basis = operator, basis
+        self.operator = operator
+        self.basis = basis = orthonormal(InMemory(len(basis)), basis)
+        probes = probes - basis @ inner(basis, probes)
         width = basis.shape[1]
 
         self.maps, products = operator.half_product(np.hstack([basis, probes]))
-        unit = whitening(inner(basis, basis), 1e-10)
-        self.values, mixing = descending_eigh(inner(unit, products[:width, :width] @ unit))
-        self.mixing = unit @ mixing
+        self.values, self.mixing = descending_eigh(products[:width, :width])
         self.probed = products[width:, :width] @ self.mixing
 
     def solve(self, count: int, tol: float, max_steps: int) -> Modes:
