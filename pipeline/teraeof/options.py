@@ -81,8 +81,8 @@ class Options:
     standardize: bool = False
     """Divide each cell by its standard deviation."""
     solver: Literal["auto", "krylov", "direct", "projection", "coarse"] = "auto"
-    """The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two reads
-    of any archive, and only estimates its residuals."""
+    """The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the modes
+    in two reads, and only estimates their residuals."""
     tol: float = 1e-4
     """The relative residual that every mode must reach."""
     max_passes: int | None = None

@@ -111,6 +111,14 @@ def test_a_coarse_fit_from_a_start_estimates_the_residuals_that_are_left():
     assert (again.residuals > 0.3 * true).all() and (again.residuals < 3 * true).all()
 
 
+@pytest.mark.parametrize("analysis,arguments", [("hilbert", {}), ("extended", {"lags": 3})])
+def test_other_coarse_analyses_plan_their_reads_and_say_how_to_verify(analysis, arguments):
+    data, options = smooth(), {"solver": "coarse", **PLAIN}
+    result = getattr(te, f"{analysis}_eof")(data, 2, **arguments, **options)
+    assert result.reads == te.plan(data, 2, analysis=analysis, arguments=arguments, **options).reads
+    assert "with the Krylov solver" in " ".join(repr(result).split())
+
+
 @pytest.mark.parametrize("cache", [True, False])
 def test_a_smooth_field_takes_about_three_steps(cache, layout):
     data, events = smooth(), []
@@ -176,8 +184,10 @@ def test_what_a_coarse_fit_cannot_do_is_refused():
     with pytest.raises(te.InputError, match="weight for each cell"):
         te.eof(field(), 2, solver="coarse", weights=te.weights.low_rank(1, np.ones((240, 1))))
     corner = smooth().where(lambda d: (d.lat < -60) & (d.lon < 20))
-    with pytest.raises(te.InputError, match="too few for 10 modes"):
+    with pytest.raises(te.InputError, match=r"for 10 modes.* lower n_modes"):
         te.eof(corner, 10, solver="coarse")
+    with pytest.raises(te.InputError, match="lower max_modes"):
+        te.eof(corner, variance=0.5, solver="coarse")
     with pytest.raises(te.InputError, match="solver for MCA"):
         te.mca(field(), field(), 2, solver="coarse")
     with pytest.raises(te.InputError, match="solver for complex data"):

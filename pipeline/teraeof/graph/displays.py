@@ -18,7 +18,7 @@ def _as_line(event: Progress) -> str:
     left = ""
     if event.seconds_left is not None and event.seconds_left >= 1:
         left = f", {_duration(event.seconds_left)} left"
-    rate = "from memory"
+    rate = "from the cache"
     if event.bytes_read:
         rate = f"{size_text(event.bytes_read / max(event.seconds, 1e-9))}/s"
 

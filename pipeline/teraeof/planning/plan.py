@@ -72,7 +72,7 @@ def typical_passes(schedule: Schedule) -> int:
 
     # One more turns series into maps: the start for panels of maps, and else the patterns.
     other_passes = 1 if kind == "maps" and needs.solver != "krylov" else 2
-    return other_passes + steps * schedule.passes_per_step
+    return other_passes + needs.own_passes + steps * schedule.passes_per_step
 
 
 def task_count(schedule: Schedule) -> int:
@@ -109,7 +109,7 @@ def explanation(schedule: Schedule) -> str:
     if needs.cache is False:
         reasons.append("streamed, as cache=False asks")
     elif schedule.cached_share == 1:
-        reasons.append(f"{_cache_text(schedule)}, since {size_text(schedule.size)} fit there")
+        reasons.append(f"{_cache_text(schedule)}, since all the data fit there")
     else:
         room = f"{size_text(have.workers * have.budget)} of usable memory"
         cache = _cache_text(schedule)

@@ -36,6 +36,7 @@ class Requirements:
     gathers_cells: bool = False  # the client needs a value for every cell
     has_start: bool = False  # the first block also holds an earlier result
     passes: int | None = None  # in all, where no solver decides that
+    own_passes: int = 0  # that it makes beside the survey and the solver's
     wants_coarse_copy: bool = False  # from the survey, for the solver to start from
     links_cells: bool = False  # W joins any two cells, so that no strip can be multiplied alone
 

@@ -29,10 +29,7 @@ _COLUMNS = {
     "significant": ("significant", None),
 }
 _SHOWN = 30
-_COARSE = (
-    "The residuals are estimates, from a sample. To verify the modes, fit again with this result "
-    "as the start."
-)
+_COARSE = "The residuals are estimates, from a sample. To verify the modes, fit again with "
 
 
 @dataclass(frozen=True)
@@ -112,8 +109,10 @@ def summarise(record: Record, title: str) -> Summary:
     remarks = []
     if record.is_coarse:
         verdict = "not verified,"
-        remarks.append(_COARSE)
+        remedy = "this result as the start." if record.analysis == "eof" else "the Krylov solver."
+        remarks.append(_COARSE + remedy)
     reads = f"{run.reads} read{'s' * (run.reads != 1)} of the data"
-    facts["solver"] = f"{run.solver}, {verdict} after {run.passes} passes ({reads})"
+    passes = "1 pass" if run.passes == 1 else f"{run.passes} passes"
+    facts["solver"] = f"{run.solver}, {verdict} after {passes} ({reads})"
     names = " and ".join(" + ".join(one.parts) for one in fields.values())
     return Summary(f"{title} of {names}", facts, [record.root], remarks)

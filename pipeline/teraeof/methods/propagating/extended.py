@@ -61,7 +61,9 @@ def extended_eof(
     why = f"these lags leave {windows} unbroken windows of {field.p * len(steps)} values"
     count = mode_count(n_modes, min(windows - centred, field.p * len(steps)), why)
     asked = {"n_modes": n_modes, "lags": steps.tolist()}
-    needs = opened.requirements(count, copies=len(steps), scratch=1.5, wants_coarse_copy=True)
+    needs = opened.requirements(
+        count, copies=len(steps), scratch=1.5, own_passes=1, wants_coarse_copy=True
+    )
     surveyed = survey(plan_passes(opened, needs, opened.journal("extended", asked)))
     anchors, view = _windows(surveyed.anomalies, steps, centred)
     by_lag, total = _means_and_variance(surveyed.anomalies, view)

@@ -39,7 +39,9 @@ def hilbert_eof(
     check_even(opened)
     why = f"{opened.size_text}, and a complex mode takes two samples"
     count = mode_count(n_modes, min(field.n // 2, field.p), why)
-    needs = opened.requirements(count, copies=2, vectors="series", wants_coarse_copy=True)
+    needs = opened.requirements(
+        count, copies=2, vectors="series", own_passes=1, wants_coarse_copy=True
+    )
     surveyed = survey(plan_passes(opened, needs, opened.journal("hilbert", asked)))
     operator, total, variances = analytic_signal(surveyed.anomalies)
     solver = solver_for(surveyed, operator, count)

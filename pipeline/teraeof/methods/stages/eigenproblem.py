@@ -73,10 +73,11 @@ def _coarse_width(surveyed: Surveyed) -> int:
     if is_whole or copy.summary.noise.size:
         return schedule.block
     if columns // 2 < schedule.needs.n_modes:
+        option = schedule.needs.modes_option or "the number of modes"
         raise InputError(
-            f"The coarse copy has only {columns // 2} blocks with data and weight, too few "
-            f"for {schedule.needs.n_modes} modes. Use select= to cut the grid down to those cells, "
-            "ask for fewer modes, or use solver='krylov'."
+            f"Too few blocks of the coarse copy have data and weight ({columns // 2}) for "
+            f"{schedule.needs.n_modes} modes. Use select= to cut the grid down to those cells, "
+            f"lower {option}, or use solver='krylov'."
         )
     return min(schedule.block, columns // 2)
 
