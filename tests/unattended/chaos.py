@@ -11,6 +11,7 @@ from distributed.core import Status
 from unattended.servers import kill
 
 _STARTING = 2  # workers are kept at about this number
+_FEWEST_EVENTS = 25  # of any run, so that each meets a fault
 
 
 def pause(client, seconds, workers=None):
@@ -35,6 +36,7 @@ class Chaos:
     def __init__(self, cluster, client, seed):
         self.cluster, self.client, self.random = cluster, client, random.Random(seed)
         self.moments = set(self.random.sample(range(1, 40), 3))
+        self.moments.add(min(*self.moments, _FEWEST_EVENTS))
         self.heard, self.threads, self.done, self.stopped = 0, [], [], []
 
     def __call__(self, _):
