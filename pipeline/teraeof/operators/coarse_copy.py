@@ -46,6 +46,7 @@ from teraeof.weights.metric import CellWeights, Metric
 _BAND_ROWS, _BAND_CELLS = 16, 8192  # of a slab, which are transposed within the processor's cache
 _ROUNDING = 1e-5  # of a block's variance; less than this within it is not real
 _FAINT = 0.25  # of its true variance; a cell with less in the copy counts as hidden
+_FINISHED_RUNS = 16  # of blocks, for the client's threads; each returns a whole series
 _PREPARED_VALUES = 2**17  # at a time, in float64 and within the processor's cache
 
 
@@ -158,12 +159,9 @@ class CoarseCopier:
         while found.totals:
             _add_patch(copy, places, found.totals.popitem()[1])
 
-        prepare = anomalies.prepare_series
-        pieces = runs(0, len(copy), math.ceil(copy.size / _PREPARED_VALUES))
-        finish = partial(_finish_blocks, copy, mixing, variances, prepare, anomalies)
-        lag_products, within = zip(
-            *on_threads([partial(finish, one) for one in pieces]), strict=True
-        )
+        finish = partial(_finish_run, copy, mixing, variances, anomalies.prepare_series, anomalies)
+        finished = on_threads([partial(finish, one) for one in runs(0, len(copy), _FINISHED_RUNS)])
+        lag_products, within = zip(*finished, strict=True)
 
         columns = copy.reshape(2 * len(copy), -1).T
         rank = self.passes.schedule.coarse_rank
@@ -319,6 +317,24 @@ def _faint_variance(
     in_copy = gains[blocks.numbers[blocks.of_cell]] * blocks.factors[:, 0] * baseline.unit**2
     is_faint = in_copy < _FAINT * weights  # false where a cell has no data
     return np.array(weights[is_faint] @ baseline.variance[is_faint])
+
+
+def _finish_run(
+    copy: Array,
+    mixing: Array,
+    variances: Array,
+    prepare: SeriesPreparation,
+    anomalies: Anomalies,
+    blocks: range,
+) -> tuple[Array, float]:
+    """``_finish_blocks``, a few at a time."""
+    lag_products, largest = np.zeros(copy.shape[2]), 0.0
+    count = math.ceil(len(blocks) * copy[0].size / _PREPARED_VALUES)
+    for few in runs(blocks.start, blocks.stop, count):
+        products, within = _finish_blocks(copy, mixing, variances, prepare, anomalies, few)
+        lag_products += products
+        largest = max(largest, within)
+    return lag_products, largest
 
 
 def _finish_blocks(
