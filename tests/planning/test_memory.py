@@ -32,6 +32,14 @@ def test_the_peak_stays_below_the_plans_figure(shape, chunks, tmp_path):
     assert figures["spilled"] == figures["restarts"] == 0
 
 
+def test_the_coarse_copy_of_a_long_record_stays_within_the_plan(tmp_path):
+    """The copy is as large as the plan allows, and the workers hold it until the survey ends."""
+    variances = planted_archive(tmp_path / "a.zarr", (60_000, 44, 88), (100, 44, 88))
+    result, figures = on_small_workers(str(tmp_path / "a.zarr"), cache=False, solver="coarse")
+    np.testing.assert_allclose(result.eigenvalues, variances, rtol=0.05)
+    assert figures["worker peak GB"] <= figures["planned GB"]
+
+
 def test_patterns_too_large_for_a_worker_stay_sharded(tmp_path):
     variances = planted_archive(tmp_path / "a.zarr", (128, 1000, 2000), (8, 250, 250))
     result, figures = on_small_workers(

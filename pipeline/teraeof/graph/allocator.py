@@ -8,8 +8,10 @@ three times as long as it does on threads. The limits here are those that glibc 
 import ctypes
 import functools
 import gc
+import math
 import os
 import threading
+import time
 from contextlib import suppress
 
 import psutil
@@ -18,13 +20,16 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # as in malloc.h
 _REUSED_BYTES = 32 * 2**20
 _REUSED_IF_TIGHT = 4 * 2**20  # enough for a kernel's temporaries
 _USUAL_MMAP_THRESHOLD = 128 * 2**10
-
+_TIDY_SECONDS = 10  # beside which faulting the pages in again costs nothing
 
 _is_tight = threading.Event()
+_tidy_by = math.inf  # on the monotonic clock; never, unless a run is using this worker
 
 
 def reuse_freed_memory(is_tight: bool) -> None:
     """``is_tight`` says that the plan has no room for large arrays that are freed and kept."""
+    global _tidy_by
+    _tidy_by = time.monotonic() + _TIDY_SECONDS
     if is_tight:
         _is_tight.set()
     if "MALLOC_TRIM_THRESHOLD_" in os.environ:
@@ -33,13 +38,17 @@ def reuse_freed_memory(is_tight: bool) -> None:
 
 
 def tidy() -> None:
-    """If memory is tight, give back what lies free amid the heap, out of other threads' reach."""
-    if _is_tight.is_set():
+    """Give back what lies free amid the heap: now and then, or each time if memory is tight."""
+    global _tidy_by
+    if _is_tight.is_set() or time.monotonic() > _tidy_by:
         _return_free_pages()
+        _tidy_by = time.monotonic() + _TIDY_SECONDS
 
 
 def restore_allocator() -> None:
     """Go back to what the worker was started with."""
+    global _tidy_by
+    _tidy_by = math.inf
     _is_tight.clear()
     if (trim := os.environ.get("MALLOC_TRIM_THRESHOLD_", "")).isdecimal():
         mmap = os.environ.get("MALLOC_MMAP_THRESHOLD_", "")

@@ -163,6 +163,9 @@ def _by_cell(schedule: Schedule) -> list[MemoryTerm]:
     survey = terms(
         needs.floats_per_cell, "moments", _COARSE_NUMBERS * reached, owned * baseline_bytes
     )
+    if not have.in_process:  # a worker may run twice its share of the survey's tasks
+        receipts = _coarse_copy(schedule, copies=1) * min(2 / have.workers, 1)
+        survey.append(MemoryTerm("coarse copy", receipts, "what this worker's tasks returned"))
 
     # Otherwise the sums become the block, so only panels of maps have both at once.
     block: float = reached * schedule.columns if layout.kind == "maps" else 0
@@ -223,8 +226,14 @@ def on_client(schedule: Schedule) -> list[MemoryTerm]:
         MemoryTerm("gathered sums", gathered, "what a pass returns"),
     ]
 
-    blocks = _COARSE_COPIES * schedule.coarse_blocks
-    blocks += schedule.repeated_blocks if schedule.coarse_blocks else 0
-    copy = 2 * blocks * layout.n * item
+    copy = _coarse_copy(schedule, _COARSE_COPIES)
     surveying = [MemoryTerm("coarse copy", copy + 2 * leading, "each sample in a few columns")]
     return max(solving, surveying, key=total)
+
+
+def _coarse_copy(schedule: Schedule, copies: float) -> float:
+    """Return the bytes of that many copies, with the blocks that several tasks return."""
+    if not schedule.coarse_blocks:
+        return 0
+    blocks = copies * schedule.coarse_blocks + schedule.repeated_blocks
+    return 2 * blocks * schedule.layout.n * schedule.needs.dtype.itemsize

@@ -34,6 +34,7 @@ _MOST_BLOCKS = {"cached": 2**13, "streamed": 2**14}
 _LEAST_BLOCKS = {"cached": 2**9, "streamed": 2**11}
 _COARSE_RANK = 96  # leading series; those beyond the first block make the preconditioner
 _COARSE_SHARE, _LEADING_SHARE = 0.05, 0.02  # of the client's memory
+_RECEIPTS_SHARE = 0.1  # of the workers', which keep their parts of the copy until the survey ends
 
 
 class Batch(NamedTuple):
@@ -117,7 +118,9 @@ class Schedule:
         wanted = max(self.layout.p // _BLOCK_CELLS[pace], _LEAST_BLOCKS[pace], 2 * self.block)
 
         block_bytes = 2 * self.layout.n * self.needs.dtype.itemsize
-        affordable = int(_COARSE_SHARE * self.resources.client_memory / block_bytes)
+        have = self.resources
+        room = min(_COARSE_SHARE * have.client_memory, _RECEIPTS_SHARE * have.workers * have.budget)
+        affordable = int(room / block_bytes)
         if self.repeated_blocks > 2 * affordable and self.needs.solver != "coarse":
             return 0
         return max(min(wanted, affordable, _MOST_BLOCKS[pace], self.layout.p), 1)
