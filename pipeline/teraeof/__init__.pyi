@@ -121,8 +121,8 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
     standardize : bool, default False
         Divide each cell by its standard deviation.
     solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two
-        reads of any archive, and only estimates its residuals.
+        The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the
+        modes in two reads, and only estimates their residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
@@ -233,8 +233,8 @@ def complex_eof(data: Source, n_modes: int | str | None=None, *,
     standardize : bool, default False
         Divide each cell by its standard deviation.
     solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two
-        reads of any archive, and only estimates its residuals.
+        The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the
+        modes in two reads, and only estimates their residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
@@ -361,8 +361,8 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
     standardize : bool, default False
         Divide each cell by its standard deviation.
     solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two
-        reads of any archive, and only estimates its residuals.
+        The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the
+        modes in two reads, and only estimates their residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
@@ -476,8 +476,8 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
     standardize : bool, default False
         Divide each cell by its standard deviation.
     solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two
-        reads of any archive, and only estimates its residuals.
+        The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the
+        modes in two reads, and only estimates their residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
@@ -606,8 +606,8 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
     standardize : bool, default False
         Divide each cell by its standard deviation.
     solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two
-        reads of any archive, and only estimates its residuals.
+        The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the
+        modes in two reads, and only estimates their residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
@@ -719,8 +719,8 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
     standardize : bool, default False
         Divide each cell by its standard deviation.
     solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two
-        reads of any archive, and only estimates its residuals.
+        The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the
+        modes in two reads, and only estimates their residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
@@ -840,8 +840,8 @@ def hilbert_mca(left: Source, right: Source, n_modes: int | None=None, *, lag: i
     standardize : bool, default False
         Divide each cell by its standard deviation.
     solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two
-        reads of any archive, and only estimates its residuals.
+        The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the
+        modes in two reads, and only estimates their residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
@@ -966,8 +966,8 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
     standardize : bool, default False
         Divide each cell by its standard deviation.
     solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two
-        reads of any archive, and only estimates its residuals.
+        The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the
+        modes in two reads, and only estimates their residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
@@ -1082,8 +1082,8 @@ def pattern_index(data: Source, pattern: xr.DataArray | Mapping[Any, xr.DataArra
     standardize : bool, default False
         Divide each cell by its standard deviation.
     solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two
-        reads of any archive, and only estimates its residuals.
+        The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the
+        modes in two reads, and only estimates their residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
@@ -1214,8 +1214,8 @@ def plan(data: Source, n_modes: int | str | None=None, *,
     standardize : bool, default False
         Divide each cell by its standard deviation.
     solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two
-        reads of any archive, and only estimates its residuals.
+        The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the
+        modes in two reads, and only estimates their residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
@@ -1340,8 +1340,8 @@ def rda(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
     standardize : bool, default False
         Divide each cell by its standard deviation.
     solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two
-        reads of any archive, and only estimates its residuals.
+        The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the
+        modes in two reads, and only estimates their residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
@@ -1454,8 +1454,8 @@ def regress(data: Source, index: xr.DataArray | Location, *,
     standardize : bool, default False
         Divide each cell by its standard deviation.
     solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov. Coarse takes two
-        reads of any archive, and only estimates its residuals.
+        The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the
+        modes in two reads, and only estimates their residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
