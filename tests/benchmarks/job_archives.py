@@ -2,6 +2,7 @@
 
 import shutil
 import warnings
+from itertools import islice
 from pathlib import Path
 
 import dask.array
@@ -12,18 +13,17 @@ import scipy.ndimage
 import xarray as xr
 import zarr
 
-_BLOSC = {"compressors": [zarr.codecs.BloscCodec(cname="lz4", shuffle="shuffle")]}
-_BY_MAP = {"sst": {"chunks": (1, 720, 1440), **_BLOSC}}
+_BLOSC = zarr.codecs.BloscCodec(cname="lz4", shuffle="shuffle")
 _PACKED = {"dtype": "i2", "scale_factor": np.float32(0.01), "add_offset": np.float32(285)}
 _PACKED |= {"_FillValue": -32768, "zlib": True, "complevel": 4}
 
 
-def red_field(steps, rows, freq, land):
-    """Cosine waves with a variance of 1/k², each lasting the longer the larger it is.
+def red_maps(time, rows, land):
+    """Yield maps of cosine waves with a variance of 1/k², each lasting the longer the larger it is.
 
     On top come a mean that follows latitude, a seasonal cycle and a trend.
     """
-    rng, time = np.random.default_rng(0), pd.date_range("2001", periods=steps, freq=freq)
+    rng = np.random.default_rng(0)
     days = np.asarray((time - time[0]) / pd.Timedelta(days=1), "f4")
     k = np.hypot(*np.ogrid[:rows, : 2 * rows]).astype("f4")
     spread, kept = (k > 0) / (k + 2), np.exp(-days[1] / (3 + 200 / (k + 1)))
@@ -33,46 +33,70 @@ def red_field(steps, rows, freq, land):
         return spread * rng.standard_normal(k.shape, "f4")
 
     heights, trend = (scipy.fft.idctn(noise() * (k < 12), norm="ortho") for _ in range(2))
-    lat = np.linspace(-90, 90, 2 * rows + 1)[1::2]
-    sine, waves = np.sin(np.deg2rad(lat))[:, None], noise()
-    values = np.empty((steps, *k.shape), "f4")
-    for image, day in zip(values, days, strict=True):
+    ashore = heights > np.quantile(heights, 1 - land)
+    sine = np.sin(np.deg2rad(_latitudes(rows)))[:, None]
+
+    waves = noise()
+    for day in days:
         waves = kept * waves + np.sqrt(1 - kept**2) * noise()
         regular = 300 - 27 * sine**2 + 5 * sine * np.cos(day / 58.13) + trend * day / 36_525
-        image[:] = scipy.fft.idctn(waves, norm="ortho") + regular
-    values[:, heights > np.quantile(heights, 1 - land)] = np.nan
+        yield np.where(ashore, np.nan, scipy.fft.idctn(waves, norm="ortho") + regular)
+
+
+def _clouded(maps):
+    """Yield quarter-degree maps, half under clouds that are some ten degrees wide."""
+    rng = np.random.default_rng(1)
+    for image in maps:
+        cover = scipy.ndimage.zoom(rng.standard_normal((18, 36)), 10, order=1)
+        hidden = (cover > np.median(cover)).repeat(4, 0).repeat(4, 1)
+        yield np.where(hidden, np.nan, image)
+
+
+def _latitudes(rows):
+    return np.linspace(-90, 90, 2 * rows + 1)[1::2]
+
+
+def _create(path, time, rows, maps_per_chunk=1):
+    """Write the labels of a global archive, and return its Zarr array with no chunks yet."""
     coords = {
         "time": time,
-        "lat": ("lat", lat, {"units": "degrees_north"}),
+        "lat": ("lat", _latitudes(rows), {"units": "degrees_north"}),
         "lon": ("lon", np.arange(2 * rows) * 180 / rows, {"units": "degrees_east"}),
     }
-    return xr.DataArray(values, coords, ("time", "lat", "lon"), "sst", {"units": "K"})
+    empty = dask.array.empty((len(time), rows, 2 * rows), dtype="f4", chunks=-1)
+    labelled = xr.DataArray(empty, coords, ("time", "lat", "lon"), "sst", {"units": "K"})
+
+    encoding = {"chunks": (maps_per_chunk, rows, 2 * rows), "compressors": [_BLOSC]}
+    with warnings.catch_warnings(action="ignore"):
+        labelled.to_zarr(path, mode="w", encoding={"sst": encoding}, compute=False)
+    return zarr.open_array(path / "sst", mode="r+")
+
+
+def _fill(array, maps):
+    """Write the maps a chunk at a time, so that an archive need not fit in memory."""
+    depth = array.chunks[0]
+    for top in range(0, array.shape[0], depth):
+        array[top : top + depth] = np.array(list(islice(maps, depth)), "f4")
 
 
 def _write_ocean(path):
-    red_field(3652, 240, "D", 0.3).to_zarr(
-        path, encoding={"sst": {"chunks": (8, 240, 480), **_BLOSC}}
-    )
+    time = pd.date_range("2001", periods=3652, freq="D")
+    _fill(_create(path, time, 240, maps_per_chunk=8), red_maps(time, 240, land=0.3))
 
 
 def _write_hourly(path):
-    red_field(17_520, 120, "h", 0).to_zarr(
-        path, encoding={"sst": {"chunks": (1, 120, 240), **_BLOSC}}
-    )
+    time = pd.date_range("2001", periods=17_520, freq="h")
+    _fill(_create(path, time, 120), red_maps(time, 120, land=0))
 
 
 def _write_quarter(path):
-    red_field(1460, 720, "D", 0).to_zarr(path, encoding=_BY_MAP)
+    time = pd.date_range("2001", periods=1460, freq="D")
+    _fill(_create(path, time, 720), red_maps(time, 720, land=0))
 
 
 def _write_cloudy_quarter(path):
-    """Half of every map is under clouds that are some ten degrees wide."""
-    rng = np.random.default_rng(1)
-    maps = xr.load_dataarray(job_archive(path.parent, "quarter.zarr"), engine="zarr")
-    for image in maps.values:
-        cover = scipy.ndimage.zoom(rng.standard_normal((18, 36)), 10, order=1)
-        image[(cover > np.median(cover)).repeat(4, 0).repeat(4, 1)] = np.nan
-    maps.drop_encoding().to_zarr(path, encoding=_BY_MAP)
+    time = pd.date_range("2001", periods=1460, freq="D")
+    _fill(_create(path, time, 720), _clouded(red_maps(time, 720, land=0)))
 
 
 def linked_archive(folder, hours):
@@ -87,15 +111,7 @@ def linked_archive(folder, hours):
     if last.exists():
         return str(path), shown
 
-    coords = {
-        "time": pd.date_range("1990", periods=hours, freq="h"),
-        "lat": maps.lat,
-        "lon": maps.lon,
-    }
-    empty = dask.array.empty((hours, *maps.shape[1:]), dtype="f4", chunks=(-1, -1, -1))
-    with warnings.catch_warnings(action="ignore"):
-        labelled = xr.DataArray(empty, coords, maps.dims, "sst", maps.attrs)
-        labelled.to_zarr(path, mode="w", encoding=_BY_MAP, compute=False)
+    _create(path, pd.date_range("1990", periods=hours, freq="h"), len(maps.lat))
     last.parent.mkdir(exist_ok=True)
     for hour, number in enumerate(shown):
         (last.parent / str(hour)).symlink_to(source / f"sst/c/{number}")

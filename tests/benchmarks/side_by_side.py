@@ -23,6 +23,7 @@ from teraeof.graph.cluster import ClusterOptions, connected
 
 MEMORY = "8GB"
 BARE_READ_PARTS = 20
+BAND_ROWS = 120  # of all the quarter-degree maps, a gigabyte
 PLACES = {"threads": 0, "2 workers": 2}
 BY_MONTH = {"anomaly": "month"}
 QUARTER_JOBS = {
@@ -33,16 +34,23 @@ QUARTER_JOBS = {
 }
 
 
+def _band_gram(band):
+    gram = 0
+    for row, lat in enumerate(band.lat.values):
+        x = band.values[:, row].astype(float)
+        x -= x.mean(0)
+        gram += np.cos(np.deg2rad(lat)) * (x @ x.T)
+    return gram
+
+
 def maps_gram(folder):
     """The quarter-degree maps' Gram matrix under cos(lat), about their mean, in float64."""
     path = Path(folder, "quarter-gram.npy")
     if not path.exists():
-        maps = xr.open_zarr(job_archive(folder, "quarter.zarr"), chunks=None).sst.load()
+        maps = xr.open_zarr(job_archive(folder, "quarter.zarr"), chunks=None).sst
         gram = 0
-        for row, lat in enumerate(maps.lat.values):
-            x = maps.values[:, row].astype(float)
-            x -= x.mean(0)
-            gram += np.cos(np.deg2rad(lat)) * (x @ x.T)
+        for top in range(0, len(maps.lat), BAND_ROWS):
+            gram += _band_gram(maps[:, top : top + BAND_ROWS].load())
         np.save(path, gram)
     return np.load(path)
 
