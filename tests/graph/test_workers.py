@@ -9,9 +9,11 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from dask.sizeof import sizeof
 from dask.utils import key_split
 from distributed import Client, get_task_stream
 from distributed.nanny import WorkerProcess
+from distributed.protocol import deserialize, serialize
 
 import teraeof as te
 from oracle import assert_matches, dense_eof, matrix_of
@@ -20,6 +22,7 @@ from teraeof.errors import LostValuesError
 from teraeof.graph import sums, tasks, workspace
 from teraeof.graph.cluster import ClusterOptions, connected
 from teraeof.graph.panel_source import PanelSource
+from teraeof.graph.parcels import pack, unpack
 
 KRYLOV = {"weights": None, "solver": "krylov"}
 DATA = field(120, (40, 60))
@@ -217,3 +220,17 @@ def test_a_local_cluster_closes_although_its_workers_are_slow_to_go():
     ):
         cluster = own.cluster
     assert cluster.status.name == cluster.scheduler.status.name == "closed"
+
+
+def test_a_receipts_large_arrays_travel_apart_and_count_as_memory():
+    """The scheduler's connections use protocol 4, which would copy them into the pickle."""
+    large = np.asfortranarray(np.arange(60_000.0).reshape(200, 300))
+    parcel = pack({"large": large, "small": np.arange(3)})
+    assert sizeof(parcel) > large.nbytes
+
+    header, frames = serialize(parcel, context={"pickle-protocol": 4})
+    assert any(np.shares_memory(np.frombuffer(frame, np.uint8), large) for frame in frames)
+
+    arrived = unpack(deserialize(header, frames))
+    np.testing.assert_array_equal(arrived["large"], large)
+    np.testing.assert_array_equal(arrived["small"], [0, 1, 2])

@@ -17,6 +17,7 @@ from teraeof.graph.cache import Allowance
 from teraeof.graph.checksums import Checksums
 from teraeof.graph.executor import Executor, add_reading_task, add_task, task_name
 from teraeof.graph.panels import Companions, PanelReader
+from teraeof.graph.parcels import Parcel, unpack
 from teraeof.graph.reduction import ReplayInputs
 from teraeof.graph.strips import Graph, Inputs, Opaque
 from teraeof.graph.tasks import Receipt, Work
@@ -75,8 +76,9 @@ class PanelSource:
         handles: dict[int, Any] = {}  # held to the end, or the dashboard would forget what is done
         ties: dict[Key, str] = {}
 
-        def receive(batches: list[int], position: int, receipt: Receipt | None) -> None:
+        def receive(batches: list[int], position: int, parcel: Parcel | None) -> None:
             batch = batches[position]
+            receipt = None if parcel is None else unpack(parcel)
             self._note(batch, receipt)
             if receipt is not None:
                 receipts[batch] = receipt

@@ -16,6 +16,7 @@ from teraeof.graph.allocator import tidy
 from teraeof.graph.cache import Cache
 from teraeof.graph.checksums import Checksum, check_total, checksum_of
 from teraeof.graph.panels import Buffers, PanelReader
+from teraeof.graph.parcels import Parcel, pack
 from teraeof.graph.slabs import Panel, kept_of
 from teraeof.graph.strips import Opaque, resolved
 from teraeof.graph.sums import RunningSums, Sums, TaskSums, merged
@@ -93,10 +94,11 @@ def run_batch(
     panels: range,
     chunks: Supplied,
     *held: Shards,
-) -> Receipt | None:
-    """Call the kernels on each panel. ``chunks`` are those of a user's Dask array.
+) -> Parcel | None:
+    """Call the kernels on each panel, and return a packed ``Receipt``.
 
-    Returns None, having done nothing, if it needs chunks that were thought to be in the cache.
+    ``chunks`` are those of a user's Dask array. If it needs others, which were thought to be in the
+    cache, it does nothing and returns None.
     """
     if os.getpid() != lease.value.client_pid:
         _one_blas_thread()  # only a nanny does this for us
@@ -116,7 +118,7 @@ def run_batch(
         stream.through_kernels(panels, sums)
 
     cached = [number for number in panels if number in (stream.cache or ())]
-    return Receipt(workspace.address, [one.own for one in sums], stream.read, cached)
+    return pack(Receipt(workspace.address, [one.own for one in sums], stream.read, cached))
 
 
 def hand_over(claim: Claim, *replay: Any) -> Opaque[dict[Any, Any]]:
