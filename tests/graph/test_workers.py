@@ -234,3 +234,11 @@ def test_a_receipts_large_arrays_travel_apart_and_count_as_memory():
     arrived = unpack(deserialize(header, frames))
     np.testing.assert_array_equal(arrived["large"], large)
     np.testing.assert_array_equal(arrived["small"], [0, 1, 2])
+
+
+def test_the_reader_is_sent_once_and_few_tasks_carry_their_own_inputs(client, path):
+    with laid_out("tiles", 4), get_task_stream() as stream:
+        result = te.eof(path, 3, cache=True, **KRYLOV)
+    assert_matches(result, dense_eof(matrix_of(DATA), 3))
+    assert result.passes > 3
+    assert [key_split(task["key"]) for task in stream.data].count("inputs") == 1

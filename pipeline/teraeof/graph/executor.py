@@ -33,7 +33,8 @@ Homes = Mapping[Key, str]  # the worker that a task must run on, for as long as 
 _RERUNS = 2
 _SEND_SECONDS = 10  # to wait for a worker that was there a moment ago
 _SHORT_VECTORS = 20_000
-_EMBEDDED_BYTES = 4e6
+_FEW_TASKS = 32  # for more, the scheduler spends longer on the copies than they save
+_EMBEDDED_BYTES = 4e6  # the most that a graph carries of one input, with all its copies
 
 
 def task_name(name: str) -> str:
@@ -100,6 +101,7 @@ class Executor:
     def __init__(self, client: "Client | None") -> None:
         self.client = client
         self._scattered = weakref.WeakKeyDictionary[Opaque[Any], "Future"]()
+        self._lasting = weakref.WeakKeyDictionary[Opaque[Any], Handle]()
         self._futures = weakref.WeakSet["Future"]()
         self._recent: deque[Sequence[Opaque[Any]]] = deque(maxlen=2)
 
@@ -124,6 +126,27 @@ class Executor:
         else:
             sent = self._scatter(self.client, here)
         return [sent[one] if isinstance(one, Opaque) else one for one in handles]
+
+    def argument(self, graph: Graph, value: Opaque[Any], tasks: int) -> Handle:
+        """Return what each of that many tasks takes as an argument to receive one value.
+
+        A few tasks each carry a copy of a small one. They then need not wait for a task that
+        holds it, and for the worker of that to pass it on.
+        """
+        if tasks <= _FEW_TASKS and tasks * sys.getsizeof(value) <= _EMBEDDED_BYTES:
+            return value
+        return self.refs(graph, [value])[0]
+
+    def lasting_argument(self, value: Opaque[Any]) -> Handle:
+        """Return the same for a value that every pass needs. It is sent only once."""
+        if self.client is None:
+            return value
+        if sys.getsizeof(value) > _EMBEDDED_BYTES:
+            return self._scatter(self.client, [value])[value]
+
+        if value not in self._lasting:
+            self._lasting[value] = self.hold(task_name("inputs"), value)
+        return self._lasting[value]
 
     def shard_refs(self, graph: Graph, held: Inputs) -> list[list[Handle]]:
         """Return ``refs`` for each value that is held per strip, adding the tasks that make it."""
@@ -156,6 +179,9 @@ class Executor:
     def release(self, handle: Any) -> None:
         if self.client is not None and handle is not None:
             handle.release()
+
+    def release_lasting(self, value: Opaque[Any]) -> None:
+        self.release(self._lasting.pop(value, None))
 
     def release_all(self) -> None:
         """Let the workers forget every value that was made or sent here."""

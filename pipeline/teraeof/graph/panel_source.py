@@ -54,6 +54,7 @@ class PanelSource:
         if self._own_workspace is not None:
             self._own_workspace.close()
         self.executor.release(self._lease_handle)
+        self.executor.release_lasting(self.reader)
         self.lease = self._lease_handle = self._own_workspace = None
         self._cached_at.clear()
         self._is_cached[:] = False
@@ -117,7 +118,7 @@ class PanelSource:
     ) -> tuple[Graph, list[TaskRef], dict[Key, str]]:
         """Return the graph that reads some batches, their tasks, and the workers that some need."""
         schedule, graph, key = self.schedule, Graph(), task_name(name)
-        lease, inputs = self._leased(), self.inputs(graph, work, held)
+        lease, inputs = self._leased(), self.inputs(graph, work, held, len(batches))
 
         if schedule.chunking.is_dask:  # else its chunks would pile up while the tasks wait
             inputs = self._awaited(graph, inputs)
@@ -145,9 +146,10 @@ class PanelSource:
             graph |= cull(self.reader.value.users_graph, list(chunk_keys))[0]
         return graph, refs, {(key, batch): home for batch, home in homes.items()}
 
-    def inputs(self, graph: Graph, work: Opaque[Work], held: Inputs) -> ReplayInputs:
-        """Add what every task of a pass is given to the graph."""
-        reader, working = (self.executor.refs(graph, [one])[0] for one in (self.reader, work))
+    def inputs(self, graph: Graph, work: Opaque[Work], held: Inputs, count: int) -> ReplayInputs:
+        """Add to the graph what each of that many tasks of a pass is given."""
+        reader = self.executor.lasting_argument(self.reader)
+        working = self.executor.argument(graph, work, count)
         return ReplayInputs(reader, working, self.executor.shard_refs(graph, held))
 
     def _awaited(self, graph: Graph, inputs: ReplayInputs) -> ReplayInputs:

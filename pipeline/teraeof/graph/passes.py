@@ -148,7 +148,8 @@ class Passes:
             self.schedule, self.source.lease.key, work.value, receipts, self.source.checksums
         )
         kernels = range(len(work.value.calls))
-        inputs = cache(partial(self.source.inputs, reduction.graph, work, held))
+        pieces = len(kernels) * len(reduction.batches_by_holder) * len(self.schedule.shards)
+        inputs = cache(partial(self.source.inputs, reduction.graph, work, held, pieces))
         strips = [reduction.by_strip(kernel, inputs) for kernel in kernels]
         rows = [reduction.by_rows(kernel) for kernel in kernels]
 
@@ -187,7 +188,7 @@ class Passes:
         call = Opaque((function, slotted(arguments, held)))
 
         graph = Graph()
-        (sent,) = self.executor.refs(graph, [call])
+        sent = self.executor.argument(graph, call, len(self.schedule.shards))
         by_shard = self.executor.shard_refs(graph, held)
 
         lease_key = self.source.lease and self.source.lease.key
