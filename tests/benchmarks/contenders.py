@@ -205,12 +205,12 @@ def timed(name, path, workers, cores, settings, memory):
         if client:
             client.run(_warm_up)
         is_job, process = name.startswith("job"), psutil.Process()
-        cpu_before = _cpu_seconds(process)
+        cpu_before, sent_before = _cpu_seconds(process), _sent()
         at_rest, began = process.memory_info().rss, time.perf_counter()
         values = run(path if is_job else metered(path))
         seconds = time.perf_counter() - began
         cpu = _cpu_seconds(process) - cpu_before
-        sent = sum(client.run(_sent).values()) if client else 0
+        sent = _sent() - sent_before
         served = sum(client.run(_served).values()) if client else _served()
     return {
         "seconds": seconds,
@@ -229,9 +229,9 @@ def _cpu_seconds(process):
     return np.array([sum(one.cpu_times()[:2]) for one in (process, *process.children(True))])
 
 
-def _sent(dask_worker):
-    """To other workers and to the client."""
-    return dask_worker.transfer_outgoing_bytes_total
+def _sent():
+    """Every byte on loopback. What reaches the client by way of the scheduler counts twice."""
+    return psutil.net_io_counters(pernic=True)["lo"].bytes_sent
 
 
 def _warm_up():

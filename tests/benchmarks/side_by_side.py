@@ -6,8 +6,9 @@ import sys
 import threading
 import time
 import warnings
+from functools import partial
 from pathlib import Path
-from statistics import median
+from statistics import median_high
 
 import numpy as np
 import psutil
@@ -69,39 +70,53 @@ def _monthly_answer(folder):
     return leading_variances(maps_gram(folder), anomalies, len(months))
 
 
-def _command_seconds(path, repeats):
+def _command(path):
     flags = ["--anomaly", "month", "--detrend", "--weights", "coslat"]
-    seconds = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        command = [sys.executable, "-m", "teraeof", "eof", path, *flags]
-        subprocess.run(command, check=True, capture_output=True)
-        seconds.append(time.perf_counter() - began)
-    return {"seconds": round(median(seconds), 2)}
+    command = [sys.executable, "-m", "teraeof", "eof", path, *flags]
+
+    began = time.perf_counter()
+    subprocess.run(command, check=True, capture_output=True)
+    return {"seconds": round(time.perf_counter() - began, 2)}
+
+
+def _in_turns(contenders, repeats):
+    """Run each once in every round, so that a drift in the machine's speed meets all alike.
+
+    Yields each name, with the figures of its median run and the times of all.
+    """
+    rounds = [{name: run() for name, run in contenders.items()} for _ in range(repeats)]
+    for name in contenders:
+        runs = [one[name] for one in rounds]
+        if failed := [run for run in runs if "failed" in run]:
+            yield name, failed[0]
+            continue
+
+        times = [run["seconds"] for run in runs]
+        yield name, runs[times.index(median_high(times))] | {"runs": times}
 
 
 def clusters(arguments):
-    folder, repeats = arguments.folder, arguments.repeats
+    folder = arguments.folder
     for case in arguments.cases or ("ocean", *QUARTER_JOBS):
+        contenders = {}
         if case == "ocean":
             path, _, answer = made(folder, case)
             method, job = "teraeof", MONTHLY
-            yield (
-                case,
-                "scikit-learn",
-                measure("job: scikit-learn", path, answer, repeats, settings=job),
-            )
-            yield case, "the command", _command_seconds(path, repeats)
+            peer = partial(measure, "job: scikit-learn", path, answer, 1, settings=job)
+            contenders = {"scikit-learn": peer, "the command": partial(_command, path)}
         else:
             method, name, job = QUARTER_JOBS[case]
             path = job_archive(folder, name)
             answer = _monthly_answer(folder) if method == "teraeof" else None
-        if case == "quarter":
-            yield case, "bare read", measure("job: bare read", path, None, repeats)
+            if method == "teraeof":
+                contenders = {"bare read": partial(measure, "job: bare read", path, None, 1)}
 
         for place in arguments.methods or PLACES:
-            run = f"job: {method}", path, answer, repeats, PLACES[place]
-            yield case, place, measure(*run, settings=job, memory=MEMORY)
+            run = f"job: {method}", path, answer, 1, PLACES[place]
+            contenders[place] = partial(measure, *run, settings=job, memory=MEMORY)
+
+        for name, figures in _in_turns(contenders, arguments.repeats):
+            yield case, name, figures
 
 
 def _watched_fit(client, path, answer, **options):
