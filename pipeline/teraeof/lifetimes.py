@@ -11,6 +11,7 @@ from contextvars import ContextVar
 from functools import partial
 from typing import Protocol, TypeVar
 
+from teraeof.allocator import tidying_after
 from teraeof.errors import despite_losses
 
 T = TypeVar("T")
@@ -37,13 +38,14 @@ def close_with_the_call(resource: Closable) -> None:
 
 
 def as_one_call(analyse: Callable[[], T]) -> T:
-    """Run an analysis, and close what it opened.
+    """Run an analysis, close what it opened, and give back the memory that it freed.
 
     If workers are lost with values that Dask cannot make again, the analysis begins anew, from its
     checkpoint if it has one.
     """
     warn = partial(logging.getLogger("teraeof").warning, "%s The analysis begins again.")
-    return despite_losses(partial(_closing_after, analyse), _MOST_RESTARTS, warn)
+    with tidying_after():
+        return despite_losses(partial(_closing_after, analyse), _MOST_RESTARTS, warn)
 
 
 def _closing_after(analyse: Callable[[], T]) -> T:

@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 import teraeof as te
 from benchmarks.archives import GIANTS, empty_archive, planted_archive
@@ -29,6 +30,15 @@ def worker_record():
 
 def forget_peak():
     Path("/proc/self/clear_refs").write_text("5")
+
+
+def client_growth(path, **options):
+    """How much larger ten modes on a cluster leave the client, and its planned peak, in bytes."""
+    with connected(ClusterOptions(workers=2, threads=1, memory_limit="4GB")):
+        plan = te.plan(path, 10, **options)
+        before = psutil.Process().memory_info().rss
+        te.eof(path, 10, **options)
+        return psutil.Process().memory_info().rss - before, plan.client_memory
 
 
 def on_small_workers(path, memory="2GB", **options):

@@ -1,6 +1,8 @@
 """Real workers stay within the plan."""
 
+import multiprocessing
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from unittest.mock import patch
 
 import cloudpickle
@@ -9,7 +11,7 @@ import pytest
 
 import teraeof as te
 from benchmarks.archives import planted_archive
-from benchmarks.scaling import on_small_workers
+from benchmarks.scaling import client_growth, on_small_workers
 from samples import laid_out
 from teraeof.results.report import html_report
 
@@ -38,6 +40,17 @@ def test_the_coarse_copy_of_a_long_record_stays_within_the_plan(tmp_path):
     result, figures = on_small_workers(str(tmp_path / "a.zarr"), cache=False, solver="coarse")
     np.testing.assert_allclose(result.eigenvalues, variances, rtol=0.05)
     assert figures["worker peak GB"] <= figures["planned GB"]
+
+
+def test_a_fit_gives_the_clients_memory_back(tmp_path):
+    """Or the next fit in a notebook would start on top of it, and overrun its plan."""
+    planted_archive(tmp_path / "a.zarr", (60_000, 44, 88), (100, 44, 88))
+
+    # This process has free heap from other tests, which would hide the growth.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+        fit = fresh.submit(client_growth, str(tmp_path / "a.zarr"), cache=False, solver="coarse")
+        grown, planned = fit.result()
+    assert grown < 0.1 * planned
 
 
 def test_patterns_too_large_for_a_worker_stay_sharded(tmp_path):

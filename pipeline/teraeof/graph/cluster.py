@@ -18,8 +18,8 @@ import dask
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
+from teraeof.allocator import memory_in_use
 from teraeof.errors import InputError
-from teraeof.graph.allocator import memory_in_use
 from teraeof.graph.scratch import free_space
 from teraeof.graph.supervision import patience, supervisor_of
 from teraeof.graph.workspace import close_ended_workspaces

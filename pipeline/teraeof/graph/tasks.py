@@ -11,8 +11,8 @@ from typing import Any, Concatenate, NamedTuple
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from teraeof.allocator import tidy
 from teraeof.errors import LostValuesError
-from teraeof.graph.allocator import tidy
 from teraeof.graph.cache import Cache
 from teraeof.graph.checksums import Checksum, check_total, checksum_of
 from teraeof.graph.panels import Buffers, PanelReader

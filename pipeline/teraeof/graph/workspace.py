@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
-from teraeof.graph.allocator import restore_allocator, reuse_freed_memory, tidy
+from teraeof.allocator import restore_allocator, reuse_freed_memory, tidy
 from teraeof.graph.cache import Allowance, Cache
 from teraeof.graph.panels import Buffers
 from teraeof.graph.scratch import this_worker

@@ -1,8 +1,12 @@
-"""Keeping glibc from returning every freed array to the system, while a run uses a worker.
+"""Telling glibc when to return freed memory to the system.
 
-Dask's nanny sets MALLOC_TRIM_THRESHOLD_ to 64 kB. That also makes glibc map fresh pages for every
-array above 128 kB, so that each temporary of a kernel is faulted in anew. A pass then takes two or
-three times as long as it does on threads. The limits here are those that glibc would grow to.
+A worker returns it too soon. Dask's nanny sets MALLOC_TRIM_THRESHOLD_ to 64 kB. That also makes
+glibc map fresh pages for every array above 128 kB, so that each temporary of a kernel is faulted in
+anew. A pass then takes two or three times as long as it does on threads. The limits here are those
+that glibc would grow to.
+
+The client may never return it. What the tasks sent lies free amid its heap, where the next fit
+cannot always use it.
 """
 
 import ctypes
@@ -12,7 +16,8 @@ import math
 import os
 import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import psutil
 
@@ -20,6 +25,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # as in malloc.h
 _REUSED_BYTES = 32 * 2**20
 _REUSED_IF_TIGHT = 4 * 2**20  # enough for a kernel's temporaries
 _USUAL_MMAP_THRESHOLD = 128 * 2**10
+_WORTH_RETURNING = 128 * 2**20  # less is soon used again, and would be faulted in anew
 _TIDY_SECONDS = 10  # beside which faulting the pages in again costs nothing
 
 _is_tight = threading.Event()
@@ -55,14 +61,29 @@ def restore_allocator() -> None:
         _set_thresholds(int(trim), int(mmap) if mmap.isdecimal() else _USUAL_MMAP_THRESHOLD)
 
 
+@contextmanager
+def tidying_after() -> Iterator[None]:
+    """Give back what lies free amid the heap at the end, if the process has grown by much."""
+    before = _resident_bytes()
+    try:
+        yield
+    finally:
+        if _resident_bytes() - before > _WORTH_RETURNING:
+            _return_free_pages()
+
+
 def memory_in_use(client_pid: int, negligible: float) -> float:
     """Return this worker's bytes, once it has given back what is free; 0 in the client itself."""
     if os.getpid() == client_pid:
         return 0
 
-    if psutil.Process().memory_info().rss > negligible:  # collecting takes a tenth of a second
+    if _resident_bytes() > negligible:  # collecting takes a tenth of a second
         gc.collect()
     _return_free_pages()
+    return _resident_bytes()
+
+
+def _resident_bytes() -> float:
     return float(psutil.Process().memory_info().rss)
 
 
