@@ -1,11 +1,13 @@
 """The same jobs on threads and on a cluster, and an archive of a terabyte."""
 
+import multiprocessing
 import os
 import subprocess
 import sys
 import threading
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from statistics import median_high
@@ -119,6 +121,20 @@ def clusters(arguments):
             yield case, name, figures
 
 
+def _fit_apart(path, answer, **options):
+    """Fit in a new process, whose peak holds nothing of the oracle or of the bare reads."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+        return fresh.submit(_fit_on_a_cluster, path, answer, **options).result()
+
+
+def _fit_on_a_cluster(path, answer, kills_a_worker=False, **options):
+    warnings.filterwarnings("ignore", ".*daily cycle")
+    with connected(ClusterOptions(workers=2, threads=1, memory_limit=MEMORY)) as client:
+        if kills_a_worker:
+            options["progress"] = _killer(client)
+        return _watched_fit(client, path, answer, **options)
+
+
 def _watched_fit(client, path, answer, **options):
     plan = te.plan(path, 10, weights="coslat", **options)
     pids = set(client.run(os.getpid).values())
@@ -166,11 +182,9 @@ def _bare_read(folder, hours):
 
 def terabyte(arguments):
     """Hours that are links to the quarter-degree maps. It shows time and memory, and not steps."""
-    warnings.filterwarnings("ignore", ".*daily cycle")
     path, shown = linked_archive(arguments.folder, arguments.hours)
     gram, case = maps_gram(arguments.folder), f"{len(shown):,} hours"
     methods = arguments.methods or ("daily means", "coarse")
-    cluster = ClusterOptions(workers=2, threads=1, memory_limit=MEMORY)
 
     if "daily means" in methods:
         days = shown[: len(shown) // 24 * 24].reshape(-1, 24)
@@ -179,8 +193,7 @@ def terabyte(arguments):
         answer = leading_variances(gram, mixtures.T @ mixtures, len(days))
 
         yield case, "bare read, before", _bare_read(arguments.folder, len(shown))
-        with connected(cluster) as client:
-            yield case, "daily means", _watched_fit(client, path, answer, resample="1D")
+        yield case, "daily means", _fit_apart(path, answer, resample="1D")
         yield case, "bare read, after", _bare_read(arguments.folder, len(shown))
 
     if "coarse" in methods:
@@ -188,6 +201,5 @@ def terabyte(arguments):
         scatter = np.diag(counts) - np.outer(counts, counts) / len(shown)
         answer = leading_variances(gram, scatter, len(shown))
 
-        with connected(cluster) as client:
-            options = {"solver": "coarse", "progress": _killer(client)}
-            yield case, "coarse, a worker killed", _watched_fit(client, path, answer, **options)
+        figures = _fit_apart(path, answer, kills_a_worker=True, solver="coarse")
+        yield case, "coarse, a worker killed", figures
