@@ -11,7 +11,7 @@ from unittest.mock import patch
 import numpy as np
 
 import teraeof as te
-from teraeof.cf import times
+from teraeof.cf.time import times
 from teraeof.methods.coupled import significance as coupled
 from teraeof.methods.eof import significance, spectrum
 from teraeof.results.base import record_of

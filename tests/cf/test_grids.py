@@ -6,7 +6,7 @@ import xarray as xr
 
 import teraeof as te
 from samples import assert_same_modes, field, saved, small
-from teraeof.cf import healpix, sphere
+from teraeof.cf.geometry import healpix, sphere
 
 DATA = small()
 RNG = np.random.default_rng(0)

@@ -10,7 +10,7 @@ import xarray as xr
 import teraeof as te
 from oracle import assert_close, by_cell, coslat, design_of, matrix_of
 from samples import CountingStore, clouded, field, seasonal, smooth_field, write_zarr
-from teraeof.cf import healpix
+from teraeof.cf.geometry import healpix
 
 OBSERVED = seasonal(field(dtype="f8"))
 MODEL = seasonal(field(96, seed=1, mean=250, dtype="f8", start="1850"), size=9)

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from teraeof.cf.times import is_dated
+from teraeof.cf.time.times import is_dated
 from teraeof.cf.units import is_like
 from teraeof.errors import InputError
 

@@ -10,9 +10,10 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import calendars, format_1_dates, time_units, times
+from teraeof.cf import format_1_dates
 from teraeof.cf.axes import attribute
-from teraeof.cf.times import SAMPLE_TIME
+from teraeof.cf.time import calendars, time_units, times
+from teraeof.cf.time.times import SAMPLE_TIME
 
 BY_BOUNDS = "middle of the sample's bounds"
 BY_VALID_TIME = "time that the forecast is valid for"

@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import axes, time_units, times
+from teraeof.cf import axes
+from teraeof.cf.time import time_units, times
 
 LAZY: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
 PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")

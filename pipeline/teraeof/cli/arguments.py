@@ -4,7 +4,7 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
-from teraeof.cf.periods import parse_rule
+from teraeof.cf.time.periods import parse_rule
 from teraeof.cli.console import Console
 from teraeof.cli.flags import Flag, Settings
 from teraeof.cli.weighting import weight_names, weighting

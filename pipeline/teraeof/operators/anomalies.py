@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.cf import times
+from teraeof.cf.time import times
 from teraeof.errors import InputError, warn
 from teraeof.graph.passes import Passes
 from teraeof.graph.strips import STRIP, PerStrip

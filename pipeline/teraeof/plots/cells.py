@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.cf import sphere
-from teraeof.cf.interpolation import Positions
+from teraeof.cf.geometry import sphere
+from teraeof.cf.geometry.interpolation import Positions
 
 _COVER = 0.65  # of the way to its furthest neighbour, a cell has certainly ended
 _FEWEST_CELLS, _MOST_STATIONS = 48, 5000

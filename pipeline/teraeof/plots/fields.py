@@ -7,7 +7,7 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf import axes as cf
-from teraeof.cf.interpolation import Positions
+from teraeof.cf.geometry.interpolation import Positions
 from teraeof.plots.canvas import BLUE, GREY, NO_DATA, STIPPLE, stippled, text, tidy
 from teraeof.plots.maps import Map
 

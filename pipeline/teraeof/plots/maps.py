@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf.areas import midpoint_bounds
-from teraeof.cf.interpolation import Positions
+from teraeof.cf.geometry.areas import midpoint_bounds
+from teraeof.cf.geometry.interpolation import Positions
 from teraeof.plots.canvas import NO_DATA, STIPPLE, spaced_ticks, stippled
 from teraeof.plots.cells import CellFinder
 from teraeof.plots.coastlines import coastlines

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import times
+from teraeof.cf.time import times
 from teraeof.errors import InputError
 from teraeof.plots import fields
 from teraeof.plots.canvas import BLUE, GREY, RED, new_figure, spaced_ticks, text, tidy

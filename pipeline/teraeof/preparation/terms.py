@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import times
+from teraeof.cf.time import times
 from teraeof.errors import InputError, unknown, warn
 from teraeof.options import FORMAT_2, Options
 from teraeof.preparation.design import Design

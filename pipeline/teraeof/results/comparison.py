@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import interpolation, same_grid, units
+from teraeof.cf import units
+from teraeof.cf.geometry import interpolation, same_grid
 from teraeof.errors import InputError
 from teraeof.results.common_cells import Maps, Overlap, products
 from teraeof.results.record import Record, by_mode, space_dims

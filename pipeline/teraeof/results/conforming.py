@@ -7,7 +7,9 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import areas, axes, restamping, same_grid, sample_times, times, units
+from teraeof.cf import axes, sample_times, units
+from teraeof.cf.geometry import areas, same_grid
+from teraeof.cf.time import restamping, times
 from teraeof.errors import InputError
 from teraeof.preparation.terms import ANNUAL
 from teraeof.results.record import Record, space_dims

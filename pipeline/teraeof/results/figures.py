@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from teraeof.cf import same_grid
+from teraeof.cf.geometry import same_grid
 from teraeof.errors import InputError
 from teraeof.plots import curves, fields, modes
 from teraeof.plots.canvas import STIPPLED

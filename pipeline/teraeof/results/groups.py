@@ -8,7 +8,8 @@ from functools import partial
 import xarray as xr
 from zarr.abc.store import Store
 
-from teraeof.cf import grids, sample_times
+from teraeof.cf import sample_times
+from teraeof.cf.geometry import grids
 from teraeof.errors import InputError
 from teraeof.graph import shared_files
 from teraeof.options import Options

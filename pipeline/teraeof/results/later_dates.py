@@ -4,7 +4,8 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import restamping, sample_times, times
+from teraeof.cf import sample_times
+from teraeof.cf.time import restamping, times
 
 
 def later(

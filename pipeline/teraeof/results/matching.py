@@ -8,8 +8,10 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
-from teraeof.cf import axes, format_1_dates, interpolation, time_units, times
-from teraeof.cf.periods import parse_rule
+from teraeof.cf import axes, format_1_dates
+from teraeof.cf.geometry import interpolation
+from teraeof.cf.time import time_units, times
+from teraeof.cf.time.periods import parse_rule
 from teraeof.errors import DataWarning, InputError, unknown, warn
 from teraeof.options import REDUCTIONS, Options
 from teraeof.results import conforming

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import times
-from teraeof.cf.periods import parse_rule
+from teraeof.cf.time import times
+from teraeof.cf.time.periods import parse_rule
 from teraeof.preparation.series import SeriesPreparation
 from teraeof.preparation.terms import Terms
 from teraeof.results.reconstruction import design_at

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from teraeof.cf import times
+from teraeof.cf.time import times
 from teraeof.errors import InputError
 from teraeof.graph.gridded import to_grids
 from teraeof.graph.passes import start_passes

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from teraeof.cf import grids
+from teraeof.cf.geometry import grids
 from teraeof.graph.lazy_arrays import evenly_chunked, lazy_product
 from teraeof.preparation.design import Design
 from teraeof.results.record import Record, space_dims

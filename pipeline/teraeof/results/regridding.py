@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from teraeof.cf import grids, interpolation
+from teraeof.cf.geometry import grids, interpolation
 from teraeof.errors import InputError
 from teraeof.graph.lazy_arrays import lazy_values
 from teraeof.sources.field import Part

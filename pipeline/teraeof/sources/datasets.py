@@ -12,7 +12,7 @@ from fsspec import FSMap
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore
 
-from teraeof.cf.times import decode_times
+from teraeof.cf.time.times import decode_times
 from teraeof.cf.variables import LAZY, with_coordinates, with_unpacked
 from teraeof.errors import InputError, MissingExtraError, require
 from teraeof.sources import in_memory, locations, zarr_stores

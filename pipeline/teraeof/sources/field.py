@@ -13,10 +13,11 @@ import zarr
 from zarr.abc.store import Store
 
 from teraeof.arrays import Array
-from teraeof.cf import grids, times
-from teraeof.cf.alignment import TimeAxis
-from teraeof.cf.areas import Areas, cell_areas
+from teraeof.cf.geometry import grids
+from teraeof.cf.geometry.areas import Areas, cell_areas
 from teraeof.cf.missing import ValidRange
+from teraeof.cf.time import times
+from teraeof.cf.time.alignment import TimeAxis
 from teraeof.cf.units import SAME, Conversion
 from teraeof.errors import InputError
 from teraeof.sources.backends import Backend

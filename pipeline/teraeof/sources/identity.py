@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from zarr.storage import FsspecStore, LocalStore
 
-from teraeof.cf import times
+from teraeof.cf.time import times
 from teraeof.sources import locations
 from teraeof.sources.field import Field, Part
 from teraeof.sources.locations import Site, StorageOptions

@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 
 import xarray as xr
 
-from teraeof.cf import axes, time_units
-from teraeof.cf.time_units import Decoder
+from teraeof.cf import axes
+from teraeof.cf.time import time_units
+from teraeof.cf.time.time_units import Decoder
 from teraeof.errors import InputError, unknown
 from teraeof.options import Options
 from teraeof.sources import selection

@@ -8,8 +8,10 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import areas, axes, grids, missing, repeats, sample_times, time_units, times
-from teraeof.cf.periods import parse_rule
+from teraeof.cf import axes, missing, sample_times
+from teraeof.cf.geometry import areas, grids, repeats
+from teraeof.cf.time import time_units, times
+from teraeof.cf.time.periods import parse_rule
 from teraeof.cf.variables import with_plain_labels, without_constant_labels
 from teraeof.errors import InputError, unknown
 from teraeof.options import Options

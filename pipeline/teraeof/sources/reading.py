@@ -3,7 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from teraeof.cf import axes, grids, sample_times, times
+from teraeof.cf import axes, sample_times
+from teraeof.cf.geometry import grids
+from teraeof.cf.time import times
 from teraeof.sources.field import Field, Part
 
 _STEPS = {"year": 365.2, "month": 30.44, "day": 1, "hour": 1 / 24, "minute": 1 / 1440}

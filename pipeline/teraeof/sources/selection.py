@@ -11,8 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import axes, times
-from teraeof.cf.areas import degrees
+from teraeof.cf import axes
+from teraeof.cf.geometry.areas import degrees
+from teraeof.cf.time import times
 from teraeof.errors import InputError, check_choice
 from teraeof.options import whole_number
 

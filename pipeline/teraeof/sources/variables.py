@@ -9,7 +9,8 @@ from typing import Any
 
 import xarray as xr
 
-from teraeof.cf import axes, same_grid
+from teraeof.cf import axes
+from teraeof.cf.geometry import same_grid
 from teraeof.errors import InputError, warn
 from teraeof.options import Options
 from teraeof.sources.backends import backend_of

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from teraeof.cf.times import counts_from_a_date, is_dated
+from teraeof.cf.time.times import counts_from_a_date, is_dated
 
 _UNDECODED = "undecoded_units"
 _DECODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "bounds", "coordinates")

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import times
+from teraeof.cf.time import times
 from teraeof.errors import InputError
 from teraeof.sources import locations
 from teraeof.sources.locations import Location

@@ -10,8 +10,8 @@ import xarray as xr
 import zarr
 from zarr.abc.store import Store
 
-from teraeof.cf import time_units
-from teraeof.cf.times import counts_from_a_date, decode_times
+from teraeof.cf.time import time_units
+from teraeof.cf.time.times import counts_from_a_date, decode_times
 from teraeof.errors import InputError
 from teraeof.sources import locations
 from teraeof.sources.backends import with_our_reader

@@ -7,7 +7,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from teraeof.arrays import Array
-from teraeof.cf import axes, same_grid
+from teraeof.cf import axes
+from teraeof.cf.geometry import same_grid
 from teraeof.errors import InputError
 from teraeof.sources.field import Field
 from teraeof.weights import matrices

@@ -3,7 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from teraeof.cf import areas, axes
+from teraeof.cf import axes
+from teraeof.cf.geometry import areas
 from teraeof.errors import InputError
 from teraeof.sources.field import Part
 from teraeof.sources.selection import in_box

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import areas, axes, grids, repeats, same_grid
+from teraeof.cf import axes
+from teraeof.cf.geometry import areas, grids, repeats, same_grid
 from teraeof.errors import InputError, check_choice, unknown, warn
 from teraeof.sources.field import Field, Part
 from teraeof.sources.identity import digest

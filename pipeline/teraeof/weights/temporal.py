@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from teraeof.cf import times
-from teraeof.cf.areas import midpoint_bounds
+from teraeof.cf.geometry.areas import midpoint_bounds
+from teraeof.cf.time import times
 from teraeof.sources.field import Field
 from teraeof.weights.product import WeightFactor, Weights
 

@@ -5,7 +5,8 @@ import re
 import numpy as np
 import xarray as xr
 
-from teraeof.cf import areas, axes, parametric
+from teraeof.cf import axes
+from teraeof.cf.geometry import areas, parametric
 from teraeof.cf.units import is_like
 from teraeof.errors import InputError, unknown
 from teraeof.sources.field import Part

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import ratio
-from teraeof.cf import times
+from teraeof.cf.time import times
 from teraeof.errors import InputError, warn
 from teraeof.graph.progress import ProgressTracker
 from teraeof.methods.catalogue import load

@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import alignment, same_grid, times
+from teraeof.cf.geometry import same_grid
+from teraeof.cf.time import alignment, times
 from teraeof.errors import InputError, warn
 from teraeof.graph.progress import Journal
 from teraeof.keywords import with_changes

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import times
+from teraeof.cf.time import times
 from teraeof.errors import InputError, warn
 from teraeof.methods.eof.spectrum import EOFDetails
 from teraeof.results.details import typed

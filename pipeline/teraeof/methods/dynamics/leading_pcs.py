@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import times
+from teraeof.cf.time import times
 from teraeof.errors import InputError
 from teraeof.operators.views import lag_windows, unbroken
 from teraeof.results.mixing import mixed, mixed_parts

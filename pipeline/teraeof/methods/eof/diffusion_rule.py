@@ -12,7 +12,8 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array, ratio
-from teraeof.cf import areas, axes
+from teraeof.cf import axes
+from teraeof.cf.geometry import areas
 from teraeof.errors import InputError
 from teraeof.graph.lazy_arrays import lazy_values
 from teraeof.methods.eof.spectrum import Spectrum

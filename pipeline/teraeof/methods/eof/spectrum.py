@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from teraeof.arrays import Array
-from teraeof.cf import times
+from teraeof.cf.time import times
 from teraeof.methods.eof.cell_noise import CellNoise
 from teraeof.options import FORMAT_3
 from teraeof.results.details import typed

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from teraeof.arrays import Array, ratio
-from teraeof.cf import same_grid
+from teraeof.cf.geometry import same_grid
 from teraeof.errors import InputError
 from teraeof.graph.gridded import from_grids
 from teraeof.graph.passes import Passes

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from teraeof.cf import axes, same_grid, units
+from teraeof.cf import axes, units
+from teraeof.cf.geometry import same_grid
 from teraeof.errors import InputError, check_choice
 from teraeof.methods.stages.eigenproblem import solve, solver_for
 from teraeof.methods.stages.execution import plan_passes

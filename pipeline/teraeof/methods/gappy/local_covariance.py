@@ -11,8 +11,8 @@ from scipy.spatial.distance import cdist
 
 from teraeof.arrays import Array, ratio
 from teraeof.cf import axes as cf
-from teraeof.cf import times
-from teraeof.cf.areas import degrees
+from teraeof.cf.geometry.areas import degrees
+from teraeof.cf.time import times
 from teraeof.methods.gappy import kriging
 from teraeof.methods.gappy.kriging import correlation_in_space, correlation_in_time
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from teraeof.arrays import Array, ratio
-from teraeof.cf import times
+from teraeof.cf.time import times
 from teraeof.errors import InputError
 from teraeof.methods.gappy import factors as algebra
 from teraeof.methods.gappy.factors import Factor, Factors, Fit

@@ -8,7 +8,7 @@ import scipy.sparse
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import times
+from teraeof.cf.time import times
 from teraeof.errors import InputError
 
 

@@ -5,7 +5,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from teraeof.arrays import Array
-from teraeof.cf import times
+from teraeof.cf.time import times
 from teraeof.methods.eof.result import EOFResult
 from teraeof.methods.propagating.options import ExtendedOptions
 from teraeof.operators.views import lag_windows

@@ -8,7 +8,7 @@ import xarray as xr
 
 import teraeof as te
 from teraeof.arrays import Array, ratio
-from teraeof.cf import grids
+from teraeof.cf.geometry import grids
 from teraeof.errors import InputError
 from teraeof.graph.gridded import to_grids
 from teraeof.graph.slabs import Panel

@@ -7,7 +7,9 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import alignment, grids, same_grid, sample_times, times
+from teraeof.cf import sample_times
+from teraeof.cf.geometry import grids, same_grid
+from teraeof.cf.time import alignment, times
 from teraeof.errors import DataWarning, InputError, warn
 from teraeof.options import Options
 from teraeof.preparation.baseline import Preparation

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array, ratio
-from teraeof.cf import grids, same_grid
+from teraeof.cf.geometry import grids, same_grid
 from teraeof.errors import InputError, warn
 from teraeof.graph.gridded import from_grids
 from teraeof.graph.slabs import Panel

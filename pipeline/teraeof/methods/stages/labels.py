@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import grids, sample_times
+from teraeof.cf import sample_times
+from teraeof.cf.geometry import grids
 from teraeof.graph.gridded import to_grids
 from teraeof.graph.strips import PerStrip
 from teraeof.methods.stages.eigenproblem import Solved

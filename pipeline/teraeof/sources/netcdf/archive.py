@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import axes, time_units, times
+from teraeof.cf import axes
 from teraeof.cf.sample_times import is_lead
+from teraeof.cf.time import time_units, times
 from teraeof.errors import InputError
 from teraeof.sources.lazy_variables import refused_variable
 from teraeof.sources.netcdf import members

@@ -8,7 +8,8 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
-from teraeof.cf import axes, same_grid
+from teraeof.cf import axes
+from teraeof.cf.geometry import same_grid
 from teraeof.cf.units import SAME, conversion
 from teraeof.sources.netcdf.index import FileIndex
 from teraeof.sources.netcdf.layouts import FileVariable

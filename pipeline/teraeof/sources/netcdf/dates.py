@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import calendars, time_units, times
-from teraeof.cf.time_units import Decoder
+from teraeof.cf.time import calendars, time_units, times
+from teraeof.cf.time.time_units import Decoder
 from teraeof.errors import InputError
 from teraeof.sources.netcdf.checks import odd_one
 from teraeof.sources.netcdf.chunks import unpacked

@@ -4,7 +4,8 @@ from typing import Any
 
 import xarray as xr
 
-from teraeof.cf import axes, times
+from teraeof.cf import axes
+from teraeof.cf.time import times
 from teraeof.cf.variables import LAZY, with_coordinates
 from teraeof.sources.lazy_variables import lazy_variable
 from teraeof.sources.netcdf.chunks import Segment

@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import areas, axes, repeats
+from teraeof.cf import axes
+from teraeof.cf.geometry import areas, repeats
 from teraeof.errors import InputError
 from teraeof.sources.field import Extents, Part
 from teraeof.sources.reductions.means import mean_reader

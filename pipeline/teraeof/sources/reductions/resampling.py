@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from teraeof.cf import times
-from teraeof.cf.periods import parse_rule, periods_of
+from teraeof.cf.time import times
+from teraeof.cf.time.periods import parse_rule, periods_of
 from teraeof.errors import InputError
 from teraeof.sources import selection
 from teraeof.sources.field import Part

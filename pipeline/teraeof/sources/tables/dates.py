@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from teraeof.arrays import Array
-from teraeof.cf.time_units import from_serials
+from teraeof.cf.time.time_units import from_serials
 from teraeof.errors import InputError
 
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})(?:[ T,]+(.+))?")

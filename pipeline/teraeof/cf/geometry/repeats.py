@@ -4,7 +4,8 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import areas, axes, sphere
+from teraeof.cf import axes
+from teraeof.cf.geometry import areas, sphere
 
 _BORDER = 4  # rows and columns; halos and folds lie within it
 _SAME_DEGREE = 1e-3

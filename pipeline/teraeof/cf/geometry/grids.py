@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from teraeof.cf import areas, axes, healpix, parametric, times
+from teraeof.cf import axes
+from teraeof.cf.geometry import areas, healpix, parametric
+from teraeof.cf.time import times
 from teraeof.errors import InputError
 
 _RESERVED = {"mode", "term", "packed", "component", "eofs", "pcs", "mean", "weights", "variance"}

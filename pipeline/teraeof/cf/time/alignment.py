@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import restamping, times
-from teraeof.cf.times import (
+from teraeof.cf.time import restamping, times
+from teraeof.cf.time.times import (
     elapsed,
     is_dated,
     month_numbers,

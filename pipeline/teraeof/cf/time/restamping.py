@@ -5,8 +5,8 @@ import pandas as pd
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import calendars
-from teraeof.cf.times import elapsed, is_dated, month_numbers, usual_step
+from teraeof.cf.time import calendars
+from teraeof.cf.time.times import elapsed, is_dated, month_numbers, usual_step
 
 
 def shifted(

@@ -8,7 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import areas, axes, sphere, units
+from teraeof.cf import axes, units
+from teraeof.cf.geometry import areas, sphere
 from teraeof.errors import InputError
 
 Labelled = xr.DataArray | xr.Dataset

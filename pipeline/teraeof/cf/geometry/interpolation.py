@@ -9,8 +9,9 @@ import scipy.sparse
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import areas, axes, grids, sphere
-from teraeof.cf.areas import midpoint_bounds
+from teraeof.cf import axes
+from teraeof.cf.geometry import areas, grids, sphere
+from teraeof.cf.geometry.areas import midpoint_bounds
 from teraeof.errors import InputError
 
 _LONGEST_EDGE = 2  # of a triangle, in its corners' reaches; a longer one spans a hole

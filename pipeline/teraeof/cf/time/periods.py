@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import times
+from teraeof.cf.time import times
 from teraeof.errors import InputError
 
 _DAY = 86_400

@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import axes, sphere
+from teraeof.cf import axes
+from teraeof.cf.geometry import sphere
 from teraeof.errors import InputError
 
 VORONOI = "the cells of a spherical Voronoi diagram"

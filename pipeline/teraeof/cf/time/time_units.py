@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import calendars
+from teraeof.cf.time import calendars
 
 Decoder = Callable[[xr.Variable, Hashable], xr.Variable]
 OWN_MONTHS = "source_month_lengths"  # marks dates whose days only stand in for the true ones

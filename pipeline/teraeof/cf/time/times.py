@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import calendars, time_units
-from teraeof.cf.time_units import Decoder
+from teraeof.cf.time import calendars, time_units
+from teraeof.cf.time.time_units import Decoder
 from teraeof.errors import InputError
 
 # The coordinate that says when each sample really is, where its label does not.

@@ -1,0 +1,1 @@
+"""Grids: where the cells are, how large and thick they are, and how two grids compare."""
