@@ -11,7 +11,7 @@ import xarray as xr
 import teraeof as te
 from oracle import by_cell, correlations, matrix_of
 from samples import CountingStore, field, write_zarr
-from teraeof.results.groups import to_groups
+from teraeof.results.stored_form import to_groups
 from teraeof.storage import folders, store
 from teraeof.storage.locks import _Lease, locked
 

@@ -16,8 +16,8 @@ from teraeof.errors import InputError
 from teraeof.methods.gappy.bounds import limits
 from teraeof.options import Options
 from teraeof.results.base import Result, judged_summary, record_of
-from teraeof.results.groups import save_record
 from teraeof.results.record import PerVariable
+from teraeof.results.stored_form import save_record
 from teraeof.sources import locations
 from teraeof.sources.variables import open_field
 from teraeof.storage import store

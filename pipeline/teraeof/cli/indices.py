@@ -17,7 +17,7 @@ from teraeof.cli.flags import Settings
 from teraeof.errors import InputError
 from teraeof.methods.eof.vector_result import matching_pair
 from teraeof.results.base import record_of
-from teraeof.results.matching import matching_field
+from teraeof.results.new_data.matching import matching_field
 from teraeof.results.record import Record
 from teraeof.sources import locations
 from teraeof.sources.field import Field

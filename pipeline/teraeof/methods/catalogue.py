@@ -18,7 +18,7 @@ from teraeof.methods.eof.vector_result import ComplexResult
 from teraeof.methods.gappy.result import GappyResult
 from teraeof.methods.propagating.result import ExtendedResult, HilbertResult
 from teraeof.results.base import Result
-from teraeof.results.groups import read_record
+from teraeof.results.stored_form import read_record
 from teraeof.sources.locations import Location, StorageOptions
 
 _TYPES: dict[str, type[Result]] = {

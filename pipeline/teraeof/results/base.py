@@ -10,13 +10,13 @@ import xarray as xr
 from zarr.abc.store import Store
 
 from teraeof.errors import InputError, check_choice
-from teraeof.results import figures
-from teraeof.results.figures import Drawing, Headline
+from teraeof.results.display import figures
+from teraeof.results.display.figures import Drawing, Headline
+from teraeof.results.display.summary import Summary, summarise
 from teraeof.results.fitted import FittedField
-from teraeof.results.groups import save_record
+from teraeof.results.modes.signs import flipped
 from teraeof.results.record import ModeChoice, PerVariable, Record
-from teraeof.results.signs import flipped
-from teraeof.results.summary import Summary, summarise
+from teraeof.results.stored_form import save_record
 from teraeof.sources.locations import Location, StorageOptions
 
 # What users of eofs and xeofs will type, and what to type here instead.

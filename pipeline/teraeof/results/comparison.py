@@ -9,9 +9,9 @@ from teraeof.arrays import Array
 from teraeof.cf import units
 from teraeof.cf.geometry import interpolation, same_grid
 from teraeof.errors import InputError
-from teraeof.results.common_cells import Maps, Overlap, products
+from teraeof.results.new_data.common_cells import Maps, Overlap, products
+from teraeof.results.new_data.regridding import OtherGridError
 from teraeof.results.record import Record, by_mode, space_dims
-from teraeof.results.regridding import OtherGridError
 from teraeof.solvers.subspaces import whitening
 
 

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from teraeof.errors import InputError, check_choice, warn
 from teraeof.options import Options
-from teraeof.results import common_cells, given_pcs, projection
-from teraeof.results.common_cells import Maps
-from teraeof.results.matching import fitted_field, matching_field
-from teraeof.results.own_baseline import rebased
-from teraeof.results.reconstruction import rebuild, unlogged
+from teraeof.results.modes.reconstruction import rebuild, unlogged
+from teraeof.results.new_data import common_cells, given_pcs, projection
+from teraeof.results.new_data.common_cells import Maps
+from teraeof.results.new_data.matching import fitted_field, matching_field
+from teraeof.results.new_data.own_baseline import rebased
 from teraeof.results.record import ModeChoice, PerVariable, Record
 from teraeof.sources.field import Field, Source
 from teraeof.sources.locations import Location, StorageOptions

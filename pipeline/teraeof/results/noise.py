@@ -10,7 +10,7 @@ from teraeof.cf.time import times
 from teraeof.cf.time.periods import parse_rule
 from teraeof.preparation.series import SeriesPreparation
 from teraeof.preparation.terms import Terms
-from teraeof.results.reconstruction import design_at
+from teraeof.results.modes.reconstruction import design_at
 from teraeof.results.record import Record
 from teraeof.sources import selection
 from teraeof.sources.reductions.filtering import filter_taps

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from teraeof.results import projection
 from teraeof.results.fitted import FittedField
+from teraeof.results.new_data import projection
 from teraeof.results.record import PerVariable
 from teraeof.sources.field import Field
 

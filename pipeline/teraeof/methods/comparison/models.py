@@ -20,10 +20,11 @@ from teraeof.methods.eof.truncation import Truncation
 from teraeof.methods.stages.problem import open_problem
 from teraeof.options import Options
 from teraeof.preparation.baseline import Baseline
-from teraeof.results import common_cells, comparison, projection
+from teraeof.results import comparison
 from teraeof.results.base import record_of
-from teraeof.results.matching import matching_field, season_shapes_periods
-from teraeof.results.own_baseline import own_options, with_baselines
+from teraeof.results.new_data import common_cells, projection
+from teraeof.results.new_data.matching import matching_field, season_shapes_periods
+from teraeof.results.new_data.own_baseline import own_options, with_baselines
 from teraeof.results.record import Record
 from teraeof.sources import locations
 from teraeof.sources.field import Field, Source

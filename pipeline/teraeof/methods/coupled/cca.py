@@ -16,10 +16,10 @@ from teraeof.methods.eof.truncation import Truncation
 from teraeof.methods.stages.labels import dataset
 from teraeof.methods.stages.problem import mode_count
 from teraeof.options import Options, whole_number
-from teraeof.results import projection
 from teraeof.results.details import as_json
-from teraeof.results.mixing import mixed
-from teraeof.results.pattern_blocks import signs_of_mixtures
+from teraeof.results.modes.mixing import mixed
+from teraeof.results.modes.pattern_blocks import signs_of_mixtures
+from teraeof.results.new_data import projection
 from teraeof.results.record import Record, by_mode
 from teraeof.sources.field import Source
 

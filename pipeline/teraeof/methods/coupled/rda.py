@@ -25,8 +25,8 @@ from teraeof.methods.stages.labels import dataset
 from teraeof.methods.stages.problem import mode_count
 from teraeof.operators.covariance import CovarianceOnSeries
 from teraeof.options import Options, whole_number
-from teraeof.results import projection
-from teraeof.results.pattern_blocks import signs_of_mixtures
+from teraeof.results.modes.pattern_blocks import signs_of_mixtures
+from teraeof.results.new_data import projection
 from teraeof.results.record import Record, by_mode
 from teraeof.solvers.subspaces import descending_eigh
 from teraeof.sources.field import Source

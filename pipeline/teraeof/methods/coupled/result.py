@@ -12,12 +12,12 @@ from teraeof.methods.coupled.pairing import PairDetails
 from teraeof.methods.coupled.rotation import rotated_pairs
 from teraeof.results.base import Result
 from teraeof.results.details import typed
-from teraeof.results.figures import Headline
+from teraeof.results.display.figures import Headline
+from teraeof.results.display.summary import Summary
 from teraeof.results.fitted import FittedField
-from teraeof.results.later_dates import later
+from teraeof.results.new_data.later_dates import later
 from teraeof.results.phases import AnalyticField
 from teraeof.results.record import PerVariable, Record, correlation_map
-from teraeof.results.summary import Summary
 from teraeof.sources.field import Source
 
 

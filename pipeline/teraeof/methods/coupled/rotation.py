@@ -9,7 +9,7 @@ from teraeof.methods.coupled.cross_covariance import correlations_of
 from teraeof.methods.eof.rotation import count_to_rotate, simplest_mixing
 from teraeof.methods.stages.labels import dataset
 from teraeof.results.details import Convergence, as_json
-from teraeof.results.mixing import mixed, mixed_parts
+from teraeof.results.modes.mixing import mixed, mixed_parts
 from teraeof.results.record import Record, by_mode
 
 

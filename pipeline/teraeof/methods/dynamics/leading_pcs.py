@@ -11,8 +11,8 @@ from teraeof.arrays import Array
 from teraeof.cf.time import times
 from teraeof.errors import InputError
 from teraeof.operators.views import lag_windows, unbroken
-from teraeof.results.mixing import mixed, mixed_parts
-from teraeof.results.pattern_blocks import signs_of_mixtures
+from teraeof.results.modes.mixing import mixed, mixed_parts
+from teraeof.results.modes.pattern_blocks import signs_of_mixtures
 from teraeof.results.record import Record
 from teraeof.solvers.subspaces import descending_eigh, whitening
 

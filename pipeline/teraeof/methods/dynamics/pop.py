@@ -6,7 +6,7 @@ from teraeof.arrays import Array
 from teraeof.errors import InputError, warn
 from teraeof.methods.dynamics.leading_pcs import LeadingPCs
 from teraeof.options import whole_number
-from teraeof.results.pattern_blocks import signs_of_mixtures
+from teraeof.results.modes.pattern_blocks import signs_of_mixtures
 from teraeof.results.record import Record
 
 _WORST_CONDITION = 1e10

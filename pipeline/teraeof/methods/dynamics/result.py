@@ -10,12 +10,12 @@ from teraeof.cf.time import times
 from teraeof.errors import InputError
 from teraeof.options import whole_number
 from teraeof.results.base import Result
-from teraeof.results.figures import Headline
+from teraeof.results.display.figures import Headline
+from teraeof.results.display.summary import Summary
 from teraeof.results.fitted import FittedField
-from teraeof.results.later_dates import ahead
+from teraeof.results.new_data.later_dates import ahead
 from teraeof.results.phases import ComplexField
 from teraeof.results.record import PerVariable
-from teraeof.results.summary import Summary
 from teraeof.sources.field import Source
 
 

@@ -17,7 +17,7 @@ from teraeof.cf.geometry import areas
 from teraeof.errors import InputError
 from teraeof.graph.lazy_arrays import lazy_values
 from teraeof.methods.eof.spectrum import Spectrum
-from teraeof.results import reconstruction
+from teraeof.results.modes import reconstruction
 from teraeof.results.record import Record, space_dims
 from teraeof.sources.field import Field
 from teraeof.statistics import diffusion

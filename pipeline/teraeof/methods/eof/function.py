@@ -11,7 +11,7 @@ from teraeof.methods.eof.vectors import fit_complex
 from teraeof.methods.stages.problem import open_problem
 from teraeof.options import Options
 from teraeof.results.base import record_of
-from teraeof.results.groups import read_record
+from teraeof.results.stored_form import read_record
 from teraeof.sources.complex_values import ComplexValuesError
 from teraeof.sources.field import Source
 

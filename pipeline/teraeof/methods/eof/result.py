@@ -29,10 +29,10 @@ from teraeof.options import FORMAT_3, Options
 from teraeof.results.base import Result, record_of
 from teraeof.results.comparison import compared
 from teraeof.results.details import typed
+from teraeof.results.display.summary import Summary
 from teraeof.results.fitted import FittedField
-from teraeof.results.given_pcs import DIMENSIONLESS, UNIT_VARIANCE
+from teraeof.results.new_data.given_pcs import DIMENSIONLESS, UNIT_VARIANCE
 from teraeof.results.record import PerVariable, Record, correlation_map
-from teraeof.results.summary import Summary
 from teraeof.sources.field import Field, Source
 from teraeof.statistics.rule_n import Outcome
 

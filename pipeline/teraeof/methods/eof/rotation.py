@@ -10,8 +10,8 @@ from teraeof.arrays import Array
 from teraeof.errors import ConvergenceWarning, InputError, check_choice, warn
 from teraeof.methods.eof.spectrum import pc_covariance
 from teraeof.results.details import Convergence, as_json
-from teraeof.results.mixing import mixed, mixed_parts
-from teraeof.results.pattern_blocks import over_patterns, signs_of_mixtures
+from teraeof.results.modes.mixing import mixed, mixed_parts
+from teraeof.results.modes.pattern_blocks import over_patterns, signs_of_mixtures
 from teraeof.results.record import Record
 from teraeof.statistics.rotation import simple_structure
 

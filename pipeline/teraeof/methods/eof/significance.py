@@ -11,7 +11,7 @@ from teraeof.errors import InputError, check_choice
 from teraeof.graph.lazy_arrays import lazy_values
 from teraeof.methods.eof.diffusion_rule import DiffusionRule, check_applies
 from teraeof.methods.eof.spectrum import Spectrum
-from teraeof.results import reconstruction
+from teraeof.results.modes import reconstruction
 from teraeof.results.record import Record
 from teraeof.sources.field import Field
 from teraeof.statistics import nulls, rule_n

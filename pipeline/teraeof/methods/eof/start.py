@@ -11,7 +11,7 @@ from teraeof.graph.gridded import from_grids
 from teraeof.graph.passes import Passes
 from teraeof.graph.strips import PerStrip
 from teraeof.operators.anomalies import Anomalies
-from teraeof.results.conforming import conversion_for
+from teraeof.results.new_data.conforming import conversion_for
 from teraeof.results.record import Record, space_dims
 from teraeof.solvers.interface import Modes
 from teraeof.sources.field import Field

@@ -10,7 +10,7 @@ from teraeof.methods.eof.result import EOFResult
 from teraeof.methods.eof.vectors import as_two
 from teraeof.options import Options
 from teraeof.results.fitted import FittedField
-from teraeof.results.matching import matching_field
+from teraeof.results.new_data.matching import matching_field
 from teraeof.results.phases import ComplexField
 from teraeof.results.record import ModeChoice, PerVariable, Record
 from teraeof.sources.complex_values import split

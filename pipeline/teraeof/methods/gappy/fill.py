@@ -14,8 +14,8 @@ from teraeof.methods.gappy import factors as algebra
 from teraeof.methods.gappy import leverage
 from teraeof.methods.gappy.final_form import GappyDetails
 from teraeof.methods.gappy.local_covariance import Axis, LocalCovariance, axes_of
-from teraeof.results import reconstruction
 from teraeof.results.details import typed
+from teraeof.results.modes import reconstruction
 from teraeof.results.record import PerVariable, Record, space_dims
 from teraeof.sources.field import Field
 from teraeof.sources.reductions.logarithm import before_logarithm

@@ -27,9 +27,9 @@ from teraeof.operators.survey import entry_weights
 from teraeof.operators.sweeps import Entries
 from teraeof.plots import curves
 from teraeof.plots.modes import fill_figure
-from teraeof.results import projection
 from teraeof.results.details import typed
-from teraeof.results.figures import Drawing
+from teraeof.results.display.figures import Drawing
+from teraeof.results.new_data import projection
 from teraeof.results.record import PerVariable
 from teraeof.sources.field import Field, Source
 from teraeof.sources.locations import StorageOptions

@@ -9,12 +9,12 @@ from teraeof.cf.time import times
 from teraeof.methods.eof.result import EOFResult
 from teraeof.methods.propagating.options import ExtendedOptions
 from teraeof.operators.views import lag_windows
-from teraeof.results import projection
 from teraeof.results.details import typed
-from teraeof.results.given_pcs import as_fitted
+from teraeof.results.display.summary import Summary
+from teraeof.results.new_data import projection
+from teraeof.results.new_data.given_pcs import as_fitted
 from teraeof.results.phases import AnalyticField
 from teraeof.results.record import ModeChoice, PerVariable
-from teraeof.results.summary import Summary
 from teraeof.sources.field import Field
 
 

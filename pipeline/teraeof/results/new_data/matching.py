@@ -14,10 +14,10 @@ from teraeof.cf.time import time_units, times
 from teraeof.cf.time.periods import parse_rule
 from teraeof.errors import DataWarning, InputError, unknown, warn
 from teraeof.options import REDUCTIONS, Options
-from teraeof.results import conforming
-from teraeof.results.levels import at_fitted_level
+from teraeof.results.new_data import conforming
+from teraeof.results.new_data.levels import at_fitted_level
+from teraeof.results.new_data.regridding import OtherGridError, regridded
 from teraeof.results.record import Record, space_dims
-from teraeof.results.regridding import OtherGridError, regridded
 from teraeof.sources.datasets import is_several
 from teraeof.sources.field import Extents, Field, Part, Source
 from teraeof.sources.locations import StorageOptions

@@ -10,7 +10,7 @@ import xarray as xr
 from teraeof.arrays import Array, ratio
 from teraeof.errors import InputError
 from teraeof.graph.lazy_arrays import lazy_values
-from teraeof.results.mixing import mixed
+from teraeof.results.modes.mixing import mixed
 from teraeof.results.record import Record
 from teraeof.sources.field import Field
 

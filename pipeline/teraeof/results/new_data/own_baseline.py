@@ -15,7 +15,7 @@ from teraeof.options import Options
 from teraeof.preparation.baseline import LEADING_DIMS, Baseline, Preparation
 from teraeof.preparation.terms import Terms, choose_terms
 from teraeof.results.details import as_json
-from teraeof.results.projection import requirements_of
+from teraeof.results.new_data.projection import requirements_of
 from teraeof.results.record import Record
 from teraeof.sources.field import Field
 

@@ -21,7 +21,7 @@ from teraeof.operators.views import Analytic, unbroken
 from teraeof.planning.requirements import Requirements
 from teraeof.preparation.baseline import Baseline
 from teraeof.preparation.removal import BaselineRemover
-from teraeof.results.reconstruction import design_at
+from teraeof.results.modes.reconstruction import design_at
 from teraeof.results.record import Record
 from teraeof.sources.field import Field
 

@@ -10,8 +10,8 @@ from teraeof.cf.geometry import same_grid
 from teraeof.errors import InputError
 from teraeof.plots import curves, fields, modes
 from teraeof.plots.canvas import STIPPLED
+from teraeof.results.display.summary import Summary
 from teraeof.results.record import ModeChoice, PerVariable, Record
-from teraeof.results.summary import Summary
 
 _LAGS_SHOWN = 4
 

@@ -12,8 +12,8 @@ from teraeof.cf.geometry import areas, same_grid
 from teraeof.cf.time import restamping, times
 from teraeof.errors import InputError
 from teraeof.preparation.terms import ANNUAL
+from teraeof.results.new_data.regridding import OtherGridError
 from teraeof.results.record import Record, space_dims
-from teraeof.results.regridding import OtherGridError
 from teraeof.sources.field import Field, Part
 from teraeof.sources.reductions.pipeline import named_dims
 

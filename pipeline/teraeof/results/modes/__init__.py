@@ -1,0 +1,1 @@
+"""Arithmetic on a result's own modes, which reads no data."""

@@ -1,0 +1,1 @@
+"""Bringing new data to a result: its grid, units, dates and baseline, and then projecting them."""
