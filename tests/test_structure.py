@@ -17,7 +17,7 @@ def nodes(files, kind):
 
 
 def test_no_method_asks_about_layouts_caching_or_sharding():
-    families = set(PACKAGE.glob("methods/*/*.py")) - set(PACKAGE.glob("methods/stages/*.py"))
+    families = set(PACKAGE.glob("methods/*/**/*.py")) - set(PACKAGE.glob("methods/stages/*.py"))
     assert len(families) > 20
     hidden = {"schedule", "layout", "cached", "sharded", "executor"}
     assert [(f.name, n.attr) for f, n in nodes(families, ast.Attribute) if n.attr in hidden] == []

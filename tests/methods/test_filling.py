@@ -13,8 +13,10 @@ import teraeof as te
 from samples import CountingStore, clouded, field, labelled, laid_out, red, write_zarr
 from teraeof.graph import lazy_arrays
 from teraeof.graph.lazy_arrays import by_tiles
-from teraeof.methods.gappy import factors, kriging, persistence
-from teraeof.methods.gappy.factors import Factor
+from teraeof.methods.gappy.local import kriging
+from teraeof.methods.gappy.model import factors
+from teraeof.methods.gappy.model.factors import Factor
+from teraeof.methods.gappy.posterior import persistence
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(wholly missing|still falling)")
 

@@ -7,7 +7,7 @@ import xarray as xr
 import teraeof as te
 from oracle import matrix_of
 from samples import clouded, labelled, red
-from teraeof.methods.gappy.time_filter import TimeFilter
+from teraeof.methods.gappy.estimators.time_filter import TimeFilter
 
 
 def diffusion(when, strength, count):

@@ -5,8 +5,8 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.methods.coupled.maps import CrossModes, SideMaps, SideModes
-from teraeof.methods.gappy import factors as algebra
-from teraeof.methods.gappy.pairwise import cells_in_use, shared_covariance
+from teraeof.methods.gappy.estimators.pairwise import cells_in_use, shared_covariance
+from teraeof.methods.gappy.model import factors as algebra
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.pairs import gathered_values
 

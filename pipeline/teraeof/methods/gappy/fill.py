@@ -10,10 +10,10 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.graph.lazy_arrays import by_tiles, lazy_product, lazy_values
-from teraeof.methods.gappy import factors as algebra
-from teraeof.methods.gappy import leverage
 from teraeof.methods.gappy.final_form import GappyDetails
-from teraeof.methods.gappy.local_covariance import Axis, LocalCovariance, axes_of
+from teraeof.methods.gappy.local.local_covariance import Axis, LocalCovariance, axes_of
+from teraeof.methods.gappy.model import factors as algebra
+from teraeof.methods.gappy.posterior import leverage
 from teraeof.results.details import typed
 from teraeof.results.modes import reconstruction
 from teraeof.results.record import PerVariable, Record, space_dims

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 
 from teraeof.arrays import Array, ratio
 from teraeof.methods.eof.result import Shrinkage
-from teraeof.methods.gappy import joint_terms
-from teraeof.methods.gappy.baseline_uncertainty import baseline_uncertainty
 from teraeof.methods.gappy.bounds import declared_ranges
-from teraeof.methods.gappy.evidence import evidence_of
-from teraeof.methods.gappy.factors import Factor, Solution
-from teraeof.methods.gappy.observations import Observations
-from teraeof.methods.gappy.settled import Settled, leading_patterns
+from teraeof.methods.gappy.model import joint_terms
+from teraeof.methods.gappy.model.factors import Factor, Solution
+from teraeof.methods.gappy.model.observations import Observations
+from teraeof.methods.gappy.posterior.baseline_uncertainty import baseline_uncertainty
+from teraeof.methods.gappy.posterior.evidence import evidence_of
+from teraeof.methods.gappy.posterior.orthonormal_fit import Settled, leading_patterns
 from teraeof.methods.stages.eigenproblem import Solved
 from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.methods.stages.labels import label_modes

@@ -10,15 +10,16 @@ from teraeof.errors import InputError, warn
 from teraeof.graph.panels import Companions
 from teraeof.graph.progress import Journal
 from teraeof.keywords import with_keywords
-from teraeof.methods.gappy import factors as algebra
-from teraeof.methods.gappy import joint_terms, leverage
+from teraeof.methods.gappy.estimators.fitter import fit_by_sweeps
+from teraeof.methods.gappy.estimators.guesses import SPARE
+from teraeof.methods.gappy.estimators.pairwise import fit_pairwise
 from teraeof.methods.gappy.final_form import label_fit
-from teraeof.methods.gappy.fitter import fit_by_sweeps
-from teraeof.methods.gappy.guesses import SPARE
-from teraeof.methods.gappy.holdout import Clouds, given_mask
-from teraeof.methods.gappy.observations import Observations
+from teraeof.methods.gappy.model import factors as algebra
+from teraeof.methods.gappy.model import joint_terms
+from teraeof.methods.gappy.model.holdout import Clouds, given_mask
+from teraeof.methods.gappy.model.observations import Observations
 from teraeof.methods.gappy.options import GappyOptions
-from teraeof.methods.gappy.pairwise import fit_pairwise
+from teraeof.methods.gappy.posterior import leverage
 from teraeof.methods.gappy.result import GappyResult
 from teraeof.methods.stages.eigenproblem import check_count
 from teraeof.methods.stages.execution import plan_passes

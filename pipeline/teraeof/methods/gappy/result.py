@@ -15,13 +15,13 @@ from teraeof.methods.eof.north import north_table
 from teraeof.methods.eof.result import EOFResult, Shrinkage
 from teraeof.methods.eof.significance import RuleN
 from teraeof.methods.eof.spectrum import Spectrum
-from teraeof.methods.gappy import factors as algebra
 from teraeof.methods.gappy import fill as filling
-from teraeof.methods.gappy import leverage
 from teraeof.methods.gappy.bounds import Bounds, limits
-from teraeof.methods.gappy.evidence import Evidence
 from teraeof.methods.gappy.final_form import GappyDetails
-from teraeof.methods.gappy.least_squares import LeastSquares
+from teraeof.methods.gappy.model import factors as algebra
+from teraeof.methods.gappy.model.least_squares import LeastSquares
+from teraeof.methods.gappy.posterior import leverage
+from teraeof.methods.gappy.posterior.evidence import Evidence
 from teraeof.methods.gappy.significance import judge_gappy
 from teraeof.operators.survey import entry_weights
 from teraeof.operators.sweeps import Entries

@@ -12,7 +12,7 @@ import numpy as np
 from teraeof.errors import InputError
 from teraeof.methods.eof.significance import RuleN
 from teraeof.methods.eof.spectrum import Spectrum
-from teraeof.methods.gappy.evidence import Evidence
+from teraeof.methods.gappy.posterior.evidence import Evidence
 from teraeof.statistics import rule_n
 
 

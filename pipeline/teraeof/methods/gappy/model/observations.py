@@ -8,11 +8,11 @@ import numpy as np
 from teraeof.arrays import Array, ratio
 from teraeof.cf.time import times
 from teraeof.errors import InputError
-from teraeof.methods.gappy import factors as algebra
-from teraeof.methods.gappy.factors import Factor, Factors, Fit
-from teraeof.methods.gappy.holdout import HIDDEN_SHARE
-from teraeof.methods.gappy.joint_terms import fixed_columns
-from teraeof.methods.gappy.least_squares import LeastSquares
+from teraeof.methods.gappy.model import factors as algebra
+from teraeof.methods.gappy.model.factors import Factor, Factors, Fit
+from teraeof.methods.gappy.model.holdout import HIDDEN_SHARE
+from teraeof.methods.gappy.model.joint_terms import fixed_columns
+from teraeof.methods.gappy.model.least_squares import LeastSquares
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.sweeps import Axis, ByRow, Entries, Hide, States, Sweeps
 from teraeof.preparation.baseline import Baseline

@@ -7,8 +7,8 @@ leaves what the observations say of each date, so the smoother needs no read.
 import numpy as np
 
 from teraeof.arrays import Array, ratio
-from teraeof.methods.gappy import factors as algebra
-from teraeof.methods.gappy.factors import Factor
+from teraeof.methods.gappy.model import factors as algebra
+from teraeof.methods.gappy.model.factors import Factor
 
 _STANDARD_ERRORS = 2  # that a correlation must exceed to count
 _MOST = 0.99

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.methods.gappy import factors as algebra
-from teraeof.methods.gappy.factors import Factor, Fit
-from teraeof.methods.gappy.least_squares import LeastSquares
-from teraeof.methods.gappy.observations import Observations
+from teraeof.methods.gappy.model import factors as algebra
+from teraeof.methods.gappy.model.factors import Factor, Fit
+from teraeof.methods.gappy.model.least_squares import LeastSquares
+from teraeof.methods.gappy.model.observations import Observations
 from teraeof.operators.sweeps import Axis, Entries, opposite
 
 _INNER_SWEEPS = 60

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from teraeof.arrays import Array, ratio
-from teraeof.methods.gappy import factors as algebra
-from teraeof.methods.gappy.factors import Factor
+from teraeof.methods.gappy.model import factors as algebra
+from teraeof.methods.gappy.model.factors import Factor
 
 
 class Seen(NamedTuple):

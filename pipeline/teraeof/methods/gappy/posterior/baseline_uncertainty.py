@@ -4,11 +4,11 @@ import numpy as np
 
 from teraeof.arrays import Array, ratio
 from teraeof.errors import warn
-from teraeof.methods.gappy import factors as algebra
-from teraeof.methods.gappy import leverage
-from teraeof.methods.gappy.factors import Factor
-from teraeof.methods.gappy.observations import Observations
-from teraeof.methods.gappy.settled import PRIOR_OBSERVATIONS, Settled
+from teraeof.methods.gappy.model import factors as algebra
+from teraeof.methods.gappy.model.factors import Factor
+from teraeof.methods.gappy.model.observations import Observations
+from teraeof.methods.gappy.posterior import leverage
+from teraeof.methods.gappy.posterior.orthonormal_fit import PRIOR_OBSERVATIONS, Settled
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.sweeps import ByRow
 from teraeof.preparation.baseline import Baseline

@@ -13,8 +13,8 @@ from teraeof.arrays import Array, ratio
 from teraeof.cf import axes as cf
 from teraeof.cf.geometry.areas import degrees
 from teraeof.cf.time import times
-from teraeof.methods.gappy import kriging
-from teraeof.methods.gappy.kriging import correlation_in_space, correlation_in_time
+from teraeof.methods.gappy.local import kriging
+from teraeof.methods.gappy.local.kriging import correlation_in_space, correlation_in_time
 
 _BREAK = 1e9  # steps
 

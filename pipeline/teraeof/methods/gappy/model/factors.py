@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.methods.gappy.local_covariance import LocalCovariance
+from teraeof.methods.gappy.local.local_covariance import LocalCovariance
 from teraeof.operators.sweeps import Axis, ByRow
 
 _ROWS_AT_ONCE = 2048

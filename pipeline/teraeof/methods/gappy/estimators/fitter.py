@@ -7,16 +7,16 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.graph.progress import Journal
-from teraeof.methods.gappy.alternating import alternate
-from teraeof.methods.gappy.dineof import refill
-from teraeof.methods.gappy.factors import Factor, Factors, Fit, Solution
-from teraeof.methods.gappy.guesses import rough_modes
-from teraeof.methods.gappy.local_covariance import LocalCovariance
-from teraeof.methods.gappy.local_validation import choose_local
-from teraeof.methods.gappy.marquardt import marquardt
-from teraeof.methods.gappy.observations import Observations
+from teraeof.methods.gappy.estimators.alternating import alternate
+from teraeof.methods.gappy.estimators.dineof import refill
+from teraeof.methods.gappy.estimators.guesses import rough_modes
+from teraeof.methods.gappy.estimators.local_validation import choose_local
+from teraeof.methods.gappy.estimators.marquardt import marquardt
+from teraeof.methods.gappy.estimators.time_filter import TimeFilter
+from teraeof.methods.gappy.local.local_covariance import LocalCovariance
+from teraeof.methods.gappy.model.factors import Factor, Factors, Fit, Solution
+from teraeof.methods.gappy.model.observations import Observations
 from teraeof.methods.gappy.options import GappyOptions
-from teraeof.methods.gappy.time_filter import TimeFilter
 from teraeof.methods.stages.eigenproblem import warn_unconverged
 from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.operators.sweeps import Axis, Hide, opposite

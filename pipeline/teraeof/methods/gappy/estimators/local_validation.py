@@ -6,15 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.methods.gappy import kriging, persistence
-from teraeof.methods.gappy.factors import Fit
-from teraeof.methods.gappy.local_covariance import (
+from teraeof.methods.gappy.local import kriging
+from teraeof.methods.gappy.local.local_covariance import (
     Axis,
     LocalCovariance,
     axes_of,
     neighbour_correlations,
 )
-from teraeof.methods.gappy.observations import Observations
+from teraeof.methods.gappy.model.factors import Fit
+from teraeof.methods.gappy.model.observations import Observations
+from teraeof.methods.gappy.posterior import persistence
 from teraeof.operators.windows import central_window, copy_windows
 
 _WINDOW_VALUES = 400_000

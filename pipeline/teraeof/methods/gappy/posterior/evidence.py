@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from teraeof.arrays import Array, ratio
-from teraeof.methods.gappy import factors as algebra
-from teraeof.methods.gappy.factors import Factor
-from teraeof.methods.gappy.observations import Observations
-from teraeof.methods.gappy.settled import Settled
+from teraeof.methods.gappy.model import factors as algebra
+from teraeof.methods.gappy.model.factors import Factor
+from teraeof.methods.gappy.model.observations import Observations
+from teraeof.methods.gappy.posterior.orthonormal_fit import Settled
 from teraeof.statistics.dispersion import Dispersion, moments
 
 _LEVELS = 2.0 ** (np.arange(-160, 161) / 8)  # of the cells' weighted noise, about its mean

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from teraeof.arrays import Array, ratio
-from teraeof.methods.gappy import factors as algebra
-from teraeof.methods.gappy.factors import Factor, Factors, Fit
-from teraeof.methods.gappy.observations import Observations
-from teraeof.methods.gappy.time_filter import TimeFilter
+from teraeof.methods.gappy.estimators.time_filter import TimeFilter
+from teraeof.methods.gappy.model import factors as algebra
+from teraeof.methods.gappy.model.factors import Factor, Factors, Fit
+from teraeof.methods.gappy.model.observations import Observations
 from teraeof.operators.sweeps import Axis, Entries, States, opposite
 
 

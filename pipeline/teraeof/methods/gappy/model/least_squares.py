@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.methods.gappy import factors as algebra
-from teraeof.methods.gappy.factors import Factor
+from teraeof.methods.gappy.model import factors as algebra
+from teraeof.methods.gappy.model.factors import Factor
 from teraeof.operators.sweeps import Axis, Entries
 
 

@@ -7,12 +7,12 @@ from operator import attrgetter
 import numpy as np
 
 from teraeof.arrays import Array, ratio
-from teraeof.methods.gappy import factors as algebra
-from teraeof.methods.gappy import persistence, variances
-from teraeof.methods.gappy.factors import Factor, Factors, Solution
-from teraeof.methods.gappy.least_squares import LeastSquares
-from teraeof.methods.gappy.observations import Observations
-from teraeof.methods.gappy.variances import Seen
+from teraeof.methods.gappy.model import factors as algebra
+from teraeof.methods.gappy.model.factors import Factor, Factors, Solution
+from teraeof.methods.gappy.model.least_squares import LeastSquares
+from teraeof.methods.gappy.model.observations import Observations
+from teraeof.methods.gappy.posterior import persistence, variances
+from teraeof.methods.gappy.posterior.variances import Seen
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.signs import orientation
 from teraeof.operators.sweeps import Axis, Entries

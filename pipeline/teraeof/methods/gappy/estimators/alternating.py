@@ -7,9 +7,9 @@ A cell's mean leans on those of the other cells where it has few observations.
 
 import numpy as np
 
-from teraeof.methods.gappy import factors as algebra
-from teraeof.methods.gappy.factors import Factor, Fit
-from teraeof.methods.gappy.observations import Observations
+from teraeof.methods.gappy.model import factors as algebra
+from teraeof.methods.gappy.model.factors import Factor, Fit
+from teraeof.methods.gappy.model.observations import Observations
 from teraeof.operators.sweeps import opposite
 
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError, warn
-from teraeof.methods.gappy.factors import Factor, Fit, Solution
-from teraeof.methods.gappy.fitter import rank_ladder
-from teraeof.methods.gappy.observations import Observations
+from teraeof.methods.gappy.estimators.fitter import rank_ladder
+from teraeof.methods.gappy.model.factors import Factor, Fit, Solution
+from teraeof.methods.gappy.model.observations import Observations
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.pairs import pairwise_sums
 from teraeof.operators.sweeps import Hide

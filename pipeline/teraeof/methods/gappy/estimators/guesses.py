@@ -3,7 +3,7 @@
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.methods.gappy.observations import Observations, Products
+from teraeof.methods.gappy.model.observations import Observations, Products
 from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.operators.sweeps import opposite
 from teraeof.solvers.subspaces import InMemory, orthonormal, topped_up

@@ -1,0 +1,1 @@
+"""Kriging of what the modes leave unexplained."""

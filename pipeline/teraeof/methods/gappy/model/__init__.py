@@ -1,0 +1,1 @@
+"""The low-rank model of data with gaps: its factors, the observations, and least squares."""

@@ -1,0 +1,1 @@
+"""What follows from a finished fit: orthonormal modes, their variances and their errors."""
