@@ -14,7 +14,7 @@ from teraeof.graph.tasks import Call, Work
 from teraeof.operators import kernels
 from teraeof.options import Options
 from teraeof.planning.plan import plan_of
-from teraeof.sources.variables import open_field
+from teraeof.sources.opening.variables import open_field
 
 
 class _Sent(TaskRef):

@@ -43,7 +43,7 @@ def test_the_panels_follow_the_chunks(chunks, layout):
 
 def test_a_narrower_block_comes_before_one_panel_for_all_workers():
     tight = Resources(2, 1, 900e6, 8e9, False)
-    with patch("teraeof.sources.zarr_reader.ZarrReader.is_remote", True, create=True):
+    with patch("teraeof.sources.zarr.reader.ZarrReader.is_remote", True, create=True):
         plan = archive_plan((1460, 150, 200), (10, 150, 200), tight, 2, cache=False)
     assert plan.layout == "time panels" and 72 < plan.block < 504
 

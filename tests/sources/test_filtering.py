@@ -11,8 +11,8 @@ from oracle import assert_matches, dense_eof, matrix_of
 from samples import CountingStore, field, labelled, write_zarr
 from teraeof.graph.lazy_arrays import lazy_values
 from teraeof.options import Options
+from teraeof.sources.opening.variables import open_field
 from teraeof.sources.part_reader import PartReader
-from teraeof.sources.variables import open_field
 
 
 def part_of(data, periods, **options):

@@ -14,11 +14,11 @@ import teraeof as te
 from oracle import assert_close, assert_matches, dense_eof, matrix_of
 from samples import field
 from teraeof.options import Options
-from teraeof.sources.datasets import open_source
 from teraeof.sources.netcdf import indexing, reader
 from teraeof.sources.netcdf.index import File, Wanted
 from teraeof.sources.netcdf.single_file import whole_file
-from teraeof.sources.variables import open_field
+from teraeof.sources.opening.datasets import open_source
+from teraeof.sources.opening.variables import open_field
 
 DATA = field(48, (6, 10)).where(lambda d: d.lon < 300)
 PACKED = {"dtype": "i2", "scale_factor": 0.002, "add_offset": 280.0, "_FillValue": -32768}

@@ -14,8 +14,8 @@ from oracle import assert_close, assert_matches, coslat, dense_eof, matrix_of
 from samples import CountingStore, field, write_zarr
 from teraeof.graph.lazy_arrays import lazy_values
 from teraeof.options import Options
+from teraeof.sources.opening.variables import open_field
 from teraeof.sources.reductions import means
-from teraeof.sources.variables import open_field
 
 CALENDARS = ["standard", "noleap", "360_day", "julian", "all_leap"]
 

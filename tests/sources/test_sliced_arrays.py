@@ -11,9 +11,9 @@ import teraeof as te
 from oracle import assert_matches, dense_eof, matrix_of
 from samples import CountingStore, field, write_zarr
 from teraeof.options import Options
+from teraeof.sources.opening.variables import open_field
 from teraeof.sources.part_reader import PartReader
 from teraeof.sources.readers import GraphReader, VariableReader
-from teraeof.sources.variables import open_field
 
 
 @pytest.fixture(scope="module")

@@ -19,7 +19,7 @@ from teraeof.results.base import Result, judged_summary, record_of
 from teraeof.results.record import PerVariable
 from teraeof.results.stored_form import save_record
 from teraeof.sources import locations
-from teraeof.sources.variables import open_field
+from teraeof.sources.opening.variables import open_field
 from teraeof.storage import store
 from teraeof.storage.checkpoints import remove_checkpoint
 

@@ -21,8 +21,8 @@ from teraeof.results.new_data.matching import matching_field
 from teraeof.results.record import Record
 from teraeof.sources import locations
 from teraeof.sources.field import Field
+from teraeof.sources.opening.variables import open_field
 from teraeof.sources.part_reader import end_of_values
-from teraeof.sources.variables import open_field
 from teraeof.storage import pc_tables, store
 from teraeof.storage.encoding import restored
 

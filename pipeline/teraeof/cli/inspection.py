@@ -24,7 +24,7 @@ from teraeof.planning import memory
 from teraeof.plots.page import MARK
 from teraeof.results.report import html_report
 from teraeof.sources import locations
-from teraeof.sources.variables import open_field, without_sampling
+from teraeof.sources.opening.variables import open_field, without_sampling
 from teraeof.storage import store
 
 

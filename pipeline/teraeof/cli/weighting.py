@@ -12,7 +12,7 @@ from teraeof.cf import axes
 from teraeof.cli.flags import Settings
 from teraeof.errors import InputError, check_choice, unknown
 from teraeof.sources import locations
-from teraeof.sources.datasets import open_source
+from teraeof.sources.opening.datasets import open_source
 from teraeof.weights.metric import NAMED
 
 

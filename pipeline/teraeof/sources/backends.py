@@ -17,8 +17,9 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError
-from teraeof.sources import dask_arrays
-from teraeof.sources.lazy_variables import ReaderArray, RefusingReader
+from teraeof.sources.lazy import dask_arrays
+from teraeof.sources.lazy.sliced_arrays import ArrayView, ViewReader
+from teraeof.sources.lazy.xarray_variables import ReaderArray, RefusingReader
 from teraeof.sources.readers import (
     GraphReader,
     Positions,
@@ -31,8 +32,7 @@ from teraeof.sources.readers import (
     take,
 )
 from teraeof.sources.tiling import Tiling
-from teraeof.sources.views import ArrayView, ViewReader
-from teraeof.sources.zarr_reader import ZarrReader
+from teraeof.sources.zarr.reader import ZarrReader
 
 _TRANSPARENT = ("ImplicitToExplicitIndexingAdapter", "MemoryCachedArray", "CopyOnWriteArray")
 _CONTIGUOUS_PIECE = 2**20

@@ -13,13 +13,13 @@ from zarr.storage import FsspecStore, LocalStore
 from teraeof.cf.time import times
 from teraeof.sources import locations
 from teraeof.sources.field import Field, Part
+from teraeof.sources.lazy.sliced_arrays import ViewReader
 from teraeof.sources.locations import Site, StorageOptions
 from teraeof.sources.netcdf.listing import local_paths
 from teraeof.sources.netcdf.reader import NetCDFReader
 from teraeof.sources.tiling import Tiling
-from teraeof.sources.views import ViewReader
-from teraeof.sources.zarr_reader import ZarrReader
-from teraeof.sources.zarr_stores import location_of
+from teraeof.sources.zarr.reader import ZarrReader
+from teraeof.sources.zarr.stores import location_of
 
 _STAMPS = ("size", "mtime", "ETag", "etag", "generation")
 _SAMPLED_CHUNKS = 5

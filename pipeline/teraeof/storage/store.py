@@ -15,9 +15,9 @@ from teraeof.cf.time.times import counts_from_a_date, decode_times
 from teraeof.errors import InputError
 from teraeof.sources import locations
 from teraeof.sources.backends import with_our_reader
-from teraeof.sources.dask_arrays import with_sources
+from teraeof.sources.lazy.dask_arrays import with_sources
 from teraeof.sources.locations import Location, StorageOptions
-from teraeof.sources.zarr_stores import open_zarr
+from teraeof.sources.zarr.stores import open_zarr
 from teraeof.storage.folders import Folder
 from teraeof.storage.locks import locked
 

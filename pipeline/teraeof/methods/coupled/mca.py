@@ -24,7 +24,7 @@ from teraeof.methods.stages.problem import Opened, mode_count
 from teraeof.operators.covariance import CovarianceOnSeries
 from teraeof.options import Options
 from teraeof.sources.field import Field, Source
-from teraeof.sources.variables import open_field
+from teraeof.sources.opening.variables import open_field
 
 
 @with_keywords

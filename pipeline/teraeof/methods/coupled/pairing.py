@@ -23,7 +23,7 @@ from teraeof.options import Options
 from teraeof.results.details import Convergence, RunDetails, as_json
 from teraeof.results.record import Record
 from teraeof.sources.field import Field, Source
-from teraeof.sources.variables import open_field
+from teraeof.sources.opening.variables import open_field
 
 SIDES = ("left", "right")
 _ONE_EACH = ("variable", "weights")

@@ -12,8 +12,8 @@ from teraeof.methods.stages.problem import open_problem
 from teraeof.options import Options
 from teraeof.results.base import record_of
 from teraeof.results.stored_form import read_record
-from teraeof.sources.complex_values import ComplexValuesError
 from teraeof.sources.field import Source
+from teraeof.sources.opening.complex_values import ComplexValuesError
 
 
 @with_keywords

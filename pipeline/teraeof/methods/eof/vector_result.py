@@ -13,10 +13,10 @@ from teraeof.results.fitted import FittedField
 from teraeof.results.new_data.matching import matching_field
 from teraeof.results.phases import ComplexField
 from teraeof.results.record import ModeChoice, PerVariable, Record
-from teraeof.sources.complex_values import split
-from teraeof.sources.datasets import is_several
 from teraeof.sources.field import Field, Source
-from teraeof.sources.names import opener
+from teraeof.sources.opening.complex_values import split
+from teraeof.sources.opening.datasets import is_several
+from teraeof.sources.opening.names import opener
 
 
 class ComplexResult(ComplexField, EOFResult):

@@ -18,9 +18,9 @@ from teraeof.operators.complex_pair import CovarianceOfPair
 from teraeof.options import Options
 from teraeof.results.details import as_json, typed
 from teraeof.results.record import Record
-from teraeof.sources.complex_values import ComplexValuesError, split
 from teraeof.sources.field import Source
-from teraeof.sources.variables import open_field
+from teraeof.sources.opening.complex_values import ComplexValuesError, split
+from teraeof.sources.opening.variables import open_field
 
 _LINEAR = ("mean", "cycle", "trend")
 

@@ -30,7 +30,7 @@ from teraeof.options import Options
 from teraeof.results.record import Record
 from teraeof.sources.field import Source
 from teraeof.sources.identity import fingerprint
-from teraeof.sources.variables import companion
+from teraeof.sources.opening.variables import companion
 
 _COMPANIONS = {"weights": "The entry weights", "held_out": "The held-out entries"}
 _FLOAT32_ABOVE = 5e6  # values; smaller fits take no time in float64

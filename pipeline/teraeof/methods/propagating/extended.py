@@ -25,7 +25,7 @@ from teraeof.operators.kernels import times_series
 from teraeof.operators.views import Lagged, lag_windows
 from teraeof.options import Options
 from teraeof.sources.field import Source
-from teraeof.sources.variables import open_field
+from teraeof.sources.opening.variables import open_field
 
 _LEADING: dict[str, tuple[str, ...]] = {"eofs": ("mode", "lag"), "projectors": ("mode", "lag")}
 _LEADING |= {"lag_mean": ("lag",), "lag_variance": ("lag",)}

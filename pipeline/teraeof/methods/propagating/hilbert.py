@@ -10,7 +10,7 @@ from teraeof.methods.stages.labels import label_modes
 from teraeof.methods.stages.problem import mode_count, open_problem
 from teraeof.options import Options
 from teraeof.sources.field import Source
-from teraeof.sources.variables import open_field
+from teraeof.sources.opening.variables import open_field
 
 
 @with_keywords

@@ -22,7 +22,7 @@ from teraeof.options import Options
 from teraeof.results.record import PerVariable, together
 from teraeof.sources.field import Source
 from teraeof.sources.locations import Location
-from teraeof.sources.variables import open_field
+from teraeof.sources.opening.variables import open_field
 
 
 @dataclass(frozen=True, eq=False)

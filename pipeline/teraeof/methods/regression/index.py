@@ -16,7 +16,7 @@ from teraeof.preparation.baseline import Preparation
 from teraeof.preparation.series import SeriesPreparation
 from teraeof.sources.field import Field
 from teraeof.sources.locations import Location
-from teraeof.sources.variables import open_field
+from teraeof.sources.opening.variables import open_field
 
 
 def index_series(index: xr.DataArray | Location, options: Options) -> xr.DataArray:

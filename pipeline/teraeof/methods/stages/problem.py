@@ -21,7 +21,7 @@ from teraeof.preparation.terms import choose_terms
 from teraeof.results.details import as_json
 from teraeof.sources.field import Field, Source
 from teraeof.sources.identity import cells_digest, describe, fingerprint
-from teraeof.sources.variables import open_field
+from teraeof.sources.opening.variables import open_field
 from teraeof.storage.checkpoints import CELLS, Checkpoint
 from teraeof.storage.encoding import plain, storable, unset_since_format_1
 from teraeof.weights.metric import Metric, resolve

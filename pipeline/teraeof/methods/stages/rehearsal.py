@@ -14,7 +14,7 @@ from teraeof.planning.requirements import Requirements
 from teraeof.planning.resources import Resources
 from teraeof.planning.schedule import Schedule
 from teraeof.sources.field import Field
-from teraeof.sources.variables import without_sampling
+from teraeof.sources.opening.variables import without_sampling
 
 
 class _Curtain(BaseException):

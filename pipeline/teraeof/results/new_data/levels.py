@@ -6,7 +6,7 @@ import xarray as xr
 from teraeof.cf import axes, units
 from teraeof.errors import InputError, warn
 from teraeof.results.record import Record
-from teraeof.sources.names import single_level, split_level
+from teraeof.sources.opening.names import single_level, split_level
 
 
 def at_fitted_level(record: Record, name: str, array: xr.DataArray, baseline: str) -> str:

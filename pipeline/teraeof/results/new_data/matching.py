@@ -18,10 +18,10 @@ from teraeof.results.new_data import conforming
 from teraeof.results.new_data.levels import at_fitted_level
 from teraeof.results.new_data.regridding import OtherGridError, regridded
 from teraeof.results.record import Record, space_dims
-from teraeof.sources.datasets import is_several
 from teraeof.sources.field import Extents, Field, Part, Source
 from teraeof.sources.locations import StorageOptions
-from teraeof.sources.names import (
+from teraeof.sources.opening.datasets import is_several
+from teraeof.sources.opening.names import (
     Opener,
     has_variable,
     opener,
@@ -29,10 +29,10 @@ from teraeof.sources.names import (
     split_level,
     with_variable,
 )
-from teraeof.sources.parts import chosen_part, stored_part
+from teraeof.sources.opening.parts import chosen_part, stored_part
+from teraeof.sources.opening.variables import field_of
 from teraeof.sources.reductions.pipeline import named_dims
 from teraeof.sources.selection import Stride, period_and_step
-from teraeof.sources.variables import field_of
 
 _LONGEST_MONTH = 31 * 86_400
 _UNREDUCED: dict[str, Any] = {key: getattr(Options, key) for key in REDUCTIONS}

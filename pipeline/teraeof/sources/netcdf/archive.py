@@ -12,7 +12,7 @@ from teraeof.cf import axes
 from teraeof.cf.sample_times import is_lead
 from teraeof.cf.time import time_units, times
 from teraeof.errors import InputError
-from teraeof.sources.lazy_variables import refused_variable
+from teraeof.sources.lazy.xarray_variables import refused_variable
 from teraeof.sources.netcdf import members
 from teraeof.sources.netcdf.checks import fault_of, grid_difference, odd_one
 from teraeof.sources.netcdf.chunks import Segment

@@ -14,13 +14,13 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.cf import axes
 from teraeof.sources.backends import backend_of
-from teraeof.sources.lazy_variables import lazy_variable
+from teraeof.sources.lazy.sliced_arrays import ArrayView, ViewReader
+from teraeof.sources.lazy.xarray_variables import lazy_variable
 from teraeof.sources.netcdf.dates import Dated
 from teraeof.sources.netcdf.index import Wanted
 from teraeof.sources.netcdf.single_file import whole_file
 from teraeof.sources.readers import Fills, Reader, Region, Supplied, Witness
 from teraeof.sources.tiling import Tiling
-from teraeof.sources.views import ArrayView, ViewReader
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import xarray as xr
 from teraeof.cf import axes
 from teraeof.cf.time import times
 from teraeof.cf.variables import LAZY, with_coordinates
-from teraeof.sources.lazy_variables import lazy_variable
+from teraeof.sources.lazy.xarray_variables import lazy_variable
 from teraeof.sources.netcdf.chunks import Segment
 from teraeof.sources.netcdf.index import PACKING, File, Wanted, blamed, opened
 from teraeof.sources.netcdf.layouts import UnusualFileError

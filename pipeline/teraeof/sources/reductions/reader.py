@@ -12,7 +12,7 @@ from teraeof.arrays import Array
 from teraeof.cf.extremes import Extremes, extremes_of
 from teraeof.sources.backends import Backend
 from teraeof.sources.field import Declared, Part
-from teraeof.sources.lazy_variables import lazy_variable
+from teraeof.sources.lazy.xarray_variables import lazy_variable
 from teraeof.sources.part_reader import PartReader
 from teraeof.sources.readers import Reader, Region, Supplied
 

@@ -15,8 +15,8 @@ from dask.task_spec import DataNode, TaskRef
 from xarray.core.indexing import ImplicitToExplicitIndexingAdapter
 
 from teraeof.arrays import Array
+from teraeof.sources.lazy.sliced_arrays import ArrayView
 from teraeof.sources.readers import Positions
-from teraeof.sources.views import ArrayView
 
 Graph = dict[Any, Any]
 _ORIGINAL = "original-"  # Dask's name for the array that a layer takes its chunks from

@@ -14,10 +14,10 @@ from teraeof.cf.geometry import same_grid
 from teraeof.errors import InputError, warn
 from teraeof.options import Options
 from teraeof.sources.backends import backend_of
-from teraeof.sources.datasets import is_several, open_source
 from teraeof.sources.field import Field, Part, Source
-from teraeof.sources.names import level_of, opener, variables_of, with_variable
-from teraeof.sources.parts import chosen_part, stored_part
+from teraeof.sources.opening.datasets import is_several, open_source
+from teraeof.sources.opening.names import level_of, opener, variables_of, with_variable
+from teraeof.sources.opening.parts import chosen_part, stored_part
 from teraeof.sources.reductions.pipeline import check_dims
 
 _may_sample = ContextVar("may_sample", default=True)

@@ -15,13 +15,14 @@ from zarr.storage import FsspecStore
 from teraeof.cf.time.times import decode_times
 from teraeof.cf.variables import LAZY, with_coordinates, with_unpacked
 from teraeof.errors import InputError, MissingExtraError, require
-from teraeof.sources import in_memory, locations, zarr_stores
+from teraeof.sources import in_memory, locations
 from teraeof.sources.locations import Site, StorageOptions
 from teraeof.sources.netcdf import listing
 from teraeof.sources.netcdf.dates import Interest
 from teraeof.sources.netcdf.opening import many_by_library, open_netcdf
 from teraeof.sources.tables.reading import TABLE_SUFFIXES, read_table
-from teraeof.sources.zarr_stores import open_zarr
+from teraeof.sources.zarr import stores as zarr_stores
+from teraeof.sources.zarr.stores import open_zarr
 
 _REFERENCES = (".json", ".parq", ".parquet")
 

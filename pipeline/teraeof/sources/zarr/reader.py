@@ -32,7 +32,7 @@ from teraeof.sources.readers import (
     start_of_file,
     touched_values,
 )
-from teraeof.sources.zarr_chunks import ChunkStore, chunk_edges, largest_chunk
+from teraeof.sources.zarr.chunks import ChunkStore, chunk_edges, largest_chunk
 
 Request = Future[Array | None] | None  # None where the chunk is read when it is needed
 _SLOW_CODECS = ("zlib", "gzip", "bz2", "lzma")

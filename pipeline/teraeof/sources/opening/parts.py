@@ -17,8 +17,8 @@ from teraeof.errors import InputError, unknown
 from teraeof.options import Options
 from teraeof.sources import selection
 from teraeof.sources.backends import backend_of
-from teraeof.sources.complex_values import ComplexValuesError
 from teraeof.sources.field import Declared, Part
+from teraeof.sources.opening.complex_values import ComplexValuesError
 from teraeof.sources.reductions.pipeline import reduced
 
 _MOST_FLAGS = 8  # different values outside a range, for them to be codes such as "land"

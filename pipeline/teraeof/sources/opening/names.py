@@ -10,8 +10,8 @@ from teraeof.cf.time.time_units import Decoder
 from teraeof.errors import InputError, unknown
 from teraeof.options import Options
 from teraeof.sources import selection
-from teraeof.sources.datasets import open_source
 from teraeof.sources.netcdf.dates import Interest
+from teraeof.sources.opening.datasets import open_source
 
 Opener = Callable[[str], xr.Dataset]
 

@@ -1,0 +1,1 @@
+"""Zarr: opening its stores, and fetching and decoding its chunks."""
