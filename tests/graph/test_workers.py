@@ -22,7 +22,7 @@ from teraeof.errors import LostValuesError
 from teraeof.graph import sums, tasks, workspace
 from teraeof.graph.cluster import ClusterOptions, connected
 from teraeof.graph.panel_source import PanelSource
-from teraeof.graph.parcels import pack, unpack
+from teraeof.graph.serialization import pack, unpack
 
 KRYLOV = {"weights": None, "solver": "krylov"}
 DATA = field(120, (40, 60))

@@ -4,13 +4,11 @@ The labels stay as the source has them. Where they do not tell the time, ``sampl
 """
 
 import re
-from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf import format_1_dates
 from teraeof.cf.axes import attribute
 from teraeof.cf.time import calendars, time_units, times
 from teraeof.cf.time.times import SAMPLE_TIME
@@ -18,7 +16,6 @@ from teraeof.cf.time.times import SAMPLE_TIME
 BY_BOUNDS = "middle of the sample's bounds"
 BY_VALID_TIME = "time that the forecast is valid for"
 _BY_LABEL = "date that its label spells"
-_AS_FITTED = "time as it was read for the fit"
 _LEAD_DAYS = {"day": 1, "hou": 1 / 24, "min": 1 / 1440, "sec": 1 / 86_400, "h": 1 / 24}
 _LEAD_NAMES = r"step|lead(_?time)?|forecast_period|prediction_timedelta"
 _START_NAMES = r"init(_time|_date)?|(forecast_)?reference_time|reftime"
@@ -141,18 +138,3 @@ def looks_end_stamped(labels: xr.DataArray) -> bool:
     """Months whose stamps begin on 1 February, as CESM's do."""
     is_monthly = 28 <= times.usual_step(labels) <= 31 and (labels.dt.day == 1).all()
     return bool(is_monthly and labels.dt.month[0] == 2)
-
-
-def as_format_1_read(labelled: xr.DataArray, dims: tuple[Hashable, ...]) -> xr.DataArray:
-    """By the stamps alone, and with an axis that was then not understood as plain numbers."""
-    labelled = labelled.drop_vars(SAMPLE_TIME, errors="ignore")
-    texts = (k for k, one in labelled.coords.items() if one.dtype.kind in "SU" and k not in dims)
-    spelled = [k for k in texts if times.is_dated(time_units.decoded(labelled[k].variable, k))]
-    labelled = labelled.drop_vars(spelled)
-    labels = times.time_labels(labelled, tuple(map(str, dims)))
-    if labels.name not in labelled.coords or not times.is_dated(labels):
-        return labelled
-    then = format_1_dates.decoded(labelled[labels.name].variable)
-    if type(then.values[0]) is type(labels.values[0]) and then.equals(labels.variable):
-        return labelled
-    return dated(labelled, then, _AS_FITTED)

@@ -17,10 +17,10 @@ from teraeof.graph.cache import Allowance
 from teraeof.graph.checksums import Checksums
 from teraeof.graph.executor import Executor, add_reading_task, add_task, task_name
 from teraeof.graph.panels import Companions, PanelReader
-from teraeof.graph.parcels import Parcel, unpack
-from teraeof.graph.reduction import ReplayInputs
+from teraeof.graph.serialization import Parcel, unpack
 from teraeof.graph.strips import Graph, Inputs, Opaque
 from teraeof.graph.tasks import Receipt, Work
+from teraeof.graph.tree_sum import ReplayInputs
 from teraeof.graph.workspace import Workspace, WorkspaceLease, on_threads_only
 from teraeof.planning import memory
 from teraeof.planning.schedule import Schedule

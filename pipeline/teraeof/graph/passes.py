@@ -14,11 +14,11 @@ from teraeof.graph.executor import Executor, add_tasks, on_threads
 from teraeof.graph.panel_source import PanelSource
 from teraeof.graph.panels import Companions
 from teraeof.graph.progress import ProgressTracker
-from teraeof.graph.reduction import Reduction
 from teraeof.graph.shared_files import check_source
 from teraeof.graph.strips import Graph, Inputs, Opaque, PerStrip, slotted
 from teraeof.graph.sums import RowTile, merged
 from teraeof.graph.tasks import Call, Kernel, Receipt, Work, map_shard
+from teraeof.graph.tree_sum import Reduction
 from teraeof.lifetimes import close_with_the_call
 from teraeof.planning.plan import explanation
 from teraeof.planning.refusal import fitting_schedule

@@ -16,7 +16,7 @@ from teraeof.errors import LostValuesError
 from teraeof.graph.cache import Cache
 from teraeof.graph.checksums import Checksum, check_total, checksum_of
 from teraeof.graph.panels import Buffers, PanelReader
-from teraeof.graph.parcels import Parcel, pack
+from teraeof.graph.serialization import Parcel, pack
 from teraeof.graph.slabs import Panel, kept_of
 from teraeof.graph.strips import Opaque, resolved
 from teraeof.graph.sums import RunningSums, Sums, TaskSums, merged

@@ -19,7 +19,7 @@ from teraeof.methods.plan_options import PlanOptions
 from teraeof.methods.propagating.extended import extended_eof
 from teraeof.methods.propagating.hilbert import hilbert_eof
 from teraeof.methods.regression.function import regress
-from teraeof.methods.stages.rehearsal import rehearsed
+from teraeof.methods.stages.dry_run import rehearsed
 from teraeof.options import Options
 from teraeof.planning import memory
 from teraeof.planning.plan import Plan, plan_of

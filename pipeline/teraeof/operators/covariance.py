@@ -13,7 +13,7 @@ from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.coarse_copy import CoarseCopy
 from teraeof.operators.rounding import measure_rounding
 from teraeof.operators.spaces import MapsOnClient, MapsOnWorkers, weighted
-from teraeof.operators.views import Plain, View
+from teraeof.operators.time_transforms import Plain, View
 from teraeof.solvers.coarse import CoarseModes
 from teraeof.solvers.interface import Modes, Span
 from teraeof.solvers.subspaces import Block, InMemory, descending_eigh, inner, norms

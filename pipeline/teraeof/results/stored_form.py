@@ -8,10 +8,10 @@ from functools import partial
 import xarray as xr
 from zarr.abc.store import Store
 
-from teraeof.cf import sample_times
 from teraeof.cf.geometry import grids
 from teraeof.errors import InputError
 from teraeof.graph import shared_files
+from teraeof.legacy import dates as format_1_dates
 from teraeof.options import Options
 from teraeof.results.record import Record
 from teraeof.sources import identity, locations
@@ -91,7 +91,7 @@ def from_groups(open_group: Callable[[str], xr.Dataset], path: str = "") -> Reco
     record = Record(stored.attrs["analysis"], root.compute(), parts, sides=sides, **sections)
     if not (parts and record.as_format_1):
         return record
-    then = sample_times.as_format_1_read(record.samples, record.samples.dims)
+    then = format_1_dates.as_format_1_read(record.samples, record.samples.dims)
     return replace(record, root=record.root.assign_coords(then.coords))
 
 

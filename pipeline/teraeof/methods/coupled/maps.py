@@ -8,7 +8,7 @@ from teraeof.arrays import Array
 from teraeof.graph.strips import PerStrip
 from teraeof.methods.coupled.solver import Pairs
 from teraeof.operators.covariance import CovarianceOnSeries, finite
-from teraeof.operators.views import View
+from teraeof.operators.time_transforms import View
 
 
 class SideMaps(NamedTuple):

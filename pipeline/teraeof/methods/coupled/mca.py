@@ -19,7 +19,7 @@ from teraeof.methods.coupled.result import MCAResult
 from teraeof.methods.gappy.fill import FillRequest, filled, observed_values
 from teraeof.methods.gappy.function import fit_gappy
 from teraeof.methods.gappy.options import GappyOptions
-from teraeof.methods.stages import rehearsal
+from teraeof.methods.stages import dry_run as rehearsal
 from teraeof.methods.stages.problem import Opened, mode_count
 from teraeof.operators.covariance import CovarianceOnSeries
 from teraeof.options import Options

@@ -17,7 +17,7 @@ from teraeof.errors import InputError, warn
 from teraeof.graph.progress import Journal
 from teraeof.keywords import with_changes
 from teraeof.methods.coupled.options import PairOptions
-from teraeof.methods.stages import rehearsal
+from teraeof.methods.stages import dry_run as rehearsal
 from teraeof.methods.stages.problem import Opened, journal_for, open_problem
 from teraeof.options import Options
 from teraeof.results.details import Convergence, RunDetails, as_json

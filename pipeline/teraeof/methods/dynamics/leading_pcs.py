@@ -10,7 +10,7 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.cf.time import times
 from teraeof.errors import InputError
-from teraeof.operators.views import lag_windows, unbroken
+from teraeof.operators.time_transforms import lag_windows, unbroken
 from teraeof.results.modes.mixing import mixed, mixed_parts
 from teraeof.results.modes.pattern_blocks import signs_of_mixtures
 from teraeof.results.record import Record

@@ -10,7 +10,7 @@ from teraeof.methods.stages.labels import ByCell
 from teraeof.methods.stages.problem import Opened
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.covariance import CovarianceOnSeries
-from teraeof.operators.views import Analytic, unbroken
+from teraeof.operators.time_transforms import Analytic, unbroken
 from teraeof.preparation.baseline import Baseline
 
 

@@ -22,7 +22,7 @@ from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.covariance import CovarianceOnSeries, covariance_of
 from teraeof.operators.energies import Energies
 from teraeof.operators.kernels import times_series
-from teraeof.operators.views import Lagged, lag_windows
+from teraeof.operators.time_transforms import Lagged, lag_windows
 from teraeof.options import Options
 from teraeof.sources.field import Source
 from teraeof.sources.opening.variables import open_field

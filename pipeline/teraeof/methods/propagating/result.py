@@ -8,7 +8,7 @@ from teraeof.arrays import Array
 from teraeof.cf.time import times
 from teraeof.methods.eof.result import EOFResult
 from teraeof.methods.propagating.options import ExtendedOptions
-from teraeof.operators.views import lag_windows
+from teraeof.operators.time_transforms import lag_windows
 from teraeof.results.details import typed
 from teraeof.results.display.summary import Summary
 from teraeof.results.new_data import projection

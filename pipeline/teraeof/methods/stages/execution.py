@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from teraeof.graph.panels import Companions
 from teraeof.graph.passes import Passes, start_passes
 from teraeof.graph.progress import Journal
-from teraeof.methods.stages import rehearsal
+from teraeof.methods.stages import dry_run as rehearsal
 from teraeof.methods.stages.problem import Opened
 from teraeof.planning.plan import typical_passes
 from teraeof.planning.requirements import Requirements

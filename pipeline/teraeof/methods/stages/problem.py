@@ -13,7 +13,7 @@ from teraeof.errors import InputError
 from teraeof.graph.cluster import start_pending_cluster
 from teraeof.graph.displays import listener_for
 from teraeof.graph.progress import Journal, ProgressTracker
-from teraeof.methods.stages import rehearsal
+from teraeof.methods.stages import dry_run as rehearsal
 from teraeof.options import Options, whole_number
 from teraeof.planning.requirements import Requirements
 from teraeof.preparation.baseline import Leverage, Preparation

@@ -8,11 +8,12 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
-from teraeof.cf import axes, format_1_dates
+from teraeof.cf import axes
 from teraeof.cf.geometry import interpolation
 from teraeof.cf.time import time_units, times
 from teraeof.cf.time.periods import parse_rule
 from teraeof.errors import DataWarning, InputError, unknown, warn
+from teraeof.legacy import dates as format_1_dates
 from teraeof.options import REDUCTIONS, Options
 from teraeof.results.new_data import conforming
 from teraeof.results.new_data.levels import at_fitted_level

@@ -17,7 +17,7 @@ from teraeof.graph.slabs import Panel, Slab
 from teraeof.graph.strips import PerStrip
 from teraeof.graph.sums import Sums
 from teraeof.operators import kernels
-from teraeof.operators.views import Analytic, unbroken
+from teraeof.operators.time_transforms import Analytic, unbroken
 from teraeof.planning.requirements import Requirements
 from teraeof.preparation.baseline import Baseline
 from teraeof.preparation.removal import BaselineRemover

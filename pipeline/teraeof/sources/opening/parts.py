@@ -14,6 +14,7 @@ from teraeof.cf.time import time_units, times
 from teraeof.cf.time.periods import parse_rule
 from teraeof.cf.variables import with_plain_labels, without_constant_labels
 from teraeof.errors import InputError, unknown
+from teraeof.legacy import dates as format_1_dates
 from teraeof.options import Options
 from teraeof.sources import selection
 from teraeof.sources.backends import backend_of
@@ -94,7 +95,7 @@ def chosen_part(
 
 def _dated(part: Part) -> Part:
     if part.as_format_1:
-        array = sample_times.as_format_1_read(part.array, part.sample_dims)
+        array = format_1_dates.as_format_1_read(part.array, part.sample_dims)
         return replace(part, array=array, intervals=None)
     intervals = None if part.unreduced else part.intervals
     array = sample_times.with_sample_time(part.array, part.sample_dims, intervals)

@@ -14,7 +14,11 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
+from teraeof.cf.sample_times import dated
+from teraeof.cf.time import time_units, times
+from teraeof.cf.time.times import SAMPLE_TIME
 
+_AS_FITTED = "time as it was read for the fit"
 _WHOLE_PERIODS = re.compile(r"\s*(month|year)s?\s+since\s+(\d+)-(\d+)(?:-(\d+))?", re.IGNORECASE)
 
 
@@ -50,3 +54,18 @@ def _by_gregorian_months(variable: xr.Variable) -> Array:
 def _with_year_zero(variable: xr.Variable) -> Array:
     units = variable.attrs["units"].lower()
     return cftime.num2date(variable.values, units, "proleptic_gregorian", has_year_zero=True)
+
+
+def as_format_1_read(labelled: xr.DataArray, dims: tuple[Hashable, ...]) -> xr.DataArray:
+    """By the stamps alone, and with an axis that was then not understood as plain numbers."""
+    labelled = labelled.drop_vars(SAMPLE_TIME, errors="ignore")
+    texts = (k for k, one in labelled.coords.items() if one.dtype.kind in "SU" and k not in dims)
+    spelled = [k for k in texts if times.is_dated(time_units.decoded(labelled[k].variable, k))]
+    labelled = labelled.drop_vars(spelled)
+    labels = times.time_labels(labelled, tuple(map(str, dims)))
+    if labels.name not in labelled.coords or not times.is_dated(labels):
+        return labelled
+    then = decoded(labelled[labels.name].variable)
+    if type(then.values[0]) is type(labels.values[0]) and then.equals(labels.variable):
+        return labelled
+    return dated(labelled, then, _AS_FITTED)

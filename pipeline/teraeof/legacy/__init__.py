@@ -1,0 +1,1 @@
+"""What serves only the results and checkpoints of earlier formats."""
