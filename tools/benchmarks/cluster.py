@@ -10,11 +10,11 @@ from distributed import Client, get_task_stream
 import teraeof as te
 from benchmarks.archives import GIANTS, SMALL, archive, empty_archive, schedule_of
 from benchmarks.job_archives import job_archive
+from benchmarks.processes import Cluster
 from teraeof.planning import planner
 from teraeof.planning.plan import plan_of
 from teraeof.planning.resources import Resources
 from teraeof.planning.schedule import FAN_IN
-from unattended.servers import Cluster
 
 # Assumed, not measured.
 WORKER = {"threads": 4, "memory": 16e9, "client_memory": 16e9, "in_process": False, "disk": 0}

@@ -1,13 +1,11 @@
 """The same jobs on threads and on a cluster, and an archive of a terabyte."""
 
-import multiprocessing
 import os
 import subprocess
 import sys
 import threading
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from statistics import median_high
@@ -21,6 +19,7 @@ from benchmarks import job_contenders
 from benchmarks.job_archives import job_archive, linked_archive
 from benchmarks.jobs import MONTHLY, made
 from benchmarks.measuring import measure
+from benchmarks.processes import call_in_new_process
 from benchmarks.scaling import forget_peak, worker_record
 from teraeof.graph.cluster import ClusterOptions, connected
 
@@ -123,8 +122,7 @@ def clusters(arguments):
 
 def _fit_apart(path, answer, **options):
     """Fit in a new process, whose peak holds nothing of the oracle or of the bare reads."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-        return fresh.submit(_fit_on_a_cluster, path, answer, **options).result()
+    return call_in_new_process(_fit_on_a_cluster, path, answer, **options)
 
 
 def _fit_on_a_cluster(path, answer, kills_a_worker=False, **options):

@@ -19,8 +19,8 @@ from benchmarks import (
     tradeoff,
 )
 from benchmarks.archives import CASES, SMALL, archive
+from benchmarks.http_servers import served
 from benchmarks.measuring import measure
-from unattended.servers import served
 
 OURS = ("bare read", "teraeof", "teraeof, cache=False")
 PEERS = ("xeofs", "xeofs, lazy", "svd_compressed", "scikit-learn")
@@ -82,11 +82,31 @@ def mca(arguments):
             )
 
 
-_SUITES = (jobs.jobs, jobs.slow_peers, jobs.caches, jobs.waiting, indexing.indexing)
-_SUITES += (peers, latency, small, workers, gappy, gaps.hidden, gaps.filling, mca)
-_SUITES += (scaling.planted, scaling.graphs, cluster.scheduler, tradeoff.tradeoff)
-_SUITES += (scaling.oisst, sharing.sharing, calibration.calibration)
-_SUITES += (side_by_side.clusters, side_by_side.terabyte, sharing.throttled)
+_SUITES = (
+    jobs.jobs,
+    jobs.slow_peers,
+    jobs.caches,
+    jobs.waiting,
+    indexing.indexing,
+    peers,
+    latency,
+    small,
+    workers,
+    gappy,
+    gaps.hidden,
+    gaps.filling,
+    mca,
+    scaling.planted,
+    scaling.graphs,
+    cluster.scheduler,
+    tradeoff.tradeoff,
+    scaling.oisst,
+    sharing.sharing,
+    calibration.calibration,
+    side_by_side.clusters,
+    side_by_side.terabyte,
+    sharing.throttled,
+)
 SUITES = {suite.__name__: suite for suite in _SUITES}
 
 if __name__ == "__main__":

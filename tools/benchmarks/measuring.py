@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-TESTS = Path(__file__).parents[1]
+TOOLS = Path(__file__).parents[1]
 
 
 def memory_of(process):
@@ -24,7 +24,7 @@ def memory_of(process):
 def run_once(request, limit):
     script = "from benchmarks.contenders import main; main()"
     command, peak, began = [sys.executable, "-c", script, json.dumps(request)], 0, time.monotonic()
-    process = psutil.Popen(command, cwd=TESTS, stdout=subprocess.PIPE, text=True)
+    process = psutil.Popen(command, cwd=TOOLS, stdout=subprocess.PIPE, text=True)
     while process.poll() is None:
         peak = max(peak, memory_of(process))
         if time.monotonic() - began > limit or psutil.virtual_memory().available < 1e9:

@@ -1,1 +1,0 @@
-"""Run from tests/: python -m benchmarks --help."""

@@ -1,0 +1,1 @@
+"""Run from tools/: python -m benchmarks --help."""
