@@ -5,7 +5,7 @@ import lazy_loader
 from teraeof import errors, version  # noqa: F401
 
 # Each name is imported on first use, so that `teraeof --help` does not wait for xarray and Dask.
-# Editors read __init__.pyi instead, which `python tests/test_help.py` makes from these.
+# Editors read __init__.pyi instead, which `python tools/make_stub.py` makes from these.
 _NAMES = {
     "errors": ["ConvergenceWarning", "DataWarning", "InputError", "MissingExtraError", "ReadError"],
     "graph.progress": ["Progress"],

@@ -1,4 +1,4 @@
-"""Made by tests/test_help.py for editors and type checkers. Do not edit it."""
+"""Made by tools/make_stub.py for editors and type checkers. Do not edit it."""
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
