@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 import xeofs
+from eofs.multivariate.standard import MultivariateEof
 from eofs.xarray import Eof
 
 import teraeof as te
@@ -58,6 +59,27 @@ def test_against_xeofs():
         ours.reconstruct(),
         theirs.inverse_transform(theirs.scores(normalized=False), normalized=False),
     )
+
+
+def test_standardising_against_xeofs():
+    ours = te.eof(DATA, 3, weights="coslat", standardize=True)
+    theirs = xeofs.single.EOF(**XEOFS, standardize=True).fit(DATA, "time")
+    n = DATA.sizes["time"]
+    np.testing.assert_allclose(ours.eigenvalues * n / (n - 1), theirs.explained_variance())
+    np.testing.assert_allclose(ours.variance_fraction, theirs.explained_variance_ratio())
+    assert_same_but_for_sign(ours.scaled("weighted").eofs, theirs.components())
+
+
+def test_a_dict_of_fields_against_their_lists():
+    ours = te.eof({"a": DATA, "b": OTHER}, 3, weights="coslat")
+    theirs = xeofs.single.EOF(**XEOFS).fit([DATA, OTHER], "time")
+    np.testing.assert_allclose(ours.eigenvalues, theirs.explained_variance())
+    for name, components in zip("ab", theirs.components(), strict=True):
+        assert_same_but_for_sign(ours.scaled("weighted").eofs[name], components)
+
+    roots = [np.sqrt(np.cos(np.deg2rad(data.lat.values)))[:, None] for data in (DATA, OTHER)]
+    theirs = MultivariateEof([DATA.values, OTHER.values], weights=roots)
+    np.testing.assert_allclose(ours.eigenvalues, theirs.eigenvalues(3))
 
 
 @pytest.mark.parametrize("method,power", [("varimax", 1), ("promax", 2)])
