@@ -62,7 +62,7 @@ def test_the_reference_names_everything_public(page, names):
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
+    for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")]:
         for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
             assert (page.parent / target).exists(), (page.name, target)
 
@@ -101,3 +101,7 @@ def test_an_installed_copy_runs_the_demo(route, tmp_path):
     assert "correlates 0.985" in subprocess.check_output(
         [tmp_path / "site/bin/teraeof", "demo"], **outside
     )
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {te.__version__}\n" in (ROOT / "CITATION.cff").read_text()

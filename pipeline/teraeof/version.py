@@ -1,1 +1,3 @@
-__version__ = "0.1.0"
+"""The version, which pyproject.toml reads. CITATION.cff repeats it."""
+
+__version__ = "0.2.0"
