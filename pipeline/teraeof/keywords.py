@@ -1,13 +1,16 @@
-"""From classes of options to the keywords and help texts of the public functions."""
+"""Turn classes of options into the keywords and help texts of the public functions.
+
+A class of options is a dataclass with a docstring below each field, such as ``Options``. Users
+never see those classes. They pass the fields as keywords, and ``with_keywords`` gathers them.
+"""
 
 import ast
 import functools
 import inspect
+import re
 import textwrap
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import fields
-from functools import partial, wraps
 from inspect import Parameter
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
@@ -16,10 +19,9 @@ from teraeof.errors import unknown
 from teraeof.lifetimes import as_one_call
 
 T = TypeVar("T")
-_KeywordOnly = partial(Parameter, kind=Parameter.KEYWORD_ONLY)
 
 # What users of eofs and xeofs will type, and what to type here instead.
-_OTHER_LIBRARIES = {
+_KEYWORDS_OF_OTHER_LIBRARIES = {
     "neofs": "n_modes",
     "npcs": "n_modes",
     "n_components": "n_modes",
@@ -31,70 +33,130 @@ _OTHER_LIBRARIES = {
     "tau": "lags, as in extended_eof(data, lags=range(0, embedding * tau, tau))",
 }
 
+_DOCSTRING_WIDTH = 92
+# A blank line, and the underlined heading of any numpydoc section other than Parameters.
+_SECTION_AFTER_PARAMETERS = re.compile(r"\n\n(?!Parameters\n)[A-Z][A-Za-z ]*\n-{3,}\n")
+
 
 class Keyword(NamedTuple):
-    """One option, with its type as it is written in its class."""
+    """One field of a class of options."""
 
     name: str
     type: Any
-    annotation: str
+    annotation: str  # the type as the source writes it
     default: Any
-    meaning: str
+    meaning: str  # the docstring below the field, on one line
 
 
 @functools.cache
 def keywords_of(cls: type) -> dict[str, Keyword]:
-    """The options of a class and its bases. Python keeps no attribute's docstring, so read them."""
-    found = {f.name: Keyword(f.name, f.type, str(f.type), f.default, "") for f in fields(cls)}
-    for owner in reversed(cls.__mro__[:-1]):
-        with suppress(OSError):  # installed without its source
-            (definition,) = ast.parse(inspect.getsource(owner)).body
-            for field, below in pairwise(ast.iter_child_nodes(definition)):
-                if isinstance(field, ast.AnnAssign) and isinstance(below, ast.Expr):
-                    text = " ".join(ast.literal_eval(below.value).split())
-                    name, kind = ast.unparse(field.target), ast.unparse(field.annotation).strip("'")
-                    found[name] = Keyword(name, found[name].type, kind, found[name].default, text)
-    return found
+    """Return the fields of a class of options and of its bases, by name."""
+    keywords = {
+        field.name: Keyword(field.name, field.type, str(field.type), field.default, meaning="")
+        for field in fields(cls)
+    }
+    # Bases come first, so that a subclass can reword a field. The last base is ``object``.
+    for defining_class in reversed(cls.__mro__[:-1]):
+        for name, annotation, meaning in _read_documented_fields(defining_class):
+            keywords[name] = keywords[name]._replace(annotation=annotation, meaning=meaning)
+    return keywords
 
 
-def check_keywords(given: Iterable[str], known: Iterable[str]) -> None:
-    for name in given:
-        if name in _OTHER_LIBRARIES:
-            raise TypeError(f"Unknown option {name!r}. Use {_OTHER_LIBRARIES[name]}.")
-        if name not in known:
-            raise TypeError(str(unknown("option", name, known)))
+def _read_documented_fields(cls: type) -> Iterator[tuple[str, str, str]]:
+    """Yield the name, annotation and docstring of each field that has a docstring below it.
+
+    Python does not keep such docstrings, so they are read from the class's source.
+    """
+    try:
+        source = inspect.getsource(cls)
+    except OSError:  # installed without its source
+        return
+
+    (definition,) = ast.parse(source).body
+    for statement, next_statement in pairwise(ast.iter_child_nodes(definition)):
+        if isinstance(statement, ast.AnnAssign) and isinstance(next_statement, ast.Expr):
+            name = ast.unparse(statement.target)
+            annotation = ast.unparse(statement.annotation).strip("'")
+            docstring = ast.literal_eval(next_statement.value)
+            yield name, annotation, " ".join(docstring.split())
+
+
+def _check_keywords(names: Iterable[str], known_names: Iterable[str]) -> None:
+    """Raise a TypeError for a keyword that is not known, and suggest the one that was meant."""
+    for name in names:
+        if name in _KEYWORDS_OF_OTHER_LIBRARIES:
+            raise TypeError(f"Unknown option {name!r}. Use {_KEYWORDS_OF_OTHER_LIBRARIES[name]}.")
+        if name not in known_names:
+            raise TypeError(str(unknown("option", name, known_names)))
 
 
 def with_changes(options: T, changes: Mapping[str, Any]) -> T:
-    """The options with some that the user names replaced."""
-    check_keywords(changes, vars(options))
-    return type(options)(**vars(options) | dict(changes))
+    """Return a copy of the options with some replaced. An unknown name raises a TypeError."""
+    _check_keywords(changes, vars(options))
+    values = vars(options) | dict(changes)
+    return type(options)(**values)
 
 
 def with_keywords(function: Callable[..., T]) -> Callable[..., T]:
-    """Users pass single options; the function receives them in the classes that it asks for.
+    """Decorate a function so that users pass single options, and it receives them in classes.
 
     Each keyword-only parameter of the function is annotated with a class of options. The public
-    signature and the end of the docstring's Parameters list those classes' options instead.
+    signature lists those classes' fields instead, and so does the end of the docstring's
+    Parameters section. The function runs under ``as_one_call``, which closes what it opened, and
+    starts it again if a worker is lost with values that Dask cannot recompute.
     """
     signature = inspect.signature(function)
-    plain = [one for one in signature.parameters.values() if one.kind != one.KEYWORD_ONLY]
-    classes = {k: v.annotation for k, v in signature.parameters.items() if v not in plain}
-    keywords = [one for cls in classes.values() for one in keywords_of(cls).values()]
+    public_parameters = []
+    option_classes = {}
+    for parameter in signature.parameters.values():
+        if parameter.kind == Parameter.KEYWORD_ONLY:
+            option_classes[parameter.name] = parameter.annotation
+        else:
+            public_parameters.append(parameter)
 
-    @wraps(function)
-    def public(*arguments: Any, **given: Any) -> T:
-        check_keywords(given, list(inspect.signature(public).parameters))
-        for name, cls in classes.items():
-            given[name] = cls(**{key: given.pop(key) for key in keywords_of(cls) if key in given})
-        return as_one_call(partial(function, *arguments, **given))
+    keywords: list[Keyword] = []
+    for option_class in option_classes.values():
+        keywords.extend(keywords_of(option_class).values())
+    public_parameters.extend(_as_parameter(keyword) for keyword in keywords)
 
-    entries, shown = [], plain.copy()
-    for name, _, annotation, default, meaning in keywords:
-        shown.append(_KeywordOnly(name, default=default, annotation=annotation))
-        entries.append(f"{name} : {annotation}, default {default!r}")
-        entries += textwrap.wrap(meaning, 92, initial_indent="    ", subsequent_indent="    ")
-    text, heading, examples = (inspect.getdoc(function) or "").partition("\n\nExamples")
-    public.__doc__ = "\n".join([text, *entries]) + heading + examples
-    public.__signature__ = signature.replace(parameters=shown)  # type: ignore[attr-defined]
-    return public
+    @functools.wraps(function)
+    def public_function(*args: Any, **kwargs: Any) -> T:
+        _check_keywords(kwargs, list(inspect.signature(public_function).parameters))
+        for parameter_name, option_class in option_classes.items():
+            kwargs[parameter_name] = _pop_options(kwargs, option_class)
+        return as_one_call(functools.partial(function, *args, **kwargs))
+
+    public_signature = signature.replace(parameters=public_parameters)
+    public_function.__signature__ = public_signature  # type: ignore[attr-defined]
+    public_function.__doc__ = _document_keywords(inspect.getdoc(function) or "", keywords)
+    return public_function
+
+
+def _as_parameter(keyword: Keyword) -> Parameter:
+    """Return an option as a keyword-only parameter of a signature."""
+    return Parameter(
+        keyword.name, Parameter.KEYWORD_ONLY, default=keyword.default, annotation=keyword.annotation
+    )
+
+
+def _pop_options(kwargs: dict[str, Any], option_class: type) -> Any:
+    """Remove a class's fields from ``kwargs``, and return them as an instance of that class."""
+    values = {}
+    for name in keywords_of(option_class):
+        if name in kwargs:
+            values[name] = kwargs.pop(name)
+    return option_class(**values)
+
+
+def _document_keywords(docstring: str, keywords: list[Keyword]) -> str:
+    """Return a numpydoc docstring with an entry for each keyword at the end of its Parameters."""
+    entries = []
+    for keyword in keywords:
+        entries.append(f"{keyword.name} : {keyword.annotation}, default {keyword.default!r}")
+        entries += textwrap.wrap(
+            keyword.meaning, _DOCSTRING_WIDTH, initial_indent="    ", subsequent_indent="    "
+        )
+
+    next_section = _SECTION_AFTER_PARAMETERS.search(docstring)
+    end = next_section.start() if next_section else len(docstring)
+    return "\n".join([docstring[:end], *entries]) + docstring[end:]
