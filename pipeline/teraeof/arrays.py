@@ -1,4 +1,4 @@
-"""Array types and operations that every layer shares."""
+"""Array types and small operations that every layer shares."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,46 +8,76 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Rng = np.random.Generator
-Rows = slice | Array
+Rows = slice | Array  # some rows of a matrix: a range of them, or their indices
+
 WIDENED_VALUES = 2**20  # how many float32 values are copied to float64 at a time
+_MIN_CELLS_IN_RUN = 256
 
 
 def map_arrays(function: Callable[..., Array], first: Any, *others: Any) -> Any:
-    """Apply a function to arrays, or field by field to dictionaries or named tuples of arrays."""
+    """Apply a function to arrays, or entry by entry to dictionaries or named tuples of arrays.
+
+    All arguments have the structure of ``first``, which may be nested, and so does the result.
+    Wherever ``first`` has None, the result has None.
+    """
+    if first is None:
+        return None
+
     if isinstance(first, dict):
-        return {k: map_arrays(function, v, *(one[k] for one in others)) for k, v in first.items()}
+        results = {}
+        for key, value in first.items():
+            other_values = [other[key] for other in others]
+            results[key] = map_arrays(function, value, *other_values)
+        return results
+
     if isinstance(first, tuple):
-        fields = zip(first, *others, strict=True)
-        return type(first)(*(map_arrays(function, *each) for each in fields))
-    return None if first is None else function(first, *others)
+        entries = [map_arrays(function, *values) for values in zip(first, *others, strict=True)]
+        return type(first)(*entries)
+
+    return function(first, *others)
 
 
 def ratio(top: Array, bottom: Array) -> Array:
-    """top / bottom, and zero where the bottom is."""
+    """Divide two real arrays, giving float64, and zero wherever the denominator is zero."""
     shape = np.broadcast_shapes(np.shape(top), np.shape(bottom))
     return np.divide(top, bottom, out=np.zeros(shape), where=bottom != 0)
 
 
 def cell_runs(values: Array, size: int) -> list[slice]:
-    """A slab's cells in runs of about that many values, to keep working copies small."""
-    step = max(size // len(values), 256)
-    return [slice(start, start + step) for start in range(0, values.shape[1], step)]
+    """Split the columns of a samples × cells array into runs that hold about ``size`` values.
+
+    Working on one run at a time keeps temporary copies small.
+    """
+    cells_per_run = max(size // len(values), _MIN_CELLS_IN_RUN)
+    starts = range(0, values.shape[1], cells_per_run)
+    return [slice(start, start + cells_per_run) for start in starts]
 
 
 def spread(values: Array, kept: Array | None, size: int, fill: float = 0, axis: int = 0) -> Array:
-    """The reverse of ``take(kept, axis)``, with ``fill`` elsewhere. None keeps all."""
+    """Put values back at the indices ``kept`` of an axis of length ``size``, and fill the rest.
+
+    This is the reverse of ``take(kept, axis)``. If ``kept`` is None, nothing was dropped, and
+    ``values`` itself is returned.
+    """
     if kept is None:
         return values
     if axis == 0 and np.isfortran(values):  # take() would first copy it into C order
-        return spread(values.T, kept, size, fill, -1).T
-    source = np.zeros(size, np.intp)
-    source[kept] = np.arange(len(kept))
-    whole = values.take(source, axis, mode="wrap")
-    whole.swapaxes(axis, 0)[np.isin(np.arange(size), kept, invert=True, kind="table")] = fill
-    return whole
+        return spread(values.T, kept, size, fill, axis=-1).T
+
+    # The dropped positions take the first value for now, and are then overwritten.
+    index_in_values = np.zeros(size, np.intp)
+    index_in_values[kept] = np.arange(len(kept))
+    expanded = values.take(index_in_values, axis, mode="wrap")
+
+    is_dropped = np.isin(np.arange(size), kept, invert=True, kind="table")
+    expanded.swapaxes(axis, 0)[is_dropped] = fill
+    return expanded
 
 
 def is_same(first: Array | None, second: Array | None) -> bool:
+    """Return whether two arrays are equal, or are both None."""
+    if first is second:
+        return True
     if first is None or second is None:
-        return first is second
-    return first is second or np.array_equal(first, second)
+        return False
+    return np.array_equal(first, second)

@@ -1,4 +1,4 @@
-"""What teraeof raises and warns."""
+"""The exceptions and warnings of teraeof, and helpers that raise or handle them."""
 
 import difflib
 import importlib
@@ -36,17 +36,22 @@ class ConvergenceWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
-    """Warn at the user's own line, however deep the cause lies."""
-    level, frame = 1, inspect.currentframe()
+    """Issue a warning that points at the user's own line, however deep the cause lies."""
+    stacklevel = 1
+    frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith("teraeof."):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+        stacklevel += 1
+        frame = frame.f_back
+    warnings.warn(message, category, stacklevel=stacklevel)
 
 
 def despite_losses(
     action: Callable[[], T], reruns: int, recover: Callable[[LostValuesError], None] | None = None
 ) -> T:
-    """Run an action, and rerun it up to that many times if a worker is lost with its values."""
+    """Run an action, and rerun it up to ``reruns`` times if a worker is lost with its values.
+
+    ``recover`` is called with the error before each rerun. The last run's error is not caught.
+    """
     for _ in range(reruns):
         try:
             return action()
@@ -57,25 +62,44 @@ def despite_losses(
 
 
 def require(module: str, extra: str) -> ModuleType:
-    """Import an optional dependency, or name the extra that brings it."""
+    """Import an optional dependency, or raise an error that names the extra which installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        package = module.split(".")[0]
         raise MissingExtraError(
-            f"This needs {module.split('.')[0]}, which comes with the '{extra}' extra: "
+            f"This needs {package}, which comes with the '{extra}' extra: "
             f'run pip install ".[{extra}]" in the teraeof checkout.'
         ) from error
 
 
+def describe_unknown(what: str, name: object, choices: Iterable[object]) -> str:
+    """Return a text like "Unknown option 'mdoes'. Did you mean 'modes'?".
+
+    ``what`` is the kind of thing that was named. The question is left out if no choice is close.
+    """
+    spellings = _by_lower_case(choices)
+    message = f"Unknown {what} {name!r}."
+    close_matches = difflib.get_close_matches(str(name).lower(), spellings, n=1)
+    if close_matches:
+        message += f" Did you mean {spellings[close_matches[0]]!r}?"
+    return message
+
+
 def unknown(what: str, name: object, choices: Iterable[object]) -> InputError:
-    """The error for a name that is not among the choices, with the nearest one suggested."""
-    names = {str(choice).lower(): str(choice) for choice in choices}
-    close = difflib.get_close_matches(str(name).lower(), names, n=1)
-    hint = f" Did you mean {names[close[0]]!r}?" if close else ""
-    return InputError(f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(names.values())}.")
+    """Return the error for an unknown name. It suggests the nearest choice, and lists them all."""
+    spellings = _by_lower_case(choices).values()
+    description = describe_unknown(what, name, spellings)
+    return InputError(f"{description} Choose from: {', '.join(spellings)}.")
+
+
+def _by_lower_case(choices: Iterable[object]) -> dict[str, str]:
+    """Return each choice as text, under its lower-case spelling."""
+    return {str(choice).lower(): str(choice) for choice in choices}
 
 
 def check_choice(what: str, name: object, choices: Iterable[object]) -> None:
+    """Raise an InputError unless ``name`` is a string or None, and is among the choices."""
     choices = list(choices)
     if not isinstance(name, str | None) or name not in choices:
         raise unknown(what, name, choices)

@@ -1,10 +1,14 @@
-"""Text as HTML."""
+"""HTML that plans, summaries and reports share."""
 
 from collections.abc import Mapping
 from html import escape
 
 
 def html_facts(known: Mapping[str, object]) -> str:
-    cell = '<{0} style="text-align:left">{1}</{0}>'.format
-    rows = (cell("th", escape(name)) + cell("td", escape(str(v))) for name, v in known.items())
-    return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+    """Return an HTML table with a row for each name and its value. Both are escaped."""
+    rows = []
+    for name, value in known.items():
+        name_cell = f'<th style="text-align:left">{escape(name)}</th>'
+        value_cell = f'<td style="text-align:left">{escape(str(value))}</td>'
+        rows.append(f"<tr>{name_cell}{value_cell}</tr>")
+    return f"<table>{''.join(rows)}</table>"
