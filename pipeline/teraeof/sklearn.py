@@ -19,9 +19,11 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 __all__ = ["EOFTransformer"]
 
+_FLOAT_TYPES = [np.float64, np.float32]  # scikit-learn converts any other type to the first
+
 
 class EOFTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
-    """From samples × features to weighted principal components, in a pipeline.
+    """Transform samples × features to weighted principal components, as a step of a pipeline.
 
     Parameters
     ----------
@@ -43,7 +45,7 @@ class EOFTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
     explained_variance_, explained_variance_ratio_ : arrays by mode
         The eigenvalues, and their shares of the weighted total.
     mean_, scale_ : arrays by feature
-        What is taken from the data, and what they are then divided by.
+        The mean that is subtracted from the data, and the scale that they are then divided by.
     result_ : EOFResult
         For significance, rotation and the rest. It does not keep the data.
 
@@ -62,53 +64,115 @@ class EOFTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         tol: float = 1e-4,
         random_state: int | None = 0,
     ) -> None:
-        self.n_modes, self.weights, self.standardize = n_modes, weights, standardize
-        self.tol, self.random_state = tol, random_state
+        self.n_modes = n_modes
+        self.weights = weights
+        self.standardize = standardize
+        self.tol = tol
+        self.random_state = random_state
 
     def fit(self, X: ArrayLike, y: Any = None) -> Self:
-        """Find the modes of ``X``, samples × features. ``y`` is ignored."""
-        values = validate_data(self, X, dtype=[np.float64, np.float32], ensure_min_samples=2)
-        weights = None if self.weights is None else np.asarray(self.weights, float)
-        if weights is not None and weights.shape != values.shape[1:]:
-            raise InputError(
-                f"weights has the shape {weights.shape}. Give one for each of the "
-                f"{values.shape[1]} features."
-            )
+        """Find the modes of ``X``.
+
+        Parameters
+        ----------
+        X : array, samples × features
+            The data, with no missing values.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        EOFTransformer
+            This transformer, fitted.
+        """
+        values = validate_data(self, X, dtype=_FLOAT_TYPES, ensure_min_samples=2)
+        result = self._run_eof(values)
+
+        # A result made from the stored arrays alone does not keep the data alive.
+        record = record_of(result).in_memory()
+        self.result_ = EOFResult(record)
+
+        (arrays,) = record.parts.values()  # there is one variable
+        self.components_ = arrays["eofs"].values
+        self.mean_ = arrays["mean"].values
+        if self.standardize:
+            self.scale_ = arrays["scale"].values
+        else:
+            self.scale_ = np.ones_like(self.mean_)
+        self.explained_variance_ = result.eigenvalues.values
+        self.explained_variance_ratio_ = result.variance_fraction.values
+
+        # PCs = ((X − mean) / scale) W E for the patterns E, so all but the mean is one matrix.
+        weighted_patterns = self.components_ * arrays["weights"].values
+        self._projectors = ratio(weighted_patterns, self.scale_).T
+        self._n_features_out = len(self.components_)
+        return self
+
+    def _run_eof(self, values: Array) -> EOFResult:
+        """Return the result of ``teraeof.eof`` for an array of samples × features."""
+        weights = self._feature_weights(n_features=values.shape[1])
         try:
-            fitted = eof(
+            return eof(
                 xr.DataArray(values, dims=("sample", "feature"), name="X"),
                 self.n_modes,
                 dim="sample",
-                weights=None if weights is None else xr.DataArray(weights, dims="feature"),
+                weights=weights,
                 standardize=self.standardize,
                 tol=self.tol,
                 seed=self.random_state or 0,
                 progress=False,
             )
         except InputError as error:
+            # eof advises its option missing_value, which the transformer does not have.
             if "missing_value" not in str(error):
                 raise
             raise InputError(
                 "X seems to hold a fill value, such as -9999. Impute those entries first, or use "
                 "teraeof.gappy_eof."
             ) from error
-        record = record_of(fitted).in_memory()
-        (part,), self.result_ = record.parts.values(), EOFResult(record)
-        self.components_, self.mean_ = part["eofs"].values, part["mean"].values
-        self.scale_ = part["scale"].values if self.standardize else np.ones_like(self.mean_)
-        self.explained_variance_ = fitted.eigenvalues.values
-        self.explained_variance_ratio_ = fitted.variance_fraction.values
-        self._projectors = ratio(self.components_ * part["weights"].values, self.scale_).T
-        self._n_features_out = len(self.components_)
-        return self
+
+    def _feature_weights(self, n_features: int) -> xr.DataArray | None:
+        """Return the weights over ``feature``, and raise unless there is one for each."""
+        if self.weights is None:
+            return None
+        weights = np.asarray(self.weights, float)
+        if weights.shape != (n_features,):
+            raise InputError(
+                f"weights has the shape {weights.shape}. Give one for each of the "
+                f"{n_features} features."
+            )
+        return xr.DataArray(weights, dims="feature")
 
     def transform(self, X: ArrayLike) -> Array:
-        """The PCs of ``X``, samples × modes."""
+        """Project data on the fitted patterns.
+
+        Parameters
+        ----------
+        X : array, samples × features
+            Data with the features that were fitted.
+
+        Returns
+        -------
+        array, samples × modes
+            The principal components.
+        """
         check_is_fitted(self)
-        values = validate_data(self, X, dtype=[np.float64, np.float32], reset=False)
+        values = validate_data(self, X, dtype=_FLOAT_TYPES, reset=False)
         return (values - self.mean_) @ self._projectors
 
     def inverse_transform(self, X: ArrayLike) -> Array:
-        """The data that some PCs stand for, samples × features."""
+        """Reconstruct data from their principal components.
+
+        Parameters
+        ----------
+        X : array, samples × modes
+            The principal components.
+
+        Returns
+        -------
+        array, samples × features
+            The part of the data that the modes explain, with the scale and the mean restored.
+        """
         check_is_fitted(self)
-        return check_array(X) @ self.components_ * self.scale_ + self.mean_
+        anomalies = check_array(X) @ self.components_
+        return anomalies * self.scale_ + self.mean_
