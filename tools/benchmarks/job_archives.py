@@ -25,8 +25,9 @@ def red_maps(time, rows, land):
     """
     rng = np.random.default_rng(0)
     days = np.asarray((time - time[0]) / pd.Timedelta(days=1), "f4")
-    k = np.hypot(*np.ogrid[:rows, : 2 * rows]).astype("f4")
-    spread, kept = (k > 0) / (k + 2), np.exp(-days[1] / (3 + 200 / (k + 1)))
+    k = np.hypot(*np.ogrid[:rows, : 2 * rows]).astype("f4")  # the wavenumber
+    kept = np.exp(-days[1] / (3 + 200 / (k + 1)))  # each wave's lag-one autocorrelation
+    spread = np.where(k > 0, 1 / (k + 2), 0)
     spread *= np.sqrt(k.size / (spread**2).sum())
 
     def noise():
@@ -53,6 +54,7 @@ def _clouded(maps):
 
 
 def _latitudes(rows):
+    """Return the centres of that many equal bands from pole to pole."""
     return np.linspace(-90, 90, 2 * rows + 1)[1::2]
 
 
@@ -80,32 +82,37 @@ def _fill(array, maps):
 
 
 def _write_ocean(path):
+    """Write ten years of days on a grid of 0.75°, with land."""
     time = pd.date_range("2001", periods=3652, freq="D")
     _fill(_create(path, time, 240, maps_per_chunk=8), red_maps(time, 240, land=0.3))
 
 
 def _write_hourly(path):
+    """Write two years of hours on a grid of 1.5°."""
     time = pd.date_range("2001", periods=17_520, freq="h")
     _fill(_create(path, time, 120), red_maps(time, 120, land=0))
 
 
 def _write_quarter(path):
+    """Write four years of days on a grid of 0.25°."""
     time = pd.date_range("2001", periods=1460, freq="D")
     _fill(_create(path, time, 720), red_maps(time, 720, land=0))
 
 
 def _write_cloudy_quarter(path):
+    """Write the quarter-degree archive with half of it under clouds."""
     time = pd.date_range("2001", periods=1460, freq="D")
     _fill(_create(path, time, 720), _clouded(red_maps(time, 720, land=0)))
 
 
 def linked_archive(folder, hours):
-    """An hourly archive that takes no disk, and the quarter-degree map that each hour shows.
+    """Return the path of an hourly archive that takes no disk, and the map that each hour shows.
 
-    Its chunks are links to those maps. They wander through them, and so repeat.
+    Its chunks are links to the quarter-degree maps. They wander through them, and so repeat.
     """
     source = Path(job_archive(folder, "quarter.zarr"))
-    maps, path = xr.open_zarr(source).sst, Path(folder, f"{hours}-hours.zarr")
+    maps = xr.open_zarr(source).sst
+    path = Path(folder, f"{hours}-hours.zarr")
     shown = np.random.default_rng(0).integers(-1, 3, hours).cumsum() % len(maps)
     last = path / f"sst/c/{hours - 1}"
     if last.exists():
@@ -119,6 +126,7 @@ def linked_archive(folder, hours):
 
 
 def _write_daily(path):
+    """Write the ocean as a packed netCDF file for each day."""
     path.mkdir()
     ocean = xr.load_dataarray(job_archive(path.parent, "ocean.zarr"), engine="zarr").drop_encoding()
     encoding = {"sst": _PACKED, "time": {"units": "days since 2001-01-01", "dtype": "f8"}}
@@ -127,6 +135,7 @@ def _write_daily(path):
 
 
 def _write_for_cdo(path):
+    """Write the Zarr archive of the same name as one netCDF file, which CDO can read."""
     zarr_name = path.name.partition(".")[0] + ".zarr"
     data = xr.load_dataarray(job_archive(path.parent, zarr_name), engine="zarr").drop_encoding()
     data.to_netcdf(path, encoding={"sst": {"_FillValue": -9e33}, "time": {"dtype": "f8"}})
@@ -137,8 +146,9 @@ _WRITERS |= {"quarter.zarr": _write_quarter, "cloudy-quarter.zarr": _write_cloud
 
 
 def job_archive(folder, name):
-    """Its path. It is written if it is not there."""
-    path, draft = Path(folder, name), Path(folder, f"{name}.draft")
+    """Return the path of the archive of that name, and write it first if it is not there."""
+    path = Path(folder, name)
+    draft = Path(folder, f"{name}.draft")
     if not path.exists():
         shutil.rmtree(draft, ignore_errors=True)
         with warnings.catch_warnings(action="ignore"):

@@ -1,4 +1,4 @@
-"""Running a contender and watching its memory."""
+"""Running a contender in a process of its own, and watching its time, memory and error."""
 
 import json
 import subprocess
@@ -10,30 +10,46 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+from benchmarks.processes import kill
+
 TOOLS = Path(__file__).parents[1]
+_LEAST_FREE_BYTES = 1e9  # a contender that leaves the machine less is stopped
+
+
+def worst_error(eigenvalues, answer):
+    """Return the largest relative error of some eigenvalues, to one digit."""
+    errors = np.abs(np.asarray(eigenvalues) / answer - 1)
+    return float(f"{errors.max():.0e}")
 
 
 def memory_of(process):
+    """Return the resident bytes of a process and all its children."""
     total = 0
     with suppress(psutil.Error):
-        for one in (process, *process.children(recursive=True)):
-            total += one.memory_info().rss
+        for member in (process, *process.children(recursive=True)):
+            total += member.memory_info().rss
     return total
 
 
 def run_once(request, limit):
+    """Return the figures of one run, or ``{"failed": why}``.
+
+    ``request`` holds the arguments of ``contenders.timed``, and ``limit`` is in seconds.
+    """
     script = "from benchmarks.contenders import main; main()"
-    command, peak, began = [sys.executable, "-c", script, json.dumps(request)], 0, time.monotonic()
+    command = [sys.executable, "-c", script, json.dumps(request)]
+    began = time.monotonic()
     process = psutil.Popen(command, cwd=TOOLS, stdout=subprocess.PIPE, text=True)
+
+    peak = 0
     while process.poll() is None:
         peak = max(peak, memory_of(process))
-        if time.monotonic() - began > limit or psutil.virtual_memory().available < 1e9:
-            for one in (*process.children(recursive=True), process):
-                one.kill()
-            return {
-                "failed": f"stopped after {time.monotonic() - began:.0f} s at {peak / 1e9:.1f} GB"
-            }
+        seconds = time.monotonic() - began
+        if seconds > limit or psutil.virtual_memory().available < _LEAST_FREE_BYTES:
+            kill(process)
+            return {"failed": f"stopped after {seconds:.0f} s at {peak / 1e9:.1f} GB"}
         time.sleep(0.5)  # to look more often would take time from the contender
+
     output = process.stdout.read().splitlines()
     if process.returncode:
         return {"failed": "error"}
@@ -41,26 +57,51 @@ def run_once(request, limit):
     return figures | {"peak": max(peak, figures["peak"])}
 
 
+def _read_whole(path):
+    """Read a file, or all files below a folder, into the file cache. Return their bytes."""
+    files = [file for file in (path, *path.rglob("*")) if file.is_file()]
+    return sum(len(file.read_bytes()) for file in files)
+
+
 def measure(
     name, path, answer, repeats, workers=0, cores=None, settings=(), limit=1800, memory="2GB"
 ):
-    """The median time, reads in bytes at the store, the peak of all processes, and the error."""
+    """Return a contender's median time, its reads, the peak of all its processes, and its error.
+
+    ``answer`` is the right eigenvalues, or None. Without ``workers`` it runs on threads.
+    """
+    # A whole job reports its own reads. The others' are counted in bytes at the store.
     is_job = name.startswith("job")
-    within = Path(path, "" if is_job else "x/c").rglob("*")
-    files = [file for file in (Path(path), *within) if file.is_file()]
-    stored = sum(len(file.read_bytes()) for file in files)  # which also warms the file cache
-    request = {"name": name, "path": path, "workers": workers, "cores": cores, "memory": memory}
-    runs = [run_once(request | {"settings": dict(settings)}, limit) for _ in range(repeats)]
-    if failed := [run for run in runs if "failed" in run]:
-        return failed[0]
-    compared = answer is not None and runs[0]["values"] is not None
-    counted = round(runs[0]["bytes"] / stored / (1 + name.startswith("mca")), 2)
-    traffic = {"sent GB": round(runs[0]["sent"] / 1e9, 2), "client": round(runs[0]["client"], 2)}
-    return (traffic if workers else {}) | {
+    stored_bytes = _read_whole(Path(path) if is_job else Path(path, "x/c"))
+    if name.startswith("mca"):
+        stored_bytes *= 2  # its second archive is as large
+
+    request = {
+        "name": name,
+        "path": path,
+        "workers": workers,
+        "cores": cores,
+        "memory": memory,
+        "settings": dict(settings),
+    }
+    runs = [run_once(request, limit) for _ in range(repeats)]
+    for run in runs:
+        if "failed" in run:
+            return run
+
+    first = runs[0]
+    error = None
+    if answer is not None and first["values"] is not None:
+        error = worst_error(first["values"], answer)
+
+    figures = {}
+    if workers:
+        figures = {"sent GB": round(first["sent"] / 1e9, 2), "client": round(first["client"], 2)}
+    return figures | {
         "seconds": round(float(np.median([run["seconds"] for run in runs])), 2),
-        "reads": runs[0]["reads"] if is_job else counted,
+        "reads": first["reads"] if is_job else round(first["bytes"] / stored_bytes, 2),
         "peak GB": round(max(run["peak"] for run in runs) / 1e9, 2),
         "above rest GB": round(max(run["peak"] - run["at rest"] for run in runs) / 1e9, 2),
-        "error": float(f"{np.abs(runs[0]['values'] / answer - 1).max():.0e}") if compared else None,
+        "error": error,
         "runs": repeats,
     }
