@@ -7,7 +7,6 @@ import os
 import subprocess
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from pathlib import Path
 
 import netCDF4
@@ -21,28 +20,38 @@ reported = {}  # by the run in this process
 
 
 def files_of(path):
+    """Return a folder's netCDF files in order, and none for a Zarr store."""
     return sorted(Path(path).glob("*.nc"))
 
 
-def ours(**options):
-    import teraeof as te
+def _run_of(analysis, options):
+    """Return a run of one of our analyses of a single field, which also reports its reads."""
 
-    def run(path, eof=te.eof):
-        result = eof(path, MODES, weights="coslat", **options)
+    def run(path):
+        result = analysis(path, MODES, weights="coslat", **options)
         reported["reads"] = result.reads
         return result.eigenvalues.values
 
     return run
 
 
+def ours(**options):
+    """Return a run of ``te.eof``."""
+    from teraeof import eof
+
+    return _run_of(eof, options)
+
+
 def our_mca(**options):
-    """Of the western and the eastern half of the field."""
-    import teraeof as te
+    """Return a run of ``te.mca`` on the western and the eastern half of the field."""
+    from teraeof import mca
 
-    halves = {"left_options": {"select": {"lon": (0, 179.9)}}}
-    halves["right_options"] = {"select": {"lon": (180, 359.9)}}
+    halves = {
+        "left_options": {"select": {"lon": (0, 179.9)}},
+        "right_options": {"select": {"lon": (180, 359.9)}},
+    }
 
-    def run(path, mca=te.mca):
+    def run(path):
         result = mca(path, path, MODES, weights="coslat", **halves, **options)
         reported["reads"] = result.reads
         return result.singular_values.values
@@ -51,13 +60,14 @@ def our_mca(**options):
 
 
 def our_gappy(**options):
-    import teraeof as te
+    """Return a run of ``te.gappy_eof``."""
+    from teraeof import gappy_eof
 
-    return partial(ours(**options), eof=te.gappy_eof)
+    return _run_of(gappy_eof, options)
 
 
 def bare_read(**_):
-    """A plain netCDF4 loop over the files, or Zarr on all cores. The values are dropped."""
+    """Return a run that only reads: a netCDF4 loop over the files, or Zarr on all cores."""
 
     def run(path):
         for file in files_of(path):
@@ -71,14 +81,16 @@ def bare_read(**_):
     return run
 
 
-def _loaded(path, resample):
-    """The values as one array, their dates and their latitudes."""
-    if not (files := files_of(path)):
+def _load(path, resample):
+    """Return the values as one array, their dates and latitudes. Hours are resampled to days."""
+    files = files_of(path)
+    if not files:
         data = xr.open_zarr(path, chunks=None).sst
-        values, time = data.values, data.time
         if resample:
-            values, time = values.reshape(-1, 24, *values.shape[1:]).mean(1, "f8"), time[::24]
-        return values, time, data.lat.values
+            daily_means = data.values.reshape(-1, 24, *data.shape[1:]).mean(1, "f8")
+            return daily_means, data.time[::24], data.lat.values
+        return data.values, data.time, data.lat.values
+
     first = xr.load_dataarray(files[0])
     values = np.empty((len(files), *first.shape[1:]), "f4")
     for image, file in zip(values, files, strict=True):
@@ -88,41 +100,65 @@ def _loaded(path, resample):
     return values, time, first.lat.values
 
 
+def _smooth_terms(time, anomaly, detrend):
+    """Return the harmonics and the trend that a job removes, as the columns of a matrix."""
+    terms = []
+    if anomaly == "harmonic":
+        angle = 2 * np.pi * ((time.dt.dayofyear - 1) / time.dt.days_in_year).values
+        for k in (1, 2, 3):
+            terms += [np.cos(k * angle), np.sin(k * angle)]
+    if detrend:
+        terms.append(np.arange(len(time)))
+    return np.array(terms, float).reshape(-1, len(time)).T
+
+
+def _remove_mean(x, rows):
+    """Subtract the mean of some rows from them, in place. Slices spare a copy of those rows."""
+    runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
+    spans = [slice(run[0], run[-1] + 1) for run in runs]
+    mean = (sum(x[span].sum(0, "f8") for span in spans) / len(rows)).astype(x.dtype)
+    for span in spans:
+        x[span] -= mean
+
+
 def anomalies(path, dtype, anomaly="mean", detrend=False, resample=None):
-    """Weighted and without land. The cycle and the trend are one least-squares fit."""
-    values, time, lat = _loaded(path, resample)
+    """Return the anomalies of the sea's cells times √cos(lat), as a matrix.
+
+    The cycle and the trend are one least-squares fit: the means of the groups of dates leave both
+    the data and the smooth terms, and then the data are regressed on those terms.
+    """
+    values, time, lat = _load(path, resample)
     sea = np.flatnonzero(~np.isnan(values[0]))
-    root = np.sqrt(np.cos(np.deg2rad(lat))).repeat(values.shape[2])[sea].astype(dtype)
+    root_weights = np.sqrt(np.cos(np.deg2rad(lat))).repeat(values.shape[2])[sea].astype(dtype)
     x = values.reshape(len(values), -1).take(sea, 1).astype(dtype, copy=False)
     del values
-    angle = 2 * np.pi * ((time.dt.dayofyear - 1) / time.dt.days_in_year).values
-    terms = [f(k * angle) for k in (1, 2, 3) for f in (np.cos, np.sin)] * (anomaly == "harmonic")
-    terms = np.array(terms + [np.arange(len(x))] * detrend, float).reshape(-1, len(x)).T
-    groups = getattr(time.dt, anomaly).values if anomaly in ("month", "dayofyear") else 0 * angle
-    for run in np.unique(groups):
-        rows = np.flatnonzero(groups == run)
-        spans = [
-            slice(r[0], r[-1] + 1) for r in np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
-        ]
-        mean = (sum(x[span].sum(0, "f8") for span in spans) / len(rows)).astype(dtype)
-        for span in spans:
-            x[span] -= mean
+
+    terms = _smooth_terms(time, anomaly, detrend)
+    groups = np.zeros(len(x))
+    if anomaly in ("month", "dayofyear"):
+        groups = getattr(time.dt, anomaly).values
+    for group in np.unique(groups):
+        rows = np.flatnonzero(groups == group)
+        _remove_mean(x, rows)
         terms[rows] -= terms[rows].mean(0)
+
     basis = np.linalg.qr(terms)[0].astype(dtype)
-    fitted = basis.T @ x
+    coefficients = basis.T @ x
     for top in range(0, len(x), 16):
-        x[top : top + 16] -= np.dot(basis[top : top + 16], fitted)
-        x[top : top + 16] *= root
+        x[top : top + 16] -= np.dot(basis[top : top + 16], coefficients)
+        x[top : top + 16] *= root_weights
     return x
 
 
 def dense(path, **job):
+    """Return a job's exact eigenvalues, from its Gram matrix in float64."""
     x = anomalies(path, "f8", **job)
     leading = len(x) - MODES, len(x) - 1
     return scipy.linalg.eigvalsh(x @ x.T, subset_by_index=leading)[::-1] / (len(x) - 1)
 
 
 def with_sklearn(**job):
+    """Return a run of scikit-learn's randomized PCA, on anomalies that are made in place."""
     from sklearn.decomposition import PCA
 
     model = PCA(MODES, svd_solver="randomized", copy=False, random_state=0)
@@ -130,9 +166,12 @@ def with_sklearn(**job):
 
 
 def with_xeofs(lazy, anomaly="mean", detrend=False, resample=None):
-    """xarray makes the anomalies with flox, once. A field without land can skip the NaN check."""
+    """Return a run of xeofs, on anomalies that xarray makes once, with flox."""
     import flox  # noqa: F401
     import xeofs
+
+    def monthly_anomalies(x):
+        return x.groupby("time.month") - x.groupby("time.month").mean()
 
     def run(path):
         if files := files_of(path):
@@ -141,43 +180,58 @@ def with_xeofs(lazy, anomaly="mean", detrend=False, resample=None):
         else:
             x = xr.open_zarr(path, chunks={"time": 240} if lazy else None).sst
         x = x.chunk(time=240) if lazy else x.load()
-        x = x.resample(time=resample).mean() if resample else x
+
+        if resample:
+            x = x.resample(time=resample).mean()
         if anomaly == "month":
-            x = x.groupby("time.month") - x.groupby("time.month").mean()
+            x = monthly_anomalies(x)
         if detrend:
             days = xr.DataArray(np.arange(x.time.size, dtype="f4"), {"time": x.time})
-            days = (days.groupby("time.month") - days.groupby("time.month").mean()).drop_vars(
-                "month"
-            )
+            days = monthly_anomalies(days).drop_vars("month")
             x = x - days * (xr.dot(days, x) / xr.dot(days, days))
         x = x.reset_coords(drop=True)
+
+        # The hourly field has no land, so it can skip the check for NaN.
         model = xeofs.single.EOF(MODES, use_coslat=True, check_nans=not resample, random_state=0)
         return model.fit(x.persist(), "time").explained_variance().values
 
     return run
 
 
+def _cdo(folder, *words):
+    """Run CDO in a folder, on all cores and with its faster solver."""
+    settings = {"CDO_SVD_MODE": "danielson_lanczos", "CDO_WEIGHT_MODE": "on"}
+    command = ["cdo", "-s", "-b", "F32", "-P", str(os.cpu_count()), *map(str, words)]
+    subprocess.run(command, check=True, env=os.environ | settings, cwd=folder, capture_output=True)
+
+
 def with_cdo(anomaly="mean", detrend=False, resample=None):
-    """Its weights sum to one, it divides by n, and it fits the cycle and the trend in turn."""
+    """Return a run of CDO, which fits the cycle and the trend in turn."""
+
+    def write_anomalies(path, folder):
+        source = "x.nc"
+        if resample:
+            _cdo(folder, "daymean", path, source)
+        elif files_of(path):
+            _cdo(folder, "cat", f"{path}/*.nc", source)
+        else:
+            source = path
+
+        if anomaly == "month":
+            operators = ["-ymonsub", source, "-ymonmean", source]
+        else:
+            operators = ["-sub", source, "-timmean", source]
+        if detrend:
+            operators.insert(0, "-detrend")
+        _cdo(folder, *operators, "anomalies.nc")
 
     def run(path):
-        def cdo(*words):
-            fastest = os.environ | {"CDO_SVD_MODE": "danielson_lanczos", "CDO_WEIGHT_MODE": "on"}
-            command = ["cdo", "-s", "-b", "F32", "-P", str(os.cpu_count()), *map(str, words)]
-            subprocess.run(command, check=True, env=fastest, cwd=folder, capture_output=True)
-
         with tempfile.TemporaryDirectory() as folder:
-            if files_of(path) or resample:
-                cdo(*(["daymean", path] if resample else ["cat", f"{path}/*.nc"]), "x.nc")
-            x = "x.nc" if files_of(path) or resample else path
-            cycle = (
-                ["-ymonsub", x, "-ymonmean", x]
-                if anomaly == "month"
-                else ["-sub", x, "-timmean", x]
-            )
-            cdo(*["-detrend"] * detrend, *cycle, "anomalies.nc")
-            cdo(f"eoftime,{MODES}", "anomalies.nc", "values.nc", "eofs.nc")
+            write_anomalies(path, folder)
+            _cdo(folder, f"eoftime,{MODES}", "anomalies.nc", "values.nc", "eofs.nc")
             values = xr.load_dataset(Path(folder, "values.nc"), decode_times=False).sst.values
+
+            # Its weights sum to one, and it divides by n.
             with xr.open_dataset(Path(folder, "anomalies.nc")) as data:
                 area = (np.cos(np.deg2rad(data.lat)) * data.sst[0].notnull()).sum().item()
                 return values.ravel()[:MODES] * area * data.time.size / (data.time.size - 1)
