@@ -19,29 +19,35 @@ from teraeof.results.noise import noise_of
 
 
 def with_values(dataset, **arrays):
-    made = dataset.copy(deep=False)
+    """Return a copy of a dataset in which the named variables have these values."""
+    copy = dataset.copy(deep=False)
     for name, values in arrays.items():
-        made.variables[name].data = np.reshape(values, made.variables[name].shape)
-    return made
+        copy.variables[name].data = np.reshape(values, copy.variables[name].shape)
+    return copy
 
 
 class DenseFits:
-    """For fields like ``example``. ``preparation`` is the matrix that makes their anomalies."""
+    """Fits of fields like ``example``. ``preparation`` is the matrix that makes anomalies."""
 
     def __init__(self, example, preparation, options):
-        self.preparation, self.standardize = preparation, options.get("standardize")
+        self.preparation = preparation
+        self.standardize = options.get("standardize")
+
+        # Real fits, whose labels every trial borrows.
         self.fits = {count: te.eof(example, count, **options) for count in (1, 3)}
         self.pairs = {"mca": te.mca(example, example, 1, **options)}
         self.pairs["cca"] = te.cca(example, example, 1, n_eofs=5, **options)
+
         record = record_of(self.fits[1])
         self.roots = np.sqrt(self.fits[1].weights.values.ravel())
         self.later = np.flatnonzero(times.follows(record.samples))
-        omega = record.samples.values.ravel()
-        self.noises = [noise_of(record, omega, for_pairs) for for_pairs in (False, True)]
+        sample_weights = record.samples.values.ravel()
+        self.noises = [noise_of(record, sample_weights, for_pairs) for for_pairs in (False, True)]
         self.diffusion = significance.DiffusionRule(record, self.fits[1]._source(None), 0)
 
     @contextmanager
     def sharing_nulls(self):
+        """Let all trials share the nulls, which depend on the preparation and not on the values."""
         with (
             patch.object(spectrum, "noise_of", lambda *_: self.noises[0]),
             patch.object(coupled, "noise_of", lambda *_, **__: self.noises[1]),
@@ -50,18 +56,24 @@ class DenseFits:
             yield
 
     def decomposed(self, values):
+        """Return a field's anomalies X, and the SVD of X √W."""
         x = self.preparation @ values.reshape(-1, len(self.roots))
-        x = x / x.std(0, ddof=1) if self.standardize else x
+        if self.standardize:
+            x = x / x.std(0, ddof=1)
         return x, *np.linalg.svd(x * self.roots, False)
 
     def lagged(self, x):
+        """Return the stored detail that holds the anomalies' lag-one covariance."""
         products = x[self.later] * x[self.later - 1] @ self.roots**2
         return {"lag_covariance": products.mean() * len(x) / (len(x) - 1)}
 
     def eof(self, decomposed, count):
-        """Only the latest result's diffusion rule has its data."""
-        (x, series, spreads, patterns), like = decomposed, self.fits[count]
-        record, values = record_of(like), spreads**2 / (len(x) - 1)
+        """Return that many modes as a result. Only the latest one's diffusion rule has its data."""
+        x, series, spreads, patterns = decomposed
+        like = self.fits[count]
+        record = record_of(like)
+        values = spreads**2 / (len(x) - 1)
+
         root = with_values(
             record.root,
             pcs=(series * spreads)[:, :count],
@@ -73,13 +85,16 @@ class DenseFits:
         )
         details = self.lagged(x) | {"further_eigenvalues": values[count : count + 1]}
         self.diffusion.anomalies = x[:, self.diffusion.read]
-        made = replace(record, root=root, parts={"x": part}, details=record.details | details)
-        return te.EOFResult(made, like._source(None))
+        record = replace(record, root=root, parts={"x": part}, details=record.details | details)
+        return te.EOFResult(record, like._source(None))
 
     def coupled(self, name, *decomposed):
-        record, sides = record_of(self.pairs[name]), {}
+        """Return an "mca" or a "cca" result that holds what its test of significance needs."""
+        record = record_of(self.pairs[name])
+        sides = {}
         for key, (x, series, spreads, _) in zip(record.sides, decomposed, strict=True):
-            side, count = record.sides[key], record.sides[key].root.sizes["component"]
+            side = record.sides[key]
+            count = side.root.sizes["component"]
             if name == "mca":
                 root = with_values(side.root, independent_series=(series * spreads)[:, :count])
             else:
