@@ -1,4 +1,7 @@
-"""teraeof beside its peers. Each line of output is one measurement, in JSON."""
+"""teraeof beside its peers. Each line of output is one measurement, in JSON.
+
+A suite is a function of the command line's arguments that yields a case, a method and its figures.
+"""
 
 import argparse
 import json
@@ -30,17 +33,20 @@ CHUNKINGS = ("maps", "series", "tiles")
 
 
 def peers(arguments):
+    """Time us and our peers on the reference archive, in each chunking and spectrum."""
     for name in arguments.cases or CASES:
-        made = archive(arguments.folder, name, CASES[name])
+        path, answer = archive(arguments.folder, name, CASES[name])
         for method in arguments.methods or OURS + PEERS:
-            yield name, method, measure(method, *made, arguments.repeats, limit=arguments.limit)
+            figures = measure(method, path, answer, arguments.repeats, limit=arguments.limit)
+            yield name, method, figures
 
 
 def latency(arguments):
-    """The median Krylov pass over HTTP on loopback, without and with 50 ms on every request."""
+    """Time the median Krylov pass over HTTP on loopback, without and with 50 ms a request."""
     archive(arguments.folder, "small", SMALL)
     with served(str(arguments.folder)) as proxy:
-        for proxy.delay in (0, 0.05):
+        for delay in (0, 0.05):
+            proxy.delay = delay
             events = []
             te.eof(f"{proxy.url}/small.zarr", 10, cache=False, progress=events.append)
             seconds = median(e.seconds for e in events if e.done and e.stage == "krylov")
@@ -48,21 +54,25 @@ def latency(arguments):
 
 
 def small(arguments):
-    """A size at which eofs, which takes a whole SVD, can finish."""
-    made = archive(arguments.folder, "small", SMALL)
+    """Time a size at which eofs, which takes a whole SVD, can finish."""
+    path, answer = archive(arguments.folder, "small", SMALL)
     for method in arguments.methods or ("teraeof", "scikit-learn", "eofs"):
-        yield "small", method, measure(method, *made, arguments.repeats)
+        yield "small", method, measure(method, path, answer, arguments.repeats)
 
 
 def workers(arguments):
+    """Time a streamed fit on threads, on two workers, on one, and on one core."""
     for name in arguments.cases or CHUNKINGS:
-        made = archive(arguments.folder, name, CASES[name])
+        path, answer = archive(arguments.folder, name, CASES[name])
         for label in arguments.methods or CLUSTERS:
-            figures = measure("teraeof, cache=False", *made, arguments.repeats, *CLUSTERS[label])
+            figures = measure(
+                "teraeof, cache=False", path, answer, arguments.repeats, *CLUSTERS[label]
+            )
             yield name, f"cache=False on {label}", figures
 
 
 def gappy(arguments):
+    """Time a fit through clouds, and compare its eigenvalues with the complete field's."""
     for name in arguments.cases or CHUNKINGS:
         _, complete = archive(arguments.folder, name, CASES[name])
         path, _ = archive(arguments.folder, f"cloudy-{name}", replace(CASES[name], clouds=True))
@@ -70,16 +80,14 @@ def gappy(arguments):
 
 
 def mca(arguments):
+    """Time an MCA of two archives beside xeofs's."""
     for name in arguments.cases or CHUNKINGS:
         case = SMALL if name == "small" else CASES[name]
         path, _ = archive(arguments.folder, name, case)
         archive(arguments.folder, f"{name}-partner", replace(case, seed=1), solved=False)
         for method in arguments.methods or ("mca", "mca with xeofs"):
-            yield (
-                name,
-                method,
-                measure(method, path, None, arguments.repeats, limit=arguments.limit),
-            )
+            figures = measure(method, path, None, arguments.repeats, limit=arguments.limit)
+            yield name, method, figures
 
 
 _SUITES = (

@@ -23,13 +23,15 @@ DOLLARS_PER_CORE_HOUR = 0.05
 
 
 def _spent(process, action):
-    before, began = sum(process.cpu_times()[:2]), time.perf_counter()
+    """Return the processor time that a process spends during an action, and its duration."""
+    before = sum(process.cpu_times()[:2])
+    began = time.perf_counter()
     action()
     return sum(process.cpu_times()[:2]) - before, time.perf_counter() - began
 
 
 def _cost_of_a_task(client, scheduler, path):
-    """The scheduler's processor time above its idle rate, over passes of 300 tiny jobs."""
+    """Return the scheduler's processor time for a task, over passes of 300 tiny panels."""
     data = xr.open_zarr(path).x[:300, :4, :8].load().chunk(time=1)
     with (
         patch("teraeof.planning.chunking._PANEL_BYTES", 8),
@@ -43,7 +45,7 @@ def _cost_of_a_task(client, scheduler, path):
 
 
 def _costs_of_a_pass(path):
-    """A core's speed in the streamed passes of the quarter-degree job, and what lies between."""
+    """Return a core's speed in streamed passes, and the time for the algebra between them."""
     schedule = schedule_of(path, anomaly="month", cache=False)
     with get_task_stream() as stream:
         passes = te.eof(path, 10, anomaly="month", cache=False).passes
@@ -61,17 +63,19 @@ def _costs_of_a_pass(path):
 
 
 def projected(name, workers, measured):
-    """Seconds in each part of a pass, with none overlapping another, and the whole run's cost."""
+    """Return the seconds in each part of a pass, if none overlaps, and the whole run's cost."""
     shape, chunks, _ = GIANTS[name]
-    have = Resources(workers, **WORKER)
-    schedule = schedule_of(empty_archive(shape, chunks), have, 10, cache=False)
-    plan, layout, cores = plan_of(schedule), schedule.layout, schedule.resources.slots
+    resources = Resources(workers, **WORKER)
+    schedule = schedule_of(empty_archive(shape, chunks), resources, 10, cache=False)
+    plan = plan_of(schedule)
+    layout = schedule.layout
+    cores = schedule.resources.slots
 
-    # Each worker sends its sums and receives the block. A shard then goes up a tree of its
-    # holders, and doubles them on its way back.
+    # Each worker sends its sums and receives the block. A shard then goes up a tree of the
+    # workers that share it, and doubles their number on its way back.
     cells = schedule.cells_dealt if schedule.is_dealt else layout.p
-    holders = max(workers * cells / layout.p, 1)
-    hops = (FAN_IN - 1) * math.log(holders, FAN_IN) + math.log2(holders)
+    sharers = max(workers * cells / layout.p, 1)
+    hops = (FAN_IN - 1) * math.log(sharers, FAN_IN) + math.log2(sharers)
     sent = 4 * schedule.columns * (2 * cells + hops * layout.p / schedule.shard_count)
 
     rate = min(1e6 * measured["MB/s a core"], NETWORK_RATE / schedule.resources.threads)
@@ -86,11 +90,12 @@ def projected(name, workers, measured):
     return {key: round(value, 1) for key, value in parts.items()} | {
         "reads": plan.reads,
         "minutes": round(seconds / 60, 1),
-        "dollars": round(seconds / 3600 * have.slots * DOLLARS_PER_CORE_HOUR, 2),
+        "dollars": round(seconds / 3600 * cores * DOLLARS_PER_CORE_HOUR, 2),
     }
 
 
 def scheduler(arguments):
+    """Measure the costs on two workers, and project them to large archives and clusters."""
     small, _ = archive(arguments.folder, "small", SMALL)
     with Cluster(2, memory="8GB") as cluster, Client(cluster.address) as client:
         client.wait_for_workers(2)

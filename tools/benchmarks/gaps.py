@@ -14,6 +14,7 @@ from benchmarks.archives import Case, coordinates, values_of
 
 
 def winter_heights():
+    """Return the winter 500 hPa heights of the eofs package's examples."""
     from eofs.examples import example_data_path
 
     heights = xr.load_dataset(example_data_path("hgt_djf.nc"), decode_times=False).z
@@ -21,15 +22,17 @@ def winter_heights():
 
 
 def half_in_patches(shape, size, seed=0):
+    """Return a mask that hides half of a field, in patches of about that many cells."""
     smooth = gaussian_filter(np.random.default_rng(seed).standard_normal(shape), (0, size, size))
     return smooth > np.median(smooth)
 
 
 def scored(truth, hidden, method):
-    """A method's error on the hidden values, at the rank that it chooses for itself."""
+    """Return a method's error on the hidden values, at the rank that it chooses for itself."""
     with warnings.catch_warnings(action="ignore", category=te.DataWarning):
         result = te.gappy_eof(truth.where(~hidden), method=method)
-    misses, errors = (result.fill() - truth).values[hidden], result.fill_error().values[hidden]
+    misses = (result.fill() - truth).values[hidden]
+    errors = result.fill_error().values[hidden]
     filled = ~np.isnan(misses)  # a cell can lose its every observation
     return {
         "modes": result.eigenvalues.size,
@@ -40,6 +43,7 @@ def scored(truth, hidden, method):
 
 
 def _real_cases(alboran):
+    """Yield a name, a real field and a mask to hide. ``alboran`` is DINEOF's example, or None."""
     heights = winter_heights()
     for size in (2, 3, 5):
         yield f"500 hPa, patches of {size}", heights, half_in_patches(heights.shape, size)
@@ -52,30 +56,38 @@ def _real_cases(alboran):
 
 
 def hidden(arguments):
+    """Score the fills of real fields under large patches."""
     for name, truth, mask in _real_cases(arguments.alboran):
         for method in arguments.methods or ("weighted", "dineof"):
             yield name, method, scored(truth, mask, method)
 
 
 def filling(_):
-    """Beside pydineof (pip install pydineof), on a field that it can hold. The noise is 1."""
+    """Time a fill beside pydineof's (pip install pydineof), on a field whose noise is 1."""
     import pydineof
 
     case = Case((32, 60, 120), shape=(400, 60, 120))
     labels = coordinates(case.shape)
-    truth, cloudy = (xr.DataArray(values_of(c), labels) for c in (case, replace(case, clouds=True)))
-    cloudy, truth = (one - cloudy.mean("time") for one in (cloudy, truth))  # it removes one number
-    settings = {"nev": 10, "ncv": 20, "alpha": 0, "seed": 0}  # no filter: the dates are independent
-    methods = {
-        "teraeof": lambda: te.gappy_eof(cloudy, max_modes=10, weights=None).fill().values,
-        # It fills the logarithm of what it is given.
-        "pydineof": lambda: np.log(
-            pydineof.run_2D(np.exp(cloudy), **settings).transpose(*labels).values
-        ),
-    }
-    for name, fill in methods.items():
+    truth = xr.DataArray(values_of(case), labels)
+    cloudy = xr.DataArray(values_of(replace(case, clouds=True)), labels)
+
+    # pydineof removes one number, and not each cell's mean.
+    mean = cloudy.mean("time")
+    truth = truth - mean
+    cloudy = cloudy - mean
+
+    def fill_by_teraeof():
+        return te.gappy_eof(cloudy, max_modes=10, weights=None).fill().values
+
+    def fill_by_pydineof():
+        # It fills the logarithm of what it is given. The dates are independent, so no filter.
+        filled = pydineof.run_2D(np.exp(cloudy), nev=10, ncv=20, alpha=0, seed=0)
+        return np.log(filled.transpose(*labels).values)
+
+    for name, fill in {"teraeof": fill_by_teraeof, "pydineof": fill_by_pydineof}.items():
         with warnings.catch_warnings(action="ignore"), redirect_stdout(None):
             began = time.perf_counter()
             misses = (fill() - truth.values)[cloudy.isnull()]
-        seconds, error = time.perf_counter() - began, np.sqrt(np.mean(misses**2))
+            seconds = time.perf_counter() - began
+        error = np.sqrt(np.mean(misses**2))
         yield "cloudy", name, {"seconds": round(seconds, 1), "RMS error": round(float(error), 3)}

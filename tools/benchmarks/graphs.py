@@ -18,6 +18,8 @@ from teraeof.sources.opening.variables import open_field
 
 
 class _Sent(TaskRef):
+    """Stands for the future of a value that is on a worker already."""
+
     status = "finished"
 
 
@@ -40,8 +42,10 @@ class _Client:
         return {key: _Sent(key) for key in boxes}
 
 
-def pass_graph(store, have, n_modes=10):
-    schedule, client = schedule_of(store, have, n_modes, cache=False), _Client()
+def pass_graph(store, resources, n_modes=10):
+    """Return a job's plan, the graph of one of its passes, and what was sent beside the graph."""
+    schedule = schedule_of(store, resources, n_modes, cache=False)
+    client = _Client()
     source = PanelSource(open_field(store, Options()), schedule, Executor(client), Companions())
     baselines, block = (
         PerStrip([_Sent((name, shard)) for shard in range(len(schedule.shards))])

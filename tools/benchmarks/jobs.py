@@ -37,31 +37,33 @@ CACHES = {
 }
 
 
-def made(folder, case):
-    """The archive, the job, and its float64 eigenvalues."""
+def prepare_job(folder, case):
+    """Return a case's archive, its options and its float64 eigenvalues, each made once."""
     name, job = JOBS[case]
-    path, answer = job_archive(folder, name), Path(folder, f"{case}.json")
+    path = job_archive(folder, name)
+    answer = Path(folder, f"{case}.json")
     if not answer.exists():
         answer.write_text(json.dumps(job_contenders.dense(path, **job).tolist()))
     return path, job, np.array(json.loads(answer.read_text()))
 
 
 def jobs(arguments):
+    """Time each job beside scikit-learn, and a bare read once for each archive."""
     for case in arguments.cases or JOBS:
-        path, job, answer = made(arguments.folder, case)
-        for method in arguments.methods or ["teraeof", "scikit-learn"] + ["bare read"] * (
-            "-" not in case
-        ):
-            yield (
-                case,
-                method,
-                measure(f"job: {method}", path, answer, arguments.repeats, settings=job),
-            )
+        path, job, answer = prepare_job(arguments.folder, case)
+        methods = ["teraeof", "scikit-learn"]
+        if case in ("ocean", "daily", "hourly"):
+            methods.append("bare read")
+
+        for method in arguments.methods or methods:
+            figures = measure(f"job: {method}", path, answer, arguments.repeats, settings=job)
+            yield case, method, figures
 
 
 def slow_peers(arguments):
+    """Time xeofs and CDO, which may have to be stopped."""
     for case in arguments.cases or ("ocean", "daily", "hourly"):
-        path, job, answer = made(arguments.folder, case)
+        path, job, answer = prepare_job(arguments.folder, case)
         for method in arguments.methods or ("xeofs, loaded", "xeofs, lazy", "cdo"):
             as_netcdf = method == "cdo" and case != "daily"
             source = job_archive(arguments.folder, f"{case}.nc") if as_netcdf else path
@@ -70,8 +72,9 @@ def slow_peers(arguments):
 
 
 def caches(arguments):
+    """Time a job with too little memory for a cache of floats, and with no cache."""
     for case in arguments.cases or ("ocean",):
-        path, job, answer = made(arguments.folder, case)
+        path, job, answer = prepare_job(arguments.folder, case)
         for label in arguments.methods or CACHES:
             options = job | CACHES[label]
             plan = te.plan(path, 10, weights="coslat", **options)
@@ -80,6 +83,7 @@ def caches(arguments):
 
 
 def _median_seconds(action, repeats):
+    """Return the figures of an action that is timed several times."""
     seconds = []
     for _ in range(repeats):
         began = time.perf_counter()
@@ -89,11 +93,13 @@ def _median_seconds(action, repeats):
 
 
 def waiting(arguments):
-    """What a user waits for before anything large is read."""
+    """Time what a user waits for before anything large is read."""
     command = [sys.executable, "-m", "teraeof", "eof", example_data_path("hgt_djf.nc")]
     run = partial(subprocess.run, command, check=True, capture_output=True)
     yield "hgt_djf.nc", "teraeof eof", _median_seconds(run, arguments.repeats)
-    path, (shape, chunks, _) = arguments.folder / "era5.zarr", GIANTS["ERA5 37 levels"]
+
+    path = arguments.folder / "era5.zarr"
+    shape, chunks, _ = GIANTS["ERA5 37 levels"]
     with warnings.catch_warnings(action="ignore"):
         create(path, shape, chunks)
         hours = {"time": ("1980-01-01", "1991-05-29T15"), "levels": [22]}
@@ -101,5 +107,6 @@ def waiting(arguments):
         for label, source, select in (("by path", path, hours), ("sliced", sliced, None)):
             run = partial(te.plan, source, 10, select=select, resample="1D")
             yield "100,000 hours of ERA5", f"plan, {label}", _median_seconds(run, arguments.repeats)
+
     plan = te.plan(job_archive(arguments.folder, "hourly.zarr"), 10, resample="1D")
     yield "hourly", "plan", {"tasks": plan.tasks, "reads": plan.reads}

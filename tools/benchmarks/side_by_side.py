@@ -17,8 +17,8 @@ import xarray as xr
 import teraeof as te
 from benchmarks import job_contenders
 from benchmarks.job_archives import job_archive, linked_archive
-from benchmarks.jobs import MONTHLY, made
-from benchmarks.measuring import measure
+from benchmarks.jobs import MONTHLY, prepare_job
+from benchmarks.measuring import measure, worst_error
 from benchmarks.processes import call_in_new_process
 from benchmarks.scaling import forget_peak, worker_record
 from teraeof.graph.cluster import ClusterOptions, connected
@@ -37,6 +37,7 @@ QUARTER_JOBS = {
 
 
 def _band_gram(band):
+    """Return the share of some latitudes in the maps' Gram matrix."""
     gram = 0
     for row, lat in enumerate(band.lat.values):
         x = band.values[:, row].astype(float)
@@ -46,7 +47,7 @@ def _band_gram(band):
 
 
 def maps_gram(folder):
-    """The quarter-degree maps' Gram matrix under cos(lat), about their mean, in float64."""
+    """Return the quarter-degree anomalies' Gram matrix X W Xᵀ under cos(lat), in float64."""
     path = Path(folder, "quarter-gram.npy")
     if not path.exists():
         maps = xr.open_zarr(job_archive(folder, "quarter.zarr"), chunks=None).sst
@@ -58,13 +59,14 @@ def maps_gram(folder):
 
 
 def leading_variances(gram, scatter, n):
-    """Of samples that are mixtures M of the maps, given the scatter MᵀM."""
+    """Return the eigenvalues of n samples M X, from the maps' Gram matrix and the scatter MᵀM."""
     values, vectors = np.linalg.eigh(scatter)
     root = vectors * np.sqrt(values.clip(0))
     return np.linalg.eigvalsh(root.T @ gram @ root)[::-1][: job_contenders.MODES] / (n - 1)
 
 
 def _monthly_answer(folder):
+    """Return the exact eigenvalues of the quarter-degree maps' monthly anomalies."""
     months = xr.open_zarr(job_archive(folder, "quarter.zarr")).time.dt.month.values
     same_month = months[:, None] == months
     anomalies = np.eye(len(months)) - same_month / same_month.sum(0)
@@ -72,6 +74,7 @@ def _monthly_answer(folder):
 
 
 def _command(path):
+    """Time the whole command on the ocean, imports included."""
     flags = ["--anomaly", "month", "--detrend", "--weights", "coslat"]
     command = [sys.executable, "-m", "teraeof", "eof", path, *flags]
 
@@ -87,7 +90,7 @@ def _in_turns(contenders, repeats):
     """
     rounds = [{name: run() for name, run in contenders.items()} for _ in range(repeats)]
     for name in contenders:
-        runs = [one[name] for one in rounds]
+        runs = [figures[name] for figures in rounds]
         if failed := [run for run in runs if "failed" in run]:
             yield name, failed[0]
             continue
@@ -97,19 +100,22 @@ def _in_turns(contenders, repeats):
 
 
 def clusters(arguments):
+    """Time each job on threads and on two workers, beside its yardstick."""
     folder = arguments.folder
     for case in arguments.cases or ("ocean", *QUARTER_JOBS):
         contenders = {}
         if case == "ocean":
-            path, _, answer = made(folder, case)
-            method, job = "teraeof", MONTHLY
+            path, _, answer = prepare_job(folder, case)
+            method = "teraeof"
+            job = MONTHLY
             peer = partial(measure, "job: scikit-learn", path, answer, 1, settings=job)
             contenders = {"scikit-learn": peer, "the command": partial(_command, path)}
         else:
             method, name, job = QUARTER_JOBS[case]
             path = job_archive(folder, name)
-            answer = _monthly_answer(folder) if method == "teraeof" else None
+            answer = None
             if method == "teraeof":
+                answer = _monthly_answer(folder)
                 contenders = {"bare read": partial(measure, "job: bare read", path, None, 1)}
 
         for place in arguments.methods or PLACES:
@@ -126,6 +132,7 @@ def _fit_apart(path, answer, **options):
 
 
 def _fit_on_a_cluster(path, answer, kills_a_worker=False, **options):
+    """Start two workers, and return the figures of a fit on them."""
     warnings.filterwarnings("ignore", ".*daily cycle")
     with connected(ClusterOptions(workers=2, threads=1, memory_limit=MEMORY)) as client:
         if kills_a_worker:
@@ -134,6 +141,7 @@ def _fit_on_a_cluster(path, answer, kills_a_worker=False, **options):
 
 
 def _watched_fit(client, path, answer, **options):
+    """Return a fit's time, reads and error, and its peaks of memory beside the plan's."""
     plan = te.plan(path, 10, weights="coslat", **options)
     pids = set(client.run(os.getpid).values())
     client.run(forget_peak)
@@ -147,7 +155,7 @@ def _watched_fit(client, path, answer, **options):
     return {
         "seconds": round(seconds),
         "reads": result.reads,
-        "error": float(f"{abs(result.eigenvalues.values / answer - 1).max():.0e}"),
+        "error": worst_error(result.eigenvalues, answer),
         "residual": float(f"{result.residuals.max():.0e}"),
         "workers lost": len(pids - set(records)),
         "worker GB, planned and peak": _gigabytes(plan.peak_memory, max(records.values())),
@@ -156,11 +164,12 @@ def _watched_fit(client, path, answer, **options):
 
 
 def _gigabytes(*sizes):
+    """Return sizes in bytes as rounded gigabytes."""
     return [round(size / 1e9, 2) for size in sizes]
 
 
 def _killer(client):
-    """A progress listener that kills a worker a twentieth of the way through the second pass."""
+    """Return a progress listener that kills a worker 5% of the way through the second pass."""
     once = threading.Lock()
 
     def listen(event):
@@ -179,9 +188,10 @@ def _bare_read(folder, hours):
 
 
 def terabyte(arguments):
-    """Hours that are links to the quarter-degree maps. It shows time and memory, and not steps."""
+    """Fit hours that are links to the quarter-degree maps, to show time and memory."""
     path, shown = linked_archive(arguments.folder, arguments.hours)
-    gram, case = maps_gram(arguments.folder), f"{len(shown):,} hours"
+    gram = maps_gram(arguments.folder)
+    case = f"{len(shown):,} hours"
     methods = arguments.methods or ("daily means", "coarse")
 
     if "daily means" in methods:

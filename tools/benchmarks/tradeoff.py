@@ -1,4 +1,4 @@
-"""Time against error, as each method's setting for accuracy is turned."""
+"""Time against error, as each method's setting for accuracy is varied."""
 
 from benchmarks.archives import CASES, archive
 from benchmarks.measuring import measure
@@ -13,17 +13,26 @@ SETTINGS = {
 
 
 def tradeoff(arguments):
-    made, curves = archive(arguments.folder, "maps", CASES["maps"]), {}
-    for method, turned in SETTINGS.items():
-        ((key, values),) = turned.items()
+    """Measure every method at each of its settings, and draw the curves."""
+    path, answer = archive(arguments.folder, "maps", CASES["maps"])
+    curves = {}
+    for method, setting in SETTINGS.items():
+        ((key, values),) = setting.items()
         for value in values:
-            figures = measure(method, *made, arguments.repeats, settings={key: value})
+            figures = measure(method, path, answer, arguments.repeats, settings={key: value})
             curves.setdefault(method, []).append((figures["seconds"], figures["error"]))
             yield "maps", f"{method}, {key}={value}", figures
     draw(curves, arguments.folder / "time-against-error.png")
 
 
+def _label_twos_and_fives(value, _):
+    """Return a minor tick's label, which is empty unless it begins with 2 or 5."""
+    label = f"{value:g}"
+    return label if label[0] in "25" else ""
+
+
 def draw(curves, path):
+    """Save a figure of each method's points of (seconds, error)."""
     from matplotlib.figure import Figure
 
     axes = Figure((6.4, 4), layout="constrained").subplots()
@@ -32,7 +41,7 @@ def draw(curves, path):
     axes.axhline(1e-6, color="0.6", linewidth=0.8, linestyle="--", zorder=0)
     axes.set(xlabel="seconds, reading included", ylabel="worst relative eigenvalue error")
     axes.xaxis.set_major_formatter("{x:g}")
-    axes.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" * (f"{x:g}"[0] in "25"))
+    axes.xaxis.set_minor_formatter(_label_twos_and_fives)
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False)
     axes.figure.savefig(path, dpi=110)
