@@ -10,7 +10,7 @@ from prefect import flow
 
 @flow(retries=3, retry_delay_seconds=120)
 def refit(job: str, scheduler: str) -> dict[str, Any]:
-    """A retry resumes from the job's checkpoint. The summary becomes the flow's result."""
+    """Run the job, and return its summary. A retry resumes from the job's checkpoint."""
     command = [sys.executable, "-m", "teraeof", "run", job, "--scheduler", scheduler, "--json"]
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 

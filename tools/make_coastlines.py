@@ -17,9 +17,12 @@ BREAK = np.iinfo(np.int16).max
 
 
 def coasts(path: Path) -> np.ndarray:
-    """Longitudes and latitudes in hundredths of a degree, with BREAK between the lines."""
-    topology, lines = json.loads(path.read_text()), []
-    scale, origin = (topology["transform"][key] for key in ("scale", "translate"))
+    """Return longitudes and latitudes in hundredths of a degree, with BREAK between the lines."""
+    topology = json.loads(path.read_text())
+    scale = topology["transform"]["scale"]
+    origin = topology["transform"]["translate"]
+
+    lines = []
     for arc in topology["arcs"]:
         points = np.cumsum(arc, 0) * scale + origin
         # The outlines are cut along the date line and closed at the pole. Those edges are no coast.

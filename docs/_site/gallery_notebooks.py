@@ -5,6 +5,7 @@ from pathlib import Path
 
 
 def _copy_notebooks(app, _):
+    """Replace the gallery's notebooks and pictures with those in notebooks/."""
     gallery = Path(app.srcdir, "gallery")
     notebooks = Path(app.srcdir).parent / "notebooks"
     for pattern in ("*.ipynb", "*.png"):
@@ -15,5 +16,6 @@ def _copy_notebooks(app, _):
 
 
 def setup(app):
+    """Register this extension with Sphinx."""
     app.connect("config-inited", _copy_notebooks)
     return {"parallel_read_safe": True}

@@ -5,6 +5,7 @@ from sphinx import addnodes
 
 
 def _card(app, here, page):
+    """Return a link from the page ``here`` to ``page``, with its first picture and its title."""
     link = nodes.reference(refuri=app.builder.get_relative_uri(here, page), internal=True)
     if picture := app.env.get_doctree(page).next_node(nodes.image):
         link += picture.deepcopy()
@@ -13,6 +14,7 @@ def _card(app, here, page):
 
 
 def _show_cards(app, doctree, here):
+    """Hide each toctree of that class on a page, and put its cards in its place."""
     for toctree in list(doctree.findall(addnodes.toctree)):
         if "cards" in toctree.parent["classes"]:
             toctree["hidden"] = True
@@ -20,5 +22,6 @@ def _show_cards(app, doctree, here):
 
 
 def setup(app):
+    """Register this extension with Sphinx."""
     app.connect("doctree-resolved", _show_cards)
     return {"parallel_read_safe": True}

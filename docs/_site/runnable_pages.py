@@ -26,23 +26,31 @@ _KERNEL = {"kernelspec": {"name": "python3", "display_name": "Python 3", "langua
 
 
 def as_notebook(text):
+    """Return a page as a notebook, with a cell to run for each block of Python, shell or TOML."""
     if _COMMANDS_HERE in text:
         text = text.replace(_COMMANDS_HERE, "\n".join(map(_help_of, COMMANDS)))
-    cells, start = [], 0
+
+    cells = []
+    start = 0
     for block in _BLOCK.finditer(text):
         language, code = block.groups()
         if language == "python":
             cells += [new_markdown_cell(text[start : block.start()]), new_code_cell(code.strip())]
         else:
-            cells += [new_markdown_cell(text[start : block.end()]), _unseen(language, code)]
+            cells += [new_markdown_cell(text[start : block.end()]), _hidden_cell(language, code)]
         start = block.end()
-    opening = [new_code_cell(_OPENING, metadata={"tags": ["remove-cell"]})] * bool(cells)
-    cells = [*opening, *cells, new_markdown_cell(text[start:])]
+
+    if cells:
+        cells.insert(0, new_code_cell(_OPENING, metadata={"tags": ["remove-cell"]}))
+    cells.append(new_markdown_cell(text[start:]))
     return new_notebook(cells=cells, metadata=_KERNEL)
 
 
-def _unseen(language, code):
-    """Progress goes to standard error, and is left out unless the command fails."""
+def _hidden_cell(language, code):
+    """Return a cell that runs a shell block or saves a TOML one, and shows only its output.
+
+    Progress goes to standard error, and is left out unless the command fails.
+    """
     if language == "toml":
         source = f"_ = pathlib.Path('job.toml').write_text({code!r})"
     else:
@@ -56,6 +64,7 @@ def _unseen(language, code):
 
 
 def _help_of(command):
+    """Return a section of Markdown with a command's ``--help``."""
     text = subprocess.check_output(
         ["teraeof", command, "--help"], text=True, env=os.environ | {"COLUMNS": "88"}
     )
@@ -63,6 +72,7 @@ def _help_of(command):
 
 
 def _make_samples(app):
+    """Write the practice files, and set the environment in which the pages run."""
     folder = Path(app.outdir).parent / "samples"
     os.environ["PATH"] = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
     os.environ |= {"TERAEOF_SAMPLES": str(folder), "OPENBLAS_NUM_THREADS": "1"}
@@ -71,5 +81,6 @@ def _make_samples(app):
 
 
 def setup(app):
+    """Register this extension with Sphinx."""
     app.connect("builder-inited", _make_samples)
     return {"parallel_read_safe": True}
