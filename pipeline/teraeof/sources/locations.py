@@ -1,4 +1,4 @@
-"""Paths and URLs: file systems, retries, and keeping credentials out of sight."""
+"""Paths and URLs: their file systems, retries, and keeping credentials out of sight."""
 
 import os
 import random
@@ -13,76 +13,136 @@ from teraeof.errors import InputError, require
 
 T = TypeVar("T")
 Location = str | os.PathLike[str]
-StorageOptions = Mapping[str, Any] | None
+StorageOptions = Mapping[str, Any] | None  # for fsspec, such as credentials
 
-ATTEMPTS = 7
-_EXTRAS = {
+ATTEMPTS = 7  # at a call over the network
+_FIRST_WAIT_SECONDS = 0.1  # before the second attempt; each wait is twice the one before
+
+# The module that some protocols need, and the extra of ours that installs it.
+_PROTOCOL_EXTRAS = {
     ("s3", "s3a"): ("s3fs", "s3"),
     ("gs", "gcs"): ("gcsfs", "gcs"),
     ("az", "abfs", "abfss"): ("adlfs", "azure"),
     ("http", "https"): ("aiohttp", "http"),
 }
-_FINAL = (PermissionError, FileNotFoundError, FileExistsError, InputError, MemoryError, TypeError)
-_REFUSALS = re.compile(r"AccessDenied|Forbidden|AuthorizationFailure|Precondition|pre-conditions")
-# A token alone, or a user and a password, which may hold slashes. Azure's container@ is no secret.
-_USER_INFO = re.compile(
-    r"(?<=://)(?:[^/\s'\"]*:(?!\d+/)[^\s'\"]*|(?<!abfs://)(?<!abfss://)(?<!az://)[^/\s'\"]*)@"
+
+# Errors that would only come again.
+_PERMANENT_ERRORS = (
+    PermissionError,
+    FileNotFoundError,
+    FileExistsError,
+    InputError,
+    MemoryError,
+    TypeError,
 )
-_QUERY = re.compile(r"(://[^\s?#'\"]*)(?:\?[^\s'\"]*=|\?[\w%-]{8}|#[^\s'\"]*=)[^\s'\"]*")
+_REFUSALS = re.compile(r"AccessDenied|Forbidden|AuthorizationFailure|Precondition|pre-conditions")
+
+_USER_INFO = re.compile(
+    r"""
+    (?<=://)
+    (?:
+        [^/\s'"]* : (?!\d+/) [^\s'"]*  # user:password, which may hold slashes; not host:port/
+        |
+        (?<!abfs://) (?<!abfss://) (?<!az://) [^/\s'"]*  # a token; Azure's container is no secret
+    )
+    @
+    """,
+    re.VERBOSE,
+)
+_URL_WITH_QUERY = re.compile(
+    r"""
+    ( :// [^\s?\#'"]* )  # the host and the path, which are kept
+    (?:
+        \? [^\s'"]* =  # ?name=value
+        | \? [\w%-]{8}  # a bare token; a question mark before less than that may be a glob
+        | \# [^\s'"]* =  # a fragment with a value
+    )
+    [^\s'"]*
+    """,
+    re.VERBOSE,
+)
 
 
 def is_remote(location: Location) -> bool:
+    """Return whether a location is a URL of anything but a local file."""
     return "://" in str(location) and not str(location).startswith("file://")
 
 
 def redact(text: object) -> str:
-    """The text with user information and signed queries cut from any URL in it."""
-    return _QUERY.sub(r"\1", _USER_INFO.sub("", str(text)))
+    """Return the text with user information and signed queries cut from any URL in it."""
+    without_users = _USER_INFO.sub("", str(text))
+    return _URL_WITH_QUERY.sub(r"\1", without_users)
+
+
+def absolute(location: str) -> str:
+    """Return a path as an absolute one, and a URL without its credentials."""
+    if is_remote(location):
+        return redact(location)
+    return local_path(location)
+
+
+def local_path(location: Location) -> str:
+    """Return the absolute path of a local location, which may begin with file:// or ~."""
+    path = str(location).removeprefix("file://")
+    return os.path.abspath(os.path.expanduser(path))
 
 
 def require_protocol(location: Location) -> None:
-    for protocols, (module, extra) in _EXTRAS.items():
-        if str(location).partition("://")[0] in protocols and is_remote(location):
+    """Raise, naming the extra to install, if the library for a URL's protocol is missing."""
+    if not is_remote(location):
+        return
+    protocol = str(location).partition("://")[0]
+    for protocols, (module, extra) in _PROTOCOL_EXTRAS.items():
+        if protocol in protocols:
             require(module, extra)
 
 
 def filesystem(location: Location, options: StorageOptions = None) -> tuple[Any, str]:
-    """The fsspec file system of a location, and the path within it."""
+    """Return the fsspec file system of a location, and the path within it."""
     if not is_remote(location):
-        path = os.path.expanduser(str(location).removeprefix("file://"))
-        return fsspec.filesystem("file", auto_mkdir=True), os.path.abspath(path)
+        return fsspec.filesystem("file", auto_mkdir=True), local_path(location)
+
     require_protocol(location)
     try:
         system, path = fsspec.core.url_to_fs(str(location), **(options or {}))
     except ValueError as error:
         raise InputError(f"Cannot use {redact(location)}: {redact(error)}.") from None
-    system.invalidate_cache()
+    system.invalidate_cache()  # fsspec reuses file systems, with their old listings
     return system, path.rstrip("/")
 
 
 def is_transient(error: BaseException) -> bool:
-    """Whether trying again could help: throttling, server faults and dropped connections."""
-    status = getattr(error, "status", None) or getattr(error, "code", None)
-    if isinstance(status, int) and 400 <= status < 500:
-        return status in (408, 429)
-    is_caused = isinstance(error.__cause__, FileNotFoundError | PermissionError)
-    is_final = isinstance(error, _FINAL) or is_caused or bool(_REFUSALS.search(str(error)))
-    return not is_final and "Credential" not in type(error).__name__
+    """Return whether trying again could help, as after throttling or a dropped connection."""
+    http_status = getattr(error, "status", None) or getattr(error, "code", None)
+    if isinstance(http_status, int) and 400 <= http_status < 500:
+        return http_status in (408, 429)  # a timeout, or too many requests
+
+    if isinstance(error, _PERMANENT_ERRORS):
+        return False
+    if isinstance(error.__cause__, FileNotFoundError | PermissionError):
+        return False
+    if _REFUSALS.search(str(error)):
+        return False
+    return "Credential" not in type(error).__name__
 
 
 def retry(action: Callable[[], T], attempts: int = ATTEMPTS) -> T:
-    """Call the action until it works, backing off with jitter, a bounded number of times."""
+    """Call an action until it works, fails for good, or has been tried that many times.
+
+    The waits between attempts double, and vary at random so that workers do not retry in step.
+    """
     for attempt in range(attempts - 1):
         try:
             return action()
         except Exception as error:
             if not is_transient(error):
                 raise
-            time.sleep(0.1 * 2**attempt * random.uniform(0.5, 1.5))
+            time.sleep(_FIRST_WAIT_SECONDS * 2**attempt * random.uniform(0.5, 1.5))
     return action()
 
 
 def attempts_for(location: Location) -> int:
+    """Return how often to try a call to a location: only once if it is local."""
     return ATTEMPTS if is_remote(location) else 1
 
 
@@ -90,16 +150,20 @@ class Site:
     """A path or URL with its file system. Calls to an object store are tried several times."""
 
     def __init__(self, location: Location, options: StorageOptions) -> None:
-        self.name, self.remote, self.options = redact(location), is_remote(location), options
+        self.name = redact(location)  # for messages
+        self.remote = is_remote(location)
+        self.options = options
         self.system, self.path = filesystem(location, options)
+        # The whole URL, credentials and all, or else the absolute path.
         self.location = str(location).rstrip("/") if self.remote else self.path
 
     def call(self, action: Callable[..., T], *arguments: Any, **keywords: Any) -> T:
+        """Call a method of the file system, with fresh listings and with retries."""
         self.system.invalidate_cache()
         return retry(lambda: action(*arguments, **keywords), attempts_for(self.location))
 
     def read(self, path: str) -> bytes | None:
-        """A file's content, or None if there is none."""
+        """Return the content of a file on this file system, or None if there is no such file."""
         try:
             return bytes(self.call(self.system.cat_file, path))
         except (FileNotFoundError, NotADirectoryError):

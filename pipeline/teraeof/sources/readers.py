@@ -1,4 +1,10 @@
-"""Readers copy regions of a variable into buffers, inside a task."""
+"""Readers, which copy regions of a variable into buffers inside a task.
+
+A *region* is some positions along each axis, and stands for all their combinations. *Edges* are
+the boundaries of an array's chunks along each axis, from 0 to the axis's length. This file has
+the readers' interface, the index arithmetic that they share, and the two readers that leave the
+work to xarray or Dask.
+"""
 
 import itertools
 import math
@@ -14,10 +20,17 @@ from teraeof.arrays import Array
 
 Positions = range | Array
 Region = tuple[Positions, ...]
-Fill = Callable[[Array], int | None]  # may say how many values it has masked
+# Copies one region into a buffer of its shape. It may return how many values it has masked.
+Fill = Callable[[Array], int | None]
 Fills = Generator[Fill]
+# The chunks of a user's Dask array that Dask has computed for a task, by their keys.
 Supplied = Mapping[Any, Array]
-Witness = Callable[[], bytes | None]  # gives the same wherever the same source is in reach
+# Reads a few bytes that are the same on every machine that sees the same source, or gives None.
+Witness = Callable[[], bytes | None]
+
+_WITNESS_BYTES = 2**16
+_LOCAL_READ_AHEAD_BYTES = 4 * 2**20
+_REMOTE_READ_AHEAD_BYTES = 32 * 2**20
 
 
 class Footprint(NamedTuple):
@@ -32,25 +45,31 @@ class Reader:
     """Whatever can copy regions of a variable into buffers, and what the planner may ask of it."""
 
     def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
-        """One function per region that writes it to a buffer. Call each once, in order."""
+        """Yield a function for each region, which copies it into a buffer.
+
+        Call each once, in order. The regions are named together so that the reader can fetch
+        ahead. ``supplied`` holds the Dask chunks that the reader has asked for, if any.
+        """
         raise NotImplementedError
 
     def decoded_bytes(self, region: Region) -> float:
-        """What must be decoded to read a region, since chunks come whole."""
+        """Return how many bytes are decoded to read a region, given that chunks come whole."""
         raise NotImplementedError
 
     def keys(self, region: Region) -> list[tuple[Any, ...]]:
-        """The chunks of Dask arrays that must be ``supplied`` for a region."""
+        """Return the keys of the Dask chunks that must be ``supplied`` to read a region."""
         return []
 
     def footprint(self) -> Footprint:
+        """Return the working memory that the reader needs."""
         return Footprint()
 
     def witness(self) -> Witness | None:
+        """Return a function that shows whether another machine sees the same source, if any can."""
         return None
 
     def levels(self) -> Array | None:
-        """If the values are stored in 16 bits: the value of each code, from the lowest up."""
+        """Return the value of every code from the lowest up, if the source is stored in 16 bits."""
         return None
 
     @property
@@ -60,123 +79,173 @@ class Reader:
 
     @property
     def is_remote(self) -> bool:
+        """Whether the source is read over a network."""
         return False
 
     @property
     def is_slow(self) -> bool:
-        """Whether a copy on a local disk is read faster."""
+        """Whether a copy on a local disk would be read faster than the source."""
         return self.is_remote
 
 
 def start_of_file(path: str) -> bytes | None:
+    """Return the first 64 KiB of a file, or None if it cannot be read."""
     try:
         with open(path, "rb") as file:
-            return file.read(2**16)
+            return file.read(_WITNESS_BYTES)
     except OSError:
         return None
 
 
 def touched_values(region: Region, edges: Sequence[Array]) -> float:
-    """How many values the chunks hold that a region lies in."""
-    pairs = zip(region, edges, strict=True)
-    touched = (np.diff(e)[np.unique(e.searchsorted(np.asarray(r), "right") - 1)] for r, e in pairs)
-    return math.prod(float(sizes.sum()) for sizes in touched)
+    """Return how many values there are in all the chunks that a region lies in."""
+    count = 1.0
+    for positions, axis_edges in zip(region, edges, strict=True):
+        chunk_numbers = np.unique(axis_edges.searchsorted(np.asarray(positions), "right") - 1)
+        count *= float(np.diff(axis_edges)[chunk_numbers].sum())
+    return count
 
 
 def ahead_bytes(is_remote: bool) -> int:
-    """How much a task requests before it needs it."""
-    return (32 if is_remote else 4) * 2**20
+    """Return how many bytes a task requests before it needs them."""
+    return _REMOTE_READ_AHEAD_BYTES if is_remote else _LOCAL_READ_AHEAD_BYTES
 
 
 def even_edges(shape: Sequence[int], chunks: Sequence[Any]) -> tuple[Array, ...]:
-    sizes = zip(shape, chunks, strict=True)
-    return tuple(np.append(np.arange(0, size, chunk), size) for size, chunk in sizes)
+    """Return the edges of chunks that all have one shape, but for the last along each axis."""
+    return tuple(
+        np.append(np.arange(0, size, chunk_length), size)
+        for size, chunk_length in zip(shape, chunks, strict=True)
+    )
 
 
 def contiguous_chunks(shape: Sequence[int], elements: int) -> list[Any]:
-    """Runs of neighbouring values: the cheap way to read an array that has no chunks."""
-    after = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-    return [1] + [max(1, min(n, elements // a)) for n, a in zip(shape[1:], after[1:], strict=True)]
+    """Return a chunk shape for an array that has none, such that each chunk is cheap to read.
+
+    A chunk is a run of at most that many neighbouring elements, within one step of the first axis.
+    """
+    chunk_shape = [1]
+    for axis in range(1, len(shape)):
+        elements_per_step = math.prod(shape[axis + 1 :])
+        steps = min(shape[axis], elements // elements_per_step)
+        chunk_shape.append(max(1, steps))
+    return chunk_shape
 
 
 def is_16_bit(dtype: np.dtype[Any]) -> bool:
+    """Return whether a type is a 16-bit integer, signed or not."""
     return dtype.kind in "iu" and dtype.itemsize == 2
 
 
 def every_code(dtype: np.dtype[Any]) -> Array:
-    return np.arange(np.iinfo(dtype).min, np.iinfo(dtype).max + 1).astype(dtype)
-
-
-class Piece(NamedTuple):
-    """The part of one chunk that a region needs, and its place in the region."""
-
-    chunk: tuple[int, ...]
-    source: tuple[slice | Array, ...]
-    target: tuple[slice | Array, ...]
-
-    def copy(self, chunk: Array, out: Array) -> None:
-        out[outer(self.target)] = chunk[outer(self.source)]
+    """Return every number of an integer type, in ascending order."""
+    limits = np.iinfo(dtype)
+    return np.arange(limits.min, limits.max + 1).astype(dtype)
 
 
 def as_index(positions: Positions) -> slice | Array:
-    """A slice where the positions are consecutive, since slicing copies nothing."""
+    """Return positions as a NumPy index: a slice if they are consecutive, which copies nothing."""
     first = int(positions[0])
     if isinstance(positions, range):
-        consecutive = positions.step == 1
+        is_consecutive = positions.step == 1
     else:
-        consecutive = bool((np.diff(positions) == 1).all())
-    return slice(first, first + len(positions)) if consecutive else np.asarray(positions)
+        is_consecutive = bool((np.diff(positions) == 1).all())
+    if is_consecutive:
+        return slice(first, first + len(positions))
+    return np.asarray(positions)
 
 
 def take(positions: Positions, index: slice | Positions) -> Positions:
+    """Return ``positions[index]``, where either of the two may be a range."""
     if isinstance(index, range):
-        index = slice(index.start, index.stop if index.stop >= 0 else None, index.step)
+        # A range that runs backwards to 0 stops below 0, which a slice would count from the end.
+        stop = index.stop if index.stop >= 0 else None
+        index = slice(index.start, stop, index.step)
     if isinstance(index, slice):
         return positions[index]
     if isinstance(positions, range):  # which may be far longer than what is taken
-        return positions.start + positions.step * np.where(index < 0, index + len(positions), index)
+        from_start = np.where(index < 0, index + len(positions), index)
+        return positions.start + positions.step * from_start
     return positions[index]
 
 
 def outer(index: tuple[slice | Array, ...]) -> Any:
-    if all(isinstance(one, slice) for one in index):
+    """Return a NumPy index that takes every combination of a slice or a list along each axis."""
+    if all(isinstance(along_axis, slice) for along_axis in index):
         return index
-    return np.ix_(*(np.arange(i.start, i.stop) if isinstance(i, slice) else i for i in index))
+    lists = []
+    for along_axis in index:
+        if isinstance(along_axis, slice):
+            lists.append(np.arange(along_axis.start, along_axis.stop))
+        else:
+            lists.append(along_axis)
+    return np.ix_(*lists)
+
+
+class Piece(NamedTuple):
+    """The part of one chunk that a region needs. Each field has an entry for every axis."""
+
+    chunk: tuple[int, ...]  # the chunk's number
+    source: tuple[slice | Array, ...]  # where the part lies in the chunk
+    target: tuple[slice | Array, ...]  # and where in the region
+
+    def copy(self, chunk: Array, out: Array) -> None:
+        """Copy the part from the chunk's values to its place in the region's buffer."""
+        out[outer(self.target)] = chunk[outer(self.source)]
+
+
+class _AxisPiece(NamedTuple):
+    """The three entries of a Piece for one axis."""
+
+    chunk: int
+    source: slice | Array
+    target: slice | Array
 
 
 def pieces(region: Region, edges: Sequence[Array]) -> Iterator[Piece]:
-    for combination in itertools.product(*map(_along, region, edges)):
-        yield Piece(*zip(*combination, strict=True))
+    """Yield the part of a region that lies in each chunk, in C order of the chunks."""
+    pieces_by_axis = map(_split_axis, region, edges)
+    for axis_pieces in itertools.product(*pieces_by_axis):
+        chunk, source, target = zip(*axis_pieces, strict=True)
+        yield Piece(chunk, source, target)
 
 
-def _along(wanted: Positions, starts: Array) -> Sequence[tuple[int, slice | Array, slice | Array]]:
-    """For each chunk that holds some of the positions: where they are in it, and among all."""
-    if isinstance(index := as_index(wanted), slice):
-        first, last = starts.searchsorted([index.start, index.stop - 1], "right").tolist()
-        found = []
-        for chunk, (start, stop) in enumerate(
-            itertools.pairwise(starts[first - 1 : last + 1].tolist()), first - 1
-        ):
-            low, high = max(start, index.start), min(stop, index.stop)
-            found.append(
-                (
-                    chunk,
-                    slice(low - start, high - start),
-                    slice(low - index.start, high - index.start),
-                )
-            )
-        return found
-    chunks = starts.searchsorted(index, "right") - 1
-    order = np.argsort(chunks, kind="stable")
-    places = np.split(order, np.flatnonzero(np.diff(chunks[order])) + 1)
-    return [
-        (int(c := chunks[at[0]]), as_index(index[at] - starts[c]), as_index(at)) for at in places
-    ]
+def _split_axis(positions: Positions, edges: Array) -> list[_AxisPiece]:
+    """Divide the positions along one axis among the chunks that hold them."""
+    index = as_index(positions)
+    if isinstance(index, slice):
+        return _split_slice(index, edges)
+
+    chunk_numbers = edges.searchsorted(index, "right") - 1
+    by_chunk = np.argsort(chunk_numbers, kind="stable")
+    group_starts = np.flatnonzero(np.diff(chunk_numbers[by_chunk])) + 1
+    axis_pieces = []
+    for places_in_region in np.split(by_chunk, group_starts):
+        chunk = int(chunk_numbers[places_in_region[0]])
+        places_in_chunk = index[places_in_region] - edges[chunk]
+        axis_pieces.append(_AxisPiece(chunk, as_index(places_in_chunk), as_index(places_in_region)))
+    return axis_pieces
+
+
+def _split_slice(index: slice, edges: Array) -> list[_AxisPiece]:
+    """Divide consecutive positions along one axis among the chunks that hold them."""
+    end_positions = [index.start, index.stop - 1]
+    first_chunk, last_chunk = (edges.searchsorted(end_positions, "right") - 1).tolist()
+    chunk_bounds = itertools.pairwise(edges[first_chunk : last_chunk + 2].tolist())
+
+    axis_pieces = []
+    for chunk, (chunk_start, chunk_stop) in enumerate(chunk_bounds, first_chunk):
+        start = max(chunk_start, index.start)
+        stop = min(chunk_stop, index.stop)
+        in_chunk = slice(start - chunk_start, stop - chunk_start)
+        in_region = slice(start - index.start, stop - index.start)
+        axis_pieces.append(_AxisPiece(chunk, in_chunk, in_region))
+    return axis_pieces
 
 
 @dataclass(frozen=True, eq=False)
 class VariableReader(Reader):
-    """Values in memory, or behind one of xarray's lazy backends."""
+    """A reader of values that are in memory, or behind one of xarray's lazy backends."""
 
     variable: xr.Variable
     edges: tuple[Array, ...]
@@ -184,42 +253,52 @@ class VariableReader(Reader):
 
     @property
     def is_slow(self) -> bool:
-        return not self.in_memory  # one thread at a time, under the library's lock
+        """Whether the values come from a file: one thread at a time, under its library's lock."""
+        return not self.in_memory
 
     def decoded_bytes(self, region: Region) -> float:
+        """Return the size of the chunks that a region lies in."""
         return touched_values(region, self.edges) * self.variable.dtype.itemsize
 
     def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
+        """Yield a function for each region, which copies it into a buffer."""
         for region in regions:
             yield partial(self._fill, region)
 
     def _fill(self, region: Region, out: Array) -> None:
-        out[...] = self.variable[tuple(map(as_index, region))].values
+        """Index the variable, and copy the values into ``out``."""
+        index = tuple(as_index(positions) for positions in region)
+        out[...] = self.variable[index].values
 
 
 @dataclass(frozen=True, eq=False)
 class GraphReader(Reader):
-    """Chunks of a Dask array, which reach the task as its dependencies."""
+    """A reader of a Dask array, whose chunks reach the task as its dependencies."""
 
-    name: str
+    name: str  # of the Dask array
     edges: tuple[Array, ...]
     bytes_per_value: float  # that its graph decodes
 
     @property
     def is_slow(self) -> bool:
+        """True, since every read computes the chunks again."""
         return True
 
     def decoded_bytes(self, region: Region) -> float:
+        """Return how many bytes Dask decodes to compute the chunks that a region lies in."""
         return touched_values(region, self.edges) * self.bytes_per_value
 
     def keys(self, region: Region) -> list[tuple[Any, ...]]:
+        """Return Dask's keys for the chunks that a region lies in."""
         return [(self.name, *piece.chunk) for piece in pieces(region, self.edges)]
 
     def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
+        """Yield a function for each region, which copies it into a buffer."""
         for region in regions:
             yield partial(self._fill, region, supplied)
 
     def _fill(self, region: Region, supplied: Supplied, out: Array) -> None:
+        """Copy a region from the computed chunks into ``out``, with masked values as NaN."""
         for piece in pieces(region, self.edges):
             chunk = supplied[(self.name, *piece.chunk)]
             if np.ma.isMaskedArray(chunk):
