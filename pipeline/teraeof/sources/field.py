@@ -1,10 +1,16 @@
-"""The labelled field: one or more variables seen as n samples × p cells."""
+"""The labelled field: one or more variables seen as a matrix of n samples × p cells.
 
+Each variable is a *part* of the field. Its *sample dimensions*, usually just time, give the rows,
+and its other dimensions give the cells. A *reduction* is a mean or a filter that is applied while
+reading. Nothing here holds the values: a part has their labels, and knows how to read them.
+"""
+
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -26,118 +32,149 @@ from teraeof.sources.readers import as_index, take
 from teraeof.sources.selection import Stride
 from teraeof.sources.tiling import Tiling
 
-_SAMPLED_CHUNKS = 5
 Extents = dict[str, list[float]]  # the size, and the least and greatest label, by dimension
-_Held: TypeAlias = xr.DataArray | xr.Dataset | xr.DataTree | pd.DataFrame | np.ndarray
-Source: TypeAlias = _Held | Location | Sequence[Location] | Store | zarr.Group | Mapping[str, Any]
+_ArrayLike: TypeAlias = xr.DataArray | xr.Dataset | xr.DataTree | pd.DataFrame | np.ndarray
+Source: TypeAlias = (
+    _ArrayLike | Location | Sequence[Location] | Store | zarr.Group | Mapping[str, Any]
+)
+
+# To see what the values are like, a few tiles are read: chunks, joined or cut to these sizes.
+_SAMPLED_TILES = 5
+_MIN_TILE_VALUES = 2**16
+_MAX_TILE_VALUES = 2**22
+
+# float32 has 24 bits. Packed values of fewer steps than this leave it 4 to spare.
+_MAX_FLOAT32_STEPS = 2**20
+_SHORTEST_MONTH_DAYS = 28
 
 
 @dataclass(frozen=True)
 class Declared:
-    """What the attributes say of the values, beyond what the reader applies."""
+    """What a variable's attributes say of its values, beyond what its reader applies."""
 
-    fills: tuple[float, ...] = ()
-    valid: ValidRange | None = None
-    ignored: ValidRange | None = None
+    fills: tuple[float, ...] = ()  # values that mean "missing"
+    valid: ValidRange | None = None  # values outside it are masked
+    ignored: ValidRange | None = None  # a valid range that is declared, and not applied
     is_valid_needed: bool = False  # whether values outside ``valid`` have been seen
     conversion: Conversion = SAME  # to the units of an earlier result
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """One variable. ``array`` is lazy and serves for its labels; ``backend`` reads it."""
+    """One variable of a field, after any selection and reduction."""
 
     name: str
-    array: xr.DataArray
-    sample_dims: tuple[str, ...]
-    grid: xr.Dataset
-    backend: Backend
-    missing_values: tuple[float, ...] = ()  # that the file does not declare
-    location: str | None = None
-    inside: xr.DataArray | None = None  # a box that cuts across the grid's rows
+    array: xr.DataArray  # lazy: it serves for its labels and attributes
+    sample_dims: tuple[str, ...]  # with time last
+    grid: xr.Dataset  # the cells' coordinates, with their bounds and areas
+    backend: Backend  # what reads the values
+    missing_values: tuple[float, ...] = ()  # named by the user, since the file does not
+    location: str | None = None  # the path or URL, if the user passed one
+    inside: xr.DataArray | None = None  # the cells in a box that cuts across the grid's rows
     unreduced: "Part | None" = None  # what it is a mean or a filtered form of
     binned: tuple[str, ...] = ()  # dimensions along which it holds means of neighbours
-    stride: Stride | None = None  # of the dates that were selected
+    stride: Stride | None = None  # the spacing of the dates, if a step was selected
     averaged: Extents | None = None  # the dimensions that it is a mean over
     notes: tuple[str, ...] = ()  # to warn of, such as what the reductions left out
     declared: Declared = Declared()
-    intervals: xr.Variable | None = None  # the start and end of each step
-    level: tuple[float, str] | None = None  # that it was taken from, with the units
+    intervals: xr.Variable | None = None  # the start and end of each time step
+    level: tuple[float, str] | None = None  # the vertical level it was taken from, and its units
     as_format_1: bool = False  # read as for a result that does not store how its source was
 
     @property
     def stored(self) -> "Part":
+        """The part before any reduction, which may be this one."""
         return self.unreduced or self
 
     @property
     def dims(self) -> tuple[str, ...]:
-        """Samples first."""
+        """All its dimensions, with those of the samples first."""
         return self.sample_dims + self.space_dims
 
     @cached_property
     def time(self) -> xr.DataArray:
+        """The coordinate along which the samples follow each other."""
         return times.time_coordinate(self.array, self.sample_dims)
 
     @cached_property
     def areas(self) -> Areas | None:
+        """The cells' areas, or None if the grid does not tell them."""
         return cell_areas(self.grid)
 
     @property
     def space_dims(self) -> tuple[str, ...]:
+        """The dimensions of the cells, in the array's order."""
         return tuple(str(dim) for dim in self.array.dims if dim not in self.sample_dims)
 
     @property
     def space_shape(self) -> tuple[int, ...]:
+        """The lengths of the cells' dimensions."""
         return tuple(self.array.sizes[dim] for dim in self.space_dims)
 
     @property
     def cells(self) -> int:
+        """The number of cells."""
         return math.prod(self.space_shape)
 
     @cached_property
     def precision(self) -> np.dtype[Any]:
-        """The narrowest float that loses nothing of the stored values."""
-        if self.levels is None or self.array.dtype.kind != "f":
+        """The narrowest floating-point type that loses nothing of the stored values."""
+        code_values = self.levels
+        if code_values is None or self.array.dtype.kind != "f":
             return np.result_type(self.array.dtype, np.float32)
-        step = np.nanmin(np.abs(np.diff(self.levels)))
-        return np.dtype("f4" if np.nanmax(np.abs(self.levels)) < step * 2**20 else "f8")
+
+        # xarray may unpack 16 bits to float64, where float32 would tell all the codes apart.
+        step = np.nanmin(np.abs(np.diff(code_values)))
+        if np.nanmax(np.abs(code_values)) < step * _MAX_FLOAT32_STEPS:
+            return np.dtype(np.float32)
+        return np.dtype(np.float64)
 
     @cached_property
     def levels(self) -> Array | None:
-        """Every value that it can have, if it is stored in 16 bits."""
-        found = self.backend.reader.levels()
-        if found is None or self.declared.conversion != SAME:
+        """The value of every code, if it is stored in 16 bits; NaN for those that are missing."""
+        values = self.backend.reader.levels()
+        if values is None or self.declared.conversion != SAME:
             return None
-        valid, found = self.declared.valid, found.astype(float)
-        masked = found if valid is None else np.where(valid.excludes(found), np.nan, found)
-        return masked if np.isfinite(np.diff(masked)).any() else None
+        values = values.astype(float)
+        if self.declared.valid is not None:
+            values = np.where(self.declared.valid.excludes(values), np.nan, values)
+        has_valid_neighbours = np.isfinite(np.diff(values)).any()  # which give the step
+        return values if has_valid_neighbours else None
 
     @property
     def decoded_bytes(self) -> float:
-        """What one read of it decodes."""
+        """How many bytes one read of it decodes."""
         return self.backend.reader.decoded_bytes(self.backend.positions)
 
     def chunks(self, dims: Sequence[str]) -> Tiling:
-        """The stored chunks along some dimensions, as they fall within the selection."""
-        axes, backend = self.array.get_axis_num(dims), self.backend
-        return Tiling.of_chunks(
-            [backend.positions[i] for i in axes], [backend.edges[i] for i in axes]
-        )
+        """Return the stored chunks along some dimensions, as they fall within the selection."""
+        axes = self.array.get_axis_num(dims)
+        positions = [self.backend.positions[axis] for axis in axes]
+        edges = [self.backend.edges[axis] for axis in axes]
+        return Tiling.of_chunks(positions, edges)
 
     def noting(self, note: str) -> "Part":
+        """Return the part with one more thing to warn the user of."""
         return replace(self, notes=(*self.notes, note))
 
     def in_order(self) -> "Part":
-        """With the dates ascending, for methods in which time has a direction."""
-        steps = times.elapsed(self.time)
-        if not times.is_dated(self.time) or (np.diff(steps) >= 0).all():
+        """Return the part with its dates ascending, for methods in which time has a direction."""
+        elapsed = times.elapsed(self.time)
+        if not times.is_dated(self.time) or (np.diff(elapsed) >= 0).all():
             return self
-        return self.isel({str(self.time.dims[0]): np.argsort(steps, kind="stable")})
+        time_dim = str(self.time.dims[0])
+        return self.isel({time_dim: np.argsort(elapsed, kind="stable")})
 
     def check_not_finer(self, values: object, what: str) -> None:
-        """Matching by label would pick one of the fine values to stand for each mean."""
-        for dim in self.binned if isinstance(values, xr.DataArray) else ():
-            size = cast(xr.DataArray, values).sizes.get(dim, 0)
+        """Raise if this part holds means, and ``values``, such as weights, are as fine as before.
+
+        Matching by label would pick one of the fine values to stand for each mean. ``what`` names
+        the values in the message.
+        """
+        if not isinstance(values, xr.DataArray):
+            return
+        for dim in self.binned:
+            size = values.sizes.get(dim, 0)
             if size >= self.stored.array.sizes[dim] > self.array.sizes[dim]:
                 raise InputError(
                     f"{what} have {size} points along {dim}, and the means to analyse have "
@@ -145,33 +182,46 @@ class Part:
                 )
 
     def isel(self, kept: Mapping[str, Array]) -> "Part":
-        cuts = {dim: as_index(index) for dim, index in kept.items() if dim in self.array.dims}
-        axes = zip(map(str, self.array.dims), self.backend.positions, strict=True)
-        positions = tuple(take(along, cuts.get(dim, slice(None))) for dim, along in axes)
-        array, grid = self.array.isel(cuts), self.grid.isel(cuts, missing_dims="ignore")
-        backend = self.backend._replace(positions=positions)
-        intervals = self.intervals
-        intervals = None if intervals is None else intervals.isel(cuts, missing_dims="ignore")
-        inside = None if self.inside is None else self.inside.isel(cuts, missing_dims="ignore")
-        cut: dict[str, Any] = {
-            "array": array,
-            "grid": grid,
-            "intervals": intervals,
-            "inside": inside,
-        }
-        return replace(self, backend=backend, **cut)
+        """Return the part at some positions along some dimensions. Those it lacks are ignored."""
+        indexes = {dim: as_index(index) for dim, index in kept.items() if dim in self.array.dims}
+        positions = tuple(
+            take(axis_positions, indexes.get(str(dim), slice(None)))
+            for dim, axis_positions in zip(self.array.dims, self.backend.positions, strict=True)
+        )
+
+        intervals = None
+        if self.intervals is not None:
+            intervals = self.intervals.isel(indexes, missing_dims="ignore")
+        inside = None
+        if self.inside is not None:
+            inside = self.inside.isel(indexes, missing_dims="ignore")
+
+        return replace(
+            self,
+            array=self.array.isel(indexes),
+            grid=self.grid.isel(indexes, missing_dims="ignore"),
+            backend=self.backend._replace(positions=positions),
+            intervals=intervals,
+            inside=inside,
+        )
 
     def sampled(self) -> Array:
-        """The values of a few chunks from all over, as they are stored."""
-        tiles = self.chunks(list(map(str, self.array.dims))).merged(2**16).refined(2**22)
-        spread = np.unique(np.linspace(0, len(tiles) - 1, _SAMPLED_CHUNKS).round().astype(int))
+        """Read a few chunks from all over, and return their values in one flat array.
+
+        Missing values are left out, but the valid range is not applied. If the chunks cannot be
+        read, the array is empty.
+        """
+        chunks = self.chunks([str(dim) for dim in self.array.dims])
+        tiles = chunks.merged(_MIN_TILE_VALUES).subdivide(_MAX_TILE_VALUES)
+        numbers = np.unique(np.linspace(0, len(tiles) - 1, _SAMPLED_TILES).round().astype(int))
         try:
-            found = np.concatenate([self.array[tiles.slices(i)].values.ravel() for i in spread])
+            values = np.concatenate(
+                [self.array[tiles.slices(number)].values.ravel() for number in numbers]
+            )
         except Exception:  # the pass that follows names a damaged chunk
             return np.empty(0)
-        return found[
-            np.isfinite(found) & ~np.isin(found, self.missing_values + self.declared.fills)
-        ]
+        is_fill = np.isin(values, self.missing_values + self.declared.fills)
+        return values[np.isfinite(values) & ~is_fill]
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,94 +229,116 @@ class Field:
     """Variables side by side. Samples and each variable's cells are flattened in C order."""
 
     parts: tuple[Part, ...]
-    several: bool = False  # whether results come back per variable
+    several: bool = False  # whether results come back per variable, as a Dataset
+
+    @classmethod
+    def of(cls, parts: Sequence[Part], several: bool) -> "Field":
+        """Return the field of some parts, and raise unless they all have the same samples."""
+        if not parts:
+            raise InputError("No variable was given to analyse.")
+        for part in parts[1:]:
+            _check_same_samples(parts[0], part)
+        return cls(tuple(parts), several)
 
     @property
     def sample_dims(self) -> tuple[str, ...]:
+        """The dimensions of the samples, with time last."""
         return self.parts[0].sample_dims
 
     @property
     def sample_shape(self) -> tuple[int, ...]:
+        """The lengths of the samples' dimensions."""
         return tuple(self.parts[0].array.sizes[dim] for dim in self.sample_dims)
 
     @property
     def n(self) -> int:
+        """The number of samples."""
         return math.prod(self.sample_shape)
 
     @property
     def p(self) -> int:
+        """The number of cells, over all variables."""
         return sum(part.cells for part in self.parts)
 
     @property
     def precision(self) -> np.dtype[Any]:
+        """The narrowest floating-point type that loses nothing of any variable."""
         return np.result_type(*(part.precision for part in self.parts))
 
     @property
     def cell_ranges(self) -> list[slice]:
         """Where each variable's cells lie among all p."""
-        ends = np.cumsum([0, *(part.cells for part in self.parts)]).tolist()
-        return list(map(slice, ends, ends[1:]))
+        edges = np.cumsum([0, *(part.cells for part in self.parts)]).tolist()
+        return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
     @cached_property
     def samples(self) -> xr.DataArray:
         """Each sample's row number, with the samples' labels."""
         coords = grids.coordinates_over(self.parts[0].array, self.sample_dims)
-        return xr.DataArray(np.arange(self.n).reshape(self.sample_shape), coords, self.sample_dims)
+        rows = np.arange(self.n).reshape(self.sample_shape)
+        return xr.DataArray(rows, coords=coords, dims=self.sample_dims)
 
     @property
     def time(self) -> xr.DataArray:
+        """The coordinate along which the samples follow each other."""
         return times.time_coordinate(self.samples, self.sample_dims)
 
     @property
     def time_axis(self) -> TimeAxis:
+        """The time axis with the bounds of its steps, in the form for aligning it with another."""
         intervals = self.parts[0].intervals
-        return TimeAxis.of(
-            self.samples, self.sample_dims, None if intervals is None else intervals.values
-        )
+        bounds = None if intervals is None else intervals.values
+        return TimeAxis.of(self.samples, self.sample_dims, bounds)
 
     def per_row(self, values: Array) -> Array:
-        """Values given along the time axis, repeated for every sample."""
-        along = xr.Variable(self.time.dims, values)
-        return along.set_dims(dict(self.samples.sizes)).values.ravel()
+        """Return a value for each of the n rows, from one for each step of the time axis."""
+        along_time = xr.Variable(self.time.dims, values)
+        return along_time.set_dims(dict(self.samples.sizes)).values.ravel()
 
     @property
     def follows(self) -> Array:
+        """For each of the n rows, whether it comes one time step after the row before it."""
         return times.follows(self.samples)
 
-    @classmethod
-    def of(cls, parts: Sequence[Part], several: bool) -> "Field":
-        if not parts:
-            raise InputError("No variable was given to analyse.")
-        _check_same_samples(parts)
-        return cls(tuple(parts), several)
-
     def in_order(self) -> "Field":
+        """Return the field with its dates ascending."""
         return replace(self, parts=tuple(part.in_order() for part in self.parts))
 
     def isel(self, kept: Mapping[str, Array]) -> "Field":
+        """Return the field at some positions along some dimensions."""
         return replace(self, parts=tuple(part.isel(kept) for part in self.parts))
 
 
-def _are_same_times(first: Part, other: Part) -> bool:
-    """A month is one month whether it is dated by its stamp or by its bounds."""
-    is_moved = any(times.SAMPLE_TIME in one.array.coords for one in (first, other))
-    if not (is_moved and times.is_dated(first.time) and times.is_dated(other.time)):
+def _check_same_samples(first: Part, other: Part) -> None:
+    """Raise unless two parts have the same sample dimensions, labels and times."""
+    has_same_labels = other.sample_dims == first.sample_dims and all(
+        np.array_equal(other.array[dim].values, first.array[dim].values)
+        for dim in first.sample_dims[:-1]  # all but time
+    )
+    times.check_counted_alike(first.time, other.time, f"{first.name} and {other.name}")
+    if not (has_same_labels and _has_same_times(first, other)):
+        raise InputError(
+            f"{first.name} and {other.name} do not have the same samples. "
+            "Align them first, for example with xarray.align(..., join='inner')."
+        )
+
+
+def _has_same_times(first: Part, other: Part) -> bool:
+    """Return whether two parts have the same times.
+
+    A month is the same month whether it is dated by its stamp or by its bounds. So if either part
+    has been dated anew, dates are compared only as finely as the time step.
+    """
+    is_redated = times.SAMPLE_TIME in first.array.coords or times.SAMPLE_TIME in other.array.coords
+    if not (is_redated and times.is_dated(first.time) and times.is_dated(other.time)):
         return np.array_equal(first.time.values, other.time.values)
-    step = times.usual_step(first.time)
-    fields = 2 if step >= 28 else 3 if step >= 1 else 6
-    return np.array_equal(times.stamps(first.time, fields), times.stamps(other.time, fields))
 
-
-def _check_same_samples(parts: Sequence[Part]) -> None:
-    first = parts[0]
-    for part in parts[1:]:
-        others = first.sample_dims[:-1]
-        labels = ((part.array[dim].values, first.array[dim].values) for dim in others)
-        same = part.sample_dims == first.sample_dims and all(np.array_equal(*one) for one in labels)
-        times.check_counted_alike(first.time, part.time, f"{first.name} and {part.name}")
-        same = same and _are_same_times(first, part)
-        if not same:
-            raise InputError(
-                f"{first.name} and {part.name} do not have the same samples. "
-                "Align them first, for example with xarray.align(..., join='inner')."
-            )
+    step_days = times.usual_step(first.time)
+    if step_days >= _SHORTEST_MONTH_DAYS:
+        date_fields = 2  # the year and the month
+    elif step_days >= 1:
+        date_fields = 3  # and the day
+    else:
+        date_fields = 6  # down to the second
+    first_stamps = times.stamps(first.time, date_fields)
+    return np.array_equal(first_stamps, times.stamps(other.time, date_fields))

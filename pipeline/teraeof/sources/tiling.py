@@ -1,4 +1,4 @@
-"""Rectangular tiles over some dimensions, each a run of whole stored chunks."""
+"""Cutting an array into rectangular tiles, which begin as its stored chunks."""
 
 import math
 from collections.abc import Sequence
@@ -8,59 +8,82 @@ import numpy as np
 
 from teraeof.arrays import Array, Rows
 
+# Pieces of at least so many steps differ little in length, however the cuts are rounded.
+_STEPS_PER_EVEN_PIECE = 16
+
 
 @dataclass(frozen=True, eq=False)
 class Tiling:
-    """Tile boundaries along each dimension, from 0 to its length. Tiles count in C order."""
+    """A grid of rectangular tiles that covers an array. Tiles are numbered in C order."""
 
-    edges: tuple[Array, ...]
+    edges: tuple[Array, ...]  # the tiles' boundaries along each axis, from 0 to its length
 
     @classmethod
     def of_single(cls, shape: tuple[int, ...]) -> "Tiling":
-        """A tile for each element. Merged, such tiles are contiguous in C order."""
+        """Return a tile for each element. Once merged, such tiles are contiguous in C order."""
         return cls(tuple(np.arange(size + 1) for size in shape))
 
     @classmethod
     def of_chunks(cls, region: Sequence[range | Array], edges: Sequence[Array]) -> "Tiling":
-        """The chunks with those edges, as they fall among some positions along each dimension."""
-        chunks = (
-            e.searchsorted(np.asarray(r), "right") for r, e in zip(region, edges, strict=True)
-        )
-        return cls(tuple(np.r_[0, np.flatnonzero(np.diff(one)) + 1, len(one)] for one in chunks))
+        """Return the tiling of a selection from an array whose chunks have those edges.
+
+        ``region`` has the selected positions along each axis. A new tile begins wherever they
+        enter another chunk.
+        """
+        tile_edges = []
+        for positions, chunk_edges in zip(region, edges, strict=True):
+            chunk_numbers = chunk_edges.searchsorted(np.asarray(positions), "right")
+            changes = np.flatnonzero(np.diff(chunk_numbers)) + 1
+            tile_edges.append(np.r_[0, changes, len(chunk_numbers)])
+        return cls(tuple(tile_edges))
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the whole array."""
         return tuple(int(edges[-1]) for edges in self.edges)
 
     @property
     def counts(self) -> tuple[int, ...]:
+        """The number of tiles along each axis."""
         return tuple(len(edges) - 1 for edges in self.edges)
 
     @property
     def largest(self) -> int:
-        return math.prod(int(np.diff(edges).max()) for edges in self.edges)
+        """The number of elements in the largest tile."""
+        return math.prod(_longest_side(edges) for edges in self.edges)
 
     def __len__(self) -> int:
         return math.prod(self.counts)
 
     def slices(self, tile: int) -> tuple[slice, ...]:
-        place = np.unravel_index(tile, self.counts) if self.edges else ()
-        along = zip(self.edges, place, strict=True)
-        return tuple(slice(int(edges[i]), int(edges[i + 1])) for edges, i in along)
+        """Return where a tile lies along each axis."""
+        if not self.edges:
+            return ()
+        numbers = np.unravel_index(tile, self.counts)
+        return tuple(
+            slice(int(edges[number]), int(edges[number + 1]))
+            for edges, number in zip(self.edges, numbers, strict=True)
+        )
 
     def tile_shape(self, tile: int) -> tuple[int, ...]:
-        return tuple(cut.stop - cut.start for cut in self.slices(tile))
+        """Return the length of a tile along each axis."""
+        return tuple(side.stop - side.start for side in self.slices(tile))
 
     def flat(self, tile: int, offset: int = 0) -> Rows:
-        """Where a tile's elements lie once the dimensions are flattened."""
-        cuts, size = self.slices(tile), math.prod(self.tile_shape(tile))
-        if not cuts:
+        """Return where a tile's elements lie in the flattened array, counted from ``offset``.
+
+        They come as a slice if they are contiguous, and otherwise as positions.
+        """
+        sides = self.slices(tile)
+        if not sides:
             return slice(offset, offset + 1)
-        first = int(np.ravel_multi_index([cut.start for cut in cuts], self.shape))
-        last = int(np.ravel_multi_index([cut.stop - 1 for cut in cuts], self.shape))
-        if last - first + 1 == size:
+
+        first = int(np.ravel_multi_index([side.start for side in sides], self.shape))
+        last = int(np.ravel_multi_index([side.stop - 1 for side in sides], self.shape))
+        if last - first + 1 == math.prod(self.tile_shape(tile)):
             return slice(offset + first, offset + last + 1)
-        mesh = np.ix_(*(np.arange(cut.start, cut.stop) for cut in cuts))
+
+        mesh = np.ix_(*(np.arange(side.start, side.stop) for side in sides))
         return np.ravel_multi_index(mesh, self.shape).ravel() + offset
 
     def sizes(self) -> Array:
@@ -71,29 +94,31 @@ class Tiling:
         return sizes
 
     def owners_of(self, finer: "Tiling") -> Array:
-        """Return the tile that holds each tile of a finer tiling."""
+        """Return, for each tile of a finer tiling, the number of the tile here that holds it."""
         owners = np.zeros(1, np.int64)
         for edges, finer_edges in zip(self.edges, finer.edges, strict=True):
-            along = np.searchsorted(edges, finer_edges[:-1], "right") - 1
-            owners = np.add.outer(owners * (len(edges) - 1), along).ravel()
+            owners_along_axis = np.searchsorted(edges, finer_edges[:-1], "right") - 1
+            count_along_axis = len(edges) - 1
+            owners = np.add.outer(owners * count_along_axis, owners_along_axis).ravel()
         return owners
 
     def merged(self, elements: float) -> "Tiling":
-        """Join neighbouring tiles, last dimension first, up to about that many elements each."""
+        """Join neighbouring tiles, last axis first, up to about that many elements each."""
         tiling = self
         for axis in reversed(range(len(self.edges))):
             count = self.counts[axis]
-            groups = math.ceil(count / max(1, int(min(elements / tiling.largest, count))))
-            kept = self.edges[axis][np.linspace(0, count, groups + 1).round().astype(int)]
-            tiling = Tiling((*tiling.edges[:axis], kept, *tiling.edges[axis + 1 :]))
+            tiles_per_group = max(1, int(min(elements / tiling.largest, count)))
+            group_count = math.ceil(count / tiles_per_group)
+            kept_edges = np.linspace(0, count, group_count + 1).round().astype(int)
+            tiling = tiling._with_edges(axis, self.edges[axis][kept_edges])
         return tiling
 
-    def refined(self, elements: float) -> "Tiling":
-        """Cut the tiles, first dimension first, down to about that many elements each."""
+    def subdivide(self, elements: float) -> "Tiling":
+        """Cut the tiles, first axis first, down to about that many elements each."""
         tiling = self
         for axis, edges in enumerate(self.edges):
-            parts = min(math.ceil(tiling.largest / elements), np.diff(edges).max())
-            tiling = tiling._cut(axis, parts)
+            pieces = min(math.ceil(tiling.largest / elements), _longest_side(edges))
+            tiling = tiling._cut_along(axis, pieces)
         return tiling
 
     def in_runs(self, elements: int) -> "Tiling":
@@ -102,28 +127,42 @@ class Tiling:
         for axis, edges in enumerate(self.edges):
             if tiling.largest <= elements:
                 break
-            longest = int(np.diff(edges).max())
-            per_step = tiling.largest // longest
-            steps = max(elements // per_step, 1)
-            tiling = tiling._cut(axis, math.ceil(longest / steps))
+            longest = _longest_side(edges)
+            elements_per_step = tiling.largest // longest
+            steps_per_piece = max(elements // elements_per_step, 1)
+            tiling = tiling._cut_along(axis, math.ceil(longest / steps_per_piece))
         return tiling
 
     def cut_into(self, pieces: int) -> "Tiling":
-        """Each tile in so many, along the first dimension that is long enough to cut evenly."""
+        """Cut each tile into that many pieces along one axis.
+
+        It is the first axis that is long enough to cut evenly, or else the longest.
+        """
         if not self.edges:
             return self
-        lengths = np.minimum([np.diff(edges).max() for edges in self.edges], 16 * pieces)
-        axis = int(lengths.argmax())
-        return self._cut(axis, pieces)
+        long_enough = _STEPS_PER_EVEN_PIECE * pieces
+        lengths = [min(_longest_side(edges), long_enough) for edges in self.edges]
+        return self._cut_along(int(np.argmax(lengths)), pieces)
 
-    def _cut(self, axis: int, parts: int) -> "Tiling":
+    def _cut_along(self, axis: int, pieces: int) -> "Tiling":
+        """Cut each tile into that many nearly equal pieces along an axis, or fewer if too short."""
         edges = self.edges[axis]
-        cuts = np.unique(np.linspace(edges[:-1], edges[1:], parts + 1).round().astype(int))
-        return Tiling((*self.edges[:axis], cuts, *self.edges[axis + 1 :]))
+        cuts = np.linspace(edges[:-1], edges[1:], pieces + 1).round().astype(int)
+        return self._with_edges(axis, np.unique(cuts))
+
+    def _with_edges(self, axis: int, edges: Array) -> "Tiling":
+        """Return the tiling with other boundaries along one axis."""
+        return Tiling((*self.edges[:axis], edges, *self.edges[axis + 1 :]))
 
     def whole(self) -> "Tiling":
+        """Return the tiling of the same array by a single tile."""
         return Tiling(tuple(edges[[0, -1]] for edges in self.edges))
 
     def shared_with(self, other: "Tiling") -> "Tiling":
-        """The finest tiling that cuts no tile of either."""
+        """Return the finest tiling that cuts no tile of this one or of the other."""
         return Tiling(tuple(map(np.intersect1d, self.edges, other.edges)))
+
+
+def _longest_side(edges: Array) -> int:
+    """Return the greatest length of a tile along an axis with those boundaries."""
+    return int(np.diff(edges).max())
