@@ -1,11 +1,14 @@
-"""Reading one variable with its samples first and all that is missing as NaN."""
+"""Reading one variable with its samples first, and with all that is missing as NaN.
+
+A *part* is one variable of a field. Its underlying *reader* copies values out of the source, with
+the axes in their stored order. This file adds the selection, the order of the axes and the masks.
+"""
 
 import bisect
 import math
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +18,13 @@ from teraeof.cf.units import SAME
 from teraeof.sources.field import Declared, Part
 from teraeof.sources.readers import Fill, Positions, Reader, Region, Supplied, as_index, outer, take
 
-Cuts = tuple[slice | Positions, ...]  # along the variable's dimensions, samples first
+# A block of a part: what to take of its selection along each dimension, samples first.
+Cuts = tuple[slice | Positions, ...]
+
+# Messages print a fill value to six digits, and the user types those back. So a large one is
+# matched within a tolerance, and any other exactly.
+_LARGE_FILL = 1e8
+_LARGE_FILL_TOLERANCE = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,88 +32,133 @@ class PartReader:
     """What a task needs to read one variable, without its labels."""
 
     reader: Reader
-    positions: tuple[Positions, ...]
-    order: tuple[int, ...]  # its axes, samples first
-    missing_values: tuple[float, ...]
-    stored: np.dtype[Any]
-    outside: Array | None
-    levels: Array | None
-    declared: Declared
+    positions: tuple[Positions, ...]  # the selection, along each of the reader's axes
+    order: tuple[int, ...]  # the reader's axes, samples first
+    missing_values: tuple[float, ...]  # that the user has named
+    stored: np.dtype[Any]  # the floating-point type that holds the stored values
+    outside: Array | None  # which cells lie outside the selected box, if any do
+    levels: Array | None  # the value of every code, if the variable is stored in 16 bits
+    declared: Declared  # what its attributes say of its values
 
     @classmethod
     def of(cls, part: Part) -> "PartReader":
-        order, outside = part.array.get_axis_num(part.dims), None
+        """Return the reader of a part."""
+        outside = None
         if part.inside is not None:
-            outside = ~part.inside.variable.set_dims(part.space_dims).values
-            outside = np.broadcast_to(outside, part.space_shape)
-        reader, positions = part.backend.reader, part.backend.positions
-        values = part.missing_values, part.precision, outside, part.levels, part.declared
-        return cls(reader, positions, order, *values)
+            inside = part.inside.variable.set_dims(part.space_dims).values
+            outside = np.broadcast_to(~inside, part.space_shape)
+        return cls(
+            reader=part.backend.reader,
+            positions=part.backend.positions,
+            order=part.array.get_axis_num(part.dims),
+            missing_values=part.missing_values,
+            stored=part.precision,
+            outside=outside,
+            levels=part.levels,
+            declared=part.declared,
+        )
 
     def region(self, cuts: Cuts) -> Region:
-        return tuple(map(take, self.positions, (cuts[i] for i in np.argsort(self.order))))
+        """Return where a block lies in the source, along each of the reader's axes."""
+        cuts_by_axis = [cuts[place] for place in np.argsort(self.order)]
+        return tuple(map(take, self.positions, cuts_by_axis))
 
     def fill(self, fill: Fill, out: Array, cuts: Cuts) -> int:
-        """Returns how many values were masked for what the attributes declare."""
-        shaped = out.reshape(_shape(cuts))
-        masked = fill(shaped.transpose(np.argsort(self.order))) or 0
-        for value in self.missing_values:
-            # Messages print six digits, and the user types those back.
-            same = np.isclose(out, self.stored.type(value), rtol=1e-5 * (abs(value) > 1e8), atol=0)
-            out[same] = np.nan
-        if self.outside is not None:
-            cells = (c if isinstance(c, slice) else as_index(c) for c in cuts[-self.outside.ndim :])
-            np.copyto(shaped, np.nan, where=self.outside[outer(tuple(cells))])
-        return masked + self._apply_declared(out)
+        """Read a block into ``out`` and mask it. Return how many values its attributes masked.
 
-    def _apply_declared(self, out: Array) -> int:
-        fills, valid, masked = self.declared.fills, self.declared.valid, 0
-        if fills or valid:  # two reductions are far cheaper than a mask that is mostly empty
-            ends = np.array([np.fmin.reduce(out, None), np.fmax.reduce(out, None)])
-            tests: list[Callable[[Array], Array]] = []
-            tests += [partial(np.equal, one) for one in fills if ends[0] <= one <= ends[1]]
-            tests += [valid.excludes] if valid and valid.excludes(ends).any() else []
-            for test in tests:
-                is_missing = test(out)
-                out[is_missing] = np.nan
-                masked += int(np.count_nonzero(is_missing))
+        ``fill`` is the reader's function for that block. ``out`` is contiguous and has the
+        block's size, in any shape.
+        """
+        block = out.reshape(_block_shape(cuts))
+        masked_by_reader = fill(block.transpose(np.argsort(self.order))) or 0
+
+        for value in self.missing_values:
+            tolerance = _LARGE_FILL_TOLERANCE if abs(value) > _LARGE_FILL else 0.0
+            out[np.isclose(out, self.stored.type(value), rtol=tolerance, atol=0)] = np.nan
+
+        if self.outside is not None:
+            space_cuts = cuts[-self.outside.ndim :]
+            cells = tuple(cut if isinstance(cut, slice) else as_index(cut) for cut in space_cuts)
+            np.copyto(block, np.nan, where=self.outside[outer(cells)])
+
+        masked_here = self._mask_declared(out)
         if self.declared.conversion != SAME:
             out[...] = self.declared.conversion(out.astype(float))
-        return masked
+        return masked_by_reader + masked_here
+
+    def _mask_declared(self, values: Array) -> int:
+        """Mask the declared fill values and those outside the valid range, and return how many."""
+        valid_range = self.declared.valid
+        if not self.declared.fills and not valid_range:
+            return 0
+
+        # The two extremes cost far less to find than a mask, which is usually empty.
+        extremes = np.array([np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)])
+        lowest, highest = extremes
+        count = 0
+        for fill_value in self.declared.fills:
+            if lowest <= fill_value <= highest:
+                count += _set_missing(values, np.equal(fill_value, values))
+        if valid_range and valid_range.excludes(extremes).any():
+            count += _set_missing(values, valid_range.excludes(values))
+        return count
 
     def blocks(
         self, wanted: Sequence[Cuts], supplied: Supplied, masked: list[int] | None = None
     ) -> Generator[Array]:
-        """Each in turn, in a buffer that the next overwrites. ``masked`` gains their counts."""
-        buffer = np.empty(max(math.prod(_shape(cuts)) for cuts in wanted), self.stored)
-        with closing(self.reader.fills(list(map(self.region, wanted)), supplied)) as fills:
+        """Yield the values of each block in turn, in a buffer that the next one overwrites.
+
+        ``supplied`` holds the computed chunks, if the variable is a Dask array. Each block's count
+        of values that the attributes masked is appended to ``masked``.
+        """
+        buffer = np.empty(max(math.prod(_block_shape(cuts)) for cuts in wanted), self.stored)
+        regions = [self.region(cuts) for cuts in wanted]
+        with closing(self.reader.fills(regions, supplied)) as fills:
             for cuts, fill in zip(wanted, fills, strict=True):
-                values = buffer[: math.prod(_shape(cuts))].reshape(_shape(cuts))
+                shape = _block_shape(cuts)
+                values = buffer[: math.prod(shape)].reshape(shape)
                 count = self.fill(fill, values, cuts)
                 if masked is not None:
                     masked.append(count)
                 yield values
 
 
-def _shape(cuts: Cuts) -> list[int]:
+def _block_shape(cuts: Cuts) -> list[int]:
+    """Return the length of a block along each dimension."""
     return [cut.stop - cut.start if isinstance(cut, slice) else len(cut) for cut in cuts]
 
 
+def _set_missing(values: Array, is_missing: Array) -> int:
+    """Set some values to NaN in place, and return how many."""
+    values[is_missing] = np.nan
+    return int(np.count_nonzero(is_missing))
+
+
 def end_of_values(part: Part) -> Any:
-    """The last date that has values, if later ones have none. It reads a few maps to find out."""
+    """Return the last date that has values, if the later ones are all empty; otherwise None.
+
+    Only a few maps are read, on the assumption that no map has values after an empty one.
+    """
     part = part.in_order()
-    reader, dim, count = PartReader.of(part), part.time.dims[0], part.time.size
+    reader = PartReader.of(part)
+    time_dim = part.time.dims[0]
+    step_count = part.time.size
 
     def is_empty(step: int) -> bool:
         cuts = tuple(
-            range(step, step + 1) if d == dim else range(part.array.sizes[d]) for d in part.dims
+            range(step, step + 1) if dim == time_dim else range(part.array.sizes[dim])
+            for dim in part.dims
         )
         return all(np.isnan(values).all() for values in reader.blocks([cuts], {}))
 
-    back = 1
-    while back < count and is_empty(count - back):
-        back *= 2
-    if back == 1:
+    # Go back from the end in doubling strides to a map that has values, and bisect from there.
+    steps_back = 1
+    while steps_back < step_count and is_empty(step_count - steps_back):
+        steps_back *= 2
+    if steps_back == 1:
         return None
-    first_empty = bisect.bisect(range(count), False, max(count - back, 0), key=is_empty)
-    return part.time.values[first_empty - 1] if first_empty else None
+    earliest = max(step_count - steps_back, 0)
+    first_empty = bisect.bisect(range(step_count), False, lo=earliest, key=is_empty)
+    if first_empty == 0:
+        return None
+    return part.time.values[first_empty - 1]

@@ -1,6 +1,9 @@
-"""How a source was read, in words: for the plan and the summary, so that a misreading shows."""
+"""How a source was read, in words: for the plan and the summary, so that a misreading shows.
 
-import numpy as np
+There is a line of text on each of four topics: the time axis, the grid, the areas, and what is
+masked. A *part* is one variable of a field.
+"""
+
 import xarray as xr
 
 from teraeof.cf import axes, sample_times
@@ -8,83 +11,134 @@ from teraeof.cf.geometry import grids
 from teraeof.cf.time import times
 from teraeof.sources.field import Field, Part
 
-_STEPS = {"year": 365.2, "month": 30.44, "day": 1, "hour": 1 / 24, "minute": 1 / 1440}
+_DAYS_PER_UNIT = {"year": 365.2, "month": 30.44, "day": 1, "hour": 1 / 24, "minute": 1 / 1440}
+_CALENDAR_TOLERANCE = 0.03  # relative; years and months vary in length
+_CLOCK_TOLERANCE = 1e-3  # in units, for days, hours and minutes
 
 
 def facts_of(part: Part, masked: int | None = None) -> dict[str, str]:
-    """``masked`` is None until the values have been read."""
-    stored = part.stored
-    areas = "not known" if part.areas is None else f"from {part.areas.source}"
-    facts = {"time axis": _time_axis(stored), "grid": _grid(stored), "areas": areas}
-    return facts | {"masked": _masked(stored, masked)}
+    """Return a line on each topic for one variable.
+
+    ``masked`` counts the values that its attributes masked, and is None until they have been read.
+    """
+    return {
+        "time axis": _describe_time_axis(part.stored),
+        "grid": _describe_grid(part.stored),
+        "areas": "not known" if part.areas is None else f"from {part.areas.source}",
+        "masked": _describe_masking(part.stored, masked),
+    }
 
 
 def by_variable(each: dict[str, dict[str, str]]) -> dict[str, str]:
-    """One line for each fact, with the variables named where they differ in it."""
+    """Merge several variables' lines into one on each topic, naming them where they differ."""
     merged = {}
-    for key in next(iter(each.values()), ()):
-        texts = {name: facts[key] for name, facts in each.items()}
-        is_shared = len(set(texts.values())) == 1
-        named = (f"{name}: {text}" for name, text in texts.items())
-        merged[key] = next(iter(texts.values())) if is_shared else "; ".join(named)
+    topics = next(iter(each.values()), ())
+    for topic in topics:
+        lines = {name: description[topic] for name, description in each.items()}
+        distinct_lines = set(lines.values())
+        if len(distinct_lines) == 1:
+            merged[topic] = distinct_lines.pop()
+        else:
+            merged[topic] = "; ".join(f"{name}: {line}" for name, line in lines.items())
     return merged
 
 
 def facts_of_field(field: Field) -> dict[str, str]:
+    """Return a line on each topic for a whole field, whose values have not been read."""
     return by_variable({part.name: facts_of(part) for part in field.parts})
 
 
-def _time_axis(part: Part) -> str:
+def _describe_time_axis(part: Part) -> str:
+    """Return a line such as "time, standard calendar, step 1 month, with bounds"."""
     time = part.time
     if time.name not in part.array.coords:
         return f"{time.name}, without labels"
     if not times.is_dated(time):
-        if time.dtype.kind not in "iuf":
-            return f"{time.name}, without dates"
-        counting = f" ({times.counting(time)})" * bool(times.counting(time))
-        return f"{time.name}, plain numbers{counting}, step {times.usual_step(time):g}"
+        return _describe_undated_axis(time)
+
     calendar = "standard" if time.dtype.kind == "M" else time.dt.calendar
+    line = f"{time.name}, {calendar} calendar, step {_describe_step(times.usual_step(time))}"
     meaning = sample_times.meaning_of(part.array)
-    dated = (
-        f", each at the {meaning}" if meaning else ", with bounds" * (part.intervals is not None)
-    )
-    return f"{time.name}, {calendar} calendar, step {_step(times.usual_step(time))}{dated}"
+    if meaning:
+        return f"{line}, each at the {meaning}"
+    if part.intervals is not None:
+        return f"{line}, with bounds"
+    return line
 
 
-def _step(days: float) -> str:
-    for name, length in _STEPS.items():
-        count = round(days / length)
-        if count and abs(days / length - count) <= (0.03 * count if length > 1 else 1e-3):
-            return f"{count} {name}{'s' * (count > 1)}"
+def _describe_undated_axis(time: xr.DataArray) -> str:
+    """Return a line on a time axis whose labels are numbers or names."""
+    if time.dtype.kind not in "iuf":
+        return f"{time.name}, without dates"
+    line = f"{time.name}, plain numbers"
+    counting = times.counting(time)
+    if counting:
+        line += f" ({counting})"
+    return f"{line}, step {times.usual_step(time):g}"
+
+
+def _describe_step(days: float) -> str:
+    """Return a time step in the largest unit of which it is a whole number, as in "6 hours"."""
+    for unit, unit_days in _DAYS_PER_UNIT.items():
+        units = days / unit_days
+        count = round(units)
+        tolerance = _CALENDAR_TOLERANCE * count if unit_days > 1 else _CLOCK_TOLERANCE
+        if count and abs(units - count) <= tolerance:
+            return f"{count} {unit}s" if count > 1 else f"{count} {unit}"
     return f"{days:.4g} days"
 
 
-def _grid(part: Part) -> str:
+def _describe_grid(part: Part) -> str:
+    """Return a line such as "lat 5 × lon 8, axes lat and lon", with any map projection."""
     if not part.space_dims:
         return "one series"
-    sizes = " × ".join(f"{dim} {part.array.sizes[dim]:,}" for dim in part.space_dims)
-    lat, lon = (axes.find(part.grid, kind) for kind in ("latitude", "longitude"))
-    mappings = (
-        axes.attribute(part.grid[k], "grid_mapping_name") for k in grids.mappings_among(part.grid)
-    )
-    words = [sizes, *filter(None, mappings), _kind(lat, lon)]
-    return ", ".join(words) + " in radians" * (lat is not None and axes.is_in_radians(lat))
+    phrases = [" × ".join(f"{dim} {part.array.sizes[dim]:,}" for dim in part.space_dims)]
+
+    for mapping in grids.mappings_among(part.grid):
+        projection = axes.attribute(part.grid[mapping], "grid_mapping_name")
+        if projection:
+            phrases.append(projection)
+
+    latitude = axes.find(part.grid, "latitude")
+    longitude = axes.find(part.grid, "longitude")
+    phrases.append(_describe_coordinates(latitude, longitude))
+
+    line = ", ".join(phrases)
+    if latitude is not None and axes.is_in_radians(latitude):
+        line += " in radians"
+    return line
 
 
-def _kind(lat: xr.DataArray | None, lon: xr.DataArray | None) -> str:
-    found = [one for one in (lat, lon) if one is not None]
-    if not found:
+def _describe_coordinates(latitude: xr.DataArray | None, longitude: xr.DataArray | None) -> str:
+    """Return the names of latitude and longitude, and how they lie on the grid."""
+    coordinates = [coordinate for coordinate in (latitude, longitude) if coordinate is not None]
+    if not coordinates:
         return "no latitude or longitude"
-    names = " and ".join(str(one.name) for one in found)
-    if all(one.dims == (one.name,) for one in found):
+    names = " and ".join(str(coordinate.name) for coordinate in coordinates)
+    if all(coordinate.dims == (coordinate.name,) for coordinate in coordinates):
         return f"axes {names}"
-    return f"{'curvilinear' if np.max([one.ndim for one in found]) > 1 else 'cells at'} {names}"
+    if any(coordinate.ndim > 1 for coordinate in coordinates):
+        return f"curvilinear {names}"
+    return f"cells at {names}"
 
 
-def _masked(part: Part, count: int | None) -> str:
+def _describe_masking(part: Part, count: int | None) -> str:
+    """Return a line on which values the attributes mask, and on how many if that is known."""
     declared = part.declared
-    causes = [f"outside the valid range {declared.valid}"] * bool(declared.valid)
-    causes += [f"equal to {fill:g}" for fill in declared.fills[:1] if count != 0]
-    counted = "values" if count is None else f"{count:,} value{'s' * (count != 1)}"
-    text = f"{counted} {' or '.join(causes)}" if causes else "only fill values"
-    return text + f"; the valid range {declared.ignored} is ignored" * bool(declared.ignored)
+    causes = []
+    if declared.valid:
+        causes.append(f"outside the valid range {declared.valid}")
+    if declared.fills and count != 0:
+        causes.append(f"equal to {declared.fills[0]:g}")
+
+    if count is None:
+        values = "values"
+    elif count == 1:
+        values = "1 value"
+    else:
+        values = f"{count:,} values"
+
+    line = f"{values} {' or '.join(causes)}" if causes else "only fill values"
+    if declared.ignored:
+        line += f"; the valid range {declared.ignored} is ignored"
+    return line
