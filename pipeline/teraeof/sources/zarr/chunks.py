@@ -1,149 +1,125 @@
-"""Fetching and decoding single Zarr chunks.
+"""Fetching single Zarr chunks.
 
 Zarr's own reader cannot say that a chunk was absent or which one failed, and it copies each chunk
-once more than we can afford. So chunks are fetched through the store and decoded here.
+once more than we can afford. So we fetch chunks through the store, and decode them ourselves.
+
+A store holds *objects*, each under a key. An object is one chunk, or else a *Zarr shard*: several
+chunks, and an index that says where each of them lies in it.
 """
 
 import asyncio
 import math
 import socket
-from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
-import numcodecs
 import numpy as np
 import zarr
 from zarr.abc.store import RangeByteRequest, SuffixByteRequest
-from zarr.core.buffer import default_buffer_prototype
+from zarr.buffer import default_buffer_prototype
 from zarr.storage import LocalStore
 
 from teraeof.arrays import Array
 from teraeof.errors import ReadError
 from teraeof.sources.readers import even_edges
+from teraeof.sources.zarr import codecs
 
-Chunk = tuple[int, ...]
-_COMPRESSORS = {"zstd": numcodecs.Zstd, "blosc": numcodecs.Blosc, "gzip": numcodecs.GZip}
-_ABSENT = 2**64 - 1
+Chunk = tuple[int, ...]  # a chunk's number along each axis
 
-
-def _checked(data: Any, out: Any = None) -> Any:
-    return numcodecs.CRC32C(location="end").decode(data, out)
-
-
-def _names(codecs: Any) -> list[str]:
-    return [codec.to_dict()["name"] for codec in codecs]
-
-
-def _plain_bytes(codec: Any) -> bool:
-    described = codec.to_dict()
-    endian = described.get("configuration", {}).get("endian", "little")
-    return bool(described["name"] == "bytes" and endian == "little")
-
-
-def _is_regular(array: "zarr.Array[Any]") -> bool:
-    """Newer Zarr also has rectilinear grids, whose chunks differ in size."""
-    try:
-        return bool(array.shards or array.chunks)
-    except NotImplementedError:
-        return False
+# A Zarr shard's index has an offset and a length for each chunk, as 64-bit numbers.
+_INDEX_ENTRY_BYTES = 16
+_INDEX_CHECKSUM_BYTES = 4
+_ABSENT_OFFSET = 2**64 - 1
 
 
 def chunk_edges(array: "zarr.Array[Any]") -> tuple[Array, ...]:
-    if _is_regular(array):
+    """Return the boundaries of an array's chunks along each axis, from 0 to its length."""
+    if codecs.has_regular_chunks(array):
         return even_edges(array.shape, array.chunks)
     return tuple(np.cumsum([0, *sizes]) for sizes in cast(Any, array).read_chunk_sizes)
 
 
-def largest_chunk(array: "zarr.Array[Any]") -> Chunk:
-    if _is_regular(array):
+def largest_chunk_shape(array: "zarr.Array[Any]") -> tuple[int, ...]:
+    """Return the greatest length of a chunk along each axis."""
+    if codecs.has_regular_chunks(array):
         return array.chunks
     return tuple(int(np.diff(edges).max()) for edges in chunk_edges(array))
 
 
+class _ChunkPlace(NamedTuple):
+    """Where a chunk is stored. Both have a number for each axis."""
+
+    stored_object: tuple[int, ...]
+    within_object: tuple[int, ...]
+
+
 class ChunkStore:
-    """The chunks of one array; for a sharded array, the chunks inside its shards."""
+    """The chunks of one array; for a sharded array, the chunks inside its Zarr shards."""
 
     def __init__(self, array: "zarr.Array[Any]") -> None:
         self.array = array
-        self.metadata: Any = array.metadata
-        self.sharding = self._usual_sharding()
-        self.steps = self._decoding_steps()
-        self._indexes: dict[str, asyncio.Task[Array | None]] = {}
-
-    def _usual_sharding(self) -> Any:
-        """The sharding codec, if the chunks lie in shards whose index can be read here."""
-        codecs: Any = getattr(self.metadata, "codecs", ())
-        if _names(codecs) != ["sharding_indexed"] or not _plain_bytes(codecs[0].index_codecs[0]):
-            return None
-        return codecs[0] if _names(codecs[0].index_codecs[1:]) in ([], ["crc32c"]) else None
-
-    def _decoding_steps(self) -> list[Callable[..., Any]] | None:
-        """Byte decoders in the order to apply them, or None where Zarr must do the decoding."""
-        array = self.array
-        if array.filters or not _is_regular(array):
-            return None
-        if self.metadata.zarr_format == 2:
-            codecs: Any = array.compressors
-            return [codec.decode for codec in codecs] if array.order == "C" else None
-        if array.shards and self.sharding is None:
-            return None
-        names = _names(array.compressors)
-        if not _plain_bytes(array.serializer) or set(names) - {*_COMPRESSORS, "crc32c"}:
-            return None
-        return [_checked if n == "crc32c" else _COMPRESSORS[n]().decode for n in names[::-1]]
+        self._metadata: Any = array.metadata
+        # None unless the chunks lie in Zarr shards whose index we can read.
+        self._sharding = codecs.find_sharding_codec(array)
+        # None if Zarr must do the decoding.
+        self._decoders = codecs.find_decoders(array, can_read_shards=self._sharding is not None)
+        self._index_requests: dict[str, asyncio.Task[Array | None]] = {}
 
     @cached_property
     def _edges(self) -> tuple[Array, ...]:
+        """The boundaries of the chunks along each axis."""
         return chunk_edges(self.array)
 
     @cached_property
-    def _firsts(self) -> tuple[Array, ...]:
-        """Along each axis, the number of the first chunk in each stored object, and of the next."""
-        if _is_regular(self.array):
-            shapes = zip(self.array.shards or self.array.chunks, self.array.chunks, strict=True)
-            counts = zip(shapes, self._edges, strict=True)
-            return tuple(
-                np.arange(0, len(e) + size // inner, size // inner) for (size, inner), e in counts
-            )
-        stored = cast(Any, self.array).write_chunk_sizes
-        return tuple(
-            e.searchsorted(np.cumsum([0, *own])) for e, own in zip(self._edges, stored, strict=True)
-        )
+    def _object_starts(self) -> tuple[Array, ...]:
+        """Along each axis, the number of each object's first chunk, and one past the last's end."""
+        starts = []
+        if codecs.has_regular_chunks(self.array):
+            object_shape = self.array.shards or self.array.chunks
+            for axis, edges in enumerate(self._edges):
+                chunks_per_object = object_shape[axis] // self.array.chunks[axis]
+                starts.append(np.arange(0, len(edges) + chunks_per_object, chunks_per_object))
+        else:
+            object_sizes = cast(Any, self.array).write_chunk_sizes
+            for edges, sizes in zip(self._edges, object_sizes, strict=True):
+                starts.append(edges.searchsorted(np.cumsum([0, *sizes])))
+        return tuple(starts)
 
-    def _object(self, chunk: Chunk) -> tuple[Chunk, Chunk]:
-        """The stored object that holds a chunk, and the chunk's place in it."""
-        pairs = list(zip(self._firsts, chunk, strict=True))
-        outer = tuple(int(firsts.searchsorted(i, "right")) - 1 for firsts, i in pairs)
-        return outer, tuple(
-            i - int(firsts[at]) for (firsts, i), at in zip(pairs, outer, strict=True)
-        )
+    def _locate(self, chunk: Chunk) -> _ChunkPlace:
+        """Return the object that holds a chunk, and the chunk's place in it."""
+        stored_object = []
+        within_object = []
+        for starts, number in zip(self._object_starts, chunk, strict=True):
+            object_number = int(starts.searchsorted(number, "right")) - 1
+            stored_object.append(object_number)
+            within_object.append(number - int(starts[object_number]))
+        return _ChunkPlace(tuple(stored_object), tuple(within_object))
 
     def key(self, chunk: Chunk) -> str:
-        name = self.metadata.encode_chunk_key(self._object(chunk)[0])
+        """Return the store's key for the object that holds a chunk."""
+        name = self._metadata.encode_chunk_key(self._locate(chunk).stored_object)
         return f"{self.array.path}/{name}".lstrip("/")
 
-    async def _get(self, key: str, part: Any = None) -> Array | None:
-        found = await self.array.store.get(key, default_buffer_prototype(), part)
-        return None if found is None else found.as_numpy_array()
+    async def _get(self, key: str, byte_range: Any = None) -> Array | None:
+        """Return the bytes of an object, or a range of them, or None if it is absent."""
+        buffer = await self.array.store.get(key, default_buffer_prototype(), byte_range)
+        return None if buffer is None else buffer.as_numpy_array()
 
-    @property
-    def _metadata_key(self) -> str:
-        name = "zarr.json" if self.metadata.zarr_format == 3 else ".zarray"
-        return f"{self.array.path}/{name}".lstrip("/")
-
-    async def stored_metadata(self) -> bytes | None:
-        found = await self._get(self._metadata_key)
-        return None if found is None else found.tobytes()
+    async def fetch_metadata(self) -> bytes | None:
+        """Return the array's metadata as the store has them now, or None if they are absent."""
+        name = "zarr.json" if self._metadata.zarr_format == 3 else ".zarray"
+        data = await self._get(f"{self.array.path}/{name}".lstrip("/"))
+        return None if data is None else data.tobytes()
 
     async def has_metadata(self) -> bool:
+        """Return whether the array's metadata can be read now."""
         with suppress(OSError):
-            return await self.stored_metadata() is not None
+            return await self.fetch_metadata() is not None
         return False
 
     def check_reachable(self) -> None:
-        """To a machine that lacks the folder, every chunk looks absent."""
+        """Raise if this machine lacks the array's folder, where every chunk would look absent."""
         store = self.array.store
         if isinstance(store, LocalStore) and not (store.root / self.array.path).is_dir():
             raise ReadError(
@@ -152,91 +128,101 @@ class ChunkStore:
             )
 
     @cached_property
-    def is_on_disk(self) -> bool:
-        """Whether each chunk is one plain file, which is read fastest without Zarr's event loop."""
-        whole = self.steps is not None and self.sharding is None
-        return whole and type(self.array.store) is LocalStore
+    def has_plain_files(self) -> bool:
+        """Whether each chunk is one local file, which is read fastest without Zarr's event loop."""
+        if self._decoders is None or self._sharding is not None:
+            return False
+        return type(self.array.store) is LocalStore
 
     def read_file(self, chunk: Chunk) -> Array | None:
+        """Return the bytes of a chunk that is a plain file, or None if it is absent."""
+        root = cast(LocalStore, self.array.store).root
         try:
-            with open(f"{cast(LocalStore, self.array.store).root}/{self.key(chunk)}", "rb") as file:
+            with open(f"{root}/{self.key(chunk)}", "rb") as file:
                 return np.frombuffer(file.read(), np.uint8)
         except (FileNotFoundError, NotADirectoryError):
             return None
 
     async def fetch(self, chunk: Chunk) -> Array | None:
-        """A chunk's stored bytes (its values, where Zarr decodes), or None if it is absent."""
-        key, extent = self.key(chunk), None
-        if self.sharding is not None and (extent := await self._extent_in_shard(chunk)) is None:
-            return None
-        if self.steps is None:
-            is_there = (
-                extent is not None or await self._get(key, RangeByteRequest(0, 1)) is not None
-            )
-            return await self._fetch_decoded(chunk) if is_there else None
-        data = await self._get(key, extent)
-        if data is None and extent is not None:
+        """Return a chunk's stored bytes (its values, if Zarr decodes), or None if it is absent."""
+        key = self.key(chunk)
+        byte_range = None
+        if self._sharding is not None:
+            byte_range = await self._find_in_shard(chunk)
+            if byte_range is None:
+                return None
+
+        if self._decoders is None:
+            # Zarr would fill an absent chunk in silence, so first see that it is there.
+            if byte_range is None and await self._get(key, RangeByteRequest(0, 1)) is None:
+                return None
+            return await self._fetch_through_zarr(chunk)
+
+        data = await self._get(key, byte_range)
+        if data is None and byte_range is not None:
             raise OSError("the shard vanished while it was being read")
         return data
 
-    async def _extent_in_shard(self, chunk: Chunk) -> RangeByteRequest | None:
-        key, (outer, inner) = self.key(chunk), self._object(chunk)
-        if key not in self._indexes:
-            self._indexes[key] = asyncio.ensure_future(self._shard_index(key, outer))
-        try:
-            index = await asyncio.shield(self._indexes[key])
-        except Exception:
-            self._indexes.pop(key, None)
-            raise
-        if index is None or index[inner][0] == _ABSENT:
-            return None
-        start, length = map(int, index[inner])
-        return RangeByteRequest(start, start + length)
+    async def _find_in_shard(self, chunk: Chunk) -> RangeByteRequest | None:
+        """Return the bytes that a chunk takes up in its Zarr shard, or None if it is absent."""
+        key = self.key(chunk)
+        place = self._locate(chunk)
 
-    async def _shard_index(self, key: str, outer: Chunk) -> Array | None:
-        counts = [
-            int(firsts[i + 1] - firsts[i]) for firsts, i in zip(self._firsts, outer, strict=True)
+        # All the chunks of a Zarr shard wait for one request, which none of them may cancel.
+        if key not in self._index_requests:
+            request = self._fetch_shard_index(key, place.stored_object)
+            self._index_requests[key] = asyncio.ensure_future(request)
+        try:
+            index = await asyncio.shield(self._index_requests[key])
+        except Exception:
+            self._index_requests.pop(key, None)  # so that a retry asks again
+            raise
+
+        if index is None:
+            return None
+        offset, length = index[place.within_object].tolist()
+        if offset == _ABSENT_OFFSET:
+            return None
+        return RangeByteRequest(offset, offset + length)
+
+    async def _fetch_shard_index(self, key: str, shard: tuple[int, ...]) -> Array | None:
+        """Return each chunk's offset and length in a Zarr shard, or None if that is absent.
+
+        The result has an axis for each of the array's, and a last one of length two.
+        """
+        chunk_counts = [
+            int(starts[number + 1] - starts[number])
+            for starts, number in zip(self._object_starts, shard, strict=True)
         ]
-        has_checksum = len(self.sharding.index_codecs) > 1
-        size = 16 * math.prod(counts) + 4 * has_checksum
-        at_end = self.sharding.to_dict()["configuration"]["index_location"] == "end"
-        data = await self._get(
-            key, SuffixByteRequest(size) if at_end else RangeByteRequest(0, size)
-        )
+        index_bytes = _INDEX_ENTRY_BYTES * math.prod(chunk_counts)
+        has_checksum = len(self._sharding.index_codecs) > 1
+        if has_checksum:
+            index_bytes += _INDEX_CHECKSUM_BYTES
+
+        if self._sharding.to_dict()["configuration"]["index_location"] == "end":
+            data = await self._get(key, SuffixByteRequest(index_bytes))
+        else:
+            data = await self._get(key, RangeByteRequest(0, index_bytes))
         if data is None:
             return None
-        return np.frombuffer(_checked(data) if has_checksum else data, "<u8").reshape(*counts, 2)
 
-    async def _fetch_decoded(self, chunk: Chunk) -> Array:
-        pairs = zip(self._edges, chunk, strict=True)
-        cuts = tuple(slice(int(edges[i]), int(edges[i + 1])) for edges, i in pairs)
-        return np.asarray(await zarr.AsyncArray(self.metadata, self.array.store_path).getitem(cuts))
+        entries = codecs.strip_checksum(data) if has_checksum else data
+        return np.frombuffer(entries, "<u8").reshape(*chunk_counts, 2)
+
+    async def _fetch_through_zarr(self, chunk: Chunk) -> Array:
+        """Return a chunk's values as Zarr itself decodes them."""
+        slices = tuple(
+            slice(int(edges[number]), int(edges[number + 1]))
+            for edges, number in zip(self._edges, chunk, strict=True)
+        )
+        array = zarr.AsyncArray(self._metadata, self.array.store_path)
+        return np.asarray(await array.getitem(slices))
 
     def decode(self, data: Array, out: Array) -> Array:
-        """A chunk's values, in ``out`` where possible. It has the chunk's shape and type."""
-        if self.steps is None:
+        """Return a chunk's values from what was fetched, in ``out`` where that is possible.
+
+        ``out`` has the chunk's shape and stored type.
+        """
+        if self._decoders is None:
             return data
-        for step in self.steps[:-1]:
-            data = step(data)
-        if self.steps and _declared_size(self.steps[-1], data) == out.nbytes:
-            self.steps[-1](data, out)
-            return out
-        raw = np.frombuffer(self.steps[-1](data) if self.steps else data, np.uint8)
-        if raw.size != out.nbytes:
-            raise ValueError(f"it holds {raw.size} bytes where {out.nbytes} were expected")
-        return raw.view(out.dtype).reshape(out.shape)
-
-
-def _declared_size(step: Callable[..., Any], data: Any) -> int | None:
-    """The decoded size in a frame's header. Decoding in place checks only that it is not larger."""
-    head, codec = bytes(memoryview(data)[:18]), getattr(step, "__self__", None)
-    if isinstance(codec, numcodecs.Blosc):
-        whole = int.from_bytes(head[12:16], "little") == len(data)
-        if not whole:
-            raise ValueError("it is cut short")
-        return int.from_bytes(head[4:8], "little")
-    if isinstance(codec, numcodecs.Zstd) and len(head) == 18 and head[4] >> 6 >= 2:
-        # RFC 8878, 3.1.1.1: flags, a window byte unless single-segment, a dictionary id, the size.
-        start = 5 + (not head[4] & 0x20) + (0, 1, 2, 4)[head[4] & 3]
-        return int.from_bytes(head[start : start + (1 << (head[4] >> 6))], "little")
-    return None
+        return codecs.decode_chunk(data, self._decoders, out)

@@ -1,19 +1,21 @@
-"""Streaming regions of a Zarr array, with requests in flight ahead of the decoding."""
+"""Streaming regions of a Zarr array, with requests in flight ahead of the decoding.
+
+A *region* is some positions along each axis, and a *piece* is the part of it that one chunk holds.
+"""
 
 import asyncio
 import itertools
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import zarr
-from zarr.core.sync import sync
-from zarr.storage import LocalStore, MemoryStore, WrapperStore, ZipStore
+from zarr.storage import LocalStore, MemoryStore, ZipStore
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError, ReadError
@@ -32,129 +34,170 @@ from teraeof.sources.readers import (
     start_of_file,
     touched_values,
 )
-from teraeof.sources.zarr.chunks import ChunkStore, chunk_edges, largest_chunk
+from teraeof.sources.zarr.chunks import ChunkStore, chunk_edges, largest_chunk_shape
+from teraeof.upstream.zarr_stores import innermost_store, run_on_zarr_loop, zarr_loop
 
-Request = Future[Array | None] | None  # None where the chunk is read when it is needed
+# A chunk that is on its way. None stands for a plain file, which is read when it is needed.
+Request = Future[Array | None] | None
+
 _SLOW_CODECS = ("zlib", "gzip", "bz2", "lzma")
-_AHEAD_REQUESTS = 64
-_TIMEOUT_SECONDS = 600
-
-
-def absent_chunk_error(what: str, fill: object) -> InputError:
-    return InputError(
-        f"{what} absent from the store and would read as {fill}, as after an unfinished write. "
-        f"If {fill} is the true value there (Zarr omits such chunks, as of dry days), pass "
-        "allow_absent_chunks=True (--allow-absent-chunks)."
-    )
+_MAX_REQUESTS_AHEAD = 64
+_LOCAL_ATTEMPTS = 2
+_TIMEOUT_SECONDS = 600  # for one chunk
 
 
 @dataclass(frozen=True, eq=False)
 class ZarrReader(Reader):
-    """A Zarr array, and xarray's functions that turn stored numbers into values."""
+    """A reader that fetches and decodes the chunks of a Zarr array itself."""
 
     array: "zarr.Array[Any]"
-    unpackers: tuple[Callable[[Array], Array], ...]
-    allow_absent: bool
+    unpackers: tuple[Callable[[Array], Array], ...]  # xarray's, from stored numbers to values
+    allow_absent: bool  # whether a chunk that the store lacks may read as a number
 
     @property
     def edges(self) -> tuple[Array, ...]:
+        """The boundaries of the chunks along each axis."""
         return chunk_edges(self.array)
 
     @property
     def is_remote(self) -> bool:
-        store = self.array.store
-        while isinstance(store, WrapperStore):
-            store = store._store  # noqa: SLF001
+        """Whether the store is anything but a local folder, a zip file or memory."""
+        store = innermost_store(self.array.store)
         return not isinstance(store, LocalStore | MemoryStore | ZipStore)
 
     @property
     def is_slow(self) -> bool:
-        codecs = repr(self.array.compressors).lower()
-        return self.is_remote or any(name in codecs for name in _SLOW_CODECS)
+        """Whether the store is remote, or its chunks are slow to decompress."""
+        compressors = repr(self.array.compressors).lower()
+        return self.is_remote or any(name in compressors for name in _SLOW_CODECS)
 
     def decoded_bytes(self, region: Region) -> float:
+        """Return the size of the chunks that a region lies in, in their stored type."""
         return touched_values(region, self.edges) * self.array.dtype.itemsize
 
     @property
     def chunk_bytes(self) -> float:
-        return math.prod(largest_chunk(self.array)) * self.array.dtype.itemsize
+        """The size of the largest chunk, in its stored type."""
+        return math.prod(largest_chunk_shape(self.array)) * self.array.dtype.itemsize
 
     def witness(self) -> Witness:
-        return partial(_witness, self.array)
+        """Return a function that shows whether another machine sees the same array."""
+        return partial(_read_witness, self.array)
 
     def levels(self) -> Array | None:
-        return self.unpack(every_code(self.array.dtype)) if is_16_bit(self.array.dtype) else None
+        """Return the value of every code from the lowest up, if the array is stored in 16 bits."""
+        if not is_16_bit(self.array.dtype):
+            return None
+        return self.unpack(every_code(self.array.dtype))
 
     def unpack(self, stored: Array) -> Array:
+        """Return stored numbers as values: masked, scaled and offset as the attributes say."""
+        values = stored
         for unpacker in self.unpackers:
-            stored = unpacker(stored)
-        return stored
+            values = unpacker(values)
+        return values
 
     def absent_value(self) -> float:
-        return float(self.unpack(np.array([self.array.fill_value or 0], self.array.dtype))[0])
+        """Return the value that an absent chunk stands for, which is the unpacked fill value."""
+        stored_fill = np.array([self.array.fill_value or 0], self.array.dtype)
+        return float(self.unpack(stored_fill)[0])
 
-    def table(self) -> Array | None:
-        """The value of every 16-bit pattern: one look-up then does all the unpacking."""
+    def unpacking_table(self) -> Array | None:
+        """Return the value of every 16-bit pattern, so that one look-up does all the unpacking.
+
+        None means that the array is not packed into 16 bits.
+        """
         if self.array.dtype not in (np.int16, np.uint16) or not self.unpackers:
             return None
-        return self.unpack(np.arange(2**16, dtype=np.uint16).view(self.array.dtype))
+        bit_patterns = np.arange(2**16, dtype=np.uint16)
+        return self.unpack(bit_patterns.view(self.array.dtype))
 
     def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
-        stream = _Stream(self, regions)
+        """Yield a function for each region, which copies it into a buffer. Call them in order."""
+        stream = _ZarrChunkStream(self, regions)
         try:
             for _ in regions:
-                yield stream.fill
+                yield stream.fill_next_region
         finally:
             stream.close()
 
 
-def _witness(array: "zarr.Array[Any]") -> bytes | None:
-    """Its metadata and, on a disk, where copies go stale, the start of its first and last chunk."""
+def _read_witness(array: "zarr.Array[Any]") -> bytes | None:
+    """Return bytes that are the same wherever this array is seen, or None if it is not found.
+
+    The metadata only have to be readable, since an append may change them at any time. On a disk,
+    where copies go stale, the bytes are the start of the first chunk and of a late one.
+    """
     chunks = ChunkStore(array)
-    if (metadata := sync(chunks.stored_metadata())) is None or type(array.store) is not LocalStore:
-        return metadata and b"readable"  # an append may change it at any time
-    ends = (0,) * array.ndim, tuple(max(len(edges) - 3, 0) for edges in chunk_edges(array))
-    return b"".join(start_of_file(f"{array.store.root}/{chunks.key(one)}") or b"-" for one in ends)
+    metadata = run_on_zarr_loop(chunks.fetch_metadata())
+    if metadata is None:
+        return None
+    if type(array.store) is not LocalStore:
+        return b"readable" if metadata else b""
+
+    first_chunk = (0,) * array.ndim
+    # The last but one along each axis, since an append may rewrite the last.
+    chunk_counts = [len(edges) - 1 for edges in chunk_edges(array)]
+    late_chunk = tuple(max(count - 2, 0) for count in chunk_counts)
+    paths = [f"{array.store.root}/{chunks.key(chunk)}" for chunk in (first_chunk, late_chunk)]
+    return b"".join(start_of_file(path) or b"-" for path in paths)
 
 
-async def _running_loop() -> asyncio.AbstractEventLoop:
-    return asyncio.get_running_loop()
+class _PendingPiece(NamedTuple):
+    """A piece whose chunk has been requested."""
+
+    region_number: int
+    piece: Piece
+    request: Request
 
 
-class _Stream:
+def _number_pieces(
+    regions: Sequence[Region], edges: Sequence[Array]
+) -> Iterator[tuple[int, Piece]]:
+    """Yield every piece of each region in turn, with the number of its region."""
+    for region_number, region in enumerate(regions):
+        for piece in pieces(region, edges):
+            yield region_number, piece
+
+
+class _ZarrChunkStream:
     """The chunks of a run of regions, requested ahead and decoded in order."""
 
     def __init__(self, reader: ZarrReader, regions: Sequence[Region]) -> None:
-        self.reader, self.chunks = reader, ChunkStore(reader.array)
-        self.loop = sync(_running_loop())  # remote stores are bound to Zarr's loop
-        self.table = reader.table()
-        self.scratch = np.empty(largest_chunk(reader.array), reader.array.dtype)
-        self.window = int(
-            np.clip(ahead_bytes(reader.is_remote) // self.scratch.nbytes, 1, _AHEAD_REQUESTS)
-        )
-        edges = reader.edges
-        numbered = enumerate(regions)
-        self.wanted = ((i, piece) for i, region in numbered for piece in pieces(region, edges))
-        self.pending: deque[tuple[int, Piece, Request]] = deque()
-        self._top_up()
+        self.reader = reader
+        self.chunks = ChunkStore(reader.array)
+        self.loop = zarr_loop()  # remote stores are bound to it
+        self.unpacking_table = reader.unpacking_table()
+        self.chunk_buffer = np.empty(largest_chunk_shape(reader.array), reader.array.dtype)
+
+        chunks_ahead = ahead_bytes(reader.is_remote) // self.chunk_buffer.nbytes
+        self.max_pending = min(max(chunks_ahead, 1), _MAX_REQUESTS_AHEAD)
+        self.unrequested = _number_pieces(regions, reader.edges)
+        self.pending: deque[_PendingPiece] = deque()
+        self._request_ahead()
 
     def _request(self, piece: Piece) -> Request:
-        if self.chunks.is_on_disk:
+        """Start to fetch a piece's chunk, unless it is a plain file."""
+        if self.chunks.has_plain_files:
             return None
         return asyncio.run_coroutine_threadsafe(self.chunks.fetch(piece.chunk), self.loop)
 
-    def _top_up(self) -> None:
-        for number, piece in itertools.islice(self.wanted, self.window - len(self.pending)):
-            self.pending.append((number, piece, self._request(piece)))
+    def _request_ahead(self) -> None:
+        """Request further chunks, until as many are pending as may be."""
+        room = self.max_pending - len(self.pending)
+        for region_number, piece in itertools.islice(self.unrequested, room):
+            self.pending.append(_PendingPiece(region_number, piece, self._request(piece)))
 
-    def fill(self, out: Array) -> None:
-        region = self.pending[0][0]
-        while self.pending and self.pending[0][0] == region:
+    def fill_next_region(self, out: Array) -> None:
+        """Copy the next region into ``out``. A chunk that fails is retried, and at last named."""
+        region_number = self.pending[0].region_number
+        attempts = locations.ATTEMPTS if self.reader.is_remote else _LOCAL_ATTEMPTS
+
+        while self.pending and self.pending[0].region_number == region_number:
             _, piece, request = self.pending.popleft()
-            self._top_up()
+            self._request_ahead()
             try:
-                attempts = locations.ATTEMPTS if self.reader.is_remote else 2
-                locations.retry(partial(self._place, piece, [request], out), attempts)
+                locations.retry(partial(self._copy_piece, piece, [request], out), attempts)
             except (InputError, ReadError, MemoryError):
                 raise
             except Exception as error:
@@ -164,32 +207,51 @@ class _Stream:
                     f"{locations.redact(error)}"
                 ) from None
 
-    def _place(self, piece: Piece, requests: list[Request], out: Array) -> None:
-        request = requests.pop() if requests else self._request(piece)
-        data = self._received(request) if request else self.chunks.read_file(piece.chunk)
+    def _copy_piece(self, piece: Piece, unused_requests: list[Request], out: Array) -> None:
+        """Make one attempt to read, decode and unpack a chunk, and copy its piece into ``out``.
+
+        The first attempt takes the request that was made ahead out of ``unused_requests``. A
+        later one finds that list empty, and makes a new request.
+        """
+        request = unused_requests.pop() if unused_requests else self._request(piece)
+        data = self.chunks.read_file(piece.chunk) if request is None else self._receive(request)
         if data is None:
-            self.chunks.check_reachable()
-            value = self.reader.absent_value()
-            if not (math.isnan(value) or self.reader.allow_absent):
-                raise absent_chunk_error(f"The chunk {self.chunks.key(piece.chunk)} is", value)
-            piece.copy(np.broadcast_to(value, self.scratch.shape), out)
+            self._fill_absent_piece(piece, out)
             return
-        target = self._whole_target(piece, out)
-        values = self.chunks.decode(data, self.scratch if target is None else target)
-        if self.table is not None:
-            self.table = self.table.astype(out.dtype, copy=False)
-            values = self.table.take(values.view(np.uint16), mode="wrap")
+
+        target = self._find_direct_target(piece, out)
+        values = self.chunks.decode(data, self.chunk_buffer if target is None else target)
+        if self.unpacking_table is not None:
+            self.unpacking_table = self.unpacking_table.astype(out.dtype, copy=False)
+            values = self.unpacking_table.take(values.view(np.uint16), mode="wrap")
         else:
             values = self.reader.unpack(values)
         if values is not target:
             piece.copy(values, out)
 
-    def _received(self, request: Future[Array | None]) -> Array | None:
-        """A bucket that may not be listed refuses an absent chunk, as it does a lapsed key."""
+    def _fill_absent_piece(self, piece: Piece, out: Array) -> None:
+        """Give the fill value to the piece of an absent chunk, if it is NaN or that is allowed."""
+        self.chunks.check_reachable()
+        fill = self.reader.absent_value()
+        if not (math.isnan(fill) or self.reader.allow_absent):
+            raise InputError(
+                f"The chunk {self.chunks.key(piece.chunk)} is absent from the store and would read "
+                f"as {fill}, as after an unfinished write. If {fill} is the true value there (Zarr "
+                "omits such chunks, as of dry days), pass allow_absent_chunks=True "
+                "(--allow-absent-chunks)."
+            )
+        piece.copy(np.broadcast_to(fill, self.chunk_buffer.shape), out)
+
+    def _receive(self, request: Future[Array | None]) -> Array | None:
+        """Wait for a chunk and return it, or None if it is absent.
+
+        A bucket that may not be listed refuses an absent chunk, just as it refuses credentials
+        that have lapsed. If the metadata can still be read, the credentials are good.
+        """
         try:
             return request.result(_TIMEOUT_SECONDS)
         except PermissionError as refusal:
-            if not sync(self.chunks.has_metadata()):
+            if not run_on_zarr_loop(self.chunks.has_metadata()):
                 raise
             if self.reader.allow_absent:
                 return None
@@ -198,15 +260,17 @@ class _Stream:
                 "is one, pass allow_absent_chunks=True (--allow-absent-chunks)"
             ) from None
 
-    def _whole_target(self, piece: Piece, out: Array) -> Array | None:
-        """The part of the buffer that a chunk can be decoded straight into, if any."""
+    def _find_direct_target(self, piece: Piece, out: Array) -> Array | None:
+        """Return the part of ``out`` that a whole chunk can be decoded straight into, if any."""
         if not all(isinstance(index, slice) for index in (*piece.source, *piece.target)):
             return None
         target = out[piece.target]
-        same = (target.shape, target.dtype) == (self.scratch.shape, self.scratch.dtype)
-        return target if same and target.flags.c_contiguous else None
+        if target.shape != self.chunk_buffer.shape or target.dtype != self.chunk_buffer.dtype:
+            return None
+        return target if target.flags.c_contiguous else None
 
     def close(self) -> None:
-        for _, _, request in self.pending:
-            if request:
-                request.cancel()
+        """Cancel the requests that are still pending."""
+        for pending in self.pending:
+            if pending.request is not None:
+                pending.request.cancel()
