@@ -1,4 +1,4 @@
-"""Arrays and tables that the user already holds, as datasets."""
+"""Turning the arrays, tables and xarray objects that the user already holds into datasets."""
 
 from typing import Any
 
@@ -8,70 +8,91 @@ import xarray as xr
 
 from teraeof.errors import InputError, unknown
 
-UNNAMED = "data"
+UNNAMED = "data"  # the name of a variable that came without one
 
 
-def dataset_of(source: Any, group: str) -> xr.Dataset | None:
-    """None if it is no such object."""
+def as_dataset(source: Any, group: str) -> xr.Dataset | None:
+    """Return an array, a DataFrame or an xarray object as a dataset, and None for anything else.
+
+    ``group`` is the path of the node to take from a DataTree; "" is its root.
+    """
     if isinstance(source, xr.DataTree):
-        return _node(source, group)
-    if isinstance(source, pd.DataFrame):
-        source = _labelled_table(source)
-    elif isinstance(source, np.ndarray) or hasattr(source, "numblocks"):  # or Dask's
-        if source.ndim < 2:
-            raise InputError(
-                f"An array needs samples first and then cells; its shape is {source.shape}."
-            )
-        values = np.asarray(source) if isinstance(source, np.matrix) else source
-        source = xr.DataArray(
-            values, dims=("time", *(f"dim_{i}" for i in range(1, source.ndim))), name=UNNAMED
-        )
+        return _tree_node(source, group)
+    if isinstance(source, xr.Dataset):
+        return source
+
     if isinstance(source, xr.DataArray):
-        name = UNNAMED if source.name is None else str(source.name)
-        return source.to_dataset(name=f"{name}_values" if name in source.coords else name)
-    return source if isinstance(source, xr.Dataset) else None
+        array = source
+    elif isinstance(source, pd.DataFrame):
+        array = _label_table(source)
+    elif isinstance(source, np.ndarray) or hasattr(source, "numblocks"):  # as Dask's arrays have
+        array = _label_bare_array(source)
+    else:
+        return None
+
+    name = UNNAMED if array.name is None else str(array.name)
+    if name in array.coords:
+        name = f"{name}_values"
+    return array.to_dataset(name=name)
 
 
-def _node(tree: xr.DataTree, group: str) -> xr.Dataset:
+def _label_bare_array(array: Any) -> xr.DataArray:
+    """Return a NumPy or Dask array with names for its dimensions, of which the first is time."""
+    if array.ndim < 2:
+        raise InputError(
+            f"An array needs samples first and then cells; its shape is {array.shape}."
+        )
+    values = np.asarray(array) if isinstance(array, np.matrix) else array
+    space_dims = [f"dim_{axis}" for axis in range(1, array.ndim)]
+    return xr.DataArray(values, dims=("time", *space_dims), name=UNNAMED)
+
+
+def _tree_node(tree: xr.DataTree, group: str) -> xr.Dataset:
+    """Return one node of a tree. Its encoding lists the fields in groups, for errors to suggest."""
     nodes = {node.relative_to(tree).strip("."): node for node in tree.subtree}
     if group not in nodes:
-        raise unknown("group", group, filter(None, nodes))
+        raise unknown("group", group, [path for path in nodes if path])
     dataset = nodes[group].to_dataset()
     dataset.encoding = {"in_groups": fields_below(tree)}
     return dataset
 
 
 def fields_below(tree: xr.DataTree) -> list[str]:
-    fields = (
-        (node, name)
-        for node in tree.descendants
-        for name, one in node.data_vars.items()
-        if one.ndim > 1
-    )
-    return sorted(f"{node.relative_to(tree)}/{name}" for node, name in fields)
+    """Return the paths of the variables below a tree's root that have several dimensions."""
+    paths = []
+    for node in tree.descendants:
+        for name, variable in node.data_vars.items():
+            if variable.ndim > 1:
+                paths.append(f"{node.relative_to(tree)}/{name}")
+    return sorted(paths)
 
 
-def _labelled_table(table: pd.DataFrame) -> xr.DataArray:
-    """A row for each time, and a column for each station, as in a CSV table."""
-    dates = table.select_dtypes(["datetime", "datetimetz"]).columns
-    if len(dates) == 1 and isinstance(table.index, pd.RangeIndex):
-        table = table.set_index(dates[0])
-    if texts := [
-        str(k) for k, kind in table.dtypes.items() if not pd.api.types.is_numeric_dtype(kind)
-    ]:
-        raise InputError(
-            f"The column {texts[0]!r} does not hold numbers. Drop it, or make it the index."
-        )
-    if isinstance(index := table.index, pd.MultiIndex):
-        raise InputError("The table has several levels of rows. Unstack all of them but time.")
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    elif isinstance(index, pd.DatetimeIndex):
-        index = index.tz_localize(None) if index.tz is None else index.tz_convert(None)
+def _label_table(table: pd.DataFrame) -> xr.DataArray:
+    """Return a table with a row for each time and a column for each station, as an array."""
+    date_columns = table.select_dtypes(["datetime", "datetimetz"]).columns
+    if len(date_columns) == 1 and isinstance(table.index, pd.RangeIndex):
+        table = table.set_index(date_columns[0])
+
+    for column, dtype in table.dtypes.items():
+        if not pd.api.types.is_numeric_dtype(dtype):
+            raise InputError(
+                f"The column {str(column)!r} does not hold numbers. Drop it, or make it the index."
+            )
+
     stations = table.columns
     if isinstance(stations, pd.MultiIndex):
-        stations = pd.Index([" ".join(map(str, one)) for one in stations])
-    coords = {"time": np.asarray(index), "station": np.asarray(stations)}
-    return xr.DataArray(
-        table.to_numpy(float, na_value=np.nan), coords, ("time", "station"), "value"
-    )
+        stations = pd.Index([" ".join(map(str, labels)) for labels in stations])
+    coords = {"time": _row_labels(table.index), "station": np.asarray(stations)}
+    values = table.to_numpy(float, na_value=np.nan)
+    return xr.DataArray(values, coords=coords, dims=("time", "station"), name="value")
+
+
+def _row_labels(index: pd.Index) -> np.ndarray:
+    """Return a table's index as plain labels: periods by their starts, and zoned times in UTC."""
+    if isinstance(index, pd.MultiIndex):
+        raise InputError("The table has several levels of rows. Unstack all of them but time.")
+    if isinstance(index, pd.PeriodIndex):
+        return np.asarray(index.to_timestamp())
+    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+        return np.asarray(index.tz_convert(None))
+    return np.asarray(index)

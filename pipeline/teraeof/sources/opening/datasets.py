@@ -24,25 +24,27 @@ from teraeof.sources.tables.reading import TABLE_SUFFIXES, read_table
 from teraeof.sources.zarr import stores as zarr_stores
 from teraeof.sources.zarr.stores import open_zarr
 
-_REFERENCES = (".json", ".parq", ".parquet")
+_KERCHUNK_SUFFIXES = (".json", ".parq", ".parquet")
+_MAX_OPEN_ATTEMPTS = 4
+_GRIB_SEARCH_BYTES = 128  # a bulletin heading may come before the word GRIB
+_NETCDF_SIGNATURES = (b"CDF", b"\x89HDF")
 
 
 @dataclass(frozen=True)
-class _Opening:
-    """How to reach a source, and which part of it is wanted."""
+class _OpenRequest:
+    """How to reach a source, and how much of it is wanted."""
 
-    options: StorageOptions
-    csv: dict[str, Any] | None
-    group: str
-    interest: Interest
+    storage_options: StorageOptions
+    csv_options: dict[str, Any] | None
+    group: str  # "" for the root
+    interest: Interest  # the variable and the period, so that other files can be left out
 
 
 def is_several(source: object) -> bool:
-    """Whether it is a dictionary of sources by name."""
-    is_one = isinstance(source, xr.Dataset | xr.DataTree | FSMap) or zarr_stores.is_references(
-        source
-    )
-    return isinstance(source, Mapping) and not is_one
+    """Return whether a source is a dictionary of sources by name, and not itself one source."""
+    if isinstance(source, xr.Dataset | xr.DataTree | FSMap) or zarr_stores.is_references(source):
+        return False
+    return isinstance(source, Mapping)
 
 
 def open_source(
@@ -52,114 +54,149 @@ def open_source(
     group: str = "",
     interest: Interest | None = None,
 ) -> xr.Dataset:
-    """The source as a dataset whose values have not been read.
+    """Return one group of a source as a dataset whose values have not been read.
 
-    Of many files, those that are of no ``interest`` may be left out.
+    ``csv`` says how to read a table. ``interest`` names the variable and the period that are
+    wanted, so that an archive's other files may be left out.
     """
-    if (dataset := in_memory.dataset_of(source, group)) is not None:
+    dataset = in_memory.as_dataset(source, group)
+    if dataset is not None:
         return with_coordinates(with_unpacked(dataset))
-    request = _Opening(storage_options, csv, group, interest or Interest())
-    name = (
-        str(source)
-        if isinstance(source, str | os.PathLike | Store)
-        else f"the {type(source).__name__}"
-    )
+
+    request = _OpenRequest(storage_options, csv, group, interest or Interest())
+    attempts = 1
+    if isinstance(source, str):
+        attempts = min(_MAX_OPEN_ATTEMPTS, locations.attempts_for(source))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # libraries remark on harmless metadata
-            attempts = min(4, locations.attempts_for(name)) if isinstance(source, str) else 1
             dataset = locations.retry(lambda: _open_stored(source, request), attempts)
     except (InputError, MissingExtraError):
         raise
     except Exception as error:
-        cause = locations.redact(error).strip().splitlines() or [type(error).__name__]
-        remedy = "It must be a Zarr store, netCDF or GRIB files, or a CSV table."
-        if locations.is_remote(name):
-            remedy = "Check the URL and the storage options (anon, endpoint_url, credentials)."
-        raise InputError(
-            f"Cannot open {locations.redact(name)}: {cause[0].rstrip('.')}. {remedy}"
-        ) from None
+        raise _explain_failure(source, error) from None
     return decode_times(with_coordinates(dataset), request.interest.decoded)
 
 
-def _open_stored(source: Any, request: _Opening) -> xr.Dataset:
+def _explain_failure(source: object, error: Exception) -> InputError:
+    """Return the error for a source that a library could not open, without any credentials."""
+    is_named = isinstance(source, str | os.PathLike | Store)
+    name = str(source) if is_named else f"the {type(source).__name__}"
+
+    lines = locations.redact(error).strip().splitlines()
+    cause = lines[0].rstrip(".") if lines else type(error).__name__
+    if locations.is_remote(name):
+        remedy = "Check the URL and the storage options (anon, endpoint_url, credentials)."
+    else:
+        remedy = "It must be a Zarr store, netCDF or GRIB files, or a CSV table."
+    return InputError(f"Cannot open {locations.redact(name)}: {cause}. {remedy}")
+
+
+def _open_stored(source: Any, request: _OpenRequest) -> xr.Dataset:
+    """Open any source that is not in memory, according to its type."""
     if isinstance(source, str | os.PathLike):
         return _open_location(os.fspath(source), request)
     if isinstance(source, list | tuple) and all(
-        isinstance(one, str | os.PathLike) for one in source
+        isinstance(item, str | os.PathLike) for item in source
     ):
         return _open_files(source, request)
     if isinstance(source, zarr.Group):
         return open_zarr(source.store, group=f"{source.path}/{request.group}".strip("/"))
+    return open_zarr(_as_zarr_store(source, request.storage_options), group=request.group)
+
+
+def _as_zarr_store(source: Any, storage_options: StorageOptions) -> Store | str:
+    """Return a mapper, Kerchunk references or an Icechunk object as a Zarr store or its path."""
     if isinstance(source, FSMap):
-        is_local = "file" in source.fs.protocol
-        source = source.root if is_local else FsspecStore.from_mapper(source, read_only=True)
-    elif zarr_stores.is_references(source):
-        source = zarr_stores.referenced(source, request.options)
-    elif not isinstance(source, Store):
-        if not type(source).__module__.startswith("icechunk"):
-            raise InputError(
-                f"Cannot analyse a {type(source).__name__}. Pass a path, a URL, a list of files, a "
-                "Zarr store or group, an xarray object, a NumPy array or a DataFrame."
-            )
-        source = zarr_stores.icechunk_store(source)
-    return open_zarr(source, group=request.group)
+        if "file" in source.fs.protocol:
+            return source.root
+        return FsspecStore.from_mapper(source, read_only=True)
+    if zarr_stores.is_references(source):
+        return zarr_stores.open_reference_store(source, storage_options)
+    if isinstance(source, Store):
+        return source
+    if type(source).__module__.startswith("icechunk"):
+        return zarr_stores.open_icechunk_store(source)
+    raise InputError(
+        f"Cannot analyse a {type(source).__name__}. Pass a path, a URL, a list of files, a "
+        "Zarr store or group, an xarray object, a NumPy array or a DataFrame."
+    )
 
 
-def _open_location(location: str, request: _Opening) -> xr.Dataset:
-    name, options = locations.redact(location).lower().rstrip("/"), request.options
+def _open_location(location: str, request: _OpenRequest) -> xr.Dataset:
+    """Open a path, a URL or a glob, according to its name and to what is there."""
+    options = request.storage_options
     locations.require_protocol(location)
     if location.lower().endswith(TABLE_SUFFIXES):
-        return read_table(location, options, **(request.csv or {}))
-    if not locations.is_remote(location):
+        return read_table(location, options, **(request.csv_options or {}))
+
+    name = locations.redact(location).lower().rstrip("/")  # without any query after its suffix
+    is_zip = name.endswith(".zip")
+    is_kerchunk = name.endswith(_KERCHUNK_SUFFIXES)
+
+    # netCDF or GRIB files.
+    if locations.is_remote(location):
+        if listing.is_glob(location) or listing.is_named_netcdf(location):
+            return _open_files([location], request)
+    else:
         paths = listing.local_paths(location)
-        if len(paths) > 1 or (
-            os.path.isfile(paths[0]) and not name.endswith((".zip", *_REFERENCES))
-        ):
+        if len(paths) > 1 or (os.path.isfile(paths[0]) and not is_zip and not is_kerchunk):
             return _open_files([location], request)
         location = paths[0]
-    elif listing.is_glob(location) or listing.is_named_netcdf(location):
-        return _open_files([location], request)
-    if name.endswith(".zip") and not os.path.isdir(location) and "::" not in location:
-        return open_zarr(zarr_stores.zipped(location, options), group=request.group)
-    if name.endswith(_REFERENCES) and "::" not in location:
-        return open_zarr(zarr_stores.referenced(location, options), group=request.group)
+
+    # Zarr within one file. A chained URL, such as zip://a.zarr::s3://b.zip, is left to fsspec.
+    is_chained = "::" in location
+    if is_zip and not is_chained and not os.path.isdir(location):
+        return open_zarr(zarr_stores.open_zip_store(location, options), group=request.group)
+    if is_kerchunk and not is_chained:
+        return open_zarr(zarr_stores.open_reference_store(location, options), group=request.group)
+
+    # A folder.
     try:
         return open_zarr(location, options, request.group)
     except FileNotFoundError:
-        if (dataset := _open_folder(location, request)) is None:
+        dataset = _open_other_folder(location, request)
+        if dataset is None:
             raise
         return dataset
 
 
-def _open_folder(location: str, request: _Opening) -> xr.Dataset | None:
-    """One that is not plain Zarr."""
-    site = Site(location, request.options)
-    names = {os.path.basename(one.rstrip("/")) for one in site.system.ls(site.path, detail=False)}
-    if zarr_stores.is_icechunk(names):
-        return open_zarr(zarr_stores.icechunk_store(location, request.options), group=request.group)
-    files = listing.files_at([location], request.options)
-    return open_netcdf(files, request.group, request.interest) if files else None
+def _open_other_folder(location: str, request: _OpenRequest) -> xr.Dataset | None:
+    """Open a folder that holds an Icechunk repository or netCDF files; None if it has neither."""
+    site = Site(location, request.storage_options)
+    paths = site.system.ls(site.path, detail=False)
+    if zarr_stores.is_icechunk({os.path.basename(path.rstrip("/")) for path in paths}):
+        store = zarr_stores.open_icechunk_store(location, request.storage_options)
+        return open_zarr(store, group=request.group)
+
+    files = listing.files_at([location], request.storage_options)
+    if not files:
+        return None
+    return open_netcdf(files, request.group, request.interest)
 
 
-def _open_files(sources: Any, request: _Opening) -> xr.Dataset:
-    if not (files := listing.files_at(sources, request.options)):
+def _open_files(sources: Any, request: _OpenRequest) -> xr.Dataset:
+    """Open the netCDF or GRIB files at some paths, URLs or globs as one dataset."""
+    files = listing.files_at(sources, request.storage_options)
+    if not files:
         where = f"at {locations.redact(sources[0])}" if sources else "in an empty list"
         raise InputError(f"There is no netCDF file {where}. Check the path.")
-    if files[0].system is None and _is_grib(files[0].path):
+
+    is_local = files[0].system is None
+    if is_local and _is_grib(files[0].path):
         return _open_grib([file.path for file in files], request.interest)
     return open_netcdf(files, request.group, request.interest)
 
 
 def _is_grib(path: str) -> bool:
+    """Return whether a local file is GRIB, going by its first bytes."""
     with open(path, "rb") as file:
-        start = file.read(128)
-    return b"GRIB" in start and not start.startswith(
-        (b"CDF", b"\x89HDF")
-    )  # after any bulletin heading
+        start = file.read(_GRIB_SEARCH_BYTES)
+    return b"GRIB" in start and not start.startswith(_NETCDF_SIGNATURES)
 
 
 def _open_grib(paths: list[str], interest: Interest) -> xr.Dataset:
+    """Open local GRIB files through cfgrib."""
     require("cfgrib", "grib")
     # cfgrib would leave an index beside the file, and unpickle any that it finds there.
     settings: dict[str, Any] = {"indexpath": "", "errors": "raise"}

@@ -18,11 +18,20 @@ from teraeof.errors import InputError, require, unknown
 from teraeof.sources import locations
 from teraeof.sources.locations import Location, Site, StorageOptions
 
-ROOT_FILES = ("zarr.json", ".zgroup")
-# By class: given a name, xarray first imports every reader that is installed.
-_ZARR = xr.backends.ZarrBackendEntrypoint
-_OF_ICECHUNK = {"anon": "anonymous", "key": "access_key_id", "secret": "secret_access_key"}
-_OF_ICECHUNK |= {"token": "session_token", "endpoint_url": "endpoint_url", "region": "region"}
+_GROUP_FILES = ("zarr.json", ".zgroup")  # that mark a group, in Zarr's formats 3 and 2
+
+# By its class: given a name, xarray first imports every engine that is installed.
+_ZARR_ENGINE = xr.backends.ZarrBackendEntrypoint
+
+# Icechunk's name for each of s3fs's storage options.
+_ICECHUNK_S3_OPTIONS = {
+    "anon": "anonymous",
+    "key": "access_key_id",
+    "secret": "secret_access_key",
+    "token": "session_token",
+    "endpoint_url": "endpoint_url",
+    "region": "region",
+}
 
 
 def open_zarr(
@@ -31,134 +40,184 @@ def open_zarr(
     group: str = "",
     **decoding: Any,
 ) -> xr.Dataset:
-    """Open a Zarr group lazily, refusing one whose codecs would run code."""
-    remote = not isinstance(store, Store) and locations.is_remote(store)
-    reach = dict(options or {}) if remote else None
-    source = store if isinstance(store, Store) else str(store)
-    root = _root(source, reach)
+    """Open a Zarr group lazily, refusing one whose codecs would run code.
+
+    ``decoding`` holds keywords for ``xarray.open_dataset``. If the group has no field, the fields
+    in the groups below it are listed in ``encoding["in_groups"]``, for an error to suggest.
+    """
+    root = _open_root(store, options)
     node: Any = root.get(group) if group else root
     if not isinstance(node, zarr.Group):
-        raise unknown(
-            "group", group, (k for k, v in root.members(None) if isinstance(v, zarr.Group))
-        )
-    for name, array in node.arrays():
-        codecs = (*array.filters, *array.compressors)
-        if any("pickle" in type(codec).__name__.lower() for codec in codecs):
-            raise InputError(
-                f"The array {name!r} is stored with the pickle codec, which can run any code "
-                "when read. Rewrite the store without it."
-            )
-    opened: Any = root.store
+        members = root.members(max_depth=None)
+        groups = [name for name, member in members if isinstance(member, zarr.Group)]
+        raise unknown("group", group, groups)
+    _check_not_pickled(node)
+
     settings: dict[str, Any] = {"cache": False} | LAZY | decoding
     settings["group"] = "/".join(filter(None, (root.path, group))) or None
     settings["consolidated"] = root.metadata.consolidated_metadata is not None
+    opened_store: Any = root.store
     dataset = xr.open_dataset(
-        opened, engine=_ZARR, zarr_format=root.metadata.zarr_format, **settings
+        opened_store, engine=_ZARR_ENGINE, zarr_format=root.metadata.zarr_format, **settings
     )
-    if not any(one.ndim > 1 for one in dataset.data_vars.values()):
-        below = (
-            name for name, one in node.members(None) if isinstance(one, zarr.Array) and one.ndim > 1
+
+    if not any(variable.ndim > 1 for variable in dataset.data_vars.values()):
+        dataset.encoding["in_groups"] = sorted(
+            name
+            for name, member in node.members(max_depth=None)
+            if isinstance(member, zarr.Array) and member.ndim > 1
         )
-        dataset.encoding["in_groups"] = sorted(below)
     return dataset
 
 
-def _root(source: str | Store, reach: dict[str, Any] | None) -> zarr.Group:
-    """Without the right to list, S3 refuses an absent key: then ask for one format's only."""
-    reach = reach or None  # Zarr refuses even empty options for some URLs
+def _open_root(store: Location | Store, options: StorageOptions) -> zarr.Group:
+    """Open the group at the top of a store for reading, in either of Zarr's formats."""
+    source = store if isinstance(store, Store) else str(store)
+    storage_options = None  # Zarr refuses even empty options for some URLs
+    if options and isinstance(source, str) and locations.is_remote(source):
+        storage_options = dict(options)
+
     try:
-        return zarr.open_group(source, mode="r", storage_options=reach)
+        return zarr.open_group(source, mode="r", storage_options=storage_options)
     except PermissionError as refusal:
-        for version in (2, 3):
+        # Zarr asks for the keys of both formats, and without the right to list, S3 refuses those
+        # that are absent. So ask for one format's at a time.
+        for zarr_format in (2, 3):
+            one_format: dict[str, Any] = {"zarr_format": zarr_format, "use_consolidated": True}
             with suppress(PermissionError, FileNotFoundError, ValueError):
-                only: dict[str, Any] = {"zarr_format": version, "use_consolidated": True}
-                return zarr.open_group(source, mode="r", storage_options=reach, **only)
+                return zarr.open_group(
+                    source, mode="r", storage_options=storage_options, **one_format
+                )
         raise PermissionError(
             f"{str(refusal).rstrip('.')} (without the right to list it, a store needs consolidated "
             "metadata)"
         ) from None
 
 
+def _check_not_pickled(group: zarr.Group) -> None:
+    """Raise if an array of the group is stored with the pickle codec."""
+    for name, array in group.arrays():
+        codecs = (*array.filters, *array.compressors)
+        if any("pickle" in type(codec).__name__.lower() for codec in codecs):
+            raise InputError(
+                f"The array {name!r} is stored with the pickle codec, which can run any code "
+                "when read. Rewrite the store without it."
+            )
+
+
 def location_of(store: object) -> str | None:
-    """That of a store which is a plain folder or prefix."""
+    """Return the path or URL of a store that is a plain folder or prefix, and None for others."""
     if isinstance(store, LocalStore):
         return os.path.abspath(store.root)
     if isinstance(store, FsspecStore) and store.path and store.fs.protocol != "reference":
-        return locations.redact(store.fs.unstrip_protocol(store.path)).removeprefix("file://")
+        url = store.fs.unstrip_protocol(store.path)
+        return locations.redact(url).removeprefix("file://")
     return None
 
 
-def zipped(location: str, options: StorageOptions) -> Store:
-    """The store in a zip file: at its top, or in the folder that was zipped."""
+def open_zip_store(location: str, options: StorageOptions) -> Store:
+    """Return the store in a zip file: at its top, or in the folder that was zipped."""
     system, path = locations.filesystem(location, options)
     with system.open(path) as file:
-        roots = [n for n in zipfile.ZipFile(file).namelist() if os.path.basename(n) in ROOT_FILES]
-    if not roots:
+        names = zipfile.ZipFile(file).namelist()
+    group_files = [name for name in names if os.path.basename(name) in _GROUP_FILES]
+    if not group_files:
         raise InputError(f"{locations.redact(location)} holds no Zarr group. Unzip it.")
-    folder = os.path.dirname(min(roots, key=lambda name: name.count("/")))
-    if not folder and not locations.is_remote(location):
+
+    topmost_file = min(group_files, key=lambda name: name.count("/"))
+    folder = os.path.dirname(topmost_file)
+    is_remote = locations.is_remote(location)
+    if not folder and not is_remote:
         return ZipStore(path, mode="r")
-    reach = dict(options or {}) if locations.is_remote(location) else {}
-    inside = fsspec.filesystem("zip", fo=location, target_options=reach)
-    return FsspecStore.from_mapper(inside.get_mapper(folder), read_only=True)
+
+    target_options = dict(options or {}) if is_remote else {}
+    zip_system = fsspec.filesystem("zip", fo=location, target_options=target_options)
+    return FsspecStore.from_mapper(zip_system.get_mapper(folder), read_only=True)
 
 
 def is_references(source: object) -> bool:
-    return isinstance(source, dict) and (
-        isinstance(source.get("refs"), dict) or ".zgroup" in source
-    )
+    """Return whether a source is a dictionary of Kerchunk references, in version 1 or 0."""
+    if not isinstance(source, dict):
+        return False
+    return isinstance(source.get("refs"), dict) or ".zgroup" in source
 
 
-def referenced(source: str | Mapping[str, Any], options: StorageOptions) -> Store:
-    """Kerchunk's references, as JSON, as a dictionary or as Parquet."""
-    reach, references = dict(options or {}), source
-    if isinstance(source, str) and locations.redact(source).lower().endswith(".json"):
-        site = Site(source, options)
-        references = json.loads(site.call(site.system.cat_file, site.path))
-        if not is_references(references):
-            raise InputError(f"{site.name} is JSON, but holds no Kerchunk references.")
-    elif isinstance(source, str):
-        require("fastparquet", "kerchunk")
+def open_reference_store(source: str | Mapping[str, Any], options: StorageOptions) -> Store:
+    """Return the store that Kerchunk references describe: a dictionary, JSON or Parquet."""
+    references = _load_references(source, options)
     if isinstance(references, dict) and references.get("gen"):
         raise InputError(
             "These references are made by templates ('gen'), which can run any code when read. "
             "Write them out in full."
         )
-    is_remote = isinstance(references, str) and locations.is_remote(references)
-    own = {"target_options": reach} if is_remote else {}
-    settings = {"fo": references, "remote_options": reach, "skip_instance_cache": True} | own
-    protocols = fsspec.filesystem("reference", **settings).fss
-    if any(system.async_impl for system in protocols.values()):
-        settings["remote_options"] = reach | {"asynchronous": True}
-    return FsspecStore(fsspec.filesystem("reference", asynchronous=True, **settings), True, "")
+
+    # To fsspec, "remote" means the files referred to, and "target" the references themselves.
+    storage_options = dict(options or {})
+    settings = {"fo": references, "remote_options": storage_options, "skip_instance_cache": True}
+    if isinstance(references, str) and locations.is_remote(references):
+        settings["target_options"] = storage_options
+
+    # Zarr calls the store asynchronously, so those file systems that can be must be too.
+    referred_systems = fsspec.filesystem("reference", **settings).fss.values()
+    if any(system.async_impl for system in referred_systems):
+        settings["remote_options"] = storage_options | {"asynchronous": True}
+    reference_system = fsspec.filesystem("reference", asynchronous=True, **settings)
+    return FsspecStore(reference_system, read_only=True, path="")
+
+
+def _load_references(source: str | Mapping[str, Any], options: StorageOptions) -> Any:
+    """Return references as a dictionary, or as their location if they are in Parquet."""
+    if not isinstance(source, str):
+        return source
+    if not locations.redact(source).lower().endswith(".json"):
+        require("fastparquet", "kerchunk")
+        return source
+
+    site = Site(source, options)
+    references = json.loads(site.call(site.system.cat_file, site.path))
+    if not is_references(references):
+        raise InputError(f"{site.name} is JSON, but holds no Kerchunk references.")
+    return references
 
 
 def is_icechunk(names: set[str]) -> bool:
-    """By the names in its folder."""
-    return "snapshots" in names and bool({"refs", "repo"} & names)
+    """Return whether a folder with those entries is an Icechunk repository."""
+    return "snapshots" in names and ("refs" in names or "repo" in names)
 
 
-def icechunk_store(source: Any, options: StorageOptions = None) -> Any:
-    """The tip of the main branch, from a location or a repository; or a session's own store."""
+def open_icechunk_store(source: Any, options: StorageOptions = None) -> Any:
+    """Return an Icechunk session's store; for a location or repository, the main branch's tip."""
     icechunk = require("icechunk", "icechunk")
     if isinstance(source, str):
-        source = icechunk.Repository.open(_icechunk_storage(icechunk, source, dict(options or {})))
-    is_repository = isinstance(source, icechunk.Repository)
-    return (source.readonly_session("main") if is_repository else source).store
+        storage = _icechunk_storage(icechunk, source, dict(options or {}))
+        source = icechunk.Repository.open(storage)
+    if isinstance(source, icechunk.Repository):
+        return source.readonly_session("main").store
+    return source.store
 
 
 def _icechunk_storage(icechunk: Any, location: str, options: dict[str, Any]) -> Any:
+    """Return Icechunk's storage object for a location, given fsspec's storage options."""
     if not locations.is_remote(location):
-        return icechunk.local_filesystem_storage(locations.filesystem(location)[1])
+        return icechunk.local_filesystem_storage(locations.local_path(location))
+
     protocol, _, path = location.partition("://")
     bucket, _, prefix = path.rstrip("/").partition("/")
     if protocol in ("gs", "gcs"):
-        access = {"anonymous" if options.get("token") == "anon" else "from_env": True}
-        return icechunk.gcs_storage(bucket=bucket, prefix=prefix, **access)
+        if options.get("token") == "anon":
+            return icechunk.gcs_storage(bucket=bucket, prefix=prefix, anonymous=True)
+        return icechunk.gcs_storage(bucket=bucket, prefix=prefix, from_env=True)
     if protocol != "s3":
         raise InputError(f"Open Icechunk at {protocol}:// with icechunk, and pass its session.")
-    given = {ours: options[key] for key, ours in _OF_ICECHUNK.items() if options.get(key)}
-    given |= {} if options.get("anon") or options.get("key") else {"from_env": True}
-    if endpoint := options.get("endpoint_url"):
-        given |= {"force_path_style": True, "allow_http": endpoint.startswith("http:")}
-    return icechunk.s3_storage(bucket=bucket, prefix=prefix, **given)
+
+    settings = {}
+    for s3fs_name, icechunk_name in _ICECHUNK_S3_OPTIONS.items():
+        if options.get(s3fs_name):
+            settings[icechunk_name] = options[s3fs_name]
+    if not options.get("anon") and not options.get("key"):
+        settings["from_env"] = True
+    endpoint = options.get("endpoint_url")
+    if endpoint:
+        settings["force_path_style"] = True
+        settings["allow_http"] = endpoint.startswith("http:")
+    return icechunk.s3_storage(bucket=bucket, prefix=prefix, **settings)
