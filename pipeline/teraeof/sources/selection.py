@@ -1,13 +1,19 @@
-"""Dates, a season, hours, a step, levels and a box, as positions along dimensions."""
+"""Turning the option ``select`` into positions along the dimensions of an array.
 
-import datetime
-import re
+``select`` is a dictionary with any of these keys:
+
+    time       the first and the last date, and perhaps a step
+    season     some months
+    hour       some hours of the day
+    step       every so many dates, or every so long; for forecasts, the lead to take
+    levels     some vertical levels
+    lat, lon   a box
+"""
+
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from teraeof.arrays import Array
@@ -16,151 +22,263 @@ from teraeof.cf.geometry.areas import degrees
 from teraeof.cf.time import times
 from teraeof.errors import InputError, check_choice
 from teraeof.options import whole_number
+from teraeof.sources.parsing import days_of, months_of, number, pair
 
 SELECTORS = ("time", "season", "hour", "step", "levels", "lat", "lon")
-_INITIALS = "JFMAMJJASOND"
+_TIME_SELECTORS = {"time", "season", "hour", "step"}
 
-
-def positions(
-    array: xr.DataArray, sample_dims: tuple[str, ...], select: Mapping[str, Any]
-) -> tuple[dict[str, Array], xr.DataArray | None]:
-    """The positions to keep along each dimension, and the box as a mask if it cuts across them."""
-    for name in select:
-        check_choice("selection", name, SELECTORS)
-    kept: dict[str, Array] = {}
-    if select.keys() & {"time", "season", "hour", "step"}:
-        time = times.time_coordinate(array, sample_dims)
-        kept[str(time.dims[0])] = _dates(time, select)
-    if "levels" in select:
-        kept |= levels(array, select["levels"])
-    if "lat" not in select and "lon" not in select:
-        return kept, None
-    box = in_box(array, select.get("lat"), select.get("lon"))
-    for dim in map(str, box.dims):
-        kept[dim] = np.flatnonzero(box.any([other for other in box.dims if other != dim]).values)
-    longitude = axes.find(array, "longitude")
-    if "lon" in select and longitude is not None and longitude.name in longitude.dims:
-        dim = str(longitude.name)
-        east = (degrees(longitude)[kept[dim]] - float(pair("lon", select["lon"])[0]) + 1e-4) % 360
-        kept[dim] = kept[dim][np.argsort(east, kind="stable")]
-    box = box.isel({dim: kept[str(dim)] for dim in box.dims})
-    return kept, None if box.all() else box
-
-
-def _dates(time: xr.DataArray, select: Mapping[str, Any]) -> Array:
-    inside = in_period(time, select)
-    if "season" in select and not _in_season(time, select["season"]).any():
-        months = ",".join(map(str, np.unique(time.dt.month.values)))
-        raise InputError(f"No date lies in that season. Choose among the months {months}.")
-    for hour in _hours(time, select["hour"]) if "hour" in select else ():
-        if hour not in (known := np.unique(times.minute_of_day(time) // 60)):
-            raise InputError(
-                f"No date has the hour {hour}. Choose among {', '.join(map(str, known))}."
-            )
-    if not (inside := inside & in_calendar(time, select)).any():
-        if isinstance(select.get("step"), Stride):
-            raise InputError("No date falls on the fit's step. To take them all, select step=1.")
-        raise InputError(f"The selection holds no time; the data run from {times.span(time)}.")
-    return np.flatnonzero(inside)
+_BOX_TOLERANCE = 1e-4  # degrees by which a cell on the edge of a box may lie outside it
+_LEVEL_TOLERANCE = 1e-5  # relative
+_STEP_TOLERANCE = 1e-3  # data steps by which a selected step may miss a whole number of them
+_STRIDE_TOLERANCE = 0.25  # data steps by which a date may miss a stride: months differ in length
+_SHORTEST_MONTH_DAYS = 28
+_MAX_LISTED_LEADS = 30
 
 
 class Stride(NamedTuple):
-    """A step as it fell on an axis, so that other data get the same dates. All are in days."""
+    """A selected step as it fell on a time axis, so that other data can get the same dates."""
 
-    first: float
-    length: float
-    axis_step: float
+    first: float  # the first selected date, in days on the scale of ``times.elapsed``
+    length: float  # the days between selected dates
+    axis_step: float  # the days between all dates of that axis
+
+
+def without_unset(select: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Return a selection without the keys whose value is None."""
+    return {key: value for key, value in (select or {}).items() if value is not None}
+
+
+def select_positions(
+    array: xr.DataArray, sample_dims: tuple[str, ...], select: Mapping[str, Any]
+) -> tuple[dict[str, Array], xr.DataArray | None]:
+    """Return the positions to keep along each dimension, and a mask of the kept cells in the box.
+
+    The mask is None unless the box cuts across the grid's rows, as on a curvilinear grid.
+    """
+    for name in select:
+        check_choice("selection", name, SELECTORS)
+
+    kept: dict[str, Array] = {}
+    if select.keys() & _TIME_SELECTORS:
+        time = times.time_coordinate(array, sample_dims)
+        kept[str(time.dims[0])] = _date_positions(time, select)
+    if "levels" in select:
+        kept |= level_positions(array, select["levels"])
+    if "lat" not in select and "lon" not in select:
+        return kept, None
+
+    # Keep every row and column that has a cell in the box.
+    box = in_box(array, select.get("lat"), select.get("lon"))
+    for dim in box.dims:
+        other_dims = [other for other in box.dims if other != dim]
+        kept[str(dim)] = np.flatnonzero(box.any(other_dims).values)
+
+    # Longitudes run east from the box's western edge, even where the stored axis wraps around.
+    longitude = axes.find(array, "longitude")
+    if "lon" in select and longitude is not None and longitude.name in longitude.dims:
+        columns = kept[str(longitude.name)]
+        west = float(pair("lon", select["lon"])[0])
+        degrees_east = (degrees(longitude)[columns] - west + _BOX_TOLERANCE) % 360
+        kept[str(longitude.name)] = columns[np.argsort(degrees_east, kind="stable")]
+
+    box = box.isel({dim: kept[str(dim)] for dim in box.dims})
+    if box.all():
+        return kept, None
+    return kept, box
+
+
+def _date_positions(time: xr.DataArray, select: Mapping[str, Any]) -> Array:
+    """Return the positions of the selected dates, and raise with the reason if there are none."""
+    is_in_period = in_period(time, select)
+
+    if "season" in select and not _in_season(time, select["season"]).any():
+        months = ",".join(map(str, np.unique(time.dt.month.values)))
+        raise InputError(f"No date lies in that season. Choose among the months {months}.")
+
+    if "hour" in select:
+        selected_hours = _parse_hours(time, select["hour"])
+        known_hours = np.unique(_hour_of_day(time))
+        for hour in selected_hours:
+            if hour not in known_hours:
+                choices = ", ".join(map(str, known_hours))
+                raise InputError(f"No date has the hour {hour}. Choose among {choices}.")
+
+    is_selected = is_in_period & in_calendar(time, select)
+    if not is_selected.any():
+        if isinstance(select.get("step"), Stride):
+            raise InputError("No date falls on the fit's step. To take them all, select step=1.")
+        raise InputError(f"The selection holds no time; the data run from {times.span(time)}.")
+    return np.flatnonzero(is_selected)
 
 
 def period_and_step(select: Mapping[str, Any]) -> tuple[tuple[Any, Any], Any]:
+    """Return the selected (first, last) dates, and the step. Each is None if it is not given.
+
+    The step may come under its own key, or as a third element of "time".
+    """
     period: Any = select.get("time", (None, None))
     step = select.get("step")
     if isinstance(period, slice):
-        period = period.start, period.stop, period.step
+        period = (period.start, period.stop, period.step)
+
     if isinstance(period, list | tuple) and len(period) == 3:
-        if step is not None and period[2] is not None:
-            raise InputError("Give the step in the slice of time or as 'step', not both.")
-        *period, stride = period
-        step = step if stride is None else stride
+        first, last, step_in_period = period
+        period = (first, last)
+        if step_in_period is not None:
+            if step is not None:
+                raise InputError("Give the step in the slice of time or as 'step', not both.")
+            step = step_in_period
     return pair("time", period), step
 
 
-def stride_of(time: xr.DataArray, select: Mapping[str, Any]) -> Stride | None:
-    """None without a step, or where it is a count that gives uneven dates."""
-    step = period_and_step(select)[1]
-    if step is None or len(kept := np.sort(times.elapsed(time)[in_period(time, select)])) < 2:
+def find_stride(time: xr.DataArray, select: Mapping[str, Any]) -> Stride | None:
+    """Return the even spacing of the dates that a step selects.
+
+    None means that there is no step, or that it is a count which gives uneven dates.
+    """
+    _, step = period_and_step(select)
+    if step is None:
         return None
-    strides = np.round(np.diff(kept) / np.median(np.diff(kept))).sum()
-    stride = Stride(kept[0], (kept[-1] - kept[0]) / strides, times.usual_step(time))
-    return stride if _on_stride(kept, stride, stride.axis_step).all() else None
+    days = np.sort(times.elapsed(time)[in_period(time, select)])
+    if len(days) < 2:
+        return None
+
+    # A gap in the data counts as several strides.
+    gaps = np.diff(days)
+    stride_count = np.round(gaps / np.median(gaps)).sum()
+    length = (days[-1] - days[0]) / stride_count
+    stride = Stride(first=days[0], length=length, axis_step=times.usual_step(time))
+    return stride if _on_stride(days, stride, stride.axis_step).all() else None
 
 
-def _on_stride(elapsed: Array, stride: Stride, axis_step: float) -> Array:
-    strides = (elapsed - stride.first) / stride.length
-    slack = 0.25 * min(stride.axis_step, axis_step or np.inf)  # months differ in length
-    return np.abs(strides - strides.round()) * stride.length < slack
+def _on_stride(days: Array, stride: Stride, axis_step: float) -> Array:
+    """Return which dates lie a whole number of strides from the stride's first. All are in days."""
+    strides = (days - stride.first) / stride.length
+    days_off = np.abs(strides - strides.round()) * stride.length
+    finer_step = min(stride.axis_step, axis_step or np.inf)  # a single date has a step of 0
+    return days_off < _STRIDE_TOLERANCE * finer_step
 
 
 def in_period(time: xr.DataArray, select: Mapping[str, Any]) -> Array:
-    """Which times lie between the first and the last that are selected, and on the stride."""
+    """Return which times lie between the first and the last that are selected, and on the step.
+
+    The step is a count of times, a duration, or the Stride of an earlier fit.
+    """
     period, step = period_and_step(select)
-    inside = times.within(time, period)
+    is_within = times.within(time, period)
     if isinstance(step, Stride):
-        return inside & _on_stride(times.elapsed(time), step, times.usual_step(time))
-    if step is None or not inside.any():
-        return inside
-    if (given := number(step)) is not None:
-        count = whole_number("step", int(given) if given % 1 == 0 else step)
-        return inside & ((np.cumsum(inside) - 1) % count == 0)
+        return is_within & _on_stride(times.elapsed(time), step, times.usual_step(time))
+    if step is None or not is_within.any():
+        return is_within
+
+    step_number = number(step)
+    if step_number is None:
+        return is_within & _on_duration(time, step, first=int(np.argmax(is_within)))
+
+    count = whole_number("step", int(step_number) if step_number % 1 == 0 else step)
+    place_in_period = np.cumsum(is_within) - 1
+    return is_within & (place_in_period % count == 0)
+
+
+def _on_duration(time: xr.DataArray, step: Any, first: int) -> Array:
+    """Return which dates lie a multiple of a duration, such as "6h", from the one at ``first``."""
     if not times.is_dated(time):
         raise InputError(f"The axis {time.name} holds no dates, so give the step as a count.")
-    days, usual = days_of("step", step), times.usual_step(time) or 1
-    if abs(days / usual - max(round(days / usual), 1)) > 1e-3 or usual >= 28:
+
+    step_days = days_of("step", step)
+    data_step = times.usual_step(time) or 1
+    multiple = step_days / data_step
+    mismatch = abs(multiple - max(round(multiple), 1))
+    if mismatch > _STEP_TOLERANCE or data_step >= _SHORTEST_MONTH_DAYS:
         raise InputError(
-            f"step={step!r} is no multiple of the data's step, {usual * 24:.4g} hours. "
+            f"step={step!r} is no multiple of the data's step, {data_step * 24:.4g} hours. "
             "Give one that is, or a count of steps."
         )
-    elapsed = times.elapsed(time)
-    return inside & (np.round((elapsed - elapsed[inside][0]) / usual) % round(days / usual) == 0)
+
+    days = times.elapsed(time)
+    data_steps_from_first = np.round((days - days[first]) / data_step)
+    return data_steps_from_first % round(multiple) == 0
 
 
 def in_calendar(time: xr.DataArray, select: Mapping[str, Any]) -> Array:
-    """Which times lie in the season and at the hours that are selected."""
-    inside = np.ones(time.shape, bool)
+    """Return which times lie in the season and at the hours that are selected."""
+    is_selected = np.ones(time.shape, bool)
     if "season" in select:
-        inside &= _in_season(time, select["season"])
+        is_selected &= _in_season(time, select["season"])
     if "hour" in select:
-        inside &= np.isin(times.minute_of_day(time) // 60, _hours(time, select["hour"]))
-    return inside
+        is_selected &= np.isin(_hour_of_day(time), _parse_hours(time, select["hour"]))
+    return is_selected
 
 
-def _hours(time: xr.DataArray, given: Any) -> list[int]:
+def _in_season(time: xr.DataArray, season: Any) -> Array:
+    """Return which dates lie in a season's months."""
+    if not times.is_dated(time):
+        raise InputError(f"A season needs dates, and {times.undated(time)}.")
+    return np.isin(time.dt.month.values, months_of(season))
+
+
+def _hour_of_day(time: xr.DataArray) -> Array:
+    """Return each date's hour, from 0 to 23."""
+    return times.minute_of_day(time) // 60
+
+
+def _parse_hours(time: xr.DataArray, hours: Any) -> list[int]:
+    """Return one or several hours as a list. Raise if they are no hours, or the axis has none."""
     if not times.is_dated(time):
         raise InputError(f"An hour needs dates, and {times.undated(time)}.")
-    hours = [number(one) for one in np.atleast_1d(given).tolist()]
-    if not hours or not set(hours) <= set(range(24)):
-        raise InputError(f"hour takes whole hours from 0 to 23, not {given!r}.")
-    return [int(hour or 0) for hour in hours]
-
-
-def _is_lead(array: xr.DataArray, sample_dims: tuple[str, ...]) -> bool:
-    return "step" in array.dims and sample_dims[-1] != "step"
+    numbers = [number(hour) for hour in np.atleast_1d(hours).tolist()]
+    if not numbers or not set(numbers) <= set(range(24)):
+        raise InputError(f"hour takes whole hours from 0 to 23, not {hours!r}.")
+    return [int(hour) for hour in numbers if hour is not None]
 
 
 def split_lead(
     array: xr.DataArray, sample_dims: tuple[str, ...], select: Mapping[str, Any]
 ) -> tuple[dict[str, Array], Mapping[str, Any]]:
-    """The leads to keep, and the selection with a step only if that is a stride in time."""
-    if "step" not in select or not _is_lead(array, sample_dims):
+    """Return the positions of the forecast leads to keep, and the rest of the selection.
+
+    "step" means a lead if the array has a dimension of that name, other than its time axis.
+    Otherwise there are no positions, and it stays in the selection as a step in time.
+    """
+    has_leads = "step" in array.dims and sample_dims[-1] != "step"
+    if "step" not in select or not has_leads:
         return {}, select
-    others = {key: value for key, value in select.items() if key != "step"}
-    return {"step": _leads(array["step"], select["step"])}, others
+    rest = {key: value for key, value in select.items() if key != "step"}
+    return {"step": _lead_positions(array["step"], select["step"])}, rest
 
 
-def by_sample_time(
+def _lead_positions(leads: xr.DataArray, wanted: Any) -> Array:
+    """Return the positions of one lead, given as a duration or as a number.
+
+    A number is a label as it stands, or hours where the labels are durations.
+    """
+    labels = leads.values
+    unit = axes.attribute(leads, "units")
+    if labels.dtype.kind == "m":
+        labels = labels / np.timedelta64(1, "h")
+        unit = "hours"
+
+    wanted_label = number(wanted)
+    if wanted_label is None and unit in ("days", "hours", "minutes", "seconds"):
+        wanted_label = days_of("step", wanted) / days_of("step", f"1 {unit}")
+    if wanted_label is not None:
+        positions = np.flatnonzero(np.isclose(labels, wanted_label))
+        if positions.size:
+            return positions
+
+    listed = ", ".join(f"{label:g}" for label in labels[:_MAX_LISTED_LEADS])
+    choices = f"{listed} {unit}".strip()
+    raise InputError(f"The data have no step {wanted!r}. They have {choices}.")
+
+
+def translate_to_sample_times(
     array: xr.DataArray, sample_dims: tuple[str, ...], select: Mapping[str, Any]
 ) -> Mapping[str, Any]:
-    """An hour is that of the stamps, such as a forecast's start: here, what their samples have."""
+    """Return the selection for an array whose samples stand for other times than their labels.
+
+    A forecast, for one, is labelled by its start and stands for the time at which it is valid. The
+    user's hour is that of the labels; the result has the hours that those samples stand for.
+    """
     if times.SAMPLE_TIME not in array.coords:
         return select
     if "season" in select and array[times.SAMPLE_TIME].ndim > 1:
@@ -168,115 +286,60 @@ def by_sample_time(
             "These forecasts are valid in other months at each lead, so a season is no block of "
             "them. Take one lead, as in select={'step': 6} (--step), or select start dates first."
         )
-    time, labels = times.time_coordinate(array, sample_dims), times.time_labels(array, sample_dims)
-    if "hour" not in select or not times.is_dated(time):
+
+    sample_times = times.time_coordinate(array, sample_dims)
+    labels = times.time_labels(array, sample_dims)
+    if "hour" not in select or not times.is_dated(sample_times):
         return select
-    kept = time[_dates(labels, {"hour": select["hour"]})]
-    return {**select, "hour": np.unique(times.minute_of_day(kept) // 60).tolist()}
-
-
-def _leads(axis: xr.DataArray, wanted: Any) -> Array:
-    """A number is a label as it stands, or hours where the labels are durations."""
-    values, unit = axis.values, axes.attribute(axis, "units")
-    if values.dtype.kind == "m":
-        values, unit = values / np.timedelta64(1, "h"), "hours"
-    label = number(wanted)
-    if label is None and unit in ("days", "hours", "minutes", "seconds"):
-        label = days_of("step", wanted) / days_of("step", f"1 {unit}")
-    if label is None or not (found := np.flatnonzero(np.isclose(values, label))).size:
-        held = ", ".join(f"{value:g}" for value in values[:30])
-        raise InputError(f"The data have no step {wanted!r}. They have {held} {unit}".strip() + ".")
-    return found
-
-
-def number(given: Any) -> float | None:
-    """A finite number, or its text; None for anything else."""
-    if isinstance(given, bool | np.timedelta64):
-        return None
-    try:
-        return float(given) if np.isfinite(float(given)) else None
-    except (TypeError, ValueError):
-        return None
-
-
-def days_of(name: str, duration: Any) -> float:
-    """A duration such as 6h or 20D. Months and years have no one length, so they are refused."""
-    days = np.nan
-    if isinstance(duration, datetime.timedelta | np.timedelta64):
-        days = pd.Timedelta(duration) / pd.Timedelta(days=1)
-    elif re.fullmatch(
-        r"[\d.]+ ?(W|[Dd](ays?)?|[Hh](ours?)?|min(utes?)?|s(econds?)?)( [\d:]+)?",
-        str(duration).strip(),
-    ):
-        with suppress(ValueError):
-            spelled = str(duration).strip().replace("H", "h")
-            days = pd.Timedelta(re.sub("d$", "D", spelled)) / pd.Timedelta(days=1)
-    if not days > 0:
-        raise InputError(
-            f"Cannot read {duration!r} in {name} as a length of time. Write it in hours or days, "
-            "like '6h' or '3650D', or as a number of steps."
-        )
-    return float(days)
-
-
-def pair(name: str, value: Any) -> tuple[Any, Any]:
-    if isinstance(value, slice):
-        return value.start, value.stop
-    if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 2:
-        raise InputError(f"{name} takes two values, the first and the last, not {value!r}.")
-    return value[0], value[1]
+    selected_times = sample_times[_date_positions(labels, {"hour": select["hour"]})]
+    return {**select, "hour": np.unique(_hour_of_day(selected_times)).tolist()}
 
 
 def in_box(labelled: xr.Dataset | xr.DataArray, lat: Any, lon: Any) -> xr.DataArray:
-    """Cells between two latitudes and, going east, from one longitude to another."""
+    """Return which cells lie between two latitudes and, going east, from one longitude to another.
+
+    Either pair may be None, for no limit. Raise if the box is empty.
+    """
     inside = xr.DataArray(True)
     if lat is not None:
         south, north = sorted(map(float, pair("lat", lat)))
-        latitude = _position(labelled, "latitude")
-        inside = inside & (latitude >= south - 1e-4) & (latitude <= north + 1e-4)
+        latitude = _coordinate_in_degrees(labelled, "latitude")
+        inside = inside & (latitude >= south - _BOX_TOLERANCE)
+        inside = inside & (latitude <= north + _BOX_TOLERANCE)
+
     if lon is not None:
         west, east = map(float, pair("lon", lon))
         width = 360 if abs(east - west) >= 360 else (east - west) % 360
-        inside = inside & ((_position(labelled, "longitude") - west + 1e-4) % 360 <= width + 2e-4)
+        longitude = _coordinate_in_degrees(labelled, "longitude")
+        degrees_east = (longitude - west + _BOX_TOLERANCE) % 360
+        inside = inside & (degrees_east <= width + 2 * _BOX_TOLERANCE)
+
     if not inside.any():
         raise InputError(f"No cell lies in the box lat={lat}, lon={lon}. Widen it.")
     return inside
 
 
-def _position(labelled: xr.Dataset | xr.DataArray, kind: axes.Kind) -> xr.DataArray:
-    found = axes.find(labelled, kind)
-    if found is None:
+def _coordinate_in_degrees(labelled: xr.Dataset | xr.DataArray, kind: axes.Kind) -> xr.DataArray:
+    """Return the cells' latitudes or longitudes in degrees, and raise if there are none."""
+    coordinate = axes.find(labelled, kind)
+    if coordinate is None:
         raise InputError(f"The data have no {kind} coordinate to take a box from.")
-    return xr.DataArray(degrees(found), dims=found.dims)
+    return xr.DataArray(degrees(coordinate), dims=coordinate.dims)
 
 
-def _in_season(time: xr.DataArray, season: Any) -> Array:
-    if not times.is_dated(time):
-        raise InputError(f"A season needs dates, and {times.undated(time)}.")
-    return np.isin(time.dt.month.values, months_of(season))
-
-
-def months_of(season: Any) -> list[int]:
-    if isinstance(season, str) and not season[:1].isdigit():
-        start = (_INITIALS * 2).find(season.upper())
-        months = [(start + i) % 12 + 1 for i in range(len(season))]
-        months = months if start >= 0 and len(season) > 1 else []
-    else:
-        words = season.split(",") if isinstance(season, str) else np.atleast_1d(season)
-        months = [int(word) if str(word).strip().isdigit() else 0 for word in words]
-    if not months or not set(months) <= set(range(1, 13)):
-        raise InputError(f"{season!r} is no season. Write initials (DJF) or months (12,1,2).")
-    return months
-
-
-def levels(array: xr.DataArray, wanted: Any) -> dict[str, Array]:
+def level_positions(array: xr.DataArray, wanted: Any) -> dict[str, Array]:
+    """Return the vertical dimension with the positions of one or several levels, as stored."""
     vertical = axes.find(array, "vertical")
     if vertical is None or vertical.ndim != 1:
         raise InputError(f"{array.name} has no vertical axis to take levels from.")
-    matches = np.isclose(vertical.values[:, None], np.atleast_1d(wanted).astype(float), rtol=1e-5)
-    if not matches.any(0).all():
+
+    # A row for each stored level, and a column for each wanted one.
+    wanted_levels = np.atleast_1d(wanted).astype(float)
+    matches = np.isclose(vertical.values[:, None], wanted_levels, rtol=_LEVEL_TOLERANCE)
+    absent_levels = wanted_levels[~matches.any(axis=0)]
+    if absent_levels.size:
         raise InputError(
-            f"{vertical.name} has no level {np.atleast_1d(wanted)[~matches.any(0)][0]:g}. "
+            f"{vertical.name} has no level {absent_levels[0]:g}. "
             f"It has {', '.join(f'{level:g}' for level in vertical.values)}."
         )
-    return {str(vertical.dims[0]): np.flatnonzero(matches.any(1))}
+    return {str(vertical.dims[0]): np.flatnonzero(matches.any(axis=1))}

@@ -1,4 +1,9 @@
-"""The names of variables: plain, within a group as in ocean/sst, or at a level as in u@850."""
+"""Finding the variables that the user means.
+
+A variable's *name* is plain, within a group as in ``ocean/sst``, or at one vertical level as in
+``u@850``. Its *label* is what the result calls it. The two differ when the user passes a dictionary
+of sources, whose keys are then the labels.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -9,132 +14,210 @@ from teraeof.cf.time import time_units
 from teraeof.cf.time.time_units import Decoder
 from teraeof.errors import InputError, unknown
 from teraeof.options import Options
-from teraeof.sources import selection
+from teraeof.sources import parsing, selection
 from teraeof.sources.netcdf.dates import Interest
 from teraeof.sources.opening.datasets import open_source
 
+# From a variable's name to the dataset in which to look for it. "" gives the source's root.
 Opener = Callable[[str], xr.Dataset]
 
 
 def opener(source: object, options: Options, decoded: Decoder = time_units.decoded) -> Opener:
-    """From a variable's name to a dataset that has it, if the source does."""
-    select, opened = (
-        {k: v for k, v in (options.select or {}).items() if v is not None},
-        dict[str, xr.Dataset](),
-    )
-    ends = selection.period_and_step(select)[0] if "time" in select else None
-    dims = [] if isinstance(options.dim, str) else options.dim or []
-    member = (
-        next((one for one in dims if not axes.is_named(one, "time")), None) if dims[1:] else None
-    )
+    """Return a function from a variable's name to a dataset that has it, if the source does.
+
+    That dataset's variables go by their full names, group and all. It is opened once, and reused.
+    The last argument is the function that decodes a time axis.
+    """
+    select = selection.without_unset(options.select)
+    period = None
+    if "time" in select:
+        period, _ = selection.period_and_step(select)
+    member_dim = _member_dimension(options)
+    datasets: dict[str, xr.Dataset] = {}  # by group
 
     def dataset_for(name: str) -> xr.Dataset:
-        group, _, variable = split_level(name)[0].rpartition("/")
-        group *= not isinstance(source, xr.DataArray | xr.Dataset)
-        if group not in opened or opened[group].encoding.get("opened_for", variable) != variable:
-            reach = options.storage_options, options.csv
-            dataset = open_source(source, *reach, group, Interest(variable, ends, member, decoded))
-            in_full = {k: f"{group}/{k}" for k in axes.data_names(dataset)} if group else {}
-            opened[group] = dataset.rename_vars(in_full) if in_full else dataset
-        return opened[group]
+        path, _ = split_level(name)
+        group, _, variable = path.rpartition("/")
+        if isinstance(source, xr.DataArray | xr.Dataset):  # these have no groups
+            group = ""
+
+        # An archive of many files is opened for one variable at a time.
+        if group in datasets and datasets[group].encoding.get("opened_for", variable) == variable:
+            return datasets[group]
+
+        interest = Interest(variable, period, member_dim, decoded)
+        dataset = open_source(source, options.storage_options, options.csv, group, interest)
+        datasets[group] = _prefix_with_group(dataset, group)
+        return datasets[group]
 
     return dataset_for
 
 
+def _member_dimension(options: Options) -> str | None:
+    """Return the first sample dimension that is not time, if the user has named several."""
+    if isinstance(options.dim, str) or not options.dim or len(options.dim) < 2:
+        return None
+    for dim in options.dim:
+        if not axes.is_named(dim, "time"):
+            return dim
+    return None
+
+
+def _prefix_with_group(dataset: xr.Dataset, group: str) -> xr.Dataset:
+    """Return a group's dataset with its fields renamed from "sst" to "group/sst"."""
+    if not group:
+        return dataset
+    full_names = {name: f"{group}/{name}" for name in axes.data_names(dataset)}
+    return dataset.rename_vars(full_names) if full_names else dataset
+
+
 def split_level(name: object) -> tuple[str, str]:
-    """A name without its level, and the level or nothing."""
-    whole, _, level = str(name).rpartition("@")
-    return (whole, level) if whole and selection.number(level) is not None else (str(name), "")
+    """Split a name such as "u@850" into "u" and "850". The level is "" if it has none."""
+    variable, _, level = str(name).rpartition("@")
+    if variable and parsing.number(level) is not None:
+        return variable, level
+    return str(name), ""
 
 
 def has_variable(dataset: xr.Dataset, name: object) -> bool:
-    return name in dataset.data_vars or split_level(name)[0] in dataset.data_vars
+    """Return whether a dataset has the variable of that name, with or without its level."""
+    variable, _ = split_level(name)
+    return name in dataset.data_vars or variable in dataset.data_vars
 
 
 def with_variable(dataset: xr.Dataset, name: str) -> xr.Dataset:
-    """With the level that a name means as a variable of its own."""
+    """Return the dataset with a variable of just that name, by taking the level that it names."""
     if name in dataset.data_vars:
         return dataset
-    array, level = dataset[split_level(name)[0]], float(split_level(name)[1])
-    if axes.find(array, "vertical") is None and (taken := single_level(array)) is not None:
-        array = array.expand_dims(str(taken.name))
-    ((dim, found),) = selection.levels(array, level).items()
-    return dataset.assign({name: array.variable.isel({dim: int(found[0])})})
+    variable, level = split_level(name)
+    array = dataset[variable]
+
+    # An array that is at one level already must be at the named one.
+    if axes.find(array, "vertical") is None:
+        scalar_level = single_level(array)
+        if scalar_level is not None:
+            array = array.expand_dims(str(scalar_level.name))
+
+    ((dim, positions),) = selection.level_positions(array, float(level)).items()
+    return dataset.assign({name: array.variable.isel({dim: int(positions[0])})})
 
 
 def single_level(array: xr.DataArray) -> xr.DataArray | None:
-    """The level of an array that was taken from one."""
-    scalars = (one for one in array.coords.values() if not one.ndim and one.dtype.kind in "iuf")
-    return next((one for one in scalars if axes.kind_of(one) == "vertical"), None)
+    """Return the scalar vertical coordinate of an array that was taken from one level, or None."""
+    for coordinate in array.coords.values():
+        is_one_number = coordinate.ndim == 0 and coordinate.dtype.kind in "iuf"
+        if is_one_number and axes.kind_of(coordinate) == "vertical":
+            return coordinate
+    return None
 
 
-def level_of(dataset: xr.Dataset, name: str) -> tuple[float, str] | None:
-    """The one level that a variable or a name such as u@850 stands for, and its units."""
-    array = dataset[name if name in dataset.data_vars else split_level(name)[0]]
-    if name not in dataset.data_vars and (vertical := axes.find(array, "vertical")) is not None:
-        return float(split_level(name)[1]), axes.attribute(vertical, "units")
-    taken = single_level(array)
-    return None if taken is None else (float(taken), axes.attribute(taken, "units"))
+def find_level(dataset: xr.Dataset, name: str) -> tuple[float, str] | None:
+    """Return the one level that a variable or a name such as u@850 stands for, and its units."""
+    if name in dataset.data_vars:
+        array = dataset[name]
+    else:
+        variable, level = split_level(name)
+        array = dataset[variable]
+        vertical = axes.find(array, "vertical")
+        if vertical is not None:
+            return float(level), axes.attribute(vertical, "units")
+
+    scalar_level = single_level(array)
+    if scalar_level is None:
+        return None
+    return float(scalar_level), axes.attribute(scalar_level, "units")
 
 
-def _listed(variable: str | Sequence[str] | None) -> list[str]:
-    return [variable] if isinstance(variable, str) else list(dict.fromkeys(variable or ()))
+def _as_list(variable: str | Sequence[str] | None) -> list[str]:
+    """Return the option ``variable`` as a list of names without repeats."""
+    if isinstance(variable, str):
+        return [variable]
+    return list(dict.fromkeys(variable or ()))
 
 
-def variables_of(
+def choose_variables(
     source: object, dataset_for: Opener, key: object, options: Options
 ) -> dict[str, str]:
-    """The names to analyse, each with its label. ``key`` is the source's name among several."""
-    wanted = options.variable
-    if key is not None:
-        if levels := [one for one in _listed(wanted) if split_level(one)[0] == key != one]:
-            return dict(zip(_at_levels(source, dataset_for, levels), levels, strict=True))
-        if split_level(key)[1] and wanted is None:
-            return {_at_levels(source, dataset_for, [str(key)])[0]: str(key)}
-        if isinstance(source, xr.DataArray):
-            wanted = None
-        elif "/" not in "".join(_listed(wanted)) and has_variable(dataset_for(str(key)), key):
-            wanted = str(key)
-    names = _chosen_names(dataset_for, wanted, source)
-    return {name: name if key is None or len(names) > 1 else str(key) for name in names}
+    """Return the names of the variables to analyse in one source, each with its label.
+
+    ``key`` is the source's key in the user's dictionary of sources, or None if it came alone.
+    """
+    if key is None:
+        return {name: name for name in _choose_names(source, dataset_for, options.variable)}
+    requested = _as_list(options.variable)
+
+    # Levels of this source: {"u": source} with variable=["u@850", "u@200"], or {"u@850": source}.
+    labels = [name for name in requested if name != key and split_level(name)[0] == key]
+    _, level_in_key = split_level(key)
+    if level_in_key and options.variable is None:
+        labels = [str(key)]
+    if labels:
+        return dict(zip(_names_at_levels(source, dataset_for, labels), labels, strict=True))
+
+    # The key names the variable if the source has such a one, unless the user names a group.
+    variable = options.variable
+    names_a_group = any("/" in name for name in requested)
+    if isinstance(source, xr.DataArray):
+        variable = None
+    elif not names_a_group and has_variable(dataset_for(str(key)), key):
+        variable = str(key)
+
+    names = _choose_names(source, dataset_for, variable)
+    if len(names) == 1:
+        return {names[0]: str(key)}
+    return {name: name for name in names}
 
 
-def _at_levels(source: object, dataset_for: Opener, labels: list[str]) -> list[str]:
-    """Those labels as names in a source that may call its one variable something else."""
+def _names_at_levels(source: object, dataset_for: Opener, labels: list[str]) -> list[str]:
+    """Return the names for labels such as u@850, in a source that may call u something else."""
     if has_variable(dataset_for(labels[0]), labels[0]):
         return labels
-    own = _chosen_names(dataset_for, None, source)[0]
-    has_levels = axes.find(dataset_for(own)[own], "vertical") is not None or labels[1:]
-    return [f"{own}@{split_level(label)[1]}" if has_levels else own for label in labels]
+
+    stored_name = _choose_names(source, dataset_for, None)[0]
+    array = dataset_for(stored_name)[stored_name]
+    if axes.find(array, "vertical") is None and len(labels) == 1:  # the source is that level
+        return [stored_name]
+    return [f"{stored_name}@{split_level(label)[1]}" for label in labels]
 
 
-def _chosen_names(
-    dataset_for: Callable[[str], xr.Dataset], variable: str | Sequence[str] | None, source: object
+def _choose_names(
+    source: object, dataset_for: Opener, variable: str | Sequence[str] | None
 ) -> list[str]:
+    """Return the requested names, once they are known to exist, or else the source's own."""
+    names = _as_list(variable)
     if isinstance(source, xr.DataArray):
-        own = str(next(iter(dataset_for("").data_vars)))
-        variable = [
-            f"{own}@{level}" for _, level in map(split_level, _listed(variable)) if level
-        ] or own
-    if variable is not None:
-        names = _listed(variable)
-        for name in names:
-            if not has_variable(dataset := dataset_for(name), name):
-                known = axes.data_names(dataset) + dataset.encoding.get("in_groups", [])
-                raise unknown("variable", name, known or dataset.data_vars)
-        return names
-    candidates = axes.data_names(dataset := dataset_for(""))
-    if not candidates and (below := dataset.encoding.get("in_groups")):
+        # It is one variable under any name, so only the requested levels matter.
+        array_name = str(next(iter(dataset_for("").data_vars)))
+        levels = [level for _, level in map(split_level, names) if level]
+        names = _as_list([f"{array_name}@{level}" for level in levels] or array_name)
+    elif variable is None:
+        return _default_names(source, dataset_for(""))
+
+    for name in names:
+        dataset = dataset_for(name)
+        if not has_variable(dataset, name):
+            fields = axes.data_names(dataset) + dataset.encoding.get("in_groups", [])
+            raise unknown("variable", name, fields or dataset.data_vars)
+    return names
+
+
+def _default_names(source: object, root: xr.Dataset) -> list[str]:
+    """Return what to analyse if the user names nothing: a Dataset's fields, or a file's one."""
+    fields = axes.data_names(root)
+    if not fields:
+        in_groups = root.encoding.get("in_groups")
+        if in_groups:
+            raise InputError(
+                f"The source keeps its fields in groups: {', '.join(in_groups)}. "
+                f"Choose one, as in variable={in_groups[0]!r} (--var)."
+            )
+        contents = ", ".join(map(str, root.data_vars)) or "no variables"
         raise InputError(
-            f"The source keeps its fields in groups: {', '.join(below)}. "
-            f"Choose one, as in variable={below[0]!r} (--var)."
+            f"The source has no field that varies in time and space; it has {contents}."
         )
-    if not candidates:
-        held = ", ".join(map(str, dataset.data_vars)) or "no variables"
-        raise InputError(f"The source has no field that varies in time and space; it has {held}.")
-    if len(candidates) > 1 and not isinstance(source, xr.Dataset):
+
+    if len(fields) > 1 and not isinstance(source, xr.Dataset):
         raise InputError(
-            f"The source has several variables: {', '.join(candidates)}. "
-            "Choose with variable= (--var)."
+            f"The source has several variables: {', '.join(fields)}. Choose with variable= (--var)."
         )
-    return candidates
+    return fields

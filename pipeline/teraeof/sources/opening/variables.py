@@ -1,11 +1,15 @@
-"""From a source and the options to a field: which variables, samples and cells."""
+"""From a source and the options to a field: which variables, samples and cells are analysed.
+
+A *field* is the data as a matrix of samples by cells, and each variable is one *part* of it. It
+holds labels and readers, and no values.
+"""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import xarray as xr
 
@@ -16,7 +20,7 @@ from teraeof.options import Options
 from teraeof.sources.backends import backend_of
 from teraeof.sources.field import Field, Part, Source
 from teraeof.sources.opening.datasets import is_several, open_source
-from teraeof.sources.opening.names import level_of, opener, variables_of, with_variable
+from teraeof.sources.opening.names import choose_variables, find_level, opener, with_variable
 from teraeof.sources.opening.parts import chosen_part, stored_part
 from teraeof.sources.reductions.pipeline import check_dims
 
@@ -25,7 +29,7 @@ _may_sample = ContextVar("may_sample", default=True)
 
 @contextmanager
 def without_sampling() -> Iterator[None]:
-    """Within this, opening a field reads no value at all."""
+    """Within this context, open fields without reading any of their values."""
     token = _may_sample.set(False)
     try:
         yield
@@ -34,61 +38,103 @@ def without_sampling() -> Iterator[None]:
 
 
 def open_field(source: Source | Field, options: Options) -> Field:
-    """Describe a source. A few chunks are read only where its metadata are in doubt."""
+    """Return the field that the options choose from a source, or from a dictionary of sources.
+
+    A few chunks are read only where the metadata are in doubt. A field that is open already takes
+    nothing from the options but the missing values.
+    """
     if isinstance(source, Field):
-        marked = (
-            part if part.unreduced else replace(part, missing_values=options.missing_values)
-            for part in source.parts
-        )
-        return replace(source, parts=tuple(marked))
-    parts, several = [], is_several(source)
-    for key, one in source.items() if several else [(None, source)]:  # type: ignore[union-attr]
-        dataset_for = opener(one, options)
-        names = variables_of(one, dataset_for, key, options)
-        several |= len(names) > 1 or (
-            isinstance(one, xr.Dataset) and not isinstance(options.variable, str)
-        )
-        for name, label in names.items():
-            part = stored_part(with_variable(dataset_for(name), name), name, options)
-            part = replace(part, level=level_of(dataset_for(name), name))
-            stored = isinstance(one, str | os.PathLike)
-            parts.append(replace(part, name=label, location=str(one) if stored else None))
-    check_dims(parts, options)
-    has_levels = [axes.find(part.array, "vertical") is not None for part in parts]
-    flat = replace(
-        options, select={k: v for k, v in (options.select or {}).items() if k != "levels"}
+        return _with_missing_values(source, options.missing_values)
+
+    if is_several(source):
+        whole_parts = []
+        for key, named_source in cast(Mapping[str, Any], source).items():
+            whole_parts += _open_whole_parts(named_source, key, options)
+        has_several_variables = True
+    else:
+        whole_parts = _open_whole_parts(source, None, options)
+        is_whole_dataset = isinstance(source, xr.Dataset) and not isinstance(options.variable, str)
+        has_several_variables = is_whole_dataset or len(whole_parts) > 1
+
+    check_dims(whole_parts, options)
+    return field_of(_choose_parts(whole_parts, options), has_several_variables)
+
+
+def _with_missing_values(field: Field, missing_values: tuple[float, ...]) -> Field:
+    """Return the field with other missing values. A mean has had its own masked already."""
+    parts = tuple(
+        part if part.unreduced else replace(part, missing_values=missing_values)
+        for part in field.parts
     )
-    each = (options if own or not any(has_levels) else flat for own in has_levels)
-    return field_of(
-        [chosen_part(*one, may_sample=_may_sample.get()) for one in zip(parts, each, strict=True)],
-        several,
-    )
+    return replace(field, parts=parts)
+
+
+def _open_whole_parts(source: object, key: object, options: Options) -> list[Part]:
+    """Return the chosen variables of one source, before any selection.
+
+    ``key`` is the source's key in the user's dictionary of sources, or None if it came alone.
+    """
+    dataset_for = opener(source, options)
+    location = str(source) if isinstance(source, str | os.PathLike) else None
+    parts = []
+    for name, label in choose_variables(source, dataset_for, key, options).items():
+        dataset = dataset_for(name)
+        part = stored_part(with_variable(dataset, name), name, options)
+        parts.append(replace(part, name=label, location=location, level=find_level(dataset, name)))
+    return parts
+
+
+def _choose_parts(whole_parts: Sequence[Part], options: Options) -> list[Part]:
+    """Apply the selection and any means or filters to each variable.
+
+    Selected levels do not concern a surface variable, as long as some other variable has levels.
+    """
+    has_levels = [axes.find(part.array, "vertical") is not None for part in whole_parts]
+    select = {key: value for key, value in (options.select or {}).items() if key != "levels"}
+    surface_options = replace(options, select=select) if any(has_levels) else options
+
+    parts = []
+    for whole, is_vertical in zip(whole_parts, has_levels, strict=True):
+        part_options = options if is_vertical else surface_options
+        parts.append(chosen_part(whole, part_options, may_sample=_may_sample.get()))
+    return parts
 
 
 def field_of(parts: Sequence[Part], several: bool) -> Field:
-    """The field, with a warning of all that its reductions have left out."""
+    """Return the field of some parts, and warn once of each of their notes.
+
+    The last argument says whether results come back per variable.
+    """
     field = Field.of(parts, several)
-    for note in dict.fromkeys(note for part in parts for note in part.notes):
+    distinct_notes = dict.fromkeys(note for part in parts for note in part.notes)
+    for note in distinct_notes:
         warn(note)
     return field
 
 
 def companion(values: Any, field: Field, what: str) -> Field:
-    """A value for each of a field's entries, such as weights, to be read beside it."""
-    parts = []
-    for part in field.parts:
-        own = values
-        if isinstance(values, Mapping):
-            if part.name not in values:
-                raise InputError(f"{what} have none for the variable {part.name}.")
-            own = values[part.name]
-        if not isinstance(own, xr.DataArray):
-            raise InputError(f"{what} must be a DataArray, or one for each variable by name.")
-        (own,) = open_source(own).data_vars.values()
-        part.check_not_finer(own, what)
-        variable = same_grid.aligned(own, part.array, what).variable
-        if variable.dims != part.array.dims:
-            variable = variable.set_dims(dict(part.array.sizes))
-        backend = backend_of(variable, allow_absent=True)  # Zarr omits chunks of zeros
-        parts.append(Part(part.name, xr.DataArray(variable), part.sample_dims, part.grid, backend))
-    return Field(tuple(parts))
+    """Return an ancillary field: a value for each entry of another, to be read beside it.
+
+    ``values``, such as weights or a mask, are a DataArray or a dictionary with one for each
+    variable. They are aligned with the field and broadcast over it. ``what`` names them in errors.
+    """
+    return Field(tuple(_ancillary_part(values, part, what) for part in field.parts))
+
+
+def _ancillary_part(values: Any, part: Part, what: str) -> Part:
+    """Return the ancillary values for one variable, as a part of the same shape."""
+    if isinstance(values, Mapping):
+        if part.name not in values:
+            raise InputError(f"{what} have none for the variable {part.name}.")
+        values = values[part.name]
+    if not isinstance(values, xr.DataArray):
+        raise InputError(f"{what} must be a DataArray, or one for each variable by name.")
+
+    (array,) = open_source(values).data_vars.values()
+    part.check_not_finer(array, what)
+    variable = same_grid.aligned(array, part.array, what).variable
+    if variable.dims != part.array.dims:
+        variable = variable.set_dims(dict(part.array.sizes))
+
+    backend = backend_of(variable, allow_absent=True)  # Zarr omits chunks of zeros
+    return Part(part.name, xr.DataArray(variable), part.sample_dims, part.grid, backend)

@@ -1,0 +1,70 @@
+"""Deciding whether to believe the valid range that a variable's attributes declare.
+
+Such a range is often wrong: it may be in other units, or left over from before the data were made
+into anomalies. A *part* is one variable of a field.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from teraeof.arrays import Array
+from teraeof.sources.field import Part
+
+_MAX_FLAGS = 8  # different values outside a range, for them to be flags such as "land"
+_MIN_REPEATS_PER_FLAG = 4
+
+# Anomalies have a mean near zero, and no great gap before the values that the range excludes.
+# Both limits are in standard deviations.
+_MAX_ANOMALY_MEAN = 0.1
+_MAX_NEAREST_EXCLUDED = 5
+
+
+def verify_valid_range(part: Part, is_forced: bool) -> Part:
+    """Read a few chunks, and return the part with its valid range either kept or ignored.
+
+    A range that looks wrong is ignored with a warning, unless ``is_forced``.
+    """
+    valid_range = part.declared.valid
+    assert valid_range is not None
+    values = part.sampled()
+    excluded = values[valid_range.excludes(values)]
+
+    if is_forced or not _is_range_wrong(part, values, excluded):
+        declared = replace(part.declared, is_valid_needed=excluded.size > 0)
+        return replace(part, declared=declared)
+
+    declared = replace(part.declared, valid=None, ignored=valid_range)
+    return replace(part, declared=declared).noting(
+        f"The valid range of {part.name}, {valid_range}, would mask "
+        f"{len(excluded) / len(values):.0%} of a sample of its values, which run from "
+        f"{values.min():.4g} to {values.max():.4g}. It is ignored. To choose, pass "
+        "valid_range='ignore' or 'apply' (--valid-range)."
+    )
+
+
+def _is_range_wrong(part: Part, values: Array, excluded: Array) -> bool:
+    """Return whether a range that excludes some sampled values is likelier wrong than they are."""
+    if not excluded.size:
+        return False
+    if len(excluded) == len(values):
+        return True
+
+    # A few values that recur are flags, which the range is there to mask.
+    flag_limit = min(_MAX_FLAGS, len(excluded) // _MIN_REPEATS_PER_FLAG)
+    if len(np.unique(excluded)) <= flag_limit:
+        return False
+    if len(excluded) > len(values) / 2:
+        return True
+
+    # xarray's arithmetic keeps the attribute and drops the encoding.
+    return not part.array.encoding and _looks_like_anomalies(values, excluded)
+
+
+def _looks_like_anomalies(values: Array, excluded: Array) -> bool:
+    """Return whether the values have a mean of zero, and the excluded ones are of their kind."""
+    if len(excluded) < _MAX_FLAGS:
+        return False
+    spread = values.std()
+    is_centred = abs(values.mean()) < _MAX_ANOMALY_MEAN * spread
+    return bool(is_centred and np.abs(excluded).min() < _MAX_NEAREST_EXCLUDED * spread)
