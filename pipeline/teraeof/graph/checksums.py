@@ -1,4 +1,9 @@
-"""Noticing that the source has been rewritten between two reads of it."""
+"""Noticing that the source has been rewritten between two reads of it in one run.
+
+A *panel* is what a task holds at once: a list of *slabs*, each a rectangle of samples by cells.
+Every read of a panel has a checksum, which must agree with that of its first read.
+``sources/identity.py`` says how this differs from the other checks that a source is the same.
+"""
 
 import zlib
 from collections.abc import Iterable
@@ -9,11 +14,14 @@ from teraeof.arrays import Array
 from teraeof.errors import ReadError
 from teraeof.graph.slabs import Panel
 
+# An exact integer for stored values. For computed ones, some numbers that must nearly agree.
 Checksum = int | Array
+
 _STORED_SAMPLE = 4096  # values of each slab that are checked in their places
-_COMPUTED_SAMPLE = 256  # of a whole panel
-_ROW_RUNS = 32
-_ROUNDING = 1e-4  # by which computed values may differ between workers
+_COMPUTED_SAMPLE = 256  # the same for computed values, but of a whole panel
+_ROW_RUNS = 32  # into which the rows of computed values are grouped
+_ROUNDING = 1e-4  # by which computed values may differ between workers, relative to their size
+_GOLDEN_FRACTION = 0.6180339887498949  # its multiples, modulo 1, fall in step with no grid
 _REWRITTEN = (
     "The source was rewritten during the run: some of its values differ from their first read. "
     "Run again once it is at rest, with a new checkpoint. Appending to it does no harm."
@@ -26,69 +34,84 @@ def checksum_of(panel: Panel, is_computed: bool) -> Checksum:
     Stored values must keep every bit. Of computed ones, such as means, a sample must agree.
     """
     if is_computed:
-        count = max(_COMPUTED_SAMPLE // len(panel), 1)
-        samples = [_sample(slab.values, count) for slab in panel]
-        return np.concatenate([*samples, _mean_sizes(panel)])
+        count_per_slab = max(_COMPUTED_SAMPLE // len(panel), 1)
+        samples = [_sample_values(slab.values, count_per_slab) for slab in panel]
+        return np.concatenate([*samples, _mean_magnitudes(panel)])
 
     checksum = 0
     for slab in panel:
-        row_sums = slab.values.view(np.uint32).sum(1, dtype=np.uint32)
+        # The sums see a change to any one value, and the sample sees values move within a row.
+        row_sums = slab.values.view(np.uint32).sum(axis=1, dtype=np.uint32)
         checksum = zlib.crc32(row_sums.tobytes(), checksum)
-        checksum = zlib.crc32(_sample(slab.values, _STORED_SAMPLE).tobytes(), checksum)
+        checksum = zlib.crc32(_sample_values(slab.values, _STORED_SAMPLE).tobytes(), checksum)
     return checksum
 
 
-def _sample(values: Array, count: int) -> Array:
-    """Return about that many values, from every row and along the whole of each."""
-    rows, cells = values.shape
+def _sample_values(values: Array, count: int) -> Array:
+    """Return up to that many values of a matrix, spread over its rows and along each of them."""
+    row_count, cell_count = values.shape
     steps = np.arange(min(count, values.size))
-    golden = (steps * 0.6180339887498949) % 1  # falls in step with no grid
-    return values[steps * rows // len(steps), (golden * cells).astype(np.intp)]
+    rows = steps * row_count // len(steps)
+    fractions = (steps * _GOLDEN_FRACTION) % 1
+    cells = (fractions * cell_count).astype(np.intp)
+    return values[rows, cells]
 
 
-def _mean_sizes(panel: Panel) -> Array:
+def _mean_magnitudes(panel: Panel) -> Array:
     """Return the mean magnitude of some cells over each run of rows, so that every row counts."""
-    by_row = 0
+    row_means = 0
     for slab in panel:
-        some = slab.values[:, :: slab.values.shape[1] // _COMPUTED_SAMPLE + 1]
-        by_row += np.nansum(np.abs(some), 1, dtype=float) / some.shape[1] / len(panel)
+        stride = slab.values.shape[1] // _COMPUTED_SAMPLE + 1
+        some_cells = slab.values[:, ::stride]
+        row_sums = np.nansum(np.abs(some_cells), axis=1, dtype=float)
+        row_means += row_sums / some_cells.shape[1] / len(panel)
 
-    runs = np.array_split(np.asarray(by_row), min(len(panel[0].values), _ROW_RUNS))
+    run_count = min(len(panel[0].values), _ROW_RUNS)
+    runs = np.array_split(np.asarray(row_means), run_count)
     return np.array([run.mean() for run in runs])
 
 
-def _is_same(now: Checksum, then: Checksum) -> bool:
-    if isinstance(now, int) or isinstance(then, int):
-        return now == then
-    sizes = np.abs(then[np.isfinite(then)])
-    slack = _ROUNDING * float(sizes.mean(dtype=float)) if sizes.size else 0
-    return bool(np.allclose(now, then, _ROUNDING, slack, equal_nan=True))
+def _is_same(later: Checksum, first: Checksum) -> bool:
+    """Return whether two checksums agree: exactly if they are integers, or else within rounding."""
+    if isinstance(later, int) or isinstance(first, int):
+        return later == first
+
+    magnitudes = np.abs(first[np.isfinite(first)])
+    typical_magnitude = float(magnitudes.mean(dtype=float)) if magnitudes.size else 0
+    slack = _ROUNDING * typical_magnitude
+    return bool(np.allclose(later, first, rtol=_ROUNDING, atol=slack, equal_nan=True))
 
 
 class Checksums:
-    """What each panel held when it was first read."""
+    """The checksum of each panel's first read, by the panel's number. It lives on the client."""
 
     def __init__(self) -> None:
         self.first: dict[int, Checksum] = {}
         self._totals: dict[range, int] = {}
 
     def check(self, found: list[tuple[int, Checksum]]) -> None:
+        """Raise if a panel's checksum differs from its first. Remember those that are the first."""
         for panel, checksum in found:
-            if not _is_same(checksum, self.first.setdefault(panel, checksum)):
+            first = self.first.setdefault(panel, checksum)
+            if not _is_same(checksum, first):
                 raise ReadError(_REWRITTEN)
 
     def total(self, panels: range) -> int:
-        """Return one number for the first reads of some panels, to check a replay against."""
+        """Return one number for the first reads of some panels.
+
+        A task that reads them again, to remake a lost sum, checks itself against it.
+        """
         if panels not in self._totals:
-            self._totals[panels] = _total(self.first.get(panel, 0) for panel in panels)
+            self._totals[panels] = _sum_exact(self.first.get(panel, 0) for panel in panels)
         return self._totals[panels]
 
 
 def check_total(found: list[tuple[int, Checksum]], expected: int) -> None:
-    if _total(checksum for _, checksum in found) != expected:
+    """Raise unless the checksums of some numbered panels add up to the total of their first."""
+    if _sum_exact(checksum for _, checksum in found) != expected:
         raise ReadError(_REWRITTEN)
 
 
-def _total(checksums: Iterable[Checksum]) -> int:
-    """Those of computed values are not exact, and are left out."""
-    return sum(one for one in checksums if isinstance(one, int))
+def _sum_exact(checksums: Iterable[Checksum]) -> int:
+    """Return the sum of the checksums, leaving out those of computed values as not exact."""
+    return sum(checksum for checksum in checksums if isinstance(checksum, int))

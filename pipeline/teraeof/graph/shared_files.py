@@ -1,6 +1,10 @@
-"""Whether the workers see the files that the client does, and writing where they do not."""
+"""Checking that the workers see the client's files, and writing a result where they do not.
 
-import hashlib
+A *witness* is a function that reads a few bytes of a source or an output. Two machines that get
+the same bytes from it see the same files. ``sources/identity.py`` says how this check differs from
+the other checks that a source is the same.
+"""
+
 from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -17,6 +21,7 @@ from teraeof.graph.strips import Graph, Opaque
 from teraeof.graph.supervision import supervisor_of
 from teraeof.sources import locations
 from teraeof.sources.field import Field
+from teraeof.sources.identity import digest_witness
 from teraeof.sources.locations import Location, Site, StorageOptions
 from teraeof.sources.readers import Witness
 from teraeof.storage import store
@@ -26,31 +31,33 @@ if TYPE_CHECKING:
     from distributed import Client
 
 
-def _seen(witness: Witness) -> str:
-    try:
-        found = witness()
-    except Exception as error:
-        return f"cannot read it ({type(error).__name__}: {locations.redact(error)})"
-    return "does not find it" if found is None else hashlib.sha256(found).hexdigest()
-
-
 def _dissenters(client: "Client", witness: Witness) -> dict[str, str]:
-    """The workers that see something else than the client, and what."""
+    """Return the workers that do not see what the client sees: each address, with the trouble."""
     with supervisor_of(client).watching():
-        theirs = client.run(_seen, witness, on_error="ignore")
-    ours = _seen(witness)
-    differing = {address: seen for address, seen in theirs.items() if seen != ours}
-    return {k: v if " " in v else "finds another or none" for k, v in differing.items()}
+        on_workers = client.run(digest_witness, witness, on_error="ignore")
+    on_client = digest_witness(witness)
+
+    troubles = {}
+    for address, sighting in on_workers.items():
+        if sighting != on_client:
+            troubles[address] = sighting.failure or "finds another or none"
+    return troubles
 
 
 def check_source(client: "Client", field: Field) -> None:
-    for part in (part.stored for part in field.parts):
-        for witness in filter(None, (part.backend.reader.witness(), *part.backend.behind)):
-            if odd := _dissenters(client, witness):
-                (address, seen), where = min(odd.items()), part.location or part.name
+    """Raise if some worker does not see the files from which the client reads a field."""
+    for part in field.parts:
+        stored = part.stored
+        for witness in (stored.backend.reader.witness(), *stored.backend.store_witnesses):
+            if witness is None:
+                continue
+            troubles = _dissenters(client, witness)
+            if troubles:
+                address = min(troubles)
+                source = locations.redact(stored.location or stored.name)
                 raise InputError(
-                    f"{len(odd)} workers do not see the client's {locations.redact(where)}: "
-                    f"the worker {address} {seen}. Put it on a disk or an object store that all "
+                    f"{len(troubles)} workers do not see the client's {source}: the worker "
+                    f"{address} {troubles[address]}. Put it on a disk or an object store that all "
                     "share, by an absolute path and with credentials for each; or close the client "
                     "to run here."
                 )
@@ -59,40 +66,68 @@ def check_source(client: "Client", field: Field) -> None:
 def write_groups(
     groups: dict[str, xr.Dataset], location: Location, overwrite: bool, options: StorageOptions
 ) -> None:
-    """Lazy arrays are written by the workers if those see the output, and else by the client."""
-    is_lazy = any(one.chunks for group in groups.values() for one in group.variables.values())
-    if not is_lazy or (client := active_client()) is None:
-        return store.write_groups(groups, location, overwrite, options)
+    """Write datasets as the groups of one Zarr folder or netCDF file, by their paths in it.
+
+    Lazy arrays are written by the workers if those see the output, and otherwise by the client.
+    """
+    is_lazy = any(
+        variable.chunks for dataset in groups.values() for variable in dataset.variables.values()
+    )
+    client = active_client() if is_lazy else None
+    if client is None:
+        store.write_groups(groups, location, overwrite, options)
+        return
+
     store.check_output(location, overwrite, options)
-    supervisor, site = supervisor_of(client), Site(location, options)
+    supervisor = supervisor_of(client)
+    site = Site(location, options)
     with locked(location, options), supervisor.watching():
+        # The lock that we have just written is the output's witness.
+        troubles = _dissenters(client, partial(_read_lock, site.location, options))
+        if troubles:
+            warn(
+                f"{len(troubles)} workers do not see {site.name}, so it is written through the "
+                "client."
+            )
+
         scheduler: Any = supervisor.get
-        odd = _dissenters(client, partial(_lock_at, site.location, options))
-        if odd:
-            warn(f"{len(odd)} workers do not see {site.name}, so it is written through the client.")
-        if odd or store.is_netcdf(location):  # which has one writer at a time anyway
-            fetched = partial(_through_client, supervisor.get)
-            groups, scheduler = {k: fetched(group) for k, group in groups.items()}, "threads"
+        if troubles or store.is_netcdf(location):  # which has one writer at a time anyway
+            groups = {
+                path: _route_through_client(dataset, supervisor.get)
+                for path, dataset in groups.items()
+            }
+            scheduler = "threads"
         with dask.config.set(scheduler=scheduler):
             store.write_groups(groups, location, overwrite, options)
 
 
-def _lock_at(location: str, options: StorageOptions) -> bytes | None:
+def _read_lock(location: str, options: StorageOptions) -> bytes | None:
+    """Return the content of an output's lock file, or None if this machine finds none."""
     site = Site(location, options)
     return site.read(site.path + LOCK_SUFFIX)
 
 
-def _through_client(get: Any, dataset: xr.Dataset) -> xr.Dataset:
-    """With arrays whose chunks are each fetched from the cluster by a task on the client."""
+def _route_through_client(dataset: xr.Dataset, cluster_scheduler: Any) -> xr.Dataset:
+    """Return the dataset with lazy arrays for the client's own threads to compute.
+
+    Each of their tasks has the cluster compute one chunk, and fetches it.
+    """
     dataset = dataset.copy()
-    for variable in (one for one in dataset.variables.values() if one.chunks):
-        array, name, graph = variable.data, task_name("fetch"), Graph()
-        for place in np.ndindex(array.numblocks):
-            add_task(graph, (name, *place), _fetched, get, Opaque((array, place)))
+    for variable in dataset.variables.values():
+        if not variable.chunks:
+            continue
+        array = variable.data
+        name = task_name("fetch")
+        graph = Graph()
+        for chunk in np.ndindex(array.numblocks):
+            # Opaque keeps Dask from searching the argument for keys of other tasks.
+            request = Opaque((array, chunk))
+            add_task(graph, (name, *chunk), _fetch_chunk, cluster_scheduler, request)
         variable.data = dask.array.Array(graph, name, array.chunks, meta=array)
     return dataset
 
 
-def _fetched(get: Any, wanted: Opaque[tuple[Any, Sequence[int]]]) -> Any:
-    array, place = wanted.value
-    return array.blocks[tuple(place)].compute(scheduler=get)
+def _fetch_chunk(cluster_scheduler: Any, request: Opaque[tuple[Any, Sequence[int]]]) -> Any:
+    """Compute one chunk of a Dask array on the cluster, and return its values."""
+    array, chunk = request.value
+    return array.blocks[tuple(chunk)].compute(scheduler=cluster_scheduler)

@@ -1,10 +1,12 @@
 """Choosing a reader for an xarray variable.
 
-This is the one place that looks inside xarray's lazy arrays. Whatever it does not recognise is
-read through xarray or Dask instead, which is slower and gives the same values.
+A *reader* copies regions of an array into buffers. If the variable is a Zarr array or a netCDF
+variable, or only a slice of one, our own reader fetches and decodes its chunks. Any other is read
+through xarray or Dask, which is slower and gives the same values.
+
+*Edges* are the boundaries of chunks along each axis, from 0 to the axis's length.
 """
 
-import copy
 import math
 import os
 from collections.abc import Sequence
@@ -18,6 +20,7 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.sources.lazy import dask_arrays
+from teraeof.sources.lazy.dask_arrays import StoredChunks
 from teraeof.sources.lazy.sliced_arrays import ArrayView, ViewReader
 from teraeof.sources.lazy.xarray_variables import ReaderArray, RefusingReader
 from teraeof.sources.readers import (
@@ -29,144 +32,222 @@ from teraeof.sources.readers import (
     contiguous_chunks,
     even_edges,
     start_of_file,
-    take,
 )
 from teraeof.sources.tiling import Tiling
 from teraeof.sources.zarr.reader import ZarrReader
+from teraeof.upstream import dask_graphs, xarray_arrays
 
-_TRANSPARENT = ("ImplicitToExplicitIndexingAdapter", "MemoryCachedArray", "CopyOnWriteArray")
-_CONTIGUOUS_PIECE = 2**20
+# An array without chunks is read in runs of at most so many neighbouring values.
+_RUN_VALUES_IN_MEMORY = 256
+_RUN_VALUES_IN_FILES = 2**20
 
 
 class Backend(NamedTuple):
-    """How one variable is read. ``graph`` computes its chunks if it is a user's Dask array."""
+    """How one variable is read."""
 
     reader: Reader
     positions: tuple[Positions, ...]  # where the variable lies in what the reader reads
-    edges: tuple[Array, ...]  # the reader's chunk boundaries
-    graph: dict[Any, Any] | None = None
+    edges: tuple[Array, ...]  # of the reader's chunks
+    graph: dict[Any, Any] | None = None  # the tasks that compute a user's Dask array
     in_memory: bool = False
-    given_edges: tuple[Array, ...] | None = None  # where those of xarray differ from the reader's
-    behind: tuple[Witness | None, ...] = ()  # of the stores that someone else's reader reads
+    xarray_edges: tuple[Array, ...] | None = None  # of xarray's chunks, where those differ
+    # If xarray or Dask does the reading: checks that a worker sees the stores which they read.
+    store_witnesses: tuple[Witness | None, ...] = ()
 
 
-class _Found(NamedTuple):
-    """The stored array under a lazy one, and the part that was taken if that is simple."""
+class _StoredArray(NamedTuple):
+    """The stored array behind a lazy one."""
 
     reader: Reader
     edges: tuple[Array, ...]
-    view: ArrayView | None
+    view: ArrayView | None  # the part that the lazy array takes; None if it does more than that
+    root: Any  # the object through which xarray reads it
 
 
 def backend_of(variable: xr.Variable, allow_absent: bool) -> Backend:
-    is_dask, whole = variable.chunks is not None, tuple(map(range, variable.shape))
-    opened = dask_arrays.originals(variable.data).values() if is_dask else [variable._data]  # noqa: SLF001
-    found = [one for lazy in opened if (one := _stored_behind(lazy, allow_absent))]
-    edges, in_memory = _own_edges(variable), not is_dask and bool(variable._in_memory)  # noqa: SLF001
-    if len(found) == 1 and (view := found[0].view):
-        reader, stored = found[0].reader, found[0].edges
-        if view.ndim == len(stored) and (not is_dask or dask_arrays.is_as_opened(variable.data)):
-            return Backend(reader, view.positions, stored)
-        if (
-            later := dask_arrays.view_of_original(variable.data)
-            if is_dask
-            else ArrayView.of(view.shape)
-        ):
-            view = _composed(view, later)
-            chunks = Tiling.of_chunks(view.positions, stored).edges
-            kept = tuple(chunks[axis] for axis in view.axes)
-            return Backend(ViewReader(reader, view), whole, kept, given_edges=edges)
-    checked = partial(with_our_reader, allow_absent=allow_absent)
-    behind, path = tuple(one.reader.witness() for one in found), variable.encoding.get("source")
-    if not (found or in_memory or is_dask) and os.path.isfile(str(path)):
-        behind = (partial(start_of_file, str(path)),)
-    if not is_dask:
-        variable = xr.Variable(variable.dims, checked(variable._data), fastpath=True)  # noqa: SLF001
-        reader = VariableReader(variable, edges, in_memory)
-        return Backend(reader, whole, edges, in_memory=in_memory, behind=behind)
-    array, graph = dask_arrays.optimised(dask_arrays.with_sources(variable.data, checked))
-    per_value = dask_arrays.source_bytes(variable.data, _stored_chunks) / variable.size
-    return Backend(GraphReader(array.name, edges, per_value), whole, edges, graph, behind=behind)
+    """Return the fastest way to read a variable. No values are read.
+
+    With ``allow_absent``, a chunk that a Zarr store lacks reads as the fill value, and is no error.
+    """
+    is_dask = variable.chunks is not None
+    if is_dask:
+        lazy_arrays = list(dask_graphs.find_originals(variable.data).values())
+    else:
+        lazy_arrays = [xarray_arrays.wrapped_array(variable)]
+
+    stored_arrays = []
+    for lazy_array in lazy_arrays:
+        stored = _find_stored_array(lazy_array, allow_absent)
+        if stored is not None:
+            stored_arrays.append(stored)
+
+    if len(stored_arrays) == 1:
+        backend = _direct_backend(variable, stored_arrays[0])
+        if backend is not None:
+            return backend
+
+    witnesses = tuple(stored.reader.witness() for stored in stored_arrays)
+    if is_dask:
+        return _dask_backend(variable, witnesses, allow_absent)
+    return _xarray_backend(variable, witnesses, allow_absent)
 
 
-def _own_edges(variable: xr.Variable) -> tuple[Array, ...]:
-    """Its chunks as xarray knows them."""
+def _direct_backend(variable: xr.Variable, stored: _StoredArray) -> Backend | None:
+    """Return a backend that reads the stored array itself, if the variable is a slice of it."""
+    view = stored.view
+    if view is None:
+        return None
+
+    is_dask = variable.chunks is not None
+    is_changed_by_dask = is_dask and not dask_graphs.is_as_opened(variable.data)
+    if view.ndim == len(stored.edges) and not is_changed_by_dask:
+        return Backend(stored.reader, view.positions, stored.edges)
+
+    # Axes may have been dropped or reordered, so the reader needs a translator.
+    if is_dask:
+        view_by_dask = dask_arrays.view_of_original(variable.data)
+        if view_by_dask is None:
+            return None
+        view = view.followed_by(view_by_dask)
+    edges_in_view = Tiling.of_chunks(view.positions, stored.edges).edges
+    return Backend(
+        reader=ViewReader(stored.reader, view),
+        positions=_all_positions(variable),
+        edges=tuple(edges_in_view[axis] for axis in view.axes),
+        xarray_edges=_xarray_edges(variable),
+    )
+
+
+def _xarray_backend(
+    variable: xr.Variable, witnesses: tuple[Witness | None, ...], allow_absent: bool
+) -> Backend:
+    """Return a backend that asks xarray for the values of a variable without Dask chunks."""
+    edges = _xarray_edges(variable)
+    in_memory = xarray_arrays.is_in_memory(variable)
+
+    path = str(variable.encoding.get("source"))
+    if not witnesses and not in_memory and os.path.isfile(path):
+        witnesses = (partial(start_of_file, path),)
+
+    # Attributes and encoding are left behind, since the reader is sent to the workers.
+    lazy_array = xarray_arrays.wrapped_array(variable)
+    if lazy_array is not None:
+        checked_array = _check_chunks_on_reading(lazy_array, allow_absent)
+        variable = xr.Variable(variable.dims, checked_array, fastpath=True)
+
+    reader = VariableReader(variable, edges, in_memory)
+    positions = _all_positions(variable)
+    return Backend(reader, positions, edges, in_memory=in_memory, store_witnesses=witnesses)
+
+
+def _dask_backend(
+    variable: xr.Variable, witnesses: tuple[Witness | None, ...], allow_absent: bool
+) -> Backend:
+    """Return a backend for which Dask computes the variable's chunks."""
+    edges = _xarray_edges(variable)
+    array, graph = dask_arrays.optimise(check_dask_sources(variable.data, allow_absent))
+    decoded_bytes = dask_arrays.count_decoded_bytes(variable.data, _stored_chunks_of)
+    reader = GraphReader(array.name, edges, bytes_per_value=decoded_bytes / variable.size)
+    return Backend(reader, _all_positions(variable), edges, graph, store_witnesses=witnesses)
+
+
+def _all_positions(variable: xr.Variable) -> tuple[Positions, ...]:
+    """Return every position along each axis of a variable."""
+    return tuple(range(size) for size in variable.shape)
+
+
+def _xarray_edges(variable: xr.Variable) -> tuple[Array, ...]:
+    """Return the edges of a variable's chunks as xarray knows them, or else of contiguous runs."""
     if variable.chunks is not None:
         return tuple(np.cumsum((0, *sizes)) for sizes in variable.chunks)
-    in_memory = variable._in_memory  # noqa: SLF001
-    stored = {} if in_memory else variable.encoding.get("preferred_chunks", {})
-    chunks = [stored.get(dim) for dim in variable.dims]
-    if not all(isinstance(chunk, int | np.integer) for chunk in chunks):
-        chunks = contiguous_chunks(variable.shape, 256 if in_memory else _CONTIGUOUS_PIECE)
-    return even_edges(variable.shape, chunks)
+
+    if xarray_arrays.is_in_memory(variable):
+        return even_edges(variable.shape, contiguous_chunks(variable.shape, _RUN_VALUES_IN_MEMORY))
+
+    preferred = variable.encoding.get("preferred_chunks", {})
+    chunk_shape = [preferred.get(dim) for dim in variable.dims]
+    if not all(isinstance(length, int | np.integer) for length in chunk_shape):
+        chunk_shape = contiguous_chunks(variable.shape, _RUN_VALUES_IN_FILES)
+    return even_edges(variable.shape, chunk_shape)
 
 
-def _composed(first: ArrayView, then: ArrayView) -> ArrayView:
-    positions = list(first.positions)
-    for axis, taken in zip(first.axes, then.positions, strict=True):
-        positions[axis] = take(positions[axis], taken)
-    return ArrayView(tuple(positions), tuple(first.axes[axis] for axis in then.axes))
+def _find_stored_array(lazy_array: Any, allow_absent: bool) -> _StoredArray | None:
+    """Return the stored array behind one of xarray's lazy arrays, if we have a reader for it."""
+    chain = xarray_arrays.unwrap(lazy_array, our_root=ReaderArray)
+    if chain is None:
+        return None
 
-
-def _stored_behind(lazy: Any, allow_absent: bool) -> _Found | None:
-    unpackers, keys, understood = [], [], True
-    while (kind := type(lazy).__name__) not in ("ZarrArrayWrapper", ReaderArray.__name__):
-        if kind == "_ElementwiseFunctionArray":
-            unpackers.append(lazy.func)
-        elif kind == "LazilyIndexedArray":
-            keys.append(lazy.key.tuple)
-        elif not hasattr(lazy, "array"):
-            return None
-        elif kind not in _TRANSPARENT:
-            understood = False
-        lazy = lazy.array
-    if isinstance(lazy, ReaderArray):
-        if isinstance(lazy.reader, RefusingReader):
-            raise InputError(lazy.reader.reason)
-        reader, edges, understood = lazy.reader, lazy.edges, understood and not unpackers
-    elif (array := lazy.get_array()).ndim and array.dtype.kind in "iuf":
-        reader = ZarrReader(array, tuple(unpackers[::-1]), allow_absent)
+    reader: Reader
+    is_only_indexed = chain.is_understood
+    if isinstance(chain.root, ReaderArray):
+        reader = chain.root.reader
+        if isinstance(reader, RefusingReader):
+            raise InputError(reader.reason)
+        edges = chain.root.edges
+        if chain.unpackers:  # only the Zarr reader can apply them
+            is_only_indexed = False
+    elif chain.zarr_array.ndim and chain.zarr_array.dtype.kind in "iuf":
+        reader = ZarrReader(chain.zarr_array, chain.unpackers, allow_absent)
         edges = reader.edges
     else:
         return None
-    view = ArrayView.of(lazy.shape)
-    for key in keys[::-1] if understood else ():
+
+    if not is_only_indexed:
+        return _StoredArray(reader, edges, view=None, root=chain.root)
+    view = ArrayView.of(chain.root.shape)
+    for key in chain.index_keys:
         view = view[key]
-    return _Found(reader, edges, view if understood else None)
+    return _StoredArray(reader, edges, view, chain.root)
 
 
-def _stored_chunks(lazy: Any) -> tuple[Sequence[Array] | None, int]:
-    """Their edges, if the lazy array is the whole of a stored one; and the bytes of a value."""
-    found = _stored_behind(lazy, allow_absent=True)
-    if found is None:
-        return None, lazy.dtype.itemsize
-    is_whole = tuple(edges[-1] for edges in found.edges) == lazy.shape
-    like = found.reader.array if isinstance(found.reader, ZarrReader) else lazy
-    return found.edges if is_whole else None, like.dtype.itemsize
+def _stored_chunks_of(lazy_array: Any) -> StoredChunks:
+    """Return how a lazy array is stored. The edges are known only if it takes the whole array."""
+    stored = _find_stored_array(lazy_array, allow_absent=True)
+    if stored is None:
+        return StoredChunks(edges=None, bytes_per_value=lazy_array.dtype.itemsize)
+
+    dtype = lazy_array.dtype
+    if isinstance(stored.reader, ZarrReader):
+        dtype = stored.reader.array.dtype  # as it is before unpacking
+    is_whole = tuple(edges[-1] for edges in stored.edges) == lazy_array.shape
+    return StoredChunks(edges=stored.edges if is_whole else None, bytes_per_value=dtype.itemsize)
 
 
 def count_tasks(backends: Sequence[Backend]) -> int:
-    """Those that compute the selected chunks of users' Dask arrays."""
-    own = ((one.graph, one.reader.keys(one.positions)) for one in backends if one.graph)
-    return len({key for graph, keys in own for key in dask_arrays.needed(graph, keys)})
+    """Return how many tasks compute the selected chunks of those that are users' Dask arrays."""
+    task_keys: set[Any] = set()
+    for backend in backends:
+        if backend.graph:
+            chunk_keys = backend.reader.keys(backend.positions)
+            task_keys.update(dask_arrays.required_tasks(backend.graph, chunk_keys))
+    return len(task_keys)
 
 
-def with_our_reader(lazy: Any, allow_absent: bool) -> Any:
-    """The lazy array with our reader at its root, since Zarr's fills absent chunks in silence."""
-    found = _stored_behind(lazy, allow_absent)
-    if found is None or not isinstance(found.reader, ZarrReader):
-        return lazy
-    if found.reader.array.ndim < 2:  # labels, whose zeros Zarr omits
-        return lazy
-    reader = replace(
-        found.reader, allow_absent=allow_absent or math.isnan(found.reader.absent_value())
-    )
+def check_dask_sources(array: Any, allow_absent: bool) -> Any:
+    """Return a Dask array that fetches its Zarr chunks with our reader, which checks each one."""
 
-    def rooted(wrapper: Any) -> Any:
-        if type(wrapper).__name__ == "ZarrArrayWrapper":
-            return ReaderArray(replace(reader, unpackers=()), reader.edges, wrapper.dtype)
-        wrapper = copy.copy(wrapper)
-        wrapper.array = rooted(wrapper.array)
-        return wrapper
+    def check_if_source(value: Any) -> Any:
+        if xarray_arrays.is_dask_source(value):
+            return _check_chunks_on_reading(value, allow_absent)
+        return value
 
-    return rooted(lazy)
+    return dask_graphs.replace_originals(array, check_if_source)
+
+
+def _check_chunks_on_reading(lazy_array: Any, allow_absent: bool) -> Any:
+    """Return a lazy array with our reader in place of Zarr's, which fills absent chunks silently.
+
+    An array that does not come from Zarr is returned as it is.
+    """
+    stored = _find_stored_array(lazy_array, allow_absent)
+    if stored is None or not isinstance(stored.reader, ZarrReader):
+        return lazy_array
+    if stored.reader.array.ndim < 2:  # labels, whose zeros Zarr omits
+        return lazy_array
+
+    # xarray's wrappers still do the unpacking. Without it the reader cannot see that an absent
+    # chunk would read as NaN, which is always allowed, so that is decided here.
+    may_be_absent = allow_absent or math.isnan(stored.reader.absent_value())
+    reader = replace(stored.reader, unpackers=(), allow_absent=may_be_absent)
+    new_root = ReaderArray(reader, reader.edges, stored.root.dtype)
+    return xarray_arrays.replace_root(lazy_array, stored.root, new_root)

@@ -1,4 +1,21 @@
-"""Telling whether two runs saw the same data."""
+"""Telling whether a source is the same one as before, or as elsewhere.
+
+A *digest* is a short hash. "Is it the same source?" is asked in three situations, and no one
+answer serves for all of them:
+
+1. **In another run.** A checkpoint may resume, and a job may be skipped, only if the data have not
+   changed. This must be known before the archive is read, and after any change, even an append.
+   ``describe_source`` gives the metadata, ``digest_values`` stands for the values, and
+   ``digest_cells`` for which of them are used. ``identify_source`` has all three. These digests
+   are stored, so what goes into them, and in what order, must never change.
+2. **On another machine.** Before a run, each worker must see what the client sees. Every worker
+   reads a few bytes, the source's *witness*, and ``digest_witness`` makes them comparable. The
+   first kind of digest would have each worker list the archive, and would refuse a faithful copy
+   for its other modification times. Nothing is stored. ``graph/shared_files.py`` asks the workers.
+3. **In another pass of this run.** The source must not be rewritten while it is being analysed,
+   although it may be appended to. Only the values that were read can show that, so each read has
+   a *checksum*, in ``graph/checksums.py``. They depend on the layout, and end with the run.
+"""
 
 import hashlib
 import json
@@ -14,26 +31,32 @@ from teraeof.cf.time import times
 from teraeof.sources import locations
 from teraeof.sources.field import Field, Part
 from teraeof.sources.lazy.sliced_arrays import ViewReader
-from teraeof.sources.locations import Site, StorageOptions
+from teraeof.sources.locations import Site, StorageOptions, absolute
 from teraeof.sources.netcdf.listing import local_paths
 from teraeof.sources.netcdf.reader import NetCDFReader
+from teraeof.sources.readers import Witness
 from teraeof.sources.tiling import Tiling
 from teraeof.sources.zarr.reader import ZarrReader
 from teraeof.sources.zarr.stores import location_of
 
-_STAMPS = ("size", "mtime", "ETag", "etag", "generation")
+# What disks and object stores say of a file that changes when it is rewritten.
+_FILE_STAMPS = ("size", "mtime", "ETag", "etag", "generation")
 _SAMPLED_CHUNKS = 5
+_DIGEST_CHARACTERS = 16
 
 
 def digest(*values: Any) -> str:
+    """Return a short hash of some values: of the bytes of plain arrays, and else of their JSON."""
     hasher = hashlib.sha256()
     for value in values:
-        if isinstance(value, np.ndarray) and value.dtype.kind not in "OT":
-            hasher.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
-        else:
-            plain = value.tolist() if isinstance(value, np.ndarray) else value
-            hasher.update(json.dumps(plain, default=str, sort_keys=True).encode())
-    return hasher.hexdigest()[:16]
+        if isinstance(value, np.ndarray):
+            holds_pointers = value.dtype.kind in "OT"  # to objects, or to strings of any length
+            if not holds_pointers:
+                hasher.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
+                continue
+            value = value.tolist()
+        hasher.update(json.dumps(value, default=str, sort_keys=True).encode())
+    return hasher.hexdigest()[:_DIGEST_CHARACTERS]
 
 
 @dataclass(frozen=True)
@@ -47,89 +70,159 @@ class SourceDetails:
     coordinates: str  # their digest
 
 
+def identify_source(field: Field) -> dict[str, Any]:
+    """Return all that must be the same of a source for a checkpoint to belong to it.
+
+    The keys are stored, and a refusal quotes them.
+    """
+    details = describe(field)
+    return {
+        "variables": details.variables,
+        "sizes": details.sizes,
+        "period": details.period,
+        "the coordinates' digest": details.coordinates,
+        "the data's digest": fingerprint(field),
+        "the cells' digest": cells_digest(field),
+    }
+
+
 def describe(field: Field) -> SourceDetails:
-    arrays = [part.array for part in field.parts]
+    """Return where a field is stored, and its variables, sizes, period and coordinates."""
+    absolute_locations = []
+    sizes = []
+    coordinates = []
+    for part in field.parts:
+        array = part.array
+        absolute_locations.append(absolute(part.location) if part.location else part.location)
+        sizes.append({str(dim): size for dim, size in array.sizes.items()})
+        coordinates += [array[dim].values for dim in array.dims if dim in array.coords]
+
     return SourceDetails(
-        [part.location and absolute(part.location) for part in field.parts],
-        [part.name for part in field.parts],
-        [{str(dim): size for dim, size in array.sizes.items()} for array in arrays],
-        times.span(field.time_axis.labels),
-        digest(*(a[dim].values for a in arrays for dim in a.dims if dim in a.coords)),
+        location=absolute_locations,
+        variables=[part.name for part in field.parts],
+        sizes=sizes,
+        period=times.span(field.time_axis.labels),
+        coordinates=digest(*coordinates),
     )
 
 
 def stores_of(field: Field) -> tuple[str, ...]:
-    """The Zarr folders that it is read from, also where it was given as an array."""
-    readers = (part.stored.backend.reader for part in field.parts)
-    readers = (one.stored if isinstance(one, ViewReader) else one for one in readers)
-    stores = (one.array.store for one in readers if isinstance(one, ZarrReader))
-    return tuple(filter(None, map(location_of, stores)))
-
-
-def absolute(location: str) -> str:
-    remote = locations.is_remote(location)
-    return locations.redact(location) if remote else locations.filesystem(location)[1]
-
-
-def fingerprint(field: Field) -> str:
-    """A digest that changes with the values: of the files' sizes and stamps where they can be
-    listed, of the values if they are in memory, and else of a few chunks."""
-    return digest(*(_contents(part.stored) for part in field.parts))
+    """Return the Zarr folders that a field is read from, even if it was passed as an array."""
+    folders = []
+    for part in field.parts:
+        reader = part.stored.backend.reader
+        if isinstance(reader, ViewReader):
+            reader = reader.stored
+        if isinstance(reader, ZarrReader):
+            folder = location_of(reader.array.store)
+            if folder:
+                folders.append(folder)
+    return tuple(folders)
 
 
 def cells_digest(field: Field) -> str:
-    """Of just which cells and dates of the source are used, and of all their coordinates."""
-    found = list[Any]()
-    for part in (part.stored for part in field.parts):
-        reader = part.backend.reader
-        within = reader.view.positions if isinstance(reader, ViewReader) else ()
-        found += [np.asarray(one, np.int64) for one in (*within, *part.backend.positions)]
-        found += [part.array[name].values for name in sorted(part.array.coords, key=str)]
-    return digest(*found)
+    """Return a digest of which cells and dates of the source are used, and of their coordinates."""
+    arrays = []
+    for part in field.parts:
+        stored = part.stored
+        all_positions = stored.backend.positions
+        if isinstance(stored.backend.reader, ViewReader):
+            all_positions = stored.backend.reader.view.positions + all_positions
+        arrays += [np.asarray(positions, np.int64) for positions in all_positions]
+        arrays += [stored.array[name].values for name in sorted(stored.array.coords, key=str)]
+    return digest(*arrays)
 
 
-def _contents(part: Part) -> str:
+def fingerprint(field: Field) -> str:
+    """Return a digest that changes with a field's values, without reading the whole archive.
+
+    It is of the values themselves if they are in memory, of the files' sizes and modification
+    stamps where those can be listed, and otherwise of a few chunks.
+    """
+    return digest(*(_digest_variable(part.stored) for part in field.parts))
+
+
+def _digest_variable(part: Part) -> str:
+    """Return the best digest that can be had of one variable's stored values."""
+    if part.backend.in_memory:
+        return digest(part.array.values)
+
     reader = part.backend.reader
     if isinstance(reader, ViewReader) and part.location:  # else only its values tell which slice
         reader = reader.stored
-    if part.backend.in_memory:
-        return digest(part.array.values)
+
     if isinstance(reader, ZarrReader):
-        store = reader.array.store
-        if isinstance(store, LocalStore):
-            return listing(str(store.root / reader.array.path))
-        if part.location and (session := getattr(store, "session", None)):  # of Icechunk
-            return digest(session.snapshot_id)
-        if part.location and os.path.isfile(absolute(part.location)):  # a zip file, or references
-            return digest(listing(part.location), _sampled(part))
-        if isinstance(store, FsspecStore) and _can_be_listed(store):
-            protocol = np.atleast_1d(store.fs.protocol)[0]
-            options = store.fs.storage_options | {"asynchronous": False}
-            with suppress(PermissionError):  # it may be read and not listed
-                return listing(f"{protocol}://{store.path}/{reader.array.path}", options)
-    elif part.location and not locations.is_remote(part.location):
-        return digest(*map(listing, local_paths(part.location)))
-    elif isinstance(reader, NetCDFReader) and all(one.file.version for one in reader.segments):
-        return digest([(one.file.name, one.file.size, one.file.version) for one in reader.segments])
-    return _sampled(part)
+        return _digest_zarr_array(part, reader)
+    if part.location and not locations.is_remote(part.location):
+        return digest(*(listing(path) for path in local_paths(part.location)))
+    if isinstance(reader, NetCDFReader):
+        files = [segment.file for segment in reader.segments]
+        if all(file.version for file in files):
+            return digest([(file.name, file.size, file.version) for file in files])
+    return _digest_few_chunks(part)
+
+
+def _digest_zarr_array(part: Part, reader: ZarrReader) -> str:
+    """Return the best digest that the store of a Zarr array allows."""
+    store = reader.array.store
+    if isinstance(store, LocalStore):
+        return listing(str(store.root / reader.array.path))
+
+    if part.location:
+        icechunk_session = getattr(store, "session", None)
+        if icechunk_session:
+            return digest(icechunk_session.snapshot_id)
+        if os.path.isfile(absolute(part.location)):  # a zip file, or references to other files
+            return digest(listing(part.location), _digest_few_chunks(part))
+
+    if isinstance(store, FsspecStore) and _can_be_listed(store):
+        protocol = np.atleast_1d(store.fs.protocol)[0]
+        options = store.fs.storage_options | {"asynchronous": False}
+        with suppress(PermissionError):  # we may be allowed to read it, and not to list it
+            return listing(f"{protocol}://{store.path}/{reader.array.path}", options)
+    return _digest_few_chunks(part)
 
 
 def _can_be_listed(store: FsspecStore) -> bool:
-    """Behind a chained URL, such as a cache or a zip file, the path alone names something else."""
+    """Return whether a store's files can be listed by its protocol and path.
+
+    Behind a chained URL, such as a cache or a zip file, the path alone names something else.
+    """
     system = getattr(store.fs, "sync_fs", store.fs)
     is_chained = any(hasattr(system, name) for name in ("target_protocol", "fo", "fs"))
     return bool(store.path) and not store.path.startswith("http") and not is_chained
 
 
-def _sampled(part: Part) -> str:
-    chunks = Tiling.of_chunks(
-        part.backend.positions, part.backend.given_edges or part.backend.edges
-    )
-    spread = np.unique(np.linspace(0, len(chunks) - 1, _SAMPLED_CHUNKS).astype(int))
-    return digest(*(part.array[chunks.slices(tile)].values for tile in spread))
+def _digest_few_chunks(part: Part) -> str:
+    """Return a digest of the values in a few chunks, spread from the first to the last."""
+    edges = part.backend.xarray_edges or part.backend.edges
+    chunks = Tiling.of_chunks(part.backend.positions, edges)
+    numbers = np.unique(np.linspace(0, len(chunks) - 1, _SAMPLED_CHUNKS).astype(int))
+    return digest(*(part.array[chunks.slices(number)].values for number in numbers))
 
 
 def listing(location: str, options: StorageOptions = None) -> str:
+    """Return a digest of the names, sizes and modification stamps of the files at a location."""
     site = Site(location, options)
     files = site.call(site.system.find, site.path, detail=True)
-    return digest({name: [info.get(key) for key in _STAMPS] for name, info in files.items()})
+    return digest({name: [info.get(key) for key in _FILE_STAMPS] for name, info in files.items()})
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """What one machine sees of a source. Two that see the same have equal sightings."""
+
+    digest: str | None = None
+    failure: str | None = None  # why there is no digest, in words that follow "the worker"
+
+
+def digest_witness(witness: Witness) -> Sighting:
+    """Read a source's witness on this machine, and return its digest or what went wrong."""
+    try:
+        content = witness()
+    except Exception as error:
+        cause = f"{type(error).__name__}: {locations.redact(error)}"
+        return Sighting(failure=f"cannot read it ({cause})")
+    if content is None:
+        return Sighting(failure="does not find it")
+    return Sighting(digest=hashlib.sha256(content).hexdigest())

@@ -1,8 +1,8 @@
 """Replacing a result folder so that a complete one exists at every moment.
 
-The new result is written beside the old and sealed with a manifest of its files. Only then does it
-take the old one's place. If that is interrupted, the sealed copy is the result, and the next
-writer finishes the move.
+The new result is written beside the old, and *sealed* with a *manifest*: a file that lists its
+other files and their sizes. Only then does it take the old one's place. If that is interrupted,
+the sealed copy is the result, and the next writer finishes the move.
 """
 
 import json
@@ -15,125 +15,180 @@ from teraeof.sources import locations
 from teraeof.sources.locations import Site
 
 MANIFEST = ".teraeof"
-_LAST = (".zgroup", ".zmetadata", MANIFEST)  # without these, no reader opens the folder
+_ENTRY_FILES = (".zgroup", ".zmetadata", MANIFEST)  # without these, no reader opens the folder
+_MAX_WRITE_ATTEMPTS = 3
 
 
 class Folder(Site):
-    """Where a result is, or is to be, stored as Zarr."""
+    """A path or URL where a result is, or is to be, stored as Zarr."""
 
-    def beside(self, suffix: str) -> "Folder":
+    def sibling(self, suffix: str) -> "Folder":
+        """Return the folder beside this one that holds the "new" or the "old" result in a move."""
         return Folder(f"{self.location}.teraeof-{suffix}", self.options)
 
-    def files(self) -> dict[str, int]:
-        found = self.call(self.system.find, self.path, detail=True)
-        return {name[len(self.path) + 1 :]: info["size"] for name, info in found.items()}
+    @property
+    def _is_on_web_server(self) -> bool:
+        """Whether it is read over HTTP, which cannot list files."""
+        return self.location.startswith("http")
+
+    def list_files(self) -> dict[str, int]:
+        """Return the size of every file in or below the folder, by its relative path."""
+        details = self.call(self.system.find, self.path, detail=True)
+        prefix_length = len(self.path) + 1
+        return {path[prefix_length:]: info["size"] for path, info in details.items()}
 
     def exists(self) -> bool:
+        """Return whether there is anything at this location."""
         return bool(self.call(self.system.exists, self.path))
 
-    def manifest(self) -> dict[str, int] | None:
-        """A sealed result's files; empty while it is being replaced; None for other folders."""
+    def read_manifest(self) -> dict[str, int] | None:
+        """Return the sizes of a sealed result's files, by their relative paths.
+
+        The manifest is empty while a result is being replaced. None means that this is no result.
+        """
+        content = self.read(f"{self.path}/{MANIFEST}")
+        if content is None:
+            return None
         try:
-            return dict(json.loads(self.read(f"{self.path}/{MANIFEST}") or ""))
+            return dict(json.loads(content))
         except (ValueError, TypeError):
             return None
 
-    def missing(self) -> list[str] | None:
-        """The manifest's files that are absent or cut short; None if it is not sealed."""
-        if not (manifest := self.manifest()):
+    def find_missing_files(self) -> list[str] | None:
+        """Return the manifest's files that are absent or cut short, or None if it is not sealed."""
+        manifest = self.read_manifest()
+        if not manifest:
             return None
-        if self.location.startswith("http"):  # no listing
+        if self._is_on_web_server:
             return [name for name in manifest if not self._is_served(name)]
-        files = self.files()
-        # Users may add attributes, which changes the size of Zarr's dot files.
-        return [
-            name
-            for name, size in manifest.items()
-            if name not in files
-            or (files[name] != size and not os.path.basename(name).startswith("."))
-        ]
+
+        sizes = self.list_files()
+        missing = []
+        for name, sealed_size in manifest.items():
+            # Users may add attributes, which changes the size of Zarr's dot files.
+            may_change = os.path.basename(name).startswith(".")
+            if name not in sizes or (sizes[name] != sealed_size and not may_change):
+                missing.append(name)
+        return missing
 
     def _is_served(self, name: str) -> bool:
-        """fsspec's ``exists`` takes a server's passing fault for absence."""
+        """Return whether a web server has a file, by reading its first byte.
+
+        fsspec's ``exists`` would take a server's passing fault for absence.
+        """
         with suppress(FileNotFoundError):
             return bool(self.call(self.system.cat_file, f"{self.path}/{name}", 0, 1))
         return False
 
     def is_complete(self) -> bool:
-        return self.missing() == []
+        """Return whether the folder is sealed, and has every file of its manifest."""
+        return self.find_missing_files() == []
 
-    def seal(self, files: dict[str, int]) -> None:
-        self.call(self.system.pipe_file, f"{self.path}/{MANIFEST}", json.dumps(files).encode())
+    def write_manifest(self, sizes: dict[str, int]) -> None:
+        """Seal the folder with the sizes of its files, or mark it as being replaced with none."""
+        self.call(self.system.pipe_file, f"{self.path}/{MANIFEST}", json.dumps(sizes).encode())
 
     def remove(self) -> None:
+        """Delete the folder if it exists: the manifest first, so that no remnant looks sealed."""
         with suppress(FileNotFoundError):
             self.call(self.system.rm_file, f"{self.path}/{MANIFEST}")
         with suppress(FileNotFoundError):
             self.call(self.system.rm, self.path, recursive=True)
 
     def check_writable(self, overwrite: bool) -> None:
-        manifest = self.manifest()
-        taken = manifest is not None or self.beside("new").is_complete()
-        if manifest is None and self.exists() and self.files():
+        """Raise unless the place is free, or holds nothing but a result that may be replaced."""
+        manifest = self.read_manifest()
+        holds_result = manifest is not None or self.sibling("new").is_complete()
+        if manifest is None and self.exists() and self.list_files():
             raise InputError(
                 f"{self.name} exists and is not a teraeof result, so it is never replaced. "
                 "Choose another output."
             )
-        if taken and not overwrite:
+        if holds_result and not overwrite:
             raise InputError(
                 f"{self.name} exists. Pass overwrite=True (--overwrite) to replace it."
             )
-        others = sorted(set(self.files()) - {*manifest, MANIFEST, ".DS_Store"}) if manifest else []
-        if others:
+        if not manifest:
+            return
+
+        foreign_files = set(self.list_files()) - {*manifest, MANIFEST, ".DS_Store"}
+        if foreign_files:
             raise InputError(
-                f"{self.name} holds files that teraeof did not write, such as {others[0]}. "
-                "Move them out, or choose another output."
+                f"{self.name} holds files that teraeof did not write, such as "
+                f"{min(foreign_files)}. Move them out, or choose another output."
             )
 
-    def publish(self, write: Callable[[str], None], confirm: Callable[[], None]) -> None:
-        """Call with the output locked and checked. ``write`` fills the folder that it is given."""
-        new = self.beside("new")
-        if new.is_complete():
-            self._take(new)
+    def publish(self, write: Callable[[str], None], confirm_lock: Callable[[], None]) -> None:
+        """Write a result beside this folder, seal it, and move it here.
 
-        def attempt() -> None:
+        Call this with the output locked and checked. ``write`` fills the location that it is
+        given, and ``confirm_lock`` raises if another run has taken the output over.
+        """
+        new = self.sibling("new")
+        if new.is_complete():  # an earlier writer was interrupted during its move
+            self._replace_with(new)
+
+        def write_afresh() -> None:
             new.remove()
             write(new.location)
 
+        attempts = min(_MAX_WRITE_ATTEMPTS, locations.attempts_for(self.location))
         try:
-            locations.retry(attempt, min(3, locations.attempts_for(self.location)))
-            new.seal(new.files())
+            locations.retry(write_afresh, attempts)
+            new.write_manifest(new.list_files())
         except BaseException:
             with suppress(Exception):
                 new.remove()
             raise
-        confirm()
-        self._take(new)
 
-    def _take(self, new: "Folder") -> None:
-        if not self.remote:
-            old = self.beside("old")
-            old.remove()
-            if self.exists():
-                os.rename(self.path, old.path)
-            os.rename(new.path, self.path)
-            old.remove()
+        confirm_lock()
+        self._replace_with(new)
+
+    def _replace_with(self, new: "Folder") -> None:
+        """Move a sealed folder here, in place of any earlier result."""
+        if self.remote:
+            self._replace_by_copying(new)
             return
-        self.seal({})
-        stale = sorted(set(self.files()) - {MANIFEST}, key=lambda name: name not in _LAST)
-        if stale:
-            self.call(self.system.rm, [f"{self.path}/{name}" for name in stale])
-        names = [name for name in new.files() if name not in _LAST]
-        for batch in (names, *([name] for name in _LAST)):
-            sources, targets = ([f"{one.path}/{name}" for name in batch] for one in (new, self))
-            self.call(self.system.copy, sources, targets)
+        old = self.sibling("old")
+        old.remove()
+        if self.exists():
+            os.rename(self.path, old.path)
+        os.rename(new.path, self.path)
+        old.remove()
+
+    def _replace_by_copying(self, new: "Folder") -> None:
+        """Move a sealed folder here on an object store, which cannot rename.
+
+        The files that let a reader open the folder are deleted first, and copied last.
+        """
+        self.write_manifest({})
+        old_names = set(self.list_files()) - {MANIFEST}
+        if old_names:
+            entry_files_first = sorted(old_names, key=lambda name: name not in _ENTRY_FILES)
+            self.call(self.system.rm, [f"{self.path}/{name}" for name in entry_files_first])
+
+        self._copy_files(new, [name for name in new.list_files() if name not in _ENTRY_FILES])
+        for name in _ENTRY_FILES:
+            self._copy_files(new, [name])
         new.remove()
 
-    def readable(self) -> "Folder":
-        """The folder that holds the newest complete result."""
-        if not self.location.startswith("http") and (new := self.beside("new")).is_complete():
-            return new
-        missing = self.missing()
+    def _copy_files(self, origin: "Folder", names: list[str]) -> None:
+        """Copy some files here from another folder on the same file system."""
+        sources = [f"{origin.path}/{name}" for name in names]
+        targets = [f"{self.path}/{name}" for name in names]
+        self.call(self.system.copy, sources, targets)
+
+    def find_complete_result(self) -> "Folder":
+        """Return the folder with the newest complete result: this one, or the one beside it.
+
+        Raise if there is none, with a message that can follow "Cannot load PATH:".
+        """
+        if not self._is_on_web_server:
+            new = self.sibling("new")
+            if new.is_complete():
+                return new
+
+        missing = self.find_missing_files()
         if missing == []:
             return self
         if missing:

@@ -1,4 +1,8 @@
-"""Writing and opening groups of datasets, as Zarr or netCDF."""
+"""Writing and opening an output at a path or URL, as Zarr or netCDF.
+
+An output holds several datasets, its *groups*, each under a path; the root's path is "". An output
+is replaced whole or not at all, and what teraeof did not write is never replaced.
+"""
 
 import os
 from collections.abc import Callable, Hashable, Iterator
@@ -14,8 +18,7 @@ from teraeof.cf.time import time_units
 from teraeof.cf.time.times import counts_from_a_date, decode_times
 from teraeof.errors import InputError
 from teraeof.sources import locations
-from teraeof.sources.backends import with_our_reader
-from teraeof.sources.lazy.dask_arrays import with_sources
+from teraeof.sources.backends import check_dask_sources
 from teraeof.sources.locations import Location, StorageOptions
 from teraeof.sources.zarr.stores import open_zarr
 from teraeof.storage.folders import Folder
@@ -26,19 +29,22 @@ _DECODING: dict[str, Any] = {
     "decode_times": False,
     "decode_timedelta": xr.coders.CFTimedeltaCoder(decode_via_units=False),
 }
-_LOADED_BYTES = 500e6  # larger patterns stay lazy
+_MAX_LOADED_BYTES = 500e6  # a larger group, such as of patterns, stays lazy
 
 
 def is_netcdf(location: Location) -> bool:
+    """Return whether an output's name asks for netCDF. Any other is Zarr."""
     return str(location).lower().endswith((".nc", ".nc4"))
 
 
 def exists(location: Location, options: StorageOptions) -> bool:
+    """Return whether anything is at a location, or a complete result is being moved there."""
     folder = Folder(location, options)
-    return folder.exists() or folder.beside("new").is_complete()
+    return folder.exists() or folder.sibling("new").is_complete()
 
 
 def check_output(location: Location, overwrite: bool, options: StorageOptions) -> None:
+    """Raise unless a result may be written at that location."""
     if str(location).startswith(("http://", "https://")):
         raise InputError("HTTP is read-only. Write to a path, or to s3://, gs:// or az://.")
     if not is_netcdf(location):
@@ -46,33 +52,36 @@ def check_output(location: Location, overwrite: bool, options: StorageOptions) -
     elif locations.is_remote(location):
         raise InputError("netCDF is written to a disk only. End the URL in .zarr instead.")
     else:
-        check_file(location, overwrite, _holds_result)
+        check_file(location, overwrite, _is_our_netcdf)
 
 
-def _holds_result(path: str) -> bool:
-    with (
-        suppress(OSError, ValueError),
-        xr.open_dataset(path, engine="netcdf4", decode_cf=False) as file,
-    ):
-        return str(file.attrs.get("title", "")).startswith("teraeof ")
-    return False
+def _is_our_netcdf(path: str) -> bool:
+    """Return whether a file is netCDF that teraeof wrote, going by its title."""
+    try:
+        with xr.open_dataset(path, engine="netcdf4", decode_cf=False) as dataset:
+            return str(dataset.attrs.get("title", "")).startswith("teraeof ")
+    except (OSError, ValueError):
+        return False
 
 
 def check_file(location: Location, overwrite: bool, is_ours: Callable[[str], bool]) -> None:
-    path = locations.filesystem(location)[1]
-    if os.path.exists(path) and not (os.path.isfile(path) and is_ours(path)):
+    """Raise unless a local path is free, or is a file that ``is_ours`` and may be overwritten."""
+    _, path = locations.filesystem(location)
+    if not os.path.exists(path):
+        return
+    if not (os.path.isfile(path) and is_ours(path)):
         raise InputError(
             f"{location} exists and is not teraeof's own output, so it is never replaced. "
             "Choose another output."
         )
-    if os.path.exists(path) and not overwrite:
+    if not overwrite:
         raise InputError(f"{location} exists. Pass overwrite=True (--overwrite) to replace it.")
 
 
 @contextmanager
 def replacing(location: Location) -> Iterator[str]:
-    """A path to write to, which becomes the file at ``location`` if all goes well."""
-    path = locations.filesystem(location)[1]
+    """Yield a path to write a draft to, which becomes the file at ``location`` if all goes well."""
+    _, path = locations.filesystem(location)
     os.makedirs(os.path.dirname(path), exist_ok=True)
     draft = f"{path}.teraeof-{os.getpid()}"
     try:
@@ -86,18 +95,16 @@ def replacing(location: Location) -> Iterator[str]:
 def write_groups(
     groups: dict[str, xr.Dataset], location: Location, overwrite: bool, options: StorageOptions
 ) -> None:
+    """Lock an output, and write the groups there. The root must be the first of them."""
     check_output(location, overwrite, options)
     try:
-        with locked(location, options) as confirm:
-            check_output(location, overwrite, options)
-            if not is_netcdf(location):
-                Folder(location, options).publish(partial(_write_zarr, groups, options), confirm)
-                return
-            with replacing(location) as draft:
-                for path, dataset in groups.items():
-                    dataset.to_netcdf(
-                        draft, "a" if path else "w", group=path or None, engine="netcdf4"
-                    )
+        with locked(location, options) as confirm_lock:
+            check_output(location, overwrite, options)  # another run may have just finished
+            if is_netcdf(location):
+                _write_netcdf(groups, location)
+            else:
+                write = partial(_write_zarr_folder, groups, options)
+                Folder(location, options).publish(write, confirm_lock)
     except OSError as error:
         raise OSError(
             f"Cannot write {locations.redact(location)}: {locations.redact(error)}. "
@@ -105,66 +112,108 @@ def write_groups(
         ) from None
 
 
-def _write_zarr(groups: dict[str, xr.Dataset], options: StorageOptions, location: str) -> None:
-    remote = dict(options) if options and locations.is_remote(location) else None
-    store = zarr.open_group(location, mode="w", zarr_format=2, storage_options=remote).store
-    # Format 2 has consolidated metadata and strings in its specification; format 3 has not.
-    write_zarr_groups(groups, store, 2)
-    zarr.consolidate_metadata(store, zarr_format=2)
+def _write_netcdf(groups: dict[str, xr.Dataset], location: Location) -> None:
+    """Write the groups to one netCDF file."""
+    with replacing(location) as draft:
+        for path, dataset in groups.items():
+            if path:
+                dataset.to_netcdf(draft, mode="a", group=path, engine="netcdf4")
+            else:
+                dataset.to_netcdf(draft, mode="w", engine="netcdf4")
 
 
-def write_zarr_groups(groups: dict[str, xr.Dataset], store: Any, zarr_format: int) -> None:
+def _write_zarr_folder(
+    groups: dict[str, xr.Dataset], options: StorageOptions, location: str
+) -> None:
+    """Write the groups to a new Zarr folder, with consolidated metadata."""
+    storage_options = None
+    if options and locations.is_remote(location):
+        storage_options = dict(options)
+
+    # Zarr's format 2 has consolidated metadata and strings in its specification; format 3 has not.
+    root = zarr.open_group(location, mode="w", zarr_format=2, storage_options=storage_options)
+    write_zarr_groups(groups, root.store, zarr_format=2)
+    zarr.consolidate_metadata(root.store, zarr_format=2)
+
+
+def write_zarr_groups(groups: dict[str, xr.Dataset], store: Any, zarr_format: Any) -> None:
+    """Add the groups to a Zarr store, and check that every chunk of a lazy array has arrived."""
     for path, dataset in groups.items():
-        regular = {
-            name: array.chunk({dim: max(sizes) for dim, sizes in array.chunksizes.items()}).variable
-            for name, array in dataset.data_vars.items()
-            if array.chunks
-        }
-        settings: dict[str, Any] = {"zarr_format": zarr_format, "consolidated": False}
-        settings["write_empty_chunks"] = bool(regular)  # so that they can be counted
-        dataset.assign(regular).to_zarr(store, mode="a", group=path or None, **settings)
-        for name in regular:
-            _check_whole(store, f"{path}/{name}".lstrip("/"), zarr_format)
+        # Zarr needs chunks of one size along each dimension.
+        lazy_variables = {}
+        for name, array in dataset.data_vars.items():
+            if array.chunks:
+                chunk_shape = {dim: max(sizes) for dim, sizes in array.chunksizes.items()}
+                lazy_variables[name] = array.chunk(chunk_shape).variable
+
+        dataset.assign(lazy_variables).to_zarr(
+            store,
+            mode="a",
+            group=path or None,
+            zarr_format=zarr_format,
+            consolidated=False,
+            write_empty_chunks=bool(lazy_variables),  # so that they can be counted
+        )
+        for name in lazy_variables:
+            _check_all_chunks_written(store, f"{path}/{name}".lstrip("/"), zarr_format)
 
 
-def _check_whole(store: Any, path: str, zarr_format: Any) -> None:
-    """A worker that has another disk under the same path writes there without complaint."""
+def _check_all_chunks_written(store: Any, path: str, zarr_format: Any) -> None:
+    """Raise if an array lacks chunks.
+
+    A worker that has another disk under the same path writes there without complaint.
+    """
     array = zarr.open_array(store, path=path, mode="r", zarr_format=zarr_format)
-    if (lacking := array.nchunks - array.nchunks_initialized) > 0:
+    lacking = array.nchunks - array.nchunks_initialized
+    if lacking > 0:
         raise OSError(f"{lacking} chunks of {path} did not arrive; some worker does not share it")
 
 
 def open_zarr_group(store: Location | Store, options: StorageOptions, group: str) -> xr.Dataset:
-    dataset = _with_dates(open_zarr(store, options, group, chunks={}, **_DECODING))
-    if dataset.nbytes < _LOADED_BYTES:
+    """Return one group of a Zarr output: in memory if it is small, and otherwise as Dask arrays."""
+    dataset = _decode_stored_dates(open_zarr(store, options, group, chunks={}, **_DECODING))
+    if dataset.nbytes < _MAX_LOADED_BYTES:
         return dataset.load(scheduler="threads")
-    for array in (one for one in dataset.variables.values() if one.chunks):
-        # Zarr would give NaN to a worker without this disk
-        array.data = with_sources(array.data, partial(with_our_reader, allow_absent=True))
+
+    # On a worker that lacks this disk, Zarr's own reader would give NaN and no error.
+    for variable in dataset.variables.values():
+        if variable.chunks:
+            variable.data = check_dask_sources(variable.data, allow_absent=True)
     return dataset
 
 
-def _with_dates(dataset: xr.Dataset) -> xr.Dataset:
-    """Only those that were stored as dates: labels such as 199001 stay as the fit had them."""
+def _decode_stored_dates(dataset: xr.Dataset) -> xr.Dataset:
+    """Decode only what was stored as dates. Labels such as 199001 stay as the fit had them."""
 
-    def decoded(variable: xr.Variable, name: Hashable) -> xr.Variable:
-        return time_units.decoded(variable, name) if counts_from_a_date(variable) else variable
+    def decode(variable: xr.Variable, name: Hashable) -> xr.Variable:
+        if counts_from_a_date(variable):
+            return time_units.decoded(variable, name)
+        return variable
 
-    return decode_times(dataset, decoded)
+    return decode_times(dataset, decode)
+
+
+def _load_netcdf_group(path: str, group: str) -> xr.Dataset:
+    """Return one group of a netCDF output, in memory."""
+    dataset = xr.load_dataset(path, engine="netcdf4", group=group or None, **_DECODING)
+    return _decode_stored_dates(dataset)
 
 
 @contextmanager
 def opened(location: Location, options: StorageOptions) -> Iterator[Callable[[str], xr.Dataset]]:
-    """A function that opens the groups of a complete output."""
+    """Yield a function that opens any group of a complete output, given the group's path.
+
+    An error here or in the caller's block is reported as a failure to load that output.
+    """
     try:
         if is_netcdf(location):
-            if not os.path.isfile(path := locations.filesystem(location)[1]):
+            _, path = locations.filesystem(location)
+            if not os.path.isfile(path):
                 raise InputError("there is no such file.")
-            load = partial(xr.load_dataset, path, engine="netcdf4", **_DECODING)
-            yield lambda group: _with_dates(load(group=group or None))
-            return
-        folder = Folder(location, options).readable()
-        yield partial(folder.call, open_zarr_group, folder.location, options)
+            yield partial(_load_netcdf_group, path)
+        else:
+            folder = Folder(location, options).find_complete_result()
+            yield partial(folder.call, open_zarr_group, folder.location, options)
     except InputError as error:
         raise InputError(f"Cannot load {locations.redact(location)}: {error}") from None
     except (KeyError, ValueError, RuntimeError, OSError) as error:

@@ -1,144 +1,147 @@
-"""What a user's Dask array reads, found from its graph without computing it."""
+"""What a user's Dask array reads, found from its graph without computing it.
 
-import copy
+An *original* is a lazy array, such as a variable of a Zarr store, from which the Dask array takes
+its chunks. The Dask chunks need not line up with the chunks that the store holds.
+"""
+
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
-from dask.blockwise import Blockwise
-from dask.core import flatten, get
-from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.optimization import cull
-from dask.task_spec import DataNode, TaskRef
-from xarray.core.indexing import ImplicitToExplicitIndexingAdapter
+from dask.task_spec import TaskRef
 
 from teraeof.arrays import Array
 from teraeof.sources.lazy.sliced_arrays import ArrayView
 from teraeof.sources.readers import Positions
+from teraeof.upstream import dask_graphs
+from teraeof.upstream.dask_graphs import SlicedOriginal
 
 Graph = dict[Any, Any]
-_ORIGINAL = "original-"  # Dask's name for the array that a layer takes its chunks from
 
 
-def originals(array: Any) -> dict[str, Any]:
-    """The arrays that it reads, by the name of the layer that holds their chunks."""
-    graph = array.__dask_graph__()
-    names = [name for name in getattr(graph, "layers", ()) if str(name).startswith(_ORIGINAL)]
-    return {
-        name.removeprefix(_ORIGINAL): graph[name] for name in names if name in graph.layers[name]
-    }
+class StoredChunks(NamedTuple):
+    """How an original is stored."""
 
-
-def with_sources(array: Any, change: Callable[[Any], Any]) -> Any:
-    """The array with ``change`` applied to each lazy array that it reads, inlined ones too."""
-    graph = array.__dask_graph__()
-    if not isinstance(graph, HighLevelGraph):
-        return array
-
-    def changed(value: Any) -> Any:
-        return change(value) if isinstance(value, ImplicitToExplicitIndexingAdapter) else value
-
-    layers = dict(graph.layers)
-    for name, layer in graph.layers.items():
-        if str(name).startswith(_ORIGINAL) and name in layer:
-            layers[name] = MaterializedLayer({name: changed(layer[name])})
-        elif isinstance(layer, Blockwise) and layer.io_deps:
-            layers[name] = own = copy.copy(layer)
-            vars(own).pop("_cached_dict", None)
-            own.indices = tuple((changed(value), index) for value, index in layer.indices)
-    rebuilt = HighLevelGraph(layers, graph.dependencies)
-    return type(array)(rebuilt, array.name, array.chunks, meta=array)
-
-
-def is_as_opened(array: Any) -> bool:
-    layers = set(array.__dask_graph__().layers)
-    return array.name.startswith("open_dataset-") and layers == {array.name, _ORIGINAL + array.name}
+    edges: Sequence[Array] | None  # the chunks' boundaries along each axis, if they are known
+    bytes_per_value: int
 
 
 def view_of_original(array: Any) -> ArrayView | None:
-    """Where it lies in the one array that it reads, if it was only sliced and transposed."""
-    if len(sources := originals(array)) != 1:
+    """Return where an array lies in its one original, if it was only sliced and transposed.
+
+    The array's own tasks tell us: they are run on a view, which has no values and only keeps
+    track of its positions. None means that something else was done to the array.
+    """
+    original = dask_graphs.find_sliced_original(array)
+    if original is None:
         return None
-    ((name, original),), graph = sources.items(), array.__dask_graph__()
-    later = {
-        key: layer for key, layer in graph.layers.items() if key not in (name, _ORIGINAL + name)
-    }
-    if any(key.rpartition("-")[0] not in ("getitem", "transpose") for key in later):
-        return None
-    if not name.startswith(("open_dataset-", "xarray-")):
-        return None
-    if not later:
+    if original.is_untouched:
         return ArrayView.of(original.shape)
-    sliced = (layer for key, layer in later.items() if key.startswith("getitem"))
-    is_regular = all(key[0] in later for layer in sliced for key in layer)  # else a list was taken
 
-    def views(axis: int, blocks: Sequence[int]) -> list[ArrayView]:
-        before, after = (0,) * axis, (0,) * (array.ndim - axis - 1)
-        keys = [(array.name, *before, block, *after) for block in blocks]
-        stand_in = {_ORIGINAL + name: DataNode(_ORIGINAL + name, ArrayView.of(original.shape))}
-        return list(get(dict(graph.cull(set(keys))) | stand_in, keys))
-
-    try:
-        (view,) = views(0, [0])
-        for axis, sizes in enumerate(array.chunks):
-            view = view.along(axis, _positions(views, axis, view.axes[axis], sizes, is_regular))
-    except (TypeError, AttributeError, KeyError):  # something other than slicing was done to it
+    # The first chunk shows which axes are left, and in what order.
+    first_chunk = _trace_chunks(array, original, axis=0, numbers=[0])
+    if first_chunk is None:
         return None
+    view = first_chunk[0]
+
+    for axis in range(array.ndim):
+        positions = _trace_axis(array, original, axis, stored_axis=view.axes[axis])
+        if positions is None:
+            return None
+        view = view.with_positions(axis, positions)
     return view if view.shape == array.shape else None
 
 
-def _positions(
-    views: Callable[[int, Sequence[int]], list[ArrayView]],
-    axis: int,
-    stored: int,
-    sizes: Sequence[int],
-    is_regular: bool,
-) -> Positions:
-    """Along one axis. Slices are known from their ends, which saves following every chunk."""
-    if is_regular and len(sizes) > 2 and sizes[0] and sizes[-1]:
-        first, last = (one.positions[stored] for one in views(axis, [0, len(sizes) - 1]))
-        step = (int(last[-1]) - int(first[0])) // (sum(sizes) - 1)
-        return range(int(first[0]), int(last[-1]) + step, step)
-    found = [np.asarray(one.positions[stored], np.intp) for one in views(axis, range(len(sizes)))]
-    return np.concatenate(found)
+def _trace_chunks(
+    array: Any, original: SlicedOriginal, axis: int, numbers: Sequence[int]
+) -> list[ArrayView] | None:
+    """Return where some chunks lie in the original, or None if they cannot be followed.
+
+    The chunks have those numbers along ``axis``, and are the first along every other.
+    """
+    before = (0,) * axis
+    after = (0,) * (array.ndim - axis - 1)
+    chunks = [(*before, number, *after) for number in numbers]
+    whole = ArrayView.of(original.shape)
+    views = dask_graphs.compute_with_stand_in(array, original.name, whole, chunks)
+    if views is None or not all(isinstance(view, ArrayView) for view in views):
+        return None
+    return views
 
 
-def source_bytes(array: Any, stored: Callable[[Any], tuple[Sequence[Array] | None, int]]) -> float:
-    """What computing it decodes. ``stored`` gives an original's chunk edges and item size."""
-    if not (sources := originals(array)):
+def _trace_axis(
+    array: Any, original: SlicedOriginal, axis: int, stored_axis: int
+) -> Positions | None:
+    """Return the original's positions along one axis of the array, or None if they are lost."""
+    sizes = array.chunks[axis]
+
+    # A slice is known from its two ends, which saves following every chunk.
+    if original.is_regular and len(sizes) > 2 and sizes[0] and sizes[-1]:
+        ends = _trace_chunks(array, original, axis, numbers=[0, len(sizes) - 1])
+        if ends is None:
+            return None
+        first = int(ends[0].positions[stored_axis][0])
+        last = int(ends[1].positions[stored_axis][-1])
+        step = (last - first) // (sum(sizes) - 1)
+        return range(first, last + step, step)
+
+    views = _trace_chunks(array, original, axis, numbers=range(len(sizes)))
+    if views is None:
+        return None
+    return np.concatenate([np.asarray(view.positions[stored_axis], np.intp) for view in views])
+
+
+def count_decoded_bytes(array: Any, stored_chunks_of: Callable[[Any], StoredChunks]) -> float:
+    """Return how many bytes are decoded to compute an array; its own size if that is not known.
+
+    A stored chunk is decoded whole, once for each Dask chunk that needs any of it.
+    """
+    in_use = dask_graphs.find_chunks_in_use(array)
+    if not in_use:
         return float(array.nbytes)
-    graph, total = array.__dask_graph__(), 0.0
-    used = graph.cull(set(flatten(array.__dask_keys__()))).get_all_external_keys()
-    for name, original in sources.items():
-        edges, itemsize = stored(original)
-        blocks = np.array([key[1:] for key in used if key[0] == name])
-        cuts = [one.chunks for one in getattr(graph.layers.get(name), "io_deps", {}).values()]
-        if not cuts or not blocks.size:
-            total += math.prod(original.shape) * itemsize * bool(len(blocks))
+
+    total = 0.0
+    for name, original in dask_graphs.find_originals(array).items():
+        stored = stored_chunks_of(original)
+        indexes, dask_sizes = in_use[name]
+        if not indexes:
             continue
-        touched = (_touched(sizes, edges[i] if edges else None) for i, sizes in enumerate(cuts[0]))
-        total += np.prod([t[b] for t, b in zip(touched, blocks.T, strict=True)], 0).sum() * itemsize
+        if dask_sizes is None or not original.shape:
+            total += math.prod(original.shape) * stored.bytes_per_value
+            continue
+
+        # A row for each axis, and a column for each Dask chunk in use.
+        lengths = []
+        for axis, numbers in enumerate(np.array(indexes).T):
+            edges = stored.edges[axis] if stored.edges else None
+            lengths.append(_decoded_lengths(dask_sizes[axis], edges)[numbers])
+        total += np.prod(lengths, axis=0).sum() * stored.bytes_per_value
     return float(total)
 
 
-def _touched(sizes: Sequence[int], edges: Array | None) -> Array:
-    """For each Dask chunk along an axis, the length of the stored chunks that it lies in."""
-    if edges is None:
-        return np.array(sizes, float)
-    ends = np.cumsum([0, *sizes])
-    lows, highs = edges.searchsorted(ends[:-1], "right") - 1, edges.searchsorted(ends[1:])
-    return (edges[highs] - edges[lows]).astype(float)
+def _decoded_lengths(dask_sizes: Sequence[int], stored_edges: Array | None) -> Array:
+    """Return, for each Dask chunk along an axis, the length of the stored chunks it lies in."""
+    if stored_edges is None:
+        return np.array(dask_sizes, float)
+    dask_edges = np.cumsum([0, *dask_sizes])
+    edge_before = stored_edges.searchsorted(dask_edges[:-1], "right") - 1
+    edge_after = stored_edges.searchsorted(dask_edges[1:])
+    return (stored_edges[edge_after] - stored_edges[edge_before]).astype(float)
 
 
-def optimised(data: Any) -> tuple[Any, Graph]:
-    """The array with its tasks fused, and those tasks."""
-    (array,) = dask.optimize(data)
+def optimise(array: Any) -> tuple[Any, Graph]:
+    """Return the array with its tasks fused, and those tasks by key."""
+    (optimised,) = dask.optimize(array)
     # Optimising drops the entries of persisted chunks, which only refer to themselves.
-    graph = {key: task for key, task in data.__dask_graph__().items() if isinstance(task, TaskRef)}
-    return array, graph | dict(array.__dask_graph__())
+    tasks = array.__dask_graph__().items()
+    persisted = {key: task for key, task in tasks if isinstance(task, TaskRef)}
+    return optimised, persisted | dict(optimised.__dask_graph__())
 
 
-def needed(graph: Graph, keys: Sequence[Any]) -> Graph:
-    return cull(graph, list(keys))[0]
+def required_tasks(graph: Graph, keys: Sequence[Any]) -> Graph:
+    """Return the part of a graph that computes those keys."""
+    tasks, _ = cull(graph, list(keys))
+    return tasks

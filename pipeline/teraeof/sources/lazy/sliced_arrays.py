@@ -1,6 +1,6 @@
 """Following slices and transpositions back to the stored array, so that it is read directly."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
@@ -24,110 +24,151 @@ from teraeof.sources.readers import (
 
 @dataclass(frozen=True, eq=False)
 class ArrayView:
-    """Stands in for an array while it is sliced, and keeps count. All else raises TypeError."""
+    """A stand-in for an array, which has no values and records what is taken from it.
 
-    positions: tuple[Positions, ...]  # along each stored axis
+    It can be indexed, transposed and concatenated like a NumPy array. All else raises TypeError.
+    """
+
+    positions: tuple[Positions, ...]  # that have been taken along each stored axis
     axes: tuple[int, ...]  # the stored axes that are left, in their new order
     dtype = np.dtype(float)
-    __array_ufunc__ = None
+    __array_ufunc__ = None  # so that arithmetic raises
 
     @classmethod
     def of(cls, shape: Sequence[int]) -> "ArrayView":
-        return cls(tuple(map(range, shape)), tuple(range(len(shape))))
+        """Return the view of the whole of an array of that shape."""
+        return cls(positions=tuple(range(size) for size in shape), axes=tuple(range(len(shape))))
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of what has been taken."""
         return tuple(len(self.positions[axis]) for axis in self.axes)
 
     @property
     def ndim(self) -> int:
+        """The number of axes that are left."""
         return len(self.axes)
 
-    def along(self, axis: int, positions: Positions) -> "ArrayView":
-        stored = self.axes[axis]
-        others = self.positions
-        return replace(self, positions=(*others[:stored], positions, *others[stored + 1 :]))
+    def with_positions(self, axis: int, positions: Positions) -> "ArrayView":
+        """Return the view with other stored positions along one of the axes that are left."""
+        all_positions = list(self.positions)
+        all_positions[self.axes[axis]] = positions
+        return replace(self, positions=tuple(all_positions))
+
+    def followed_by(self, later: "ArrayView") -> "ArrayView":
+        """Return what ``later``, a view of this view, shows of the stored array."""
+        positions = list(self.positions)
+        for stored_axis, taken in zip(self.axes, later.positions, strict=True):
+            positions[stored_axis] = take(positions[stored_axis], taken)
+        return ArrayView(tuple(positions), tuple(self.axes[axis] for axis in later.axes))
 
     def __getitem__(self, key: tuple[Any, ...]) -> "ArrayView":
-        """Each index acts on its own axis."""
+        """Index each axis by itself, with a slice, a list, or an integer that drops the axis."""
         if not isinstance(key, tuple) or len(key) != self.ndim:
             raise TypeError("not one index for each axis")
-        positions, axes = list(self.positions), []
+
+        positions = list(self.positions)
+        kept_axes = []
         for axis, index in zip(self.axes, key, strict=True):
-            if not isinstance(index, slice):
-                if (index := np.asarray(index)).dtype.kind not in "iu" or index.ndim > 1:
-                    raise TypeError("not positions")
-                axes += [axis] * index.ndim
-                index = np.atleast_1d(index).astype(np.intp)
+            if isinstance(index, slice):
+                kept_axes.append(axis)
             else:
-                axes.append(axis)
+                index = np.asarray(index)
+                if index.dtype.kind not in "iu" or index.ndim > 1:
+                    raise TypeError("not positions")
+                if index.ndim == 1:
+                    kept_axes.append(axis)
+                index = np.atleast_1d(index).astype(np.intp)
             positions[axis] = take(positions[axis], index)
-        return ArrayView(tuple(positions), tuple(axes))
+        return ArrayView(tuple(positions), tuple(kept_axes))
 
     def __array__(self, *_: Any, **__: Any) -> Array:
         raise TypeError("a view has no values")
 
-    def __array_function__(self, function: Any, _: Any, given: Any, named: Any) -> Any:
-        followed: dict[Any, Callable[..., ArrayView]] = {
-            np.transpose: _transposed,
-            np.take: _taken,
-            np.concatenate: _joined,
-        }
-        return followed[function](*given, **named) if function in followed else NotImplemented
+    def __array_function__(self, function: Any, _: Any, arguments: Any, keywords: Any) -> Any:
+        """Follow the three NumPy functions that Dask uses to slice and transpose."""
+        if function is np.transpose:
+            return _transpose_view(*arguments, **keywords)
+        if function is np.take:
+            return _take_from_view(*arguments, **keywords)
+        if function is np.concatenate:
+            return _concatenate_views(*arguments, **keywords)
+        return NotImplemented
 
 
-def _transposed(view: ArrayView, axes: Sequence[int]) -> ArrayView:
+def _transpose_view(view: ArrayView, axes: Sequence[int]) -> ArrayView:
+    """Return the view with its axes in that order."""
     return replace(view, axes=tuple(view.axes[axis] for axis in axes))
 
 
-def _taken(view: ArrayView, indices: Array, axis: int) -> ArrayView:
-    return view.along(axis, take(view.positions[view.axes[axis]], indices))
+def _take_from_view(view: ArrayView, indices: Array, axis: int) -> ArrayView:
+    """Return the view with only those indices along an axis."""
+    stored_positions = view.positions[view.axes[axis]]
+    return view.with_positions(axis, take(stored_positions, indices))
 
 
-def _joined(views: Sequence[ArrayView], axis: int) -> ArrayView:
-    return views[0].along(axis, np.concatenate([one.positions[one.axes[axis]] for one in views]))
+def _concatenate_views(views: Sequence[ArrayView], axis: int) -> ArrayView:
+    """Return views of one array joined along an axis. They agree along every other."""
+    positions = np.concatenate([view.positions[view.axes[axis]] for view in views])
+    return views[0].with_positions(axis, positions)
 
 
 @dataclass(frozen=True, eq=False)
 class ViewReader(Reader):
-    """Reads what a view shows of a stored array."""
+    """A reader of what a view shows of a stored array. Regions are given in the view's axes."""
 
     stored: Reader
     view: ArrayView
 
-    def _region(self, region: Region) -> Region:
-        given, stored = dict(zip(self.view.axes, region, strict=True)), self.view.positions
-        return tuple(take(along, given.get(axis, slice(None))) for axis, along in enumerate(stored))
+    def _stored_region(self, region: Region) -> Region:
+        """Return where a region of the view lies in the stored array."""
+        by_stored_axis = dict(zip(self.view.axes, region, strict=True))
+        return tuple(
+            take(positions, by_stored_axis.get(axis, slice(None)))
+            for axis, positions in enumerate(self.view.positions)
+        )
 
     def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
-        with closing(self.stored.fills(list(map(self._region, regions)), supplied)) as fills:
-            for fill in fills:
-                yield partial(self._fill, fill)
+        """Yield a function for each region, which copies it into a buffer."""
+        stored_regions = [self._stored_region(region) for region in regions]
+        with closing(self.stored.fills(stored_regions, supplied)) as stored_fills:
+            for stored_fill in stored_fills:
+                yield partial(self._fill, stored_fill)
 
-    def _fill(self, fill: Fill, out: Array) -> None:
-        dropped = [axis for axis in range(len(self.view.positions)) if axis not in self.view.axes]
-        fill(np.expand_dims(out.transpose(np.argsort(self.view.axes)), dropped))
+    def _fill(self, stored_fill: Fill, out: Array) -> None:
+        """Have the stored array's reader fill ``out``, which is shown to it in its own axes."""
+        stored_axes = range(len(self.view.positions))
+        dropped_axes = [axis for axis in stored_axes if axis not in self.view.axes]
+        in_stored_order = out.transpose(np.argsort(self.view.axes))
+        stored_fill(np.expand_dims(in_stored_order, dropped_axes))
 
     def decoded_bytes(self, region: Region) -> float:
-        return self.stored.decoded_bytes(self._region(region))
+        """Return the size of the stored chunks that a region lies in."""
+        return self.stored.decoded_bytes(self._stored_region(region))
 
     def footprint(self) -> Footprint:
+        """Return the working memory of the stored array's reader."""
         return self.stored.footprint()
 
     def witness(self) -> Witness | None:
+        """Return the stored array's check that another machine sees the same source."""
         return self.stored.witness()
 
     def levels(self) -> Array | None:
+        """Return the value of every code, if the array is stored in 16 bits."""
         return self.stored.levels()
 
     @property
     def chunk_bytes(self) -> float:
+        """The size of a decoded chunk of the stored array."""
         return self.stored.chunk_bytes
 
     @property
     def is_remote(self) -> bool:
+        """Whether the stored array is read over a network."""
         return self.stored.is_remote
 
     @property
     def is_slow(self) -> bool:
+        """Whether a copy on a local disk would be read faster than the stored array."""
         return self.stored.is_slow

@@ -6,31 +6,46 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from xarray.core import indexing
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.sources.readers import Fills, Reader, Region, Supplied, take
+from teraeof.upstream import xarray_arrays
 
 
 class ReaderArray(xr.backends.BackendArray):
-    """What xarray sees of a reader. Analyses find the reader here, and use it directly."""
+    """A reader in the form of an array that xarray can index.
+
+    Analyses do not go through it: they find the reader here, and use it directly. ``edges`` holds
+    the boundaries of the reader's chunks along each axis, from 0 to the axis's length.
+    """
 
     def __init__(self, reader: Reader, edges: tuple[Array, ...], dtype: np.dtype[Any]) -> None:
-        self.reader, self.edges, self.dtype = reader, edges, dtype
-        self.shape = tuple(int(along[-1]) for along in edges)
+        self.reader = reader
+        self.edges = edges
+        self.dtype = dtype
+        self.shape = tuple(int(axis_edges[-1]) for axis_edges in edges)
 
-    def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
-        support = indexing.IndexingSupport.OUTER
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._read)
+    def __getitem__(self, key: Any) -> Any:
+        return xarray_arrays.read_indexed(key, self.shape, self._read)
 
     def _read(self, key: tuple[Any, ...]) -> Array:
-        cuts = [one if isinstance(one, slice) else np.atleast_1d(one) for one in key]
-        region = tuple(map(take, map(range, self.shape), cuts))
-        out = np.empty(list(map(len, region)), self.dtype)
-        for fill in self.reader.fills([region], {}) if out.size else ():
-            fill(out)
-        return out[tuple(slice(None) if isinstance(i, slice) or np.ndim(i) else 0 for i in key)]
+        """Return the values at an integer, a slice or a list of positions along each axis."""
+        region = []
+        for size, index in zip(self.shape, key, strict=True):
+            if isinstance(index, slice):
+                region.append(take(range(size), index))
+            else:
+                region.append(take(range(size), np.atleast_1d(index)))
+
+        values = np.empty([len(positions) for positions in region], self.dtype)
+        if values.size:
+            for fill in self.reader.fills([tuple(region)], {}):
+                fill(values)
+
+        # An integer drops its axis.
+        keeps_axis = [isinstance(index, slice) or np.ndim(index) > 0 for index in key]
+        return values[tuple(slice(None) if is_kept else 0 for is_kept in keeps_axis)]
 
 
 def lazy_variable(
@@ -40,19 +55,26 @@ def lazy_variable(
     dtype: np.dtype[Any],
     attrs: Mapping[Hashable, Any],
 ) -> xr.Variable:
-    return xr.Variable(dims, indexing.LazilyIndexedArray(ReaderArray(reader, edges, dtype)), attrs)
+    """Return a variable that a reader fills on demand. ``edges`` are its chunks' boundaries."""
+    lazy_array = xarray_arrays.make_lazy(ReaderArray(reader, edges, dtype), edges)
+    return xr.Variable(dims, lazy_array, attrs)
 
 
 @dataclass(frozen=True)
 class RefusingReader(Reader):
-    """Stands for a variable with a fault, which matters only if that variable is chosen."""
+    """The reader of a variable with a fault, which matters only if that variable is chosen."""
 
     reason: str
 
     def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
+        """Raise an error that names the fault."""
         raise InputError(self.reason)
 
 
 def refused_variable(like: xr.Variable, sizes: Mapping[str, int], reason: str) -> xr.Variable:
+    """Return a variable like another, which raises ``reason`` when it is read or analysed.
+
+    ``sizes`` gives new lengths for some of its dimensions.
+    """
     edges = tuple(np.array([0, sizes.get(str(dim), size)]) for dim, size in like.sizes.items())
     return lazy_variable(RefusingReader(reason), like.dims, edges, like.dtype, like.attrs)
