@@ -1,4 +1,9 @@
-"""Checkpoints: plain NumPy archives, each replaced in one step, and never unpickled."""
+"""Checkpoints: plain NumPy archives, each replaced in one step, and never unpickled.
+
+A checkpoint is a folder. Its *header* describes the run that it belongs to: the data and the
+options that decide the answer. Beside it is a file for each *state*, which is a dictionary of
+arrays that some stage of the run can resume from.
+"""
 
 import io
 import json
@@ -10,94 +15,116 @@ from typing import Any
 import numpy as np
 
 from teraeof.errors import InputError, warn
+from teraeof.legacy import checkpoints as format_1
 from teraeof.solvers.interface import SavedState
 from teraeof.sources import locations
 from teraeof.sources.locations import Location, Site, StorageOptions
 
 FORMAT_VERSION = 2
 _HEADER = "teraeof-checkpoint.json"
-_SOLVERS = ("krylov", "projection")
-CELLS = "the cells' digest"  # which the first checkpoints lack
+CELLS = "the cells' digest"
 
 
 class Checkpoint(Site):
-    """A folder with a header that says which run it belongs to, and a file for each state."""
+    """The checkpoint of one run, at a path or URL."""
 
     def __init__(self, location: Location, options: StorageOptions, run: Mapping[str, Any]) -> None:
+        """Open the checkpoint of the run that ``run`` describes, or begin one in an empty place.
+
+        Raise if the place holds another run's checkpoint, or anything else.
+        """
         super().__init__(location, options)
-        run = json.loads(json.dumps(run, default=str))
-        if (header := self.read(f"{self.path}/{_HEADER}")) is not None:
-            if self._checked_version(header, run) < FORMAT_VERSION:
-                self._write_header(run)  # so that an older release refuses what is saved from now
+        run_as_stored = json.loads(json.dumps(run, default=str))
+
+        header = self.read(f"{self.path}/{_HEADER}")
+        if header is None:
+            self._check_empty()
+            self._write_header(run_as_stored)
             return
-        files = self.call(self.system.find, self.path) if self.system.exists(self.path) else []
+
+        version, stored_run = self._parse_header(header)
+        self._check_same_run(stored_run, run_as_stored)
+        if version < FORMAT_VERSION:
+            self._write_header(run_as_stored)  # so that an older release refuses what we save
+
+    def _check_empty(self) -> None:
+        """Raise if the folder holds anything but a header whose writing was interrupted."""
+        if not self.system.exists(self.path):
+            return
+        files = self.call(self.system.find, self.path)
         if any(not name.endswith(f"{_HEADER}.partial") for name in files):
             raise InputError(f"{self.name} exists and is not a checkpoint. Choose a new path.")
-        self._write_header(run)
 
     def _write_header(self, run: dict[str, Any]) -> None:
-        self._write(_HEADER, json.dumps({"format_version": FORMAT_VERSION, "run": run}).encode())
+        """Write the format's version and the run's description."""
+        header = {"format_version": FORMAT_VERSION, "run": run}
+        self._write(_HEADER, json.dumps(header).encode())
 
-    def _checked_version(self, header: bytes, run: dict[str, Any]) -> int:
+    def _parse_header(self, header: bytes) -> tuple[int, dict[str, Any]]:
+        """Return a header's version and run, and raise if it is damaged or too new."""
         try:
             stored = json.loads(header)
-            version, earlier = int(stored["format_version"]), dict(stored["run"])
+            version = int(stored["format_version"])
+            stored_run = dict(stored["run"])
         except (ValueError, KeyError, TypeError):
             raise InputError(f"The checkpoint {self.name} is damaged. Delete it.") from None
         if version > FORMAT_VERSION:
             raise InputError(f"The checkpoint {self.name} has format {version}. Upgrade teraeof.")
-        differences = [
-            f"{key} has changed"
-            if key.endswith("digest")
-            else f"{key} was {earlier.get(key)!r}, now {run.get(key)!r}"
-            for key in earlier | run
-            if run.get(key) != earlier.get(key) and (key in earlier or not key.endswith(CELLS))
-        ]
+        return version, stored_run
+
+    def _check_same_run(self, stored_run: dict[str, Any], run: dict[str, Any]) -> None:
+        """Raise, naming every difference, unless two descriptions are of the same run."""
+        differences = []
+        for key in stored_run | run:
+            if run.get(key) == stored_run.get(key):
+                continue
+            if format_1.is_newer_than_header(key, stored_run):
+                continue
+            if key.endswith("digest"):
+                differences.append(f"{key} has changed")
+            else:
+                differences.append(f"{key} was {stored_run.get(key)!r}, now {run.get(key)!r}")
+
         if differences:
             raise InputError(
                 f"The checkpoint {self.name} is from another run: {'; '.join(differences)}. "
                 "Delete it or choose another path."
             )
-        return version
 
     def _write(self, name: str, data: Any) -> None:
+        """Write a file of the checkpoint so that it appears whole or not at all."""
         target = f"{self.path}/{name}"
-        if self.remote:  # an object appears whole or not at all
+        if self.remote:  # an object store sees to that
             self.call(self.system.pipe_file, target, bytes(data))
             return
+
         os.makedirs(self.path, exist_ok=True)
+        draft = f"{target}.partial"
         try:
-            with open(f"{target}.partial", "wb") as file:
+            with open(draft, "wb") as file:
                 file.write(data)
                 file.flush()
                 os.fsync(file.fileno())
         except OSError:
-            os.remove(f"{target}.partial")
+            os.remove(draft)
             raise
-        os.replace(f"{target}.partial", target)
+        os.replace(draft, target)
 
     def holds(self, prefix: str) -> bool:
-        """Whether there is any state whose name begins so."""
+        """Return whether there is any state whose name begins with that prefix."""
         self.system.invalidate_cache(self.path)
-        names = (path.rpartition("/")[2] for path in self.call(self.system.find, self.path))
+        names = [path.rpartition("/")[2] for path in self.call(self.system.find, self.path)]
         return any(name.startswith(prefix) and name.endswith(".npz") for name in names)
 
     def load(self, name: str) -> SavedState | None:
-        """Return the state of that name. A solver's may have been left by format 1."""
-        state = self._load(name)
-        if state is None and name.endswith(_SOLVERS):
-            state = self._solver_of_format_1(name)
+        """Return the state of that name, or None. A solver's may have been left by format 1."""
+        state = self._read_state(name)
+        if state is None:
+            return format_1.load_solver_state(name, self._read_state)
         return state
 
-    def _solver_of_format_1(self, name: str) -> SavedState | None:
-        """Format 1 said in a state's name whether its vectors were maps or series."""
-        solver = name.rpartition("-")[2]
-        for space, on_maps in (("time", False), ("space", True)):
-            if (state := self._load(f"{name.removesuffix(solver)}{space}-{solver}")) is not None:
-                return state | {"on_maps": np.array(on_maps)}
-        return None
-
-    def _load(self, name: str) -> SavedState | None:
+    def _read_state(self, name: str) -> SavedState | None:
+        """Return the state in one file, or None if it is absent or, with a warning, damaged."""
         data = self.read(f"{self.path}/{name}.npz")
         if data is None:
             return None
@@ -109,6 +136,7 @@ class Checkpoint(Site):
             return None
 
     def save(self, name: str, state: SavedState) -> None:
+        """Save a state under that name, in place of any earlier one."""
         buffer = io.BytesIO()
         np.savez(buffer, **state)  # type: ignore[arg-type]
         try:
@@ -123,9 +151,11 @@ class Checkpoint(Site):
 def remove_checkpoint(location: Location, options: StorageOptions) -> None:
     """Delete a checkpoint's own files, the header last, and nothing else."""
     site = Site(location, options)
-    if not site.system.exists(f"{site.path}/{_HEADER}"):
+    header = f"{site.path}/{_HEADER}"
+    if not site.system.exists(header):
         return
-    for name in [*site.system.glob(f"{site.path}/*.npz*"), f"{site.path}/{_HEADER}"]:
-        site.call(site.system.rm_file, name)
+    states = site.system.glob(f"{site.path}/*.npz*")  # with any that were never finished
+    for path in [*states, header]:
+        site.call(site.system.rm_file, path)
     if not site.remote and not os.listdir(site.path):
         os.rmdir(site.path)

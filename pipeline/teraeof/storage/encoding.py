@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
@@ -10,69 +10,119 @@ import pandas as pd
 import xarray as xr
 
 from teraeof.cf.time.times import counts_from_a_date, is_dated
+from teraeof.legacy.later_fields import unset_since_format_1
 
-_UNDECODED = "undecoded_units"
-_DECODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "bounds", "coordinates")
+# Names that we add to a stored dataset.
+_UNDECODED_UNITS = "undecoded_units"
+_COMPLEX_DIM = "real_imaginary"
+_MULTI_INDEXES = "multi_indexes"
 
+# Attributes that xarray would act on when it reads the dataset back.
+_DECODING_ATTRIBUTES = (
+    "_FillValue",
+    "missing_value",
+    "scale_factor",
+    "add_offset",
+    "bounds",
+    "coordinates",
+)
+_DATE_ATTRIBUTES = ("units", "calendar")  # which xarray sets itself when it writes dates
 
-def unset_since_format_1(record: Any) -> set[str]:
-    """A dataclass's later fields that have their defaults. Left out, format 1 can hold the rest."""
-    later = (one for one in fields(record) if one.metadata)
-    return {one.name for one in later if repr(getattr(record, one.name)) == repr(one.default)}
+# NumPy's kinds of booleans, numbers, dates, durations and fixed-width strings.
+_STORABLE_KINDS = "biufMmSU"
 
 
 def plain(value: Any) -> Any:
-    """The value in JSON's terms."""
+    """Return a value in the types that JSON has. What has no such form becomes its text."""
     if is_dataclass(value):
-        return plain({k: v for k, v in vars(value).items() if k not in unset_since_format_1(value)})
+        omitted = unset_since_format_1(value)
+        return plain({name: item for name, item in vars(value).items() if name not in omitted})
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, slice):
-        return plain([value.start, value.stop, *[value.step] * (value.step is not None)])
+        if value.step is None:
+            return plain([value.start, value.stop])
+        return plain([value.start, value.stop, value.step])
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
         return value.tolist()
     if isinstance(value, list | tuple | range | np.ndarray):
         return [plain(item) for item in value]
-    return value if isinstance(value, str | int | float | bool | None) else str(value)
+    if isinstance(value, str | int | float | bool | None):
+        return value
+    return str(value)
 
 
 def storable(dataset: xr.Dataset) -> xr.Dataset:
-    indexes = {str(dim): index for dim, index in dataset.indexes.items() if dim in dataset.dims}
-    stacked = {k: list(v.names) for k, v in indexes.items() if isinstance(v, pd.MultiIndex)}
-    dataset = dataset.reset_index(list(stacked)).drop_encoding().copy()
-    dataset = dataset.rename_vars({k: str(k).replace("/", "_") for k in dataset.variables})
+    """Return a copy of a dataset that both netCDF and Zarr can hold.
+
+    A MultiIndex becomes a coordinate for each of its levels, a complex variable gains a last
+    dimension for its two parts, and labels of any other type that cannot be stored become text.
+    """
+    multi_indexes = {
+        str(dim): list(index.names)
+        for dim, index in dataset.indexes.items()
+        if dim in dataset.dims and isinstance(index, pd.MultiIndex)
+    }
+    dataset = dataset.reset_index(list(multi_indexes)).drop_encoding().copy()
+    dataset = dataset.rename_vars({name: str(name).replace("/", "_") for name in dataset.variables})
+
     for name, variable in list(dataset.variables.items()):
-        dropped = _DECODING + ("units", "calendar") * (variable.dtype.kind in "MO")
-        kept = {str(key): value for key, value in variable.attrs.items() if key not in dropped}
-        variable.attrs = {key: _attribute(value) for key, value in kept.items()}
+        variable.attrs = _encode_attributes(variable)
         if counts_from_a_date(variable):  # not decoded when fitted, perhaps because it cannot be
-            variable.attrs[_UNDECODED] = variable.attrs.pop("units")
-        if (
-            variable.dtype.kind == "O"
-            and is_dated(dataset[name])
-            and variable.values.min().year < 1
-        ):
+            variable.attrs[_UNDECODED_UNITS] = variable.attrs.pop("units")
+
+        kind = variable.dtype.kind
+        if kind == "O" and is_dated(dataset[name]) and variable.values.min().year < 1:
             variable.encoding["units"] = "microseconds since 1970-01-01"  # no epoch in year 0
-        if variable.dtype.kind == "c":
-            pair = xr.Variable.concat([variable.real, variable.imag], "real_imaginary")
-            dataset[name] = pair.transpose(..., "real_imaginary")
-        elif variable.dtype.kind not in "biufMmSU" and not is_dated(dataset[name]):
-            dataset[name] = (variable.dims, np.asarray(variable.values).astype(str), variable.attrs)
-    return dataset.assign_attrs(multi_indexes=json.dumps(stacked))
+
+        if kind == "c":
+            both_parts = xr.Variable.concat([variable.real, variable.imag], _COMPLEX_DIM)
+            dataset[name] = both_parts.transpose(..., _COMPLEX_DIM)
+        elif kind not in _STORABLE_KINDS and not is_dated(dataset[name]):
+            texts = np.asarray(variable.values).astype(str)
+            dataset[name] = (variable.dims, texts, variable.attrs)
+
+    return dataset.assign_attrs({_MULTI_INDEXES: json.dumps(multi_indexes)})
 
 
-def _attribute(value: Any) -> Any:
+def _encode_attributes(variable: xr.Variable) -> dict[str, Any]:
+    """Return a variable's attributes in storable forms, without those that would change it."""
+    dropped: tuple[str, ...] = _DECODING_ATTRIBUTES
+    if variable.dtype.kind in "MO":  # NumPy's dates, or objects such as cftime's
+        dropped += _DATE_ATTRIBUTES
+    return {
+        str(key): _encode_attribute(value)
+        for key, value in variable.attrs.items()
+        if key not in dropped
+    }
+
+
+def _encode_attribute(value: Any) -> Any:
+    """Return a text, a number or a list of numbers as it is, and anything else as JSON."""
     value = plain(value)
-    numbers = isinstance(value, list) and value and all(type(v) in (int, float) for v in value)
-    return value if numbers or type(value) in (str, int, float) else json.dumps(value)
+    # By exact type, since netCDF has no booleans and a bool is an int.
+    if type(value) in (str, int, float):
+        return value
+    if isinstance(value, list) and value and all(type(item) in (int, float) for item in value):
+        return value
+    return json.dumps(value)
 
 
 def restored(dataset: xr.Dataset) -> xr.Dataset:
-    dataset = dataset.set_index(json.loads(dataset.attrs["multi_indexes"])).drop_encoding()
+    """Return a stored dataset with its MultiIndexes, complex values and units as they were.
+
+    The attributes of the dataset itself are dropped.
+    """
+    multi_indexes = json.loads(dataset.attrs[_MULTI_INDEXES])
+    dataset = dataset.set_index(multi_indexes).drop_encoding()
+
     for name, array in list(dataset.data_vars.items()):
-        if "real_imaginary" in array.dims:
-            dataset[name] = (array[..., 0] + 1j * array[..., 1]).assign_attrs(array.attrs)
+        if _COMPLEX_DIM in array.dims:
+            real = array[..., 0]
+            imaginary = array[..., 1]
+            dataset[name] = (real + 1j * imaginary).assign_attrs(array.attrs)
+
     for variable in dataset.variables.values():
-        if _UNDECODED in variable.attrs:
-            variable.attrs["units"] = variable.attrs.pop(_UNDECODED)
+        if _UNDECODED_UNITS in variable.attrs:
+            variable.attrs["units"] = variable.attrs.pop(_UNDECODED_UNITS)
     return dataset.drop_attrs(deep=False)

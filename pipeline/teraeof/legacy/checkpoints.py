@@ -1,0 +1,37 @@
+"""Reading checkpoints of format 1, whose states had other names and whose header said less."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from teraeof.solvers.interface import SavedState
+
+_SOLVERS = ("krylov", "projection")
+_CELLS_DIGEST = "the cells' digest"  # a coupled analysis has one for each side, with a prefix
+
+
+def is_newer_than_header(key: str, stored_run: Mapping[str, Any]) -> bool:
+    """Return whether an entry of a run's description is one that the first checkpoints lack.
+
+    Its absence from such a checkpoint does not mean that the run was another one.
+    """
+    return key.endswith(_CELLS_DIGEST) and key not in stored_run
+
+
+def load_solver_state(name: str, load: Callable[[str], SavedState | None]) -> SavedState | None:
+    """Return a solver's state as format 1 saved it, or None if there is none by that name.
+
+    ``name`` is the state's name in later formats, such as "krylov" or "left-krylov", and ``load``
+    reads a state by its stored name. Format 1 said in the name whether the solver's vectors were
+    series ("time-krylov") or maps ("space-krylov"). Later formats say it in the entry "on_maps".
+    """
+    if not name.endswith(_SOLVERS):
+        return None
+    solver = name.rpartition("-")[2]
+    prefix = name.removesuffix(solver)
+    for vectors, on_maps in (("time", False), ("space", True)):
+        state = load(f"{prefix}{vectors}-{solver}")
+        if state is not None:
+            return state | {"on_maps": np.array(on_maps)}
+    return None
