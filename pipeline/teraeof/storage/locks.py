@@ -1,4 +1,8 @@
-"""One writer at a time for an output, on a disk or an object store."""
+"""One writer at a time for an output, on a disk or an object store.
+
+The lock is a small file beside the output, which names its owner. It lapses unless it is renewed,
+so a run that dies does not block the output for ever.
+"""
 
 import json
 import os
@@ -8,6 +12,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 import psutil
 
@@ -17,61 +22,78 @@ from teraeof.sources.locations import Location, Site, StorageOptions
 LOCK_SUFFIX = ".teraeof-lock"
 _RENEW_SECONDS = 10
 _EXPIRY_SECONDS = 60
-_held = threading.local()
+_ACQUIRE_ATTEMPTS = 3
+_START_TIME_SLACK_SECONDS = 2  # within which two start times are those of one process
+
+_this_thread = threading.local()  # has the locks that the thread holds, by their paths
 
 
 class _Lease(Site):
-    """A small file that only one run can create, kept fresh while that run lives."""
+    """An output's lock file, which only one run can create, kept fresh while that run lives."""
 
     def __init__(self, location: Location, options: StorageOptions) -> None:
         super().__init__(location, options)
         self.path += LOCK_SUFFIX
-        owner = {"host": socket.gethostname(), "pid": os.getpid(), "token": uuid.uuid4().hex}
-        self.content = json.dumps(owner | {"started": psutil.Process().create_time()}).encode()
+        owner = {
+            "host": socket.gethostname(),
+            "pid": os.getpid(),
+            "token": uuid.uuid4().hex,
+            "started": psutil.Process().create_time(),
+        }
+        self.content = json.dumps(owner).encode()
 
     def acquire(self) -> None:
-        for _ in range(3):
-            try:
-                self.call(self.system.pipe_file, self.path, self.content, mode="create")
-                return
-            except FileExistsError:
-                content = self.read(self.path)
-            except OSError as error:  # s3fs knows only AWS's way to say that it exists
-                if (content := self.read(self.path)) == b"":  # the disk had no room for it
-                    self.system.rm_file(self.path)
-                if not content or isinstance(error, PermissionError):
-                    raise
-            if content == self.content:  # the write went through and its reply was lost
+        """Create the lock file, in place of an abandoned one. Raise if a live run has it."""
+        for _ in range(_ACQUIRE_ATTEMPTS):
+            content = self._create_or_read()
+            if content == self.content:
                 return
             if content is not None and not self._is_abandoned(content):
                 break
             with suppress(FileNotFoundError):
                 self.call(self.system.rm_file, self.path)
+
         raise InputError(
             f"Another run is writing {self.name}. Wait for it, or choose another output. "
             f"If it has died, its lock lapses within {_EXPIRY_SECONDS} s."
         )
 
+    def _create_or_read(self) -> bytes | None:
+        """Try to create the lock file, and return what it then holds; None if it has just gone.
+
+        Even after an error it may hold our own content, if only the reply to our write was lost.
+        """
+        try:
+            self.call(self.system.pipe_file, self.path, self.content, mode="create")
+            return self.content
+        except FileExistsError:
+            return self.read(self.path)
+        except OSError as error:  # s3fs knows only AWS's way to say that it exists
+            content = self.read(self.path)
+            if content == b"":  # the disk had no room for it
+                self.system.rm_file(self.path)
+            if not content or isinstance(error, PermissionError):
+                raise
+            return content
+
     def _is_abandoned(self, content: bytes) -> bool:
-        with suppress(ValueError, KeyError, TypeError):
+        """Return whether a lock's owner has ended or, if that cannot be seen, stopped renewing."""
+        with suppress(ValueError, KeyError, TypeError):  # a damaged lock is judged by its age
             owner = json.loads(content)
             if owner["host"] == socket.gethostname():
-                try:
-                    process = psutil.Process(owner["pid"])
-                    alive = process.status() != psutil.STATUS_ZOMBIE
-                    return not (alive and abs(process.create_time() - owner["started"]) < 2)
-                except psutil.NoSuchProcess:
-                    return True
-        renewed = self.call(self.system.modified, self.path).timestamp()
-        return bool(time.time() - renewed > _EXPIRY_SECONDS)
+                return not _is_running(owner)
+        last_renewal = self.call(self.system.modified, self.path).timestamp()
+        return bool(time.time() - last_renewal > _EXPIRY_SECONDS)
 
     def confirm(self) -> None:
+        """Raise if the lock is no longer ours."""
         if self.read(self.path) != self.content:
             raise InputError(f"Another run has taken over {self.name}; this one wrote nothing.")
 
     def renew_until(self, stopped: threading.Event) -> None:
+        """Keep the lock's modification time fresh until the event is set."""
         while not stopped.wait(_RENEW_SECONDS):
-            with suppress(Exception):  # a lost lease shows up in confirm()
+            with suppress(Exception):  # the writer learns of a lost lock when it confirms
                 self.confirm()
                 if self.remote:
                     self.system.pipe_file(self.path, self.content)
@@ -79,27 +101,44 @@ class _Lease(Site):
                     os.utime(self.path)
 
     def release(self) -> None:
+        """Delete the lock file, if it is still ours."""
         with suppress(Exception):  # it lapses by itself
             self.confirm()
             self.call(self.system.rm_file, self.path)
 
 
+def _is_running(owner: dict[str, Any]) -> bool:
+    """Return whether a lock's owner on this machine is alive, and not a later user of its pid."""
+    try:
+        process = psutil.Process(owner["pid"])
+        if process.status() == psutil.STATUS_ZOMBIE:
+            return False
+        return bool(abs(process.create_time() - owner["started"]) < _START_TIME_SLACK_SECONDS)
+    except psutil.NoSuchProcess:
+        return False
+
+
 @contextmanager
 def locked(location: Location, options: StorageOptions) -> Iterator[Callable[[], None]]:
-    """Hold an output. Yields a check that the lock is still ours. It nests within a thread."""
-    lease = _Lease(location, options)
-    leases = vars(_held).setdefault("leases", {})
-    if lease.path in leases:
-        yield leases[lease.path].confirm
+    """Lock an output, and yield a function that raises if the lock is no longer ours.
+
+    A thread may lock an output that it has locked already.
+    """
+    lock = _Lease(location, options)
+    locks_by_path = vars(_this_thread).setdefault("locks", {})
+    if lock.path in locks_by_path:
+        yield locks_by_path[lock.path].confirm
         return
-    lease.acquire()
-    leases[lease.path], stopped = lease, threading.Event()
-    renewal = threading.Thread(target=lease.renew_until, args=(stopped,), daemon=True)
+
+    lock.acquire()
+    locks_by_path[lock.path] = lock
+    stopped = threading.Event()
+    renewal = threading.Thread(target=lock.renew_until, args=(stopped,), daemon=True)
     renewal.start()
     try:
-        yield lease.confirm
+        yield lock.confirm
     finally:
         stopped.set()
         renewal.join()
-        del leases[lease.path]
-        lease.release()
+        del locks_by_path[lock.path]
+        lock.release()

@@ -1,4 +1,4 @@
-"""Results in Zarr stores that are given as objects, such as an Icechunk session's."""
+"""Results in Zarr stores that are passed as objects, such as an Icechunk session's."""
 
 import os
 import warnings
@@ -9,51 +9,72 @@ import xarray as xr
 import zarr
 from fsspec import FSMap
 from zarr.abc.store import Store
-from zarr.core.buffer import default_buffer_prototype
-from zarr.core.sync import sync
-from zarr.storage import FsspecStore, LocalStore, MemoryStore
+from zarr.buffer import default_buffer_prototype
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath
 
 from teraeof.errors import InputError
 from teraeof.sources.locations import Location, StorageOptions
 from teraeof.storage.store import write_zarr_groups
+from teraeof.upstream.zarr_stores import run_on_zarr_loop
+
+_ROOT_METADATA = "zarr.json"  # each group and array has such a file; the root's marks a result
 
 
 def resolved(given: Any, options: StorageOptions) -> tuple[Location | Store, StorageOptions]:
-    """A store that is a plain folder goes by its path, where a result is replaced in one step."""
-    if isinstance(given, zarr.Group) and not given.path:
-        given = given.store
-    if isinstance(given, LocalStore) and not _holds_bare_group(given):
-        return str(given.root), None
-    if isinstance(given, FSMap):
-        is_local = "file" in given.fs.protocol
-        return (given.root, None) if is_local else (FsspecStore.from_mapper(given), None)
-    if not isinstance(given, str | os.PathLike | Store):
+    """Return what the user passed as a path, a URL or a Zarr store, with the options that apply.
+
+    A store that is a plain folder goes by its path, where a result is replaced in one step.
+    """
+    target = given
+    if isinstance(target, zarr.Group) and not target.path:
+        target = target.store
+
+    if isinstance(target, LocalStore) and not _has_root_group(target):
+        return str(target.root), None
+    if isinstance(target, FSMap):
+        if "file" in target.fs.protocol:
+            return target.root, None
+        return FsspecStore.from_mapper(target), None
+    if not isinstance(target, str | os.PathLike | Store):
         raise InputError(
-            f"A result cannot be kept in a {type(given).__name__}. "
+            f"A result cannot be kept in a {type(target).__name__}. "
             "Pass a path, a URL or a Zarr store."
         )
-    return given, options
+    return target, options
 
 
-def _holds_bare_group(store: LocalStore) -> bool:
-    """As ``zarr.open_group`` leaves it, or as a result that was saved into that."""
-    return os.path.exists(store.root / "zarr.json")
+def _has_root_group(store: LocalStore) -> bool:
+    """Return whether a folder is a group of Zarr's format 3, and so must be used as a store.
+
+    ``zarr.open_group`` leaves it so, and so does saving a result into such a group.
+    """
+    return os.path.exists(store.root / _ROOT_METADATA)
 
 
 def write_groups(groups: dict[str, xr.Dataset], store: Store, overwrite: bool) -> None:
-    """All is encoded before the store is touched, and the root, which marks a result, goes last."""
+    """Write datasets into a store as groups, by their paths, in place of any result there.
+
+    Everything is encoded in memory before the store is touched.
+    """
     if store.read_only or not store.supports_listing:
         raise InputError("That store cannot be written to. Open it for writing, or pass a path.")
-    old = sync(_keys(store))
-    if set(old) - {"zarr.json"}:
-        _check_replaceable(store, old, overwrite)
+    old_keys = run_on_zarr_loop(_list_keys(store))
+    is_occupied = any(key != _ROOT_METADATA for key in old_keys)
+    if is_occupied:
+        _check_replaceable(store, old_keys, overwrite)
+
     draft = MemoryStore()
     with warnings.catch_warnings(action="ignore"):  # Zarr remarks on strings in its format 3
-        write_zarr_groups({path: one.compute() for path, one in groups.items()}, draft, 3)
-    sync(_replace(draft, store, old))
+        computed = {path: dataset.compute() for path, dataset in groups.items()}
+        write_zarr_groups(computed, draft, zarr_format=3)
+
+    if is_occupied:
+        run_on_zarr_loop(_delete_keys(store, old_keys))
+    run_on_zarr_loop(_copy_store(draft, store))
 
 
 def _check_replaceable(store: Store, keys: list[str], overwrite: bool) -> None:
+    """Raise unless what a store holds is a result that may, and can, be replaced."""
     title = ""
     with suppress(FileNotFoundError, ValueError):
         title = str(zarr.open_group(store, mode="r").attrs.get("title"))
@@ -68,20 +89,35 @@ def _check_replaceable(store: Store, keys: list[str], overwrite: bool) -> None:
         raise InputError("That store cannot replace what it holds. Pass an empty one.")
 
 
-async def _keys(store: Store) -> list[str]:
-    await store._ensure_open()  # noqa: SLF001
+async def _list_keys(store: Store) -> list[str]:
+    """Return all the keys of a store, which is opened if it is not open yet."""
+    await StorePath.open(store, path="")
     return [key async for key in store.list()]
 
 
-async def _replace(draft: Store, store: Store, old: list[str]) -> None:
-    if set(old) - {"zarr.json"}:
-        for key in sorted(old, key=lambda key: (key != "zarr.json", key.endswith("zarr.json"))):
-            with suppress(KeyError):  # Icechunk removes a group with all that is in it
-                await store.delete(key)
-    # An array must be declared before its chunks.
-    for key in sorted(
-        await _keys(draft), key=lambda k: (k == "zarr.json", not k.endswith(".json"), len(k))
-    ):
+async def _delete_keys(store: Store, keys: list[str]) -> None:
+    """Delete a result: its root first, so that no remnant looks whole, and then the chunks."""
+
+    def rank(key: str) -> int:
+        if key == _ROOT_METADATA:
+            return 0
+        return 2 if key.endswith(_ROOT_METADATA) else 1
+
+    for key in sorted(keys, key=rank):
+        with suppress(KeyError):  # Icechunk removes a group with all that is in it
+            await store.delete(key)
+
+
+async def _copy_store(draft: Store, store: Store) -> None:
+    """Copy a result: groups before their arrays, arrays before their chunks, and the root last."""
+
+    def rank(key: str) -> tuple[int, int]:
+        if key == _ROOT_METADATA:
+            return 2, len(key)
+        is_metadata = key.endswith(".json")
+        return (0 if is_metadata else 1), len(key)  # a parent's key is shorter than its child's
+
+    for key in sorted(await _list_keys(draft), key=rank):
         value = await draft.get(key, default_buffer_prototype())
         assert value is not None
         await store.set(key, value)
