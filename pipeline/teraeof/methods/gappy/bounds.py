@@ -1,4 +1,4 @@
-"""The range that filled values keep within."""
+"""The range that filled values keep within: the one that the file declares, or the user's."""
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
@@ -10,36 +10,55 @@ from teraeof.errors import InputError, unknown
 from teraeof.methods.stages.problem import Opened
 
 Range = Sequence[float | None]  # the least and the greatest; None leaves that end open
-Bounds = Range | Mapping[str, Range]
+Bounds = Range | Mapping[str, Range]  # one range for all variables, or one for each
 
 
 def declared_ranges(opened: Opened) -> dict[str, Range]:
-    """Each variable's valid range. Means stay within it, and filtered values do not."""
-    valid = {part.name: part.stored.declared.valid for part in opened.field.parts}
-    return {
-        name: [end if np.isfinite(end) else None for end in (one.low, one.high)]
-        for name, one in valid.items()
-        if one is not None and opened.options.periods is None
-    }
+    """Return the valid range of each variable that declares one, with None at an open end.
+
+    Means stay within that range, but values that are filtered in time do not, so they get none.
+    """
+    if opened.options.periods is not None:
+        return {}
+
+    ranges: dict[str, Range] = {}
+    for part in opened.field.parts:
+        valid = part.stored.declared.valid
+        if valid is not None:
+            ranges[part.name] = [
+                end if np.isfinite(end) else None for end in (valid.low, valid.high)
+            ]
+    return ranges
 
 
 def limits(
-    given: Bounds | None, declared: Mapping[str, Range], names: Sequence[str]
+    bounds: Bounds | None, declared: Mapping[str, Range], names: Sequence[str]
 ) -> dict[str, tuple[float, float]]:
-    """By variable. What the user gives replaces what the file declared."""
-    if not isinstance(given, Mapping):
-        given = {} if given is None else dict.fromkeys(names, given)
-    for name in given.keys() - set(names):
-        raise unknown("variable in bounds", name, names)
-    return {name: _checked(one) for name, one in {**declared, **given}.items()}
+    """Return (low, high) for each variable that has bounds, or raise if the user's are wrong.
+
+    The user's ``bounds`` replace the ``declared`` ranges. ``names`` lists the variables.
+    """
+    requested: Mapping[str, Range]
+    if bounds is None:
+        requested = {}
+    elif isinstance(bounds, Mapping):
+        requested = bounds
+    else:
+        requested = dict.fromkeys(names, bounds)
+
+    for name in requested:
+        if name not in names:
+            raise unknown("variable in bounds", name, names)
+    return {name: _parse_range(ends) for name, ends in {**declared, **requested}.items()}
 
 
-def _checked(pair: Any) -> tuple[float, float]:
-    ends = list(pair) if isinstance(pair, tuple | list | np.ndarray) else []
-    if len(ends) == 2 and all(end is None or isinstance(end, Real) for end in ends):
-        low, high = (
-            o if end is None else float(end) for end, o in zip(ends, (-np.inf, np.inf), strict=True)
-        )
+def _parse_range(ends: Any) -> tuple[float, float]:
+    """Return two ascending floats, with infinities for None; raise if ``ends`` is no such pair."""
+    is_pair = isinstance(ends, tuple | list | np.ndarray) and len(ends) == 2
+    if is_pair and all(end is None or isinstance(end, Real) for end in ends):
+        low, high = ends
+        low = -np.inf if low is None else float(low)
+        high = np.inf if high is None else float(high)
         if low < high:
             return low, high
-    raise InputError(f"bounds are the least and greatest value, such as (0, None), not {pair!r}.")
+    raise InputError(f"bounds are the least and greatest value, such as (0, None), not {ends!r}.")

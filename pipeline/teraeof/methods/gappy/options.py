@@ -1,4 +1,4 @@
-"""The options of ``gappy_eof`` alone."""
+"""The options of ``gappy_eof`` alone. The text below each field is its entry in the help."""
 
 import math
 from dataclasses import dataclass, field
@@ -34,13 +34,20 @@ class GappyOptions:
     """How many times that filter is applied."""
 
     def __post_init__(self) -> None:
+        """Raise if an option is out of range, or does not go with the method."""
         check_choice("method", self.method, allowed_by(GappyOptions.__annotations__["method"]))
         if not isinstance(self.shrinkage, Real) or not 0 <= self.shrinkage < math.inf:
             raise InputError(f"shrinkage is a number, 0 or more; it is {self.shrinkage!r}.")
         whole_number("max_modes", self.max_modes)
+
         whole_number("time_filter_steps", self.time_filter_steps)
         strength = self.time_filter
-        if not isinstance(strength, Real) or not 0 <= strength <= 0.5:
+        if not isinstance(strength, Real) or not 0 <= strength <= 0.5:  # more is unstable
             raise InputError(f"time_filter lies from 0 to 0.5, like 0.01; it is {strength!r}.")
         if strength and self.method != "dineof":
             raise InputError("time_filter is for method='dineof'. The default learns persistence.")
+
+    @property
+    def is_shrunk(self) -> bool:
+        """Whether this is the default estimator: weighted least squares with shrinkage."""
+        return self.method == "weighted" and bool(self.shrinkage)
