@@ -99,7 +99,7 @@ def test_kriging_is_the_dense_solution(correlation, monkeypatch):
     whole, seen = np.kron(np.kron(*matrices[:2]), matrices[2]), ~np.isnan(values.ravel())
     observed = whole[seen][:, seen] + kriging.NUGGET * np.eye(seen.sum())
     expected = whole[:, seen] @ np.linalg.solve(observed, values.ravel()[seen])
-    np.testing.assert_allclose(kriging.kriged(values, matrices).ravel(), expected, atol=2e-3)
+    np.testing.assert_allclose(kriging.krige(values, matrices).ravel(), expected, atol=2e-3)
 
 
 def test_tiles_see_their_halos_whatever_the_chunks():
@@ -191,4 +191,4 @@ def test_kriging_converges_on_a_very_smooth_field():
         (seen.sum(),) * 2, lambda w: covariance_times(w)[seen] + kriging.NUGGET * w, dtype=float
     )
     exact = covariance_times(scipy.sparse.linalg.cg(system, values[seen], rtol=1e-4)[0])
-    assert (kriging.kriged(values.astype("f4"), matrices) - exact).std() < 0.05  # half the noise
+    assert (kriging.krige(values.astype("f4"), matrices) - exact).std() < 0.05  # half the noise

@@ -48,7 +48,7 @@ def _candidates(
     seen: Array, modes: Array, axes: list[Axis], sample_axes: int
 ) -> Iterator[LocalCovariance]:
     def correlations(taken: float) -> list[float]:
-        values = kriging.standardised(seen - taken * modes, sample_axes)[0]
+        values = kriging.standardise(seen - taken * modes, sample_axes)[0]
         return neighbour_correlations(values, axes)
 
     if max(correlations(1)) < _LEAST_CORRELATION:

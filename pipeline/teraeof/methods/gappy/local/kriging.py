@@ -1,85 +1,111 @@
-"""Simple kriging on a block of data, under a covariance that is a product of one for each axis.
+"""Simple kriging on a box of data, under a covariance that is a product of one for each axis.
 
-Such a covariance is applied an axis at a time, so conjugate gradients never form it.
+With C that covariance, o the observed entries and x their values, the estimate is
+
+    C[:, o] (C[o, o] + NUGGET · I)⁻¹ x.
+
+C is the Kronecker product of the axes' small correlation matrices. It is applied an axis at a time,
+so conjugate gradients never form it.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
 from teraeof.arrays import Array, ratio
 
-NUGGET = 0.05  # of the variance; it also keeps the equations well conditioned
-_TOLERANCE = 0.02
-_MOST_STEPS = 5000  # the smoothest fields need over 500, and are far off if cut short
-_PRIOR_OBSERVATIONS = 8  # how much a cell's variance leans on that of its block
-_NEGLIGIBLE = 1e-6
+NUGGET = 0.05  # white noise, as a share of the variance; it keeps the equations well conditioned
+_TOLERANCE = 0.02  # of conjugate gradients: the residual's norm over that of the values
+_MAX_STEPS = 5000  # the smoothest fields need over 500, and are far off if cut short
+_PRIOR_OBSERVATIONS = 8  # the box's variance counts as so many observations of each cell's
+_NEGLIGIBLE_CORRELATION = 1e-6
 
 
-def correlation_in_time(steps: Array, at_one: float) -> Array:
-    """That of a first-order autoregression."""
-    return _flushed(np.exp(-_rate(at_one) * steps))
+def correlation_in_time(steps: Array, at_one_step: float) -> Array:
+    """Return the correlation of a first-order autoregression at these lags."""
+    return _flush_to_zero(np.exp(-_decay_rate(at_one_step) * steps))
 
 
-def correlation_in_space(distances: Array, at_one: float) -> Array:
-    """Half a smooth field (Matérn's of order 3/2), and half a rough one with a long reach.
+def correlation_in_space(distances: Array, at_one_step: float) -> Array:
+    """Return the correlation at these distances, given roughly that at a distance of one.
 
-    Either alone suits some fields better, but a few held-out patches cannot tell which.
+    It is the mean of a smooth field's (Matérn's of order 3/2) and of a rough one's with a long
+    reach. Either alone suits some fields better, but a few held-out patches cannot tell which.
     """
-    scaled = np.sqrt(2 * _rate(at_one)) * distances
-    rough = 1 / (1 + np.expm1(_rate(at_one)) * distances)
-    return _flushed(((1 + scaled) * np.exp(-scaled) + rough) / 2)
+    rate = _decay_rate(at_one_step)
+    scaled_distances = np.sqrt(2 * rate) * distances
+    smooth = (1 + scaled_distances) * np.exp(-scaled_distances)
+    rough = 1 / (1 + np.expm1(rate) * distances)
+    return _flush_to_zero((smooth + rough) / 2)
 
 
-def _rate(at_one: float) -> float:
-    return float(-np.log(np.clip(at_one, 1e-3, 0.999)))
+def _decay_rate(at_one_step: float) -> float:
+    """Return −log of a correlation, which is first kept away from 0 and 1."""
+    return float(-np.log(np.clip(at_one_step, 1e-3, 0.999)))
 
 
-def _flushed(correlations: Array) -> Array:
-    """Products of subnormal numbers are very slow."""
-    return np.where(correlations > _NEGLIGIBLE, correlations, 0).astype(np.float32)
+def _flush_to_zero(correlations: Array) -> Array:
+    """Return float32 with zeros for negligible values: products of subnormals are very slow."""
+    return np.where(correlations > _NEGLIGIBLE_CORRELATION, correlations, 0).astype(np.float32)
 
 
-def _applied(matrices: Sequence[Array], block: Array) -> Array:
-    shape = block.shape
+def _multiply_along_axes(matrices: Sequence[Array], box: Array) -> Array:
+    """Multiply the box by one symmetric matrix along each axis. The box may be flattened."""
+    shape = box.shape
     for matrix in matrices:  # each takes the first axis, and leaves it last
-        block = block.reshape(len(matrix), -1).T @ matrix
-    return block.reshape(shape)
+        box = box.reshape(len(matrix), -1).T @ matrix
+    return box.reshape(shape)
 
 
-def standardised(values: Array, sample_axes: int) -> tuple[Array, Array]:
-    """The values over each cell's spread about zero, and those spreads."""
-    axes, seen = tuple(range(sample_axes)), ~np.isnan(values)
-    squares, counts = np.nansum(np.square(values, dtype=float), axes), seen.sum(axes)
-    usual = squares.sum() / max(counts.sum(), 1)
-    spreads = np.sqrt((squares + _PRIOR_OBSERVATIONS * usual) / (counts + _PRIOR_OBSERVATIONS))
+def standardise(values: Array, n_sample_axes: int) -> tuple[Array, Array]:
+    """Return the values over each cell's RMS (as float32), and those RMS values.
+
+    The first ``n_sample_axes`` axes run over the samples, and NaN marks the gaps. The RMS of a cell
+    with few observations leans on that of the whole box.
+    """
+    sample_axes = tuple(range(n_sample_axes))
+    squares = np.nansum(np.square(values, dtype=float), axis=sample_axes)
+    counts = (~np.isnan(values)).sum(axis=sample_axes)
+
+    box_variance = squares.sum() / max(counts.sum(), 1)
+    variances = (squares + _PRIOR_OBSERVATIONS * box_variance) / (counts + _PRIOR_OBSERVATIONS)
+    spreads = np.sqrt(variances)
     return (values * ratio(np.ones(1), spreads)).astype(np.float32), spreads
 
 
-def kriged(values: Array, matrices: Sequence[Array]) -> Array:
-    """The expected field, given values of unit variance with NaN in their gaps."""
-    seen, residual = (~np.isnan(values)).astype(np.float32), np.nan_to_num(values)
-    weights, direction = np.zeros_like(residual), residual.copy()
-    left = first = np.vdot(residual, residual)
-    for _ in range(_MOST_STEPS):
-        if left <= _TOLERANCE**2 * first:
-            break
-        image = _applied(matrices, direction) * seen
-        image += np.float32(NUGGET) * direction
-        step = left / np.vdot(direction, image)
-        weights += step * direction
-        residual -= step * image
-        before, left = left, np.vdot(residual, residual)
-        direction *= left / before
-        direction += residual
-    return _applied(matrices, weights)
+def krige(values: Array, matrices: Sequence[Array]) -> Array:
+    """Return the expected field, given float32 values of unit variance with NaN in their gaps.
 
-
-def unexplained(values: Array, matrices: Sequence[Array]) -> Array:
-    """The share of the variance that the nearest observation leaves, as a soft maximum finds it.
-
-    Kriging leaves less, by a factor that validation measures.
+    ``matrices`` has the correlation matrix along each axis of ``values``.
     """
-    seen = (~np.isnan(values)).astype(float)
-    high, low = (_applied([m.astype(float) ** k for m in matrices], seen) for k in (10, 8))
-    return 1 - ratio(high, low) / (1 + NUGGET)
+    # The vectors cover the whole box, and stay zero in the gaps.
+    is_observed = (~np.isnan(values)).astype(np.float32).ravel()
+
+    def observed_covariance_times(vector: Array) -> Array:
+        """Return (C[o, o] + NUGGET · I) · vector."""
+        product = _multiply_along_axes(matrices, vector) * is_observed
+        product += np.float32(NUGGET) * vector
+        return product
+
+    system = LinearOperator((values.size, values.size), observed_covariance_times, dtype=np.float32)
+    weights, _ = cg(system, np.nan_to_num(values).ravel(), rtol=_TOLERANCE, maxiter=_MAX_STEPS)
+    return _multiply_along_axes(matrices, weights).reshape(values.shape)
+
+
+def unexplained_share(values: Array, matrices: Sequence[Array]) -> Array:
+    """Return the share of each entry's variance that its nearest observation leaves unexplained.
+
+    For a correlation c with that observation, it is 1 − c² / (1 + NUGGET). The largest c² is found
+    as a soft maximum, Σ c¹⁰ / Σ c⁸ over the observations, since such sums go an axis at a time.
+    Kriging from all the observations leaves less, by a factor that validation measures.
+    """
+    is_observed = (~np.isnan(values)).astype(float)
+
+    def sum_of_powers(power: int) -> Array:
+        """Return Σ c to that power, over the observations."""
+        powers = [matrix.astype(float) ** power for matrix in matrices]
+        return _multiply_along_axes(powers, is_observed)
+
+    largest_squared_correlation = ratio(sum_of_powers(10), sum_of_powers(8))
+    return 1 - largest_squared_correlation / (1 + NUGGET)

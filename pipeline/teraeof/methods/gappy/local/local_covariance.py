@@ -91,12 +91,12 @@ class LocalCovariance:
         return [kind(cdist(axis.positions, axis.positions), one) for kind, axis, one in along]
 
     def kriged(self, remainder: Array, axes: Sequence[Axis], sample_axes: int) -> Array:
-        values, spreads = kriging.standardised(remainder, sample_axes)
-        return self.gain * spreads * kriging.kriged(values, self._matrices(axes, sample_axes))
+        values, spreads = kriging.standardise(remainder, sample_axes)
+        return self.gain * spreads * kriging.krige(values, self._matrices(axes, sample_axes))
 
     def variances(self, remainder: Array, axes: Sequence[Axis], sample_axes: int) -> Array:
-        values, spreads = kriging.standardised(remainder, sample_axes)
-        shares = kriging.unexplained(values, self._matrices(axes, sample_axes))
+        values, spreads = kriging.standardise(remainder, sample_axes)
+        shares = kriging.unexplained_share(values, self._matrices(axes, sample_axes))
         # Several neighbours tell more than the nearest, but far from all nothing is known.
         scale = self.error_scale**2
         return spreads**2 * shares * (scale + max(1 - scale, 0) * shares)
