@@ -51,7 +51,7 @@ def test_the_fill_is_that_of_the_dense_iteration_on_uneven_steps(side):
 def test_it_joins_no_members_and_passes_over_empty_dates():
     samples = xr.concat([record(6)[:, 0, 0]] * 2, "member")
     used = np.arange(12) != 2
-    matrix = TimeFilter.of(samples, used, 0.1, 3)(np.eye(12))
+    matrix = TimeFilter.for_samples(samples, used, 0.1, 3)(np.eye(12))
     assert not matrix[:6, 6:].any()
     first = np.flatnonzero(used[:6])
     np.testing.assert_allclose(matrix[np.ix_(first, first)], diffusion(first * 1.0, 0.1, 3))

@@ -90,7 +90,7 @@ class Fitter:
         self._smooth = None
         if own.time_filter:
             dates = data.passes.field.samples, data.scales["dates"] > 0
-            self._smooth = TimeFilter.of(*dates, own.time_filter, own.time_filter_steps)
+            self._smooth = TimeFilter.for_samples(*dates, own.time_filter, own.time_filter_steps)
 
     def grown(self, fit: Fit | None, rank: int) -> Fit:
         """A fit with further modes taken from the guesses."""

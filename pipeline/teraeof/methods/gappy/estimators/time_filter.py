@@ -1,4 +1,13 @@
-"""DINEOF's filter of the covariance in time (Alvera-Azcárate et al. 2009, Ocean Sci. 5, 475)."""
+"""DINEOF's filter of the covariance in time (Alvera-Azcárate et al. 2009, Ocean Sci. 5, 475).
+
+One step diffuses a series x between neighbouring dates t:
+
+    flux[i] = strength · (x[i + 1] − x[i]) / (t[i + 1] − t[i]),
+    x[i] += (flux[i] − flux[i − 1]) / width[i],
+
+where a date's width is the mean of the intervals beside it. Time is counted in the axis's usual
+steps. Nothing flows past the ends of the record, or between the members of an ensemble.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,34 +23,59 @@ from teraeof.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class TimeFilter:
-    """A few explicit steps of diffusion along each member's dates, with no flux at the ends."""
+    """A few explicit steps of diffusion along each member's dates."""
 
-    step: Any  # sparse, samples × samples
-    count: int
+    step_matrix: Any  # sparse, samples × samples
+    n_steps: int
 
     @classmethod
-    def of(cls, samples: xr.DataArray, used: Array, strength: float, count: int) -> "TimeFilter":
-        """Time is counted in usual steps. Samples that are not ``used`` are left as they are."""
-        time = times.time_coordinate(samples)
-        members, places = np.divmod(np.arange(samples.size), time.size)
-        when = times.elapsed(time)[places] / (times.usual_step(time) or 1)
-        rows = np.flatnonzero(used)
-        rows = rows[np.lexsort([when[rows], members[rows]])]
-        linked = np.diff(members[rows]) == 0
-        before, after, gaps = rows[:-1][linked], rows[1:][linked], np.diff(when[rows])[linked]
-        if strength > (most := gaps.min(initial=np.inf) ** 2 / 2):
+    def for_samples(
+        cls, samples: xr.DataArray, is_used: Array, strength: float, n_steps: int
+    ) -> "TimeFilter":
+        """Build the filter for these samples' dates, or raise if it would be unstable.
+
+        Samples that are not used are passed over, and left as they are.
+        """
+        earlier, later, intervals = _neighbouring_dates(samples, is_used)
+        max_strength = intervals.min(initial=np.inf) ** 2 / 2
+        if strength > max_strength:
             raise InputError(
-                f"time_filter={strength:g} is unstable, since two dates lie {gaps.min():.2g} usual "
-                f"steps apart. Use at most {most:.2g}, or put the data on even steps with resample."
+                f"time_filter={strength:g} is unstable, since two dates lie {intervals.min():.2g} "
+                f"usual steps apart. Use at most {max_strength:.2g}, or put the data on even steps "
+                "with resample."
             )
-        unit = scipy.sparse.eye_array(samples.size, format="csr")
-        differences = unit[after] - unit[before]
-        touching = abs(differences).T
-        widths = np.where(touching.sum(1) > 0, touching @ gaps, 1) / np.maximum(touching.sum(1), 1)
-        fluxes = scipy.sparse.diags_array(strength / gaps) @ differences
-        return cls(unit - scipy.sparse.diags_array(1 / widths) @ differences.T @ fluxes, count)
+
+        identity = scipy.sparse.eye_array(samples.size, format="csr")
+        differences = identity[later] - identity[earlier]  # intervals × samples
+        fluxes = scipy.sparse.diags_array(strength / intervals) @ differences
+
+        is_beside = abs(differences).T  # samples × intervals
+        n_beside = is_beside.sum(axis=1)
+        widths = np.where(n_beside > 0, is_beside @ intervals, 1) / np.maximum(n_beside, 1)
+
+        net_outflow = scipy.sparse.diags_array(1 / widths) @ differences.T @ fluxes
+        return cls(identity - net_outflow, n_steps)
 
     def __call__(self, series: Array, transposed: bool = False) -> Array:
-        for _ in range(self.count):
-            series = (self.step.T if transposed else self.step) @ series
+        """Apply the filter, or its transpose, to each column of ``series`` (samples × series)."""
+        matrix = self.step_matrix.T if transposed else self.step_matrix
+        for _ in range(self.n_steps):
+            series = matrix @ series
         return series
+
+
+def _neighbouring_dates(samples: xr.DataArray, is_used: Array) -> tuple[Array, Array, Array]:
+    """Return the earlier row, the later row and the interval of each pair of successive samples.
+
+    Pairs lie within one member, and intervals are in the time axis's usual steps.
+    """
+    time = times.time_coordinate(samples)
+    members, time_indices = np.divmod(np.arange(samples.size), time.size)
+    elapsed = times.elapsed(time)[time_indices] / (times.usual_step(time) or 1)
+
+    rows = np.flatnonzero(is_used)
+    rows = rows[np.lexsort([elapsed[rows], members[rows]])]  # by member, and then by date
+    is_same_member = np.diff(members[rows]) == 0
+    earlier = rows[:-1][is_same_member]
+    later = rows[1:][is_same_member]
+    return earlier, later, elapsed[later] - elapsed[earlier]
