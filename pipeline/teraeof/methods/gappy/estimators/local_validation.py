@@ -29,7 +29,7 @@ _CAUTION = 0.02  # a ridge towards plain kriging, since a few patches make a noi
 def choose_local(data: Observations, fit: Fit) -> dict[str, LocalCovariance]:
     """For each variable where it helps. ``fit`` has not seen what ``data`` is hiding."""
     field, rank = data.passes.field, fit.rank
-    dates = persistence.smoothed(fit.factors["dates"], rank, data.follows).means
+    dates = persistence.smooth_in_time(fit.factors["dates"], rank, data.follows).means
     cells = data.by_strip(data.each(lambda factor: factor.means, fit.factors["cells"]))
     shapes = [field.sample_shape + part.space_shape for part in field.parts]
     windows = [central_window(shape, _WINDOW_VALUES) for shape in shapes]

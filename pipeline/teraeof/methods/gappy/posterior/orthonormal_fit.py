@@ -87,7 +87,9 @@ class Settled:
         change = _orthonormal_change(factors, anomalies, data, solution)
         self.for_filling = None
         if solution.shrinkage:
-            self.for_filling = persistence.smoothed(factors["dates"], rank, data.follows) @ change
+            self.for_filling = (
+                persistence.smooth_in_time(factors["dates"], rank, data.follows) @ change
+            )
         factors, undo = data.changed(factors, change), np.linalg.inv(change)
         self.date_penalty = undo @ model.penalty("dates") @ undo.T
         means = {side: data.each(attrgetter("means"), one) for side, one in factors.items()}

@@ -2,6 +2,12 @@
 
 A fit takes the dates as independent, each with a standard normal prior. Dividing that prior out
 leaves what the observations say of each date, so the smoother needs no read.
+
+The new prior is an AR(1) process of unit variance, with a coefficient φ for each PC. Its precision
+matrix has −φ / (1 − φ²) between successive dates, and on the diagonal 1, plus φ² / (1 − φ²) for
+each neighbour of that date.
+
+Throughout, ``follows`` says whether each date is one step after the one before it.
 """
 
 import numpy as np
@@ -11,48 +17,78 @@ from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.model.factors import Factor
 
 _STANDARD_ERRORS = 2  # that a correlation must exceed to count
-_MOST = 0.99
+_MAX_CORRELATION = 0.99  # keeps 1 − φ² away from zero
 
 
-def correlations(means: Array, variances: Array, follows: Array) -> Array:
-    """Each PC's at one step, allowing for the shrinkage; zero where the data show none."""
+def lag_one_correlations(means: Array, variances: Array, follows: Array) -> Array:
+    """Return each PC's φ from its posterior (dates × modes), or zero where the data show none.
+
+    A posterior mean is shrunk by its reliability, 1 − variance. So the sum of lagged products is
+    divided by that of the reliabilities' products, which is the effective number of pairs.
+    """
     later = np.flatnonzero(follows)
-    known = np.clip(1 - variances, 0, 1) * means.any(1, keepdims=True)
-    pairs = (known[later] * known[later - 1]).sum(0)
-    found = ratio((means[later] * means[later - 1]).sum(0), pairs)
-    return np.clip(found, -_MOST, _MOST) * (found**2 * pairs > _STANDARD_ERRORS**2)
+    has_observations = means.any(axis=1, keepdims=True)
+    reliability = np.where(has_observations, np.clip(1 - variances, 0, 1), 0)
+
+    effective_pairs = (reliability[later] * reliability[later - 1]).sum(axis=0)
+    correlations = ratio((means[later] * means[later - 1]).sum(axis=0), effective_pairs)
+    is_significant = correlations**2 * effective_pairs > _STANDARD_ERRORS**2
+    return np.where(is_significant, np.clip(correlations, -_MAX_CORRELATION, _MAX_CORRELATION), 0)
 
 
-def _evidence(mean: Array, covariance: Array) -> tuple[Array, Array]:
-    """The precision, and its product with the mean, that a date's observations alone give."""
+def smooth_in_time(dates: Factor, rank: int, follows: Array) -> Factor:
+    """Return the dates' posterior under the learned prior. Dates without observations get one too.
+
+    Only the first ``rank`` columns, which are the PCs, change.
+    """
+    assert dates.covariances is not None
+    means = dates.means.copy()
+    covariances = algebra.unpack(dates.covariances.astype(float))
+    pc_means = means[:, :rank]  # these two are views
+    pc_covariances = covariances[:, :rank, :rank]
+
+    phi = lag_one_correlations(pc_means, np.einsum("tkk->tk", pc_covariances), follows)
+    if phi.any():
+        _smooth_in_place(pc_means, pc_covariances, phi, follows)
+    else:
+        is_unobserved = ~pc_covariances.any(axis=(1, 2))
+        pc_covariances[is_unobserved] = np.eye(rank)
+    return Factor(means, algebra.pack(covariances))
+
+
+def _divide_out_prior(mean: Array, covariance: Array) -> tuple[Array, Array]:
+    """Return the precision, and its product with the mean, that a date's observations alone give.
+
+    Those are C⁻¹ − I and C⁻¹ m. A date without observations comes as zeros, and gives zeros.
+    """
     if not covariance.any():
         return covariance, mean
-    values, vectors = np.linalg.eigh(covariance)
-    precisions = np.maximum(1 / np.maximum(values, 1e-12) - 1, 0)
-    return (vectors * precisions) @ vectors.T, vectors @ ((precisions + 1) * (mean @ vectors))
+    variances, axes = np.linalg.eigh(covariance)
+    precisions = np.maximum(1 / np.maximum(variances, 1e-12) - 1, 0)
+    return (axes * precisions) @ axes.T, axes @ ((precisions + 1) * (mean @ axes))
 
 
-def smoothed(dates: Factor, rank: int, follows: Array) -> Factor:
-    """The posterior under the learned prior. Dates without observations get one too."""
-    assert dates.covariances is not None
-    means, spreads = dates.means.copy(), algebra.unpack(dates.covariances.astype(float))
-    mean, spread = means[:, :rank], spreads[:, :rank, :rank]
-    phi = correlations(mean, np.einsum("tkk->tk", spread), follows)
-    if not phi.any():
-        spread[~spread.any((1, 2))] = np.eye(rank)
-        return Factor(means, algebra.pack(spreads))
-    # The joint precision is block tridiagonal: eliminate forwards, and substitute backwards.
-    link, leads = phi / (1 - phi**2), np.r_[follows[1:], False]
-    for t in range(len(means)):
-        precision, pull = _evidence(mean[t], spread[t])
-        precision = precision + np.diag(1 + link * phi * (int(follows[t]) + int(leads[t])))
-        if follows[t]:
-            precision -= link[:, None] * spread[t - 1] * link
-            pull = pull + link * mean[t - 1]
-        spread[t] = np.linalg.inv(precision)
-        mean[t] = spread[t] @ pull
-    for t in np.flatnonzero(leads)[::-1]:
-        gain = spread[t] * link
-        mean[t] += gain @ mean[t + 1]
-        spread[t] += gain @ spread[t + 1] @ gain.T
-    return Factor(means, algebra.pack(spreads))
+def _smooth_in_place(means: Array, covariances: Array, phi: Array, follows: Array) -> None:
+    """Overwrite the dates' independent posteriors with those under the AR(1) prior.
+
+    The joint precision is block tridiagonal, so one run each way solves it (a Kalman smoother).
+    """
+    coupling = phi / (1 - phi**2)
+    is_followed = np.append(follows[1:], False)
+    n_neighbours = np.count_nonzero([follows, is_followed], axis=0)
+
+    # Eliminate forwards. Each date takes in what the earlier ones say.
+    for date in range(len(means)):
+        precision, information = _divide_out_prior(means[date], covariances[date])
+        precision = precision + np.diag(1 + coupling * phi * n_neighbours[date])
+        if follows[date]:
+            precision -= coupling[:, None] * covariances[date - 1] * coupling
+            information = information + coupling * means[date - 1]
+        covariances[date] = np.linalg.inv(precision)
+        means[date] = covariances[date] @ information
+
+    # Substitute backwards. Each date takes in what the later ones say.
+    for date in np.flatnonzero(is_followed)[::-1]:
+        gain = covariances[date] * coupling
+        means[date] += gain @ means[date + 1]
+        covariances[date] += gain @ covariances[date + 1] @ gain.T
