@@ -91,7 +91,7 @@ def _on_remainder(
 
 
 def regressors_at(record: Record, samples: xr.DataArray) -> Array:
-    return leverage.regressors(reconstruction.design_at(record, samples))
+    return leverage.date_regressors(reconstruction.design_at(record, samples))
 
 
 def leverage_map(record: Record, part: xr.Dataset, like: Any) -> Any:
@@ -101,7 +101,7 @@ def leverage_map(record: Record, part: xr.Dataset, like: Any) -> Any:
     samples = record.samples
     series = regressors_at(record, samples).reshape(*samples.shape, -1)
     found = lazy_product(series, part["leverage"].data, like)
-    return np.where(found <= leverage.UNDETERMINED, np.maximum(found, 0), np.nan)
+    return np.where(found <= leverage.MAX_LEVERAGE, np.maximum(found, 0), np.nan)
 
 
 def _estimates(record: Record, name: str, seen: xr.DataArray, asked: FillRequest) -> Any:

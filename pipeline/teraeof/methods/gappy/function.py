@@ -62,7 +62,7 @@ def fit_gappy(
     opened: Opened, n_modes: int | str, own: GappyOptions, journal: Journal | None = None
 ) -> Record:
     """A ``journal`` is given where the fit is one step of another analysis."""
-    opened = opened.with_gaps(leverage.coefficients)
+    opened = opened.with_gaps(leverage.cell_coefficients)
     field, validating = opened.field, n_modes == "auto"
     beside = zip((own.entry_weights, own.holdout), _COMPANIONS.values(), strict=True)
     companions = Companions(*(a if a is None else companion(a, field, what) for a, what in beside))

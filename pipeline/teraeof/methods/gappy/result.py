@@ -49,7 +49,7 @@ def _normal_equations(
 ) -> Array:
     w = entry_weights(slab).astype(float)
     if leverages is not None:
-        w[regressors[slab.rows] @ leverages.T > leverage.UNDETERMINED] = 0
+        w[regressors[slab.rows] @ leverages.T > leverage.MAX_LEVERAGE] = 0
     constant = np.zeros((w.shape[1], model.size - model.rank))  # the baseline has taken the mean
     cells = np.nan_to_num(np.hstack([eofs, constant, *([] if moments is None else [moments])]))
     x = np.where(w > 0, slab.values, 0.0)

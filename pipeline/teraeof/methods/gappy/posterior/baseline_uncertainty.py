@@ -29,7 +29,7 @@ def baseline_uncertainty(
         found = data.each(_beyond_modes, found, baselines, *given)
     if preparation.design.is_plain:
         return found
-    usual = leverage.mean_regressors(preparation.design)
+    usual = leverage.mean_date_regressors(preparation.design)
     if unsure := int(data.total(lambda arrays: (arrays["leverage"] @ usual > 1).sum(), found)):
         warn(
             f"{unsure:,} cells have too few observations to fix their seasonal cycle or trend at "

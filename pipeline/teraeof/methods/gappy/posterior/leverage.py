@@ -1,7 +1,16 @@
 """How well a gappy cell's own observations fix its seasonal cycle and trend at each date.
 
-The leverage is the variance of that baseline over the variance of the anomalies. It is the product
-of ``regressors`` (date × regressor) and ``coefficients`` (cell × regressor).
+The *leverage* is the variance of that baseline over the variance of the anomalies. Let c hold the
+cycle's terms at a date and t its time; and for one cell, let N = Σ w c cᵀ over its observations.
+The regression of time on the cycle is u = N⁻¹ Σ w t c, and S is the sum of squares of time that
+this regression leaves. Then
+
+    leverage = cᵀ N⁻¹ c + (t − cᵀu)² / S
+             = cᵀ (N⁻¹ + u uᵀ / S) c − 2 t cᵀu / S + t² / S.
+
+That is a sum of products, so it is kept as ``date_regressors`` (dates × regressors) and
+``cell_coefficients`` (cells × regressors). Where each date has only one of the cycle's terms, as
+with monthly means, N is diagonal and only the diagonals are kept.
 """
 
 import numpy as np
@@ -10,45 +19,71 @@ from teraeof.arrays import Array, ratio
 from teraeof.preparation.design import Design, row_products
 from teraeof.preparation.normal_equations import RegressionSums, TermSums
 
-UNDETERMINED = 4.0  # the baseline's standard error is then twice the anomalies' spread
+MAX_LEVERAGE = 4.0  # the baseline's standard error is then twice the anomalies' spread
 _RIDGE = 1e-9  # makes what no observation fixes huge rather than infinite
+_DATES_AT_ONCE = 2**13
 
 
-def regressors(design: Design, rows: slice = slice(None)) -> Array:
+def date_regressors(design: Design, rows: slice = slice(None)) -> Array:
+    """Return c cᵀ and, with a trend, t c and t², side by side for each date.
+
+    With ``baseline_by``, each label has columns of its own, which are zero at the other dates.
+    """
     terms = design.cycle(rows).sparse(design.size).toarray()
     columns = [row_products(terms, terms) if design.overlaps else terms]
     if design.trend is not None:
-        columns += [terms * design.trend[rows, None], design.trend[rows, None] ** 2]
-    return row_products(np.eye(design.label_count)[design.labels[rows]], np.hstack(columns))
+        time = design.trend[rows, None]
+        columns += [terms * time, time**2]
+
+    label_indicators = np.eye(design.label_count)[design.labels[rows]]
+    return row_products(label_indicators, np.hstack(columns))
 
 
-def mean_regressors(design: Design) -> Array:
-    sums = [regressors(design, rows).sum(0) for rows in design.runs(2**13)]
-    return np.sum(sums, 0) / len(design.labels)
+def mean_date_regressors(design: Design) -> Array:
+    """Return the mean of ``date_regressors`` over all the dates."""
+    sums = [date_regressors(design, rows).sum(axis=0) for rows in design.runs(_DATES_AT_ONCE)]
+    return np.sum(sums, axis=0) / len(design.labels)
 
 
-def coefficients(sums: RegressionSums, weight: Array, design: Design) -> Array:
-    """For entry weights of mean one, and without the part that the cell's mean accounts for."""
+def cell_coefficients(sums: RegressionSums, weight: Array, design: Design) -> Array:
+    """Return N⁻¹ + u uᵀ / S, −2 u / S and 1 / S, side by side for each cell; or N⁻¹ alone.
+
+    ``weight`` is each cell's Σ w. The coefficients are right for entry weights of mean one. They
+    leave out 1 / Σ w, the part that the cell's mean accounts for, since the fit has that already.
+    """
     weight = np.where(weight > 0, weight, 1)[:, None]
+    cycle_sums = sums.whole if sums.base is None else sums.base
+    inverse, time_on_cycle = _invert_and_regress_time(cycle_sums, weight)
 
-    def solved(period: TermSums) -> tuple[Array, Array]:
-        """The inverse normal matrix (or its diagonal), and the cycle that time itself has."""
-        if period.normal is None:
-            inverse = 1 / (period.one.T + _RIDGE * weight)
-            return inverse, inverse * period.time.T
-        size = len(period.one)
-        normal = period.normal.T.reshape(-1, size, size)
-        full = np.linalg.inv(normal + _RIDGE * weight[:, None] * np.eye(size))
-        return full, np.einsum("ikl,li->ik", full, period.time)
-
-    inverse, centre = solved(sums.base or sums.whole)
-    cycle = inverse.reshape(len(weight), -1)
-    stride = design.size + 1 if design.overlaps else 1  # along the diagonal
-    cycle[:, : design.constant * stride : stride] -= 1 / weight
+    # The first terms add up to one, so the mean's part comes off their diagonal entries.
+    of_cycle = inverse.reshape(len(weight), -1)
+    diagonal_stride = design.size + 1 if design.overlaps else 1
+    of_cycle[:, : design.constant * diagonal_stride : diagonal_stride] -= 1 / weight
     if design.trend is None:
-        return cycle
-    squares, overall = sums.time_time[:, None], solved(sums.whole)[1] if sums.base else centre
-    left = squares - (overall * sums.whole.time.T).sum(1, keepdims=True)
-    slope = ratio(np.ones(1), np.maximum(left, _RIDGE * (squares + weight)))
-    squared = row_products(centre, centre) if design.overlaps else centre**2
-    return np.hstack([cycle + slope * squared, -2 * slope * centre, slope])
+        return of_cycle
+
+    # The trend is fitted over the whole record, even where the cycle has a base period.
+    over_whole_record = time_on_cycle
+    if sums.base is not None:
+        _, over_whole_record = _invert_and_regress_time(sums.whole, weight)
+    time_squares = sums.time_time[:, None]
+    explained = (over_whole_record * sums.whole.time.T).sum(axis=1, keepdims=True)
+    unexplained = np.maximum(time_squares - explained, _RIDGE * (time_squares + weight))
+    slope_variance = ratio(np.ones(1), unexplained)  # 1 / S
+
+    products = row_products(time_on_cycle, time_on_cycle) if design.overlaps else time_on_cycle**2
+    return np.hstack(
+        [of_cycle + slope_variance * products, -2 * slope_variance * time_on_cycle, slope_variance]
+    )
+
+
+def _invert_and_regress_time(sums: TermSums, weight: Array) -> tuple[Array, Array]:
+    """Return each cell's N⁻¹ (only its diagonal, if N is diagonal) and u, for one period's sums."""
+    if sums.normal is None:
+        inverse_diagonal = 1 / (sums.one.T + _RIDGE * weight)
+        return inverse_diagonal, inverse_diagonal * sums.time.T
+
+    n_terms = len(sums.one)
+    normal = sums.normal.T.reshape(-1, n_terms, n_terms)
+    inverse = np.linalg.inv(normal + _RIDGE * weight[:, None] * np.eye(n_terms))
+    return inverse, np.einsum("ikl,li->ik", inverse, sums.time)
