@@ -16,7 +16,7 @@ from teraeof.methods.gappy.estimators.pairwise import fit_pairwise
 from teraeof.methods.gappy.final_form import label_fit
 from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.model import joint_terms
-from teraeof.methods.gappy.model.holdout import Clouds, given_mask
+from teraeof.methods.gappy.model.holdout import Clouds, user_holdout_mask
 from teraeof.methods.gappy.model.observations import Observations
 from teraeof.methods.gappy.options import GappyOptions
 from teraeof.methods.gappy.posterior import leverage
@@ -103,7 +103,7 @@ def fit_gappy(
     data = Observations(surveyed.anomalies, is_joint, _side_of_checkpoint(journal))
     if is_shrunk and not is_joint:
         joint_terms.warn_of_loss(opened.preparation, data.gap_share)
-    hide = given_mask if companions.held_out else Clouds(field, opened.options.seed)
+    hide = user_holdout_mask if companions.held_out else Clouds(field, opened.options.seed)
     if own.method == "pairwise":
         solution = fit_pairwise(surveyed.anomalies, data, rank, hide if validating else None)
     else:

@@ -1,4 +1,7 @@
-"""Which entries cross-validation hides."""
+"""Which entries cross-validation holds out.
+
+Both choices are called on a slab (some dates of a run of cells), and return a mask of its shape.
+"""
 
 import numpy as np
 
@@ -6,32 +9,47 @@ from teraeof.arrays import Array
 from teraeof.graph.slabs import Slab
 from teraeof.sources.field import Field
 
-HIDDEN_SHARE = 0.1
-_WAVES = 24
-_HIDDEN_ABOVE = 1.2816  # the 90th percentile of a standard normal
+HELD_OUT_SHARE = 0.1
+_THRESHOLD = 1.2816  # a standard normal exceeds this with the probability HELD_OUT_SHARE
+_WAVES = 24  # how many plane waves are summed
 _WAVENUMBER = 8.0  # radians across the grid: patches about a third of it wide
 
 
 class Clouds:
-    """A tenth of the entries, in smooth patches that differ by date and not by chunking."""
+    """A tenth of the entries, in smooth patches that differ by date and not by chunking.
+
+    Each date has a random field, Σ amplitude · cos(wavenumber · position + phase), scaled to unit
+    variance at every cell. The patches are where it exceeds its 90th percentile.
+    """
 
     def __init__(self, field: Field, seed: int) -> None:
-        rng, self.shapes = np.random.default_rng([seed, 1]), [p.space_shape for p in field.parts]
+        """Draw the waves for each variable's grid, and their amplitudes for each date."""
+        rng = np.random.default_rng([seed, 1])
+        self.grid_shapes = [part.space_shape for part in field.parts]
         self.phases = rng.uniform(0, 2 * np.pi, _WAVES)
-        self.wavenumbers = [_WAVENUMBER * rng.normal(size=(len(s), _WAVES)) for s in self.shapes]
+        self.wavenumbers = [
+            _WAVENUMBER * rng.normal(size=(len(shape), _WAVES)) for shape in self.grid_shapes
+        ]
         self.amplitudes = rng.standard_normal((field.n, _WAVES)).astype(np.float32)
 
     def __call__(self, slab: Slab) -> Array:
+        """Return which of the slab's entries lie under a patch."""
+        grid_shape = self.grid_shapes[slab.place.part]
+        wavenumbers = self.wavenumbers[slab.place.part]
+        grid_slices = slab.place.cuts[len(slab.place.cuts) - len(grid_shape) :]
+
         # The waves are made anew each time: keeping them would take 192 bytes for each cell.
-        shape, angles = self.shapes[slab.place.part], self.phases
-        cuts = slab.place.cuts[len(slab.place.cuts) - len(shape) :]
-        for cut, size, numbers in zip(cuts, shape, self.wavenumbers[slab.place.part], strict=True):
-            angles = angles[..., None, :] + np.outer(np.arange(cut.start, cut.stop) / size, numbers)
+        angles = self.phases
+        for extent, size, along_axis in zip(grid_slices, grid_shape, wavenumbers, strict=True):
+            positions = np.arange(extent.start, extent.stop) / size
+            angles = angles[..., None, :] + np.outer(positions, along_axis)
         waves = np.cos(slab.own(angles.reshape(-1, _WAVES)), dtype=np.float32).astype(float)
         waves /= np.linalg.norm(waves, axis=1, keepdims=True)
-        return self.amplitudes[slab.rows] @ waves.T > _HIDDEN_ABOVE
+
+        return self.amplitudes[slab.rows] @ waves.T > _THRESHOLD
 
 
-def given_mask(slab: Slab) -> Array:
+def user_holdout_mask(slab: Slab) -> Array:
+    """Return which of the slab's entries the user's ``holdout=`` marks."""
     assert slab.held_out is not None
     return slab.held_out > 0

@@ -10,7 +10,7 @@ from teraeof.cf.time import times
 from teraeof.errors import InputError
 from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.model.factors import Factor, Factors, Fit
-from teraeof.methods.gappy.model.holdout import HIDDEN_SHARE
+from teraeof.methods.gappy.model.holdout import HELD_OUT_SHARE
 from teraeof.methods.gappy.model.joint_terms import fixed_columns
 from teraeof.methods.gappy.model.least_squares import LeastSquares
 from teraeof.operators.anomalies import Anomalies
@@ -83,7 +83,7 @@ class Observations(Sweeps):
 
     @property
     def gap_share(self) -> float:
-        return float(self._gaps + (self.hide is not None) * HIDDEN_SHARE * (1 - self._gaps))
+        return float(self._gaps + (self.hide is not None) * HELD_OUT_SHARE * (1 - self._gaps))
 
     def check_holdout(self) -> None:
         if self.held_out_error is None:
