@@ -100,9 +100,11 @@ def _refitted_baselines(
 ) -> ByRow:
     on_terms = None
     if data.fixed.shape[1] > 1:
-        on_terms = joint_terms.as_terms(anomalies.preparation.design, data.fixed)
+        on_terms = joint_terms.coefficients_on_terms(anomalies.preparation.design, data.fixed)
     fitted = data.each(lambda cells: cells.means[:, rank:], settled.factors["cells"])
-    return data.each(joint_terms.corrected, data.by_cell(anomalies.baselines), fitted, on_terms)
+    return data.each(
+        joint_terms.correct_baseline, data.by_cell(anomalies.baselines), fitted, on_terms
+    )
 
 
 def _variance(by_cell: Array, n: int) -> Array:

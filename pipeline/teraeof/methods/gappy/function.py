@@ -81,7 +81,7 @@ def fit_gappy(
 
     option = None if journal else "max_modes" if validating else "n_modes"
     is_shrunk = own.method == "weighted" and bool(own.shrinkage)
-    is_joint = is_shrunk and joint_terms.are_joint(opened.preparation)
+    is_joint = is_shrunk and joint_terms.should_fit_jointly(opened.preparation)
     opened = replace(opened, preparation=replace(opened.preparation, is_refitted=is_joint))
     width = partial(_width, opened.preparation.design.term_count if is_joint else 1)
     needs = opened.requirements(rank, solver="krylov", own_width=width, modes_option=option)
@@ -102,7 +102,7 @@ def fit_gappy(
     surveyed = survey(planned)
     data = Observations(surveyed.anomalies, is_joint, _side_of_checkpoint(journal))
     if is_shrunk and not is_joint:
-        joint_terms.warn_of_loss(opened.preparation, data.gap_share)
+        joint_terms.warn_of_lost_variance(opened.preparation, data.gap_share)
     hide = user_holdout_mask if companions.held_out else Clouds(field, opened.options.seed)
     if own.method == "pairwise":
         solution = fit_pairwise(surveyed.anomalies, data, rank, hide if validating else None)

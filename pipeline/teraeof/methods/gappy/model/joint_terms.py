@@ -1,7 +1,9 @@
 """The seasonal cycle and the trend, fitted together with the modes.
 
-Fitted alone to a cell's observations, they take up whatever the modes did on those dates.
-So their regressors join the dates' factor as fixed columns, and each cell gets a correction.
+Fitted alone to a cell's observations, these *terms* take up whatever the modes did on those dates.
+So their regressors join the dates' factor as fixed columns. The coefficients that each cell gets on
+those columns then correct its *baseline*: the mean, cycle and trend that were first removed from
+it. A ``Design`` holds the terms' values at each date.
 """
 
 import numpy as np
@@ -11,22 +13,33 @@ from teraeof.errors import warn
 from teraeof.preparation.baseline import Baseline, Preparation
 from teraeof.preparation.design import Design
 
-_MOST_TERMS = 26  # a cell's normal equations grow with their square
+_MAX_JOINT_TERMS = 26  # a cell's normal equations grow with their square
 _AMPLE_SAMPLES = 200  # for each term; with more, a separate fit loses about 1% of a variance
-_NOTABLE_LOSS = 0.05
+_NOTABLE_LOSS = 0.05  # the share of a variance above which the user is warned
 
 
-def are_joint(preparation: Preparation) -> bool:
+def should_fit_jointly(preparation: Preparation) -> bool:
+    """Return whether there is a cycle or trend that needs, and allows, a fit with the modes."""
     design = preparation.design
-    is_short = len(design.labels) < _AMPLE_SAMPLES * design.term_count
-    can_join = design.term_count <= _MOST_TERMS and design.base is None and preparation.centred
-    return is_short and can_join and not design.is_plain
+    if design.is_plain or not preparation.centred:
+        return False
+    if design.base is not None:  # a base period fixes the cycle by itself
+        return False
+
+    n_samples = len(design.labels)
+    is_short_record = n_samples < _AMPLE_SAMPLES * design.term_count
+    return is_short_record and design.term_count <= _MAX_JOINT_TERMS
 
 
-def warn_of_loss(preparation: Preparation, gaps: float) -> None:
-    """Where the terms are fitted alone. The estimate is that for gaps at random."""
+def warn_of_lost_variance(preparation: Preparation, gap_share: float) -> None:
+    """Warn if terms that are fitted before the modes may take much of the modes' variance.
+
+    The estimate is that for gaps at random. ``gap_share`` is the share of entries that are missing.
+    """
     design = preparation.design
-    loss = 2 * (design.term_count - 1) / len(design.labels) * gaps / max(1 - gaps, 1e-9)
+    n_samples = len(design.labels)
+    observed_share = max(1 - gap_share, 1e-9)
+    loss = 2 * (design.term_count - 1) / n_samples * gap_share / observed_share
     if loss > _NOTABLE_LOSS:
         warn(
             f"This cycle is fitted before the modes, to so few observations that the variances may "
@@ -35,39 +48,56 @@ def warn_of_loss(preparation: Preparation, gaps: float) -> None:
         )
 
 
-def _regressors(design: Design) -> Array:
+def _dense_regressors(design: Design) -> Array:
+    """Return the value of every term at every date, as dates × terms."""
     return design.regressors(slice(None)).sparse(design.term_count).toarray()
 
 
-def fixed_columns(design: Design, omega: Array) -> Array:
-    """Orthogonal columns of unit mean square that span the terms. The last is the constant."""
-    shares, regressors = omega / omega.sum(), _regressors(design)
+def orthonormal_columns(design: Design, sample_weights: Array) -> Array:
+    """Return orthogonal columns of unit mean square that span the terms. The last is all ones."""
+    shares = sample_weights / sample_weights.sum()
+    regressors = _dense_regressors(design)
     regressors *= ratio(np.ones(1), np.sqrt(shares @ regressors**2))
     regressors -= shares @ regressors
-    values, vectors = np.linalg.eigh((regressors.T * shares) @ regressors)
-    kept = values > 1e-12
-    return np.column_stack([regressors @ (vectors[:, kept] / np.sqrt(values[kept])), omega * 0 + 1])
+
+    # Centring has made the terms dependent, since some of them add up to the constant.
+    variances, axes = np.linalg.eigh((regressors.T * shares) @ regressors)
+    is_independent = variances > 1e-12
+    whitening = axes[:, is_independent] / np.sqrt(variances[is_independent])
+    return np.column_stack([regressors @ whitening, np.ones_like(sample_weights)])
 
 
-def as_terms(design: Design, columns: Array) -> Array:
-    """Each fixed column's coefficients on the design's own terms."""
-    regressors = _regressors(design)
+def coefficients_on_terms(design: Design, fixed_columns: Array) -> Array:
+    """Return each fixed column as a combination of the design's terms (columns × terms)."""
+    regressors = _dense_regressors(design)
     lengths = np.maximum(np.linalg.norm(regressors, axis=0), 1e-300)
-    return np.linalg.lstsq(regressors / lengths, columns)[0].T / lengths
+    coefficients = np.linalg.lstsq(regressors / lengths, fixed_columns)[0]
+    return coefficients.T / lengths
 
 
-def corrected(baseline: Baseline, fitted: Array, on_terms: Array | None) -> dict[str, Array]:
-    """The baseline's arrays, with what the cells' factor has ``fitted`` on the fixed columns."""
-    fitted = fitted * baseline.unit[:, None]
-    found = {"mean": baseline.mean + fitted[:, -1:].sum(1)}
-    if on_terms is None:
-        return found
-    terms = fitted[:, :-1] @ on_terms[:-1]
-    cycle, trend = np.hsplit(terms, [1 if baseline.cycle is None else baseline.cycle.shape[1]])
+def correct_baseline(
+    baseline: Baseline, corrections: Array, columns_as_terms: Array | None
+) -> dict[str, Array]:
+    """Return the baseline's "mean", "cycle" and "trend" with the fit's corrections added.
+
+    ``corrections`` are the cells' coefficients on the fixed columns (cells × columns).
+    ``columns_as_terms`` comes from ``coefficients_on_terms``. It is None if only the mean was
+    fitted with the modes, and then only "mean" is returned.
+    """
+    corrections = corrections * baseline.unit[:, None]  # undo the standardisation
+    mean_correction = corrections[:, -1:].sum(axis=1)  # zero if there is no fixed column
+    arrays = {"mean": baseline.mean + mean_correction}
+    if columns_as_terms is None:
+        return arrays
+
+    by_term = corrections[:, :-1] @ columns_as_terms[:-1]
     if baseline.cycle is None:
-        found["mean"] += cycle[:, 0]
+        constant, trend = np.hsplit(by_term, [1])
+        arrays["mean"] += constant[:, 0]
     else:
-        found["cycle"] = (baseline.cycle + cycle).astype(baseline.cycle.dtype)
+        cycle, trend = np.hsplit(by_term, [baseline.cycle.shape[1]])
+        arrays["cycle"] = (baseline.cycle + cycle).astype(baseline.cycle.dtype)
+
     if baseline.trend is not None:
-        found["trend"] = baseline.trend + trend.reshape(baseline.trend.shape)
-    return found
+        arrays["trend"] = baseline.trend + trend.reshape(baseline.trend.shape)
+    return arrays

@@ -11,7 +11,7 @@ from teraeof.errors import InputError
 from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.model.factors import Factor, Factors, Fit
 from teraeof.methods.gappy.model.holdout import HELD_OUT_SHARE
-from teraeof.methods.gappy.model.joint_terms import fixed_columns
+from teraeof.methods.gappy.model.joint_terms import orthonormal_columns
 from teraeof.methods.gappy.model.least_squares import LeastSquares
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.sweeps import Axis, ByRow, Entries, Hide, States, Sweeps
@@ -47,7 +47,7 @@ class Observations(Sweeps):
         self.centred = int(anomalies.preparation.centred)  # 1 where a mean is fitted too
         self.fixed = np.ones((anomalies.field.n, self.centred))  # the dates' factor ends with these
         if joint_terms:
-            self.fixed = fixed_columns(anomalies.preparation.design, anomalies.omega)
+            self.fixed = orthonormal_columns(anomalies.preparation.design, anomalies.omega)
         self.follows = times.follows(anomalies.field.samples)
         self.variance = anomalies.total_variance / anomalies.total_weight  # of one observation
         plain = self.by_cell(passes.map("baseline", _without_terms, anomalies.baselines))
