@@ -45,10 +45,10 @@ def modified(
     ``nulls(k)`` is the noise once k modes are taken out. Without ``draw``, Tracy–Widom is used.
     """
     left = total - np.r_[0, np.cumsum(eigenvalues)[:-1]]
-    return in_turn(eigenvalues, left, nulls, level, draw)
+    return compare_in_turn(eigenvalues, left, nulls, level, draw)
 
 
-def in_turn(
+def compare_in_turn(
     eigenvalues: Array, left: Array, nulls: Callable[[int], Null], level: float, draw: Draw | None
 ) -> Outcome:
     """The same, given the noise's total variance for each test."""

@@ -1,4 +1,10 @@
-"""The data with their gaps filled from a fit, and the standard errors of the filled values."""
+"""The data with their gaps filled from a fit, and the standard errors of the filled values.
+
+A filled value is the cell's *baseline* (its mean, cycle and trend) plus the modes, and, if the fit
+chose a local covariance, plus the kriged remainder. All of it comes from the *record*, which holds
+a result's stored arrays: ``root`` has those by date, and each of ``parts`` one variable's maps.
+Arrays of the data's size are lazy Dask arrays throughout.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -11,7 +17,7 @@ from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.graph.lazy_arrays import by_tiles, lazy_product, lazy_values
 from teraeof.methods.gappy.final_form import GappyDetails
-from teraeof.methods.gappy.local.local_covariance import Axis, LocalCovariance, axes_of
+from teraeof.methods.gappy.local.local_covariance import KrigingAxis, LocalCovariance, kriging_axes
 from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.posterior import leverage
 from teraeof.results.details import typed
@@ -20,40 +26,107 @@ from teraeof.results.record import PerVariable, Record, space_dims
 from teraeof.sources.field import Field
 from teraeof.sources.reductions.logarithm import before_logarithm
 
-Observed = dict[str, xr.DataArray]
+Observed = dict[str, xr.DataArray]  # the data by variable, with NaN in the gaps
 
 
 class FillRequest(NamedTuple):
     """What to fill, and with what."""
 
-    missing_dates: bool = False
-    local: bool = True
+    missing_dates: bool = False  # also dates that have no observation
+    local: bool = True  # with kriging, if the fit chose a local covariance
     everywhere: bool = False  # also where the seasonal cycle or trend is not determined
     bounds: Mapping[str, tuple[float, float]] = {}  # by variable
     unlogged: Mapping[str, xr.DataArray] = {}  # the values before their logarithm, if it was taken
 
 
 def observed_values(record: Record, field: Field) -> Observed:
-    """Each variable's data, lazily, with the samples first."""
-    pairs = zip(field.parts, record.parts.items(), strict=True)
-    return {k: lazy_values(part).transpose(..., *space_dims(v)) for part, (k, v) in pairs}
+    """Return each variable's data as they were fitted, with the samples' dimensions first."""
+    observed = {}
+    for source_part, (name, stored_part) in zip(field.parts, record.parts.items(), strict=True):
+        observed[name] = lazy_values(source_part).transpose(..., *space_dims(stored_part))
+    return observed
 
 
 def unlogged_values(record: Record, field: Field) -> Observed:
-    """Empty unless the fit was of plain logarithms."""
-    parts = tuple(filter(None, map(before_logarithm, field.parts)))
-    return observed_values(record, replace(field, parts=parts)) if parts else {}
+    """Return each variable's data before their logarithm; nothing unless plain logs were fitted."""
+    originals = [before_logarithm(part) for part in field.parts]
+    parts = tuple(part for part in originals if part is not None)
+    if not parts:
+        return {}
+    return observed_values(record, replace(field, parts=parts))
 
 
-def _pcs(record: Record, missing_dates: bool) -> xr.DataArray:
-    """As they fill best: shrunk to what the observations support, and smoothed in time."""
+def filled(record: Record, observed: Observed, request: FillRequest) -> PerVariable:
+    """Return each variable with estimates in its gaps, and its observed values untouched."""
+
+    def fill_variable(name: str, part: xr.Dataset) -> xr.DataArray:
+        """Return one variable, filled."""
+        data = observed[name]
+        estimates = _estimate_everywhere(record, name, data, request)
+        if name in request.unlogged:
+            data = request.unlogged[name]
+            estimates = np.exp(estimates) - record.chosen.log_offset
+        if name in request.bounds:
+            estimates = estimates.clip(*request.bounds[name]).astype(data.dtype)
+        if "leverage" in part and not request.everywhere:
+            is_undetermined = np.isnan(leverage_map(record, part, data.data))
+            estimates = np.where(is_undetermined, np.nan, estimates)
+
+        merged = np.where(np.isnan(data.data), estimates, data.data)
+        return reconstruction.labelled(record, name, merged, record.samples)
+
+    return record.each(fill_variable)
+
+
+def standard_errors(record: Record, observed: Observed, request: FillRequest) -> PerVariable:
+    """Return each variable's standard errors where it is filled, and NaN elsewhere."""
+    date_terms = _variance_terms_by_date(record, request.missing_dates)
+
+    def errors_of_variable(name: str, part: xr.Dataset) -> xr.DataArray:
+        """Return one variable's standard errors."""
+        data = observed[name]
+        variance = _error_variance(record, name, data, date_terms, request)
+        if name in request.unlogged:
+            # The mean square of a log-normal value about its median, over the median's square.
+            relative_variance = np.exp(2 * variance) - 2 * np.exp(variance / 2) + 1
+            log_estimates = _estimate_everywhere(record, name, data, request)
+            variance = relative_variance * np.exp(2 * log_estimates)
+
+        errors = np.where(np.isnan(data.data), np.sqrt(np.maximum(variance, 0)), np.nan)
+        array = reconstruction.labelled(record, name, errors.astype(data.dtype), record.samples)
+        units = {"units": array.attrs["units"]} if "units" in array.attrs else {}
+        return array.rename(f"{name}_standard_error").drop_attrs(deep=False).assign_attrs(units)
+
+    return record.each(errors_of_variable)
+
+
+def leverage_regressors(record: Record, samples: xr.DataArray) -> Array:
+    """Return the functions of these dates that the cells' stored leverage coefficients multiply."""
+    return leverage.date_regressors(reconstruction.design_at(record, samples))
+
+
+def leverage_map(record: Record, part: xr.Dataset, chunked_like: Any) -> Any:
+    """Return the baseline's variance over the anomalies', at each date and cell of one variable.
+
+    It is NaN where the baseline is not determined, and a plain 0 without a cycle or trend.
+    """
+    if "leverage" not in part:
+        return 0
+    samples = record.samples
+    regressors = leverage_regressors(record, samples).reshape(*samples.shape, -1)
+    leverages = lazy_product(regressors, part["leverage"].data, chunked_like)
+    return np.where(leverages <= leverage.MAX_LEVERAGE, np.maximum(leverages, 0), np.nan)
+
+
+def _pcs_for_filling(record: Record, missing_dates: bool) -> xr.DataArray:
+    """Return the PCs that fill best: shrunk and smoothed in time, if the fit has such.
+
+    Dates without observations are NaN, unless ``missing_dates`` asks for them too.
+    """
     pcs = record.root["pcs"]
     if "fill_pcs" in record.root:
-        return (
-            record.root["fill_pcs"]
-            if missing_dates
-            else record.root["fill_pcs"].where(pcs.notnull())
-        )
+        smoothed_pcs = record.root["fill_pcs"]
+        return smoothed_pcs if missing_dates else smoothed_pcs.where(pcs.notnull())
     if missing_dates:
         raise InputError(
             "This result has no model in time to fill whole dates with. Fit again with the default "
@@ -62,114 +135,122 @@ def _pcs(record: Record, missing_dates: bool) -> xr.DataArray:
     return pcs
 
 
-def _local(record: Record, name: str, asked: FillRequest) -> LocalCovariance | None:
-    stored = (typed(GappyDetails, record.details).local or {}).get(name)
-    return typed(LocalCovariance, stored) if stored and asked.local else None
+def _local_covariance(record: Record, name: str, request: FillRequest) -> LocalCovariance | None:
+    """Return the variable's local covariance, or None if it has none or the request declines it."""
+    by_variable = typed(GappyDetails, record.details).local or {}
+    if request.local and name in by_variable:
+        return typed(LocalCovariance, by_variable[name])
+    return None
 
 
-def _rebuilt(record: Record, name: str, seen: xr.DataArray, pcs: xr.DataArray) -> Any:
-    fitted = reconstruction.rebuild(record, name, pcs, record.parts[name]["eofs"], seen.data)
-    return fitted.transpose(*seen.dims).data.astype(seen.dtype)
+def _reconstruct(record: Record, name: str, data: xr.DataArray, pcs: xr.DataArray) -> Any:
+    """Return the baseline plus these PCs times the patterns, laid out and typed as ``data`` is."""
+    rebuilt = reconstruction.rebuild(record, name, pcs, record.parts[name]["eofs"], data.data)
+    return rebuilt.transpose(*data.dims).data.astype(data.dtype)
 
 
-def _on_remainder(
+def _map_over_remainder(
+    function: Callable[..., Array],
     record: Record,
     name: str,
-    seen: xr.DataArray,
-    local: LocalCovariance,
-    method: Callable[..., Array],
+    data: xr.DataArray,
+    modes_taken: float,
 ) -> Any:
-    """One of the local covariance's methods, tile by tile."""
-    pcs, axes = _pcs(record, True), axes_of(record.samples, record.parts[name]["mean"])
-    remainder = seen.data - _rebuilt(record, name, seen, local.modes_taken * pcs)
-    sample_axes = record.samples.ndim
+    """Apply a method of a local covariance, in overlapping boxes, to what the modes leave.
 
-    def on_tile(cuts: tuple[slice, ...], values: Array) -> Array:
-        return method(values, list(map(Axis.within, axes, cuts)), sample_axes)
+    That remainder is the data less their baseline and the share ``modes_taken`` of the modes.
+    """
+    pcs = _pcs_for_filling(record, missing_dates=True)
+    remainder = data.data - _reconstruct(record, name, data, modes_taken * pcs)
+    axes = kriging_axes(record.samples, record.parts[name]["mean"])
+    n_sample_axes = record.samples.ndim
 
-    return by_tiles(on_tile, remainder, [a.tile for a in axes], [a.halo for a in axes])
+    def apply_to_box(box: tuple[slice, ...], values: Array) -> Array:
+        """Call the function with the axes cut down to this box."""
+        return function(values, list(map(KrigingAxis.restrict, axes, box)), n_sample_axes)
 
-
-def regressors_at(record: Record, samples: xr.DataArray) -> Array:
-    return leverage.date_regressors(reconstruction.design_at(record, samples))
-
-
-def leverage_map(record: Record, part: xr.Dataset, like: Any) -> Any:
-    """Lazily; NaN where the baseline is not determined."""
-    if "leverage" not in part:
-        return 0
-    samples = record.samples
-    series = regressors_at(record, samples).reshape(*samples.shape, -1)
-    found = lazy_product(series, part["leverage"].data, like)
-    return np.where(found <= leverage.MAX_LEVERAGE, np.maximum(found, 0), np.nan)
+    cores = [axis.core for axis in axes]
+    halos = [axis.halo for axis in axes]
+    return by_tiles(apply_to_box, remainder, cores, halos)
 
 
-def _estimates(record: Record, name: str, seen: xr.DataArray, asked: FillRequest) -> Any:
-    pcs = _pcs(record, asked.missing_dates)
-    if local := _local(record, name, asked):
-        values = _rebuilt(record, name, seen, local.modes_weight * pcs)
-        return values + _on_remainder(record, name, seen, local, local.kriged)
-    return _rebuilt(record, name, seen, pcs)
+def _estimate_everywhere(
+    record: Record, name: str, data: xr.DataArray, request: FillRequest
+) -> Any:
+    """Return the fit's estimate of one variable at every entry, observed or not."""
+    pcs = _pcs_for_filling(record, request.missing_dates)
+    local = _local_covariance(record, name, request)
+    if local is None:
+        return _reconstruct(record, name, data, pcs)
+
+    from_modes = _reconstruct(record, name, data, local.modes_weight * pcs)
+    return from_modes + _map_over_remainder(local.krige, record, name, data, local.modes_taken)
 
 
-def filled(record: Record, observed: Observed, asked: FillRequest) -> PerVariable:
-    def one(name: str, part: xr.Dataset) -> xr.DataArray:
-        seen = observed[name]
-        values = _estimates(record, name, seen, asked)
-        if name in asked.unlogged:
-            seen, values = asked.unlogged[name], np.exp(values) - record.chosen.log_offset
-        if name in asked.bounds:
-            values = values.clip(*asked.bounds[name]).astype(seen.dtype)
-        if "leverage" in part and not asked.everywhere:
-            values = np.where(np.isnan(leverage_map(record, part, seen.data)), np.nan, values)
-        merged = np.where(np.isnan(seen.data), values, seen.data)
-        return reconstruction.labelled(record, name, merged, record.samples)
+def _variance_terms_by_date(record: Record, missing_dates: bool) -> Array:
+    """Return the dates' side of the error variance, which is a sum of products (samples… × terms).
 
-    return record.each(one)
+    Take a date's row of its factor, with mean a and covariance A, and a cell's with b and B. Then
 
+        variance = inflation · [trace(A b bᵀ) + trace((a aᵀ + A) B)] + the cell's noise.
 
-def standard_errors(record: Record, observed: Observed, asked: FillRequest) -> PerVariable:
-    """Each term of the variance is a product of something by date and something by cell."""
+    So the dates have [A | a aᵀ + A | 1], with matrices packed, and the cells [b bᵀ | B | noise].
+    """
     details = typed(GappyDetails, record.details)
     size = len(details.date_penalty)
-    dates = _with_constant(_pcs(record, asked.missing_dates).values, size)
-    spread = record.root["factor_moments_by_date"].values
-    series = np.concatenate([spread, _outer(dates) + spread], -1)
-    series *= np.tile(algebra.multiplicity(size), 2)
-    series *= details.error_inflation
-    series = np.concatenate([series, np.ones_like(series[..., :1])], -1)
+    pcs = _pcs_for_filling(record, missing_dates).values
+    *sample_shape, n_modes = pcs.shape
 
-    def errors(name: str, part: xr.Dataset) -> xr.DataArray:
-        seen = observed[name]
-        eofs, moments, noise = (part[k].data for k in ("eofs", "factor_moments", "noise"))
-        padded = np.concatenate([eofs, np.zeros_like(eofs[: size - len(eofs)])])
-        first, second = np.triu_indices(size)
-        maps = [padded[first] * padded[second], moments, noise[None]]
-        scale = part["scale"].data ** 2 if "scale" in part else 1
-        shares = np.ones(series.shape[-1])
-        if local := _local(record, name, asked):  # its error stands in for the noise
-            shares[:-1], shares[-1] = local.modes_weight**2, 0
-        variance = lazy_product(series * shares, np.concatenate(maps) * scale, seen.data)
-        if local:
-            variance = variance + _on_remainder(record, name, seen, local, local.variances)
-        if "baseline_variance" in part:
-            spread = part["baseline_variance"].data
-            unscaled = scale == 0  # too few observations to have a spread, or a constant
-            variance = variance + (leverage_map(record, part, seen.data) + unscaled) * spread
-        if name in asked.unlogged:  # the mean square of a log-normal value about its median
-            spread = np.exp(2 * variance) - 2 * np.exp(variance / 2) + 1
-            variance = spread * np.exp(2 * _estimates(record, name, seen, asked))
-        error = np.where(np.isnan(seen.data), np.sqrt(np.maximum(variance, 0)), np.nan)
-        made = reconstruction.labelled(record, name, error.astype(seen.dtype), record.samples)
-        units = {key: made.attrs[key] for key in ("units",) if key in made.attrs}
-        return made.rename(f"{name}_standard_error").drop_attrs(deep=False).assign_attrs(units)
+    ones_for_mean = np.ones((*sample_shape, size - n_modes))  # no column, for uncentred data
+    means = np.concatenate([pcs, ones_for_mean], axis=-1)
+    mean_products = algebra.outer(means.reshape(-1, size)).reshape(*sample_shape, -1)
+    covariances = record.root["factor_moments_by_date"].values
 
-    return record.each(errors)
+    terms = np.concatenate([covariances, mean_products + covariances], axis=-1)
+    terms *= np.tile(algebra.trace_weights(size), 2)
+    terms *= details.error_inflation
+    return np.concatenate([terms, np.ones_like(terms[..., :1])], axis=-1)
 
 
-def _with_constant(means: Array, size: int) -> Array:
-    return np.concatenate([means, np.ones((*means.shape[:-1], size - means.shape[-1]))], -1)
+def _variance_terms_by_cell(part: xr.Dataset, size: int) -> Any:
+    """Return the cells' side of the error variance, [b bᵀ | B | noise], as terms × cells…."""
+    eofs = part["eofs"].data
+    zeros_for_mean = np.zeros_like(eofs[: size - len(eofs)])  # the baseline has taken the mean
+    means = np.concatenate([eofs, zeros_for_mean])
+    first, second = np.triu_indices(size)
+    mean_products = means[first] * means[second]
+    return np.concatenate([mean_products, part["factor_moments"].data, part["noise"].data[None]])
 
 
-def _outer(means: Array) -> Array:
-    return algebra.outer(means.reshape(-1, means.shape[-1])).reshape(*means.shape[:-1], -1)
+def _error_variance(
+    record: Record, name: str, data: xr.DataArray, date_terms: Array, request: FillRequest
+) -> Any:
+    """Return the variance of one variable's estimates, in the units that were fitted.
+
+    It adds those of the factors, of the noise or else the kriging, and of the baseline.
+    """
+    part = record.parts[name]
+    size = len(typed(GappyDetails, record.details).date_penalty)
+    squared_scale = part["scale"].data ** 2 if "scale" in part else 1  # undoes standardising
+    cell_terms = _variance_terms_by_cell(part, size) * squared_scale
+
+    local = _local_covariance(record, name, request)
+    if local is None:
+        variance = lazy_product(date_terms, cell_terms, data.data)
+    else:
+        term_weights = np.full(date_terms.shape[-1], local.modes_weight**2)
+        term_weights[-1] = 0  # the kriging's error stands in for the noise
+        of_modes = lazy_product(date_terms * term_weights, cell_terms, data.data)
+        of_kriging = _map_over_remainder(
+            local.error_variances, record, name, data, local.modes_taken
+        )
+        variance = of_modes + of_kriging
+
+    if "baseline_variance" not in part:
+        return variance
+
+    # A cell has no scale if it is constant, or has too few observations to have a spread. It got
+    # no variance above, so it takes that of the anomalies whole.
+    has_no_scale = squared_scale == 0
+    share_of_anomalies = leverage_map(record, part, data.data) + has_no_scale
+    return variance + share_of_anomalies * part["baseline_variance"].data

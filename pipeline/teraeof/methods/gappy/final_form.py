@@ -1,7 +1,12 @@
-"""From a fit through gaps to a labelled result."""
+"""From a fit through gaps to a labelled result.
 
-from dataclasses import dataclass, field, replace
-from operator import matmul, or_
+The fit is x ≈ dates · cellsᵀ, where each factor has the modes first and then the *fixed columns*
+(cycle, trend and mean). A *record* is a result's labelled arrays and stored facts. Values by cell
+may lie on the workers; ``observations.each`` applies a function to them wherever they are.
+"""
+
+import operator
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,8 +19,13 @@ from teraeof.methods.gappy.model import joint_terms
 from teraeof.methods.gappy.model.factors import Factor, Solution
 from teraeof.methods.gappy.model.observations import Observations
 from teraeof.methods.gappy.posterior.baseline_uncertainty import baseline_uncertainty
-from teraeof.methods.gappy.posterior.evidence import evidence_of
-from teraeof.methods.gappy.posterior.orthonormal_fit import Settled, leading_patterns
+from teraeof.methods.gappy.posterior.evidence import gather_evidence
+from teraeof.methods.gappy.posterior.inertia import Inertia
+from teraeof.methods.gappy.posterior.orthonormal_fit import (
+    OrthonormalFit,
+    leading_patterns,
+    orthonormalise_fit,
+)
 from teraeof.methods.stages.eigenproblem import Solved
 from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.methods.stages.labels import label_modes
@@ -30,125 +40,176 @@ from teraeof.solvers.interface import Modes
 class GappyDetails:
     """What a gappy result stores of its fit, for its attributes, ``project`` and ``fill_error``."""
 
-    gradient_norms: list[float]
+    gradient_norms: list[float]  # one for each sweep
     validation: dict[int, float]  # the held-out error by rank
-    negative_eigenvalues: ArrayLike
-    error_inflation: float
+    negative_eigenvalues: ArrayLike  # of a pairwise covariance
+    error_inflation: float  # multiplies the factors' share of a filled value's variance
     weight_scale: float  # turns W into the weights of the fit
-    date_penalty: Any  # the prior's precision for the PCs of a new date
+    date_penalty: Any  # the prior's precision for the PCs of a new date, times the noise variance
     # The PCs over the shrunk factors, which the fill and the stored moments are in terms of.
     pc_gains: Any = field(default=None, metadata=FORMAT_3)
     local: Any = field(default=None, metadata=FORMAT_3)  # a LocalCovariance for some variables
-    valid_ranges: Any = field(default=None, metadata=FORMAT_3)
-    evidence: Any = field(default=None, metadata=FORMAT_3)
+    valid_ranges: Any = field(default=None, metadata=FORMAT_3)  # by variable, as declared
+    evidence: Any = field(default=None, metadata=FORMAT_3)  # for the significance tests
 
 
 def label_fit(
-    surveyed: Surveyed, data: Observations, solution: Solution, asked: dict[str, Any], method: str
+    surveyed: Surveyed,
+    observations: Observations,
+    solution: Solution,
+    arguments: dict[str, Any],
+    method: str,
 ) -> Record:
-    anomalies, fit = surveyed.anomalies, solution.fit
-    settled, rank = Settled(anomalies, data, solution), fit.rank
-    shown = settled.pc_variances if solution.shrinkage else settled.variances
-    count = int((shown > max(anomalies.floor, 1e-12 * shown[0])).sum())
-    order = np.argsort(-settled.variances[:count], kind="stable")
-    size = rank + data.fixed.shape[1]
-    kept = np.eye(size)[:, np.r_[order, size - data.centred : size]]
-    dates, cells = (
-        settled.factors["dates"] @ kept,
-        data.each(matmul, settled.factors["cells"], kept),
-    )
-    variances = settled.variances[order]
-    gains = np.sqrt(variances / shown[order])
-    steps = fit.steps[order] if fit.steps.size == rank else np.full(count, np.inf)
-    patterns = data.by_strip(data.each(leading_patterns, cells, count))
-    modes = Modes(variances, dates.means[:, :count] * gains, patterns, steps, fit.converged)
-    baselines, weights = data.by_cell(anomalies.baselines), data.by_cell(anomalies.diagonal)
-    variance = data.each(_variance, settled.by_cell, anomalies.n)
-    arrays = data.each(_cell_arrays, cells, weights, settled.by_cell, settled.noise, variance)
-    arrays = data.each(or_, arrays, _refitted_baselines(anomalies, data, settled, rank))
-    arrays = data.each(or_, arrays, baseline_uncertainty(anomalies, data, baselines, settled))
-    solved = Solved(surveyed, modes, float(data.total(np.dot, weights, variance)))
+    """Return the record of a finished fit: its modes that have any variance, the largest first.
+
+    The call's own ``arguments`` and its ``method`` are stored with it.
+    """
+    anomalies = surveyed.anomalies
+    rank = solution.fit.rank
+    is_shrunk = bool(solution.shrinkage)
+    fit = orthonormalise_fit(anomalies, observations, solution)
+
+    # Leave out the modes that are mere rounding error, or that shrinkage has switched off.
+    fitted_variances = fit.pc_variances if is_shrunk else fit.variances
+    floor = max(anomalies.floor, 1e-12 * fitted_variances[0])
+    n_modes = int((fitted_variances > floor).sum())
+    order = np.argsort(-fit.variances[:n_modes], kind="stable")
+
+    # The stored factors have those modes and the mean. The cycle and trend go into the baseline.
+    size = rank + observations.n_fixed
+    mean_column = np.arange(size - observations.mean_columns, size)
+    selection = np.eye(size)[:, np.concatenate([order, mean_column])]
+    dates = fit.factors["dates"] @ selection
+    cells = observations.each(operator.matmul, fit.factors["cells"], selection)
+    smoothed_dates = None if fit.smoothed_dates is None else fit.smoothed_dates @ selection
+
+    # Shrunk PCs are scaled up to the variances that the complete data would show.
+    eigenvalues = fit.variances[order]
+    pc_gains = np.sqrt(eigenvalues / fitted_variances[order])
+    pcs = dates.means[:, :n_modes] * pc_gains
+    patterns = observations.by_strip(observations.each(leading_patterns, cells, n_modes))
+    has_swept = solution.fit.steps.size == rank
+    last_steps = solution.fit.steps[order] if has_swept else np.full(n_modes, np.inf)
+    modes = Modes(eigenvalues, pcs, patterns, last_steps, solution.fit.converged)
+
+    cell_arrays, total_variance = _arrays_by_cell(anomalies, observations, fit, cells, rank)
+    other_variables = _inertia_variables(anomalies, fit)
+    other_variables |= _fill_variables(anomalies, dates, smoothed_dates, n_modes)
+
     # New data come without entry weights; they count as observations of the usual weight.
-    usual_weight = settled.plain[3] / settled.plain[4]
-    course = solution.gradients, solution.validation, solution.negative, solution.error_inflation
-    weight_scale = usual_weight * anomalies.cells / anomalies.total_weight
-    stored = GappyDetails(*course, weight_scale, kept.T @ settled.date_penalty @ kept)
-    stored = (
-        replace(stored, pc_gains=gains, local=solution.local or None)
-        if solution.shrinkage
-        else stored
+    usual_weight = fit.unweighted_totals.weight / fit.unweighted_totals.n_observations
+    details = GappyDetails(
+        gradient_norms=solution.gradient_norms,
+        validation=solution.validation_errors,
+        negative_eigenvalues=solution.negative_eigenvalues,
+        error_inflation=solution.error_inflation,
+        weight_scale=usual_weight * anomalies.cells / anomalies.total_weight,
+        date_penalty=selection.T @ fit.date_penalty @ selection,
+        pc_gains=pc_gains if is_shrunk else None,
+        local=solution.local_covariances or None,
+        valid_ranges=declared_ranges(surveyed.opened) or None,
+        evidence=gather_evidence(observations, fit, order, rank) if n_modes else None,
     )
-    stored = replace(stored, valid_ranges=declared_ranges(surveyed.opened) or None)
-    stored = replace(stored, evidence=evidence_of(data, settled, order, rank) if count else None)
-    details = (
-        stored,
-        Shrinkage(bool(solution.shrinkage), bool(solution.shrinkage)),
-        {"solver": method},
-    )
-    more, leading = _inertia_variables(anomalies, settled), {"factor_moments": ("packed",)}
-    more |= _fill_variables(
-        anomalies, dates, settled.for_filling and settled.for_filling @ kept, count
-    )
-    by_cell = data.by_strip(arrays)
     return label_modes(
-        "gappy", solved, asked, *details, by_cell=by_cell, leading=leading, more=more
+        "gappy",
+        Solved(surveyed, modes, total_variance),
+        arguments,
+        details,
+        Shrinkage(shrunk=is_shrunk, variances_restored=is_shrunk),
+        {"solver": method},
+        by_cell=observations.by_strip(cell_arrays),
+        leading={"factor_moments": ("packed",)},
+        more=other_variables,
     )
 
 
-def _refitted_baselines(
-    anomalies: Anomalies, data: Observations, settled: Settled, rank: int
+def _arrays_by_cell(
+    anomalies: Anomalies, observations: Observations, fit: OrthonormalFit, cells: ByRow, rank: int
+) -> tuple[ByRow, float]:
+    """Return the named arrays that the result stores for each cell, and the total variance.
+
+    ``cells`` is the cells' factor with only the columns that are stored.
+    """
+    baselines = observations.by_cell(anomalies.baselines)
+    weights = observations.by_cell(anomalies.diagonal)
+    variance = observations.each(_observed_variance, fit.sums_by_cell, anomalies.n)
+
+    arrays = observations.each(_fit_arrays, cells, weights, fit.sums_by_cell, fit.noise, variance)
+    corrected_baselines = _correct_baselines(anomalies, observations, fit, rank)
+    arrays = observations.each(operator.or_, arrays, corrected_baselines)  # merges dictionaries
+    uncertainty = baseline_uncertainty(anomalies, observations, baselines, fit)
+    arrays = observations.each(operator.or_, arrays, uncertainty)
+    return arrays, float(observations.total(np.dot, weights, variance))
+
+
+def _correct_baselines(
+    anomalies: Anomalies, observations: Observations, fit: OrthonormalFit, rank: int
 ) -> ByRow:
-    on_terms = None
-    if data.fixed.shape[1] > 1:
-        on_terms = joint_terms.coefficients_on_terms(anomalies.preparation.design, data.fixed)
-    fitted = data.each(lambda cells: cells.means[:, rank:], settled.factors["cells"])
-    return data.each(
-        joint_terms.correct_baseline, data.by_cell(anomalies.baselines), fitted, on_terms
-    )
+    """Return each cell's mean, cycle and trend, with the fixed columns' coefficients added."""
+    columns_as_terms = None
+    if observations.has_joint_terms:
+        design = anomalies.preparation.design
+        columns_as_terms = joint_terms.coefficients_on_terms(design, observations.fixed_columns)
+
+    corrections = observations.each(lambda cells: cells.means[:, rank:], fit.factors["cells"])
+    baselines = observations.by_cell(anomalies.baselines)
+    return observations.each(joint_terms.correct_baseline, baselines, corrections, columns_as_terms)
 
 
-def _variance(by_cell: Array, n: int) -> Array:
-    return ratio(by_cell[:, 0], by_cell[:, 3]) * n / (n - 1)
+def _observed_variance(sums_by_cell: Array, n: int) -> Array:
+    """Return the variance of each cell's observations about its corrected baseline."""
+    inertia = Inertia.from_columns(sums_by_cell)
+    return ratio(inertia.total, inertia.weight) * n / (n - 1)
 
 
-def _cell_arrays(
-    cells: Factor,
-    weights: Array,
-    by_cell: Array,
-    noise: Array,
-    variance: Array,
+def _fit_arrays(
+    cells: Factor, weights: Array, sums_by_cell: Array, noise: Array, variance: Array
 ) -> dict[str, Array]:
+    """Return what describes the fit at these cells, under the names that are stored."""
     assert cells.covariances is not None
     return {
         "factor_moments": cells.covariances,
         "noise": noise,
-        "residual_inertia_by_cell": weights * by_cell[:, 2],
+        "residual_inertia_by_cell": weights * Inertia.from_columns(sums_by_cell).residual,
         "variance": variance,
     }
 
 
 def _fill_variables(
-    anomalies: Anomalies, dates: Factor, smoothed: Factor | None, count: int
+    anomalies: Anomalies, dates: Factor, smoothed_dates: Factor | None, n_modes: int
 ) -> dict[str, Any]:
-    dims, shape = anomalies.field.sample_dims, anomalies.field.sample_shape
-    moments = (smoothed or dates).covariances
-    assert moments is not None
-    found = {"factor_moments_by_date": ((*dims, "packed"), moments.reshape(*shape, -1))}
-    if smoothed is not None:
-        found["fill_pcs"] = (*dims, "mode"), smoothed.means[:, :count].reshape(*shape, count)
-    return found
+    """Return what filling needs by date, as (dimensions, values).
+
+    That is the PCs' covariances and, for a shrunk fit, the PCs as they are smoothed in time.
+    """
+    dims = anomalies.field.sample_dims
+    shape = anomalies.field.sample_shape
+    covariances = dates.covariances if smoothed_dates is None else smoothed_dates.covariances
+    assert covariances is not None
+
+    variables = {"factor_moments_by_date": ((*dims, "packed"), covariances.reshape(*shape, -1))}
+    if smoothed_dates is not None:
+        pcs = smoothed_dates.means[:, :n_modes]
+        variables["fill_pcs"] = ((*dims, "mode"), pcs.reshape(*shape, n_modes))
+    return variables
 
 
-def _inertia_variables(anomalies: Anomalies, settled: Settled) -> dict[str, Any]:
-    dims, shape = anomalies.field.sample_dims, anomalies.field.sample_shape
+def _inertia_variables(anomalies: Anomalies, fit: OrthonormalFit) -> dict[str, Any]:
+    """Return the weighted sums of squares, and the counts by date, as (dimensions, values)."""
+    dims = anomalies.field.sample_dims
+    shape = anomalies.field.sample_shape
+    by_date = Inertia.from_columns(fit.sums_by_date)
+
+    # The fit scaled the cells' weights to a mean of one. This takes its sums back to W.
     mean_weight = anomalies.total_weight / anomalies.cells
-    total, explained, residual = settled.by_area[:3] * mean_weight
-    by_date = anomalies.omega * settled.by_date[:, 2] * mean_weight
+    total = fit.weighted_totals.total * mean_weight
+    explained = fit.weighted_totals.explained * mean_weight
+    residual_by_date = anomalies.omega * by_date.residual * mean_weight
     return {
         "total_inertia": ((), total),
         "explained_inertia": ((), explained),
-        "residual_inertia": ((), residual),
+        "residual_inertia": ((), fit.weighted_totals.residual * mean_weight),
         "inertia_fraction": ((), explained / total),
-        "residual_inertia_by_date": (dims, by_date.reshape(shape)),
-        "observations_by_date": (dims, settled.by_date[:, 4].reshape(shape).astype(int)),
+        "residual_inertia_by_date": (dims, residual_by_date.reshape(shape)),
+        "observations_by_date": (dims, by_date.n_observations.reshape(shape).astype(int)),
     }

@@ -1,4 +1,9 @@
-"""EOFs of data with gaps, or with a weight for every entry."""
+"""``gappy_eof``: EOFs of data with gaps, or with a weight for every entry.
+
+The analysis has the usual stages: open the data, plan the passes over them, *survey* them (a first
+pass, for each cell's mean, cycle and trend), fit, and label the result. Entry weights and a mask of
+held-out entries are *ancillary fields*, which are read beside the data.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -11,36 +16,38 @@ from teraeof.graph.panels import Companions
 from teraeof.graph.progress import Journal
 from teraeof.keywords import with_keywords
 from teraeof.methods.gappy.estimators.fitter import fit_by_sweeps
-from teraeof.methods.gappy.estimators.guesses import SPARE
+from teraeof.methods.gappy.estimators.guesses import OVERSAMPLING
 from teraeof.methods.gappy.estimators.pairwise import fit_pairwise
 from teraeof.methods.gappy.final_form import label_fit
-from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.model import joint_terms
 from teraeof.methods.gappy.model.holdout import Clouds, user_holdout_mask
 from teraeof.methods.gappy.model.observations import Observations
 from teraeof.methods.gappy.options import GappyOptions
 from teraeof.methods.gappy.posterior import leverage
+from teraeof.methods.gappy.posterior.inertia import inertia_width
 from teraeof.methods.gappy.result import GappyResult
 from teraeof.methods.stages.eigenproblem import check_count
 from teraeof.methods.stages.execution import plan_passes
 from teraeof.methods.stages.first_pass import survey
 from teraeof.methods.stages.problem import Opened, journal_for, mode_count, open_problem
-from teraeof.operators.sweeps import Axis
+from teraeof.operators.sweeps import Axis, Hide
 from teraeof.options import Options
+from teraeof.planning.requirements import Requirements
 from teraeof.results.record import Record
-from teraeof.sources.field import Source
+from teraeof.sources.field import Field, Source
 from teraeof.sources.identity import fingerprint
 from teraeof.sources.opening.variables import companion
 
-_COMPANIONS = {"weights": "The entry weights", "held_out": "The held-out entries"}
+# What messages and checkpoints call each ancillary field.
+_ANCILLARY_TITLES = {"weights": "The entry weights", "held_out": "The held-out entries"}
 _FLOAT32_ABOVE = 5e6  # values; smaller fits take no time in float64
 
 
 @with_keywords
 def gappy_eof(
-    data: Source, n_modes: int | str = "auto", *, own: GappyOptions, options: Options
+    data: Source, n_modes: int | str = "auto", *, gappy_options: GappyOptions, options: Options
 ) -> GappyResult:
-    """EOFs fitted to the observed entries alone. One sweep of the fit is one read.
+    """Fit EOFs to the observed entries alone. One sweep of the fit is one read.
 
     Parameters
     ----------
@@ -49,94 +56,188 @@ def gappy_eof(
     n_modes : int or "auto", default "auto"
         "auto" chooses the rank by cross-validation.
 
+    Returns
+    -------
+    GappyResult
+        The modes, with ``fill`` for the completed data and ``fill_error`` for its standard errors.
+
     Examples
     --------
     >>> g = te.gappy_eof("cloudy.zarr", 3)
     >>> filled, error = g.fill(), g.fill_error()
     """
     opened = open_problem(data, options)
-    return GappyResult(fit_gappy(opened, n_modes, own), opened.field)
+    return GappyResult(fit_gappy(opened, n_modes, gappy_options), opened.field)
 
 
 def fit_gappy(
-    opened: Opened, n_modes: int | str, own: GappyOptions, journal: Journal | None = None
+    opened: Opened, n_modes: int | str, options: GappyOptions, journal: Journal | None = None
 ) -> Record:
-    """A ``journal`` is given where the fit is one step of another analysis."""
+    """Fit the opened data through their gaps, and return the result's arrays and stored facts.
+
+    A ``journal`` reports progress and saves checkpoints. One is passed where this fit is a step of
+    another analysis; otherwise the fit makes its own.
+    """
+    is_standalone = journal is None
+    chooses_rank = n_modes == "auto"
     opened = opened.with_gaps(leverage.cell_coefficients)
-    field, validating = opened.field, n_modes == "auto"
-    beside = zip((own.entry_weights, own.holdout), _COMPANIONS.values(), strict=True)
-    companions = Companions(*(a if a is None else companion(a, field, what) for a, what in beside))
-    _check(opened, validating, own)
-    rank = mode_count("all" if validating else n_modes, opened.most_modes, opened.size_text)
-    rank = min(rank, own.max_modes) if validating else rank
-    asked = {"n_modes": n_modes, "method": own.method, "shrinkage": own.shrinkage}
-    asked["max_modes"] = int(own.max_modes)
-    if own.time_filter:
-        asked |= {"time_filter": own.time_filter, "time_filter_steps": own.time_filter_steps}
+    ancillary = _open_ancillary_fields(opened.field, options)
+    _check_options(opened, options, chooses_rank)
 
-    def identity() -> dict[str, Any]:
-        given = companions.given
-        digests = {f"{_COMPANIONS[k].lower()}' digest": fingerprint(v) for k, v in given.items()}
-        return opened.identity() | asked | {"entry weights and masks": list(given)} | digests
-
-    option = None if journal else "max_modes" if validating else "n_modes"
-    is_shrunk = own.method == "weighted" and bool(own.shrinkage)
-    is_joint = is_shrunk and joint_terms.should_fit_jointly(opened.preparation)
-    opened = replace(opened, preparation=replace(opened.preparation, is_refitted=is_joint))
-    width = partial(_width, opened.preparation.design.term_count if is_joint else 1)
-    needs = opened.requirements(rank, solver="krylov", own_width=width, modes_option=option)
-    needs = replace(
-        needs,
-        gathers_cells=not is_shrunk,
-        # The last sweep's state, that turned to its principal axes, and the best so far.
-        kept_per_cell=lambda modes: (2 + validating) * (width(modes) + 1),
-        broadcasts_state=True,
-        companions=len(companions.given),
-        scratch=3 + 2 * len(companions.given),
-    )
-    if field.n * field.p < _FLOAT32_ABOVE or (own.method == "weighted" and not own.shrinkage):
-        needs = replace(needs, dtype=np.dtype(float))
-    is_local = is_shrunk and journal is None  # another analysis would krige again in every pass
-    journal = journal or journal_for("gappy", opened.options, identity)
-    planned = plan_passes(opened, needs, journal, companions)
-    surveyed = survey(planned)
-    data = Observations(surveyed.anomalies, is_joint, _side_of_checkpoint(journal))
-    if is_shrunk and not is_joint:
-        joint_terms.warn_of_lost_variance(opened.preparation, data.gap_share)
-    hide = user_holdout_mask if companions.held_out else Clouds(field, opened.options.seed)
-    if own.method == "pairwise":
-        solution = fit_pairwise(surveyed.anomalies, data, rank, hide if validating else None)
+    if chooses_rank:
+        rank = min(mode_count("all", opened.most_modes, opened.size_text), options.max_modes)
     else:
-        solution = fit_by_sweeps(surveyed, data, own, rank, hide if validating else None, is_local)
-    if solution.validation and solution.fit.rank == own.max_modes < opened.most_modes:
+        rank = mode_count(n_modes, opened.most_modes, opened.size_text)
+    arguments = _stored_arguments(n_modes, options)
+
+    has_joint_terms = options.is_shrunk and joint_terms.should_fit_jointly(opened.preparation)
+    opened = replace(opened, preparation=replace(opened.preparation, is_refitted=has_joint_terms))
+    requirements = _requirements(opened, options, ancillary, rank, chooses_rank, is_standalone)
+    if journal is None:
+        identity = partial(_checkpoint_identity, opened, arguments, ancillary)
+        journal = journal_for("gappy", opened.options, identity)
+
+    surveyed = survey(plan_passes(opened, requirements, journal, ancillary))
+    observations = Observations(surveyed.anomalies, has_joint_terms, _side_of_checkpoint(journal))
+    if options.is_shrunk and not has_joint_terms:
+        joint_terms.warn_of_lost_variance(opened.preparation, observations.gap_share)
+
+    holdout = _choose_holdout(opened, ancillary) if chooses_rank else None
+    if options.method == "pairwise":
+        solution = fit_pairwise(surveyed.anomalies, observations, rank, holdout)
+    else:
+        # Another analysis would krige again in every pass over the filled data.
+        try_kriging = options.is_shrunk and is_standalone
+        solution = fit_by_sweeps(surveyed, observations, options, rank, holdout, try_kriging)
+    if solution.validation_errors and solution.fit.rank == options.max_modes < opened.most_modes:
         warn(f"The held-out error was still falling at max_modes={rank}. Raise max_modes.")
-    record = label_fit(surveyed, data, solution, asked, own.method)
-    if solution.shrinkage and not record.root.sizes["mode"]:
+
+    record = label_fit(surveyed, observations, solution, arguments, options.method)
+    n_with_variance = record.root.sizes["mode"]
+    if solution.shrinkage and not n_with_variance:
         raise InputError(
             "Shrinkage leaves no mode: the observations look like noise about their mean. "
             "Lower shrinkage to see the leading ones all the same."
         )
-    check_count(record.root.sizes["mode"], solution.fit.rank, not validating)
+    warn_if_fewer = not chooses_rank
+    check_count(n_with_variance, solution.fit.rank, warn_if_fewer)
     return record
 
 
-def _side_of_checkpoint(journal: Journal) -> Axis | None:
-    """Return the local side of an interrupted fit, which is the only one that can go on from it."""
-    sides: tuple[Axis, Axis] = ("cells", "dates")
-    return next((side for side in sides if journal.holds(f"{side}-")), None)
+def _open_ancillary_fields(field: Field, options: GappyOptions) -> Companions:
+    """Return the entry weights and the held-out mask, where given, aligned with the data."""
+    weights = None
+    if options.entry_weights is not None:
+        weights = companion(options.entry_weights, field, _ANCILLARY_TITLES["weights"])
+    held_out = None
+    if options.holdout is not None:
+        held_out = companion(options.holdout, field, _ANCILLARY_TITLES["held_out"])
+    return Companions(weights=weights, held_out=held_out)
 
 
-def _width(fixed: int, rank: int) -> int:
-    """A row's packed normal equations and inertia, or the rough modes if those are more."""
-    return max(algebra.packed_size(rank + fixed + 1) + 5, rank + SPARE)
-
-
-def _check(opened: Opened, validating: bool, own: GappyOptions) -> None:
+def _check_options(opened: Opened, options: GappyOptions, chooses_rank: bool) -> None:
+    """Raise if options are combined in a way that a fit through gaps cannot honour."""
     if opened.metric.matrix is not None:
         raise InputError("A full W couples cells, so it has no meaning where some are missing.")
-    if own.entry_weights is not None and own.method != "weighted":
-        raise InputError(f"method={own.method!r} takes no entry weights. Use method='weighted'.")
-    if own.holdout is not None and not validating:
+    if options.entry_weights is not None and options.method != "weighted":
+        raise InputError(
+            f"method={options.method!r} takes no entry weights. Use method='weighted'."
+        )
+    if options.holdout is not None and not chooses_rank:
         raise InputError("holdout serves to choose the rank. Use it with n_modes='auto'.")
     if opened.options.solver != "auto":
         raise InputError("gappy_eof takes method=, not solver=.")
+
+
+def _stored_arguments(n_modes: int | str, options: GappyOptions) -> dict[str, Any]:
+    """Return the call's own arguments, as the result and its checkpoint store them."""
+    arguments = {
+        "n_modes": n_modes,
+        "method": options.method,
+        "shrinkage": options.shrinkage,
+        "max_modes": int(options.max_modes),
+    }
+    if options.time_filter:
+        arguments["time_filter"] = options.time_filter
+        arguments["time_filter_steps"] = options.time_filter_steps
+    return arguments
+
+
+def _checkpoint_identity(
+    opened: Opened, arguments: dict[str, Any], ancillary: Companions
+) -> dict[str, Any]:
+    """Return all that must be the same for a later call to resume from this one's checkpoint."""
+    digests = {
+        f"{_ANCILLARY_TITLES[name].lower()}' digest": fingerprint(field)
+        for name, field in ancillary.given.items()
+    }
+    names = {"entry weights and masks": list(ancillary.given)}
+    return opened.identity() | arguments | names | digests
+
+
+def _requirements(
+    opened: Opened,
+    options: GappyOptions,
+    ancillary: Companions,
+    rank: int,
+    chooses_rank: bool,
+    is_standalone: bool,
+) -> Requirements:
+    """Return what the planner must find room for, to fit up to ``rank`` modes."""
+    has_joint_terms = opened.preparation.is_refitted
+    n_fixed = opened.preparation.design.term_count if has_joint_terms else 1
+    width = partial(_numbers_per_row, n_fixed)
+
+    # The option that the planner should suggest lowering, if nothing fits.
+    if not is_standalone:
+        rank_option = None
+    elif chooses_rank:
+        rank_option = "max_modes"
+    else:
+        rank_option = "n_modes"
+
+    # The last sweep's state, the same on its principal axes, and that of the best rank so far.
+    n_states = 3 if chooses_rank else 2
+    n_ancillary = len(ancillary.given)
+    requirements = replace(
+        opened.requirements(rank, solver="krylov", own_width=width, modes_option=rank_option),
+        gathers_cells=not options.is_shrunk,  # only the shrunk fit leaves the cells on the workers
+        kept_per_cell=lambda n_modes: n_states * (width(n_modes) + 1),
+        broadcasts_state=True,
+        companions=n_ancillary,
+        scratch=3 + 2 * n_ancillary,  # working arrays of the size of the data that a task holds
+    )
+
+    is_small = opened.field.n * opened.field.p < _FLOAT32_ABOVE
+    is_unshrunk = options.method == "weighted" and not options.shrinkage
+    if is_small or is_unshrunk:
+        return replace(requirements, dtype=np.dtype(float))
+    return requirements
+
+
+def _numbers_per_row(n_fixed: int, rank: int) -> int:
+    """Return the most numbers that any pass sums for one date or cell.
+
+    That is the last pass, for the normal equations and sums of squares, or else the first guesses.
+    ``n_fixed`` counts the factors' columns for the mean, cycle and trend.
+    """
+    return max(inertia_width(rank + n_fixed), rank + OVERSAMPLING)
+
+
+def _choose_holdout(opened: Opened, ancillary: Companions) -> Hide:
+    """Return what marks the entries to validate on: the user's mask, or cloud-shaped patches."""
+    if ancillary.held_out is not None:
+        return user_holdout_mask
+    return Clouds(opened.field, opened.options.seed)
+
+
+def _side_of_checkpoint(journal: Journal) -> Axis | None:
+    """Return the side that an interrupted fit solved for first, or None if there was no such fit.
+
+    A resumed fit can only go on from its saved state if it keeps to that side.
+    """
+    sides: tuple[Axis, Axis] = ("cells", "dates")
+    for side in sides:
+        if journal.holds(f"{side}-"):
+            return side
+    return None

@@ -1,6 +1,10 @@
-"""The result of a fit through gaps."""
+"""The result of a fit through gaps: its diagnostics, its projection of new data, and its fill.
 
-from collections.abc import Callable
+A result is a thin face on its *record*, which has the labelled arrays (``root`` for those by date
+or by mode, and one of ``parts`` for each variable's maps) and the stored facts (``details``).
+"""
+
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any
 
@@ -19,10 +23,10 @@ from teraeof.methods.gappy import fill as filling
 from teraeof.methods.gappy.bounds import Bounds, limits
 from teraeof.methods.gappy.final_form import GappyDetails
 from teraeof.methods.gappy.model import factors as algebra
-from teraeof.methods.gappy.model.least_squares import LeastSquares
+from teraeof.methods.gappy.model.least_squares import LeastSquares, NormalSums
 from teraeof.methods.gappy.posterior import leverage
 from teraeof.methods.gappy.posterior.evidence import Evidence
-from teraeof.methods.gappy.significance import judge_gappy
+from teraeof.methods.gappy.significance import rule_n_through_gaps
 from teraeof.operators.survey import entry_weights
 from teraeof.operators.sweeps import Entries
 from teraeof.plots import curves
@@ -35,25 +39,51 @@ from teraeof.sources.field import Field, Source
 from teraeof.sources.locations import StorageOptions
 from teraeof.statistics.rule_n import Outcome
 
-_INERTIA = ["total_inertia", "explained_inertia", "residual_inertia", "inertia_fraction"]
+_INERTIA_TOTALS = ["total_inertia", "explained_inertia", "residual_inertia", "inertia_fraction"]
 
 
-def _normal_equations(
+def _sum_normal_equations(
     model: LeastSquares,
-    regressors: Array,
+    leverage_regressors: Array,
     slab: Slab,
     eofs: Array,
     weights: Array,
-    moments: Array | None = None,
-    leverages: Array | None = None,
+    covariances: Array | None = None,
+    leverage_coefficients: Array | None = None,
 ) -> Array:
-    w = entry_weights(slab).astype(float)
-    if leverages is not None:
-        w[regressors[slab.rows] @ leverages.T > leverage.MAX_LEVERAGE] = 0
-    constant = np.zeros((w.shape[1], model.size - model.rank))  # the baseline has taken the mean
-    cells = np.nan_to_num(np.hstack([eofs, constant, *([] if moments is None else [moments])]))
-    x = np.where(w > 0, slab.values, 0.0)
-    return model.contract(Entries(x, w, None, cells, weights, "dates"))
+    """Return each date's normal equations for its PCs, over one slab (rectangle) of new data.
+
+    The last four arguments run over the slab's cells. ``covariances`` are those of a shrunk fit's
+    patterns. Entries are left out where the leverage says that the cycle or trend is undetermined.
+    """
+    weights_by_entry = entry_weights(slab).astype(float)
+    if leverage_coefficients is not None:
+        leverages = leverage_regressors[slab.rows] @ leverage_coefficients.T
+        weights_by_entry[leverages > leverage.MAX_LEVERAGE] = 0
+        del leverages  # it is as large as the slab
+
+    # The cells' factor has a column for the mean, but the baseline has taken that already.
+    n_cells = weights_by_entry.shape[1]
+    columns = [eofs, np.zeros((n_cells, model.size - model.rank))]
+    if covariances is not None:
+        columns.append(covariances)
+    cell_states = np.nan_to_num(np.hstack(columns))
+
+    values = np.where(weights_by_entry > 0, slab.values, 0.0)
+    return model.contract(Entries(values, weights_by_entry, None, cell_states, weights, "dates"))
+
+
+def _typical_gappy_date(counts: xr.DataArray) -> dict[Hashable, Any]:
+    """Return the index of the date with the median count, among those that are partly observed.
+
+    ``counts`` has the observations at each date. If no date is partly observed, the fullest serves.
+    """
+    flat_counts = counts.values.ravel()
+    ascending = np.argsort(flat_counts)
+    is_partial = (flat_counts > 0) & (flat_counts < flat_counts.max())
+    candidates = ascending[is_partial[ascending]]
+    chosen = candidates[len(candidates) // 2] if candidates.size else ascending[-1]
+    return dict(zip(counts.dims, np.unravel_index(chosen, counts.shape), strict=True))
 
 
 class GappyResult(EOFResult):
@@ -64,13 +94,21 @@ class GappyResult(EOFResult):
 
     @property
     def _details(self) -> GappyDetails:
+        """The facts that the fit stored about itself."""
         return typed(GappyDetails, self._record.details)
 
     @property
+    def _is_shrunk(self) -> bool:
+        """Whether the fit used the default method with shrinkage."""
+        return typed(Shrinkage, self._record.details).shrunk
+
+    @property
     def inertia(self) -> xr.Dataset:
-        """Weighted sums of squares over the observations (total, explained and residual);
-        ``inertia_fraction`` (Terray's I_tot); and the residual by date."""
-        return self._record.root[[*_INERTIA, "residual_inertia_by_date"]]
+        """The weighted sums of squares over the observations: total, explained and residual.
+
+        It also has ``inertia_fraction`` (Terray's I_tot), and the residual by date.
+        """
+        return self._record.root[[*_INERTIA_TOTALS, "residual_inertia_by_date"]]
 
     @property
     def residual_inertia_by_cell(self) -> PerVariable:
@@ -85,55 +123,77 @@ class GappyResult(EOFResult):
 
     @property
     def sweeps(self) -> int:
-        """Sweeps of the iteration, those that chose the rank included."""
+        """The number of sweeps of the iteration, those that chose the rank included."""
         return len(self._details.gradient_norms)
 
     @property
     def validation_error(self) -> xr.DataArray | None:
         """The weighted RMS error on the held-out entries by ``rank``, if the rank was chosen."""
-        curve = self._details.validation
-        if not curve:
+        errors = self._details.validation
+        if not errors:
             return None
-        ranks = {"rank": list(map(int, curve))}
-        return xr.DataArray(list(curve.values()), ranks, name="validation_error")
+        ranks = [int(rank) for rank in errors]  # JSON has stored them as text
+        return xr.DataArray(list(errors.values()), {"rank": ranks}, name="validation_error")
 
     @property
     def negative_eigenvalues(self) -> xr.DataArray:
-        """Those of the pairwise covariance, which need not be semi-definite. Others have none."""
+        """The negative eigenvalues of a pairwise covariance. The other methods have none."""
         return xr.DataArray(np.array(self._details.negative_eigenvalues, float), dims="negative")
 
     def north(self) -> xr.Dataset:
-        """North's rule of thumb, as for ``eof``. A date counts by how well its observations fix the
-        PC, and the error of the pattern at cells that were seldom seen is added."""
-        if (stored := self._details.evidence) is None:
+        """Apply North's rule of thumb, allowing for the gaps.
+
+        A date counts by how well its observations fix the PC, and the error of the pattern at cells
+        that were seldom seen is added.
+
+        Returns
+        -------
+        xarray.Dataset
+            By mode, as for ``eof``. Its ``effective_samples`` says what the gaps have cost.
+        """
+        evidence = self._details.evidence
+        if evidence is None:  # the result was stored before format 3
             return super().north()
-        return north_table(self._record, np.array(typed(Evidence, stored).samples))
+        return north_table(self._record, np.array(typed(Evidence, evidence).samples))
 
     def _judge(self, spectrum: Spectrum, test: RuleN, data: Source | None) -> Outcome:
-        stored = self._details.evidence
-        if stored is None or not typed(Shrinkage, self._record.details).shrunk:
+        """Run the significance test in its form for gaps, or raise if this fit has none."""
+        evidence = self._details.evidence
+        if evidence is None or not self._is_shrunk:
             raise InputError(
                 "Rule N does not apply here: through gaps it needs a new fit with the default "
                 "method and shrinkage. n_modes='auto' (--modes auto) cross-validates any method."
             )
-        return judge_gappy(spectrum, typed(Evidence, stored), test)
+        return rule_n_through_gaps(spectrum, typed(Evidence, evidence), test)
 
     def _project(self, field: Field) -> xr.DataArray:
-        record, details, rank = self._record, self._details, self.eigenvalues.size
-        shrunk = typed(Shrinkage, record.details).shrunk
-        arrays = {
-            name: {"eofs": part["eofs"], "weights": part["weights"] * details.weight_scale}
-            | ({"moments": part["factor_moments"]} if shrunk else {})
-            | ({"leverages": part["leverage"]} if "leverage" in part else {})
-            for name, part in record.parts.items()
-        }
+        """Return the PCs of new data with gaps, by the fit's own least squares for each date."""
+        record = self._record
+        details = self._details
+        rank = self.eigenvalues.size
         penalty = np.array(details.date_penalty)
-        model = LeastSquares(rank, len(penalty), date_penalty=penalty)
-        width = algebra.packed_size(model.size + 1)
-        kernel = partial(_normal_equations, model, filling.regressors_at(record, field.samples))
-        sums = projection.sums_by_sample(record, field, kernel, arrays, width)
-        pcs = model.solve(sums, None, "dates")[:, :rank] * np.array(details.pc_gains or 1)
-        return self._as_pcs(np.where(sums[:, -1:] > 0, pcs, np.nan), field.samples)
+        model = LeastSquares(rank=rank, size=len(penalty), date_penalty=penalty)
+
+        # By variable, the last arguments of ``_sum_normal_equations``.
+        cell_arrays = {}
+        for name, part in record.parts.items():
+            arrays = {"eofs": part["eofs"], "weights": part["weights"] * details.weight_scale}
+            if self._is_shrunk:
+                arrays["covariances"] = part["factor_moments"]
+            if "leverage" in part:
+                arrays["leverage_coefficients"] = part["leverage"]
+            cell_arrays[name] = arrays
+
+        regressors = filling.leverage_regressors(record, field.samples)
+        summand = partial(_sum_normal_equations, model, regressors)
+        width = algebra.packed_size(model.size + 1)  # about the sums for each date, for the planner
+        sums = projection.sums_by_sample(record, field, summand, cell_arrays, width)
+
+        pcs = model.solve(sums, None, "dates")[:, :rank]
+        if details.pc_gains:
+            pcs = pcs * np.array(details.pc_gains)
+        is_observed = NormalSums.from_columns(sums, model.size).scaled_count > 0
+        return self._as_pcs(np.where(is_observed[:, None], pcs, np.nan), field.samples)
 
     def fill(
         self,
@@ -144,9 +204,10 @@ class GappyResult(EOFResult):
         local: bool = True,
         bounds: Bounds | None = None,
     ) -> PerVariable:
-        """The data with their gaps filled, lazily. Observed values are untouched; cells with no
-        observation stay missing, as do values whose seasonal cycle or trend is not determined.
-        ``fill_error`` gives the standard errors.
+        """Return the data with their gaps filled, lazily.
+
+        Observed values are untouched. Cells with no observation stay missing, as do values whose
+        seasonal cycle or trend is not determined. ``fill_error`` gives the standard errors.
 
         Parameters
         ----------
@@ -161,11 +222,16 @@ class GappyResult(EOFResult):
         bounds : (low, high), a dict of those by variable, or None, default None
             Filled values keep within these; None leaves an end open. By default, within the valid
             range that the source declares.
+
+        Returns
+        -------
+        xarray.DataArray, or one for each variable
+            The filled data in their own units, backed by Dask.
         """
         ranges = limits(bounds, self._details.valid_ranges or {}, list(self._record.parts))
         observed, unlogged = self._observed(data, storage_options)
-        asked = filling.FillRequest(missing_dates, local, bounds=ranges, unlogged=unlogged)
-        return filling.filled(self._record, observed, asked)
+        request = filling.FillRequest(missing_dates, local, bounds=ranges, unlogged=unlogged)
+        return filling.filled(self._record, observed, request)
 
     def fill_error(
         self,
@@ -175,7 +241,7 @@ class GappyResult(EOFResult):
         missing_dates: bool = False,
         local: bool = True,
     ) -> PerVariable:
-        """The standard error of each filled value, lazily; NaN where nothing was filled.
+        """Return the standard error of each filled value, lazily; NaN where nothing was filled.
 
         It adds the uncertainty of both factors, and of the cell's seasonal cycle, trend and scale,
         to the cell's unexplained variance.
@@ -190,43 +256,60 @@ class GappyResult(EOFResult):
             Also fill dates with no observation, from the dates around them.
         local : bool, default True
             Use the local covariance, if the fit chose one. The modes alone are much quicker.
+
+        Returns
+        -------
+        xarray.DataArray, or one for each variable
+            The standard errors in the data's units, backed by Dask.
         """
         observed, unlogged = self._observed(data, storage_options)
-        asked = filling.FillRequest(missing_dates, local, unlogged=unlogged)
-        return filling.standard_errors(self._record, observed, asked)
+        request = filling.FillRequest(missing_dates, local, unlogged=unlogged)
+        return filling.standard_errors(self._record, observed, request)
 
     def _observed(
-        self, data: Source | None, options: StorageOptions
+        self, data: Source | None, storage_options: StorageOptions
     ) -> tuple[filling.Observed, filling.Observed]:
-        """As they were fitted, and before their logarithm if that was taken."""
-        record, field = self._record, self._source(data, options)
-        return filling.observed_values(record, field), filling.unlogged_values(record, field)
+        """Return the data by variable as they were fitted, and as they were before a logarithm.
+
+        The second is empty if no logarithm was taken. With ``data`` None, the fit's source is used.
+        """
+        field = self._source(data, storage_options)
+        observed = filling.observed_values(self._record, field)
+        return observed, filling.unlogged_values(self._record, field)
 
     def _figures(self) -> dict[str, Callable[[Drawing], Any]]:
-        drawn, errors = super()._figures(), self.validation_error
-        if errors is not None:
-            curve = errors["rank"].values, errors.values, self.eigenvalues.size
-            drawn["validation"] = lambda asked: curves.validation_figure(asked.lone_axes, *curve)
-        return drawn | {"fill": self._fill_figure}
+        """Return what draws each kind of figure: the usual ones, "validation" and "fill"."""
+        figures = super()._figures()
+        if self.validation_error is not None:
+            figures["validation"] = self._validation_figure
+        return figures | {"fill": self._fill_figure}
 
-    def _fill_figure(self, asked: Drawing) -> Any:
-        """The date with the median number of gaps among those that have any."""
-        if asked.axes:
+    def _validation_figure(self, drawing: Drawing) -> Any:
+        """Draw the held-out error against the rank, and mark the number of modes."""
+        errors = self.validation_error
+        assert errors is not None
+        ranks = errors["rank"].values
+        n_modes = self.eigenvalues.size
+        return curves.validation_figure(drawing.lone_axes, ranks, errors.values, n_modes)
+
+    def _fill_figure(self, drawing: Drawing) -> Any:
+        """Draw the first variable's observations, fill and standard error on a typical date."""
+        if drawing.axes:
             raise InputError("This figure makes its own axes. Leave out ax.")
-        record, name = self._record, next(iter(self._record.parts))
+        record = self._record
+        name = next(iter(record.parts))
         counts = record.root["observations_by_date"]
-        order = np.argsort(counts.values, None)
-        gappy = [i for i in order if 0 < counts.values.flat[i] < counts.values.max()] or [order[-1]]
-        median = np.unravel_index(gappy[len(gappy) // 2], counts.shape)
-        at = dict(zip(counts.dims, median, strict=True))
-        observed, unlogged = self._observed(None, None)
-        arrays = [(unlogged or observed)[name]]
-        made = self.fill(), self.fill_error()
-        arrays += [one[name] if record.about.several else one for one in made]
-        when = ", ".join(times.label(counts[dim].values[i]) for dim, i in at.items())
-        seen, filled, error = (array.isel(at, drop=True) for array in arrays)
-        return fill_figure(when, seen, filled, error, asked.projection)
+        date = _typical_gappy_date(counts)
+
+        as_fitted, unlogged = self._observed(None, None)
+        arrays = [unlogged[name] if unlogged else as_fitted[name]]
+        for by_variable in (self.fill(), self.fill_error()):
+            arrays.append(by_variable[name] if record.about.several else by_variable)
+        observed, filled, error = (array.isel(date, drop=True) for array in arrays)
+
+        title = ", ".join(times.label(counts[dim].values[index]) for dim, index in date.items())
+        return fill_figure(title, observed, filled, error, drawing.projection)
 
     def extend(self, n_more: int, *, data: Source | None = None, **options: Any) -> EOFResult:
-        """Refused: modes that are fitted through gaps change with the rank."""
+        """Raise an error, since modes that are fitted through gaps change with the rank."""
         raise InputError("Modes fitted through gaps change with the rank. Run gappy_eof with more.")

@@ -1,4 +1,4 @@
-"""The modified Rule N for a fit through gaps.
+"""The modified Rule N (Wilks 2016) for a fit through gaps.
 
 A mode that is fitted to noise explains about as much of the observations' sum of squares as the
 leading mode of complete noise does, since it has as many free numbers however many values are
@@ -16,14 +16,31 @@ from teraeof.methods.gappy.posterior.evidence import Evidence
 from teraeof.statistics import rule_n
 
 
-def judge_gappy(spectrum: Spectrum, evidence: Evidence, rule: RuleN) -> rule_n.Outcome:
+def rule_n_through_gaps(spectrum: Spectrum, evidence: Evidence, rule: RuleN) -> rule_n.Outcome:
+    """Test each mode against the noise that the earlier modes leave.
+
+    ``spectrum`` has the eigenvalues and makes the null hypotheses, ``evidence`` is what the fit
+    stored of its sums of squares, and ``rule`` has the user's settings.
+    """
     if rule.name != "modified-n" or rule.noise != "gaussian":
         raise InputError("A fit through gaps takes only rule='modified-n' with Gaussian noise.")
-    gains, rng = np.array(evidence.gains), np.random.default_rng(rule.seed)
-    seen = replace(spectrum, weight_levels=np.array(evidence.noise_levels))
-    nulls = [seen.null(taken, rule.red_noise) for taken in range(len(gains))]
-    left = np.array(evidence.noise) * [(one.time.size - 1) * one.space.size for one in nulls]
-    draw = rule.drawing(rng) if rule.simulates(nulls[0]) else None
-    found = rule_n.in_turn(gains, left, nulls.__getitem__, rule.level, draw)
-    as_variance = spectrum.eigenvalues / np.maximum(gains, 1e-300)
-    return found._replace(critical_values=found.critical_values * as_variance)
+    explained_squares = np.array(evidence.gains)
+
+    # Each mode's null is complete noise, with the cells' weights and noise variances.
+    with_cell_noise = replace(spectrum, weight_levels=np.array(evidence.noise_levels))
+    nulls = [
+        with_cell_noise.null(n_earlier, rule.red_noise)
+        for n_earlier in range(len(explained_squares))
+    ]
+    freedoms = [(null.time.size - 1) * null.space.size for null in nulls]
+    noise_squares = np.array(evidence.noise) * freedoms
+
+    draw = None
+    if rule.simulates(nulls[0]):
+        draw = rule.drawing(np.random.default_rng(rule.seed))
+    outcome = rule_n.compare_in_turn(
+        explained_squares, noise_squares, lambda n_earlier: nulls[n_earlier], rule.level, draw
+    )
+
+    to_eigenvalue_scale = spectrum.eigenvalues / np.maximum(explained_squares, 1e-300)
+    return outcome._replace(critical_values=outcome.critical_values * to_eigenvalue_scale)

@@ -1,5 +1,8 @@
 """Alternating least squares with a weight for every entry (Terray 2002), shrunk by default.
 
+The fit is x ≈ dates · cellsᵀ. A sweep solves for the factor of the *local* side ("dates" or
+"cells", whichever suits the data's chunks), and from that for the factor of the *shared* side.
+
 The shrinkage is variational Bayesian PCA (Bishop 1999; Ilin and Raiko 2010): each factor's
 posterior covariance enters the other's normal matrices, and each mode learns its prior variance.
 A cell's mean leans on those of the other cells where it has few observations.
@@ -7,34 +10,85 @@ A cell's mean leans on those of the other cells where it has few observations.
 
 import numpy as np
 
+from teraeof.arrays import Array
 from teraeof.methods.gappy.model import factors as algebra
-from teraeof.methods.gappy.model.factors import Factor, Fit
+from teraeof.methods.gappy.model.factors import Factor, Factors, Fit
+from teraeof.methods.gappy.model.least_squares import CellPriors, LeastSquares, NormalSums
 from teraeof.methods.gappy.model.observations import Observations
 from teraeof.operators.sweeps import opposite
 
 
-def alternate(data: Observations, fit: Fit, shrinkage: float) -> tuple[Fit, float]:
-    """One sweep: the new fit on its principal axes, and the norm of the gradient that it met."""
-    local, shared, rank = data.local, opposite(data.local), fit.rank
-    model = data.model(rank, shrinkage * fit.noise, fit.prior)
-    before, scale = fit.factors[shared], data.scales[shared]
-    known = model.state(before, data.dtype)
-    state, sums = data.sweep(model, data.own_state(local), known, model.size)
-    after = model.factor(model.solve(sums, data.own_state(shared), shared))
-    gradient = model.misfits(sums, Factor(before.means))[1] + before.means @ model.penalty(shared)
-    if shared == "cells" and data.centred:
-        units, centre, precision = data.own_state(shared).T
-        gradient[:, -1] += model.noise * units * precision * (before.means[:, -1] - centre)
-    gradient_norm = 2 * np.linalg.norm(gradient[:, : model.free(shared)] * scale[:, None])
-    misfit = float(scale @ model.misfits(sums, after)[0] / (scale @ sums[:, -1]))
-    del sums
-    steps = algebra.relative_steps(after.means - before.means, after.means, scale, rank)
-    factors = {local: data.each(model.factor, state), shared: after}
-    dates, cells = data.mean_square(factors, "dates"), data.mean_square(factors, "cells")
-    change = algebra.principal_axes(dates, cells, rank, recentre=True)
-    factors, undo = data.changed(factors, change), np.linalg.inv(change)
-    prior = (undo @ cells @ undo.T).diagonal()[:rank]
-    floor = 4 * float(np.finfo(data.dtype).eps) * data.variance
+def alternating_sweep(observations: Observations, fit: Fit, shrinkage: float) -> tuple[Fit, float]:
+    """Update both factors, the noise and the priors once. A ``shrinkage`` of 0 ignores the priors.
+
+    Returns the new fit, on its principal axes, and the norm of the gradient that the sweep met.
+    """
+    local_side = observations.local
+    shared_side = opposite(local_side)
+    row_weights = observations.scales[shared_side]
+    model = observations.least_squares(fit.rank, shrinkage * fit.noise, fit.prior)
+
+    # The pass solves for the local side, and returns the shared side's normal equations.
+    old_shared = fit.factors[shared_side]
+    local_state, sums = observations.sweep(
+        model,
+        observations.row_constants(local_side),
+        model.to_state(old_shared, observations.dtype),
+        model.size,
+    )
+    new_shared = model.to_factor(
+        model.solve(sums, observations.row_constants(shared_side), shared_side)
+    )
+
+    gradient_norm = _gradient_norm(observations, model, sums, old_shared.means)
+    misfit = _mean_misfit(model, sums, new_shared, row_weights)
+    del sums  # it is as large as a factor with its covariances
+    steps = algebra.relative_steps(
+        new_shared.means - old_shared.means, new_shared.means, row_weights, fit.rank
+    )
+
+    factors = {local_side: observations.each(model.to_factor, local_state), shared_side: new_shared}
+    factors, prior = _rotate_to_principal_axes(observations, factors, fit.rank)
+
+    # The misfit is a difference of large sums, so below this it is only their rounding error.
+    floor = 4 * float(np.finfo(observations.dtype).eps) * observations.variance
     misfit = max(misfit, floor)
     prior = np.maximum(prior, 1e-3 * floor)
-    return Fit(factors, misfit, prior, steps, misfit), float(gradient_norm)
+    return Fit(factors, noise=misfit, prior=prior, steps=steps, misfit=misfit), gradient_norm
+
+
+def _gradient_norm(
+    observations: Observations, model: LeastSquares, sums: Array, means: Array
+) -> float:
+    """Return the norm of the penalised misfit's gradient at these means of the shared factor."""
+    side = opposite(observations.local)
+    _, half_gradient = model.misfits_and_gradient(sums, Factor(means))
+    half_gradient += means @ model.penalty(side)
+
+    if side == "cells" and observations.mean_columns:  # the last column has a prior for each cell
+        priors = CellPriors(*observations.row_constants(side).T)
+        mean_penalty = model.noise * priors.noise_scale * priors.mean_precision
+        half_gradient[:, -1] += mean_penalty * (means[:, -1] - priors.mean_centre)
+
+    of_unknowns = half_gradient[:, : model.count_unknowns(side)]
+    return float(2 * np.linalg.norm(of_unknowns * observations.scales[side][:, None]))
+
+
+def _mean_misfit(model: LeastSquares, sums: Array, factor: Factor, row_weights: Array) -> float:
+    """Return the expected weighted squared error of one observation, which estimates the noise."""
+    misfits, _ = model.misfits_and_gradient(sums, factor)
+    counts = NormalSums.from_columns(sums, model.size).scaled_count
+    return float(row_weights @ misfits / (row_weights @ counts))
+
+
+def _rotate_to_principal_axes(
+    observations: Observations, factors: Factors, rank: int
+) -> tuple[Factors, Array]:
+    """Return the factors with white series and orthogonal patterns, and each pattern's variance."""
+    dates_gram = observations.mean_gram(factors, "dates")
+    cells_gram = observations.mean_gram(factors, "cells")
+    change = algebra.principal_axes(dates_gram, cells_gram, rank, recentre=True)
+
+    inverse = np.linalg.inv(change)
+    pattern_variances = (inverse @ cells_gram @ inverse.T).diagonal()[:rank]
+    return observations.change_basis(factors, change), pattern_variances

@@ -1,7 +1,12 @@
-"""Iterative filling (Beckers and Rixen 2003), with the filled field kept implicit.
+"""DINEOF: iterative filling (Beckers and Rixen 2003), with the filled field kept implicit.
 
-The filled field is the low-rank fit plus the residual at the observed entries, so one step of
-subspace iteration on it needs only that residual.
+With A the dates' factor and B the cells', the filled field is F = A Bᵀ + R, where the residual R is
+x − A Bᵀ at the observed entries and zero in the gaps. One step of subspace iteration on F is
+
+    A ← F B (BᵀB)⁻¹ = A + R B (BᵀB)⁻¹,
+
+and the same for B, so it needs only R. All products are weighted by date and by cell. A sweep over
+the data takes that step first on the *local* side, and then on the *shared* side.
 """
 
 from dataclasses import dataclass
@@ -15,93 +20,158 @@ from teraeof.methods.gappy.model.factors import Factor, Factors, Fit
 from teraeof.methods.gappy.model.observations import Observations
 from teraeof.operators.sweeps import Axis, Entries, States, opposite
 
+_MIN_GAP_SHARE = 1e-4  # so that data without gaps have a change to measure too
+
 
 @dataclass(frozen=True, eq=False)
-class _Filling:
+class _SubspaceStep:
     """Half a sweep: one factor moves by the residual projected on the other."""
 
     rank: int
-    gram: Array  # of the other factor
+    other_gram: Array  # BᵀB
 
     def contract(self, entries: Entries) -> Array:
-        x, w, own, other, scale, _ = entries
-        return (x - w * (own @ other.T)) @ (other * scale[:, None])
+        """Return R B over these entries, whose weights are 1 where observed and 0 in the gaps."""
+        residual = entries.x - entries.w * (entries.own @ entries.other.T)
+        return residual @ (entries.other * entries.scale[:, None])
 
-    def solve(self, sums: Array, own: Array, side: Axis) -> Array:
-        free, state = self.rank, own.astype(float)  # the mean stays that of the observations
-        state[:, :free] += sums[:, :free] @ np.linalg.pinv(self.gram[:free, :free], 1e-14, True)
+    def solve(self, sums: Array, row_state: Array, side: Axis) -> Array:
+        """Return A + R B (BᵀB)⁻¹ for the modes. The mean stays that of the observations."""
+        rank = self.rank
+        inverse_gram = np.linalg.pinv(self.other_gram[:rank, :rank], 1e-14, hermitian=True)
+        state = row_state.astype(float)
+        state[:, :rank] += sums[:, :rank] @ inverse_gram
         return state
 
 
 @dataclass(frozen=True, eq=False)
-class _Residual:
-    """The residual times further columns, which follow the other side's factor."""
+class _ResidualProduct:
+    """The residual times some probe columns. The other side's state is [factor | probes]."""
 
-    size: int
+    size: int  # the factor's columns
 
     def contract(self, entries: Entries) -> Array:
-        x, w, own, other, scale, _ = entries
-        factor, columns = np.hsplit(other, [self.size])
-        return (x - w * (own @ factor.T)) @ (columns * scale[:, None])
+        """Return R · probes over these entries."""
+        other_factor, probes = np.hsplit(entries.other, [self.size])
+        residual = entries.x - entries.w * (entries.own @ other_factor.T)
+        return residual @ (probes * entries.scale[:, None])
 
 
-def refill(data: Observations, fit: Fit, smooth: TimeFilter | None) -> tuple[Fit, float]:
-    """One sweep. The fit's misfit is the RMS change of the filled values, over the data's RMS."""
-    shared, rank, scales = opposite(data.local), fit.rank, data.scales
-    old = {side: factor.means for side, factor in fit.factors.items()}
-    new, pull = _filtered(data, old, rank, smooth) if smooth else _plain(data, old, rank)
-    dates = np.hstack([new["dates"] - old["dates"], new["dates"]])
-    cells = np.hstack([old["cells"], new["cells"] - old["cells"]])
-    moved = (_gram(data, "dates", dates) * _gram(data, "cells", cells)).sum()
-    filled = scales["dates"].sum() * scales["cells"].sum() * max(data.gap_share, 1e-4)
-    change = np.sqrt(max(moved, 0) / (filled * data.variance))
-    steps = algebra.relative_steps(new[shared] - old[shared], new[shared], scales[shared], rank)
-    factors: Factors = {side: Factor(means) for side, means in new.items()}
-    factors = data.changed(factors, data.principal_axes(factors, rank, recentre=False))
-    return Fit(factors, fit.noise, fit.prior, steps, float(change)), 2 * float(np.linalg.norm(pull))
+def dineof_sweep(
+    observations: Observations, fit: Fit, time_filter: TimeFilter | None
+) -> tuple[Fit, float]:
+    """Update both factors once, and return the new fit and the norm of the gradient.
 
-
-def _gram(data: Observations, side: Axis, rows: Array) -> Array:
-    return (rows.T * data.scales[side]) @ rows
-
-
-def _plain(data: Observations, old: States, rank: int) -> tuple[States, Array]:
-    """The new factors, and half the gradient."""
-    local, shared = data.local, opposite(data.local)
-    model = _Filling(rank, _gram(data, shared, old[shared]))
-    ours, sums = data.sweep(model, old[local], old[shared], old[local].shape[1])
-    theirs = _Filling(rank, _gram(data, local, ours)).solve(sums, old[shared], shared)
-    return {local: ours, shared: theirs}, sums[:, :rank] * data.scales[shared][:, None]
-
-
-def _filtered(
-    data: Observations, old: States, rank: int, smooth: TimeFilter
-) -> tuple[States, Array]:
-    """The series and singular values are the filtered field's, and the patterns the field's own.
-
-    The filter joins dates that lie in different panels, so this takes two reads.
+    The new fit's ``misfit`` is the RMS change of the filled values, over the data's RMS.
     """
-    dates, cells, size = old["dates"], old["cells"], old["dates"].shape[1]
-    root, area = np.sqrt(data.scales["dates"])[:, None], data.scales["cells"]
-    if not dates[:, :rank].any(0).all():  # a new mode, of which only the pattern is guessed
-        dates = _plain(data, old, rank)[0]["dates"]
-    series, triangle = np.linalg.qr(root * dates[:, :rank])
-    probes = ratio(np.hstack([series, smooth(series, transposed=True)]), root)
-    states: States = {"dates": np.hstack([dates, probes]), "cells": cells}
-    (sums,) = data.measure("fit-cells", _Residual(size), states, "cells")
-    of_fit = cells[:, :rank] @ ((root**2 * dates[:, :rank]).T @ probes)
-    plain, filtered = np.hsplit(of_fit + sums, 2)
-    squares, turn = (one[..., ::-1] for one in np.linalg.eigh(_gram(data, "cells", filtered)))
-    series, plain, filtered = series @ turn, plain @ turn, filtered @ turn
-    squares = np.maximum(squares, 1e-24 * squares[0])
-    patterns = plain * np.sqrt(ratio(squares, area @ plain**2))
+    rank = fit.rank
+    old = {side: factor.means for side, factor in fit.factors.items()}
+    if time_filter is None:
+        new, half_gradient = _unfiltered_step(observations, old, rank)
+    else:
+        new, half_gradient = _filtered_step(observations, old, rank, time_filter)
 
+    change = _relative_change_of_fill(observations, old, new)
+    shared_side = opposite(observations.local)
+    shared = new[shared_side]
+    row_weights = observations.scales[shared_side]
+    steps = algebra.relative_steps(shared - old[shared_side], shared, row_weights, rank)
+
+    factors: Factors = {side: Factor(means) for side, means in new.items()}
+    to_principal_axes = observations.principal_axes(factors, rank, recentre=False)
+    factors = observations.change_basis(factors, to_principal_axes)
+    new_fit = Fit(factors, noise=fit.noise, prior=fit.prior, steps=steps, misfit=change)
+    return new_fit, 2 * float(np.linalg.norm(half_gradient))
+
+
+def _gram(observations: Observations, side: Axis, columns: Array) -> Array:
+    """Return the weighted inner products of columns that run over the dates, or over the cells."""
+    return (columns.T * observations.scales[side]) @ columns
+
+
+def _relative_change_of_fill(observations: Observations, old: States, new: States) -> float:
+    """Return the RMS change of the filled values over the data's RMS, without a read.
+
+    The whole change of A Bᵀ is counted as if it lay in the gaps. That change is L Mᵀ, with
+    L = [ΔA | new A] and M = [old B | ΔB], and its squared norm is trace(LᵀL MᵀM).
+    """
+    by_date = np.hstack([new["dates"] - old["dates"], new["dates"]])
+    by_cell = np.hstack([old["cells"], new["cells"] - old["cells"]])
+    dates_gram = _gram(observations, "dates", by_date)
+    cells_gram = _gram(observations, "cells", by_cell)
+    squared_change = max((dates_gram * cells_gram).sum(), 0)
+
+    n_entries = observations.scales["dates"].sum() * observations.scales["cells"].sum()
+    n_filled = n_entries * max(observations.gap_share, _MIN_GAP_SHARE)
+    return float(np.sqrt(squared_change / (n_filled * observations.variance)))
+
+
+def _unfiltered_step(observations: Observations, old: States, rank: int) -> tuple[States, Array]:
+    """Return both factors after one sweep, and half the gradient up to its sign."""
+    local_side = observations.local
+    shared_side = opposite(local_side)
+    size = old[local_side].shape[1]
+
+    local_step = _SubspaceStep(rank, _gram(observations, shared_side, old[shared_side]))
+    local, sums = observations.sweep(local_step, old[local_side], old[shared_side], size)
+    shared_step = _SubspaceStep(rank, _gram(observations, local_side, local))
+    shared = shared_step.solve(sums, old[shared_side], shared_side)
+
+    half_gradient = sums[:, :rank] * observations.scales[shared_side][:, None]
+    return {local_side: local, shared_side: shared}, half_gradient
+
+
+def _filtered_step(
+    observations: Observations, old: States, rank: int, time_filter: TimeFilter
+) -> tuple[States, Array]:
+    """Return both factors after one step with a filter S in time, and half the gradient.
+
+    The series and the singular values are those of S F, and the patterns are F's own. So for
+    orthonormal series U, the new series are S F (Fᵀ Sᵀ U) over the squared singular values, and the
+    new patterns are Fᵀ U, scaled to the singular values (Alvera-Azcárate et al. 2009).
+
+    The filter joins dates that different tasks read, so this takes two reads.
+    """
+    dates = old["dates"]
+    cells = old["cells"]
+    size = dates.shape[1]
+    root_weights = np.sqrt(observations.scales["dates"])[:, None]
+    cell_weights = observations.scales["cells"]
+
+    has_series = dates[:, :rank].any(axis=0)
+    if not has_series.all():  # a new mode, of which only the pattern is guessed
+        dates = _unfiltered_step(observations, old, rank)[0]["dates"]
+
+    # The first read gives Fᵀ U and Fᵀ Sᵀ U: the fit's share, plus the residual's.
+    series, triangle = np.linalg.qr(root_weights * dates[:, :rank])
+    probes = ratio(np.hstack([series, time_filter(series, transposed=True)]), root_weights)
+    states: States = {"dates": np.hstack([dates, probes]), "cells": cells}
+    (residual_maps,) = observations.measure("fit-cells", _ResidualProduct(size), states, "cells")
+    fitted_maps = cells[:, :rank] @ ((root_weights**2 * dates[:, :rank]).T @ probes)
+    maps, filtered_maps = np.hsplit(fitted_maps + residual_maps, 2)
+
+    # Rotate to the singular vectors of S F, the largest first.
+    eigenvalues, rotation = np.linalg.eigh(_gram(observations, "cells", filtered_maps))
+    eigenvalues = eigenvalues[::-1]
+    eigenvalues = np.maximum(eigenvalues, 1e-24 * eigenvalues[0])
+    rotation = rotation[:, ::-1]
+    series = series @ rotation
+    maps = maps @ rotation
+    filtered_maps = filtered_maps @ rotation
+    patterns = maps * np.sqrt(ratio(eigenvalues, cell_weights @ maps**2))
+
+    # The second read gives F (Fᵀ Sᵀ U), with the gaps filled from these patterns.
     cells = np.hstack([patterns, cells[:, rank:]])
-    dates = np.hstack([ratio(series, root), dates[:, rank:]])
-    states = {"dates": dates, "cells": np.hstack([cells, filtered])}
-    (pull,) = data.measure("fit-dates", _Residual(size), states, "dates", size=size)
-    images = series @ ((patterns.T * area) @ filtered) + root * pull
-    back = turn.T @ triangle  # to the axes that came in, so that the steps can be measured
-    dates[:, :rank] = ratio(smooth(images) / squares, root) @ back
-    cells[:, :rank] = patterns @ np.linalg.pinv(back).T
-    return {"dates": dates, "cells": cells}, pull
+    dates = np.hstack([ratio(series, root_weights), dates[:, rank:]])
+    states = {"dates": dates, "cells": np.hstack([cells, filtered_maps])}
+    (residual_series,) = observations.measure(
+        "fit-dates", _ResidualProduct(size), states, "dates", size=size
+    )
+    fitted_series = series @ ((patterns.T * cell_weights) @ filtered_maps)
+    new_series = time_filter(fitted_series + root_weights * residual_series) / eigenvalues
+
+    # Go back to the axes that came in, so that the caller can measure each mode's step.
+    to_old_axes = rotation.T @ triangle
+    dates[:, :rank] = ratio(new_series, root_weights) @ to_old_axes
+    cells[:, :rank] = patterns @ np.linalg.pinv(to_old_axes).T
+    return {"dates": dates, "cells": cells}, residual_series

@@ -1,32 +1,61 @@
-"""Rough modes for a fit through gaps to grow from."""
+"""Rough modes for a fit through gaps to grow from: the EOFs with zeros in the gaps.
+
+They lie on the *shared* side of the fit: that of the dates or of the cells, whichever a sweep takes
+as its input.
+"""
 
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.methods.gappy.model.observations import Observations, Products
+from teraeof.methods.gappy.model.observations import Observations
 from teraeof.methods.stages.first_pass import Surveyed
-from teraeof.operators.sweeps import opposite
+from teraeof.operators.sweeps import Axis, Entries, opposite
 from teraeof.solvers.subspaces import InMemory, orthonormal, topped_up
 
-SPARE = 12  # columns beyond the rank
+OVERSAMPLING = 12  # columns beyond the rank, which help the leading ones to converge
+_POWER_STEPS = 2
 
 
-def rough_modes(surveyed: Surveyed, data: Observations, rank: int) -> Array:
-    """Rough modes on the shared side, from two power steps."""
-    side, journal, rng = opposite(data.local), surveyed.journal, surveyed.rng
-    scale = data.scales[side][:, None] / data.scales[side].sum()
-    space = InMemory(len(scale), lambda block: scale * block)
+class _PowerStep:
+    """Half a step of subspace iteration, in the form that a sweep takes."""
+
+    def contract(self, entries: Entries) -> Array:
+        """Return the data, with zeros in the gaps, times the other side's weighted columns."""
+        return entries.x @ (entries.other * entries.scale[:, None])
+
+    def solve(self, sums: Array, row_state: object, side: Axis) -> Array:
+        """Return the products as they are."""
+        return sums
+
+
+def guess_modes(surveyed: Surveyed, observations: Observations, rank: int) -> Array:
+    """Return at least ``rank`` rough modes of unit mean square, as columns, the strongest first.
+
+    It takes two sweeps from a random start, unless the checkpoint has their outcome.
+    """
+    side = opposite(observations.local)
+    journal = surveyed.journal
+    shares = observations.scales[side][:, None] / observations.scales[side].sum()
+    space = InMemory(len(shares), lambda block: shares * block)  # the weighted inner product
+
     saved = journal.restore(f"guesses-{side}")
-    block = None if saved is None else saved["guesses"]
-    if block is None:
-        block = rng.standard_normal((len(scale), rank + SPARE))
-        for _ in range(2):
-            basis = orthonormal(space, block)
-            block = data.sweep(Products(of_values=True), None, basis)[1].astype(float)
+    if saved is None:
+        guesses = surveyed.rng.standard_normal((len(shares), rank + OVERSAMPLING))
+        for _step in range(_POWER_STEPS):
+            basis = orthonormal(space, guesses)
+            guesses = observations.sweep(_PowerStep(), None, basis)[1].astype(float)
             journal.note("warm start", None)
-        block = block @ np.linalg.eigh(basis.T @ (scale * block))[1][:, ::-1]
-        journal.save(f"guesses-{side}", lambda: {"guesses": np.asarray(block)})
-    lengths = np.sqrt((scale * block**2).sum(0))
-    kept = lengths > 1e-12 * lengths.max()
-    block = topped_up(space, block[:, kept] / lengths[kept], rank, rng)
-    return np.pad(block, ((0, 0), (0, max(rank - block.shape[1], 0))))
+
+        # The Rayleigh–Ritz step separates the modes, and puts them in order.
+        _, ascending_axes = np.linalg.eigh(basis.T @ (shares * guesses))
+        guesses = guesses @ ascending_axes[:, ::-1]
+        journal.save(f"guesses-{side}", lambda: {"guesses": guesses})
+    else:
+        guesses = saved["guesses"]
+
+    # Data of low rank leave too few columns. Random ones make up for them, and failing that zeros.
+    lengths = np.sqrt((shares * guesses**2).sum(axis=0))
+    is_nonzero = lengths > 1e-12 * lengths.max()
+    guesses = topped_up(space, guesses[:, is_nonzero] / lengths[is_nonzero], rank, surveyed.rng)
+    n_lacking = max(rank - guesses.shape[1], 0)
+    return np.pad(guesses, ((0, 0), (0, n_lacking)))

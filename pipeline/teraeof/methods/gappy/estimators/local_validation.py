@@ -1,4 +1,9 @@
-"""Sharing the work between the modes and a local covariance, by the held-out entries."""
+"""Sharing the work of filling between the modes and kriging, by the held-out entries.
+
+A *box* at the centre of each variable is brought to the client. There we try kriging what the modes
+leave, regress the held-out values on the modes and on the kriged values, and keep the mixture if it
+beats the modes alone.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,9 +13,9 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.methods.gappy.local import kriging
 from teraeof.methods.gappy.local.local_covariance import (
-    Axis,
+    KrigingAxis,
     LocalCovariance,
-    axes_of,
+    kriging_axes,
     neighbour_correlations,
 )
 from teraeof.methods.gappy.model.factors import Fit
@@ -18,61 +23,95 @@ from teraeof.methods.gappy.model.observations import Observations
 from teraeof.methods.gappy.posterior import persistence
 from teraeof.operators.windows import central_window, copy_windows
 
-_WINDOW_VALUES = 400_000
-_MODES_TAKEN = (0.35, 1.0)  # where the modes are smooth as well, and where they are not
-_LEAST_CORRELATION = 0.1
-_FEWEST_HELD_OUT = 200
-_GAIN = 0.01  # it must lower the held-out error by this much
-_CAUTION = 0.02  # a ridge towards plain kriging, since a few patches make a noisy regression
+_BOX_VALUES = 400_000  # at most, for each variable
+# The shares of the modes to try removing before kriging. The first suits modes that are as smooth
+# as the rest of the field, and the second modes that are not.
+_MODE_SHARES = (0.35, 1.0)
+_MIN_CORRELATION = 0.1  # between neighbouring residuals; with less, kriging is not tried
+_MIN_HELD_OUT = 200  # entries in the box; with fewer, kriging is not tried
+_MIN_IMPROVEMENT = 0.01  # kriging must lower the held-out error by this share
+_RIDGE = 0.02  # towards plain kriging, since a few patches make a noisy regression
+_COVERAGE = 0.95  # this share of the held-out errors is made to lie within
+_COVERAGE_WIDTH = 1.96  # this many standard errors, as it would for normal errors
 
 
-def choose_local(data: Observations, fit: Fit) -> dict[str, LocalCovariance]:
-    """For each variable where it helps. ``fit`` has not seen what ``data`` is hiding."""
-    field, rank = data.passes.field, fit.rank
-    dates = persistence.smooth_in_time(fit.factors["dates"], rank, data.follows).means
-    cells = data.by_strip(data.each(lambda factor: factor.means, fit.factors["cells"]))
+def choose_local_covariances(observations: Observations, fit: Fit) -> dict[str, LocalCovariance]:
+    """Return a local covariance for each variable where kriging helps. It takes one read.
+
+    The held-out entries must be hidden in ``observations``, and ``fit`` must not have seen them.
+    """
+    assert observations.hide is not None
+    field = observations.passes.field
+    dates = persistence.smooth_in_time(fit.factors["dates"], fit.rank, observations.follows).means
+    cell_means = observations.each(lambda factor: factor.means, fit.factors["cells"])
+    cells = observations.by_strip(cell_means)
+
     shapes = [field.sample_shape + part.space_shape for part in field.parts]
-    windows = [central_window(shape, _WINDOW_VALUES) for shape in shapes]
-    assert data.hide is not None
-    copies = copy_windows(data.passes, windows, data.hide, dates, cells, rank)
-    found = {}
-    for part, window, copy in zip(field.parts, windows, copies, strict=True):
+    boxes = [central_window(shape, _BOX_VALUES) for shape in shapes]
+    copies = copy_windows(observations.passes, boxes, observations.hide, dates, cells, fit.rank)
+
+    covariances = {}
+    for part, box, (anomalies, modes, is_held_out) in zip(field.parts, boxes, copies, strict=True):
         grid = part.array.isel(dict.fromkeys(part.sample_dims, 0), drop=True)
-        axes = list(map(Axis.within, axes_of(field.samples, grid), window))
-        if local := _best(*copy, axes, len(field.sample_dims)):
-            found[part.name] = local
-    return found
+        axes = list(map(KrigingAxis.restrict, kriging_axes(field.samples, grid), box))
+        covariance = _best_covariance(anomalies, modes, is_held_out, axes, len(field.sample_dims))
+        if covariance is not None:
+            covariances[part.name] = covariance
+    return covariances
 
 
-def _candidates(
-    seen: Array, modes: Array, axes: list[Axis], sample_axes: int
+def _candidate_covariances(
+    visible: Array, modes: Array, axes: list[KrigingAxis], n_sample_axes: int
 ) -> Iterator[LocalCovariance]:
-    def correlations(taken: float) -> list[float]:
-        values = kriging.standardise(seen - taken * modes, sample_axes)[0]
-        return neighbour_correlations(values, axes)
+    """Yield a covariance for each of ``_MODE_SHARES``, or none if the residuals look white."""
 
-    if max(correlations(1)) < _LEAST_CORRELATION:
+    def correlations_without(share: float) -> list[float]:
+        """Return the correlation along each axis, once that share of the modes is removed."""
+        remainder, _ = kriging.standardise(visible - share * modes, n_sample_axes)
+        return neighbour_correlations(remainder, axes)
+
+    if max(correlations_without(1)) < _MIN_CORRELATION:
         return
-    for taken in _MODES_TAKEN:
-        yield LocalCovariance(taken, correlations(taken), taken)
+    for share in _MODE_SHARES:
+        correlations = correlations_without(share)
+        yield LocalCovariance(modes_taken=share, correlations=correlations, modes_weight=share)
 
 
-def _best(
-    anomalies: Array, modes: Array, hidden: Array, axes: list[Axis], sample_axes: int
+def _best_covariance(
+    anomalies: Array, modes: Array, is_held_out: Array, axes: list[KrigingAxis], n_sample_axes: int
 ) -> LocalCovariance | None:
-    if hidden.sum() < _FEWEST_HELD_OUT:
+    """Return the covariance that best fills the held-out entries, or None if the modes alone do.
+
+    The three arrays have the box's shape. ``modes`` holds the values that the fit's modes give.
+    """
+    if is_held_out.sum() < _MIN_HELD_OUT:
         return None
-    seen, truth = np.where(hidden, np.nan, anomalies), anomalies[hidden]
-    best, least = None, (1 - _GAIN) * (truth - modes[hidden])
-    for local in _candidates(seen, modes, axes, sample_axes):
-        kriged = local.kriged(seen - local.modes_taken * modes, axes, sample_axes)
-        parts, plain = np.c_[modes[hidden], kriged[hidden]], np.array([local.modes_taken, 1])
-        normal = parts.T @ parts + _CAUTION * (truth @ truth) * np.eye(2)
-        weights = plain + np.linalg.solve(normal, parts.T @ (truth - parts @ plain))
-        misses = truth - parts @ weights
-        if misses @ misses < least @ least:
-            best, least = replace(local, modes_weight=weights[0], gain=weights[1]), misses
+    visible = np.where(is_held_out, np.nan, anomalies)
+    truth = anomalies[is_held_out]
+
+    best = None
+    best_errors = (1 - _MIN_IMPROVEMENT) * (truth - modes[is_held_out])  # the errors to beat
+    for candidate in _candidate_covariances(visible, modes, axes, n_sample_axes):
+        kriged = candidate.krige(visible - candidate.modes_taken * modes, axes, n_sample_axes)
+        predictors = np.column_stack([modes[is_held_out], kriged[is_held_out]])
+        weights = _regress_towards(np.array([candidate.modes_taken, 1]), predictors, truth)
+        errors = truth - predictors @ weights
+        if errors @ errors < best_errors @ best_errors:
+            modes_weight, gain = weights
+            best = replace(candidate, modes_weight=modes_weight, gain=gain)
+            best_errors = errors
     if best is None:
         return None
-    variances = best.variances(seen - best.modes_taken * modes, axes, sample_axes)[hidden]
-    return replace(best, error_scale=np.quantile(abs(least) / np.sqrt(variances), 0.95) / 1.96)
+
+    variances = best.error_variances(visible - best.modes_taken * modes, axes, n_sample_axes)
+    standardised_errors = abs(best_errors) / np.sqrt(variances[is_held_out])
+    error_scale = np.quantile(standardised_errors, _COVERAGE) / _COVERAGE_WIDTH
+    return replace(best, error_scale=error_scale)
+
+
+def _regress_towards(default_weights: Array, predictors: Array, truth: Array) -> Array:
+    """Return the weights of a ridge regression that shrinks towards the defaults, not zero."""
+    ridge = _RIDGE * (truth @ truth) * np.eye(len(default_weights))
+    normal = predictors.T @ predictors + ridge
+    default_errors = truth - predictors @ default_weights
+    return default_weights + np.linalg.solve(normal, predictors.T @ default_errors)

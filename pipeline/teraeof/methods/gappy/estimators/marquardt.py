@@ -1,9 +1,15 @@
-"""Levenberg–Marquardt on the variable-projection functional, without forming any Jacobian.
+"""Levenberg–Marquardt steps for the unshrunk fit, without forming any Jacobian.
 
-The local factor is eliminated exactly, which leaves a function of the shared one. Each step solves
-a damped Newton system by conjugate gradients, one sweep per product, preconditioned by the matrices
-that alternating least squares inverts. The Hessian keeps its residual term: without it, the step
-on complete data is no better than the alternating one.
+The misfit is Σ w (x − aᵀb)² over the observations, with a from one factor and b from the other. A
+sweep over the data solves exactly for the factor of the *local* side, given that of the *shared*
+side. That leaves a function of the shared factor alone (variable projection). With g half its
+gradient and H half its Hessian, each step solves
+
+    (H + damping · N) step = −g
+
+by conjugate gradients, at one sweep for each product with H. N holds the rows' normal matrices,
+which alternating least squares inverts; they are also the preconditioner. H keeps its residual
+term: without it, the step on complete data is no better than the alternating one.
 """
 
 from collections.abc import Callable
@@ -14,115 +20,217 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.model.factors import Factor, Fit
-from teraeof.methods.gappy.model.least_squares import LeastSquares
+from teraeof.methods.gappy.model.least_squares import LeastSquares, NormalSums
 from teraeof.methods.gappy.model.observations import Observations
 from teraeof.operators.sweeps import Axis, Entries, opposite
 
-_INNER_SWEEPS = 60
+_MAX_INNER_SWEEPS = 60  # of conjugate gradients, for one step
+_INNER_REDUCTION = 1e-3  # they stop once the squared preconditioned residual has fallen so far
+_ROUNDING = 1e-13  # a change of the misfit below this share of Σ w x² is rounding error
+
+_INITIAL_DAMPING = 0.03
+_MIN_DAMPING = 1e-9
+# What the damping is multiplied by after each kind of step.
+_AFTER_SUCCESS = 0.2
+_AFTER_NEGATIVE_CURVATURE = 2
+_AFTER_FAILURE = 8
 
 
 @dataclass(frozen=True, eq=False)
-class _Curvature:
-    """States are [factor | direction]. The local direction follows from the shared one."""
+class _HessianProduct:
+    """The product of H with a direction, in the form that a sweep takes.
 
-    plain: LeastSquares
-    local: Axis
+    Each side's state is [factor | direction]. The local direction is solved for, as the one that
+    keeps the local factor optimal while the shared factor moves along its own.
+    """
+
+    model: LeastSquares
+    local_side: Axis
 
     def contract(self, entries: Entries) -> Array:
-        x, w, own, other, scale, side = entries
-        (ours, our_step), (theirs, their_step) = np.hsplit(own, 2), np.hsplit(other, 2)
-        moved = w * (ours @ their_step.T + our_step @ theirs.T)
-        residual = w * (x - ours @ theirs.T)
-        product = moved @ (theirs * scale[:, None]) - residual @ (their_step * scale[:, None])
-        if side != self.local:
-            return product
-        return np.hstack([product, w @ (algebra.outer(theirs) * scale[:, None])])
+        """Return how each row's half gradient changes as both factors move along their directions.
 
-    def solve(self, sums: Array, own: Array, side: Axis) -> Array:
-        size, free, state = self.plain.size, self.plain.free(side), own.copy()
-        for rows in algebra.observed_runs(sums):
-            inverse = algebra.inverses(algebra.unpack(sums[rows, size:])[:, :free, :free])
-            state[rows, size : size + free] = -algebra.times(inverse, sums[rows, :free])
+        For a row a, that is Σ w (aᵀδb + δaᵀb) b − Σ w (x − aᵀb) δb. On the local side, the packed
+        normal matrix Σ w b bᵀ follows it.
+        """
+        factor, direction = np.hsplit(entries.own, 2)
+        other_factor, other_direction = np.hsplit(entries.other, 2)
+        other_weights = entries.scale[:, None]
+
+        fit_change = entries.w * (factor @ other_direction.T + direction @ other_factor.T)
+        residual = entries.w * (entries.x - factor @ other_factor.T)
+        gauss_newton_term = fit_change @ (other_factor * other_weights)
+        residual_term = residual @ (other_direction * other_weights)
+        gradient_change = gauss_newton_term - residual_term
+        if entries.side != self.local_side:
+            return gradient_change
+
+        normal = entries.w @ (algebra.outer(other_factor) * other_weights)
+        return np.hstack([gradient_change, normal])
+
+    def solve(self, sums: Array, row_state: Array, side: Axis) -> Array:
+        """Return the local state with the direction that cancels the change of its gradient."""
+        n_unknowns = self.model.count_unknowns(side)
+        gradient_change, packed_normal = np.hsplit(sums, [self.model.size])
+        state = row_state.copy()
+        _, direction = np.hsplit(state, 2)  # a view
+
+        for rows in algebra.observed_row_groups(sums):
+            normal = algebra.unpack(packed_normal[rows])[:, :n_unknowns, :n_unknowns]
+            inverse = algebra.invert_with_ridge(normal)
+            correction = algebra.times(inverse, gradient_change[rows, :n_unknowns])
+            direction[rows, :n_unknowns] = -correction
         return state
 
 
-class _Point:
-    """The functional, its gradient and the alternating step at one value of the shared factor."""
+class _Iterate:
+    """One value of the shared factor, with the misfit, gradient and alternating step there.
 
-    def __init__(self, data: Observations, model: LeastSquares, shared: Array) -> None:
-        side = opposite(data.local)
-        self.shared, self.free, self.scale = shared, model.free(side), data.scales[side]
-        self.local, sums = data.sweep(model, None, shared, model.size)
-        misfits, gradient = model.misfits(sums, Factor(shared))
-        self.value, self.total = self.scale @ misfits, self.scale @ sums[:, -2]
-        self.count = self.scale @ sums[:, -1]
-        self.gradient = gradient[:, : self.free]
-        self.gradient_norm = 2 * float(np.linalg.norm(self.gradient * self.scale[:, None]))
-        self.normal = model.equations(sums)[0][:, : self.free, : self.free]
-        self.inverse = algebra.inverses(self.normal)
-        self.step = -algebra.times(self.inverse, self.gradient)
-        self.steps = algebra.relative_steps(self.step, shared, self.scale, model.rank)
+    Gradients and steps have only the columns that are unknown, and not the dates' column of ones.
+    """
 
-    def dot(self, left: Array, right: Array) -> float:
-        return float(self.scale @ (left * right).sum(1))
+    def __init__(self, observations: Observations, model: LeastSquares, shared: Array) -> None:
+        """Evaluate everything at the factor ``shared``. It takes one sweep."""
+        side = opposite(observations.local)
+        n_unknowns = model.count_unknowns(side)
+        self.shared = shared
+        self.n_unknowns = n_unknowns
+        self.row_weights = observations.scales[side]
+        self.local, sums = observations.sweep(model, None, shared, model.size)
 
-    def padded(self, step: Array) -> Array:
-        return np.pad(step, ((0, 0), (0, self.shared.shape[1] - self.free)))
+        columns = NormalSums.from_columns(sums, model.size)
+        misfits, half_gradient = model.misfits_and_gradient(sums, Factor(shared))
+        self.misfit = self.row_weights @ misfits
+        self.total_squares = self.row_weights @ columns.squares
+        self.count = self.row_weights @ columns.scaled_count
+
+        self.half_gradient = half_gradient[:, :n_unknowns]
+        weighted_gradient = self.half_gradient * self.row_weights[:, None]
+        self.gradient_norm = 2 * float(np.linalg.norm(weighted_gradient))
+
+        normal, _ = model.normal_equations(sums)
+        self.normal = normal[:, :n_unknowns, :n_unknowns]
+        self.inverse_normal = algebra.invert_with_ridge(self.normal)
+        self.alternating_step = -algebra.times(self.inverse_normal, self.half_gradient)
+        self.relative_steps = algebra.relative_steps(
+            self.alternating_step, shared, self.row_weights, model.rank
+        )
+
+    def inner_product(self, left: Array, right: Array) -> float:
+        """Return the inner product of two steps, in which each row counts by its weight."""
+        return float(self.row_weights @ (left * right).sum(axis=1))
+
+    def pad(self, step: Array) -> Array:
+        """Return a step with zeros in the known columns, so that it has the factor's shape."""
+        n_known = self.shared.shape[1] - self.n_unknowns
+        return np.pad(step, ((0, 0), (0, n_known)))
+
+    def is_better_than(self, other: "_Iterate") -> bool:
+        """Return whether the misfit is lower or, where rounding hides that, the gradient is."""
+        if abs(self.misfit - other.misfit) <= _ROUNDING * other.total_squares:
+            return self.gradient_norm < other.gradient_norm
+        return bool(self.misfit < other.misfit)
+
+    def to_fit(self, local_side: Axis, prior: Array, tol: float) -> Fit:
+        """Return the fit at this point. It has converged if no mode would move by over ``tol``."""
+        # A last alternating step settles the rows that have no weight in the misfit.
+        shared = self.shared + self.pad(self.alternating_step)
+        mean_misfit = max(self.misfit, 0) / self.count
+        return Fit(
+            factors={local_side: Factor(self.local), opposite(local_side): Factor(shared)},
+            noise=mean_misfit,
+            prior=prior,
+            steps=self.relative_steps,
+            misfit=mean_misfit,
+            converged=bool(self.relative_steps.max() <= tol),
+        )
 
 
-def _newton_step(
-    point: _Point, product: Callable[[Array], Array], damping: float, budget: int
+def _damped_newton_step(
+    point: _Iterate, hessian_times: Callable[[Array], Array], damping: float, max_products: int
 ) -> tuple[Array, bool]:
-    """Truncated conjugate gradients, and whether they met negative curvature."""
-    step, residual, direction = 0 * point.step, -point.gradient, point.step
-    first = size = point.dot(residual, direction)
-    for _ in range(budget):
-        image = product(direction) + damping * algebra.times(point.normal, direction)
-        if (curvature := point.dot(direction, image)) <= 0:
-            return step if step.any() else point.step, True
-        step, residual = step + size / curvature * direction, residual - size / curvature * image
-        preconditioned = algebra.times(point.inverse, residual)
-        size, previous = point.dot(residual, preconditioned), size
-        if size <= 1e-3 * first:
+    """Solve (H + damping · N) step = −g roughly, by preconditioned conjugate gradients.
+
+    Returns the step, and whether the iteration ended on a direction of negative curvature.
+
+    ``scipy.sparse.linalg.cg`` does not fit here. It needs a positive definite matrix, and would
+    step uphill along such a direction instead of stopping. It also has only the plain inner
+    product, whereas some rows here have no weight; and it stops on the plain residual and not the
+    preconditioned one, which would change the number of sweeps.
+    """
+    step = np.zeros_like(point.alternating_step)
+    residual = -point.half_gradient
+    direction = point.alternating_step  # which is the preconditioned residual
+    squared_residual = point.inner_product(residual, direction)
+    target = _INNER_REDUCTION * squared_residual
+
+    for _ in range(max_products):
+        product = hessian_times(direction) + damping * algebra.times(point.normal, direction)
+        curvature = point.inner_product(direction, product)
+        if curvature <= 0:
+            has_moved = step.any()
+            return (step if has_moved else point.alternating_step), True
+
+        length = squared_residual / curvature
+        step = step + length * direction
+        residual = residual - length * product
+
+        preconditioned = algebra.times(point.inverse_normal, residual)
+        previous_squared_residual = squared_residual
+        squared_residual = point.inner_product(residual, preconditioned)
+        if squared_residual <= target:
             break
-        direction = preconditioned + size / previous * direction
+        direction = preconditioned + squared_residual / previous_squared_residual * direction
     return step, False
 
 
-def marquardt(
-    data: Observations, fit: Fit, tol: float, sweeps: int, report: Callable[[Fit, float], None]
+def minimise_by_marquardt(
+    observations: Observations,
+    fit: Fit,
+    tol: float,
+    max_sweeps: int,
+    record_sweep: Callable[[Fit, float, float], None],
 ) -> Fit:
-    """``report`` hears of every sweep, with the best fit so far and its gradient norm."""
-    local, shared = data.local, opposite(data.local)
-    model = LeastSquares(fit.rank, fit.rank + data.centred)
-    point, damping = _Point(data, model, fit.factors[shared].means), 0.03
+    """Improve the fit until no mode moves by more than ``tol``, in at most ``max_sweeps``.
 
-    def current() -> Fit:
-        # A last alternating step settles the rows that have no weight in the functional.
-        moved = point.shared + point.padded(point.step)
-        factors = {local: Factor(point.local), shared: Factor(moved)}
-        misfit = max(point.value, 0) / point.count
-        return Fit(factors, misfit, fit.prior, point.steps, misfit, bool(point.steps.max() <= tol))
+    After every sweep, ``record_sweep`` is given the best fit so far, the norm of its gradient, and
+    the largest relative step of a mode.
+    """
+    local_side = observations.local
+    model = LeastSquares(rank=fit.rank, size=fit.rank + observations.mean_columns)
+    point = _Iterate(observations, model, fit.factors[opposite(local_side)].means)
+    damping = _INITIAL_DAMPING
+    sweeps_left = max_sweeps
 
     def count_sweep() -> None:
-        nonlocal sweeps
-        sweeps -= 1
-        report(current(), point.gradient_norm)
+        """Take one sweep from the budget, and record the present point."""
+        nonlocal sweeps_left
+        sweeps_left -= 1
+        best_fit = point.to_fit(local_side, fit.prior, tol)
+        record_sweep(best_fit, point.gradient_norm, float(point.relative_steps.max()))
 
-    def product(direction: Array) -> Array:
-        ours = np.hstack([point.local, 0 * point.local])
-        states = ours, np.hstack([point.shared, point.padded(direction)])
-        image = data.sweep(_Curvature(model, local), *states)[1]
+    def hessian_times(direction: Array) -> Array:
+        """Return H · direction at the present point. It takes one sweep."""
+        local_state = np.hstack([point.local, np.zeros_like(point.local)])
+        shared_state = np.hstack([point.shared, point.pad(direction)])
+        hessian = _HessianProduct(model, local_side)
+        product = observations.sweep(hessian, local_state, shared_state)[1]
         count_sweep()
-        return image[:, : point.free]
+        return product[:, : point.n_unknowns]
 
     count_sweep()
-    while point.steps.max() > tol and sweeps > 1:
-        step, bent = _newton_step(point, product, damping, min(_INNER_SWEEPS, sweeps - 1))
-        trial = _Point(data, model, point.shared + point.padded(step))
-        level = abs(trial.value - point.value) <= 1e-13 * point.total  # rounding hides the change
-        better = trial.gradient_norm < point.gradient_norm if level else trial.value < point.value
-        point = trial if better else point
-        damping = max(damping * (2 if bent else 0.2) if better else damping * 8, 1e-9)
+    while point.relative_steps.max() > tol and sweeps_left > 1:
+        max_products = min(_MAX_INNER_SWEEPS, sweeps_left - 1)  # the trial point takes one more
+        step, met_negative_curvature = _damped_newton_step(
+            point, hessian_times, damping, max_products
+        )
+
+        trial = _Iterate(observations, model, point.shared + point.pad(step))
+        if trial.is_better_than(point):
+            point = trial
+            damping *= _AFTER_NEGATIVE_CURVATURE if met_negative_curvature else _AFTER_SUCCESS
+        else:
+            damping *= _AFTER_FAILURE
+        damping = max(damping, _MIN_DAMPING)
         count_sweep()
-    return current()
+    return point.to_fit(local_side, fit.prior, tol)

@@ -1,10 +1,16 @@
-"""Covariances over the samples that each pair of cells shares (Taylor 2011). They are p × p."""
+"""EOFs of the covariance over the samples that each pair of cells shares (Taylor 2011).
+
+That covariance is not a product of the data with anything, so it is formed as a p × p matrix, and
+it can have negative eigenvalues.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError, warn
-from teraeof.methods.gappy.estimators.fitter import rank_ladder
+from teraeof.methods.gappy.estimators.fitter import ranks_to_try
 from teraeof.methods.gappy.model.factors import Factor, Fit, Solution
 from teraeof.methods.gappy.model.observations import Observations
 from teraeof.operators.anomalies import Anomalies
@@ -12,51 +18,93 @@ from teraeof.operators.pairs import pairwise_sums
 from teraeof.operators.sweeps import Hide
 from teraeof.solvers.subspaces import descending_eigh
 
-MOST_CELLS = 8000
+MAX_CELLS = 8000  # the covariance then takes half a gigabyte
+
+
+class _PairwiseModes(NamedTuple):
+    """The spectrum of a pairwise covariance."""
+
+    eigenvalues: Array  # the leading positive ones, descending
+    patterns: Array  # p × modes, and zero at cells without data
+    negative_eigenvalues: Array  # the most negative first
 
 
 def cells_in_use(anomalies: Anomalies, remedy: str) -> Array:
-    used = ~anomalies.passes.join(anomalies.baselines).absent
-    if used.sum() > MOST_CELLS:
+    """Return a mask of the cells with data; raise if a pairwise covariance cannot be formed.
+
+    ``remedy`` names the option that the error suggests instead.
+    """
+    has_data = ~anomalies.passes.join(anomalies.baselines).absent
+    if has_data.sum() > MAX_CELLS:
         raise InputError(
-            f"The pairwise covariance is limited to {MOST_CELLS:,} cells with data, and there are "
-            f"{used.sum():,}. Use {remedy}, or select a smaller region."
+            f"The pairwise covariance is limited to {MAX_CELLS:,} cells with data, and there are "
+            f"{has_data.sum():,}. Use {remedy}, or select a smaller region."
         )
     if anomalies.matrix is not None:
         raise InputError(f"The pairwise covariance takes no full W. Use {remedy}.")
-    return used
+    return has_data
 
 
 def shared_covariance(products: Array, counts: Array) -> Array:
-    """Pairs that share fewer than two samples count as uncorrelated."""
+    """Return each pair's covariance, from its sum of products and its count of shared samples.
+
+    Pairs that share fewer than two samples count as uncorrelated. The counts are sums of weights,
+    so they need not be whole.
+    """
     return np.divide(products, counts - 1, out=np.zeros_like(products), where=counts > 1.5)
 
 
-def _modes(anomalies: Anomalies, count: int, hide: Hide | None) -> tuple[Array, Array, Array]:
-    """The leading positive eigenvalues, their patterns, and the negative eigenvalues."""
-    used = cells_in_use(anomalies, "method='weighted'")
-    covariance = shared_covariance(*pairwise_sums(anomalies.passes, used, anomalies.omega, hide))
-    root = np.sqrt(anomalies.cell_weights[used])
-    values, vectors = descending_eigh(root[:, None] * covariance * root)
-    count = min(count, int((values > max(anomalies.floor, 1e-12 * values[0])).sum()))
-    patterns = np.zeros((len(used), count))
-    patterns[used] = covariance @ (root[:, None] * vectors[:, :count]) / values[:count]
-    return values[:count], patterns, values[values < -1e-6 * values[0]][::-1]
+def _decompose(anomalies: Anomalies, max_modes: int, holdout: Hide | None) -> _PairwiseModes:
+    """Form the covariance C without the held-out entries, and solve C W e = λ e.
+
+    Modes whose eigenvalues are within rounding error of zero are left out.
+    """
+    has_data = cells_in_use(anomalies, "method='weighted'")
+    covariance = shared_covariance(
+        *pairwise_sums(anomalies.passes, has_data, anomalies.omega, holdout)
+    )
+    root_weights = np.sqrt(anomalies.cell_weights[has_data])
+    eigenvalues, vectors = descending_eigh(root_weights[:, None] * covariance * root_weights)
+
+    floor = max(anomalies.floor, 1e-12 * eigenvalues[0])
+    n_modes = min(max_modes, int((eigenvalues > floor).sum()))
+    leading = eigenvalues[:n_modes]
+
+    # e = C W^½ v / λ does not divide by W^½, so cells of zero weight get their patterns too.
+    patterns = np.zeros((len(has_data), n_modes))
+    patterns[has_data] = covariance @ (root_weights[:, None] * vectors[:, :n_modes]) / leading
+
+    is_negative = eigenvalues < -1e-6 * eigenvalues[0]
+    return _PairwiseModes(leading, patterns, eigenvalues[is_negative][::-1])
+
+
+def _validate_ranks(
+    anomalies: Anomalies, observations: Observations, max_rank: int, holdout: Hide
+) -> dict[int, float]:
+    """Return the RMS error on the held-out entries, for several ranks up to ``max_rank``."""
+    patterns = _decompose(anomalies, max_rank, holdout).patterns
+    errors = {}
+    with observations.hiding(holdout):
+        for rank in ranks_to_try(patterns.shape[1]):
+            errors[rank] = observations.validate_patterns(patterns[:, :rank])
+            observations.check_holdout()
+    return errors
 
 
 def fit_pairwise(
-    anomalies: Anomalies, data: Observations, rank: int, hide: Hide | None
+    anomalies: Anomalies, observations: Observations, rank: int, holdout: Hide | None
 ) -> Solution:
-    """With ``hide``, the rank up to ``rank`` that fits those entries best."""
+    """Return the leading modes of the pairwise covariance, and warn of negative eigenvalues.
+
+    With a ``holdout``, the rank is the one up to ``rank`` that predicts those entries best. The
+    solution has only the patterns: the PCs are fitted to them later, by least squares.
+    """
     errors: dict[int, float] = {}
-    if hide is not None:
-        patterns = _modes(anomalies, rank, hide)[1]
-        with data.hiding(hide):
-            for trial in rank_ladder(patterns.shape[1]):
-                errors[trial] = data.held_out_error_of(patterns[:, :trial])
-                data.check_holdout()
-        rank = min(errors, key=errors.__getitem__)
-    values, patterns, negative = _modes(anomalies, rank, None)
+    if holdout is not None:
+        errors = _validate_ranks(anomalies, observations, rank, holdout)
+        rank = min(errors, key=lambda tried: errors[tried])
+
+    eigenvalues, patterns, negative = _decompose(anomalies, rank, holdout=None)
     anomalies.passes.tracker.finish("pairwise")
     if negative.size:
         warn(
@@ -64,6 +112,15 @@ def fit_pairwise(
             f"{-negative.sum() / anomalies.total_variance:.1%} of the total variance; the "
             "positive ones overstate it by as much. method='weighted' has no such fault."
         )
-    cells = Factor(np.pad(patterns, ((0, 0), (0, data.centred))))
-    fit = Fit({"cells": cells}, 0.0, values, np.zeros(len(values)), converged=True)
-    return Solution(fit, [], errors, solve_dates=True, eigenvalues=values, negative=negative)
+
+    # The cells' means are not refitted, so the column that would correct them is zero.
+    cells = Factor(np.pad(patterns, ((0, 0), (0, observations.mean_columns))))
+    no_steps = np.zeros(len(eigenvalues))
+    return Solution(
+        fit=Fit({"cells": cells}, noise=0.0, prior=eigenvalues, steps=no_steps, converged=True),
+        gradient_norms=[],
+        validation_errors=errors,
+        refit_dates=True,
+        eigenvalues=eigenvalues,
+        negative_eigenvalues=negative,
+    )

@@ -1,4 +1,8 @@
-"""What the modes leave, as a field that is correlated with its neighbours in space and time."""
+"""What the modes leave, as a field that is correlated with its neighbours in space and time.
+
+The correlation is a product of one for each dimension of the data. Kriging runs on overlapping
+boxes: each has a core that it fills, and a *halo* of neighbours around that.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,89 +18,139 @@ from teraeof.cf import axes as cf
 from teraeof.cf.geometry.areas import degrees
 from teraeof.cf.time import times
 from teraeof.methods.gappy.local import kriging
-from teraeof.methods.gappy.local.kriging import correlation_in_space, correlation_in_time
 
-_BREAK = 1e9  # steps
+_UNCORRELATED_DISTANCE = 1e9  # in steps; it parts members, levels and the two sides of a break
+_MAX_NEIGHBOUR_DISTANCE = 2  # in steps; a nearest element beyond this is not one step away
+_SPACING_SAMPLE = 4096  # at most so many scattered cells are asked for their nearest neighbour
 
 
-class Axis(NamedTuple):
-    """One dimension of the data, and how it is cut into tiles."""
+class KrigingAxis(NamedTuple):
+    """One dimension of the data, and how it is cut into boxes."""
 
     positions: Array  # elements × coordinates, in units of the usual step
-    tile: int
-    halo: int
+    core: int  # the elements that one box fills
+    halo: int  # the further elements that it sees on each side
 
-    def within(self, cut: slice) -> "Axis":
-        return self._replace(positions=self.positions[cut])
-
-
-def axes_of(samples: xr.DataArray, cells: xr.DataArray) -> list[Axis]:
-    """Members and levels stand alone. The last two dimensions of a grid go by their index."""
-
-    def by_index(size: int, tile: int = 1, halo: int = 0) -> Axis:
-        return Axis(np.arange(size)[:, None] * (1.0 if halo else _BREAK), tile, halo)
-
-    follows = times.follows(samples)[: samples.shape[-1]]
-    steps = np.cumsum(np.where(follows, 1, _BREAK))[:, None]
-    found = [*map(by_index, samples.shape[:-1]), Axis(steps, 64, 6)]
-    if (points := _points(cells)) is not None:
-        return [*found, *map(by_index, cells.shape[:-1]), Axis(points, 1024, 128)]
-    found += map(by_index, cells.shape[:-2])
-    return found + [by_index(size, 160, 16) for size in cells.shape[-2:]]
+    def restrict(self, extent: slice) -> "KrigingAxis":
+        """Return the axis with only those elements."""
+        return self._replace(positions=self.positions[extent])
 
 
-def _points(cells: xr.DataArray) -> Array | None:
-    """Where the cells lie along one dimension: on the sphere, by their usual spacing."""
-    lat, lon = cf.find(cells, "latitude"), cf.find(cells, "longitude")
-    if lat is None or lon is None or not lat.dims == lon.dims == cells.dims[-1:] or lat.size < 2:
+def kriging_axes(samples: xr.DataArray, cells: xr.DataArray) -> list[KrigingAxis]:
+    """Return an axis for each dimension of the samples, and then of the grid ``cells``.
+
+    Time goes by steps. The last two dimensions of a grid go by their index, and cells along one
+    dimension by their distance on the sphere. Members and vertical levels stand alone.
+    """
+    *member_counts, n_dates = samples.shape
+    axes = [_uncorrelated_axis(size) for size in member_counts]
+
+    follows_previous = times.follows(samples)[:n_dates]
+    elapsed_steps = np.cumsum(np.where(follows_previous, 1, _UNCORRELATED_DISTANCE))
+    axes.append(KrigingAxis(elapsed_steps[:, None], core=64, halo=6))
+
+    points = _scattered_positions(cells)
+    if points is None:
+        axes += [_uncorrelated_axis(size) for size in cells.shape[:-2]]
+        for size in cells.shape[-2:]:
+            axes.append(KrigingAxis(np.arange(size, dtype=float)[:, None], core=160, halo=16))
+    else:
+        axes += [_uncorrelated_axis(size) for size in cells.shape[:-1]]
+        axes.append(KrigingAxis(points, core=1024, halo=128))
+    return axes
+
+
+def _uncorrelated_axis(size: int) -> KrigingAxis:
+    """Return an axis whose elements are each kriged alone."""
+    return KrigingAxis(np.arange(size)[:, None] * _UNCORRELATED_DISTANCE, core=1, halo=0)
+
+
+def _scattered_positions(cells: xr.DataArray) -> Array | None:
+    """Return the cells' positions in space (cells × 3), in units of their usual spacing.
+
+    It is None unless latitude and longitude both run along the last dimension, and tell the cells
+    apart.
+    """
+    latitude = cf.find(cells, "latitude")
+    longitude = cf.find(cells, "longitude")
+    if latitude is None or longitude is None:
         return None
-    north, east = np.nan_to_num(np.deg2rad([degrees(lat), degrees(lon)]))
-    points = np.c_[np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
-    asked = points[:: len(points) // 4096 + 1]
-    spacing = np.median(KDTree(points).query(asked, 2)[0][:, 1])
+    if not latitude.dims == longitude.dims == cells.dims[-1:] or latitude.size < 2:
+        return None
+
+    north, east = np.nan_to_num(np.deg2rad([degrees(latitude), degrees(longitude)]))
+    points = np.column_stack(
+        [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
+    )
+
+    some_points = points[:: len(points) // _SPACING_SAMPLE + 1]
+    distances, _ = KDTree(points).query(some_points, k=[2])  # the nearest is the point itself
+    spacing = np.median(distances)
     return points / spacing if spacing else None
 
 
-def neighbour_correlations(values: Array, axes: Sequence[Axis]) -> list[float]:
-    """Along each axis, between each element and its nearest, if that is about one step away."""
-    found = []
-    for number, axis in enumerate(axes):
-        distances, nearest = KDTree(axis.positions).query(axis.positions, [2])
-        near = np.flatnonzero(distances[:, 0] < 2)
-        ours, theirs = values.take(near, number), values.take(nearest[near, 0], number)
-        both = ~np.isnan(ours * theirs)
-        ours, theirs = ours[both].astype(float), theirs[both].astype(float)
-        found.append(float(ratio(ours @ theirs, np.sqrt((ours @ ours) * (theirs @ theirs)))))
-    return found
+def neighbour_correlations(values: Array, axes: Sequence[KrigingAxis]) -> list[float]:
+    """Return, for each axis, the correlation of the values with their nearest neighbours along it.
+
+    Only observed pairs about one step apart count. An axis that has none gets zero.
+    """
+    correlations = []
+    for axis_number, axis in enumerate(axes):
+        # The nearest element is the element itself, so ask for the second.
+        distances, nearest = KDTree(axis.positions).query(axis.positions, k=[2])
+        elements = np.flatnonzero(distances[:, 0] < _MAX_NEIGHBOUR_DISTANCE)
+        first = values.take(elements, axis=axis_number)
+        second = values.take(nearest[elements, 0], axis=axis_number)
+
+        is_observed_pair = ~np.isnan(first * second)
+        first = first[is_observed_pair].astype(float)
+        second = second[is_observed_pair].astype(float)
+        norms = np.sqrt((first @ first) * (second @ second))
+        correlations.append(float(ratio(first @ second, norms)))
+    return correlations
 
 
 @dataclass(frozen=True)
 class LocalCovariance:
-    """One variable's fill is baseline + modes_weight · modes + gain · the kriged remainder.
+    """How one variable's fill uses kriging. Results store its fields under these names.
 
-    The remainder is the anomalies less modes_taken · modes. Modes that were fitted alone have
-    taken up some of what neighbours explain better, so that is usually less than all of them.
+    The fill is baseline + modes_weight · modes + gain · the kriged remainder, and the remainder is
+    the anomalies less modes_taken · modes. Modes that were fitted alone have taken up some of what
+    neighbours explain better, so ``modes_taken`` is usually less than 1.
     """
 
     modes_taken: float
     correlations: list[float]  # at one step along each dimension
     modes_weight: float
     gain: float = 1.0
-    error_scale: float = 1.0
+    error_scale: float = 1.0  # the held-out errors over those that the nearest observation leaves
 
-    def _matrices(self, axes: Sequence[Axis], sample_axes: int) -> list[Array]:
-        in_space = len(axes) - sample_axes
-        kinds = [correlation_in_time] * sample_axes + [correlation_in_space] * in_space
-        along = zip(kinds, axes, self.correlations, strict=True)
-        return [kind(cdist(axis.positions, axis.positions), one) for kind, axis, one in along]
+    def _correlation_matrices(self, axes: Sequence[KrigingAxis], n_sample_axes: int) -> list[Array]:
+        """Return the correlation between the elements of each axis. The samples' come first."""
+        matrices = []
+        for number, (axis, at_one_step) in enumerate(zip(axes, self.correlations, strict=True)):
+            distances = cdist(axis.positions, axis.positions)
+            if number < n_sample_axes:
+                matrices.append(kriging.correlation_in_time(distances, at_one_step))
+            else:
+                matrices.append(kriging.correlation_in_space(distances, at_one_step))
+        return matrices
 
-    def kriged(self, remainder: Array, axes: Sequence[Axis], sample_axes: int) -> Array:
-        values, spreads = kriging.standardise(remainder, sample_axes)
-        return self.gain * spreads * kriging.krige(values, self._matrices(axes, sample_axes))
+    def krige(self, remainder: Array, axes: Sequence[KrigingAxis], n_sample_axes: int) -> Array:
+        """Return ``gain`` times the kriged remainder, for one box with NaN in its gaps."""
+        values, spreads = kriging.standardise(remainder, n_sample_axes)
+        matrices = self._correlation_matrices(axes, n_sample_axes)
+        return self.gain * spreads * kriging.krige(values, matrices)
 
-    def variances(self, remainder: Array, axes: Sequence[Axis], sample_axes: int) -> Array:
-        values, spreads = kriging.standardise(remainder, sample_axes)
-        shares = kriging.unexplained_share(values, self._matrices(axes, sample_axes))
-        # Several neighbours tell more than the nearest, but far from all nothing is known.
-        scale = self.error_scale**2
-        return spreads**2 * shares * (scale + max(1 - scale, 0) * shares)
+    def error_variances(
+        self, remainder: Array, axes: Sequence[KrigingAxis], n_sample_axes: int
+    ) -> Array:
+        """Return the variance of the kriging's error at each entry of one box."""
+        values, spreads = kriging.standardise(remainder, n_sample_axes)
+        shares = kriging.unexplained_share(values, self._correlation_matrices(axes, n_sample_axes))
+
+        # Several neighbours tell more than the nearest, which error_scale allows for. But far from
+        # all of them nothing is known, so the factor rises to 1 as the unexplained share does.
+        factor_nearby = self.error_scale**2
+        factors = factor_nearby + max(1 - factor_nearby, 0) * shares
+        return spreads**2 * shares * factors

@@ -1,8 +1,11 @@
-"""The two factors of a rank-k fit, x ≈ dates · cellsᵀ, and the algebra they share.
+"""The two factors of a rank-k fit, x ≈ dates · cellsᵀ, and the algebra that they share.
 
-Where a mean is fitted, dates have a last column of ones and cells the mean beside it. A cycle or
-trend that is fitted too has further fixed columns before that one.
-Symmetric K × K matrices, one per row, are kept packed as their upper triangles.
+Each factor has a row of K numbers for every date, or for every cell. Its first k columns are the
+modes. The others are the *fixed columns*, in which the dates' factor holds known regressors and the
+cells' factor their coefficients: those of a cycle or trend, if it is fitted with the modes, and
+last a column of ones for the mean, if the data are centred.
+
+Many rows also have a symmetric K × K matrix. Those are kept *packed*, as their upper triangles.
 """
 
 from dataclasses import dataclass, field
@@ -13,128 +16,181 @@ from teraeof.arrays import Array
 from teraeof.methods.gappy.local.local_covariance import LocalCovariance
 from teraeof.operators.sweeps import Axis, ByRow
 
-_ROWS_AT_ONCE = 2048
+TINY = 1e-300  # a floor that keeps a divisor from being zero
+_ROWS_AT_ONCE = 2048  # few enough that their matrices stay in the processor's cache
 
 
 def packed_size(size: int) -> int:
+    """Return the number of entries in the upper triangle of a size × size matrix."""
     return size * (size + 1) // 2
 
 
+def unpacked_size(entries: int) -> int:
+    """Return the side of a symmetric matrix whose upper triangle has that many entries."""
+    return int(np.sqrt(2 * entries))  # since K² < K (K + 1) < (K + 1)²
+
+
+def pack(matrices: Array) -> Array:
+    """Return the upper triangles of symmetric matrices (… × K × K), each as one row."""
+    rows, columns = np.triu_indices(matrices.shape[-1])
+    return matrices[..., rows, columns]
+
+
+def unpack(packed: Array) -> Array:
+    """Return the symmetric matrices (… × K × K) whose upper triangles lie along the last axis."""
+    size = unpacked_size(packed.shape[-1])
+    positions = np.zeros((size, size), int)
+    positions[np.triu_indices(size)] = np.arange(packed.shape[-1])
+    return packed.take(np.maximum(positions, positions.T), axis=-1)
+
+
 def outer(rows: Array) -> Array:
+    """Return f fᵀ, packed, for each row f of a matrix."""
     first, second = np.triu_indices(rows.shape[1])
     return rows[:, first] * rows[:, second]
 
 
-def unpack(packed: Array) -> Array:
-    size = int(np.sqrt(2 * packed.shape[-1]))
-    places = np.zeros((size, size), int)
-    places[np.triu_indices(size)] = np.arange(packed.shape[-1])
-    return packed.take(np.maximum(places, places.T), -1)
+def diagonal_positions(size: int) -> Array:
+    """Return where the diagonal of a size × size matrix lies among its packed entries."""
+    return np.flatnonzero(pack(np.eye(size)))
 
 
-def pack(matrices: Array) -> Array:
-    return matrices[(..., *np.triu_indices(matrices.shape[-1]))]
+def trace_weights(size: int) -> Array:
+    """Return how often each packed entry occurs in its matrix: once on the diagonal, else twice.
 
-
-def multiplicity(size: int) -> Array:
-    """With this, the sum of a product of packed matrices is the trace of their product."""
+    So trace(A B) = (pack(A) * pack(B)) @ trace_weights(K), for symmetric A and B.
+    """
     return pack(2 - np.eye(size))
 
 
-def observed_runs(sums: Array) -> list[Array]:
-    """The rows that have any observation, a few at a time so that their matrices stay in cache."""
-    rows = np.flatnonzero(sums.any(1))
+def observed_row_groups(sums: Array) -> list[Array]:
+    """Return the indices of the rows that have any observation, in groups of a few thousand.
+
+    ``sums`` has a row for each date or cell, which is all zero where nothing was observed.
+    """
+    rows = np.flatnonzero(sums.any(axis=1))
     return np.split(rows, np.arange(_ROWS_AT_ONCE, len(rows), _ROWS_AT_ONCE))
 
 
-def inverses(normal: Array) -> Array:
-    """A faint ridge keeps rows with fewer observations than unknowns finite."""
-    normal = normal.copy()
-    diagonal = np.einsum("ikk->ik", normal)
-    diagonal += 1e-12 * diagonal + 1e-24 * diagonal.max(1, keepdims=True) + (diagonal == 0)
-    return np.linalg.inv(normal)
+def invert_with_ridge(normal_matrices: Array) -> Array:
+    """Return the inverse of each row's normal matrix (rows × K × K).
+
+    A faint ridge keeps the inverse finite for rows with fewer observations than unknowns.
+    """
+    normal_matrices = normal_matrices.copy()
+    diagonal = np.einsum("ikk->ik", normal_matrices)  # a view, so that the ridge goes in place
+    ridge = 1e-12 * diagonal + 1e-24 * diagonal.max(axis=1, keepdims=True)
+    ridge[diagonal == 0] += 1
+    diagonal += ridge
+    return np.linalg.inv(normal_matrices)
 
 
 def times(matrices: Array, rows: Array) -> Array:
+    """Multiply each row's matrix (rows × K × L) by that row's vector (rows × L)."""
     return np.einsum("ikl,il->ik", matrices, rows)
 
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """A row of K numbers for each date or each cell, with each row's posterior covariance."""
+    """The posterior of one factor: K numbers for each date or each cell, and their covariance."""
 
-    means: Array
-    covariances: Array | None = None  # packed
+    means: Array  # rows × K
+    covariances: Array | None = None  # packed; None if the fit does not estimate them
 
     def second_moments(self) -> Array:
+        """Return E[f fᵀ], packed, for each row f."""
         moments = outer(self.means)
-        return moments if self.covariances is None else moments + self.covariances
+        if self.covariances is None:
+            return moments
+        return moments + self.covariances
 
-    def squares(self, weights: Array) -> Array:
-        """The weighted sum of each row's second moments."""
-        spread = 0 if self.covariances is None else unpack(weights @ self.covariances)
-        return (self.means.T * weights) @ self.means + spread
+    def gram(self, weights: Array) -> Array:
+        """Return Σ weight · E[f fᵀ] over the rows f, as a K × K matrix."""
+        gram = (self.means.T * weights) @ self.means
+        if self.covariances is None:
+            return gram
+        return gram + unpack(weights @ self.covariances)
 
-    def bare(self) -> "Factor":
+    def without_covariances(self) -> "Factor":
+        """Return the factor as if its means were known exactly."""
         return Factor(self.means)
 
     def __matmul__(self, change: Array) -> "Factor":
+        """Change the basis by a matrix T: each mean m becomes m T, and each covariance Tᵀ C T."""
         if self.covariances is None:
             return Factor(self.means @ change)
-        basis = unpack(np.eye(packed_size(len(change))))
-        on_packed = pack(change.T @ basis @ change).astype(self.covariances.dtype)
-        return Factor(self.means @ change, self.covariances @ on_packed)
+
+        # C → Tᵀ C T is linear, so one matrix applies it to all the packed rows.
+        unit_matrices = unpack(np.eye(packed_size(len(change))))
+        packed_change = pack(change.T @ unit_matrices @ change).astype(self.covariances.dtype)
+        return Factor(self.means @ change, self.covariances @ packed_change)
 
 
-Factors = dict[Axis, ByRow]  # of Factor
+# A Factor for "dates" and one for "cells". The latter may lie in pieces on the workers.
+Factors = dict[Axis, ByRow]
 
 
 @dataclass(eq=False)
 class Fit:
-    """The state of the iteration: both factors, the noise variance and the priors."""
+    """The state of the iteration. Checkpoints store its fields under these names."""
 
     factors: Factors
-    noise: float
+    noise: float  # the variance of an observation about the fit
     prior: Array  # the variance of each mode's loadings
     steps: Array = field(default_factory=lambda: np.ones(1))  # the last relative change, by mode
-    misfit: float = np.inf
+    misfit: float = np.inf  # the mean squared residual; for DINEOF, the last change of the fill
     converged: bool = False
 
     @property
     def rank(self) -> int:
+        """The number of modes."""
         return len(self.prior)
-
-
-def principal_axes(dates: Array, cells: Array, rank: int, recentre: bool) -> Array:
-    """T such that dates · T are centred and white, and cells · T⁻ᵀ orthogonal and descending.
-
-    It takes the two factors' mean squares.
-    """
-    centre = dates[rank:, :rank] * recentre
-    values, vectors = np.linalg.eigh(dates[:rank, :rank] - centre.T @ centre)
-    root = vectors * np.sqrt(np.maximum(values, 1e-14 * values.max() + 1e-300))
-    rotation = np.linalg.eigh(root.T @ cells[:rank, :rank] @ root)[1][:, ::-1]
-    change = np.eye(len(dates))
-    change[:rank, :rank] = np.linalg.inv(root).T @ rotation
-    change[rank:, :rank] = -centre @ change[:rank, :rank]
-    return change
-
-
-def relative_steps(step: Array, factor: Array, scale: Array, rank: int) -> Array:
-    moved, size = (scale @ array[:, :rank] ** 2 for array in (step, factor))
-    return np.sqrt(moved / np.maximum(size, 1e-24 * size.max() + 1e-300))
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A finished fit, with what its validation found."""
+    """A finished fit, with what its cross-validation found."""
 
     fit: Fit
-    gradients: list[float]
-    validation: dict[int, float]
-    solve_dates: bool  # once more, so that the PCs are exactly what ``project`` gives
+    gradient_norms: list[float]  # one for each sweep
+    validation_errors: dict[int, float]  # on the held-out entries, by rank; empty if none were
+    refit_dates: bool  # solve for the PCs once more, so that they are what ``project`` gives
     shrinkage: float = 0.0
-    error_inflation: float = 1.0
-    eigenvalues: Array | None = None  # where the patterns are orthonormal already
-    negative: Array = field(default_factory=lambda: np.empty(0))
-    local: dict[str, LocalCovariance] = field(default_factory=dict)  # by variable
+    error_inflation: float = 1.0  # multiplies the factors' share of a filled value's variance
+    eigenvalues: Array | None = None  # only where the patterns are orthonormal already
+    negative_eigenvalues: Array = field(default_factory=lambda: np.empty(0))
+    local_covariances: dict[str, LocalCovariance] = field(default_factory=dict)  # by variable
+
+
+def principal_axes(dates_gram: Array, cells_gram: Array, rank: int, recentre: bool) -> Array:
+    """Return the change of basis T (K × K) that puts the modes on their principal axes.
+
+    The arguments are the mean of f fᵀ over each factor's rows. In dates · T the modes are
+    uncorrelated and of unit variance; in cells · T⁻ᵀ they are orthogonal, the largest first. The
+    product of the factors is unchanged. With ``recentre``, the modes' series also lose their
+    regression on the fixed columns, which must be orthonormal.
+    """
+    regression = dates_gram[rank:, :rank]
+    if not recentre:
+        regression = np.zeros_like(regression)
+
+    # With R Rᵀ the covariance of the series, R⁻ᵀ whitens them and R acts on the patterns.
+    variances, axes = np.linalg.eigh(dates_gram[:rank, :rank] - regression.T @ regression)
+    root = axes * np.sqrt(np.maximum(variances, 1e-14 * variances.max() + TINY))
+
+    # White series stay white under a rotation, so take the one that suits the patterns.
+    _, ascending_axes = np.linalg.eigh(root.T @ cells_gram[:rank, :rank] @ root)
+    rotation = ascending_axes[:, ::-1]
+
+    change = np.eye(len(dates_gram))
+    change[:rank, :rank] = np.linalg.inv(root).T @ rotation
+    change[rank:, :rank] = -regression @ change[:rank, :rank]
+    return change
+
+
+def relative_steps(step: Array, factor: Array, row_weights: Array, rank: int) -> Array:
+    """Return ‖step‖ / ‖factor‖ for each of the first ``rank`` columns, in the weighted norm."""
+    squared_steps = row_weights @ step[:, :rank] ** 2
+    squared_lengths = row_weights @ factor[:, :rank] ** 2
+    floor = 1e-24 * squared_lengths.max() + TINY
+    return np.sqrt(squared_steps / np.maximum(squared_lengths, floor))

@@ -1,7 +1,18 @@
-"""The observed entries as a fit sees them: their scales, the priors, and what is held out."""
+"""The observed entries as a fit sees them: their weights, the priors, and what is held out.
+
+The fit is x ≈ dates · cellsᵀ, and a *side* is "dates" or "cells". ``Observations`` inherits the
+passes over the data from ``Sweeps``. Of those, this file uses:
+
+- ``scales[side]``, the weight of each whole date or cell;
+- ``measure``, which sums a model's ``contract`` over the entries in one read;
+- ``each`` and ``total``, which apply a function to values by row (here or on the workers,
+  wherever they lie), and return its values by row, or their sum.
+
+A cell's *baseline* is the mean, cycle, trend and scale that the first pass found for it.
+"""
 
 import operator
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 
@@ -12,147 +23,259 @@ from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.model.factors import Factor, Factors, Fit
 from teraeof.methods.gappy.model.holdout import HELD_OUT_SHARE
 from teraeof.methods.gappy.model.joint_terms import orthonormal_columns
-from teraeof.methods.gappy.model.least_squares import LeastSquares
+from teraeof.methods.gappy.model.least_squares import CellPriors, LeastSquares
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.sweeps import Axis, ByRow, Entries, Hide, States, Sweeps
 from teraeof.preparation.baseline import Baseline
 
-_VAGUE = 1000  # times the data's variance: a cycle from a few observations can be wildly off
+# The prior variance of a correction to the cycle or trend, over the data's variance. It is large
+# because a cycle from a few observations can be wildly off.
+_TERM_PRIOR_VARIANCE = 1000
+_MEAN_PRIOR_FREEDOM = 4  # of Student's t, whose tails the prior of a cell's mean has
 
 
-class Products(NamedTuple):
-    """The values (a step of subspace iteration), or else the weights, times the other side."""
-
-    of_values: bool
+class _WeightProducts:
+    """Sums of the other side's state over each row's entries, whatever their values."""
 
     def contract(self, entries: Entries) -> Array:
-        x, w, _, other, scale, _ = entries
-        scaled = other * scale[:, None]
-        return x @ scaled if self.of_values else np.column_stack([w @ scaled, (w > 0) @ scale])
+        """Return Σ s w f for each row, and in a last column Σ s.
 
-    def solve(self, sums: Array, own: object, side: Axis) -> Array:
-        return sums
+        Here w is an entry's weight, f its row of the other side's state, and s that row's weight.
+        """
+        scaled_state = entries.other * entries.scale[:, None]
+        return np.column_stack([entries.w @ scaled_state, (entries.w > 0) @ entries.scale])
 
 
 class Observations(Sweeps):
-    """Sweeps over the anomalies, with all else that a fit needs to know of them."""
+    """Sweeps over the anomalies, with all else that a fit needs to know of them.
+
+    Attributes
+    ----------
+    total_weights : the sum of the weights of all dates, and of all cells
+    mean_columns : 1 if each cell's mean is fitted with the modes, and 0 for uncentred data
+    fixed_columns : the known columns that end the dates' factor: cycle and trend, then ones
+    follows : whether each date is one step after the one before it
+    variance : the mean variance of one observation
+    """
 
     def __init__(
-        self, anomalies: Anomalies, joint_terms: bool = False, local: Axis | None = None
+        self, anomalies: Anomalies, joint_terms: bool = False, local_side: Axis | None = None
     ) -> None:
-        passes, mean_weight = anomalies.passes, anomalies.total_weight / anomalies.cells
-        areas = passes.map("areas", np.divide, anomalies.diagonal, mean_weight)
-        super().__init__(passes, anomalies.omega, areas, local)
-        self.weight = {"dates": float(anomalies.omega.sum()), "cells": float(anomalies.cells)}
-        self.centred = int(anomalies.preparation.centred)  # 1 where a mean is fitted too
-        self.fixed = np.ones((anomalies.field.n, self.centred))  # the dates' factor ends with these
-        if joint_terms:
-            self.fixed = orthonormal_columns(anomalies.preparation.design, anomalies.omega)
+        """Set up the weights and the priors, without reading the data.
+
+        With ``joint_terms``, the cycle and trend are fitted with the modes. ``local_side`` is the
+        side that a sweep solves for first; None takes the one that suits the data's chunks.
+        """
+        passes = anomalies.passes
+        mean_weight = anomalies.total_weight / anomalies.cells
+        cell_weights = passes.map("areas", np.divide, anomalies.diagonal, mean_weight)
+        super().__init__(passes, anomalies.omega, cell_weights, local_side)
+
+        self.total_weights = {
+            "dates": float(anomalies.omega.sum()),
+            "cells": float(anomalies.cells),
+        }
         self.follows = times.follows(anomalies.field.samples)
-        self.variance = anomalies.total_variance / anomalies.total_weight  # of one observation
-        plain = self.by_cell(passes.map("baseline", _without_terms, anomalies.baselines))
-        given = plain, self.scales["cells"], self.variable_numbers, len(anomalies.field.parts)
-        observed = anomalies.counts.sum() / self.total(lambda one: (~one.absent).sum(), plain)
-        self._gaps = 1 - observed / anomalies.present.sum()
-        by_variable = self.total(_first_moments, *given)
-        centres, units, variances = by_variable[1:] / by_variable[0]
-        spreads = self.total(_spread_of_means, *given, centres) / by_variable[0]
-        priors = centres, np.maximum(spreads, variances / observed), units / self.variance
-        self._own = self.kept(self.each(_cell_state, plain, self.variable_numbers, *priors))
+        self.variance = anomalies.total_variance / anomalies.total_weight
 
-    def own_state(self, side: Axis) -> ByRow:
-        """What ``LeastSquares.solve`` takes as ``own``."""
-        if side == "cells":
-            return self._own
-        return self.fixed if self.fixed.shape[1] > 1 else None
+        self.mean_columns = 1 if anomalies.preparation.centred else 0
+        if joint_terms:
+            self.fixed_columns = orthonormal_columns(anomalies.preparation.design, anomalies.omega)
+        else:
+            self.fixed_columns = np.ones((anomalies.field.n, self.mean_columns))
 
-    def model(self, rank: int, noise: float, prior: Array | None = None) -> LeastSquares:
-        size, vague = rank + self.fixed.shape[1], _VAGUE * self.variance
-        return LeastSquares(rank, size, noise, prior, None, vague)
+        baselines = self.by_cell(passes.map("baseline", _drop_cycle_and_trend, anomalies.baselines))
+        observations_per_cell = anomalies.counts.sum() / self.total(_count_cells_seen, baselines)
+        self._missing_share = 1 - observations_per_cell / anomalies.present.sum()
+        self._cell_priors = self._estimate_cell_priors(baselines, observations_per_cell)
 
-    def mean_square(self, factors: Factors, side: Axis) -> Array:
-        return self.total(Factor.squares, factors[side], self.scales[side]) / self.weight[side]
+    def _estimate_cell_priors(self, baselines: ByRow, observations_per_cell: Array) -> ByRow:
+        """Return the columns of ``CellPriors``, from all the cells of each cell's variable."""
+        variables = self.variable_numbers
+        n_variables = len(self.passes.field.parts)
+        arguments = (baselines, self.scales["cells"], variables, n_variables)
 
-    def principal_axes(self, factors: Factors, rank: int, recentre: bool = True) -> Array:
-        dates, cells = self.mean_square(factors, "dates"), self.mean_square(factors, "cells")
-        return algebra.principal_axes(dates, cells, rank, recentre)
+        weight, *weighted_sums = self.total(_sum_baselines_by_variable, *arguments)
+        mean_of_means, anomaly_variance, physical_variance = np.divide(weighted_sums, weight)
+        variance_of_means = self.total(_sum_squared_offsets, *arguments, mean_of_means) / weight
 
-    def changed(self, factors: Factors, change: Array) -> Factors:
-        cells = self.each(operator.matmul, factors["cells"], np.linalg.inv(change).T)
-        return {"dates": factors["dates"] @ change, "cells": cells}
+        # The prior is never narrower than the sampling error of a usual cell's mean.
+        prior_variance = np.maximum(variance_of_means, physical_variance / observations_per_cell)
+        noise_scale = anomaly_variance / self.variance
+        priors = self.each(
+            _cell_priors, baselines, variables, mean_of_means, prior_variance, noise_scale
+        )
+        return self.kept(priors)
+
+    @property
+    def n_fixed(self) -> int:
+        """The number of fixed columns, which follow the modes in both factors."""
+        return int(self.fixed_columns.shape[1])
+
+    @property
+    def has_joint_terms(self) -> bool:
+        """Whether a cycle or trend is fitted with the modes, beyond the mean."""
+        return self.n_fixed > 1
 
     @property
     def gap_share(self) -> float:
-        return float(self._gaps + (self.hide is not None) * HELD_OUT_SHARE * (1 - self._gaps))
+        """The share of the entries that the fit does not see: those missing, and any held out."""
+        if self.hide is None:
+            return float(self._missing_share)
+        return float(self._missing_share + HELD_OUT_SHARE * (1 - self._missing_share))
+
+    def row_constants(self, side: Axis) -> ByRow:
+        """Return what ``LeastSquares.solve`` must know of each row beside its sums.
+
+        That is the cells' priors, or the dates' fixed columns (None if those are only ones).
+        """
+        if side == "cells":
+            return self._cell_priors
+        return self.fixed_columns if self.has_joint_terms else None
+
+    def least_squares(self, rank: int, noise: float, prior: Array | None = None) -> LeastSquares:
+        """Return the equations for that many modes, that noise variance and the modes' priors."""
+        return LeastSquares(
+            rank=rank,
+            size=rank + self.n_fixed,
+            noise=noise,
+            prior=prior,
+            term_variance=_TERM_PRIOR_VARIANCE * self.variance,
+        )
+
+    def mean_gram(self, factors: Factors, side: Axis) -> Array:
+        """Return the weighted mean of E[f fᵀ] over the rows f of one side's factor (K × K)."""
+        return self.total(Factor.gram, factors[side], self.scales[side]) / self.total_weights[side]
+
+    def principal_axes(self, factors: Factors, rank: int, recentre: bool = True) -> Array:
+        """Return the change of basis that gives white series and orthogonal patterns.
+
+        With ``recentre``, the series also become orthogonal to the fixed columns.
+        """
+        dates_gram = self.mean_gram(factors, "dates")
+        cells_gram = self.mean_gram(factors, "cells")
+        return algebra.principal_axes(dates_gram, cells_gram, rank, recentre)
+
+    def change_basis(self, factors: Factors, change: Array) -> Factors:
+        """Return dates · T and cells · T⁻ᵀ for the matrix T, which leaves their product alone."""
+        cells = self.each(operator.matmul, factors["cells"], np.linalg.inv(change).T)
+        return {"dates": factors["dates"] @ change, "cells": cells}
 
     def check_holdout(self) -> None:
+        """Raise if the last pass found no observed entry among those held out."""
         if self.held_out_error is None:
-            remedy = "Pass a number of modes, or another holdout."
-            raise InputError(f"No observed entry is held out. {remedy}")
+            raise InputError(
+                "No observed entry is held out. Pass a number of modes, or another holdout."
+            )
 
-    def means(self) -> Array:
-        """Each cell's mean over the entries that are not held out."""
-        model, ones = LeastSquares(0, 1), np.ones((self.passes.field.n, 1))
-        (sums,) = self.measure("mean", model, {"dates": ones, "cells": None}, "cells")
-        return model.solve(sums, None, "cells")[:, 0]
+    def measure_cell_means(self) -> Array:
+        """Return each cell's mean over the entries that are not held out. It takes one read."""
+        mean_only = LeastSquares(rank=0, size=1)
+        ones = np.ones((self.passes.field.n, 1))
+        (sums,) = self.measure("mean", mean_only, {"dates": ones, "cells": None}, "cells")
+        return mean_only.solve(sums, None, "cells")[:, 0]
 
-    def held_out_variances(self, model: LeastSquares, fit: Fit) -> tuple[float, float]:
-        """What the factors' covariances, and the noise, should add to a held-out squared error."""
-        dates, hide = fit.factors["dates"], cast(Hide, self.hide)
-        states: States = {
-            "dates": None,
-            "cells": self.each(_with_and_without, fit.factors["cells"]),
-        }
-        with self.hiding(lambda slab: ~hide(slab)):
-            sums = self.measure("validate", Products(of_values=False), states, "dates")[0]
+    def predict_held_out_variances(self, fit: Fit) -> tuple[float, float]:
+        """Return the mean squared held-out error that the fit expects of its factors, and of noise.
+
+        For a date's row a and a cell's row b, the first is the mean over the held-out entries of
+        Var(aᵀb) = trace(E[a aᵀ] E[b bᵀ]) − (E[a]ᵀE[b])². It takes one read.
+        """
+        hide = cast(Hide, self.hide)
+        states: States = {"dates": None, "cells": self.each(_stack_moments, fit.factors["cells"])}
+        with self.hiding(lambda slab: ~hide(slab)):  # so that only the held-out entries are seen
+            (sums,) = self.measure("validate", _WeightProducts(), states, "dates")
         sums = sums * self.scales["dates"][:, None]
-        with_spread, without = np.hsplit(sums[:, :-2], 2)
-        products = with_spread * dates.second_moments() - without * algebra.outer(dates.means)
-        weight, count = sums[:, -2:].sum(0)
-        spread = float(products.sum(0) @ algebra.multiplicity(model.size) / weight)
-        return spread, fit.noise * count / weight
 
-    def held_out_error_of(self, patterns: Array) -> float:
-        """With each date's PCs fitted by least squares to what is not held out."""
+        dates = fit.factors["dates"]
+        size = dates.means.shape[1]
+        packed = algebra.packed_size(size)
+        cell_moments, cell_mean_products, totals = np.hsplit(sums, [packed, 2 * packed])
+        weight, count = totals.sum(axis=0)
+
+        expected_squares = cell_moments * dates.second_moments()
+        squared_means = cell_mean_products * algebra.outer(dates.means)
+        variance_terms = (expected_squares - squared_means).sum(axis=0)
+        factor_variance = float(variance_terms @ algebra.trace_weights(size) / weight)
+        return factor_variance, fit.noise * count / weight
+
+    def validate_patterns(self, patterns: Array) -> float:
+        """Return the RMS error on the held-out entries, for fixed patterns (cells × modes).
+
+        Each date's PCs are fitted by least squares to what is not held out. It takes two reads.
+        """
         rank = patterns.shape[1]
-        model = LeastSquares(rank, rank)
+        model = LeastSquares(rank=rank, size=rank)
         (sums,) = self.measure("fit-dates", model, {"dates": None, "cells": patterns}, "dates")
-        dates = model.solve(sums, None, "dates")
-        self.measure("validate", model, {"dates": dates, "cells": patterns}, size=rank)
+        pcs = model.solve(sums, None, "dates")
+
+        # This pass sums for neither side. It only sets ``held_out_error``.
+        self.measure("validate", model, {"dates": pcs, "cells": patterns}, size=rank)
         return self.held_out_error or 0.0
 
 
-def _with_and_without(cells: Factor) -> Array:
-    """The second moments with the covariances and without them, and a one."""
-    plain = algebra.outer(cells.means)
-    return np.column_stack([cells.second_moments(), plain, np.ones(len(plain))])
+def _stack_moments(cells: Factor) -> Array:
+    """Return, side by side for each cell's row b: E[b bᵀ] and E[b] E[b]ᵀ, packed, and a one."""
+    mean_products = algebra.outer(cells.means)
+    return np.column_stack([cells.second_moments(), mean_products, np.ones(len(mean_products))])
 
 
-def _without_terms(baseline: Baseline) -> Baseline:
+def _drop_cycle_and_trend(baseline: Baseline) -> Baseline:
+    """Return only the baseline's mean, variance and scale, which are all that the priors need."""
     return Baseline(baseline.mean, baseline.variance, scale=baseline.scale)
 
 
-def _first_moments(baseline: Baseline, area: Array, variable: Array, count: int) -> Array:
-    """By variable: the area, and its sums of means and of variances, scaled and in own units."""
-    means, variances, scales = np.nan_to_num([baseline.mean, baseline.variance, baseline.unit])
-    summed = 1, means, variances, variances * scales**2
-    return np.array([np.bincount(variable, area * one, count) for one in summed])
+def _count_cells_seen(baseline: Baseline) -> Array:
+    """Return the number of cells that have any observation."""
+    return (~baseline.absent).sum()
 
 
-def _spread_of_means(
-    baseline: Baseline, area: Array, variable: Array, count: int, centres: Array
+def _sum_baselines_by_variable(
+    baseline: Baseline, cell_weights: Array, variables: Array, n_variables: int
 ) -> Array:
-    offsets = centres[variable] - np.nan_to_num(baseline.mean)
-    return np.bincount(variable, area * offsets**2, count)
+    """Return four weighted sums over each variable's cells (4 × variables).
 
-
-def _cell_state(
-    baseline: Baseline, variable: Array, centres: Array, spreads: Array, units: Array
-) -> Array:
-    """Its variable's variance over that of all, and the centre and precision of its mean's prior.
-
-    The prior has the tails of Student's t with four degrees of freedom, so an odd cell is left be.
+    They are of ones, of the cells' means, of the anomalies' variances, and of those variances in
+    physical units. The last two differ only for standardised data.
     """
-    offsets, scale = centres[variable] - np.nan_to_num(baseline.mean), np.nan_to_num(baseline.unit)
-    spread = (4 * spreads[variable] + offsets**2) / 5
-    return np.column_stack([units[variable], ratio(offsets, scale), ratio(scale**2, spread)])
+    means, variances, scales = np.nan_to_num([baseline.mean, baseline.variance, baseline.unit])
+    summands = (1, means, variances, variances * scales**2)
+    return np.array(
+        [np.bincount(variables, cell_weights * summand, n_variables) for summand in summands]
+    )
+
+
+def _sum_squared_offsets(
+    baseline: Baseline,
+    cell_weights: Array,
+    variables: Array,
+    n_variables: int,
+    mean_of_means: Array,
+) -> Array:
+    """Return, by variable, the weighted sum of squares of the cells' means about their mean."""
+    offsets = mean_of_means[variables] - np.nan_to_num(baseline.mean)
+    return np.bincount(variables, cell_weights * offsets**2, n_variables)
+
+
+def _cell_priors(
+    baseline: Baseline,
+    variables: Array,
+    mean_of_means: Array,
+    prior_variance: Array,
+    noise_scale: Array,
+) -> Array:
+    """Return the columns of ``CellPriors``, in the anomalies' units, from values by variable.
+
+    A cell's mean is drawn towards the mean of all. That prior has the tails of Student's t: it
+    widens with the cell's distance from the others, so that an odd cell is left alone.
+    """
+    offsets = mean_of_means[variables] - np.nan_to_num(baseline.mean)
+    scales = np.nan_to_num(baseline.unit)
+    freedom = _MEAN_PRIOR_FREEDOM
+    widened_variance = (freedom * prior_variance[variables] + offsets**2) / (freedom + 1)
+    priors = CellPriors(
+        noise_scale=noise_scale[variables],
+        mean_centre=ratio(offsets, scales),
+        mean_precision=ratio(scales**2, widened_variance),
+    )
+    return np.column_stack(priors)

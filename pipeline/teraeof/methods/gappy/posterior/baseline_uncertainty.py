@@ -1,4 +1,9 @@
-"""How well each cell's own observations fix its cycle, trend and scale."""
+"""The uncertainty of each cell's *baseline*: its seasonal cycle, trend and scale.
+
+Those come from the cell's own observations, however few. The variance of the baseline at a date is
+its *leverage* there, which depends only on when the cell was seen, times the variance of the
+anomalies that disturbed its fit. This file gives the result both, for ``fill_error``.
+"""
 
 import numpy as np
 
@@ -8,66 +13,108 @@ from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.model.factors import Factor
 from teraeof.methods.gappy.model.observations import Observations
 from teraeof.methods.gappy.posterior import leverage
-from teraeof.methods.gappy.posterior.orthonormal_fit import PRIOR_OBSERVATIONS, Settled
+from teraeof.methods.gappy.posterior.inertia import Inertia
+from teraeof.methods.gappy.posterior.orthonormal_fit import PRIOR_OBSERVATIONS, OrthonormalFit
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.sweeps import ByRow
 from teraeof.preparation.baseline import Baseline
+from teraeof.preparation.design import Design
 
 
 def baseline_uncertainty(
-    anomalies: Anomalies, data: Observations, baselines: ByRow, settled: Settled
+    anomalies: Anomalies, observations: Observations, baselines: ByRow, fit: OrthonormalFit
 ) -> ByRow:
-    """The cycle, trend and scale come from each cell's own observations, however few."""
-    preparation, variables = anomalies.preparation, len(anomalies.field.parts)
-    if not preparation.standardize and preparation.design.is_plain:
+    """Return "baseline_variance" by cell and, given a cycle or trend, the "leverage" coefficients.
+
+    The dictionary is empty if only the mean was removed. Like all values by cell, it may lie in
+    pieces on the workers. Cells whose baseline is poorly determined get a warning.
+    """
+    preparation = anomalies.preparation
+    has_cycle_or_trend = not preparation.design.is_plain
+    if not (preparation.standardize or has_cycle_or_trend):
         return {}
-    own = baselines, settled.by_cell, data.variable_numbers, preparation.terms.fitted
-    squares, freedom = data.total(_pooled_by_variable, *own, variables)
-    found = data.each(_uncertainty, *own, squares / np.maximum(freedom, 1))
-    if data.fixed.shape[1] > 1:
-        given = settled.factors["cells"], settled.noise, settled.pc_variances
-        found = data.each(_beyond_modes, found, baselines, *given)
-    if preparation.design.is_plain:
-        return found
-    usual = leverage.mean_date_regressors(preparation.design)
-    if unsure := int(data.total(lambda arrays: (arrays["leverage"] @ usual > 1).sum(), found)):
-        warn(
-            f"{unsure:,} cells have too few observations to fix their seasonal cycle or trend at "
-            "some dates, which fill() leaves missing. With anomaly='mean' and no detrending, the "
-            "modes carry both."
+
+    n_terms = preparation.terms.fitted
+    n_variables = len(anomalies.field.parts)
+    arguments = (baselines, fit.sums_by_cell, observations.variable_numbers, n_terms)
+    squares, freedom = observations.total(_pool_by_variable, *arguments, n_variables)
+    pooled_variances = squares / np.maximum(freedom, 1)
+    arrays = observations.each(_uncertainty_arrays, *arguments, pooled_variances)
+
+    if observations.has_joint_terms:
+        cells = fit.factors["cells"]
+        arrays = observations.each(
+            _allow_for_joint_fit, arrays, baselines, cells, fit.noise, fit.pc_variances
         )
-    return found
+    if has_cycle_or_trend:
+        _warn_of_undetermined_cells(observations, preparation.design, arrays)
+    return arrays
 
 
-def _squares_and_freedom(baseline: Baseline, by_cell: Array, fitted: int) -> tuple[Array, Array]:
-    squares, _, _, weight, count = by_cell[:, :5].T
-    in_units = count * ratio(squares, weight) * np.nan_to_num(baseline.unit) ** 2
-    return in_units, np.maximum(count - fitted, 0)
+def _warn_of_undetermined_cells(observations: Observations, design: Design, arrays: ByRow) -> None:
+    """Warn of cells whose baseline is, on average, less certain than one observation."""
+    mean_regressors = leverage.mean_date_regressors(design)
+
+    def count_undetermined(cell_arrays: dict[str, Array]) -> Array:
+        """Return how many of these cells have a mean leverage above one."""
+        return (cell_arrays["leverage"] @ mean_regressors > 1).sum()
+
+    n_undetermined = int(observations.total(count_undetermined, arrays))
+    if n_undetermined:
+        warn(
+            f"{n_undetermined:,} cells have too few observations to fix their seasonal cycle or "
+            "trend at some dates, which fill() leaves missing. With anomaly='mean' and no "
+            "detrending, the modes carry both."
+        )
 
 
-def _pooled_by_variable(
-    baseline: Baseline, by_cell: Array, variable: Array, fitted: int, variables: int
+def _squares_and_freedom(baseline: Baseline, inertia: Inertia, n_terms: int) -> tuple[Array, Array]:
+    """Return each cell's sum of squared anomalies in physical units, and its degrees of freedom."""
+    squares = inertia.n_observations * ratio(inertia.total, inertia.weight)
+    freedom = np.maximum(inertia.n_observations - n_terms, 0)
+    return squares * np.nan_to_num(baseline.unit) ** 2, freedom
+
+
+def _pool_by_variable(
+    baseline: Baseline, sums_by_cell: Array, variables: Array, n_terms: int, n_variables: int
 ) -> list[Array]:
-    both = _squares_and_freedom(baseline, by_cell, fitted)
-    return [np.bincount(variable, one, variables) for one in both]
+    """Return the cells' sums of squares and degrees of freedom, added up for each variable."""
+    squares, freedom = _squares_and_freedom(baseline, Inertia.from_columns(sums_by_cell), n_terms)
+    return [
+        np.bincount(variables, squares, n_variables),
+        np.bincount(variables, freedom, n_variables),
+    ]
 
 
-def _uncertainty(
-    baseline: Baseline, by_cell: Array, variable: Array, fitted: int, pooled: Array
+def _uncertainty_arrays(
+    baseline: Baseline, sums_by_cell: Array, variables: Array, n_terms: int, pooled_variances: Array
 ) -> dict[str, Array]:
-    squares, freedom = _squares_and_freedom(baseline, by_cell, fitted)
-    lacking = np.maximum(PRIOR_OBSERVATIONS - freedom, 0)
-    found = {"baseline_variance": (squares + lacking * pooled[variable]) / (freedom + lacking)}
+    """Return the variance of each cell's anomalies, and its leverage for entry weights of mean one.
+
+    A cell with too few degrees of freedom makes up the shortfall from its variable's variance.
+    """
+    inertia = Inertia.from_columns(sums_by_cell)
+    squares, freedom = _squares_and_freedom(baseline, inertia, n_terms)
+    shortfall = np.maximum(PRIOR_OBSERVATIONS - freedom, 0)
+    variance = (squares + shortfall * pooled_variances[variables]) / (freedom + shortfall)
+
+    arrays = {"baseline_variance": variance}
     if baseline.leverage is not None:
-        found["leverage"] = baseline.leverage * ratio(by_cell[:, 3], by_cell[:, 4])[:, None]
-    return found
+        mean_entry_weight = ratio(inertia.weight, inertia.n_observations)
+        arrays["leverage"] = baseline.leverage * mean_entry_weight[:, None]
+    return arrays
 
 
-def _beyond_modes(
-    found: dict[str, Array], baseline: Baseline, cells: Factor, noise: Array, pc_variances: Array
+def _allow_for_joint_fit(
+    arrays: dict[str, Array], baseline: Baseline, cells: Factor, noise: Array, pc_variances: Array
 ) -> dict[str, Array]:
-    """Terms that were fitted with the modes are upset only by what those leave or leave unsure."""
+    """Return the arrays with the smaller "baseline_variance" of terms fitted with the modes.
+
+    Such terms are disturbed only by the noise, and by the uncertainty of the cell's loadings.
+    """
     assert cells.covariances is not None
-    diagonal = np.flatnonzero(algebra.pack(np.eye(cells.means.shape[1])))[: len(pc_variances)]
-    left = (noise + cells.covariances[:, diagonal] @ pc_variances) * baseline.unit**2
-    return found | {"baseline_variance": np.where(left > 0, left, found["baseline_variance"])}
+    diagonal = algebra.diagonal_positions(cells.means.shape[1])
+    loading_variances = cells.covariances[:, diagonal[: len(pc_variances)]]
+    variance = (noise + loading_variances @ pc_variances) * baseline.unit**2
+    variance = np.where(variance > 0, variance, arrays["baseline_variance"])
+    return arrays | {"baseline_variance": variance}

@@ -1,4 +1,9 @@
-"""What the observations of a fit through gaps really say of each mode, for North and Rule N."""
+"""What the observations of a fit through gaps really say of each mode, for North and Rule N.
+
+North's rule needs each mode's effective number of samples. Rule N needs the sum of squares that
+each mode explains, and the noise to compare it with. Both come from the sums of the fit's last
+pass (``Inertia``), with no further read.
+"""
 
 from dataclasses import dataclass
 
@@ -8,101 +13,163 @@ from teraeof.arrays import Array, ratio
 from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.model.factors import Factor
 from teraeof.methods.gappy.model.observations import Observations
-from teraeof.methods.gappy.posterior.orthonormal_fit import Settled
+from teraeof.methods.gappy.posterior.inertia import Inertia
+from teraeof.methods.gappy.posterior.orthonormal_fit import OrthonormalFit
 from teraeof.statistics.dispersion import Dispersion, moments
 
-_LEVELS = 2.0 ** (np.arange(-160, 161) / 8)  # of the cells' weighted noise, about its mean
-_OBSERVATIONS_PER_TERM = 3
+# The cells' weighted noise variances, relative to their mean, are counted in bins with these
+# centres: eight to a doubling, from 2⁻²⁰ to 2²⁰.
+_NOISE_BINS = 2.0 ** (np.arange(-160, 161) / 8)
+_HALF_BIN_DOWN = 2 ** (-1 / 16)
+_MIN_OBSERVATIONS_PER_UNKNOWN = 3  # a cell with fewer is taken to have the usual noise
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """Stored by mode. Sums of squares are weighted by area, with a mean weight of one."""
+    """What a result stores for its significance tests, under these names.
+
+    The first three run over the modes. Sums of squares are weighted by area, with a mean weight of
+    one.
+    """
 
     samples: Array  # the complete, independent maps that would fix its variance as well
     gains: Array  # the sum of squares that it explains at the observations, after the earlier modes
     noise: Array  # the mean variance of an observation, were there only the earlier modes
-    noise_levels: Array  # over the cells, as rows of values and counts
+    noise_levels: Array  # two rows: relative noise variances, and how many cells have each
 
 
-def evidence_of(data: Observations, settled: Settled, order: Array, rank: int) -> Evidence:
-    """For the modes in ``order``, of a fit that has ``rank`` of them."""
-    gains = _gains(data, settled, order, rank)
-    dates, terms = np.count_nonzero(settled.by_date[:, 4]), data.fixed.shape[1]
-    cells, taken = data.weight["cells"], np.arange(len(order))
-    freedom = settled.plain[4] - terms * cells - taken * (dates - terms + cells - taken)
-    left = settled.by_area[0] - np.cumsum(gains) + gains
-    given = settled.by_cell, rank + terms
-    dispersion = Dispersion.of(data.total(_noise_moments, *given))
-    sums = data.total(_noise_levels, *given, data.scales["cells"], dispersion)
-    counts, observations = sums / sums.sum(1, keepdims=True)
+def gather_evidence(
+    observations: Observations, fit: OrthonormalFit, order: Array, rank: int
+) -> Evidence:
+    """Return the evidence for the modes that ``order`` lists, of a fit that has ``rank`` modes."""
+    by_date = Inertia.from_columns(fit.sums_by_date)
+    explained = _explained_squares(observations, fit, order, rank)
+
+    # Before each mode, the fixed columns and the earlier modes have used up some freedom.
+    n_dates = np.count_nonzero(by_date.n_observations)
+    n_cells = observations.total_weights["cells"]
+    n_fixed = observations.n_fixed
+    n_earlier = np.arange(len(order))
+    used_by_modes = n_earlier * (n_dates - n_fixed + n_cells - n_earlier)
+    freedom = fit.unweighted_totals.n_observations - n_fixed * n_cells - used_by_modes
+    remaining_squares = fit.weighted_totals.total - np.cumsum(explained) + explained
+    noise_by_observation = remaining_squares / np.maximum(freedom, 1)
+
     # Cells count alike in the null, however often they were seen.
-    noise = left / np.maximum(freedom, 1) * (counts @ _LEVELS) / (observations @ _LEVELS)
-    levels = np.array([_LEVELS, sums[0]])[:, counts > 0]
-    return Evidence(_samples(data, settled, rank)[order], gains, noise, levels)
+    histograms = _noise_histograms(observations, fit, n_unknowns=rank + n_fixed)
+    cell_counts, _ = histograms
+    cell_shares, observation_shares = histograms / histograms.sum(axis=1, keepdims=True)
+    noise = noise_by_observation * (cell_shares @ _NOISE_BINS) / (observation_shares @ _NOISE_BINS)
+
+    return Evidence(
+        samples=_effective_samples(observations, fit, rank)[order],
+        gains=explained,
+        noise=noise,
+        noise_levels=np.array([_NOISE_BINS, cell_counts])[:, cell_shares > 0],
+    )
 
 
-def _gains(data: Observations, settled: Settled, order: Array, rank: int) -> Array:
-    """Each mode's product of series and pattern is given the amplitude that fits best."""
-    dates, omega = settled.factors["dates"].means, data.scales["dates"]
-    size = dates.shape[1]
-    products = algebra.outer(dates) * settled.by_date[:, 6:-size]
-    normal = algebra.unpack(omega @ products)
-    right = omega @ (dates * settled.by_date[:, -size:]) - normal[:, rank:].sum(1)
-    normal, right = normal[np.ix_(order, order)], right[order]
-    explained = [
-        right[:count] @ np.linalg.lstsq(normal[:count, :count], right[:count])[0]
-        for count in range(1, len(order) + 1)
-    ]
-    return np.maximum(np.diff(explained, prepend=0), 0)
+def _explained_squares(
+    observations: Observations, fit: OrthonormalFit, order: Array, rank: int
+) -> Array:
+    """Return the sum of squares that each mode in ``order`` explains beyond the earlier ones.
+
+    Each mode's product of series and pattern is a regressor for the observations, and is given the
+    amplitude that fits best. With normal equations N and r, the first k modes explain rᵀN⁻¹r.
+    """
+    dates = fit.factors["dates"].means
+    sample_weights = observations.scales["dates"]
+    by_date = Inertia.from_columns(fit.sums_by_date)
+    normal = algebra.unpack(sample_weights @ (algebra.outer(dates) * by_date.normal))
+    right = sample_weights @ (dates * by_date.right)
+
+    right = right - normal[:, rank:].sum(axis=1)  # the fixed columns keep an amplitude of one
+    normal = normal[np.ix_(order, order)]
+    right = right[order]
+
+    cumulative = []
+    for count in range(1, len(order) + 1):
+        amplitudes = np.linalg.lstsq(normal[:count, :count], right[:count])[0]
+        cumulative.append(right[:count] @ amplitudes)
+    return np.maximum(np.diff(cumulative, prepend=0), 0)
 
 
-def _noise(inertia: Array, size: int) -> tuple[Array, Array, Array]:
-    """Which cells were seen often enough to tell their noise; that, and its degrees of freedom."""
-    is_known = inertia[:, 4] >= _OBSERVATIONS_PER_TERM * size
-    freedom = inertia[is_known, 4] - size
-    return is_known, inertia[is_known, 2] / freedom, freedom
+def _noise_histograms(observations: Observations, fit: OrthonormalFit, n_unknowns: int) -> Array:
+    """Return two rows: the cells, and the observations, in each of ``_NOISE_BINS``."""
+    dispersion = Dispersion.of(observations.total(_noise_moments, fit.sums_by_cell, n_unknowns))
+    cell_weights = observations.scales["cells"]
+    return observations.total(_bin_noise, fit.sums_by_cell, n_unknowns, cell_weights, dispersion)
 
 
-def _noise_moments(inertia: Array, size: int) -> Array:
-    return moments(*_noise(inertia, size)[1:])
+def _estimate_noise(inertia: Inertia, n_unknowns: int) -> tuple[Array, Array, Array]:
+    """Return which cells were seen often enough to tell their noise; that noise; its freedom."""
+    is_well_observed = inertia.n_observations >= _MIN_OBSERVATIONS_PER_UNKNOWN * n_unknowns
+    freedom = inertia.n_observations[is_well_observed] - n_unknowns
+    return is_well_observed, inertia.residual[is_well_observed] / freedom, freedom
 
 
-def _noise_levels(inertia: Array, size: int, area: Array, dispersion: Dispersion) -> Array:
-    """How many cells have each level of weighted noise, and how many observations."""
-    is_known, noise, _ = _noise(inertia, size)
-    levels = area.astype(float)
-    levels[is_known] *= dispersion.levels(noise)
-    places = np.minimum(_LEVELS.searchsorted(levels * 2 ** (-1 / 16)), len(_LEVELS) - 1)
-    counts = inertia[:, 4] * (area > 0)
-    return np.array([np.bincount(places, one, len(_LEVELS)) for one in (counts > 0, counts)])
+def _noise_moments(sums_by_cell: Array, n_unknowns: int) -> Array:
+    """Return the sums over these cells that tell how much their noise variances truly differ."""
+    _, noise, freedom = _estimate_noise(Inertia.from_columns(sums_by_cell), n_unknowns)
+    return moments(noise, freedom)
+
+
+def _bin_noise(
+    sums_by_cell: Array, n_unknowns: int, cell_weights: Array, dispersion: Dispersion
+) -> Array:
+    """Count these cells, and their observations, by the nearest bin of weight times noise."""
+    inertia = Inertia.from_columns(sums_by_cell)
+    is_well_observed, noise, _ = _estimate_noise(inertia, n_unknowns)
+    weighted_noise = cell_weights.astype(float)
+    weighted_noise[is_well_observed] *= dispersion.levels(noise)
+
+    n_bins = len(_NOISE_BINS)
+    bins = np.minimum(_NOISE_BINS.searchsorted(weighted_noise * _HALF_BIN_DOWN), n_bins - 1)
+    counts = np.where(cell_weights > 0, inertia.n_observations, 0)
+    return np.array([np.bincount(bins, counts > 0, n_bins), np.bincount(bins, counts, n_bins)])
 
 
 def _posterior_variances(factor: Factor, rank: int) -> Array:
+    """Return the variance of each row's value for each mode (rows × rank)."""
     assert factor.covariances is not None
-    first, second = np.triu_indices(factor.means.shape[1])
-    return factor.covariances[:, first == second][:, :rank].astype(float)
+    diagonal = algebra.diagonal_positions(factor.means.shape[1])
+    return factor.covariances[:, diagonal[:rank]].astype(float)
 
 
-def _amplitude_variance(cells: Factor, area: Array, rank: int) -> Array:
+def _pattern_norm_sums(cells: Factor, cell_weights: Array, rank: int) -> Array:
+    """Return two rows by mode: Σ w² e² Var(e) and Σ w e², over these cells' loadings e."""
     squares = cells.means[:, :rank] ** 2
-    return np.stack([area**2 @ (squares * _posterior_variances(cells, rank)), area @ squares])
+    variances = _posterior_variances(cells, rank)
+    return np.stack([cell_weights**2 @ (squares * variances), cell_weights @ squares])
 
 
-def _samples(data: Observations, settled: Settled, rank: int) -> Array:
-    """From the Fisher information for a variance: a date counts by its PC's squared reliability.
+def _effective_samples(observations: Observations, fit: OrthonormalFit, rank: int) -> Array:
+    """Return how many complete, independent maps would fix each mode's variance as well.
 
-    The error of the pattern's amplitude, at cells that were seldom seen, comes on top.
+    By the Fisher information for a variance, a date counts by the square of its PC's reliability:
+    the share of the prior variance that its observations remove. The error of the pattern's
+    amplitude, at cells that were seldom seen, comes on top.
     """
-    dates, omega = settled.factors["dates"], data.scales["dates"]
-    doubt = _posterior_variances(dates, rank)
-    prior = omega @ (dates.means[:, :rank] ** 2 + doubt) / omega.sum()
-    reliability = np.clip(1 - ratio(doubt, prior), 0, 1) * (settled.by_date[:, 4:5] > 0)
-    median = np.median(reliability[settled.by_date[:, 4] > 0], 0)
-    if_complete = np.maximum(ratio(median, 1 - data.gap_share * (1 - median)), 1e-9)
-    shares = np.minimum(reliability / if_complete, 1) ** 2
-    samples = ratio((omega @ shares) ** 2, omega**2 @ shares)
-    spread, norm = data.total(
-        _amplitude_variance, settled.factors["cells"], data.scales["cells"], rank
+    dates = fit.factors["dates"]
+    sample_weights = observations.scales["dates"]
+    gap_share = observations.gap_share
+    is_observed = Inertia.from_columns(fit.sums_by_date).n_observations > 0
+
+    posterior_variances = _posterior_variances(dates, rank)
+    second_moments = dates.means[:, :rank] ** 2 + posterior_variances
+    prior_variances = sample_weights @ second_moments / sample_weights.sum()
+    reliability = np.clip(1 - ratio(posterior_variances, prior_variances), 0, 1)
+    reliability[~is_observed] = 0
+
+    # Noise makes even a complete map unreliable. Only the further loss to the gaps should count.
+    usual = np.median(reliability[is_observed], axis=0)
+    if_complete = np.maximum(ratio(usual, 1 - gap_share * (1 - usual)), 1e-9)
+    information = np.minimum(reliability / if_complete, 1) ** 2
+    samples = ratio((sample_weights @ information) ** 2, sample_weights**2 @ information)
+
+    # An eigenvalue's relative variance is 2 / samples, and that of Σ w e² is 4 Σ w² e² Var(e) over
+    # its square. The gaps' share of the second is added to the first.
+    norm_variance, squared_norm = observations.total(
+        _pattern_norm_sums, fit.factors["cells"], observations.scales["cells"], rank
     )
-    return ratio(samples, 1 + 2 * data.gap_share * ratio(spread, norm**2) * samples)
+    return ratio(samples, 1 + 2 * gap_share * ratio(norm_variance, squared_norm**2) * samples)

@@ -1,160 +1,228 @@
-"""A finished fit in orthonormal form, with its inertia and its variances."""
+"""A finished fit in orthonormal form, with its sums of squares, its noise and its variances.
+
+The fit is x ≈ dates · cellsᵀ, where each factor has the modes first and then the *fixed columns*
+(cycle, trend and mean). Any invertible T gives the same fit as (dates · T)(cells · T⁻ᵀ)ᵀ. Here T is
+chosen so that the patterns e have eᵀW e = 1 and the PCs are uncorrelated, as ordinary EOFs' are.
+
+Values by cell may lie on the workers. ``observations.each`` applies a function to them wherever
+they are, ``total`` adds up what it returns, and ``measure`` sums over the data in one read.
+"""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from operator import attrgetter
 
 import numpy as np
 
 from teraeof.arrays import Array, ratio
 from teraeof.methods.gappy.model import factors as algebra
-from teraeof.methods.gappy.model.factors import Factor, Factors, Solution
-from teraeof.methods.gappy.model.least_squares import LeastSquares
+from teraeof.methods.gappy.model.factors import TINY, Factor, Factors, Solution
+from teraeof.methods.gappy.model.least_squares import CellPriors, LeastSquares, NormalSums
 from teraeof.methods.gappy.model.observations import Observations
-from teraeof.methods.gappy.posterior import persistence, variances
-from teraeof.methods.gappy.posterior.variances import Seen
+from teraeof.methods.gappy.posterior import persistence
+from teraeof.methods.gappy.posterior.inertia import (
+    Inertia,
+    InertiaMeasure,
+    InertiaTotals,
+    sum_over_cells,
+)
+from teraeof.methods.gappy.posterior.variances import expected_squares
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.signs import orientation
-from teraeof.operators.sweeps import Axis, Entries
+from teraeof.operators.sweeps import Axis, ByRow
 
-PRIOR_OBSERVATIONS = 5  # how much a cell's own noise estimate leans on that of all cells
+PRIOR_OBSERVATIONS = 5  # the noise of all cells counts as so many observations of each cell's own
+_MIN_FREEDOM_SHARE = 0.25  # so that the residuals are inflated by at most four
 
 
 @dataclass(frozen=True, eq=False)
-class _Inertia:
-    """For each row: Σw·x², Σw·fit², Σw·residual², Σw and the count; x is about the fitted mean.
+class OrthonormalFit:
+    """A fit with orthonormal patterns and uncorrelated PCs, and what one more pass tells of it."""
 
-    Then come the summed scales of its observations, and its normal equations.
+    factors: Factors  # both with their posterior covariances
+    smoothed_dates: Factor | None  # the dates' factor for filling; None unless the fit is shrunk
+    date_penalty: Array  # the noise variance times the prior precision of a date's PCs
+
+    sums_by_date: Array  # the columns of ``Inertia``
+    sums_by_cell: ByRow  # likewise
+    weighted_totals: InertiaTotals  # over the cells, with their weights scaled to a mean of one
+    unweighted_totals: InertiaTotals
+
+    noise: ByRow  # each cell's unexplained variance
+    pc_variances: Array  # those of the dates' factor, which shrinkage makes too small
+    variances: Array  # the modes' eigenvalues
+
+
+def orthonormalise_fit(
+    anomalies: Anomalies, observations: Observations, solution: Solution
+) -> OrthonormalFit:
+    """Bring a fit to orthonormal form, and measure it.
+
+    It takes one read, and one more if the solution asks for its PCs to be refitted.
     """
+    fit = solution.fit
+    rank = fit.rank
+    tracker = anomalies.passes.tracker
+    model = observations.least_squares(rank, solution.shrinkage * fit.noise, fit.prior)
 
-    rank: int
+    factors = dict(fit.factors)
+    if solution.refit_dates:
+        factors["dates"] = _refit_dates(observations, model, factors["cells"])
+        tracker.finish("PCs")
 
-    def contract(self, entries: Entries) -> Array:
-        x, w, own, other, scale, _ = entries
-        centred = x - own[:, self.rank :] @ other[:, self.rank :].T
-        fitted = own[:, : self.rank] @ other[:, : self.rank].T
-        squares = partial(np.einsum, "ij,ij,ij,j->i", w, dtype=float)
-        sums = [squares(one, one, scale) for one in (centred, fitted)]
-        centred -= fitted
-        sums += [squares(centred, centred, scale), w @ scale]
-        sums += [np.count_nonzero(w, axis=1), np.greater(w, 0, out=fitted) @ scale]
-        sums += [w @ (algebra.outer(other) * scale[:, None])]
-        sums += [np.multiply(w, x, out=fitted) @ (other * scale[:, None])]
-        return np.column_stack(sums)
+    # The smoother relies on the PCs' standard normal prior, so it works in the old basis.
+    change = _change_to_orthonormal(anomalies, observations, solution, factors)
+    smoothed_dates = None
+    if solution.shrinkage:
+        smoothed_dates = persistence.smooth_in_time(factors["dates"], rank, observations.follows)
+        smoothed_dates = smoothed_dates @ change
+    factors = observations.change_basis(factors, change)
+    inverse_change = np.linalg.inv(change)
+    date_penalty = inverse_change @ model.penalty("dates") @ inverse_change.T
+
+    # One pass gives the sums of squares, by date and by cell.
+    means = {side: observations.each(attrgetter("means"), factors[side]) for side in factors}
+    sums_by_date, sums_by_cell = observations.measure(
+        "inertia", InertiaMeasure(rank), means, "dates", "cells"
+    )
+    tracker.finish("inertia")
+    totals = observations.total(sum_over_cells, sums_by_cell, observations.scales["cells"])
+    weighted_totals, unweighted_totals = map(InertiaTotals._make, totals)
+
+    # The residuals give the noise, once we allow for the part of it that the fit has absorbed.
+    n_unknowns = rank * (anomalies.n + anomalies.cells) + observations.n_fixed * anomalies.cells
+    freedom_share = 1 - n_unknowns / unweighted_totals.n_observations
+    inflation = 1 / max(freedom_share, _MIN_FREEDOM_SHARE)
+    pooled_noise = weighted_totals.residual / weighted_totals.weight
+    priors = observations.row_constants("cells")
+    noise = observations.each(_noise_by_cell, sums_by_cell, priors, inflation, pooled_noise)
+
+    if not solution.shrinkage:
+        unit_noise = inflation * weighted_totals.residual / weighted_totals.n_observations
+        sums: dict[Axis, Array] = {"dates": sums_by_date, "cells": sums_by_cell}
+        factors = _add_covariances(observations, factors, sums, unit_noise, rank)
+
+    pcs = factors["dates"].means[:, :rank]
+    pc_variances = anomalies.omega @ pcs**2 / (anomalies.n - 1)
+    if solution.shrinkage:
+        squares = expected_squares(observations, factors, sums_by_date, sums_by_cell, noise, rank)
+        mean_cell_weight = anomalies.total_weight / anomalies.cells
+        variances = squares * mean_cell_weight / (anomalies.n - 1)
+    elif solution.eigenvalues is not None:
+        variances = solution.eigenvalues
+    else:
+        variances = pc_variances
+
+    return OrthonormalFit(
+        factors=factors,
+        smoothed_dates=smoothed_dates,
+        date_penalty=date_penalty,
+        sums_by_date=sums_by_date,
+        sums_by_cell=sums_by_cell,
+        weighted_totals=weighted_totals,
+        unweighted_totals=unweighted_totals,
+        noise=noise,
+        pc_variances=pc_variances,
+        variances=variances,
+    )
 
 
-def _seen(inertia: Array, size: int) -> Seen:
-    """As if each row's entry weights had a mean of one."""
-    unit = ratio(inertia[:, 5], inertia[:, 3])[:, None]
-    return Seen(inertia[:, 6:-size] * unit, inertia[:, -size:] * unit)
+def leading_patterns(cells: Factor, n_modes: int) -> Array:
+    """Return the first modes' patterns as cells × 1 × modes, the shape that all results use."""
+    return cells.means[:, None, :n_modes]
 
 
-def _orthonormal_change(
-    factors: Factors, anomalies: Anomalies, data: Observations, solution: Solution
+def _refit_dates(observations: Observations, model: LeastSquares, cells: ByRow) -> Factor:
+    """Solve for the dates' factor given the cells', as ``project`` would. It takes one read."""
+    cells = observations.each(_treat_terms_as_known, cells, model.rank)
+    cell_states = observations.each(model.to_state, cells, observations.dtype)
+    (sums,) = observations.measure(
+        "fit-dates", model, {"dates": None, "cells": cell_states}, "dates"
+    )
+    return model.to_factor(model.solve(sums, observations.row_constants("dates"), "dates"))
+
+
+def _treat_terms_as_known(cells: Factor, rank: int) -> Factor:
+    """Return the factor with no uncertainty in its corrections to the cycle and trend.
+
+    Those corrections go into the stored baseline, where ``project`` takes them as exact.
+    """
+    size = cells.means.shape[1]
+    has_terms = size > rank + 1
+    if cells.covariances is None or not has_terms:
+        return cells
+
+    stays_uncertain = np.ones(size, bool)
+    stays_uncertain[rank:-1] = False  # the columns between the modes and the mean
+    mask = algebra.pack(np.outer(stays_uncertain, stays_uncertain))
+    return Factor(cells.means, cells.covariances * mask)
+
+
+def _change_to_orthonormal(
+    anomalies: Anomalies, observations: Observations, solution: Solution, factors: Factors
 ) -> Array:
-    """T that gives eᵀWe = 1 and uncorrelated PCs, from the factors' own small Gram matrices."""
+    """Return the T that gives eᵀW e = 1, uncorrelated PCs, and a positive largest loading.
+
+    It comes from the small Gram matrices of the factors' means, so it takes no read.
+    """
     rank = solution.fit.rank
-    bare = {side: data.each(Factor.bare, factor) for side, factor in factors.items()}
-    change = np.eye(bare["dates"].means.shape[1])
+    means = {side: observations.each(Factor.without_covariances, factors[side]) for side in factors}
     if solution.eigenvalues is None:
-        change = data.principal_axes(bare, rank)
-    turned = data.changed(bare, change)
-    lengths = np.sqrt(data.mean_square(turned, "cells").diagonal()[:rank] * anomalies.total_weight)
-    lengths = np.maximum(lengths, 1e-12 * lengths.max() + 1e-100)
-    patterns = data.by_strip(data.each(leading_patterns, turned["cells"], rank))
+        change = observations.principal_axes(means, rank)
+    else:  # the patterns are orthogonal already
+        change = np.eye(means["dates"].means.shape[1])
+    rotated = observations.change_basis(means, change)
+
+    mean_squares = observations.mean_gram(rotated, "cells").diagonal()[:rank]
+    lengths = np.sqrt(mean_squares * anomalies.total_weight)
+    lengths = np.maximum(lengths, 1e-12 * lengths.max() + 1e-100)  # T must stay invertible
+
+    patterns = observations.by_strip(observations.each(leading_patterns, rotated["cells"], rank))
     signs = orientation(anomalies.passes, patterns, anomalies.diagonal, np.ones(rank))
+
+    # Multiplying a column of T scales that PC up, and its pattern down.
     change[:, :rank] *= lengths * signs
     return change
 
 
-def leading_patterns(cells: Factor, count: int) -> Array:
-    return cells.means[:, None, :count]
+def _noise_by_cell(
+    sums_by_cell: Array, cell_priors: Array, inflation: float, pooled_noise: float
+) -> Array:
+    """Return each cell's unexplained variance.
+
+    It is the cell's mean squared residual, drawn towards the pooled one of its variable where it
+    has few observations, and multiplied by ``inflation``.
+    """
+    inertia = Inertia.from_columns(sums_by_cell)
+    noise_scale = CellPriors(*cell_priors.T).noise_scale
+    observed_squares = inertia.n_observations * ratio(inertia.residual, inertia.weight)
+    prior_squares = PRIOR_OBSERVATIONS * pooled_noise * noise_scale
+    count = inertia.n_observations + PRIOR_OBSERVATIONS
+    return inflation * (observed_squares + prior_squares) / count
 
 
-class Settled:
-    """The factors in orthonormal form with their covariances, and the inertia by row of each."""
-
-    def __init__(self, anomalies: Anomalies, data: Observations, solution: Solution) -> None:
-        fit, tracker = solution.fit, anomalies.passes.tracker
-        rank, noise = fit.rank, solution.shrinkage * fit.noise
-        model, factors = data.model(rank, noise, fit.prior), dict(fit.factors)
-        if solution.solve_dates:
-            known = data.each(_with_terms_known, factors["cells"], rank)
-            cells = data.each(model.state, known, data.dtype)
-            (sums,) = data.measure("fit-dates", model, {"dates": None, "cells": cells}, "dates")
-            factors["dates"] = model.factor(model.solve(sums, data.own_state("dates"), "dates"))
-            tracker.finish("PCs")
-        change = _orthonormal_change(factors, anomalies, data, solution)
-        self.for_filling = None
-        if solution.shrinkage:
-            self.for_filling = (
-                persistence.smooth_in_time(factors["dates"], rank, data.follows) @ change
-            )
-        factors, undo = data.changed(factors, change), np.linalg.inv(change)
-        self.date_penalty = undo @ model.penalty("dates") @ undo.T
-        means = {side: data.each(attrgetter("means"), one) for side, one in factors.items()}
-        inertia = _Inertia(rank)
-        self.by_date, self.by_cell = data.measure("inertia", inertia, means, "dates", "cells")
-        tracker.finish("inertia")
-        self.by_area, self.plain = data.total(_over_cells, self.by_cell, data.scales["cells"])
-        unknowns = rank * (anomalies.n + anomalies.cells) + data.fixed.shape[1] * anomalies.cells
-        # The fit has absorbed some of the noise.
-        inflation = 1 / max(1 - unknowns / self.plain[4], 0.25)
-        overall = inflation, self.by_area[2] / self.by_area[3]
-        self.noise = data.each(_noise, self.by_cell, data.own_state("cells"), *overall)
-        if not solution.shrinkage:
-            by_row: dict[Axis, Array] = {"dates": self.by_date, "cells": self.by_cell}
-            unit_noise = inflation * self.by_area[2] / self.by_area[4]
-            factors = _with_covariances(factors, by_row, data, unit_noise, rank)
-        self.factors = factors
-        pcs = factors["dates"].means[:, :rank]
-        self.pc_variances = anomalies.omega @ pcs**2 / (anomalies.n - 1)
-        self.variances = self.pc_variances if solution.eigenvalues is None else solution.eigenvalues
-        if solution.shrinkage:
-            mean_weight = anomalies.total_weight / anomalies.cells
-            self.variances = self._expected_squares(data, rank) * mean_weight / (anomalies.n - 1)
-
-    def _expected_squares(self, data: Observations, rank: int) -> Array:
-        dates, cells = self.factors["dates"], self.factors["cells"]
-        omega, areas, size = data.scales["dates"], data.scales["cells"], dates.means.shape[1]
-        own = data.each(_seen, self.by_cell, size), cells, self.noise, areas
-        by_cells = data.total(variances.squares_by_cells, *own, dates.bare().squares(omega), rank)
-        gram = data.total(Factor.squares, data.each(Factor.bare, cells), areas)
-        seen = _seen(self.by_date, size)
-        return by_cells + variances.squares_by_dates(seen, dates, omega, gram, rank)
-
-
-def _with_terms_known(cells: Factor, rank: int) -> Factor:
-    """The corrections to the cycle and trend go into the baseline, where ``project`` finds them."""
-    size = cells.means.shape[1]
-    if cells.covariances is None or size <= rank + 1:
-        return cells
-    stays = (np.arange(size) < rank) | (np.arange(size) == size - 1)
-    return Factor(cells.means, cells.covariances * algebra.pack(np.outer(stays, stays)))
-
-
-def _over_cells(by_cell: Array, area: Array) -> Array:
-    """The five sums of the inertia by area, and as they are."""
-    return np.stack([area @ by_cell[:, :5], by_cell[:, :5].sum(0)])
-
-
-def _noise(by_cell: Array, own_state: Array, inflation: float, overall: float) -> Array:
-    """Each cell's unexplained variance."""
-    squares, weight, count = by_cell[:, 2:5].T
-    leaning = count * ratio(squares, weight) + PRIOR_OBSERVATIONS * overall * own_state[:, 0]
-    return inflation * leaning / (count + PRIOR_OBSERVATIONS)
-
-
-def _with_covariances(
-    factors: Factors, sums: dict[Axis, Array], data: Observations, noise: float, rank: int
+def _add_covariances(
+    observations: Observations,
+    factors: Factors,
+    sums: dict[Axis, Array],
+    unit_noise: float,
+    rank: int,
 ) -> Factors:
-    """Posterior covariances for a fit that made none, with its own variances as priors."""
-    size, found = factors["dates"].means.shape[1], {}
+    """Return the factors of an unshrunk fit with posterior covariances, for its standard errors.
+
+    Each row's is σ² (N + σ² P)⁻¹, where N is its normal matrix, σ² the noise of an observation of
+    unit weight, and P⁻¹ holds the mean squares of the factor's own modes. The means do not change.
+    """
+    size = factors["dates"].means.shape[1]
+    with_covariances: Factors = {}
     for side, factor in factors.items():
-        prior = np.maximum(data.mean_square(factors, side).diagonal()[:rank], 1e-300)
-        model = LeastSquares(rank, size, max(noise, 1e-300), prior)
-        model = replace(model, date_penalty=model.penalty("cells"))
-        padded = np.pad(sums[side][:, 6:-size], ((0, 0), (0, size + 2)))
-        state = model.solve(padded, data.own_state(side), side)
-        found[side] = Factor(factor.means, state[:, size:])
-    return found
+        prior = np.maximum(observations.mean_gram(factors, side).diagonal()[:rank], TINY)
+        model = LeastSquares(rank=rank, size=size, noise=max(unit_noise, TINY), prior=prior)
+        model = replace(model, date_penalty=model.penalty("cells"))  # so both sides use ``prior``
+
+        # A covariance depends only on the normal matrix, so the other sums can be zero.
+        inertia = Inertia.from_columns(sums[side])
+        zeros = np.zeros_like(inertia.total)
+        normal_sums = NormalSums(inertia.normal, np.zeros_like(inertia.right), zeros, zeros)
+        state = model.solve(np.column_stack(normal_sums), observations.row_constants(side), side)
+        with_covariances[side] = Factor(factor.means, model.to_factor(state).covariances)
+    return with_covariances

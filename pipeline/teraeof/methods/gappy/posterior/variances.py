@@ -3,6 +3,15 @@
 Shrunk factors fill well and are too small as variances. So the gaps are filled with them, the
 completed field is projected on each mode, and the uncertainty of both factors at the gaps is added.
 Without gaps that is the Rayleigh quotient of the data themselves.
+
+Take one cell, with the mean b and covariance C of its row of the cells' factor, and noise σ². Let a
+be a date's row of the other factor, and G = Σ a aᵀ over the cell's gaps. Its completed series has
+the product y = Σ x a + G b with the PCs, where that sum is over its observations. For mode k,
+
+    E[yₖ²] = yₖ² + (G C G)ₖₖ + σ² Gₖₖ.
+
+The dates add a term like the second, with the two factors' roles exchanged. Sums over dates and
+over cells are weighted throughout.
 """
 
 from typing import NamedTuple
@@ -11,44 +20,92 @@ import numpy as np
 
 from teraeof.arrays import Array, ratio
 from teraeof.methods.gappy.model import factors as algebra
-from teraeof.methods.gappy.model.factors import Factor
+from teraeof.methods.gappy.model.factors import Factor, Factors
+from teraeof.methods.gappy.model.observations import Observations
+from teraeof.methods.gappy.posterior.inertia import Inertia
+from teraeof.operators.sweeps import ByRow
 
 
-class Seen(NamedTuple):
-    """For each row, sums over its observations with the other side's factor f."""
+class _ObservedSums(NamedTuple):
+    """For each date or cell, sums over its observations x with the other factor's rows f."""
 
     normal: Array  # Σ f fᵀ, packed
     right: Array  # Σ x f
 
 
-def _unseen(seen: Seen, rows: Array, whole: Array, rank: int) -> Array:
-    """Σ f fᵀ over each row's gaps, for the modes' rows of it."""
-    return whole[:rank] - algebra.unpack(seen.normal[rows])[:, :rank]
+def expected_squares(
+    observations: Observations,
+    factors: Factors,
+    sums_by_date: Array,
+    sums_by_cell: ByRow,
+    noise: ByRow,
+    rank: int,
+) -> Array:
+    """Return the sum of squares that the complete field is expected to have along each mode.
+
+    The sums are the columns of ``Inertia``, and ``noise`` is each cell's unexplained variance.
+    """
+    dates = factors["dates"]
+    cells = factors["cells"]
+    sample_weights = observations.scales["dates"]
+    cell_weights = observations.scales["cells"]
+
+    dates_gram = dates.without_covariances().gram(sample_weights)
+    observed = observations.each(_observed_sums, sums_by_cell)
+    from_cells = observations.total(
+        _squares_from_cells, observed, cells, noise, cell_weights, dates_gram, rank
+    )
+
+    cell_means = observations.each(Factor.without_covariances, cells)
+    cells_gram = observations.total(Factor.gram, cell_means, cell_weights)
+    observed = _observed_sums(sums_by_date)
+    return from_cells + _squares_from_dates(observed, dates, sample_weights, cells_gram, rank)
 
 
-def _spread(unseen: Array, factor: Factor, rows: Array) -> Array:
+def _observed_sums(sums: Array) -> _ObservedSums:
+    """Return each row's normal equations, as if its entry weights had a mean of one."""
+    inertia = Inertia.from_columns(sums)
+    to_unit_weight = ratio(inertia.scaled_count, inertia.weight)[:, None]
+    return _ObservedSums(inertia.normal * to_unit_weight, inertia.right * to_unit_weight)
+
+
+def _gram_over_gaps(observed: _ObservedSums, rows: Array, whole_gram: Array, rank: int) -> Array:
+    """Return the modes' rows of G (rows × rank × K): Σ f fᵀ over all, less that over the seen."""
+    return whole_gram[:rank] - algebra.unpack(observed.normal[rows])[:, :rank]
+
+
+def _variance_through_gaps(gap_grams: Array, factor: Factor, rows: Array) -> Array:
+    """Return (G C G)ₖₖ for these rows of the factor, and for each mode k."""
     assert factor.covariances is not None
-    return ((unseen @ algebra.unpack(factor.covariances[rows].astype(float))) * unseen).sum(2)
+    covariances = algebra.unpack(factor.covariances[rows].astype(float))
+    return ((gap_grams @ covariances) * gap_grams).sum(axis=2)
 
 
-def squares_by_cells(
-    seen: Seen, cells: Factor, noise: Array, area: Array, dates_gram: Array, rank: int
+def _squares_from_cells(
+    observed: _ObservedSums,
+    cells: Factor,
+    noise: Array,
+    cell_weights: Array,
+    dates_gram: Array,
+    rank: int,
 ) -> Array:
-    """Σ over cells of each completed series' squared projection on each PC of unit length."""
-    total = np.zeros(rank)
-    for rows in algebra.observed_runs(seen.normal):
-        unseen = _unseen(seen, rows, dates_gram, rank)
-        completed = seen.right[rows, :rank] + algebra.times(unseen, cells.means[rows])
-        of_noise = noise[rows, None] * np.einsum("ikk->ik", unseen[:, :, :rank])
-        total += area[rows] @ (completed**2 + _spread(unseen, cells, rows) + of_noise)
-    return ratio(total, dates_gram.diagonal()[:rank])
+    """Return Σ E[yₖ²] over these cells, for PCs that are scaled to unit length."""
+    squares = np.zeros(rank)
+    for rows in algebra.observed_row_groups(observed.normal):
+        gap_grams = _gram_over_gaps(observed, rows, dates_gram, rank)
+        products = observed.right[rows, :rank] + algebra.times(gap_grams, cells.means[rows])
+        from_factor = _variance_through_gaps(gap_grams, cells, rows)
+        from_noise = noise[rows, None] * np.einsum("ikk->ik", gap_grams[:, :, :rank])
+        squares += cell_weights[rows] @ (products**2 + from_factor + from_noise)
+    return ratio(squares, dates_gram.diagonal()[:rank])
 
 
-def squares_by_dates(
-    seen: Seen, dates: Factor, omega: Array, cells_gram: Array, rank: int
+def _squares_from_dates(
+    observed: _ObservedSums, dates: Factor, sample_weights: Array, cells_gram: Array, rank: int
 ) -> Array:
-    """What the PCs' own uncertainty adds, through the share of each pattern that was not seen."""
-    total = np.zeros(rank)
-    for rows in algebra.observed_runs(seen.normal):
-        total += omega[rows] @ _spread(_unseen(seen, rows, cells_gram, rank), dates, rows)
-    return ratio(total, cells_gram.diagonal()[:rank])
+    """Return what the PCs' own uncertainty adds, through the unseen part of each pattern."""
+    squares = np.zeros(rank)
+    for rows in algebra.observed_row_groups(observed.normal):
+        gap_grams = _gram_over_gaps(observed, rows, cells_gram, rank)
+        squares += sample_weights[rows] @ _variance_through_gaps(gap_grams, dates, rows)
+    return ratio(squares, cells_gram.diagonal()[:rank])

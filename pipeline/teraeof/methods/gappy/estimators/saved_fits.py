@@ -1,0 +1,52 @@
+"""A fit through gaps as named arrays for a checkpoint, and back.
+
+The names are part of the stored format. The cells' factor of a large fit lies on the workers. It
+is saved only if the client has room for it; otherwise the next sweep makes it again.
+"""
+
+import numpy as np
+
+from teraeof.arrays import Array
+from teraeof.methods.gappy.model.factors import Factor, Factors, Fit
+from teraeof.methods.gappy.model.observations import Observations
+from teraeof.operators.sweeps import Axis
+from teraeof.solvers.interface import SavedState
+
+_SIDES: tuple[Axis, Axis] = ("dates", "cells")
+
+
+def fit_to_arrays(fit: Fit, observations: Observations) -> SavedState:
+    """Return the fit's fields by name, and its factors as "dates_means", "cells_means", etc."""
+    arrays = {name: np.asarray(value) for name, value in vars(fit).items() if name != "factors"}
+    for side, factor in fit.factors.items():
+        for name, values in observations.fetched(factor).items():
+            if values is not None:
+                arrays[f"{side}_{name}"] = values
+    return arrays
+
+
+def fit_from_arrays(arrays: SavedState, observations: Observations) -> Fit:
+    """Return the saved fit, with its cells on the workers if this run keeps them there."""
+    factors: Factors = {}
+    for side in _SIDES:
+        if f"{side}_means" in arrays:
+            factors[side] = Factor(arrays[f"{side}_means"], arrays.get(f"{side}_covariances"))
+
+    has_cells = "cells" in factors
+    if has_cells and not observations.is_at_hand(observations.scales["cells"]):
+        pieces = observations.passes.split(vars(factors["cells"]))
+        factors["cells"] = observations.each(_factor_from_fields, pieces)
+
+    return Fit(
+        factors=factors,
+        noise=float(arrays["noise"]),
+        prior=arrays["prior"],
+        steps=arrays["steps"],
+        misfit=float(arrays["misfit"]),
+        converged=bool(arrays["converged"]) and has_cells,
+    )
+
+
+def _factor_from_fields(fields: dict[str, Array]) -> Factor:
+    """Return the factor that has these "means" and "covariances"."""
+    return Factor(**fields)
