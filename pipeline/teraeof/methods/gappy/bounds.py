@@ -32,19 +32,19 @@ def declared_ranges(opened: Opened) -> dict[str, Range]:
 
 
 def limits(
-    bounds: Bounds | None, declared: Mapping[str, Range], names: Sequence[str]
+    given: Bounds | None, declared: Mapping[str, Range], names: Sequence[str]
 ) -> dict[str, tuple[float, float]]:
     """Return (low, high) for each variable that has bounds, or raise if the user's are wrong.
 
     The user's ``bounds`` replace the ``declared`` ranges. ``names`` lists the variables.
     """
     requested: Mapping[str, Range]
-    if bounds is None:
+    if given is None:
         requested = {}
-    elif isinstance(bounds, Mapping):
-        requested = bounds
+    elif isinstance(given, Mapping):
+        requested = given
     else:
-        requested = dict.fromkeys(names, bounds)
+        requested = dict.fromkeys(names, given)
 
     for name in requested:
         if name not in names:

@@ -56,19 +56,19 @@ def unlogged_values(record: Record, field: Field) -> Observed:
     return observed_values(record, replace(field, parts=parts))
 
 
-def filled(record: Record, observed: Observed, request: FillRequest) -> PerVariable:
+def filled(record: Record, observed: Observed, asked: FillRequest) -> PerVariable:
     """Return each variable with estimates in its gaps, and its observed values untouched."""
 
     def fill_variable(name: str, part: xr.Dataset) -> xr.DataArray:
         """Return one variable, filled."""
         data = observed[name]
-        estimates = _estimate_everywhere(record, name, data, request)
-        if name in request.unlogged:
-            data = request.unlogged[name]
+        estimates = _estimate_everywhere(record, name, data, asked)
+        if name in asked.unlogged:
+            data = asked.unlogged[name]
             estimates = np.exp(estimates) - record.chosen.log_offset
-        if name in request.bounds:
-            estimates = estimates.clip(*request.bounds[name]).astype(data.dtype)
-        if "leverage" in part and not request.everywhere:
+        if name in asked.bounds:
+            estimates = estimates.clip(*asked.bounds[name]).astype(data.dtype)
+        if "leverage" in part and not asked.everywhere:
             is_undetermined = np.isnan(leverage_map(record, part, data.data))
             estimates = np.where(is_undetermined, np.nan, estimates)
 
