@@ -1,0 +1,177 @@
+"""What we use of Dask's schedulers beyond their documented interface.
+
+Each function first tries the private way. If that has gone, it falls back on a public one, which
+is slower or does less, but lets the analysis finish.
+
+A client or a worker reaches the scheduler's handlers as attributes of its ``scheduler``. A call to
+a handler that does not exist returns None, and one with the wrong parameters raises TypeError.
+"""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from dask.callbacks import Callback
+from dask.task_spec import Task
+from dask.typing import Key
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_RELEASED_STATES = (None, "released", "forgotten", "erred")  # of a future that no client holds
+
+
+# Tasks and callbacks
+
+
+def make_queued_task(key: Key, function: Callable[..., Any], *arguments: Any) -> Task:
+    """Return a task that the scheduler holds back until any worker has a free thread.
+
+    An ordinary task is sent at once to a worker that has its inputs. The fallback is such a task,
+    and the work is then shared less evenly.
+    """
+    if _can_mark_data_producers():
+        return Task(key, function, *arguments, _data_producer=True)
+    return Task(key, function, *arguments)
+
+
+@functools.cache
+def _can_mark_data_producers() -> bool:
+    """Return whether ``Task`` knows the keyword. If not, it would pass it on to the function."""
+    return "_data_producer" in inspect.signature(Task.__init__).parameters
+
+
+def local_callbacks(after_task: Callable[..., None] | None) -> list[tuple[Any, ...]]:
+    """Return the ``callbacks`` argument of a local scheduler, which calls ``after_task`` if given.
+
+    That argument replaces the callbacks that the user has registered, such as a progress bar, so
+    they are included. The fallback leaves them out.
+    """
+    callbacks = list(getattr(Callback, "active", ()))
+    if after_task is not None:
+        # The five hooks are: start, start_state, pretask, posttask and finish.
+        callbacks.append((None, None, None, after_task, None))
+    return callbacks
+
+
+# Tying tasks to workers
+
+
+def tie_annotations(worker_by_key: Mapping[Key, str]) -> dict[str, Any]:
+    """Return the annotations of a graph's layer that tie each of its tasks to one worker.
+
+    The ties are strict, since Dask lets other workers steal a task that is tied loosely. But a
+    strict tie to a lost worker waits for ever, until ``untie_tasks`` removes it. If that cannot be
+    done, the fallback ties loosely, and the work of a stolen task is then repeated.
+    """
+    workers_by_key = {key: [worker] for key, worker in worker_by_key.items()}
+    annotations: dict[str, Any] = {"workers": workers_by_key.get}
+    if not _can_untie_tasks():
+        annotations["allow_other_workers"] = True
+    return annotations
+
+
+def untie_tasks(client: "Client", keys: list[Key]) -> None:
+    """Let any worker run these tasks: now if they are waiting, and whenever they are redone."""
+    if not _can_untie_tasks():
+        return  # they were tied loosely
+
+    # It is nested so that it travels by value, to a scheduler that may not have teraeof.
+    def untie_on_scheduler(keys: list[Any], dask_scheduler: Any) -> None:
+        next_states = {}
+        for key in keys:
+            task = dask_scheduler.tasks.get(key)
+            if task is None:
+                continue
+            task.worker_restrictions = None
+            if task.state == "no-worker":
+                next_states[task.key] = "processing"
+        dask_scheduler.transitions(next_states, "teraeof-untie")
+
+    client.run_on_scheduler(untie_on_scheduler, keys)
+
+
+def _can_untie_tasks() -> bool:
+    """Return whether the scheduler's classes have the attributes that ``untie_tasks`` uses."""
+    try:
+        from distributed.scheduler import Scheduler, TaskState
+    except ImportError:
+        return False
+
+    knows_tasks = hasattr(TaskState, "worker_restrictions") and hasattr(TaskState, "state")
+    knows_scheduler = hasattr(Scheduler, "tasks") and hasattr(Scheduler, "transitions")
+    return knows_tasks and knows_scheduler
+
+
+# Questions from the client
+
+
+def has_running_worker(client: "Client") -> bool:
+    """Return whether the cluster has a worker that is not paused or closing."""
+    threads_by_worker = _call_scheduler(client, "ncores_running")
+    if threads_by_worker is not None:
+        return bool(threads_by_worker)
+
+    workers = describe_workers(client)
+    return any(worker["status"] == "running" for worker in workers.values())
+
+
+def describe_workers(client: "Client") -> dict[str, dict[str, Any]]:
+    """Return what the scheduler knows of each worker at this moment, by address.
+
+    The fallback may give the client's last copy of that, if the scheduler does not answer.
+    """
+    description = _call_scheduler(client, "identity", n_workers=-1)
+    if description is None:
+        description = client.scheduler_info(n_workers=-1)
+    return description["workers"]
+
+
+def drop_worker(client: "Client", address: str, event_name: str) -> None:
+    """Have the scheduler treat a worker as dead, without asking the worker anything.
+
+    ``event_name`` labels this in the scheduler's log. The fallback is to wait: the scheduler drops
+    a silent worker by itself, after ``distributed.scheduler.worker-ttl``.
+    """
+    _call_scheduler(client, "unregister", address=address, stimulus_id=event_name)
+
+
+def _call_scheduler(client: Any, handler: str, **arguments: Any) -> Any:
+    """Return the answer of one of the scheduler's handlers, or None if it has no such handler."""
+    try:
+        return client.sync(getattr(client.scheduler, handler), **arguments)
+    except (AttributeError, TypeError):
+        return None
+
+
+# Questions from a worker
+
+
+def is_closing(worker: Any) -> bool:
+    """Return whether a worker is closing or closed. If that cannot be told, it is not."""
+    try:
+        return bool(worker.status.name.startswith("clos"))
+    except AttributeError:
+        return False
+
+
+async def find_released_keys(worker: Any, keys: list[str]) -> list[str]:
+    """Ask a worker's scheduler which of some keys no client holds a future for, and return them.
+
+    The fallback connects a client for the purpose, and fetches the whereabouts of every result.
+    """
+    try:
+        states = await worker.scheduler.get_task_status(keys=keys)
+    except (AttributeError, TypeError):
+        states = None
+    if states is not None:
+        return [key for key, state in states.items() if state in _RELEASED_STATES]
+
+    from distributed import Client
+
+    async with Client(
+        worker.scheduler.address, security=worker.security, asynchronous=True, set_as_default=False
+    ) as client:
+        workers_by_key = await client.who_has()
+    return [key for key in keys if not workers_by_key.get(key)]
