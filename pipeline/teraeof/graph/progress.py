@@ -1,4 +1,8 @@
-"""Progress events, and the journal through which a run reports and saves its steps."""
+"""Progress events, and the journal through which a run reports and saves its steps.
+
+A *pass* goes once over all the data, in *batches* that each take one task. A *step* of an analysis,
+such as one iteration of its solver, is one pass or more.
+"""
 
 import time
 from collections.abc import Callable
@@ -7,7 +11,7 @@ from dataclasses import dataclass
 from teraeof.solvers.interface import SavedState
 from teraeof.storage.checkpoints import Checkpoint
 
-_CACHED_PASS = 0.2  # about what a pass over the cache takes, beside the survey
+_CACHED_PASS_COST = 0.2  # about what a pass over the cache takes, relative to the first pass
 
 
 @dataclass(frozen=True)
@@ -19,21 +23,22 @@ class Progress:
     stage : str
         What the pass is for.
     passes : int
-        How many have finished.
+        How many passes have finished.
     fraction : float
-        Of the pass under way.
+        How much of the pass under way is done, from 0 to 1.
     done : bool
-        Whether it has finished.
+        Whether the pass has finished.
     residual : float or None
-        The solver's, where there is one.
+        The solver's residual, where there is one.
     bytes_read : int
-        Decoded in this step; 0 when it ran from the cache.
+        The bytes decoded in this step; 0 when it ran from the cache.
     seconds : float
-        Since the step began.
+        The time since the step began.
     expected_passes : int or None
-        In all, if that can be told. It grows if the solver needs more.
+        How many passes there will be in all, if that can be told. It grows if the solver needs
+        more.
     seconds_left : float or None
-        Until the last of those ends, at the pace so far.
+        The time until the last of those ends, at the pace so far.
     """
 
     stage: str
@@ -48,105 +53,144 @@ class Progress:
 
 
 class ProgressTracker:
-    """Counts passes and reads, for one run over one or more fields."""
+    """Counts the passes and reads of one run, and sends ``Progress`` events to a listener."""
 
     def __init__(self, listener: Callable[[Progress], None] | None) -> None:
         self.listener = listener
-        self.passes, self.reads = 0, 0.0
-        self.history: list[float] = []
-        self._expected: int | None = None
-        self._later_cost = 1.0
+        self.passes = 0  # that have finished
+        self.reads = 0.0  # how many times the source has been read; the cache does not count
+        self.history: list[float] = []  # the residual after each step that had one
 
+        self._expected_passes: int | None = None
+        self._later_pass_cost = 1.0  # the time of a later pass, relative to the first
+        self._last_pass_seconds = 0.0
+
+        # The step and the pass that are under way.
         self._stage = ""
-        self._step_began = self._pass_began = time.perf_counter()
+        self._step_start_time = time.perf_counter()
         self._step_bytes = 0.0
-        self._pass_seconds = 0.0  # of the last one
-        self._shares: dict[int, float] = {}  # of the present pass, by finished batch
-        self._fraction = 0.0
+        self._pass_start_time = self._step_start_time
+        self._fraction_by_batch: dict[int, float] = {}  # of the finished batches
+        self._fraction_done = 0.0
 
     def expect(self, passes: int, cached_share: float) -> None:
-        """Expect that many more passes, of which all but the first find this much in a cache."""
-        self._expected = max(self._expected or 0, self.passes) + passes
-        self._later_cost = 1 - cached_share * (1 - _CACHED_PASS)
+        """Expect that many more passes. All but the first find that share of the data cached."""
+        self._expected_passes = max(self._expected_passes or 0, self.passes) + passes
+        self._later_pass_cost = 1 - cached_share * (1 - _CACHED_PASS_COST)
 
     def begin_pass(self, stage: str) -> None:
-        self._stage, self._pass_began = stage, time.perf_counter()
-        self._shares, self._fraction = {}, 0.0
+        """Note that a pass begins, and what it is for."""
+        self._stage = stage
+        self._pass_start_time = time.perf_counter()
+        self._fraction_by_batch = {}
+        self._fraction_done = 0.0
 
-    def advance(self, batch: int, share: float, size: float) -> None:
-        """Note that a batch is done, with that share of the pass. It read ``size`` bytes."""
-        self._fraction += share - self._shares.get(batch, 0)
-        self._shares[batch] = share
-        self._step_bytes += size
-        self._send(False, None)
+    def advance(self, batch: int, fraction: float, bytes_read: float) -> None:
+        """Report that a batch is done, which is that fraction of the pass."""
+        # A batch that is run again, because its worker was lost, does not count twice.
+        self._fraction_done += fraction - self._fraction_by_batch.get(batch, 0)
+        self._fraction_by_batch[batch] = fraction
+        self._step_bytes += bytes_read
+        self._send_event(done=False, residual=None)
 
     def end_pass(self) -> None:
-        self._pass_seconds = time.perf_counter() - self._pass_began
+        """Count the pass as finished."""
+        self._last_pass_seconds = time.perf_counter() - self._pass_start_time
         self.passes += 1
 
     def finish(self, stage: str, residual: float | None = None) -> None:
-        """Report the end of a step, which is one pass or more."""
+        """Report the end of a step, and start the clock for the next."""
         self._stage = stage
         if residual is not None:
             self.history.append(residual)
-        self._send(True, residual)
-        self._step_began, self._step_bytes = time.perf_counter(), 0.0
+        self._send_event(done=True, residual=residual)
 
-    def _send(self, done: bool, residual: float | None) -> None:
+        self._step_start_time = time.perf_counter()
+        self._step_bytes = 0.0
+
+    def _send_event(self, done: bool, residual: float | None) -> None:
+        """Send the listener, if there is one, the state of the run."""
         if self.listener is None:
             return
 
-        begun = self.passes if done else self.passes + 1
-        expected = None if self._expected is None else max(self._expected, begun)
-        self.listener(
-            Progress(
-                self._stage,
-                self.passes,
-                1.0 if done else min(self._fraction, 1.0),
-                done,
-                residual,
-                int(self._step_bytes),
-                time.perf_counter() - self._step_began,
-                expected,
-                None if expected is None else self._seconds_left(done, begun, expected),
-            )
+        if done:
+            passes_begun = self.passes
+            fraction = 1.0
+        else:
+            passes_begun = self.passes + 1
+            fraction = min(self._fraction_done, 1.0)
+
+        expected_passes = None
+        seconds_left = None
+        if self._expected_passes is not None:
+            expected_passes = max(self._expected_passes, passes_begun)
+            seconds_left = self._estimate_seconds_left(done, passes_begun, expected_passes)
+
+        event = Progress(
+            stage=self._stage,
+            passes=self.passes,
+            fraction=fraction,
+            done=done,
+            residual=residual,
+            bytes_read=int(self._step_bytes),
+            seconds=time.perf_counter() - self._step_start_time,
+            expected_passes=expected_passes,
+            seconds_left=seconds_left,
         )
+        self.listener(event)
 
-    def _seconds_left(self, done: bool, begun: int, expected: int) -> float:
-        this_pass, rest_of_it = self._pass_seconds, 0.0
-        if not done:
-            this_pass = (time.perf_counter() - self._pass_began) / self._fraction
-            rest_of_it = this_pass * max(1 - self._fraction, 0)
+    def _estimate_seconds_left(self, done: bool, passes_begun: int, expected_passes: int) -> float:
+        """Return the time for the rest of this pass and for all later ones, at this one's pace."""
+        if done:
+            pass_seconds = self._last_pass_seconds
+            rest_of_pass = 0.0
+        else:
+            pass_seconds = (time.perf_counter() - self._pass_start_time) / self._fraction_done
+            rest_of_pass = pass_seconds * max(1 - self._fraction_done, 0)
 
-        later_pass = this_pass * self._later_cost if begun == 1 else this_pass
-        return rest_of_it + (expected - begun) * later_pass
+        later_pass_seconds = pass_seconds
+        if passes_begun == 1:  # the first pass fills the cache, so later ones are quicker
+            later_pass_seconds *= self._later_pass_cost
+        return rest_of_pass + (expected_passes - passes_begun) * later_pass_seconds
 
 
 class Journal:
-    """Reports each step and, given a checkpoint, saves the state after it."""
+    """Reports each step of a run and, given a checkpoint, saves the state after it.
+
+    A state is a dictionary of arrays, and is saved under ``prefix`` plus its own name.
+    """
 
     def __init__(
         self, tracker: ProgressTracker, checkpoint: Checkpoint | None, prefix: str = ""
     ) -> None:
-        self.tracker, self.checkpoint, self.prefix = tracker, checkpoint, prefix
+        self.tracker = tracker
+        self.checkpoint = checkpoint
+        self.prefix = prefix
 
     def under(self, prefix: str) -> "Journal":
+        """Return a journal for one part of the run, whose states get a further prefix."""
         return Journal(self.tracker, self.checkpoint, f"{self.prefix}{prefix}-")
 
     def restore(self, name: str) -> SavedState | None:
-        return self.checkpoint.load(self.prefix + name) if self.checkpoint else None
+        """Return the state that was saved under a name, or None if there is none."""
+        if self.checkpoint is None:
+            return None
+        return self.checkpoint.load(self.prefix + name)
 
     def holds(self, prefix: str) -> bool:
-        """Whether the checkpoint has any state whose name begins so."""
+        """Return whether the checkpoint has any state whose name begins with the prefix."""
         return self.checkpoint is not None and self.checkpoint.holds(self.prefix + prefix)
 
     def save(self, name: str, state: Callable[[], SavedState]) -> None:
-        if self.checkpoint:
+        """Save ``state()`` under a name. Without a checkpoint, the function is not even called."""
+        if self.checkpoint is not None:
             self.checkpoint.save(self.prefix + name, state())
 
     def record(self, name: str, residual: float | None, state: Callable[[], SavedState]) -> None:
+        """Save the state after a step, and then report the step's end under the same name."""
         self.save(name, state)
         self.note(name, residual)
 
     def note(self, stage: str, residual: float | None) -> None:
+        """Report the end of a step, without saving anything."""
         self.tracker.finish(stage, residual)
