@@ -1,7 +1,12 @@
-"""Means over whole dimensions of the grid, and over blocks of its cells."""
+"""Means over whole dimensions of the grid, and over blocks of its cells.
+
+A ``Part`` is one variable. Its ``grid`` is a dataset with the coordinates, bounds and areas of its
+cells. The areas come as *factors*: arrays whose product is each cell's area, such as one along
+latitude and one along longitude.
+"""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -13,107 +18,179 @@ from teraeof.cf import axes
 from teraeof.cf.geometry import areas, repeats
 from teraeof.errors import InputError
 from teraeof.sources.field import Extents, Part
-from teraeof.sources.reductions.means import mean_reader
-from teraeof.sources.reductions.reader import coordinates_off, reduced_part
+from teraeof.sources.reductions.means import make_mean_reader
+from teraeof.sources.reductions.reader import coordinates_without, make_reduced_part
 
 
-def averaged(part: Part, dims: list[str]) -> Part:
-    """Without those dimensions. Cells count by their area, and other positions equally."""
-    known = repeats.areas_counted_once(part.grid)
-    factors = known.factors if known else None
-    weights = tuple(
-        factor.variable.set_dims(part.dims).values.astype(float)
-        for factor in factors or ()
-        if set(factor.dims) & set(dims)
-    )
-    bins = {dim: np.array([0, part.array.sizes[dim]]) for dim in dims}
-    made = reduced_part(
-        part, *mean_reader(part, bins, True, weights), [coordinates_off(part.array, dims)]
-    )
-    grid, latitude = part.grid.drop_dims(dims, errors="ignore"), axes.find(part.grid, "latitude")
-    if factors is None and latitude is not None and set(latitude.dims) & set(dims):
-        made = made.noting(f"The cell areas of {part.name} are not known, so all count equally.")
-    if factors and weights:
-        summed = [factor.sum([dim for dim in dims if dim in factor.dims]) for factor in factors]
-        grid = _with_areas(grid, summed)
-    return replace(made, grid=grid, averaged=_extents(part, dims))
+def average_over(part: Part, dims: list[str]) -> Part:
+    """Return a variable's mean over those dimensions.
+
+    Cells count by their area where that is known. Other positions, such as levels or ensemble
+    members, count equally. The cells that are left get the summed areas of those they stand for.
+    """
+    area_factors = _find_area_factors(part.grid)
+    weights = []
+    for factor in area_factors or ():
+        if _varies_along(factor, dims):
+            weights.append(factor.variable.set_dims(part.dims).values.astype(float))
+
+    single_bins = {dim: np.array([0, part.array.sizes[dim]]) for dim in dims}
+    reader, edges = make_mean_reader(part, single_bins, drop=True, weights=tuple(weights))
+    mean = make_reduced_part(part, reader, edges, [coordinates_without(part.array, dims)])
+
+    latitude = axes.find(part.grid, "latitude")
+    if area_factors is None and latitude is not None and _varies_along(latitude, dims):
+        mean = mean.noting(f"The cell areas of {part.name} are not known, so all count equally.")
+
+    grid = part.grid.drop_dims(dims, errors="ignore")
+    if area_factors and weights:
+        summed_factors = []
+        for factor in area_factors:
+            summed_factors.append(factor.sum([dim for dim in dims if dim in factor.dims]))
+        grid = _assign_areas(grid, summed_factors)
+    return replace(mean, grid=grid, averaged=_measure_extents(part, dims))
 
 
-def _extents(part: Part, dims: list[str]) -> Extents:
-    """Of the dimensions that are places. A mean over other members is still such a mean."""
-    found = {}
-    for dim in dims:
-        labels, kind = part.array[dim].values, axes.kind_of(part.array[dim])
-        if kind is not None and labels.dtype.kind in "iuf":
-            labels = areas.degrees(part.array[dim])
-            labels = labels % 360 if kind == "longitude" else labels
-            found[dim] = [len(labels), float(labels.min()), float(labels.max())]
-    return found
+def coarsen(part: Part, factors: Mapping[str, int]) -> Part:
+    """Return a variable's plain means over blocks of cells.
 
-
-def coarsened(part: Part, factors: Mapping[str, int]) -> Part:
-    """Plain means of blocks of cells. Cells that fill no block are left out."""
-    whole = {dim: np.arange(part.array.sizes[dim] // k * k) for dim, k in factors.items()}
-    for dim, kept in whole.items():
-        if not len(kept):
+    ``factors`` gives the length of a block along some dimensions. Cells at the end that fill no
+    block are left out, with a note that becomes a warning.
+    """
+    used_positions = {}
+    bins = {}
+    for dim, factor in factors.items():
+        size = part.array.sizes[dim]
+        if size < factor:
             raise InputError(
-                f"{dim} has {part.array.sizes[dim]} points, fewer than the {factors[dim]} to "
-                "coarsen by. To take the mean of them all, use average."
+                f"{dim} has {size} points, fewer than the {factor} to coarsen by. To take the mean "
+                "of them all, use average."
             )
-        if lost := part.array.sizes[dim] - len(kept):
-            text = f"Left out the last {lost} of {dim}, which fill no block of {factors[dim]}."
-            part = part.noting(text)
-    measures = _areas_to_sum(part, factors)
-    kept_part = part.isel(whole)
-    bins = {dim: np.arange(0, len(whole[dim]) + 1, k) for dim, k in factors.items()}
-    centres = {
-        name: _centres(coordinate, factors)
-        for name, coordinate in kept_part.array.coords.items()
-        if set(coordinate.dims) & set(factors)
+        n_left_over = size % factor
+        if n_left_over:
+            part = part.noting(
+                f"Left out the last {n_left_over} of {dim}, which fill no block of {factor}."
+            )
+        n_used = size - n_left_over
+        used_positions[dim] = np.arange(n_used)
+        bins[dim] = np.arange(0, n_used + 1, factor)
+
+    trimmed = part.isel(used_positions)
+    centres = {}
+    for name, coordinate in trimmed.array.coords.items():
+        if _varies_along(coordinate, list(factors)):
+            centres[name] = _block_centres(coordinate, factors)
+
+    reader, edges = make_mean_reader(trimmed, bins)
+    unchanged_coords = coordinates_without(part.array, factors)
+    coarse = make_reduced_part(trimmed, reader, edges, [unchanged_coords, centres])
+    return replace(
+        coarse,
+        grid=_coarsen_grid(part, factors, centres),
+        unreduced=part.stored,  # with the cells that were left out
+        binned=(*part.binned, *factors),
+    )
+
+
+def _coarsen_grid(
+    part: Part, factors: Mapping[str, int], centres: Mapping[Any, xr.Variable]
+) -> xr.Dataset:
+    """Return the grid of a variable's blocks, given the coordinates of their centres."""
+    grid_centres = {
+        name: centre
+        for name, centre in centres.items()
+        if not _varies_along(centre, part.sample_dims)
     }
-    coords = [coordinates_off(part.array, factors), centres]
-    made = reduced_part(kept_part, *mean_reader(kept_part, bins), coords)
-    in_space = {k: v for k, v in centres.items() if not set(v.dims) & set(part.sample_dims)}
-    grid = part.grid.drop_dims(list(factors), errors="ignore").assign_coords(in_space)
-    if measures:
-        product = math.prod(one.variable for one in measures)
-        grid = _with_areas(grid, [_blocks(cast(xr.Variable, product), factors, np.sum)])
-    return replace(made, grid=grid, unreduced=part.stored, binned=(*part.binned, *factors))
+    grid = part.grid.drop_dims(list(factors), errors="ignore").assign_coords(grid_centres)
+
+    # If plain axes gave the fine cells' areas, the coarse axes will give the blocks' too.
+    has_plain_axes = all(
+        variable.ndim == 1
+        for variable in part.grid.variables.values()
+        if _varies_along(variable, list(factors))
+    )
+    if has_plain_axes and not areas.has_known_areas(part.grid):
+        return grid
+
+    area_factors = _find_area_factors(part.grid)
+    if not area_factors:
+        return grid
+    cell_areas = cast(xr.Variable, math.prod(factor.variable for factor in area_factors))
+    return _assign_areas(grid, [_reduce_blocks(cell_areas, factors, np.sum)])
 
 
-def _areas_to_sum(part: Part, factors: Mapping[str, int]) -> list[xr.DataArray] | None:
-    """The cells' areas, unless plain axes gave them, as the coarse ones then will too."""
-    described = (one for one in part.grid.variables.values() if set(one.dims) & set(factors))
-    is_plain = all(one.ndim == 1 for one in described) and not areas.has_known_areas(part.grid)
-    known = None if is_plain else repeats.areas_counted_once(part.grid)
-    return known.factors if known else None
+def _block_centres(coordinate: xr.DataArray, factors: Mapping[str, int]) -> xr.Variable:
+    """Return a coordinate's mean over each block, or its first label if it is not numeric."""
+    full_circle = 2 * np.pi if axes.is_in_radians(coordinate) else 360
+    is_longitude = axes.kind_of(coordinate) == "longitude"
+
+    def find_centres(values: Array, axis: tuple[int, ...]) -> Array:
+        """Reduce the axes in ``axis``, which run over the cells within a block."""
+        first_index = [slice(None)] * values.ndim
+        for position in range(values.ndim):
+            if position in axis:
+                first_index[position] = slice(1)
+        first = values[tuple(first_index)]
+        if values.dtype.kind not in "iuf":
+            return first.squeeze(axis)
+
+        # A block may lie across the meridian where longitudes jump. Take such jumps out.
+        jumps: Array | int = 0
+        if is_longitude:
+            jumps = np.round((values.astype(float) - first) / full_circle) * full_circle
+        return np.mean(values - jumps, axis)
+
+    centres = _reduce_blocks(coordinate.variable.to_base_variable(), factors, find_centres)
+    centres.attrs = {key: value for key, value in centres.attrs.items() if key != "bounds"}
+    return centres
 
 
-def _with_areas(grid: xr.Dataset, factors: list[Any]) -> xr.Dataset:
-    product: Any = math.prod(xr.Variable(one.dims, one.values) for one in factors)
-    if not product.ndim:
+def _reduce_blocks(
+    variable: xr.Variable, factors: Mapping[str, int], reduce: Callable[..., Any]
+) -> xr.Variable:
+    """Apply ``reduce(values, axis)`` to each block, along those dimensions that a variable has."""
+    present_factors = {dim: factor for dim, factor in factors.items() if dim in variable.dims}
+    if not present_factors:
+        return variable
+    return variable.coarsen(present_factors, reduce, boundary="trim", keep_attrs=True)
+
+
+def _find_area_factors(grid: xr.Dataset) -> list[xr.DataArray] | None:
+    """Return the factors of the cells' areas, or None if unknown. A repeated cell counts once."""
+    known_areas = repeats.areas_counted_once(grid)
+    if known_areas is None:
+        return None
+    return known_areas.factors
+
+
+def _assign_areas(grid: xr.Dataset, area_factors: list[Any]) -> xr.Dataset:
+    """Return a grid whose cell areas are the product of the factors, unless that is one number."""
+    product: Any = math.prod(xr.Variable(factor.dims, factor.values) for factor in area_factors)
+    if product.ndim == 0:
         return grid
     return areas.with_areas(grid, product, "the sums of the finer cells' areas")
 
 
-def _blocks(variable: xr.Variable, factors: Mapping[str, int], reduce: Any) -> xr.Variable:
-    own = {dim: factor for dim, factor in factors.items() if dim in variable.dims}
-    return variable.coarsen(own, reduce, boundary="trim", keep_attrs=True) if own else variable
+def _measure_extents(part: Part, dims: list[str]) -> Extents:
+    """Return the size and the least and greatest label of those dimensions that are places.
+
+    New data must be averaged over the same places. Other dimensions are left out: a mean over
+    other ensemble members is still an ensemble mean.
+    """
+    extents = {}
+    for dim in dims:
+        coordinate = part.array[dim]
+        kind = axes.kind_of(coordinate)
+        if kind is None or coordinate.values.dtype.kind not in "iuf":
+            continue
+
+        labels = areas.degrees(coordinate)
+        if kind == "longitude":
+            labels = labels % 360
+        extents[dim] = [len(labels), float(labels.min()), float(labels.max())]
+    return extents
 
 
-def _centres(coordinate: xr.DataArray, factors: Mapping[str, int]) -> xr.Variable:
-    """The mean position of each block, or its first label where there can be no mean."""
-    turn = 2 * np.pi if axes.is_in_radians(coordinate) else 360
-    is_longitude = axes.kind_of(coordinate) == "longitude"
-
-    def centre(values: Array, axis: tuple[int, ...]) -> Array:
-        first = values[tuple(slice(1 if i in axis else None) for i in range(values.ndim))]
-        if values.dtype.kind not in "iuf":
-            return first.squeeze(axis)
-        # A block may lie across the meridian where longitudes jump.
-        jumps = np.round((values.astype(float) - first) / turn) * turn if is_longitude else 0
-        return np.mean(values - jumps, axis)
-
-    made = _blocks(coordinate.variable.to_base_variable(), factors, centre)
-    made.attrs = {key: value for key, value in made.attrs.items() if key != "bounds"}
-    return made
+def _varies_along(array: xr.DataArray | xr.Variable, dims: Sequence[str]) -> bool:
+    """Return whether an array has any of those dimensions."""
+    return not set(array.dims).isdisjoint(dims)

@@ -1,4 +1,17 @@
-"""The Lanczos filter in time (Duchon 1979, J. Appl. Meteor. 18, 1016–1022)."""
+"""The Lanczos filter in time (Duchon 1979, J. Appl. Meteor. 18, 1016–1022), applied while reading.
+
+A filtered value is a weighted sum over a *window* of time steps, which reaches m steps to either
+side of its *centre*. For a low-pass filter with the cut-off frequency f, in cycles per step, the
+weight at lag k is::
+
+    w(k) ∝ sinc(2 f k) · sinc(k / (m + 1)),    k = −m, …, m
+
+where sinc(x) = sin(πx) / (πx), and the weights are scaled to add up to 1. A band-pass filter is the
+difference of two such filters.
+
+A ``Part`` is one variable, and a *region* is a list of positions along each of its axes. The
+*source* is the variable before filtering, and a *row* is one of its time steps.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,209 +29,351 @@ from teraeof.errors import InputError
 from teraeof.sources import selection
 from teraeof.sources.field import Part
 from teraeof.sources.readers import Fills, Footprint, Region, Supplied, as_index
-from teraeof.sources.reductions.reader import CheckedBlocks, ReducingReader, reduced_part, source_of
+from teraeof.sources.reductions.reader import (
+    CheckedSource,
+    ReducingReader,
+    describe_source,
+    make_reduced_part,
+)
 
-_ROWS = 128  # made by one product
-_RUN_VALUES = 2**19
+_NYQUIST_FREQUENCY = 0.5  # in cycles per step
+# A band passes its central frequency whole only if m is at least this, divided by its width.
+_REACH_TIMES_BANDWIDTH = 1.3
+_SHORTEST_STEP_FRACTION = 0.5  # of the median step: a shorter one means that steps are uneven
+_SAME_STEP_TOLERANCE = 0.1  # two time axes whose steps differ by less have the same step
+_PERIOD_DECIMALS = 6  # to which periods in steps are rounded
+
+_ROWS_PER_PRODUCT = 128  # the filtered rows that one matrix product makes
+_VALUES_PER_PRODUCT = 2**19  # about how many of the source's values it takes
+
+
+class _CutOffPeriods(NamedTuple):
+    """The shortest and the longest period that a filter passes, in steps. None is an open end."""
+
+    shortest: float | None
+    longest: float | None
 
 
 def lanczos_weights(shortest: float | None, longest: float | None) -> Array:
-    """The weights that pass the periods between two cut-offs, given in steps.
+    """Return the 2m + 1 weights that pass the periods between two cut-offs, given in steps.
 
-    They reach to either side for the longest cut-off period, or further where a narrow band needs
-    it to pass its centre whole. The mean passes exactly or not at all.
+    None leaves that end of the band open. The weights add up to 1 if there is no longest period,
+    and otherwise to 0, so the mean passes exactly or not at all.
     """
-    high, low = 1 / shortest if shortest else 0.5, 1 / longest if longest else 0
-    reach = math.ceil(
-        max(longest or shortest or 0, 1.3 / (high - low) * bool(shortest and longest))
-    )
+    reach = math.ceil(_least_reach(shortest, longest))
     lags = np.arange(-reach, reach + 1)
 
     def low_pass(frequency: float) -> Array:
         weights = np.sinc(2 * frequency * lags) * np.sinc(lags / (reach + 1))
         return weights / weights.sum()
 
-    return low_pass(high) - (low_pass(low) if longest else 0)
+    highest_frequency = 1 / shortest if shortest else _NYQUIST_FREQUENCY
+    if not longest:
+        return low_pass(highest_frequency)
+    return low_pass(highest_frequency) - low_pass(1 / longest)
 
 
-class _Window(NamedTuple):
-    """The source's rows that a region needs. The first of them an earlier region has read."""
-
-    region: Region
-    rows: Array
-    carried: int
-    earlier: int | None  # that region's number
-
-
-@dataclass(frozen=True, eq=False)
-class FilterReader(ReducingReader):
-    """Weighted sums of neighbours in time. A missing value makes all sums missing that it is in."""
-
-    weights: Array
-    centres: Array  # the source's row of each filtered row
-    axis: int  # of time
-
-    @property
-    def reach(self) -> int:
-        return len(self.weights) // 2
-
-    def _centres(self, region: Region) -> Array:
-        return self.centres[as_index(region[self.axis])]
-
-    def _along_time(self, region: Region, rows: Array) -> Region:
-        return (*region[: self.axis], rows, *region[self.axis + 1 :])
-
-    def needs(self, region: Region) -> Region:
-        centres = np.sort(self._centres(region))
-        runs = np.split(centres, np.flatnonzero(np.diff(centres) > 2 * self.reach) + 1)
-        rows = [np.arange(run[0] - self.reach, run[-1] + self.reach + 1) for run in runs]
-        return self._along_time(region, np.concatenate(rows))
-
-    def footprint(self) -> Footprint:
-        per_value = 2 * self.item + 1 + self.source.reader.footprint().per_value
-        fixed = self.source_footprint(0) + 4 * 8 * _RUN_VALUES
-        return Footprint(fixed, per_value, (per_value + 2 * self.item) * 2 * self.reach)
-
-    def _windows(self, regions: Sequence[Region]) -> list[_Window]:
-        windows, latest = list[_Window](), dict[Any, int]()
-        for number, region in enumerate(regions):
-            rows = np.asarray(self.needs(region)[self.axis])
-            cells = tuple(np.asarray(one).tobytes() for one in self._along_time(region, rows[:0]))
-            earlier, latest[cells], carried = latest.get(cells), number, 0
-            if earlier is not None:
-                tail = windows[earlier].rows[windows[earlier].rows >= rows[0]]
-                carried = len(tail) * (len(tail) < len(rows) and (tail == rows[: len(tail)]).all())
-            windows.append(_Window(region, rows, carried, earlier if carried else None))
-        return windows
-
-    def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
-        windows, tails = self._windows(regions), dict[int | None, Array]()
-        wanted = {window.earlier: window.carried for window in windows}
-        blocks = [self._along_time(one.region, one.rows[one.carried :]) for one in windows]
-
-        def fill(number: int, source: CheckedBlocks, out: Array) -> int:
-            window, values = windows[number], np.moveaxis(source.take()[0], self.axis, 0)
-            masked = source.check()
-            if window.carried:
-                values = np.concatenate([tails.pop(window.earlier), values])
-            if number in wanted:
-                tails[number] = values[-wanted[number] :].copy()
-            centres = window.rows.searchsorted(self._centres(window.region))
-            self._filter(values, centres, np.moveaxis(out, self.axis, 0))
-            return masked
-
-        with closing(CheckedBlocks(self, blocks, supplied)) as source:
-            for number in range(len(windows)):
-                yield partial(fill, number, source)
-
-    def _filter(self, values: Array, centres: Array, out: Array) -> None:
-        values, order = values.reshape(len(values), -1), np.argsort(centres)
-        for top in range(0, len(centres), _ROWS):
-            rows = order[top : top + _ROWS]
-            first, last = centres[rows[0]] - self.reach, centres[rows[-1]] + self.reach
-            band = np.zeros((len(rows), last + 1 - first), out.dtype)
-            starts = centres[rows] - self.reach - first
-            band[np.arange(len(rows))[:, None], starts[:, None] + np.arange(len(self.weights))] = (
-                self.weights
-            )
-            made = np.empty((len(rows), values.shape[1]), out.dtype)
-            for cells in cell_runs(values[first : last + 1], _RUN_VALUES):
-                made[:, cells] = self._product(band, starts, values[first : last + 1, cells])
-            out[as_index(rows)] = made.reshape(len(rows), *out.shape[1:])
-
-    def _product(self, band: Array, starts: Array, values: Array) -> Array:
-        level = np.fmax.reduce(values, 0)  # taken off first, or its rounding would drown the band
-        near_zero = np.subtract(values, level, dtype=band.dtype)
-        gaps = np.isnan(near_zero)
-        np.copyto(near_zero, 0, where=gaps)
-        made = band @ near_zero + level * round(self.weights.sum())
-        if (holed := np.flatnonzero(gaps.any(0) & ~np.isnan(level))).size:
-            seen = np.pad(np.cumsum(gaps[:, holed], 0), ((1, 0), (0, 0)))
-            is_hit = seen[starts + len(self.weights)] > seen[starts]
-            made[:, holed] = np.where(is_hit, np.nan, made[:, holed])
-        return made
+def _least_reach(shortest: float | None, longest: float | None) -> float:
+    """Return m before rounding: the longer cut-off period, or more for a narrow band."""
+    if shortest and longest:
+        bandwidth = 1 / shortest - 1 / longest
+        return max(longest, _REACH_TIMES_BANDWIDTH / bandwidth)
+    return longest or shortest or 0
 
 
-def filtered(part: Part, periods: Any, fitted: xr.DataArray | None) -> Part:
-    """Only the dates whose window lies in one unbroken run. Counts are of the ``fitted`` steps."""
+def filter_taps(periods: Any, time: xr.DataArray) -> Array:
+    """Return the weights of the filter for the user's ``periods=``, on that time axis.
+
+    If ``periods`` is None there is no filter, which is a single weight of 1.
+    """
+    if periods is None:
+        return np.ones(1)
+    return lanczos_weights(*_parse_cut_offs(periods, time, fitted_time=None))
+
+
+def filter_in_time(part: Part, periods: Any, fitted_time: xr.DataArray | None) -> Part:
+    """Return a variable filtered to the band of the user's ``periods=``.
+
+    It keeps only the dates whose whole window lies within one unbroken run of steps. If these are
+    new data for an earlier result, ``fitted_time`` is that result's time axis.
+    """
     part = part.in_order()
-    time, dim = part.time, str(part.time.dims[0])
-    cut_offs = _cut_offs(periods, time, fitted)
-    _check_length(periods, [one for one in cut_offs if one is not None], time)
+    time = part.time
+    dim = str(time.dims[0])
+    cut_offs = _parse_cut_offs(periods, time, fitted_time)
+    run_numbers = times.unbroken_runs(times.elapsed(time))  # of each date
+
+    # Refuse an absurd window before its weights are made, since there could be billions.
+    least_reach = _least_reach(*cut_offs)
+    if least_reach > time.size:
+        raise _too_short_error(periods, 2 * least_reach + 1, run_numbers)
+
     weights = lanczos_weights(*cut_offs)
-    reach, runs = len(weights) // 2, times.unbroken_runs(times.elapsed(time))
-    centres = reach + np.flatnonzero(runs[: -2 * reach] == runs[2 * reach :])
-    if not centres.size:
-        raise _too_short(periods, len(weights), runs)
-    reader = FilterReader(*source_of(part), weights, centres, part.dims.index(dim))
-    edges = dict(zip(part.dims, reader.source_edges, strict=True))
-    edges[dim] = np.unique(centres.searchsorted(edges[dim] - reach))  # new rows are whole chunks
+    reach = len(weights) // 2
+    starts_whole_window = run_numbers[: -2 * reach] == run_numbers[2 * reach :]
+    centres = reach + np.flatnonzero(starts_whole_window)
+    if centres.size == 0:
+        raise _too_short_error(periods, len(weights), run_numbers)
+
+    reader = FilterReader(
+        *describe_source(part), weights=weights, centres=centres, time_axis=part.dims.index(dim)
+    )
+
+    # Each chunk of the filtered values ends where its last window ends with a chunk of the source.
+    # The rows that it needs beyond those of the chunk before are then whole chunks.
+    edges_by_dim = dict(zip(part.dims, reader.source_edges, strict=True))
+    edges_by_dim[dim] = np.unique(centres.searchsorted(edges_by_dim[dim] - reach))
+
     labels = part.array.coords.to_dataset()
-    labels = labels if dim in labels.dims else labels.assign_coords({dim: np.arange(time.size)})
-    made = reduced_part(part, reader, edges, [labels.isel({dim: centres}).coords])
+    if dim not in labels.dims:  # number the steps, so that it shows which are left
+        labels = labels.assign_coords({dim: np.arange(time.size)})
+    filtered = make_reduced_part(part, reader, edges_by_dim, [labels.isel({dim: centres}).coords])
     if part.intervals is not None:
-        made = replace(made, intervals=part.intervals[centres])
-    where = "the record" if not runs[-1] else f"its {runs[-1] + 1} unbroken runs"
-    return made.noting(
-        f"The filter loses {reach} steps at each end of {where}: {len(centres):,} of "
+        filtered = replace(filtered, intervals=part.intervals[centres])
+
+    n_runs = run_numbers[-1] + 1
+    what_is_cut = "the record" if n_runs == 1 else f"its {n_runs} unbroken runs"
+    return filtered.noting(
+        f"The filter loses {reach} steps at each end of {what_is_cut}: {len(centres):,} of "
         f"{time.size:,} are left, from {times.span(time[centres])}."
     )
 
 
-def filter_taps(periods: Any, time: xr.DataArray) -> Array:
-    """The weights that a filter for these periods has on the steps of that axis."""
-    return np.ones(1) if periods is None else lanczos_weights(*_cut_offs(periods, time, None))
-
-
-def _check_length(periods: Any, given: list[float], time: xr.DataArray) -> None:
-    """Before the weights are made, since there could be billions."""
-    window = 2 * max(given[-1], 1.3 / (1 / given[0] - 1 / given[1]) if given[1:] else 0)
-    if window > 2 * time.size:
-        raise _too_short(periods, window + 1, times.unbroken_runs(times.elapsed(time)))
-
-
-def _too_short(periods: Any, window: float, runs: Array) -> InputError:
+def _too_short_error(periods: Any, window_steps: float, run_numbers: Array) -> InputError:
+    """Return the error for a window that is longer than every unbroken run of the record."""
+    longest_run = np.bincount(run_numbers).max()
     return InputError(
-        f"The filter for periods={periods!r} needs {window:,.0f} steps without a break, and the "
-        f"longest run has {np.bincount(runs).max():,}. Choose shorter periods or a wider band, or "
+        f"The filter for periods={periods!r} needs {window_steps:,.0f} steps without a break, and "
+        f"the longest run has {longest_run:,}. Choose shorter periods or a wider band, or "
         "select more dates: a season is taken before the filter."
     )
 
 
-def _cut_offs(
-    periods: Any, time: xr.DataArray, fitted: xr.DataArray | None
-) -> tuple[float | None, float | None]:
-    """In steps. Plain numbers are steps already."""
-    elapsed = times.elapsed(time)
-    runs = times.unbroken_runs(elapsed)
-    steps = np.diff(elapsed)[np.diff(runs) == 0]
-    if not steps.size:
-        raise InputError("A filter needs a record of several dates.")
-    if steps.min() < 0.5 * np.median(steps):
-        raise InputError("A filter needs even time steps. Put the data on them with resample.")
+def _parse_cut_offs(
+    periods: Any, time: xr.DataArray, fitted_time: xr.DataArray | None
+) -> _CutOffPeriods:
+    """Return the user's pair of periods in steps of that time axis, or raise if it is no band.
 
-    ratio = 1.0 if fitted is None else times.usual_step(fitted) / float(np.median(steps))
-    ratio = 1.0 if abs(ratio - 1) < 0.1 else ratio
+    A period is a duration such as "20D", or a plain number of steps. If ``fitted_time`` is given,
+    plain numbers count its steps, so that new data get the filter of the earlier result.
+    """
+    step_lengths = _even_step_lengths(time)
 
-    def in_steps(period: Any) -> float | None:
+    steps_per_fitted_step = 1.0
+    if fitted_time is not None:
+        steps_per_fitted_step = times.usual_step(fitted_time) / float(np.median(step_lengths))
+        if abs(steps_per_fitted_step - 1) < _SAME_STEP_TOLERANCE:
+            steps_per_fitted_step = 1.0
+
+    def to_steps(period: Any) -> float | None:
         if period is None:
             return None
-        if (number := selection.number(period)) is not None:
-            return round(number * ratio, 6)
+        number = selection.number(period)
+        if number is not None:
+            return round(number * steps_per_fitted_step, _PERIOD_DECIMALS)
         if not times.is_dated(time):
             raise InputError(f"The axis {time.name} holds no dates, so give periods in steps.")
-        return round(selection.days_of("periods", period) / steps.mean(), 6)
+        days = selection.days_of("periods", period)
+        return round(days / step_lengths.mean(), _PERIOD_DECIMALS)
 
-    shortest, longest = map(in_steps, selection.pair("periods", periods))
-    given = [one for one in (shortest, longest) if one is not None]
-    if not given or given != sorted(set(given)):
+    shortest, longest = selection.pair("periods", periods)
+    cut_offs = _CutOffPeriods(to_steps(shortest), to_steps(longest))
+
+    closed_ends = [period for period in cut_offs if period is not None]
+    is_ascending = closed_ends == sorted(set(closed_ends))
+    if not closed_ends or not is_ascending:
         raise InputError(
             f"periods={periods!r} is no band. Give the shortest period to keep and then the "
             "longest, like ('20D', '100D'); one of them may be None."
         )
-    if not given[0] > 2:
+    if not closed_ends[0] > 2:  # written so that NaN is refused too
         raise InputError(
             f"The data cannot resolve periods of two steps or less, as in {periods!r}. "
             "Use None for an end that is open."
         )
-    return shortest, longest
+    return cut_offs
+
+
+def _even_step_lengths(time: xr.DataArray) -> Array:
+    """Return the lengths of the steps within unbroken runs, or raise if they are not even.
+
+    They are in days if the axis has dates.
+    """
+    elapsed = times.elapsed(time)
+    is_within_run = np.diff(times.unbroken_runs(elapsed)) == 0
+    step_lengths = np.diff(elapsed)[is_within_run]
+    if step_lengths.size == 0:
+        raise InputError("A filter needs a record of several dates.")
+    if step_lengths.min() < _SHORTEST_STEP_FRACTION * np.median(step_lengths):
+        raise InputError("A filter needs even time steps. Put the data on them with resample.")
+    return step_lengths
+
+
+class _RowsToFilter(NamedTuple):
+    """The source's rows that one region of the filtered values needs.
+
+    Windows overlap, so the first of these rows may have been read for an earlier region of the
+    same cells. They are then *carried* over, and not read again.
+    """
+
+    region: Region
+    rows: Array
+    n_carried: int
+    carried_from: int | None  # the number of that earlier region; None if nothing is carried
+
+
+@dataclass(frozen=True, eq=False)
+class FilterReader(ReducingReader):
+    """Reads weighted sums over windows in time. A window with a missing value gives NaN."""
+
+    weights: Array
+    centres: Array  # for each filtered row, the source's row at the centre of its window
+    time_axis: int
+
+    @property
+    def reach(self) -> int:
+        """m, the number of steps on either side of a window's centre."""
+        return len(self.weights) // 2
+
+    def source_region(self, region: Region) -> Region:
+        """Return the same cells, over every row of the source in any of the region's windows."""
+        centres = np.sort(self._centres_in(region))
+
+        # Centres whose windows overlap form a group, which needs one run of rows.
+        group_starts = np.flatnonzero(np.diff(centres) > 2 * self.reach) + 1
+        runs = []
+        for group in np.split(centres, group_starts):
+            runs.append(np.arange(group[0] - self.reach, group[-1] + self.reach + 1))
+        return self._with_rows(region, np.concatenate(runs))
+
+    def footprint(self) -> Footprint:
+        """Return the working memory: a fixed amount, and some for each value and for each cell."""
+        product_bytes = 4 * 8 * _VALUES_PER_PRODUCT  # four arrays of float64
+        fixed = self.source_footprint(0) + product_bytes
+
+        # Two copies of each value and a mask of NaNs, besides what the source's reader holds.
+        two_copies = 2 * self.source_itemsize
+        per_value = two_copies + 1 + self.source.reader.footprint().per_value
+
+        # Each cell needs 2m rows more than it gives, which are also carried to the next region.
+        per_cell = (per_value + two_copies) * 2 * self.reach
+        return Footprint(fixed=fixed, per_value=per_value, per_cell=per_cell)
+
+    def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
+        """Yield for each region a function that writes it to a buffer. Call each once, in order."""
+        plans = self._plan_rows(regions)
+        regions_to_read = [
+            self._with_rows(plan.region, plan.rows[plan.n_carried :]) for plan in plans
+        ]
+
+        # Both are by the number of the region that reads the rows.
+        n_rows_to_carry = {plan.carried_from: plan.n_carried for plan in plans}
+        carried_values: dict[int, Array] = {}
+
+        def fill(number: int, source: CheckedSource, out: Array) -> int:
+            """Write a region's filtered values to ``out``, and return the count of masked ones."""
+            plan = plans[number]
+            new_values, _gaps = source.read_next()
+            source.check_values()
+
+            values = np.moveaxis(new_values, self.time_axis, 0)
+            if plan.carried_from is not None:
+                values = np.concatenate([carried_values.pop(plan.carried_from), values])
+            if number in n_rows_to_carry:
+                carried_values[number] = values[-n_rows_to_carry[number] :].copy()
+
+            centres = plan.rows.searchsorted(self._centres_in(plan.region))  # among those rows
+            self._filter(values, centres, out=np.moveaxis(out, self.time_axis, 0))
+            return source.take_masked_count()
+
+        with closing(CheckedSource(self, regions_to_read, supplied)) as source:
+            for number in range(len(plans)):
+                yield partial(fill, number, source)
+
+    def _centres_in(self, region: Region) -> Array:
+        """Return the source's row at the centre of each of a region's windows."""
+        return self.centres[as_index(region[self.time_axis])]
+
+    def _with_rows(self, region: Region, rows: Array) -> Region:
+        """Return a region with its positions in time replaced by those rows."""
+        return (*region[: self.time_axis], rows, *region[self.time_axis + 1 :])
+
+    def _plan_rows(self, regions: Sequence[Region]) -> list[_RowsToFilter]:
+        """Return the rows that each region needs, and which an earlier region can pass on to it."""
+        plans: list[_RowsToFilter] = []
+        latest_by_cells: dict[tuple[bytes, ...], int] = {}
+        for number, region in enumerate(regions):
+            rows = np.asarray(self.source_region(region)[self.time_axis])
+
+            # Find the latest region with the same positions along all other axes.
+            other_axes = (*region[: self.time_axis], *region[self.time_axis + 1 :])
+            cells = tuple(np.asarray(positions).tobytes() for positions in other_axes)
+            earlier = latest_by_cells.get(cells)
+            latest_by_cells[cells] = number
+
+            n_carried = 0
+            if earlier is not None:
+                n_carried = _count_overlap(plans[earlier].rows, rows)
+            carried_from = earlier if n_carried > 0 else None
+            plans.append(_RowsToFilter(region, rows, n_carried, carried_from))
+        return plans
+
+    def _filter(self, values: Array, centres: Array, out: Array) -> None:
+        """Write to ``out`` the weighted sums around some rows of ``values``. Both have time first.
+
+        Filtering is a product with a banded matrix, which has the weights in each of its rows. That
+        is made for a few centres at a time, and applied to a few cells at a time.
+        """
+        values = values.reshape(len(values), -1)
+        window_length = len(self.weights)
+        order = np.argsort(centres)
+
+        for first in range(0, len(centres), _ROWS_PER_PRODUCT):
+            out_rows = order[first : first + _ROWS_PER_PRODUCT]
+            first_row = centres[out_rows[0]] - self.reach
+            last_row = centres[out_rows[-1]] + self.reach
+            source_values = values[first_row : last_row + 1]
+
+            window_starts = centres[out_rows] - self.reach - first_row
+            band = np.zeros((len(out_rows), last_row + 1 - first_row), out.dtype)
+            band_rows = np.arange(len(out_rows))[:, None]
+            band_columns = window_starts[:, None] + np.arange(window_length)
+            band[band_rows, band_columns] = self.weights
+
+            sums = np.empty((len(out_rows), values.shape[1]), out.dtype)
+            for cells in cell_runs(source_values, _VALUES_PER_PRODUCT):
+                sums[:, cells] = self._apply_band(band, window_starts, source_values[:, cells])
+            out[as_index(out_rows)] = sums.reshape(len(out_rows), *out.shape[1:])
+
+    def _apply_band(self, band: Array, window_starts: Array, values: Array) -> Array:
+        """Return ``band @ values``, with NaN wherever a window includes a NaN.
+
+        ``window_starts`` has the column at which the weights begin, for each row of the band.
+        """
+        # Take each cell's maximum off first, or the rounding of a large mean would drown the band.
+        # The weights add up to 1 or 0, so it is put back either whole or not at all.
+        offsets = np.fmax.reduce(values, axis=0)  # NaN for a cell without any values
+        shifted = np.subtract(values, offsets, dtype=band.dtype)
+        gaps = np.isnan(shifted)
+        np.copyto(shifted, 0, where=gaps)
+        sums = band @ shifted + offsets * round(self.weights.sum())
+
+        # A window has a gap if the running count of gaps grows between its start and its end.
+        gappy_cells = np.flatnonzero(gaps.any(axis=0) & ~np.isnan(offsets))
+        if gappy_cells.size > 0:
+            gaps_before_row = np.pad(np.cumsum(gaps[:, gappy_cells], axis=0), ((1, 0), (0, 0)))
+            window_stops = window_starts + len(self.weights)
+            has_gap = gaps_before_row[window_stops] > gaps_before_row[window_starts]
+            sums[:, gappy_cells] = np.where(has_gap, np.nan, sums[:, gappy_cells])
+        return sums
+
+
+def _count_overlap(earlier_rows: Array, rows: Array) -> int:
+    """Return how many of the last of ``earlier_rows`` are also the first of ``rows``. Both ascend.
+
+    The answer is 0 if they overlap in any other way, or if no row would be left to read.
+    """
+    tail = earlier_rows[earlier_rows >= rows[0]]
+    if len(tail) < len(rows) and np.array_equal(tail, rows[: len(tail)]):
+        return len(tail)
+    return 0

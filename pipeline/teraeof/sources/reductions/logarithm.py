@@ -1,4 +1,7 @@
-"""The logarithm of skewed, positive values, such as chlorophyll and rain."""
+"""Taking the logarithm of skewed, positive values, such as chlorophyll and rain, while reading.
+
+A ``Part`` is one variable, and a *region* is a list of positions along each of its axes.
+"""
 
 from collections.abc import Sequence
 from contextlib import closing
@@ -11,50 +14,73 @@ from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.sources.field import Part
 from teraeof.sources.readers import Fills, Footprint, Region, Supplied
-from teraeof.sources.reductions.reader import CheckedBlocks, ReducingReader, reduced_part, source_of
+from teraeof.sources.reductions.reader import (
+    CheckedSource,
+    ReducingReader,
+    describe_source,
+    make_reduced_part,
+)
 
 
 @dataclass(frozen=True, eq=False)
 class LogReader(ReducingReader):
-    """log(value + offset). Without an offset, the values that this would be taken of."""
+    """Reads log(value + offset) for each value of another variable, its source."""
 
-    offset: float | None
+    offset: float | None  # None reads the source's values as they are
 
-    def needs(self, region: Region) -> Region:
+    def source_region(self, region: Region) -> Region:
+        """Return the region itself, since each value is made from the one in the same place."""
         return region
 
     def footprint(self) -> Footprint:
-        inner = self.source.reader.footprint()
-        return inner._replace(per_value=inner.per_value + self.item + 1)
+        """Return the working memory: the source's, a copy of each value, and a mask of NaNs."""
+        footprint = self.source.reader.footprint()
+        return footprint._replace(per_value=footprint.per_value + self.source_itemsize + 1)
 
     def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
-        with closing(CheckedBlocks(self, regions, supplied)) as source:
+        """Yield for each region a function that writes it to a buffer. Call each once, in order."""
+        with closing(CheckedSource(self, regions, supplied)) as source:
             for _ in regions:
                 yield partial(self._fill, source)
 
-    def _fill(self, source: CheckedBlocks, out: Array) -> int:
-        out[...] = source.take()[0]
-        masked = source.check()
+    def _fill(self, source: CheckedSource, out: Array) -> int:
+        """Write the next region's logarithms to ``out``, and return how many values were masked."""
+        values, _gaps = source.read_next()
+        out[...] = values
+        source.check_values()
+
         if self.offset is not None:
-            least = np.fmin.reduce(out, None)
-            if least + self.offset <= 0:
-                raise InputError(
-                    f"{self.name} has values as low as {least:g}, which have no logarithm. Pass a "
-                    f"log_offset (--log-offset) above {0 - least:g}, such as the least amount "
-                    "that can be measured, or make those values missing."
-                )
-            np.log(np.add(out, self.offset, out=out), out=out)
-        return masked
+            self._check_positive(out, self.offset)
+            np.add(out, self.offset, out=out)
+            np.log(out, out=out)
+        return source.take_masked_count()
+
+    def _check_positive(self, values: Array, offset: float) -> None:
+        """Raise if some value plus the offset has no logarithm. NaNs are ignored."""
+        lowest = np.fmin.reduce(values, axis=None)
+        if lowest + offset <= 0:
+            least_offset = 0 - lowest  # negating a zero would print as "-0"
+            raise InputError(
+                f"{self.name} has values as low as {lowest:g}, which have no logarithm. Pass a "
+                f"log_offset (--log-offset) above {least_offset:g}, such as the least amount "
+                "that can be measured, or make those values missing."
+            )
 
 
-def logarithm(part: Part, offset: float) -> Part:
-    reader = LogReader(*source_of(part), offset)
-    edges = dict(zip(part.dims, reader.source_edges, strict=True))
-    return reduced_part(part, reader, edges, [part.array.coords])
+def take_logarithm(part: Part, offset: float) -> Part:
+    """Return the variable log(part + offset), with the same coordinates and chunks."""
+    reader = LogReader(*describe_source(part), offset=offset)
+    edges_by_dim = dict(zip(part.dims, reader.source_edges, strict=True))
+    return make_reduced_part(part, reader, edges_by_dim, [part.array.coords])
 
 
 def before_logarithm(part: Part) -> Part | None:
-    """For reading the values whose logarithm this is, if taking that was the last step."""
-    if not isinstance(reader := part.backend.reader, LogReader):
+    """Return the variable with a reader that skips the logarithm, if that was the last reduction.
+
+    Otherwise return None. Only the reader changes: ``array`` still stands for the logarithms.
+    """
+    reader = part.backend.reader
+    if not isinstance(reader, LogReader):
         return None
-    return replace(part, backend=part.backend._replace(reader=replace(reader, offset=None)))
+    backend = part.backend._replace(reader=replace(reader, offset=None))
+    return replace(part, backend=backend)

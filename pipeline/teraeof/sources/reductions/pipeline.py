@@ -1,7 +1,10 @@
-"""The reductions that the options ask for, in order: resample, average, coarsen, log, filter."""
+"""Applying the reductions that the options ask for: means, the logarithm and a filter in time.
+
+A ``Part`` is one variable. Nothing is read here: each step returns a variable whose reader will
+reduce the values on their way in.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import xarray as xr
 
@@ -9,52 +12,85 @@ from teraeof.cf import axes
 from teraeof.errors import InputError, unknown
 from teraeof.options import Options
 from teraeof.sources.field import Part
-from teraeof.sources.reductions.averaging import averaged, coarsened
-from teraeof.sources.reductions.filtering import filtered
-from teraeof.sources.reductions.logarithm import logarithm
-from teraeof.sources.reductions.resampling import resampled
+from teraeof.sources.reductions.averaging import average_over, coarsen
+from teraeof.sources.reductions.filtering import filter_in_time
+from teraeof.sources.reductions.logarithm import take_logarithm
+from teraeof.sources.reductions.resampling import resample
 
-_ALIASES: Mapping[str, axes.Kind] = {
-    **dict.fromkeys(("lat", "latitude"), "latitude"),
-    **dict.fromkeys(("lon", "longitude"), "longitude"),
+# Names that users may give for an axis, whatever the file calls it.
+_AXIS_ALIASES: Mapping[str, axes.Kind] = {
+    "lat": "latitude",
+    "latitude": "latitude",
+    "lon": "longitude",
+    "longitude": "longitude",
 }
 
 
 def reduced(part: Part, options: Options, whole: xr.DataArray, fitted: xr.DataArray | None) -> Part:
-    """``whole`` is the time axis before the selection, and ``fitted`` that of an earlier result."""
+    """Return a variable with these applied in turn: resample, average, coarsen, log and filter.
+
+    Each is skipped unless the options ask for it. Besides the variable's own dates, two time axes
+    are needed: the one from before any dates were selected, and, if these are new data for an
+    earlier result, that result's. Otherwise the last is None.
+    """
     if options.resample is not None:
-        part = resampled(part, options.resample, whole, options.select or {}, fitted)
-    if dims := list(named_dims(part.array, options.averaged).values()):
-        part = averaged(part, list(dict.fromkeys(dims)))
-    factors = options.coarsen or {}
-    found = named_dims(part.array, factors)
-    if blocks := {dim: int(factors[name]) for name, dim in found.items() if factors[name] > 1}:
-        part = coarsened(part, blocks)
+        part = resample(part, options.resample, whole, options.select or {}, fitted)
+
+    averaged_dims = named_dims(part.array, options.averaged).values()
+    if averaged_dims:
+        distinct_dims = list(dict.fromkeys(averaged_dims))  # two names may mean one dimension
+        part = average_over(part, distinct_dims)
+
+    factor_by_name = options.coarsen or {}
+    factor_by_dim = {}
+    for name, dim in named_dims(part.array, factor_by_name).items():
+        if factor_by_name[name] > 1:
+            factor_by_dim[dim] = int(factor_by_name[name])
+    if factor_by_dim:
+        part = coarsen(part, factor_by_dim)
+
     if options.log:
-        part = logarithm(part, float(options.log_offset))
-    return part if options.periods is None else filtered(part, options.periods, fitted)
+        part = take_logarithm(part, float(options.log_offset))
+    if options.periods is not None:
+        part = filter_in_time(part, options.periods, fitted)
+    return part
 
 
 def named_dims(array: xr.DataArray, names: Iterable[str]) -> dict[str, str]:
-    """The dimension that each name means, if the array has it. "lon" also means "longitude"."""
-    found = {}
+    """Return the dimension that each name means, leaving out names that the array lacks.
+
+    "lat" and "lon", or their long forms, also mean those axes under any other name.
+    """
+    dim_by_name = {}
     for name in names:
-        axis: Any = axes.find(array, _ALIASES[name]) if name in _ALIASES else None
-        if name in array.dims or (axis is not None and axis.name in array.dims):
-            found[name] = name if name in array.dims else str(axis.name)
-    return found
+        if name in array.dims:
+            dim_by_name[name] = name
+        elif name in _AXIS_ALIASES:
+            axis = axes.find(array, _AXIS_ALIASES[name])
+            if axis is not None and axis.name in array.dims:
+                dim_by_name[name] = str(axis.name)
+    return dim_by_name
 
 
 def check_dims(parts: Sequence[Part], options: Options) -> None:
-    """Each dimension that is named must belong to the grid of some variable."""
-    for option, names in (("average", options.averaged), ("coarsen", options.coarsen or ())):
-        for name in names:
-            found = {dim for part in parts for dim in named_dims(part.array, [name]).values()}
-            if not found:
-                dims = (dim for part in parts for dim in part.space_dims)
-                raise unknown(f"dimension to {option}", name, dims)
-            if found & set(parts[0].sample_dims):
-                raise InputError(
-                    f"{name} runs over the samples, and {option} is for the grid. "
-                    "For means in time, use resample."
-                )
+    """Raise unless each dimension to average or coarsen belongs to the grid of some variable."""
+    for name in options.averaged:
+        _check_grid_dim(parts, name, option="average")
+    for name in options.coarsen or ():
+        _check_grid_dim(parts, name, option="coarsen")
+
+
+def _check_grid_dim(parts: Sequence[Part], name: str, option: str) -> None:
+    """Raise if a name that an option was given means no dimension, or one of the samples'."""
+    matching_dims: set[str] = set()
+    for part in parts:
+        matching_dims.update(named_dims(part.array, [name]).values())
+
+    if not matching_dims:
+        grid_dims = [dim for part in parts for dim in part.space_dims]
+        raise unknown(f"dimension to {option}", name, grid_dims)
+    if not matching_dims.isdisjoint(parts[0].sample_dims):
+        raise InputError(
+            f"{name} runs over the samples, and {option} is for the grid. "
+            "For means in time, use resample."
+        )

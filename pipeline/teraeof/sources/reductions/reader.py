@@ -1,9 +1,14 @@
-"""What the readers of reduced values share, and the variable that stands for those values."""
+"""What the readers of reduced values share, and the variable that stands for those values.
+
+A *reduction* is a mean, a logarithm or a filter that is applied while reading. A *reader* copies
+regions of a variable into buffers, and a *region* is a list of positions along each axis. A
+reducing reader wraps the reader of another variable, its *source*.
+"""
 
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -16,99 +21,149 @@ from teraeof.sources.lazy.xarray_variables import lazy_variable
 from teraeof.sources.part_reader import PartReader
 from teraeof.sources.readers import Reader, Region, Supplied
 
-_PRECISE_VALUES = 2**22  # up to here, float64 costs nothing, and a mean keeps the digits it gains
+# Up to this many reduced values, float64 costs nothing, and a mean keeps the digits that it gains.
+_MAX_FLOAT64_VALUES = 2**22
 
 
-@dataclass(frozen=True, eq=False)
-class ReducingReader(Reader):
-    """Values made from those of another variable. Both have their samples first."""
+class SourceFields(NamedTuple):
+    """The first arguments of every reducing reader, which describe its source."""
 
     source: PartReader
     name: str
     source_edges: tuple[Array, ...]
 
-    def needs(self, region: Region) -> Region:
-        """The source's positions that a region is made from."""
+
+def describe_source(part: Part) -> SourceFields:
+    """Return the first arguments of a reader that reduces this variable."""
+    return SourceFields(PartReader.of(part), part.name, part.chunks(part.dims).edges)
+
+
+@dataclass(frozen=True, eq=False)
+class ReducingReader(Reader):
+    """Reads values that are made from those of another variable. Both have their samples first."""
+
+    source: PartReader
+    name: str  # of the variable, for messages
+    source_edges: tuple[Array, ...]  # the boundaries of the source's chunks along each axis
+
+    def source_region(self, region: Region) -> Region:
+        """Return the source's positions that a region of the reduced values is made from."""
         raise NotImplementedError
 
     def decoded_bytes(self, region: Region) -> float:
-        return self.source.reader.decoded_bytes(self.source.region(self.needs(region)))
+        """Return the bytes of the source's chunks that must be decoded to make a region."""
+        return self.source.reader.decoded_bytes(self._stored_region(region))
 
     def keys(self, region: Region) -> list[tuple[Any, ...]]:
-        return self.source.reader.keys(self.source.region(self.needs(region)))
+        """Return the keys of the Dask chunks that a region needs, if the source is a Dask array."""
+        return self.source.reader.keys(self._stored_region(region))
+
+    def _stored_region(self, region: Region) -> Region:
+        """Return ``source_region`` as the source is stored: in its axis order, before selection."""
+        return self.source.region(self.source_region(region))
 
     @property
     def chunk_bytes(self) -> float:
+        """The size of one of the source's chunks, once decoded."""
         return self.source.reader.chunk_bytes
 
     @property
     def is_remote(self) -> bool:
+        """Whether the source is reached over a network."""
         return self.source.reader.is_remote
 
     @property
     def is_slow(self) -> bool:
+        """Always True: a copy on a local disk is read faster than the values are made again."""
         return True
 
     @property
-    def source_chunk(self) -> int:
-        """In values."""
+    def source_chunk_values(self) -> int:
+        """The number of values in the source's largest chunk."""
         return math.prod(int(np.diff(edges).max()) for edges in self.source_edges)
 
-    def source_footprint(self, values: float) -> float:
-        """The bytes that the source's reader holds while it reads that many values."""
-        inner = self.source.reader.footprint()
-        return inner.fixed + inner.per_value * values
-
     @property
-    def item(self) -> int:
+    def source_itemsize(self) -> int:
+        """The bytes of one value of the source, as it is read."""
         return self.source.stored.itemsize
 
+    def source_footprint(self, n_values: float) -> float:
+        """Return the bytes that the source's reader holds while it reads that many values."""
+        footprint = self.source.reader.footprint()
+        return footprint.fixed + footprint.per_value * n_values
 
-class CheckedBlocks:
-    """The source's values, checked for undeclared fill values before a mean can hide those."""
 
-    def __init__(self, reader: ReducingReader, blocks: Sequence[Region], supplied: Supplied):
-        self.name, self.extremes, self.masked = reader.name, Extremes(), list[int]()
-        self.blocks = reader.source.blocks(blocks, supplied, self.masked)
+class CheckedSource:
+    """Reads some regions of a reader's source in turn, and watches their extreme values.
 
-    def take(self) -> tuple[Array, Array | None]:
-        """The next block, and where it is NaN if it is anywhere."""
-        values = next(self.blocks)
+    A fill value that the file does not declare, such as 1e20, must be caught here, before a mean
+    can hide it. ``dask_chunks`` has the source's chunks by key, if it is a Dask array.
+    """
+
+    def __init__(
+        self, reader: ReducingReader, regions: Sequence[Region], dask_chunks: Supplied
+    ) -> None:
+        self._name = reader.name
+        self._extremes = Extremes()
+        self._masked_counts: list[int] = []  # the source appends one for each region
+        self._arrays = reader.source.blocks(regions, dask_chunks, self._masked_counts)
+
+    def read_next(self) -> tuple[Array, Array | None]:
+        """Return the next region's values, and a mask of their NaNs, or None if there are none.
+
+        The values lie in a buffer that the next call overwrites.
+        """
+        values = next(self._arrays)
         extremes, gaps = extremes_of(values)
-        self.extremes += extremes
+        self._extremes += extremes
         return values, gaps
 
-    def check(self) -> int:
-        """Returns how many values were masked since the last check."""
-        self.extremes.check(self.name)
-        count, self.masked[:] = sum(self.masked), []
+    def check_values(self) -> None:
+        """Raise if any value read so far is infinite, or looks like a fill value."""
+        self._extremes.check(self._name)
+
+    def take_masked_count(self) -> int:
+        """Return how many values the source's attributes have masked since the last call."""
+        count = sum(self._masked_counts)
+        self._masked_counts.clear()
         return count
 
     def close(self) -> None:
-        self.blocks.close()
+        """Stop reading, and free what the source has fetched ahead."""
+        self._arrays.close()
 
 
-def source_of(part: Part) -> tuple[PartReader, str, tuple[Array, ...]]:
-    """The first arguments of a reader that reduces this variable."""
-    return PartReader.of(part), part.name, part.chunks(part.dims).edges
-
-
-def reduced_part(
-    part: Part, reader: ReducingReader, edges: dict[str, Array], coords: Iterable[Any]
+def make_reduced_part(
+    part: Part, reader: ReducingReader, edges_by_dim: dict[str, Array], coords: Iterable[Any]
 ) -> Part:
-    """The variable that ``reader`` makes of ``part``, given its chunks by dimension."""
-    shape = tuple(int(along[-1]) for along in edges.values())
-    dtype = np.dtype(float) if math.prod(shape) <= _PRECISE_VALUES else part.precision
-    chunks = tuple(edges.values())
-    variable = lazy_variable(reader, tuple(edges), chunks, dtype, part.array.attrs)
+    """Return the variable whose values a reader makes from those of ``part``.
+
+    ``edges_by_dim`` has the boundaries of the new variable's chunks, and so gives its dimensions
+    and shape too. ``coords`` lists sets of coordinates, which are assigned in turn.
+    """
+    dims = tuple(edges_by_dim)
+    edges = tuple(edges_by_dim.values())
+    shape = tuple(int(axis_edges[-1]) for axis_edges in edges)
+    dtype = np.dtype(float) if math.prod(shape) <= _MAX_FLOAT64_VALUES else part.precision
+
+    variable = lazy_variable(reader, dims, edges, dtype, part.array.attrs)
     array = xr.DataArray(variable, name=part.array.name)
-    for some in coords:
-        array = array.assign_coords(some)
-    backend = Backend(reader, tuple(map(range, shape)), chunks, part.backend.graph)
-    applied: dict[str, Any] = {"missing_values": (), "declared": Declared(), "inside": None}
-    return replace(part, array=array, backend=backend, unreduced=part.stored, **applied)
+    for coordinates in coords:
+        array = array.assign_coords(coordinates)
+
+    all_positions = tuple(range(size) for size in shape)
+    return replace(
+        part,
+        array=array,
+        backend=Backend(reader, all_positions, edges, part.backend.graph),
+        unreduced=part.stored,
+        # The source's reader applies these masks and conversions, so they must not apply again.
+        missing_values=(),
+        declared=Declared(),
+        inside=None,
+    )
 
 
-def coordinates_off(labelled: xr.DataArray | xr.Dataset, dims: Iterable[str]) -> xr.Coordinates:
-    """The coordinates that vary along none of those dimensions."""
+def coordinates_without(labelled: xr.DataArray | xr.Dataset, dims: Iterable[str]) -> xr.Coordinates:
+    """Return the coordinates that vary along none of those dimensions."""
     return labelled.coords.to_dataset().drop_dims(list(dims), errors="ignore").coords

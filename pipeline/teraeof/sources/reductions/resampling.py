@@ -1,4 +1,4 @@
-"""Means over calendar periods."""
+"""Means over calendar periods, such as months or years. A ``Part`` is one variable."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,63 +8,112 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from teraeof.arrays import Array
 from teraeof.cf.time import times
-from teraeof.cf.time.periods import parse_rule, periods_of
+from teraeof.cf.time.periods import Periods, parse_rule, periods_of
 from teraeof.errors import InputError
 from teraeof.sources import selection
 from teraeof.sources.field import Part
-from teraeof.sources.reductions.means import mean_reader
-from teraeof.sources.reductions.reader import coordinates_off, reduced_part
+from teraeof.sources.reductions.means import make_mean_reader
+from teraeof.sources.reductions.reader import coordinates_without, make_reduced_part
 
-_NAMED = 3  # of the periods that are left out
+_SECONDS_PER_DAY = 86_400
+_MAX_STEP_IN_PERIODS = 1.1  # the data's usual step may be this much longer than a period
+_MAX_PERIODS_NAMED = 3  # in the note about those that are left out
 
 
-def resampled(
+def resample(
     part: Part,
-    text: str,
-    whole: xr.DataArray,
+    frequency: str,
+    unselected_time: xr.DataArray,
     select: Mapping[str, Any],
-    fitted: xr.DataArray | None,
+    fitted_time: xr.DataArray | None,
 ) -> Part:
-    """``whole`` is the time axis before ``select``, and ``fitted`` that of an earlier result."""
-    season = selection.months_of(select["season"]) if "season" in select else []
-    rule = parse_rule(text, season)
+    """Return a variable's means over calendar periods, leaving out periods that lack dates.
+
+    Parameters
+    ----------
+    part
+        The variable, with its dates selected already.
+    frequency
+        The period as pandas names it, such as "MS" for months.
+    unselected_time
+        The time axis from before the selection.
+    select
+        The user's selection. A period is complete if it has all the dates that this lets through.
+    fitted_time
+        If these are new data for an earlier result, that result's time axis; otherwise None.
+    """
+    season_months = []
+    if "season" in select:
+        season_months = selection.months_of(select["season"])
+    rule = parse_rule(frequency, season_months)
     if not times.is_dated(part.time):
         raise InputError(f"resample needs dates, and {times.undated(part.time)}.")
-    part, whole = part.in_order(), whole[selection.in_period(whole, select)]
-    time, dim = part.time, str(part.time.dims[0])
-    if (step := times.usual_step(whole)) * 86_400 > 1.1 * rule.seconds:
-        if fitted is not None:  # they are such means already, as of winters
+    part = part.in_order()
+
+    # The dates in the selected period and on its stride, whatever their season or hour.
+    all_dates = unselected_time[selection.in_period(unselected_time, select)]
+    step_days = times.usual_step(all_dates)
+    if step_days * _SECONDS_PER_DAY > _MAX_STEP_IN_PERIODS * rule.seconds:
+        if fitted_time is not None:  # new data may be such means already, as of winters
             return part
         raise InputError(
-            f"resample={text!r} is shorter than the data's step of {step:.3g} days. "
+            f"resample={frequency!r} is shorter than the data's step of {step_days:.3g} days. "
             "Choose a longer period, or none."
         )
-    found = periods_of(
-        time, rule, whole, partial(selection.in_calendar, select=select), season, fitted
-    )
-    if not found.is_complete.any():
+
+    is_selected = partial(selection.in_calendar, select=select)
+    periods = periods_of(part.time, rule, all_dates, is_selected, season_months, fitted_time)
+    if not periods.is_complete.any():
         raise InputError(
-            f"The data ({times.span(time)}) cover no period of {text} completely. Choose a shorter "
-            "one. If they hold only some months or hours, name those with select= (--season, "
-            "--hour). To accept periods that lack dates, resample with xarray."
+            f"The data ({times.span(part.time)}) cover no period of {frequency} completely. Choose "
+            "a shorter one. If they hold only some months or hours, name those with select= "
+            "(--season, --hour). To accept periods that lack dates, resample with xarray."
         )
-    kept = part.isel({dim: np.flatnonzero(np.repeat(found.is_complete, found.sizes))})
-    bins = np.r_[0, np.cumsum(found.sizes[found.is_complete])]
+    means = _average_complete_periods(part, periods)
+
+    if season_months:
+        month_counts = np.unique(periods.months[periods.is_complete])
+        if len(month_counts) > 1:
+            means = means.noting(
+                f"The periods of {frequency} cut the season, and hold from {month_counts[0]} to "
+                f"{month_counts[-1]} of its months. For one mean a season, use resample='YS'."
+            )
+
+    incomplete_labels = periods.labels[~periods.is_complete]
+    if incomplete_labels.size > 0:
+        means = means.noting(_describe_left_out(incomplete_labels, frequency))
+    return means
+
+
+def _average_complete_periods(part: Part, periods: Periods) -> Part:
+    """Return the variable whose samples are the means over the complete periods."""
+    time = part.time
+    dim = str(time.dims[0])
+    is_complete = periods.is_complete
+
+    is_date_used = np.repeat(is_complete, periods.sizes)
+    trimmed = part.isel({dim: np.flatnonzero(is_date_used)})
+    boundaries = np.r_[0, np.cumsum(periods.sizes[is_complete])]
+    reader, edges = make_mean_reader(trimmed, {dim: boundaries})
+
     attrs = {key: value for key, value in time.attrs.items() if key != "bounds"}
-    dates = {time.name: (dim, found.labels[found.is_complete], attrs)}
-    made = reduced_part(
-        kept, *mean_reader(kept, {dim: bins}), [coordinates_off(part.array, [dim]), dates]
+    new_time = {time.name: (dim, periods.labels[is_complete], attrs)}
+    unchanged_coords = coordinates_without(part.array, [dim])
+    means = make_reduced_part(trimmed, reader, edges, [unchanged_coords, new_time])
+    return replace(
+        means,
+        unreduced=part.stored,  # with the dates that were left out
+        binned=(*part.binned, dim),
+        intervals=xr.Variable((dim, "ends"), periods.intervals[is_complete]),
     )
-    intervals = xr.Variable((dim, "ends"), found.intervals[found.is_complete])
-    made = replace(made, unreduced=part.stored, binned=(*part.binned, dim), intervals=intervals)
-    if season and len(months := np.unique(found.months[found.is_complete])) > 1:
-        made = made.noting(
-            f"The periods of {text} cut the season, and hold from {months[0]} to {months[-1]} "
-            "of its months. For one mean a season, use resample='YS'."
-        )
-    if not (lost := found.labels[~found.is_complete]).size:
-        return made
-    named = ", ".join(map(times.label, lost[:_NAMED])) + ", …" * (len(lost) > _NAMED)
-    count = "1 incomplete period" if len(lost) == 1 else f"{len(lost)} incomplete periods"
-    return made.noting(f"Left out {count} of {text}: {named}.")
+
+
+def _describe_left_out(labels: Array, frequency: str) -> str:
+    """Return a note that counts the incomplete periods, and names the first few by their dates."""
+    names = [times.label(date) for date in labels[:_MAX_PERIODS_NAMED]]
+    if len(labels) > _MAX_PERIODS_NAMED:
+        names.append("…")
+    noun = "period" if len(labels) == 1 else "periods"
+    return f"Left out {len(labels)} incomplete {noun} of {frequency}: {', '.join(names)}."
