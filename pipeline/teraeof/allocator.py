@@ -1,11 +1,15 @@
-"""Telling glibc when to return freed memory to the system.
+"""Telling glibc when to return freed memory to the system. With other C libraries, it does nothing.
 
-A worker returns it too soon. Dask's nanny sets MALLOC_TRIM_THRESHOLD_ to 64 kB. That also makes
+glibc has two thresholds. An array above the *mmap threshold* gets fresh pages of its own, which
+go back to the system when it is freed. Free memory at the top of the heap goes back once it exceeds
+the *trim threshold*. Free memory amid the heap goes back only when we ask, by *trimming* it.
+
+A worker returns memory too soon. Dask's nanny sets MALLOC_TRIM_THRESHOLD_ to 64 kB. That also makes
 glibc map fresh pages for every array above 128 kB, so that each temporary of a kernel is faulted in
-anew. A pass then takes two or three times as long as it does on threads. The limits here are those
-that glibc would grow to.
+anew. A pass then takes two or three times as long as it does on threads. The thresholds here are
+those that glibc would grow to.
 
-The client may never return it. What the tasks sent lies free amid its heap, where the next fit
+The client may never return memory. What the tasks sent lies free amid its heap, where the next fit
 cannot always use it.
 """
 
@@ -19,86 +23,106 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-import psutil
+# The numbers of mallopt's parameters, as in malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # as in malloc.h
-_REUSED_BYTES = 32 * 2**20
-_REUSED_IF_TIGHT = 4 * 2**20  # enough for a kernel's temporaries
-_USUAL_MMAP_THRESHOLD = 128 * 2**10
-_WORTH_RETURNING = 128 * 2**20  # less is soon used again, and would be faulted in anew
-_TIDY_SECONDS = 10  # beside which faulting the pages in again costs nothing
+_DEFAULT_MMAP_THRESHOLD = 128 * 2**10  # glibc's own
+_RAISED_MMAP_THRESHOLD = 32 * 2**20
+_TIGHT_MMAP_THRESHOLD = 4 * 2**20  # enough for a kernel's temporaries
+_GROWTH_WORTH_TRIMMING = 128 * 2**20  # less is soon used again, and would be faulted in anew
+_TRIM_INTERVAL_SECONDS = 10  # beside which faulting the pages in again costs nothing
 
-_is_tight = threading.Event()
-_tidy_by = math.inf  # on the monotonic clock; never, unless a run is using this worker
-
-
-def reuse_freed_memory(is_tight: bool) -> None:
-    """``is_tight`` says that the plan has no room for large arrays that are freed and kept."""
-    global _tidy_by
-    _tidy_by = time.monotonic() + _TIDY_SECONDS
-    if is_tight:
-        _is_tight.set()
-    if "MALLOC_TRIM_THRESHOLD_" in os.environ:
-        reused = _REUSED_IF_TIGHT if _is_tight.is_set() else _REUSED_BYTES
-        _set_thresholds(trim=2 * reused, mmap=reused)
+_memory_is_tight = threading.Event()
+_next_trim_time = math.inf  # on the monotonic clock; never, unless a run is using this worker
 
 
-def tidy() -> None:
-    """Give back what lies free amid the heap: now and then, or each time if memory is tight."""
-    global _tidy_by
-    if _is_tight.is_set() or time.monotonic() > _tidy_by:
-        _return_free_pages()
-        _tidy_by = time.monotonic() + _TIDY_SECONDS
+def reuse_freed_memory(is_memory_tight: bool) -> None:
+    """Have this worker keep freed memory for its next arrays, and trim its heap now and then.
+
+    ``is_memory_tight`` says that the plan has no room for large arrays that are freed and kept.
+    """
+    global _next_trim_time
+    _next_trim_time = time.monotonic() + _TRIM_INTERVAL_SECONDS
+    if is_memory_tight:
+        _memory_is_tight.set()
+
+    if "MALLOC_TRIM_THRESHOLD_" not in os.environ:  # glibc then raises the thresholds by itself
+        return
+    mmap_threshold = _TIGHT_MMAP_THRESHOLD if _memory_is_tight.is_set() else _RAISED_MMAP_THRESHOLD
+    _set_thresholds(trim_threshold=2 * mmap_threshold, mmap_threshold=mmap_threshold)
 
 
 def restore_allocator() -> None:
-    """Go back to what the worker was started with."""
-    global _tidy_by
-    _tidy_by = math.inf
-    _is_tight.clear()
-    if (trim := os.environ.get("MALLOC_TRIM_THRESHOLD_", "")).isdecimal():
-        mmap = os.environ.get("MALLOC_MMAP_THRESHOLD_", "")
-        _set_thresholds(int(trim), int(mmap) if mmap.isdecimal() else _USUAL_MMAP_THRESHOLD)
+    """Undo ``reuse_freed_memory``: go back to the thresholds that the worker was started with."""
+    global _next_trim_time
+    _next_trim_time = math.inf
+    _memory_is_tight.clear()
+
+    trim_setting = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
+    if not trim_setting.isdecimal():
+        return
+    mmap_setting = os.environ.get("MALLOC_MMAP_THRESHOLD_", "")
+    mmap_threshold = int(mmap_setting) if mmap_setting.isdecimal() else _DEFAULT_MMAP_THRESHOLD
+    _set_thresholds(trim_threshold=int(trim_setting), mmap_threshold=mmap_threshold)
+
+
+def trim_heap_if_due() -> None:
+    """Trim a worker's heap if that was last done some seconds ago, or if memory is tight."""
+    global _next_trim_time
+    if _memory_is_tight.is_set() or time.monotonic() > _next_trim_time:
+        _trim_heap()
+        _next_trim_time = time.monotonic() + _TRIM_INTERVAL_SECONDS
 
 
 @contextmanager
-def tidying_after() -> Iterator[None]:
-    """Give back what lies free amid the heap at the end, if the process has grown by much."""
-    before = _resident_bytes()
+def trimming_heap_afterwards() -> Iterator[None]:
+    """Trim the heap at the end of the block, if the process has grown by much within it."""
+    bytes_before = _resident_bytes()
     try:
         yield
     finally:
-        if _resident_bytes() - before > _WORTH_RETURNING:
-            _return_free_pages()
+        if _resident_bytes() - bytes_before > _GROWTH_WORTH_TRIMMING:
+            _trim_heap()
 
 
-def memory_in_use(client_pid: int, negligible: float) -> float:
-    """Return this worker's bytes, once it has given back what is free; 0 in the client itself."""
+def memory_in_use(client_pid: int, negligible_bytes: float) -> float:
+    """Return the bytes that this worker holds, once it has given back what is free.
+
+    A worker inside the client's own process answers 0. Garbage is collected first, unless the
+    worker holds no more than ``negligible_bytes``: collecting takes a tenth of a second.
+    """
     if os.getpid() == client_pid:
         return 0
 
-    if _resident_bytes() > negligible:  # collecting takes a tenth of a second
+    if _resident_bytes() > negligible_bytes:
         gc.collect()
-    _return_free_pages()
+    _trim_heap()
     return _resident_bytes()
 
 
 def _resident_bytes() -> float:
+    """Return the physical memory that this process holds."""
+    import psutil  # here, because ``teraeof --help`` imports this module
+
     return float(psutil.Process().memory_info().rss)
 
 
-def _return_free_pages() -> None:
+def _trim_heap() -> None:
+    """Return to the system every free page of the heap."""
     with suppress(OSError, AttributeError):  # another C library
         _glibc().malloc_trim(0)
 
 
+def _set_thresholds(trim_threshold: int, mmap_threshold: int) -> None:
+    """Set glibc's two thresholds, in bytes, and trim the heap."""
+    with suppress(OSError, AttributeError):  # another C library
+        _glibc().mallopt(_M_TRIM_THRESHOLD, trim_threshold)
+        _glibc().mallopt(_M_MMAP_THRESHOLD, mmap_threshold)
+    _trim_heap()
+
+
 @functools.cache
 def _glibc() -> ctypes.CDLL:
+    """Return the C library, or raise OSError if it is not glibc."""
     return ctypes.CDLL("libc.so.6")
-
-
-def _set_thresholds(trim: int, mmap: int) -> None:
-    with suppress(OSError, AttributeError):  # another C library
-        _glibc().mallopt(_M_TRIM_THRESHOLD, trim)
-        _glibc().mallopt(_M_MMAP_THRESHOLD, mmap)
-    _return_free_pages()

@@ -1,4 +1,4 @@
-"""What a call of an analysis holds on the workers ends with that call, however it ends.
+"""Freeing what a user's call holds on the workers when that call ends, however it ends.
 
 A notebook keeps the traceback of an interrupted cell, and with it every local variable. Waiting
 for the garbage collector would leave the cache in the way of the next try.
@@ -11,11 +11,11 @@ from contextvars import ContextVar
 from functools import partial
 from typing import Protocol, TypeVar
 
-from teraeof.allocator import tidying_after
-from teraeof.errors import despite_losses
+from teraeof.allocator import trimming_heap_afterwards
+from teraeof.errors import LostValuesError, despite_losses
 
 T = TypeVar("T")
-_MOST_RESTARTS = 5
+_MAX_RESTARTS = 5  # of a whole analysis
 
 
 class Closable(Protocol):
@@ -25,39 +25,47 @@ class Closable(Protocol):
         """Free what the result does not need."""
 
     def abandon(self) -> None:
-        """Free the rest too, since there is no result."""
+        """Free the rest too, since there will be no result."""
 
 
-_open: ContextVar[weakref.WeakSet[Closable] | None] = ContextVar("open", default=None)
+# What the current call must close, or None outside any call.
+_to_close: ContextVar[weakref.WeakSet[Closable] | None] = ContextVar("to_close", default=None)
 
 
 def close_with_the_call(resource: Closable) -> None:
-    """Have the present call close it, unless it has been dropped by then."""
-    if (resources := _open.get()) is not None:
-        resources.add(resource)
+    """Have the enclosing ``as_one_call``, if any, close a resource that still exists at its end."""
+    closables = _to_close.get()
+    if closables is not None:
+        closables.add(resource)
 
 
 def as_one_call(analyse: Callable[[], T]) -> T:
-    """Run an analysis, close what it opened, and give back the memory that it freed.
+    """Return ``analyse()``, after closing what it opened and giving back the memory it freed.
 
     If workers are lost with values that Dask cannot make again, the analysis begins anew, from its
     checkpoint if it has one.
     """
-    warn = partial(logging.getLogger("teraeof").warning, "%s The analysis begins again.")
-    with tidying_after():
-        return despite_losses(partial(_closing_after, analyse), _MOST_RESTARTS, warn)
+    attempt = partial(_run_and_close, analyse)
+    with trimming_heap_afterwards():
+        return despite_losses(attempt, _MAX_RESTARTS, _log_restart)
 
 
-def _closing_after(analyse: Callable[[], T]) -> T:
-    resources = weakref.WeakSet[Closable]()
-    token = _open.set(resources)
+def _log_restart(error: LostValuesError) -> None:
+    """Tell the user why the analysis begins again."""
+    logging.getLogger("teraeof").warning("%s The analysis begins again.", error)
+
+
+def _run_and_close(analyse: Callable[[], T]) -> T:
+    """Return ``analyse()``, and close all that it registered. If it fails, abandon those first."""
+    closables = weakref.WeakSet[Closable]()
+    token = _to_close.set(closables)
     try:
         return analyse()
     except BaseException:
-        for resource in list(resources):
-            resource.abandon()
+        for closable in list(closables):
+            closable.abandon()
         raise
     finally:
-        _open.reset(token)
-        for resource in list(resources):
-            resource.close()
+        _to_close.reset(token)
+        for closable in list(closables):
+            closable.close()

@@ -43,11 +43,11 @@ def test_rounding_errs_by_half_a_step(rows, power, dtype, gaps):
     rng = np.random.default_rng(rows)
     values = ((rng.standard_normal((rows, 40)) + 280) * 10.0**power).astype(dtype)
     values[:, 0], values[rng.random(values.shape) < 0.1 * gaps] = values[0, 0], np.nan
-    made, ranges = codes.rounded(values)
-    codes.restore_rounded(made, ranges, restored := np.empty_like(values))
+    made, ranges = codes.quantize(values)
+    codes.restore_quantized(made, ranges, restored := np.empty_like(values))
     np.testing.assert_array_equal(np.isnan(restored), np.isnan(values))
     errors = np.nan_to_num(restored.astype(float) - values)
-    assert (errors**2 <= 12 * codes.rounding_variance(ranges)).all()
+    assert (errors**2 <= 12 * codes.quantization_variance(ranges)).all()
 
 
 def test_the_disk_takes_one_read_and_the_residuals_allow_for_it(layout, tmp_path):
@@ -103,7 +103,9 @@ def test_other_analyses_keep_floats_on_the_disk(tmp_path):
 @pytest.mark.parametrize("fault", ["full", "lost"])
 def test_a_failing_disk_falls_back_on_the_source(fault, lazy, tmp_path, monkeypatch):
     store = CountingStore(write_zarr(ocean(), tmp_path / "a.zarr", {"time": 20}))
-    owner, name = (scratch.ScratchFile, "write") if fault == "full" else (scratch.Extent, "read")
+    owner, name = (
+        (scratch.ScratchFile, "write") if fault == "full" else (scratch.ArrayOnDisk, "read")
+    )
     working, calls = getattr(owner, name), []
 
     def failing(*arguments):

@@ -22,7 +22,7 @@ from teraeof.errors import LostValuesError
 from teraeof.graph import sums, tasks, workspace
 from teraeof.graph.cluster import ClusterOptions, connected
 from teraeof.graph.panel_source import PanelSource
-from teraeof.graph.serialization import pack, unpack
+from teraeof.graph.serialization import deserialize_result, serialize_result
 
 KRYLOV = {"weights": None, "solver": "krylov"}
 DATA = field(120, (40, 60))
@@ -34,7 +34,7 @@ def path(tmp_path):
 
 
 def open_workspaces(client):
-    return sum(client.run(lambda: len(workspace._leased)).values())
+    return sum(client.run(lambda: len(workspace._leased_workspaces)).values())
 
 
 def ends_within(seconds, condition):
@@ -121,9 +121,9 @@ def test_sums_that_a_worker_no_longer_has_are_made_again(lazy, layout, path, mon
 
     def forgetful(key):
         asked.append(key)
-        return None if len(asked) % 7 == 1 else workspace.existing_workspace(key)
+        return None if len(asked) % 7 == 1 else workspace.find_workspace(key)
 
-    monkeypatch.setattr(tasks, "existing_workspace", forgetful)
+    monkeypatch.setattr(tasks, "find_workspace", forgetful)
     source = xr.open_zarr(path).sst + 0 if lazy else path
     result = te.eof(source, 3, anomaly="mean", **KRYLOV)
     assert_matches(result, dense_eof(matrix_of(DATA), 3))
@@ -133,7 +133,7 @@ def test_sums_are_not_made_again_from_a_rewritten_source(path, monkeypatch):
     def rewrite(event):
         if event.done:
             zarr.open_array(f"{path}/sst", mode="r+")[7] = 280
-            monkeypatch.setattr(tasks, "existing_workspace", lambda _: None)
+            monkeypatch.setattr(tasks, "find_workspace", lambda _: None)
 
     with laid_out("tiles"), pytest.raises(te.ReadError, match="rewritten during the run"):
         te.eof(path, 3, cache=True, progress=rewrite, **KRYLOV)
@@ -141,7 +141,7 @@ def test_sums_are_not_made_again_from_a_rewritten_source(path, monkeypatch):
 
 def test_a_fit_on_threads_inside_a_workers_task(client):
     def fit(values):
-        with patch("teraeof.graph.cluster._SENT_BYTES", 0):
+        with patch("teraeof.graph.cluster._MAX_SENT_BYTES", 0):
             return te.eof(values, 3, weights=None, solver="krylov").eigenvalues.values
 
     data = field(600, (4, 5))
@@ -222,16 +222,16 @@ def test_a_local_cluster_closes_although_its_workers_are_slow_to_go():
     assert cluster.status.name == cluster.scheduler.status.name == "closed"
 
 
-def test_a_receipts_large_arrays_travel_apart_and_count_as_memory():
+def test_a_reports_large_arrays_travel_apart_and_count_as_memory():
     """The scheduler's connections use protocol 4, which would copy them into the pickle."""
     large = np.asfortranarray(np.arange(60_000.0).reshape(200, 300))
-    parcel = pack({"large": large, "small": np.arange(3)})
-    assert sizeof(parcel) > large.nbytes
+    result = serialize_result({"large": large, "small": np.arange(3)})
+    assert sizeof(result) > large.nbytes
 
-    header, frames = serialize(parcel, context={"pickle-protocol": 4})
+    header, frames = serialize(result, context={"pickle-protocol": 4})
     assert any(np.shares_memory(np.frombuffer(frame, np.uint8), large) for frame in frames)
 
-    arrived = unpack(deserialize(header, frames))
+    arrived = deserialize_result(deserialize(header, frames))
     np.testing.assert_array_equal(arrived["large"], large)
     np.testing.assert_array_equal(arrived["small"], [0, 1, 2])
 

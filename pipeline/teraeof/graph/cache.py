@@ -1,6 +1,15 @@
 """The cache: the panels that one worker has read, in its memory and then on its disk.
 
-It promises nothing: a panel that it lacks, for whatever reason, is read from the source again.
+A *panel* is the part of the data that a task holds at once. It is a list of *slabs*, each an array
+of samples by cells, perhaps with ancillary arrays such as weights. The cache has one of three
+*encodings*:
+
+- ``"exact"`` keeps floats;
+- ``"packed"`` keeps the 16-bit codes in which the source itself is stored, and so loses nothing;
+- ``"rounded"`` quantizes the values to 16-bit codes of our own.
+
+Floats in memory are used where they lie. Anything else is restored into a buffer for each use.
+The cache promises nothing: a panel that it lacks, for any reason, is read from the source again.
 """
 
 import math
@@ -12,167 +21,237 @@ from typing import NamedTuple
 from teraeof.arrays import Array, spread
 from teraeof.graph import codes
 from teraeof.graph.panels import Buffers
-from teraeof.graph.scratch import Extent, ScratchFile
+from teraeof.graph.scratch import ArrayOnDisk, ScratchFile
 from teraeof.graph.slabs import Panel, Slab
 from teraeof.planning.schedule import Form
 
-Levels = Sequence[Array | None]  # of each variable
+# For each variable, the value of each of its 16-bit codes; None if it is not stored in 16 bits.
+PackingTables = Sequence[Array | None]
+
+_CODE_BYTES = 2
 
 
-class Allowance(NamedTuple):
-    """What one run may keep on each worker, in bytes."""
+class CacheAllowance(NamedTuple):
+    """How one run's cache stores values, and how much it may keep on each worker."""
 
-    form: Form
-    memory: float
-    disk: float
-    scratch: str | None
+    encoding: Form
+    memory_bytes: float
+    disk_bytes: float
+    scratch_folder: str | None  # None means the worker's own, or the system's temporary folder
 
 
 @dataclass(eq=False)
-class _Floats:
+class _FloatPanel:
     """A panel in memory at full precision. It is turned into anomalies once, in place."""
 
     panel: Panel
-    holds_anomalies: bool = False
+    has_anomalies: bool = False
     lock: threading.Lock = field(default_factory=threading.Lock)
 
 
 @dataclass(frozen=True, eq=False)
 class _StoredSlab:
-    """A slab that is restored into a buffer whenever it is used."""
+    """A slab that is encoded, or on the disk, or both."""
 
-    shell: Slab  # with arrays of no rows
-    form: Form
-    arrays: Sequence[Array | Extent]  # the codes or values, a rounded one's ranges, companions
+    template: Slab  # the slab with no rows left in its arrays, for all its other attributes
+    encoding: Form
+    data: Array | ArrayOnDisk  # the codes, or the values if the encoding is exact
+    scales: Array | ArrayOnDisk | None  # the offsets and steps of quantized codes
+    ancillary: Sequence[Array | ArrayOnDisk]  # the slab's other arrays, as they were
 
-    def restored(self, levels: Levels, buffer: Array) -> Slab:
-        shell, (first, *others) = self.shell, self.arrays
-        values, more = buffer.reshape(first.shape), iter(map(_copied, others))
-        if isinstance(first, Extent):
-            first = first.read(values if self.form == "exact" else None)
-        if self.form == "rounded":
-            codes.restore_rounded(first, ranges := next(more), values)
-            shell = _with_rounding(shell, ranges)
-        elif self.form == "packed":
-            codes.restore_packed(first, _levels_of(self.shell, levels), values)
-        elif first is not values:
-            values[...] = first
-        arrays = iter([values, *more])
-        return shell.mapped(lambda _: next(arrays))
+    def restore(self, tables: PackingTables, buffer: Array) -> Slab:
+        """Return the slab, with its values decoded into a flat buffer of just their size."""
+        slab = self.template
+        values = buffer.reshape(self.data.shape)
 
+        if self.encoding == "rounded":
+            assert self.scales is not None
+            scales = _load(self.scales)
+            codes.restore_quantized(_load(self.data), scales, out=values)
+            slab = replace(slab, rounding=_error_variance(slab, scales))
+        elif self.encoding == "packed":
+            codes.restore_packed(_load(self.data), _packing_table(slab, tables), out=values)
+        elif isinstance(self.data, ArrayOnDisk):
+            self.data.read(out=values)
+        else:
+            values[...] = self.data
 
-def _copied(array: Array | Extent) -> Array:
-    return array.read() if isinstance(array, Extent) else array.copy()
-
-
-def _with_rounding(slab: Slab, ranges: Array) -> Slab:
-    variance = codes.rounding_variance(ranges)
-    return replace(slab, rounding=spread(variance, slab.kept, slab.place.width))
-
-
-def _levels_of(slab: Slab, levels: Levels) -> Array:
-    found = levels[slab.place.part]
-    assert found is not None
-    return found
-
-
-def _encoded(slab: Slab, form: Form, levels: Levels) -> tuple[Form, list[Array]]:
-    """A rounded slab is told its errors."""
-    values, *companions = slab.arrays
-    if form == "rounded":
-        made, ranges = codes.rounded(values)
-        slab.rounding = _with_rounding(slab, ranges).rounding
-        return form, [made, ranges, *companions]
-    if form == "packed" and (found := codes.packed(values, _levels_of(slab, levels))) is not None:
-        return form, [found, *companions]
-    return "exact", slab.arrays
+        # Replace each of the template's empty arrays in turn. Kernels may write to them.
+        arrays = iter([values, *(_load_copy(array) for array in self.ancillary)])
+        return slab.transform_arrays(lambda _empty: next(arrays))
 
 
 class Cache:
-    """One run's panels on one worker, which all its threads share."""
+    """One run's panels on one worker, by number. All the worker's threads share it."""
 
-    def __init__(self, allowance: Allowance) -> None:
-        self._form, self._scratch = allowance.form, allowance.scratch
-        self._memory_left, self._disk_left = allowance.memory, allowance.disk
-        self._floats: dict[int, _Floats] = {}
-        self._stored: dict[int, list[_StoredSlab]] = {}
-        self._files: dict[int, ScratchFile] = {}  # by thread
-        self._lock = threading.Lock()
+    def __init__(self, allowance: CacheAllowance) -> None:
+        self._encoding = allowance.encoding
+        self._scratch_folder = allowance.scratch_folder
+        self._memory_left = allowance.memory_bytes
+        self._disk_left = allowance.disk_bytes
+        self._lock = threading.Lock()  # guards those two counts
+
+        self._float_panels: dict[int, _FloatPanel] = {}
+        self._stored_panels: dict[int, list[_StoredSlab]] = {}
+        self._file_by_thread: dict[int, ScratchFile] = {}
 
     def __contains__(self, number: int) -> bool:
-        return number in self._floats or number in self._stored
+        return number in self._float_panels or number in self._stored_panels
 
-    def keep(self, number: int, panel: Panel, levels: Levels) -> Panel:
-        """Keep a panel as it was read, if there is room. Return what the kernels are to see."""
-        size = sum(array.nbytes for slab in panel for array in slab.arrays)
-        if self._form == "exact" and self._reserve_memory(size):
+    def add(self, number: int, panel: Panel, tables: PackingTables) -> Panel:
+        """Keep a panel that is fresh from the source, if there is room.
+
+        Return the panel to use from here on, which lacks the cells that are NaN throughout.
+        """
+        full_bytes = _panel_bytes(panel)
+        if self._encoding == "exact" and self._reserve_memory(full_bytes):
             panel = [slab.compact_copy() for slab in panel]
-            self._reserve_memory(sum(a.nbytes for slab in panel for a in slab.arrays) - size)
-            self._floats.setdefault(number, _Floats(panel))
+            with self._lock:
+                self._memory_left += full_bytes - _panel_bytes(panel)  # the cells left out
+            self._float_panels.setdefault(number, _FloatPanel(panel))
             return panel
 
         panel = [slab.without_absent() for slab in panel]
-        item = panel[0].values.itemsize if self._form == "exact" else 2
-        least = item * sum(slab.values.size for slab in panel)
-        if least <= max(self._memory_left, self._disk_left):
-            stored = [self._store(slab, levels) for slab in panel]
-            if all(stored):
-                self._stored[number] = [one for one in stored if one]
+        bytes_per_value = panel[0].values.itemsize if self._encoding == "exact" else _CODE_BYTES
+        least_bytes = bytes_per_value * sum(slab.values.size for slab in panel)
+        if least_bytes > max(self._memory_left, self._disk_left):  # not worth encoding
+            return panel
+
+        attempts = [self._store(slab, tables) for slab in panel]
+        stored_slabs = [stored for stored in attempts if stored is not None]
+        if len(stored_slabs) == len(panel):
+            self._stored_panels[number] = stored_slabs
         return panel
 
     def has_floats(self, number: int) -> bool:
-        return number in self._floats
+        """Return whether a panel is in memory as floats, and so needs no restoring."""
+        return number in self._float_panels
 
-    def floats(self, number: int, to_anomalies: Callable[[Panel], Panel] | None) -> Panel:
-        """Return the cache's own arrays of a panel, as anomalies if given the way to make them."""
-        entry = self._floats[number]
+    def get_floats(self, number: int, to_anomalies: Callable[[Panel], Panel] | None) -> Panel:
+        """Return a panel that is in memory as floats. Its arrays are the cache's own.
+
+        The first time that ``to_anomalies`` is given, it converts the cached panel for good.
+        """
+        entry = self._float_panels[number]
         with entry.lock:
-            if to_anomalies and not entry.holds_anomalies:
+            if to_anomalies is not None and not entry.has_anomalies:
                 entry.panel = to_anomalies(entry.panel)
-                entry.holds_anomalies = True
+                entry.has_anomalies = True
         return entry.panel
 
-    def restored(self, number: int, levels: Levels, buffers: Buffers) -> Panel | None:
-        """Return a stored panel, in the buffers. None if it has been lost."""
-        slabs = self._stored[number]
-        sizes = [math.prod(slab.arrays[0].shape) for slab in slabs]
-        lent = buffers.lend(sizes, slabs[0].shell.values.dtype)
+    def restore(self, number: int, tables: PackingTables, buffers: Buffers) -> Panel | None:
+        """Decode a stored panel into the buffers, and return it.
+
+        If the disk fails, forget the panel and return None.
+        """
+        stored_slabs = self._stored_panels[number]
+        sizes = [math.prod(stored.data.shape) for stored in stored_slabs]
+        slab_buffers = buffers.lend(sizes, stored_slabs[0].template.values.dtype)
+
+        panel = []
         try:
-            return [slab.restored(levels, one) for slab, one in zip(slabs, lent, strict=True)]
+            for stored, buffer in zip(stored_slabs, slab_buffers, strict=True):
+                panel.append(stored.restore(tables, buffer))
         except OSError:
-            self._stored.pop(number, None)
+            self._stored_panels.pop(number, None)
+            return None
+        return panel
+
+    def _store(self, slab: Slab, tables: PackingTables) -> _StoredSlab | None:
+        """Encode a slab and put it into memory, or else on the disk. Return None if neither fits.
+
+        Quantizing also sets ``slab.rounding``, so that the first pass learns the size of the errors
+        that later ones will meet.
+        """
+        encoding, data, scales = _encode(slab, self._encoding, tables)
+        _values, *ancillary = slab.arrays
+
+        arrays = [data, *ancillary]
+        if scales is not None:
+            arrays.append(scales)
+            slab.rounding = _error_variance(slab, scales)
+
+        placed = self._place(arrays)
+        if placed is None:
             return None
 
-    def _store(self, slab: Slab, levels: Levels) -> _StoredSlab | None:
-        form, arrays = _encoded(slab, self._form, levels)
-        size = sum(array.nbytes for array in arrays)
+        placed_scales = None if scales is None else placed.pop()
+        placed_data, *placed_ancillary = placed
+        template = replace(slab, rounding=None).transform_arrays(lambda array: array[:0].copy())
+        return _StoredSlab(template, encoding, placed_data, placed_scales, placed_ancillary)
 
-        placed: Sequence[Array | Extent] | None
-        if self._reserve_memory(size):
-            placed = [one if one.base is None else one.copy() for one in arrays]  # not the buffers
-        elif (placed := self._on_disk(arrays, size)) is None:
-            return None
+    def _place(self, arrays: list[Array]) -> list[Array | ArrayOnDisk] | None:
+        """Keep arrays in memory if they all fit, or else on the disk. Return None if that fails."""
+        n_bytes = sum(array.nbytes for array in arrays)
+        if self._reserve_memory(n_bytes):
+            # A view is copied, since it lies in a buffer that the next panel overwrites.
+            return [array if array.base is None else array.copy() for array in arrays]
 
-        shell = replace(slab, rounding=None).mapped(lambda array: array[:0].copy())
-        return _StoredSlab(shell, form, placed)
-
-    def _reserve_memory(self, size: int) -> bool:
         with self._lock:
-            fits = size <= self._memory_left
-            if fits:
-                self._memory_left -= size
-        return fits
-
-    def _on_disk(self, arrays: list[Array], size: int) -> list[Extent] | None:
-        with self._lock:
-            self._disk_left -= size
+            self._disk_left -= n_bytes
         if self._disk_left < 0:
             return None
 
+        thread = threading.get_ident()
         try:
-            if (thread := threading.get_ident()) not in self._files:
-                self._files[thread] = ScratchFile(self._scratch)
-            return [self._files[thread].write(array) for array in arrays]
-        except OSError:  # full, or gone
+            if thread not in self._file_by_thread:
+                self._file_by_thread[thread] = ScratchFile(self._scratch_folder)
+            return [self._file_by_thread[thread].write(array) for array in arrays]
+        except OSError:  # the disk is full, or gone
             self._disk_left = 0
             return None
+
+    def _reserve_memory(self, n_bytes: int) -> bool:
+        """Take that many bytes from the allowance if it has them, and return whether it did."""
+        with self._lock:
+            if n_bytes > self._memory_left:
+                return False
+            self._memory_left -= n_bytes
+        return True
+
+
+def _encode(slab: Slab, encoding: Form, tables: PackingTables) -> tuple[Form, Array, Array | None]:
+    """Return the encoding that was used, the encoded values, and their scales if quantized.
+
+    Values that turn out not to be in their packing table stay exact.
+    """
+    if encoding == "rounded":
+        quantized, scales = codes.quantize(slab.values)
+        return encoding, quantized, scales
+
+    if encoding == "packed":
+        packed = codes.pack(slab.values, _packing_table(slab, tables))
+        if packed is not None:
+            return encoding, packed, None
+    return "exact", slab.values, None
+
+
+def _error_variance(slab: Slab, scales: Array) -> Array:
+    """Return the variance that quantizing adds to each cell of a slab, zero for those left out."""
+    return spread(codes.quantization_variance(scales), slab.kept, slab.place.width)
+
+
+def _packing_table(slab: Slab, tables: PackingTables) -> Array:
+    """Return the packing table of the variable that a slab belongs to."""
+    table = tables[slab.place.part]
+    assert table is not None
+    return table
+
+
+def _panel_bytes(panel: Panel) -> int:
+    """Return the bytes of a panel's values and ancillary arrays."""
+    return sum(array.nbytes for slab in panel for array in slab.arrays)
+
+
+def _load(array: Array | ArrayOnDisk) -> Array:
+    """Return a stored array for reading only: itself if it is in memory."""
+    if isinstance(array, ArrayOnDisk):
+        return array.read()
+    return array
+
+
+def _load_copy(array: Array | ArrayOnDisk) -> Array:
+    """Return a stored array in new memory."""
+    if isinstance(array, ArrayOnDisk):
+        return array.read()
+    return array.copy()

@@ -1,4 +1,8 @@
-"""Starting or joining a cluster, and checking that its workers can run this teraeof."""
+"""Starting or joining a Dask cluster, and finding out what its workers have for an analysis.
+
+``distributed`` is imported only inside the functions that need it, because importing it takes
+longer than a small analysis on threads.
+"""
 
 import asyncio
 import functools
@@ -9,7 +13,7 @@ import socket
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -20,8 +24,8 @@ from dask.utils import parse_bytes
 
 from teraeof.allocator import memory_in_use
 from teraeof.errors import InputError
-from teraeof.graph.scratch import free_space
-from teraeof.graph.supervision import patience, supervisor_of
+from teraeof.graph.scratch import DiskSpace, measure_free_space
+from teraeof.graph.supervision import patience_seconds, supervisor_of
 from teraeof.graph.workspace import close_ended_workspaces
 from teraeof.planning.requirements import Requirements
 from teraeof.planning.resources import Resources, machine_memory
@@ -31,45 +35,59 @@ from teraeof.version import __version__
 
 if TYPE_CHECKING:
     from distributed import Client, LocalCluster
+    from distributed.security import Security
 
-_SENT_BYTES = 100e6
-_CONNECT_SECONDS = 10
+_CONNECT_SECONDS = 10  # to wait for a scheduler to answer
+_MAX_SENT_BYTES = 100e6  # data in the client's memory that are larger than this stay on threads
+_MIN_MEMORY_BYTES = 1e6  # a smaller memory limit is taken for a mistake
+_NEGLIGIBLE_MEMORY_FRACTION = 0.03  # of a worker's limit: not worth a garbage collection
+
+# A cluster that we start on this machine.
+_USUAL_MAX_WORKERS = 8  # on more cores than this, each worker gets several threads
+_LOCAL_MEMORY_FRACTION = 0.9  # of the machine's, shared among the workers
+_DASHBOARD_PORT = 8787  # Dask's usual one
 _LOCAL_SETTINGS = {"logging": {"distributed": "critical"}}
 # A terminal interrupts the workers too; the client is the one to close them, in good order.
 _IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
+
+# Within ``on_demand``, the function that starts its cluster. Elsewhere it does nothing.
 _start_cluster: ContextVar[Callable[[], None]] = ContextVar("start_cluster", default=lambda: None)
 
 
 @dataclass(frozen=True)
 class ClusterOptions:
-    """A scheduler to join, or the shape of a cluster to start here."""
+    """A scheduler to join, or the shape of a cluster to start here. None leaves a choice to us."""
 
-    scheduler: str | None = None
-    workers: int | None = None
-    threads: int | None = None
-    memory_limit: str | None = None
-    dashboard: str | None = None
+    scheduler: str | None = None  # its address; None starts a cluster on this machine
+    workers: int | None = None  # to start, or to wait for
+    threads: int | None = None  # of each worker
+    memory_limit: str | None = None  # of each worker
+    dashboard: str | None = None  # the address to serve it at
     tls: tuple[str | None, str | None, str | None] = (None, None, None)  # CA, certificate, key
+
+
+# Starting and joining
 
 
 @contextmanager
 def connected(options: ClusterOptions) -> Iterator["Client"]:
-    """A client of the given scheduler, or of a cluster on loopback that ends with the block."""
+    """Yield a client of the given scheduler, or of a local cluster that ends with the block."""
     from distributed import Client
 
     # Dask's own messages repeat, with tracebacks, what reaches the user as one line.
     for name in ("distributed", "asyncio"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
+
     with ExitStack() as stack:
         if options.scheduler is None:
             stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
-            cluster = _local(options)
+            cluster = _start_local_cluster(options)
             stack.callback(_shut_down, cluster)
             client = stack.enter_context(Client(cluster))
         else:
-            client = _joined(options)
-            stack.callback(_leave, client)
-            wait_for_workers(client, options.workers or 1)
+            client = _join_scheduler(options)
+            stack.callback(_disconnect, client)
+            _wait_for_workers(client, options.workers or 1)
         yield client
 
 
@@ -77,75 +95,71 @@ def connected(options: ClusterOptions) -> Iterator["Client"]:
 def on_demand(
     options: ClusterOptions, announce: Callable[[int, str | None], None]
 ) -> Iterator[None]:
-    """``connected``, once a pass needs it. ``announce`` is told the workers and the dashboard."""
+    """Within the block, start or join a cluster as soon as an analysis needs one, and not before.
 
-    @functools.cache
+    ``announce`` is then called with the number of workers and the dashboard's link, if any.
+    """
+
+    @functools.cache  # so that it runs only once
     def start() -> None:
         client = stack.enter_context(connected(options))
-        served = options.scheduler is not None or _has_dashboard()
-        announce(len(client.nthreads()), dashboard_link(client) if served else None)
+        link = None
+        if options.scheduler is not None or _can_serve_dashboard():
+            link = dashboard_link(client)
+        announce(len(client.nthreads()), link)
 
     with ExitStack() as stack:
-        stack.callback(_start_cluster.reset, _start_cluster.set(start))
+        token = _start_cluster.set(start)
+        stack.callback(_start_cluster.reset, token)
         yield
 
 
 def start_pending_cluster() -> None:
     """Start the cluster that ``on_demand`` holds back, if there is one."""
-    _start_cluster.get()()
-
-
-def _shut_down(cluster: "LocalCluster") -> None:
-    """Close a cluster, however long its killed workers take to go.
-
-    A process lasts until the system has freed its scratch files. Dask gives that a few seconds,
-    and then fails and leaves the scheduler open.
-    """
-
-    async def close_workers() -> None:
-        closing = (worker.close() for worker in cluster.workers.values())
-        await asyncio.gather(*closing, return_exceptions=True)
-
-    cluster.sync(close_workers)
-    cluster.close()
-
-
-def _leave(client: "Client") -> None:
-    try:
-        client.close(timeout=_CONNECT_SECONDS)
-    except (TimeoutError, OSError):  # the scheduler is gone, which the caller is reporting
-        return
+    start = _start_cluster.get()
+    start()
 
 
 def local_resources(options: ClusterOptions) -> Resources:
-    """The cluster that these options start."""
-    threads = options.threads or max(1, CPU_COUNT // (options.workers or min(CPU_COUNT, 8)))
+    """Return the workers, threads and memory of the local cluster that these options start."""
+    threads = options.threads
+    if not threads:
+        intended_workers = options.workers or min(CPU_COUNT, _USUAL_MAX_WORKERS)
+        threads = max(1, CPU_COUNT // intended_workers)
     workers = options.workers or max(1, CPU_COUNT // threads)
-    memory = memory_size(options.memory_limit or 0.9 * machine_memory() / workers)
-    return Resources(workers, threads, memory, machine_memory(), in_process=False)
+
+    default_memory = _LOCAL_MEMORY_FRACTION * machine_memory() / workers
+    worker_memory = memory_size(options.memory_limit or default_memory)
+    return Resources(
+        workers, threads, worker_memory, client_memory=machine_memory(), in_process=False
+    )
 
 
-def _local(options: ClusterOptions) -> "LocalCluster":
+def _start_local_cluster(options: ClusterOptions) -> "LocalCluster":
+    """Start a scheduler and workers on this machine. The workers listen only on loopback."""
     from distributed import LocalCluster
 
-    have = local_resources(options)
+    resources = local_resources(options)
+    dashboard_address = options.dashboard or f"127.0.0.1:{_choose_port(_DASHBOARD_PORT)}"
     return LocalCluster(
-        n_workers=have.workers,
-        threads_per_worker=have.threads,
-        memory_limit=int(have.memory),
+        n_workers=resources.workers,
+        threads_per_worker=resources.threads,
+        memory_limit=int(resources.memory),
         host="127.0.0.1",
-        dashboard_address=options.dashboard or f"127.0.0.1:{_free_port(8787)}",
-        scheduler_kwargs={"dashboard": _has_dashboard()},
+        dashboard_address=dashboard_address,
+        scheduler_kwargs={"dashboard": _can_serve_dashboard()},
         preload=[_IGNORE_CTRL_C],
         silence_logs=logging.CRITICAL,
     )
 
 
-def _has_dashboard() -> bool:
+def _can_serve_dashboard() -> bool:
+    """Return whether Bokeh, which Dask's dashboard needs, is installed."""
     return importlib.util.find_spec("bokeh") is not None
 
 
-def _free_port(preferred: int) -> int:
+def _choose_port(preferred: int) -> int:
+    """Return the preferred port if it is free, and otherwise 0, which lets the system choose."""
     with socket.socket() as probe:
         try:
             probe.bind(("127.0.0.1", preferred))
@@ -154,23 +168,26 @@ def _free_port(preferred: int) -> int:
     return preferred
 
 
-def _joined(options: ClusterOptions) -> "Client":
-    from distributed import Client
-    from distributed.security import Security
+def _shut_down(cluster: "LocalCluster") -> None:
+    """Close a cluster, however long its killed workers take to go.
 
-    authority, certificate, key = options.tls
-    security = None
-    if any(options.tls):
-        if not (authority and certificate):
-            raise InputError(
-                "TLS needs --tls-ca-file and --tls-cert, and --tls-key if it is apart."
-            )
-        security = Security(
-            tls_ca_file=authority,
-            tls_client_cert=certificate,
-            tls_client_key=key,
-            require_encryption=True,
-        )
+    A process lasts until the system has freed its scratch files. Dask gives that a few seconds,
+    and then fails and leaves the scheduler open. So close the workers first, ignoring failures.
+    """
+
+    async def close_workers() -> None:
+        closings = [worker.close() for worker in cluster.workers.values()]
+        await asyncio.gather(*closings, return_exceptions=True)
+
+    cluster.sync(close_workers)
+    cluster.close()
+
+
+def _join_scheduler(options: ClusterOptions) -> "Client":
+    """Return a client of the scheduler that the options name, or raise if it does not answer."""
+    from distributed import Client
+
+    security = _tls_settings(options)
     try:
         return Client(options.scheduler, security=security, timeout=_CONNECT_SECONDS)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
@@ -181,24 +198,49 @@ def _joined(options: ClusterOptions) -> "Client":
         ) from None
 
 
-def check_workers(client: "Client") -> None:
-    def installed() -> str:  # nested, so that it travels by value to a worker without teraeof
-        try:
-            return str(importlib.import_module("teraeof.version").__version__)
-        except ImportError:
-            return "no"
+def _tls_settings(options: ClusterOptions) -> "Security | None":
+    """Return Dask's settings for an encrypted connection, or None if no TLS file is given."""
+    from distributed.security import Security
 
-    versions = client.run(installed, on_error="ignore")
-    if odd := {address: found for address, found in versions.items() if found != __version__}:
-        address, found = next(iter(odd.items()))
+    if not any(options.tls):
+        return None
+
+    authority_file, certificate_file, key_file = options.tls
+    if not (authority_file and certificate_file):
+        raise InputError("TLS needs --tls-ca-file and --tls-cert, and --tls-key if it is apart.")
+    return Security(
+        tls_ca_file=authority_file,
+        tls_client_cert=certificate_file,
+        tls_client_key=key_file,
+        require_encryption=True,
+    )
+
+
+def _wait_for_workers(client: "Client", count: int) -> None:
+    """Wait until the scheduler has that many workers, and raise if that takes too long."""
+    supervisor_of(client).wait_for_running_worker()
+    seconds = patience_seconds("absent")
+    try:
+        client.wait_for_workers(count, timeout=seconds)
+    except TimeoutError:
         raise InputError(
-            f"{len(odd)} of {len(versions)} workers cannot run this job: {address} has {found} "
-            f"teraeof, and this client has {__version__}. Install the same version everywhere."
-        )
+            f"The scheduler still has fewer than {count} workers after {seconds:.0f} s. "
+            "Start them with `dask worker ADDRESS`."
+        ) from None
+
+
+def _disconnect(client: "Client") -> None:
+    """Close a client, even if its scheduler is gone: the caller is reporting that already."""
+    with suppress(TimeoutError, OSError):
+        client.close(timeout=_CONNECT_SECONDS)
+
+
+# Finding the client
 
 
 def active_client() -> "Client | None":
-    if "distributed" not in sys.modules:  # importing it takes longer than a small analysis
+    """Return Dask's current client, or None if there is none."""
+    if "distributed" not in sys.modules:
         return None
     try:
         return sys.modules["distributed"].get_client()
@@ -207,84 +249,144 @@ def active_client() -> "Client | None":
 
 
 def client_for(field: Field) -> "Client | None":
-    """The active client, unless each worker would need its own copy of what is in memory here."""
-    stored = (part.stored for part in field.parts)
-    held = sum(part.array.nbytes for part in stored if part.backend.in_memory)
+    """Return the client on whose cluster a field is to be analysed, or None for threads.
+
+    Large data in the client's own memory stay on threads, since each worker would need a copy.
+    """
+    bytes_in_memory = 0
+    for part in field.parts:
+        variable = part.stored  # before any mean or filter
+        if variable.backend.in_memory:
+            bytes_in_memory += variable.array.nbytes
+
     start_pending_cluster()
-    return None if held > _SENT_BYTES else active_client()
+    if bytes_in_memory > _MAX_SENT_BYTES:
+        return None
+    return active_client()
+
+
+def dashboard_link(client: "Client") -> str | None:
+    """Return the address of the scheduler's dashboard, or None if it serves none."""
+    try:
+        return str(client.dashboard_link)
+    except KeyError:
+        return None
+
+
+# What the workers have
 
 
 def memory_size(text: str | float) -> float:
+    """Return the bytes of a memory limit such as "2GB", or raise if it is unreadable or tiny."""
     try:
         size = float(parse_bytes(text))
     except (ValueError, AttributeError):
         size = 0
-    if size < 1e6:
+    if size < _MIN_MEMORY_BYTES:
         raise InputError(f"{text!r} is no usable memory limit. Write it like 2GB or 500MB.")
     return size
 
 
 def resources_of(client: "Client | None", memory_limit: str | float | None = None) -> Resources:
-    """What a cluster has, judged by its smallest worker; without one, what this process has."""
-    here = machine_memory()
+    """Return the workers, threads and memory of a client's cluster, or else of this process.
+
+    Every worker is taken to have the least memory and the most threads that any has.
+    ``memory_limit`` can lower that memory. Disks are not counted.
+    """
+    client_memory = machine_memory()
     limit = float("inf") if memory_limit is None else memory_size(memory_limit)
+
     if client is None:
         threads = dask.config.get("num_workers", None) or CPU_COUNT
-        return Resources(1, threads, min(here, limit), min(here, limit), True)
+        memory = min(client_memory, limit)
+        return Resources(
+            workers=1, threads=threads, memory=memory, client_memory=memory, in_process=True
+        )
+
     workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
     if not workers:
-        supervisor_of(client).await_worker()
+        supervisor_of(client).wait_for_running_worker()
         return resources_of(client, memory_limit)
-    memory = min(worker["memory_limit"] or here / len(workers) for worker in workers)
-    threads = max(worker["nthreads"] for worker in workers)
-    return Resources(len(workers), threads, min(memory, limit), here, False)
+
+    equal_share = client_memory / len(workers)  # assumed for a worker that has no limit
+    least_memory = min(worker["memory_limit"] or equal_share for worker in workers)
+    return Resources(
+        workers=len(workers),
+        threads=max(worker["nthreads"] for worker in workers),
+        memory=min(least_memory, limit),
+        client_memory=client_memory,
+        in_process=False,
+    )
 
 
 def resources_for(
     client: "Client | None", memory_limit: str | float | None, needs: Requirements
 ) -> Resources:
-    """``resources_of``, with the disks, once the workers are known to be fit for the job."""
-    have = resources_of(client, memory_limit)
+    """Return ``resources_of``, with the workers' free disk and the memory that they use already.
+
+    This asks each worker, and raises if one does not run the same teraeof as the client.
+    """
+    resources = resources_of(client, memory_limit)
     if client is None:
-        return with_disks(have, needs)
+        return with_disks(resources, needs)
+
     with supervisor_of(client).watching():
         check_workers(client)
-        client.run(close_ended_workspaces, on_error="ignore")
-        negligible = have.overhead + 0.03 * have.memory
-        held = client.run(memory_in_use, os.getpid(), negligible, on_error="ignore").values()
-        in_use = max(0, *(one - have.overhead for one in held), 0)
-        return with_disks(replace(have, in_use=in_use), needs, client)
+        client.run(close_ended_workspaces, on_error="ignore")  # so that old caches do not count
+        resources = replace(resources, in_use=_measure_memory_in_use(client, resources))
+        return with_disks(resources, needs, client)
+
+
+def _measure_memory_in_use(client: "Client", resources: Resources) -> float:
+    """Return the most bytes that any worker holds, beyond the overhead that plans allow for."""
+    negligible = resources.overhead + _NEGLIGIBLE_MEMORY_FRACTION * resources.memory
+    bytes_by_worker = client.run(memory_in_use, os.getpid(), negligible, on_error="ignore")
+    fullest = max(bytes_by_worker.values(), default=0)
+    return max(0, fullest - resources.overhead)
 
 
 def with_disks(have: Resources, needs: Requirements, client: "Client | None" = None) -> Resources:
-    """With the free space of the poorest worker. Workers on one disk share it."""
+    """Return the resources with the scratch space of the worker that has least.
+
+    Workers on one disk share it. Without a client, all are taken to use this machine's disk. If
+    the analysis may not cache on a disk, the resources are returned as they are.
+    """
     if needs.cache not in ("auto", "disk"):
         return have
-    found = (
-        [free_space(needs.scratch_folder)] * have.workers
-        if client is None
-        else list(client.run(free_space, needs.scratch_folder, on_error="return").values())
-    )
-    for refusal in (one for one in found if isinstance(one, InputError)):
-        raise refusal
-    disks = [one for one in found if isinstance(one, tuple)]
-    sharing = Counter(name for name, _ in disks)
-    return replace(have, disk=min((free / sharing[name] for name, free in disks), default=0))
+
+    if client is None:
+        answers = [measure_free_space(needs.scratch_folder)] * have.workers
+    else:
+        answers = client.run(measure_free_space, needs.scratch_folder, on_error="return").values()
+
+    spaces = []
+    for answer in answers:
+        if isinstance(answer, InputError):  # the user's folder cannot be written there
+            raise answer
+        if isinstance(answer, tuple):  # and not the error of a worker that has just gone
+            spaces.append(DiskSpace(*answer))
+
+    workers_by_disk = Counter(space.disk for space in spaces)
+    shares = [space.free_bytes / workers_by_disk[space.disk] for space in spaces]
+    return replace(have, disk=min(shares, default=0))
 
 
-def wait_for_workers(client: "Client", count: int) -> None:
-    supervisor_of(client).await_worker()
-    try:
-        client.wait_for_workers(count, timeout=patience("absent"))
-    except TimeoutError:
+def check_workers(client: "Client") -> None:
+    """Raise unless every worker that answers has the same version of teraeof as this process."""
+
+    # It is nested so that it travels by value, to a worker that may not have teraeof.
+    def installed_version() -> str:
+        try:
+            return str(importlib.import_module("teraeof.version").__version__)
+        except ImportError:
+            return "no"
+
+    versions = client.run(installed_version, on_error="ignore")
+    differing = {address: text for address, text in versions.items() if text != __version__}
+    if differing:
+        address, version = next(iter(differing.items()))
         raise InputError(
-            f"The scheduler still has fewer than {count} workers after {patience('absent'):.0f} s. "
-            "Start them with `dask worker ADDRESS`."
-        ) from None
-
-
-def dashboard_link(client: "Client") -> str | None:
-    try:
-        return str(client.dashboard_link)
-    except KeyError:  # the scheduler serves none
-        return None
+            f"{len(differing)} of {len(versions)} workers cannot run this job: {address} has "
+            f"{version} teraeof, and this client has {__version__}. Install the same version "
+            "everywhere."
+        )

@@ -1,256 +1,284 @@
-"""Running a graph on the active cluster, or on Dask's threads."""
+"""Running a graph on a Dask cluster, or on this process's threads, through one interface.
 
-import contextvars
+A *handle* stands for a value wherever it is. It is one of three things: the value itself, wrapped
+in ``Opaque``; a future, for a value on a cluster; or a ``TaskRef``, for the result of a task that
+has not been submitted. A task that takes any of them as an argument is given the wrapped value.
+
+A *placement* names the worker that each of some tasks must run on, for as long as it is there.
+"""
+
 import sys
-import uuid
 import weakref
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
-from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
+from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask.local
 import dask.threaded
-from dask.callbacks import Callback
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
-from dask.system import CPU_COUNT
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import DataNode, TaskRef
 from dask.typing import Key
 
 from teraeof.errors import LostValuesError, ReadError, despite_losses
-from teraeof.graph.strips import Graph, Handle, Inputs, Opaque
-from teraeof.graph.supervision import supervisor_of, untie
-from teraeof.graph.tasks import blas
-from teraeof.planning.schedule import FAN_IN
+from teraeof.graph.blas_threads import client_algebra as client_algebra
+from teraeof.graph.blas_threads import limit_blas_to_one_thread
+from teraeof.graph.blas_threads import on_threads as on_threads
+from teraeof.graph.strips import Graph, Handle, Opaque, PerStrip
+from teraeof.graph.supervision import Placement, supervisor_of
+from teraeof.graph.task_graphs import add_task as add_task
+from teraeof.graph.task_graphs import task_name as task_name
+from teraeof.upstream import dask_schedulers
 
 if TYPE_CHECKING:
     from distributed import Client, Future
 
 T = TypeVar("T")
-Homes = Mapping[Key, str]  # the worker that a task must run on, for as long as that is there
 
-_RERUNS = 2
+_MAX_RERUNS = 2  # of a pass that failed because a worker was lost
 _SEND_SECONDS = 10  # to wait for a worker that was there a moment ago
-_SHORT_VECTORS = 20_000
-_FEW_TASKS = 32  # for more, the scheduler spends longer on the copies than they save
 _EMBEDDED_BYTES = 4e6  # the most that a graph carries of one input, with all its copies
 
+# Up to this many tasks each carry a copy of a small input. For more, the scheduler spends longer
+# on the copies than they save.
+_MAX_COPIES = 32
 
-def task_name(name: str) -> str:
-    """A fresh task name; the dashboard shows the part before the token."""
-    return f"{name}-{uuid.uuid4().hex}"
-
-
-def add_task(graph: Graph, key: Key, function: Callable[..., Any], *arguments: Any) -> TaskRef:
-    graph[key] = Task(key, function, *arguments)
-    return TaskRef(key)
-
-
-def add_reading_task(
-    graph: Graph, key: Key, function: Callable[..., Any], *arguments: Any
-) -> TaskRef:
-    """One that Dask holds back until any thread is free, wherever its small inputs lie."""
-    graph[key] = Task(key, function, *arguments, _data_producer=True)
-    return TaskRef(key)
-
-
-def add_tasks(
-    graph: Graph, name: str, function: Callable[..., Any], inputs: Iterable[Sequence[Any]]
-) -> list[TaskRef]:
-    """A task for each tuple of arguments."""
-    key = task_name(name)
-    return [add_task(graph, (key, i), function, *arguments) for i, arguments in enumerate(inputs)]
-
-
-def add_tree(
-    graph: Graph, prefix: tuple[Any, ...], merge: Callable[..., Any], refs: Sequence[Any]
-) -> Any:
-    """Add tasks that merge the refs a few at a time, and return the last."""
-    level = 0
-    while len(refs) > 1:
-        groups = [refs[start : start + FAN_IN] for start in range(0, len(refs), FAN_IN)]
-        refs = [
-            add_task(graph, (*prefix, level, number), merge, *group) if group[1:] else group[0]
-            for number, group in enumerate(groups)
-        ]
-        level += 1
-    return refs[0]
-
-
-def on_threads(calls: Sequence[Callable[[], T]]) -> list[T]:
-    """Some work of the client's own, on all its cores and under the caller's error state."""
-    if len(calls) == 1:
-        return [calls[0]()]
-    contexts = [contextvars.copy_context() for _ in calls]
-    with blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(CPU_COUNT) as pool:
-        return list(pool.map(contextvars.Context.run, contexts, calls))
-
-
-def client_algebra(length: int) -> AbstractContextManager[Any]:
-    """On short vectors, BLAS's threads take longer to wake than to work, and then spin."""
-    return blas().limit(limits=1, user_api="blas") if length <= _SHORT_VECTORS else nullcontext()
+# Dask reports a worker that cannot be reached by a plain OSError, with one of these phrases.
+_UNREACHABLE_PHRASES = ("Timed out trying to connect", "during handshake", "No valid workers")
 
 
 class Executor:
-    """Runs graphs on a client's cluster, or on threads if there is no client.
-
-    A *handle* stands for a value: it is the value itself on threads, and a future on a cluster.
-    """
+    """Runs graphs on a client's cluster, or on threads if the client is None."""
 
     def __init__(self, client: "Client | None") -> None:
         self.client = client
+
+        # All are weak, so that a value leaves the workers once the run no longer refers to it.
         self._scattered = weakref.WeakKeyDictionary[Opaque[Any], "Future"]()
-        self._lasting = weakref.WeakKeyDictionary[Opaque[Any], Handle]()
-        self._futures = weakref.WeakSet["Future"]()
-        self._recent: deque[Sequence[Opaque[Any]]] = deque(maxlen=2)
+        self._lasting_handles = weakref.WeakKeyDictionary[Opaque[Any], Handle]()
+        self._result_futures = weakref.WeakSet["Future"]()
+
+        # The last values that were scattered stay: what was made from them may have to be rebuilt.
+        self._recently_scattered: deque[Sequence[Opaque[Any]]] = deque(maxlen=2)
 
     def workers(self) -> list[str]:
-        return [] if self.client is None else sorted(self.client.nthreads())
+        """Return the sorted addresses of the cluster's workers. On threads there are none."""
+        if self.client is None:
+            return []
+        return sorted(self.client.nthreads())
 
-    def refs(self, graph: Graph, handles: Sequence[Handle]) -> list[Handle]:
-        """Return what tasks take as arguments to receive the values, wherever those are now.
+    # Getting values to the tasks
 
-        The client's values go into the graph, so that Dask can rebuild whatever was made from
-        them. If they are too large for that, they go straight to the workers.
+    def shared_argument(self, graph: Graph, value: Opaque[Any], n_tasks: int) -> Handle:
+        """Return the argument that gives one value to each of ``n_tasks`` tasks of a graph.
+
+        A few tasks each carry a copy of a small value. They then need not wait for a task that
+        holds it, and for the worker of that task to pass it on.
         """
-        here = [one for one in handles if isinstance(one, Opaque)]
-        if self.client is None or not here:
-            return list(handles)
-
-        sent: Mapping[Any, Any]
-        if sum(map(sys.getsizeof, here)) <= _EMBEDDED_BYTES:
-            name = task_name("inputs")
-            sent = {one: TaskRef((name, number)) for number, one in enumerate(here)}
-            graph |= {ref.key: DataNode(ref.key, one) for one, ref in sent.items()}
-        else:
-            sent = self._scatter(self.client, here)
-        return [sent[one] if isinstance(one, Opaque) else one for one in handles]
-
-    def argument(self, graph: Graph, value: Opaque[Any], tasks: int) -> Handle:
-        """Return what each of that many tasks takes as an argument to receive one value.
-
-        A few tasks each carry a copy of a small one. They then need not wait for a task that
-        holds it, and for the worker of that to pass it on.
-        """
-        if tasks <= _FEW_TASKS and tasks * sys.getsizeof(value) <= _EMBEDDED_BYTES:
+        if n_tasks <= _MAX_COPIES and n_tasks * sys.getsizeof(value) <= _EMBEDDED_BYTES:
             return value
-        return self.refs(graph, [value])[0]
+        return self._as_arguments(graph, [value])[0]
 
     def lasting_argument(self, value: Opaque[Any]) -> Handle:
-        """Return the same for a value that every pass needs. It is sent only once."""
+        """Return the argument that gives tasks a value which every pass needs. It is sent once."""
         if self.client is None:
             return value
         if sys.getsizeof(value) > _EMBEDDED_BYTES:
             return self._scatter(self.client, [value])[value]
 
-        if value not in self._lasting:
-            self._lasting[value] = self.hold(task_name("inputs"), value)
-        return self._lasting[value]
+        if value not in self._lasting_handles:
+            self._lasting_handles[value] = self.publish(task_name("inputs"), value)
+        return self._lasting_handles[value]
 
-    def shard_refs(self, graph: Graph, held: Inputs) -> list[list[Handle]]:
-        """Return ``refs`` for each value that is held per strip, adding the tasks that make it."""
-        for one in held:
-            graph |= one.graph
-        return [self.refs(graph, one.handles) for one in held]
+    def shard_arguments(
+        self, graph: Graph, strip_inputs: list[PerStrip[Any]]
+    ) -> list[list[Handle]]:
+        """Return, for each input, the arguments that give tasks its shards (groups of strips).
+
+        The tasks that compute lazy inputs are added to the graph.
+        """
+        for strip_input in strip_inputs:
+            graph.update(strip_input.graph)
+        return [self._as_arguments(graph, strip_input.handles) for strip_input in strip_inputs]
+
+    def publish(self, key: str, value: Opaque[Any]) -> Handle:
+        """Put a small value on the cluster under that key, and return a handle to it."""
+        if self.client is None:
+            return value
+        (future,) = self.client.get({key: DataNode(key, value)}, [key], sync=False)
+        return future
+
+    def _as_arguments(self, graph: Graph, handles: Sequence[Handle]) -> list[Handle]:
+        """Return the handles, with each value that is still on the client made ready for workers.
+
+        Such values go into the graph, so that Dask can rebuild whatever was made from them. If
+        they are too large for that, they go straight to the workers.
+        """
+        local_values = [handle for handle in handles if isinstance(handle, Opaque)]
+        if self.client is None or not local_values:
+            return list(handles)
+
+        replacements: Mapping[Any, Any]
+        if sum(sys.getsizeof(value) for value in local_values) <= _EMBEDDED_BYTES:
+            replacements = _embed_values(graph, local_values)
+        else:
+            replacements = self._scatter(self.client, local_values)
+
+        arguments: list[Handle] = []
+        for handle in handles:
+            if isinstance(handle, Opaque):
+                arguments.append(replacements[handle])
+            else:
+                arguments.append(handle)
+        return arguments
 
     def _scatter(self, client: "Client", values: list[Opaque[Any]]) -> Mapping[Any, "Future"]:
-        """Send each to one worker, for the others to fetch. A broadcast would wait for the dead."""
-        self._recent.append(values)  # what was made from them may yet have to be rebuilt
-        is_there = (getattr(self._scattered.get(one), "status", "") == "finished" for one in values)
-        unsent = {
-            task_name("inputs"): one for one, ok in zip(values, is_there, strict=True) if not ok
-        }
+        """Send the workers those values that they lack, and return a mapping from value to future.
+
+        Each goes to one worker, for the others to fetch. A broadcast would wait for a dead worker.
+        """
+        self._recently_scattered.append(values)
+
+        unsent = {}
+        for value in values:
+            future = self._scattered.get(value)
+            if future is None or future.status != "finished":  # never sent, or lost since
+                unsent[task_name("inputs")] = value
 
         if unsent:
             supervisor = supervisor_of(client)
             with supervisor.watching():
-                supervisor.await_worker()
+                supervisor.wait_for_running_worker()
                 futures = client.scatter(unsent, timeout=_SEND_SECONDS)
-            self._scattered.update({unsent[key]: future for key, future in futures.items()})
+            for key, future in futures.items():
+                self._scattered[unsent[key]] = future
         return self._scattered
 
-    def hold(self, key: str, value: Opaque[Any]) -> Handle:
-        """Return a handle to a small value, which the scheduler knows by that key."""
-        if self.client is None:
-            return value
-        return self.client.get({key: DataNode(key, value)}, [key], sync=False)[0]
+    # Letting the workers forget values
 
     def release(self, handle: Any) -> None:
+        """Let the workers forget a value that ``publish`` sent. None is ignored."""
         if self.client is not None and handle is not None:
             handle.release()
 
-    def release_lasting(self, value: Opaque[Any]) -> None:
-        self.release(self._lasting.pop(value, None))
+    def release_lasting_argument(self, value: Opaque[Any]) -> None:
+        """Let the workers forget a small value that ``lasting_argument`` sent, if it did."""
+        self.release(self._lasting_handles.pop(value, None))
 
     def release_all(self) -> None:
-        """Let the workers forget every value that was made or sent here."""
-        for future in (*self._futures, *self._scattered.values()):
+        """Let the workers forget every result that was computed here, and every large input."""
+        for future in (*self._result_futures, *self._scattered.values()):
             future.release()
 
-    def start(self, graph: Graph, refs: Sequence[Any], homes: Homes | None = None) -> list[Any]:
-        """Return handles to some of a graph's results. A cluster may still be making them."""
-        keys = [ref.key for ref in refs if type(ref) is TaskRef]
-        if not keys:
-            return list(refs)
+    # Running graphs
 
-        if self.client is None:
-            made = iter(_run_here(graph, keys))
-        else:
-            futures = self.client.get(_placed(graph, homes) if homes else graph, keys, sync=False)
-            self._futures.update(futures)
-            made = iter(futures)
-        return [next(made) if type(ref) is TaskRef else ref for ref in refs]
-
-    def run(self, graph: Graph, refs: Sequence[Any], homes: Homes) -> list[Any]:
-        """Return handles to results that are finished, and that any worker may rebuild."""
-        handles = self.start(graph, refs, homes)
-        if self.client is not None:
-            futures = [one for one in handles if not isinstance(one, Opaque)]
-            supervisor_of(self.client).wait(futures, homes)
-            if homes:
-                untie(self.client, list(homes))
-        return handles
-
-    def for_each(
-        self, graph: Graph, refs: list[Any], homes: Homes, receive: Callable[[int, Any], None]
+    def start(
+        self, graph: Graph, handles: Sequence[Any], placement: Placement | None = None
     ) -> list[Any]:
-        """Give ``receive`` each task's position and result as it finishes. Return their futures."""
-        positions = {ref.key: position for position, ref in enumerate(refs)}
+        """Submit the tasks that some handles refer to, and return handles to their results.
+
+        Handles that are values or futures already are returned as they are. On threads the work
+        is done on return; a cluster may still be at it.
+        """
+        # The type is compared exactly, because a future is a kind of TaskRef too.
+        positions = [place for place, handle in enumerate(handles) if type(handle) is TaskRef]
+        if not positions:
+            return list(handles)
+        keys = [handles[position].key for position in positions]
+
+        if self.client is None:
+            results = _run_locally(graph, keys)
+        else:
+            submitted: Mapping[Key, Any] = graph
+            if placement:
+                submitted = _tie_to_workers(graph, placement)
+            results = self.client.get(submitted, keys, sync=False)
+            self._result_futures.update(results)
+
+        started = list(handles)
+        for position, result in zip(positions, results, strict=True):
+            started[position] = result
+        return started
+
+    def run(self, graph: Graph, handles: Sequence[Any], placement: Placement) -> list[Any]:
+        """Do as ``start`` does, and wait until the results are finished.
+
+        The placement then ends, so that any worker may rebuild a result that is lost later.
+        """
+        results = self.start(graph, handles, placement)
+        if self.client is not None:
+            futures = [result for result in results if not isinstance(result, Opaque)]
+            supervisor_of(self.client).wait(futures, placement)
+            if placement:
+                dask_schedulers.untie_tasks(self.client, list(placement))
+        return results
+
+    def for_each_result(
+        self,
+        graph: Graph,
+        handles: list[Any],
+        placement: Placement,
+        receive: Callable[[int, Any], None],
+    ) -> list[Any]:
+        """Run some tasks, and call ``receive(position, result)`` as each one finishes.
+
+        The position is that of the task in ``handles``. Return the tasks' futures in that order,
+        or on threads an empty list.
+        """
+        position_by_key = {handle.key: position for position, handle in enumerate(handles)}
+
         if self.client is None:
 
-            def finished(key: Key, result: Any, *_: Any) -> None:
-                if key in positions:
-                    receive(positions[key], result)
+            def after_task(key: Key, result: Any, *_scheduler_state: Any) -> None:
+                if key in position_by_key:
+                    receive(position_by_key[key], result)
 
-            _run_here(graph, list(positions), Callback(posttask=finished))
+            _run_locally(graph, list(position_by_key), after_task)
             return []
 
-        supervisor, handles = supervisor_of(self.client), self.start(graph, refs, homes)
-        with closing(supervisor.completed(handles, homes)) as batches:
-            for futures in batches:
-                for future, result in zip(futures, supervisor.gather(futures), strict=True):
-                    receive(positions[future.key], result)
-        return handles
+        supervisor = supervisor_of(self.client)
+        futures = self.start(graph, handles, placement)
+        with closing(supervisor.as_completed(futures, placement)) as finished_groups:
+            for finished in finished_groups:
+                for future, result in zip(finished, supervisor.gather(finished), strict=True):
+                    receive(position_by_key[future.key], result)
+        return futures
 
     def gather(self, handles: Sequence[Any]) -> list[Any]:
-        if self.client is None or all(isinstance(one, Opaque) for one in handles):
+        """Bring the values of some futures to the client. Values that are here stay as they are."""
+        if self.client is None or all(isinstance(handle, Opaque) for handle in handles):
             return list(handles)
 
         # Wait first: a gather that is interrupted goes on in the background, and then complains.
         supervisor = supervisor_of(self.client)
-        pending = [one for one in handles if getattr(one, "status", "") == "pending"]
-        with self._noticing_losses():
-            supervisor.wait(pending, {})
+        pending = [handle for handle in handles if getattr(handle, "status", "") == "pending"]
+        with self._translating_lost_workers():
+            supervisor.wait(pending, placement={})
             return list(supervisor.gather(list(handles)))
 
-    def despite_lost_workers(self, attempt: Callable[[], T]) -> T:
-        """Dask redoes a dead worker's tasks, but not what we sent it: send that again and rerun."""
-        return despite_losses(self._noticing_losses()(attempt), _RERUNS)
+    # When workers are lost
+
+    def retry_if_workers_are_lost(self, attempt: Callable[[], T]) -> T:
+        """Return ``attempt()``, calling it again a few times if a lost worker makes it fail.
+
+        Dask redoes a dead worker's tasks, but cannot rebuild the large inputs that we sent it. A
+        new attempt sends those again.
+        """
+
+        def translated_attempt() -> T:
+            with self._translating_lost_workers():
+                return attempt()
+
+        return despite_losses(translated_attempt, _MAX_RERUNS)
 
     @contextmanager
-    def _noticing_losses(self) -> Iterator[None]:
-        """Turn the many ways in which Dask reports a lost worker into one error."""
+    def _translating_lost_workers(self) -> Iterator[None]:
+        """Turn the many ways in which Dask reports a lost worker into ``LostValuesError``.
+
+        Where trying again cannot help, another error names the cause: the scheduler is gone, or
+        one task has killed worker after worker.
+        """
         if self.client is None:
             yield
             return
@@ -261,10 +289,10 @@ class Executor:
         except (CancelledError, OSError, KilledWorker) as error:
             if self.client.status != "running":
                 raise ConnectionError("The connection to the scheduler was lost.") from None
-            if isinstance(error, OSError) and not _is_lost_worker(error):
+            if isinstance(error, OSError) and not _is_from_lost_worker(error):
                 raise
 
-            self._scattered.clear()
+            self._scattered.clear()  # any of them may have been on that worker
             if isinstance(error, KilledWorker):
                 raise RuntimeError(
                     "Workers were lost again and again while they ran one task. If they ran out "
@@ -273,27 +301,51 @@ class Executor:
             raise LostValuesError(f"A worker was lost ({type(error).__name__}).") from None
 
 
-def _is_lost_worker(error: OSError) -> bool:
+def _is_from_lost_worker(error: OSError) -> bool:
+    """Return whether an error means that a worker could not be reached."""
     from distributed.comm import CommClosedError
 
-    signs = ("Timed out trying to connect", "during handshake", "No valid workers")
-    is_unreachable = any(sign in str(error) for sign in signs)
-    return isinstance(error, CommClosedError) or (
-        is_unreachable and not isinstance(error, ReadError)
-    )
+    if isinstance(error, CommClosedError):
+        return True
+    if isinstance(error, ReadError):  # an object store may time out in the same words
+        return False
+    return any(phrase in str(error) for phrase in _UNREACHABLE_PHRASES)
 
 
-def _run_here(graph: Graph, keys: list[Key], *callbacks: Callback) -> list[Any]:
-    # Waking a thread takes longer than most tasks of a small analysis.
-    get = dask.threaded.get if keys[1:] else dask.local.get_sync
-    active = [*Callback.active, *(one._callback for one in callbacks)]  # noqa: SLF001
-    with blas().limit(limits=1, user_api="blas"):
-        return list(get(graph, keys, callbacks=active))
+def _embed_values(graph: Graph, values: list[Opaque[Any]]) -> dict[Opaque[Any], TaskRef]:
+    """Put values into a graph as data, and return a reference to each."""
+    key_name = task_name("inputs")
+    references = {value: TaskRef((key_name, number)) for number, value in enumerate(values)}
+    for value, reference in references.items():
+        graph[reference.key] = DataNode(reference.key, value)
+    return references
 
 
-def _placed(graph: Graph, homes: Homes) -> HighLevelGraph:
-    """Tie some tasks to their workers, strictly: Dask steals those that are tied loosely."""
-    workers = {key: [home] for key, home in homes.items() if key in graph}
-    placed = MaterializedLayer({key: graph[key] for key in workers}, {"workers": workers.get})
-    free = MaterializedLayer({key: task for key, task in graph.items() if key not in homes})
-    return HighLevelGraph({"placed": placed, "free": free}, {"placed": set(), "free": {"placed"}})
+def _run_locally(
+    graph: Graph, keys: list[Key], after_task: Callable[..., None] | None = None
+) -> list[Any]:
+    """Compute some keys of a graph in this process, and return their values.
+
+    ``after_task(key, result, ...)`` is called as each task of the graph ends.
+    """
+    callbacks = dask_schedulers.local_callbacks(after_task)
+    with limit_blas_to_one_thread():
+        if len(keys) <= 1:  # waking a thread takes longer than most tasks of a small analysis
+            return list(dask.local.get_sync(graph, keys, callbacks=callbacks))
+        return list(dask.threaded.get(graph, keys, callbacks=callbacks))
+
+
+def _tie_to_workers(graph: Graph, placement: Placement) -> HighLevelGraph:
+    """Return the graph, annotated so that the placed tasks run only on their workers.
+
+    Annotations belong to a whole layer, so the placed tasks get a layer of their own.
+    """
+    worker_by_key = {key: worker for key, worker in placement.items() if key in graph}
+    placed_tasks = {key: graph[key] for key in worker_by_key}
+    free_tasks = {key: task for key, task in graph.items() if key not in placement}
+
+    layers = {
+        "placed": MaterializedLayer(placed_tasks, dask_schedulers.tie_annotations(worker_by_key)),
+        "free": MaterializedLayer(free_tasks),
+    }
+    return HighLevelGraph(layers, dependencies={"placed": set(), "free": {"placed"}})

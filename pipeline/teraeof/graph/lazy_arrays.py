@@ -1,5 +1,6 @@
 """Whole fields as Dask arrays: a variable's values, and products of series and patterns."""
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Any, TypeVar
@@ -10,73 +11,94 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.graph.cluster import active_client
-from teraeof.graph.executor import add_task, task_name
-from teraeof.graph.panel_source import supplied
 from teraeof.graph.supervision import supervisor_of
+from teraeof.graph.task_graphs import add_task, chunks_argument, task_name
 from teraeof.sources.field import Part
 from teraeof.sources.part_reader import PartReader
 
 T = TypeVar("T")
-_CHUNK_ELEMENTS = 2**23
-
-
-def _read_tile(reader: PartReader, cuts: tuple[slice, ...], chunks: Any) -> Array:
-    (values,) = reader.blocks([cuts], chunks)
-    return values
+_CHUNK_ELEMENTS = 2**23  # about how many values go into a chunk whose size we choose
 
 
 def lazy_values(part: Part) -> xr.DataArray:
-    """A variable as a Dask array, samples first, read with the same checks as in a pass."""
-    dims = part.dims
-    labelled = part.array.transpose(*dims)
-    reader, tiling = PartReader.of(part), part.chunks(dims).merged(_CHUNK_ELEMENTS)
-    key, graph = task_name("read"), dict(part.backend.graph or {})
-    shared = add_task(graph, task_name("reader"), lambda: reader)
-    for tile, place in enumerate(np.ndindex(tiling.counts)):
-        cuts, chunks = tiling.slices(tile), None
+    """Return a variable as a Dask array, samples first, read with the same checks as in a pass."""
+    labelled = part.array.transpose(*part.dims)
+    reader = PartReader.of(part)
+    tiling = part.chunks(part.dims).merged(_CHUNK_ELEMENTS)  # whole stored chunks, several at once
+
+    # If the source is itself a Dask array, its tasks come along, and feed ours their chunks.
+    graph = dict(part.backend.graph or {})
+    key_name = task_name("read")
+    reader_task = add_task(graph, task_name("reader"), lambda: reader)  # so that it is sent once
+    for tile, chunk_index in enumerate(np.ndindex(tiling.counts)):
+        cuts = tiling.slices(tile)
+        source_chunks = None
         if part.backend.graph:
-            chunks = supplied(reader.reader.keys(reader.region(cuts)))
-        add_task(graph, (key, *place), _read_tile, shared, cuts, chunks)
-    sizes = tuple(tuple(np.diff(edges).tolist()) for edges in tiling.edges)
-    return labelled.copy(data=dask.array.Array(graph, key, sizes, dtype=part.precision), deep=False)
+            source_chunks = chunks_argument(reader.reader.keys(reader.region(cuts)))
+        add_task(graph, (key_name, *chunk_index), _read_tile, reader_task, cuts, source_chunks)
+
+    values = dask.array.Array(graph, key_name, _chunk_sizes(tiling.edges), dtype=part.precision)
+    return labelled.copy(data=values, deep=False)
+
+
+def _read_tile(reader: PartReader, cuts: tuple[slice, ...], source_chunks: Any) -> Array:
+    """Return a variable's values within a slice along each dimension."""
+    (values,) = reader.blocks([cuts], source_chunks)
+    return values
 
 
 def evenly_chunked(values: Any) -> Any:
-    """Zarr takes chunks of one size, of which only the last may be shorter."""
+    """Rechunk a Dask array as Zarr wants it: chunks of one size, with only the last shorter.
+
+    Any other array is returned as it is.
+    """
     if not isinstance(values, dask.array.Array):
         return values
     return values.rechunk(values.chunksize)
 
 
 def lazy_product(left: Any, right: Any, like: Any = None) -> Any:
-    """Series (samples…, k) times patterns (k, cells…), lazily, chunked as ``like`` if given."""
-    samples, cells = left.ndim - 1, right.ndim - 1
-    if like is None:
-        was_chunked = hasattr(right, "chunks")
-        right = dask.array.asarray(right).rechunk({0: -1})
-        if not was_chunked:
-            right = right.rechunk({axis + 1: "auto" for axis in range(cells)})
-        steps = max(1, _CHUNK_ELEMENTS // int(np.prod(right.chunksize[1:])))
-        left = dask.array.from_array(left, (1,) * (samples - 1) + (steps, -1))
+    """Return the real part of the product of series and patterns, as a Dask array.
+
+    The series ``left`` have shape (*samples, modes), and the patterns ``right`` (modes, *grid).
+    The result has shape (*samples, *grid), and the chunks of the Dask array ``like`` if given.
+    """
+    sample_ndim = left.ndim - 1
+    grid_ndim = right.ndim - 1
+
+    # A chunk size of -1 means the whole dimension. Each chunk has all the modes.
+    if like is not None:
+        series = dask.array.from_array(left, chunks=(*like.chunks[:sample_ndim], -1))
+        patterns = dask.array.asarray(right).rechunk((-1, *like.chunks[sample_ndim:]))
     else:
-        left = dask.array.from_array(left, (*like.chunks[:samples], -1))
-        right = dask.array.asarray(right).rechunk((-1, *like.chunks[samples:]))
-    axes, inner = tuple(range(samples + cells)), samples + cells
+        patterns = dask.array.asarray(right).rechunk({0: -1})
+        if not hasattr(right, "chunks"):
+            patterns = patterns.rechunk(dict.fromkeys(range(1, grid_ndim + 1), "auto"))
+        cells_per_chunk = int(np.prod(patterns.chunksize[1:]))
+        samples_per_chunk = max(1, _CHUNK_ELEMENTS // cells_per_chunk)
+        outer_chunks = (1,) * (sample_ndim - 1)  # such as ensemble members, one at a time
+        series = dask.array.from_array(left, chunks=(*outer_chunks, samples_per_chunk, -1))
+
+    # blockwise takes labels for the axes, as einsum does. Ours are numbers.
+    sample_axes = tuple(range(sample_ndim))
+    grid_axes = tuple(range(sample_ndim, sample_ndim + grid_ndim))
+    mode_axis = sample_ndim + grid_ndim
     return dask.array.blockwise(
-        _product,
-        axes,
-        left,
-        (*axes[:samples], inner),
-        right,
-        (inner, *axes[samples:]),
+        _real_product,
+        (*sample_axes, *grid_axes),
+        series,
+        (*sample_axes, mode_axis),
+        patterns,
+        (mode_axis, *grid_axes),
         concatenate=True,
         dtype=float,
         token="reconstruct",
     )
 
 
-def _product(series: Array, patterns: Array) -> Array:
-    return np.tensordot(series, patterns, 1).real
+def _real_product(series: Array, patterns: Array) -> Array:
+    """Return the real part of the series times the patterns, summed over the modes."""
+    return np.tensordot(series, patterns, axes=1).real
 
 
 def by_tiles(
@@ -85,33 +107,72 @@ def by_tiles(
     tiles: Sequence[int],
     halos: Sequence[int],
 ) -> Any:
-    """``function(cuts, values)`` on tiles with halos, lazily. No tile depends on the chunks."""
-    counts = (-(-size // tile) for size, tile in zip(array.shape, tiles, strict=True))
-    edges = [np.arange(n + 1) * size // n for size, n in zip(array.shape, counts, strict=True)]
-    chunks = tuple(tuple(np.diff(along).tolist()) for along in edges)
-    depths = [halo * (len(sizes) > 1) for halo, sizes in zip(halos, chunks, strict=True)]
+    """Apply a function to overlapping boxes of a Dask array, lazily, and join the results.
 
-    def on_tile(values: Array, block_id: tuple[int, ...]) -> Array:
-        cuts, inner = [], []
-        for along, at, depth in zip(edges, block_id, depths, strict=True):
-            first = max(along[at] - depth, 0)
-            cuts.append(slice(first, min(along[at + 1] + depth, along[-1])))
-            inner.append(slice(along[at] - first, along[at + 1] - first))
-        return function(tuple(cuts), values)[tuple(inner)].astype(values.dtype)
+    Along each axis, the array is cut into about equal boxes of at most the given size. Each box is
+    widened by that axis's halo on either side, where the array goes on. ``function(cuts, values)``
+    gets the widened box's slices and values, and returns an array of the same shape, whose halo is
+    then dropped. The boxes do not depend on the array's chunks, so neither does the result.
+    """
+    edges_by_axis = []
+    halo_by_axis = {}
+    for axis, (size, box_size, halo) in enumerate(zip(array.shape, tiles, halos, strict=True)):
+        n_boxes = math.ceil(size / box_size)
+        edges_by_axis.append(np.arange(n_boxes + 1) * size // n_boxes)
+        halo_by_axis[axis] = halo if n_boxes > 1 else 0
 
-    padded = dask.array.overlap.overlap(array.rechunk(chunks), dict(enumerate(depths)), "none")
-    meta, name = np.empty((0,) * array.ndim, array.dtype), task_name("tiles")
-    return padded.map_blocks(on_tile, chunks=chunks, meta=meta, name=name).rechunk(array.chunks)
+    def apply_to_box(values: Array, block_id: tuple[int, ...]) -> Array:
+        """Return the function's result for one box, without its halo. Dask gives ``block_id``."""
+        widened_cuts = []
+        inner_cuts = []
+        for axis, edges in enumerate(edges_by_axis):
+            start = edges[block_id[axis]]
+            stop = edges[block_id[axis] + 1]
+            widened_start = max(start - halo_by_axis[axis], 0)
+            widened_stop = min(stop + halo_by_axis[axis], edges[-1])
+            widened_cuts.append(slice(widened_start, widened_stop))
+            inner_cuts.append(slice(start - widened_start, stop - widened_start))
+
+        result = function(tuple(widened_cuts), values)
+        return result[tuple(inner_cuts)].astype(values.dtype)
+
+    box_chunks = _chunk_sizes(edges_by_axis)
+    widened = dask.array.overlap.overlap(array.rechunk(box_chunks), dict(halo_by_axis), "none")
+    empty_result = np.empty((0,) * array.ndim, array.dtype)
+    results = widened.map_blocks(
+        apply_to_box, chunks=box_chunks, meta=empty_result, name=task_name("tiles")
+    )
+    return results.rechunk(array.chunks)
 
 
 def on_blocks(function: Callable[..., T], patterns: Any, weights: Any) -> list[T]:
-    """``function(corner, patterns, weights)`` for each chunk of the cells, with all its modes."""
+    """Call ``function(corner, patterns, weights)`` on each chunk of a grid, and list the results.
+
+    ``patterns`` has shape (*grid, modes) and ``weights`` the grid's. The function gets a chunk of
+    each, with all the modes, and the index of that chunk's first cell. Patterns in memory are one
+    chunk.
+    """
     if not isinstance(patterns, dask.array.Array):
-        return [function((0,) * weights.ndim, patterns, np.asarray(weights))]
-    patterns = patterns.rechunk({patterns.ndim - 1: -1})
-    weights = dask.array.asarray(weights).rechunk(patterns.chunks[:-1])
-    corners = product(*(np.cumsum([0, *sizes[:-1]]).tolist() for sizes in weights.chunks))
-    blocks = (one.to_delayed().ravel() for one in (patterns, weights))
-    calls = [dask.delayed(function)(*own) for own in zip(corners, *blocks, strict=True)]
+        origin = (0,) * weights.ndim
+        return [function(origin, patterns, np.asarray(weights))]
+
+    mode_axis = patterns.ndim - 1
+    patterns = patterns.rechunk({mode_axis: -1})
+    weights = dask.array.asarray(weights).rechunk(patterns.chunks[:mode_axis])
+
+    starts_by_axis = [np.cumsum([0, *sizes[:-1]]).tolist() for sizes in weights.chunks]
+    corners = product(*starts_by_axis)
+    pattern_chunks = patterns.to_delayed().ravel()
+    weight_chunks = weights.to_delayed().ravel()
+    calls = []
+    for arguments in zip(corners, pattern_chunks, weight_chunks, strict=True):
+        calls.append(dask.delayed(function)(*arguments))
+
     client = active_client()
-    return list(dask.compute(*calls, scheduler=client and supervisor_of(client).get))
+    scheduler = None if client is None else supervisor_of(client).get
+    return list(dask.compute(*calls, scheduler=scheduler))
+
+
+def _chunk_sizes(edges_by_axis: Sequence[Array]) -> tuple[tuple[int, ...], ...]:
+    """Return chunks' sizes along each axis, as Dask takes them, given their boundaries."""
+    return tuple(tuple(np.diff(edges).tolist()) for edges in edges_by_axis)

@@ -1,33 +1,45 @@
-"""The reading half of a pass: a task for each batch of panels, placed where its cache is."""
+"""The reading half of a pass: a task for each batch of panels, placed where its cache is.
+
+A *panel* is the part of the data that a task holds at once, and a *batch* is the run of panels that
+one task reads. Each task adds its large sums to *running sums* that stay on its worker, and returns
+only a small *report*. The running sums and the cache make up the worker's *workspace*, which lasts
+while the client holds a *lease* on it. A *shard* is a group of cells whose values travel together.
+"""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
-from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.optimization import cull
-from dask.task_spec import List, Task, TaskRef
+from dask.task_spec import List, TaskRef
 from dask.typing import Key
 
-from teraeof.arrays import Array
 from teraeof.graph import tasks
-from teraeof.graph.cache import Allowance
+from teraeof.graph.cache import CacheAllowance
 from teraeof.graph.checksums import Checksums
-from teraeof.graph.executor import Executor, add_reading_task, add_task, task_name
+from teraeof.graph.executor import Executor
 from teraeof.graph.panels import Companions, PanelReader
-from teraeof.graph.serialization import Parcel, unpack
-from teraeof.graph.strips import Graph, Inputs, Opaque
-from teraeof.graph.tasks import Receipt, Work
-from teraeof.graph.tree_sum import ReplayInputs
-from teraeof.graph.workspace import Workspace, WorkspaceLease, on_threads_only
+from teraeof.graph.serialization import SerializedResult, deserialize_result
+from teraeof.graph.strips import Graph, Opaque, PerStrip
+from teraeof.graph.task_graphs import add_reading_task, add_task, chunks_argument, task_name
+from teraeof.graph.tasks import TaskReport, Work
+from teraeof.graph.tree_sum import PassInputs
+from teraeof.graph.workspace import Workspace, WorkspaceLease, open_local_workspace
 from teraeof.planning import memory
 from teraeof.planning.schedule import Schedule
 from teraeof.sources.field import Field
-from teraeof.sources.part_reader import PartReader
 
-_MOST_ROUNDS = 20  # of reading again what lost workers had summed
+_MAX_ROUNDS = 20  # in one pass, of running the batches whose sums were lost with a worker
+
+
+class ReadingGraph(NamedTuple):
+    """The tasks that read some batches."""
+
+    graph: Graph
+    batch_tasks: list[TaskRef]  # one for each batch
+    placement: dict[Key, str]  # the worker of each task that must run on a certain one
 
 
 class PanelSource:
@@ -36,230 +48,304 @@ class PanelSource:
     def __init__(
         self, field: Field, schedule: Schedule, executor: Executor, companions: Companions
     ) -> None:
-        self.field, self.schedule, self.executor = field, schedule, executor
+        self.field = field
+        self.schedule = schedule
+        self.executor = executor
         self.companions = companions
-        self.reader = Opaque(_panel_reader(field, schedule, companions))
-        self.checksums = Checksums()
-        self.form = schedule.form
+        self.form = schedule.form  # how the cache stores values; None if there is no cache
+        self.checksums = Checksums()  # of each panel's first read, to notice a rewritten source
         self.passes_begun = 0
 
-        self.lease: WorkspaceLease | None = None
+        reader = PanelReader.for_field(field, companions, schedule.layout, schedule.needs.dtype)
+        self.reader = Opaque(reader)
+
+        self.lease_key: str | None = None  # None until a pass takes out the lease
         self._lease_handle: Any = None
-        self._own_workspace: Workspace | None = None  # on threads
-        self._cached_at: dict[int, Any] = {}  # the worker of each batch that has a cache
-        self._is_cached = np.zeros(schedule.layout.panels, bool)
+        self._local_workspace: Workspace | None = None  # only without a cluster
+
+        # What the reports have said of the caches.
+        self._worker_caching_batch: dict[int, str | None] = {}
+        self._is_panel_cached = np.zeros(schedule.layout.panels, bool)
 
     def close(self) -> None:
         """End the lease, and with it the workers' caches. A later pass takes out a new one."""
-        if self._own_workspace is not None:
-            self._own_workspace.close()
+        if self._local_workspace is not None:
+            self._local_workspace.close()
         self.executor.release(self._lease_handle)
-        self.executor.release_lasting(self.reader)
-        self.lease = self._lease_handle = self._own_workspace = None
-        self._cached_at.clear()
-        self._is_cached[:] = False
+        self.executor.release_lasting_argument(self.reader)
+
+        self.lease_key = None
+        self._lease_handle = None
+        self._local_workspace = None
+        self._worker_caching_batch.clear()
+        self._is_panel_cached[:] = False
 
     def abandon(self) -> None:
+        """Free every value that the run has on the workers, since it will have no result."""
         self.executor.release_all()
 
     def drop_cache(self) -> None:
+        """Free the cache, and have all later passes read from the source."""
         self.form = None
         self.close()
 
     def read(
-        self, name: str, work: Opaque[Work], held: Inputs, report: Callable[[int, Receipt], None]
-    ) -> dict[int, Receipt]:
-        """Run every batch, and return their receipts. ``report`` hears of each as it comes.
+        self,
+        name: str,
+        work: Opaque[Work],
+        strip_inputs: list[PerStrip[Any]],
+        on_report: Callable[[int, TaskReport], None],
+    ) -> dict[int, TaskReport]:
+        """Run the kernels of ``work`` on every batch, and return the tasks' reports by batch.
+
+        ``name`` labels the tasks, and ``strip_inputs`` are the kernels' arguments that have a value
+        for each strip. ``on_report(batch, report)`` is called as each task ends.
 
         A worker that is lost takes its running sums with it, so its batches must be run again.
+        The work therefore goes in rounds, until no batch is missing. Usually there is one.
         """
-        receipts: dict[int, Receipt] = {}
-        handles: dict[int, Any] = {}  # held to the end, or the dashboard would forget what is done
-        ties: dict[Key, str] = {}
+        reports: dict[int, TaskReport] = {}
+        futures: dict[int, Any] = {}  # kept to the end, or the dashboard would forget what is done
+        placement: dict[Key, str] = {}
 
-        def receive(batches: list[int], position: int, parcel: Parcel | None) -> None:
+        def receive(batches: list[int], position: int, result: SerializedResult | None) -> None:
+            """Take in the result of the task that ran ``batches[position]``."""
             batch = batches[position]
-            receipt = None if parcel is None else unpack(parcel)
-            self._note(batch, receipt)
-            if receipt is not None:
-                receipts[batch] = receipt
-                report(batch, receipt)
+            self._forget_cache_of(batch)
+            if result is None:  # it lacked some chunks of a Dask array, which the next round brings
+                return
 
-        for _ in range(_MOST_ROUNDS):
+            report = deserialize_result(result)
+            self.checksums.check(report.checksums)
+            self._remember_cache_of(batch, report)
+            reports[batch] = report
+            on_report(batch, report)
+
+        for _ in range(_MAX_ROUNDS):
             workers = self.executor.workers()
-            for batch in [k for k, one in receipts.items() if not _is_intact(one, workers)]:
-                del receipts[batch]
-            missing = [k for k in range(len(self.schedule.batches)) if k not in receipts]
-            if not missing:
-                return receipts
+            for batch in list(reports):
+                if _has_lost_sums(reports[batch], workers):
+                    del reports[batch]
 
-            # Dask is running them again already, unless their worker left in good order and passed
-            # its receipts on. Then we get the same ones back, and submit them in the next round.
-            if again := [batch for batch in missing if batch in handles]:
-                refs = [handles.pop(batch) for batch in again]
-                self.executor.for_each({}, refs, ties, partial(receive, again))
-                del refs
+            missing = [batch for batch in range(len(self.schedule.batches)) if batch not in reports]
+            if not missing:
+                return reports
+
+            # Dask itself reruns the tasks of a lost worker, so wait for those and submit no more.
+            # A worker that left in good order has passed its reports on instead. Then we get the
+            # same ones back, and submit those batches in the next round.
+            rerunning = [batch for batch in missing if batch in futures]
+            if rerunning:
+                old_futures = [futures.pop(batch) for batch in rerunning]
+                self.executor.for_each_result(
+                    {}, old_futures, placement, partial(receive, rerunning)
+                )
+                del old_futures
                 continue
 
-            homes = self._homes(missing, workers, {one.holder for one in receipts.values()})
-            graph, refs, new_ties = self.graph(name, work, held, missing, homes)
-            ties |= new_ties
-            made = self.executor.for_each(graph, refs, ties, partial(receive, missing))
-            handles.update(zip(missing, made, strict=False))
-            del made
+            busy_workers = {report.worker for report in reports.values()}
+            worker_by_batch = self._place_batches(missing, workers, busy_workers)
+            reading = self.graph(name, work, strip_inputs, missing, worker_by_batch)
+            placement.update(reading.placement)
+            new_futures = self.executor.for_each_result(
+                reading.graph, reading.batch_tasks, placement, partial(receive, missing)
+            )
+            futures.update(zip(missing, new_futures, strict=False))  # on threads there are none
+            del new_futures  # so that removing one from ``futures`` releases it
 
         raise RuntimeError(
-            f"Workers were lost {_MOST_ROUNDS} times in one pass. If they ran out of memory, give "
+            f"Workers were lost {_MAX_ROUNDS} times in one pass. If they ran out of memory, give "
             "them more, or pass a lower memory_limit to plan for."
         )
 
-    def graph(
-        self, name: str, work: Opaque[Work], held: Inputs, batches: list[int], homes: dict[int, str]
-    ) -> tuple[Graph, list[TaskRef], dict[Key, str]]:
-        """Return the graph that reads some batches, their tasks, and the workers that some need."""
-        schedule, graph, key = self.schedule, Graph(), task_name(name)
-        lease, inputs = self._leased(), self.inputs(graph, work, held, len(batches))
+    # Building the graph
 
-        if schedule.chunking.is_dask:  # else its chunks would pile up while the tasks wait
-            inputs = self._awaited(graph, inputs)
+    def graph(
+        self,
+        name: str,
+        work: Opaque[Work],
+        strip_inputs: list[PerStrip[Any]],
+        batches: list[int],
+        worker_by_batch: dict[int, str],
+    ) -> ReadingGraph:
+        """Return a graph with a task for each of some batches.
+
+        ``worker_by_batch`` names the worker for those batches that may not run just anywhere.
+        """
+        schedule = self.schedule
+        reads_dask_array = schedule.chunking.is_dask
+        graph = Graph()
+        key_name = task_name(name)
+
+        lease = self._take_lease()
+        inputs = self.add_inputs(graph, work, strip_inputs, n_tasks=len(batches))
+        if reads_dask_array:  # its chunks would pile up while the tasks waited for other inputs
+            inputs = self._compute_inputs(graph, inputs)
             graph = Graph()
 
         # A task with shards of its own, or with a user's chunks, should run where those are.
-        has_own_shards = schedule.sharded and len(schedule.layout.groups) > 1
-        is_free = not (has_own_shards or schedule.chunking.is_dask)
+        has_shards_of_its_own = schedule.sharded and len(schedule.layout.groups) > 1
+        follows_its_inputs = has_shards_of_its_own or reads_dask_array
 
-        refs, chunk_keys = [], set[Key]()
-        shard_lists: dict[tuple[int, ...], list[List]] = {}  # shared, to keep the graph small
+        batch_tasks = []
+        all_chunk_keys: set[Key] = set()
+        inputs_by_shards: dict[tuple[int, ...], list[List]] = {}  # shared, to keep the graph small
         for batch in batches:
             panels = schedule.batches[batch].panels
             shards = schedule.shards_of(panels)
-            if shards not in shard_lists:
-                shard_lists[shards] = [List(*(one[s] for s in shards)) for one in inputs.held]
+            if shards not in inputs_by_shards:
+                inputs_by_shards[shards] = inputs.select_shards(shards)
 
-            chunks = self._chunks(panels, chunk_keys)
-            arguments = lease, inputs.reader, inputs.work, batch, panels, chunks
+            chunks: Any = {}
+            if self.reader.value.dask_graph:
+                chunk_keys = self._uncached_chunk_keys(panels)
+                all_chunk_keys.update(chunk_keys)
+                chunks = chunks_argument(list(chunk_keys))
 
-            add = add_reading_task if is_free and batch not in homes else add_task
-            refs.append(add(graph, (key, batch), tasks.run_batch, *arguments, *shard_lists[shards]))
+            key = (key_name, batch)
+            arguments = [lease, inputs.reader, inputs.work, batch, panels, chunks]
+            arguments.extend(inputs_by_shards[shards])
+            if follows_its_inputs or batch in worker_by_batch:
+                batch_tasks.append(add_task(graph, key, tasks.run_batch, *arguments))
+            else:
+                batch_tasks.append(add_reading_task(graph, key, tasks.run_batch, *arguments))
 
-        if chunk_keys:
-            graph |= cull(self.reader.value.users_graph, list(chunk_keys))[0]
-        return graph, refs, {(key, batch): home for batch, home in homes.items()}
+        if all_chunk_keys:
+            chunk_tasks, _dependencies = cull(self.reader.value.dask_graph, list(all_chunk_keys))
+            graph.update(chunk_tasks)
 
-    def inputs(self, graph: Graph, work: Opaque[Work], held: Inputs, count: int) -> ReplayInputs:
-        """Add to the graph what each of that many tasks of a pass is given."""
-        reader = self.executor.lasting_argument(self.reader)
-        working = self.executor.argument(graph, work, count)
-        return ReplayInputs(reader, working, self.executor.shard_refs(graph, held))
+        placement: dict[Key, str] = {
+            (key_name, batch): worker for batch, worker in worker_by_batch.items()
+        }
+        return ReadingGraph(graph, batch_tasks, placement)
 
-    def _awaited(self, graph: Graph, inputs: ReplayInputs) -> ReplayInputs:
-        """Return the same inputs, once they are on the workers."""
-        refs = [self._leased(), inputs.reader, inputs.work, *chain(*inputs.held)]
-        _, reader, work, *shards = self.executor.run(graph, refs, {})
-        count = len(self.schedule.shards)
-        return ReplayInputs(
-            reader, work, [shards[k : k + count] for k in range(0, len(shards), count)]
+    def add_inputs(
+        self, graph: Graph, work: Opaque[Work], strip_inputs: list[PerStrip[Any]], n_tasks: int
+    ) -> PassInputs:
+        """Add the inputs of a pass to a graph, and return the arguments that deliver them.
+
+        ``n_tasks`` is how many tasks will take them, which decides how they are best sent.
+        """
+        return PassInputs(
+            reader=self.executor.lasting_argument(self.reader),
+            work=self.executor.shared_argument(graph, work, n_tasks),
+            strip_inputs=self.executor.shard_arguments(graph, strip_inputs),
         )
 
-    def _leased(self) -> Any:
-        """Return what a task takes as its argument to receive the lease."""
-        if self.lease is None:
-            schedule = self.schedule
-            at_once = schedule.resources.threads if schedule.is_lean else None
-            self.lease = WorkspaceLease(
-                task_name("lease"),
-                os.getpid(),
-                self._allowance(),
-                memory.is_tight(schedule),
-                at_once,
-            )
-            self._lease_handle = self.executor.hold(self.lease.key, Opaque(self.lease))
-            if self.executor.client is None:
-                self._own_workspace = on_threads_only(self.lease)
+    def _compute_inputs(self, graph: Graph, inputs: PassInputs) -> PassInputs:
+        """Wait until the lease and the inputs are on the workers, and return the inputs there."""
+        arguments = [self._take_lease(), inputs.reader, inputs.work]
+        for shards in inputs.strip_inputs:
+            arguments.extend(shards)
+        _lease, reader, work, *all_shards = self.executor.run(graph, arguments, placement={})
+
+        n_shards = len(self.schedule.shards)
+        starts = range(0, len(all_shards), n_shards)
+        return PassInputs(reader, work, [all_shards[start : start + n_shards] for start in starts])
+
+    def _uncached_chunk_keys(self, panels: range) -> set[Key]:
+        """Return the keys of the Dask chunks that those of the panels need which no cache has."""
+        uncached = [panel for panel in panels if not self._is_panel_cached[panel]]
+        return self.reader.value.chunk_keys(uncached)
+
+    # The lease
+
+    def _take_lease(self) -> Any:
+        """Take out the lease if there is none, and return the argument that gives it to a task."""
+        if self.lease_key is not None:
+            return self._lease_handle
+
+        schedule = self.schedule
+        max_running_tasks = None
+        if schedule.is_lean:  # the plan counts on fewer tasks at once than a worker has threads
+            max_running_tasks = schedule.resources.threads
+        lease = WorkspaceLease(
+            key=task_name("lease"),
+            client_pid=os.getpid(),
+            cache_allowance=self._cache_allowance(),
+            is_memory_tight=memory.is_tight(schedule),
+            max_running_tasks=max_running_tasks,
+        )
+
+        self.lease_key = lease.key
+        self._lease_handle = self.executor.publish(lease.key, Opaque(lease))
+        if self.executor.client is None:
+            self._local_workspace = open_local_workspace(lease)
         return self._lease_handle
 
-    def _allowance(self) -> Allowance | None:
-        schedule = self.schedule
+    def _cache_allowance(self) -> CacheAllowance | None:
+        """Return the memory and disk that each worker's cache may use, or None for no cache."""
         if self.form is None:
             return None
 
-        room = schedule.cache_memory
-        if schedule.in_memory:  # the slack takes the panels of a worker that is lost
-            room += memory.left_for_cache(schedule)
-        return Allowance(self.form, room, schedule.disk, schedule.needs.scratch_folder)
-
-    def _homes(self, batches: list[int], workers: list[str], busy: set[Any]) -> dict[int, str]:
-        """Return the worker that has each batch's cache, or else the one that it is dealt to.
-
-        ``busy`` are the workers that hold running sums of this pass already.
-        """
         schedule = self.schedule
+        memory_bytes = schedule.cache_memory
+        if schedule.in_memory:  # spare memory takes the panels of a worker that is lost
+            memory_bytes += memory.left_for_cache(schedule)
+        return CacheAllowance(
+            encoding=self.form,
+            memory_bytes=memory_bytes,
+            disk_bytes=schedule.disk,
+            scratch_folder=schedule.needs.scratch_folder,
+        )
+
+    # Where each batch runs
+
+    def _place_batches(
+        self, batches: list[int], workers: list[str], busy_workers: set[str | None]
+    ) -> dict[int, str]:
+        """Return the worker that each batch must run on. Any worker may run those left out.
+
+        A batch goes to the worker that has cached it. The others are placed only if the plan's
+        memory counts on each worker having a fixed part of the data. ``busy_workers`` are those
+        that have running sums of this pass already.
+        """
         if not workers:
             return {}
 
-        homes = {k: home for k in batches if (home := self._cached_at.get(k)) in workers}
-        homeless = [batch for batch in batches if batch not in homes]
-        for batch in homeless:
-            self._is_cached[schedule.batches[batch].panels] = False
-        if not schedule.is_dealt:
-            return homes
-        if len(homeless) == len(schedule.batches):
-            return {k: workers[int(schedule.batches[k].place * len(workers))] for k in batches}
+        worker_by_batch = {}
+        unplaced = []
+        for batch in batches:
+            worker = self._worker_caching_batch.get(batch)
+            if worker is not None and worker in workers:
+                worker_by_batch[batch] = worker
+            else:
+                unplaced.append(batch)
+                self._is_panel_cached[self.schedule.batches[batch].panels] = False
 
-        # The share of a worker that was lost goes to those that hold nothing, or else to all.
-        taken = busy | set(homes.values())
-        heirs = [worker for worker in workers if worker not in taken] or workers
-        for position, batch in enumerate(homeless):
-            homes[batch] = heirs[position * len(heirs) // len(homeless)]
-        return homes
+        if not self.schedule.is_dealt:
+            return worker_by_batch
 
-    def _chunks(self, panels: range, seen: set[Key]) -> Any:
-        """Return the chunks of a user's Dask arrays that a task needs. ``seen`` gains the keys."""
-        if not self.reader.value.users_graph:
-            return {}
-        keys = self.reader.value.chunk_keys(k for k in panels if not self._is_cached[k])
-        seen |= keys
-        return supplied(list(keys))
+        # At the start, follow the plan. It gives each batch a place from 0 to 1 among the workers.
+        if len(unplaced) == len(self.schedule.batches):
+            for batch in unplaced:
+                place = self.schedule.batches[batch].place
+                worker_by_batch[batch] = workers[int(place * len(workers))]
+            return worker_by_batch
 
-    def _note(self, batch: int, receipt: Receipt | None) -> None:
-        self._is_cached[self.schedule.batches[batch].panels] = False
-        self._cached_at.pop(batch, None)
-        if receipt is None:
-            return
+        # The batches of a lost worker are shared among those that have nothing, or else among all.
+        occupied = busy_workers | set(worker_by_batch.values())
+        candidates = [worker for worker in workers if worker not in occupied]
+        if not candidates:
+            candidates = workers
+        for position, batch in enumerate(unplaced):
+            worker_by_batch[batch] = candidates[position * len(candidates) // len(unplaced)]
+        return worker_by_batch
 
-        self.checksums.check(receipt.read)
-        self._is_cached[receipt.cached] = True
-        if receipt.cached:
-            self._cached_at[batch] = receipt.holder
+    def _forget_cache_of(self, batch: int) -> None:
+        """Note that no worker is known to have any of a batch's panels."""
+        self._is_panel_cached[self.schedule.batches[batch].panels] = False
+        self._worker_caching_batch.pop(batch, None)
 
-
-def _panel_reader(field: Field, schedule: Schedule, companions: Companions) -> PanelReader:
-    users_graph = Graph()
-    for one in (field, *companions.given.values()):
-        for part in one.parts:
-            users_graph |= part.backend.graph or {}
-
-    beside = {name: tuple(map(PartReader.of, one.parts)) for name, one in companions.given.items()}
-    return PanelReader(
-        schedule.layout,
-        tuple(map(PartReader.of, field.parts)),
-        beside,
-        schedule.needs.dtype,
-        is_computed=any(part.unreduced or part.backend.graph for part in field.parts),
-        users_graph=users_graph,
-    )
+    def _remember_cache_of(self, batch: int, report: TaskReport) -> None:
+        """Note which of a batch's panels its worker has cached."""
+        self._is_panel_cached[report.cached_panels] = True
+        if report.cached_panels:
+            self._worker_caching_batch[batch] = report.worker
 
 
-def _is_intact(receipt: Receipt, workers: list[str]) -> bool:
-    """Whether all that a batch added up is still to be had."""
-    is_on_worker = any(sums.has_strips or sums.shared_rows for sums in receipt.sums)
-    return not is_on_worker or receipt.holder is None or receipt.holder in workers
-
-
-def supplied(keys: Sequence[Key]) -> Task:
-    """A task's argument that becomes those chunks of a Dask array, by key."""
-    return Task(None, _by_key, keys, *map(TaskRef, keys))
-
-
-def _by_key(keys: Sequence[Key], *chunks: Array) -> dict[Key, Array]:
-    return dict(zip(keys, chunks, strict=True))
+def _has_lost_sums(report: TaskReport, workers: list[str]) -> bool:
+    """Return whether a task left running sums on a worker that is no longer among ``workers``."""
+    if report.worker is None or report.worker in workers:  # None is this process
+        return False
+    return any(sums.has_strip_sums or sums.rows_on_worker for sums in report.sums)

@@ -1,9 +1,16 @@
-"""Reading panels inside a task."""
+"""Reading panels from the source, inside a task.
+
+The data are a matrix of samples by cells, and each variable is one *part* of it. A *tile* is the
+cells that one read covers, and a *row tile* is the samples that it covers. A *strip* is a run of a
+tile's cells. A *slab* is one strip over one row tile, and a *panel* is the list of slabs that a
+task holds at once. The ``Layout`` numbers all of these.
+"""
 
 import math
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 import dask.local
@@ -11,7 +18,7 @@ import numpy as np
 from dask.optimization import cull
 
 from teraeof.arrays import Array
-from teraeof.graph.scratch import this_worker
+from teraeof.graph.scratch import current_worker
 from teraeof.graph.slabs import Panel, Place, Slab
 from teraeof.graph.strips import Graph
 from teraeof.planning.layout import Layout
@@ -21,13 +28,14 @@ from teraeof.sources.readers import Fills, Supplied
 
 
 class Companions(NamedTuple):
-    """Fields that are read beside the data, into a slab's attributes of the same names."""
+    """Ancillary fields, which are read beside the data into the slab attributes of these names."""
 
-    weights: Field | None = None
-    held_out: Field | None = None
+    weights: Field | None = None  # of each value, in a fit through gaps
+    held_out: Field | None = None  # marks the values that such a fit keeps for cross-validation
 
     @property
     def given(self) -> dict[str, Field]:
+        """The fields that are not None, by name."""
         return {name: field for name, field in self._asdict().items() if field is not None}
 
 
@@ -38,17 +46,17 @@ class Buffers:
         self._memory = np.empty(0, np.uint8)
 
     def lend(self, sizes: Sequence[int], dtype: np.dtype[Any]) -> list[Array]:
-        """Return flat arrays of those sizes. They replace all that were lent before."""
+        """Return flat arrays with those numbers of values. They replace all lent before."""
         ends = np.cumsum(sizes)
-        needed = int(ends[-1]) * dtype.itemsize
-        if len(self._memory) < needed:
-            del self._memory  # first, so that both are never held
-            self._memory = np.empty(needed, np.uint8)
-        return np.split(self._memory[:needed].view(dtype), ends[:-1])
+        n_bytes = int(ends[-1]) * dtype.itemsize
+        if len(self._memory) < n_bytes:
+            del self._memory  # first, so that the old and the new are never both held
+            self._memory = np.empty(n_bytes, np.uint8)
+        return np.split(self._memory[:n_bytes].view(dtype), ends[:-1])
 
 
-class _Read(NamedTuple):
-    """One tile of cells over one tile of samples."""
+class _TileRead(NamedTuple):
+    """One read from one variable: a tile of cells over a row tile of samples."""
 
     part: int
     tile: int
@@ -57,7 +65,8 @@ class _Read(NamedTuple):
 
     @property
     def size(self) -> int:
-        return math.prod(cut.stop - cut.start for cut in self.cuts)
+        """The number of values."""
+        return _count_values(self.cuts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,104 +74,170 @@ class PanelReader:
     """All that a task needs to read any panel."""
 
     layout: Layout
-    parts: tuple[PartReader, ...]
-    companions: dict[str, tuple[PartReader, ...]]  # by the attribute of Slab that they fill
+    parts: tuple[PartReader, ...]  # a reader for each variable
+    ancillary: dict[str, tuple[PartReader, ...]]  # the same, by the slab attribute that they fill
     dtype: np.dtype[Any]
-    is_computed: bool  # by Dask or a reduction, and not just decoded
-    users_graph: Graph  # that makes the chunks of Dask arrays
+    is_computed: bool  # whether Dask or a mean or filter makes the values, and not just a decoder
+    dask_graph: Graph  # makes the chunks of the user's Dask arrays; empty if there are none
+
+    @classmethod
+    def for_field(
+        cls, field: Field, ancillary_fields: Companions, layout: Layout, dtype: np.dtype[Any]
+    ) -> "PanelReader":
+        """Return a reader of a field's panels in that layout and precision."""
+        dask_graph = Graph()
+        for each_field in (field, *ancillary_fields.given.values()):
+            for part in each_field.parts:
+                if part.backend.graph:
+                    dask_graph.update(part.backend.graph)
+
+        ancillary = {}
+        for name, ancillary_field in ancillary_fields.given.items():
+            ancillary[name] = tuple(PartReader.of(part) for part in ancillary_field.parts)
+
+        is_reduced = any(part.unreduced is not None for part in field.parts)
+        is_dask_array = any(part.backend.graph for part in field.parts)
+        return cls(
+            layout=layout,
+            parts=tuple(PartReader.of(part) for part in field.parts),
+            ancillary=ancillary,
+            dtype=dtype,
+            is_computed=is_reduced or is_dask_array,
+            dask_graph=dask_graph,
+        )
 
     @property
-    def levels(self) -> list[Array | None]:
+    def packing_tables(self) -> list[Array | None]:
+        """For each variable, the value of each 16-bit code, or None if it is not stored so."""
         return [part.levels for part in self.parts]
 
     def chunk_keys(self, panels: Iterable[int]) -> set[Any]:
-        """Return the chunks of Dask arrays that these panels need."""
+        """Return the keys of the Dask chunks that the numbered panels need."""
         keys: set[Any] = set()
-        for read in (read for panel in panels for read in self._reads(panel)):
-            for one in self._readers(read.part):
-                keys.update(one.reader.keys(one.region(read.cuts)))
+        for panel in panels:
+            for read in self._reads_of_panel(panel):
+                for part_reader in self._readers_of_part(read.part):
+                    keys.update(part_reader.reader.keys(part_reader.region(read.cuts)))
         return keys
 
-    def panels(
-        self, numbers: Sequence[int], supplied: Supplied, buffers: Buffers
+    def read_panels(
+        self, numbers: Sequence[int], dask_chunks: Supplied, buffers: Buffers
     ) -> Generator[Panel]:
-        """Yield each panel in turn. It lies in the buffers, and the next one overwrites it."""
-        if not self.users_graph:
-            yield from self._panels(numbers, supplied, buffers)
+        """Yield the numbered panels. Each lies in the buffers, and the next one overwrites it.
+
+        ``dask_chunks`` has chunks of the user's Dask arrays, by key. Any that it lacks are computed
+        here. That happens in a task that redoes lost sums, or whose cache on a disk has failed.
+        """
+        if not self.dask_graph:
+            yield from self._stream_panels(numbers, dask_chunks, buffers)
             return
 
         for number in numbers:
-            # A replay is given no chunks, and nor is a task whose disk then fails.
-            lacking = list(self.chunk_keys([number]) - supplied.keys())
-            chunks = {**supplied, **_computed(self.users_graph, lacking)}
-            yield from self._panels([number], chunks, buffers)
+            missing_keys = list(self.chunk_keys([number]) - dask_chunks.keys())
+            chunks = {**dask_chunks, **_compute_chunks(self.dask_graph, missing_keys)}
+            yield from self._stream_panels([number], chunks, buffers)
 
-    def _reads(self, panel: int) -> list[_Read]:
+    def _reads_of_panel(self, panel: int) -> list[_TileRead]:
+        """Return the reads that make up a panel, one for each of its tiles."""
         tiles, row_tile = self.layout.panel(panel)
         reads = []
         for tile in tiles:
-            part, number = self.layout.locate_tile(tile)
-            cuts = self.layout.rows[part].slices(row_tile) + self.layout.tiles[part].slices(number)
-            reads.append(_Read(part, tile, row_tile, cuts))
+            part, tile_in_part = self.layout.locate_tile(tile)
+            sample_cuts = self.layout.rows[part].slices(row_tile)
+            cell_cuts = self.layout.tiles[part].slices(tile_in_part)
+            reads.append(_TileRead(part, tile, row_tile, sample_cuts + cell_cuts))
         return reads
 
-    def _readers(self, part: int) -> tuple[PartReader, ...]:
-        return (self.parts[part], *(readers[part] for readers in self.companions.values()))
+    def _readers_of_part(self, part: int) -> list[PartReader]:
+        """Return the reader of a variable's values, and then those of its ancillary fields."""
+        ancillary_readers = [readers[part] for readers in self.ancillary.values()]
+        return [self.parts[part], *ancillary_readers]
 
-    def _panels(
-        self, numbers: Sequence[int], supplied: Supplied, buffers: Buffers
+    def _stream_panels(
+        self, numbers: Sequence[int], dask_chunks: Supplied, buffers: Buffers
     ) -> Generator[Panel]:
-        by_panel = [self._reads(number) for number in numbers]
-        every = [read for reads in by_panel for read in reads]
+        """Yield the numbered panels, given all the Dask chunks that they need."""
+        reads_by_panel = [self._reads_of_panel(number) for number in numbers]
+        all_reads = list(chain.from_iterable(reads_by_panel))
 
         with ExitStack() as stack:
-            # Each reader is told all its regions in advance, so that it can fetch ahead.
-            streams: dict[PartReader, Fills] = {}
-            for part in {read.part for read in every}:
-                for one in self._readers(part):
-                    regions = [one.region(read.cuts) for read in every if read.part == part]
-                    streams[one] = stack.enter_context(closing(one.reader.fills(regions, supplied)))
+            # Each reader is told all its regions in advance, so that it can fetch ahead. It then
+            # yields, for one region after another, a function that writes that region to a buffer.
+            fills_by_reader: dict[PartReader, Fills] = {}
+            for part in {read.part for read in all_reads}:
+                all_cuts = [read.cuts for read in all_reads if read.part == part]
+                for part_reader in self._readers_of_part(part):
+                    regions = [part_reader.region(cuts) for cuts in all_cuts]
+                    fills = part_reader.reader.fills(regions, dask_chunks)
+                    fills_by_reader[part_reader] = stack.enter_context(closing(fills))
 
-            for reads in by_panel:
-                sizes = [read.size for read in reads for _ in self._readers(read.part)]
-                lent = iter(buffers.lend(sizes, self.dtype))
-                panel: Panel = []
-                for read in reads:
-                    arrays, masked = [], []
-                    for one in self._readers(read.part):
-                        arrays.append(next(lent))
-                        masked.append(one.fill(next(streams[one]), arrays[-1], read.cuts))
-                    panel += self._slabs(read, arrays, masked[0])
-                yield panel
+            for reads in reads_by_panel:
+                yield self._fill_panel(reads, fills_by_reader, buffers)
 
-    def _slabs(self, read: _Read, arrays: list[Array], masked: int) -> Iterator[Slab]:
-        """Yield views of what was read, strip by strip. The first has the count of ``masked``."""
-        row_tiling, strips = self.layout.rows[read.part], self.layout.columns[read.part]
-        rows, row_cuts = row_tiling.flat(read.row_tile), row_tiling.slices(read.row_tile)
-        height = math.prod(row_tiling.tile_shape(read.row_tile))
+    def _fill_panel(
+        self, reads: list[_TileRead], fills_by_reader: dict[PartReader, Fills], buffers: Buffers
+    ) -> Panel:
+        """Make a panel's reads into the buffers, each by its reader's next fill, and return it."""
+        sizes = [read.size for read in reads for _ in self._readers_of_part(read.part)]
+        free_buffers = iter(buffers.lend(sizes, self.dtype))
 
-        first = 0
+        panel: Panel = []
+        for read in reads:
+            arrays = []
+            masked_counts = []
+            for part_reader in self._readers_of_part(read.part):
+                buffer = next(free_buffers)
+                fill = next(fills_by_reader[part_reader])
+                masked_counts.append(part_reader.fill(fill, buffer, read.cuts))
+                arrays.append(buffer)
+            panel.extend(self._cut_into_slabs(read, arrays, n_masked=masked_counts[0]))
+        return panel
+
+    def _cut_into_slabs(
+        self, read: _TileRead, arrays: list[Array], n_masked: int
+    ) -> Iterator[Slab]:
+        """Yield a slab for each strip of a tile. They are views of what was read.
+
+        ``arrays`` are flat: the tile's values, and then its ancillary fields. The first slab
+        carries the count of masked values for the whole tile.
+        """
+        row_tiling = self.layout.rows[read.part]
+        rows = row_tiling.flat(read.row_tile)
+        sample_cuts = row_tiling.slices(read.row_tile)
+        n_samples = math.prod(row_tiling.tile_shape(read.row_tile))
+        matrices = [array.reshape(n_samples, -1) for array in arrays]
+
+        first_column = 0
         for strip in self.layout.strips_by_tile[read.tile]:
-            cuts = strips.slices(self.layout.locate(strip)[1])
-            width = math.prod(cut.stop - cut.start for cut in cuts)
-            place = Place(read.part, strip, read.row_tile, row_cuts + cuts, width)
+            _part, strip_in_part = self.layout.locate(strip)
+            cell_cuts = self.layout.columns[read.part].slices(strip_in_part)
+            width = _count_values(cell_cuts)
+            place = Place(read.part, strip, read.row_tile, sample_cuts + cell_cuts, width)
 
-            values, *others = (one.reshape(height, -1)[:, first : first + width] for one in arrays)
-            beside = dict(zip(self.companions, others, strict=True))
-            yield Slab(values, rows, place, **beside, masked=0 if first else masked)
-            first += width
+            columns = slice(first_column, first_column + width)
+            values, *ancillary_arrays = (matrix[:, columns] for matrix in matrices)
+            ancillary = dict(zip(self.ancillary, ancillary_arrays, strict=True))
+            masked = n_masked if first_column == 0 else 0
+            yield Slab(values, rows, place, **ancillary, masked=masked)
+            first_column += width
 
 
-def _computed(graph: Graph, keys: list[Any]) -> dict[Any, Array]:
-    """Compute chunks of a user's Dask array from within a task."""
+def _count_values(cuts: tuple[slice, ...]) -> int:
+    """Return how many values lie within a slice along each dimension."""
+    return math.prod(cut.stop - cut.start for cut in cuts)
+
+
+def _compute_chunks(graph: Graph, keys: list[Any]) -> dict[Any, Array]:
+    """Compute chunks of a user's Dask array from within a task, and return them by key."""
     if not keys:
         return {}
 
-    needed = cull(graph, keys)[0]
-    if this_worker() is None:
-        return dict(zip(keys, dask.local.get_sync(needed, keys), strict=True))
+    required_tasks, _dependencies = cull(graph, keys)
+    if current_worker() is None:
+        chunks = dask.local.get_sync(required_tasks, keys)
+    else:
+        from distributed import worker_client
 
-    from distributed import worker_client
-
-    with worker_client() as client:  # which frees this thread meanwhile, so it cannot deadlock
-        return dict(zip(keys, client.get(needed, keys), strict=True))
+        with worker_client() as client:  # which frees this thread meanwhile, so it cannot deadlock
+            chunks = client.get(required_tasks, keys)
+    return dict(zip(keys, chunks, strict=True))

@@ -1,4 +1,7 @@
-"""Files on a worker's own disk. They have no name, so the system frees them however a run ends."""
+"""Scratch files on a worker's own disk, for the part of the cache that memory cannot hold.
+
+The files have no name, so the system frees them however a run ends.
+"""
 
 import os
 import shutil
@@ -16,79 +19,127 @@ import psutil
 from teraeof.arrays import Array
 from teraeof.errors import InputError
 
-_IN_MEMORY = ("tmpfs", "ramfs")
+_MEMORY_FILE_SYSTEMS = ("tmpfs", "ramfs")
 
 
-def this_worker() -> Any:
-    """The Dask worker that runs this task, or None on threads."""
+class DiskSpace(NamedTuple):
+    """The room for scratch files on one disk."""
+
+    disk: str  # names the host and the device, so that workers which share a disk can be told
+    free_bytes: float
+
+
+def current_worker() -> Any:
+    """Return the Dask worker that runs this task, or None on threads."""
+    if "distributed" not in sys.modules:  # then there is none, and importing it is slow
+        return None
     try:
         return sys.modules["distributed"].get_worker()
-    except (KeyError, ValueError):
+    except ValueError:
         return None
 
 
-def _folder(given: str | None, worker: Any) -> Path:
-    default = worker.local_directory if worker else tempfile.gettempdir()
-    return Path(given or default).expanduser().absolute()
+def measure_free_space(requested_folder: str | None, dask_worker: Any = None) -> DiskSpace:
+    """Return the room on the disk that scratch files would go to.
+
+    A folder that the user asked for must be writable, or this raises. The default folder has no
+    room if it cannot be written, or if it is itself in memory. ``Client.run`` fills in a parameter
+    called ``dask_worker`` with the worker itself.
+    """
+    # The folder is made only when it is needed, so look at its nearest ancestor that exists.
+    folder = _scratch_folder(requested_folder, dask_worker)
+    existing = next(path for path in (folder, *folder.parents) if path.exists()).resolve()
+    disk = f"{socket.gethostname()} {existing.stat().st_dev}"
+    is_writable = existing.is_dir() and os.access(existing, os.W_OK)
+
+    if requested_folder:
+        if not is_writable:
+            raise InputError(
+                f"Cannot keep scratch in {requested_folder}: {existing} is not a folder that can "
+                "be written to."
+            )
+    elif not is_writable or _is_in_memory(existing):
+        return DiskSpace(disk, free_bytes=0)
+    return DiskSpace(disk, free_bytes=shutil.disk_usage(existing).free)
 
 
-def free_space(given: str | None, dask_worker: Any = None) -> tuple[str, float]:
-    """A name for the disk that scratch would go to, and its free bytes."""
-    folder = _folder(given, dask_worker)
-    there = next(one for one in (folder, *folder.parents) if one.exists()).resolve()
-    is_usable = there.is_dir() and os.access(there, os.W_OK)
-    if given and not is_usable:
-        raise InputError(
-            f"Cannot keep scratch in {given}: {there} is no folder that can be written."
-        )
-    mounts = [m for m in psutil.disk_partitions(all=True) if there.is_relative_to(m.mountpoint)]
-    mount = max(mounts[::-1], key=lambda m: len(m.mountpoint), default=None)
-    is_usable &= bool(given) or mount is None or mount.fstype not in _IN_MEMORY
-    return f"{socket.gethostname()} {there.stat().st_dev}", is_usable * shutil.disk_usage(
-        there
-    ).free
+def _scratch_folder(requested_folder: str | None, worker: Any) -> Path:
+    """Return the folder that was asked for, or else the worker's own, or else the system's."""
+    if requested_folder:
+        folder = requested_folder
+    elif worker is not None:
+        folder = worker.local_directory
+    else:
+        folder = tempfile.gettempdir()
+    return Path(folder).expanduser().absolute()
+
+
+def _is_in_memory(path: Path) -> bool:
+    """Return whether a path lies on a file system that keeps its files in memory."""
+    mounts = psutil.disk_partitions(all=True)
+    mounts_above = [mount for mount in mounts if path.is_relative_to(mount.mountpoint)]
+    if not mounts_above:
+        return False
+
+    # The deepest mount counts. Of several at one point, the last hides the others.
+    deepest = max(reversed(mounts_above), key=lambda mount: len(mount.mountpoint))
+    return deepest.fstype in _MEMORY_FILE_SYSTEMS
 
 
 class ScratchFile:
-    """Arrays, one after another."""
+    """A file of arrays, one after another. It is deleted once nothing refers to it."""
 
-    def __init__(self, given: str | None) -> None:
-        folder = _folder(given, this_worker())
+    def __init__(self, requested_folder: str | None) -> None:
+        folder = _scratch_folder(requested_folder, current_worker())
         folder.mkdir(parents=True, exist_ok=True)
         self.file = tempfile.TemporaryFile(buffering=0, prefix="teraeof-", dir=folder)  # noqa: SIM115
-        self.lock, self.end = threading.Lock(), 0
         weakref.finalize(self, self.file.close)
+        self.lock = threading.Lock()  # guards the file's position
+        self._size = 0  # in bytes
 
-    def write(self, array: Array) -> "Extent":
-        """Raises OSError if the disk is full, having given back what it took."""
-        left = np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
+    def write(self, array: Array) -> "ArrayOnDisk":
+        """Append an array, and return where it lies.
+
+        If the disk is full, this gives back the space that it took, and raises OSError.
+        """
+        unwritten = _bytes_of(np.ascontiguousarray(array))
         with self.lock:
-            start = self.file.seek(self.end)
+            offset = self.file.seek(self._size)
             try:
-                while len(left):
-                    left = left[self.file.write(left) :]
+                while len(unwritten) > 0:  # an unbuffered file may take only a part
+                    n_written = self.file.write(unwritten)
+                    unwritten = unwritten[n_written:]
             except OSError:
-                self.file.truncate(start)
+                self.file.truncate(offset)
                 raise
-            self.end += array.nbytes
-        return Extent(self, start, array.shape, array.dtype)
+            self._size += array.nbytes
+        return ArrayOnDisk(self, offset, array.shape, array.dtype)
 
 
-class Extent(NamedTuple):
-    """Where an array lies on the disk."""
+class ArrayOnDisk(NamedTuple):
+    """Where an array lies in a scratch file."""
 
     scratch: ScratchFile
-    start: int
+    offset: int  # in bytes
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
 
     def read(self, out: Array | None = None) -> Array:
-        out = np.empty(self.shape, self.dtype) if out is None else out
-        left = out.reshape(-1).view(np.uint8).data
+        """Read the array into ``out``, which must be contiguous, or into new memory. Return it."""
+        if out is None:
+            out = np.empty(self.shape, self.dtype)
+
+        unfilled = _bytes_of(out)
         with self.scratch.lock:
-            self.scratch.file.seek(self.start)
-            while len(left):
-                if not (count := self.scratch.file.readinto(left)):
+            self.scratch.file.seek(self.offset)
+            while len(unfilled) > 0:  # an unbuffered file may give only a part
+                n_read = self.scratch.file.readinto(unfilled)
+                if not n_read:
                     raise OSError("the scratch file is cut short")
-                left = left[count:]
+                unfilled = unfilled[n_read:]
         return out
+
+
+def _bytes_of(array: Array) -> memoryview:
+    """Return a contiguous array's own memory, as bytes."""
+    return array.reshape(-1).view(np.uint8).data

@@ -1,4 +1,4 @@
-"""Packing a task's result so that its large arrays reach the client without being copied.
+"""Serializing a task's result so that its large arrays reach the client without being copied.
 
 Results come by way of the scheduler, whose connections use pickle's protocol 4. That copies every
 array inside an object of ours, several times over. Arrays in a plain list are sent as they lie,
@@ -12,26 +12,30 @@ import numpy as np
 
 from teraeof.arrays import Array
 
-Parcel = tuple[bytes, list[Array]]  # a pickle, and the memory of the arrays that it leaves out
+# A pickle, and the bytes of the large arrays that it leaves out. It is a plain tuple, so that Dask
+# looks inside it and finds the arrays.
+SerializedResult = tuple[bytes, list[Array]]
 
 _LARGE_BYTES = 2**17  # a smaller array is quicker to copy than to send apart
 
 
-def pack(value: Any) -> Parcel:
-    """Return a parcel that shares the memory of the value's large arrays."""
-    large: list[Array] = []
+def serialize_result(value: Any) -> SerializedResult:
+    """Pickle a value, but return its large arrays beside the pickle, sharing their memory."""
+    large_arrays: list[Array] = []
 
-    def stays_in_pickle(buffer: pickle.PickleBuffer) -> bool:
+    def divert_if_large(buffer: pickle.PickleBuffer) -> bool:
+        """Set a large buffer aside. Return True for a small one, which pickle then includes."""
         memory = buffer.raw()
         if memory.nbytes < _LARGE_BYTES:
             return True
-        large.append(np.frombuffer(memory, np.uint8))
+        large_arrays.append(np.frombuffer(memory, np.uint8))
         return False
 
-    return pickle.dumps(value, protocol=5, buffer_callback=stays_in_pickle), large
+    pickled = pickle.dumps(value, protocol=5, buffer_callback=divert_if_large)
+    return pickled, large_arrays
 
 
-def unpack(parcel: Parcel) -> Any:
-    """Return the value that one of this run's own tasks packed."""
-    pickled, large = parcel
-    return pickle.loads(pickled, buffers=large)
+def deserialize_result(result: SerializedResult) -> Any:
+    """Return the value that ``serialize_result`` was given, in one of this run's own tasks."""
+    pickled, large_arrays = result
+    return pickle.loads(pickled, buffers=large_arrays)

@@ -1,4 +1,15 @@
-"""A slab: the rectangle of the data that a kernel sees, without the cells that have none."""
+"""A slab: the rectangle of the data that a kernel sees.
+
+The data are a matrix of n samples by p cells. A *strip* is a run of cells, and a *slab* is some
+samples of one strip. A *panel* is the list of slabs that a task holds at once, and a *kernel* is a
+function that a pass calls on each panel.
+
+A slab may leave out the cells that have no data, such as land in an ocean field, so that they are
+never multiplied. The others are its *kept* cells.
+
+``take`` is called with ``mode="wrap"`` throughout. The indices are always in range, and in its
+default mode NumPy checks them and buffers the output.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,116 +21,149 @@ import numpy as np
 from teraeof.arrays import Array, Rows, is_same, map_arrays, spread
 
 T = TypeVar("T")
-_MOVED_VALUES = 2**17
-_LONG_ROW = 2048  # cells
+_VALUES_PER_MOVE = 2**17  # the size of the working copy, when columns move within an array
+_LONG_ROW_CELLS = 2048  # from this width on, a strided array's columns are taken row by row
 
 
 class Place(NamedTuple):
-    """Where a slab lies."""
+    """Where a slab lies in the data."""
 
-    part: int
-    strip: int
-    row_tile: int
+    part: int  # the number of the variable
+    strip: int  # the number of the strip, among those of all variables
+    row_tile: int  # the number of the run of samples, among that variable's
     cuts: tuple[slice, ...]  # along the variable's dimensions, samples first
-    width: int  # the strip's cells
+    width: int  # the number of cells in the strip, kept or not
 
 
 @dataclass(eq=False)
 class Slab:
-    """Some samples of one strip of cells, or of those among them that are ``kept``."""
+    """Some samples of one strip of cells, or of those among its cells that are ``kept``."""
 
     values: Array  # samples × kept cells
-    rows: Rows  # among all n samples
+    rows: Rows  # where its samples lie among all n
     place: Place
-    weights: Array | None = None  # of each entry, in gappy analyses
-    held_out: Array | None = None
-    kept: Array | None = None  # None is all
-    rounding: Array | None = None  # the variance that the cache adds to each of the strip's cells
-    masked: int = 0  # of the source's values, by its valid range
+    weights: Array | None = None  # of each value, in a fit through gaps
+    held_out: Array | None = None  # marks the values that such a fit keeps for cross-validation
+    kept: Array | None = None  # the kept cells' positions in the strip; None means all
+    rounding: Array | None = None  # the variance that a quantized cache adds to each strip cell
+    masked: int = 0  # how many of the source's values were masked by its valid range
 
     @property
     def strip(self) -> int:
+        """The number of the slab's strip."""
         return self.place.strip
 
     @property
     def arrays(self) -> list[Array]:
-        """The values, and what is read beside them."""
-        return [one for one in (self.values, self.weights, self.held_out) if one is not None]
+        """The values, and then ``weights`` and ``held_out`` where they exist."""
+        return [array for array in (self.values, self.weights, self.held_out) if array is not None]
 
     def own(self, by_cell: T) -> T:
-        """The kept cells' rows of an array over the strip's cells, or of a record of such."""
-        return by_cell if self.kept is None else map_arrays(partial(_rows, self.kept), by_cell)
+        """Return the kept cells' rows of an array that has a row for every cell of the strip.
 
-    def mapped(self, function: Callable[[Array], Array]) -> "Slab":
-        """With the function applied to the values and to what is read beside them."""
-        values, weights, held_out = (
-            None if one is None else function(one)
-            for one in (self.values, self.weights, self.held_out)
-        )
-        assert values is not None
+        A dictionary or a named tuple of such arrays is treated field by field.
+        """
+        if self.kept is None:
+            return by_cell
+        return map_arrays(partial(_take_rows, self.kept), by_cell)
+
+    def transform_arrays(self, function: Callable[[Array], Array]) -> "Slab":
+        """Return a slab with the function applied to each of its ``arrays``, in that order."""
+        values = function(self.values)
+        weights = None if self.weights is None else function(self.weights)
+        held_out = None if self.held_out is None else function(self.held_out)
         return replace(self, values=values, weights=weights, held_out=held_out)
 
     def whole(self, fill: float) -> "Slab":
-        """With every cell of the strip."""
-        widened = self.mapped(lambda a: spread(a, self.kept, self.place.width, fill, axis=1))
-        return replace(widened, kept=None)
+        """Return a slab with every cell of the strip, and ``fill`` for those that were left out."""
 
-    def keeping(self, kept: Array | None) -> "Slab":
-        """With just those cells. They move within the slab's own memory."""
+        def add_missing_columns(array: Array) -> Array:
+            return spread(array, self.kept, self.place.width, fill, axis=1)
+
+        return replace(self.transform_arrays(add_missing_columns), kept=None)
+
+    def keep_cells(self, kept: Array | None) -> "Slab":
+        """Return a slab with just those cells of the strip; None means all.
+
+        The columns may move within this slab's memory, so do not use this slab afterwards.
+        """
         if is_same(kept, self.kept):
             return self
-        whole = self.whole(np.nan)
-        return (
-            whole if kept is None else replace(whole.mapped(lambda a: _moved(a, kept)), kept=kept)
-        )
+
+        with_all_cells = self.whole(np.nan)
+        if kept is None:
+            return with_all_cells
+        narrowed = with_all_cells.transform_arrays(partial(_move_columns_left, kept=kept))
+        return replace(narrowed, kept=kept)
 
     def without_absent(self) -> "Slab":
-        return self.keeping(cells_with_data(self.values)) if self.kept is None else self
+        """Return a slab without the cells that are NaN in all its samples.
+
+        The columns move within this slab's memory. A slab that lacks some cells already is
+        returned as it is.
+        """
+        if self.kept is not None:
+            return self
+        return self.keep_cells(_cells_with_data(self.values))
 
     def compact_copy(self) -> "Slab":
-        """Return ``without_absent`` of a slab that is fresh from the source, in new memory."""
-        if (kept := cells_with_data(self.values)) is None:
-            return self.mapped(np.copy)
-        return replace(self.mapped(lambda values: _columns(values, kept)), kept=kept)
+        """Return a copy in new memory, without the cells that are NaN in all its samples.
+
+        The slab must still have all its cells, as it does when it is fresh from the source.
+        """
+        kept = _cells_with_data(self.values)
+        if kept is None:
+            return self.transform_arrays(np.copy)
+        return replace(self.transform_arrays(partial(_take_columns, kept=kept)), kept=kept)
 
 
 Panel = list[Slab]
 
 
-def _rows(kept: Array, values: Array) -> Array:
+def cells_to_keep(has_data: Array) -> Array | None:
+    """Return the positions where a boolean array is True, or None if it is everywhere.
+
+    If it is nowhere, the first cell stays, so that no kernel meets an empty slab.
+    """
+    if has_data.all():
+        return None
+    if not has_data.any():
+        return np.zeros(1, np.intp)
+    return np.flatnonzero(has_data)
+
+
+def _cells_with_data(values: Array) -> Array | None:
+    """Return the positions of the columns that are not all NaN, or None if that is every one."""
+    if not np.isnan(values[0]).any():  # a complete first row settles it cheaply
+        return None
+    column_maxima = np.fmax.reduce(values, axis=0)  # NaN only where all values are
+    return cells_to_keep(has_data=~np.isnan(column_maxima))
+
+
+def _take_rows(kept: Array, values: Array) -> Array:
+    """Return a copy of those rows, in the array's own memory order."""
     if np.isfortran(values):  # take() would first copy it into C order
-        return values.T.take(kept, -1, mode="wrap").T
-    return values.take(kept, 0, mode="wrap")
+        return values.T.take(kept, axis=-1, mode="wrap").T
+    return values.take(kept, axis=0, mode="wrap")
 
 
-def _moved(values: Array, kept: Array) -> Array:
-    """Move those columns to the left, within the array's own memory."""
-    moved = values[:, : len(kept)]
-    step = max(_MOVED_VALUES // len(kept), 1)
-    for top in range(0, len(values), step):
-        moved[top : top + step] = _columns(values[top : top + step], kept)
-    return moved
+def _take_columns(values: Array, kept: Array) -> Array:
+    """Return a copy of those columns."""
+    if values.flags.c_contiguous or values.shape[1] < _LONG_ROW_CELLS:
+        return values.take(kept, axis=1, mode="wrap")
 
-
-def _columns(values: Array, kept: Array) -> Array:
-    """Return a copy of those columns. Row by row, ``take`` need not first copy a strided array."""
-    if values.flags.c_contiguous or values.shape[1] < _LONG_ROW:
-        return values.take(kept, 1, mode="wrap")
-
-    taken = np.empty((len(values), len(kept)), values.dtype)
-    for row, out in zip(values, taken, strict=True):
+    # take() would first copy the whole of a strided array, but each row of it is contiguous.
+    columns = np.empty((len(values), len(kept)), values.dtype)
+    for row, out in zip(values, columns, strict=True):
         row.take(kept, out=out, mode="wrap")
-    return taken
+    return columns
 
 
-def kept_of(present: Array) -> Array | None:
-    """The cells to keep. At least one stays, so that no kernel meets an empty slab."""
-    if present.all():
-        return None
-    return np.flatnonzero(present) if present.any() else np.zeros(1, np.intp)
-
-
-def cells_with_data(values: Array) -> Array | None:
-    if not np.isnan(values[0]).any():
-        return None
-    return kept_of(~np.isnan(np.fmax.reduce(values, 0)))
+def _move_columns_left(values: Array, kept: Array) -> Array:
+    """Move those columns to the left within the array's own memory, and return a view of them."""
+    left_columns = values[:, : len(kept)]
+    rows_per_move = max(_VALUES_PER_MOVE // len(kept), 1)
+    for start in range(0, len(values), rows_per_move):
+        rows = slice(start, start + rows_per_move)
+        left_columns[rows] = _take_columns(values[rows], kept)
+    return left_columns

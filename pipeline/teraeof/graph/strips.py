@@ -1,4 +1,8 @@
-"""Values that travel through a graph: whole, or one for every strip of cells."""
+"""Values that travel through a Dask graph: whole, or as one value for each strip of cells.
+
+A *strip* is a run of cells, narrow enough that an array over it is small. A *shard* is a few strips
+whose values travel together, as the result of one task.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, is_dataclass
@@ -9,37 +13,40 @@ from dask.task_spec import TaskRef
 from dask.typing import Key
 
 T = TypeVar("T")
-Graph = dict[Key, Any]
+Graph = dict[Key, Any]  # tasks by key
 
 
 @dataclass(eq=False)
 class Opaque(Generic[T]):
-    """A value that Dask will not search for keys, and whose size it can still tell."""
+    """A wrapper that keeps Dask from searching a value for keys, and still tells it the size."""
 
     value: T
 
     def __sizeof__(self) -> int:
-        return deep_size(self.value)
+        return _nested_bytes(self.value)
 
 
-def deep_size(value: Any) -> int:
+def _nested_bytes(value: Any) -> int:
+    """Return the bytes of a value, counting every item of its containers and dataclasses."""
     if isinstance(value, dict):
-        return sum(map(deep_size, value.values()))
+        return sum(map(_nested_bytes, value.values()))
     if isinstance(value, list | tuple):
-        return sum(map(deep_size, value))
+        return sum(map(_nested_bytes, value))
     if is_dataclass(value):
-        return deep_size(vars(value))
+        return _nested_bytes(vars(value))
     return int(sizeof(value))
 
 
-Handle = Opaque[Any] | TaskRef  # a value here, or else a future or the key of a task
+# Stands for a value: the value itself, or else a future or a reference to the task that makes it.
+Handle = Opaque[Any] | TaskRef
 
 
 @dataclass(eq=False)
 class PerStrip(Generic[T]):
-    """A dictionary by strip for each shard.
+    """One value for each strip, such as the rows of the patterns for that strip's cells.
 
-    Each is on a worker, on its way there from the client, or still to be computed by ``graph``.
+    ``handles`` has an entry for each shard, which stands for a dictionary from strip to value. That
+    dictionary is on the client, on a worker, or still to be computed by the tasks in ``graph``.
     Code that goes through ``Passes`` need not know which.
     """
 
@@ -48,21 +55,36 @@ class PerStrip(Generic[T]):
 
 
 @dataclass(frozen=True)
-class _Slot:
-    """Stands for a task's share of an argument that is held per strip."""
+class _Placeholder:
+    """Stands among a function's arguments for a value that only the task knows."""
 
-    number: int
-
-
-Inputs = list[PerStrip[Any]]  # those among the arguments of a pass
-STRIP = _Slot(-1)  # as an argument of ``Passes.map``, the number of the strip
+    position: int  # in the list of values that the task fills in
 
 
-def slotted(arguments: Sequence[Any], held: Inputs) -> list[Any]:
-    """The arguments with slots in place of those held per strip, which are added to ``held``."""
-    held += [one for one in arguments if isinstance(one, PerStrip)]
-    return [_Slot(held.index(one)) if isinstance(one, PerStrip) else one for one in arguments]
+STRIP = _Placeholder(-1)  # as an argument of ``Passes.map``, it becomes the number of the strip
 
 
-def resolved(arguments: Sequence[Any], shares: Sequence[Any]) -> list[Any]:
-    return [shares[one.number] if isinstance(one, _Slot) else one for one in arguments]
+def insert_placeholders(arguments: Sequence[Any], strip_inputs: list[PerStrip[Any]]) -> list[Any]:
+    """Return the arguments with a placeholder for each ``PerStrip`` among them.
+
+    Each ``PerStrip`` is appended to ``strip_inputs``, and its placeholder has its position there.
+    """
+    new_arguments = []
+    for argument in arguments:
+        if isinstance(argument, PerStrip):
+            strip_inputs.append(argument)
+            new_arguments.append(_Placeholder(strip_inputs.index(argument)))
+        else:
+            new_arguments.append(argument)
+    return new_arguments
+
+
+def fill_placeholders(arguments: Sequence[Any], values: Sequence[Any]) -> list[Any]:
+    """Return the arguments with each placeholder replaced by the value at its position."""
+    new_arguments = []
+    for argument in arguments:
+        if isinstance(argument, _Placeholder):
+            new_arguments.append(values[argument.position])
+        else:
+            new_arguments.append(argument)
+    return new_arguments

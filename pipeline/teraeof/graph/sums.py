@@ -1,14 +1,18 @@
-"""What a kernel adds up, and how sums merge.
+"""The sums that a kernel adds to, and how partial sums are merged.
 
-Small sums belong to a task, and go to the client when it ends. Those with a row for every cell, or
-for a long record's every sample, are one running sum that all the tasks of a worker share.
+A *kernel* is a function that a pass calls on each piece of the data. A piece is made of *slabs*:
+some samples of one *strip* of cells. A slab may leave out the cells that have no data, and the
+others are its *kept* cells.
+
+Small sums belong to a task, and go to the client when it ends. Large ones have a row for every
+cell, or for every sample of a long record. Those are *running sums*, which all the tasks of one
+worker share, and which stay there until the pass ends.
 """
 
 import threading
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
-from operator import add, iadd
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,123 +20,162 @@ import numpy as np
 from teraeof.arrays import Array, is_same, spread
 from teraeof.graph.slabs import Slab
 
-_SHARED_ROWS_BYTES = 1e6  # sums of whole series that are larger than this stay on the worker
+_SHARED_ROWS_BYTES = 1e6  # a sum over whole series that is larger than this stays on the worker
 
 
 class RowTile(NamedTuple):
-    """The samples that a sum has a row for."""
+    """Names the run of samples that a sum has rows for."""
 
-    part: int
-    number: int
+    part: int  # the variable, since each may cut its samples differently
+    number: int  # of the run, among that variable's
 
 
 class _KeptCells(NamedTuple):
     """Which of a strip's cells a sum has rows for."""
 
-    kept: Array | None
-    width: int
+    kept: Array | None  # their positions in the strip; None means all
+    width: int  # the number of cells in the strip
+
+    def expand(self, values: Any) -> Any:
+        """Return the values with a row for every cell of the strip, zero for those not kept."""
+        return spread(values, self.kept, self.width)
 
 
 class RunningSums:
-    """One kernel's sums on one worker, by strip or by ``RowTile``. Each has a lock of its own."""
+    """One kernel's large sums on one worker, by strip or by ``RowTile``.
+
+    Each sum has a lock of its own, so that threads can add to different sums at once.
+    """
 
     def __init__(self) -> None:
         self._sums: dict[Hashable, Any] = {}
         self._cells: dict[Hashable, _KeptCells] = {}
-        self._locks: dict[Hashable, threading.Lock] = defaultdict(threading.Lock)
-        self._lock = threading.Lock()
+        self._sum_locks: dict[Hashable, threading.Lock] = defaultdict(threading.Lock)
+        self._lock = threading.Lock()  # guards the making of those locks
 
     def add(self, key: Hashable, value: Any, cells: _KeptCells | None = None) -> None:
+        """Add a value to the sum with that key. ``cells`` is given if its rows are kept cells."""
         with self._lock:
-            lock = self._locks[key]
+            sum_lock = self._sum_locks[key]
 
-        with lock:
-            if cells is not None and not is_same(self._cells.setdefault(key, cells)[0], cells.kept):
-                # Slabs of one strip differ in the cells that they lack, so go over to all cells.
-                self._sums[key] = spread(self._sums[key], *self._cells[key])
-                value = spread(value, *cells)
-                self._cells[key] = _KeptCells(None, cells.width)
+        with sum_lock:
+            if cells is not None:
+                cells_so_far = self._cells.setdefault(key, cells)
+                if not is_same(cells_so_far.kept, cells.kept):
+                    # Slabs of this strip lack different cells, so go over to rows for all cells.
+                    self._sums[key] = cells_so_far.expand(self._sums[key])
+                    value = cells.expand(value)
+                    self._cells[key] = _KeptCells(kept=None, width=cells.width)
             _accumulate(self._sums, key, value)
 
     def take(self, keys: Iterable[Hashable], dtype: np.dtype[Any] | None) -> dict[Any, Any]:
-        """Hand over those of the sums that exist, with a row for every cell, and forget them."""
-        taken = {}
-        for key in (key for key in keys if key in self._sums):
-            value = _rounded(self._sums.pop(key), dtype)
-            taken[key] = spread(value, *self._cells.pop(key)) if key in self._cells else value
-        return taken
+        """Remove the sums with those keys and return them. Keys without a sum are left out.
+
+        A sum by strip comes back with a row for every cell. Arrays are converted to ``dtype``,
+        unless that is None.
+        """
+        sums = {}
+        for key in keys:
+            if key not in self._sums:
+                continue
+            value = _convert_array(self._sums.pop(key), dtype)
+            if key in self._cells:
+                value = self._cells.pop(key).expand(value)
+            sums[key] = value
+        return sums
 
 
 @dataclass(eq=False)
 class TaskSums:
     """One kernel's small sums over one task, and which running sums the task added to."""
 
-    totals: dict[Hashable, Any] = field(default_factory=dict)
-    by_rows: dict[RowTile, Array] = field(default_factory=dict)
-    has_strips: bool = False
-    shared_rows: set[RowTile] = field(default_factory=set)
+    totals: dict[Hashable, Any] = field(default_factory=dict)  # by the kernel's own keys
+    by_rows: dict[RowTile, Array] = field(default_factory=dict)  # with a row for each sample
+    has_strip_sums: bool = False  # whether it added to running sums by strip
+    rows_on_worker: set[RowTile] = field(default_factory=set)  # its running sums by sample
 
 
 class Sums:
-    """What a kernel adds to. Arrays add up in float64, and anything else by its own ``+``.
+    """What a kernel adds to, within one task.
 
-    A value that is added is taken over, and may be changed.
+    Arrays add up in float64, and anything else by its own ``+``. A value that is added is not
+    copied, and may be changed later, so the kernel must not use it again.
+
+    ``has_whole_series`` says that every slab covers all samples.
     """
 
-    def __init__(self, running: RunningSums, has_whole_series: bool) -> None:
-        self.own = TaskSums()
-        self._running, self._has_whole_series = running, has_whole_series
+    def __init__(self, running_sums: RunningSums, has_whole_series: bool) -> None:
+        self.task_sums = TaskSums()
+        self._running_sums = running_sums
+        self._has_whole_series = has_whole_series
 
     def add(self, value: Any, key: Hashable = None) -> None:
-        _accumulate(self.own.totals, key, value)
+        """Add a small value to the total with that key."""
+        _accumulate(self.task_sums.totals, key, value)
 
     def add_rows(self, slab: Slab, value: Array) -> None:
-        """``value`` has a row for each of the slab's samples."""
+        """Add an array with a row for each of the slab's samples to the sums by sample."""
         key = RowTile(slab.place.part, slab.place.row_tile)
         if self._has_whole_series and value.nbytes > _SHARED_ROWS_BYTES:
-            self.own.shared_rows.add(key)
-            self._running.add(key, value)
+            self.task_sums.rows_on_worker.add(key)
+            self._running_sums.add(key, value)
         else:
-            _accumulate(self.own.by_rows, key, value)
+            _accumulate(self.task_sums.by_rows, key, value)
 
     def add_strip(self, slab: Slab, value: Any) -> None:
-        """``value`` has a row for each of the slab's kept cells. The others get zeros."""
-        cells = _KeptCells(slab.kept, slab.place.width) if isinstance(value, np.ndarray) else None
-        self.own.has_strips = True
-        self._running.add(slab.strip, value, cells)
+        """Add a value to the sum for the slab's strip.
+
+        An array must have a row for each of the slab's kept cells. The other cells get zeros.
+        """
+        cells = None
+        if isinstance(value, np.ndarray):
+            cells = _KeptCells(slab.kept, slab.place.width)
+        self.task_sums.has_strip_sums = True
+        self._running_sums.add(slab.strip, value, cells)
 
 
-def _accumulate(sums: dict[Any, Any], key: Any, value: Any, may_change: bool = True) -> None:
-    if key not in sums:
-        sums[key] = value
-    elif not isinstance(value, np.ndarray):
-        sums[key] = (iadd if may_change else add)(sums[key], value)
-    elif may_change and sums[key].dtype == np.float64:
-        sums[key] += value
-    else:
-        sums[key] = np.add(sums[key], value, dtype=np.float64)
-
-
-def _rounded(value: Any, dtype: np.dtype[Any] | None) -> Any:
-    if dtype is None or not isinstance(value, np.ndarray):
-        return value
-    return value.astype(dtype, copy=False)
-
-
-@np.errstate(all="ignore")  # the client names bad values
-def merged(partials: Iterable[dict[Any, Any]], dtype: np.dtype[Any] | None) -> dict[Any, Any]:
-    """Add up dictionaries of sums, key by key, and round the arrays to ``dtype`` if it is given.
+@np.errstate(all="ignore")  # the client names bad values in an error of its own
+def merge_sums(
+    partial_sums: Iterable[dict[Any, Any]], dtype: np.dtype[Any] | None = None
+) -> dict[Any, Any]:
+    """Add up dictionaries of sums key by key, and convert the arrays to ``dtype`` if it is given.
 
     The inputs stay as they are, since Dask may run a task again.
     """
-    by_key = defaultdict(list)
-    for partial in partials:
-        for key, value in partial.items():
-            by_key[key].append(value)
+    terms_by_key = defaultdict(list)
+    for sums in partial_sums:
+        for key, value in sums.items():
+            terms_by_key[key].append(value)
 
-    sums: dict[Any, Any] = {}
-    for key, values in by_key.items():
-        for position, value in enumerate(values):
-            _accumulate(sums, key, value, may_change=position > 1)
-        sums[key] = _rounded(sums[key], dtype)
-    return sums
+    totals: dict[Any, Any] = {}
+    for key, terms in terms_by_key.items():
+        for position, term in enumerate(terms):
+            # The first term is an input. Adding the second makes a new value, which is ours.
+            _accumulate(totals, key, term, in_place=position >= 2)
+        totals[key] = _convert_array(totals[key], dtype)
+    return totals
+
+
+def _accumulate(sums: dict[Any, Any], key: Any, value: Any, in_place: bool = True) -> None:
+    """Add a value to ``sums[key]``, arrays in float64. The first value is stored as it is.
+
+    With ``in_place=False``, the sum so far is replaced and not changed.
+    """
+    if key not in sums:
+        sums[key] = value
+    elif isinstance(value, np.ndarray):
+        if in_place and sums[key].dtype == np.float64:
+            sums[key] += value
+        else:
+            sums[key] = np.add(sums[key], value, dtype=np.float64)
+    elif in_place:
+        sums[key] += value
+    else:
+        sums[key] = sums[key] + value
+
+
+def _convert_array(value: Any, dtype: np.dtype[Any] | None) -> Any:
+    """Return an array as ``dtype``. Other values, or any if ``dtype`` is None, stay as they are."""
+    if dtype is None or not isinstance(value, np.ndarray):
+        return value
+    return value.astype(dtype, copy=False)

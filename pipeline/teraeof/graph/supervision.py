@@ -1,4 +1,8 @@
-"""Seeing to it that no call waits for ever on a worker that is silent, paused or absent."""
+"""Seeing to it that no call waits for ever on a worker that is silent, paused or absent.
+
+A worker is *silent* if the scheduler has stopped hearing from it, and *paused* if it has stopped
+taking tasks because its memory is nearly full. Workers are *absent* if the cluster has none.
+"""
 
 import threading
 import time
@@ -6,195 +10,268 @@ import weakref
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import dask
 from dask.core import flatten
+from dask.typing import Key
 from dask.utils import format_bytes, parse_timedelta
 
 from teraeof.errors import InputError
+from teraeof.upstream import dask_schedulers
 
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-_PATIENCE = {"silent": "120s", "paused": "60s", "absent": "600s"}  # Dask's teraeof.patience.NAME
-_MOST_RESTARTS = 5
-_LOOK_SECONDS = 2.0
-Homes = Mapping[Any, str]  # the workers that some tasks are tied to
+Placement = Mapping[Key, str]  # the address of the worker that each of some tasks is tied to
+
+_DEFAULT_PATIENCE = {"silent": "120s", "paused": "60s", "absent": "600s"}
+_CHECK_SECONDS = 2.0  # between two looks at the workers, at most
+_MIN_CHECKS_PER_PATIENCE = 4
+_MAX_RESTARTS = 5  # of paused workers, before the call is ended instead
+_RESTART_SECONDS = 30  # to wait for a worker that is being restarted
 
 
-def patience(name: str) -> float:
-    return float(parse_timedelta(dask.config.get(f"teraeof.patience.{name}", _PATIENCE[name])))
+def patience_seconds(kind: str) -> float:
+    """Return how long workers may be "silent", "paused" or "absent" before we act.
+
+    Users can set it in Dask's configuration, as ``teraeof.patience.silent`` and so on.
+    """
+    setting = dask.config.get(f"teraeof.patience.{kind}", _DEFAULT_PATIENCE[kind])
+    return float(parse_timedelta(setting))
+
+
+class _WorkerSymptom(NamedTuple):
+    """A state of the cluster that means trouble if it lasts."""
+
+    kind: str  # "silent", "paused" or "absent"
+    address: str = ""  # of the worker
+    last_seen: float = 0  # for "silent": each heartbeat changes it, and so starts the clock anew
+
+
+class _PendingWait(NamedTuple):
+    """Futures that some call is waiting for, and the workers that their tasks are tied to."""
+
+    futures: Sequence["Future"]
+    placement: Placement
 
 
 class Supervisor:
-    """While a call waits for a cluster, a thread looks at its workers.
+    """Waits for a cluster's results, while a thread looks after its workers.
 
     A silent worker is dropped and a paused one restarted, after which Dask redoes their tasks.
-    Where that cannot help, the futures that are waited for are cancelled with a verdict.
+    Where that cannot help, the wait is cancelled, and raises an error that names the cause.
     """
 
     def __init__(self, client: "Client") -> None:
-        self._client, self._lock = weakref.ref(client), threading.Lock()
-        self._calls, self._is_looking, self._restarts = 0, False, 0
-        self._since: dict[Any, float] = {}  # when each lasting state was first seen
-        self._waits: dict[object, tuple[Sequence[Future], Homes]] = {}
-        self._verdict: Exception | None = None
+        self._client = weakref.ref(client)  # weak, so that the client can be collected
+        self._lock = threading.Lock()
+        self._n_open_calls = 0  # of ``watching``
+        self._is_thread_running = False
+        self._n_restarts = 0
+        self._first_seen: dict[_WorkerSymptom, float] = {}  # on the monotonic clock
+        self._waits: dict[object, _PendingWait] = {}
+        self._fatal_error: Exception | None = None  # why the waits were cancelled
 
     @property
     def client(self) -> "Client":
+        """The client whose cluster is supervised."""
         client = self._client()
         assert client is not None
         return client
 
+    # Waiting
+
     @contextmanager
     def watching(self) -> Iterator[None]:
+        """Have a thread look after the workers while the block runs. Blocks may be nested."""
         with self._lock:
-            self._calls += 1
-            if not self._is_looking:
-                self._is_looking, self._since, self._restarts = True, {}, 0
-                threading.Thread(target=self._keep_looking, daemon=True).start()
-            if self._calls == 1:
-                self._verdict = None
+            self._n_open_calls += 1
+            if not self._is_thread_running:
+                self._is_thread_running = True
+                self._first_seen = {}
+                self._n_restarts = 0
+                threading.Thread(target=self._check_until_idle, daemon=True).start()
+            if self._n_open_calls == 1:
+                self._fatal_error = None
         try:
             yield
         finally:
             with self._lock:
-                self._calls -= 1
+                self._n_open_calls -= 1
 
-    @contextmanager
-    def _waiting_for(self, futures: Sequence["Future"], homes: Homes) -> Iterator[None]:
-        """The futures are cancelled on a verdict, and tasks untied from workers that are gone."""
-        wait = object()
-        self._waits[wait] = futures, homes
-        try:
-            with self.watching():
-                yield
-        except CancelledError:
-            if self._verdict is not None:
-                raise self._verdict from None
-            raise
-        finally:
-            del self._waits[wait]
-
-    def completed(
-        self, futures: Sequence["Future"], homes: Homes | None = None
+    def as_completed(
+        self, futures: Sequence["Future"], placement: Placement
     ) -> Generator[list["Future"]]:
-        """Yield futures in batches as they finish. If that is cut short, all are released."""
+        """Yield futures in groups as they finish. If that is cut short, release them all."""
         try:
-            yield from self._batches(futures, homes or {})
+            yield from self._finished_groups(futures, placement)
         except BaseException:
             for future in futures:
                 future.release()
             raise
 
-    def wait(self, futures: Sequence["Future"], homes: Homes) -> None:
-        """Wait for futures that others hold too, and so are not released if one fails."""
-        for _ in self._batches(futures, homes) if futures else ():
+    def wait(self, futures: Sequence["Future"], placement: Placement) -> None:
+        """Wait for futures that others hold too, and that so are not released if one fails."""
+        if not futures:
+            return
+        for _ in self._finished_groups(futures, placement):
             pass
 
-    def _batches(self, futures: Sequence["Future"], homes: Homes) -> Iterator[list["Future"]]:
-        from distributed import as_completed
-
-        with self._waiting_for(futures, homes):
-            for batch in as_completed(futures).batches():
-                for future in (one for one in batch if one.status != "finished"):
-                    future.result()
-                yield batch
-
     def gather(self, futures: Any) -> Any:
-        """A finished value can die with its worker, and then it is waited for anew."""
-        with self._waiting_for([one for one in flatten([futures]) if hasattr(one, "key")], {}):
+        """Return the values of finished futures, which may be in nested lists among other values.
+
+        This is supervised too: a finished value can die with its worker, and must be made again.
+        """
+        only_futures = [item for item in flatten([futures]) if hasattr(item, "key")]
+        with self._waiting_for(only_futures, placement={}):
             return self.client.gather(futures)
 
     def get(self, graph: Any, keys: Any, **settings: Any) -> Any:
-        """A scheduler for Dask's collections."""
+        """Compute some keys of a graph under supervision. Pass this to Dask as ``scheduler=``."""
         with self.watching():
             futures = self.client.get(graph, keys, sync=False, **settings)
-            for _ in self.completed(list(flatten([futures]))):
+            for _ in self.as_completed(list(flatten([futures])), placement={}):
                 pass
             return self.gather(futures)
 
-    def await_worker(self) -> None:
-        """One that has not paused. An adaptive cluster starts one only for a task."""
-        scheduler: Any = self.client.scheduler
-        if not self.client.sync(scheduler.ncores_running):
-            for _ in self.completed([self.client.submit(int, pure=False)]):
-                pass
-
-    def _keep_looking(self) -> None:
-        idle = 0.0
-        while True:
-            time.sleep(pause := min(_LOOK_SECONDS, patience("silent") / 4, patience("paused") / 4))
-            with self._lock:  # it outlasts the short gaps between passes, to keep its clocks
-                idle = 0 if self._calls else idle + pause
-                if idle > 2 * _LOOK_SECONDS:
-                    self._is_looking = False
-                    return
-            if not idle:
-                with suppress(Exception):  # a lost scheduler shows in the futures
-                    self._look()
-
-    def _look(self) -> None:
-        client, now = self.client, time.monotonic()
-        scheduler: Any = client.scheduler
-        workers = client.sync(scheduler.identity, n_workers=-1)["workers"]
-        states = [("silent", address, one["last_seen"]) for address, one in workers.items()]
-        states += [("paused", k, 0) for k, one in workers.items() if one["status"] == "paused"]
-        states += [("absent", "", 0)] * (not workers)
-        self._since = {state: self._since.get(state, now) for state in states}
-        for name, address, _ in (k for k, t in self._since.items() if now - t > patience(k[0])):
-            if name == "silent":
-                client.sync(scheduler.unregister, address=address, stimulus_id=f"teraeof-{now}")
-            elif name == "paused":
-                self._restart(address, workers[address])
-            else:
-                self._end(
-                    InputError(
-                        f"The scheduler has had no worker for {patience(name):.0f} s. Start some "
-                        "with `dask worker ADDRESS`, or raise teraeof.patience.absent."
-                    )
-                )
-        for _, homes in list(self._waits.values()):
-            if homeless := [key for key, home in homes.items() if home not in workers]:
-                untie(client, homeless)
-
-    def _restart(self, address: str, worker: dict[str, Any]) -> None:
-        if worker["nanny"] is not None and self._restarts < _MOST_RESTARTS:
-            self._restarts += 1
-            self.client.restart_workers([address], timeout=30, raise_for_error=False)
+    def wait_for_running_worker(self) -> None:
+        """Wait until the cluster has a worker that is not paused."""
+        if dask_schedulers.has_running_worker(self.client):
             return
-        used, limit = worker["metrics"].get("memory", 0), worker["memory_limit"] or 0
-        self._end(
-            RuntimeError(
-                f"The worker {address} has paused for {patience('paused'):.0f} s, holding "
-                f"{format_bytes(used)} of its {format_bytes(limit)}. Restart it, give the workers "
-                "more memory, or pass a lower memory_limit to plan for."
-            )
+
+        # An adaptive cluster starts a worker only for a task, so give it a trivial one.
+        for _ in self.as_completed([self.client.submit(int, pure=False)], placement={}):
+            pass
+
+    def _finished_groups(
+        self, futures: Sequence["Future"], placement: Placement
+    ) -> Iterator[list["Future"]]:
+        """Yield futures in groups as they finish, and raise the error of any that fails."""
+        from distributed import as_completed
+
+        with self._waiting_for(futures, placement):
+            for group in as_completed(futures).batches():
+                for future in group:
+                    if future.status != "finished":
+                        future.result()  # raises its error
+                yield group
+
+    @contextmanager
+    def _waiting_for(self, futures: Sequence["Future"], placement: Placement) -> Iterator[None]:
+        """Tell the thread what the block waits for. If it cancels the wait, raise its reason."""
+        token = object()
+        self._waits[token] = _PendingWait(futures, placement)
+        try:
+            with self.watching():
+                yield
+        except CancelledError:
+            if self._fatal_error is not None:
+                raise self._fatal_error from None
+            raise
+        finally:
+            del self._waits[token]
+
+    # The thread
+
+    def _check_until_idle(self) -> None:
+        """Check the workers every few seconds, until no call has waited for a while.
+
+        The thread outlasts the short gaps between passes, to keep its clocks running.
+        """
+        idle_seconds = 0.0
+        while True:
+            shortest_patience = min(patience_seconds("silent"), patience_seconds("paused"))
+            interval = min(_CHECK_SECONDS, shortest_patience / _MIN_CHECKS_PER_PATIENCE)
+            time.sleep(interval)
+
+            with self._lock:
+                if self._n_open_calls > 0:
+                    idle_seconds = 0
+                else:
+                    idle_seconds += interval
+                if idle_seconds > 2 * _CHECK_SECONDS:
+                    self._is_thread_running = False
+                    return
+
+            if idle_seconds == 0:
+                with suppress(Exception):  # a lost scheduler shows in the futures
+                    self._check_workers()
+
+    def _check_workers(self) -> None:
+        """Act on symptoms that have lasted too long, and untie tasks from workers that are gone."""
+        client = self.client
+        now = time.monotonic()
+        workers = dask_schedulers.describe_workers(client)
+
+        # A symptom that has gone is forgotten, and one that stays keeps its first time.
+        self._first_seen = {
+            symptom: self._first_seen.get(symptom, now) for symptom in _list_symptoms(workers)
+        }
+        for symptom, first_seen in self._first_seen.items():
+            patience = patience_seconds(symptom.kind)
+            if now - first_seen <= patience:
+                continue
+
+            if symptom.kind == "silent":
+                dask_schedulers.drop_worker(client, symptom.address, event_name=f"teraeof-{now}")
+            elif symptom.kind == "paused":
+                self._restart_or_give_up(symptom.address, workers[symptom.address])
+            else:
+                error = InputError(
+                    f"The scheduler has had no worker for {patience:.0f} s. Start some "
+                    "with `dask worker ADDRESS`, or raise teraeof.patience.absent."
+                )
+                self._cancel_waits(error)
+
+        for wait in list(self._waits.values()):
+            stranded = [key for key, address in wait.placement.items() if address not in workers]
+            if stranded:
+                dask_schedulers.untie_tasks(client, stranded)
+
+    def _restart_or_give_up(self, address: str, worker: dict[str, Any]) -> None:
+        """Restart a paused worker. If it has no nanny, or restarts do not help, end the call."""
+        if worker["nanny"] is not None and self._n_restarts < _MAX_RESTARTS:
+            self._n_restarts += 1
+            self.client.restart_workers([address], timeout=_RESTART_SECONDS, raise_for_error=False)
+            return
+
+        used_bytes = worker["metrics"].get("memory", 0)
+        limit_bytes = worker["memory_limit"] or 0
+        error = RuntimeError(
+            f"The worker {address} has paused for {patience_seconds('paused'):.0f} s, holding "
+            f"{format_bytes(used_bytes)} of its {format_bytes(limit_bytes)}. Restart it, give the "
+            "workers more memory, or pass a lower memory_limit to plan for."
         )
+        self._cancel_waits(error)
 
-    def _end(self, verdict: Exception) -> None:
-        self._verdict = verdict
-        for futures, _ in list(self._waits.values()):
-            self.client.cancel(futures)
+    def _cancel_waits(self, error: Exception) -> None:
+        """Cancel all futures that are waited for, so that each wait raises this error."""
+        self._fatal_error = error
+        for wait in list(self._waits.values()):
+            self.client.cancel(wait.futures)
 
 
-def untie(client: "Client", keys: list[Any]) -> None:
-    """Let any worker run these tasks, now if they are waiting and whenever they are redone."""
+def _list_symptoms(workers: dict[str, dict[str, Any]]) -> list[_WorkerSymptom]:
+    """Return the symptoms in the scheduler's description of its workers, by address.
 
-    def on_scheduler(keys: list[Any], dask_scheduler: Any) -> None:  # nested, to travel by value
-        waiting = {}
-        for task in filter(None, map(dask_scheduler.tasks.get, keys)):
-            task.worker_restrictions = None
-            if task.state == "no-worker":
-                waiting[task.key] = "processing"
-        dask_scheduler.transitions(waiting, "teraeof-untie")
+    Every worker counts as silent since its last heartbeat.
+    """
+    if not workers:
+        return [_WorkerSymptom("absent")]
 
-    client.run_on_scheduler(on_scheduler, keys)
+    symptoms = []
+    for address, worker in workers.items():
+        symptoms.append(_WorkerSymptom("silent", address, worker["last_seen"]))
+    for address, worker in workers.items():
+        if worker["status"] == "paused":
+            symptoms.append(_WorkerSymptom("paused", address))
+    return symptoms
 
 
 _supervisors: "weakref.WeakKeyDictionary[Client, Supervisor]" = weakref.WeakKeyDictionary()
 
 
 def supervisor_of(client: "Client") -> Supervisor:
+    """Return the one supervisor of a client."""
     return _supervisors.setdefault(client, Supervisor(client))

@@ -1,89 +1,87 @@
-"""The tasks of a pass: some stream batches of panels through the kernels, and others then hand
-over a worker's running sums."""
+"""The functions that run on the workers as tasks, and the messages that they take and return.
 
-import functools
+A pass has two kinds of task. ``run_batch`` calls the kernels on a *batch*: a run of *panels*, which
+are the parts of the data that it holds one at a time. A panel is a list of *slabs*, each of which
+covers one *strip* of cells. Large sums go into *running sums* that stay in the worker's workspace.
+When all batches are done, ``hand_over_sums`` takes them out, for ``add_partial_sums`` to add up.
+
+Arguments are wrapped in ``Opaque`` so that Dask does not search them for keys.
+"""
+
 import os
 from collections import ChainMap
-from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
-from contextlib import closing, nullcontext
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, nullcontext
 from typing import Any, Concatenate, NamedTuple
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
-from teraeof.allocator import tidy
+from teraeof.allocator import trim_heap_if_due
 from teraeof.errors import LostValuesError
+from teraeof.graph.blas_threads import use_one_blas_thread_from_now_on
 from teraeof.graph.cache import Cache
 from teraeof.graph.checksums import Checksum, check_total, checksum_of
 from teraeof.graph.panels import Buffers, PanelReader
-from teraeof.graph.serialization import Parcel, pack
-from teraeof.graph.slabs import Panel, kept_of
-from teraeof.graph.strips import Opaque, resolved
-from teraeof.graph.sums import RunningSums, Sums, TaskSums, merged
-from teraeof.graph.workspace import Workspace, WorkspaceLease, existing_workspace, workspace_for
+from teraeof.graph.serialization import SerializedResult, serialize_result
+from teraeof.graph.slabs import Panel, cells_to_keep
+from teraeof.graph.strips import Opaque, fill_placeholders
+from teraeof.graph.sums import RunningSums, Sums, TaskSums, merge_sums
+from teraeof.graph.workspace import Workspace, WorkspaceLease, find_workspace, get_or_open_workspace
 from teraeof.preparation.removal import BaselineRemover
 from teraeof.sources.readers import Supplied
 
 Kernel = Callable[Concatenate[Panel, Sums, ...], None]
-Shards = Sequence[Opaque[dict[int, Any]]]  # of one value that is held per strip
+Shard = Opaque[dict[int, Any]]  # the values of a few strips, by strip
 
 
 class Call(NamedTuple):
-    """``kernel(panel, sums, *arguments)``, to be called on every panel."""
+    """A kernel with its arguments: ``kernel(panel, sums, *arguments)`` is called on every panel."""
 
     kernel: Kernel
     arguments: Sequence[Any]
-    joins_strips: bool = False  # a strip's sums depend on the panel's other strips
+    # Whether a strip's sums depend on the panel's other strips. If they are lost, they then cannot
+    # be made again for a few strips alone.
+    joins_strips: bool = False
 
 
 class Work(NamedTuple):
     """What one pass does to each panel."""
 
-    number: int  # among the run's passes
+    pass_number: int  # counts the run's passes, failed attempts too
     calls: list[Call]
-    remover: BaselineRemover | None  # if given, the last of the values per strip is the baseline
-    changes_values: bool
-    travels_as: np.dtype[Any] | None  # the type of arrays by strip between workers
+    remover: BaselineRemover | None  # if there is one, the last input by strip is the baseline
+    changes_values: bool  # whether a kernel writes to the panel
+    transfer_dtype: np.dtype[Any] | None  # of sums by strip between workers; None changes nothing
 
 
-class Receipt(NamedTuple):
+class TaskReport(NamedTuple):
     """What the task of a batch tells the client."""
 
-    holder: str | None  # the worker whose running sums have the rest
-    sums: list[TaskSums]  # for each kernel
-    read: list[tuple[int, Checksum]]  # the panels that came from the source
-    cached: list[int]
+    worker: str | None  # the address of the worker that has its running sums; None on threads
+    sums: list[TaskSums]  # the small sums of each kernel
+    checksums: list[tuple[int, Checksum]]  # each panel that came from the source, and its checksum
+    cached_panels: list[int]  # those of the batch that are in the worker's cache
 
 
-class Claim(NamedTuple):
+class SumRequest(NamedTuple):
     """Which of one worker's running sums a task is to hand over."""
 
-    lease_key: str
+    lease_key: str  # names the run's workspace
     pass_number: int
-    batches: frozenset[int]  # all that should be in them
-    kernel: int
-    keys: Sequence[Hashable]  # strips, or tiles of rows
-    dtype: np.dtype[Any] | None
+    batches: frozenset[int]  # exactly these should have gone into the sums
+    kernel: int  # its position among the calls of the pass
+    keys: Sequence[Hashable]  # strips, or runs of samples
+    dtype: np.dtype[Any] | None  # to convert arrays to; None changes nothing
 
 
 class Replay(NamedTuple):
-    """What it takes to make those sums again from the source."""
+    """What a task needs to make lost running sums again from the source."""
 
     reader: Opaque[PanelReader]
     work: Opaque[Work]
-    panels: list[range]
-    checksum: int  # of those panels, when they were first read
-    held: list[Shards]
-
-
-@functools.cache
-def blas() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-@functools.cache
-def _one_blas_thread() -> None:
-    blas().limit(limits=1, user_api="blas")
+    batches: list[range]  # the panels of each batch that went into the sums
+    checksum: int  # of all those panels, when they were first read
+    strip_inputs: list[Sequence[Shard]]
 
 
 def run_batch(
@@ -92,156 +90,250 @@ def run_batch(
     work: Opaque[Work],
     batch: int,
     panels: range,
-    chunks: Supplied,
-    *held: Shards,
-) -> Parcel | None:
-    """Call the kernels on each panel, and return a packed ``Receipt``.
+    dask_chunks: Supplied,
+    *strip_inputs: Sequence[Shard],
+) -> SerializedResult | None:
+    """Call the kernels on each panel of a batch, and return a serialized ``TaskReport``.
 
-    ``chunks`` are those of a user's Dask array. If it needs others, which were thought to be in the
-    cache, it does nothing and returns None.
+    ``strip_inputs`` has, for each argument with a value by strip, the shards that the batch covers.
+
+    If the source is a Dask array, ``dask_chunks`` has its chunks by key, except for the panels
+    that the client believes to be cached. If one of those is not, the task does nothing and
+    returns None.
     """
     if os.getpid() != lease.value.client_pid:
-        _one_blas_thread()  # only a nanny does this for us
+        use_one_blas_thread_from_now_on()  # Dask does this only for workers with a nanny
 
-    workspace, calls = workspace_for(lease.value), work.value.calls
-    if reader.value.users_graph:
-        lacking = (number for number in panels if number not in (workspace.cache or ()))
-        if not reader.value.chunk_keys(lacking) <= chunks.keys():
+    workspace = get_or_open_workspace(lease.value)
+    if reader.value.dask_graph:
+        required_keys = reader.value.chunk_keys(_uncached(panels, workspace.cache))
+        if not required_keys <= dask_chunks.keys():
             return None
 
-    state = workspace.begin_batch(work.value.number, len(calls), batch)
+    n_kernels = len(work.value.calls)
+    pass_state = workspace.begin_batch(work.value.pass_number, n_kernels, batch)
     has_whole_series = reader.value.layout.kind == "series"
-    sums = [Sums(running, has_whole_series) for running in state.sums]
+    kernel_sums = [Sums(running_sums, has_whole_series) for running_sums in pass_state.sums]
 
-    with workspace.turn() as buffers:
-        stream = _PanelStream(reader.value, work.value, held, chunks, buffers, workspace.cache)
-        stream.through_kernels(panels, sums)
+    with workspace.take_turn() as buffers:
+        stream = _PanelStream(
+            reader.value, work.value, strip_inputs, dask_chunks, buffers, workspace.cache
+        )
+        stream.run_kernels(panels, kernel_sums)
 
-    cached = [number for number in panels if number in (stream.cache or ())]
-    return pack(Receipt(workspace.address, [one.own for one in sums], stream.read, cached))
+    cached_panels = []
+    if stream.cache is not None:
+        cached_panels = [number for number in panels if number in stream.cache]
+    report = TaskReport(
+        worker=workspace.address,
+        sums=[sums.task_sums for sums in kernel_sums],
+        checksums=stream.checksums,
+        cached_panels=cached_panels,
+    )
+    return serialize_result(report)
 
 
-def hand_over(claim: Claim, *replay: Any) -> Opaque[dict[Any, Any]]:
-    """Return some of this worker's running sums, which it then forgets.
+def hand_over_sums(request: SumRequest, *replay_fields: Any) -> Opaque[dict[Any, Any]]:
+    """Return some of this worker's running sums, by key. The worker then forgets them.
 
-    Dask runs this again, anywhere, if the result is lost. The sums are then made anew from the
-    source, given the fields of a ``Replay``.
+    If the result is lost, Dask runs this task again on any worker. The sums are then made anew from
+    the source. ``replay_fields`` are the fields of a ``Replay``, as separate arguments so that Dask
+    fills in the results that they refer to. Without them, lost sums raise ``LostValuesError``.
     """
-    workspace = existing_workspace(claim.lease_key)
+    workspace = find_workspace(request.lease_key)
     if workspace is not None:
-        state = workspace.present_pass  # once, since another thread may begin the next pass
-        is_there = state.is_of(claim.pass_number, claim.batches)
-        if is_there and (taken := state.sums[claim.kernel].take(claim.keys, claim.dtype)):
-            tidy()
-            return Opaque(taken)
+        pass_state = workspace.current_pass  # read once: another thread may begin the next pass
+        if pass_state.has_exactly(request.pass_number, request.batches):
+            sums = pass_state.sums[request.kernel].take(request.keys, request.dtype)
+            if sums:
+                trim_heap_if_due()
+                return Opaque(sums)
 
-    if not replay:
+    if not replay_fields:
         raise LostValuesError("A worker was lost with its part of a sum over whole maps.")
-    return Opaque(_replayed(claim, Replay(*replay), workspace))
+    return Opaque(_recompute_sums(request, Replay(*replay_fields), workspace))
+
+
+def add_partial_sums(
+    dtype: np.dtype[Any] | None, *partial_sums: Opaque[dict[Any, Any]]
+) -> Opaque[Any]:
+    """Add up dictionaries of sums key by key, and convert the arrays to ``dtype`` if not None."""
+    return Opaque(merge_sums((sums.value for sums in partial_sums), dtype))
 
 
 def map_shard(
     lease_key: str | None,
     call: Opaque[tuple[Callable[..., Any], list[Any]]],
     strips: list[int],
-    *held: Opaque[dict[int, Any]],
-) -> Opaque[dict[int, Any]]:
-    """Call a function for each strip of a shard, with the values that are held for that strip."""
+    *strip_inputs: Shard,
+) -> Shard:
+    """Call a function once for each of some strips, and return its results by strip.
+
+    ``call`` is the function and its arguments. Placeholders among those are filled with the
+    strip's value in one of ``strip_inputs``, or with the strip's number.
+    """
     function, arguments = call.value
-    workspace = existing_workspace(lease_key) if lease_key else None
+
+    # This work takes memory too, so it counts among the tasks that the plan lets run at once.
+    turn: AbstractContextManager[Any] = nullcontext()
+    if lease_key is not None:
+        workspace = find_workspace(lease_key)
+        if workspace is not None:
+            turn = workspace.take_turn()
 
     results = {}
-    with workspace.turn() if workspace else nullcontext():
-        tidy()
+    with turn:
+        trim_heap_if_due()
         for strip in strips:
-            own = [*(one.value.get(strip) for one in held), strip]
-            results[strip] = function(*resolved(arguments, own))
+            strip_values = [shard.value.get(strip) for shard in strip_inputs]
+            strip_values.append(strip)  # the placeholder STRIP stands for the last
+            results[strip] = function(*fill_placeholders(arguments, strip_values))
     return Opaque(results)
 
 
-def add_pieces(dtype: np.dtype[Any] | None, *pieces: Opaque[dict[Any, Any]]) -> Opaque[Any]:
-    return Opaque(merged((piece.value for piece in pieces), dtype))
-
-
-def _replayed(claim: Claim, replay: Replay, workspace: Workspace | None) -> dict[Any, Any]:
-    reader, work = replay.reader.value, replay.work.value
-    running = [RunningSums() for _ in work.calls]
+def _recompute_sums(
+    request: SumRequest, replay: Replay, workspace: Workspace | None
+) -> dict[Any, Any]:
+    """Read the source again, and return the sums that were asked for. Raise if it has changed."""
+    reader = replay.reader.value
+    work = replay.work.value
+    running_sums = [RunningSums() for _ in work.calls]
 
     # A task that waits for a Dask array's chunks must not hold a turn that their tasks wait behind.
-    takes_turn = workspace is not None and not reader.users_graph
-    with workspace.turn() if workspace and takes_turn else nullcontext(Buffers()) as buffers:
-        stream = _PanelStream(reader, work, replay.held, {}, buffers, None, set(claim.keys))
-        for panels in replay.panels:
-            stream.through_kernels(panels, [Sums(one, has_whole_series=False) for one in running])
+    turn: AbstractContextManager[Buffers]
+    if workspace is None or reader.dask_graph:
+        turn = nullcontext(Buffers())
+    else:
+        turn = workspace.take_turn()
 
-    check_total(stream.read, replay.checksum)
-    return running[claim.kernel].take(claim.keys, claim.dtype)
+    with turn as buffers:
+        stream = _PanelStream(
+            reader,
+            work,
+            replay.strip_inputs,
+            dask_chunks={},
+            buffers=buffers,
+            cache=None,
+            only_strips=set(request.keys),
+        )
+        for panels in replay.batches:
+            kernel_sums = [Sums(running, has_whole_series=False) for running in running_sums]
+            stream.run_kernels(panels, kernel_sums)
+
+    check_total(stream.checksums, replay.checksum)
+    return running_sums[request.kernel].take(request.keys, request.dtype)
+
+
+def _uncached(numbers: Iterable[int], cache: Cache | None) -> list[int]:
+    """Return the numbers of the panels that the cache lacks: all of them, if there is none."""
+    if cache is None:
+        return list(numbers)
+    return [number for number in numbers if number not in cache]
 
 
 class _PanelStream:
-    """Panels as the kernels are to see them, from the cache where it has them."""
+    """Feeds panels to the kernels: from the cache where it has them, and else from the source.
+
+    Panels that are read go into the cache while it has room. If the pass has a remover, the
+    kernels see anomalies. Given ``only_strips``, they see only the slabs of those strips.
+    """
 
     def __init__(
         self,
         reader: PanelReader,
         work: Work,
-        held: Sequence[Shards],
-        chunks: Supplied,
+        strip_inputs: Sequence[Sequence[Shard]],
+        dask_chunks: Supplied,
         buffers: Buffers,
         cache: Cache | None,
         only_strips: set[Any] | None = None,
     ) -> None:
-        self.reader, self.work, self.chunks = reader, work, chunks
-        self.buffers, self.cache, self.only_strips = buffers, cache, only_strips
-        self.by_strip = [ChainMap(*(shard.value for shard in shards)) for shards in held]
-        self.read: list[tuple[int, Checksum]] = []
+        self.reader = reader
+        self.work = work
+        self.dask_chunks = dask_chunks
+        self.buffers = buffers
+        self.cache = cache
+        self.only_strips = only_strips
+        self.checksums: list[tuple[int, Checksum]] = []  # of the panels read from the source
 
-    def through_kernels(self, numbers: range, sums: list[Sums]) -> None:
-        arguments = [resolved(call.arguments, self.by_strip) for call in self.work.calls]
-        with np.errstate(all="ignore"):  # the client names bad values
+        self.inputs_by_strip = []  # for each input, one mapping over all its shards
+        for shards in strip_inputs:
+            self.inputs_by_strip.append(ChainMap(*(shard.value for shard in shards)))
+
+    def run_kernels(self, numbers: range, kernel_sums: list[Sums]) -> None:
+        """Call every kernel on each of the numbered panels. Each adds to its own ``Sums``."""
+        calls = self.work.calls
+        all_arguments = [fill_placeholders(call.arguments, self.inputs_by_strip) for call in calls]
+
+        with np.errstate(all="ignore"):  # the client names bad values in an error of its own
             for panel in self._panels(numbers):
-                for call, own, given in zip(self.work.calls, sums, arguments, strict=True):
-                    call.kernel(panel, own, *given)
+                for call, sums, arguments in zip(calls, kernel_sums, all_arguments, strict=True):
+                    call.kernel(panel, sums, *arguments)
 
     def _panels(self, numbers: range) -> Iterator[Panel]:
-        lacking = {number: None for number in numbers if number not in (self.cache or ())}
-        with closing(self._from_source(list(lacking))) as source:
+        """Yield the numbered panels as the kernels are to see them. Each may overwrite the last."""
+        cache = self.cache
+        uncached = _uncached(numbers, cache)
+        uncached_set = set(uncached)
+
+        with closing(self._read_from_source(uncached)) as panels_from_source:
             for number in numbers:
-                panel = next(source) if number in lacking else None
-                if self.cache is not None and self.cache.has_floats(number):
-                    yield self._from_memory(self.cache, number)
+                panel = None
+                if number in uncached_set:
+                    panel = next(panels_from_source)  # which may also put it into the cache
+
+                if cache is not None and cache.has_floats(number):
+                    yield self._cached_floats(cache, number)
                     continue
 
                 if panel is None:
-                    assert self.cache is not None
-                    panel = self.cache.restored(number, self.reader.levels, self.buffers)
-                if panel is None:  # the disk has failed
-                    (panel,) = self._from_source([number])
-                if panel:
-                    yield self._anomalies(panel) if self.work.remover else panel
+                    assert cache is not None
+                    panel = cache.restore(number, self.reader.packing_tables, self.buffers)
+                if panel is None:  # the cache had it on a disk, which has failed
+                    (panel,) = self._read_from_source([number])
+                if not panel:  # none of its strips is wanted
+                    continue
 
-    def _from_memory(self, cache: Cache, number: int) -> Panel:
-        panel = cache.floats(number, self._anomalies if self.work.remover else None)
+                if self.work.remover is None:
+                    yield panel
+                else:
+                    yield self._remove_baseline(panel)
+
+    def _cached_floats(self, cache: Cache, number: int) -> Panel:
+        """Return a panel that the cache has in memory as floats, copied if a kernel changes it."""
+        if self.work.remover is None:
+            panel = cache.get_floats(number, to_anomalies=None)
+        else:
+            panel = cache.get_floats(number, to_anomalies=self._remove_baseline)
+
         if self.work.changes_values:
-            return [slab.mapped(np.copy) for slab in panel]
-        return list(panel)
+            return [slab.transform_arrays(np.copy) for slab in panel]
+        return list(panel)  # a new list, since a kernel may replace the slabs in it
 
-    def _from_source(self, numbers: list[int]) -> Generator[Panel]:
-        with closing(self.reader.panels(numbers, self.chunks, self.buffers)) as panels:
+    def _read_from_source(self, numbers: list[int]) -> Generator[Panel]:
+        """Yield the numbered panels from the source, noting their checksums and caching them."""
+        with closing(self.reader.read_panels(numbers, self.dask_chunks, self.buffers)) as panels:
             for number, panel in zip(numbers, panels, strict=True):
-                self.read.append((number, checksum_of(panel, self.reader.is_computed)))
+                self.checksums.append((number, checksum_of(panel, self.reader.is_computed)))
                 if self.only_strips is not None:
                     panel = [slab for slab in panel if slab.strip in self.only_strips]
                 if self.cache is not None:
-                    panel = self.cache.keep(number, panel, self.reader.levels)
+                    panel = self.cache.add(number, panel, self.reader.packing_tables)
                 yield panel
 
-    def _anomalies(self, panel: Panel) -> Panel:
-        """Remove the baseline in place. From here on, a strip's slabs all keep the same cells."""
+    def _remove_baseline(self, panel: Panel) -> Panel:
+        """Turn a panel into anomalies, in place where it can, and return it.
+
+        Each slab keeps just the cells that have data at some time, so that all slabs of one strip
+        have the same columns.
+        """
         assert self.work.remover is not None
-        prepared = []
-        for slab in panel:
-            baseline = self.by_strip[-1][slab.strip]
-            prepared.append(slab := slab.keeping(kept_of(~baseline.absent)))
+        baselines = self.inputs_by_strip[-1]
+
+        anomalies = []
+        for raw_slab in panel:
+            baseline = baselines[raw_slab.strip]
+            slab = raw_slab.keep_cells(cells_to_keep(has_data=~baseline.absent))
             self.work.remover(slab.values, slab.rows, baseline, slab.kept)
-        return prepared
+            anomalies.append(slab)
+        return anomalies

@@ -1,8 +1,11 @@
-"""What a worker keeps for a run between its tasks: the cache, and the sums of the present pass.
+"""What a worker keeps for a run between its tasks: the cache, and the sums of the current pass.
 
 None of it is a task's result, so Dask neither copies nor spills it. It lasts as long as the client
-holds the run's *lease*, a tiny future. A worker asks the scheduler after that every second, so a
-client that is interrupted, or that crashes, leaves nothing behind.
+holds the run's *lease*, a tiny future. A worker asks the scheduler about the lease every second, so
+a client that is interrupted, or that crashes, leaves nothing behind.
+
+In each pass, a task reads a *batch* of the data and calls some *kernels* on it. Each kernel has its
+own *running sums*, which all the worker's tasks add to.
 """
 
 import asyncio
@@ -13,134 +16,182 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
-from teraeof.allocator import restore_allocator, reuse_freed_memory, tidy
-from teraeof.graph.cache import Allowance, Cache
+from teraeof.allocator import restore_allocator, reuse_freed_memory, trim_heap_if_due
+from teraeof.graph.cache import Cache, CacheAllowance
 from teraeof.graph.panels import Buffers
-from teraeof.graph.scratch import this_worker
+from teraeof.graph.scratch import current_worker
 from teraeof.graph.sums import RunningSums
+from teraeof.upstream import dask_schedulers
 
-_LEASE_SECONDS = 1.0
-_ENDED = (None, "released", "forgotten", "erred")  # states of a future that no client holds
+_LEASE_CHECK_SECONDS = 1.0
 
 
 class WorkspaceLease(NamedTuple):
     """The terms on which a run uses each worker."""
 
-    key: str  # of the future that holds this
-    client_pid: int
-    allowance: Allowance | None  # for a cache
-    is_tight: bool  # the plan leaves the allocator little slack
-    tasks_at_once: int | None  # if fewer than the worker has threads
+    key: str  # of the future that holds this lease
+    client_pid: int  # a worker with this process ID shares the client's process
+    cache_allowance: CacheAllowance | None  # None means no cache
+    is_memory_tight: bool  # the plan has little room for memory that is freed but not returned
+    max_running_tasks: int | None  # None means as many as the worker has threads
 
 
 class PassState:
     """The running sums of one pass, for each kernel, and the batches that have gone into them."""
 
-    def __init__(self, number: int, kernels: int) -> None:
-        self.number = number
-        self.sums = [RunningSums() for _ in range(kernels)]
-        self.begun: list[int] = []
+    def __init__(self, pass_number: int, n_kernels: int) -> None:
+        self.pass_number = pass_number
+        self.sums = [RunningSums() for _ in range(n_kernels)]
+        self.batches_begun: list[int] = []
 
-    def is_of(self, number: int, batches: frozenset[int]) -> bool:
-        """Whether the sums are that pass's, and hold each of those batches once and no other."""
-        return self.number == number and sorted(self.begun) == sorted(batches)
+    def has_exactly(self, pass_number: int, batches: frozenset[int]) -> bool:
+        """Return whether the sums are that pass's, and have each batch once and no other."""
+        return self.pass_number == pass_number and sorted(self.batches_begun) == sorted(batches)
 
 
 class Workspace:
-    """One run's state on one worker."""
+    """One run's state on one worker. ``address`` is the worker's, or None on threads."""
 
     def __init__(self, lease: WorkspaceLease, address: str | None) -> None:
-        self.lease, self.address = lease, address  # of the worker; None on threads
-        self.cache = None if lease.allowance is None else Cache(lease.allowance)
-        self.present_pass = PassState(-1, 0)
+        self.lease = lease
+        self.address = address
+        self.current_pass = PassState(pass_number=-1, n_kernels=0)  # before any pass
         self._lock = threading.Lock()
-        self._spare_buffers: list[Buffers] = []
-        self._turns: AbstractContextManager[Any] = nullcontext()
-        if lease.tasks_at_once:
-            self._turns = threading.Semaphore(lease.tasks_at_once)
+        self._idle_buffers: list[Buffers] = []
 
-    def begin_batch(self, pass_number: int, kernels: int, batch: int) -> PassState:
-        """Return the sums for a batch to add to. A new pass ends the one before it."""
+        self.cache: Cache | None = None
+        if lease.cache_allowance is not None:
+            self.cache = Cache(lease.cache_allowance)
+
+        self._task_limit: AbstractContextManager[Any] = nullcontext()
+        if lease.max_running_tasks:
+            self._task_limit = threading.Semaphore(lease.max_running_tasks)
+
+    def begin_batch(self, pass_number: int, n_kernels: int, batch: int) -> PassState:
+        """Note that a batch begins, and return the sums for it to add to.
+
+        The first batch of a new pass discards the sums of the pass before.
+        """
         with self._lock:
-            if pass_number > self.present_pass.number:
-                self.present_pass = PassState(pass_number, kernels)
-                tidy()
-            state = self.present_pass
-            if pass_number < state.number:  # a straggler of a pass that was given up
-                state = PassState(pass_number, kernels)
-            state.begun.append(batch)
+            if pass_number > self.current_pass.pass_number:
+                self.current_pass = PassState(pass_number, n_kernels)
+                trim_heap_if_due()
+
+            state = self.current_pass
+            if pass_number < state.pass_number:
+                # A late task of a pass that was given up gets sums that nobody will read.
+                state = PassState(pass_number, n_kernels)
+            state.batches_begun.append(batch)
         return state
 
     @contextmanager
-    def turn(self) -> Iterator[Buffers]:
-        """Wait for room to work, and lend the buffers that an earlier task used."""
-        with self._turns:
+    def take_turn(self) -> Iterator[Buffers]:
+        """Wait until one more task may run, and lend it the buffers that an earlier task used."""
+        with self._task_limit:
             with self._lock:
-                buffers = self._spare_buffers.pop() if self._spare_buffers else Buffers()
+                buffers = self._idle_buffers.pop() if self._idle_buffers else Buffers()
             yield buffers
-            self._spare_buffers.append(buffers)
+            self._idle_buffers.append(buffers)
 
     def close(self) -> None:
-        """Free the memory now, whoever still refers to the workspace."""
-        self.cache, self.present_pass, self._spare_buffers = None, PassState(-1, 0), []
+        """Free the memory at once, whoever still refers to the workspace."""
+        self.cache = None
+        self.current_pass = PassState(pass_number=-1, n_kernels=0)
+        self._idle_buffers = []
 
 
-# By lease and worker, since several workers may share a process. On threads, the run itself holds
-# its workspace; on a worker, ``_leased`` does.
-_workspaces = weakref.WeakValueDictionary[tuple[str, int], Workspace]()
-_leased: dict[tuple[str, int], Workspace] = {}
+class _WorkspaceKey(NamedTuple):
+    """Names a workspace within this process, which several workers may share."""
+
+    lease_key: str
+    worker_id: int  # ``id(worker)``, where the worker is None on threads
+
+
+# Every workspace in this process. On threads, the run itself keeps its workspace alive. On a
+# worker, ``_leased_workspaces`` does, until the lease ends.
+_all_workspaces = weakref.WeakValueDictionary[_WorkspaceKey, Workspace]()
+_leased_workspaces: dict[_WorkspaceKey, Workspace] = {}
 _registry_lock = threading.Lock()
 
 
-def workspace_for(lease: WorkspaceLease) -> Workspace:
-    """Return the run's workspace on this worker, and open one if there is none."""
-    worker = this_worker()
-    key = lease.key, id(worker)
+def get_or_open_workspace(lease: WorkspaceLease) -> Workspace:
+    """Return the run's workspace on this worker. If there is none, open one and watch its lease."""
+    worker = current_worker()
     with _registry_lock:
-        if (workspace := existing_workspace(lease.key)) is None:
-            _workspaces[key] = workspace = Workspace(lease, worker and worker.address)
-            if worker is not None:
-                _leased[key] = workspace
-                if os.getpid() != lease.client_pid:
-                    reuse_freed_memory(lease.is_tight)
-                worker.loop.add_callback(_watch_lease, worker, lease.key)
-    return workspace
+        workspace = find_workspace(lease.key)
+        if workspace is not None:
+            return workspace
+        if worker is None:
+            return open_local_workspace(lease)
+
+        workspace = Workspace(lease, worker.address)
+        key = _WorkspaceKey(lease.key, id(worker))
+        _all_workspaces[key] = workspace
+        _leased_workspaces[key] = workspace
+        if os.getpid() != lease.client_pid:  # the allocator of the user's process is left alone
+            reuse_freed_memory(lease.is_memory_tight)
+        worker.loop.add_callback(_watch_lease, worker, lease.key)
+        return workspace
 
 
-def existing_workspace(lease_key: str) -> Workspace | None:
-    """Return the run's workspace here. A run on threads may itself be inside a worker's task."""
-    on_threads = _workspaces.get((lease_key, id(None)))
-    return on_threads or _workspaces.get((lease_key, id(this_worker())))
+def find_workspace(lease_key: str) -> Workspace | None:
+    """Return the run's workspace on this worker or on these threads, or None if there is none."""
+    # Threads come first, since a run on threads may itself be inside a worker's task.
+    local_workspace = _all_workspaces.get(_WorkspaceKey(lease_key, id(None)))
+    if local_workspace is not None:
+        return local_workspace
+    return _all_workspaces.get(_WorkspaceKey(lease_key, id(current_worker())))
 
 
-def on_threads_only(lease: WorkspaceLease) -> Workspace:
-    """Open the workspace of a run without a cluster. It lasts while the caller holds it."""
-    _workspaces[lease.key, id(None)] = workspace = Workspace(lease, None)
+def open_local_workspace(lease: WorkspaceLease) -> Workspace:
+    """Open the workspace of a run without a cluster. It lasts while the caller refers to it."""
+    workspace = Workspace(lease, address=None)
+    _all_workspaces[_WorkspaceKey(lease.key, id(None))] = workspace
     return workspace
 
 
 async def close_ended_workspaces(dask_worker: Any) -> None:
-    """Close this worker's workspaces whose leases have ended."""
-    keys = [key for key, worker in list(_leased) if worker == id(dask_worker)]
-    try:
-        states = await dask_worker.scheduler.get_task_status(keys=keys) if keys else {}
-    except (OSError, RuntimeError):  # a worker that has lost its scheduler ends, or joins afresh
-        states = dict.fromkeys(keys) if dask_worker.status.name.startswith("clos") else {}
+    """Close those of a worker's workspaces whose leases have ended.
 
-    for key in (key for key, state in states.items() if state in _ENDED):
+    ``Client.run`` fills in a parameter called ``dask_worker`` with the worker itself.
+    """
+    worker_id = id(dask_worker)
+    lease_keys = [key.lease_key for key in list(_leased_workspaces) if key.worker_id == worker_id]
+
+    for lease_key in await _find_ended_leases(dask_worker, lease_keys):
+        key = _WorkspaceKey(lease_key, worker_id)
         with _registry_lock:
-            _workspaces.pop((key, id(dask_worker)), None)
-            workspace = _leased.pop((key, id(dask_worker)), None)
-        if workspace is not None:
-            workspace.close()
-            if not _leased and os.getpid() != workspace.lease.client_pid:
-                restore_allocator()
+            _all_workspaces.pop(key, None)
+            workspace = _leased_workspaces.pop(key, None)
+        if workspace is None:  # another call has closed it meanwhile
+            continue
+
+        workspace.close()
+        was_last = not _leased_workspaces
+        if was_last and os.getpid() != workspace.lease.client_pid:
+            restore_allocator()
+
+
+async def _find_ended_leases(worker: Any, lease_keys: list[str]) -> list[str]:
+    """Return the keys of those leases that their clients no longer hold."""
+    if not lease_keys:
+        return []
+
+    try:
+        return await dask_schedulers.find_released_keys(worker, lease_keys)
+    except (OSError, RuntimeError):
+        # A worker that has lost its scheduler either closes, or joins afresh and can ask again.
+        if dask_schedulers.is_closing(worker):
+            return lease_keys
+        return []
 
 
 async def _watch_lease(worker: Any, lease_key: str) -> None:
+    """Check a lease every second, until its workspace is closed or the worker closes."""
+    key = _WorkspaceKey(lease_key, id(worker))
     try:
-        while (lease_key, id(worker)) in _leased and not worker.status.name.startswith("clos"):
-            await asyncio.sleep(_LEASE_SECONDS)
+        while key in _leased_workspaces and not dask_schedulers.is_closing(worker):
+            await asyncio.sleep(_LEASE_CHECK_SECONDS)
             await close_ended_workspaces(worker)
     finally:
-        _leased.pop((lease_key, id(worker)), None)
+        _leased_workspaces.pop(key, None)
