@@ -1,93 +1,174 @@
-"""From values by strip to arrays on a variable's grid, and back."""
+"""Moving arrays between the two shapes that they have: by cell in passes, and on a grid in results.
+
+In a pass, an array has a row for each cell, and is cut into *strips*: runs of one variable's cells.
+A *shard* is a few strips that travel together. In a result, each variable has an array of its own,
+whose last dimensions are its grid. So patterns are (cells, modes) here and (modes, lat, lon) there.
+
+A run is *sharded* if such arrays are too large for the client. On the grid they are then Dask
+arrays, with a chunk for each strip.
+"""
 
 from collections.abc import Mapping
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array
 import numpy as np
 from dask.task_spec import TaskRef
+from dask.typing import Key
 
 from teraeof.arrays import Array, map_arrays
-from teraeof.graph.executor import add_task, task_name
 from teraeof.graph.passes import Passes
 from teraeof.graph.strips import Graph, Opaque, PerStrip
+from teraeof.graph.task_graphs import add_task, task_name
 from teraeof.planning.layout import Layout
+from teraeof.sources.tiling import Tiling
 
 
-def _described(arrays: Mapping[str, Array]) -> dict[str, tuple[tuple[int, ...], Any]]:
-    return {name: (array.shape[1:], array.dtype) for name, array in arrays.items()}
+class _RowType(NamedTuple):
+    """The shape and the type of what an array holds for each cell."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
 
 
-def _on_grid(values: Array, shape: tuple[int, ...]) -> Array:
-    return np.moveaxis(values, 0, -1).reshape((*values.shape[1:], *shape))
+class _ChunkLabel(NamedTuple):
+    """Says which strip of which array a Dask chunk is."""
 
-
-def _tile(shard: Opaque[Any], strip: int, name: str, shape: tuple[int, ...]) -> Array:
-    return _on_grid(shard.value[strip][name], shape)
+    strip: int
+    name: str
+    grid_ndim: int  # how many of its last dimensions are the grid
 
 
 def to_grids(passes: Passes, by_cell: PerStrip[dict[str, Array]]) -> list[dict[str, Any]]:
-    """Each variable's arrays, cells last. Sharded ones stay on the workers, as Dask arrays."""
-    layout, parts = passes.layout, passes.field.parts
-    if not passes.schedule.sharded:
-        whole = passes.join(by_cell, copy=False)
-        cuts = zip(parts, passes.field.cell_ranges, strict=True)
-        return [{k: _on_grid(v[cut], p.space_shape) for k, v in whole.items()} for p, cut in cuts]
-    by_cell = passes.keep(by_cell)
-    described = passes.gather(passes.map("describe", _described, by_cell))[0]
-    shards = zip(by_cell.handles, passes.schedule.shards, strict=True)
-    handles = {strip: handle for handle, strips in shards for strip in strips}
-    lazy = [partial(_sharded, layout, part, handles) for part in range(len(parts))]
-    return [{name: make(name, *kind) for name, kind in described.items()} for make in lazy]
+    """Put named arrays by cell on their grids, and return a dictionary of them for each variable.
 
+    They come to the client as NumPy arrays, unless the run is sharded.
+    """
+    if passes.schedule.sharded:
+        return _to_dask_grids(passes, by_cell)
 
-def _sharded(
-    layout: Layout,
-    part: int,
-    handles: dict[int, Any],
-    name: str,
-    leading: tuple[int, ...],
-    dtype: Any,
-) -> Any:
-    tiling, key, graph = layout.columns[part], task_name(name), Graph()
-    for tile, strip in enumerate(layout.strips_of(part)):
-        place = (0,) * len(leading) + tuple(map(int, np.unravel_index(tile, tiling.counts)))
-        add_task(graph, (key, *place), _tile, handles[strip], strip, name, tiling.tile_shape(tile))
-    chunks = [(size,) for size in leading] + [tuple(np.diff(e).tolist()) for e in tiling.edges]
-    return dask.array.Array(graph, key, tuple(chunks), dtype=dtype)
-
-
-def _by_cell(values: Array, space: int) -> Array:
-    return np.moveaxis(values.reshape((*values.shape[: values.ndim - space], -1)), -1, 0)
-
-
-def _shard(names: list[tuple[int, str, int]], *tiles: Array) -> Opaque[dict[int, Any]]:
-    strips: dict[int, dict[str, Array]] = {}
-    for (strip, name, space), tile in zip(names, tiles, strict=True):
-        strips.setdefault(strip, {})[name] = _by_cell(tile, space)
-    return Opaque(strips)
+    arrays = passes.join(by_cell, copy=False)
+    grids = []
+    for part, cells in zip(passes.field.parts, passes.field.cell_ranges, strict=True):
+        shape = part.space_shape
+        grids.append({name: _rows_to_grid(array[cells], shape) for name, array in arrays.items()})
+    return grids
 
 
 def from_grids(passes: Passes, grids: list[dict[str, Any]]) -> PerStrip[dict[str, Array]]:
-    """The reverse of ``to_grids``. When sharded, each worker fetches only its own tiles."""
+    """Cut each variable's named arrays on its grid into strips. This undoes ``to_grids``."""
+    if passes.schedule.sharded:
+        return _from_dask_grids(passes, grids)
+
+    by_variable = []
+    for arrays, tiling in zip(grids, passes.layout.columns, strict=True):
+        grid_ndim = len(tiling.edges)
+        by_variable.append(
+            {name: _grid_to_rows(np.asarray(array), grid_ndim) for name, array in arrays.items()}
+        )
+    over_all_cells = map_arrays(lambda *arrays: np.concatenate(arrays), *by_variable)
+    return passes.split(over_all_cells)
+
+
+def _to_dask_grids(passes: Passes, by_cell: PerStrip[dict[str, Array]]) -> list[dict[str, Any]]:
+    """Return each variable's arrays on its grid, as Dask arrays that stay on the workers."""
+    by_cell = passes.keep(by_cell)
+    row_types = passes.gather(passes.map("describe", _row_types, by_cell))[0]  # alike in all strips
+
+    shard_by_strip = {}
+    for shard, strips in zip(by_cell.handles, passes.schedule.shards, strict=True):
+        for strip in strips:
+            shard_by_strip[strip] = shard
+
+    grids = []
+    for part in range(len(passes.field.parts)):
+        arrays = {}
+        for name, row_type in row_types.items():
+            arrays[name] = _build_dask_array(passes.layout, part, shard_by_strip, name, row_type)
+        grids.append(arrays)
+    return grids
+
+
+def _build_dask_array(
+    layout: Layout, part: int, shard_by_strip: dict[int, Any], name: str, row_type: _RowType
+) -> Any:
+    """Return one named array of variable number ``part``, with a Dask chunk for each strip."""
+    tiling = layout.columns[part]  # how the strips cut the variable's grid
+    key_name = task_name(name)
+    leading_index = (0,) * len(row_type.shape)  # dimensions such as the modes are not cut
+
+    graph = Graph()
+    for number, strip in enumerate(layout.strips_of(part)):
+        grid_index = [int(index) for index in np.unravel_index(number, tiling.counts)]
+        key: tuple[Any, ...] = (key_name, *leading_index, *grid_index)
+        shape = tiling.tile_shape(number)
+        add_task(graph, key, _strip_as_chunk, shard_by_strip[strip], strip, name, shape)
+
+    leading_chunks = [(size,) for size in row_type.shape]
+    chunks = (*leading_chunks, *_chunk_sizes(tiling))
+    return dask.array.Array(graph, key_name, chunks, dtype=row_type.dtype)
+
+
+def _from_dask_grids(passes: Passes, grids: list[dict[str, Any]]) -> PerStrip[dict[str, Array]]:
+    """Return the arrays by strip, lazily, so that each worker fetches only the strips it needs."""
     layout = passes.layout
-    spaces = [len(tiling.edges) for tiling in layout.columns]
-    if not passes.schedule.sharded:
-        pairs = zip(grids, spaces, strict=True)
-        cells = [{k: _by_cell(np.asarray(v), space) for k, v in g.items()} for g, space in pairs]
-        return passes.split(map_arrays(lambda *each: np.concatenate(each), *cells))
-    graph, keys = Graph(), {}
+    graph = Graph()
+
+    # Rechunk every array to one chunk for each strip.
+    chunk_keys: dict[tuple[int, str], list[Key]] = {}  # by variable and name
     for part, (arrays, tiling) in enumerate(zip(grids, layout.columns, strict=True)):
         for name, array in arrays.items():
-            chunks = [-1] * (array.ndim - spaces[part]) + [tuple(np.diff(e)) for e in tiling.edges]
-            tiled = dask.array.asarray(array).rechunk(tuple(chunks))
-            graph |= dict(tiled.__dask_graph__())
-            keys[part, name] = [(tiled.name, *place) for place in np.ndindex(tiled.numblocks)]
-    key, handles = task_name("patterns"), []
-    for number, strips in enumerate(passes.schedule.shards):
-        wanted = [(s, *layout.locate(s), name) for s in strips for name in grids[0]]
-        names = [(strip, name, spaces[part]) for strip, part, _, name in wanted]
-        tiles = (TaskRef(keys[part, name][tile]) for _, part, tile, name in wanted)
-        handles.append(add_task(graph, (key, number), _shard, names, *tiles))
-    return PerStrip(handles, graph)  # fetched as the pass needs them
+            whole_leading = [-1] * (array.ndim - len(tiling.edges))
+            rechunked = dask.array.asarray(array).rechunk((*whole_leading, *_chunk_sizes(tiling)))
+            graph.update(dict(rechunked.__dask_graph__()))
+            indices = np.ndindex(rechunked.numblocks)
+            chunk_keys[part, name] = [(rechunked.name, *index) for index in indices]
+
+    # One task for each shard collects the chunks of its strips.
+    key_name = task_name("patterns")
+    shard_tasks = []
+    for shard, strips in enumerate(passes.schedule.shards):
+        labels = []
+        chunks = []
+        for strip in strips:
+            part, strip_in_part = layout.locate(strip)
+            for name in grids[0]:
+                labels.append(_ChunkLabel(strip, name, len(layout.columns[part].edges)))
+                chunks.append(TaskRef(chunk_keys[part, name][strip_in_part]))
+        shard_tasks.append(add_task(graph, (key_name, shard), _chunks_as_shard, labels, *chunks))
+    return PerStrip(shard_tasks, graph)
+
+
+def _chunk_sizes(tiling: Tiling) -> list[tuple[int, ...]]:
+    """Return the sizes of a tiling's pieces along each dimension, as Dask takes them."""
+    return [tuple(np.diff(edges).tolist()) for edges in tiling.edges]
+
+
+def _row_types(arrays: Mapping[str, Array]) -> dict[str, _RowType]:
+    """Return what each named array holds in a row."""
+    return {name: _RowType(array.shape[1:], array.dtype) for name, array in arrays.items()}
+
+
+def _strip_as_chunk(shard: Opaque[Any], strip: int, name: str, shape: tuple[int, ...]) -> Array:
+    """Return one named array of one strip in a shard, on that strip's piece of the grid."""
+    return _rows_to_grid(shard.value[strip][name], shape)
+
+
+def _chunks_as_shard(labels: list[_ChunkLabel], *chunks: Array) -> Opaque[dict[int, Any]]:
+    """Return gridded chunks as a shard: arrays with a row for each cell, by strip and by name."""
+    by_strip: dict[int, dict[str, Array]] = {}
+    for label, chunk in zip(labels, chunks, strict=True):
+        arrays = by_strip.setdefault(label.strip, {})
+        arrays[label.name] = _grid_to_rows(chunk, label.grid_ndim)
+    return Opaque(by_strip)
+
+
+def _rows_to_grid(values: Array, grid_shape: tuple[int, ...]) -> Array:
+    """Reshape an array from (cells, ...) to (..., *grid_shape)."""
+    return np.moveaxis(values, 0, -1).reshape((*values.shape[1:], *grid_shape))
+
+
+def _grid_to_rows(values: Array, grid_ndim: int) -> Array:
+    """Reshape an array whose last ``grid_ndim`` dimensions are a grid to (cells, ...)."""
+    leading_shape = values.shape[: values.ndim - grid_ndim]
+    return np.moveaxis(values.reshape((*leading_shape, -1)), -1, 0)
