@@ -1,7 +1,12 @@
-"""The functions of time that are regressed out of every cell."""
+"""The terms: those functions of time that are regressed out of every cell.
+
+They make up a seasonal cycle, a daily cycle and a linear trend. The seasonal cycle has a mean for
+each *group* of dates (a month, or a day of the year), or else a constant and the year's first few
+harmonics. With ``baseline_by``, each *label* along a dimension of the samples, such as an ensemble
+member, has cycles and a trend of its own. A ``Design`` holds the terms' values at given samples.
+"""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,192 +19,269 @@ from teraeof.preparation.design import Design
 from teraeof.sources import selection
 from teraeof.sources.field import Field
 
-_GROUPED = ("month", "dayofyear")
-ANNUAL = 330  # days; steps this long or longer show no seasonal cycle
-_MOST_TIMES_OF_DAY = 288  # every five minutes
+# Lengths of a time step, in days.
+ANNUAL = 330  # steps this long or longer show no seasonal cycle
+_MONTHLY = 28  # steps this long or longer show nothing within a month
+_SUBDAILY = 0.75  # steps shorter than this show a daily cycle
+
+_GROUPED_CYCLES = ("month", "dayofyear")  # values of ``anomaly``, and attributes of ``time.dt``
+_NO_CYCLE = ("mean", None)  # the values of ``anomaly`` that remove no seasonal cycle
+_MAX_TIMES_OF_DAY = 288  # every five minutes
+_MAX_DAYS_PER_PERIOD = 1.2  # days of the year on which a year's periods may begin, for each period
 
 
 @dataclass(frozen=True)
 class Terms:
-    """What to remove. It is stored with a result, so that new dates get the same."""
+    """What to remove. It is stored with a result, so that the same is removed from new dates."""
 
-    anomaly: str | None
+    anomaly: str | None  # "mean", "month", "dayofyear" or "harmonic"; None leaves the mean in
     detrend: bool
-    harmonics: int
-    origin: float
-    groups: list[int]
-    dated: bool
-    minutes: list[int] | None = field(default=None, metadata=FORMAT_2)  # of the daily cycle
+    harmonics: int  # how many, if ``anomaly`` is "harmonic"
+    origin: float  # the time at which the trend is zero
+    groups: list[int]  # the months or days of the year that have a mean
+    dated: bool  # whether the time axis held dates, and not plain numbers
+    # The minutes of the day that have a mean, if a daily cycle is removed.
+    minutes: list[int] | None = field(default=None, metadata=FORMAT_2)
+    # The coordinate that ``baseline_by`` named, and its values as text.
     by: str | None = field(default=None, metadata=FORMAT_2)
     labels: list[str] | None = field(default=None, metadata=FORMAT_2)
 
     @property
     def seasonal(self) -> bool:
-        return self.anomaly not in ("mean", None)
+        """Whether a seasonal cycle is removed."""
+        return self.anomaly not in _NO_CYCLE
 
     @property
     def uses_time(self) -> bool:
+        """Whether what is removed depends on a sample's date."""
         return self.seasonal or self.detrend or bool(self.minutes)
 
     @property
     def size(self) -> int:
-        """The terms in one label's cycle."""
-        waves = 2 * self.harmonics * (self.anomaly == "harmonic")
-        return max(1, len(self.groups)) + waves + len(self.minutes or [0]) - 1
+        """The number of terms in one label's seasonal and daily cycles."""
+        size = self._n_constant_terms
+        if self.anomaly == "harmonic":
+            size += 2 * self.harmonics  # a cosine and a sine for each
+        if self.minutes:
+            size += len(self.minutes) - 1  # the first time of day is in the constant
+        return size
 
     @property
     def fitted(self) -> int:
-        """How many numbers are fitted to each cell."""
-        return (self.size + self.detrend) * len(self.labels or [0])
+        """How many numbers are fitted to each cell, for all labels together."""
+        per_label = self.size + 1 if self.detrend else self.size
+        return per_label * self._n_labels
+
+    @property
+    def _n_constant_terms(self) -> int:
+        """The number of terms that add up to the constant 1: the groups, or a single constant."""
+        return max(1, len(self.groups))
+
+    @property
+    def _n_labels(self) -> int:
+        """The number of labels. Without ``baseline_by``, all samples share one."""
+        return len(self.labels) if self.labels else 1
 
     def design(self, samples: xr.DataArray) -> Design:
-        """The terms at each of these samples."""
+        """Return the terms' values at these samples. Raise if the terms do not cover them."""
         time = times.time_of_each(samples)
         if self.uses_time and times.is_dated(time) != self.dated:
             raise InputError(
                 f"The seasonal cycle or trend was fitted to {'dates' if self.dated else 'numbers'}"
                 f", which the axis {time.name} does not hold. Give it the same kind of labels."
             )
-        labels = np.zeros(samples.size, np.int16)
-        if self.by:
-            own = self._label_of(samples)
-            labels = xr.Variable(samples[self.by].dims, own).set_dims(samples.sizes).values.ravel()
-        design = Design(labels, len(self.labels or [0]), self.size, max(1, len(self.groups)))
-        if self.anomaly in _GROUPED:
-            design = replace(design, groups=self._group_of(time))
+
+        design = Design(
+            labels=self._label_numbers(samples),
+            label_count=self._n_labels,
+            size=self.size,
+            constant=self._n_constant_terms,
+        )
+        if self.anomaly in _GROUPED_CYCLES:
+            design = replace(design, groups=self._group_numbers(time))
         elif self.anomaly == "harmonic":
-            angles = np.outer(_year_angle(time), np.arange(1, self.harmonics + 1))
+            angles = np.outer(_angle_in_year(time), np.arange(1, self.harmonics + 1))
             design = replace(design, waves=np.hstack([np.cos(angles), np.sin(angles)]))
         if self.minutes:
-            design = replace(design, times_of_day=self._time_of_day_of(time))
+            design = replace(design, times_of_day=_time_of_day_numbers(time, self.minutes))
         if self.detrend:
             design = replace(design, trend=times.elapsed(time) - self.origin)
         return design
 
-    def _group_of(self, time: xr.DataArray) -> Array:
-        labels = getattr(time.dt, str(self.anomaly)).values
-        if 366 not in self.groups:
-            labels = np.minimum(labels, 365)
-        if (unseen := np.setdiff1d(labels, self.groups)).size:
+    def _group_numbers(self, time: xr.DataArray) -> Array:
+        """Return the position of each date's month or day in ``groups``. Raise if it has none."""
+        groups = getattr(time.dt, str(self.anomaly)).values
+        if 366 not in self.groups:  # a leap year's last day then counts as the day before
+            groups = np.minimum(groups, 365)
+
+        unseen = np.setdiff1d(groups, self.groups)
+        if unseen.size:
             raise InputError(
                 f"The climatology has no {self.anomaly} {unseen[0]}, since the fitted period had "
                 "none. Leave those dates out, or fit on a period that has them."
             )
-        return np.searchsorted(self.groups, labels).astype(np.int16)
+        return np.searchsorted(self.groups, groups).astype(np.int16)
 
-    def _time_of_day_of(self, time: xr.DataArray) -> Array:
-        minutes, known = times.minute_of_day(time), self.minutes or []
-        if (unseen := np.setdiff1d(minutes, known)).size:
-            raise InputError(
-                f"The daily cycle has no {unseen[0] // 60:02d}:{unseen[0] % 60:02d}, since the "
-                "fitted period had none. Leave those times out, or fit on a period that has them."
-            )
-        return np.searchsorted(known, minutes).astype(np.int16)
-
-    def _label_of(self, samples: xr.DataArray) -> Array:
+    def _label_numbers(self, samples: xr.DataArray) -> Array:
+        """Return the position of each sample's label in ``labels``. Raise if it has none."""
+        if not self.by:
+            return np.zeros(samples.size, np.int16)
         if self.by not in (*samples.coords, *samples.dims):
             raise InputError(
                 f"The baseline was fitted for each {self.by}, and these data do not say which they "
                 f"are. Say so with data.expand_dims({self.by}=[label])."
             )
-        given, places = samples[self.by].values, {k: i for i, k in enumerate(self.labels or ())}
-        for label in given.flat:
-            if str(label) not in places:
-                raise unknown(f"{self.by} for the fitted baseline", str(label), places)
-        return np.array([places[str(one)] for one in given.flat], np.int32).reshape(given.shape)
+
+        positions = {label: position for position, label in enumerate(self.labels or ())}
+        coordinate = samples[self.by]
+        numbers = []
+        for label in map(str, coordinate.values.flat):
+            if label not in positions:
+                raise unknown(f"{self.by} for the fitted baseline", label, positions)
+            numbers.append(positions[label])
+
+        along_coordinate = np.array(numbers, np.int32).reshape(coordinate.shape)
+        return xr.Variable(coordinate.dims, along_coordinate).set_dims(samples.sizes).values.ravel()
 
 
-def _year_angle(time: xr.DataArray) -> Array:
-    day = time.dt.dayofyear.values - 1 + times.elapsed(time) % 1
-    return 2 * np.pi * day / time.dt.days_in_year.values
+def _time_of_day_numbers(time: xr.DataArray, known_minutes: list[int]) -> Array:
+    """Return the position of each time of day among the known ones. Raise if it has none."""
+    minutes = times.minute_of_day(time)
+    unseen = np.setdiff1d(minutes, known_minutes)
+    if unseen.size:
+        hour, minute = divmod(unseen[0], 60)
+        raise InputError(
+            f"The daily cycle has no {hour:02d}:{minute:02d}, since the "
+            "fitted period had none. Leave those times out, or fit on a period that has them."
+        )
+    return np.searchsorted(known_minutes, minutes).astype(np.int16)
+
+
+def _angle_in_year(time: xr.DataArray) -> Array:
+    """Return how far through its year each date is, from 0 to 2π."""
+    days_into_year = time.dt.dayofyear.values - 1 + times.elapsed(time) % 1
+    return 2 * np.pi * days_into_year / time.dt.days_in_year.values
 
 
 def choose_terms(field: Field, options: Options) -> tuple[Terms, Design]:
-    """The terms for a field, and their values at its samples."""
-    time, dated = field.time, times.is_dated(field.time)
-    anomaly: str | None = options.anomaly
-    if anomaly not in ("mean", None) and not dated:
+    """Return the terms that the options ask for, and their values at the field's samples."""
+    time_axis = field.time
+    is_dated = times.is_dated(time_axis)
+    if options.anomaly not in _NO_CYCLE and not is_dated:
         raise InputError(
-            f"anomaly={anomaly!r} needs dates, and {times.undated(time)}. "
+            f"anomaly={options.anomaly!r} needs dates, and {times.undated(time_axis)}. "
             "Give it dates, or use anomaly='mean' (--anomaly mean)."
         )
-    each = times.time_of_each(field.samples)
-    base, anomaly = _base_period(each, options), _resolved_cycle(time, each, anomaly)
-    groups: Any = np.unique(getattr(each.dt, anomaly).values[base]) if anomaly in _GROUPED else []
-    if (
-        options.resample
-        and anomaly == "dayofyear"
-        and len(groups) > 1.2 * 366 / times.usual_step(time)
-    ):
-        warn(
-            f"The periods of {options.resample} begin on {len(groups)} different days of the year, "
-            "so each day's mean rests on few years and takes signal with it. "
-            "Use anomaly='harmonic'."
-        )
-    origin = float(times.elapsed(time).mean()) if options.detrend else 0.0
-    terms = Terms(anomaly, options.detrend, options.harmonics, origin, [*map(int, groups)], dated)
-    terms = replace(terms, minutes=_daily_cycle(time, each[base], options))
+
+    # An ensemble has several samples at each step of its time axis.
+    sample_times = times.time_of_each(field.samples)
+    in_base_period = _in_base_period(sample_times, options)
+    anomaly = _resolvable_cycle(time_axis, sample_times, options.anomaly)
+
+    groups: list[int] = []
+    if anomaly in _GROUPED_CYCLES:
+        group_of_sample = getattr(sample_times.dt, anomaly).values
+        groups = [int(group) for group in np.unique(group_of_sample[in_base_period])]
+    if options.resample and anomaly == "dayofyear":
+        _warn_if_periods_drift(time_axis, len(groups), options.resample)
+
+    terms = Terms(
+        anomaly=anomaly,
+        detrend=options.detrend,
+        harmonics=options.harmonics,
+        origin=float(times.elapsed(time_axis).mean()) if options.detrend else 0.0,
+        groups=groups,
+        dated=is_dated,
+        minutes=_daily_cycle_minutes(time_axis, sample_times[in_base_period], options),
+    )
     if options.baseline_by is not None:
-        terms = replace(terms, by=options.baseline_by, labels=_labels(field, options))
+        terms = replace(terms, by=options.baseline_by, labels=_baseline_labels(field, options))
+
     design = terms.design(field.samples)
     if options.base_period is None or not design.has_cycle:
         return terms, design
-    design = replace(design, base=base)
-    if terms.labels and len(np.unique(design.labels[design.base])) < design.label_count:
+
+    if terms.labels and len(np.unique(design.labels[in_base_period])) < design.label_count:
         raise InputError(f"The base period misses the dates of some {terms.by}. Widen it.")
-    return terms, design
+    return terms, replace(design, base=in_base_period)
 
 
-def _resolved_cycle(time: xr.DataArray, each: xr.DataArray, anomaly: str | None) -> str | None:
-    """Stamps that drift within a year or a month must not split it, or the parts eat the trend."""
-    if anomaly in ("mean", None) or time.size < 2:
+def _resolvable_cycle(
+    time_axis: xr.DataArray, sample_times: xr.DataArray, anomaly: str | None
+) -> str | None:
+    """Return the kind of cycle to remove: ``anomaly``, or a coarser one if the steps are too long.
+
+    The dates of annual or monthly data may drift within the year or the month. They must not then
+    be split into several groups, whose means would take part of the trend with them.
+    """
+    if anomaly in _NO_CYCLE or time_axis.size < 2:
         return anomaly
-    step = np.diff(np.unique(times.elapsed(each))).min()
-    is_one_group = anomaly in _GROUPED and len(np.unique(getattr(each.dt, anomaly))) == 1
-    if step >= ANNUAL and not is_one_group:
+
+    def count_groups(kind: str) -> int:
+        return len(np.unique(getattr(sample_times.dt, kind)))
+
+    shortest_step = np.diff(np.unique(times.elapsed(sample_times))).min()
+    is_one_group = anomaly in _GROUPED_CYCLES and count_groups(anomaly) == 1
+    if shortest_step >= ANNUAL and not is_one_group:
         return "mean"
-    if step >= 28 and anomaly == "dayofyear":
-        return (
-            "month"
-            if len(np.unique(each.dt.dayofyear)) > len(np.unique(each.dt.month))
-            else anomaly
-        )
+
+    is_monthly_by_day = shortest_step >= _MONTHLY and anomaly == "dayofyear"
+    if is_monthly_by_day and count_groups("dayofyear") > count_groups("month"):
+        return "month"
     return anomaly
 
 
-def _base_period(time: xr.DataArray, options: Options) -> Array:
+def _warn_if_periods_drift(time_axis: xr.DataArray, n_days: int, resample: str) -> None:
+    """Warn if resampled periods, such as weeks, begin on other days from one year to the next."""
+    if n_days > _MAX_DAYS_PER_PERIOD * 366 / times.usual_step(time_axis):
+        warn(
+            f"The periods of {resample} begin on {n_days} different days of the year, "
+            "so each day's mean rests on few years and takes signal with it. "
+            "Use anomaly='harmonic'."
+        )
+
+
+def _in_base_period(sample_times: xr.DataArray, options: Options) -> Array:
+    """Return whether each sample lies in the base period. Without one, all do."""
     if options.base_period is None:
-        return np.ones(time.size, bool)
-    if options.anomaly in ("mean", None) and options.baseline_by is None:
+        return np.ones(sample_times.size, bool)
+    if options.anomaly in _NO_CYCLE and options.baseline_by is None:
         raise InputError(
             "A base period sets the seasonal cycle, so it needs anomaly='month', 'dayofyear' "
             "or 'harmonic'. The covariance is always about the whole record's mean."
         )
-    base = times.within(time, selection.pair("base_period", options.base_period))
-    if not base.any():
-        raise InputError(f"The base period lies outside the data's {times.span(time)}.")
-    return base
+
+    is_within = times.within(sample_times, selection.pair("base_period", options.base_period))
+    if not is_within.any():
+        raise InputError(f"The base period lies outside the data's {times.span(sample_times)}.")
+    return is_within
 
 
-def _daily_cycle(time: xr.DataArray, base: xr.DataArray, options: Options) -> list[int] | None:
-    """The minutes of the day that get a mean of their own."""
-    if not times.is_dated(time):
+def _daily_cycle_minutes(
+    time_axis: xr.DataArray, base_times: xr.DataArray, options: Options
+) -> list[int] | None:
+    """Return the minutes of the day that get a mean of their own, or None for no daily cycle.
+
+    Warn if the data have a daily cycle that the options leave in.
+    """
+    if not times.is_dated(time_axis):
         if options.diurnal:
-            raise InputError(f"diurnal=True needs dates, and {times.undated(time)}.")
+            raise InputError(f"diurnal=True needs dates, and {times.undated(time_axis)}.")
         return None
-    if not 0 < times.usual_step(time) < 0.75:
+    if not 0 < times.usual_step(time_axis) < _SUBDAILY:
         return None
-    minutes = np.unique(times.minute_of_day(base))
-    if not options.diurnal and options.periods is not None:
-        return None  # the user has said which periods are wanted
+
+    minutes = np.unique(times.minute_of_day(base_times))
     if not options.diurnal:
-        warn(
-            f"The data have {len(minutes)} times of day, and their daily cycle is left in, so it "
-            "may lead the modes. Remove it with diurnal=True (--diurnal), average it out with "
-            "resample='1D', or keep one hour with select={'hour': 12}."
-        )
+        if options.periods is None:  # otherwise the user has said which periods are wanted
+            warn(
+                f"The data have {len(minutes)} times of day, and their daily cycle is left in, so "
+                "it may lead the modes. Remove it with diurnal=True (--diurnal), average it out "
+                "with resample='1D', or keep one hour with select={'hour': 12}."
+            )
         return None
-    if len(minutes) > _MOST_TIMES_OF_DAY:
+
+    if len(minutes) > _MAX_TIMES_OF_DAY:
         raise InputError(
             f"The data have {len(minutes)} different times of day, too many for a mean at each. "
             "Put them on even steps first, with resample='1h'."
@@ -207,16 +289,23 @@ def _daily_cycle(time: xr.DataArray, base: xr.DataArray, options: Options) -> li
     return minutes.tolist() if len(minutes) > 1 else None
 
 
-def _labels(field: Field, options: Options) -> list[str]:
-    samples, by = field.samples, options.baseline_by
-    along_time = (field.time.name, *field.time.dims, times.SAMPLE_TIME)
-    choices = [name for name in {*samples.dims, *samples.coords} if name not in along_time]
-    if by not in choices:
+def _baseline_labels(field: Field, options: Options) -> list[str]:
+    """Return the distinct values of the coordinate ``baseline_by``, as text and in their order."""
+    samples = field.samples
+    name = options.baseline_by
+    time_names = (field.time.name, *field.time.dims, times.SAMPLE_TIME)
+    choices = {*samples.dims, *samples.coords}.difference(time_names)
+
+    if name not in choices:
+        problem = f"baseline_by={name!r} must label the samples, and be other than their time"
+        if choices:
+            problem += f": choose from {', '.join(sorted(map(str, choices)))}"
         raise InputError(
-            f"baseline_by={by!r} must label the samples, and be other than their time"
-            + (f": choose from {', '.join(sorted(map(str, choices)))}. " if choices else ". ")
-            + f"To make a dimension one of the samples', pass dim=[{by!r}, {field.time.dims[0]!r}]."
+            f"{problem}. To make a dimension one of the samples', "
+            f"pass dim=[{name!r}, {field.time.dims[0]!r}]."
         )
     if options.anomaly is None:
         raise InputError("baseline_by removes each label's mean, which anomaly=None forbids.")
-    return list(dict.fromkeys(map(str, samples[by].values.flat)))
+
+    labels = [str(value) for value in samples[name].values.flat]
+    return list(dict.fromkeys(labels))
