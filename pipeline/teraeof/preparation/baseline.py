@@ -1,4 +1,9 @@
-"""Each cell's baseline, fitted from its moments."""
+"""Each cell's baseline: its mean, seasonal cycle, trend and scale. The anomalies are what is left.
+
+The baseline is fitted from the cell's *moments*, the sums that the first pass gathers: its weight,
+mean and squares, and the normal equations of its regression on some functions of time, the *terms*.
+With ``baseline_by``, each *label* (such as an ensemble member) has a cycle and a trend of its own.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -8,95 +13,128 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from teraeof.arrays import Array, map_arrays, ratio
-from teraeof.preparation import normal_equations
 from teraeof.preparation.design import Design
 from teraeof.preparation.moments import Moments
-from teraeof.preparation.normal_equations import RegressionSums, TermSums, data_rows, weight_rows
+from teraeof.preparation.normal_equations import (
+    RegressionSums,
+    count_data_sums,
+    count_weight_sums,
+    shared_weight_sums,
+    split_by_label,
+)
 from teraeof.preparation.terms import Terms
+from teraeof.preparation.time_regression import fit_cycle_and_trend
 
+# From one label's normal equations, the cells' total weights and the design, it makes the numbers
+# (cells × regressors) that say how well each cell's own observations fix its baseline.
 Leverage = Callable[[RegressionSums, Array, Design], Array]
-LONG_CYCLE = 100  # terms
-# Where a baseline's array has a dimension besides the cells, its name in a result.
+
+# Where a baseline's array has a dimension besides the cells, that dimension's name in a result.
 LEADING_DIMS = {"cycle": ("term",), "trend": ("baseline_label",), "leverage": ("regressor",)}
-_RIDGE = 1e-4
-_FITTED_AT_ONCE = 2**23  # sums
+
+_LONG_CYCLE_TERMS = 100  # a cycle with more terms is kept in the data's precision, to save memory
+_FLOATS_WITHOUT_TERMS = 6  # what the first pass needs for a cell where only a mean is fitted
+_SUMS_AT_ONCE = 2**23  # bounds the memory of the regression, which copies its sums several times
+_RIDGE = 1e-4  # for a first guess, as a share of the normal matrix's largest entry
+
+# A cell counts as constant if its anomalies are within the sum of two rounding errors:
+_REGRESSION_ERROR = 1e-12  # this share of its squares about the mean,
+_STORAGE_ERROR = 0.05  # and this share of the spacing between stored values near its mean
 
 
 class Baseline(NamedTuple):
-    """What is taken from each cell: x = mean + cycle · terms + trend · time + scale · anomaly.
+    """What is removed from each cell: x = mean + cycle · terms + trend · time + scale · anomaly.
 
-    Every array has a row for each cell, which is NaN where the cell has no data.
+    Every array has a row for each cell, which is NaN where the cell has no data. None stands for a
+    part that is not fitted.
     """
 
     mean: Array
     variance: Array  # of the anomalies
-    cycle: Array | None = None
+    cycle: Array | None = None  # cells × terms
     trend: Array | None = None  # with a column for each label, if there are several
     scale: Array | None = None
-    leverage: Array | None = None  # for gappy fits
+    leverage: Array | None = None  # for fits through gaps: how well the data fix the baseline
 
     @classmethod
     def among(cls, arrays: Mapping[Any, Any]) -> "Baseline":
-        """From a result's or a checkpoint's arrays, which have these names."""
+        """Return the baseline whose arrays a result or a checkpoint holds, among others."""
         return cls(**{name: arrays[name] for name in cls._fields if name in arrays})
 
     def arrays(self) -> dict[str, Array]:
+        """Return the arrays that are not None, by name."""
         return {name: values for name, values in self._asdict().items() if values is not None}
 
     @property
     def absent(self) -> Array:
+        """Whether each cell has no data at all."""
         return np.isnan(self.mean)
 
     @property
     def unit(self) -> Array:
-        """One unit of the anomalies, in the data's own units."""
+        """One unit of each cell's anomalies, in the data's own units."""
         return np.ones_like(self.mean) if self.scale is None else self.scale
 
 
 @dataclass(frozen=True, eq=False)
 class Preparation:
-    """How the data are to be prepared."""
+    """How the data are to be made into anomalies."""
 
-    terms: Terms
-    design: Design
+    terms: Terms  # what to remove
+    design: Design  # the terms' values at each sample
     standardize: bool
-    sample_weights: Array | None
-    gappy: bool = False  # gaps are kept as NaN, not refused
-    leverage: Leverage | None = None  # to keep with the baseline
+    sample_weights: Array | None  # None means that all samples count alike
+    gappy: bool = False  # gaps are kept as NaN, and not refused
+    leverage: Leverage | None = None  # makes what is kept as the baseline's ``leverage``
     is_refitted: bool = False  # the terms are only a first guess, which must not be wild
 
     @property
     def centred(self) -> bool:
+        """Whether each cell's mean is removed."""
         return self.terms.anomaly is not None
 
     @property
     def omega(self) -> Array:
-        given = self.sample_weights
-        return np.broadcast_to(1.0, self.design.labels.shape) if given is None else given
+        """The weight of each sample, which is 1 if none were given."""
+        if self.sample_weights is None:
+            return np.broadcast_to(1.0, self.design.labels.shape)
+        return self.sample_weights
 
     @property
     def floats_per_cell(self) -> int:
-        """What the survey gathers."""
-        design = self.design
-        return 6 + (not design.is_plain) * (data_rows(design) + self.gappy * weight_rows(design))
+        """How many numbers the first pass gathers for each cell."""
+        floats = _FLOATS_WITHOUT_TERMS
+        if not self.design.is_plain:
+            floats += count_data_sums(self.design)
+            if self.gappy:
+                floats += count_weight_sums(self.design)
+        return floats
 
     @property
     def baseline_floats(self) -> int:
-        """What is kept of each cell. A gappy one's leverage counts twice, being in float64."""
-        terms = self.terms.fitted * (not self.design.is_plain)
-        return (
-            2 + self.standardize + terms + 2 * self.gappy * weight_rows(self.design) * bool(terms)
-        )
+        """How many numbers the fitted baseline keeps for each cell."""
+        floats = 2  # the mean and the variance
+        if self.standardize:
+            floats += 1
+        if not self.design.is_plain:
+            floats += self.terms.fitted
+            if self.gappy:  # the leverage counts twice, being in float64
+                floats += 2 * count_weight_sums(self.design)
+        return floats
 
     @property
     def has_long_cycle(self) -> bool:
-        return self.design.term_count > LONG_CYCLE
+        """Whether the terms are so many that the cycle is kept in the data's own precision."""
+        return self.design.term_count > _LONG_CYCLE_TERMS
 
     def shared_sums(self, omega: Array) -> Array | None:
-        """The normal equations of cells that all have the samples of ``omega``, if they do."""
+        """Return the terms' sums with each other, for cells that all have these sample weights.
+
+        None means that each cell has its own, because of gaps, or that there are no terms.
+        """
         if self.gappy or self.design.is_plain:
             return None
-        return normal_equations.shared_weight_sums(self.design, omega)
+        return shared_weight_sums(self.design, omega)
 
 
 def fit_baseline(
@@ -107,131 +145,125 @@ def fit_baseline(
     resolution: float,
     precision: DTypeLike = float,
 ) -> Baseline:
-    """``shared`` is from ``shared_sums``, and ``resolution`` the values' relative rounding.
+    """Return the baseline of a strip of cells, from their moments over ``n`` samples.
 
-    The cycle is kept in that ``precision``. The cells are fitted a run at a time, since the
-    regression makes several copies of their sums.
+    ``shared`` is from ``preparation.shared_sums``. ``resolution`` is the relative rounding error of
+    the stored values. The cycle is kept in the dtype ``precision``, and all else in float64.
     """
     cells = np.arange(moments.width) if moments.kept is None else moments.kept
-    step, whole = max(_FITTED_AT_ONCE // preparation.floats_per_cell, 1), dict[str, Array]()
-    for run in (slice(first, first + step) for first in range(0, len(cells), step)):
-        found = _fit_cells(moments.of(run), preparation, shared, n, resolution)
-        for name, values in found.arrays().items():
-            if name not in whole:
-                shape, dtype = (
-                    (moments.width, *values.shape[1:]),
-                    precision if name == "cycle" else float,
-                )
-                whole[name] = np.full(shape, np.nan, dtype, order="F")
-            whole[name][run if moments.kept is None else cells[run]] = values
-    return Baseline(**whole)
+    cells_at_once = max(_SUMS_AT_ONCE // preparation.floats_per_cell, 1)
+
+    arrays: dict[str, Array] = {}
+    for start in range(0, len(cells), cells_at_once):
+        run = slice(start, start + cells_at_once)
+        fitted = _fit_cells(moments.select_cells(run), preparation, shared, n, resolution)
+
+        place_in_strip = run if moments.kept is None else cells[run]
+        for name, values in fitted.arrays().items():
+            if name not in arrays:
+                shape = (moments.width, *values.shape[1:])
+                dtype = precision if name == "cycle" else float
+                arrays[name] = np.full(shape, np.nan, dtype, order="F")
+            arrays[name][place_in_strip] = values
+    return Baseline(**arrays)
+
+
+class _TimeFit(NamedTuple):
+    """What the regression on time makes of some cells."""
+
+    mean: Array
+    squares: Array  # the weighted sum of squares that it leaves
+    cycle: Array | None = None
+    trend: Array | None = None
+    leverage: Array | None = None
 
 
 def _fit_cells(
-    moments: Moments,
-    preparation: Preparation,
-    shared: Array | None,
-    n: int,
-    resolution: float,
+    moments: Moments, preparation: Preparation, shared_sums: Array | None, n: int, resolution: float
 ) -> Baseline:
-    mean, squares, design = moments.mean, moments.squares, preparation.design
-    cycle = trend = leverage = None
-    if labels := _equations(moments, design, shared):
-        guessed = list(map(_with_ridge, labels)) if preparation.is_refitted else labels
-        mean, squares, cycle, trend = _regress(moments, guessed, design)
-        if of_label := preparation.leverage:
-            leverage = np.hstack([of_label(sums, moments.weight, design) for sums in labels])
-    noise = 1e-12 * moments.squares + moments.weight * (0.05 * resolution * moments.mean) ** 2
-    variance = ratio(np.where(squares > noise, squares, 0), moments.weight) * n / (n - 1)
+    """Return the baseline of a few cells. The arguments are those of ``fit_baseline``."""
+    fit = _regress_on_time(moments, preparation, shared_sums)
+
+    storage_error = _STORAGE_ERROR * resolution * moments.mean
+    rounding = _REGRESSION_ERROR * moments.squares + moments.weight * storage_error**2
+    squares = np.where(fit.squares > rounding, fit.squares, 0)
+    variance = ratio(squares, moments.weight) * n / (n - 1)
     scale = np.sqrt(variance) if preparation.standardize else None
-    if not preparation.centred:
-        mean, variance = np.zeros_like(mean), variance + mean**2 * n / (n - 1)
-    variance = variance if scale is None else ratio(variance, scale**2)
-    return blanked(Baseline(mean, variance, cycle, trend, scale, leverage), moments.weight == 0)
+
+    mean = fit.mean
+    if not preparation.centred:  # the mean stays in the anomalies, and adds to their variance
+        variance = variance + mean**2 * n / (n - 1)
+        mean = np.zeros_like(mean)
+    if scale is not None:
+        variance = ratio(variance, scale**2)
+
+    baseline = Baseline(mean, variance, fit.cycle, fit.trend, scale, fit.leverage)
+    return blanked(baseline, absent=moments.weight == 0)
 
 
-def _with_ridge(sums: RegressionSums) -> RegressionSums:
-    if (normal := sums.whole.normal) is None:
+def _regress_on_time(
+    moments: Moments, preparation: Preparation, shared_sums: Array | None
+) -> _TimeFit:
+    """Fit every label's cycle and trend, and put them together as a baseline holds them."""
+    if moments.data_sums is None:  # only a mean is fitted
+        return _TimeFit(moments.mean, moments.squares)
+
+    design = preparation.design
+    weight_sums = shared_sums if moments.weight_sums is None else moments.weight_sums.all_values()
+    assert weight_sums is not None
+    sums_by_label = split_by_label(design, moments.data_sums.all_values(), weight_sums)
+
+    fits = []
+    for sums in sums_by_label:
+        if preparation.is_refitted:
+            sums = _add_ridge(sums)
+        fits.append(fit_cycle_and_trend(sums, moments.mean, design))
+
+    # A base period's cycle leaves a mean behind, which is removed with the cell's own.
+    leftover_mean = -ratio(np.sum([fit.fitted_sum for fit in fits], axis=0), moments.weight)
+    explained = sum(fit.explained_squares for fit in fits)
+    squares = moments.squares - explained - moments.weight * leftover_mean**2
+    mean = moments.mean + leftover_mean
+
+    cycle = None
+    if not design.has_cycle:  # its only term is a constant, which belongs in the mean
+        mean = mean + fits[0].cycle[0]
+    elif len(fits) == 1:
+        cycle = fits[0].cycle.T
+    else:
+        cycle = np.vstack([fit.cycle for fit in fits]).T
+
+    trend = None
+    if design.trend is not None:
+        trend = fits[0].slope if len(fits) == 1 else np.array([fit.slope for fit in fits]).T
+    del fits  # the labels' cycles may be large, and they have been copied
+
+    leverage = None
+    if preparation.leverage is not None:
+        by_label = [preparation.leverage(sums, moments.weight, design) for sums in sums_by_label]
+        leverage = np.hstack(by_label)
+    return _TimeFit(mean, squares, cycle, trend, leverage)
+
+
+def _add_ridge(sums: RegressionSums) -> RegressionSums:
+    """Return the sums with a little added to the normal matrix's diagonal, where terms overlap.
+
+    That keeps the cycle small in the seasons that a cell's observations do not cover.
+    """
+    normal = sums.whole.normal
+    if normal is None:
         return sums
-    ridge = _RIDGE * np.eye(len(sums.whole.one)).reshape(-1, 1) * abs(normal).max(0)
+
+    flat_identity = np.eye(len(sums.whole.one)).reshape(-1, 1)
+    ridge = _RIDGE * flat_identity * abs(normal).max(axis=0)
     return sums._replace(whole=sums.whole._replace(normal=normal + ridge))
 
 
-def _equations(moments: Moments, design: Design, shared: Array | None) -> list[RegressionSums]:
-    if moments.with_data is None:
-        return []
-    own = moments.with_weights
-    with_weights = shared if own is None else own.over(np.arange(weight_rows(design)))
-    assert with_weights is not None
-    with_data = moments.with_data.over(np.arange(data_rows(design)))
-    return normal_equations.by_label(design, with_data, with_weights)
-
-
-def _regress(
-    moments: Moments, labels: list[RegressionSums], design: Design
-) -> tuple[Array, Array, Array | None, Array | None]:
-    """The mean, the squares that are left, the cycle (cell × term) and the trend."""
-    fits = (_fit_label(sums, moments.mean, design) for sums in labels)
-    cycles, slopes, totals, explained = zip(*fits, strict=True)
-    offset = -ratio(np.sum(totals, 0), moments.weight)  # a base period's cycle leaves a mean behind
-    squares = moments.squares - sum(explained) - moments.weight * offset**2
-    cycle = cycles[0] if len(labels) == 1 else np.vstack(cycles)
-    trend = slopes[0] if len(labels) == 1 else np.array(slopes).T
-    mean = moments.mean + offset + (0 if design.has_cycle else cycle[0])
-    return (
-        mean,
-        squares,
-        cycle.T if design.has_cycle else None,
-        None if design.trend is None else trend,
-    )
-
-
-def _dot(left: Array, right: Array) -> Array:
-    """Σ over terms, where ``left`` may have one column for all cells."""
-    return left[:, 0] @ right if left.shape[1] == 1 else np.einsum("ij,ij->j", left, right)
-
-
-def _times_normal(period: TermSums, right: Array, inverse: bool = False) -> Array:
-    if period.normal is None:
-        return right * (ratio(np.ones(1), period.one) if inverse else period.one)
-    normal = period.normal.T.reshape(-1, len(right), len(right))
-    normal = np.linalg.pinv(normal, 1e-10, hermitian=True) if inverse else normal
-    return normal[0] @ right if len(normal) == 1 else (normal @ right.T[:, :, None])[:, :, 0].T
-
-
-def _remainder(period: TermSums, mean: Array, slope: Array) -> Array:
-    """The terms times what the mean and the trend leave of the data."""
-    if period.one.shape[1] > 1:
-        return period.data - period.one * mean - period.time * slope
-    taken = np.hstack([period.one, period.time]) @ np.array([mean, slope])
-    return np.subtract(period.data, taken, out=taken)
-
-
-def _fit_label(sums: RegressionSums, mean: Array, design: Design) -> tuple[Array, ...]:
-    """About ``mean``: the cycle and the slope, their weighted sum, and the squares they explain.
-
-    The fit is joint: the slope comes from what the cycle leaves of the data and of time.
-    """
-    whole, slope = sums.whole, np.zeros_like(mean)
-    total_t, tt = whole.time[: design.constant].sum(0), sums.time_time
-    tx = sums.time_data - total_t * mean
-    if design.trend is not None:
-        cyclic_time = _times_normal(whole, whole.time, inverse=True)
-        left = tt - _dot(cyclic_time, whole.time)
-        shared = _dot(cyclic_time, whole.data) - _dot(cyclic_time, whole.one) * mean
-        slope = ratio(tx - shared, left * (left > 1e-10 * tt))
-    remainder = _remainder(whole, mean, slope)
-    if sums.base is None:
-        cycle = _times_normal(whole, remainder, inverse=True)
-    else:
-        cycle = _times_normal(sums.base, _remainder(sums.base, mean, slope), inverse=True)
-        remainder = 2 * remainder - _times_normal(whole, cycle)
-    explained = np.einsum("ij,ij->j", cycle, remainder) + slope * (2 * tx - slope * tt)
-    return cycle, slope, _dot(whole.one, cycle) + slope * total_t, explained
-
-
 def blanked(by_cell: Any, absent: Array) -> Any:
-    """An array with a row for each cell, or a record of such, with NaN at the absent cells."""
+    """Return an array with a row for each cell, with NaN in the rows of the ``absent`` cells.
+
+    It also takes a dictionary or a named tuple of such arrays.
+    """
     if not absent.any():
         return by_cell
     return map_arrays(lambda values: np.where(absent, np.nan, values.T).T, by_cell)

@@ -1,157 +1,258 @@
-"""Per-cell sums that the first pass gathers, slab by slab, and that merge in any order."""
+"""The sums for each cell that the first pass gathers, and from which its baseline is fitted.
 
+They are made for each *slab* (a rectangle of the data, samples × cells), in float64, and slabs over
+the same cells can be added in any order. A *strip* is the run of cells that such slabs cover.
+
+Besides a cell's weight, mean and squares, there are the normal equations of its regression on time:
+the *sums with the data*, which are each function of time times the values, and the *sums with the
+weights*, which are those functions times each other.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from teraeof.arrays import Array, Rows, cell_runs, is_same, ratio, spread
 from teraeof.preparation.design import Design
 from teraeof.preparation.normal_equations import (
+    count_data_sums,
+    count_weight_sums,
     data_regressors,
-    data_rows,
     weight_regressors,
-    weight_rows,
 )
-from teraeof.preparation.tiles import tiles_of
+from teraeof.preparation.patches import cut_into_patches
 
-_WIDENED_WITH_GAPS = 2**16  # values at a time
+_VALUES_AT_ONCE = 2**16  # of a slab with gaps, that are copied to float64
 
 
 @dataclass(eq=False)
-class ByTerm:
-    """Sums as terms × cells, for only those terms that the rows so far have had."""
+class SumsByTerm:
+    """Sums as terms × cells, with rows only for the terms that the samples so far have had."""
 
-    terms: Array
+    terms: Array  # the number of each row's term, ascending
     values: Array
-    count: int  # of all the terms that there are
+    n_all_terms: int
 
-    def over(self, terms: Array) -> Array:
-        """With a row for each of more terms."""
+    def values_for(self, terms: Array) -> Array:
+        """Return the sums with a row for each of more terms, and zeros in the new rows."""
         if len(terms) == len(self.terms):
             return self.values
         return spread(self.values, np.searchsorted(terms, self.terms), len(terms))
 
-    def plus(self, other: "ByTerm", in_place: bool) -> "ByTerm":
+    def all_values(self) -> Array:
+        """Return the sums with a row for every term that there is."""
+        return self.values_for(np.arange(self.n_all_terms))
+
+    def add(self, other: "SumsByTerm", in_place: bool) -> "SumsByTerm":
+        """Return the total of both. ``in_place`` allows this one's array to be overwritten."""
         terms = np.union1d(self.terms, other.terms)
         if in_place and len(terms) > len(self.terms):
-            terms = np.arange(self.count)  # a running sum makes room once, and not for each day
-        values = self.over(terms)
-        values = values.copy() if values is self.values and not in_place else values
-        for row, more in zip(np.searchsorted(terms, other.terms), other.values, strict=True):
-            values[row] += more
-        return ByTerm(terms, values, self.count)
+            terms = np.arange(self.n_all_terms)  # a running sum makes room once, not for each day
+
+        values = self.values_for(terms)
+        if values is self.values and not in_place:
+            values = values.copy()
+        for row, addend in zip(np.searchsorted(terms, other.terms), other.values, strict=True):
+            values[row] += addend
+        return SumsByTerm(terms, values, self.n_all_terms)
 
 
 @dataclass(eq=False)
 class Moments:
-    """The weight, mean and squares about the mean of a strip's cells, or of those ``kept``."""
+    """The sums of a strip's cells, or of only those that are ``kept``."""
 
-    weight: Array
+    weight: Array  # the total weight of the samples that each cell has
     mean: Array
-    squares: Array
-    width: int  # of the whole strip
-    kept: Array | None = None
-    with_data: ByTerm | None = None  # the regressors times the values
-    with_weights: ByTerm | None = None  # and times each other, where cells differ in their gaps
+    squares: Array  # the weighted sum of squares about the mean
+    width: int  # the number of cells in the whole strip
+    kept: Array | None = None  # the numbers of the cells that the arrays cover; None means all
+    data_sums: SumsByTerm | None = None  # None if only a mean is fitted
+    weight_sums: SumsByTerm | None = None  # None also if all cells have the same samples
 
-    def of(self, run: slice) -> "Moments":
-        """A view of some of its cells."""
-        sums = (
-            s and replace(s, values=s.values[:, run]) for s in (self.with_data, self.with_weights)
+    def select_cells(self, cells: slice) -> "Moments":
+        """Return a view of some of the arrays' cells, as if they were a whole strip."""
+        return self._map_arrays(lambda values: values[..., cells])
+
+    def over_whole_strip(self) -> "Moments":
+        """Return the moments with zeros for the cells that were not kept."""
+        return self._map_arrays(lambda values: spread(values, self.kept, self.width, axis=-1))
+
+    def _map_arrays(self, function: Callable[[Array], Array]) -> "Moments":
+        """Return the moments of a whole strip, made by applying a function to every array."""
+
+        def map_sums(sums: SumsByTerm | None) -> SumsByTerm | None:
+            return None if sums is None else replace(sums, values=function(sums.values))
+
+        weight = function(self.weight)
+        return Moments(
+            weight,
+            mean=function(self.mean),
+            squares=function(self.squares),
+            width=len(weight),
+            data_sums=map_sums(self.data_sums),
+            weight_sums=map_sums(self.weight_sums),
         )
-        weight = self.weight[run]
-        return Moments(weight, self.mean[run], self.squares[run], len(weight), None, *sums)
-
-    def whole(self) -> "Moments":
-        """With zeros for the cells that were not kept."""
-
-        def widened(values: Array) -> Array:
-            return spread(values, self.kept, self.width, axis=-1)
-
-        sums = (
-            s and replace(s, values=widened(s.values)) for s in (self.with_data, self.with_weights)
-        )
-        weight, mean, squares = map(widened, (self.weight, self.mean, self.squares))
-        return Moments(weight, mean, squares, self.width, None, *sums)
-
-    def _plus(self, other: "Moments", in_place: bool) -> "Moments":
-        if not is_same(self.kept, other.kept):
-            return self.whole()._plus(other.whole(), in_place)  # noqa: SLF001
-        # Chan, Golub and LeVeque's update: no cancellation however large the mean.
-        weight = self.weight + other.weight
-        step = other.mean - self.mean
-        share = ratio(other.weight, weight)
-        squares = self.squares + other.squares + step * step * self.weight * share
-        total = replace(self, weight=weight, mean=self.mean + step * share, squares=squares)
-        if self.with_data and other.with_data:
-            total.with_data = self.with_data.plus(other.with_data, in_place)
-        if self.with_weights and other.with_weights:
-            total.with_weights = self.with_weights.plus(other.with_weights, in_place)
-        return total
 
     def __add__(self, other: "Moments") -> "Moments":
-        return self._plus(other, in_place=False)
+        return _merge_moments(self, other, in_place=False)
 
     def __iadd__(self, other: "Moments") -> "Moments":
-        return self._plus(other, in_place=True)
+        return _merge_moments(self, other, in_place=True)
 
 
-def _complete(values: Array, omega: Array, rows: Rows, design: Design) -> Moments:
-    """The sums of a slab without gaps, which is widened to float64 a tile at a time."""
-    tiles, width = tiles_of(values.shape, design, rows, data_regressors), values.shape[1]
-    shift, is_even = values[omega.argmax()].astype(float), (omega == omega[0]).all()
-    (total, squares), sums = np.zeros((2, width)), np.zeros((len(tiles.used), width))
-    scratch = np.empty(0)
-    for band, cells in tiles:
-        stored, weights = values[band.rows, cells], omega[band.rows]
-        scratch = scratch if len(scratch) >= stored.size else np.empty(stored.size)
-        x = scratch[: stored.size].reshape(stored.shape)
-        x[...] = stored
-        x -= shift[cells]
-        found = np.vstack([band.matrix.T * weights, weights]) @ x
-        sums[band.terms, cells] += found[:-1]
-        total[cells] += found[-1]
-        squares[cells] += omega[0] * np.einsum("ij,ij->j", x, x) if is_even else weights @ (x * x)
-    weight, ones = np.full(width, omega.sum()), np.zeros(len(sums))
-    offset = ratio(total, weight)
-    moments = Moments(weight, shift + offset, np.maximum(squares - total * offset, 0), width)
-    if design.is_plain:
-        return moments
-    for band in tiles.bands:
-        ones[band.terms] += omega[band.rows] @ band.matrix
-    for row, one in zip(sums, ones, strict=True):
-        row += one * shift
-    return replace(moments, with_data=ByTerm(tiles.used, sums, data_rows(design)))
+def _merge_moments(first: Moments, second: Moments, in_place: bool) -> Moments:
+    """Return the moments of two sets of samples together. ``in_place`` may overwrite the first.
 
+    This is Chan, Golub and LeVeque's update, which does not cancel however large the mean is. With
+    the weights w, and the difference δ between the means,
 
-def _uneven(values: Array, weights: Array, terms: Any) -> tuple[Array, Array, Array, Array]:
-    """The weight, mean, squares and sums by term of some cells. ``weights`` is zero at gaps."""
-    x = np.where(weights > 0, values, np.float64(0))
-    weighted, weight = x * weights, weights.sum(0)
-    mean, sums = ratio(weighted.sum(0), weight), terms @ weighted
-    x -= mean
-    np.multiply(x, weights, out=weighted)
-    return weight, mean, np.einsum("ij,ij->j", weighted, x), sums
+        mean = mean₁ + δ w₂ / (w₁ + w₂),    squares = squares₁ + squares₂ + δ² w₁ w₂ / (w₁ + w₂).
+    """
+    if not is_same(first.kept, second.kept):
+        first = first.over_whole_strip()
+        second = second.over_whole_strip()
+
+    weight = first.weight + second.weight
+    difference = second.mean - first.mean
+    second_share = ratio(second.weight, weight)
+    squares = first.squares + second.squares + difference * difference * first.weight * second_share
+    total = replace(
+        first, weight=weight, mean=first.mean + difference * second_share, squares=squares
+    )
+
+    if first.data_sums is not None and second.data_sums is not None:
+        total.data_sums = first.data_sums.add(second.data_sums, in_place)
+    if first.weight_sums is not None and second.weight_sums is not None:
+        total.weight_sums = first.weight_sums.add(second.weight_sums, in_place)
+    return total
 
 
 def moments_of(
     values: Array, omega: Array, weights: Array | None, rows: Rows, design: Design, gappy: bool
 ) -> Moments:
-    """One slab's sums, in float64. ``omega`` weighs its rows, and ``weights`` its entries, if any
-    are missing or uneven. A ``gappy`` fit also needs each cell's own normal equations."""
-    runs = cell_runs(values, _WIDENED_WITH_GAPS)
+    """Return the sums of one slab, which holds these ``rows`` of all the samples.
+
+    The second argument weighs the slab's rows, and ``weights`` its single entries. ``weights`` is
+    zero at gaps, and None if all entries count alike. A ``gappy`` fit also gets each cell's own
+    sums with the weights.
+    """
     if weights is None:
-        moments = _complete(values, omega, rows, design)
+        moments = _moments_without_gaps(values, omega, rows, design)
     else:
-        used, terms = data_regressors(design, rows).transposed()
-        pieces = (_uneven(values[:, r], weights[:, r] * omega[:, None], terms) for r in runs)
-        weight, mean, squares, sums = map(np.hstack, zip(*pieces, strict=True))
-        with_data = None if design.is_plain else ByTerm(used, sums, data_rows(design))
-        moments = Moments(weight, mean, squares, values.shape[1], with_data=with_data)
+        moments = _moments_with_gaps(values, omega, weights, rows, design)
+
     if gappy and not design.is_plain:
-        used, terms = weight_regressors(design, rows).times(omega).transposed()
-        each = np.broadcast_to(1.0, values.shape) if weights is None else weights
-        sums = np.hstack([terms @ each[:, run].astype(float) for run in runs])
-        moments.with_weights = ByTerm(used, sums, weight_rows(design))
+        entry_weights = np.broadcast_to(1.0, values.shape) if weights is None else weights
+        moments.weight_sums = _weight_sums_by_cell(omega, entry_weights, rows, design)
     return moments
+
+
+def _moments_without_gaps(
+    values: Array, sample_weights: Array, rows: Rows, design: Design
+) -> Moments:
+    """Return the sums of a complete slab, which is copied to float64 a small patch at a time."""
+    n_cells = values.shape[1]
+    patches = cut_into_patches(values.shape, design, rows, data_regressors)
+    has_even_weights = (sample_weights == sample_weights[0]).all()
+
+    # The sums are taken about one of the slab's own rows, so that a large mean does not cancel.
+    shift = values[sample_weights.argmax()].astype(float)
+    totals = np.zeros(n_cells)
+    squares = np.zeros(n_cells)
+    data_sums = np.zeros((len(patches.used_terms), n_cells))
+
+    buffer = np.empty(0)
+    for band, cells in patches:
+        stored = values[band.rows, cells]
+        if len(buffer) < stored.size:
+            buffer = np.empty(stored.size)
+        shifted = buffer[: stored.size].reshape(stored.shape)
+        shifted[...] = stored
+        shifted -= shift[cells]
+
+        # One product gives a row for each of the band's terms, and a last row for the totals.
+        band_weights = sample_weights[band.rows]
+        products = np.vstack([band.matrix.T * band_weights, band_weights]) @ shifted
+        data_sums[band.terms, cells] += products[:-1]
+        totals[cells] += products[-1]
+        if has_even_weights:
+            squares[cells] += sample_weights[0] * np.einsum("ij,ij->j", shifted, shifted)
+        else:
+            squares[cells] += band_weights @ (shifted * shifted)
+
+    weight = np.full(n_cells, sample_weights.sum())
+    shifted_mean = ratio(totals, weight)
+    squares_about_mean = np.maximum(squares - totals * shifted_mean, 0)
+    moments = Moments(weight, shift + shifted_mean, squares_about_mean, width=n_cells)
+    if design.is_plain:
+        return moments
+
+    # Put the shift back into the sums with the data, a row at a time to save memory.
+    term_totals = np.zeros(len(data_sums))
+    for band in patches.bands:
+        term_totals[band.terms] += sample_weights[band.rows] @ band.matrix
+    for row, term_total in zip(data_sums, term_totals, strict=True):
+        row += term_total * shift
+    moments.data_sums = SumsByTerm(patches.used_terms, data_sums, count_data_sums(design))
+    return moments
+
+
+class _RunSums(NamedTuple):
+    """The sums of one run of a slab's cells."""
+
+    weight: Array
+    mean: Array
+    squares: Array
+    data_sums: Array  # terms × cells
+
+
+def _moments_with_gaps(
+    values: Array, sample_weights: Array, entry_weights: Array, rows: Rows, design: Design
+) -> Moments:
+    """Return the sums of a slab whose entries have weights of their own, a few cells at a time."""
+    used_terms, term_matrix = data_regressors(design, rows).transpose_used()
+    runs = [
+        _sum_run(values[:, cells], entry_weights[:, cells] * sample_weights[:, None], term_matrix)
+        for cells in cell_runs(values, _VALUES_AT_ONCE)
+    ]
+
+    moments = Moments(
+        weight=np.hstack([run.weight for run in runs]),
+        mean=np.hstack([run.mean for run in runs]),
+        squares=np.hstack([run.squares for run in runs]),
+        width=values.shape[1],
+    )
+    if not design.is_plain:
+        data_sums = np.hstack([run.data_sums for run in runs])
+        moments.data_sums = SumsByTerm(used_terms, data_sums, count_data_sums(design))
+    return moments
+
+
+def _sum_run(values: Array, weights: Array, term_matrix: Any) -> _RunSums:
+    """Return some cells' sums. ``weights`` is zero at gaps; ``term_matrix`` is terms × samples."""
+    observed = np.where(weights > 0, values, np.float64(0))
+    weighted = observed * weights
+    weight = weights.sum(axis=0)
+    mean = ratio(weighted.sum(axis=0), weight)
+    data_sums = term_matrix @ weighted
+
+    # Both arrays are reused for the deviations from the mean.
+    observed -= mean
+    np.multiply(observed, weights, out=weighted)
+    squares = np.einsum("ij,ij->j", weighted, observed)
+    return _RunSums(weight, mean, squares, data_sums)
+
+
+def _weight_sums_by_cell(
+    sample_weights: Array, entry_weights: Array, rows: Rows, design: Design
+) -> SumsByTerm:
+    """Return each cell's own sums with the weights, which differ where the cells' gaps do."""
+    regressors = weight_regressors(design, rows).scale_rows(sample_weights)
+    used_terms, term_matrix = regressors.transpose_used()
+    runs = [
+        term_matrix @ entry_weights[:, cells].astype(float)
+        for cells in cell_runs(entry_weights, _VALUES_AT_ONCE)
+    ]
+    return SumsByTerm(used_terms, np.hstack(runs), count_weight_sums(design))

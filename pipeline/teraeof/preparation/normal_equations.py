@@ -1,8 +1,16 @@
-"""The sums that the regression on time needs, and their order among the rows of one array.
+"""The sums that the regression on time needs, and their order among the rows of two arrays.
 
-Each label has a block of rows. With the data, a block holds the cycle's terms, time, and the terms
-again over the base period. With the weights, it holds time squared and then, for each period, the
-terms, the terms times time, and (if they overlap) the terms times each other.
+The regression fits a cell's values x with the terms c of a seasonal cycle and with the time t. All
+sums run over the samples, with their weights. Each *label* (such as an ensemble member, under
+``baseline_by``) is fitted alone, and has its own block of rows in each array:
+
+    sums with the data       Σ c x  |  Σ t x  |  Σ c x over the base period
+    sums with the weights    Σ t²  |  Σ c, Σ c t, Σ c cᵀ  |  those three over the base period
+
+Without a base period, its rows are left out. So is Σ c cᵀ where each sample has only one of the
+terms, since it is then diagonal, and equal to Σ c. Without a trend, the sums with t are zero.
+
+Each array has a column for each cell. Cells without gaps share one column of sums with the weights.
 """
 
 from typing import NamedTuple
@@ -10,100 +18,123 @@ from typing import NamedTuple
 import numpy as np
 
 from teraeof.arrays import Array, Rows
-from teraeof.preparation.design import Design, Regressors, beside, column
+from teraeof.preparation.design import Design, Regressors, join_regressors, single_entries
 
-_ROWS_AT_ONCE = 2**14
+_SAMPLES_AT_ONCE = 2**14  # bounds the memory of the regressors' products
 
 
 class TermSums(NamedTuple):
-    """Weighted sums of each cycle term times something, as terms × cells.
+    """One period's sums that involve the cycle's terms c, each as terms × cells.
 
-    Those that do not involve the data have one column, where all cells share their gaps.
+    Those that do not involve the data have a single column, if all cells have the same samples.
     """
 
-    data: Array
-    time: Array
-    one: Array
-    normal: Array | None  # times each other term, unless no two overlap
+    data: Array  # Σ c x
+    time: Array  # Σ c t
+    one: Array  # Σ c
+    normal: Array | None  # Σ c cᵀ, flattened to terms² × cells; None where it is diagonal
 
 
 class RegressionSums(NamedTuple):
     """The normal equations of one label's cycle and trend."""
 
-    whole: TermSums
+    whole: TermSums  # over the whole record
     base: TermSums | None  # over the base period, if there is one
-    time_data: Array
-    time_time: Array
+    time_data: Array  # Σ t x
+    time_time: Array  # Σ t²
 
 
-def _periods(design: Design) -> int:
-    return 1 + (design.base is not None)
+def count_data_sums(design: Design) -> int:
+    """Return the number of rows of the sums with the data."""
+    return design.label_count * (1 + design.size * _count_periods(design))
 
 
-def _period_rows(design: Design) -> int:
-    return design.size * (2 + design.size * design.overlaps)
+def count_weight_sums(design: Design) -> int:
+    """Return the number of rows of the sums with the weights."""
+    return design.label_count * (1 + _weight_sums_per_period(design) * _count_periods(design))
 
 
-def data_rows(design: Design) -> int:
-    return design.label_count * (1 + design.size * _periods(design))
+def _count_periods(design: Design) -> int:
+    """Return how many periods have sums: the whole record, and perhaps a base period."""
+    return 1 if design.base is None else 2
 
 
-def weight_rows(design: Design) -> int:
-    return design.label_count * (1 + _period_rows(design) * _periods(design))
-
-
-def _in_blocks(design: Design, rows: Rows, found: list[Regressors], total: int) -> Regressors:
-    return beside(*found).shifted(total // design.label_count * design.labels[rows].astype(int))
+def _weight_sums_per_period(design: Design) -> int:
+    """Return the rows that Σ c, Σ c t and, if it is kept, Σ c cᵀ take together."""
+    if design.overlaps:
+        return 2 * design.size + design.size**2
+    return 2 * design.size
 
 
 def data_regressors(design: Design, rows: Rows) -> Regressors:
-    found = [cycle := design.cycle(rows)]
+    """Return the matrix R, at these samples, for which Rᵀ(weights · x) gives the data's sums."""
+    cycle = design.cycle(rows)
+    entries = [cycle]
     if design.trend is not None:
-        found.append(column(design.size, design.trend[rows]))
+        entries.append(single_entries(design.size, design.trend[rows]))
     if design.base is not None:
-        found.append(cycle.times(design.base[rows]).shifted(design.size + 1))
-    return _in_blocks(design, rows, found, data_rows(design))
-
-
-def over_whole_period(design: Design) -> Array:
-    """Which of the rows with the data hold the cycles' terms and the trends over all the dates."""
-    within_block = np.arange(data_rows(design)) % (data_rows(design) // design.label_count)
-    return within_block < design.size + (design.trend is not None)
+        entries.append(cycle.scale_rows(design.base[rows]).shift_columns(design.size + 1))
+    return _shift_to_labels(join_regressors(entries), design, rows, count_data_sums(design))
 
 
 def weight_regressors(design: Design, rows: Rows) -> Regressors:
-    period, squared = [cycle := design.cycle(rows)], []
+    """Return the matrix R, at these samples, for which Rᵀ weights gives the weights' sums."""
+    cycle = design.cycle(rows)
+    period_entries = [cycle]
     if design.trend is not None:
-        period.append(cycle.times(design.trend[rows]).shifted(design.size))
-        squared.append(column(0, design.trend[rows] ** 2))
+        period_entries.append(cycle.scale_rows(design.trend[rows]).shift_columns(design.size))
     if design.overlaps:
-        period.append(cycle.pairs(design.size).shifted(2 * design.size))
-    found = [whole := beside(*period).shifted(1), *squared]
+        period_entries.append(cycle.outer_products(design.size).shift_columns(2 * design.size))
+    whole_period = join_regressors(period_entries).shift_columns(1)  # Σ t² comes before them
+
+    entries = [whole_period]
+    if design.trend is not None:
+        entries.append(single_entries(0, design.trend[rows] ** 2))
     if design.base is not None:
-        found.append(whole.times(design.base[rows]).shifted(_period_rows(design)))
-    return _in_blocks(design, rows, found, weight_rows(design))
+        base_period = whole_period.scale_rows(design.base[rows])
+        entries.append(base_period.shift_columns(_weight_sums_per_period(design)))
+    return _shift_to_labels(join_regressors(entries), design, rows, count_weight_sums(design))
 
 
-def shared_weight_sums(design: Design, omega: Array) -> Array:
-    """The sums with the weights, as one column, where all cells have the samples of ``omega``."""
-    sums = np.zeros(weight_rows(design))
-    for rows in design.runs(_ROWS_AT_ONCE):
-        if omega[rows].any():
-            terms, values = weight_regressors(design, rows).times(omega[rows])
-            sums += np.bincount(terms.ravel(), values.ravel(), len(sums))
+def _shift_to_labels(regressors: Regressors, design: Design, rows: Rows, n_sums: int) -> Regressors:
+    """Return the regressors with each sample's entries moved into its own label's block."""
+    sums_per_label = n_sums // design.label_count
+    return regressors.shift_columns(sums_per_label * design.labels[rows].astype(int))
+
+
+def shared_weight_sums(design: Design, sample_weights: Array) -> Array:
+    """Return the sums with the weights, as one column, for cells that all have these weights."""
+    sums = np.zeros(count_weight_sums(design))
+    for rows in design.runs(_SAMPLES_AT_ONCE):
+        if not sample_weights[rows].any():
+            continue
+        weighted = weight_regressors(design, rows).scale_rows(sample_weights[rows])
+        sums += np.bincount(weighted.terms.ravel(), weighted.values.ravel(), minlength=len(sums))
     return sums[:, None]
 
 
-def by_label(design: Design, with_data: Array, with_weights: Array) -> list[RegressionSums]:
-    size, count = design.size, design.label_count
+def split_by_label(design: Design, data_sums: Array, weight_sums: Array) -> list[RegressionSums]:
+    """Return each label's sums by name, as views of the two arrays."""
+    data_blocks = np.split(data_sums, design.label_count)
+    weight_blocks = np.split(weight_sums, design.label_count)
 
-    def period(data: Array, weights: Array) -> TermSums:
-        one, time, normal = np.split(weights, [size, 2 * size])
-        return TermSums(data, time, one, normal if design.overlaps else None)
+    by_label = []
+    for data_block, weight_block in zip(data_blocks, weight_blocks, strict=True):
+        whole_data, (time_data,), base_data = np.split(data_block, [design.size, design.size + 1])
+        period_end = 1 + _weight_sums_per_period(design)
+        (time_time,), whole_weights, base_weights = np.split(weight_block, [1, period_end])
 
-    def label(data: Array, weights: Array) -> RegressionSums:
-        whole, *base = np.split(weights[1:], _periods(design))
-        in_base = period(data[size + 1 :], base[0]) if base else None
-        return RegressionSums(period(data[:size], whole), in_base, data[size], weights[0])
+        whole = _name_period_sums(design, whole_data, whole_weights)
+        base = None
+        if design.base is not None:
+            base = _name_period_sums(design, base_data, base_weights)
+        by_label.append(RegressionSums(whole, base, time_data, time_time))
+    return by_label
 
-    return list(map(label, np.split(with_data, count), np.split(with_weights, count)))
+
+def _name_period_sums(design: Design, data_sums: Array, weight_sums: Array) -> TermSums:
+    """Return one label's sums over one period by name."""
+    totals, times_time, products = np.split(weight_sums, [design.size, 2 * design.size])
+    return TermSums(
+        data=data_sums, time=times_time, one=totals, normal=products if design.overlaps else None
+    )

@@ -1,4 +1,10 @@
-"""Turning stored values into anomalies, in place and in their own precision."""
+"""Turning stored values into anomalies, in place and in their own precision.
+
+This runs inside the tasks, on each *slab*: a rectangle of the data, samples × cells. A cell's
+*baseline* is its mean, seasonal cycle, trend and scale, so that
+
+    anomaly = (value − mean − cycle − trend) / scale.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,55 +14,91 @@ import numpy as np
 from teraeof.arrays import Array, Rows, ratio
 from teraeof.preparation.baseline import Baseline
 from teraeof.preparation.design import Design
-from teraeof.preparation.tiles import tiles_of
+from teraeof.preparation.patches import cut_into_patches
+
+_NEGLIGIBLE_VARIANCE = 1e-9  # an error whose square is below this share of a cell's variance
 
 
 @dataclass(frozen=True, eq=False)
 class BaselineRemover:
-    """Takes the baseline from a slab's values."""
+    """A function that removes the baseline from a slab's values."""
 
-    design: Design
-    empty_rows: Array | None = None
-    keep_gaps: bool = False
+    design: Design  # the terms of the cycle and the trend, at every sample
+    empty_rows: Array | None = None  # whether each sample is missing in all cells
+    keep_gaps: bool = False  # if not, empty samples and cells without data become zero
 
     def __call__(
         self, values: Array, rows: Rows, baseline: Baseline, kept: Array | None = None
     ) -> None:
-        """The values are those of the baseline's cells, or of those ``kept``."""
+        """Overwrite the values, which are those of the samples ``rows``, with their anomalies.
+
+        Their columns are the baseline's cells, or only those whose numbers are in ``kept``.
+        """
         cells: Rows = slice(None) if kept is None else kept
-        dtype, mean, unit = values.dtype, baseline.mean[cells], baseline.unit[cells]
-        rounded = mean.astype(dtype)
-        lost = mean - rounded
-        matters = (lost * lost > 1e-9 * baseline.variance[cells] * unit**2).any()
-        factor = None if baseline.scale is None else ratio(np.ones(1), unit).astype(dtype)
-        tiles = tiles_of(values.shape, self.design, rows, Design.regressors)
-        coefficients = None if self.design.is_plain else _by_term(baseline, tiles.used, kept, dtype)
-        for band, run in tiles:
-            tile = values[band.rows, run]
-            tile -= rounded[run]
+        dtype = values.dtype
+        mean = baseline.mean[cells]
+        unit = baseline.unit[cells]
+
+        # The mean is in float64. What the values' precision cannot hold of it is removed after the
+        # rest, when the values are small, if it matters beside the anomalies.
+        rounded_mean = mean.astype(dtype)
+        mean_remainder = mean - rounded_mean
+        negligible = _NEGLIGIBLE_VARIANCE * baseline.variance[cells] * unit**2
+        remainder_matters = (mean_remainder * mean_remainder > negligible).any()
+
+        inverse_scale = None
+        if baseline.scale is not None:
+            inverse_scale = ratio(np.ones(1), unit).astype(dtype)
+
+        patches = cut_into_patches(values.shape, self.design, rows, Design.regressors)
+        coefficients = None
+        if not self.design.is_plain:
+            coefficients = _coefficients_of(baseline, patches.used_terms, kept, dtype)
+
+        for band, columns in patches:
+            patch = values[band.rows, columns]
+            patch -= rounded_mean[columns]
             if coefficients is not None:
-                tile -= band.matrix.astype(dtype) @ coefficients[band.terms, run]
-            if matters:
-                tile -= lost[run].astype(dtype)
-            if factor is not None:
-                tile *= factor[run]
-            if not isinstance(band.rows, slice):
-                values[band.rows, run] = tile
-        if self.keep_gaps:
-            return
-        if (absent := np.isnan(mean)).any():
-            np.copyto(values, 0, where=absent)
+                patch -= band.matrix.astype(dtype) @ coefficients[band.terms, columns]
+            if remainder_matters:
+                patch -= mean_remainder[columns].astype(dtype)
+            if inverse_scale is not None:
+                patch *= inverse_scale[columns]
+            if not isinstance(band.rows, slice):  # then the patch is a copy, and not a view
+                values[band.rows, columns] = patch
+
+        if not self.keep_gaps:
+            self._zero_missing(values, rows, is_absent=np.isnan(mean))
+
+    def _zero_missing(self, values: Array, rows: Rows, is_absent: Array) -> None:
+        """Set the absent cells and the empty samples to zero, so that they add to no product."""
+        if is_absent.any():
+            np.copyto(values, 0, where=is_absent)
         if self.empty_rows is not None:
             values[self.empty_rows[rows]] = 0
 
 
-def _by_term(baseline: Baseline, terms: Array, kept: Array | None, dtype: np.dtype[Any]) -> Array:
-    """The coefficients of some of the design's regressors, as terms × cells."""
-    width = len(baseline.mean)
-    cycle = np.zeros((1, width)) if baseline.cycle is None else baseline.cycle.T
-    trend = () if baseline.trend is None else baseline.trend.T.reshape(-1, width)
-    coefficients = np.empty((len(terms), width if kept is None else len(kept)), dtype)
+def _coefficients_of(
+    baseline: Baseline, terms: Array, kept: Array | None, dtype: np.dtype[Any]
+) -> Array:
+    """Return the baseline's coefficients of some terms, as terms × cells (all, or those ``kept``).
+
+    The terms are numbered as the design's columns: the cycles' first, and then the trends.
+    """
+    n_cells = len(baseline.mean)
+    cycles = np.zeros((1, n_cells))  # without a cycle, the one constant term is in the mean
+    if baseline.cycle is not None:
+        cycles = baseline.cycle.T
+    trends = np.empty((0, n_cells))
+    if baseline.trend is not None:
+        trends = baseline.trend.T.reshape(-1, n_cells)
+
+    n_columns = n_cells if kept is None else len(kept)
+    coefficients = np.empty((len(terms), n_columns), dtype)
     for row, term in zip(coefficients, terms, strict=True):
-        by_cell = cycle[term] if term < len(cycle) else trend[term - len(cycle)]
-        row[:] = by_cell if kept is None else by_cell.take(kept, mode="wrap")
+        by_cell = cycles[term] if term < len(cycles) else trends[term - len(cycles)]
+        if kept is None:
+            row[:] = by_cell
+        else:
+            row[:] = by_cell.take(kept, mode="wrap")
     return coefficients

@@ -1,0 +1,128 @@
+"""The regression on time, solved from its normal equations. Fields and single series both use it.
+
+A cell's values x, less a given mean m, are fitted with the terms c of a seasonal cycle and with the
+time t:
+
+    x − m ≈ cᵀa + s t
+
+All sums run over the samples, with their weights, and N = Σ c cᵀ is the normal matrix. The fit is
+joint. The slope s comes from what the cycle leaves of the data and of time, and then the cycle a
+from what the trend leaves of the data:
+
+    h = N⁻¹ Σ c t                                       the cycle that time itself has
+    s = (Σ t (x − m) − hᵀ Σ c (x − m)) / (Σ t² − hᵀ Σ c t)
+    a = N⁻¹ Σ c (x − m − s t)
+
+With a base period, the sums of the last line run over that period alone.
+
+Arrays have a column for each cell. Sums that do not involve the data have a single column if all
+cells have the same samples.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from teraeof.arrays import Array, ratio
+from teraeof.preparation.design import Design
+from teraeof.preparation.normal_equations import RegressionSums, TermSums
+
+# Below this share of the largest, the dates do not determine a combination of terms. It gets zero.
+_UNDETERMINED_SHARE = 1e-10
+
+
+class CycleAndTrend(NamedTuple):
+    """One label's fit, f = cᵀa + s t, for each cell."""
+
+    cycle: Array  # a, as terms × cells
+    slope: Array  # s; zero without a trend
+    fitted_sum: Array  # Σ f
+    explained_squares: Array  # Σ (x − m)² − Σ (x − m − f)²
+
+
+def fit_cycle_and_trend(sums: RegressionSums, mean: Array, design: Design) -> CycleAndTrend:
+    """Return the cycle and the trend of each cell about its ``mean``, from one label's sums."""
+    whole = sums.whole
+    time_sum = whole.time[: design.constant].sum(axis=0)  # Σ t, since those terms add up to 1
+    time_products = sums.time_data - time_sum * mean  # Σ t (x − m)
+
+    slope = np.zeros_like(mean)
+    if design.trend is not None:
+        slope = _fit_slope(sums, mean, time_products)
+
+    # The squares that the cycle explains are aᵀ(2 r − N a), with r = Σ c (x − m − s t) over the
+    # whole record. Without a base period N a = r, which leaves aᵀr.
+    products = _detrended_products(whole, mean, slope)
+    if sums.base is None:
+        cycle = solve_normal(whole, products)
+    else:
+        cycle = solve_normal(sums.base, _detrended_products(sums.base, mean, slope))
+        products = 2 * products - multiply_normal(whole, cycle)
+    explained_by_cycle = np.einsum("ij,ij->j", cycle, products)
+    explained_by_trend = slope * (2 * time_products - slope * sums.time_time)
+
+    return CycleAndTrend(
+        cycle,
+        slope,
+        fitted_sum=_dot_over_terms(whole.one, cycle) + slope * time_sum,
+        explained_squares=explained_by_cycle + explained_by_trend,
+    )
+
+
+def _fit_slope(sums: RegressionSums, mean: Array, time_products: Array) -> Array:
+    """Return each cell's slope s, given Σ t (x − m). It is zero if the cycle explains time."""
+    whole = sums.whole
+    time_cycle = solve_normal(whole, whole.time)  # h
+
+    time_squares = sums.time_time - _dot_over_terms(time_cycle, whole.time)
+    is_determined = time_squares > _UNDETERMINED_SHARE * sums.time_time
+    through_cycle = (
+        _dot_over_terms(time_cycle, whole.data) - _dot_over_terms(time_cycle, whole.one) * mean
+    )
+    return ratio(time_products - through_cycle, np.where(is_determined, time_squares, 0))
+
+
+def _detrended_products(period: TermSums, mean: Array, slope: Array) -> Array:
+    """Return Σ c (x − m − s t) over one period, as terms × cells."""
+    if period.one.shape[1] > 1:
+        return period.data - period.one * mean - period.time * slope
+
+    # Where the cells share their sums, one matrix product does it without further copies.
+    removed = np.hstack([period.one, period.time]) @ np.array([mean, slope])
+    return np.subtract(period.data, removed, out=removed)
+
+
+def solve_normal(period: TermSums, right_sides: Array) -> Array:
+    """Return N⁻¹ times each cell's column, by the pseudo-inverse of the period's normal matrix."""
+    if period.normal is None:
+        return right_sides * ratio(np.ones(1), period.one)
+
+    matrices = _unflatten(period.normal, len(right_sides))
+    inverses = np.linalg.pinv(matrices, _UNDETERMINED_SHARE, hermitian=True)
+    return _multiply_by_cell(inverses, right_sides)
+
+
+def multiply_normal(period: TermSums, coefficients: Array) -> Array:
+    """Return the period's normal matrix N times each cell's column."""
+    if period.normal is None:
+        return coefficients * period.one
+    return _multiply_by_cell(_unflatten(period.normal, len(coefficients)), coefficients)
+
+
+def _unflatten(normal: Array, n_terms: int) -> Array:
+    """Return flattened normal matrices (terms² × cells) as cells × terms × terms."""
+    return normal.T.reshape(-1, n_terms, n_terms)
+
+
+def _multiply_by_cell(matrices: Array, columns: Array) -> Array:
+    """Return each cell's matrix times its column. A single matrix serves all the cells."""
+    if len(matrices) == 1:
+        return matrices[0] @ columns
+    return (matrices @ columns.T[:, :, None])[:, :, 0].T
+
+
+def _dot_over_terms(left: Array, right: Array) -> Array:
+    """Return each cell's sum of left · right over the terms. One left column serves all cells."""
+    if left.shape[1] == 1:
+        return left[:, 0] @ right
+    return np.einsum("ij,ij->j", left, right)
