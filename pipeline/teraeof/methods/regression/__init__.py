@@ -1,1 +1,1 @@
-"""Maps of a field on an index."""
+"""Regressions between a field and an index: the map on an index, and the index of a map."""

@@ -1,7 +1,15 @@
-"""The map of a field on an index."""
+"""The map of a field on an index: every cell's slope in a regression on that index.
+
+With a cell's anomalies x, the index's anomalies y and the samples' weights w, the slope is
+
+    Σ w x y / Σ w y²
+
+over the samples that both have (Baldwin, Stephenson and Jolliffe 2009, Eq. 4.1). The first read of
+the data fits each cell's mean, cycle and trend, and the second gathers these sums.
+"""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,20 +22,25 @@ from teraeof.graph.gridded import to_grids
 from teraeof.graph.slabs import Panel
 from teraeof.graph.sums import Sums
 from teraeof.keywords import with_keywords
-from teraeof.methods.regression.index import aligned, index_series, prepared
+from teraeof.methods.regression.index import align_index, open_index, prepare_index
 from teraeof.methods.stages.execution import plan_passes
 from teraeof.methods.stages.first_pass import survey
 from teraeof.methods.stages.problem import open_problem
 from teraeof.options import Options
 from teraeof.results.record import PerVariable, together
-from teraeof.sources.field import Source
+from teraeof.sources.field import Field, Part, Source
 from teraeof.sources.locations import Location
 from teraeof.sources.opening.variables import open_field
+
+_NEGLIGIBLE_SQUARES = 1e-12  # share of the index's squares below which a cell sees it as constant
 
 
 @dataclass(frozen=True, eq=False)
 class RegressOptions(Options):
-    """Every cell is regressed alone, in two reads: weights and a cache would gain nothing."""
+    """The options of ``regress``: those of ``eof``, with two other defaults.
+
+    Every cell is regressed alone, in two reads, so weights and a cache would gain nothing.
+    """
 
     weights: "te.weights.Weights | xr.DataArray | str | None" = None
     """Only weights in time have an effect."""
@@ -39,12 +52,13 @@ class RegressOptions(Options):
 def regress(
     data: Source, index: xr.DataArray | Location, *, options: RegressOptions
 ) -> PerVariable:
-    """The regression of every cell on an index, in the data's units per unit of the index.
+    """Regress every cell on an index, giving a map in the data's units per unit of the index.
 
     This is Baldwin's Eq. 4.1 over the dates that both have; it takes two reads. Gaps in either are
     skipped. The index is prepared as the data are, so a cell on itself gives 1: it gets their means
-    and filter in time, loses its own cycle and trend, and with ``standardize`` is standardised too.
-    Only ``log`` is for the data alone. The solver's and the checkpoint's options have no effect.
+    and filter in time, has its own cycle and trend removed, and with ``standardize`` is
+    standardised too. Only ``log`` is for the data alone. The solver's and the checkpoint's options
+    have no effect.
 
     Parameters
     ----------
@@ -53,61 +67,124 @@ def regress(
     index : DataArray or path
         One or more series, such as ``r.pcs``, or a CSV table of them.
 
+    Returns
+    -------
+    DataArray, or one for each variable
+        A map for each of the index's series. It is NaN where a cell has too few dates for a slope.
+
     Examples
     --------
     >>> index = te.eof("sst.zarr", 1, anomaly="month", select={"lon": (150, -80)}).pcs
     >>> everywhere = te.regress("sst.zarr", index, anomaly="month")
     """
     field = open_field(data, options)
-    field, series = aligned(field, index_series(index, options), options)
-    others = [dim for dim in series.dims if dim not in field.sample_dims]
-    y = series.variable.set_dims(dict(field.samples.sizes) | {d: series.sizes[d] for d in others})
-    y = y.values.reshape(field.n, -1).astype(float)
-    if np.isinf(y).any() or not all(np.unique(one[~np.isnan(one)]).size > 1 for one in y.T):
-        raise InputError(
-            "The index must be finite, and vary over the dates it shares with the data."
-        )
-    opened = open_problem(field, replace(options, solver="krylov", checkpoint=None)).with_gaps()
-    needs = opened.requirements(
-        y.shape[1], own_width=lambda k: 6 * k, scratch=4, modes_option=None, passes=2
+    field, labelled_index = align_index(field, open_index(index, options), options)
+    series = _index_as_columns(labelled_index, field)
+
+    # No solver runs. Naming the iterative one keeps the planner from planning a direct solution.
+    problem = open_problem(field, replace(options, solver="krylov", checkpoint=None)).with_gaps()
+    requirements = problem.requirements(
+        series.shape[1],
+        own_width=lambda n_series: len(_SlopeSums._fields) * n_series,
+        scratch=4,  # working memory, in units of the data that a task holds
+        modes_option=None,
+        passes=2,
     )
-    anomalies = survey(plan_passes(opened, needs, opened.journal("regress", {}))).anomalies
-    y = prepared(y, opened.preparation, anomalies.present)
-    passes, mean = anomalies.passes, np.nanmean(y, 0)
-    weights = anomalies.omega[:, None] * ~np.isnan(y)
-    sums = passes.fold("regress", _sums, weights, np.nan_to_num(y - mean)).by_strip
+    anomalies = survey(plan_passes(problem, requirements, problem.journal("regress", {}))).anomalies
+    series = prepare_index(series, problem.preparation, anomalies.present)
+
+    # The sums are taken about the index's mean, so that a large one does not cancel.
+    index_means = np.nanmean(series, axis=0)
+    deviations = np.nan_to_num(series - index_means)
+    weights = np.where(np.isnan(series), 0.0, anomalies.omega[:, None])
+    passes = anomalies.passes
+    sums = passes.fold("regress", _add_slope_sums, weights, deviations).by_strip
     passes.tracker.finish("regress")
-    slopes = passes.map(
-        "slope", _slopes, sums, opened.preparation.centred, options.standardize, mean
-    )
-    maps = {}
-    for part, found in zip(field.parts, to_grids(passes, slopes), strict=True):
-        values = found["slope"].reshape([series.sizes[dim] for dim in others] + [*part.space_shape])
-        made = xr.DataArray(values, dims=(*others, *part.space_dims), name=part.name)
-        made = made.assign_coords(grids.cell_coordinates(part.array, part.space_dims))
-        made.attrs |= grids.grid_attributes(part.array)
-        made.attrs["long_name"] = f"regression of {part.name} on {series.name or 'the index'}"
-        maps[part.name] = made.assign_coords(grids.coordinates_over(series, others))
+
+    is_centred = problem.preparation.centred
+    slopes = passes.map("slope", _slopes, sums, is_centred, options.standardize, index_means)
+    maps = {
+        part.name: _label_map(arrays["slope"], part, labelled_index, field)
+        for part, arrays in zip(field.parts, to_grids(passes, slopes), strict=True)
+    }
     return together(maps, field.several)
 
 
-def _sums(panel: Panel, sums: Sums, weights: Array, index: Array) -> None:
+def _series_sizes(index: xr.DataArray, field: Field) -> dict[Any, int]:
+    """Return the sizes of the dimensions that tell the index's series apart, such as "mode"."""
+    return {dim: size for dim, size in index.sizes.items() if dim not in field.sample_dims}
+
+
+def _index_as_columns(index: xr.DataArray, field: Field) -> Array:
+    """Return the index as the field's samples × series. Raise if one is infinite or constant."""
+    sizes = dict(field.samples.sizes) | _series_sizes(index, field)
+    columns = index.variable.set_dims(sizes).values.reshape(field.n, -1).astype(float)
+
+    all_vary = all(np.unique(column[~np.isnan(column)]).size > 1 for column in columns.T)
+    if np.isinf(columns).any() or not all_vary:
+        raise InputError(
+            "The index must be finite, and vary over the dates it shares with the data."
+        )
+    return columns
+
+
+class _SlopeSums(NamedTuple):
+    """Weighted sums over the samples that a cell x and a series y share, each cells × series."""
+
+    weight: Array
+    y: Array
+    yy: Array
+    x: Array
+    xy: Array
+    xx: Array
+
+
+def _add_slope_sums(panel: Panel, sums: Sums, weights: Array, index: Array) -> None:
+    """Add one task's share of the ``_SlopeSums``, side by side in that order.
+
+    ``weights`` and ``index`` are samples × series, and zero where the index has a gap.
+    """
     for slab in panel:
-        w, y = weights[slab.rows], index[slab.rows]
+        w = weights[slab.rows]
+        y = index[slab.rows]
         present = ~np.isnan(slab.values)
         x = np.where(present, slab.values, np.float64(0))
-        of_index = present.T.astype(float) @ np.hstack([w, w * y, w * y * y])
-        products = [of_index, x.T @ np.hstack([w, w * y]), np.square(x, out=x).T @ w]
-        sums.add_strip(slab, np.hstack(products))
+
+        weight_y_yy = present.T.astype(float) @ np.hstack([w, w * y, w * y * y])
+        x_xy = x.T @ np.hstack([w, w * y])
+        xx = np.square(x, out=x).T @ w
+        sums.add_strip(slab, np.hstack([weight_y_yy, x_xy, xx]))
 
 
-def _slopes(found: Array, centred: bool, standardize: bool, mean: Array) -> dict[str, Array]:
-    count, y, yy, x, xy, xx = np.hsplit(found, 6)
-    if centred:
-        top, bottom = xy - ratio(x * y, count), yy - ratio(y * y, count)
-    else:
-        top, bottom = xy + mean * x, yy + mean * (2 * y + mean * count)
-    is_known = bottom > 1e-12 * yy
-    if standardize:  # both over the dates that they share, which differ where there are gaps
-        bottom = np.sqrt(np.maximum(bottom * (xx - centred * ratio(x * x, count)), 0))
-    return {"slope": np.where(is_known, ratio(top, bottom), np.nan)}
+def _slopes(
+    packed_sums: Array, is_centred: bool, standardize: bool, index_means: Array
+) -> dict[str, Array]:
+    """Return some cells' slopes (cells × series), which are NaN where the index does not vary."""
+    sums = _SlopeSums(*np.hsplit(packed_sums, len(_SlopeSums._fields)))
+    if is_centred:  # about the means over the shared dates, which differ where there are gaps
+        products = sums.xy - ratio(sums.x * sums.y, sums.weight)
+        index_squares = sums.yy - ratio(sums.y * sums.y, sums.weight)
+        cell_squares = sums.xx - ratio(sums.x * sums.x, sums.weight)
+    else:  # about zero, so the index's mean is put back
+        products = sums.xy + index_means * sums.x
+        index_squares = sums.yy + index_means * (2 * sums.y + index_means * sums.weight)
+        cell_squares = sums.xx
+
+    divisor = index_squares
+    if standardize:  # both are standardised over the shared dates, which gives their correlation
+        divisor = np.sqrt(np.maximum(index_squares * cell_squares, 0))
+
+    index_varies = index_squares > _NEGLIGIBLE_SQUARES * sums.yy
+    return {"slope": np.where(index_varies, ratio(products, divisor), np.nan)}
+
+
+def _label_map(slopes: Any, part: Part, index: xr.DataArray, field: Field) -> xr.DataArray:
+    """Return one variable's slopes with the index's labels and the variable's grid."""
+    series_sizes = _series_sizes(index, field)
+    values = slopes.reshape([*series_sizes.values(), *part.space_shape])
+    labelled = xr.DataArray(values, dims=(*series_sizes, *part.space_dims), name=part.name)
+
+    labelled = labelled.assign_coords(grids.cell_coordinates(part.array, part.space_dims))
+    labelled.attrs |= grids.grid_attributes(part.array)
+    labelled.attrs["long_name"] = f"regression of {part.name} on {index.name or 'the index'}"
+    return labelled.assign_coords(grids.coordinates_over(index, list(series_sizes)))

@@ -1,7 +1,9 @@
-"""The index of a regression: opened, paired with the field, and prepared as the field is."""
+"""The index of a regression: opened, paired with the field's dates, and prepared as the field is.
+
+An index is one or more series in time. A *field* is the data as samples × cells.
+"""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -18,53 +20,94 @@ from teraeof.sources.field import Field
 from teraeof.sources.locations import Location
 from teraeof.sources.opening.variables import open_field
 
+_FINER_STEP = 0.9  # an index is finer than the field if its step is below this share of the field's
+_NEGLIGIBLE_ANOMALY = 1e-7  # as a share of the index's own standard deviation
 
-def index_series(index: xr.DataArray | Location, options: Options) -> xr.DataArray:
+
+def open_index(index: xr.DataArray | Location, options: Options) -> xr.DataArray:
+    """Return the index as a DataArray, reading it if it is a path.
+
+    Only the options about how to read a file apply. A table's columns become a dimension "index".
+    """
     if isinstance(index, xr.DataArray):
         return index
-    reach = Options(allow_absent_chunks=options.allow_absent_chunks, csv=options.csv)
-    reach = replace(reach, storage_options=options.storage_options)
-    part = open_field(index, reach).parts[0]
-    series = part.array.load()
-    if part.cells == 1:
-        return series.squeeze(part.space_dims, drop=True)
-    return series.rename(station="index") if "station" in series.dims else series
+
+    reading_options = Options(
+        allow_absent_chunks=options.allow_absent_chunks,
+        csv=options.csv,
+        storage_options=options.storage_options,
+    )
+    variable = open_field(index, reading_options).parts[0]
+    series = variable.array.load()
+    if variable.cells == 1:
+        return series.squeeze(variable.space_dims, drop=True)
+    if "station" in series.dims:
+        return series.rename(station="index")
+    return series
 
 
-def aligned(field: Field, series: xr.DataArray, options: Options) -> tuple[Field, xr.DataArray]:
-    """Both at the dates that they share."""
-    (dim,) = field.time.dims
-    if not series.dims:
+def align_index(field: Field, index: xr.DataArray, options: Options) -> tuple[Field, xr.DataArray]:
+    """Return the field and the index at the dates that both have, along the field's time dimension.
+
+    The index first gets the means and the filter in time that the field has had.
+    """
+    (time_dim,) = field.time.dims
+    if not index.dims:
         raise InputError("The index is a single number; it must be a series in time.")
-    named = (str(dim),) if dim in series.dims else tuple(map(str, series.dims[::-1]))
-    series = sample_times.with_sample_time(series, named)
-    time = alignment.TimeAxis.of(series, named).time
-    if time.variable.to_index().has_duplicates:
+
+    # The dimensions among which to look for the index's time.
+    candidates: tuple[str, ...] = (str(time_dim),)
+    if time_dim not in index.dims:
+        candidates = tuple(str(dim) for dim in reversed(index.dims))
+    index = sample_times.with_sample_time(index, candidates)
+    index_time = alignment.TimeAxis.of(index, candidates).time
+    if index_time.variable.to_index().has_duplicates:
         raise InputError("The index has duplicate times. Remove them with drop_duplicates.")
-    series = _reduced(series, time, field, options)
-    time = (axis := alignment.TimeAxis.of(series, named)).time
-    ours, theirs = alignment.shared_steps(field.time_axis, axis)
-    series = series.isel({time.dims[0]: theirs}).drop_vars([time.dims[0]], errors="ignore")
-    series = series if time.dims[0] == dim else series.rename({time.dims[0]: dim})
-    for other in set(series.dims) & set(field.sample_dims) - {dim}:
-        if problem := same_grid.difference(field.samples, series, other):
-            raise InputError(f"The index does not have the data's samples: {problem}.")
-    if clash := set(series.dims) & {d for part in field.parts for d in part.space_dims}:
+    index = _reduce_like_field(index, index_time, field, options)
+
+    index_axis = alignment.TimeAxis.of(index, candidates)
+    index_dim = index_axis.time.dims[0]
+    field_steps, index_steps = alignment.shared_steps(field.time_axis, index_axis)
+    index = index.isel({index_dim: index_steps}).drop_vars([index_dim], errors="ignore")
+    if index_dim != time_dim:
+        index = index.rename({index_dim: time_dim})
+    _check_other_dimensions(field, index)
+
+    # Both are prepared over the dates at which the index has a value. An index with fewer than two
+    # is left as it is, since it is refused later for not varying.
+    has_value = index.notnull().any([dim for dim in index.dims if dim != time_dim]).values
+    if has_value.sum() < 2:
+        has_value = np.ones_like(has_value)
+    return field.isel({str(time_dim): field_steps[has_value]}), index.isel({time_dim: has_value})
+
+
+def _check_other_dimensions(field: Field, index: xr.DataArray) -> None:
+    """Raise if the index has other members than the field, or a dimension of the field's grid."""
+    member_dims = set(field.sample_dims) - set(field.time.dims)
+    for dim in member_dims.intersection(index.dims):
+        difference = same_grid.difference(field.samples, index, dim)
+        if difference:
+            raise InputError(f"The index does not have the data's samples: {difference}.")
+
+    grid_dims = {dim for part in field.parts for dim in part.space_dims}
+    clashes = grid_dims.intersection(index.dims)
+    if clashes:
         raise InputError(
-            f"The index and the data's grid share the dimension {clash.pop()}. Rename one."
+            f"The index and the data's grid share the dimension {clashes.pop()}. Rename one."
         )
-    # Both are prepared over the dates that both have.
-    has_value = series.notnull().any([one for one in series.dims if one != dim]).values
-    has_value = has_value if has_value.sum() > 1 else np.ones_like(has_value)  # refused later
-    return field.isel({str(dim): ours[has_value]}), series.isel({dim: has_value})
 
 
-def _reduced(
-    series: xr.DataArray, time: xr.DataArray, field: Field, options: Options
+def _reduce_like_field(
+    index: xr.DataArray, time: xr.DataArray, field: Field, options: Options
 ) -> xr.DataArray:
-    """The field's means and filter in time, unless the index shows that it has had them."""
-    is_finer = times.usual_step(time) < 0.9 * times.usual_step(field.time)
+    """Return the index with the field's means and filter in time, unless it has had them already.
+
+    It has had the means if its ``time`` steps are as long as the field's. It has had the filter if
+    it has only dates that the filter leaves.
+    """
+    is_finer = times.usual_step(time) < _FINER_STEP * times.usual_step(field.time)
     resample = options.resample if is_finer else None
+
     periods = options.periods
     if periods is not None and np.isin(times.elapsed(time), times.elapsed(field.time)).all():
         periods = None
@@ -74,34 +117,59 @@ def _reduced(
                 "filtered already. If it is not, give it over the data's whole record."
             )
     if resample is None and periods is None:
-        return series
-    in_time = ("time", "season", "hour") + ("step",) * bool(field.parts[0].stride)
-    select = {k: v for k, v in (options.select or {}).items() if k in in_time and is_finer}
-    asked = Options(dim=str(time.dims[0]), select=select, resample=resample, periods=periods)
-    # A field may not have the names that results use, and PCs do.
-    others = [dim for dim in series.dims if dim not in time.dims]
-    labels = grids.coordinates_over(series, list(map(str, others)))
-    unlabelled = series.drop_vars(list(labels)).rename({dim: f"index {dim}" for dim in others})
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # as for the field
-        part = open_field(unlabelled.rename("the index"), replace(asked, weights=None)).parts[0]
-    made = part.array.load().rename({f"index {dim}": dim for dim in others})
-    return made.assign_coords(labels).rename(series.name)
+        return index
+
+    # The means must be over the same dates as the field's, so the selections in time apply too.
+    select = {}
+    if is_finer and options.select:
+        keys_in_time = ["time", "season", "hour"]
+        if field.parts[0].stride:
+            keys_in_time.append("step")
+        select = {key: value for key, value in options.select.items() if key in keys_in_time}
+
+    reduction = Options(
+        dim=str(time.dims[0]), select=select, resample=resample, periods=periods, weights=None
+    )
+    return _read_as_field(index, time, reduction)
 
 
-def prepared(index: Array, preparation: Preparation, present: Array) -> Array:
-    """Each column less its own cycle and trend, over the dates that it shares with the field."""
-    made = np.full(index.shape, np.nan)
-    for column, values in zip(made.T, index.T, strict=True):
-        is_known = ~np.isnan(values)
-        omega = preparation.omega * (is_known & present)
-        if (base := preparation.design.base) is not None and not omega[base].any():
+def _read_as_field(index: xr.DataArray, time: xr.DataArray, options: Options) -> xr.DataArray:
+    """Return the index after opening it as a field with these options, with its labels kept."""
+    # A field may not have the names that results use, such as "mode", and PCs have them.
+    other_dims = [str(dim) for dim in index.dims if dim not in time.dims]
+    labels = grids.coordinates_over(index, other_dims)
+    unlabelled = index.drop_vars(list(labels)).rename({dim: f"index {dim}" for dim in other_dims})
+
+    # Any warning about the means or the filter has been given for the field.
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        variable = open_field(unlabelled.rename("the index"), options).parts[0]
+
+    reduced = variable.array.load().rename({f"index {dim}": dim for dim in other_dims})
+    return reduced.assign_coords(labels).rename(index.name)
+
+
+def prepare_index(index: Array, preparation: Preparation, present: Array) -> Array:
+    """Return the anomalies of each series (samples × series), with NaN at its gaps.
+
+    A series has its own cycle and trend removed, fitted over the samples that it has and at which
+    the field is ``present``. Raise if nothing is left of it.
+    """
+    design = preparation.design
+    prepared = np.full(index.shape, np.nan)
+    for column, values in enumerate(index.T):
+        has_value = ~np.isnan(values)
+        sample_weights = np.where(has_value & present, preparation.omega, 0.0)
+        if design.base is not None and not sample_weights[design.base].any():
             raise InputError("The index has no value in the base period. Choose another period.")
-        prepare = SeriesPreparation(preparation.design, omega, preparation.centred)
-        left = prepare(np.nan_to_num(values)[:, None])[:, 0]
-        if not left[omega > 0].std() > 1e-7 * values[omega > 0].std():
+
+        prepare = SeriesPreparation(design, sample_weights, preparation.centred)
+        anomalies = prepare(np.nan_to_num(values)[:, None])[:, 0]
+
+        is_used = sample_weights > 0
+        if not anomalies[is_used].std() > _NEGLIGIBLE_ANOMALY * values[is_used].std():
             raise InputError(
                 "Nothing is left of the index once the cycle and trend are removed from it, as "
                 "they are from the data. Leave out anomaly or detrend."
             )
-        column[is_known] = left[is_known]
-    return made
+        prepared[has_value, column] = anomalies[has_value]
+    return prepared

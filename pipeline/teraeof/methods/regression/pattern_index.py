@@ -1,4 +1,12 @@
-"""The index of a given pattern in a field."""
+"""The index of a given pattern in a field: its amplitude in the anomalies at each date.
+
+With one date's anomalies x, the pattern e and the cells' weights W, the amplitude is
+
+    xᵀW e / eᵀW e
+
+over the cells that both have (Baldwin, Stephenson and Jolliffe 2009, Eq. 4.3). W is usually
+diagonal, but a *full* W links cells to each other. Each variable of a field is one *part* of it.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -12,11 +20,13 @@ from teraeof.cf.geometry import grids, same_grid
 from teraeof.errors import InputError, warn
 from teraeof.graph.gridded import from_grids
 from teraeof.graph.slabs import Panel
+from teraeof.graph.strips import PerStrip
 from teraeof.graph.sums import Sums
 from teraeof.keywords import with_keywords
 from teraeof.methods.stages.execution import plan_passes
 from teraeof.methods.stages.first_pass import survey
 from teraeof.methods.stages.problem import open_problem
+from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.kernels import ByStrip
 from teraeof.options import Options
 from teraeof.sources.field import Field, Part, Source
@@ -24,7 +34,10 @@ from teraeof.sources.field import Field, Part, Source
 
 @dataclass(frozen=True, eq=False)
 class PatternOptions(Options):
-    """It takes two reads, so a cache would gain little."""
+    """The options of ``pattern_index``: those of ``eof``, with no cache by default.
+
+    It takes two reads, so a cache would gain little.
+    """
 
     cache: bool | Literal["auto", "disk"] = False
     """Keep what is read, as for ``eof``. By default, nothing."""
@@ -34,12 +47,12 @@ class PatternOptions(Options):
 def pattern_index(
     data: Source, pattern: xr.DataArray | Mapping[Any, xr.DataArray], *, options: PatternOptions
 ) -> xr.DataArray:
-    """The amplitude of a pattern in the anomalies at each date: X W e / (eᵀ W e).
+    """Return the amplitude of a pattern e in the anomalies X at each date: X W e / (eᵀ W e).
 
-    This is Baldwin's Eq. 4.3, the counterpart of ``regress``; it takes two reads. The data lose
-    their own mean, cycle and trend. Cells that the pattern or a date lacks are left out of both
-    sums; a full W allows neither. With ``standardize`` the pattern is in standard deviations, as
-    ``r.eofs`` then are. The solver's and the checkpoint's options have no effect.
+    This is Baldwin's Eq. 4.3, the counterpart of ``regress``; it takes two reads. The data have
+    their own mean, cycle and trend removed. Cells that the pattern or a date lacks are left out of
+    both sums; a full W allows neither. With ``standardize`` the pattern is in standard deviations,
+    as ``r.eofs`` then are. The solver's and the checkpoint's options have no effect.
 
     Parameters
     ----------
@@ -48,105 +61,170 @@ def pattern_index(
     pattern : DataArray, or a Dataset or dict with one for each variable
         On the grid of the selected data. Each pattern along a further dimension gets its own index.
 
+    Returns
+    -------
+    DataArray
+        A series for each pattern. It is NaN at the dates that have no data where the pattern is.
+
     Examples
     --------
     >>> pattern = te.eof("sst.zarr", 1, anomaly="month").scaled("physical").eofs
     >>> index = te.pattern_index("sst.zarr", pattern, anomaly="month")
     """
-    opened = open_problem(data, replace(options, solver="krylov", checkpoint=None))
-    field, is_diagonal = opened.field, opened.metric.matrix is None
-    patterns = [_on_grid(one, part) for one, part in _by_part(pattern, field)]
-    labels = patterns[0].isel(dict.fromkeys(field.parts[0].space_dims, 0), drop=True)
-    for one, part in zip(patterns, field.parts, strict=True):
-        units = one.attrs.get("units")
-        if (
-            options.standardize
-            and units not in (None, "1")
-            and units == part.array.attrs.get("units")
-        ):
-            warn(
-                f"The pattern is in {units}, and the anomalies are standardised. Leave out "
-                "standardize, or divide the pattern by the cells' standard deviations."
-            )
-    grids_of = [_stacked(*pair, labels) for pair in zip(patterns, field.parts, strict=True)]
-    opened = opened.with_gaps() if is_diagonal else opened
-    needs = opened.requirements(
-        labels.size, own_width=lambda k: 3 * k, scratch=4, modes_option=None, passes=2
+    # No solver runs. Naming the iterative one keeps the planner from planning a direct solution.
+    problem = open_problem(data, replace(options, solver="krylov", checkpoint=None))
+    field = problem.field
+    labels, pattern_arrays = _prepare_patterns(pattern, field, options.standardize)
+
+    has_diagonal_weights = problem.metric.matrix is None
+    if has_diagonal_weights:
+        problem = problem.with_gaps()
+    requirements = problem.requirements(
+        labels.size,
+        own_width=lambda n_patterns: 3 * n_patterns,  # e, W e, and their product in each cell
+        scratch=4,  # working memory, in units of the data that a task holds
+        modes_option=None,
+        passes=2,
     )
-    anomalies = survey(plan_passes(opened, needs, opened.journal("index", {}))).anomalies
+    anomalies = survey(plan_passes(problem, requirements, problem.journal("index", {}))).anomalies
+
     passes = anomalies.passes
-    given = from_grids(passes, [{"pattern": values} for values in grids_of])
-    if is_diagonal:
-        columns = passes.map("pattern", _weighted, given, anomalies.weights)
+    patterns = from_grids(passes, [{"pattern": values} for values in pattern_arrays])
+    if has_diagonal_weights:
+        columns = passes.map("pattern", _weigh_by_cell, patterns, anomalies.weights)
     else:
-        whole = passes.join(given)["pattern"]
-        if np.isnan(whole[anomalies.cell_weights > 0]).any():
-            raise InputError(
-                "The pattern lacks cells that the data have, and a full W joins those to the rest. "
-                "Make them missing in the data too, or zero in the pattern."
-            )
-        whole = np.nan_to_num(whole)
-        columns = passes.split(_columns(whole, anomalies.weigh(whole)))
-    products, norms = np.hsplit(passes.fold("index", _sums, passes.keep(columns)).by_row, 2)
+        columns = _weigh_by_full_matrix(patterns, anomalies)
+    sums = passes.fold("index", _add_projections, passes.keep(columns)).by_row
     passes.tracker.finish("index")
-    if not (norms > 0).any(0).all():
+
+    projections, squared_norms = np.hsplit(sums, 2)
+    if not (squared_norms > 0).any(axis=0).all():
         raise InputError("A pattern is zero or missing wherever the data have weight.")
-    is_known = (norms > 0) & anomalies.present[:, None]
-    values = np.where(is_known, ratio(products, norms), np.nan)
-    shaped = values.reshape(*field.sample_shape, *labels.shape)
-    index = xr.DataArray(shaped, field.samples.coords, (*field.sample_dims, *labels.dims), "index")
-    return index.assign_coords(grids.coordinates_over(labels, list(map(str, labels.dims))))
+    is_defined = (squared_norms > 0) & anomalies.present[:, None]
+    amplitudes = np.where(is_defined, ratio(projections, squared_norms), np.nan)
+
+    index = xr.DataArray(
+        amplitudes.reshape(*field.sample_shape, *labels.shape),
+        coords=field.samples.coords,
+        dims=(*field.sample_dims, *labels.dims),
+        name="index",
+    )
+    return index.assign_coords(grids.coordinates_over(labels, [str(dim) for dim in labels.dims]))
 
 
-def _by_part(pattern: Any, field: Field) -> list[tuple[xr.DataArray, Part]]:
+def _prepare_patterns(
+    pattern: Any, field: Field, standardize: bool
+) -> tuple[xr.DataArray, list[Array]]:
+    """Check the user's pattern, and return its labels and each variable's values.
+
+    The labels are an array over the dimensions that tell several patterns apart, such as "mode".
+    Each variable's values are patterns × its grid.
+    """
+    by_name = _patterns_by_name(pattern, field)
+    on_grid = {part.name: _align_to_grid(by_name[part.name], part) for part in field.parts}
+
+    first_part = field.parts[0]
+    first_cell = dict.fromkeys(first_part.space_dims, 0)
+    labels = on_grid[first_part.name].isel(first_cell, drop=True)
+
+    if standardize:
+        for part in field.parts:
+            _warn_if_in_data_units(on_grid[part.name], part)
+    return labels, [_stack_patterns(on_grid[part.name], part, labels) for part in field.parts]
+
+
+def _patterns_by_name(pattern: Any, field: Field) -> Mapping[Any, xr.DataArray]:
+    """Return the patterns under their variables' names. Raise if a variable has none."""
     names = [part.name for part in field.parts]
-    named: Any = {names[0]: pattern} if isinstance(pattern, xr.DataArray) else pattern
-    if not isinstance(named, Mapping) or any(name not in named for name in names):
+    if isinstance(pattern, xr.DataArray):
+        pattern = {names[0]: pattern}
+    if not isinstance(pattern, Mapping) or any(name not in pattern for name in names):
         raise InputError(
             "The pattern is a DataArray, or a Dataset or dict with one for each variable: "
             f"{', '.join(names)}."
         )
-    return [(named[part.name], part) for part in field.parts]
+    return pattern
 
 
-def _on_grid(pattern: xr.DataArray, part: Part) -> xr.DataArray:
-    """With the grid last, and in its order."""
+def _align_to_grid(pattern: xr.DataArray, part: Part) -> xr.DataArray:
+    """Return the pattern with the variable's grid last, in its order. Raise if it does not fit."""
     pattern = same_grid.renamed_like(part.array, pattern)
-    if clash := set(pattern.dims) & set(part.sample_dims):
-        raise InputError(f"The pattern runs over {clash.pop()}, as the samples do. Rename it.")
-    if absent := [dim for dim in part.space_dims if dim not in pattern.dims]:
-        raise InputError(f"The pattern lacks the dimension {absent[0]} of {part.name}.")
-    if pattern.dtype.kind not in "biuf" or np.isinf(pattern).any():
+
+    clashes = set(pattern.dims) & set(part.sample_dims)
+    if clashes:
+        raise InputError(f"The pattern runs over {clashes.pop()}, as the samples do. Rename it.")
+    for dim in part.space_dims:
+        if dim not in pattern.dims:
+            raise InputError(f"The pattern lacks the dimension {dim} of {part.name}.")
+    is_real = pattern.dtype.kind in "biuf"  # boolean, integer, unsigned or float
+    if not is_real or np.isinf(pattern).any():
         raise InputError("The pattern must hold real, finite numbers, with NaN where it has none.")
-    pattern, problem = same_grid.onto(part.array, pattern, part.space_dims)
-    if problem:
+
+    pattern, difference = same_grid.onto(part.array, pattern, part.space_dims)
+    if difference:
         raise InputError(
-            f"The pattern is not on the grid of {part.name}: {problem}. Select the same cells, "
+            f"The pattern is not on the grid of {part.name}: {difference}. Select the same cells, "
             "or interpolate it with pattern.interp_like(data)."
         )
     return pattern.transpose(..., *part.space_dims)
 
 
-def _stacked(pattern: xr.DataArray, part: Part, labels: xr.DataArray) -> Array:
-    own = {dim: size for dim, size in pattern.sizes.items() if dim not in part.space_dims}
-    if own != dict(labels.sizes):
-        raise InputError(f"The variables' patterns differ: {dict(labels.sizes)} and {own}.")
+def _warn_if_in_data_units(pattern: xr.DataArray, part: Part) -> None:
+    """Warn if the pattern has the variable's own units, which standardised anomalies have not."""
+    units = pattern.attrs.get("units")
+    if units not in (None, "1") and units == part.array.attrs.get("units"):
+        warn(
+            f"The pattern is in {units}, and the anomalies are standardised. Leave out "
+            "standardize, or divide the pattern by the cells' standard deviations."
+        )
+
+
+def _stack_patterns(pattern: xr.DataArray, part: Part, labels: xr.DataArray) -> Array:
+    """Return one variable's values as patterns × its grid. Raise if it has other patterns."""
+    sizes = {dim: size for dim, size in pattern.sizes.items() if dim not in part.space_dims}
+    if sizes != dict(labels.sizes):
+        raise InputError(f"The variables' patterns differ: {dict(labels.sizes)} and {sizes}.")
+
     values = pattern.transpose(*labels.dims, ...).values.astype(float)
     return values.reshape(labels.size, *part.space_shape)
 
 
-def _weighted(given: dict[str, Array], weights: Array) -> Array:
-    patterns = np.nan_to_num(given["pattern"])
-    return _columns(patterns, patterns * weights[:, None])
+def _pack_columns(patterns: Array, weighted_patterns: Array) -> Array:
+    """Return W e beside each cell's share of eᵀW e, as cells × (2 · patterns)."""
+    return np.hstack([weighted_patterns, weighted_patterns * patterns])
 
 
-def _columns(patterns: Array, weighted: Array) -> Array:
-    return np.hstack([weighted, weighted * patterns])
+def _weigh_by_cell(arrays: dict[str, Array], cell_weights: Array) -> Array:
+    """Return some cells' packed columns under a diagonal W. A pattern's gaps count as zero."""
+    patterns = np.nan_to_num(arrays["pattern"])
+    return _pack_columns(patterns, patterns * cell_weights[:, None])
 
 
-def _sums(panel: Panel, sums: Sums, columns: ByStrip) -> None:
+def _weigh_by_full_matrix(
+    patterns: PerStrip[dict[str, Array]], anomalies: Anomalies
+) -> PerStrip[Array]:
+    """Return the packed columns under a full W, which is applied on the client.
+
+    Raise if a pattern has a gap at a cell that has weight.
+    """
+    whole = anomalies.passes.join(patterns)["pattern"]
+    if np.isnan(whole[anomalies.cell_weights > 0]).any():
+        raise InputError(
+            "The pattern lacks cells that the data have, and a full W joins those to the rest. "
+            "Make them missing in the data too, or zero in the pattern."
+        )
+
+    whole = np.nan_to_num(whole)
+    return anomalies.passes.split(_pack_columns(whole, anomalies.weigh(whole)))
+
+
+def _add_projections(panel: Panel, sums: Sums, columns: ByStrip) -> None:
+    """Add one task's share of each date's xᵀW e and eᵀW e, side by side, over the cells it has."""
     for slab in panel:
-        weighted, squares = np.hsplit(slab.own(columns[slab.strip]), 2)
+        weighted_patterns, squares = np.hsplit(slab.own(columns[slab.strip]), 2)
         present = ~np.isnan(slab.values)
-        x = np.where(present, slab.values, np.float64(0))
-        sums.add_rows(slab, np.hstack([x @ weighted, present.astype(float) @ squares]))
+        observed = np.where(present, slab.values, np.float64(0))
+
+        projections = observed @ weighted_patterns
+        squared_norms = present.astype(float) @ squares
+        sums.add_rows(slab, np.hstack([projections, squared_norms]))
