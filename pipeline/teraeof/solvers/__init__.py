@@ -1,1 +1,1 @@
-"""Iterations on small arrays. They see an operator, never xarray or Dask."""
+"""Eigensolvers. They see the data only through an operator, and never see xarray or Dask."""

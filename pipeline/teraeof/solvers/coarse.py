@@ -1,7 +1,8 @@
 """What a solver makes of a coarse copy of the data: a start, a preconditioner, or rough modes.
 
-The copy has the data's samples and far fewer columns, with nearly the same covariance between
-samples. Its leading series are therefore nearly the PCs.
+The coarse copy has all the data's samples, but only two columns for each block of neighbouring
+cells: their mean, and a random mixture of what varies within the block. Its covariance between
+samples is nearly the data's, K. Its leading series are therefore nearly the PCs.
 """
 
 from collections.abc import Callable
@@ -11,51 +12,57 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from teraeof.arrays import Array, Rng
-from teraeof.solvers.interface import Modes, Operator, significant
+from teraeof.solvers.interface import TINY, Modes, Operator, count_above_rounding
 from teraeof.solvers.subspaces import InMemory, descending_eigh, inner, orthonormal
 
-PROBES = 16  # random series that a coarse fit multiplies, to estimate its residuals
-NOISE_SERIES = 32
-_POWER_STEPS = 2
-_START_NOISE = 0.01  # the least of each kind, beside a unit vector
-_FEW_BLOCKS = 3
-_LEAST_GAP = 0.2  # as a share of the eigenvalue; it bounds what a wrong copy can do
+PROBES = 16  # random series that the coarse solver multiplies, to estimate its residuals
+NOISE_SERIES = 32  # random series that stand for what the copy's leading series leave of it
+
+_POWER_STEPS = 2  # of the subspace iterations on the copy
+_LEAST_START_NOISE = 0.01  # the length of each kind of noise that is added to a unit vector
+_FEW_BLOCKS = 3  # so few blocks of cells may all have unlucky random mixtures
+_LEAST_GAP = 0.2  # as a share of the eigenvalue; it bounds the harm that a wrong copy can do
 
 
 class LeadingSeries(NamedTuple):
-    """The copy S in a few series: S Sᵀ = leading leadingᵀ + E[noise noiseᵀ]."""
+    """The copy S in a few series (samples × series): S Sᵀ = leading leadingᵀ + E[noise noiseᵀ]."""
 
     leading: Array
     noise: Array
 
 
 def summarise(copy: Array, omega: Array, rank: int, rng: Rng) -> LeadingSeries:
-    """Find the copy's leading series by subspace iteration, and sample what they leave."""
-    n, columns = copy.shape
-    if columns <= rank:
-        return LeadingSeries(copy.astype(float), np.zeros((n, 0)))
+    """Return ``rank`` leading series of the copy, and a random sample of what they leave.
 
-    space, weights = InMemory(columns), omega[:, None].astype(copy.dtype)
+    The copy is samples × columns. The series come from subspace iteration, with the samples
+    weighted.
+    """
+    n, n_columns = copy.shape
+    if n_columns <= rank:
+        return LeadingSeries(copy.astype(float), noise=np.zeros((n, 0)))
+
+    space = InMemory(n_columns)
+    weights = omega[:, None].astype(copy.dtype)
     series = rng.standard_normal((n, min(rank, n))).astype(copy.dtype)
     for _ in range(1 + _POWER_STEPS):
         patterns = (weights * series).T @ copy
         basis = orthonormal(space, patterns.T.astype(float))
         series = copy @ basis.astype(copy.dtype)
 
-    draws = rng.standard_normal((columns, NOISE_SERIES)) / np.sqrt(NOISE_SERIES)
-    draws -= basis @ (basis.T @ draws)
-    noise = copy @ draws.astype(copy.dtype)
+    random_patterns = rng.standard_normal((n_columns, NOISE_SERIES)) / np.sqrt(NOISE_SERIES)
+    random_patterns -= basis @ (basis.T @ random_patterns)
+    noise = copy @ random_patterns.astype(copy.dtype)
     return LeadingSeries(series.astype(float), noise.astype(float))
 
 
 @dataclass(frozen=True, eq=False)
 class CoarseModes:
-    """The copy's eigenvalues and orthonormal eigenvectors in time, as an operator sees it."""
+    """The leading eigenvalues and eigenvectors of the copy's covariance between samples."""
 
-    values: Array
-    vectors: Array
-    sample: Callable[[int, Rng], Array]  # draws series with the copy's covariance
-    largest_within: float  # the most variance that rests on one random draw
+    values: Array  # the largest first
+    vectors: Array  # samples × modes, orthonormal
+    sample: Callable[[int, Rng], Array]  # draws so many series with the copy's covariance
+    largest_within: float  # the most variance that rests on one block's random mixture
 
     @classmethod
     def of(
@@ -66,7 +73,10 @@ class CoarseModes:
         rank: int,
         rng: Rng,
     ) -> "CoarseModes":
-        """``scatter`` multiplies a block by the copy's covariance between samples."""
+        """Return ``rank`` modes of the copy, by subspace iteration from a random draw.
+
+        ``scatter`` multiplies a block of series by the copy's covariance between samples.
+        """
         images = sample(rank, rng)
         space = InMemory(len(images))
         for _ in range(_POWER_STEPS):
@@ -77,49 +87,53 @@ class CoarseModes:
         return cls(values, basis @ mixing, sample, largest_within)
 
     def start(self, width: int, count: int, rng: Rng) -> Array:
-        """Return the leading series, with enough noise that they hold some of every mode.
+        """Return ``width`` leading series, with enough noise that they hold some of every mode.
 
-        Noise of the copy's own colour brings in the modes that it sees too faintly, and white
+        Noise with the copy's covariance brings in the modes that it sees too faintly, and white
         noise those that it cannot see. An iteration then cannot converge without finding them.
-
-        The copy sees a mode faintly only by bad luck in all the blocks that the mode has variance
-        in. Where a few blocks could hold as much as the weakest of the ``count`` modes wanted, that
-        is not rare, and the noise grows until the start is as good as random.
         """
-        weakest = self.values[:count].min(initial=np.inf)
-        size = float(np.clip(_FEW_BLOCKS * self.largest_within / max(weakest, 1e-300), 0, 1)) ** 2
-        size = max(size, _START_NOISE)
-
         leading = self.vectors[:, :width]
+        white_noise = rng.standard_normal(leading.shape)
+        coloured_noise = self.sample(leading.shape[1], rng)
+        coloured_noise = coloured_noise - leading @ inner(leading, coloured_noise)
+
+        noise_length = self._start_noise_length(count)
         start = leading.copy()
-        white = rng.standard_normal(leading.shape)
-        for noise in (self._beyond(leading, leading.shape[1], rng), white):
+        for noise in (coloured_noise, white_noise):
             lengths = np.linalg.norm(noise, axis=0)
-            start += noise * np.divide(size, lengths, out=lengths, where=lengths > 0)
+            start += noise * np.divide(noise_length, lengths, out=lengths, where=lengths > 0)
         return start
 
-    def _beyond(self, basis: Array, count: int, rng: Rng) -> Array:
-        """Draw series with the copy's covariance, less their part in an orthonormal basis."""
-        draws = self.sample(count, rng)
-        return draws - basis @ inner(basis, draws)
+    def _start_noise_length(self, count: int) -> float:
+        """Return how much noise a start for ``count`` modes needs, beside a unit vector.
+
+        The copy sees a mode faintly only by bad luck in all the blocks of cells where the mode has
+        variance. If a few blocks could hold as much as the weakest wanted mode, that is not rare,
+        and the noise grows until the start is as good as random.
+        """
+        weakest = self.values[:count].min(initial=np.inf)
+        share_in_few_blocks = _FEW_BLOCKS * self.largest_within / max(weakest, TINY)
+        return max(float(np.clip(share_in_few_blocks, 0, 1)) ** 2, _LEAST_START_NOISE)
 
     def preconditioned(self, residuals: Array, values: Array) -> Array:
-        """Turn the residuals of Ritz vectors with these values into better corrections.
+        """Return better directions to search along than the residuals r themselves.
 
-        This is Davidson's (θ − K)⁻¹ r, with the copy in place of K. Along the copy's series just
-        weaker than θ, which are the slowest to leave a mode, it takes a longer step.
+        The residuals belong to approximate eigenvectors with the eigenvalues θ (``values``). This
+        is Davidson's (θ − K)⁻¹ r, with the copy in place of K. Along the copy's mode of eigenvalue
+        λ, r is multiplied by (θ − λ_last) / (θ − λ), and outside those modes it is left as it is.
+        So the step is longer along the series just weaker than θ, the slowest to leave a mode.
         """
-        rest = self.values.min(initial=np.inf)
-        if not np.isfinite(rest):
+        last_value = self.values.min(initial=np.inf)
+        if not np.isfinite(last_value):  # the copy has no modes
             return residuals
 
-        least = np.maximum(_LEAST_GAP * values, 1e-300)
-        gaps = np.maximum(values - self.values[:, None], least)
-        gains = np.maximum(values - rest, least) / gaps
+        least_gaps = np.maximum(_LEAST_GAP * values, TINY)
+        gaps = np.maximum(values - self.values[:, None], least_gaps)
+        gains = np.maximum(values - last_value, least_gaps) / gaps
         return residuals + self.vectors @ ((gains - 1) * inner(self.vectors, residuals))
 
     def with_probes(self, width: int, rng: Rng) -> tuple[Array, Array]:
-        """Return the leading series, and random ones with the copy's covariance."""
+        """Return ``width`` leading series, and probes: random series with the copy's covariance."""
         return self.vectors[:, : max(width, 0)], self.sample(PROBES, rng)
 
 
@@ -127,43 +141,52 @@ class SeriesOperator(Operator, Protocol):
     """An operator K = A Aᵀ on series, which can also multiply by its half Aᵀ alone."""
 
     def half_product(self, block: Array) -> tuple[Any, Array]:
-        """Return the maps Aᵀ·block, and their inner products, in one pass."""
+        """Return the maps Aᵀ · block, and their inner products, in one pass."""
 
     def modes_of(self, maps: Any, mixing: Array, vectors: Array, values: Array) -> Modes:
         """Return the modes whose patterns are ``maps`` · ``mixing``, with no residuals yet."""
 
 
 class Coarse:
-    """``solver="coarse"``: Rayleigh–Ritz on the copy's leading series, in one pass.
+    """The solver that ``solver="coarse"`` chooses: the best modes within the copy's leading series.
 
-    The eigenvalues are exact Rayleigh quotients, and so never too high. A pattern e = Aᵀy / √θ has
-    the residual ρ, with ρ² = rᵀK r / θ³ and r = K y − θ y. For probes z of covariance K that are
-    orthogonal to the basis, zᵀr = zᵀK y comes from the same pass, and its mean square is rᵀK r
-    (Hutchinson 1989). The probes have the copy's covariance in place of K.
+    One pass gives Qᵀ K Q for a basis Q of those series, and its eigenvectors give the modes y (the
+    Rayleigh–Ritz method). Their eigenvalues θ are exact Rayleigh quotients, and so never too high.
+
+    A pattern e = Aᵀy / √θ has the residual ρ, with ρ² = rᵀK r / θ³ and r = K y − θ y. For probes z
+    of covariance K that are orthogonal to the basis, zᵀr = zᵀK y comes from the same pass, and its
+    mean square is rᵀK r (Hutchinson 1989). The probes have the copy's covariance in place of K.
+
+    It does not iterate. Its methods take ``tol`` and ``max_steps`` only to match the other solvers.
     """
 
     def __init__(self, operator: SeriesOperator, basis: Array, probes: Array) -> None:
+        """Multiply the basis and the probes (both samples × series), in the one pass."""
         self.operator = operator
-        self.basis = basis = orthonormal(InMemory(len(basis)), basis)
-        probes = probes - basis @ inner(basis, probes)
-        width = basis.shape[1]
+        self.basis = orthonormal(InMemory(len(basis)), basis)
+        probes = probes - self.basis @ inner(self.basis, probes)
+        width = self.basis.shape[1]
 
-        self.maps, products = operator.half_product(np.hstack([basis, probes]))
+        self.maps, products = operator.half_product(np.hstack([self.basis, probes]))
         self.values, self.mixing = descending_eigh(products[:width, :width])
-        self.probed = products[width:, :width] @ self.mixing
+        self.probed_residuals = products[width:, :width] @ self.mixing  # zᵀr, as probes × modes
 
     def solve(self, count: int, tol: float, max_steps: int) -> Modes:
+        """Return ``count`` modes with estimated residuals. They never count as converged."""
         values, vectors = self.estimate(count, tol, max_steps)
-        found = len(values)
+        n_found = len(values)
 
-        mixing = self.mixing[:, :found] / np.sqrt(values)
+        mixing = self.mixing[:, :n_found] / np.sqrt(values)
         modes = self.operator.modes_of(self.maps, mixing, vectors, values)
-        residuals = np.sqrt((np.abs(self.probed[:, :found]) ** 2).mean(0) / values**3)
+        mean_squares = (np.abs(self.probed_residuals[:, :n_found]) ** 2).mean(axis=0)
+        residuals = np.sqrt(mean_squares / values**3)
         return Modes(values, modes.pcs, modes.patterns, residuals, converged=False)
 
     def estimate(self, count: int, tol: float, max_steps: int) -> tuple[Array, Array]:
-        found = min(count, significant(self.values, self.operator))
-        return self.values[:found], self.basis @ self.mixing[:, :found]
+        """Return up to ``count`` eigenvalues, and their PCs up to a factor."""
+        n_found = min(count, count_above_rounding(self.values, self.operator))
+        return self.values[:n_found], self.basis @ self.mixing[:, :n_found]
 
     def spectrum(self) -> Array:
+        """Return an estimate of an eigenvalue for each series in the basis, the largest first."""
         return self.values

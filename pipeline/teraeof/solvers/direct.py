@@ -1,40 +1,63 @@
-"""Every mode at once, from the Gram matrix of the shorter side."""
+"""The direct solver: every mode at once, from the Gram matrix of the data's shorter side."""
 
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.solvers.interface import Modes, Operator, Span, mixed, rough, significant
-from teraeof.solvers.subspaces import InMemory, descending_eigh, whitening
+from teraeof.solvers.interface import (
+    Modes,
+    Operator,
+    Span,
+    combine_spans,
+    count_above_rounding,
+    rayleigh_quotients,
+)
+from teraeof.solvers.subspaces import GRAM_CUTOFF, InMemory, descending_eigh, whitening
 
 
 class Direct:
-    """Applies the operator to a whole basis in one step, and diagonalises the result."""
+    """Multiplies a basis Q of the whole space by the covariance K, and diagonalises Qᴴ K Q.
+
+    It does not iterate. Its methods take ``max_steps`` only to match those of the other solvers.
+    """
 
     def __init__(self, operator: Operator) -> None:
+        """Take the one step over the data, and find every eigenvalue."""
         self.operator = operator
         space = operator.space
         assert isinstance(space, InMemory)
 
-        identity = np.eye(space.size)
-        metric = space.weigh(identity)
-        weights = metric.diagonal()
-        if np.count_nonzero(metric) == np.count_nonzero(weights):
-            basis = identity[:, weights > 0] / np.sqrt(weights[weights > 0])
-        else:
-            basis = whitening(metric, 1e-14)
-
-        self.span = Span(basis, *operator.apply(basis))
-        self.values, self.mixing = descending_eigh(space.inner([basis], self.span.images))
-
-    def _leading(self, count: int) -> Span:
-        found = min(count, significant(self.values, self.operator))
-        return mixed(self.operator.space, [self.span], self.mixing[:, :found])
+        basis = _complete_basis(space)
+        images, series = operator.apply(basis)
+        self.span = Span(basis, images, series)
+        self.eigenvalues, self.mixing = descending_eigh(space.inner([basis], images))
 
     def solve(self, count: int, tol: float, max_steps: int) -> Modes:
-        return self.operator.finish(self._leading(count)).judged(tol)
+        """Return the ``count`` leading modes, marked as converged if they are within ``tol``."""
+        modes = self.operator.finish(self._leading_eigenvectors(count))
+        return modes.with_convergence(tol)
 
     def estimate(self, count: int, tol: float, max_steps: int) -> tuple[Array, Array]:
-        return rough(self._leading(count), self.operator)
+        """Return eigenvalues, and PCs up to a factor, without the read that patterns may take."""
+        leading = self._leading_eigenvectors(count)
+        return rayleigh_quotients(leading, self.operator), leading.series
 
     def spectrum(self) -> Array:
-        return self.values
+        """Return every eigenvalue, the largest first."""
+        return self.eigenvalues
+
+    def _leading_eigenvectors(self, count: int) -> Span:
+        """Return ``count`` eigenvectors, or fewer if the later ones are only rounding error."""
+        n_found = min(count, count_above_rounding(self.eigenvalues, self.operator))
+        return combine_spans(self.operator.space, [self.span], self.mixing[:, :n_found])
+
+
+def _complete_basis(space: InMemory) -> Array:
+    """Return an orthonormal basis for every direction to which the space's metric gives weight."""
+    identity = np.eye(space.size)
+    metric = space.weigh(identity)
+    weights = metric.diagonal()
+
+    is_diagonal = np.count_nonzero(metric) == np.count_nonzero(weights)
+    if is_diagonal:
+        return identity[:, weights > 0] / np.sqrt(weights[weights > 0])
+    return whitening(metric, GRAM_CUTOFF)

@@ -1,4 +1,10 @@
-"""What a solver sees of the data, and of the run around it."""
+"""What every solver sees of the data and of the run around it, and what it returns.
+
+A solver sees the data only as an ``Operator``: the covariance K, as something that multiplies a
+block of vectors. Each product is a pass over the data, so a solver keeps the *image* K v of every
+vector v that it has multiplied. The vectors are either *maps* (a value for each cell, kept on the
+workers) or *series* (a value for each sample, kept on the client).
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -8,61 +14,63 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.errors import despite_losses
-from teraeof.solvers.subspaces import Block, Space, combined
+from teraeof.solvers.subspaces import Block, VectorSpace, combine_columns
 
 T = TypeVar("T")
-SavedState = dict[str, Array]
-_MOST_LOSSES = 20
+SavedState = dict[str, Array]  # what a checkpoint keeps, by name
+
+TINY = 1e-300  # stands in for zero in a divisor
+_MAX_LOSSES = 20  # how often an iteration goes on after losing its vectors
+_NEGLIGIBLE_EIGENVALUE = 1e-12  # as a share of the largest
 
 
 @dataclass(frozen=True, eq=False)
 class Span:
-    """W-orthonormal vectors with what the operator made of them, one column each."""
+    """Orthonormal vectors together with what the operator made of them, one column each."""
 
     vectors: Block
-    images: Block
-    series: Array  # the half-product in time, from which the PCs follow
+    images: Block  # K times the vectors
+    series: Array  # each vector's series in time, from which the PCs follow
 
     def __len__(self) -> int:
+        """Return the number of vectors."""
         return int(self.series.shape[1])
-
-
-def mixed(space: Space, spans: Sequence[Span], mixing: Array) -> Span:
-    """Return the spans, side by side, times a small matrix."""
-    return Span(
-        space.combine([span.vectors for span in spans], mixing),
-        space.combine([span.images for span in spans], mixing),
-        combined([span.series for span in spans], mixing),
-    )
 
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """Finished modes. ``patterns`` stays in the operator's own form, on the workers."""
+    """Finished modes, the strongest first."""
 
     eigenvalues: Array
-    pcs: Array
-    patterns: Any
-    residuals: Array
+    pcs: Array  # samples × modes
+    patterns: Any  # in the operator's own form, on the workers
+    residuals: Array  # ‖K e − λ e‖ / λ, for each pattern e with the eigenvalue λ
     converged: bool = True
 
-    def judged(self, tol: float, may_miss: bool = False) -> "Modes":
-        """``may_miss`` says that a stronger mode has not been ruled out."""
-        return replace(self, converged=bool((self.residuals <= tol).all()) and not may_miss)
+    def with_convergence(self, tol: float, may_miss_mode: bool = False) -> "Modes":
+        """Return the modes, marked as converged if every residual is within ``tol``.
+
+        They are not converged if ``may_miss_mode``: a stronger mode has not been ruled out.
+        """
+        is_within_tol = bool((self.residuals <= tol).all())
+        return replace(self, converged=is_within_tol and not may_miss_mode)
 
 
 class Operator(Protocol):
-    """A covariance operator, self-adjoint in its space. Its vectors are maps or series."""
+    """A covariance operator, self-adjoint in its space."""
 
-    on_maps: bool  # then a vector's residual is already that of the pattern
-    copy_error: Array  # [a, b]: a rounded cache makes residuals uncertain by √(a λ + b) / λ
+    # Whether its vectors are maps. If so, a vector's residual is already that of the pattern.
+    on_maps: bool
+    # [a, b]: a quantized cache makes the residual of an eigenvalue λ uncertain by √(a λ + b) / λ.
+    copy_error: Array
 
     @property
-    def space(self) -> Space: ...
+    def space(self) -> VectorSpace:
+        """The space of its vectors."""
 
     @property
     def floor(self) -> float:
-        """Eigenvalues below this are rounding error in the stored data."""
+        """The size below which an eigenvalue is rounding error in the stored data."""
 
     @property
     def epsilon(self) -> float:
@@ -72,54 +80,75 @@ class Operator(Protocol):
         """Return the vectors that go with some rough PCs. For maps, that takes a pass."""
 
     def apply(self, block: Block) -> tuple[Block, Array]:
-        """One step over the data: the block's images and series."""
+        """Return the block's images and its series. This is one step over the data."""
 
     def finish(self, span: Span) -> Modes:
-        """Patterns, PCs and true residuals of approximate eigenvectors."""
+        """Return the patterns, PCs and true residuals of approximate eigenvectors."""
 
     def promote(self) -> bool:
-        """Multiply in float64 from now on. False if that was already so."""
+        """Multiply in float64 from here on. Return False if that was already so."""
 
     def read_exactly(self) -> None:
-        """Read the source from now on, in place of a rounded copy."""
+        """Read the source from here on, in place of a quantized cache."""
 
 
 class StepLog(Protocol):
     """Where a solver reports each step, and finds the state of an interrupted run."""
 
-    def restore(self, name: str) -> SavedState | None: ...
+    def restore(self, name: str) -> SavedState | None:
+        """Return the state that was last saved under this name, or None if there is none."""
 
     def record(self, name: str, residual: float | None, state: Callable[[], SavedState]) -> None:
         """Report a step, and save the state after it if there is a checkpoint."""
 
 
-def significant(values: Array, operator: Operator) -> int:
-    """How many eigenvalues stand above rounding error."""
-    return int((values > max(operator.floor, 1e-12 * values.max(initial=0))).sum())
+def combine_spans(space: VectorSpace, spans: Sequence[Span], mixing: Array) -> Span:
+    """Return the spans, side by side, times the small matrix ``mixing``."""
+    return Span(
+        vectors=space.combine([span.vectors for span in spans], mixing),
+        images=space.combine([span.images for span in spans], mixing),
+        series=combine_columns([span.series for span in spans], mixing),
+    )
 
 
-def rough(span: Span, operator: Operator) -> tuple[Array, Array]:
-    """The Rayleigh quotients of approximate eigenvectors, and their series."""
-    return operator.space.inner([span.vectors], span.images).diagonal().real, span.series
+def count_above_rounding(eigenvalues: Array, operator: Operator) -> int:
+    """Return how many eigenvalues stand above the rounding error of the data and the algebra."""
+    threshold = max(operator.floor, _NEGLIGIBLE_EIGENVALUE * eigenvalues.max(initial=0))
+    return int((eigenvalues > threshold).sum())
 
 
-def saved_spans(spans: Sequence[Span], operator: Operator) -> SavedState:
+def rayleigh_quotients(span: Span, operator: Operator) -> Array:
+    """Return vᴴ K v for each of the span's vectors v, which estimates its eigenvalue."""
+    return operator.space.inner([span.vectors], span.images).diagonal().real
+
+
+def spans_to_state(spans: Sequence[Span], operator: Operator) -> SavedState:
     """Return what a checkpoint keeps of some spans.
 
     Maps stay on the workers. Their series are enough to make better ones again, in one pass.
     """
-    names = ("series",) if operator.on_maps else ("vectors", "images", "series")
-    state = {name: np.hstack([getattr(span, name) for span in spans]) for name in names}
-    return state | {"on_maps": np.array(operator.on_maps)}
+    state = {}
+    if not operator.on_maps:
+        state["vectors"] = np.hstack([span.vectors for span in spans])
+        state["images"] = np.hstack([span.images for span in spans])
+    state["series"] = np.hstack([span.series for span in spans])
+    state["on_maps"] = np.array(operator.on_maps)
+    return state
 
 
-def restored_span(state: SavedState, operator: Operator) -> Span | None:
-    """Return a checkpoint's whole span, or None where only its series can serve."""
+def span_from_state(state: SavedState, operator: Operator) -> Span | None:
+    """Return a checkpoint's spans as one.
+
+    None means that only their series can serve, since this run or the saved one works on maps.
+    """
     if operator.on_maps or state["on_maps"]:
         return None
     return Span(state["vectors"], state["images"], state["series"])
 
 
 def despite_lost_vectors(action: Callable[[], T], begin_again: Callable[[], None]) -> T:
-    """Run an iteration. Whenever a worker takes vectors with it, go on from their series."""
-    return despite_losses(action, _MOST_LOSSES, lambda _: begin_again())
+    """Return what ``action`` does, trying again whenever a lost worker takes vectors with it.
+
+    ``begin_again`` is called before each new try, to set the solver to go on from its series.
+    """
+    return despite_losses(action, _MAX_LOSSES, lambda _: begin_again())

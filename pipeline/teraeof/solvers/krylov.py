@@ -1,8 +1,20 @@
-"""Block Krylov iteration: block Lanczos with full reorthogonalisation and thick restarts.
+"""The default solver: block Lanczos with full reorthogonalisation and thick restarts.
 
-Each step multiplies one block, the residuals of the leading Ritz vectors. Converged modes leave
-that block (deflation) but stay in the basis, so that later ones are kept orthogonal to them.
-With a preconditioner for the residuals, it is the block Davidson method.
+It finds the leading eigenvectors of a covariance operator K. Multiplying a block of vectors by K,
+which is one *step*, takes a pass over the data, so the aim is to take few steps. It repeats:
+
+1. Find the best approximations y within the basis so far (the Ritz vectors), and their estimated
+   eigenvalues θ (the Ritz values).
+2. Stop if every wanted residual K y − θ y is small beside θ.
+3. Orthonormalise the leading residuals against the basis, multiply them by K, and add them to it.
+   A full basis is first restarted: it keeps only its leading Ritz vectors.
+
+Converged modes are *locked*: they leave the block, but stay in the basis, so that later ones are
+kept orthogonal to them. With a preconditioner for the residuals, this is the block Davidson method.
+
+A block has some columns beyond the wanted modes, the *oversampling*, which speeds convergence. The
+vectors are maps (a value for each cell) or series (a value for each sample). On series, a last pass
+makes the patterns and their true residuals, so until then those residuals are only estimated.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,318 +25,402 @@ import numpy as np
 
 from teraeof.arrays import Array, Rng
 from teraeof.solvers.interface import (
+    TINY,
     Modes,
     Operator,
     SavedState,
     Span,
     StepLog,
+    combine_spans,
+    count_above_rounding,
     despite_lost_vectors,
-    mixed,
-    restored_span,
-    rough,
-    saved_spans,
-    significant,
+    rayleigh_quotients,
+    span_from_state,
+    spans_to_state,
 )
-from teraeof.solvers.subspaces import (
-    Block,
-    combined,
-    descending_eigh,
-    leading_directions,
-    norms,
-    orthonormal,
-    topped_up,
-)
+from teraeof.solvers.krylov_basis import BLOCKS_KEPT, KrylovBasis, RitzPairs, weakest_in_block
+from teraeof.solvers.subspaces import Block, leading_directions, norms
 
-BLOCKS_KEPT = 6
-_VERY_WIDE = 200  # spare columns
-_NARROW = 6  # spare columns
-_NARROW_STEPS = 4  # a spectrum that needs more than these is flat, and gains from a wide block
-_NARROW_GAIN = 200  # by which two narrow steps shrink the residual, after a good start
-_HIDDEN_SHARE = 0.1
-_NAME = "krylov"
+_JOURNAL_NAME = "krylov"
+
+# The width of a block.
+_VERY_WIDE_OVERSAMPLING = 200  # from here on, a block converges in two or three steps
+_VERY_WIDE_BLOCKS_KEPT = 3  # so the basis needs room for no more blocks than this
+_NARROW_OVERSAMPLING = 6
+_MAX_NARROW_STEPS = 4  # a spectrum that needs more is flat, and gains from a wide block
+_NARROW_GAIN = 200  # the factor by which two narrow steps shrink the residual, after a good start
+
+# The test for convergence.
+_LOCKING_SHARE = 0.1  # a mode is locked once its residual is within this share of tol
+_FIRST_SAFETY_FACTOR = 1.1  # on the estimated residuals, until one has proved too hopeful
+_MAX_SAFETY_GROWTH = 10  # the most by which one failed check raises that factor
+_LEAST_RESIDUAL_VARIANCE = 1e-4  # assumed along a residual, as a share of the last wanted value
+_HIDDEN_SHARE = 0.1  # how much of a stronger mode the first unwanted Ritz vector may hold
+
+# Telling when rounding error is in the way.
+_STALLED_RATIO = 0.8  # a residual that keeps more than this share of its size has stalled
+_STALLED_STEPS = 3  # the steps over which that is measured
+_ROUNDING_REACH = 1e3  # a stall is blamed on rounding error within this factor of it
+_DOUBLE_PRECISION = 1e-10  # a relative rounding error below this means products in float64
 
 
 def basis_size(count: int, spare: int) -> int:
-    """The most vectors that are kept. Very wide blocks converge in two or three steps."""
-    return (count + max(spare, 1)) * (BLOCKS_KEPT if spare < _VERY_WIDE else 3)
+    """Return the most vectors that the basis holds, for ``count`` modes and that oversampling."""
+    width = count + max(spare, 1)
+    if spare >= _VERY_WIDE_OVERSAMPLING:
+        return width * _VERY_WIDE_BLOCKS_KEPT
+    return width * BLOCKS_KEPT
 
 
 class FirstBlock(NamedTuple):
     """What is known before the first step."""
 
-    series: Array  # rough PCs; random vectors fill up the first block
-    known: int = 0  # how many of them come from an earlier result
-    precondition: Callable[[Array, Array], Array] | None = None  # residuals in time, and values
-    opens_narrow: bool = False  # passes are cheap, so the preconditioner is tried before width
+    # Rough PCs (samples × any number). Random vectors fill up the first block.
+    series: Array
+    # How many of them, from the first, are the modes of an earlier result.
+    known: int = 0
+    # Turns residuals in time, and their Ritz values, into better directions to search along.
+    precondition: Callable[[Array, Array], Array] | None = None
+    # Whether passes are cheap, so that the preconditioner is tried before a wide block.
+    opens_narrow: bool = False
 
 
 class Krylov:
-    """The default solver. Called again for more modes, ``solve`` goes on from its basis."""
+    """The iteration. Called again for more modes, it goes on from the basis that it has."""
 
     def __init__(
         self, operator: Operator, start: FirstBlock, spare: int, journal: StepLog, rng: Rng
     ) -> None:
-        """``spare`` is the most columns that a block has beyond the modes."""
-        self.operator, self.space = operator, operator.space
-        self.start, self.spare, self.journal, self.rng = start, spare, journal, rng
-        self.steps, self.caution = 0, 1.1
-        self.stuck = self.may_miss = False
-        self.earlier_series: Array | None = None  # of a basis that is gone
-        self._forget()
+        """Set up the solver, from the journal's checkpoint if it has one.
 
-        if (state := journal.restore(_NAME)) is not None:
+        The oversampling is the most columns that a block may have beyond the wanted modes.
+        """
+        self.operator = operator
+        self.space = operator.space
+        self.start = start
+        self.oversampling = spare
+        self.journal = journal
+        self.rng = rng
+
+        self.basis = KrylovBasis(operator)
+        self.steps = 0
+        self.safety_factor = _FIRST_SAFETY_FACTOR  # multiplies the estimated residuals
+        self.is_stuck = False  # the true residuals have stopped falling
+        self.may_miss_mode = False  # a mode stronger than those found has not been ruled out
+        self.residual_variance = np.inf  # K's, along the last residuals that were multiplied
+        # The operator's quantization error, at its largest while this basis was made.
+        self.quantization_error = np.zeros(2)
+
+        state = journal.restore(_JOURNAL_NAME)
+        if state is not None:
             self._resume(state)
 
     def solve(self, count: int, tol: float, max_steps: int) -> Modes:
-        """Return that many modes, verified to ``tol`` unless the steps run out."""
-        return despite_lost_vectors(lambda: self._solve(count, tol, max_steps), self._begin_again)
+        """Return ``count`` modes, verified to ``tol`` unless the steps run out."""
+        return despite_lost_vectors(
+            lambda: self._verified_modes(count, tol, max_steps), self._discard_basis
+        )
 
     def estimate(self, count: int, tol: float, max_steps: int) -> tuple[Array, Array]:
-        """Eigenvalues, and PCs up to a factor, without the read that finishing may take."""
+        """Return eigenvalues, and PCs up to a factor, without the read that patterns may take."""
 
-        def estimated() -> tuple[Array, Array]:
-            return rough(next(self._candidates(count, tol, max_steps)), self.operator)
+        def first_candidate() -> tuple[Array, Array]:
+            candidate = next(self._candidates(count, tol, max_steps))
+            return rayleigh_quotients(candidate, self.operator), candidate.series
 
-        return despite_lost_vectors(estimated, self._begin_again)
+        return despite_lost_vectors(first_candidate, self._discard_basis)
 
     def spectrum(self) -> Array:
-        """Every eigenvalue estimated so far. Those not yet converged are too low."""
-        return descending_eigh(self.projected)[0]
+        """Return every eigenvalue estimated so far. Those not yet converged are too low."""
+        return self.basis.ritz_pairs().values
 
-    # The basis
+    # The iteration
 
-    def _forget(self) -> None:
-        self.blocks: list[Span] = []
-        self.projected = np.empty((0, 0))
-        self.weaker = np.inf  # the variance along the last residuals that were multiplied
-        self.copy_error = np.zeros(2)  # the operator's, at its largest while this basis was made
+    def _verified_modes(self, count: int, tol: float, max_steps: int) -> Modes:
+        """Return the first candidate whose true residuals pass, or the last if none can."""
+        previous_residual = np.inf
+        for candidate in self._candidates(count, tol, max_steps):
+            modes = self.operator.finish(candidate)
+            residuals = modes.residuals + self._quantization_residuals(modes.eigenvalues)
+            modes = replace(modes, residuals=residuals).with_convergence(tol, self.may_miss_mode)
 
-    def _begin_again(self) -> None:
-        if self.blocks:
-            self.earlier_series = np.hstack([block.series for block in self.blocks])
-        self._forget()
+            # If further steps did not help, the cause is rounding. In float64 there is no cure.
+            worst_residual = modes.residuals.max(initial=0)
+            self.is_stuck = worst_residual > _STALLED_RATIO * previous_residual
+            if modes.converged or (self.is_stuck and self.operator.epsilon < _DOUBLE_PRECISION):
+                break
+
+            # A stuck iteration goes on in float64, where its progress is measured afresh.
+            previous_residual = np.inf if self.is_stuck else worst_residual
+            self.safety_factor *= min(2 * worst_residual / tol, _MAX_SAFETY_GROWTH)
+        return modes
+
+    def _candidates(self, count: int, tol: float, max_steps: int) -> Iterator[Span]:
+        """Iterate, and yield the leading Ritz vectors whenever they seem converged.
+
+        A caller that finds them wanting asks for the next. The last are yielded, converged or not,
+        when the steps run out or the basis fills the whole space.
+        """
+        full_width = min(self.space.size, count + max(self.oversampling, 1))
+        history: list[float] = []  # the worst estimated residual after each step
+        has_stepped = False
+        if not self.basis.spans:
+            has_stepped = self._first_step(count, full_width)
+
+        while True:
+            ritz = self.basis.ritz_pairs()
+            n_found = min(count, count_above_rounding(ritz.values, self.operator))
+            quantization = self._quantization_residuals(ritz.values[:n_found])
+            residuals = self._estimate_residuals(ritz, n_found, full_width) + quantization
+            history.append(float(residuals.max(initial=0)))
+            if has_stepped:
+                self.journal.record(_JOURNAL_NAME, history[-1], self._state)
+
+            is_out_of_steps = self.steps >= max_steps
+            if not is_out_of_steps:
+                stopped_quantizing = self._stop_quantizing_if_needed(quantization, tol, history)
+                promoted = self._promote_if_needed(ritz.values[:count], tol, history)
+                if stopped_quantizing or promoted:
+                    has_stepped = self._rebuild_basis(ritz, full_width)
+                    history = []
+                    continue
+
+            self.may_miss_mode = self._may_miss_stronger_mode(ritz, count, tol)
+            has_every_mode = self._has_looked_for_every_mode(count) and not self.may_miss_mode
+            is_candidate = is_out_of_steps or (history[-1] <= tol and has_every_mode)
+            if is_candidate:
+                yield self._ritz_vectors(ritz, n_found)
+            if is_out_of_steps:
+                return
+
+            # If the caller has just refused a candidate, its estimated residuals were too low to
+            # lock a mode by. A block narrows only while all goes as expected.
+            locking_tol = 0 if is_candidate else _LOCKING_SHARE * tol
+            locked = np.flatnonzero(residuals <= locking_tol)
+            width = full_width
+            if n_found == count and not is_candidate and not self.may_miss_mode:
+                width = self._next_width(count, full_width, history, tol)
+
+            has_stepped = self._step_along_residuals(ritz, locked, count, width)
+            if not has_stepped and width < full_width:
+                has_stepped = self._step_along_residuals(ritz, locked, count, full_width)
+
+            if not has_stepped:  # no direction is left, so no mode can be missing
+                self.may_miss_mode = False
+                if not is_candidate:
+                    ritz = self.basis.ritz_pairs()  # the basis may have been restarted
+                    yield self._ritz_vectors(ritz, n_found)
+                return
+
+    def _ritz_vectors(self, ritz: RitzPairs, count: int) -> Span:
+        """Return the ``count`` leading Ritz vectors, with their images and series."""
+        return combine_spans(self.space, self.basis.spans, ritz.mixing[:, :count])
+
+    # Steps. Each method returns whether it took one: it cannot if no new direction is left.
+
+    def _step(self, directions: Block, width: int) -> bool:
+        """Multiply what the directions add to the basis, padded to ``width`` at random."""
+        block = self.basis.next_block(directions, width, self.rng)
+        if block.shape[1] == 0:
+            return False
+
+        self.basis.multiply_and_add(block)
+        self.quantization_error = np.maximum(self.quantization_error, self.operator.copy_error)
+        self.steps += 1
+        return True
+
+    def _first_step(self, count: int, full_width: int) -> bool:
+        """Step from the series of a lost basis, or else from the start's, or else at random."""
+        width = full_width
+        if self.start.opens_narrow:
+            width = min(full_width, count + self.start.known + _NARROW_OVERSAMPLING)
+
+        if self.basis.former_series is None:
+            series = self.start.series[:, :width]
+        else:
+            series = leading_directions(self.basis.former_series, width)
+
+        if series.shape[1] == 0:
+            return self._step(self.space.random(width, self.rng), width)
+        return self._step(self.operator.from_series(series), width)
+
+    def _step_along_residuals(self, ritz: RitzPairs, locked: Array, count: int, width: int) -> bool:
+        """Step along the residuals of the first ``width`` Ritz vectors, except the ``locked``."""
+        n_vectors = len(ritz.values)
+        active = np.setdiff1d(np.arange(min(width, n_vectors)), locked)
+        directions = self.basis.residuals(ritz.mixing[:, active], ritz.values[active])
+        if self.start.precondition is not None and not self.operator.on_maps:
+            directions = self.start.precondition(directions, ritz.values[active])
+
+        capacity = basis_size(count, self.oversampling)
+        if n_vectors + len(active) > capacity:
+            self.basis.restart(ritz.mixing[:, : capacity // 2])
+            self.residual_variance = np.inf
+
+        has_stepped = self._step(directions, width - len(locked))
+        if has_stepped and not self.operator.on_maps:
+            self.residual_variance = self._largest_variance_along(directions[:, active < count])
+        return has_stepped
+
+    def _rebuild_basis(self, ritz: RitzPairs, width: int) -> bool:
+        """Discard the basis, whose images are too inexact, and step from its best Ritz vectors."""
+        leading = self.space.combine(self.basis.vectors, ritz.mixing[:, :width])
+        self._discard_basis()
+        return self._step(leading, width)
+
+    def _next_width(self, count: int, full_width: int, history: list[float], tol: float) -> int:
+        """Return the width of the next block.
+
+        Oversampling pays only in later steps, so a block narrows as the end comes in sight.
+        """
+        if _is_one_step_from_converging(history, tol):
+            return count
+
+        is_very_wide = self.oversampling >= _VERY_WIDE_OVERSAMPLING
+        is_near_end = history[-1] <= _NARROW_GAIN * tol and not is_very_wide
+        if (is_near_end or self.start.opens_narrow) and len(history) < _MAX_NARROW_STEPS:
+            return min(full_width, count + _NARROW_OVERSAMPLING)
+        return full_width
+
+    # Testing the Ritz vectors
+
+    def _estimate_residuals(self, ritz: RitzPairs, count: int, width: int) -> Array:
+        """Return the relative residuals expected of the first ``count`` Ritz vectors' patterns.
+
+        On maps that is ‖r‖ / θ, with r = K y − θ y. On series it is ‖r‖ / θ · √(μ / θ), where μ is
+        the variance along r. That is smaller, since r lies among the weaker modes.
+        """
+        values = ritz.values[:count]
+        residuals = norms(self.space, self.basis.residuals(ritz.mixing[:, :count], values)) / values
+        if self.operator.on_maps:
+            return residuals
+
+        # μ is not known until r is multiplied. Take that of the last residuals, within bounds.
+        variance = min(2 * weakest_in_block(ritz.values, width), self.residual_variance)
+        variance = max(variance, _LEAST_RESIDUAL_VARIANCE * values.min(initial=np.inf))
+        return residuals * self.safety_factor * np.sqrt(variance / values)
+
+    def _largest_variance_along(self, directions: Array) -> float:
+        """Return the largest dᴴ K d / dᴴ d over the directions' parts d in the newest block.
+
+        It is infinite if none of them has such a part.
+        """
+        newest = self.basis.spans[-1]
+        newest_projected = self.basis.projected[-len(newest) :, -len(newest) :]
+        coordinates = self.space.inner([newest.vectors], directions)
+
+        squared_lengths = (coordinates.conj() * coordinates).real.sum(axis=0)
+        products = (coordinates.conj() * (newest_projected @ coordinates)).real.sum(axis=0)
+        has_part = squared_lengths > 0
+        if not has_part.any():
+            return np.inf
+        return float((products[has_part] / squared_lengths[has_part]).max())
+
+    def _has_looked_for_every_mode(self, count: int) -> bool:
+        """Return whether the basis is large enough, and old enough, to hold ``count`` modes.
+
+        A first block can miss a mode, or hold only a little of it. A second step shows that.
+        """
+        n_vectors = self.basis.n_vectors
+        fills_space = n_vectors == self.space.size
+        return (self.steps > 1 or fills_space) and n_vectors >= count
+
+    def _may_miss_stronger_mode(self, ritz: RitzPairs, count: int, tol: float) -> bool:
+        """Return whether a stronger mode may lie outside a start made of an earlier result's modes.
+
+        Those may still be eigenvectors, and so converge at once, without being the leading ones. A
+        stronger mode would show in the next Ritz vector, whose residual bounds its share of it.
+        """
+        if self.start.known < count:
+            return False
+        if len(ritz.values) <= count:
+            return len(ritz.values) < self.space.size
+
+        following = slice(count, count + 1)
+        residual = self.basis.residuals(ritz.mixing[:, following], ritz.values[following])
+        last_wanted = ritz.values[count - 1]
+        gap = last_wanted - ritz.values[count]
+        allowed = max(_HIDDEN_SHARE * gap, tol * last_wanted, self.operator.floor)
+        return bool(norms(self.space, residual)[0] > allowed)
+
+    # Rounding error
+
+    def _quantization_residuals(self, values: Array) -> Array:
+        """Return what a cache of 16 bits a value may add to the residuals at these eigenvalues.
+
+        For an eigenvalue λ that is √(a λ + b) / λ, where the operator has measured a and b.
+        """
+        a, b = np.maximum(self.quantization_error, self.operator.copy_error)
+        return np.sqrt(a * np.abs(values) + b) / np.abs(values)
+
+    def _stop_quantizing_if_needed(
+        self, quantization: Array, tol: float, history: list[float]
+    ) -> bool:
+        """Give up a quantized cache if its error is what keeps the residuals above ``tol``.
+
+        A cache that is too rough still serves until the modes are as good as it is. Return whether
+        it was given up.
+        """
+        worst = quantization.max(initial=0)
+        if worst > tol / 2 and history[-1] <= 2 * worst:
+            self.operator.read_exactly()
+            return True
+        return False
+
+    def _promote_if_needed(self, values: Array, tol: float, history: list[float]) -> bool:
+        """Go over to float64 if rounding at the first mode's scale hides the last wanted mode.
+
+        ``values`` are the wanted Ritz values. Return whether the precision changed.
+        """
+        smallest = max(values[-1], self.operator.floor, TINY)
+        rounding = self.operator.epsilon * values[0] / smallest
+        has_stalled_at_rounding = _has_stalled(history) and history[-1] < _ROUNDING_REACH * rounding
+        if self.is_stuck or rounding > tol or has_stalled_at_rounding:
+            return self.operator.promote()
+        return False
+
+    # Lost vectors and checkpoints
+
+    def _discard_basis(self) -> None:
+        """Empty the basis but for its series, and forget what was measured on it."""
+        self.basis.clear()
+        self.residual_variance = np.inf
+        self.quantization_error = np.zeros(2)
+
+    def _state(self) -> SavedState:
+        """Return what a checkpoint keeps of the solver."""
+        return spans_to_state(self.basis.spans, self.operator) | {
+            "steps": np.array(self.steps),
+            "epsilon": np.array(self.operator.epsilon),
+            "copy_error": self.quantization_error,
+        }
 
     def _resume(self, state: SavedState) -> None:
+        """Take up a checkpoint's count of steps, its precision, and its basis or series."""
         self.steps = int(state["steps"])
         if state["epsilon"] < self.operator.epsilon:
             self.operator.promote()
 
-        if (span := restored_span(state, self.operator)) is None:
-            self.earlier_series = state["series"]
+        span = span_from_state(state, self.operator)
+        if span is None:
+            self.basis.former_series = state["series"]
         else:
-            self._add(span)
-            self.copy_error = state.get("copy_error", self.copy_error)
-
-    def _state(self) -> SavedState:
-        return saved_spans(self.blocks, self.operator) | {
-            "steps": np.array(self.steps),
-            "epsilon": np.array(self.operator.epsilon),
-            "copy_error": self.copy_error,
-        }
-
-    def _add(self, span: Span) -> None:
-        column = self.space.inner([*self._vectors, span.vectors], span.images)
-        above = column[: len(self.projected)]
-        self.projected = np.hstack([np.vstack([self.projected, above.conj().T]), column])
-        self.blocks.append(span)
-
-    @property
-    def _vectors(self) -> list[Block]:
-        return [block.vectors for block in self.blocks]
-
-    def _residuals(self, mixing: Array, values: Array) -> Block:
-        """Return K y − θ y for the Ritz vectors y that ``mixing`` makes."""
-        images = [block.images for block in self.blocks]
-        return self.space.combine([*images, *self._vectors], np.vstack([mixing, -mixing * values]))
-
-    def _restart(self, mixing: Array) -> None:
-        """Keep only those mixtures. Each old array goes as soon as it can, to stay in the plan."""
-        series = combined([block.series for block in self.blocks], mixing)
-        vectors, images = self._vectors, [block.images for block in self.blocks]
-        copy_error, self.earlier_series = self.copy_error, series
-        self._forget()
-
-        vectors = self.space.combine(vectors, mixing)
-        images = self.space.combine(images, mixing)
-        self._add(Span(vectors, images, series))
-        self.copy_error = copy_error
-
-    # Steps
-
-    def _first_step(self, width: int) -> bool:
-        series = self.start.series[:, :width]
-        if self.earlier_series is not None:
-            series = leading_directions(self.earlier_series, width)
-
-        if not series.shape[1]:
-            return self._step(self.space.random(width, self.rng), width)
-        return self._step(self.operator.from_series(series), width)
-
-    def _step(self, directions: Block, width: int) -> bool:
-        """Multiply what the directions add to the basis. False once they add nothing."""
-        block = orthonormal(self.space, directions, self._vectors)
-        block = topped_up(self.space, block, width, self.rng, self._vectors)
-        if not block.shape[1]:
-            return False
-
-        self._add(Span(block, *self.operator.apply(block)))
-        self.copy_error = np.maximum(self.copy_error, self.operator.copy_error)
-        self.earlier_series = None
-        self.steps += 1
-        return True
-
-    def _expand(self, values: Array, mixing: Array, locked: Array, count: int, width: int) -> bool:
-        """Take a step along the residuals of the leading Ritz vectors that are not locked."""
-        active = np.setdiff1d(np.arange(min(width, len(values))), locked)
-        directions = self._residuals(mixing[:, active], values[active])
-        if self.start.precondition and not self.operator.on_maps:
-            directions = self.start.precondition(directions, values[active])
-
-        most = basis_size(count, self.spare)
-        if len(values) + len(active) > most:
-            self._restart(mixing[:, : most // 2])
-
-        stepped = self._step(directions, width - len(locked))
-        if stepped and not self.operator.on_maps:
-            self.weaker = self._variance_along(directions[:, active < count])
-        return stepped
-
-    def _next_width(self, count: int, widest: int, history: list[float], tol: float) -> int:
-        """Spare columns pay in later steps, so a block narrows as the end comes in sight."""
-        if _nearly_there(history, tol):
-            return count
-
-        is_near = history[-1] <= _NARROW_GAIN * tol and self.spare < _VERY_WIDE
-        if (is_near or self.start.opens_narrow) and len(history) < _NARROW_STEPS:
-            return min(widest, count + _NARROW)
-        return widest
-
-    def _solve(self, count: int, tol: float, max_steps: int) -> Modes:
-        previous = np.inf
-        for ritz in self._candidates(count, tol, max_steps):
-            modes = self.operator.finish(ritz)
-            residuals = modes.residuals + self._rounding(modes.eigenvalues)
-            modes = replace(modes, residuals=residuals).judged(tol, self.may_miss)
-
-            worst = modes.residuals.max(initial=0)
-            self.stuck = worst > 0.8 * previous  # further steps did not help: it is rounding
-            if modes.converged or (self.stuck and self.operator.epsilon < 1e-10):
-                break
-            previous = np.inf if self.stuck else worst
-            self.caution *= min(2 * worst / tol, 10)
-        return modes
-
-    def _candidates(self, count: int, tol: float, max_steps: int) -> Iterator[Span]:
-        """The leading Ritz vectors, whenever they seem converged and when the steps run out."""
-        operator = self.operator
-        width = min(self.space.size, count + max(self.spare, 1))
-        first_width = min(width, count + self.start.known + _NARROW)
-        stepped = not self.blocks and self._first_step(
-            first_width if self.start.opens_narrow else width
-        )
-        history: list[float] = []
-
-        while True:
-            values, mixing = descending_eigh(self.projected)
-            found = min(count, significant(values, operator))
-            rounding = self._rounding(values[:found])
-            errors = self._errors(values, mixing[:, :found], width) + rounding
-            history.append(float(errors.max(initial=0)))
-            if stepped:
-                self.journal.record(_NAME, history[-1], self._state)
-
-            spent = self.steps >= max_steps
-            if not spent and self._made_finer(values[:count], rounding, tol, history):
-                start = self.space.combine(self._vectors, mixing[:, :width])
-                self._begin_again()
-                stepped, history = self._step(start, width), []
-                continue
-
-            # A first block can miss a mode, or hold only a little of it. Its image shows that.
-            has_looked = self.steps > 1 or len(values) == self.space.size
-            complete = has_looked and (found == count or len(values) >= count)
-            self.may_miss = self.start.known >= count and self._may_miss(values, mixing, count, tol)
-            complete = complete and not self.may_miss
-
-            offered = spent or (history[-1] <= tol and complete)
-            if offered:
-                yield mixed(self.space, self.blocks, mixing[:, :found])
-            if spent:
-                return
-
-            locked = np.flatnonzero(errors <= (0 if offered else 0.1 * tol))
-            is_on_course = found == count and not (offered or self.may_miss)
-            later = self._next_width(count, width, history, tol) if is_on_course else width
-            stepped = self._expand(values, mixing, locked, count, later)
-            if not stepped and later < width:
-                stepped = self._expand(values, mixing, locked, count, width)
-            if not stepped:
-                self.may_miss = False
-                if not offered:
-                    values, mixing = descending_eigh(self.projected)  # it may have restarted
-                    yield mixed(self.space, self.blocks, mixing[:, :found])
-                return
-
-    # Judging the Ritz vectors
-
-    def _errors(self, values: Array, mixing: Array, width: int) -> Array:
-        """Return the relative residuals that the patterns of these Ritz vectors should have."""
-        leading = values[: mixing.shape[1]]
-        errors = norms(self.space, self._residuals(mixing, leading)) / leading
-        if self.operator.on_maps:
-            return errors
-
-        # A residual in time overstates the pattern's, since it lies among the weaker modes.
-        weaker = min(2 * values[min(width, len(values)) - 1], self.weaker)
-        weaker = max(weaker, 1e-4 * leading.min(initial=np.inf))
-        return errors * self.caution * np.sqrt(weaker / leading)
-
-    def _variance_along(self, directions: Array) -> float:
-        """The largest Rayleigh quotient of directions that the newest block holds."""
-        newest = self.blocks[-1]
-        shares = self.space.inner([newest.vectors], directions)
-        images = self.projected[-len(newest) :, -len(newest) :] @ shares
-        squares, products = ((shares.conj() * one).real.sum(0) for one in (shares, images))
-        quotients = products[squares > 0] / squares[squares > 0]
-        return float(quotients.max()) if quotients.size else np.inf
-
-    def _may_miss(self, values: Array, mixing: Array, count: int, tol: float) -> bool:
-        """Whether a stronger mode may lie outside earlier ones that are still eigenvectors.
-
-        It would show in the next Ritz vector, whose residual bounds its share of any such mode.
-        """
-        if len(values) <= count:
-            return len(values) < self.space.size
-
-        following = slice(count, count + 1)
-        residual = norms(self.space, self._residuals(mixing[:, following], values[following]))[0]
-        allowed = max(_HIDDEN_SHARE * (values[count - 1] - values[count]), tol * values[count - 1])
-        return bool(residual > max(allowed, self.operator.floor))
-
-    def _rounding(self, values: Array) -> Array:
-        """What a rounded cache may add to the residuals of modes with these eigenvalues."""
-        a, b = np.maximum(self.copy_error, self.operator.copy_error)
-        return np.sqrt(a * np.abs(values) + b) / np.abs(values)
-
-    def _made_finer(self, values: Array, rounding: Array, tol: float, history: list[float]) -> bool:
-        """Make the products more exact if their rounding is in the way, and say whether it was."""
-        # A copy that is too rough still serves until the modes are as good as it is.
-        worst = rounding.max(initial=0)
-        is_outgrown = bool(worst > tol / 2 and history[-1] <= 2 * worst)
-        if is_outgrown:
-            self.operator.read_exactly()
-
-        is_promoted = self._needs_precision(values, tol, history) and self.operator.promote()
-        return is_outgrown or is_promoted
-
-    def _needs_precision(self, values: Array, tol: float, history: list[float]) -> bool:
-        """Whether rounding in the products, at the first mode's scale, hides the last mode."""
-        smallest = max(values[-1], self.operator.floor, 1e-300)
-        rounding = self.operator.epsilon * values[0] / smallest
-        stalled = len(history) > 3 and history[-1] > 0.8 * history[-4]
-        return bool(self.stuck or rounding > tol or (stalled and history[-1] < 1e3 * rounding))
+            self.basis.add(span.vectors, span.images, span.series)
+            self.quantization_error = state.get("copy_error", self.quantization_error)
 
 
-def _nearly_there(history: list[float], tol: float) -> bool:
-    """Whether a step would converge even if it gained a quarter fewer digits than the last."""
-    return len(history) > 1 and history[-1] ** 1.75 <= tol * history[-2] ** 0.75
+def _is_one_step_from_converging(history: list[float], tol: float) -> bool:
+    """Return whether a step would converge even if it gained a quarter fewer digits than the last.
+
+    With the last two residuals r₀ and r₁, that is r₁ · (r₁ / r₀)^¾ ≤ tol.
+    """
+    if len(history) < 2:
+        return False
+    return history[-1] ** 1.75 <= tol * history[-2] ** 0.75
+
+
+def _has_stalled(history: list[float]) -> bool:
+    """Return whether the last few steps have hardly lowered the residual."""
+    if len(history) <= _STALLED_STEPS:
+        return False
+    return history[-1] > _STALLED_RATIO * history[-1 - _STALLED_STEPS]

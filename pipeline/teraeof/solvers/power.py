@@ -1,151 +1,229 @@
 """Alternating projection (Baldwin, Stephenson and Jolliffe 2009, Eqs. 4.5–4.6), with deflation.
 
-One step of the operator is one pair of projections. It is the power method: one mode at a time,
-each needing a number of steps that grows as the next eigenvalue comes closer.
+The data are projected on a pattern to give a series, and on that series to give a better pattern.
+Such a pair of projections is one *step*: a product with the covariance operator K. So this is the
+power method. It finds one mode at a time, and a mode needs more steps the closer the next
+eigenvalue is to its own. A converged mode is *locked*, and later vectors are kept orthogonal to it.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from teraeof.arrays import Array, Rng
 from teraeof.solvers.interface import (
+    TINY,
     Modes,
     Operator,
     SavedState,
     Span,
     StepLog,
+    combine_spans,
+    count_above_rounding,
     despite_lost_vectors,
-    mixed,
-    restored_span,
-    rough,
-    saved_spans,
-    significant,
+    rayleigh_quotients,
+    span_from_state,
+    spans_to_state,
 )
-from teraeof.solvers.subspaces import Block, descending_eigh, orthonormal, side_by_side, topped_up
+from teraeof.solvers.subspaces import Block, descending_eigh, join_blocks, orthonormal, topped_up
 
-_NAME = "projection"
+_JOURNAL_NAME = "projection"
+# 99 times in 100, a random unit vector of length n holds more than this / √n of any given mode.
+_LEAST_RANDOM_SHARE = 0.01
+
+
+class _PowerStep(NamedTuple):
+    """What one step shows of a unit vector v, once K v has lost its part in the locked modes."""
+
+    variance: float  # θ = vᴴ K v
+    residual_norm: float  # ‖K v − θ v‖
+    next_guess: Block  # K v
 
 
 class PowerIteration:
-    """``solver="projection"``. Each converged mode is locked, and taken out of the next."""
+    """The solver that ``solver="projection"`` chooses."""
 
     def __init__(
         self, operator: Operator, known: Array, tol: float, journal: StepLog, rng: Rng
     ) -> None:
-        """``known`` holds the series of an earlier result's modes, if there is one."""
-        self.operator, self.space = operator, operator.space
-        self.tol, self.journal, self.rng = tol, journal, rng
-        self.known = known.shape[1]
-        self.steps, self.may_miss = 0, False
+        """Set up the solver, from the journal's checkpoint if it has one.
+
+        ``known`` holds the series of an earlier result's modes (samples × modes), to start from.
+        Without such a result it has no columns.
+        """
+        self.operator = operator
+        self.space = operator.space
+        self.tol = tol
+        self.journal = journal
+        self.rng = rng
+
+        self.n_known = known.shape[1]
+        self.steps = 0
+        self.may_miss_mode = False  # a mode stronger than those found has not been ruled out
         self._begin_from(known)
 
-        if (state := journal.restore(_NAME)) is not None:
+        state = journal.restore(_JOURNAL_NAME)
+        if state is not None:
             self._resume(state)
 
     def _begin_from(self, series: Array) -> None:
-        self.start_series = series  # a guess for each of the first modes
-        self.start: Block | None = None
+        """Drop every vector, and take these series as the guesses for the first modes."""
+        self.start_series = series
+        self.start_vectors: Block | None = None  # made from the series when first needed
         self.locked: list[Span] = []
-        self.variances: list[float] = []  # of the locked modes
-        self.current: Span | None = None
-
-    def _begin_again(self) -> None:
-        spans = self.locked + ([self.current] if self.current else [])
-        later = self.start_series[:, len(spans) :]
-        self._begin_from(np.hstack([*(span.series for span in spans), later]))
-
-    def _resume(self, state: SavedState) -> None:
-        self.steps = int(state["steps"])
-        series = state["series"]
-        self._begin_from(np.hstack([series, self.start_series[:, series.shape[1] :]]))
-
-        if (every := restored_span(state, self.operator)) is not None:
-            for column in np.eye(len(every))[:-1]:
-                self.locked.append(mixed(self.space, [every], column[:, None]))
-            self.variances = rough(every, self.operator)[0][:-1].tolist()
+        self.locked_variances: list[float] = []
+        self.current: Span | None = None  # the mode that is being iterated
 
     def solve(self, count: int, tol: float, max_steps: int) -> Modes:
-        def finished() -> Modes:
-            return self.operator.finish(self._leading(count, tol, max_steps))
+        """Return ``count`` modes, verified to ``tol`` unless the steps run out."""
 
-        return despite_lost_vectors(finished, self._begin_again).judged(tol, self.may_miss)
+        def finished_modes() -> Modes:
+            return self.operator.finish(self._leading_eigenvectors(count, tol, max_steps))
+
+        modes = despite_lost_vectors(finished_modes, self._begin_again)
+        return modes.with_convergence(tol, self.may_miss_mode)
 
     def estimate(self, count: int, tol: float, max_steps: int) -> tuple[Array, Array]:
-        def estimated() -> tuple[Array, Array]:
-            span = self._leading(count, self.tol, max_steps)  # locking is final
-            return rough(span, self.operator)
+        """Return eigenvalues, and PCs up to a factor, without the read that patterns may take.
 
-        return despite_lost_vectors(estimated, self._begin_again)
+        A locked mode is never improved, so this works to the final tolerance and ignores ``tol``.
+        """
+
+        def rough_modes() -> tuple[Array, Array]:
+            leading = self._leading_eigenvectors(count, self.tol, max_steps)
+            return rayleigh_quotients(leading, self.operator), leading.series
+
+        return despite_lost_vectors(rough_modes, self._begin_again)
 
     def spectrum(self) -> Array:
-        return np.sort(self.variances)[::-1]
+        """Return the eigenvalues of the locked modes, the largest first."""
+        return np.sort(self.locked_variances)[::-1]
 
-    def _leading(self, count: int, tol: float, max_steps: int) -> Span:
-        # The last rotation among the modes can add up their residuals.
-        tol /= 2 * np.sqrt(count)
-        while len(self.locked) < count and self._lock_next(tol, max_steps):
-            pass
+    # The iteration
 
-        # Earlier modes may still be eigenvectors, and no longer the leading ones.
-        self.may_miss = count <= min(self.known, len(self.locked))
-        while self.may_miss and self.steps < max_steps:
-            weakest = self.spectrum()[count - 1]
-            if not self._lock_next(tol, max_steps, weakest):
-                self.may_miss = False
-            elif self.steps < max_steps:
-                self.may_miss = bool(self.variances[-1] > weakest)
+    def _leading_eigenvectors(self, count: int, tol: float, max_steps: int) -> Span:
+        """Lock modes until there are ``count`` or no more, and return the leading ones."""
+        # The rotation at the end can add up the modes' residuals.
+        mode_tol = tol / (2 * np.sqrt(count))
+        while len(self.locked) < count:
+            if not self._lock_next_mode(mode_tol, max_steps):
+                break
+        self._look_for_stronger_modes(count, mode_tol, max_steps)
 
-        images = side_by_side(self.space, [span.images for span in self.locked])
+        # Rotate the locked vectors Q to the eigenvectors of Qᴴ K Q (the Rayleigh–Ritz method).
+        images = join_blocks(self.space, [span.images for span in self.locked])
         projected = self.space.inner([span.vectors for span in self.locked], images)
         values, mixing = descending_eigh(projected)
-        found = min(count, significant(values, self.operator))
-        return mixed(self.space, self.locked, mixing[:, :found])
+        n_found = min(count, count_above_rounding(values, self.operator))
+        return combine_spans(self.space, self.locked, mixing[:, :n_found])
 
-    def _first_guess(self) -> Block:
-        """Return the start's vector for the next mode, or a block without columns."""
-        mode, width = len(self.locked), self.start_series.shape[1]
-        if mode >= width:
-            return self.space.random(0, self.rng)
-        if self.start is None:
-            self.start = self.operator.from_series(self.start_series)
-        return self.space.combine([self.start], np.eye(width)[:, [mode]])
+    def _look_for_stronger_modes(self, count: int, tol: float, max_steps: int) -> None:
+        """If all ``count`` modes came from an earlier result, lock more until one is weaker.
 
-    def _lock_next(self, tol: float, max_steps: int, above: float = 0) -> bool:
-        """Iterate one mode. False if none is left, or none whose eigenvalue lies ``above`` that."""
-        space, basis = self.space, [span.vectors for span in self.locked]
-        guess, tried = self._first_guess(), 0
-        # A random vector has this much of any mode 99 times in 100, and no vector has more than 1.
-        share = 0.01 / np.sqrt(space.size)
+        The earlier modes may still be eigenvectors without being the leading ones.
+        """
+        self.may_miss_mode = count <= min(self.n_known, len(self.locked))
+        while self.may_miss_mode and self.steps < max_steps:
+            weakest = self.spectrum()[count - 1]
+            if not self._lock_next_mode(tol, max_steps, only_above=weakest):
+                self.may_miss_mode = False
+            elif self.steps < max_steps:
+                self.may_miss_mode = bool(self.locked_variances[-1] > weakest)
+
+    def _lock_next_mode(self, tol: float, max_steps: int, only_above: float = 0) -> bool:
+        """Iterate one mode until it converges or the steps run out, and lock it.
+
+        Return False, and lock nothing, if no mode is left with an eigenvalue over ``only_above``.
+        """
+        locked_vectors = [span.vectors for span in self.locked]
+        guess = self._first_guess()
+        steps_before = self.steps
+        # How much the vector must hold of a mode above ``only_above``, if there is one. Each step
+        # multiplies that by at least only_above / ‖K v‖, and it cannot exceed 1.
+        least_share = _LEAST_RANDOM_SHARE / np.sqrt(self.space.size)
 
         while True:
-            vector = topped_up(space, orthonormal(space, guess, basis), 1, self.rng, basis)
-            if not vector.shape[1]:
+            vector = orthonormal(self.space, guess, against=locked_vectors)
+            vector = topped_up(self.space, vector, 1, self.rng, against=locked_vectors)
+            if vector.shape[1] == 0:
                 return False
-            self.current = span = Span(vector, *self.operator.apply(vector))
+
+            self.current = Span(vector, *self.operator.apply(vector))
             self.steps += 1
-            tried += 1
+            variance, residual_norm, guess = self._deflate(self.current, locked_vectors)
 
-            # Deflation: the image loses its share of every locked mode.
-            overlaps = space.inner([*basis, vector], span.images)
-            value = float(overlaps[-1, 0].real)
-            residual = space.combine([*basis, vector, span.images], np.vstack([-overlaps, [[1]]]))
-            distance = float(np.sqrt(max(space.inner([residual], residual)[0, 0].real, 0)))
-            guess = space.combine([vector, residual], np.array([[value], [1.0]]))
+            is_negligible = self._is_rounding_error(variance)
+            residual = residual_norm / max(variance, TINY)
+            self.journal.record(_JOURNAL_NAME, None if is_negligible else residual, self._state)
 
-            first = self.variances[:1]
-            is_empty = significant(np.array([*first, value]), self.operator) == len(first)
-            error = distance / max(value, 1e-300)
-            self.journal.record(_NAME, None if is_empty else error, self._state)
-
-            share *= above / max(float(np.hypot(value, distance)), 1e-300)
-            if share > 1 or (is_empty and tried > 1 and basis):
+            image_norm = float(np.hypot(variance, residual_norm))
+            least_share *= only_above / max(image_norm, TINY)
+            if least_share > 1:
                 return False
-            if error <= tol or self.steps >= max_steps:
-                self.locked.append(span)
-                self.variances.append(value)
+            # A first guess may have little variance by chance, but its image may not.
+            if is_negligible and self.steps > steps_before + 1 and locked_vectors:
+                return False
+
+            if residual <= tol or self.steps >= max_steps:
+                self.locked.append(self.current)
+                self.locked_variances.append(variance)
                 self.current = None
                 return True
 
+    def _first_guess(self) -> Block:
+        """Return the start's vector for the next mode, or an empty block if it has none."""
+        mode = len(self.locked)
+        n_guesses = self.start_series.shape[1]
+        if mode >= n_guesses:
+            return self.space.random(0, self.rng)
+
+        if self.start_vectors is None:
+            self.start_vectors = self.operator.from_series(self.start_series)
+        return self.space.combine([self.start_vectors], np.eye(n_guesses)[:, [mode]])
+
+    def _deflate(self, current: Span, locked_vectors: list[Block]) -> _PowerStep:
+        """Take the locked modes out of one vector's image, and measure what is left."""
+        basis = [*locked_vectors, current.vectors]
+        overlaps = self.space.inner(basis, current.images)
+        variance = float(overlaps[-1, 0].real)
+
+        residual = self.space.combine([*basis, current.images], np.vstack([-overlaps, [[1]]]))
+        squared_norm = self.space.inner([residual], residual)[0, 0].real
+        next_guess = self.space.combine([current.vectors, residual], np.array([[variance], [1.0]]))
+        return _PowerStep(variance, float(np.sqrt(max(squared_norm, 0))), next_guess)
+
+    def _is_rounding_error(self, variance: float) -> bool:
+        """Return whether a variance is only rounding error, beside that of the first mode."""
+        first_variance = self.locked_variances[:1]
+        variances = np.array([*first_variance, variance])
+        return count_above_rounding(variances, self.operator) == len(first_variance)
+
+    # Lost vectors and checkpoints
+
+    def _begin_again(self) -> None:
+        """Begin from the series of the modes so far, since a worker has lost their vectors."""
+        series = [span.series for span in self.locked]
+        if self.current is not None:
+            series.append(self.current.series)
+        unused_guesses = self.start_series[:, len(series) :]
+        self._begin_from(np.hstack([*series, unused_guesses]))
+
     def _state(self) -> SavedState:
+        """Return what a checkpoint keeps: the locked modes, and last the current one."""
         assert self.current is not None
-        state = saved_spans([*self.locked, self.current], self.operator)
+        state = spans_to_state([*self.locked, self.current], self.operator)
         return state | {"steps": np.array(self.steps)}
+
+    def _resume(self, state: SavedState) -> None:
+        """Take a checkpoint's series as guesses, and lock its locked modes if it has vectors."""
+        self.steps = int(state["steps"])
+        series = state["series"]
+        unused_guesses = self.start_series[:, series.shape[1] :]
+        self._begin_from(np.hstack([series, unused_guesses]))
+
+        saved = span_from_state(state, self.operator)
+        if saved is None:
+            return
+        for unit_vector in np.eye(len(saved))[:-1]:
+            self.locked.append(combine_spans(self.space, [saved], unit_vector[:, None]))
+        self.locked_variances = rayleigh_quotients(saved, self.operator)[:-1].tolist()

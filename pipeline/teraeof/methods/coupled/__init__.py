@@ -1,1 +1,1 @@
-"""Modes that pair two fields: maximum covariance and canonical correlation."""
+"""Modes that pair two fields: maximum covariance, canonical correlation and redundancy analysis."""

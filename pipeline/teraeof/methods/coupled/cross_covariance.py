@@ -1,4 +1,9 @@
-"""The stages that analyses of a cross-covariance share: survey, solve and label."""
+"""The stages that the analyses of a cross-covariance share: survey, solve, sign and label.
+
+The *survey* is the first pass over a field, which fits each cell's mean, seasonal cycle and trend.
+It may also make a *coarse copy* of the field, whose leading series give the solver a good start.
+A *record* holds a result's labelled arrays. The two fields are called the left and right *side*.
+"""
 
 from dataclasses import replace
 
@@ -6,10 +11,16 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
+from teraeof.errors import check_choice
 from teraeof.graph.progress import Journal
-from teraeof.methods.coupled.maps import CrossModes, SideMaps, SideModes, finish_pairs
-from teraeof.methods.coupled.pairing import Pairing, shared_weights
-from teraeof.methods.coupled.solver import PROBES, GolubKahan
+from teraeof.methods.coupled.maps import (
+    MAPS_PER_PAIR,
+    CrossModes,
+    SideMaps,
+    SideModes,
+    finish_pairs,
+)
+from teraeof.methods.coupled.pairing import Pairing, check_same_sample_weights, side_journal
 from teraeof.methods.stages.eigenproblem import (
     check_count,
     coarse_modes,
@@ -24,128 +35,205 @@ from teraeof.operators.covariance import CovarianceOnSeries
 from teraeof.operators.signs import orientation, times_factors
 from teraeof.planning.width import choose_solver
 from teraeof.results.record import Record, by_mode
+from teraeof.solvers.golub_kahan import N_TRACE_PROBES, GolubKahan
 from teraeof.solvers.subspaces import inner
 
-_SPARE = 22
-_COMPONENTS = 100  # of each field, kept for the permutation test
+_OVERSAMPLING = 22  # the solver's columns beyond the wanted pairs
+_DIRECT_OVERSAMPLING = 8  # columns beyond the number of cells, where one block spans a whole field
+_MAX_INDEPENDENT_SERIES = 100  # stored of each field, for the significance test
 
 
-def _is_direct(opened: Opened, count: int) -> bool:
-    cheapest = choose_solver(opened.field.n, opened.field.p, count)
-    return (cheapest if opened.options.solver == "auto" else opened.options.solver) == "direct"
-
-
-def _first_width(opened: Opened, count: int) -> int:
-    """Wide enough to be exact, where that is cheap."""
-    return min(opened.field.n, opened.field.p + 8 if _is_direct(opened, count) else count + _SPARE)
-
-
-def survey_side(opened: Opened, count: int, journal: Journal, copies: int = 1) -> Surveyed:
-    """``copies`` is 2 where the series are complex."""
-
-    def width(modes: int) -> int:
-        return max(_first_width(opened, modes) + PROBES, 3 * modes)
-
-    needs = opened.requirements(
-        count, solver="krylov", own_width=width, vectors="series", cache_share=0.5, copies=copies
-    )
-    maps = 6 * copies  # of each mode, in float64
-    needs = replace(needs, kept_per_cell=lambda modes: 2 * maps * modes)
-    if _is_direct(opened, count):
-        needs = replace(needs, dtype=np.dtype(float))
-    elif not opened.preparation.gappy:
-        needs = replace(needs, wants_coarse_copy=True)
-    return survey(plan_passes(opened, needs, journal))
+def check_solver(pairing: Pairing) -> None:
+    """Raise if the ``solver`` option names one that cannot solve for pairs."""
+    check_choice("solver for MCA", pairing.options[0].solver, ("auto", "krylov", "direct"))
 
 
 def survey_both(
     pairing: Pairing, count: int, journal: Journal, copies: int = 1, with_gaps: bool = False
 ) -> tuple[Pairing, list[Surveyed]]:
-    """Dates that only one field has come to light here. They are dropped, and it is done again."""
+    """Survey both fields, and return the pairing that was used and the two surveys.
+
+    A survey may find dates at which only one field has data. Those are dropped, and both fields
+    are surveyed again. ``with_gaps`` keeps scattered missing values, which are otherwise refused.
+    """
     while True:
-        sides = []
-        for name, opened in pairing.opened.items():
-            steps = journal.under(f"{name}-{opened.field.n}")
-            problem = opened.with_gaps() if with_gaps else opened
-            sides.append(survey_side(problem, count, steps, copies))
-        if (fewer := pairing.without_missing([side.anomalies.present for side in sides])) is None:
-            shared_weights([side.anomalies.omega for side in sides])
-            return pairing, sides
-        pairing = fewer
+        surveys = []
+        for side, problem in pairing.problems.items():
+            steps = side_journal(journal, side, problem)
+            if with_gaps:
+                problem = problem.with_gaps()
+            surveys.append(survey_side(problem, count, steps, copies))
+
+        left, right = [surveyed.anomalies for surveyed in surveys]
+        shortened = pairing.drop_unshared_dates(left.present, right.present)
+        if shortened is None:
+            check_same_sample_weights(left.omega, right.omega)
+            return pairing, surveys
+        pairing = shortened
 
 
-def _start(surveyed: Surveyed, operator: CovarianceOnSeries, width: int, count: int) -> Array:
-    """Return the leading series of a field's coarse copy, which owe nothing to the other field."""
-    coarse = coarse_modes(surveyed, operator)
-    return (
-        np.empty((operator.size, 0)) if coarse is None else coarse.start(width, count, surveyed.rng)
+def survey_side(problem: Opened, count: int, journal: Journal, copies: int = 1) -> Surveyed:
+    """Plan one field's passes for ``count`` pairs, and survey it.
+
+    ``copies`` is the number of real columns that a series takes: 2 if it is complex.
+    """
+
+    def widest_pass(n_modes: int) -> int:
+        """Return the columns of the solver's first step or of the last read, whichever has more."""
+        return max(_first_width(problem, n_modes) + N_TRACE_PROBES, MAPS_PER_PAIR * n_modes)
+
+    def numbers_per_cell(n_modes: int) -> int:
+        """Return the room for the maps: two sets of them in float64, counted in float32s."""
+        n_maps = 2 * MAPS_PER_PAIR * copies * n_modes
+        return 2 * n_maps
+
+    requirements = problem.requirements(
+        count,
+        solver="krylov",
+        own_width=widest_pass,
+        vectors="series",
+        cache_share=0.5,  # the other field needs room too
+        copies=copies,
     )
+    requirements = replace(requirements, kept_per_cell=numbers_per_cell)
+    if _is_direct(problem, count):
+        requirements = replace(requirements, dtype=np.dtype(float))
+    elif not problem.preparation.gappy:
+        requirements = replace(requirements, wants_coarse_copy=True)
+    return survey(plan_passes(problem, requirements, journal))
+
+
+def _is_direct(problem: Opened, count: int) -> bool:
+    """Return whether this field is to be solved whole, by the solver's first step."""
+    solver: str = problem.options.solver
+    if solver == "auto":
+        solver = choose_solver(problem.field.n, problem.field.p, count)
+    return solver == "direct"
+
+
+def _first_width(problem: Opened, count: int) -> int:
+    """Return the width of a field's first block: wide enough to be exact, where that is cheap."""
+    if _is_direct(problem, count):
+        return min(problem.field.n, problem.field.p + _DIRECT_OVERSAMPLING)
+    return min(problem.field.n, count + _OVERSAMPLING)
 
 
 def solve_pairs(
-    sides: list[Surveyed], operators: list[CovarianceOnSeries], count: int, journal: Journal
+    surveys: list[Surveyed], operators: list[CovarianceOnSeries], count: int, journal: Journal
 ) -> CrossModes:
-    first = sides[0]
-    widths, tol = [_first_width(side.opened, count) for side in sides], first.opened.options.tol
-    starts = [_start(*side, count) for side in zip(sides, operators, widths, strict=True)]
-    solver = GolubKahan(
-        operators, starts, widths, journal.under(str(first.opened.field.n)), first.rng
-    )
-    for pairs in solver.candidates(count, count + _SPARE, tol, step_limit(first)):
-        found, residuals = finish_pairs(operators, pairs, [b.independent for b in solver.bases])
+    """Return the ``count`` leading pairs, iterating until their true residuals are within tol."""
+    left = surveys[0]
+    tol = left.opened.options.tol
+    first_widths = [_first_width(surveyed.opened, count) for surveyed in surveys]
+    starts = [
+        _starting_series(surveyed, operator, width, count)
+        for surveyed, operator, width in zip(surveys, operators, first_widths, strict=True)
+    ]
+    steps = journal.under(str(left.opened.field.n))
+    solver = GolubKahan(operators, starts, first_widths, steps, left.rng)
+
+    for pairs in solver.candidates(count, count + _OVERSAMPLING, tol, step_limit(left)):
+        sides, residuals = finish_pairs(operators, pairs, solver.independent_series)
         if (residuals <= tol).all():
             break
-    covariance = None
-    if all(
-        w >= min(one.size, one.anomalies.field.p) for w, one in zip(widths, operators, strict=True)
-    ):
-        left, right = (basis.independent for basis in solver.bases)  # these then span each field
-        covariance = float(np.linalg.norm(inner(left, right), "nuc"))
-    totals = *solver.squared_covariance(), covariance
-    return CrossModes(pairs.singular_values, found, residuals, *totals)
+
+    # Every singular value is known only if each first block spanned its whole field.
+    total_covariance = None
+    ranks = [min(operator.size, operator.anomalies.field.p) for operator in operators]
+    if all(width >= rank for width, rank in zip(first_widths, ranks, strict=True)):
+        total_covariance = float(np.linalg.norm(inner(*solver.independent_series), "nuc"))
+
+    total_squared, standard_error = solver.squared_covariance()
+    return CrossModes(
+        pairs.singular_values, sides, residuals, total_squared, standard_error, total_covariance
+    )
 
 
-def checked_and_oriented(
-    left: Surveyed, found: CrossModes, count: int, insist: bool
-) -> tuple[bool, Array]:
-    """Whether the pairs converged, and the sign or phase that the left patterns give each."""
-    check_count(len(found.singular_values), count, insist)
-    if not (converged := bool((found.residuals <= left.opened.options.tol).all())):
-        warn_unconverged(left, float(found.residuals.max()))
+def _starting_series(
+    surveyed: Surveyed, operator: CovarianceOnSeries, width: int, count: int
+) -> Array:
+    """Return the leading series of a field's coarse copy, which owe nothing to the other field.
+
+    Without a coarse copy the array has no columns, and the solver starts at random.
+    """
+    coarse = coarse_modes(surveyed, operator)
+    if coarse is None:
+        return np.empty((operator.size, 0))
+    return coarse.start(width, count, surveyed.rng)
+
+
+def check_pairs(left: Surveyed, modes: CrossModes, count: int, warn_if_fewer: bool) -> bool:
+    """Return whether the pairs converged, and warn if not. Raise if there are none at all."""
+    check_count(len(modes.singular_values), count, warn_if_fewer)
+
+    converged = bool((modes.residuals <= left.opened.options.tol).all())
+    if not converged:
+        warn_unconverged(left, float(modes.residuals.max()))
+    return converged
+
+
+def choose_signs(left: Surveyed, modes: CrossModes) -> Array:
+    """Return for each pair the sign, or phase, that makes its largest left loading positive."""
     passes = left.anomalies.passes
-    patterns = passes.map("sign", lambda maps: maps.eofs[:, None], found.sides[0].maps)
-    return converged, orientation(passes, patterns, left.anomalies.diagonal, found.residuals)
+    patterns = passes.map("sign", lambda maps: maps.eofs[:, None], modes.sides[0].maps)
+    return orientation(passes, patterns, left.anomalies.diagonal, modes.residuals)
 
 
-def correlations_of(omega: Array, left: Array, right: Array) -> Array:
-    ours, theirs = np.nan_to_num(left), np.nan_to_num(right)
-    squares = (omega @ np.abs(ours) ** 2) * (omega @ np.abs(theirs) ** 2)
-    return omega @ (ours.conj() * theirs).real / np.sqrt(squares)
+def correlate_series(sample_weights: Array, left: Array, right: Array) -> Array:
+    """Return the weighted correlation, about zero, of each left column with its right one.
+
+    Samples that are NaN are left out. For complex series it is the real part.
+    """
+    left = np.nan_to_num(left)
+    right = np.nan_to_num(right)
+    left_squares = sample_weights @ np.abs(left) ** 2
+    right_squares = sample_weights @ np.abs(right) ** 2
+    return sample_weights @ (left.conj() * right).real / np.sqrt(left_squares * right_squares)
 
 
-def strengths_of(found: CrossModes, omega: Array) -> xr.Dataset:
-    values = found.singular_values
-    shares = values**2 / found.squared_covariance
-    strengths = by_mode(singular_values=values, squared_covariance_fraction=shares)
-    strengths |= by_mode(covariance_fraction=values / found.covariance) if found.covariance else {}
-    correlations = correlations_of(omega, *(side.pcs for side in found.sides))
-    root = dataset(strengths | by_mode(correlations=correlations, residuals=found.residuals))
-    error = found.standard_error / found.squared_covariance
-    root["squared_covariance_fraction"].attrs["relative_error"] = error
-    return root
+def label_strengths(modes: CrossModes, sample_weights: Array) -> xr.Dataset:
+    """Return each pair's singular value, shares of the totals, correlation and residual."""
+    singular_values = modes.singular_values
+    strengths = by_mode(
+        singular_values=singular_values,
+        squared_covariance_fraction=singular_values**2 / modes.total_squared_covariance,
+    )
+    if modes.total_covariance:
+        strengths |= by_mode(covariance_fraction=singular_values / modes.total_covariance)
 
+    left, right = modes.sides
+    correlations = correlate_series(sample_weights, left.pcs, right.pcs)
+    strengths |= by_mode(correlations=correlations, residuals=modes.residuals)
 
-def _turned(maps: SideMaps, turn: Array, others: dict[str, Array] | None) -> dict[str, Array]:
-    return times_factors(maps, turn)._asdict() | (others or {})
+    labelled = dataset(strengths)
+    relative_error = modes.standard_error / modes.total_squared_covariance
+    labelled["squared_covariance_fraction"].attrs["relative_error"] = relative_error
+    return labelled
 
 
 def label_side(
-    surveyed: Surveyed, side: SideModes, turn: Array, by_cell: ByCell | None = None
+    surveyed: Surveyed, side: SideModes, signs: Array, by_cell: ByCell | None = None
 ) -> Record:
-    field, passes = surveyed.opened.field, surveyed.anomalies.passes
-    variables = by_sample(surveyed.anomalies, side.pcs * turn)
-    if side.independent.size:
-        series = side.independent[:, :_COMPONENTS].reshape(*field.sample_shape, -1)
-        variables["independent_series"] = (*field.sample_dims, "component"), series
-    maps = passes.map("sign", _turned, side.maps, turn, by_cell)
+    """Return one field's record, with each pair's series and maps multiplied by its sign or phase.
+
+    ``by_cell`` holds any further arrays over the cells that are to be stored.
+    """
+    field = surveyed.opened.field
+    variables = by_sample(surveyed.anomalies, side.pcs * signs)
+    if side.independent_series.size:
+        leading = side.independent_series[:, :_MAX_INDEPENDENT_SERIES]
+        dims = (*field.sample_dims, "component")
+        variables["independent_series"] = (dims, leading.reshape(*field.sample_shape, -1))
+
+    maps = surveyed.anomalies.passes.map("sign", _signed_maps, side.maps, signs, by_cell)
     return label_field("side", surveyed, variables, maps, {})
+
+
+def _signed_maps(
+    maps: SideMaps, signs: Array, further_arrays: dict[str, Array] | None
+) -> dict[str, Array]:
+    """Return one strip of cells' maps by name, times the signs, with any further arrays."""
+    arrays = times_factors(maps, signs)._asdict()
+    if further_arrays is not None:
+        arrays.update(further_arrays)
+    return arrays

@@ -1,20 +1,24 @@
-"""Maximum covariance analysis of two fields' analytic signals."""
+"""Maximum covariance analysis of two fields' analytic signals, X + iH(X).
+
+H is the Hilbert transform in time, which shifts every wave by a quarter of its period.
+"""
 
 import numpy as np
 
-from teraeof.errors import check_choice
 from teraeof.keywords import with_keywords
 from teraeof.methods.coupled.cross_covariance import (
-    checked_and_oriented,
+    check_pairs,
+    check_solver,
+    choose_signs,
     label_side,
+    label_strengths,
     solve_pairs,
-    strengths_of,
     survey_both,
 )
 from teraeof.methods.coupled.options import PairOptions
 from teraeof.methods.coupled.pairing import Pairing
 from teraeof.methods.coupled.result import HilbertMCAResult
-from teraeof.methods.propagating.analytic import analytic_signal, check_even
+from teraeof.methods.propagating.analytic import analytic_signal, check_no_sample_weights
 from teraeof.methods.stages.problem import mode_count
 from teraeof.options import Options
 from teraeof.sources.field import Source
@@ -22,9 +26,14 @@ from teraeof.sources.field import Source
 
 @with_keywords
 def hilbert_mca(
-    left: Source, right: Source, n_modes: int | None = None, *, own: PairOptions, options: Options
+    left: Source,
+    right: Source,
+    n_modes: int | None = None,
+    *,
+    method_options: PairOptions,
+    options: Options,
 ) -> HilbertMCAResult:
-    """Pairs of travelling patterns: ``mca`` of the two fields' analytic signals.
+    """Find pairs of travelling patterns: ``mca`` of the two fields' analytic signals.
 
     It finds coupling at any difference of phase, which shows as the difference between the two
     patterns' phases. The transform is that of ``hilbert_eof``.
@@ -37,28 +46,41 @@ def hilbert_mca(
     n_modes : int or None, default None
         How many pairs. By default 10, or as many as there are.
 
+    Returns
+    -------
+    HilbertMCAResult
+        Each pair's singular value, with complex patterns and series in ``left`` and ``right``.
+
     Examples
     --------
     >>> pacific, indian = {"select": {"lon": (150, -80)}}, {"select": {"lon": (45, 100)}}
     >>> h = te.hilbert_mca("sst.zarr", "sst.zarr", 2, left_options=pacific, right_options=indian)
     >>> amplitude, phase = h.right.amplitude, h.right.phase
     """
-    pairing = Pairing.of((left, right), own, options).in_order()
-    check_choice("solver for MCA", pairing.options[0].solver, ("auto", "krylov", "direct"))
-    for opened in pairing.opened.values():
-        check_even(opened)
-    first, second = pairing.fields
-    why = f"{pairing.size_text}, and a complex mode takes two samples"
-    count = mode_count(n_modes, min(first.n // 2, first.p, second.p), why)
-    asked = {"n_modes": n_modes, "lag": own.lag}
-    journal = pairing.journal("hilbert_mca", asked)
-    pairing, sides = survey_both(pairing, count, journal, copies=2)
-    signals = [analytic_signal(side.anomalies) for side in sides]
-    found = solve_pairs(sides, [one.operator for one in signals], count, journal)
-    converged, turn = checked_and_oriented(sides[0], found, count, n_modes is not None)
-    records = [
-        label_side(surveyed, side._replace(independent=np.empty(0)), turn, signal.variances)
-        for surveyed, side, signal in zip(sides, found.sides, signals, strict=True)
-    ]
-    root = strengths_of(found, sides[0].anomalies.omega)
-    return HilbertMCAResult(pairing.record("hilbert_mca", root, records, asked, converged, journal))
+    pairing = Pairing.open(left, right, method_options, options).sort_by_date()
+    check_solver(pairing)
+    for problem in pairing.problems.values():
+        check_no_sample_weights(problem)
+
+    left_field, right_field = pairing.fields
+    max_modes = min(left_field.n // 2, left_field.p, right_field.p)
+    reason = f"{pairing.size_text}, and a complex mode takes two samples"
+    count = mode_count(n_modes, max_modes, reason)
+    arguments = {"n_modes": n_modes, "lag": method_options.lag}
+    journal = pairing.open_journal("hilbert_mca", arguments)
+
+    # Each complex series takes two real columns.
+    pairing, surveys = survey_both(pairing, count, journal, copies=2)
+    signals = [analytic_signal(surveyed.anomalies) for surveyed in surveys]
+    modes = solve_pairs(surveys, [signal.operator for signal in signals], count, journal)
+    converged = check_pairs(surveys[0], modes, count, warn_if_fewer=n_modes is not None)
+    phases = choose_signs(surveys[0], modes)
+
+    sides = []
+    for surveyed, side, signal in zip(surveys, modes.sides, signals, strict=True):
+        side = side._replace(independent_series=np.empty(0))  # there is no significance test
+        sides.append(label_side(surveyed, side, phases, by_cell=signal.variances))
+
+    strengths = label_strengths(modes, surveys[0].anomalies.omega)
+    record = pairing.make_record("hilbert_mca", strengths, sides, arguments, converged, journal)
+    return HilbertMCAResult(record)

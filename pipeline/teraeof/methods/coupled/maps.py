@@ -1,4 +1,15 @@
-"""The last read of a coupled analysis: patterns, maps and true residuals."""
+"""The last read of a coupled analysis, which gives the patterns, maps and true residuals.
+
+The solver works on series alone. For a field X (samples × cells), it gives each pair's singular
+value σ, both fields' series, and a *generator*: the series q whose projection Xᵀq is the pattern.
+With X's series a and the other field's series b, one read of X gives three maps for each pair:
+
+    the pattern                     u = Xᵀq
+    its error                       r = Xᵀ(b / σ − q),  since an exact pattern is Xᵀb / σ
+    the homogeneous covariance      Xᵀa / ‖a‖
+
+The residual is the weighted norm of r, and the heterogeneous covariance is (u + r) σ / ‖b‖.
+"""
 
 from typing import NamedTuple
 
@@ -6,63 +17,88 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.graph.strips import PerStrip
-from teraeof.methods.coupled.solver import Pairs
 from teraeof.operators.covariance import CovarianceOnSeries, finite
 from teraeof.operators.time_transforms import View
+from teraeof.solvers.golub_kahan import Pairs
+
+MAPS_PER_PAIR = 3  # the pattern, its error and the homogeneous covariance, in that order
 
 
 class SideMaps(NamedTuple):
-    """The patterns, and each cell's covariance with this field's series and with the other's."""
+    """One field's maps, each as cells × pairs. A result stores them under these names."""
 
     eofs: Array
-    homogeneous_covariance: Array
-    heterogeneous_covariance: Array
+    homogeneous_covariance: Array  # of each cell with this field's series, at unit variance
+    heterogeneous_covariance: Array  # of each cell with the other field's series, at unit variance
 
 
 class SideModes(NamedTuple):
     """One field's half of the pairs."""
 
-    pcs: Array
-    maps: PerStrip[SideMaps]
-    independent: Array  # series of leading patterns that were found without the other field
+    pcs: Array  # samples × pairs
+    maps: PerStrip[SideMaps]  # on the workers, for each strip of cells
+    # The series of leading patterns that were found without the other field. The significance test
+    # works within those. The array is empty if the analysis has no such test.
+    independent_series: Array
 
 
 class CrossModes(NamedTuple):
-    """The solved pairs, and the total squared covariance with its standard error."""
+    """The solved pairs, and the totals over all pairs that their shares are measured against."""
 
     singular_values: Array
-    sides: list[SideModes]
+    sides: list[SideModes]  # left, right
     residuals: Array
-    squared_covariance: float
-    standard_error: float
-    covariance: float | None  # the sum of all singular values, where that is known
-
-
-def _maps(view: View, sums: Array, to_heterogeneous: Array) -> SideMaps:
-    patterns, missing, homogeneous = np.hsplit(view.by_copy(sums)[:, 0], 3)
-    return SideMaps(patterns.copy(), homogeneous.copy(), (patterns + missing) * to_heterogeneous)
-
-
-def finish_side(
-    operator: CovarianceOnSeries, pairs: Pairs, ours: int, independent: Array
-) -> tuple[SideModes, Array]:
-    """One read of one field. Also its residuals, ‖C W v − σ u‖ / σ."""
-    view, passes, values = operator.view, operator.passes, pairs.singular_values
-    spreads = [np.linalg.norm(series, axis=0) for series in pairs.series]
-    root = np.sqrt(view.omega / operator.divisor)[:, None]
-    maker, own, other = pairs.makers[ours], pairs.series[ours], pairs.series[1 - ours]
-    series = np.hstack([maker, other / values - maker, own / spreads[ours]])
-    strips = operator.patterns_of(view.expand(root * series))
-    squares = finite(operator.squares(strips)).reshape(view.copies, 3, -1).sum(0)
-    maps = passes.keep(passes.map("maps", _maps, view, strips, values / spreads[1 - ours]))
-    pcs = np.divide(own, root, out=np.full_like(own, np.nan), where=root > 0)
-    passes.tracker.finish("patterns", float(np.sqrt(squares[1]).max(initial=0)))
-    return SideModes(pcs, maps, independent), np.sqrt(squares[1])
+    total_squared_covariance: float  # the sum of all squared singular values, perhaps estimated
+    standard_error: float  # of that estimate
+    total_covariance: float | None  # the sum of all singular values; None if it is not known
 
 
 def finish_pairs(
-    operators: list[CovarianceOnSeries], pairs: Pairs, independent: list[Array]
+    operators: list[CovarianceOnSeries], pairs: Pairs, independent_series: list[Array]
 ) -> tuple[list[SideModes], Array]:
-    """The residual of a pair is the larger of its two fields'."""
-    sides = [finish_side(operators[ours], pairs, ours, independent[ours]) for ours in (0, 1)]
-    return [side for side, _ in sides], np.maximum(sides[0][1], sides[1][1])
+    """Read both fields, and return their modes and each pair's larger residual of the two."""
+    left, left_residuals = finish_side(operators[0], pairs, 0, independent_series[0])
+    right, right_residuals = finish_side(operators[1], pairs, 1, independent_series[1])
+    return [left, right], np.maximum(left_residuals, right_residuals)
+
+
+def finish_side(
+    operator: CovarianceOnSeries, pairs: Pairs, side: int, independent_series: Array
+) -> tuple[SideModes, Array]:
+    """Read the left (0) or the right (1) field once, and return its modes and their residuals."""
+    transform = operator.view
+    passes = operator.passes
+    generators = pairs.generators[side]
+    series = pairs.series[side]
+    other_series = pairs.series[1 - side]
+
+    # The solver's series have each sample's factor √(weight / (n − 1)) in them, and so must X.
+    sample_factors = np.sqrt(transform.omega / operator.divisor)[:, None]
+    error_generators = other_series / pairs.singular_values - generators
+    unit_series = series / np.linalg.norm(series, axis=0)
+    all_generators = np.hstack([generators, error_generators, unit_series])
+    projections = operator.patterns_of(transform.expand(sample_factors * all_generators))
+
+    # A complex map comes as two real copies, whose squared norms add up.
+    squared_norms = finite(operator.squares(projections))
+    _, squared_errors, _ = squared_norms.reshape(transform.copies, MAPS_PER_PAIR, -1).sum(axis=0)
+    residuals = np.sqrt(squared_errors)
+
+    to_heterogeneous = pairs.singular_values / np.linalg.norm(other_series, axis=0)
+    maps = passes.keep(passes.map("maps", _split_maps, transform, projections, to_heterogeneous))
+    pcs = np.full_like(series, np.nan)
+    np.divide(series, sample_factors, out=pcs, where=sample_factors > 0)
+
+    passes.tracker.finish("patterns", float(residuals.max(initial=0)))
+    return SideModes(pcs, maps, independent_series), residuals
+
+
+def _split_maps(transform: View, projections: Array, to_heterogeneous: Array) -> SideMaps:
+    """Return one strip of cells' maps, from its projections on all the generators."""
+    side_by_side = transform.by_copy(projections)[:, 0]  # joins real and imaginary parts, if any
+    patterns, errors, homogeneous = np.hsplit(side_by_side, MAPS_PER_PAIR)
+    return SideMaps(
+        eofs=patterns.copy(),
+        homogeneous_covariance=homogeneous.copy(),
+        heterogeneous_covariance=(patterns + errors) * to_heterogeneous,
+    )

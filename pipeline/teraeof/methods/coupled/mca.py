@@ -1,4 +1,4 @@
-"""Maximum covariance analysis."""
+"""Maximum covariance analysis: the singular vectors of two fields' cross-covariance."""
 
 from dataclasses import replace
 
@@ -6,20 +6,22 @@ from teraeof.errors import check_choice
 from teraeof.graph.progress import Journal
 from teraeof.keywords import with_keywords
 from teraeof.methods.coupled.cross_covariance import (
-    checked_and_oriented,
+    check_pairs,
+    check_solver,
+    choose_signs,
     label_side,
+    label_strengths,
     solve_pairs,
-    strengths_of,
     survey_both,
 )
 from teraeof.methods.coupled.options import MCAOptions
 from teraeof.methods.coupled.pairing import Pairing
-from teraeof.methods.coupled.pairwise import cross_modes
+from teraeof.methods.coupled.pairwise import solve_pairwise
 from teraeof.methods.coupled.result import MCAResult
 from teraeof.methods.gappy.fill import FillRequest, filled, observed_values
 from teraeof.methods.gappy.function import fit_gappy
 from teraeof.methods.gappy.options import GappyOptions
-from teraeof.methods.stages import dry_run as rehearsal
+from teraeof.methods.stages import dry_run
 from teraeof.methods.stages.problem import Opened, mode_count
 from teraeof.operators.covariance import CovarianceOnSeries
 from teraeof.options import Options
@@ -29,12 +31,17 @@ from teraeof.sources.opening.variables import open_field
 
 @with_keywords
 def mca(
-    left: Source, right: Source, n_modes: int | None = None, *, own: MCAOptions, options: Options
+    left: Source,
+    right: Source,
+    n_modes: int | None = None,
+    *,
+    method_options: MCAOptions,
+    options: Options,
 ) -> MCAResult:
-    """The pairs of patterns with the greatest covariance. The cross-covariance is never formed.
+    """Find the pairs of patterns whose series have the greatest covariance.
 
-    The fields may differ in grid and chunks, and are matched by date. A positive ``lag`` means
-    that the left field leads.
+    The cross-covariance is never formed. The fields may differ in grid and chunks, and are matched
+    by date. A positive ``lag`` means that the left field leads.
 
     Parameters
     ----------
@@ -44,39 +51,68 @@ def mca(
     n_modes : int or None, default None
         How many pairs. By default 10, or as many as there are.
 
+    Returns
+    -------
+    MCAResult
+        Each pair's singular value, with the fields' patterns and series in ``left`` and ``right``.
+
     Examples
     --------
     >>> pacific, indian = {"select": {"lon": (150, -80)}}, {"select": {"lon": (45, 100)}}
     >>> m = te.mca("sst.zarr", "sst.zarr", 2, lag=3, left_options=pacific, right_options=indian)
     >>> maps = m.right.heterogeneous_maps()
     """
-    check_choice("treatment of gaps", own.gaps, (None, "fill", "pairwise"))
-    pairing = Pairing.of((left, right), own, options)
-    check_choice("solver for MCA", pairing.options[0].solver, ("auto", "krylov", "direct"))
-    most = min(one.most_modes for one in pairing.opened.values())
-    count = mode_count(n_modes, most, pairing.size_text)
-    asked, pairwise = {"n_modes": n_modes, "lag": own.lag, "gaps": own.gaps}, own.gaps == "pairwise"
-    journal = pairing.journal("mca", asked)
-    if own.gaps == "fill" and not rehearsal.skips_fill():
-        fields = [_filled(one, journal.under(f"{s}-fill")) for s, one in pairing.opened.items()]
-        pairing = replace(pairing, fields=fields)
-    pairing, sides = survey_both(pairing, count, journal, with_gaps=pairwise)
-    anomalies = [side.anomalies for side in sides]
-    if pairwise:
-        found = cross_modes(anomalies, count)
+    gaps = method_options.gaps
+    check_choice("treatment of gaps", gaps, (None, "fill", "pairwise"))
+    pairing = Pairing.open(left, right, method_options, options)
+    check_solver(pairing)
+
+    max_modes = min(problem.most_modes for problem in pairing.problems.values())
+    count = mode_count(n_modes, max_modes, pairing.size_text)
+    arguments = {"n_modes": n_modes, "lag": method_options.lag, "gaps": gaps}
+    journal = pairing.open_journal("mca", arguments)
+
+    # A dry run stops at its first plan, so it must skip the filling to plan the MCA itself.
+    if gaps == "fill" and not dry_run.skips_fill():
+        filled_fields = [
+            _fill_gaps(problem, journal.under(f"{side}-fill"))
+            for side, problem in pairing.problems.items()
+        ]
+        pairing = replace(pairing, fields=filled_fields)
+
+    pairing, surveys = survey_both(pairing, count, journal, with_gaps=gaps == "pairwise")
+    left_survey, right_survey = surveys
+    if gaps == "pairwise":
+        modes = solve_pairwise(left_survey.anomalies, right_survey.anomalies, count)
     else:
-        found = solve_pairs(sides, [CovarianceOnSeries(one) for one in anomalies], count, journal)
-    converged, turn = checked_and_oriented(sides[0], found, count, n_modes is not None)
-    records = [label_side(*each, turn) for each in zip(sides, found.sides, strict=True)]
-    root = strengths_of(found, anomalies[0].omega)
-    return MCAResult(pairing.record("mca", root, records, asked, converged, journal))
+        operators = [CovarianceOnSeries(surveyed.anomalies) for surveyed in surveys]
+        modes = solve_pairs(surveys, operators, count, journal)
+
+    converged = check_pairs(left_survey, modes, count, warn_if_fewer=n_modes is not None)
+    signs = choose_signs(left_survey, modes)
+    sides = [
+        label_side(surveyed, side, signs)
+        for surveyed, side in zip(surveys, modes.sides, strict=True)
+    ]
+    strengths = label_strengths(modes, left_survey.anomalies.omega)
+    return MCAResult(pairing.make_record("mca", strengths, sides, arguments, converged, journal))
 
 
-def _filled(opened: Opened, journal: Journal) -> Field:
-    """An undetermined cycle or trend does no harm here, since it is removed again."""
-    record, gappy = fit_gappy(opened, "auto", GappyOptions(), journal), opened.field
-    made = filled(record, observed_values(record, gappy), FillRequest(everywhere=True))
-    arrays = dict(made.items()) if gappy.several else made
-    field = open_field(arrays, Options(dim=gappy.sample_dims))
-    pairs = zip(field.parts, gappy.parts, strict=True)
-    return replace(field, parts=tuple(replace(new, grid=old.grid) for new, old in pairs))
+def _fill_gaps(problem: Opened, journal: Journal) -> Field:
+    """Return the field with its gaps filled, as ``gappy_eof`` would fill them by default.
+
+    It fills even where a cell's cycle or trend is undetermined, since the MCA removes those again.
+    """
+    gappy_field = problem.field
+    fit = fit_gappy(problem, "auto", GappyOptions(), journal)
+    values = filled(fit, observed_values(fit, gappy_field), FillRequest(everywhere=True))
+
+    source = dict(values.items()) if gappy_field.several else values
+    filled_field = open_field(source, Options(dim=gappy_field.sample_dims))
+
+    # Each variable keeps the grid that was found for it in the original data.
+    parts = tuple(
+        replace(filled_part, grid=gappy_part.grid)
+        for filled_part, gappy_part in zip(filled_field.parts, gappy_field.parts, strict=True)
+    )
+    return replace(filled_field, parts=parts)

@@ -1,4 +1,8 @@
-"""Two fields, each with its own options, cut to the dates that pair them."""
+"""Two fields, each with its own options, cut down to the dates that pair them.
+
+Every analysis of two fields begins here. A *field* is the data as samples × cells. The two are
+called the left and the right *side*, and every list here holds the left one's entry first.
+"""
 
 import math
 from collections.abc import Mapping
@@ -17,7 +21,7 @@ from teraeof.errors import InputError, warn
 from teraeof.graph.progress import Journal
 from teraeof.keywords import with_changes
 from teraeof.methods.coupled.options import PairOptions
-from teraeof.methods.stages import dry_run as rehearsal
+from teraeof.methods.stages import dry_run
 from teraeof.methods.stages.problem import Opened, journal_for, open_problem
 from teraeof.options import Options
 from teraeof.results.details import Convergence, RunDetails, as_json
@@ -26,14 +30,15 @@ from teraeof.sources.field import Field, Source
 from teraeof.sources.opening.variables import open_field
 
 SIDES = ("left", "right")
-_ONE_EACH = ("variable", "weights")
+_OPTIONS_BY_SIDE = ("variable", "weights")  # these may be given as a (left, right) tuple
+_MIN_SHARED_DATES = 3
 
 
 @dataclass(frozen=True)
 class PairDetails:
     """What a coupled result stores of its time axis."""
 
-    step: float
+    step: float  # the usual distance between two dates, which is the unit of the lag
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,95 +47,166 @@ class Pairing:
 
     fields: list[Field]
     options: list[Options]
-    step: float  # of the time axis
+    time_step: float  # the usual distance between two dates
 
     @classmethod
-    def of(cls, sources: tuple[Source, Source], own: PairOptions, shared: Options) -> "Pairing":
-        if not isinstance(lag := own.lag, Integral):
+    def open(
+        cls, left: Source, right: Source, pair_options: PairOptions, options: Options
+    ) -> "Pairing":
+        """Open both fields, and keep the dates t of the left for which the right has t + lag."""
+        lag = pair_options.lag
+        if not isinstance(lag, Integral):
             raise InputError(f"lag is a whole number of time steps, not {lag!r}.")
-        given = {name: getattr(shared, name) for name in _ONE_EACH}
-        pairs = {k: v for k, v in given.items() if isinstance(v, tuple) and len(v) == 2}
-        options = [
-            with_changes(shared, {k: pair[i] for k, pair in pairs.items()} | dict(changes or {}))
-            for i, changes in enumerate((own.left_options, own.right_options))
-        ]
-        left, right = map(open_field, sources, options)
-        if left.sample_dims[:-1] != right.sample_dims[:-1]:
-            raise InputError(f"The samples differ: {left.sample_dims} and {right.sample_dims}.")
-        for dim in left.sample_dims[:-1]:
-            if problem := same_grid.difference(left.samples, right.samples, dim):
-                raise InputError(
-                    f"The right field does not have the left one's samples: {problem}."
-                )
-        steps = alignment.shared_steps(left.time_axis, right.time_axis, int(lag))
-        step = min(times.usual_step(left.time), times.usual_step(right.time))
-        return cls([left, right], options, step).at(*steps)
 
-    def at(self, *steps: Array) -> "Pairing":
-        pairs = zip(self.fields, steps, strict=True)
-        fields = [field.isel({field.sample_dims[-1]: kept}) for field, kept in pairs]
-        return replace(self, fields=fields)
+        left_options = _options_for_side(0, options, pair_options.left_options)
+        right_options = _options_for_side(1, options, pair_options.right_options)
+        left_field = open_field(left, left_options)
+        right_field = open_field(right, right_options)
+        _check_same_members(left_field, right_field)
 
-    def in_order(self) -> "Pairing":
-        """With the dates ascending, for methods in which time has a direction."""
-        time = self.fields[0].time
-        if not times.is_dated(time) or (np.diff(times.elapsed(time)) >= 0).all():
-            return self
-        return self.at(*[np.argsort(times.elapsed(time), kind="stable")] * 2)
+        steps = alignment.shared_steps(left_field.time_axis, right_field.time_axis, int(lag))
+        time_step = min(times.usual_step(left_field.time), times.usual_step(right_field.time))
+        whole = cls([left_field, right_field], [left_options, right_options], time_step)
+        return whole.select_steps(*steps)
 
     @property
     def size_text(self) -> str:
-        first, second = self.fields
-        return f"the fields share {first.n} samples, and have {first.p} and {second.p} cells"
-
-    def without_missing(self, present: list[Array]) -> "Pairing | None":
-        """The pairing without the dates that only one field has; None if there are none."""
-        if (present[0] == present[1]).all():
-            return None
-        left, right = (one.reshape(-1, self.fields[0].sample_shape[-1]) for one in present)
-        both = (left == right).all(0) & left.any(0)
-        if both.sum() < 3:
-            raise InputError("The two fields have data on fewer than 3 of the same dates.")
-        if lost := int((left & right & ~both).sum()):
-            warn(
-                f"{lost} samples that both fields have are left out, since another member lacks "
-                "their date in one field. To keep them, make it missing in both."
-            )
-        return self.at(np.flatnonzero(both), np.flatnonzero(both))
+        """The fields' sizes in words, for error messages."""
+        left, right = self.fields
+        return f"the fields share {left.n} samples, and have {left.p} and {right.p} cells"
 
     @cached_property
-    def opened(self) -> dict[str, Opened]:
+    def problems(self) -> dict[str, Opened]:
+        """Each side's field with its weights and preparation, in the order to analyse them.
+
+        A dry run stops at the first field that is planned, so it may ask for the right one first.
+        """
         sides = list(zip(SIDES, self.fields, self.options, strict=True))
-        if (rehearsing := rehearsal.current.get()) and rehearsing.right_first:
+        current_dry_run = dry_run.current.get()
+        if current_dry_run is not None and current_dry_run.right_first:
             sides.reverse()
         return {side: open_problem(field, options) for side, field, options in sides}
 
-    def journal(self, analysis: str, asked: dict[str, Any]) -> Journal:
+    def select_steps(self, left_steps: Array, right_steps: Array) -> "Pairing":
+        """Return the pairing with only these positions along each field's time axis."""
+        fields = []
+        for field, steps in zip(self.fields, (left_steps, right_steps), strict=True):
+            time_dim = field.sample_dims[-1]
+            fields.append(field.isel({time_dim: steps}))
+        return replace(self, fields=fields)
+
+    def sort_by_date(self) -> "Pairing":
+        """Return the pairing with its dates ascending, for methods where time has a direction."""
+        time = self.fields[0].time
+        if not times.is_dated(time):
+            return self
+
+        elapsed = times.elapsed(time)
+        if (np.diff(elapsed) >= 0).all():
+            return self
+        order = np.argsort(elapsed, kind="stable")
+        return self.select_steps(order, order)
+
+    def drop_unshared_dates(self, left_present: Array, right_present: Array) -> "Pairing | None":
+        """Return the pairing without the dates at which only one field has data.
+
+        The arguments say, for each sample, whether that field has data. None means that the two
+        agree, so that there is nothing to drop.
+        """
+        if (left_present == right_present).all():
+            return None
+
+        # As members × dates. A date can only be dropped for all of an ensemble's members at once.
+        n_dates = self.fields[0].sample_shape[-1]
+        left = left_present.reshape(-1, n_dates)
+        right = right_present.reshape(-1, n_dates)
+        is_shared = (left == right).all(axis=0) & left.any(axis=0)
+        if is_shared.sum() < _MIN_SHARED_DATES:
+            raise InputError(
+                f"The two fields have data on fewer than {_MIN_SHARED_DATES} of the same dates."
+            )
+
+        n_lost = int((left & right & ~is_shared).sum())
+        if n_lost:
+            warn(
+                f"{n_lost} samples that both fields have are left out, since another member lacks "
+                "their date in one field. To keep them, make it missing in both."
+            )
+        shared_steps = np.flatnonzero(is_shared)
+        return self.select_steps(shared_steps, shared_steps)
+
+    def open_journal(self, analysis: str, arguments: dict[str, Any]) -> Journal:
+        """Return the journal, which reports the run's progress and keeps its checkpoint, if any.
+
+        A checkpoint is identified by both fields and by the analysis's own ``arguments``.
+        """
+
         def identity() -> dict[str, Any]:
-            sides = self.opened.items()
-            return {f"{s} {k}": v for s, one in sides for k, v in one.identity().items()} | asked
+            facts = {}
+            for side, problem in self.problems.items():
+                for name, value in problem.identity().items():
+                    facts[f"{side} {name}"] = value
+            return facts | arguments
 
         return journal_for(analysis, self.options[0], identity)
 
-    def record(
+    def make_record(
         self,
         analysis: str,
         root: xr.Dataset,
         sides: list[Record],
-        asked: Mapping[str, Any],
+        arguments: Mapping[str, Any],
         converged: bool,
         journal: Journal,
     ) -> Record:
-        tracker, first = journal.tracker, sides[0]
-        passes, reads = (math.ceil(both / 2 - 1e-6) for both in (tracker.passes, tracker.reads))
-        run = RunDetails(first.run.solver, passes, reads, tracker.history)
-        details = as_json(Convergence(converged), run, PairDetails(self.step))
-        options = as_json({"tol": self.options[0].tol}, asked)
-        named = dict(zip(SIDES, sides, strict=True))
-        return Record(analysis, root, {}, details, options, {}, first.versions, named)
+        """Return all that the result stores: the pairs' strengths (``root``), and both sides."""
+        tracker = journal.tracker
+        passes = _per_field(tracker.passes)
+        reads = _per_field(tracker.reads)
+        run = RunDetails(sides[0].run.solver, passes, reads, tracker.history)
+
+        details = as_json(Convergence(converged), run, PairDetails(self.time_step))
+        options = as_json({"tol": self.options[0].tol}, arguments)
+        sides_by_name = dict(zip(SIDES, sides, strict=True))
+        return Record(analysis, root, {}, details, options, {}, sides[0].versions, sides_by_name)
 
 
-def shared_weights(omegas: list[Array]) -> Array:
-    if not np.allclose(omegas[0], omegas[1]):
+def side_journal(journal: Journal, side: str, problem: Opened) -> Journal:
+    """Return the part of the journal for one field's steps.
+
+    Its name holds the number of samples, so that a field is not resumed once dates are dropped.
+    """
+    return journal.under(f"{side}-{problem.field.n}")
+
+
+def check_same_sample_weights(left: Array, right: Array) -> None:
+    """Raise if the two fields weigh their samples differently."""
+    if not np.allclose(left, right):
         raise InputError("The two fields have different weights in time. Give both the same ones.")
-    return omegas[0]
+
+
+def _options_for_side(side: int, shared: Options, overrides: Mapping[str, Any] | None) -> Options:
+    """Return the left (0) or right (1) field's options: its half of any tuple, then overrides."""
+    changes = {}
+    for name in _OPTIONS_BY_SIDE:
+        value = getattr(shared, name)
+        if isinstance(value, tuple) and len(value) == 2:
+            changes[name] = value[side]
+    changes.update(overrides or {})
+    return with_changes(shared, changes)
+
+
+def _check_same_members(left: Field, right: Field) -> None:
+    """Raise if the fields differ along any dimension of the samples but time, which is the last."""
+    if left.sample_dims[:-1] != right.sample_dims[:-1]:
+        raise InputError(f"The samples differ: {left.sample_dims} and {right.sample_dims}.")
+
+    for dim in left.sample_dims[:-1]:
+        difference = same_grid.difference(left.samples, right.samples, dim)
+        if difference:
+            raise InputError(f"The right field does not have the left one's samples: {difference}.")
+
+
+def _per_field(total: float) -> int:
+    """Return half of both fields' passes or reads, rounded up unless by rounding error alone."""
+    return math.ceil(total / 2 - 1e-6)

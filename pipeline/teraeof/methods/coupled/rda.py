@@ -1,42 +1,55 @@
-"""Redundancy analysis: what one field's leading EOFs can explain of the whole of another."""
+"""Redundancy analysis: what one field's leading EOFs can explain of the whole of another.
 
-from typing import Any
+Let A hold the left field's leading PCs, whitened into orthonormal columns. Let K = Y W Yᵀ be the
+covariance between the samples of the right field Y, whose cells have the weights W. A series A u
+explains the variance uᵀ(AᵀK A)u of Y. So the eigenvectors u of AᵀK A give the left series, and
+its eigenvalues σ² what they explain. The right pattern is YᵀA u / σ, and its series K A u / σ.
+"""
 
 import numpy as np
 
+from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.graph.progress import Journal
 from teraeof.keywords import with_keywords
-from teraeof.methods.coupled.cca import canonical_side, whitened
-from teraeof.methods.coupled.cross_covariance import (
-    label_side,
-    survey_side,
+from teraeof.methods.coupled.cross_covariance import label_side, survey_side
+from teraeof.methods.coupled.eof_side import (
+    choose_mixing_signs,
+    default_eof_count,
+    fit_leading_eofs,
+    label_eof_side,
+    present_samples,
+    sample_factors,
+    sample_weights_of,
+    whiten_pcs,
 )
 from teraeof.methods.coupled.maps import finish_side
 from teraeof.methods.coupled.options import RDAOptions
-from teraeof.methods.coupled.pairing import Pairing, shared_weights
+from teraeof.methods.coupled.pairing import Pairing, check_same_sample_weights, side_journal
 from teraeof.methods.coupled.result import RDAResult
-from teraeof.methods.coupled.solver import Pairs
-from teraeof.methods.eof.fit import fit_eof
-from teraeof.methods.eof.truncation import Truncation
 from teraeof.methods.stages.eigenproblem import check_count
 from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.methods.stages.labels import dataset
 from teraeof.methods.stages.problem import mode_count
 from teraeof.operators.covariance import CovarianceOnSeries
 from teraeof.options import Options, whole_number
-from teraeof.results.modes.pattern_blocks import signs_of_mixtures
 from teraeof.results.new_data import projection
 from teraeof.results.record import Record, by_mode
+from teraeof.solvers.golub_kahan import Pairs, count_above_product_rounding
 from teraeof.solvers.subspaces import descending_eigh
-from teraeof.sources.field import Source
+from teraeof.sources.field import Field, Source
 
 
 @with_keywords
 def rda(
-    left: Source, right: Source, n_modes: int | None = None, *, own: RDAOptions, options: Options
+    left: Source,
+    right: Source,
+    n_modes: int | None = None,
+    *,
+    method_options: RDAOptions,
+    options: Options,
 ) -> RDAResult:
-    """The series of the left field that explain the most variance of the right one.
+    """Find the series of the left field that explain the most variance of the right one.
 
     The left field predicts, through its leading EOFs; the right one is used whole. They are matched
     by date, as in ``mca``. It costs an ``eof`` and one more read of the left, and three or four
@@ -50,70 +63,100 @@ def rda(
     n_modes : int or None, default None
         How many pairs. By default 10, or as many as there are.
 
+    Returns
+    -------
+    RDAResult
+        The share of the right field's variance that each pair explains, with the fields' patterns
+        and series in ``left`` and ``right``.
+
     Examples
     --------
     >>> r = te.rda("sst.zarr", "sst.zarr", 2, n_eofs=4, lag=3, anomaly="month")
     >>> explained, three_months_on = r.variance_fraction, r.predict("sst.zarr")
     """
-    pairing = Pairing.of((left, right), own, options)
-    n_eofs = _eof_count(pairing, n_modes, own.n_eofs)
-    why = f"the left field has {n_eofs} EOFs (n_eofs), and {pairing.size_text}"
-    count = mode_count(n_modes, min(n_eofs, pairing.fields[1].p), why)
-    asked = {"n_modes": n_modes, "n_eofs": n_eofs, "lag": own.lag}
-    journal = pairing.journal("rda", asked)
-    pairing, fit, target = _both_sides(pairing, n_eofs, journal)
-    operator, white = CovarianceOnSeries(target.anomalies), whitened(fit)
-    images = operator.apply(white)[0]
+    pairing = Pairing.open(left, right, method_options, options)
+    n_eofs = _eof_count(pairing.fields[0], n_modes, method_options.n_eofs)
+    reason = f"the left field has {n_eofs} EOFs (n_eofs), and {pairing.size_text}"
+    count = mode_count(n_modes, min(n_eofs, pairing.fields[1].p), reason)
+    arguments = {"n_modes": n_modes, "n_eofs": n_eofs, "lag": method_options.lag}
+    journal = pairing.open_journal("rda", arguments)
+    pairing, left_fit, right_survey = _fit_left_and_survey_right(pairing, n_eofs, journal)
+
+    # One step over the right field gives K A.
+    operator = CovarianceOnSeries(right_survey.anomalies)
+    whitened = whiten_pcs(left_fit)
+    images, _ = operator.apply(whitened)
     journal.note("regression", None)
-    explained, turn = descending_eigh(white.T @ images)
-    found = min(count, int((explained > max(30 * operator.epsilon, 1e-13) * explained[0]).sum()))
-    check_count(found, count, n_modes is not None)
-    values, turn = np.sqrt(explained[:found]), turn[:, :found]
-    turn = turn * signs_of_mixtures(fit, np.sqrt(fit.root["eigenvalues"].values)[:, None] * turn)
-    series = [white @ turn, images @ turn / values]
-    pairs = Pairs(values, [np.empty(0), series[0] / values], series)
-    side, _ = finish_side(operator, pairs, 1, np.empty(0))
-    omega, unit = target.anomalies.omega, series[1] / np.linalg.norm(series[1], axis=0)
-    reading = journal.tracker, pairing.options[0].memory_limit
-    scaled = np.sqrt(omega[:, None] / operator.divisor) * unit
-    maps = projection.maps_of(fit, pairing.fields[0], scaled, *reading)
-    sides = [canonical_side(fit, turn, white, maps), label_side(target, side, np.ones(found))]
+
+    explained, eigenvectors = descending_eigh(whitened.T @ images)
+    n_found = min(count, count_above_product_rounding(explained, operator.epsilon))
+    check_count(n_found, count, n_modes is not None)
+    singular_values = np.sqrt(explained[:n_found])
+    mixing = eigenvectors[:, :n_found]
+    mixing = mixing * choose_mixing_signs(left_fit, mixing)
+    left_series = whitened @ mixing
+    right_series = images @ mixing / singular_values
+
+    # One more read of each field gives its maps.
+    generators = [np.empty(0), left_series / singular_values]  # only the right field's are used
+    pairs = Pairs(singular_values, generators, series=[left_series, right_series])
+    right_modes, _ = finish_side(operator, pairs, side=1, independent_series=np.empty(0))
+    unit_right_series = right_series / np.linalg.norm(right_series, axis=0)
+    factors = sample_factors(right_survey.anomalies.omega)
+    left_maps = _left_covariances(pairing, left_fit, factors * unit_right_series, journal)
+
+    sides = [
+        label_eof_side(left_fit, mixing, whitened, left_maps),
+        label_side(right_survey, right_modes, signs=np.ones(n_found)),
+    ]
     strengths = by_mode(
-        singular_values=values,
-        variance_fraction=values**2 / target.anomalies.total_variance,
-        correlations=(series[0] * unit).sum(0),
-        residuals=np.full(found, float(fit.root["residuals"].max())),
+        singular_values=singular_values,
+        variance_fraction=singular_values**2 / right_survey.anomalies.total_variance,
+        correlations=(left_series * unit_right_series).sum(axis=0),
+        residuals=np.full(n_found, float(left_fit.root["residuals"].max())),
     )
-    return RDAResult(
-        pairing.record("rda", dataset(strengths), sides, asked, fit.converged, journal)
-    )
+    converged = left_fit.converged
+    record = pairing.make_record("rda", dataset(strengths), sides, arguments, converged, journal)
+    return RDAResult(record)
 
 
-def _eof_count(pairing: Pairing, n_modes: int | None, n_eofs: int | None) -> int:
-    field, least = pairing.fields[0], 1 if n_modes is None else whole_number("n_modes", n_modes)
-    usual = max(least, min(10, field.p, (field.n - 2) // 2))
-    if (count := whole_number("n_eofs", usual if n_eofs is None else n_eofs)) >= field.n - 1:
+def _eof_count(field: Field, n_modes: int | None, n_eofs: int | None) -> int:
+    """Return how many EOFs of the left field to use. Raise if they are too many for its samples."""
+    default = default_eof_count(field, n_modes)
+    count = whole_number("n_eofs", default if n_eofs is None else n_eofs)
+    if count >= field.n - 1:
         raise InputError(
             f"{count} EOFs on {field.n} samples explain everything whatever the data. Lower n_eofs."
         )
     return count
 
 
-def _both_sides(
+def _fit_left_and_survey_right(
     pairing: Pairing, n_eofs: int, journal: Journal
 ) -> tuple[Pairing, Record, Surveyed]:
-    """The left field's EOFs and the right one's survey, over the dates that both have."""
+    """Return the pairing that was used, the left field's EOFs, and the right field's first pass.
+
+    These may find dates at which only one field has data. Those are dropped, and both are redone.
+    """
     while True:
-        done: dict[str, Any] = {}
-        for side, opened in pairing.opened.items():
-            steps = journal.under(f"{side}-{opened.field.n}")
+        for side, problem in pairing.problems.items():  # a dry run may put the right field first
+            steps = side_journal(journal, side, problem)
             if side == "left":
-                done[side] = fit_eof(opened, Truncation(n_eofs, option="n_eofs"), None, steps)
+                left_fit = fit_leading_eofs(problem, n_eofs, steps)
             else:
-                done[side] = survey_side(opened, n_eofs, steps)
-        fit, target = done["left"], done["right"]
-        present = fit.root["pcs"].isel(mode=0).notnull().values.ravel()
-        if (fewer := pairing.without_missing([present, target.anomalies.present])) is None:
-            shared_weights([fit.samples.values.ravel(), target.anomalies.omega])
-            return pairing, fit, target
-        pairing = fewer
+                right_survey = survey_side(problem, n_eofs, steps)
+
+        right_anomalies = right_survey.anomalies
+        shortened = pairing.drop_unshared_dates(present_samples(left_fit), right_anomalies.present)
+        if shortened is None:
+            check_same_sample_weights(sample_weights_of(left_fit), right_anomalies.omega)
+            return pairing, left_fit, right_survey
+        pairing = shortened
+
+
+def _left_covariances(
+    pairing: Pairing, left_fit: Record, series: Array, journal: Journal
+) -> list[Array]:
+    """Read the left field, and return each variable's anomalies projected on the series."""
+    memory_limit = pairing.options[0].memory_limit
+    return projection.maps_of(left_fit, pairing.fields[0], series, journal.tracker, memory_limit)

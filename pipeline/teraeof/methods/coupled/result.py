@@ -1,15 +1,20 @@
-"""Results that pair the modes of two fields."""
+"""Results that pair the modes of two fields.
+
+Each result is a thin face on a *record*: its labelled arrays and stored facts. The record's root
+holds the strength of each pair, and it has a further record for each field, or *side*.
+"""
 
 from dataclasses import dataclass
 from typing import Any
 
 import xarray as xr
 
-from teraeof.errors import InputError, warn
+from teraeof.errors import InputError
+from teraeof.legacy.canonical_maps import warn_of_truncated_maps
 from teraeof.methods.coupled import significance
 from teraeof.methods.coupled.options import PairOptions
 from teraeof.methods.coupled.pairing import PairDetails
-from teraeof.methods.coupled.rotation import rotated_pairs
+from teraeof.methods.coupled.rotation import rotate_pairs
 from teraeof.results.base import Result
 from teraeof.results.details import typed
 from teraeof.results.display.figures import Headline
@@ -23,27 +28,39 @@ from teraeof.sources.field import Source
 
 @dataclass(frozen=True)
 class SideDetails:
-    """Stored by CCA. Results without it have maps of the field's leading EOFs alone."""
+    """What is stored of a field that enters through its leading EOFs, as in CCA."""
 
-    has_whole_maps: bool = False
+    has_whole_maps: bool = False  # its heterogeneous maps are the whole field's, not those EOFs'
 
 
 class CoupledField(FittedField):
     """One side of a coupled analysis: its ``eofs`` and ``pcs``, each at its own dates."""
 
     def homogeneous_maps(self) -> PerVariable:
-        """The correlation of each cell with this field's own series."""
-        return self._record.each(lambda _, p: correlation_map(p["homogeneous_covariance"], p))
+        """Return the correlation of each cell with this field's own series.
+
+        Returns
+        -------
+        DataArray, or one for each variable
+            A map for each pair.
+        """
+        return self._correlation_maps("homogeneous_covariance")
 
     def heterogeneous_maps(self) -> PerVariable:
-        """The correlation of each cell with the other field's series."""
-        is_cca = "further_eigenvalues" in self._record.details  # each side is an ``eof`` fit
-        if is_cca and not typed(SideDetails, self._record.details).has_whole_maps:
-            warn(
-                "This stored result has those maps for the leading EOFs alone, so they are too "
-                "weak and misshapen. Fit it again for true correlations."
-            )
-        return self._record.each(lambda _, p: correlation_map(p["heterogeneous_covariance"], p))
+        """Return the correlation of each cell with the other field's series.
+
+        Returns
+        -------
+        DataArray, or one for each variable
+            A map for each pair.
+        """
+        details = self._record.details
+        warn_of_truncated_maps(details, typed(SideDetails, details).has_whole_maps)
+        return self._correlation_maps("heterogeneous_covariance")
+
+    def _correlation_maps(self, stored_name: str) -> PerVariable:
+        """Return each variable's stored covariance maps of that name, as correlations."""
+        return self._record.each(lambda _, part: correlation_map(part[stored_name], part))
 
 
 class HilbertField(AnalyticField, CoupledField):
@@ -55,22 +72,34 @@ class _Coupled(Result):
 
     def __init__(self, record: Record) -> None:
         super().__init__(record)
-        self.left, self.right = (CoupledField(record.sides[side]) for side in ("left", "right"))
+        self.left = CoupledField(record.sides["left"])
+        self.right = CoupledField(record.sides["right"])
 
     @property
     def correlations(self) -> xr.DataArray:
         """The correlation between each pair of series."""
         return self._record.root["correlations"]
 
-    def _predicted(
-        self, given: Source, is_left: bool, gains: xr.DataArray, options: dict[str, Any]
+    def _predict_other_field(
+        self, data: Source, is_left: bool, slopes: xr.DataArray, options: dict[str, Any]
     ) -> PerVariable:
-        """The other field, whose series are ``gains`` times those of the given one."""
-        source, target = (self.left, self.right) if is_left else (self.right, self.left)
-        pcs = source.project(given, **options) * gains
-        if lag := typed(PairOptions, self._record.options).lag * (1 if is_left else -1):
-            step = typed(PairDetails, self._record.details).step
-            pcs = later(pcs, lag, step, source.pcs, target.pcs)
+        """Return the field that ``data`` predict: the right one if ``is_left``, or else the left.
+
+        Its series are those of the data times the ``slopes``, at the dates that the lag leads to.
+        """
+        lag = typed(PairOptions, self._record.options).lag
+        if is_left:
+            source = self.left
+            target = self.right
+        else:
+            source = self.right
+            target = self.left
+            lag = -lag
+
+        pcs = source.project(data, **options) * slopes
+        if lag != 0:
+            time_step = typed(PairDetails, self._record.details).step
+            pcs = later(pcs, lag, time_step, source.pcs, target.pcs)
         return target.reconstruct(pcs=pcs)
 
 
@@ -80,7 +109,7 @@ class _Testable(_Coupled):
     def significance(
         self, *, level: float = 0.05, draws: int = 1000, block: int | None = None, seed: int = 0
     ) -> xr.Dataset:
-        """A test of each pair against no coupling beyond the earlier pairs, without a read.
+        """Test each pair against no coupling beyond the earlier pairs, without a read.
 
         It flips the signs of one field's waves in time, which keeps its serial correlation and its
         preparation, within leading patterns of each field that were found without the other.
@@ -93,11 +122,16 @@ class _Testable(_Coupled):
             How many times to redraw.
         block : int or None, default None
             Shuffle blocks of so many samples instead. That finds coupling too often where the
-            fields are persistent or have lost a seasonal cycle.
+            fields are persistent or have had a seasonal cycle removed.
         seed : int, default 0
             The seed of the random draws.
+
+        Returns
+        -------
+        Dataset
+            Each pair's ``p_value`` and whether it is ``significant``, and ``n_significant``.
         """
-        return significance.verdict_of(self._record, level, draws, block, seed)
+        return significance.assess_coupling(self._record, level, draws, block, seed)
 
 
 class _Covarying(_Coupled):
@@ -112,20 +146,28 @@ class _Covarying(_Coupled):
 
     @property
     def squared_covariance_fraction(self) -> xr.DataArray:
-        """σ² over the sum of all. On large data that sum is partly estimated; the attribute
-        ``relative_error`` is its standard error."""
+        """Each squared singular value as a share of the sum of them all.
+
+        On large data that sum is partly estimated. The attribute ``relative_error`` is its standard
+        error, as a share of it.
+        """
         return self._record.root["squared_covariance_fraction"]
 
 
 class MCAResult(_Covarying, _Testable):
-    """Pairs of W-orthonormal patterns whose series have the greatest covariance."""
+    """Pairs of patterns whose series have the greatest covariance.
+
+    Each field's patterns are orthonormal under the cells' weights.
+    """
 
     _TITLE = "Maximum covariance analysis"
 
     @property
     def covariance_fraction(self) -> xr.DataArray:
-        """The explained covariance, σ over the sum of all. It needs every singular value, which
-        only the direct solver has."""
+        """The explained covariance: each singular value as a share of the sum of them all.
+
+        It needs every singular value, which only the direct solver has.
+        """
         if "covariance_fraction" not in self._record.root:
             raise InputError(
                 "The explained covariance needs every singular value. Fit with solver='direct', "
@@ -134,8 +176,14 @@ class MCAResult(_Covarying, _Testable):
         return self._record.root["covariance_fraction"]
 
     def north(self) -> xr.Dataset:
-        """North's ``error`` of each singular value; its ``standard_error``, which is larger where
-        the series correlate weakly; and its ``group`` of pairs that cannot be told apart."""
+        """Return the sampling error of each singular value, by North's rule of thumb.
+
+        Returns
+        -------
+        Dataset
+            For each pair, North's ``error``; its ``standard_error``, which is larger where the
+            series correlate weakly; and its ``group`` of pairs that cannot be told apart.
+        """
         return significance.north_table(self._record)
 
     def rotate(
@@ -153,18 +201,28 @@ class MCAResult(_Covarying, _Testable):
             How many to rotate. By default all.
         power : int, default 4
             Promax's exponent.
+
+        Returns
+        -------
+        RotatedMCAResult
+            The rotated pairs, in order of their covariance.
         """
-        return RotatedMCAResult(rotated_pairs(self._record, method, n_modes, power))
+        return RotatedMCAResult(rotate_pairs(self._record, method, n_modes, power))
 
     def _summary(self, judged: bool = False, red_noise: bool = False) -> Summary:
+        """Return what is printed of the result, with North's errors if tests are asked for."""
         summary = super()._summary()
-        summary.tables.extend([self.north()] if judged else [])
+        if judged:
+            summary.tables.append(self.north())
         return summary
 
 
 class RotatedMCAResult(_Covarying):
-    """Rotated pairs. The patterns have unit norm but are not orthogonal, so the squared covariance
-    fractions no longer add up to those before the rotation."""
+    """Rotated pairs of an MCA.
+
+    The patterns have unit norm but are not orthogonal, so the squared covariance fractions do not
+    add up to those before the rotation.
+    """
 
     _TITLE = "Rotated maximum covariance analysis"
 
@@ -181,16 +239,21 @@ class HilbertMCAResult(_Covarying):
 
 
 class RDAResult(_Coupled):
-    """The left field's series have unit variance, and are uncorrelated. The right field's patterns
-    are W-orthonormal: the EOFs of what those series explain of it."""
+    """The series of the left field that explain the most of the right one, and their patterns.
+
+    The left field's series have unit variance, and are uncorrelated. The right field's patterns are
+    orthonormal under the cells' weights: they are the EOFs of what those series explain of it.
+    """
 
     _TITLE = "Redundancy analysis"
     _HEADLINE = Headline("variance_fraction", "the right field's variance")
 
     @property
     def variance_fraction(self) -> xr.DataArray:
-        """The share of the right field's variance that each left series explains, in the fitted
-        data. Their sum is the redundancy index; by chance alone it is about n_eofs / n."""
+        """The share of the right field's variance that each left series explains, in the fit.
+
+        Their sum is the redundancy index; by chance alone it is about n_eofs / n.
+        """
         return self._record.root["variance_fraction"]
 
     @property
@@ -199,7 +262,7 @@ class RDAResult(_Coupled):
         return self._record.root["singular_values"]
 
     def predict(self, left: Source, **options: Any) -> PerVariable:
-        """The right field predicted from the left, lazily, at the dates that the lag leads to.
+        """Predict the right field from the left, lazily, at the dates that the lag leads to.
 
         Parameters
         ----------
@@ -207,8 +270,15 @@ class RDAResult(_Coupled):
             The field to predict from.
         options : keywords
             Those of ``project``, such as variable, select and storage_options.
+
+        Returns
+        -------
+        DataArray, or one for each variable
+            The predicted field, in its own units.
         """
-        return self._predicted(left, True, self.singular_values, options)
+        return self._predict_other_field(
+            left, is_left=True, slopes=self.singular_values, options=options
+        )
 
 
 class CCAResult(_Testable):
@@ -220,7 +290,7 @@ class CCAResult(_Testable):
     def predict(
         self, left: Source | None = None, *, right: Source | None = None, **options: Any
     ) -> PerVariable:
-        """One field predicted from the other, lazily, at the dates that the lag leads to.
+        """Predict one field from the other, lazily, at the dates that the lag leads to.
 
         Parameters
         ----------
@@ -228,11 +298,15 @@ class CCAResult(_Testable):
             The one field to predict from.
         options : keywords
             Those of ``project``, such as variable, select and storage_options.
+
+        Returns
+        -------
+        DataArray, or one for each variable
+            The predicted field, in its own units.
         """
-        if (left is None) == (right is None):
-            raise InputError(
-                "Pass one field to predict from: predict(left) or predict(right=right)."
-            )
-        given = left if right is None else right
-        assert given is not None
-        return self._predicted(given, right is None, self.correlations, options)
+        slopes = self.correlations  # since both series of a pair have unit variance
+        if left is not None and right is None:
+            return self._predict_other_field(left, is_left=True, slopes=slopes, options=options)
+        if right is not None and left is None:
+            return self._predict_other_field(right, is_left=False, slopes=slopes, options=options)
+        raise InputError("Pass one field to predict from: predict(left) or predict(right=right).")

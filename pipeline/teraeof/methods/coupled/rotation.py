@@ -1,11 +1,16 @@
-"""Rotating both fields' patterns of an MCA together (Cheng and Dunkerton 1995)."""
+"""Rotating both fields' patterns of an MCA together (Cheng and Dunkerton 1995).
+
+Both fields' patterns are multiplied by one small matrix T, and both fields' series by T⁻ᵀ, so that
+the reconstruction stays the same. A rotated pair's covariance is then Σₖ σₖ (T⁻ᵀ)ₖ², over the
+singular values σ and its own column of T⁻ᵀ. A *record* holds a result's labelled arrays.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.methods.coupled.cross_covariance import correlations_of
+from teraeof.methods.coupled.cross_covariance import correlate_series
 from teraeof.methods.eof.rotation import count_to_rotate, simplest_mixing
 from teraeof.methods.stages.labels import dataset
 from teraeof.results.details import Convergence, as_json
@@ -13,30 +18,41 @@ from teraeof.results.modes.mixing import mixed, mixed_parts
 from teraeof.results.record import Record, by_mode
 
 
-def rotated_pairs(fitted: Record, method: str, n_modes: int | None, power: int) -> Record:
-    """The loadings are the patterns times the root of their singular value."""
-    left, right = fitted.sides.values()
-    count = count_to_rotate([left, right], method, n_modes, power)
-    sides = [side.leading(count) for side in (left, right)]
-    root = fitted.root.isel(mode=slice(count))
-    values = root["singular_values"].values
-    to_patterns, converged = simplest_mixing(sides, np.sqrt(values), method, power)
-    covariances = values @ np.linalg.inv(to_patterns).T ** 2
+def rotate_pairs(fitted: Record, method: str, n_modes: int | None, power: int) -> Record:
+    """Return the record of an MCA's leading pairs after rotation, in order of their covariance.
+
+    The loadings that are made simple are the patterns times the root of their singular value.
+    ``power`` is promax's exponent, and ``n_modes=None`` rotates all the pairs.
+    """
+    count = count_to_rotate(list(fitted.sides.values()), method, n_modes, power)
+    left, right = [side.leading(count) for side in fitted.sides.values()]
+    unrotated = fitted.root.isel(mode=slice(count))
+    singular_values = unrotated["singular_values"].values
+
+    to_patterns, converged = simplest_mixing([left, right], np.sqrt(singular_values), method, power)
+    covariances = singular_values @ np.linalg.inv(to_patterns).T ** 2
     order = np.argsort(-covariances)
-    to_patterns, covariances = to_patterns[:, order], covariances[order]
-    to_pcs, omega = np.linalg.inv(to_patterns).T, left.samples.values.ravel()
-    pcs = [np.nan_to_num(side.root["pcs"].values.reshape(-1, count)) for side in sides]
-    # The stored maps are covariances with series of unit variance.
-    to_maps = [
-        np.sqrt(omega @ y**2)[:, None] * to_pcs / np.sqrt(omega @ (y @ to_pcs) ** 2) for y in pcs
+    covariances = covariances[order]
+    to_patterns = to_patterns[:, order]
+    to_pcs = np.linalg.inv(to_patterns).T
+
+    sample_weights = left.samples.values.ravel()
+    left_pcs = np.nan_to_num(left.root["pcs"].values.reshape(-1, count))
+    right_pcs = np.nan_to_num(right.root["pcs"].values.reshape(-1, count))
+    to_left_units = _unit_series_mixing(left_pcs, to_pcs, sample_weights)
+    to_right_units = _unit_series_mixing(right_pcs, to_pcs, sample_weights)
+    sides = [
+        _rotate_side(left, to_patterns, to_pcs, to_left_units, to_right_units),
+        _rotate_side(right, to_patterns, to_pcs, to_right_units, to_left_units),
     ]
-    turned = [_side(sides[i], to_patterns, to_pcs, to_maps[i], to_maps[1 - i]) for i in (0, 1)]
-    share = float(root["squared_covariance_fraction"][0]) / values[0] ** 2
+
+    # The total squared covariance is not stored, but the first pair's share of it is.
+    inverse_total = float(unrotated["squared_covariance_fraction"][0]) / singular_values[0] ** 2
     strengths = by_mode(
         singular_values=covariances,
-        squared_covariance_fraction=share * covariances**2,
-        correlations=correlations_of(omega, *(y @ to_pcs for y in pcs)),
-        residuals=np.full(count, float(root["residuals"].max())),
+        squared_covariance_fraction=inverse_total * covariances**2,
+        correlations=correlate_series(sample_weights, left_pcs @ to_pcs, right_pcs @ to_pcs),
+        residuals=np.full(count, float(unrotated["residuals"].max())),
     )
     return replace(
         fitted,
@@ -44,14 +60,31 @@ def rotated_pairs(fitted: Record, method: str, n_modes: int | None, power: int) 
         root=dataset(strengths),
         details=as_json(fitted.details, Convergence(converged and fitted.converged)),
         options=fitted.options | {"rotation": method, "power": power, "n_modes": count},
-        sides=dict(zip(fitted.sides, turned, strict=True)),
+        sides=dict(zip(fitted.sides, sides, strict=True)),
     )
 
 
-def _side(side: Record, to_patterns: Array, to_pcs: Array, own: Array, other: Array) -> Record:
+def _unit_series_mixing(pcs: Array, to_pcs: Array, sample_weights: Array) -> Array:
+    """Return the matrix that takes the series to the rotated ones, both scaled to unit variance.
+
+    The stored maps are covariances with series of unit variance, so this matrix rotates them.
+    """
+    lengths = np.sqrt(sample_weights @ pcs**2)
+    rotated_lengths = np.sqrt(sample_weights @ (pcs @ to_pcs) ** 2)
+    return lengths[:, None] * to_pcs / rotated_lengths
+
+
+def _rotate_side(
+    side: Record, to_patterns: Array, to_pcs: Array, to_homogeneous: Array, to_heterogeneous: Array
+) -> Record:
+    """Return one field's record, with its patterns, series and maps each times their matrix."""
     parts = mixed_parts(side, to_patterns, to_pcs)
     for name, part in side.parts.items():
-        for maps, mixing in (("homogeneous_covariance", own), ("heterogeneous_covariance", other)):
-            parts[name][maps] = mixed(part[maps], mixing)
+        rotated = parts[name]
+        rotated["homogeneous_covariance"] = mixed(part["homogeneous_covariance"], to_homogeneous)
+        rotated["heterogeneous_covariance"] = mixed(
+            part["heterogeneous_covariance"], to_heterogeneous
+        )
+
     root = side.root[["sample_weights"]].assign(pcs=mixed(side.root["pcs"], to_pcs))
     return replace(side, root=root, parts=parts)

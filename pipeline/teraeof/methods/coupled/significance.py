@@ -1,4 +1,10 @@
-"""Whether pairs of modes are coupled, and how well their strengths are known."""
+"""Whether pairs of modes are coupled, and how well their singular values are known.
+
+Neither needs the data. The test for coupling works on each field's stored *independent series*:
+those of leading patterns that were found without the other field. It redraws one field's series
+many times, in a way that destroys any coupling, and counts how often chance matches each pair.
+A *record* holds a result's labelled arrays, with a record of its own for each field, or *side*.
+"""
 
 import numpy as np
 import xarray as xr
@@ -10,96 +16,144 @@ from teraeof.methods.eof.spectrum import EOFDetails
 from teraeof.results.details import typed
 from teraeof.results.noise import noise_of
 from teraeof.results.record import Record, by_mode
-from teraeof.statistics import north as rule_of_thumb
-from teraeof.statistics import permutation, serial
+from teraeof.statistics import north, permutation, serial
 from teraeof.statistics.rule_n import check_level
 
-_DENSE = 1500  # samples
+_DENSE = 1500  # the most samples for which waves come from a dense eigendecomposition
 
 
-def verdict_of(
+def assess_coupling(
     record: Record, level: float, draws: int, block: int | None, seed: int
 ) -> xr.Dataset:
+    """Test each pair against no coupling, and return the p-values and which pairs pass.
+
+    ``level`` is the significance level. Each draw flips the signs of one field's waves in time or,
+    if ``block`` is given, shuffles blocks of so many samples. A pair is significant only if all
+    the pairs before it are.
+    """
     check_level(level, draws)
-    sides, rng, modes = (
-        list(record.sides.values()),
-        np.random.default_rng(seed),
-        record.root["mode"],
-    )
-    if any(map(_has_mean, sides)):
+    sides = list(record.sides.values())
+    rng = np.random.default_rng(seed)
+    if any(_keeps_its_mean(side) for side in sides):
         warn(
             "With anomaly=None the fields' means make a pair, which no test can judge, and these "
             "p-values are for the pairs that follow it. Fit the anomalies."
         )
+
     if block is None:
-        series, gain = _as_waves(sides)
+        (redrawn, fixed), gain = _wave_amplitudes(sides)
         redraw = permutation.flipping_signs(rng, gain)
     else:
         redraw = permutation.shuffling_blocks(block, rng)
-        series = [_series(side)[side.samples.values.ravel() > 0] for side in sides]
-        if not 1 <= block <= len(series[0]) // 2:
-            raise InputError(
-                f"block must lie between 1 and half the samples, {len(series[0]) // 2}."
-            )
-    p_values = permutation.coupling_p_values(series[0], series[1], modes.size, draws, redraw)
-    count = int(np.cumprod(p_values <= level).sum())
-    variables = by_mode(p_value=p_values) | {"significant": modes <= count, "n_significant": count}
-    return xr.Dataset(variables, attrs={"block": block or 0, "draws": draws})
+        redrawn, fixed = [_independent_series(side)[_sample_weights(side) > 0] for side in sides]
+        longest_block = len(redrawn) // 2
+        if not 1 <= block <= longest_block:
+            raise InputError(f"block must lie between 1 and half the samples, {longest_block}.")
+
+    modes = record.root["mode"]
+    p_values = permutation.coupling_p_values(redrawn, fixed, modes.size, draws, redraw)
+    n_significant = int(np.logical_and.accumulate(p_values <= level).sum())
+    outcome = {"significant": modes <= n_significant, "n_significant": n_significant}
+    attrs = {"block": block or 0, "draws": draws}
+    return xr.Dataset(by_mode(p_value=p_values) | outcome, attrs=attrs)
 
 
-def _series(side: Record) -> Array:
-    """Each row has the root of its sample's weight in it."""
+def _sample_weights(side: Record) -> Array:
+    """Return the weight of each sample as a flat array. It is zero where a sample is missing."""
+    return side.samples.values.ravel()
+
+
+def _independent_series(side: Record) -> Array:
+    """Return the stored series as samples × series. Each row has the root of its weight in it."""
     return side.root["independent_series"].values.reshape(side.samples.size, -1)
 
 
-def _has_mean(side: Record) -> bool:
-    series = _series(side)
-    return bool((series.mean(0) ** 2 > 0.5 * (series**2).mean(0)).any())
+def _keeps_its_mean(side: Record) -> bool:
+    """Return whether the field's mean was left in: it makes up over half of some series' power."""
+    series = _independent_series(side)
+    return bool((series.mean(axis=0) ** 2 > 0.5 * (series**2).mean(axis=0)).any())
 
 
 def _persistence(side: Record) -> float:
-    """The whole field's where it is known, since chance makes the leading series redder."""
-    lagged = typed(EOFDetails, side.details).lag_covariance
-    if lagged is not None and "total_variance" in side.root:
-        return lagged / float(side.root["total_variance"])
-    series, later = _series(side), np.flatnonzero(times.follows(side.samples))
-    products = (series[later] * series[later - 1]).sum() * len(series) / max(len(later), 1)
-    return float(products / (series**2).sum())
+    """Return a field's lag-one autocorrelation.
+
+    It is the whole field's where that is stored, since chance makes the leading series redder.
+    """
+    lag_covariance = typed(EOFDetails, side.details).lag_covariance
+    if lag_covariance is not None and "total_variance" in side.root:
+        return lag_covariance / float(side.root["total_variance"])
+
+    # The products run over the samples that directly follow another, and are scaled up to all.
+    series = _independent_series(side)
+    following = np.flatnonzero(times.follows(side.samples))
+    lag_products = (series[following] * series[following - 1]).sum()
+    scaled_products = lag_products * len(series) / max(len(following), 1)
+    return float(scaled_products / (series**2).sum())
 
 
-def _as_waves(sides: list[Record]) -> tuple[list[Array], float]:
-    """Both fields' series, as amplitudes of waves in time that are independent in the first.
+def _wave_amplitudes(sides: list[Record]) -> tuple[list[Array], float]:
+    """Return both fields' series as amplitudes of waves in time (waves × series), and a gain.
 
-    Flipping their signs keeps that field's own spectrum, and its lack of a cycle and a trend. The
-    second value is how far flipped covariances must be raised to stand for chance ones.
+    The less persistent field comes first. The waves are the eigenvectors of red noise that is
+    prepared as that field was, so its amplitudes are independent. Flipping their signs then keeps
+    its spectrum, and its lack of a cycle and a trend. The gain is the factor by which flipped
+    covariances must be raised to stand for chance ones.
     """
     from scipy.fft import dct
 
     sides = sorted(sides, key=_persistence)
-    noise = noise_of(sides[0], omega := sides[0].samples.values.ravel(), for_pairs=True)
-    root = np.sqrt(np.where(noise.used, omega, 1))[:, None]
-    series = [(root * noise.prepare(_series(side) / root))[noise.used] for side in sides]
-    if len(omega) <= _DENSE:
+    sample_weights = _sample_weights(sides[0])
+    noise = noise_of(sides[0], sample_weights, for_pairs=True)
+
+    # Remove from both fields whatever cycle and trend the first has had removed.
+    root_weights = np.sqrt(np.where(noise.used, sample_weights, 1))[:, None]
+    prepared = []
+    for side in sides:
+        anomalies = noise.prepare(_independent_series(side) / root_weights)
+        prepared.append((root_weights * anomalies)[noise.used])
+
+    if len(sample_weights) <= _DENSE:
         waves = noise.waves(noise.coefficient(_persistence(sides[0])))
-        return [waves.T @ one for one in series], 1.0
+        return [waves.T @ series for series in prepared], 1.0
+
     # A long record's waves are nearly cosines, but the fields share fewer dimensions than those.
     gain = float(np.sqrt(noise.used.sum() / noise.rank))
-    return [dct(one, axis=0, norm="ortho") for one in series], gain
+    return [dct(series, axis=0, norm="ortho") for series in prepared], gain
 
 
 def north_table(record: Record) -> xr.Dataset:
-    values, correlations = (record.root[k].values for k in ("singular_values", "correlations"))
-    omega, persistences = record.sides["left"].samples.values.ravel(), []
-    for side in record.sides.values():
-        pcs = side.root["pcs"].values.reshape(len(omega), -1)
-        present = ~np.isnan(pcs[:, 0])
-        follows = times.follows(side.samples) & present & np.roll(present, 1)
-        persistences.append(serial.lag_one(pcs, follows))
-    shared = np.sqrt(np.maximum(persistences[0] * persistences[1], 0))
-    samples = serial.effective_samples(omega.sum() ** 2 / (omega @ omega), shared)
-    errors = rule_of_thumb.sampling_errors(values, samples)
+    """Return each singular value's sampling errors, and the groups that cannot be told apart.
+
+    North's error is σ √(2 / N), for a singular value σ and N effective samples (Taylor 2011). That
+    holds for series that correlate perfectly. For a correlation r, the standard error is
+    √((1 + 1 / r²) / 2) times as large, and it sets the groups.
+    """
+    singular_values = record.root["singular_values"].values
+    correlations = record.root["correlations"].values
+
+    # N allows for uneven weights, and for the geometric mean of the two series' persistence.
+    sample_weights = _sample_weights(record.sides["left"])
+    n_weighted = sample_weights.sum() ** 2 / (sample_weights @ sample_weights)
+    left, right = [_pc_autocorrelations(side) for side in record.sides.values()]
+    n_effective = serial.effective_samples(n_weighted, np.sqrt(np.maximum(left * right, 0)))
+
+    errors = north.sampling_errors(singular_values, n_effective)
     standard_errors = errors * np.sqrt((1 + correlations**-2.0) / 2)
-    groups = rule_of_thumb.groups(values, standard_errors)
-    found = by_mode(error=errors, standard_error=standard_errors, effective_samples=samples)
-    found |= by_mode(group=groups, separated=np.bincount(groups)[groups] == 1)
-    return xr.Dataset({"singular_values": record.root["singular_values"], **found})
+    groups = north.groups(singular_values, standard_errors)
+    group_sizes = np.bincount(groups)[groups]
+    columns = by_mode(
+        error=errors,
+        standard_error=standard_errors,
+        effective_samples=n_effective,
+        group=groups,
+        separated=group_sizes == 1,
+    )
+    return xr.Dataset({"singular_values": record.root["singular_values"], **columns})
+
+
+def _pc_autocorrelations(side: Record) -> Array:
+    """Return each series' lag-one autocorrelation, over consecutive dates that both have data."""
+    pcs = side.root["pcs"].values.reshape(side.samples.size, -1)
+    present = ~np.isnan(pcs[:, 0])
+    follows = times.follows(side.samples) & present & np.roll(present, 1)
+    return serial.lag_one(pcs, follows)

@@ -1,4 +1,8 @@
-"""A surveyed field seen as its analytic signal, X + iH(X)."""
+"""A field's anomalies X seen as their analytic signal, X + iH(X).
+
+H is the Hilbert transform in time, which shifts every wave by a quarter of its period. It is
+linear, so it is applied to the solver's few series, and the data are never transformed.
+"""
 
 from typing import NamedTuple
 
@@ -15,32 +19,44 @@ from teraeof.preparation.baseline import Baseline
 
 
 class AnalyticSignal(NamedTuple):
-    """Its covariance operator, and its variances."""
+    """What a solver and a result need of the analytic signal."""
 
-    operator: CovarianceOnSeries
+    operator: CovarianceOnSeries  # multiplies series by its covariance between samples
     total_variance: float
-    variances: ByCell
+    variances: ByCell  # each cell's, under the name "variance", on the workers
 
 
-def check_even(opened: Opened) -> None:
-    if opened.metric.samples is not None:
+def check_no_sample_weights(problem: Opened) -> None:
+    """Raise if the samples have weights, which the Hilbert transform cannot take."""
+    if problem.metric.samples is not None:
         raise InputError(
             "The Hilbert transform needs evenly spaced samples, so no weights in time."
         )
 
 
 def analytic_signal(anomalies: Anomalies) -> AnalyticSignal:
-    """It takes one pass."""
+    """Return the analytic signal's covariance operator and its variances, which take one pass.
+
+    Each unbroken run of time steps is transformed alone. H keeps the variance of every wave but
+    those that it sends to zero: a run's constant, and its fastest wave if its length is even. So
+
+        variance of the signal = 2 · variance of X − variance of X along those series.
+    """
     passes = anomalies.passes
-    view = Analytic(unbroken(anomalies.field.follows, anomalies.present), anomalies.omega)
-    operator = CovarianceOnSeries(anomalies, view)
-    # The transform doubles the variance of everything but the series that it sends to zero.
-    unturned = operator.patterns_of(view.unturned() / np.sqrt(operator.divisor), "total-variance")
-    total = 2 * anomalies.total_variance - operator.squares(unturned).sum()
-    variances = passes.keep(passes.map("variance", _variances, anomalies.baselines, unturned))
+    runs = unbroken(anomalies.field.follows, anomalies.present)
+    transform = Analytic(runs, anomalies.omega)
+    operator = CovarianceOnSeries(anomalies, transform)
+
+    null_series = transform.unturned() / np.sqrt(operator.divisor)
+    null_amplitudes = operator.patterns_of(null_series, "total-variance")
+    total_variance = 2 * anomalies.total_variance - operator.squares(null_amplitudes).sum()
+    variances = passes.keep(
+        passes.map("variance", _cell_variances, anomalies.baselines, null_amplitudes)
+    )
     passes.tracker.finish("total variance")
-    return AnalyticSignal(operator, total, variances)
+    return AnalyticSignal(operator, total_variance, variances)
 
 
-def _variances(baseline: Baseline, unturned: Array) -> dict[str, Array]:
-    return {"variance": 2 * baseline.variance - (unturned**2).sum(1)}
+def _cell_variances(baseline: Baseline, null_amplitudes: Array) -> dict[str, Array]:
+    """Return the signal's variance in some cells, from their amplitudes along H's null series."""
+    return {"variance": 2 * baseline.variance - (null_amplitudes**2).sum(axis=1)}

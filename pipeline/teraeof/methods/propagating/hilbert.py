@@ -1,7 +1,7 @@
 """Hilbert EOFs: travelling patterns as amplitude and phase."""
 
 from teraeof.keywords import with_keywords
-from teraeof.methods.propagating.analytic import analytic_signal, check_even
+from teraeof.methods.propagating.analytic import analytic_signal, check_no_sample_weights
 from teraeof.methods.propagating.result import HilbertResult
 from teraeof.methods.stages.eigenproblem import solve, solver_for
 from teraeof.methods.stages.execution import plan_passes
@@ -17,10 +17,10 @@ from teraeof.sources.opening.variables import open_field
 def hilbert_eof(
     data: Source, n_modes: int | str | None = None, *, options: Options
 ) -> HilbertResult:
-    """EOFs of the analytic signal X + iH(X). One complex mode holds one travelling wave.
+    """Find the EOFs of the analytic signal X + iH(X). One complex mode holds one travelling wave.
 
-    The transform is an FFT, without padding, over each unbroken run of time steps; distrust the
-    PCs within a period of a run's ends. On whole-map chunks a step takes two reads.
+    The Hilbert transform H is an FFT, without padding, over each unbroken run of time steps;
+    distrust the PCs within a period of a run's ends. On whole-map chunks a step takes two reads.
 
     Parameters
     ----------
@@ -29,21 +29,36 @@ def hilbert_eof(
     n_modes : int, "all" or None, default None
         By default 10, or as many as there are.
 
+    Returns
+    -------
+    HilbertResult
+        The eigenvalues, and complex patterns and PCs, with their amplitudes and phases.
+
     Examples
     --------
     >>> h = te.hilbert_eof("sst.zarr", 2, anomaly="month")
     >>> amplitude, phase = h.amplitude, h.phase
     """
-    opened = open_problem(open_field(data, options).in_order(), options)
-    field, asked = opened.field, {"n_modes": n_modes}
-    check_even(opened)
-    why = f"{opened.size_text}, and a complex mode takes two samples"
-    count = mode_count(n_modes, min(field.n // 2, field.p), why)
-    needs = opened.requirements(
-        count, copies=2, vectors="series", own_passes=1, wants_coarse_copy=True
+    problem = open_problem(open_field(data, options).in_order(), options)
+    field = problem.field
+    check_no_sample_weights(problem)
+    reason = f"{problem.size_text}, and a complex mode takes two samples"
+    count = mode_count(n_modes, min(field.n // 2, field.p), reason)
+
+    arguments = {"n_modes": n_modes}
+    requirements = problem.requirements(
+        count,
+        copies=2,  # a complex vector takes two real columns
+        vectors="series",  # the transform needs whole series
+        own_passes=1,  # for the signal's variances
+        wants_coarse_copy=True,  # which gives the solver a good start
     )
-    surveyed = survey(plan_passes(opened, needs, opened.journal("hilbert", asked)))
-    operator, total, variances = analytic_signal(surveyed.anomalies)
-    solver = solver_for(surveyed, operator, count)
-    solved = solve(surveyed, solver, count, isinstance(n_modes, int), total)
-    return HilbertResult(label_modes("hilbert", solved, asked, by_cell=variances), field)
+    surveyed = survey(plan_passes(problem, requirements, problem.journal("hilbert", arguments)))
+
+    signal = analytic_signal(surveyed.anomalies)
+    solver = solver_for(surveyed, signal.operator, count)
+    warn_if_fewer = isinstance(n_modes, int)
+    solved = solve(surveyed, solver, count, warn_if_fewer, signal.total_variance)
+
+    record = label_modes("hilbert", solved, arguments, by_cell=signal.variances)
+    return HilbertResult(record, field)
