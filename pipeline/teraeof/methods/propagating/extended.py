@@ -1,8 +1,13 @@
-"""Extended EOFs, also known as multichannel singular spectrum analysis."""
+"""Extended EOFs, also known as multichannel singular spectrum analysis.
 
-from collections.abc import Iterable
+The matrix to decompose has a row for each *window*: the field's anomalies at the times t + lag,
+for all the lags, side by side. The time t is the window's *anchor*. That matrix is never made. A
+time transform (``Lagged``) shifts the solver's few series instead.
+"""
+
 from dataclasses import replace
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +18,7 @@ from teraeof.graph.sums import Sums
 from teraeof.keywords import with_keywords
 from teraeof.methods.propagating.options import ExtendedOptions
 from teraeof.methods.propagating.result import ExtendedResult
-from teraeof.methods.stages.eigenproblem import solve, solver_for
+from teraeof.methods.stages.eigenproblem import Solved, solve, solver_for
 from teraeof.methods.stages.execution import plan_passes
 from teraeof.methods.stages.first_pass import survey
 from teraeof.methods.stages.labels import ByCell, label_modes
@@ -24,18 +29,28 @@ from teraeof.operators.energies import Energies
 from teraeof.operators.kernels import times_series
 from teraeof.operators.time_transforms import Lagged, lag_windows
 from teraeof.options import Options
-from teraeof.sources.field import Source
+from teraeof.results.record import Record
+from teraeof.sources.field import Field, Source
 from teraeof.sources.opening.variables import open_field
 
-_LEADING: dict[str, tuple[str, ...]] = {"eofs": ("mode", "lag"), "projectors": ("mode", "lag")}
-_LEADING |= {"lag_mean": ("lag",), "lag_variance": ("lag",)}
+# The dimensions that each stored map has before those of the grid.
+_LEADING_DIMS: dict[str, tuple[str, ...]] = {
+    "eofs": ("mode", "lag"),
+    "projectors": ("mode", "lag"),
+    "lag_mean": ("lag",),
+    "lag_variance": ("lag",),
+}
 
 
 @with_keywords
 def extended_eof(
-    data: Source, n_modes: int | str | None = None, *, own: ExtendedOptions, options: Options
+    data: Source,
+    n_modes: int | str | None = None,
+    *,
+    method_options: ExtendedOptions,
+    options: Options,
 ) -> ExtendedResult:
-    """EOFs of the field beside lagged copies of itself, without making those copies.
+    """Find the EOFs of the field beside lagged copies of itself, without making those copies.
 
     No window bridges a break in time, a missing step or two members. A step of the solver
     multiplies ``len(lags)`` times as much as one of ``eof``, in two passes if chunks are maps.
@@ -47,82 +62,154 @@ def extended_eof(
     n_modes : int, "all" or None, default None
         By default 10, or as many as there are.
 
+    Returns
+    -------
+    ExtendedResult
+        The eigenvalues, patterns with a ``lag`` dimension, and a PC for each whole window of lags.
+
     Examples
     --------
     >>> x = te.extended_eof("sst.zarr", 2, lags=range(0, 9, 2), anomaly="month")
     >>> evolution = x.eofs.sel(mode=1)
     """
-    steps, opened = _checked(own.lags), open_problem(open_field(data, options).in_order(), options)
-    field = opened.field
+    lags = _parse_lags(method_options.lags)
+    problem = open_problem(open_field(data, options).in_order(), options)
+    field = problem.field
     if any("lag" in part.array.dims for part in field.parts):
         raise InputError("Extended EOFs use the dimension name 'lag'. Rename it in the data.")
-    windows = len(lag_windows(field.follows, np.ones(field.n, bool), steps)[0])
-    centred = options.anomaly is not None
-    why = f"these lags leave {windows} unbroken windows of {field.p * len(steps)} values"
-    count = mode_count(n_modes, min(windows - centred, field.p * len(steps)), why)
-    asked = {"n_modes": n_modes, "lags": steps.tolist()}
-    needs = opened.requirements(
-        count, copies=len(steps), scratch=1.5, own_passes=1, wants_coarse_copy=True
-    )
-    surveyed = survey(plan_passes(opened, needs, opened.journal("extended", asked)))
-    anchors, view = _windows(surveyed.anomalies, steps, centred)
-    by_lag, total = _means_and_variance(surveyed.anomalies, view)
-    solver = solver_for(surveyed, covariance_of(surveyed.anomalies, view), count)
-    solved = solve(surveyed, solver, count, isinstance(n_modes, int), total)
+    is_centred = options.anomaly is not None
+    count = _count_modes(n_modes, field, lags, is_centred)
 
-    pcs, omega = np.full((field.n, len(solved.modes.eigenvalues)), np.nan), np.zeros(field.n)
-    pcs[anchors], omega[anchors] = solved.modes.pcs, view.omega
-    solved = replace(solved, modes=replace(solved.modes, pcs=pcs))
-    weights = {"sample_weights": (field.sample_dims, omega.reshape(field.sample_shape))}
-    record = label_modes("extended", solved, asked, by_cell=by_lag, leading=_LEADING, more=weights)
-    parts = {name: part.assign_coords(lag=steps) for name, part in record.parts.items()}
+    arguments = {"n_modes": n_modes, "lags": lags.tolist()}
+    requirements = problem.requirements(
+        count,
+        copies=len(lags),  # each vector takes a column for each lag
+        scratch=1.5,  # working memory, in units of the data that a task holds: it squares them
+        own_passes=1,  # for each lag's mean and variance
+        wants_coarse_copy=True,  # which gives the solver a good start
+    )
+    surveyed = survey(plan_passes(problem, requirements, problem.journal("extended", arguments)))
+
+    anchors, transform = _find_windows(surveyed.anomalies, lags, is_centred)
+    lag_statistics, total_variance = _measure_lags(surveyed.anomalies, transform)
+    solver = solver_for(surveyed, covariance_of(surveyed.anomalies, transform), count)
+    warn_if_fewer = isinstance(n_modes, int)
+    solved = solve(surveyed, solver, count, warn_if_fewer, total_variance)
+
+    record = _label_windows(solved, anchors, transform.omega, lag_statistics, arguments)
+    parts = {name: part.assign_coords(lag=lags) for name, part in record.parts.items()}
     return ExtendedResult(replace(record, parts=parts), field)
 
 
-def _windows(anomalies: Anomalies, steps: Array, centred: bool) -> tuple[Array, Lagged]:
-    """The rows that have a whole window of lags, and the view of those windows."""
-    anchors, rows = lag_windows(anomalies.field.follows, anomalies.present, steps)
-    omega = anomalies.omega[anchors]
-    if (used := np.count_nonzero(omega)) < 2:
-        raise InputError(
-            "The missing time steps leave fewer than two whole windows. Use fewer lags."
-        )
-    return anchors, Lagged(rows, anomalies.field.n, omega * used / omega.sum(), centred)
-
-
-def _means_and_variance(anomalies: Anomalies, view: Lagged) -> tuple[ByCell, float]:
-    """Each lagged copy's mean and variance (cells × lags), and the total variance, in one read."""
-    operator, passes, omega = CovarianceOnSeries(anomalies, view), anomalies.passes, view.omega
-    energies = anomalies.energies or Energies(passes, anomalies.weights, None)
-    averaging = replace(view, centred=False).expand(omega[:, None]).astype(passes.dtype)
-    sums = passes.fold("lag-means", _lag_sums, averaging).by_strip
-    means = passes.keep(passes.map("lag-means", _lag_means, sums, omega.sum(), view.centred))
-    by_lag = passes.keep(passes.map("lag-means", _by_lag, sums, means, omega.sum()))
-    squares = omega @ energies.by_sample[view.windows].sum(1)
-    squares -= omega.sum() * operator.squares(means).sum()
-    passes.tracker.finish("lag means")
-    return by_lag, squares / operator.divisor
-
-
-def _lag_sums(panel: Panel, sums: Sums, weights: Array) -> None:
-    """[Σ x | Σ x²] over each lag's samples."""
-    for slab in panel:
-        powers = slab.values, slab.values**2
-        sums.add_strip(slab, np.hstack([times_series(x, weights[slab.rows]) for x in powers]))
-
-
-def _lag_means(sums: Array, n: float, centred: bool) -> Array:
-    return centred * np.hsplit(sums, 2)[0].astype(float) / n
-
-
-def _by_lag(sums: Array, means: Array, n: float) -> dict[str, Array]:
-    return {"lag_mean": means, "lag_variance": (np.hsplit(sums, 2)[1] - n * means**2) / (n - 1)}
-
-
-def _checked(lags: int | Iterable[int]) -> Array:
-    steps = list(range(lags) if isinstance(lags, Integral) else lags)  # type: ignore[arg-type,call-overload]
-    if not steps or len(set(steps)) < len(steps) or not all(isinstance(s, Integral) for s in steps):
+def _parse_lags(lags: Any) -> Array:
+    """Return the lags as an array, where a number n means 0 to n − 1. Raise if they are invalid."""
+    steps = list(range(lags)) if isinstance(lags, Integral) else list(lags)
+    has_repeats = len(set(steps)) < len(steps)
+    if not steps or has_repeats or not all(isinstance(step, Integral) for step in steps):
         raise InputError(
             f"lags must be different whole numbers of steps, like range(12), not {lags!r}."
         )
     return np.array(steps)
+
+
+def _count_modes(n_modes: int | str | None, field: Field, lags: Array, is_centred: bool) -> int:
+    """Return how many modes to find. Raise if the windows are too few or too small for them."""
+    # Which samples are missing is not known before the first pass, so all count as present.
+    anchors, _ = lag_windows(field.follows, np.ones(field.n, bool), lags)
+    n_windows = len(anchors)
+    window_size = field.p * len(lags)
+
+    degrees_of_freedom = n_windows - 1 if is_centred else n_windows
+    reason = f"these lags leave {n_windows} unbroken windows of {window_size} values"
+    return mode_count(n_modes, min(degrees_of_freedom, window_size), reason)
+
+
+def _find_windows(anomalies: Anomalies, lags: Array, is_centred: bool) -> tuple[Array, Lagged]:
+    """Return the samples that anchor a whole window, and the transform that makes the windows."""
+    anchors, window_rows = lag_windows(anomalies.field.follows, anomalies.present, lags)
+    anchor_weights = anomalies.omega[anchors]
+    n_used = np.count_nonzero(anchor_weights)
+    if n_used < 2:
+        raise InputError(
+            "The missing time steps leave fewer than two whole windows. Use fewer lags."
+        )
+
+    window_weights = anchor_weights * n_used / anchor_weights.sum()  # they add up to their number
+    return anchors, Lagged(window_rows, anomalies.field.n, window_weights, is_centred)
+
+
+def _measure_lags(anomalies: Anomalies, transform: Lagged) -> tuple[ByCell, float]:
+    """Return each lag's means and variances (cells × lags), and the total variance, in one read.
+
+    Each lag covers other dates than the whole record, so its anomalies have a mean of their own.
+    """
+    operator = CovarianceOnSeries(anomalies, transform)
+    passes = anomalies.passes
+    window_weights = transform.omega
+    total_weight = window_weights.sum()
+    # Each sample's weighted sum of squares over the cells. It is summed during the next pass.
+    energies = anomalies.energies
+    if energies is None:
+        energies = Energies(passes, anomalies.weights, None)
+
+    # The weight that each sample has in each lag's sums, as samples × lags.
+    lag_weights = replace(transform, centred=False).expand(window_weights[:, None])
+    sums = passes.fold("lag-means", _add_lag_sums, lag_weights.astype(passes.dtype)).by_strip
+    means = passes.keep(passes.map("lag-means", _lag_means, sums, total_weight, transform.centred))
+    statistics = passes.keep(passes.map("lag-means", _lag_statistics, sums, means, total_weight))
+
+    sum_of_squares = window_weights @ energies.by_sample[transform.windows].sum(axis=1)
+    sum_of_squares -= total_weight * operator.squares(means).sum()
+    passes.tracker.finish("lag means")
+    return statistics, sum_of_squares / operator.divisor
+
+
+def _add_lag_sums(panel: Panel, sums: Sums, lag_weights: Array) -> None:
+    """Add one task's share of each cell's Σ x and Σ x² over each lag's samples, side by side."""
+    for slab in panel:
+        weights = lag_weights[slab.rows]
+        totals = times_series(slab.values, weights)
+        squares = times_series(slab.values**2, weights)
+        sums.add_strip(slab, np.hstack([totals, squares]))
+
+
+def _lag_means(sums: Array, total_weight: float, is_centred: bool) -> Array:
+    """Return the mean that is removed at each lag (cells × lags): zero unless ``is_centred``."""
+    totals, _ = np.hsplit(sums, 2)
+    if not is_centred:
+        return np.zeros_like(totals, dtype=float)
+    return totals.astype(float) / total_weight
+
+
+def _lag_statistics(sums: Array, means: Array, total_weight: float) -> dict[str, Array]:
+    """Return some cells' means and variances at each lag, under the names that a result stores."""
+    _, squares = np.hsplit(sums, 2)
+    variances = (squares - total_weight * means**2) / (total_weight - 1)
+    return {"lag_mean": means, "lag_variance": variances}
+
+
+def _label_windows(
+    solved: Solved,
+    anchors: Array,
+    window_weights: Array,
+    lag_statistics: ByCell,
+    arguments: dict[str, Any],
+) -> Record:
+    """Return the modes as labelled arrays, with each window's PCs and weight at its anchor.
+
+    At the samples that anchor no window, the PCs are NaN and the weight is zero.
+    """
+    field = solved.surveyed.opened.field
+    pcs = np.full((field.n, len(solved.modes.eigenvalues)), np.nan)
+    pcs[anchors] = solved.modes.pcs
+    sample_weights = np.zeros(field.n)
+    sample_weights[anchors] = window_weights
+
+    return label_modes(
+        "extended",
+        replace(solved, modes=replace(solved.modes, pcs=pcs)),
+        arguments,
+        by_cell=lag_statistics,
+        leading=_LEADING_DIMS,
+        more={"sample_weights": (field.sample_dims, sample_weights.reshape(field.sample_shape))},
+    )

@@ -1,4 +1,8 @@
-"""Results of extended and Hilbert EOF analysis."""
+"""Results of extended and Hilbert EOF analysis.
+
+An extended EOF describes a *window*: the field at the times t + lag, for all the lags. The time t
+is the window's *anchor*, and its PC is stored there. At other times the stored PCs are NaN.
+"""
 
 import numpy as np
 import xarray as xr
@@ -17,9 +21,7 @@ from teraeof.results.phases import AnalyticField
 from teraeof.results.record import ModeChoice, PerVariable
 from teraeof.sources.field import Field
 
-
-def _where_defined(pcs: xr.DataArray) -> xr.DataArray:
-    return pcs.dropna(pcs.dims[-2], how="all")
+_MAX_LAGS_LISTED = 5  # in the printed summary
 
 
 class ExtendedResult(EOFResult):
@@ -31,34 +33,57 @@ class ExtendedResult(EOFResult):
     @property
     def pcs(self) -> xr.DataArray:
         """The series, at the times where a whole window of lags exists."""
-        return _where_defined(self._record.root["pcs"])
+        return _drop_times_without_window(self._record.root["pcs"])
 
     @property
     def _lags(self) -> Array:
+        """The lags of the fit, in time steps."""
         return np.array(typed(ExtendedOptions, self._record.options).lags)
 
     def _summary(self, judged: bool = False, red_noise: bool = False) -> Summary:
-        summary, lags = super()._summary(judged, red_noise), list(map(str, self._lags))
-        shown = lags if len(lags) < 6 else [*lags[:2], "…", lags[-1]]
-        summary.facts["prepared"] += f", lags: {', '.join(shown)}"
+        """Return what is printed of any EOF result, with the lags added."""
+        summary = super()._summary(judged, red_noise)
+        lags = [str(lag) for lag in self._lags]
+        if len(lags) > _MAX_LAGS_LISTED:
+            lags = [*lags[:2], "…", lags[-1]]
+        summary.facts["prepared"] += f", lags: {', '.join(lags)}"
         return summary
 
     def _project(self, field: Field) -> xr.DataArray:
+        """Return the PCs of new data, at the times that anchor a whole window.
+
+        With the anomalies x, each lag's stored mean m, and its projector e (the pattern times the
+        cells' weights), PC(t) = Σ (x(t + lag) − m) · e over the lags.
+        """
         field = field.in_order()
-        projectors = {k: p.transpose("lag", ...) for k, p in self._record.projectors().items()}
-        series = projection.series_of(self._record, field, projectors)
-        series = series.reshape(field.n, len(self._lags), -1)
-        anchors, windows = lag_windows(field.follows, ~np.isnan(series[:, 0, 0]), self._lags)
-        means = (projectors[name] * part["lag_mean"] for name, part in self._record.parts.items())
-        offset = sum(one.sum([dim for dim in one.dims if dim != "mode"]).values for one in means)
-        pcs = np.full((field.n, series.shape[2]), np.nan)
-        pcs[anchors] = series[windows, np.arange(len(self._lags))].sum(1) - offset
-        return _where_defined(self._as_pcs(pcs, field.samples))
+        n_lags = len(self._lags)
+        projectors = {
+            name: projector.transpose("lag", ...)
+            for name, projector in self._record.projectors().items()
+        }
+        products = projection.series_of(self._record, field, projectors)
+        products = products.reshape(field.n, n_lags, -1)  # samples × lags × modes
+
+        present = ~np.isnan(products[:, 0, 0])
+        anchors, window_rows = lag_windows(field.follows, present, self._lags)
+        window_sums = products[window_rows, np.arange(n_lags)].sum(axis=1)
+
+        pcs = np.full((field.n, products.shape[2]), np.nan)
+        pcs[anchors] = window_sums - self._project_lag_means(projectors)
+        return _drop_times_without_window(self._as_pcs(pcs, field.samples))
+
+    def _project_lag_means(self, projectors: dict[str, xr.DataArray]) -> Array:
+        """Return for each mode the lags' means times its projectors, summed over lags and cells."""
+        by_variable = []
+        for name, part in self._record.parts.items():
+            products = projectors[name] * part["lag_mean"]
+            by_variable.append(products.sum([dim for dim in products.dims if dim != "mode"]).values)
+        return np.sum(by_variable, axis=0)
 
     def reconstruct(
         self, modes: ModeChoice = None, *, pcs: xr.DataArray | ArrayLike | None = None
     ) -> PerVariable:
-        """The field from some modes, lazily: each time averages the windows that cover it.
+        """Rebuild the field from some modes, lazily: each time averages the windows that cover it.
 
         With ``pcs`` of new data, it covers only their dates.
 
@@ -68,36 +93,48 @@ class ExtendedResult(EOFResult):
             A count (3 means the first three), or the modes' numbers. By default all.
         pcs : DataArray, array or None, default None
             Other series, such as those of ``project`` or ``scaled``, for any modes and dates.
+
+        Returns
+        -------
+        DataArray, or one for each variable
+            The field in its own units. It is NaN at the times that no window covers.
         """
-        whole = self._record.root["pcs"]
         if pcs is None:
             return super().reconstruct(modes)
-        given, dim = as_fitted(self._record, self.pcs, pcs).drop_attrs(deep=False), whole.dims[-2]
-        given = given if dim in given.dims else given.expand_dims(dim)
-        if np.isin(given[dim], whole[dim]).all():
-            along = {k: v for k, v in whole.coords.items() if v.dims == (dim,)}
-            given = given.reindex({dim: whole[dim]}).assign_coords(along)
-        return super().reconstruct(modes, pcs=given)
+
+        stored_pcs = self._record.root["pcs"]
+        time_dim = stored_pcs.dims[-2]
+        series = as_fitted(self._record, self.pcs, pcs).drop_attrs(deep=False)
+        if time_dim not in series.dims:
+            series = series.expand_dims(time_dim)
+
+        # Windows reach beyond their anchors, so series at fitted dates get the whole fitted axis.
+        if np.isin(series[time_dim], stored_pcs[time_dim]).all():
+            time_coords = {
+                name: coord
+                for name, coord in stored_pcs.coords.items()
+                if coord.dims == (time_dim,)
+            }
+            series = series.reindex({time_dim: stored_pcs[time_dim]}).assign_coords(time_coords)
+        return super().reconstruct(modes, pcs=series)
 
     def _factors(
         self, pcs: xr.DataArray, part: xr.Dataset, modes: list[int]
     ) -> tuple[xr.DataArray, xr.DataArray]:
-        samples, lags = pcs.isel(mode=0, drop=True), self._lags
-        values = np.column_stack([pcs.values.reshape(samples.size, -1), np.ones(samples.size)])
-        run = np.cumsum(~times.follows(samples))
-        spread = np.zeros((samples.size, len(lags), values.shape[1]))
-        for copy, lag in enumerate(lags):
-            anchors = np.flatnonzero(~np.isnan(values[:, 0]))
-            anchors = anchors[(anchors + lag >= 0) & (anchors + lag < samples.size)]
-            anchors = anchors[run[anchors] == run[anchors + lag]]
-            spread[anchors + lag, copy] = values[anchors]
-        covering = spread[:, :, -1].sum(1)
-        spread /= np.where(covering > 0, covering, np.nan)[:, None, None]
-        series = xr.DataArray(spread.reshape(*samples.shape, -1), samples.coords, pcs.dims)
-        eofs, means = part["eofs"].sel(mode=modes).transpose("lag", "mode", ...), part["lag_mean"]
+        """Return the series and maps whose product is one variable's rebuilt anomalies.
+
+        Each lag of each mode counts as a mode of its own, whose series is the PC shifted by that
+        lag. Each lag's mean counts as one more, whose PC is 1.
+        """
+        samples = pcs.isel(mode=0, drop=True)
+        shifted = _shift_by_lags(pcs.values.reshape(samples.size, -1), samples, self._lags)
+        series = xr.DataArray(shifted.reshape(*samples.shape, -1), samples.coords, pcs.dims)
+
+        eofs = part["eofs"].sel(mode=modes).transpose("lag", "mode", ...)
+        means = part["lag_mean"]  # lags × the grid
         maps = np.concatenate([eofs.data, means.data[:, None]], axis=1)
-        stacked = maps.reshape(-1, *means.shape[1:])
-        return series, xr.DataArray(stacked, dims=("mode", *means.dims[1:]))
+        stacked_maps = maps.reshape(-1, *means.shape[1:])
+        return series, xr.DataArray(stacked_maps, dims=("mode", *means.dims[1:]))
 
 
 class HilbertResult(AnalyticField, EOFResult):
@@ -105,3 +142,30 @@ class HilbertResult(AnalyticField, EOFResult):
 
     _TITLE = "Hilbert EOFs"
     _NO_RULE_N = "an analytic signal is not independent noise. Test the plain EOFs, or use north()"
+
+
+def _drop_times_without_window(pcs: xr.DataArray) -> xr.DataArray:
+    """Return the PCs (… × time × mode) without the times at which all of them are NaN."""
+    return pcs.dropna(pcs.dims[-2], how="all")
+
+
+def _shift_by_lags(pcs: Array, samples: xr.DataArray, lags: Array) -> Array:
+    """Return the PCs and a column of ones, shifted by each lag, as samples × lags × (modes + 1).
+
+    Nothing is shifted across a break in time. Each sample is divided by the number of windows that
+    cover it, and is NaN if none does.
+    """
+    n = samples.size
+    with_ones = np.column_stack([pcs, np.ones(n)])
+    all_anchors = np.flatnonzero(~np.isnan(with_ones[:, 0]))
+    run_numbers = np.cumsum(~times.follows(samples))  # the same throughout each unbroken run
+
+    shifted = np.zeros((n, len(lags), with_ones.shape[1]))
+    for position, lag in enumerate(lags):
+        anchors = all_anchors[(all_anchors + lag >= 0) & (all_anchors + lag < n)]
+        anchors = anchors[run_numbers[anchors] == run_numbers[anchors + lag]]
+        shifted[anchors + lag, position] = with_ones[anchors]
+
+    n_covering = shifted[:, :, -1].sum(axis=1)
+    shifted /= np.where(n_covering > 0, n_covering, np.nan)[:, None, None]
+    return shifted
