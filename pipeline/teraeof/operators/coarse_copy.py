@@ -35,7 +35,7 @@ from teraeof.graph.sums import Sums
 from teraeof.graph.tasks import Call
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.survey import raw_weights
-from teraeof.planning.layout import Layout, runs
+from teraeof.planning.layout import Layout, even_ranges
 from teraeof.preparation.baseline import Baseline
 from teraeof.preparation.series import SeriesPreparation
 from teraeof.solvers.coarse import LeadingSeries, summarise
@@ -160,7 +160,7 @@ class CoarseCopier:
             _add_patch(copy, places, found.totals.popitem()[1])
 
         finish = partial(_finish_run, copy, mixing, variances, anomalies.prepare_series, anomalies)
-        finished = on_threads([partial(finish, one) for one in runs(0, len(copy), _FINISHED_RUNS)])
+        finished = on_threads([partial(finish, one) for one in even_ranges(0, len(copy), _FINISHED_RUNS)])
         lag_products, within = zip(*finished, strict=True)
 
         columns = copy.reshape(2 * len(copy), -1).T
@@ -330,7 +330,7 @@ def _finish_run(
     """``_finish_blocks``, a few at a time."""
     lag_products, largest = np.zeros(copy.shape[2]), 0.0
     count = math.ceil(len(blocks) * copy[0].size / _PREPARED_VALUES)
-    for few in runs(blocks.start, blocks.stop, count):
+    for few in even_ranges(blocks.start, blocks.stop, count):
         products, within = _finish_blocks(copy, mixing, variances, prepare, anomalies, few)
         lag_products += products
         largest = max(largest, within)

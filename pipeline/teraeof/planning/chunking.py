@@ -1,4 +1,9 @@
-"""The stored chunks, and the layouts that can be made by joining them."""
+"""The stored chunks of a field, and the layouts that can be made by joining them.
+
+A field is n samples (rows) × p cells (columns), from one or more variables. A ``Tiling`` cuts a
+variable's samples, or its grid of cells, into rectangular tiles. A *layout* joins chunks into
+*panels*: the parts of the data that a task holds at once.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,10 +16,19 @@ from teraeof.sources.field import Field
 from teraeof.sources.readers import Footprint
 from teraeof.sources.tiling import Tiling
 
-_PANEL_BYTES = 64e6
-_LONE_CHUNK_BYTES = 16e6
-_LEAST_MAP_CELLS = 2**14
-_PANEL_ROWS = 128  # below this, adding a panel's product to the total costs as much as making it
+_PANEL_BYTES = 64e6  # the usual upper limit
+_SMALL_PANEL_BYTES = 4e6  # panels are made no smaller than this just to have more of them
+_PANELS_IN_A_THREADS_MEMORY = 4
+_PANELS_PER_THREAD = 16
+
+# With fewer rows than this, adding a panel's product to the total costs as much as making it. To
+# reach that height, panels may be larger and fewer than usual.
+_TALL_PANEL_ROWS = 128
+_TALL_PANEL_GROWTH = 4
+_TALL_PANELS_PER_THREAD = 8
+
+_LONE_CHUNK_BYTES = 16e6  # a chunk of this size makes a panel of series by itself
+_MAP_TILE_CELLS = 2**14  # in panels of maps, narrow chunks are joined up to at least this width
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,90 +36,151 @@ class Chunking:
     """All that the planner knows of a field: each variable's chunks, and how they are reached."""
 
     rows: tuple[Tiling, ...]
+    """For each variable, its chunks along the samples."""
     columns: tuple[Tiling, ...]
+    """For each variable, its chunks over the cells."""
     is_remote: bool
-    is_dask: bool  # then every chunk is a task of its own
-    is_slow: bool  # to read, beside a copy on a local disk
-    is_packed: bool  # in 16 bits
-    decoded_bytes: float  # in one read
-    chunk_bytes: float  # of a whole one, however little of it is selected
-    count_tasks: Callable[[], int]  # that compute the chunks of Dask arrays
-    footprint: Footprint  # of the reductions
-    decodings: int = 1  # of each chunk in a pass, where tiles are narrower than chunks
+    is_dask: bool
+    """Whether the values come from a Dask array, so that every chunk is a task of its own."""
+    is_slow: bool
+    """Whether the source is slower to read than a copy on a local disk."""
+    is_packed: bool
+    """Whether every variable is stored as 16-bit integers."""
+    decoded_bytes: float
+    """What one read of the field decodes, before any selection within chunks or reduction."""
+    chunk_bytes: float
+    """The size of a chunk that is decoded whole, however little of it is selected."""
+    count_tasks: Callable[[], int]
+    """Returns the number of tasks that compute the chunks of Dask arrays."""
+    footprint: Footprint
+    """The memory that the means and filters need, if any are applied on reading."""
+    decodings: int = 1
+    """How often a pass decodes each chunk. That is more than once if chunks are cut into pieces."""
 
     @classmethod
     def of(cls, field: Field) -> "Chunking":
-        rows = tuple(part.chunks(part.sample_dims) for part in field.parts)
-        columns = tuple(part.chunks(part.space_dims) for part in field.parts)
-        parts, readers = field.parts, [part.backend.reader for part in field.parts]
-        decoded = sum(part.decoded_bytes for part in parts)
-        is_wasteful = decoded >= 2 * field.n * field.p * field.precision.itemsize
+        """Return the chunking of a field, from its metadata."""
+        parts = field.parts  # one for each variable
+        readers = [part.backend.reader for part in parts]
+
+        decoded_bytes = sum(part.decoded_bytes for part in parts)
+        used_bytes = field.n * field.p * field.precision.itemsize
+        is_wasteful = decoded_bytes >= 2 * used_bytes
+
+        footprints = [reader.footprint() for reader in readers]
+        total_footprint = Footprint(
+            fixed=sum(footprint.fixed for footprint in footprints),
+            per_value=sum(footprint.per_value for footprint in footprints),
+            per_cell=sum(footprint.per_cell for footprint in footprints),
+        )
         return cls(
-            rows,
-            columns,
+            rows=tuple(part.chunks(part.sample_dims) for part in parts),
+            columns=tuple(part.chunks(part.space_dims) for part in parts),
             is_remote=any(reader.is_remote for reader in readers),
             is_dask=any(part.backend.graph for part in parts),
             is_slow=is_wasteful or any(reader.is_slow for reader in readers),
             is_packed=all(part.levels is not None for part in parts),
-            decoded_bytes=decoded,
+            decoded_bytes=decoded_bytes,
             chunk_bytes=max(reader.chunk_bytes for reader in readers),
             count_tasks=lambda: count_tasks([part.backend for part in parts]),
-            footprint=Footprint(*map(sum, zip(*(one.footprint() for one in readers), strict=True))),
+            footprint=total_footprint,
         )
 
     @cached_property
     def stored(self) -> Layout:
-        """The layout with a panel for each chunk."""
+        """The layout that has one panel for each chunk."""
         return Layout("tiles", self.rows, self.columns)
 
-    def cut_freely(self) -> "Chunking":
-        """As if every cell were stored apart."""
-        return replace(self, columns=tuple(Tiling.of_single(one.shape) for one in self.columns))
+    def largest_chunk_bytes(self, itemsize: int) -> float:
+        """Return the size of the largest chunk: as stored, or with values of that many bytes."""
+        return max(itemsize * self.stored.largest_panel, self.chunk_bytes)
 
     def cut_into(self, pieces: int) -> "Chunking":
-        """With narrower tiles, for each of which a chunk is decoded again."""
-        columns = tuple(one.cut_into(pieces) for one in self.columns)
+        """Return the chunking with each chunk's cells in that many pieces, each decoded anew."""
+        columns = tuple(tiling.cut_into(pieces) for tiling in self.columns)
         return replace(self, columns=columns, decodings=pieces, is_slow=True)
 
-    def rechunked(self, values: float) -> "Chunking":
-        """As if the data were stored in runs of about that many values, samples first."""
-        columns = tuple(one.merged(values) for one in self.cut_freely().columns)
-        pairs = zip(self.rows, columns, strict=True)
-        rows = tuple(Tiling.of_single(r.shape).merged(values / c.largest) for r, c in pairs)
-        return replace(self, rows=rows, columns=columns, chunk_bytes=0)
+    def with_chunks_of(self, values: float) -> "Chunking":
+        """Return the chunking that the data would have in chunks of about that many values.
 
-    def layout(self, kind: PanelKind, have: Resources, itemsize: int, shrink: float) -> Layout:
+        Such a chunk has as much of a map as fits, and then as many samples as fit.
+        """
+        new_rows = []
+        new_columns = []
+        for rows, columns in zip(self.rows, self.columns, strict=True):
+            cells = Tiling.of_single(columns.shape).merged(values)
+            samples = Tiling.of_single(rows.shape).merged(values / cells.largest)
+            new_rows.append(samples)
+            new_columns.append(cells)
+        return replace(self, rows=tuple(new_rows), columns=tuple(new_columns), chunk_bytes=0)
+
+    def layout(
+        self, kind: PanelKind, resources: Resources, itemsize: int, shrinkage: float
+    ) -> Layout:
         """Join chunks into panels of that kind, with enough of them to keep every thread busy.
 
-        A panel has up to 64 MB over ``shrink``, or four times that if it needs it to be tall.
+        A panel has up to 64 MB over ``shrinkage``, or four times that if it needs it to be tall.
         """
-        n, p = self.stored.n, self.stored.p
-        room = min(_PANEL_BYTES, have.budget / have.threads / 4) / shrink / itemsize
-        target = min(room, max(n * p / (16 * have.slots), 4e6 / itemsize))
+        thread_memory = resources.budget / resources.threads
+        max_bytes = min(_PANEL_BYTES, thread_memory / _PANELS_IN_A_THREADS_MEMORY)
+        max_values = max_bytes / shrinkage / itemsize
 
-        def rows_beside(rows: Tiling, cells: int) -> Tiling:
-            tall = min(_PANEL_ROWS * cells, 4 * room, n * p / (8 * have.slots))
-            return rows.merged(max(target, tall) / cells)
-
-        def joined(columns: Tiling, cells: float) -> Tiling:
-            # Chunks that were cut to save memory must not be joined again.
-            return columns if self.decodings > 1 else columns.merged(cells)
+        all_values = self.stored.n * self.stored.p
+        for_busy_threads = all_values / (_PANELS_PER_THREAD * resources.slots)
+        panel_values = min(max_values, max(for_busy_threads, _SMALL_PANEL_BYTES / itemsize))
+        tall_panel_values = min(
+            _TALL_PANEL_GROWTH * max_values,
+            all_values / (_TALL_PANELS_PER_THREAD * resources.slots),
+        )
 
         if kind == "maps":
-            rows = rows_beside(reduce(Tiling.shared_with, self.rows), p)
-            cells = max(target / rows.largest, _LEAST_MAP_CELLS)
-            columns = tuple(joined(one, cells) for one in self.columns)
-            return Layout(kind, (rows,) * len(columns), columns)
-
+            return self._layout_of_maps(panel_values, tall_panel_values)
         if kind == "series":
-            # Chunks side by side must be copied into their panel; a lone one is decoded in place.
-            is_lone = self.stored.largest_panel * itemsize >= _LONE_CHUNK_BYTES
-            columns = tuple(joined(one, 0 if is_lone else target / n) for one in self.columns)
-            return Layout(kind, tuple(rows.whole() for rows in self.rows), columns)
+            return self._layout_of_series(panel_values, itemsize)
+        return self._layout_of_tiles(panel_values, tall_panel_values)
 
-        all_rows, all_columns = [], []
-        for rows, stored_columns in zip(self.rows, self.columns, strict=True):
-            height = max(rows.largest, min(_PANEL_ROWS, n))
-            all_columns.append(joined(stored_columns, target / height))
-            all_rows.append(rows_beside(rows, all_columns[-1].largest))
-        return Layout(kind, tuple(all_rows), tuple(all_columns))
+    def _layout_of_maps(self, panel_values: float, tall_panel_values: float) -> Layout:
+        """Return a layout whose panels have every cell of every variable, for some samples."""
+        common_rows = reduce(Tiling.shared_with, self.rows)  # these cut no variable's chunks
+        rows = _join_rows(common_rows, self.stored.p, panel_values, tall_panel_values)
+
+        tile_cells = max(panel_values / rows.largest, _MAP_TILE_CELLS)
+        tiles = tuple(self._join_columns(columns, tile_cells) for columns in self.columns)
+        return Layout("maps", (rows,) * len(tiles), tiles)
+
+    def _layout_of_series(self, panel_values: float, itemsize: int) -> Layout:
+        """Return a layout whose panels have every sample, for some cells."""
+        # Chunks side by side must be copied into their panel; a lone one is decoded in place.
+        if self.stored.largest_panel * itemsize >= _LONE_CHUNK_BYTES:
+            tile_cells = 0.0
+        else:
+            tile_cells = panel_values / self.stored.n
+
+        tiles = tuple(self._join_columns(columns, tile_cells) for columns in self.columns)
+        return Layout("series", tuple(rows.whole() for rows in self.rows), tiles)
+
+    def _layout_of_tiles(self, panel_values: float, tall_panel_values: float) -> Layout:
+        """Return a layout whose panels have some samples of some cells."""
+        all_rows = []
+        all_tiles = []
+        for rows, columns in zip(self.rows, self.columns, strict=True):
+            height = max(rows.largest, min(_TALL_PANEL_ROWS, self.stored.n))
+            tiles = self._join_columns(columns, panel_values / height)
+            all_tiles.append(tiles)
+            all_rows.append(_join_rows(rows, tiles.largest, panel_values, tall_panel_values))
+        return Layout("tiles", tuple(all_rows), tuple(all_tiles))
+
+    def _join_columns(self, columns: Tiling, cells: float) -> Tiling:
+        """Join neighbouring chunks into tiles of up to about that many cells."""
+        if self.decodings > 1:  # chunks that were cut to save memory must not be joined again
+            return columns
+        return columns.merged(cells)
+
+
+def _join_rows(rows: Tiling, cells: int, panel_values: float, tall_panel_values: float) -> Tiling:
+    """Join consecutive chunks in time, for panels that are ``cells`` wide.
+
+    A panel gets about ``panel_values``, or up to ``tall_panel_values`` if it would be too thin.
+    """
+    to_be_tall = min(_TALL_PANEL_ROWS * cells, tall_panel_values)
+    return rows.merged(max(panel_values, to_be_tall) / cells)

@@ -81,7 +81,7 @@ def _other_remedies(chunking: Chunking, needs: Requirements, have: Resources) ->
     if modes:
         yield f"ask for fewer modes ({option}={modes})"
     chunk = max(chunking.stored.largest_panel * needs.dtype.itemsize, chunking.chunk_bytes)
-    small = chunking.rechunked(_SMALL_CHUNK_BYTES / needs.dtype.itemsize)
+    small = chunking.with_chunks_of(_SMALL_CHUNK_BYTES / needs.dtype.itemsize)
     if chunk > _SMALL_CHUNK_BYTES and works(chunking=small):
         shape = small.rows[0].tile_shape(0) + small.columns[0].tile_shape(0)
         yield f"store smaller chunks than {size_text(chunk)}, such as {shape}"

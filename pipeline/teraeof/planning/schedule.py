@@ -10,7 +10,7 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.planning.chunking import Chunking
-from teraeof.planning.layout import Layout, runs
+from teraeof.planning.layout import Layout, even_ranges
 from teraeof.planning.requirements import Requirements
 from teraeof.planning.resources import Resources
 from teraeof.solvers.coarse import PROBES
@@ -250,7 +250,7 @@ class Schedule:
         workers, batches = self.resources.workers, []
         for worker, panels in enumerate(self._deal):
             count = math.ceil(self.batch_count * len(panels) / self.layout.panels)
-            own = runs(panels.start, panels.stop, count) if panels else []
+            own = even_ranges(panels.start, panels.stop, count) if panels else []
             for number, run in enumerate(own):
                 batches.append(Batch(run, (worker + (number + 0.5) / len(own)) / workers))
         return batches
@@ -276,7 +276,7 @@ class Schedule:
         for first, end in pairwise(sorted(first_tiles)):
             strips = [strip for tile in by_tile[first:end] for strip in tile]
             count = math.ceil(self.shard_count * len(strips) / layout.strips)
-            shards += [strips[run.start : run.stop] for run in runs(0, len(strips), count)]
+            shards += [strips[run.start : run.stop] for run in even_ranges(0, len(strips), count)]
         return shards
 
     def shards_of(self, panels: range) -> tuple[int, ...]:
