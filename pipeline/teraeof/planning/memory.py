@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from teraeof.planning.resources import USABLE, size_text
+from teraeof.planning.resources import USABLE_SHARE, size_text
 from teraeof.planning.schedule import FAN_IN, Schedule
 from teraeof.planning.width import vector_length
 from teraeof.solvers.coarse import NOISE_SERIES
@@ -47,14 +47,14 @@ def fits_worker(schedule: Schedule) -> bool:
 
 
 def fits_client(schedule: Schedule) -> bool:
-    return total(on_client(schedule)) <= USABLE * schedule.resources.client_memory
+    return total(on_client(schedule)) <= USABLE_SHARE * schedule.resources.client_memory
 
 
 def limit_for(schedule: Schedule) -> float:
     """Return the least memory limit under which a worker holds the schedule."""
     kept = schedule.cache_memory
     room = kept / schedule.needs.cache_share
-    return (total(on_worker(schedule)) - kept + room) / USABLE
+    return (total(on_worker(schedule)) - kept + room) / USABLE_SHARE
 
 
 def left_for_cache(schedule: Schedule) -> float:

@@ -155,7 +155,7 @@ def _compact_form(chunking: Chunking, needs: Requirements) -> Form:
     if chunking.is_packed:
         return "packed"
     is_plain = needs.solver == "krylov" and not needs.own_width and needs.copies == 1
-    return "rounded" if needs.may_round and is_plain else "exact"
+    return "rounded" if needs.may_quantize and is_plain else "exact"
 
 
 def _cache_forms_to_try(chunking: Chunking, needs: Requirements) -> list[Form | None]:

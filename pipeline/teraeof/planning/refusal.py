@@ -9,7 +9,7 @@ from teraeof.planning import memory
 from teraeof.planning.chunking import Chunking
 from teraeof.planning.planner import best_schedule
 from teraeof.planning.requirements import Requirements
-from teraeof.planning.resources import USABLE, Resources, size_text
+from teraeof.planning.resources import USABLE_SHARE, Resources, size_text
 from teraeof.planning.schedule import Schedule
 from teraeof.sources.field import Field
 
@@ -26,7 +26,7 @@ def fitting_schedule(field: Field, needs: Requirements, have: Resources) -> Sche
         return nearest
     if memory.fits_worker(nearest):
         terms, where = memory.on_client(nearest), "on the client, and it has"
-        needed = memory.total(terms) / USABLE
+        needed = memory.total(terms) / USABLE_SHARE
     else:
         terms, where = memory.on_worker(nearest), "per worker, and each has"
         needed = memory.limit_for(nearest)
@@ -49,7 +49,7 @@ def _more_memory(schedule: Schedule, needs: Requirements) -> Iterator[str]:
             have = replace(have, memory=enough(memory.limit_for(schedule), have.memory))
         if not memory.fits_client(schedule):
             have = replace(
-                have, client_memory=enough(memory.total(memory.on_client(schedule)) / USABLE, 0)
+                have, client_memory=enough(memory.total(memory.on_client(schedule)) / USABLE_SHARE, 0)
             )
         if max(have.memory, have.client_memory) > _LARGEST_MACHINE_BYTES:
             return

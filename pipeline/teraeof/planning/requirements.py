@@ -1,4 +1,9 @@
-"""What an analysis tells the planner about itself."""
+"""What an analysis tells the planner about itself.
+
+An analysis makes *passes* over the n samples × p cells of the data. The first pass, the *survey*,
+finds each cell's *baseline*: its mean, seasonal cycle and trend. Each later one multiplies the data
+by a *block* of vectors. A task holds one *panel* of the data at a time.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,40 +16,81 @@ from teraeof.planning.layout import PanelKind
 
 @dataclass(frozen=True, eq=False)
 class Requirements:
-    """What an analysis asks of each pass. It names no layout: the planner chooses that."""
+    """What an analysis asks of its passes. It names no layout: the planner chooses that."""
 
     n_modes: int
     dtype: np.dtype[Any]
+    """The precision of the products."""
     solver: str = "auto"
+
+    # The cache, which keeps the data between passes
+
     cache: bool | str = "auto"
+    """The user's option: True, False, "auto" or "disk"."""
     scratch_folder: str | None = None
-    may_round: bool = False  # ``tol`` is loose enough for a cache of 16 bits a value
-    cache_share: float = 1  # of the room for a cache, where several fields are read side by side
-    companions: int = 0  # fields that are read beside the data
-    modes_option: str | None = "n_modes"  # what sets their number, where the user can
-    copies: int = 1  # columns multiplied for each vector: lags, or real and imaginary parts
-    own_width: Callable[[int], int] | None = None  # by number of modes, where no basis is kept
-    floats_per_cell: int = 4  # what the survey gathers
-    baseline_floats: int = 2  # of those that it leaves, for each cell
-    has_long_cycle: bool = False  # which is kept in the data's precision
-    kept_per_cell: Callable[[int], int] | None = None  # numbers, by modes, if not for patterns
-    broadcasts_state: bool = False  # passes take as many numbers for each cell as they sum
-    sums_by_cell: bool = True  # or only by sample, as in a projection
-    prefers_shards: bool = False  # its inputs by cell are on the workers already
-    scratch: float = 0.5  # working space of a kernel, in panels
-    vectors: Literal["series"] | None = None  # where the solver takes no others
-    gathers_cells: bool = False  # the client needs a value for every cell
-    has_start: bool = False  # the first block also holds an earlier result
-    passes: int | None = None  # in all, where no solver decides that
-    own_passes: int = 0  # that it makes beside the survey and the solver's
-    wants_coarse_copy: bool = False  # from the survey, for the solver to start from
-    links_cells: bool = False  # W joins any two cells, so that no strip can be multiplied alone
+    """Where a cache on disk goes. None leaves that to each worker."""
+    may_quantize: bool = False
+    """Whether ``tol`` is loose enough for a cache of 16 bits a value."""
+    cache_share: float = 1
+    """This field's share of the room for a cache, where several fields are read side by side."""
+
+    # The solver
+
+    modes_option: str | None = "n_modes"
+    """The option that sets the number of modes, for messages. None if the user has no say."""
+    copies: int = 1
+    """The columns multiplied for each vector: one for each lag, or real and imaginary parts."""
+    own_width: Callable[[int], int] | None = None
+    """The block's width for a number of modes, if the method has a solver that keeps no basis."""
+    vectors: Literal["series"] | None = None
+    """Set if the solver's vectors must be time series. None allows maps too."""
+    has_start: bool = False
+    """Whether the first block also holds the modes of an earlier result."""
+    wants_coarse_copy: bool = False
+    """Whether the survey should make a low-resolution copy for the solver to start from."""
+    passes: int | None = None
+    """The number of passes in all, or None if that depends on the solver."""
+    own_passes: int = 0
+    """The passes that the method makes beside the survey and the solver's."""
+
+    # What a task holds
+
+    companions: int = 0
+    """The number of ancillary fields that are read beside the data, such as entry weights."""
+    scratch: float = 0.5
+    """The working memory of a task, as a multiple of the data that it is working on."""
+
+    # What is held for each cell
+
+    floats_per_cell: int = 4
+    """The numbers that the survey sums for each cell."""
+    baseline_floats: int = 2
+    """The numbers that the survey leaves for each cell."""
+    has_long_cycle: bool = False
+    """Whether the seasonal cycle has so many terms that it is kept in the data's precision."""
+    kept_per_cell: Callable[[int], int] | None = None
+    """The numbers kept for each cell, for a number of modes. None if there are only patterns."""
+    broadcasts_state: bool = False
+    """Whether passes are sent as many numbers for each cell as they sum."""
+    sums_by_cell: bool = True
+    """Whether passes sum anything for each cell. A projection sums only for each sample."""
+    prefers_shards: bool = False
+    """Whether to leave the values by cell on the workers, as when they are there already."""
+    gathers_cells: bool = False
+    """Whether the client needs a value for every cell."""
+    links_cells: bool = False
+    """Whether the weights W can join any two cells, so that no cells can be multiplied alone."""
+
+    @property
+    def uses_krylov(self) -> bool:
+        """Whether the Krylov eigensolver runs, and not a solver of the method's own."""
+        return self.solver == "krylov" and not self.own_width
 
     @property
     def kinds(self) -> tuple[PanelKind, ...]:
-        """The kinds of panel that can serve."""
-        # Only the direct solver multiplies maps of several copies.
-        has_copies = self.copies > 1 and self.solver != "direct"
-        if self.vectors == "series" or has_copies or self.solver == "coarse":
+        """The kinds of panel that can serve: of whole maps, of whole series, or of tiles."""
+        if self.vectors == "series" or self.solver == "coarse":
+            return ("series", "tiles")
+        if self.copies > 1 and self.solver != "direct":  # only it multiplies maps of several copies
             return ("series", "tiles")
         return ("maps", "series", "tiles")

@@ -1,4 +1,4 @@
-"""The threads and memory that a plan may use."""
+"""The threads, memory and disk space that a plan may use. All sizes are in bytes."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -6,10 +6,14 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-PROCESS_BYTES = 160e6  # a worker with NumPy, xarray and Zarr loaded
-_PASSING_BYTES = 80e6  # BLAS's buffers, Dask's messages, and what the allocator holds back
-USABLE = 0.7  # Dask starts spilling at 70% of a worker's limit
-_UNPAUSED = 0.78  # and pauses the worker at 80%
+_LIBRARY_BYTES = 160e6  # a worker with NumPy, xarray and Zarr loaded
+_BUFFER_BYTES = 80e6  # BLAS's buffers, Dask's messages, and freed memory not yet given back
+
+USABLE_SHARE = 0.7  # Dask starts spilling to disk at 70% of a worker's limit
+_UNPAUSED_SHARE = 0.78  # and pauses the worker at 80%
+
+_CGROUP_LIMIT_FILES = ("memory.max", "memory/memory.limit_in_bytes")  # cgroup versions 2 and 1
+_SIZE_UNITS = ("B", "kB", "MB", "GB", "TB", "PB")
 
 
 @dataclass(frozen=True)
@@ -18,40 +22,54 @@ class Resources:
 
     workers: int
     threads: int  # of each worker
-    memory: float  # of each worker
+    memory: float  # the limit of each worker
     client_memory: float
-    in_process: bool
-    disk: float | None = None  # free for each worker's scratch, where that has been looked up
+    in_process: bool  # there is no cluster: this process is the client and the only worker
+    disk: float | None = None  # free for each worker's scratch files; None if not looked up
     in_use: float = 0  # what the fullest worker holds already, beyond its libraries
 
     @property
     def slots(self) -> int:
+        """The threads of all workers together, which is how many tasks can run at once."""
         return self.workers * self.threads
 
     @property
     def overhead(self) -> float:
-        """What is not arrays. This process has its libraries already, and is the client too."""
-        if self.in_process:
-            return min(1.5 * _PASSING_BYTES, (1 - USABLE) / 2 * self.memory)
-        return PROCESS_BYTES + _PASSING_BYTES
+        """The memory that a worker needs for other things than arrays."""
+        if not self.in_process:
+            return _LIBRARY_BYTES + _BUFFER_BYTES
+
+        # This process has its libraries already, but it needs the client's buffers too.
+        headroom = (1 - USABLE_SHARE) / 2 * self.memory
+        return min(1.5 * _BUFFER_BYTES, headroom)
 
     @property
     def budget(self) -> float:
-        """The bytes that one worker may fill with arrays."""
+        """The memory that one worker may fill with arrays."""
         if self.in_process:
-            return USABLE * self.memory
-        return min(USABLE * self.memory - PROCESS_BYTES, _UNPAUSED * self.memory - self.overhead)
+            return USABLE_SHARE * self.memory
+
+        before_spilling = USABLE_SHARE * self.memory - _LIBRARY_BYTES
+        before_pausing = _UNPAUSED_SHARE * self.memory - self.overhead
+        return min(before_spilling, before_pausing)
 
 
 def machine_memory() -> float:
+    """Return the memory that is available here, or the container's limit if that is less."""
     limits = [float(psutil.virtual_memory().available)]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+    for name in _CGROUP_LIMIT_FILES:
         path = Path("/sys/fs/cgroup", name)
-        if path.exists() and (text := path.read_text().strip()).isdigit():
+        if not path.exists():
+            continue
+        text = path.read_text().strip()
+        if text.isdigit():  # it is "max" where there is no limit
             limits.append(float(text))
     return min(limits)
 
 
 def size_text(size: float) -> str:
-    power = int(np.clip(np.log10(max(size, 1) * 1.0005) // 3, 0, 5))
-    return f"{size / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
+    """Return a number of bytes as text with three digits, such as "1.84 GB"."""
+    # From 999.5 up, three digits would round to 1000, so the next unit is taken.
+    digits = np.log10(max(size, 1) * 1.0005)
+    power = int(np.clip(digits // 3, 0, len(_SIZE_UNITS) - 1))
+    return f"{size / 1000**power:.3g} {_SIZE_UNITS[power]}"

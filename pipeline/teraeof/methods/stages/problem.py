@@ -62,7 +62,7 @@ class Opened:
         dtype = np.dtype(float) if precise else self.field.precision
         needs = Requirements(n_modes, dtype, options.solver, options.cache)
         folder = None if options.scratch is None else os.fspath(options.scratch)
-        needs = replace(needs, scratch_folder=folder, may_round=not precise and not full)
+        needs = replace(needs, scratch_folder=folder, may_quantize=not precise and not full)
         needs = replace(needs, floats_per_cell=self.preparation.floats_per_cell, gathers_cells=full)
         needs = replace(needs, baseline_floats=self.preparation.baseline_floats)
         needs = replace(needs, has_long_cycle=self.preparation.has_long_cycle)
