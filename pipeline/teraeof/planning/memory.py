@@ -190,7 +190,7 @@ def _basis_vectors(schedule: Schedule) -> int:
     needs = schedule.needs
     vectors = _WORKING_BLOCKS * max(schedule.block, needs.n_modes)
     if needs.solver == "krylov" and not needs.own_width:
-        vectors += 2 * basis_size(needs.n_modes, schedule.spare)  # and their images
+        vectors += 2 * basis_size(needs.n_modes, schedule.oversampling)  # and their images
     return vectors
 
 
@@ -235,5 +235,5 @@ def _coarse_copy(schedule: Schedule, copies: float) -> float:
     """Return the bytes of that many copies, with the blocks that several tasks return."""
     if not schedule.coarse_blocks:
         return 0
-    blocks = copies * schedule.coarse_blocks + schedule.repeated_blocks
+    blocks = copies * schedule.coarse_blocks + schedule.repeated_coarse_blocks
     return 2 * blocks * schedule.layout.n * schedule.needs.dtype.itemsize

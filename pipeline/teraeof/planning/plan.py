@@ -65,9 +65,9 @@ def typical_passes(schedule: Schedule) -> int:
         return needs.passes
 
     steps = _TYPICAL_STEPS[needs.solver]
-    if needs.solver == "krylov" and schedule.spare > _VERY_WIDE and not needs.own_width:
+    if needs.solver == "krylov" and schedule.oversampling > _VERY_WIDE and not needs.own_width:
         steps -= 1
-    elif needs.solver == "krylov" and schedule.spare < _NARROW:
+    elif needs.solver == "krylov" and schedule.oversampling < _NARROW:
         steps += 1
 
     # One more turns series into maps: the start for panels of maps, and else the patterns.
@@ -127,7 +127,7 @@ def explanation(schedule: Schedule) -> str:
 def _cache_text(schedule: Schedule) -> str:
     if not (share := schedule.cached_share):
         return ""
-    on_disk = min(schedule.disk, schedule.cache_need - schedule.cache_memory)
+    on_disk = min(schedule.disk, schedule.full_cache_bytes - schedule.cache_memory)
     places = ["in memory"] * bool(schedule.cache_memory)
     places += [f"on disk ({size_text(on_disk)} a worker)"] * bool(on_disk)
     form = {"packed": ", packed as stored", "rounded": ", in 16 bits"}.get(str(schedule.form), "")

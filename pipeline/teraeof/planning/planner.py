@@ -187,8 +187,8 @@ def _with_what_is_left(schedule: Schedule) -> Schedule:
         return schedule
     cached = replace(schedule, form=_compact_form(chunking, needs))
     left, disk = memory.left_for_cache(cached), _disk(chunking, needs, schedule.resources)
-    spare = max(min(left, cached.cache_need), 0) * (needs.cache == "auto")
-    cached = replace(cached, spare_memory=spare, disk=disk * (spare < cached.cache_need))
+    spare = max(min(left, cached.full_cache_bytes), 0) * (needs.cache == "auto")
+    cached = replace(cached, partial_cache_memory=spare, disk=disk * (spare < cached.full_cache_bytes))
     is_worthwhile = cached.cached_share >= _WORTHWHILE_SHARE or needs.cache == "disk"
     return cached if is_worthwhile and memory.fits(cached) else schedule
 

@@ -1,4 +1,13 @@
-"""One way to run an analysis: its layout and block, and how the work is shared among workers."""
+"""One way to run an analysis: the planner's decisions, and the sizes that follow from them.
+
+The data X are n samples × p cells. A *layout* cuts them into *panels*, which a task holds one at a
+time, and cuts the cells into *strips*. Panels with the same cells are a *group*. A task works
+through a *batch* of panels, and a *shard* is a few strips whose values travel together between
+workers. Each pass multiplies X by a *block* of vectors. The first pass, the *survey*, also makes a
+low-resolution *coarse copy* of X for the solver to start from.
+
+All sizes are in bytes.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,33 +24,47 @@ from teraeof.planning.requirements import Requirements
 from teraeof.planning.resources import Resources
 from teraeof.solvers.coarse import PROBES
 
-Form = Literal["exact", "packed", "rounded"]  # floats, the source's own 16 bits, or 16 of ours
+# How the cache encodes values: as floats, in the source's own 16 bits, or quantized to 16 by us.
+Form = Literal["exact", "packed", "rounded"]
 
-ROUNDED_ROWS = 128  # that share a cell's lowest value and step
-FAN_IN = 4  # partial sums that one task of the tree adds up
+ROUNDED_ROWS = 128  # samples of a cell that share an offset and a step in a quantized cache
+FAN_IN = 4  # partial sums that one task of the tree sum adds up
+_CACHE_MARGIN = 1.001
 
+# Strips and shards
 _STRIP_CELLS = (2**14, 2**17)  # the fewest that are worth a task, and the most
-_SHARD_BYTES = 256e6
+_NARROWEST_STRIP = 256  # cells, however short memory is
+_MAX_SHARD_BYTES = 256e6
+_SHARDS_IN_A_THREADS_MEMORY = 16
+_GAPPY_SHARDS_IN_A_THREADS_MEMORY = 48  # the algebra of a fit through gaps copies them many times
 _SHARDS_OF_A_GROUP = 16  # each worker that reads the group hands over a piece of every one
+
+# Batches
 _BEARABLE_EXCESS = 1.2  # of a worker's share over an even one, for the sake of whole groups
 _BATCH_BYTES = 500e6  # a few seconds' work
-_MOST_BATCHES = 20_000
-_MOST_DEPENDENCIES = 200_000  # of a pass's tasks on shards
+_BATCHES_PER_THREAD = 32  # enough that progress shows and the load evens out
+_CACHED_BATCHES_PER_THREAD = 2  # where each is tied to the worker that has its cache
+_MAX_BATCHES = 20_000
+_MAX_DEPENDENCIES = 200_000  # of a pass's tasks on shards
 
-# The coarse copy. A finer one saves steps, so it is worth more where a step reads the archive.
+# The coarse copy sums over blocks of neighbouring cells. A finer copy saves steps, so it is worth
+# more where each step reads the archive.
 _BLOCK_CELLS = {"cached": 32, "streamed": 16}
 _MOST_BLOCKS = {"cached": 2**13, "streamed": 2**14}
 _LEAST_BLOCKS = {"cached": 2**9, "streamed": 2**11}
+_BLOCKS_SHARED_BY_NEIGHBOURS = 3  # about so many, between two tasks that read narrow tiles
 _COARSE_RANK = 96  # leading series; those beyond the first block make the preconditioner
-_COARSE_SHARE, _LEADING_SHARE = 0.05, 0.02  # of the client's memory
-_RECEIPTS_SHARE = 0.1  # of the workers', which keep their parts of the copy until the survey ends
+_MIN_PRECONDITIONER_RANK = 32
+_COPY_SHARE_OF_CLIENT = 0.05  # of its memory
+_SERIES_SHARE_OF_CLIENT = 0.02
+_COPY_SHARE_OF_WORKERS = 0.1  # they keep their parts of the copy until the survey ends
 
 
 class Batch(NamedTuple):
-    """The run of panels that one task streams."""
+    """The consecutive panels that one task works through."""
 
     panels: range
-    place: float  # between 0 and 1, in the row of workers that it would be dealt out to
+    place: float  # its worker, as a position between 0 and 1 along the list of workers
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,254 +72,336 @@ class Schedule:
     """The planner's decisions. ``te.plan`` shows them as a ``Plan``."""
 
     chunking: Chunking
-    needs: Requirements  # with the solver and the precision settled
+    needs: Requirements
+    """What the analysis asked for, with the solver and the precision decided."""
     resources: Resources
     layout: Layout
     block: int
-    sharded: bool  # no process holds anything for all cells, and the result stays on the workers
-    form: Form | None = None  # of the cache, if there is one
-    in_memory: bool = False  # all of it
-    spare_memory: float = 0  # where it is not: what each worker keeps in memory, and on its disk
+    """The number of vectors that a pass multiplies."""
+    sharded: bool
+    """Whether no process holds values for all cells, so that the result stays on the workers."""
+    form: Form | None = None
+    """The encoding of the cache, or None if there is no cache."""
+    in_memory: bool = False
+    """Whether all the data are cached in memory."""
+    partial_cache_memory: float = 0
+    """If they are not, how much each worker caches in memory."""
     disk: float = 0
-    is_lean: bool = False  # fewer tasks run at once than there are threads, or chunks are cut
-
-    def in_strips(self) -> "Schedule":
-        """Return the schedule with strips whose sums are small, and enough for every thread."""
-        have = self.resources
-        fewest, most = _STRIP_CELLS
-        cells = min(max(math.ceil(self.layout.p / have.slots), fewest), most)
-
-        affordable = max(int(self._shard_room / 2 / self._shard_bytes_per_cell), 256)
-        return replace(self, layout=self.layout.in_strips(min(cells, affordable)))
+    """How much each worker may cache on its disk."""
+    is_lean: bool = False
+    """Whether memory is so short that threads stay idle, or that chunks are cut into pieces."""
 
     @property
     def size(self) -> int:
-        """The bytes of decoded data."""
+        """The size of the decoded data."""
         return self.layout.n * self.layout.p * self.needs.dtype.itemsize
 
     # The solver
 
     @property
-    def spare(self) -> int:
-        """The columns of a Krylov block beyond the modes."""
+    def oversampling(self) -> int:
+        """The columns of the block beyond the modes asked for."""
         return self.block - self.needs.n_modes
 
     @property
     def passes_per_step(self) -> int:
-        kind = self.layout.kind
-        is_fused = kind == "maps" or (kind == "series" and not self.needs.links_cells)
-        return 1 if is_fused else 2
+        """The passes that it takes to multiply by both X and Xᵀ."""
+        if self.layout.kind == "maps":
+            return 1
+        if self.layout.kind == "series" and not self.needs.links_cells:
+            return 1
+        return 2
 
     @property
     def has_basis_on_workers(self) -> bool:
         """Whether the solver's vectors are maps that stay on the workers."""
-        needs = self.needs
-        is_iterative = needs.solver != "direct" and not needs.own_width
-        return self.layout.kind == "maps" and is_iterative and not needs.gathers_cells
+        keeps_basis = self.needs.solver != "direct" and not self.needs.own_width
+        return keeps_basis and self.layout.kind == "maps" and not self.needs.gathers_cells
 
     @property
     def columns(self) -> int:
-        """The widest product of any pass."""
-        needs, width = self.needs, self.block
-        if needs.solver == "coarse":
-            width += PROBES
-        elif self.layout.kind != "maps" and not needs.own_width:
-            width = max(width, 2 * needs.n_modes)  # the last read takes patterns and residuals
-        return needs.copies * width
+        """The number of columns in the widest product of any pass."""
+        vectors = self.block
+        if self.needs.solver == "coarse":  # random series come along, to estimate the residuals
+            vectors += PROBES
+        elif self.layout.kind != "maps" and not self.needs.own_width:
+            # The last read makes each mode's pattern and its residual.
+            vectors = max(vectors, 2 * self.needs.n_modes)
+        return self.needs.copies * vectors
+
+    # The coarse copy
 
     @property
     def coarse_blocks(self) -> int:
-        """The blocks of cells in the survey's coarse copy, or 0 if it makes none."""
-        # Other solvers use it only for the lag products that straddle two panels.
-        is_start = self.needs.solver in ("krylov", "coarse")
-        cuts_record = any(len(rows) > 1 for rows in self.layout.rows)
-        if not (self.needs.wants_coarse_copy and (is_start or cuts_record)):
+        """The number of blocks of cells in the coarse copy, or 0 if the survey makes none."""
+        if not self._has_use_for_coarse_copy:
             return 0
 
-        is_cached = self.in_memory and self.needs.solver != "coarse"
-        pace = "cached" if is_cached else "streamed"
+        room_on_client = _COPY_SHARE_OF_CLIENT * self.resources.client_memory
+        room_on_workers = _COPY_SHARE_OF_WORKERS * self.resources.workers * self.resources.budget
+        affordable = int(min(room_on_client, room_on_workers) / self.coarse_block_bytes)
+
+        is_essential = self.needs.solver == "coarse"
+        if not is_essential and self.repeated_coarse_blocks > 2 * affordable:
+            return 0
+
+        pace = "cached" if self.in_memory and not is_essential else "streamed"
         wanted = max(self.layout.p // _BLOCK_CELLS[pace], _LEAST_BLOCKS[pace], 2 * self.block)
-
-        block_bytes = 2 * self.layout.n * self.needs.dtype.itemsize
-        have = self.resources
-        room = min(_COARSE_SHARE * have.client_memory, _RECEIPTS_SHARE * have.workers * have.budget)
-        affordable = int(room / block_bytes)
-        if self.repeated_blocks > 2 * affordable and self.needs.solver != "coarse":
-            return 0
         return max(min(wanted, affordable, _MOST_BLOCKS[pace], self.layout.p), 1)
 
     @property
-    def repeated_blocks(self) -> int:
-        """About how many more the tasks return, since those of narrow tiles share their blocks."""
-        return 3 * min(self.batch_count, len(self.layout.groups) - 1)
+    def _has_use_for_coarse_copy(self) -> bool:
+        """Whether the analysis asks for a coarse copy, and this schedule would use it."""
+        if not self.needs.wants_coarse_copy:
+            return False
+        if self.needs.solver in ("krylov", "coarse"):
+            return True
+        # Other solvers use it only for products of two consecutive samples in different panels.
+        return any(len(rows) > 1 for rows in self.layout.rows)
+
+    @property
+    def coarse_block_bytes(self) -> int:
+        """The size of the two time series that the coarse copy has for one block of cells."""
+        return 2 * self.layout.n * self.needs.dtype.itemsize
+
+    @property
+    def repeated_coarse_blocks(self) -> int:
+        """About how many blocks are returned a second time, by tasks that share them."""
+        borders_between_tasks = min(self.batch_count, len(self.layout.groups) - 1)
+        return _BLOCKS_SHARED_BY_NEIGHBOURS * borders_between_tasks
 
     @property
     def coarse_rank(self) -> int:
-        """How many leading series of the coarse copy are kept."""
-        affordable = int(_LEADING_SHARE * self.resources.client_memory / (8 * self.layout.n))
-        wanted = max(min(max(_COARSE_RANK, self.block + 32), affordable), self.block)
-        return min(wanted, 2 * self.coarse_blocks)
+        """How many leading time series of the coarse copy are kept."""
+        series_bytes = 8 * self.layout.n
+        affordable = int(_SERIES_SHARE_OF_CLIENT * self.resources.client_memory / series_bytes)
+        wanted = max(_COARSE_RANK, self.block + _MIN_PRECONDITIONER_RANK)
+
+        rank = max(min(wanted, affordable), self.block)
+        return min(rank, 2 * self.coarse_blocks)  # the copy has no more columns than that
 
     # What is held for each cell
 
     @property
     def product_floats(self) -> int:
         """The most numbers that a pass after the survey sums for each cell, in float64."""
-        needs = self.needs
-        if not needs.sums_by_cell:
+        requirements = self.needs
+        if not requirements.sums_by_cell:
             return 0
 
-        products = self.columns
-        is_fused = self.layout.kind == "series" and not needs.own_width and not needs.links_cells
-        if is_fused and needs.solver != "coarse":  # a step uses up Xᵀ·Y strip by strip
-            products = 2 * needs.n_modes * needs.copies
-        return products
+        is_iterative = not requirements.own_width and requirements.solver != "coarse"
+        if is_iterative and self.layout.kind == "series" and not requirements.links_cells:
+            # A step uses up its sums strip by strip, so only the last read's remain: each mode's
+            # pattern and residual.
+            return 2 * requirements.n_modes * requirements.copies
+        return self.columns
 
     @property
     def baseline_bytes(self) -> int:
-        """What stays of each cell after the survey, with its weight. A large cycle is narrowed."""
-        is_narrow = self.sharded or self.needs.has_long_cycle
-        term_bytes = self.needs.dtype.itemsize if is_narrow else 8
-        return 8 * 4 + term_bytes * (self.needs.baseline_floats - 2)
+        """The size of what the survey leaves for one cell: its statistics, cycle and weight."""
+        if self.sharded or self.needs.has_long_cycle:
+            bytes_per_term = self.needs.dtype.itemsize
+        else:
+            bytes_per_term = 8
 
-    @property
-    def _shard_room(self) -> float:
-        """The most bytes of one shard. The algebra of a fit through gaps copies it many times."""
-        have = self.resources
-        copies = 48 if self.needs.broadcasts_state else 16
-        return min(have.budget / have.threads / copies, _SHARD_BYTES)
-
-    @property
-    def _shard_bytes_per_cell(self) -> int:
-        if self.needs.sums_by_cell:
-            return max(8 * self.product_floats, 8 * self.needs.floats_per_cell, self.baseline_bytes)
-        return self.baseline_bytes + 8 * self.columns
+        # Every cell has four numbers in float64, two of which are counted in ``baseline_floats``.
+        further_terms = self.needs.baseline_floats - 2
+        return 4 * 8 + bytes_per_term * further_terms
 
     # The cache
 
     @property
-    def cache_need(self) -> float:
-        """The bytes that the fullest worker needs to keep all that it reads."""
-        layout, item = self.layout, self.needs.dtype.itemsize
-        per_value = item if self.form == "exact" else 2.0
+    def full_cache_bytes(self) -> float:
+        """The size of a cache of all the data that the fullest worker reads."""
+        layout = self.layout
+        itemsize = self.needs.dtype.itemsize
+
+        per_value: float = itemsize if self.form == "exact" else 2
         if self.form == "rounded":
-            ranges = max(map(len, layout.rows)) / layout.n + 1 / ROUNDED_ROWS
-            per_value += 2 * item * ranges
-        per_value += item * self.needs.companions
-        return math.ceil(1.001 * self._fullest_share * layout.n * layout.p * per_value)
+            # A cell gets a new offset and step in each panel, and after every few samples.
+            panels_in_time = max(len(rows) for rows in layout.rows)
+            offsets_per_value = panels_in_time / layout.n + 1 / ROUNDED_ROWS
+            per_value += 2 * itemsize * offsets_per_value
+        per_value += itemsize * self.needs.companions  # ancillary fields stay floats
+
+        return math.ceil(_CACHE_MARGIN * self._fullest_share * layout.n * layout.p * per_value)
 
     @property
     def cache_memory(self) -> float:
-        return self.cache_need if self.in_memory else self.spare_memory
+        """The size of the cache in the memory of the fullest worker."""
+        if self.in_memory:
+            return self.full_cache_bytes
+        return self.partial_cache_memory
 
     @property
     def cached_share(self) -> float:
-        return 0 if self.form is None else min(1, (self.cache_memory + self.disk) / self.cache_need)
+        """The fraction of the data that is cached, in memory or on disk."""
+        if self.form is None:
+            return 0
+        return min(1, (self.cache_memory + self.disk) / self.full_cache_bytes)
 
-    # Sharing the work
+    # Sharing the panels among workers
 
     @property
     def is_dealt(self) -> bool:
-        """Whether each worker is given its panels in advance, because memory counts on that.
+        """Whether each worker is assigned its panels in advance, because memory counts on that.
 
-        Otherwise a task goes to whichever worker is free, or has the chunks of a user's array.
+        Otherwise a task goes to whichever worker is free, or has the chunks of a user's Dask array.
         """
         if self.chunking.is_dask:
             return False
-        has_own_cells = self.sharded and self.needs.sums_by_cell and len(self.layout.groups) > 1
-        return has_own_cells or self.cached_share == 1
+        divides_cells = self.sharded and self.needs.sums_by_cell and len(self.layout.groups) > 1
+        return divides_cells or self.cached_share == 1
 
     @cached_property
-    def _deal(self) -> list[range]:
-        """An equal run of panels for each worker, in whole groups if that is nearly as even."""
-        layout, workers = self.layout, self.resources.workers
+    def _panels_by_worker(self) -> list[range]:
+        """An equal range of panels for each worker, in whole groups if that is nearly as even."""
+        layout = self.layout
+        workers = self.resources.workers
 
-        cuts, fullest = _even_cuts(layout.group_cells, workers)
-        if fullest * workers <= _BEARABLE_EXCESS and not self.in_memory:
-            cuts = layout.first_panels[cuts]
+        first_groups, fullest_share = _cut_evenly(layout.group_cells, workers)
+        if fullest_share * workers <= _BEARABLE_EXCESS and not self.in_memory:
+            first_panels = layout.first_panels[first_groups]
         else:
-            cuts, _ = _even_cuts(layout.shares, workers)
-        return [range(start, stop) for start, stop in pairwise(cuts.tolist())]
+            first_panels, _ = _cut_evenly(layout.shares, workers)
+        return [range(start, stop) for start, stop in pairwise(first_panels.tolist())]
 
     @cached_property
     def _fullest_share(self) -> float:
-        """The most of the data that one worker is dealt."""
-        starts = [panels.start for panels in self._deal if panels]
-        return float(np.add.reduceat(self.layout.shares, starts).max())
+        """The largest fraction of the data that is assigned to one worker."""
+        starts = [panels.start for panels in self._panels_by_worker if panels]
+        share_by_worker = np.add.reduceat(self.layout.shares, starts)
+        return float(share_by_worker.max())
 
     @cached_property
     def cells_dealt(self) -> int:
-        """The most cells that one worker's panels reach, if the panels are dealt."""
-        layout = self.layout
-        reached = (layout.groups_of(panels) for panels in self._deal if panels)
-        return int(max(layout.group_cells[one.start : one.stop].sum() for one in reached))
+        """The most cells that one worker's panels reach, if panels are assigned in advance."""
+        cells_by_worker = []
+        for panels in self._panels_by_worker:
+            if panels:
+                groups = self.layout.groups_of(panels)
+                cells_by_worker.append(self.layout.group_cells[groups.start : groups.stop].sum())
+        return int(max(cells_by_worker))
 
     @property
     def batch_count(self) -> int:
-        """About how many tasks read a pass: enough that its progress shows and its load evens."""
-        layout, slots = self.layout, self.resources.slots
+        """About how many tasks read the data in a pass."""
+        layout = self.layout
+        threads = self.resources.slots
         if self.chunking.is_dask:  # a task holds the chunks of all its panels at once
             return layout.panels
 
+        if self.in_memory and not self.resources.in_process:
+            min_per_thread = _CACHED_BATCHES_PER_THREAD
+        else:
+            min_per_thread = _BATCHES_PER_THREAD
+        wanted_per_thread = max(math.ceil(self.size / threads / _BATCH_BYTES), min_per_thread)
+
+        # Dask's graph has to stay small.
         shards_of_a_batch = math.ceil(self.shard_count / len(layout.groups))
-        most = min(_MOST_BATCHES, _MOST_DEPENDENCIES // shards_of_a_batch)
-        is_fixed = self.in_memory and not self.resources.in_process  # each worker has its own cache
-        for_each_slot = max(self.size / slots / _BATCH_BYTES, 2 if is_fixed else 32)
-        for_each_slot = max(min(math.ceil(for_each_slot), most // slots), 1)
-        return min(for_each_slot * slots, layout.panels)
+        max_batches = min(_MAX_BATCHES, _MAX_DEPENDENCIES // shards_of_a_batch)
+
+        per_thread = max(min(wanted_per_thread, max_batches // threads), 1)
+        return min(per_thread * threads, layout.panels)
 
     @cached_property
     def batches(self) -> list[Batch]:
-        workers, batches = self.resources.workers, []
-        for worker, panels in enumerate(self._deal):
+        """The batches of a pass, in the order of their panels."""
+        batches = []
+        for worker, panels in enumerate(self._panels_by_worker):
+            if not panels:
+                continue
             count = math.ceil(self.batch_count * len(panels) / self.layout.panels)
-            own = even_ranges(panels.start, panels.stop, count) if panels else []
-            for number, run in enumerate(own):
-                batches.append(Batch(run, (worker + (number + 0.5) / len(own)) / workers))
+            ranges = even_ranges(panels.start, panels.stop, count)
+            for number, batch_panels in enumerate(ranges):
+                within_worker = (number + 0.5) / len(ranges)
+                place = (worker + within_worker) / self.resources.workers
+                batches.append(Batch(batch_panels, place))
         return batches
+
+    # Strips and shards
+
+    def in_strips(self) -> "Schedule":
+        """Return the schedule with strips whose sums are small, and enough for every thread."""
+        min_cells, max_cells = _STRIP_CELLS
+        cells_per_thread = math.ceil(self.layout.p / self.resources.slots)
+        wanted = min(max(cells_per_thread, min_cells), max_cells)
+
+        half_a_shard = int(self._max_shard_bytes / 2 / self._shard_bytes_per_cell)
+        affordable = max(half_a_shard, _NARROWEST_STRIP)
+        return replace(self, layout=self.layout.in_strips(min(wanted, affordable)))
+
+    @property
+    def _max_shard_bytes(self) -> float:
+        """The largest size of one shard."""
+        if self.needs.broadcasts_state:
+            shards = _GAPPY_SHARDS_IN_A_THREADS_MEMORY
+        else:
+            shards = _SHARDS_IN_A_THREADS_MEMORY
+        return min(self.resources.budget / self.resources.threads / shards, _MAX_SHARD_BYTES)
+
+    @property
+    def _shard_bytes_per_cell(self) -> int:
+        """The most that a shard holds for one cell, in any pass."""
+        if not self.needs.sums_by_cell:  # a projection is sent baselines and patterns together
+            return self.baseline_bytes + 8 * self.columns
+        return max(8 * self.product_floats, 8 * self.needs.floats_per_cell, self.baseline_bytes)
 
     @property
     def shard_count(self) -> int:
         """About how many shards there are: enough to be small, and to keep the threads busy."""
-        layout, have = self.layout, self.resources
-        small = math.ceil(layout.p * self._shard_bytes_per_cell / self._shard_room)
-        busy = min(have.slots, _SHARDS_OF_A_GROUP * len(layout.groups))
-        return busy * max(math.ceil(small / busy), 1)
+        to_be_small = math.ceil(self.layout.p * self._shard_bytes_per_cell / self._max_shard_bytes)
+        busy_threads = min(self.resources.slots, _SHARDS_OF_A_GROUP * len(self.layout.groups))
+        per_thread = max(math.ceil(to_be_small / busy_threads), 1)
+        return busy_threads * per_thread
 
     @cached_property
     def shards(self) -> list[list[int]]:
-        """The strips whose values travel together. None spans two workers' groups."""
+        """The strips of each shard. No shard has strips from two workers' groups."""
         layout = self.layout
-        by_tile = layout.strips_by_tile
-        first_tiles = {0, len(by_tile)}
+        strips_by_tile = layout.strips_by_tile
+
+        # Except in panels of maps, a group is one tile of cells.
+        borders = {0, len(strips_by_tile)}
         if layout.kind != "maps":
-            first_tiles |= {layout.groups_of(panels).start for panels in self._deal if panels}
+            borders |= {
+                layout.groups_of(panels).start for panels in self._panels_by_worker if panels
+            }
 
         shards = []
-        for first, end in pairwise(sorted(first_tiles)):
-            strips = [strip for tile in by_tile[first:end] for strip in tile]
+        for first_tile, end_tile in pairwise(sorted(borders)):
+            strips = [strip for tile in strips_by_tile[first_tile:end_tile] for strip in tile]
             count = math.ceil(self.shard_count * len(strips) / layout.strips)
-            shards += [strips[run.start : run.stop] for run in even_ranges(0, len(strips), count)]
+            for places in even_ranges(0, len(strips), count):
+                shards.append(strips[places.start : places.stop])
         return shards
 
     def shards_of(self, panels: range) -> tuple[int, ...]:
-        """Return the shards that a run of panels reaches."""
-        reached = (self._shards_by_group[group] for group in self.layout.groups_of(panels))
-        return tuple(sorted(set().union(*reached)))
+        """Return the shards that have cells in a range of panels."""
+        shards: set[int] = set()
+        for group in self.layout.groups_of(panels):
+            shards |= self._shards_by_group[group]
+        return tuple(sorted(shards))
 
     @cached_property
     def _shards_by_group(self) -> list[set[int]]:
+        """For each group of panels, the shards that have its cells."""
         shard_of = {strip: shard for shard, strips in enumerate(self.shards) for strip in strips}
-        by_tile = self.layout.strips_by_tile
+        strips_by_tile = self.layout.strips_by_tile
         return [
-            {shard_of[strip] for tile in group for strip in by_tile[tile]}
+            {shard_of[strip] for tile in group for strip in strips_by_tile[tile]}
             for group in self.layout.groups
         ]
 
 
-def _even_cuts(sizes: Array, count: int) -> tuple[Array, float]:
-    """Cut a row of things into runs of about equal size. Also return the largest run's share."""
-    ends = np.r_[0, np.cumsum(sizes)] / sizes.sum()
-    middles = (ends[:-1] + ends[1:]) / 2
-    cuts = np.searchsorted(middles, np.arange(count + 1) / count)
-    return cuts, float(np.diff(ends[cuts]).max())
+def _cut_evenly(sizes: Array, count: int) -> tuple[Array, float]:
+    """Cut a row of items with those sizes into ``count`` ranges of about equal size.
+
+    Return the first item of each range, followed by the number of items; and the largest range's
+    share of the total size. An item goes to the range in which its middle falls.
+    """
+    edges = np.r_[0, np.cumsum(sizes)] / sizes.sum()
+    middles = (edges[:-1] + edges[1:]) / 2
+    first_items = np.searchsorted(middles, np.arange(count + 1) / count)
+    shares = np.diff(edges[first_items])
+    return first_items, float(shares.max())

@@ -54,13 +54,13 @@ def solver_for(surveyed: Surveyed, operator: Covariance, count: int) -> Solver:
 
     start = FirstBlock(known, known.shape[1])
     if coarse is not None:
-        vectors = coarse.start(count + schedule.spare - known.shape[1], count, rng)
+        vectors = coarse.start(count + schedule.oversampling - known.shape[1], count, rng)
         series = np.divide(vectors, operator.root, out=0 * vectors, where=operator.root > 0)
         is_cheap = schedule.in_memory and not operator.on_maps
         start = FirstBlock(
             np.hstack([known, series]), known.shape[1], coarse.preconditioned, is_cheap
         )
-    return Krylov(operator, start, schedule.spare, journal, rng)
+    return Krylov(operator, start, schedule.oversampling, journal, rng)
 
 
 def _coarse_width(surveyed: Surveyed) -> int:
