@@ -29,7 +29,7 @@ def fitting_schedule(field: Field, needs: Requirements, have: Resources) -> Sche
         needed = memory.total(terms) / USABLE_SHARE
     else:
         terms, where = memory.on_worker(nearest), "per worker, and each has"
-        needed = memory.limit_for(nearest)
+        needed = memory.worker_limit_needed(nearest)
     limit = have.client_memory if memory.fits_worker(nearest) else have.memory
     remedies = [*_more_memory(nearest, needs), *_other_remedies(chunking, needs, have)]
     raise InputError(
@@ -46,7 +46,7 @@ def _more_memory(schedule: Schedule, needs: Requirements) -> Iterator[str]:
     had = have = schedule.resources
     for _ in range(_RAISES):
         if not memory.fits_worker(schedule):
-            have = replace(have, memory=enough(memory.limit_for(schedule), have.memory))
+            have = replace(have, memory=enough(memory.worker_limit_needed(schedule), have.memory))
         if not memory.fits_client(schedule):
             have = replace(
                 have, client_memory=enough(memory.total(memory.on_client(schedule)) / USABLE_SHARE, 0)
