@@ -1,226 +1,314 @@
-"""The search for the fastest schedule that fits in memory."""
+"""The search for the fastest schedule that fits in memory.
+
+A *schedule* says how to run an analysis. Above all, it says what part of the data one task holds
+at once (a *panel* of whole maps, of whole time series, or of a rectangular tile), and how many
+vectors each pass over the data multiplies (the *block*).
+
+The planner begins with the fastest schedule. While that does not fit, it gives up speed in this
+order:
+
+1. It shrinks the panels.
+2. It *shards* the patterns: they stay on the workers, and the client never gathers them. (Where
+   they would be sharded anyway, it tries gathering them instead.)
+3. It narrows the block, by lowering the *oversampling*: the columns beyond the modes asked for.
+4. It accepts slow panels: those of only a few samples, or too few to keep all threads busy.
+5. It accepts panels that take two passes for each step of the solver.
+6. It caches 16 bits a value in place of floats, and then stops holding all the data in memory.
+7. It runs fewer tasks at once than a worker has threads.
+8. It cuts the stored chunks into pieces, and so decodes each chunk several times in a pass.
+
+After each compromise, the lesser ones are undone and tried again from the start.
+"""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import chain, product
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
 from teraeof.planning import memory
+from teraeof.planning.caching import compact_encoding, disk_for_cache, with_partial_cache
 from teraeof.planning.chunking import Chunking
+from teraeof.planning.cost import cost
 from teraeof.planning.layout import Layout, PanelKind
 from teraeof.planning.requirements import Requirements
 from teraeof.planning.resources import Resources
 from teraeof.planning.schedule import Form, Schedule
-from teraeof.planning.width import (
-    SPARE_STREAMED,
-    block_width,
-    choose_solver,
-    spare_columns,
-    vector_length,
-)
+from teraeof.planning.width import block_width, choose_solver, oversampling_to_try
 
-_GATHERED_BYTES = 500e6  # larger patterns stay on the workers where they can
-_DISK_UNASKED, _DISK_ASKED_FOR = 0.5, 0.9  # of the free space
-_WORTHWHILE_SHARE = 0.1  # of the data; to cache less saves too little to fill the memory for
-_PIECES = (2, 3, 4, 6, 8, 12, 16)  # that a chunk may be cut into
-_NARROWEST_TILE = 1024
-# Rows. Each panel costs a sweep through the whole block and its sum, so a pass over single maps
-# takes tens of times as long as one over panels of fifteen.
-_THIN_BELOW = 32, 8
-_SECOND_PASS = 0.2  # what it adds to a step that its two products are made apart
+_LARGEST_GATHERED_PATTERNS = 500e6  # bytes; larger patterns stay on the workers where they can
+_SMALL_GRAM_SIZE = 500  # rows of a Gram matrix that the direct solver may always form
+_SMALLEST_CACHED_BYTES = 2  # for each value, in the most compact cache
+
+# Each panel costs a sweep through the whole block and its sum, so a pass over single maps takes
+# tens of times as long as one over panels of fifteen.
+_THIN_PANEL_ROWS = 32
+_VERY_THIN_PANEL_ROWS = 8
+_FAST, _SLOW, _VERY_SLOW = "fast", "slow", "very slow"  # the grades that panels are given
+
+# The last resorts.
+_MAX_THREAD_HALVINGS = 7
+_PIECES_OF_A_CHUNK = (2, 3, 4, 6, 8, 12, 16)
+_NARROWEST_TILE = 1024  # cells in one such piece
 
 
-def best_schedule(chunking: Chunking, needs: Requirements, have: Resources) -> Schedule:
-    """The fastest that fits or, if none does, the one that comes nearest."""
-    if needs.solver == "auto":
-        n, p = chunking.stored.n, chunking.stored.p * needs.copies
-        if choose_solver(n, p, needs.n_modes) == "direct":
-            direct = best_schedule(chunking, replace(needs, solver="direct"), have)
-            # The chunks may leave only the longer side to form the Gram matrix on.
-            if memory.fits(direct) and direct.block <= max(2 * min(n, p), 500):
-                return direct
-        needs = replace(needs, solver="krylov")
-    if needs.solver == "direct":
-        needs = replace(needs, dtype=np.dtype(float))
-    tried = []
-    for equals in chain(candidates(chunking, needs, have), _lean_candidates(chunking, needs, have)):
-        if fitting := list(filter(memory.fits, equals)):
-            return _with_what_is_left(min(fitting, key=cost))
-        tried += equals
-    return min(tried, key=lambda schedule: memory.total(memory.on_worker(schedule)))
+class _Compromise(NamedTuple):
+    """One setting of the choices 1 to 6 above."""
+
+    shrinkage: int  # the factor by which panels are smaller than usual
+    sharded: bool
+    oversampling: int
+    panel_grade: str
+    panel_kinds: list[PanelKind]  # which all take the same number of passes for a step
+    encoding: Form | None  # of a cache of all the data in memory; None for no such cache
+
+
+def best_schedule(chunking: Chunking, requirements: Requirements, resources: Resources) -> Schedule:
+    """Return the fastest schedule that fits in memory.
+
+    If none fits, return the one that needs the least memory on a worker.
+    """
+    if requirements.solver == "auto":
+        direct = _direct_schedule_if_best(chunking, requirements, resources)
+        if direct is not None:
+            return direct
+        requirements = replace(requirements, solver="krylov")
+    if requirements.solver == "direct":
+        requirements = replace(requirements, dtype=np.dtype(float))
+
+    ordinary = candidates(chunking, requirements, resources)
+    last_resorts = _low_memory_candidates(chunking, requirements, resources)
+    too_large = []
+    for schedules in chain(ordinary, last_resorts):
+        fitting = [schedule for schedule in schedules if memory.fits(schedule)]
+        if fitting:
+            cheapest = min(fitting, key=cost)
+            return with_partial_cache(cheapest)
+        too_large += schedules
+    return min(too_large, key=memory.worker_peak)
+
+
+def _direct_schedule_if_best(
+    chunking: Chunking, requirements: Requirements, resources: Resources
+) -> Schedule | None:
+    """Return the direct solver's schedule, or None if the problem is too large for that solver."""
+    n = chunking.stored.n
+    p = chunking.stored.p * requirements.copies
+    if choose_solver(n, p, requirements.n_modes) != "direct":
+        return None
+
+    schedule = best_schedule(chunking, replace(requirements, solver="direct"), resources)
+
+    # The block is as wide as the Gram matrix. The chunks may leave only the longer side of the
+    # data to form that on.
+    widest_block = max(2 * min(n, p), _SMALL_GRAM_SIZE)
+    if memory.fits(schedule) and schedule.block <= widest_block:
+        return schedule
+    return None
 
 
 def candidates(
-    chunking: Chunking, needs: Requirements, have: Resources
+    chunking: Chunking, requirements: Requirements, resources: Resources
 ) -> Iterator[list[Schedule]]:
-    """Yield sets of schedules, each slower than the one before.
+    """Yield lists of schedules, from the fastest to the slowest, whether they fit or not.
 
-    Short of memory, the planner first shrinks the panels, then shards the patterns, then narrows
-    the block, then accepts two reads a step, then caches 16 bits a value, and only then gives
-    up holding all the data in memory. Panels that would shrink to a few maps, or be too few for
-    the threads, wait until the block has been narrowed.
+    The schedules in one list make the same compromises, and differ only in their kind of panel.
+    A list may be empty.
     """
-    itemsize = needs.dtype.itemsize
-    values = chunking.stored.n * chunking.stored.p
 
     @functools.cache
-    def layout_of(kind: PanelKind, shrink: int) -> Layout:
-        return chunking.layout(kind, have, itemsize, shrink)
+    def layout_of(kind: PanelKind, shrinkage: int) -> Layout:
+        return chunking.layout(kind, resources, requirements.dtype.itemsize, shrinkage)
 
-    for form in _cache_forms_to_try(chunking, needs):
-        is_hopeless = 2 * values > have.workers * have.budget
-        if form is not None and needs.cache is not True and is_hopeless:
+    for compromise in _compromises_in_order(chunking, requirements, resources):
+        if compromise.encoding == "exact":
+            bytes_read = None
+        else:
+            bytes_read = chunking.decoded_bytes / resources.workers
+
+        schedules = []
+        for layout in _layouts_for(compromise, layout_of, resources):
+            schedule = Schedule(
+                chunking,
+                requirements,
+                resources,
+                layout,
+                block=block_width(requirements, layout, compromise.oversampling, bytes_read),
+                sharded=compromise.sharded,
+                form=compromise.encoding,
+                in_memory=compromise.encoding is not None,
+            )
+            schedules.append(schedule.in_strips())
+        yield schedules
+
+
+def _compromises_in_order(
+    chunking: Chunking, requirements: Requirements, resources: Resources
+) -> Iterator[_Compromise]:
+    """Yield every setting of the choices, fastest first.
+
+    Each loop runs from its best option to its worst. The innermost choice is the first to be given
+    up and the outermost the last; the numbers are those of the list at the top of this file.
+    """
+    shardings = _shardings_to_try(chunking, requirements, resources)
+
+    for encoding in _cache_forms_to_try(chunking, requirements):  # 6
+        is_cached = encoding is not None
+        if is_cached and _is_cache_hopeless(chunking, requirements, resources):
             continue
+        is_remote = not is_cached and _is_every_pass_remote(chunking, requirements, resources)
+        oversamplings = oversampling_to_try(requirements, is_cached, is_remote)
 
-        fits_disk = _disk(chunking, needs, have) >= values * itemsize / have.workers
-        is_remote = form is None and chunking.is_remote and not fits_disk
-        read_by_worker = None if form == "exact" else chunking.decoded_bytes / have.workers
-        for kinds, clumsiness, spare, sharded, shrink in product(
-            _kinds_by_passes(needs, form),
-            range(len(_THIN_BELOW) + 1),
-            spare_columns(needs, form is not None, is_remote),
-            _shardings(chunking, needs, have),
-            _shrinkages(needs, form),
-        ):
-            most_panels = max((layout_of(kind, 1).panels for kind in kinds), default=0)
-            enough_panels = min(have.slots, most_panels)
-
-            equals = []
-            for kind in kinds:
-                layout = layout_of(kind, shrink)
-                if _clumsiness(layout, layout_of(kind, 1), enough_panels) != clumsiness:
-                    continue
-                if sharded and kind == "maps":  # their patterns could not be made again if lost
-                    continue
-                block = block_width(needs, layout, spare, read_by_worker)
-                in_memory = form is not None
-                equals.append(
-                    Schedule(chunking, needs, have, layout, block, sharded, form, in_memory)
-                )
-            yield [one.in_strips() for one in equals]
+        for panel_kinds in _panel_kinds_to_try(requirements, encoding):  # 5
+            for panel_grade in (_FAST, _SLOW, _VERY_SLOW):  # 4
+                for oversampling in oversamplings:  # 3
+                    for sharded in shardings:  # 2
+                        for shrinkage in _shrinkages_to_try(requirements, is_cached):  # 1
+                            yield _Compromise(
+                                shrinkage, sharded, oversampling, panel_grade, panel_kinds, encoding
+                            )
 
 
-def _kinds_by_passes(needs: Requirements, form: Form | None) -> list[list[PanelKind]]:
-    """Return the kinds of panel that take one pass for a step, and then those that take two."""
-    if needs.links_cells:
-        fused = {"maps"}
-    elif form == "exact" or needs.solver == "coarse":  # a second pass costs no read
-        fused = {"maps", "series", "tiles"}
+def _shrinkages_to_try(requirements: Requirements, is_cached: bool) -> tuple[int, ...]:
+    """Return the factors by which panels may shrink."""
+    if is_cached and requirements.cache is not True:
+        return (1, 4)  # tiny panels are too slow to be worth a cache that nobody insists on
+    return (1, 4, 32)
+
+
+def _shardings_to_try(
+    chunking: Chunking, requirements: Requirements, resources: Resources
+) -> tuple[bool, ...]:
+    """Return whether the patterns stay on the workers, with the preferred answer first."""
+    if requirements.gathers_cells:
+        return (False,)
+
+    pattern_bytes = 8 * chunking.stored.p * requirements.n_modes * requirements.copies
+    prefers_shards = requirements.prefers_shards or pattern_bytes > _LARGEST_GATHERED_PATTERNS
+    if prefers_shards and not resources.in_process:
+        return (True, False)
+    return (False, True)
+
+
+def _panel_kinds_to_try(requirements: Requirements, encoding: Form | None) -> list[list[PanelKind]]:
+    """Return two lists: the kinds of panel whose step is cheap, and those that take a second pass.
+
+    A step multiplies by the data X and by Xᵀ. Whole maps or whole series allow both in one pass.
+    """
+    if requirements.links_cells:  # the weights mix the cells between the two products
+        cheap_kinds = {"maps"}
+    elif encoding == "exact" or requirements.solver == "coarse":  # a second pass costs no read
+        cheap_kinds = {"maps", "series", "tiles"}
     else:
-        fused = {"maps", "series"}
-    return [
-        [kind for kind in needs.kinds if kind in fused],
-        [kind for kind in needs.kinds if kind not in fused],
-    ]
+        cheap_kinds = {"maps", "series"}
+
+    cheap = [kind for kind in requirements.kinds if kind in cheap_kinds]
+    costly = [kind for kind in requirements.kinds if kind not in cheap_kinds]
+    return [cheap, costly]
 
 
-def _shrinkages(needs: Requirements, form: Form | None) -> tuple[int, ...]:
-    """Return how far panels may shrink. Tiny ones are too slow to be worth a cache."""
-    if form is None or needs.cache is True:
-        return (1, 4, 32)
-    return (1, 4)
-
-
-def _clumsiness(layout: Layout, unshrunk: Layout, enough_panels: int) -> int:
-    """Return 0 for good panels, and up to ``len(_THIN_BELOW)`` for those that slow a pass."""
-    rows, most = layout.rows[0].largest, unshrunk.rows[0].largest
-    thinness = sum(rows < min(least, most) for least in _THIN_BELOW)
-    if layout.panels < enough_panels:
-        return max(thinness, min(1, len(_THIN_BELOW)))
-    return thinness
-
-
-def _lean_candidates(
-    chunking: Chunking, needs: Requirements, have: Resources
-) -> Iterator[list[Schedule]]:
-    """Yield the last resorts: fewer tasks at once, and then tiles narrower than a chunk."""
-    counts = sorted({max(have.threads >> halvings, 1) for halvings in range(8)}, reverse=True)
-    attempts = [(chunking, needs, threads) for threads in counts[1:]]
-
-    if not (chunking.is_dask or needs.gathers_cells):
-        on_series = replace(needs, vectors="series", prefers_shards=True)
-        for pieces in _PIECES:
-            if chunking.stored.widest_tile >= pieces * _NARROWEST_TILE:
-                attempts += [(chunking.cut_into(pieces), on_series, count) for count in counts]
-
-    for cut, wanted, threads in attempts:
-        for equals in candidates(cut, wanted, replace(have, threads=threads)):
-            yield [replace(one, is_lean=True) for one in equals]
-
-
-def _compact_form(chunking: Chunking, needs: Requirements) -> Form:
-    """Only the Krylov solver of a plain field can allow for rounding in its residuals."""
-    if chunking.is_packed:
-        return "packed"
-    is_plain = needs.solver == "krylov" and not needs.own_width and needs.copies == 1
-    return "rounded" if needs.may_quantize and is_plain else "exact"
-
-
-def _cache_forms_to_try(chunking: Chunking, needs: Requirements) -> list[Form | None]:
+def _cache_forms_to_try(chunking: Chunking, requirements: Requirements) -> list[Form | None]:
     """Return the ways to hold all the data in memory, best first. None means streaming."""
-    if needs.cache in (False, "disk"):
+    if requirements.cache in (False, "disk"):
         return [None]
 
-    forms: list[Form | None] = ["exact"]
-    compact = _compact_form(chunking, needs)
+    encodings: list[Form | None] = ["exact"]
+    compact = compact_encoding(chunking, requirements)
     if compact != "exact":
-        forms.append(compact)
-    if needs.cache == "auto":
-        forms.append(None)
-    return forms
+        encodings.append(compact)
+    if requirements.cache == "auto":
+        encodings.append(None)
+    return encodings
 
 
-def _disk(chunking: Chunking, needs: Requirements, have: Resources) -> float:
-    """The bytes that each worker may write."""
-    share = {"disk": _DISK_ASKED_FOR, "auto": _DISK_UNASKED * chunking.is_slow}.get(
-        str(needs.cache), 0
-    )
-    return share * needs.cache_share * (have.disk or 0)
+def _is_cache_hopeless(
+    chunking: Chunking, requirements: Requirements, resources: Resources
+) -> bool:
+    """Return whether no cache could hold all the data in memory, so that none need be tried."""
+    if requirements.cache is True:  # there is nothing else to try
+        return False
+    smallest_cache = _SMALLEST_CACHED_BYTES * chunking.stored.n * chunking.stored.p
+    return smallest_cache > resources.workers * resources.budget
 
 
-def _with_what_is_left(schedule: Schedule) -> Schedule:
-    """A schedule that streams, with a cache in its spare memory and on the disks."""
-    chunking, needs = schedule.chunking, schedule.needs
-    if schedule.in_memory or needs.cache is False:
-        return schedule
-    cached = replace(schedule, form=_compact_form(chunking, needs))
-    left, disk = memory.left_for_cache(cached), _disk(chunking, needs, schedule.resources)
-    spare = max(min(left, cached.full_cache_bytes), 0) * (needs.cache == "auto")
-    cached = replace(cached, partial_cache_memory=spare, disk=disk * (spare < cached.full_cache_bytes))
-    is_worthwhile = cached.cached_share >= _WORTHWHILE_SHARE or needs.cache == "disk"
-    return cached if is_worthwhile and memory.fits(cached) else schedule
+def _is_every_pass_remote(
+    chunking: Chunking, requirements: Requirements, resources: Resources
+) -> bool:
+    """Return whether the source is across a network, and too large to copy to the local disks."""
+    data_bytes = chunking.stored.n * chunking.stored.p * requirements.dtype.itemsize
+    disk_bytes = disk_for_cache(chunking, requirements, resources)
+    return chunking.is_remote and disk_bytes < data_bytes / resources.workers
 
 
-def _shardings(chunking: Chunking, needs: Requirements, have: Resources) -> tuple[bool, ...]:
-    if needs.gathers_cells:
-        return (False,)
-    patterns = 8 * chunking.stored.p * needs.n_modes * needs.copies
-    on_workers = (patterns > _GATHERED_BYTES or needs.prefers_shards) and not have.in_process
-    return on_workers, not on_workers
+def _layouts_for(
+    compromise: _Compromise, layout_of: Callable[[PanelKind, int], Layout], resources: Resources
+) -> Iterator[Layout]:
+    """Yield a layout for each of the compromise's kinds of panel, if it has the grade asked for.
+
+    ``layout_of(kind, shrinkage)`` cuts the data into panels.
+    """
+    # One panel for each thread is enough, and so is as many as any of these kinds could give.
+    panel_counts = [layout_of(kind, 1).panels for kind in compromise.panel_kinds]
+    enough_panels = min(resources.slots, max(panel_counts, default=0))
+
+    for kind in compromise.panel_kinds:
+        if compromise.sharded and kind == "maps":
+            continue  # a lost shard of such patterns could not be made again
+        layout = layout_of(kind, compromise.shrinkage)
+        unshrunk = layout_of(kind, 1)
+        if _panel_grade(layout, unshrunk, enough_panels) == compromise.panel_grade:
+            yield layout
 
 
-def cost(schedule: Schedule) -> float:
-    """Return the bytes handled one after another in a step: by a thread, then by the solver."""
-    layout, needs, have = schedule.layout, schedule.needs, schedule.resources
+def _panel_grade(layout: Layout, unshrunk: Layout, enough_panels: int) -> str:
+    """Return how much a layout's panels slow a pass, by being thin or by being too few.
 
-    reading = schedule.size / min(layout.panels, have.slots)
-    reading += layout.largest_panel * needs.dtype.itemsize
-    if layout.kind == "tiles":
-        reading *= 1 + _SECOND_PASS
+    Panels count as thin only if shrinking has made them so.
+    """
+    rows = layout.rows[0].largest
+    has_shrunk = rows < unshrunk.rows[0].largest
 
-    # A very wide block was chosen for a slow read, beside which its algebra counts for less.
-    width = schedule.block
-    if needs.solver == "krylov" and not needs.own_width:
-        width = min(width, needs.n_modes + SPARE_STREAMED)
-    length = vector_length(needs, layout)
-    visits = length / 50 if needs.solver == "direct" else 20  # of each value, in the algebra
-    algebra = 8 * length * width * visits
-    if schedule.has_basis_on_workers and not schedule.in_memory:
-        algebra /= min(have.slots, schedule.shard_count)
+    if has_shrunk and rows < _VERY_THIN_PANEL_ROWS:
+        return _VERY_SLOW
+    if has_shrunk and rows < _THIN_PANEL_ROWS:
+        return _SLOW
+    if layout.panels < enough_panels:
+        return _SLOW
+    return _FAST
 
-    # With so few panels, a slow worker holds up the pass, and one that joins has nothing to take.
-    is_streamed = not (have.in_process or schedule.in_memory)
-    is_rigid = is_streamed and layout.panels < 2 * have.slots
-    return (reading + algebra) * (2 if is_rigid else 1)
+
+def _low_memory_candidates(
+    chunking: Chunking, requirements: Requirements, resources: Resources
+) -> Iterator[list[Schedule]]:
+    """Yield the last resorts: fewer tasks at once (7), and then chunks cut into pieces (8)."""
+
+    def attempt(
+        chunking: Chunking, requirements: Requirements, threads: int
+    ) -> Iterator[list[Schedule]]:
+        for schedules in candidates(chunking, requirements, replace(resources, threads=threads)):
+            yield [replace(schedule, is_lean=True) for schedule in schedules]
+
+    thread_counts = _repeated_halves(resources.threads)
+    for threads in thread_counts[1:]:
+        yield from attempt(chunking, requirements, threads)
+
+    if chunking.is_dask or requirements.gathers_cells:
+        return
+
+    # Pieces save memory where no task holds whole maps.
+    without_maps = replace(requirements, vectors="series", prefers_shards=True)
+    for pieces in _PIECES_OF_A_CHUNK:
+        if chunking.stored.widest_tile < pieces * _NARROWEST_TILE:
+            continue
+        for threads in thread_counts:
+            yield from attempt(chunking.cut_into(pieces), without_maps, threads)
+
+
+def _repeated_halves(threads: int) -> list[int]:
+    """Return that number of threads, then half of it, a quarter and so on, down to one."""
+    counts = [threads]
+    while counts[-1] > 1 and len(counts) <= _MAX_THREAD_HALVINGS:
+        counts.append(counts[-1] // 2)
+    return counts

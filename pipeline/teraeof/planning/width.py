@@ -1,7 +1,8 @@
-"""The solver, and the width of the block that each pass multiplies.
+"""The choice of solver, and of the width of the block that each pass multiplies.
 
-A block holds the modes asked for and some spare columns. Spare columns save passes and cost
-arithmetic, so the dearer a pass is beside its arithmetic, the more of them it gets.
+A *block* is a few vectors side by side. It has a column for each mode asked for, and some more:
+the *oversampling*. Oversampling saves passes and costs arithmetic, so the dearer a pass is beside
+its arithmetic, the more of it a block gets.
 """
 
 from typing import Literal
@@ -9,49 +10,96 @@ from typing import Literal
 from teraeof.planning.layout import Layout
 from teraeof.planning.requirements import Requirements
 
-_DIRECT_FLOPS = 2e9
-_SPARE_SLOW = 502  # a read over a network costs more than any width
-SPARE_STREAMED = 70
-SPARE_CACHED = 22
-_SPARE_DEAR = 14  # lagged and complex modes, where one vector is several columns
-_SPARE_LEAST = 6
-_FALLBACKS = (246, 118, SPARE_STREAMED, 54, 38, SPARE_CACHED, _SPARE_DEAR, _SPARE_LEAST)
-# The solver's algebra grows as length × width². This much of it takes about ten seconds, and this
-# much for each byte that a worker reads takes as long as the two slow reads that it saves.
-_BEARABLE_ALGEBRA, _ALGEBRA_PER_BYTE = 1.25e10, 100
+_CHEAP_GRAM_MULTIPLICATIONS = 2e9
+
+_REMOTE_OVERSAMPLING = 502  # a read over a network costs more than any width
+STREAMED_OVERSAMPLING = 70  # from a disk: enough to save a read
+CACHED_OVERSAMPLING = 22  # passes are cheap
+_MULTI_COLUMN_OVERSAMPLING = 14  # lagged and complex modes, where one vector is several columns
+_MIN_OVERSAMPLING = 6
+_FALLBACK_OVERSAMPLINGS = (
+    246,
+    118,
+    STREAMED_OVERSAMPLING,
+    54,
+    38,
+    CACHED_OVERSAMPLING,
+    _MULTI_COLUMN_OVERSAMPLING,
+    _MIN_OVERSAMPLING,
+)
+
+# The solver's algebra grows as length × width².
+_BEARABLE_ALGEBRA = 1.25e10  # this much of it takes about ten seconds
+_ALGEBRA_PER_BYTE_READ = 100  # this much takes as long as the two slow reads that it saves
 
 
 def choose_solver(n: int, p: int, n_modes: int) -> Literal["direct", "krylov"]:
-    """Direct where the Gram matrix is cheap, or a quarter of all modes are wanted; else Krylov."""
-    short = min(n, p)
-    return "direct" if n * p * short <= _DIRECT_FLOPS or 4 * n_modes >= short else "krylov"
+    """Return the solver for that many modes of an n × p matrix.
+
+    The direct solver forms the Gram matrix on the shorter side. It is chosen if that is cheap, or
+    if a quarter of all the modes are wanted.
+    """
+    shorter_side = min(n, p)
+    is_gram_cheap = n * p * shorter_side <= _CHEAP_GRAM_MULTIPLICATIONS
+    if is_gram_cheap or 4 * n_modes >= shorter_side:
+        return "direct"
+    return "krylov"
 
 
-def spare_columns(needs: Requirements, cached: bool, remote: bool) -> list[int]:
-    """The number that is fastest, and then the fewer to fall back on when memory is short."""
-    if needs.own_width or needs.solver not in ("krylov", "coarse"):
+def oversampling_to_try(requirements: Requirements, is_cached: bool, is_remote: bool) -> list[int]:
+    """Return the fastest oversampling, and then smaller ones for when memory is short."""
+    if requirements.own_width or requirements.solver not in ("krylov", "coarse"):
         return [0]
 
-    if needs.copies > 1:
-        best = _SPARE_DEAR
-    elif cached or needs.solver == "coarse":
-        best = SPARE_CACHED
+    if requirements.copies > 1:
+        fastest = _MULTI_COLUMN_OVERSAMPLING
+    elif is_cached or requirements.solver == "coarse":
+        fastest = CACHED_OVERSAMPLING
+    elif is_remote:
+        fastest = _REMOTE_OVERSAMPLING
     else:
-        best = _SPARE_SLOW if remote else SPARE_STREAMED
-    return [best, *(n for n in _FALLBACKS if n < best)]
+        fastest = STREAMED_OVERSAMPLING
+
+    smaller = [columns for columns in _FALLBACK_OVERSAMPLINGS if columns < fastest]
+    return [fastest, *smaller]
 
 
-def vector_length(needs: Requirements, layout: Layout) -> int:
-    return layout.p * needs.copies if layout.kind == "maps" else layout.n
+def vector_length(requirements: Requirements, layout: Layout) -> int:
+    """Return the length of the solver's vectors: maps if panels hold whole maps, else series."""
+    if layout.kind == "maps":
+        return layout.p * requirements.copies
+    return layout.n
 
 
-def block_width(needs: Requirements, layout: Layout, spare: int, read: float | None) -> int:
-    """``read`` is the bytes that each worker reads in a pass; None if it has them in memory."""
-    if needs.own_width:
-        return needs.own_width(needs.n_modes)
-    length = vector_length(needs, layout)
-    bearable = (max(_BEARABLE_ALGEBRA, _ALGEBRA_PER_BYTE * (read or 0)) / length) ** 0.5
-    spare = min(spare, max(SPARE_STREAMED, int(bearable) - needs.n_modes))
-    krylov = needs.n_modes * (1 + needs.has_start) + spare
-    width = {"direct": length, "projection": 1}.get(needs.solver, krylov)
-    return max(min(width, length), needs.n_modes)
+def block_width(
+    requirements: Requirements, layout: Layout, oversampling: int, bytes_read: float | None
+) -> int:
+    """Return the number of vectors in a block.
+
+    ``bytes_read`` is what each worker reads in a pass, or None if it has the values in memory.
+    """
+    n_modes = requirements.n_modes
+    if requirements.own_width:
+        return requirements.own_width(n_modes)
+
+    length = vector_length(requirements, layout)
+    if requirements.solver == "direct":
+        width = length
+    elif requirements.solver == "projection":
+        width = 1
+    else:
+        width = n_modes + min(oversampling, _max_oversampling(n_modes, length, bytes_read))
+        if requirements.has_start:  # the earlier result's modes come along
+            width += n_modes
+
+    return max(min(width, length), n_modes)
+
+
+def _max_oversampling(n_modes: int, length: int, bytes_read: float | None) -> int:
+    """Return the oversampling beyond which the solver's algebra costs more than the reads saved."""
+    algebra = _BEARABLE_ALGEBRA
+    if bytes_read is not None:
+        algebra = max(algebra, _ALGEBRA_PER_BYTE_READ * bytes_read)
+
+    widest_block = int((algebra / length) ** 0.5)
+    return max(STREAMED_OVERSAMPLING, widest_block - n_modes)

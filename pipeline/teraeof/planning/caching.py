@@ -1,0 +1,73 @@
+"""How much of the data is kept between passes, where, and in what encoding.
+
+The *cache* saves reading the source again. Its encoding is "exact" (floats), "packed" (the 16-bit
+integers that the source itself stores) or "rounded" (floats that we quantize to 16 bits).
+"""
+
+from dataclasses import replace
+
+from teraeof.planning import memory
+from teraeof.planning.chunking import Chunking
+from teraeof.planning.requirements import Requirements
+from teraeof.planning.resources import Resources
+from teraeof.planning.schedule import Form, Schedule
+
+# The share of a disk's free space that a cache may take.
+_DISK_SHARE_UNASKED = 0.5
+_DISK_SHARE_ASKED_FOR = 0.9
+
+_WORTHWHILE_SHARE = 0.1  # of the data; to cache less saves too little to fill the memory for
+
+
+def compact_encoding(chunking: Chunking, requirements: Requirements) -> Form:
+    """Return the smallest encoding that a cache for this analysis may have."""
+    if chunking.is_packed:
+        return "packed"
+
+    # Only the Krylov solver of a plain field can allow for quantization in its residuals.
+    is_plain_field = requirements.copies == 1
+    if requirements.may_quantize and requirements.uses_krylov and is_plain_field:
+        return "rounded"
+    return "exact"
+
+
+def disk_for_cache(chunking: Chunking, requirements: Requirements, resources: Resources) -> float:
+    """Return the bytes that each worker may write to its disk.
+
+    With ``cache="auto"``, the disk is used only if it is faster to read than the source.
+    """
+    if resources.disk is None:
+        return 0
+    if requirements.cache == "disk":
+        share = _DISK_SHARE_ASKED_FOR
+    elif requirements.cache == "auto" and chunking.is_slow:
+        share = _DISK_SHARE_UNASKED
+    else:
+        return 0
+    return share * requirements.cache_share * resources.disk
+
+
+def with_partial_cache(schedule: Schedule) -> Schedule:
+    """Return the schedule with a cache in the memory that it leaves free, and on the disks.
+
+    It is returned unchanged if it holds all the data in memory already, if caching is switched
+    off, or if such a cache would hold too little.
+    """
+    requirements = schedule.needs
+    if schedule.in_memory or requirements.cache is False:
+        return schedule
+
+    cached = replace(schedule, form=compact_encoding(schedule.chunking, requirements))
+
+    in_memory: float = 0
+    if requirements.cache == "auto":
+        in_memory = max(min(memory.left_for_cache(cached), cached.full_cache_bytes), 0)
+    on_disk: float = 0
+    if in_memory < cached.full_cache_bytes:
+        on_disk = disk_for_cache(schedule.chunking, requirements, schedule.resources)
+    cached = replace(cached, partial_cache_memory=in_memory, disk=on_disk)
+
+    is_worthwhile = requirements.cache == "disk" or cached.cached_share >= _WORTHWHILE_SHARE
+    if is_worthwhile and memory.fits(cached):
+        return cached
+    return schedule
