@@ -90,7 +90,7 @@ def test_a_cache_that_cannot_fit_is_not_blamed_on_the_modes():
 def test_too_many_threads_take_turns():
     plan = archive_plan((9000, 720, 1440), (1, 720, 1440), Resources(4, 64, 2e9, 8e9, False))
     assert plan.peak_memory < 0.8 * 2e9
-    assert int(re.search(r"(\d+) at a time a worker", repr(plan))[1]) < 64
+    assert int(re.search(r"(\d+) at a time on each worker", repr(plan))[1]) < 64
 
 
 def test_a_refusal_names_memory_that_is_in_use():

@@ -1,4 +1,9 @@
-"""A schedule as users see it."""
+"""A schedule as users see it: the ``Plan`` that is printed, and the line that is logged.
+
+A *schedule* holds the planner's decisions. A *pass* goes through all the data once, and is a *read*
+if they come from the source and not from the cache. A *panel* is what one task holds at once, and a
+*block* is the vectors that one pass multiplies.
+"""
 
 import math
 from collections.abc import Mapping
@@ -8,10 +13,22 @@ from teraeof.markup import html_facts
 from teraeof.planning import memory
 from teraeof.planning.resources import size_text
 from teraeof.planning.schedule import FAN_IN, Schedule
+from teraeof.planning.width import CACHED_OVERSAMPLING
 
-_PANELS = {"maps": "time panels", "series": "space panels", "tiles": "tiles, two half-products"}
+# For each kind of panel, the value of ``Plan.layout``, and what that means.
+_LAYOUT_NAMES = {
+    "maps": "time panels",
+    "series": "space panels",
+    "tiles": "tiles, two half-products",
+}
+_PANEL_CONTENTS = {
+    "maps": "whole maps for some samples",
+    "series": "whole time series for some cells",
+    "tiles": "some samples of some cells",
+}
+
 _TYPICAL_STEPS = {"coarse": 0, "direct": 1, "krylov": 3, "projection": 100}
-_NARROW, _VERY_WIDE = 22, 200  # spare columns
+_VERY_WIDE_OVERSAMPLING = 200  # beyond this, the Krylov solver takes one step fewer
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,22 +37,31 @@ class Plan:
 
     Attributes
     ----------
-    solver, layout : str
-        The eigensolver, and whether a task holds time panels, space panels or tiles.
+    solver : str
+        The eigensolver.
     block : int
-        The vectors that one pass multiplies.
-    cached, sharded : bool
-        Whether the data are kept after the first read, and the patterns stay on the workers.
+        The number of trial vectors that one pass over the data multiplies.
+    layout : str
+        What a task holds at once: whole maps ("time panels"), whole time series ("space panels"),
+        or some samples of some cells ("tiles, two half-products").
+    cached : bool
+        Whether all the data are kept after the first read, in memory or on the workers' disks.
+    sharded : bool
+        Whether the patterns stay on the workers, and come back as Dask arrays.
     reads : int
-        Of the archive, for a typical climate spectrum; a flat one takes more.
+        How often the archive is read, for a typical climate spectrum. A flat one takes more.
     tasks : int
-        In one pass.
+        The number of Dask tasks in one pass.
     size : int
-        Of the decoded data.
-    peak_memory, client_memory : int
-        Upper estimates for one worker, and for the client. On threads, above what is in use now.
+        The size of the decoded data.
+    peak_memory : int
+        An upper estimate of the memory of one worker. Without a cluster, it is that of this
+        process, above what is in use now.
+    client_memory : int
+        An upper estimate of the arrays that the analysis holds on the client. It leaves out the
+        libraries, and whatever is in use there already.
     source_bytes : int
-        What one read decodes, before any selection within chunks or reduction.
+        What one read decodes, before any selection within chunks, mean or filter.
     """
 
     solver: str
@@ -49,117 +75,220 @@ class Plan:
     peak_memory: int
     client_memory: int
     source_bytes: int
-    _facts: dict[str, str]
+    _facts: dict[str, str]  # the lines that are printed, by heading
 
     def __repr__(self) -> str:
-        return "\n".join(f"{name:<12}{text}" for name, text in self._facts.items())
+        return "\n".join(f"{heading:<12}{text}" for heading, text in self._facts.items())
 
     def _repr_html_(self) -> str:
+        """Return the printed lines as a table, for notebooks."""
         return html_facts(self._facts)
 
 
-def typical_passes(schedule: Schedule) -> int:
-    """Return the passes that a typical climate spectrum takes, the survey among them."""
-    needs, kind = schedule.needs, schedule.layout.kind
-    if needs.passes is not None:
-        return needs.passes
-
-    steps = _TYPICAL_STEPS[needs.solver]
-    if needs.solver == "krylov" and schedule.oversampling > _VERY_WIDE and not needs.own_width:
-        steps -= 1
-    elif needs.solver == "krylov" and schedule.oversampling < _NARROW:
-        steps += 1
-
-    # One more turns series into maps: the start for panels of maps, and else the patterns.
-    other_passes = 1 if kind == "maps" and needs.solver != "krylov" else 2
-    return other_passes + needs.own_passes + steps * schedule.passes_per_step
-
-
-def task_count(schedule: Schedule) -> int:
-    """Return about how many tasks a pass has: to read, and to add up workers' sums."""
-    layout, workers = schedule.layout, schedule.resources.workers
-    shards = min(schedule.shard_count, layout.strips)
-
-    holders = min(workers, schedule.batch_count)  # of a sum for each shard
-    if schedule.is_dealt or layout.kind == "series":
-        holders = math.ceil(holders / len(layout.groups))
-    reducing = 0
-    if holders > 1:
-        reducing = shards * (holders + math.ceil((holders - 1) / (FAN_IN - 1)))
-    return schedule.batch_count + reducing + schedule.chunking.count_tasks()
-
-
-def explanation(schedule: Schedule) -> str:
-    """Say which schedule was chosen, and why."""
-    layout, needs, have = schedule.layout, schedule.needs, schedule.resources
-    chunks = schedule.chunking.stored
-    reasons = []
-
-    shape = f"a chunk has {chunks.rows[0].largest:,} samples of {chunks.widest_tile:,} cells"
-    if layout.kind != "tiles":
-        why = "both products of a step fit in one pass"
-    elif schedule.form == "exact" and schedule.in_memory:
-        why = "the cache makes a second pass cheaper than vectors that are maps"
-    elif "maps" not in needs.kinds:
-        why = "this solver's vectors are series"
-    else:
-        why = "neither whole maps nor whole series fit in memory"
-    reasons.append(f"{_PANELS[layout.kind]}, since {shape} and {why}")
-
-    if needs.cache is False:
-        reasons.append("streamed, as cache=False asks")
-    elif schedule.cached_share == 1:
-        reasons.append(f"{_cache_text(schedule)}, since all the data fit there")
-    else:
-        room = f"{size_text(have.workers * have.budget)} of usable memory"
-        cache = _cache_text(schedule)
-        reasons.append(f"streamed{cache}, since {size_text(schedule.size)} do not fit in {room}")
-
-    if schedule.sharded:
-        reasons.append("patterns stay on the workers, being too large to gather")
-    if schedule.is_lean:
-        reasons.append(f"{have.threads} tasks at a time a worker, since memory is short")
-
-    solver = f"{needs.solver} solver with a block of {schedule.block}"
-    return f"{solver}, in about {typical_passes(schedule)} passes: {'; '.join(reasons)}"
-
-
-def _cache_text(schedule: Schedule) -> str:
-    if not (share := schedule.cached_share):
-        return ""
-    on_disk = min(schedule.disk, schedule.full_cache_bytes - schedule.cache_memory)
-    places = ["in memory"] * bool(schedule.cache_memory)
-    places += [f"on disk ({size_text(on_disk)} a worker)"] * bool(on_disk)
-    form = {"packed": ", packed as stored", "rounded": ", in 16 bits"}.get(str(schedule.form), "")
-    return f", with {share:.0%} " * (share < 1) + f"cached {' and '.join(places)}{form}"
-
-
 def plan_of(schedule: Schedule, reading: Mapping[str, str] | None = None) -> Plan:
-    """``reading`` says how the source was read."""
-    layout, needs, have = schedule.layout, schedule.needs, schedule.resources
-    later = typical_passes(schedule) - 1
-    reads = (1 + math.ceil(later * (1 - schedule.cached_share))) * schedule.chunking.decodings
-    cached = schedule.cached_share == 1
-    tasks = task_count(schedule)
-    decoded = round(schedule.chunking.decoded_bytes)
-    terms = memory.on_worker(schedule)
-    peak, client = memory.total(terms), memory.total(memory.on_client(schedule))
-    threads = f" × {have.threads} threads" * (not schedule.is_lean)
-    workers = f"{have.workers} workers{threads}, {size_text(have.memory)} each"
-    panels = _PANELS[layout.kind]
-    times = schedule.chunking.decodings
-    cut = f"; memory is short, so a pass decodes each chunk {times} times" * (times > 1)
+    """Return the ``Plan`` that describes a schedule.
+
+    ``reading`` holds further lines to print, by heading, on how the source was understood.
+    """
+    layout = schedule.layout
+    requirements = schedule.needs
+    reads = _typical_reads(schedule)
+    tasks = _task_count(schedule)
+    source_bytes = round(schedule.chunking.decoded_bytes)
+    worker_terms = memory.on_worker(schedule)
+    worker_peak = memory.total(worker_terms)
+    client_peak = memory.client_peak(schedule)
+
     facts = {
         "data": f"{layout.n:,} samples × {layout.p:,} cells, {size_text(schedule.size)}",
         **(reading or {}),
-        "source": f"{size_text(decoded)} to decode in one read",
-        "runs on": f"{have.threads} threads of this process" if have.in_process else workers,
-        "solver": f"{needs.solver}, {needs.dtype.name}, block of {schedule.block}",
-        "layout": f"{panels} ({layout.panels:,})" + ", patterns sharded" * schedule.sharded,
-        "reads": (f"{reads}, then " if cached else f"about {reads}") + _cache_text(schedule) + cut,
-        "tasks": f"{tasks:,} per pass" + f", {have.threads} at a time a worker" * schedule.is_lean,
-        "peak memory": f"{size_text(peak)} per worker, {size_text(client)} on the client",
-        "largest": str(memory.largest(terms)),
+        "source": f"{size_text(source_bytes)} to decode in one read",
+        "runs on": _resources_text(schedule),
+        "solver": (
+            f"{requirements.solver}, {requirements.dtype.name}, block of {schedule.block} vectors"
+        ),
+        "layout": _layout_text(schedule),
+        "reads": _reads_text(schedule, reads),
+        "tasks": _tasks_text(schedule, tasks),
+        "peak memory": (
+            f"{size_text(worker_peak)} per worker, {size_text(client_peak)} on the client"
+        ),
+        "largest": str(memory.largest(worker_terms)),
     }
-    chosen = needs.solver, schedule.block, panels, cached, schedule.sharded
-    return Plan(*chosen, reads, tasks, schedule.size, peak, client, decoded, facts)
+    return Plan(
+        solver=requirements.solver,
+        block=schedule.block,
+        layout=_LAYOUT_NAMES[layout.kind],
+        cached=schedule.cached_share == 1,
+        sharded=schedule.sharded,
+        reads=reads,
+        tasks=tasks,
+        size=schedule.size,
+        peak_memory=worker_peak,
+        client_memory=client_peak,
+        source_bytes=source_bytes,
+        _facts=facts,
+    )
+
+
+# Counts
+
+
+def typical_passes(schedule: Schedule) -> int:
+    """Return the number of passes that a typical climate spectrum takes, from first to last."""
+    requirements = schedule.needs
+    if requirements.passes is not None:
+        return requirements.passes
+
+    steps = _TYPICAL_STEPS[requirements.solver]
+    if requirements.uses_krylov and schedule.oversampling > _VERY_WIDE_OVERSAMPLING:
+        steps -= 1
+    elif requirements.solver == "krylov" and schedule.oversampling < CACHED_OVERSAMPLING:
+        steps += 1
+
+    other_passes = 1 + requirements.own_passes  # the first finds each cell's mean and cycle
+    if schedule.layout.kind != "maps" or requirements.solver == "krylov":
+        # One more turns series into maps: the start for panels of maps, and else the patterns.
+        other_passes += 1
+    return other_passes + steps * schedule.passes_per_step
+
+
+def _typical_reads(schedule: Schedule) -> int:
+    """Return how often the source is decoded: in the first pass, and later where not cached."""
+    later_passes = typical_passes(schedule) - 1
+    later_reads = math.ceil(later_passes * (1 - schedule.cached_share))
+    return (1 + later_reads) * schedule.chunking.decodings
+
+
+def _task_count(schedule: Schedule) -> int:
+    """Return about how many tasks a pass has: to read, and to add up the workers' sums."""
+    layout = schedule.layout
+    reading_tasks = schedule.batch_count + schedule.chunking.count_tasks()
+
+    # The sums by cell are added up in shards: a few strips of cells at a time.
+    workers_per_shard = min(schedule.resources.workers, schedule.batch_count)
+    if schedule.is_dealt or layout.kind == "series":  # each has only some groups of cells
+        workers_per_shard = math.ceil(workers_per_shard / len(layout.groups))
+    if workers_per_shard == 1:
+        return reading_tasks
+
+    # One task takes each worker's sum, and a tree of further tasks adds those up.
+    adding_tasks = math.ceil((workers_per_shard - 1) / (FAN_IN - 1))
+    shards = min(schedule.shard_count, layout.strips)
+    return reading_tasks + shards * (workers_per_shard + adding_tasks)
+
+
+# The printed lines
+
+
+def _resources_text(schedule: Schedule) -> str:
+    """Return the line that says what the analysis runs on."""
+    resources = schedule.resources
+    if resources.in_process:
+        return f"{resources.threads} threads of this process"
+
+    workers = f"{resources.workers} workers"
+    if not schedule.is_lean:  # or else the schedule has only the threads that it lets run
+        workers += f" × {resources.threads} threads"
+    return f"{workers}, {size_text(resources.memory)} each"
+
+
+def _layout_text(schedule: Schedule) -> str:
+    """Return the line that says how the data are cut up."""
+    layout = schedule.layout
+    text = f"{_LAYOUT_NAMES[layout.kind]} ({layout.panels:,}): {_PANEL_CONTENTS[layout.kind]}"
+    if schedule.sharded:
+        text += "; the patterns stay on the workers"
+    return text
+
+
+def _reads_text(schedule: Schedule, reads: int) -> str:
+    """Return the line that says how often the source is read, and what is cached."""
+    if schedule.cached_share == 1:
+        text = f"{reads}, then {_cache_text(schedule)}"
+    else:
+        text = f"about {reads}{_partial_cache_clause(schedule)}"
+
+    decodings = schedule.chunking.decodings
+    if decodings > 1:
+        text += f"; memory is short, so a pass decodes each chunk {decodings} times"
+    return text
+
+
+def _tasks_text(schedule: Schedule, tasks: int) -> str:
+    """Return the line that says how many tasks there are."""
+    text = f"{tasks:,} per pass"
+    if schedule.is_lean:
+        text += f", {schedule.resources.threads} at a time on each worker"
+    return text
+
+
+def _cache_text(schedule: Schedule) -> str:
+    """Return where the cache is and how it is encoded, such as "cached in memory, in 16 bits"."""
+    places = []
+    if schedule.cache_memory:
+        places.append("in memory")
+    on_disk = min(schedule.disk, schedule.full_cache_bytes - schedule.cache_memory)
+    if on_disk:
+        places.append(f"on disk ({size_text(on_disk)} a worker)")
+
+    text = f"cached {' and '.join(places)}"
+    if schedule.form == "packed":
+        text += ", packed as stored"
+    elif schedule.form == "rounded":
+        text += ", in 16 bits"
+    return text
+
+
+def _partial_cache_clause(schedule: Schedule) -> str:
+    """Return a clause such as ", with 40% cached in memory", or "" if nothing is cached."""
+    if schedule.cached_share == 0:
+        return ""
+    return f", with {schedule.cached_share:.0%} {_cache_text(schedule)}"
+
+
+# The logged line
+
+
+def explanation(schedule: Schedule) -> str:
+    """Return a sentence that says which schedule was chosen, and why."""
+    reasons = [_reason_for_layout(schedule), _reason_for_cache(schedule)]
+    if schedule.sharded:
+        reasons.append("patterns stay on the workers, being too large to gather")
+    if schedule.is_lean:
+        threads = schedule.resources.threads
+        reasons.append(f"{threads} tasks at a time on each worker, since memory is short")
+
+    solver = f"{schedule.needs.solver} solver with a block of {schedule.block}"
+    return f"{solver}, in about {typical_passes(schedule)} passes: {'; '.join(reasons)}"
+
+
+def _reason_for_layout(schedule: Schedule) -> str:
+    """Return the kind of panel, and why it was chosen."""
+    kind = schedule.layout.kind
+    if kind != "tiles":
+        reason = "both products of a step fit in one pass"
+    elif schedule.form == "exact" and schedule.in_memory:
+        reason = "the cache makes a second pass cheaper than vectors that are maps"
+    elif "maps" not in schedule.needs.kinds:
+        reason = "this solver's vectors are series"
+    else:
+        reason = "neither whole maps nor whole series fit in memory"
+
+    chunks = schedule.chunking.stored
+    shape = f"a chunk has {chunks.rows[0].largest:,} samples of {chunks.widest_tile:,} cells"
+    return f"{_LAYOUT_NAMES[kind]}, since {shape} and {reason}"
+
+
+def _reason_for_cache(schedule: Schedule) -> str:
+    """Return whether the data are cached or streamed, and why."""
+    if schedule.needs.cache is False:
+        return "streamed, as cache=False asks"
+    if schedule.cached_share == 1:
+        return f"{_cache_text(schedule)}, since all the data fit there"
+
+    usable = schedule.resources.workers * schedule.resources.budget
+    return (
+        f"streamed{_partial_cache_clause(schedule)}, since {size_text(schedule.size)} do not fit "
+        f"in {size_text(usable)} of usable memory"
+    )

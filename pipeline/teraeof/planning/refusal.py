@@ -1,94 +1,146 @@
-"""Refusing a job that cannot fit. Each remedy is planned before it is offered."""
+"""Refusing a job that cannot fit in memory, with remedies that are known to work.
 
-from collections.abc import Callable, Iterator
+A *schedule* is one way to run a job. Each remedy is tried on the planner before it is offered.
+"""
+
 from dataclasses import replace
-from itertools import compress
 
 from teraeof.errors import InputError
 from teraeof.planning import memory
 from teraeof.planning.chunking import Chunking
 from teraeof.planning.planner import best_schedule
 from teraeof.planning.requirements import Requirements
-from teraeof.planning.resources import USABLE_SHARE, Resources, size_text
+from teraeof.planning.resources import Resources, size_text
 from teraeof.planning.schedule import Schedule
 from teraeof.sources.field import Field
 
-_SMALL_CHUNK_BYTES = 16e6
-_LARGEST_MACHINE_BYTES = 2e12
-_RAISES = 8  # more memory allows larger panels, so the need can move ahead a few times
+_SUGGESTED_CHUNK_BYTES = 16e6
+_LARGEST_MACHINE_BYTES = 2e12  # nobody is told to find more memory than this
+_SUGGESTED_MARGIN = 1.1  # over the memory that is needed
+_MAX_RAISES = 8  # more memory allows larger panels, so the need can move ahead a few times
 
 
-def fitting_schedule(field: Field, needs: Requirements, have: Resources) -> Schedule:
-    """The fastest schedule that fits in memory, or an error that says how to make one fit."""
+def fitting_schedule(field: Field, requirements: Requirements, resources: Resources) -> Schedule:
+    """Return the fastest schedule that fits in memory, or raise an error that says what to do."""
     chunking = Chunking.of(field)
-    nearest = best_schedule(chunking, needs, have)
-    if memory.fits(nearest):
-        return nearest
-    if memory.fits_worker(nearest):
-        terms, where = memory.on_client(nearest), "on the client, and it has"
-        needed = memory.total(terms) / USABLE_SHARE
+    schedule = best_schedule(chunking, requirements, resources)
+    if memory.fits(schedule):
+        return schedule
+
+    if memory.fits_worker(schedule):
+        largest_term = memory.largest(memory.on_client(schedule))
+        needed = size_text(memory.client_memory_needed(schedule))
+        shortage = f"{needed} on the client, and it has {size_text(resources.client_memory)}"
     else:
-        terms, where = memory.on_worker(nearest), "per worker, and each has"
-        needed = memory.worker_limit_needed(nearest)
-    limit = have.client_memory if memory.fits_worker(nearest) else have.memory
-    remedies = [*_more_memory(nearest, needs), *_other_remedies(chunking, needs, have)]
+        largest_term = memory.largest(memory.on_worker(schedule))
+        needed = size_text(memory.worker_limit_needed(schedule))
+        shortage = f"{needed} per worker, and each has {size_text(resources.memory)}"
+
+    remedies = _remedies(schedule, chunking, requirements, resources)
     raise InputError(
-        f"This job needs about {size_text(needed)} {where} "
-        f"{size_text(limit)}. Its largest need is {memory.largest(terms)}. "
-        f"To make it fit, {', or '.join(remedies) or 'select a smaller part of the data'}."
+        f"This job needs about {shortage}. Its largest need is {largest_term}. "
+        f"To make it fit, {', or '.join(remedies)}."
     )
 
 
-def _more_memory(schedule: Schedule, needs: Requirements) -> Iterator[str]:
-    def enough(needed: float, present: float) -> float:
-        return max(present, float(f"{1.1 * needed:.2g}"))
+def _remedies(
+    nearest: Schedule, chunking: Chunking, requirements: Requirements, resources: Resources
+) -> list[str]:
+    """Return the changes that would each make the job fit, as advice.
 
-    had = have = schedule.resources
-    for _ in range(_RAISES):
+    ``nearest`` is the schedule that comes nearest to fitting as things are.
+    """
+    remedies = []
+
+    larger = _resources_that_fit(nearest, requirements)
+    if larger is not None:
+        remedies.append(_more_memory_text(nearest.resources, larger))
+
+    if resources.in_use and _can_fit(chunking, requirements, replace(resources, in_use=0)):
+        in_use = size_text(resources.in_use)
+        remedies.append(f"free the {in_use} that a worker holds (delete earlier results)")
+
+    with_auto_cache = replace(requirements, cache="auto")
+    if requirements.cache is True and _can_fit(chunking, with_auto_cache, resources):
+        remedies.append("use cache='auto'")
+
+    with_krylov = replace(requirements, solver="krylov")
+    if requirements.solver == "direct" and _can_fit(chunking, with_krylov, resources):
+        remedies.append("use solver='krylov'")
+
+    if requirements.modes_option:
+        n_modes = _mode_count_that_fits(chunking, requirements, resources)
+        if n_modes is not None:
+            remedies.append(f"ask for fewer modes ({requirements.modes_option}={n_modes})")
+
+    itemsize = requirements.dtype.itemsize
+    chunk_bytes = chunking.largest_chunk_bytes(itemsize)
+    if chunk_bytes > _SUGGESTED_CHUNK_BYTES:
+        smaller = chunking.with_chunks_of(_SUGGESTED_CHUNK_BYTES / itemsize)
+        if _can_fit(smaller, requirements, resources):
+            shape = smaller.rows[0].tile_shape(0) + smaller.columns[0].tile_shape(0)
+            remedies.append(f"store smaller chunks than {size_text(chunk_bytes)}, such as {shape}")
+
+    if not remedies:
+        remedies.append("select a smaller part of the data")
+    return remedies
+
+
+def _can_fit(chunking: Chunking, requirements: Requirements, resources: Resources) -> bool:
+    """Return whether any schedule of that job fits in memory."""
+    return memory.fits(best_schedule(chunking, requirements, resources))
+
+
+def _resources_that_fit(schedule: Schedule, requirements: Requirements) -> Resources | None:
+    """Return the schedule's resources with enough memory for the job, or None if none are found."""
+    resources = schedule.resources
+    for _ in range(_MAX_RAISES):
         if not memory.fits_worker(schedule):
-            have = replace(have, memory=enough(memory.worker_limit_needed(schedule), have.memory))
+            limit = _round_with_margin(memory.worker_limit_needed(schedule))
+            resources = replace(resources, memory=max(limit, resources.memory))
         if not memory.fits_client(schedule):
-            have = replace(
-                have, client_memory=enough(memory.total(memory.on_client(schedule)) / USABLE_SHARE, 0)
-            )
-        if max(have.memory, have.client_memory) > _LARGEST_MACHINE_BYTES:
-            return
-        if not memory.fits(schedule := best_schedule(schedule.chunking, needs, have)):
-            continue
-        limit = f"raise the memory limit (--memory-limit) to {size_text(have.memory)}"
-        if have.in_process:
-            limit = f"raise the memory limit, and what is free here, to {size_text(have.memory)}"
-        client = f"give the client {size_text(have.client_memory)}"
-        short = have.memory > had.memory, have.client_memory > had.client_memory
-        yield limit if have.in_process else " and ".join(compress((limit, client), short))
-        return
+            limit = _round_with_margin(memory.client_memory_needed(schedule))
+            resources = replace(resources, client_memory=limit)
+        if max(resources.memory, resources.client_memory) > _LARGEST_MACHINE_BYTES:
+            return None
+
+        schedule = best_schedule(schedule.chunking, requirements, resources)
+        if memory.fits(schedule):
+            return resources
+    return None
 
 
-def _other_remedies(chunking: Chunking, needs: Requirements, have: Resources) -> Iterator[str]:
-    def works(
-        chunking: Chunking = chunking, needs: Requirements = needs, have: Resources = have
-    ) -> bool:
-        return memory.fits(best_schedule(chunking, needs, have))
-
-    if have.in_use and works(have=replace(have, in_use=0)):
-        yield f"free the {size_text(have.in_use)} that a worker holds (delete earlier results)"
-    if needs.cache is True and works(needs=replace(needs, cache="auto")):
-        yield "use cache='auto'"
-    if needs.solver == "direct" and works(needs=replace(needs, solver="krylov")):
-        yield "use solver='krylov'"
-    option = needs.modes_option
-    modes = option and _fewer(needs.n_modes, lambda k: works(needs=replace(needs, n_modes=k)))
-    if modes:
-        yield f"ask for fewer modes ({option}={modes})"
-    chunk = max(chunking.stored.largest_panel * needs.dtype.itemsize, chunking.chunk_bytes)
-    small = chunking.with_chunks_of(_SMALL_CHUNK_BYTES / needs.dtype.itemsize)
-    if chunk > _SMALL_CHUNK_BYTES and works(chunking=small):
-        shape = small.rows[0].tile_shape(0) + small.columns[0].tile_shape(0)
-        yield f"store smaller chunks than {size_text(chunk)}, such as {shape}"
+def _round_with_margin(size: float) -> float:
+    """Return a little more than that size, to two significant digits."""
+    return float(f"{_SUGGESTED_MARGIN * size:.2g}")
 
 
-def _fewer(count: int, works: Callable[[int], bool]) -> int | None:
-    """The first of a half, a quarter and so on that works, if even one does."""
-    if count == 1 or not works(1):
+def _more_memory_text(present: Resources, larger: Resources) -> str:
+    """Return the advice to go from the present resources to the larger ones."""
+    worker_limit = size_text(larger.memory)
+    if larger.in_process:
+        return f"raise the memory limit, and what is free here, to {worker_limit}"
+
+    changes = []
+    if larger.memory > present.memory:
+        changes.append(f"raise the memory limit (--memory-limit) to {worker_limit}")
+    if larger.client_memory > present.client_memory:
+        changes.append(f"give the client {size_text(larger.client_memory)}")
+    return " and ".join(changes)
+
+
+def _mode_count_that_fits(
+    chunking: Chunking, requirements: Requirements, resources: Resources
+) -> int | None:
+    """Return the first that fits of half the modes, a quarter and so on. None if not one fits."""
+
+    def can_fit(n_modes: int) -> bool:
+        return _can_fit(chunking, replace(requirements, n_modes=n_modes), resources)
+
+    if requirements.n_modes == 1 or not can_fit(1):
         return None
-    return next(filter(works, (count >> halvings for halvings in range(1, count))))
+
+    n_modes = requirements.n_modes // 2
+    while not can_fit(n_modes):
+        n_modes //= 2
+    return n_modes
