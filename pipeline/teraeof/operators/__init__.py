@@ -1,1 +1,1 @@
-"""The data as linear algebra sees them: the survey, the anomalies and the covariance operators."""
+"""The data as linear algebra sees them: the first pass, the anomalies, and their covariance."""

@@ -12,8 +12,8 @@ from teraeof.operators import kernels
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.coarse_copy import CoarseCopy
 from teraeof.operators.rounding import measure_rounding
-from teraeof.operators.spaces import MapsOnClient, MapsOnWorkers, weighted
-from teraeof.operators.time_transforms import Plain, View
+from teraeof.operators.spaces import MapsOnClient, MapsOnWorkers, weigh_maps
+from teraeof.operators.time_transforms import IdentityTransform, View
 from teraeof.solvers.coarse import CoarseModes
 from teraeof.solvers.interface import Modes, Span
 from teraeof.solvers.subspaces import Block, InMemory, descending_eigh, inner, norms
@@ -36,7 +36,7 @@ class _Covariance:
 
     def __init__(self, anomalies: Anomalies, view: View | None = None) -> None:
         self.anomalies, self.passes = anomalies, anomalies.passes
-        self.view = view or Plain(anomalies.omega)
+        self.view = view or IdentityTransform(anomalies.omega)
         self.divisor = float(self.view.omega.sum()) - 1
         self.copy_error = measure_rounding(anomalies)
 
@@ -123,7 +123,7 @@ class CovarianceOnMaps(_Covariance):
             series = self.view.collect(finite(self._series_of(patterns)))
             return self._images_of(series), series
 
-        call = Call(kernels.on_maps, [patterns, self.view.omega / self.divisor], joins_strips=True)
+        call = Call(kernels.multiply_maps, [patterns, self.view.omega / self.divisor], joins_strips=True)
         (found,) = self.passes.fold_together("project", [call], rounded=True)
         return self.space.block_of(found.by_strip, block.shape[1]), finite(found.by_row)
 
@@ -212,10 +212,10 @@ class CovarianceOnSeries(_Covariance):
         passes = self.passes
         if passes.layout.kind == "series":
             series = series.astype(passes.dtype)
-            return passes.fold("project", kernels.on_series, series, weights).by_row
+            return passes.fold("project", kernels.multiply_series, series, weights).by_row
 
         maps = self.patterns_of(series, "project-to-space", rounded=True)
-        maps = passes.keep(passes.map("weigh", weighted, maps, weights, passes.dtype))
+        maps = passes.keep(passes.map("weigh", weigh_maps, maps, weights, passes.dtype))
         return self._series_of(maps)
 
     def apply(self, block: Array) -> tuple[Array, Array]:

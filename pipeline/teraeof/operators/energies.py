@@ -16,12 +16,12 @@ from teraeof.weights.matrices import Explicit, LowRank, Matrix
 def _with_factors(panel: Panel, sums: Sums, base: ByStrip, factors: ByStrip) -> None:
     for slab in panel:
         projected = kernels.times_patterns(slab.values, slab.own(factors[slab.strip]))
-        sums.add_rows(slab, np.column_stack([kernels.energy(slab, base), projected]))
+        sums.add_rows(slab, np.column_stack([kernels.sample_energies(slab, base), projected]))
 
 
 def _diagonal(panel: Panel, sums: Sums, weights: ByStrip) -> None:
     for slab in panel:
-        sums.add_rows(slab, kernels.energy(slab, weights))
+        sums.add_rows(slab, kernels.sample_energies(slab, weights))
 
 
 class Energies:

@@ -1,4 +1,11 @@
-"""The two projections, X·V and Xᵀ·Y, on one panel."""
+"""The products of the data X with a block of maps V or of time series Y, one panel at a time.
+
+A *panel* is what a task holds of X at once. It is a list of *slabs*, each of which has some samples
+of one *strip* of cells. A *kernel* adds one panel's share of a product to ``sums``: either to sums
+with a row for each sample, or to sums with a row for each cell of a strip.
+
+A slab lacks the cells that never have data, so ``slab.own`` picks its rows of an array by cell.
+"""
 
 from collections.abc import Mapping
 
@@ -8,55 +15,71 @@ from teraeof.arrays import WIDENED_VALUES, Array, cell_runs
 from teraeof.graph.slabs import Panel, Slab
 from teraeof.graph.sums import Sums
 
-ByStrip = Mapping[int, Array]
+ByStrip = Mapping[int, Array]  # for each strip, an array with a row for each of its cells
 
 
 def times_patterns(values: Array, patterns: Array) -> Array:
-    """(samples × cells) · (cells × b), in the precision of the patterns."""
+    """Return values (samples × cells) · patterns (cells × b), in the precision of the patterns."""
     if values.dtype == patterns.dtype:
         return values @ patterns
-    runs = cell_runs(values, WIDENED_VALUES)
-    return sum((values[:, run].astype(float) @ patterns[run] for run in runs), np.zeros(1))
+
+    # The values go to float64 a few cells at a time, to keep that copy small.
+    product = np.zeros(1)
+    for cells in cell_runs(values, WIDENED_VALUES):
+        product = product + values[:, cells].astype(float) @ patterns[cells]
+    return product
 
 
 def times_series(values: Array, series: Array) -> Array:
-    """(samples × cells)ᵀ · (samples × b), in the precision of the series."""
+    """Return valuesᵀ (cells × samples) · series (samples × b), in the precision of the series."""
     if values.dtype == series.dtype:
         return (series.T @ values).T  # BLAS is faster with the long side last
-    runs = cell_runs(values, WIDENED_VALUES)
-    return np.hstack([series.T @ values[:, run].astype(float) for run in runs]).T
+
+    runs_of_cells = cell_runs(values, WIDENED_VALUES)
+    return np.hstack([series.T @ values[:, cells].astype(float) for cells in runs_of_cells]).T
+
+
+def sample_energies(slab: Slab, weights: ByStrip) -> Array:
+    """Return each sample's weighted sum of squares over the slab's cells."""
+    return np.einsum("ij,ij,j->i", slab.values, slab.values, slab.own(weights[slab.strip]))
 
 
 def project_on_patterns(panel: Panel, sums: Sums, patterns: ByStrip) -> None:
-    """X·V, by row."""
+    """Add the panel's share of X V to the sums by sample."""
     for slab in panel:
         sums.add_rows(slab, times_patterns(slab.values, slab.own(patterns[slab.strip])))
 
 
 def project_on_series(panel: Panel, sums: Sums, series: Array) -> None:
-    """Xᵀ·Y, by strip."""
+    """Add the panel's share of Xᵀ Y to the sums by cell."""
     for slab in panel:
         sums.add_strip(slab, times_series(slab.values, series[slab.rows]))
 
 
-def on_maps(panel: Panel, sums: Sums, patterns: ByStrip, omega: Array) -> None:
-    """Xᵀ Ω X V on a panel of maps."""
-    products = (times_patterns(slab.values, slab.own(patterns[slab.strip])) for slab in panel)
-    series, first = sum(products, np.zeros(1)), panel[0]
-    weighted = (series * omega[first.rows, None]).astype(patterns[first.strip].dtype)
-    sums.add_rows(first, series)
+def multiply_maps(panel: Panel, sums: Sums, patterns: ByStrip, sample_weights: Array) -> None:
+    """Add X V to the sums by sample, and Xᵀ Ω X V to those by cell, with the sample weights Ω.
+
+    The panel must hold whole maps, so that it has all that is needed for its rows of X V.
+    """
+    series = np.zeros(1)
     for slab in panel:
-        sums.add_strip(slab, times_series(slab.values, weighted))
+        series = series + times_patterns(slab.values, slab.own(patterns[slab.strip]))
+
+    first_slab = panel[0]  # they all have the same samples
+    precision = patterns[first_slab.strip].dtype
+    weighted_series = (series * sample_weights[first_slab.rows, None]).astype(precision)
+
+    sums.add_rows(first_slab, series)
+    for slab in panel:
+        sums.add_strip(slab, times_series(slab.values, weighted_series))
 
 
-def on_series(panel: Panel, sums: Sums, series: Array, weights: ByStrip) -> None:
-    """X W Xᵀ Y on a panel of series."""
+def multiply_series(panel: Panel, sums: Sums, series: Array, weights: ByStrip) -> None:
+    """Add the panel's share of X W Xᵀ Y to the sums by sample, with the cells' weights W.
+
+    The panel must hold whole series, so that it has all that is needed for its rows of Xᵀ Y.
+    """
     for slab in panel:
         patterns = times_series(slab.values, series[slab.rows])
         patterns *= slab.own(weights[slab.strip]).astype(patterns.dtype)[:, None]
         sums.add_rows(slab, times_patterns(slab.values, patterns))
-
-
-def energy(slab: Slab, weights: ByStrip) -> Array:
-    """Each sample's weighted sum of squares."""
-    return np.einsum("ij,ij,j->i", slab.values, slab.values, slab.own(weights[slab.strip]))

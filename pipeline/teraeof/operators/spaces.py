@@ -1,4 +1,9 @@
-"""The two places where a solver's maps can live: on the workers, or on the client."""
+"""The two places where a solver's vectors can be kept when they are maps: workers or client.
+
+A solver works on *blocks* of vectors (p × b) through a *vector space*, which combines them and
+takes their inner products under the weights W. Passes over the data take and give maps that are cut
+into *strips* of cells, so each space also converts its blocks to and from those.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,15 +17,15 @@ from teraeof.graph.strips import STRIP, PerStrip
 from teraeof.operators.anomalies import Anomalies
 from teraeof.solvers.subspaces import InMemory
 
-_RUN_CELLS = 4096  # at a time, so that their float64 copy stays in the processor's cache
+_CELLS_AT_ONCE = 4096  # so that their float64 copy stays in the processor's cache
 
 
 @dataclass(frozen=True, eq=False)
-class Maps:
+class DistributedMaps:
     """A block of maps, of which each worker holds some strips."""
 
     strips: PerStrip[Array]
-    shape: tuple[int, int]
+    shape: tuple[int, int]  # cells, maps
 
 
 class MapsOnWorkers:
@@ -31,93 +36,116 @@ class MapsOnWorkers:
     """
 
     def __init__(self, anomalies: Anomalies) -> None:
-        self.passes, self.weights = anomalies.passes, anomalies.weights
+        self.passes = anomalies.passes
+        self.weights = anomalies.weights
         self.size = anomalies.field.p
 
-    def combine(self, blocks: Sequence[Maps], mixing: Array) -> Maps:
-        given = mixing, self.passes.dtype, *(block.strips for block in blocks)
-        return self._kept(self.passes.map("deflate", _combined, *given), mixing.shape[1])
+    def combine(self, blocks: Sequence[DistributedMaps], mixing: Array) -> DistributedMaps:
+        """Return the blocks, side by side, times a small matrix."""
+        strips = [block.strips for block in blocks]
+        combined = self.passes.map("deflate", _combine_strip, mixing, self.passes.dtype, *strips)
+        return self.block_of(combined, mixing.shape[1])
 
-    def inner(self, blocks: Sequence[Maps], other: Maps) -> Array:
-        given = self.weights, other.strips, *(block.strips for block in blocks)
-        return self.passes.sum("deflate", _inner, *given)
+    def inner(self, blocks: Sequence[DistributedMaps], other: DistributedMaps) -> Array:
+        """Return Aᵀ W B, where A is the blocks side by side and B is the other block."""
+        strips = [block.strips for block in blocks]
+        return self.passes.sum("deflate", _inner_in_strip, self.weights, other.strips, *strips)
 
-    def random(self, width: int, rng: Rng) -> Maps:
-        given = STRIP, self.weights, width, int(rng.integers(2**62)), self.passes.dtype
-        return self._kept(self.passes.map("deflate", _random, *given), width)
+    def random(self, width: int, rng: Rng) -> DistributedMaps:
+        """Return a block of that many maps of standard normal numbers."""
+        seed = int(rng.integers(2**62))
+        strips = self.passes.map(
+            "deflate", _random_strip, STRIP, self.weights, width, seed, self.passes.dtype
+        )
+        return self.block_of(strips, width)
 
-    def weighted_strips(self, block: Maps) -> PerStrip[Array]:
-        """Return W·block, as a pass takes it."""
-        return self.passes.map("weigh", weighted, block.strips, self.weights, self.passes.dtype)
+    def weighted_strips(self, block: DistributedMaps) -> PerStrip[Array]:
+        """Return W · block, as the strips that a pass takes."""
+        return self.passes.map("weigh", weigh_maps, block.strips, self.weights, self.passes.dtype)
 
-    def strips_of(self, block: Maps) -> PerStrip[Array]:
+    def strips_of(self, block: DistributedMaps) -> PerStrip[Array]:
+        """Return a block's strips."""
         return block.strips
 
-    def block_of(self, strips: PerStrip[Array], width: int) -> Maps:
-        return self._kept(strips, width)
-
-    def _kept(self, strips: PerStrip[Array], width: int) -> Maps:
-        return Maps(self.passes.keep(strips), (self.size, width))
+    def block_of(self, strips: PerStrip[Array], width: int) -> DistributedMaps:
+        """Return strips of that many maps as a block, and hold them on the workers."""
+        return DistributedMaps(self.passes.keep(strips), (self.size, width))
 
 
 @dataclass(frozen=True, eq=False)
 class MapsOnClient(InMemory):
     """A space of whole maps in float64, for a W that joins cells and for the direct solver.
 
-    A vector runs over the cells, and for each over the copies of a view.
+    Under a time transform such as lags, a vector has several *copies* of each cell, which lie next
+    to each other. A block is then (p · copies) × b, while its strips are cells × (copies · b).
     """
 
     passes: Passes | Any = None
 
     @classmethod
     def of(cls, anomalies: Anomalies, copies: int) -> "MapsOnClient":
+        """Return the space for those anomalies, with that many copies of each cell."""
         p = anomalies.field.p
 
         def weigh(block: Array) -> Array:
+            if block.size == 0:
+                return block
             by_cell = block.reshape(p, copies * block.shape[1])
-            return anomalies.weigh(by_cell).reshape(block.shape) if block.size else block
+            return anomalies.weigh(by_cell).reshape(block.shape)
 
         return cls(p * copies, weigh, anomalies.passes)
 
     def weighted_strips(self, block: Array) -> PerStrip[Array]:
+        """Return W · block, as the strips that a pass takes."""
         return self.strips_of(self.weigh(block).astype(self.passes.dtype))
 
     def strips_of(self, block: Array) -> PerStrip[Array]:
+        """Return a block cut into strips."""
         p = self.passes.field.p
         return self.passes.split(block.reshape(p, block.size // p))
 
     def block_of(self, strips: PerStrip[Array], width: int) -> Array:
+        """Return strips of that many vectors joined into a block on the client."""
         return self.passes.join(strips, float).reshape(self.size, width)
 
 
-def weighted(maps: Array, weights: Array, dtype: np.dtype[Any]) -> Array:
-    """Return W·maps in that precision."""
+# These run on the workers, on one strip at a time.
+
+
+def weigh_maps(maps: Array, weights: Array, dtype: np.dtype[Any]) -> Array:
+    """Return the maps (cells × b) times each cell's weight, in that precision."""
     return np.multiply(maps, weights[:, None], out=np.empty_like(maps, dtype), casting="unsafe")
 
 
-def _widened(blocks: Sequence[Array], run: slice) -> Array:
-    """Return some cells of the blocks in float64, with a row for each of their columns."""
-    return np.concatenate([block[run].T for block in blocks], dtype=float)
-
-
-def _runs(cells: int) -> list[slice]:
-    return [slice(first, first + _RUN_CELLS) for first in range(0, cells, _RUN_CELLS)]
-
-
-def _combined(mixing: Array, dtype: np.dtype[Any], *blocks: Array) -> Array:
-    combined = np.empty((mixing.shape[1], len(blocks[0])), dtype)
-    for run in _runs(len(blocks[0])):
-        combined[:, run] = mixing.T @ _widened(blocks, run)
+def _combine_strip(mixing: Array, dtype: np.dtype[Any], *blocks: Array) -> Array:
+    """Return the blocks, side by side, times a small matrix, in that precision."""
+    cell_count = len(blocks[0])
+    combined = np.empty((mixing.shape[1], cell_count), dtype)
+    for cells in _few_cells_at_a_time(cell_count):
+        combined[:, cells] = mixing.T @ _transpose_to_float64(blocks, cells)
     return combined.T
 
 
-def _inner(weights: Array, other: Array, *blocks: Array) -> Array:
-    products = np.zeros((sum(block.shape[1] for block in blocks), other.shape[1]))
-    for run in _runs(len(weights)):
-        products += _widened(blocks, run) @ (other[run] * weights[run, None])
+def _inner_in_strip(weights: Array, other: Array, *blocks: Array) -> Array:
+    """Return the weighted inner products of the blocks' columns with the other block's."""
+    column_count = sum(block.shape[1] for block in blocks)
+    products = np.zeros((column_count, other.shape[1]))
+    for cells in _few_cells_at_a_time(len(weights)):
+        products += _transpose_to_float64(blocks, cells) @ (other[cells] * weights[cells, None])
     return products
 
 
-def _random(strip: int, weights: Array, width: int, seed: int, dtype: np.dtype[Any]) -> Array:
+def _random_strip(strip: int, weights: Array, width: int, seed: int, dtype: np.dtype[Any]) -> Array:
+    """Return standard normal numbers (cells × width). The weights only say how many cells."""
     rng = np.random.default_rng([seed, strip])
     return rng.standard_normal((width, len(weights))).astype(dtype).T
+
+
+def _few_cells_at_a_time(cell_count: int) -> list[slice]:
+    """Return slices that cover that many cells."""
+    return [slice(first, first + _CELLS_AT_ONCE) for first in range(0, cell_count, _CELLS_AT_ONCE)]
+
+
+def _transpose_to_float64(blocks: Sequence[Array], cells: slice) -> Array:
+    """Return some cells of the blocks in float64, with a row for each of their columns."""
+    return np.concatenate([block[cells].T for block in blocks], dtype=float)

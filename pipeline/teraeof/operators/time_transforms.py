@@ -1,7 +1,12 @@
-"""Linear maps in time that turn the field into the matrix to decompose: [T₁X, T₂X, …].
+"""Linear maps in time, which turn the anomalies X into the matrix to decompose: [T₁X, T₂X, …].
 
-``expand`` applies each Tᵀ to a block and ``collect`` sums each T, so an operator in time needs
-only more columns per pass, never a transformed copy of the data.
+Each TₖX is a *copy*. No copy is ever formed, since the maps can be applied to the few vectors that
+multiply the data:
+
+    [T₁X, T₂X, …]ᵀ Y = [Xᵀ T₁ᵀ Y; Xᵀ T₂ᵀ Y; …]        ``expand`` makes the Tₖᵀ Y,
+    [T₁X, T₂X, …] [V₁; V₂; …] = Σ Tₖ X Vₖ             ``collect`` makes that sum of the X Vₖ.
+
+So a transform costs only more columns in each pass over the data.
 """
 
 from dataclasses import dataclass
@@ -13,126 +18,166 @@ from teraeof.arrays import Array
 
 
 class View(Protocol):
-    """The matrix to decompose, as copies of X that are each transformed in time."""
+    """A time transform: the matrix to decompose, as copies of X that are each mapped in time."""
 
     @property
-    def copies(self) -> int: ...
+    def copies(self) -> int:
+        """The number of real columns that one vector becomes."""
 
     @property
     def omega(self) -> Array:
-        """The weight of each of the view's samples. They sum to the number in use."""
+        """The weight of each transformed sample. They sum to the number of those in use."""
 
     def expand(self, block: Array) -> Array:
-        """From the view's samples × b to the field's samples × (copies · b), real."""
+        """Return [T₁ᵀY, T₂ᵀY, …] for a block Y of b series. It is real, and n × (copies · b)."""
 
     def collect(self, series: Array) -> Array:
-        """The reverse shape: sums the copies' series into the view's."""
+        """Return Σ Tₖ Sₖ for series [S₁, S₂, …] of n × (copies · b). It has b columns."""
 
     def by_copy(self, patterns: Array) -> Array:
-        """Xᵀ of an expanded block, as cells × copies × b."""
+        """Return Xᵀ times an expanded block, rearranged as cells × copies × b."""
 
 
 @dataclass(frozen=True, eq=False)
-class Plain:
-    """X itself."""
+class IdentityTransform:
+    """The time transform that leaves X as it is."""
 
-    omega: Array
+    omega: Array  # the samples' weights
     copies = 1
 
     def expand(self, block: Array) -> Array:
+        """Return the block unchanged."""
         return block
 
     def collect(self, series: Array) -> Array:
+        """Return the series unchanged."""
         return series
 
     def by_copy(self, patterns: Array) -> Array:
+        """Return the patterns as cells × 1 × b."""
         return patterns[:, None]
 
 
 @dataclass(frozen=True, eq=False)
 class Lagged:
-    """Copy l of sample i is the field's row ``windows[i, l]``, less that copy's mean."""
+    """The time transform of extended EOFs, with a copy of X for each lag.
+
+    Each transformed sample is a *window* in time: copy k of window i is row ``windows[i, k]`` of X.
+    """
 
     windows: Array
-    rows: int
-    omega: Array
-    centred: bool
+    n: int  # the rows of X
+    omega: Array  # the windows' weights
+    centred: bool  # whether each copy has its own mean over the windows removed
 
     @property
     def copies(self) -> int:
+        """The number of lags."""
         return int(self.windows.shape[1])
 
     def expand(self, block: Array) -> Array:
-        if self.centred:
-            block = block - np.outer(self.omega / self.omega.sum(), block.sum(0))
-        expanded = np.zeros((self.rows, self.copies, block.shape[1]))
+        """Return a block (windows × b) moved to its rows of X at each lag, as n × (lags · b)."""
+        if self.centred:  # the transpose of removing a weighted mean
+            block = block - np.outer(self.omega / self.omega.sum(), block.sum(axis=0))
+
+        width = block.shape[1]
+        expanded = np.zeros((self.n, self.copies, width))
         expanded[self.windows, np.arange(self.copies)] = block[:, None]
-        return expanded.reshape(self.rows, self.copies * block.shape[1])
-
-    def by_copy(self, patterns: Array) -> Array:
-        return patterns.reshape(len(patterns), self.copies, -1)
-
-    def summed(self, series: Array) -> Array:
-        by_copy = series.reshape(self.rows, self.copies, series.shape[1] // self.copies)
-        return by_copy[self.windows, np.arange(self.copies)].sum(1)
+        return expanded.reshape(self.n, self.copies * width)
 
     def collect(self, series: Array) -> Array:
-        total = self.summed(series)
-        return total - self.centred * (self.omega @ total) / self.omega.sum()
+        """Return for each window the sum over lags of each lag's series, at that lag's row."""
+        by_lag = series.reshape(self.n, self.copies, series.shape[1] // self.copies)
+        total = by_lag[self.windows, np.arange(self.copies)].sum(axis=1)
+        if self.centred:
+            return total - (self.omega @ total) / self.omega.sum()
+        return total
+
+    def by_copy(self, patterns: Array) -> Array:
+        """Return the patterns as cells × lags × b."""
+        return patterns.reshape(len(patterns), self.copies, -1)
 
 
 @dataclass(frozen=True, eq=False)
 class Analytic:
-    """X + iH(X), with the Hilbert transform H taken by FFT over each unbroken run of rows.
+    """The time transform to the analytic signal X + iH(X), with the Hilbert transform H.
 
-    The two copies are the real and imaginary parts of the complex patterns.
+    H is taken by FFT over each unbroken run of samples. The two copies are the real and imaginary
+    parts of the complex patterns.
     """
 
-    runs: tuple[Array, ...]
-    omega: Array
+    runs: tuple[Array, ...]  # the rows of each run
+    omega: Array  # the samples' weights
     copies = 2
 
     def of(self, block: Array) -> Array:
-        result = np.zeros(block.shape, complex)
+        """Return the analytic signal of each column, which is zero outside the runs.
+
+        The block may be complex, which ``scipy.signal.hilbert`` does not allow.
+        """
+        analytic = np.zeros(block.shape, complex)
         for rows in self.runs:
+            # Double the positive frequencies, and drop the negative ones. The constant and the
+            # fastest wave (at the Nyquist frequency) are neither, and stay as they are.
             gain = 1 + np.sign(np.fft.fftfreq(len(rows)))
             if len(rows) % 2 == 0:
                 gain[len(rows) // 2] = 1
-            result[rows] = np.fft.ifft(np.fft.fft(block[rows], axis=0) * gain[:, None], axis=0)
-        return result
+            analytic[rows] = np.fft.ifft(np.fft.fft(block[rows], axis=0) * gain[:, None], axis=0)
+        return analytic
 
     def expand(self, block: Array) -> Array:
+        """Return the real and imaginary parts of the block's analytic signal, side by side."""
         analytic = self.of(block)  # the map is Hermitian, so it is its own adjoint
         return np.hstack([analytic.real, analytic.imag])
 
     def collect(self, series: Array) -> Array:
+        """Return the analytic signal of series that are given as real and imaginary parts."""
         real, imaginary = np.hsplit(series, 2)
         return self.of(real + 1j * imaginary)
 
     def by_copy(self, patterns: Array) -> Array:
+        """Return real and imaginary columns as complex patterns of cells × 1 × b."""
         real, imaginary = np.hsplit(patterns, 2)
         return (real + 1j * imaginary)[:, None]
 
     def unturned(self) -> Array:
-        """Unit series that the transform sends to zero: each run's constant and fastest wave."""
+        """Return the unit series that H sends to zero: each run's constant and fastest wave."""
         columns = []
         for rows in self.runs:
-            for sign in (1.0, -1.0)[: 2 - len(rows) % 2]:
-                columns.append(np.zeros(len(self.omega)))
-                columns[-1][rows] = sign ** np.arange(len(rows)) / np.sqrt(len(rows))
+            waves: list[Array] = [np.ones(len(rows))]
+            if len(rows) % 2 == 0:
+                waves.append((-1.0) ** np.arange(len(rows)))
+
+            for wave in waves:
+                column = np.zeros(len(self.omega))
+                column[rows] = wave / np.sqrt(len(rows))
+                columns.append(column)
         return np.column_stack(columns)
 
 
-def unbroken(follows: Array, present: Array) -> tuple[Array, ...]:
-    """The rows of each run of consecutive time steps that have data."""
-    rows = np.flatnonzero(present)
-    continues = follows[rows] & present[rows - 1]
-    return tuple(run for run in np.split(rows, np.flatnonzero(~continues)) if len(run))
+def unbroken(follows: Array, is_present: Array) -> tuple[Array, ...]:
+    """Return the rows of each unbroken run: consecutive time steps that all have data.
+
+    ``follows`` says for each row whether it comes one time step after the row before it.
+    """
+    rows = np.flatnonzero(is_present)
+    continues_a_run = follows[rows] & is_present[rows - 1]
+    runs = np.split(rows, np.flatnonzero(~continues_a_run))
+    return tuple(run for run in runs if len(run))
 
 
-def lag_windows(follows: Array, present: Array, lags: Array) -> tuple[Array, Array]:
-    """The rows at which every lag stays within one run, and each one's rows at those lags."""
-    before, after = -min(lags.min(), 0), max(lags.max(), 0)
-    runs = [run[before : max(len(run) - after, 0)] for run in unbroken(follows, present)]
-    anchors = np.concatenate([np.empty(0, int), *runs])
+def lag_windows(follows: Array, is_present: Array, lags: Array) -> tuple[Array, Array]:
+    """Return the rows from which every lag stays within one unbroken run, and their windows.
+
+    The windows (such rows × lags) hold the row at each lag.
+    """
+    steps_back = -min(lags.min(), 0)
+    steps_ahead = max(lags.max(), 0)
+
+    anchors_by_run = [np.empty(0, int)]  # in case there is no run at all
+    for run in unbroken(follows, is_present):
+        end = max(len(run) - steps_ahead, 0)
+        anchors_by_run.append(run[steps_back:end])
+
+    anchors = np.concatenate(anchors_by_run)
     return anchors, anchors[:, None] + lags
