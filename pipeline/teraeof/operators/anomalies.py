@@ -1,4 +1,9 @@
-"""The prepared field: what is left to multiply once the survey is done, and its weights."""
+"""The prepared field: the anomalies that are left to multiply after the first pass, and weights.
+
+That pass, the *survey*, finds each cell's *baseline*: its mean, seasonal cycle, trend and scale.
+The anomalies X are the data with that removed, which later passes do as they read. Arrays with a
+value for each cell stay on the workers, cut into *strips* of cells.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +17,7 @@ from teraeof.errors import InputError, warn
 from teraeof.graph.passes import Passes
 from teraeof.graph.strips import STRIP, PerStrip
 from teraeof.operators.energies import Energies
-from teraeof.operators.survey import Findings, raw_weights
+from teraeof.operators.survey import Findings, unscaled_weights
 from teraeof.planning.layout import Layout
 from teraeof.preparation.baseline import Baseline, Preparation
 from teraeof.preparation.removal import BaselineRemover
@@ -21,101 +26,96 @@ from teraeof.sources.field import Field
 from teraeof.weights.matrices import LowRank, Matrix
 from teraeof.weights.metric import Metric
 
-_LEVELS_PER_OCTAVE = 64
+_BINS_PER_DOUBLING = 64  # in the histogram of the weights, whose bins are thus 1% wide
 
-
-class _Totals(NamedTuple):
-    """Sums over one strip's cells that have data, or arrays of those with a value per variable."""
-
-    cells: Any
-    used: Any  # cells of positive weight
-    unweighted: Any  # cells whose weight is NaN
-    weight: Any
-    squared_weight: Any
-    variance: Any  # weighted
-    mean_square: Any  # weighted, of the values as stored
-    plain_variance: Any
-
-
-def _totals(baseline: Baseline, weights: Array) -> Array:
-    present = ~baseline.absent
-    w, variance = weights[present], baseline.variance[present]
-    scale = baseline.unit[present]
-    square = (baseline.mean[present] / np.where(scale > 0, scale, np.inf)) ** 2 + variance
-    counts = present.sum(), (w > 0).sum(), np.isnan(w).sum()
-    return np.array([*counts, w.sum(), w @ w, w @ variance, w @ square, variance.sum()])
-
-
-def _scaled(strip: int, baseline: Baseline, weights: Array, layout: Layout, by: Array) -> Array:
-    return np.where(baseline.absent, 0, weights * by[layout.locate(strip)[0]])
-
-
-def _levels(baseline: Baseline, weights: Array) -> Array:
-    used = weights[(baseline.variance > 0) & (weights > 0)]
-    return np.array(np.unique(np.round(_LEVELS_PER_OCTAVE * np.log2(used)), return_counts=True))
+# Beyond these variances, products would leave the range of float32.
+_SMALLEST_FLOAT32_VARIANCE = 1e-12
+_LARGEST_FLOAT32_VARIANCE = 1e12
 
 
 @dataclass(frozen=True, eq=False)
 class Anomalies:
-    """The anomalies X (n × p), the metric W, and the samples' weights Ω."""
+    """The anomalies X (n × p), the cells' weights W, and the samples' weights Ω."""
 
-    passes: Passes  # whose kernels are given X
+    passes: Passes
+    """Runs functions over X."""
     preparation: Preparation
     baselines: PerStrip[Baseline]
-    counts: Array  # of the values present in each sample
-    omega: Array  # zero at missing samples; it sums to n
-    weights: PerStrip[Array]  # the diagonal W, or the diagonal that scales a full one
-    matrix: Matrix | None  # a full W
-    energies: Energies | None  # under a full W
-    cells: int  # with data and weight
+    counts: Array
+    """For each sample, how many values are present."""
+    omega: Array
+    """The diagonal of Ω. It is zero at missing samples, and sums to n."""
+    weights: PerStrip[Array]
+    """The diagonal of a diagonal W, or the weights by which a full W has been scaled."""
+    matrix: Matrix | None
+    """A full W, or None if W is diagonal."""
+    energies: Energies | None
+    """Each sample's xᵀ W x, under a full W only."""
+    cells: int
+    """The number of cells that have both data and weight."""
     total_weight: float
+    """Σ w over the cells that have data."""
     effective_cells: float
+    """(Σ w)² / Σ w², which is the number of cells if their weights are equal."""
     diagonal_variance: float
-    rounding: float  # the share of the variance that is the stored values' rounding
+    """Σ w · variance over the cells, which is the total variance if W is diagonal."""
+    rounding_share: float
+    """The share of the variance that comes from the rounding of the stored values."""
 
     @property
     def field(self) -> Field:
+        """The data as they were opened."""
         return self.passes.field
 
     @property
     def present(self) -> Array:
+        """For each sample, whether it has any values."""
         return self.counts > 0
 
     @property
     def n(self) -> int:
-        """The samples in use."""
+        """The number of samples that have both data and weight."""
         return int((self.omega > 0).sum())
 
     @property
     def rank(self) -> int:
-        return min(self.n - self.preparation.centred, self.cells)
+        """The largest number of modes that can have any variance."""
+        degrees_of_freedom = self.n - 1 if self.preparation.centred else self.n
+        return min(degrees_of_freedom, self.cells)
 
     @cached_property
     def total_variance(self) -> float:
-        """The trace of S W. Off-diagonal weights meet covariances, which the survey lacks."""
+        """The trace of S W, with the covariance S = Xᵀ Ω X / (n − 1).
+
+        Under a full W this may take a pass, since the survey has no covariances between cells.
+        """
         if self.energies is None:
             return self.diagonal_variance
         return float(self.omega @ self.energies.by_sample) / (self.n - 1)
 
     @property
     def floor(self) -> float:
-        """The largest eigenvalue that rounding the stored values could account for."""
-        edge = (self.n**-0.5 + self.effective_cells**-0.5) ** 2
-        return self.rounding * self.total_variance * edge
+        """The largest eigenvalue that the rounding of the stored values could account for."""
+        # White noise in p cells has about this share of its variance in its leading mode.
+        leading_share = (self.n**-0.5 + self.effective_cells**-0.5) ** 2
+        return self.rounding_share * self.total_variance * leading_share
 
     @cached_property
     def diagonal(self) -> PerStrip[Array]:
-        """The diagonal of W, full or not."""
-        return self.weights if self.matrix is None else self.passes.split(self.matrix.diagonal())
+        """The diagonal of W, whether W is full or not."""
+        if self.matrix is None:
+            return self.weights
+        return self.passes.split(self.matrix.diagonal())
 
     @cached_property
     def weight_levels(self) -> Array:
-        """The weights of the cells that vary, as rows of values and counts, to within 1%."""
-        found = self.passes.map("weights", _levels, self.baselines, self.weights)
-        by_strip = self.passes.gather(found)
-        levels, counts = np.hstack(list(by_strip.values()))
-        distinct, which = np.unique(levels, return_inverse=True)
-        return np.array([2 ** (distinct / _LEVELS_PER_OCTAVE), np.bincount(which, counts)])
+        """A histogram of the non-constant cells' weights: a row of weights, and a row of counts."""
+        by_strip = self.passes.map("weights", _count_weights, self.baselines, self.weights)
+        bins, counts = np.hstack(list(self.passes.gather(by_strip).values()))
+
+        distinct_bins, which_bin = np.unique(bins, return_inverse=True)
+        weights = 2 ** (distinct_bins / _BINS_PER_DOUBLING)
+        return np.array([weights, np.bincount(which_bin, counts)])
 
     @cached_property
     def cell_weights(self) -> Array:
@@ -124,98 +124,218 @@ class Anomalies:
 
     @cached_property
     def prepare_series(self) -> SeriesPreparation:
-        """What makes anomalies of series that are sums of the stored values over cells."""
+        """A function that removes the mean, cycle and trend from sums of the data over cells."""
         return SeriesPreparation(self.preparation.design, self.omega, self.preparation.centred)
 
     def weigh(self, patterns: Array) -> Array:
-        """W · patterns (p × b)."""
+        """Return W · patterns, for whole maps on the client (p × b)."""
         if self.matrix is None:
             return self.cell_weights[:, None] * patterns
         return self.matrix @ patterns
 
 
-def anomalies_of(
-    raw: Passes, preparation: Preparation, metric: Metric, found: Findings
-) -> Anomalies:
-    """Check what the survey found, scale the weights, and have later passes remove the baseline."""
-    layout, baselines, present = raw.layout, found.baselines, found.counts > 0
-    given = raw.map("weights", raw_weights, STRIP, layout, metric.parts)
-    by_strip = raw.gather(raw.map("total-variance", _totals, baselines, given))
-    by_part = [sum(by_strip[s] for s in layout.strips_of(i)) for i in range(len(metric.parts))]
-    totals = _Totals(*np.array(by_part).T)
-    omega = present * (1.0 if preparation.sample_weights is None else preparation.sample_weights)
-    _check(raw.field, totals, found, omega, preparation.gappy)
-    factors = np.array([one.scalar for one in metric.parts], float)
-    if metric.equalise:
-        factors /= totals.variance
-    else:
-        factors /= np.where([one.normalised for one in metric.parts], totals.weight, 1)
-    weights = raw.keep(raw.map("weights", _scaled, STRIP, baselines, given, layout, factors))
-    total_weight, variance = float(factors @ totals.weight), float(factors @ totals.variance)
+class _CellTotals(NamedTuple):
+    """Sums over the cells that have data, with their weights w as given.
 
-    empty = None if present.all() else ~present
-    remover = BaselineRemover(preparation.design, empty, preparation.gappy)
-    passes = raw.over_anomalies(remover, baselines)
-    if not all(1e-12 < v < 1e12 for v in (variance, *totals.plain_variance / totals.cells)):
-        passes.promote()  # products of such numbers would leave float32's range
-    matrix = energies = None
+    Each is a number for one strip, or an array with a number for each variable.
+    """
+
+    cells: Any
+    weighted_cells: Any  # those with w > 0
+    nan_weights: Any
+    weight: Any  # Σ w
+    squared_weight: Any  # Σ w²
+    variance: Any  # Σ w · variance
+    mean_square: Any  # Σ w · (mean² + variance), in the units of the anomalies
+    unweighted_variance: Any
+
+
+def anomalies_of(
+    raw_passes: Passes, preparation: Preparation, metric: Metric, findings: Findings
+) -> Anomalies:
+    """Check the survey's findings, normalise the weights, and return the anomalies.
+
+    ``raw_passes`` run over the stored values.
+    """
+    field = raw_passes.field
+    layout = raw_passes.layout
+    baselines = findings.baselines
+    is_present = findings.counts > 0
+    sample_weights = np.where(is_present, preparation.omega, 0.0)
+
+    given_weights = raw_passes.map("weights", unscaled_weights, STRIP, layout, metric.parts)
+    totals = _totals_by_variable(raw_passes, baselines, given_weights)
+    _check_findings(field, totals, findings, sample_weights, preparation.gappy)
+
+    factors = _weight_factors(metric, totals)
+    weights = raw_passes.keep(
+        raw_passes.map("weights", _scale_weights, STRIP, baselines, given_weights, layout, factors)
+    )
+    total_weight = float(factors @ totals.weight)
+    variance = float(factors @ totals.variance)
+
+    # From here on, passes remove the baseline from what they read.
+    is_missing = None if is_present.all() else ~is_present
+    remover = BaselineRemover(preparation.design, is_missing, preparation.gappy)
+    passes = raw_passes.over_anomalies(remover, baselines)
+    mean_cell_variances = totals.unweighted_variance / totals.cells
+    if not all(map(_suits_float32, [variance, *mean_cell_variances])):
+        passes.promote()  # to float64
+
+    matrix = None
+    energies = None
     if metric.matrix is not None:
         matrix = metric.matrix.scaled(np.sqrt(passes.join(weights)))
-        base = passes.split(matrix.base) if isinstance(matrix, LowRank) else weights
-        energies = Energies(passes, base, matrix)
-    resolution = float(np.finfo(raw.field.precision).eps)
+        diagonal_part = passes.split(matrix.base) if isinstance(matrix, LowRank) else weights
+        energies = Energies(passes, diagonal_part, matrix)
+
+    # An error that is uniform within ± ε x has the variance ε² x² / 3.
+    epsilon = float(np.finfo(field.precision).eps)
+    rounding_share = float(factors @ totals.mean_square) / variance * epsilon**2 / 3
+
     return Anomalies(
-        passes,
-        preparation,
-        baselines,
-        found.counts,
-        omega * np.count_nonzero(omega) / omega.sum(),
-        weights,
-        matrix,
-        energies,
-        cells=int(totals.used.sum()),
+        passes=passes,
+        preparation=preparation,
+        baselines=baselines,
+        counts=findings.counts,
+        omega=sample_weights * np.count_nonzero(sample_weights) / sample_weights.sum(),
+        weights=weights,
+        matrix=matrix,
+        energies=energies,
+        cells=int(totals.weighted_cells.sum()),
         total_weight=total_weight,
         effective_cells=total_weight**2 / float(factors**2 @ totals.squared_weight),
         diagonal_variance=variance,
-        rounding=float(factors @ totals.mean_square) / variance * resolution**2 / 3,
+        rounding_share=rounding_share,
     )
 
 
-def _check(field: Field, totals: _Totals, found: Findings, omega: Array, gappy: bool) -> None:
-    counts, pairs = found.counts, zip(field.parts, found.masked, strict=True)
-    by_range = "".join(
-        f" {count:,} values of {part.name} lie outside its valid range, {valid}; if that is wrong, "
-        "pass valid_range='ignore' (--valid-range ignore)."
-        for part, count in pairs
-        if count and (valid := part.stored.declared.valid)
+def _totals_by_variable(
+    passes: Passes, baselines: PerStrip[Baseline], weights: PerStrip[Array]
+) -> _CellTotals:
+    """Return the totals over each variable's cells."""
+    by_strip = passes.gather(passes.map("total-variance", _strip_totals, baselines, weights))
+
+    by_variable = []
+    for part in range(len(passes.field.parts)):
+        by_variable.append(sum(by_strip[strip] for strip in passes.layout.strips_of(part)))
+    return _CellTotals(*np.array(by_variable).T)
+
+
+def _weight_factors(metric: Metric, totals: _CellTotals) -> Array:
+    """Return the factor by which each variable's weights are multiplied."""
+    factors = np.array([weights.scalar for weights in metric.parts], float)
+    if metric.equalise:  # each variable's variance becomes one, before its own factor
+        return factors / totals.variance
+
+    should_sum_to_one = [weights.normalised for weights in metric.parts]
+    return factors / np.where(should_sum_to_one, totals.weight, 1)
+
+
+def _suits_float32(variance: float) -> bool:
+    """Return whether data with that variance can be multiplied in float32."""
+    return _SMALLEST_FLOAT32_VARIANCE < variance < _LARGEST_FLOAT32_VARIANCE
+
+
+# These run on the workers, on one strip at a time.
+
+
+def _strip_totals(baseline: Baseline, all_weights: Array) -> Array:
+    """Return a strip's ``_CellTotals`` as an array, which can be added to those of others."""
+    has_data = ~baseline.absent
+    weights = all_weights[has_data]
+    variances = baseline.variance[has_data]
+
+    scales = baseline.unit[has_data]  # what standardising divides by; zero at a constant cell
+    scaled_means = baseline.mean[has_data] / np.where(scales > 0, scales, np.inf)
+    totals = _CellTotals(
+        cells=has_data.sum(),
+        weighted_cells=(weights > 0).sum(),
+        nan_weights=np.isnan(weights).sum(),
+        weight=weights.sum(),
+        squared_weight=weights @ weights,
+        variance=weights @ variances,
+        mean_square=weights @ (scaled_means**2 + variances),
+        unweighted_variance=variances.sum(),
     )
-    for index, part in enumerate(field.parts):
-        if not totals.cells[index]:
-            raise InputError(
-                f"Every value of {part.name} is missing. Check the selection.{by_range}"
-            )
-        if totals.unweighted[index]:
-            raise InputError(
-                f"The weights are NaN at {totals.unweighted[index]:.0f} cells where "
-                f"{part.name} has data. Use 0 to leave a cell out: weights.fillna(0)."
-            )
-        if not totals.used[index]:
-            raise InputError(f"The weights are zero wherever {part.name} has data.")
-    if (n := np.count_nonzero(omega)) < 2:
-        raise InputError(f"The data have {n} usable sample; a covariance needs two.")
-    entries = int(totals.cells.sum()) * np.count_nonzero(counts)
-    if not gappy and (gaps := entries - int(counts.sum())):
+    return np.array(totals)
+
+
+def _scale_weights(
+    strip: int, baseline: Baseline, weights: Array, layout: Layout, factors: Array
+) -> Array:
+    """Return a strip's weights times its variable's factor, and zero at cells without data."""
+    part, _ = layout.locate(strip)
+    return np.where(baseline.absent, 0, weights * factors[part])
+
+
+def _count_weights(baseline: Baseline, weights: Array) -> Array:
+    """Return the logarithmic bins of a strip's non-constant cells' weights, and their counts."""
+    weights_in_use = weights[(baseline.variance > 0) & (weights > 0)]
+    bins = np.round(_BINS_PER_DOUBLING * np.log2(weights_in_use))
+    return np.array(np.unique(bins, return_counts=True))
+
+
+# Checks
+
+
+def _check_findings(
+    field: Field, totals: _CellTotals, findings: Findings, sample_weights: Array, allows_gaps: bool
+) -> None:
+    """Raise if the data or their weights cannot give modes, and warn of missing samples."""
+    range_hint = _valid_range_hint(field, findings.masked)
+    _check_each_variable(field, totals, range_hint)
+
+    usable_samples = np.count_nonzero(sample_weights)
+    if usable_samples < 2:
+        raise InputError(f"The data have {usable_samples} usable sample; a covariance needs two.")
+
+    entries = int(totals.cells.sum()) * np.count_nonzero(findings.counts)
+    gaps = entries - int(findings.counts.sum())
+    if gaps and not allows_gaps:
         raise InputError(
             f"The data have {gaps:,} scattered gaps ({gaps / entries:.2%} of the values, apart "
             "from cells and samples that are wholly missing). Use gappy_eof (teraeof gappy)."
-            + by_range
+            + range_hint
         )
+
     if not totals.variance.all():
         name = field.parts[int(np.argmin(totals.variance))].name
         raise InputError(f"{name} does not vary in time once prepared, so it has no modes.")
-    if (missing := np.flatnonzero(counts == 0)).size:
-        first = times.label(field.per_row(field.time.values)[missing[0]])
+
+    missing_samples = np.flatnonzero(findings.counts == 0)
+    if missing_samples.size:
+        first_time = times.label(field.per_row(field.time.values)[missing_samples[0]])
         warn(
-            f"{len(missing)} of {field.n} time steps are wholly missing, the first "
-            f"at {first}. They are left out, and are NaN in the PCs.{by_range}"
+            f"{len(missing_samples)} of {field.n} time steps are wholly missing, the first "
+            f"at {first_time}. They are left out, and are NaN in the PCs.{range_hint}"
         )
+
+
+def _check_each_variable(field: Field, totals: _CellTotals, range_hint: str) -> None:
+    """Raise if a variable has no data, or lacks usable weights where it has data."""
+    for number, part in enumerate(field.parts):
+        if totals.cells[number] == 0:
+            raise InputError(
+                f"Every value of {part.name} is missing. Check the selection.{range_hint}"
+            )
+        if totals.nan_weights[number] > 0:
+            raise InputError(
+                f"The weights are NaN at {totals.nan_weights[number]:.0f} cells where "
+                f"{part.name} has data. Use 0 to leave a cell out: weights.fillna(0)."
+            )
+        if totals.weighted_cells[number] == 0:
+            raise InputError(f"The weights are zero wherever {part.name} has data.")
+
+
+def _valid_range_hint(field: Field, masked_counts: Array) -> str:
+    """Return sentences to add to a message on missing data, if a valid range has masked some."""
+    hint = ""
+    for part, count in zip(field.parts, masked_counts, strict=True):
+        valid_range = part.stored.declared.valid
+        if count and valid_range:
+            hint += (
+                f" {count:,} values of {part.name} lie outside its valid range, {valid_range}; if "
+                "that is wrong, pass valid_range='ignore' (--valid-range ignore)."
+            )
+    return hint

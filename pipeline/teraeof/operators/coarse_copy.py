@@ -34,7 +34,7 @@ from teraeof.graph.strips import STRIP
 from teraeof.graph.sums import Sums
 from teraeof.graph.tasks import Call
 from teraeof.operators.anomalies import Anomalies
-from teraeof.operators.survey import raw_weights
+from teraeof.operators.survey import unscaled_weights
 from teraeof.planning.layout import Layout, even_ranges
 from teraeof.preparation.baseline import Baseline
 from teraeof.preparation.series import SeriesPreparation
@@ -232,7 +232,7 @@ def usable_weights(strip: int, layout: Layout, parts: tuple[CellWeights, ...]) -
     """Return a strip's weights over the largest, so that float32 can hold their products."""
     factors = parts[layout.locate(strip)[0]].factors
     largest = np.prod([np.fmax.reduce(factor, None, initial=0) or 1 for factor in factors])
-    return np.nan_to_num(raw_weights(strip, layout, parts) / largest)
+    return np.nan_to_num(unscaled_weights(strip, layout, parts) / largest)
 
 
 def _random_factors(cells: Array, seed: int) -> Array:

@@ -1,4 +1,9 @@
-"""The first pass: each cell's baseline, the mask, and a check of the values."""
+"""The survey: the first pass, which checks the values and finds each cell's baseline.
+
+A cell's *baseline* is its mean, seasonal cycle, trend and scale. It is fitted from the cell's
+*moments*: the sums over time that a regression on those terms needs. A task sees the data as
+*slabs*, each of which is some samples of one *strip* of cells.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,91 +25,118 @@ from teraeof.preparation.baseline import Baseline, Preparation, fit_baseline
 from teraeof.preparation.moments import Moments, moments_of
 from teraeof.weights.metric import CellWeights
 
+# The keys of the totals that check the values. The last two go with the number of a variable.
+_BAD_WEIGHTS = "bad weights"
+_EXTREMES = "extremes"
+_OUT_OF_RANGE = "out of range"
+
 
 class Findings(NamedTuple):
     """All that later passes need of the survey. A checkpoint keeps it."""
 
     baselines: PerStrip[Baseline]
-    counts: Array  # of the values present in each sample
-    masked: Array  # of each variable's values, by its valid range
+    counts: Array  # for each sample, how many values are present
+    masked: Array  # for each variable, how many values lie outside its valid range
 
 
 def read_survey(
-    passes: Passes, preparation: Preparation, others: Sequence[Call] = ()
+    passes: Passes, preparation: Preparation, further_calls: Sequence[Call] = ()
 ) -> tuple[Findings, list[PassSums]]:
     """Read the field once, check its values and fit its baselines.
 
-    The ``others`` come along, and see the stored values of the cells that have any. Their sums are
-    returned too.
+    The ``further_calls`` run in the same pass, on the stored values of the cells that have any.
+    Their sums are returned beside the findings.
     """
     has_entry_weights = passes.source.companions.weights is not None
-    calls = [Call(_survey, [preparation]), *others]
-    own, *theirs = passes.fold_together("survey", calls, changes_values=has_entry_weights)
-    _check(passes, own)
+    calls = [Call(_survey_panel, [preparation]), *further_calls]
+    sums, *further_sums = passes.fold_together("survey", calls, changes_values=has_entry_weights)
+    _check_values(passes, sums)
 
     parts = range(len(passes.field.parts))
-    masked = np.array([own.totals.get(("masked", part), 0) for part in parts], np.int64)
-    baselines = _fitted(passes, preparation, own.by_strip, own.by_row)
-    return Findings(baselines, own.by_row, masked), theirs
+    masked = np.array([sums.totals.get((_OUT_OF_RANGE, part), 0) for part in parts], np.int64)
+    counts = sums.by_row
+    baselines = _fit_baselines(passes, preparation, sums.by_strip, counts)
+    return Findings(baselines, counts, masked), further_sums
 
 
-def _check(passes: Passes, sums: PassSums) -> None:
-    if bad_weights := sums.total:
+def _check_values(passes: Passes, sums: PassSums) -> None:
+    """Raise if the survey met invalid weights, or extreme values that cannot be data."""
+    bad_weights = sums.totals.get(_BAD_WEIGHTS)
+    if bad_weights:
         raise InputError(
             f"{bad_weights} entry weights are negative or infinite where there are "
             "data. Use 0 to leave an entry out."
         )
     for number, part in enumerate(passes.field.parts):
-        sums.totals.get(number, Extremes()).check(part.name)
+        extremes = sums.totals.get((_EXTREMES, number), Extremes())
+        extremes.check(part.name)
 
 
-def _fitted(
+def _fit_baselines(
     passes: Passes, preparation: Preparation, moments: PerStrip[Moments], counts: Array
 ) -> PerStrip[Baseline]:
-    omega = preparation.omega * (counts > 0)
-    n = max(np.count_nonzero(omega), 2)
+    """Fit every cell's baseline on the workers, given how many values each sample has."""
+    sample_weights = np.where(counts > 0, preparation.omega, 0)
+    n = max(np.count_nonzero(sample_weights), 2)  # too few samples are refused later
     resolution = float(np.finfo(passes.field.precision).eps)
+    shared_sums = preparation.shared_sums(sample_weights)
 
-    is_large = preparation.has_long_cycle or passes.schedule.sharded
-    fit = partial(fit_baseline, precision=passes.dtype if is_large else float)
-    shared = preparation.shared_sums(omega)
-    return passes.keep(passes.map("baseline", fit, moments, preparation, shared, n, resolution))
+    # Baselines that take much memory are kept in the data's precision.
+    are_large = preparation.has_long_cycle or passes.schedule.sharded
+    fit = partial(fit_baseline, precision=passes.dtype if are_large else float)
+
+    baselines = passes.map("baseline", fit, moments, preparation, shared_sums, n, resolution)
+    return passes.keep(baselines)
 
 
-def _survey(panel: Panel, sums: Sums, preparation: Preparation) -> None:
-    panel[:] = [slab.without_absent() for slab in panel]  # for the kernels that follow, too
+def _survey_panel(panel: Panel, sums: Sums, preparation: Preparation) -> None:
+    """Add one task's slabs to the checks, to the counts by sample and to the moments by cell."""
+    # Drop the cells without data, for the functions that follow in this pass too.
+    panel[:] = [slab.without_absent() for slab in panel]
     for slab in panel:
-        moments = _measure(slab, sums, preparation)
+        moments = _survey_slab(slab, sums, preparation)
         sums.add_strip(slab, replace(moments, kept=slab.kept, width=slab.place.width))
 
 
-def _measure(slab: Slab, sums: Sums, preparation: Preparation) -> Moments:
-    """Add up what checks the values, and return the moments of the kept cells."""
+def _survey_slab(slab: Slab, sums: Sums, preparation: Preparation) -> Moments:
+    """Add a slab to the checks and the counts, and return its cells' moments.
+
+    Entries without a positive weight become gaps, in place.
+    """
     values = slab.values
     if slab.weights is not None:
-        faults = (slab.weights < 0) | np.isinf(slab.weights)
-        sums.add(int((faults & ~np.isnan(values)).sum()))
+        is_bad = (slab.weights < 0) | np.isinf(slab.weights)
+        sums.add(int((is_bad & ~np.isnan(values)).sum()), _BAD_WEIGHTS)
         values[~(slab.weights > 0)] = np.nan
 
-    extremes, gaps = extremes_of(values)
-    sums.add(extremes, slab.place.part)
-    sums.add(slab.masked, ("masked", slab.place.part))
-    counts = np.full(len(values), values.shape[1]) - (0 if gaps is None else gaps.sum(1))
+    extremes, is_gap = extremes_of(values)  # the mask is None if there are no gaps
+    sums.add(extremes, (_EXTREMES, slab.place.part))
+    sums.add(slab.masked, (_OUT_OF_RANGE, slab.place.part))
+
+    sample_count, cell_count = values.shape
+    counts = np.full(sample_count, cell_count)
+    if is_gap is not None:
+        counts -= is_gap.sum(axis=1)
     sums.add_rows(slab, counts)
 
-    weights = None if gaps is None and slab.weights is None else entry_weights(slab)
-    omega, design = preparation.omega[slab.rows], preparation.design
-    return moments_of(values, omega, weights, slab.rows, design, preparation.gappy)
+    weights = None
+    if is_gap is not None or slab.weights is not None:
+        weights = entry_weights(slab)
+    sample_weights = preparation.omega[slab.rows]
+    return moments_of(
+        values, sample_weights, weights, slab.rows, preparation.design, preparation.gappy
+    )
 
 
 def entry_weights(slab: Slab) -> Array:
-    """Zero wherever there is no observation."""
-    present = ~np.isnan(slab.values)
+    """Return the weight of each of a slab's values: the user's or else one, and zero at gaps."""
+    is_present = ~np.isnan(slab.values)
     if slab.weights is None:
-        return present.astype(slab.values.dtype)
-    return np.where(present & (slab.weights > 0), slab.weights, 0)
+        return is_present.astype(slab.values.dtype)
+    return np.where(is_present & (slab.weights > 0), slab.weights, 0)
 
 
-def raw_weights(strip: int, layout: Layout, parts: tuple[CellWeights, ...]) -> Array:
-    part, tile = layout.locate(strip)
-    return parts[part].tile(layout.columns[part].slices(tile))
+def unscaled_weights(strip: int, layout: Layout, by_variable: tuple[CellWeights, ...]) -> Array:
+    """Return the weights of a strip's cells as they were given, before any normalisation."""
+    part, number = layout.locate(strip)
+    return by_variable[part].tile(layout.columns[part].slices(number))
