@@ -203,7 +203,7 @@ class CovarianceOnSeries(_Covariance):
         if matrix is None or energies is None:
             return self._diagonal_gram(series, self.anomalies.weights)
         if isinstance(matrix, LowRank):
-            base = self._diagonal_gram(series, energies.weights) if matrix.base.any() else 0
+            base = self._diagonal_gram(series, energies.diagonal_weights) if matrix.base.any() else 0
             return base + energies.on_factors @ (matrix.core @ (energies.on_factors.T @ series))
         patterns = self.passes.join(self.patterns_of(series, "project-to-space"), float)
         return self._series_of(self.split(matrix @ patterns))

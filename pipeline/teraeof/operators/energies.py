@@ -1,4 +1,9 @@
-"""Each sample's weighted sum of squares xᵀ W x, which the survey's sums by cell cannot give."""
+"""Each sample's energy: the weighted sum of squares xᵀ W x of its anomalies x.
+
+The first pass cannot give these, since it sums over time for each cell. So they are summed by a
+*deferred kernel*: a function that waits for the next pass, to save a read of its own. It is called
+on each *slab* of the data, which is some samples of one *strip* of cells.
+"""
 
 import numpy as np
 
@@ -12,55 +17,83 @@ from teraeof.operators import kernels, pairs
 from teraeof.operators.kernels import ByStrip
 from teraeof.weights.matrices import Explicit, LowRank, Matrix
 
-
-def _with_factors(panel: Panel, sums: Sums, base: ByStrip, factors: ByStrip) -> None:
-    for slab in panel:
-        projected = kernels.times_patterns(slab.values, slab.own(factors[slab.strip]))
-        sums.add_rows(slab, np.column_stack([kernels.sample_energies(slab, base), projected]))
+# The columns that are summed for each sample, under a low-rank W = D + F K Fᵀ with a diagonal D.
+_DIAGONAL_ENERGY = 0  # xᵀ D x
+_ON_FACTORS = slice(1, None)  # xᵀ F
 
 
-def _diagonal(panel: Panel, sums: Sums, weights: ByStrip) -> None:
+class Energies:
+    """The samples' energies. They come with the next pass, or take their own if needed sooner.
+
+    ``matrix`` is W, or None if W is diagonal. ``diagonal_weights`` is then that diagonal; for a
+    low-rank W = D + F K Fᵀ, it is D.
+    """
+
+    def __init__(
+        self, passes: Passes, diagonal_weights: PerStrip[Array], matrix: Matrix | None
+    ) -> None:
+        self.passes = passes
+        self.diagonal_weights = diagonal_weights
+        self.matrix = matrix
+        self._sums: Array | None = None
+
+        call = self._kernel_call()
+        self._is_deferred = call is not None
+        if call is not None:
+            passes.piggybacks.append(Piggyback(call, self._receive))
+
+    @property
+    def by_sample(self) -> Array:
+        """xᵀ W x for each of the n samples."""
+        sums = self._sums_by_sample()
+        if not isinstance(self.matrix, LowRank):
+            return sums
+
+        low_rank_energy = (self.on_factors @ self.matrix.core * self.on_factors).sum(axis=1)
+        return sums[:, _DIAGONAL_ENERGY] + low_rank_energy
+
+    @property
+    def on_factors(self) -> Array:
+        """The anomalies times the factors F of a low-rank W (n × rank)."""
+        return self._sums_by_sample()[:, _ON_FACTORS]
+
+    def _kernel_call(self) -> Call | None:
+        """Return the kernel for this W, or None if W links cells that no task holds together."""
+        if self.matrix is None:
+            return Call(_add_diagonal_energies, [self.diagonal_weights])
+        if isinstance(self.matrix, LowRank):
+            factors = self.passes.split(self.matrix.factors.astype(self.passes.dtype))
+            return Call(_add_low_rank_sums, [self.diagonal_weights, factors])
+        if self.passes.layout.kind == "maps":
+            return Call(pairs.add_linked_energies, [self.passes.layout, self.matrix])
+        return None
+
+    def _receive(self, sums: PassSums) -> None:
+        """Keep the deferred kernel's sums, once a pass has made them."""
+        self._sums = sums.by_row
+
+    def _sums_by_sample(self) -> Array:
+        """Return the sums, after making a pass for them if none has brought them yet."""
+        if self._sums is None:
+            if self._is_deferred:
+                self.passes.fold_together("total-variance", [])  # only deferred kernels run
+            elif isinstance(self.matrix, Explicit):
+                self._sums = pairs.energies_in_pairs(self.passes, self.matrix)
+            self.passes.tracker.finish("total variance")
+
+        assert self._sums is not None
+        return self._sums
+
+
+def _add_diagonal_energies(panel: Panel, sums: Sums, weights: ByStrip) -> None:
+    """Add each slab's share of xᵀ W x to the sums by sample, for a diagonal W."""
     for slab in panel:
         sums.add_rows(slab, kernels.sample_energies(slab, weights))
 
 
-class Energies:
-    """They come along with the next whole pass, or take their own if they are needed sooner."""
-
-    def __init__(self, passes: Passes, weights: PerStrip[Array], matrix: Matrix | None) -> None:
-        """``weights`` is the diagonal W, or the diagonal part of a low-rank one."""
-        self.passes, self.weights, self.matrix = passes, weights, matrix
-        self._sums: Array | None = None
-        call = None  # where W links cells that no panel holds together
-        if matrix is None:
-            call = Call(_diagonal, [weights])
-        elif isinstance(matrix, LowRank):
-            call = Call(_with_factors, [weights, passes.split(matrix.factors.astype(passes.dtype))])
-        elif passes.layout.kind == "maps":
-            call = Call(pairs.linked_energies, [passes.layout, matrix])
-        self._is_piggyback = call is not None
-        passes.piggybacks += [] if call is None else [Piggyback(call, self._receive)]
-
-    def _receive(self, found: PassSums) -> None:
-        self._sums = found.by_row
-
-    def _by_row(self) -> Array:
-        if self._sums is None:
-            if self._is_piggyback:
-                self.passes.fold_together("total-variance", [])
-            elif isinstance(self.matrix, Explicit):
-                self._sums = pairs.energies_in_pairs(self.passes, self.matrix)
-            self.passes.tracker.finish("total variance")
-        assert self._sums is not None
-        return self._sums
-
-    @property
-    def on_factors(self) -> Array:
-        """X times the factors of a low-rank W."""
-        return self._by_row()[:, 1:]
-
-    @property
-    def by_sample(self) -> Array:
-        if not isinstance(self.matrix, LowRank):
-            return self._by_row()
-        return self._by_row()[:, 0] + (self.on_factors @ self.matrix.core * self.on_factors).sum(1)
+def _add_low_rank_sums(panel: Panel, sums: Sums, diagonal: ByStrip, factors: ByStrip) -> None:
+    """Add each slab's share of xᵀ D x and of xᵀ F to the sums by sample."""
+    for slab in panel:
+        on_factors = kernels.times_patterns(slab.values, slab.own(factors[slab.strip]))
+        diagonal_energy = kernels.sample_energies(slab, diagonal)
+        sums.add_rows(slab, np.column_stack([diagonal_energy, on_factors]))

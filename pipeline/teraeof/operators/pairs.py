@@ -1,112 +1,212 @@
-"""Passes over pairs of strips, for the few sums that need every cell beside every other."""
+"""Passes for the few sums that need every cell beside every other.
+
+The cells are cut into *strips*, and a task holds a *panel*: a *slab* of some samples from each of
+some strips. Where a panel cannot hold every strip, the data are read anew in panels of two strips,
+with one such panel for each pair.
+"""
 
 from dataclasses import replace
 from functools import reduce
-from itertools import combinations
+from itertools import combinations, combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.graph.passes import Passes
-from teraeof.graph.slabs import Panel
+from teraeof.graph.slabs import Panel, Slab
 from teraeof.graph.sums import Sums
 from teraeof.operators.sweeps import Hide
 from teraeof.planning.layout import Layout
 from teraeof.sources.tiling import Tiling
 from teraeof.weights.matrices import Explicit
 
-_WORKING_COPIES = 8
+_WORKING_COPIES = 8  # of a slab, which a thread's memory must have room for
+_MAX_PANEL_VALUES = 2**24  # samples are joined into panels of maps up to this size
 
 
-def _paired(passes: Passes, wanted: Explicit | None = None) -> Passes:
-    """Passes whose panels hold whole maps if they fit, and else two strips as wide as will."""
-    if passes.layout.kind == "maps":
-        return passes
-    field, have, chunking = passes.field, passes.schedule.resources, passes.schedule.chunking
-    room = have.budget / have.threads / _WORKING_COPIES / passes.schedule.needs.dtype.itemsize
-    rows = reduce(Tiling.shared_with, chunking.rows)
-    rows = rows.merged(min(room, 2**24) / field.p)
-    columns = tuple(one.merged(room / rows.largest) for one in chunking.columns)
-    layout = Layout("maps", (rows,) * len(columns), columns)
-    if rows.largest * field.p > 2 * room and layout.strips > 2:  # here a tile is one strip
-        cells = [_numbers(layout, strip) for strip in range(layout.strips)]
-        groups = [
-            (a, b)
-            for a, b in combinations(range(layout.strips), 2)
-            if b == a + 1 or wanted is None or abs(wanted.between(cells[a], cells[b])).sum()
-        ]
-        layout = replace(layout, pairs=tuple(groups))
-    streamed = replace(passes.schedule, layout=layout, form=None, in_memory=False, sharded=False)
-    return passes.recut(streamed)
-
-
-def _numbers(layout: Layout, strip: int) -> Array:
-    cells = layout.cells(strip)
-    return np.arange(cells.start, cells.stop) if isinstance(cells, slice) else cells
-
-
-def _slab_pairs(panel: Panel, layout: Layout) -> list[tuple[int, int]]:
-    """The pairs of slabs that this panel answers for. A strip meets itself beside the next."""
-    places = range(len(panel))
-    if layout.pairs is None:
-        return [(a, b) for a in places for b in places[a:]]
-    neighbours = panel[1].strip == panel[0].strip + 1
-    last = neighbours and panel[1].strip == layout.strips - 1
-    return [(0, 1)] + [(0, 0)] * neighbours + [(1, 1)] * last
-
-
-def linked_energies(panel: Panel, sums: Sums, layout: Layout, matrix: Explicit) -> None:
-    for a, b in _slab_pairs(panel, layout):
-        coupling = matrix.between(*(panel[i].own(_numbers(layout, panel[i].strip)) for i in (a, b)))
-        energy = np.einsum("ij,ji->i", panel[a].values, coupling @ panel[b].values.T)
-        sums.add_rows(panel[a], energy * (1 + (a != b)))
+# Energies under a full weight matrix
 
 
 def energies_in_pairs(passes: Passes, matrix: Explicit) -> Array:
-    """xᵀ W x for each sample."""
-    paired = _paired(passes, matrix)
-    return paired.fold("total-variance", linked_energies, paired.layout, matrix).by_row
+    """Return xᵀ W x for each sample x, where W is any matrix, from a pass over pairs of strips."""
+    paired = _passes_over_pairs(passes, matrix)
+    return paired.fold("total-variance", add_linked_energies, paired.layout, matrix).by_row
 
 
-def _shared_samples(
-    panel: Panel, sums: Sums, layout: Layout, used: Array, omega: Array, hide: Hide | None
-) -> None:
-    values, present = [], []
-    for slab in (one.whole(np.nan) for one in panel):
-        seen = slab.values if hide is None else np.where(hide(slab), np.nan, slab.values)
-        kept = seen[:, used[layout.cells(slab.strip)]].astype(float)
-        values.append(np.nan_to_num(kept))
-        present.append(1.0 - np.isnan(kept))
-    weight = omega[panel[0].rows]
-    for a, b in _slab_pairs(panel, layout):
-        products = [(factor[a].T * weight) @ factor[b] for factor in (values, present)]
-        sums.add(np.stack(products), (panel[a].strip, panel[b].strip))
+def add_linked_energies(panel: Panel, sums: Sums, layout: Layout, matrix: Explicit) -> None:
+    """Add to each sample's xᵀ W x the terms of the pairs of slabs that the panel answers for."""
+    for first, second in _slab_pairs(panel, layout):
+        left = panel[first]
+        right = panel[second]
+        coupling = matrix.between(_cells_of(left, layout), _cells_of(right, layout))
+        energies = np.einsum("ij,ji->i", left.values, coupling @ right.values.T)
+        if first != second:  # W is symmetric, and the pair in the other order is left out
+            energies = energies * 2
+        sums.add_rows(left, energies)
 
 
-def pairwise_sums(passes: Passes, used: Array, omega: Array, hide: Hide | None) -> Array:
-    """For each pair of the cells in use: the sum of products, and the count of shared samples."""
-    paired = _paired(passes)
-    layout, place = paired.layout, np.cumsum(used) - 1
-    found = paired.fold("pairwise-covariance", _shared_samples, layout, used, omega, hide)
-    sums = np.zeros((2, place[-1] + 1, place[-1] + 1))
-    for strips, tile in found.totals.items():
-        rows, columns = (place[layout.cells(s)][used[layout.cells(s)]] for s in strips)
-        sums[:, rows[:, None], columns] = tile
-        sums[:, columns[:, None], rows] = tile.transpose(0, 2, 1)
+def _cells_of(slab: Slab, layout: Layout) -> Array:
+    """Return the numbers of a slab's cells among all p."""
+    return slab.own(layout.cell_numbers(slab.strip))
+
+
+# Covariances of data with gaps
+
+
+def pairwise_sums(
+    passes: Passes, is_used: Array, sample_weights: Array, hide: Hide | None
+) -> Array:
+    """Return two sums for each pair of cells, over the samples at which both have data.
+
+    The first is the weighted sum of their products, and the second the sum of the weights. With m
+    cells marked in ``is_used``, the shape is 2 × m × m. ``hide`` marks entries to treat as gaps.
+    """
+    paired = _passes_over_pairs(passes)
+    layout = paired.layout
+    by_pair = paired.fold(
+        "pairwise-covariance", _add_pairwise_sums, layout, is_used, sample_weights, hide
+    ).totals
+
+    used_count = np.count_nonzero(is_used)
+    positions = _positions_among_used(layout, is_used)
+    sums = np.zeros((2, used_count, used_count))
+    for (first_strip, second_strip), pair_sums in by_pair.items():
+        rows = positions[first_strip]
+        columns = positions[second_strip]
+        sums[:, rows[:, None], columns] = pair_sums
+        sums[:, columns[:, None], rows] = pair_sums.transpose(0, 2, 1)
     return sums
 
 
-def _collect(panel: Panel, sums: Sums, layout: Layout, used: Array) -> None:
+def _add_pairwise_sums(
+    panel: Panel,
+    sums: Sums,
+    layout: Layout,
+    is_used: Array,
+    sample_weights: Array,
+    hide: Hide | None,
+) -> None:
+    """Add those two sums for each pair of slabs that the panel answers for, under their strips."""
+    observed = [_observed_values(slab, layout, is_used, hide) for slab in panel]
+    weights = sample_weights[panel[0].rows]
+
+    for first, second in _slab_pairs(panel, layout):
+        left = observed[first]
+        right = observed[second]
+        products = (left.values.T * weights) @ right.values
+        shared_weight = (left.presence.T * weights) @ right.presence
+        sums.add(np.stack([products, shared_weight]), (panel[first].strip, panel[second].strip))
+
+
+class _ObservedValues(NamedTuple):
+    """A slab's samples × its cells in use, in float64."""
+
+    values: Array  # zero at gaps
+    presence: Array  # zero at gaps, and one elsewhere
+
+
+def _observed_values(
+    slab: Slab, layout: Layout, is_used: Array, hide: Hide | None
+) -> _ObservedValues:
+    """Return a slab's values at the cells in use, with the hidden entries as gaps."""
+    slab = slab.whole(np.nan)  # with the cells that never have data, too
+    values = slab.values
+    if hide is not None:
+        values = np.where(hide(slab), np.nan, values)
+
+    values = values[:, is_used[layout.cells(slab.strip)]].astype(float)
+    return _ObservedValues(np.nan_to_num(values), presence=np.where(np.isnan(values), 0.0, 1.0))
+
+
+def gathered_values(passes: Passes, is_used: Array) -> Array:
+    """Return the whole matrix on the client, as samples × the cells in use, from one pass."""
+    layout = passes.layout
+    positions = _positions_among_used(layout, is_used)
+    matrix = np.empty((layout.n, is_used.sum()))
+
+    by_slab = passes.fold("gather", _send_values, layout, is_used).totals
+    for (part, row_tile, strip), values in by_slab.items():
+        rows = np.arange(layout.n)[layout.rows[part].flat(row_tile)]
+        matrix[np.ix_(rows, positions[strip])] = values
+    return matrix
+
+
+def _send_values(panel: Panel, sums: Sums, layout: Layout, is_used: Array) -> None:
+    """Send each slab's values at the cells in use, under its variable, samples and strip."""
     for slab in panel:
-        key = slab.place.part, slab.place.row_tile, slab.strip
-        sums.add(slab.whole(np.nan).values[:, used[layout.cells(slab.strip)]], key)
+        key = (slab.place.part, slab.place.row_tile, slab.strip)
+        sums.add(slab.whole(np.nan).values[:, is_used[layout.cells(slab.strip)]], key)
 
 
-def gathered_values(passes: Passes, used: Array) -> Array:
-    """The whole matrix on the client, as samples × the cells in use."""
-    layout, place = passes.layout, np.cumsum(used) - 1
-    whole = np.empty((layout.n, used.sum()))
-    for (part, tile, strip), values in passes.fold("gather", _collect, layout, used).totals.items():
-        rows, cells = np.arange(layout.n)[layout.rows[part].flat(tile)], layout.cells(strip)
-        whole[np.ix_(rows, place[cells][used[cells]])] = values
-    return whole
+def _positions_among_used(layout: Layout, is_used: Array) -> list[Array]:
+    """Return for each strip where its cells in use lie among all the cells in use."""
+    position_of_cell = np.cumsum(is_used) - 1
+    positions = []
+    for strip in range(layout.strips):
+        cells = layout.cells(strip)
+        positions.append(position_of_cell[cells][is_used[cells]])
+    return positions
+
+
+# Reading in pairs
+
+
+def _passes_over_pairs(passes: Passes, matrix: Explicit | None = None) -> Passes:
+    """Return passes whose panels hold whole maps if those fit, and else two wide strips.
+
+    Given a weight ``matrix``, pairs of strips that it does not link are left out.
+    """
+    if passes.layout.kind == "maps":
+        return passes
+
+    schedule = passes.schedule
+    p = passes.field.p
+    thread_memory = schedule.resources.budget / schedule.resources.threads
+    slab_values = thread_memory / _WORKING_COPIES / schedule.needs.dtype.itemsize
+
+    # Join the stored chunks: first in time, and then over cells into strips.
+    rows = reduce(Tiling.shared_with, schedule.chunking.rows)
+    rows = rows.merged(min(slab_values, _MAX_PANEL_VALUES) / p)
+    strip_cells = slab_values / rows.largest
+    strips = tuple(columns.merged(strip_cells) for columns in schedule.chunking.columns)
+    layout = Layout("maps", (rows,) * len(strips), strips)
+
+    do_maps_fit = rows.largest * p <= 2 * slab_values
+    if not do_maps_fit and layout.strips > 2:
+        layout = replace(layout, pairs=_pairs_to_read(layout, matrix))
+
+    uncached = replace(schedule, layout=layout, form=None, in_memory=False, sharded=False)
+    return passes.recut(uncached)
+
+
+def _pairs_to_read(layout: Layout, matrix: Explicit | None) -> tuple[tuple[int, int], ...]:
+    """Return the pairs of strips that the matrix links, or all pairs if there is no matrix.
+
+    Neighbours are always among them, since that is where a strip is paired with itself.
+    """
+    cells = [layout.cell_numbers(strip) for strip in range(layout.strips)]
+
+    def is_needed(first: int, second: int) -> bool:
+        if matrix is None or second == first + 1:
+            return True
+        return bool(abs(matrix.between(cells[first], cells[second])).sum())
+
+    return tuple(pair for pair in combinations(range(layout.strips), 2) if is_needed(*pair))
+
+
+def _slab_pairs(panel: Panel, layout: Layout) -> list[tuple[int, int]]:
+    """Return the pairs of slabs that a panel answers for, by their positions in it.
+
+    Over a whole pass, each pair of strips is counted once, and so is each strip with itself.
+    """
+    if layout.pairs is None:  # the panel has every strip
+        return list(combinations_with_replacement(range(len(panel)), 2))
+
+    first, second = panel
+    slab_pairs = [(0, 1)]
+    if second.strip == first.strip + 1:  # a strip meets itself where it is read beside the next
+        slab_pairs.append((0, 0))
+        if second.strip == layout.strips - 1:  # which the last one never is
+            slab_pairs.append((1, 1))
+    return slab_pairs
