@@ -1,7 +1,11 @@
-"""The covariance of U + iV, from passes over the real field [U V].
+"""The covariance of the complex field Z = U + iV, from passes over the real field X = [U V].
 
-A complex pattern e is held over both variables' cells, as e and i·e. Then [U V] times it is
-(U + iV) e, and the real part of a series times its conjugate gives back U and V.
+Passes multiply only real numbers, so a complex block goes through them as its real and imaginary
+columns side by side. A complex pattern e is held over the cells of both variables, as [e; i e]:
+
+    X [e; i e] = U e + i V e = Z e.
+
+And for a PC y, the real part of y times the conjugate of that pattern gives back U and V.
 """
 
 from dataclasses import dataclass
@@ -16,41 +20,54 @@ from teraeof.operators.covariance import CovarianceOnSeries
 
 
 @dataclass(frozen=True, eq=False)
-class _ComplexSeries:
-    """A view that only splits complex columns into real and imaginary ones."""
+class _ComplexColumns:
+    """A time transform that only converts between complex columns and pairs of real ones."""
 
-    omega: Array
+    omega: Array  # the samples' weights
     copies = 2
 
     def expand(self, block: Array) -> Array:
+        """Return b complex columns as b real parts, followed by b imaginary parts."""
         return np.hstack([block.real, block.imag])
 
     def collect(self, series: Array) -> Array:
+        """Return b real parts, followed by b imaginary parts, as b complex columns."""
         real, imaginary = np.hsplit(series, 2)
         return real + 1j * imaginary
 
     def by_copy(self, patterns: Array) -> Array:
+        """Return real and imaginary columns as complex patterns of cells × 1 × b."""
         return self.collect(patterns)[:, None]
 
 
 class CovarianceOfPair(CovarianceOnSeries):
-    """Two passes a step. Between them the client joins each cell's U and V."""
+    """The covariance operator of Z on time series, with the weights W.
+
+    A product takes two passes. Between them, the client joins each cell's U and V. The methods
+    here take and return complex arrays as their real and imaginary columns.
+    """
 
     def __init__(self, anomalies: Anomalies) -> None:
-        super().__init__(anomalies, _ComplexSeries(anomalies.omega))
+        super().__init__(anomalies, _ComplexColumns(anomalies.omega))
 
-    def _joined(self, series: Array, name: str) -> Array:
-        sums = self.passes.join(super().patterns_of(series, name), float)
-        of_u, of_v = np.vsplit(self.view.collect(sums), 2)
-        patterns = of_u - 1j * of_v
-        return self.view.expand(np.vstack([patterns, 1j * patterns]))
-
-    def patterns_of(self, series: Array, name: str = "patterns", **how: Any) -> PerStrip[Array]:
-        return self.split(self._joined(series, name))
+    def patterns_of(
+        self, series: Array, name: str = "patterns", **pass_options: Any
+    ) -> PerStrip[Array]:
+        """Return [e; i e] for e = Zᴴ · series, cut into strips of cells, from one pass."""
+        return self.split(self._whole_patterns(series, name))
 
     def gram(self, series: Array) -> Array:
-        patterns = self._joined(series, "project-to-space")
+        """Return Z W Zᴴ · series, from two passes."""
+        patterns = self._whole_patterns(series, "project-to-space")
         return self._series_of(self.split(self.anomalies.weigh(patterns)))
 
-    def _inner_products(self, strips: PerStrip) -> Array:
-        return super()._inner_products(strips) / 2  # each pattern is there twice
+    def _whole_patterns(self, series: Array, name: str) -> Array:
+        """Return [e; i e] for e = Zᴴ · series on the client, from a pass with that name."""
+        sums = self.passes.join(super().patterns_of(series, name), float)
+        u_products, v_products = np.vsplit(self.view.collect(sums), 2)
+        patterns = u_products - 1j * v_products
+        return self.view.expand(np.vstack([patterns, 1j * patterns]))
+
+    def _inner_products(self, maps: PerStrip) -> Array:
+        """Return the inner products of complex patterns under W."""
+        return super()._inner_products(maps) / 2  # each pattern is there twice

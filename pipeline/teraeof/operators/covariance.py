@@ -1,4 +1,19 @@
-"""The covariance operator, in whichever space lets a step cost the fewest reads."""
+"""The covariance as an operator: something that multiplies a block of vectors, in a pass or two.
+
+With the anomalies X (n × p), the samples' weights Ω and the cells' weights W, the covariance is
+
+    S = Xᵀ Ω X / (n − 1).
+
+A mode has a pattern e with S W e = λ e and eᵀ W e = 1, and the PC y = X W e, whose variance is λ
+(Baldwin, Stephenson and Jolliffe 2009). Its *residual* is ‖S W e / λ − e‖, in the norm of W.
+
+S is never formed. A solver is given one of two operators with the same eigenvalues, whichever
+takes fewer reads: S W, whose vectors are maps, or Ω^½ X W Xᵀ Ω^½ / (n − 1), whose vectors are time
+series. Arrays with a row for each cell stay on the workers, cut into *strips* of cells.
+
+A *time transform*, such as lags, puts several transformed *copies* of X side by side in place of X.
+Its ``expand`` comes before each product with Xᵀ, and its ``collect`` after each product with X.
+"""
 
 from typing import Any
 
@@ -11,7 +26,7 @@ from teraeof.graph.tasks import Call
 from teraeof.operators import kernels
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.coarse_copy import CoarseCopy
-from teraeof.operators.rounding import measure_rounding
+from teraeof.operators.quantization import measure_quantization_error
 from teraeof.operators.spaces import MapsOnClient, MapsOnWorkers, weigh_maps
 from teraeof.operators.time_transforms import IdentityTransform, View
 from teraeof.solvers.coarse import CoarseModes
@@ -19,10 +34,11 @@ from teraeof.solvers.interface import Modes, Span
 from teraeof.solvers.subspaces import Block, InMemory, descending_eigh, inner, norms
 from teraeof.weights.matrices import LowRank
 
-_UNSEEN = 1e-9  # weights below this share of the largest
+_NEGLIGIBLE_WEIGHT = 1e-9  # as a share of the largest; a solver cannot see such a cell
 
 
 def finite(values: Array) -> Array:
+    """Return the sums of a pass, or raise if any of them is NaN or infinite."""
     if not np.isfinite(values).all():
         raise InputError(
             "A pass met missing or infinite values where the first found none: the data changed "
@@ -32,183 +48,225 @@ def finite(values: Array) -> Array:
 
 
 class _Covariance:
-    """What the two forms of the operator share. S = Xᵀ Ω X / (n − 1), with X seen in ``view``."""
+    """What the two forms of the operator share.
 
-    def __init__(self, anomalies: Anomalies, view: View | None = None) -> None:
-        self.anomalies, self.passes = anomalies, anomalies.passes
-        self.view = view or IdentityTransform(anomalies.omega)
+    Attributes
+    ----------
+    view
+        The time transform, which by default leaves X as it is.
+    divisor
+        n − 1, for the samples in use.
+    copy_error
+        [a, b], such that a quantized cache makes residuals uncertain by √(a λ + b) / λ.
+    """
+
+    def __init__(self, anomalies: Anomalies, time_transform: View | None = None) -> None:
+        self.anomalies = anomalies
+        self.passes = anomalies.passes
+        self.view = time_transform or IdentityTransform(anomalies.omega)
         self.divisor = float(self.view.omega.sum()) - 1
-        self.copy_error = measure_rounding(anomalies)
+        self.copy_error = measure_quantization_error(anomalies)
 
     @property
     def floor(self) -> float:
+        """The largest eigenvalue that the rounding of the stored values could account for."""
         return self.anomalies.floor * self.view.copies
 
     @property
     def epsilon(self) -> float:
+        """The relative rounding error of the products."""
         return float(np.finfo(self.passes.dtype).eps)
 
+    @property
+    def root(self) -> Array:
+        """Ω^½: the square roots of the samples' weights, as a column."""
+        return np.sqrt(self.view.omega)[:, None]
+
     def promote(self) -> bool:
+        """Multiply in float64 from here on. Return False if that was so already."""
         return self.passes.promote()
 
     def read_exactly(self) -> None:
+        """Drop a quantized cache, so that later passes read the exact values from the source."""
         if self.passes.source.form == "rounded":
             self.passes.source.drop_cache()
         self.copy_error = np.zeros(2)
 
     def split(self, patterns: Array) -> PerStrip[Array]:
+        """Cut whole maps (p × b) into strips, in the precision of the products."""
         return self.passes.split(patterns.astype(self.passes.dtype))
 
     def variances(self, pcs: Array) -> Array:
+        """Return yᵀ Ω y / (n − 1) for each column y of the PCs."""
         return self.view.omega @ np.abs(pcs) ** 2 / self.divisor
 
-    @property
-    def root(self) -> Array:
-        """Ω^½, as a column."""
-        return np.sqrt(self.view.omega)[:, None]
-
-    def coarse_modes(self, copy: CoarseCopy, rng: Rng) -> CoarseModes:
-        """Return the leading eigenvectors of Ω^½ S Sᵀ Ω^½ / (n − 1), with the coarse copy S."""
-        view, leading = self.view, copy.summary.leading
-
-        def scatter(block: Array) -> Array:
-            patterns = leading.T @ view.expand(self.root * block)
-            return self.root * view.collect(leading @ patterns) / self.divisor
-
-        def sample(count: int, rng: Rng) -> Array:
-            width = view.copies * count
-            series = sum(one @ rng.standard_normal((one.shape[1], width)) for one in copy.summary)
-            return self.root * view.collect(np.asarray(series)) / np.sqrt(self.divisor)
-
-        rank = min(leading.shape[1], len(view.omega))
-        return CoarseModes.of(scatter, sample, view.copies * copy.largest_within, rank, rng)
-
-    def patterns_of(self, series: Array, name: str = "patterns", **how: Any) -> PerStrip[Array]:
-        """Xᵀ · series, in one read. ``how`` goes to ``Passes.fold``."""
+    def patterns_of(
+        self, series: Array, name: str = "patterns", **pass_options: Any
+    ) -> PerStrip[Array]:
+        """Return Xᵀ · series, from one pass. ``name`` labels that pass in the progress bar."""
         series = series.astype(self.passes.dtype)
-        return self.passes.fold(name, kernels.project_on_series, series, **how).by_strip
+        return self.passes.fold(name, kernels.project_on_series, series, **pass_options).by_strip
 
     def _series_of(self, patterns: PerStrip[Any]) -> Array:
-        """X · patterns, in one read."""
+        """Return X · patterns, from one pass."""
         return self.passes.fold("project-to-time", kernels.project_on_patterns, patterns).by_row
+
+    def coarse_modes(self, copy: CoarseCopy, rng: Rng) -> CoarseModes:
+        """Return the leading eigenvalues and eigenvectors of Ω^½ C Cᵀ Ω^½ / (n − 1), with no pass.
+
+        C is the coarse copy: a low-resolution copy of the data, with C Cᵀ ≈ X W Xᵀ. What is kept of
+        it is some leading series L and some random ones N, with C Cᵀ = L Lᵀ + E[N Nᵀ].
+        """
+        transform = self.view
+        leading = copy.summary.leading
+
+        def multiply(block: Array) -> Array:
+            """Return that matrix times a block, with L in place of C."""
+            patterns = leading.T @ transform.expand(self.root * block)
+            return self.root * transform.collect(leading @ patterns) / self.divisor
+
+        def draw(count: int, rng: Rng) -> Array:
+            """Return random series that have that matrix as their covariance."""
+            width = transform.copies * count
+            noise = copy.summary.noise
+            series = leading @ rng.standard_normal((leading.shape[1], width))
+            series += noise @ rng.standard_normal((noise.shape[1], width))
+            return self.root * transform.collect(series) / np.sqrt(self.divisor)
+
+        rank = min(leading.shape[1], len(transform.omega))
+        largest_within = transform.copies * copy.largest_within
+        return CoarseModes.of(multiply, draw, largest_within, rank, rng)
 
 
 class CovarianceOnMaps(_Covariance):
-    """S W on patterns (p × b): one read of panels of maps.
+    """S W, on blocks of maps V (p × b). A task holds whole maps, so a product takes one pass.
 
-    The half-products X W V are the PCs, so finishing takes no further read.
+    That pass makes the PCs X W V on the way, so finishing takes no further one.
     """
 
     on_maps = True
 
-    def __init__(self, anomalies: Anomalies, view: View | None = None) -> None:
-        super().__init__(anomalies, view)
-        self.space: MapsOnWorkers | MapsOnClient
+    def __init__(self, anomalies: Anomalies, time_transform: View | None = None) -> None:
+        super().__init__(anomalies, time_transform)
+        self.space: MapsOnWorkers | MapsOnClient  # where the solver's vectors are kept
         if self.passes.schedule.has_basis_on_workers:
             self.space = MapsOnWorkers(anomalies)
         else:
             self.space = MapsOnClient.of(anomalies, self.view.copies)
 
     def from_series(self, series: Array) -> Block:
-        """Xᵀ Ω · series, with the series brought to a size that float32 can hold."""
+        """Return the maps that go with some rough PCs, up to a factor each, from one pass."""
         lengths = np.linalg.norm(series, axis=0)
-        block = self._images_of(series / np.where(lengths > 0, lengths, 1))
+        unit_series = series / np.where(lengths > 0, lengths, 1)  # or float32 might overflow
+        block = self._covariance_maps(unit_series)
         self.passes.tracker.finish("start")
         return block
 
     def apply(self, block: Block) -> tuple[Block, Array]:
-        """S W V and X W V."""
-        patterns = self.space.weighted_strips(block)
-        if self.view.copies > 1:  # a window of lags may lie in several panels
-            series = self.view.collect(finite(self._series_of(patterns)))
-            return self._images_of(series), series
+        """Return S W V and X W V for a block V."""
+        weighted_maps = self.space.weighted_strips(block)
+        if (
+            self.view.copies > 1
+        ):  # a window of lags may lie in several tasks, so it takes two passes
+            series = self.view.collect(finite(self._series_of(weighted_maps)))
+            return self._covariance_maps(series), series
 
-        call = Call(kernels.multiply_maps, [patterns, self.view.omega / self.divisor], joins_strips=True)
-        (found,) = self.passes.fold_together("project", [call], rounded=True)
-        return self.space.block_of(found.by_strip, block.shape[1]), finite(found.by_row)
+        sample_factors = self.view.omega / self.divisor
+        call = Call(kernels.multiply_maps, [weighted_maps, sample_factors], joins_strips=True)
+        (sums,) = self.passes.fold_together("project", [call], rounded=True)
+        return self.space.block_of(sums.by_strip, block.shape[1]), finite(sums.by_row)
 
-    def _images_of(self, series: Array) -> Block:
+    def _covariance_maps(self, series: Array) -> Block:
+        """Return Xᵀ Ω · series / (n − 1): each cell's covariance with each series."""
         scaled = self.view.expand(self.view.omega[:, None] * series / self.divisor)
         strips = self.patterns_of(scaled, "project-to-space", rounded=True)
         return self.space.block_of(strips, series.shape[1])
 
     def finish(self, span: Span) -> Modes:
-        space, passes, weights = self.space, self.passes, self.anomalies.weights
-        values, identity = self.variances(span.series), np.eye(len(span))
-        regressions: Block = space.combine([span.images], identity / values)
+        """Return the modes of approximate eigenvectors, with their residuals. It takes no pass.
+
+        ``span`` holds the vectors e, their images S W e, and their series y = X W e.
+        """
+        space = self.space
+        eigenvalues = self.variances(span.series)
+        identity = np.eye(len(span))
+
+        # S W e / λ = Xᵀ Ω y / (yᵀ Ω y) is the regression of the data on the PC (Eq. 4.1 of Baldwin
+        # and others). For an exact mode it equals e.
+        regressions: Block = space.combine([span.images], identity / eigenvalues)
         errors = space.combine([regressions, span.vectors], np.vstack([identity, -identity]))
 
-        # The iteration cannot see cells that W ignores; Baldwin's Eq. 4.1 gives their values.
-        seen_above = np.inf
-        if self.anomalies.matrix is None:
-            largest = passes.gather(passes.map("weights", np.max, weights))
-            seen_above = _UNSEEN * max(largest.values())
-        given = space.strips_of(span.vectors), space.strips_of(regressions), weights, seen_above
-        patterns = passes.keep(passes.map("patterns", _where_seen, *given, self.view.copies))
-        return Modes(values, span.series, patterns, norms(space, errors))
+        # The solver cannot see cells that W ignores, so the regression gives their values.
+        negligible_weight = self._negligible_weight()
+        patterns = self.passes.map(
+            "patterns",
+            _fill_unweighted_cells,
+            space.strips_of(span.vectors),
+            space.strips_of(regressions),
+            self.anomalies.weights,
+            negligible_weight,
+            self.view.copies,
+        )
+        return Modes(eigenvalues, span.series, self.passes.keep(patterns), norms(space, errors))
 
-
-def _where_seen(
-    vectors: Array, regressions: Array, weights: Array, seen_above: float, copies: int
-) -> Array:
-    patterns = np.where(weights[:, None] > seen_above, vectors, regressions)
-    return patterns.reshape(len(patterns), copies, patterns.shape[1] // copies)
-
-
-def _squares(sums: Array, weights: Array) -> Array:
-    return np.einsum("ij,ij,i->j", sums, sums, weights, dtype=float)
-
-
-def _weighted_gram(patterns: Array, weights: Array) -> Array:
-    scaled = (patterns * np.sqrt(weights)[:, None, None]).reshape(-1, patterns.shape[2])
-    return inner(scaled, scaled)
-
-
-def _mixed(patterns: Array, mixing: Array) -> Array:
-    leading = patterns[:, :, : len(mixing)]
-    mixed = leading.reshape(-1, len(mixing)) @ mixing.astype(patterns.dtype)
-    return mixed.reshape(*leading.shape[:2], mixing.shape[1])
+    def _negligible_weight(self) -> float:
+        """Return the weight up to which a cell's value in the solver's vectors is not trusted."""
+        if self.anomalies.matrix is not None:  # a full W may ignore any mixture of cells
+            return np.inf
+        largest_by_strip = self.passes.map("weights", np.max, self.anomalies.weights)
+        return _NEGLIGIBLE_WEIGHT * max(self.passes.gather(largest_by_strip).values())
 
 
 class CovarianceOnSeries(_Covariance):
-    """X W Xᵀ on series (n × b): one read of panels of series, and two of other panels.
+    """Ω^½ X W Xᵀ Ω^½ / (n − 1), on blocks of time series U (n × b).
 
-    The basis is only n long, and nothing p long need leave the workers. A last read gives the
-    patterns and their residuals.
+    A product takes one pass if a task holds whole series, and otherwise two. The solver's vectors
+    are only n long, and nothing p long need leave the workers. A last pass gives the patterns.
     """
 
     on_maps = False
 
     @property
     def size(self) -> int:
+        """The length of the vectors: the number of samples after the time transform."""
         return len(self.view.omega)
 
     @property
     def space(self) -> InMemory:
+        """Where the solver's vectors are kept: in NumPy arrays on the client."""
         return InMemory(self.size)
 
     def from_series(self, series: Array) -> Array:
+        """Return the vectors that go with some rough PCs: Ω^½ times them."""
         return self.root * series
 
-    def squares(self, strips: PerStrip) -> Array:
-        """The squared W-norm of each column that ``patterns_of`` made."""
-        if self.anomalies.matrix is not None:
-            whole = self.passes.join(strips, float)
-            return np.einsum("ij,ij->j", whole, self.anomalies.weigh(whole)).clip(0)
-        return self.passes.sum("residual", _squares, strips, self.anomalies.weights)
+    def apply(self, block: Array) -> tuple[Array, Array]:
+        """Return the operator times a block U, and the series X W Xᵀ Ω^½ U that it comes from."""
+        product = self.gram(self.view.expand(self.root * block))
+        series = self.view.collect(finite(product))
+        return self.root * series / self.divisor, series
 
     def gram(self, series: Array) -> Array:
-        """X W Xᵀ times series over the field's own samples."""
-        matrix, energies = self.anomalies.matrix, self.anomalies.energies
+        """Return X W Xᵀ · series, without any time transform."""
+        matrix = self.anomalies.matrix
+        energies = self.anomalies.energies
         if matrix is None or energies is None:
-            return self._diagonal_gram(series, self.anomalies.weights)
+            return self._gram_with_diagonal(series, self.anomalies.weights)
+
         if isinstance(matrix, LowRank):
-            base = self._diagonal_gram(series, energies.diagonal_weights) if matrix.base.any() else 0
-            return base + energies.on_factors @ (matrix.core @ (energies.on_factors.T @ series))
+            # W = D + F K Fᵀ with a diagonal D, and X F is summed only once, in an early pass.
+            diagonal_part: Array | float = 0
+            if matrix.base.any():
+                diagonal_part = self._gram_with_diagonal(series, energies.diagonal_weights)
+            on_factors = energies.on_factors
+            return diagonal_part + on_factors @ (matrix.core @ (on_factors.T @ series))
+
+        # Any other W is applied on the client, between two passes.
         patterns = self.passes.join(self.patterns_of(series, "project-to-space"), float)
         return self._series_of(self.split(matrix @ patterns))
 
-    def _diagonal_gram(self, series: Array, weights: PerStrip[Array]) -> Array:
+    def _gram_with_diagonal(self, series: Array, weights: PerStrip[Array]) -> Array:
+        """Return X W Xᵀ · series, where W is diagonal with those weights."""
         passes = self.passes
         if passes.layout.kind == "series":
             series = series.astype(passes.dtype)
@@ -218,74 +276,161 @@ class CovarianceOnSeries(_Covariance):
         maps = passes.keep(passes.map("weigh", weigh_maps, maps, weights, passes.dtype))
         return self._series_of(maps)
 
-    def apply(self, block: Array) -> tuple[Array, Array]:
-        """Ω^½ X W Xᵀ Ω^½ Y / (n − 1), and the same before its last two factors."""
-        series = self.view.collect(finite(self.gram(self.view.expand(self.root * block))))
-        return self.root * series / self.divisor, series
+    def squares(self, maps: PerStrip) -> Array:
+        """Return vᵀ W v for each column v of some maps (cells × b)."""
+        if self.anomalies.matrix is None:
+            return self.passes.sum("residual", _weighted_squares, maps, self.anomalies.weights)
+        whole_maps = self.passes.join(maps, float)
+        return np.einsum("ij,ij->j", whole_maps, self.anomalies.weigh(whole_maps)).clip(0)
+
+    def finish(self, span: Span) -> Modes:
+        """Return the modes of approximate eigenvectors, with their true residuals, from one pass.
+
+        ``span`` holds the vectors u, and their series X W Xᵀ Ω^½ u. Each pattern is a combination
+        of the samples, e = Xᵀ a, and its PC y = X W e is known before the pass. Since
+        S W e = Xᵀ Ω y / (n − 1), the residual is a combination of the samples too:
+
+            r = S W e / λ − e = Xᵀ d,    with    d = Ω y / ((n − 1) λ) − a.
+
+        So one product Xᵀ [a d] gives both.
+
+        Rounding leaks the strong modes into the weak ones, and S W magnifies that leak beyond any
+        tolerance. Making each mode orthogonal to those before it takes it out again. The residual
+        of mode j then loses its parts along those modes:
+
+            ‖rⱼ‖² − Σ |eᵢᵀ W rⱼ|²,    summed over i < j.
+        """
+        n_modes = len(span)
+        pcs, pattern_coefficients = self._uncorrelated_pcs(span)  # y and a
+        eigenvalues = self.variances(pcs)
+        regression_coefficients = self.view.omega[:, None] * pcs / (self.divisor * eigenvalues)
+        residual_coefficients = regression_coefficients - pattern_coefficients  # d
+
+        maps = self._maps_of(np.hstack([pattern_coefficients, residual_coefficients]))  # [e r]
+        products = finite(self._inner_products(maps))
+        patterns_with_patterns = products[:n_modes, :n_modes]
+        patterns_with_residuals = products[:n_modes, n_modes:]
+        squared_residuals = products.diagonal()[n_modes:].real
+
+        orthogonalising = _gram_schmidt(patterns_with_patterns)
+        overlaps = inner(orthogonalising, patterns_with_residuals)  # eᵢᵀ W rⱼ
+        along_earlier_modes = np.triu(np.abs(overlaps) ** 2, 1).sum(0)
+        residuals = np.sqrt(np.maximum(squared_residuals - along_earlier_modes, 0))
+
+        patterns = self._combine_maps(maps, orthogonalising)
+        self.passes.tracker.finish("patterns", float(residuals.max(initial=0)))
+        return Modes(eigenvalues, pcs, patterns, residuals)
+
+    def _uncorrelated_pcs(self, span: Span) -> tuple[Array, Array]:
+        """Return the span's PCs y, and the coefficients a of their unit patterns e = Xᵀ a."""
+        sample_weights = self.view.omega[:, None]
+
+        # With z = Ω^½ u, the span's series are X W Xᵀ z, and the map Xᵀ z has this norm under W.
+        coefficients = self.root * span.vectors
+        map_norms = np.sqrt(np.einsum("ij,ij->j", coefficients.conj(), span.series).real)
+        pcs = span.series / map_norms
+        coefficients = coefficients / map_norms
+
+        # The PCs of approximate eigenvectors are correlated, by the product of their residuals.
+        _, rotation = descending_eigh(inner(pcs, sample_weights * pcs))
+        pcs = pcs @ rotation
+        coefficients = coefficients @ rotation
+
+        # Take out what rounding has leaked from the strong PCs into the weak ones.
+        pcs = pcs @ _gram_schmidt(inner(pcs, sample_weights * pcs))
+        return pcs, coefficients
 
     def half_product(self, block: Array) -> tuple[PerStrip[Array], Array]:
-        """Xᵀ Ω^½ Y / √(n − 1) as cells × copies × b, and those maps' inner products."""
-        series = self.view.expand(self.root * block / np.sqrt(self.divisor))
-        maps = self._by_copy(series)
+        """Return the maps M = Xᵀ Ω^½ U / √(n − 1) of a block U, and Mᵀ W M, from one pass.
+
+        Mᵀ W M is the operator within the block's span. With ``modes_of``, that makes a whole fit.
+        """
+        maps = self._maps_of(self.root * block / np.sqrt(self.divisor))
         products = finite(self._inner_products(maps))
         self.passes.tracker.finish("patterns")
         return maps, products
 
     def modes_of(
-        self, maps: PerStrip[Array], mixing: Array, vectors: Array, values: Array
+        self, maps: PerStrip[Array], mixing: Array, vectors: Array, eigenvalues: Array
     ) -> Modes:
-        scaled = vectors * np.sqrt(values * self.divisor)
-        pcs = np.divide(scaled, self.root, out=np.full_like(scaled, np.nan), where=self.root > 0)
-        patterns = self.passes.keep(self.passes.map("patterns", _mixed, maps, mixing))
-        return Modes(values, pcs, patterns, np.empty(0))
+        """Return the modes with the patterns maps · mixing, without residuals and with no pass.
 
-    def _by_copy(self, series: Array) -> PerStrip[Array]:
-        maps = self.patterns_of(series, rounded=True)
+        Each of the unit ``vectors`` u gives the PC Ω^-½ u √((n − 1) λ). That is NaN at samples
+        without weight.
+        """
+        weighted_pcs = vectors * np.sqrt(eigenvalues * self.divisor)
+        pcs = np.full_like(weighted_pcs, np.nan)
+        np.divide(weighted_pcs, self.root, out=pcs, where=self.root > 0)
+        return Modes(eigenvalues, pcs, self._combine_maps(maps, mixing), np.empty(0))
+
+    def _maps_of(self, series: Array) -> PerStrip[Array]:
+        """Return Xᵀ · series through the time transform, as cells × copies × b, from one pass."""
+        maps = self.patterns_of(self.view.expand(series), rounded=True)
         return self.passes.keep(self.passes.map("patterns", self.view.by_copy, maps))
 
-    def finish(self, span: Span) -> Modes:
-        """Rounding leaks the strong modes into the weak ones, and S W magnifies that leak beyond
-        any tolerance. Making each mode orthogonal to those before it takes it out again."""
-        view, passes, count = self.view, self.passes, len(span)
-        scaled = self.root * span.vectors
-        singular = np.sqrt(np.einsum("ij,ij->j", scaled.conj(), span.series).real)
-        pcs, making = span.series / singular, scaled / singular
-        # The PCs of Ritz vectors in time are correlated, by the product of their residuals.
-        rotation = descending_eigh(inner(pcs, view.omega[:, None] * pcs))[1]
-        pcs, making = pcs @ rotation, making @ rotation
-        pcs = pcs @ _gram_schmidt(inner(pcs, view.omega[:, None] * pcs))
-        values = self.variances(pcs)
-        missing = view.omega[:, None] * pcs / (self.divisor * values) - making
-        strips = self._by_copy(view.expand(np.hstack([making, missing])))
-        gram = finite(self._inner_products(strips))
-        mixing = _gram_schmidt(gram[:count, :count])
-        leaked = np.triu(np.abs(inner(mixing, gram[:count, count:])) ** 2, 1).sum(0)
-        residuals = np.sqrt(np.maximum(gram.diagonal()[count:].real - leaked, 0))
-        patterns = passes.keep(passes.map("patterns", _mixed, strips, mixing))
-        passes.tracker.finish("patterns", float(residuals.max(initial=0)))
-        return Modes(values, pcs, patterns, residuals)
+    def _combine_maps(self, maps: PerStrip[Array], mixing: Array) -> PerStrip[Array]:
+        """Return the first ``len(mixing)`` of the maps times that small matrix."""
+        return self.passes.keep(self.passes.map("patterns", _combine_strip, maps, mixing))
 
-    def _inner_products(self, strips: PerStrip) -> Array:
-        passes, anomalies = self.passes, self.anomalies
-        if anomalies.matrix is None:
-            return passes.sum("residual", _weighted_gram, strips, anomalies.weights)
-        whole = passes.join(strips)
-        times_w = anomalies.weigh(whole.reshape(len(whole), -1))
-        return inner(*(array.reshape(-1, whole.shape[2]) for array in (whole, times_w)))
+    def _inner_products(self, maps: PerStrip) -> Array:
+        """Return Mᵀ W M (b × b) for maps M of cells × copies × b, summed over the copies."""
+        if self.anomalies.matrix is None:
+            return self.passes.sum("residual", _weighted_gram, maps, self.anomalies.weights)
 
-
-def _gram_schmidt(gram: Array) -> Array:
-    """The mixing that makes each column orthogonal to those before it, and otherwise leaves it."""
-    lengths = np.sqrt(gram.diagonal().real)
-    upper = np.linalg.cholesky(gram / np.outer(lengths, lengths)).conj().T
-    return np.triu(np.linalg.inv(upper)) * upper.diagonal() * lengths / lengths[:, None]
+        whole_maps = self.passes.join(maps)
+        cells, _, width = whole_maps.shape
+        weighted_maps = self.anomalies.weigh(whole_maps.reshape(cells, -1))
+        return inner(whole_maps.reshape(-1, width), weighted_maps.reshape(-1, width))
 
 
 Covariance = CovarianceOnMaps | CovarianceOnSeries
 
 
-def covariance_of(anomalies: Anomalies, view: View | None = None) -> Covariance:
-    """The form that takes the fewest reads in the layout that was planned."""
+def covariance_of(anomalies: Anomalies, time_transform: View | None = None) -> Covariance:
+    """Return the form of the operator that takes the fewest reads in the planned layout."""
     if anomalies.passes.layout.kind == "maps":
-        return CovarianceOnMaps(anomalies, view)
-    return CovarianceOnSeries(anomalies, view)
+        return CovarianceOnMaps(anomalies, time_transform)
+    return CovarianceOnSeries(anomalies, time_transform)
+
+
+def _gram_schmidt(gram: Array) -> Array:
+    """Return the matrix T for which each column of A T is orthogonal to those before it.
+
+    ``gram`` is Aᵀ A = Rᵀ R, with R upper triangular. Then T = R⁻¹ diag(R). Its diagonal is one, so
+    a column only loses its parts along the earlier ones.
+    """
+    # R is found for columns of unit length, and T is then scaled back.
+    lengths = np.sqrt(gram.diagonal().real)
+    upper = np.linalg.cholesky(gram / np.outer(lengths, lengths)).conj().T
+    for_unit_columns = np.triu(np.linalg.inv(upper)) * upper.diagonal()
+    return for_unit_columns * lengths / lengths[:, None]
+
+
+# These run on the workers, on one strip of cells at a time.
+
+
+def _fill_unweighted_cells(
+    vectors: Array, regressions: Array, weights: Array, negligible_weight: float, copies: int
+) -> Array:
+    """Return the vectors as cells × copies × modes, with the regressions at unweighted cells."""
+    patterns = np.where(weights[:, None] > negligible_weight, vectors, regressions)
+    return patterns.reshape(len(patterns), copies, patterns.shape[1] // copies)
+
+
+def _weighted_squares(maps: Array, weights: Array) -> Array:
+    """Return the weighted sum of squares of each column of the maps (cells × b), in float64."""
+    return np.einsum("ij,ij,i->j", maps, maps, weights, dtype=float)
+
+
+def _weighted_gram(maps: Array, weights: Array) -> Array:
+    """Return the weighted inner products (b × b) of the maps (cells × copies × b)."""
+    scaled = (maps * np.sqrt(weights)[:, None, None]).reshape(-1, maps.shape[2])
+    return inner(scaled, scaled)
+
+
+def _combine_strip(maps: Array, mixing: Array) -> Array:
+    """Return the first ``len(mixing)`` of the maps (cells × copies × b) times that matrix."""
+    cells, copies, _ = maps.shape
+    leading = maps[:, :, : len(mixing)]
+    combined = leading.reshape(-1, len(mixing)) @ mixing.astype(maps.dtype)
+    return combined.reshape(cells, copies, mixing.shape[1])
