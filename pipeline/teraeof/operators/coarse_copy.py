@@ -1,4 +1,4 @@
-"""The coarse copy: every sample of the field, in a few thousand columns, made during the survey.
+"""The coarse copy: every sample of the field, in a few thousand columns, made in the first pass.
 
 The grid is cut into blocks of neighbouring cells. With weights w, a block gives two series:
 
@@ -6,355 +6,326 @@ The grid is cut into blocks of neighbouring cells. With weights w, a block gives
     r = Σ g √w (x − mean)      with a random g of unit variance for each cell.
 
 Then s sᵀ + E[r rᵀ] = Σ w x xᵀ. So the copy has the field's covariance between samples, up to a
-sampling error in what varies within blocks, and no pattern is hidden from it. The blocks and the g
-depend on the grid alone, and not on the chunks.
+sampling error in what varies within blocks, and no pattern is hidden from it. The workers return
+the weighted sum Σ w x and the random sum Σ g √w x, and the client makes s and r of those.
 
-A mode that lies within one block rests on a single draw, which may be small. But the survey knows
-each block's variance, so r is scaled to have exactly the part of it that s lacks.
+A mode that lies within one block rests on a single draw, which may be small. But the first pass
+knows each block's variance, so r is scaled to have exactly the part of it that s lacks.
 
-The baseline is not known until the survey ends. It is linear in time, so the client then removes
-it from the copy's columns. Standardising is not linear, and can only scale a block as a whole. If
-that leaves cells so faint that they could hide a mode, the copy is made again from the anomalies.
+Each cell's *baseline* (its mean, seasonal cycle and trend) is not known until that pass ends. It is
+linear in time, so the client then removes it from the copy's columns. Standardising is not linear,
+and can only scale a block as a whole. If that leaves cells so faint that they could hide a mode,
+the copy is made again from the anomalies.
 """
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from teraeof.arrays import Array, Rows, ratio
+from teraeof.arrays import Array, ratio
 from teraeof.graph.executor import on_threads
 from teraeof.graph.passes import Passes, PassSums
-from teraeof.graph.slabs import Panel, Slab
 from teraeof.graph.strips import STRIP
-from teraeof.graph.sums import Sums
 from teraeof.graph.tasks import Call
 from teraeof.operators.anomalies import Anomalies
-from teraeof.operators.survey import unscaled_weights
-from teraeof.planning.layout import Layout, even_ranges
+from teraeof.operators.block_sums import (
+    RANDOM,
+    WEIGHTED,
+    BlockSums,
+    StripBlocks,
+    add_block_sums,
+    block_grids,
+    blocks_of_strip,
+)
+from teraeof.planning.layout import even_ranges
 from teraeof.preparation.baseline import Baseline
 from teraeof.preparation.series import SeriesPreparation
 from teraeof.solvers.coarse import LeadingSeries, summarise
 from teraeof.solvers.interface import SavedState
 from teraeof.solvers.subspaces import descending_eigh
-from teraeof.weights.metric import CellWeights, Metric
+from teraeof.weights.metric import Metric
 
-_BAND_ROWS, _BAND_CELLS = 16, 8192  # of a slab, which are transposed within the processor's cache
-_ROUNDING = 1e-5  # of a block's variance; less than this within it is not real
-_FAINT = 0.25  # of its true variance; a cell with less in the copy counts as hidden
-_FINISHED_RUNS = 16  # of blocks, for the client's threads; each returns a whole series
-_PREPARED_VALUES = 2**17  # at a time, in float64 and within the processor's cache
+_ROUNDING_SHARE = 1e-5  # of a block's variance; less than this within it is not real
+_FAINT_SHARE = 0.25  # of its true variance; a cell with less in the copy counts as hidden
+_FINISHING_JOBS = 16  # for the client's threads; each returns a whole series
+_VALUES_AT_ONCE = 2**17  # in float64, and within the processor's cache
+
+# Where the blocks' series stand side by side, s and r alternate.
+_S_COLUMNS = slice(0, None, 2)
+_R_COLUMNS = slice(1, None, 2)
 
 
 class CoarseCopy(NamedTuple):
-    """What is kept of the copy. Its columns are weighted anomalies."""
+    """What is kept of the copy, whose columns are weighted anomalies."""
 
-    summary: LeadingSeries
+    summary: LeadingSeries  # its leading series, and a random sample of what those leave
     lag_products: Array  # xₜᵀ W xₜ₋₁ for each sample t
     largest_within: float  # the most variance that one block has beside that of its mean
 
-    def saved(self) -> SavedState:
-        arrays = *self.summary, self.lag_products, np.array(self.largest_within)
-        return dict(zip(_SAVED_AS, arrays, strict=True))
+    def to_state(self) -> SavedState:
+        """Return the arrays that a checkpoint keeps, by name."""
+        return {
+            "coarse_leading": self.summary.leading,
+            "coarse_noise": self.summary.noise,
+            "coarse_lag_products": self.lag_products,
+            "coarse_within": np.array(self.largest_within),
+        }
 
     @classmethod
-    def among(cls, saved: SavedState) -> "CoarseCopy | None":
-        if _SAVED_AS[0] not in saved:
+    def from_state(cls, saved: SavedState) -> "CoarseCopy | None":
+        """Return the copy among a checkpoint's arrays, or None if they have none."""
+        if "coarse_leading" not in saved:
             return None
-        leading, noise, lag_products, within = (saved[name] for name in _SAVED_AS)
-        return cls(LeadingSeries(leading, noise), lag_products, float(within))
+        summary = LeadingSeries(saved["coarse_leading"], saved["coarse_noise"])
+        return cls(summary, saved["coarse_lag_products"], float(saved["coarse_within"]))
 
 
-_SAVED_AS = ("coarse_leading", "coarse_noise", "coarse_lag_products", "coarse_within")
+class _BlockTotals(NamedTuple):
+    """Sums over each block's cells that have data."""
+
+    weight: Array  # Σ w
+    random_weight: Array  # Σ g √w
+    summed_variance: Array  # Σ w · variance, of the values that went into the block's sums
+    variance: Array  # the same of the anomalies, under the analysis's own weights
 
 
-class _Grid(NamedTuple):
-    """One variable's blocks."""
+class _BlockScaling(NamedTuple):
+    """What turns each block's two sums into its columns of the copy."""
 
-    side: int  # in cells, along every dimension
-    counts: tuple[int, ...]
-    first: int  # among the blocks of all variables
-
-
-class _StripBlocks(NamedTuple):
-    """The blocks that a strip reaches, and what each of its cells adds to its own."""
-
-    numbers: Array  # among all blocks
-    of_cell: Array  # places among those
-    factors: Array  # cells × 2: w, and g √w
-
-
-@dataclass(frozen=True, eq=False)
-class _Patch:
-    """Some samples of some blocks."""
-
-    rows: Rows
-    numbers: Array
-    sums: Array  # blocks × 2 × samples
-
-    def __add__(self, other: "_Patch") -> "_Patch":
-        return replace(self, sums=self.sums + other.sums)
-
-
-class _Scaling(NamedTuple):
-    """What turns sums over blocks into the copy."""
-
-    mixing: Array  # for each block, the 2 × 2 matrix that makes s and r
-    variances: Array  # of each block, as analysed
+    mixing: Array  # blocks × 2 × 2, which makes s and r of the weighted and random sums
+    variances: Array  # what s and r must have between them
     gains: Array  # those variances, over the ones that went into the sums
 
 
 class CoarseCopier:
-    """Gives the survey a kernel that sums over blocks, and makes the copy of what that finds."""
+    """Gives the first pass a ``call`` that sums over blocks, and makes the copy of those sums."""
 
     def __init__(self, passes: Passes, metric: Metric, seed: int) -> None:
-        self.passes, self.seed = passes, seed
-        grids = _grids(passes.layout, passes.schedule.coarse_blocks)
-        self.count = grids[-1].first + math.prod(grids[-1].counts)
+        self.passes = passes
+        self.seed = seed
 
-        given = STRIP, passes.layout, metric.parts, grids, seed, passes.dtype
-        self.blocks = passes.keep(passes.map("blocks", _blocks_of, *given))
-        self.call = Call(_block_sums, [self.blocks])
+        layout = passes.layout
+        grids = block_grids(layout, passes.schedule.coarse_blocks)
+        self.block_count = sum(math.prod(grid.counts) for grid in grids)
 
-    def finished(self, found: PassSums, anomalies: Anomalies) -> CoarseCopy:
-        """Return the copy, given the survey's sums. It takes a pass if those may hide a mode."""
+        blocks = passes.map(
+            "blocks", blocks_of_strip, STRIP, layout, metric.parts, grids, seed, passes.dtype
+        )
+        self.blocks = passes.keep(blocks)
+        self.call = Call(add_block_sums, [self.blocks])
+
+    def finish(self, sums: PassSums, anomalies: Anomalies) -> CoarseCopy:
+        """Return the copy, from the first pass's sums. If those may hide a mode, make a pass."""
         scaling = self._scaling(anomalies, of_stored_values=True)
-        copy = self._summarised(found, anomalies, scaling)
+        copy = self._make_copy(sums, anomalies, scaling)
         if not self._may_hide_a_mode(copy, anomalies, scaling):
             return copy
 
         del copy
-        (found,) = anomalies.passes.fold_together("coarse-copy", [self.call])
-        return self._summarised(found, anomalies, self._scaling(anomalies, of_stored_values=False))
+        (sums,) = anomalies.passes.fold_together("coarse-copy", [self.call])
+        scaling = self._scaling(anomalies, of_stored_values=False)
+        return self._make_copy(sums, anomalies, scaling)
 
-    def _may_hide_a_mode(self, copy: CoarseCopy, anomalies: Anomalies, scaling: _Scaling) -> bool:
-        """Whether the faint cells have more variance than the weakest of the modes wanted."""
-        if not anomalies.preparation.standardize:
-            return False
+    def _scaling(self, anomalies: Anomalies, of_stored_values: bool) -> _BlockScaling:
+        """Return the scaling for sums of the stored values, or else for sums of the anomalies."""
+        totals = self._block_totals(anomalies, of_stored_values)
 
-        given = self.blocks, anomalies.baselines, anomalies.weights, scaling.gains
-        faint = self.passes.sum("blocks", _faint_variance, *given).item()
+        # Standardising, and each variable's share of the weights, scale a block as a whole.
+        gains = ratio(totals.variance, totals.summed_variance)
+        scales = np.sqrt(gains)
 
-        leading = copy.summary.leading
-        scatter = leading.T @ (anomalies.omega[:, None] * leading) / (anomalies.n - 1)
-        weakest = descending_eigh(scatter)[0][: self.passes.schedule.needs.n_modes].min()
+        # s = Σ w x / √(Σ w), and r = Σ g √w x − (Σ g √w / Σ w) Σ w x.
+        mixing = np.zeros((self.block_count, 2, 2))
+        to_s = mixing[:, 0]
+        to_r = mixing[:, 1]
+        to_s[:, WEIGHTED] = ratio(scales, np.sqrt(totals.weight))
+        to_r[:, WEIGHTED] = -scales * ratio(totals.random_weight, totals.weight)
+        to_r[:, RANDOM] = scales
+        return _BlockScaling(mixing, totals.variance, gains)
 
-        # What the faint cells lack has gone to their neighbours, and may have raised that mode.
-        return bool(faint > max(weakest - faint, 0))
+    def _block_totals(self, anomalies: Anomalies, of_stored_values: bool) -> _BlockTotals:
+        """Return every block's totals, added up over the strips of cells that it lies in."""
+        on_workers = self.passes.map(
+            "blocks",
+            _block_totals_in_strip,
+            self.blocks,
+            anomalies.baselines,
+            anomalies.weights,
+            of_stored_values,
+        )
+        by_strip = self.passes.gather(on_workers)
 
-    def _summarised(self, found: PassSums, anomalies: Anomalies, scaling: _Scaling) -> CoarseCopy:
-        """Turn sums over blocks into weighted anomalies, and keep their leading series."""
-        # In units of the total variance, so that float32 can hold their squares.
-        unit = anomalies.diagonal_variance
-        mixing, variances, _ = scaling
-        is_used = mixing.any((1, 2))  # not those on land, or without weight
-        mixing, variances = mixing[is_used] / np.sqrt(unit), variances[is_used] / unit
-        places = np.where(is_used, np.cumsum(is_used) - 1, -1)
+        totals = np.zeros((len(_BlockTotals._fields), self.block_count))
+        for strip in sorted(by_strip):
+            numbers, strip_totals = by_strip[strip]
+            totals[:, numbers] += strip_totals
+        return _BlockTotals(*totals)
 
-        copy = np.zeros((len(mixing), 2, self.passes.field.n), self.passes.schedule.needs.dtype)
-        while found.totals:
-            _add_patch(copy, places, found.totals.popitem()[1])
+    def _make_copy(
+        self, sums: PassSums, anomalies: Anomalies, scaling: _BlockScaling
+    ) -> CoarseCopy:
+        """Turn the sums over blocks into weighted anomalies, and return what is kept of them."""
+        # Blocks on land, or without weight, are left out.
+        is_used = np.asarray(scaling.mixing.any(axis=(1, 2)))
+        copy = self._assemble(sums, is_used)
 
-        finish = partial(_finish_run, copy, mixing, variances, anomalies.prepare_series, anomalies)
-        finished = on_threads([partial(finish, one) for one in even_ranges(0, len(copy), _FINISHED_RUNS)])
-        lag_products, within = zip(*finished, strict=True)
+        # Work in units of the total variance, so that float32 can hold the squares.
+        total_variance = anomalies.diagonal_variance
+        unit = np.sqrt(total_variance)
+        finisher = _CopyFinisher(
+            copy,
+            mixing=scaling.mixing[is_used] / unit,
+            variances=scaling.variances[is_used] / total_variance,
+            anomalies=anomalies,
+            remove_baseline=anomalies.prepare_series,
+        )
+        lag_products, largest_within = finisher.finish_all()
 
         columns = copy.reshape(2 * len(copy), -1).T
         rank = self.passes.schedule.coarse_rank
         rng = np.random.default_rng([self.seed, 1])  # not the solver's, which a resumed run has too
         leading, noise = summarise(columns, anomalies.omega, rank, rng)
-        summary = LeadingSeries(leading * np.sqrt(unit), noise * np.sqrt(unit))
-        return CoarseCopy(summary, np.sum(lag_products, 0) * unit, max(within) * unit)
+        return CoarseCopy(
+            summary=LeadingSeries(leading * unit, noise * unit),
+            lag_products=lag_products * total_variance,
+            largest_within=largest_within * total_variance,
+        )
 
-    def _scaling(self, anomalies: Anomalies, of_stored_values: bool) -> _Scaling:
-        """Return the scaling for sums of the stored values, or else of the anomalies."""
-        given = self.blocks, anomalies.baselines, anomalies.weights, of_stored_values
-        by_strip = self.passes.gather(self.passes.map("blocks", _block_totals, *given))
-        totals = np.zeros((4, self.count))
-        for strip in sorted(by_strip):
-            numbers, own = by_strip[strip]
-            totals[:, numbers] += own
-        weight, random_weight, summed_variance, variance = totals
+    def _assemble(self, sums: PassSums, is_used: Array) -> Array:
+        """Return the tasks' sums as one array of blocks in use × 2 × n. It empties ``sums``."""
+        shape = (np.count_nonzero(is_used), 2, self.passes.field.n)
+        copy = np.zeros(shape, self.passes.schedule.needs.dtype)
+        positions = np.where(is_used, np.cumsum(is_used) - 1, -1)
+        while sums.totals:  # each task's sums are freed as soon as they have been added
+            _add_to_copy(copy, positions, sums.totals.popitem()[1])
+        return copy
 
-        # Standardising, and each variable's share of the weights, scale a block as a whole.
-        gains = ratio(variance, summed_variance)
-        scale = np.sqrt(gains)
-        mixing = np.zeros((self.count, 2, 2))
-        mixing[:, 0, 0] = ratio(scale, np.sqrt(weight))
-        mixing[:, 1, 0] = -scale * ratio(random_weight, weight)
-        mixing[:, 1, 1] = scale
-        return _Scaling(mixing, variance, gains)
+    def _may_hide_a_mode(
+        self, copy: CoarseCopy, anomalies: Anomalies, scaling: _BlockScaling
+    ) -> bool:
+        """Return whether the faint cells have more variance than the weakest mode wanted."""
+        if not anomalies.preparation.standardize:
+            return False
 
+        faint_variance = self.passes.sum(
+            "blocks",
+            _faint_variance_in_strip,
+            self.blocks,
+            anomalies.baselines,
+            anomalies.weights,
+            scaling.gains,
+        ).item()
 
-def _grids(layout: Layout, blocks: int) -> list[_Grid]:
-    """Share the blocks equally among the variables, with the smallest side that allows."""
-    share = max(blocks // len(layout.tiles), 1)
-    grids, first = [], 0
-    for shape in (tiling.shape for tiling in layout.tiles):
-        side = max(int((math.prod(shape) / share) ** (1 / max(len(shape), 1))), 1)
-        while math.prod(counts := tuple(math.ceil(size / side) for size in shape)) > share:
-            side += 1 + side // 50
-        grids.append(_Grid(side, counts, first))
-        first += math.prod(counts)
-    return grids
+        leading = copy.summary.leading
+        covariance = leading.T @ (anomalies.omega[:, None] * leading) / (anomalies.n - 1)
+        eigenvalues, _ = descending_eigh(covariance)
+        weakest = eigenvalues[: self.passes.schedule.needs.n_modes].min()
 
-
-def _blocks_of(
-    strip: int,
-    layout: Layout,
-    parts: tuple[CellWeights, ...],
-    grids: list[_Grid],
-    seed: int,
-    dtype: np.dtype[np.floating],
-) -> _StripBlocks:
-    part, number = layout.locate(strip)
-    grid, tiling = grids[part], layout.columns[part]
-
-    blocks = cells = np.zeros(1, np.int64)
-    for cut, size, count in zip(tiling.slices(number), tiling.shape, grid.counts, strict=True):
-        along = np.arange(cut.start, cut.stop)
-        blocks = np.add.outer(blocks * count, along // grid.side).ravel()
-        cells = np.add.outer(cells * size, along).ravel()
-    is_reached = np.bincount(blocks) > 0
-    of_cell = (np.cumsum(is_reached) - 1)[blocks].astype(np.int32)
-
-    weights = usable_weights(strip, layout, parts)
-    random = _random_factors(cells + layout.first_cells[part], seed)
-    factors = np.column_stack([weights, random * np.sqrt(weights)]).astype(dtype)
-    return _StripBlocks(grid.first + np.flatnonzero(is_reached), of_cell, factors)
+        # What the faint cells lack has gone to their neighbours, and may have raised that mode.
+        return bool(faint_variance > max(weakest - faint_variance, 0))
 
 
-def usable_weights(strip: int, layout: Layout, parts: tuple[CellWeights, ...]) -> Array:
-    """Return a strip's weights over the largest, so that float32 can hold their products."""
-    factors = parts[layout.locate(strip)[0]].factors
-    largest = np.prod([np.fmax.reduce(factor, None, initial=0) or 1 for factor in factors])
-    return np.nan_to_num(unscaled_weights(strip, layout, parts) / largest)
+def _add_to_copy(copy: Array, positions: Array, task_sums: BlockSums) -> None:
+    """Add a task's sums to the copy. ``positions`` has each block's there, or −1 if it has none."""
+    block_positions = positions[task_sums.numbers]
+    is_used = block_positions >= 0
+    blocks = block_positions[is_used]
 
-
-def _random_factors(cells: Array, seed: int) -> Array:
-    """Return a number of unit variance for each cell, by the SplitMix64 hash of its place.
-
-    None is near zero, so that a mode of a single cell is seen, and no two are equal, so that a
-    dipole does not cancel.
-    """
-    bits = (cells.astype(np.uint64) + np.uint64(1 + seed % 2**24 * 2**40)) * np.uint64(_GAMMA)
-    for shift, multiplier in _MIXERS:
-        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(multiplier)
-
-    uniform = (bits >> np.uint64(11)) / 2.0**52 - 1
-    return (uniform + np.copysign(0.5, uniform)) / np.sqrt(13 / 12)
-
-
-_GAMMA = 0x9E3779B97F4A7C15  # the constants of Steele, Lea and Flood (2014)
-_MIXERS = ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB))
-
-
-def _block_sums(panel: Panel, sums: Sums, blocks: Mapping[int, _StripBlocks]) -> None:
-    """Add Σ w x and Σ g √w x over each block's cells in the panel."""
-    numbers = np.unique(np.concatenate([blocks[slab.strip].numbers for slab in panel]))
-    patch = np.zeros((len(numbers), 2, len(panel[0].values)), panel[0].values.dtype)
-    for slab in panel:
-        own = blocks[slab.strip]
-        patch[np.searchsorted(numbers, own.numbers)] += _slab_sums(slab, own)
-
-    # Narrow tiles within the same blocks add up before they travel.
-    key = panel[0].place.part, panel[0].place.row_tile, hash(numbers.tobytes())
-    sums.add(_Patch(panel[0].rows, numbers, patch), key)
-
-
-def _slab_sums(slab: Slab, blocks: _StripBlocks) -> Array:
-    of_cell, factors = slab.own(blocks.of_cell), slab.own(blocks.factors)
-    targets = np.column_stack([2 * of_cell, 2 * of_cell + 1])
-    height, width = slab.values.shape
-    sums = np.zeros((2 * len(blocks.numbers), height), slab.values.dtype)
-
-    for cells in (slice(left, left + _BAND_CELLS) for left in range(0, width, _BAND_CELLS)):
-        # A column for each cell, with its two entries. Only some of the blocks have any.
-        low, high = targets[cells].min(), targets[cells].max() + 1
-        starts = np.arange(0, targets[cells].size + 1, 2, dtype=np.int32)
-        entries = factors[cells].ravel(), targets[cells].ravel() - low, starts
-        summing = scipy.sparse.csc_array(entries, shape=(high - low, len(starts) - 1))
-
-        for rows in (slice(top, top + _BAND_ROWS) for top in range(0, height, _BAND_ROWS)):
-            sums[low:high, rows] += summing @ slab.values[rows, cells].T
-
-    # Only a missing sample, or a strip without data, gives NaN. Other gaps are refused.
-    sums[np.isnan(sums)] = 0
-    return sums.reshape(-1, 2, height)
-
-
-def _add_patch(copy: Array, places: Array, patch: _Patch) -> None:
-    """``places`` says where each block lies in the copy, with −1 for those that it leaves out."""
-    own = places[patch.numbers]
-    blocks, sums = own[own >= 0], patch.sums[own >= 0]
-    if isinstance(patch.rows, slice):
-        copy[blocks, :, patch.rows] += sums
+    if isinstance(task_sums.rows, slice):
+        copy[blocks, :, task_sums.rows] += task_sums.sums[is_used]
     else:
-        copy[np.ix_(blocks, np.arange(2), patch.rows)] += sums
+        copy[np.ix_(blocks, np.arange(2), task_sums.rows)] += task_sums.sums[is_used]
 
 
-def _block_totals(
-    blocks: _StripBlocks, baseline: Baseline, weights: Array, of_stored_values: bool
+@dataclass(frozen=True, eq=False)
+class _CopyFinisher:
+    """Turns each block's two sums into its anomalies s and r, in place.
+
+    Each method returns two things about the blocks that it finished: the sum over their columns of
+    each sample times the one before, and the largest variance of an r.
+    """
+
+    copy: Array  # blocks × 2 × n
+    mixing: Array  # blocks × 2 × 2
+    variances: Array  # what each block's s and r must have between them
+    anomalies: Anomalies
+    remove_baseline: SeriesPreparation
+
+    def finish_all(self) -> tuple[Array, float]:
+        """Finish every block, on the client's threads."""
+        ranges = even_ranges(0, len(self.copy), _FINISHING_JOBS)
+        outcomes = on_threads([partial(self._finish_range, blocks) for blocks in ranges])
+        lag_products, largest_within = zip(*outcomes, strict=True)
+        return np.sum(lag_products, axis=0), max(largest_within)
+
+    def _finish_range(self, blocks: range) -> tuple[Array, float]:
+        """Finish one thread's blocks, a few at a time."""
+        total_lag_products = np.zeros(self.copy.shape[2])
+        largest_within = 0.0
+
+        step_count = math.ceil(len(blocks) * self.copy[0].size / _VALUES_AT_ONCE)
+        for few in even_ranges(blocks.start, blocks.stop, step_count):
+            lag_products, within = self._finish_few(slice(few.start, few.stop))
+            total_lag_products += lag_products
+            largest_within = max(largest_within, within)
+        return total_lag_products, largest_within
+
+    def _finish_few(self, blocks: slice) -> tuple[Array, float]:
+        """Finish a few blocks at once."""
+        anomalies = self.anomalies
+        variances = self.variances[blocks]
+        block_count = len(variances)
+
+        series = (self.mixing[blocks] @ self.copy[blocks]).reshape(2 * block_count, -1)
+        series = self.remove_baseline(np.ascontiguousarray(series.T))  # n × (2 · blocks)
+        series[~anomalies.present] = 0
+
+        # Scale each r to have exactly the variance that its s lacks.
+        sample_factors = anomalies.omega / (anomalies.n - 1)
+        column_variances = np.einsum("i,ij,ij->j", sample_factors, series, series)
+        within = variances - column_variances[_S_COLUMNS]
+        within[within < _ROUNDING_SHARE * variances] = 0
+        series[:, _R_COLUMNS] *= np.sqrt(ratio(within, column_variances[_R_COLUMNS]))
+        self.copy[blocks] = series.T.reshape(block_count, 2, -1)
+
+        lag_products = np.r_[0, np.einsum("ij,ij->i", series[1:], series[:-1])]
+        return lag_products, float(within.max())
+
+
+# These run on the workers, on one strip of cells at a time.
+
+
+def _block_totals_in_strip(
+    blocks: StripBlocks, baseline: Baseline, weights: Array, of_stored_values: bool
 ) -> tuple[Array, Array]:
-    """Return Σ w, Σ g √w, and the weighted variance as summed and as analysed, for each block."""
-    raw, random = (blocks.factors * ~baseline.absent[:, None]).T.astype(float)
-    variance = np.nan_to_num(baseline.variance)
-    unit = np.nan_to_num(baseline.unit) if of_stored_values else 1
+    """Return the numbers of a strip's blocks, and its share of their ``_BlockTotals`` as rows."""
+    factors = np.where(baseline.absent[:, None], 0, blocks.factors).astype(float)
+    variances = np.nan_to_num(baseline.variance)  # of the anomalies
 
-    by_cell = raw, random, raw * variance * unit**2, weights * variance
-    totals = [np.bincount(blocks.of_cell, one, len(blocks.numbers)) for one in by_cell]
+    summed_variances = factors[:, WEIGHTED] * variances
+    if of_stored_values:  # which had not been divided by their standard deviation
+        summed_variances = summed_variances * np.nan_to_num(baseline.unit) ** 2
+
+    def by_block(by_cell: Array) -> Array:
+        return np.bincount(blocks.block_of_cell, by_cell, minlength=len(blocks.numbers))
+
+    totals = _BlockTotals(
+        weight=by_block(factors[:, WEIGHTED]),
+        random_weight=by_block(factors[:, RANDOM]),
+        summed_variance=by_block(summed_variances),
+        variance=by_block(weights * variances),
+    )
     return blocks.numbers, np.array(totals)
 
 
-def _faint_variance(
-    blocks: _StripBlocks, baseline: Baseline, weights: Array, gains: Array
+def _faint_variance_in_strip(
+    blocks: StripBlocks, baseline: Baseline, weights: Array, gains: Array
 ) -> Array:
-    """Return the variance of the cells that count for far too little in the survey's sums."""
-    in_copy = gains[blocks.numbers[blocks.of_cell]] * blocks.factors[:, 0] * baseline.unit**2
-    is_faint = in_copy < _FAINT * weights  # false where a cell has no data
+    """Return the variance of the cells that count for far too little in a copy of stored values."""
+    gain_of_cell = gains[blocks.numbers[blocks.block_of_cell]]
+    weights_in_copy = gain_of_cell * blocks.factors[:, WEIGHTED] * baseline.unit**2
+    is_faint = weights_in_copy < _FAINT_SHARE * weights  # false where a cell has no data
     return np.array(weights[is_faint] @ baseline.variance[is_faint])
-
-
-def _finish_run(
-    copy: Array,
-    mixing: Array,
-    variances: Array,
-    prepare: SeriesPreparation,
-    anomalies: Anomalies,
-    blocks: range,
-) -> tuple[Array, float]:
-    """``_finish_blocks``, a few at a time."""
-    lag_products, largest = np.zeros(copy.shape[2]), 0.0
-    count = math.ceil(len(blocks) * copy[0].size / _PREPARED_VALUES)
-    for few in even_ranges(blocks.start, blocks.stop, count):
-        products, within = _finish_blocks(copy, mixing, variances, prepare, anomalies, few)
-        lag_products += products
-        largest = max(largest, within)
-    return lag_products, largest
-
-
-def _finish_blocks(
-    copy: Array,
-    mixing: Array,
-    variances: Array,
-    prepare: SeriesPreparation,
-    anomalies: Anomalies,
-    blocks: range,
-) -> tuple[Array, float]:
-    """Finish some blocks in place. Return their lag products, and the largest variance of an r."""
-    own = slice(blocks.start, blocks.stop)
-    series = (mixing[own] @ copy[own]).reshape(2 * len(blocks), -1)
-    series = prepare(np.ascontiguousarray(series.T))
-    series[~anomalies.present] = 0
-
-    squares = np.einsum("i,ij,ij->j", anomalies.omega / (anomalies.n - 1), series, series)
-    within = variances[own] - squares[::2]
-    within[within < _ROUNDING * variances[own]] = 0
-    series[:, 1::2] *= np.sqrt(ratio(within, squares[1::2]))
-    copy[own] = series.T.reshape(len(blocks), 2, -1)
-
-    return np.r_[0, np.einsum("ij,ij->i", series[1:], series[:-1])], float(within.max())

@@ -57,7 +57,7 @@ def survey(planned: Planned, projectors: PerStrip[Array] | None = None) -> Surve
     found, others = read_survey(passes, opened.preparation, list(calls.values()))
     anomalies = anomalies_of(passes, opened.preparation, opened.metric, found)
     sums = dict(zip(calls, others, strict=True))
-    coarse = copier.finished(sums["coarse"], anomalies) if copier else None
+    coarse = copier.finish(sums["coarse"], anomalies) if copier else None
     known = _prepared(sums["known"].by_row, anomalies) if "known" in sums else None
 
     journal.record("survey", None, partial(_saved, passes, found, coarse, known))
@@ -83,7 +83,7 @@ def _saved(
     state = passes.join(found.baselines).arrays()
     state |= {"counts": found.counts, "masked": found.masked}
     if coarse is not None:
-        state |= coarse.saved()
+        state |= coarse.to_state()
     if known is not None:
         state["known"] = known
     return state
@@ -95,5 +95,5 @@ def _resumed(planned: Planned, saved: SavedState, rng: Rng) -> Surveyed:
     found = Findings(passes.split(Baseline.among(saved)), saved["counts"], masked)
 
     anomalies = anomalies_of(passes, opened.preparation, opened.metric, found)
-    coarse = CoarseCopy.among(saved)
+    coarse = CoarseCopy.from_state(saved)
     return Surveyed(opened, planned.journal, rng, anomalies, masked, coarse, saved.get("known"))
