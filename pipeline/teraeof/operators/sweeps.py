@@ -1,6 +1,12 @@
 """Passes over data with gaps, for fits that alternate between dates and cells.
 
-Where a panel holds whole maps or whole series, both halves of a sweep take one read.
+Such a fit is the product of two factors. Each has a *side*: a row for each date, or a row for each
+cell. A row's *state* is its row of the factor, followed by whatever else the model keeps of it. A
+*sweep* updates both sides in turn: it sums over each row's observations, and solves for its state.
+
+A task holds a *panel* of the data: a few *slabs*, each with some dates of one *strip* of cells. If
+a panel has whole maps, the task has every observation of its dates, and can solve for them itself.
+The same goes for cells if it has whole series. Both halves of a sweep then take one read.
 """
 
 import math
@@ -21,26 +27,29 @@ from teraeof.graph.tasks import Call, Kernel
 from teraeof.operators.survey import entry_weights
 from teraeof.planning.layout import Layout
 
-Axis = Literal["dates", "cells"]
-# Values with a row for each date or cell: an array, or a PerStrip of cells on the workers.
-# ``Sweeps.each`` and ``Sweeps.total`` take either.
+Axis = Literal["dates", "cells"]  # a side
+
+# Values with a row for each date or cell. They are either arrays on the client, or a ``PerStrip``
+# of cells on the workers. The methods of ``Sweeps`` take both.
 ByRow = Any
 States = Mapping[Axis, ByRow]
-Hide = Callable[[Slab], Array]  # a mask of the entries to hold out
-_VALUES_AT_ONCE = 2**21
+Hide = Callable[[Slab], Array]  # returns a mask of the entries to hold out of the fit
+
+_VALUES_AT_ONCE = 2**21  # of a slab, to keep the models' working copies small
 
 
 def opposite(side: Axis) -> Axis:
+    """Return the other side."""
     return "cells" if side == "dates" else "dates"
 
 
 class Entries(NamedTuple):
-    """Observations as seen from one side: its rows (dates or cells) × those of the other."""
+    """Observations as seen from one side: its rows (dates or cells) × those of the other side."""
 
-    x: Array  # zero at gaps
+    x: Array  # the values; zero at gaps
     w: Array  # each entry's weight; zero at gaps
-    own: Any  # the state of this side's rows, if it has one
-    other: Array
+    own: Any  # the state of this side's rows, or None
+    other: Array  # the state of the other side's rows
     scale: Array  # the weights of the other side's rows
     side: Axis
 
@@ -48,238 +57,372 @@ class Entries(NamedTuple):
 class Measure(Protocol):
     """Something to sum over the observations, inside the tasks."""
 
-    def contract(self, entries: Entries) -> Array:
-        """A row of sums for each row of ``entries.side``."""
+    def contract(self, entries: Entries, /) -> Array:
+        """Return a row of sums for each row of ``entries.side``, over the other side's rows."""
 
 
 class Model(Measure, Protocol):
-    """One half of a sweep."""
+    """One half of a sweep: what to sum for each row, and how to solve for its state."""
 
-    def solve(self, sums: Array, own: Any, side: Axis) -> Array:
-        """Each row's new state. Its first columns are the factor itself."""
-
-
-class _Cells(NamedTuple):
-    """What the tasks are told of each cell."""
-
-    scale: Array
-    state: Array | None
-
-
-@dataclass(frozen=True, eq=False)
-class _Request:
-    """What a sweep sends to every task."""
-
-    model: Measure
-    dates: Array | None
-    omega: Array
-    hide: Hide | None
-    size: int
-    dtype: np.dtype[Any]
-
-
-class _Observed:
-    """A run of one slab's cells, as the models want it."""
-
-    def __init__(
-        self, slab: Slab, request: _Request, cells: _Cells, run: slice, hidden: Array | None
-    ) -> None:
-        self.request, self.values, dtype = request, slab.values[:, run], request.dtype
-        weights = None if slab.weights is None else slab.weights[:, run]
-        narrow = replace(slab, values=self.values, weights=weights)
-        self.w = entry_weights(narrow).astype(dtype, copy=False)
-        self.hidden = None
-        if hidden is not None:
-            self.hidden = np.nonzero(hidden[:, run] & (self.w > 0))
-            self.hidden_weights = self.w[self.hidden]
-            self.w[self.hidden] = 0
-        self.x = np.where(self.w > 0, self.values, dtype.type(0))
-        dates = None if request.dates is None else request.dates[slab.rows]
-        cells = map_arrays(lambda values: values[run], cells)
-        self.states: dict[Axis, Any] = {"dates": dates, "cells": cells.state}
-        self.scales: dict[Axis, Array] = {"dates": request.omega[slab.rows], "cells": cells.scale}
-
-    def sums(self, side: Axis) -> Array:
-        x, w = (self.x, self.w) if side == "dates" else (self.x.T, self.w.T)
-        given = self.states[side], self.states[opposite(side)], self.scales[opposite(side)]
-        own, other, scale = (map_arrays(lambda a: a.astype(x.dtype, copy=False), g) for g in given)
-        return self.request.model.contract(Entries(x, w, own, other, scale, side))
-
-    def score(self, out: Sums) -> None:
-        if self.hidden is None or not (size := self.request.size):
-            return
-        rows, columns = self.hidden
-        dates, cells = self.states["dates"][rows, :size], self.states["cells"][columns, :size]
-        fitted = np.einsum("ik,ik->i", dates, cells)
-        weights = self.hidden_weights * self.scales["dates"][rows] * self.scales["cells"][columns]
-        errors = self.values[self.hidden] - fitted
-        out.add(np.array([weights @ errors**2, weights.sum()], float))
-
-
-def _runs(slab: Slab, request: _Request, cells: Mapping[int, _Cells]) -> Iterator[_Observed]:
-    hidden = None if request.hide is None else request.hide(slab)
-    own = slab.own(cells[slab.strip])
-    for run in cell_runs(slab.values, _VALUES_AT_ONCE):
-        yield _Observed(slab, request, own, run, hidden)
-
-
-def _sweep_series(panel: Panel, out: Sums, request: _Request, cells: Mapping[int, _Cells]) -> None:
-    model = cast(Model, request.model)
-    for slab in panel:
-        states = []
-        for one in _runs(slab, request, cells):
-            states.append(model.solve(one.sums("cells"), one.states["cells"], "cells"))
-            one.states["cells"] = states[-1]
-            out.add_rows(slab, one.sums("dates"))
-            one.score(out)
-        out.add_strip(slab, np.vstack(states))
-
-
-def _sweep_maps(panel: Panel, out: Sums, request: _Request, cells: Mapping[int, _Cells]) -> None:
-    by_slab = [list(_runs(slab, request, cells)) for slab in panel]
-    first, *others = chain(*by_slab)
-    sums = sum((one.sums("dates") for one in others), first.sums("dates"))
-    state = cast(Model, request.model).solve(sums, first.states["dates"], "dates")
-    out.add_rows(panel[0], state)
-    for slab, runs in zip(panel, by_slab, strict=True):
-        for one in runs:
-            one.states["dates"] = state
-            one.score(out)
-        out.add_strip(slab, np.vstack([one.sums("cells") for one in runs]))
-
-
-def _measure(
-    panel: Panel, out: Sums, request: _Request, cells: Mapping[int, _Cells], *sides: Axis
-) -> None:
-    for slab in panel:
-        by_cell = []
-        for one in _runs(slab, request, cells):
-            if "dates" in sides:
-                out.add_rows(slab, one.sums("dates"))
-            if "cells" in sides:
-                by_cell.append(one.sums("cells"))
-            one.score(out)
-        if by_cell:
-            out.add_strip(slab, np.vstack(by_cell))
+    def solve(self, sums: Array, state: Any, side: Axis, /) -> Array:
+        """Return each row's new state, given its sums and its state so far."""
 
 
 class Sweeps:
     """Passes that hand a ``Model`` the observed entries.
 
-    A sweep solves for the ``local`` side first, which it can do inside the tasks where a panel is
-    whole along the other. ``scales`` are the weights of whole dates and of whole cells.
+    Attributes
+    ----------
+    local
+        The side that a sweep solves for first. By default, it is the one that tasks can solve for
+        themselves.
+    scales
+        For each side, the weights of its rows: of whole dates, and of whole cells.
+    hide
+        Marks the entries that are held out. None means that all are used.
+    held_out_error
+        The fit's weighted RMS error at those entries, as of the last pass that scored them.
     """
 
     def __init__(
-        self, passes: Passes, omega: Array, areas: PerStrip[Array], local: Axis | None = None
+        self,
+        passes: Passes,
+        sample_weights: Array,
+        cell_weights: PerStrip[Array],
+        local: Axis | None = None,
     ) -> None:
-        self.passes, self.dtype = passes, passes.dtype
-        kind, gathers_cells = passes.layout.kind, passes.schedule.needs.gathers_cells
-        has_dates_local = kind == "maps" or (kind == "tiles" and gathers_cells)
-        if local == "dates" and passes.schedule.sharded:  # the client has no room for the cells
-            local = None
-        self.local: Axis = local or ("dates" if has_dates_local else "cells")
+        self.passes = passes
+        self.dtype = passes.dtype
+        self.local = _choose_local_side(passes, local)
 
         # Local cells can stay on the workers, since a sweep needs no earlier state of theirs.
+        gathers_cells = passes.schedule.needs.gathers_cells
         self._has_cells_on_workers = self.local == "cells" and not gathers_cells
-        self.scales: dict[Axis, ByRow] = {"dates": omega, "cells": self.kept(self.by_cell(areas))}
-        self.hide: Hide | None = None
-        self.held_out_error: float | None = None  # RMS, as of the last sweep
 
-    def by_cell(self, held: PerStrip[Any]) -> ByRow:
-        return held if self._has_cells_on_workers else self.passes.join(held)
+        self.scales: dict[Axis, ByRow] = {
+            "dates": sample_weights,
+            "cells": self.kept(self.by_cell(cell_weights)),
+        }
+        self.hide: Hide | None = None
+        self.held_out_error: float | None = None
+
+    # Values by row, wherever they are
+
+    def is_at_hand(self, rows: ByRow) -> bool:
+        """Return whether values are on the client."""
+        return not isinstance(rows, PerStrip)
+
+    def by_cell(self, strips: PerStrip[Any]) -> ByRow:
+        """Return strips as this fit keeps its cells: on the workers, or joined on the client."""
+        if self._has_cells_on_workers:
+            return strips
+        return self.passes.join(strips)
 
     def by_strip(self, rows: ByRow) -> PerStrip[Any]:
-        return rows if isinstance(rows, PerStrip) else self.passes.split(rows)
+        """Return values by cell as the strips that a pass takes."""
+        if self.is_at_hand(rows):
+            return self.passes.split(rows)
+        return rows
+
+    def each(self, function: Callable[..., Any], *arguments: Any) -> ByRow:
+        """Return ``function(*arguments)``, for a function that treats each row by itself.
+
+        If any argument is on the workers it runs there, strip by strip, whenever it is needed.
+        """
+        if all(map(self.is_at_hand, arguments)):
+            return function(*arguments)
+        return self.passes.map("factors", function, *arguments)
+
+    def total(self, function: Callable[..., Any], *arguments: Any) -> Array:
+        """Return ``function(*arguments)`` in float64, for a function that sums over its rows."""
+        sums = self.each(function, *arguments)
+        if self.is_at_hand(sums):
+            partial_sums = [sums]
+        else:
+            by_strip = self.passes.gather(sums)
+            partial_sums = list(by_strip.values())
+        return np.sum([np.asarray(partial_sum, float) for partial_sum in partial_sums], axis=0)
+
+    def kept(self, rows: ByRow) -> ByRow:
+        """Return the values, computed now and held on the workers if that is where they are."""
+        if self.is_at_hand(rows):
+            return rows
+        return self.passes.keep(rows)
 
     def fetched(self, rows: ByRow) -> dict[str, Array | None]:
-        """Return the arrays of a record by row, or none if they are too large for the client."""
+        """Return a dataclass's arrays by name, or none if they are too large for the client."""
         if self.is_at_hand(rows):
             return dict(vars(rows))
         if self.passes.schedule.sharded:
             return {}
         return self.passes.join(self.passes.map("factors", vars, rows))
 
-    def is_at_hand(self, rows: ByRow) -> bool:
-        return not isinstance(rows, PerStrip)
-
-    def each(self, function: Callable[..., Any], *arguments: Any) -> ByRow:
-        """A function that treats each row alone. On the workers, it waits until it is needed."""
-        if all(map(self.is_at_hand, arguments)):
-            return function(*arguments)
-        return self.passes.map("factors", function, *arguments)
-
-    def kept(self, rows: ByRow) -> ByRow:
-        return rows if self.is_at_hand(rows) else self.passes.keep(rows)
-
-    def total(self, function: Callable[..., Any], *arguments: Any) -> Array:
-        """A function that sums over its rows, over all of them."""
-        found = self.each(function, *arguments)
-        parts = [found] if self.is_at_hand(found) else self.passes.gather(found).values()
-        return np.sum([np.asarray(one, float) for one in parts], 0)
-
     @property
     def variable_numbers(self) -> ByRow:
-        """Each cell's."""
-        return self.by_cell(
-            self.passes.map("variable", _variable_number, STRIP, self.passes.layout)
-        )
+        """For each cell, the number of the variable that it belongs to."""
+        strips = self.passes.map("variable", _variable_numbers, STRIP, self.passes.layout)
+        return self.by_cell(strips)
+
+    # Passes
 
     @contextmanager
     def hiding(self, hide: Hide) -> Iterator[None]:
-        """Within this, those entries count as gaps, and the fit is scored on them."""
-        before, self.hide = self.hide, hide
+        """Within a ``with``, treat the entries that ``hide`` marks as gaps, and score them."""
+        previous = self.hide
+        self.hide = hide
         yield
-        self.hide = before
+        self.hide = previous
 
-    def _fold(
+    def measure(
+        self, name: str, model: Measure, states: States, *sides: Axis, size: int = 0
+    ) -> list[ByRow]:
+        """Return the model's sums for each of those sides, from one pass with that name.
+
+        Held-out entries are scored on the first ``size`` columns of the states, if that is not 0.
+        """
+        sums = self._run_pass(name, _measure_panel, model, states, sides, scored_columns=size)
+        return [sums[side] for side in sides]
+
+    def sweep(
+        self, model: Model, local_state: ByRow, other_state: Array, size: int = 0
+    ) -> tuple[ByRow, Array]:
+        """Return the local side's new state, and the sums that it gives for the other side.
+
+        Held-out entries are scored on the first ``size`` columns of the states, if that is not 0.
+        """
+        local = self.local
+        other = opposite(local)
+        states = {local: local_state, other: other_state}
+
+        kernel = self._one_pass_kernel()
+        if kernel is not None:
+            outcome = self._run_pass("sweep", kernel, model, states, scored_columns=size)
+            return outcome[local], outcome[other]
+
+        # No task has all of a row's observations, so each half takes a pass.
+        sums = self._run_pass(
+            f"fit-{local}", _measure_panel, model, states, (local,), is_low_precision=True
+        )
+        states[local] = self.kept(self.each(model.solve, sums[local], local_state, local))
+        (other_sums,) = self.measure(f"fit-{other}", model, states, other, size=size)
+        return states[local], other_sums
+
+    def _one_pass_kernel(self) -> Kernel | None:
+        """Return the function that makes a whole sweep over a panel, if the panels allow one."""
+        panel_kind = self.passes.layout.kind
+        if self.local == "dates" and panel_kind == "maps":
+            return _sweep_panel_of_maps
+        if self.local == "cells" and panel_kind == "series":
+            return _sweep_panel_of_series
+        return None
+
+    def _run_pass(
         self,
         name: str,
         kernel: Kernel,
         model: Measure,
         states: States,
-        size: int,
-        *sides: Axis,
-        rounded: bool = False,
+        measured_sides: tuple[Axis, ...] = (),
+        scored_columns: int = 0,
+        is_low_precision: bool = False,
     ) -> dict[Axis, ByRow]:
-        passes = self.passes
-        request = _Request(
-            model, states["dates"], self.scales["dates"], self.hide, size, self.dtype
-        )
-        cells = self.by_strip(self.each(_Cells, self.scales["cells"], states["cells"]))
-        call = Call(kernel, [request, cells, *sides], joins_strips=kernel is _sweep_maps)
-        (found,) = passes.fold_together(name, [call], rounded=rounded)
-        if found.total is not None:
-            squares, weight = found.total
-            self.held_out_error = float(np.sqrt(squares / weight)) if weight else None
-        has_cells = kernel is not _measure or "cells" in sides
-        return {"dates": found.by_row, "cells": self.by_cell(found.by_strip) if has_cells else None}
+        """Call a kernel on every panel, and return what it gave for each side.
 
-    def measure(
-        self, name: str, model: Measure, states: States, *sides: Axis, size: int = 0
-    ) -> list[ByRow]:
-        """The model's sums for each of the sides, in one read."""
-        found = self._fold(name, _measure, model, states, size, *sides)
-        return [found[side] for side in sides]
-
-    def sweep(
-        self, model: Model, local: ByRow, shared: Array, size: int = 0
-    ) -> tuple[ByRow, Array]:
-        """The local side's new state, and the sums that it gives for the other side.
-
-        Held-out entries are scored on the first ``size`` columns of the states.
+        ``measured_sides`` are for ``_measure_panel``; a sweep always gives both sides. With
+        ``is_low_precision``, sums by cell leave the workers in the precision of the products.
         """
-        ours, theirs = self.local, opposite(self.local)
-        states = {ours: local, theirs: shared}
-        if self.passes.layout.kind == {"dates": "maps", "cells": "series"}[ours]:
-            kernel = _sweep_maps if ours == "dates" else _sweep_series
-            found = self._fold("sweep", kernel, model, states, size)
-            return found[ours], found[theirs]
-        sums = self._fold(f"fit-{ours}", _measure, model, states, 0, ours, rounded=True)
-        states[ours] = state = self.kept(self.each(model.solve, sums[ours], local, ours))
-        return state, self.measure(f"fit-{theirs}", model, states, theirs, size=size)[0]
+        inputs = _SweepInputs(
+            model=model,
+            date_states=states["dates"],
+            date_weights=self.scales["dates"],
+            hide=self.hide,
+            scored_columns=scored_columns,
+            dtype=self.dtype,
+        )
+        cells = self.by_strip(self.each(_CellInputs, self.scales["cells"], states["cells"]))
+        joins_strips = kernel is _sweep_panel_of_maps
+        call = Call(kernel, [inputs, cells, *measured_sides], joins_strips=joins_strips)
+        (sums,) = self.passes.fold_together(name, [call], rounded=is_low_precision)
+
+        if sums.total is not None:
+            squared_error, weight = sums.total
+            self.held_out_error = float(np.sqrt(squared_error / weight)) if weight else None
+
+        if kernel is _measure_panel and "cells" not in measured_sides:
+            return {"dates": sums.by_row, "cells": None}
+        return {"dates": sums.by_row, "cells": self.by_cell(sums.by_strip)}
 
 
-def _variable_number(strip: int, layout: Layout) -> Array:
-    part, tile = layout.locate(strip)
-    return np.full(math.prod(layout.columns[part].tile_shape(tile)), part, np.int16)
+def _choose_local_side(passes: Passes, preferred: Axis | None) -> Axis:
+    """Return the side that a sweep solves for first."""
+    if preferred == "cells":
+        return "cells"
+    if preferred == "dates" and not passes.schedule.sharded:  # the client has room for the cells
+        return "dates"
+
+    panel_kind = passes.layout.kind
+    if panel_kind == "maps":
+        return "dates"
+    if panel_kind == "tiles" and passes.schedule.needs.gathers_cells:
+        return "dates"
+    return "cells"
+
+
+# All that follows runs on the workers.
+
+
+@dataclass(frozen=True, eq=False)
+class _SweepInputs:
+    """What a pass sends to every task."""
+
+    model: Measure
+    date_states: Array | None
+    date_weights: Array
+    hide: Hide | None
+    scored_columns: int  # of the states, whose product is compared with the held-out entries
+    dtype: np.dtype[Any]
+
+
+class _CellInputs(NamedTuple):
+    """What a pass sends for each cell of a strip."""
+
+    weights: Array
+    states: Array | None
+
+
+class _SlabPiece:
+    """Some of one slab's cells, in the form that the models take."""
+
+    def __init__(
+        self,
+        slab: Slab,
+        inputs: _SweepInputs,
+        cells: _CellInputs,
+        columns: slice,
+        is_hidden: Array | None,
+    ) -> None:
+        self.inputs = inputs
+        self.values = slab.values[:, columns]  # NaN at gaps
+
+        given_weights = None if slab.weights is None else slab.weights[:, columns]
+        narrow_slab = replace(slab, values=self.values, weights=given_weights)
+        self.weights = entry_weights(narrow_slab).astype(inputs.dtype, copy=False)
+
+        # Held-out entries become gaps, but their positions and weights are kept for the score.
+        self.hidden = None
+        if is_hidden is not None:
+            self.hidden = np.nonzero(is_hidden[:, columns] & (self.weights > 0))
+            self.hidden_weights = self.weights[self.hidden]
+            self.weights[self.hidden] = 0
+        self.values_or_zero = np.where(self.weights > 0, self.values, inputs.dtype.type(0))
+
+        date_states = None if inputs.date_states is None else inputs.date_states[slab.rows]
+        cells = map_arrays(lambda by_cell: by_cell[columns], cells)
+        self.states: dict[Axis, Any] = {"dates": date_states, "cells": cells.states}
+        self.row_weights: dict[Axis, Array] = {
+            "dates": inputs.date_weights[slab.rows],
+            "cells": cells.weights,
+        }
+
+    def sums_for(self, side: Axis) -> Array:
+        """Return the model's sums over this piece, for each row of that side."""
+        values = self.values_or_zero
+        weights = self.weights
+        if side == "cells":
+            values = values.T
+            weights = weights.T
+
+        def in_precision(arrays: Any) -> Any:
+            return map_arrays(lambda array: array.astype(values.dtype, copy=False), arrays)
+
+        state = in_precision(self.states[side])
+        other_state = in_precision(self.states[opposite(side)])
+        other_weights = in_precision(self.row_weights[opposite(side)])
+        entries = Entries(values, weights, state, other_state, other_weights, side)
+        return self.inputs.model.contract(entries)
+
+    def add_held_out_error(self, sums: Sums) -> None:
+        """Add the fit's weighted squared error at the held-out entries, and their total weight."""
+        scored_columns = self.inputs.scored_columns
+        if self.hidden is None or scored_columns == 0:
+            return
+
+        dates, cells = self.hidden
+        date_factor = self.states["dates"][dates, :scored_columns]
+        cell_factor = self.states["cells"][cells, :scored_columns]
+        errors = self.values[self.hidden] - np.einsum("ik,ik->i", date_factor, cell_factor)
+
+        weights = self.hidden_weights * self.row_weights["dates"][dates]
+        weights = weights * self.row_weights["cells"][cells]
+        sums.add(np.array([weights @ errors**2, weights.sum()], float))
+
+
+def _pieces_of(
+    slab: Slab, inputs: _SweepInputs, cells: Mapping[int, _CellInputs]
+) -> Iterator[_SlabPiece]:
+    """Yield a slab in pieces, each with all its dates and some of its cells."""
+    is_hidden = None if inputs.hide is None else inputs.hide(slab)
+    slab_cells = slab.own(cells[slab.strip])  # without the cells that never have data
+    for columns in cell_runs(slab.values, _VALUES_AT_ONCE):
+        yield _SlabPiece(slab, inputs, slab_cells, columns, is_hidden)
+
+
+def _sweep_panel_of_series(
+    panel: Panel, sums: Sums, inputs: _SweepInputs, cells: Mapping[int, _CellInputs]
+) -> None:
+    """Solve for the panel's cells, send their states, and add their share to the dates' sums."""
+    model = cast(Model, inputs.model)
+    for slab in panel:
+        new_states = []
+        for piece in _pieces_of(slab, inputs, cells):
+            state = model.solve(piece.sums_for("cells"), piece.states["cells"], "cells")
+            new_states.append(state)
+
+            piece.states["cells"] = state
+            sums.add_rows(slab, piece.sums_for("dates"))
+            piece.add_held_out_error(sums)
+        sums.add_strip(slab, np.vstack(new_states))
+
+
+def _sweep_panel_of_maps(
+    panel: Panel, sums: Sums, inputs: _SweepInputs, cells: Mapping[int, _CellInputs]
+) -> None:
+    """Solve for the panel's dates, send their states, and add their share to the cells' sums."""
+    model = cast(Model, inputs.model)
+    pieces_by_slab = [list(_pieces_of(slab, inputs, cells)) for slab in panel]
+
+    first_piece, *other_pieces = chain(*pieces_by_slab)
+    date_sums = first_piece.sums_for("dates")
+    for piece in other_pieces:
+        date_sums = date_sums + piece.sums_for("dates")
+    new_states = model.solve(date_sums, first_piece.states["dates"], "dates")
+    sums.add_rows(panel[0], new_states)
+
+    for slab, pieces in zip(panel, pieces_by_slab, strict=True):
+        for piece in pieces:
+            piece.states["dates"] = new_states
+            piece.add_held_out_error(sums)
+        sums.add_strip(slab, np.vstack([piece.sums_for("cells") for piece in pieces]))
+
+
+def _measure_panel(
+    panel: Panel, sums: Sums, inputs: _SweepInputs, cells: Mapping[int, _CellInputs], *sides: Axis
+) -> None:
+    """Add the panel's share of the model's sums for each of those sides, and solve for nothing."""
+    for slab in panel:
+        cell_sums = []
+        for piece in _pieces_of(slab, inputs, cells):
+            if "dates" in sides:
+                sums.add_rows(slab, piece.sums_for("dates"))
+            if "cells" in sides:
+                cell_sums.append(piece.sums_for("cells"))
+            piece.add_held_out_error(sums)
+        if cell_sums:
+            sums.add_strip(slab, np.vstack(cell_sums))
+
+
+def _variable_numbers(strip: int, layout: Layout) -> Array:
+    """Return the number of a strip's variable, once for each of its cells."""
+    part, number = layout.locate(strip)
+    cell_count = math.prod(layout.columns[part].tile_shape(number))
+    return np.full(cell_count, part, np.int16)

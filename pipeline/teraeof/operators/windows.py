@@ -1,4 +1,9 @@
-"""A window of each variable brought to the client, beside a fit's values there."""
+"""A box of each variable brought to the client, beside a fit's values there.
+
+A *box* is a slice along each of a variable's dimensions, samples first. The fit, made through gaps,
+is the product of two factors: one with a row for each date, and one with a row for each cell. A
+task sees the data as *slabs*: boxes that it holds as samples × cells, without the empty cells.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -14,76 +19,121 @@ from teraeof.graph.sums import Sums
 from teraeof.operators.survey import entry_weights
 from teraeof.operators.sweeps import Hide
 
-Window = tuple[slice, ...]
+Box = tuple[slice, ...]
 _LONGEST_SIDE = 2048
 
 
-class WindowCopy(NamedTuple):
-    """Arrays of the window's shape."""
+class BoxValues(NamedTuple):
+    """The data and the fit within a box, as arrays of one shape."""
 
-    anomalies: Array  # about the fit's own baseline, and NaN in the gaps
+    anomalies: Array  # about the fit's own mean, cycle and trend; NaN in the gaps
     modes: Array  # what the fit's modes give
-    hidden: Array
+    hidden: Array  # true at the observations that were held out of the fit
 
 
-def central_window(shape: tuple[int, ...], values: int) -> Window:
-    """At most that many values. The longest side is the first to be shortened."""
-    sizes = [min(size, _LONGEST_SIDE) for size in shape]
-    while math.prod(sizes) > values:
-        longest = int(np.argmax(sizes))
-        sizes[longest] -= math.ceil(sizes[longest] / 10)
-    return tuple(slice((n - m) // 2, (n + m) // 2) for n, m in zip(shape, sizes, strict=True))
+def central_window(shape: tuple[int, ...], max_values: int) -> Box:
+    """Return a box of at most that many values, in the middle of an array of that shape."""
+    sides = [min(size, _LONGEST_SIDE) for size in shape]
+    while math.prod(sides) > max_values:  # shorten the longest side by a tenth
+        longest = int(np.argmax(sides))
+        sides[longest] -= math.ceil(sides[longest] / 10)
 
-
-def _overlap(cuts: Window, window: Window, origin: Window) -> Window:
     return tuple(
-        slice(max(a.start, b.start) - o.start, max(min(a.stop, b.stop) - o.start, 0))
-        for a, b, o in zip(cuts, window, origin, strict=True)
+        slice((size - side) // 2, (size + side) // 2)
+        for size, side in zip(shape, sides, strict=True)
     )
-
-
-def _layers(slab: Slab, hide: Hide, dates: Array, cells: Array, rank: int) -> list[Array]:
-    dates, cells = (one.astype(slab.values.dtype) for one in (dates[slab.rows], slab.own(cells)))
-    is_seen = entry_weights(slab) > 0
-    anomalies = np.where(is_seen, slab.values - dates[:, rank:] @ cells[:, rank:].T, np.nan)
-    return [anomalies, dates[:, :rank] @ cells[:, :rank].T, hide(slab) & is_seen]
-
-
-def _copy(
-    panel: Panel,
-    sums: Sums,
-    windows: Sequence[Window],
-    hide: Hide,
-    dates: Array,
-    cells: Mapping[int, Array],
-    rank: int,
-) -> None:
-    for slab in panel:
-        part, _, _, cuts, width = slab.place
-        inside = _overlap(cuts, windows[part], cuts)
-        if any(cut.start >= cut.stop for cut in inside):
-            continue
-        shape, pieces = [cut.stop - cut.start for cut in cuts], []
-        layers = _layers(slab, hide, dates, cells[slab.strip], rank)
-        for layer, absent in zip(layers, (np.nan, 0, False), strict=True):
-            pieces.append(spread(layer, slab.kept, width, absent, 1).reshape(shape)[inside].copy())
-        sums.add([(_overlap(cuts, windows[part], windows[part]), pieces)], part)
 
 
 def copy_windows(
     passes: Passes,
-    windows: Sequence[Window],
+    boxes: Sequence[Box],
     hide: Hide,
-    dates: Array,
-    cells: PerStrip[Array],
-    rank: int,
-) -> list[WindowCopy]:
-    """One pass. The factors' first ``rank`` columns are modes, and the rest the baseline's."""
-    found, copies = passes.fold("window", _copy, windows, hide, dates, cells, rank).totals, []
-    for part, window in enumerate(windows):
-        shape = [cut.stop - cut.start for cut in window]
-        copies.append(WindowCopy(np.full(shape, np.nan), np.zeros(shape), np.zeros(shape, bool)))
-        for place, pieces in found.get(part, ()):
-            for whole, piece in zip(copies[-1], pieces, strict=True):
-                whole[place] = piece
-    return copies
+    date_factor: Array,
+    cell_factor: PerStrip[Array],
+    n_modes: int,
+) -> list[BoxValues]:
+    """Return the values in each variable's box, from one pass.
+
+    The factors' first ``n_modes`` columns are modes, and the rest are the mean, cycle and trend.
+    ``hide`` returns a mask of a slab's held-out entries.
+    """
+    pieces_by_variable = passes.fold(
+        "window", _send_pieces, boxes, hide, date_factor, cell_factor, n_modes
+    ).totals
+
+    all_values = []
+    for part, box in enumerate(boxes):
+        shape = _shape_of(box)
+        values = BoxValues(np.full(shape, np.nan), np.zeros(shape), np.zeros(shape, bool))
+        for place, piece in pieces_by_variable.get(part, ()):
+            values.anomalies[place] = piece.anomalies
+            values.modes[place] = piece.modes
+            values.hidden[place] = piece.hidden
+        all_values.append(values)
+    return all_values
+
+
+def _send_pieces(
+    panel: Panel,
+    sums: Sums,
+    boxes: Sequence[Box],
+    hide: Hide,
+    date_factor: Array,
+    cell_factor: Mapping[int, Array],
+    n_modes: int,
+) -> None:
+    """Send the piece of each slab that lies in its variable's box, with its place in that box."""
+    for slab in panel:
+        box = boxes[slab.place.part]
+        slab_box = slab.place.cuts
+        within_slab = _overlap(slab_box, box, origin=slab_box)
+        if any(side.start >= side.stop for side in within_slab):
+            continue
+
+        values = _slab_values(slab, hide, date_factor, cell_factor[slab.strip], n_modes)
+        piece = BoxValues(
+            anomalies=_cut_out(values.anomalies, slab, within_slab, fill=np.nan),
+            modes=_cut_out(values.modes, slab, within_slab, fill=0),
+            hidden=_cut_out(values.hidden, slab, within_slab, fill=False),
+        )
+        within_box = _overlap(slab_box, box, origin=box)
+        sums.add([(within_box, piece)], slab.place.part)  # adding lists joins them
+
+
+def _slab_values(
+    slab: Slab, hide: Hide, date_factor: Array, cell_factor: Array, n_modes: int
+) -> BoxValues:
+    """Return the data and the fit over a whole slab, as samples × cells."""
+    dates = date_factor[slab.rows].astype(slab.values.dtype)
+    cells = slab.own(cell_factor).astype(slab.values.dtype)
+    modes = slice(None, n_modes)
+    baseline = slice(n_modes, None)
+
+    is_observed = entry_weights(slab) > 0
+    return BoxValues(
+        np.where(is_observed, slab.values - dates[:, baseline] @ cells[:, baseline].T, np.nan),
+        modes=dates[:, modes] @ cells[:, modes].T,
+        hidden=hide(slab) & is_observed,
+    )
+
+
+def _cut_out(values: Array, slab: Slab, within_slab: Box, fill: float) -> Array:
+    """Return a box of a slab's values on its grid, with ``fill`` at the cells that it lacks."""
+    all_cells = spread(values, slab.kept, slab.place.width, fill, axis=1)
+    on_grid = all_cells.reshape(_shape_of(slab.place.cuts))
+    return on_grid[within_slab].copy()
+
+
+def _overlap(first: Box, second: Box, origin: Box) -> Box:
+    """Return the overlap of two boxes, counted from the corner of ``origin``. It may be empty."""
+    overlap = []
+    for first_side, second_side, origin_side in zip(first, second, origin, strict=True):
+        start = max(first_side.start, second_side.start) - origin_side.start
+        stop = min(first_side.stop, second_side.stop) - origin_side.start
+        overlap.append(slice(start, max(stop, 0)))
+    return tuple(overlap)
+
+
+def _shape_of(box: Box) -> list[int]:
+    """Return the length of each side of a box."""
+    return [side.stop - side.start for side in box]
