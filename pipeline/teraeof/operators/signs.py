@@ -1,6 +1,11 @@
-"""The sign convention: the loading of largest weighted magnitude is positive."""
+"""The sign convention: a mode's loading of largest weighted magnitude is positive.
 
-from typing import Any
+A *weighted loading* is a pattern's value at a cell, times the square root of that cell's weight.
+Patterns are arrays of cells × copies × modes, where the copies are lags or there is only one. They
+stay on the workers, cut into *strips* of cells.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,51 +14,65 @@ from teraeof.graph.passes import Passes
 from teraeof.graph.strips import STRIP, PerStrip
 from teraeof.planning.layout import Layout
 
+# Loadings tie if they differ by less than a multiple of the mode's residual, within these limits.
+_TIE_PER_RESIDUAL = 10
+_NARROWEST_TIE = 1e-6
 TIE = 1e-4
 
 
-def _loadings(patterns: Array, weights: Array) -> Array:
-    return (patterns * np.sqrt(weights)[:, None, None]).reshape(-1, patterns.shape[2])
+class _FirstLoadings(NamedTuple):
+    """For each mode, the first weighted loading in one strip that ties with the largest of all."""
 
-
-def _largest(patterns: Array, weights: Array) -> Array:
-    return np.abs(_loadings(patterns, weights)).max(0)
-
-
-def _first_near(loadings: Array, near: Array) -> tuple[Array, Array]:
-    """The first row that reaches each mode's ``near`` in magnitude, and its loading."""
-    first = (np.abs(loadings) >= near).argmax(0)
-    return first, loadings[first, np.arange(len(near))]
-
-
-def _candidates(strip: int, patterns: Array, weights: Array, layout: Layout, near: Array) -> Array:
-    (first, loadings), cells = _first_near(_loadings(patterns, weights), near), layout.cells(strip)
-    cell = first // patterns.shape[1]
-    place = cells.start + cell if isinstance(cells, slice) else cells[cell]
-    return np.stack([np.where(np.abs(loadings) >= near, place, np.inf), loadings])
+    cells: Array  # its cell, among all p; infinity if the strip has no such loading
+    loadings: Array
 
 
 def orientation(passes: Passes, patterns: PerStrip, weights: PerStrip, residuals: Array) -> Array:
-    """The unit factor for each mode: ±1, or a phase for complex patterns (cell × copy × mode).
+    """Return the factor that gives each mode its conventional sign: ±1, or a complex phase.
 
-    Loadings that tie within the solver's error go to the first cell, so that a symmetric dipole
-    gets the same sign from every solver and chunking.
+    Among loadings that tie within the solver's error, that of the first cell decides. So a
+    symmetric dipole gets the same sign from every solver and chunking.
     """
-    by_strip = passes.gather(passes.map("sign", _largest, patterns, weights))
-    largest = np.max(list(by_strip.values()), 0)
-    near = largest * (1 - np.clip(10 * residuals, 1e-6, TIE))
-    found = passes.map("sign", _candidates, STRIP, patterns, weights, passes.layout, near)
-    places, loadings = np.stack(list(passes.gather(found).values()), 1)
-    chosen = loadings[places.real.argmin(0), np.arange(len(near))]
-    return np.divide(np.conj(chosen), np.abs(chosen), out=np.ones_like(chosen), where=chosen != 0)
+    largest_by_strip = passes.gather(passes.map("sign", _largest_loadings, patterns, weights))
+    largest = np.max(list(largest_by_strip.values()), axis=0)
+    thresholds = largest * (1 - np.clip(_TIE_PER_RESIDUAL * residuals, _NARROWEST_TIE, TIE))
 
+    by_strip = passes.map(
+        "sign", _first_loadings_above, STRIP, patterns, weights, passes.layout, thresholds
+    )
+    candidates = passes.gather(by_strip).values()
+    cells = np.stack([candidate.cells for candidate in candidates])  # strips × modes
+    loadings = np.stack([candidate.loadings for candidate in candidates])
+    deciding = loadings[cells.argmin(axis=0), np.arange(len(thresholds))]
 
-def signs(patterns: Array, weights: Array) -> Array:
-    """The same rule for real patterns in hand (cell × mode)."""
-    loadings = _loadings(patterns[:, None], weights)
-    chosen = _first_near(loadings, np.abs(loadings).max(0) * (1 - TIE))[1]
-    return np.where(chosen < 0, -1.0, 1.0)
+    factors = np.ones_like(deciding)
+    return np.divide(np.conj(deciding), np.abs(deciding), out=factors, where=deciding != 0)
 
 
 def times_factors(patterns: Any, factors: Array) -> Any:
+    """Return an array, or a named tuple of them, times a factor for each mode (the last axis)."""
     return map_arrays(lambda values: values * factors.astype(values.dtype), patterns)
+
+
+def _weighted_loadings(patterns: Array, weights: Array) -> Array:
+    """Return a strip's weighted loadings, as (cells · copies) × modes."""
+    return (patterns * np.sqrt(weights)[:, None, None]).reshape(-1, patterns.shape[2])
+
+
+def _largest_loadings(patterns: Array, weights: Array) -> Array:
+    """Return the magnitude of each mode's largest weighted loading in a strip."""
+    return np.abs(_weighted_loadings(patterns, weights)).max(axis=0)
+
+
+def _first_loadings_above(
+    strip: int, patterns: Array, weights: Array, layout: Layout, thresholds: Array
+) -> _FirstLoadings:
+    """Return each mode's first weighted loading in a strip whose magnitude reaches a threshold."""
+    _, copies, n_modes = patterns.shape
+    loadings = _weighted_loadings(patterns, weights)
+    first_rows = (np.abs(loadings) >= thresholds).argmax(axis=0)
+    first_loadings = loadings[first_rows, np.arange(n_modes)]
+
+    cells = layout.cell_numbers(strip)[first_rows // copies]
+    reaches_threshold = np.abs(first_loadings) >= thresholds
+    return _FirstLoadings(np.where(reaches_threshold, cells, np.inf), first_loadings)
