@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 @dataclass(frozen=True, eq=False)
 class PlanOptions:
-    """Which analysis to plan."""
+    """Which analysis to plan, and with which arguments of its own."""
 
     analysis: Literal[
         "eof",
@@ -23,4 +23,4 @@ class PlanOptions:
     ] = "eof"
     """The analysis to plan."""
     arguments: Mapping[str, Any] | None = None
-    """Those that only that analysis has, such as {"lags": 12} or {"right": "slp.zarr"}."""
+    """The arguments that only that analysis has, such as {"lags": 12} or {"right": "slp.zarr"}."""

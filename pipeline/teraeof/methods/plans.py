@@ -1,10 +1,13 @@
-"""The public function ``plan``, for every analysis."""
+"""The public function ``plan``, which says how any analysis would run.
+
+It calls the analysis itself in a *dry run*, which stops as soon as a schedule has been chosen.
+"""
 
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
-from functools import wraps
-from typing import Any
+from functools import partial, wraps
+from typing import Any, NamedTuple
 
 from teraeof.errors import InputError, check_choice
 from teraeof.keywords import with_keywords
@@ -19,7 +22,7 @@ from teraeof.methods.plan_options import PlanOptions
 from teraeof.methods.propagating.extended import extended_eof
 from teraeof.methods.propagating.hilbert import hilbert_eof
 from teraeof.methods.regression.function import regress
-from teraeof.methods.stages.dry_run import rehearsed
+from teraeof.methods.stages.dry_run import collect_schedules
 from teraeof.options import Options
 from teraeof.planning import memory
 from teraeof.planning.plan import Plan, plan_of
@@ -28,40 +31,73 @@ from teraeof.planning.schedule import Schedule
 from teraeof.sources.field import Field, Source
 from teraeof.sources.reading import facts_of_field
 
-_FUNCTIONS: dict[str, Callable[..., Any]] = {"eof": eof, "gappy": gappy_eof, "mca": mca, "cca": cca}
-_FUNCTIONS |= {"extended": extended_eof, "hilbert": hilbert_eof, "regress": regress}
-_FUNCTIONS |= {"complex": complex_eof, "hilbert-mca": hilbert_mca, "rda": rda}
-_FURTHER_READS = {
-    "gappy": (0, "a fit through gaps takes a pass for each sweep, and many sweeps with 'auto'"),
-    "cca": (1, "the maps take one more read"),
-    "rda": (1, "the left field's maps take one more read"),
+_ANALYSIS_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "eof": eof,
+    "gappy": gappy_eof,
+    "mca": mca,
+    "cca": cca,
+    "extended": extended_eof,
+    "hilbert": hilbert_eof,
+    "regress": regress,
+    "complex": complex_eof,
+    "hilbert-mca": hilbert_mca,
+    "rda": rda,
 }
 
 
-def _passing_on_max_modes(function: Callable[..., Plan]) -> Callable[..., Plan]:
-    """Its default is that of ``eof``, so only here can it be told that it was given."""
+class _FurtherReads(NamedTuple):
+    """Reads that an analysis makes beyond those that its schedule counts."""
+
+    reads: int
+    remark: str
+
+
+_FURTHER_READS = {
+    "gappy": _FurtherReads(
+        0, "a fit through gaps takes a pass for each iteration, and many iterations with 'auto'"
+    ),
+    "cca": _FurtherReads(1, "the maps take one more read"),
+    "rda": _FurtherReads(1, "the left field's maps take one more read"),
+}
+
+
+class PlannedAnalysis(NamedTuple):
+    """A plan, with what it was made from."""
+
+    plan: Plan
+    schedule: Schedule
+    reading: dict[str, str]  # how the source was understood, by topic
+
+
+def _pass_max_modes_to_gappy(function: Callable[..., Plan]) -> Callable[..., Plan]:
+    """Wrap ``plan``, so that a ``max_modes`` for a gappy fit joins that analysis's ``arguments``.
+
+    Inside ``plan``, a value that equals the default of ``eof`` looks as if it had not been given.
+    But ``gappy_eof`` has another default.
+    """
 
     @wraps(function)
-    def public(*arguments: Any, **given: Any) -> Plan:
-        if given.get("analysis") == "gappy" and "max_modes" in given:
-            own = {"max_modes": given.pop("max_modes")}
-            given["arguments"] = own | dict(given.get("arguments") or {})
-        return function(*arguments, **given)
+    def wrapper(*positional: Any, **keywords: Any) -> Plan:
+        if keywords.get("analysis") == "gappy" and "max_modes" in keywords:
+            arguments = {"max_modes": keywords.pop("max_modes")}
+            arguments.update(keywords.get("arguments") or {})
+            keywords["arguments"] = arguments
+        return function(*positional, **keywords)
 
-    return public
+    return wrapper
 
 
-@_passing_on_max_modes
+@_pass_max_modes_to_gappy
 @with_keywords
 def plan(
     data: Source,
     n_modes: int | str | None = None,
     *,
-    which: PlanOptions,
-    own: EOFOptions,
+    plan_options: PlanOptions,
+    eof_options: EOFOptions,
     options: Options,
 ) -> Plan:
-    """How an analysis would run with these arguments: reads, tasks and memory. No values are read.
+    """Return how an analysis would run: its reads, tasks and memory. No values are read.
 
     A job that cannot fit raises the error that the analysis would. Of two fields, the plan is that
     of the one that needs more memory.
@@ -73,50 +109,88 @@ def plan(
     n_modes : int, "all", "auto" or None, default None
         As for the analysis.
 
+    Returns
+    -------
+    Plan
+        Print it for a summary. Its attributes hold the figures.
+
     Examples
     --------
     >>> reads = te.plan("sst.zarr", 10, cache=False).reads
     >>> lagged = te.plan("sst.zarr", 2, analysis="extended", arguments={"lags": 6})
     """
-    return planned(data, n_modes, which, own, options)[0]
+    return planned(data, n_modes, plan_options, eof_options, options).plan
 
 
 def planned(
     data: Source | Field,
     n_modes: int | str | None,
-    which: PlanOptions,
-    own: EOFOptions,
+    plan_options: PlanOptions,
+    eof_options: EOFOptions,
     options: Options,
-    have: Resources | None = None,
-) -> tuple[Plan, Schedule, dict[str, str]]:
-    """For the active cluster, or else for one that ``have`` describes. Also how it is read."""
-    check_choice("analysis", which.analysis, _FUNCTIONS)
-    function, given = _FUNCTIONS[which.analysis], dict(which.arguments or {})
-    given |= {k: v for k, v in vars(own).items() if k != "start" and v != getattr(EOFOptions, k)}
-    given |= {} if n_modes is None else {"n_modes": n_modes}
-    _check_arguments(which.analysis, given)
-    shared = {k: v for k, v in vars(options).items() if v is not getattr(Options, k)}
-    start = own.start is not None
-    schedules = rehearsed(lambda: function(data, **shared | given), have, start, given)
-    field, schedule = max(schedules, key=lambda one: memory.total(memory.on_worker(one[1])))
-    reading = facts_of_field(field)
-    made = plan_of(schedule, reading)
-    if which.analysis in _FURTHER_READS:
-        made = _with_more_reads(made, *_FURTHER_READS[which.analysis])
-    return made, schedule, reading
+    resources: Resources | None = None,
+) -> PlannedAnalysis:
+    """Plan an analysis for a cluster with those resources, or for the active one if None."""
+    analysis = plan_options.analysis
+    check_choice("analysis", analysis, _ANALYSIS_FUNCTIONS)
+    arguments = _arguments_of_analysis(n_modes, plan_options, eof_options)
+    _check_arguments(analysis, arguments)
+
+    keywords = _options_that_were_set(options) | arguments
+    scheduled_fields = collect_schedules(
+        partial(_ANALYSIS_FUNCTIONS[analysis], data, **keywords),
+        resources,
+        has_start=eof_options.start is not None,
+        has_two_fields="right" in arguments,
+        fills_gaps=arguments.get("gaps") == "fill",
+    )
+    largest = max(scheduled_fields, key=lambda scheduled: memory.worker_peak(scheduled.schedule))
+
+    reading = facts_of_field(largest.field)
+    summary = plan_of(largest.schedule, reading)
+    if analysis in _FURTHER_READS:
+        summary = _add_reads(summary, _FURTHER_READS[analysis])
+    return PlannedAnalysis(summary, largest.schedule, reading)
 
 
-def _check_arguments(analysis: str, given: dict[str, Any]) -> None:
-    parameters = inspect.signature(_FUNCTIONS[analysis]).parameters
-    for name in given.keys() - parameters.keys():
-        raise InputError(f"{name!r} is no argument of the analysis {analysis!r}. Leave it out.")
-    for name in {"right", "index"} & set(parameters) - set(given):
-        raise InputError(
-            f"{analysis} needs a second source. Pass arguments={{{name!r}: source}} (--{name})."
-        )
+def _arguments_of_analysis(
+    n_modes: int | str | None, plan_options: PlanOptions, eof_options: EOFOptions
+) -> dict[str, Any]:
+    """Return the arguments that were given and that not every analysis takes."""
+    arguments = dict(plan_options.arguments or {})
+    for name, value in vars(eof_options).items():
+        if name == "start":  # a plan needs to know only that there is one, and never opens it
+            continue
+        if value != getattr(EOFOptions, name):
+            arguments[name] = value
+    if n_modes is not None:
+        arguments["n_modes"] = n_modes
+    return arguments
 
 
-def _with_more_reads(made: Plan, count: int, why: str) -> Plan:
-    facts = made._facts  # noqa: SLF001
-    said = facts | {"reads": f"{facts['reads']}; {why}"}
-    return replace(made, reads=made.reads + count, _facts=said)
+def _options_that_were_set(options: Options) -> dict[str, Any]:
+    """Return those of the options common to all analyses that are not at their defaults."""
+    return {
+        name: value for name, value in vars(options).items() if value is not getattr(Options, name)
+    }
+
+
+def _check_arguments(analysis: str, arguments: dict[str, Any]) -> None:
+    """Raise if the analysis does not take one of the arguments, or lacks its second source."""
+    parameters = inspect.signature(_ANALYSIS_FUNCTIONS[analysis]).parameters
+    for name in arguments:
+        if name not in parameters:
+            raise InputError(f"{name!r} is no argument of the analysis {analysis!r}. Leave it out.")
+
+    for name in ("right", "index"):
+        if name in parameters and name not in arguments:
+            raise InputError(
+                f"{analysis} needs a second source. Pass arguments={{{name!r}: source}} (--{name})."
+            )
+
+
+def _add_reads(summary: Plan, further: _FurtherReads) -> Plan:
+    """Return the plan with further reads counted, and with the remark on them in its text."""
+    facts = dict(summary._facts)  # noqa: SLF001
+    facts["reads"] += f"; {further.remark}"
+    return replace(summary, reads=summary.reads + further.reads, _facts=facts)

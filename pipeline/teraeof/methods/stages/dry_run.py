@@ -1,11 +1,17 @@
-"""Running an analysis only as far as its schedule, so that a plan cannot differ from the run."""
+"""Running an analysis only as far as its schedule, so that a plan cannot differ from the run.
 
-from collections.abc import Callable, Mapping
+A *schedule* is the planner's choice of how to read a field. During a dry run, ``current`` holds its
+state. An analysis looks there just before it would read any values, and if it finds a dry run it
+calls ``end``, which notes the schedule and unwinds the analysis with an exception.
+"""
+
+import dataclasses
+from collections.abc import Callable
 from contextlib import suppress
 from contextvars import ContextVar
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
+from typing import NamedTuple, NoReturn
 
 from teraeof.graph.cluster import client_for, resources_for, with_disks
 from teraeof.options import Options
@@ -17,56 +23,79 @@ from teraeof.sources.field import Field
 from teraeof.sources.opening.variables import without_sampling
 
 
-class _Curtain(BaseException):
-    """Ends a rehearsal. No handler of errors on the way may catch it."""
+class _DryRunEnded(BaseException):
+    """Stops the analysis. It is no ``Exception``, so no handler of errors on the way catches it."""
+
+
+class ScheduledField(NamedTuple):
+    """A field, and the schedule by which an analysis would read it."""
+
+    field: Field
+    schedule: Schedule
 
 
 @dataclass
-class Rehearsal:
-    """What to plan for, and what has been planned."""
+class DryRun:
+    """What to plan for, and what has been planned so far."""
 
-    have: Resources | None
+    resources: Resources | None
+    """The cluster to plan for. None means the active one."""
     has_start: bool
-    right_first: bool = False  # of two fields, since only the first is reached
-    skips_fill: bool = False  # to reach the analysis that follows it
-    found: list[tuple[Field, Schedule]] = field(default_factory=list)
+    """Whether the real run would start from an earlier result."""
+    right_first: bool = False
+    """Whether an analysis of two fields should begin with the right one."""
+    skips_fill: bool = False
+    """Whether the analysis should go past the filling of gaps, to what follows it."""
+    scheduled_fields: list[ScheduledField] = dataclasses.field(default_factory=list)
 
-    def end(self, field: Field, options: Options, needs: Requirements) -> None:
-        needs = replace(needs, has_start=self.has_start)
-        self.found.append((field, schedule_of(field, options, needs, self.have)))
-        raise _Curtain
+    def end(self, field: Field, options: Options, requirements: Requirements) -> NoReturn:
+        """Note the schedule by which the field would be read, and stop the analysis."""
+        requirements = replace(requirements, has_start=self.has_start)
+
+        resources = self.resources
+        if resources is None:
+            resources = resources_for(client_for(field), options.memory_limit, requirements)
+        elif resources.disk is None:
+            resources = with_disks(resources, requirements)
+
+        schedule = fitting_schedule(field, requirements, resources)
+        self.scheduled_fields.append(ScheduledField(field, schedule))
+        raise _DryRunEnded
 
 
-current: ContextVar[Rehearsal | None] = ContextVar("rehearsal", default=None)
+current: ContextVar[DryRun | None] = ContextVar("dry_run", default=None)
 
 
 def skips_fill() -> bool:
-    return (rehearsal := current.get()) is not None and rehearsal.skips_fill
+    """Return whether this is a dry run that should go past the filling of gaps."""
+    dry_run = current.get()
+    return dry_run is not None and dry_run.skips_fill
 
 
-def schedule_of(
-    field: Field, options: Options, needs: Requirements, have: Resources | None
-) -> Schedule:
-    if have is None:
-        have = resources_for(client_for(field), options.memory_limit, needs)
-    elif have.disk is None:
-        have = with_disks(have, needs)
-    return fitting_schedule(field, needs, have)
+def collect_schedules(
+    analyse: Callable[[], object],
+    resources: Resources | None,
+    *,
+    has_start: bool,
+    has_two_fields: bool,
+    fills_gaps: bool,
+) -> list[ScheduledField]:
+    """Return every schedule that ``analyse()`` would make, with its field.
 
+    A call stops at the first schedule that it reaches. So the analysis is called once with each of
+    its fields first, and both with and without the filling of gaps.
+    """
+    right_first_settings = [False, True] if has_two_fields else [False]
+    skips_fill_settings = [False, True] if fills_gaps else [False]
 
-def rehearsed(
-    analyse: Callable[[], object], have: Resources | None, has_start: bool, given: Mapping[str, Any]
-) -> list[tuple[Field, Schedule]]:
-    """Each field with its schedule, for each step of an analysis with those arguments."""
-    sides = (False, True)[: 1 + ("right" in given)]
-    steps = (False, True)[: 1 + (given.get("gaps") == "fill")]
-    rehearsal = Rehearsal(have, has_start)
-    token = current.set(rehearsal)
+    dry_run = DryRun(resources, has_start)
+    token = current.set(dry_run)
     try:
-        for turn in product(sides, steps):
-            rehearsal.right_first, rehearsal.skips_fill = turn
-            with suppress(_Curtain), without_sampling():
+        for right_first, should_skip_fill in product(right_first_settings, skips_fill_settings):
+            dry_run.right_first = right_first
+            dry_run.skips_fill = should_skip_fill
+            with suppress(_DryRunEnded), without_sampling():
                 analyse()
     finally:
         current.reset(token)
-    return rehearsal.found
+    return dry_run.scheduled_fields

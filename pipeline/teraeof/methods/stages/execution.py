@@ -1,11 +1,14 @@
-"""The second stage: a schedule chosen for the cluster at hand, and the passes that follow it."""
+"""The second stage: choosing a schedule for the cluster at hand, and getting ready to follow it.
+
+A *schedule* says how the data are cut up, cached and shared among workers in each *pass* over them.
+"""
 
 from dataclasses import dataclass
 
 from teraeof.graph.panels import Companions
 from teraeof.graph.passes import Passes, start_passes
 from teraeof.graph.progress import Journal
-from teraeof.methods.stages import dry_run as rehearsal
+from teraeof.methods.stages import dry_run
 from teraeof.methods.stages.problem import Opened
 from teraeof.planning.plan import typical_passes
 from teraeof.planning.requirements import Requirements
@@ -13,23 +16,33 @@ from teraeof.planning.requirements import Requirements
 
 @dataclass(frozen=True, eq=False)
 class Planned:
-    """A problem that is known to fit, and is ready to be read."""
+    """A problem that is known to fit in memory, and is ready to be read."""
 
     opened: Opened
-    journal: Journal
-    passes: Passes
+    journal: Journal  # where progress is reported, and checkpoints are saved
+    passes: Passes  # runs functions over the stored values
 
 
 def plan_passes(
-    opened: Opened, needs: Requirements, journal: Journal, companions: Companions | None = None
+    opened: Opened,
+    requirements: Requirements,
+    journal: Journal,
+    ancillary_fields: Companions | None = None,
 ) -> Planned:
-    """Choose the schedule, and tell the progress bar what to expect."""
-    if (rehearsing := rehearsal.current.get()) is not None:
-        rehearsing.end(opened.field, opened.options, needs)
+    """Choose the schedule, and tell the progress bar how many passes to expect.
 
-    limit = opened.options.memory_limit
-    passes = start_passes(opened.field, needs, journal.tracker, limit, companions)
-    schedule = passes.schedule
-    if needs.passes or not opened.preparation.gappy:  # nobody can tell how many sweeps it takes
+    ``ancillary_fields`` are read beside the data. In a dry run, the analysis stops here.
+    """
+    current_dry_run = dry_run.current.get()
+    if current_dry_run is not None:
+        current_dry_run.end(opened.field, opened.options, requirements)
+
+    passes = start_passes(
+        opened.field, requirements, journal.tracker, opened.options.memory_limit, ancillary_fields
+    )
+
+    # Nobody can tell how many iterations a fit through gaps will take.
+    if requirements.passes or not opened.preparation.gappy:
+        schedule = passes.schedule
         journal.tracker.expect(typical_passes(schedule), schedule.cached_share)
     return Planned(opened, journal, passes)
