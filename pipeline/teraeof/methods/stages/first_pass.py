@@ -1,4 +1,9 @@
-"""The third stage: the data read once, checked, and turned into anomalies."""
+"""The third stage: reading the data once, to check them and to turn them into anomalies.
+
+That pass is the *survey*. It finds each cell's *baseline* (its mean, seasonal cycle, trend and
+scale), which all later passes remove. Two things for the solver to start from may come along: a
+low-resolution *coarse copy* of the data, and their projection onto an earlier result's patterns.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -29,71 +34,93 @@ class Surveyed:
 
     opened: Opened
     journal: Journal
+    """Where progress is reported, and checkpoints are saved."""
     rng: Rng
     anomalies: Anomalies
-    masked: Array  # of each variable's values, by its valid range
+    masked: Array
+    """For each variable, how many values lie outside its valid range."""
     coarse: CoarseCopy | None
-    known: Array | None  # the anomalies times an earlier result's projectors
+    """The coarse copy, if the survey made one."""
+    known: Array | None
+    """The PCs of these data under an earlier result's patterns (n × modes), if one was given."""
 
 
 def survey(planned: Planned, projectors: PerStrip[Array] | None = None) -> Surveyed:
     """Make the first pass, or take what it found from the checkpoint.
 
-    That pass also makes the coarse copy, if the plan has one, and multiplies by ``projectors``.
+    ``projectors`` are an earlier result's patterns times the weights (cells × modes). The data are
+    multiplied by them in the same pass.
     """
-    opened, passes, journal = planned.opened, planned.passes, planned.journal
+    opened = planned.opened
+    passes = planned.passes
+    journal = planned.journal
     rng = np.random.default_rng(opened.options.seed)
-    saved = journal.restore("survey") or {}
-    if "counts" in saved and (projectors is None or "known" in saved):
-        return _resumed(planned, saved, rng)
 
-    calls, copier = {}, None
+    saved = journal.restore("survey") or {}
+    lacks_projection = projectors is not None and "known" not in saved
+    if "counts" in saved and not lacks_projection:
+        return _resume_survey(planned, saved, rng)
+
+    further_calls = {}
+    copier = None
     if passes.schedule.coarse_blocks:
         copier = CoarseCopier(passes, opened.metric, opened.options.seed)
-        calls["coarse"] = copier.call
+        further_calls["coarse"] = copier.call
     if projectors is not None:
-        calls["known"] = Call(_onto_projectors, [projectors])
+        further_calls["projection"] = Call(_add_projection, [projectors])
 
-    found, others = read_survey(passes, opened.preparation, list(calls.values()))
-    anomalies = anomalies_of(passes, opened.preparation, opened.metric, found)
-    sums = dict(zip(calls, others, strict=True))
-    coarse = copier.finish(sums["coarse"], anomalies) if copier else None
-    known = _prepared(sums["known"].by_row, anomalies) if "known" in sums else None
+    findings, further_sums = read_survey(passes, opened.preparation, list(further_calls.values()))
+    anomalies = anomalies_of(passes, opened.preparation, opened.metric, findings)
+    sums = dict(zip(further_calls, further_sums, strict=True))
 
-    journal.record("survey", None, partial(_saved, passes, found, coarse, known))
-    return Surveyed(opened, journal, rng, anomalies, found.masked, coarse, known)
+    # Those sums are of the stored values, so the baseline has still to be removed from them.
+    coarse_copy = None
+    if copier is not None:
+        coarse_copy = copier.finish(sums["coarse"], anomalies)
+    start_pcs = None
+    if projectors is not None:
+        start_pcs = anomalies.prepare_series(sums["projection"].by_row) * anomalies.present[:, None]
+
+    state = partial(_checkpoint_state, passes, findings, coarse_copy, start_pcs)
+    journal.record("survey", None, state)
+    return Surveyed(opened, journal, rng, anomalies, findings.masked, coarse_copy, start_pcs)
 
 
-def _onto_projectors(panel: Panel, sums: Sums, projectors: Mapping[int, Array]) -> None:
+def _add_projection(panel: Panel, sums: Sums, projectors: Mapping[int, Array]) -> None:
+    """Add one task's part of the data times the projectors, to the sums for each sample."""
     for slab in panel:
         series = times_patterns(slab.values, slab.own(projectors[slab.strip]))
         sums.add_rows(slab, np.nan_to_num(series))  # a missing sample, or a strip without data
 
 
-def _prepared(series: Array, anomalies: Anomalies) -> Array:
-    return anomalies.prepare_series(series) * anomalies.present[:, None]
-
-
-def _saved(
-    passes: Passes, found: Findings, coarse: CoarseCopy | None, known: Array | None
+def _checkpoint_state(
+    passes: Passes, findings: Findings, coarse_copy: CoarseCopy | None, start_pcs: Array | None
 ) -> SavedState:
+    """Return the arrays that a checkpoint keeps of the survey, by name."""
     if passes.schedule.sharded:  # too large for the client: a resumed run surveys again
         return {}
 
-    state = passes.join(found.baselines).arrays()
-    state |= {"counts": found.counts, "masked": found.masked}
-    if coarse is not None:
-        state |= coarse.to_state()
-    if known is not None:
-        state["known"] = known
+    state = passes.join(findings.baselines).arrays()
+    state["counts"] = findings.counts
+    state["masked"] = findings.masked
+    if coarse_copy is not None:
+        state |= coarse_copy.to_state()
+    if start_pcs is not None:
+        state["known"] = start_pcs
     return state
 
 
-def _resumed(planned: Planned, saved: SavedState, rng: Rng) -> Surveyed:
-    opened, passes = planned.opened, planned.passes
-    masked = saved.get("masked", np.zeros(len(opened.field.parts), int))
-    found = Findings(passes.split(Baseline.among(saved)), saved["counts"], masked)
+def _resume_survey(planned: Planned, saved: SavedState, rng: Rng) -> Surveyed:
+    """Return the surveyed problem from a checkpoint's arrays, without a read."""
+    opened = planned.opened
+    passes = planned.passes
 
-    anomalies = anomalies_of(passes, opened.preparation, opened.metric, found)
-    coarse = CoarseCopy.from_state(saved)
-    return Surveyed(opened, planned.journal, rng, anomalies, masked, coarse, saved.get("known"))
+    none_masked = np.zeros(len(opened.field.parts), int)
+    masked = saved.get("masked", none_masked)  # older checkpoints have no such count
+    baselines = passes.split(Baseline.among(saved))
+    findings = Findings(baselines, saved["counts"], masked)
+
+    anomalies = anomalies_of(passes, opened.preparation, opened.metric, findings)
+    coarse_copy = CoarseCopy.from_state(saved)
+    start_pcs = saved.get("known")
+    return Surveyed(opened, planned.journal, rng, anomalies, masked, coarse_copy, start_pcs)

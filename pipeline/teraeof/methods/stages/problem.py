@@ -1,4 +1,9 @@
-"""The first stage: the data opened, with their weights and preparation. No values are read."""
+"""The first stage: opening the data, with their weights and preparation. No values are read.
+
+A *field* is the data as n samples × p cells, and each of its variables is one *part*. The *metric*
+W holds the cells' weights. The *preparation* says what is removed from each cell: its mean or
+seasonal cycle, and perhaps its trend and scale. A *journal* reports progress and saves checkpoints.
+"""
 
 import json
 import os
@@ -13,7 +18,7 @@ from teraeof.errors import InputError
 from teraeof.graph.cluster import start_pending_cluster
 from teraeof.graph.displays import listener_for
 from teraeof.graph.progress import Journal, ProgressTracker
-from teraeof.methods.stages import dry_run as rehearsal
+from teraeof.methods.stages import dry_run
 from teraeof.options import Options, whole_number
 from teraeof.planning.requirements import Requirements
 from teraeof.preparation.baseline import Leverage, Preparation
@@ -26,8 +31,20 @@ from teraeof.storage.checkpoints import CELLS, Checkpoint
 from teraeof.storage.encoding import plain, storable, unset_since_format_1
 from teraeof.weights.metric import Metric, resolve
 
-_OF_THE_RUN = {"cache", "scratch", "memory_limit", "max_passes", "progress", "storage_options"}
-_OF_THE_RUN |= {"checkpoint", "checkpoint_storage_options"}
+_DEFAULT_MODE_COUNT = 10
+_TIGHTEST_FLOAT32_TOL = 1e-6  # a smaller tolerance takes products in float64
+
+# These options say how to run, and not what the answer is. Some may hold credentials.
+_RUN_OPTIONS = {
+    "cache",
+    "checkpoint",
+    "checkpoint_storage_options",
+    "max_passes",
+    "memory_limit",
+    "progress",
+    "scratch",
+    "storage_options",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,81 +58,113 @@ class Opened:
 
     @property
     def most_modes(self) -> int:
-        return min(self.field.n - self.preparation.centred, self.field.p)
+        """The largest number of modes that data of this shape can have."""
+        degrees_of_freedom = self.field.n
+        if self.preparation.centred:
+            degrees_of_freedom -= 1
+        return min(degrees_of_freedom, self.field.p)
 
     @property
     def size_text(self) -> str:
+        """The data's shape in words, for messages."""
         return f"the data have {self.field.n} samples and {self.field.p} cells"
 
     def with_gaps(self, leverage: Leverage | None = None) -> "Opened":
-        """Scattered gaps then reach the kernels as NaN, instead of being refused."""
-        return replace(self, preparation=replace(self.preparation, gappy=True, leverage=leverage))
+        """Return the problem with scattered gaps allowed: passes then see them as NaN.
+
+        ``leverage`` is a function of each cell's regression on time, whose value is then kept with
+        that cell's mean, cycle and trend.
+        """
+        preparation = replace(self.preparation, gappy=True, leverage=leverage)
+        return replace(self, preparation=preparation)
 
     def requirements(self, n_modes: int, **changes: Any) -> Requirements:
-        """What these options ask of the planner, with the method's own ``changes``."""
-        options, full = self.options, self.metric.matrix is not None
-        if full and options.solver == "coarse":
+        """Return what this problem asks of the planner. ``changes`` are the method's own fields."""
+        options = self.options
+        has_full_weight_matrix = self.metric.matrix is not None
+        if has_full_weight_matrix and options.solver == "coarse":
             raise InputError("solver='coarse' takes a weight for each cell. Use solver='krylov'.")
 
-        # One column at a time costs little in float64, and could not change precision midway.
-        precise = options.tol < 1e-6 or options.solver == "projection"
-        dtype = np.dtype(float) if precise else self.field.precision
-        needs = Requirements(n_modes, dtype, options.solver, options.cache)
-        folder = None if options.scratch is None else os.fspath(options.scratch)
-        needs = replace(needs, scratch_folder=folder, may_quantize=not precise and not full)
-        needs = replace(needs, floats_per_cell=self.preparation.floats_per_cell, gathers_cells=full)
-        needs = replace(needs, baseline_floats=self.preparation.baseline_floats)
-        needs = replace(needs, has_long_cycle=self.preparation.has_long_cycle)
-        return replace(needs, links_cells=self.metric.couples_cells, **changes)
+        # The projection solver multiplies one column at a time. That costs little in float64, and
+        # it could not change its precision midway.
+        needs_float64 = options.tol < _TIGHTEST_FLOAT32_TOL or options.solver == "projection"
+
+        requirements = Requirements(
+            n_modes,
+            dtype=np.dtype(float) if needs_float64 else self.field.precision,
+            solver=options.solver,
+            cache=options.cache,
+            scratch_folder=None if options.scratch is None else os.fspath(options.scratch),
+            may_quantize=not needs_float64 and not has_full_weight_matrix,
+            floats_per_cell=self.preparation.floats_per_cell,
+            baseline_floats=self.preparation.baseline_floats,
+            has_long_cycle=self.preparation.has_long_cycle,
+            gathers_cells=has_full_weight_matrix,
+            links_cells=self.metric.couples_cells,
+        )
+        return replace(requirements, **changes)
 
     def defining_options(self) -> dict[str, Any]:
-        """Those that decide the answer, with the weights by name; never credentials."""
-        omitted = {*_OF_THE_RUN, "weights", *unset_since_format_1(self.options)}
+        """Return the options that decide the answer, as JSON. The weights are there by name."""
+        # Options that the first stored format lacked count only where they are set.
+        omitted = {*_RUN_OPTIONS, "weights", *unset_since_format_1(self.options)}
         kept = {name: value for name, value in vars(self.options).items() if name not in omitted}
-        named = {"missing_value": self.options.missing_values, "weights": self.metric.label}
-        return as_json(kept, named)
+        restated = {"missing_value": self.options.missing_values, "weights": self.metric.label}
+        return as_json(kept, restated)
 
     def identity(self) -> dict[str, Any]:
-        """All that must be the same for a checkpoint to belong to this problem."""
+        """Return all that must be the same for a checkpoint to belong to this problem."""
         source = describe(self.field)
         return {
-            **{"variables": source.variables, "sizes": source.sizes, "period": source.period},
+            "variables": source.variables,
+            "sizes": source.sizes,
+            "period": source.period,
             "the coordinates' digest": source.coordinates,
             "the data's digest": fingerprint(self.field),
             CELLS: cells_digest(self.field),
             "the weights' digest": self.metric.digest(),
             **self.defining_options(),
-            **self._reading(),
+            **self._defining_metadata(),
         }
 
-    def _reading(self) -> dict[str, Any]:
-        """Only what changes the answer, so that checkpoints without it still resume."""
-        parts, found = [part.stored for part in self.field.parts], dict[str, Any]()
-        if any(part.declared.is_valid_needed for part in parts):
-            found["the valid range"] = [str(part.declared.valid) for part in parts]
-        if self.preparation.terms.uses_time and (meaning := meaning_of(parts[0].array)):
-            found["each sample's time"] = meaning
-        return found
+    def _defining_metadata(self) -> dict[str, Any]:
+        """Return the valid ranges and the meaning of the time stamps, if they change the answer.
 
-    def journal(self, analysis: str, asked: Mapping[str, Any]) -> Journal:
-        """``asked`` holds the method's own arguments."""
-        return journal_for(analysis, self.options, lambda: {**self.identity(), **asked})
+        Otherwise they are left out, so that checkpoints without them still resume.
+        """
+        stored_parts = [part.stored for part in self.field.parts]
+        metadata: dict[str, Any] = {}
+
+        if any(part.declared.is_valid_needed for part in stored_parts):
+            metadata["the valid range"] = [str(part.declared.valid) for part in stored_parts]
+        if self.preparation.terms.uses_time:
+            time_meaning = meaning_of(stored_parts[0].array)
+            if time_meaning:
+                metadata["each sample's time"] = time_meaning
+        return metadata
+
+    def journal(self, analysis: str, arguments: Mapping[str, Any]) -> Journal:
+        """Return the journal for an analysis of this problem, given the method's own arguments."""
+        return journal_for(analysis, self.options, lambda: {**self.identity(), **arguments})
 
 
 def open_problem(data: Source | Field, options: Options) -> Opened:
+    """Open the data, and work out the weights and the preparation that the options ask for."""
     field = open_field(data, options)
-    _check_storable(field)
+    _check_labels_can_be_stored(field)
     metric = resolve(options.weights, field)
-    preparation = Preparation(*choose_terms(field, options), options.standardize, metric.samples)
+    terms, design = choose_terms(field, options)
+    preparation = Preparation(terms, design, options.standardize, metric.samples)
     return Opened(field, options, metric, preparation)
 
 
-def _check_storable(field: Field) -> None:
-    """What the result will do with the labels is tried now, and not after hours."""
+def _check_labels_can_be_stored(field: Field) -> None:
+    """Raise if a result could not store the coordinates or attributes: now, and not after hours."""
     for part in field.parts:
         try:
-            labels = part.array.coords.to_dataset()
-            storable(labels.isel(dict.fromkeys(labels.dims, slice(2))))
+            coordinates = part.array.coords.to_dataset()
+            first_values = coordinates.isel(dict.fromkeys(coordinates.dims, slice(2)))
+            storable(first_values)
             json.dumps(plain(part.array.attrs))
         except (ValueError, TypeError) as error:
             raise InputError(
@@ -124,30 +173,47 @@ def _check_storable(field: Field) -> None:
             ) from None
 
 
-def journal_for(analysis: str, options: Options, run: Callable[[], Mapping[str, Any]]) -> Journal:
-    """``run`` describes all that decides the answer; it is called only for a checkpoint."""
+def journal_for(
+    analysis: str, options: Options, describe_run: Callable[[], Mapping[str, Any]]
+) -> Journal:
+    """Return a journal that reports progress, and saves checkpoints if the options ask for them.
+
+    ``describe_run()`` returns all that decides the answer. It is called only for a checkpoint.
+    """
     start_pending_cluster()  # first, so that a failure to start leaves no checkpoint
     tracker = ProgressTracker(listener_for(options.progress))
-    own = options.checkpoint_storage_options
-    if options.checkpoint is None or rehearsal.current.get():
+    if options.checkpoint is None or dry_run.current.get() is not None:
         return Journal(tracker, None)
-    reach = options.storage_options if own is None else own
-    return Journal(tracker, Checkpoint(options.checkpoint, reach, {"analysis": analysis, **run()}))
+
+    storage_options = options.checkpoint_storage_options
+    if storage_options is None:
+        storage_options = options.storage_options
+    identity = {"analysis": analysis, **describe_run()}
+    return Journal(tracker, Checkpoint(options.checkpoint, storage_options, identity))
 
 
-def mode_count(n_modes: object, most: int, why: str) -> int:
-    """None asks for ten modes or as many as there are, and "all" for every one."""
-    if most < 1:
-        raise InputError(f"There can be no mode: {why}.")
-    if n_modes is None or (isinstance(n_modes, str) and n_modes == "all"):
-        return most if n_modes else min(10, most)
+def mode_count(n_modes: object, max_modes: int, reason: str) -> int:
+    """Return the number of modes that a user's ``n_modes`` asks for, or raise if it is invalid.
+
+    None asks for ten modes or as many as there are, and "all" for every one. ``reason`` says in a
+    message why there are no more than ``max_modes``.
+    """
+    if max_modes < 1:
+        raise InputError(f"There can be no mode: {reason}.")
+    if n_modes is None:
+        return min(_DEFAULT_MODE_COUNT, max_modes)
+
     if isinstance(n_modes, str):
+        if n_modes == "all":
+            return max_modes
         raise InputError(
             f"n_modes is a number here, or 'all'; it is {n_modes!r}. eof and gappy_eof also take "
             "'auto'. To name the sample dimension, use dim=."
         )
     if isinstance(n_modes, float) and 0 < n_modes < 1:
         raise InputError(f"n_modes is a count. For a share, use eof(data, variance={n_modes}).")
-    if (count := whole_number("n_modes", n_modes)) > most:
-        raise InputError(f"{count} modes are too many: {why}, so ask for at most {most}.")
+
+    count = whole_number("n_modes", n_modes)
+    if count > max_modes:
+        raise InputError(f"{count} modes are too many: {reason}, so ask for at most {max_modes}.")
     return count
