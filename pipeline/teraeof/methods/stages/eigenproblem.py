@@ -1,6 +1,10 @@
-"""The fourth stage, for every analysis that is one eigenproblem: modes, checked and oriented."""
+"""The fourth stage, for every analysis that is one eigenproblem: finding and checking the modes.
 
-from contextlib import nullcontext
+A solver sees the data only through an *operator*, which multiplies a *block* of vectors by their
+covariance. It may start from an earlier result, and from the *coarse copy*: a low-resolution copy
+of the data, which the first pass made by summing over blocks of neighbouring cells.
+"""
+
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,7 +24,7 @@ from teraeof.solvers.krylov import FirstBlock, Krylov
 from teraeof.solvers.power import PowerIteration
 
 Solver = Coarse | Direct | Krylov | PowerIteration
-_STEPS = {"krylov": 200, "projection": 20_000, "direct": 1, "coarse": 1}
+_DEFAULT_MAX_STEPS = {"krylov": 200, "projection": 20_000, "direct": 1, "coarse": 1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,112 +36,168 @@ class Solved:
     total_variance: float
 
 
-def solver_for(surveyed: Surveyed, operator: Covariance, count: int) -> Solver:
-    """The solver that the plan chose, set up for that many modes at first."""
-    schedule, journal, rng = operator.passes.schedule, surveyed.journal, surveyed.rng
-    if schedule.needs.solver == "direct":
+def solver_for(surveyed: Surveyed, operator: Covariance, n_modes: int) -> Solver:
+    """Return the solver that the plan chose, set up for that many modes at first."""
+    solver_name = operator.passes.schedule.needs.solver
+    if solver_name == "direct":
         solver = Direct(operator)
-        journal.note("direct", None)
+        surveyed.journal.note("direct", None)
         return solver
 
-    known = surveyed.known
-    if known is None:
-        known = np.empty((len(operator.root), 0))
-    if schedule.needs.solver == "projection":
-        return PowerIteration(operator, known, surveyed.opened.options.tol, journal, rng)
+    start_pcs = surveyed.known  # from an earlier result
+    if start_pcs is None:
+        start_pcs = np.empty((len(operator.root), 0))
+
+    if solver_name == "projection":
+        tol = surveyed.opened.options.tol
+        return PowerIteration(operator, start_pcs, tol, surveyed.journal, surveyed.rng)
+    if solver_name == "coarse":
+        return _coarse_solver(surveyed, operator, start_pcs)
+    return _krylov_solver(surveyed, operator, start_pcs, n_modes)
+
+
+def _krylov_solver(
+    surveyed: Surveyed, operator: Covariance, start_pcs: Array, n_modes: int
+) -> Krylov:
+    """Return a Krylov solver whose first block has ``start_pcs``, then the coarse copy's PCs."""
+    schedule = operator.passes.schedule
+    start_count = start_pcs.shape[1]
 
     coarse = coarse_modes(surveyed, operator)
-    if schedule.needs.solver == "coarse":
-        assert coarse is not None and isinstance(operator, CovarianceOnSeries)
-        basis, probes = coarse.with_probes(_coarse_width(surveyed) - known.shape[1], rng)
-        return Coarse(operator, np.hstack([operator.from_series(known), basis]), probes)
+    if coarse is None:
+        first_block = FirstBlock(start_pcs, start_count)
+    else:
+        width = n_modes + schedule.oversampling - start_count
+        vectors = coarse.start(width, n_modes, surveyed.rng)
 
-    start = FirstBlock(known, known.shape[1])
-    if coarse is not None:
-        vectors = coarse.start(count + schedule.oversampling - known.shape[1], count, rng)
-        series = np.divide(vectors, operator.root, out=0 * vectors, where=operator.root > 0)
-        is_cheap = schedule.in_memory and not operator.on_maps
-        start = FirstBlock(
-            np.hstack([known, series]), known.shape[1], coarse.preconditioned, is_cheap
-        )
-    return Krylov(operator, start, schedule.oversampling, journal, rng)
+        # Those are PCs times the square roots of the sample weights.
+        root_weights = operator.root
+        coarse_pcs = np.divide(vectors, root_weights, out=0 * vectors, where=root_weights > 0)
+
+        are_passes_cheap = schedule.in_memory and not operator.on_maps
+        pcs = np.hstack([start_pcs, coarse_pcs])
+        first_block = FirstBlock(pcs, start_count, coarse.preconditioned, are_passes_cheap)
+
+    return Krylov(operator, first_block, schedule.oversampling, surveyed.journal, surveyed.rng)
 
 
-def _coarse_width(surveyed: Surveyed) -> int:
-    """Return how many of the copy's series a coarse fit may use. The rest must make its probes."""
-    anomalies, copy = surveyed.anomalies, surveyed.coarse
+def _coarse_solver(surveyed: Surveyed, operator: Covariance, start_pcs: Array) -> Coarse:
+    """Return the solver that seeks the modes only among ``start_pcs`` and the coarse copy's PCs."""
+    coarse = coarse_modes(surveyed, operator)
+    assert coarse is not None
+    assert isinstance(operator, CovarianceOnSeries)
+
+    width = _coarse_basis_width(surveyed) - start_pcs.shape[1]
+    coarse_basis, probes = coarse.with_probes(width, surveyed.rng)
+    basis = np.hstack([operator.from_series(start_pcs), coarse_basis])
+    return Coarse(operator, basis, probes)
+
+
+def _coarse_basis_width(surveyed: Surveyed) -> int:
+    """Return how many of the coarse copy's series the coarse solver may seek its modes among.
+
+    It also needs *probes*: random series from outside that basis, which estimate the residuals.
+    """
+    copy = surveyed.coarse
     assert copy is not None
-    schedule, columns = anomalies.passes.schedule, copy.summary.leading.shape[1]
+    schedule = surveyed.anomalies.passes.schedule
+    series_count = copy.summary.leading.shape[1]
 
-    is_whole = copy.largest_within == 0 or columns >= anomalies.rank
-    if is_whole or copy.summary.noise.size:
+    spans_the_data = copy.largest_within == 0 or series_count >= surveyed.anomalies.rank
+    has_noise_for_probes = copy.summary.noise.size > 0
+    if spans_the_data or has_noise_for_probes:
         return schedule.block
-    if columns // 2 < schedule.needs.n_modes:
+
+    # The copy is so small that it was kept whole, with two series for each block of cells. Half of
+    # them are left for the probes.
+    block_count = series_count // 2
+    n_modes = schedule.needs.n_modes
+    if block_count < n_modes:
         option = schedule.needs.modes_option or "the number of modes"
         raise InputError(
-            f"Too few blocks of the coarse copy have data and weight ({columns // 2}) for "
-            f"{schedule.needs.n_modes} modes. Use select= to cut the grid down to those cells, "
+            f"Too few blocks of the coarse copy have data and weight ({block_count}) for "
+            f"{n_modes} modes. Use select= to cut the grid down to those cells, "
             f"lower {option}, or use solver='krylov'."
         )
-    return min(schedule.block, columns // 2)
+    return min(schedule.block, block_count)
 
 
 def coarse_modes(surveyed: Surveyed, operator: Covariance) -> CoarseModes | None:
-    """Return the modes of the survey's coarse copy, if it made one that stands for the data."""
-    if surveyed.coarse is None or surveyed.anomalies.matrix is not None:
+    """Return the modes of the coarse copy, or None if there is no copy that stands for the data."""
+    has_full_weight_matrix = surveyed.anomalies.matrix is not None  # which the copy ignores
+    if surveyed.coarse is None or has_full_weight_matrix:
         return None
     with client_algebra(len(operator.root)):
         return operator.coarse_modes(surveyed.coarse, surveyed.rng)
 
 
 def solve(
-    surveyed: Surveyed, solver: Solver, count: int, insist: bool, total: float | None = None
+    surveyed: Surveyed, solver: Solver, n_modes: int, insist: bool, total: float | None = None
 ) -> Solved:
-    """``insist`` warns if there are fewer modes. ``total`` is the variance, if not the field's."""
+    """Run the solver, warn if it has not converged, and give each mode its conventional sign.
+
+    With ``insist``, also warn if fewer than ``n_modes`` modes have any variance. ``total`` is the
+    total variance of what is decomposed; None takes that of the anomalies.
+    """
     anomalies = surveyed.anomalies
-    needs, layout = anomalies.passes.schedule.needs, anomalies.passes.layout
-    with (
-        nullcontext() if needs.solver == "direct" else client_algebra(vector_length(needs, layout))
-    ):
-        modes = solver.solve(count, surveyed.opened.options.tol, step_limit(surveyed))
-    check_count(len(modes.eigenvalues), count, insist)
-    if not modes.converged and needs.solver != "coarse":  # which does not try to
+    passes = anomalies.passes
+    requirements = passes.schedule.needs
+    tol = surveyed.opened.options.tol
+    max_steps = step_limit(surveyed)
+
+    if requirements.solver == "direct":
+        modes = solver.solve(n_modes, tol, max_steps)
+    else:
+        with client_algebra(vector_length(requirements, passes.layout)):  # sets BLAS's threads
+            modes = solver.solve(n_modes, tol, max_steps)
+
+    check_count(len(modes.eigenvalues), n_modes, insist)
+    if not modes.converged and requirements.solver != "coarse":  # which does not try to
         warn_unconverged(surveyed, float(modes.residuals.max()))
-    factors = orientation(anomalies.passes, modes.patterns, anomalies.diagonal, modes.residuals)
-    return Solved(surveyed, turned(anomalies, modes, factors), total or anomalies.total_variance)
+
+    factors = orientation(passes, modes.patterns, anomalies.diagonal, modes.residuals)
+    oriented_modes = turned(anomalies, modes, factors)
+    return Solved(surveyed, oriented_modes, total or anomalies.total_variance)
 
 
 def turned(anomalies: Anomalies, modes: Modes, factors: Array) -> Modes:
-    """With each mode multiplied by a sign, or by a phase."""
+    """Return the modes with each pattern and PC multiplied by its factor: ±1, or a phase."""
     patterns = anomalies.passes.map("sign", times_factors, modes.patterns, factors)
     return replace(modes, pcs=modes.pcs * factors, patterns=patterns)
 
 
 def step_limit(surveyed: Surveyed) -> int:
-    """The solver's share of ``max_passes``, which also has to cover the first and last reads."""
-    schedule, most = surveyed.anomalies.passes.schedule, surveyed.opened.options.max_passes
-    if most is None:
-        return _STEPS[schedule.needs.solver]
+    """Return how many steps the solver may take, so that the run keeps within ``max_passes``."""
+    schedule = surveyed.anomalies.passes.schedule
+    max_passes = surveyed.opened.options.max_passes
+    if max_passes is None:
+        return _DEFAULT_MAX_STEPS[schedule.needs.solver]
 
-    other_passes = 2  # the survey, and the one that turns series into maps
-    return max(1, (most - other_passes) // schedule.passes_per_step)
+    other_passes = 2  # the first pass, and the one that turns series into maps
+    return max(1, (max_passes - other_passes) // schedule.passes_per_step)
 
 
-def check_count(found: int, count: int, insist: bool) -> None:
-    if not found:
+def check_count(modes_found: int, modes_asked: int, insist: bool) -> None:
+    """Raise if no mode was found. With ``insist``, warn if fewer were found than asked for."""
+    if modes_found == 0:
         raise InputError(
             "The data vary by no more than their rounding error, so they have no modes."
         )
-    if found < count and insist:
-        rest = "the rest are left out"
-        warn(f"Only {found} of the {count} modes asked for have any variance; {rest}.")
+    if insist and modes_found < modes_asked:
+        warn(
+            f"Only {modes_found} of the {modes_asked} modes asked for have any variance; "
+            "the rest are left out."
+        )
 
 
 def warn_unconverged(surveyed: Surveyed, residual: float) -> None:
-    passes, tol = surveyed.journal.tracker.passes, surveyed.opened.options.tol
-    said = f"Not converged after {passes:.0f} passes: the residual is {residual:.1e}"
+    """Warn that the solver stopped early, given the largest relative residual that it left."""
+    pass_count = surveyed.journal.tracker.passes
+    tol = surveyed.opened.options.tol
+
+    message = f"Not converged after {pass_count:.0f} passes: the residual is {residual:.1e}"
     if residual <= tol:
-        said += ", but a stronger mode may lie outside the start. Raise max_passes."
+        message += ", but a stronger mode may lie outside the start. Raise max_passes."
     else:
-        said += f" and tol is {tol:g}. Raise max_passes or tol."
-    warn(said, ConvergenceWarning)
+        message += f" and tol is {tol:g}. Raise max_passes or tol."
+    warn(message, ConvergenceWarning)

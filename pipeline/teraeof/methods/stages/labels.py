@@ -1,4 +1,9 @@
-"""The last stage: what was found, labelled as the record that a result holds."""
+"""The last stage: putting what was found back on the grid and the time axis.
+
+The outcome is a *record*, which a result holds: an xarray dataset of what runs over modes and
+samples, a dataset of maps for each variable, and the facts that are stored with them. Until then,
+arrays by cell are on the workers, cut into *strips* of cells.
+"""
 
 import functools
 from collections.abc import Mapping
@@ -20,11 +25,12 @@ from teraeof.operators.anomalies import Anomalies
 from teraeof.preparation.baseline import LEADING_DIMS, Baseline, blanked
 from teraeof.results.details import Convergence, FieldDetails, RunDetails, VariableDetails, as_json
 from teraeof.results.record import Record, by_mode
+from teraeof.sources.field import Part
 from teraeof.sources.identity import describe, stores_of
 from teraeof.sources.reading import facts_of
 from teraeof.version import __version__
 
-_MEANINGS = {
+_LONG_NAMES = {
     "eofs": "pattern, of unit norm under the weights",
     "pcs": "principal component",
     "fill_pcs": "principal component as it fills gaps: shrunk, and smoothed in time",
@@ -41,121 +47,235 @@ _MEANINGS = {
     "projectors": "patterns whose product with the anomalies gives the principal components",
     "sample_weights": "weight of the sample; 0 where it was left out",
 }
-_STALE = ("actual_range", "valid_range", "valid_min", "valid_max", "cell_measures", "grid_mapping")
 
-ByCell = PerStrip[dict[str, Array]]
-Leading = Mapping[str, tuple[str, ...]]  # the dimensions before those of the grid, by name
-Variables = dict[str, tuple[Any, Any]]  # dimensions and values, by name
+# Attributes of a source that would not be true of arrays made from the result.
+_STALE_ATTRIBUTES = (
+    "actual_range",
+    "valid_range",
+    "valid_min",
+    "valid_max",
+    "cell_measures",
+    "grid_mapping",
+)
+
+ByCell = PerStrip[dict[str, Array]]  # by name, arrays with a row for each cell of a strip
+LeadingDims = Mapping[str, tuple[str, ...]]  # by name, an array's dimensions before the grid's
+Variables = dict[str, tuple[Any, Any]]  # by name, dimensions and values
 
 
 def label_modes(
     analysis: str,
     solved: Solved,
-    asked: Mapping[str, Any],
+    arguments: Mapping[str, Any],
     *details: object,
     by_cell: ByCell | None = None,
-    leading: Leading | None = None,
+    leading: LeadingDims | None = None,
     more: Variables | None = None,
 ) -> Record:
-    """The record of a field's modes.
+    """Return the record of a field's modes.
 
-    ``asked`` holds the method's own arguments, and ``details`` its dataclasses to store. It may add
-    arrays ``by_cell``, which run over the modes unless ``leading`` names their dimensions, and
-    ``more`` variables that do not involve the cells.
+    Parameters
+    ----------
+    analysis
+        The name under which the result is stored.
+    solved
+        The modes, and the problem that they solve.
+    arguments
+        The method's own arguments, to store with the options.
+    *details
+        Dataclasses of further facts to store.
+    by_cell
+        Further maps to store. They have one value for each cell, or one for each cell and mode.
+    leading
+        The dimensions of any maps that run over something else than the modes. An entry for "eofs"
+        says that each pattern is several maps, such as one for each lag.
+    more
+        Further variables to store, which do not involve the cells.
     """
-    surveyed, modes, total = solved.surveyed, solved.modes, solved.total_variance
-    values, variables = modes.eigenvalues, by_sample(surveyed.anomalies, modes.pcs)
-    variables |= by_mode(eigenvalues=values, variance_fraction=values / total)
-    variables |= {"total_variance": ((), total), **by_mode(residuals=modes.residuals)}
-    copies = "eofs" in (leading or {})
-    arrays = surveyed.anomalies.passes.map("patterns", _named, modes.patterns, copies, by_cell)
-    record = label_field(analysis, surveyed, variables | (more or {}), arrays, leading or {})
-    stored = as_json(record.details, Convergence(modes.converged), *details)
-    return replace(record, details=stored, options=as_json(record.options, asked))
+    surveyed = solved.surveyed
+    modes = solved.modes
+    leading_dims = leading or {}
+
+    variables = by_sample(surveyed.anomalies, modes.pcs)
+    variance_fraction = modes.eigenvalues / solved.total_variance
+    variables |= by_mode(eigenvalues=modes.eigenvalues, variance_fraction=variance_fraction)
+    variables["total_variance"] = ((), solved.total_variance)
+    variables |= by_mode(residuals=modes.residuals)
+    variables |= more or {}
+
+    has_copies = "eofs" in leading_dims
+    passes = surveyed.anomalies.passes
+    maps = passes.map("patterns", _name_patterns, modes.patterns, has_copies, by_cell)
+
+    record = label_field(analysis, surveyed, variables, maps, leading_dims)
+    return replace(
+        record,
+        details=as_json(record.details, Convergence(modes.converged), *details),
+        options=as_json(record.options, arguments),
+    )
 
 
-def _named(patterns: Array, copies: bool, others: dict[str, Array] | None) -> dict[str, Array]:
-    return {"eofs": np.swapaxes(patterns, 1, 2) if copies else patterns[:, 0]} | (others or {})
+def _name_patterns(
+    patterns: Array, has_copies: bool, other_maps: dict[str, Array] | None
+) -> dict[str, Array]:
+    """Return a strip's patterns (cells × copies × modes) as "eofs", with the other maps."""
+    eofs = patterns[:, 0]  # cells × modes
+    if has_copies:
+        eofs = np.swapaxes(patterns, 1, 2)  # cells × modes × copies
+    return {"eofs": eofs} | (other_maps or {})
 
 
 def by_sample(anomalies: Anomalies, pcs: Array) -> Variables:
-    dims, shape = anomalies.field.sample_dims, anomalies.field.sample_shape
-    pcs = np.where(anomalies.present[:, None], pcs, np.nan).reshape(*shape, -1)
-    return {"pcs": ((*dims, "mode"), pcs), "sample_weights": (dims, anomalies.omega.reshape(shape))}
+    """Return the PCs (n × modes) and the sample weights as variables. Missing samples get NaN."""
+    dims = anomalies.field.sample_dims
+    shape = anomalies.field.sample_shape
+    masked_pcs = np.where(anomalies.present[:, None], pcs, np.nan)
+    return {
+        "pcs": ((*dims, "mode"), masked_pcs.reshape(*shape, -1)),
+        "sample_weights": (dims, anomalies.omega.reshape(shape)),
+    }
 
 
 def label_field(
-    analysis: str, surveyed: Surveyed, variables: Variables, by_cell: ByCell, leading: Leading
+    analysis: str,
+    surveyed: Surveyed,
+    variables: Variables,
+    by_cell: ByCell,
+    leading_dims: LeadingDims,
 ) -> Record:
-    """What every fitted field stores, with a method's ``variables`` and arrays ``by_cell``."""
-    anomalies, opened, tracker = surveyed.anomalies, surveyed.opened, surveyed.journal.tracker
-    field, passes, parts = opened.field, anomalies.passes, {}
-    if anomalies.matrix is not None:
-        by_cell = passes.split(_with_projectors(anomalies, **passes.join(by_cell)))
-    arrays = passes.map("result", _masked, anomalies.baselines, anomalies.diagonal, by_cell)
-    for part, on_grid in zip(field.parts, to_grids(passes, arrays), strict=True):
-        own, space = Variables(), part.space_dims
-        for name, values in on_grid.items():
-            dims = {**LEADING_DIMS, **leading}.get(name, ("mode",)) * (values.ndim > len(space))
-            own[name] = dims + space, values
-        parts[part.name] = dataset(own, grids.cell_coordinates(part.array, space))
-        for array in parts[part.name].data_vars.values():
-            array.attrs |= grids.grid_attributes(part.array)
-    solver = passes.schedule.needs.solver
-    run = RunDetails(solver, round(tracker.passes), round(tracker.reads), tracker.history)
-    facts = as_json(_about(surveyed), run), opened.defining_options(), as_json(describe(field))
+    """Return a record of what every fitted field stores, with a method's own arrays.
+
+    ``variables`` do not involve the cells. The maps ``by_cell`` include the "eofs".
+    """
+    opened = surveyed.opened
+    field = opened.field
+    maps_by_variable = _label_maps(surveyed.anomalies, by_cell, leading_dims)
+
+    solver = surveyed.anomalies.passes.schedule.needs.solver
+    tracker = surveyed.journal.tracker
+    run_details = RunDetails(solver, round(tracker.passes), round(tracker.reads), tracker.history)
+    details = as_json(_field_details(surveyed), run_details)
+
     root = dataset(variables, field.samples.coords)
     if solver == "coarse":
         root["residuals"].attrs["long_name"] = "relative residual, estimated from a sample"
-    return Record(analysis, root, parts, *facts, _versions(), stores=stores_of(field))
+
+    return Record(
+        analysis,
+        root,
+        maps_by_variable,
+        details=details,
+        options=opened.defining_options(),
+        source=as_json(describe(field)),
+        versions=_library_versions(),
+        stores=stores_of(field),
+    )
 
 
-def _with_projectors(anomalies: Anomalies, eofs: Array, **others: Array) -> dict[str, Array]:
-    """With W·e stored, a projection needs no full W."""
+def _label_maps(
+    anomalies: Anomalies, by_cell: ByCell, leading_dims: LeadingDims
+) -> dict[str, xr.Dataset]:
+    """Return a dataset for each variable: its baseline, its weights and a method's own maps."""
+    passes = anomalies.passes
+    if anomalies.matrix is not None:
+        by_cell = passes.split(_add_projectors(anomalies, passes.join(by_cell)))
+    all_maps = passes.map("result", _add_baseline, anomalies.baselines, anomalies.diagonal, by_cell)
+
+    datasets = {}
+    for part, maps in zip(anomalies.field.parts, to_grids(passes, all_maps), strict=True):
+        datasets[part.name] = _dataset_of_maps(part, maps, {**LEADING_DIMS, **leading_dims})
+    return datasets
+
+
+def _add_projectors(anomalies: Anomalies, maps: dict[str, Array]) -> dict[str, Array]:
+    """Return the maps with W times the patterns added, so that a projection needs no full W."""
+    eofs = maps["eofs"]
     projectors = anomalies.weigh(eofs.reshape(len(eofs), -1)).reshape(eofs.shape)
-    return {"eofs": eofs, **others, "projectors": projectors}
+    return {"eofs": eofs, **maps, "projectors": projectors}
 
 
-def _masked(baseline: Baseline, weights: Array, arrays: dict[str, Array]) -> dict[str, Array]:
-    return baseline.arrays() | {"weights": weights} | blanked(arrays, baseline.absent)
+def _add_baseline(baseline: Baseline, weights: Array, maps: dict[str, Array]) -> dict[str, Array]:
+    """Return a strip's baseline and weights, and its maps with NaN where cells have no data."""
+    return baseline.arrays() | {"weights": weights} | blanked(maps, baseline.absent)
 
 
-def _about(surveyed: Surveyed) -> FieldDetails:
-    anomalies, field, variables = surveyed.anomalies, surveyed.opened.field, {}
-    for part, masked in zip(field.parts, surveyed.masked.tolist(), strict=True):
-        attrs = {key: value for key, value in part.array.attrs.items() if key not in _STALE}
-        attrs |= grids.grid_attributes(part.array)
-        read: Any = facts_of(part, masked), sample_times.meaning_of(part.stored.array), masked
-        reading, dated_by, masked = (None, None, 0) if part.as_format_1 else read
-        variables[part.name] = VariableDetails(
-            part.array.dims,
-            attrs,
-            part.stride,
-            part.averaged,
-            reading,
-            dated_by,
-            masked,
-            part.stored.level,
-        )
-    shape = field.several, field.sample_dims, variables, anomalies.preparation.terms
-    weighting = surveyed.opened.metric.label, anomalies.matrix is not None
-    return FieldDetails(*shape, *weighting, anomalies.n, anomalies.cells, anomalies.weight_levels)
+def _dataset_of_maps(part: Part, maps: Mapping[str, Any], leading_dims: LeadingDims) -> xr.Dataset:
+    """Return one variable's maps, which have its grid's shape, with that grid's coordinates."""
+    variables: Variables = {}
+    for name, values in maps.items():
+        dims = part.space_dims
+        if values.ndim > len(dims):
+            dims = leading_dims.get(name, ("mode",)) + dims
+        variables[name] = (dims, values)
+
+    labelled = dataset(variables, grids.cell_coordinates(part.array, part.space_dims))
+    for array in labelled.data_vars.values():
+        array.attrs |= grids.grid_attributes(part.array)
+    return labelled
+
+
+def _field_details(surveyed: Surveyed) -> FieldDetails:
+    """Return the facts to store about the field, and how it was prepared and weighted."""
+    anomalies = surveyed.anomalies
+    field = surveyed.opened.field
+
+    variables = {}
+    for part, masked_count in zip(field.parts, surveyed.masked.tolist(), strict=True):
+        variables[part.name] = _variable_details(part, masked_count)
+
+    return FieldDetails(
+        several=field.several,
+        sample_dims=field.sample_dims,
+        variables=variables,
+        terms=anomalies.preparation.terms,
+        weighting=surveyed.opened.metric.label,
+        full_metric=anomalies.matrix is not None,
+        n=anomalies.n,
+        cells=anomalies.cells,
+        weight_levels=anomalies.weight_levels,
+    )
+
+
+def _variable_details(part: Part, masked_count: int) -> VariableDetails:
+    """Return the facts to store about one variable, given how many values were out of range."""
+    attrs = {key: value for key, value in part.array.attrs.items() if key not in _STALE_ATTRIBUTES}
+    attrs |= grids.grid_attributes(part.array)
+    details = VariableDetails(
+        dims=part.array.dims,
+        attrs=attrs,
+        stride=part.stride,
+        averaged=part.averaged,
+        level=part.stored.level,
+    )
+    if part.as_format_1:  # without the facts below, new data are read by that format's rules too
+        return details
+
+    return replace(
+        details,
+        reading=facts_of(part, masked_count),
+        dated_by=sample_times.meaning_of(part.stored.array),
+        masked=masked_count,
+    )
 
 
 @functools.cache
-def _versions() -> dict[str, str]:
+def _library_versions() -> dict[str, str]:
+    """Return the versions of teraeof and of the libraries that its results depend on."""
     libraries = ("numpy", "scipy", "xarray", "dask", "zarr")
     return {"teraeof": __version__} | {name: version(name) for name in libraries}
 
 
 def dataset(variables: Variables, coords: xr.Coordinates | None = None) -> xr.Dataset:
-    """The variables with their long names, and with the modes numbered from 1."""
-    made = xr.Dataset(variables)
-    for name, array in made.data_vars.items():
-        array.attrs = {"long_name": _MEANINGS.get(str(name), str(name).replace("_", " "))}
+    """Return the variables as a dataset, with long names and with the modes numbered from 1."""
+    labelled = xr.Dataset(variables)
+    for name, array in labelled.data_vars.items():
+        spelt_out = str(name).replace("_", " ")
+        array.attrs = {"long_name": _LONG_NAMES.get(str(name), spelt_out)}
+
     if coords is not None:
-        free = coords.to_dataset().drop_vars(list(variables), errors="ignore")
-        made = made.assign_coords(free.coords)
-    if "mode" in made.dims:
-        made = made.assign_coords(mode=np.arange(1, made.sizes["mode"] + 1))
-    return made
+        # A coordinate of the source gives way to a variable of the same name.
+        without_clashes = coords.to_dataset().drop_vars(list(variables), errors="ignore")
+        labelled = labelled.assign_coords(without_clashes.coords)
+    if "mode" in labelled.dims:
+        labelled = labelled.assign_coords(mode=np.arange(1, labelled.sizes["mode"] + 1))
+    return labelled
