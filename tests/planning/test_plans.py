@@ -132,7 +132,13 @@ def test_a_plan_takes_every_argument_of_eof():
     options = {"solver": "krylov", "cache": False}
     by_variance = te.plan(field(), variance=0.9, max_modes=20, **options)
     assert by_variance.block == te.plan(field(), 20, **options).block
-    assert te.plan(field(), 5, start="yesterday.zarr", **options).block > 5
+
+
+def test_a_start_widens_the_block_by_the_number_of_modes():
+    options = {"solver": "krylov", "cache": False}
+    from_scratch = te.plan(field(), 5, **options)
+    from_a_start = te.plan(field(), 5, start="yesterday.zarr", **options)
+    assert from_a_start.block == from_scratch.block + 5
 
 
 def test_a_plan_reads_nothing(tmp_path):
