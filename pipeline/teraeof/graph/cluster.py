@@ -24,6 +24,7 @@ from dask.utils import parse_bytes
 
 from teraeof.allocator import memory_in_use
 from teraeof.errors import InputError
+from teraeof.graph.code_digest import CODE_DIGEST
 from teraeof.graph.scratch import DiskSpace, measure_free_space
 from teraeof.graph.supervision import patience_seconds, supervisor_of
 from teraeof.graph.workspace import close_ended_workspaces
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
 
 _CONNECT_SECONDS = 10  # to wait for a scheduler to answer
 _MAX_SENT_BYTES = 100e6  # data in the client's memory that are larger than this stay on threads
+_MAX_WORKERS_NAMED = 3  # in a message
 _MIN_MEMORY_BYTES = 1e6  # a smaller memory limit is taken for a mistake
 _NEGLIGIBLE_MEMORY_FRACTION = 0.03  # of a worker's limit: not worth a garbage collection
 
@@ -372,21 +374,39 @@ def with_disks(have: Resources, needs: Requirements, client: "Client | None" = N
 
 
 def check_workers(client: "Client") -> None:
-    """Raise unless every worker that answers has the same version of teraeof as this process."""
+    """Raise unless every worker that answers runs the same source code of teraeof as this process.
+
+    Tasks name their functions and classes, and each worker looks those up in its own copy. One with
+    other code could fail in obscure ways, or return wrong numbers.
+    """
 
     # It is nested so that it travels by value, to a worker that may not have teraeof.
-    def installed_version() -> str:
+    def describe_installation() -> str:
         try:
-            return str(importlib.import_module("teraeof.version").__version__)
+            version = importlib.import_module("teraeof.version").__version__
         except ImportError:
-            return "no"
+            return "no teraeof"
+        try:
+            digest = importlib.import_module("teraeof.graph.code_digest").CODE_DIGEST
+        except ImportError:  # a release from before there were digests
+            digest = "unknown"
+        return f"{version} (code {digest})"
 
-    versions = client.run(installed_version, on_error="ignore")
-    differing = {address: text for address, text in versions.items() if text != __version__}
-    if differing:
-        address, version = next(iter(differing.items()))
-        raise InputError(
-            f"{len(differing)} of {len(versions)} workers cannot run this job: {address} has "
-            f"{version} teraeof, and this client has {__version__}. Install the same version "
-            "everywhere."
-        )
+    expected = f"{__version__} (code {CODE_DIGEST})"
+    by_worker = client.run(describe_installation, on_error="ignore")
+    mismatches = [
+        f"{address} has {installation}"
+        for address, installation in sorted(by_worker.items())
+        if installation != expected
+    ]
+    if not mismatches:
+        return
+
+    listed = ", ".join(mismatches[:_MAX_WORKERS_NAMED])
+    if len(mismatches) > _MAX_WORKERS_NAMED:
+        listed += ", …"
+    raise InputError(
+        f"{len(mismatches)} of {len(by_worker)} workers do not run the client's teraeof: {listed}, "
+        f"and this client has {expected}. Install the same code everywhere, and then restart the "
+        "workers and this process: each keeps the code that it began with."
+    )
