@@ -1,4 +1,9 @@
-"""How much the cells' variances truly differ, once their sampling error is allowed for."""
+"""How much the cells' variances truly differ, once their sampling error is allowed for.
+
+A variance v that is estimated with ν degrees of freedom has the relative sampling variance
+c = 2 / ν. So the estimates scatter more than the true variances do, by the mean of v² c / (1 + c).
+Each estimate is drawn towards the mean until that part of the scatter is gone.
+"""
 
 from typing import NamedTuple
 
@@ -9,31 +14,51 @@ from teraeof.arrays import Array
 _STANDARD_ERRORS = 2  # by which the variances must differ more than equal ones would
 
 
+class _VarianceSums(NamedTuple):
+    """Sums over the cells. They travel as one array, so that parts of a grid can be added up."""
+
+    n_cells: float
+    total: float  # Σ v
+    squares: float  # Σ v²
+    sampling: float  # Σ v² c / (1 + c): the scatter that sampling alone explains
+    uncertainty: float  # Σ c² (2 + 6 c): the variance of that scatter, for true variances of 1
+
+
 def moments(variances: Array, freedom: Array | float) -> Array:
-    """Sums over cells, which add up across parts of a grid. Each estimate has that ``freedom``."""
-    relative = np.broadcast_to(2 / np.asarray(freedom, float), variances.shape)
+    """Return the sums from which a ``Dispersion`` is made, for estimates with that ``freedom``."""
+    relative_variance = np.broadcast_to(2 / np.asarray(freedom, float), variances.shape)
     squares = variances**2
-    summed = 1 + 0 * relative, variances, squares, squares * relative / (1 + relative)
-    return np.array([one.sum() for one in (*summed, relative**2 * (2 + 6 * relative))])
+    sums = _VarianceSums(
+        n_cells=float(variances.size),
+        total=variances.sum(),
+        squares=squares.sum(),
+        sampling=(squares * relative_variance / (1 + relative_variance)).sum(),
+        uncertainty=(relative_variance**2 * (2 + 6 * relative_variance)).sum(),
+    )
+    return np.array(sums)
 
 
 class Dispersion(NamedTuple):
     """The mean variance, and the share of each cell's departure from it that is kept."""
 
     mean: float
-    kept: float
+    kept: float  # 0 if the variances differ by no more than sampling explains
 
     @classmethod
     def of(cls, sums: Array) -> "Dispersion":
-        count, total, squares, sampling, doubt = sums
-        if not total > 0:
-            return cls(1.0, 0.0)
-        mean = total / count
-        seen = squares / count - mean**2
-        excess = seen - sampling / count
-        is_real = excess > _STANDARD_ERRORS * mean**2 * np.sqrt(doubt) / count
-        return cls(float(mean), float(np.sqrt(excess / seen)) if is_real else 0.0)
+        """Estimate the dispersion from the sums over all cells."""
+        totals = _VarianceSums(*sums)
+        if not totals.total > 0:
+            return cls(mean=1.0, kept=0.0)
+
+        mean = totals.total / totals.n_cells
+        observed_scatter = totals.squares / totals.n_cells - mean**2
+        true_scatter = observed_scatter - totals.sampling / totals.n_cells
+        standard_error = mean**2 * np.sqrt(totals.uncertainty) / totals.n_cells
+        if true_scatter > _STANDARD_ERRORS * standard_error:
+            return cls(mean=float(mean), kept=float(np.sqrt(true_scatter / observed_scatter)))
+        return cls(mean=float(mean), kept=0.0)
 
     def levels(self, variances: Array) -> Array:
-        """Relative to the mean, and as spread out as the true variances are."""
+        """Return the variances over their mean, and only as spread out as the true ones are."""
         return 1 + self.kept * (variances / self.mean - 1)
