@@ -6,40 +6,68 @@ import numpy as np
 
 from teraeof.arrays import Array, Rng
 
-Redraw = Callable[[Array], Array]  # of samples × series
-_ENOUGH = 40  # matches, after which a p-value is plainly large (Besag and Clifford 1991)
+Redraw = Callable[[Array], Array]  # makes a surrogate of an array of samples × series
+
+# Once so many surrogates have matched a value, its p-value is plainly large, and drawing for it
+# stops (Besag and Clifford 1991).
+_ENOUGH_MATCHES = 40
 
 
 def flipping_signs(rng: Rng, gain: float) -> Redraw:
-    """Exact where the rows are independent and symmetric, whatever their variances."""
+    """Return a function that multiplies each row by +gain or −gain, at random.
+
+    The test is then exact where the rows are independent and symmetric, whatever their variances.
+    """
     return lambda rows: rows * rng.choice([-gain, gain], (len(rows), 1))
 
 
 def shuffling_blocks(block: int, rng: Rng) -> Redraw:
-    def shuffled(rows: Array) -> Array:
-        n = len(rows)
-        blocks = np.split(np.roll(np.arange(n), rng.integers(n)), np.arange(block, n, block))
-        return rows[np.concatenate([blocks[i] for i in rng.permutation(len(blocks))])]
+    """Return a function that cuts the rows into blocks of that length, and shuffles the blocks."""
 
-    return shuffled
+    def shuffle(rows: Array) -> Array:
+        """Return the rows in shuffled blocks. The cuts start at a random row, and wrap round."""
+        n = len(rows)
+        shifted = np.roll(np.arange(n), rng.integers(n))
+        blocks = np.split(shifted, np.arange(block, n, block))
+        new_order = [blocks[number] for number in rng.permutation(len(blocks))]
+        return rows[np.concatenate(new_order)]
+
+    return shuffle
 
 
 def coupling_p_values(left: Array, right: Array, count: int, draws: int, redraw: Redraw) -> Array:
-    """How often each singular value of leftᵀ right is matched once the left side is redrawn.
+    """Return a p-value for each of the first ``count`` singular values of leftᵀ right.
 
-    Each meets the leading one of what the earlier pairs leave.
+    Both arrays are samples × series. A p-value is how often a surrogate of the left side matches
+    the singular value: the k-th is compared with the surrogate's largest, once the first k − 1
+    pairs of singular vectors are left out. It is NaN where the product has too few singular values.
     """
-    first, observed, second = np.linalg.svd(left.T @ right)
-    left, right, observed = left @ first, right @ second.T, observed[:count] * (1 - 1e-12)
-    matched, drawn = np.zeros((2, len(observed)))
+    left_vectors, singular_values, right_vectors = np.linalg.svd(left.T @ right)
+    left = left @ left_vectors
+    right = right @ right_vectors.T
+    thresholds = singular_values[:count] * (1 - 1e-12)  # so that a tie counts despite rounding
+
+    n_matches = np.zeros(len(thresholds))
+    n_draws = np.zeros(len(thresholds))
     for _ in range(draws):
-        if not (open_pairs := np.flatnonzero(matched < _ENOUGH)).size:
+        undecided = np.flatnonzero(n_matches < _ENOUGH_MATCHES)
+        if not undecided.size:
             break
-        products, leading = redraw(left).T @ right, np.inf
-        for pair in open_pairs:
-            if leading >= observed[pair]:  # it only falls as more pairs are left out
-                rest = products[pair:, pair:]
-                leading = float(np.sqrt(np.linalg.eigvalsh(rest.T @ rest)[-1]))
-            matched[pair] += leading >= observed[pair]
-        drawn[open_pairs] += 1
-    return np.pad((1 + matched) / (1 + drawn), (0, count - len(observed)), constant_values=np.nan)
+
+        products = redraw(left).T @ right
+        largest = np.inf
+        for pair in undecided:
+            # It only falls as more pairs are left out. So if it is too small already, spare this.
+            if largest >= thresholds[pair]:
+                largest = _largest_singular_value(products[pair:, pair:])
+            if largest >= thresholds[pair]:
+                n_matches[pair] += 1
+        n_draws[undecided] += 1
+
+    p_values = (1 + n_matches) / (1 + n_draws)  # the data count as one more draw
+    return np.pad(p_values, (0, count - len(p_values)), constant_values=np.nan)
+
+
+def _largest_singular_value(matrix: Array) -> float:
+    """Return the matrix's largest singular value, from the eigenvalues of its Gram matrix."""
+    return float(np.sqrt(np.linalg.eigvalsh(matrix.T @ matrix)[-1]))

@@ -1,4 +1,9 @@
-"""Rule N (Overland and Preisendorfer 1982) and its modification by Wilks (2016)."""
+"""Rule N (Overland and Preisendorfer 1982) and its modification by Wilks (2016).
+
+Both compare eigenvalues with those of noise. A ``Null`` describes that noise, and gives its leading
+eigenvalues over the mean of its ``rank`` non-zero ones. Throughout, ``level`` is the significance
+level.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,65 +14,89 @@ from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.statistics.nulls import Null
 
-Draw = Callable[[Null, int], Array]  # draws × that many leading eigenvalues
+# Simulates a null: given a count, it returns draws × that many leading eigenvalues.
+Draw = Callable[[Null, int], Array]
 
 
 class Outcome(NamedTuple):
-    """``critical_values`` are on the eigenvalues' own scale. NaN marks a mode with no test."""
+    """The verdict of a test on each mode. NaN marks a mode that could not be tested."""
 
     p_values: Array
-    critical_values: Array
-    passing: int
-
-
-def _simulated(statistic: float, sample: Array, level: float) -> tuple[float, float]:
-    return (1 + (sample >= statistic).sum()) / (1 + len(sample)), np.quantile(sample, 1 - level)
-
-
-def _outcome(tests: list[tuple[float, float]], count: int, level: float) -> Outcome:
-    p_values, critical = np.array(tests + [(np.nan, np.nan)] * (count - len(tests))).T
-    return Outcome(p_values, critical, int(np.cumprod(p_values <= level).sum()))
+    critical_values: Array  # on the eigenvalues' own scale
+    passing: int  # the significant modes before the first that is not
 
 
 def original(eigenvalues: Array, total: float, null: Null, level: float, draw: Draw) -> Outcome:
-    """Each eigenvalue against the same rank of noise with all the variance. It keeps too few."""
-    unit, count = total / null.rank, min(len(eigenvalues), null.rank - 1)
-    sample = draw(null, max(count, 1)) * unit
-    tests = [_simulated(eigenvalues[k], sample[:, k], level) for k in range(count)]
-    return _outcome(tests, len(eigenvalues), level)
+    """Test the k-th eigenvalue against the k-th of noise that has the ``total`` variance.
+
+    This rule keeps too few modes, since the variance of real ones is counted as noise.
+    """
+    mean_eigenvalue = total / null.rank
+    n_tested = min(len(eigenvalues), null.rank - 1)
+    simulated = draw(null, max(n_tested, 1)) * mean_eigenvalue
+    tests = [
+        _compare_with_draws(eigenvalues[mode], simulated[:, mode], level)
+        for mode in range(n_tested)
+    ]
+    return _collect_outcome(tests, len(eigenvalues), level)
 
 
 def modified(
     eigenvalues: Array, total: float, nulls: Callable[[int], Null], level: float, draw: Draw | None
 ) -> Outcome:
-    """Each eigenvalue against the first of noise with the variance that the earlier ones leave.
+    """Test each eigenvalue against the first of noise with the variance that earlier ones leave.
 
-    ``nulls(k)`` is the noise once k modes are taken out. Without ``draw``, Tracy–Widom is used.
+    ``nulls(k)`` is the noise once k modes are taken out. Without ``draw``, the Tracy–Widom law
+    takes the place of simulation.
     """
-    left = total - np.r_[0, np.cumsum(eigenvalues)[:-1]]
-    return compare_in_turn(eigenvalues, left, nulls, level, draw)
+    earlier_variance = np.concatenate([[0], np.cumsum(eigenvalues)[:-1]])
+    return compare_in_turn(eigenvalues, total - earlier_variance, nulls, level, draw)
 
 
 def compare_in_turn(
-    eigenvalues: Array, left: Array, nulls: Callable[[int], Null], level: float, draw: Draw | None
+    eigenvalues: Array,
+    noise_totals: Array,
+    nulls: Callable[[int], Null],
+    level: float,
+    draw: Draw | None,
 ) -> Outcome:
-    """The same, given the noise's total variance for each test."""
+    """Test eigenvalue k against the top of ``nulls(k)``, of total variance ``noise_totals[k]``."""
     tests = []
-    for taken, value in enumerate(eigenvalues):
-        null = nulls(taken)
-        if null.rank < 2:
+    for n_earlier, eigenvalue in enumerate(eigenvalues):
+        null = nulls(n_earlier)
+        if null.rank < 2:  # a lone eigenvalue always has all the variance
             break
-        unit = max(left[taken], value) / null.rank
+
+        mean_eigenvalue = max(noise_totals[n_earlier], eigenvalue) / null.rank
+        statistic = eigenvalue / mean_eigenvalue
         if draw is None:
-            p_value, critical = null.tracy_widom(value / unit, level)
+            p_value, critical_value = null.tracy_widom(statistic, level)
         else:
-            p_value, critical = _simulated(value / unit, draw(null, 1)[:, 0], level)
-        tests.append((p_value, critical * unit))
-    return _outcome(tests, len(eigenvalues), level)
+            p_value, critical_value = _compare_with_draws(statistic, draw(null, 1)[:, 0], level)
+        tests.append((p_value, critical_value * mean_eigenvalue))
+    return _collect_outcome(tests, len(eigenvalues), level)
 
 
 def check_level(level: float, draws: int | None, tails: int = 1) -> None:
+    """Raise if the significance level is out of range, or too small for so few draws to resolve.
+
+    ``draws`` is None where nothing is simulated. ``tails`` is 2 for an interval with two ends.
+    """
     if not 0 < level < 0.5:
         raise InputError(f"level is the chance of a false alarm, like 0.05; it is {level}.")
     if draws is not None and draws * level < tails:
         raise InputError(f"A level of {level} needs at least {np.ceil(tails / level):.0f} draws.")
+
+
+def _compare_with_draws(statistic: float, simulated: Array, level: float) -> tuple[float, float]:
+    """Return the p-value, in which the data count as one more draw, and the critical value."""
+    p_value = (1 + (simulated >= statistic).sum()) / (1 + len(simulated))
+    return p_value, np.quantile(simulated, 1 - level)
+
+
+def _collect_outcome(tests: list[tuple[float, float]], n_modes: int, level: float) -> Outcome:
+    """Return the outcome for all modes, from the leading ones' p-values and critical values."""
+    untested = [(np.nan, np.nan)] * (n_modes - len(tests))
+    p_values, critical_values = np.array(tests + untested).T
+    passes_so_far = np.logical_and.accumulate(p_values <= level)
+    return Outcome(p_values, critical_values, int(passes_so_far.sum()))
