@@ -47,7 +47,7 @@ def test_the_edge_is_equation_8_for_white_noise(n, cells):
 @pytest.mark.parametrize("noise", nulls.NOISES)
 def test_the_bidiagonal_model_has_the_eigenvalues_of_noise(noise):
     null, rng = white(30, 80), np.random.default_rng(0)
-    drawn = null._from_matrices(3, 1500, noise, rng)
+    drawn = null._draw_whole_matrices(3, 1500, noise, rng)
     np.testing.assert_allclose(
         null.draw(3, 1500, "gaussian", rng).mean(0),
         drawn.mean(0),

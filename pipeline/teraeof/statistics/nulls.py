@@ -1,6 +1,8 @@
-"""The leading eigenvalues of noise, over the mean of its non-zero eigenvalues (Wilks 2016, Eq. 5).
+"""The leading eigenvalues of noise: the null hypotheses of the significance tests.
 
-The noise has covariance (time) ⊗ (space); each side is given by its eigenvalues.
+The noise is a matrix of samples × cells with covariance (time) ⊗ (space), and each of those two is
+given by its eigenvalues. The noise's own eigenvalues are always divided by the mean of the non-zero
+ones (Wilks 2016, Eq. 5). Their law comes from a formula or from simulation.
 """
 
 from dataclasses import dataclass, replace
@@ -10,69 +12,93 @@ import numpy as np
 
 from teraeof.arrays import Array, Rng
 
+NOISES = ("gaussian", "uniform", "sign")  # the distributions that can be simulated
+
 # Chiani's (2014) gamma approximation to the Tracy–Widom law, as in Wilks's Eq. 7.
-SHAPE, SCALE, SHIFT = 46.4, 0.186, 9.85
-_DRAWN_VALUES = 10_000  # up to this size, weighted Gaussian noise is drawn as whole matrices
-_BINS = 48
-NOISES = ("gaussian", "uniform", "sign")
+_GAMMA_SHAPE = 46.4
+_GAMMA_SCALE = 0.186
+_GAMMA_SHIFT = 9.85
+
+_MAX_DRAWN_VALUES = 10_000  # up to this size, weighted Gaussian noise is drawn as whole matrices
+_MAX_BINS = 96  # the distinct eigenvalues that describe one side's covariance
+_MAX_NEWTON_STEPS = 60
 
 
 @dataclass(frozen=True, eq=False)
 class NoiseSpectrum:
-    """``size`` eigenvalues, in the proportions ``shares`` at the values ``levels``."""
+    """The eigenvalues of the noise's covariance along time, or along space."""
 
-    size: int
-    levels: Array
-    shares: Array
+    size: int  # how many there are
+    levels: Array  # their distinct values
+    shares: Array  # the proportion that has each value
 
     @classmethod
     def of(
         cls, size: int, levels: Array | None = None, counts: Array | None = None
     ) -> "NoiseSpectrum":
-        levels = np.ones(1) if levels is None else np.asarray(levels, float)
-        shares = np.ones(len(levels)) if counts is None else np.asarray(counts, float)
+        """Return a spectrum of mean one, from distinct eigenvalues and how often each occurs.
+
+        Without counts, all occur equally often. Without eigenvalues either, the noise is white.
+        """
+        eigenvalues = np.ones(1) if levels is None else np.asarray(levels, float)
+        shares = np.ones(len(eigenvalues)) if counts is None else np.asarray(counts, float)
         shares = shares / shares.sum()
-        return cls(size, levels / (levels @ shares), shares)
+        return cls(size, eigenvalues / (eigenvalues @ shares), shares)
 
     @property
     def is_white(self) -> bool:
+        """Whether all the eigenvalues are equal."""
         return bool(np.ptp(self.levels) < 1e-9)
-
-    def values(self) -> Array:
-        order = np.argsort(self.levels)
-        places = (np.arange(self.size) + 0.5) / self.size
-        return self.levels[order][np.searchsorted(np.cumsum(self.shares[order]), places)]
 
     @property
     def freedom(self) -> float:
         """How many equal eigenvalues would have the same sum, and the same sum of squares."""
-        return float(self.size * (self.shares @ self.levels) ** 2 / (self.shares @ self.levels**2))
+        mean = self.shares @ self.levels
+        mean_square = self.shares @ self.levels**2
+        return float(self.size * mean**2 / mean_square)
+
+    def all_eigenvalues(self) -> Array:
+        """Return ``size`` eigenvalues, ascending, with each value as often as its share says."""
+        order = np.argsort(self.levels)
+        quantiles = (np.arange(self.size) + 0.5) / self.size
+        return self.levels[order][np.searchsorted(np.cumsum(self.shares[order]), quantiles)]
 
     def binned(self) -> "NoiseSpectrum":
-        """With the lower levels pooled, since the edge hangs on the highest."""
-        if len(self.levels) <= 2 * _BINS:
+        """Return the spectrum with its values pooled into at most ``_MAX_BINS``.
+
+        The bins widen towards the small values, since the test hangs on the largest.
+        """
+        if len(self.levels) <= _MAX_BINS:
             return self
-        order = np.argsort(-self.levels)
-        starts = np.unique(np.geomspace(1, len(order) + 1, 2 * _BINS)[:-1].astype(int)) - 1
-        shares = np.add.reduceat(self.shares[order], starts)
-        levels = np.add.reduceat((self.shares * self.levels)[order], starts) / shares
-        return NoiseSpectrum(self.size, levels, shares)
+        descending = np.argsort(-self.levels)
+        edges = np.geomspace(1, len(descending) + 1, _MAX_BINS)
+        starts = np.unique(edges[:-1].astype(int)) - 1
 
-    def inverse(self, t: Array) -> Array:
-        """The g at which Σ a·g / (1 − a·g) over the eigenvalues a equals t.
+        shares = np.add.reduceat(self.shares[descending], starts)
+        means = np.add.reduceat((self.shares * self.levels)[descending], starts) / shares
+        return NoiseSpectrum(self.size, means, shares)
 
-        One over that sum is concave in 1/g, so Newton's steps rise to the root from the pole.
+    def inverse_moment_function(self, t: Array) -> Array:
+        """Return, for each t, the g at which Σ a·g / (1 − a·g) over the eigenvalues a equals t.
+
+        That sum is Σ a / (1/g − a). One over it is concave in 1/g, so Newton's steps rise to the
+        root from the pole at the largest eigenvalue. The unknown is 1/g's distance from that pole.
         """
         counts = self.shares * (self.size - 0.5)  # the half is Wilks's Eq. 8
+        numerators = counts * self.levels
         top = self.levels.argmax()
-        gaps, beyond = self.levels[top] - self.levels, self.levels[top] * counts[top] / t
-        for _ in range(60):
-            poles = 1 / np.add.outer(beyond, gaps)
-            total, slope = poles @ (counts * self.levels), poles**2 @ (counts * self.levels)
-            beyond = beyond + (step := (total / t - 1) * total / slope)
-            if (abs(step) <= 1e-12 * beyond).all():
+        below_top = self.levels[top] - self.levels
+
+        distance = numerators[top] / t  # where the largest eigenvalue alone would give t
+        for _ in range(_MAX_NEWTON_STEPS):
+            reciprocals = 1 / np.add.outer(distance, below_top)
+            total = reciprocals @ numerators
+            slope = reciprocals**2 @ numerators
+            step = (total / t - 1) * total / slope
+            distance = distance + step
+            if (abs(step) <= 1e-12 * distance).all():
                 break
-        return 1 / (self.levels[top] + beyond)
+        return 1 / (self.levels[top] + distance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,97 +109,145 @@ class Null:
     space: NoiseSpectrum
 
     def without(self, modes: int) -> "Null":
-        time, space = (replace(side, size=side.size - modes) for side in (self.time, self.space))
+        """Return the noise that is left once so many modes have taken a dimension of each side."""
+        time = replace(self.time, size=self.time.size - modes)
+        space = replace(self.space, size=self.space.size - modes)
         return Null(time, space)
 
     @property
     def rank(self) -> int:
+        """The number of non-zero eigenvalues, once the mean over time is removed."""
         return min(self.time.size - 1, self.space.size)
 
     @property
     def is_white(self) -> bool:
+        """Whether all the values are independent and of equal variance."""
         return self.time.is_white and self.space.is_white
 
     @property
     def is_small(self) -> bool:
-        return self.time.size * self.space.size <= _DRAWN_VALUES
+        """Whether whole matrices of this noise are cheap to draw."""
+        return self.time.size * self.space.size <= _MAX_DRAWN_VALUES
 
     @cached_property
     def edge(self) -> tuple[float, float]:
-        """The Tracy–Widom centre and width.
+        """The centre and the width of the largest eigenvalue's Tracy–Widom law.
 
         The spectrum ends at the minimum of z(t) = t / (g_time(t) · g_space(t)), by free
-        multiplicative convolution, and the width there is (z² z″ / 2)^⅓. For white noise that is
-        Wilks's Eq. 8; for unequal weights alone, El Karoui's (2007) result.
+        multiplicative convolution, where each g is that side's ``inverse_moment_function``. The
+        width there is (z² z″ / 2)^⅓. For white noise that is Wilks's Eq. 8; for unequal weights
+        alone, El Karoui's (2007) result.
         """
 
         def z(t: Array) -> Array:
-            return t / (self.time.inverse(t) * self.space.inverse(t))
+            """Return z(t), as above."""
+            g_time = self.time.inverse_moment_function(t)
+            g_space = self.space.inverse_moment_function(t)
+            return t / (g_time * g_space)
 
-        centre, reach = np.sqrt(self.time.size * self.space.size), 12.0
+        # Search a grid in log t, and then finer ones that span a step each way from its best point.
+        best_t = np.sqrt(self.time.size * self.space.size)  # which is right for white noise
+        half_range = 12.0
         for _ in range(4):
-            t = centre * np.exp(np.linspace(-reach, reach, 33))
-            centre, reach = t[z(t).argmin()], reach / 16
-        before, top, after = z(centre * np.array([0.998, 1, 1.002]))
-        curvature = (before - 2 * top + after) / (0.002 * centre) ** 2
-        longest = max(self.time.size, self.space.size)
-        return top / longest, (top**2 * curvature / 2) ** (1 / 3) / longest
+            grid = best_t * np.exp(np.linspace(-half_range, half_range, 33))
+            best_t = grid[z(grid).argmin()]
+            half_range /= 16
+
+        before, minimum, after = z(best_t * np.array([0.998, 1, 1.002]))
+        second_derivative = (before - 2 * minimum + after) / (0.002 * best_t) ** 2
+        width = (minimum**2 * second_derivative / 2) ** (1 / 3)
+
+        mean_eigenvalue = max(self.time.size, self.space.size)
+        return minimum / mean_eigenvalue, width / mean_eigenvalue
 
     def tracy_widom(self, statistic: float, level: float) -> tuple[float, float]:
-        """The p-value of a leading eigenvalue, and the critical value at that level."""
+        """Return a leading eigenvalue's p-value, and the critical value at a significance level."""
         from scipy.special import gammaincc, gammainccinv
 
         centre, width = self.edge
-        start = centre - SHIFT * width
-        p_value = gammaincc(SHAPE, max(statistic - start, 0) / (SCALE * width))
-        return float(p_value), float(start + SCALE * width * gammainccinv(SHAPE, level))
+        origin = centre - _GAMMA_SHIFT * width
+        scale = _GAMMA_SCALE * width
+        p_value = gammaincc(_GAMMA_SHAPE, max(statistic - origin, 0) / scale)
+        critical_value = origin + scale * gammainccinv(_GAMMA_SHAPE, level)
+        return float(p_value), float(critical_value)
 
     def draw(self, count: int, draws: int, noise: str, rng: Rng) -> Array:
-        """Draws × count leading eigenvalues."""
+        """Simulate the ``count`` leading eigenvalues (draws × count), for one of ``NOISES``."""
         if noise != "gaussian" or (self.is_small and not self.is_white):
-            return self._from_matrices(count, draws, noise, rng)
-        white = _bidiagonal(self.time.size - 1, self.space.size, count, draws, rng)
+            return self._draw_whole_matrices(count, draws, noise, rng)
+
+        white = _draw_bidiagonal(self.time.size - 1, self.space.size, count, draws, rng)
         if self.is_white:
             return white
-        centre, width = Null(*map(NoiseSpectrum.of, (self.time.size, self.space.size))).edge
-        return self.edge[0] + (white - centre) * self.edge[1] / width
 
-    def _from_matrices(self, count: int, draws: int, noise: str, rng: Rng) -> Array:
-        shape = self.time.size, self.space.size
-        sample = {
-            "gaussian": lambda: rng.standard_normal(shape),
-            "uniform": lambda: rng.uniform(-1, 1, shape),
-            "sign": lambda: rng.integers(0, 2, shape) * 2.0 - 1,
-        }[noise]
-        in_time, in_space = np.sqrt(self.time.values())[:, None], np.sqrt(self.space.values())
-        return np.array([leading(sample() * in_time * in_space, count) for _ in range(draws)])
+        # Near its edge every such spectrum has the same shape, so move and stretch white noise's.
+        white_null = Null(NoiseSpectrum.of(self.time.size), NoiseSpectrum.of(self.space.size))
+        white_centre, white_width = white_null.edge
+        centre, width = self.edge
+        return centre + (white - white_centre) * width / white_width
+
+    def _draw_whole_matrices(self, count: int, draws: int, noise: str, rng: Rng) -> Array:
+        """Simulate the leading eigenvalues by decomposing a matrix of noise for each draw."""
+        shape = (self.time.size, self.space.size)
+        spread_in_time = np.sqrt(self.time.all_eigenvalues())[:, None]
+        spread_in_space = np.sqrt(self.space.all_eigenvalues())
+
+        eigenvalues = []
+        for _ in range(draws):
+            matrix = _draw_white_noise(noise, shape, rng) * spread_in_time * spread_in_space
+            eigenvalues.append(leading(matrix, count))
+        return np.array(eigenvalues)
 
 
 def leading(matrix: Array, count: int) -> Array:
-    """The normalised leading eigenvalues of one samples × cells matrix."""
-    centred = matrix - matrix.mean(0)
-    gram = centred @ centred.T if len(matrix) <= matrix.shape[1] else centred.T @ centred
-    values = np.linalg.eigvalsh(gram)[::-1]
-    return values[:count] * min(len(matrix) - 1, matrix.shape[1]) / max(values.sum(), 1e-300)
+    """Return the leading eigenvalues of a samples × cells matrix, over the non-zero ones' mean."""
+    n, p = matrix.shape
+    centred = matrix - matrix.mean(axis=0)
+    gram = centred @ centred.T if n <= p else centred.T @ centred
+    eigenvalues = np.linalg.eigvalsh(gram)[::-1]
+    rank = min(n - 1, p)
+    return eigenvalues[:count] * rank / max(eigenvalues.sum(), 1e-300)
 
 
-def _bidiagonal(rows: int, columns: int, count: int, draws: int, rng: Rng) -> Array:
-    """Dumitriu and Edelman's (2002) model, which has the eigenvalues of white Gaussian noise.
+def _draw_white_noise(noise: str, shape: tuple[int, int], rng: Rng) -> Array:
+    """Return independent values of mean zero, from one of ``NOISES``."""
+    if noise == "gaussian":
+        return rng.standard_normal(shape)
+    if noise == "uniform":
+        return rng.uniform(-1, 1, shape)
+    assert noise == "sign"
+    return rng.integers(0, 2, shape) * 2.0 - 1
 
-    The leading eigenvectors live in its first rows, so the rest enter by their trace alone.
+
+def _draw_bidiagonal(n: int, p: int, count: int, draws: int, rng: Rng) -> Array:
+    """Simulate the leading eigenvalues of n × p white Gaussian noise, without forming it.
+
+    It has the singular values of a bidiagonal matrix B whose squared entries are χ² variables, with
+    degrees of freedom that fall by one in each row (Dumitriu and Edelman 2002). The leading
+    eigenvectors of B Bᵀ live in its first rows, so the rest enter by their trace alone.
     """
     from scipy.linalg import eigvalsh_tridiagonal
 
-    short, long = sorted((rows, columns))
-    size = min(short, int(20 * (short * count**2) ** (1 / 3)) + count)
-    diagonal = rng.chisquare(long - np.arange(size), (draws, size))
-    below = rng.chisquare(short - 1 - np.arange(size - 1), (draws, size - 1))
-    left = short * long - (long - np.arange(size)).sum() - (short - 1 - np.arange(size - 1)).sum()
-    traces = diagonal.sum(1) + below.sum(1) + (rng.chisquare(left, draws) if left > 0 else 0)
-    values = [
-        eigvalsh_tridiagonal(
-            d + np.r_[0, b], np.sqrt(d[:-1] * b), "i", (size - count, size - 1), check_finite=False
-        )[::-1]
-        for d, b in zip(diagonal, below, strict=True)
-    ]
-    return np.array(values) * short / traces[:, None]
+    short_side, long_side = sorted((n, p))
+    n_rows = min(short_side, int(20 * (short_side * count**2) ** (1 / 3)) + count)
+    diagonal_freedom = long_side - np.arange(n_rows)
+    subdiagonal_freedom = short_side - 1 - np.arange(n_rows - 1)
+    diagonal_squares = rng.chisquare(diagonal_freedom, (draws, n_rows))
+    subdiagonal_squares = rng.chisquare(subdiagonal_freedom, (draws, n_rows - 1))
+
+    traces = diagonal_squares.sum(axis=1) + subdiagonal_squares.sum(axis=1)
+    remaining_freedom = n * p - diagonal_freedom.sum() - subdiagonal_freedom.sum()
+    if remaining_freedom > 0:
+        traces += rng.chisquare(remaining_freedom, draws)
+
+    eigenvalues = []
+    for diagonal, subdiagonal in zip(diagonal_squares, subdiagonal_squares, strict=True):
+        ascending = eigvalsh_tridiagonal(
+            diagonal + np.concatenate([[0], subdiagonal]),
+            np.sqrt(diagonal[:-1] * subdiagonal),
+            select="i",
+            select_range=(n_rows - count, n_rows - 1),
+            check_finite=False,
+        )
+        eigenvalues.append(ascending[::-1])
+    return np.array(eigenvalues) * short_side / traces[:, None]
