@@ -35,7 +35,7 @@ def test_the_persistence_before_the_preparation_is_recovered(options):
 def test_a_long_records_null_errs_a_little_on_the_safe_side(options):
     result = fitted(480, 0.6, 300, **options)
     exact = result.significance(red_noise=True).critical_value.item()
-    with patch.object(prepared_noise, "_DENSE", 0):
+    with patch.object(prepared_noise, "_MAX_EXACT_SAMPLES", 0):
         ratio = result.significance(red_noise=True).critical_value.item() / exact
     assert 0.995 < ratio < (2.5 if "base_period" in options else 1.05)
 

@@ -1,4 +1,11 @@
-"""Noise in time as an analysis sees it: AR(1), then filtered, then less its cycle and trend."""
+"""Noise in time as an analysis sees it: AR(1), then filtered, then less its cycle and trend.
+
+Such *preparation* changes the eigenvalues of noise, so a significance test must apply it to its
+null hypothesis too. A short record's covariance is formed exactly. A long one's is approximated
+from the power spectrum, which for the AR(1) coefficient φ and a filter of response H is
+
+    H(f)² / (1 + φ² − 2 φ cos f).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -9,128 +16,198 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.statistics.nulls import NoiseSpectrum
 
-_DENSE = 500  # samples; a longer record's covariance is taken from its power spectrum
-_COEFFICIENTS = np.r_[np.linspace(0, 0.9, 10), 0.94, 0.97, 0.99]
-_FREQUENCIES = np.pi * (np.arange(2048) + 0.5) / 2048
+_MAX_EXACT_SAMPLES = 500  # a longer record's covariance is taken from its power spectrum
+_FREQUENCIES = np.pi * (np.arange(2048) + 0.5) / 2048  # of that spectrum, in radians a step
+_VARIANCE_QUANTILES = 32  # that stand for the samples' unequal variances in a long record
+
+# The AR(1) coefficients at which the prepared noise's lag-one correlation is tabulated.
+_COEFFICIENTS = np.concatenate([np.linspace(0, 0.9, 10), [0.94, 0.97, 0.99]])
 
 
 @dataclass(frozen=True, eq=False)
 class PreparedNoise:
-    """Each method takes the AR(1) coefficient that the noise had before it was prepared."""
+    """One analysis's preparation, applied to noise.
 
-    omega: Array  # zero at samples that are left out
+    The methods' ``coefficient`` is the AR(1) coefficient that the noise had before it was prepared.
+    """
+
+    omega: Array  # the samples' weights; zero at samples that are left out
     follows: Array  # whether each sample is one step after the one before it
     variances: Array  # by sample, where means are over periods of different lengths
-    taps: Array  # of the filter; a lone 1 without one
+    taps: Array  # of the symmetric filter; a lone 1 without one
     prepare: Callable[[Array], Array]  # removes the cycle and trend from samples × series
     removed: Array  # about the frequency of each term that this fits, in radians a step
     base_gains: Array  # how far a base period's error raises the variance along the cycle's terms
+
+    # What has been computed already, by coefficient.
     _spectra: dict[float, tuple[NoiseSpectrum, float]] = field(default_factory=dict, init=False)
-    _waves: dict[float, Array] = field(default_factory=dict, init=False)
+    _eigenvectors: dict[float, Array] = field(default_factory=dict, init=False)
 
     @cached_property
     def used(self) -> Array:
+        """A mask of the samples that have any weight."""
         return self.omega > 0
 
     @property
     def rank(self) -> int:
+        """The degrees of freedom in time: the samples in use, less the terms that are removed."""
         return max(int(self.used.sum()) - len(self.removed), 1)
 
+    def spectrum(self, coefficient: float) -> NoiseSpectrum:
+        """Return the eigenvalues of the prepared noise's covariance in time.
+
+        The spectrum's size counts the mean as one more, as the formulas of Rule N do.
+        """
+        spectrum, _ = self._spectrum_and_trace(coefficient)
+        return spectrum
+
+    def retained(self, coefficient: float) -> float:
+        """Return the noise's expected variance once it is prepared, over the variance it had."""
+        _, trace = self._spectrum_and_trace(coefficient)
+        return trace / max(self.used.sum() - 1, 1)
+
+    def waves(self, coefficient: float) -> Array:
+        """Return the eigenvectors of the prepared noise's covariance (samples in use × rank).
+
+        They hardly depend on how red it is, so the coefficient is rounded. But white noise has no
+        particular ones, so it is kept above zero.
+        """
+        rounded = float(np.clip(round(coefficient, 1), 0.1, 0.95))
+        if rounded not in self._eigenvectors:
+            _, vectors = np.linalg.eigh(self._weighted_covariance(rounded))
+            self._eigenvectors[rounded] = vectors[:, -self.rank :]
+        return self._eigenvectors[rounded]
+
+    def coefficient(self, correlation: float, series: float = 1, margin: float = 0) -> float:
+        """Return the AR(1) coefficient of noise that, once prepared, has this lag-one correlation.
+
+        It errs on the high side by ``margin`` standard errors (Bartlett's) of a correlation that
+        was estimated from so many independent ``series``.
+        """
+        estimate = float(np.interp(correlation, self._lag_one_table, _COEFFICIENTS))
+
+        power_shares, _ = self._power_spectrum(estimate)
+        cosines = np.cos(_FREQUENCIES)
+        deviations = cosines - power_shares @ cosines  # that mean is the lag-one correlation
+        variance_per_sample = 2 * len(power_shares) * power_shares**2 @ deviations**2
+        variance = (variance_per_sample + 1 / self.rank) / (self.rank * series)
+
+        upper_correlation = correlation + margin * np.sqrt(variance)
+        upper_estimate = np.interp(upper_correlation, self._lag_one_table, _COEFFICIENTS)
+        return float(np.ceil(upper_estimate * 1e3) / 1e3)  # rounded up, so that spectra are reused
+
+    def _spectrum_and_trace(self, coefficient: float) -> tuple[NoiseSpectrum, float]:
+        """Return the covariance's eigenvalues and its trace, computing them on first use."""
+        if coefficient in self._spectra:
+            return self._spectra[coefficient]
+
+        is_filtered = len(self.taps) > 1
+        is_uneven = self.base_gains.size > 0 or np.ptp(self._weighted_variances) > 1e-9
+        if not (coefficient or is_filtered or is_uneven):
+            self._spectra[coefficient] = (NoiseSpectrum.of(self.rank + 1), self.rank)
+        elif len(self.omega) <= _MAX_EXACT_SAMPLES:
+            self._spectra[coefficient] = self._exact_spectrum_and_trace(coefficient)
+        else:
+            self._spectra[coefficient] = self._approximate_spectrum_and_trace(coefficient)
+        return self._spectra[coefficient]
+
+    @property
+    def _weighted_variances(self) -> Array:
+        """The weight times the variance of each sample in use."""
+        return (self.omega * self.variances)[self.used]
+
     @cached_property
-    def _responses(self) -> tuple[Array, Array]:
-        """The filter's, and the cosines, at all frequencies and then at the fitted terms'."""
-        frequencies, reach = np.r_[_FREQUENCIES, self.removed], len(self.taps) // 2
-        waves = np.cos(np.outer(frequencies, np.arange(-reach, reach + 1)))
-        return waves @ self.taps, np.cos(frequencies)
+    def _lag_one_table(self) -> Array:
+        """The lag-one correlation for each of ``_COEFFICIENTS``, made never to fall."""
+        correlations = [self._lag_one_correlation(coefficient) for coefficient in _COEFFICIENTS]
+        return np.maximum.accumulate(correlations)
+
+    def _lag_one_correlation(self, coefficient: float) -> float:
+        """Return the lag-one correlation that the noise is expected to show once it is prepared."""
+        later = np.flatnonzero(self.follows & self.used & np.roll(self.used, 1))
+        if len(self.omega) <= _MAX_EXACT_SAMPLES and later.size:
+            covariance = self._covariance(coefficient)
+            variance = np.average(covariance.diagonal(), weights=self.omega)
+            return float(covariance[later, later - 1].mean() / max(variance, 1e-300))
+
+        # It is the mean of cos f over the power that the fitted terms leave.
+        power_shares, removed_power = self._power_spectrum(coefficient)
+        n = self.used.sum()
+        lagged = n * power_shares @ np.cos(_FREQUENCIES) - removed_power @ np.cos(self.removed)
+        return float(lagged / max(n - removed_power.sum(), 1))
+
+    # Short records: the covariance itself
 
     def _autocorrelation(self, coefficient: float) -> Array:
-        reach, count = len(self.taps) - 1, len(self.omega)
-        unfiltered = coefficient ** abs(np.arange(-reach, count + reach))
-        filtered = np.correlate(unfiltered, np.convolve(self.taps, self.taps), "valid")
+        """Return the filtered noise's autocorrelation, at every lag that the record has."""
+        reach = len(self.taps) - 1
+        lags = np.arange(-reach, len(self.omega) + reach)
+        unfiltered = coefficient ** abs(lags)
+        filtered = np.correlate(unfiltered, np.convolve(self.taps, self.taps), mode="valid")
         return filtered / filtered[0]
 
     def _covariance(self, coefficient: float) -> Array:
-        """Between all samples, for noise of unit variance before the cycle and trend go."""
-        steps, runs, spreads = (
-            np.arange(len(self.omega)),
-            np.cumsum(~self.follows),
-            self.variances**0.5,
-        )
-        raw = self._autocorrelation(coefficient)[abs(steps[:, None] - steps)]
-        raw *= (runs[:, None] == runs) * np.outer(spreads, spreads)
-        return self.prepare(self.prepare(raw).T)
+        """Return the covariance of all samples, for unit variance before the cycle and trend go."""
+        steps = np.arange(len(self.omega))
+        covariance = self._autocorrelation(coefficient)[abs(steps[:, None] - steps)]
+
+        # Samples on either side of a break in the dates are independent.
+        run_numbers = np.cumsum(~self.follows)
+        covariance[run_numbers[:, None] != run_numbers] = 0
+        spreads = self.variances**0.5
+        covariance *= np.outer(spreads, spreads)
+        return self.prepare(self.prepare(covariance).T)
 
     def _weighted_covariance(self, coefficient: float) -> Array:
-        root = np.sqrt(self.omega)
-        return (self._covariance(coefficient) * np.outer(root, root))[np.ix_(self.used, self.used)]
+        """Return the covariance of the samples in use, each scaled by the root of its weight."""
+        root_weights = np.sqrt(self.omega)
+        covariance = self._covariance(coefficient) * np.outer(root_weights, root_weights)
+        return covariance[np.ix_(self.used, self.used)]
 
-    def waves(self, coefficient: float) -> Array:
-        """Its eigenvectors over the samples in use. They hardly depend on how red it is, but white
-        noise has no particular ones."""
-        rounded = float(np.clip(round(coefficient, 1), 0.1, 0.95))
-        if rounded not in self._waves:
-            vectors = np.linalg.eigh(self._weighted_covariance(rounded))[1]
-            self._waves[rounded] = vectors[:, -self.rank :]
-        return self._waves[rounded]
+    def _exact_spectrum_and_trace(self, coefficient: float) -> tuple[NoiseSpectrum, float]:
+        """Return the eigenvalues and the trace, by decomposing the covariance."""
+        ascending = np.linalg.eigvalsh(self._weighted_covariance(coefficient))
+        eigenvalues = ascending[-self.rank :].clip(0)
+        return NoiseSpectrum.of(self.rank + 1, eigenvalues).binned(), float(eigenvalues.sum())
 
-    def spectrum(self, coefficient: float) -> NoiseSpectrum:
-        """Its size counts the mean as one more, as the formulas of Rule N do."""
-        return self._described(coefficient)[0]
-
-    def retained(self, coefficient: float) -> float:
-        """The variance that is expected once it is prepared, over the variance that it had."""
-        return self._described(coefficient)[1] / max(self.used.sum() - 1, 1)
-
-    def _described(self, coefficient: float) -> tuple[NoiseSpectrum, float]:
-        if coefficient not in self._spectra:
-            self._spectra[coefficient] = self._spectrum_and_trace(coefficient)
-        return self._spectra[coefficient]
-
-    def _spectrum_and_trace(self, coefficient: float) -> tuple[NoiseSpectrum, float]:
-        scales, size = (self.omega * self.variances)[self.used], self.rank + 1
-        if not (coefficient or len(self.taps) > 1 or self.base_gains.size or np.ptp(scales) > 1e-9):
-            return NoiseSpectrum.of(size), self.rank
-        if len(self.omega) <= _DENSE:
-            levels = np.linalg.eigvalsh(self._weighted_covariance(coefficient))[-self.rank :].clip(
-                0
-            )
-            return NoiseSpectrum.of(size, levels).binned(), float(levels.sum())
-        power, lost = self._shares(coefficient)
-        trace = max(len(scales) - lost.sum(), 1)
-        uneven = np.quantile(scales / scales.mean(), np.linspace(0, 1, 32 if np.ptp(scales) else 1))
-        bulk = np.outer(power * len(power), uneven).ravel() * self.rank / trace
-        levels = np.r_[bulk, self.base_gains * bulk.max()]  # the error may lie where power is most
-        counts = np.r_[np.full(len(bulk), self.rank / len(bulk)), np.ones(len(self.base_gains))]
-        return NoiseSpectrum(size, levels, counts / counts.sum()).binned(), float(trace)
-
-    def _shares(self, coefficient: float) -> tuple[Array, Array]:
-        """Each frequency's share of the variance, and the variance along each fitted term."""
-        response, cosines = self._responses
-        both = response**2 / (1 + coefficient**2 - 2 * coefficient * cosines)
-        power, lost = np.split(both, [len(_FREQUENCIES)])
-        return power / power.sum(), lost / power.mean()
-
-    def _lag_one(self, coefficient: float) -> float:
-        later = np.flatnonzero(self.follows & self.used & np.roll(self.used, 1))
-        if len(self.omega) <= _DENSE and later.size:
-            found = self._covariance(coefficient)
-            variance = np.average(found.diagonal(), weights=self.omega)
-            return float(found[later, later - 1].mean() / max(variance, 1e-300))
-        (power, lost), count = self._shares(coefficient), self.used.sum()
-        lagged = count * power @ np.cos(_FREQUENCIES) - lost @ np.cos(self.removed)
-        return float(lagged / max(count - lost.sum(), 1))
+    # Long records: the power spectrum
 
     @cached_property
-    def _lag_ones(self) -> Array:
-        return np.maximum.accumulate([self._lag_one(one) for one in _COEFFICIENTS])
+    def _filter_response_and_cosines(self) -> tuple[Array, Array]:
+        """H(f) and cos f, at ``_FREQUENCIES`` and then at the frequencies of the fitted terms."""
+        frequencies = np.concatenate([_FREQUENCIES, self.removed])
+        reach = len(self.taps) // 2
+        waves = np.cos(np.outer(frequencies, np.arange(-reach, reach + 1)))
+        return waves @ self.taps, np.cos(frequencies)
 
-    def coefficient(self, correlation: float, series: float = 1, margin: float = 0) -> float:
-        """That of noise which shows this lag-one correlation over so many independent ``series``.
+    def _power_spectrum(self, coefficient: float) -> tuple[Array, Array]:
+        """Return each frequency's share of the variance, and the variance along each fitted term.
 
-        It errs on the high side by a ``margin`` of standard errors (Bartlett's).
+        The second is for filtered noise of unit variance.
         """
-        found = float(np.interp(correlation, self._lag_ones, _COEFFICIENTS))
-        power, cosines = self._shares(found)[0], np.cos(_FREQUENCIES)
-        spread = 2 * len(power) * power**2 @ (cosines - power @ cosines) ** 2 + 1 / self.rank
-        correlation += margin * np.sqrt(spread / (self.rank * series))
-        return float(np.ceil(np.interp(correlation, self._lag_ones, _COEFFICIENTS) * 1e3) / 1e3)
+        response, cosines = self._filter_response_and_cosines
+        all_power = response**2 / (1 + coefficient**2 - 2 * coefficient * cosines)
+        power, at_fitted_terms = np.split(all_power, [len(_FREQUENCIES)])
+        return power / power.sum(), at_fitted_terms / power.mean()
+
+    def _approximate_spectrum_and_trace(self, coefficient: float) -> tuple[NoiseSpectrum, float]:
+        """Return the eigenvalues and the trace, from the power spectrum.
+
+        Most eigenvalues are taken to be the power at some frequency times some sample's variance.
+        """
+        variances = self._weighted_variances
+        power_shares, removed_power = self._power_spectrum(coefficient)
+        trace = max(len(variances) - removed_power.sum(), 1)
+
+        n_quantiles = _VARIANCE_QUANTILES if np.ptp(variances) else 1
+        quantiles = np.quantile(variances / variances.mean(), np.linspace(0, 1, n_quantiles))
+        relative_power = power_shares * len(power_shares)
+        bulk = np.outer(relative_power, quantiles).ravel() * self.rank / trace
+        bulk_counts = np.full(len(bulk), self.rank / len(bulk))
+
+        # A base period's error adds a few more. At worst it lies where the power is greatest.
+        from_base_period = self.base_gains * bulk.max()
+        eigenvalues = np.concatenate([bulk, from_base_period])
+        counts = np.concatenate([bulk_counts, np.ones(len(from_base_period))])
+        spectrum = NoiseSpectrum(self.rank + 1, eigenvalues, counts / counts.sum())
+        return spectrum.binned(), float(trace)
