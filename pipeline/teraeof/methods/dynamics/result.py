@@ -1,4 +1,8 @@
-"""Results whose modes are combinations of leading EOFs."""
+"""Results whose modes are combinations of leading EOFs: POPs, LFCA and optimal persistence.
+
+Each is a thin face on its *record*, whose ``root`` dataset has the arrays by date or by mode. A
+class's ``_HEADLINE`` names the variable by which its tables and figures rank and caption the modes.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from teraeof.arrays import Array
 from teraeof.cf.time import times
 from teraeof.errors import InputError
 from teraeof.options import whole_number
@@ -19,27 +24,33 @@ from teraeof.results.record import PerVariable
 from teraeof.sources.field import Source
 
 
-def _with_units(value: xr.DataArray) -> str:
+def _format_with_units(value: xr.DataArray) -> str:
+    """Return a scalar as text, such as "12.5 days"."""
     return f"{float(value):.4g} {value.attrs['units']}"
 
 
-def _oscillation(mode: xr.Dataset) -> str:
-    period = f"period {_with_units(mode['periods'])}" if mode["periods"] < np.inf else "standing"
-    return f"{period}, damping {_with_units(mode['damping_times'])}"
+def _caption_oscillation(mode: xr.Dataset) -> str:
+    """Return the caption of one POP: its period, if it has one, and its damping time."""
+    damping = f"damping {_format_with_units(mode['damping_times'])}"
+    if mode["periods"] < np.inf:
+        return f"period {_format_with_units(mode['periods'])}, {damping}"
+    return f"standing, {damping}"
 
 
-def _slowness(mode: xr.Dataset) -> str:
+def _caption_slow_share(mode: xr.Dataset) -> str:
+    """Return the caption of one low-frequency component."""
     return f"{float(mode['low_frequency_ratio']):.0%} of its variance is slow"
 
 
-def _persistence(mode: xr.Dataset) -> str:
-    return f"decorrelation time {_with_units(mode['decorrelation_times'])}"
+def _caption_persistence(mode: xr.Dataset) -> str:
+    """Return the caption of one optimally persistent pattern."""
+    return f"decorrelation time {_format_with_units(mode['decorrelation_times'])}"
 
 
 class _Recombined(FittedField, Result):
     """What POPs, low-frequency components and persistent patterns share."""
 
-    _SETTING: str  # the method's own option
+    _OPTION_NAME: str  # of the method's own option, which the summary shows
 
     @property
     def variance_fraction(self) -> xr.DataArray:
@@ -47,10 +58,14 @@ class _Recombined(FittedField, Result):
         return self._record.root["variance_fraction"]
 
     def _summary(self, judged: bool = False, red_noise: bool = False) -> Summary:
-        summary, options = super()._summary(), self._record.options
-        setting = f"{self._SETTING}: {options[self._SETTING]}"
+        """Return the usual printed summary, with the EOFs used, the option and the unit of time."""
+        summary = super()._summary()
+        options = self._record.options
+        setting = f"{self._OPTION_NAME}: {options[self._OPTION_NAME]}"
         summary.facts["basis"] = f"{options['n_modes']} EOFs, {setting}"
-        if units := self._record.root[self._HEADLINE.variable].attrs.get("units"):
+
+        units = self._record.root[self._HEADLINE.variable].attrs.get("units")
+        if units:
             summary.remarks.append(f"Times are in {units}.")
         return summary
 
@@ -63,12 +78,15 @@ class POPResult(ComplexField, _Recombined):
     their variance fractions do not add up.
     """
 
-    _TITLE, _SETTING = "Principal oscillation patterns", "lag"
-    _HEADLINE = Headline("damping_times", "damping time", False, _oscillation)
+    _TITLE = "Principal oscillation patterns"
+    _OPTION_NAME = "lag"
+    _HEADLINE = Headline(
+        "damping_times", "damping time", is_share=False, caption=_caption_oscillation
+    )
 
     @property
     def periods(self) -> xr.DataArray:
-        """In days, or in steps if the samples have no dates. Infinite for a standing mode."""
+        """Each mode's period in days, or in steps without dates. A standing mode's is infinite."""
         return self._record.root["periods"]
 
     @property
@@ -84,10 +102,9 @@ class POPResult(ComplexField, _Recombined):
     def forecast(
         self, steps: int | Sequence[int], data: Source | None = None, **options: Any
     ) -> PerVariable:
-        """The field that the linear model expects after the last date, lazily, in its own units.
+        """Return the field that the linear model expects after the last date, lazily.
 
-        The fitted mean, cycle and trend are put back; of filtered data, next to none is left. The
-        coordinate ``lead`` counts the steps ahead.
+        The fitted mean, cycle and trend are put back; of filtered data, next to none is left.
 
         Parameters
         ----------
@@ -97,24 +114,40 @@ class POPResult(ComplexField, _Recombined):
             Start from the last date of these data. By default, from that of the fit.
         options : keywords
             Those of ``project``, such as variable, select and storage_options.
+
+        Returns
+        -------
+        xarray.DataArray, or one for each variable
+            The forecast in the data's own units. Its coordinate ``lead`` counts the steps ahead.
         """
-        leads = np.arange(1, whole_number("steps", steps) + 1) if np.ndim(steps) == 0 else steps
-        leads = np.unique([whole_number("Each lead", one, least=0) for one in np.ravel(leads)])
+        leads = _parse_leads(steps)
         if not leads.size or (options and data is None):
             raise InputError("forecast needs one lead or more, and data if it is given options.")
-        start = _latest(self.pcs if data is None else self.project(data, **options))
-        factors, lag = self.propagator_eigenvalues, self._record.options["lag"]
-        held = ahead(start, leads, self.pcs)
-        return self.reconstruct(pcs=held * factors ** (held["lead"] / lag))
+        pcs = self.pcs if data is None else self.project(data, **options)
+
+        # Repeat the last PCs at each future date, and let each mode turn and decay until then.
+        repeated = ahead(_select_last_date(pcs), leads, self.pcs)
+        lags_ahead = repeated["lead"] / self._record.options["lag"]
+        return self.reconstruct(pcs=repeated * self.propagator_eigenvalues**lags_ahead)
 
 
-def _latest(pcs: xr.DataArray) -> xr.DataArray:
-    """The last date that has data."""
-    pcs = pcs.dropna(dim := pcs.dims[-2], how="all")
+def _parse_leads(steps: int | Sequence[int]) -> Array:
+    """Return the distinct leads, ascending, that a count or a list of steps asks for."""
+    if np.ndim(steps) == 0:
+        return np.arange(1, whole_number("steps", steps) + 1)
+    return np.unique([whole_number("Each lead", lead, least=0) for lead in np.ravel(steps)])
+
+
+def _select_last_date(pcs: xr.DataArray) -> xr.DataArray:
+    """Return the PCs of the last date that has data, keeping a time dimension of length one."""
+    time_dim = pcs.dims[-2]  # the modes come last
+    pcs = pcs.dropna(time_dim, how="all")
     if not pcs.size:
         raise InputError("Every date of these data is missing, so no forecast can start from them.")
+
     time = times.time_coordinate(pcs.isel(mode=0, drop=True))
-    return pcs.isel({dim: [int(times.elapsed(time).argmax()) if times.is_dated(time) else -1]})
+    last = int(times.elapsed(time).argmax()) if times.is_dated(time) else -1
+    return pcs.isel({time_dim: [last]})
 
 
 class LFCAResult(_Recombined):
@@ -123,8 +156,11 @@ class LFCAResult(_Recombined):
     The patterns are the prepared field's regressions on them.
     """
 
-    _TITLE, _SETTING = "Low-frequency components", "cutoff"
-    _HEADLINE = Headline("low_frequency_ratio", "low-frequency share", True, _slowness)
+    _TITLE = "Low-frequency components"
+    _OPTION_NAME = "cutoff"
+    _HEADLINE = Headline(
+        "low_frequency_ratio", "low-frequency share", is_share=True, caption=_caption_slow_share
+    )
 
     @property
     def low_frequency_ratio(self) -> xr.DataArray:
@@ -143,11 +179,17 @@ class OPAResult(_Recombined):
     The patterns are the prepared field's regressions on them.
     """
 
-    _TITLE, _SETTING = "Optimally persistent patterns", "max_lag"
-    _HEADLINE = Headline("decorrelation_times", "decorrelation time", False, _persistence)
+    _TITLE = "Optimally persistent patterns"
+    _OPTION_NAME = "max_lag"
+    _HEADLINE = Headline(
+        "decorrelation_times", "decorrelation time", is_share=False, caption=_caption_persistence
+    )
 
     @property
     def decorrelation_times(self) -> xr.DataArray:
-        """The integral of each series' autocorrelation from lag 0 to ``max_lag``, in days, or in
-        steps if the samples have no dates. For red noise it is the e-folding time."""
+        """The integral of each series' autocorrelation from lag 0 to ``max_lag``.
+
+        It is in days, or in steps if the samples have no dates. For red noise it is the e-folding
+        time.
+        """
         return self._record.root["decorrelation_times"]
