@@ -1,8 +1,13 @@
-"""A result's leading PCs in the order of time, and records of their combinations."""
+"""A result's leading PCs in the order of time, and new results from their combinations.
+
+A *record* is a result's stored arrays and facts: ``root`` has those by date or by mode, and
+``parts`` each variable's maps. A *mixing* is a matrix of old modes × new modes. The new patterns
+are the EOFs times one mixing, and the new series are the PCs times another.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -17,20 +22,32 @@ from teraeof.results.record import Record
 from teraeof.solvers.subspaces import descending_eigh, whitening
 
 
+class LaggedPCs(NamedTuple):
+    """The PCs at both ends of every pair of samples that lie a given lag apart."""
+
+    earlier: Array  # pairs × modes
+    later: Array
+    weights: Array  # the geometric mean of the two samples' weights
+
+
 @dataclass(frozen=True, eq=False)
 class LeadingPCs:
-    """Samples × modes, with the dates ascending within each member."""
+    """The PCs that an analysis starts from, with the dates ascending within each member."""
 
-    record: Record
-    order: Array  # the record's row of each of these
-    values: Array  # zero at missing samples
-    omega: Array
-    follows: Array
-    step: float  # in ``units``
-    units: str
+    record: Record  # the fitted result, cut down to these modes
+    order: Array  # the record's row of each of these samples
+    values: Array  # samples × modes; zero at missing samples
+    sample_weights: Array  # zero at missing samples
+    follows: Array  # whether each sample is one step after the one before it
+    step: float  # the mean time step, in ``units``
+    units: str  # "days", or "steps" if the samples have no dates
 
     @classmethod
-    def of(cls, fitted: Record, n_modes: int | None, method: str) -> "LeadingPCs":
+    def from_record(cls, fitted: Record, n_modes: int | None, method: str) -> "LeadingPCs":
+        """Take a result's first ``n_modes`` PCs, or all for None. Raise if they are unsuitable.
+
+        ``method`` is what the error messages call the analysis.
+        """
         if fitted.analysis not in ("eof", "gappy"):
             raise InputError(
                 f"{method} starts from a result of eof or gappy_eof, not from {fitted.analysis} "
@@ -39,82 +56,120 @@ class LeadingPCs:
         if not isinstance(n_modes, int | np.integer | None):
             raise InputError(f"n_modes is how many leading EOFs to use, not {n_modes!r}.")
         record = fitted.leading(len(fitted.mode_numbers(n_modes)))
-        samples = record.samples
+        samples = record.samples  # their weights, as (members ×) dates
+
         time = times.time_coordinate(samples)
-        is_dated, elapsed = times.is_dated(time), times.elapsed(time)
+        is_dated = times.is_dated(time)
+        elapsed = times.elapsed(time)
         ascending = np.argsort(elapsed, kind="stable") if is_dated else np.arange(time.size)
         order = np.arange(samples.size).reshape(samples.shape)[..., ascending].ravel()
         follows = times.follows(samples.isel({samples.dims[-1]: ascending}))
-        steps = np.diff(elapsed[ascending])[follows[1 : time.size]]
+
+        steps = np.diff(elapsed[ascending])[follows[1 : time.size]]  # without the breaks
         if not steps.size or (is_dated and steps.min() < 0.5 * np.median(steps)):
             raise InputError(f"{method} needs even time steps. Put the data on them with resample.")
-        values = np.nan_to_num(record.root["pcs"].values.reshape(samples.size, -1))
-        step = (float(steps.mean()), "days") if is_dated else (1.0, "steps")
-        return cls(record, order, values[order], samples.values.ravel()[order], follows, *step)
+
+        pcs = np.nan_to_num(record.root["pcs"].values.reshape(samples.size, -1))
+        return cls(
+            record=record,
+            order=order,
+            values=pcs[order],
+            sample_weights=samples.values.ravel()[order],
+            follows=follows,
+            step=float(steps.mean()) if is_dated else 1.0,
+            units="days" if is_dated else "steps",
+        )
 
     @property
-    def count(self) -> int:
+    def n_modes(self) -> int:
+        """The number of PCs."""
         return int(self.values.shape[1])
 
     @cached_property
     def runs(self) -> tuple[Array, ...]:
-        return unbroken(self.follows, self.omega > 0)
+        """The rows of each stretch of successive samples, with no break and none missing."""
+        return unbroken(self.follows, self.sample_weights > 0)
 
     def covariance(self, series: Array) -> Array:
-        return (series.T * self.omega) @ series / (self.omega.sum() - 1)
+        """Return the weighted covariance, about zero, of series that run over these samples."""
+        return (series.T * self.sample_weights) @ series / (self.sample_weights.sum() - 1)
 
-    def pairs(self, lag: int, option: str) -> tuple[Array, Array, Array]:
-        """The earlier and the later PCs of all pairs that bridge no break, and their weights."""
-        earlier, later = lag_windows(self.follows, self.omega > 0, np.array([0, lag]))[1].T
-        if len(earlier) <= self.count:
+    def lagged_pairs(self, lag: int, option: str) -> LaggedPCs:
+        """Return all pairs ``lag`` steps apart with no break between them, or raise if too few.
+
+        ``option`` is the one that the error message suggests lowering.
+        """
+        _, rows = lag_windows(self.follows, self.sample_weights > 0, np.array([0, lag]))
+        earlier, later = rows.T
+        if len(earlier) <= self.n_modes:
             raise InputError(
                 f"Only {len(earlier)} pairs of samples lie {lag} steps apart with no break between "
-                f"them, too few for {self.count} EOFs. Lower {option} or n_modes."
+                f"them, too few for {self.n_modes} EOFs. Lower {option} or n_modes."
             )
-        weights = np.sqrt(self.omega[earlier] * self.omega[later])
-        return self.values[earlier], self.values[later], weights
+        weights = np.sqrt(self.sample_weights[earlier] * self.sample_weights[later])
+        return LaggedPCs(self.values[earlier], self.values[later], weights)
 
-    def maximising(self, numerator: Array) -> tuple[Array, Array, Array]:
-        """The uncorrelated series of unit variance with the most ``numerator`` for their variance.
+    def maximise_ratio(self, numerator: Array) -> tuple[Array, Array, Array]:
+        """Find the combinations u of the PCs that maximise uᵀ N u / uᵀ C u, each in turn.
 
-        Returns those ratios, descending, and the mixings that make the patterns and the series.
+        N is ``numerator`` and C the PCs' covariance. The new series are uncorrelated and of unit
+        variance, and their patterns are the field's regressions on them. Returns the ratios,
+        descending; the mixing that makes the patterns; and the mixing that makes the series.
         """
         covariance = self.covariance(self.values)
         spreads = np.sqrt(covariance.diagonal())
-        to_white = whitening(covariance / np.outer(spreads, spreads), 1e-12) / spreads[:, None]
-        ratios, turn = descending_eigh(to_white.T @ numerator @ to_white)
-        to_pcs = to_white @ turn
-        to_pcs *= signs_of_mixtures(self.record, covariance @ to_pcs)
+        correlation = covariance / np.outer(spreads, spreads)
+        to_white = whitening(correlation, 1e-12) / spreads[:, None]
+
+        ratios, rotation = descending_eigh(to_white.T @ numerator @ to_white)
+        to_pcs = to_white @ rotation
+        to_pcs *= signs_of_mixtures(self.record, covariance @ to_pcs)  # largest loading positive
         return ratios, covariance @ to_pcs, to_pcs
 
-    def as_stored(self, series: Array) -> tuple[Any, Array]:
-        """The dimensions and values of series in this order, put back in the record's."""
-        samples, values = self.record.samples, np.empty_like(series)
-        values[self.order] = np.where(self.omega[:, None] > 0, series, np.nan)
+    def to_stored_order(self, series: Array) -> tuple[Any, Array]:
+        """Return series over these samples as (dimensions, values), in the record's own order."""
+        samples = self.record.samples
+        values = np.empty_like(series)
+        values[self.order] = np.where(self.sample_weights[:, None] > 0, series, np.nan)
         return (*samples.dims, "mode"), values.reshape(*samples.shape, -1)
 
-    def recombined(
+    def recombine(
         self,
         analysis: str,
         to_patterns: Array,
         to_pcs: Array,
         variables: dict[str, Any],
-        asked: dict[str, Any],
+        arguments: dict[str, Any],
     ) -> Record:
-        """Each new mode stands for the part Re(series · conj(pattern)) of the field."""
-        record, old = self.record, self.record.root
-        covariance, variances = self.covariance(self.values), []
-        for pattern, weights in zip(to_patterns.T, to_pcs.T, strict=True):
-            part = np.outer(weights, pattern.conj()).real  # in terms of the orthonormal EOFs
-            variances.append(np.trace(part.T @ covariance @ part))
-        root = old[["sample_weights", "total_variance"]].assign(pcs=mixed(old["pcs"], to_pcs))
+        """Return the record of the modes that these two mixings make.
+
+        ``variables`` are the analysis's own arrays to store, and ``arguments`` its own options.
+        """
+        old_root = self.record.root
+        variances = self._variances_of_parts(to_patterns, to_pcs)
+        worst_residual = float(old_root["residuals"].max())  # any new mode may have all of it
+        root = old_root[["sample_weights", "total_variance"]].assign(
+            pcs=mixed(old_root["pcs"], to_pcs)
+        )
         root = root.assign(
-            variance_fraction=("mode", np.array(variances) / float(old["total_variance"])),
-            residuals=("mode", np.full(len(variances), float(old["residuals"].max()))),
+            variance_fraction=("mode", variances / float(old_root["total_variance"])),
+            residuals=("mode", np.full(len(variances), worst_residual)),
             **variables,
         )
-        parts: dict[str, xr.Dataset] = mixed_parts(record, to_patterns, to_pcs)
-        for one in parts.values():
-            one["eofs"].attrs["long_name"] = "pattern"
-        options = record.options | asked | {"n_modes": self.count}
-        return replace(record, analysis=analysis, root=root, parts=parts, options=options)
+
+        parts: dict[str, xr.Dataset] = mixed_parts(self.record, to_patterns, to_pcs)
+        for part in parts.values():
+            part["eofs"].attrs["long_name"] = "pattern"
+
+        options = self.record.options | arguments | {"n_modes": self.n_modes}
+        return replace(self.record, analysis=analysis, root=root, parts=parts, options=options)
+
+    def _variances_of_parts(self, to_patterns: Array, to_pcs: Array) -> Array:
+        """Return the variance of each new mode's part of the field, Re(series · conj(pattern))."""
+        covariance = self.covariance(self.values)
+        variances = []
+        for pattern_mixing, series_mixing in zip(to_patterns.T, to_pcs.T, strict=True):
+            # This takes the old PCs to the part's coordinates on the orthonormal EOFs.
+            to_part = np.outer(series_mixing, pattern_mixing.conj()).real
+            variances.append(np.trace(to_part.T @ covariance @ to_part))
+        return np.array(variances)

@@ -1,4 +1,8 @@
-"""Low-frequency component analysis (Wills et al. 2018)."""
+"""Low-frequency component analysis (Wills et al. 2018).
+
+It finds the combinations of the leading PCs that keep the largest share of their variance through a
+Lanczos low-pass filter.
+"""
 
 from typing import Any
 
@@ -12,46 +16,68 @@ from teraeof.sources import selection
 from teraeof.sources.reductions.filtering import lanczos_weights
 from teraeof.storage.encoding import plain
 
-_LONGEST_CUTOFF = 10  # times the longest run
+_MAX_CUTOFF_IN_RUNS = 10  # a cutoff may be so many times the longest unbroken run of dates
 
 
 def low_frequency_components(fitted: Record, n_modes: int | None, cutoff: Any) -> Record:
-    pcs = LeadingPCs.of(fitted, n_modes, "LFCA")
-    taps, slow = lanczos_weights(_in_steps(cutoff, pcs), None), np.zeros_like(pcs.values)
-    for rows in pcs.runs:
-        slow[rows] = _low_passed(pcs.values[rows], taps)
-    ratios, to_patterns, to_pcs = pcs.maximising(pcs.covariance(slow))
+    """Return the low-frequency components of a result's first ``n_modes`` PCs (None means all).
+
+    ``cutoff`` is the period above which a variation is slow: a number of steps, or a duration.
+    """
+    pcs = LeadingPCs.from_record(fitted, n_modes, "LFCA")
+    cutoff_steps = _cutoff_in_steps(cutoff, pcs)
+    _check_cutoff(cutoff, cutoff_steps, pcs)
+    taps = lanczos_weights(float(cutoff_steps), None)
+
+    filtered = np.zeros_like(pcs.values)
+    for rows in pcs.runs:  # nothing is filtered across a break in the dates
+        filtered[rows] = _low_pass(pcs.values[rows], taps)
+
+    ratios, to_patterns, to_pcs = pcs.maximise_ratio(pcs.covariance(filtered))
     variables = {
         "low_frequency_ratio": ("mode", ratios),
-        "filtered_pcs": pcs.as_stored(slow @ to_pcs),
+        "filtered_pcs": pcs.to_stored_order(filtered @ to_pcs),
     }
-    return pcs.recombined("lfca", to_patterns, to_pcs, variables, {"cutoff": plain(cutoff)})
+    return pcs.recombine("lfca", to_patterns, to_pcs, variables, {"cutoff": plain(cutoff)})
 
 
-def _in_steps(cutoff: Any, pcs: LeadingPCs) -> float:
-    if (steps := selection.number(cutoff)) is None:
-        if pcs.units == "steps":
-            raise InputError("The samples have no dates, so give the cutoff as a number of steps.")
-        steps = selection.days_of("cutoff", cutoff) / pcs.step
-    lengths = np.array([len(rows) for rows in pcs.runs])
-    if not 2 < steps <= _LONGEST_CUTOFF * lengths.max():
+def _cutoff_in_steps(cutoff: Any, pcs: LeadingPCs) -> float:
+    """Return the cutoff as a number of time steps. A plain number is that already."""
+    steps = selection.number(cutoff)
+    if steps is not None:
+        return steps
+    if pcs.units == "steps":
+        raise InputError("The samples have no dates, so give the cutoff as a number of steps.")
+    return selection.days_of("cutoff", cutoff) / pcs.step
+
+
+def _check_cutoff(cutoff: Any, steps: float, pcs: LeadingPCs) -> None:
+    """Raise if the record cannot resolve the cutoff, and warn if most of its runs cannot."""
+    run_lengths = np.array([len(rows) for rows in pcs.runs])
+    if not 2 < steps <= _MAX_CUTOFF_IN_RUNS * run_lengths.max():
         raise InputError(
             f"cutoff={cutoff!r} is {steps:.3g} steps. Choose a period of more than two steps that "
-            f"fits in the longest unbroken run, which has {lengths.max():,}."
+            f"fits in the longest unbroken run, which has {run_lengths.max():,}."
         )
-    if lengths[lengths >= steps].sum() < lengths.sum() / 2:
+
+    samples_in_long_runs = run_lengths[run_lengths >= steps].sum()
+    if samples_in_long_runs < run_lengths.sum() / 2:
         warn(
             f"Most samples lie in unbroken runs shorter than the cutoff of {steps:.0f} steps, so "
             "the filter keeps little but each run's mean and trend. Shorten the cutoff; or, of a "
             "season, take yearly means with resample."
         )
-    return float(steps)
 
 
-def _low_passed(series: Array, taps: Array) -> Array:
-    """Mirrored at the ends, to lose no date. The trend is set aside: a mirror would bend it."""
+def _low_pass(series: Array, taps: Array) -> Array:
+    """Filter each column of samples × series, mirroring it at the ends so as to lose no date.
+
+    The linear trend is set aside and added back, since a mirror would bend it.
+    """
     from scipy.signal import detrend, fftconvolve
 
-    reach, wiggles = len(taps) // 2, detrend(series, axis=0)
-    mirrored = np.pad(wiggles, ((reach, reach), (0, 0)), "symmetric")
-    return series - wiggles + fftconvolve(mirrored, taps[:, None], "valid", axes=0)
+    detrended = detrend(series, axis=0)
+    trend = series - detrended
+    reach = len(taps) // 2
+    mirrored = np.pad(detrended, ((reach, reach), (0, 0)), mode="symmetric")
+    return trend + fftconvolve(mirrored, taps[:, None], mode="valid", axes=0)

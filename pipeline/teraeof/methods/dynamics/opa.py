@@ -1,4 +1,11 @@
-"""Optimal persistence analysis (DelSole 2001)."""
+"""Optimal persistence analysis (DelSole 2001).
+
+It finds the combinations u of the leading PCs that have the longest decorrelation time,
+
+    ∫ uᵀ C(lag) u d(lag) / uᵀ C(0) u,
+
+where C(lag) is the PCs' lagged covariance.
+"""
 
 from teraeof.methods.dynamics.leading_pcs import LeadingPCs
 from teraeof.options import whole_number
@@ -6,14 +13,21 @@ from teraeof.results.record import Record
 
 
 def persistent_patterns(fitted: Record, n_modes: int | None, max_lag: int) -> Record:
-    """The autocorrelation is integrated from 0 to ``max_lag`` by the trapezoidal rule."""
+    """Return the most persistent combinations of a result's first ``n_modes`` PCs (None: all).
+
+    The integral runs from 0 to ``max_lag`` steps, by the trapezoidal rule.
+    """
     max_lag = whole_number("max_lag", max_lag)
-    pcs = LeadingPCs.of(fitted, n_modes, "Optimal persistence")
+    pcs = LeadingPCs.from_record(fitted, n_modes, "Optimal persistence")
+
     integral = pcs.covariance(pcs.values) / 2
-    for lag in range(max_lag, 0, -1):  # the longest is the first to lack pairs
-        earlier, later, weights = pcs.pairs(lag, "max_lag")
-        lagged = (earlier.T * weights) @ later / (weights.sum() - 1)
-        integral += lagged / 2 if lag == max_lag else lagged
-    steps, to_patterns, to_pcs = pcs.maximising(integral)
-    variables = {"decorrelation_times": ("mode", steps * pcs.step, {"units": pcs.units})}
-    return pcs.recombined("opa", to_patterns, to_pcs, variables, {"max_lag": max_lag})
+    for lag in range(max_lag, 0, -1):  # the longest first, since it is the first to lack pairs
+        earlier, later, weights = pcs.lagged_pairs(lag, option="max_lag")
+        lagged_covariance = (earlier.T * weights) @ later / (weights.sum() - 1)
+        if lag == max_lag:
+            lagged_covariance /= 2
+        integral += lagged_covariance
+
+    times_in_steps, to_patterns, to_pcs = pcs.maximise_ratio(integral)
+    variables = {"decorrelation_times": ("mode", times_in_steps * pcs.step, {"units": pcs.units})}
+    return pcs.recombine("opa", to_patterns, to_pcs, variables, {"max_lag": max_lag})
