@@ -1,1 +1,1 @@
-"""Result types and the stored format."""
+"""What a result holds, what every result can do, and how it is stored."""

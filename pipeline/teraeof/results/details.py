@@ -1,4 +1,8 @@
-"""The facts that are stored beside a result's arrays, and their form as JSON."""
+"""The facts that are stored beside a result's arrays, and their form as JSON.
+
+The fields of these dataclasses are keys of the stored format, so their names cannot change. A
+field marked ``FORMAT_2`` or ``FORMAT_3`` is absent from results of earlier formats.
+"""
 
 import dataclasses
 from collections.abc import Hashable, Sequence
@@ -16,42 +20,47 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class VariableDetails:
-    """A variable as its source had it."""
+    """One variable as its source had it, and how it was read."""
 
     dims: Sequence[Hashable]
     attrs: dict[Hashable, Any]
+    # Which dates were kept, if the fit took only every so many.
     stride: Sequence[float] | None = field(default=None, metadata=FORMAT_2)
+    # For each dimension that was averaged out: its size, and its lowest and highest label.
     averaged: Any = field(default=None, metadata=FORMAT_2)
-    # How it was read. A result without this reads new data as format 1 did.
+    # How it was read, in words. A result without this reads new data as format 1 did.
     reading: Any = field(default=None, metadata=FORMAT_3)
-    dated_by: str | None = field(default=None, metadata=FORMAT_3)  # if not by the stamps
+    # What gave the samples their dates, such as their bounds. None means their time stamps.
+    dated_by: str | None = field(default=None, metadata=FORMAT_3)
+    # How many values were masked for lying outside the valid range.
     masked: int = field(default=0, metadata=FORMAT_3)
-    level: tuple[float, str] | None = field(default=None, metadata=FORMAT_3)  # with its units
+    # Its single vertical level, with that level's units.
+    level: tuple[float, str] | None = field(default=None, metadata=FORMAT_3)
 
 
 @dataclass(frozen=True)
 class FieldDetails:
     """The fitted field, and how it was prepared and weighted."""
 
-    several: bool  # whether results come back per variable
+    several: bool  # whether patterns come back for each variable, rather than as one DataArray
     sample_dims: Sequence[str]
     variables: dict[str, VariableDetails]
-    terms: Terms
-    weighting: str
-    full_metric: bool
-    n: int
+    terms: Terms  # the functions of time that were removed: mean, seasonal cycle, trend
+    weighting: str  # the name of the weights
+    full_metric: bool  # whether the weights W were given as a matrix, rather than by cell
+    n: int  # the number of samples
     cells: int
-    weight_levels: ArrayLike
+    weight_levels: ArrayLike  # two rows: the values that the weights take, and their cell counts
 
 
 @dataclass(frozen=True)
 class RunDetails:
-    """What the answer took."""
+    """Which solver found the modes, and how much work it took."""
 
     solver: str
     passes: int
     reads: int
-    history: list[float]  # of the residual
+    history: list[float]  # the residual after each step
 
 
 @dataclass(frozen=True)
@@ -62,19 +71,32 @@ class Convergence:
 
 
 def as_json(*records: object) -> dict[str, Any]:
-    """The fields of several dataclasses, or the items of mappings, in one flat dictionary."""
-    return {name: value for record in records for name, value in plain(record).items()}
+    """Return the fields of several dataclasses, or the items of mappings, as one JSON dictionary.
+
+    Where a name occurs twice, the later value wins.
+    """
+    merged: dict[str, Any] = {}
+    for record in records:
+        merged.update(plain(record))
+    return merged
 
 
 def typed(cls: type[T], stored: Any) -> T:
-    """The reverse: one dataclass, from those of the stored items that it declares.
+    """Return a stored JSON value as the type ``cls``.
 
-    The class's checks of its input are skipped, since whatever was stored must open again.
+    A dataclass takes those stored items that it declares, converted in turn, and keeps its
+    defaults for the rest. A ``dict[str, ...]`` has its values converted. Any other type gets the
+    stored value as it is.
     """
     if get_origin(cls) is dict:
-        return cast(T, {name: typed(get_args(cls)[1], one) for name, one in stored.items()})
+        _, value_type = get_args(cls)
+        return cast(T, {name: typed(value_type, value) for name, value in stored.items()})
     if not is_dataclass(cls):
         return cast(T, stored)
-    made, kinds = object.__new__(cls), {one.name: one.type for one in dataclasses.fields(cls)}
-    vars(made).update({k: typed(cast(type, kinds[k]), stored[k]) for k in kinds.keys() & stored})
-    return made
+
+    # Skip __init__ and its checks of the input, since whatever was stored must open again.
+    instance = object.__new__(cls)
+    field_types = {declared.name: declared.type for declared in dataclasses.fields(cls)}
+    for name in field_types.keys() & stored:
+        vars(instance)[name] = typed(cast(type, field_types[name]), stored[name])
+    return instance

@@ -1,4 +1,11 @@
-"""What a result holds: its arrays, and typed views of the facts that are stored beside them."""
+"""What a result holds: its labelled arrays, and the facts that are stored beside them.
+
+The *root* dataset has what runs over modes and samples: ``pcs``, ``eigenvalues``,
+``sample_weights`` and the like. Each variable has a dataset over its cells, called its *part*. That
+holds its patterns ``eofs``, its ``weights`` (the diagonal of W), its ``variance``, and its
+*baseline*: the ``mean`` and, where they were fitted, the ``cycle``, ``trend`` and ``scale``. A
+coupled analysis has a record of its own for each of its two fields, called its *sides*.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -16,10 +23,159 @@ from teraeof.sources.identity import SourceDetails
 
 # A DataArray for one variable. For several, a Dataset, or a dict where their grids clash.
 PerVariable = Any
-ModeChoice = int | Sequence[int] | None  # a count, or the modes' numbers
+# A count of leading modes, or the modes' numbers. None means all of them.
+ModeChoice = int | Sequence[int] | None
+
+# A matrix of weights counts as diagonal if the rest of it changes W e by no more than this share.
+_DIAGONAL_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """The labelled outcome of an analysis.
+
+    ``details``, ``options`` and ``source`` are the stored JSON, kept whole. The properties give
+    them as dataclasses.
+    """
+
+    analysis: str  # such as "eof" or "mca"
+    root: xr.Dataset
+    parts: dict[str, xr.Dataset]  # by variable
+    details: dict[str, Any]
+    options: dict[str, Any]
+    source: dict[str, Any]
+    versions: dict[str, str]  # of the software
+    sides: dict[str, "Record"] = field(default_factory=dict)
+    stores: tuple[str, ...] = ()  # the stores that the fit read; a loaded record has none
+
+    @cached_property
+    def about(self) -> FieldDetails:
+        """The fitted field's size and variables, and how it was prepared and weighted."""
+        return typed(FieldDetails, self.details)
+
+    @property
+    def run(self) -> RunDetails:
+        """The solver, with its passes, reads and residuals."""
+        return typed(RunDetails, self.details)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the iteration reached its tolerance."""
+        return typed(Convergence, self.details).converged
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether the coarse solver made it, which estimates residuals and need not converge."""
+        return self.details.get("solver") == "coarse"
+
+    @cached_property
+    def chosen(self) -> Options:
+        """The options of the fit that decided the answer. Of the weights, only the name is kept."""
+        return typed(Options, self.options)
+
+    @property
+    def origin(self) -> SourceDetails:
+        """Where the fitted data came from, and the period that they covered."""
+        return typed(SourceDetails, self.source)
+
+    @property
+    def samples(self) -> xr.DataArray:
+        """The samples' weights, with their dates and other labels as coordinates."""
+        return self.root["sample_weights"]
+
+    @property
+    def as_format_1(self) -> bool:
+        """Whether it does not store how its source was read, and so reads data as format 1 did."""
+        return any(variable.reading is None for variable in self.about.variables.values())
+
+    @property
+    def weight_sum(self) -> float:
+        """The trace of W. Patterns with lags count each cell's weight once for every lag."""
+        # The patterns have modes × lags values for each cell, and the mean has one.
+        sums_over_modes = (
+            part["weights"].sum() * part["eofs"].size / part["mean"].size
+            for part in self.parts.values()
+        )
+        return float(sum(sums_over_modes)) / self.root.sizes["mode"]
+
+    def each(self, make: Callable[[str, xr.Dataset], xr.DataArray]) -> PerVariable:
+        """Call ``make(name, part)`` for every variable, and combine the arrays for the user."""
+        arrays = {name: make(name, part) for name, part in self.parts.items()}
+        return together(arrays, self.about.several)
+
+    def in_units(self, name: str, array: xr.DataArray, label: str) -> xr.DataArray:
+        """Return anomalies of the variable ``name`` in the data's units, named ``label``.
+
+        Standardized anomalies are multiplied by each cell's scale. Logarithms get the unit "1".
+        """
+        part = self.parts[name]
+        attrs = {key: value for key, value in part["mean"].attrs.items() if key != "long_name"}
+        source_attrs = self.about.variables[name].attrs
+        if "units" in source_attrs:
+            attrs["units"] = "1" if self.chosen.log else source_attrs["units"]
+
+        rescaled = array * part.get("scale", 1)
+        return rescaled.rename(label).drop_attrs(deep=False).assign_attrs(attrs)
+
+    def mode_numbers(self, modes: ModeChoice) -> list[int]:
+        """Return the numbers, from 1, of the modes that a user asks for. Raise if any is absent."""
+        n_modes = self.root.sizes["mode"]
+        available = list(range(1, n_modes + 1))
+        if modes is None:
+            return available
+
+        numbers = list(range(1, modes + 1) if isinstance(modes, int | np.integer) else modes)
+        has_repeats = len(set(numbers)) < len(numbers)
+        if not numbers or has_repeats or not set(numbers) <= set(available):
+            raise InputError(
+                f"modes={modes!r} is not among the result's modes, 1 to {n_modes}. "
+                "Pass a count, or a list of different mode numbers."
+            )
+        return numbers
+
+    def projectors(self) -> dict[str, xr.DataArray]:
+        """Return, for each variable, the maps whose products with the anomalies are the PCs.
+
+        They are the weights times the patterns, unless the fit stored others.
+        """
+        projectors = {}
+        for name, part in self.parts.items():
+            if "projectors" in part:
+                projectors[name] = part["projectors"]
+            else:
+                projectors[name] = part["eofs"] * part["weights"]
+        return projectors
+
+    def check_diagonal(self, what: str, remedy: str) -> None:
+        """Raise if W has more than its diagonal. ``what`` names the step that needs it diagonal."""
+        if not self.about.full_metric:
+            return
+        # W itself is not stored, but the projectors are W times the patterns.
+        for name, part in self.parts.items():
+            projectors = self.projectors()[name]
+            largest_difference = abs(projectors - part["eofs"] * part["weights"]).max()
+            if largest_difference > _DIAGONAL_TOLERANCE * abs(projectors).max():
+                raise InputError(f"{what} needs a weight for each cell, and W is full. {remedy}")
+
+    def in_memory(self) -> "Record":
+        """Return the record with its arrays fetched from the workers, or from the store."""
+        parts = {name: part.compute() for name, part in self.parts.items()}
+        sides = {name: side.in_memory() for name, side in self.sides.items()}
+        return replace(self, root=self.root.compute(), parts=parts, sides=sides)
+
+    def leading(self, count: int) -> "Record":
+        """Return the record with only its first ``count`` modes."""
+        first_modes = {"mode": slice(count)}
+        parts = {name: part.isel(first_modes) for name, part in self.parts.items()}
+        return replace(self, root=self.root.isel(first_modes), parts=parts)
 
 
 def together(arrays: dict[str, xr.DataArray], several: bool) -> PerVariable:
+    """Combine one array for each variable into what the user gets.
+
+    That is the lone DataArray unless ``several`` is set. Otherwise it is a Dataset, or the dict
+    itself if the variables' coordinates clash.
+    """
     if not several:
         return next(iter(arrays.values()))
     try:
@@ -30,125 +186,24 @@ def together(arrays: dict[str, xr.DataArray], several: bool) -> PerVariable:
         return arrays
 
 
-@dataclass(frozen=True, eq=False)
-class Record:
-    """The labelled outcome of an analysis.
-
-    The dictionaries are the stored JSON, kept whole; read them through ``typed``.
-    """
-
-    analysis: str
-    root: xr.Dataset  # by mode and sample
-    parts: dict[str, xr.Dataset]  # by cell, for each variable
-    details: dict[str, Any]
-    options: dict[str, Any]
-    source: dict[str, Any]
-    versions: dict[str, str]
-    sides: dict[str, "Record"] = field(default_factory=dict)  # of a coupled analysis
-    stores: tuple[str, ...] = ()  # that the fit read; known only until it is saved
-
-    @cached_property
-    def about(self) -> FieldDetails:
-        return typed(FieldDetails, self.details)
-
-    @property
-    def run(self) -> RunDetails:
-        return typed(RunDetails, self.details)
-
-    @property
-    def converged(self) -> bool:
-        return typed(Convergence, self.details).converged
-
-    @property
-    def is_coarse(self) -> bool:
-        """Whether its residuals are only estimates, so that it makes no claim to converge."""
-        return self.details.get("solver") == "coarse"
-
-    @cached_property
-    def chosen(self) -> Options:
-        """The options that decided the answer. Of the weights, they have only the name."""
-        return typed(Options, self.options)
-
-    @property
-    def origin(self) -> SourceDetails:
-        return typed(SourceDetails, self.source)
-
-    @property
-    def samples(self) -> xr.DataArray:
-        """The samples' weights, with their labels."""
-        return self.root["sample_weights"]
-
-    @property
-    def as_format_1(self) -> bool:
-        """Whether it was fitted before results stored how their source was read."""
-        return any(one.reading is None for one in self.about.variables.values())
-
-    @property
-    def weight_sum(self) -> float:
-        """The trace of W, over every lag of the patterns."""
-        sums = (p["weights"].sum() * p["eofs"].size / p["mean"].size for p in self.parts.values())
-        return float(sum(sums)) / self.root.sizes["mode"]
-
-    def each(self, make: Callable[[str, xr.Dataset], xr.DataArray]) -> PerVariable:
-        arrays = {name: make(name, part) for name, part in self.parts.items()}
-        return together(arrays, self.about.several)
-
-    def in_units(self, name: str, array: xr.DataArray, label: str) -> xr.DataArray:
-        attrs = self.about.variables[name].attrs
-        scaled = array * self.parts[name].get("scale", 1)
-        units = {"units": "1" if self.chosen.log else attrs["units"]} if "units" in attrs else {}
-        on_grid = {k: v for k, v in self.parts[name]["mean"].attrs.items() if k != "long_name"}
-        return scaled.rename(label).drop_attrs(deep=False).assign_attrs(on_grid | units)
-
-    def mode_numbers(self, modes: ModeChoice) -> list[int]:
-        count = self.root.sizes["mode"]
-        if modes is None:
-            return list(range(1, count + 1))
-        chosen = list(range(1, modes + 1) if isinstance(modes, int | np.integer) else modes)
-        if not chosen or len(set(chosen)) < len(chosen) or set(chosen) - set(range(1, count + 1)):
-            raise InputError(
-                f"modes={modes!r} is not among the result's modes, 1 to {count}. "
-                "Pass a count, or a list of different mode numbers."
-            )
-        return chosen
-
-    def projectors(self) -> dict[str, xr.DataArray]:
-        return {
-            name: part["projectors"] if "projectors" in part else part["eofs"] * part["weights"]
-            for name, part in self.parts.items()
-        }
-
-    def check_diagonal(self, what: str, remedy: str) -> None:
-        """Refuse what needs a weight for each cell, where W has more than its diagonal."""
-        if not self.about.full_metric:
-            return
-        for name, part in self.parts.items():
-            whole = self.projectors()[name]
-            if abs(whole - part["eofs"] * part["weights"]).max() > 1e-6 * abs(whole).max():
-                raise InputError(f"{what} needs a weight for each cell, and W is full. {remedy}")
-
-    def in_memory(self) -> "Record":
-        """With its arrays fetched from the workers, or from the store."""
-        parts = {name: part.compute() for name, part in self.parts.items()}
-        sides = {name: side.in_memory() for name, side in self.sides.items()}
-        return replace(self, root=self.root.compute(), parts=parts, sides=sides)
-
-    def leading(self, count: int) -> "Record":
-        kept = {"mode": slice(count)}
-        parts = {name: part.isel(kept) for name, part in self.parts.items()}
-        return replace(self, root=self.root.isel(kept), parts=parts)
-
-
 def space_dims(part: xr.Dataset) -> tuple[str, ...]:
+    """Return the dimensions of a variable's grid."""
     return tuple(map(str, part["mean"].dims))
 
 
 def correlation_map(covariances: xr.DataArray, part: xr.Dataset) -> xr.DataArray:
-    variance = part.get("lag_variance", part["variance"])
-    spread = variance.where(variance > 0) ** 0.5
-    ratio = (covariances / spread).rename("correlation").drop_attrs(deep=False)
-    return ratio if np.iscomplexobj(ratio) else ratio.clip(-1, 1)
+    """Return the correlations of cells with series of unit variance, given their covariances.
+
+    Constant cells get NaN.
+    """
+    variance = part.get("lag_variance", part["variance"])  # extended EOFs have one for each lag
+    standard_deviation = variance.where(variance > 0) ** 0.5
+    correlations = (covariances / standard_deviation).rename("correlation").drop_attrs(deep=False)
+    if np.iscomplexobj(correlations):
+        return correlations
+    return correlations.clip(-1, 1)
 
 
 def by_mode(**arrays: Array) -> dict[str, Any]:
+    """Return arrays with one value for each mode as variables for ``xarray.Dataset``."""
     return {name: ("mode", values) for name, values in arrays.items()}
