@@ -1,4 +1,4 @@
-"""A result as one HTML page."""
+"""A result as one HTML page: its summary, figures, options, source and software."""
 
 from typing import Any
 
@@ -6,41 +6,82 @@ from teraeof.errors import InputError
 from teraeof.markup import html_facts
 from teraeof.plots import page
 from teraeof.results.base import Result, figure_kinds, judged_summary, record_of
+from teraeof.results.record import Record
 
-_HEADINGS = {
+_FIGURE_HEADINGS = {
     "modes": "Patterns and series",
     "spectrum": "Spectrum",
     "convergence": "Convergence",
     "validation": "Cross-validation",
     "fill": "Observed and filled",
 }
-
-
-def _in_words(value: Any) -> str:
-    if isinstance(value, dict):
-        return "; ".join(f"{key}: {_in_words(item)}" for key, item in value.items())
-    return ", ".join(map(_in_words, value)) if isinstance(value, list) else str(value)
+_MAX_MODES_DRAWN = 6
 
 
 def html_report(result: Result) -> str:
-    record, sections = record_of(result), {}
-    for kind in figure_kinds(result):
-        if kind == "patterns" or (kind == "convergence" and len(record.run.history) < 2):
-            continue
-        heading, count = _HEADINGS.get(kind, kind.capitalize()), min(6, record.root.sizes["mode"])
-        try:
-            sections[heading] = page.image(result.plot(kind, modes=count), heading)
-        except InputError as reason:  # the data are out of reach; the rest needs none
-            sections[heading] = html_facts({"not shown": reason})
-    for side, one in {"": record, **record.sides}.items():
-        given = {k: _in_words(v) for k, v in one.options.items() if v not in (None, [], {})}
-        sections[f"{side} options".strip().capitalize()] = html_facts(given)
-        if one.parts:
-            listed: dict[str, Any] = {key: _in_words(value) for key, value in one.source.items()}
-            listed["digest of the coordinates"] = listed.pop("coordinates")
-            for name, variable in one.about.variables.items():
-                listed |= {f"{name}: {key}": value for key, value in variable.attrs.items()}
-            sections[f"{side} source".strip().capitalize()] = html_facts(listed)
+    """Return the text of an HTML page that describes a result."""
+    record = record_of(result)
+    sections = _figure_sections(result)
+
+    # A coupled result has a record for each of its two fields too, named "left" and "right".
+    for side, side_record in {"": record, **record.sides}.items():
+        sections[_heading(side, "options")] = html_facts(_option_facts(side_record))
+        if side_record.parts:
+            sections[_heading(side, "source")] = html_facts(_source_facts(side_record))
     sections["Software"] = html_facts(record.versions)
+
     summary = judged_summary(result)
     return page.page(summary.title, summary.as_html(), sections)
+
+
+def _figure_sections(result: Result) -> dict[str, str]:
+    """Return the HTML of each figure that is worth showing, by its heading."""
+    record = record_of(result)
+    n_modes = min(_MAX_MODES_DRAWN, record.root.sizes["mode"])
+
+    sections = {}
+    for kind in figure_kinds(result):
+        if kind == "patterns":  # the figure "modes" shows them already
+            continue
+        if kind == "convergence" and len(record.run.history) < 2:
+            continue
+
+        heading = _FIGURE_HEADINGS.get(kind, kind.capitalize())
+        try:
+            sections[heading] = page.image(result.plot(kind, modes=n_modes), heading)
+        except InputError as reason:  # the data are out of reach; the rest of the page needs none
+            sections[heading] = html_facts({"not shown": reason})
+    return sections
+
+
+def _heading(side: str, subject: str) -> str:
+    """Return a heading such as "Left options", or "Options" if ``side`` is empty."""
+    return f"{side} {subject}".strip().capitalize()
+
+
+def _option_facts(record: Record) -> dict[str, str]:
+    """Return the options of the fit in words, without those that are empty."""
+    return {
+        name: _in_words(value)
+        for name, value in record.options.items()
+        if value not in (None, [], {})
+    }
+
+
+def _source_facts(record: Record) -> dict[str, Any]:
+    """Return what is stored about the fitted data, with the attributes of each variable."""
+    facts: dict[str, Any] = {key: _in_words(value) for key, value in record.source.items()}
+    facts["digest of the coordinates"] = facts.pop("coordinates")
+    for name, variable in record.about.variables.items():
+        for key, value in variable.attrs.items():
+            facts[f"{name}: {key}"] = value
+    return facts
+
+
+def _in_words(value: Any) -> str:
+    """Return a JSON value as text, without brackets or quotes."""
+    if isinstance(value, dict):
+        return "; ".join(f"{key}: {_in_words(item)}" for key, item in value.items())
+    if isinstance(value, list):
+        return ", ".join(map(_in_words, value))
+    return str(value)

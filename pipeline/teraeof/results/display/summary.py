@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,107 +12,187 @@ from teraeof.options import REDUCTIONS
 from teraeof.results.record import Record
 from teraeof.sources.reading import by_variable
 
-_COLUMNS = {
-    "eigenvalues": ("eigenvalue", "{:.7g}"),
-    "singular_values": ("singular value", "{:.7g}"),
-    "periods": ("period", "{:.4g}"),
-    "damping_times": ("damping time", "{:.4g}"),
-    "low_frequency_ratio": ("low-frequency share", "{:.1%}"),
-    "decorrelation_times": ("decorrelation time", "{:.4g}"),
-    "variance_fraction": ("variance", "{:.4%}"),
-    "squared_covariance_fraction": ("squared covariance", "{:.2%}"),
-    "correlations": ("correlation", "{:.3f}"),
-    "residuals": ("residual", "{:.1e}"),
-    "error": ("North ±", "{:.3g}"),
-    "separated": ("separated", None),
-    "p_value": ("p", "{:.3f}"),
-    "significant": ("significant", None),
+
+class _ColumnStyle(NamedTuple):
+    """How one column of the table of modes is printed."""
+
+    heading: str
+    number_format: str | None  # None for a column of yes and no
+
+
+# Every variable that can be a column, in the order in which they are printed.
+_COLUMN_STYLES = {
+    "eigenvalues": _ColumnStyle("eigenvalue", "{:.7g}"),
+    "singular_values": _ColumnStyle("singular value", "{:.7g}"),
+    "periods": _ColumnStyle("period", "{:.4g}"),
+    "damping_times": _ColumnStyle("damping time", "{:.4g}"),
+    "low_frequency_ratio": _ColumnStyle("low-frequency share", "{:.1%}"),
+    "decorrelation_times": _ColumnStyle("decorrelation time", "{:.4g}"),
+    "variance_fraction": _ColumnStyle("variance", "{:.4%}"),
+    "squared_covariance_fraction": _ColumnStyle("squared covariance", "{:.2%}"),
+    "correlations": _ColumnStyle("correlation", "{:.3f}"),
+    "residuals": _ColumnStyle("residual", "{:.1e}"),
+    "error": _ColumnStyle("North ±", "{:.3g}"),
+    "separated": _ColumnStyle("separated", None),
+    "p_value": _ColumnStyle("p", "{:.3f}"),
+    "significant": _ColumnStyle("significant", None),
 }
-_SHOWN = 30
-_COARSE = "The residuals are estimates, from a sample. To verify the modes, fit again with "
+_MAX_MODES_SHOWN = 30
 
 
 @dataclass(frozen=True)
 class Summary:
-    """What a result says of itself."""
+    """What a result says of itself. Result types add to its facts, tables and remarks in place."""
 
     title: str
-    facts: dict[str, str]
+    facts: dict[str, str]  # shown above the table
     tables: list[xr.Dataset]  # whose variables over "mode" may become columns
-    remarks: list[str]
+    remarks: list[str]  # shown below it
 
     @property
     def columns(self) -> dict[str, list[Any]]:
-        names = (*_COLUMNS, "critical_value")
-        values = {name: t[name].values.tolist() for name in names for t in self.tables if name in t}
-        return {"mode": self.tables[0]["mode"].values.tolist()} | values
-
-    def _table(self) -> tuple[list[list[str]], list[str]]:
-        values, remarks = self.columns, self.remarks
-        cells = [["mode", *map(str, values["mode"])]]
-        for name, (heading, form) in _COLUMNS.items():
-            if name in values:
-                cells.append([heading, *(_shown(name, v, form) for v in values[name])])
-        rows = np.array(cells).T.tolist()
-        if len(rows) > _SHOWN + 1:
-            remarks = [f"… and {len(rows) - _SHOWN - 1} more modes.", *remarks]
-        return rows[: _SHOWN + 1], remarks
+        """The values for each mode, by name. They include the critical values, for figures."""
+        columns = {"mode": self.tables[0]["mode"].values.tolist()}
+        for name in (*_COLUMN_STYLES, "critical_value"):
+            for table in self.tables:
+                if name in table:
+                    columns[name] = table[name].values.tolist()
+        return columns
 
     def as_text(self) -> str:
-        rows, remarks = self._table()
+        """Return the summary as aligned plain text."""
+        lines = [self.title]
+        name_width = max(map(len, self.facts), default=0)
+        for name, fact in self.facts.items():
+            lines.append(f"  {name:<{name_width}}  {fact}")
+        lines.append("")
+
+        rows, remarks = self._rows_and_remarks()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        known = self.facts
-        lines = [self.title, *(f"  {k:<{max(map(len, known))}}  {v}" for k, v in known.items()), ""]
-        lines += ["  " + "  ".join(map(str.rjust, row, widths)) for row in rows]
-        return "\n".join(lines + [""] * bool(remarks) + remarks)
+        for row in rows:
+            padded = [text.rjust(width) for text, width in zip(row, widths, strict=True)]
+            lines.append("  " + "  ".join(padded))
+
+        if remarks:
+            lines += ["", *remarks]
+        return "\n".join(lines)
 
     def as_html(self) -> str:
-        (heading, *rows), remarks = self._table()
-        table = "<tr>" + "".join(f"<th>{escape(text)}</th>" for text in heading) + "</tr>"
-        cells = ("".join(f"<td>{escape(text)}</td>" for text in row) for row in rows)
-        table += "".join(f"<tr>{row}</tr>" for row in cells)
+        """Return the summary as a fragment of HTML."""
+        rows, remarks = self._rows_and_remarks()
+        table = _html_row(rows[0], tag="th")
+        for row in rows[1:]:
+            table += _html_row(row, tag="td")
+
         opening = f"<h3>{escape(self.title)}</h3>{html_facts(self.facts)}"
-        notes = "".join(f"<p>{escape(remark)}</p>" for remark in remarks)
-        return f'<div>{opening}<table class="modes">{table}</table>{notes}</div>'
+        closing = "".join(f"<p>{escape(remark)}</p>" for remark in remarks)
+        return f'<div>{opening}<table class="modes">{table}</table>{closing}</div>'
+
+    def _rows_and_remarks(self) -> tuple[list[list[str]], list[str]]:
+        """Return the table as rows of text, headings first, and the remarks that follow it.
+
+        A long table is cut short, and the first remark then says so.
+        """
+        values = self.columns
+        text_columns = [["mode", *map(str, values["mode"])]]
+        for name, style in _COLUMN_STYLES.items():
+            if name in values:
+                entries = [_format_entry(name, value) for value in values[name]]
+                text_columns.append([style.heading, *entries])
+        headings, *mode_rows = np.array(text_columns).T.tolist()
+
+        remarks = self.remarks
+        n_hidden = len(mode_rows) - _MAX_MODES_SHOWN
+        if n_hidden > 0:
+            remarks = [f"… and {n_hidden} more modes.", *remarks]
+        return [headings, *mode_rows[:_MAX_MODES_SHOWN]], remarks
 
 
-def _shown(name: str, value: Any, form: str | None) -> str:
-    if name == "p_value" and value < 0.001:
+def _html_row(entries: list[str], tag: str) -> str:
+    """Return one row of an HTML table, with each entry within ``tag``."""
+    return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in entries) + "</tr>"
+
+
+def _format_entry(column: str, value: Any) -> str:
+    """Return one value of the table as text."""
+    if column == "p_value" and value < 0.001:
         return "<0.001"
-    return ("no", "yes")[value] if form is None else form.format(value)
-
-
-def _listed(value: Any) -> str:
-    if isinstance(value, dict):
-        value = [f"{key} × {item}" for key, item in value.items()]
-    return " ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    number_format = _COLUMN_STYLES[column].number_format
+    if number_format is None:
+        return "yes" if value else "no"
+    return number_format.format(value)
 
 
 def summarise(record: Record, title: str) -> Summary:
-    fields, facts, run = record.sides or {"data": record}, {}, record.run
-    for side, one in fields.items():
-        about = one.about
-        facts[side] = f"{about.n:,} samples × {about.cells:,} cells, {one.origin.period}"
-        each = {name: one.reading for name, one in about.variables.items() if one.reading}
-        facts |= {f"{side} {k}".removeprefix("data "): v for k, v in by_variable(each).items()}
-        if reductions := [
-            f"{k}: {_listed(v)}" for k in REDUCTIONS if (v := getattr(one.chosen, k))
-        ]:
-            facts["reduced" if side == "data" else f"{side} reduced"] = ", ".join(reductions)
-        steps = [f"weights: {about.weighting}", f"anomaly: {about.terms.anomaly}"]
-        steps += [
-            name for name in ("diurnal", "detrend", "standardize") if getattr(one.chosen, name)
-        ]
-        steps += [f"by {about.terms.by}"] * bool(about.terms.by)
-        facts["prepared" if side == "data" else f"{side} prepared"] = ", ".join(steps)
-    verdict = "converged" if record.converged else "NOT CONVERGED"
+    """Return the summary of a record: its data, their preparation, the solver and the modes."""
+    # A coupled result describes its two fields, "left" and "right". Any other has one.
+    fields = record.sides or {"data": record}
+    facts: dict[str, str] = {}
+    for label, field_record in fields.items():
+        facts |= _field_facts(label, field_record)
+    facts["solver"] = _describe_run(record)
+
     remarks = []
     if record.is_coarse:
-        verdict = "not verified,"
-        remedy = "this result as the start." if record.analysis == "eof" else "the Krylov solver."
-        remarks.append(_COARSE + remedy)
-    reads = f"{run.reads} read{'s' * (run.reads != 1)} of the data"
-    passes = "1 pass" if run.passes == 1 else f"{run.passes} passes"
-    facts["solver"] = f"{run.solver}, {verdict} after {passes} ({reads})"
-    names = " and ".join(" + ".join(one.parts) for one in fields.values())
+        remedy = "this result as the start" if record.analysis == "eof" else "the Krylov solver"
+        remarks.append(
+            "The residuals are estimates, from a sample. "
+            f"To verify the modes, fit again with {remedy}."
+        )
+
+    names = " and ".join(" + ".join(field_record.parts) for field_record in fields.values())
     return Summary(f"{title} of {names}", facts, [record.root], remarks)
+
+
+def _field_facts(label: str, record: Record) -> dict[str, str]:
+    """Return one field's size and period, and how it was read, reduced and prepared."""
+    details = record.about
+    prefix = "" if label == "data" else f"{label} "
+    facts = {label: f"{details.n:,} samples × {details.cells:,} cells, {record.origin.period}"}
+
+    readings = {
+        name: variable.reading for name, variable in details.variables.items() if variable.reading
+    }
+    for subject, fact in by_variable(readings).items():
+        facts[prefix + subject] = fact
+
+    reductions = []
+    for option in REDUCTIONS:
+        value = getattr(record.chosen, option)
+        if value:
+            reductions.append(f"{option}: {_format_option(value)}")
+    if reductions:
+        facts[prefix + "reduced"] = ", ".join(reductions)
+
+    steps = [f"weights: {details.weighting}", f"anomaly: {details.terms.anomaly}"]
+    for option in ("diurnal", "detrend", "standardize"):
+        if getattr(record.chosen, option):
+            steps.append(option)
+    if details.terms.by:
+        steps.append(f"by {details.terms.by}")
+    facts[prefix + "prepared"] = ", ".join(steps)
+    return facts
+
+
+def _format_option(value: Any) -> str:
+    """Return a reduction's setting as text, such as "lat × 2 lon × 2" for coarsening."""
+    if isinstance(value, dict):
+        return " ".join(f"{dim} × {factor}" for dim, factor in value.items())
+    if isinstance(value, list | tuple):
+        return " ".join(map(str, value))
+    return str(value)
+
+
+def _describe_run(record: Record) -> str:
+    """Return a line such as "krylov, converged after 5 passes (1 read of the data)"."""
+    if record.is_coarse:
+        verdict = "not verified,"
+    elif record.converged:
+        verdict = "converged"
+    else:
+        verdict = "NOT CONVERGED"
+
+    run = record.run
+    passes = "1 pass" if run.passes == 1 else f"{run.passes} passes"
+    reads = "1 read" if run.reads == 1 else f"{run.reads} reads"
+    return f"{run.solver}, {verdict} after {passes} ({reads} of the data)"
