@@ -1,4 +1,10 @@
-"""What noise would have become under a result's own preparation, for the tests' nulls."""
+"""What noise would have become, had it been prepared as a result's data were.
+
+Averaging, filtering and removing a seasonal cycle or trend all change the eigenvalues of noise. The
+significance tests therefore compare the data with noise that has gone through the same steps. The
+*terms* are the functions of time that were regressed out of each cell, and the *design* is their
+values at the samples.
+"""
 
 from dataclasses import replace
 
@@ -8,6 +14,7 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.cf.time import times
 from teraeof.cf.time.periods import parse_rule
+from teraeof.preparation.design import Design
 from teraeof.preparation.series import SeriesPreparation
 from teraeof.preparation.terms import Terms
 from teraeof.results.modes.reconstruction import design_at
@@ -16,40 +23,88 @@ from teraeof.sources import selection
 from teraeof.sources.reductions.filtering import filter_taps
 from teraeof.statistics.prepared_noise import PreparedNoise
 
-_YEAR = 365.25
+_DAYS_PER_YEAR = 365.25
 
 
 def noise_of(record: Record, omega: Array, for_pairs: bool = False) -> PreparedNoise:
-    """``for_pairs`` also removes what two independent fields would share: a mean that was left in,
-    and a base period's sampling error, by a cycle of its own for the dates outside it."""
-    samples, options, terms = record.samples, record.chosen, record.about.terms
-    terms = replace(terms, anomaly=terms.anomaly or "mean") if for_pairs else terms
-    each, time = times.time_of_each(samples), times.time_coordinate(samples)
-    design, removed = design_at(record, samples), _frequencies(terms, times.usual_step(time))
+    """Return a model of noise in time that is prepared as the record's data were.
+
+    The second argument has the samples' weights, with zero at samples that are left out.
+
+    ``for_pairs`` is for tests of the coupling of two fields. It also removes what two independent
+    fields would share: a mean that was left in, and the sampling error of a base period's cycle.
+    """
+    samples = record.samples
+    options = record.chosen
+    time_axis = times.time_coordinate(samples)
+    sample_times = times.time_of_each(samples)
+
+    terms = record.about.terms
+    if for_pairs and not terms.anomaly:
+        terms = replace(terms, anomaly="mean")
+    design = design_at(record, samples)
+    removed_frequencies = _term_frequencies(terms, times.usual_step(time_axis))
+
     if options.base_period is not None and design.has_cycle:
-        base = times.within(each, selection.pair("base_period", options.base_period))
+        in_base = times.within(sample_times, selection.pair("base_period", options.base_period))
         if not for_pairs:
-            design = replace(design, base=base)
-        elif not base.all():
-            labels = 2 * design.labels.astype(int) + base
-            design = replace(design, labels=labels, label_count=2 * design.label_count)
-            removed = np.tile(removed, 2)
-    prepare = SeriesPreparation(design, omega, terms.anomaly is not None)
-    made = _variances(options.resample, each), filter_taps(options.periods, time), prepare
-    return PreparedNoise(omega, times.follows(samples), *made, removed, prepare.base_gains)
+            design = replace(design, base=in_base)
+        elif not in_base.all():
+            design = _split_at_base_period(design, in_base)
+            removed_frequencies = np.tile(removed_frequencies, 2)
+
+    is_centred = terms.anomaly is not None
+    prepare = SeriesPreparation(design, omega, is_centred)
+    return PreparedNoise(
+        omega,
+        follows=times.follows(samples),
+        variances=_relative_variances(options.resample, sample_times),
+        taps=filter_taps(options.periods, time_axis),
+        prepare=prepare,
+        removed=removed_frequencies,
+        base_gains=prepare.base_gains,
+    )
 
 
-def _variances(resample: str | None, each: xr.DataArray) -> Array:
-    """A mean over February is noisier than one over January."""
-    if resample is None or not (rule := parse_rule(resample)).in_months or rule.length > 1:
-        return np.ones(each.size)
-    lengths = each.dt.days_in_month.values
-    return lengths.mean() / lengths
+def _split_at_base_period(design: Design, in_base: Array) -> Design:
+    """Return a design with one cycle for the dates in the base period, and one for the others.
+
+    A design fits its terms separately for each label, so label k becomes 2k + 1 within the base
+    period and 2k outside it.
+    """
+    labels = 2 * design.labels.astype(int) + np.where(in_base, 1, 0)
+    return replace(design, labels=labels, label_count=2 * design.label_count)
 
 
-def _frequencies(terms: Terms, step: float) -> Array:
-    """The cycle's terms span about as many of the year's first harmonics."""
-    daily = np.arange(1, len(terms.minutes or [0]))
-    yearly = np.arange(terms.anomaly is None, terms.size - len(daily))
-    cycles = np.r_[(yearly + 1) // 2 / _YEAR, (daily + 1) // 2, [0] * terms.detrend]
-    return np.tile(2 * np.pi * step * cycles, len(terms.labels or [0]))
+def _relative_variances(resample: str | None, sample_times: xr.DataArray) -> Array:
+    """Return each sample's relative variance, which is 1 unless the fit took monthly means.
+
+    A mean over February is noisier than one over January, since it has fewer days.
+    """
+    if resample is None:
+        return np.ones(sample_times.size)
+    rule = parse_rule(resample)
+    if not rule.in_months or rule.length > 1:
+        return np.ones(sample_times.size)
+
+    days = sample_times.dt.days_in_month.values
+    return days.mean() / days
+
+
+def _term_frequencies(terms: Terms, step_in_days: float) -> Array:
+    """Return a rough frequency for each removed term, in radians per time step.
+
+    The terms of a cycle span about as many of its first harmonics. Term 0 is the mean, terms 1 and
+    2 stand for the cosine and sine of the first harmonic, 3 and 4 for the second, and so on.
+    """
+    daily_terms = np.arange(1, len(terms.minutes or [0]))
+    first_term = 1 if terms.anomaly is None else 0  # without anomalies, the mean stays in
+    yearly_terms = np.arange(first_term, terms.size - len(daily_terms))
+
+    yearly_harmonics = (yearly_terms + 1) // 2
+    daily_harmonics = (daily_terms + 1) // 2
+    trend = [0] if terms.detrend else []
+    cycles_per_day = np.r_[yearly_harmonics / _DAYS_PER_YEAR, daily_harmonics, trend]
+
+    n_baselines = len(terms.labels or [0])  # ``baseline_by`` fits one for each label
+    return np.tile(2 * np.pi * step_in_days * cycles_per_day, n_baselines)

@@ -1,4 +1,9 @@
-"""Series moved to the dates that they predict."""
+"""Moving PCs to the dates that they predict.
+
+A sample has a *stamp*, its label on the time axis. It may also have a true *date* in the coordinate
+``SAMPLE_TIME``, such as the middle of a month that is stamped at its end. Predictions get both, in
+the manner of the fitted series.
+"""
 
 import numpy as np
 import xarray as xr
@@ -11,26 +16,50 @@ from teraeof.cf.time import restamping, times
 def later(
     pcs: xr.DataArray, lag: int, step: float, source: xr.DataArray, target: xr.DataArray
 ) -> xr.DataArray:
-    """At the dates that the lag leads to, stamped as the target's fitted series are."""
-    time, paired, like = (times.time_coordinate(one.isel(mode=0)) for one in (pcs, source, target))
-    dates = xr.DataArray(restamping.shifted(time, lag, step, paired, like), dims=time.dims)
-    pcs, labels = pcs.drop_vars(times.SAMPLE_TIME, errors="ignore"), dates.values
-    if (meaning := sample_times.meaning_of(target)) and times.is_dated(like):
-        pcs = sample_times.dated(pcs, dates.variable, meaning)
-        labels = restamping.restamped(dates, like, times.time_labels(target.isel(mode=0)))
-    return pcs.assign_coords({time.name: (time.dims, labels)})
+    """Return PCs of a predictor, labelled with the dates ``lag`` steps later.
+
+    ``step`` is the time step, in days if the axis has dates. ``source`` and ``target`` are the
+    fitted PCs of the predictor and of the predicted field, whose samples the fit paired.
+    """
+    dates = times.time_coordinate(pcs.isel(mode=0))
+    source_dates = times.time_coordinate(source.isel(mode=0))
+    target_dates = times.time_coordinate(target.isel(mode=0))
+    later_dates = xr.DataArray(
+        restamping.shifted(dates, lag, step, source_dates, target_dates), dims=dates.dims
+    )
+
+    moved = pcs.drop_vars(times.SAMPLE_TIME, errors="ignore")
+    dated_by = sample_times.meaning_of(target)  # None if its stamps are its dates
+    if dated_by and times.is_dated(target_dates):
+        moved = sample_times.dated(moved, later_dates.variable, dated_by)
+        target_stamps = times.time_labels(target.isel(mode=0))
+        stamps = restamping.restamped(later_dates, target_dates, target_stamps)
+    else:
+        stamps = later_dates.values
+    return moved.assign_coords({dates.name: (dates.dims, stamps)})
 
 
 def ahead(start: xr.DataArray, leads: Array, fitted: xr.DataArray) -> xr.DataArray:
-    """One date's PCs, repeated at some leads. A step is one of the ``fitted`` series."""
-    dim, samples = start.dims[-2], fitted.isel(mode=0, drop=True)
-    labels, when = times.time_labels(samples), times.time_coordinate(samples)
-    now = times.time_coordinate(start.isel(mode=0, drop=True))
-    dates = xr.DataArray(restamping.stepped(now, leads, when), dims=[dim])
-    along = [name for name, one in start.coords.items() if dim in one.dims]
-    held = start.drop_vars(along).isel({dim: np.zeros(len(leads), int)})
-    stamps = dates.values
-    if (meaning := sample_times.meaning_of(samples)) and times.is_dated(when):
-        held = sample_times.dated(held, dates.variable, meaning)
-        stamps = restamping.restamped(dates, when, labels)
-    return held.assign_coords({labels.name: (dim, stamps), "lead": (dim, leads)})
+    """Return one date's PCs, repeated for each lead and labelled with the dates those reach.
+
+    ``start`` has a time dimension of length one before "mode". The leads count time steps of the
+    ``fitted`` PCs, and become the coordinate "lead".
+    """
+    time_dim = start.dims[-2]
+    fitted_samples = fitted.isel(mode=0, drop=True)
+    fitted_stamps = times.time_labels(fitted_samples)
+    fitted_dates = times.time_coordinate(fitted_samples)
+    start_date = times.time_coordinate(start.isel(mode=0, drop=True))
+    dates = xr.DataArray(restamping.stepped(start_date, leads, fitted_dates), dims=[time_dim])
+
+    time_coords = [name for name, values in start.coords.items() if time_dim in values.dims]
+    repeated = start.drop_vars(time_coords).isel({time_dim: np.zeros(len(leads), int)})
+
+    dated_by = sample_times.meaning_of(fitted_samples)  # None if its stamps are its dates
+    if dated_by and times.is_dated(fitted_dates):
+        repeated = sample_times.dated(repeated, dates.variable, dated_by)
+        stamps = restamping.restamped(dates, fitted_dates, fitted_stamps)
+    else:
+        stamps = dates.values
+    coords = {fitted_stamps.name: (time_dim, stamps), "lead": (time_dim, leads)}
+    return repeated.assign_coords(coords)
