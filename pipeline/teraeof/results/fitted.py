@@ -1,8 +1,12 @@
-"""What every fitted field can do: show its patterns, project and reconstruct."""
+"""What every fitted field can do: show its patterns, project new data, and reconstruct.
+
+The *record* holds a fit's arrays: a root dataset by mode and sample, and a *part* by cell for each
+variable. A *field* is data opened as samples × cells. A *baseline* is each cell's mean, seasonal
+cycle, trend and scale; the anomalies are what it leaves.
+"""
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Literal, Self
 
 import xarray as xr
@@ -10,26 +14,32 @@ from numpy.typing import ArrayLike
 
 from teraeof.errors import InputError, check_choice, warn
 from teraeof.options import Options
-from teraeof.results.modes.reconstruction import rebuild, unlogged
+from teraeof.results.modes.reconstruction import rebuild, undo_logarithm
 from teraeof.results.new_data import common_cells, given_pcs, projection
 from teraeof.results.new_data.common_cells import Maps
-from teraeof.results.new_data.matching import fitted_field, matching_field
-from teraeof.results.new_data.own_baseline import rebased
+from teraeof.results.new_data.matching import matching_field, reopen_fitted_field
+from teraeof.results.new_data.own_baseline import refit_baseline
 from teraeof.results.record import ModeChoice, PerVariable, Record
 from teraeof.sources.field import Field, Source
 from teraeof.sources.locations import Location, StorageOptions
 from teraeof.storage import pc_tables
 
-_USUAL_LOSS = 0.1  # of the weight, to a model's other coastline
+# A model with another coastline may well lack this share of the patterns' weight.
+_USUAL_MISSING_WEIGHT = 0.1
 
 
 class FittedField:
-    """Patterns and series of one field, with the preparation that led to them."""
+    """Patterns and series of one field, with the preparation that led to them.
 
-    _TAKES_GAPS = False  # whether ``_project`` does
+    A subclass overrides ``_project`` if its PCs are not the anomalies times the record's
+    projectors, and ``_factors`` if the anomalies are not the PCs times the patterns.
+    """
+
+    _TAKES_GAPS = False  # whether ``_project`` accepts data with missing values
 
     def __init__(self, record: Record, field: Field | None = None) -> None:
-        self._record, self._field = record, field
+        self._record = record
+        self._field = field  # the fitted data, unless the result was loaded
 
     @property
     def eofs(self) -> PerVariable:
@@ -43,7 +53,7 @@ class FittedField:
 
     @property
     def weights(self) -> PerVariable:
-        """The diagonal of W."""
+        """The weight of each cell, which is the diagonal of W."""
         return self._record.each(lambda _, part: part["weights"])
 
     def project(
@@ -59,12 +69,12 @@ class FittedField:
         baseline: Literal["fitted", "own"] = "fitted",
         regrid: bool = False,
     ) -> xr.DataArray:
-        """The PCs of other data, in one read (Baldwin's Eq. 4.3).
+        """Compute the PCs of other data, in one read (Baldwin et al. 2009, Eq. 4.3).
 
         The fit's reductions, mean, cycle, trend and scale are applied, so the dates may be new and
         the time step finer: ``r.project(daily)`` gives a daily index of a monthly pattern. If the
         data lack some cells on every date, the patterns are fitted to the rest by weighted least
-        squares; the attributes ``cells_missing`` and ``cells_unused`` then count both sides' own.
+        squares.
 
         Parameters
         ----------
@@ -83,48 +93,77 @@ class FittedField:
         allow_absent_chunks : bool, default False
             Read absent Zarr chunks as the fill value, even if the fit did not.
         baseline : "fitted" or "own", default "fitted"
-            With "own" the data lose their own mean, cycle, trend and scale, as a model with a bias
-            should. It takes one more read, and the PCs get the coordinate ``variance_fraction``:
-            the share of the data's variance that each mode explains.
+            Whose mean, climatology, trend and scale to remove. "own" takes the data's own, which
+            suits a model with a bias, and costs one more read.
         regrid : bool, default False
             If the data are on another horizontal grid, interpolate them linearly to the patterns'.
+
+        Returns
+        -------
+        xarray.DataArray
+            The PCs, over the data's samples and ``mode``. If the data lack cells, or with
+            ``baseline="own"``, the attribute ``cells_missing`` counts the cells that only the
+            patterns have, and ``cells_unused`` those that only the data have. With "own", the
+            coordinate ``variance_fraction`` is the share of the data's variance that each mode
+            explains.
         """
         check_choice("baseline", baseline, ("fitted", "own"))
-        given = Options(variable, None, select, missing_value, allow_absent_chunks)
-        given = replace(given, storage_options=storage_options, valid_range=valid_range)
-        return self._projected(data, given, baseline, regrid)
+        user_options = Options(
+            variable=variable,
+            select=select,
+            missing_value=missing_value,
+            allow_absent_chunks=allow_absent_chunks,
+            storage_options=storage_options,
+            valid_range=valid_range,
+        )
+        return self._open_and_project(data, user_options, baseline, regrid)
 
-    def _projected(self, data: Source, given: Options, baseline: str, regrid: bool) -> xr.DataArray:
-        record = self._record
-        field = matching_field(record, data, given, regrid, baseline)
+    def _open_and_project(
+        self, data: Source | Field, user_options: Options, baseline: str, regrid: bool
+    ) -> xr.DataArray:
+        """Open new data on the patterns' grid, and return their PCs."""
+        field = matching_field(self._record, data, user_options, regrid, baseline)
         if baseline == "own":
-            return self._project_own(field, rebased(record, field, self._TAKES_GAPS))
+            return self._project_with_own_baseline(field)
+
         try:
             return self._project(field)
         except projection.SameGapsError as gaps:
-            present = common_cells.present_in(record, gaps.field, gaps.row)
-        return self._project_where(field, present, may_lack=0)
+            # Every sample lacks as many cells, so take one sample's gaps for a land mask.
+            has_value = common_cells.cells_in_sample(self._record, gaps.field, gaps.row)
+        return self._project_on_common_cells(field, has_value, tolerated_missing_weight=0)
 
-    def _project_own(self, field: Field, record: Record) -> xr.DataArray:
-        """``record`` holds the field's own baseline."""
-        present = {name: part["mean"].notnull() for name, part in record.parts.items()}
-        pcs = self._holding(record)._project_where(field, present, _USUAL_LOSS)  # noqa: SLF001
-        if record.about.full_metric:  # under which the data's total variance is not known
+    def _project_with_own_baseline(self, field: Field) -> xr.DataArray:
+        """Return the PCs of a field's anomalies from its own baseline, in two reads."""
+        record = refit_baseline(self._record, field, has_gaps=self._TAKES_GAPS)
+        has_value = {name: part["mean"].notnull() for name, part in record.parts.items()}
+        rebased = self._copy_with(record)
+        pcs = rebased._project_on_common_cells(field, has_value, _USUAL_MISSING_WEIGHT)  # noqa: SLF001
+
+        if record.about.full_metric:  # under a full W, the data's total variance is not known
             return pcs
-        return pcs.assign_coords(
-            variance_fraction=("mode", common_cells.variance_fractions(record, pcs))
-        )
+        fractions = common_cells.variance_fractions(record, pcs)
+        return pcs.assign_coords(variance_fraction=("mode", fractions))
 
-    def _project_where(self, field: Field, present: Maps, may_lack: float) -> xr.DataArray:
-        """It warns if the data lack more than that share of the patterns' weight."""
-        record, overlap = self._record, common_cells.Overlap.of(self._record, present)
+    def _project_on_common_cells(
+        self, field: Field, has_value: Maps, tolerated_missing_weight: float
+    ) -> xr.DataArray:
+        """Return the PCs that fit a field best at the cells where ``has_value`` is True.
+
+        Warn if the other cells have more than the tolerated share of the patterns' weight.
+        """
+        record = self._record
+        overlap = common_cells.Overlap.of(record, has_value)
         if overlap.cells_missing and not self._TAKES_GAPS:
-            record = common_cells.on_common_cells(record, present)
+            record = common_cells.on_common_cells(record, has_value)
+
         try:
-            pcs = self._holding(record)._project(field)  # noqa: SLF001
-        except projection.SameGapsError as gaps:  # as many on every date, but not the same
+            pcs = self._copy_with(record)._project(field)  # noqa: SLF001
+        except projection.SameGapsError as gaps:
+            # Every date lacks as many cells, but not the same ones, so they were no land mask.
             raise InputError(str(gaps)) from None
-        if overlap.weight_missing > may_lack:
+
+        if overlap.weight_missing > tolerated_missing_weight:
             warn(
                 f"The data lack {overlap.cells_missing:,} of the patterns' cells, which have "
                 f"{overlap.weight_missing:.1%} of the weight. The PCs are a least-squares fit to "
@@ -134,24 +173,32 @@ class FittedField:
             cells_missing=overlap.cells_missing, cells_unused=overlap.cells_unused
         )
 
-    def _holding(self, record: Record) -> Self:
-        other = copy.copy(self)
-        vars(other).update(_record=record)
-        return other
+    def _copy_with(self, record: Record) -> Self:
+        """Return a shallow copy of this object that holds another record."""
+        duplicate = copy.copy(self)
+        vars(duplicate).update(_record=record)
+        return duplicate
 
     def _project(self, field: Field) -> xr.DataArray:
+        """Return the PCs of a field that is on the patterns' grid already."""
         series = projection.series_of(self._record, field, self._record.projectors())
         return self._as_pcs(series, field.samples)
 
     def _as_pcs(self, values: Any, samples: xr.DataArray) -> xr.DataArray:
-        shaped = values.reshape(*samples.shape, -1)
-        pcs = xr.DataArray(shaped, samples.coords, (*samples.dims, "mode"), "pcs", self.pcs.attrs)
+        """Label an array of samples × modes as PCs, with the coordinates of ``samples``."""
+        pcs = xr.DataArray(
+            values.reshape(*samples.shape, -1),
+            coords=samples.coords,
+            dims=(*samples.dims, "mode"),
+            name="pcs",
+            attrs=self.pcs.attrs,
+        )
         return pcs.assign_coords(mode=self.pcs["mode"].variable)
 
     def reconstruct(
         self, modes: ModeChoice = None, *, pcs: xr.DataArray | ArrayLike | None = None
     ) -> PerVariable:
-        """The field from some modes, lazily, in its own units with the mean restored.
+        """Rebuild the field from some modes.
 
         Parameters
         ----------
@@ -160,21 +207,29 @@ class FittedField:
         pcs : DataArray, array or None, default None
             Other series, such as those of ``project`` or ``scaled``, for any modes and dates. A
             plain array has the modes last.
+
+        Returns
+        -------
+        xarray.DataArray, or Dataset or dict for several variables
+            A lazy field in the data's units, with the mean, climatology and trend put back.
         """
         record = self._record
-        given = record.root["pcs"] if pcs is None else given_pcs.as_fitted(record, self.pcs, pcs)
-        chosen = given_pcs.modes_among(record, given, modes)
-        used = given.sel(mode=chosen).transpose(..., "mode")
+        series = record.root["pcs"]
+        if pcs is not None:
+            series = given_pcs.as_fitted(record, self.pcs, pcs)
+        mode_numbers = given_pcs.choose_modes(record, series, modes)
+        series = series.sel(mode=mode_numbers).transpose(..., "mode")
 
-        def rebuilt(name: str, part: xr.Dataset) -> xr.DataArray:
-            return unlogged(record, rebuild(record, name, *self._factors(used, part, chosen)))
+        def rebuild_variable(name: str, part: xr.Dataset) -> xr.DataArray:
+            in_time, in_space = self._factors(series, part, mode_numbers)
+            return undo_logarithm(record, rebuild(record, name, in_time, in_space))
 
-        return record.each(rebuilt)
+        return record.each(rebuild_variable)
 
     def _factors(
         self, pcs: xr.DataArray, part: xr.Dataset, modes: list[int]
     ) -> tuple[xr.DataArray, xr.DataArray]:
-        """Two arrays whose product over ``mode`` has the anomalies as its real part."""
+        """Return series and maps whose product over ``mode`` has the anomalies as its real part."""
         return pcs, part["eofs"].sel(mode=modes).conj()
 
     def to_csv(self, path: Location, *, overwrite: bool = False) -> None:
@@ -186,11 +241,15 @@ class FittedField:
             A file on a disk.
         overwrite : bool, default False
             Replace an earlier table of PCs. Nothing else is ever replaced.
+
+        Returns
+        -------
+        None
         """
         pc_tables.write_rows(pc_tables.table(self.pcs), path, overwrite)
 
     def _source(self, data: Source | None, storage_options: StorageOptions = None) -> Field:
-        """The fitted data: those still open, unless others are given."""
+        """Return the fitted data: from ``data``, or as still open, or reopened from their path."""
         if data is None and self._field is not None:
             return self._field
-        return fitted_field(self._record, data, storage_options)
+        return reopen_fitted_field(self._record, data, storage_options)

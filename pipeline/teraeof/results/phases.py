@@ -1,4 +1,4 @@
-"""Complex modes as amplitudes and phases."""
+"""Fitted fields with complex modes, which users read as amplitudes and phases."""
 
 import numpy as np
 import xarray as xr
@@ -10,7 +10,7 @@ from teraeof.sources.field import Field
 
 
 class ComplexField(FittedField):
-    """A field with complex patterns and series."""
+    """A fitted field with complex patterns and series."""
 
     @property
     def amplitude(self) -> PerVariable:
@@ -20,7 +20,7 @@ class ComplexField(FittedField):
     @property
     def phase(self) -> PerVariable:
         """The patterns' phase in radians. That of a wave grows in its direction of travel."""
-        return self._record.each(lambda _, part: _angle(part["eofs"]))
+        return self._record.each(lambda _, part: _phase_of(part["eofs"]))
 
     @property
     def pc_amplitude(self) -> xr.DataArray:
@@ -30,16 +30,28 @@ class ComplexField(FittedField):
     @property
     def pc_phase(self) -> xr.DataArray:
         """The PCs' phase in radians. That of a wave grows with time."""
-        return _angle(self.pcs)
+        return _phase_of(self.pcs)
 
 
 class AnalyticField(ComplexField):
-    """One whose series are those of the analytic signal, X + iH(X)."""
+    """A fitted field whose series are those of the analytic signal, X + iH(X).
+
+    X is the anomalies, and H the Hilbert transform in time.
+    """
 
     def _project(self, field: Field) -> xr.DataArray:
+        """Return the PCs of a field's analytic signal, with the dates in ascending order."""
         field = field.in_order()
-        return self._as_pcs(projection.analytic_series_of(self._record, field), field.samples)
+        series = projection.project_analytic_signal(self._record, field)
+        return self._as_pcs(series, field.samples)
 
 
-def _angle(array: xr.DataArray) -> xr.DataArray:
-    return xr.DataArray(np.angle(array.data), array.coords, array.dims, "phase", {"units": "rad"})
+def _phase_of(array: xr.DataArray) -> xr.DataArray:
+    """Return the argument of complex values, in radians from −π to π."""
+    return xr.DataArray(
+        np.angle(array.data),
+        coords=array.coords,
+        dims=array.dims,
+        name="phase",
+        attrs={"units": "rad"},
+    )

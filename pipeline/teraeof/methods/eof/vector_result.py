@@ -1,5 +1,9 @@
-"""The result of an EOF analysis of a complex field."""
+"""The result of an EOF analysis of a complex field, u + iv.
 
+It projects and reconstructs as a result of two real variables would, its *components* u and v.
+"""
+
+from collections.abc import Hashable
 from dataclasses import replace
 
 import xarray as xr
@@ -7,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from teraeof.errors import InputError
 from teraeof.methods.eof.result import EOFResult
-from teraeof.methods.eof.vectors import as_two
+from teraeof.methods.eof.vectors import split_components
 from teraeof.options import Options
 from teraeof.results.fitted import FittedField
 from teraeof.results.new_data.matching import matching_field
@@ -22,8 +26,8 @@ from teraeof.sources.opening.names import opener
 class ComplexResult(ComplexField, EOFResult):
     """Modes of u + iv, whose anomalies are Σ pcs · conj(eofs).
 
-    So conj(eofs) is a map of vectors, which a PC stretches by its amplitude and turns anticlockwise
-    by its phase.
+    So conj(eofs) is a map of vectors, which a PC stretches by its amplitude and rotates
+    anticlockwise by its phase.
     """
 
     _TITLE = "Complex EOFs"
@@ -31,14 +35,21 @@ class ComplexResult(ComplexField, EOFResult):
         "it is for real noise. Test the EOFs of the two components together, or use north()"
     )
 
-    def _projected(self, data: Source, given: Options, baseline: str, regrid: bool) -> xr.DataArray:
-        field = matching_pair(self._record, data, given, regrid, baseline)
-        return FittedField(as_two(self._record))._projected(field, given, baseline, regrid)  # type: ignore[arg-type]  # noqa: SLF001
+    def _as_components(self) -> FittedField:
+        """Return the same modes as a fit of the two real variables."""
+        return FittedField(split_components(self._record))
+
+    def _open_and_project(
+        self, data: Source | Field, user_options: Options, baseline: str, regrid: bool
+    ) -> xr.DataArray:
+        """Open new data as two real components, and return their complex PCs."""
+        field = matching_pair(self._record, data, user_options, regrid, baseline)
+        return self._as_components()._open_and_project(field, user_options, baseline, regrid)  # noqa: SLF001
 
     def reconstruct(
         self, modes: ModeChoice = None, *, pcs: xr.DataArray | ArrayLike | None = None
     ) -> PerVariable:
-        """The complex field u + iv from some modes, lazily, with the mean restored.
+        """Rebuild the complex field u + iv from some modes.
 
         Parameters
         ----------
@@ -46,34 +57,64 @@ class ComplexResult(ComplexField, EOFResult):
             A count (3 means the first three), or the modes' numbers. By default all.
         pcs : DataArray, array or None, default None
             Other series, such as those of ``project`` or ``scaled``, for any modes and dates.
+
+        Returns
+        -------
+        xarray.DataArray
+            A lazy complex field in the data's units, with the mean, climatology and trend put back.
         """
-        u, v = FittedField(as_two(self._record)).reconstruct(modes, pcs=pcs).values()
-        ((name, described),) = self._record.about.variables.items()
-        return xr.DataArray(u.data + 1j * v.data, u.coords, u.dims, name, described.attrs)
+        u, v = self._as_components().reconstruct(modes, pcs=pcs).values()
+        ((name, variable),) = self._record.about.variables.items()
+        return xr.DataArray(
+            u.data + 1j * v.data, coords=u.coords, dims=u.dims, name=name, attrs=variable.attrs
+        )
 
 
 def matching_pair(
     record: Record, data: Source | Field, given: Options, regrid: bool, baseline: str
 ) -> Field:
-    """New data as the two components of a complex result."""
-    pair = as_two(record)
+    """Open new data as a field of two real variables, on the grid of a complex result.
+
+    The data have one complex variable, or the two components under their fitted names. The user's
+    options, ``regrid`` and ``baseline`` are those of ``project``. A field is returned as it is.
+    """
     if isinstance(data, Field):
         return data
-    if (found := _complex_in(record, data, given)) is not None:
-        data, given = split(*found, list(pair.parts)), replace(given, variable=None)
+
+    components = split_components(record)
+    component_names = list(components.parts)
+    complex_variable = _find_complex_variable(record, data, given)
+    if complex_variable is not None:
+        dataset, name = complex_variable
+        data = split(dataset, name, component_names)
+        given = replace(given, variable=None)
     elif isinstance(data, xr.DataArray) or given.variable is not None:
         raise InputError(
-            f"Pass a complex variable, or a source that has {' and '.join(pair.parts)}."
+            f"Pass a complex variable, or a source that has {' and '.join(component_names)}."
         )
-    return matching_field(pair, data, given, regrid, baseline)
+    return matching_field(components, data, given, regrid, baseline)
 
 
-def _complex_in(record: Record, data: Source, given: Options) -> tuple[xr.Dataset, str] | None:
-    """The dataset and the name of the complex variable, if the data are one."""
+def _find_complex_variable(
+    record: Record, data: Source, user_options: Options
+) -> tuple[xr.Dataset, str] | None:
+    """Return the data as a dataset, with the name of their complex variable; or None for none.
+
+    It is the variable that the user names, or else the fitted one, or else the only complex one.
+    """
     if is_several(data):
         return None
-    (name,) = record.parts
-    dataset = opener(data, given)(wanted := str(given.variable or name))
-    names = [wanted] if wanted in dataset or given.variable else list(dataset.data_vars)
-    names = [str(k) for k in names if k in dataset and dataset[k].dtype.kind == "c"]
-    return (dataset, names[0]) if len(names) == 1 else None
+    (fitted_name,) = record.parts
+    wanted_name = str(user_options.variable or fitted_name)
+    dataset = opener(data, user_options)(wanted_name)
+
+    if wanted_name in dataset or user_options.variable:
+        candidates: list[Hashable] = [wanted_name]
+    else:
+        candidates = list(dataset.data_vars)
+    complex_names = [
+        name for name in candidates if name in dataset and dataset[name].dtype.kind == "c"
+    ]
+    if len(complex_names) != 1:
+        return None
+    return dataset, str(complex_names[0])

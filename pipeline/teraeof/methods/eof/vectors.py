@@ -1,4 +1,9 @@
-"""EOFs of a complex field u + iv: the fit, and its record as one variable or as two."""
+"""EOFs of a complex field u + iv: the fit, and its record as one variable or as two.
+
+The data are read and prepared as two real variables, the *components*. Users get one complex
+variable, so the record is converted to that after the fit, and back for projection and
+reconstruction.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,103 +23,140 @@ from teraeof.operators.complex_pair import CovarianceOfPair
 from teraeof.options import Options
 from teraeof.results.details import as_json, typed
 from teraeof.results.record import Record
-from teraeof.sources.field import Source
+from teraeof.sources.field import Field, Source
 from teraeof.sources.opening.complex_values import ComplexValuesError, split
 from teraeof.sources.opening.variables import open_field
 
-_LINEAR = ("mean", "cycle", "trend")
+# Stored arrays that are linear in the data, so that those of u + iv are u's plus i times v's.
+_LINEAR_ARRAYS = ("mean", "cycle", "trend")
 
 
 @dataclass(frozen=True)
 class VectorDetails:
-    """The two real variables, as ``FieldDetails.variables`` had them."""
+    """What a complex result stores of its two real variables."""
 
-    components: dict[str, Any]
+    components: dict[str, Any]  # by name, each one's dimensions, attributes and so on, as JSON
 
 
 def fit_complex(data: Source, n_modes: int | str | None, options: Options) -> Record:
+    """Find the leading EOFs of one complex variable, or of two real ones taken as u + iv."""
     check_choice(
         "solver for complex data", options.solver, ("auto", "krylov", "direct", "projection")
     )
-    opened, name = _open_pair(data, options)
-    field, asked = opened.field, {"n_modes": n_modes}
-    why = f"the data have {field.n} samples and {field.p // 2} cells"
-    count = mode_count(n_modes, min(opened.most_modes, field.p // 2), why)
-    needs = opened.requirements(count, copies=2, vectors="series", gathers_cells=True)
-    needs = replace(needs, links_cells=True)  # each cell's two components
-    surveyed = survey(plan_passes(opened, needs, opened.journal("complex", asked)))
-    of_u, of_v = np.split(surveyed.anomalies.cell_weights, 2)
-    if not np.allclose(of_u, of_v, atol=0):
+    opened, name = _open_components(data, options)
+    n_cells = opened.field.p // 2  # the field has each cell once for each component
+    size_text = f"the data have {opened.field.n} samples and {n_cells} cells"
+    count = mode_count(n_modes, min(opened.most_modes, n_cells), size_text)
+
+    # Each complex vector is two real columns, and each cell's two components are needed together.
+    requirements = opened.requirements(count, copies=2, vectors="series", gathers_cells=True)
+    requirements = replace(requirements, links_cells=True)
+    arguments = {"n_modes": n_modes}
+    surveyed = survey(plan_passes(opened, requirements, opened.journal("complex", arguments)))
+
+    # Only after that first pass is it known which cells are missing, and so have no weight.
+    u_weights, v_weights = np.split(surveyed.anomalies.cell_weights, 2)
+    if not np.allclose(u_weights, v_weights, atol=0):
         raise InputError(
             "The two components differ in their weights, or in the cells that they lack. Give "
             "both the same: u.where(v.notnull()), and no weight for one variable alone."
         )
+
     solver = solver_for(surveyed, CovarianceOfPair(surveyed.anomalies), count)
-    solved = solve(surveyed, solver, count, isinstance(n_modes, int))
-    return _as_one(label_modes("complex", solved, asked), name)
+    solved = solve(surveyed, solver, count, insist=isinstance(n_modes, int))
+    return _join_components(label_modes("complex", solved, arguments), name)
 
 
-def _open_pair(data: Source, options: Options) -> tuple[Opened, str]:
+def _open_components(data: Source, options: Options) -> tuple[Opened, str]:
+    """Open the data as two real variables. Also return a name for the complex one."""
     if options.standardize or options.log:
         raise InputError(
             "standardize and log would act on each component alone, and so turn the vectors. Leave "
             "them out; to even out the cells, divide the weights by their variance."
         )
+
     try:
         field = open_field(data, options)
         name = " + i·".join(part.name for part in field.parts)
-    except ComplexValuesError as found:
-        if _asks_for_more(data, options, found.name):
+    except ComplexValuesError as complex_variable:
+        name = complex_variable.name
+        if _asks_for_other_variables(data, options, name):
             raise
-        name, names = found.name, [f"{found.name}_real", f"{found.name}_imaginary"]
-        field = open_field(split(found.dataset, name, names), replace(options, variable=names))
-    if len(field.parts) != 2:
-        raise InputError(
-            "complex_eof takes one complex variable, or two real ones as variable=['u', 'v'] "
-            f"(--var u --var v); these data have {len(field.parts)}."
-        )
-    u, v = field.parts
-    problems = (same_grid.difference(u.array, v.array, dim) for dim in u.space_dims)
-    if u.space_dims != v.space_dims or any(problems):
-        raise InputError(f"{u.name} and {v.name} are on different grids. Interpolate them to one.")
-    if units.conversion_between(v.array.attrs, u.array.attrs) != units.SAME:
-        raise InputError(f"{u.name} and {v.name} are in different units. Convert them to one.")
+        component_names = [f"{name}_real", f"{name}_imaginary"]
+        components = split(complex_variable.dataset, name, component_names)
+        field = open_field(components, replace(options, variable=component_names))
+    _check_components(field)
+
     opened = open_problem(field, options)
     if opened.metric.matrix is not None:
         raise InputError("Complex EOFs take a weight for each cell, and no full W.")
     return opened, name
 
 
-def _asks_for_more(data: Source, options: Options, name: str) -> bool:
-    """Whether other variables were to be analysed beside the complex one."""
+def _asks_for_other_variables(data: Source, options: Options, complex_name: str) -> bool:
+    """Return whether other variables were to be analysed beside the complex one."""
     if options.variable is not None:
         return not isinstance(options.variable, str) and len(set(options.variable)) > 1
     if isinstance(data, xr.Dataset):
-        return axes.data_names(data) != [name]
+        return axes.data_names(data) != [complex_name]
     return isinstance(data, dict) and len(data) > 1
 
 
-def _as_one(pair: Record, name: str) -> Record:
-    (u, v), variables = pair.parts.values(), pair.details["variables"]
-    both = {key: u[key].copy(data=u[key].data + 1j * v[key].data) for key in _LINEAR if key in u}
-    both["variance"] = u["variance"].copy(data=u["variance"].data + v["variance"].data)
-    first = next(iter(variables.values()))
-    attrs = {k: one for k, one in first["attrs"].items() if not k.endswith("_name")}
-    about: dict[str, Any] = {"several": False, "cells": pair.about.cells // 2}
-    about["variables"] = {name: first | {"attrs": attrs}}
-    details = as_json(pair.details, about, VectorDetails(variables))
-    return replace(pair, parts={name: u.assign(both)}, details=details)
-
-
-def as_two(record: Record) -> Record:
-    """The record of the two real variables, on which projection and reconstruction work."""
-    (part,), variables = record.parts.values(), typed(VectorDetails, record.details).components
-    halves = {
-        name: part.assign(
-            {key: (part[key] / turn).real for key in _LINEAR if key in part}
-            | {"eofs": part["eofs"] * turn, "variance": part["variance"] / 2}
+def _check_components(field: Field) -> None:
+    """Raise unless a field has two variables, on one grid and in one unit."""
+    if len(field.parts) != 2:
+        raise InputError(
+            "complex_eof takes one complex variable, or two real ones as variable=['u', 'v'] "
+            f"(--var u --var v); these data have {len(field.parts)}."
         )
-        for name, turn in zip(variables, (1, 1j), strict=True)
+    u, v = field.parts
+    differences = (same_grid.difference(u.array, v.array, dim) for dim in u.space_dims)
+    if u.space_dims != v.space_dims or any(differences):
+        raise InputError(f"{u.name} and {v.name} are on different grids. Interpolate them to one.")
+    if units.conversion_between(v.array.attrs, u.array.attrs) != units.SAME:
+        raise InputError(f"{u.name} and {v.name} are in different units. Convert them to one.")
+
+
+def _join_components(record: Record, name: str) -> Record:
+    """Return the record of two real variables as that of one complex variable, ``name``.
+
+    The first variable's patterns and weights are those of the complex one already.
+    """
+    u, v = record.parts.values()
+    joined = {}
+    for key in _LINEAR_ARRAYS:
+        if key in u:
+            joined[key] = u[key].copy(data=u[key].data + 1j * v[key].data)
+    joined["variance"] = u["variance"].copy(data=u["variance"].data + v["variance"].data)
+
+    # The complex variable is described as u is, but for u's long_name and standard_name.
+    components = record.details["variables"]
+    u_details = next(iter(components.values()))
+    attrs = {key: value for key, value in u_details["attrs"].items() if not key.endswith("_name")}
+    changes = {
+        "several": False,
+        "cells": record.about.cells // 2,
+        "variables": {name: u_details | {"attrs": attrs}},
     }
-    details = as_json(record.details, {"several": True, "variables": variables})
-    return replace(record, parts=halves, details=details)
+    details = as_json(record.details, changes, VectorDetails(components))
+    return replace(record, parts={name: u.assign(joined)}, details=details)
+
+
+def split_components(record: Record) -> Record:
+    """Return the record of a complex variable as that of its two real components.
+
+    With the pattern e for u and i e for v, the PC (u + iv) W e is a sum over the two variables, as
+    for any result. Each component is given half the variance, since only their sum is stored.
+    """
+    (part,) = record.parts.values()
+    components = typed(VectorDetails, record.details).components
+
+    parts = {}
+    for name, unit in zip(components, (1, 1j), strict=True):
+        arrays = {key: (part[key] / unit).real for key in _LINEAR_ARRAYS if key in part}
+        arrays["eofs"] = part["eofs"] * unit
+        arrays["variance"] = part["variance"] / 2
+        parts[name] = part.assign(arrays)
+
+    details = as_json(record.details, {"several": True, "variables": components})
+    return replace(record, parts=parts, details=details)

@@ -1,4 +1,12 @@
-"""Lazy fields from series and patterns."""
+"""Rebuilding a field, lazily, from series and patterns.
+
+With the PCs yₖ, the patterns eₖ and each cell's scale s, the value at the time t is
+
+    x(t) = s Σₖ yₖ(t) eₖ + mean + Σⱼ dⱼ(t) cⱼ,
+
+where the dⱼ are the functions of time of the seasonal cycle and the trend (the *design*), and the
+cⱼ their stored coefficients. All three terms are series times maps, so they form one product.
+"""
 
 from typing import Any
 
@@ -12,50 +20,88 @@ from teraeof.results.record import Record, space_dims
 
 
 def design_at(record: Record, samples: xr.DataArray) -> Design:
+    """Return the values, at some samples, of the functions of time that the fit removed."""
     return record.about.terms.design(samples)
 
 
 def rebuild(
     record: Record, name: str, pcs: xr.DataArray, patterns: xr.DataArray, like: Any = None
 ) -> xr.DataArray:
-    """Series × patterns (over "mode") in the data's units, with the baseline put back."""
-    if pcs.ndim == 1:  # one date, whose labels are scalars
+    """Return the variable ``name`` as PCs times patterns, with its scale, mean, cycle and trend.
+
+    The product is over "mode". It is chunked as the Dask array ``like``, if that is given. If the
+    fit took logarithms, these are still logarithms.
+    """
+    if pcs.ndim == 1:  # the PCs of a single date
         dim = record.about.sample_dims[-1]
-        along = [k for k, one in record.samples.coords.items() if dim in one.dims and k != dim]
-        labels = {k: (dim, pcs[k].values[None], pcs[k].attrs) for k in along if k in pcs.coords}
-        row = pcs.expand_dims(dim).assign_coords(labels)
-        return rebuild(record, name, row, patterns, like).squeeze(dim)
-    part, samples = record.parts[name], pcs.isel(mode=0, drop=True)
-    design, n = design_at(record, samples), samples.size
-    series = [pcs.transpose(..., "mode").values.reshape(n, -1), np.ones((n, 1))]
+        one_row = _restore_sample_dim(record, pcs, dim)
+        return rebuild(record, name, one_row, patterns, like).squeeze(dim)
+
+    part = record.parts[name]
+    samples = pcs.isel(mode=0, drop=True)
+    n = samples.size
+    design = design_at(record, samples)
     scale = part["scale"].variable if "scale" in part else 1
+
+    series = [pcs.transpose(..., "mode").values.reshape(n, -1), np.ones((n, 1))]
     maps = [patterns.variable * scale, part["mean"].variable]
     if not design.is_plain:
-        terms = design.regressors(slice(None)).sparse(design.term_count)
-        series.append(terms[:, int(not design.has_cycle) :].toarray())  # a constant is in the mean
-        maps += [part[name].variable for name in ("cycle", "trend") if name in part]
-    space = space_dims(part)
-    on_grid = (one.transpose(..., *space).data for one in maps)
-    stacked = np.concatenate([one.reshape(-1, *part["mean"].shape) for one in on_grid])
-    values = lazy_product(np.hstack(series).reshape(*samples.shape, -1), stacked, like)
-    return labelled(record, name, values, samples)
+        regressors = design.regressors(slice(None)).sparse(design.term_count)
+        # Without a cycle, the first column is a constant, whose coefficient is in the mean.
+        first_column = 0 if design.has_cycle else 1
+        series.append(regressors[:, first_column:].toarray())
+        maps += [part[key].variable for key in ("cycle", "trend") if key in part]
+
+    grid_dims = space_dims(part)
+    grid_shape = part["mean"].shape
+    all_maps = np.concatenate(
+        [array.transpose(..., *grid_dims).data.reshape(-1, *grid_shape) for array in maps]
+    )
+    all_series = np.hstack(series).reshape(*samples.shape, -1)
+    return labelled(record, name, lazy_product(all_series, all_maps, like), samples)
 
 
-def unlogged(record: Record, array: xr.DataArray) -> xr.DataArray:
-    """Back in the data's units. A filtered logarithm has no way back."""
-    if not record.chosen.log or record.chosen.periods is not None:
+def _restore_sample_dim(record: Record, pcs: xr.DataArray, dim: str) -> xr.DataArray:
+    """Return one date's PCs with the sample dimension back, and their scalar labels along it."""
+    labels = {}
+    for key, fitted_labels in record.samples.coords.items():
+        if key != dim and dim in fitted_labels.dims and key in pcs.coords:
+            labels[key] = (dim, pcs[key].values[None], pcs[key].attrs)
+    return pcs.expand_dims(dim).assign_coords(labels)
+
+
+def undo_logarithm(record: Record, array: xr.DataArray) -> xr.DataArray:
+    """Return a rebuilt field in the data's units, if the fit took logarithms.
+
+    Logarithms that were filtered have no way back, and are returned as they are.
+    """
+    options = record.chosen
+    is_filtered = options.periods is not None
+    if not options.log or is_filtered:
         return array
-    return array.copy(data=np.exp(array.data) - record.chosen.log_offset, deep=False)
+    return array.copy(data=np.exp(array.data) - options.log_offset, deep=False)
 
 
 def labelled(record: Record, name: str, values: Any, samples: xr.DataArray) -> xr.DataArray:
-    """Values over (samples, cells) under the variable's own name, attributes and order."""
-    part, described = record.parts[name], record.about.variables[name]
-    space = space_dims(part)
-    dims = [*samples.dims, *space]
-    array = xr.DataArray(evenly_chunked(values), dims=dims, name=name, attrs=described.attrs)
+    """Label values over the samples and the grid as the variable ``name`` was in its source.
+
+    They get its name, attributes and coordinates, and its order of dimensions if they have all.
+    """
+    part = record.parts[name]
+    source_variable = record.about.variables[name]
+    grid_dims = space_dims(part)
+
+    array = xr.DataArray(
+        evenly_chunked(values),
+        dims=[*samples.dims, *grid_dims],
+        name=name,
+        attrs=source_variable.attrs,
+    )
     if record.chosen.log and record.chosen.periods is not None:
-        array = array.assign_attrs(units="1")
+        array = array.assign_attrs(units="1")  # filtered logarithms stay logarithms
     array = array.assign_coords(grids.coordinates_over(samples, samples.dims))
-    array = array.assign_coords(grids.cell_coordinates(part["mean"], space))
-    return array.transpose(*described.dims) if set(described.dims) == set(array.dims) else array
+    array = array.assign_coords(grids.cell_coordinates(part["mean"], grid_dims))
+
+    if set(source_variable.dims) == set(array.dims):
+        return array.transpose(*source_variable.dims)
+    return array

@@ -1,4 +1,9 @@
-"""Projecting data that lack some of the patterns' cells, by weighted least squares."""
+"""Projecting data that lack some of the patterns' cells, by weighted least squares.
+
+A result's PCs are X P, where X is the anomalies and P the *projectors*: as a rule, the weights
+times the patterns E. If the data have only some cells, other projectors are needed, which use no
+others. A *part* is a result's arrays by cell for one variable.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -15,7 +20,9 @@ from teraeof.results.record import Record
 from teraeof.sources.field import Field
 
 Maps = Mapping[str, xr.DataArray]  # by variable
-_NEGLIGIBLE = 1e-8
+
+# Singular values below this count as zero, in matrices that are scaled to a diagonal of about 1.
+_RANK_CUTOFF = 1e-8
 
 
 class Overlap(NamedTuple):
@@ -23,88 +30,137 @@ class Overlap(NamedTuple):
 
     cells_missing: int  # where the patterns have weight and the data no value
     cells_unused: int  # where the data have values and the patterns no weight
-    weight_missing: float  # as a share of the patterns'
+    weight_missing: float  # that of the missing cells, as a share of the patterns' whole weight
 
     @classmethod
     def of(cls, record: Record, present: Maps) -> "Overlap":
-        sums = np.zeros(4)
+        """Compare a record's cells with those where the data have a value (``present``)."""
+        cells_missing = 0
+        cells_unused = 0
+        missing_weight = 0.0
+        total_weight = 0.0
         for name, part in record.parts.items():
-            weights, has = part["weights"].variable, present[name].variable
-            each = (weights > 0) & ~has, (weights == 0) & has, weights * ~has, weights
-            sums += [float(one.sum()) for one in each]
-        return cls(int(sums[0]), int(sums[1]), float(sums[2] / sums[3]))
+            weights = part["weights"].variable
+            has_value = present[name].variable
+            cells_missing += int(((weights > 0) & ~has_value).sum())
+            cells_unused += int(((weights == 0) & has_value).sum())
+            missing_weight += float((weights * ~has_value).sum())
+            total_weight += float(weights.sum())
+        return cls(cells_missing, cells_unused, missing_weight / total_weight)
 
 
-def present_in(record: Record, field: Field, row: int) -> Maps:
-    """The cells that one sample has."""
-    at = dict(zip(field.sample_dims, np.unravel_index(row, field.sample_shape), strict=True))
-    maps = (lazy_values(part).variable.isel(at).notnull().compute() for part in field.parts)
-    return {name: xr.DataArray(one) for name, one in zip(record.parts, maps, strict=True)}
+def cells_in_sample(record: Record, field: Field, row: int) -> Maps:
+    """Read one sample of a field, and return maps that are True where it has a value."""
+    indices = np.unravel_index(row, field.sample_shape)
+    position = dict(zip(field.sample_dims, indices, strict=True))
+
+    has_value = {}
+    for name, field_part in zip(record.parts, field.parts, strict=True):
+        sample = lazy_values(field_part).variable.isel(position)
+        has_value[name] = xr.DataArray(sample.notnull().compute())
+    return has_value
 
 
 def products(left: Maps, right: Maps) -> Array:
-    """Each of some modes times each of others, summed over all cells."""
+    """Return the inner products of two sets of maps, as left modes × right modes.
+
+    They are summed over the cells of all variables, with NaN counted as zero.
+    """
     total = 0
-    for name, ours in left.items():
-        theirs = right[name].variable.fillna(0)
-        others = xr.Variable(["other" if d == "mode" else d for d in theirs.dims], theirs.data)
-        cells = [dim for dim in ours.dims if dim != "mode"]
-        total += (
-            xr.dot(ours.variable.fillna(0).astype(float), others, dim=cells)
-            .transpose("mode", ...)
-            .values
+    for name, left_maps in left.items():
+        right_maps = right[name].variable.fillna(0)
+        # Under another name, the right side's modes do not pair off with the left side's.
+        right_dims = ["other" if dim == "mode" else dim for dim in right_maps.dims]
+        cell_dims = [dim for dim in left_maps.dims if dim != "mode"]
+        summed = xr.dot(
+            left_maps.variable.fillna(0).astype(float),
+            xr.Variable(right_dims, right_maps.data),
+            dim=cell_dims,
         )
+        total += summed.transpose("mode", ...).values
     return np.asarray(total)
 
 
-def _in_real_terms(maps: Maps) -> Maps:
-    """Complex modes as twice as many real ones."""
-    return {
-        name: xr.concat([one.real, one.imag], "mode") if np.iscomplexobj(one) else one
-        for name, one in maps.items()
-    }
+def _as_real_modes(array: xr.DataArray) -> xr.DataArray:
+    """Return complex modes as twice as many real ones: all real parts, then all imaginary."""
+    if np.iscomplexobj(array):
+        return xr.concat([array.real, array.imag], "mode")
+    return array
 
 
 def on_common_cells(record: Record, present: Maps) -> Record:
-    """With projectors that fit the patterns to the cells that are present, and need no others."""
+    """Return the record with projectors that need only the cells where ``present`` is True.
+
+    Let P′ be the projectors P with zeros at the other cells. The new projectors are
+
+        P′ (Eᵀ P′)⁺ (Eᵀ P),
+
+    so that data made of the patterns E alone get the same PCs as with all their cells. For
+    P = W E, this is the weighted least-squares fit of the patterns to the cells that are present.
+    """
     record.check_diagonal(
         "Leaving out cells that the data lack", "Fill them, or fit without those cells."
     )
-    patterns = _in_real_terms({name: part["eofs"] for name, part in record.parts.items()})
-    whole = _in_real_terms(record.projectors())
-    common = {name: one.where(present[name].variable, 0) for name, one in whole.items()}
-    before, after = products(patterns, whole), products(patterns, common)
-    sizes = np.abs(before.diagonal())
-    scale = ratio(1.0 * (sizes > _NEGLIGIBLE**2 * sizes.max()), np.sqrt(sizes))
-    ranks = [
-        np.linalg.matrix_rank(scale * one * scale[:, None], _NEGLIGIBLE) for one in (before, after)
-    ]
-    if ranks[1] < ranks[0]:
+    patterns = {name: _as_real_modes(part["eofs"]) for name, part in record.parts.items()}
+    projectors = {name: _as_real_modes(maps) for name, maps in record.projectors().items()}
+    masked = {name: maps.where(present[name].variable, 0) for name, maps in projectors.items()}
+    mixing = _correction(products(patterns, projectors), products(patterns, masked))
+
+    n_modes = record.root.sizes["mode"]
+    if len(mixing) > n_modes:  # join the real and imaginary parts of complex modes again
+        mixing = mixing[:, :n_modes] + 1j * mixing[:, n_modes:]
+
+    parts = {
+        name: part.assign(projectors=mixed(masked[name], mixing))
+        for name, part in record.parts.items()
+    }
+    return replace(record, parts=parts)
+
+
+def _correction(on_all_cells: Array, on_common: Array) -> Array:
+    """Return (Eᵀ P′)⁺ (Eᵀ P), given Eᵀ P and Eᵀ P′. Raise if the latter has the lower rank."""
+    # Bring the modes to one size, so that a weak one is not taken for rounding error. Those of no
+    # size, such as the imaginary part of a real mode, get a scale of zero.
+    sizes = np.abs(on_all_cells.diagonal())
+    has_size = sizes > _RANK_CUTOFF**2 * sizes.max()
+    scale = ratio(np.where(has_size, 1.0, 0.0), np.sqrt(sizes))
+    scaled_all = scale * on_all_cells * scale[:, None]
+    scaled_common = scale * on_common * scale[:, None]
+
+    full_rank = np.linalg.matrix_rank(scaled_all, _RANK_CUTOFF)
+    if np.linalg.matrix_rank(scaled_common, _RANK_CUTOFF) < full_rank:
         raise InputError(
             "The cells that the data share with the patterns are too few to tell the modes apart. "
             "Check the region, or use fewer modes."
         )
-    mixing = scale[:, None] * np.linalg.pinv(scale * after * scale[:, None], _NEGLIGIBLE) * scale
-    mixing = mixing @ before
-    if len(mixing) > (count := record.root.sizes["mode"]):
-        mixing = mixing[:, :count] + 1j * mixing[:, count:]
-    parts = {k: v.assign(projectors=mixed(common[k], mixing)) for k, v in record.parts.items()}
-    return replace(record, parts=parts)
+    inverse = scale[:, None] * np.linalg.pinv(scaled_common, _RANK_CUTOFF) * scale
+    return inverse @ on_all_cells
 
 
 def variance_fractions(record: Record, pcs: xr.DataArray) -> Array:
-    """The variance of each mode's part of the data, over theirs, on the cells that both have.
+    """Return the share of some data's variance that each mode explains, on the common cells.
 
-    The record holds the data's own baseline.
+    The record holds the data's own mean and variance, and ``pcs`` are their PCs. A real mode with
+    the pattern e and the PC y has the variance (eᵀ W e) · (yᵀ y) / (n − 1).
     """
-    patterns = _in_real_terms({name: part["eofs"] for name, part in record.parts.items()})
-    weights = {k: v["weights"].where(v["mean"].notnull(), 0) for k, v in record.parts.items()}
-    gram = products(patterns, {name: one * weights[name] for name, one in patterns.items()})
-    series = _in_real_terms({"": pcs})[""].values.reshape(-1, len(gram))
-    series, count = series[~np.isnan(series[:, 0])], pcs.sizes["mode"]
-    copies, total = len(gram) // count, 0.0
+    n_modes = pcs.sizes["mode"]
+    weights = {}
+    total_variance = 0.0
     for name, part in record.parts.items():
-        lags = part["eofs"].size // part["mean"].size // count
-        total += lags * float((weights[name] * part["variance"]).sum())
-    by_pair = (gram * (series.T @ series) / (len(series) - 1)).reshape(copies, count, copies, count)
-    return ratio(np.einsum("akbk->k", by_pair), np.array(total))
+        weights[name] = part["weights"].where(part["mean"].notnull(), 0)
+        n_lags = part["eofs"].size // part["mean"].size // n_modes
+        total_variance += n_lags * float((weights[name] * part["variance"]).sum())
+
+    patterns = {name: _as_real_modes(part["eofs"]) for name, part in record.parts.items()}
+    weighted_patterns = {name: maps * weights[name] for name, maps in patterns.items()}
+    pattern_gram = products(patterns, weighted_patterns)
+
+    series = _as_real_modes(pcs).values.reshape(-1, len(pattern_gram))
+    series = series[~np.isnan(series[:, 0])]
+    covariances = pattern_gram * (series.T @ series) / (len(series) - 1)
+
+    # A complex mode is two real ones, so its variance is the sum over their four pairs.
+    n_components = len(pattern_gram) // n_modes
+    by_component = covariances.reshape(n_components, n_modes, n_components, n_modes)
+    mode_variances = np.einsum("akbk->k", by_component)
+    return ratio(mode_variances, np.array(total_variance))

@@ -1,4 +1,8 @@
-"""New data in the terms of a result's own: their axes' names and order, units and time stamps."""
+"""Making new data conform to a result: in their axes' names and order, units and time stamps.
+
+A ``Part`` is one variable of the new data, opened but not yet read. ``stored`` is the result's
+arrays by cell for the fitted variable: its patterns, mean, variance and so on.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -17,139 +21,216 @@ from teraeof.results.record import Record, space_dims
 from teraeof.sources.field import Field, Part
 from teraeof.sources.reductions.pipeline import named_dims
 
+_SHORTEST_MONTH = 28  # days; time steps this long or longer are counted in months
+_STEP_TOLERANCE = 0.1  # time steps that differ by less than this share are the same
 
-def named_as(stored: xr.Dataset, dataset: xr.Dataset, name: str) -> xr.Dataset:
-    """Its levels also get the stored units, since the fit's selection is in those."""
-    names = same_grid.names_like(stored, dataset[name])
-    if names:
-        clashing = [new for new in names.values() if new in dataset.variables]
-        dataset = same_grid.renamed(dataset.drop_vars(clashing), names)
-    ours, theirs = axes.find(stored, "vertical"), axes.find(dataset[name], "vertical")
-    if ours is None or theirs is None or theirs.dtype.kind not in "iuf":
+
+def rename_axes(stored: xr.Dataset, dataset: xr.Dataset, name: str) -> xr.Dataset:
+    """Return a dataset in which the axes of the variable ``name`` have the result's names.
+
+    Its vertical levels also get the result's units, since the fit's selection is in those.
+    """
+    new_names = same_grid.names_like(stored, dataset[name])
+    if new_names:
+        clashing = [new for new in new_names.values() if new in dataset.variables]
+        dataset = same_grid.renamed(dataset.drop_vars(clashing), new_names)
+
+    fitted_levels = axes.find(stored, "vertical")
+    levels = axes.find(dataset[name], "vertical")
+    if fitted_levels is None or levels is None or levels.dtype.kind not in "iuf":
         return dataset
-    wanted = axes.attribute(ours, "units")
-    to_ours = units.conversion(axes.attribute(theirs, "units"), wanted)
-    if to_ours is None or to_ours == units.SAME:
+    fitted_units = axes.attribute(fitted_levels, "units")
+    conversion = units.conversion(axes.attribute(levels, "units"), fitted_units)
+    if conversion is None or conversion == units.SAME:
         return dataset
-    levels = theirs.dims, to_ours(theirs.values), theirs.attrs | {"units": wanted}
-    return dataset.assign_coords({theirs.name: levels})
+
+    attrs = levels.attrs | {"units": fitted_units}
+    return dataset.assign_coords({levels.name: (levels.dims, conversion(levels.values), attrs)})
 
 
-def read_as(record: Record, name: str, part: Part) -> Part:
-    part = _in_units(record, name, part)
+def read_as_fitted(record: Record, name: str, part: Part) -> Part:
+    """Return a variable that is read in the units of the fitted one, and dated as that was."""
+    part = _convert_units(record, name, part)
     if record.as_format_1:
+        # Format 1 dated samples by their stamps alone, and took no further fill values.
         return replace(part, as_format_1=True, declared=replace(part.declared, fills=()))
-    return _stamped_as(record, name, part)
+    return _restore_lost_bounds(record, name, part)
 
 
 def conversion_for(record: Record, name: str, part: Part, what: str) -> units.Conversion:
-    """From the data's units to the result's."""
-    fitted = record.about.variables[name].attrs
-    if (conversion := units.conversion_between(part.array.attrs, fitted)) is None:
+    """Return the conversion from the data's units to the result's, or raise if there is none.
+
+    ``what`` names the result in the error.
+    """
+    fitted_attrs = record.about.variables[name].attrs
+    conversion = units.conversion_between(part.array.attrs, fitted_attrs)
+    if conversion is None:
+        fitted_units = fitted_attrs["units"]
         raise InputError(
-            f"{part.name} is in {part.array.attrs['units']!r} and {what} in {fitted['units']!r}, "
+            f"{part.name} is in {part.array.attrs['units']!r} and {what} in {fitted_units!r}, "
             "and there is no exact conversion. Convert the data and say so, or if these are one "
-            f"unit just say so: data.assign_attrs(units={fitted['units']!r})."
+            f"unit just say so: data.assign_attrs(units={fitted_units!r})."
         )
     return conversion
 
 
-def _in_units(record: Record, name: str, part: Part) -> Part:
-    if (conversion := conversion_for(record, name, part, "the result is")) == units.SAME:
+def _convert_units(record: Record, name: str, part: Part) -> Part:
+    """Return a variable that is converted to the result's units as it is read.
+
+    Arithmetic keeps attributes, so data that the user has converted may still name their old
+    units. If the size of their values shows that, they are left as they are, with a note.
+    """
+    conversion = conversion_for(record, name, part, "the result is")
+    if conversion == units.SAME:
         return part
-    converted = replace(part, declared=replace(part.declared, conversion=conversion))
-    if record.chosen.periods:  # raw values say nothing by their size of filtered ones
-        return converted
-    stored = record.parts[name]
-    typical = (stored["mean"] ** 2 + stored["variance"] * stored.get("scale", 1) ** 2) ** 0.5
-    wanted = record.about.variables[name].attrs["units"]
-    sizes = np.exp(stored["mean"].values) if record.chosen.log else typical.values
-    values = part.sampled()
-    if _are_comparable(record, stored, values) and units.is_converted_already(
-        conversion, values, units.magnitude(sizes)
-    ):
+
+    if _looks_converted(record, name, part, conversion):
+        fitted_units = record.about.variables[name].attrs["units"]
         return part.noting(
             f"{part.name} says that it is in {part.array.attrs['units']!r}, but its values are "
-            f"like the fitted ones in {wanted!r}, so they are taken as they are. Correct its units."
+            f"like the fitted ones in {fitted_units!r}, so they are taken as they are. "
+            "Correct its units."
         )
-    return converted
+    return replace(part, declared=replace(part.declared, conversion=conversion))
 
 
-def _are_comparable(record: Record, stored: xr.Dataset, values: Array) -> bool:
-    """Raw values say nothing by their size of anomalies."""
-    variance = stored["variance"] * stored.get("scale", 1) ** 2
-    were_anomalies = not record.chosen.log and bool((stored["mean"] ** 2).sum() < variance.sum())
-    return not (were_anomalies and values.size and abs(values.mean()) > 2 * values.std())
+def _looks_converted(record: Record, name: str, part: Part, conversion: units.Conversion) -> bool:
+    """Return whether a sample of the values is nearer the fitted ones without the conversion."""
+    if record.chosen.periods:  # raw values cannot be compared in size with filtered ones
+        return False
+
+    stored = record.parts[name]
+    variance = stored["variance"] * stored.get("scale", 1) ** 2  # in the data's units
+    values = part.sampled()
+    if record.chosen.log:
+        fitted_sizes = np.exp(stored["mean"].values)
+    else:
+        fitted_sizes = ((stored["mean"] ** 2 + variance) ** 0.5).values
+        fit_was_of_anomalies = bool((stored["mean"] ** 2).sum() < variance.sum())
+        if fit_was_of_anomalies and _has_large_mean(values):  # nor with anomalies
+            return False
+    return units.is_converted_already(conversion, values, units.magnitude(fitted_sizes))
 
 
-def _stamped_as(record: Record, name: str, part: Part) -> Part:
-    """An array that has lost its bounds gets ones like the fitted, if it is stamped alike."""
-    fitted, dims = record.samples, part.sample_dims
-    if sample_times.meaning_of(fitted) != sample_times.BY_BOUNDS or part.intervals is not None:
+def _has_large_mean(values: Array) -> bool:
+    """Return whether the mean is over two standard deviations from zero, unlike anomalies'."""
+    return bool(values.size and abs(values.mean()) > 2 * values.std())
+
+
+def _restore_lost_bounds(record: Record, name: str, part: Part) -> Part:
+    """Date a variable that has lost its time bounds as the fitted one was, if it is stamped alike.
+
+    A DataArray that is taken from its Dataset leaves its bounds behind. A mean of January that is
+    stamped on 1 February would then have February's climatology removed.
+    """
+    fitted_samples = record.samples
+    fit_used_bounds = sample_times.meaning_of(fitted_samples) == sample_times.BY_BOUNDS
+    if not fit_used_bounds or part.intervals is not None:
         return part
-    if part.name != name or not sample_times.has_lost_bounds(part.array, dims):
+    if part.name != name or not sample_times.has_lost_bounds(part.array, part.sample_dims):
         return part
-    labels, ours, middles = part.time, times.time_labels(fitted), times.time_coordinate(fitted)
-    step = times.usual_step(ours)
-    is_alike = labels.size == 1 or abs(times.usual_step(labels) - step) < 0.1 * step
-    if step >= 28:
-        is_alike &= bool(np.isin(labels.dt.day, ours.dt.day).all())
-    is_alike &= bool(np.isin(times.minute_of_day(labels), times.minute_of_day(ours)).all())
-    if not is_alike or type(labels.values[0]) is not type(ours.values[0]):
+
+    stamps = part.time
+    fitted_stamps = times.time_labels(fitted_samples)
+    if not _is_stamped_alike(stamps, fitted_stamps):
         return part
-    when = xr.DataArray(restamping.restamped(labels, ours, middles), dims=labels.dims)
-    part = replace(
-        part, array=sample_times.dated(part.array, when.variable, sample_times.BY_BOUNDS)
+
+    fitted_dates = times.time_coordinate(fitted_samples)  # the middles of their bounds
+    dates = xr.DataArray(
+        restamping.restamped(stamps, fitted_stamps, fitted_dates), dims=stamps.dims
     )
-    if step < 28 or (when.dt.month.values == labels.dt.month.values).all():
+    dated_array = sample_times.dated(part.array, dates.variable, sample_times.BY_BOUNDS)
+    part = replace(part, array=dated_array)
+
+    # Tell the user only if monthly or longer means move to other months.
+    if times.usual_step(fitted_stamps) < _SHORTEST_MONTH:
         return part
+    if (dates.dt.month.values == stamps.dt.month.values).all():
+        return part
+    year_and_month = times.label(dates.values[0])[: len("YYYY-MM")]
     return part.noting(
-        f"The bounds of {labels.name} are not with {part.name}, so its stamps are read as the "
-        f"fitted ones were: {times.label(labels.values[0])} stands for "
-        f"{times.label(when.values[0])[:7]}. To be sure, pass the path, or the whole Dataset."
+        f"The bounds of {stamps.name} are not with {part.name}, so its stamps are read as the "
+        f"fitted ones were: {times.label(stamps.values[0])} stands for {year_and_month}. "
+        "To be sure, pass the path, or the whole Dataset."
     )
 
 
-def ready_to_coarsen(stored: xr.Dataset, part: Part, factors: Mapping[str, int]) -> Part:
-    """In the fitted order, so that the same cells share a block."""
-    for name, dim in named_dims(part.array, factors).items():
+def _is_stamped_alike(stamps: xr.DataArray, fitted_stamps: xr.DataArray) -> bool:
+    """Return whether stamps have the fitted step, days of the month, times of day and type."""
+    step = times.usual_step(fitted_stamps)
+    same_step = stamps.size == 1 or abs(times.usual_step(stamps) - step) < _STEP_TOLERANCE * step
+    same_days = step < _SHORTEST_MONTH or np.isin(stamps.dt.day, fitted_stamps.dt.day).all()
+    same_times = np.isin(times.minute_of_day(stamps), times.minute_of_day(fitted_stamps)).all()
+    same_type = type(stamps.values[0]) is type(fitted_stamps.values[0])
+    return bool(same_step and same_days and same_times and same_type)
+
+
+def sort_for_coarsening(stored: xr.Dataset, part: Part, factors: Mapping[str, int]) -> Part:
+    """Return a variable whose axes run as the fitted ones, so that the same cells share a mean.
+
+    ``factors`` has the number of cells that are averaged along each axis.
+    """
+    for axis_name, dim in named_dims(part.array, factors).items():
         if dim not in stored.indexes or dim not in part.array.indexes or stored.sizes[dim] < 2:
             continue
         if stored[dim].dtype.kind not in "iuf" or axes.is_index(part.array[dim]):
             continue
-        ours, theirs = areas.degrees(stored[dim]), areas.degrees(part.array[dim])
-        step = ours[1] - ours[0]
-        if axes.kind_of(stored[dim]) == "longitude":
-            step = (step + 180) % 360 - 180
-            theirs = (theirs - (ours[0] - step / 2)) * np.sign(step) % 360 * np.sign(step)
-        order = np.argsort(theirs * np.sign(step), kind="stable")
-        part = part.isel({dim: order}) if factors[name] > 1 else part
+        if factors[axis_name] > 1:
+            part = part.isel({dim: _order_along(stored[dim], part.array[dim])})
     return part
 
 
-def on_grid(record: Record, name: str, part: Part) -> Part:
+def _order_along(coarse_axis: xr.DataArray, fine_axis: xr.DataArray) -> Array:
+    """Return the indices that sort a fine axis in the direction of a coarse one.
+
+    Longitudes are counted round the globe from the outer edge of the first coarse cell.
+    """
+    coarse = areas.degrees(coarse_axis)
+    fine = areas.degrees(fine_axis)
+    step = coarse[1] - coarse[0]
+    if axes.kind_of(coarse_axis) == "longitude":
+        step = (step + 180) % 360 - 180  # the short way round
+        first_edge = coarse[0] - step / 2
+        distances = ((fine - first_edge) * np.sign(step)) % 360
+    else:
+        distances = fine * np.sign(step)
+    return np.argsort(distances, kind="stable")
+
+
+def align_with_grid(record: Record, name: str, part: Part) -> Part:
+    """Return a variable with its cells in the fitted order, or raise if its grid is another."""
     stored = record.parts[name]
+    grid_dims = space_dims(stored)
     part = replace(part, array=same_grid.renamed_like(stored, part.array))
-    for dim in space_dims(stored):
-        same_size = part.array.sizes[dim] == stored.sizes[dim]
-        if same_size and (order := same_grid.reordering(stored, part.array, dim)) is not None:
-            part = part.isel({dim: order})
-    problems = [same_grid.difference(stored, part.array, dim) for dim in space_dims(stored)]
-    ours, theirs = (one.get("uuidOfHGrid") for one in (stored["mean"].attrs, part.array.attrs))
-    problems += [f"its uuidOfHGrid is {theirs}, not {ours}"] * bool(
-        ours and theirs and ours != theirs
-    )
-    if problem := next(filter(None, problems), None):
-        raise OtherGridError.of(part.name, problem)
+    for dim in grid_dims:
+        if part.array.sizes[dim] == stored.sizes[dim]:
+            order = same_grid.reordering(stored, part.array, dim)
+            if order is not None:
+                part = part.isel({dim: order})
+
+    for dim in grid_dims:
+        problem = same_grid.difference(stored, part.array, dim)
+        if problem:
+            raise OtherGridError.of(part.name, problem)
+
+    # ICON's output names its mesh by this attribute.
+    fitted_uuid = stored["mean"].attrs.get("uuidOfHGrid")
+    uuid = part.array.attrs.get("uuidOfHGrid")
+    if fitted_uuid and uuid and uuid != fitted_uuid:
+        raise OtherGridError.of(part.name, f"its uuidOfHGrid is {uuid}, not {fitted_uuid}")
     return part
 
 
 def check_times(record: Record, field: Field) -> None:
-    terms, fitted = record.about.terms, times.time_coordinate(record.samples)
+    """Raise if the fitted trend or seasonal cycle cannot be removed at the times of new data."""
+    terms = record.about.terms
     if terms.detrend:
-        times.check_counted_alike(fitted, field.time, "The fitted data and these")
-    has_no_cycle = record.chosen.anomaly not in ("mean", None) and not terms.seasonal
-    if has_no_cycle and times.is_dated(field.time) and 0 < times.usual_step(field.time) < ANNUAL:
+        fitted_time = times.time_coordinate(record.samples)
+        times.check_counted_alike(fitted_time, field.time, "The fitted data and these")
+
+    # A fit that was asked for a seasonal cycle has only a mean, if its samples were annual.
+    lacks_cycle = record.chosen.anomaly not in ("mean", None) and not terms.seasonal
+    if lacks_cycle and times.is_dated(field.time) and 0 < times.usual_step(field.time) < ANNUAL:
         raise InputError(
             "The fit had one sample a year, so it knows no seasonal cycle to take from these data. "
             "Pass annual values, or anomalies to a fit with anomaly='mean'."

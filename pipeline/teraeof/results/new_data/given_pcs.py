@@ -1,26 +1,72 @@
-"""Series that a user passes as PCs, in the fit's own form."""
+"""Bringing the series that a user passes to ``reconstruct`` into the form of the fitted PCs."""
 
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from teraeof.arrays import Array
 from teraeof.cf.time import times
 from teraeof.errors import InputError
 from teraeof.results.record import ModeChoice, Record
 
-UNIT_VARIANCE = {"normalisation": "unit variance"}  # these mark those of ``scaled``
+# ``scaled`` marks its PCs with one of these attributes, so that they can be scaled back here.
+UNIT_VARIANCE = {"normalisation": "unit variance"}
 DIMENSIONLESS = {"normalisation": "for dimensionless patterns"}
 
 
 def as_fitted(record: Record, own: xr.DataArray, given: Any) -> xr.DataArray:
-    """Over samples and numbered modes, in the units of ``own``."""
-    pcs = given if isinstance(given, xr.DataArray) else _labelled(np.asarray(given), own)
+    """Return a user's series over samples and numbered modes, on the scale of the fitted PCs.
+
+    The arguments are the result's record, its fitted PCs, and the user's DataArray or plain array.
+    """
+    pcs = given if isinstance(given, xr.DataArray) else _label_plain_array(np.asarray(given), own)
     if pcs.dtype.kind not in "iufc":
         raise InputError(f"pcs must hold numbers, not {pcs.dtype}.")
+
+    pcs = _number_modes(pcs, n_fitted_modes=own.sizes["mode"])
+    record.mode_numbers(pcs["mode"].values.tolist())  # raises for modes that the result lacks
+    _check_has_dates(record, pcs)
+    pcs = _undo_scaling(record, own, pcs)
+    return _attach_sample_times(record, pcs)
+
+
+def choose_modes(record: Record, pcs: xr.DataArray, modes: ModeChoice) -> list[int]:
+    """Return the numbers of the modes to use: those asked for, or else all that the PCs have."""
+    available = pcs["mode"].values.tolist()
+    if modes is None:
+        return available
+
+    numbers = record.mode_numbers(modes)
+    for mode in numbers:
+        if mode not in available:
+            raise InputError(f"The pcs have no mode {mode}, only {available}. Leave modes out.")
+    return numbers
+
+
+def _label_plain_array(values: Array, fitted_pcs: xr.DataArray) -> xr.DataArray:
+    """Name a plain array's dimensions by its shape, with the fitted dates if it has as many."""
+    samples = fitted_pcs.isel(mode=0, drop=True)
+    n_modes = fitted_pcs.sizes["mode"]
+
+    if values.shape[:-1] == samples.shape:  # some modes, at every fitted sample
+        return xr.DataArray(values, coords=samples.coords, dims=fitted_pcs.dims)
+    if values.shape == samples.shape:  # one mode, at every fitted sample
+        return xr.DataArray(values, coords=samples.coords, dims=samples.dims)
+    if values.ndim == 1 and len(values) <= n_modes:  # some modes, at one sample
+        return xr.DataArray(values, dims="mode")
+    if 2 <= values.ndim <= fitted_pcs.ndim:  # some modes, at other samples
+        return xr.DataArray(values, dims=fitted_pcs.dims[-values.ndim :])
+    raise InputError(
+        f"pcs of the shape {values.shape} fit neither the samples {samples.shape} nor the "
+        f"{n_modes} modes. Pass samples × modes."
+    )
+
+
+def _number_modes(pcs: xr.DataArray, n_fitted_modes: int) -> xr.DataArray:
+    """Return PCs with a dimension and a coordinate "mode". Unnumbered modes count from 1."""
     if "mode" not in pcs.dims:
-        if "mode" not in pcs.coords and own.sizes["mode"] > 1:
+        if "mode" not in pcs.coords and n_fitted_modes > 1:
             raise InputError(
                 "These pcs do not say which mode they are. Give them a dimension mode, as in "
                 "pcs.expand_dims(mode=[1])."
@@ -28,72 +74,65 @@ def as_fitted(record: Record, own: xr.DataArray, given: Any) -> xr.DataArray:
         pcs = pcs.expand_dims("mode")
     if "mode" not in pcs.coords:
         pcs = pcs.assign_coords(mode=np.arange(1, pcs.sizes["mode"] + 1))
-    record.mode_numbers(pcs["mode"].values.tolist())
-    _check_dated(record, pcs)
-    return _with_fitted_times(record, _unscaled(record, own, pcs))
+    return pcs
 
 
-def _labelled(values: np.ndarray[Any, Any], own: xr.DataArray) -> xr.DataArray:
-    """A row for each fitted sample is taken to be that sample."""
-    samples = own.isel(mode=0, drop=True)
-    if values.shape[:-1] == samples.shape:
-        return xr.DataArray(values, samples.coords, own.dims)
-    if values.ndim == 1 and len(values) <= own.sizes["mode"] and values.shape != samples.shape:
-        return xr.DataArray(values, dims="mode")
-    if values.shape == samples.shape:
-        return xr.DataArray(values, samples.coords, samples.dims)
-    if not 2 <= values.ndim <= own.ndim:
-        raise InputError(
-            f"pcs of the shape {values.shape} fit neither the samples {samples.shape} nor the "
-            f"{own.sizes['mode']} modes. Pass samples × modes."
-        )
-    return xr.DataArray(values, dims=own.dims[-values.ndim :])
-
-
-def _check_dated(record: Record, pcs: xr.DataArray) -> None:
-    time = times.time_labels(record.samples).name
-    is_labelled = any(times.is_dated(one) for one in pcs.coords.values()) or time in pcs.coords
-    if record.about.terms.uses_time and time in record.samples.coords and not is_labelled:
+def _check_has_dates(record: Record, pcs: xr.DataArray) -> None:
+    """Raise if a seasonal cycle or trend must be put back, and the PCs have no dates."""
+    time_name = times.time_labels(record.samples).name
+    has_dates = any(times.is_dated(coordinate) for coordinate in pcs.coords.values())
+    needs_dates = record.about.terms.uses_time and time_name in record.samples.coords
+    if needs_dates and not has_dates and time_name not in pcs.coords:
         raise InputError(
             "The seasonal cycle or trend is put back by date, and these pcs have none. Pass a "
-            f"DataArray with the coordinate {time}."
+            f"DataArray with the coordinate {time_name}."
         )
 
 
-def _unscaled(record: Record, own: xr.DataArray, pcs: xr.DataArray) -> xr.DataArray:
-    """Arithmetic keeps the mark, so it does not count on series that have been scaled back."""
+def _undo_scaling(record: Record, fitted_pcs: xr.DataArray, pcs: xr.DataArray) -> xr.DataArray:
+    """Return PCs on the fit's own scale, if an attribute marks them as coming from ``scaled``."""
     mark = {"normalisation": pcs.attrs.get("normalisation")}
     if mark not in (UNIT_VARIANCE, DIMENSIONLESS):
         return pcs
     if "eigenvalues" not in record.root:
         raise InputError("These pcs have been scaled for another kind of result. Pass its own.")
-    fitted = own.sel(mode=pcs["mode"].values)
-    shared = {dim: pcs[dim].values for dim in fitted.dims[:-1] if dim in pcs.coords}
-    with suppress(KeyError, ValueError):  # they are of other dates
-        ours, theirs = xr.broadcast(pcs, fitted.sel(shared))
-        if np.allclose(ours, theirs, equal_nan=True):
-            return pcs
+
+    # Arithmetic keeps attributes, so series that the user has scaled back still have the mark.
+    if _equals_fitted(pcs, fitted_pcs):
+        return pcs
     if mark == DIMENSIONLESS:
         return pcs * record.weight_sum**0.5
     return pcs * record.root["eigenvalues"].sel(mode=pcs["mode"].values) ** 0.5
 
 
-def _with_fitted_times(record: Record, pcs: xr.DataArray) -> xr.DataArray:
-    """On the fit's own stamps, they are of the fit's own samples."""
-    samples, dim = record.samples, record.samples.dims[-1]
+def _equals_fitted(pcs: xr.DataArray, fitted_pcs: xr.DataArray) -> bool:
+    """Return whether PCs have the fitted values of their modes and dates, up to rounding."""
+    same_modes = fitted_pcs.sel(mode=pcs["mode"].values)
+    sample_dims = same_modes.dims[:-1]
+    labels = {dim: pcs[dim].values for dim in sample_dims if dim in pcs.coords}
+    try:
+        values, fitted_values = xr.broadcast(pcs, same_modes.sel(labels))
+        return bool(np.allclose(values, fitted_values, equal_nan=True))
+    except (KeyError, ValueError):  # they are of other dates
+        return False
+
+
+def _attach_sample_times(record: Record, pcs: xr.DataArray) -> xr.DataArray:
+    """Give PCs the fitted samples' true dates, if all their time stamps are among the fit's.
+
+    The coordinate ``SAMPLE_TIME`` has the dates that stamps stand for, such as the middle of a
+    month that is stamped at its end. The seasonal cycle goes by those.
+    """
+    samples = record.samples
+    dim = samples.dims[-1]
     if times.SAMPLE_TIME in pcs.coords or times.SAMPLE_TIME not in samples.coords:
         return pcs
     if dim not in pcs.coords or dim not in samples.indexes or samples[times.SAMPLE_TIME].ndim > 1:
         return pcs
-    places = samples.indexes[dim].get_indexer(np.atleast_1d(pcs[dim].values))
-    when = samples[times.SAMPLE_TIME].variable[places if pcs[dim].ndim else places[0]]
-    return pcs.assign_coords({times.SAMPLE_TIME: when}) if (places >= 0).all() else pcs
 
-
-def modes_among(record: Record, pcs: xr.DataArray, modes: ModeChoice) -> list[int]:
-    """By default, all that the PCs have."""
-    held = pcs["mode"].values.tolist()
-    chosen = held if modes is None else record.mode_numbers(modes)
-    if lacking := [mode for mode in chosen if mode not in held]:
-        raise InputError(f"The pcs have no mode {lacking[0]}, only {held}. Leave modes out.")
-    return chosen
+    positions = samples.indexes[dim].get_indexer(np.atleast_1d(pcs[dim].values))
+    if (positions < 0).any():  # some stamps are new
+        return pcs
+    is_single_date = pcs[dim].ndim == 0
+    indexer = positions[0] if is_single_date else positions
+    return pcs.assign_coords({times.SAMPLE_TIME: samples[times.SAMPLE_TIME].variable[indexer]})

@@ -1,7 +1,12 @@
-"""New data on a stored result's grid, selected and reduced as the fitted data were."""
+"""Opening new data on a result's grid, selected and reduced as the fitted data were.
+
+A *field* is data opened as samples × cells, and a ``Part`` is one variable of it. A *reduction* is
+a mean or a filter that is applied while reading. The result's *record* has the options of the fit,
+and in ``parts`` the stored arrays of each fitted variable.
+"""
 
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, cast
 
@@ -9,34 +14,31 @@ import numpy as np
 import xarray as xr
 
 from teraeof.cf import axes
-from teraeof.cf.geometry import interpolation
 from teraeof.cf.time import time_units, times
 from teraeof.cf.time.periods import parse_rule
-from teraeof.errors import DataWarning, InputError, unknown, warn
+from teraeof.errors import DataWarning, InputError
 from teraeof.legacy import dates as format_1_dates
+from teraeof.legacy.result_formats import valid_range_in_format_1
 from teraeof.options import REDUCTIONS, Options
 from teraeof.results.new_data import conforming
-from teraeof.results.new_data.levels import at_fitted_level
-from teraeof.results.new_data.regridding import OtherGridError, regridded
+from teraeof.results.new_data.regridding import OtherGridError, regrid_variable
+from teraeof.results.new_data.variables import choose_level, find_variable
 from teraeof.results.record import Record, space_dims
 from teraeof.sources.field import Extents, Field, Part, Source
 from teraeof.sources.locations import StorageOptions
 from teraeof.sources.opening.datasets import is_several
-from teraeof.sources.opening.names import (
-    Opener,
-    has_variable,
-    opener,
-    single_level,
-    split_level,
-    with_variable,
-)
+from teraeof.sources.opening.names import Opener, opener, split_level, with_variable
 from teraeof.sources.opening.parts import chosen_part, stored_part
 from teraeof.sources.opening.variables import field_of
 from teraeof.sources.reductions.pipeline import named_dims
 from teraeof.sources.selection import Stride, period_and_step
 
-_LONGEST_MONTH = 31 * 86_400
-_UNREDUCED: dict[str, Any] = {key: getattr(Options, key) for key in REDUCTIONS}
+_SECONDS_PER_DAY = 86_400
+_SECONDS_IN_LONGEST_MONTH = 31 * _SECONDS_PER_DAY
+# Data whose time step is over this share of the resampling period are such means already.
+_SHARE_OF_PERIOD = 0.9
+# The keys of ``select`` that need an axis, and the kind of that axis.
+_SELECTED_AXES: dict[str, axes.Kind] = {"lat": "latitude", "lon": "longitude", "levels": "vertical"}
 
 
 def matching_field(
@@ -46,185 +48,233 @@ def matching_field(
     regrid: bool = False,
     baseline: str = "fitted",
 ) -> Field:
-    """The data as a field with the result's variables, or an error that names the difference.
+    """Open data as a field with the result's variables and grid, or raise with the difference.
 
-    ``given`` may name the variable, a selection, what is missing and the storage options.
+    The user's options may name the variable, a selection, missing values and storage options.
+    ``regrid`` allows interpolation from another grid. ``baseline`` says whose mean, cycle and trend
+    will be removed: the "fitted" ones, or the data's "own". A field is returned as it is.
     """
     if isinstance(data, Field):
         return data
-    parts, variable = list[Part](), cast(str | None, given.variable)
-    decoded = format_1_dates.decoded if record.as_format_1 else time_units.decoded
-    reach = replace(given, csv=record.chosen.csv, dim=record.about.sample_dims)
-    openers = dict[int, Opener]()
+
+    user_name = cast(str | None, given.variable)
+    decode_times = format_1_dates.decoded if record.as_format_1 else time_units.decoded
+    open_options = replace(given, csv=record.chosen.csv, dim=record.about.sample_dims)
+    openers: dict[int, Opener] = {}  # so that variables which share a source open it once
+
+    parts = []
     for name in record.parts:
-        source = data
-        if isinstance(data, Mapping) and is_several(data):
-            if (key := name if name in data else split_level(name)[0]) not in data:
-                raise InputError(f"The result also needs the variable {name}.")
-            source = data[key]
-        dataset = openers.setdefault(id(source), opener(source, reach, decoded))(variable or name)
-        own = _variable_for(name, dataset, variable, len(record.parts) == 1 or source is not data)
-        if own in dataset.data_vars and not split_level(own)[1]:
-            own = at_fitted_level(record, name, dataset[own], baseline)
-        dataset = with_variable(dataset, own)
+        source = _source_for(name, data)
+        open_dataset = openers.setdefault(id(source), opener(source, open_options, decode_times))
+        dataset = open_dataset(user_name or name)
+
+        has_source_to_itself = len(record.parts) == 1 or source is not data
+        data_name = find_variable(name, dataset, user_name, has_source_to_itself)
+        _, level_in_name = split_level(data_name)
+        if data_name in dataset.data_vars and not level_in_name:
+            data_name = choose_level(record, name, dataset[data_name], baseline)
+        dataset = with_variable(dataset, data_name)
+
         try:
-            parts.append(_matching_part(record, name, dataset, own, given))
+            part = _open_matching_part(record, name, dataset, data_name, given)
         except OtherGridError:
             if not regrid:
                 raise
-            dataset = _regridded(record, name, dataset, own, given)
-            parts.append(_matching_part(record, name, dataset, own, given))
+            options = _reading_options(record, given, data_name, sample_dims=[])
+            dataset = regrid_variable(record, name, dataset, data_name, options)
+            part = _open_matching_part(record, name, dataset, data_name, given)
+        parts.append(part)
+
     field = field_of(parts, record.about.several)
     if baseline == "fitted":
         conforming.check_times(record, field)
     return field
 
 
-def _regridded(
-    record: Record, name: str, dataset: xr.Dataset, own: str, given: Options
-) -> xr.Dataset:
-    if record.chosen.coarsen:
-        warn(
-            "The patterns are of means over blocks of cells, and interpolation takes none, so "
-            "finer data keep more variance. Average them to about the patterns' grid first."
-        )
-    positions = interpolation.Positions.of(dataset[own])
-    if positions and dataset[own].ndim == len(positions.dims):
-        dataset = dataset[own].expand_dims(record.about.sample_dims[-1]).to_dataset()
-    reading = replace(_reading_options(record, given, own, []), **_UNREDUCED)
-    on_map = positions.dims if positions else ()
-    whole = stored_part(dataset, own, replace(reading, dim=_lone_sample_dim(dataset[own], on_map)))
-    return regridded(dataset, chosen_part(whole, reading), record.parts[name]["mean"])
+def _source_for(fitted_name: str, data: Source) -> Source:
+    """Return the source of one variable: its entry in a dict of sources, or else the data."""
+    if not (isinstance(data, Mapping) and is_several(data)):
+        return data
+    name_without_level, _ = split_level(fitted_name)
+    for key in (fitted_name, name_without_level):
+        if key in data:
+            return data[key]
+    raise InputError(f"The result also needs the variable {fitted_name}.")
 
 
-def _lone_sample_dim(array: xr.DataArray, on_map: tuple[Hashable, ...]) -> str:
-    """Any will do to read the values; the dates, if there are any."""
-    others = tuple(str(dim) for dim in array.dims if dim not in on_map)
-    return str(times.time_labels(array, others).dims[0])
-
-
-def _matching_part(
-    record: Record, name: str, dataset: xr.Dataset, own: str, given: Options
+def _open_matching_part(
+    record: Record, fitted_name: str, dataset: xr.Dataset, data_name: str, user_options: Options
 ) -> Part:
-    options, stored = record.chosen, record.parts[name]
-    dataset, space = conforming.named_as(stored, dataset, own), space_dims(stored)
-    if (by := record.about.terms.by) in dataset.coords and not dataset[by].dims:
-        dataset = dataset.drop_vars([own, str(by)]).assign({own: dataset[own].expand_dims(str(by))})
-    array = dataset[own]
-    if absent := [dim for dim in space if dim not in array.dims]:
-        among = ", ".join(map(str, array.dims))
-        raise OtherGridError.of(own, f"it has no dimension {absent[0]} among {among}")
-    averaged = named_dims(array, options.averaged).values()
-    dims = [str(dim) for dim in array.dims if dim not in (*space, *averaged)]
-    if not dims:
-        dims = [record.about.sample_dims[-1]]
-        dataset = array.expand_dims(dims).to_dataset()
-    reading = _reading_options(record, given, own, dims)
-    whole = conforming.read_as(record, name, stored_part(dataset, own, reading))
-    select = _fitted_selection(record, name, whole.array, whole.time)
-    if all(array.sizes[dim] == stored.sizes[dim] for dim in space):  # as in a reconstruction
-        reading = replace(reading, coarsen=None)
-        select = {k: v for k, v in select.items() if k not in ("lat", "lon") or options.averaged}
-    if reading.coarsen:
-        whole = conforming.ready_to_coarsen(stored, whole, reading.coarsen)
-    reading = replace(reading, select=select | dict(given.select or {}))
-    part = chosen_part(whole, reading, times.time_coordinate(record.samples))
-    _check_averaged(part, record.about.variables[name].averaged)
-    return conforming.on_grid(record, name, part)
+    """Open the variable ``data_name`` so that its cells are those of a fitted variable."""
+    stored = record.parts[fitted_name]
+    grid_dims = space_dims(stored)
+    dataset = conforming.rename_axes(stored, dataset, data_name)
+    dataset = _expand_baseline_label(dataset, data_name, record.about.terms.by)
+    array = dataset[data_name]
+    for dim in grid_dims:
+        if dim not in array.dims:
+            its_dims = ", ".join(map(str, array.dims))
+            raise OtherGridError.of(data_name, f"it has no dimension {dim} among {its_dims}")
+
+    # Whatever is neither on the grid nor averaged out counts as samples.
+    averaged_dims = named_dims(array, record.chosen.averaged).values()
+    sample_dims = [str(dim) for dim in array.dims if dim not in (*grid_dims, *averaged_dims)]
+    if not sample_dims:  # a single map
+        sample_dims = [record.about.sample_dims[-1]]
+        dataset = array.expand_dims(sample_dims).to_dataset()
+
+    options = _reading_options(record, user_options, data_name, sample_dims)
+    whole_variable = stored_part(dataset, data_name, options)
+    whole_variable = conforming.read_as_fitted(record, fitted_name, whole_variable)
+    select = _fitted_selection(record, fitted_name, whole_variable.array, whole_variable.time)
+
+    # Data of the patterns' own size, such as a reconstruction, are coarsened and cut out already.
+    if all(array.sizes[dim] == stored.sizes[dim] for dim in grid_dims):
+        options = replace(options, coarsen=None)
+        if not record.chosen.averaged:
+            select.pop("lat", None)
+            select.pop("lon", None)
+    if options.coarsen:
+        whole_variable = conforming.sort_for_coarsening(stored, whole_variable, options.coarsen)
+
+    options = replace(options, select=select | dict(user_options.select or {}))
+    part = chosen_part(whole_variable, options, times.time_coordinate(record.samples))
+    _check_averaged_extents(part, record.about.variables[fitted_name].averaged)
+    return conforming.align_with_grid(record, fitted_name, part)
 
 
-def _reading_options(record: Record, given: Options, own: str, dims: list[str]) -> Options:
-    """The fit's, with what ``given`` says of the new data's values."""
-    fitted = record.chosen
-    valid_range = fitted.valid_range if given.valid_range == "auto" else given.valid_range
-    valid_range = "ignore" if record.as_format_1 and valid_range == "auto" else valid_range
-    reading = Options(own, dims, weights=None, valid_range=valid_range)
-    return replace(
-        reading,
-        missing_value=(*fitted.missing_values, *given.missing_values),
-        allow_absent_chunks=fitted.allow_absent_chunks or given.allow_absent_chunks,
-        **{key: getattr(fitted, key) for key in REDUCTIONS},
+def _expand_baseline_label(dataset: xr.Dataset, name: str, label: str | None) -> xr.Dataset:
+    """Make a scalar coordinate a dimension, if the fit had a baseline for each of its values.
+
+    So the data of one model, say, can be projected on a fit with ``baseline_by="model"``.
+    """
+    if label not in dataset.coords or dataset[label].dims:
+        return dataset
+    expanded = dataset[name].expand_dims(str(label))
+    return dataset.drop_vars([name, str(label)]).assign({name: expanded})
+
+
+def _reading_options(
+    record: Record, user_options: Options, data_name: str, sample_dims: list[str]
+) -> Options:
+    """Return the fit's reductions, with what it and the user say of missing values."""
+    fit_options = record.chosen
+    valid_range = user_options.valid_range
+    if valid_range == "auto":
+        valid_range = fit_options.valid_range
+    if record.as_format_1:
+        valid_range = valid_range_in_format_1(valid_range)
+
+    return Options(
+        variable=data_name,
+        dim=sample_dims,
+        weights=None,
+        valid_range=valid_range,
+        missing_value=(*fit_options.missing_values, *user_options.missing_values),
+        allow_absent_chunks=fit_options.allow_absent_chunks or user_options.allow_absent_chunks,
+        **{key: getattr(fit_options, key) for key in REDUCTIONS},
     )
 
 
 def season_shapes_periods(options: Options) -> bool:
-    return options.resample is not None and parse_rule(options.resample).seconds > _LONGEST_MONTH
+    """Return whether means are over more than a month, so that a season decides what is in them."""
+    if options.resample is None:
+        return False
+    return parse_rule(options.resample).seconds > _SECONDS_IN_LONGEST_MONTH
 
 
 def _fitted_selection(
-    record: Record, name: str, array: xr.DataArray, time: xr.DataArray
+    record: Record, fitted_name: str, array: xr.DataArray, time: xr.DataArray
 ) -> dict[str, Any]:
-    """What of it holds for other dates. A season does only where it shapes the periods."""
-    options, kept = record.chosen, {"lat", "lon", "levels", "hour", "step"}
+    """Return as much of the fit's ``select`` as applies to a new array with the dates ``time``.
+
+    The box, levels, hour and step do. The period never does, and the season only where it decides
+    which months go into each mean.
+    """
+    options = record.chosen
     select = dict(options.select or {})
-    if select.get("time") and (step := period_and_step(select)[1]) is not None:
-        select["step"] = step
-    if stride := record.about.variables[name].stride:
+    if select.get("time"):
+        _, step = period_and_step(select)  # a slice of time may have a step of its own
+        if step is not None:
+            select["step"] = step
+    stride = record.about.variables[fitted_name].stride
+    if stride:  # the step as it fell on the fitted dates, so that new data get the same ones
         select["step"] = Stride(*stride)
+
+    applicable = {"hour", "step"}
     if options.resample is not None:
-        rule, step = parse_rule(options.resample), times.usual_step(time) * 86_400
-        are_means = step > 0.9 * rule.seconds
-        kept -= {"hour", "step"} if are_means and "step" not in array.dims else set()
-        if season_shapes_periods(options) and not (are_means and rule.ends):
-            kept |= {"season"}
-    kinds: dict[str, axes.Kind] = {"lat": "latitude", "lon": "longitude", "levels": "vertical"}
-    kept -= {key for key, kind in kinds.items() if axes.find(array, kind) is None}
-    return {key: value for key, value in select.items() if key in kept}
+        rule = parse_rule(options.resample)
+        step_in_seconds = times.usual_step(time) * _SECONDS_PER_DAY
+        are_means_already = step_in_seconds > _SHARE_OF_PERIOD * rule.seconds
+        if are_means_already and "step" not in array.dims:
+            applicable -= {"hour", "step"}
+        # Means that are labelled by their last day may be stamped outside their season.
+        if season_shapes_periods(options) and not (are_means_already and rule.ends):
+            applicable.add("season")
+
+    for key, kind in _SELECTED_AXES.items():
+        if axes.find(array, kind) is not None:
+            applicable.add(key)
+    return {key: value for key, value in select.items() if key in applicable}
 
 
-def _variable_for(name: str, dataset: xr.Dataset, variable: str | None, alone: bool) -> str:
-    candidates = axes.data_names(dataset) or list(map(str, dataset.data_vars))
-    if variable is None and not has_variable(dataset, name) and alone and len(candidates) == 1:
-        variable = candidates[0]
-    own, level = variable or name, split_level(name)[1]
-    if not has_variable(dataset, own):
-        raise unknown("variable", own, candidates)
-    if not level or own == name in dataset.data_vars:
-        return own
-    array = dataset[split_level(own)[0]]
-    has_level = axes.find(array, "vertical") is not None or single_level(array) is not None
-    return own if has_level and variable else str(array.name)
+def _check_averaged_extents(part: Part, fitted_extents: Extents | None) -> None:
+    """Raise if new data are averaged over other points than the fitted data were.
 
-
-def _check_averaged(part: Part, fitted: Extents | None) -> None:
-    for dim, (size, low, high) in (part.averaged or {}).items():
-        if dim in (fitted := fitted or {}) and not np.allclose(
-            fitted[dim], [size, low, high], 1e-5, 1e-4
-        ):
+    An extent is the number of points along an averaged dimension, and their lowest and highest.
+    """
+    if not part.averaged or not fitted_extents:
+        return
+    for dim, (size, low, high) in part.averaged.items():
+        if dim not in fitted_extents:
+            continue
+        if not np.allclose(fitted_extents[dim], [size, low, high], rtol=1e-5, atol=1e-4):
+            fitted_size, fitted_low, fitted_high = fitted_extents[dim]
             raise InputError(
-                "The patterns are of means over {:g} points of {dim} from {:g} to {:g}".format(
-                    *fitted[dim], dim=dim
-                )
-                + f", and {part.name} has {size:g} from {low:g} to {high:g}. Select the same ones, "
-                "or pass means that you have taken."
+                f"The patterns are of means over {fitted_size:g} points of {dim} from "
+                f"{fitted_low:g} to {fitted_high:g}, and {part.name} has {size:g} from {low:g} to "
+                f"{high:g}. Select the same ones, or pass means that you have taken."
             )
 
 
-def _are_same(ours: xr.DataArray, theirs: xr.DataArray) -> bool:
-    """Dates past 2262 come back from a store as another type."""
-    if times.is_dated(ours) and times.is_dated(theirs):
-        return np.array_equal(times.stamps(ours), times.stamps(theirs))
-    return np.array_equal(ours, theirs)
+def reopen_fitted_field(
+    record: Record, data: Source | None, storage_options: StorageOptions
+) -> Field:
+    """Open the data that were fitted: from ``data``, or if that is None from their stored paths.
 
-
-def fitted_field(record: Record, data: Source | None, options: StorageOptions) -> Field:
-    """The data that were fitted: those given, or else those at the stored location."""
+    Raise if they no longer have the fitted samples.
+    """
     if data is None:
-        stored = dict(zip(record.parts, record.origin.location, strict=True))
-        if None in stored.values():
+        locations = dict(zip(record.parts, record.origin.location, strict=True))
+        if None in locations.values():
             raise InputError(
                 "This needs the data again, and the result was fitted to an object or a list, "
                 "which it cannot reopen. Pass it as data=."
             )
-        data = stored
-    select = {k: v for k, v in (record.chosen.select or {}).items() if k in ("time", "season")}
-    select |= {"time": select["time"][:2]} if select.get("time") else {}
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # as when it was fitted
-        field = matching_field(record, data, Options(storage_options=options, select=select))
+        data = locations
+
+    # Unlike new data, these also get the fit's period and season.
+    fit_select = record.chosen.select or {}
+    select = {key: value for key, value in fit_select.items() if key in ("time", "season")}
+    if select.get("time"):
+        select["time"] = select["time"][:2]  # without its step, which is applied to any data
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit gave them
+        options = Options(storage_options=storage_options, select=select)
+        field = matching_field(record, data, options)
+
     for dim in field.sample_dims:
-        if dim not in record.samples.dims or not _are_same(record.samples[dim], field.samples[dim]):
+        was_fitted = dim in record.samples.dims
+        if not was_fitted or not _has_same_labels(record.samples[dim], field.samples[dim]):
             raise InputError(
                 f"The data in {record.origin.location[0] or 'hand'} no longer have "
                 f"the samples that were fitted ({record.origin.period}). Fit again."
             )
     return field
+
+
+def _has_same_labels(stored_axis: xr.DataArray, data_axis: xr.DataArray) -> bool:
+    """Return whether two axes have equal labels, whatever types their dates have."""
+    # Dates past 2262 come back from a store as another type.
+    if times.is_dated(stored_axis) and times.is_dated(data_axis):
+        return np.array_equal(times.stamps(stored_axis), times.stamps(data_axis))
+    return np.array_equal(stored_axis, data_axis)

@@ -1,4 +1,8 @@
-"""A result's patterns with the mean, cycle and trend of other data in place of its own."""
+"""Giving a result the baseline of other data, for ``project(baseline="own")``.
+
+A cell's *baseline* is its mean, seasonal cycle, trend and scale. It is fitted in one read of the
+data, the *survey*, by a regression on some functions of time, the *terms*.
+"""
 
 from dataclasses import replace
 
@@ -15,63 +19,76 @@ from teraeof.options import Options
 from teraeof.preparation.baseline import LEADING_DIMS, Baseline, Preparation
 from teraeof.preparation.terms import Terms, choose_terms
 from teraeof.results.details import as_json
-from teraeof.results.new_data.projection import requirements_of
+from teraeof.results.new_data.projection import projection_requirements
 from teraeof.results.record import Record
 from teraeof.sources.field import Field
 
 
 def own_options(record: Record, field: Field) -> Options:
-    """The fit's, but for a base period that these data do not span and labels that they lack."""
-    chosen = record.chosen
+    """Return the options of the fit, adapted so that new data can have a baseline of their own.
+
+    A base period is dropped if the data do not span it, and ``baseline_by`` if they lack its label.
+    """
     if field.n < 2:
         raise InputError("One sample is its own mean. Pass more dates, or baseline='fitted'.")
-    by = (
-        chosen.baseline_by
-        if chosen.baseline_by in (*field.samples.coords, *field.sample_dims)
-        else None
-    )
-    has_cycle = by is not None or chosen.anomaly not in ("mean", None)
-    base = chosen.base_period if has_cycle and _spans_base(record, field) else None
-    return replace(chosen, base_period=base, baseline_by=by)
+
+    options = record.chosen
+    has_label = options.baseline_by in (*field.samples.coords, *field.sample_dims)
+    baseline_by = options.baseline_by if has_label else None
+
+    has_cycle = baseline_by is not None or options.anomaly not in ("mean", None)
+    keeps_base_period = has_cycle and _spans_base_period(record, field)
+    base_period = options.base_period if keeps_base_period else None
+    return replace(options, base_period=base_period, baseline_by=baseline_by)
 
 
-def _spans_base(record: Record, field: Field) -> bool:
-    fitted, base = times.time_coordinate(record.samples), record.chosen.base_period
-    if base is None or not (times.is_dated(fitted) and times.is_dated(field.time)):
+def _spans_base_period(record: Record, field: Field) -> bool:
+    """Return whether the fit has a base period, and the field has all the years that it used."""
+    base_period = record.chosen.base_period
+    fitted_time = times.time_coordinate(record.samples)
+    if base_period is None or not (times.is_dated(fitted_time) and times.is_dated(field.time)):
         return False
-    years = fitted.dt.year.values[times.within(fitted, tuple(base))]
-    return bool(np.isin(years, field.time.dt.year.values).all())
+    base_years = fitted_time.dt.year.values[times.within(fitted_time, tuple(base_period))]
+    return bool(np.isin(base_years, field.time.dt.year.values).all())
 
 
-def rebased(record: Record, field: Field, has_gaps: bool) -> Record:
-    """It takes one read. The new mean is NaN wherever the data have no value."""
+def refit_baseline(record: Record, field: Field, has_gaps: bool) -> Record:
+    """Read a field once, and return the record with that field's baseline for the fitted one.
+
+    The new mean is NaN at cells that never have a value. ``has_gaps`` allows other missing values.
+    """
     options = own_options(record, field)
     terms, design = choose_terms(field, options)
-    preparation = Preparation(terms, design, options.standardize, None, has_gaps)
-    needs = replace(
-        requirements_of(record, field, 1),
+    preparation = Preparation(
+        terms, design, standardize=options.standardize, sample_weights=None, gappy=has_gaps
+    )
+    requirements = replace(
+        projection_requirements(record, field, width=1),
         floats_per_cell=preparation.floats_per_cell,
         baseline_floats=preparation.baseline_floats,
         has_long_cycle=preparation.has_long_cycle,
     )
-    passes = start_passes(field, needs, ProgressTracker(None))
-    found, _ = read_survey(passes, preparation)
+    passes = start_passes(field, requirements, ProgressTracker(None))
+    findings, _ = read_survey(passes, preparation)
+    arrays_by_variable = to_grids(passes, passes.map("result", Baseline.arrays, findings.baselines))
+
     baselines = []
-    each = to_grids(passes, passes.map("result", Baseline.arrays, found.baselines))
-    for part, on_grid in zip(field.parts, each, strict=True):
-        space = part.space_dims
-        baselines.append(
-            {
-                name: xr.Variable(LEADING_DIMS.get(name, ())[: v.ndim - len(space)] + space, v)
-                for name, v in on_grid.items()
-            }
-        )
+    for part, arrays in zip(field.parts, arrays_by_variable, strict=True):
+        baseline = {}
+        for name, values in arrays.items():
+            # The cycle, and perhaps the trend, have a dimension before those of the grid.
+            n_leading_dims = values.ndim - len(part.space_dims)
+            leading_dims = LEADING_DIMS.get(name, ())[:n_leading_dims]
+            baseline[name] = xr.Variable(leading_dims + part.space_dims, values)
+        baselines.append(baseline)
     return with_baselines(record, terms, baselines)
 
 
 def with_baselines(record: Record, terms: Terms, baselines: list[dict[str, xr.Variable]]) -> Record:
+    """Return the record with other terms and baselines: for each variable, its arrays by name."""
     parts = {}
-    for (name, part), arrays in zip(record.parts.items(), baselines, strict=True):
-        ordered = {key: one.transpose(..., *part["mean"].dims) for key, one in arrays.items()}
-        parts[name] = part.drop_vars(Baseline._fields, errors="ignore").assign(ordered)
+    for (name, part), baseline in zip(record.parts.items(), baselines, strict=True):
+        grid_dims = part["mean"].dims
+        arrays = {key: values.transpose(..., *grid_dims) for key, values in baseline.items()}
+        parts[name] = part.drop_vars(Baseline._fields, errors="ignore").assign(arrays)
     return replace(record, parts=parts, details=as_json(record.details, {"terms": terms}))

@@ -1,4 +1,10 @@
-"""Passes over new data, prepared as the fitted data were."""
+"""Passes over new data that multiply their anomalies by some patterns, or by some series.
+
+A *pass* reads the data once and runs a *kernel* on each *panel*, the piece that one task holds. A
+panel is made of *slabs*: rectangles of some samples by one *strip*, which is a run of cells. The
+kernels here first remove each cell's stored *baseline* (its mean, seasonal cycle, trend and scale),
+so that the new data are prepared as the fitted ones were.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -25,132 +31,208 @@ from teraeof.results.modes.reconstruction import design_at
 from teraeof.results.record import Record
 from teraeof.sources.field import Field
 
-BySample = Callable[Concatenate[Slab, ...], Array]
-ByVariable = Mapping[str, Mapping[str, Any]]  # labelled arrays by name, for each variable
+# Given a slab and some arrays for its cells, it returns a row of numbers for each sample.
+SlabMeasure = Callable[Concatenate[Slab, ...], Array]
+ArraysByVariable = Mapping[str, Mapping[str, Any]]  # for each variable, labelled arrays by name
+ArraysByStrip = Mapping[int, Any]  # for each strip, plain arrays by name
+
+# The columns of each sample's sums in a projection. The counts are of cells with a weight.
+_N_GAPS = 0
+_N_VALUES = 1
+_PRODUCTS = slice(2, None)
 
 
 class SameGapsError(InputError):
-    """Every sample lacks as many cells, so they may be another land mask."""
+    """Every sample lacks the same number of cells, so the gaps may be another land mask."""
 
     def __init__(self, message: str, field: Field, row: int) -> None:
+        """Keep the field and the index of a sample with values, from which to read the mask."""
         super().__init__(message)
-        self.field, self.row = field, row
+        self.field = field
+        self.row = row
+
+
+def series_of(record: Record, field: Field, patterns: Mapping[str, xr.DataArray]) -> Array:
+    """Return a field's anomalies times some patterns, in one read.
+
+    The shape is samples × all the patterns' dimensions that are not of the grid, flattened. Wholly
+    missing samples get NaN. Other gaps are refused wherever a pattern is not zero.
+    """
+    first_name = next(iter(record.parts))
+    if np.iscomplexobj(patterns[first_name]):
+        as_real = {
+            name: xr.concat([maps.real, maps.imag], "copy") for name, maps in patterns.items()
+        }
+        real, imaginary = np.hsplit(series_of(record, field, as_real), 2)
+        return real + 1j * imaginary
+
+    n_patterns = patterns[first_name].size // record.parts[first_name]["mean"].size
+    arrays = {
+        name: {"patterns": maps.fillna(0).astype(field.precision)}
+        for name, maps in patterns.items()
+    }
+    sums = sums_by_sample(record, field, _count_and_project, arrays, n_patterns)
+
+    has_values = sums[:, _N_VALUES] > 0
+    _check_no_gaps(field, sums[:, _N_GAPS], has_values)
+    return np.where(has_values[:, None], sums[:, _PRODUCTS], np.nan)
+
+
+def _count_and_project(slab: Slab, patterns: Array) -> Array:
+    """Return, for each sample of a slab, its numbers of gaps and of values, then its products.
+
+    Only cells where some pattern is not zero are counted. The slab's gaps are set to zero.
+    """
+    patterns = patterns.reshape(len(patterns), -1)
+    is_gap = np.isnan(slab.values)
+    is_used = (patterns != 0).any(axis=1)
+    n_gaps = (is_gap & is_used).sum(axis=1)
+    n_values = is_used.sum() - n_gaps
+
+    np.copyto(slab.values, 0, where=is_gap)
+    products = kernels.times_patterns(slab.values, patterns.astype(slab.values.dtype, copy=False))
+    return np.column_stack([n_gaps, n_values, products])
+
+
+def _check_no_gaps(field: Field, gaps_by_sample: Array, has_values: Array) -> None:
+    """Raise if any sample has both values and gaps: SameGapsError if all such have as many."""
+    rows = np.flatnonzero(has_values)
+    n_gaps = int(gaps_by_sample[rows].sum())
+    if not n_gaps:
+        return
+
+    message = (
+        f"The new data have {n_gaps:,} gaps where the patterns have weight. Fill them, or "
+        "project onto an unrotated result of gappy_eof, which takes gaps."
+    )
+    for part in field.parts:
+        valid_range = part.stored.declared.valid
+        if valid_range:
+            message += (
+                f" Values of {part.name} outside its valid range, {valid_range}, count as gaps; if "
+                "that is wrong, pass valid_range='ignore' (--valid-range ignore)."
+            )
+    if len(rows) > 1 and np.ptp(gaps_by_sample[rows]) == 0:
+        raise SameGapsError(message, field, int(rows[0]))
+    raise InputError(message)
+
+
+def project_analytic_signal(record: Record, field: Field) -> Array:
+    """Return the PCs of X + iH(X), for the anomalies X of a field whose dates ascend.
+
+    The Hilbert transform H acts in time, so it can be applied to the series after the projection.
+    Each unbroken run of samples is transformed by itself.
+    """
+    series = series_of(record, field, record.projectors())
+    has_values = ~np.isnan(series[:, 0])
+    runs = unbroken(field.follows, has_values)
+    sample_weights = np.where(has_values, 1.0, 0.0)
+    signal = Analytic(runs, sample_weights).of(series)
+    return np.where(has_values[:, None], signal, np.nan)
 
 
 def sums_by_sample(
-    record: Record, field: Field, measure: BySample, arrays: ByVariable, width: int
+    record: Record, field: Field, measure: SlabMeasure, arrays: ArraysByVariable, width: int
 ) -> Array:
-    """One pass that adds up ``measure(slab, **arrays)``, ``width`` numbers for each sample.
+    """Add up ``measure(slab, **arrays)`` over all cells in one read, as a row for each sample.
 
-    The slabs hold anomalies, with NaN in the gaps. ``arrays`` has those of each variable by name,
-    and ``measure`` gets their values at the slab's cells.
+    The slabs hold anomalies, with NaN in the gaps, and ``measure`` gets the arrays' values at the
+    slab's cells. Memory is planned for ``width`` numbers for each sample.
     """
-    needs = replace(requirements_of(record, field, width), sums_by_cell=False)
-    passes = start_passes(field, needs, ProgressTracker(None))
-    held = _by_strip(passes, _baselines(record)), _by_strip(passes, arrays)
+    requirements = replace(projection_requirements(record, field, width), sums_by_cell=False)
+    passes = start_passes(field, requirements, ProgressTracker(None))
+    baselines = _split_into_strips(passes, _stored_baselines(record))
+    strip_arrays = _split_into_strips(passes, arrays)
     remover = BaselineRemover(design_at(record, field.samples), keep_gaps=True)
-    found = passes.fold("project", _project, remover, measure, *held, changes_values=True)
+
+    sums = passes.fold(
+        "project", _add_measures, remover, measure, baselines, strip_arrays, changes_values=True
+    )
     for index, part in enumerate(field.parts):
-        found.totals.get(index, Extremes()).check(part.name)
-    return found.by_row
+        # Extreme values betray infinities and fill values that were not declared.
+        sums.totals.get(index, Extremes()).check(part.name)
+    return sums.by_row
+
+
+def _add_measures(
+    panel: Panel,
+    sums: Sums,
+    remover: BaselineRemover,
+    measure: SlabMeasure,
+    baselines: ArraysByStrip,
+    arrays: ArraysByStrip,
+) -> None:
+    """Add a panel's extreme values by variable, and the measure of its anomalies by sample."""
+    for slab in panel:
+        extremes = extremes_of(slab.values)[0]
+        sums.add(extremes, slab.place.part)
+        remover(slab.values, slab.rows, Baseline(**baselines[slab.strip]))
+        sums.add_rows(slab, measure(slab, **arrays[slab.strip]))
 
 
 def maps_of(
     record: Record, field: Field, series: Array, tracker: ProgressTracker, limit: str | float | None
 ) -> list[Any]:
-    """The fitted field's anomalies times some series, by variable, as series × the grid."""
-    needs = requirements_of(record, field, series.shape[1])
-    passes = start_passes(field, needs, tracker, limit)
+    """Return the maps Xᵀ Y of a field's anomalies X and some series Y, in one read.
+
+    Y is samples × series. Each variable gets an array of series × its grid. Gaps count as zero.
+    ``limit`` is the user's limit on memory, if there is one.
+    """
+    requirements = projection_requirements(record, field, width=series.shape[1])
+    passes = start_passes(field, requirements, tracker, limit)
     remover = BaselineRemover(design_at(record, field.samples), keep_gaps=True)
-    given = remover, _by_strip(passes, _baselines(record)), series
-    sums = passes.fold("maps", _onto_series, *given, changes_values=True).by_strip
+    baselines = _split_into_strips(passes, _stored_baselines(record))
+
+    sums = passes.fold("maps", _add_maps, remover, baselines, series, changes_values=True).by_strip
     tracker.finish("maps")
-    return [one["maps"] for one in to_grids(passes, passes.map("maps", _as_maps, sums))]
+    arrays_by_variable = to_grids(passes, passes.map("maps", _name_as_maps, sums))
+    return [arrays["maps"] for arrays in arrays_by_variable]
 
 
-def _onto_series(
-    panel: Panel, sums: Sums, remover: BaselineRemover, baselines: Mapping[int, Any], series: Array
+def _add_maps(
+    panel: Panel, sums: Sums, remover: BaselineRemover, baselines: ArraysByStrip, series: Array
 ) -> None:
+    """Add a panel's anomalies times the series to the sums of its cells."""
     for slab in panel:
         remover(slab.values, slab.rows, Baseline(**baselines[slab.strip]))
         np.copyto(slab.values, 0, where=np.isnan(slab.values))
         sums.add_strip(slab, kernels.times_series(slab.values, series[slab.rows]))
 
 
-def _as_maps(sums: Array) -> dict[str, Array]:
+def _name_as_maps(sums: Array) -> dict[str, Array]:
+    """Return one strip's sums under a name, since only named arrays are put back on the grid."""
     return {"maps": sums}
 
 
-def _baselines(record: Record) -> ByVariable:
+def projection_requirements(record: Record, field: Field, width: int) -> Requirements:
+    """Return what the planner must allow for, in a pass that multiplies by ``width`` vectors."""
+    baseline = next(iter(_stored_baselines(record).values()))
+    baseline_bytes = sum(array.nbytes for array in baseline.values())
+    is_on_workers = bool(baseline["mean"].chunks)
+    return Requirements(
+        n_modes=width,
+        dtype=field.precision,
+        solver="krylov",
+        cache=False,
+        own_width=lambda _: width,  # no oversampling
+        scratch=2,  # the kernel's working memory, in panels
+        baseline_floats=baseline_bytes // baseline["mean"].nbytes,
+        prefers_shards=is_on_workers,
+    )
+
+
+def _stored_baselines(record: Record) -> ArraysByVariable:
+    """Return the arrays of each variable's baseline."""
     return {name: Baseline.among(stored).arrays() for name, stored in record.parts.items()}
 
 
-def requirements_of(record: Record, field: Field, width: int) -> Requirements:
-    needs = Requirements(width, field.precision, "krylov", False, None, own_width=lambda _: width)
-    first = next(iter(_baselines(record).values()))
-    floats = sum(one.nbytes for one in first.values()) // first["mean"].nbytes
-    is_sharded = bool(first["mean"].chunks)
-    return replace(needs, scratch=2, baseline_floats=floats, prefers_shards=is_sharded)
-
-
-def _by_strip(passes: Passes, named: ByVariable) -> PerStrip[dict[str, Array]]:
-    pairs = zip(passes.field.parts, named.values(), strict=True)
-    on_grids = [{k: a[k].transpose(..., *p.space_dims).data for k in a} for p, a in pairs]
+def _split_into_strips(passes: Passes, arrays: ArraysByVariable) -> PerStrip[dict[str, Array]]:
+    """Cut labelled arrays on the variables' grids into the strips that the kernels work on."""
+    on_grids = []
+    for part, named_arrays in zip(passes.field.parts, arrays.values(), strict=True):
+        in_data_order = {
+            name: array.transpose(..., *part.space_dims).data
+            for name, array in named_arrays.items()
+        }
+        on_grids.append(in_data_order)
     return from_grids(passes, on_grids)
-
-
-def _project(
-    panel: Panel, sums: Sums, remover: BaselineRemover, measure: BySample, *held: Mapping[int, Any]
-) -> None:
-    baselines, arrays = held
-    for slab in panel:
-        sums.add(extremes_of(slab.values)[0], slab.place.part)
-        remover(slab.values, slab.rows, Baseline(**baselines[slab.strip]))
-        sums.add_rows(slab, measure(slab, **arrays[slab.strip]))
-
-
-def _onto_patterns(slab: Slab, patterns: Array) -> Array:
-    """For each sample: its gaps and its values where the patterns have weight, then X·V."""
-    patterns = patterns.reshape(len(patterns), -1)
-    gaps, used = np.isnan(slab.values), (patterns != 0).any(1)
-    lost = (gaps & used).sum(1)
-    np.copyto(slab.values, 0, where=gaps)
-    product = kernels.times_patterns(slab.values, patterns.astype(slab.values.dtype, copy=False))
-    return np.column_stack([lost, used.sum() - lost, product])
-
-
-def series_of(record: Record, field: Field, patterns: Mapping[str, xr.DataArray]) -> Array:
-    """The anomalies times patterns, as samples × the patterns' other dimensions."""
-    first = next(iter(record.parts))
-    if np.iscomplexobj(patterns[first]):
-        both = {name: xr.concat([one.real, one.imag], "copy") for name, one in patterns.items()}
-        real, imaginary = np.hsplit(series_of(record, field, both), 2)
-        return real + 1j * imaginary
-    width = patterns[first].size // record.parts[first]["mean"].size
-    arrays = {k: {"patterns": one.fillna(0).astype(field.precision)} for k, one in patterns.items()}
-    found = sums_by_sample(record, field, _onto_patterns, arrays, width)
-    lost, seen = found[:, :2].T
-    if gaps := int(lost[seen > 0].sum()):
-        ranges = "".join(
-            f" Values of {part.name} outside its valid range, {valid}, count as gaps; if that is "
-            "wrong, pass valid_range='ignore' (--valid-range ignore)."
-            for part in field.parts
-            if (valid := part.stored.declared.valid)
-        )
-        message = (
-            f"The new data have {gaps:,} gaps where the patterns have weight. Fill them, or "
-            f"project onto an unrotated result of gappy_eof, which takes gaps.{ranges}"
-        )
-        rows = np.flatnonzero(seen)
-        if len(rows) > 1 and not np.ptp(lost[rows]):
-            raise SameGapsError(message, field, int(rows[0]))
-        raise InputError(message)
-    return np.where(seen[:, None] > 0, found[:, 2:], np.nan)
-
-
-def analytic_series_of(record: Record, field: Field) -> Array:
-    """The analytic signal of a field whose dates ascend, times the result's projectors."""
-    series = series_of(record, field, record.projectors())
-    present = ~np.isnan(series[:, 0])
-    signal = Analytic(unbroken(field.follows, present), present * 1.0).of(series)
-    return np.where(present[:, None], signal, np.nan)

@@ -1,13 +1,24 @@
-"""New data interpolated to a result's grid, lazily."""
+"""Interpolating new data to a result's horizontal grid, lazily."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
 
 import xarray as xr
 
 from teraeof.cf.geometry import grids, interpolation
-from teraeof.errors import InputError
+from teraeof.cf.time import times
+from teraeof.errors import InputError, warn
 from teraeof.graph.lazy_arrays import lazy_values
+from teraeof.options import REDUCTIONS, Options
+from teraeof.results.record import Record
 from teraeof.sources.field import Part
+from teraeof.sources.opening.parts import chosen_part, stored_part
 
-_APPLIED = ("valid_range", "valid_min", "valid_max", "missing_value", "_FillValue")
+# Attributes that mark missing values. Those are NaN once they are read, so the attributes go.
+_MISSING_VALUE_ATTRS = ("valid_range", "valid_min", "valid_max", "missing_value", "_FillValue")
+# The options for means and filters, at their defaults.
+_NO_REDUCTIONS: dict[str, Any] = {key: getattr(Options, key) for key in REDUCTIONS}
 
 
 class OtherGridError(InputError):
@@ -15,20 +26,62 @@ class OtherGridError(InputError):
 
     @classmethod
     def of(cls, name: object, problem: str) -> "OtherGridError":
+        """Return the error for the variable ``name``. ``problem`` says what differs."""
         return cls(
             f"{name} is on another grid than the patterns: {problem}. If only the latitudes and "
             "longitudes differ, interpolate it with regrid=True (--regrid)."
         )
 
 
-def regridded(dataset: xr.Dataset, part: Part, like: xr.DataArray) -> xr.Dataset:
-    """The dataset with that variable, its gaps marked, at the positions of ``like``."""
-    positions = interpolation.Positions.of(part.array)
-    made = interpolation.interpolated(lazy_values(part), like)
-    assert positions is not None
-    rest = dataset.drop_dims(positions.dims)
-    rest = rest.drop_vars(grids.mappings_among(rest.set_coords(list(rest.data_vars))))
-    attrs = {key: value for key, value in made.attrs.items() if key not in _APPLIED}
-    cells = grids.coordinates_over(made, [dim for dim in made.dims if dim not in rest.dims])
-    rest = rest.drop_attrs(deep=False).assign({part.name: (made.dims, made.data, attrs)})
-    return rest.assign_coords(cells)
+def regrid_variable(
+    record: Record, fitted_name: str, dataset: xr.Dataset, data_name: str, options: Options
+) -> xr.Dataset:
+    """Return the dataset with one variable interpolated to the grid of a fitted variable.
+
+    ``options`` say which values are missing. Their means and filters are not applied, since those
+    follow the interpolation.
+    """
+    if record.chosen.coarsen:
+        warn(
+            "The patterns are of means over blocks of cells, and interpolation takes none, so "
+            "finer data keep more variance. Average them to about the patterns' grid first."
+        )
+
+    positions = interpolation.Positions.of(dataset[data_name])
+    horizontal_dims = positions.dims if positions else ()
+    if positions and dataset[data_name].ndim == len(horizontal_dims):  # a single map
+        dataset = dataset[data_name].expand_dims(record.about.sample_dims[-1]).to_dataset()
+
+    options = replace(options, **_NO_REDUCTIONS)
+    sample_dim = _choose_sample_dim(dataset[data_name], horizontal_dims)
+    whole_variable = stored_part(dataset, data_name, replace(options, dim=sample_dim))
+    variable = chosen_part(whole_variable, options)
+    return _interpolate(dataset, variable, grid=record.parts[fitted_name]["mean"])
+
+
+def _choose_sample_dim(array: xr.DataArray, horizontal_dims: tuple[Hashable, ...]) -> str:
+    """Return a dimension to read the values along: time if there is one, though any will do."""
+    other_dims = tuple(str(dim) for dim in array.dims if dim not in horizontal_dims)
+    return str(times.time_labels(array, other_dims).dims[0])
+
+
+def _interpolate(dataset: xr.Dataset, variable: Part, grid: xr.DataArray) -> xr.Dataset:
+    """Return the dataset with an opened variable moved to the positions of ``grid``.
+
+    Its gaps become NaN. All else that lies on the old grid, or describes it, is dropped.
+    """
+    old_positions = interpolation.Positions.of(variable.array)
+    interpolated = interpolation.interpolated(lazy_values(variable), grid)
+    assert old_positions is not None  # or the interpolation would have refused
+
+    rest = dataset.drop_dims(old_positions.dims)
+    grid_mappings = grids.mappings_among(rest.set_coords(list(rest.data_vars)))
+    rest = rest.drop_vars(grid_mappings).drop_attrs(deep=False)
+
+    new_dims = [dim for dim in interpolated.dims if dim not in rest.dims]
+    new_coords = grids.coordinates_over(interpolated, new_dims)
+    attrs = {
+        key: value for key, value in interpolated.attrs.items() if key not in _MISSING_VALUE_ATTRS
+    }
+    regridded = rest.assign({variable.name: (interpolated.dims, interpolated.data, attrs)})
+    return regridded.assign_coords(new_coords)
