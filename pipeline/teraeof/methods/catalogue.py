@@ -21,7 +21,8 @@ from teraeof.results.base import Result
 from teraeof.results.stored_form import read_record
 from teraeof.sources.locations import Location, StorageOptions
 
-_TYPES: dict[str, type[Result]] = {
+# The type for each name of an analysis that a result can have stored.
+_RESULT_TYPES: dict[str, type[Result]] = {
     "eof": EOFResult,
     "rotated": RotatedResult,
     "gappy": GappyResult,
@@ -40,7 +41,7 @@ _TYPES: dict[str, type[Result]] = {
 
 
 def load(path: Location | Store, *, storage_options: StorageOptions = None) -> Any:
-    """A result that ``save`` or a command wrote. One that is not complete is refused.
+    """Open a result that ``save`` or a command wrote. One that is not complete is refused.
 
     Parameters
     ----------
@@ -49,12 +50,18 @@ def load(path: Location | Store, *, storage_options: StorageOptions = None) -> A
     storage_options : Mapping[str, Any] | None, default None
         For fsspec, to reach an object store.
 
+    Returns
+    -------
+    result
+        A result of the type that was saved, such as EOFResult or MCAResult.
+
     Examples
     --------
     >>> te.eof("sst.zarr", 3).save("modes.zarr")
     >>> r = te.load("modes.zarr")
     """
     record = read_record(path, storage_options)
-    if record.analysis not in _TYPES:
-        raise unknown("kind of result", record.analysis, _TYPES)
-    return _TYPES[record.analysis](record)
+    if record.analysis not in _RESULT_TYPES:
+        raise unknown("kind of result", record.analysis, _RESULT_TYPES)
+    result_type = _RESULT_TYPES[record.analysis]
+    return result_type(record)

@@ -1,4 +1,4 @@
-"""The options of ``eof`` alone."""
+"""The options of ``eof`` alone. The string below each field is its text in ``help``."""
 
 import os
 from dataclasses import dataclass, field
@@ -21,18 +21,22 @@ class EOFOptions:
     max_modes: int = 50
     """The cap when the number of modes is chosen for you."""
     red_noise: bool = False
-    """Judge significance against serially correlated noise."""
+    """Test significance against serially correlated noise."""
     start: "te.EOFResult | str | os.PathLike[str] | None" = None
     """An earlier result, or its path, to start from and whose signs to keep."""
     rule: Literal["modified-n", "diffusion"] = field(
         default="modified-n", kw_only=True, metadata=FORMAT_3
     )
-    """The test that chooses the number of modes and judges them. Rule N takes cells as independent;
-    diffusion fits noise that is correlated in space and time, and takes one more read."""
+    """The test that chooses the number of modes and marks them as significant. Rule N takes cells
+    as independent; diffusion fits noise that is correlated in space and time, and takes one more
+    read."""
 
     def __post_init__(self) -> None:
+        """Raise if the rule is unknown, or ``max_modes`` or ``variance`` is out of range."""
         check_choice("rule", self.rule, allowed_by(EOFOptions.__annotations__["rule"]))
         whole_number("max_modes", self.max_modes)
-        share = 1 if self.variance is None else self.variance
-        if not isinstance(share, Real) or not 0 < share <= 1:
+        if self.variance is None:
+            return
+        share: object = self.variance
+        if not isinstance(share, Real) or not 0 < self.variance <= 1:
             raise InputError(f"variance is a fraction up to 1, like 0.9; it is {share!r}.")

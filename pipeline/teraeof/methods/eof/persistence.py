@@ -1,4 +1,9 @@
-"""The field's lag-one covariance, gathered beside another pass for the red-noise null."""
+"""The field's lag-one covariance, which the significance tests need for their red noise.
+
+It costs no read of its own: its kernel is deferred, to run beside the next pass over the data. A
+*panel* is what one task of a pass holds, as *slabs* of some samples by a run of cells. The *coarse
+copy* is the anomalies summed over blocks of cells, which the first pass leaves in memory.
+"""
 
 import numpy as np
 
@@ -11,61 +16,84 @@ from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.coarse_copy import CoarseCopy
 from teraeof.operators.kernels import ByStrip
 
-_RUN_VALUES = 2**17  # at a time, so that their products stay in the processor's cache
+_VALUES_AT_ONCE = 2**17  # so that their products stay in the processor's cache
+
+# The two sums that are kept for each sample t, over the cells whose slab also has sample t − 1.
+_PRODUCT = 0  # xₜᵀ W xₜ₋₁
+_WEIGHT = 1  # the weight of those cells
 
 
 class Persistence:
-    """The lag-one covariance. It comes along with the first pass after the survey.
+    """The lag-one covariance of the anomalies, gathered during the first pass after the survey.
 
     A pair of samples that lies within one panel is multiplied exactly. The coarse copy stands in
     for the pairs that straddle two, which are all of them where a panel is a single map.
     """
 
     def __init__(self, anomalies: Anomalies, coarse: CoarseCopy | None, journal: Journal) -> None:
-        self.anomalies, self.coarse, self.journal = anomalies, coarse, journal
-        present = anomalies.present
-        self.follows = anomalies.field.follows & present & np.roll(present, 1)
+        """Take the sums from a checkpoint, or else ask the next pass for them."""
+        self._anomalies = anomalies
+        self._coarse = coarse
+        self._journal = journal
+        # Whether each sample is one step after the one before it, and both have values.
+        has_values = anomalies.present
+        self._ends_a_pair = anomalies.field.follows & has_values & np.roll(has_values, 1)
 
-        # The sum of xₜᵀ W xₜ₋₁ over some pairs, and of the cells' weights over the same.
-        self._sums = (journal.restore("persistence") or {}).get("sums")
-        if self._sums is None:
-            call = Call(_lag_products, [anomalies.weights])
-            anomalies.passes.piggybacks.append(Piggyback(call, self._keep))
+        saved = journal.restore("persistence") or {}
+        self._totals = saved.get("sums")  # the two sums over all pairs, once they are known
+        if self._totals is None:
+            kernel = Call(_lag_products, [anomalies.weights])
+            anomalies.passes.piggybacks.append(Piggyback(kernel, self._add_up))
 
-    def _keep(self, found: PassSums) -> None:
-        products, weights = found.by_row[self.follows].T
-        if self.coarse is not None:
-            total_weight = self.anomalies.total_weight
-            estimates = self.coarse.lag_products[self.follows]
-            products = products + (1 - weights / total_weight) * estimates
+    def _add_up(self, sums: PassSums) -> None:
+        """Add a pass's sums up over all pairs of samples, and save them in the checkpoint."""
+        by_pair = sums.by_row[self._ends_a_pair]
+        products = by_pair[:, _PRODUCT]
+        weights = by_pair[:, _WEIGHT]
+        if self._coarse is not None:
+            total_weight = self._anomalies.total_weight
+            share_not_multiplied = 1 - weights / total_weight
+            estimates = self._coarse.lag_products[self._ends_a_pair]
+            products = products + share_not_multiplied * estimates
             weights = np.full(len(products), total_weight)
 
-        self._sums = sums = np.array([products.sum(), weights.sum()])
-        self.journal.save("persistence", lambda: {"sums": sums})
+        totals = np.array([products.sum(), weights.sum()])
+        self._totals = totals
+        self._journal.save("persistence", lambda: {"sums": totals})
 
     @property
     def lag_covariance(self) -> float | None:
-        """The mean of xₜᵀ W xₜ₊₁, on the scale of the total variance."""
-        if self._sums is None or not self._sums[1] or not np.isfinite(self._sums[0]):
+        """The mean of xₜᵀ W xₜ₊₁, on the scale of the total variance; None if it is not known."""
+        if self._totals is None:
             return None
-        n = self.anomalies.n
-        return float(self._sums[0] / self._sums[1] * self.anomalies.total_weight * n / (n - 1))
+        product = self._totals[_PRODUCT]
+        weight = self._totals[_WEIGHT]
+        if not weight or not np.isfinite(product):
+            return None
+        n = self._anomalies.n
+        return float(product / weight * self._anomalies.total_weight * n / (n - 1))
 
 
 def _lag_products(panel: Panel, sums: Sums, weights: ByStrip) -> None:
     """Add xₜᵀ W xₜ₋₁ and the cells' weight, for each sample whose slab has the one before it."""
     for slab in panel:
-        values, own = slab.values, slab.own(weights[slab.strip])
-        by_row = np.zeros((len(values), 2))
+        values = slab.values
+        n_rows, n_cells = values.shape
+        cell_weights = slab.own(weights[slab.strip])
+        # The product is taken in the data's precision, with the weights scaled to at most 1.
+        largest_weight = cell_weights.max()
+        divisor = largest_weight if largest_weight else 1
+        scaled_weights = (cell_weights / divisor).astype(values.dtype)
 
-        step = max(_RUN_VALUES // values.shape[1], 1)
-        narrow = (own / (own.max() or 1)).astype(values.dtype)
-        for top in range(0, len(values) - 1, step):
-            band = values[top : top + step + 1]
-            by_row[top + 1 : top + len(band), 0] = (band[1:] * band[:-1]) @ narrow
+        by_row = np.zeros((n_rows, 2))
+        pairs_at_once = max(_VALUES_AT_ONCE // n_cells, 1)
+        for top in range(0, n_rows - 1, pairs_at_once):
+            band = values[top : top + pairs_at_once + 1]
+            by_row[top + 1 : top + len(band), _PRODUCT] = (band[1:] * band[:-1]) @ scaled_weights
+        by_row[1:, _PRODUCT] *= largest_weight
+        by_row[1:, _WEIGHT] = cell_weights.sum()
 
-        by_row[1:, 0] *= own.max()
-        by_row[1:, 1] = own.sum()
-        if not isinstance(slab.rows, slice):
-            by_row[1:][np.diff(slab.rows) != 1] = 0
+        if not isinstance(slab.rows, slice):  # then neighbouring rows need not be a step apart
+            follows_a_jump = np.diff(slab.rows) != 1
+            by_row[1:][follows_a_jump] = 0
         sums.add_rows(slab, by_row)
