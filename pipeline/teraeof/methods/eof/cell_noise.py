@@ -1,4 +1,9 @@
-"""The variance that the earlier modes leave in each cell, for a null whose cells are unequal."""
+"""What a result says about the noise in its cells: how unequal it is, and how smooth.
+
+Rule N compares eigenvalues with those of noise that is independent between cells. Unequal variances
+raise the leading eigenvalues of such noise, so the test must allow for them. A cell's noise is the
+variance that the earlier modes leave in it: its own, less Σₖ λₖ eₖ² over those modes.
+"""
 
 import math
 from typing import NamedTuple
@@ -10,67 +15,109 @@ from teraeof.arrays import Array
 from teraeof.results.record import Record, space_dims
 from teraeof.statistics.dispersion import Dispersion, moments
 
-_SAMPLED = 100_000  # cells of each variable
-_FEW, _APART = 0.05, 3  # so few cells, so far above all others, are signal
+_CELLS_SAMPLED = 100_000  # about so many, of each variable
+_MIN_STRIDES = 4  # a dimension is thinned only if it is longer than so many strides
+_MIN_SHARE_LEFT = 1e-12  # of a cell's variance, so that rounding leaves none negative
+_TINY = 1e-300  # keeps a divisor from being zero
+
+# Up to this share of the cells are signal, if they have that many times the variance of all others.
+_MAX_SIGNAL_SHARE = 0.05
+_SIGNAL_RATIO = 3
 
 
-class _Sample(NamedTuple):
-    """Cells from all over one variable's grid."""
+class _CellSample(NamedTuple):
+    """Non-constant cells with a weight, from all over one variable's grid."""
 
     weights: Array
-    left: Array  # the variance, by the number of modes that are taken out and by cell
-    is_noise: Array
-    stands_for: float  # cells, each
-
-
-def _sample(part: xr.Dataset, eigenvalues: Array) -> _Sample:
-    dims = space_dims(part)
-    stride = math.ceil((part["mean"].size / _SAMPLED) ** (1 / max(len(dims), 1)))
-    strides = {dim: slice(None, None, stride) for dim in dims if part.sizes[dim] > 4 * stride}
-    some = part[["eofs", "weights", "variance"]].isel(strides).compute()
-    weights, variance = (some[name].values.ravel() for name in ("weights", "variance"))
-    used = (weights > 0) & (variance > 0)
-    eofs = some["eofs"].transpose("mode", *dims).values.reshape(len(eigenvalues), -1)[:, used]
-    taken = np.cumsum(eigenvalues[:, None] * eofs**2, 0)
-    variance = variance[used]
-    left = np.maximum(variance - np.pad(taken, ((1, 0), (0, 0))), 1e-12 * variance)
-    return _Sample(weights[used], left, _is_noise(variance), part["mean"].size / weights.size)
-
-
-def _is_noise(variances: Array) -> Array:
-    """Wilks plants his modes as single cells of a far larger variance, and they stay modes."""
-    top = np.sort(variances)[::-1][: int(_FEW * len(variances)) + 1]
-    gaps = np.flatnonzero(top[:-1] > _APART * top[1:])
-    return variances < (top[gaps[-1]] if gaps.size else np.inf)
+    variance_left: Array  # (modes + 1) × cells; row k is what the first k modes leave
+    is_noise: Array  # False for the few cells whose variance is so large as to be signal
+    cells_represented: float  # how many cells of the grid each of these stands for
 
 
 class CellNoise:
-    """Each cell's weight times the variance of its noise."""
+    """The variance of the noise in each cell, estimated from a sample of a result's cells."""
 
     def __init__(self, record: Record) -> None:
         eigenvalues = record.root["eigenvalues"].values
-        found = (_sample(part, eigenvalues) for part in record.parts.values())
-        self.samples = [one for one in found if one.weights.size]
+        samples = [_sample_cells(part, eigenvalues) for part in record.parts.values()]
+        self._samples = [sample for sample in samples if sample.weights.size]
 
-    def levels(self, taken: int, freedom: float) -> Array | None:
-        """Rows of values and counts; None if the variances differ no more than equal ones would."""
-        found, is_equal = [np.empty((2, 0))], len(self.samples) <= 1
-        for weights, left, is_noise, stands_for in self.samples:
-            dispersion = Dispersion.of(moments(left[taken, is_noise], freedom))
-            relative = np.where(is_noise, dispersion.levels(left[taken]), 1)
-            levels = weights * dispersion.mean * relative
-            found.append(np.array([levels, np.full(len(levels), stands_for)]))
-            is_equal &= not dispersion.kept
-        return None if is_equal else np.hstack(found)
+    def weighted_variances(self, n_removed: int, degrees_of_freedom: float) -> Array | None:
+        """Return each cell's weight times the variance that ``n_removed`` modes leave in it.
+
+        There are two rows: those values, and how many cells each stands for. The variances are
+        estimates with so many degrees of freedom, so they are drawn towards their mean until they
+        spread only as much as the true ones. None means one variable whose variances differ no more
+        than estimates of equal ones would.
+        """
+        columns = [np.empty((2, 0))]
+        are_unequal = len(self._samples) > 1
+        for sample in self._samples:
+            variances = sample.variance_left[n_removed]
+            dispersion = Dispersion.of(moments(variances[sample.is_noise], degrees_of_freedom))
+            if dispersion.kept:  # the share of their spread that is real
+                are_unequal = True
+
+            relative_variances = np.where(sample.is_noise, dispersion.levels(variances), 1)
+            values = sample.weights * dispersion.mean * relative_variances
+            counts = np.full(len(values), sample.cells_represented)
+            columns.append(np.array([values, counts]))
+        return np.hstack(columns) if are_unequal else None
+
+
+def _sample_cells(part: xr.Dataset, eigenvalues: Array) -> _CellSample:
+    """Return evenly spaced cells from one variable's stored patterns, weights and variances."""
+    dims = space_dims(part)
+    n_cells = part["mean"].size
+    stride = math.ceil((n_cells / _CELLS_SAMPLED) ** (1 / max(len(dims), 1)))
+    thinning = {
+        dim: slice(None, None, stride) for dim in dims if part.sizes[dim] > _MIN_STRIDES * stride
+    }
+    thinned = part[["eofs", "weights", "variance"]].isel(thinning).compute()
+
+    weights = thinned["weights"].values.ravel()
+    variances = thinned["variance"].values.ravel()
+    is_used = (weights > 0) & (variances > 0)
+    variances = variances[is_used]
+    eofs = thinned["eofs"].transpose("mode", *dims).values.reshape(len(eigenvalues), -1)[:, is_used]
+
+    explained = np.cumsum(eigenvalues[:, None] * eofs**2, axis=0)
+    explained = np.pad(explained, ((1, 0), (0, 0)))  # a first row, for no modes
+    return _CellSample(
+        weights=weights[is_used],
+        variance_left=np.maximum(variances - explained, _MIN_SHARE_LEFT * variances),
+        is_noise=_is_noise(variances),
+        cells_represented=n_cells / weights.size,
+    )
+
+
+def _is_noise(variances: Array) -> Array:
+    """Return False for the few cells whose variances stand far above all others, else True.
+
+    Wilks (2016) plants his modes as single cells of a far larger variance, and they stay modes.
+    """
+    n_candidates = int(_MAX_SIGNAL_SHARE * len(variances))
+    largest = np.sort(variances)[::-1][: n_candidates + 1]
+    before_a_drop = np.flatnonzero(largest[:-1] > _SIGNAL_RATIO * largest[1:])
+    weakest_signal = largest[before_a_drop[-1]] if before_a_drop.size else np.inf
+    return variances < weakest_signal
 
 
 def neighbour_correlation(record: Record, mode: int) -> float:
-    """Of one pattern, along the dimension where it is smoothest. Independent noise has none."""
-    found = [0.0]
+    """Return how well neighbouring cells of one pattern correlate, from 0 to 1.
+
+    The pattern is divided by each cell's standard deviation, and the dimension along which it is
+    smoothest counts. Noise that is independent between cells gives about zero.
+    """
+    correlations = [0.0]
     for part in record.parts.values():
-        pattern = part["eofs"].sel(mode=mode) / part["variance"].where(part["variance"] > 0) ** 0.5
-        for dim in (dim for dim in space_dims(part) if part.sizes[dim] > 1):
+        standard_deviation = part["variance"].where(part["variance"] > 0) ** 0.5
+        pattern = part["eofs"].sel(mode=mode) / standard_deviation
+        for dim in space_dims(part):
+            if part.sizes[dim] < 2:
+                continue
             products = pattern.variable * pattern.variable.shift({dim: 1})
             if products.count():
-                found.append(float(products.mean() / max((pattern**2).mean(), 1e-300)))
-    return min(max(found), 1)
+                mean_square = max((pattern**2).mean(), _TINY)
+                correlations.append(float(products.mean() / mean_square))
+    return min(max(correlations), 1)

@@ -1,8 +1,13 @@
-"""The diffusion rule: modes against noise that is correlated in space and in time.
+"""The diffusion rule: testing modes against noise that is correlated in space and in time.
 
-Left whole, strong modes pass for the noise's own reach. Cut down to the next one's variance, the
-leading modes of very smooth noise pass for signal. So the noise is fitted both ways, and the second
-must fit clearly better.
+After Dommenget (2007), the noise's correlation falls with the distance d as s · exp(−dᵞ), and in
+time it is an AR(1) process. The curve is fitted to the correlations of some thousands of pairs of
+cells. A mode passes if its eigenvalue is above the largest that such noise would give.
+
+Strong modes make distant cells correlate, so that the fitted noise would reach as far and hide
+them. They can be *capped*: cut down to the variance of the next mode. But then the leading modes of
+very smooth noise pass for signal. So the noise is fitted both ways, and the fit with capped modes
+is used only if it is clearly better.
 """
 
 from dataclasses import replace
@@ -26,147 +31,253 @@ from teraeof.statistics.dispersion import Dispersion, moments
 from teraeof.statistics.nulls import Null
 from teraeof.statistics.rule_n import Outcome
 
-_MOST_CELLS, _MOST_SAMPLES = 4_000_000, 4000
-_SUSPECTS = 4  # at most one mode in so many is cut down, or nothing would be left to fit
-_GAP = 1.05  # a mode that is no further above the next gains nothing by being cut down
-_CLEARLY_BETTER = 0.7  # the misfit with modes cut down, over that without
+_MIN_CELLS = 4
+_MAX_CELLS = 4_000_000
+_MAX_SAMPLES = 4000  # that are read, over all members of an ensemble
+_MIN_DATES = 10  # that are read, however many members there are
+_SPACING_SAMPLE = 1000  # about so many points measure the grid's usual spacing
+
+_RANK_PER_CAPPED_MODE = 4  # at most one mode in so many is capped, or nothing would be left to fit
+_MIN_GAP = 1.05  # a mode that is not so many times the next gains nothing by being capped
+_CLEARLY_BETTER = 0.7  # the misfit with capped modes, over that without
 
 
-def check_applies(variables: int, cells: int) -> None:
-    if variables > 1:
-        why = "it knows no distance between variables. Test each alone, or use stability()"
-    elif cells < 4:
-        why = "it takes four or more cells. Use Rule N, or stability()"
-    elif cells > _MOST_CELLS:
-        why = f"it takes up to {_MOST_CELLS:,} cells. Use coarsen, or stability()"
+def check_diffusion_applies(n_variables: int, n_cells: int) -> None:
+    """Raise unless the field is one variable, with neither too few cells nor too many."""
+    if n_variables > 1:
+        reason = "it knows no distance between variables. Test each alone, or use stability()"
+    elif n_cells < _MIN_CELLS:
+        reason = "it takes four or more cells. Use Rule N, or stability()"
+    elif n_cells > _MAX_CELLS:
+        reason = f"it takes up to {_MAX_CELLS:,} cells. Use coarsen, or stability()"
     else:
         return
-    raise InputError(f"The diffusion rule does not apply here: {why}.")
+    raise InputError(f"The diffusion rule does not apply here: {reason}.")
 
 
 class _FittedNoise(NamedTuple):
-    """Noise that is fitted to a field, and the null that follows."""
+    """Noise that is fitted to a field."""
 
-    misfit: float
-    null: Null
-    total: float  # variance
+    misfit: float  # of its curve to the correlations of the pairs
+    null: Null  # the distribution of its eigenvalues, in units of their mean
+    total_variance: float
 
-    def test(self, eigenvalue: float, level: float) -> tuple[float, float]:
-        """Its p-value, and the critical value."""
-        unit = self.total / self.null.rank
-        p_value, critical = self.null.tracy_widom(eigenvalue / unit, level)
-        return p_value, critical * unit
+    @property
+    def mean_eigenvalue(self) -> float:
+        """The mean of the noise's eigenvalues that are not zero."""
+        return self.total_variance / self.null.rank
+
+    def p_value(self, eigenvalue: float, level: float) -> float:
+        """Return the chance that the noise's largest eigenvalue exceeds this one."""
+        p_value, _ = self.null.tracy_widom(eigenvalue / self.mean_eigenvalue, level)
+        return p_value
+
+    def critical_value(self, level: float) -> float:
+        """Return the value that the noise's largest eigenvalue exceeds with that chance."""
+        _, critical = self.null.tracy_widom(0.0, level)
+        return critical * self.mean_eigenvalue
 
 
 class DiffusionRule:
-    """It reads a few thousand cells once, and can then judge any modes of the same field."""
+    """The rule for one field. It reads a few thousand cells once, and can then test any modes.
+
+    The non-constant cells are divided into compact *groups*. The cells that are read are each
+    group's *centre*, and partners for it at all distances.
+    """
 
     def __init__(self, record: Record, field: Field, seed: int) -> None:
-        check_applies(len(record.parts), record.about.cells)
+        """Choose pairs of cells at random, and read their anomalies."""
+        check_diffusion_applies(len(record.parts), record.about.cells)
         (part,) = record.parts.values()
-        used = np.flatnonzero(((part["weights"] > 0) & (part["variance"] > 0)).values)
-        check_applies(1, len(used))
-        geometries = _geometries(part["mean"], used)
-        self.sampling = Sampling.of(geometries[0], np.random.default_rng(seed))
-        self.distances = [Distances(one, self.sampling) for one in geometries]
-        self.weights = part["weights"].values.ravel()[used]
-        self.read, places = np.unique(self.sampling.pairs, return_inverse=True)
-        self.pairs = places.reshape(self.sampling.pairs.shape)
-        self.centres = self.read.searchsorted(self.sampling.centres)
-        at = np.unravel_index(used[self.read], part["mean"].shape)
-        self.cells = {k: xr.Variable("cell", v) for k, v in zip(space_dims(part), at, strict=True)}
-        *members, (dim, size) = record.samples.sizes.items()
-        count = max(_MOST_SAMPLES // int(np.prod([one for _, one in members])), 10)
-        self.dates = {dim: slice(max(size - count, 0) // 2, (size + count) // 2)}
-        self.anomalies = self._anomalies(record, field)
+        grid = part["mean"]
+        used_cells = np.flatnonzero(((part["weights"] > 0) & (part["variance"] > 0)).values)
+        check_diffusion_applies(1, len(used_cells))
 
-    def _anomalies(self, record: Record, field: Field) -> Array:
+        geometries = _candidate_geometries(grid, used_cells)
+        self._sampling = Sampling.of(geometries[0], np.random.default_rng(seed))
+        self._distances = [Distances(geometry, self._sampling) for geometry in geometries]
+        self._weights = part["weights"].values.ravel()[used_cells]
+
+        # The sampling counts among the used cells. The pairs and centres that are kept here count
+        # among the cells that are read.
+        self._read_cells, pair_indices = np.unique(self._sampling.pairs, return_inverse=True)
+        self._pairs = pair_indices.reshape(self._sampling.pairs.shape)
+        self._centres = self._read_cells.searchsorted(self._sampling.centres)
+
+        grid_indices = np.unravel_index(used_cells[self._read_cells], grid.shape)
+        self._cell_indexer = {
+            dim: xr.Variable("cell", indices)
+            for dim, indices in zip(space_dims(part), grid_indices, strict=True)
+        }
+        self._date_indexer = _middle_dates(record.samples)
+        self._anomalies = self._read_anomalies(record, field)
+
+    def _read_anomalies(self, record: Record, field: Field) -> Array:
+        """Read the anomalies at the chosen dates and cells, as samples × cells; gaps are zero."""
         ((name, part),) = record.parts.items()
-        some = part.drop_vars(list(set(part.coords) - {"mode"})).isel(self.cells)
-        zeros = 0 * record.root["pcs"].isel(self.dates).fillna(0)
+        grid_coords = list(set(part.coords) - {"mode"})
+        at_cells = part.drop_vars(grid_coords).isel(self._cell_indexer)
+
+        # With PCs of zero, only the mean, cycle and trend are rebuilt.
+        zero_pcs = 0 * record.root["pcs"].isel(self._date_indexer).fillna(0)
         baseline = reconstruction.rebuild(
-            replace(record, parts={name: some}), name, zeros, some["eofs"]
+            replace(record, parts={name: at_cells}), name, zero_pcs, at_cells["eofs"]
         )
-        values = lazy_values(field.parts[0]).variable.isel(self.dates).isel(self.cells)
-        anomalies = (values - baseline.variable) / some.get("scale", xr.DataArray(1)).variable
-        ordered = anomalies.transpose(*record.samples.dims, "cell").values
-        return np.nan_to_num(ordered.reshape(-1, len(self.read)))
+        scale = at_cells.get("scale", xr.DataArray(1))
 
-    def outcome(self, spectrum: Spectrum, level: float) -> Outcome:
-        values, whole = spectrum.eigenvalues, self._fitted(spectrum, spectrum.eigenvalues)
-        best, following = whole, np.r_[values[1:], spectrum.rest[1]]
-        most = min(len(values), max(min(spectrum.noise.rank, len(self.weights)) // _SUSPECTS, 1))
-        for last in range(int((values > whole.test(0, level)[1]).sum()), most)[::-1]:
-            if values[last] < _GAP * following[last]:
+        (variable,) = field.parts
+        values = lazy_values(variable).variable.isel(self._date_indexer).isel(self._cell_indexer)
+        anomalies = (values - baseline.variable) / scale.variable
+        by_sample = anomalies.transpose(*record.samples.dims, "cell").values
+        return np.nan_to_num(by_sample.reshape(-1, len(self._read_cells)))
+
+    def test_modes(self, spectrum: Spectrum, level: float) -> Outcome:
+        """Test each mode at a significance level. One critical value serves them all."""
+        eigenvalues = spectrum.eigenvalues
+        noise = self._choose_noise(spectrum, level)
+        critical_value = noise.critical_value(level)
+        p_values = np.array([noise.p_value(eigenvalue, level) for eigenvalue in eigenvalues])
+        n_passing = int((eigenvalues > critical_value).sum())
+        return Outcome(p_values, np.full(len(eigenvalues), critical_value), n_passing)
+
+    def _choose_noise(self, spectrum: Spectrum, level: float) -> _FittedNoise:
+        """Return the noise that is fitted with as many modes capped as can be justified.
+
+        Capping is justified if the curve then fits clearly better, and the last capped mode passes.
+        """
+        eigenvalues = spectrum.eigenvalues
+        next_eigenvalues = np.r_[eigenvalues[1:], spectrum.uncomputed.largest]
+        uncapped = self._fit_noise(spectrum, eigenvalues)
+        n_passing_anyway = int((eigenvalues > uncapped.critical_value(level)).sum())
+        rank = min(spectrum.noise.rank, len(self._weights))
+        max_capped = min(len(eigenvalues), max(rank // _RANK_PER_CAPPED_MODE, 1))
+
+        for last in reversed(range(n_passing_anyway, max_capped)):
+            cap = next_eigenvalues[last]
+            if eigenvalues[last] < _MIN_GAP * cap:
                 continue
-            apart = self._fitted(spectrum, np.minimum(values, following[last]))
-            is_better = apart.misfit < _CLEARLY_BETTER * whole.misfit
-            if is_better and values[last] > apart.test(0, level)[1]:
-                best = apart
-                break
-        p_values = np.array([best.test(value, level)[0] for value in values])
-        critical = best.test(0, level)[1]
-        return Outcome(p_values, np.full(len(values), critical), int((values > critical).sum()))
+            capped = self._fit_noise(spectrum, np.minimum(eigenvalues, cap))
+            fits_better = capped.misfit < _CLEARLY_BETTER * uncapped.misfit
+            if fits_better and eigenvalues[last] > capped.critical_value(level):
+                return capped
+        return uncapped
 
-    def _patterns(self, spectrum: Spectrum) -> Array:
-        (part,) = spectrum.record.parts.values()
-        return part["eofs"].variable.isel(self.cells).transpose("mode", "cell").values
+    def _fit_noise(self, spectrum: Spectrum, mode_variances: Array) -> _FittedNoise:
+        """Fit noise to the field with its modes cut down to these variances."""
+        removed_variances = spectrum.eigenvalues - mode_variances
+        series = self._series_with_capped_modes(spectrum, mode_variances)
+        first, second = self._pairs
+        sums_of_squares = np.einsum("jt,jt->j", series, series)
+        sums_of_products = np.einsum("jt,jt->j", series[first], series[second])
+        norms = np.sqrt(sums_of_squares[first] * sums_of_squares[second])
+        correlations = ratio(sums_of_products, norms)
 
-    def _fitted(self, spectrum: Spectrum, kept: Array) -> _FittedNoise:
-        """To the field with the modes at the variances ``kept``, in the best geometry."""
-        record, removed = spectrum.record, spectrum.eigenvalues - kept
-        pcs = record.root["pcs"].isel(self.dates).values.reshape(len(self.anomalies), -1)
-        excess = np.nan_to_num(pcs) * (1 - np.sqrt(kept / spectrum.eigenvalues))
-        rows = np.sqrt(record.samples.isel(self.dates).values.ravel())
-        series = np.ascontiguousarray(rows * (self.anomalies - excess @ self._patterns(spectrum)).T)
-        squares, (first, second) = np.einsum("jt,jt->j", series, series), self.pairs
-        products = np.einsum("jt,jt->j", series[first], series[second])
-        weighted = squares * self.weights[self.read]
-        pairs = ratio(products, np.sqrt(squares[first] * squares[second]))
-        counts = self.sampling.counts * weighted[first] * weighted[second]
-        fits = {one: diffusion.fitted(one.of_pairs, pairs, counts) for one in self.distances}
-        best = min(fits, key=lambda one: fits[one].misfit)
-        variances = self._group_variances(spectrum, squares[self.centres], removed)
-        space = best.spectrum(fits[best], variances)
-        in_time = spectrum.noise.spectrum(spectrum.persistence_without(removed, space.freedom))
-        total = spectrum.total - removed.sum()
-        return _FittedNoise(fits[best].misfit, Null(in_time, space), total)
+        # A pair counts by how many pairs it stands for, and by both its cells' weighted variances.
+        weighted_squares = sums_of_squares * self._weights[self._read_cells]
+        pair_weights = self._sampling.counts * weighted_squares[first] * weighted_squares[second]
+        curves = {
+            distances: diffusion.fitted(distances.of_pairs, correlations, pair_weights)
+            for distances in self._distances
+        }
+        best_distances = min(curves, key=lambda distances: curves[distances].misfit)
+        curve = curves[best_distances]
 
-    def _group_variances(self, spectrum: Spectrum, squares: Array, removed: Array) -> Array:
-        in_time = spectrum.noise.spectrum(spectrum.persistence_without(removed, np.inf))
-        freedom = in_time.freedom * len(self.anomalies) / len(spectrum.omega)
-        levels = Dispersion.of(moments(squares, freedom)).levels(squares)
-        groups = self.sampling.groups
-        return levels * np.bincount(groups, self.weights) / np.bincount(groups)
+        centre_squares = sums_of_squares[self._centres]
+        group_variances = self._group_variances(spectrum, centre_squares, removed_variances)
+        in_space = best_distances.spectrum(curve, group_variances)
+        persistence = spectrum.persistence_without(removed_variances, in_space.freedom)
+        in_time = spectrum.noise.spectrum(persistence)
+        total_variance = spectrum.total - removed_variances.sum()
+        return _FittedNoise(curve.misfit, Null(in_time, in_space), total_variance)
+
+    def _series_with_capped_modes(self, spectrum: Spectrum, mode_variances: Array) -> Array:
+        """Return the anomalies that were read, with each mode cut down to its given variance.
+
+        They are cells × samples, times the roots of the samples' weights.
+        """
+        record = spectrum.record
+        (part,) = record.parts.values()
+        patterns = part["eofs"].variable.isel(self._cell_indexer).transpose("mode", "cell").values
+        pcs = record.root["pcs"].isel(self._date_indexer).values.reshape(len(self._anomalies), -1)
+        excess_pcs = np.nan_to_num(pcs) * (1 - np.sqrt(mode_variances / spectrum.eigenvalues))
+
+        root_weights = np.sqrt(record.samples.isel(self._date_indexer).values.ravel())
+        return np.ascontiguousarray(root_weights * (self._anomalies - excess_pcs @ patterns).T)
+
+    def _group_variances(
+        self, spectrum: Spectrum, centre_squares: Array, removed_variances: Array
+    ) -> Array:
+        """Return each group's mean weight times the relative variance of its centre.
+
+        ``centre_squares`` are the centres' sums of squares. They are drawn towards their mean,
+        since sampling spreads them more than the true variances are spread.
+        """
+        persistence = spectrum.persistence_without(removed_variances, n_series=np.inf)
+        in_time = spectrum.noise.spectrum(persistence)
+        # Only some of the samples were read.
+        degrees_of_freedom = in_time.freedom * len(self._anomalies) / len(spectrum.omega)
+        dispersion = Dispersion.of(moments(centre_squares, degrees_of_freedom))
+        relative_variances = dispersion.levels(centre_squares)
+
+        groups = self._sampling.groups
+        return relative_variances * np.bincount(groups, self._weights) / np.bincount(groups)
 
 
-def _geometries(grid: xr.DataArray, used: Array) -> list[Geometry]:
-    """On the sphere, if the cells lie on one, and by steps along each dimension."""
-    steps = np.unravel_index(used, grid.shape)
-    by_dim = {
-        dim: at[:, None] * 1.0 for dim, at in zip(grid.dims, steps, strict=True) if np.ptp(at)
-    }
-    lat, lon = (axes.find(grid, kind) for kind in ("latitude", "longitude"))
-    if lat is None or lon is None or not (lat.dims or lon.dims):
-        return [list(by_dim.values())]
-    north, east = (
-        np.deg2rad(xr.Variable(one.dims, areas.degrees(one)).set_dims(grid.sizes).values[steps])
-        for one in (lat, lon)
-    )
-    points = np.column_stack(
-        [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
-    )
+def _middle_dates(samples: xr.DataArray) -> dict[str, slice]:
+    """Return the dates to read: a run in the middle of the last sample dimension."""
+    n_members = int(np.prod(samples.shape[:-1]))
+    n_dates = samples.shape[-1]
+    n_read = max(_MAX_SAMPLES // n_members, _MIN_DATES)
+    start = max(n_dates - n_read, 0) // 2
+    stop = (n_dates + n_read) // 2
+    return {str(samples.dims[-1]): slice(start, stop)}
+
+
+def _candidate_geometries(grid: xr.DataArray, cells: Array) -> list[Geometry]:
+    """Return the ways to measure distances: on the sphere, if the cells lie on one, and in steps.
+
+    ``cells`` are flat indices into the grid. A geometry has an array of cells × coordinates for
+    each direction in which the noise gets a length scale of its own.
+    """
+    grid_indices = np.unravel_index(cells, grid.shape)
+    steps_by_dim = {}
+    for dim, indices in zip(grid.dims, grid_indices, strict=True):
+        if np.ptp(indices) > 0:
+            steps_by_dim[dim] = indices[:, None].astype(float)
+    in_steps = list(steps_by_dim.values())
+
+    latitude = axes.find(grid, "latitude")
+    longitude = axes.find(grid, "longitude")
+    if latitude is None or longitude is None or not (latitude.dims or longitude.dims):
+        return [in_steps]
+
+    def radians_at_cells(axis: xr.DataArray) -> Array:
+        on_grid = xr.Variable(axis.dims, areas.degrees(axis)).set_dims(grid.sizes)
+        return np.deg2rad(on_grid.values[grid_indices])
+
+    lat = radians_at_cells(latitude)
+    lon = radians_at_cells(longitude)
+    points = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
     if not np.isfinite(points).all():
-        return [list(by_dim.values())]
+        return [in_steps]
     points /= _usual_spacing(points)
-    others = [at for dim, at in by_dim.items() if dim not in (*lat.dims, *lon.dims)]
+
     # Near the equator the third coordinate runs north, and near a pole all runs in the first two.
-    return [[points[:, :2], points[:, 2:], *others], list(by_dim.values())]
+    in_equatorial_plane = points[:, :2]
+    along_polar_axis = points[:, 2:]
+    horizontal_dims = (*latitude.dims, *longitude.dims)
+    other_steps = [steps for dim, steps in steps_by_dim.items() if dim not in horizontal_dims]
+    return [[in_equatorial_plane, along_polar_axis, *other_steps], in_steps]
 
 
 def _usual_spacing(points: Array) -> float:
+    """Return the median distance from a point to its nearest neighbour, or 1 if all coincide."""
     from scipy.spatial import KDTree
 
-    apart = np.unique(points.round(9), axis=0)
-    some = apart[:: max(len(apart) // 1000, 1)]
-    return float(np.median(KDTree(apart).query(some, 2)[0][:, 1])) if len(apart) > 1 else 1.0
+    distinct = np.unique(points.round(9), axis=0)
+    if len(distinct) < 2:
+        return 1.0
+    sample = distinct[:: max(len(distinct) // _SPACING_SAMPLE, 1)]
+    distances, _ = KDTree(distinct).query(sample, k=2)
+    _, to_neighbour = distances.T  # the nearest point of all is the point itself
+    return float(np.median(to_neighbour))

@@ -1,14 +1,18 @@
-"""The stages of an EOF analysis, from the opened problem to the record."""
+"""The stages of an EOF analysis, from the opened problem to the record of its result.
+
+The passes over the data are planned. The first pass, the *survey*, fits each cell's mean, cycle and
+trend. The solver then finds the modes of what those leave, and they are labelled as a *record*. The
+*journal* reports each step and, given a checkpoint, saves it.
+"""
 
 from dataclasses import replace
 
 from teraeof.errors import InputError
 from teraeof.graph.progress import Journal
-from teraeof.methods.eof.judge import Judge
 from teraeof.methods.eof.persistence import Persistence
 from teraeof.methods.eof.spectrum import EOFDetails
 from teraeof.methods.eof.start import Start
-from teraeof.methods.eof.truncation import Truncation
+from teraeof.methods.eof.truncation import InterimTest, Truncation
 from teraeof.methods.stages.eigenproblem import solve, solver_for, turned
 from teraeof.methods.stages.execution import plan_passes
 from teraeof.methods.stages.first_pass import survey
@@ -20,36 +24,58 @@ from teraeof.results.record import Record
 from teraeof.weights import temporal
 from teraeof.weights.product import per_variable
 
+_EQUAL_WEIGHT_TOLERANCE = 1e-12  # samples whose weights are this close to 1 were not weighted
+
 
 def fit_eof(
     opened: Opened, wanted: Truncation, start: Record | None = None, journal: Journal | None = None
 ) -> Record:
-    """``start`` is an earlier result to begin from, and whose signs to keep."""
-    needs, first = wanted.requirements(opened, start is not None), wanted.counts(opened)[0]
-    earlier = None if start is None else Start(start, opened.field, first)
-    planned = plan_passes(opened, needs, journal or opened.journal("eof", wanted.asked))
+    """Find the leading EOFs of an opened field, as many as the truncation asks for.
+
+    ``start`` is an earlier result to begin from, and whose signs to keep. An analysis that this fit
+    is one step of passes its own ``journal``.
+    """
+    requirements = wanted.requirements(opened, has_start=start is not None)
+    initial_count = wanted.counts(opened).initial
+    earlier = None if start is None else Start(start, opened.field, initial_count)
+    if journal is None:
+        journal = opened.journal("eof", wanted.arguments)
+    planned = plan_passes(opened, requirements, journal)
+
+    # The survey also projects the data on the earlier patterns, which gives the solver its start.
     surveyed = survey(planned, earlier.projectors(planned.passes) if earlier else None)
     anomalies = surveyed.anomalies
     persistence = Persistence(anomalies, surveyed.coarse, surveyed.journal)
-    solver = solver_for(surveyed, covariance_of(anomalies), first)
-    judge = Judge(surveyed, wanted.own, persistence)
-    count, stopped = wanted.choose(surveyed, solver, judge)
-    solved = solve(surveyed, solver, count, wanted.is_fixed)
+
+    solver = solver_for(surveyed, covariance_of(anomalies), initial_count)
+    test = InterimTest(surveyed, wanted.eof_options, persistence)
+    count, stopped_by_rule = wanted.choose(surveyed, solver, test)
+    solved = solve(surveyed, solver, count, insist=wanted.is_explicit)
     if earlier:
-        signs = earlier.signs(anomalies, solved.modes)
+        signs = earlier.matching_signs(anomalies, solved.modes)
         solved = replace(solved, modes=turned(anomalies, solved.modes, signs))
-    following = solver.spectrum()[len(solved.modes.eigenvalues) :][:1].clip(0)
+
+    # The solver has a rough value for the next eigenvalue too, which North's rule needs.
+    n_modes = len(solved.modes.eigenvalues)
+    next_eigenvalue = solver.spectrum()[n_modes : n_modes + 1].clip(min=0)
     details = EOFDetails(
-        persistence.lag_covariance, following, stopped, judge.to_store(solved.modes)
+        lag_covariance=persistence.lag_covariance,
+        further_eigenvalues=next_eigenvalue,
+        stopped_by_rule=stopped_by_rule,
+        diffusion=test.outcome_to_store(solved.modes),
     )
-    return label_modes("eof", solved, wanted.asked, details)
+    return label_modes("eof", solved, wanted.arguments, details)
 
 
-def stored_options(record: Record, has_weights: bool) -> Options:
-    """The options of a loaded result, with its weights rebuilt from the stored arrays."""
-    if record.about.full_metric and not has_weights:
+def stored_options(record: Record, has_new_weights: bool) -> Options:
+    """Return the options of a loaded result, with its weights rebuilt from the stored arrays.
+
+    A full matrix of weights is not stored, so it is refused unless the user passes it again.
+    """
+    if record.about.full_metric and not has_new_weights:
         raise InputError("A stored result does not hold its full W. Pass it again as weights=.")
-    each = per_variable({name: stored["weights"] for name, stored in record.parts.items()})
-    uneven = bool((abs(record.samples - 1) > 1e-12).any())
-    in_time = temporal.time(record.samples) if uneven else None
-    return replace(record.chosen, weights=each * in_time)
+
+    cell_weights = per_variable({name: part["weights"] for name, part in record.parts.items()})
+    has_sample_weights = bool((abs(record.samples - 1) > _EQUAL_WEIGHT_TOLERANCE).any())
+    sample_weights = temporal.time(record.samples) if has_sample_weights else None
+    return replace(record.chosen, weights=cell_weights * sample_weights)

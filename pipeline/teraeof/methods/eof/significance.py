@@ -1,4 +1,9 @@
-"""Which of a result's modes stand above noise: the settings of the rules, and Rule N."""
+"""Which of a result's modes stand above noise: the settings of the tests, and Rule N.
+
+Each eigenvalue is compared with those of a *null*: noise that is weighted and prepared as the data
+were. Rule N (Overland and Preisendorfer 1982) and its modification (Wilks 2016) take the cells as
+independent. The diffusion rule, in a file of its own, lets them be correlated.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +14,7 @@ import numpy as np
 from teraeof.arrays import Array, Rng
 from teraeof.errors import InputError, check_choice
 from teraeof.graph.lazy_arrays import lazy_values
-from teraeof.methods.eof.diffusion_rule import DiffusionRule, check_applies
+from teraeof.methods.eof.diffusion_rule import DiffusionRule, check_diffusion_applies
 from teraeof.methods.eof.spectrum import Spectrum
 from teraeof.results.modes import reconstruction
 from teraeof.results.record import Record
@@ -17,30 +22,32 @@ from teraeof.sources.field import Field
 from teraeof.statistics import nulls, rule_n
 from teraeof.statistics.rule_n import check_level
 
-_SMALL_SIDE = 50  # below it, Tracy–Widom's critical value is over 2% too high (Wilks, Table 1)
-_DRAWN_VALUES = 2e7
+# With fewer samples or cells, Tracy–Widom's critical value is over 2% too high (Wilks, Table 1).
+_MIN_SIZE_FOR_TRACY_WIDOM = 50
+_MAX_DRAWN_VALUES = 2e7  # in one matrix of noise that is not Gaussian
 
 
 @dataclass(frozen=True)
 class RuleN:
-    """The settings of the test, as ``EOFResult.significance`` takes them."""
+    """The settings of a test, as ``EOFResult.significance`` takes them."""
 
     name: str = "modified-n"
-    level: float = 0.05
-    method: str = "auto"
+    level: float = 0.05  # the significance level
+    method: str = "auto"  # how the null's eigenvalues are found: by formula, or by simulation
     noise: str = "gaussian"
-    red_noise: bool = False
+    red_noise: bool = False  # whether the noise is serially correlated
     draws: int = 1000
     seed: int = 0
 
     def __post_init__(self) -> None:
+        """Raise if a setting is unknown, or if two do not go together."""
         check_choice("rule", self.name, ("modified-n", "n", "diffusion"))
         check_choice("method", self.method, ("auto", "tracy-widom", "monte-carlo"))
         check_choice("noise", self.noise, (*nulls.NOISES, "resampled"))
         is_diffusion = self.name == "diffusion"
-        check_level(
-            self.level, None if is_diffusion or self.method == "tracy-widom" else self.draws
-        )
+        never_draws = is_diffusion or self.method == "tracy-widom"
+        check_level(self.level, None if never_draws else self.draws)
+
         if is_diffusion and (self.method == "monte-carlo" or self.noise != "gaussian"):
             raise InputError("The diffusion rule draws nothing. Leave out method and noise.")
         if self.method == "tracy-widom" and (self.name == "n" or self.noise != "gaussian"):
@@ -49,17 +56,23 @@ class RuleN:
             raise InputError("Resampling destroys serial correlation, so it cannot be red noise.")
 
     def simulates(self, null: nulls.Null) -> bool:
+        """Return whether this null is simulated, rather than taken from the Tracy–Widom law."""
         if self.method != "auto":
             return self.method == "monte-carlo"
-        small = min(null.time.size, null.space.size) < _SMALL_SIDE
-        return small or self.name == "n" or self.noise != "gaussian"
+        is_small = min(null.time.size, null.space.size) < _MIN_SIZE_FOR_TRACY_WIDOM
+        return is_small or self.name == "n" or self.noise != "gaussian"
 
     def drawing(self, rng: Rng) -> rule_n.Draw:
-        return lambda null, count: null.draw(count, self.draws, self.noise, rng)
+        """Return a function that simulates a null's leading eigenvalues, as draws × modes."""
+        return lambda null, n_modes: null.draw(n_modes, self.draws, self.noise, rng)
 
 
 def check_rule_applies(rule: str, reason: str | None, full_metric: bool) -> None:
-    """``reason`` is why the kind of analysis has no such test, if it has none."""
+    """Raise if the test named ``rule`` cannot be applied.
+
+    ``reason`` is why the kind of analysis has no such test, or None if it has. ``full_metric``
+    means that the weights W are a matrix, which rules it out too.
+    """
     if full_metric and not reason:
         reason = "a full W leaves the noise's covariance unknown. Use north() or bootstrap()"
     if reason:
@@ -67,60 +80,92 @@ def check_rule_applies(rule: str, reason: str | None, full_metric: bool) -> None
         raise InputError(f"{name} does not apply here: {reason}.")
 
 
-def judge(spectrum: Spectrum, rule: RuleN, anomalies: Array | None = None) -> rule_n.Outcome:
-    rng, first = np.random.default_rng(rule.seed), spectrum.null(0, rule.red_noise)
-    if rule.noise in ("uniform", "sign"):
-        _check_drawable(first.time.size * first.space.size, rule.noise)
+def apply_test(spectrum: Spectrum, test: RuleN, open_data: Callable[[], Field]) -> rule_n.Outcome:
+    """Return each mode's p-value and critical value, and the number of modes that pass.
 
-    def draw(null: nulls.Null, count: int) -> Array:
-        if anomalies is None:
-            return rule.drawing(rng)(null, count)
-        shuffled = (rng.permuted(anomalies, axis=0) for _ in range(rule.draws))
-        cells = (rng.permutation(anomalies.shape[1])[: null.space.size] for _ in range(rule.draws))
-        pairs = zip(shuffled, cells, strict=True)
-        return np.array([nulls.leading(m[: null.time.size, kept], count) for m, kept in pairs])
-
-    values, total = spectrum.eigenvalues, spectrum.total
-    simulation = draw if rule.simulates(first) else None
-
-    def outcome(real: int) -> rule_n.Outcome:
-        null_after = partial(spectrum.null, red_noise=rule.red_noise, real=real)
-        if rule.name == "n":
-            return rule_n.original(values, total, null_after(0), rule.level, draw)
-        return rule_n.modified(values, total, null_after, rule.level, simulation)
-
-    # Real modes make the cells unequal too. Where that is all, this gives Wilks's own values.
-    found = outcome(0)
-    return outcome(found.passing) if found.passing and spectrum.has_unequal_cells else found
+    ``open_data`` opens the fitted data. It is called only by the tests that read them.
+    """
+    record = spectrum.record
+    if test.name == "diffusion":
+        check_diffusion_applies(len(record.parts), record.about.cells)
+        return DiffusionRule(record, open_data(), test.seed).test_modes(spectrum, test.level)
+    if test.noise == "resampled":
+        return apply_rule_n(spectrum, test, _read_weighted_anomalies(record, open_data()))
+    return apply_rule_n(spectrum, test)
 
 
-def _check_drawable(size: int, noise: str) -> None:
-    if size > _DRAWN_VALUES:
+def apply_rule_n(spectrum: Spectrum, test: RuleN, anomalies: Array | None = None) -> rule_n.Outcome:
+    """Test the modes by the original or the modified Rule N.
+
+    If ``anomalies`` (samples × cells) are given, the noise is made by shuffling them.
+    """
+    first_null = spectrum.null(0, test.red_noise)
+    if test.noise in ("uniform", "sign"):
+        _check_drawable(first_null.time.size * first_null.space.size, test.noise)
+
+    rng = np.random.default_rng(test.seed)
+    if anomalies is None:
+        draw = test.drawing(rng)
+    else:
+        draw = partial(_draw_by_shuffling, anomalies, test.draws, rng)
+    draw_if_simulated = draw if test.simulates(first_null) else None
+
+    def test_modes(n_real: int) -> rule_n.Outcome:
+        """Test all modes, with the first ``n_real`` left out of each cell's noise."""
+        eigenvalues = spectrum.eigenvalues
+        null_after = partial(spectrum.null, red_noise=test.red_noise, n_real=n_real)
+        if test.name == "n":
+            return rule_n.original(eigenvalues, spectrum.total, null_after(0), test.level, draw)
+        return rule_n.modified(
+            eigenvalues, spectrum.total, null_after, test.level, draw_if_simulated
+        )
+
+    # Real modes make the cells' variances unequal too, so test again without those that passed.
+    # Where they were the only cause, this gives Wilks's own values.
+    outcome = test_modes(n_real=0)
+    if outcome.passing and spectrum.has_unequal_cells:
+        return test_modes(n_real=outcome.passing)
+    return outcome
+
+
+def _draw_by_shuffling(
+    anomalies: Array, n_draws: int, rng: Rng, null: nulls.Null, n_modes: int
+) -> Array:
+    """Return leading eigenvalues, as draws × modes, of the data with each cell shuffled in time.
+
+    Each draw is cut to the null's size, which is smaller by the modes that were removed.
+    """
+    draws = []
+    for _ in range(n_draws):
+        shuffled = rng.permuted(anomalies, axis=0)
+        cells = rng.permutation(anomalies.shape[1])[: null.space.size]
+        draws.append(nulls.leading(shuffled[: null.time.size, cells], n_modes))
+    return np.array(draws)
+
+
+def _check_drawable(n_values: int, noise: str) -> None:
+    """Raise if a matrix of noise would be too large to draw whole."""
+    if n_values > _MAX_DRAWN_VALUES:
         raise InputError(
-            f"noise={noise!r} draws whole matrices, up to {_DRAWN_VALUES:.0e} values; this one has "
-            f"{size:.1e}. At that size Gaussian noise gives the same answer."
+            f"noise={noise!r} draws whole matrices, up to {_MAX_DRAWN_VALUES:.0e} values; this one "
+            f"has {n_values:.1e}. At that size Gaussian noise gives the same answer."
         )
 
 
-def _weighted_anomalies(record: Record, field: Field) -> Array:
+def _read_weighted_anomalies(record: Record, field: Field) -> Array:
+    """Read the fitted data's anomalies times the roots of the weights, as samples × cells.
+
+    Samples without weight are left out, and so are cells that are constant or without weight.
+    """
     _check_drawable(field.n * field.p, "resampled")
     columns = []
     for part, (name, stored) in zip(field.parts, record.parts.items(), strict=True):
-        values = lazy_values(part)
+        # With PCs of zero, only the mean, cycle and trend are rebuilt.
         baseline = reconstruction.rebuild(record, name, 0 * record.root["pcs"], stored["eofs"])
         factor = stored["weights"] ** 0.5 / stored.get("scale", 1)
-        scaled = (values - baseline.variable) * factor.variable
-        used = ((stored["weights"] > 0) & (stored["variance"] > 0)).transpose(*part.space_dims)
-        columns.append(scaled.values.reshape(field.n, -1)[:, used.values.ravel()])
+        weighted = (lazy_values(part) - baseline.variable) * factor.variable
+
+        is_used = (stored["weights"] > 0) & (stored["variance"] > 0)
+        used_cells = is_used.transpose(*part.space_dims).values.ravel()
+        columns.append(weighted.values.reshape(field.n, -1)[:, used_cells])
     return np.hstack(columns)[record.samples.values.ravel() > 0]
-
-
-def outcome_of(spectrum: Spectrum, rule: RuleN, source: Callable[[], Field]) -> rule_n.Outcome:
-    """``source`` opens the fitted data, for the forms of the test that read them."""
-    if rule.name == "diffusion":
-        check_applies(len(spectrum.record.parts), spectrum.record.about.cells)
-        return DiffusionRule(spectrum.record, source(), rule.seed).outcome(spectrum, rule.level)
-    is_resampled = rule.noise == "resampled"
-    return judge(
-        spectrum, rule, _weighted_anomalies(spectrum.record, source()) if is_resampled else None
-    )

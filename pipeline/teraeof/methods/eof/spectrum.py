@@ -1,8 +1,13 @@
-"""A result's eigenvalues, with what the tests of significance need to know of its noise."""
+"""A result's eigenvalues, with what the tests of significance need to know of its noise.
+
+The tests compare each eigenvalue with those of a *null*: noise that was weighted, filtered and
+freed of its cycle and trend as the data were. *Red* noise is serially correlated, as an AR(1)
+process, and its *persistence* is that process's coefficient.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,112 +23,192 @@ from teraeof.statistics import serial
 from teraeof.statistics.nulls import NoiseSpectrum, Null
 from teraeof.statistics.prepared_noise import PreparedNoise
 
+_TINY = 1e-300  # keeps a divisor from being zero
+_PERSISTENCE_MARGIN = 2  # standard errors that are added, so that too few modes pass, not too many
+
 
 @dataclass(frozen=True)
 class EOFDetails:
-    """What ``eof`` stores for those tests. Other analyses have none of it."""
+    """What ``eof`` stores for the tests, under these names. Other analyses have none of it."""
 
-    lag_covariance: float | None = None
-    further_eigenvalues: ArrayLike = ()  # the next one, roughly
-    stopped_by_rule: bool = False
-    diffusion: Any = field(default=None, metadata=FORMAT_3)  # that rule's outcome, if it was asked
+    lag_covariance: float | None = None  # the mean of xₜᵀ W xₜ₊₁ over the anomalies x
+    further_eigenvalues: ArrayLike = ()  # the one after the last mode, roughly
+    stopped_by_rule: bool = False  # whether the mode after the last failed a test during the fit
+    # If the fit applied the diffusion rule: its p-values, critical values and count of modes.
+    diffusion: Any = field(default=None, metadata=FORMAT_3)
+
+
+class Fluctuations(NamedTuple):
+    """How each PC varies about its own mean."""
+
+    lag_one_correlations: Array
+    # A mean that ``anomaly=None`` has left in lowers the eigenvalue's relative error by this.
+    error_factors: Array
+
+
+class UncomputedModes(NamedTuple):
+    """What is known of the eigenvalues that were not computed."""
+
+    total: float
+    largest: float
 
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """Leading eigenvalues and PCs (n × modes), from which the null of the rest is built."""
+    """The leading eigenvalues and PCs of a result, from which nulls are built."""
 
     record: Record
     eigenvalues: Array
-    total: float
-    pcs: Array
-    omega: Array
-    follows: Array
-    weight_levels: Array  # over the cells, as rows of values and counts
-    by_cell: bool = True  # whether the null takes each cell's variance from the record
+    total: float  # the total variance, which is the sum of all eigenvalues
+    pcs: Array  # samples × modes
+    omega: Array  # the samples' weights; zero where a sample is missing
+    follows: Array  # whether each sample is one step after the one before, and both are in use
+    weight_levels: Array  # two rows: the values that the weights take, and their cell counts
+    has_cell_variances: bool = True  # whether nulls take each cell's variance from the record
 
     @cached_property
     def noise(self) -> PreparedNoise:
+        """Noise in time, prepared as the data were."""
         return noise_of(self.record, self.omega)
 
     @cached_property
-    def _cells(self) -> CellNoise:
+    def _cell_noise(self) -> CellNoise:
+        """The variance of the noise in each cell."""
         return CellNoise(self.record)
+
+    @property
+    def _masked_pcs(self) -> Array:
+        """The PCs, with NaN at samples that have no weight."""
+        return np.where(self.omega[:, None] > 0, self.pcs, np.nan)
 
     @cached_property
     def correlations(self) -> Array:
-        return serial.lag_one(np.where(self.omega[:, None] > 0, self.pcs, np.nan), self.follows)
+        """Each PC's lag-one autocorrelation, about zero."""
+        return serial.lag_one(self._masked_pcs, self.follows)
 
     @cached_property
-    def fluctuations(self) -> tuple[Array, Array]:
-        """Each PC's lag-one correlation about its own mean, and the factor by which a mean that
-        ``anomaly=None`` has left in lowers the eigenvalue's relative error."""
+    def fluctuations(self) -> Fluctuations:
+        """How each PC varies about its own mean, which is zero unless ``anomaly=None``."""
         if self.record.about.terms.anomaly is not None:
-            return self.correlations, np.ones(len(self.eigenvalues))
-        pcs = np.where(self.omega[:, None] > 0, self.pcs, np.nan)
-        means = np.nanmean(pcs, 0)
-        steady = abs(means) ** 2 / np.nanmean(abs(pcs) ** 2, 0)
+            return Fluctuations(self.correlations, np.ones(len(self.eigenvalues)))
+
+        pcs = self._masked_pcs
+        means = np.nanmean(pcs, axis=0)
         correlations = np.nan_to_num(serial.lag_one(pcs - means, self.follows))
-        return correlations, np.sqrt(np.maximum(1 - steady**2, 0))
+        # If the mean has the share s of a Gaussian series' mean square λ, the variance of its
+        # square is 2 λ² (1 − s²).
+        share_of_mean = abs(means) ** 2 / np.nanmean(abs(pcs) ** 2, axis=0)
+        return Fluctuations(correlations, np.sqrt(np.maximum(1 - share_of_mean**2, 0)))
 
     @property
-    def rest(self) -> tuple[float, float]:
-        """The sum of the eigenvalues that were not computed, and the largest of them."""
+    def uncomputed(self) -> UncomputedModes:
+        """The sum of the eigenvalues that were not computed, and the best guess at the largest."""
         total = max(self.total - self.eigenvalues.sum(), 0)
         further = np.asarray(typed(EOFDetails, self.record.details).further_eigenvalues)
-        return total, float(min([total, self.eigenvalues[-1], *further[:1]]))
+        largest = min([total, self.eigenvalues[-1], *further[:1]])
+        return UncomputedModes(total, float(largest))
 
     def persistence(self, taken: int) -> float:
-        """The AR(1) coefficient of what the first modes leave, erring on the high side."""
-        removed = self.eigenvalues * (np.arange(len(self.eigenvalues)) < taken)
-        return self.persistence_without(removed, self._space(0, self.noise.rank).freedom)
+        """Return the AR(1) coefficient of what is left once so many leading modes are removed."""
+        is_removed = np.arange(len(self.eigenvalues)) < taken
+        removed_variances = np.where(is_removed, self.eigenvalues, 0)
+        in_space = self._spectrum_in_space(n_removed=0, degrees_of_freedom=self.noise.rank)
+        return self.persistence_without(removed_variances, in_space.freedom)
 
-    def persistence_without(self, removed: Array, series: float) -> float:
-        """The same with that much variance out of each mode, for so many independent series."""
-        lagged = typed(EOFDetails, self.record.details).lag_covariance
-        if lagged is None:
-            next_mode = min(int(np.count_nonzero(removed)), len(removed) - 1)
+    def persistence_without(self, removed_variances: Array, n_series: float) -> float:
+        """Return the AR(1) coefficient of the field with that much variance out of each mode.
+
+        The lag-one correlation is (C₁ − Σ vₖ rₖ) / (C₀ − Σ vₖ), for the field's variance C₀ and
+        lag-one covariance C₁, the removed variances v and the PCs' autocorrelations r. It is raised
+        by a margin, which is smaller the more independent series (``n_series``) the field has.
+        """
+        lag_covariance = typed(EOFDetails, self.record.details).lag_covariance
+        if lag_covariance is None:
+            # The first PC that is not removed stands in for the field.
+            n_removed = int(np.count_nonzero(removed_variances))
+            next_mode = min(n_removed, len(removed_variances) - 1)
             return self.noise.coefficient(self.correlations[next_mode])
-        seen = (lagged - removed @ self.correlations) / max(self.total - removed.sum(), 1e-300)
-        return self.noise.coefficient(seen, series, margin=2)
+
+        covariance_left = lag_covariance - removed_variances @ self.correlations
+        variance_left = max(self.total - removed_variances.sum(), _TINY)
+        return self.noise.coefficient(
+            covariance_left / variance_left, n_series, margin=_PERSISTENCE_MARGIN
+        )
 
     @property
     def has_unequal_cells(self) -> bool:
-        return self.by_cell and self._cells.levels(0, self.noise.rank) is not None
+        """Whether the cells' variances differ by more than sampling explains."""
+        if not self.has_cell_variances:
+            return False
+        return self._cell_noise.weighted_variances(0, self.noise.rank) is not None
 
-    def _space(self, taken: int, freedom: float) -> NoiseSpectrum:
-        found = self._cells.levels(taken, max(freedom - taken, 2)) if self.by_cell else None
-        levels, counts = self.weight_levels if found is None else found
-        return NoiseSpectrum.of(int(self.weight_levels[1].sum()), levels, counts).binned()
+    def _spectrum_in_space(self, n_removed: int, degrees_of_freedom: float) -> NoiseSpectrum:
+        """Return the eigenvalues of the noise's weighted covariance between cells.
 
-    def null(self, taken: int, red_noise: bool, real: int = 0) -> Null:
-        """With modes ``taken`` out. Those known to be ``real`` are no part of a cell's noise."""
-        in_time = self.noise.spectrum(self.persistence(taken) if red_noise else 0.0)
-        return Null(in_time, self._space(max(taken, real), in_time.freedom - 1)).without(taken)
+        The cells are independent, so those are their weights times the variances that ``n_removed``
+        modes leave; or the weights alone, if the variances are equal.
+        """
+        values_and_counts = None
+        if self.has_cell_variances:
+            freedom_left = max(degrees_of_freedom - n_removed, 2)
+            values_and_counts = self._cell_noise.weighted_variances(n_removed, freedom_left)
+        if values_and_counts is None:
+            values_and_counts = self.weight_levels
+
+        values, counts = values_and_counts
+        _, cells_by_weight = self.weight_levels
+        return NoiseSpectrum.of(int(cells_by_weight.sum()), values, counts).binned()
+
+    def null(self, taken: int, red_noise: bool, n_real: int = 0) -> Null:
+        """Return the null for the mode that follows so many leading modes.
+
+        The first ``n_real`` modes are known to be signal, and are no part of any cell's noise.
+        """
+        persistence = self.persistence(taken) if red_noise else 0.0
+        in_time = self.noise.spectrum(persistence)
+        in_space = self._spectrum_in_space(max(taken, n_real), in_time.freedom - 1)
+        return Null(in_time, in_space).without(taken)
 
 
 def spectrum_of(record: Record) -> Spectrum:
+    """Gather from a result's record what its tests need."""
     pcs = record.root["pcs"].values.reshape(-1, record.root.sizes["mode"])
-    omega = record.samples.values.ravel() * ~np.isnan(pcs[:, 0])
-    values, total = record.root["eigenvalues"].values, float(record.root["total_variance"])
-    follows = times.follows(record.samples) & (omega > 0) & np.roll(omega > 0, 1)
-    levels = np.array(record.about.weight_levels)
-    return Spectrum(record, values, total, pcs, omega, follows, levels, record.analysis == "eof")
+    sample_weights = np.where(np.isnan(pcs[:, 0]), 0, record.samples.values.ravel())
+    is_used = sample_weights > 0
+    return Spectrum(
+        record,
+        eigenvalues=record.root["eigenvalues"].values,
+        total=float(record.root["total_variance"]),
+        pcs=pcs,
+        omega=sample_weights,
+        follows=times.follows(record.samples) & is_used & np.roll(is_used, 1),
+        weight_levels=np.array(record.about.weight_levels),
+        has_cell_variances=record.analysis == "eof",
+    )
 
 
-def series_in_use(spectrum: Spectrum) -> tuple[Array, Array]:
-    """Uncorrelated series whose variances are the eigenvalues, and their samples' weights."""
-    pcs, omega = spectrum.pcs[spectrum.omega > 0], spectrum.omega[spectrum.omega > 0]
+def uncorrelated_pcs(spectrum: Spectrum) -> tuple[Array, Array]:
+    """Return uncorrelated PCs whose variances are the eigenvalues, and their samples' weights.
+
+    Samples without weight are left out.
+    """
+    is_used = spectrum.omega > 0
+    pcs = spectrum.pcs[is_used]
     if spectrum.record.run.solver == "pairwise":
-        triangle = np.linalg.cholesky(pc_covariance(spectrum.record))
-        pcs = np.linalg.solve(triangle, pcs.T).T * np.sqrt(spectrum.eigenvalues)
-    return pcs, omega
+        # Its PCs are correlated. With their covariance L Lᵀ, the series L⁻¹ y are not.
+        cholesky_factor = np.linalg.cholesky(pc_covariance(spectrum.record))
+        pcs = np.linalg.solve(cholesky_factor, pcs.T).T * np.sqrt(spectrum.eigenvalues)
+    return pcs, spectrum.omega[is_used]
 
 
 def pc_covariance(record: Record) -> Array:
-    """Diagonal, but for least-squares PCs on the modes of a pairwise covariance."""
+    """Return the covariance matrix of the PCs.
+
+    It is diagonal, except after the pairwise method for gappy data, whose PCs are least-squares
+    fits to each sample's values.
+    """
     if record.run.solver != "pairwise":
         return np.diag(record.root["eigenvalues"].values)
-    omega = record.samples.values.ravel()
-    pcs = np.nan_to_num(record.root["pcs"].values.reshape(len(omega), -1))
-    return (pcs.T * omega) @ pcs / (omega.sum() - 1)
+    sample_weights = record.samples.values.ravel()
+    pcs = np.nan_to_num(record.root["pcs"].values.reshape(len(sample_weights), -1))
+    return (pcs.T * sample_weights) @ pcs / (sample_weights.sum() - 1)

@@ -1,8 +1,13 @@
-"""Starting from an earlier result, and keeping its signs."""
+"""Starting a fit from an earlier result, and keeping that result's signs.
+
+The patterns may be too large for the client, so the work is done on the workers, for each *strip*
+of cells by itself. There, arrays have the cells as their first axis.
+"""
 
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from teraeof.arrays import Array, ratio
 from teraeof.cf.geometry import same_grid
@@ -14,59 +19,88 @@ from teraeof.operators.anomalies import Anomalies
 from teraeof.results.new_data.conforming import conversion_for
 from teraeof.results.record import Record, space_dims
 from teraeof.solvers.interface import Modes
-from teraeof.sources.field import Field
+from teraeof.sources.field import Field, Part
 
 
-def _overlaps(patterns: Array, earlier: dict[str, Array], weights: Array) -> Array:
-    count = min(patterns.shape[2], earlier["eofs"].shape[1])
-    return weights @ (patterns[:, 0, :count] * np.nan_to_num(earlier["eofs"][:, :count]))
+class Start:
+    """An earlier result on the grid of a new field. Its first modes are the solver's guess."""
+
+    def __init__(self, record: Record, field: Field, n_modes: int) -> None:
+        """Raise unless the result has the field's variables, grids and kinds of units."""
+        if record.analysis not in ("eof", "gappy") or len(record.parts) != len(field.parts):
+            raise InputError("start must be an eof result for the same variables.")
+
+        self._n_modes = n_modes
+        self._stored_arrays = []  # for each variable, the earlier patterns, weights and so on
+        for variable, (name, stored) in zip(field.parts, record.parts.items(), strict=True):
+            conversion_for(record, name, variable, "the start")  # refuses another quantity
+            self._stored_arrays.append(_align_with(variable, stored))
+
+    def projectors(self, passes: Passes) -> PerStrip[Array]:
+        """Return the maps whose products with the new data are the earlier modes' series."""
+        names = ("eofs", "weights", "scale", "projectors")
+        on_grids = []
+        for stored in self._stored_arrays:
+            leading = stored.isel(mode=slice(self._n_modes))
+            on_grids.append({name: leading[name].data for name in names if name in stored})
+        return passes.map("start", _strip_projectors, from_grids(passes, on_grids), passes.dtype)
+
+    def matching_signs(self, anomalies: Anomalies, modes: Modes) -> Array:
+        """Return ±1 for each new mode, so that it agrees in sign with the earlier one of its rank.
+
+        That is the sign of eᵀ W e′, for the new pattern e and the earlier e′. Further modes get +1.
+        """
+        passes = anomalies.passes
+        on_grids = [{"eofs": stored["eofs"].data} for stored in self._stored_arrays]
+        earlier = from_grids(passes, on_grids)
+        weights = anomalies.weights
+        if anomalies.matrix is not None:
+            # A full W links the strips, so apply it on the client, and then weigh the cells by one.
+            weighted = anomalies.weigh(np.nan_to_num(passes.join(earlier)["eofs"]))
+            earlier = passes.split({"eofs": weighted})
+            weights = passes.split(np.ones(len(weighted)))
+
+        overlaps = passes.sum("sign", _strip_overlaps, modes.patterns, earlier, weights)
+        signs = np.ones(len(modes.eigenvalues))
+        signs[: len(overlaps)] = np.where(overlaps < 0, -1, 1)
+        return signs
 
 
-def _projectors(earlier: dict[str, Array], dtype: np.dtype[Any]) -> Array:
-    projectors = earlier.get("projectors", earlier["eofs"] * earlier["weights"][:, None])
+def _align_with(variable: Part, stored: xr.Dataset) -> xr.Dataset:
+    """Return stored arrays with a new variable's axis names and order, or raise if grids differ."""
+    stored = same_grid.renamed_like(variable.array, stored)
+    if all(stored.sizes.get(dim) == variable.array.sizes[dim] for dim in variable.space_dims):
+        stored = same_grid.in_order_of(variable.array, stored, variable.space_dims)
+
+    dims_of_either = dict.fromkeys(space_dims(stored) + variable.space_dims)
+    for dim in dims_of_either:
+        if dim in stored.dims:
+            problem = same_grid.difference(stored, variable.array, dim)
+        else:
+            problem = f"it has no dimension {dim}"
+        if problem:
+            raise InputError(f"The start result is on another grid: {problem}.")
+    return stored.transpose(..., *variable.space_dims)
+
+
+def _strip_projectors(earlier: dict[str, Array], dtype: np.dtype[Any]) -> Array:
+    """Return one strip's projectors, as cells × modes, for data that are not yet standardized.
+
+    They are the weights times the patterns, unless the result stored others.
+    """
+    if "projectors" in earlier:
+        projectors = earlier["projectors"]
+    else:
+        projectors = earlier["eofs"] * earlier["weights"][:, None]
     if "scale" in earlier:
         projectors = ratio(projectors, earlier["scale"][:, None])
     return np.nan_to_num(projectors).astype(dtype)
 
 
-class Start:
-    """An earlier result, checked against the field. Its first ``count`` modes are the guess."""
+def _strip_overlaps(patterns: Array, earlier: dict[str, Array], weights: Array) -> Array:
+    """Return one strip's share of eᵀ W e′, for each mode that both results have.
 
-    def __init__(self, record: Record, field: Field, count: int) -> None:
-        if record.analysis not in ("eof", "gappy") or len(record.parts) != len(field.parts):
-            raise InputError("start must be an eof result for the same variables.")
-        self.record, self.field, self.count, self.parts = record, field, count, []
-        for part, (name, stored) in zip(field.parts, record.parts.items(), strict=True):
-            conversion_for(record, name, part, "the start")  # refuses another quantity
-            stored = same_grid.renamed_like(part.array, stored)
-            if all(stored.sizes.get(dim) == part.array.sizes[dim] for dim in part.space_dims):
-                stored = same_grid.in_order_of(part.array, stored, part.space_dims)
-            for dim in dict.fromkeys(space_dims(stored) + part.space_dims):
-                absent = None if dim in stored.dims else f"it has no dimension {dim}"
-                if problem := absent or same_grid.difference(stored, part.array, dim):
-                    raise InputError(f"The start result is on another grid: {problem}.")
-            self.parts.append(stored.transpose(..., *part.space_dims))
-
-    def projectors(self, passes: Passes) -> PerStrip[Array]:
-        """Return the maps whose products with the stored values are the earlier modes' series."""
-        grids = []
-        for part in self.parts:
-            names = ("eofs", "weights", "scale", "projectors")
-            leading = part.isel(mode=slice(self.count))
-            grids.append({name: leading[name].data for name in names if name in part})
-        return passes.map("start", _projectors, from_grids(passes, grids), passes.dtype)
-
-    def signs(self, anomalies: Anomalies, modes: Modes) -> Array:
-        passes = anomalies.passes
-        earlier = from_grids(passes, [{"eofs": part["eofs"].data} for part in self.parts])
-        weights = anomalies.weights
-        if anomalies.matrix is not None:
-            weighted = anomalies.weigh(np.nan_to_num(passes.join(earlier)["eofs"]))
-            earlier, weights = (
-                passes.split({"eofs": weighted}),
-                passes.split(np.ones(len(weighted))),
-            )
-        overlaps = passes.sum("sign", _overlaps, modes.patterns, earlier, weights)
-        signs = np.ones(len(modes.eigenvalues))
-        signs[: len(overlaps)] = np.where(overlaps < 0, -1, 1)
-        return signs
+    The new patterns are cells × 1 × modes, since the middle axis is for lags.
+    """
+    n_shared = min(patterns.shape[2], earlier["eofs"].shape[1])
+    return weights @ (patterns[:, 0, :n_shared] * np.nan_to_num(earlier["eofs"][:, :n_shared]))

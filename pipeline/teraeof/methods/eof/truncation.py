@@ -1,102 +1,238 @@
-"""How many modes to compute: a number, a share of the variance, or those above noise."""
+"""How many modes to compute: a given number, a share of the variance, or those above noise.
+
+In the last two cases the number is *open*. The solver then finds a few modes roughly, and twice as
+many each time, until they are enough. Only those that are kept are solved to the full tolerance.
+"""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError, warn
-from teraeof.methods.eof.diffusion_rule import check_applies
-from teraeof.methods.eof.judge import Judge
+from teraeof.methods.eof.diffusion_rule import DiffusionRule, check_diffusion_applies
 from teraeof.methods.eof.options import EOFOptions
-from teraeof.methods.eof.significance import check_rule_applies
-from teraeof.methods.eof.verdict import NAMES
-from teraeof.methods.stages.eigenproblem import Solver, step_limit
+from teraeof.methods.eof.persistence import Persistence
+from teraeof.methods.eof.significance import RuleN, apply_rule_n, check_rule_applies
+from teraeof.methods.eof.spectrum import EOFDetails, Spectrum, spectrum_of
+from teraeof.methods.eof.verdict import RULE_NAMES, smoothness_remark
+from teraeof.methods.stages.eigenproblem import Solved, Solver, check_count, step_limit
 from teraeof.methods.stages.first_pass import Surveyed
+from teraeof.methods.stages.labels import label_modes
 from teraeof.methods.stages.problem import Opened, mode_count
 from teraeof.planning.requirements import Requirements
+from teraeof.solvers.interface import Modes
+from teraeof.statistics.rule_n import Outcome
 from teraeof.storage.encoding import unset_since_format_1
 
-_FIRST = 10
-_ROUGH = 5e-3  # a residual that puts an eigenvalue well within its sampling error
+_INITIAL_MODES = 10  # where an open search begins
+_ROUGH_TOLERANCE = 5e-3  # a residual that puts an eigenvalue well within its sampling error
+_ROUNDING_SLACK = 1e-9  # a share of the variance counts as reached if it is this close
+
+
+class InterimTest:
+    """A significance test that is applied while the fit runs, to modes that may still be rough.
+
+    It labels the modes as a result, so that its answer is that of ``EOFResult.significance``.
+    """
+
+    def __init__(self, surveyed: Surveyed, options: EOFOptions, persistence: Persistence) -> None:
+        self._surveyed = surveyed  # the problem after its first pass
+        self._persistence = persistence  # which gathers the lag-one covariance, for red noise
+        self._test = RuleN(options.rule, red_noise=options.red_noise)
+        self._diffusion_rule: DiffusionRule | None = None  # made once, since it reads the data
+        self._last_spectrum: Spectrum | None = None
+        self._last_outcome: Outcome | None = None
+
+    def count_significant(self, modes: Modes) -> int | None:
+        """Return how many of the modes pass, or None if all do, so that there may be more."""
+        n_passing = self._apply(modes).passing
+        return n_passing if n_passing < len(modes.eigenvalues) else None
+
+    def doubt(self) -> str | None:
+        """Return a warning if the last count by Rule N may be due to the field's smoothness."""
+        spectrum = self._last_spectrum
+        outcome = self._last_outcome
+        if spectrum is None or outcome is None or self._test.name == "diffusion":
+            return None
+        all_pass = outcome.passing == len(spectrum.eigenvalues)
+        return smoothness_remark(spectrum, outcome.passing, all_pass)
+
+    def outcome_to_store(self, modes: Modes) -> Outcome | None:
+        """Return the diffusion rule's outcome for the finished modes, or None for Rule N.
+
+        It is stored because a summary could not redo it without reading the data.
+        """
+        if self._test.name != "diffusion":
+            return None
+        outcome = self._last_outcome
+        if outcome is None:
+            outcome = self._apply(modes)
+
+        n_modes = len(modes.eigenvalues)  # the test may have seen more than were kept
+        return Outcome(
+            outcome.p_values[:n_modes],
+            outcome.critical_values[:n_modes],
+            min(outcome.passing, n_modes),
+        )
+
+    def _apply(self, modes: Modes) -> Outcome:
+        """Test some modes, and remember the outcome."""
+        self._last_spectrum = None  # frees the earlier patterns before the new ones are gathered
+        surveyed = self._surveyed
+        check_count(len(modes.eigenvalues), 1, insist=False)  # raises if there are none
+        solved = Solved(surveyed, modes, surveyed.anomalies.total_variance)
+        record = label_modes("eof", solved, {}, EOFDetails(self._persistence.lag_covariance))
+        spectrum = spectrum_of(record)
+
+        if self._test.name == "diffusion":
+            if self._diffusion_rule is None:
+                self._diffusion_rule = DiffusionRule(record, surveyed.opened.field, self._test.seed)
+                surveyed.journal.tracker.reads += 1
+            outcome = self._diffusion_rule.test_modes(spectrum, self._test.level)
+        else:
+            outcome = apply_rule_n(spectrum, self._test)
+
+        self._last_spectrum = spectrum
+        self._last_outcome = outcome
+        return outcome
+
+
+class ModeCounts(NamedTuple):
+    """How many modes a fit begins with, and the most that it may come to."""
+
+    initial: int
+    maximum: int
+
+
+class ChosenCount(NamedTuple):
+    """How many modes to finish, and why no more."""
+
+    n_modes: int
+    stopped_by_rule: bool  # whether a significance test ended the search
 
 
 @dataclass(frozen=True)
 class Truncation:
-    """The number of modes as the user gave it."""
+    """The user's choice of how many modes to compute."""
 
-    n_modes: int | str | None
-    own: EOFOptions = field(default_factory=EOFOptions)
-    option: str = "n_modes"  # what the user calls that number
+    n_modes: int | str | None  # a count, "all", "auto", or None for the default
+    eof_options: EOFOptions = field(default_factory=EOFOptions)
+    option: str = "n_modes"  # the name of the user's argument for that number, for messages
 
     def __post_init__(self) -> None:
-        if self.own.variance is not None and self.n_modes not in (None, "auto"):
+        """Raise if both a number of modes and a share of the variance are given."""
+        if self.eof_options.variance is not None and self.n_modes not in (None, "auto"):
             raise InputError("Give n_modes or variance, not both. max_modes caps the latter.")
 
     @property
-    def asked(self) -> dict[str, Any]:
-        omitted = {"start", *unset_since_format_1(self.own)}
-        return {"n_modes": self.n_modes} | {
-            k: v for k, v in vars(self.own).items() if k not in omitted
-        }
+    def arguments(self) -> dict[str, Any]:
+        """The choice as it is stored with the result, and as it names a checkpoint."""
+        omitted = {"start", *unset_since_format_1(self.eof_options)}
+        arguments = {"n_modes": self.n_modes}
+        for name, value in vars(self.eof_options).items():
+            if name not in omitted:
+                arguments[name] = value
+        return arguments
 
     @property
     def is_open(self) -> bool:
-        return self.own.variance is not None or self.n_modes == "auto"
+        """Whether the number is found during the fit, by variance or by a significance test."""
+        return self.eof_options.variance is not None or self.n_modes == "auto"
 
     @property
-    def is_fixed(self) -> bool:
+    def is_by_rule(self) -> bool:
+        """Whether a significance test decides the number."""
+        return self.is_open and self.eof_options.variance is None
+
+    @property
+    def is_explicit(self) -> bool:
+        """Whether the user gave a count, and so should be told if there are fewer modes."""
         return not isinstance(self.n_modes, str | None)
 
-    def counts(self, opened: Opened) -> tuple[int, int]:
-        """How many modes to begin with, and how many to plan for."""
-        asked = "all" if self.is_open else self.n_modes
-        most = mode_count(asked, opened.most_modes, opened.size_text)
+    def counts(self, opened: Opened) -> ModeCounts:
+        """Return how many modes to begin with, and how many to plan for."""
         if not self.is_open:
-            return most, most
-        return min(_FIRST, most, self.own.max_modes), min(most, self.own.max_modes)
+            count = mode_count(self.n_modes, opened.most_modes, opened.size_text)
+            return ModeCounts(initial=count, maximum=count)
+
+        n_possible = mode_count("all", opened.most_modes, opened.size_text)
+        maximum = min(n_possible, self.eof_options.max_modes)
+        return ModeCounts(initial=min(_INITIAL_MODES, maximum), maximum=maximum)
 
     def requirements(self, opened: Opened, has_start: bool) -> Requirements:
-        if self.own.rule == "diffusion" or (self.is_open and self.own.variance is None):
-            check_rule_applies(self.own.rule, None, opened.metric.matrix is not None)
-        if self.own.rule == "diffusion":
-            check_applies(len(opened.field.parts), opened.field.p)
-        option = "max_modes" if self.is_open else self.option
-        most = self.counts(opened)[1]
+        """Return what the planner must allow for. Raise if a test is needed and cannot apply."""
+        rule = self.eof_options.rule
+        if rule == "diffusion" or self.is_by_rule:
+            check_rule_applies(rule, reason=None, full_metric=opened.metric.matrix is not None)
+        if rule == "diffusion":
+            check_diffusion_applies(len(opened.field.parts), opened.field.p)
+
         return opened.requirements(
-            most, has_start=has_start, modes_option=option, wants_coarse_copy=True
+            self.counts(opened).maximum,
+            has_start=has_start,
+            modes_option="max_modes" if self.is_open else self.option,
+            wants_coarse_copy=True,
         )
 
-    def choose(self, surveyed: Surveyed, solver: Solver, judge: Judge) -> tuple[int, bool]:
-        """The number of modes to finish, and whether the next one failed the rule."""
+    def choose(self, surveyed: Surveyed, solver: Solver, test: InterimTest) -> ChosenCount:
+        """Return the number of modes to finish. If it is open, this runs the solver to find it."""
         if not self.is_open:
-            return self.counts(surveyed.opened)[0], False
-        rank, by_rule = surveyed.anomalies.rank, self.own.variance is None
-        count, most = (min(one, rank) for one in self.counts(surveyed.opened))
-        options = surveyed.opened.options
-        tol = options.tol if options.solver == "projection" else max(_ROUGH, options.tol)
-        while True:
-            if by_rule:
-                modes = solver.solve(count, tol, step_limit(surveyed))
-                found, kept = len(modes.eigenvalues), judge.passing(modes)
-            else:
-                values = solver.estimate(count, tol, step_limit(surveyed))[0]
-                found, kept = len(values), self._reaching(values, surveyed.anomalies.total_variance)
-            if kept is not None or found < count or count == most:
-                break
-            count = min(2 * count, most)
-        if doubt := by_rule and judge.doubt():
-            warn(doubt)
-        elif kept is None and found == self.own.max_modes < rank:
-            goal = "every mode passes the rule" if by_rule else "that variance is not reached"
-            warn(f"Stopped at max_modes={self.own.max_modes}, where {goal}. Raise max_modes.")
-        if kept == 0:
-            rule = NAMES[self.own.rule]
-            warn(f"No mode stands above noise by {rule}. The result holds the first.")
-        return (found, False) if kept is None else (max(kept, 1), by_rule)
+            return ChosenCount(self.counts(surveyed.opened).initial, stopped_by_rule=False)
 
-    def _reaching(self, values: Array, total: float) -> int | None:
-        """How many of these modes have the variance that is wanted, or None if it takes more."""
-        reached = np.flatnonzero(np.cumsum(values) >= (self.own.variance or 1) * total * (1 - 1e-9))
-        return int(reached[0]) + 1 if reached.size else None
+        n_found, n_wanted = self._search(surveyed, solver, test)
+
+        max_modes = self.eof_options.max_modes
+        doubt = test.doubt() if self.is_by_rule else None
+        if doubt:
+            warn(doubt)
+        elif n_wanted is None and n_found == max_modes and max_modes < surveyed.anomalies.rank:
+            if self.is_by_rule:
+                situation = "every mode passes the rule"
+            else:
+                situation = "that variance is not reached"
+            warn(f"Stopped at max_modes={max_modes}, where {situation}. Raise max_modes.")
+
+        if n_wanted is None:
+            return ChosenCount(n_found, stopped_by_rule=False)
+        if n_wanted == 0:
+            rule_name = RULE_NAMES[self.eof_options.rule]
+            warn(f"No mode stands above noise by {rule_name}. The result holds the first.")
+        return ChosenCount(max(n_wanted, 1), stopped_by_rule=self.is_by_rule)
+
+    def _search(
+        self, surveyed: Surveyed, solver: Solver, test: InterimTest
+    ) -> tuple[int, int | None]:
+        """Solve roughly for ever more modes, until they are enough or there are no more.
+
+        Return how many were found in the end, and how many of those are wanted. None means that
+        even all of them are not enough.
+        """
+        counts = self.counts(surveyed.opened)
+        count = min(counts.initial, surveyed.anomalies.rank)
+        maximum = min(counts.maximum, surveyed.anomalies.rank)
+        options = surveyed.opened.options
+        tol = options.tol if options.solver == "projection" else max(_ROUGH_TOLERANCE, options.tol)
+
+        while True:
+            if self.is_by_rule:
+                modes = solver.solve(count, tol, step_limit(surveyed))
+                n_found = len(modes.eigenvalues)
+                n_wanted = test.count_significant(modes)
+            else:
+                eigenvalues = solver.estimate(count, tol, step_limit(surveyed))[0]
+                n_found = len(eigenvalues)
+                n_wanted = self._count_for_variance(eigenvalues, surveyed.anomalies.total_variance)
+
+            if n_wanted is not None or n_found < count or count == maximum:
+                return n_found, n_wanted
+            count = min(2 * count, maximum)
+
+    def _count_for_variance(self, eigenvalues: Array, total_variance: float) -> int | None:
+        """Return how many of these modes reach the wanted variance, or None if it takes more."""
+        share = self.eof_options.variance
+        assert share is not None
+        target = share * total_variance * (1 - _ROUNDING_SLACK)
+        reaching = np.flatnonzero(np.cumsum(eigenvalues) >= target)
+        return int(reaching[0]) + 1 if reaching.size else None

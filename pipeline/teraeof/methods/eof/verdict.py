@@ -1,4 +1,4 @@
-"""The outcome of a rule as a table and in words, with what speaks against trusting it."""
+"""The outcome of a significance test as a table and in words, with any reasons to doubt it."""
 
 import numpy as np
 import xarray as xr
@@ -11,57 +11,106 @@ from teraeof.results.details import typed
 from teraeof.results.record import by_mode
 from teraeof.statistics.rule_n import Outcome
 
-NAMES = {"modified-n": "the modified Rule N", "n": "Rule N", "diffusion": "the diffusion rule"}
-_SMOOTH, _RED = 0.3, 0.2  # correlations between neighbours, in space and in time
+RULE_NAMES = {"modified-n": "the modified Rule N", "n": "Rule N", "diffusion": "the diffusion rule"}
+
+# A correlation between neighbours earns a remark if it reaches a fixed value, and also so many
+# standard errors of a correlation by chance.
+_SMOOTH_CORRELATION = 0.3  # in space
+_SMOOTH_STANDARD_ERRORS = 4
+_RED_CORRELATION = 0.2  # in time
+_RED_STANDARD_ERRORS = 2
 
 
-def verdict_of(spectrum: Spectrum, rule: RuleN, outcome: Outcome) -> xr.Dataset:
-    count, modes = outcome.passing, spectrum.record.root["eigenvalues"]["mode"]
-    is_diffusion = rule.name == "diffusion"
+def significance_table(spectrum: Spectrum, test: RuleN, outcome: Outcome) -> xr.Dataset:
+    """Return a test's outcome as the table that users get, and warn of any reason to doubt it."""
+    modes = spectrum.record.root["eigenvalues"]["mode"]
+    n_passing = outcome.passing
+    next_mode_failed = typed(EOFDetails, spectrum.record.details).stopped_by_rule
+    all_pass = n_passing == modes.size and not next_mode_failed
+
+    doubts = _doubts(spectrum, test, n_passing, all_pass)
+    for doubt in doubts:
+        warn(doubt)
+
+    is_simulated = test.name != "diffusion" and test.simulates(spectrum.null(0, red_noise=False))
+    columns = by_mode(p_value=outcome.p_values, critical_value=outcome.critical_values)
+    columns["significant"] = modes <= n_passing
+    columns["n_significant"] = n_passing
+    columns["all_significant"] = all_pass
+    attrs = {
+        "rule": test.name,
+        "method": "monte-carlo" if is_simulated else "tracy-widom",
+        "verdict": " ".join([_describe(test, n_passing, modes.size), *doubts]),
+    }
+    return xr.Dataset(columns, attrs=attrs)
+
+
+def _describe(test: RuleN, n_passing: int, n_modes: int) -> str:
+    """Return the words that say how many modes pass which test."""
     verdict = (
-        f"{count} of {modes.size} modes pass {NAMES[rule.name]} at the {rule.level * 100:g}% level"
+        f"{n_passing} of {n_modes} modes pass {RULE_NAMES[test.name]} "
+        f"at the {test.level * 100:g}% level"
     )
-    verdict += ", against red noise." if rule.red_noise and not is_diffusion else "."
-    all_pass = (
-        count == modes.size and not typed(EOFDetails, spectrum.record.details).stopped_by_rule
-    )
-    if is_diffusion and count == modes.size - 1:
-        verdict += " Only one mode was computed beyond those, so compute more to be sure."
-    more = "Every computed mode passes, so there may be more: ask for more." * all_pass
-    remarks = [more] if is_diffusion else [smoothness(spectrum, count, all_pass) or more]
-    remarks += [_redness(spectrum)] if count and not (rule.red_noise or is_diffusion) else []
-    for remark in filter(None, remarks):
-        warn(remark)
-    simulated = not is_diffusion and rule.simulates(spectrum.null(0, False))
-    tests = by_mode(p_value=outcome.p_values, critical_value=outcome.critical_values)
-    passed = {"significant": modes <= count, "n_significant": count, "all_significant": all_pass}
-    attrs = {"rule": rule.name, "method": "monte-carlo" if simulated else "tracy-widom"}
-    return xr.Dataset(
-        tests | passed, attrs=attrs | {"verdict": " ".join([verdict, *filter(None, remarks)])}
-    )
+    if test.name == "diffusion":
+        if n_passing == n_modes - 1:
+            return (
+                f"{verdict}. Only one mode was computed beyond those, so compute more to be sure."
+            )
+    elif test.red_noise:
+        return f"{verdict}, against red noise."
+    return f"{verdict}."
 
 
-def smoothness(spectrum: Spectrum, count: int, all_pass: bool) -> str:
-    """A remark, where Rule N passes nearly everything and the field's smoothness would do that."""
+def _doubts(spectrum: Spectrum, test: RuleN, n_passing: int, all_pass: bool) -> list[str]:
+    """Return the reasons, if any, why the number of modes that pass may mislead."""
+    is_rule_n = test.name != "diffusion"
+    doubts = []
+
+    smoothness = smoothness_remark(spectrum, n_passing, all_pass) if is_rule_n else None
+    if smoothness:
+        doubts.append(smoothness)
+    elif all_pass:
+        doubts.append("Every computed mode passes, so there may be more: ask for more.")
+
+    if is_rule_n and n_passing and not test.red_noise:
+        serial_correlation = _serial_correlation_remark(spectrum)
+        if serial_correlation:
+            doubts.append(serial_correlation)
+    return doubts
+
+
+def smoothness_remark(spectrum: Spectrum, n_passing: int, all_pass: bool) -> str | None:
+    """Return a warning if Rule N passes most modes, and the field is smooth enough to cause it."""
     record = spectrum.record
-    if not count or not (all_pass or 2 * count > min(spectrum.noise.rank, record.about.cells)):
-        return ""
-    alike = neighbour_correlation(record, count // 2 + 1)
-    if alike < max(_SMOOTH, 4 / np.sqrt(record.about.cells)):
-        return ""
-    better = "rule='diffusion' (--rule diffusion), or stability()"
-    better = better if record.analysis == "eof" and len(record.parts) == 1 else "stability()"
+    n_cells = record.about.cells
+    if not n_passing:
+        return None
+    if not all_pass and 2 * n_passing <= min(spectrum.noise.rank, n_cells):
+        return None
+
+    middle_mode = n_passing // 2 + 1
+    correlation = neighbour_correlation(record, middle_mode)
+    if correlation < max(_SMOOTH_CORRELATION, _SMOOTH_STANDARD_ERRORS / np.sqrt(n_cells)):
+        return None
+
+    if record.analysis == "eof" and len(record.parts) == 1:
+        better_test = "rule='diffusion' (--rule diffusion), or stability()"
+    else:
+        better_test = "stability()"
+    opening = "Every computed mode passes" if all_pass else "Most modes pass"
     return (
-        f"{'Every computed mode passes' if all_pass else 'Most modes pass'} Rule N, which takes "
-        f"cells as independent. This field is smooth (neighbours in its patterns correlate at "
-        f"{alike:.2f}), and smooth noise passes too. To see how many modes are real, use {better}."
+        f"{opening} Rule N, which takes cells as independent. This field is smooth (neighbours in "
+        f"its patterns correlate at {correlation:.2f}), and smooth noise passes too. To see how "
+        f"many modes are real, use {better_test}."
     )
 
 
-def _redness(spectrum: Spectrum) -> str:
-    persistence = spectrum.persistence(0)
-    if persistence <= max(_RED, 2 / np.sqrt(spectrum.noise.rank)):
-        return ""
+def _serial_correlation_remark(spectrum: Spectrum) -> str | None:
+    """Return a warning if the data are too persistent to be tested against white noise."""
+    persistence = spectrum.persistence(0)  # the AR(1) coefficient, with no mode removed
+    by_chance = _RED_STANDARD_ERRORS / np.sqrt(spectrum.noise.rank)
+    if persistence <= max(_RED_CORRELATION, by_chance):
+        return None
     return (
         f"The data are serially correlated (lag one: {persistence:.2f}), so a white-noise null "
         "passes too many modes. Consider red_noise=True (--red-noise)."
