@@ -1,4 +1,8 @@
-"""What every result can do: say how it went, show itself, and be saved."""
+"""What every result can do: report on its run, show itself, and be saved.
+
+A result is a thin public face on a *record*, which holds the labelled arrays and the stored facts
+of one analysis.
+"""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -14,13 +18,13 @@ from teraeof.results.display import figures
 from teraeof.results.display.figures import Drawing, Headline
 from teraeof.results.display.summary import Summary, summarise
 from teraeof.results.fitted import FittedField
-from teraeof.results.modes.signs import flipped
+from teraeof.results.modes.mixing import flip_modes
 from teraeof.results.record import ModeChoice, PerVariable, Record
 from teraeof.results.stored_form import save_record
 from teraeof.sources.locations import Location, StorageOptions
 
 # What users of eofs and xeofs will type, and what to type here instead.
-_OTHER_LIBRARIES = {
+_NAMES_IN_OTHER_LIBRARIES = {
     "components": "eofs",
     "scores": "pcs",
     "explained_variance": "eigenvalues",
@@ -36,9 +40,16 @@ _OTHER_LIBRARIES = {
     "inverse_transform": "reconstruct(pcs=...)",
 }
 
+# These attributes lead to the fitted data, so a deep copy shares them with its original.
+_SHARED_BY_COPIES = {"_field", "_options"}
+
 
 class Result:
-    """The base of every result type. A type names itself, and may add remarks and figures."""
+    """The base of every result type.
+
+    A subclass sets ``_TITLE``, and ``_HEADLINE`` if its modes are not ranked by their variance. It
+    may extend ``_summary`` with remarks and ``_figures`` with further kinds of figure.
+    """
 
     _TITLE: str
     _HEADLINE = Headline("variance_fraction", "variance")
@@ -53,7 +64,7 @@ class Result:
 
     @property
     def passes(self) -> int:
-        """Passes over the data, from the archive or from the cache."""
+        """The number of passes over the data, from the archive or from the cache."""
         return self._record.run.passes
 
     @property
@@ -63,7 +74,11 @@ class Result:
 
     @property
     def residuals(self) -> xr.DataArray:
-        """‖S W e − λ e‖ / λ under W, for each mode; or the method's counterpart of it."""
+        """The relative residual of each mode.
+
+        For EOFs it is ‖S W e − λ e‖ / λ in the norm of the weights W, where S is the covariance, e
+        the pattern and λ its eigenvalue. Other methods give their counterpart of it.
+        """
         return self._record.root["residuals"]
 
     def save(
@@ -85,22 +100,33 @@ class Result:
             Replace an earlier result. Nothing else is ever replaced.
         storage_options : mapping or None, default None
             For fsspec, to reach an object store.
+
+        Returns
+        -------
+        None
         """
         save_record(self._record, path, overwrite, storage_options)
 
     def flip(self, mode: int | Sequence[int] = 1) -> Self:
-        """The same result with a mode's sign changed, in its pattern and its series alike.
-
-        Its figures, projections and stored copies then follow your convention.
+        """Flip the sign of a mode, in its pattern and its series alike.
 
         Parameters
         ----------
         mode : int or list of int, default 1
             The number of the mode, or of several.
-        """
-        return self._with(flipped(self._record, self._record.mode_numbers(np.ravel(mode).tolist())))
 
-    def _with(self, record: Record) -> Self:
+        Returns
+        -------
+        result
+            A new result of the same type, whose figures, projections and stored copies follow your
+            convention. This one is unchanged.
+        """
+        # As a list, a lone number means that mode, and not a count of modes.
+        mode_numbers = self._record.mode_numbers(np.ravel(mode).tolist())
+        return self._new_result(flip_modes(self._record, mode_numbers))
+
+    def _new_result(self, record: Record) -> Self:
+        """Return a result of this type that holds another record."""
         return type(self)(record)
 
     def plot(
@@ -112,7 +138,7 @@ class Result:
         ax: Any = None,
         stipple: Any = None,
     ) -> Any:
-        """A Matplotlib figure.
+        """Draw the modes, their spectrum, or how the fit went.
 
         Parameters
         ----------
@@ -130,82 +156,109 @@ class Result:
         stipple : bool, DataArray or None, default None
             True marks the cells where a pattern's 95% bootstrap interval leaves out zero. Or mark
             your own: an array of True and False, in a dict by side or variable if need be.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A new figure, or the one that holds ``ax``.
         """
         if not isinstance(kind, str):
             raise InputError(
                 f"The first argument is the kind of figure. Write plot(modes={kind!r})."
             )
         check_choice("figure of this result", kind, self._figures())
-        axes = [] if ax is None else list(np.ravel(ax))
-        if not all(hasattr(one, "pcolormesh") for one in axes):
+
+        user_axes = [] if ax is None else list(np.ravel(ax))
+        if not all(hasattr(axes, "pcolormesh") for axes in user_axes):
             raise InputError("ax is Matplotlib axes, or a list of them.")
-        if axes and projection is not None:
+        if user_axes and projection is not None:
             raise InputError("Axes have their own projection. Pass ax or projection, not both.")
-        marks = (
-            self._significant_cells() if stipple is True else None if stipple is False else stipple
-        )
-        return self._figures()[kind](Drawing(modes, projection, axes, marks))
+
+        if stipple is True:
+            stipple = self._significant_cells()
+        elif stipple is False:
+            stipple = None
+
+        draw = self._figures()[kind]
+        return draw(Drawing(modes, projection, user_axes, stipple))
 
     def _significant_cells(self) -> PerVariable:
+        """Return the cells that ``stipple=True`` marks. Types without intervals refuse."""
         raise InputError(
             "Only plain EOFs have intervals to stipple by. Pass your own cells, as stipple=mask."
         )
 
     def _figures(self) -> dict[str, Callable[[Drawing], Any]]:
-        record, headline = self._record, self._HEADLINE
+        """Return the function that draws each kind of figure, given the arguments of ``plot``."""
+        record = self._record
+        headline = self._HEADLINE
 
-        def spectrum(asked: Drawing) -> Any:
-            return figures.spectrum(record, headline, self._summary(judged=True), asked.lone_axes)
+        def draw_spectrum(request: Drawing) -> Any:
+            summary = self._summary(judged=True)
+            return figures.draw_spectrum(record, headline, summary, request.lone_axes)
 
         return {
-            "modes": partial(figures.leading_modes, record, headline, True),
-            "patterns": partial(figures.leading_modes, record, headline, False),
-            "spectrum": spectrum,
-            "convergence": partial(figures.convergence, record),
+            "modes": partial(figures.draw_modes, record, headline, with_series=True),
+            "patterns": partial(figures.draw_modes, record, headline, with_series=False),
+            "spectrum": draw_spectrum,
+            "convergence": partial(figures.draw_convergence, record),
         }
 
     def _summary(self, judged: bool = False, red_noise: bool = False) -> Summary:
+        """Return the facts and the table of modes that printing shows.
+
+        The arguments serve subclasses that have significance tests. The first adds the tests'
+        outcomes, and ``red_noise`` makes their noise serially correlated.
+        """
         return summarise(self._record, self._TITLE)
 
-    if not TYPE_CHECKING:  # which would stop checking attributes
+    if not TYPE_CHECKING:  # a type checker that saw __getattr__ would accept any attribute
 
         def __getattr__(self, name: str) -> Any:
-            instead = _OTHER_LIBRARIES.get(name)
+            """Raise AttributeError, with our name for it if it is a name of eofs or xeofs."""
             message = f"{type(self).__name__!r} object has no attribute {name!r}"
-            raise AttributeError(message + f". Use {instead}." * bool(instead), name=name, obj=self)
+            if name in _NAMES_IN_OTHER_LIBRARIES:
+                message += f". Use {_NAMES_IN_OTHER_LIBRARIES[name]}."
+            raise AttributeError(message, name=name, obj=self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A pickle holds what ``save`` writes: not the fitted data, nor the way to them."""
+        """Pickle what ``save`` writes: not the fitted data, nor the way to them."""
         return type(self), (self._record.in_memory(),)
 
     def __copy__(self) -> Self:
-        other = object.__new__(type(self))
-        vars(other).update(vars(self))
-        return other
+        """Return a shallow copy. Unlike a pickle, it can still read the fitted data."""
+        duplicate = object.__new__(type(self))
+        vars(duplicate).update(vars(self))
+        return duplicate
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        """Unlike a pickle, a copy can still read the data."""
-        other = self.__copy__()
-        for name in vars(self).keys() - {"_field", "_options"}:
-            vars(other)[name] = copy.deepcopy(vars(self)[name], memo)
-        return other
+        """Return a copy with arrays of its own, which shares the way to the fitted data."""
+        duplicate = self.__copy__()
+        for name in vars(self).keys() - _SHARED_BY_COPIES:
+            vars(duplicate)[name] = copy.deepcopy(vars(self)[name], memo)
+        return duplicate
 
     def __repr__(self) -> str:
         return self._summary().as_text()
 
     def _repr_html_(self) -> str:
+        """Return the summary as HTML, for notebooks."""
         return self._summary().as_html()
 
 
+# The functions below give the rest of teraeof what is no part of a result's public interface.
+
+
 def record_of(result: Result | FittedField) -> Record:
-    """For teraeof's own use: the record is no part of a result's public interface."""
+    """Return the record behind a result."""
     return result._record  # noqa: SLF001
 
 
 def judged_summary(result: Result, red_noise: bool = False) -> Summary:
-    """With North's errors and Rule N, where they apply."""
-    return result._summary(True, red_noise)  # noqa: SLF001
+    """Return a result's summary with North's errors and a significance test, where they apply."""
+    return result._summary(judged=True, red_noise=red_noise)  # noqa: SLF001
 
 
 def figure_kinds(result: Result) -> list[str]:
+    """Return the kinds of figure that a result's ``plot`` can draw."""
     return list(result._figures())  # noqa: SLF001

@@ -1,4 +1,9 @@
-"""How alike two results' patterns are, under the first one's weights."""
+"""How alike the patterns of two results are, under the weights of the first.
+
+The first result is the *reference*, and the second the *other*. Every score comes from the
+weighted means of the products of their patterns, ⟨a b⟩ = Σ w a b / Σ w, over the cells that both
+have.
+"""
 
 from typing import NamedTuple
 
@@ -14,140 +19,228 @@ from teraeof.results.new_data.regridding import OtherGridError
 from teraeof.results.record import Record, by_mode, space_dims
 from teraeof.solvers.subspaces import whitening
 
+_NO_MATCH = -1
+# A direction with less than this share of the largest eigenvalue is no part of a span.
+_RANK_CUTOFF = 1e-12
+
 
 class PatternMoments(NamedTuple):
-    """Weighted means of the products of patterns over their common cells; ours come first."""
+    """The mean products ⟨a b⟩ of all pairs of patterns. The reference's patterns come first."""
 
-    whole: Array
-    centred: Array  # about each variable's mean over the map
-    ours: int  # how many
-    overlap: Overlap
+    about_zero: Array
+    about_mean: Array  # with each variable's mean over the map removed from its patterns
+    n_reference: int  # how many of the patterns are the reference's
+    overlap: Overlap  # how the cells of the two differ
+
+    @property
+    def n_other(self) -> int:
+        """How many of the patterns are the other result's."""
+        return len(self.about_zero) - self.n_reference
+
+
+def compare_patterns(reference: Record, other: Record, regrid: bool) -> xr.Dataset:
+    """Match each mode of the reference with one of the other, and return the table of scores.
+
+    ``regrid`` allows the other's patterns to be interpolated to the reference's grid.
+    """
+    moments = moments_of(reference, _conform_patterns(reference, other, regrid))
+    table = scores_of(moments, best_matches(moments))
+
+    largest_angles = [
+        _principal_angles(moments, n_leading, n_leading)[-1]
+        for n_leading in range(1, moments.n_reference + 1)
+    ]
+    all_angles = _principal_angles(moments, moments.n_reference, moments.n_other)
+    table["subspace_angle"] = ("mode", np.array(largest_angles), {"units": "degrees"})
+    table["principal_angles"] = ("angle", all_angles, {"units": "degrees"})
+    return table.assign_attrs(
+        cells_missing=moments.overlap.cells_missing, cells_unused=moments.overlap.cells_unused
+    )
 
 
 def physical_patterns(record: Record) -> Maps:
-    """In the units of the prepared data, for one standard deviation of the series."""
-    if any(
-        np.iscomplexobj(p["eofs"]) or p["eofs"].ndim > p["mean"].ndim + 1
-        for p in record.parts.values()
-    ):
-        raise InputError("Only real patterns without lags can be compared. Use the plain EOFs.")
-    spread = (
-        record.root.get("eigenvalues", record.root["pcs"].var(record.samples.dims, ddof=1)) ** 0.5
-    )
-    return {name: part["eofs"] * spread.variable for name, part in record.parts.items()}
+    """Return the patterns in the units of the anomalies, per standard deviation of their PCs."""
+    for part in record.parts.values():
+        has_lags = part["eofs"].ndim > part["mean"].ndim + 1
+        if has_lags or np.iscomplexobj(part["eofs"]):
+            raise InputError("Only real patterns without lags can be compared. Use the plain EOFs.")
+
+    if "eigenvalues" in record.root:
+        pc_variances = record.root["eigenvalues"]
+    else:
+        pc_variances = record.root["pcs"].var(record.samples.dims, ddof=1)
+    pc_std = pc_variances**0.5
+    return {name: part["eofs"] * pc_std.variable for name, part in record.parts.items()}
 
 
-def compared(ours: Record, theirs: Record, regrid: bool) -> xr.Dataset:
-    moments = moments_of(ours, _in_our_terms(ours, theirs, regrid))
-    table = scores_of(moments, best_matches(moments))
-    by_subspace = [_angles(moments, k, k)[-1] for k in range(1, moments.ours + 1)]
-    angles = _angles(moments, moments.ours, len(moments.whole) - moments.ours)
-    table["subspace_angle"] = "mode", np.array(by_subspace), {"units": "degrees"}
-    table["principal_angles"] = "angle", angles, {"units": "degrees"}
-    counts = {name: getattr(moments.overlap, name) for name in ("cells_missing", "cells_unused")}
-    return table.assign_attrs(counts)
-
-
-def _in_our_terms(ours: Record, theirs: Record, regrid: bool) -> Maps:
-    names = list(theirs.parts) if len(ours.parts) == len(theirs.parts) == 1 else list(ours.parts)
-    if set(names) != set(theirs.parts):
+def _conform_patterns(reference: Record, other: Record, regrid: bool) -> Maps:
+    """Return the other's physical patterns with the reference's names, grids and units."""
+    if len(reference.parts) == len(other.parts) == 1:
+        other_names = list(other.parts)  # a lone variable may have any name
+    else:
+        other_names = list(reference.parts)
+    if set(other_names) != set(other.parts):
         raise InputError(
-            f"The results are of different variables: {', '.join(ours.parts)} and "
-            f"{', '.join(theirs.parts)}. Fit the same ones."
+            f"The results are of different variables: {', '.join(reference.parts)} and "
+            f"{', '.join(other.parts)}. Fit the same ones."
         )
     for option in ("standardize", "log"):
-        if getattr(ours.chosen, option) != getattr(theirs.chosen, option):
+        if getattr(reference.chosen, option) != getattr(other.chosen, option):
             raise InputError(f"Only one of the results has {option}=True. Prepare both alike.")
-    patterns, found = physical_patterns(theirs), {}
-    for (name, part), own in zip(ours.parts.items(), names, strict=True):
-        given, space = patterns[own].rename(own), space_dims(part)
-        moved, problem = same_grid.onto(part["mean"], given, space)
-        if problem and regrid:
-            moved = interpolation.interpolated(given, part["mean"])
-            moved, problem = same_grid.onto(part["mean"], moved, space)
-        if further := set(moved.dims) - {"mode", *space}:
-            problem = problem or f"it also has the dimension {further.pop()}"
-        if problem:
-            raise OtherGridError.of(f"The other result's {own}", problem)
-        found[name] = xr.DataArray(moved.variable * _factor(ours, name, theirs, own))
-    return found
+
+    other_patterns = physical_patterns(other)
+    conformed = {}
+    for (name, part), other_name in zip(reference.parts.items(), other_names, strict=True):
+        on_grid = _move_to_grid(other_patterns[other_name].rename(other_name), part, regrid)
+        factor = _unit_factor(reference, name, other, other_name)
+        conformed[name] = xr.DataArray(on_grid.variable * factor)
+    return conformed
 
 
-def _factor(ours: Record, name: str, theirs: Record, own: str) -> float:
-    """From their anomalies' units to ours."""
-    wanted, given = ours.about.variables[name].attrs, theirs.about.variables[own].attrs
-    if ours.chosen.standardize or ours.chosen.log:
-        return 1.0
-    if (conversion := units.conversion_between(given, wanted)) is None:
+def _move_to_grid(patterns: xr.DataArray, reference_part: xr.Dataset, regrid: bool) -> xr.DataArray:
+    """Return patterns on the grid of one of the reference's variables, or raise if they differ."""
+    grid = reference_part["mean"]
+    grid_dims = space_dims(reference_part)
+    moved, problem = same_grid.onto(grid, patterns, grid_dims)
+    if problem and regrid:
+        interpolated = interpolation.interpolated(patterns, grid)
+        moved, problem = same_grid.onto(grid, interpolated, grid_dims)
+
+    extra_dims = set(moved.dims) - {"mode", *grid_dims}
+    if extra_dims and not problem:
+        problem = f"it also has the dimension {extra_dims.pop()}"
+    if problem:
+        raise OtherGridError.of(f"The other result's {patterns.name}", problem)
+    return moved
+
+
+def _unit_factor(reference: Record, name: str, other: Record, other_name: str) -> float:
+    """Return the factor that converts the other's anomalies to the units of the reference's."""
+    if reference.chosen.standardize or reference.chosen.log:
+        return 1.0  # such anomalies have no units
+
+    reference_attrs = reference.about.variables[name].attrs
+    other_attrs = other.about.variables[other_name].attrs
+    conversion = units.conversion_between(other_attrs, reference_attrs)
+    if conversion is None:
         raise InputError(
-            f"The results are in {wanted['units']!r} and {given['units']!r}, and there is no exact "
-            "conversion. Fit both in one unit."
+            f"The results are in {reference_attrs['units']!r} and {other_attrs['units']!r}, and "
+            "there is no exact conversion. Fit both in one unit."
         )
-    return float(np.diff(conversion(np.array([0.0, 1.0])))[0])
+    # Anomalies take the conversion's slope, and not an offset such as that of °C from K.
+    at_zero, at_one = conversion(np.array([0.0, 1.0]))
+    return float(at_one - at_zero)
 
 
 def moments_of(record: Record, theirs: Maps) -> PatternMoments:
-    """``theirs`` are on the record's grid, and NaN where they have no value."""
+    """Return the mean products of the reference's physical patterns and some others.
+
+    The others are on the record's grid, and NaN where they have no value.
+    """
     record.check_diagonal("A comparison of patterns", "Compare fits with diagonal weights.")
-    present = {name: one.isel(mode=0, drop=True).notnull() for name, one in theirs.items()}
-    whole, of_means, total = np.zeros(()), np.zeros(()), 0.0
-    for name, ours in physical_patterns(record).items():
-        both = xr.DataArray(
-            xr.Variable.concat([ours.variable, theirs[name].variable.transpose(*ours.dims)], "mode")
+    has_value = {name: maps.isel(mode=0, drop=True).notnull() for name, maps in theirs.items()}
+
+    product_sums = np.zeros(())  # Σ w a b
+    share_of_means = np.zeros(())  # (Σ w a)(Σ w b) / Σ w, added up over the variables
+    total_weight = 0.0
+    for name, reference_patterns in physical_patterns(record).items():
+        other_patterns = theirs[name].variable.transpose(*reference_patterns.dims)
+        patterns = xr.DataArray(
+            xr.Variable.concat([reference_patterns.variable, other_patterns], "mode")
         )
-        weights = record.parts[name]["weights"].variable * present[name].variable
-        if not (weight := float(weights.sum())):
+        weights = record.parts[name]["weights"].variable * has_value[name].variable
+        weight_sum = float(weights.sum())
+        if not weight_sum:
             raise InputError(f"The two have no cell of {name} in common. Check the regions.")
-        sums = (both * weights).sum(weights.dims).values
-        whole = whole + products({name: both}, {name: both * weights})
-        of_means, total = of_means + np.outer(sums, sums) / weight, total + weight
-    means = whole / total, (whole - of_means) / total
-    return PatternMoments(*means, record.root.sizes["mode"], Overlap.of(record, present))
+
+        pattern_sums = (patterns * weights).sum(weights.dims).values
+        product_sums = product_sums + products({name: patterns}, {name: patterns * weights})
+        share_of_means = share_of_means + np.outer(pattern_sums, pattern_sums) / weight_sum
+        total_weight += weight_sum
+
+    return PatternMoments(
+        about_zero=product_sums / total_weight,
+        about_mean=(product_sums - share_of_means) / total_weight,
+        n_reference=record.root.sizes["mode"],
+        overlap=Overlap.of(record, has_value),
+    )
 
 
-def _cosines(products: Array) -> Array:
-    sizes = products.diagonal()
-    lengths = np.sqrt(np.where(sizes > 0, sizes, np.nan))
-    return np.clip(products / np.outer(lengths, lengths), -1, 1)
+def _mean_squares(mean_products: Array) -> Array:
+    """Return ⟨a²⟩ for each pattern, with NaN for a pattern that is zero everywhere."""
+    diagonal = mean_products.diagonal()
+    return np.where(diagonal > 0, diagonal, np.nan)
+
+
+def _cosines(mean_products: Array) -> Array:
+    """Return ⟨a b⟩ / √(⟨a²⟩⟨b²⟩) for all pairs of patterns."""
+    norms = np.sqrt(_mean_squares(mean_products))
+    return np.clip(mean_products / np.outer(norms, norms), -1, 1)
 
 
 def best_matches(moments: PatternMoments) -> Array:
-    """For each of our modes the place of one of theirs, or −1. Together they are the most alike."""
+    """Return, for each mode of the reference, the index of its match, or −1 if none is left.
+
+    No mode is matched twice, and the sum of the matches' squared cosines is the largest possible.
+    """
     from scipy.optimize import linear_sum_assignment
 
-    likeness = np.nan_to_num(_cosines(moments.whole)[: moments.ours, moments.ours :]) ** 2
-    ours, theirs = linear_sum_assignment(likeness, maximize=True)
-    matches = np.full(moments.ours, -1)
-    matches[ours] = theirs
+    n_reference = moments.n_reference
+    cosines = _cosines(moments.about_zero)[:n_reference, n_reference:]
+    rows, columns = linear_sum_assignment(np.nan_to_num(cosines) ** 2, maximize=True)
+
+    matches = np.full(n_reference, _NO_MATCH)
+    matches[rows] = columns
     return matches
 
 
 def scores_of(moments: PatternMoments, matches: Array) -> xr.Dataset:
-    whole, centred, count, _ = moments
-    ours, theirs = np.arange(count), count + matches
-    signs = np.where(whole[ours, theirs] < 0, -1, 1)
-    squares, spreads = (
-        np.where(one.diagonal() > 0, one.diagonal(), np.nan) for one in (whole, centred)
-    )
-    apart = squares[ours] + squares[theirs] - 2 * signs * whole[ours, theirs]
+    """Return a table that scores each mode of the reference against the mode that it matches.
+
+    ``matches`` has indices among the other's modes. Where one is −1 the scores are NaN, and
+    ``matched_mode`` and ``sign`` are 0.
+    """
+    reference = np.arange(moments.n_reference)
+    other = moments.n_reference + matches
+    cross_products = moments.about_zero[reference, other]
+    signs = np.where(cross_products < 0, -1, 1)
+
+    mean_squares = _mean_squares(moments.about_zero)
+    spatial_variances = _mean_squares(moments.about_mean)
+    # ⟨(a − s b)²⟩ = ⟨a²⟩ + ⟨b²⟩ − 2 s ⟨a b⟩, where s is the sign.
+    squared_difference = mean_squares[reference] + mean_squares[other] - 2 * signs * cross_products
     scores = {
-        "pattern_correlation": signs * _cosines(centred)[ours, theirs],
-        "congruence": signs * _cosines(whole)[ours, theirs],
-        "rms_difference": np.sqrt(np.maximum(apart, 0)),
-        "amplitude_ratio": np.sqrt(squares[theirs] / squares[ours]),
-        "spatial_std_ratio": np.sqrt(spreads[theirs] / spreads[ours]),
+        "pattern_correlation": signs * _cosines(moments.about_mean)[reference, other],
+        "congruence": signs * _cosines(moments.about_zero)[reference, other],
+        "rms_difference": np.sqrt(np.maximum(squared_difference, 0)),
+        "amplitude_ratio": np.sqrt(mean_squares[other] / mean_squares[reference]),
+        "spatial_std_ratio": np.sqrt(spatial_variances[other] / spatial_variances[reference]),
     }
-    known = {name: np.where(matches < 0, np.nan, values) for name, values in scores.items()}
-    found = by_mode(matched_mode=matches + 1, sign=signs * (matches >= 0), **known)
-    return xr.Dataset(found, {"mode": ours + 1})
+
+    is_matched = matches != _NO_MATCH
+    columns = {"matched_mode": matches + 1, "sign": np.where(is_matched, signs, 0)}
+    for name, values in scores.items():
+        columns[name] = np.where(is_matched, values, np.nan)
+    return xr.Dataset(by_mode(**columns), coords={"mode": reference + 1})
 
 
-def _angles(moments: PatternMoments, ours: int, theirs: int) -> Array:
-    """Between the spans of so many leading patterns of each, ascending."""
-    if moments.ours + theirs > len(moments.whole):
+def _principal_angles(moments: PatternMoments, n_reference: int, n_other: int) -> Array:
+    """Return the angles between the spans of so many leading patterns of each result.
+
+    They are in degrees, ascending. A lone NaN means that the other result has too few modes. Their
+    cosines are the singular values of Aᵀ W B, where A and B are orthonormal bases of the spans.
+    """
+    if n_other > moments.n_other:
         return np.array([np.nan])
-    cosines = np.nan_to_num(_cosines(moments.whole))
-    first, second = slice(ours), slice(moments.ours, moments.ours + theirs)
-    left, right = (whitening(cosines[one, one], 1e-12) for one in (first, second))
-    found = np.linalg.svd(left.T @ cosines[first, second] @ right, compute_uv=False)
-    return np.rad2deg(np.arccos(np.pad(found.clip(0, 1), (0, min(ours, theirs) - len(found)))))
+
+    gram = np.nan_to_num(_cosines(moments.about_zero))
+    reference = slice(n_reference)
+    other = slice(moments.n_reference, moments.n_reference + n_other)
+    to_reference_basis = whitening(gram[reference, reference], _RANK_CUTOFF)
+    to_other_basis = whitening(gram[other, other], _RANK_CUTOFF)
+    between_bases = to_reference_basis.T @ gram[reference, other] @ to_other_basis
+    cosines = np.linalg.svd(between_bases, compute_uv=False).clip(0, 1)
+
+    # Dependent patterns span fewer directions. Each direction that is lacking counts as 90°.
+    n_lacking = min(n_reference, n_other) - len(cosines)
+    return np.rad2deg(np.arccos(np.pad(cosines, (0, n_lacking))))

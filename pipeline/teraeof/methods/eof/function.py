@@ -11,6 +11,7 @@ from teraeof.methods.eof.vectors import fit_complex
 from teraeof.methods.stages.problem import open_problem
 from teraeof.options import Options
 from teraeof.results.base import record_of
+from teraeof.results.record import Record
 from teraeof.results.stored_form import read_record
 from teraeof.sources.field import Source
 from teraeof.sources.opening.complex_values import ComplexValuesError
@@ -20,7 +21,7 @@ from teraeof.sources.opening.complex_values import ComplexValuesError
 def eof(
     data: Source, n_modes: int | str | None = None, *, own: EOFOptions, options: Options
 ) -> EOFResult:
-    """The leading EOFs of a field, each verified to a relative residual of ``tol``.
+    """Find the leading EOFs of a field, each verified to a relative residual of ``tol``.
 
     It takes one read if the data fit in memory, and about five otherwise. Complex data go to
     ``complex_eof``.
@@ -32,32 +33,54 @@ def eof(
     n_modes : int, "all", "auto" or None, default None
         By default 10, or as many as there are. "auto" keeps those that pass ``rule``.
 
+    Returns
+    -------
+    EOFResult
+        The patterns (``eofs``), their series (``pcs``) and their variances (``eigenvalues``), with
+        methods to test, rotate, project, plot and save them. A ComplexResult for complex data.
+
     Examples
     --------
     >>> r = te.eof("sst.zarr", 5, variable="sst", anomaly="month")
     >>> patterns, pcs = r.scaled("physical")
     """
-    start = None
-    if isinstance(own.start, EOFResult):
-        start = record_of(own.start)
-    elif own.start is not None:
-        start = read_record(own.start, options.storage_options)
+    start = _record_to_start_from(own, options)
     try:
         opened = open_problem(data, options)
     except ComplexValuesError:
-        if given := [k for k, v in vars(own).items() if v is not getattr(EOFOptions, k)]:
-            raise InputError(f"{given[0]} is for real data. Ask for a number of modes.") from None
+        _check_no_real_only_options(own)
         return ComplexResult(fit_complex(data, n_modes, options))
-    return EOFResult(fit_eof(opened, Truncation(n_modes, own), start), opened.field, options)
+
+    record = fit_eof(opened, Truncation(n_modes, own), start)
+    return EOFResult(record, opened.field, options)
+
+
+def _record_to_start_from(eof_options: EOFOptions, options: Options) -> Record | None:
+    """Return the contents of the result that ``start`` gives or names, or None without one."""
+    start = eof_options.start
+    if start is None:
+        return None
+    if isinstance(start, EOFResult):
+        return record_of(start)
+    return read_record(start, options.storage_options)
+
+
+def _check_no_real_only_options(eof_options: EOFOptions) -> None:
+    """Raise if any of the options of ``eof`` alone is set, since complex data take none of them."""
+    for name, value in vars(eof_options).items():
+        default = getattr(EOFOptions, name)
+        if value is not default:
+            raise InputError(f"{name} is for real data. Ask for a number of modes.") from None
 
 
 @with_keywords
 def complex_eof(
     data: Source, n_modes: int | str | None = None, *, options: Options
 ) -> ComplexResult:
-    """EOFs of a complex field, such as the wind u + iv. One mode holds a pattern that turns.
+    """Find the leading EOFs of a complex field, such as the wind u + iv.
 
-    A step takes two passes, and the patterns must fit on the client.
+    One mode holds a pattern of vectors that rotate together. Each step of the solver takes two
+    passes, and the patterns must fit on the client.
 
     Parameters
     ----------
@@ -65,6 +88,11 @@ def complex_eof(
         One complex variable, or two real ones on one grid: first the real part.
     n_modes : int, "all" or None, default None
         By default 10, or as many as there are.
+
+    Returns
+    -------
+    ComplexResult
+        Complex patterns and PCs, which it also gives as amplitudes and phases.
 
     Examples
     --------

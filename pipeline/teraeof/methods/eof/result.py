@@ -1,4 +1,9 @@
-"""The result of an EOF analysis."""
+"""The result of an EOF analysis, and of a rotation of its modes.
+
+These classes are the public face of a *record*, which holds the arrays and stored facts: a root
+dataset by mode and sample, and a *part* by cell for each variable. X is the anomalies, S their
+covariance and W the weights; a mode has the pattern e, the PC y and the eigenvalue λ.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -14,20 +19,20 @@ from teraeof.methods.dynamics.lfca import low_frequency_components
 from teraeof.methods.dynamics.opa import persistent_patterns
 from teraeof.methods.dynamics.pop import oscillations
 from teraeof.methods.dynamics.result import LFCAResult, OPAResult, POPResult
-from teraeof.methods.eof import intervals, significance
 from teraeof.methods.eof.fit import fit_eof, stored_options
-from teraeof.methods.eof.north import north_table
+from teraeof.methods.eof.intervals import bootstrap_intervals
 from teraeof.methods.eof.options import EOFOptions
-from teraeof.methods.eof.rotation import rotated
-from teraeof.methods.eof.significance import RuleN
+from teraeof.methods.eof.rotation import rotate_modes
+from teraeof.methods.eof.sampling_errors import north_table
+from teraeof.methods.eof.significance import RuleN, apply_test, check_rule_applies
 from teraeof.methods.eof.spectrum import EOFDetails, Spectrum, spectrum_of
 from teraeof.methods.eof.stability import stability_table
 from teraeof.methods.eof.truncation import Truncation
-from teraeof.methods.eof.verdict import verdict_of
+from teraeof.methods.eof.verdict import significance_table
 from teraeof.methods.stages.problem import open_problem
 from teraeof.options import FORMAT_3, Options
 from teraeof.results.base import Result, record_of
-from teraeof.results.comparison import compared
+from teraeof.results.comparison import compare_patterns
 from teraeof.results.details import typed
 from teraeof.results.display.summary import Summary
 from teraeof.results.fitted import FittedField
@@ -36,8 +41,8 @@ from teraeof.results.record import PerVariable, Record, correlation_map
 from teraeof.sources.field import Field, Source
 from teraeof.statistics.rule_n import Outcome
 
-_MIXED = "Modes that are not separated may be mixtures: read them as a group."
-_SHRUNK = (
+_NOT_SEPARATED_REMARK = "Modes that are not separated may be mixtures: read them as a group."
+_SHRINKAGE_REMARK = (
     "Shrinkage takes from each mode what the observations do not support, so weak modes' "
     "variances err low. The residual is a mode's change in the last sweep."
 )
@@ -45,9 +50,10 @@ _SHRUNK = (
 
 @dataclass(frozen=True)
 class Shrinkage:
-    """Stored by a gappy fit, and kept by its rotation."""
+    """What a gappy fit stores about damping its weak modes. A rotation of it keeps this."""
 
-    shrunk: bool = False
+    shrunk: bool = False  # whether each mode was damped by what the observations do not support
+    # Whether the eigenvalues were then corrected for that damping.
     variances_restored: bool = field(default=False, metadata=FORMAT_3)
 
 
@@ -59,10 +65,14 @@ class Scaled(NamedTuple):
 
 
 class EOFResult(FittedField, Result):
-    """Modes with S W e = λ e, eᵀ W e = 1, y = X W e and var(y) = λ, numbered from 1."""
+    """EOFs with their PCs and eigenvalues, numbered from 1.
+
+    For the anomalies X, their covariance S and the weights W, each pattern e satisfies
+    S W e = λ e and eᵀ W e = 1. Its PC is y = X W e, whose variance is the eigenvalue λ.
+    """
 
     _TITLE = "EOFs"
-    _NO_RULE_N: str | None = None  # why that test does not apply to this type
+    _NO_RULE_N: str | None = None  # for a subclass, why Rule N and the diffusion rule do not apply
 
     def __init__(self, record: Record, field: Field | None = None, options: Options | None = None):
         super().__init__(record, field)
@@ -84,7 +94,7 @@ class EOFResult(FittedField, Result):
         return self._record.root["variance_fraction"]
 
     def scaled(self, kind: str = "physical") -> Scaled:
-        """Patterns and PCs in another normalisation.
+        """Return the patterns and PCs in another normalisation.
 
         Parameters
         ----------
@@ -94,42 +104,81 @@ class EOFResult(FittedField, Result):
             W has none. "dimensionless": patterns whose weighted mean square is one, with PCs in
             the data's units (Baldwin et al. 2009).
             "orthonormal": as stored.
+
+        Returns
+        -------
+        Scaled
+            A named pair, ``(eofs, pcs)``.
         """
         check_choice("scaling", kind, ("physical", "weighted", "dimensionless", "orthonormal"))
-        if kind == "orthonormal":
-            return Scaled(self.eofs, self.pcs)
-        if kind == "dimensionless":
-            root, named = self._record.weight_sum**0.5, {"long_name": "dimensionless pattern"}
-            eofs = self._record.each(
-                lambda _, part: (part["eofs"] * root).rename("eofs").assign_attrs(named)
-            )
-            pcs = (self.pcs / root).rename("pcs").drop_attrs(deep=False)
-            return Scaled(eofs, pcs.assign_attrs(DIMENSIONLESS))
+        if kind == "physical":
+            return self._scale_to_data_units()
         if kind == "weighted":
-            self._record.check_diagonal("The scaling √W·e", "Use 'physical' or 'orthonormal'.")
-            unit = self._record.each(lambda _, p: (p["eofs"] * p["weights"] ** 0.5).rename("eofs"))
-            return Scaled(unit, self.pcs)
-        spread = self.eigenvalues**0.5
-        eofs = self._in_units(lambda part: part["eofs"] * spread, "eofs")
-        pcs = (self.pcs / spread).rename("pcs").drop_attrs(deep=False)
+            return self._scale_to_unit_vectors()
+        if kind == "dimensionless":
+            return self._scale_to_unit_mean_square()
+        return Scaled(self.eofs, self.pcs)
+
+    def _scale_to_data_units(self) -> Scaled:
+        """Return the patterns e √λ in the data's units, and the PCs y / √λ."""
+        pc_std = self.eigenvalues**0.5
+        eofs = self._maps_in_data_units(lambda part: part["eofs"] * pc_std, "eofs")
+        pcs = (self.pcs / pc_std).rename("pcs").drop_attrs(deep=False)
         return Scaled(eofs, pcs.assign_attrs(UNIT_VARIANCE))
 
-    def _in_units(self, make: Callable[[xr.Dataset], xr.DataArray], label: str) -> PerVariable:
-        return self._record.each(lambda name, part: self._record.in_units(name, make(part), label))
+    def _scale_to_unit_vectors(self) -> Scaled:
+        """Return the patterns √W e, and the PCs as they are."""
+        self._record.check_diagonal("The scaling √W·e", "Use 'physical' or 'orthonormal'.")
+
+        def weigh_patterns(_: str, part: xr.Dataset) -> xr.DataArray:
+            return (part["eofs"] * part["weights"] ** 0.5).rename("eofs")
+
+        return Scaled(self._record.each(weigh_patterns), self.pcs)
+
+    def _scale_to_unit_mean_square(self) -> Scaled:
+        """Return the patterns times the root of the sum of the weights, and the PCs over it."""
+        factor = self._record.weight_sum**0.5
+
+        def scale_patterns(_: str, part: xr.Dataset) -> xr.DataArray:
+            eofs = (part["eofs"] * factor).rename("eofs")
+            return eofs.assign_attrs(long_name="dimensionless pattern")
+
+        pcs = (self.pcs / factor).rename("pcs").drop_attrs(deep=False)
+        return Scaled(self._record.each(scale_patterns), pcs.assign_attrs(DIMENSIONLESS))
+
+    def _maps_in_data_units(
+        self, make_maps: Callable[[xr.Dataset], xr.DataArray], label: str
+    ) -> PerVariable:
+        """Return ``make_maps(part)`` for each variable, with any standardization undone."""
+        record = self._record
+        return record.each(lambda name, part: record.in_units(name, make_maps(part), label))
 
     def _covariances(self, part: xr.Dataset) -> xr.DataArray:
+        """Return the covariance of one variable's anomalies with each PC at unit variance: e √λ."""
         return part["eofs"] * self.eigenvalues**0.5
 
     def covariance_maps(self) -> PerVariable:
-        """The covariance of each cell with each PC scaled to unit variance, in the data's units."""
-        return self._in_units(self._covariances, "covariance")
+        """Return the covariance of each cell with each PC, scaled to unit variance.
+
+        Returns
+        -------
+        xarray.DataArray, or Dataset or dict for several variables
+            Maps over ``mode`` and the grid, in the data's units.
+        """
+        return self._maps_in_data_units(self._covariances, "covariance")
 
     def correlation_maps(self) -> PerVariable:
-        """The correlation of each cell with each PC; NaN at constant cells."""
+        """Return the correlation of each cell with each PC.
+
+        Returns
+        -------
+        xarray.DataArray, or Dataset or dict for several variables
+            Maps over ``mode`` and the grid; NaN at constant cells.
+        """
         return self._record.each(lambda _, part: correlation_map(self._covariances(part), part))
 
     def extend(self, n_more: int, *, data: Source | None = None, **options: Any) -> "EOFResult":
-        """A result with further modes, found with the present ones deflated. It reads the data.
+        """Compute further modes, starting from the present ones. This reads the data.
 
         Parameters
         ----------
@@ -139,22 +188,43 @@ class EOFResult(FittedField, Result):
             The fitted data again, where a loaded result cannot reopen its source.
         options : keywords
             Any of the options that all analyses share, in place of those of the fit.
+
+        Returns
+        -------
+        EOFResult
+            A new result with the present modes, in their present signs, and the further ones.
         """
-        if (record := self._record).analysis != "eof":
+        record = self._record
+        if record.analysis != "eof":
             raise InputError(f"Only eof results extend. Run {record.analysis} with more modes.")
         if not isinstance(n_more, int | np.integer) or n_more < 1:
             raise InputError(f"n_more must be a positive whole number, not {n_more!r}.")
         field = self._source(data, options.get("storage_options"))
-        before = self._options or stored_options(record, "weights" in options)
-        chosen = with_changes(before, {"checkpoint": None, **options})
-        fitted = typed(EOFOptions, record.options)
-        own = EOFOptions(red_noise=fitted.red_noise, rule=fitted.rule)
-        wanted = Truncation(self.pcs.sizes["mode"] + int(n_more), own)
-        return EOFResult(fit_eof(open_problem(field, chosen), wanted, record), field, chosen)
+
+        old_options = self._options
+        if old_options is None:
+            old_options = stored_options(record, has_new_weights="weights" in options)
+        new_options = with_changes(old_options, {"checkpoint": None, **options})
+
+        # Keep the fit's significance test, but not its way of choosing the number of modes.
+        old_eof_options = typed(EOFOptions, record.options)
+        eof_options = EOFOptions(red_noise=old_eof_options.red_noise, rule=old_eof_options.rule)
+        truncation = Truncation(self.pcs.sizes["mode"] + int(n_more), eof_options)
+        extended = fit_eof(open_problem(field, new_options), truncation, start=record)
+        return EOFResult(extended, field, new_options)
 
     def north(self) -> xr.Dataset:
-        """North's rule of thumb: each eigenvalue's sampling ``error``, and its ``group`` of modes
-        that cannot be told apart. It uses each PC's effective sample size."""
+        """Apply North's rule of thumb, to see which modes can be told from their neighbours.
+
+        It allows for each PC's serial correlation.
+
+        Returns
+        -------
+        xarray.Dataset
+            For each mode: its eigenvalue, that value's sampling ``error``, its
+            ``effective_samples``, the ``group`` of modes that it cannot be told from, and whether
+            it is ``separated``, which means alone in its group.
+        """
         return north_table(self._record)
 
     def significance(
@@ -169,8 +239,7 @@ class EOFResult(FittedField, Result):
         seed: int = 0,
         data: Source | None = None,
     ) -> xr.Dataset:
-        """Which modes stand above noise: ``p_value``, ``critical_value``, ``significant`` and
-        ``n_significant``.
+        """Test which modes stand above noise.
 
         Parameters
         ----------
@@ -179,7 +248,7 @@ class EOFResult(FittedField, Result):
             field passes them nearly whole. "diffusion" fits noise that is correlated in space and
             time, from one read of some cells.
         level : float, default 0.05
-            The chance of a false alarm.
+            The significance level, which is the chance of a false alarm.
         method : str, default "auto"
             "tracy-widom" or "monte-carlo". "auto" simulates where the first does not hold.
         noise : str, default "gaussian"
@@ -192,31 +261,37 @@ class EOFResult(FittedField, Result):
             The seed of the random draws.
         data : as for the fit, or None, default None
             The fitted data again, where a loaded result cannot reopen its source.
+
+        Returns
+        -------
+        xarray.Dataset
+            For each mode its ``p_value``, the ``critical_value`` of its eigenvalue, and whether it
+            is ``significant``. ``n_significant`` counts the modes before the first failure, and
+            ``all_significant`` says that there was none. The attribute ``verdict`` has it in words.
         """
         test = RuleN(rule, level, method, noise, red_noise, draws, seed)
         spectrum = spectrum_of(self._record)
-        return verdict_of(spectrum, test, self._judge(spectrum, test, data))
+        return significance_table(spectrum, test, self._judge(spectrum, test, data))
 
     def _judge(self, spectrum: Spectrum, test: RuleN, data: Source | None) -> Outcome:
-        significance.check_rule_applies(test.name, self._NO_RULE_N, self._record.about.full_metric)
-        stored = typed(EOFDetails, self._record.details).diffusion
-        if stored and test == RuleN("diffusion") and data is None:  # the fit saw further modes
-            return Outcome(np.array(stored[0]), np.array(stored[1]), stored[2])
-        return significance.outcome_of(spectrum, test, lambda: self._source(data))
+        """Apply a significance test, and return its p-values, critical values and count."""
+        check_rule_applies(test.name, self._NO_RULE_N, self._record.about.full_metric)
 
-    def _verdict_at_hand(self, red_noise: bool) -> xr.Dataset:
-        """Without a read: by the diffusion rule if the fit applied it, and else by Rule N."""
-        if self._record.analysis == "eof" and typed(EOFDetails, self._record.details).diffusion:
-            return self.significance("diffusion")
-        return self.significance(red_noise=red_noise)
+        # A stored outcome is the better one, since the fit saw further modes than it kept.
+        stored_outcome = typed(EOFDetails, self._record.details).diffusion
+        has_default_settings = test == RuleN("diffusion")
+        if stored_outcome and has_default_settings and data is None:
+            p_values, critical_values, n_passing = stored_outcome
+            return Outcome(np.array(p_values), np.array(critical_values), n_passing)
+        return apply_test(spectrum, test, open_data=lambda: self._source(data))
 
     def bootstrap(
         self, draws: int = 500, *, level: float = 0.05, block: int | None = None, seed: int = 0
     ) -> xr.Dataset:
-        """Block-bootstrap confidence intervals of eigenvalues and patterns, without a read.
+        """Compute block-bootstrap confidence intervals for eigenvalues and patterns.
 
-        The samples are redrawn within the span of the computed modes, and a bound is added for the
-        others: computing more modes narrows the intervals. They hold for ``separated`` modes.
+        It reads no data. The samples are redrawn within the span of the computed modes, and a bound
+        is added for the others: computing more modes narrows the intervals.
 
         Parameters
         ----------
@@ -229,38 +304,59 @@ class EOFResult(FittedField, Result):
             persistence.
         seed : int, default 0
             The seed of the random draws.
-        """
-        self._check_plain("The bootstrap")
-        return intervals.bootstrap(self._record, self.north(), draws, level, block, seed)
 
-    def _with(self, record: Record) -> Self:
+        Returns
+        -------
+        xarray.Dataset
+            ``eigenvalues`` and ``eofs`` over the dimension ``bound``, "lower" and "upper". Several
+            variables get ``eofs_<name>`` each. The intervals hold for the modes whose coordinate
+            ``separated`` is True.
+        """
+        self._check_real_and_unrotated("The bootstrap")
+        return bootstrap_intervals(self._record, self.north(), draws, level, block, seed)
+
+    def _new_result(self, record: Record) -> Self:
+        """Return a result of this type with another record, and the same fitted data."""
         return type(self)(record, self._field)
 
     def _significant_cells(self) -> PerVariable:
-        """None of a mode that is not separated, since the intervals do not hold for it."""
-        bounds, marks = self.bootstrap(), {}
+        """Return True where a pattern's 95% interval leaves out zero, by variable.
+
+        A mode that is not separated has no such cells, since the intervals do not hold for it.
+        """
+        intervals = self.bootstrap()
+        marks = {}
         for name, part in self._record.parts.items():
-            lower, upper = bounds[f"eofs_{name}" if self._record.about.several else "eofs"].data
-            is_clear = part["eofs"].copy(data=(lower > 0) | (upper < 0))
-            marks[name] = is_clear & bounds["separated"].variable
+            key = f"eofs_{name}" if self._record.about.several else "eofs"
+            lower, upper = intervals[key].data
+            excludes_zero = part["eofs"].copy(data=(lower > 0) | (upper < 0))
+            marks[name] = excludes_zero & intervals["separated"].variable
         return marks
 
     def stability(self, *, threshold: float = 0.85) -> xr.Dataset:
-        """Whether each mode, or ``group`` of close modes, comes back in halves of the record.
+        """Test whether each mode, or group of close modes, comes back in halves of the record.
 
-        It needs no null and no read. The correlation between the halves' patterns lies from
-        ``congruence`` to ``most_congruence``, depending on the modes that were not computed.
-        ``stable`` goes by the first, and is ``conclusive`` if the second agrees.
+        It needs no model of the noise, and reads no data.
 
         Parameters
         ----------
         threshold : float, default 0.85
             The correlation that counts as coming back.
-        """
-        self._check_plain("A test of stability")
-        return stability_table(spectrum_of(self._record), self.north()["group"].values, threshold)
 
-    def _check_plain(self, what: str) -> None:
+        Returns
+        -------
+        xarray.Dataset
+            For each mode, its ``group`` and the correlation between the halves' patterns. That lies
+            from ``congruence`` to ``most_congruence``, depending on the modes that were not
+            computed. ``stable`` goes by the first, and is ``conclusive`` if the second agrees.
+            ``n_stable`` counts the stable modes.
+        """
+        self._check_real_and_unrotated("A test of stability")
+        groups = self.north()["group"].values
+        return stability_table(spectrum_of(self._record), groups, threshold)
+
+    def _check_real_and_unrotated(self, what: str) -> None:
+        """Raise if the modes are rotated or complex. ``what`` names the step, for the error."""
         if self._record.analysis == "rotated" or np.iscomplexobj(self._record.root["pcs"]):
             raise InputError(f"{what} needs real, unrotated modes. Apply it to the plain EOFs.")
 
@@ -277,19 +373,18 @@ class EOFResult(FittedField, Result):
             How many to rotate. By default all.
         power : int, default 4
             Promax's exponent.
+
+        Returns
+        -------
+        RotatedResult
+            The rotated modes, in descending order of variance.
         """
-        return RotatedResult(rotated(self._record, method, n_modes, power), self._field)
+        return RotatedResult(rotate_modes(self._record, method, n_modes, power), self._field)
 
     def compare(self, other: FittedField, *, regrid: bool = False) -> xr.Dataset:
-        """How like these modes another result's are, under these weights, on the cells of both.
+        """Score another result's patterns against these, under these weights, on the cells of both.
 
-        Each mode gets one ``matched_mode`` of the other (0 if none is left) and the ``sign`` that
-        turns it our way. For patterns in the data's units per standard deviation, it then has the
-        ``pattern_correlation`` (about their means over the map), the ``congruence`` (about zero),
-        the ``rms_difference``, and the other's size over ours as ``amplitude_ratio`` and
-        ``spatial_std_ratio``. ``subspace_angle`` is the largest angle between the spans of the
-        modes up to that one, which close modes do not change by mixing; ``principal_angles`` are
-        those between all modes.
+        The patterns are compared in the data's units per standard deviation of their PCs.
 
         Parameters
         ----------
@@ -297,16 +392,27 @@ class EOFResult(FittedField, Result):
             Real modes of the same quantity, from any data.
         regrid : bool, default False
             If it is on another horizontal grid, interpolate its patterns linearly to this one.
+
+        Returns
+        -------
+        xarray.Dataset
+            For each mode, its ``matched_mode`` in the other result (0 if none is left), and the
+            ``sign`` by which to multiply that mode so that the two agree. Then their
+            ``pattern_correlation`` (about their means over the map), ``congruence`` (about zero)
+            and ``rms_difference``, and the other's size over this one's as ``amplitude_ratio`` and
+            ``spatial_std_ratio``. ``subspace_angle`` is the largest angle between the spans of the
+            modes up to that one, which close modes do not change by mixing; ``principal_angles``
+            are those between all modes.
         """
         if not isinstance(other, FittedField):
             raise InputError(
                 f"compare takes a result of one field, not a {type(other).__name__}. To score data "
                 "against these modes, use teraeof.compare_models."
             )
-        return compared(self._record, record_of(other), regrid)
+        return compare_patterns(self._record, record_of(other), regrid)
 
     def pop(self, n_modes: int | None = None, *, lag: int = 1) -> POPResult:
-        """Principal oscillation patterns: the damped oscillations of a linear inverse model.
+        """Find principal oscillation patterns: the damped oscillations of a linear inverse model.
 
         The model is fitted to pairs of samples, never across a break or between members.
 
@@ -317,11 +423,16 @@ class EOFResult(FittedField, Result):
         lag : int, default 1
             The steps between the two samples of a pair. If the dynamics are linear, the answer
             hardly depends on it.
+
+        Returns
+        -------
+        POPResult
+            Complex patterns and series with their periods and damping times. It can forecast.
         """
         return POPResult(oscillations(self._record, n_modes, lag))
 
     def lfca(self, cutoff: str | float = "3650D", n_modes: int | None = None) -> LFCAResult:
-        """Low-frequency components: the series whose variance is most nearly all slow.
+        """Find low-frequency components: the series whose variance is most nearly all slow.
 
         Parameters
         ----------
@@ -330,11 +441,16 @@ class EOFResult(FittedField, Result):
         n_modes : int or None, default None
             How many leading EOFs to build on. By default all. Many EOFs on a short record combine
             into slow series by chance.
+
+        Returns
+        -------
+        LFCAResult
+            Patterns and series, in descending order of the share of their variance that is slow.
         """
         return LFCAResult(low_frequency_components(self._record, n_modes, cutoff))
 
     def opa(self, max_lag: int = 12, n_modes: int | None = None) -> OPAResult:
-        """Optimal persistence analysis: the series with the longest decorrelation times.
+        """Find optimally persistent patterns, whose series have the longest decorrelation times.
 
         Parameters
         ----------
@@ -343,24 +459,46 @@ class EOFResult(FittedField, Result):
             of the record.
         n_modes : int or None, default None
             How many leading EOFs to build on. By default all.
+
+        Returns
+        -------
+        OPAResult
+            Patterns and series, in descending order of decorrelation time.
         """
         return OPAResult(persistent_patterns(self._record, n_modes, max_lag))
 
     def _summary(self, judged: bool = False, red_noise: bool = False) -> Summary:
+        """Return the summary that printing shows, with the significance tests if they are asked."""
         summary = super()._summary()
         if judged:
-            red_noise = red_noise or typed(EOFOptions, self._record.options).red_noise
-            with warnings.catch_warnings(action="ignore"):  # the same words come back as remarks
-                summary.tables.append(north := self.north())
-                try:
-                    summary.tables.append(verdict := self._verdict_at_hand(red_noise))
-                    summary.remarks.append(verdict.attrs["verdict"])
-                except InputError as reason:
-                    summary.remarks.append(str(reason))
-            summary.remarks.extend([_MIXED] * (not north["separated"].all()))
-        fit = typed(Shrinkage, self._record.details)
-        summary.remarks.extend([_SHRUNK] * (fit.shrunk and not fit.variances_restored))
+            fit_used_red_noise = typed(EOFOptions, self._record.options).red_noise
+            self._add_tests(summary, red_noise or fit_used_red_noise)
+
+        shrinkage = typed(Shrinkage, self._record.details)
+        if shrinkage.shrunk and not shrinkage.variances_restored:
+            summary.remarks.append(_SHRINKAGE_REMARK)
         return summary
+
+    def _add_tests(self, summary: Summary, red_noise: bool) -> None:
+        """Add North's rule and a significance test to a summary, or say why no test applies."""
+        with warnings.catch_warnings(action="ignore"):  # the same words come back as remarks
+            north = self.north()
+            summary.tables.append(north)
+            try:
+                significance = self._significance_without_reading(red_noise)
+            except InputError as reason:
+                summary.remarks.append(str(reason))
+            else:
+                summary.tables.append(significance)
+                summary.remarks.append(significance.attrs["verdict"])
+        if not north["separated"].all():
+            summary.remarks.append(_NOT_SEPARATED_REMARK)
+
+    def _significance_without_reading(self, red_noise: bool) -> xr.Dataset:
+        """Return the diffusion rule's table if the fit stored its outcome, and else Rule N's."""
+        if self._record.analysis == "eof" and typed(EOFDetails, self._record.details).diffusion:
+            return self.significance("diffusion")
+        return self.significance(red_noise=red_noise)
 
 
 class RotatedResult(EOFResult):
@@ -370,10 +508,17 @@ class RotatedResult(EOFResult):
     _NO_RULE_N = "rotated modes are not eigenvectors. Test the modes before rotating them"
 
     def north(self) -> xr.Dataset:
-        """Refused: the rule is for eigenvectors."""
+        """Refused: North's rule is for eigenvectors, so apply it before rotating.
+
+        Raises
+        ------
+        InputError
+            Always.
+        """
         raise InputError(f"North's rule does not apply here: {self._NO_RULE_N}.")
 
     def _summary(self, judged: bool = False, red_noise: bool = False) -> Summary:
+        """Return the summary without significance tests, since none applies."""
         return super()._summary(judged=False)
 
     @property
@@ -382,6 +527,10 @@ class RotatedResult(EOFResult):
         return self._record.root["pc_correlation"]
 
     def _covariances(self, part: xr.Dataset) -> xr.DataArray:
+        """Return the covariance of one variable's anomalies with each PC at unit variance.
+
+        The PCs may be correlated, so that of mode k is Σⱼ eⱼ √λⱼ rⱼₖ, for their correlations r.
+        """
         loadings = super()._covariances(part).rename(mode="other_mode")
         summed = (loadings * self.pc_correlation).sum("other_mode", skipna=False)
         return summed.transpose("mode", ...)

@@ -1,4 +1,9 @@
-"""Rotating a result's leading modes."""
+"""Rotating a result's leading modes to simple structure, in which each pattern is local.
+
+The *loadings* are the patterns E times their PCs' standard deviations. Varimax (Kaiser 1958) or
+promax (Hendrickson and White 1964) finds combinations of them. If the new patterns are E A, the new
+PCs are Y A⁻ᵀ, so that together they rebuild the same field as the old, Y Eᵀ. No data are read.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,15 +16,19 @@ from teraeof.errors import ConvergenceWarning, InputError, check_choice, warn
 from teraeof.methods.eof.spectrum import pc_covariance
 from teraeof.results.details import Convergence, as_json
 from teraeof.results.modes.mixing import mixed, mixed_parts
-from teraeof.results.modes.pattern_blocks import over_patterns, signs_of_mixtures
+from teraeof.results.modes.pattern_blocks import map_pattern_chunks, signs_of_mixtures
 from teraeof.results.record import Record
 from teraeof.statistics.rotation import simple_structure
 
 
 def count_to_rotate(fields: list[Record], method: str, n_modes: int | None, power: int) -> int:
+    """Check the arguments of a rotation, and return the number of modes that it takes.
+
+    ``fields`` has the record of one field, or of both fields of a coupled analysis.
+    """
     check_choice("rotation", method, ("varimax", "promax"))
-    for one in fields:
-        one.check_diagonal("Simple structure", "Rotate a fit with diagonal weights.")
+    for record in fields:
+        record.check_diagonal("Simple structure", "Rotate a fit with diagonal weights.")
     count = len(fields[0].mode_numbers(n_modes))
     if count < 2 or power < 2:
         raise InputError("A rotation needs two or more modes, and promax a power of 2 or more.")
@@ -29,57 +38,74 @@ def count_to_rotate(fields: list[Record], method: str, n_modes: int | None, powe
 def simplest_mixing(
     fields: list[Record], spread: Array, method: str, power: int
 ) -> tuple[Array, bool]:
-    """From the patterns to rotated ones of unit norm, and whether the iteration converged.
+    """Return the matrix A that rotates the patterns, and whether the iteration converged.
 
-    The loadings are the patterns of all the fields, times ``spread``. The first sets the signs.
+    The loadings are the patterns of all the fields, times the second argument: each mode's standard
+    deviation. The columns of A have unit length. Their signs make the largest loading of each new
+    pattern positive in the first field.
     """
 
-    def over_cells(function: Callable[[Array, Array], Any]) -> list[Any]:
-        def of_loadings(patterns: Array, weights: Array, _: Array) -> Any:
+    def map_loadings(function: Callable[[Array, Array], Any]) -> list[Any]:
+        """Return ``function(loadings, weights)`` for each chunk of cells of each field."""
+
+        def on_chunk(patterns: Array, weights: Array, _: Array) -> Any:
             return function(patterns * spread, weights)
 
-        return [found for one in fields for found in over_patterns(one, of_loadings)]
+        return [answer for record in fields for answer in map_pattern_chunks(record, on_chunk)]
 
-    turn, converged = simple_structure(over_cells, len(spread), power if method == "promax" else 1)
+    exponent = power if method == "promax" else 1  # an exponent of 1 means varimax alone
+    rotation, converged = simple_structure(map_loadings, len(spread), exponent)
     if not converged:
-        why = "the modes have no simple structure"
-        warn(f"The rotation did not converge; {why}.", ConvergenceWarning)
-    to_patterns = spread[:, None] * turn / np.linalg.norm(spread[:, None] * turn, axis=0)
+        warn(
+            "The rotation did not converge; the modes have no simple structure.", ConvergenceWarning
+        )
+
+    to_loadings = spread[:, None] * rotation
+    to_patterns = to_loadings / np.linalg.norm(to_loadings, axis=0)
     return to_patterns * signs_of_mixtures(fields[0], to_patterns), converged
 
 
-def rotated(fitted: Record, method: str, n_modes: int | None, power: int) -> Record:
+def rotate_modes(fitted: Record, method: str, n_modes: int | None, power: int) -> Record:
+    """Return the record of the rotated leading modes, in descending order of variance."""
     if fitted.analysis not in ("eof", "gappy"):
         raise InputError(f"Only eof and gappy results rotate, not {fitted.analysis} ones.")
     count = count_to_rotate([fitted], method, n_modes, power)
     record = fitted.leading(count)
-    root, spread = record.root, np.sqrt(record.root["eigenvalues"].values)
-    to_patterns, converged = simplest_mixing([record], spread, method, power)
+
+    pc_std = np.sqrt(record.root["eigenvalues"].values)
+    to_patterns, converged = simplest_mixing([record], pc_std, method, power)
     to_pcs = np.linalg.inv(to_patterns).T
     covariance = to_pcs.T @ pc_covariance(fitted)[:count, :count] @ to_pcs
+
     order = np.argsort(-covariance.diagonal())
-    to_patterns, to_pcs = to_patterns[:, order], to_pcs[:, order]
+    to_patterns = to_patterns[:, order]
+    to_pcs = to_pcs[:, order]
     covariance = covariance[order][:, order]
+
+    return Record(
+        analysis="rotated",
+        root=_rotate_series(record.root, to_pcs, covariance),
+        parts=mixed_parts(record, to_patterns, to_pcs),
+        details=as_json(record.details, Convergence(converged and record.converged)),
+        options=record.options | {"rotation": method, "power": power, "n_modes": count},
+        source=record.source,
+        versions=record.versions,
+        stores=record.stores,
+    )
+
+
+def _rotate_series(root: xr.Dataset, to_pcs: Array, covariance: Array) -> xr.Dataset:
+    """Return the arrays by mode and sample for the new PCs, which have that covariance."""
     variances = covariance.diagonal()
-    parts = mixed_parts(record, to_patterns, to_pcs)
     fractions = variances / float(root["total_variance"])
-    root = root[["sample_weights", "total_variance"]].assign(
+    correlations = covariance / np.outer(variances, variances) ** 0.5
+    largest_residual = float(root["residuals"].max())  # each new mode mixes all the old ones
+
+    rotated = root[["sample_weights", "total_variance"]].assign(
         pcs=mixed(root["pcs"], to_pcs),
         eigenvalues=root["eigenvalues"].copy(data=variances),
         variance_fraction=root["variance_fraction"].copy(data=fractions),
-        residuals=xr.full_like(root["residuals"], float(root["residuals"].max())),
-        pc_correlation=(("mode", "other_mode"), covariance / np.outer(variances, variances) ** 0.5),
+        residuals=xr.full_like(root["residuals"], largest_residual),
+        pc_correlation=(("mode", "other_mode"), correlations),
     )
-    options = record.options | {"rotation": method, "power": power, "n_modes": count}
-    details = as_json(record.details, Convergence(converged and record.converged))
-    root = root.assign_coords(other_mode=root["mode"].values)
-    return Record(
-        "rotated",
-        root,
-        parts,
-        details,
-        options,
-        record.source,
-        record.versions,
-        stores=record.stores,
-    )
+    return rotated.assign_coords(other_mode=rotated["mode"].values)

@@ -1,4 +1,8 @@
-"""Which of a record's arrays go into which figure."""
+"""Which of a result's arrays go into which figure. The drawing itself is in ``teraeof.plots``.
+
+A result's *record* has a root dataset by mode and sample, and a *part* by cell for each variable. A
+coupled result has a further record for each of its two fields, its *sides* "left" and "right".
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -6,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from teraeof.arrays import Array
 from teraeof.cf.geometry import same_grid
 from teraeof.errors import InputError
 from teraeof.plots import curves, fields, modes
@@ -13,116 +18,184 @@ from teraeof.plots.canvas import STIPPLED
 from teraeof.results.display.summary import Summary
 from teraeof.results.record import ModeChoice, PerVariable, Record
 
-_LAGS_SHOWN = 4
+_DEFAULT_MODES_SHOWN = 3
+_MAX_LAGS_SHOWN = 4
 
 
 class Headline(NamedTuple):
-    """The variable that says how much a mode matters, and what it measures."""
+    """The number that says how much a mode matters, for titles and for the spectrum."""
 
-    variable: str
-    what: str
-    is_share: bool = True
-    caption: Callable[[xr.Dataset], str] | None = None  # of one mode, if not that variable
+    variable: str  # its name in the root dataset
+    what: str  # what it measures, in words
+    is_share: bool = True  # whether to show it as a percentage
+    # Given one mode's values in the root dataset, a title to use in place of that number.
+    caption: Callable[[xr.Dataset], str] | None = None
 
 
 class Drawing(NamedTuple):
-    """What ``plot`` was asked for."""
+    """The arguments of a call of ``plot``."""
 
     modes: ModeChoice
     projection: Any
-    axes: list[Any]  # the user's own, if any
-    stipple: PerVariable  # True where cells are to be marked
+    axes: list[Any]  # the user's own; empty for a new figure
+    stipple: PerVariable  # True where cells are to be marked; None for no marks
 
     @property
     def lone_axes(self) -> Any:
+        """The user's axes for a figure that has only one, or None. Several are refused."""
         if len(self.axes) > 1:
             raise InputError(f"This figure is drawn on one axes, and ax has {len(self.axes)}.")
         return self.axes[0] if self.axes else None
 
 
-def leading_modes(record: Record, headline: Headline, with_series: bool, asked: Drawing) -> Any:
-    chosen, count = asked.modes, record.root.sizes["mode"]
-    if chosen is None and asked.axes:
-        chosen = min(
-            max(len(asked.axes) // len(_row(record, headline, 1, None).patterns), 1), count
-        )
-    numbers = record.mode_numbers(min(3, count) if chosen is None else chosen)
-    rows = [_row(record, headline, mode, asked.stipple) for mode in numbers]
-    if asked.axes:
-        return modes.patterns_on(asked.axes, rows)
-    return (modes.modes_figure if with_series else modes.patterns_figure)(rows, asked.projection)
+def draw_modes(record: Record, headline: Headline, request: Drawing, *, with_series: bool) -> Any:
+    """Draw the patterns of some modes, one row for each, and beside them their series if asked."""
+    mode_numbers = _modes_to_draw(record, headline, request)
+    rows = [_mode_row(record, headline, mode, request.stipple) for mode in mode_numbers]
+    if request.axes:
+        return modes.patterns_on(request.axes, rows)
+    if with_series:
+        return modes.modes_figure(rows, request.projection)
+    return modes.patterns_figure(rows, request.projection)
 
 
-def convergence(record: Record, asked: Drawing) -> Any:
-    history = record.run.history or [float(record.root["residuals"].max())]
-    return curves.convergence_figure(asked.lone_axes, history, record.chosen.tol)
+def draw_convergence(record: Record, request: Drawing) -> Any:
+    """Draw the residual after each step of the solver, against the tolerance."""
+    residuals = record.run.history
+    if not residuals:  # the solver did not iterate
+        residuals = [float(record.root["residuals"].max())]
+    return curves.convergence_figure(request.lone_axes, residuals, record.chosen.tol)
 
 
-def spectrum(record: Record, headline: Headline, summary: Summary, ax: Any) -> Any:
+def draw_spectrum(record: Record, headline: Headline, summary: Summary, ax: Any) -> Any:
+    """Draw each mode's headline number, with the errors and critical values in the summary."""
     columns = {name: np.array(values) for name, values in summary.columns.items()}
     if not headline.is_share:
         units = record.root[headline.variable].attrs.get("units")
-        label = headline.what + f" ({units})" * bool(units)
+        label = f"{headline.what} ({units})" if units else headline.what
         return curves.spectrum_figure(ax, columns[headline.variable], label, None, None)
-    errors, critical = (
-        columns[key] * 100 / float(record.root["total_variance"])
-        if key in columns and not record.sides
-        else None
-        for key in ("error", "critical_value")
-    )
-    percent = 100 * columns[headline.variable]
-    return curves.spectrum_figure(ax, percent, f"{headline.what} (%)", errors, critical)
+
+    def as_percent_of_variance(name: str) -> Array | None:
+        """Return a column as a percentage of one field's total variance, or None if it is not."""
+        if name not in columns or record.sides:
+            return None
+        return columns[name] * 100 / float(record.root["total_variance"])
+
+    errors = as_percent_of_variance("error")
+    critical_values = as_percent_of_variance("critical_value")
+    percentages = 100 * columns[headline.variable]
+    return curves.spectrum_figure(ax, percentages, f"{headline.what} (%)", errors, critical_values)
 
 
-def _row(record: Record, headline: Headline, mode: int, stipple: PerVariable) -> modes.Row:
-    root, sides = record.root.sel(mode=mode), record.sides or {"": record}
-    value, what = float(root[headline.variable]), headline.what
-    share = f"{value:.1%} of {what}" if headline.is_share else f"{what} {value:.2f}"
-    share = headline.caption(root) if headline.caption else share
-    names = [name for field in sides.values() for name in field.parts]
-    patterns: dict[str, xr.DataArray] = {}
+def _modes_to_draw(record: Record, headline: Headline, request: Drawing) -> list[int]:
+    """Return the numbers of the modes: those asked for, or as many as fill the user's axes."""
+    if request.modes is not None:
+        return record.mode_numbers(request.modes)
+
+    if request.axes:
+        maps_per_mode = len(_mode_row(record, headline, mode=1, stipple=None).patterns)
+        n_modes = max(len(request.axes) // maps_per_mode, 1)
+    else:
+        n_modes = _DEFAULT_MODES_SHOWN
+    return record.mode_numbers(min(n_modes, record.root.sizes["mode"]))
+
+
+def _mode_row(record: Record, headline: Headline, mode: int, stipple: PerVariable) -> modes.Row:
+    """Return one mode's title, its maps in the data's units, and its series at unit variance."""
+    mode_values = record.root.sel(mode=mode)
+    title = f"Mode {mode}: {_caption(headline, mode_values)}"
+    sides = record.sides or {"": record}
+    names = [name for side_record in sides.values() for name in side_record.parts]
+    names_clash = len(set(names)) < len(names)
+
+    maps: dict[str, xr.DataArray] = {}
     series: dict[str, xr.DataArray] = {}
-    for side, field in sides.items():
-        pcs, parts = field.root["pcs"].sel(mode=mode, drop=True), field.parts
-        variance = root.get("eigenvalues", (abs(pcs) ** 2).mean())
-        spread, prefix = float(variance) ** 0.5, f"{side} " * (len(set(names)) < len(names))
-        if np.iscomplexobj(pcs):
-            both = {"real": pcs.real, "imaginary": pcs.imag}
-            shown = {f"{side}, real": pcs.real} if side else both
-            series |= {name: one / spread for name, one in shown.items()}
+    for side, side_record in sides.items():
+        prefix = f"{side} " if names_clash else ""
+        pc = side_record.root["pcs"].sel(mode=mode, drop=True)
+        pc_variance = mode_values.get("eigenvalues", (abs(pc) ** 2).mean())
+        pc_std = float(pc_variance) ** 0.5
+
+        if not np.iscomplexobj(pc):
+            series[prefix + " + ".join(side_record.parts)] = pc / pc_std
+        elif side:
+            series[f"{side}, real"] = pc.real / pc_std
         else:
-            series[prefix + " + ".join(parts)] = pcs / spread
-        for variable, part in parts.items():
-            pattern = part["eofs"].sel(mode=mode, drop=True) * spread
-            pattern = field.in_units(variable, pattern, side + variable)
-            if (marks := _marks_for(stipple, side, variable, mode)) is not None:
-                cells = same_grid.aligned(marks, pattern, "The cells to stipple").variable
-                pattern = pattern.assign_coords({STIPPLED: cells.set_dims(dict(pattern.sizes))})
-            patterns |= _panels(prefix + variable, pattern, len(names) > 1)
-    beside = f"r = {float(root['correlations']):.2f}" if record.sides else "PC"
-    return modes.Row(f"Mode {mode}: {share}", patterns, series, beside)
+            series["real"] = pc.real / pc_std
+            series["imaginary"] = pc.imag / pc_std
+
+        for name, part in side_record.parts.items():
+            pattern = part["eofs"].sel(mode=mode, drop=True) * pc_std
+            pattern = side_record.in_units(name, pattern, side + name)
+            marks = _stipple_marks(stipple, side, name, mode)
+            if marks is not None:
+                pattern = _attach_marks(pattern, marks)
+            maps |= _maps_to_show(prefix + name, pattern, name_the_variable=len(names) > 1)
+
+    series_title = f"r = {float(mode_values['correlations']):.2f}" if record.sides else "PC"
+    return modes.Row(title, maps, series, series_title)
 
 
-def _marks_for(stipple: PerVariable, side: str, variable: str, mode: int) -> xr.DataArray | None:
-    for key in (side, variable):
-        stipple = stipple.get(key) if key and isinstance(stipple, Mapping) else stipple
+def _caption(headline: Headline, mode_values: xr.Dataset) -> str:
+    """Return the words for one mode's importance, such as "41.2% of variance"."""
+    if headline.caption:
+        return headline.caption(mode_values)
+    value = float(mode_values[headline.variable])
+    if headline.is_share:
+        return f"{value:.1%} of {headline.what}"
+    return f"{headline.what} {value:.2f}"
+
+
+def _stipple_marks(stipple: PerVariable, side: str, name: str, mode: int) -> xr.DataArray | None:
+    """Return the cells to mark for one variable and mode, or None if the user gave none.
+
+    ``stipple`` is a boolean array, perhaps within mappings by side and then by variable.
+    """
+    for key in (side, name):
+        if key and isinstance(stipple, Mapping):
+            stipple = stipple.get(key)
     if stipple is None:
         return None
+
     if not isinstance(stipple, xr.DataArray) or stipple.dtype != bool:
         raise InputError("stipple is True, or a DataArray of True and False such as p < 0.05.")
-    if "mode" in stipple.dims and mode not in stipple["mode"]:
+    if "mode" not in stipple.dims:
+        return stipple
+    if mode not in stipple["mode"]:
         raise InputError(f"The cells to stipple are not given for mode {mode}. Choose other modes.")
-    return stipple.sel(mode=mode, drop=True) if "mode" in stipple.dims else stipple
+    return stipple.sel(mode=mode, drop=True)
 
 
-def _panels(label: str, pattern: xr.DataArray, named: bool) -> dict[str, xr.DataArray]:
-    prefix = f"{label}, " * named
+def _attach_marks(pattern: xr.DataArray, marks: xr.DataArray) -> xr.DataArray:
+    """Return a pattern with the cells to stipple as a coordinate, where the drawing finds them."""
+    aligned = same_grid.aligned(marks, pattern, "The cells to stipple").variable
+    return pattern.assign_coords({STIPPLED: aligned.set_dims(dict(pattern.sizes))})
+
+
+def _maps_to_show(
+    label: str, pattern: xr.DataArray, name_the_variable: bool
+) -> dict[str, xr.DataArray]:
+    """Return the maps that show one pattern, by title.
+
+    A complex pattern takes two, its amplitude and its phase. One with lags takes a few of those.
+    """
+    prefix = f"{label}, " if name_the_variable else ""
     if np.iscomplexobj(pattern):
-        phase = pattern.copy(data=np.angle(pattern.data)).assign_attrs(units="rad")
         amplitude = pattern.copy(data=np.abs(pattern.data))
-        both = {"amplitude": amplitude, "phase": phase}
-        return {prefix + name: array.rename(name) for name, array in both.items()}
-    if "lag" not in pattern.dims or fields.is_line(pattern.isel(lag=0, drop=True)):
-        return {label: pattern}  # a line's lags make a section
-    places = np.unique(np.linspace(0, pattern.sizes["lag"] - 1, _LAGS_SHOWN).round().astype(int))
-    return {f"{prefix}lag {int(pattern['lag'][i])}": pattern.isel(lag=i, drop=True) for i in places}
+        phase = pattern.copy(data=np.angle(pattern.data)).assign_attrs(units="rad")
+        return {
+            f"{prefix}amplitude": amplitude.rename("amplitude"),
+            f"{prefix}phase": phase.rename("phase"),
+        }
+
+    if "lag" not in pattern.dims:
+        return {label: pattern}
+    if fields.is_line(pattern.isel(lag=0, drop=True)):
+        return {label: pattern}  # all the lags of a line fit in one section
+
+    evenly_spaced = np.linspace(0, pattern.sizes["lag"] - 1, _MAX_LAGS_SHOWN)
+    maps = {}
+    for index in np.unique(evenly_spaced.round().astype(int)):
+        lag = int(pattern["lag"][index])
+        maps[f"{prefix}lag {lag}"] = pattern.isel(lag=index, drop=True)
+    return maps
