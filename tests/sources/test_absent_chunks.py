@@ -42,19 +42,19 @@ class UnlistedStore(WrapperStore):
         yield
 
 
-def written(path, rows, layout):
+def write_first_rows(path, rows, layout):
+    """Write only the first rows of VALUES to a new store, and return its path."""
     if layout == "rectilinear" and not hasattr(zarr.Array, "read_chunk_sizes"):
         pytest.skip("this Zarr has no rectilinear chunks")
     settings = {"dtype": "f4", "fill_value": 0, "dimension_names": ("time", "y", "x")}
     group = zarr.open_group(path, mode="w")
-    group.create_array("v", shape=VALUES.shape, **settings, **LAYOUTS[layout])[:rows] = VALUES[
-        :rows
-    ]
+    array = group.create_array("v", shape=VALUES.shape, **settings, **LAYOUTS[layout])
+    array[:rows] = VALUES[:rows]
     return str(path)
 
 
 @pytest.fixture(autouse=True)
-def _rectilinear():
+def _allow_rectilinear_chunks():
     with zarr.config.set({"array.rectilinear_chunks": True}):
         yield
 
@@ -62,19 +62,17 @@ def _rectilinear():
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("opening", OPENINGS)
 def test_only_the_chunks_in_use_are_judged(layout, opening, tmp_path):
-    array = OPENINGS[opening](
-        UnlistedStore(LocalStore(written(tmp_path, 35, layout), read_only=True))
-    )
+    path = write_first_rows(tmp_path, 35, layout)
+    array = OPENINGS[opening](UnlistedStore(LocalStore(path, read_only=True)))
     with pytest.raises(te.InputError, match="absent from the store"):
         te.eof(array, 1)
     assert_same_modes(te.eof(array.isel(time=slice(30)), 2), te.eof(VALUES[:30], 2), 1e-4)
 
 
 def test_true_zeros_have_a_way_through_everywhere(tmp_path):
-    path, dry = (
-        written(tmp_path, 35, "chunks"),
-        np.where(np.arange(40)[:, None, None] < 35, VALUES, 0),
-    )
+    path = write_first_rows(tmp_path, 35, "chunks")
+    dry = VALUES.copy()
+    dry[35:] = 0
     result = te.eof(xr.DataArray(dry, dims=("time", "y", "x"), name="v"), 1)
     for source in (path, OPENINGS["computed"](path)):
         assert_same_modes(te.eof(source, 1, allow_absent_chunks=True), result, 1e-4)

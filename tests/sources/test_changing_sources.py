@@ -9,15 +9,24 @@ import zarr
 
 import teraeof as te
 from samples import assert_same_modes, field, write_zarr
+from teraeof.options import Options
+from teraeof.sources.identity import identify_source
 from teraeof.sources.locations import is_transient, redact
+from teraeof.sources.opening.variables import open_field
 
 DATA = field()
 STREAMED = {"solver": "krylov", "cache": False}
 
 
 def after_the_survey(change):
+    """Return a progress callback that makes a change once, when the first pass is done."""
     pending = [change]
-    return lambda event: event.done and pending and pending.pop()()
+
+    def listen(event):
+        if event.done and pending:
+            pending.pop()()
+
+    return listen
 
 
 @pytest.mark.parametrize("options", [{}, {"resample": "QS"}], ids=["stored", "means"])
@@ -54,6 +63,19 @@ def test_a_checkpoint_belongs_to_its_very_cells(chunks, tmp_path):
         te.eof(array[..., :10], 2, checkpoint=tmp_path / "c")
     with pytest.raises(te.InputError, match="the cells' digest has changed"):
         te.eof(array[..., 10:], 2, checkpoint=tmp_path / "c")
+
+
+def test_each_digest_of_a_source_changes_only_with_its_own_subject():
+    def changed_entries(array):
+        before = identify_source(open_field(DATA, Options()))
+        after = identify_source(open_field(array, Options()))
+        return {key for key in before if before[key] != after[key]}
+
+    assert changed_entries(DATA.copy()) == set()
+    assert changed_entries(DATA + 1) == {"the data's digest"}
+    assert changed_entries(DATA.assign_coords(height=2.0)) == {"the cells' digest"}
+    shifted = DATA.assign_coords(lon=DATA.lon + 1)
+    assert changed_entries(shifted) == {"the coordinates' digest", "the cells' digest"}
 
 
 def test_a_checkpoint_sees_through_a_chained_url(tmp_path):

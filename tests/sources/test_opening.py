@@ -1,3 +1,5 @@
+"""Opening sources: Zarr's codecs, fill values, damage, axes, calendars and selections."""
+
 import json
 import os
 from pathlib import Path
@@ -27,7 +29,8 @@ STORES = {
 }
 
 
-def check(source, data, **options):
+def check_modes(source, data, **options):
+    """Assert that a source has the modes of ``data``, and return its result."""
     result = te.eof(source, 3, weights="coslat", solver="krylov", **options)
     assert_matches(result, dense_eof(matrix_of(data), 3, coslat(data)))
     return result
@@ -36,7 +39,7 @@ def check(source, data, **options):
 @pytest.mark.parametrize("encoding", STORES.values(), ids=STORES)
 def test_zarr_stores(encoding, side, tmp_path):
     path = write_zarr(field().where(lambda d: d.lon < 300), tmp_path / "a.zarr", CHUNKS, **encoding)
-    check(path, xr.open_zarr(path).sst.load(), cache=False)
+    check_modes(path, xr.open_zarr(path).sst.load(), cache=False)
 
 
 def test_netcdf_files_and_globs(tmp_path):
@@ -49,13 +52,13 @@ def test_netcdf_files_and_globs(tmp_path):
         str(tmp_path / "y*.nc"),
         xr.open_mfdataset(str(tmp_path / "y*.nc")).sst,
     ):
-        np.testing.assert_array_equal(check(source, data).pcs.time, data.time)
+        np.testing.assert_array_equal(check_modes(source, data).pcs.time, data.time)
 
 
 @pytest.mark.parametrize("key", ["_FillValue", "missing_value"])
 def test_declared_fill_values_that_are_still_attributes(key):
     data = field().where(lambda d: d.lon < 300)
-    check(data.fillna(-999).assign_attrs({key: np.float32(-999)}), data)
+    check_modes(data.fillna(-999).assign_attrs({key: np.float32(-999)}), data)
 
 
 @pytest.mark.parametrize("fill", [1e20, -1e34, 9.96921e36, -999, -9999, 32767, np.inf, -np.inf])
@@ -69,7 +72,7 @@ def test_undeclared_fills_and_infinities_are_named(fill, side):
             te.InputError, match="infinite" if np.isinf(fill) else "undeclared fill"
         ):
             te.eof(filled.astype("f4"), 2, solver="krylov")
-    check(data.fillna(fill).astype("f4"), data, missing_value=fill)
+    check_modes(data.fillna(fill).astype("f4"), data, missing_value=fill)
     with pytest.raises(te.InputError, match=r"infinite|undeclared"):
         te.eof(field(), 2).project(data.fillna(fill))
 
@@ -77,7 +80,7 @@ def test_undeclared_fills_and_infinities_are_named(fill, side):
 def test_a_fill_like_value_within_the_range_is_data():
     data = np.round(field(mean=0) * 60)
     data[0, 0, 0] = -999
-    check(data, data)
+    check_modes(data, data)
 
 
 @pytest.mark.parametrize("zarr_format", [2, 3])
@@ -89,7 +92,7 @@ def test_absent_chunks_are_never_silently_zero(zarr_format, tmp_path):
         with pytest.raises(te.InputError, match="absent from the store and would read as 0"):
             te.eof(source, 2)
     data[32:64] = 0
-    check(path, data, allow_absent_chunks=True)
+    check_modes(path, data, allow_absent_chunks=True)
 
 
 @pytest.mark.parametrize("name", ["v2", "v3", "uncompressed", "sharded", "blosc with a checksum"])
@@ -139,20 +142,19 @@ def test_axes_by_name(names):
 
 def test_axes_by_attribute():
     data = field().rename(time="a", lat="b", lon="c")
-    data.b.attrs["units"], data.c.attrs["standard_name"] = "degrees North", "longitude"
+    data.b.attrs["units"] = "degrees North"
+    data.c.attrs["standard_name"] = "longitude"
     np.testing.assert_allclose(te.eof(data, 2).eigenvalues, te.eof(field(), 2).eigenvalues)
 
 
 def test_side_variables_are_not_data(tmp_path):
     data = field().to_dataset()
     data["time_bnds"] = (("time", "two"), np.zeros((120, 2)))
-    data["sst_qc"], data["mask"], data["height"] = (
-        data.sst * 0,
-        data.sst[0].drop_vars("time") * 0,
-        data.sst[:, 0, 0].variable,
-    )
+    data["sst_qc"] = data.sst * 0
+    data["mask"] = data.sst[0].drop_vars("time") * 0
+    data["height"] = data.sst[:, 0, 0].variable
     data.to_netcdf(tmp_path / "a.nc")
-    check(tmp_path / "a.nc", field())
+    check_modes(tmp_path / "a.nc", field())
     data.assign(u=data.sst).to_netcdf(tmp_path / "b.nc")
     with pytest.raises(te.InputError, match="several variables: sst, u"):
         te.eof(tmp_path / "b.nc")
@@ -243,7 +245,7 @@ def test_a_selection_reads_only_its_chunks(box, lons, centre, tmp_path):
     store = CountingStore(write_zarr(stored, tmp_path / "a.zarr", {"time": 1, "lat": 6, "lon": 1}))
     wanted = data.sel(time=slice("2002", "2008-06"), lat=slice(0, 60), lon=lons)[:, ::-1]
     wanted = wanted.sel(time=wanted.time.dt.season == "DJF")
-    result = check(
+    result = check_modes(
         store,
         wanted,
         select={"time": ("2002", "2008-06"), "season": "DJF", "lat": (0, 60), "lon": box},
@@ -254,7 +256,8 @@ def test_a_selection_reads_only_its_chunks(box, lons, centre, tmp_path):
 
 def test_a_box_on_a_curvilinear_grid():
     data = field()
-    lat, lon = (data.lat + data.lon / 20).variable, (data.lon + 0 * data.lat).variable
+    lat = (data.lat + data.lon / 20).variable
+    lon = (data.lon + 0 * data.lat).variable
     tilted = (
         data.drop_vars(["lat", "lon"])
         .assign_coords(nav_lat=lat, nav_lon=lon)

@@ -19,8 +19,10 @@ DENSE = dense_eof(matrix_of(DATA), 2)
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
 
-def check(source, **options):
-    assert_matches(result := te.eof(source, 2, weights=None, **options), DENSE)
+def check_modes(source, **options):
+    """Assert that a source has the modes of DATA and projects onto them; return its result."""
+    result = te.eof(source, 2, weights=None, **options)
+    assert_matches(result, DENSE)
     assert_close(result.project(source).values, result.pcs.values, 1e-4)
     return result
 
@@ -34,11 +36,11 @@ def test_a_group_a_mapper_and_a_zip_file(zarr_format, tmp_path):
     mappers = map(fsspec.get_mapper, (path, f"memory://{path}"))
     sources = zarr.open_group(path, mode="r"), *mappers, flat, named, f"memory://{named}"
     for number, source in enumerate(sources):
-        check(source, checkpoint=tmp_path / f"checkpoint{number}")
+        check_modes(source, checkpoint=tmp_path / f"checkpoint{number}")
 
 
 def references(tmp_path):
-    """Written by hand: plain values, a map to a chunk, after a header of 8 bytes."""
+    """Write DATA as plain values after a header of 8 bytes, and return references to each map."""
     (tmp_path / "values.bin").write_bytes(b"a header" + DATA.values.tobytes())
     array = {"shape": DATA.shape, "chunks": [1, 6, 10], "dtype": "<f4", "zarr_format": 2}
     array |= {"order": "C", "fill_value": "NaN", "compressor": None, "filters": None}
@@ -48,13 +50,17 @@ def references(tmp_path):
         "sst/.zarray": array,
         "sst/.zattrs": {"_ARRAY_DIMENSIONS": DATA.dims},
     }
-    return {"version": 1, "refs": refs | {key: json.dumps(one) for key, one in described.items()}}
+    return {
+        "version": 1,
+        "refs": refs | {key: json.dumps(entry) for key, entry in described.items()},
+    }
 
 
 def test_kerchunk_references(tmp_path):
-    (tmp_path / "refs.json").write_text(json.dumps(refs := references(tmp_path)))
+    refs = references(tmp_path)
+    (tmp_path / "refs.json").write_text(json.dumps(refs))
     for source in (refs, tmp_path / "refs.json"):
-        check(source)
+        check_modes(source)
     with pytest.raises(te.InputError, match="templates"):
         te.eof(refs | {"gen": [{"key": "{{ i }}"}]})
     (tmp_path / "values.bin").unlink()
@@ -71,7 +77,7 @@ def test_references_that_kerchunk_wrote(tmp_path, client):
     refs = SingleHdf5ToZarr(str(tmp_path / "a.nc")).translate()
     refs_to_dataframe(refs, str(tmp_path / "refs.parq"))
     for number, source in enumerate((refs, tmp_path / "refs.parq")):
-        check(source, checkpoint=tmp_path / f"c{number}")
+        check_modes(source, checkpoint=tmp_path / f"c{number}")
 
 
 @pytest.mark.slow
@@ -84,7 +90,7 @@ def test_icechunk(tmp_path, client):
     session.commit("the data")
     reading = repository.readonly_session("main")
     for source in (tmp_path, repository, reading, reading.store):
-        check(source)
+        check_modes(source)
 
 
 @pytest.mark.slow
@@ -100,13 +106,13 @@ def test_grib(tmp_path):
     grid |= {"latitudeOfFirstGridPointInDegrees": 70, "latitudeOfLastGridPointInDegrees": -70}
     grid |= {"longitudeOfFirstGridPointInDegrees": 0, "longitudeOfLastGridPointInDegrees": 324}
     with open(tmp_path / "a.grib", "wb") as file:
-        for one in DATA:
+        for month in DATA:
             message = eccodes.codes_grib_new_from_samples("regular_ll_sfc_grib2")
-            date = {"dataDate": int(one.time.dt.strftime("%Y%m%d")), "packingType": "grid_ieee"}
+            date = {"dataDate": int(month.time.dt.strftime("%Y%m%d")), "packingType": "grid_ieee"}
             eccodes.codes_set_key_vals(message, grid | date)
-            eccodes.codes_set_values(message, one.values.ravel().astype(float))
+            eccodes.codes_set_values(message, month.values.ravel().astype(float))
             eccodes.codes_write(message, file)
-    assert (check(tmp_path / "a.grib").pcs.time.dt.month == DATA.time.dt.month.values).all()
+    assert (check_modes(tmp_path / "a.grib").pcs.time.dt.month == DATA.time.dt.month.values).all()
     assert [path.name for path in tmp_path.iterdir()] == ["a.grib"]
 
 
@@ -121,22 +127,22 @@ def test_a_hierarchy_lists_its_groups(tmp_path):
             te.eof(source)
         with pytest.raises(te.InputError, match="Choose from: air/t, ocean/daily/sst"):
             te.eof(source, variable="sst")
-        result = check(source, variable="ocean/daily/sst")
+        result = check_modes(source, variable="ocean/daily/sst")
     result.save(tmp_path / "r.nc")
     assert te.load(tmp_path / "r.nc").extend(1).eigenvalues.size == 3
-    check(tmp_path / "a.zarr/ocean/daily")
+    check_modes(tmp_path / "a.zarr/ocean/daily")
 
 
 def test_arrays_and_tables():
-    check(DATA.values)
-    check(DATA.chunk(time=9).data)
+    check_modes(DATA.values)
+    check_modes(DATA.chunk(time=9).data)
     land = np.ma.masked_array(
         np.c_[matrix_of(DATA), np.arange(40)], np.tile(np.arange(61) == 60, (40, 1))
     )
     np.testing.assert_allclose(te.eof(land, 2).eigenvalues, DENSE.eigenvalues)
     table = pd.DataFrame(matrix_of(DATA), DATA.time.to_index(), [f"s{i}" for i in range(60)])
     for source in (table, table.reset_index(), table.to_period(), table.tz_localize("UTC")):
-        result = check(source)
+        result = check_modes(source)
         assert (result.pcs.time == DATA.time).all() and result.eofs.station[3] == "s3"
     with pytest.raises(te.InputError, match="column 'name' does not hold numbers"):
         te.eof(table.assign(name="x"))

@@ -44,7 +44,8 @@ def test_string_labels(kind, dim, tmp_path):
     ids=lambda coords: next(iter(coords)),
 )
 def test_odd_labels_never_fail_after_the_solve(coords, tmp_path):
-    data, events = DATA.assign_coords(coords).assign_attrs(odd={1: b"x"}), []
+    data = DATA.assign_coords(coords).assign_attrs(odd={1: b"x"})
+    events = []
     try:
         result = te.eof(data, 2, weights=None, progress=events.append)
     except te.InputError:
@@ -58,14 +59,17 @@ def test_odd_labels_never_fail_after_the_solve(coords, tmp_path):
 def test_series_without_a_grid(side, tmp_path):
     stations = xr.Dataset({k: DATA[:, i, 0].reset_coords(drop=True) for i, k in enumerate("abc")})
     te.eof(stations, 2).save(tmp_path / "r.zarr")
-    result, values = te.load(tmp_path / "r.zarr"), stations.to_array().values
+    result = te.load(tmp_path / "r.zarr")
+    values = stations.to_array().values
     np.testing.assert_allclose(result.eigenvalues, np.linalg.eigvalsh(np.cov(values))[:0:-1])
     np.testing.assert_allclose(result.project(stations), result.pcs)
     assert result.reconstruct().a.dims == ("time",)
+
     beside = te.eof({"field": DATA, "index": stations.a}, 1, weights=None)
     joined = np.c_[DATA.values.reshape(48, -1), values[0]]
     assert beside.eigenvalues.item() == pytest.approx(np.linalg.eigvalsh(np.cov(joined.T))[-1])
     assert len(beside.plot().axes) >= 3
+
     covariances = np.cov(joined.T)[-1, :-1]
     pair = te.mca(DATA, stations.a, 1, weights=None)
     assert pair.singular_values.item() == pytest.approx(np.linalg.norm(covariances))
@@ -102,7 +106,9 @@ def test_a_glob_of_members(side, tmp_path):
             member[24 * half :][:24].to_netcdf(tmp_path / f"sst_r{number}_{half}half.nc")
             labelled = member[24 * half :][:24].assign_coords(realization=number + 5)
             labelled.to_netcdf(tmp_path / f"labelled_{number}_{half}.nc")
-    expected, glob = te.eof(MEMBERS, 2, dim=["member", "time"]), str(tmp_path / "sst_*")
+
+    expected = te.eof(MEMBERS, 2, dim=["member", "time"])
+    glob = str(tmp_path / "sst_*")
     with pytest.warns(te.DataWarning, match=r"members of an ensemble \(r0, r1, r2\)"):
         assert_same_modes(te.eof(glob, 2), expected)
     result = te.eof(glob, 2, dim=["run", "time"], solver="krylov", cache=False)

@@ -18,6 +18,7 @@ from teraeof.sources.readers import GraphReader, VariableReader
 
 @pytest.fixture(scope="module")
 def path(tmp_path_factory):
+    """A Zarr store of 40 times, 3 levels and 12 × 20 cells, in uneven chunks."""
     levels = [field(40, seed=seed) for seed in range(3)]
     data = xr.concat(levels, "level").assign_coords(level=[850, 500, 200]).transpose("time", ...)
     return write_zarr(
@@ -26,13 +27,16 @@ def path(tmp_path_factory):
 
 
 def indexes(size):
-    ends = st.integers(0, size // 2 - 1), st.integers(size // 2 + 1, size)
-    forwards = st.builds(slice, *ends, st.sampled_from([1, 2, 3]))
+    """Return a strategy for slices and lists that index an axis of that length."""
+    starts = st.integers(0, size // 2 - 1)
+    stops = st.integers(size // 2 + 1, size)
+    forwards = st.builds(slice, starts, stops, st.sampled_from([1, 2, 3]))
     lists = st.lists(st.integers(0, size - 1), min_size=2, max_size=size, unique=True)
     return forwards | lists | st.just(slice(None, None, -1))
 
 
-def directly_read(array):
+def read_directly(array):
+    """Return an array's values, samples first, and check that our own reader reads them."""
     (part,) = open_field(array, Options()).parts
     assert not isinstance(part.backend.reader, GraphReader | VariableReader)
     (values,) = PartReader.of(part).blocks([tuple(range(array.sizes[d]) for d in part.dims)], {})
@@ -45,17 +49,18 @@ def directly_read(array):
 def test_any_slice_of_a_dask_array_is_read_directly(path, time, level, lat, lon, order):
     array = xr.open_zarr(path).sst.isel(time=time, level=level).isel(lat=lat, lon=lon)
     array = array.transpose(*(("time", "lat", "lon")[axis] for axis in order), ...)
-    np.testing.assert_array_equal(directly_read(array), array.transpose("time", ...))
+    np.testing.assert_array_equal(read_directly(array), array.transpose("time", ...))
 
 
 def test_so_is_a_slice_of_a_lazy_array_and_one_that_was_chunked_later(path):
     lazy = xr.open_zarr(path, chunks=None).sst[30:4:-2, 1, [7, 2, 3]]
     for array in (lazy.chunk(time=5)[2:], lazy):
-        np.testing.assert_array_equal(directly_read(array), array)
+        np.testing.assert_array_equal(read_directly(array), array)
 
 
 def test_whatever_else_was_done_to_it_counts(path):
-    chunked, edited = (xr.open_zarr(path).sst[:, 0] for _ in range(2))
+    chunked = xr.open_zarr(path).sst[:, 0]
+    edited = xr.open_zarr(path).sst[:, 0]
     edited[0] = 300
     halves = xr.concat([chunked[:20, :5], chunked[20:, 5:10]], "time", join="override")
     for array in (edited, chunked * 2, halves, xr.open_zarr(path, chunks=None).sst.T):
@@ -78,8 +83,10 @@ def test_the_plan_of_a_slice_counts_whole_chunks(path):
 def test_the_plan_of_another_dask_array_has_its_tasks_and_bytes_and_it_is_computed_once(path):
     store = CountingStore(path)
     array = xr.open_zarr(store).sst[:24, 2].coarsen(time=2).mean()
-    plan, ran = te.plan(array, 2, solver="krylov"), []
+    plan = te.plan(array, 2, solver="krylov")
     assert plan.source_bytes == 4 * 2 * array.size
+
+    ran = []
     with Callback(pretask=lambda key, *_: ran.append(key)):
         array.compute()
     assert len(ran) <= plan.tasks <= 3 * len(ran)

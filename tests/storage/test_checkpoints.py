@@ -1,3 +1,5 @@
+"""A run that is stopped resumes from its checkpoint, and no other run does."""
+
 import shutil
 from pathlib import Path
 
@@ -28,10 +30,12 @@ STATELESS = ("patterns", "total variance", "lag means", "PCs", "inertia", "start
 
 
 class Stop(Exception):
-    pass
+    """Interrupts a run from its progress callback."""
 
 
 def watcher(steps, stop_after=None):
+    """Return a progress callback that lists the finished steps, and may stop the run."""
+
     def listen(event):
         if event.done:
             steps.append(event.stage)
@@ -41,14 +45,21 @@ def watcher(steps, stop_after=None):
     return listen
 
 
+def count_stateful(steps):
+    """Return how many of the steps are ones that a checkpoint saves."""
+    return len([stage for stage in steps if stage not in STATELESS])
+
+
 @pytest.mark.parametrize("name", ANALYSES)
 @pytest.mark.parametrize("layout", ["maps", "series"])
 @pytest.mark.slow
 def test_an_interrupted_run_repeats_no_step(name, layout, tmp_path):
     with laid_out(layout, 4):
-        expected = ANALYSES[name](progress=watcher(whole := []))
-        for stop in {1, len(whole) // 2, len(whole) - 1}:
-            path, steps = tmp_path / str(stop), []
+        all_steps = []
+        expected = ANALYSES[name](progress=watcher(all_steps))
+        for stop in {1, len(all_steps) // 2, len(all_steps) - 1}:
+            path = tmp_path / str(stop)
+            steps = []
             with pytest.raises(Stop):
                 ANALYSES[name](checkpoint=path, progress=watcher(steps, stop))
             np.testing.assert_allclose(
@@ -56,8 +67,7 @@ def test_an_interrupted_run_repeats_no_step(name, layout, tmp_path):
             )
             # Maps are made again from their series, and one step then verifies them.
             repeats = max(1, steps.count("start"))
-            kept, all_kept = (sum(s not in STATELESS for s in each) for each in (steps, whole))
-            assert kept <= all_kept + repeats
+            assert count_stateful(steps) <= count_stateful(all_steps) + repeats
 
 
 @pytest.mark.parametrize(
@@ -102,7 +112,8 @@ def test_other_folders_are_refused_and_damage_is_redone(tmp_path):
 
 def test_a_checkpoint_of_format_1_resumes(tmp_path):
     shutil.copytree(FIXTURES / "format-1/checkpoint", tmp_path / "c")
-    data, steps = xr.load_dataarray(FIXTURES / "format-1/data.nc"), []
+    data = xr.load_dataarray(FIXTURES / "format-1/data.nc")
+    steps = []
     result = te.eof(
         data, 2, weights=None, solver="krylov", checkpoint=tmp_path / "c", progress=watcher(steps)
     )

@@ -37,16 +37,18 @@ STORED = sorted(FIXTURES.glob("format-*-checkpoints/*.zip"))
 
 
 def analysis_of(stored):
+    """Return "mca" for an archive named mca-on-maps.zip."""
     return stored.stem.rpartition("-on-")[0]
 
 
 def strengths(result):
+    """Return the modes' eigenvalues, or whatever this kind of result has in their place."""
     names = ("eigenvalues", "singular_values", "correlations")
     return next(getattr(result, name) for name in names if hasattr(result, name))
 
 
-def resumed(stored, folder, has_solver_state):
-    """The result of going on from a stored checkpoint, and the stages that this took."""
+def resume(stored, folder, has_solver_state):
+    """Go on from a stored checkpoint, and return the result and the stages that this took."""
     shutil.unpack_archive(stored, folder)
     if not has_solver_state:
         for path in folder.glob("*.npz"):
@@ -69,8 +71,8 @@ def test_every_analysis_has_a_stored_checkpoint_of_every_format(version):
 @pytest.mark.parametrize("layout", ["maps", "tiles"])
 def test_a_released_checkpoint_saves_the_steps_that_it_holds(stored, layout, tmp_path):
     with laid_out(layout, 4):
-        result, stages = resumed(stored, tmp_path / "whole", has_solver_state=True)
-        afresh, all_stages = resumed(stored, tmp_path / "bare", has_solver_state=False)
+        result, stages = resume(stored, tmp_path / "whole", has_solver_state=True)
+        afresh, all_stages = resume(stored, tmp_path / "bare", has_solver_state=False)
 
     assert stages[0] != "survey"
     assert len(stages) < len(all_stages)

@@ -6,7 +6,7 @@ import fsspec
 import pytest
 import xarray as xr
 import zarr
-from zarr.storage import LocalStore, MemoryStore
+from zarr.storage import LocalStore, MemoryStore, WrapperStore
 
 import teraeof as te
 from samples import small, write_zarr
@@ -15,6 +15,7 @@ DATA = small()
 
 
 def icechunk_store(_):
+    """Return the store of a writable session on a new repository in memory."""
     icechunk = pytest.importorskip("icechunk")
     repository = icechunk.Repository.create(icechunk.in_memory_storage())
     return repository.writable_session("main").store
@@ -32,7 +33,8 @@ STORES = {
 @pytest.mark.parametrize("kind", STORES)
 def test_a_result_goes_into_the_store(kind, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    store, result = STORES[kind](tmp_path / "r"), te.eof(DATA, 2)
+    store = STORES[kind](tmp_path / "r")
+    result = te.eof(DATA, 2)
     te.mca(DATA, DATA, 1).save(store)
     assert te.load(store).left.eofs.shape == (1, 5, 8)
     with pytest.raises(te.InputError, match="overwrite=True"):
@@ -42,8 +44,36 @@ def test_a_result_goes_into_the_store(kind, tmp_path, monkeypatch):
     assert set(os.listdir(tmp_path)) <= {"r"}
 
 
+class RecordingStore(WrapperStore):
+    """A store that lists its writes and deletions in order."""
+
+    def __init__(self, store):
+        super().__init__(store)
+        self.changes = []
+
+    async def set(self, key, value):
+        self.changes.append(("set", key))
+        await super().set(key, value)
+
+    async def delete(self, key):
+        self.changes.append(("delete", key))
+        await super().delete(key)
+
+
+def test_a_store_has_no_root_while_its_result_is_replaced():
+    memory = MemoryStore()
+    result = te.eof(DATA, 1)
+    result.save(memory)
+
+    store = RecordingStore(memory)
+    result.save(store, overwrite=True)
+    assert store.changes[0] == ("delete", "zarr.json")
+    assert store.changes[-1] == ("set", "zarr.json")
+
+
 def test_the_source_is_never_written_to(tmp_path):
-    path, store = write_zarr(DATA, tmp_path / "a.zarr", {}), MemoryStore()
+    path = write_zarr(DATA, tmp_path / "a.zarr", {})
+    store = MemoryStore()
     DATA.to_zarr(store, consolidated=False)
     before = sorted(tmp_path.rglob("*"))
     for source in (path, xr.open_zarr(path).sst):
