@@ -8,24 +8,27 @@ import teraeof as te
 from oracle import assert_matches, by_cell, dense_eof, matrix_of
 from samples import CountingStore, field, labelled, laid_out, red, write_zarr
 
-N, SHAPE = 200, (48, 64)
+N = 200
+SHAPE = (48, 64)
 PLAIN = {"weights": None, "cache": False}
 
 
 def smooth(n=N, memory=0.0):
-    """Noise of many scales, whose broad patterns are the strongest."""
+    """Return noise of many scales, whose broad patterns are the strongest."""
     rng = np.random.default_rng(0)
     waves = (gaussian_filter(red(rng, memory, (n, *SHAPE)), (0, s, s)) * s**1.3 for s in (1, 3, 9))
     return labelled((sum(waves) + 280).astype("f4"))
 
 
 def true_residuals(result, x):
+    """Return the relative residuals of a result's patterns, given the anomalies x."""
     patterns = by_cell(result.eofs)
     images = x.T @ (x @ patterns) / (len(x) - 1)
     return np.linalg.norm(images / result.eigenvalues.values - patterns, axis=0)
 
 
 def fine_pattern(name):
+    """Return a unit pattern that means over blocks of cells hardly see."""
     pattern = np.zeros(SHAPE)
     if name == "checkerboard":
         pattern += (-1) ** np.add.outer(*map(np.arange, SHAPE))
@@ -57,8 +60,8 @@ def test_a_mode_that_block_means_cannot_see_is_found(name, seed, side):
 
 def test_a_mode_among_cells_of_tiny_variance_is_found_once_they_are_standardised(side):
     data = smooth().astype(float)
-    own = np.random.default_rng(1).standard_normal((N, 1, 1))
-    data[:, :, ::2] = 1e-6 * (own + 0.1 * (data.values[:, :, ::2] - 280))
+    shared_series = np.random.default_rng(1).standard_normal((N, 1, 1))
+    data[:, :, ::2] = 1e-6 * (shared_series + 0.1 * (data.values[:, :, ::2] - 280))
 
     x = matrix_of(data)
     result = te.eof(data, 3, solver="krylov", standardize=True, **PLAIN)
@@ -113,7 +116,8 @@ def test_a_coarse_fit_from_a_start_estimates_the_residuals_that_are_left():
 
 @pytest.mark.parametrize("analysis,arguments", [("hilbert", {}), ("extended", {"lags": 3})])
 def test_other_coarse_analyses_plan_their_reads_and_say_how_to_verify(analysis, arguments):
-    data, options = smooth(), {"solver": "coarse", **PLAIN}
+    data = smooth()
+    options = {"solver": "coarse", **PLAIN}
     result = getattr(te, f"{analysis}_eof")(data, 2, **arguments, **options)
     assert result.reads == te.plan(data, 2, analysis=analysis, arguments=arguments, **options).reads
     assert "with the Krylov solver" in " ".join(repr(result).split())
@@ -121,10 +125,12 @@ def test_other_coarse_analyses_plan_their_reads_and_say_how_to_verify(analysis, 
 
 @pytest.mark.parametrize("cache", [True, False])
 def test_a_smooth_field_takes_about_three_steps(cache, layout):
-    data, events = smooth(), []
+    data = smooth()
+    events = []
     result = te.eof(data, 5, weights=None, solver="krylov", cache=cache, progress=events.append)
     assert_matches(result, dense_eof(matrix_of(data), 5))
-    assert sum(event.done and event.stage == "krylov" for event in events) <= 3 + cache
+    steps = [event for event in events if event.done and event.stage == "krylov"]
+    assert len(steps) <= (4 if cache else 3)
 
 
 def test_a_coarse_fit_takes_two_reads_and_estimates_its_residuals(layout, tmp_path):
@@ -144,7 +150,8 @@ def test_a_coarse_fit_takes_two_reads_and_estimates_its_residuals(layout, tmp_pa
 
 
 def test_a_coarse_fit_is_the_same_in_every_layout():
-    data, options = smooth().chunk(time=9, lon=20), {"anomaly": "month", "weights": "coslat"}
+    data = smooth().chunk(time=9, lon=20)
+    options = {"anomaly": "month", "weights": "coslat"}
     fits = []
     for layout in ("series", "tiles", "sharded tiles"):
         with laid_out(layout):

@@ -1,3 +1,5 @@
+"""``te.eof`` against a dense solution, for every solver and every way to cut the data."""
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -12,6 +14,7 @@ SOLVERS = ("krylov", "direct", "projection")
 
 
 def expected(data, count=4):
+    """Return that many modes from a dense solver, with the cosine of latitude as weights."""
     return dense_eof(matrix_of(data), count, coslat(data))
 
 
@@ -93,8 +96,10 @@ def test_hard_spectra(shape, side, solver, cache):
     dense = expected(data)
     # Products stay in float32 while its rounding, at the first mode's scale, is within tol.
     rounding = np.finfo("f4").eps * dense.eigenvalues[0] / dense.eigenvalues[-1]
-    stays = solver == "krylov" and data.dtype == "f4" and rounding <= 1e-4
-    assert_matches(result, dense, values=max(1e-6, 0.1 * rounding * stays))
+    tolerance = 1e-6
+    if solver == "krylov" and data.dtype == "f4" and rounding <= 1e-4:
+        tolerance = max(tolerance, 0.1 * rounding)
+    assert_matches(result, dense, values=tolerance)
 
 
 @pytest.mark.parametrize("factor", [1e-25, 1e22])
@@ -112,10 +117,11 @@ def test_pure_noise(side):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_equal_eigenvalues_give_their_subspace(solver, side):
     data = field(spreads=[2, 2, 2, 1], noise=0, dtype="f8")
-    result, dense = te.eof(data, 3, weights=None, solver=solver), dense_eof(matrix_of(data), 3)
+    result = te.eof(data, 3, weights=None, solver=solver)
+    dense = dense_eof(matrix_of(data), 3)
     np.testing.assert_allclose(result.eigenvalues, dense.eigenvalues, rtol=1e-6)
-    found = by_cell(result.eofs)
-    np.testing.assert_allclose(found @ found.T, dense.eofs @ dense.eofs.T, atol=1e-5)
+    patterns = by_cell(result.eofs)
+    np.testing.assert_allclose(patterns @ patterns.T, dense.eofs @ dense.eofs.T, atol=1e-5)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -138,8 +144,12 @@ def test_large_settings_of_a_sharded_run_travel_outside_the_graph(client, monkey
 
 def test_residuals_are_those_of_the_returned_patterns(layout):
     data = field(300, (20, 30), np.linspace(1, 0.2, 80), dtype="f8")
-    result, dense = te.eof(data, 5, weights="coslat", solver="krylov", tol=1e-3), expected(data)
-    x, w, e, values = dense.anomalies, coslat(data), by_cell(result.eofs), result.eigenvalues.values
+    result = te.eof(data, 5, weights="coslat", solver="krylov", tol=1e-3)
+    dense = expected(data)
+    x = dense.anomalies
+    w = coslat(data)
+    e = by_cell(result.eofs)
+    values = result.eigenvalues.values
     misses = x.T @ (x @ (w[:, None] * e)) / (len(x) - 1) - e * values
     np.testing.assert_allclose(result.residuals, np.sqrt(w @ misses**2) / values, rtol=1e-6)
     np.testing.assert_allclose(e.T @ (w[:, None] * e), np.eye(5), atol=1e-6)

@@ -10,12 +10,14 @@ SPECTRA = {"krylov": ([1.03, 1.02, 1.01], 1.15), "projection": ([10, 5, 3], 20)}
 
 
 def before_and_after(solver):
-    rng, (leading, new) = np.random.default_rng(0), SPECTRA[solver]
+    """Return an earlier result, later data with a new and stronger mode, and their eigenvalues."""
+    rng = np.random.default_rng(0)
+    leading, new = SPECTRA[solver]
     series, patterns = (rng.standard_normal((size, 150)) for size in (200, 400))
-    series, patterns = (np.linalg.qr(one - one.mean(0))[0] for one in (series, patterns))
+    series, patterns = (np.linalg.qr(matrix - matrix.mean(0))[0] for matrix in (series, patterns))
     spreads = np.r_[leading, np.linspace(1, 0.5, 146)]
     fields = ((series * np.r_[first, spreads]) @ patterns.T for first in (0, new))
-    old, later = (labelled(one.reshape(200, 20, 20)) for one in fields)
+    old, later = (labelled(matrix.reshape(200, 20, 20)) for matrix in fields)
     return te.eof(old, 3, weights=None), later, np.r_[new, leading] ** 2 / 199
 
 

@@ -16,16 +16,19 @@ from teraeof.planning import planner
 
 
 @contextmanager
-def only_schedules(wanted):
+def only_schedules(is_allowed):
+    """Make the planner believe that only those schedules fit, however small their tiles."""
     with (
-        patch.object(planner.memory, "fits", wanted),
+        patch.object(planner.memory, "fits", is_allowed),
         patch.object(planner, "_NARROWEST_TILE", 1),
     ):
         yield
 
 
 def dense_of(data, anomaly, detrend=False):
-    x, design = matrix_of(data), design_of(data.time, anomaly, detrend)
+    """Return three modes from a dense solver, after removing that cycle and perhaps a trend."""
+    x = matrix_of(data)
+    design = design_of(data.time, anomaly, detrend)
     return dense_eof(x - design @ np.linalg.lstsq(design, x)[0], 3, coslat(data))
 
 
@@ -46,7 +49,7 @@ def test_tiles_that_are_narrower_than_chunks(pieces, tmp_path):
     data = field()
     store = CountingStore(write_zarr(data, tmp_path / "a.zarr", {"time": 30}))
     options = {"anomaly": "month", "solver": "krylov", "cache": False, "weights": "coslat"}
-    with only_schedules(lambda one: one.chunking.decodings == pieces):
+    with only_schedules(lambda schedule: schedule.chunking.decodings == pieces):
         assert f"each chunk {pieces} times" in repr(te.plan(store, 3, **options))
         result = te.eof(store, 3, **options)
     assert_matches(result, dense_of(data, "month"))
@@ -54,28 +57,31 @@ def test_tiles_that_are_narrower_than_chunks(pieces, tmp_path):
 
 
 def test_threads_take_turns():
-    stream, running, most = tasks._PanelStream._panels, set(), [0]
+    stream = tasks._PanelStream._panels
+    running = set()
+    most_at_once = [0]
 
     def counted(*arguments):
         running.add(threading.get_ident())
         for panel in stream(*arguments):
-            most[0] = max(most[0], len(running))
+            most_at_once[0] = max(most_at_once[0], len(running))
             yield panel
         running.discard(threading.get_ident())
 
-    data, best = field(), planner.best_schedule
+    data = field()
+    best = planner.best_schedule
 
-    def lean(chunking, needs, have):
-        return replace(best(chunking, needs, replace(have, threads=1)), is_lean=True)
+    def one_task_at_a_time(chunking, requirements, resources):
+        return replace(best(chunking, requirements, replace(resources, threads=1)), is_lean=True)
 
     with (
         laid_out("maps"),
-        patch("teraeof.planning.refusal.best_schedule", lean),
+        patch("teraeof.planning.refusal.best_schedule", one_task_at_a_time),
         patch.object(tasks._PanelStream, "_panels", counted),
     ):
         result = te.eof(data, 3, weights="coslat", solver="krylov", cache=False)
     assert_matches(result, dense_of(data, "mean"))
-    assert most == [1]
+    assert most_at_once == [1]
 
 
 @pytest.mark.parametrize("kind", ["series", "tiles"])
@@ -85,17 +91,18 @@ def test_sharded_factors_give_the_fit_of_gathered_ones(kind, n_modes, tmp_path):
     with laid_out("series"):
         expected = te.gappy_eof(data, n_modes, anomaly="month")
     with laid_out(f"sharded {kind}"):
-        found = te.gappy_eof(data, n_modes, anomaly="month")
-    assert found.eofs.chunks
-    np.testing.assert_allclose(found.eigenvalues[:3], expected.eigenvalues[:3], rtol=1e-3)
-    np.testing.assert_allclose(found.fill(), expected.fill(), atol=0.02)
-    np.testing.assert_allclose(found.fill_error(), expected.fill_error(), rtol=0.02)
+        result = te.gappy_eof(data, n_modes, anomaly="month")
+    assert result.eofs.chunks
+    np.testing.assert_allclose(result.eigenvalues[:3], expected.eigenvalues[:3], rtol=1e-3)
+    np.testing.assert_allclose(result.fill(), expected.fill(), atol=0.02)
+    np.testing.assert_allclose(result.fill_error(), expected.fill_error(), rtol=0.02)
 
 
 def test_a_gathered_checkpoint_resumes_sharded(tmp_path):
-    data, options = clouded(field(spreads=[3, 2, 1])), {"checkpoint": tmp_path / "checkpoint"}
+    data = clouded(field(spreads=[3, 2, 1]))
+    options = {"checkpoint": tmp_path / "checkpoint"}
     with laid_out("series"):
         expected = te.gappy_eof(data, 3, **options)
     with laid_out("sharded series"):
-        found = te.gappy_eof(data, 3, **options)
-    np.testing.assert_allclose(found.eigenvalues, expected.eigenvalues, rtol=1e-3)
+        result = te.gappy_eof(data, 3, **options)
+    np.testing.assert_allclose(result.eigenvalues, expected.eigenvalues, rtol=1e-3)

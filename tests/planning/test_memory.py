@@ -76,12 +76,13 @@ def test_what_follows_a_fit_leaves_sharded_patterns_on_the_workers(client, tmp_p
         "plot": lambda: result.plot(modes=1),
         "report": lambda: html_report(result),
     }
-    gather, fetched = client.gather, []
+    gather = client.gather
+    fetched = []
 
     def counted(*arguments, **options):
-        found = gather(*arguments, **options)
-        fetched.append(len(cloudpickle.dumps(found)))
-        return found
+        values = gather(*arguments, **options)
+        fetched.append(len(cloudpickle.dumps(values)))
+        return values
 
     with patch.object(client, "gather", counted):
         for name, step in steps.items():

@@ -18,11 +18,13 @@ from teraeof.planning.resources import Resources
 from teraeof.planning.width import choose_solver
 
 LAPTOP = Resources(2, 1, 2e9, 8e9, in_process=False)
-REFERENCE, MAPS = (4000, 240, 480), (32, 240, 480)
+REFERENCE = (4000, 240, 480)
+MAPS = (32, 240, 480)
 
 
-def archive_plan(shape, chunks, have=LAPTOP, n_modes=10, **options):
-    return plan_of(schedule_of(empty_archive(shape, chunks), have, n_modes, **options))
+def archive_plan(shape, chunks, resources=LAPTOP, n_modes=10, **options):
+    """Return the plan for an archive of that shape, which exists only as metadata."""
+    return plan_of(schedule_of(empty_archive(shape, chunks), resources, n_modes, **options))
 
 
 @pytest.mark.parametrize(
@@ -54,13 +56,14 @@ def test_a_long_record_in_narrow_chunks_does_without_the_coarse_copy():
 
 
 def test_the_rule_for_the_solver():
-    assert [
-        choose_solver(*size)
-        for size in [(100, 1e5, 10), (1e5, 100, 10), (4000, 1e5, 10), (1000, 1e5, 250)]
-    ] == ["direct", "direct", "krylov", "direct"]
+    assert choose_solver(n=100, p=1e5, n_modes=10) == "direct"
+    assert choose_solver(n=1e5, p=100, n_modes=10) == "direct"
+    assert choose_solver(n=4000, p=1e5, n_modes=10) == "krylov"
+    assert choose_solver(n=1000, p=1e5, n_modes=250) == "direct"
 
 
 def refusal(*arguments, **options):
+    """Return the message with which ``archive_plan`` refuses a job."""
     with pytest.raises(te.InputError) as refused:
         archive_plan(*arguments, **options)
     return str(refused.value)
@@ -72,19 +75,19 @@ def test_a_plan_shows_its_largest_need():
 
 
 def test_a_refusal_names_the_largest_need_and_only_remedies_that_work():
-    said = refusal(REFERENCE, REFERENCE)
-    assert re.search(r"per worker, and each has 2 GB.* 5.53 GB of chunks", said)
-    assert "fewer modes" not in said and "thread" not in said.partition("To make it fit")[2]
-    chunks = re.search(r"smaller chunks than 1.84 GB, such as \((.*)\)", said)[1]
+    message = refusal(REFERENCE, REFERENCE)
+    assert re.search(r"per worker, and each has 2 GB.* 5.53 GB of chunks", message)
+    assert "fewer modes" not in message and "thread" not in message.partition("To make it fit")[2]
+    chunks = re.search(r"smaller chunks than 1.84 GB, such as \((.*)\)", message)[1]
     assert archive_plan(REFERENCE, tuple(map(int, chunks.split(",")))).peak_memory < LAPTOP.memory
-    limit = parse_bytes(re.search(r"limit\) to (\S+ GB)", said)[1])
+    limit = parse_bytes(re.search(r"limit\) to (\S+ GB)", message)[1])
     assert archive_plan(REFERENCE, REFERENCE, replace(LAPTOP, memory=limit)).peak_memory < limit
 
 
 def test_a_cache_that_cannot_fit_is_not_blamed_on_the_modes():
-    said = refusal((40_000, 240, 480), MAPS, cache=True)
-    assert "of cache" in said and "cache='auto'" in said
-    assert "modes" not in said and "chunks" not in said
+    message = refusal((40_000, 240, 480), MAPS, cache=True)
+    assert "of cache" in message and "cache='auto'" in message
+    assert "modes" not in message and "chunks" not in message
 
 
 def test_too_many_threads_take_turns():
@@ -94,38 +97,44 @@ def test_too_many_threads_take_turns():
 
 
 def test_a_refusal_names_memory_that_is_in_use():
-    said = refusal(REFERENCE, MAPS, replace(LAPTOP, in_use=1.3e9))
-    assert "free the 1.3 GB that a worker holds" in said
+    message = refusal(REFERENCE, MAPS, replace(LAPTOP, in_use=1.3e9))
+    assert "free the 1.3 GB that a worker holds" in message
 
 
 @pytest.mark.slow
 def test_the_modes_of_a_remedy_fit():
-    shape, chunks, have = (9000, 720, 1440), (1, 720, 1440), Resources(4, 1, 64e9, 1e8, False)
-    said = refusal(shape, chunks, have, 200, solver="krylov")
-    assert "on the client" in said and "give the client" in said and "memory limit" not in said
-    modes = int(re.search(r"n_modes=(\d+)", said)[1])
-    assert archive_plan(shape, chunks, have, modes).client_memory < 1e8
+    shape = (9000, 720, 1440)
+    chunks = (1, 720, 1440)
+    resources = Resources(4, 1, 64e9, 1e8, False)
+    message = refusal(shape, chunks, resources, 200, solver="krylov")
+    assert (
+        "on the client" in message
+        and "give the client" in message
+        and "memory limit" not in message
+    )
+    modes = int(re.search(r"n_modes=(\d+)", message)[1])
+    assert archive_plan(shape, chunks, resources, modes).client_memory < 1e8
 
 
 @pytest.mark.filterwarnings("ignore:.*daily cycle")
 @pytest.mark.parametrize("name", GIANTS)
 def test_a_pass_over_terabytes_is_a_small_graph(name):
-    shape, chunks, have = GIANTS[name]
-    plan, graph, _ = pass_graph(empty_archive(shape, chunks), have)
+    shape, chunks, resources = GIANTS[name]
+    plan, graph, _ = pass_graph(empty_archive(shape, chunks), resources)
     assert plan.sharded == (name == "MUR SST")
     assert len(graph) <= 100_000
     assert len(pickle.dumps(graph)) <= 10e6
-    assert plan.peak_memory <= 0.7 * have.memory
+    assert plan.peak_memory <= 0.7 * resources.memory
 
 
 def test_the_client_needs_no_more_memory_for_ten_times_the_cells():
-    (n, rows, columns), chunks, have = GIANTS["MUR SST"]
-    have = replace(have, client_memory=4e9)
+    (n, rows, columns), chunks, resources = GIANTS["MUR SST"]
+    resources = replace(resources, client_memory=4e9)
     small, large = (
-        archive_plan((n, r, columns), chunks, have, cache=False) for r in (rows // 10, rows)
+        archive_plan((n, r, columns), chunks, resources, cache=False) for r in (rows // 10, rows)
     )
     # Most of it is the coarse copy, whose size has a limit.
-    assert large.client_memory < min(1.05 * small.client_memory, 0.15 * have.client_memory)
+    assert large.client_memory < min(1.05 * small.client_memory, 0.15 * resources.client_memory)
 
 
 def test_a_plan_takes_every_argument_of_eof():
@@ -176,14 +185,17 @@ def test_a_plan_names_a_missing_or_foreign_argument():
 
 
 def test_a_plan_covers_the_dearest_step_of_its_analysis():
-    small, large = field(shape=(3, 4)), field(shape=(100, 200))
+    small = field(shape=(3, 4))
+    large = field(shape=(100, 200))
     options = {"solver": "krylov", "cache": False}
     paired = te.plan(
         small, analysis="cca", arguments={"right": large, "n_eofs": (2, 40)}, **options
     )
     assert paired.block == te.plan(large, 40, **options).block
-    long = {"right": (tall := field(2000, (50, 60)))}
+
+    tall = field(2000, (50, 60))
+    long = {"right": tall}
     filled = te.plan(tall, 900, analysis="mca", arguments=long | {"gaps": "fill"})
     assert filled.peak_memory >= te.plan(tall, 900, analysis="mca", arguments=long).peak_memory
-    blocks = [te.plan(large, analysis="gappy", max_modes=most).block for most in (49, 50)]
+    blocks = [te.plan(large, analysis="gappy", max_modes=limit).block for limit in (49, 50)]
     assert blocks[0] < blocks[1]

@@ -25,26 +25,29 @@ store_of = functools.cache(lambda name: empty_archive(*ARCHIVES[name]))
 
 
 def plan(name, analysis="eof", n_modes=10, workers=20, **options):
-    store, have = store_of(name), Resources(workers, 4, 16e9, 8e9, False, disk=0)
+    """Return the plan for one of the archives, after checking that it fits an ordinary cluster."""
+    store = store_of(name)
+    resources = Resources(workers, 4, 16e9, 8e9, False, disk=0)
     arguments = {"right": store} if analysis in ("mca", "cca") else {}
     if analysis == "extended":
         arguments = {"lags": 12}
     if analysis == "regress":
         time = xr.open_zarr(store, consolidated=False).time
-        arguments, n_modes = {"index": time.dt.day}, None
+        arguments = {"index": time.dt.day}
+        n_modes = None
     which = PlanOptions(analysis, arguments)
-    made = planned(store, n_modes, which, EOFOptions(), Options(**options), have)[0]
-    assert made.peak_memory < 0.8 * have.memory
-    assert made.client_memory <= 0.7 * have.client_memory
-    return made
+    summary = planned(store, n_modes, which, EOFOptions(), Options(**options), resources)[0]
+    assert summary.peak_memory < 0.8 * resources.memory
+    assert summary.client_memory <= 0.7 * resources.client_memory
+    return summary
 
 
 @pytest.mark.parametrize("anomaly", ANOMALIES)
 @pytest.mark.parametrize("analysis", ANALYSES)
 @pytest.mark.parametrize("name", ["OISST", "ERA5"])
 def test_every_analysis_and_anomaly_on_maps(name, analysis, anomaly):
-    made = plan(name, analysis, anomaly=anomaly)
-    assert analysis != "eof" or made.reads <= {"OISST": 1, "ERA5": 5}[name]
+    summary = plan(name, analysis, anomaly=anomaly)
+    assert analysis != "eof" or summary.reads <= {"OISST": 1, "ERA5": 5}[name]
 
 
 @pytest.mark.parametrize(
@@ -60,12 +63,14 @@ def test_one_of_37_levels(anomaly):
 
 
 def test_the_largest_grids():
-    for made in (plan("ERA5 × 37"), plan("MUR"), plan("MUR", anomaly="month")):
-        assert made.sharded and made.reads <= 11
-        assert "decodes each chunk" not in repr(made)
+    for summary in (plan("ERA5 × 37"), plan("MUR"), plan("MUR", anomaly="month")):
+        assert summary.sharded and summary.reads <= 11
+        assert "decodes each chunk" not in repr(summary)
 
 
 @pytest.mark.parametrize("client", [8e9, 22e9])
 def test_a_narrower_block_comes_before_panels_of_single_maps(client):
-    have = Resources(2, 1, 6e9, client, False)
-    assert schedule_of(store_of("OISST"), have, anomaly="dayofyear").layout.rows[0].largest >= 8
+    resources = Resources(2, 1, 6e9, client, False)
+    assert (
+        schedule_of(store_of("OISST"), resources, anomaly="dayofyear").layout.rows[0].largest >= 8
+    )

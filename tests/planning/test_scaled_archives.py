@@ -24,7 +24,8 @@ pytestmark = [
     pytest.mark.skipif(sys.platform != "linux", reason="reads /proc"),
     pytest.mark.filterwarnings("ignore:.*daily cycle"),
 ]
-WORKER, CLIENT = "590MB", 8e9 / 50  # 11 GB / 50 for arrays, and the libraries at their full size
+WORKER = "590MB"  # 11 GB / 50 for arrays, and the libraries at their full size
+CLIENT = 8e9 / 50
 ARCHIVES = {
     "OISST": ("1D", (1096, 102, 204), (1, 102, 204)),
     "ERA5": ("12h", (1462, 102, 204), (1, 102, 204)),
@@ -35,32 +36,37 @@ ARCHIVES = {
 }
 
 
-def made(name, clouds=0.0, modes=13):
+def synthetic_field(name, clouds=0.0, modes=13):
+    """Return data like that archive's: planted modes and noise, with that share of gaps."""
     step, shape, _ = ARCHIVES[name]
-    rng, cells = np.random.default_rng(0), int(np.prod(shape[1:]))
+    rng = np.random.default_rng(0)
+    cells = int(np.prod(shape[1:]))
     time = pd.date_range("1980-01-01", periods=shape[0], freq=step)
     series = np.c_[rng.standard_normal((len(time), modes - 1)), np.cos(time.dayofyear / 58.1)]
     series *= 8 / np.arange(1, modes + 1)
     values = series.astype("f4") @ rng.standard_normal((modes, cells), "f4")
-    for one in values:
-        one += 280 + 0.3 * rng.standard_normal(cells, "f4")
-        one[rng.random(cells) < clouds] = np.nan
+    for sample in values:
+        sample += 280 + 0.3 * rng.standard_normal(cells, "f4")
+        sample[rng.random(cells) < clouds] = np.nan
     levels = "level", 250.0 * np.arange(1, shape[1] + 1), {"units": "hPa"}
     coords = {"time": time} | ({"level": levels} if len(shape) == 4 else {})
     coords |= {"lat": np.linspace(-80, 80, shape[-2]), "lon": np.arange(shape[-1]) / 5}
     return xr.DataArray(values.reshape(shape), coords, name="x")
 
 
-def stored(field, name, folder):
+def write_archive(field, name, folder):
+    """Write the field in that archive's chunks, and return its path."""
     encoding = {"x": {"chunks": ARCHIVES[name][2], "compressors": None}}
     field.to_zarr(folder / "in.zarr", zarr_format=2, encoding=encoding)
     return str(folder / "in.zarr")
 
 
 def dense_variances(field, anomaly):
-    """Through the Gram matrix in time, a run of cells at a time."""
-    x, weights = field.values.reshape(len(field), -1), coslat(field)
-    basis, gram = np.linalg.qr(design_of(field.time, anomaly, False))[0], 0
+    """Return ten eigenvalues from the Gram matrix in time, summed a few cells at a time."""
+    x = field.values.reshape(len(field), -1)
+    weights = coslat(field)
+    basis = np.linalg.qr(design_of(field.time, anomaly, False))[0]
+    gram = 0
     for cut in np.array_split(np.arange(x.shape[1]), 16):
         block = x[:, cut] * np.sqrt(weights[cut])
         block -= basis @ (basis.T @ block)
@@ -70,7 +76,7 @@ def dense_variances(field, anomaly):
 
 @contextmanager
 def within_plan(client, *arguments, **options):
-    """What is done inside stays below the plan, on workers that need not be fresh."""
+    """Check that what is done inside stays below the plan, on workers that need not be fresh."""
     plan = te.plan(*arguments, **options)
     client.run(forget_peak)
     before = {pid for pid, _ in client.run(worker_record).values()}
@@ -82,8 +88,11 @@ def within_plan(client, *arguments, **options):
 
 @pytest.fixture
 def workers():
+    """Yield the client of a small cluster, whose memory has shrunk with the archives."""
     kinds = Requirements.kinds.fget  # the real records are too long for panels of whole series
-    long = property(lambda needs: tuple(kind for kind in kinds(needs) if kind != "series"))
+    long = property(
+        lambda requirements: tuple(kind for kind in kinds(requirements) if kind != "series")
+    )
     with (
         patch.object(Requirements, "kinds", long),
         patch("teraeof.graph.cluster.machine_memory", lambda: CLIENT),
@@ -103,10 +112,12 @@ def workers():
     ],
 )
 def test_a_fit_its_save_and_a_projection(name, anomaly, workers, tmp_path):
-    field = made(name)
-    path, options = stored(field, name, tmp_path), {"anomaly": anomaly, "solver": "krylov"}
+    field = synthetic_field(name)
+    path = write_archive(field, name, tmp_path)
+    options = {"anomaly": anomaly, "solver": "krylov"}
     if name == "one of 37 levels":
-        field, options["select"] = field.isel(level=[1]), {"levels": [500]}
+        field = field.isel(level=[1])
+        options["select"] = {"levels": [500]}
     options |= {"weights": np.cos(np.deg2rad(field.lat)), "cache": False}
     for turn in range(2 if name == "OISST" else 1):  # the second on workers that are not fresh
         with within_plan(workers, path, 10, **options) as plan:
@@ -122,8 +133,9 @@ def test_a_fit_its_save_and_a_projection(name, anomaly, workers, tmp_path):
 
 @pytest.mark.parametrize("analysis", ["mca", "cca", "extended", "hilbert", "regress"])
 def test_other_analyses_give_what_a_roomy_process_does(analysis, request, tmp_path):
-    field = made("OISST")
-    path, options = stored(field, "OISST", tmp_path), {"anomaly": "dayofyear"}
+    field = synthetic_field("OISST")
+    path = write_archive(field, "OISST", tmp_path)
+    options = {"anomaly": "dayofyear"}
     function, arguments, answer = {
         "mca": (te.mca, {"right": path, "n_modes": 10}, "singular_values"),
         "cca": (te.cca, {"right": path, "n_modes": 10}, "correlations"),
@@ -134,8 +146,8 @@ def test_other_analyses_give_what_a_roomy_process_does(analysis, request, tmp_pa
     expected = getattr(function(path, **arguments, **options), answer)
     workers = request.getfixturevalue("workers")
     with within_plan(workers, path, analysis=analysis, arguments=arguments, **options):
-        found = getattr(function(path, **arguments, **options), answer)
-        np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-5)
+        actual = getattr(function(path, **arguments, **options), answer)
+        np.testing.assert_allclose(actual, expected, rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -147,7 +159,7 @@ def test_other_analyses_give_what_a_roomy_process_does(analysis, request, tmp_pa
     ],
 )
 def test_fits_through_gaps(name, n_modes, request, tmp_path):
-    path = stored(made(name, clouds=0.3, modes=10)[:250], name, tmp_path)
+    path = write_archive(synthetic_field(name, clouds=0.3, modes=10)[:250], name, tmp_path)
     # On a grid this large a sweep takes long, and the second holds as much as any later one.
     options = {"max_passes": 2} if name == "MUR on 100" else {}
     expected = te.gappy_eof(path, n_modes, **options).eigenvalues[:10]
