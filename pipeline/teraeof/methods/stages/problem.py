@@ -25,9 +25,9 @@ from teraeof.preparation.baseline import Leverage, Preparation
 from teraeof.preparation.terms import choose_terms
 from teraeof.results.details import as_json
 from teraeof.sources.field import Field, Source
-from teraeof.sources.identity import cells_digest, describe, fingerprint
+from teraeof.sources.identity import identify_source
 from teraeof.sources.opening.variables import open_field
-from teraeof.storage.checkpoints import CELLS, Checkpoint
+from teraeof.storage.checkpoints import Checkpoint
 from teraeof.storage.encoding import plain, storable, unset_since_format_1
 from teraeof.weights.metric import Metric, resolve
 
@@ -114,14 +114,8 @@ class Opened:
 
     def identity(self) -> dict[str, Any]:
         """Return all that must be the same for a checkpoint to belong to this problem."""
-        source = describe(self.field)
         return {
-            "variables": source.variables,
-            "sizes": source.sizes,
-            "period": source.period,
-            "the coordinates' digest": source.coordinates,
-            "the data's digest": fingerprint(self.field),
-            CELLS: cells_digest(self.field),
+            **identify_source(self.field),
             "the weights' digest": self.metric.digest(),
             **self.defining_options(),
             **self._defining_metadata(),
