@@ -52,7 +52,7 @@ class _Covariance:
 
     Attributes
     ----------
-    view
+    time_transform
         The time transform, which by default leaves X as it is.
     divisor
         n − 1, for the samples in use.

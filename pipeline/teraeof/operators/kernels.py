@@ -4,7 +4,7 @@ A *panel* is what a task holds of X at once. It is a list of *slabs*, each of wh
 of one *strip* of cells. A *kernel* adds one panel's share of a product to ``sums``: either to sums
 with a row for each sample, or to sums with a row for each cell of a strip.
 
-A slab lacks the cells that never have data, so ``slab.own`` picks its rows of an array by cell.
+A slab lacks the cells that never have data, so it selects its own rows of any array by cell.
 """
 
 from collections.abc import Mapping

@@ -73,10 +73,10 @@ class Sweeps:
 
     Attributes
     ----------
-    local
+    local_side
         The side that a sweep solves for first. By default, it is the one that tasks can solve for
         themselves.
-    scales
+    row_weights
         For each side, the weights of its rows: of whole dates, and of whole cells.
     hide
         Marks the entries that are held out. None means that all are used.
@@ -178,7 +178,7 @@ class Sweeps:
     ) -> list[ByRow]:
         """Return the model's sums for each of those sides, from one pass with that name.
 
-        Held-out entries are scored on the first ``size`` columns of the states, if that is not 0.
+        Held-out entries are scored on the first ``scored_columns`` of the states, unless that is 0.
         """
         sums = self._run_pass(name, _measure_panel, model, states, sides, scored_columns=size)
         return [sums[side] for side in sides]
@@ -188,7 +188,7 @@ class Sweeps:
     ) -> tuple[ByRow, Array]:
         """Return the local side's new state, and the sums that it gives for the other side.
 
-        Held-out entries are scored on the first ``size`` columns of the states, if that is not 0.
+        Held-out entries are scored on the first ``scored_columns`` of the states, unless that is 0.
         """
         local = self.local
         other = opposite(local)

@@ -132,12 +132,16 @@ def coarse_modes(surveyed: Surveyed, operator: Covariance) -> CoarseModes | None
 
 
 def solve(
-    surveyed: Surveyed, solver: Solver, n_modes: int, insist: bool, total: float | None = None
+    surveyed: Surveyed,
+    solver: Solver,
+    n_modes: int,
+    insist: bool,
+    total_variance: float | None = None,
 ) -> Solved:
     """Run the solver, warn if it has not converged, and give each mode its conventional sign.
 
-    With ``insist``, also warn if fewer than ``n_modes`` modes have any variance. ``total`` is the
-    total variance of what is decomposed; None takes that of the anomalies.
+    With ``warn_if_fewer``, also warn if fewer than ``n_modes`` modes have any variance.
+    ``total_variance`` is that of what is decomposed; None takes that of the anomalies.
     """
     anomalies = surveyed.anomalies
     passes = anomalies.passes
@@ -157,7 +161,9 @@ def solve(
 
     factors = orientation(passes, modes.patterns, anomalies.diagonal, modes.residuals)
     oriented_modes = turned(anomalies, modes, factors)
-    return Solved(surveyed, oriented_modes, total or anomalies.total_variance)
+    if not total_variance:
+        total_variance = anomalies.total_variance
+    return Solved(surveyed, oriented_modes, total_variance)
 
 
 def turned(anomalies: Anomalies, modes: Modes, factors: Array) -> Modes:
@@ -178,7 +184,7 @@ def step_limit(surveyed: Surveyed) -> int:
 
 
 def check_count(modes_found: int, modes_asked: int, insist: bool) -> None:
-    """Raise if no mode was found. With ``insist``, warn if fewer were found than asked for."""
+    """Raise if no mode was found. With ``warn_if_fewer``, warn if too few were."""
     if modes_found == 0:
         raise InputError(
             "The data vary by no more than their rounding error, so they have no modes."

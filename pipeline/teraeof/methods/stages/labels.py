@@ -86,15 +86,14 @@ def label_modes(
         Dataclasses of further facts to store.
     by_cell
         Further maps to store. They have one value for each cell, or one for each cell and mode.
-    leading
+    leading_dims
         The dimensions of any maps that run over something else than the modes. An entry for "eofs"
         says that each pattern is several maps, such as one for each lag.
-    more
+    other_variables
         Further variables to store, which do not involve the cells.
     """
     surveyed = solved.surveyed
     modes = solved.modes
-    leading_dims = leading or {}
 
     variables = by_sample(surveyed.anomalies, modes.pcs)
     variance_fraction = modes.eigenvalues / solved.total_variance
@@ -103,11 +102,11 @@ def label_modes(
     variables |= by_mode(residuals=modes.residuals)
     variables |= more or {}
 
-    has_copies = "eofs" in leading_dims
+    has_copies = leading is not None and "eofs" in leading
     passes = surveyed.anomalies.passes
     maps = passes.map("patterns", _name_patterns, modes.patterns, has_copies, by_cell)
 
-    record = label_field(analysis, surveyed, variables, maps, leading_dims)
+    record = label_field(analysis, surveyed, variables, maps, leading or {})
     return replace(
         record,
         details=as_json(record.details, Convergence(modes.converged), *details),
