@@ -1,5 +1,7 @@
 """``te.eof`` against a dense solution, for every solver and every way to cut the data."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -9,6 +11,7 @@ from hypothesis import strategies as st
 import teraeof as te
 from oracle import assert_close, assert_matches, by_cell, cell_weights, coslat, dense_eof, matrix_of
 from samples import CHUNKINGS, LAYOUTS, field, laid_out, write_zarr
+from teraeof.operators.covariance import CovarianceOnSeries
 
 SOLVERS = ("krylov", "direct", "projection")
 
@@ -155,6 +158,34 @@ def test_residuals_are_those_of_the_returned_patterns(layout):
     np.testing.assert_allclose(e.T @ (w[:, None] * e), np.eye(5), atol=1e-6)
     assert_close(result.pcs.values, x @ (w[:, None] * e), 1e-6)  # the residual squared
     assert 1e-9 < result.residuals.max() <= 1e-3
+
+
+def test_residuals_allow_for_the_weights_of_the_samples():
+    data = field(dtype="f8")
+    sample_weights = xr.DataArray(np.linspace(0.2, 2, data.time.size), {"time": data.time})
+    with laid_out("series"):
+        result = te.eof(data, 3, weights=sample_weights, solver="direct")
+    assert result.residuals.max() < 1e-10
+
+
+def test_a_strong_mode_that_leaks_into_a_weak_one_is_taken_out(monkeypatch):
+    finish = CovarianceOnSeries.finish
+    leaks = []
+
+    def finish_with_a_leak(operator, span):
+        vectors = span.vectors.copy()
+        vectors[:, 1] += 1e-3 * vectors[:, 0]
+        leaks.append(vectors)
+        return finish(operator, replace(span, vectors=vectors))
+
+    monkeypatch.setattr(CovarianceOnSeries, "finish", finish_with_a_leak)
+    data = field(dtype="f8")
+    with laid_out("series"):
+        result = te.eof(data, 2, weights="coslat", solver="direct")
+
+    assert leaks
+    assert result.residuals.max() < 1e-8
+    assert_close(by_cell(result.eofs), expected(data, 2).eofs, 1e-8)
 
 
 def test_a_tight_tolerance_is_met_on_float32_data(side):
