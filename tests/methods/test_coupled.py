@@ -188,3 +188,14 @@ def test_ccas_heterogeneous_maps_are_true_correlations(layout):
     for side, data, other in (result.left, left, result.right), (result.right, right, result.left):
         expected = xr.corr(data.astype(float), other.pcs, "time").transpose("mode", ...)
         np.testing.assert_allclose(side.heterogeneous_maps(), expected, atol=1e-4)
+
+
+def test_mcas_heterogeneous_maps_are_true_correlations_even_before_convergence():
+    left, right = field(200, spreads=[], noise=1), field(200, (9, 14), [], 1, seed=1)
+    with pytest.warns(te.ConvergenceWarning):
+        result = te.mca(left, right, 2, solver="krylov", max_passes=3)
+    assert result.residuals.max() > 0.01
+
+    for side, data, other in (result.left, left, result.right), (result.right, right, result.left):
+        expected = correlations(matrix_of(data), other.pcs.values)
+        np.testing.assert_allclose(by_cell(side.heterogeneous_maps()), expected, atol=1e-4)

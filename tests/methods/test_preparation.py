@@ -5,6 +5,8 @@ import xarray as xr
 import teraeof as te
 from oracle import assert_close, assert_matches, coslat, dense_eof, design_of, matrix_of
 from samples import CountingStore, clouded, field, laid_out, write_zarr
+from teraeof.preparation.design import Design
+from teraeof.preparation.series import SeriesPreparation
 from unattended.servers import served
 
 
@@ -219,3 +221,34 @@ def test_project_names_another_grid():
     flipped = data.isel(lat=slice(None, None, -1)).transpose("lon", "time", "lat")
     assert_close(result.project(flipped).values, result.pcs.values, 1e-5)
     assert_close(result.project(data[7]).values, result.pcs.values[7:8], 1e-3)
+
+
+@pytest.mark.parametrize("has_base_period", [False, True])
+def test_series_are_prepared_as_by_dense_least_squares(has_base_period):
+    rng = np.random.default_rng(0)
+    n = 90
+    time = np.arange(n) - 40.0
+    labels = np.arange(n) % 2
+    waves = np.column_stack([np.cos(time / 3), np.sin(time / 3)])
+    in_base = time < 10 if has_base_period else np.ones(n, bool)
+    design = Design(
+        labels, 2, 3, 1, waves=waves, trend=time, base=in_base if has_base_period else None
+    )
+    weights = rng.random(n) * (rng.random(n) > 0.1)
+    values = rng.standard_normal((n, 3)) + 280 + time[:, None] / 10
+
+    def fit(terms, target, sample_weights):
+        roots = np.sqrt(sample_weights)[:, None]
+        return np.linalg.lstsq(roots * terms, roots * target)[0]
+
+    expected = np.empty_like(values)
+    cycle_terms = np.column_stack([np.ones(n), waves])
+    for rows in (labels == 0, labels == 1):
+        slopes = fit(np.column_stack([cycle_terms, time])[rows], values[rows], weights[rows])[-1]
+        detrended = values[rows] - np.outer(time[rows], slopes)
+        cycle = fit(cycle_terms[rows], detrended, (weights * in_base)[rows])
+        expected[rows] = detrended - cycle_terms[rows] @ cycle
+    expected -= np.average(expected, axis=0, weights=weights)
+
+    prepare = SeriesPreparation(design, weights, True)
+    np.testing.assert_allclose(prepare(values), expected, atol=1e-9)

@@ -123,3 +123,13 @@ def test_on_a_cluster(client):
     assert_matches(
         result, dense_eof(embedded(matrix_of(data), range(3)), 2, np.tile(coslat(data), 3))
     )
+
+
+def test_given_pcs_are_not_carried_across_a_break_in_time():
+    data = field(40, (3, 4)).drop_isel(time=[20, 21, 22])
+    result = te.extended_eof(data, 2, lags=3)
+    last_before_break = data.time.values[19:20]
+    pcs = result.pcs.isel(time=[0]).assign_coords(time=last_before_break)
+
+    rebuilt = result.reconstruct(pcs=pcs).dropna("time", how="all")
+    np.testing.assert_array_equal(rebuilt.time, last_before_break)
