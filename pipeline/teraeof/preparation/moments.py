@@ -144,8 +144,9 @@ def moments_of(
         moments = _moments_with_gaps(values, omega, weights, rows, design)
 
     if gappy and not design.is_plain:
-        entry_weights = np.broadcast_to(1.0, values.shape) if weights is None else weights
-        moments.weight_sums = _weight_sums_by_cell(omega, entry_weights, rows, design)
+        if weights is None:
+            weights = np.broadcast_to(1.0, values.shape)
+        moments.weight_sums = _weight_sums_by_cell(omega, weights, rows, design)
     return moments
 
 

@@ -32,7 +32,7 @@ _JOURNAL_NAME = "projection"
 _LEAST_RANDOM_SHARE = 0.01
 
 
-class _PowerStep(NamedTuple):
+class _DeflatedImage(NamedTuple):
     """What one step shows of a unit vector v, once K v has lost its part in the locked modes."""
 
     variance: float  # θ = vᴴ K v
@@ -181,7 +181,7 @@ class PowerIteration:
             self.start_vectors = self.operator.from_series(self.start_series)
         return self.space.combine([self.start_vectors], np.eye(n_guesses)[:, [mode]])
 
-    def _deflate(self, current: Span, locked_vectors: list[Block]) -> _PowerStep:
+    def _deflate(self, current: Span, locked_vectors: list[Block]) -> _DeflatedImage:
         """Take the locked modes out of one vector's image, and measure what is left."""
         basis = [*locked_vectors, current.vectors]
         overlaps = self.space.inner(basis, current.images)
@@ -190,7 +190,7 @@ class PowerIteration:
         residual = self.space.combine([*basis, current.images], np.vstack([-overlaps, [[1]]]))
         squared_norm = self.space.inner([residual], residual)[0, 0].real
         next_guess = self.space.combine([current.vectors, residual], np.array([[variance], [1.0]]))
-        return _PowerStep(variance, float(np.sqrt(max(squared_norm, 0))), next_guess)
+        return _DeflatedImage(variance, float(np.sqrt(max(squared_norm, 0))), next_guess)
 
     def _is_rounding_error(self, variance: float) -> bool:
         """Return whether a variance is only rounding error, beside that of the first mode."""
