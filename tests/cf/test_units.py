@@ -1,11 +1,15 @@
 """Units are compared wherever data meet."""
 
+import subprocess
+import sys
+import time
+
 import numpy as np
 import pytest
 
 import teraeof as te
 from samples import assert_same_modes, saved, small
-from teraeof.cf.units import conversion
+from teraeof.cf.units import SAME, conversion, is_known, is_like
 
 KELVIN = small()
 CELSIUS = (KELVIN - 273.15).assign_attrs(units="degrees_Celsius")
@@ -34,15 +38,94 @@ CELSIUS = (KELVIN - 273.15).assign_attrs(units="degrees_Celsius")
         ("mm mon-1", "cm/month", 0.1, 0),
         ("oC", "degC", 1, 0),
         ("Dobson Units", "DU", 1, 0),
+        ("degrees K", "C", 1, -273.15),
+        ("degC", "mK", 1000, 273_150),
+        ("KG M-2 S-1", "g/cm^2/s", 0.1, 0),
+        ("gC m-2 d-1", "gC cm-2 hr-1", 1 / 240_000, 0),
+        ("per day", "1/h", 1 / 24, 0),
+        ("(cm/s)^2", "m2 s-2", 1e-4, 0),
+        ("FT/S", "ft/min", 60, 0),
+        ("days since 2000-01-01", "hours since 2000-01-01", 24, 0),
+        # These have words that only UDUNITS knows.
+        ("ft", "m", 0.3048, 0),
+        ("uatm", "Pa", 0.101325, 0),
+        ("Pg yr-1", "Tg/year", 1000, 0),
     ],
 )
 def test_exact_conversions(source, target, scale, offset):
     assert conversion(source, target) == pytest.approx((scale, offset), rel=1e-14)
 
 
-@pytest.mark.parametrize("pair", [("m", "m2 s-2"), ("mm/day", "kg m-2 s-1"), ("DU", "ppm")])
-def test_nothing_is_guessed(pair):
-    assert conversion(*pair) is None
+@pytest.mark.parametrize(
+    "source,target,scale",
+    [("Mg", "mg", 1e9), ("Mg m-3", "kg/m3", 1000), ("Mm", "km", 1000), ("MG/M3", "mg m-3", 1)],
+)
+def test_a_capital_m_is_mega_unless_all_is_in_capitals(source, target, scale):
+    assert conversion(source, target) == (scale, 0)
+
+
+@pytest.mark.parametrize(
+    "source,target",
+    [
+        ("m", "m2 s-2"),
+        ("mm/day", "kg m-2 s-1"),
+        ("DU", "ppm"),
+        ("MgC", "mgC"),
+        ("gC m-2", "gN m-2"),
+        ("gC m-2", "gC2 m-2"),
+        ("mm/month", "mm/day"),
+        # UDUNITS alone would convert all of these.
+        ("s", "s-1"),
+        ("m/s", "s/m"),
+        ("C", "A s"),
+        ("mb", "m2"),
+        ("a", "m2"),
+        ("Sv", "m2 s-2"),
+        ("cfs", "s"),
+        ("rad", "1"),
+        ("degrees", "%"),
+        ("dBZ", "mm6 m-3"),
+        ("lg(re 1 mW)", "W"),
+        ("m @ 3", "m"),
+        ("days since 2000", "days since 1990"),
+    ],
+)
+def test_nothing_is_guessed(source, target):
+    assert conversion(source, target) is None
+    assert conversion(target, source) is None
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["1e999999999", "km999999999", "km^99 km^99", "9" * 5000, "0 m", "m/", "m)/(m", "m\0s", "m\n$"],
+    ids=lambda text: ascii(text[:12]),
+)
+def test_nonsense_is_refused_at_once_and_in_silence(text, capfd):
+    start = time.process_time()
+    for other in ("m", "1"):
+        assert conversion(text, other) is None
+        assert conversion(other, text) is None
+    assert conversion(text, text) == SAME
+    assert time.process_time() - start < 2
+    assert capfd.readouterr() == ("", "")
+
+
+def test_what_counts_as_a_unit_and_as_a_pressure():
+    assert all(map(is_known, ["m s-1", "degC", "%", "1e-3 kg"]))
+    assert not any(map(is_known, ["Nino 3", "1990-01", "year"]))
+    assert all(is_like(text, "Pa") for text in ["mb", "hPa", "N m-2"])
+    assert not any(is_like(text, "Pa") for text in ["", "m", "W m-2", "level"])
+
+
+def test_a_usual_fit_does_not_import_cf_units():
+    script = """
+import sys
+from teraeof.cf.units import conversion, is_like
+assert conversion("degC", "K") and conversion("mb", "Pa") and conversion("m/s", "m/s")
+assert not any(is_like(text, "Pa") for text in ("m", "K", "m/s", "degrees", "level", "1"))
+assert "cf_units" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_files_in_other_units_are_converted(tmp_path):
