@@ -1,1 +1,1 @@
-"""What labels mean: axes, calendars, bounds and the geometry of grids."""
+"""What a dataset's labels mean under the CF conventions: axes, units, calendars and grids."""

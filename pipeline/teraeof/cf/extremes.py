@@ -1,4 +1,8 @@
-"""Spotting infinities and fill values that the file does not declare."""
+"""Spotting infinities, and fill values that the file does not declare.
+
+A *suspect* is a least or greatest value that is huge, or is one of the usual fill values. It is
+refused only if it also lies far from all the other values.
+"""
 
 import math
 from dataclasses import dataclass
@@ -8,56 +12,75 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.errors import InputError
 
-_LOW_FILLS = (-99.9, -99.99, -999, -999.9, -9999, -9999.9, -99999, -999999, -32767, -32768)
-_USUAL_FILLS = (*_LOW_FILLS, 999.9, 9999, 9999.9, 99999, 999999, 32767, 65535)
-_HUGE = 9.9e8
+_NEGATIVE_FILLS = (-99.9, -99.99, -999, -999.9, -9999, -9999.9, -99999, -999999, -32767, -32768)
+_POSITIVE_FILLS = (999.9, 9999, 9999.9, 99999, 999999, 32767, 65535)
+_USUAL_FILLS = _NEGATIVE_FILLS + _POSITIVE_FILLS
+_HUGE = 9.9e8  # from this size up, any value is a suspect
+_MAX_SUSPECTS = 16  # only the largest are remembered
+# How far from the other values a suspect may lie, in multiples of their range.
+_MAX_DISTANCE_OF_USUAL_FILL = 2
+_MAX_DISTANCE_OF_HUGE_VALUE = 1000
 
 
 @dataclass(frozen=True)
 class Extremes:
-    """The values that look like fills, and the range of all the others."""
+    """The values that look like fill values, and the range of all the others."""
 
     low: float = np.inf
     high: float = -np.inf
     suspects: tuple[float, ...] = ()
 
     def __add__(self, other: "Extremes") -> "Extremes":
-        suspects = sorted({*self.suspects, *other.suspects}, key=abs)[-16:]
+        """Return the extremes of two sets of values together."""
+        suspects = sorted({*self.suspects, *other.suspects}, key=abs)[-_MAX_SUSPECTS:]
         return Extremes(min(self.low, other.low), max(self.high, other.high), tuple(suspects))
 
     def check(self, name: str) -> None:
-        """Refuse a suspect that lies far outside everything else."""
+        """Raise if a suspect in the variable ``name`` is infinite, or far from all other values."""
         for value in self.suspects:
             if np.isinf(value):
                 raise InputError(
                     f"{name} holds infinite values. Mask them with "
                     f"data.where(numpy.isfinite(data)), or pass missing_value={value}."
                 )
-            distance = max(self.low - value, value - self.high)
-            room = (self.high - self.low) * (2 if abs(value) < _HUGE else 1000)
-            if self.low < self.high and distance > room:
+            if self._is_far_outside(value):
                 raise InputError(
                     f"{name} holds the value {value:g}, while all others lie between "
                     f"{self.low:.4g} and {self.high:.4g}: an undeclared fill value. "
                     f"Pass missing_value={value:g} (--missing-value) to treat it as missing."
                 )
 
-
-def _is_suspect(value: float) -> bool:
-    is_usual = any(math.isclose(value, fill, rel_tol=1e-6) for fill in _USUAL_FILLS)
-    return is_usual or abs(value) >= _HUGE
+    def _is_far_outside(self, value: float) -> bool:
+        """Return whether a suspect is too far from the other values to be one of them."""
+        if not self.low < self.high:
+            return False
+        distance = max(self.low - value, value - self.high)
+        if abs(value) < _HUGE:
+            return distance > (self.high - self.low) * _MAX_DISTANCE_OF_USUAL_FILL
+        return distance > (self.high - self.low) * _MAX_DISTANCE_OF_HUGE_VALUE
 
 
 def extremes_of(values: Array) -> tuple[Extremes, Array | None]:
-    """A slab's extremes, and where it is NaN if it is anywhere."""
-    ends, gaps = [values.min(), values.max()], None
-    if np.isnan(ends[0]):
-        gaps = np.isnan(values)
-        ends = [np.fmin.reduce(values, None), np.fmax.reduce(values, None)]
-        if np.isnan(ends[0]):
-            return Extremes(), gaps
-    suspects = tuple(end for end in ends if _is_suspect(end))
+    """Return the extremes of an array, and a mask of its NaNs, which is None if it has none."""
+    low = values.min()
+    high = values.max()
+    is_missing = None
+    if np.isnan(low):  # min passes any NaN on, so complete data need no search for them
+        is_missing = np.isnan(values)
+        low = np.fmin.reduce(values, axis=None)
+        high = np.fmax.reduce(values, axis=None)
+        if np.isnan(low):
+            return Extremes(), is_missing
+
+    suspects = tuple(value for value in (low, high) if _is_suspect(value))
     if suspects:
-        others = ~(np.isin(values, suspects) | np.isnan(values))
-        ends = [values.min(where=others, initial=np.inf), values.max(where=others, initial=-np.inf)]
-    return Extremes(float(ends[0]), float(ends[1]), tuple(map(float, suspects))), gaps
+        is_ordinary = ~(np.isin(values, suspects) | np.isnan(values))
+        low = values.min(where=is_ordinary, initial=np.inf)
+        high = values.max(where=is_ordinary, initial=-np.inf)
+    return Extremes(float(low), float(high), tuple(map(float, suspects))), is_missing
+
+
+def _is_suspect(value: float) -> bool:
+    """Return whether a value is huge, or is a usual fill value to the precision of float32."""
+    is_usual_fill = any(math.isclose(value, fill, rel_tol=1e-6) for fill in _USUAL_FILLS)
+    return is_usual_fill or abs(value) >= _HUGE

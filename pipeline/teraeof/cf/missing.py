@@ -1,7 +1,9 @@
-"""What a variable's attributes declare to be missing, beyond what xarray masks (CF 2.5.1)."""
+"""What a variable's attributes declare to be missing, beyond what xarray masks (CF 2.5.1).
+
+A packed variable stores codes, and its values are ``code * scale_factor + add_offset``.
+"""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,78 +11,110 @@ import numpy as np
 from teraeof.arrays import Array
 
 RANGE_ATTRIBUTES = ("valid_range", "valid_min", "valid_max")
+_FLOAT32_TOLERANCE = 1e-7  # relative; about the rounding error of float32
 
 
 class ValidRange(NamedTuple):
-    """The least and the greatest valid value, unpacked."""
+    """The least and the greatest valid value, unpacked. An open end is infinite."""
 
     low: float
     high: float
-    step: float = 0.0  # between packed values
+    step: float = 0.0  # between packed values; 0 if they are not packed
 
     def excludes(self, values: Array) -> Array:
-        # An attribute in another precision than the data must not cut off its own end.
-        low, high = (
-            end + sign * (self.step / 2 or 1e-7 * abs(end))
-            for end, sign in ((self.low, -1), (self.high, 1))
-        )
+        """Return a mask of the values that lie outside the range."""
+        low = self.low - self._tolerance_at(self.low)
+        high = self.high + self._tolerance_at(self.high)
         return (values < np.float64(low)) | (values > np.float64(high))
+
+    def _tolerance_at(self, end: float) -> float:
+        """Return how far beyond an end a value may lie.
+
+        An attribute in another precision than the data must not cut off its own end.
+        """
+        if self.step:
+            return self.step / 2
+        return _FLOAT32_TOLERANCE * abs(end)
 
     def __str__(self) -> str:
         return f"{self.low:.6g} to {self.high:.6g}"
 
 
 def valid_range(attrs: Mapping[Any, Any], stored: np.dtype[Any]) -> ValidRange | None:
-    """``attrs`` include the packing. CF's range is packed too; NCEP's, in floats, is not."""
-    given = [attrs.get("valid_min"), attrs.get("valid_max")]
-    both = attrs.get("valid_range")
-    if len(both := _numbers(both)) == 2:
-        given = list(both)
-    ends = [numbers[0] if len(numbers := _numbers(one)) else None for one in given]
-    if ends == [None, None]:
+    """Return the range of unpacked values that a variable declares valid, or None if it has none.
+
+    ``attrs`` must include the packing, and ``stored`` is the type of the numbers in the file.
+    """
+    declared_ends = _get_declared_ends(attrs)
+    known_ends = [end for end in declared_ends if end is not None]
+    if not known_ends:
         return None
-    scale, offset = (
-        float(np.ravel(attrs.get(key, default))[0])
-        for key, default in (("scale_factor", 1), ("add_offset", 0))
-    )
-    is_packed = (scale, offset) != (1, 0)
+
+    scale = float(np.ravel(attrs.get("scale_factor", 1))[0])
+    offset = float(np.ravel(attrs.get("add_offset", 0))[0])
     is_unsigned = str(attrs.get("_Unsigned")).lower() == "true" and stored.kind == "i"
-    values = []
-    for end, beyond in zip(ends, (-np.inf, np.inf), strict=True):
+    # CF gives the range in codes. NCEP gives it unpacked, as floats beside integer data.
+    are_codes = stored.kind == "f" or all(end.dtype.kind in "iu" for end in known_ends)
+
+    def unpack(end: Any, open_end: float) -> float:
         if end is None:
-            values.append(beyond * (np.sign(scale) if _are_codes(ends, stored) else 1))
-            continue
-        number = float(end % 2 ** (8 * stored.itemsize) if is_unsigned else end)
-        values.append(number * scale + offset if _are_codes(ends, stored) else number)
-    step = abs(scale) if is_packed and stored.kind in "iu" else 0.0
-    return ValidRange(min(values), max(values), step) if not np.isnan(values).any() else None
+            return open_end * np.sign(scale) if are_codes else open_end
+        if is_unsigned:
+            end = end % 2 ** (8 * stored.itemsize)
+        return float(end) * scale + offset if are_codes else float(end)
+
+    # A negative scale swaps the ends.
+    ends = [unpack(declared_ends[0], -np.inf), unpack(declared_ends[1], np.inf)]
+    if np.isnan(ends).any():
+        return None
+    is_packed = (scale != 1 or offset != 0) and stored.kind in "iu"
+    return ValidRange(min(ends), max(ends), step=abs(scale) if is_packed else 0.0)
 
 
-def _are_codes(ends: list[Any], stored: np.dtype[Any]) -> bool:
-    return stored.kind == "f" or all(end is None or end.dtype.kind in "iu" for end in ends)
+def _get_declared_ends(attrs: Mapping[Any, Any]) -> list[Any]:
+    """Return the lower and the upper end as the attributes give them; None for an open one."""
+    both_ends = _parse_numbers(attrs.get("valid_range"))
+    if len(both_ends) == 2:
+        return list(both_ends)
+
+    ends = []
+    for key in ("valid_min", "valid_max"):
+        numbers = _parse_numbers(attrs.get(key))
+        ends.append(numbers[0] if len(numbers) else None)
+    return ends
 
 
-def _numbers(attribute: Any) -> Array:
-    """Some writers give them as text."""
-    with suppress(ValueError, TypeError):
+def _parse_numbers(attribute: Any) -> Array:
+    """Return the numbers in an attribute, which some writers give as text; empty if it has none."""
+    try:
         if isinstance(attribute, str):
             words = attribute.strip("[]() ").replace(",", " ").split()
-            is_whole = all(word.lstrip("+-").isdigit() for word in words)
-            return np.array([word.rstrip("f") for word in words], int if is_whole else float)
-        if (numbers := np.ravel(attribute)).dtype.kind in "iuf":
-            return numbers
-    return np.empty(0)
+            are_integers = all(word.lstrip("+-").isdigit() for word in words)
+            return np.array([word.rstrip("f") for word in words], int if are_integers else float)
+        numbers = np.ravel(attribute)
+    except (ValueError, TypeError):
+        return np.empty(0)
+    return numbers if numbers.dtype.kind in "iuf" else np.empty(0)
 
 
 def unmatched_fills(attrs: Mapping[Any, Any], stored: np.dtype[Any]) -> tuple[float, ...]:
-    """A fill of another precision than the data, such as -99.9, in each form that they may hold."""
+    """Return the values that stand for a declared fill value, but that xarray does not mask.
+
+    A fill value such as -99.9 is one number in float32 and another in float64, and the attribute
+    may have another precision than the data, whose type is ``stored``. Packed data have none.
+    """
     if stored.kind != "f" or attrs.get("scale_factor", 1) != 1 or attrs.get("add_offset", 0) != 0:
         return ()
-    forms = set[float]()
-    for declared in (attrs.get(key) for key in ("_FillValue", "missing_value")):
-        for value in _numbers(declared):
-            if np.isfinite(value) and abs(value) < np.finfo("f4").max:
-                single = np.float32(value)
-                own = {float(stored.type(one)) for one in (value, single, str(single))}
-                forms |= own - (set() if isinstance(declared, str) else {float(value)})
-    return tuple(sorted(forms))
+
+    unmatched = set[float]()
+    for key in ("_FillValue", "missing_value"):
+        declared = attrs.get(key)
+        for fill in _parse_numbers(declared):
+            if not np.isfinite(fill) or abs(fill) >= np.finfo("f4").max:
+                continue
+            single = np.float32(fill)
+            variants = {float(stored.type(variant)) for variant in (fill, single, str(single))}
+            if not isinstance(declared, str):
+                variants.discard(float(fill))  # xarray masks that one
+            unmatched |= variants
+    return tuple(sorted(unmatched))
