@@ -1,5 +1,6 @@
 """Cell areas, up to a constant, for every kind of horizontal grid.
 
+A *grid* is a Dataset of a variable's coordinates in space, with their bounds and cell measures.
 Areas come as separate factors where the grid allows, so that a huge grid costs two vectors.
 """
 
@@ -15,69 +16,73 @@ from teraeof.cf import axes
 from teraeof.cf.geometry import sphere
 from teraeof.errors import InputError
 
+# The source of areas that are already shared among any cells that coincide.
 VORONOI = "the cells of a spherical Voronoi diagram"
-_KNOWN = "known_cell_area"
-_MODEL_CELLS = ("ncells", "ncol", "values", "rgrid")
+
+_ATTACHED_AREAS = "known_cell_area"  # the variable under which a grid keeps areas found earlier
+_AREA_NAMES = ("cell_area", "areacell", "area", "areacella", "areacello")
+_MODEL_CELL_DIMENSIONS = ("ncells", "ncol", "values", "rgrid")
+_HOLE_RATIO = 3  # a step this many times as long as those on both sides is a hole in the grid
+_BESSEL_J0_FIRST_ZERO = 2.4048
 
 
 class Areas(NamedTuple):
-    """Factors whose product is each cell's area, and where they come from."""
+    """Factors whose product is each cell's area, and in words, where they come from."""
 
     factors: list[xr.DataArray]
     source: str
 
 
 def cell_areas(grid: xr.Dataset) -> Areas | None:
-    """None where they cannot be known."""
+    """Return the areas of a grid's cells, or None if they cannot be known.
+
+    Areas that the grid declares come first. Others are worked out from its coordinates.
+    """
     measure = re.search(r"area:\s*(\S+)", grid.attrs.get("cell_measures", ""))
     if measure and measure[1] in grid.variables:
-        areas = grid[measure[1]]
-        source = areas.attrs["source"] if areas.name == _KNOWN else f"the variable {areas.name}"
-        return Areas([areas.fillna(0)], source)
-    if dim := grid.attrs.get("healpix_dimension"):
-        return Areas([xr.DataArray(1.0)], "HEALPix") if dim in grid.dims else None
-    lat, lon = axes.find(grid, "latitude"), axes.find(grid, "longitude")
-    x, y = axes.find(grid, "x"), axes.find(grid, "y")
-    if x is not None and y is not None and _is_rotated(y):
-        return Areas([_band_areas(grid, y), _widths(grid, x)], "the rotated axes")
+        return _get_areas_from_variable(grid, measure[1])
+    if healpix_dim := grid.attrs.get("healpix_dimension"):
+        return Areas([xr.DataArray(1.0)], "HEALPix") if healpix_dim in grid.dims else None
+
+    lat = axes.find(grid, "latitude")
+    lon = axes.find(grid, "longitude")
+    x = axes.find(grid, "x")
+    y = axes.find(grid, "y")
+    if x is not None and y is not None and _is_rotated_latitude(y):
+        return Areas([_compute_band_areas(grid, y), _compute_widths(grid, x)], "the rotated axes")
     if lat is not None and lon is not None and set(lat.dims) == set(lon.dims):
-        return _scattered_areas(grid, lat, lon.transpose(*lat.dims))
+        return _compute_irregular_areas(grid, lat, lon.transpose(*lat.dims))
     if lat is not None and lat.ndim == 1 and (lon is None or lon.ndim == 1):
-        return _areas_of_axes(grid, lat, lon, x)
+        return _compute_regular_areas(grid, lat, lon, has_x=x is not None)
     if x is not None and y is not None and x.ndim == y.ndim == 1 and _is_true_to_area(grid, y):
-        return Areas([xr.DataArray(spans(grid, axis), dims=axis.dims) for axis in (y, x)], "Δx·Δy")
-    return _named_areas(grid) if lat is None and y is None else None
+        return Areas([_compute_lengths(grid, y), _compute_lengths(grid, x)], "Δx·Δy")
+    if lat is None and y is None:
+        return _find_undeclared_areas(grid)
+    return None
 
 
 def with_areas(grid: xr.Dataset, areas: xr.Variable, source: str) -> xr.Dataset:
-    """For a grid that is about to lose what its areas were worked out from."""
-    known = xr.Variable(areas.dims, areas.values, {"source": source})
-    return grid.assign({_KNOWN: known}).assign_attrs(cell_measures=f"area: {_KNOWN}")
+    """Return the grid with those areas as its cell measure.
+
+    This is for a grid that is about to lose what its areas were worked out from.
+    """
+    attached = xr.Variable(areas.dims, areas.values, {"source": source})
+    grid = grid.assign({_ATTACHED_AREAS: attached})
+    return grid.assign_attrs(cell_measures=f"area: {_ATTACHED_AREAS}")
 
 
 def has_known_areas(grid: xr.Dataset) -> bool:
-    return _KNOWN in grid
+    """Return whether areas that were worked out earlier have been attached to the grid."""
+    return _ATTACHED_AREAS in grid
 
 
-def _areas_of_axes(
-    grid: xr.Dataset, lat: xr.DataArray, lon: xr.DataArray | None, x: xr.DataArray | None
-) -> Areas | None:
-    if lon is None and lat.name not in lat.dims and x is None:
-        return None
-    if lon is not None and all(c.dtype.kind in "iu" and axes.is_index(c) for c in (lat, lon)):
-        return None
-    source = "the latitudes" if bounds_of(grid, lat) is None else "the axes' bounds"
-    return Areas([_band_areas(grid, lat)] + ([] if lon is None else [_widths(grid, lon)]), source)
-
-
-def _is_true_to_area(grid: xr.Dataset, y: xr.DataArray) -> bool:
-    """An equal-area projection, or a plane whose axes are called lat and lon."""
-    projections = " ".join(axes.attribute(c, "grid_mapping_name") for c in grid.coords.values())
-    is_plane = not projections.strip() and axes.is_named(y.name, "latitude")
-    return is_plane or "equal_area" in projections or "sinus" in projections
+def is_area(name: Hashable, variable: xr.Variable) -> bool:
+    """Return whether a variable holds cell areas, by its name or its standard name."""
+    return str(name).lower() in _AREA_NAMES or variable.attrs.get("standard_name") == "cell_area"
 
 
 def unknown_area(name: str) -> InputError:
+    """Return the error for a variable whose cell areas are needed, but cannot be known."""
     return InputError(
         f"The cell areas of {name} cannot be known from its coordinates: they need latitude and "
         "longitude axes in degrees (indices are none; give true ones units), cell bounds, or a "
@@ -86,27 +91,26 @@ def unknown_area(name: str) -> InputError:
     )
 
 
-def _is_rotated(y: xr.DataArray) -> bool:
-    return axes.attribute(y, "standard_name") == "grid_latitude" or y.name == "rlat"
-
-
 def degrees(coordinate: xr.DataArray, values: Array | None = None) -> Array:
-    """A coordinate's values, or others in its units, in degrees."""
-    values = np.asarray(coordinate.values if values is None else values, float)
-    return np.rad2deg(values) if axes.is_in_radians(coordinate) else values
+    """Return a latitude or longitude in degrees; or else ``values``, which are in its units."""
+    angles = np.asarray(coordinate.values if values is None else values, float)
+    return np.rad2deg(angles) if axes.is_in_radians(coordinate) else angles
 
 
 def latitudes(coordinate: xr.DataArray) -> Array:
-    values = degrees(coordinate)
-    if np.nanmax(np.abs(values)) > 90.001:
+    """Return latitudes in degrees. Raise if they pass a pole by more than a rounding error."""
+    angles = degrees(coordinate)
+    largest = np.nanmax(np.abs(angles))
+    if largest > 90.001:
         raise InputError(
-            f"{coordinate.name} reaches {np.nanmax(np.abs(values)):g}, so it is no latitude in "
+            f"{coordinate.name} reaches {largest:g}, so it is no latitude in "
             "degrees. Correct it, or pass the weights as an array, or weights=None."
         )
-    return np.clip(values, -90, 90)
+    return np.clip(angles, -90, 90)
 
 
 def bounds_of(grid: xr.Dataset, coordinate: xr.DataArray) -> Array | None:
+    """Return a coordinate's bounds, with each cell's ends or corners last; None if it has none."""
     name = axes.attribute(coordinate, "bounds")
     if name not in grid.variables or grid[name].ndim != coordinate.ndim + 1:
         return None
@@ -114,103 +118,213 @@ def bounds_of(grid: xr.Dataset, coordinate: xr.DataArray) -> Array | None:
 
 
 def midpoint_bounds(centres: Array, skip_gaps: bool = False) -> Array:
-    """Bounds half-way to the neighbours, mirrored at the ends, for centres in any order.
+    """Return bounds, n × 2, that lie half-way to the neighbours and are mirrored at the ends.
 
-    With ``skip_gaps``, a step over three times as long as those on both sides is a hole in the
-    grid (as where a sea-ice grid leaves out the tropics), and belongs to no cell.
+    The centres may come in any order. With ``skip_gaps``, a step over three times as long as those
+    on both sides is a hole in the grid (as where a sea-ice grid leaves out the tropics), and
+    belongs to no cell.
     """
     if len(centres) == 1:
         return centres[:, None] + np.array([-0.5, 0.5])
     order = np.argsort(centres)
     steps = np.diff(centres[order])
-    below, above = np.r_[steps[0], steps], np.r_[steps, steps[-1]]
+    step_below, step_above = _assign_to_centres(steps)
+
     if skip_gaps and len(steps) > 2:
-        neighbours = np.maximum(np.r_[steps[1], steps[:-1]], np.r_[steps[1:], steps[-2]])
-        gap = steps > 3 * neighbours
-        usual_below = np.minimum(above, np.r_[neighbours[0], neighbours])
-        usual_above = np.minimum(below, np.r_[neighbours, neighbours[-1]])
-        below = np.where(np.r_[gap[0], gap], usual_below, below)
-        above = np.where(np.r_[gap, gap[-1]], usual_above, above)
+        # For each step, the longer of the two beside it.
+        nearby_steps = np.maximum(np.r_[steps[1], steps[:-1]], np.r_[steps[1:], steps[-2]])
+        has_hole_below, has_hole_above = _assign_to_centres(steps > _HOLE_RATIO * nearby_steps)
+        nearby_below, nearby_above = _assign_to_centres(nearby_steps)
+        # A cell reaches into a hole no further than it does on its other side.
+        usual_below = np.minimum(step_above, nearby_below)
+        usual_above = np.minimum(step_below, nearby_above)
+        step_below = np.where(has_hole_below, usual_below, step_below)
+        step_above = np.where(has_hole_above, usual_above, step_above)
+
     bounds = np.empty((len(centres), 2))
-    bounds[order] = centres[order, None] + np.column_stack([-below, above]) / 2
+    bounds[order] = centres[order, None] + np.column_stack([-step_below, step_above]) / 2
     return bounds
 
 
-def spans(grid: xr.Dataset, coordinate: xr.DataArray) -> Array:
-    bounds = bounds_of(grid, coordinate)
-    bounds = midpoint_bounds(coordinate.values.astype(float)) if bounds is None else bounds
-    return np.abs(bounds[:, 1] - bounds[:, 0])
+def _assign_to_centres(by_step: Array) -> tuple[Array, Array]:
+    """Return for each centre the value of the step below it, and of the step above it.
+
+    The first and last centres have only one step, which serves for both.
+    """
+    return np.r_[by_step[0], by_step], np.r_[by_step, by_step[-1]]
 
 
-def _band_areas(grid: xr.Dataset, lat: xr.DataArray) -> xr.DataArray:
-    centres, given = latitudes(lat), bounds_of(grid, lat)
-    if given is None and (gaussian := _gaussian_weights(centres)) is not None:
-        return xr.DataArray(gaussian, dims=lat.dims)
-    bounds = midpoint_bounds(centres, skip_gaps=True) if given is None else degrees(lat, given)
+def is_whole_circle(gaps: Array) -> bool:
+    """Return whether longitudes circle the globe, from the gaps between them, which sum to 360°.
+
+    They do unless the widest gap stands out, as the outside of a regional grid does.
+    """
+    return bool(len(gaps) > 2 and gaps.max() < 1.5 * np.sort(gaps)[-2])
+
+
+def _get_areas_from_variable(grid: xr.Dataset, name: str) -> Areas:
+    """Return the areas that one of the grid's variables holds. Missing ones count as 0."""
+    variable = grid[name]
+    source = variable.attrs["source"] if name == _ATTACHED_AREAS else f"the variable {name}"
+    return Areas([variable.fillna(0)], source)
+
+
+def _find_undeclared_areas(grid: xr.Dataset) -> Areas | None:
+    """Return areas that no ``cell_measures`` names, as ICON, MPAS and CAM write them; or None."""
+    for name, variable in grid.variables.items():
+        if is_area(name, variable):
+            return Areas([grid[str(name)].fillna(0)], f"the variable {name}")
+    return None
+
+
+def _is_rotated_latitude(y: xr.DataArray) -> bool:
+    """Return whether a y axis is the latitude of a grid with a rotated pole."""
+    return axes.attribute(y, "standard_name") == "grid_latitude" or y.name == "rlat"
+
+
+def _is_true_to_area(grid: xr.Dataset, y: xr.DataArray) -> bool:
+    """Return whether Δx·Δy is an area: on an equal-area projection, or on a plane.
+
+    A plane is known by having no projection, and axes of length that are called lat and lon.
+    """
+    projections = " ".join(
+        axes.attribute(coordinate, "grid_mapping_name") for coordinate in grid.coords.values()
+    )
+    is_plane = not projections.strip() and axes.is_named(y.name, "latitude")
+    return is_plane or "equal_area" in projections or "sinus" in projections
+
+
+def _compute_lengths(grid: xr.Dataset, axis: xr.DataArray) -> xr.DataArray:
+    """Return the length of each cell along a straight axis, in the axis's units."""
+    bounds = bounds_of(grid, axis)
+    if bounds is None:
+        bounds = midpoint_bounds(axis.values.astype(float))
+    return xr.DataArray(np.abs(bounds[:, 1] - bounds[:, 0]), dims=axis.dims)
+
+
+def _compute_regular_areas(
+    grid: xr.Dataset, lat: xr.DataArray, lon: xr.DataArray | None, has_x: bool
+) -> Areas | None:
+    """Return the areas for a latitude axis and, unless the data are zonal means, a longitude axis.
+
+    Return None where the latitudes only describe a list of places, or both axes are mere indices.
+    """
+    if lon is None and lat.name not in lat.dims and not has_x:
+        return None
+    if lon is not None and _is_integer_index(lat) and _is_integer_index(lon):
+        return None
+
+    source = "the latitudes" if bounds_of(grid, lat) is None else "the axes' bounds"
+    factors = [_compute_band_areas(grid, lat)]
+    if lon is not None:
+        factors.append(_compute_widths(grid, lon))
+    return Areas(factors, source)
+
+
+def _is_integer_index(axis: xr.DataArray) -> bool:
+    """Return whether an axis holds integers that merely count from 0 or 1."""
+    return axis.dtype.kind in "iu" and axes.is_index(axis)
+
+
+def _compute_band_areas(grid: xr.Dataset, lat: xr.DataArray) -> xr.DataArray:
+    """Return the area of each band of latitude, up to a constant: sin(north) − sin(south)."""
+    centres = latitudes(lat)
+    bounds = bounds_of(grid, lat)
+    if bounds is not None:
+        bounds = degrees(lat, bounds)
+    else:
+        gaussian_weights = _find_gaussian_weights(centres)
+        if gaussian_weights is not None:
+            return xr.DataArray(gaussian_weights, dims=lat.dims)
+        bounds = midpoint_bounds(centres, skip_gaps=True)
+
     sines = np.sin(np.deg2rad(np.clip(bounds, -90, 90)))
     return xr.DataArray(np.abs(sines[:, 1] - sines[:, 0]), dims=lat.dims)
 
 
-def _gaussian_weights(centres: Array) -> Array | None:
-    count = len(centres)
-    outermost = 90 - np.rad2deg(2.4048 / (count + 0.5))  # the first zero of the Bessel function J0
-    if count < 4 or abs(centres.max() - outermost) > 2 / count:
+def _find_gaussian_weights(centres: Array) -> Array | None:
+    """Return the quadrature weights of Gaussian latitudes, or None if these are not such.
+
+    The sines of n Gaussian latitudes are the roots of the Legendre polynomial of degree n.
+    """
+    # The first lies about j / (n + ½) radians from the pole, where j is the first zero of the
+    # Bessel function J0. That rules out most grids before SciPy is imported.
+    n = len(centres)
+    northernmost = 90 - np.rad2deg(_BESSEL_J0_FIRST_ZERO / (n + 0.5))
+    if n < 4 or abs(centres.max() - northernmost) > 2 / n:
         return None
+
     from scipy.special import roots_legendre
 
-    nodes, weights = roots_legendre(count)
-    matches = np.allclose(np.sort(centres), np.rad2deg(np.arcsin(nodes)), rtol=0, atol=0.5 / count)
-    return weights[np.argsort(np.argsort(centres))] if matches else None
+    roots, weights = roots_legendre(n)
+    if not np.allclose(np.sort(centres), np.rad2deg(np.arcsin(roots)), rtol=0, atol=0.5 / n):
+        return None
+    ranks = np.argsort(np.argsort(centres))
+    return weights[ranks]
 
 
-def _widths(grid: xr.Dataset, lon: xr.DataArray) -> xr.DataArray:
-    if (given := bounds_of(grid, lon)) is not None:
-        widths = np.abs(np.diff(degrees(lon, given))[:, 0])
-        wraps = (widths > 180) & (lon.size > 2)
-        return xr.DataArray(np.where(wraps, 360 - widths, widths), dims=lon.dims)
+def _compute_widths(grid: xr.Dataset, lon: xr.DataArray) -> xr.DataArray:
+    """Return the width of each column of cells, in degrees of longitude."""
+    declared_bounds = bounds_of(grid, lon)
+    if declared_bounds is not None:
+        widths = np.abs(np.diff(degrees(lon, declared_bounds))[:, 0])
+        wraps_around = (widths > 180) & (lon.size > 2)  # as from 359° to 1°
+        return xr.DataArray(np.where(wraps_around, 360 - widths, widths), dims=lon.dims)
+
     # Cut the circle at its widest gap, which is the outside of a regional grid.
-    turn = degrees(lon) % 360
-    ordered = np.sort(turn)
-    gaps = np.diff(ordered, append=ordered[0] + 360)
-    unwrapped = (turn - ordered[(gaps.argmax() + 1) % len(turn)]) % 360
-    bounds = midpoint_bounds(unwrapped, skip_gaps=True)
-    if len(turn) > 2 and gaps.max() < 1.5 * np.sort(gaps)[-2]:
-        bounds[unwrapped.argmin(), 0] = -gaps.max() / 2
-        bounds[unwrapped.argmax(), 1] = 360 - gaps.max() / 2
+    centres = degrees(lon) % 360
+    ascending = np.sort(centres)
+    gaps = np.diff(ascending, append=ascending[0] + 360)
+    westernmost = ascending[(gaps.argmax() + 1) % len(centres)]
+    from_west = (centres - westernmost) % 360
+
+    bounds = midpoint_bounds(from_west, skip_gaps=True)
+    if is_whole_circle(gaps):  # the first and last cells meet in the middle of the cut
+        bounds[from_west.argmin(), 0] = -gaps.max() / 2
+        bounds[from_west.argmax(), 1] = 360 - gaps.max() / 2
     return xr.DataArray(bounds[:, 1] - bounds[:, 0], dims=lon.dims)
 
 
-def _scattered_areas(grid: xr.Dataset, lat: xr.DataArray, lon: xr.DataArray) -> Areas | None:
-    """Curvilinear and unstructured grids, where latitude and longitude vary together."""
-    corners, found = (bounds_of(grid, lat), bounds_of(grid, lon)), None
-    if corners[0] is not None and corners[1] is not None and corners[0].shape[-1] > 2:
-        vertices = sphere.unit_vectors(degrees(lat, corners[0]), degrees(lon, corners[1]))
-        found = sphere.polygon_areas(vertices), "the cells' corners"
-    elif lat.ndim == 2 and min(lat.shape) > 1:
+def _compute_irregular_areas(
+    grid: xr.Dataset, lat: xr.DataArray, lon: xr.DataArray
+) -> Areas | None:
+    """Return the areas of a curvilinear or unstructured grid, whose lat and lon vary together."""
+    from_shapes = _compute_areas_from_shapes(grid, lat, lon)
+    if from_shapes is not None and not np.isnan(from_shapes.factors[0].values).any():
+        return from_shapes
+    undeclared = _find_undeclared_areas(grid)
+    if undeclared is not None:
+        return undeclared
+    return _compute_voronoi_areas(lat, lon)
+
+
+def _compute_areas_from_shapes(
+    grid: xr.Dataset, lat: xr.DataArray, lon: xr.DataArray
+) -> Areas | None:
+    """Return areas from the cells' corners, or else from the spacing of a 2-D mesh; or None."""
+    lat_corners = bounds_of(grid, lat)
+    lon_corners = bounds_of(grid, lon)
+    if lat_corners is not None and lon_corners is not None and lat_corners.shape[-1] > 2:
+        corners = sphere.unit_vectors(degrees(lat, lat_corners), degrees(lon, lon_corners))
+        polygon_areas = xr.DataArray(sphere.compute_polygon_areas(corners), dims=lat.dims)
+        return Areas([polygon_areas], "the cells' corners")
+
+    if lat.ndim == 2 and min(lat.shape) > 1:
         points = sphere.unit_vectors(latitudes(lat), degrees(lon))
-        found = (
-            (sphere.mesh_areas(points), "the mesh's spacing") if sphere.is_mesh(points) else None
-        )
-    if found is None or np.isnan(found[0]).any():
-        return _named_areas(grid) or _voronoi_areas(lat, lon)
-    return Areas([xr.DataArray(found[0], dims=lat.dims)], found[1])
+        if sphere.is_mesh(points):
+            mesh_areas = xr.DataArray(sphere.compute_mesh_areas(points), dims=lat.dims)
+            return Areas([mesh_areas], "the mesh's spacing")
+    return None
 
 
-def _named_areas(grid: xr.Dataset) -> Areas | None:
-    names = (str(name) for name, one in grid.variables.items() if is_area(name, one))
-    name = next(names, None)
-    return None if name is None else Areas([grid[name].fillna(0)], f"the variable {name}")
+def _compute_voronoi_areas(lat: xr.DataArray, lon: xr.DataArray) -> Areas | None:
+    """Return the area that is nearest to each cell's centre, or None unless they cover the globe.
 
-
-def is_area(name: Hashable, variable: xr.Variable) -> bool:
-    """Whether it holds cells' areas, as ICON, MPAS and CAM write them without cell_measures."""
-    is_named = str(name).lower() in ("cell_area", "areacell", "area", "areacella", "areacello")
-    return is_named or variable.attrs.get("standard_name") == "cell_area"
-
-
-def _voronoi_areas(lat: xr.DataArray, lon: xr.DataArray) -> Areas | None:
-    """A list of positions is taken for a model's cells only where its dimension says so."""
-    if lat.ndim == 1 and str(lat.dims[0]).lower() not in _MODEL_CELLS:
+    A list of positions is taken for a model's cells only where its dimension's name says so.
+    """
+    if lat.ndim == 1 and str(lat.dims[0]).lower() not in _MODEL_CELL_DIMENSIONS:
         return None
-    found = sphere.voronoi_areas(sphere.unit_vectors(latitudes(lat), degrees(lon)))
-    return None if found is None else Areas([xr.DataArray(found, dims=lat.dims)], VORONOI)
+    areas = sphere.compute_voronoi_areas(sphere.unit_vectors(latitudes(lat), degrees(lon)))
+    if areas is None:
+        return None
+    return Areas([xr.DataArray(areas, dims=lat.dims)], VORONOI)

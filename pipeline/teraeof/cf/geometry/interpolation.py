@@ -1,4 +1,9 @@
-"""Linear interpolation from one horizontal grid to another, as a sparse matrix."""
+"""Linear interpolation from one horizontal grid to another, as a sparse matrix.
+
+The matrix has a row for each cell of the *target* grid, and a column for each cell of the *source*.
+It is bilinear if the source is a regular grid of latitudes and longitudes, and otherwise linear
+within triangles of the source's cells. A target outside the source, or in a hole, has an empty row.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -11,11 +16,14 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.cf import axes
 from teraeof.cf.geometry import areas, grids, sphere
-from teraeof.cf.geometry.areas import midpoint_bounds
 from teraeof.errors import InputError
 
-_LONGEST_EDGE = 2  # of a triangle, in its corners' reaches; a longer one spans a hole
-_OF_THE_GRID = ("grid_mapping", "cell_measures", "coordinates")
+_GRID_ATTRIBUTES = ("grid_mapping", "cell_measures", "coordinates")
+_MIN_KNOWN_WEIGHT = 0.4999  # a half, less rounding errors
+# A triangle spans a hole if its longest edge is over this many times the usual distance from one of
+# its corners to that corner's furthest direct neighbour.
+_MAX_EDGE_RATIO = 2
+_HEMISPHERE_OVERLAP = 0.7  # the sine of how far beyond the equator its triangles take their corners
 
 
 class Positions(NamedTuple):
@@ -28,139 +36,238 @@ class Positions(NamedTuple):
 
     @classmethod
     def of(cls, array: xr.DataArray) -> "Positions | None":
-        lat, lon = axes.find(array, "latitude"), axes.find(array, "longitude")
-        if lat is None or lon is None or not (lat.ndim and lon.ndim):
+        """Return the positions of an array's cells, or None if it has none, or mere indices."""
+        lat = axes.find(array, "latitude")
+        lon = axes.find(array, "longitude")
+        if lat is None or lon is None or axes.is_index(lat) or axes.is_index(lon):
             return None
-        if axes.is_index(lat) or axes.is_index(lon):
-            return None
+
         sizes = dict(lat.sizes) | dict(lon.sizes)
-        both = (xr.Variable(one.dims, areas.degrees(one)).set_dims(sizes) for one in (lat, lon))
-        north, east = (one.values.astype(float) for one in both)
-        return cls(tuple(sizes), north, east, lat.ndim == lon.ndim == 1 and lat.dims != lon.dims)
+
+        def broadcast(angle: xr.DataArray) -> Array:
+            return (
+                xr.Variable(angle.dims, areas.degrees(angle)).set_dims(sizes).values.astype(float)
+            )
+
+        is_regular = lat.ndim == lon.ndim == 1 and lat.dims != lon.dims
+        return cls(tuple(sizes), broadcast(lat), broadcast(lon), is_regular)
 
     @property
     def points(self) -> Array:
+        """The positions as unit vectors, with x, y and z along a last axis."""
         return sphere.unit_vectors(self.lat, self.lon)
 
 
+class _Neighbours(NamedTuple):
+    """For each target, the positions of a few neighbours in the source, and their weights.
+
+    Both arrays are targets × neighbours. The weights of a target outside the source are NaN.
+    """
+
+    positions: Array
+    weights: Array
+
+
 def interpolated(array: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
-    """At the positions of ``like``; lazily if it is a Dask array.
+    """Return an array interpolated to the positions of ``like``; lazily if it is a Dask array.
 
     Missing neighbours are left out. A value is missing where they have over half of the weight,
     and beyond the array's own grid.
     """
-    source, target = Positions.of(array), Positions.of(like)
+    source = Positions.of(array)
+    target = Positions.of(like)
     if source is None or target is None:
         lacking = array.name if source is None else "the result"
         raise InputError(
             f"To interpolate, {lacking} needs a latitude and a longitude for each cell."
         )
-    matrix = (_bilinear if source.is_regular else _by_triangles)(source, target)
+    matrix = _build_matrix(source, target)
     if not matrix.nnz:
         raise InputError(f"The grid of {array.name} covers none of the result's cells.")
+
     values = array.variable.transpose(..., *source.dims)
-    values = values.chunk(dict.fromkeys(source.dims, -1)) if values.chunks else values
-    dtype, others = np.result_type(array.dtype, "f4"), values.dims[: -len(source.dims)]
-    made_dims = [f"interpolated_{axis}" for axis in range(len(target.dims))]
-    made = xr.apply_ufunc(
+    if values.chunks:
+        values = values.chunk(dict.fromkeys(source.dims, -1))  # each task needs whole maps
+    other_dims = values.dims[: -len(source.dims)]
+    dtype = np.result_type(array.dtype, "f4")
+    # The target's dimensions may have the source's names, with other sizes.
+    new_sizes = {f"interpolated_{axis}": size for axis, size in enumerate(target.lat.shape)}
+    new_values = xr.apply_ufunc(
         _Interpolation(matrix, source.lat.ndim, target.lat.shape, dtype),
         values,
         input_core_dims=[source.dims],
-        output_core_dims=[made_dims],
+        output_core_dims=[list(new_sizes)],
         dask="parallelized",
         output_dtypes=[dtype],
-        dask_gufunc_kwargs={"output_sizes": dict(zip(made_dims, target.lat.shape, strict=True))},
+        dask_gufunc_kwargs={"output_sizes": new_sizes},
     )
-    dropped = {*_OF_THE_GRID, *grids.grid_attributes(array)}
-    attrs = {key: value for key, value in array.attrs.items() if key not in dropped}
-    labels = grids.coordinates_over(array, others).assign(grids.coordinates_over(like, target.dims))
-    return xr.DataArray(made.data, labels, (*others, *target.dims), array.name, attrs)
+
+    outdated = {*_GRID_ATTRIBUTES, *grids.grid_attributes(array)}
+    attrs = {key: value for key, value in array.attrs.items() if key not in outdated}
+    coords = grids.coordinates_over(array, other_dims)
+    coords = coords.assign(grids.coordinates_over(like, target.dims))
+    dims = (*other_dims, *target.dims)
+    return xr.DataArray(new_values.data, coords=coords, dims=dims, name=array.name, attrs=attrs)
 
 
 @dataclass(frozen=True, eq=False)
 class _Interpolation:
-    """What is done to each block of maps."""
+    """The function that each task applies to its maps."""
 
     matrix: Any
     source_ndim: int
-    shape: tuple[int, ...]
+    target_shape: tuple[int, ...]
     dtype: np.dtype[Any]
 
     def __call__(self, values: Array) -> Array:
+        """Return the values on the target grid. Their last axes are those of the source grid."""
         maps = values.reshape(-1, self.matrix.shape[1]).T
-        known = ~np.isnan(maps)
-        weight = self.matrix @ known.astype(float)
-        made = self.matrix @ np.where(known, maps, 0.0) / np.where(weight > 0.4999, weight, np.nan)
-        leading = values.shape[: values.ndim - self.source_ndim]
-        return made.T.astype(self.dtype).reshape(*leading, *self.shape)
+        is_known = ~np.isnan(maps)
+        known_weight = self.matrix @ is_known.astype(float)
+        known_weight = np.where(known_weight > _MIN_KNOWN_WEIGHT, known_weight, np.nan)
+        new_maps = self.matrix @ np.where(is_known, maps, 0.0) / known_weight
+
+        leading_shape = values.shape[: values.ndim - self.source_ndim]
+        return new_maps.T.astype(self.dtype).reshape(*leading_shape, *self.target_shape)
 
 
-def _matrix(columns: Array, weights: Array, cells: int) -> Any:
-    """From each target's neighbours and their weights, which are NaN outside the source."""
-    rows = np.broadcast_to(np.arange(len(columns))[:, None], columns.shape)
-    kept = weights > 0
-    return scipy.sparse.csr_array((weights[kept], (rows[kept], columns[kept])), (len(rows), cells))
+def _build_matrix(source: Positions, target: Positions) -> Any:
+    """Return the sparse matrix, targets × sources, whose rows hold the neighbours' weights."""
+    if source.is_regular:
+        columns, weights = _find_bilinear_neighbours(source, target)
+    else:
+        columns, weights = _find_triangle_neighbours(source, target)
+
+    n_targets = len(columns)
+    rows = np.broadcast_to(np.arange(n_targets)[:, None], columns.shape)
+    is_used = weights > 0
+    entries = (weights[is_used], (rows[is_used], columns[is_used]))
+    return scipy.sparse.csr_array(entries, shape=(n_targets, source.lat.size))
 
 
-def _between(centres: Array, wanted: Array, beyond: float) -> tuple[Array, Array]:
-    """The two ascending centres around each place, and their weights.
+def _find_bilinear_neighbours(source: Positions, target: Positions) -> _Neighbours:
+    """Return the four cells of a regular grid that lie around each target."""
+    rows = _find_neighbouring_rows(source.lat[:, 0], target.lat.ravel())
+    columns = _find_neighbouring_columns(source.lon[0], target.lon.ravel())
 
-    The end cells reach out by ``beyond`` of a step. A hole in the grid is not bridged.
+    n_columns = source.lat.shape[1]
+    cells = rows.positions[:, :, None] * n_columns + columns.positions[:, None, :]
+    weights = rows.weights[:, :, None] * columns.weights[:, None, :]
+    return _Neighbours(cells.reshape(-1, 4), weights.reshape(-1, 4))
+
+
+def _find_neighbouring_rows(source_lat: Array, target_lat: Array) -> _Neighbours:
+    """Return the two source latitudes either side of each target's."""
+    centres, rows = np.unique(source_lat, return_index=True)
+
+    # A last row that is within a step of a pole stands for the whole cap around it.
+    edge_of_cap = 90 - np.diff(centres).max(initial=0)
+    clipped_lat = np.clip(target_lat, centres[0], centres[-1])
+    is_in_cap = (np.abs(target_lat) > edge_of_cap) & (np.abs(clipped_lat) >= edge_of_cap)
+
+    neighbours = _find_neighbours_on_axis(centres, np.where(is_in_cap, clipped_lat, target_lat))
+    return _Neighbours(rows[neighbours.positions], neighbours.weights)
+
+
+def _find_neighbouring_columns(source_lon: Array, target_lon: Array) -> _Neighbours:
+    """Return the two source longitudes either side of each target's."""
+    # Cut the circle at its widest gap, which is the outside of a regional grid, and count eastward.
+    ascending, columns = np.unique(source_lon % 360, return_index=True)
+    gaps = np.diff(ascending, append=ascending[0] + 360)
+    columns = np.roll(columns, -1 - gaps.argmax())
+    west = source_lon[columns[0]] % 360
+    centres = (source_lon[columns] - west) % 360
+
+    if areas.is_whole_circle(gaps):  # the first column comes again at the end
+        centres = np.r_[centres, 360]
+        columns = np.r_[columns, columns[0]]
+        margin = 0
+    else:  # targets just west of the grid get negative longitudes
+        margin = gaps.max() / 2
+
+    neighbours = _find_neighbours_on_axis(centres, (target_lon - west + margin) % 360 - margin)
+    return _Neighbours(columns[neighbours.positions], neighbours.weights)
+
+
+def _find_neighbours_on_axis(centres: Array, targets: Array) -> _Neighbours:
+    """Return the two of some ascending centres that lie either side of each target.
+
+    The cells at the ends reach out by half a step. A hole in the grid is not bridged.
     """
     if len(centres) < 2:
         raise InputError("To interpolate, a grid needs two latitudes and two longitudes or more.")
-    below = np.clip(centres.searchsorted(wanted) - 1, 0, len(centres) - 2)
-    share = (wanted - centres[below]) / np.diff(centres)[below]
-    share = np.where(np.abs(share - 0.5) <= 0.5 + beyond + 1e-4, share.clip(0, 1), np.nan)
-    lower, upper = midpoint_bounds(centres, skip_gaps=True).T
-    ends, starts = upper[below], lower[below + 1]
-    beside_hole = (starts - ends > 1e-3 * np.diff(centres)[below]) & ~np.isnan(share)
-    share[beside_hole] = np.select([wanted <= ends, wanted >= starts], [0, 1], np.nan)[beside_hole]
-    return np.c_[below, below + 1], np.c_[1 - share, share]
+    below = np.clip(centres.searchsorted(targets) - 1, 0, len(centres) - 2)
+    above = below + 1
+    step = centres[above] - centres[below]
+
+    # The weight of the centre above is the share of the step that lies below the target.
+    share = (targets - centres[below]) / step
+    is_within_reach = np.abs(share - 0.5) <= 1 + 1e-4
+    share = np.where(is_within_reach, share.clip(0, 1), np.nan)
+
+    # Beside a hole, a target takes the value of the cell that it is in, if it is in one.
+    cell_starts, cell_ends = areas.midpoint_bounds(centres, skip_gaps=True).T
+    hole_start = cell_ends[below]
+    hole_end = cell_starts[above]
+    is_beside_hole = (hole_end - hole_start > 1e-3 * step) & ~np.isnan(share)
+    share_by_cell = np.select([targets <= hole_start, targets >= hole_end], [0, 1], default=np.nan)
+    share[is_beside_hole] = share_by_cell[is_beside_hole]
+    return _Neighbours(np.c_[below, above], np.c_[1 - share, share])
 
 
-def _bilinear(source: Positions, target: Positions) -> Any:
-    north, rows = np.unique(source.lat[:, 0], return_index=True)
-    near_pole = np.abs(target.lat.ravel()) > 90 - np.diff(north).max(initial=0)
-    nearer = np.clip(target.lat.ravel(), north[0], north[-1])  # a last ring stands for its pole
-    is_cap = near_pole & (np.abs(nearer) >= 90 - np.diff(north).max(initial=0))
-    at_rows, by_row = _between(north, np.where(is_cap, nearer, target.lat.ravel()), 0.5)
-    east, columns = np.unique(source.lon[0] % 360, return_index=True)
-    gaps = np.diff(east, append=east[0] + 360)
-    columns = np.roll(columns, -1 - gaps.argmax())  # the widest gap is the outside, or the seam
-    west = source.lon[0, columns[0]] % 360
-    east, margin = (source.lon[0, columns] - west) % 360, gaps.max() / 2
-    if len(gaps) > 2 and gaps.max() < 1.5 * np.sort(gaps)[-2]:
-        east, columns, margin = np.r_[east, 360], np.r_[columns, columns[0]], 0
-    wanted = (target.lon.ravel() - west + margin) % 360 - margin
-    at_columns, by_column = _between(east, wanted, 0.5)
-    cells = rows[at_rows][:, :, None] * source.lat.shape[1] + columns[at_columns][:, None]
-    weights = by_row[:, :, None] * by_column[:, None]
-    return _matrix(cells.reshape(-1, 4), weights.reshape(-1, 4), source.lat.size)
+def _find_triangle_neighbours(source: Positions, target: Positions) -> _Neighbours:
+    """Return the corners of the Delaunay triangle of source cells in which each target lies."""
+    points = source.points.reshape(-1, 3)
+    targets = target.points.reshape(-1, 3)
+    neighbour_distances = sphere.reaches(source.points).ravel()
+    neighbours = _Neighbours(np.zeros(targets.shape, int), np.full(targets.shape, np.nan))
+
+    for pole in (1, -1):
+        enclosed, corners = _find_triangles_in_hemisphere(points, targets, pole)
+        edges = points[corners] - points[np.roll(corners, 1, axis=1)]
+        longest_edge = np.linalg.norm(edges, axis=2).max(axis=1)
+        usual_edge = np.nan_to_num(neighbour_distances[corners]).min(axis=1)
+        is_small = longest_edge <= _MAX_EDGE_RATIO * usual_edge
+
+        enclosed = enclosed[is_small]
+        corners = corners[is_small]
+        neighbours.positions[enclosed] = corners
+        neighbours.weights[enclosed] = _compute_corner_weights(points[corners], targets[enclosed])
+    return neighbours
 
 
-def _by_triangles(source: Positions, target: Positions) -> Any:
-    """Delaunay's triangles on the sphere, which a stereographic map of each half keeps."""
+def _find_triangles_in_hemisphere(points: Array, targets: Array, pole: int) -> tuple[Array, Array]:
+    """Return which targets of a hemisphere lie in a triangle of the points, and its three corners.
+
+    ``pole`` is 1 for the north and -1 for the south. A stereographic map keeps circles, so its
+    Delaunay triangles are those of the sphere.
+    """
     from scipy.spatial import Delaunay, QhullError
 
-    points, wanted = source.points.reshape(-1, 3), target.points.reshape(-1, 3)
-    reaches = sphere.reaches(source.points).ravel()
-    corners, weights = np.zeros(wanted.shape, int), np.full(wanted.shape, np.nan)
-    for up, is_here in ((1, wanted[:, 2] >= 0), (-1, wanted[:, 2] < 0)):
-        near, here = np.flatnonzero(up * points[:, 2] > -0.7), np.flatnonzero(is_here)
-        if len(near) < 4 or not here.size:
-            continue
-        flat, sought = (one[:, :2] / (1 + up * one[:, 2:]) for one in (points[near], wanted[here]))
-        try:
-            triangles = Delaunay(flat)
-        except QhullError:  # they lie on a line
-            continue
-        found = triangles.find_simplex(sought, tol=1e-7)
-        here, own = here[found >= 0], near[triangles.simplices[found[found >= 0]]]
-        longest = np.linalg.norm(points[own] - points[np.roll(own, 1, 1)], axis=2).max(1)
-        is_small = longest <= _LONGEST_EDGE * np.nan_to_num(reaches[own]).min(1)
-        here, own = here[is_small], own[is_small]
-        facing = np.cross(points[np.roll(own, -1, 1)], points[np.roll(own, -2, 1)])
-        volumes = np.abs(np.einsum("tck,tk->tc", facing, wanted[here]))
-        corners[here], weights[here] = own, volumes / (volumes.sum(1, keepdims=True) + 1e-300)
-    return _matrix(corners, weights, len(points))
+    def project(vectors: Array) -> Array:
+        return vectors[:, :2] / (1 + pole * vectors[:, 2:])
+
+    no_triangles = (np.empty(0, int), np.empty((0, 3), int))
+    near_points = np.flatnonzero(pole * points[:, 2] > -_HEMISPHERE_OVERLAP)
+    near_targets = np.flatnonzero(targets[:, 2] >= 0 if pole > 0 else targets[:, 2] < 0)
+    if len(near_points) < 4 or not near_targets.size:
+        return no_triangles
+    try:
+        triangulation = Delaunay(project(points[near_points]))
+    except QhullError:  # they lie on a line
+        return no_triangles
+
+    triangle_of_target = triangulation.find_simplex(project(targets[near_targets]), tol=1e-7)
+    is_enclosed = triangle_of_target >= 0
+    corners = near_points[triangulation.simplices[triangle_of_target[is_enclosed]]]
+    return near_targets[is_enclosed], corners
+
+
+def _compute_corner_weights(corners: Array, targets: Array) -> Array:
+    """Return the barycentric weights of triangles' corners, targets × 3 × xyz, at their targets.
+
+    For corners a, b, c and a target t, the weight of a is proportional to |t · (b × c)|.
+    """
+    opposite_normals = np.cross(np.roll(corners, -1, axis=1), np.roll(corners, -2, axis=1))
+    volumes = np.abs(np.einsum("tck,tk->tc", opposite_normals, targets))
+    return volumes / (volumes.sum(axis=1, keepdims=True) + 1e-300)  # a flat triangle gives zeros

@@ -1,4 +1,7 @@
-"""Cells that a grid holds twice: cyclic longitudes, halo columns and a tripolar fold."""
+"""Cells that a grid holds twice: cyclic longitudes, halo columns and a tripolar fold.
+
+Of the copies of such a cell, only one may count, or it would have double weight.
+"""
 
 import numpy as np
 import xarray as xr
@@ -7,62 +10,106 @@ from teraeof.arrays import Array
 from teraeof.cf import axes
 from teraeof.cf.geometry import areas, sphere
 
-_BORDER = 4  # rows and columns; halos and folds lie within it
-_SAME_DEGREE = 1e-3
+_BORDER_WIDTH = 4  # rows and columns; halos and folds lie within it
+_SAME_ANGLE = 1e-3  # degrees
+_SAME_POINT = 1e-6  # on the unit sphere
+_MAX_COPIES = 6  # larger crowds at one spot are blank positions over land, and no copies
+_PENALTY_OUTSIDE_RANGE = 1e3  # degrees; more than any distance from the middle of an axis
 
 
 def cyclic_originals(longitude: xr.DataArray, within: tuple[float, ...] | None) -> Array:
-    """For each longitude, where the copy lies that counts: ``within`` a range, or innermost."""
-    values = areas.degrees(longitude)
-    originals, steps = np.arange(len(values)), np.diff(np.unique(values))
-    slack = min(_SAME_DEGREE, steps.min() / 4) if steps.size else _SAME_DEGREE
-    turn = (values + slack) % 360
-    order = np.argsort(turn, kind="stable")
-    west, east = within or (-np.inf, np.inf)
-    rank = np.abs(values - (values.min() + values.max()) / 2 + slack)
-    rank += 1e3 * ((values < west - slack) | (values > east + slack))
-    joins = np.diff(turn[order]) < slack
-    for group in np.split(order, np.flatnonzero(~joins) + 1) if joins.any() else ():
-        originals[group] = group[rank[group].argmin()]
+    """Return for each longitude the position of its copy that counts, which is usually itself.
+
+    Of longitudes that are equal modulo 360°, that is the one ``within`` a range from west to east,
+    if there is one. Otherwise it is the one nearest the middle of the axis.
+    """
+    lon = areas.degrees(longitude)
+    steps = np.diff(np.unique(lon))
+    tolerance = min(_SAME_ANGLE, steps.min() / 4) if steps.size else _SAME_ANGLE
+
+    # The copy with the lowest penalty counts. The tolerance breaks ties in favour of the west.
+    penalty = np.abs(lon - (lon.min() + lon.max()) / 2 + tolerance)
+    if within:
+        west, east = within
+        penalty[(lon < west - tolerance) | (lon > east + tolerance)] += _PENALTY_OUTSIDE_RANGE
+
+    # Sorted around the circle, copies lie side by side. The tolerance puts 359.9999° beside 0°.
+    on_circle = (lon + tolerance) % 360
+    order = np.argsort(on_circle, kind="stable")
+    repeats_previous = np.diff(on_circle[order]) < tolerance
+
+    originals = np.arange(len(lon))
+    if repeats_previous.any():
+        for copies in np.split(order, np.flatnonzero(~repeats_previous) + 1):
+            originals[copies] = copies[penalty[copies].argmin()]
     return originals
 
 
 def counted_once(grid: xr.Dataset, weights: list[xr.DataArray]) -> xr.DataArray | None:
-    """1, and 0 at the further copies of a curvilinear grid's cells. None if there are none.
+    """Return a factor that is 0 at the further copies of a curvilinear grid's cells, and else 1.
 
-    The copy that counts has some of the ``weights``, and lies off the edges and first in order.
+    Return None if no cell is repeated. The copy that counts is one that has some of the
+    ``weights``; failing that, one that lies off the edges; and failing that, the first.
     """
-    lat, lon = axes.find(grid, "latitude"), axes.find(grid, "longitude")
+    lat = axes.find(grid, "latitude")
+    lon = axes.find(grid, "longitude")
     if lat is None or lon is None or lat.ndim != 2 or set(lat.dims) != set(lon.dims):
         return None
+
+    # Only the border is searched. At a pole, cells may coincide without being copies.
+    lat_degrees = areas.degrees(lat)
+    lon_degrees = areas.degrees(lon.transpose(*lat.dims))
+    is_border = np.ones(lat.shape, bool)
+    is_border[_BORDER_WIDTH:-_BORDER_WIDTH, _BORDER_WIDTH:-_BORDER_WIDTH] = False
+    is_off_poles = np.abs(lat_degrees) < 90 - _SAME_ANGLE
+    rows, columns = np.nonzero(is_border & is_off_poles & np.isfinite(lon_degrees))
+
+    points = sphere.unit_vectors(lat_degrees[rows, columns], lon_degrees[rows, columns])
+    first, second = _find_coincident_pairs(points).T
+    if not len(first):
+        return None
+
+    penalty = _compute_penalties(lat, rows, columns, weights)
+    further_copies = np.where(penalty[first] > penalty[second], first, second)
+    factor = np.ones(lat.shape)
+    factor[rows[further_copies], columns[further_copies]] = 0
+    return xr.DataArray(factor, dims=lat.dims)
+
+
+def _find_coincident_pairs(points: Array) -> Array:
+    """Return the positions, as pairs × 2, of unit vectors that are copies of one another."""
     from scipy.spatial import cKDTree
 
-    north, east = areas.degrees(lat), areas.degrees(lon.transpose(*lat.dims))
-    inner = np.zeros(lat.shape, bool)
-    inner[_BORDER:-_BORDER, _BORDER:-_BORDER] = True
-    at = np.nonzero(~inner & (np.abs(north) < 90 - _SAME_DEGREE) & np.isfinite(east))
-    points = sphere.unit_vectors(north[at], east[at])
-    tree = cKDTree(points)
-    # Crowds at one spot are blanks over land, and no copies.
-    is_few = tree.query_ball_point(points, 1e-6, return_length=True) <= 6
-    pairs = np.flatnonzero(is_few)[cKDTree(points[is_few]).query_pairs(1e-6, output_type="ndarray")]
-    if not len(pairs):
-        return None
-    on_edge = sum(np.isin(along, (0, size - 1)) for along, size in zip(at, lat.shape, strict=True))
-    rank = on_edge * len(points) + np.arange(len(points), dtype=float)
-    for one in (one for one in weights if set(lat.dims) <= set(one.dims)):
-        has_weight = (one > 0).any([dim for dim in one.dims if dim not in lat.dims])
-        rank += 3 * len(points) * ~has_weight.transpose(*lat.dims).values[at]
-    losers = np.where(rank[pairs[:, 0]] > rank[pairs[:, 1]], *pairs.T)
-    once = np.ones(lat.shape)
-    once[at[0][losers], at[1][losers]] = 0
-    return xr.DataArray(once, dims=lat.dims)
+    crowd_sizes = cKDTree(points).query_ball_point(points, _SAME_POINT, return_length=True)
+    uncrowded = np.flatnonzero(crowd_sizes <= _MAX_COPIES)
+    pairs = cKDTree(points[uncrowded]).query_pairs(_SAME_POINT, output_type="ndarray")
+    return uncrowded[pairs]
+
+
+def _compute_penalties(
+    lat: xr.DataArray, rows: Array, columns: Array, weights: list[xr.DataArray]
+) -> Array:
+    """Return a number for each of some cells of a 2-D grid. Of two copies, the lower one counts."""
+    # Each reason outweighs all those before it: a cell's order is below n, and its edges add 2 n.
+    n = len(rows)
+    n_rows, n_columns = lat.shape
+    penalty = np.arange(n, dtype=float)
+    penalty[np.isin(rows, (0, n_rows - 1))] += n
+    penalty[np.isin(columns, (0, n_columns - 1))] += n
+    for factor in weights:
+        if set(lat.dims) <= set(factor.dims):
+            other_dims = [dim for dim in factor.dims if dim not in lat.dims]
+            has_weight = (factor > 0).any(other_dims).transpose(*lat.dims).values
+            penalty[~has_weight[rows, columns]] += 3 * n
+    return penalty
 
 
 def areas_counted_once(grid: xr.Dataset) -> areas.Areas | None:
-    """For sums over cells. Voronoi's cells are shared among the copies already."""
-    found = areas.cell_areas(grid)
-    if found is None or found.source == areas.VORONOI:
-        return found
-    once = counted_once(grid, found.factors)
-    return found if once is None else found._replace(factors=[*found.factors, once])
+    """Return cell areas that can be summed, with 0 at any further copies; None if not known."""
+    grid_areas = areas.cell_areas(grid)
+    if grid_areas is None or grid_areas.source == areas.VORONOI:  # which the copies share already
+        return grid_areas
+    factor = counted_once(grid, grid_areas.factors)
+    if factor is None:
+        return grid_areas
+    return grid_areas._replace(factors=[*grid_areas.factors, factor])

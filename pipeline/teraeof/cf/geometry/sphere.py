@@ -1,95 +1,154 @@
-"""Areas on the unit sphere: of polygons, of a mesh's cells, and around scattered points."""
+"""Areas on the unit sphere: of polygons, of a mesh's cells, and around scattered points.
+
+Points are unit vectors, with x, y and z along the last axis. A *mesh* is an array of them, rows ×
+columns × 3, in which neighbours in the array are neighbours on the sphere.
+"""
 
 import numpy as np
 
 from teraeof.arrays import Array
 
-_MOST_VORONOI = 2_000_000  # points, which take about a minute
+_MAX_VORONOI_POINTS = 2_000_000  # which take about a minute
+_MIN_VORONOI_POINTS = 12
 _SAME_POINT = 3e-7  # two metres on the Earth, as far as float32 can be off
+_ZERO_STEP = 1e-9  # as at a pole, or where positions were left blank
+_JUMP_RATIO = 3  # a step this many times as long as the next one crosses a seam or a hole
+_SAMPLED_ROWS = 300  # about how many rows of a large array are tested for being a mesh
+_MIN_SMOOTH_SHARE = 0.85  # of a mesh's points; the others may lie on seams
 
 
 def unit_vectors(lat: Array, lon: Array) -> Array:
-    lat, lon = np.deg2rad(lat), np.deg2rad(lon)
-    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], -1)
+    """Return the points at latitudes and longitudes in degrees, with a new last axis of x, y, z."""
+    lat = np.deg2rad(lat)
+    lon = np.deg2rad(lon)
+    return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 
-def polygon_areas(corners: Array) -> Array:
-    """A fan of spherical triangles, each by Van Oosterom and Strackee's formula."""
-    a, b, c = corners[..., :1, :], corners[..., 1:-1, :], corners[..., 2:, :]
-    volume = (a * np.cross(b - a, c - a)).sum(-1)
-    excess = 2 * np.arctan2(volume, 1 + (a * b + b * c + c * a).sum(-1))
-    return np.abs(np.nansum(excess, -1))
+def compute_polygon_areas(corners: Array) -> Array:
+    """Return the areas of polygons whose corners are given as ... × corners × 3. NaN pads them.
+
+    Each is cut into a fan of triangles a, b, c around its first corner. By Van Oosterom and
+    Strackee's formula, a triangle's signed area E is given by::
+
+        tan(E / 2) = a · (b × c) / (1 + a · b + b · c + c · a)
+    """
+    a = corners[..., :1, :]
+    b = corners[..., 1:-1, :]
+    c = corners[..., 2:, :]
+    # This equals a · (b × c), and loses fewer digits when the corners are close together.
+    triple_product = (a * np.cross(b - a, c - a)).sum(axis=-1)
+    triangle_areas = 2 * np.arctan2(triple_product, 1 + (a * b + b * c + c * a).sum(axis=-1))
+    return np.abs(np.nansum(triangle_areas, axis=-1))
 
 
-def _length(vectors: Array) -> Array:
+def compute_mesh_areas(points: Array) -> Array:
+    """Return the area of each cell of a mesh, as the parallelogram of its two local steps."""
+    return _norm(np.cross(_estimate_step(points, axis=0), _estimate_step(points, axis=1)))
+
+
+def _norm(vectors: Array) -> Array:
+    """Return the lengths of vectors along the last axis."""
     return np.sqrt(np.einsum("...k,...k", vectors, vectors))
 
 
-def _steps_around(points: Array, axis: int) -> tuple[Array, Array]:
-    """From the point before each, and to the one after. The ends have one step twice."""
+def _find_adjacent_steps(points: Array, axis: int) -> tuple[Array, Array]:
+    """Return the steps into each point and out of it, along an axis. An end has one step twice."""
     steps = np.diff(points, axis=axis)
-    first, last = steps.take([0], axis), steps.take([-1], axis)
-    return np.concatenate([first, steps], axis), np.concatenate([steps, last], axis)
+    steps_in = np.concatenate([steps.take([0], axis), steps], axis)
+    steps_out = np.concatenate([steps, steps.take([-1], axis)], axis)
+    return steps_in, steps_out
 
 
-def _spacing(points: Array, axis: int) -> Array:
-    """The mean of the two steps; at a seam or a hole, the shorter alone."""
-    before, after = _steps_around(points, axis)
-    back, forth = _length(before)[..., None], _length(after)[..., None]
-    before = np.where((back > 3 * forth) & (forth > 1e-9), after, before)
-    after = np.where((forth > 3 * back) & (back > 1e-9), before, after)
-    return (before + after) / 2
+def _estimate_step(points: Array, axis: int) -> Array:
+    """Return the mean of each point's two steps along an axis; at a seam or a hole, the shorter."""
+    step_in, step_out = _find_adjacent_steps(points, axis)
+    length_in = _norm(step_in)[..., None]
+    length_out = _norm(step_out)[..., None]
 
-
-def mesh_areas(points: Array) -> Array:
-    return _length(np.cross(_spacing(points, 0), _spacing(points, 1)))
+    jumps_in = (length_in > _JUMP_RATIO * length_out) & (length_out > _ZERO_STEP)
+    jumps_out = (length_out > _JUMP_RATIO * length_in) & (length_in > _ZERO_STEP)
+    step_in = np.where(jumps_in, step_out, step_in)
+    step_out = np.where(jumps_out, step_in, step_out)
+    return (step_in + step_out) / 2
 
 
 def is_mesh(points: Array) -> bool:
-    """Whether neighbours in the array are neighbours on the sphere, but for a few seams."""
-    stride = max(1, len(points) // 300)
-    rows = np.add.outer(np.arange(1, len(points) - 1, stride), np.arange(-1, 2))
-    bands = points[None] if stride == 1 else points[rows]
-    (up, down), (left, right) = _steps_around(bands, 1), _steps_around(bands, 2)
-    lengths = [_length(one) for one in (up, down, left, right)]
-    is_judged = np.min(lengths, 0) > 1e-9  # not at a pole, or where positions were left blank
-    goes_on = [
-        (first * second).sum(-1) > -0.2 * one * other
-        for first, second, one, other in ((up, down, *lengths[:2]), (left, right, *lengths[2:]))
-    ]
-    crosses = _length(np.cross(down, right)) > 0.2 * lengths[1] * lengths[3]
-    is_fine = (goes_on[0] & goes_on[1] & crosses)[is_judged]
-    return bool(is_fine.size and is_fine.mean() > 0.85)
+    """Return whether neighbours in an array are neighbours on the sphere, but for a few seams.
+
+    At most points, the row and the column must each go on without turning back, and must cross.
+    """
+    # Test bands of three rows, spread over the array. A small array is one band.
+    stride = max(1, len(points) // _SAMPLED_ROWS)
+    if stride == 1:
+        bands = points[None]
+    else:
+        middle_rows = np.arange(1, len(points) - 1, stride)
+        bands = points[np.add.outer(middle_rows, np.arange(-1, 2))]
+
+    column_in, column_out = _find_adjacent_steps(bands, axis=1)
+    row_in, row_out = _find_adjacent_steps(bands, axis=2)
+    lengths = [_norm(steps) for steps in (column_in, column_out, row_in, row_out)]
+    column_in_length, column_out_length, row_in_length, row_out_length = lengths
+
+    # The cosine of each turn must be above -0.2, and the sine of the crossing above 0.2.
+    column_goes_on = (column_in * column_out).sum(-1) > -0.2 * column_in_length * column_out_length
+    row_goes_on = (row_in * row_out).sum(-1) > -0.2 * row_in_length * row_out_length
+    they_cross = _norm(np.cross(column_out, row_out)) > 0.2 * column_out_length * row_out_length
+
+    has_directions = np.min(lengths, axis=0) > _ZERO_STEP
+    is_smooth = (column_goes_on & row_goes_on & they_cross)[has_directions]
+    return bool(is_smooth.size and is_smooth.mean() > _MIN_SMOOTH_SHARE)
 
 
-def voronoi_areas(points: Array) -> Array | None:
-    """Points that coincide share one cell. None unless they cover the sphere fairly evenly."""
+def compute_voronoi_areas(points: Array) -> Array | None:
+    """Return the area that is nearer to each point than to any other. Coincident points share it.
+
+    Return None unless the points cover the whole sphere fairly evenly, and are not too many.
+    """
     from scipy.spatial import QhullError, SphericalVoronoi, cKDTree
 
     flat = points.reshape(-1, 3)
-    if not 12 <= len(flat) <= _MOST_VORONOI or np.isnan(flat).any():
+    if not _MIN_VORONOI_POINTS <= len(flat) <= _MAX_VORONOI_POINTS or np.isnan(flat).any():
         return None
-    pairs = cKDTree(flat).query_pairs(_SAME_POINT, output_type="ndarray")
-    owner = np.arange(len(flat))
-    np.minimum.at(owner, pairs[:, 1], pairs[:, 0])
-    firsts, places, counts = np.unique(owner[owner], return_inverse=True, return_counts=True)
+
+    # The first of any points that coincide stands for them all.
+    earlier, later = cKDTree(flat).query_pairs(_SAME_POINT, output_type="ndarray").T
+    first_copy = np.arange(len(flat))
+    np.minimum.at(first_copy, later, earlier)
+    distinct, cell_of_point, n_copies = np.unique(
+        first_copy[first_copy], return_inverse=True, return_counts=True
+    )
     try:
-        diagram = SphericalVoronoi(flat[firsts], threshold=1e-9)
+        diagram = SphericalVoronoi(flat[distinct], threshold=1e-9)
     except (ValueError, QhullError):
         return None
-    reach = cKDTree(flat[firsts]).query(diagram.vertices)[0]
-    if reach.max() > 4 * np.median(reach) or reach.max() > 0.7:  # a cell takes in the outside
+
+    # A corner far from every point shows that some cell takes in the outside of a regional grid.
+    corner_distances, _ = cKDTree(flat[distinct]).query(diagram.vertices)
+    if corner_distances.max() > 4 * np.median(corner_distances) or corner_distances.max() > 0.7:
         return None
-    return (diagram.calculate_areas() / counts)[places].reshape(points.shape[:-1])
+    return (diagram.calculate_areas() / n_copies)[cell_of_point].reshape(points.shape[:-1])
 
 
 def reaches(points: Array) -> Array:
-    """For each point of a mesh or a list, about the distance to its furthest direct neighbour."""
+    """Return about how far each point of a mesh or a list is from its furthest direct neighbour.
+
+    In a mesh that is the diagonal of its cell. In a list it is the distance to the sixth nearest
+    point, as among hexagons; or NaN for a point without a position.
+    """
     from scipy.spatial import cKDTree
 
     if points.ndim == 3 and min(points.shape[:2]) > 2 and is_mesh(points):
-        return np.hypot(_length(_spacing(points, 0)), _length(_spacing(points, 1)))
-    flat, found = points.reshape(-1, 3), np.full(points.shape[:-1], np.nan)
-    known = flat[places := np.flatnonzero(np.isfinite(flat).all(1))]
-    found.flat[places] = cKDTree(known).query(known, [min(7, len(known))])[0][:, 0]
-    return found
+        return np.hypot(
+            _norm(_estimate_step(points, axis=0)), _norm(_estimate_step(points, axis=1))
+        )
+
+    flat = points.reshape(-1, 3)
+    placed = np.flatnonzero(np.isfinite(flat).all(axis=1))
+    placed_points = flat[placed]
+    rank = min(7, len(placed))  # the nearest point is the point itself
+    neighbour_distances, _ = cKDTree(placed_points).query(placed_points, k=[rank])
+
+    distances = np.full(points.shape[:-1], np.nan)
+    distances.flat[placed] = neighbour_distances[:, 0]
+    return distances
