@@ -1,4 +1,9 @@
-"""Finding axes, and telling data from side variables: by CF attributes first, then by name."""
+"""Finding axes, and telling data from metadata: by CF attributes first, and then by name.
+
+An axis's *kind* is what it measures: time, latitude, longitude, the vertical, or x or y on a plane.
+A kind is *declared* if the attributes or the type say it, and not only the name. *Metadata
+variables* describe other variables: they are bounds, cell measures and grid mappings.
+"""
 
 import re
 from collections.abc import Hashable
@@ -13,12 +18,14 @@ from teraeof.errors import InputError
 
 Kind = Literal["time", "latitude", "longitude", "vertical", "x", "y"]
 
-_SUFFIX = r"s?(_\w{1,4}|\d\w?|_?(cell|edge|vertex)|i?xy|[cfhqtuv]|deg|grid|pts)?"
-_NAMES: dict[Kind, str] = {
+# What models add to "lat" and "lon", as in lat_rho, lat2d, latCell and latu.
+_POSITION_SUFFIX = r"s?(_\w{1,4}|\d\w?|_?(cell|edge|vertex)|i?xy|[cfhqtuv]|deg|grid|pts)?"
+# The usual names of each kind of axis, in lower case.
+_NAME_PATTERNS: dict[Kind, str] = {
     "time": r"t|times?|valid_time|time_counter|time_centered|time\d|xtime(_start\w+)?"
     r"|ocean_time|dates?|datetime|day|month|years?|time_?steps?|tstep|ntimes?",
-    "latitude": rf"(nav_|grid|[chtuvxgs])?lat(itude)?{_SUFFIX}|geolat\w*|y[tu]_ocean",
-    "longitude": rf"(nav_|grid|[chtuvxgs])?(lon(gitude)?{_SUFFIX}|longs?(xy|_[cmtuv])?)"
+    "latitude": rf"(nav_|grid|[chtuvxgs])?lat(itude)?{_POSITION_SUFFIX}|geolat\w*|y[tu]_ocean",
+    "longitude": rf"(nav_|grid|[chtuvxgs])?(lon(gitude)?{_POSITION_SUFFIX}|longs?(xy|_[cmtuv])?)"
     r"|geolon\w*|x[tu]_ocean",
     "vertical": r"p?lev(el)?s?|p|pres(sure)?(_level)?|isobaric\w*|depth\w?|z|z_t|height|altitude",
     "x": r"x|xc|rlon|easting",
@@ -39,112 +46,151 @@ _STANDARD_NAMES: dict[Kind, tuple[str, ...]] = {
     "x": ("projection_x_coordinate", "grid_longitude"),
     "y": ("projection_y_coordinate", "grid_latitude"),
 }
-_REFERENCES = ("bounds", "climatology", "edges", "cell_measures")
-_ANGLES = r"|1|-|none|unknown|unitless|(decimal|arc)?(deg|rad|°).*|[nesw]|north|east"
+# Attributes whose values are the names of metadata variables.
+_REFERRING_ATTRIBUTES = ("bounds", "climatology", "edges", "cell_measures")
+# Units that a latitude or a longitude may have: an angle, or none at all.
+_ANGLE_UNITS = r"|1|-|none|unknown|unitless|(decimal|arc)?(deg|rad|°).*|[nesw]|north|east"
 _MPAS_POSITIONS = r"(lat|lon)(Cell|Edge|Vertex)"  # in radians, which older files do not say
 
 
 def attribute(variable: xr.DataArray, name: str) -> str:
-    """A CF attribute, wherever xarray's decoding has put it."""
+    """Return a CF attribute as text, even if xarray has moved it to the encoding; "" if absent."""
     return str(variable.attrs.get(name, variable.encoding.get(name, ""))).strip()
 
 
-def _bare_units(variable: xr.DataArray) -> str:
+def _get_compact_units(variable: xr.DataArray) -> str:
+    """Return a variable's units in lower case, without spaces or underscores."""
     return re.sub(r"[\s_]", "", attribute(variable, "units").lower())
 
 
 def is_in_radians(coordinate: xr.DataArray) -> bool:
-    units = _bare_units(coordinate)
-    return (
-        units.startswith("rad")
-        if units
-        else bool(re.fullmatch(_MPAS_POSITIONS, str(coordinate.name)))
-    )
+    """Return whether a latitude or a longitude is in radians."""
+    units = _get_compact_units(coordinate)
+    if units:
+        return units.startswith("rad")
+    return re.fullmatch(_MPAS_POSITIONS, str(coordinate.name)) is not None
 
 
 def is_pressure(coordinate: xr.DataArray) -> bool:
+    """Return whether a coordinate has units of pressure."""
     return is_like(attribute(coordinate, "units"), "Pa")
 
 
 def is_index(coordinate: xr.DataArray) -> bool:
-    """Whether it merely counts its positions, from 0 or 1."""
+    """Return whether a coordinate merely counts its positions, from 0 or from 1."""
     if coordinate.ndim != 1 or coordinate.dtype.kind not in "iuf" or not coordinate.size:
         return False
-    if _bare_units(coordinate) not in ("", "1") or coordinate.values[0] not in (0, 1):
+    if _get_compact_units(coordinate) not in ("", "1") or coordinate.values[0] not in (0, 1):
         return False
+    return _rises_by_one(coordinate)
+
+
+def _rises_by_one(coordinate: xr.DataArray) -> bool:
+    """Return whether each label is one more than the label before it."""
     return bool((np.diff(coordinate.values) == 1).all())
 
 
-def _by_units(variable: xr.DataArray, kind: Kind | None) -> Kind | None:
-    """Whatever it is called, a latitude is an angle. In kilometres it is a plane's axis."""
-    if kind not in ("latitude", "longitude") or re.fullmatch(_ANGLES, _bare_units(variable)):
-        return (
-            kind if variable.dtype.kind in "iuf" or kind not in ("latitude", "longitude") else None
-        )
+def is_named(name: Hashable, kind: Kind) -> bool:
+    """Return whether a name is a usual one for that kind of axis."""
+    return re.fullmatch(_NAME_PATTERNS[kind], str(name).lower()) is not None
+
+
+def kind_of(variable: xr.DataArray) -> Kind | None:
+    """Return the kind of axis that a variable is, by its attributes or else its name; or None."""
+    declared_kind = find_declared_kind(variable)
+    if declared_kind is not None:
+        return declared_kind
+
+    for kind in _NAME_PATTERNS:
+        if is_named(variable.name, kind):
+            return _correct_kind_by_units(variable, kind)
+    return None
+
+
+def find_declared_kind(variable: xr.DataArray) -> Kind | None:
+    """Return the kind of axis that a variable's attributes or type say that it is, or None."""
+    standard_name = attribute(variable, "standard_name")
+    for kind, standard_names in _STANDARD_NAMES.items():
+        if standard_name in standard_names:
+            return _correct_kind_by_units(variable, kind)
+
+    units = _get_compact_units(variable)
+    if re.fullmatch(r"deg(rees?)?n(orth)?", units):
+        return "latitude"
+    if re.fullmatch(r"deg(rees?)?e(ast)?", units):
+        return "longitude"
+
+    axis = attribute(variable, "axis").upper()
+    if axis == "T" or "since" in units or (variable.ndim == 1 and is_dated(variable)):
+        return "time"
+    has_vertical_attributes = "positive" in variable.attrs or attribute(variable, "formula_terms")
+    if axis == "Z" or has_vertical_attributes or is_pressure(variable):
+        return "vertical"
+    return None
+
+
+def _correct_kind_by_units(variable: xr.DataArray, kind: Kind) -> Kind | None:
+    """Return ``kind``, unless it is a latitude or a longitude and the variable holds no angles.
+
+    One in units of length is the y or x of a plane. Any other is no axis, and gives None.
+    """
+    if kind not in ("latitude", "longitude"):
+        return kind
+    if re.fullmatch(_ANGLE_UNITS, _get_compact_units(variable)):
+        return kind if variable.dtype.kind in "iuf" else None
     if is_like(attribute(variable, "units"), "m"):
         return "y" if kind == "latitude" else "x"
     return None
 
 
-def declared_kind(variable: xr.DataArray) -> Kind | None:
-    units = _bare_units(variable)
-    for kind, names in _STANDARD_NAMES.items():
-        if attribute(variable, "standard_name") in names:
-            return _by_units(variable, kind)
-    if re.fullmatch(r"deg(rees?)?n(orth)?", units):
-        return "latitude"
-    if re.fullmatch(r"deg(rees?)?e(ast)?", units):
-        return "longitude"
-    axis = attribute(variable, "axis").upper()
-    if axis == "T" or "since" in units or (variable.ndim == 1 and is_dated(variable)):
-        return "time"
-    is_level = "positive" in variable.attrs or attribute(variable, "formula_terms")
-    if axis == "Z" or is_level or is_pressure(variable):
-        return "vertical"
-    return None
-
-
-def declaration(kind: Kind | None) -> dict[str, str]:
-    """Attributes by which an axis of any name is of that kind."""
+def make_declaring_attributes(kind: Kind | None) -> dict[str, str]:
+    """Return the attributes by which an axis of any name is of that kind."""
+    if kind is None:
+        return {}
     if kind == "vertical":
         return {"axis": "Z"}
-    return {} if kind is None else {"standard_name": _STANDARD_NAMES[kind][0]}
-
-
-def is_named(name: Hashable, kind: Kind) -> bool:
-    return re.fullmatch(_NAMES[kind], str(name).lower()) is not None
-
-
-def kind_of(variable: xr.DataArray) -> Kind | None:
-    named = (kind for kind in _NAMES if is_named(variable.name, kind))
-    return declared_kind(variable) or _by_units(variable, next(named, None))
+    return {"standard_name": _STANDARD_NAMES[kind][0]}
 
 
 def find(labelled: xr.Dataset | xr.DataArray, kind: Kind) -> xr.DataArray | None:
-    """The coordinate of that kind, if there is one: declared ones first, then dimensions."""
-    sides = side_names(labelled)
-    axes = [labelled[name] for name, one in labelled.coords.items() if one.ndim]
-    found = [one for one in axes if one.name not in sides and kind_of(one) == kind]
-    found = [one for one in found if not any(_indexes(one, other) for other in found)]
-    found.sort(key=lambda c: (declared_kind(c) is None, c.name not in c.dims))
-    return found[0] if found else None
+    """Return the coordinate of that kind, or None if there is none. Scalars do not count.
+
+    Of several, one whose kind is declared comes first, and then one that is a dimension.
+    """
+    metadata_names = side_names(labelled)
+    candidates = []
+    for name, coordinate in labelled.coords.items():
+        if coordinate.ndim and name not in metadata_names and kind_of(labelled[name]) == kind:
+            candidates.append(labelled[name])
+
+    true_axes = [
+        axis for axis in candidates if not any(_numbers_rows(axis, other) for other in candidates)
+    ]
+    true_axes.sort(key=lambda axis: (find_declared_kind(axis) is None, axis.name not in axis.dims))
+    return true_axes[0] if true_axes else None
 
 
-def _indexes(axis: xr.DataArray, positions: xr.DataArray) -> bool:
-    """Whether an axis only numbers the rows of the true positions."""
+def _numbers_rows(axis: xr.DataArray, positions: xr.DataArray) -> bool:
+    """Return whether a 1-D axis only numbers the rows, or the columns, of the true positions."""
     if axis.ndim != 1 or not set(axis.dims) < set(positions.dims) or axis.dtype.kind not in "iuf":
         return False
-    is_bare = _bare_units(axis) in ("", "1") or bool((np.diff(axis.values) == 1).all())
-    return is_bare and not np.allclose(positions.variable - axis.variable, 0, atol=1e-3)
+    looks_like_numbering = _get_compact_units(axis) in ("", "1") or _rises_by_one(axis)
+    if not looks_like_numbering:
+        return False
+    return not np.allclose(positions.variable - axis.variable, 0, atol=1e-3)
 
 
 def time_dimension(array: xr.DataArray) -> str:
-    """The dimension to take as samples when the user names none."""
+    """Return the dimension to take as samples when the user names none. Raise if it is unclear."""
     dims = [dim for dim in array.dims if kind_of(array[dim]) == "time"]
     if not dims:
-        along = (c for c in array.coords.values() if c.ndim == 1)
-        dims = list({c.dims[0] for c in along if declared_kind(c) == "time"})
-    dims = [dim for dim in dims if array.sizes[dim] > 1] or dims
+        vectors = [coordinate for coordinate in array.coords.values() if coordinate.ndim == 1]
+        dims = list({vector.dims[0] for vector in vectors if find_declared_kind(vector) == "time"})
+
+    # A time axis of one step, such as a forecast's start, gives way to a longer one.
+    long_dims = [dim for dim in dims if array.sizes[dim] > 1]
+    if long_dims:
+        dims = long_dims
     if len(dims) != 1:
         problem = "several time axes" if dims else "no recognisable time axis"
         raise InputError(
@@ -154,43 +200,71 @@ def time_dimension(array: xr.DataArray) -> str:
     return str(dims[0])
 
 
-def referenced_names(variable: xr.DataArray, keys: tuple[str, ...] = _REFERENCES) -> set[str]:
+def varies_in_time(dataset: xr.Dataset, variable: xr.DataArray) -> bool:
+    """Return whether one of a variable's dimensions is a time axis."""
+    return any(kind_of(dataset[dim]) == "time" for dim in variable.dims)
+
+
+def find_referenced_names(
+    variable: xr.DataArray, keys: tuple[str, ...] = _REFERRING_ATTRIBUTES
+) -> set[str]:
+    """Return the variables that the attributes ``keys`` name: in "area: tarea", that is tarea."""
     words = " ".join(attribute(variable, key) for key in keys).split()
     return {word for word in words if not word.endswith(":")}
 
 
-def mapping_names(variable: xr.DataArray) -> list[str]:
-    """Its grid mappings, from "crs" or from the long form "crs: x y wgs84: lat lon" (CF 5.6)."""
+def find_grid_mapping_names(variable: xr.DataArray) -> list[str]:
+    """Return the names of a variable's grid mappings.
+
+    The attribute is a name, as in "crs", or has the long form "crs: x y wgs84: lat lon" (CF 5.6).
+    """
     text = attribute(variable, "grid_mapping")
-    return re.findall(r"(\S+?)\s*:", text) or text.split()
+    names_in_long_form = re.findall(r"(\S+?)\s*:", text)
+    return names_in_long_form if names_in_long_form else text.split()
 
 
 def side_names(labelled: xr.Dataset | xr.DataArray) -> set[str]:
-    """Variables that describe others: bounds, cell measures and grid mappings."""
+    """Return the names of the metadata variables: bounds, cell measures and grid mappings."""
     names = labelled.variables if isinstance(labelled, xr.Dataset) else labelled.coords
-    found = {str(n) for n in names if re.search(r"(^|_)(bnds|bounds|vertices)($|_)", str(n))}
-    described = [labelled[name] for name in names]
-    return found.union(*map(referenced_names, described), *map(mapping_names, described))
+    metadata_names = set()
+    for name in names:
+        if re.search(r"(^|_)(bnds|bounds|vertices)($|_)", str(name)):
+            metadata_names.add(str(name))
+        variable = labelled[name]
+        metadata_names.update(find_referenced_names(variable))
+        metadata_names.update(find_grid_mapping_names(variable))
+    return metadata_names
 
 
 def data_names(dataset: xr.Dataset) -> list[str]:
-    """The variables that could be analysed: numeric fields that vary in time, else series."""
-    sides = side_names(dataset)
+    """Return the names of the variables that could be analysed.
+
+    They are the numeric fields that vary in time; or else all numeric fields; or else time series.
+    """
+    excluded = side_names(dataset)
     for variable in dataset.data_vars.values():
-        sides |= referenced_names(variable, ("ancillary_variables",))
-    fields = {str(k): v for k, v in dataset.data_vars.items() if k not in sides and _is_field(v)}
-    in_time = [name for name, variable in fields.items() if varies_in_time(dataset, variable)]
-    if in_time or fields:
-        return in_time or list(fields)
-    numeric = (k for k, v in dataset.data_vars.items() if v.ndim == 1 and v.dtype.kind in "iuf")
-    return [str(k) for k in numeric if k not in sides and varies_in_time(dataset, dataset[k])]
+        excluded |= find_referenced_names(variable, keys=("ancillary_variables",))
+    candidates = {
+        str(name): variable for name, variable in dataset.data_vars.items() if name not in excluded
+    }
 
-
-def varies_in_time(dataset: xr.Dataset, variable: xr.DataArray) -> bool:
-    return any(kind_of(dataset[dim]) == "time" for dim in variable.dims)
+    fields = [name for name, variable in candidates.items() if _is_field(variable)]
+    fields_in_time = [name for name in fields if varies_in_time(dataset, candidates[name])]
+    if fields_in_time:
+        return fields_in_time
+    if fields:
+        return fields
+    return [
+        name
+        for name, variable in candidates.items()
+        if variable.ndim == 1 and variable.dtype.kind in "iuf" and varies_in_time(dataset, variable)
+    ]
 
 
 def _is_field(variable: xr.DataArray) -> bool:
-    declared = {"flag_values", "flag_masks", "flag_meanings"} & set(variable.attrs)
-    is_flag = declared or re.search(r"(^|_)(qc|flags?|mask)$", str(variable.name).lower())
-    return variable.ndim >= 2 and np.issubdtype(variable.dtype, np.number) and not is_flag
+    """Return whether a variable holds numbers in two dimensions or more, and is no flag or mask."""
+    if {"flag_values", "flag_masks", "flag_meanings"} & set(variable.attrs):
+        return False
+    if re.search(r"(^|_)(qc|flags?|mask)$", str(variable.name).lower()):
+        return False
+    return variable.ndim >= 2 and np.issubdtype(variable.dtype, np.number)

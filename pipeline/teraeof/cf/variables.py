@@ -1,4 +1,7 @@
-"""What a dataset's attributes ask for: unpacked values, and positions as coordinates."""
+"""Tidying a dataset as its attributes ask: unpacked values, and positions as coordinates.
+
+*Positions* are latitudes and longitudes. ``dims`` are the dimensions that count the samples.
+"""
 
 import warnings
 from typing import Any
@@ -11,95 +14,137 @@ from teraeof.arrays import Array
 from teraeof.cf import axes
 from teraeof.cf.time import time_units, times
 
+# Keywords that keep xarray from decoding times, since we read more forms of them than it does.
 LAZY: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
-PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+_PACKING_ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+_POSITION_KINDS = ("latitude", "longitude")
 
 
 def with_unpacked(dataset: xr.Dataset) -> xr.Dataset:
-    """Honour fill values and packing that are still attributes, as after mask_and_scale=False."""
-    for name, variable in list(dataset.data_vars.items()):
-        if set(PACKING) & set(variable.attrs):
-            bare = variable.variable.copy(deep=False)
-            bare.encoding = {k: v for k, v in bare.encoding.items() if k not in PACKING}
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # two fill values are no cause for concern
-                decoded = xr.decode_cf(xr.Dataset({"v": bare}), decode_coords=False, **LAZY)
-            dataset = dataset.assign({name: decoded["v"].variable})
+    """Return the dataset with fill values masked and packing undone, if that is still to do.
+
+    It is where they are still among the attributes, as after ``mask_and_scale=False``.
+    """
+    for name, array in list(dataset.data_vars.items()):
+        if not any(key in array.attrs for key in _PACKING_ATTRIBUTES):
+            continue
+        packed = array.variable.copy(deep=False)
+        packed.encoding = {
+            key: value for key, value in packed.encoding.items() if key not in _PACKING_ATTRIBUTES
+        }
+        with warnings.catch_warnings(action="ignore"):  # two fill values are no cause for concern
+            unpacked = xr.decode_cf(xr.Dataset({"v": packed}), decode_coords=False, **LAZY)
+        dataset = dataset.assign({name: unpacked["v"].variable})
     return dataset
 
 
 def with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
-    """Promote the positions and dates that a file lists among its data."""
-
-    def is_position(variable: xr.DataArray) -> bool:
-        placed = variable.ndim <= 2 and axes.kind_of(variable) in ("latitude", "longitude")
-        return placed and not axes.varies_in_time(dataset, variable)
-
-    def is_date(variable: xr.DataArray) -> bool:
-        if variable.ndim > 1 or (variable.ndim and variable.dims[0] in dataset.coords):
-            return False
-        if variable.dtype.kind in "SUOT" or not variable.ndim:  # such as WRF's Times
-            is_named = axes.is_named(variable.name, "time")
-            return is_named and times.is_dated(time_units.decoded(variable.variable, variable.name))
-        return axes.declared_kind(variable) == "time"
-
+    """Return the dataset with the positions and dates among its data made into coordinates."""
     if len(dataset.data_vars) == 1:  # whatever it is called, it describes nothing else
         return dataset
-    dataset = _with_mpas_times(dataset)
-    found = [k for k, v in dataset.data_vars.items() if is_position(v) or is_date(v)]
-    return dataset.set_coords(found)
+
+    dataset = _attach_mpas_calendar(dataset)
+    names = [
+        name
+        for name, variable in dataset.data_vars.items()
+        if _holds_fixed_positions(dataset, variable) or _holds_dates(dataset, variable)
+    ]
+    return dataset.set_coords(names)
 
 
-def _with_mpas_times(dataset: xr.Dataset) -> xr.Dataset:
-    """MPAS names its calendar among the file's attributes."""
+def _holds_fixed_positions(dataset: xr.Dataset, variable: xr.DataArray) -> bool:
+    """Return whether a variable is a latitude or a longitude that does not vary in time."""
+    if variable.ndim > 2 or axes.kind_of(variable) not in _POSITION_KINDS:
+        return False
+    return not axes.varies_in_time(dataset, variable)
+
+
+def _holds_dates(dataset: xr.Dataset, variable: xr.DataArray) -> bool:
+    """Return whether a variable is one date, or the dates of a dimension without a coordinate."""
+    if variable.ndim > 1:
+        return False
+    if variable.ndim == 1 and variable.dims[0] in dataset.coords:
+        return False
+
+    is_text = variable.dtype.kind in "SUOT"  # such as WRF's Times
+    if is_text or variable.ndim == 0:
+        if not axes.is_named(variable.name, "time"):
+            return False
+        return times.is_dated(time_units.decoded(variable.variable, variable.name))
+    return axes.find_declared_kind(variable) == "time"
+
+
+def _attach_mpas_calendar(dataset: xr.Dataset) -> xr.Dataset:
+    """Return the dataset with MPAS's calendar, an attribute of the file, on its time variables."""
     calendar = dataset.attrs.get("config_calendar_type")
-    names = [name for name in dataset.data_vars if calendar and str(name).startswith("xtime")]
-    return dataset.assign({name: dataset[name].assign_attrs(calendar=calendar) for name in names})
+    time_variables = {}
+    for name in dataset.data_vars:
+        if calendar and str(name).startswith("xtime"):
+            time_variables[name] = dataset[name].assign_attrs(calendar=calendar)
+    return dataset.assign(time_variables)
 
 
 def with_plain_labels(array: xr.DataArray, dims: tuple[str, ...]) -> xr.DataArray:
-    """With labels in types that a result can hold, and positions that do not repeat in time."""
-    array = _with_own_positions(array)
+    """Return the array with coordinates that a result can store.
+
+    Labels get NumPy's types, and positions that are the same at all times lose the time dimension.
+    """
+    array = _drop_positions_of_other_variables(array)
     for name, coordinate in array.coords.items():
-        in_time = [dim for dim in coordinate.dims if dim in dims]
-        is_position = axes.kind_of(coordinate) in ("latitude", "longitude")
-        if is_position and 0 < len(in_time) < coordinate.ndim:  # as WRF writes them
-            first, last = (coordinate.variable.isel(dict.fromkeys(in_time, i)) for i in (0, -1))
-            array = array.assign_coords({name: first.load()}) if first.equals(last) else array
-        elif (plain := _plain_labels(coordinate)) is not None:
-            array = array.assign_coords({name: (coordinate.dims, plain, coordinate.attrs)})
+        time_dims = [dim for dim in coordinate.dims if dim in dims]
+        is_position = axes.kind_of(coordinate) in _POSITION_KINDS
+        if is_position and 0 < len(time_dims) < coordinate.ndim:  # as WRF writes them
+            first = coordinate.variable.isel(dict.fromkeys(time_dims, 0))
+            last = coordinate.variable.isel(dict.fromkeys(time_dims, -1))
+            if first.equals(last):
+                array = array.assign_coords({name: first.load()})
+            continue
+
+        labels = _convert_to_numpy_type(coordinate)
+        if labels is not None:
+            array = array.assign_coords({name: (coordinate.dims, labels, coordinate.attrs)})
     return array
 
 
-def _with_own_positions(array: xr.DataArray) -> xr.DataArray:
-    """A staggered grid has several sets on the same dimensions, and each variable names its own."""
-    named = set(axes.attribute(array, "coordinates").split())
-    for kind in ("latitude", "longitude"):
-        found = {k for k, one in array.coords.items() if one.ndim and axes.kind_of(one) == kind}
-        if found & named:
-            array = array.drop_vars(found - named - set(array.dims))
+def _drop_positions_of_other_variables(array: xr.DataArray) -> xr.DataArray:
+    """Return the array with only the positions that its ``coordinates`` attribute names, if any.
+
+    A staggered grid has several sets of positions on the same dimensions.
+    """
+    declared_names = set(axes.attribute(array, "coordinates").split())
+    for kind in _POSITION_KINDS:
+        names = {
+            name
+            for name, coordinate in array.coords.items()
+            if coordinate.ndim and axes.kind_of(coordinate) == kind
+        }
+        if names & declared_names:
+            array = array.drop_vars(names - declared_names - set(array.dims))
     return array
 
 
-def _plain_labels(coordinate: xr.DataArray) -> Array | None:
-    """None if they are plain already."""
-    kind: Any = coordinate.dtype
-    if isinstance(kind, pd.DatetimeTZDtype):
+def _convert_to_numpy_type(coordinate: xr.DataArray) -> Array | None:
+    """Return labels of a pandas type, or bytes, as plain dates, numbers or text; else None."""
+    dtype: Any = coordinate.dtype
+    if isinstance(dtype, pd.DatetimeTZDtype):
         return pd.DatetimeIndex(coordinate.variable.to_index()).tz_convert(None).values
-    if isinstance(kind, pd.PeriodDtype):
+    if isinstance(dtype, pd.PeriodDtype):
         return pd.PeriodIndex(coordinate.variable.to_index()).to_timestamp().values
-    if not isinstance(kind, np.dtype) or kind.kind == "T":
+    if not isinstance(dtype, np.dtype) or dtype.kind == "T":  # T is text of variable length
         values = np.asarray(coordinate.values)
         return values.astype(object) if values.dtype.kind == "T" else values
-    if kind.kind == "S":
+    if dtype.kind == "S":
         return np.char.strip(np.char.decode(coordinate.values, errors="replace"))
     return None
 
 
 def without_constant_labels(array: xr.DataArray, dims: tuple[str, ...]) -> xr.DataArray:
-    """A time axis that was never filled in says nothing, so the samples count by position."""
+    """Return the array without a time coordinate whose labels are all the same.
+
+    Such an axis was never filled in and says nothing, so the samples count by position.
+    """
     for name, labels in array.coords.items():
-        is_axis = name == dims[-1] or (labels.dims == dims[-1:] and axes.kind_of(labels) == "time")
-        if is_axis and labels.size > 2 and labels.variable.to_index().nunique(dropna=False) == 1:
+        is_time = name == dims[-1] or (labels.dims == dims[-1:] and axes.kind_of(labels) == "time")
+        if is_time and labels.size > 2 and labels.variable.to_index().nunique(dropna=False) == 1:
             array = array.drop_vars([name])
     return array

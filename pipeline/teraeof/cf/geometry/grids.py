@@ -1,4 +1,8 @@
-"""A variable's grid: its coordinates and side variables, and the faults they can have."""
+"""A variable's grid, gathered from its dataset, and the faults that its labels can have.
+
+A *grid* is a Dataset of a variable's coordinates in space, with the bounds, cell measures and
+formula terms that they refer to. A *grid mapping* is a scalar whose attributes name a projection.
+"""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -11,96 +15,172 @@ from teraeof.cf.geometry import areas, healpix, parametric
 from teraeof.cf.time import times
 from teraeof.errors import InputError
 
-_RESERVED = {"mode", "term", "packed", "component", "eofs", "pcs", "mean", "weights", "variance"}
-_RESERVED |= {"real_imaginary", "other_mode", "regressor", "baseline_label"}
+# Names that results use for their own dimensions and variables.
+_RESERVED_NAMES = {
+    "baseline_label",
+    "component",
+    "eofs",
+    "mean",
+    "mode",
+    "other_mode",
+    "packed",
+    "pcs",
+    "real_imaginary",
+    "regressor",
+    "term",
+    "variance",
+    "weights",
+}
 # What ICON and MPAS say of their grids, in a variable's attributes or the file's.
-_IDENTITY = ["CDI_grid_type", "number_of_grid_in_reference", "number_of_grid_used", "uuidOfHGrid"]
-_IDENTITY += ["grid_file_uri", "on_a_sphere", "sphere_radius", "mesh_spec", "mesh_id"]
+_MODEL_GRID_ATTRIBUTES = (
+    "CDI_grid_type",
+    "number_of_grid_in_reference",
+    "number_of_grid_used",
+    "uuidOfHGrid",
+    "grid_file_uri",
+    "on_a_sphere",
+    "sphere_radius",
+    "mesh_spec",
+    "mesh_id",
+)
 
 
 def coordinates_over(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.Coordinates:
-    """The coordinates that vary along those dimensions alone, MultiIndexes included."""
-    others = [n for n, c in array.coords.items() if not c.dims or not set(c.dims) <= set(dims)]
-    return array.coords.to_dataset().drop_vars(others).drop_encoding().load().coords
+    """Return, loaded, the coordinates that vary along ``dims`` alone, MultiIndexes included."""
+    unwanted = [
+        name
+        for name, coordinate in array.coords.items()
+        if not coordinate.dims or not set(coordinate.dims) <= set(dims)
+    ]
+    return array.coords.to_dataset().drop_vars(unwanted).drop_encoding().load().coords
 
 
 def cell_coordinates(array: xr.DataArray, space: Sequence[Hashable]) -> xr.Coordinates:
-    """Those over the cells, and the grid mappings."""
+    """Return the coordinates along the spatial dimensions ``space``, and the grid mappings."""
     mappings = {name: array[name].variable for name in mappings_among(array)}
     return coordinates_over(array, space).assign(mappings)
 
 
 def mappings_among(labelled: xr.DataArray | xr.Dataset) -> list[Hashable]:
-    marks = {"grid_mapping_name", "crs_wkt"}
-    return [k for k, v in labelled.coords.items() if not v.ndim and marks & set(v.attrs)]
+    """Return the names of the coordinates that are grid mappings."""
+    return [
+        name
+        for name, coordinate in labelled.coords.items()
+        if coordinate.ndim == 0 and {"grid_mapping_name", "crs_wkt"} & set(coordinate.attrs)
+    ]
 
 
 def with_own_metadata(
     dataset: xr.Dataset, array: xr.DataArray, sample_dims: tuple[str, ...]
 ) -> xr.DataArray:
-    """A variable with all that describes its grid, which a DataArray can hold."""
-    unnamed = [k for k, v in dataset.variables.items() if "grid_mapping_name" in v.attrs]
-    for mapping in axes.mapping_names(array) or (unnamed if len(unnamed) == 1 else ()):
-        if mapping in dataset.variables and mapping not in array.dims:
-            array = array.assign_coords({mapping: ((), 0, dataset[mapping].attrs)})
-    identity = {key: dataset.attrs[key] for key in _IDENTITY if key in dataset.attrs}
-    array = array.assign_attrs(identity | array.attrs) if identity else array
-    space = [str(dim) for dim in array.dims if dim not in sample_dims]
-    has_positions = axes.find(array, "latitude") is not None
-    return array if has_positions else healpix.with_positions(array, space)
+    """Return one of a dataset's variables with all about its grid that a DataArray can hold.
+
+    That is its grid mapping, the model's attributes for the grid, and any HEALPix positions.
+    """
+    for name in _find_mappings_in_dataset(dataset, array):
+        if name in dataset.variables and name not in array.dims:
+            array = array.assign_coords({name: ((), 0, dataset[name].attrs)})
+
+    file_attrs = {key: dataset.attrs[key] for key in _MODEL_GRID_ATTRIBUTES if key in dataset.attrs}
+    if file_attrs:
+        array = array.assign_attrs(file_attrs | array.attrs)
+
+    if axes.find(array, "latitude") is not None:
+        return array
+    return healpix.attach_positions(array, _get_space_dims(array, sample_dims))
+
+
+def _find_mappings_in_dataset(dataset: xr.Dataset, array: xr.DataArray) -> Sequence[Hashable]:
+    """Return the grid mappings that a variable names; or else the dataset's, if it has just one."""
+    declared = axes.find_grid_mapping_names(array)
+    if declared:
+        return declared
+    in_dataset = [
+        name
+        for name, variable in dataset.variables.items()
+        if "grid_mapping_name" in variable.attrs
+    ]
+    return in_dataset if len(in_dataset) == 1 else []
+
+
+def _get_space_dims(array: xr.DataArray, sample_dims: tuple[str, ...]) -> list[str]:
+    """Return the dimensions that do not count samples."""
+    return [str(dim) for dim in array.dims if dim not in sample_dims]
 
 
 def grid_attributes(array: xr.DataArray) -> dict[str, Any]:
-    """For every map that is made of it."""
-    attrs = {key: array.attrs[key] for key in _IDENTITY if key in array.attrs}
-    if kept := mappings_among(array):
-        is_named = set(axes.mapping_names(array)) == set(kept)
-        attrs["grid_mapping"] = axes.attribute(array, "grid_mapping") if is_named else str(kept[0])
+    """Return the attributes that describe a variable's grid, for every map that is made of it."""
+    attrs = {key: array.attrs[key] for key in _MODEL_GRID_ATTRIBUTES if key in array.attrs}
+    mappings = mappings_among(array)
+    if not mappings:
+        return attrs
+
+    if set(axes.find_grid_mapping_names(array)) == set(mappings):
+        attrs["grid_mapping"] = axes.attribute(array, "grid_mapping")
+    else:
+        attrs["grid_mapping"] = str(mappings[0])
     return attrs
 
 
 def is_unstructured(array: xr.DataArray) -> bool:
-    """Such output often leaves its positions in another file."""
-    has_cells = bool({"ncells", "ncol"} & {str(dim).lower() for dim in array.dims})
-    return has_cells or array.attrs.get("CDI_grid_type") == "unstructured"
+    """Return whether a variable lies on a model's list of cells, even if it has no positions.
+
+    Such output often leaves its positions in another file.
+    """
+    has_cell_dimension = any(str(dim).lower() in ("ncells", "ncol") for dim in array.dims)
+    return has_cell_dimension or array.attrs.get("CDI_grid_type") == "unstructured"
 
 
 def grid_of(dataset: xr.Dataset, array: xr.DataArray, sample_dims: tuple[str, ...]) -> xr.Dataset:
-    """Coordinates in space, with the bounds, measures and formula terms that they refer to."""
-    space = [str(dim) for dim in array.dims if dim not in sample_dims]
-    grid = xr.Dataset(coords=cell_coordinates(array, space))
-    sides = axes.referenced_names(array)
+    """Return the grid of one of a dataset's variables."""
+    space_dims = _get_space_dims(array, sample_dims)
+    grid = xr.Dataset(coords=cell_coordinates(array, space_dims))
+    wanted_names = axes.find_referenced_names(array)
+
     for name in list(grid.coords):
-        grid[name].attrs = dict(array[name].attrs)
+        coordinate = array[name]
+        # xarray may have moved these references to the encoding, which the grid does not keep.
+        grid[name].attrs = dict(coordinate.attrs)
         for key in ("bounds", "formula_terms"):
-            if text := axes.attribute(array[name], key):
-                grid[name].attrs[key] = text
-        sides |= axes.referenced_names(array[name], ("bounds",))
-        if array[name].ndim == 1:
-            grid = grid.assign(parametric.term_variables(dataset, array[name]))
-    on_cells = (k for k, v in dataset.variables.items() if v.dims and set(v.dims) <= set(space))
-    sides |= {str(k) for k in on_cells if areas.is_area(k, dataset.variables[k])}
-    for side in sorted(sides & set(map(str, dataset.variables)) - set(map(str, grid.coords))):
-        first = {dim: 0 for dim in sample_dims if dim in dataset[side].dims}
-        grid[side] = dataset[side].variable.isel(first)
+            if reference := axes.attribute(coordinate, key):
+                grid[name].attrs[key] = reference
+        wanted_names |= axes.find_referenced_names(coordinate, keys=("bounds",))
+        if coordinate.ndim == 1:
+            grid = grid.assign(parametric.gather_formula_terms(dataset, coordinate))
+
+    for name, variable in dataset.variables.items():
+        is_over_cells = variable.dims and set(variable.dims) <= set(space_dims)
+        if is_over_cells and areas.is_area(name, variable):
+            wanted_names.add(str(name))
+
+    available_names = set(map(str, dataset.variables)) - set(map(str, grid.coords))
+    for name in sorted(wanted_names & available_names):
+        # Joining files may have repeated it for every sample.
+        first_sample = {dim: 0 for dim in sample_dims if dim in dataset[name].dims}
+        grid[name] = dataset[name].variable.isel(first_sample)
+
     grid.attrs = {"cell_measures": axes.attribute(array, "cell_measures")}
-    if dim := healpix.cell_dimension(array, space):
-        grid.attrs["healpix_dimension"] = dim
+    if healpix_dim := healpix.find_cell_dimension(array, space_dims):
+        grid.attrs["healpix_dimension"] = healpix_dim
     return grid
 
 
 def check_labels(array: xr.DataArray, sample_dims: tuple[str, ...]) -> None:
-    """Refuse names that a result needs for itself, and samples that would be counted twice."""
-    if clash := [name for name in array.dims if name in _RESERVED]:
-        raise InputError(f"Results use the dimension name {clash[0]!r}. Rename it in the data.")
+    """Raise if a dimension has a name that results need, or a date is missing or repeated."""
+    for name in array.dims:
+        if name in _RESERVED_NAMES:
+            raise InputError(f"Results use the dimension name {name!r}. Rename it in the data.")
+
     for dim in sample_dims:
         index = array.indexes.get(dim)
-        if index is not None and index.nlevels == 1 and index.dtype.kind == "M" and index.hasnans:
+        if index is None:
+            continue
+        if index.nlevels == 1 and index.dtype.kind == "M" and index.hasnans:
             raise InputError(
                 f"{dim} has no date at position {np.flatnonzero(index.isna())[0]}. Give it one, or "
                 f"drop such samples: data.isel({dim}=data.{dim}.notnull())."
             )
-        if index is not None and index.has_duplicates:
+        if index.has_duplicates:
             repeated = index[index.duplicated()]
             raise InputError(
                 f"{dim} has {len(repeated)} duplicate values, the first being "

@@ -1,4 +1,9 @@
-"""HEALPix grids (Górski et al. 2005): cells of equal area, whose number gives their position."""
+"""HEALPix grids (Górski et al. 2005): cells of equal area, whose number gives their position.
+
+The sphere has twelve faces of ``nside`` × ``nside`` cells. Their centres lie on 4 nside − 1 *rings*
+of equal latitude, which count from 1 at the north pole. The cells are numbered either along the
+rings ("ring"), or face by face and then by repeated quartering ("nested").
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,80 +13,131 @@ import xarray as xr
 
 from teraeof.arrays import Array
 
-_MOST_PLACED = 12 * 4**11  # cells; the positions of more would strain the client
+_MAX_PLACED_CELLS = 12 * 4**11  # the positions of more would strain the client
 
 
-def attributes_of(labelled: xr.DataArray | xr.Dataset) -> Mapping[Any, Any] | None:
-    """Those of the coordinate that declares the grid, if one does."""
-    for coordinate in labelled.coords.values():
-        attrs = coordinate.attrs
-        if str(attrs.get("grid_mapping_name", attrs.get("grid_name"))).lower() == "healpix":
-            return None if "uniq" in _scheme(attrs) else attrs  # which mixes sizes
-    return None
+def find_cell_dimension(labelled: xr.DataArray | xr.Dataset, space_dims: list[str]) -> str | None:
+    """Return the dimension that numbers the HEALPix cells, or None if the grid is of another kind.
 
-
-def _scheme(attrs: Mapping[Any, Any]) -> str:
-    return str(attrs.get("indexing_scheme", attrs.get("healpix_order", ""))).lower()
-
-
-def _nside(attrs: Mapping[Any, Any]) -> int:
-    level = attrs.get("refinement_level", attrs.get("level"))
-    return int(attrs.get("healpix_nside", 0)) if level is None else 2 ** int(level)
-
-
-def cell_dimension(labelled: xr.DataArray | xr.Dataset, space: list[str]) -> str | None:
-    """The one that is named like it, or else the longest."""
-    if attributes_of(labelled) is None or not space:
+    It is the one that is named like it, or else the longest.
+    """
+    if _find_grid_attributes(labelled) is None or not space_dims:
         return None
-    return max(space, key=lambda dim: (dim.startswith(("cell", "healpix")), labelled.sizes[dim]))
+    return max(
+        space_dims, key=lambda dim: (dim.startswith(("cell", "healpix")), labelled.sizes[dim])
+    )
 
 
-def with_positions(array: xr.DataArray, space: list[str]) -> xr.DataArray:
-    """With ``lat`` and ``lon``, where the cells' numbers and their order are known."""
-    attrs, dim = attributes_of(array), cell_dimension(array, space)
-    if attrs is None or dim is None or {"lat", "lon"} & {*array.coords}:
+def attach_positions(array: xr.DataArray, space_dims: list[str]) -> xr.DataArray:
+    """Return the array with ``lat`` and ``lon``, if it has HEALPix cells of known numbers."""
+    attrs = _find_grid_attributes(array)
+    dim = find_cell_dimension(array, space_dims)
+    if attrs is None or dim is None or "lat" in array.coords or "lon" in array.coords:
         return array
-    nside, size, scheme = _nside(attrs), array.sizes[dim], _scheme(attrs)[:4]
-    along = [c for c in array.coords.values() if c.dims == (dim,) and c.dtype.kind in "iu"]
-    numbers = along[0].values.astype(np.int64) if along else np.arange(size)
-    is_known = (bool(along) or size == 12 * nside**2) and numbers.max() < 12 * nside**2
-    if not is_known or scheme not in ("nest", "ring") or size > _MOST_PLACED:
+
+    nside = _get_nside(attrs)
+    scheme = _get_numbering_scheme(attrs)
+    if not scheme.startswith(("nest", "ring")) or array.sizes[dim] > _MAX_PLACED_CELLS:
         return array
-    lat, lon = centres(numbers, nside, scheme == "nest")
+    n_cells_on_globe = 12 * nside**2
+    cell_numbers = _find_cell_numbers(array, dim, n_cells_on_globe)
+    if cell_numbers is None or cell_numbers.max() >= n_cells_on_globe:
+        return array
+
+    lat, lon = centres(cell_numbers, nside, is_nested=scheme.startswith("nest"))
     return array.assign_coords(
         lat=(dim, lat, {"units": "degrees_north"}), lon=(dim, lon, {"units": "degrees_east"})
     )
 
 
+def _find_grid_attributes(labelled: xr.DataArray | xr.Dataset) -> Mapping[Any, Any] | None:
+    """Return the attributes of the coordinate that declares a HEALPix grid, if one does."""
+    for coordinate in labelled.coords.values():
+        attrs = coordinate.attrs
+        if str(attrs.get("grid_mapping_name", attrs.get("grid_name"))).lower() == "healpix":
+            mixes_cell_sizes = "uniq" in _get_numbering_scheme(attrs)
+            return None if mixes_cell_sizes else attrs
+    return None
+
+
+def _get_numbering_scheme(attrs: Mapping[Any, Any]) -> str:
+    """Return how the cells are numbered, in lower case; "" if the attributes do not say."""
+    return str(attrs.get("indexing_scheme", attrs.get("healpix_order", ""))).lower()
+
+
+def _get_nside(attrs: Mapping[Any, Any]) -> int:
+    """Return the number of cells along the side of a face; 0 if the attributes do not say."""
+    refinement_level = attrs.get("refinement_level", attrs.get("level"))
+    if refinement_level is None:
+        return int(attrs.get("healpix_nside", 0))
+    return 2 ** int(refinement_level)
+
+
+def _find_cell_numbers(array: xr.DataArray, dim: str, n_cells_on_globe: int) -> Array | None:
+    """Return the cells' numbers: an integer coordinate, or 0, 1, ... on a whole globe; or None."""
+    for coordinate in array.coords.values():
+        if coordinate.dims == (dim,) and coordinate.dtype.kind in "iu":
+            return coordinate.values.astype(np.int64)
+    if array.sizes[dim] == n_cells_on_globe:
+        return np.arange(n_cells_on_globe)
+    return None
+
+
 def centres(numbers: Array, nside: int, is_nested: bool) -> tuple[Array, Array]:
-    """Latitudes and longitudes in degrees."""
-    ring, lon = (_nested if is_nested else _in_rings)(numbers, nside)
-    from_pole = np.minimum(ring, 4 * nside - ring) / nside
-    sine = np.where(from_pole < 1, 1 - from_pole**2 / 3, 4 / 3 - 2 * from_pole / 3)
-    return np.rad2deg(np.arcsin(sine)) * np.sign(2 * nside - ring), lon % 360
+    """Return the latitudes and longitudes, in degrees, of the cells with those numbers.
+
+    With t the ring's number from the nearer pole, divided by nside::
+
+        |sin(latitude)| = 1 − t² / 3     in the polar caps, where t < 1
+        |sin(latitude)| = (4 − 2 t) / 3  elsewhere
+    """
+    if is_nested:
+        ring, lon = _locate_nested_cells(numbers, nside)
+    else:
+        ring, lon = _locate_ring_cells(numbers, nside)
+
+    t = np.minimum(ring, 4 * nside - ring) / nside
+    sine = np.where(t < 1, 1 - t**2 / 3, 4 / 3 - 2 * t / 3)
+    hemisphere = np.sign(2 * nside - ring)
+    return np.rad2deg(np.arcsin(sine)) * hemisphere, lon % 360
 
 
-def _quarter(ring: Array, nside: int) -> Array:
-    """The cells in a quarter of a ring. Rings count from 1 at the north pole."""
+def _count_cells_per_quadrant(ring: Array, nside: int) -> Array:
+    """Return the number of cells in 90 degrees of each ring."""
     return np.minimum(np.minimum(ring, 4 * nside - ring), nside)
 
 
-def _in_rings(numbers: Array, nside: int) -> tuple[Array, Array]:
-    rings = np.arange(1, 4 * nside)
-    firsts = np.r_[0, np.cumsum(4 * _quarter(rings, nside))]
-    ring = firsts.searchsorted(numbers, "right")
-    quarter = _quarter(ring, nside)
-    is_on_meridian = (quarter == nside) & ((ring - nside) % 2 == 1)
-    return ring, 90 * (numbers - firsts[ring - 1] + 0.5 * ~is_on_meridian) / quarter
+def _locate_ring_cells(numbers: Array, nside: int) -> tuple[Array, Array]:
+    """Return the ring and the longitude of cells that are numbered along the rings."""
+    all_rings = np.arange(1, 4 * nside)
+    ring_starts = np.r_[0, np.cumsum(4 * _count_cells_per_quadrant(all_rings, nside))]
+    ring = ring_starts.searchsorted(numbers, side="right")
+    place_in_ring = numbers - ring_starts[ring - 1]
+
+    # Between the polar caps, every other ring begins at 0°. All others begin half a cell east.
+    cells_per_quadrant = _count_cells_per_quadrant(ring, nside)
+    begins_on_meridian = (cells_per_quadrant == nside) & ((ring - nside) % 2 == 1)
+    shift = np.where(begins_on_meridian, 0.0, 0.5)
+    return ring, 90 * (place_in_ring + shift) / cells_per_quadrant
 
 
-def _nested(numbers: Array, nside: int) -> tuple[Array, Array]:
-    """Within each of twelve faces, the bits count alternately north-east and north-west."""
-    face, within = np.divmod(numbers, nside**2)
-    east, west = (
-        sum(((within >> (2 * bit + odd)) & 1) << bit for bit in range(nside.bit_length()))
-        for odd in (0, 1)
-    )
-    row, column = np.divmod(face, 4)
-    ring = (row + 2) * nside - east - west - 1
-    return ring, 90 * column + 45 * (row != 1) + 45 * (east - west) / _quarter(ring, nside)
+def _locate_nested_cells(numbers: Array, nside: int) -> tuple[Array, Array]:
+    """Return the ring and the longitude of cells that are numbered in the nested scheme."""
+    # Within a face, the bits alternately count steps north-east and north-west of its south corner.
+    face, place_in_face = np.divmod(numbers, nside**2)
+    north_east = _gather_even_bits(place_in_face, nside.bit_length())
+    north_west = _gather_even_bits(place_in_face >> 1, nside.bit_length())
+
+    # The faces lie in three rows of four. Those on the equator are centred on 0°, 90°, and so on.
+    face_row, face_column = np.divmod(face, 4)
+    face_lon = 90 * face_column + np.where(face_row == 1, 0, 45)
+    ring = (face_row + 2) * nside - north_east - north_west - 1
+    return ring, face_lon + 45 * (north_east - north_west) / _count_cells_per_quadrant(ring, nside)
+
+
+def _gather_even_bits(numbers: Array, n_bits: int) -> Array:
+    """Return the integers whose ``n_bits`` bits are the bits 0, 2, 4, ... of those numbers."""
+    gathered = np.zeros_like(numbers)
+    for bit in range(n_bits):
+        gathered += ((numbers >> (2 * bit)) & 1) << bit
+    return gathered

@@ -1,4 +1,9 @@
-"""Vertical coordinates that are given by a formula (CF 4.3.3 and appendix D)."""
+"""Vertical coordinates that are given by a formula (CF 4.3.3 and appendix D).
+
+The axis's ``standard_name`` says which formula. Its ``formula_terms`` say which variable holds each
+*term*, as in "sigma: lev eta: zeta depth: h". The formulae's parameters are CF's names for the
+terms, in lower case. A *grid* is a Dataset of a variable's coordinates, which keeps the terms too.
+"""
 
 import re
 from collections.abc import Callable, Mapping
@@ -7,142 +12,222 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from teraeof.arrays import Array
 from teraeof.cf import axes, units
 from teraeof.errors import InputError
 
-_TERM, _EDGES = "formula_{}", "formula_{}_edges"
-_MOST_VALUES = 5e7  # of a term such as the surface pressure, to take its mean from
+# The names under which a grid keeps a term, and its values at each layer's two edges.
+_TERM_NAME = "formula_{}"
+_EDGES_NAME = "formula_{}_edges"
+# The mean of a term such as the surface pressure is taken from about this many values at most,
+_MAX_VALUES_FOR_MEAN = 5e7
+_MIN_DATES_FOR_MEAN = 24  # but from no fewer dates than this.
 
 
-def _ocean_s(s: Any, eta: Any, depth: Any, a: Any, b: Any, depth_c: Any) -> Any:
-    bent = np.tanh(a * (s + 0.5)) / (2 * np.tanh(0.5 * a)) - 0.5
-    stretched = (1 - b) * np.sinh(a * s) / np.sinh(a) + b * bent
-    return eta * (1 + s) + depth_c * s + (depth - depth_c) * stretched
+def _ln_pressure(p0: Any, lev: Any) -> Any:
+    """Return the pressure on levels of its logarithm, below the reference pressure ``p0``."""
+    return p0 * np.exp(-lev)
 
 
-def _ocean_g1(s: Any, c: Any, eta: Any, depth: Any, depth_c: Any) -> Any:
+def _sigma_pressure(sigma: Any, ps: Any, ptop: Any = 0) -> Any:
+    """Return the pressure at the share ``sigma`` of the way from the top to the surface, ``ps``."""
+    return ptop + sigma * (ps - ptop)
+
+
+def _hybrid_pressure(b: Any, ps: Any, ap: Any = None, a: Any = None, p0: Any = None) -> Any:
+    """Return the pressure on hybrid levels, whose fixed part is ``ap``, or else ``a * p0``."""
+    fixed_part = a * p0 if ap is None else ap
+    return fixed_part + b * ps
+
+
+def _hybrid_height(a: Any, b: Any, orog: Any) -> Any:
+    """Return the height on hybrid levels, over ground of the height ``orog``."""
+    return a + b * orog
+
+
+def _ocean_sigma_height(sigma: Any, depth: Any, eta: Any = 0) -> Any:
+    """Return the height from the floor (``sigma`` = −1) to the sea surface ``eta`` (0)."""
+    return eta + sigma * (depth + eta)
+
+
+def _ocean_s_height(s: Any, eta: Any, depth: Any, a: Any, b: Any, depth_c: Any) -> Any:
+    """Return the height on s-levels, which ``a`` draws to the surface and ``b`` to the floor."""
+    toward_both_ends = np.tanh(a * (s + 0.5)) / (2 * np.tanh(0.5 * a)) - 0.5
+    stretching = (1 - b) * np.sinh(a * s) / np.sinh(a) + b * toward_both_ends
+    return eta * (1 + s) + depth_c * s + (depth - depth_c) * stretching
+
+
+def _ocean_s_g1_height(s: Any, c: Any, eta: Any, depth: Any, depth_c: Any) -> Any:
+    """Return the height on s-levels of generic form 1, whose stretching function is ``c``."""
     at_rest = depth_c * s + (depth - depth_c) * c
     return at_rest + eta * (1 + at_rest / depth)
 
 
-def _ocean_g2(s: Any, c: Any, eta: Any, depth: Any, depth_c: Any) -> Any:
+def _ocean_s_g2_height(s: Any, c: Any, eta: Any, depth: Any, depth_c: Any) -> Any:
+    """Return the height on s-levels of generic form 2, whose stretching function is ``c``."""
     return eta + (eta + depth) * (depth_c * s + depth * c) / (depth_c + depth)
 
 
-def _hybrid_pressure(b: Any, ps: Any, ap: Any = None, a: Any = None, p0: Any = None) -> Any:
-    return (a * p0 if ap is None else ap) + b * ps
-
-
-_PRESSURES: dict[str, Callable[..., Any]] = {
-    "atmosphere_ln_pressure": lambda p0, lev: p0 * np.exp(-lev),
-    "atmosphere_sigma": lambda sigma, ps, ptop=0: ptop + sigma * (ps - ptop),
+# By the axis's standard name, without "_coordinate".
+_PRESSURE_FORMULAE: dict[str, Callable[..., Any]] = {
+    "atmosphere_ln_pressure": _ln_pressure,
+    "atmosphere_sigma": _sigma_pressure,
     "atmosphere_hybrid_sigma_pressure": _hybrid_pressure,
 }
-_FORMULAE: dict[str, Callable[..., Any]] = _PRESSURES | {
-    "atmosphere_hybrid_height": lambda a, b, orog: a + b * orog,
-    "ocean_sigma": lambda sigma, depth, eta=0: eta + sigma * (depth + eta),
-    "ocean_s": _ocean_s,
-    "ocean_s_g1": _ocean_g1,
-    "ocean_s_g2": _ocean_g2,
+_HEIGHT_FORMULAE: dict[str, Callable[..., Any]] = {
+    "atmosphere_hybrid_height": _hybrid_height,
+    "ocean_sigma": _ocean_sigma_height,
+    "ocean_s": _ocean_s_height,
+    "ocean_s_g1": _ocean_s_g1_height,
+    "ocean_s_g2": _ocean_s_g2_height,
 }
+_FORMULAE = _PRESSURE_FORMULAE | _HEIGHT_FORMULAE
 
 
-def _terms(variable: xr.DataArray) -> dict[str, str]:
+def is_parametric(levels: xr.DataArray) -> bool:
+    """Return whether a vertical axis stands for a formula, whether or not that is known here."""
+    return bool(_parse_formula_terms(levels)) or _get_formula_name(levels) in _FORMULAE
+
+
+def gives_pressure(levels: xr.DataArray) -> bool:
+    """Return whether a vertical axis's formula gives a pressure, and not a height."""
+    return _get_formula_name(levels) in _PRESSURE_FORMULAE
+
+
+def _parse_formula_terms(variable: xr.DataArray) -> dict[str, str]:
+    """Return, for each term of a variable's formula, the name of the variable that holds it."""
     pairs = re.findall(r"(\w+)\s*:\s*(\S+)", axes.attribute(variable, "formula_terms"))
     return {term.lower(): name for term, name in pairs}
 
 
-def _formula_name(levels: xr.DataArray) -> str:
+def _get_formula_name(levels: xr.DataArray) -> str:
+    """Return a vertical axis's standard name, without "_coordinate"."""
     return axes.attribute(levels, "standard_name").replace("_coordinate", "")
 
 
-def is_parametric(levels: xr.DataArray) -> bool:
-    return bool(_terms(levels)) or _formula_name(levels) in _FORMULAE
+def gather_formula_terms(dataset: xr.Dataset, levels: xr.DataArray) -> dict[str, xr.Variable]:
+    """Return the formula's terms for a grid to keep, unread, with their values at layers' edges."""
+    variables = {}
+    for term, name in _parse_formula_terms(levels).items():
+        if name not in dataset.variables:
+            continue
+        variables[_TERM_NAME.format(term)] = dataset.variables[name].to_base_variable()
+        edges = _find_term_at_edges(dataset, levels, term, name)
+        if edges is not None:
+            variables[_EDGES_NAME.format(term)] = xr.Variable((*levels.dims, "layer_edge"), edges)
+    return variables
 
 
-def gives_pressure(levels: xr.DataArray) -> bool:
-    return _formula_name(levels) in _PRESSURES
+def _find_term_at_edges(
+    dataset: xr.Dataset, levels: xr.DataArray, term: str, name: str
+) -> Array | None:
+    """Return a term, held in the variable ``name``, at the edges of the layers: levels × 2.
 
-
-def term_variables(dataset: xr.Dataset, levels: xr.DataArray) -> dict[str, xr.Variable]:
-    """The formula's terms for a grid to keep, unread, with their values at the layers' edges."""
-    found = {}
-    for term, name in _terms(levels).items():
-        if name in dataset.variables:
-            found[_TERM.format(term)] = dataset.variables[name].to_base_variable()
-            if (edges := _edges_of(dataset, levels, term, name)) is not None:
-                found[_EDGES.format(term)] = xr.Variable((*levels.dims, "layer_edge"), edges)
-    return found
-
-
-def _edges_of(dataset: xr.Dataset, levels: xr.DataArray, term: str, name: str) -> Any:
-    """By the bounds' own formula, the term's bounds, or the interfaces that CAM and ROMS write."""
+    Return None unless it varies with the level alone, and the dataset has it at the edges.
+    """
     if dataset[name].dims != levels.dims:
         return None
-    bounds = dataset.get(axes.attribute(levels, "bounds"))
-    named = _terms(bounds).get(term) if bounds is not None else None
-    edges = dataset.get(named or axes.attribute(dataset[name], "bounds"))
+
+    # The axis's bounds may have a formula of their own. Otherwise the term may have bounds.
+    edges_name = axes.attribute(dataset[name], "bounds")
+    level_bounds = dataset.get(axes.attribute(levels, "bounds"))
+    if level_bounds is not None:
+        edges_name = _parse_formula_terms(level_bounds).get(term, edges_name)
+    edges = dataset.get(edges_name)
     if edges is not None and edges.size == 2 * levels.size:
         return edges.transpose(*levels.dims, ...).values
-    for other in dataset.coords.values():
-        faces = dataset.get(_terms(other).get(term, ""))
-        is_alike = _formula_name(other) == _formula_name(levels)
-        if is_alike and faces is not None and faces.shape == (levels.size + 1,):
-            return np.column_stack([faces.values[:-1], faces.values[1:]])
+
+    # CAM and ROMS write a second vertical axis, of the interfaces between the layers.
+    for other_axis in dataset.coords.values():
+        if _get_formula_name(other_axis) != _get_formula_name(levels):
+            continue
+        interfaces = dataset.get(_parse_formula_terms(other_axis).get(term, ""))
+        if interfaces is not None and interfaces.shape == (levels.size + 1,):
+            return np.column_stack([interfaces.values[:-1], interfaces.values[1:]])
     return None
-
-
-def _mean_in_time(term: xr.Variable, sample_dims: tuple[str, ...]) -> xr.Variable:
-    """W is one matrix for all dates, so it takes the mean surface."""
-    dims = [dim for dim in term.dims if dim in sample_dims]
-    if dims and term.size > _MOST_VALUES:
-        size = term.sizes[dims[-1]]
-        count = max(int(size * _MOST_VALUES / term.size), min(size, 24))
-        term = term.isel({dims[-1]: np.sort(np.random.default_rng(0).permutation(size)[:count])})
-    return term.compute().astype(float).mean(dims, keep_attrs=True) if dims else term.compute()
 
 
 def layers(
     grid: xr.Dataset, levels: xr.DataArray, sample_dims: tuple[str, ...]
 ) -> tuple[xr.DataArray, xr.DataArray]:
-    """Each cell's pressure or height, and its thickness in the same units."""
-    terms = {term: grid.variables.get(_TERM.format(term)) for term in _terms(levels)}
-    lacking = [_terms(levels)[term] for term, one in terms.items() if one is None]
-    formula = _FORMULAE.get(_formula_name(levels))
-    if formula is None or not terms or any(v is None and k != "eta" for k, v in terms.items()):
-        raise _not_evaluated(levels, lacking if formula else None)
-    known = {k: _mean_in_time(v, sample_dims) for k, v in terms.items() if v is not None}
-    known = _in_one_unit(known) | dict.fromkeys(
-        {"eta"} & set(terms) - set(known), xr.Variable((), 0)
-    )
-    (dim,) = levels.dims
+    """Return each cell's pressure or height, and its thickness in the same units.
+
+    The weights are the same for all dates, so terms that vary in time enter by their means.
+    """
+    formula = _FORMULAE.get(_get_formula_name(levels))
+    if formula is None:
+        raise _formula_error(levels, lacking=None)
+    stored_terms = _get_stored_terms(grid, levels)
+    means = {term: _average_in_time(stored, sample_dims) for term, stored in stored_terms.items()}
+    terms = {term: mean.astype(float) * _find_scale(mean, means) for term, mean in means.items()}
+    if "eta" in _parse_formula_terms(levels) and "eta" not in terms:
+        terms["eta"] = xr.Variable((), 0)  # a sea surface at rest
+
+    (level_dim,) = levels.dims
     try:
-        centres = formula(**known)
+        centres = formula(**terms)
     except TypeError:
-        raise _not_evaluated(levels, ["some terms"]) from None
-    edges = {k: grid.variables.get(_EDGES.format(k)) for k, v in known.items() if dim in v.dims}
-    if all(one is not None for one in edges.values()):
-        scaled = {k: v * _scale(terms[k], terms) for k, v in edges.items() if v is not None}
-        ends = formula(**known | scaled)
-        thickness = abs(ends.isel(layer_edge=1) - ends.isel(layer_edge=0))
+        raise _formula_error(levels, lacking=["some terms"]) from None
+
+    terms_by_level = [term for term, values in terms.items() if level_dim in values.dims]
+    if all(_EDGES_NAME.format(term) in grid.variables for term in terms_by_level):
+        terms_at_edges = dict(terms)
+        for term in terms_by_level:
+            scale = _find_scale(stored_terms[term], stored_terms)
+            terms_at_edges[term] = grid.variables[_EDGES_NAME.format(term)] * scale
+        edges = formula(**terms_at_edges)
+        thickness = abs(edges.isel(layer_edge=1) - edges.isel(layer_edge=0))
     else:
-        thickness = _between_centres(centres.transpose(dim, ...), _limits(levels, known))
+        limits = _get_column_limits(levels, terms)
+        thickness = _estimate_thickness(centres.transpose(level_dim, ...), limits)
     return xr.DataArray(centres), xr.DataArray(thickness)
 
 
-def _scale(term: Any, terms: Mapping[str, Any]) -> float:
-    """To the units of the surface pressure or the depth: p0 may be in hPa beside a ps in Pa."""
-    surface = next((terms[k] for k in ("ps", "depth", "orog") if terms.get(k) is not None), term)
-    found = units.conversion(term.attrs.get("units"), surface.attrs.get("units"))
-    return found.scale if found else 1.0
+def _get_stored_terms(grid: xr.Dataset, levels: xr.DataArray) -> dict[str, xr.Variable]:
+    """Return the terms that a grid keeps. Raise if it lacks any but the sea surface, ``eta``."""
+    variable_names = _parse_formula_terms(levels)
+    stored = {
+        term: grid.variables[_TERM_NAME.format(term)]
+        for term in variable_names
+        if _TERM_NAME.format(term) in grid.variables
+    }
+    absent = [term for term in variable_names if term not in stored]
+    if not variable_names or any(term != "eta" for term in absent):
+        raise _formula_error(levels, lacking=[variable_names[term] for term in absent])
+    return stored
 
 
-def _in_one_unit(terms: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
-    return {name: one.astype(float) * _scale(one, terms) for name, one in terms.items()}
+def _average_in_time(term: xr.Variable, sample_dims: tuple[str, ...]) -> xr.Variable:
+    """Return a term's mean over the samples, loaded. A large term gives a fixed random subset's."""
+    time_dims = [dim for dim in term.dims if dim in sample_dims]
+    if not time_dims:
+        return term.compute()
+
+    if term.size > _MAX_VALUES_FOR_MEAN:
+        n_dates = term.sizes[time_dims[-1]]
+        n_affordable = int(n_dates * _MAX_VALUES_FOR_MEAN / term.size)
+        n_read = max(n_affordable, min(n_dates, _MIN_DATES_FOR_MEAN))
+        chosen = np.random.default_rng(0).permutation(n_dates)[:n_read]
+        term = term.isel({time_dims[-1]: np.sort(chosen)})
+    return term.compute().astype(float).mean(time_dims, keep_attrs=True)
 
 
-def _limits(levels: xr.DataArray, terms: Mapping[str, Any]) -> tuple[Any, Any]:
-    """The column's two ends."""
+def _find_scale(term: xr.Variable, terms: Mapping[str, xr.Variable]) -> float:
+    """Return the factor that brings a term to the units of the surface pressure, depth or height.
+
+    For example, p0 may be in hPa beside a ps in Pa. It is 1 for a term of another kind.
+    """
+    for surface in ("ps", "depth", "orog"):
+        if surface in terms:
+            to_surface = units.conversion(
+                term.attrs.get("units"), terms[surface].attrs.get("units")
+            )
+            return 1.0 if to_surface is None else to_surface.scale
+    return 1.0
+
+
+def _get_column_limits(levels: xr.DataArray, terms: Mapping[str, Any]) -> tuple[Any, Any]:
+    """Return the least and the greatest pressure or height in the column of air or water."""
     if gives_pressure(levels):
         return terms.get("ptop", 0), terms.get("ps", np.inf)
     if "depth" in terms:
@@ -150,24 +235,34 @@ def _limits(levels: xr.DataArray, terms: Mapping[str, Any]) -> tuple[Any, Any]:
     return terms["orog"], np.inf
 
 
-def _between_centres(centres: xr.Variable, limits: tuple[Any, Any]) -> xr.Variable:
-    """Half-way to the neighbours and mirrored at the ends, but within the column."""
+def _estimate_thickness(centres: xr.Variable, limits: tuple[Any, Any]) -> xr.Variable:
+    """Return the thickness of layers from their centres, which have the levels on the first axis.
+
+    Edges lie half-way to the neighbours and are mirrored at the ends, but stay within ``limits``.
+    """
     values = centres.values
     if len(values) == 1:
         return centres.copy(data=np.ones_like(values))
-    padded = np.concatenate([2 * values[:1] - values[1:2], values, 2 * values[-1:] - values[-2:-1]])
-    faces = xr.Variable(centres.dims, (padded[1:] + padded[:-1]) / 2)
-    faces = xr.apply_ufunc(np.clip, faces, *limits).transpose(*centres.dims)
-    return xr.Variable(centres.dims, np.abs(np.diff(faces.values, axis=0)))
+
+    before_first = 2 * values[:1] - values[1:2]
+    after_last = 2 * values[-1:] - values[-2:-1]
+    padded = np.concatenate([before_first, values, after_last])
+    edges = xr.Variable(centres.dims, (padded[1:] + padded[:-1]) / 2)
+    edges = xr.apply_ufunc(np.clip, edges, *limits).transpose(*centres.dims)
+    return xr.Variable(centres.dims, np.abs(np.diff(edges.values, axis=0)))
 
 
-def _not_evaluated(levels: xr.DataArray, lacking: list[str] | None) -> InputError:
-    why = "that teraeof does not know"
-    if lacking is not None:
-        why = f"that needs {', '.join(lacking) or 'formula_terms'}, which the data lack. "
-        why += "Pass the path, or the whole Dataset with variable="
+def _formula_error(levels: xr.DataArray, lacking: list[str] | None) -> InputError:
+    """Return the error for a formula that lacks some variables or, given None, is not known."""
+    if lacking is None:
+        reason = "that teraeof does not know"
+    else:
+        reason = (
+            f"that needs {', '.join(lacking) or 'formula_terms'}, which the data lack. "
+            "Pass the path, or the whole Dataset with variable="
+        )
     return InputError(
         f"{levels.name} holds no pressures or heights. They follow from a formula "
-        f"({axes.attribute(levels, 'standard_name') or 'unnamed'}) {why}. Or pass the layers' "
+        f"({axes.attribute(levels, 'standard_name') or 'unnamed'}) {reason}. Or pass the layers' "
         "thickness as a DataArray: weights=te.weights.area() * thickness."
     )

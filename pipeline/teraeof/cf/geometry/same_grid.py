@@ -1,4 +1,8 @@
-"""Whether two grids are one, whatever their axes' names, units, order and range of longitude."""
+"""Whether two grids are one, whatever their axes' names, units, order and range of longitude.
+
+Throughout, ``ours`` is the reference, and ``theirs`` is compared with it or brought into its form.
+An axis's *kind* is what it measures: latitude, longitude, the vertical, or x or y on a plane.
+"""
 
 from collections.abc import Hashable
 from typing import TypeVar
@@ -14,154 +18,250 @@ from teraeof.errors import InputError
 
 Labelled = xr.DataArray | xr.Dataset
 T = TypeVar("T", xr.DataArray, xr.Dataset)
-_KINDS: tuple[axes.Kind, ...] = ("latitude", "longitude", "vertical", "x", "y")
+
+_SPATIAL_KINDS: tuple[axes.Kind, ...] = ("latitude", "longitude", "vertical", "x", "y")
+# The same grid must match itself when it is stored in float32.
+_RELATIVE_TOLERANCE = 1e-6
+_ANGLE_TOLERANCE = 4e-5  # degrees; float32 has steps of 3e-5 near 360
+_SAME_POINT = 1e-6  # on the unit sphere
 
 
 def names_like(ours: Labelled, theirs: Labelled) -> dict[Hashable, Hashable]:
-    """How to rename their coordinates and dimensions into ours of the same kind."""
-    names = dict[Hashable, Hashable]()
-    for kind in _KINDS:
-        wanted, given = axes.find(ours, kind), axes.find(theirs, kind)
-        if wanted is None or given is None or wanted.ndim != given.ndim:
+    """Return how to rename their coordinates and dimensions into ours of the same kind."""
+    new_names = dict[Hashable, Hashable]()
+    for kind in _SPATIAL_KINDS:
+        our_axis = axes.find(ours, kind)
+        their_axis = axes.find(theirs, kind)
+        if our_axis is None or their_axis is None or our_axis.ndim != their_axis.ndim:
             continue
-        is_turned = given.shape != wanted.shape and given.shape[::-1] == wanted.shape
-        if not set(wanted.dims) <= set(theirs.dims):
-            names |= zip(given.dims[:: -1 if is_turned else 1], wanted.dims, strict=True)
-        if given.name not in given.dims or wanted.name in wanted.dims:
-            names.setdefault(given.name, wanted.name)
+
+        if not set(our_axis.dims) <= set(theirs.dims):
+            their_dims = their_axis.dims
+            if their_axis.shape != our_axis.shape and their_axis.shape[::-1] == our_axis.shape:
+                their_dims = their_dims[::-1]  # their mesh is ours transposed
+            new_names |= zip(their_dims, our_axis.dims, strict=True)
+        # A dimension's own coordinate can take only the name of a dimension.
+        if their_axis.name not in their_axis.dims or our_axis.name in our_axis.dims:
+            new_names.setdefault(their_axis.name, our_axis.name)
+
     taken = {*theirs.dims, *theirs.coords}
-    return {old: new for old, new in names.items() if new not in taken and old not in ours.dims}
+    return {old: new for old, new in new_names.items() if new not in taken and old not in ours.dims}
 
 
 def renamed_like(ours: Labelled, theirs: T) -> T:
+    """Return theirs with our names for its coordinates and dimensions."""
     return renamed(theirs, names_like(ours, theirs))
 
 
 def renamed(labelled: T, names: dict[Hashable, Hashable]) -> T:
-    """What an axis was known for by its name, it then declares."""
+    """Return an array or a dataset under new names, which do not change what its axes mean.
+
+    Whatever was known of an axis only by its old name is put into its attributes.
+    """
     for name in names.keys() & labelled.coords.keys():
         axis = labelled[name]
-        units = {"units": "radian"} if axes.is_in_radians(axis) else {}
-        declared = axes.declaration(axes.kind_of(axis)) | units
+        implied_attrs = axes.make_declaring_attributes(axes.kind_of(axis))
+        if axes.is_in_radians(axis):
+            implied_attrs["units"] = "radian"
         labelled = labelled.assign_coords({name: axis.variable.copy(deep=False)})
-        labelled[name].attrs = declared | axis.attrs
+        labelled[name].attrs = implied_attrs | axis.attrs
     return labelled.rename(names) if names else labelled
 
 
-def _comparable(ours: xr.DataArray, theirs: xr.DataArray) -> tuple[Array, Array] | None:
-    """Their values in one unit, and longitudes in one turn. None if the units are of two kinds."""
-    if ours.dtype.kind not in "iuf" or theirs.dtype.kind not in "iuf":
-        return ours.values, theirs.values
-    kind = axes.kind_of(ours)
-    if kind == "latitude":
-        return areas.degrees(ours), areas.degrees(theirs)
-    if kind == "longitude":
-        wanted, found = areas.degrees(ours), areas.degrees(theirs)
-        west = np.nanmin(wanted) - 1e-3
-        return (wanted - west) % 360 + west, (found - west) % 360 + west
-    to_ours = units.conversion(axes.attribute(theirs, "units"), axes.attribute(ours, "units"))
-    if (
-        to_ours is None
-        and kind == "vertical"
-        and axes.is_pressure(ours) != axes.is_pressure(theirs)
-    ):
-        return None
-    return ours.values, theirs.values if to_ours in (None, units.SAME) else to_ours(theirs.values)
-
-
-def _same(ours: Array, theirs: Array, is_angle: bool = False) -> Array:
-    if ours.dtype.kind in "iuf" and theirs.dtype.kind in "iuf":
-        slack = 1e-6 * np.nanmax(np.abs(ours))  # the same grid, stored in float32
-        return np.isclose(ours, theirs, 0, max(slack, 4e-5 * is_angle), equal_nan=True)
-    return np.asarray(pd.Index(ours) == pd.Index(theirs))
-
-
-def _is_angle(coordinate: xr.DataArray) -> bool:
-    return axes.kind_of(coordinate) in ("latitude", "longitude")
-
-
 def difference(ours: Labelled, theirs: Labelled, dim: Hashable) -> str | None:
-    """How ``theirs`` differs from ``ours`` along a dimension, if it does."""
+    """Return in words how theirs differs from ours along a dimension, or None if it does not."""
     if dim not in theirs.dims:
         return f"it has no dimension {dim}"
     if theirs.sizes[dim] != ours.sizes[dim]:
         return f"{dim} has {theirs.sizes[dim]} points, not {ours.sizes[dim]}"
-    shared = [c for k, c in ours.coords.items() if dim in c.dims and k in theirs.coords]
-    positions = [one for one in shared if _is_angle(one) and not axes.is_index(one)]
-    # Where both have positions, an index of the same cells may count as it likes.
-    labels = [one for one in shared if one.name == dim or _is_angle(one)]
-    for expected in positions if len(positions) > 1 else labels:
-        name, given = expected.name, theirs[expected.name]
-        if set(given.dims) != set(expected.dims) or given.size != expected.size:
-            return f"{name} has other dimensions"
-        given = given.transpose(*expected.dims)
-        if (pair := _comparable(expected, given)) is None:
-            return f"{name} is in {given.attrs.get('units')}, not {expected.attrs.get('units')}"
-        same = _same(pair[0].ravel(), pair[1].ravel(), _is_angle(expected))
-        if (unequal := np.flatnonzero(~same)).size:
-            found, wanted = (one.values.flat[unequal[0]] for one in (given, expected))
-            return f"{name} is {found} at position {unequal[0]}, not {wanted}"
+
+    for coordinate in _choose_coordinates_to_compare(ours, theirs, dim):
+        if problem := _describe_unequal_labels(coordinate, theirs[coordinate.name]):
+            return problem
     return None
 
 
+def _choose_coordinates_to_compare(
+    ours: Labelled, theirs: Labelled, dim: Hashable
+) -> list[xr.DataArray]:
+    """Return our coordinates along a dimension that they have too, and that say where cells are."""
+    shared = [
+        coordinate
+        for name, coordinate in ours.coords.items()
+        if dim in coordinate.dims and name in theirs.coords
+    ]
+    # Where both have latitudes and longitudes, an index of the same cells may count as it likes.
+    positions = [axis for axis in shared if _is_angle(axis) and not axes.is_index(axis)]
+    if len(positions) > 1:
+        return positions
+    return [axis for axis in shared if axis.name == dim or _is_angle(axis)]
+
+
+def _describe_unequal_labels(ours: xr.DataArray, theirs: xr.DataArray) -> str | None:
+    """Return in words the first difference between two coordinates, or None if there is none."""
+    if set(theirs.dims) != set(ours.dims) or theirs.size != ours.size:
+        return f"{ours.name} has other dimensions"
+    theirs = theirs.transpose(*ours.dims)
+    comparable = _make_comparable(ours, theirs)
+    if comparable is None:
+        return f"{ours.name} is in {theirs.attrs.get('units')}, not {ours.attrs.get('units')}"
+
+    our_labels, their_labels = comparable
+    is_equal = _compare_labels(our_labels.ravel(), their_labels.ravel(), _is_angle(ours))
+    if is_equal.all():
+        return None
+    first = np.flatnonzero(~is_equal)[0]
+    their_label = theirs.values.flat[first]
+    return f"{ours.name} is {their_label} at position {first}, not {ours.values.flat[first]}"
+
+
+def _is_angle(coordinate: xr.DataArray) -> bool:
+    """Return whether a coordinate is a latitude or a longitude."""
+    return axes.kind_of(coordinate) in ("latitude", "longitude")
+
+
+def _make_comparable(ours: xr.DataArray, theirs: xr.DataArray) -> tuple[Array, Array] | None:
+    """Return the labels of two coordinates in one unit, with longitudes in one range of 360°.
+
+    Return None for two vertical axes of which only one holds pressures.
+    """
+    if ours.dtype.kind not in "iuf" or theirs.dtype.kind not in "iuf":
+        return ours.values, theirs.values
+
+    kind = axes.kind_of(ours)
+    if kind == "latitude":
+        return areas.degrees(ours), areas.degrees(theirs)
+    if kind == "longitude":
+        our_lon = areas.degrees(ours)
+        their_lon = areas.degrees(theirs)
+        west = np.nanmin(our_lon) - 1e-3  # so that rounding cannot send the first one east
+        return (our_lon - west) % 360 + west, (their_lon - west) % 360 + west
+
+    to_ours = units.conversion(axes.attribute(theirs, "units"), axes.attribute(ours, "units"))
+    if to_ours is None:
+        if kind == "vertical" and axes.is_pressure(ours) != axes.is_pressure(theirs):
+            return None
+    elif to_ours != units.SAME:
+        return ours.values, to_ours(theirs.values)
+    return ours.values, theirs.values
+
+
+def _compare_labels(ours: Array, theirs: Array, are_angles: bool) -> Array:
+    """Return a mask of the labels that are equal; numbers need be so only within rounding."""
+    if ours.dtype.kind not in "iuf" or theirs.dtype.kind not in "iuf":
+        return np.asarray(pd.Index(ours) == pd.Index(theirs))
+    tolerance = _RELATIVE_TOLERANCE * np.nanmax(np.abs(ours))
+    if are_angles:
+        tolerance = max(tolerance, _ANGLE_TOLERANCE)
+    return np.isclose(ours, theirs, rtol=0, atol=tolerance, equal_nan=True)
+
+
 def reordering(ours: Labelled, theirs: Labelled, dim: str) -> Array | None:
-    """The positions of our cells among theirs along a dimension, if all of them are there."""
-    if (found := _by_position(ours, theirs, dim)) is not None:
-        return found
+    """Return where each of our cells lies among theirs along a dimension; None if any is absent."""
+    order = _match_by_position(ours, theirs, dim)
+    if order is not None:
+        return order
+    return _match_by_label(ours, theirs, dim)
+
+
+def _match_by_label(ours: Labelled, theirs: Labelled, dim: str) -> Array | None:
+    """Return where each of a dimension's labels lies among theirs, or None if any is absent."""
     if dim not in ours.indexes or dim not in theirs.indexes or not theirs.indexes[dim].is_unique:
         return None
     if ours[dim].dtype.kind not in "iuf" or theirs[dim].dtype.kind not in "iuf":
-        found = theirs.indexes[dim].get_indexer(ours.indexes[dim])
-        return found if (found >= 0).all() else None
-    if (pair := _comparable(ours[dim], theirs[dim])) is None:
+        order = theirs.indexes[dim].get_indexer(ours.indexes[dim])
+        return order if (order >= 0).all() else None
+
+    comparable = _make_comparable(ours[dim], theirs[dim])
+    if comparable is None:
         return None
-    labels, order = np.unique(pair[1], return_index=True)
-    found = order[pd.Index(labels).get_indexer(pd.Index(pair[0]), method="nearest")]
-    return found if _same(pair[0], pair[1][found], _is_angle(ours[dim])).all() else None
+    our_labels, their_labels = comparable
+    sorted_labels, first_positions = np.unique(their_labels, return_index=True)
+    nearest = pd.Index(sorted_labels).get_indexer(pd.Index(our_labels), method="nearest")
+    order = first_positions[nearest]
+    is_equal = _compare_labels(our_labels, their_labels[order], _is_angle(ours[dim]))
+    return order if is_equal.all() else None
 
 
-def _by_position(ours: Labelled, theirs: Labelled, dim: str) -> Array | None:
-    """For a list of cells in any order, and for a mesh that may be upside down or mirrored."""
-    found = [axes.find(one, kind) for one in (ours, theirs) for kind in _KINDS[:2]]
-    both = [one for one in found if one is not None and dim in one.dims]
-    if len(both) < 4 or len({frozenset(one.dims) for one in both}) > 1:
+def _match_by_position(ours: Labelled, theirs: Labelled, dim: str) -> Array | None:
+    """Return where each of our cells lies among theirs by latitude and longitude, or None.
+
+    This serves a list of cells in any order, and a mesh that may be upside down or mirrored.
+    """
+    points = _find_points_along(ours, theirs, dim)
+    if points is None:
         return None
-    values = [
-        areas.degrees(one.transpose(dim, *(d for d in both[0].dims if d != dim))) for one in both
-    ]
-    wanted, given = sphere.unit_vectors(*values[:2]), sphere.unit_vectors(*values[2:])
-    if wanted.ndim > 2:  # a row is known by its mean position, whichever way the row runs
-        wanted, given = (np.nanmean(one.reshape(len(one), -1, 3), 1) for one in (wanted, given))
-    for order in (np.arange(len(given)), np.arange(len(given))[::-1]):
-        if wanted.shape == given.shape and np.allclose(wanted, given[order], 0, 1e-6, True):
-            return order
-    if not (np.isfinite(wanted).all() and np.isfinite(given).all()):
+    our_points, their_points = points
+
+    if our_points.shape == their_points.shape:
+        forwards = np.arange(len(their_points))
+        for order in (forwards, forwards[::-1]):
+            if np.allclose(
+                our_points, their_points[order], rtol=0, atol=_SAME_POINT, equal_nan=True
+            ):
+                return order
+    if not (np.isfinite(our_points).all() and np.isfinite(their_points).all()):
         return None
+
     from scipy.spatial import cKDTree
 
-    distance, nearest = cKDTree(given).query(wanted)
-    return nearest if distance.max() < 1e-6 and len(set(nearest)) == len(nearest) else None
+    distances, nearest = cKDTree(their_points).query(our_points)
+    is_one_to_one = len(set(nearest)) == len(nearest)
+    return nearest if distances.max() < _SAME_POINT and is_one_to_one else None
+
+
+def _find_points_along(ours: Labelled, theirs: Labelled, dim: str) -> tuple[Array, Array] | None:
+    """Return our and their positions along a dimension, as x, y and z for each of its steps.
+
+    Return None unless all four latitudes and longitudes have the same dimensions, ``dim`` included.
+    """
+    angles = []
+    for labelled in (ours, theirs):
+        for angle in (axes.find(labelled, "latitude"), axes.find(labelled, "longitude")):
+            if angle is None or dim not in angle.dims:
+                return None
+            angles.append(angle)
+    if len({frozenset(angle.dims) for angle in angles}) > 1:
+        return None
+
+    other_dims = [other for other in angles[0].dims if other != dim]
+    our_lat, our_lon, their_lat, their_lon = (
+        areas.degrees(angle.transpose(dim, *other_dims)) for angle in angles
+    )
+    our_points = sphere.unit_vectors(our_lat, our_lon)
+    their_points = sphere.unit_vectors(their_lat, their_lon)
+    if other_dims:  # a row of a mesh is known by its mean position, whichever way the row runs
+        our_points = np.nanmean(our_points.reshape(len(our_points), -1, 3), axis=1)
+        their_points = np.nanmean(their_points.reshape(len(their_points), -1, 3), axis=1)
+    return our_points, their_points
 
 
 def in_order_of(ours: Labelled, theirs: T, dims: tuple[Hashable, ...]) -> T:
-    """Their cells that match ours, in our order. Dimensions that do not match stay as they are."""
-    orders = {dim: reordering(ours, theirs, str(dim)) for dim in dims if dim in theirs.dims}
-    moved = {
-        dim: found
-        for dim, found in orders.items()
-        if found is not None and not np.array_equal(found, np.arange(theirs.sizes[dim]))
-    }
-    return theirs.isel(moved) if moved else theirs
+    """Return their cells that match ours, in our order. Dimensions that do not match are left."""
+    selection = {}
+    for dim in dims:
+        if dim not in theirs.dims:
+            continue
+        order = reordering(ours, theirs, str(dim))
+        if order is not None and not np.array_equal(order, np.arange(theirs.sizes[dim])):
+            selection[dim] = order
+    return theirs.isel(selection) if selection else theirs
 
 
 def onto(ours: Labelled, theirs: T, dims: tuple[Hashable, ...]) -> tuple[T, str | None]:
-    """Under our names and in our order along those dimensions, and how it still differs."""
+    """Return theirs with our names and order along ``dims``, and how it still differs, or None."""
     theirs = in_order_of(ours, renamed_like(ours, theirs), dims)
-    return theirs, next(filter(None, (difference(ours, theirs, dim) for dim in dims)), None)
+    for dim in dims:
+        if problem := difference(ours, theirs, dim):
+            return theirs, problem
+    return theirs, None
 
 
 def aligned(values: xr.DataArray, like: xr.DataArray, what: str) -> xr.DataArray:
-    """Values over some of a variable's dimensions, in its order, matched by their labels."""
+    """Return values over some of the dimensions of ``like``, matched to its cells by their labels.
+
+    Raise if they do not fit. ``what`` names them in the message, in the plural: "The weights".
+    """
     values = renamed_like(like, values)
     for dim in map(str, values.dims):
         if dim not in like.dims:
@@ -169,6 +269,7 @@ def aligned(values: xr.DataArray, like: xr.DataArray, what: str) -> xr.DataArray
                 f"{what} have the dimension {dim}, which {like.name} lacks; "
                 f"it has {', '.join(map(str, like.dims))}."
             )
+
     values = in_order_of(like, values, values.dims)
     for dim in map(str, values.dims):
         if problem := difference(like, values, dim):
