@@ -1,9 +1,12 @@
 """When a sample really is: in the middle of its bounds, or at a forecast's valid time.
 
-The labels stay as the source has them. Where they do not tell the time, ``sample_time`` does.
+A sample's *label* is its value on the time axis, and stays as the source has it. Where the labels
+do not tell the time, as when monthly means are stamped at the ends of their months, a further
+coordinate does: ``sample_time``. Throughout, ``dims`` are the dimensions that count the samples.
 """
 
 import re
+from collections.abc import Hashable
 
 import numpy as np
 import xarray as xr
@@ -13,128 +16,192 @@ from teraeof.cf.axes import attribute
 from teraeof.cf.time import calendars, time_units, times
 from teraeof.cf.time.times import SAMPLE_TIME
 
+# What a sample time may mean. It is stored as the coordinate's long_name.
 BY_BOUNDS = "middle of the sample's bounds"
 BY_VALID_TIME = "time that the forecast is valid for"
 _BY_LABEL = "date that its label spells"
-_LEAD_DAYS = {"day": 1, "hou": 1 / 24, "min": 1 / 1440, "sec": 1 / 86_400, "h": 1 / 24}
+
+# The length in days of a lead time's unit, by the unit's first three letters.
+_DAYS_PER_LEAD_UNIT = {"day": 1, "hou": 1 / 24, "min": 1 / 1440, "sec": 1 / 86_400, "h": 1 / 24}
 _LEAD_NAMES = r"step|lead(_?time)?|forecast_period|prediction_timedelta"
-_START_NAMES = r"init(_time|_date)?|(forecast_)?reference_time|reftime"
+_FORECAST_START_NAMES = r"init(_time|_date)?|(forecast_)?reference_time|reftime"
+_MAX_STEPS_IN_BOUNDS = 60  # bounds that span more steps than this do not describe one sample
+_SHORTEST_MONTH = 28  # days
 
 
 def intervals_of(
     dataset: xr.Dataset, array: xr.DataArray, dims: tuple[str, ...]
 ) -> xr.Variable | None:
-    """The start and end of each step, as dates × 2, if the source has bounds that make sense."""
+    """Return the start and end of each time step, as dates × 2; None without sensible bounds."""
     labels = times.time_labels(array, dims)
-    if not times.is_dated(labels) or not times.bounds_name(dataset, dataset[labels.name]):
+    if not times.is_dated(labels) or not times.find_bounds_name(dataset, dataset[labels.name]):
         return None
-    bounds = times.decoded_bounds(dataset, dataset[labels.name], time_units.decoded)
+    bounds = times.decode_bounds(dataset, dataset[labels.name], time_units.decoded)
     if not times.is_dated(bounds):
         return None
+
     bounds = bounds.transpose(*labels.dims, ...)
     start, end = np.sort(times.elapsed(xr.DataArray(bounds.values))).T
-    stamp, length = times.elapsed(labels), end - start
-    # Bounds are stale once the axis has been shifted; those of running means overlap.
-    is_near = (stamp >= start - length - 1) & (stamp <= end + length + 1)
-    is_usable = is_near.all() and len(np.unique(start + end)) == len(start)
-    # CAM begins with an instant, whose bounds have no length.
-    if not (is_usable and np.median(length) > 0) or (
-        len(start) > 1 and length.min() > 60 * times.usual_step(labels)
-    ):
+    if not _are_plausible_bounds(labels, start, end):
         return None
-    days = np.column_stack([start, end]) - stamp[:, None]
-    return xr.Variable((*labels.dims, "ends"), calendars.plus_days(labels.values[:, None], days))
+
+    # Counting from the labels gives dates of the labels' own type.
+    days_from_label = np.column_stack([start, end]) - times.elapsed(labels)[:, None]
+    dates = calendars.add_days(labels.values[:, None], days_from_label)
+    return xr.Variable((*labels.dims, "ends"), dates)
+
+
+def _are_plausible_bounds(labels: xr.DataArray, start: Array, end: Array) -> bool:
+    """Return whether bounds, in days since 1970, can belong to those labels."""
+    stamp = times.elapsed(labels)
+    length = end - start
+
+    # Bounds are stale once the axis has been shifted. Those of running means may overlap.
+    is_near_label = (stamp >= start - length - 1) & (stamp <= end + length + 1)
+    have_distinct_middles = len(np.unique(start + end)) == len(start)
+    # The median, since CAM begins with an instant, whose bounds have no length.
+    have_length = np.median(length) > 0
+    if not (is_near_label.all() and have_distinct_middles and have_length):
+        return False
+    are_too_long = len(start) > 1 and length.min() > _MAX_STEPS_IN_BOUNDS * times.usual_step(labels)
+    return not are_too_long
 
 
 def with_sample_time(
     array: xr.DataArray, dims: tuple[str, ...], intervals: xr.Variable | None = None
 ) -> xr.DataArray:
+    """Return the array with a ``sample_time`` coordinate, if its labels do not tell the time.
+
+    ``intervals`` are the start and end of each step, as dates × 2, if they are known.
+    """
     labels = times.time_labels(array, dims)
     if SAMPLE_TIME in array.coords or not times.is_dated(labels):
         return array
-    if intervals is not None and _says_more(labels, *intervals.values.T):
+
+    if intervals is not None:
         start, end = intervals.values.T
-        middles = calendars.plus_days(start, calendars.days_between(start, end) / 2)
-        return dated(array, xr.Variable(labels.dims, middles), BY_BOUNDS)
-    valid = _valid_time(array, labels, dims)
-    if valid is not None and not (valid == labels.variable).all():
-        return dated(array, valid, BY_VALID_TIME)
-    given = array[labels.name]
-    if times.is_dated(given) or times.counts_from_a_date(given):
+        if not _are_near_middles(labels, start, end):
+            middles = calendars.add_days(start, calendars.days_between(start, end) / 2)
+            return dated(array, xr.Variable(labels.dims, middles), BY_BOUNDS)
+
+    valid_time = _find_valid_time(array, labels, dims)
+    if valid_time is not None and not (valid_time == labels.variable).all():
+        return dated(array, valid_time, BY_VALID_TIME)
+
+    stored_labels = array[labels.name]
+    if times.is_dated(stored_labels) or times.counts_from_a_date(stored_labels):
         return array
-    return dated(array, labels.variable, _BY_LABEL)  # a part of such an axis may not show its form
+    # Labels such as 199001 or 1990.5 are decoded now, since a part of them may not show their form.
+    return dated(array, labels.variable, _BY_LABEL)
 
 
 def dated(array: xr.DataArray, when: xr.Variable, meaning: str) -> xr.DataArray:
+    """Return the array with ``when`` as its sample times, and ``meaning`` as their long name."""
     return array.assign_coords({SAMPLE_TIME: (when.dims, when.values, {"long_name": meaning})})
 
 
 def meaning_of(labelled: xr.DataArray) -> str | None:
-    """Where the times come from, if not from the labels."""
-    return labelled[SAMPLE_TIME].attrs.get("long_name") if SAMPLE_TIME in labelled.coords else None
+    """Return where the sample times come from, or None if the labels themselves are the times."""
+    if SAMPLE_TIME not in labelled.coords:
+        return None
+    return labelled[SAMPLE_TIME].attrs.get("long_name")
 
 
-def _says_more(labels: xr.DataArray, start: Array, end: Array) -> bool:
-    """A stamp will do within a day and a half of the middle, or if short, on the middle's day."""
-    stamp, length = times.elapsed(labels), calendars.days_between(start, end)
+def _are_near_middles(labels: xr.DataArray, start: Array, end: Array) -> bool:
+    """Return whether every label will do for the middle of its interval.
+
+    It will within a day and a half of it; or, for less than a month, on the same day.
+    """
+    stamp = times.elapsed(labels)
+    length = calendars.days_between(start, end)
     middle = stamp + calendars.days_between(labels.values, start) + length / 2
-    same_day = np.floor(stamp + 1e-6) == np.floor(middle + 1e-6)
-    return not np.where(length < 28, same_day, np.abs(stamp - middle) < 1.5).all()
+
+    is_on_same_day = np.floor(stamp + 1e-6) == np.floor(middle + 1e-6)
+    is_close = np.abs(stamp - middle) < 1.5
+    return bool(np.where(length < _SHORTEST_MONTH, is_on_same_day, is_close).all())
 
 
-def _valid_time(
+def _find_valid_time(
     array: xr.DataArray, labels: xr.DataArray, dims: tuple[str, ...]
 ) -> xr.Variable | None:
-    """None for data that are no forecasts, and where one sample holds several leads."""
-    own = {}
-    for name, coordinate in array.coords.items():
-        lone = [dim for dim in coordinate.dims if dim not in labels.dims and array.sizes[dim] == 1]
-        if name != labels.name and set(coordinate.dims) <= {*dims, *lone}:
-            own[name] = coordinate.squeeze(lone, drop=True)
-    is_start = attribute(labels, "standard_name") == "forecast_reference_time" or re.fullmatch(
-        _START_NAMES, str(labels.name)
-    )
-    for name, one in own.items():
-        is_valid = name == "valid_time" or (is_start and attribute(one, "standard_name") == "time")
-        when = time_units.decoded(one.variable, name) if is_valid else None
-        if when is not None and times.is_dated(when) and labels.dims[0] in when.dims:
-            return when
-    for name, one in own.items():
+    """Return the time for which each forecast is valid: as stored, or else its start plus its lead.
+
+    Return None for data that are no forecasts, and where one sample holds several leads.
+    """
+    coordinates = _find_coordinates_by_sample(array, labels, dims)
+    labels_are_starts = _is_forecast_start(labels)
+
+    for name, coordinate in coordinates.items():
+        is_declared = labels_are_starts and attribute(coordinate, "standard_name") == "time"
+        if name == "valid_time" or is_declared:
+            valid_time = time_units.decoded(coordinate.variable, name)
+            if times.is_dated(valid_time) and labels.dims[0] in valid_time.dims:
+                return valid_time
+
+    for name, coordinate in coordinates.items():
         # WeatherBench calls its starts "time". With any other lead, that name means valid times.
-        if is_lead(one) and (is_start or name == "prediction_timedelta"):
-            return _later_by(labels, one)
+        if is_lead(coordinate) and (labels_are_starts or name == "prediction_timedelta"):
+            return _add_lead(labels, coordinate)
     return None
 
 
+def _find_coordinates_by_sample(
+    array: xr.DataArray, labels: xr.DataArray, dims: tuple[str, ...]
+) -> dict[Hashable, xr.DataArray]:
+    """Return the coordinates, other than the labels, that have one value for each sample."""
+    coordinates = {}
+    for name, coordinate in array.coords.items():
+        unit_dims = [
+            dim for dim in coordinate.dims if dim not in labels.dims and array.sizes[dim] == 1
+        ]
+        if name != labels.name and set(coordinate.dims) <= {*dims, *unit_dims}:
+            coordinates[name] = coordinate.squeeze(unit_dims, drop=True)
+    return coordinates
+
+
+def _is_forecast_start(coordinate: xr.DataArray) -> bool:
+    """Return whether a coordinate holds the times at which forecasts start."""
+    is_declared = attribute(coordinate, "standard_name") == "forecast_reference_time"
+    return is_declared or bool(re.fullmatch(_FORECAST_START_NAMES, str(coordinate.name)))
+
+
 def is_lead(coordinate: xr.DataArray) -> bool:
+    """Return whether a coordinate holds the lead times of forecasts."""
     is_declared = attribute(coordinate, "standard_name") == "forecast_period"
     return is_declared or bool(re.fullmatch(_LEAD_NAMES, str(coordinate.name)))
 
 
-def _later_by(starts: xr.DataArray, lead: xr.DataArray) -> xr.Variable | None:
-    first, leads = xr.broadcast(*(xr.DataArray(one.variable) for one in (starts, lead)))
+def _add_lead(start: xr.DataArray, lead: xr.DataArray) -> xr.Variable | None:
+    """Return each start plus each lead time, or None if the lead's unit is not known."""
+    starts, leads = xr.broadcast(xr.DataArray(start.variable), xr.DataArray(lead.variable))
     unit = attribute(lead, "units").lower()[:3]
+
     if lead.dtype.kind == "m":
-        later = calendars.plus_days(first.values, leads.values / np.timedelta64(1, "D"))
-    elif unit in _LEAD_DAYS:
-        later = calendars.plus_days(first.values, leads.values * _LEAD_DAYS[unit])
+        dates = calendars.add_days(starts.values, leads.values / np.timedelta64(1, "D"))
+    elif unit in _DAYS_PER_LEAD_UNIT:
+        dates = calendars.add_days(starts.values, leads.values * _DAYS_PER_LEAD_UNIT[unit])
     elif unit == "mon":
-        months = times.month_numbers(first) + np.floor(leads.values).astype(int)
-        days = np.minimum(first.dt.day.values - 1 + leads.values % 1 * 30, 27)
-        later = calendars.plus_days(calendars.month_starts(months, first.dt.calendar), days)
+        months = times.count_months(starts) + np.floor(leads.values).astype(int)
+        # A fraction of a month counts in days, up to the last day that every month has.
+        days = np.minimum(starts.dt.day.values - 1 + leads.values % 1 * 30, _SHORTEST_MONTH - 1)
+        dates = calendars.add_days(calendars.make_month_starts(months, starts.dt.calendar), days)
     else:
         return None
-    return xr.Variable(first.dims, later)
+    return xr.Variable(starts.dims, dates)
 
 
 def has_lost_bounds(array: xr.DataArray, dims: tuple[str, ...]) -> bool:
-    """As when a variable is taken out of its Dataset. Call it where no bounds were found."""
+    """Return whether the time axis names bounds, given that none were found.
+
+    That happens when a variable is taken out of its Dataset.
+    """
     labels = times.time_labels(array, dims)
-    is_named = labels.name in array.coords and attribute(array[labels.name], "bounds")
-    return bool(is_named) and times.is_dated(labels) and SAMPLE_TIME not in array.coords
+    if labels.name not in array.coords or not attribute(array[labels.name], "bounds"):
+        return False
+    return times.is_dated(labels) and SAMPLE_TIME not in array.coords
 
 
 def looks_end_stamped(labels: xr.DataArray) -> bool:
-    """Months whose stamps begin on 1 February, as CESM's do."""
-    is_monthly = 28 <= times.usual_step(labels) <= 31 and (labels.dt.day == 1).all()
-    return bool(is_monthly and labels.dt.month[0] == 2)
+    """Return whether monthly labels begin on 1 February, as CESM's do for January's mean."""
+    is_monthly = _SHORTEST_MONTH <= times.usual_step(labels) <= 31
+    return bool(is_monthly and (labels.dt.day == 1).all() and labels.dt.month[0] == 2)

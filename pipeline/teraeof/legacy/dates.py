@@ -1,7 +1,8 @@
-"""Time axes as they were read for results that do not store how their source was read.
+"""Time axes as they were read for results of format 1, which do not store how that was done.
 
 Such a result's seasonal cycle and trend belong to these dates, right or wrong, so new data for it
-must be read in the same way.
+must be read in the same way. Format 1 ignored time bounds and valid times, and decoded only units
+of the form "days since 1900-01-01".
 """
 
 import re
@@ -14,58 +15,82 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf.sample_times import dated
+from teraeof.cf import sample_times
 from teraeof.cf.time import time_units, times
 from teraeof.cf.time.times import SAMPLE_TIME
 
 _AS_FITTED = "time as it was read for the fit"
-_WHOLE_PERIODS = re.compile(r"\s*(month|year)s?\s+since\s+(\d+)-(\d+)(?:-(\d+))?", re.IGNORECASE)
+_MONTHS_OR_YEARS_SINCE = re.compile(
+    r"\s*(?P<unit>month|year)s?\s+since\s+(?P<year>\d+)-(?P<month>\d+)(?:-(?P<day>\d+))?",
+    re.IGNORECASE,
+)
 
 
 def decoded(variable: xr.Variable, name: Hashable = None) -> xr.Variable:
-    if (
-        variable.dtype.kind not in "iuf"
-        or " since " not in str(variable.attrs.get("units")).lower()
-    ):
+    """Return a variable as the dates that format 1 made of it, or else the very same object.
+
+    ``name`` is ignored. It is there so that this can stand in for the present decoder.
+    """
+    if not times.counts_from_a_date(variable):
         return variable
-    for decoder in (_by_xarray, _by_gregorian_months, _with_year_zero):
+
+    attrs = {
+        key: value for key, value in variable.attrs.items() if key not in ("units", "calendar")
+    }
+    for decode in (_decode_with_xarray, _decode_gregorian_months, _decode_with_year_zero):
         with suppress(ValueError, OverflowError), warnings.catch_warnings(action="ignore"):
-            attrs = {k: v for k, v in variable.attrs.items() if k not in ("units", "calendar")}
-            return xr.Variable(variable.dims, decoder(variable), attrs)
+            return xr.Variable(variable.dims, decode(variable), attrs)
     return variable
 
 
-def _by_xarray(variable: xr.Variable) -> Array:
+def _decode_with_xarray(variable: xr.Variable) -> Array:
+    """Return the dates that xarray makes of a variable."""
     return xr.coders.CFDatetimeCoder().decode(variable.to_base_variable()).values
 
 
-def _by_gregorian_months(variable: xr.Variable) -> Array:
-    match = _WHOLE_PERIODS.match(variable.attrs["units"])
+def _decode_gregorian_months(variable: xr.Variable) -> Array:
+    """Return Gregorian dates for months or years since an epoch, whatever the stated calendar."""
+    match = _MONTHS_OR_YEARS_SINCE.match(variable.attrs["units"])
     if not match:
         raise ValueError("not counted in months or years")
-    months = variable.values * (12 if match[1].lower() == "year" else 1)
-    whole = np.floor(months + 1e-6).astype(int)
-    first = np.datetime64(f"{int(match[2]):04d}-{int(match[3]):02d}")
-    starts = (first + whole).astype("datetime64[D]")
-    days = np.clip(int(match[4] or 1) - 1 + np.round((months - whole) * 30).astype(int), 0, 27)
-    return (starts + days).astype("datetime64[s]")
+
+    months_per_unit = 12 if match["unit"].lower() == "year" else 1
+    months = variable.values * months_per_unit
+    whole_months = np.floor(months + 1e-6).astype(int)
+    epoch_month = np.datetime64(f"{int(match['year']):04d}-{int(match['month']):02d}")
+    month_starts = (epoch_month + whole_months).astype("datetime64[D]")
+
+    # What is left of a month counts as a share of 30 days, up to the last that every month has.
+    extra_days = np.round((months - whole_months) * 30).astype(int)
+    days = np.clip(int(match["day"] or 1) - 1 + extra_days, 0, 27)
+    return (month_starts + days).astype("datetime64[s]")
 
 
-def _with_year_zero(variable: xr.Variable) -> Array:
+def _decode_with_year_zero(variable: xr.Variable) -> Array:
+    """Return proleptic Gregorian dates, in which an epoch may lie in the year 0."""
     units = variable.attrs["units"].lower()
     return cftime.num2date(variable.values, units, "proleptic_gregorian", has_year_zero=True)
 
 
 def as_format_1_read(labelled: xr.DataArray, dims: tuple[Hashable, ...]) -> xr.DataArray:
-    """By the stamps alone, and with an axis that was then not understood as plain numbers."""
+    """Return the array with the sample times that format 1 would have given it.
+
+    They go by the time axis's labels alone. An axis that it could not decode counts as numbers.
+    ``dims`` are the dimensions that count the samples.
+    """
     labelled = labelled.drop_vars(SAMPLE_TIME, errors="ignore")
-    texts = (k for k, one in labelled.coords.items() if one.dtype.kind in "SU" and k not in dims)
-    spelled = [k for k in texts if times.is_dated(time_units.decoded(labelled[k].variable, k))]
-    labelled = labelled.drop_vars(spelled)
+    text_dates = []
+    for name, coordinate in labelled.coords.items():
+        is_text = coordinate.dtype.kind in "SU" and name not in dims
+        if is_text and times.is_dated(time_units.decoded(coordinate.variable, name)):
+            text_dates.append(name)
+    labelled = labelled.drop_vars(text_dates)
+
     labels = times.time_labels(labelled, tuple(map(str, dims)))
     if labels.name not in labelled.coords or not times.is_dated(labels):
         return labelled
-    then = decoded(labelled[labels.name].variable)
-    if type(then.values[0]) is type(labels.values[0]) and then.equals(labels.variable):
+    as_fitted = decoded(labelled[labels.name].variable)
+    have_same_type = type(as_fitted.values[0]) is type(labels.values[0])
+    if have_same_type and as_fitted.equals(labels.variable):
         return labelled
-    return dated(labelled, then, _AS_FITTED)
+    return sample_times.dated(labelled, as_fitted, _AS_FITTED)

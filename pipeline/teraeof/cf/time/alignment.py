@@ -1,4 +1,13 @@
-"""Pairing the steps of two time axes."""
+"""Pairing the steps of two time axes, which may have different calendars and stamps.
+
+A *stamp* is the date by which a source labels a step: a monthly mean may be stamped on its first
+day, in its middle, or at its end. So the steps of both axes are first given *keys*: numbers in the
+order of time that are equal for steps that belong together. Keys come from the overlap of the steps
+if they have bounds or are seasons or longer, and otherwise from their dates' leading fields.
+
+A *resolution* is a number of leading fields: 1 for the year, 2 with the month, 3 with the day, and
+6 for all down to the second.
+"""
 
 from typing import NamedTuple
 
@@ -7,214 +16,330 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf.time import restamping, times
-from teraeof.cf.time.times import (
-    elapsed,
-    is_dated,
-    month_numbers,
-    span,
-    stamps,
-    unbroken_runs,
-    usual_step,
-)
+from teraeof.cf.time.times import count_months, elapsed, is_dated, stamps, usual_step
 from teraeof.errors import InputError, warn
 
-_MONTH = 31  # on the scale of ``_positions``
-_SEASONAL = 45  # days; from this step up, the calendar's fields do not tell what a stamp covers
+_YEARLY = 1
+_MONTHLY = 2
+_DAILY = 3
+_TO_THE_SECOND = 6
+
+# *Nominal days* count as if every month had this many, so equal dates are equal in all calendars.
+_NOMINAL_MONTH = 31
+_SHORTEST_YEAR = 360  # days
+_SEASONAL_STEP = 45  # days; from this step up, a date's fields do not tell what its stamp covers
+_MAX_STEP_RATIO = 1.5  # up to this, two axes count as having the same step
+_OVERLAP_TOLERANCE = 1e-4  # nominal days
+_MIN_MATCHED_SHARE = 0.8  # of the steps in the common period, for pairing by overlap to be used
+_MIN_SHARED_STEPS = 3
 
 
 class TimeAxis(NamedTuple):
     """All that is known of when some samples are."""
 
-    time: xr.DataArray
-    labels: xr.DataArray
-    intervals: Array | None = None  # dates × 2
+    time: xr.DataArray  # when they really are, such as the middles of their bounds
+    labels: xr.DataArray  # their stamps in the source
+    intervals: Array | None = None  # their bounds, as dates × 2, if the source has any
 
     @classmethod
     def of(
         cls, samples: xr.DataArray, dims: tuple[str, ...], intervals: Array | None = None
     ) -> "TimeAxis":
+        """Return the time axis of an array whose samples run along ``dims``."""
         time = times.time_coordinate(samples, dims)
         return cls(time, times.time_labels(samples, dims), intervals)
 
 
-def _resolution(time: xr.DataArray) -> int:
-    """How many leading date fields tell the steps apart: 1 for yearly data, 2 for monthly..."""
-    step = usual_step(time)
-    fields = 1 if step >= 360 else 2 if step >= 28 else 3 if step >= 1 else 6
-    return fields if len(np.unique(stamps(time, fields))) == time.size else 6
+class _PairingKeys(NamedTuple):
+    """A key for each step of two axes. Steps with equal keys belong together."""
+
+    left: Array
+    right: Array
+    resolution: int  # of the dates, or 0 if the axes hold none
 
 
-def _positions(dates: Array) -> Array:
-    """In days, as if all months had 31: equal dates are equal in any two calendars."""
-    time = xr.DataArray(dates)
-    seconds = 3600 * time.dt.hour.values + 60 * time.dt.minute.values + time.dt.second.values
-    return _MONTH * month_numbers(time) + time.dt.day.values - 1 + seconds / 86_400
+def shared_steps(ours: TimeAxis, theirs: TimeAxis, lag: int = 0) -> tuple[Array, Array]:
+    """Return the positions in two time axes that pair ours at t with theirs at t + ``lag`` steps.
 
-
-def _covered(axis: TimeAxis) -> Array:
-    """Without bounds, a stamp is taken as the first day, the last day or the middle of a season."""
-    if axis.intervals is not None:
-        return _positions(axis.intervals)
-    time, months = axis.time, round(usual_step(axis.time) / 30.4)
-    at, length = _positions(time.values)[:, None], _MONTH * min(months, 3)
-    if (time.dt.day == 1).all():
-        return at + np.array([0, length])
-    if not (time.dt.day == time.dt.days_in_month).all():
-        return at + np.array([-length, length]) / 2
-    is_year = months >= 12 and (time.dt.month == 12).all()
-    return _MONTH * (month_numbers(time)[:, None] + [1 - (12 if is_year else min(months, 3)), 1])
-
-
-def _best_overlaps(ours: Array, theirs: Array) -> Array:
-    """For each interval, the one of theirs that it overlaps most; -1 for none, or for a tie."""
-    order = np.argsort(theirs.mean(1))
-    near = theirs.mean(1)[order].searchsorted(ours.mean(1))[:, None] + [-1, 0]
-    near = order[near.clip(0, len(order) - 1)]
-    shared = np.minimum(ours[:, 1:], theirs[near, 1]) - np.maximum(ours[:, :1], theirs[near, 0])
-    is_tie = (near[:, 0] != near[:, 1]) & (np.abs(shared[:, 0] - shared[:, 1]) < 1e-4)
-    best = near[np.arange(len(near)), shared.argmax(1)]
-    return np.where((shared.max(1) > 1e-4) & ~is_tie, best, -1)
-
-
-def _keys_by_overlap(left: TimeAxis, right: TimeAxis) -> list[Array] | None:
-    """Numbers in the order of time that are equal for steps that belong together."""
-    short, long = sorted(usual_step(one.time) for one in (left, right))
-    have_bounds = left.intervals is not None and right.intervals is not None
-    if long > 1.5 * short or not (have_bounds or short >= _SEASONAL):
-        return None
-    ours, theirs = _covered(left), _covered(right)
-    partners, back = _best_overlaps(theirs, ours), _best_overlaps(ours, theirs)
-    matched = (partners >= 0) & (back[partners] == np.arange(len(partners)))
-    ours, theirs = ours.mean(1), theirs.mean(1)
-    shared = ((theirs > ours.min()) & (theirs < ours.max())).sum()
-    if not matched.any() or matched.sum() < 0.8 * min(shared, len(ours) - 1):
-        return None
-    offset = np.median(ours[partners[matched]] - theirs[matched])
-    _check_new_year(left, right, partners[matched][0], np.flatnonzero(matched)[0])
-    return [ours, np.where(matched, ours[partners], theirs + offset)]
-
-
-def _check_new_year(left: TimeAxis, right: TimeAxis, *pair: int) -> None:
-    """1 January may stand for a winter or for its whole year, and only bounds could say which."""
-    dates = [one.time[at] for one, at in zip((left, right), pair, strict=True)]
-    is_open = [one.intervals is None for one in (left, right)]
-    on_new_year = any(date.dt.dayofyear == 1 for date in dates)
-    across_years = dates[0].dt.year != dates[1].dt.year and usual_step(left.time) >= 360
-    if all(is_open) and on_new_year and across_years:
-        first, second = (times.label(date.values[()]) for date in dates)
-        warn(
-            f"{first} is paired with {second}, as one winter. If these are means of calendar "
-            "years, stamp both in the same month, or give the time axes bounds."
+    Raise if there are fewer than three pairs, and warn if one axis has much longer steps.
+    """
+    left = _borrow_bounds(ours, other=theirs)
+    right = _borrow_bounds(theirs, other=ours)
+    if is_dated(left.time) != is_dated(right.time):
+        raise InputError(
+            f"Only one of the axes {left.time.name} and {right.time.name} holds dates, so they "
+            "cannot be matched. Give both a date coordinate."
         )
+    times.check_counted_alike(left.time, right.time, "The two time axes")
+
+    keys = _make_keys(left, right)
+    in_left, in_right = _pair_by_keys(left.time, right.time, keys, lag)
+    if lag and len(in_left) < _MIN_SHARED_STEPS and is_dated(left.time):
+        in_left, in_right = _pair_across_breaks(left.time, right.time, lag, keys.resolution)
+    _check_pairs(left.time, right.time, len(in_left), lag)
+    return in_left, in_right
 
 
-def _keys_by_calendar(left: TimeAxis, right: TimeAxis) -> tuple[list[Array], int]:
-    """Also how many of the dates' fields they have."""
-    coarse, fine = sorted((_resolution(left.time), _resolution(right.time)))
-    keys = [stamps(one.time, fine) for one in (left, right)]
-    if fine == 6 and not np.isin(keys[0], keys[1]).any():  # hourly means beside instants
-        keys = [stamps(one.labels, fine) for one in (left, right)]
-    if coarse != fine and not np.isin(keys[0], keys[1]).any():
+def _borrow_bounds(axis: TimeAxis, other: TimeAxis) -> TimeAxis:
+    """Return an axis without bounds, with its stamps read as the other's are if it came from it.
+
+    An axis without bounds that has the very stamps of one with them probably did: so it is with a
+    variable taken out of its Dataset, and with PCs in a table. But monthly means of another source
+    may be stamped on the same first days, so this goes by further signs, and warns if in doubt.
+    """
+    if axis.intervals is not None or other.intervals is None or not is_dated(axis.time):
+        return axis
+    if not np.array_equal(axis.time.values, axis.labels.values):
+        return axis
+    resolution = _find_resolution(other.time)
+    if resolution > _DAILY:
+        return axis
+
+    our_stamps = stamps(axis.labels)
+    their_stamps = stamps(other.labels)
+    is_shared = np.isin(our_stamps, their_stamps)
+    # This matters only if the bounds put each sample in another day, month or year than its stamp.
+    bounds_matter = (stamps(other.time, resolution) != stamps(other.labels, resolution)).all()
+    if not bounds_matter or is_shared.sum() < _MIN_SHARED_STEPS:
+        return axis
+
+    situation = (
+        f"One time axis has bounds, by which the stamp {times.label(other.labels.values[0])} means "
+        f"{times.label(other.time.values[0])}. The other has none"
+    )
+    if not np.array_equal(our_stamps, their_stamps):
+        if not _look_related(axis.labels, other.labels):
+            if is_shared.all():  # a part of the record, and nothing beyond it
+                warn(
+                    f"{situation}, so its stamps are taken as they stand. If they are alike, give "
+                    "it bounds."
+                )
+            return axis
+        warn(f"{situation}, and is read in the same way. To be sure, pass its path or its Dataset.")
+
+    dates = restamping.restamped(axis.time, other.labels, other.time)
+    return axis._replace(time=xr.DataArray(dates, dims=axis.time.dims, name=axis.time.name))
+
+
+def _look_related(labels: xr.DataArray, other: xr.DataArray) -> bool:
+    """Return whether two axes name the same bounds variable, and have the same type of dates."""
+    if "bounds" not in labels.attrs or "bounds" not in other.attrs:
+        return False
+    have_same_type = type(labels.values[0]) is type(other.values[0])
+    return labels.attrs["bounds"] == other.attrs["bounds"] and have_same_type
+
+
+def _find_resolution(time: xr.DataArray) -> int:
+    """Return how many leading date fields tell the steps apart: 1 if yearly, 2 if monthly, ..."""
+    step = usual_step(time)
+    if step >= _SHORTEST_YEAR:
+        resolution = _YEARLY
+    elif step >= 28:
+        resolution = _MONTHLY
+    elif step >= 1:
+        resolution = _DAILY
+    else:
+        resolution = _TO_THE_SECOND
+    are_distinct = len(np.unique(stamps(time, resolution))) == time.size
+    return resolution if are_distinct else _TO_THE_SECOND
+
+
+def _make_keys(left: TimeAxis, right: TimeAxis) -> _PairingKeys:
+    """Return keys for two axes: by overlap, or else by calendar. Other labels serve as keys."""
+    if not is_dated(left.time):
+        return _PairingKeys(left.time.values, right.time.values, resolution=0)
+    keys = _make_keys_by_overlap(left, right)
+    if keys is not None:
+        return keys
+    return _make_keys_by_calendar(left, right)
+
+
+def _make_keys_by_calendar(left: TimeAxis, right: TimeAxis) -> _PairingKeys:
+    """Return the dates' digits as keys, at the finer of the two resolutions."""
+    coarse, fine = sorted((_find_resolution(left.time), _find_resolution(right.time)))
+    keys = _PairingKeys(stamps(left.time, fine), stamps(right.time, fine), fine)
+    if fine == _TO_THE_SECOND and not np.isin(keys.left, keys.right).any():
+        # Hourly means beside instants have no time in common, but they do share their stamps.
+        keys = _PairingKeys(stamps(left.labels, fine), stamps(right.labels, fine), fine)
+    if coarse != fine and not np.isin(keys.left, keys.right).any():
         raise InputError(
             "The two time axes have different steps and no date in common. "
             "Resample the finer one to the other's step."
         )
-    return keys, fine
+    return keys
 
 
-def _read_alike(axis: TimeAxis, other: TimeAxis) -> TimeAxis:
-    """An axis without bounds that has the very stamps of one with them probably came from it.
+def _make_keys_by_overlap(left: TimeAxis, right: TimeAxis) -> _PairingKeys | None:
+    """Return keys that are equal for steps which overlap each other more than any other step.
 
-    So it is with a variable taken out of its Dataset, and with PCs in a table. But monthly means of
-    another source may be stamped on the same first days, so this goes by further signs.
+    Return None if the steps differ in length, if what they cover is not known, or if too few match.
     """
-    if axis.intervals is not None or other.intervals is None or not is_dated(axis.time):
-        return axis
-    if not np.array_equal(axis.time.values, axis.labels.values) or _resolution(other.time) > 3:
-        return axis
-    ours, theirs, fields = stamps(axis.labels), stamps(other.labels), _resolution(other.time)
-    is_moved = (stamps(other.time, fields) != stamps(other.labels, fields)).all()
-    if not is_moved or np.isin(ours, theirs).sum() < 3:
-        return axis
-    is_whole = np.array_equal(ours, theirs)
-    is_akin = axis.labels.attrs.get("bounds", 0) == other.labels.attrs.get("bounds", 1)
-    is_akin &= type(axis.labels.values[0]) is type(other.labels.values[0])
-    first = times.label(other.labels.values[0]), times.label(other.time.values[0])
-    said = f"One time axis has bounds, by which the stamp {first[0]} means {first[1]}. "
-    said += "The other has none"
-    if is_whole or is_akin:
-        if not is_whole:
-            warn(f"{said}, and is read in the same way. To be sure, pass its path or its Dataset.")
-        when = restamping.restamped(axis.time, other.labels, other.time)
-        return axis._replace(time=xr.DataArray(when, dims=axis.time.dims, name=axis.time.name))
-    if np.isin(ours, theirs).all():  # a part of the record, and nothing beyond it
-        warn(f"{said}, so its stamps are taken as they stand. If they are alike, give it bounds.")
-    return axis
+    short_step, long_step = sorted((usual_step(left.time), usual_step(right.time)))
+    have_bounds = left.intervals is not None and right.intervals is not None
+    if long_step > _MAX_STEP_RATIO * short_step:
+        return None
+    if not (have_bounds or short_step >= _SEASONAL_STEP):
+        return None
+
+    left_intervals = _find_covered_intervals(left)
+    right_intervals = _find_covered_intervals(right)
+    partner_in_left = _find_best_overlaps(right_intervals, among=left_intervals)
+    partner_in_right = _find_best_overlaps(left_intervals, among=right_intervals)
+    # For each step on the right: whether it is also its partner's partner.
+    is_mutual = partner_in_right[partner_in_left] == np.arange(len(right_intervals))
+    is_matched = (partner_in_left >= 0) & is_mutual
+
+    left_middles = left_intervals.mean(axis=1)
+    right_middles = right_intervals.mean(axis=1)
+    is_in_left_period = (right_middles > left_middles.min()) & (right_middles < left_middles.max())
+    n_expected = min(is_in_left_period.sum(), len(left_middles) - 1)
+    if not is_matched.any() or is_matched.sum() < _MIN_MATCHED_SHARE * n_expected:
+        return None
+
+    first_match = np.flatnonzero(is_matched)[0]
+    if left.intervals is None and right.intervals is None:
+        _warn_if_paired_across_years(
+            left.time, right.time, partner_in_left[first_match], first_match
+        )
+
+    # Steps without a partner still need their place in the order, since a lag may reach them.
+    offset = np.median(left_middles[partner_in_left[is_matched]] - right_middles[is_matched])
+    right_keys = np.where(is_matched, left_middles[partner_in_left], right_middles + offset)
+    return _PairingKeys(left_middles, right_keys, _find_resolution(left.time))
 
 
-def shared_steps(ours: TimeAxis, theirs: TimeAxis, lag: int = 0) -> tuple[Array, Array]:
-    """Positions in two time axes that pair ours at t with theirs at t + lag steps.
+def _to_nominal_days(dates: Array) -> Array:
+    """Return dates as days since the year 0, as if all months had 31."""
+    time = xr.DataArray(dates)
+    seconds = 3600 * time.dt.hour.values + 60 * time.dt.minute.values + time.dt.second.values
+    return _NOMINAL_MONTH * count_months(time) + time.dt.day.values - 1 + seconds / 86_400
 
-    Steps match by their overlap, and else by month or by day, however each file stamps them.
+
+def _find_covered_intervals(axis: TimeAxis) -> Array:
+    """Return the start and end of each step in nominal days, as steps × 2.
+
+    Without bounds, a stamp is taken as the first day, the last day or the middle of a season of up
+    to three months. Only a yearly stamp on the last day of December is taken to cover its year.
     """
-    ours, theirs = _read_alike(ours, theirs), _read_alike(theirs, ours)
-    left, right = ours.time, theirs.time
-    if is_dated(left) != is_dated(right):
-        raise InputError(
-            f"Only one of the axes {left.name} and {right.name} holds dates, so they cannot be "
-            "matched. Give both a date coordinate."
-        )
-    times.check_counted_alike(left, right, "The two time axes")
-    keys, fine = [left.values, right.values], 0
-    if is_dated(left):
-        overlapping, fine = _keys_by_overlap(ours, theirs), _resolution(left)
-        keys, fine = (overlapping, fine) if overlapping else _keys_by_calendar(ours, theirs)
-    return _paired(left, right, keys, lag, fine)
+    if axis.intervals is not None:
+        return _to_nominal_days(axis.intervals)
+
+    time = axis.time
+    step_in_months = round(usual_step(time) / 30.4)
+    n_months = min(step_in_months, 3)
+    length = _NOMINAL_MONTH * n_months
+    stamp = _to_nominal_days(time.values)[:, None]
+    if (time.dt.day == 1).all():
+        return stamp + np.array([0, length])
+    if not (time.dt.day == time.dt.days_in_month).all():
+        return stamp + np.array([-length, length]) / 2
+
+    if step_in_months >= 12 and (time.dt.month == 12).all():
+        n_months = 12
+    next_month = count_months(time) + 1
+    return _NOMINAL_MONTH * np.column_stack([next_month - n_months, next_month])
 
 
-def _paired(
-    left: xr.DataArray, right: xr.DataArray, keys: list[Array], lag: int, fine: int
-) -> tuple[Array, Array]:
-    axis = np.union1d(*keys)
-    ours, theirs = (np.searchsorted(axis, key) for key in keys)
-    _, first, second = np.intersect1d(ours + lag, theirs, return_indices=True)
-    if lag:
-        place = np.empty(len(axis))
-        place[theirs], place[ours] = elapsed(right), elapsed(left)
-        run = unbroken_runs(place)
-        same = run[ours[first]] == run[theirs[second]]
-        first, second = first[same], second[same]
-    if lag and len(first) < 3 and is_dated(left):
-        first, second = _across_breaks(left, right, lag, fine)
-    if len(first) < 3:
-        raise InputError(
-            f"The two time axes ({span(left)} and {span(right)}) share {len(first)} steps"
-            f"{f' at lag {lag}' if lag else ''}; at least 3 are needed."
-        )
-    short, long = sorted(map(usual_step, (left, right)))
-    if is_dated(left) and long > 1.5 * short:
-        lags = ", and lag counts those" * bool(lag)
+def _find_best_overlaps(intervals: Array, among: Array) -> Array:
+    """Return for each interval the position of the one in ``among`` that it overlaps most.
+
+    Both are starts and ends, as n × 2. The position is -1 if it overlaps none, or for a tie.
+    """
+    # The two candidates are those whose middles lie either side of the interval's middle.
+    middles = among.mean(axis=1)
+    order = np.argsort(middles)
+    ranks = middles[order].searchsorted(intervals.mean(axis=1))[:, None] + [-1, 0]
+    candidates = order[ranks.clip(0, len(order) - 1)]
+
+    starts, ends = intervals.T
+    candidate_starts, candidate_ends = among.T
+    overlap_ends = np.minimum(ends[:, None], candidate_ends[candidates])
+    overlaps = overlap_ends - np.maximum(starts[:, None], candidate_starts[candidates])
+
+    are_two = candidates[:, 0] != candidates[:, 1]
+    is_tie = are_two & (np.abs(overlaps[:, 0] - overlaps[:, 1]) < _OVERLAP_TOLERANCE)
+    best = candidates[np.arange(len(candidates)), overlaps.argmax(axis=1)]
+    return np.where((overlaps.max(axis=1) > _OVERLAP_TOLERANCE) & ~is_tie, best, -1)
+
+
+def _warn_if_paired_across_years(
+    left: xr.DataArray, right: xr.DataArray, in_left: int, in_right: int
+) -> None:
+    """Warn if a yearly stamp on 1 January is paired with a stamp in another year.
+
+    1 January may stand for a winter or for its whole year, and only bounds could say which.
+    """
+    left_date = left[in_left]
+    right_date = right[in_right]
+    is_on_new_year = left_date.dt.dayofyear == 1 or right_date.dt.dayofyear == 1
+    is_across_years = left_date.dt.year != right_date.dt.year
+    if is_on_new_year and is_across_years and usual_step(left) >= _SHORTEST_YEAR:
         warn(
-            f"One time axis steps by {long:.3g} days and the other by {short:.3g}, so only "
-            f"{len(first)} single steps of the finer are used{lags}. "
+            f"{times.label(left_date.values[()])} is paired with "
+            f"{times.label(right_date.values[()])}, as one winter. If these are means of calendar "
+            "years, stamp both in the same month, or give the time axes bounds."
+        )
+
+
+def _pair_by_keys(
+    left: xr.DataArray, right: xr.DataArray, keys: _PairingKeys, lag: int
+) -> tuple[Array, Array]:
+    """Return the positions of pairs whose keys are ``lag`` steps apart, with no break between."""
+    all_keys = np.union1d(keys.left, keys.right)
+    left_ranks = np.searchsorted(all_keys, keys.left)
+    right_ranks = np.searchsorted(all_keys, keys.right)
+    _, in_left, in_right = np.intersect1d(left_ranks + lag, right_ranks, return_indices=True)
+    if not lag:
+        return in_left, in_right
+
+    time_of_rank = np.empty(len(all_keys))
+    time_of_rank[right_ranks] = elapsed(right)
+    time_of_rank[left_ranks] = elapsed(left)
+    run_of_rank = times.unbroken_runs(time_of_rank)
+    is_in_one_run = run_of_rank[left_ranks[in_left]] == run_of_rank[right_ranks[in_right]]
+    return in_left[is_in_one_run], in_right[is_in_one_run]
+
+
+def _pair_across_breaks(
+    left: xr.DataArray, right: xr.DataArray, lag: int, resolution: int
+) -> tuple[Array, Array]:
+    """Return the positions of pairs by the calendar, for a lag from one season to another."""
+    is_too_short = min(left.size, right.size) < _MIN_SHARED_STEPS
+    if is_too_short or (resolution > _MONTHLY and left.dt.calendar != right.dt.calendar):
+        return np.empty(0, int), np.empty(0, int)
+
+    left_counts = _count_whole_units(left, resolution)
+    right_counts = _count_whole_units(right, resolution)
+    step = min(np.median(np.diff(np.sort(counts))) for counts in (left_counts, right_counts))
+    lagged_counts = left_counts + lag * step
+    _, in_left, in_right = np.intersect1d(lagged_counts, right_counts, return_indices=True)
+    return in_left, in_right
+
+
+def _count_whole_units(time: xr.DataArray, resolution: int) -> Array:
+    """Return dates as whole years, months, days or seconds, whichever the resolution is."""
+    if resolution == _YEARLY:
+        return count_months(time) // 12
+    if resolution == _MONTHLY:
+        return count_months(time)
+    units_per_day = 1 if resolution == _DAILY else 86_400
+    return np.floor(elapsed(time) * units_per_day + 1e-3)
+
+
+def _check_pairs(left: xr.DataArray, right: xr.DataArray, n_pairs: int, lag: int) -> None:
+    """Raise if there are too few pairs, and warn if the axes' steps differ much in length."""
+    if n_pairs < _MIN_SHARED_STEPS:
+        at_lag = f" at lag {lag}" if lag else ""
+        raise InputError(
+            f"The two time axes ({times.span(left)} and {times.span(right)}) share {n_pairs} steps"
+            f"{at_lag}; at least {_MIN_SHARED_STEPS} are needed."
+        )
+
+    short_step, long_step = sorted((usual_step(left), usual_step(right)))
+    if is_dated(left) and long_step > _MAX_STEP_RATIO * short_step:
+        about_lag = ", and lag counts those" if lag else ""
+        warn(
+            f"One time axis steps by {long_step:.3g} days and the other by {short_step:.3g}, so "
+            f"only {n_pairs} single steps of the finer are used{about_lag}. "
             "If the coarser holds means, resample the finer to match."
         )
-    return first, second
-
-
-def _across_breaks(
-    left: xr.DataArray, right: xr.DataArray, lag: int, fields: int
-) -> tuple[Array, Array]:
-    """Pairs by the calendar, for a lag that leads from one season to another."""
-
-    def ticks(time: xr.DataArray) -> Array:
-        if fields <= 2:
-            return month_numbers(time) // (12 if fields == 1 else 1)
-        return np.floor(elapsed(time) * (1 if fields == 3 else 86_400) + 1e-3)
-
-    ours, theirs = ticks(left), ticks(right)
-    if min(len(ours), len(theirs)) < 3 or (fields > 2 and left.dt.calendar != right.dt.calendar):
-        return np.empty(0, int), np.empty(0, int)
-    step = min(np.median(np.diff(np.sort(one))) for one in (ours, theirs))
-    _, first, second = np.intersect1d(ours + lag * step, theirs, return_indices=True)
-    return first, second

@@ -1,4 +1,9 @@
-"""Calendar periods, such as days, months and winters, and which of them a record covers whole."""
+"""Calendar periods, such as days, months and winters, and which of them a record covers whole.
+
+Periods are measured in *ticks*. For a rule in months, quarters or years, these are months since
+January of the year 0. For any other rule, they are seconds since 1970. A *season* is a list of the
+months to keep, from 1 to 12; it is empty if all are kept.
+"""
 
 import math
 import re
@@ -14,63 +19,109 @@ from teraeof.arrays import Array
 from teraeof.cf.time import times
 from teraeof.errors import InputError
 
-_DAY = 86_400
-_SECONDS = {"s": 1, "min": 60, "h": 3600, "H": 3600, "D": _DAY, "d": _DAY, "W": 7 * _DAY}
-_MONTHS = {"M": 1, "Q": 3, "Y": 12}
+_DAY = 86_400  # seconds
+_WEEK = 7 * _DAY
 _MEAN_MONTH = 30.44 * _DAY
+_SECONDS_PER_UNIT = {"s": 1, "min": 60, "h": 3600, "H": 3600, "D": _DAY, "d": _DAY}
+_MONTHS_PER_UNIT = {"M": 1, "Q": 3, "Y": 12}
 _MONTH_NAMES = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
 _DAY_NAMES = ("THU", "FRI", "SAT", "SUN", "MON", "TUE", "WED")  # from 1 January 1970
-_RULE = re.compile(r"([1-9]\d{0,5})?(s|min|[hHdDW]|[MQY][SE])(?:-([A-Z]{3}))?")
+_ANCHORS = {"W": _DAY_NAMES, "Q": _MONTH_NAMES, "Y": _MONTH_NAMES}  # by a unit's first letter
+_RULE = re.compile(
+    r"(?P<count>[1-9]\d{0,5})?(?P<unit>s|min|[hHdDW]|[MQY][SE])(?:-(?P<anchor>[A-Z]{3}))?"
+)
 
 
 @dataclass(frozen=True)
 class Rule:
-    """Periods of so many seconds or months. They begin ``phase`` units into a ``cycle`` of them."""
+    """How time is cut into periods of ``length`` ticks.
+
+    The first period begins ``phase`` ticks into a cycle of ``cycle`` ticks. For example, "QS-DEC"
+    has a length and a cycle of 3 months, and a phase of 11.
+    """
 
     length: int
-    in_months: bool
+    in_months: bool  # whether the ticks are months, and not seconds
     cycle: int
     phase: int
     ends: bool  # whether a period is labelled by its last day instead of its first
 
     @property
     def seconds(self) -> float:
-        return self.length * (_MEAN_MONTH if self.in_months else 1)
+        """The mean length of a period in seconds."""
+        return self.length * _MEAN_MONTH if self.in_months else self.length
 
 
 def parse_rule(text: object, season: Sequence[int] = ()) -> Rule:
-    """A rule as pandas spells it. One without an anchor is placed so as not to cut the season."""
+    """Return the rule that a pandas frequency, such as "5D" or "QS-DEC", stands for.
+
+    A rule in months without an anchor is placed so that it does not cut the season.
+    """
     match = _RULE.fullmatch(text.strip()) if isinstance(text, str) else None
-    count, unit, anchor = (int(match[1] or 1), match[2], match[3]) if match else (0, "", None)
-    anchors = {"W": _DAY_NAMES, "Q": _MONTH_NAMES, "Y": _MONTH_NAMES}.get(unit[:1], ())
-    ends = unit == "W" or unit.endswith("E")
-    if not match or anchor not in (None, *anchors) or (ends and count > 1):
-        raise InputError(
-            f"resample={text!r} names no period. Write it like '6h', '1D', '5D', 'W', '1MS' "
-            "(months), 'QS-DEC' (seasons), 'YS' or '10YS' (years)."
-        )
+    if match is None:
+        raise _unknown_rule_error(text)
+    count = int(match["count"] or 1)
+    unit = match["unit"]
+    anchor = match["anchor"]
+    is_labelled_by_end = unit == "W" or unit.endswith("E")
+    if anchor is not None and anchor not in _ANCHORS.get(unit[0], ()):
+        raise _unknown_rule_error(text)
+    if is_labelled_by_end and count > 1:
+        raise _unknown_rule_error(text)
+
     if unit == "W":
-        return Rule(7 * _DAY, False, 7 * _DAY, (anchors.index(anchor or "SUN") + 1) * _DAY, True)
-    if unit in _SECONDS:
-        return Rule(count * _SECONDS[unit], False, _DAY, 0, False)
-    cycle = _MONTHS[unit[0]]
-    phase = anchors.index(anchor) + ends if anchor else 0
-    firsts = [month for month in season if (month - 2) % 12 + 1 not in season]
+        phase = (_DAY_NAMES.index(anchor or "SUN") + 1) * _DAY  # the anchor is a week's last day
+        return Rule(length=_WEEK, in_months=False, cycle=_WEEK, phase=phase, ends=True)
+    if unit in _SECONDS_PER_UNIT:
+        length = count * _SECONDS_PER_UNIT[unit]
+        return Rule(length=length, in_months=False, cycle=_DAY, phase=0, ends=False)
+
+    cycle = _MONTHS_PER_UNIT[unit[0]]
     length = count * cycle
-    is_cut = any((month - 1) % min(length, 12) == 0 and month not in firsts for month in season)
-    if anchor is None and len(firsts) == 1 and length > 1 and (is_cut or cycle == 1):
-        phase, cycle = firsts[0] - 1, math.gcd(length, 12) if cycle == 1 else cycle
-    return Rule(length, True, cycle, phase, ends)
+    if anchor is None:
+        cycle, phase = _align_with_season(length, cycle, season)
+    elif is_labelled_by_end:
+        phase = _MONTH_NAMES.index(anchor) + 1  # the anchor is a period's last month
+    else:
+        phase = _MONTH_NAMES.index(anchor)
+    return Rule(length=length, in_months=True, cycle=cycle, phase=phase, ends=is_labelled_by_end)
+
+
+def _unknown_rule_error(text: object) -> InputError:
+    """Return the error for a ``resample`` option that cannot be read."""
+    return InputError(
+        f"resample={text!r} names no period. Write it like '6h', '1D', '5D', 'W', '1MS' "
+        "(months), 'QS-DEC' (seasons), 'YS' or '10YS' (years)."
+    )
+
+
+def _align_with_season(length: int, cycle: int, season: Sequence[int]) -> tuple[int, int]:
+    """Return the cycle and phase for periods of ``length`` months that have no anchor.
+
+    Runs of several months begin with the season. Quarters and years do so only if they would
+    otherwise cut it, as calendar years cut a winter.
+    """
+    # The months of the season that do not follow another of its months.
+    first_months = [month for month in season if (month - 2) % 12 + 1 not in season]
+    if len(first_months) != 1 or length == 1:
+        return cycle, 0
+
+    season_phase = first_months[0] - 1
+    if cycle == 1:
+        return math.gcd(length, 12), season_phase
+    later_months = [month for month in season if month not in first_months]
+    is_cut = any((month - 1) % min(length, 12) == 0 for month in later_months)
+    return cycle, season_phase if is_cut else 0
 
 
 class Periods(NamedTuple):
-    """The periods that have samples, in order."""
+    """The periods that have samples, in order. Each field has one row for each."""
 
-    labels: Array
-    sizes: Array
+    labels: Array  # dates
+    sizes: Array  # the number of samples
     is_complete: Array
-    months: Array  # how many each has samples in
-    intervals: Array  # the start and end of each, less any months outside the season
+    months: Array  # the number of months with samples; 0 unless the rule is in months
+    intervals: Array  # the start and end, as dates × 2, less any months outside the season
 
 
 def periods_of(
@@ -81,95 +132,160 @@ def periods_of(
     season: Sequence[int],
     like: xr.DataArray | None,
 ) -> Periods:
-    """The periods of ascending dates, which ``wanted`` has picked from the ``whole`` axis.
+    """Group dates into the periods of a rule.
 
-    A period is incomplete if the axis lacks a step in it that would have been picked. Periods count
-    from the first date, or from the label ``like`` of an earlier period.
+    Parameters
+    ----------
+    time
+        The selected dates, in ascending order.
+    rule
+        How time is cut into periods.
+    whole
+        The source's whole time axis, from which they were selected.
+    wanted
+        The selection: it returns a mask of the dates that it would keep. A period is incomplete if
+        the whole axis lacks a step in it that would have been kept.
+    season
+        The months that were selected.
+    like
+        The labels of an earlier set of periods to keep in step with. If it is None, the periods
+        count from the first date.
     """
+    origin = _find_origin(time, rule, like)
+    ticks = _to_ticks(time, rule)
+    period_of_sample = (ticks - origin) // rule.length
+    period_numbers, sizes = np.unique(period_of_sample, return_counts=True)
 
-    def ticks(dates: xr.DataArray) -> Array:
-        return _months(dates) if rule.in_months else _seconds(dates)
+    is_complete = np.full(len(period_numbers), whole.size > 1)
+    for dates in _find_missed_dates(whole, rule, wanted, season):
+        is_complete &= ~np.isin(period_numbers, (_to_ticks(dates, rule) - origin) // rule.length)
 
-    first = ticks(time[:1] if like is None or rule.ends else like[:1])[0]
-    origin = first - (first - rule.phase) % rule.cycle
-    if like is not None and not rule.ends and not rule.in_months:
-        origin = first
-    own = (ticks(time) - origin) // rule.length
-    numbers, sizes = np.unique(own, return_counts=True)
+    starts = origin + period_numbers * rule.length
+    ends = starts + rule.length
+    if rule.ends:
+        label_seconds = _ticks_to_seconds(ends, rule, like=time) - _DAY
+    else:
+        label_seconds = _ticks_to_seconds(starts, rule, like=time)
+    labels = _seconds_to_dates(label_seconds, like=time).values
+
+    month_counts = np.zeros_like(sizes)
+    if rule.in_months:
+        is_new_month = np.r_[True, np.diff(ticks) > 0]
+        _, month_counts = np.unique(period_of_sample[is_new_month], return_counts=True)
+    if rule.in_months and season:  # from the first sample's month to the end of the last sample's
+        stops = np.cumsum(sizes)
+        starts = ticks[stops - sizes]
+        ends = ticks[stops - 1] + 1
+
+    bounds = _ticks_to_seconds(np.column_stack([starts, ends]).ravel(), rule, like=time)
+    intervals = _seconds_to_dates(bounds, like=time).values.reshape(-1, 2)
+    return Periods(labels, sizes, is_complete, month_counts, intervals)
+
+
+def _find_origin(time: xr.DataArray, rule: Rule, like: xr.DataArray | None) -> int:
+    """Return the tick at which period 0 begins, in step with any labels ``like``."""
+    if like is None or rule.ends:
+        first = _to_ticks(time[:1], rule)[0]
+    else:
+        first = _to_ticks(like[:1], rule)[0]
+        if not rule.in_months:
+            return first
+    return first - (first - rule.phase) % rule.cycle
+
+
+def _find_missed_dates(
+    whole: xr.DataArray, rule: Rule, wanted: Callable[[xr.DataArray], Array], season: Sequence[int]
+) -> list[xr.DataArray]:
+    """Return some non-empty arrays of dates, each of which makes its period incomplete."""
     with warnings.catch_warnings(action="ignore"):  # cftime remarks on years before 1
-        lacking = _lacking(whole, rule.seconds)
-    missed = [lacking[wanted(lacking)]] if lacking.size else []
+        absent = _find_absent_dates(whole, margin=rule.seconds)
+
+    missed = []
+    if absent.size:
+        missed.append(absent[wanted(absent)])
     if season and not rule.in_months:  # a week that the season cuts is no week
-        missed += [one[~np.isin(one.dt.month, season)] for one in (lacking, whole) if one.size]
-    broken = np.concatenate(
-        [[], *((ticks(one) - origin) // rule.length for one in missed if one.size)]
-    )
-    starts = origin + (numbers + rule.ends) * rule.length
-    seconds = _month_starts(starts, time) if rule.in_months else starts
-    labels = _dates(seconds - _DAY * rule.ends, time).values
-    months = (
-        np.unique(own[np.r_[True, np.diff(ticks(time)) > 0]], return_counts=True)[1]
-        if rule.in_months
-        else 0 * sizes
-    )
-    ends = origin + (numbers[:, None] + [0, 1]) * rule.length
-    if season and rule.in_months:
-        ends = ticks(time)[np.cumsum(sizes)[:, None] - np.column_stack([sizes, sizes > 0])] + [0, 1]
-    bounds = _month_starts(ends.ravel(), time) if rule.in_months else ends.ravel()
-    intervals = _dates(bounds, time).values.reshape(-1, 2)
-    return Periods(labels, sizes, ~np.isin(numbers, broken) & (whole.size > 1), months, intervals)
+        for dates in (absent, whole):
+            if dates.size:
+                missed.append(dates[~np.isin(dates.dt.month, season)])
+    return [dates for dates in missed if dates.size]
 
 
-def _seconds(dates: xr.DataArray) -> Array:
-    return np.round(times.elapsed(dates) * _DAY).astype(np.int64)
-
-
-def _months(dates: xr.DataArray) -> Array:
-    """Without a jump where the calendar has no year zero."""
-    months = times.month_numbers(dates)
-    return months + 12 * (months < 0) * (not getattr(dates.values[0], "has_year_zero", True))
-
-
-def _dates(seconds: Array, like: xr.DataArray) -> xr.DataArray:
-    """Seconds since 1970 as dates of the same kind as ``like``."""
-    if like.dtype.kind == "M":
-        return xr.DataArray(seconds.astype("datetime64[s]").astype(like.dtype), dims=like.dims)
-    epoch = _first_of(12 * 1970, like)
-    return xr.DataArray(epoch + seconds.astype("timedelta64[s]").astype(object), dims=like.dims)
-
-
-def _month_starts(months: Array, like: xr.DataArray) -> Array:
-    if like.dtype.kind == "M":
-        return (months - 12 * 1970).astype("datetime64[M]").astype("datetime64[s]").astype(np.int64)
-    return _seconds(xr.DataArray([_first_of(month, like) for month in months.tolist()]))
-
-
-def _first_of(month: int, like: xr.DataArray) -> Any:
-    date, year = like.values[0], month // 12
-    year -= year < 1 and not date.has_year_zero
-    with warnings.catch_warnings(action="ignore"):  # cftime remarks on years before 1
-        return type(date)(
-            year, month % 12 + 1, 1, calendar=date.calendar, has_year_zero=date.has_year_zero
-        )
-
-
-def _lacking(whole: xr.DataArray, reach: float) -> xr.DataArray:
-    """The dates that a regular axis lacks: in its holes, and for ``reach`` seconds at each end."""
-    seconds, step = np.sort(_seconds(whole)), round(times.usual_step(whole) * _DAY)
+def _find_absent_dates(whole: xr.DataArray, margin: float) -> xr.DataArray:
+    """Return the dates that an axis lacks: in its holes, and for ``margin`` seconds each side."""
+    step = round(times.usual_step(whole) * _DAY)
     if not step:
         return whole[:0]
     if step < 28 * _DAY:
-        return _dates(_between(seconds, step, 1.1 * reach), whole)
-    months = _between(np.sort(_months(whole)), round(step / _MEAN_MONTH), reach / _MEAN_MONTH)
-    return _dates(_month_starts(months, whole) + 14 * _DAY, whole)
+        seconds = _find_absent_ticks(np.sort(_to_seconds(whole)), step, 1.1 * margin)
+        return _seconds_to_dates(seconds, like=whole)
+
+    months = _find_absent_ticks(
+        np.sort(_to_months(whole)), round(step / _MEAN_MONTH), margin / _MEAN_MONTH
+    )
+    mid_months = _months_to_seconds(months, like=whole) + 14 * _DAY
+    return _seconds_to_dates(mid_months, like=whole)
 
 
-def _between(ticks: Array, step: int, reach: float) -> Array:
-    steps = np.diff(ticks) / step
-    if np.mean(np.abs(steps - steps.round()) < 0.1) < 0.9:  # irregular, so that no hole is known
+def _find_absent_ticks(ticks: Array, step: int, margin: float) -> Array:
+    """Return the steps that sorted ticks lack: in their holes, and within ``margin`` each side."""
+    n_steps = np.diff(ticks) / step
+    is_whole_number = np.abs(n_steps - n_steps.round()) < 0.1
+    if np.mean(is_whole_number) < 0.9:  # the axis is irregular, so that no hole is known
         return np.array([ticks[0] - step, ticks[-1] + step])
-    beyond = step * np.arange(1, int(reach / step) + 2)
+
     holes = [
-        ticks[at] + step * np.arange(1, round(steps[at])) for at in np.flatnonzero(steps > 1.5)
+        ticks[index] + step * np.arange(1, round(n_steps[index]))
+        for index in np.flatnonzero(n_steps > 1.5)
     ]
+    beyond = step * np.arange(1, int(margin / step) + 2)
     return np.concatenate([ticks[0] - beyond, *holes, ticks[-1] + beyond])
+
+
+def _to_ticks(dates: xr.DataArray, rule: Rule) -> Array:
+    """Return dates in the rule's ticks: months or seconds."""
+    return _to_months(dates) if rule.in_months else _to_seconds(dates)
+
+
+def _to_seconds(dates: xr.DataArray) -> Array:
+    """Return dates as whole seconds since 1970."""
+    return np.round(times.elapsed(dates) * _DAY).astype(np.int64)
+
+
+def _to_months(dates: xr.DataArray) -> Array:
+    """Return dates as months since the year 0, without a jump if the calendar skips that year."""
+    months = times.count_months(dates)
+    if getattr(dates.values[0], "has_year_zero", True):
+        return months
+    return np.where(months < 0, months + 12, months)
+
+
+def _ticks_to_seconds(ticks: Array, rule: Rule, like: xr.DataArray) -> Array:
+    """Return the rule's ticks as seconds since 1970, in the calendar of the dates ``like``."""
+    return _months_to_seconds(ticks, like) if rule.in_months else ticks
+
+
+def _months_to_seconds(months: Array, like: xr.DataArray) -> Array:
+    """Return the starts of months as seconds since 1970, in the calendar of the dates ``like``."""
+    if like.dtype.kind == "M":
+        return (months - 12 * 1970).astype("datetime64[M]").astype("datetime64[s]").astype(np.int64)
+    return _to_seconds(xr.DataArray([_make_month_start(month, like) for month in months.tolist()]))
+
+
+def _seconds_to_dates(seconds: Array, like: xr.DataArray) -> xr.DataArray:
+    """Return seconds since 1970 as dates of the same type and calendar as ``like``."""
+    if like.dtype.kind == "M":
+        return xr.DataArray(seconds.astype("datetime64[s]").astype(like.dtype), dims=like.dims)
+    epoch = _make_month_start(12 * 1970, like)
+    return xr.DataArray(epoch + seconds.astype("timedelta64[s]").astype(object), dims=like.dims)
+
+
+def _make_month_start(month: int, like: xr.DataArray) -> Any:
+    """Return the first day of a month since the year 0, as a cftime date like those given."""
+    model = like.values[0]
+    year = month // 12
+    if year < 1 and not model.has_year_zero:
+        year -= 1
+    with warnings.catch_warnings(action="ignore"):  # cftime remarks on years before 1
+        return type(model)(
+            year, month % 12 + 1, 1, calendar=model.calendar, has_year_zero=model.has_year_zero
+        )

@@ -1,4 +1,9 @@
-"""Moving dates by whole steps, and stamping them as another axis is stamped."""
+"""Moving dates by whole steps, and stamping them as another axis is stamped.
+
+An axis's *stamps* are the dates by which it labels its steps: one monthly axis has the 1st of each
+month, another the 15th, and a third the last day. Steps of a month or more are therefore counted in
+months, and not in days. A *month number* is 12 × year + month − 1.
+"""
 
 import numpy as np
 import pandas as pd
@@ -6,59 +11,84 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf.time import calendars
-from teraeof.cf.time.times import elapsed, is_dated, month_numbers, usual_step
+from teraeof.cf.time.times import count_months, elapsed, is_dated, usual_step
+
+_SHORTEST_MONTH = 28  # days
+_SHORTEST_YEAR = 360  # days
 
 
 def shifted(
     time: xr.DataArray, steps: int, step: float, paired: xr.DataArray, like: xr.DataArray
 ) -> Array:
-    """The times that many steps later, as the fit paired the dates ``paired`` with ``like``."""
+    """Return the times that are ``steps`` steps later, stamped as the axis ``like`` is.
+
+    ``step`` is the length of one, in days for dates. ``paired`` holds the dates that a lagged fit
+    paired with those of ``like``, one for one: they give the shift where it counts in months.
+    """
     if not is_dated(time):
         return time.values + steps * step
-    if step >= 28:
-        return _by_months(time, paired, like)
-    hours = (elapsed(like)[0] % 1 - elapsed(time)[0] % 1) * (step >= 1)
-    return calendars.plus_days(time.values, steps * step + hours)
+    if step >= _SHORTEST_MONTH:
+        return _restamp_by_months(time, before=paired, after=like)
+
+    days = steps * step
+    if step >= 1:  # also move to the other axis's time of day
+        days += elapsed(like)[0] % 1 - elapsed(time)[0] % 1
+    return calendars.add_days(time.values, days)
 
 
 def stepped(now: xr.DataArray, leads: Array, like: xr.DataArray) -> Array:
-    """The times some steps of the axis ``like`` after one time."""
+    """Return the times that lie ``leads`` steps of the axis ``like`` after the one time ``now``."""
     step = usual_step(like)
     if not is_dated(now):
-        step *= -1 if elapsed(like)[-1] < elapsed(like)[0] else 1
-        whole = now.dtype.kind in "iu" and step == int(step)
-        return (
-            elapsed(now).astype(int) + leads * int(step) if whole else elapsed(now) + leads * step
-        )
-    months = np.diff(np.sort(month_numbers(like)))
-    if step >= 28 and months.min() > 0 and np.ptp(like.dt.day.values) <= 3:
-        return _stamped(month_numbers(now) + leads * round(np.median(months)), like)
-    return np.concatenate([calendars.plus_days(now.values, lead * step) for lead in leads])
+        if elapsed(like)[-1] < elapsed(like)[0]:  # such as years before the present
+            step = -step
+        if now.dtype.kind in "iu" and step == int(step):
+            return elapsed(now).astype(int) + leads * int(step)
+        return elapsed(now) + leads * step
+
+    month_steps = np.diff(np.sort(count_months(like)))
+    # Stamps at the ends of months vary from the 28th to the 31st.
+    if step >= _SHORTEST_MONTH and month_steps.min() > 0 and np.ptp(like.dt.day.values) <= 3:
+        months = count_months(now) + leads * round(np.median(month_steps))
+        return _stamp_months(months, like)
+    return np.concatenate([calendars.add_days(now.values, lead * step) for lead in leads])
 
 
 def restamped(time: xr.DataArray, before: xr.DataArray, after: xr.DataArray) -> Array:
-    """Dates that are stamped as ``before`` is, stamped as ``after`` stamps the same steps."""
-    if usual_step(before) >= 28:
-        return _by_months(time, before, after)
-    return calendars.plus_days(time.values, float(np.median(elapsed(after) - elapsed(before))))
+    """Return dates that are stamped like ``before``, stamped like ``after`` instead.
+
+    ``before`` and ``after`` are two ways to stamp the same steps.
+    """
+    if usual_step(before) >= _SHORTEST_MONTH:
+        return _restamp_by_months(time, before, after)
+    days = float(np.median(elapsed(after) - elapsed(before)))
+    return calendars.add_days(time.values, days)
 
 
-def _by_months(time: xr.DataArray, before: xr.DataArray, after: xr.DataArray) -> Array:
-    known = month_numbers(after)
-    wanted = month_numbers(time) + round(np.median(known - month_numbers(before)))
-    if usual_step(before) >= 360:  # the nearest month that such stamps have
-        wanted += (known[0] - wanted + 6) % 12 - 6
-    return _stamped(wanted, after)
+def _restamp_by_months(time: xr.DataArray, before: xr.DataArray, after: xr.DataArray) -> Array:
+    """Return the dates moved by the months from ``before`` to ``after``, and stamped like it."""
+    months_after = count_months(after)
+    months = count_months(time) + round(np.median(months_after - count_months(before)))
+    if usual_step(before) >= _SHORTEST_YEAR:  # go to the nearest month that such stamps have
+        months += (months_after[0] - months + 6) % 12 - 6
+    return _stamp_months(months, after)
 
 
-def _stamped(wanted: Array, after: xr.DataArray) -> Array:
-    """Dates in those months, on the days that an axis has in them."""
-    known, stamped, dates = month_numbers(after), after.variable.to_index(), []
-    for month in wanted.tolist():
-        # The same month of the nearest year, and for February one as far from a leap year.
-        apart = np.abs(known - month)
-        date = stamped[np.lexsort((apart, apart % 48 > 0, apart % 12 > 0))[0]]
-        first = date.replace(year=month // 12, month=month % 12 + 1, day=1)
-        length = first.days_in_month if isinstance(first, pd.Timestamp) else first.daysinmonth
-        dates.append(first.replace(day=min(date.day, length)))
-    return np.array(dates) if after.dtype.kind == "O" else pd.DatetimeIndex(dates).values
+def _stamp_months(months: Array, like: xr.DataArray) -> Array:
+    """Return a date in each month number, on the day and hour that the axis ``like`` would have."""
+    known_months = count_months(like)
+    known_dates = like.variable.to_index()
+
+    dates = []
+    for month in months.tolist():
+        # Imitate the same month of the nearest year, and for February's sake prefer a year at the
+        # same place among the leap years. lexsort's last key counts first.
+        distance = np.abs(known_months - month)
+        is_other_month = distance % 12 > 0
+        is_other_leap_phase = distance % 48 > 0
+        model = known_dates[np.lexsort((distance, is_other_leap_phase, is_other_month))[0]]
+
+        first = model.replace(year=month // 12, month=month % 12 + 1, day=1)
+        n_days = first.days_in_month if isinstance(first, pd.Timestamp) else first.daysinmonth
+        dates.append(first.replace(day=min(model.day, n_days)))
+    return np.array(dates) if like.dtype.kind == "O" else pd.DatetimeIndex(dates).values

@@ -1,10 +1,16 @@
-"""From the numbers and texts of a time axis to dates. What cannot be known stays as it is."""
+"""Decoding the numbers or texts of a time axis into dates. What cannot be known stays as it is.
+
+Four forms are read: counts since an epoch ("days since 1900-01-01"), digits (19900115), decimal
+years (1990.5) and text ("1990-01-15_12:00:00"). A *month number* is 12 × year + month − 1.
+
+The private functions raise ValueError, or return None, for an axis that they cannot read. In them,
+``calendar`` is cftime's name for the axis's calendar, or None if cftime has no such calendar.
+"""
 
 import re
 import warnings
 from collections.abc import Callable, Hashable
 from contextlib import suppress
-from typing import NamedTuple
 
 import cftime
 import numpy as np
@@ -12,204 +18,300 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf.time import calendars
+from teraeof.cf.time.calendars import Epoch
 
+# Takes a variable and its name. Returns it as dates, or returns the very same object.
 Decoder = Callable[[xr.Variable, Hashable], xr.Variable]
-OWN_MONTHS = "source_month_lengths"  # marks dates whose days only stand in for the true ones
+# An attribute that marks 360-day dates which stand in for those of a calendar with other months.
+OWN_MONTHS = "source_month_lengths"
+# The attributes that say how numbers stand for dates, and that decoded dates therefore lose.
+ENCODING_ATTRIBUTES = ("units", "calendar", "month_lengths", "leap_year", "leap_month")
 
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_DAYS = {
+_TIME_NAMES = r"t|x?times?|xtime_start\w+|dates?|datetime|years?|yyyymm(dd)?"
+_MONTH_NAMES = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_DAYS_PER_UNIT = {
     r"weeks?": 7.0,
     r"d|days?": 1.0,
     r"h|hrs?|hours?": 1 / 24,
     r"mins?|minutes?": 1 / 1440,
     r"s|secs?|seconds?": 1 / 86_400,
 }
-_SINCE = re.compile(r"(?:calendar[ _])?(\w+)\s+(?:since|after|from)\s+(.+)")
+_UNIT_SINCE_EPOCH = re.compile(
+    r"(?:calendar[ _])?(?P<unit>\w+)\s+(?:since|after|from)\s+(?P<epoch>.+)"
+)
 _CLOCK = r"(?:[ t_]+(?P<clock>\d\d?(?::\d\d?(?::[\d.]+)?)?))?\s*(?:z|utc|gmt)?"
-_EPOCHS = (
+_EPOCH_PATTERNS = (
+    # 1979-1-15, 19790115, 15-jan-1979 and jan 15, 1979
     rf"(?P<year>-?\d{{1,5}})(?:[-/](?P<month>\d\d?)(?:[-/](?P<day>\d\d?))?)?{_CLOCK}",
     rf"(?P<year>\d{{4}})(?P<month>\d\d)(?P<day>\d\d){_CLOCK}",
     rf"(?:(?P<day>\d\d?)[- ]?)?(?P<month>[a-z]{{3,9}})[- ,]*(?P<year>\d{{4}}){_CLOCK}",
     rf"(?P<month>[a-z]{{3,9}}) (?P<day>\d\d?),? (?P<year>\d{{4}}){_CLOCK}",
 )
-_DIGITS = {  # of the date before any decimal point, by the units without their punctuation
+_SPREADSHEET_UNITS = r"excel|spreadsheet|serial date|days since 1900-0?1-0?0\b"
+_SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "s")  # they take 1900 for a leap year
+
+# The next three match units from which all but letters and % has been removed.
+_DIGIT_COUNTS = {  # of the date, before any decimal point
     r"yyyymm|(monthas)?%y%m(%f)?": 6,
     r"yyyymmdd(d+|f+)?|(dayas)?%y%m%d(%f)?": 8,
     r"yyyymmddhh|(houras)?%y%m%d%h": 10,
     r"yyyymmddhhmm|%y%m%d%h%m": 12,
     r"yyyymmddhhmmss|%y%m%d%h%m%s": 14,
 }
-_DECIMAL_YEARS = r"(decimal|fractional)years?(ad|ce)?|yearsdecimal|yearas%y%f|yyyy(y+|f+)"
-_YEARS = r"(calendar)?(years?|yrs?)(ad|ce)?"
+_DECIMAL_YEAR_UNITS = r"(decimal|fractional)years?(ad|ce)?|yearsdecimal|yearas%y%f|yyyy(y+|f+)"
+_YEAR_UNITS = r"(calendar)?(years?|yrs?)(ad|ce)?"
+
+# Its groups are the year, month, day, hour, minute and second.
 _TEXT_DATE = re.compile(
     r"(\d{4,5})-(\d\d)(?:-(\d\d)(?:[_T ](\d\d)(?:[:.](\d\d)(?:[:.](\d\d))?)?Z?)?)?"
 )
-_TIME_NAMES = r"t|x?times?|xtime_start\w+|dates?|datetime|years?|yyyymm(dd)?"
-_SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "s")  # they take 1900 for a leap year
-OF_NUMBERS = ("units", "calendar", "month_lengths", "leap_year", "leap_month")
-
-
-class _Epoch(NamedTuple):
-    """The date that an axis counts from."""
-
-    year: int
-    month: int
-    day: float  # from 1, with the time of day
+_FIRST_GREGORIAN_YEAR = 1583  # before it, the standard calendar is the Julian
 
 
 def decoded(variable: xr.Variable, name: Hashable = None) -> xr.Variable:
-    """As dates, if it can be. Without units, only a ``name`` such as "time" lets digits be one."""
+    """Return a variable as dates if it can be read as such, and otherwise the very same object.
+
+    Digits and texts without units count as dates only if the variable's ``name``, such as "time",
+    or its attributes say that it is a time.
+    """
     if variable.dtype.kind not in "iufSUOT" or not variable.size:
         return variable
-    is_named = bool(re.fullmatch(_TIME_NAMES, str(name).lower())) or _is_declared(variable)
-    calendar = calendars.calendar_of(variable.attrs)
+    is_time = bool(re.fullmatch(_TIME_NAMES, str(name).lower())) or _is_declared_time(variable)
+    calendar = calendars.identify_calendar(variable.attrs)
+
     with suppress(ValueError, OverflowError, TypeError), warnings.catch_warnings(action="ignore"):
+        dates = None
         if variable.dtype.kind in "iuf":
-            dates = _from_numbers(variable, calendar, is_named)
-        else:
-            dates = _from_texts(variable, calendar) if is_named else None
+            dates = _decode_numbers(variable, calendar, is_time)
+        elif is_time:
+            dates = _decode_texts(variable, calendar)
+
         if dates is not None:
-            attrs = {k: v for k, v in variable.attrs.items() if k not in OF_NUMBERS}
-            attrs |= {} if calendar else {OWN_MONTHS: variable.attrs["month_lengths"]}
+            attrs = drop_encoding_attributes(variable.attrs)
+            if calendar is None:
+                attrs[OWN_MONTHS] = variable.attrs["month_lengths"]
             return xr.Variable(variable.dims, dates, attrs)
     return variable
 
 
-def _is_declared(variable: xr.Variable) -> bool:
-    return variable.attrs.get("standard_name") == "time" or variable.attrs.get("axis") == "T"
+def drop_encoding_attributes(attrs: dict[Hashable, object]) -> dict[Hashable, object]:
+    """Return the attributes without those that say how numbers stand for dates."""
+    return {key: value for key, value in attrs.items() if key not in ENCODING_ATTRIBUTES}
 
 
 def from_serials(serials: Array) -> Array:
-    return calendars.plus_days(np.asarray(_SPREADSHEET_EPOCH), serials)
+    """Return the dates that a spreadsheet's serial day numbers stand for."""
+    return calendars.add_days(np.asarray(_SPREADSHEET_EPOCH), serials)
 
 
-def _from_numbers(variable: xr.Variable, calendar: str | None, is_named: bool) -> Array | None:
-    units = str(variable.attrs.get("units", "")).strip().lower()
-    if re.search(r"excel|spreadsheet|serial date|days since 1900-0?1-0?0\b", units):
-        return from_serials(_finite(variable))
-    if counted := _SINCE.fullmatch(units):
-        return _counted(variable, counted[1], counted[2], calendar)
-    if calendar is None:
-        return None
-    calendar = "proleptic_gregorian" if calendar == "standard" else calendar
-    bare = re.sub(r"[^a-z%]", "", units)
-    for pattern, digits in _DIGITS.items():
-        if re.fullmatch(pattern, bare):
-            return _from_digits(_finite(variable), digits, calendar)
-    if re.fullmatch(_DECIMAL_YEARS, bare):
-        return _from_years(_finite(variable), calendar)
-    if not is_named or (bare and not re.fullmatch(_YEARS, bare)) or variable.size < 2:
-        return None
-    values = _finite(variable)
-    if (values % 1).any():
-        is_usual = values.min() > 1000 and values.max() < 2500
-        by_months = np.allclose(np.diff(np.sort(values.ravel())), 1 / 12, rtol=0.15)
-        return _from_years(values, calendar) if is_usual and (bare or by_months) else None
-    digits = len(f"{values.max():.0f}")
-    years = values // 10 ** (digits - 4)
-    is_usual = digits in _DIGITS.values() and years.min() > 1500 and years.max() < 2500
-    return _from_digits(values, digits, calendar) if is_usual and not bare else None
+def _is_declared_time(variable: xr.Variable) -> bool:
+    """Return whether a variable's attributes say that it is a time."""
+    return variable.attrs.get("standard_name") == "time" or variable.attrs.get("axis") == "T"
 
 
-def _finite(variable: xr.Variable) -> Array:
-    if not np.isfinite(values := variable.values.astype(float)).all():
+def _make_proleptic(calendar: str) -> str:
+    """Return the calendar for dates built from their fields: the standard one without its jump."""
+    return "proleptic_gregorian" if calendar == "standard" else calendar
+
+
+def _read_finite_values(variable: xr.Variable) -> Array:
+    """Return a variable's values as floats. Raise if any is missing."""
+    values = variable.values.astype(float)
+    if not np.isfinite(values).all():
         raise ValueError("some dates are missing")
     return values
 
 
-def _counted(variable: xr.Variable, unit: str, since: str, calendar: str | None) -> Array:
-    """Such as "days since 1900-01-01"."""
-    if in_months := re.fullmatch(r"(mon(th)?s?)|years?|yrs?", unit):
-        if calendar is None and "month_lengths" not in variable.attrs:
-            raise ValueError("an unknown calendar")
-        months = _finite(variable) * (1 if in_months[1] else 12)
-        return _months_after(_epoch(since), months, calendar or "360_day")
-    if calendar is not None:
-        with suppress(ValueError, OverflowError):
-            if re.match(r"\d{1,4}-0?[1-9]\d?-0?[1-9]", since):  # else pandas would guess at it
-                units = {"units": str(variable.attrs["units"]).strip(), "calendar": calendar}
-                plain = xr.Variable(variable.dims, variable.values, units)
-                return xr.coders.CFDatetimeCoder().decode(plain).values
-    lengths = [days for pattern, days in _DAYS.items() if re.fullmatch(pattern, unit)]
-    if not lengths or (calendar is None and "month_lengths" not in variable.attrs):
-        raise ValueError("an unknown unit or calendar")
-    days, epoch = _finite(variable) * lengths[0], _epoch(since)
+def _decode_numbers(variable: xr.Variable, calendar: str | None, is_time: bool) -> Array | None:
+    """Return the dates that numbers stand for: by their units or, if ``is_time``, their look."""
+    units = str(variable.attrs.get("units", "")).strip().lower()
+    if re.search(_SPREADSHEET_UNITS, units):
+        return from_serials(_read_finite_values(variable))
+    if match := _UNIT_SINCE_EPOCH.fullmatch(units):
+        return _decode_counts(variable, match["unit"], match["epoch"], calendar)
     if calendar is None:
-        return calendars.in_own_months(days, epoch, variable.attrs)
-    if calendar == "standard" and not 0 < epoch.year < 1583:  # which has no year 0
-        calendar = "proleptic_gregorian"
-    first = calendars.month_starts(np.array([12 * epoch.year + epoch.month - 1]), calendar)
-    return calendars.plus_days(first, days + epoch.day - 1).reshape(days.shape)
+        return None
+
+    calendar = _make_proleptic(calendar)
+    letters = re.sub(r"[^a-z%]", "", units)
+    for pattern, n_digits in _DIGIT_COUNTS.items():
+        if re.fullmatch(pattern, letters):
+            return _decode_digits(_read_finite_values(variable), n_digits, calendar)
+    if re.fullmatch(_DECIMAL_YEAR_UNITS, letters):
+        return _decode_decimal_years(_read_finite_values(variable), calendar)
+
+    is_in_years = bool(re.fullmatch(_YEAR_UNITS, letters))
+    if is_time and variable.size >= 2 and (is_in_years or not letters):
+        return _guess_dates(_read_finite_values(variable), calendar, is_in_years)
+    return None
 
 
-def _epoch(text: str) -> _Epoch:
-    """0000-00-00 is the first of January. MATLAB's 0000-01-00 is the day before it."""
-    for match in filter(None, (re.fullmatch(pattern, text.strip()) for pattern in _EPOCHS)):
-        given = match["month"] or "1"
-        month = int(given) if given.isdigit() else _MONTHS.index(given[:3]) + 1
-        clock = [float(part) for part in (match["clock"] or "0").split(":")]
-        fraction = sum(part / 60**place for place, part in enumerate(clock)) / 24
-        if month <= 12 and int(match["day"] or 1) <= 31:
-            day = max(int(match["day"] or 1), month == 0) + fraction
-            return _Epoch(int(match["year"]), max(month, 1), day)
+def _guess_dates(values: Array, calendar: str, is_in_years: bool) -> Array | None:
+    """Return dates for times in years or without units, if they look like dates of our era.
+
+    Fractions may be decimal years, and integers may be digits. Whole years stay numbers.
+    """
+    if (values % 1).any():
+        are_plausible_years = values.min() > 1000 and values.max() < 2500
+        are_monthly = np.allclose(np.diff(np.sort(values.ravel())), 1 / 12, rtol=0.15)
+        if are_plausible_years and (is_in_years or are_monthly):
+            return _decode_decimal_years(values, calendar)
+        return None
+
+    n_digits = len(f"{values.max():.0f}")
+    if is_in_years or n_digits not in _DIGIT_COUNTS.values():
+        return None
+    years = values // 10 ** (n_digits - 4)
+    if years.min() > 1500 and years.max() < 2500:
+        return _decode_digits(values, n_digits, calendar)
+    return None
+
+
+def _decode_counts(
+    variable: xr.Variable, unit: str, epoch_text: str, calendar: str | None
+) -> Array:
+    """Return the dates for units such as "days since 1900-01-01"."""
+    if calendar is None and "month_lengths" not in variable.attrs:
+        raise ValueError("an unknown calendar")
+
+    is_in_years = re.fullmatch(r"years?|yrs?", unit)
+    if is_in_years or re.fullmatch(r"mon(th)?s?", unit):
+        months = _read_finite_values(variable)
+        if is_in_years:
+            months = months * 12
+        return _add_months(_parse_epoch(epoch_text), months, calendar or "360_day")
+
+    # xarray gets only an epoch in the usual form, since pandas would guess at any other.
+    if calendar is not None and re.match(r"\d{1,4}-0?[1-9]\d?-0?[1-9]", epoch_text):
+        attrs = {"units": str(variable.attrs["units"]).strip(), "calendar": calendar}
+        with suppress(ValueError, OverflowError):
+            encoded = xr.Variable(variable.dims, variable.values, attrs)
+            return xr.coders.CFDatetimeCoder().decode(encoded).values
+
+    days_per_unit = _get_days_per_unit(unit)
+    days = _read_finite_values(variable) * days_per_unit
+    epoch = _parse_epoch(epoch_text)
+    if calendar is None:
+        return calendars.decode_custom_calendar(days, epoch, variable.attrs)
+    if not 0 < epoch.year < _FIRST_GREGORIAN_YEAR:  # the standard calendar has no year 0
+        calendar = _make_proleptic(calendar)
+    month_start = calendars.make_month_starts(np.array([epoch.month_number]), calendar)
+    return calendars.add_days(month_start, days + epoch.day - 1).reshape(days.shape)
+
+
+def _get_days_per_unit(unit: str) -> float:
+    """Return the length of a unit of time in days. Raise if it is not known."""
+    for pattern, days in _DAYS_PER_UNIT.items():
+        if re.fullmatch(pattern, unit):
+            return days
+    raise ValueError("an unknown unit")
+
+
+def _parse_epoch(text: str) -> Epoch:
+    """Return the date that follows "since".
+
+    0000-00-00 is the first of January. MATLAB's 0000-01-00 is the day before it.
+    """
+    for pattern in _EPOCH_PATTERNS:
+        match = re.fullmatch(pattern, text.strip())
+        if match is None:
+            continue
+
+        month_text = match["month"] or "1"
+        month = int(month_text) if month_text.isdigit() else _MONTH_NAMES.index(month_text[:3]) + 1
+        day = int(match["day"] or 1)
+        clock = [float(field) for field in (match["clock"] or "0").split(":")]
+        hours = sum(field / 60**place for place, field in enumerate(clock))
+        if month > 12 or day > 31:
+            continue
+
+        if month == 0:
+            month = 1
+            day = max(day, 1)
+        return Epoch(int(match["year"]), month, day + hours / 24)
     raise ValueError("no date")
 
 
-def _months_after(epoch: _Epoch, months: Array, calendar: str) -> Array:
-    """Whole calendar months, as their writers mean them, and not twelfths of a mean year."""
-    whole = np.floor(months + 1e-6).astype(int)
-    days = epoch.day - 1 + (months - whole) * 30
+def _add_months(epoch: Epoch, months: Array, calendar: str) -> Array:
+    """Return the dates that many months after an epoch.
+
+    These are calendar months, as their writers mean them, and not twelfths of a mean year. What is
+    left of a month counts as a share of 30 days.
+    """
+    whole_months = np.floor(months + 1e-6).astype(int)
+    days = epoch.day - 1 + (months - whole_months) * 30
     if calendar != "360_day":
-        days = np.clip(np.round(days - epoch.day % 1), 0, 27)
-    calendar = "proleptic_gregorian" if calendar == "standard" else calendar
-    starts = calendars.month_starts(12 * epoch.year + epoch.month - 1 + whole, calendar)
-    return calendars.plus_days(starts, days)
+        days = np.clip(np.round(days - epoch.day % 1), 0, 27)  # whole days that every month has
+    month_numbers = epoch.month_number + whole_months
+    starts = calendars.make_month_starts(month_numbers, _make_proleptic(calendar))
+    return calendars.add_days(starts, days)
 
 
-def _from_digits(values: Array, digits: int, calendar: str) -> Array:
-    """Such as 199001 or 19900115.5."""
-    whole, fields = values.astype(np.int64), list[Array]()
-    for _ in range((digits - 4) // 2):
-        whole, field = np.divmod(whole, 100)
+def _decode_digits(values: Array, n_digits: int, calendar: str) -> Array:
+    """Return the dates for numbers such as 199001 or 19900115.5, of ``n_digits`` whole digits."""
+    # Take pairs of digits from the right, until only the four of the year are left.
+    year = values.astype(np.int64)
+    fields: list[Array] = []
+    for _ in range((n_digits - 4) // 2):
+        year, field = np.divmod(year, 100)
         fields.insert(0, field)
-    month, *others = fields
-    if ((month < 1) | (month > 12)).any() or any((one > 60).any() for one in others):
+    month, *day_and_clock = fields
+    if ((month < 1) | (month > 12)).any() or any((field > 60).any() for field in day_and_clock):
         raise ValueError("no such month or time of day")
-    days = values % 1 * {6: 28, 8: 1}.get(digits, 0)
-    if others:
-        days = days + np.maximum(others[0], 1) - 1
-        days = days + sum(one / 24 / 60**place for place, one in enumerate(others[1:]))
-    return calendars.from_fields(12 * whole + month - 1, days, calendar)
+
+    if not day_and_clock:
+        days = values % 1 * 28  # a fraction of the month, which must not leave February
+    else:
+        day, *clock = day_and_clock
+        if clock:
+            day_fraction = sum(field / 24 / 60**place for place, field in enumerate(clock))
+            days = np.maximum(day, 1) - 1 + day_fraction
+        else:
+            days = values % 1 + np.maximum(day, 1) - 1
+    return calendars.make_dates(12 * year + month - 1, days, calendar)
 
 
-def _from_years(years: Array, calendar: str) -> Array:
-    """Monthly data count in twelfths, so that 1990.083 is February. Others count in days."""
+def _decode_decimal_years(years: Array, calendar: str) -> Array:
+    """Return the dates for decimal years.
+
+    Monthly and coarser data count in twelfths, so that 1990.083 is February. Others count in days.
+    """
     steps = np.diff(np.unique(years))
     # True fractions at the ends of months all fall short of a twelfth, by up to three days.
-    are_month_ends = -0.15 < np.median((12 * years + 0.5) % 1 - 0.5) < -0.025
-    if not steps.size or (steps.min() > 0.06 and not are_month_ends):
+    months_past_nearest_twelfth = np.median((12 * years + 0.5) % 1 - 0.5)
+    are_month_ends = -0.15 < months_past_nearest_twelfth < -0.025
+    is_monthly_or_coarser = not steps.size or (steps.min() > 0.06 and not are_month_ends)
+    if is_monthly_or_coarser:
         months = np.floor(12 * years + 0.1).astype(int)
-        return calendars.from_fields(months, 14.0 * (12 * years - months > 0.25), calendar)
+        is_mid_month = 12 * years - months > 0.25
+        return calendars.make_dates(months, np.where(is_mid_month, 14.0, 0.0), calendar)
+
     januaries = 12 * np.floor(years).astype(int)
-    first, following = (calendars.month_starts(januaries + k, calendar) for k in (0, 12))
-    days, grain = years % 1 * calendars.days_between(first, following), 1 / 1440
-    grain = 0.5 if np.median(steps) > 0.9 / 366 else grain  # the years have few digits
-    return calendars.plus_days(first, np.round(days / grain) * grain)
+    year_starts = calendars.make_month_starts(januaries, calendar)
+    year_ends = calendars.make_month_starts(januaries + 12, calendar)
+    days = years % 1 * calendars.days_between(year_starts, year_ends)
+    # The years are written with few digits, so round: daily data to half days, others to minutes.
+    is_daily_or_coarser = np.median(steps) > 0.9 / 366
+    resolution = 0.5 if is_daily_or_coarser else 1 / 1440
+    return calendars.add_days(year_starts, np.round(days / resolution) * resolution)
 
 
-def _from_texts(variable: xr.Variable, calendar: str | None) -> Array | None:
-    """WRF's and MPAS's 1990-01-15_12:00:00, and ISO dates."""
+def _decode_texts(variable: xr.Variable, calendar: str | None) -> Array | None:
+    """Return the dates for ISO texts, and for WRF's and MPAS's 1990-01-15_12:00:00."""
     values = variable.values.ravel()
     if calendar is None or isinstance(values[0], cftime.datetime):
         return None
-    texts = (one.decode() if isinstance(one, bytes) else str(one) for one in values)
-    matches = [_TEXT_DATE.fullmatch(text.strip("\0 ")) for text in texts]
-    if not all(matches):
-        return None
-    fields = np.array([one.groups("0") for one in matches if one], int).T
-    year, month, day, hour, minute, second = fields.reshape(6, *variable.shape)
+
+    fields = []
+    for value in values:
+        text = value.decode() if isinstance(value, bytes) else str(value)
+        match = _TEXT_DATE.fullmatch(text.strip("\0 "))
+        if match is None:
+            return None
+        fields.append(match.groups(default="0"))
+
+    year, month, day, hour, minute, second = np.array(fields, int).T.reshape(6, *variable.shape)
     if ((month < 1) | (month > 12)).any():
         return None
     days = np.maximum(day, 1) - 1 + (hour + (minute + second / 60) / 60) / 24
-    calendar = "proleptic_gregorian" if calendar == "standard" else calendar
-    return calendars.from_fields(12 * year + month - 1, days, calendar)
+    return calendars.make_dates(12 * year + month - 1, days, _make_proleptic(calendar))

@@ -1,4 +1,9 @@
-"""Time axes in any calendar: which coordinate is one, periods, spacing and breaks."""
+"""Time axes in any calendar: which coordinate is one, what lies in a period, steps and breaks.
+
+An axis is *dated* if it holds NumPy's or cftime's dates. Any other holds plain numbers or names.
+A sample's *label* is its value on the axis, as the source stamps it. Where that is not when the
+sample really is (a monthly mean stamped at the month's end), the coordinate ``sample_time`` is.
+"""
 
 import re
 
@@ -12,12 +17,15 @@ from teraeof.cf.time import calendars, time_units
 from teraeof.cf.time.time_units import Decoder
 from teraeof.errors import InputError
 
-# The coordinate that says when each sample really is, where its label does not.
 SAMPLE_TIME = "sample_time"
-_FIELDS = ("year", "month", "day", "hour", "minute", "second")
+_DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second")
+_FIELD_LIMITS = ((1, 12), (1, 31), (0, 23), (0, 59), (0, 60))  # from the month to the second
+_MINUTES_PER_DAY = 1440
+_LONGEST_UNBROKEN_STEP = 1.5  # in usual steps; a longer one is nearer to two steps than to one
 
 
 def is_dated(coordinate: xr.DataArray | xr.Variable) -> bool:
+    """Return whether a coordinate holds NumPy's or cftime's dates."""
     if coordinate.dtype.kind == "M":
         return True
     if coordinate.dtype.kind != "O" or not coordinate.size:
@@ -25,103 +33,142 @@ def is_dated(coordinate: xr.DataArray | xr.Variable) -> bool:
     return isinstance(coordinate.values.flat[0], cftime.datetime)
 
 
+def counts_from_a_date(variable: xr.DataArray | xr.Variable) -> bool:
+    """Return whether a variable holds numbers in units such as "days since 1900-01-01"."""
+    units = str(variable.attrs.get("units", "")).lower()
+    return variable.dtype.kind in "iuf" and " since " in units
+
+
 def decode_times(dataset: xr.Dataset, decoded: Decoder = time_units.decoded) -> xr.Dataset:
-    """Decode the time coordinates that can be, with their bounds; the others stay as they are."""
+    """Return the dataset with its time coordinates and their bounds as dates, where they can be."""
     for name, coordinate in list(dataset.coords.items()):
-        if (dates := decoded(coordinate.variable, name)) is coordinate.variable:
+        dates = decoded(coordinate.variable, name)
+        if dates is coordinate.variable:  # it cannot be decoded
             continue
-        if (bounds := bounds_name(dataset, coordinate)) is not None:
-            dataset = dataset.assign({bounds: decoded_bounds(dataset, coordinate, decoded)})
+        bounds_name = find_bounds_name(dataset, coordinate)
+        if bounds_name is not None:
+            dataset = dataset.assign({bounds_name: decode_bounds(dataset, coordinate, decoded)})
         dataset = dataset.assign_coords({name: dates})
     return dataset
 
 
-def bounds_name(dataset: xr.Dataset, time: xr.DataArray) -> str | None:
-    """The variable with the start and end of each step. Writers often lose the attribute."""
-    named = time.attrs.get("bounds", time.encoding.get("bounds"))
-    usual = (f"{time.name}_{suffix}" for suffix in ("bnds", "bounds", "bound"))
-    for name in (str(named), *usual):
-        found = dataset.variables.get(name)
-        if found is not None and set(time.dims) < set(found.dims) and found.size == 2 * time.size:
+def find_bounds_name(dataset: xr.Dataset, time: xr.DataArray) -> str | None:
+    """Return the name of the variable with the start and end of each step, or None.
+
+    Writers often lose the ``bounds`` attribute, so the usual names are tried too.
+    """
+    declared_name = str(time.attrs.get("bounds", time.encoding.get("bounds")))
+    usual_names = [f"{time.name}_{suffix}" for suffix in ("bnds", "bounds", "bound")]
+    for name in (declared_name, *usual_names):
+        bounds = dataset.variables.get(name)
+        if bounds is None:
+            continue
+        if set(time.dims) < set(bounds.dims) and bounds.size == 2 * time.size:
             return name
     return None
 
 
-def decoded_bounds(dataset: xr.Dataset, time: xr.DataArray, decoded: Decoder) -> xr.Variable:
-    """Bounds count as their axis does, unless they say otherwise (CF 7.1)."""
-    bounds = dataset.variables[bounds_name(dataset, time)].to_base_variable()
-    attrs = time.encoding | time.attrs
-    attrs = {key: attrs[key] for key in time_units.OF_NUMBERS if key in attrs}
-    own = bounds.attrs if " since " in str(bounds.attrs.get("units")) else {}
-    counted = xr.Variable(bounds.dims, bounds.values, attrs | own)
-    return bounds if (dates := decoded(counted, time.name)) is counted else dates
+def decode_bounds(dataset: xr.Dataset, time: xr.DataArray, decode: Decoder) -> xr.Variable:
+    """Return the bounds of a time axis that has some: as dates, or as stored if they cannot be.
 
+    Bounds have the units and calendar of their axis, unless they state their own (CF 7.1).
+    """
+    bounds = dataset.variables[find_bounds_name(dataset, time)].to_base_variable()
+    axis_attrs = time.encoding | time.attrs
+    attrs = {key: axis_attrs[key] for key in time_units.ENCODING_ATTRIBUTES if key in axis_attrs}
+    if " since " in str(bounds.attrs.get("units")):
+        attrs |= bounds.attrs
 
-def time_coordinate(samples: xr.Dataset | xr.DataArray, dims: tuple[str, ...] = ()) -> xr.DataArray:
-    """When the samples are: dates if any, else the last dimension's labels."""
-    labels = time_labels(samples, dims)
-    if SAMPLE_TIME not in samples.coords or samples[SAMPLE_TIME].dims != labels.dims:
-        return labels
-    kept = {key: value for key, value in labels.attrs.items() if key == time_units.OWN_MONTHS}
-    return xr.DataArray(samples[SAMPLE_TIME].values, dims=labels.dims, name=labels.name, attrs=kept)
+    encoded = xr.Variable(bounds.dims, bounds.values, attrs)
+    dates = decode(encoded, time.name)
+    return bounds if dates is encoded else dates
 
 
 def time_labels(samples: xr.Dataset | xr.DataArray, dims: tuple[str, ...] = ()) -> xr.DataArray:
-    """The coordinate that orders the samples, as the source stamps it."""
-    dims = dims or tuple(map(str, samples.dims))
-    along = [c for c in samples.coords.values() if c.ndim == 1 and c.dims[0] in dims]
-    along.sort(key=lambda c: (c.name == SAMPLE_TIME, c.name not in dims))
-    dated = filter(is_dated, (_with_dates(one) for one in along if one.name != SAMPLE_TIME))
-    return next(dated, samples[dims[-1]])
+    """Return the coordinate that orders the samples, as the source stamps it.
+
+    That is the first one along ``dims`` (by default, any dimension) that can be read as dates, or
+    else the last dimension's labels. It is returned decoded, but ``samples`` is not changed.
+    """
+    if not dims:
+        dims = tuple(map(str, samples.dims))
+    candidates = [
+        coordinate
+        for name, coordinate in samples.coords.items()
+        if coordinate.ndim == 1 and coordinate.dims[0] in dims and name != SAMPLE_TIME
+    ]
+    candidates.sort(key=lambda coordinate: coordinate.name not in dims)  # the dimensions first
+
+    for coordinate in candidates:
+        dates = time_units.decoded(coordinate.variable, coordinate.name)
+        if dates is not coordinate.variable:
+            coordinate = xr.DataArray(dates, name=coordinate.name)
+        if is_dated(coordinate):
+            return coordinate
+    return samples[dims[-1]]
+
+
+def time_coordinate(samples: xr.Dataset | xr.DataArray, dims: tuple[str, ...] = ()) -> xr.DataArray:
+    """Return when the samples are, along one axis: ``sample_time`` if it exists, or the labels."""
+    labels = time_labels(samples, dims)
+    if SAMPLE_TIME not in samples.coords or samples[SAMPLE_TIME].dims != labels.dims:
+        return labels
+    attrs = {key: value for key, value in labels.attrs.items() if key == time_units.OWN_MONTHS}
+    values = samples[SAMPLE_TIME].values
+    return xr.DataArray(values, dims=labels.dims, name=labels.name, attrs=attrs)
 
 
 def time_of_each(samples: xr.DataArray) -> xr.DataArray:
-    """In C order. Forecasts from one start are valid at a different time for each lead."""
+    """Return the time of every sample, flattened in C order over all the sample dimensions.
+
+    Forecasts from one start are valid at a different time for each lead.
+    """
     time = time_coordinate(samples)
     when = samples[SAMPLE_TIME] if SAMPLE_TIME in samples.coords else time
     values = when.variable.to_base_variable().set_dims(dict(samples.sizes)).values.ravel()
     return xr.DataArray(values, dims="sample", name=time.name)
 
 
-def _with_dates(coordinate: xr.DataArray) -> xr.DataArray:
-    """A user's undecoded axis stays as it is in the result; only its meaning is worked out."""
-    dates = time_units.decoded(coordinate.variable, coordinate.name)
-    return coordinate if dates is coordinate.variable else xr.DataArray(dates, name=coordinate.name)
-
-
 def undated(time: xr.DataArray) -> str:
-    """Why an axis has no dates, to end a sentence with."""
-    calendar, units = time.attrs.get("calendar"), time.attrs.get("units")
-    if calendar is not None and calendars.calendar_of(time.attrs) is None:
+    """Return why an axis has no dates, as a clause to end a message with."""
+    calendar = time.attrs.get("calendar")
+    if calendar is not None and calendars.identify_calendar(time.attrs) is None:
         return (
             f"the axis {time.name} has the unknown calendar {calendar!r} (set that attribute to "
             "one of CF's, or add month_lengths)"
         )
-    return f"the axis {time.name} holds none" + f" (its units are {units!r})" * bool(units)
+    units = time.attrs.get("units")
+    if units:
+        return f"the axis {time.name} holds none (its units are {units!r})"
+    return f"the axis {time.name} holds none"
 
 
 def counting(time: xr.DataArray) -> str:
-    """What the numbers of an axis without dates count, as far as it says."""
-    stated = (str(time.attrs[key]) for key in ("units", "calendar") if key in time.attrs)
-    return " ".join(", ".join(stated).lower().split()).replace(" 00:00:00", "")
+    """Return the units and calendar of an axis without dates, in a form that can be compared."""
+    stated = [str(time.attrs[key]) for key in ("units", "calendar") if key in time.attrs]
+    words = ", ".join(stated).lower().split()
+    return " ".join(words).replace(" 00:00:00", "")
 
 
 def check_counted_alike(ours: xr.DataArray, theirs: xr.DataArray, what: str) -> None:
-    first, second = counting(ours), counting(theirs)
-    if first and second and first != second and not (is_dated(ours) or is_dated(theirs)):
+    """Raise if two axes without dates state different units. ``what`` names them in the message."""
+    if is_dated(ours) or is_dated(theirs):
+        return
+    our_units = counting(ours)
+    their_units = counting(theirs)
+    if our_units and their_units and our_units != their_units:
         raise InputError(
-            f"{what} count time in different ways ({first!r} and {second!r}) that cannot be "
-            "decoded, so equal numbers are not equal times. Give both dates, or one way to count."
+            f"{what} count time in different ways ({our_units!r} and {their_units!r}) that cannot "
+            "be decoded, so equal numbers are not equal times. Give both dates, or one way to "
+            "count."
         )
 
 
-def counts_from_a_date(variable: xr.DataArray | xr.Variable) -> bool:
-    units = str(variable.attrs.get("units", "")).lower()
-    return variable.dtype.kind in "iuf" and " since " in units
-
-
 def elapsed(time: xr.DataArray) -> Array:
-    """Days since 1970 in the axis's own calendar; plain numbers, or positions, for other axes."""
+    """Return the times as floats: for dates, days since 1970 in the axis's own calendar.
+
+    An axis of numbers gives those numbers, and any other gives its positions.
+    """
     if time.dtype.kind == "M":
         return (time.values - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
     if is_dated(time):
@@ -132,81 +179,117 @@ def elapsed(time: xr.DataArray) -> Array:
 
 
 def stamps(time: xr.DataArray, fields: int = 6) -> Array:
-    """Dates as integers YYYYMMDDhhmmss, cut to the leading fields: comparable across calendars."""
-    total = np.zeros(time.shape, np.int64)
-    for name in _FIELDS[:fields]:
-        total = total * 100 + getattr(time.dt, name).values
-    return total
+    """Return dates as integers YYYYMMDDhhmmss, which can be compared across calendars.
+
+    Only that many leading ``fields`` are kept: 2 gives YYYYMM.
+    """
+    digits = np.zeros(time.shape, np.int64)
+    for name in _DATE_FIELDS[:fields]:
+        digits = digits * 100 + getattr(time.dt, name).values
+    return digits
 
 
-def month_numbers(time: xr.DataArray) -> Array:
-    """Twelve times the year, plus the months since January."""
+def count_months(time: xr.DataArray) -> Array:
+    """Return the months from January of the year 0 to each date: 12 × year + month − 1."""
     return 12 * time.dt.year.values.astype(np.int64) + time.dt.month.values - 1
 
 
 def minute_of_day(time: xr.DataArray) -> Array:
-    """To the nearest minute, since times stored as fractions of a day come back a little off."""
-    return np.round(elapsed(time) % 1 * 1440).astype(int) % 1440
+    """Return the minutes since midnight.
+
+    They are rounded, since times that are stored as fractions of a day come back a little off.
+    """
+    return np.round(elapsed(time) % 1 * _MINUTES_PER_DAY).astype(int) % _MINUTES_PER_DAY
 
 
 def within(time: xr.DataArray, period: tuple[object, object]) -> Array:
-    """Which times lie in a period. Both ends count, whole: "1990" runs to 31 December."""
-    inside = np.ones(time.shape, bool)
-    for bound, keeps in zip(period, (np.greater_equal, np.less_equal), strict=True):
+    """Return a mask of the times that lie in a period, given as its first and last date.
+
+    Both ends count, whole: an end of "1990" runs to 31 December. None or "" leaves an end open.
+    """
+    is_inside = np.ones(time.shape, bool)
+    for bound, compare in zip(period, (np.greater_equal, np.less_equal), strict=True):
         if bound is None or bound == "":
             continue
         if is_dated(time):
-            stamp, fields = _parse_date(bound)
-            inside &= keeps(stamps(time, fields), stamp)
+            digits, n_fields = _parse_date(bound)
+            is_inside &= compare(stamps(time, n_fields), digits)
             continue
         try:
-            inside &= keeps(elapsed(time), float(str(bound)))
+            is_inside &= compare(elapsed(time), float(str(bound)))
         except ValueError:
             raise InputError(
                 f"The axis {time.name} holds plain numbers, not dates, so {bound!r} means "
                 "nothing on it. Give numbers in the axis's own units."
             ) from None
-    return inside
+    return is_inside
 
 
 def _parse_date(bound: object) -> tuple[int, int]:
-    text = str(bound).strip().removesuffix(".0")
-    if digits := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?(\d\d)?", text):  # as such an axis has them
-        text = "-".join(filter(None, digits.groups()[:3])) + f" {digits[4]}" * bool(digits[4])
-    elif re.fullmatch(r"\d{4}\.\d+", text):
-        text = f"{text[:4]}-{min(int(float(text) % 1 * 12 + 0.1) + 1, 12)}"
-    fields = [int(part) for part in re.findall(r"\d+", text)][:6]
-    limits = zip(fields[1:], ((1, 12), (1, 31), (0, 23), (0, 59), (0, 60)), strict=False)
-    in_range = all(low <= value <= high for value, (low, high) in limits)
-    if not (in_range and re.fullmatch(r"\d{1,4}(-\d\d?(-\d\d?([T ][\d:.]+)?)?)?", text)):
+    """Return a user's date as digits, with how many fields it has: "1990-06" gives (199006, 2)."""
+    text = _to_iso_form(str(bound).strip().removesuffix(".0"))
+    fields = [int(field) for field in re.findall(r"\d+", text)][: len(_DATE_FIELDS)]
+
+    is_iso = re.fullmatch(r"\d{1,4}(-\d\d?(-\d\d?([T ][\d:.]+)?)?)?", text)
+    fields_and_limits = zip(fields[1:], _FIELD_LIMITS, strict=False)
+    if not is_iso or not all(low <= field <= high for field, (low, high) in fields_and_limits):
         raise InputError(f"Cannot read {text!r} as a date. Write 1990, 1990-06 or 1990-06-15.")
-    return sum(value * 100**place for place, value in enumerate(fields[::-1])), len(fields)
+
+    digits = 0
+    for field in fields:
+        digits = digits * 100 + field
+    return digits, len(fields)
+
+
+def _to_iso_form(text: str) -> str:
+    """Return digits (199006) or a decimal year (1990.5), as an axis may have them, as 1990-06."""
+    if match := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?(\d\d)?", text):
+        year, month, day, hour = match.groups()
+        if hour:
+            return f"{year}-{month}-{day} {hour}"
+        if day:
+            return f"{year}-{month}-{day}"
+        return f"{year}-{month}"
+    if re.fullmatch(r"\d{4}\.\d+", text):
+        whole_months = int(float(text) % 1 * 12 + 0.1)  # so that 1990.083 is February
+        return f"{text[:4]}-{min(whole_months + 1, 12)}"
+    return text
 
 
 def usual_step(time: xr.DataArray) -> float:
-    return float(np.median(np.diff(np.sort(elapsed(time))))) if time.size > 1 else 0.0
+    """Return the median step between the sorted times, in days for dates; 0 for a single time."""
+    if time.size <= 1:
+        return 0.0
+    return float(np.median(np.diff(np.sort(elapsed(time)))))
 
 
 def unbroken_runs(times: Array) -> Array:
-    """A label per step that changes wherever the axis jumps by over 1.5 of its usual steps."""
+    """Return for each time the number of its run, from 0.
+
+    A new run begins wherever the axis turns back, stands still, or jumps by over 1.5 usual steps.
+    """
     steps = np.diff(times)
     if not steps.size:
         return np.zeros(len(times), int)
-    ratio = steps / np.median(steps)
-    return np.concatenate([[0], np.cumsum((ratio > 1.5) | (ratio <= 0))])
+    relative_steps = steps / np.median(steps)
+    is_break = (relative_steps > _LONGEST_UNBROKEN_STEP) | (relative_steps <= 0)
+    return np.concatenate([[0], np.cumsum(is_break)])
 
 
 def follows(samples: xr.DataArray) -> Array:
-    """For each sample in C order, whether it is one step after the one before it."""
-    time = time_coordinate(samples)
-    runs = unbroken_runs(elapsed(time))
-    return np.tile(np.r_[False, np.diff(runs) == 0], samples.size // len(runs))
+    """Return for each sample, in C order, whether it is one time step after the one before it."""
+    runs = unbroken_runs(elapsed(time_coordinate(samples)))
+    continues_run = np.r_[False, np.diff(runs) == 0]
+    return np.tile(continues_run, samples.size // len(runs))  # once for each ensemble member
 
 
 def span(time: xr.DataArray) -> str:
+    """Return the first and last time as text: "1990-01-01 to 1999-12-01"."""
     return f"{label(time.values[0])} to {label(time.values[-1])}"
 
 
 def label(value: object) -> str:
-    text = str(pd.Timestamp(value)) if isinstance(value, np.datetime64) else str(value)
-    return text.removesuffix(" 00:00:00")
+    """Return a date or another label as text, without a time of day if that is midnight."""
+    if isinstance(value, np.datetime64):
+        value = pd.Timestamp(value)
+    return str(value).removesuffix(" 00:00:00")

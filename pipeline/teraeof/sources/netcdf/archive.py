@@ -101,7 +101,7 @@ def _joined(dated: list[Dated], template: xr.Dataset, wanted: Wanted, time: str)
         labels = xr.Variable(template[name].dims, values, template[name].attrs)
         if times.is_dated(labels):
             attrs = time_units.decoded(template[name].variable, name).attrs
-            labels.attrs = {k: v for k, v in attrs.items() if k not in time_units.OF_NUMBERS}
+            labels.attrs = {k: v for k, v in attrs.items() if k not in time_units.ENCODING_ATTRIBUTES}
         is_label = name in template.coords
         dataset = (
             dataset.assign_coords({name: labels}) if is_label else dataset.assign({name: labels})

@@ -94,7 +94,7 @@ def _in_period(dated: list[Dated], name: str, period: tuple[Any, Any]) -> Array:
     """For each file. Of bounds, the middle counts."""
     dates = np.concatenate([one.labels[name] for one in dated])
     if dates.ndim > 1:
-        dates = calendars.plus_days(
+        dates = calendars.add_days(
             dates[:, 0], calendars.days_between(dates[:, 0], dates[:, -1]) / 2
         )
     inside = times.within(xr.DataArray(dates, name=name), period)

@@ -49,7 +49,7 @@ def time_axis(template: xr.Dataset, group: str) -> tuple[str, Wanted] | None:
     found = [one for one in dates if one.ndim == 1]
     found = [one for one in found if one.name in one.dims] or found
     labels = frozenset(map(str, template.coords))
-    bounds = {name for one in dates if (name := times.bounds_name(template, one))}
+    bounds = {name for one in dates if (name := times.find_bounds_name(template, one))}
     further = bounds | {str(c.name) for c in dates if c.ndim == 2 or c.dtype.kind == "S"}
     if found:
         wanted = Wanted(group, str(found[0].dims[0]), labels, frozenset(further))
