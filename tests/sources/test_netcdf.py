@@ -15,10 +15,11 @@ from oracle import assert_close, assert_matches, dense_eof, matrix_of
 from samples import field
 from teraeof.options import Options
 from teraeof.sources.netcdf import indexing, reader
-from teraeof.sources.netcdf.index import File, Wanted
-from teraeof.sources.netcdf.single_file import whole_file
+from teraeof.sources.netcdf.index import IndexRequest, NetCDFFile
+from teraeof.sources.netcdf.single_file import open_file
 from teraeof.sources.opening.datasets import open_source
 from teraeof.sources.opening.variables import open_field
+from teraeof.upstream import cf_decoding
 
 DATA = field(48, (6, 10)).where(lambda d: d.lon < 300)
 PACKED = {"dtype": "i2", "scale_factor": 0.002, "add_offset": 280.0, "_FillValue": -32768}
@@ -81,7 +82,7 @@ def test_real_files_open_as_in_xarray(ostia):
     assert len(paths) > 8
     for path in paths:
         theirs = xr.load_dataset(path, decode_times=False, decode_timedelta=False)
-        ours = whole_file(File.on_disk(path), Wanted(""))
+        ours = open_file(NetCDFFile.on_disk(path), IndexRequest(""))
         assert set(ours.variables) == set(theirs.variables)
         for name, variable in theirs.variables.items():
             xr.testing.assert_identical(
@@ -105,9 +106,9 @@ def test_a_folder_a_list_a_deep_glob_and_an_object_store(tmp_path):
 def test_files_are_indexed_in_parallel_and_once_and_read_without_a_task_each(tmp_path):
     write(tmp_path, each=1)
     with (
-        patch.object(indexing, "_processes", lambda new: 2 if new else 1),
+        patch.object(indexing, "_count_processes", lambda new: 2 if new else 1),
         patch.object(indexing, "index_of", wraps=indexing.index_of) as indexed_here,
-        patch.object(reader, "_fetch", wraps=reader._fetch) as fetched,
+        patch.object(reader, "_fetch_chunk", wraps=reader._fetch_chunk) as fetched,
     ):
         assert te.plan(tmp_path, 2).tasks == 1
         check(tmp_path, DATA, solver="krylov")
@@ -185,7 +186,7 @@ def test_chunks_that_were_never_written_and_two_fill_values(tmp_path):
         )
         stored.missing_value = np.float32(-2)
         stored[:2, :2] = [[1, 2], [3, -2]]
-    found = whole_file(File.on_disk(str(tmp_path / "a.nc")), Wanted("")).v.values
+    found = open_file(NetCDFFile.on_disk(str(tmp_path / "a.nc")), IndexRequest("")).v.values
     assert found[~np.isnan(found)].tolist() == [1, 2, 3]
 
 
@@ -229,3 +230,11 @@ def test_dates_that_pass_the_range_of_nanoseconds(tmp_path):
     )
     write(tmp_path, DATA.assign_coords(time=time))
     check(tmp_path, DATA.assign_coords(time=time))
+
+
+def test_packed_files_are_read_if_xarray_moves_its_decoder(tmp_path):
+    expected = by_library(write(tmp_path, form="deflated and packed"))
+    with patch.object(cf_decoding, "importlib") as importlib:
+        importlib.import_module.side_effect = ImportError
+        xr.testing.assert_allclose(open_source(tmp_path).sst.load(), expected, rtol=1e-7)
+    assert importlib.import_module.called

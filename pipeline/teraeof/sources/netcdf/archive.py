@@ -1,4 +1,9 @@
-"""Many netCDF files as one lazy dataset, joined along time."""
+"""Many netCDF files as one lazy dataset, joined along time.
+
+Only one file, the *template*, is opened in full: it gives the grid and the attributes. Of the
+others we read an *index*: their dates, where their chunks lie, and a digest of their grid.
+Throughout, ``time`` is the name of the time coordinate, and ``request`` says what an index holds.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -13,153 +18,243 @@ from teraeof.cf.sample_times import is_lead
 from teraeof.cf.time import time_units, times
 from teraeof.errors import InputError
 from teraeof.sources.lazy.xarray_variables import refused_variable
-from teraeof.sources.netcdf import members
-from teraeof.sources.netcdf.checks import fault_of, grid_difference, odd_one
+from teraeof.sources.netcdf.checks import (
+    REMEDY,
+    describe_grid_difference,
+    describe_mismatch,
+    find_odd_and_usual,
+)
 from teraeof.sources.netcdf.chunks import Segment
-from teraeof.sources.netcdf.common_terms import in_common_terms
-from teraeof.sources.netcdf.dates import REMEDY, Dated, Interest, dated_files, of_interest
-from teraeof.sources.netcdf.index import File, Wanted
-from teraeof.sources.netcdf.indexing import indexes_of
-from teraeof.sources.netcdf.layouts import UnusualFileError
+from teraeof.sources.netcdf.common_units import convert_to_common_units, widen_valid_range
+from teraeof.sources.netcdf.dates import (
+    DatedFile,
+    Interest,
+    concatenate_labels,
+    decode_file_dates,
+    select_files,
+)
+from teraeof.sources.netcdf.file_variables import UnusualFileError
+from teraeof.sources.netcdf.index import FileIndex, IndexRequest, NetCDFFile
+from teraeof.sources.netcdf.indexing import index_files
+from teraeof.sources.netcdf.members import join_members
 from teraeof.sources.netcdf.reader import NetCDFReader
-from teraeof.sources.netcdf.single_file import lazy_field, time_axis, whole_file
+from teraeof.sources.netcdf.single_file import (
+    JoiningAxis,
+    find_joining_axis,
+    make_lazy_field,
+    open_file,
+)
 from teraeof.sources.readers import as_index
 
-_TRIED = 20  # files, for one that has a time axis
+_MAX_FILES_TRIED = 20  # in search of one that has a time axis
 
 
-def open_archive(files: Sequence[File], group: str, interest: Interest) -> xr.Dataset:
-    """A file with no time axis, such as one of cell areas, is passed over."""
-    for like in files[:_TRIED]:
-        if found := time_axis(template := whole_file(like, Wanted(group)), group):
-            break
-    else:
-        raise UnusualFileError("there is not exactly one time axis")
-    time, wanted = found
-    template = whole_file(like, wanted) if wanted.lifted else template
-    indexes = indexes_of(files, wanted)
-    for file in (one.file for one in indexes if time not in one.values):
-        held = whole_file(file, Wanted(group)).data_vars
-        if set(held) & {interest.variable, *axes.data_names(template)}:
-            raise InputError(f"{file.name} has no {time} axis, as the other files do. {REMEDY}")
-    if any(map(is_lead, template.coords.values())):  # then a file's dates are not its samples'
-        interest = interest._replace(period=None)
-    dated = dated_files([one for one in indexes if time in one.values], time, interest.decoded)
-    dated = of_interest(dated, time, interest)
-    odd_and_usual = odd_one(dated, lambda one: one.stored.grid)
-    if (first := (odd_and_usual[1] if odd_and_usual else dated[0]).stored.file) != like:
-        template = whole_file(first, wanted)
-        if not set(template.coords) <= wanted.labels:  # which have not been compared
-            others = (one.stored.file for one in dated if one.stored.file != first)
-            return open_archive([first, *others], group, interest)
-    _check_grids(dated, template, first, wanted, time)
-    join = partial(_joined, template=template, wanted=wanted, time=time)
-    dataset = members.joined(dated, time, wanted, interest.member, join)
+def open_archive(files: Sequence[NetCDFFile], group: str, interest: Interest) -> xr.Dataset:
+    """Return the files that hold the wanted variable and period, as one lazy dataset.
+
+    A file with no time axis, such as one of cell areas, is passed over. Raise UnusualFileError if
+    only the netCDF library can join the files, and InputError if they do not belong together.
+    """
+    template_file, template, (time, request) = _find_template(files, group)
+    indexes = index_files(files, request)
+    _check_timeless_files(indexes, template, time, group, interest.variable)
+
+    if any(is_lead(coordinate) for coordinate in template.coords.values()):
+        interest = interest._replace(period=None)  # a forecast's file is dated by its start
+    with_time = [index for index in indexes if time in index.values]
+    dated_files = select_files(decode_file_dates(with_time, time, interest.decoded), time, interest)
+
+    # From here on, the template is the first of the wanted files that lie on the commonest grid.
+    odd_and_usual = find_odd_and_usual(dated_files, key=lambda dated: dated.stored.grid_digest)
+    usual = dated_files[0] if odd_and_usual is None else odd_and_usual[1]
+    if usual.file != template_file:
+        template = open_file(usual.file, request)
+        if not set(template.coords) <= request.coordinates:
+            # It has coordinates that the digests do not cover, so begin again from it.
+            others = [dated.file for dated in dated_files if dated.file != usual.file]
+            return open_archive([usual.file, *others], group, interest)
+    _check_grids(dated_files, usual, template, request, time)
+
+    join_in_time = partial(_join_in_time, template=template, request=request, time=time)
+    dataset = join_members(dated_files, time, request, interest.member, join_in_time)
     dataset.encoding["opened_for"] = interest.variable
     return dataset
 
 
-def _check_grids(
-    dated: list[Dated], template: xr.Dataset, first: File, wanted: Wanted, time: str
-) -> None:
-    """Digests that differ may still stand for one grid, stored in another precision."""
-    ours = template.drop_dims(str(wanted.along)).coords.to_dataset()
-    usual = next(one.stored.grid for one in dated if one.stored.file == first)
-    for one in {one.stored.grid: one for one in dated[::-1] if one.stored.grid != usual}.values():
-        theirs = whole_file(one.stored.file, wanted).drop_dims(str(wanted.along))
-        fields = {name for name, v in one.stored.variables.items() if len(v.dims) > 2}
-        if not (problem := grid_difference(ours, theirs, bool(fields & set(template.data_vars)))):
+def _find_template(
+    files: Sequence[NetCDFFile], group: str
+) -> tuple[NetCDFFile, xr.Dataset, JoiningAxis]:
+    """Return the first file that has exactly one time axis, that file opened, and the axis."""
+    for file in files[:_MAX_FILES_TRIED]:
+        template = open_file(file, IndexRequest(group))
+        axis = find_joining_axis(template, group)
+        if axis is None:
             continue
-        if any(other.stored.grid == usual and _overlap(one, other, time) for other in dated):
+        if axis.request.expanded:  # its time is a scalar, which becomes a dimension
+            template = open_file(file, axis.request)
+        return file, template, axis
+    raise UnusualFileError("there is not exactly one time axis")
+
+
+def _check_timeless_files(
+    indexes: list[FileIndex], template: xr.Dataset, time: str, group: str, variable: str | None
+) -> None:
+    """Raise if a file without the time axis holds the wanted variable, or one of the template's."""
+    for index in indexes:
+        if time in index.values:
+            continue
+        names = set(open_file(index.file, IndexRequest(group)).data_vars)
+        if names & {variable, *axes.data_names(template)}:
+            raise InputError(
+                f"{index.file.name} has no {time} axis, as the other files do. {REMEDY}"
+            )
+
+
+def _check_grids(
+    files: list[DatedFile], usual: DatedFile, template: xr.Dataset, request: IndexRequest, time: str
+) -> None:
+    """Raise if a file lies on another grid than the file ``usual``, which is the template.
+
+    Digests that differ may still stand for one grid, stored in another precision. So the first file
+    with each other digest is opened, and compared.
+    """
+    time_dim = str(request.time_dim)
+    usual_grid = template.drop_dims(time_dim).coords.to_dataset()
+    usual_digest = usual.stored.grid_digest
+    first_by_digest = {dated.stored.grid_digest: dated for dated in reversed(files)}
+    del first_by_digest[usual_digest]
+
+    for odd in first_by_digest.values():
+        odd_grid = open_file(odd.file, request).drop_dims(time_dim)
+        has_same_fields = bool(_get_field_names(odd) & set(template.data_vars))
+        problem = describe_grid_difference(usual_grid, odd_grid, has_same_fields)
+        if not problem:
+            continue
+        on_usual_grid = [dated for dated in files if dated.stored.grid_digest == usual_digest]
+        if any(_share_field_and_dates(odd, dated, time) for dated in on_usual_grid):
             raise UnusualFileError("the files are tiles of one grid")
         raise InputError(
-            f"{one.stored.file.name} is on another grid than {first.name}: {problem}. {REMEDY}"
+            f"{odd.file.name} is on another grid than {usual.file.name}: {problem}. {REMEDY}"
         )
 
 
-def _overlap(one: Dated, other: Dated, time: str) -> bool:
-    shares_fields = any(
-        len(v.dims) > 2 and k in other.stored.variables for k, v in one.stored.variables.items()
-    )
-    return shares_fields and np.array_equal(one.labels[time], other.labels[time])
+def _get_field_names(dated: DatedFile) -> set[str]:
+    """Return a file's variables that have two dimensions or more besides time."""
+    return {name for name, variable in dated.variables.items() if len(variable.dims) > 2}
 
 
-def _joined(dated: list[Dated], template: xr.Dataset, wanted: Wanted, time: str) -> xr.Dataset:
-    """Files may divide the variables among them, as well as the dates."""
-    along = str(wanted.along)
-    holders = defaultdict[str, list[Dated]](list)
-    for one in dated:
-        for name, variable in one.stored.variables.items():
-            if len(variable.dims) > 1 and variable.dtype.kind in "iuf" and name not in one.labels:
-                holders[name].append(one)
-    dates, firsts = np.unique(
-        np.concatenate([one.labels[time] for one in dated]), return_index=True
-    )
-    dataset = template.drop_dims(along)
-    for name in dated[0].labels.keys() & template.variables.keys():
-        values = np.concatenate([one.labels[name] for one in dated])[firsts]
-        labels = xr.Variable(template[name].dims, values, template[name].attrs)
-        if times.is_dated(labels):
-            attrs = time_units.decoded(template[name].variable, name).attrs
-            labels.attrs = {k: v for k, v in attrs.items() if k not in time_units.ENCODING_ATTRIBUTES}
-        is_label = name in template.coords
-        dataset = (
-            dataset.assign_coords({name: labels}) if is_label else dataset.assign({name: labels})
-        )
-    for name, own in holders.items():
-        like = template if name in template.variables else whole_file(own[0].stored.file, wanted)
-        if like is not template:
-            dataset = dataset.merge(like.drop_dims(along), compat="override", join="override")
-        stored = like[name].variable
-        if fault := fault_of(name, [one.stored for one in own], along) or _misdated(
-            name, own, dated, time, dates
-        ):
-            made = refused_variable(stored, {along: len(dates)}, f"{fault} {REMEDY}")
+def _share_field_and_dates(first: DatedFile, second: DatedFile, time: str) -> bool:
+    """Return whether two files hold some field for the very same dates."""
+    if not _get_field_names(first) & second.variables.keys():
+        return False
+    return np.array_equal(first.labels[time], second.labels[time])
+
+
+def _join_in_time(
+    files: list[DatedFile], template: xr.Dataset, request: IndexRequest, time: str
+) -> xr.Dataset:
+    """Return files that divide the dates, and perhaps the variables, among them as one dataset.
+
+    A variable whose files do not fit together raises only when it is used.
+    """
+    time_dim = str(request.time_dim)
+    dates, first_occurrences = np.unique(concatenate_labels(files, time), return_index=True)
+    dataset = template.drop_dims(time_dim)
+
+    for name in files[0].labels.keys() & template.variables.keys():
+        values = concatenate_labels(files, name)[first_occurrences]
+        labels = _make_labels(template[name], values)
+        dataset = _assign(dataset, name, labels, as_coordinate=name in template.coords)
+
+    for name, its_files in _find_files_by_variable(files).items():
+        if name in template.variables:
+            example = template
         else:
-            made = _across_files(name, own, stored, wanted, time)
-        made.encoding |= {
-            key: value for key, value in stored.encoding.items() if key == "coordinates"
-        }
-        dataset = (
-            dataset.assign_coords({name: made})
-            if name in like.coords
-            else dataset.assign({name: made})
-        )
+            example = open_file(its_files[0].file, request)
+            dataset = dataset.merge(example.drop_dims(time_dim), compat="override", join="override")
+        like = example[name].variable
+
+        problem = describe_mismatch(name, [dated.stored for dated in its_files], time_dim)
+        if problem is None:
+            problem = _describe_wrong_dates(name, its_files, files, time, dates)
+        if problem is None:
+            variable = _join_variable(name, its_files, like, request, time)
+        else:
+            variable = refused_variable(like, {time_dim: len(dates)}, f"{problem} {REMEDY}")
+        if "coordinates" in like.encoding:
+            variable.encoding["coordinates"] = like.encoding["coordinates"]
+        dataset = _assign(dataset, name, variable, as_coordinate=name in example.coords)
     return dataset
 
 
-def _misdated(
-    name: str, own: list[Dated], dated: list[Dated], time: str, dates: Array
+def _assign(
+    dataset: xr.Dataset, name: str, variable: xr.Variable, as_coordinate: bool
+) -> xr.Dataset:
+    """Return the dataset with a further coordinate or data variable."""
+    if as_coordinate:
+        return dataset.assign_coords({name: variable})
+    return dataset.assign({name: variable})
+
+
+def _make_labels(stored: xr.DataArray, values: Array) -> xr.Variable:
+    """Return the whole archive's values of a coordinate, with the attributes of one file's."""
+    labels = xr.Variable(stored.dims, values, stored.attrs)
+    if times.is_dated(labels):
+        decoded_attrs = time_units.decoded(stored.variable, stored.name).attrs
+        labels.attrs = time_units.drop_encoding_attributes(decoded_attrs)
+    return labels
+
+
+def _find_files_by_variable(files: list[DatedFile]) -> dict[str, list[DatedFile]]:
+    """Return the files that hold each numeric variable with more dimensions than time."""
+    files_by_variable = defaultdict[str, list[DatedFile]](list)
+    for dated in files:
+        for name, variable in dated.variables.items():
+            if len(variable.dims) > 1 and variable.dtype.kind in "iuf" and name not in dated.labels:
+                files_by_variable[name].append(dated)
+    return files_by_variable
+
+
+def _describe_wrong_dates(
+    name: str, its_files: list[DatedFile], all_files: list[DatedFile], time: str, dates: Array
 ) -> str | None:
-    """Whether the variable has each of the archive's dates exactly once."""
-    for one in own:
-        variable = one.stored.variables[name]
-        if variable.shape[variable.dims.index(one.stored.variables[time].dims[0])] != len(
-            one.labels[time]
-        ):
-            return f"In {one.stored.file.name}, {name} has not been written for every date."
-    places = dates.searchsorted(np.concatenate([one.labels[time] for one in own]))
-    counts = np.bincount(places, minlength=len(dates))
-    if not (wrong := np.flatnonzero(counts != 1)).size:
+    """Return a sentence on a date that a variable lacks or repeats; None if it has each once.
+
+    ``dates`` are all the archive's, sorted, and ``its_files`` are those that hold the variable.
+    """
+    for dated in its_files:
+        variable = dated.variables[name]
+        time_axis = variable.dims.index(dated.variables[time].dims[0])
+        if variable.shape[time_axis] != len(dated.labels[time]):
+            return f"In {dated.file.name}, {name} has not been written for every date."
+
+    positions = dates.searchsorted(concatenate_labels(its_files, time))
+    counts = np.bincount(positions, minlength=len(dates))
+    wrong = np.flatnonzero(counts != 1)
+    if not wrong.size:
         return None
-    date, is_repeated = dates[wrong[0]], counts[wrong[0]] > 1
-    files = [
-        one.stored.file.name for one in (own if is_repeated else dated) if date in one.labels[time]
-    ]
-    if is_repeated:
-        return f"{name} has the duplicate date {times.label(date)}, in {' and '.join(files[:2])}."
-    return f"{files[0]} has no {name}, and no other file has it for {times.label(date)}."
+
+    date = dates[wrong[0]]
+    if counts[wrong[0]] > 1:
+        paths = [dated.file.name for dated in its_files if date in dated.labels[time]]
+        return f"{name} has the duplicate date {times.label(date)}, in {' and '.join(paths[:2])}."
+    paths = [dated.file.name for dated in all_files if date in dated.labels[time]]
+    return f"{paths[0]} has no {name}, and no other file has it for {times.label(date)}."
 
 
-def _across_files(
-    name: str, own: list[Dated], like: xr.Variable, wanted: Wanted, time: str
+def _join_variable(
+    name: str, files: list[DatedFile], like: xr.Variable, request: IndexRequest, time: str
 ) -> xr.Variable:
-    segments = [Segment(one.stored.file, one.stored.variables[name]) for one in own]
-    if any(one.variable.layout is None for one in segments):
+    """Return one variable across its files, lazily, sorted by date and in the units of ``like``."""
+    time_dim = str(request.time_dim)
+    segments = [Segment(dated.file, dated.variables[name]) for dated in files]
+    if any(segment.variable.storage is None for segment in segments):
         raise UnusualFileError(f"{name} is stored in an unusual way")
-    axis = like.get_axis_num(str(wanted.along))
-    segments, attrs = in_common_terms(NetCDFReader(name, segments, axis, wanted), like.attrs)
-    order = np.argsort(np.concatenate([one.labels[time] for one in own]), kind="stable")
-    made = lazy_field(NetCDFReader(name, segments, axis, wanted), attrs)
-    made.encoding = {"dtype": made.dtype}  # the valid range is unpacked already
-    return made.isel({str(wanted.along): as_index(order)})
+
+    reader = NetCDFReader(name, segments, like.get_axis_num(time_dim), request)
+    reader = convert_to_common_units(reader, like.attrs)
+    variable = make_lazy_field(reader, widen_valid_range(reader, like.attrs))
+    variable.encoding = {"dtype": variable.dtype}  # the valid range is unpacked already
+
+    order = np.argsort(concatenate_labels(files, time), kind="stable")
+    return variable.isel({time_dim: as_index(order)})

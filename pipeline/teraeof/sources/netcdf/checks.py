@@ -1,81 +1,142 @@
-"""Whether some files make one record of a variable, and which is the odd one if not."""
+"""Whether some files make one record of a variable, and which is the odd one if they do not."""
 
-import functools
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 import xarray as xr
 
-from teraeof.cf import axes
+from teraeof.cf import axes, units
 from teraeof.cf.geometry import same_grid
-from teraeof.cf.units import SAME, conversion
+from teraeof.sources.netcdf.file_variables import FileVariable
 from teraeof.sources.netcdf.index import FileIndex
-from teraeof.sources.netcdf.layouts import FileVariable
 
 T = TypeVar("T")
 
-
-def odd_one(items: Sequence[T], key: Callable[[T], Hashable]) -> tuple[T, T] | None:
-    """The first item that differs from the most of them, and one of those."""
-    keys = list(map(key, items))
-    usual = Counter(keys).most_common(1)[0][0] if keys else None
-    odd = next((item for item, own in zip(items, keys, strict=True) if own != usual), None)
-    return None if odd is None else (odd, items[keys.index(usual)])
+# The end of every message about a file that does not fit the others.
+REMEDY = "Mend the file or leave it out, or join the files with xarray and pass the array."
 
 
-def fault_of(name: str, indexes: Sequence[FileIndex], along: str) -> str | None:
-    """What keeps a variable from being read as one, from the files that have it."""
+def find_odd_and_usual(items: Sequence[T], key: Callable[[T], Hashable]) -> tuple[T, T] | None:
+    """Return the first item whose key is not the commonest, and the first whose key is.
 
-    def grid(variable: FileVariable) -> str:
-        sizes = zip(variable.dims, variable.shape, strict=True)
-        return "the dimensions " + ", ".join(d if d == along else f"{d} ({n})" for d, n in sizes)
-
-    def units(variable: FileVariable) -> str:
-        """Those that convert to one another go by the first of their spellings."""
-        own = str(variable.attrs["units"])
-        return f"the units {next(one for one in spellings if converts(own, one))!r}"
-
-    def scale(variable: FileVariable) -> str:
-        is_bare = variable.dtype.kind in "iu" and "scale_factor" not in variable.attrs
-        return "integers with no scale_factor" if is_bare else "real or packed values"
-
-    def offset(variable: FileVariable) -> str:
-        return "an add_offset" if "add_offset" in variable.attrs else "no add_offset"
-
-    with_units = [one for one in indexes if "units" in one.variables[name].attrs]
-    spellings = list(dict.fromkeys(str(one.variables[name].attrs["units"]) for one in with_units))
-    converts = functools.cache(lambda ours, theirs: conversion(ours, theirs) is not None)
-    packed = [one for one in indexes if "scale_factor" in one.variables[name].attrs]
-    packed = [one for one in packed if np.any(one.variables[name].attrs.get("add_offset", 1))]
-    if any(conversion(spellings[0], one) != SAME for one in spellings):
-        packed = []  # K and °C need not both have an offset
-    for describe, among in (
-        (grid, indexes),
-        (units, with_units),
-        (scale, indexes),
-        (offset, packed),
-    ):
-        described = [(describe(one.variables[name]), one.file.name) for one in among]
-        if found := odd_one(described, lambda one: one[0]):
-            (odd, file), (usual, other) = found
-            return f"In {file}, {name} has {odd}, but in {other} it has {usual}."
+    Return None if all the keys are equal.
+    """
+    keys = [key(item) for item in items]
+    if not keys:
+        return None
+    usual_key, _ = Counter(keys).most_common(1)[0]
+    for item, item_key in zip(items, keys, strict=True):
+        if item_key != usual_key:
+            return item, items[keys.index(usual_key)]
     return None
 
 
-def grid_difference(ours: xr.Dataset, theirs: xr.Dataset, has_same_fields: bool) -> str | None:
-    """Files of other variables need agree only in the dimensions that both have."""
+def describe_mismatch(name: str, indexes: Sequence[FileIndex], time_dim: str) -> str | None:
+    """Return a sentence on what keeps a variable from being read as one, or None if nothing does.
+
+    ``indexes`` are those of the files that have it. Their dimensions must agree, their units must
+    convert, and none may seem to have lost its ``scale_factor`` or its ``add_offset``.
+    """
+    with_units = [index for index in indexes if "units" in index.variables[name].attrs]
+    spellings = list(
+        dict.fromkeys(str(index.variables[name].attrs["units"]) for index in with_units)
+    )
+    first_spellings = _find_first_convertible(spellings)
+
+    def describe_units(variable: FileVariable) -> str:
+        return f"the units {first_spellings[str(variable.attrs['units'])]!r}"
+
+    comparisons: list[tuple[Callable[[FileVariable], str], Sequence[FileIndex]]] = [
+        (partial(_describe_dimensions, time_dim=time_dim), indexes),
+        (describe_units, with_units),
+        (_describe_scaling, indexes),
+    ]
+    # Files in K and in °C need not both have an offset.
+    if all(units.conversion(spellings[0], spelling) == units.SAME for spelling in spellings):
+        packed = [index for index in indexes if _may_need_offset(index.variables[name])]
+        comparisons.append((_describe_offset, packed))
+
+    for describe, compared in comparisons:
+        if sentence := _describe_odd_file(name, compared, describe):
+            return sentence
+    return None
+
+
+def _describe_odd_file(
+    name: str, indexes: Sequence[FileIndex], describe: Callable[[FileVariable], str]
+) -> str | None:
+    """Return a sentence on the first file whose variable is described unlike most; or None."""
+    odd_and_usual = find_odd_and_usual(indexes, key=lambda index: describe(index.variables[name]))
+    if odd_and_usual is None:
+        return None
+    odd, usual = odd_and_usual
+    return (
+        f"In {odd.file.name}, {name} has {describe(odd.variables[name])}, "
+        f"but in {usual.file.name} it has {describe(usual.variables[name])}."
+    )
+
+
+def _find_first_convertible(spellings: list[str]) -> dict[str, str]:
+    """Return for each spelling of units the first that it converts to, which may be itself."""
+    first_spellings = {}
+    for spelling in spellings:
+        for other in spellings:
+            if units.conversion(spelling, other) is not None:
+                first_spellings[spelling] = other
+                break
+    return first_spellings
+
+
+def _describe_dimensions(variable: FileVariable, time_dim: str) -> str:
+    """Return a variable's dimensions in words, with their sizes except along time."""
+    dims = [
+        dim if dim == time_dim else f"{dim} ({size})"
+        for dim, size in zip(variable.dims, variable.shape, strict=True)
+    ]
+    return "the dimensions " + ", ".join(dims)
+
+
+def _describe_scaling(variable: FileVariable) -> str:
+    """Return in words whether a variable holds bare integers."""
+    if variable.dtype.kind in "iu" and "scale_factor" not in variable.attrs:
+        return "integers with no scale_factor"
+    return "real or packed values"
+
+
+def _may_need_offset(variable: FileVariable) -> bool:
+    """Return whether a variable is packed, and does not state that its offset is zero."""
+    return "scale_factor" in variable.attrs and bool(np.any(variable.attrs.get("add_offset", 1)))
+
+
+def _describe_offset(variable: FileVariable) -> str:
+    """Return in words whether a variable has an offset."""
+    return "an add_offset" if "add_offset" in variable.attrs else "no add_offset"
+
+
+def describe_grid_difference(
+    ours: xr.Dataset, theirs: xr.Dataset, has_same_fields: bool
+) -> str | None:
+    """Return in words how another file's grid differs from our coordinates, or None if it does not.
+
+    A file of other variables need agree only in the dimensions that both have. A file of the same
+    fields must also have all our axes and positions, and lie on the same vertical level.
+    """
     for dim in ours.dims.keys() & theirs.dims.keys():
         if problem := same_grid.difference(ours, theirs, dim):
             return problem
-    for name, coordinate in ours.coords.items() if has_same_fields else ():
+    if not has_same_fields:
+        return None
+
+    for name, coordinate in ours.coords.items():
         kind = axes.kind_of(coordinate)
         if name not in theirs.variables:
             if name in ours.dims or kind in ("latitude", "longitude"):
                 return f"it has no {name}"
-        elif (
-            kind == "vertical" and not coordinate.ndim and not np.allclose(coordinate, theirs[name])
-        ):
+            continue
+        is_single_level = kind == "vertical" and coordinate.ndim == 0
+        if is_single_level and not np.allclose(coordinate, theirs[name]):
             return f"{name} is {theirs[name].values}, not {coordinate.values}"
     return None

@@ -1,10 +1,15 @@
-"""One variable of one file: where its chunks lie, and what their bytes mean."""
+"""One variable of one file: where its chunks lie, and what their bytes mean.
+
+Bytes become values in two steps. *Decoding* decompresses them into the stored numbers. *Unpacking*
+masks the fill values among those, applies ``scale_factor`` and ``add_offset``, and converts units.
+A variable that is stored without chunks is cut into chunks here, so that all are read alike.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numcodecs
 import numpy as np
@@ -13,122 +18,159 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.cf import missing
 from teraeof.cf.units import SAME, Conversion
-from teraeof.sources.netcdf.index import PACKING, File
-from teraeof.sources.netcdf.layouts import Chunked, Contiguous, FileVariable
+from teraeof.sources.netcdf.file_variables import ChunkedStorage, ContiguousStorage, FileVariable
+from teraeof.sources.netcdf.index import PACKING_ATTRIBUTES, NetCDFFile
 from teraeof.sources.readers import contiguous_chunks, even_edges, is_16_bit
+from teraeof.upstream.cf_decoding import mask_and_scale
 
-_PIECE_VALUES = 2**20  # of a variable without chunks
-_SHORT_RECORDS = 2**16  # bytes; records are read together up to this
+# For a variable that is stored without chunks. A record is one position along its first axis.
+_MAX_CHUNK_VALUES = 2**20  # a longer record is read in several chunks
+_SHORT_RECORDS_BYTES = 2**16  # short records are read together, up to this
+
+
+class _StridedChunk(NamedTuple):
+    """Where a chunk of plain values lies in its file. Offset and strides are in bytes."""
+
+    offset: int
+    shape: list[int]
+    strides: list[int]
 
 
 @dataclass(frozen=True, eq=False)
 class Segment:
-    """What one file holds of an archive's variable."""
+    """What one file holds of an archive's variable. Its chunks are known by their indices."""
 
-    file: File
+    file: NetCDFFile
     variable: FileVariable
     conversion: Conversion = SAME  # to the archive's units
 
     @property
     def chunk_shape(self) -> tuple[int, ...]:
-        layout, shape = self.variable.layout, self.variable.shape
-        if isinstance(layout, Chunked):
-            return layout.shape
-        assert layout is not None
-        records = int(np.clip(_SHORT_RECORDS // layout.record_bytes, 1, shape[0]))
-        return (records, *contiguous_chunks(shape, _PIECE_VALUES)[1:])
+        """The shape of what is read at once."""
+        storage = self.variable.storage
+        if isinstance(storage, ChunkedStorage):
+            return storage.shape
+        assert storage is not None
+        shape = self.variable.shape
+        n_records = int(np.clip(_SHORT_RECORDS_BYTES // storage.record_bytes, 1, shape[0]))
+        return (n_records, *contiguous_chunks(shape, _MAX_CHUNK_VALUES)[1:])
 
     @cached_property
     def edges(self) -> tuple[Array, ...]:
+        """For each axis, the positions at which chunks begin, and then the axis's length."""
         return even_edges(self.variable.shape, self.chunk_shape)
 
-    def _piece(
-        self, chunk: tuple[int, ...], layout: Contiguous
-    ) -> tuple[int, list[int], list[int]]:
-        """The offset, shape and strides of a piece of plain values."""
-        whole, item = self.variable.shape, self.variable.dtype.itemsize
-        strides = [layout.record_bytes] + [
-            math.prod(whole[i + 1 :]) * item for i in range(1, len(whole))
-        ]
-        starts = [int(edges[i]) for edges, i in zip(self.edges, chunk, strict=True)]
-        shape = [int(edges[i + 1] - edges[i]) for edges, i in zip(self.edges, chunk, strict=True)]
-        return layout.offset + int(np.dot(starts, strides)), shape, strides
+    @property
+    def packing_key(self) -> str:
+        """A text that is equal for segments whose stored numbers mean the same."""
+        packing = [self.variable.attrs.get(key) for key in PACKING_ATTRIBUTES]
+        return repr([self.variable.dtype, *packing, self.conversion])
 
-    def extent(self, chunk: tuple[int, ...]) -> tuple[int, int]:
-        """A chunk's offset and size in the file."""
-        layout = self.variable.layout
-        if isinstance(layout, Chunked):
-            return int(layout.table[chunk][0]), int(layout.table[chunk][1])
-        assert layout is not None
-        offset, shape, strides = self._piece(chunk, layout)
-        return offset, int(np.dot(np.subtract(shape, 1), strides)) + self.variable.dtype.itemsize
+    def find_bytes(self, chunk: tuple[int, ...]) -> tuple[int, int]:
+        """Return a chunk's offset and size in the file. The size is 0 if it was never written."""
+        storage = self.variable.storage
+        if isinstance(storage, ChunkedStorage):
+            entry = storage.get_entry(chunk)
+            return entry.offset, entry.size
 
-    def decoded(self, chunk: tuple[int, ...], data: Any) -> Array:
-        """Its stored numbers."""
-        layout, dtype = self.variable.layout, self.variable.dtype
-        if len(data) != self.extent(chunk)[1]:
+        assert storage is not None
+        offset, shape, strides = self._locate_plain_chunk(chunk, storage)
+        to_last_value = int(np.dot(np.subtract(shape, 1), strides))
+        return offset, to_last_value + self.variable.dtype.itemsize
+
+    def decode(self, chunk: tuple[int, ...], data: Any) -> Array:
+        """Return the stored numbers of a chunk, given its bytes."""
+        _, size = self.find_bytes(chunk)
+        if len(data) != size:
             raise ValueError("the file is cut short")
-        if isinstance(layout, Contiguous):
-            _, shape, strides = self._piece(chunk, layout)
-            return np.ndarray(shape, dtype, data, strides=strides)
-        assert layout is not None
-        if not len(data):
-            return np.full(layout.shape, layout.fill, dtype)
-        for number, name in reversed(list(enumerate(layout.filters))):
-            if not layout.table[chunk][2] >> number & 1:
-                is_shuffle = name == "shuffle"
-                data = (
-                    _unshuffled(data, dtype.itemsize)
-                    if is_shuffle
-                    else numcodecs.get_codec({"id": name}).decode(data)
-                )
-        return np.frombuffer(data, dtype).reshape(layout.shape)
+
+        storage = self.variable.storage
+        dtype = self.variable.dtype
+        if isinstance(storage, ContiguousStorage):
+            _, shape, strides = self._locate_plain_chunk(chunk, storage)
+            return np.ndarray(shape, dtype, buffer=data, strides=strides)
+
+        assert storage is not None
+        if not size:
+            return np.full(storage.shape, storage.fill, dtype)
+        skipped_filters = storage.get_entry(chunk).skipped_filters
+        for position, name in reversed(list(enumerate(storage.filters))):
+            if skipped_filters & (1 << position):
+                continue
+            if name == "shuffle":
+                data = _unshuffle(data, dtype.itemsize)
+            else:
+                data = numcodecs.get_codec({"id": name}).decode(data)
+        return np.frombuffer(data, dtype).reshape(storage.shape)
+
+    def make_unpacker(self, dtype: np.dtype[Any]) -> Callable[[Array], Array]:
+        """Return a function from stored numbers to values, which will be copied into ``dtype``."""
+        unpack = partial(unpack_values, self.variable, conversion=self.conversion)
+        if not is_16_bit(self.variable.dtype):
+            return unpack
+
+        # There are only 65,536 such numbers, so one look-up does all the unpacking.
+        every_number = np.arange(2**16, dtype=np.uint16).view(self.variable.dtype)
+        table = unpack(every_number).astype(dtype)
+        return lambda stored: table.take(stored.view(np.uint16), mode="wrap")
+
+    def _locate_plain_chunk(
+        self, chunk: tuple[int, ...], storage: ContiguousStorage
+    ) -> _StridedChunk:
+        """Return where one of our chunks lies, in a variable that is stored without any."""
+        whole_shape = self.variable.shape
+        strides = [storage.record_bytes]
+        for axis in range(1, len(whole_shape)):
+            strides.append(math.prod(whole_shape[axis + 1 :]) * self.variable.dtype.itemsize)
+
+        starts = []
+        shape = []
+        for edges, index in zip(self.edges, chunk, strict=True):
+            starts.append(int(edges[index]))
+            shape.append(int(edges[index + 1] - edges[index]))
+        return _StridedChunk(storage.offset + int(np.dot(starts, strides)), shape, strides)
 
 
-def _unshuffled(data: Any, item: int) -> Array:
-    """A checksum may follow the values, and stays where it is."""
+def _unshuffle(data: Any, itemsize: int) -> Array:
+    """Undo HDF5's shuffle, which stores the first byte of every value, then the second, and so on.
+
+    A checksum may follow the values, and stays where it is.
+    """
     shuffled = np.frombuffer(data, np.uint8)
-    restored, whole = np.empty_like(shuffled), len(shuffled) // item * item
-    for byte, plane in enumerate(shuffled[:whole].reshape(item, -1)):
-        restored[byte:whole:item] = plane
-    restored[whole:] = shuffled[whole:]
+    restored = np.empty_like(shuffled)
+    end_of_values = len(shuffled) // itemsize * itemsize
+    for byte, plane in enumerate(shuffled[:end_of_values].reshape(itemsize, -1)):
+        restored[byte:end_of_values:itemsize] = plane
+    restored[end_of_values:] = shuffled[end_of_values:]
     return restored
 
 
-def packing_of(segment: Segment) -> str:
-    """Equal for those whose stored numbers mean the same."""
-    variable = segment.variable
-    return repr([variable.dtype, *map(variable.attrs.get, PACKING), segment.conversion])
+def unpack_values(variable: FileVariable, stored: Array, conversion: Conversion = SAME) -> Array:
+    """Return the values that xarray makes of some of a variable's stored numbers, converted."""
+    packing = _get_usable_packing(variable)
+    fills = [*np.ravel(packing.get("_FillValue", [])), *np.ravel(packing.get("missing_value", []))]
+    if fills:  # xarray gets only the first, since it would warn of several at every chunk
+        packing.pop("missing_value", None)
+        packing["_FillValue"] = fills[0]
+    flat = xr.Variable("values", stored.reshape(-1), packing)
+    values = mask_and_scale(flat).values.reshape(stored.shape)
 
+    other_fills = [fill for fill in fills[1:] if fill != fills[0]]
+    other_fills += missing.unmatched_fills(variable.attrs, variable.dtype.newbyteorder("="))
+    if other_fills:
+        values = np.where(np.isin(stored, other_fills), np.nan, values)
 
-def unpacked(variable: FileVariable, stored: Array, conversion: Conversion = SAME) -> Array:
-    """The values that xarray makes of those stored numbers, in other units if need be."""
-    attrs = {key: variable.attrs[key] for key in PACKING if key in variable.attrs}
-    attrs = {
-        key: value
-        for key, value in attrs.items()
-        if key == "_Unsigned" or not isinstance(value, str)
-    }
-    fills = [one for key in ("_FillValue", "missing_value") for one in np.ravel(attrs.get(key, []))]
-    if fills:  # xarray would warn of several, at every chunk
-        attrs = {k: v for k, v in attrs.items() if k != "missing_value"} | {"_FillValue": fills[0]}
-    flat = xr.Variable("values", stored.reshape(-1), attrs)
-    decoded = xr.conventions.decode_cf_variable(
-        "values", flat, False, decode_times=False, decode_timedelta=False
-    )
-    values = decoded.values.reshape(stored.shape)
-    others = [one for one in fills[1:] if one != fills[0]]
-    others += missing.unmatched_fills(variable.attrs, variable.dtype.newbyteorder("="))
-    values = np.where(np.isin(stored, others), np.nan, values) if others else values
     if conversion == SAME:
         return values
     return np.asarray(conversion(values.astype(float)), np.result_type(values.dtype, "f4"))
 
 
-def unpacker(segment: Segment, dtype: np.dtype[Any]) -> Callable[[Array], Array]:
-    """For 16 bits, one look-up does all the unpacking."""
-    unpack = partial(unpacked, segment.variable, conversion=segment.conversion)
-    if not is_16_bit(segment.variable.dtype):
-        return unpack
-    table = unpack(np.arange(2**16, dtype=np.uint16).view(segment.variable.dtype)).astype(dtype)
-    return lambda stored: table.take(stored.view(np.uint16), mode="wrap")
+def _get_usable_packing(variable: FileVariable) -> dict[str, Any]:
+    """Return a variable's packing attributes, without any number that was written as text."""
+    packing = {}
+    for key in PACKING_ATTRIBUTES:
+        if key not in variable.attrs:
+            continue
+        if key == "_Unsigned" or not isinstance(variable.attrs[key], str):
+            packing[key] = variable.attrs[key]
+    return packing

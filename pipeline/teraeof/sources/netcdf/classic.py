@@ -1,101 +1,183 @@
-"""The header of a netCDF-3 file, by the "File Format Specifications" of the netCDF Users Guide."""
+"""The header of a netCDF-3 file, by the "File Format Specifications" of the netCDF Users Guide.
+
+The header lists the dimensions, the file's attributes and the variables, in that order. One
+dimension may be unlimited. The *record variables*, which have it as their first, are interleaved:
+the file holds the first record of each of them, then the second of each, and so on.
+"""
 
 import math
 from functools import partial
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.sources.netcdf.layouts import (
+from teraeof.sources.netcdf.file_variables import (
     Attributes,
-    Contiguous,
+    ContiguousStorage,
     FileVariable,
     OpenVariable,
-    attribute_value,
+    normalize_attribute,
 )
 
-_TYPES = dict(
-    enumerate(["i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8"], 1)
-)
+_DTYPES_BY_CODE = {
+    1: "i1",
+    2: "S1",
+    3: ">i2",
+    4: ">i4",
+    5: ">f4",
+    6: ">f8",
+    7: "u1",
+    8: ">u2",
+    9: ">u4",
+    10: ">i8",
+    11: ">u8",
+}
+# By the format's version: 1 is classic, 2 has 64-bit offsets, and 5 has 64-bit data.
+_COUNT_BYTES = {1: 4, 2: 4, 5: 8}
+_OFFSET_BYTES = {1: 4, 2: 8, 5: 8}
+_UNLIMITED = 0  # the length that the header gives the unlimited dimension
 
 
-class _Header:
-    """Reads the fields one after another. The format's version sets their widths."""
+class _HeaderDimension(NamedTuple):
+    """A dimension as the header lists it."""
 
-    def __init__(self, file: IO[bytes], size: int) -> None:
-        self.file, self.size = file, size
-        version = self.take(4)[3]
-        self.count_bytes, self.offset_bytes = {1: (4, 4), 2: (4, 8), 5: (8, 8)}[version]
+    name: str
+    length: int
 
-    def take(self, size: int) -> bytes:
-        if self.file.tell() + size > self.size:
+
+class _HeaderVariable(NamedTuple):
+    """A variable as the header lists it. Its storage is not known until all have been read."""
+
+    variable: FileVariable
+    offset: int
+    is_record_variable: bool
+
+
+class _ClassicStream:
+    """Reads the fields of a netCDF-3 file one after another, from its start."""
+
+    def __init__(self, file: IO[bytes], file_size: int) -> None:
+        self.file = file
+        self.file_size = file_size
+        version = self.read_bytes(4)[3]  # it follows the letters "CDF"
+        self.count_bytes = _COUNT_BYTES[version]
+        self.offset_bytes = _OFFSET_BYTES[version]
+
+    def read_bytes(self, size: int) -> bytes:
+        """Return the next bytes. Raise if the file has too few."""
+        if self.file.tell() + size > self.file_size:
             raise ValueError("it is cut short")
         return self.file.read(size)
 
-    def number(self, size: int | None = None) -> int:
-        return int.from_bytes(self.take(size or self.count_bytes), "big")
+    def read_padded(self, size: int) -> bytes:
+        """Return the next bytes, and skip the padding after them."""
+        return self.read_bytes(_pad(size))[:size]
 
-    def padded(self, size: int) -> bytes:
-        return self.take(size + -size % 4)[:size]
+    def read_integer(self, size: int) -> int:
+        """Return the big-endian integer in the next ``size`` bytes."""
+        return int.from_bytes(self.read_bytes(size), "big")
 
-    def name(self) -> str:
-        return self.padded(self.number()).decode(errors="replace")
+    def read_count(self) -> int:
+        """Return a length or an index, whose width depends on the format's version."""
+        return self.read_integer(self.count_bytes)
 
-    def items(self) -> range:
-        self.take(4)  # the tag that says which list this is
-        return range(self.number())
+    def read_name(self) -> str:
+        """Return the name of a dimension, an attribute or a variable."""
+        return self.read_padded(self.read_count()).decode(errors="replace")
 
-    def dtype(self) -> np.dtype[Any]:
-        return np.dtype(_TYPES[self.number(4)])
+    def read_list_length(self) -> int:
+        """Return the number of items in the list that begins here."""
+        self.read_bytes(4)  # the tag that says which list this is
+        return self.read_count()
 
-    def attributes(self) -> Attributes:
-        found = {}
-        for _ in self.items():
-            name, dtype = self.name(), self.dtype()
-            data = self.padded(self.number() * dtype.itemsize)
-            values = (
-                data
-                if dtype.kind == "S"
-                else np.frombuffer(data, dtype).astype(dtype.newbyteorder("="))
-            )
-            found[name] = attribute_value(values)
-        return found
+    def read_dtype(self) -> np.dtype[Any]:
+        """Return the type that the next code stands for."""
+        return np.dtype(_DTYPES_BY_CODE[self.read_integer(4)])
+
+    def read_dimensions(self) -> list[_HeaderDimension]:
+        """Return the list of dimensions."""
+        return [
+            _HeaderDimension(name=self.read_name(), length=self.read_count())
+            for _ in range(self.read_list_length())
+        ]
+
+    def read_attributes(self) -> Attributes:
+        """Return a list of attributes, of the file or of a variable."""
+        attrs = {}
+        for _ in range(self.read_list_length()):
+            name = self.read_name()
+            dtype = self.read_dtype()
+            data = self.read_padded(self.read_count() * dtype.itemsize)
+            if dtype.kind == "S":
+                attrs[name] = normalize_attribute(data)
+            else:
+                numbers = np.frombuffer(data, dtype).astype(dtype.newbyteorder("="))
+                attrs[name] = normalize_attribute(numbers)
+        return attrs
+
+    def read_variable(self, dimensions: list[_HeaderDimension], n_records: int) -> _HeaderVariable:
+        """Return what follows a variable's name in the list of variables."""
+        ndim = self.read_count()
+        dims = [dimensions[self.read_count()] for _ in range(ndim)]
+        attrs = self.read_attributes()
+        dtype = self.read_dtype()
+        self.read_count()  # its size in bytes, which follows from the shape
+        offset = self.read_integer(self.offset_bytes)
+
+        shape = tuple(n_records if dim.length == _UNLIMITED else dim.length for dim in dims)
+        variable = FileVariable(tuple(dim.name for dim in dims), shape, dtype, attrs, storage=None)
+        is_record_variable = ndim > 0 and dims[0].length == _UNLIMITED
+        return _HeaderVariable(variable, offset, is_record_variable)
 
 
-def classic_variables(file: IO[bytes], size: int) -> dict[str, OpenVariable]:
-    header = _Header(file, size)
-    records = header.number()
-    sizes = [(header.name(), header.number()) for _ in header.items()]  # 0 for the record dimension
-    header.attributes()
-    declared, slabs = {}, []
-    for _ in header.items():
-        name, own = header.name(), [sizes[header.number()] for _ in range(header.number())]
-        attrs, dtype, _ = header.attributes(), header.dtype(), header.number()
-        row = math.prod(length for _, length in own[1:]) * dtype.itemsize
-        is_record = bool(own) and not own[0][1]
-        slabs += [row] * is_record
-        dims, shape = tuple(dim for dim, _ in own), tuple(length or records for _, length in own)
-        layout = Contiguous(header.number(header.offset_bytes), 0 if is_record else row)
-        declared[name] = FileVariable(dims, shape, dtype, attrs, layout), layout
-    record_bytes = sum(slab + -slab % 4 * (len(slabs) > 1) for slab in slabs)
-    found = {}
-    for name, (variable, layout) in declared.items():
-        layout = layout._replace(record_bytes=layout.record_bytes or record_bytes)
-        placed, read = (
-            partial(variable._replace, layout=layout),
-            partial(_read, header, variable, layout),
+def _pad(size: int) -> int:
+    """Return a size rounded up to a multiple of four bytes."""
+    return size + -size % 4
+
+
+def open_classic_variables(file: IO[bytes], file_size: int) -> dict[str, OpenVariable]:
+    """Return the variables of an open netCDF-3 file, which must stand at its start."""
+    stream = _ClassicStream(file, file_size)
+    n_records = stream.read_count()
+    dimensions = stream.read_dimensions()
+    stream.read_attributes()  # those of the file, which are not needed
+    entries = {}
+    for _ in range(stream.read_list_length()):
+        name = stream.read_name()
+        entries[name] = stream.read_variable(dimensions, n_records)
+
+    # Each record is padded, unless there is only one record variable.
+    record_sizes = [
+        entry.variable.bytes_per_record for entry in entries.values() if entry.is_record_variable
+    ]
+    interleaved_bytes = record_sizes[0] if len(record_sizes) == 1 else sum(map(_pad, record_sizes))
+
+    variables = {}
+    for name, (variable, offset, is_record_variable) in entries.items():
+        record_bytes = interleaved_bytes if is_record_variable else variable.bytes_per_record
+        storage = ContiguousStorage(offset, record_bytes)
+        variables[name] = OpenVariable(
+            variable.dims,
+            describe=partial(variable._replace, storage=storage),
+            read=partial(_read_values, stream, variable, storage),
         )
-        found[name] = OpenVariable(variable.dims, placed, read)
-    return found
+    return variables
 
 
-def _read(header: _Header, variable: FileVariable, layout: Contiguous) -> Array:
-    shape, rows = variable.shape, []
-    count, row = math.prod(shape[:1]), math.prod(shape[1:]) * variable.dtype.itemsize
-    if row == layout.record_bytes:
-        count, row = 1, count * row
-    for record in range(count):
-        header.file.seek(layout.offset + record * layout.record_bytes)
-        rows.append(header.take(row))
-    return np.frombuffer(b"".join(rows), variable.dtype).reshape(shape)
+def _read_values(
+    stream: _ClassicStream, variable: FileVariable, storage: ContiguousStorage
+) -> Array:
+    """Return all of a variable's values, as stored."""
+    n_records = math.prod(variable.shape[:1])  # a scalar has one
+    record_size = variable.bytes_per_record
+    if record_size == storage.record_bytes:  # nothing lies between the records
+        stream.file.seek(storage.offset)
+        data = stream.read_bytes(n_records * record_size)
+    else:
+        records = []
+        for record in range(n_records):
+            stream.file.seek(storage.offset + record * storage.record_bytes)
+            records.append(stream.read_bytes(record_size))
+        data = b"".join(records)
+    return np.frombuffer(data, variable.dtype).reshape(variable.shape)

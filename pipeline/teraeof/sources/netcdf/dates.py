@@ -1,6 +1,11 @@
-"""The dates of an archive's files, and which of the files are wanted."""
+"""The dates of an archive's files, and which of the files are wanted.
+
+A file's *index* holds its variables' descriptions, and the stored values of its coordinates along
+time. Throughout, ``time`` is the name of the coordinate by which the files are joined.
+"""
 
 from collections import defaultdict
+from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -12,111 +17,178 @@ from teraeof.arrays import Array
 from teraeof.cf.time import calendars, time_units, times
 from teraeof.cf.time.time_units import Decoder
 from teraeof.errors import InputError
-from teraeof.sources.netcdf.checks import odd_one
-from teraeof.sources.netcdf.chunks import unpacked
-from teraeof.sources.netcdf.index import PACKING, FileIndex
-
-REMEDY = "Mend the file or leave it out, or join the files with xarray and pass the array."
+from teraeof.sources.netcdf.checks import REMEDY, find_odd_and_usual
+from teraeof.sources.netcdf.chunks import unpack_values
+from teraeof.sources.netcdf.file_variables import Attributes, FileVariable
+from teraeof.sources.netcdf.index import PACKING_ATTRIBUTES, FileIndex, NetCDFFile
 
 
 class Interest(NamedTuple):
     """What is wanted of an archive. Other files are neither checked nor read."""
 
-    variable: str | None = None
-    period: tuple[Any, Any] | None = None
+    variable: str | None = None  # None for any
+    period: tuple[Any, Any] | None = None  # the first and last date; None for all
     member: str | None = None  # the user's name for a dimension over files of the same dates
-    decoded: Decoder = time_units.decoded
+    decoded: Decoder = time_units.decoded  # the function that turns stored times into dates
 
 
-class Dated(NamedTuple):
-    """A file, and the decoded values of its coordinates along time."""
+class DatedFile(NamedTuple):
+    """A file's index, and the decoded values of its coordinates along time, and of their bounds."""
 
     stored: FileIndex
     labels: dict[str, Array]
 
+    @property
+    def file(self) -> NetCDFFile:
+        """The file itself."""
+        return self.stored.file
 
-def dated_files(indexes: list[FileIndex], time: str, decoded: Decoder) -> list[Dated]:
-    """In the order of their dates. Each file may count them from an epoch of its own."""
-    dated = [Dated(index, {}) for index in indexes if index.values[time].size]
-    if not dated:
+    @property
+    def variables(self) -> dict[str, FileVariable]:
+        """The file's variables that vary in time."""
+        return self.stored.variables
+
+
+def concatenate_labels(files: list[DatedFile], name: str) -> Array:
+    """Return the values of one coordinate in all the files, end to end."""
+    return np.concatenate([dated.labels[name] for dated in files])
+
+
+def decode_file_dates(indexes: list[FileIndex], time: str, decode: Decoder) -> list[DatedFile]:
+    """Return the files that hold any dates, with those decoded, in the order of their first dates.
+
+    Each file may count from an epoch of its own. Raise if their calendars differ.
+    """
+    files = [DatedFile(index, labels={}) for index in indexes if index.values[time].size]
+    if not files:
         raise InputError("The files hold no date.")
-    for name in set.intersection(*(set(one.stored.values) for one in dated)):
-        _decode(dated, name, time, decoded)
-        _beyond_numpy(dated, name)
+    for name in set.intersection(*(set(dated.stored.values) for dated in files)):
+        _decode_coordinate(files, name, time, decode)
+        _unify_date_types(files, name)
 
-    def kind(one: Dated) -> str:
-        dates, attrs = one.labels[time], one.stored.variables[time].attrs
-        if not times.is_dated(xr.DataArray(dates)):
-            return (
-                f"numbers in {attrs.get('units', 'no unit')!r} {attrs.get('calendar', '')}".strip()
-            )
-        return f"dates of the {getattr(dates[0], 'calendar', 'standard')} calendar"
-
-    if found := odd_one(dated, kind):
-        odd, usual = (f"{one.stored.file.name} holds {kind(one)}" for one in found)
-        raise InputError(f"The time axis of {odd}, and that of {usual}. {REMEDY}")
-    return sorted(dated, key=lambda one: one.labels[time].min())
-
-
-def _decode(dated: list[Dated], name: str, time: str, decoded: Decoder) -> None:
-    """Files that count alike are decoded together, since each call has its price."""
-    alike = defaultdict(list)
-    for one in dated:
-        variables = one.stored.variables
-        variable = variables[name]
-        if one.stored.values[name].ndim > 1 and "since" not in str(variable.attrs.get("units")):
-            counted = {k: v for k, v in variables[time].attrs.items() if k not in PACKING}
-            variable = variable._replace(attrs=variable.attrs | counted)  # bounds (CF 7.1)
-        alike[repr(variable.attrs), variable.dtype].append((one, variable))
-    for group in alike.values():
-        stored, variable = [one.stored.values[name] for one, _ in group], group[0][1]
-        values = np.concatenate(stored)
-        values = unpacked(variable, values) if values.dtype.kind in "iuf" else values
-        attrs = {key: value for key, value in variable.attrs.items() if key not in PACKING}
-        whole = xr.Variable(variable.dims[: values.ndim], values, attrs)
-        dates = decoded(whole, time if values.ndim > 1 else name).values
-        ends = np.cumsum(list(map(len, stored)))[:-1]
-        for (one, _), own in zip(group, np.split(dates, ends), strict=True):
-            one.labels[name] = own
-
-
-def _beyond_numpy(dated: list[Dated], name: str) -> None:
-    """If some files pass the year 2262, xarray has given those alone cftime's dates."""
-    known = (getattr(one.labels[name].flat[0], "calendar", "") for one in dated)
-    calendar = next((one for one in known if one in calendars.GREGORIAN), "")
-    for one in dated if calendar else ():
-        if (dates := one.labels[name]).dtype.kind == "M":
-            seconds = dates.astype("datetime64[s]").astype(np.int64)
-            one.labels[name] = cftime.num2date(seconds, "seconds since 1970-01-01", calendar)
-
-
-def _in_period(dated: list[Dated], name: str, period: tuple[Any, Any]) -> Array:
-    """For each file. Of bounds, the middle counts."""
-    dates = np.concatenate([one.labels[name] for one in dated])
-    if dates.ndim > 1:
-        dates = calendars.add_days(
-            dates[:, 0], calendars.days_between(dates[:, 0], dates[:, -1]) / 2
+    if odd_and_usual := find_odd_and_usual(files, key=partial(_describe_calendar, time=time)):
+        odd, usual = odd_and_usual
+        raise InputError(
+            f"The time axis of {odd.file.name} holds {_describe_calendar(odd, time)}, and that of "
+            f"{usual.file.name} holds {_describe_calendar(usual, time)}. {REMEDY}"
         )
-    inside = times.within(xr.DataArray(dates, name=name), period)
-    return np.logical_or.reduceat(
-        inside, np.cumsum([0, *(len(o.labels[name]) for o in dated[:-1])])
-    )
+    return sorted(files, key=lambda dated: dated.labels[time].min())
 
 
-def of_interest(dated: list[Dated], time: str, interest: Interest) -> list[Dated]:
-    """If none is, all are kept, so that the selection's own error can say what there is."""
+def _describe_calendar(dated: DatedFile, time: str) -> str:
+    """Return in words what a file's time axis holds: dates of some calendar, or plain numbers."""
+    labels = dated.labels[time]
+    if times.is_dated(xr.DataArray(labels)):
+        return f"dates of the {getattr(labels[0], 'calendar', 'standard')} calendar"
+    attrs = dated.variables[time].attrs
+    return f"numbers in {attrs.get('units', 'no unit')!r} {attrs.get('calendar', '')}".strip()
+
+
+def _decode_coordinate(files: list[DatedFile], name: str, time: str, decode: Decoder) -> None:
+    """Put the decoded values of one coordinate, or of its bounds, into each file's ``labels``."""
+    # Files that count alike are decoded together, since each call has its price.
+    groups = defaultdict(list)
+    for dated in files:
+        variable = _describe_with_units(dated, name, time)
+        groups[repr(variable.attrs), variable.dtype].append(dated)
+
+    for group in groups.values():
+        variable = _describe_with_units(group[0], name, time)
+        stored_values = [dated.stored.values[name] for dated in group]
+        values = np.concatenate(stored_values)
+        if values.dtype.kind in "iuf":
+            values = unpack_values(variable, values)
+
+        # Texts have lost their last dimension, of characters.
+        encoded = xr.Variable(variable.dims[: values.ndim], values, _drop_packing(variable.attrs))
+        is_bounds = values.ndim > 1
+        dates = decode(encoded, time if is_bounds else name).values
+
+        file_ends = np.cumsum([len(stored) for stored in stored_values])
+        for dated, file_dates in zip(group, np.split(dates, file_ends[:-1]), strict=True):
+            dated.labels[name] = file_dates
+
+
+def _describe_with_units(dated: DatedFile, name: str, time: str) -> FileVariable:
+    """Return a variable's description. Bounds without units get those of their axis (CF 7.1)."""
+    variable = dated.variables[name]
+    is_bounds = dated.stored.values[name].ndim > 1
+    if is_bounds and "since" not in str(variable.attrs.get("units")):
+        return variable._replace(attrs=variable.attrs | _drop_packing(dated.variables[time].attrs))
+    return variable
+
+
+def _drop_packing(attrs: Attributes) -> Attributes:
+    """Return the attributes without fill values, scale and offset."""
+    return {key: value for key, value in attrs.items() if key not in PACKING_ATTRIBUTES}
+
+
+def _unify_date_types(files: list[DatedFile], name: str) -> None:
+    """Turn NumPy's dates in the files' ``labels`` into cftime's, if some file has Gregorian such.
+
+    If some files pass the year 2262, xarray has given those alone cftime's dates.
+    """
+    file_calendars = [getattr(dated.labels[name].flat[0], "calendar", "") for dated in files]
+    gregorian = [calendar for calendar in file_calendars if calendar in calendars.GREGORIAN]
+    if not gregorian:
+        return
+    for dated in files:
+        if dated.labels[name].dtype.kind == "M":
+            seconds = dated.labels[name].astype("datetime64[s]").astype(np.int64)
+            dated.labels[name] = cftime.num2date(seconds, "seconds since 1970-01-01", gregorian[0])
+
+
+def select_files(files: list[DatedFile], time: str, interest: Interest) -> list[DatedFile]:
+    """Return the files that have the wanted period and variable.
+
+    If no file has the one or the other, that condition is dropped, so that the selection's own
+    error can later say what there is.
+    """
     if interest.period is not None:
-        others = (k for k, v in dated[0].labels.items() if times.is_dated(xr.DataArray(v)))
-        hits = np.any([_in_period(dated, name, interest.period) for name in {time, *others}], 0)
-        dated = list(compress(dated, hits)) or dated
-    if not (holders := [one for one in dated if interest.variable in one.stored.variables]):
-        return dated
-    held = np.unique(np.concatenate([one.labels[time] for one in holders]))
-    for one in (one for one in dated if interest.variable not in one.stored.variables):
-        first, last = one.labels[time].min(), one.labels[time].max()
-        if 0 < held.searchsorted(first) == held.searchsorted(last, "right") < len(held):
+        files_in_period = _select_period(files, time, interest.period)
+        if files_in_period:
+            files = files_in_period
+
+    with_variable = [dated for dated in files if interest.variable in dated.variables]
+    if not with_variable:
+        return files
+    _check_no_hole(files, with_variable, str(interest.variable), time)
+    return with_variable
+
+
+def _select_period(files: list[DatedFile], time: str, period: tuple[Any, Any]) -> list[DatedFile]:
+    """Return the files that have any date in a period, be it a label or a valid time."""
+    names = {time}
+    for name, labels in files[0].labels.items():
+        if times.is_dated(xr.DataArray(labels)):
+            names.add(name)
+
+    is_wanted = np.zeros(len(files), bool)
+    for name in names:
+        dates = concatenate_labels(files, name)
+        if dates.ndim > 1:  # of bounds, the middle counts
+            lengths = calendars.days_between(dates[:, 0], dates[:, -1])
+            dates = calendars.add_days(dates[:, 0], lengths / 2)
+        is_inside = times.within(xr.DataArray(dates, name=name), period)
+        file_starts = np.cumsum([0, *(len(dated.labels[name]) for dated in files[:-1])])
+        is_wanted |= np.logical_or.reduceat(is_inside, file_starts)
+    return list(compress(files, is_wanted))
+
+
+def _check_no_hole(
+    files: list[DatedFile], with_variable: list[DatedFile], variable: str, time: str
+) -> None:
+    """Raise if a file without the variable covers a hole in the dates of those that have it."""
+    covered = np.unique(concatenate_labels(with_variable, time))
+    for dated in files:
+        if variable in dated.variables:
+            continue
+        first = dated.labels[time].min()
+        n_before = covered.searchsorted(first)
+        n_up_to_end = covered.searchsorted(dated.labels[time].max(), side="right")
+        # The variable has dates before this file's and after them, but none among them.
+        if 0 < n_before == n_up_to_end < len(covered):
             raise InputError(
-                f"{one.stored.file.name} has no {interest.variable}, and no other file has it for "
+                f"{dated.file.name} has no {variable}, and no other file has it for "
                 f"{times.label(first)}. {REMEDY}"
             )
-    return holders

@@ -1,4 +1,7 @@
-"""The variables of a netCDF-4 file and the offsets of their chunks.
+"""The variables of a netCDF-4 file, and the offsets of their chunks.
+
+A netCDF-4 file is an HDF5 file. Each variable is an HDF5 *dataset*, and so is each dimension, to
+which a variable refers in its attribute DIMENSION_LIST.
 
 This uses h5py's low-level interface, which indexes a file four times as fast as its usual one.
 """
@@ -13,103 +16,161 @@ import numpy as np
 from h5py import h5a, h5d, h5i, h5o, h5r, h5s
 
 from teraeof.arrays import Array
-from teraeof.sources.netcdf.layouts import (
-    Chunked,
-    Contiguous,
+from teraeof.sources.netcdf.file_variables import (
+    ChunkedStorage,
+    ChunkEntry,
+    ContiguousStorage,
     FileVariable,
     OpenVariable,
     UnusualFileError,
-    attribute_value,
+    normalize_attribute,
 )
 
+# The filters that we can undo: numcodecs's name for each, by HDF5's number.
 _FILTERS = {1: "zlib", 2: "shuffle", 3: "fletcher32", 307: "bz2", 32001: "blosc", 32015: "zstd"}
-_OF_HDF5 = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4", "_nc3_strict")
-_ONLY_A_DIMENSION = "This is a netCDF dimension but not"
+# How the attributes begin that the netCDF library keeps to itself.
+_HIDDEN_PREFIXES = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4", "_nc3_strict")
+_BARE_DIMENSION_NOTE = "This is a netCDF dimension but not"
+_NON_COORDINATE_PREFIX = "_nc4_non_coord_"  # marks a variable that only shares a dimension's name
 
 
-def hdf5_variables(
-    file: h5py.File, path: str, attributes: Collection[str] | None
+def open_hdf5_variables(
+    file: h5py.File, group_path: str, attribute_names: Collection[str] | None
 ) -> dict[str, OpenVariable]:
-    """Those of one group, with those of their attributes; with all, where None is given."""
-    group = h5o.open(file.id, f"/{path}".encode())
-    members = {name.decode(): h5o.open(group, name) for name in group}
-    names = {one: name for name, one in members.items() if isinstance(one, h5d.DatasetID)}
-    found = {}
-    for dataset, stored_name in names.items():
-        # A bare dimension is stored as an array that was never written.
-        is_blank = dataset.get_space_status() == h5d.SPACE_STATUS_NOT_ALLOCATED and h5a.exists(
-            dataset, b"NAME"
-        )
-        if is_blank and _attribute(dataset, "NAME").startswith(_ONLY_A_DIMENSION):
+    """Return the variables of one group, with the attributes that are named; given None, all."""
+    group = h5o.open(file.id, f"/{group_path}".encode())
+    dataset_names = {}
+    for stored_name in group:
+        member = h5o.open(group, stored_name)
+        if isinstance(member, h5d.DatasetID):
+            dataset_names[member] = stored_name.decode()
+
+    variables = {}
+    for dataset, dataset_name in dataset_names.items():
+        if _is_bare_dimension(dataset):
             continue
-        name = stored_name.removeprefix("_nc4_non_coord_")
-        dims = _dims(dataset, name, names)
-        found[name] = OpenVariable(
-            dims, partial(_described, dataset, dims, attributes), partial(_read, dataset)
+        name = dataset_name.removeprefix(_NON_COORDINATE_PREFIX)
+        dims = _find_dims(dataset, name, dataset_names)
+        variables[name] = OpenVariable(
+            dims,
+            describe=partial(_describe, dataset, dims, attribute_names),
+            read=partial(_read_values, dataset),
         )
-    return found
+    return variables
 
 
-def _dims(dataset: h5d.DatasetID, name: str, names: dict[Any, str]) -> tuple[str, ...]:
+def _is_bare_dimension(dataset: h5d.DatasetID) -> bool:
+    """Return whether a dataset is a dimension without labels: an array that was never written."""
+    if dataset.get_space_status() != h5d.SPACE_STATUS_NOT_ALLOCATED:
+        return False
+    if not h5a.exists(dataset, b"NAME"):
+        return False
+    return _read_attribute(dataset, "NAME").startswith(_BARE_DIMENSION_NOTE)
+
+
+def _find_dims(dataset: h5d.DatasetID, name: str, dataset_names: dict[Any, str]) -> tuple[str, ...]:
+    """Return the names of a variable's dimensions. ``dataset_names`` covers its own group."""
     if not h5a.exists(dataset, b"DIMENSION_LIST"):
-        if dataset.rank > h5a.exists(dataset, b"CLASS"):
+        if dataset.rank == 0:
+            return ()
+        is_dimension = dataset.rank == 1 and h5a.exists(dataset, b"CLASS")
+        if not is_dimension:
             raise UnusualFileError(f"{name} has no named dimensions")
-        return (name,) * dataset.rank
-    scales = (
-        h5r.dereference(own[0], dataset) for own in _stored_attribute(dataset, "DIMENSION_LIST")
-    )
-    return tuple(names.get(one) or h5i.get_name(one).decode().split("/")[-1] for one in scales)
+        return (name,)
+
+    dims = []
+    for references in _read_raw_attribute(dataset, "DIMENSION_LIST"):
+        dimension = h5r.dereference(references[0], dataset)
+        dim = dataset_names.get(dimension)
+        if dim is None:  # it belongs to another group
+            dim = h5i.get_name(dimension).decode().split("/")[-1]
+        dims.append(dim)
+    return tuple(dims)
 
 
-def _described(
-    dataset: h5d.DatasetID, dims: tuple[str, ...], wanted: Collection[str] | None
+def _describe(
+    dataset: h5d.DatasetID, dims: tuple[str, ...], attribute_names: Collection[str] | None
 ) -> FileVariable:
-    if wanted is None:
-        wanted = [key for key in h5py.Dataset(dataset).attrs if not key.startswith(_OF_HDF5)]
-    attrs = {key: _attribute(dataset, key) for key in wanted if h5a.exists(dataset, key.encode())}
-    shape, dtype = dataset.shape, dataset.dtype
+    """Return a variable's description. Only numbers in two dimensions or more get a storage."""
+    if attribute_names is None:
+        all_names = h5py.Dataset(dataset).attrs
+        attribute_names = [name for name in all_names if not name.startswith(_HIDDEN_PREFIXES)]
+    attrs = {
+        name: _read_attribute(dataset, name)
+        for name in attribute_names
+        if h5a.exists(dataset, name.encode())
+    }
+
+    shape = dataset.shape
+    dtype = dataset.dtype
     is_field = len(shape) > 1 and dtype.kind in "iuf"
-    return FileVariable(
-        dims, shape, dtype, attrs, _layout(dataset, shape, dtype) if is_field else None
-    )
+    storage = _find_storage(dataset, shape, dtype) if is_field else None
+    return FileVariable(dims, shape, dtype, attrs, storage)
 
 
-def _stored_attribute(dataset: h5d.DatasetID, name: str) -> Array:
+def _read_raw_attribute(dataset: h5d.DatasetID, name: str) -> Array:
+    """Return an attribute as the array that HDF5 holds. An empty attribute gives empty text."""
     attribute = h5a.open(dataset, name.encode())
-    if (shape := attribute.shape) is None:
+    shape = attribute.shape
+    if shape is None:
         return np.array(b"")
-    attribute.read(values := np.zeros(shape, attribute.dtype))
+    values = np.zeros(shape, attribute.dtype)
+    attribute.read(values)
     return values
 
 
-def _attribute(dataset: h5d.DatasetID, name: str) -> Any:
-    values = _stored_attribute(dataset, name)
-    is_texts = values.dtype.kind == "O" and values.size > 1
-    return list(map(attribute_value, values)) if is_texts else attribute_value(values)
+def _read_attribute(dataset: h5d.DatasetID, name: str) -> Any:
+    """Return an attribute as the netCDF library does."""
+    values = _read_raw_attribute(dataset, name)
+    if values.dtype.kind == "O" and values.size > 1:  # several texts
+        return [normalize_attribute(text) for text in values]
+    return normalize_attribute(values)
 
 
-def _read(dataset: h5d.DatasetID) -> Array:
-    if h5py.check_string_dtype(dtype := dataset.dtype) and dtype.kind == "O":
+def _read_values(dataset: h5d.DatasetID) -> Array:
+    """Return all of a variable's values, as stored."""
+    dtype = dataset.dtype
+    if h5py.check_string_dtype(dtype) and dtype.kind == "O":  # texts of variable length
         return np.asarray(h5py.Dataset(dataset).asstr()[()], str)
-    dataset.read(h5s.ALL, h5s.ALL, values := np.zeros(dataset.shape, dtype))
+    values = np.zeros(dataset.shape, dtype)
+    dataset.read(h5s.ALL, h5s.ALL, values)
     return values
 
 
-def _layout(
+def _find_storage(
     dataset: h5d.DatasetID, shape: tuple[int, ...], dtype: np.dtype[Any]
-) -> Chunked | Contiguous | None:
-    settings = dataset.get_create_plist()
-    if settings.get_layout() != h5d.CHUNKED:
+) -> ChunkedStorage | ContiguousStorage | None:
+    """Return where a variable's values lie; None if they have no offset, or an unknown filter."""
+    properties = dataset.get_create_plist()
+    if properties.get_layout() != h5d.CHUNKED:
         offset = dataset.get_offset()
-        return None if offset is None else Contiguous(offset, math.prod(shape[1:]) * dtype.itemsize)
-    filters = [settings.get_filter(i)[0] for i in range(settings.get_nfilters())]
-    if set(filters) - set(_FILTERS):
+        if offset is None:
+            return None
+        return ContiguousStorage(offset, record_bytes=math.prod(shape[1:]) * dtype.itemsize)
+
+    filter_numbers = [properties.get_filter(index)[0] for index in range(properties.get_nfilters())]
+    if not all(number in _FILTERS for number in filter_numbers):
         return None
-    chunks, written, fill = settings.get_chunk(), list[Any](), np.zeros(1, dtype)
-    settings.get_fill_value(fill)
+    filters = tuple(_FILTERS[number] for number in filter_numbers)
+
+    fill = np.zeros(1, dtype)
+    properties.get_fill_value(fill)
+    chunk_shape = properties.get_chunk()
+    table = _read_chunk_table(dataset, shape, chunk_shape)
+    return ChunkedStorage(chunk_shape, table, filters, fill[0])
+
+
+def _read_chunk_table(
+    dataset: h5d.DatasetID, shape: tuple[int, ...], chunk_shape: tuple[int, ...]
+) -> Array:
+    """Return each chunk's offset, size and skipped filters, along a last axis; 0 if not written."""
+    written: list[Any] = []
     dataset.chunk_iter(written.append)
-    table = np.zeros((*-(-np.array(shape) // chunks), 3), np.int64)
+
+    chunk_counts = [math.ceil(size / step) for size, step in zip(shape, chunk_shape, strict=True)]
+    table = np.zeros((*chunk_counts, len(ChunkEntry._fields)), np.int64)
     if written:
-        places = np.array([one.chunk_offset for one in written]) // chunks
-        table[tuple(places.T)] = [(one.byte_offset, one.size, one.filter_mask) for one in written]
-    return Chunked(chunks, table, tuple(_FILTERS[one] for one in filters), fill[0])
+        indices = np.array([chunk.chunk_offset for chunk in written]) // chunk_shape
+        entries = [(chunk.byte_offset, chunk.size, chunk.filter_mask) for chunk in written]
+        table[tuple(indices.T)] = entries
+    return table

@@ -1,9 +1,14 @@
-"""The index of one file. Nothing heavy is imported, so that a helper process starts at once."""
+"""The index of one file: its dates, where its fields lie, and a digest of its grid.
+
+The files of an archive are joined along one dimension, which is time. Nothing heavy is imported
+here, so that a process that indexes files starts at once.
+"""
 
 import hashlib
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,93 +16,145 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.sources import locations
-from teraeof.sources.netcdf.classic import classic_variables
-from teraeof.sources.netcdf.layouts import FileVariable, OpenVariable, UnusualFileError, lifted
+from teraeof.sources.netcdf.classic import open_classic_variables
+from teraeof.sources.netcdf.file_variables import (
+    FileVariable,
+    OpenVariable,
+    UnusualFileError,
+    add_leading_dimension,
+)
 
-PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
-_RANGE = ("valid_range", "valid_min", "valid_max")
-_INDEXED = ("units", "calendar", "month_lengths", "leap_year", "leap_month", *PACKING, *_RANGE)
+PACKING_ATTRIBUTES = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+# The attributes that say what a file's numbers mean. Any others are taken from one file only.
+_INDEXED_ATTRIBUTES = (
+    *("units", "calendar", "month_lengths", "leap_year", "leap_month"),
+    *PACKING_ATTRIBUTES,
+    *("valid_range", "valid_min", "valid_max"),
+)
 _BLOCK_BYTES = 2**18  # asked of an object store at a time
+_REMOTE_ATTEMPTS = 4
 
 
-class File(NamedTuple):
-    """One version of one file. ``system`` is fsspec's, or None on a local disk."""
+class NetCDFFile(NamedTuple):
+    """One version of one file."""
 
-    system: Any
+    system: Any  # fsspec's file system, or None on a local disk
     path: str
     size: int
-    version: str
+    version: str  # changes when the file does; "" if the store tells nothing of the kind
 
     @classmethod
-    def on_disk(cls, path: str) -> "File":
-        about = os.stat(path)
-        return cls(None, path, about.st_size, f"{about.st_mtime_ns} {about.st_ctime_ns}")
+    def on_disk(cls, path: str) -> "NetCDFFile":
+        """Return the present version of a file on a local disk."""
+        status = os.stat(path)
+        return cls(None, path, status.st_size, f"{status.st_mtime_ns} {status.st_ctime_ns}")
 
     @property
     def name(self) -> str:
-        """Fit to be shown."""
-        return (
-            self.path
-            if self.system is None
-            else locations.redact(self.system.unstrip_protocol(self.path))
-        )
+        """The path or URL without any credentials, fit to be shown."""
+        if self.system is None:
+            return self.path
+        return locations.redact(self.system.unstrip_protocol(self.path))
 
 
-class Wanted(NamedTuple):
+class IndexRequest(NamedTuple):
     """What to find out about each file of an archive."""
 
-    group: str
-    along: str | None = None  # the dimension that runs through the files
-    labels: frozenset[str] = frozenset()  # the coordinates
-    dates: frozenset[str] = frozenset()  # further variables to read, such as the time's bounds
-    lifted: frozenset[str] = frozenset()  # those that gain ``along``, in files with a scalar time
+    group: str  # within the file; "" for its root
+    time_dim: str | None = None  # the dimension that runs through the files
+    coordinates: frozenset[str] = frozenset()
+    date_variables: frozenset[str] = frozenset()  # others to read, such as the time's bounds
+    # In files with a scalar time, the variables that are given ``time_dim``, with length one.
+    expanded: frozenset[str] = frozenset()
 
 
 class FileIndex(NamedTuple):
     """What is known of a file without decoding its fields."""
 
-    file: File
-    variables: dict[str, FileVariable]
-    values: dict[str, Array]  # as stored, of the coordinates along time
-    grid: str  # a digest of the other coordinates
+    file: NetCDFFile
+    variables: dict[str, FileVariable]  # those that vary in time
+    values: dict[str, Array]  # as stored, of the coordinates along time and of their bounds
+    grid_digest: str  # of the coordinates that do not vary in time
+
+
+def index_of(file: NetCDFFile, request: IndexRequest) -> FileIndex:
+    """Return the index of a file. A remote one is tried several times before it is given up."""
+    attempts = 1 if file.system is None else _REMOTE_ATTEMPTS
+    with name_file_in_errors(file):
+        return locations.retry(partial(_read_index, file, request), attempts)
+
+
+def _read_index(file: NetCDFFile, request: IndexRequest) -> FileIndex:
+    """Open a file, and return its index."""
+    values = {}
+    grid_hash = hashlib.sha256()
+    with open_variables(file, request, _INDEXED_ATTRIBUTES) as variables:
+        for name in sorted((request.coordinates | request.date_variables) & variables.keys()):
+            variable = variables[name]
+            if request.time_dim not in variable.dims:
+                grid_hash.update(f"{name}{variable.dims}".encode() + variable.read().tobytes())
+            elif len(variable.dims) == 1 or name in request.date_variables:
+                values[name] = _join_characters(np.array(variable.read()))
+
+        descriptions = {
+            name: variable.describe()
+            for name, variable in variables.items()
+            if request.time_dim in variable.dims
+        }
+    return FileIndex(file, descriptions, values, grid_hash.hexdigest())
+
+
+def _join_characters(values: Array) -> Array:
+    """Return an array of single characters as texts, without its last axis; any other as it is."""
+    if values.dtype != "S1" or values.ndim < 2:
+        return values
+    return np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
 
 
 @contextmanager
-def opened(
-    file: File, wanted: Wanted, attributes: tuple[str, ...] | None = None
+def open_variables(
+    file: NetCDFFile, request: IndexRequest, attribute_names: tuple[str, ...] | None = None
 ) -> Iterator[dict[str, OpenVariable]]:
-    """A file's variables, with those attributes or with all."""
-    with _as_stored(file, wanted.group, attributes) as found:
-        lacking = (k for k in wanted.lifted & found.keys() if wanted.along not in found[k].dims)
-        yield found | {name: lifted(found[name], str(wanted.along)) for name in lacking}
+    """Yield a file's variables, with the time dimension added to those that the request expands.
+
+    Only the attributes that are named need be read. Given None, all are.
+    """
+    with _open_stored_variables(file, request.group, attribute_names) as variables:
+        for name in request.expanded & variables.keys():
+            if request.time_dim not in variables[name].dims:
+                variables[name] = add_leading_dimension(variables[name], str(request.time_dim))
+        yield variables
 
 
 @contextmanager
-def _as_stored(
-    file: File, group: str, attributes: tuple[str, ...] | None
+def _open_stored_variables(
+    file: NetCDFFile, group: str, attribute_names: tuple[str, ...] | None
 ) -> Iterator[dict[str, OpenVariable]]:
+    """Yield the variables of a netCDF-3 file, or of one group of a netCDF-4 file, as stored."""
     with ExitStack() as stack:
         if file.system is None:
             stream = stack.enter_context(open(file.path, "rb"))
         else:
-            reading = {"block_size": _BLOCK_BYTES, "cache_type": "blockcache"}
-            stream = stack.enter_context(file.system.open(file.path, **reading))
+            stream = stack.enter_context(
+                file.system.open(file.path, block_size=_BLOCK_BYTES, cache_type="blockcache")
+            )
         is_classic = stream.read(3) == b"CDF"
         stream.seek(0)
         if is_classic and not group:
-            yield classic_variables(stream, file.size)
+            yield open_classic_variables(stream, file.size)
             return
+
         import h5py
 
-        from teraeof.sources.netcdf.hdf5 import hdf5_variables
+        from teraeof.sources.netcdf.hdf5 import open_hdf5_variables
 
         root = stack.enter_context(h5py.File(stream, "r"))
-        yield hdf5_variables(root, group, attributes)
+        yield open_hdf5_variables(root, group, attribute_names)
 
 
 @contextmanager
-def blamed(file: File) -> Iterator[None]:
-    """Among thousands of files, an error must name the one."""
+def name_file_in_errors(file: NetCDFFile) -> Iterator[None]:
+    """Turn an error in reading a file into an InputError that says which, of thousands, it was."""
     try:
         yield
     except (InputError, UnusualFileError):
@@ -107,26 +164,3 @@ def blamed(file: File) -> Iterator[None]:
             f"Cannot read {file.name} as netCDF: {locations.redact(error).rstrip('.')}. "
             "Fetch it again, or leave it out."
         ) from None
-
-
-def _joined_characters(values: Array) -> Array:
-    if values.dtype != "S1" or values.ndim < 2:
-        return values
-    return np.ascontiguousarray(values).view(f"S{values.shape[-1]}")[..., 0]
-
-
-def index_of(file: File, wanted: Wanted) -> FileIndex:
-    def attempt() -> FileIndex:
-        values, grid = {}, hashlib.sha256()
-        with opened(file, wanted, _INDEXED) as found:
-            for name in sorted((wanted.labels | wanted.dates) & found.keys()):
-                dims, _, read = found[name]
-                if wanted.along not in dims:
-                    grid.update(f"{name}{dims}".encode() + read().tobytes())
-                elif len(dims) == 1 or name in wanted.dates:
-                    values[name] = _joined_characters(np.array(read()))
-            fields = {k: one.describe() for k, one in found.items() if wanted.along in one.dims}
-        return FileIndex(file, fields, values, grid.hexdigest())
-
-    with blamed(file):
-        return locations.retry(attempt, 1 if file.system is None else 4)

@@ -1,7 +1,8 @@
 """Indexing many files at once, and each only once.
 
-h5py works under one lock, so threads would gain nothing. The helpers are plain processes that run
-this module: those of ``multiprocessing`` would import the user's script again.
+A file's *index* holds its dates and the offsets of its chunks. h5py works under one lock, so
+threads would gain nothing. The work is shared with plain subprocesses that run this module: those
+of ``multiprocessing`` would import the user's script again.
 """
 
 import os
@@ -11,61 +12,100 @@ import sys
 import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 
-from teraeof.sources.netcdf.index import File, FileIndex, Wanted, index_of
+from teraeof.sources.netcdf.index import FileIndex, IndexRequest, NetCDFFile, index_of
 
-_FILES_A_HELPER = {"disk": 300, "store": 16}  # that repay starting it
-_MOST_HELPERS = {"disk": 16, "store": 8}
-_REMEMBERED = 200_000
-_known: dict[tuple[File, Wanted], FileIndex] = {}
-_lock = threading.Lock()
+# How many files repay starting a process.
+_LOCAL_FILES_PER_PROCESS = 300
+_REMOTE_FILES_PER_PROCESS = 16
+_MAX_LOCAL_PROCESSES = 16
+_MAX_REMOTE_PROCESSES = 8
 
-
-def indexes_of(files: Sequence[File], wanted: Wanted) -> list[FileIndex]:
-    with _lock:
-        found = {file: _known[file, wanted] for file in files if (file, wanted) in _known}
-    new = [file for file in files if file not in found]
-    count = _processes(new)
-    with ThreadPoolExecutor(count) as threads:
-        helped = [threads.submit(_by_helper, new[i::count], wanted) for i in range(1, count)]
-        found |= {file: index_of(file, wanted) for file in new[::count]}
-        found |= {one.file: one for share in helped for one in share.result()}
-    # Whatever a helper failed at is done here, where the error reaches the user.
-    found |= {file: index_of(file, wanted) for file in new if file not in found}
-    with _lock:
-        if len(_known) > _REMEMBERED:
-            _known.clear()
-        _known.update({(file, wanted): found[file] for file in new if file.version})
-    return [found[file] for file in files]
+_MAX_CACHED_INDEXES = 200_000  # beyond this, the cache is emptied
+_cached_indexes: dict[tuple[NetCDFFile, IndexRequest], FileIndex] = {}
+_cache_lock = threading.Lock()
 
 
-def _processes(files: Sequence[File]) -> int:
+def index_files(files: Sequence[NetCDFFile], request: IndexRequest) -> list[FileIndex]:
+    """Return the index of each file, reading only the files that have not been indexed before."""
+    with _cache_lock:
+        indexes = {
+            file: _cached_indexes[file, request]
+            for file in files
+            if (file, request) in _cached_indexes
+        }
+    new_files = [file for file in files if file not in indexes]
+    indexes |= _index_in_parallel(new_files, request)
+
+    with _cache_lock:
+        if len(_cached_indexes) > _MAX_CACHED_INDEXES:
+            _cached_indexes.clear()
+        for file in new_files:
+            if file.version:  # or a change to it would go unnoticed
+                _cached_indexes[file, request] = indexes[file]
+    return [indexes[file] for file in files]
+
+
+def _index_in_parallel(
+    files: Sequence[NetCDFFile], request: IndexRequest
+) -> dict[NetCDFFile, FileIndex]:
+    """Return the files' indexes. This process makes one share, and subprocesses the others."""
+    n_processes = _count_processes(files)
+    with ThreadPoolExecutor(n_processes) as threads:
+        futures = [
+            threads.submit(_index_in_subprocess, files[first::n_processes], request)
+            for first in range(1, n_processes)
+        ]
+        indexes = {file: index_of(file, request) for file in files[::n_processes]}
+        for future in futures:
+            indexes |= {index.file: index for index in future.result()}
+
+    # Whatever a subprocess failed at is done here, where the error reaches the user.
+    for file in files:
+        if file not in indexes:
+            indexes[file] = index_of(file, request)
+    return indexes
+
+
+def _count_processes(files: Sequence[NetCDFFile]) -> int:
+    """Return how many processes should index the files, this one included."""
     if not files:
         return 1
-    if files[0].system is None:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return max(1, min(len(files) // _FILES_A_HELPER["disk"], _MOST_HELPERS["disk"], cores or 1))
-    is_on_a_network = files[0].system.async_impl  # where the time goes in waiting, not in work
-    return max(
-        1, min(len(files) // _FILES_A_HELPER["store"], _MOST_HELPERS["store"]) * is_on_a_network
-    )
+    system = files[0].system
+    if system is None:
+        n_worthwhile = len(files) // _LOCAL_FILES_PER_PROCESS
+        return max(1, min(n_worthwhile, _MAX_LOCAL_PROCESSES, _count_cores()))
+    if system.async_impl:  # on a network the time goes in waiting, so the cores do not matter
+        n_worthwhile = len(files) // _REMOTE_FILES_PER_PROCESS
+        return max(1, min(n_worthwhile, _MAX_REMOTE_PROCESSES))
+    return 1
 
 
-def _by_helper(files: Sequence[File], wanted: Wanted) -> list[FileIndex]:
-    with suppress(OSError, subprocess.CalledProcessError, pickle.PickleError):
-        command, request = [sys.executable, "-P", "-m", __name__], pickle.dumps((files, wanted))
-        answer = subprocess.run(command, input=request, capture_output=True, check=True).stdout
-        return [
-            one._replace(file=file) for file, one in zip(files, pickle.loads(answer), strict=True)
-        ]
-    return []
+def _count_cores() -> int:
+    """Return the number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
-def _help() -> None:
-    files, wanted = pickle.load(sys.stdin.buffer)
-    pickle.dump([index_of(file, wanted) for file in files], sys.stdout.buffer)
+def _index_in_subprocess(files: Sequence[NetCDFFile], request: IndexRequest) -> list[FileIndex]:
+    """Return the files' indexes as a subprocess makes them, or none at all if it fails."""
+    command = [sys.executable, "-P", "-m", __name__]  # -P keeps the working folder off the path
+    try:
+        question = pickle.dumps((files, request))
+        answer = subprocess.run(command, input=question, capture_output=True, check=True).stdout
+        indexes = pickle.loads(answer)
+    except (OSError, subprocess.CalledProcessError, pickle.PickleError):
+        return []
+    # The files come back with copies of their file system, so ours are put in their place.
+    return [index._replace(file=file) for file, index in zip(files, indexes, strict=True)]
+
+
+def _run_as_subprocess() -> None:
+    """Index the files that come pickled on standard input, and answer on standard output."""
+    files, request = pickle.load(sys.stdin.buffer)
+    pickle.dump([index_of(file, request) for file in files], sys.stdout.buffer)
 
 
 if __name__ == "__main__":
-    _help()
+    _run_as_subprocess()

@@ -1,12 +1,15 @@
-"""Files that hold the same dates several times over, as the members of an ensemble."""
+"""Files that hold the same dates several times over, as the members of an ensemble.
+
+A *group* is a list of files with the same variables and dates: one for each member, by their paths.
+"""
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -16,127 +19,191 @@ from teraeof.cf import axes
 from teraeof.sources.backends import backend_of
 from teraeof.sources.lazy.sliced_arrays import ArrayView, ViewReader
 from teraeof.sources.lazy.xarray_variables import lazy_variable
-from teraeof.sources.netcdf.dates import Dated
-from teraeof.sources.netcdf.index import Wanted
-from teraeof.sources.netcdf.single_file import whole_file
-from teraeof.sources.readers import Fills, Reader, Region, Supplied, Witness
+from teraeof.sources.netcdf.dates import DatedFile
+from teraeof.sources.netcdf.index import IndexRequest
+from teraeof.sources.netcdf.single_file import open_file
+from teraeof.sources.readers import Fill, Fills, Reader, Region, Supplied, Witness
 from teraeof.sources.tiling import Tiling
+
+_MAX_LISTED_MEMBERS = 3  # in the note for the user
 
 
 @dataclass(frozen=True, eq=False)
 class StackedReader(Reader):
-    """Several readers of one shape, along a new first axis."""
+    """Reads several variables of one shape as one, along a new first axis.
+
+    A region gives the wanted positions along each axis, so its first item lists members.
+    """
 
     members: Sequence[Reader]
 
     def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
+        """Yield for each region a function that writes it to a buffer. Call each once, in order."""
+        regions_by_member = defaultdict(list)
+        for region in regions:
+            for member in region[0]:
+                regions_by_member[int(member)].append(region[1:])
+
         with ExitStack() as stack:
             streams = {}
-            for number in {int(number) for region in regions for number in region[0]}:
-                own = [region[1:] for region in regions for one in region[0] if one == number]
-                fills = self.members[number].fills(own, supplied)
-                streams[number] = stack.enter_context(closing(fills))
+            for member, member_regions in regions_by_member.items():
+                stream = self.members[member].fills(member_regions, supplied)
+                streams[member] = stack.enter_context(closing(stream))
             for region in regions:
-                yield partial(_fill_each, (next(streams[int(one)]) for one in region[0]))
+                yield partial(_fill_members, (next(streams[int(member)]) for member in region[0]))
 
     def decoded_bytes(self, region: Region) -> float:
-        return sum(self.members[number].decoded_bytes(region[1:]) for number in region[0])
+        """Return the size, once decompressed, of all the chunks that a region touches."""
+        return sum(self.members[member].decoded_bytes(region[1:]) for member in region[0])
 
     def witness(self) -> Witness | None:
+        """Return a function that shows whether a worker can see the first member's files."""
         return self.members[0].witness()
 
     @property
     def chunk_bytes(self) -> float:
-        return max(one.chunk_bytes for one in self.members)
+        """The size of the largest chunk, unpacked."""
+        return max(member.chunk_bytes for member in self.members)
 
     @property
     def is_remote(self) -> bool:
+        """Whether the files are anywhere but on a local disk."""
         return self.members[0].is_remote
 
     @property
     def is_slow(self) -> bool:
+        """Whether a plain copy on a local disk would be read faster."""
         return self.members[0].is_slow
 
 
-def _fill_each(fills: Any, out: Array) -> None:
-    for fill, own in zip(fills, out, strict=True):
-        fill(own)
+def _fill_members(fills: Iterable[Fill], out: Array) -> None:
+    """Let each member's function write to its place along the first axis of ``out``."""
+    for fill, member_out in zip(fills, out, strict=True):
+        fill(member_out)
 
 
-def joined(
-    dated: list[Dated],
+class _MemberNames(NamedTuple):
+    """What tells the files of a group apart."""
+
+    coordinate: str | None  # a scalar coordinate of the files; None if only their paths differ
+    labels: list[Any]  # for each file, that coordinate's value or the words of its path
+
+
+def join_members(
+    files: list[DatedFile],
     time: str,
-    wanted: Wanted,
-    named: str | None,
-    join: Callable[[list[Dated]], xr.Dataset],
+    request: IndexRequest,
+    member_dim: str | None,
+    join_in_time: Callable[[list[DatedFile]], xr.Dataset],
 ) -> xr.Dataset:
-    """``join`` makes one record of some files. ``named`` is the user's name for the members."""
-    groups = _copies(dated, time)
-    if groups is None:
-        return join(dated)
-    own, labels = _labels(groups[0], wanted)
-    if own is None and any(_differences(group) != labels for group in groups):
-        return join(dated)
-    if any(_labels(group, wanted)[1] != labels for group in groups[-1:]):
-        return join(dated)
-    each = [join([group[k] for group in groups]) for k in range(len(labels))]
-    fields = axes.data_names(each[0])
-    if own is None and named is None and _are_identical(each[0][fields[0]], each[1][fields[0]]):
-        return join(dated)  # which names the duplicates
-    dim = named or own or "member"
-    dataset = (
-        each[0].drop_vars([*fields, dim], errors="ignore").drop_vars(own or [], errors="ignore")
-    )
-    dataset = dataset.assign({k: _stacked([one[k].variable for one in each], dim) for k in fields})
-    dataset = dataset.assign_coords({dim: labels})
+    """Return the files as one dataset, with a dimension of members if they form an ensemble.
+
+    ``time`` is the name of their time coordinate, and ``member_dim`` the user's name for the
+    members' dimension, if any. ``join_in_time`` makes one record of some files. It also gets all
+    files that repeat dates but are no ensemble, since it names the duplicates.
+    """
+    groups = _group_files(files, time)
+    names = _name_members(groups, request) if groups else None
+    if names is None:
+        return join_in_time(files)
+
+    members = [join_in_time(list(member_files)) for member_files in zip(*groups, strict=True)]
+    fields = axes.data_names(members[0])
+    is_guess = names.coordinate is None and member_dim is None
+    if is_guess and _are_copies(members[0][fields[0]], members[1][fields[0]]):
+        return join_in_time(files)
+
+    dim = member_dim or names.coordinate or "member"
+    dataset = members[0].drop_vars([*fields, dim], errors="ignore")
+    if names.coordinate is not None:
+        dataset = dataset.drop_vars(names.coordinate, errors="ignore")
+    stacked_fields = {
+        name: _stack([member[name].variable for member in members], dim) for name in fields
+    }
+    dataset = dataset.assign(stacked_fields).assign_coords({dim: names.labels})
+
     dataset.encoding = {"members": dim}
-    if own is None and named is None:
-        dataset.encoding["note"] = (
-            f"The files hold each date {len(labels)} times, and are pooled as the members of an "
-            f"ensemble ({', '.join(labels[:3])}{', …' * (len(labels) > 3)}). To confirm that, "
-            f"pass dim=['member', {wanted.along!r}]; otherwise name only one member's files."
-        )
+    if is_guess:
+        dataset.encoding["note"] = _describe_guess(names.labels, str(request.time_dim))
     return dataset
 
 
-def _copies(dated: list[Dated], time: str) -> list[list[Dated]] | None:
-    """Files of the same variables and dates, if there are equally many of each."""
-    groups = defaultdict[Any, list[Dated]](list)
-    for one in sorted(dated, key=lambda one: one.stored.file.path):
-        groups[frozenset(one.stored.variables), tuple(one.labels[time].tolist())].append(one)
-    counts = set(map(len, groups.values()))
-    return list(groups.values()) if len(counts) == 1 and counts != {1} else None
+def _group_files(files: list[DatedFile], time: str) -> list[list[DatedFile]]:
+    """Return the groups if all have the same number of files, two or more; otherwise no groups."""
+    groups = defaultdict[Any, list[DatedFile]](list)
+    for dated in sorted(files, key=lambda dated: dated.file.path):
+        groups[frozenset(dated.variables), tuple(dated.labels[time].tolist())].append(dated)
+    sizes = {len(group) for group in groups.values()}
+    if len(sizes) != 1 or sizes == {1}:
+        return []
+    return list(groups.values())
 
 
-def _labels(group: list[Dated], wanted: Wanted) -> tuple[str | None, list[Any]]:
-    """The scalar coordinate that tells the files apart, if one does, and their labels."""
-    files = [whole_file(one.stored.file, wanted) for one in group]
-    for name in (name for name, one in files[0].coords.items() if not one.ndim):
-        values = [file[name].item() for file in files if name in file.coords]
-        if len(set(values)) == len(files):
-            return str(name), values
-    return None, _differences(group)
+def _name_members(groups: list[list[DatedFile]], request: IndexRequest) -> _MemberNames | None:
+    """Return what tells the members apart, or None if that is not the same in all the groups."""
+    names = _name_files(groups[0], request)
+    # Paths are compared in every group. Files are opened only in the first and the last.
+    if names.coordinate is None and any(_label_by_path(group) != names.labels for group in groups):
+        return None
+    if _name_files(groups[-1], request).labels != names.labels:
+        return None
+    return names
 
 
-def _differences(group: list[Dated]) -> list[str]:
-    """The words of each path that are not in all."""
-    paths = [dict.fromkeys(re.split(r"[/_.\-]", one.stored.file.name)) for one in group]
-    common = set.intersection(*map(set, paths))
-    return ["_".join(word for word in words if word not in common) or "_" for words in paths]
+def _name_files(group: list[DatedFile], request: IndexRequest) -> _MemberNames:
+    """Return what tells a group's files apart: a scalar coordinate if one does, or their paths."""
+    datasets = [open_file(dated.file, request) for dated in group]
+    for name, coordinate in datasets[0].coords.items():
+        if coordinate.ndim == 0:
+            values = [dataset[name].item() for dataset in datasets if name in dataset.coords]
+            if len(set(values)) == len(datasets):
+                return _MemberNames(str(name), values)
+    return _MemberNames(None, _label_by_path(group))
 
 
-def _are_identical(first: xr.DataArray, second: xr.DataArray) -> bool:
-    """By their last maps: members may begin from one state."""
+def _label_by_path(group: list[DatedFile]) -> list[str]:
+    """Return for each file the words of its path that are not in all the paths; "_" if none."""
+    words_by_file = [dict.fromkeys(re.split(r"[/_.\-]", dated.file.name)) for dated in group]
+    common_words = set.intersection(*map(set, words_by_file))
+    labels = []
+    for words in words_by_file:
+        label = "_".join(word for word in words if word not in common_words)
+        labels.append(label if label else "_")
+    return labels
+
+
+def _are_copies(first: xr.DataArray, second: xr.DataArray) -> bool:
+    """Return whether two members end in the same map. True members may begin from one state."""
     return first[-1].variable.equals(second[-1].variable)
 
 
-def _stacked(variables: list[xr.Variable], dim: str) -> xr.Variable:
-    backends = [backend_of(one, allow_absent=True) for one in variables]
-    axes_of = tuple(range(variables[0].ndim))
-    readers = [ViewReader(one.reader, ArrayView(one.positions, axes_of)) for one in backends]
-    tilings = [Tiling.of_chunks(one.positions, one.edges) for one in backends]
-    edges = np.arange(len(readers) + 1), *reduce(Tiling.shared_with, tilings).edges
-    dtype, first = np.result_type(*(one.dtype for one in variables)), variables[0]
-    made = lazy_variable(StackedReader(readers), (dim, *first.dims), edges, dtype, first.attrs)
-    made.encoding = first.encoding | {"dtype": dtype}
-    return made
+def _describe_guess(labels: list[str], time_dim: str) -> str:
+    """Return the note that tells the user that files were taken for an ensemble by their paths."""
+    listed = ", ".join(labels[:_MAX_LISTED_MEMBERS])
+    if len(labels) > _MAX_LISTED_MEMBERS:
+        listed += ", …"
+    return (
+        f"The files hold each date {len(labels)} times, and are pooled as the members of an "
+        f"ensemble ({listed}). To confirm that, "
+        f"pass dim=['member', {time_dim!r}]; otherwise name only one member's files."
+    )
+
+
+def _stack(variables: list[xr.Variable], dim: str) -> xr.Variable:
+    """Return the members' lazy variables as one, along the new first dimension ``dim``."""
+    first = variables[0]
+    readers = []
+    tilings = []
+    for variable in variables:
+        # A backend is the variable's reader, and where the variable lies in what that reads.
+        backend = backend_of(variable, allow_absent=True)
+        view = ArrayView(backend.positions, tuple(range(first.ndim)))
+        readers.append(ViewReader(backend.reader, view))
+        tilings.append(Tiling.of_chunks(backend.positions, backend.edges))
+
+    # A chunk holds one member, and has only the edges that all the members' chunks share.
+    edges = (np.arange(len(readers) + 1), *reduce(Tiling.shared_with, tilings).edges)
+    dtype = np.result_type(*(variable.dtype for variable in variables))
+    stacked = lazy_variable(StackedReader(readers), (dim, *first.dims), edges, dtype, first.attrs)
+    stacked.encoding = first.encoding | {"dtype": dtype}
+    return stacked

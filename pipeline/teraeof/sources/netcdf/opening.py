@@ -1,4 +1,9 @@
-"""Opening netCDF files by their offsets, or through the netCDF library where that is better."""
+"""Opening netCDF files by their offsets, or through the netCDF library where that is better.
+
+Reading by offsets needs no lock, and works on object stores. The library is left a single small
+file, and local files that are stored or divided in an unusual way. ``interest`` says which variable
+and period are wanted, and how times are decoded.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,26 +16,35 @@ from teraeof.cf.variables import LAZY, with_coordinates
 from teraeof.errors import InputError
 from teraeof.sources.in_memory import fields_below
 from teraeof.sources.netcdf.archive import open_archive
-from teraeof.sources.netcdf.dates import REMEDY, Interest
-from teraeof.sources.netcdf.index import File, Wanted
-from teraeof.sources.netcdf.layouts import UnusualFileError
-from teraeof.sources.netcdf.single_file import scalar_time, whole_file
+from teraeof.sources.netcdf.checks import REMEDY
+from teraeof.sources.netcdf.dates import Interest
+from teraeof.sources.netcdf.file_variables import UnusualFileError
+from teraeof.sources.netcdf.index import IndexRequest, NetCDFFile
+from teraeof.sources.netcdf.single_file import find_scalar_time, open_file
 
-_NETCDF = xr.backends.NetCDF4BackendEntrypoint
-_IN_TIME: dict[str, Any] = {"data_vars": "minimal", "coords": "minimal", "compat": "override"}
+_NETCDF_ENGINE = xr.backends.NetCDF4BackendEntrypoint
 _SMALL_FILE_BYTES = 32e6  # are read before h5py would have been imported
+# Tells xarray to join only what varies in time, and to insist on one grid.
+_JOIN_IN_TIME: dict[str, Any] = {
+    "join": "exact",
+    "data_vars": "minimal",
+    "coords": "minimal",
+    "compat": "override",
+}
 
 
-def open_netcdf(files: Sequence[File], group: str, interest: Interest) -> xr.Dataset:
-    is_local, paths = all(file.system is None for file in files), [file.path for file in files]
-    if is_local and len(files) == 1 and files[0].size < _SMALL_FILE_BYTES:
-        return _one_by_library(paths[0], group)
+def open_netcdf(files: Sequence[NetCDFFile], group: str, interest: Interest) -> xr.Dataset:
+    """Return one group of one or more files as a lazy dataset. "" is the root group."""
+    is_local = all(file.system is None for file in files)
+    is_single = len(files) == 1
+    if is_local and is_single and files[0].size < _SMALL_FILE_BYTES:
+        return _open_one_with_library(files[0].path, group)
+
     try:
-        dataset = (
-            open_archive(files, group, interest)
-            if files[1:]
-            else whole_file(files[0], Wanted(group))
-        )
+        if is_single:
+            dataset = open_file(files[0], IndexRequest(group))
+        else:
+            dataset = open_archive(files, group, interest)
         if axes.data_names(dataset) or not is_local:
             return dataset
     except UnusualFileError as reason:
@@ -39,17 +53,23 @@ def open_netcdf(files: Sequence[File], group: str, interest: Interest) -> xr.Dat
                 f"{files[0].name} cannot be read from an object store, since {reason}. "
                 "Download the files, or open them with xarray and pass the array."
             ) from None
-    return (
-        many_by_library(paths, _NETCDF, interest, group=group or None)
-        if paths[1:]
-        else _one_by_library(paths[0], group)
-    )
+
+    # The files are local, and either unusual or without any field that we could find.
+    if is_single:
+        return _open_one_with_library(files[0].path, group)
+    paths = [file.path for file in files]
+    return many_by_library(paths, _NETCDF_ENGINE, interest, group=group or None)
 
 
-def _one_by_library(path: str, group: str) -> xr.Dataset:
-    dataset = xr.open_dataset(path, engine=_NETCDF, group=group or None, cache=False, **LAZY)
-    if not group and not any(one.ndim > 1 for one in dataset.data_vars.values()):
-        with xr.open_datatree(path, engine=_NETCDF, **LAZY) as tree:
+def _open_one_with_library(path: str, group: str) -> xr.Dataset:
+    """Return a local file as xarray opens it.
+
+    If its root has no field, the encoding lists those in its groups, for an error to offer.
+    """
+    dataset = xr.open_dataset(path, engine=_NETCDF_ENGINE, group=group or None, cache=False, **LAZY)
+    has_field = any(variable.ndim > 1 for variable in dataset.data_vars.values())
+    if not group and not has_field:
+        with xr.open_datatree(path, engine=_NETCDF_ENGINE, **LAZY) as tree:
             dataset.encoding["in_groups"] = fields_below(tree)
     return dataset
 
@@ -57,37 +77,57 @@ def _one_by_library(path: str, group: str) -> xr.Dataset:
 def many_by_library(
     paths: Sequence[str], engine: Any, interest: Interest, **settings: Any
 ) -> xr.Dataset:
-    """Joined by xarray along whatever coordinates differ, with a task for each file."""
+    """Return files as xarray joins them, along whatever coordinates differ, with a task for each.
+
+    All get the units of the first. ``engine`` and ``settings`` are passed on to xarray.
+    """
     settings |= {"engine": engine, **LAZY}
     with xr.open_dataset(paths[0], **settings) as first:
-        in_time = {dim: "auto" for dim in first.dims if axes.kind_of(first[dim]) == "time"}
-        attrs = {name: one.attrs for name, one in first.data_vars.items()}
+        chunks = {dim: "auto" for dim in first.dims if axes.kind_of(first[dim]) == "time"}
+        first_attrs = {name: variable.attrs for name, variable in first.data_vars.items()}
 
-    def prepared(dataset: xr.Dataset) -> xr.Dataset:
-        dataset = decode_times(with_coordinates(dataset), interest.decoded)  # by its own epoch
-        if (time := scalar_time(dataset)) is not None:
-            others = [k for k, one in dataset.coords.items() if is_dated(one) and k != time]
-            dataset = dataset.drop_vars(others).expand_dims(time)
-        fields = (name for name in axes.data_names(dataset) if name in attrs)
-        return dataset.assign({name: _in_units(dataset, name, attrs[name]) for name in fields})
+    def prepare(dataset: xr.Dataset) -> xr.Dataset:
+        """Return one file with dates from its own epoch, a time dimension and the first's units."""
+        dataset = _expand_scalar_time(decode_times(with_coordinates(dataset), interest.decoded))
+        converted = {
+            name: _convert_units(dataset, name, first_attrs[name])
+            for name in axes.data_names(dataset)
+            if name in first_attrs
+        }
+        return dataset.assign(converted)
 
-    settings |= {"join": "exact", **_IN_TIME}
+    settings |= _JOIN_IN_TIME
     try:
-        return xr.open_mfdataset(paths, chunks=in_time, preprocess=prepared, **settings)
+        return xr.open_mfdataset(paths, chunks=chunks, preprocess=prepare, **settings)
+    except InputError:
+        raise
     except ValueError as error:
-        if isinstance(error, InputError):
-            raise
         raise InputError(
             f"Cannot join {paths[0]} and the other {len(paths) - 1} files: "
             f"{str(error).splitlines()[0].rstrip('.')}. {REMEDY}"
         ) from None
 
 
-def _in_units(dataset: xr.Dataset, name: str, attrs: dict[Any, Any]) -> xr.DataArray:
+def _expand_scalar_time(dataset: xr.Dataset) -> xr.Dataset:
+    """Return a file with its scalar time, if any, as a dimension, and no other dates."""
+    time = find_scalar_time(dataset)
+    if time is None:
+        return dataset
+    other_dates = [
+        name for name, coordinate in dataset.coords.items() if is_dated(coordinate) and name != time
+    ]
+    return dataset.drop_vars(other_dates).expand_dims(time)
+
+
+def _convert_units(dataset: xr.Dataset, name: str, attrs: dict[Any, Any]) -> xr.DataArray:
+    """Return one of a file's variables in the units that ``attrs`` state. Raise if it cannot be."""
     array = dataset[name]
-    if (conversion := units.conversion_between(array.attrs, attrs)) is None:
+    conversion = units.conversion_between(array.attrs, attrs)
+    if conversion is None:
         raise InputError(
             f"In {dataset.encoding.get('source')}, {name} has the units {array.attrs['units']!r}, "
             f"but in the first file it has {attrs['units']!r}. {REMEDY}"
         )
-    return array if conversion == units.SAME else conversion(array).assign_attrs(attrs)
+    if conversion == units.SAME:
+        return array
+    return conversion(array).assign_attrs(attrs)

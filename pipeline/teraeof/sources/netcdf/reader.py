@@ -1,4 +1,8 @@
-"""Streaming regions of a variable that runs through many files."""
+"""Streaming regions of a variable that runs through many files.
+
+A *segment* is what one file holds of the variable. A *region* gives the wanted positions along each
+of the variable's axes. A *packing* is the type, scale, offset and fill values of a file's numbers.
+"""
 
 import itertools
 import math
@@ -15,10 +19,10 @@ from teraeof.arrays import Array
 from teraeof.cf.units import SAME
 from teraeof.errors import ReadError
 from teraeof.sources import locations
-from teraeof.sources.netcdf.chunks import Segment, packing_of, unpacked, unpacker
-from teraeof.sources.netcdf.index import File, Wanted
-from teraeof.sources.netcdf.indexing import indexes_of
-from teraeof.sources.netcdf.layouts import Chunked
+from teraeof.sources.netcdf.chunks import Segment, unpack_values
+from teraeof.sources.netcdf.file_variables import ChunkedStorage, FileVariable
+from teraeof.sources.netcdf.index import IndexRequest, NetCDFFile
+from teraeof.sources.netcdf.indexing import index_files
 from teraeof.sources.readers import (
     Fills,
     Piece,
@@ -37,186 +41,268 @@ from teraeof.sources.readers import (
     touched_values,
 )
 
-_AHEAD_REQUESTS = 32
+_MAX_REQUESTS_AHEAD = 32
+_SLOW_FILTERS = ("zlib", "bz2")
+# float32 has 24 bits, so it resolves a packing's step well until the offset is this many steps.
+_MAX_OFFSET_IN_STEPS = 2**19
+_SIGNATURE_BYTES = 8
 
 
 @dataclass(frozen=True, eq=False)
 class NetCDFReader(Reader):
-    """The files' chunks end to end along one axis. Each file has its own chunks and packing."""
+    """Reads a variable whose segments lie end to end along one axis.
+
+    Each file may have its own chunks and packing.
+    """
 
     name: str
     segments: Sequence[Segment]
     axis: int
-    wanted: Wanted
+    request: IndexRequest  # by which a file is indexed again if it changes
 
     @cached_property
     def starts(self) -> Array:
-        return np.cumsum([0, *(one.variable.shape[self.axis] for one in self.segments)])
+        """Where each segment begins along the axis, and then the axis's length."""
+        return np.cumsum([0, *(segment.variable.shape[self.axis] for segment in self.segments)])
 
     @cached_property
     def edges(self) -> tuple[Array, ...]:
-        kinds = {one.chunk_shape: one for one in self.segments}.values()
-        edges = [
-            reduce(np.intersect1d, along)
-            for along in zip(*(one.edges for one in kinds), strict=True)
+        """For each axis, the positions at which chunks begin, and then the axis's length."""
+        # Across the other axes, only the edges that all files share.
+        by_chunk_shape = {segment.chunk_shape: segment for segment in self.segments}
+        each_edges = [segment.edges for segment in by_chunk_shape.values()]
+        edges = [reduce(np.intersect1d, on_axis) for on_axis in zip(*each_edges, strict=True)]
+
+        chunk_starts = [
+            np.arange(start, stop, segment.chunk_shape[self.axis])
+            for segment, (start, stop) in zip(
+                self.segments, itertools.pairwise(self.starts), strict=True
+            )
         ]
-        own = (
-            np.arange(start, stop, one.chunk_shape[self.axis])
-            for one, start, stop in zip(self.segments, self.starts, self.starts[1:], strict=False)
-        )
-        edges[self.axis] = np.concatenate([*own, self.starts[-1:]])
+        edges[self.axis] = np.concatenate([*chunk_starts, self.starts[-1:]])
         return tuple(edges)
 
     @cached_property
-    def _packings(self) -> list[Segment]:
-        """One segment of each."""
-        return list({packing_of(one): one for one in self.segments}.values())
+    def _distinct_packings(self) -> list[Segment]:
+        """One segment for each packing that occurs."""
+        return list({segment.packing_key: segment for segment in self.segments}.values())
 
     @cached_property
     def dtype(self) -> np.dtype[Any]:
-        """float32 holds 16-bit values well, unless their offset is huge beside their step."""
-        variables = [one.variable for one in self._packings]
-        kinds = {(v.dtype, *((k, type(v.attrs[k])) for k in sorted(v.attrs))): v for v in variables}
-        offsets = (
-            abs(v.attrs.get("add_offset", 0)) < 2**19 * abs(v.attrs.get("scale_factor", 1))
-            for v in variables
-        )
-        if len(variables) > 1 and all(is_16_bit(v.dtype) for v in variables) and all(offsets):
+        """The type that holds the unpacked values of all the files."""
+        variables = [segment.variable for segment in self._distinct_packings]
+        if len(variables) > 1 and all(map(_fits_in_float32, variables)):
             return np.dtype("f4")
-        found = [unpacked(v, np.zeros(1, v.dtype)).dtype for v in kinds.values()]
-        is_converted = any(one.conversion != SAME for one in self._packings)
-        return np.result_type(*found, *["f4"] * is_converted)
+
+        # The unpacked type depends only on the types of the numbers and of the attributes.
+        by_types = {}
+        for variable in variables:
+            attribute_types = [(key, type(variable.attrs[key])) for key in sorted(variable.attrs)]
+            by_types[variable.dtype, *attribute_types] = variable
+        dtypes = [
+            unpack_values(variable, np.zeros(1, variable.dtype)).dtype
+            for variable in by_types.values()
+        ]
+        if any(segment.conversion != SAME for segment in self._distinct_packings):
+            dtypes.append(np.dtype("f4"))  # converted integers are floats
+        return np.result_type(*dtypes)
 
     def witness(self) -> Witness:
-        return partial(_witness, self.segments[0].file)
+        """Return a function that reads the first file's start, to show that a worker can see it."""
+        return partial(_read_file_start, self.segments[0].file)
 
     def levels(self) -> Array | None:
-        variable = self.segments[0].variable
-        if len(self._packings) > 1 or not is_16_bit(variable.dtype):
+        """Return each code's value, from the lowest up, if all files share a 16-bit packing."""
+        first = self.segments[0]
+        if len(self._distinct_packings) > 1 or not is_16_bit(first.variable.dtype):
             return None
-        return unpacked(variable, every_code(variable.dtype), self.segments[0].conversion)
+        return unpack_values(first.variable, every_code(first.variable.dtype), first.conversion)
 
     def decoded_bytes(self, region: Region) -> float:
+        """Return the size, once decompressed, of all the chunks that a region touches."""
         return touched_values(region, self.edges) * self.segments[0].variable.dtype.itemsize
 
     @cached_property
     def chunk_bytes(self) -> float:
-        return max(math.prod(one.chunk_shape) for one in self.segments) * self.dtype.itemsize
+        """The size of the largest chunk, unpacked."""
+        largest = max(math.prod(segment.chunk_shape) for segment in self.segments)
+        return largest * self.dtype.itemsize
 
     @property
     def is_remote(self) -> bool:
+        """Whether the files are anywhere but on a local disk."""
         return self.segments[0].file.system is not None
 
     @property
     def is_slow(self) -> bool:
-        layout = self.segments[0].variable.layout
-        return self.is_remote or (
-            isinstance(layout, Chunked) and bool({"zlib", "bz2"} & {*layout.filters})
-        )
+        """Whether a plain copy on a local disk would be read faster."""
+        if self.is_remote:
+            return True
+        storage = self.segments[0].variable.storage
+        if not isinstance(storage, ChunkedStorage):
+            return False
+        return any(name in _SLOW_FILTERS for name in storage.filters)
 
     def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
+        """Yield for each region a function that writes it to a buffer. Call each once, in order."""
         stream = _FileStream(self, regions)
         try:
             for _ in regions:
-                yield stream.fill
+                yield stream.fill_next_region
         finally:
             stream.close()
 
-    def current(self, number: int) -> Segment:
-        """A file on a disk may have grown or been rewritten since, and its chunks have moved."""
+    def get_current_segment(self, number: int) -> Segment:
+        """Return a segment, indexed again if its file on a disk has changed since it was opened.
+
+        Such a file may have grown or been rewritten, so that its chunks have moved. Raise if it no
+        longer holds all that it did.
+        """
         segment = self.segments[number]
-        if (
-            segment.file.system is not None
-            or (file := File.on_disk(segment.file.path)) == segment.file
-        ):
+        if segment.file.system is not None:
             return segment
-        now = indexes_of([file], self.wanted)[0].variables.get(self.name)
-        growth = np.subtract(now.shape, segment.variable.shape) if now and now.layout else [-1]
-        if now is None or min(growth) < 0 or np.delete(growth, self.axis).any():
+        file = NetCDFFile.on_disk(segment.file.path)
+        if file == segment.file:
+            return segment
+
+        (index,) = index_files([file], self.request)
+        variable = index.variables.get(self.name)
+        if variable is None or not _has_only_grown(segment.variable, variable, self.axis):
             raise ReadError(f"{file.name} has changed since it was opened. Run the analysis again.")
-        return Segment(file, now, segment.conversion)
+        return Segment(file, variable, segment.conversion)
+
+
+def _fits_in_float32(variable: FileVariable) -> bool:
+    """Return whether a variable has 16-bit numbers, and no huge offset beside its step."""
+    if not is_16_bit(variable.dtype):
+        return False
+    step = abs(variable.attrs.get("scale_factor", 1))
+    return bool(abs(variable.attrs.get("add_offset", 0)) < _MAX_OFFSET_IN_STEPS * step)
+
+
+def _has_only_grown(old: FileVariable, new: FileVariable, axis: int) -> bool:
+    """Return whether a variable is still readable, and has at most grown along ``axis``."""
+    if new.storage is None:
+        return False
+    growth = np.subtract(new.shape, old.shape)
+    return bool(growth.min() >= 0 and not np.delete(growth, axis).any())
 
 
 class _ChunkRead(NamedTuple):
-    """One chunk of one file, and the number of the region that it goes to."""
+    """One chunk of one file, and where a part of it goes."""
 
-    region: int
+    region_number: int
     segment: Segment
-    piece: Piece
+    piece: Piece  # the chunk's index, the wanted part of it, and that part's place in the region
+
+
+class _PendingRead(NamedTuple):
+    """A read that is due soon, and the request for its bytes if that has been sent ahead."""
+
+    read: _ChunkRead
+    download: Future[bytes] | None
 
 
 class _FileStream:
-    """The chunks of a run of regions, decoded in order; remote ones are requested ahead."""
+    """Decodes the chunks of a run of regions, in order. Remote chunks are requested ahead."""
 
     def __init__(self, reader: NetCDFReader, regions: Sequence[Region]) -> None:
-        self.reader, self.wanted = reader, self._reads(regions)
-        self.window = int(np.clip(ahead_bytes(True) // reader.chunk_bytes, 1, _AHEAD_REQUESTS))
-        self.threads = ThreadPoolExecutor(self.window) if reader.is_remote else None
-        self.pending: deque[tuple[_ChunkRead, Future[bytes] | None]] = deque()
-        self.unpacking: dict[str, Callable[[Array], Array]] = {}  # the latest alone
+        self.reader = reader
+        self.reads = self._list_reads(regions)
+        self.pending: deque[_PendingRead] = deque()
+        self.max_pending = 1
+        self.threads: ThreadPoolExecutor | None = None
+        if reader.is_remote:
+            n_affordable = ahead_bytes(True) // reader.chunk_bytes
+            self.max_pending = int(np.clip(n_affordable, 1, _MAX_REQUESTS_AHEAD))
+            self.threads = ThreadPoolExecutor(self.max_pending)
+        self.unpackers: dict[str, Callable[[Array], Array]] = {}  # for the latest packing alone
         self._top_up()
 
-    def _reads(self, regions: Sequence[Region]) -> Iterator[_ChunkRead]:
-        axis, starts = self.reader.axis, self.reader.starts
-        for number, region in enumerate(regions):
-            for (file,), (own,), (steps,) in pieces((region[axis],), (starts,)):
-                segment = self.reader.current(file)
-                within = take(range(starts[file + 1] - starts[file]), own)
-                places = take(range(len(region[axis])), steps)
-                for piece in pieces((*region[:axis], within, *region[axis + 1 :]), segment.edges):
+    def _list_reads(self, regions: Sequence[Region]) -> Iterator[_ChunkRead]:
+        """Yield every chunk that each region needs, region by region and file by file."""
+        axis = self.reader.axis
+        starts = self.reader.starts
+        for region_number, region in enumerate(regions):
+            # First split the region among the files, as if each were one chunk along the axis.
+            for file_piece in pieces((region[axis],), (starts,)):
+                (file_number,) = file_piece.chunk
+                segment = self.reader.get_current_segment(file_number)
+                file_length = starts[file_number + 1] - starts[file_number]
+                steps_in_file = take(range(file_length), file_piece.source[0])
+                steps_in_region = take(range(len(region[axis])), file_piece.target[0])
+
+                region_in_file = (*region[:axis], steps_in_file, *region[axis + 1 :])
+                for piece in pieces(region_in_file, segment.edges):
                     target = list(piece.target)
-                    target[axis] = as_index(take(places, target[axis]))
-                    yield _ChunkRead(number, segment, piece._replace(target=tuple(target)))
+                    target[axis] = as_index(take(steps_in_region, target[axis]))
+                    yield _ChunkRead(region_number, segment, piece._replace(target=tuple(target)))
 
     def _top_up(self) -> None:
-        room = (self.window if self.threads else 1) - len(self.pending)
-        for read in itertools.islice(self.wanted, room):
-            self.pending.append((read, self.threads.submit(_fetch, read) if self.threads else None))
+        """Queue the next reads until enough are pending, and request the remote ones."""
+        for read in itertools.islice(self.reads, self.max_pending - len(self.pending)):
+            download = self.threads.submit(_fetch_chunk, read) if self.threads else None
+            self.pending.append(_PendingRead(read, download))
 
-    def fill(self, out: Array) -> None:
-        region = self.pending[0][0].region
-        while self.pending and self.pending[0][0].region == region:
-            read, request = self.pending.popleft()
+    def fill_next_region(self, out: Array) -> None:
+        """Write the values of the next region to ``out``."""
+        region_number = self.pending[0].read.region_number
+        while self.pending and self.pending[0].read.region_number == region_number:
+            read, download = self.pending.popleft()
             self._top_up()
-            try:
-                stored = read.segment.decoded(
-                    read.piece.chunk, request.result() if request else _fetch(read)
-                )
-            except MemoryError:
-                raise
-            except Exception as error:
-                raise ReadError(
-                    f"Cannot read {self.reader.name} in {read.segment.file.name}: "
-                    f"{type(error).__name__}: {locations.redact(error)}"
-                ) from None
-            if (packing := packing_of(read.segment)) not in self.unpacking:
-                self.unpacking = {packing: unpacker(read.segment, out.dtype)}
-            out[outer(read.piece.target)] = self.unpacking[packing](
-                stored[outer(read.piece.source)]
+            stored = self._decode(read, download)
+            unpack = self._get_unpacker(read.segment, out.dtype)
+            out[outer(read.piece.target)] = unpack(stored[outer(read.piece.source)])
+
+    def _decode(self, read: _ChunkRead, download: Future[bytes] | None) -> Array:
+        """Return a chunk's stored numbers. Raise a ReadError that names the file if that fails."""
+        try:
+            # The bytes get no name here, so that they are freed as soon as they are decompressed.
+            return read.segment.decode(
+                read.piece.chunk, download.result() if download else _fetch_chunk(read)
             )
+        except MemoryError:
+            raise
+        except Exception as error:
+            raise ReadError(
+                f"Cannot read {self.reader.name} in {read.segment.file.name}: "
+                f"{type(error).__name__}: {locations.redact(error)}"
+            ) from None
+
+    def _get_unpacker(self, segment: Segment, dtype: np.dtype[Any]) -> Callable[[Array], Array]:
+        """Return the function that unpacks a segment, made anew if the packing has changed."""
+        key = segment.packing_key
+        if key not in self.unpackers:
+            self.unpackers = {key: segment.make_unpacker(dtype)}
+        return self.unpackers[key]
 
     def close(self) -> None:
+        """Cancel the requests that have not begun."""
         if self.threads:
             self.threads.shutdown(wait=False, cancel_futures=True)
 
 
-def _witness(file: File) -> bytes | None:
+def _read_file_start(file: NetCDFFile) -> bytes | None:
+    """Return the first few bytes of a file; None if it is local and cannot be read."""
     if file.system is None:
         return start_of_file(file.path)
-    return bytes(locations.retry(partial(file.system.cat_file, file.path, start=0, end=8)))[:8]
+    fetch = partial(file.system.cat_file, file.path, start=0, end=_SIGNATURE_BYTES)
+    return bytes(locations.retry(fetch))[:_SIGNATURE_BYTES]
 
 
-def _fetch(read: _ChunkRead) -> bytes:
-    file, (offset, size) = read.segment.file, read.segment.extent(read.piece.chunk)
+def _fetch_chunk(read: _ChunkRead) -> bytes:
+    """Return a chunk's bytes as they are in the file; none if it was never written."""
+    file = read.segment.file
+    offset, size = read.segment.find_bytes(read.piece.chunk)
     if not size:
         return b""
-    if file.system is not None:
-        data = locations.retry(
-            partial(file.system.cat_file, file.path, start=offset, end=offset + size)
-        )
-        return (
-            data[offset : offset + size] if len(data) == file.size else data
-        )  # a plain web server
-    with open(file.path, "rb") as stream:
-        stream.seek(offset)
-        return stream.read(size)
+    if file.system is None:
+        with open(file.path, "rb") as stream:
+            stream.seek(offset)
+            return stream.read(size)
+
+    fetch = partial(file.system.cat_file, file.path, start=offset, end=offset + size)
+    data = locations.retry(fetch)
+    if len(data) == file.size:  # a plain web server ignores the range, and sends the whole file
+        return data[offset : offset + size]
+    return data

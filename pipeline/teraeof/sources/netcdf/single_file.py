@@ -1,6 +1,6 @@
-"""One netCDF file as a lazy dataset, and the time axis along which others would join it."""
+"""One netCDF file as a lazy dataset, and the time axis along which other files would join it."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import xarray as xr
 
@@ -9,61 +9,120 @@ from teraeof.cf.time import times
 from teraeof.cf.variables import LAZY, with_coordinates
 from teraeof.sources.lazy.xarray_variables import lazy_variable
 from teraeof.sources.netcdf.chunks import Segment
-from teraeof.sources.netcdf.index import PACKING, File, Wanted, blamed, opened
-from teraeof.sources.netcdf.layouts import UnusualFileError
+from teraeof.sources.netcdf.file_variables import FileVariable, UnusualFileError
+from teraeof.sources.netcdf.index import (
+    PACKING_ATTRIBUTES,
+    IndexRequest,
+    NetCDFFile,
+    name_file_in_errors,
+    open_variables,
+)
 from teraeof.sources.netcdf.reader import NetCDFReader
 
+_SCALING_ATTRIBUTES = ("scale_factor", "add_offset", "_Unsigned")
 
-def whole_file(file: File, wanted: Wanted) -> xr.Dataset:
-    """One file as xarray would open it, with the fields lazy and all else loaded."""
+
+class JoiningAxis(NamedTuple):
+    """The time axis along which files are joined."""
+
+    name: str  # of the time coordinate, which need not be that of its dimension
+    request: IndexRequest  # what must be read of each file to join it
+
+
+def open_file(file: NetCDFFile, request: IndexRequest) -> xr.Dataset:
+    """Return one file as xarray would open it, with the fields lazy and all else loaded.
+
+    Its times are left as they are stored.
+    """
     variables = {}
-    with blamed(file), opened(file, wanted) as found:
-        for name, (_, describe, read) in found.items():
-            stored = describe()
-            is_large = len(stored.dims) > 1 and name not in wanted.dates
+    with name_file_in_errors(file), open_variables(file, request) as stored_variables:
+        for name, variable in stored_variables.items():
+            stored = variable.describe()
+            is_large = len(stored.dims) > 1 and name not in request.date_variables
             if is_large and stored.dtype.kind in "iuf" and all(stored.shape):
-                if stored.layout is None:
-                    raise UnusualFileError(f"{name} is stored in an unusual way")
-                own = Wanted(wanted.group, stored.dims[0], lifted=wanted.lifted & {name})
-                reader = NetCDFReader(name, [Segment(file, stored)], 0, own)
-                variables[name] = lazy_field(reader, stored.attrs)
+                variables[name] = _open_field(file, name, stored, request)
             elif stored.dtype.kind in "iufSOU":
-                variables[name] = xr.Variable(stored.dims, read(), stored.attrs)
+                variables[name] = xr.Variable(stored.dims, variable.read(), stored.attrs)
         return with_coordinates(xr.decode_cf(xr.Dataset(variables), **LAZY))
 
 
-def lazy_field(reader: NetCDFReader, attrs: dict[Any, Any]) -> xr.Variable:
-    """The reader unpacks. The packing stays known, since a valid range may be packed too."""
-    kept = {key: value for key, value in attrs.items() if key not in PACKING}
+def _open_field(
+    file: NetCDFFile, name: str, stored: FileVariable, request: IndexRequest
+) -> xr.Variable:
+    """Return one field of one file as a lazy variable. Raise if it cannot be read by offsets."""
+    if stored.storage is None:
+        raise UnusualFileError(f"{name} is stored in an unusual way")
+    # If the file changes, only this field need be indexed again, along its own first dimension.
+    field_request = IndexRequest(
+        request.group, time_dim=stored.dims[0], expanded=request.expanded & {name}
+    )
+    reader = NetCDFReader(name, [Segment(file, stored)], axis=0, request=field_request)
+    return make_lazy_field(reader, stored.attrs)
+
+
+def make_lazy_field(reader: NetCDFReader, attrs: dict[Any, Any]) -> xr.Variable:
+    """Return a variable with those attributes, whose values the reader reads when they are used.
+
+    The reader unpacks them. The packing stays in the encoding, since a valid range may be packed.
+    """
     stored = reader.segments[0].variable
-    made = lazy_variable(reader, stored.dims, reader.edges, reader.dtype, kept)
-    scaling = ("scale_factor", "add_offset", "_Unsigned")
-    made.encoding = {key: stored.attrs[key] for key in scaling if key in stored.attrs}
-    made.encoding["dtype"] = stored.dtype.newbyteorder("=")
-    return made
+    kept_attrs = {key: value for key, value in attrs.items() if key not in PACKING_ATTRIBUTES}
+    field = lazy_variable(reader, stored.dims, reader.edges, reader.dtype, kept_attrs)
+    field.encoding = {key: stored.attrs[key] for key in _SCALING_ATTRIBUTES if key in stored.attrs}
+    field.encoding["dtype"] = stored.dtype.newbyteorder("=")
+    return field
 
 
-def time_axis(template: xr.Dataset, group: str) -> tuple[str, Wanted] | None:
-    """The name of its time coordinate, and what to ask of each file. None unless that is plain."""
-    dates = [one for one in template.coords.values() if axes.kind_of(one) == "time"]
-    found = [one for one in dates if one.ndim == 1]
-    found = [one for one in found if one.name in one.dims] or found
-    labels = frozenset(map(str, template.coords))
-    bounds = {name for one in dates if (name := times.find_bounds_name(template, one))}
-    further = bounds | {str(c.name) for c in dates if c.ndim == 2 or c.dtype.kind == "S"}
-    if found:
-        wanted = Wanted(group, str(found[0].dims[0]), labels, frozenset(further))
-        return (str(found[0].name), wanted) if len({one.dims for one in found}) == 1 else None
-    if (time := scalar_time(template)) is None:
+def find_joining_axis(template: xr.Dataset, group: str) -> JoiningAxis | None:
+    """Return the time axis of files like this one, or None unless it has exactly one."""
+    time_coordinates = [
+        coordinate for coordinate in template.coords.values() if axes.kind_of(coordinate) == "time"
+    ]
+    bounds_names = set()
+    two_dimensional_names = set()  # texts are stored as dates × characters
+    for coordinate in time_coordinates:
+        if bounds_name := times.find_bounds_name(template, coordinate):
+            bounds_names.add(bounds_name)
+        if coordinate.ndim == 2 or coordinate.dtype.kind == "S":
+            two_dimensional_names.add(str(coordinate.name))
+    request = IndexRequest(
+        group,
+        coordinates=frozenset(map(str, template.coords)),
+        date_variables=frozenset(bounds_names | two_dimensional_names),
+    )
+
+    vectors = [coordinate for coordinate in time_coordinates if coordinate.ndim == 1]
+    if vectors:
+        dimensions = [vector for vector in vectors if vector.name in vector.dims]
+        candidates = dimensions if dimensions else vectors
+        if len({candidate.dims for candidate in candidates}) != 1:
+            return None
+        time = candidates[0]
+        return JoiningAxis(str(time.name), request._replace(time_dim=str(time.dims[0])))
+
+    # In files of one map each, the scalar time becomes a dimension of all that varies with it.
+    time_name = find_scalar_time(template)
+    if time_name is None:
         return None
+    scalar_times = {str(coordinate.name) for coordinate in time_coordinates if not coordinate.ndim}
     fields = set(map(str, template.data_vars)) - axes.side_names(template)
-    varying = {str(one.name) for one in dates if not one.ndim} | bounds | fields
-    return time, Wanted(group, time, labels, frozenset(further), frozenset(varying))
+    expanded = frozenset(scalar_times | bounds_names | fields)
+    return JoiningAxis(time_name, request._replace(time_dim=time_name, expanded=expanded))
 
 
-def scalar_time(dataset: xr.Dataset) -> str | None:
-    """That of a file with one map. A forecast's valid time goes before its start."""
+def find_scalar_time(dataset: xr.Dataset) -> str | None:
+    """Return the name of the time of a file that holds one map; None if it has a time dimension.
+
+    Of several, a forecast's valid time goes before its start. None also if it has no time at all.
+    """
     if any(axes.kind_of(dataset[dim]) == "time" for dim in dataset.dims):
         return None
-    found = [k for k, one in dataset.coords.items() if not one.ndim and axes.kind_of(one) == "time"]
-    return str(min(found, key=lambda k: (k != "valid_time", k != "time"))) if found else None
+    names = [
+        str(name)
+        for name, coordinate in dataset.coords.items()
+        if coordinate.ndim == 0 and axes.kind_of(coordinate) == "time"
+    ]
+    for preferred in ("valid_time", "time"):
+        if preferred in names:
+            return preferred
+    return names[0] if names else None

@@ -1,0 +1,83 @@
+"""One unit and one valid range for a variable whose files each state their own.
+
+A *segment* is what one file holds of the variable.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from teraeof.arrays import Array
+from teraeof.cf import missing, units
+from teraeof.errors import InputError
+from teraeof.sources.netcdf.chunks import Segment
+from teraeof.sources.netcdf.reader import NetCDFReader
+from teraeof.sources.netcdf.single_file import make_lazy_field
+
+
+def convert_to_common_units(reader: NetCDFReader, attrs: dict[Any, Any]) -> NetCDFReader:
+    """Return a reader that converts the values of each file to the units in ``attrs``.
+
+    Raise if a file states other units, but its values look converted already.
+    """
+    # Going backwards leaves the first segment for each spelling of the units.
+    example_segments = {_get_units(segment): segment for segment in reversed(reader.segments)}
+    conversions = {}
+    for spelling in example_segments:
+        conversion = units.conversion_between({"units": spelling}, attrs)
+        conversions[spelling] = units.SAME if conversion is None else conversion
+
+    unconverted = [spelling for spelling in conversions if conversions[spelling] == units.SAME]
+    for spelling, conversion in conversions.items():
+        if unconverted and conversion != units.SAME:
+            usual = example_segments[unconverted[0]]
+            _check_conversion_is_needed(reader, conversion, example_segments[spelling], usual)
+
+    segments = [
+        replace(segment, conversion=conversions[_get_units(segment)]) for segment in reader.segments
+    ]
+    return replace(reader, segments=segments)
+
+
+def widen_valid_range(reader: NetCDFReader, attrs: dict[Any, Any]) -> dict[Any, Any]:
+    """Return the attributes with a valid range that spans every file's, unpacked and converted."""
+    distinct_segments = {
+        (repr(segment.variable.attrs), segment.conversion): segment for segment in reader.segments
+    }
+    ranges = []
+    for segment in distinct_segments.values():
+        valid = missing.valid_range(segment.variable.attrs, segment.variable.dtype)
+        if valid is not None:
+            # Half a packing step at each end keeps the end itself valid despite rounding.
+            ends = np.array([valid.low - valid.step / 2, valid.high + valid.step / 2])
+            ranges.append(segment.conversion(ends))
+
+    new_attrs = {key: value for key, value in attrs.items() if key not in missing.RANGE_ATTRIBUTES}
+    if ranges:
+        new_attrs["valid_range"] = [np.min(ranges), np.max(ranges)]
+    return new_attrs
+
+
+def _get_units(segment: Segment) -> str:
+    """Return the units that a segment's file states; "" if it states none."""
+    return str(segment.variable.attrs.get("units", ""))
+
+
+def _check_conversion_is_needed(
+    reader: NetCDFReader, conversion: units.Conversion, odd: Segment, usual: Segment
+) -> None:
+    """Raise if converting would lead the ``odd`` segment's values away from the ``usual``."""
+    usual_size = units.magnitude(_read_first_map(reader, usual))
+    if units.is_converted_already(conversion, _read_first_map(reader, odd), usual_size):
+        raise InputError(
+            f"In {odd.file.name}, {reader.name} has the units {odd.variable.attrs['units']!r}, but "
+            f"values like those in {usual.file.name}, which has others. Correct the attribute; for "
+            "anomalies, give both the same units."
+        )
+
+
+def _read_first_map(reader: NetCDFReader, segment: Segment) -> Array:
+    """Return the values of a segment's first time step."""
+    field = make_lazy_field(replace(reader, segments=[segment]), attrs={})
+    return field[(slice(None),) * reader.axis + (0,)].values
