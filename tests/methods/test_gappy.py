@@ -1,3 +1,5 @@
+"""Fits through gaps, against dense solutions and planted fields."""
+
 import numpy as np
 import pytest
 import xarray as xr
