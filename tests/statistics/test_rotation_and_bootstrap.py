@@ -1,3 +1,5 @@
+"""Varimax and promax against their criteria, and the coverage of the bootstrap."""
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -6,6 +8,7 @@ from scipy.optimize import minimize_scalar
 import teraeof as te
 from oracle import assert_close, by_cell, correlations, coslat, matrix_of
 from samples import clouded, field, labelled, red
+from teraeof.statistics.bootstrap import resampled_modes
 
 
 def test_varimax_maximises_its_criterion_under_the_weights(layout):
@@ -86,3 +89,14 @@ def test_intervals_stay_in_proportion_for_a_mean_a_last_gappy_mode_and_few_sampl
     ):
         low, high = result.bootstrap(100).eigenvalues.sel(mode=mode)
         assert low <= result.eigenvalues.sel(mode=mode) <= high < most * low
+
+
+def test_resampled_dates_keep_their_weights():
+    rng = np.random.default_rng(0)
+    pcs = rng.standard_normal((40, 2)) + 1
+    weights = rng.uniform(0.1, 2, 40)
+
+    # One block of the whole record only shifts it, so every draw has the data's own covariance.
+    eigenvalues, _ = resampled_modes(pcs, weights, 40, 3, True, rng)
+    covariance = np.cov(pcs.T, aweights=weights, ddof=0) * 40 / 39
+    np.testing.assert_allclose(eigenvalues, [np.linalg.eigvalsh(covariance)[::-1]] * 3)

@@ -1,3 +1,5 @@
+"""Rule N against the figures of Wilks (2016) and against planted modes; and North's rule."""
+
 import numpy as np
 import pytest
 
@@ -176,3 +178,13 @@ def test_unequal_variances_are_no_modes_but_a_few_far_larger_ones_are():
     assert te.eof(noise * np.r_[8, 7, 6, np.ones(297)], 5).significance().n_significant == 3
     both = {"k": labelled(noise.reshape(100, 15, 20)), "pa": 100 * field(100, spreads=[0], mean=0)}
     assert not te.eof(both, 3, weights=None).significance().n_significant
+
+
+def test_the_count_of_significant_modes_stops_at_the_first_failure():
+    null = white(30, 80)
+    simulated = np.tile([5.0, 4.5, 1.0], (99, 1))  # in units of the mean eigenvalue, which is 1
+    outcome = rule_n.original(
+        np.array([6.0, 4.0, 2.0]), null.rank, null, 0.05, lambda *_: simulated
+    )
+    np.testing.assert_allclose(outcome.p_values, [0.01, 1, 0.01])
+    assert outcome.passing == 1
