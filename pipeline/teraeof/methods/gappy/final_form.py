@@ -2,7 +2,7 @@
 
 The fit is x ≈ dates · cellsᵀ, where each factor has the modes first and then the *fixed columns*
 (cycle, trend and mean). A *record* is a result's labelled arrays and stored facts. Values by cell
-may lie on the workers; ``observations.each`` applies a function to them wherever they are.
+may lie on the workers; ``observations.map_rows`` applies a function to them wherever they are.
 """
 
 import operator

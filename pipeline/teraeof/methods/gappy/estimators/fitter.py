@@ -209,7 +209,8 @@ class Fitter:
         assert best is not None
 
         if self._is_dineof:
-            best = _with_cell_means(best, np.zeros(1))  # over all entries, the anomalies have none
+            # The final stage sees every entry, and over those the anomalies' means are zero.
+            best = _with_cell_means(best, np.zeros(1))
         elif self.options.shrinkage and errors[best.rank]:
             self.error_inflation = self._measure_error_inflation(best, errors[best.rank])
         return replace(best, converged=False, misfit=np.inf), errors

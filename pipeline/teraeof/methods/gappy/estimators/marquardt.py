@@ -168,8 +168,9 @@ def _damped_newton_step(
         product = hessian_times(direction) + damping * algebra.times(point.normal, direction)
         curvature = point.inner_product(direction, product)
         if curvature <= 0:
-            has_moved = step.any()
-            return (step if has_moved else point.alternating_step), True
+            if not step.any():  # nothing has been gained yet, so take the safe step
+                step = point.alternating_step
+            return step, True
 
         length = squared_residual / curvature
         step = step + length * direction

@@ -49,7 +49,7 @@ class CellPriors(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LeastSquares:
-    """The equations above: ``contract`` sums them over the data, and ``solve`` solves them."""
+    """The equations above: ``sum_entries`` forms them from the data, and ``solve`` solves them."""
 
     rank: int  # the number of modes
     size: int  # the factors' columns: the modes, and then the fixed ones for cycle, trend and mean
@@ -91,13 +91,13 @@ class LeastSquares:
         weighted_values = values if is_binary else weights * values
         squares = np.einsum("ij,ij,j->i", weighted_values, values, other_weights)
         if is_binary:
-            count = weights @ other_weights
+            scaled_count = weights @ other_weights
         else:
-            count = (weights > 0).astype(weights.dtype) @ other_weights
+            scaled_count = (weights > 0).astype(weights.dtype) @ other_weights
 
         normal = weights @ moments
         right = weighted_values @ (other_means * other_weights[:, None])
-        return np.column_stack(NormalSums(normal, right, squares, count))
+        return np.column_stack(NormalSums(normal, right, squares, scaled_count))
 
     def normal_equations(self, sums: Array) -> tuple[Array, Array]:
         """Return each row's N (rows × K × K) and r (rows × K), as new arrays of float64."""

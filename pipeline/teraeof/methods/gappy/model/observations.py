@@ -3,9 +3,9 @@
 The fit is x ≈ dates · cellsᵀ, and a *side* is "dates" or "cells". ``Observations`` inherits the
 passes over the data from ``Sweeps``. Of those, this file uses:
 
-- ``scales[side]``, the weight of each whole date or cell;
-- ``measure``, which sums a model's ``contract`` over the entries in one read;
-- ``each`` and ``total``, which apply a function to values by row (here or on the workers,
+- ``row_weights[side]``, the weight of each whole date or cell;
+- ``measure``, which adds up a model's ``sum_entries`` over the data in one read;
+- ``map_rows`` and ``sum_rows``, which apply a function to values by row (here or on the workers,
   wherever they lie), and return its values by row, or their sum.
 
 A cell's *baseline* is the mean, cycle, trend and scale that the first pass found for it.

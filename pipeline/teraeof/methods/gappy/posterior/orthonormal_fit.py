@@ -4,8 +4,8 @@ The fit is x ≈ dates · cellsᵀ, where each factor has the modes first and th
 (cycle, trend and mean). Any invertible T gives the same fit as (dates · T)(cells · T⁻ᵀ)ᵀ. Here T is
 chosen so that the patterns e have eᵀW e = 1 and the PCs are uncorrelated, as ordinary EOFs' are.
 
-Values by cell may lie on the workers. ``observations.each`` applies a function to them wherever
-they are, ``total`` adds up what it returns, and ``measure`` sums over the data in one read.
+Values by cell may lie on the workers. ``observations.map_rows`` applies a function to them wherever
+they are, ``sum_rows`` adds up what it returns, and ``measure`` sums over the data in one read.
 """
 
 from dataclasses import dataclass, replace
