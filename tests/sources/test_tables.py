@@ -98,7 +98,7 @@ def test_a_table_beyond_the_limit_is_not_read(tmp_path):
 
 
 def test_plain_numbers_are_not_looked_at_one_by_one(tmp_path, monkeypatch):
-    monkeypatch.setattr("teraeof.sources.tables.numbers.numbers_of", None)
-    monkeypatch.setattr("teraeof.sources.tables.dates._date", None)
+    monkeypatch.setattr("teraeof.sources.tables.numbers.parse_numbers", None)
+    monkeypatch.setattr("teraeof.sources.tables.dates._parse_date", None)
     assert_is_the_table(read(tmp_path, PLAIN.encode()))
     assert_is_the_table(read(tmp_path, EUROPEAN.replace("1.234", "1234").encode()))

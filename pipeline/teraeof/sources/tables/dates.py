@@ -1,4 +1,8 @@
-"""The first column of a table."""
+"""Read the first column of a table: dates in the forms that spreadsheets write, or plain numbers.
+
+A *cell* here is one entry of the table, as text. The *order* of a date such as 01/02/2001 is "dmy"
+if the day comes first, and "mdy" if the month does.
+"""
 
 import re
 from collections.abc import Sequence
@@ -12,92 +16,166 @@ from teraeof.arrays import Array
 from teraeof.cf.time.time_units import from_serials
 from teraeof.errors import InputError
 
-_NUMERIC_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d{2})(?:[ T,]+(.+))?")
-_YEAR_FIRST = re.compile(r"\d{4}[./-]\d{1,2}([./-]\d{1,2}([ T].+)?)?|[12]\d{3}[01]\d([0-3]\d)?")
-_MONTH_NAMED = re.compile(r"(?=.*\d)(?i:[\d\s,./-]*[a-z]{3,9}[\d\s,./:-]*)")
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
-_PLAIN = re.compile(r"\d+(\.\d+)?")
-_ISO = r"\d{4}-\d\d(-\d\d([ T]\d\d:\d\d(:\d\d)?)?)?"
-_DATE_HEADING = r".*(date|datum|fecha|timestamp).*|data|dato"
+# The forms of a time, each with examples.
+_PLAIN_NUMBER = re.compile(r"\d+(\.\d+)?")  # 36904, 1990.5
+_YEAR = re.compile(r"[12]\d{3}")  # 1990
+_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d:\d\d(:\d\d)?)?)?")  # 1990-06, 1990-06-15 12:00
+_YEAR_FIRST = re.compile(r"\d{4}[./-]\d{1,2}([./-]\d{1,2}([ T].+)?)?")  # 1990/6, 1990.6.15
+_COMPACT_DATE = re.compile(r"[12]\d{3}[01]\d([0-3]\d)?")  # 199006, 19900615
+_YEAR_AND_MONTH = re.compile(r"(?P<year>\d{4})[./-]?(?P<month>\d\d?)")  # 1990/6, 199006
+_MONTH_AND_YEAR = re.compile(r"(?P<month>\d\d?)[./-](?P<year>\d{4})")  # 6/1990
+_YEAR_LAST = re.compile(  # 15.6.1990, 6/15/90 3:00 PM
+    r"(?P<first>\d{1,2})(?P<separator>[./-])(?P<second>\d{1,2})(?P=separator)"
+    r"(?P<year>\d{4}|\d{2})(?:[ T,]+(?P<time>.+))?"
+)
+_SIMPLE_YEAR_LAST = re.compile(r"\d\d?[./-]\d\d?[./-]\d{4}( \d\d?:\d\d)?")  # 15.6.1990 12:00
+_WORD_AND_DIGITS = re.compile(r"(?=.*\d)(?i:[\d\s,./-]*[a-z]{3,9}[\d\s,./:-]*)")  # 15 Jun 1990
+
+# Spreadsheets store a date as a serial number, which counts days from 1900.
+_MIN_SERIAL = 61  # 1 March 1900
+_MAX_SERIAL = 80_000  # in 2119
+_MIN_SERIAL_BY_HEADING = 3000  # a heading alone does not make dates of numbers that may be years
+_DATE_HEADING = re.compile(r".*(date|datum|fecha|timestamp).*|data|dato")
+_MIN_MONTHLY_SERIALS = 7  # how many it takes to recognise monthly dates without a heading
+_DECEMBER_TO_JANUARY = 89  # the step in numbers that spell a year and a month: 29012 to 29101
 
 
 def is_time(cell: str) -> bool:
-    if _MONTH_NAMED.fullmatch(cell):
+    """Return whether a cell has the form of a date or of a plain number."""
+    if _WORD_AND_DIGITS.fullmatch(cell):
         return any(month in cell.lower() for month in MONTHS)
-    patterns = (_NUMERIC_DATE, _YEAR_FIRST, _PLAIN, re.compile(r"\d\d?[./-]\d{4}"))
-    return any(pattern.fullmatch(cell) for pattern in patterns)
+    forms = (_YEAR_LAST, _YEAR_FIRST, _PLAIN_NUMBER, _MONTH_AND_YEAR)
+    return any(form.fullmatch(cell) for form in forms)
 
 
-def _all_match(pattern: str, cells: Sequence[str]) -> bool:
-    return all(map(re.compile(pattern).fullmatch, cells))
+def parse_times(
+    cells: Sequence[str], line_numbers: Sequence[int], column_name: str, order: str | None
+) -> Array:
+    """Return a column as datetime64, or as floats if it holds numbers that are no dates.
 
-
-def times_of(cells: Sequence[str], lines: Sequence[int], heading: str, order: str | None) -> Array:
-    """Dates, or else plain numbers. ``lines`` are the cells' line numbers."""
-    if _all_match(_ISO, cells):
-        with suppress(ValueError):
+    If ``order`` is None, it is worked out from the dates. The line numbers are for messages.
+    """
+    if _all_match(_ISO_DATE, cells):
+        with suppress(ValueError):  # an impossible date, which is named below
             return np.array(cells, "datetime64[s]")
-    for cell, line in zip(cells, lines, strict=True):
+
+    for cell, line_number in zip(cells, line_numbers, strict=True):
         if not is_time(cell):
-            raise InputError(f"line {line} starts with {cell!r}, which is not a date.")
-    if _all_match(_PLAIN.pattern, cells) and not _all_match(
-        _YEAR_FIRST.pattern, [c.replace(".", "_") for c in cells]
-    ):
-        if _all_match(r"[12]\d{3}", cells):
+            raise InputError(f"line {line_number} starts with {cell!r}, which is not a date.")
+
+    if _all_match(_PLAIN_NUMBER, cells) and not _all_match(_COMPACT_DATE, cells):
+        if _all_match(_YEAR, cells):
             return np.array(cells, "datetime64[s]")
-        return _numbers_or_serials(np.array(cells, float), heading)
-    order = order or _date_order(cells, lines)
-    if _all_match(r"\d\d?[./-]\d\d?[./-]\d{4}( \d\d?:\d\d)?", cells):  # the usual case, at once
-        form = ("%d/%m/%Y" if order == "dmy" else "%m/%d/%Y") + " %H:%M" * (" " in cells[0])
-        with suppress(ValueError):
-            slashed = [cell.replace(".", "/").replace("-", "/") for cell in cells]
-            return pd.to_datetime(slashed, format=form).values.astype("datetime64[s]")
-    dates = [_date(cell, order, line) for cell, line in zip(cells, lines, strict=True)]
+        numbers = np.array(cells, float)
+        return from_serials(numbers) if _are_serials(numbers, column_name) else numbers
+
+    if order is None:
+        order = _infer_order(cells, line_numbers)
+    if _all_match(_SIMPLE_YEAR_LAST, cells):  # the usual case
+        with suppress(ValueError):  # the forms are mixed, or a date is impossible
+            return _parse_all_at_once(cells, order)
+
+    pairs = zip(cells, line_numbers, strict=True)
+    dates = [_parse_date(cell, order, line_number) for cell, line_number in pairs]
     return np.array(dates, "datetime64[s]")
 
 
-def _numbers_or_serials(numbers: Array, heading: str) -> Array:
-    """Spreadsheets count days. That is taken from the heading, or from whole months."""
-    if numbers.min() < 61 or numbers.max() > 80_000 or "jul" in heading.lower():
-        return numbers
-    if np.isin(numbers % 100, np.arange(1, 13)).all() and (np.abs(np.diff(numbers)) == 89).any():
-        return numbers  # years and months, as in 29012 and 29101
-    dates = from_serials(numbers)
-    days, steps = pd.DatetimeIndex(dates).day, np.abs(np.diff(numbers))
-    are_months = len(steps) > 5 and (days == days[0]).all() and steps.min() >= 28
-    is_named = re.fullmatch(_DATE_HEADING, heading.lower()) and numbers.min() > 3000
-    return dates if are_months or is_named else numbers
+def _all_match(form: re.Pattern[str], cells: Sequence[str]) -> bool:
+    """Return whether every cell has this form."""
+    return all(map(form.fullmatch, cells))
 
 
-def _date_order(cells: Sequence[str], lines: Sequence[int]) -> str:
-    matches = zip(lines, map(_NUMERIC_DATE.fullmatch, cells), strict=True)
-    found = [(line, match) for line, match in matches if match]
-    if not found or any(int(match[1]) > 12 or match[2] == "." for _, match in found):
+def _are_serials(numbers: Array, column_name: str) -> bool:
+    """Return whether numbers are a spreadsheet's dates, by their heading or their monthly steps."""
+    name = column_name.lower()
+    if numbers.min() < _MIN_SERIAL or numbers.max() > _MAX_SERIAL:
+        return False
+    if "jul" in name:  # Julian days
+        return False
+
+    steps = np.abs(np.diff(numbers))
+    all_end_in_a_month = np.isin(numbers % 100, np.arange(1, 13)).all()
+    if all_end_in_a_month and (steps == _DECEMBER_TO_JANUARY).any():
+        return False
+
+    if _DATE_HEADING.fullmatch(name) and numbers.min() > _MIN_SERIAL_BY_HEADING:
+        return True
+    if len(numbers) < _MIN_MONTHLY_SERIALS:
+        return False
+    days_of_month = pd.DatetimeIndex(from_serials(numbers)).day
+    return bool((days_of_month == days_of_month[0]).all() and steps.min() >= 28)
+
+
+def _infer_order(cells: Sequence[str], line_numbers: Sequence[int]) -> str:
+    """Return "dmy" or "mdy" for dates with the year last, or raise if they could be either.
+
+    A number above 12 must be a day, and dates with dots are taken to have the day first.
+    """
+    matches = {}
+    for cell, line_number in zip(cells, line_numbers, strict=True):
+        match = _YEAR_LAST.fullmatch(cell)
+        if match:
+            matches[line_number] = match
+    if not matches:
+        return "dmy"  # no date will need it
+
+    if any(int(match["first"]) > 12 or match["separator"] == "." for match in matches.values()):
         return "dmy"
-    if any(int(match[3]) > 12 for _, match in found):
+    if any(int(match["second"]) > 12 for match in matches.values()):
         return "mdy"
+
+    first_line = min(matches)
     raise InputError(
-        f"the date {found[0][1][0]!r} on line {found[0][0]} could have the day or the month "
-        "first. Pass --csv date_order=dmy or date_order=mdy."
+        f"the date {matches[first_line].group()!r} on line {first_line} could have the day or the "
+        "month first. Pass --csv date_order=dmy or date_order=mdy."
     )
 
 
-def _date(cell: str, order: str, line: int) -> datetime:
+def _parse_all_at_once(cells: Sequence[str], order: str) -> Array:
+    """Parse dates like 15.6.1990 in one call. Raise ValueError unless all are like the first."""
+    date_format = "%d/%m/%Y" if order == "dmy" else "%m/%d/%Y"
+    if " " in cells[0]:
+        date_format += " %H:%M"
+    with_slashes = [cell.replace(".", "/").replace("-", "/") for cell in cells]
+    return pd.to_datetime(with_slashes, format=date_format).values.astype("datetime64[s]")
+
+
+def _parse_date(cell: str, order: str, line_number: int) -> datetime:
+    """Parse one date of any form. One with a time zone is converted to UTC."""
     if not re.search(r"\d{4}", cell):
-        raise InputError(f"the date {cell!r} on line {line} has no century. Use four-digit years.")
-    text = cell
-    if match := _NUMERIC_DATE.fullmatch(cell):
-        day, month = (match[1], match[3]) if order == "dmy" else (match[3], match[1])
-        text = f"{match[4]}-{month}-{day} {match[5] or ''}"
-    elif match := re.fullmatch(r"(\d{4})[./-]?(\d\d?)", cell):
-        text = f"{match[1]}-{match[2]}-01"
-    elif match := re.fullmatch(r"(\d\d?)[./-](\d{4})", cell):
-        text = f"{match[2]}-{match[1]}-01"
+        raise InputError(
+            f"the date {cell!r} on line {line_number} has no century. Use four-digit years."
+        )
+
+    text = _put_year_first(cell, order)
     try:
-        stamp = pd.Timestamp(text.strip())
-        if (parts := re.match(r"\d{4}\D(\d\d?)\D", text)) and int(parts[1]) != stamp.month:
+        timestamp = pd.Timestamp(text.strip())
+        year_and_month = re.match(r"\d{4}\D(?P<month>\d\d?)\D", text)
+        if year_and_month and int(year_and_month["month"]) != timestamp.month:
             raise ValueError("pandas swapped the day and the month")
     except ValueError:
-        raise InputError(f"{cell!r} on line {line} is not a date. Write 1990-06-15.") from None
-    return (stamp.tz_convert(None) if stamp.tzinfo else stamp).to_pydatetime()
+        raise InputError(
+            f"{cell!r} on line {line_number} is not a date. Write 1990-06-15."
+        ) from None
+
+    if timestamp.tzinfo:
+        timestamp = timestamp.tz_convert(None)
+    return timestamp.to_pydatetime()
+
+
+def _put_year_first(cell: str, order: str) -> str:
+    """Rewrite a numeric date as year-month-day, so that pandas need not guess. Leave others be."""
+    date = _YEAR_LAST.fullmatch(cell)
+    if date:
+        if order == "dmy":
+            day, month = date.group("first", "second")
+        else:
+            month, day = date.group("first", "second")
+        return f"{date['year']}-{month}-{day} {date['time'] or ''}"
+
+    date = _YEAR_AND_MONTH.fullmatch(cell) or _MONTH_AND_YEAR.fullmatch(cell)
+    if date:
+        return f"{date['year']}-{date['month']}-01"
+    return cell
