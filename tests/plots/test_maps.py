@@ -60,7 +60,9 @@ def test_without_cartopy_a_map_is_flat_with_a_true_aspect(monkeypatch):
 
 
 def test_a_region_across_greenwich_is_not_cut_in_two():
-    extent = MapExtent.around(np.array([30.0, 60]), np.r_[0:41:5, 300:360:5], (0, 2.5))
+    extent = MapExtent.around(
+        np.array([30.0, 60]), np.r_[0:41:5, 300:360:5], lat_margin=0, lon_margin=2.5
+    )
     assert (extent.west, extent.width) == (297.5, 105)
 
 

@@ -21,7 +21,7 @@ from teraeof.methods.eof.options import EOFOptions
 from teraeof.methods.plan_options import PlanOptions
 from teraeof.methods.plans import planned
 from teraeof.planning import memory
-from teraeof.plots.page import MARK
+from teraeof.plots.page import GENERATOR_TAG
 from teraeof.results.report import html_report
 from teraeof.sources import locations
 from teraeof.sources.opening.variables import open_field, without_sampling
@@ -55,7 +55,7 @@ def plan(name: str, settings: Settings, console: Console) -> None:
 
 def _is_report(path: str) -> bool:
     with open(path, errors="replace", encoding="utf-8") as file:
-        return MARK in file.read(200)
+        return GENERATOR_TAG in file.read(200)
 
 
 def report(name: str, settings: Settings, console: Console) -> None:

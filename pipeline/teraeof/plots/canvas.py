@@ -1,4 +1,4 @@
-"""Figures that behave in scripts and notebooks alike, and labels that stay text."""
+"""What all figures share: colours, a new figure, labels that stay text, ticks and stippling."""
 
 from typing import Any
 
@@ -7,46 +7,74 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.errors import require
 
-BLUE, RED, GREY = "#2166ac", "#b2182b", "0.45"
-NO_DATA = "0.8"
-STIPPLE = {"s": 1.5, "color": "0.1", "linewidths": 0, "label": "_stipple"}
-STIPPLED = "is_stippled"  # the coordinate that marks a pattern's cells
+BLUE = "#2166ac"
+RED = "#b2182b"
+GREY = "0.45"
+NO_DATA_GREY = "0.8"  # the background, which shows wherever a value is missing
+
+# A pattern says which of its cells to stipple in a boolean coordinate of this name.
+STIPPLED = "is_stippled"
+# Matplotlib leaves a label that starts with an underscore out of legends.
+STIPPLE_STYLE = {"s": 1.5, "color": "0.1", "linewidths": 0, "label": "_stipple"}
+
+_MIN_TICK_INTERVALS = 2
+_MAX_TICK_INTERVALS = 8
+# The room, in font sizes, that Matplotlib's get_tick_space assumes a label to take on each axis.
+_ASSUMED_X_LABEL_SIZE = 3
+_ASSUMED_Y_LABEL_SIZE = 2
 
 
-def stippled(array: xr.DataArray) -> Array | None:
-    if STIPPLED not in array.coords:
+def cells_to_stipple(pattern: xr.DataArray) -> Array | None:
+    """Return True for each cell that is marked and has a value, or None if there are no marks."""
+    if STIPPLED not in pattern.coords:
         return None
-    return (array[STIPPLED] & array.notnull()).transpose(*array.dims).values
+    is_stippled = pattern[STIPPLED] & pattern.notnull()
+    return is_stippled.transpose(*pattern.dims).values
 
 
 def new_figure(width: float, height: float) -> Any:
-    pyplot = require("matplotlib.pyplot", "plot")
+    """Return an empty figure of this size in inches, which suits scripts and notebooks alike."""
+    pyplot = require("matplotlib.pyplot", extra="plot")
     figure = pyplot.figure(figsize=(width, height), layout="constrained")
     if "inline" in pyplot.get_backend():
         pyplot.close(figure)  # a notebook would show it twice: as the cell's value, and as open
     return figure
 
 
-def text(label: object) -> str:
-    """Matplotlib reads what lies between dollar signs as mathematics."""
+def escape_label(label: object) -> str:
+    """Return a label with its dollar signs escaped, which Matplotlib would read as mathematics."""
     return str(label).replace("$", r"\$")
 
 
-def tidy(axes: Any) -> None:
+def set_left_title(axes: Any, title: str) -> None:
+    """Put a title above the left end of the axes."""
+    axes.set_title(title, loc="left", fontsize="medium")
+
+
+def hide_top_and_right_spines(axes: Any) -> None:
+    """Remove the top and the right side of the axes' frame."""
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def spaced_ticks(steps: list[int], label_width: float) -> Any:
-    """As many round ticks as fit once the figure is laid out. The width is in font sizes."""
+def make_tick_locator(steps: list[int], label_size: float) -> Any:
+    """Return a locator that places as many round ticks as fit once the figure is laid out.
+
+    Ticks lie one of ``steps`` apart, times a power of ten. ``label_size`` is the room that each
+    label needs along the axis, in font sizes.
+    """
     from matplotlib.ticker import MaxNLocator
 
-    class Spaced(MaxNLocator):
-        """Asks the axis for its room each time it is drawn."""
+    class RoomAwareLocator(MaxNLocator):
+        """A locator that asks the axis for its length each time that it is drawn."""
 
         def __call__(self) -> Any:
+            """Return the positions of the ticks."""
             axis: Any = self.axis
-            sizes = axis.get_tick_space() * (3 if axis.axis_name == "x" else 2)
-            self.set_params(nbins=min(max(int(sizes / label_width), 2), 8))
+            is_x_axis = axis.axis_name == "x"
+            assumed_size = _ASSUMED_X_LABEL_SIZE if is_x_axis else _ASSUMED_Y_LABEL_SIZE
+            length_in_font_sizes = axis.get_tick_space() * assumed_size
+            n_labels = int(length_in_font_sizes / label_size)
+            self.set_params(nbins=min(max(n_labels, _MIN_TICK_INTERVALS), _MAX_TICK_INTERVALS))
             return super().__call__()
 
-    return Spaced(steps=steps)
+    return RoomAwareLocator(steps=steps)

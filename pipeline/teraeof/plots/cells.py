@@ -1,4 +1,8 @@
-"""Which cell of any grid covers a place. So each is filled, whatever its shape."""
+"""Find which cell of a grid covers a place, so that a map can fill cells of any shape.
+
+Positions are unit vectors, and distances are straight lines between them. A cell's *reach* is about
+the distance to the furthest of its direct neighbours.
+"""
 
 from functools import cached_property
 from typing import Any
@@ -9,44 +13,75 @@ from teraeof.arrays import Array
 from teraeof.cf.geometry import sphere
 from teraeof.cf.geometry.interpolation import Positions
 
-_COVER = 0.65  # of the way to its furthest neighbour, a cell has certainly ended
-_FEWEST_CELLS, _MOST_STATIONS = 48, 5000
+NO_CELL = -1
+_CELL_RADIUS = 0.65  # as a fraction of its reach: beyond this, a cell has certainly ended
+
+# A list of positions is drawn as stations if it is shorter than the first of these, and as a grid
+# if it is longer than the second. In between, its spacing decides.
+_MIN_GRID_CELLS = 48
+_MAX_STATIONS = 5000
+# A position is evenly spaced if its nearest neighbour is at least this fraction as far as the
+# next. A grid has at least the following share of such positions.
+_EVEN_DISTANCE_RATIO = 0.8
+_MIN_EVEN_SHARE = 0.6
 
 
 class CellFinder:
-    """A place belongs to the nearest cell, unless it lies beyond the grid."""
+    """Assigns each place to the nearest cell of a grid, unless it lies beyond the grid."""
 
     def __init__(self, positions: Positions) -> None:
-        self._points = positions.points
-        self._known = np.flatnonzero(np.isfinite(self._points).all(-1))
+        self._points = positions.points  # the grid's shape × 3
+        # The flat indices of the cells whose position is known. Only these are searched.
+        self._located_cells = np.flatnonzero(np.isfinite(self._points).all(axis=-1))
 
     @cached_property
     def _tree(self) -> Any:
+        """A k-d tree of the located cells."""
         from scipy.spatial import cKDTree
 
-        return cKDTree(self._points.reshape(-1, 3)[self._known], compact_nodes=False)
+        return cKDTree(self._points.reshape(-1, 3)[self._located_cells], compact_nodes=False)
 
     @cached_property
     def reaches(self) -> Array:
-        return sphere.reaches(self._points).ravel()[self._known]
+        """The reach of each located cell, in Earth radii."""
+        return sphere.reaches(self._points).ravel()[self._located_cells]
 
     @cached_property
     def are_stations(self) -> bool:
-        """In a grid, a cell's two nearest neighbours are about equally far."""
-        if self._points.ndim > 2 or len(self._known) > _MOST_STATIONS:
-            return False
-        if len(self._known) < _FEWEST_CELLS:
-            return True
-        first, second = self._tree.query(self._tree.data, [2, 3])[0].T
-        return bool(np.mean(first >= 0.8 * second) < 0.6)
+        """Whether the positions are scattered stations, and not cells that tile a region.
 
-    def at(self, lon: Array, lat: Array) -> Array:
-        """The number of the cell at each place, or −1."""
-        found, is_place = np.full(lon.shape, -1), np.isfinite(lon) & np.isfinite(lat)
-        places = sphere.unit_vectors(lat[is_place], lon[is_place])
-        furthest = _COVER * np.nanmax(self.reaches)
-        distance, nearest = self._tree.query(places, distance_upper_bound=furthest, workers=-1)
-        nearest = np.minimum(nearest, len(self._known) - 1)
-        is_covered = distance <= _COVER * self.reaches[nearest]
-        found[is_place] = np.where(is_covered, self._known[nearest], -1)
-        return found
+        In a grid, a cell's two nearest neighbours are about equally far.
+        """
+        is_list = self._points.ndim <= 2
+        n_positions = len(self._located_cells)
+        if not is_list or n_positions > _MAX_STATIONS:
+            return False
+        if n_positions < _MIN_GRID_CELLS:
+            return True
+
+        distances, _ = self._tree.query(self._tree.data, k=[2, 3])  # the first is the point itself
+        to_nearest, to_next = distances.T
+        is_evenly_spaced = to_nearest >= _EVEN_DISTANCE_RATIO * to_next
+        return bool(is_evenly_spaced.mean() < _MIN_EVEN_SHARE)
+
+    def find(self, lon: Array, lat: Array) -> Array:
+        """Return the flat index of the cell that covers each place, or ``NO_CELL``."""
+        is_on_globe = np.isfinite(lon) & np.isfinite(lat)
+        places = sphere.unit_vectors(lat[is_on_globe], lon[is_on_globe])
+
+        largest_radius = _CELL_RADIUS * np.nanmax(self.reaches)
+        distance, nearest = self._tree.query(
+            places, distance_upper_bound=largest_radius, workers=-1
+        )
+        # Where no cell is that near, the distance is infinite and the index is one too large.
+        nearest = np.minimum(nearest, len(self._located_cells) - 1)
+        is_covered = distance <= _CELL_RADIUS * self.reaches[nearest]
+
+        cells = np.full(lon.shape, NO_CELL)
+        cells[is_on_globe] = np.where(is_covered, self._located_cells[nearest], NO_CELL)
+        return cells
+
+
+def values_at(cells: Array, values: Array, fill: Any) -> Array:
+    """Return the grid's value at each flat index of ``cells``, and ``fill`` for ``NO_CELL``."""
+    return np.append(values, fill)[cells]  # the index −1 picks the appended value

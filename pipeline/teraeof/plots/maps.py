@@ -1,7 +1,11 @@
-"""Drawing a pattern on a map, with coasts: on Cartopy's axes, or on plain ones."""
+"""Draw a pattern on a map.
 
-from functools import cached_property
-from typing import Any
+A regular grid is drawn as rectangles, and stations as dots. Any other grid is drawn as a *raster*:
+evenly spaced points on the map, each with the value of the cell that covers it. The *frame* holds
+the projection, which is None for plain axes of longitude and latitude, and draws the coasts.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -9,185 +13,205 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.cf.geometry.areas import midpoint_bounds
 from teraeof.cf.geometry.interpolation import Positions
-from teraeof.plots.canvas import NO_DATA, STIPPLE, spaced_ticks, stippled
-from teraeof.plots.cells import CellFinder
-from teraeof.plots.coastlines import coastlines
-from teraeof.plots.projections import MapExtent, geographic, projected, projection_for
+from teraeof.plots.canvas import NO_DATA_GREY, STIPPLE_STYLE, cells_to_stipple
+from teraeof.plots.cells import CellFinder, values_at
+from teraeof.plots.map_frame import MapFrame
+from teraeof.plots.projections import MapExtent, geographic_crs
 
-_PIXELS = 350_000  # that an irregular grid is drawn with
-_THINNEST = 1 / 6  # height over width: a thinner strip is drawn taller than it is
-_DOTS = 2500  # of the stipple, on a whole map
+_RASTER_POINTS = 350_000  # that an irregular grid is drawn with
+_STIPPLE_POINTS = 2500  # on a square map, and fewer on a wide one
+
+_STATION_MARGIN = 0.05  # round a map of stations, as a fraction of their range of latitudes
+_MIN_STATION_MARGIN_DEGREES = 0.5
+# The dots of all stations share this area, within limits for each. Areas are in points squared.
+_TOTAL_DOT_AREA = 40_000
+_MIN_DOT_AREA = 6
+_MAX_DOT_AREA = 60
+
+_MAX_PROJECTED_CELL_DEGREES = 3  # wider cells are split, since projected parallels are curves
+_SEAM_MARGIN_DEGREES = 1e-6  # keeps the outermost edges on their own sides of the map's seam
+_MIN_HOLE = 1e-3  # as a fraction of a cell's width: a smaller space between cells is no hole
+
+
+class _Raster(NamedTuple):
+    """Evenly spaced points on a map, in the axes' own coordinates."""
+
+    x: Array  # of each column
+    y: Array  # of each row
+    cells: Array  # rows × columns: the flat index of the grid's cell at each point, or −1
 
 
 class Map:
     """One grid under one projection. It draws any number of patterns that are on that grid."""
 
-    def __init__(self, like: xr.DataArray, positions: Positions, projection: Any) -> None:
-        self.positions, self.cells = positions, CellFinder(positions)
-        self.extent = self._extent(like.transpose(*positions.dims).notnull().values)
-        self.projection = projection_for(self.extent, projection)
-        self._is_ours = isinstance(projection, str | None)  # its outline is then ours to shape
-        self._lattices = dict[int, tuple[Array, Array, Array]]()
+    def __init__(self, example: xr.DataArray, positions: Positions, projection: Any) -> None:
+        """Prepare for patterns like ``example``, whose cells lie at ``positions``."""
+        self._positions = positions
+        self._cell_finder = CellFinder(positions)
+        self._rasters: dict[int, _Raster] = {}  # by their number of points
 
-    def _extent(self, has_value: Array) -> MapExtent:
-        _, lat, lon, is_regular = self.positions
-        if is_regular:
-            steps = (np.diff(np.sort(lat[:, 0])), np.diff(np.sort(lon[0] % 360)))
-            north, east = (float(np.median(one)) / 2 for one in steps)
-            return MapExtent.around(lat[:, 0], lon[0], (north, east))
-        known = np.isfinite(lat + lon)
-        shown = known & has_value if (known & has_value).any() else known
-        reach = float(np.rad2deg(np.nanmedian(self.cells.reaches)))
-        margin = max(0.05 * np.ptp(lat[shown]), 0.5) if self.cells.are_stations else reach / 2
-        return MapExtent.around(lat[shown], lon[shown], (margin, margin))
+        if positions.is_regular:
+            extent = self._regular_extent()
+        else:
+            has_value = example.transpose(*positions.dims).notnull().values
+            extent = self._irregular_extent(has_value)
+        self.frame = MapFrame(extent, projection)
 
-    @cached_property
-    def _outline(self) -> tuple[Array, Array]:
-        """Of what is shown, in the axes' own coordinates."""
-        extent, projection = self.extent, self.projection
-        if projection is None:
-            return np.array(extent[:2]), np.array(extent[2:])
-        if extent.width > 330 and (extent.fitting == "robinson" or self._name == "Robinson"):
-            return tuple(np.array(projection.boundary.coords).T[:2])
-        lon, lat = extent.outline()
-        if "Polar" in self._name and extent.width > 330:
-            edge = extent.south if "North" in self._name else extent.north
-            lon, lat = np.arange(361.0), np.full(361, np.clip(edge, -89, 89))
-        x, y = projected(projection, lon, lat)
-        if np.isnan(x).any():
-            return tuple(np.array(projection.boundary.coords).T[:2])
-        return x, y
+    def _regular_extent(self) -> MapExtent:
+        """Return the extent of a regular grid, with half a cell round its outermost centres."""
+        lat = self._positions.lat[:, 0]
+        lon = self._positions.lon[0]
+        lat_step = float(np.median(np.diff(np.sort(lat))))
+        lon_step = float(np.median(np.diff(np.sort(lon % 360))))
+        return MapExtent.around(lat, lon, lat_margin=lat_step / 2, lon_margin=lon_step / 2)
 
-    @property
-    def _name(self) -> str:
-        return type(self.projection).__name__
+    def _irregular_extent(self, has_value: Array) -> MapExtent:
+        """Return the extent of the cells that have a value, or of all cells if none has."""
+        lat = self._positions.lat
+        lon = self._positions.lon
+        is_located = np.isfinite(lat + lon)
+        is_shown = is_located & has_value
+        if not is_shown.any():
+            is_shown = is_located
 
-    @property
-    def _stretch(self) -> float:
-        """A degree of latitude over one of longitude, on plain axes."""
-        if self.projection is not None:
-            return 1.0
-        extent = self.extent
-        true = 1 / max(float(np.cos(np.deg2rad(extent.middle[1]))), 0.2)
-        legible = _THINNEST * extent.width / (extent.north - extent.south)
-        return max(1.0 if extent.width > 200 else true, legible)
+        if self._cell_finder.are_stations:
+            margin = max(_STATION_MARGIN * np.ptp(lat[is_shown]), _MIN_STATION_MARGIN_DEGREES)
+        else:
+            cell_spacing = float(np.rad2deg(np.nanmedian(self._cell_finder.reaches)))
+            margin = cell_spacing / 2
+        return MapExtent.around(lat[is_shown], lon[is_shown], lat_margin=margin, lon_margin=margin)
 
-    @property
-    def aspect(self) -> float:
-        x, y = self._outline
-        return float(np.ptp(y) * self._stretch / np.ptp(x))
+    def draw(self, axes: Any, pattern: xr.DataArray, **colours: Any) -> Any:
+        """Draw a pattern with its stippling and the frame, and return the coloured artist."""
+        pattern = pattern.transpose(*self._positions.dims)
+        axes.set_facecolor(NO_DATA_GREY)
 
-    def draw(self, axes: Any, array: xr.DataArray, **colours: Any) -> Any:
-        array = array.transpose(*self.positions.dims)
-        axes.set_facecolor(NO_DATA)
-        drawn = self._fill(axes, array.values, colours | {"rasterized": True})
-        if (marked := stippled(array)) is not None:
-            self._stipple(axes, marked)
-        self._coasts(axes)
-        x, y = self._outline
-        axes.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()), aspect=self._stretch)
-        self._frame(axes) if self.projection is None else self._graticule(axes)
-        return drawn
+        style = colours | {"rasterized": True}
+        if self._positions.is_regular:
+            artist = self._draw_rectangles(axes, pattern.values, style)
+        elif self._cell_finder.are_stations:
+            artist = self._draw_stations(axes, pattern.values, style)
+        else:
+            artist = self._draw_raster(axes, pattern.values, style)
 
-    def _placed(self, lon: Array, lat: Array) -> tuple[Array, Array]:
-        if self.projection is None:
-            return (lon - self.extent.west) % 360 + self.extent.west, lat
-        return projected(self.projection, lon, lat)
+        is_stippled = cells_to_stipple(pattern)
+        if is_stippled is not None:
+            self._draw_stippling(axes, is_stippled)
+        self.frame.draw(axes)
+        return artist
 
-    def _fill(self, axes: Any, values: Array, colours: dict[str, Any]) -> Any:
+    def _draw_rectangles(self, axes: Any, values: Array, style: dict[str, Any]) -> Any:
+        """Draw the latitude × longitude values of a regular grid, a rectangle for each cell."""
+        extent = self.frame.extent
+        lat = self._positions.lat[:, 0]
+        rows = np.argsort(lat)
+        lon, columns = self._columns_from_west_to_east()
+        values = values[np.ix_(rows, columns)]
+
+        lon_edges, values = _find_edges(lon, values, axis=1)
+        lat_edges, values = _find_edges(lat[rows], values, axis=0)
+        lon_edges = lon_edges.clip(extent.west, extent.west + 360)
+        lat_edges = lat_edges.clip(-90, 90)
+        if self.frame.projection is None:
+            return axes.pcolormesh(lon_edges, lat_edges, values, **style)
+
+        lon_edges, values = _split_wide_columns(lon_edges, values)
+        lon_edges = lon_edges.clip(
+            extent.west + _SEAM_MARGIN_DEGREES, extent.west + 360 - _SEAM_MARGIN_DEGREES
+        )
+        return axes.pcolormesh(lon_edges, lat_edges, values, transform=geographic_crs(), **style)
+
+    def _columns_from_west_to_east(self) -> tuple[Array, Array]:
+        """Return a regular grid's longitudes in ascending order, and the column of each.
+
+        On a map that goes round the globe, the seam may cut the first and the last column. So each
+        of them is repeated at the other side.
+        """
+        extent = self.frame.extent
+        lon = extent.wrap_longitudes(self._positions.lon[0])
+        columns = np.argsort(lon)
+        lon = lon[columns]
+        if extent.width == 360:
+            lon = np.r_[lon[-1] - 360, lon, lon[0] + 360]
+            columns = np.r_[columns[-1], columns, columns[0]]
+        return lon, columns
+
+    def _draw_stations(self, axes: Any, values: Array, style: dict[str, Any]) -> Any:
+        """Draw a coloured dot for each station. The more there are, the smaller they are."""
+        x, y = self.frame.place(self._positions.lon, self._positions.lat)
+        dot_area = np.clip(_TOTAL_DOT_AREA / values.size, _MIN_DOT_AREA, _MAX_DOT_AREA)
+        return axes.scatter(
+            x, y, s=dot_area, c=values, zorder=3, edgecolors="0.2", linewidths=0.4, **style
+        )
+
+    def _draw_raster(self, axes: Any, values: Array, style: dict[str, Any]) -> Any:
+        """Draw a curvilinear or unstructured grid, with each point in the colour of its cell."""
         from matplotlib.axes import Axes
 
-        _, lat, lon, is_regular = self.positions
-        if is_regular:
-            return self._fill_rectangles(axes, values, colours)
-        if self.cells.are_stations:
-            size, edge = (
-                np.clip(40_000 / values.size, 6, 60),
-                {"edgecolors": "0.2", "linewidths": 0.4},
-            )
-            return axes.scatter(*self._placed(lon, lat), size, values, zorder=3, **edge, **colours)
-        x, y, cells = self._lattice(_PIXELS)
+        raster = self._raster(_RASTER_POINTS)
+        raster_values = values_at(raster.cells, values, fill=np.nan)
         # These are the axes' own coordinates, so Cartopy's care for the date line is not needed.
-        return Axes.pcolormesh(axes, x, y, np.append(values, np.nan)[cells], **colours)
+        return Axes.pcolormesh(axes, raster.x, raster.y, raster_values, **style)
 
-    def _fill_rectangles(self, axes: Any, values: Array, colours: dict[str, Any]) -> Any:
-        lat, west = self.positions.lat[:, 0], self.extent.west
-        lon = (self.positions.lon[0] - west) % 360 + west
-        rows, columns = np.argsort(lat), np.argsort(lon)
-        if self.extent.width == 360:  # the first and last columns may each be cut by the seam
-            lon = np.r_[lon[columns[-1]] - 360, lon[columns], lon[columns[0]] + 360]
-            columns = np.r_[columns[-1], columns, columns[0]]
-        else:
-            lon = lon[columns]
-        x, values = _edges(lon, values[np.ix_(rows, columns)], axis=1)
-        y, values = _edges(lat[rows], values, axis=0)
-        x, y = x.clip(west, west + 360), y.clip(-90, 90)
-        if self.projection is None:
-            return axes.pcolormesh(x, y, values, **colours)
-        pieces = int(np.ceil(np.diff(x).max() / 3))  # parallels are curves
-        x = np.interp(np.arange((len(x) - 1) * pieces + 1) / pieces, np.arange(len(x)), x)
-        x = x.clip(west + 1e-6, west + 360 - 1e-6)
-        return axes.pcolormesh(x, y, values.repeat(pieces, 1), transform=geographic(), **colours)
-
-    def _lattice(self, count: int) -> tuple[Array, Array, Array]:
-        """About so many evenly spaced places on the map: their x and y, and each one's cell."""
-        if count not in self._lattices:
-            columns = max(round((count / self.aspect) ** 0.5), 2)
-            x, y = (
-                one.min() + np.ptp(one) * (np.arange(size) + 0.5) / size
-                for one, size in zip(
-                    self._outline, (columns, max(count // columns, 2)), strict=True
-                )
-            )
-            lon, lat = np.meshgrid(x, y)
-            if self.projection is not None:
-                lon, lat = (
-                    geographic().transform_points(self.projection, lon, lat).transpose(2, 0, 1)[:2]
-                )
-            self._lattices[count] = x, y, self.cells.at(lon, lat)
-        return self._lattices[count]
-
-    def _stipple(self, axes: Any, marked: Array) -> None:
-        _, lat, lon, is_regular = self.positions
-        if not is_regular and self.cells.are_stations:
-            axes.scatter(*self._placed(lon[marked], lat[marked]), zorder=4, **STIPPLE)
+    def _draw_stippling(self, axes: Any, is_stippled: Array) -> None:
+        """Put a dot on each marked station, or evenly spaced dots over the marked cells."""
+        positions = self._positions
+        if not positions.is_regular and self._cell_finder.are_stations:
+            x, y = self.frame.place(positions.lon[is_stippled], positions.lat[is_stippled])
+            axes.scatter(x, y, zorder=4, **STIPPLE_STYLE)
             return
-        x, y, cells = self._lattice(int(_DOTS * min(self.aspect, 1) ** 0.5))
-        rows, columns = np.nonzero(np.append(marked, False)[cells])
-        axes.scatter(x[columns], y[rows], **STIPPLE)
 
-    def _coasts(self, axes: Any) -> None:
-        x, y = self._placed(*coastlines(self.extent.width < 100).T)
-        across = 360 if self.projection is None else np.ptp(self.projection.x_limits)
-        jumps = 1 + np.flatnonzero(np.hypot(np.diff(x), np.diff(y)) > across / 8)
-        x, y = np.insert(x, jumps, np.nan), np.insert(y, jumps, np.nan)
-        axes.plot(x, y, color="0.15", linewidth=0.5, label="_coast", scalex=False, scaley=False)
+        n_points = int(_STIPPLE_POINTS * min(self.frame.aspect, 1) ** 0.5)
+        raster = self._raster(n_points)
+        rows, columns = np.nonzero(values_at(raster.cells, is_stippled, fill=False))
+        axes.scatter(raster.x[columns], raster.y[rows], **STIPPLE_STYLE)
 
-    def _frame(self, axes: Any) -> None:
-        axes.xaxis.set_major_formatter(lambda x, _: _degrees((x + 180) % 360 - 180, "EW"))
-        axes.yaxis.set_major_formatter(lambda y, _: _degrees(y, "NS"))
-        for axis, ends in zip((axes.xaxis, axes.yaxis), self._outline, strict=True):
-            steps = [1, 2, 3, 6, 10] if np.ptp(ends) > 20 else [1, 2, 5, 10]
-            axis.set_major_locator(spaced_ticks(steps, 4.2 if axis is axes.xaxis else 2))
+    def _raster(self, n_points: int) -> _Raster:
+        """Return a raster of about so many points over the map. It is kept for later patterns."""
+        if n_points in self._rasters:
+            return self._rasters[n_points]
 
-    def _graticule(self, axes: Any) -> None:
-        from matplotlib.path import Path
+        n_columns = max(round((n_points / self.frame.aspect) ** 0.5), 2)
+        n_rows = max(n_points // n_columns, 2)
+        outline_x, outline_y = self.frame.outline
+        x = _centres_of_equal_intervals(outline_x, n_columns)
+        y = _centres_of_equal_intervals(outline_y, n_rows)
 
-        if self._is_ours:
-            axes.set_boundary(Path(np.column_stack(self._outline)), axes.transData)
-        step = 60 if self.extent.width > 200 else 30 if self.extent.width > 80 else 10
-        lines = {"xlocs": np.arange(-180, 181, step), "ylocs": np.arange(-60, 61, min(step, 30))}
-        axes.gridlines(color="0.3", alpha=0.35, linewidth=0.4, **lines)
+        mesh_x, mesh_y = np.meshgrid(x, y)
+        if self.frame.projection is None:
+            cells = self._cell_finder.find(lon=mesh_x, lat=mesh_y)
+        else:
+            points = geographic_crs().transform_points(self.frame.projection, mesh_x, mesh_y)
+            cells = self._cell_finder.find(lon=points[..., 0], lat=points[..., 1])
+
+        self._rasters[n_points] = _Raster(x, y, cells)
+        return self._rasters[n_points]
 
 
-def _edges(centres: Array, values: Array, axis: int) -> tuple[Array, Array]:
-    """Those of ascending cells, and their values. A hole in the grid becomes an empty cell."""
+def _centres_of_equal_intervals(values: Array, count: int) -> Array:
+    """Divide the range of some values into ``count`` equal intervals, and return their centres."""
+    return values.min() + np.ptp(values) * (np.arange(count) + 0.5) / count
+
+
+def _find_edges(centres: Array, values: Array, axis: int) -> tuple[Array, Array]:
+    """Return the edges of cells with ascending centres, and the values that lie between them.
+
+    A hole in the grid becomes one more cell along ``axis`` of the values, which holds NaN.
+    """
     lower, upper = midpoint_bounds(centres, skip_gaps=True).T
-    holes = np.flatnonzero(lower[1:] - upper[:-1] > 1e-3 * (upper - lower)[1:])
-    edges = np.append(np.insert(lower, holes + 1, upper[holes]), upper[-1])
-    return edges, np.insert(values, holes + 1, np.nan, axis)
+    widths = upper - lower
+    space_before_next = lower[1:] - upper[:-1]
+    before_holes = np.flatnonzero(space_before_next > _MIN_HOLE * widths[1:])
+
+    lower_edges = np.insert(lower, before_holes + 1, upper[before_holes])
+    edges = np.append(lower_edges, upper[-1])
+    return edges, np.insert(values, before_holes + 1, np.nan, axis)
 
 
-def _degrees(value: float, sides: str) -> str:
-    value = round(value, 6)
-    return f"{abs(value):g}°" + ("" if abs(value) in (0, 180) else sides[int(value < 0)])
+def _split_wide_columns(lon_edges: Array, values: Array) -> tuple[Array, Array]:
+    """Split every column into as many equal pieces as the widest needs. Return edges and values."""
+    n_pieces = int(np.ceil(np.diff(lon_edges).max() / _MAX_PROJECTED_CELL_DEGREES))
+    n_columns = len(lon_edges) - 1
+    fractional_columns = np.arange(n_columns * n_pieces + 1) / n_pieces
+    finer_edges = np.interp(fractional_columns, np.arange(n_columns + 1), lon_edges)
+    return finer_edges, values.repeat(n_pieces, axis=1)

@@ -1,188 +1,141 @@
-"""Patterns beside their series, and observed beside filled."""
+"""Lay out the figures of modes: a row for each mode, with its patterns and perhaps its series.
 
+A mode has several patterns if there are several variables or lags, or an amplitude and a phase.
+Each is a column of the figure. A *panel* draws the patterns of one column, which share a grid.
+Sizes are in inches.
+"""
+
+import math
 from typing import Any, NamedTuple
 
-import numpy as np
 import xarray as xr
 
-from teraeof.arrays import Array
-from teraeof.cf.time import times
 from teraeof.errors import InputError
-from teraeof.plots import fields
-from teraeof.plots.canvas import BLUE, GREY, RED, new_figure, spaced_ticks, text, tidy
-from teraeof.plots.fields import PatternPanel
+from teraeof.plots.canvas import escape_label, new_figure, set_left_title
+from teraeof.plots.colour_scales import choose_colour_scale, draw_colour_bar
+from teraeof.plots.fields import PatternPanel, panel_size, reduce_for_display
+from teraeof.plots.fills import fill_figure as fill_figure
+from teraeof.plots.series import draw_series
+
+_SERIES_WIDTH = 4.5  # with its labels
+_MAX_FIGURE_WIDTH = 13  # that lone patterns fill, side by side
 
 
 class Row(NamedTuple):
-    """One mode's line of the figure."""
+    """What a figure shows of one mode."""
 
     title: str
-    patterns: dict[str, xr.DataArray]  # those with the same name share a colour scale
-    series: dict[str, xr.DataArray]
+    patterns: dict[str, xr.DataArray]  # by label; arrays with the same name share a colour scale
+    series: dict[str, xr.DataArray]  # by label
     series_title: str
 
 
-def _limit(arrays: list[xr.DataArray]) -> tuple[float, bool]:
-    """The largest magnitude, unless a few cells stand far above the rest; and whether it clips."""
-    sizes = np.abs(np.concatenate([array.values.ravel() for array in arrays]))
-    sizes = sizes[sizes > 0]
-    if not sizes.size:
-        return 1.0, False
-    usual = float(np.percentile(sizes, 99))
-    clips = sizes.size > 100 and sizes.max() > 2 * usual
-    return usual if clips else float(sizes.max()), bool(clips)
-
-
-def _colours(array: xr.DataArray, limit: float) -> dict[str, Any]:
-    if array.name == "phase":
-        return {"cmap": "hsv", "vmin": -np.pi, "vmax": np.pi}  # twilight has the grey of land
-    if array.name == "amplitude":
-        return {"cmap": "viridis", "vmin": 0, "vmax": limit}
-    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-
-
-def _time_axis(axes: Any, time: xr.DataArray) -> Array:
-    """Labels the axis, and gives the positions along it."""
-    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-
-    if time.dtype.kind == "M":
-        locator = AutoDateLocator(minticks=3, maxticks=7)
-        axes.xaxis.set_major_locator(locator)
-        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-        return time.values
-    axes.xaxis.set_major_locator(spaced_ticks([1, 2, 5, 10], 4))
-    if not times.is_dated(time):
-        axes.set_xlabel(fields.axis_label(time))
-        return time.values if time.dtype.kind in "iuf" else np.arange(time.size)
-    axes.ticklabel_format(axis="x", useOffset=False)
-    if len(set(time.dt.year.values)) > 1:
-        axes.set_xlabel("year")
-        return time.dt.decimal_year.values
-    axes.set_xlabel("day of the year")
-    return time.dt.dayofyear.values + times.elapsed(time) % 1
-
-
-def _series(axes: Any, series: dict[str, xr.DataArray]) -> None:
-    for (label, array), colour in zip(series.items(), (BLUE, RED), strict=False):
-        time = times.time_coordinate(array)
-        x = _time_axis(axes, time)
-        lines = array.transpose(*time.dims, ...).values.reshape(time.size, -1)
-        width = 1.1 if lines.size < 2000 else 0.4
-        alpha = max(0.3, lines.shape[1] ** -0.5)
-        drawn = axes.plot(x, lines, color=colour, linewidth=width, alpha=alpha)
-        drawn[0].set_label(text(label))
-    axes.axhline(0, color=GREY, linewidth=0.6)
-    axes.set_ylabel("standard deviations")
-    axes.margins(x=0)
-    tidy(axes)
-    if len(series) > 1:
-        above = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
-        axes.legend(frameon=False, ncols=2, fontsize="small", **above)
-
-
-class _Shown:
-    """Some rows' patterns, ready to be drawn. Each column has one grid."""
+class _PatternTable:
+    """The patterns of some modes, as rows and columns, each cut down to what a panel can show."""
 
     def __init__(self, rows: list[Row]) -> None:
-        self.rows, self.columns = rows, len(rows[0].patterns)
-        self.arrays = [[fields.displayable(one) for one in row.patterns.values()] for row in rows]
+        self._rows = rows
+        self.n_columns = len(rows[0].patterns)
+        self.n_patterns = len(rows) * self.n_columns
+        self._displayed = [
+            [reduce_for_display(pattern) for pattern in row.patterns.values()] for row in rows
+        ]
 
-    def panels(self, projection: Any) -> list[PatternPanel]:
-        return [PatternPanel(array, projection) for array, _ in self.arrays[0]]
+    def make_panel(self, row: int, column: int, projection: Any) -> PatternPanel:
+        """Return a panel for the grid of one pattern."""
+        return PatternPanel(self._displayed[row][column].array, projection)
+
+    def make_column_panels(self, projection: Any) -> list[PatternPanel]:
+        """Return a panel for each column."""
+        return [self.make_panel(0, column, projection) for column in range(self.n_columns)]
 
     def draw(self, axes: Any, panel: PatternPanel, row: int, column: int) -> None:
-        (array, note), beside = self.arrays[row][column], [one for one, _ in self.arrays[row]]
-        limit, clips = _limit([one for one in beside if one.name == array.name])
-        drawn = panel.draw(axes, array, **_colours(array, limit))
-        label = list(self.rows[row].patterns)[column] * (self.columns > 1)
-        lines = [self.rows[row].title * (column == 0), ", ".join(filter(None, [label, note]))]
-        axes.set_title(text("\n".join(filter(None, lines))), loc="left", fontsize="medium")
-        if drawn is not None and array.name not in [one.name for one in beside[column + 1 :]]:
-            ends = "neither" if not clips else "max" if array.name == "amplitude" else "both"
-            _colour_bar(axes, drawn, array.attrs.get("units", ""), ends)
+        """Draw one pattern with its title. The last in its row to use a colour scale gets a bar."""
+        patterns = [displayed.array for displayed in self._displayed[row]]
+        pattern = patterns[column]
+        scale = choose_colour_scale([other for other in patterns if other.name == pattern.name])
+
+        artist = panel.draw(axes, pattern, **scale.colours)
+        set_left_title(axes, escape_label(self._title(row, column)))
+
+        is_last_of_scale = all(other.name != pattern.name for other in patterns[column + 1 :])
+        if artist is not None and is_last_of_scale:
+            draw_colour_bar(axes, artist, pattern.attrs.get("units", ""), scale.extend)
+
+    def _title(self, row: int, column: int) -> str:
+        """Return the mode's title, in the first column, above the pattern's label and slice."""
+        labels = list(self._rows[row].patterns)
+        label = labels[column] if self.n_columns > 1 else ""
+        subtitle = _join_nonempty(", ", [label, self._displayed[row][column].note])
+        mode_title = self._rows[row].title if column == 0 else ""
+        return _join_nonempty("\n", [mode_title, subtitle])
 
 
-def _colour_bar(axes: Any, drawn: Any, units: object, ends: str) -> None:
-    """As tall as the map itself, whose true aspect may not fill its place."""
-    bar = axes.inset_axes([1.03, 0, 0.03, 1])
-    axes.figure.colorbar(drawn, cax=bar, label=text(units), extend=ends)
-
-
-def _size(panels: list[PatternPanel], widest: float) -> tuple[float, float]:
-    """The inches for each, with its labels."""
-    aspect = max(one.aspect for one in panels)
-    width = min(widest, 2.8 / aspect)
-    return max(width, 2.4) + 1.2, max(0.8 + width * aspect, 2.0)
+def _join_nonempty(separator: str, texts: list[str]) -> str:
+    """Join those of the texts that are not empty."""
+    return separator.join(text for text in texts if text)
 
 
 def modes_figure(rows: list[Row], projection: Any) -> Any:
-    shown = _Shown(rows)
-    panels, columns = shown.panels(projection), shown.columns
-    width, height = _size(panels, 6.0 if columns == 1 else max(2.4, 8 / columns))
-    figure = new_figure(width * columns + 4.5, height * len(rows))
-    grid = figure.add_gridspec(len(rows), columns + 1, width_ratios=[width - 1] * columns + [4])
-    for row in range(len(rows)):
+    """Return a figure with each mode's patterns on the left, and its series on the right."""
+    table = _PatternTable(rows)
+    panels = table.make_column_panels(projection)
+    n_columns = table.n_columns
+
+    # One pattern may be 6 inches wide. Several share 8, but each keeps at least 2.4.
+    max_width = 6.0 if n_columns == 1 else max(2.4, 8 / n_columns)
+    width, height = panel_size(panels, max_width)
+    figure = new_figure(width * n_columns + _SERIES_WIDTH, height * len(rows))
+
+    # The ratios are those of the axes themselves, without their labels and colour bars.
+    pattern_ratios = [width - 1] * n_columns
+    series_ratio = _SERIES_WIDTH - 0.5
+    grid = figure.add_gridspec(
+        len(rows), n_columns + 1, width_ratios=[*pattern_ratios, series_ratio]
+    )
+
+    for row, mode in enumerate(rows):
         for column, panel in enumerate(panels):
             axes = figure.add_subplot(grid[row, column], projection=panel.projection)
-            shown.draw(axes, panel, row, column)
-        axes = figure.add_subplot(grid[row, -1])
-        _series(axes, rows[row].series)
-        axes.set_title(rows[row].series_title, loc="left", fontsize="medium")
+            table.draw(axes, panel, row, column)
+        series_axes = figure.add_subplot(grid[row, -1])
+        draw_series(series_axes, mode.series)
+        set_left_title(series_axes, mode.series_title)
     return figure
 
 
 def patterns_figure(rows: list[Row], projection: Any) -> Any:
-    """Without the series. Lone patterns stand side by side as far as they fit."""
-    shown = _Shown(rows)
-    panels, count = shown.panels(projection), len(rows) * shown.columns
-    width, height = _size(panels, 5.0 if shown.columns < 3 else 3.0)
-    across = shown.columns if shown.columns > 1 else min(count, int(13 // width))
-    down = -(-count // across)
-    figure = new_figure(width * across, height * down)
-    for place in range(count):
-        row, column = divmod(place, shown.columns)
-        axes = figure.add_subplot(down, across, place + 1, projection=panels[column].projection)
-        shown.draw(axes, panels[column], row, column)
+    """Return a figure of the patterns alone. Modes with one pattern stand side by side."""
+    table = _PatternTable(rows)
+    panels = table.make_column_panels(projection)
+    width, height = panel_size(panels, max_width=5.0 if table.n_columns < 3 else 3.0)
+
+    if table.n_columns > 1:
+        n_across = table.n_columns
+    else:
+        n_across = min(table.n_patterns, int(_MAX_FIGURE_WIDTH // width))
+    n_down = math.ceil(table.n_patterns / n_across)
+    figure = new_figure(width * n_across, height * n_down)
+
+    for position in range(table.n_patterns):
+        row, column = divmod(position, table.n_columns)
+        panel = panels[column]
+        axes = figure.add_subplot(n_down, n_across, position + 1, projection=panel.projection)
+        table.draw(axes, panel, row, column)
     return figure
 
 
 def patterns_on(given: list[Any], rows: list[Row]) -> Any:
-    """On a user's axes, each under its own projection."""
-    shown = _Shown(rows)
-    if len(given) != len(rows) * shown.columns:
+    """Draw the patterns on the user's axes, each in its own projection, and return their figure."""
+    table = _PatternTable(rows)
+    if len(given) != table.n_patterns:
         raise InputError(
-            f"ax has {len(given)} axes, and these modes need {len(rows) * shown.columns}: one for "
+            f"ax has {len(given)} axes, and these modes need {table.n_patterns}: one for "
             f"each mode's {', '.join(rows[0].patterns)}. Pass as many, or choose other modes."
         )
-    for place, axes in enumerate(given):
-        row, column = divmod(place, shown.columns)
-        panel = PatternPanel(shown.arrays[row][column][0], getattr(axes, "projection", "flat"))
-        shown.draw(axes, panel, row, column)
+
+    for position, axes in enumerate(given):
+        row, column = divmod(position, table.n_columns)
+        projection = getattr(axes, "projection", "flat")  # only Cartopy's axes have one
+        table.draw(axes, table.make_panel(row, column, projection), row, column)
     return given[0].figure
-
-
-def fill_figure(
-    when: str, observed: xr.DataArray, filled: xr.DataArray, error: xr.DataArray, projection: Any
-) -> Any:
-    """Cells that are never observed are grey; gaps, and values with no error, are white."""
-    panels = {"Observed": observed, "Filled": filled, "Standard error": error}
-    shown = {label: fields.displayable(array)[0] for label, array in panels.items()}
-    known, panel = shown["Filled"].notnull(), PatternPanel(shown["Filled"], projection)
-    low, high = np.nanpercentile(shown["Filled"].values, [0.2, 99.8])
-    is_strip = panel.aspect < 0.2
-    width, height = _size([panel], 9 if is_strip else 3.3)
-    figure = new_figure(*((width, 4.8) if is_strip else (3 * width, height)))
-    for place, (label, array) in enumerate(shown.items(), 1):
-        axes = figure.add_subplot(
-            *((3, 1) if is_strip else (1, 3)), place, projection=panel.projection
-        )
-        colours, ends = {"cmap": "viridis", "vmin": low, "vmax": high}, "both"
-        if label.endswith("error"):
-            colours, ends = {"cmap": "YlOrRd", "vmin": 0}, "neither"
-        if not fields.is_line(known):
-            panel.draw(axes, known.where(known) * 0, cmap="binary", vmin=0, vmax=1)
-        drawn = panel.draw(axes, array, **colours)
-        axes.set_title(text(f"{label}, {when}"), loc="left", fontsize="medium")
-        if drawn is not None:
-            _colour_bar(axes, drawn, filled.attrs.get("units", ""), ends)
-    return figure

@@ -1,4 +1,4 @@
-"""One HTML page that needs nothing but itself."""
+"""Build one HTML page that needs nothing but itself: its style and images are within it."""
 
 import base64
 import io
@@ -6,7 +6,12 @@ from collections.abc import Mapping
 from html import escape
 from typing import Any
 
-MARK = '<meta name="generator" content="teraeof">'
+# By this tag, a page is known to be ours and may be replaced.
+GENERATOR_TAG = '<meta name="generator" content="teraeof">'
+# The browser is to run no script and to fetch nothing.
+_SECURITY_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_IMAGE_DOTS_PER_INCH = 130
+_CSS_PIXELS_PER_INCH = 96
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 68rem; margin: 2rem auto;
        padding: 0 1rem; overflow-wrap: anywhere }
@@ -22,23 +27,29 @@ img { max-width: 100% }
 
 
 def image(figure: Any, description: str) -> str:
+    """Return an HTML image that holds a Matplotlib figure as a PNG, and close the figure."""
     from matplotlib import pyplot
 
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130)
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=_IMAGE_DOTS_PER_INCH)
     pyplot.close(figure)
-    data, width = base64.b64encode(buffer.getvalue()).decode(), round(96 * figure.get_figwidth())
-    return f'<img alt="{escape(description)}" width="{width}" src="data:image/png;base64,{data}">'
+
+    source = "data:image/png;base64," + base64.b64encode(png.getvalue()).decode()
+    width = round(_CSS_PIXELS_PER_INCH * figure.get_figwidth())
+    return f'<img alt="{escape(description)}" width="{width}" src="{source}">'
 
 
 def page(title: str, opening: str, sections: Mapping[str, str]) -> str:
-    """``opening`` and the sections' contents are HTML already; the rest is text."""
+    """Return a whole page: the opening, and then each section under its heading.
+
+    ``opening`` and the sections' contents are HTML already. The title and the headings are text.
+    """
     body = "".join(f"<h2>{escape(heading)}</h2>\n{html}\n" for heading, html in sections.items())
     return (
-        f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">{MARK}\n'
+        "<!doctype html>\n"
+        f'<html lang="en"><head><meta charset="utf-8">{GENERATOR_TAG}\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
-        '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; img-src data:; '
-        "style-src 'unsafe-inline'\">\n"
+        f'<meta http-equiv="Content-Security-Policy" content="{_SECURITY_POLICY}">\n'
         f"<title>{escape(title)}</title><style>{_STYLE}</style></head>\n"
         f"<body>{opening}\n{body}</body></html>\n"
     )
