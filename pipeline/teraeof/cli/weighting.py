@@ -13,7 +13,7 @@ from teraeof.cli.flags import Settings
 from teraeof.errors import InputError, check_choice, unknown
 from teraeof.sources import locations
 from teraeof.sources.opening.datasets import open_source
-from teraeof.weights.metric import NAMED
+from teraeof.weights.names import WEIGHTING_NAMES
 
 
 def array_source(text: str, source: str) -> tuple[str, str | None]:
@@ -43,7 +43,7 @@ def weight_names(settings: Settings) -> list[str]:
     given = ",".join(settings.weights or []).replace("*", ",")
     names = [name.strip().replace("_", "-") for name in given.split(",") if name.strip()]
     for name in names:
-        check_choice("weighting", name, ("auto", *NAMED, "none"))
+        check_choice("weighting", name, WEIGHTING_NAMES)
     return names
 
 

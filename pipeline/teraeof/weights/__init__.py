@@ -12,7 +12,28 @@ from teraeof.weights.product import Weights, equal_variance, per_variable
 from teraeof.weights.temporal import time
 from teraeof.weights.vertical import angular_momentum, log_pressure, mass, thickness
 
-__all__ = ["Weights", "equal_variance", "per_variable", "time"]
-__all__ += ["area", "coslat", "mask", "region", "subgrid"]  # over the map
-__all__ += ["angular_momentum", "log_pressure", "mass", "thickness"]  # by level
-__all__ += ["counts", "inverse_variance", "low_rank", "matrix", "prewhiten"]  # by entry, and full
+__all__ = [  # noqa: RUF022
+    "Weights",
+    # By variable, and in time
+    "equal_variance",
+    "per_variable",
+    "time",
+    # Over the map
+    "area",
+    "coslat",
+    "mask",
+    "region",
+    "subgrid",
+    # By vertical level
+    "angular_momentum",
+    "log_pressure",
+    "mass",
+    "thickness",
+    # For each value
+    "counts",
+    "inverse_variance",
+    # Full matrices
+    "low_rank",
+    "matrix",
+    "prewhiten",
+]

@@ -1,5 +1,9 @@
-"""Weightings with off-diagonal terms. Cells count in C order, one variable after another."""
+"""Weightings with off-diagonal terms: a p × p matrix over all p cells.
 
+The cells are numbered in C order, one variable after another, and missing cells count too.
+"""
+
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -11,25 +15,30 @@ from teraeof.cf import axes
 from teraeof.cf.geometry import same_grid
 from teraeof.errors import InputError
 from teraeof.sources.field import Field
-from teraeof.weights import matrices
-from teraeof.weights.matrices import MatrixLike
+from teraeof.weights.matrices import Matrix, MatrixLike, Whitening
+from teraeof.weights.matrix_checks import make_explicit, make_low_rank
 from teraeof.weights.product import WeightFactor, Weights
 
 
 def matrix(values: MatrixLike) -> Weights:
-    """A full p × p metric. Multiplied by diagonal weights D it becomes D^½ W D^½.
+    """Use a full p × p matrix as the metric W.
 
     Parameters
     ----------
     values : array or SciPy sparse matrix
         Symmetric and positive semi-definite, which is checked here.
+
+    Returns
+    -------
+    Weights
+        The matrix. Multiplied by diagonal weights D, it becomes D^½ W D^½.
     """
-    checked = matrices.explicit(values)
-    return Weights(WeightFactor("matrix", matrix=lambda _: checked))
+    explicit = make_explicit(values)
+    return Weights(WeightFactor("matrix", build_matrix=lambda field: explicit))
 
 
 def low_rank(diagonal: ArrayLike, factors: ArrayLike, core: ArrayLike | None = None) -> Weights:
-    """W = diag(diagonal) + factors · core · factorsᵀ, never formed.
+    """Use the metric W = diag(diagonal) + factors · core · factorsᵀ.
 
     Parameters
     ----------
@@ -40,17 +49,24 @@ def low_rank(diagonal: ArrayLike, factors: ArrayLike, core: ArrayLike | None = N
     core : array or None, default None
         r × r; by default the identity. It may be negative, as in the Woodbury inverse of an
         error covariance.
+
+    Returns
+    -------
+    Weights
+        The matrix, which is kept as these three parts and never formed.
     """
-    columns = np.asarray(factors, float)
-    if columns.ndim != 2 or np.size(diagonal) not in (1, len(columns)):
+    factors = np.asarray(factors, float)
+    if factors.ndim != 2 or np.size(diagonal) not in (1, len(factors)):
         raise InputError(
             f"factors must be cells × rank and diagonal one value per cell; their shapes are "
-            f"{columns.shape} and {np.shape(diagonal)}."
+            f"{factors.shape} and {np.shape(diagonal)}."
         )
-    base = np.broadcast_to(np.asarray(diagonal, float).ravel(), len(columns))
-    middle = np.eye(columns.shape[1]) if core is None else np.asarray(core, float)
-    checked = matrices.checked_low_rank(base, columns, middle)
-    return Weights(WeightFactor("low rank", matrix=lambda _: checked))
+
+    p, rank = factors.shape
+    diagonal = np.broadcast_to(np.asarray(diagonal, float).ravel(), p)
+    core = np.eye(rank) if core is None else np.asarray(core, float)
+    factored = make_low_rank(diagonal, factors, core)
+    return Weights(WeightFactor("low rank", build_matrix=lambda field: factored))
 
 
 def prewhiten(
@@ -59,7 +75,7 @@ def prewhiten(
     covariance: "MatrixLike | None" = None,
     n_modes: int | None = None,
 ) -> Weights:
-    """The inverse noise covariance, so that eigenvalues are signal-to-noise ratios.
+    """Weight by the inverse noise covariance, so that eigenvalues are signal-to-noise ratios.
 
     Parameters
     ----------
@@ -69,35 +85,63 @@ def prewhiten(
         Instead of a sample, the noise's p × p covariance.
     n_modes : int or None, default None
         Keep only this many leading noise modes, since a sample gets the small ones wrong.
+
+    Returns
+    -------
+    Weights
+        The pseudo-inverse of the covariance, as a full matrix W.
     """
     if (noise is None) == (covariance is None):
         raise InputError("prewhiten takes either a noise sample or covariance=, and not both.")
 
-    def build(field: Field) -> matrices.Matrix:
+    def build(field: Field) -> Matrix:
         if noise is None:
-            dense: Any = covariance
-            dense = dense.toarray() if hasattr(dense, "toarray") else dense
-            variances, modes = np.linalg.eigh(matrices.explicit(np.nan_to_num(dense)).values)
-            variances, modes = variances[::-1], modes[:, ::-1]
+            variances, modes = _decompose_covariance(covariance)
         else:
-            variances, modes = _noise_modes(noise, field)
-        return matrices.Whitening.of(variances, modes, n_modes)
+            variances, modes = _decompose_sample(_noise_as_matrix(noise, field))
+        return Whitening.from_modes(variances, modes, max_modes=n_modes)
 
-    return Weights(WeightFactor("prewhitening", matrix=build))
+    return Weights(WeightFactor("prewhitening", build_matrix=build))
 
 
-def _noise_modes(noise: xr.DataArray, field: Field) -> tuple[Array, Array]:
+def _decompose_covariance(covariance: Any) -> tuple[Array, Array]:
+    """Check a covariance, and return its eigenvalues in descending order and its eigenvectors."""
+    dense = covariance.toarray() if hasattr(covariance, "toarray") else covariance
+    symmetric = make_explicit(np.nan_to_num(dense)).values
+    variances, modes = np.linalg.eigh(symmetric)
+    return variances[::-1], modes[:, ::-1]
+
+
+def _decompose_sample(sample: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues, descending, and eigenvectors of the covariance of an n × p sample."""
+    anomalies = np.nan_to_num(sample - sample.mean(axis=0))
+    _, singular_values, modes_as_rows = np.linalg.svd(anomalies, full_matrices=False)
+    variances = singular_values**2 / (len(sample) - 1)
+    return variances, modes_as_rows.T
+
+
+def _noise_as_matrix(noise: xr.DataArray, field: Field) -> Array:
+    """Return a sample of noise as n × p, in the order of the field's cells, or raise if unfit.
+
+    A cell may be missing from every sample, but not from only some.
+    """
     if len(field.parts) > 1:
         raise InputError("A noise sample serves one variable. For several, pass covariance=.")
-    part = field.parts[0]
-    others = [dim for dim in noise.dims if dim not in part.space_dims]
-    others = others or [axes.time_dimension(noise)]
-    for dim in part.space_dims:
-        if problem := same_grid.difference(part.array, noise, dim):
-            raise InputError(f"The noise is not on the grid of {part.name}: {problem}.")
-    sample = noise.transpose(*others, *part.space_dims).values.reshape(-1, part.cells).astype(float)
-    gaps = np.isnan(sample)
-    if (gaps.any(0) != gaps.all(0)).any() or np.isinf(sample).any() or len(sample) < 2:
+    variable = field.parts[0]
+
+    sample_dims: list[Hashable] = [dim for dim in noise.dims if dim not in variable.space_dims]
+    if not sample_dims:
+        sample_dims = [axes.time_dimension(noise)]
+    for dim in variable.space_dims:
+        difference = same_grid.difference(variable.array, noise, dim)
+        if difference:
+            raise InputError(f"The noise is not on the grid of {variable.name}: {difference}.")
+
+    values = noise.transpose(*sample_dims, *variable.space_dims).values
+    sample = values.reshape(-1, variable.cells).astype(float)
+
+    is_missing = np.isnan(sample)
+    has_gaps = (is_missing.any(axis=0) != is_missing.all(axis=0)).any()
+    if has_gaps or np.isinf(sample).any() or len(sample) < 2:
         raise InputError("The noise sample needs two or more steps, with no gaps or infinities.")
-    _, singular, modes = np.linalg.svd(np.nan_to_num(sample - sample.mean(0)), False)
-    return singular**2 / (len(sample) - 1), modes.T
+    return sample

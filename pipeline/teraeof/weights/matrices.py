@@ -1,4 +1,8 @@
-"""Full metrics: symmetric positive semi-definite matrices that are only ever multiplied."""
+"""The forms of a full metric W: a symmetric, positive semi-definite matrix over p cells.
+
+W is only ever multiplied by a *block*, which is a few vectors side by side (p × b). Every form
+can do that with ``@``, give its diagonal, and take in diagonal weights D to become D^½ W D^½.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -13,12 +17,14 @@ if TYPE_CHECKING:
     from scipy.sparse import sparray, spmatrix
 
 MatrixLike: TypeAlias = "ArrayLike | sparray | spmatrix"
-_SLACK = 1e-7  # a matrix computed in float32 is symmetric and semi-definite to about this
+
+# A noise mode with less variance than this, relative to the first, is taken to have none.
+_NEGLIGIBLE_NOISE_VARIANCE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class Explicit:
-    """A dense array or a SciPy sparse array."""
+    """A metric whose entries are stored, in a dense array or a SciPy sparse array."""
 
     values: Any
 
@@ -26,115 +32,84 @@ class Explicit:
         return np.asarray(self.values @ block)
 
     def diagonal(self) -> Array:
+        """Return the p entries on the diagonal."""
         return np.asarray(self.values.diagonal())
 
     def scaled(self, root: Array) -> "Explicit":
-        scaled = self.values * root[:, None] * root
-        return Explicit(scaled if isinstance(scaled, np.ndarray) else scaled.tocsr())
+        """Return D^½ W D^½, from the square roots of the p diagonal weights D."""
+        values = self.values * root[:, None] * root
+        if isinstance(values, np.ndarray):
+            return Explicit(values)
+        return Explicit(values.tocsr())
 
     def between(self, rows: Array, columns: Array) -> Any:
+        """Return the submatrix that couples two sets of cells. It is sparse if W is."""
         return self.values[rows][:, columns]
 
 
 @dataclass(frozen=True, eq=False)
 class LowRank:
-    """diag(base) + factors · core · factorsᵀ."""
+    """The metric W = diag(base) + factors · core · factorsᵀ, which is never formed."""
 
-    base: Array
-    factors: Array
-    core: Array
+    base: Array  # p
+    factors: Array  # p × rank
+    core: Array  # rank × rank
 
     def __matmul__(self, block: Array) -> Array:
-        return self.base[:, None] * block + self.factors @ (self.core @ (self.factors.T @ block))
+        coefficients = self.core @ (self.factors.T @ block)
+        return self.base[:, None] * block + self.factors @ coefficients
 
     def diagonal(self) -> Array:
-        return np.maximum(self.base + ((self.factors @ self.core) * self.factors).sum(1), 0)
+        """Return the p entries on the diagonal, with any that rounding made negative as zero."""
+        low_rank_diagonal = ((self.factors @ self.core) * self.factors).sum(axis=1)
+        return np.maximum(self.base + low_rank_diagonal, 0)
 
     def scaled(self, root: Array) -> "LowRank":
+        """Return D^½ W D^½, from the square roots of the p diagonal weights D."""
         return LowRank(self.base * root**2, self.factors * root[:, None], self.core)
 
 
 @dataclass(frozen=True, eq=False)
 class Whitening(LowRank):
-    """The inverse of the noise's covariance, noise · noiseᵀ, or of its leading modes."""
+    """The pseudo-inverse of a noise covariance, or of the part of it in its leading modes.
 
-    noise: Array
-    most: int | None  # modes
+    For the covariance E Λ Eᵀ, the metric is W = E Λ⁻¹ Eᵀ, over at most ``max_modes`` columns of E.
+    """
+
+    covariance_root: Array  # E Λ^½ over all the modes, which times its transpose is the covariance
+    max_modes: int | None
 
     @classmethod
-    def of(cls, variances: Array, modes: Array, most: int | None) -> "Whitening":
-        """From the covariance's eigenvalues, in descending order, and its eigenvectors."""
-        real = int((variances > 1e-12 * variances[0]).sum())
-        if (rank := min(real, most or real)) < 1:
+    def from_modes(cls, variances: Array, modes: Array, max_modes: int | None) -> "Whitening":
+        """Build it from the covariance's eigenvalues, descending, and eigenvectors (p × modes)."""
+        n_nonzero = int((variances > _NEGLIGIBLE_NOISE_VARIANCE * variances[0]).sum())
+        rank = min(n_nonzero, max_modes) if max_modes else n_nonzero
+        if rank < 1:
             raise InputError("The noise has no variance to whiten by, or n_modes is below 1.")
-        inverse, noise = np.diag(1 / variances[:rank]), modes[:, :real] * np.sqrt(variances[:real])
-        return cls(np.zeros(len(modes)), modes[:, :rank], inverse, noise, most)
+        return cls(
+            base=np.zeros(len(modes)),
+            factors=modes[:, :rank],
+            core=np.diag(1 / variances[:rank]),
+            covariance_root=modes[:, :n_nonzero] * np.sqrt(variances[:n_nonzero]),
+            max_modes=max_modes,
+        )
 
     def scaled(self, root: Array) -> LowRank:
-        """Over some cells it is the inverse of their covariance, and no part of the whole one's."""
-        if not self.noise[root == 0].any():
+        """Return D^½ W D^½, where W whitens the noise of only those cells that have weight.
+
+        The inverse of some cells' covariance is not a submatrix of the whole covariance's inverse.
+        So if a cell with noise has no weight, the modes are found again without it.
+        """
+        drops_noisy_cells = self.covariance_root[root == 0].any()
+        if not drops_noisy_cells:
             return LowRank.scaled(self, root)
-        modes, spreads, _ = np.linalg.svd(self.noise * (root[:, None] > 0), False)
-        return LowRank.scaled(Whitening.of(spreads**2, modes, self.most), root)
+
+        has_weight = root[:, None] > 0
+        modes, singular_values, _ = np.linalg.svd(
+            self.covariance_root * has_weight, full_matrices=False
+        )
+        whitening = Whitening.from_modes(singular_values**2, modes, self.max_modes)
+        return LowRank.scaled(whitening, root)
 
 
 Matrix = Explicit | LowRank
-
-
-def _refusal(fault: str, remedy: str) -> InputError:
-    return InputError(f"The weight matrix is not {fault}, so it is no metric. {remedy}")
-
-
-def _indefinite() -> InputError:
-    return _refusal("positive semi-definite", "Set its negative eigenvalues to zero.")
-
-
-def _check_symmetric(values: Any) -> float:
-    if values.ndim != 2 or values.shape[0] != values.shape[1]:
-        raise _refusal("square", f"Its shape is {values.shape}.")
-    size = float(abs(values).max())
-    if not 0 < size < np.inf:
-        raise _refusal("finite and non-zero", "Replace NaN and infinite entries.")
-    if abs(values - values.T).max() > 10 * _SLACK * size:
-        raise _refusal("symmetric", "Pass (W + W.T) / 2.")
-    return size
-
-
-def explicit(values: Any) -> Explicit:
-    import scipy.sparse
-    import scipy.sparse.linalg
-
-    sparse = scipy.sparse.issparse(values)
-    values = scipy.sparse.csr_array(values, dtype=float) if sparse else np.asarray(values, float)
-    jitter = _SLACK * _check_symmetric(values)
-    values = (values + values.T) / 2
-    if (2 * values.diagonal() + jitter >= abs(values).sum(1)).all():  # Gershgorin's discs
-        return Explicit(values)
-    try:
-        if sparse:
-            shifted = (values + jitter * scipy.sparse.eye_array(values.shape[0])).tocsc()
-            factors = scipy.sparse.linalg.splu(
-                shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
-            )
-            if factors.U.diagonal().min() <= 0 or (factors.perm_r != factors.perm_c).any():
-                raise _indefinite()
-        else:
-            np.linalg.cholesky(values + jitter * np.eye(len(values)))
-    except (np.linalg.LinAlgError, RuntimeError):
-        raise _indefinite() from None
-    return Explicit(values)
-
-
-def checked_low_rank(base: Array, factors: Array, core: Array) -> LowRank:
-    _check_symmetric(core)
-    if len(core) != factors.shape[1]:
-        raise InputError(f"core is {core.shape}, but there are {factors.shape[1]} factors.")
-    if not (np.isfinite(base).all() and np.isfinite(factors).all()) or (base < 0).any():
-        raise _refusal("finite with a non-negative diagonal part", "Check its parts.")
-    matrix = LowRank(base, factors, (core + core.T) / 2)
-    if np.linalg.eigvalsh(matrix.core).min() < 0:
-        floor = _SLACK * max(base.max(), matrix.diagonal().max(), np.finfo(float).tiny ** 0.25)
-        triangle: Any = np.linalg.qr(factors / np.sqrt(base + floor)[:, None], "r")
-        if np.linalg.eigvalsh(triangle @ matrix.core @ triangle.T).min() < -1:
-            raise _indefinite()
-    return matrix

@@ -1,7 +1,11 @@
-"""A weighting tied to a field: checked, aligned with its grid, and ready to evaluate by tile."""
+"""Tie a weighting to the data, which gives the metric W: checked, aligned and ready to evaluate.
+
+A weighting is a product of *factors*, such as area × mass. The *field* is all the data, n samples
+by p cells, and a *part* is one variable of it. Most factors weight each variable's cells. The
+others apply to the whole field: weights in time, a full matrix, and equal variance.
+"""
 
 import math
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,180 +13,222 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf import axes
-from teraeof.cf.geometry import areas, grids, repeats, same_grid
-from teraeof.errors import InputError, check_choice, unknown, warn
+from teraeof.cf.geometry import areas, grids, repeats
+from teraeof.errors import InputError, unknown, warn
 from teraeof.sources.field import Field, Part
 from teraeof.sources.identity import digest
-from teraeof.weights import horizontal, temporal, vertical
+from teraeof.weights import horizontal, temporal
+from teraeof.weights.alignment import align_weights
 from teraeof.weights.matrices import Explicit, Matrix
-from teraeof.weights.product import Values, WeightFactor, Weights, equal_variance, factors_of
-
-NAMED: dict[str, Callable[[], Weights]] = {
-    "area": horizontal.area,
-    "coslat": horizontal.coslat,
-    "mass": vertical.mass,
-    "log-pressure": vertical.log_pressure,
-    "thickness": vertical.thickness,
-    "angular-momentum": vertical.angular_momentum,
-    "time": temporal.time,
-    "equal-variance": equal_variance,
-}
+from teraeof.weights.names import look_up_names
+from teraeof.weights.product import WeightFactor, WeightValues, describe_product, factors_of
 
 
 @dataclass(frozen=True, eq=False)
 class CellWeights:
-    """One variable's diagonal weights, as factors that broadcast over its grid."""
+    """The weights of one variable's cells, kept as factors so that no whole grid need be formed."""
 
-    factors: tuple[Array, ...]
-    normalised: bool
-    scalar: float
+    factors: tuple[Array, ...]  # arrays that broadcast over the grid, to be multiplied together
+    normalised: bool  # whether their product is later scaled to a sum of one
+    scalar: float  # a number that multiplies them after that
     label: str
 
     def tile(self, cuts: tuple[slice, ...]) -> Array:
+        """Return the product of the factors, flattened, over one slice of each grid dimension."""
         product = np.ones([cut.stop - cut.start for cut in cuts])
         for factor in self.factors:
-            sizes = zip(cuts, factor.shape, strict=True)
-            product *= factor[tuple(cut if size > 1 else slice(None) for cut, size in sizes)]
+            # An axis of length 1 is left whole, to be broadcast.
+            index = tuple(
+                cut if length > 1 else slice(None)
+                for cut, length in zip(cuts, factor.shape, strict=True)
+            )
+            product *= factor[index]
         return product.ravel()
 
 
 @dataclass(frozen=True, eq=False)
 class Metric:
-    """W for one field: each variable's diagonal, a full matrix if any, and weights in time."""
+    """All the weights of one field."""
 
-    parts: tuple[CellWeights, ...]
-    samples: Array | None
-    matrix: Matrix | None
-    equalise: bool
+    parts: tuple[CellWeights, ...]  # the diagonal of W, for each variable
+    samples: Array | None  # the n weights in time, or None if they are equal
+    matrix: Matrix | None  # a full p × p matrix, if there is one
+    equalise: bool  # whether each variable is scaled to a weighted total variance of one
     label: str
 
     def digest(self) -> str:
-        probe = None
-        if self.matrix is not None:
-            probe = self.matrix @ np.cos(np.arange(len(self.matrix.diagonal())))[:, None]
-        arrays = [*(factor for part in self.parts for factor in part.factors), self.samples, probe]
-        return digest(self.label, *(a if a is None else a.astype(np.float32) for a in arrays))
+        """Return a digest of the label and the weights, by which a checkpoint recognises them."""
+        arrays: list[Array | None] = []
+        for cell_weights in self.parts:
+            arrays.extend(cell_weights.factors)
+        arrays.append(self.samples)
+        arrays.append(self._probe_matrix())
+        in_float32 = [None if array is None else array.astype(np.float32) for array in arrays]
+        return digest(self.label, *in_float32)
+
+    def _probe_matrix(self) -> Array | None:
+        """Return the full matrix times a fixed vector, which stands for it in the digest."""
+        if self.matrix is None:
+            return None
+        p = len(self.matrix.diagonal())
+        return self.matrix @ np.cos(np.arange(p))[:, None]
 
     @property
     def couples_cells(self) -> bool:
+        """Whether W has an entry for pairs of cells, rather than being diagonal or of low rank."""
         return isinstance(self.matrix, Explicit)
 
 
 def resolve(weights: object, field: Field) -> Metric:
-    factors = [_in_time(one, field) for one in _expanded(factors_of(weights))]
-    own = [one for one in factors if not _of_whole_field(one)]
-    parts = tuple(_cell_weights(own, part, field) for part in field.parts)
-    samples = None
-    for build in (one.by_sample for one in factors if one.by_sample):
-        field.parts[0].check_not_finer(given := build(field), "The weights")
-        values = _checked(given, field.samples.rename("the samples"))
-        if np.isnan(values).any():
-            raise InputError("The weights in time hold NaN. Use 0 to leave a sample out.")
-        flat = np.broadcast_to(values, field.sample_shape).ravel()
-        samples = flat if samples is None else samples * flat
-    if len(matrices := [one.matrix for one in factors if one.matrix]) > 1:
-        raise InputError("Two weight matrices cannot be multiplied. Combine them into one.")
-    matrix = matrices[0](field) if matrices else None
-    if matrix is not None and len(matrix.diagonal()) != field.p:
-        raise InputError(
-            f"The weight matrix is for {len(matrix.diagonal())} cells and the data have "
-            f"{field.p}. It must cover every cell, missing ones too, in C order."
-        )
-    each = [f"{part.name}: {one.label}" for part, one in zip(field.parts, parts, strict=True)]
-    labels = [parts[0].label if len({one.label for one in parts}) == 1 else "; ".join(each)]
-    # Checkpoints compare labels, so the order is fixed: samples, a matrix, equal variance.
-    whole = sorted(filter(_of_whole_field, factors), key=lambda f: (f.equalises, bool(f.matrix)))
-    labels += [one.label for one in whole]
-    label = " × ".join(label for label in labels if label != "none") or "none"
-    return Metric(parts, samples, matrix, any(one.equalises for one in whole), label)
+    """Evaluate whatever a user passed as ``weights`` on a field, and return the metric."""
+    factors_of_cells = []
+    factors_of_field = []
+    for factor in look_up_names(factors_of(weights)):
+        factor = _recognise_sample_weights(factor, field)
+        if factor.is_for_whole_field:
+            factors_of_field.append(factor)
+        else:
+            factors_of_cells.append(factor)
+
+    parts = tuple(_build_cell_weights(factors_of_cells, part, field) for part in field.parts)
+    return Metric(
+        parts,
+        samples=_build_sample_weights(factors_of_field, field),
+        matrix=_build_matrix(factors_of_field, field),
+        equalise=any(factor.equalises_variance for factor in factors_of_field),
+        label=_describe_metric(parts, factors_of_field, field),
+    )
 
 
-def _expanded(factors: tuple[WeightFactor, ...]) -> Iterator[WeightFactor]:
-    for factor in factors:
-        if not factor.is_name or factor.label == "auto":
-            yield factor
-        elif factor.label != "none":
-            check_choice("weighting", factor.label, ("auto", *NAMED, "none"))
-            yield from factors_of(NAMED[factor.label]())
-
-
-def _of_whole_field(factor: WeightFactor) -> bool:
-    return bool(factor.by_sample or factor.matrix or factor.equalises)
-
-
-def _in_time(factor: WeightFactor, field: Field) -> WeightFactor:
-    """An array over the sample dimensions alone is a weight in time."""
-    given = factor.array
-    if isinstance(given, xr.DataArray) and given.dims and set(given.dims) <= set(field.sample_dims):
-        return WeightFactor("time", by_sample=lambda _: given)
+def _recognise_sample_weights(factor: WeightFactor, field: Field) -> WeightFactor:
+    """Return an array over only the sample dimensions as weights in time, and all else as it is."""
+    array = factor.array
+    if isinstance(array, xr.DataArray) and array.dims and set(array.dims) <= set(field.sample_dims):
+        (in_time,) = factors_of(temporal.time(array))
+        return in_time
     return factor
 
 
-def _for_part(factors: list[WeightFactor], part: Part, field: Field) -> Iterator[WeightFactor]:
+def _build_sample_weights(factors: list[WeightFactor], field: Field) -> Array | None:
+    """Return the product of all weights in time, one for each sample, or None if there are none."""
+    product = None
+    for factor in factors:
+        if factor.build_sample_weights is None:
+            continue
+        weights = factor.build_sample_weights(field)
+        field.parts[0].check_not_finer(weights, "The weights")  # than resampled data
+        values = align_weights(weights, template=field.samples.rename("the samples"))
+        if np.isnan(values).any():
+            raise InputError("The weights in time hold NaN. Use 0 to leave a sample out.")
+
+        values = np.broadcast_to(values, field.sample_shape).ravel()
+        product = values if product is None else product * values
+    return product
+
+
+def _build_matrix(factors: list[WeightFactor], field: Field) -> Matrix | None:
+    """Return the one full matrix among the factors, or None. Raise unless it covers every cell."""
+    builders = [factor.build_matrix for factor in factors if factor.build_matrix]
+    if not builders:
+        return None
+    if len(builders) > 1:
+        raise InputError("Two weight matrices cannot be multiplied. Combine them into one.")
+
+    matrix = builders[0](field)
+    n_cells = len(matrix.diagonal())
+    if n_cells != field.p:
+        raise InputError(
+            f"The weight matrix is for {n_cells} cells and the data have "
+            f"{field.p}. It must cover every cell, missing ones too, in C order."
+        )
+    return matrix
+
+
+def _describe_metric(
+    parts: tuple[CellWeights, ...], factors_of_field: list[WeightFactor], field: Field
+) -> str:
+    """Return a label such as "area × time". Variables are named only if their weights differ."""
+    part_labels = [cell_weights.label for cell_weights in parts]
+    if len(set(part_labels)) == 1:
+        labels = [part_labels[0]]
+    else:
+        pairs = zip(field.parts, part_labels, strict=True)
+        labels = ["; ".join(f"{part.name}: {label}" for part, label in pairs)]
+
+    # Checkpoints compare labels, so the order is fixed: samples, a matrix, equal variance.
+    labels += [factor.label for factor in factors_of_field if factor.build_sample_weights]
+    labels += [factor.label for factor in factors_of_field if factor.build_matrix]
+    labels += [factor.label for factor in factors_of_field if factor.equalises_variance]
+    return " × ".join(label for label in labels if label != "none") or "none"
+
+
+def _build_cell_weights(factors: list[WeightFactor], part: Part, field: Field) -> CellWeights:
+    """Evaluate the factors that apply to one variable on that variable's grid."""
+    factors = _select_for_variable(factors, part, field)
+    one_map = part.array.isel(dict.fromkeys(part.sample_dims, 0), drop=True)
+
+    unaligned: list[WeightValues] = []
+    for factor in factors:
+        if factor.build_cell_weights is not None:
+            unaligned.extend(factor.build_cell_weights(part))
+        elif factor.array is not None:
+            unaligned.append(factor.array)
+    for weights in unaligned:
+        part.check_not_finer(weights, "The weights")  # than coarsened data
+    arrays = [align_weights(weights, template=one_map) for weights in unaligned]
+
+    # Some grids hold a cell more than once. Voronoi areas share such a cell among its copies
+    # already. With any other weights, only one copy may count.
+    is_area = any(factor.is_area for factor in factors)
+    has_voronoi_areas = is_area and part.areas is not None and part.areas.source == areas.VORONOI
+    if not has_voronoi_areas:
+        labelled = [xr.DataArray(array, dims=one_map.dims).squeeze() for array in arrays]
+        counts_once = repeats.counted_once(part.grid, labelled)  # None if no cell is repeated
+        if counts_once is not None:
+            arrays.append(align_weights(counts_once, template=one_map))
+
+    return CellWeights(
+        factors=tuple(arrays),
+        normalised=is_area,
+        scalar=math.prod(factor.scalar for factor in factors),
+        label=describe_product(factors),
+    )
+
+
+def _select_for_variable(
+    factors: list[WeightFactor], part: Part, field: Field
+) -> list[WeightFactor]:
+    """Return the factors as they apply to one variable, with per_variable and "auto" worked out."""
+    selected = []
     for factor in factors:
         if factor.by_variable is not None:
-            each, names = factor.by_variable, [one.name for one in field.parts]
-            if strangers := [name for name in each if name not in names]:
-                raise unknown("variable in the weights", strangers[0], names)
-            yield from _for_part(list(_expanded(each.get(part.name, ()))), part, field)
-        elif _of_whole_field(factor):
+            _check_variables_exist(list(factor.by_variable), field)
+            nested_factors = look_up_names(factor.by_variable.get(part.name, ()))
+            selected.extend(_select_for_variable(nested_factors, part, field))
+        elif factor.is_for_whole_field:  # which can only have been nested in per_variable
             raise InputError(f"'{factor.label}' weighs all variables; move it out of per_variable.")
-        elif not factor.is_name:
-            yield factor
-        elif part.areas is not None:
-            yield from factors_of(horizontal.area())
-        elif axes.find(part.grid, "latitude") is not None or grids.is_unstructured(part.array):
-            warn(f"Cells are weighted equally. {areas.unknown_area(part.name)}")
+        elif factor.is_name:  # "auto" is the only name that is left
+            selected.extend(_automatic_factors(part))
+        else:
+            selected.append(factor)
+    return selected
 
 
-def _cell_weights(factors: list[WeightFactor], part: Part, field: Field) -> CellWeights:
-    own = list(_for_part(factors, part, field))
-    like = part.array.isel(dict.fromkeys(part.sample_dims, 0), drop=True)
-    given = [v for one in own for v in (one.by_cell(part) if one.by_cell else [one.array])]
-    for values in given:
-        part.check_not_finer(values, "The weights")
-    arrays = tuple(_checked(values, like) for values in given if values is not None)
-    is_area = any(factor.is_area for factor in own)
-    if not (is_area and part.areas and part.areas.source == areas.VORONOI):  # which shares them
-        named = [xr.DataArray(one, dims=like.dims) for one in arrays]
-        known = [one.squeeze([d for d in one.dims if one.sizes[d] == 1]) for one in named]
-        if (once := repeats.counted_once(part.grid, known)) is not None:
-            arrays = (*arrays, _checked(once, like))
-    scalar = math.prod(factor.scalar for factor in own)
-    label = " × ".join(factor.label for factor in own) or "none"
-    return CellWeights(arrays, is_area, scalar, label)
+def _check_variables_exist(names: list[str], field: Field) -> None:
+    """Raise if the weights name a variable that the field lacks."""
+    variables = [part.name for part in field.parts]
+    for name in names:
+        if name not in variables:
+            raise unknown("variable in the weights", name, variables)
 
 
-def _checked(given: Values, like: xr.DataArray) -> Array:
-    """Weights as float64 with one axis per dimension of ``like``."""
-    if not isinstance(given, xr.DataArray):
-        given = _labelled(np.asarray(given), like)
-    if given.dtype.kind not in "biuf":
-        raise InputError(f"Weights must be real numbers, not {given.dtype}.")
-    given = same_grid.renamed_like(like, given)
-    if foreign := [dim for dim in given.dims if dim not in like.dims]:
-        raise InputError(
-            f"The weights vary along {foreign[0]}, and must lie either over the cells of the data "
-            f"or over its samples; here that is {', '.join(map(str, like.dims))}. Select one "
-            f"{foreign[0]}, or for a weight on every value use gappy_eof's entry_weights."
-        )
-    given = same_grid.aligned(given, like, "The weights")
-    values = given.variable.set_dims(like.dims).values.astype(float)
-    rounding = 1e-6 * np.nanmax(np.abs(values), initial=0)  # cos(90°) in float32 is below zero
-    if np.isinf(values).any() or (values < -rounding).any():
-        raise InputError(
-            f"Weights must be finite and not negative; these run from {np.nanmin(values):g} to "
-            f"{np.nanmax(values):g}."
-        )
-    return np.maximum(values, 0)
+def _automatic_factors(part: Part) -> tuple[WeightFactor, ...]:
+    """Return what "auto" means for one variable: its cells' areas if known, or else no factor.
 
-
-def _labelled(values: Array, like: xr.DataArray) -> xr.DataArray:
-    like = like.squeeze() if values.ndim == like.squeeze().ndim else like
-    sizes = zip(values.shape, like.shape, strict=False)
-    if values.ndim != like.ndim or any(ours not in (1, theirs) for ours, theirs in sizes):
-        raise InputError(
-            f"The weights have the shape {values.shape}, and {like.name} has {dict(like.sizes)}. "
-            "Pass a DataArray with named dimensions, or an array with one axis for each."
-        )
-    return xr.DataArray(values, dims=like.dims).squeeze()
+    Equal weights come with a warning if the cells lie on the globe, where they may differ in size.
+    """
+    if part.areas is not None:
+        return factors_of(horizontal.area())
+    if axes.find(part.grid, "latitude") is not None or grids.is_unstructured(part.array):
+        warn(f"Cells are weighted equally. {areas.unknown_area(part.name)}")
+    return ()

@@ -1,4 +1,4 @@
-"""Weights in time."""
+"""Weights in time: one for each sample."""
 
 import numpy as np
 import xarray as xr
@@ -10,7 +10,7 @@ from teraeof.weights.product import WeightFactor, Weights
 
 
 def time(values: xr.DataArray | None = None) -> Weights:
-    """A weight for each sample; by default, the time that it stands for on an irregular axis.
+    """Weight each sample; by default, by the time that it stands for on an irregular axis.
 
     Means and covariances are weighted. The weights are scaled to a mean of 1.
 
@@ -18,11 +18,19 @@ def time(values: xr.DataArray | None = None) -> Weights:
     ----------
     values : DataArray or None, default None
         The weights, over the sample dimensions.
+
+    Returns
+    -------
+    Weights
+        A weighting of the samples, to multiply with those of the cells.
     """
+    if values is None:
+        return Weights(WeightFactor("time", build_sample_weights=_sample_durations))
+    return Weights(WeightFactor("time", build_sample_weights=lambda field: values))
 
-    def intervals(field: Field) -> xr.DataArray:
-        bounds = midpoint_bounds(times.elapsed(field.time))
-        return xr.DataArray(np.diff(bounds)[:, 0], dims=field.time.dims)
 
-    build = intervals if values is None else lambda _: values
-    return Weights(WeightFactor("time", by_sample=build))
+def _sample_durations(field: Field) -> xr.DataArray:
+    """Return the time from half-way to each sample's predecessor to half-way to its successor."""
+    bounds = midpoint_bounds(times.elapsed(field.time))  # a start and an end for each sample
+    durations = np.diff(bounds, axis=1).ravel()
+    return xr.DataArray(durations, dims=field.time.dims)

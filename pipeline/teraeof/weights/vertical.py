@@ -1,70 +1,149 @@
-"""Weightings by level."""
+"""Weightings by vertical level.
+
+Each holds a function that is called later with a *part*, which is one variable of the data. A
+*parametric* vertical coordinate, such as hybrid sigma-pressure, has a CF formula that gives each
+cell's pressure or height.
+"""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from teraeof.arrays import Array
 from teraeof.cf import axes
 from teraeof.cf.geometry import areas, parametric
 from teraeof.cf.units import is_like
 from teraeof.errors import InputError, unknown
 from teraeof.sources.field import Part
 from teraeof.weights.horizontal import coslat
-from teraeof.weights.product import Weights, of_cells
+from teraeof.weights.product import Weights, cell_weighting
+
+# How a coordinate's names and units say that it holds the levels' numbers.
+_LEVEL_NUMBER_WORDS = re.compile(r"level[ _](number|index)|(model_level|level|layer)$")
 
 
-def _levels(part: Part, dim: str | None) -> xr.DataArray:
-    if dim is not None and dim not in part.grid.coords:
+class _Layers(NamedTuple):
+    """The layers that a vertical coordinate stands for, in units of pressure or of length."""
+
+    centres: xr.DataArray
+    thickness: xr.DataArray
+
+
+def mass(dim: str | None = None) -> Weights:
+    """Weight each pressure level by its share of the atmosphere's mass.
+
+    Parameters
+    ----------
+    dim : str or None, default None
+        The vertical coordinate, if it is not recognised by its attributes or its name.
+
+    Returns
+    -------
+    Weights
+        Δp, the thickness of each layer, in the axis's own units.
+    """
+
+    def build(part: Part) -> list[xr.DataArray]:
+        layers = _layers_of(part, _find_pressure_levels(part, dim))
+        return [layers.thickness]
+
+    return cell_weighting("mass", build)
+
+
+def log_pressure(dim: str | None = None) -> Weights:
+    """Weight each level by its share of log-pressure height, which favours the stratosphere.
+
+    Parameters
+    ----------
+    dim : str or None, default None
+        The vertical coordinate, if it is not recognised by its attributes or its name.
+
+    Returns
+    -------
+    Weights
+        Δp / p, the thickness of each layer over its pressure.
+    """
+
+    def build(part: Part) -> list[xr.DataArray]:
+        layers = _layers_of(part, _find_pressure_levels(part, dim))
+        return [layers.thickness / layers.centres]
+
+    return cell_weighting("log-pressure", build)
+
+
+def thickness(dim: str | None = None) -> Weights:
+    """Weight each level of a height or depth axis by the thickness of its layer.
+
+    Parameters
+    ----------
+    dim : str or None, default None
+        The vertical coordinate, if it is not recognised by its attributes or its name.
+
+    Returns
+    -------
+    Weights
+        Δz, in the axis's own units.
+    """
+
+    def build(part: Part) -> list[xr.DataArray]:
+        layers = _layers_of(part, _find_levels(part, dim))
+        return [layers.thickness]
+
+    return cell_weighting("thickness", build)
+
+
+def angular_momentum(dim: str | None = None) -> Weights:
+    """Weight the zonal wind as relative angular momentum.
+
+    Parameters
+    ----------
+    dim : str or None, default None
+        The vertical coordinate, if it is not recognised by its attributes or its name.
+
+    Returns
+    -------
+    Weights
+        cos²(latitude) × Δp.
+    """
+    return coslat(power=2) * mass(dim)
+
+
+def _find_levels(part: Part, dim: str | None) -> xr.DataArray:
+    """Return a variable's vertical coordinate. Raise if it has none, or only level numbers."""
+    levels: xr.DataArray | None
+    if dim is None:
+        levels = axes.find(part.grid, "vertical")
+    elif dim in part.grid.coords:
+        levels = part.grid[dim]
+    else:
         raise unknown("vertical coordinate", dim, part.grid.coords)
-    levels = axes.find(part.grid, "vertical") if dim is None else part.grid[dim]
+
     if levels is None or levels.ndim != 1:
         raise InputError(
             f"{part.name} has no vertical axis among {list(part.grid.coords)}. Name it, as in "
             "weights.mass('level'), or pass the layers' weights as a DataArray."
         )
-    said = " ".join(axes.attribute(levels, key) for key in ("standard_name", "long_name", "units"))
-    are_numbers = re.search(r"level[ _](number|index)|(model_level|level|layer)$", said.lower())
-    is_counted = (levels % 1 == 0).all() and not _has_dimension(levels)
-    if are_numbers and is_counted and not parametric.is_parametric(levels):
-        raise _level_numbers(levels)
+    if _are_level_numbers(levels):
+        raise _level_numbers_error(levels)
     return levels
 
 
-def _has_dimension(levels: xr.DataArray) -> bool:
-    return axes.is_pressure(levels) or is_like(axes.attribute(levels, "units"), "m")
-
-
-def _level_numbers(levels: xr.DataArray) -> InputError:
-    return InputError(
-        f"{levels.name} holds the levels' numbers, which say nothing of their thickness. Pass that "
-        "as a DataArray (weights=te.weights.area() * thickness), or give the levels their "
-        "pressures or heights, with units."
-    )
-
-
-def _layers(part: Part, levels: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
-    """Centres, and thickness from CF bounds, else half-way to the neighbours and not past zero."""
-    if parametric.is_parametric(levels):
-        return parametric.layers(part.grid, levels, part.sample_dims)
-    centres, bounds = levels.values.astype(float), areas.bounds_of(part.grid, levels)
-    if bounds is None:
-        bounds = areas.midpoint_bounds(centres).clip(
-            0 if centres.min() >= 0 else -np.inf, 0 if centres.max() <= 0 < -centres.min() else None
-        )
-    thickness = np.abs(bounds[:, 1] - bounds[:, 0])
-    return xr.DataArray(centres, dims=levels.dims), xr.DataArray(thickness, dims=levels.dims)
-
-
-def _pressures(part: Part, dim: str | None) -> xr.DataArray:
-    levels = _levels(part, dim)
+def _find_pressure_levels(part: Part, dim: str | None) -> xr.DataArray:
+    """Return a variable's vertical coordinate, and raise unless it gives positive pressures."""
+    levels = _find_levels(part, dim)
     units = axes.attribute(levels, "units")
+
+    # A coordinate that does not say what it holds is given the benefit of the doubt.
     if parametric.is_parametric(levels):
         are_pressures = parametric.gives_pressure(levels) or not levels.attrs.get("standard_name")
-    elif axes.is_index(levels) and levels.size > 2:
-        raise _level_numbers(levels)
+    elif axes.is_index(levels) and levels.size > 2:  # 0, 1, 2, ... or 1, 2, 3, ..., with no units
+        raise _level_numbers_error(levels)
     else:
-        are_pressures = (not units or axes.is_pressure(levels)) and bool(levels.min() > 0)
+        may_be_pressures = not units or axes.is_pressure(levels)
+        are_pressures = may_be_pressures and bool(levels.min() > 0)
+
     if not are_pressures:
         raise InputError(
             f"{levels.name} (units {units or 'none'}) does not hold positive pressures. "
@@ -73,50 +152,51 @@ def _pressures(part: Part, dim: str | None) -> xr.DataArray:
     return levels
 
 
-def mass(dim: str | None = None) -> Weights:
-    """Δp: each level's share of the atmosphere's mass, in the axis's own units.
+def _are_level_numbers(levels: xr.DataArray) -> bool:
+    """Return whether a coordinate says that it numbers the levels, and nothing contradicts it."""
+    texts = [axes.attribute(levels, key) for key in ("standard_name", "long_name", "units")]
+    says_so = _LEVEL_NUMBER_WORDS.search(" ".join(texts).lower()) is not None
+    are_whole = bool((levels % 1 == 0).all())
+    if not (says_so and are_whole):
+        return False
 
-    Parameters
-    ----------
-    dim : str or None, default None
-        The vertical coordinate, if it is not recognised by its attributes or its name.
+    has_physical_units = axes.is_pressure(levels) or is_like(axes.attribute(levels, "units"), "m")
+    return not has_physical_units and not parametric.is_parametric(levels)
+
+
+def _level_numbers_error(levels: xr.DataArray) -> InputError:
+    """Return the error for a vertical coordinate that only numbers its levels."""
+    return InputError(
+        f"{levels.name} holds the levels' numbers, which say nothing of their thickness. Pass that "
+        "as a DataArray (weights=te.weights.area() * thickness), or give the levels their "
+        "pressures or heights, with units."
+    )
+
+
+def _layers_of(part: Part, levels: xr.DataArray) -> _Layers:
+    """Return the layers, from the coordinate's formula, its CF bounds, or else its spacing."""
+    if parametric.is_parametric(levels):
+        return _Layers(*parametric.layers(part.grid, levels, part.sample_dims))
+
+    centres = levels.values.astype(float)
+    bounds = areas.bounds_of(part.grid, levels)
+    if bounds is None:
+        bounds = _guess_layer_bounds(centres)
+    distance_between_bounds = np.abs(bounds[:, 1] - bounds[:, 0])
+    return _Layers(
+        centres=xr.DataArray(centres, dims=levels.dims),
+        thickness=xr.DataArray(distance_between_bounds, dims=levels.dims),
+    )
+
+
+def _guess_layer_bounds(centres: Array) -> Array:
+    """Return each layer's two bounds, half-way to its neighbours.
+
+    If all the levels lie on one side of zero, as pressures and depths do, no bound passes it.
     """
-    return of_cells("mass", lambda part: [_layers(part, _pressures(part, dim))[1]])
-
-
-def log_pressure(dim: str | None = None) -> Weights:
-    """Δp / p: each level's share of log-pressure height, which favours the stratosphere.
-
-    Parameters
-    ----------
-    dim : str or None, default None
-        The vertical coordinate, if it is not recognised by its attributes or its name.
-    """
-
-    def build(part: Part) -> list[xr.DataArray]:
-        pressure, thickness = _layers(part, _pressures(part, dim))
-        return [thickness / pressure]
-
-    return of_cells("log-pressure", build)
-
-
-def thickness(dim: str | None = None) -> Weights:
-    """Layer thickness along a height or depth axis.
-
-    Parameters
-    ----------
-    dim : str or None, default None
-        The vertical coordinate, if it is not recognised by its attributes or its name.
-    """
-    return of_cells("thickness", lambda part: [_layers(part, _levels(part, dim))[1]])
-
-
-def angular_momentum(dim: str | None = None) -> Weights:
-    """cos²(latitude) × Δp, for zonal wind as relative angular momentum.
-
-    Parameters
-    ----------
-    dim : str or None, default None
-        The vertical coordinate, if it is not recognised by its attributes or its name.
-    """
-    return coslat(2) * mass(dim)
+    bounds = areas.midpoint_bounds(centres)
+    if centres.min() >= 0:
+        return bounds.clip(min=0)
+    if centres.max() <= 0:
+        return bounds.clip(max=0)
+    return bounds
