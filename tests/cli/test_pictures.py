@@ -11,16 +11,16 @@ WORDS = "Drawn by teraeof, after the teraeof demo"
 
 def test_our_own_pictures_are_replaced_when_asked(tmp_path):
     for kind in ("png", "pdf", "svg"):
-        pictures.write(Figure((1, 1)), path := tmp_path / f"ours.{kind}")
-        pictures.check(path, overwrite=True)
+        pictures.write_figure(Figure((1, 1)), path := tmp_path / f"ours.{kind}")
+        pictures.check_path(path, overwrite=True)
         with pytest.raises(InputError, match="Pass overwrite"):
-            pictures.check(path, overwrite=False)
+            pictures.check_path(path, overwrite=False)
 
 
 def test_the_first_releases_demo_picture_is_ours(tmp_path):
     Figure((1, 1)).savefig(path := tmp_path / "el-nino.png", metadata={"Software": "teraeof demo"})
     with pytest.raises(InputError, match="Pass overwrite"):
-        pictures.check(path, overwrite=False)
+        pictures.check_path(path, overwrite=False)
 
 
 def test_a_users_picture_that_mentions_us_is_never_replaced(tmp_path):
@@ -30,4 +30,4 @@ def test_a_users_picture_that_mentions_us_is_never_replaced(tmp_path):
         figure.savefig(path := tmp_path / f"mine.{kind}", metadata={"Title": WORDS})
         assert WORDS.encode() in path.read_bytes()
         with pytest.raises(InputError, match="never replaced"):
-            pictures.check(path, overwrite=True)
+            pictures.check_path(path, overwrite=True)

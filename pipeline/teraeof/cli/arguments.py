@@ -1,121 +1,111 @@
-"""From a command's settings to the arguments of the Python functions."""
+"""Translate a command's settings into the arguments of the Python functions."""
 
-from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
-from teraeof.cf.time.periods import parse_rule
-from teraeof.cli.console import Console
-from teraeof.cli.flags import Flag, Settings
-from teraeof.cli.weighting import weight_names, weighting
+from teraeof.cli.flags import Flag
+from teraeof.cli.settings import Settings
+from teraeof.cli.weighting import build_weights
 from teraeof.errors import InputError
-from teraeof.graph.cluster import ClusterOptions, memory_size, on_demand
 from teraeof.keywords import keywords_of
 from teraeof.options import Options, whole_number
 from teraeof.sources.selection import SELECTORS
 
 
-def modes_asked(settings: Settings) -> int | str | None:
-    given = settings.modes
-    if given is None or given in ("auto", "all"):
-        return given
+def parse_modes(settings: Settings) -> int | str | None:
+    """Return ``--modes`` as a number, "auto" or "all", or None if it was left out."""
+    text = settings.modes
+    if text is None or text in ("auto", "all"):
+        return text
     try:
-        return whole_number("--modes", int(given))
+        return whole_number("--modes", int(text))
     except ValueError:
-        raise InputError(f"--modes takes a number from 1 up, auto or all, not {given!r}.") from None
+        raise InputError(f"--modes takes a number from 1 up, auto or all, not {text!r}.") from None
 
 
-def count_asked(settings: Settings) -> int | None:
-    """How many of a stored result's modes to use, or None for all."""
-    count = modes_asked(settings)
-    if count == "auto":
+def parse_stored_modes(settings: Settings) -> int | None:
+    """Return how many of a stored result's modes ``--modes`` asks for, or None for all."""
+    modes = parse_modes(settings)
+    if modes == "auto":
         raise InputError("--modes takes a number or all here.")
-    return count if isinstance(count, int) else None
+    return modes if isinstance(modes, int) else None
 
 
-def keywords(settings: Settings, shared: bool) -> dict[str, Any]:
-    """What goes straight to the function: options that all analyses share, or else its own."""
-    found = {}
-    for key, value in settings.given.items():
-        keyword = settings.known[key].keyword if key in settings.known else None
-        if keyword and (keyword in keywords_of(Options)) == shared:
-            found[keyword] = _as_argument(keyword, value, settings.known[key])
-    return found
+def analysis_keywords(settings: Settings) -> dict[str, Any]:
+    """Return the keyword arguments that belong to this analysis, and are not in ``Options``."""
+    shared_names = keywords_of(Options)
+    return {name: value for name, value in _keywords(settings).items() if name not in shared_names}
 
 
-def _as_argument(keyword: str, value: Any, flag: Flag) -> Any:
-    if keyword in ("variable", "lags", "average") and len(value) == 1:
+def _shared_keywords(settings: Settings) -> dict[str, Any]:
+    """Return the keyword arguments that are fields of ``Options``, which all analyses share."""
+    shared_names = keywords_of(Options)
+    return {name: value for name, value in _keywords(settings).items() if name in shared_names}
+
+
+def _keywords(settings: Settings) -> dict[str, Any]:
+    """Return the values of the flags that are keywords of a Python function, by keyword."""
+    keywords = {}
+    for key, value in settings.provided.items():
+        flag = settings.flags.get(key)  # None for a flag of ``run`` that the job's command lacks
+        if flag is not None and flag.keyword:
+            keywords[flag.keyword] = _as_python_argument(flag, value)
+    return keywords
+
+
+def _as_python_argument(flag: Flag, value: Any) -> Any:
+    """Return a flag's value in the form that its keyword takes."""
+    if flag.keyword in ("variable", "lags", "average") and len(value) == 1:
         return value[0]
-    if keyword == "periods":
-        return tuple(None if one.lower() == "none" else one for one in value)
-    if keyword == "cutoff":
-        with suppress(ValueError):
-            return float(value)
-    if keyword == "coarsen":
-        return {dim: int(k) if str(k).isdecimal() else k for dim, k in value.items()}
-    return None if value == "none" and flag.choices else value
+    if flag.keyword == "periods":
+        return tuple(None if period.lower() == "none" else period for period in value)
+    if flag.keyword == "cutoff":
+        return _as_float_if_possible(value)  # a number of steps, or else a length of time
+    if flag.keyword == "coarsen":
+        return {dim: _as_int_if_possible(factor) for dim, factor in value.items()}
+    if flag.choices and value == "none":
+        return None
+    return value
 
 
-def data_options(settings: Settings, source: str) -> Options:
-    """The options that choose and prepare one field, and steer its solver."""
-    select = {key: settings.given[key] for key in SELECTORS if key in settings.given}
-    options = Options(**keywords(settings, shared=True), storage_options=settings.to_read(source))
+def _as_float_if_possible(text: str) -> float | str:
+    """Return the number that a text spells, or else the text."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _as_int_if_possible(value: Any) -> Any:
+    """Return a string of digits as an int. Anything else is left for ``Options`` to refuse."""
+    return int(value) if str(value).isdecimal() else value
+
+
+def options_without_weights(settings: Settings, source: str) -> Options:
+    """Return the options that choose and prepare one field, and steer its solver.
+
+    The weights are left at their default, so no file is opened.
+    """
+    storage_options = settings.storage_for_source(source)
+    options = Options(**_shared_keywords(settings), storage_options=storage_options)
+    select = {key: settings.provided[key] for key in SELECTORS if key in settings.provided}
+    return replace(options, select=select or None, cache=_cache_option(settings))
+
+
+def options_with_weights(settings: Settings, source: str) -> Options:
+    """Return all the options of one field. This opens any files that the weight flags name."""
+    options = options_without_weights(settings, source)
+    return replace(options, weights=build_weights(settings, source))
+
+
+def _cache_option(settings: Settings) -> bool | Literal["auto", "disk"]:
+    """Return the option ``cache`` that ``--cache`` and ``--no-cache`` ask for."""
     if settings.no_cache and settings.cache:
         raise InputError("Give --cache or --no-cache, not both.")
-    cache: Any = (
-        False
-        if settings.no_cache
-        else {None: "auto", "memory": True}.get(settings.cache, settings.cache)
-    )
-    return replace(options, select=select or None, cache=cache)
-
-
-def field_options(settings: Settings, source: str) -> Options:
-    return replace(data_options(settings, source), weights=weighting(settings, source))
-
-
-def cluster_options(settings: Settings) -> ClusterOptions:
-    for key in ("workers", "threads"):
-        whole_number(f"--{key}", settings.given.get(key, 1))
-    memory_size("1GB" if settings.memory_limit is None else settings.memory_limit)
-    local = settings.workers, settings.threads, settings.memory_limit, settings.dashboard
-    tls = settings.tls_ca_file, settings.tls_cert, settings.tls_key
-    return ClusterOptions(settings.scheduler, *local, tls)
-
-
-def asks_for_cluster(settings: Settings) -> bool:
-    """Otherwise this machine's threads do the work: they start at once, and share their memory."""
-    flags = {"scheduler", "workers", "threads", "memory_limit", "dashboard"}
-    return bool(settings.given.keys() & flags)
-
-
-def on_cluster(
-    settings: Settings, console: Console, always: bool = False
-) -> AbstractContextManager[None]:
-    """The cluster starts when the first pass is planned, so that mistakes show without delay."""
-    if not (always or asks_for_cluster(settings)):
-        return nullcontext()
-
-    def announce(workers: int, link: str | None) -> None:
-        text = f"{workers} worker{'s' * (workers != 1)}" + f", dashboard at {link}" * bool(link)
-        console.say("cluster", text, workers=workers, dashboard=link)
-
-    return on_demand(cluster_options(settings), announce)
-
-
-def validate(name: str, settings: Settings) -> None:
-    """All that can be checked without touching the data."""
-    if settings.job and not settings.out and name not in ("plan", "report"):
-        raise InputError(f"{settings.job}: it lacks out, so its result would be lost.")
-    if (settings.leads is not None or settings.forecast_from) and not settings.forecast:
-        raise InputError("--leads and --forecast-from are for the forecast. Pass --forecast too.")
-    if settings.figure_mode is not None and not settings.figure:
-        raise InputError("--figure-mode is for the Taylor diagram. Pass --figure too.")
-    for key in ("leads", "figure_mode"):
-        whole_number(f"--{key.replace('_', '-')}", settings.given.get(key, 1))
-    for side in (settings, settings.for_right()):
-        if (rule := data_options(side, "").resample) is not None:
-            parse_rule(rule)
-        weight_names(side)
-    modes_asked(settings)
-    cluster_options(settings)
+    if settings.no_cache:
+        return False
+    if settings.cache == "memory":
+        return True
+    if settings.cache == "disk":
+        return "disk"
+    return "auto"

@@ -1,8 +1,14 @@
-"""The list of commands, each with its flags by heading."""
+"""The table of commands, from which the parser, ``--help`` and the keys of job files are made.
 
-from dataclasses import dataclass, replace
+``option_flags`` makes flags from options of the Python functions, ``declared_flags`` picks those
+that only the command line has, and ``shared`` holds the groups that several commands take.
+"""
 
-from teraeof.cli.flags import Flags, flag, named, options
+from dataclasses import dataclass
+
+from teraeof.cli import flag_groups as shared
+from teraeof.cli.flags import Flag, Flags, option_flag, option_flags
+from teraeof.cli.settings import declared_flags, reworded_flag
 from teraeof.methods.coupled.options import CCAOptions, MCAOptions, PairOptions, RDAOptions
 from teraeof.methods.eof.options import EOFOptions
 from teraeof.methods.gappy.options import GappyOptions
@@ -13,186 +19,289 @@ from teraeof.options import Options
 
 @dataclass(frozen=True)
 class Command:
-    """``handler`` is a function in this package; ``function`` is the analysis that it calls."""
+    """One command of ``teraeof``.
+
+    Attributes
+    ----------
+    help
+        What it does, in a line.
+    arguments
+        Its positional arguments, in order.
+    groups
+        Its flags, under their headings in ``--help``.
+    handler
+        The function that runs it, as "module.function" within this package. It is named and not
+        imported, so that ``--help`` loads nothing heavy. It is called with the command's name, the
+        ``Settings`` and the ``Console``, and returns False if a fit did not converge.
+    function
+        The function of ``teraeof``, or the method of a stored result, that the handler calls.
+    """
 
     help: str
     arguments: Flags
     groups: dict[str, Flags]
-    handler: str = "fits.fit"
+    handler: str = ""
     function: str = ""
 
     @property
     def flags(self) -> Flags:
-        return self.arguments | {k: v for group in self.groups.values() for k, v in group.items()}
+        """All its positional arguments and flags, by key."""
+        flags = dict(self.arguments)
+        for group in self.groups.values():
+            flags.update(group)
+        return flags
 
 
-_SELECTION = {"var": options(Options, "variable", count="repeat", metavar="NAME")["variable"]}
-_SELECTION |= named("time", "season", "hour", "step")
-_DATA = _SELECTION | options(Options, "dim", count="repeat", metavar="NAME")
-_DATA |= named("levels", "lat", "lon")
-_VALUES = options(Options, "missing_value", count="repeat", metavar="VALUE")
-_VALUES |= options(Options, "valid_range", "allow_absent_chunks")
-_DATA |= _VALUES | options(Options, "csv", count="pairs")
-_REDUCTION = options(Options, "resample", metavar="PERIOD")
-_REDUCTION |= options(Options, "average", count="repeat", metavar="DIM")
-_REDUCTION |= options(Options, "coarsen", count="pairs", kind=str)
-_REDUCTION |= options(Options, "log", "log_offset")
-_REDUCTION |= options(Options, "periods", count=2, metavar=("SHORTEST", "LONGEST"))
-_PREPARATION = options(Options, "anomaly", "harmonics", "diurnal", "detrend", "standardize")
-_PREPARATION |= options(Options, "baseline_by", metavar="NAME")
-_PREPARATION |= options(Options, "base_period", count=2, metavar=("FROM", "TO"))
-_WEIGHTS = named("weights", "weights_from", "subgrid", "mask", "emphasise", "variable_weight")
-_WEIGHTS |= named("weight_matrix", "prewhiten", "noise_covariance", "noise_modes")
-_SOLVING = named("modes", "cache", "scratch", "no_cache") | options(
-    Options, "solver", "tol", "max_passes", "seed"
-)
-_LOCAL = named("workers", "threads", "memory_limit", "dashboard")
-CLUSTER = named("scheduler") | _LOCAL | named("tls_ca_file", "tls_cert", "tls_key")
-STORAGE = named("anon", "endpoint_url", "storage_option", "out_storage_option")
-_RIGHT = {
-    f"right_{key}": replace(one, help=f"--{key.replace('_', '-')} for RIGHT alone", keyword=None)
-    for key, one in (_DATA | _REDUCTION | _PREPARATION | _WEIGHTS).items()
+def _analysis(function: str, help: str, analysis_flags: Flags) -> Command:
+    """Return the command for a function of ``teraeof`` that analyses one field."""
+    groups = {
+        function: analysis_flags,
+        **shared.FITTING_GROUPS,
+        "output": declared_flags("out", "pcs", "checkpoint", "overwrite", "json"),
+        **shared.RUNNING_GROUPS,
+    }
+    return Command(help, declared_flags("source"), groups, "fits.fit", function)
+
+
+def _coupled_analysis(function: str, help: str, analysis_flags: Flags) -> Command:
+    """Return the command for a function of ``teraeof`` that analyses two fields together."""
+    groups = {
+        function: analysis_flags,
+        **shared.FITTING_GROUPS,
+        "output": declared_flags("out", "checkpoint", "overwrite", "json"),
+        **shared.RUNNING_GROUPS,
+        "the right field": shared.RIGHT_FIELD,
+    }
+    return Command(help, declared_flags("left", "right"), groups, "fits.fit", function)
+
+
+def _recombination(method: str, help: str, method_flags: Flags) -> Command:
+    """Return the command for a method that makes new modes from those of a stored result."""
+    groups = {
+        method: method_flags,
+        "output": declared_flags("out", "pcs", "overwrite", "json"),
+        "object storage": shared.STORAGE,
+    }
+    return Command(help, declared_flags("result"), groups, "fits.recombine", method)
+
+
+# The flags that belong to one analysis.
+
+_EOF_FLAGS = {
+    **option_flags(EOFOptions, "variance", "max_modes", "rule", "red_noise"),
+    **declared_flags("start"),
 }
-
-_READING = {"choosing the data": _DATA, "reducing them": _REDUCTION, "preparing them": _PREPARATION}
-_FIELD = _READING | {"weights": _WEIGHTS, "solving": _SOLVING}
-_RESULT = named("out", "pcs", "overwrite", "json")
-_RUNNING = {"cluster": CLUSTER, "object storage": STORAGE}
-
-
-def _analysis(function: str, help: str, own: Flags, paired: bool = False) -> Command:
-    output = named("out", *["pcs"] * (not paired), "checkpoint", "overwrite", "json")
-    groups = {function: own, **_FIELD, "output": output, **_RUNNING}
-    groups |= {"the right field": _RIGHT} if paired else {}
-    sources = named("left", "right") if paired else named("source")
-    return Command(help, sources, groups, function=function)
-
-
-def _recombination(method: str, help: str, own: Flags) -> Command:
-    """A method of a stored result, which reads no data."""
-    own = own | named(modes="how many leading modes to build on (default: all)")
-    groups = {method: own, "output": _RESULT}
-    return Command(
-        help, named("result"), groups | {"object storage": STORAGE}, "fits.recombine", method
-    )
-
-
-_EOF = options(EOFOptions, "variance", "max_modes", "rule", "red_noise") | named("start")
-_GAPPY = options(GappyOptions, "method", "shrinkage", "max_modes") | named("entry_weights")
-_GAPPY |= options(GappyOptions, "time_filter", "time_filter_steps")
-_GAPPY |= named("counts", "log10_counts", "saturation", "error_variance", "holdout", "fill")
-_GAPPY |= named("fill_dates", "bounds")
-_MCA = options(MCAOptions, "lag", "gaps")
-_CCA = options(CCAOptions, "lag") | {"eofs": options(CCAOptions, "n_eofs")["n_eofs"]}
-_RDA = options(RDAOptions, "lag") | {"eofs": options(RDAOptions, "n_eofs")["n_eofs"]}
-_ROTATE = {
-    "method": flag("(default: varimax)", choices=("varimax", "promax"), keyword="method"),
-    "power": flag("promax's exponent (default: 4)", "N", int, keyword="power"),
+_GAPPY_FLAGS = {
+    **option_flags(GappyOptions, "method", "shrinkage", "max_modes"),
+    **declared_flags("entry_weights"),
+    **option_flags(GappyOptions, "time_filter", "time_filter_steps"),
+    **declared_flags("counts", "log10_counts", "saturation", "error_variance", "holdout"),
+    **declared_flags("fill", "fill_dates", "bounds"),
 }
-_FLIP = {"mode": flag("the modes to turn over (default: 1)", "N", int, "+", keyword="mode")}
-_POP = {"lag": flag("steps between the samples of a pair (default: 1)", "N", int, keyword="lag")}
-_POP |= named("forecast", "leads", "forecast_from")
-_LFCA = {
-    "cutoff": flag(
-        "the shortest slow period: a length of time, or a number of steps (default: 3650D)",
-        "PERIOD",
+_MCA_FLAGS = option_flags(MCAOptions, "lag", "gaps")
+_HILBERT_MCA_FLAGS = option_flags(PairOptions, "lag")
+_CCA_FLAGS = {"lag": option_flag(CCAOptions, "lag"), "eofs": option_flag(CCAOptions, "n_eofs")}
+_RDA_FLAGS = {"lag": option_flag(RDAOptions, "lag"), "eofs": option_flag(RDAOptions, "n_eofs")}
+_EXTENDED_FLAGS = option_flags(ExtendedOptions, "lags", count="+")
+
+# The flags that belong to one method of a stored result.
+
+_LEADING_MODES = reworded_flag("modes", "how many leading modes to build on (default: all)")
+_ROTATE_FLAGS = {
+    "method": Flag(
+        "varimax (orthogonal, the default) or promax (oblique)",
+        choices=("varimax", "promax"),
+        keyword="method",
+    ),
+    "power": Flag("promax's exponent (default: 4)", metavar="N", value_type=int, keyword="power"),
+    **_LEADING_MODES,
+}
+_POP_FLAGS = {
+    "lag": Flag(
+        "the lag of the autoregressive model, in time steps (default: 1)",
+        metavar="N",
+        value_type=int,
+        keyword="lag",
+    ),
+    **declared_flags("forecast", "leads", "forecast_from"),
+    **_LEADING_MODES,
+}
+_LFCA_FLAGS = {
+    "cutoff": Flag(
+        "the cutoff period of the low-pass filter: a length of time, or a number of time steps "
+        "(default: 3650D)",
+        metavar="PERIOD",
         keyword="cutoff",
-    )
+    ),
+    **_LEADING_MODES,
 }
-_OPA = {
-    "max_lag": flag("steps of autocorrelation to sum (default: 12)", "N", int, keyword="max_lag")
+_OPA_FLAGS = {
+    "max_lag": Flag(
+        "sum the autocorrelation up to this lag, in time steps (default: 12)",
+        metavar="N",
+        value_type=int,
+        keyword="max_lag",
+    ),
+    **_LEADING_MODES,
 }
-_EXTENDED = options(ExtendedOptions, "lags", count="+")
-_PLANNED = options(PlanOptions, "analysis") | _EXTENDED | _MCA | _CCA
-_PLANNED |= named(right="the second source of a coupled analysis", index="that of regress")
-_PLANNED |= options(GappyOptions, "method", "shrinkage")
-_PLANNED["max_modes"] = replace(_GAPPY["max_modes"], help="as for that analysis")
-_INDEX = named("append", "overwrite", "json", out="a .csv, .nc or Zarr output (default: print CSV)")
-_MATCHING = _SELECTION | _VALUES | named("regrid")
-_FOR_MODELS = options(Options, "resample", metavar="PERIOD", help="take such means of the models")
-_FOR_MODELS |= {
-    "anomaly": flag("remove this from the models", choices=("month", "dayofyear", "harmonic"))
+_FLIP_FLAGS = {
+    "mode": Flag(
+        "the modes whose sign to flip (default: 1)",
+        metavar="N",
+        value_type=int,
+        count="+",
+        keyword="mode",
+    ),
 }
-_SCORES = named("figure", "figure_mode", "overwrite", "json", out="a .csv, .nc or Zarr table")
-_PAGE = named("overwrite", out="default: the result's name with .html")
+
+# The commands that are each of their own kind.
+
+_MATCHING_FLAGS = {  # for new data that are matched to a stored result
+    **shared.VARIABLES_AND_DATES,
+    **shared.MISSING_VALUES,
+    **declared_flags("regrid"),
+}
+
+_COMPARE = Command(
+    help="score models' modes against a reference's",
+    arguments=declared_flags("reference", "models"),
+    groups={
+        "choosing the data": {
+            **_MATCHING_FLAGS,
+            **reworded_flag("modes", "how many modes to score (default: all)"),
+        },
+        "where the reference held means or anomalies already": {
+            "resample": option_flag(
+                Options,
+                "resample",
+                metavar="PERIOD",
+                help="average the models over such periods, as in 1MS",
+            ),
+            "anomaly": Flag(
+                "remove this seasonal cycle from the models",
+                choices=("month", "dayofyear", "harmonic"),
+            ),
+        },
+        "output": {
+            **reworded_flag("out", "where to write the scores: a .csv, .nc or Zarr path"),
+            **declared_flags("figure", "figure_mode", "overwrite", "json"),
+        },
+        **shared.RUNNING_GROUPS,
+    },
+    handler="comparison.compare",
+)
+
+_PROJECT = Command(
+    help="project other data on a result's patterns, to give their index (pseudo-PCs)",
+    arguments=declared_flags("result", "source"),
+    groups={
+        "choosing the data": {**_MATCHING_FLAGS, **declared_flags("baseline")},
+        "output": {
+            **reworded_flag("out", "a .csv, .nc or Zarr output (default: print CSV)"),
+            **declared_flags("append", "overwrite", "json"),
+        },
+        **shared.RUNNING_GROUPS,
+    },
+    handler="indices.project",
+)
+
+_REGRESS = Command(
+    help="the regression map of a field on an index",
+    arguments=declared_flags("source", "index"),
+    groups={
+        **shared.READING_GROUPS,
+        "output": declared_flags("out", "overwrite", "json"),
+        **shared.RUNNING_GROUPS,
+    },
+    handler="indices.regress",
+)
+
+_PLAN = Command(
+    help="the memory and reads that an analysis would take, from metadata alone",
+    arguments=declared_flags("source"),
+    groups={
+        "the analysis": {
+            **option_flags(PlanOptions, "analysis"),
+            **_EXTENDED_FLAGS,
+            **_MCA_FLAGS,
+            **_CCA_FLAGS,
+            **reworded_flag("right", "the second source of a coupled analysis"),
+            **reworded_flag("index", "the index of a regression"),
+            **option_flags(GappyOptions, "method", "shrinkage"),
+            **option_flags(GappyOptions, "max_modes", help="as for that analysis"),
+        },
+        **shared.FITTING_GROUPS,
+        "output": declared_flags("json"),
+        **shared.RUNNING_GROUPS,
+        "the right field": shared.RIGHT_FIELD,
+    },
+    handler="inspection.plan",
+)
+
+_REPORT = Command(
+    help="write a result as one HTML page",
+    arguments=declared_flags("result"),
+    groups={
+        "output": {
+            **reworded_flag("out", "the page (default: the result's name with .html)"),
+            **declared_flags("overwrite"),
+        },
+        "object storage": shared.STORAGE,
+    },
+    handler="inspection.report",
+)
+
+_RUN = Command(  # It has no handler, since the command that the job file names takes its place.
+    help="run a command from a job file, unless its output is up to date",
+    arguments=declared_flags("job"),
+    groups={"output": declared_flags("check", "overwrite", "json"), "cluster": shared.CLUSTER},
+)
+
+_SAMPLES = Command(
+    help="write the practice files that the manual uses",
+    arguments={},
+    groups={"output": reworded_flag("out", "a folder (default: the current one)")},
+    handler="samples.samples",
+)
+
+_DEMO = Command(
+    help="find El Niño in real sea-surface temperatures",
+    arguments={},
+    groups={
+        "output": {
+            **reworded_flag("out", "a folder (default: teraeof-demo)"),
+            **declared_flags("overwrite"),
+        },
+        "cluster": shared.LOCAL_CLUSTER,
+    },
+    handler="demo.demo",
+)
 
 COMMANDS = {
-    "eof": _analysis("eof", "EOFs of complete data", _EOF),
-    "gappy": _analysis("gappy_eof", "EOFs of data with gaps, and the filled data", _GAPPY),
-    "mca": _analysis("mca", "maximum covariance analysis of two fields", _MCA, paired=True),
-    "cca": _analysis("cca", "canonical correlation analysis of two fields", _CCA, paired=True),
-    "extended": _analysis("extended_eof", "extended EOFs (MSSA)", _EXTENDED),
+    "eof": _analysis("eof", "EOFs (principal components) of data without gaps", _EOF_FLAGS),
+    "gappy": _analysis("gappy_eof", "EOFs of data with gaps, and the filled data", _GAPPY_FLAGS),
+    "mca": _coupled_analysis("mca", "maximum covariance (SVD) analysis of two fields", _MCA_FLAGS),
+    "cca": _coupled_analysis("cca", "canonical correlation analysis of two fields", _CCA_FLAGS),
+    "extended": _analysis("extended_eof", "extended EOFs (MSSA)", _EXTENDED_FLAGS),
     "hilbert": _analysis("hilbert_eof", "Hilbert EOFs, for travelling waves", {}),
     "complex": _analysis("complex_eof", "EOFs of u + iv, from --var u --var v", {}),
-    "hilbert-mca": _analysis(
-        "hilbert_mca",
-        "MCA of two fields' travelling waves",
-        options(PairOptions, "lag"),
-        paired=True,
+    "hilbert-mca": _coupled_analysis(
+        "hilbert_mca", "MCA of two fields' travelling waves", _HILBERT_MCA_FLAGS
     ),
-    "rda": _analysis("rda", "redundancy analysis: what LEFT predicts of RIGHT", _RDA, paired=True),
-    "rotate": _recombination("rotate", "rotate the modes of an EOF or MCA result", _ROTATE),
-    "pop": _recombination("pop", "damped oscillations of an EOF result, and a forecast", _POP),
-    "lfca": _recombination("lfca", "low-frequency components of an EOF result", _LFCA),
-    "opa": _recombination("opa", "the most persistent patterns of an EOF result", _OPA),
-    "flip": Command(
-        "change the sign of a stored result's modes",
-        named("result"),
-        {"flip": _FLIP, "output": _RESULT, "object storage": STORAGE},
-        "fits.recombine",
-        "flip",
+    "rda": _coupled_analysis("rda", "redundancy analysis: what LEFT predicts of RIGHT", _RDA_FLAGS),
+    "rotate": _recombination("rotate", "rotate the modes of an EOF or MCA result", _ROTATE_FLAGS),
+    "pop": _recombination(
+        "pop", "principal oscillation patterns of an EOF result, and a forecast", _POP_FLAGS
     ),
-    "compare": Command(
-        "score models' modes against a reference's",
-        named("reference", "models"),
-        {
-            "choosing the data": _MATCHING | named(modes="how many to score (default: all)"),
-            "where the reference held means or anomalies already": _FOR_MODELS,
-            "output": _SCORES,
-            **_RUNNING,
-        },
-        "comparison.compare",
-    ),
-    "project": Command(
-        "the index of a result's patterns in other data",
-        named("result", "source"),
-        {"choosing the data": _MATCHING | named("baseline"), "output": _INDEX, **_RUNNING},
-        "indices.project",
-    ),
-    "regress": Command(
-        "the map of a field on an index",
-        named("source", "index"),
-        {**_READING, "output": named("out", "overwrite", "json"), **_RUNNING},
-        "indices.regress",
-    ),
-    "plan": Command(
-        "what an analysis would take, from metadata alone",
-        named("source"),
-        {"the analysis": _PLANNED, **_FIELD, "output": named("json"), **_RUNNING}
-        | {"the right field": _RIGHT},
-        "inspection.plan",
-    ),
-    "report": Command(
-        "a result as one HTML page",
-        named("result"),
-        {"output": _PAGE, "object storage": STORAGE},
-        "inspection.report",
-    ),
-    "run": Command(
-        "a command from a job file, unless its output is current",
-        named("job"),
-        {"output": named("check", "overwrite", "json"), "cluster": CLUSTER},
-    ),
-    "samples": Command(
-        "write the practice files that the manual uses",
-        {},
-        {"output": named(out="a folder (default: the current one)")},
-        "samples.samples",
-    ),
-    "demo": Command(
-        "find El Niño in real sea-surface temperatures",
-        {},
-        {"output": named("overwrite", out="a folder (default: teraeof-demo)"), "cluster": _LOCAL},
-        "demo.demo",
-    ),
+    "lfca": _recombination("lfca", "low-frequency components of an EOF result", _LFCA_FLAGS),
+    "opa": _recombination("opa", "the most persistent patterns of an EOF result", _OPA_FLAGS),
+    "flip": _recombination("flip", "flip the sign of a stored result's modes", _FLIP_FLAGS),
+    "compare": _COMPARE,
+    "project": _PROJECT,
+    "regress": _REGRESS,
+    "plan": _PLAN,
+    "report": _REPORT,
+    "run": _RUN,
+    "samples": _SAMPLES,
+    "demo": _DEMO,
 }

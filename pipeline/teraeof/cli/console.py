@@ -1,75 +1,109 @@
-"""All that a command says: progress and warnings on standard error, results on standard output."""
+"""All that a command prints: messages on standard error, and its result on standard output."""
 
 import json
 import math
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from teraeof.graph.progress import Progress
 
+# A storage option is taken for a secret if its name holds one of these words.
 _SECRET_WORDS = ("key", "secret", "token", "password", "credential", "connection", "auth", "sas")
+_MIN_SECRET_LENGTH = 4  # shorter values are not hidden
 
 
 class Console:
-    """A command's voice, in text or in JSON lines. It hides secrets and repeats no warning."""
+    """Prints a command's output as text or as JSON lines, hiding secrets in its messages."""
 
     def __init__(self, as_json: bool) -> None:
         self.as_json = as_json
         self._secrets: list[str] = []
-        self._warned: set[str] = set()
+        self._shown_warnings: set[str] = set()
 
-    def conceal(self, options: Iterable[tuple[str, Any]]) -> None:
-        """Libraries quote their arguments in errors; these values must not come through."""
-        for key, value in options:
+    def conceal_secrets(self, storage_options: Mapping[str, Any]) -> None:
+        """Hide the credentials among these options in all later messages.
+
+        Libraries quote their arguments in errors, and those errors are printed.
+        """
+        for key, value in storage_options.items():
             if isinstance(value, dict):
-                self.conceal(value.items())
-            elif any(word in key.lower() for word in _SECRET_WORDS) and len(str(value)) > 3:
+                self.conceal_secrets(value)
+                continue
+            is_secret = any(word in key.lower() for word in _SECRET_WORDS)
+            if is_secret and len(str(value)) >= _MIN_SECRET_LENGTH:
                 self._secrets.append(str(value))
 
-    def say(self, event: str, message: str, **more: Any) -> None:
+    def print_message(self, event: str, message: str, **json_fields: Any) -> None:
+        """Print one line on standard error. ``event`` is its kind, such as "note" or "error"."""
         for secret in self._secrets:
             message = message.replace(secret, "***")
+
         if self.as_json:
-            self._log(event, message=message, **more)
-        else:
-            prefix = f"{event}: " * (event in ("error", "warning"))
-            print(_printable(prefix + " ".join(message.split("\n"))), file=sys.stderr, flush=True)
+            _print_json_event(event, message=message, **json_fields)
+            return
+
+        line = message.replace("\n", " ")
+        if event in ("error", "warning"):
+            line = f"{event}: {line}"
+        print(_escape_control_codes(line), file=sys.stderr, flush=True)
 
     def warn(self, message: object, *_: Any, **__: Any) -> None:
-        if str(message) not in self._warned:
-            self._warned.add(str(message))
-            self.say("warning", str(message))
+        """Print a warning, unless it was printed before. This replaces ``warnings.showwarning``."""
+        text = str(message)
+        if text not in self._shown_warnings:
+            self._shown_warnings.add(text)
+            self.print_message("warning", text)
 
-    def _log(self, event: str, **fields: Any) -> None:
-        now = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
-        line = json.dumps(_finite({"time": now, "event": event, **fields}))
-        print(line, file=sys.stderr, flush=True)
-
-    def progress(self, event: "Progress") -> None:
+    def show_progress(self, progress: "Progress") -> None:
+        """Show the progress of a pass over the data. JSON gets a line only when a pass ends."""
         from teraeof.graph.displays import on_terminal
 
         if not self.as_json:
-            on_terminal(event)
-        elif event.done:
-            shown = {k: v for k, v in asdict(event).items() if k not in ("done", "fraction")}
-            self._log("pass", **shown)
+            on_terminal(progress)
+        elif progress.done:
+            fields = asdict(progress)
+            del fields["done"], fields["fraction"]
+            _print_json_event("pass", **fields)
 
-    def result(self, text: str, summary: dict[str, Any]) -> None:
-        print(json.dumps(_finite(summary)) if self.as_json else _printable(text), flush=True)
+    def print_result(self, text: str, summary: dict[str, Any]) -> None:
+        """Print the command's outcome on standard output: the text, or else the summary as JSON."""
+        if self.as_json:
+            print(json.dumps(_replace_non_finite(summary)), flush=True)
+        else:
+            print(_escape_control_codes(text), flush=True)
 
 
-def _printable(text: str) -> str:
-    """Names from a file could hold a terminal's control codes."""
-    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+def _print_json_event(event: str, **fields: Any) -> None:
+    """Print one JSON line on standard error, with the time in UTC."""
+    now = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
+    entry = {"time": now, "event": event, **fields}
+    print(json.dumps(_replace_non_finite(entry)), file=sys.stderr, flush=True)
 
 
-def _finite(value: Any) -> Any:
+def _escape_control_codes(text: str) -> str:
+    """Return the text with unprintable characters, except newlines, written as Python escapes.
+
+    Names that come from a file could hold codes that a terminal would obey.
+    """
+    characters = []
+    for character in text:
+        if character.isprintable() or character == "\n":
+            characters.append(character)
+        else:
+            characters.append(repr(character).strip("'"))
+    return "".join(characters)
+
+
+def _replace_non_finite(value: Any) -> Any:
+    """Return nested dictionaries and lists with None for NaN and infinity, which JSON lacks."""
     if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
+        return {key: _replace_non_finite(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+        return [_replace_non_finite(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value

@@ -1,4 +1,8 @@
-"""The commands that fit modes, or recombine those of a stored result."""
+"""The commands that fit modes to data, and those that recombine the modes of a stored result.
+
+A result's *record* holds its arrays and the facts of its fit. A job's *stamp* is the attribute by
+which a later run sees that the outputs are up to date; it is empty outside job files.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -6,12 +10,18 @@ from typing import Any
 import xarray as xr
 
 import teraeof as te
-from teraeof.cli import outputs
-from teraeof.cli.arguments import count_asked, field_options, keywords, modes_asked, on_cluster
+from teraeof.cli import outputs, stamps
+from teraeof.cli.arguments import (
+    analysis_keywords,
+    options_with_weights,
+    parse_modes,
+    parse_stored_modes,
+)
+from teraeof.cli.cluster import on_cluster_if_requested
 from teraeof.cli.commands import COMMANDS
 from teraeof.cli.console import Console
-from teraeof.cli.flags import Settings
-from teraeof.cli.weighting import entry_weights_of, named_array
+from teraeof.cli.settings import Settings
+from teraeof.cli.weighting import build_entry_weights, open_flag_array
 from teraeof.errors import InputError
 from teraeof.methods.gappy.bounds import limits
 from teraeof.options import Options
@@ -19,116 +29,206 @@ from teraeof.results.base import Result, judged_summary, record_of
 from teraeof.results.record import PerVariable
 from teraeof.results.stored_form import save_record
 from teraeof.sources import locations
+from teraeof.sources.field import Field
 from teraeof.sources.opening.variables import open_field
 from teraeof.storage import store
 from teraeof.storage.checkpoints import remove_checkpoint
 
-_NOT_KEPT = "Pass --out to keep the result."
-
 
 def fit(name: str, settings: Settings, console: Console) -> bool:
-    sides = [(settings, settings.source or settings.left)]
-    sides += [(settings.for_right(), settings.right)] * bool(settings.right)
-    options = [_running(field_options(own, source), own, console) for own, source in sides]
-    fields = [open_field(source, own) for (_, source), own in zip(sides, options, strict=True)]
-    given = keywords(settings, shared=False) | _named_inputs(settings) | vars(options[0])
-    given |= {"right_options": vars(options[1])} if settings.right else {}
-    given |= {"n_modes": count} if (count := modes_asked(settings)) else {}
+    """Run the analysis ``name`` of one field or two, and write and print its result.
+
+    Return False if the solver stopped before it converged.
+    """
+    fields, keywords = _analysis_arguments(settings, console)
+    _check_fill_flags(settings)
+
+    stamp = stamps.job_stamp(name, settings, fields)
+    if stamps.is_up_to_date(settings, stamp):
+        stamps.report_up_to_date(settings, console)
+        return True
+
+    with outputs.reserve(settings), on_cluster_if_requested(settings, console):
+        if settings.start and "start" not in keywords:
+            start = locations.redact(settings.start)
+            console.print_message("note", f"There is no result at {start} yet; starting cold.")
+
+        analyse = getattr(te, COMMANDS[name].function)
+        result = analyse(*fields, **keywords)
+
+        # An unfinished fit gets no stamp and keeps its checkpoint, so that the next run goes on.
+        is_finished = _is_finished(result)
+        _write_result(result, settings, stamp if is_finished else {})
+        if settings.checkpoint and settings.out and is_finished:
+            remove_checkpoint(settings.checkpoint, settings.storage_for_output(settings.checkpoint))
+
+    print_summary(result, settings, console)
+    return is_finished
+
+
+def _analysis_arguments(settings: Settings, console: Console) -> tuple[list[Field], dict[str, Any]]:
+    """Open the sources, and return them with the keywords that the analysis is called with."""
+    source = settings.source or settings.left
+    options = _fit_options(settings, source, console)
+    right_options = None
+    if settings.right:
+        right_options = _fit_options(settings.for_right_field(), settings.right, console)
+
+    fields = [open_field(source, options)]
+    if right_options is not None:
+        fields.append(open_field(settings.right, right_options))
+
+    keywords = analysis_keywords(settings) | _open_further_inputs(settings) | vars(options)
+    if right_options is not None:
+        keywords["right_options"] = vars(right_options)
+    n_modes = parse_modes(settings)
+    if n_modes is not None:
+        keywords["n_modes"] = n_modes
+    return fields, keywords
+
+
+def _fit_options(settings: Settings, source: str, console: Console) -> Options:
+    """Return the options of one field, with the progress display, memory limit and checkpoint."""
+    # A local cluster's workers are started with the memory limit, so the planner learns it from
+    # them. A scheduler's workers are not.
+    memory_limit = settings.memory_limit if settings.scheduler else None
+    return replace(
+        options_with_weights(settings, source),
+        progress=console.show_progress,
+        memory_limit=memory_limit,
+        checkpoint=settings.checkpoint,
+        checkpoint_storage_options=settings.storage_for_output(settings.checkpoint or ""),
+    )
+
+
+def _open_further_inputs(settings: Settings) -> dict[str, Any]:
+    """Return the keywords that flags give by path: entry weights, held-out values and a start."""
+    keywords: dict[str, Any] = {}
+    entry_weights = build_entry_weights(settings, settings.source)
+    if entry_weights is not None:
+        keywords["entry_weights"] = entry_weights
+    if settings.holdout:
+        keywords["holdout"] = open_flag_array(settings, "holdout", settings.source)
+    if settings.start:
+        storage_options = settings.storage_for_output(settings.start)
+        if store.exists(settings.start, storage_options):
+            keywords["start"] = te.load(settings.start, storage_options=storage_options)
+    return keywords
+
+
+def _check_fill_flags(settings: Settings) -> None:
+    """Raise for a mistake in the flags of ``--fill``, which would otherwise show after the fit."""
     if (settings.bounds or settings.fill_dates) and not settings.fill:
         raise InputError("--bounds and --fill-dates are for the filled data. Pass --fill too.")
-    limits(settings.bounds, {}, ["any"])  # so that a mistake shows before the fit
-    stamp = outputs.job_stamp(name, settings, fields)
-    if outputs.says_current(settings, stamp, console):
-        return True
-    with outputs.reserved(settings), on_cluster(settings, console):
-        if settings.start and "start" not in given:
-            absent = locations.redact(settings.start)
-            console.say("note", f"There is no result at {absent} yet; starting cold.")
-        result = getattr(te, COMMANDS[name].function)(*fields, **given)
-        is_done = _is_done(result)
-        _write(result, settings, stamp if is_done else {})
-        if settings.checkpoint and settings.out and is_done:
-            remove_checkpoint(settings.checkpoint, settings.to_write(settings.checkpoint))
-    show(result, settings, console)
-    return is_done
+    limits(settings.bounds, {}, ["any"])  # parses the bounds for a stand-in variable
 
 
-def _is_done(result: Result) -> bool:
-    """Whether the fit gave what was asked for. A coarse one was not asked to converge."""
+def _is_finished(result: Result) -> bool:
+    """Return whether the fit gave what was asked for. The coarse solver need not converge."""
     record = record_of(result)
     return bool(record.converged or record.is_coarse)
 
 
 def recombine(name: str, settings: Settings, console: Console) -> None:
-    stored = te.load(settings.result, storage_options=settings.to_write(settings.result))
-    if (method := getattr(stored, COMMANDS[name].function, None)) is None:
-        makers = "eof, gappy or mca" if name == "rotate" else "eof or gappy"
-        kind = record_of(stored).analysis.replace("_", "-")
-        raise InputError(f"{name} works on the result of {makers}, and this one is of {kind}.")
-    if settings.pcs and record_of(stored).sides:
-        raise InputError("A coupled result has two sets of PCs. Leave out --pcs; --out has both.")
-    stamp = outputs.job_stamp(name, settings, [])
-    if outputs.says_current(settings, stamp, console):
+    """Call the method ``name`` (rotate, pop, ...) of a stored result, and write the new result."""
+    stored = te.load(settings.result, storage_options=settings.storage_for_output(settings.result))
+    _check_can_recombine(name, stored, settings)
+
+    stamp = stamps.job_stamp(name, settings, fields=[])
+    if stamps.is_up_to_date(settings, stamp):
+        stamps.report_up_to_date(settings, console)
         return
-    with outputs.reserved(settings):
-        count = {"n_modes": count_asked(settings)} if "modes" in settings.known else {}
-        result = method(**count, **keywords(settings, shared=False))
-        forecast = _forecast(result, settings) if settings.forecast else xr.Dataset()
-        _write(result, settings, stamp)
+
+    with outputs.reserve(settings):
+        keywords = analysis_keywords(settings)
+        if "modes" in settings.flags:
+            keywords["n_modes"] = parse_stored_modes(settings)
+        method = getattr(stored, COMMANDS[name].function)
+        result = method(**keywords)
+
         if settings.forecast:
-            outputs.write(forecast, "forecast", settings.forecast, settings, stamp)
-    show(result, settings, console)
+            forecast = _forecast(result, settings)  # first, so that a failure writes nothing
+            _write_result(result, settings, stamp)
+            outputs.write_dataset(
+                forecast, settings.forecast, settings, title="forecast", stamp=stamp
+            )
+        else:
+            _write_result(result, settings, stamp)
+
+    print_summary(result, settings, console)
+
+
+def _check_can_recombine(name: str, stored: Result, settings: Settings) -> None:
+    """Raise if this kind of result lacks the command's method, or cannot give ``--pcs``."""
+    record = record_of(stored)
+    if getattr(stored, COMMANDS[name].function, None) is None:
+        suitable = "eof, gappy or mca" if name == "rotate" else "eof or gappy"
+        actual = record.analysis.replace("_", "-")
+        raise InputError(f"{name} works on the result of {suitable}, and this one is of {actual}.")
+    if settings.pcs and record.sides:
+        raise InputError("A coupled result has two sets of PCs. Leave out --pcs; --out has both.")
 
 
 def _forecast(result: Any, settings: Settings) -> xr.Dataset:
-    start = settings.forecast_from
-    reach = {"storage_options": settings.to_read(start)} if start else {}
-    return xr.Dataset(_by_name(result, result.forecast(settings.leads or 1, start, **reach)))
+    """Return a POP result's forecast, from the end of ``--forecast-from`` or else of the fit."""
+    leads = settings.leads or 1
+    source = settings.forecast_from
+    if source:
+        arrays = result.forecast(leads, source, storage_options=settings.storage_for_source(source))
+    else:
+        arrays = result.forecast(leads, None)
+    return xr.Dataset(_name_by_variable(result, arrays))
 
 
-def _by_name(result: Result, made: PerVariable, suffix: str = "") -> dict[str, xr.DataArray]:
-    each = [made] if isinstance(made, xr.DataArray) else made.values()
-    return {name + suffix: one for name, one in zip(record_of(result).parts, each, strict=True)}
+def _name_by_variable(
+    result: Result, arrays: PerVariable, suffix: str = ""
+) -> dict[str, xr.DataArray]:
+    """Return one array for each of a result's variables, under its name plus a suffix."""
+    names = [name + suffix for name in record_of(result).parts]
+    if isinstance(arrays, xr.DataArray):
+        return dict(zip(names, [arrays], strict=True))
+    return dict(zip(names, arrays.values(), strict=True))
 
 
-def _running(options: Options, settings: Settings, console: Console) -> Options:
-    """A local cluster's workers are started with the memory limit; a scheduler's are not."""
-    limit, folder = settings.memory_limit if settings.scheduler else None, settings.checkpoint
-    options = replace(options, progress=console.progress, memory_limit=limit, checkpoint=folder)
-    return replace(options, checkpoint_storage_options=settings.to_write(folder or ""))
-
-
-def _named_inputs(settings: Settings) -> dict[str, Any]:
-    """The arguments that flags give by path."""
-    found: dict[str, Any] = {}
-    if (weights := entry_weights_of(settings, settings.source)) is not None:
-        found["entry_weights"] = weights
-    if settings.holdout:
-        found["holdout"] = named_array(settings, "holdout", settings.source)
-    if (start := settings.start) and store.exists(start, settings.to_write(start)):
-        found["start"] = te.load(start, storage_options=settings.to_write(start))
-    return found
-
-
-def _write(result: Any, settings: Settings, stamp: dict[str, str]) -> None:
-    record = record_of(result)
+def _write_result(result: Any, settings: Settings, stamp: dict[str, str]) -> None:
+    """Write whichever of ``--out``, ``--pcs`` and ``--fill`` were asked for."""
     if settings.out:
+        record = record_of(result)
         stamped = replace(record, root=record.root.assign_attrs(stamp))
-        save_record(stamped, settings.out, settings.overwrite, settings.to_write(settings.out))
+        storage_options = settings.storage_for_output(settings.out)
+        save_record(stamped, settings.out, settings.overwrite, storage_options)
+
     if settings.pcs:
         result.to_csv(settings.pcs, overwrite=settings.overwrite)
+
     if settings.fill:
         filled = result.fill(missing_dates=settings.fill_dates, bounds=settings.bounds)
         errors = result.fill_error(missing_dates=settings.fill_dates)
-        arrays = _by_name(result, filled) | _by_name(result, errors, "_standard_error")
-        outputs.write(xr.Dataset(arrays), "filled data", settings.fill, settings, stamp)
+        arrays = _name_by_variable(result, filled)
+        arrays |= _name_by_variable(result, errors, suffix="_standard_error")
+        outputs.write_dataset(
+            xr.Dataset(arrays), settings.fill, settings, title="filled data", stamp=stamp
+        )
 
 
-def show(result: Result, settings: Settings, console: Console) -> None:
-    summary, record = judged_summary(result, "red_noise" in settings.given), record_of(result)
-    written = {key: locations.redact(path) for key, path in outputs.written(settings).items()}
-    ending = f"Wrote {', '.join(written.values())}." if written else _NOT_KEPT
-    status = {"status": "done" if _is_done(result) else "not converged"}
-    effort = {"converged": record.converged, "passes": result.passes, "reads": result.reads}
-    values = {**status, **effort, **summary.columns, "remarks": summary.remarks, **written}
-    console.result(f"{summary.as_text()}\n\n{ending}", values)
+def print_summary(result: Result, settings: Settings, console: Console) -> None:
+    """Print the table of a result's modes with their significance, and say what was written."""
+    against_red_noise = "red_noise" in settings.provided
+    summary = judged_summary(result, against_red_noise)
+
+    written_paths = outputs.printable_paths(settings)
+    if written_paths:
+        last_line = f"Wrote {', '.join(written_paths.values())}."
+    else:
+        last_line = "Pass --out to keep the result."
+
+    json_summary = {
+        "status": "done" if _is_finished(result) else "not converged",
+        "converged": record_of(result).converged,
+        "passes": result.passes,
+        "reads": result.reads,
+        **summary.columns,
+        "remarks": summary.remarks,
+        **written_paths,
+    }
+    console.print_result(f"{summary.as_text()}\n\n{last_line}", json_summary)

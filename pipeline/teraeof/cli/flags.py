@@ -1,190 +1,140 @@
-"""The flags of the command line, which are also the keys of job files.
+"""How to declare a flag of the command line. Every flag is also a key of job files.
 
-Those that are simply an option of the Python functions are made from that option's definition.
-Nothing heavy is imported, so that ``--help`` answers at once.
+A flag's *key* is its name with underscores: ``max_passes`` for ``--max-passes``. A flag that is
+simply an option of the Python functions is made from that option's definition, by
+``option_flags``. Nothing heavy is imported, so that ``--help`` answers at once.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from typing import Any, Literal
 
-from teraeof.errors import InputError
 from teraeof.keywords import Keyword, keywords_of
-from teraeof.options import Options, allowed_by
+from teraeof.options import allowed_by
+
+_ARRAY_METAVAR = "VAR|FILE|FILE:VAR"
 
 
 @dataclass(frozen=True)
 class Flag:
-    """How one setting is written, and what it means."""
+    """How one setting is written, and what it means.
+
+    Attributes
+    ----------
+    help
+        Its line in ``--help``.
+    metavar
+        What stands for its value in ``--help``, or for each of its values.
+    value_type
+        The type of each value. ``bool`` makes it a switch, which takes no value.
+    count
+        How many values it takes: a number, "+" for one or more, "repeat" for one each time that
+        the flag is written, or "pairs" for a KEY=VALUE each time.
+    choices
+        The values that are allowed, or None for any.
+    is_path
+        Whether the value is a location. In a job file, it is then relative to the file's folder.
+    keyword
+        The keyword of the Python function that takes the value, or None if the command's handler
+        deals with the flag itself.
+    """
 
     help: str
     metavar: str | tuple[str, ...] | None = None
-    kind: type = str
-    count: int | str = 1  # a number of values, "+" for several, "repeat", or "pairs" of KEY=VALUE
+    value_type: type = str
+    count: int | Literal["+", "repeat", "pairs"] = 1
     choices: tuple[str, ...] | None = None
     is_path: bool = False
-    keyword: str | None = None  # of the function, where the value goes straight there
+    keyword: str | None = None
 
     @property
-    def names_array(self) -> bool:
-        return self.metavar == _ARRAY
+    def is_array(self) -> bool:
+        """Whether the value names an array: a variable of the source, a file, or both."""
+        return self.metavar == _ARRAY_METAVAR
 
 
-Flags = dict[str, Flag]  # by key, which is the flag with underscores
-KeyValues = dict[str, Any] | None
-_ARRAY = "VAR|FILE|FILE:VAR"
-flag: Callable[..., Any] = Flag
-switch = partial(flag, kind=bool, count=0)
-path = partial(flag, metavar="PATH", is_path=True)
-pairs = partial(flag, count="pairs")
-array = partial(path, metavar=_ARRAY)
+Flags = dict[str, Flag]  # by key
 
 
-def options(cls: type, *names: str, **form: Any) -> Flags:
-    """Flags for some options of a class, with their meanings, defaults, types and choices."""
-    return {name: flag(**_form_of(keywords_of(cls)[name]) | form) for name in names}
+def as_flag_name(key: str) -> str:
+    """Return a key as it is typed: ``--max-passes`` for ``max_passes``."""
+    return "--" + key.replace("_", "-")
 
 
-def _form_of(option: Keyword) -> dict[str, Any]:
-    allowed, meaning = allowed_by(option.type), option.meaning
-    kind = next((one for one in (bool, int, float) if one in allowed), str)
-    choices = tuple(one for one in allowed if isinstance(one, str))
-    if choices and option.default is not None and None in allowed:
-        choices += ("none",)
-    text = meaning[0].lower() + meaning[1:-1] if meaning else ""
-    if option.default is not None and kind is not bool:
-        text += f" (default: {option.default})"
-    shape = {"kind": kind, "count": int(kind is not bool), "metavar": "N" if kind is int else None}
-    return shape | {"help": text, "choices": choices or None, "keyword": option.name}
+# Like dataclasses.field, the next five functions return Any. A declaration can then be annotated
+# with the type of the flag's value.
 
 
-class Settings:
-    """A command's settings.
+def value_flag(help: str, **attributes: Any) -> Any:
+    """Declare a flag that takes one value or several."""
+    return Flag(help, **attributes)
 
-    The flags that only the command line has are declared below. As in a dataclass, the class holds
-    each declaration and an instance holds its value, which is None or False if it was not given.
+
+def switch_flag(help: str) -> Any:
+    """Declare a flag that takes no value."""
+    return Flag(help, value_type=bool, count=0)
+
+
+def path_flag(help: str, **attributes: Any) -> Any:
+    """Declare a flag that takes a path or a URL."""
+    return Flag(help, metavar="PATH", is_path=True, **attributes)
+
+
+def array_flag(help: str) -> Any:
+    """Declare a flag that names an array, as VAR, FILE or FILE:VAR."""
+    return Flag(help, metavar=_ARRAY_METAVAR, is_path=True)
+
+
+def pairs_flag(help: str) -> Any:
+    """Declare a flag that takes a KEY=VALUE, and may be repeated."""
+    return Flag(help, count="pairs")
+
+
+def option_flags(option_class: type, *names: str, **attributes: Any) -> Flags:
+    """Return a flag for each of the named options of a class, under the option's name."""
+    return {name: option_flag(option_class, name, **attributes) for name in names}
+
+
+def option_flag(option_class: type, name: str, **attributes: Any) -> Flag:
+    """Return the flag for one option of a class, with the option's help, type and choices.
+
+    ``attributes`` replace those of the flag that cannot be told from the option's definition.
     """
+    option = keywords_of(option_class)[name]
+    allowed = allowed_by(option.type)
+    if bool in allowed:
+        flag = Flag(_as_help(option.meaning), value_type=bool, count=0)
+    elif int in allowed:
+        flag = Flag(_help_with_default(option), metavar="N", value_type=int)
+    elif float in allowed:
+        flag = Flag(_help_with_default(option), value_type=float)
+    else:
+        flag = Flag(_help_with_default(option))
 
-    source: str = path("a path or URL: Zarr, a netCDF file, folder or quoted glob, GRIB or CSV")
-    left: str = path("the first source")
-    right: str = path("the second source")
-    result: str = path("a stored result")
-    index: str = path("a CSV table, a file with one series, or a result's PCs")
-    reference: str = path("the stored EOFs of the observations")
-    models: list[str] = path("a source for each model; quote a glob that is one model", count="+")
-    job: str = path("a TOML file")
-
-    time: list[str] | None = flag("a period, ends included: 1956 1990", ("FROM", "TO"), str, 2)
-    season: str | None = flag("months to keep: DJF, or 12,1,2")
-    hour: list[int] | None = flag("the hours of the day to keep", "HOUR", int, "+")
-    step: str | None = flag("a forecast's lead, or else a stride in time: 5, or 6h")
-    levels: list[float] | None = flag("the levels to keep", "LEVEL", float, "+")
-    lat: list[float] | None = flag("a band of latitudes", ("SOUTH", "NORTH"), float, 2)
-    lon: list[float] | None = flag("going east: 160 -80 crosses 180°", ("WEST", "EAST"), float, 2)
-
-    regrid: bool = switch("interpolate data on another horizontal grid to the patterns'")
-    baseline: str | None = flag(
-        "whose mean, cycle and trend the data lose (default: fitted)", choices=("fitted", "own")
-    )
-
-    weights: list[str] | None = flag(
-        "auto (default), none, or a product such as area,mass of: area, coslat, mass, "
-        "log-pressure, thickness, angular-momentum, time, equal-variance",
-        "NAMES",
-        count="repeat",
-    )
-    weights_from: str | None = array("an array of weights over cells, or over time")
-    subgrid: float | None = flag("area to this power, from 1 to 2", "EXPONENT", float)
-    mask: str | None = array("weight 0 where this is 0 or missing")
-    emphasise: list[float] | None = flag("multiply a box's weights", (*"SNWE", "FACTOR"), float, 5)
-    variable_weight: KeyValues = pairs("a weight for one of several variables")
-    weight_matrix: str | None = path("a full W: .npy, or .npz (sparse, or diagonal, factors, core)")
-    prewhiten: str | None = array("a sample of noise to whiten by")
-    noise_covariance: str | None = path("a noise covariance to whiten by: .npy or sparse .npz")
-    noise_modes: int | None = flag("whiten by this many noise modes only", "N", int)
-
-    entry_weights: str | None = array("a weight for each value")
-    counts: str | None = array("the number of observations behind each value")
-    log10_counts: bool = switch("--counts holds their base-10 logarithm")
-    saturation: float | None = flag("weigh counts N by 1 − exp(−N / this); Terray: 6", kind=float)
-    error_variance: str | None = array("each value's error variance")
-    holdout: str | None = array("the values to validate on")
-
-    modes: str | None = flag("how many: a number, auto or all (default: 10; gappy: auto)", "N")
-    start: str | None = path("start from this earlier result, if it exists, and keep its signs")
-    cache: str | None = flag(
-        "where to keep what is read (default: auto)", choices=("auto", "memory", "disk")
-    )
-    scratch: str | None = path("a folder on each worker for the cache", keyword="scratch")
-    no_cache: bool = switch("stream the data in every pass, even if they would fit in memory")
-
-    scheduler: str | None = flag("a running Dask scheduler (default: run here)", "ADDRESS")
-    workers: int | None = flag("local workers to start, or a scheduler's to wait for", "N", int)
-    threads: int | None = flag("threads of each local worker", "N", int)
-    memory_limit: str | None = flag("of each worker, such as 2GB", "SIZE")
-    dashboard: str | None = flag("the local dashboard (default: 127.0.0.1:8787)", "HOST:PORT")
-    tls_ca_file: str | None = path("the authority that signed a tls:// scheduler's certificate")
-    tls_cert: str | None = path("this client's certificate")
-    tls_key: str | None = path("this client's key")
-
-    anon: bool = switch("read the source without credentials")
-    endpoint_url: str | None = flag("of an S3-compatible store", "URL")
-    storage_option: KeyValues = pairs("for fsspec; keep credentials in the environment instead")
-    out_storage_option: KeyValues = pairs("for results and checkpoints, instead of the above")
-
-    out: str | None = path("the result: a Zarr path or URL, or a .nc file")
-    pcs: str | None = path("also write the PCs to this CSV file")
-    fill: str | None = path("write the filled data and their standard errors here")
-    bounds: list[float] | None = flag("for filled values; inf is none", ("LOW", "HIGH"), float, 2)
-    fill_dates: bool = switch("with --fill, also fill dates that have no observation")
-    forecast: str | None = path("write the field expected after the last date here")
-    leads: int | None = flag("how many steps to forecast (default: 1)", "N", int)
-    forecast_from: str | None = path("start from the last date of this source, not of the fit")
-    figure: str | None = path("draw a Taylor diagram in this .png, .pdf or .svg file")
-    figure_mode: int | None = flag("the mode in the diagram (default: 1)", "N", int)
-    checkpoint: str | None = path(keywords_of(Options)["checkpoint"].meaning.lower().rstrip("."))
-    append: bool = switch("add only the dates that --out lacks")
-    check: bool = switch("validate the file and stop")
-    overwrite: bool = switch("replace an earlier teraeof output")
-    json: bool = switch("JSON lines for progress, and a JSON summary on standard output")
-
-    def __init__(self, known: Flags, given: dict[str, Any]) -> None:
-        """``known`` are the command's flags, and ``given`` the values of some of them."""
-        self.known, self.given = known, given
-        for key, one in named(*Settings.__annotations__).items():
-            setattr(self, key, given.get(key, False if one.kind is bool else None))
-            if one.is_path and "" in self.paths(key):
-                raise InputError(f"The path for {key} is empty.")
-
-    def paths(self, key: str) -> list[str]:
-        """The paths that a flag was given: none, one or several."""
-        value = self.given.get(key, [])
-        return value if isinstance(value, list) else [value]
-
-    def to_read(self, location: str) -> dict[str, Any]:
-        """The storage options for a source."""
-        if not self.anon or location.startswith("http"):
-            return self._to_reach(location)
-        on_google = location.startswith(("gs:", "gcs:"))
-        return self._to_reach(location) | ({"token": "anon"} if on_google else {"anon": True})
-
-    def to_write(self, location: str) -> dict[str, Any]:
-        """The storage options for a result or a checkpoint."""
-        own = self.out_storage_option
-        return self._to_reach(location) if own is None else dict(own)
-
-    def _to_reach(self, location: str) -> dict[str, Any]:
-        on_s3 = location.startswith("s3") and self.endpoint_url is not None
-        return (self.storage_option or {}) | ({"endpoint_url": self.endpoint_url} if on_s3 else {})
-
-    def for_right(self) -> "Settings":
-        """With each --right-… flag in place of the plain one."""
-        own = {k.removeprefix("right_"): v for k, v in self.given.items() if k.startswith("right_")}
-        return Settings(self.known, self.given | own)
+    flag = replace(flag, choices=_choices_of(option), keyword=name)
+    return replace(flag, **attributes)
 
 
-def named(*keys: str, **other_help: str) -> Flags:
-    """Some flags of ``Settings``, and others of them with a help text for one command."""
-    reworded = {key: replace(vars(Settings)[key], help=text) for key, text in other_help.items()}
-    return reworded | {key: vars(Settings)[key] for key in keys}
+def _choices_of(option: Keyword) -> tuple[str, ...] | None:
+    """Return the literal strings that an option's type allows, or None if it has none."""
+    allowed = allowed_by(option.type)
+    choices = [choice for choice in allowed if isinstance(choice, str)]
+    if not choices:
+        return None
+    # Where None is the default, leaving the flag out asks for it. Otherwise it needs a spelling.
+    if None in allowed and option.default is not None:
+        choices.append("none")
+    return tuple(choices)
+
+
+def _help_with_default(option: Keyword) -> str:
+    """Return an option's line in ``--help``, which ends with its default unless that is None."""
+    text = _as_help(option.meaning)
+    if option.default is None:
+        return text
+    return f"{text} (default: {option.default})"
+
+
+def _as_help(docstring: str) -> str:
+    """Return a docstring in argparse's style: no capital, no final stop and no markup."""
+    text = docstring.removesuffix(".").replace("``", "")
+    return text[:1].lower() + text[1:]

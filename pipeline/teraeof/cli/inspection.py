@@ -1,20 +1,16 @@
-"""The commands that compute nothing: plan and report."""
+"""The commands that make no pass over the data: plan and report."""
 
 import os
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import teraeof as te
-from teraeof.cli.arguments import (
-    asks_for_cluster,
-    cluster_options,
-    field_options,
-    keywords,
-    modes_asked,
-)
+from teraeof.cli.arguments import analysis_keywords, options_with_weights, parse_modes
+from teraeof.cli.cluster import cluster_options, is_cluster_requested
 from teraeof.cli.console import Console
-from teraeof.cli.flags import Settings
-from teraeof.cli.indices import index_of
+from teraeof.cli.indices import load_index
+from teraeof.cli.settings import Settings
 from teraeof.errors import require
 from teraeof.graph.cluster import connected, local_resources, resources_of
 from teraeof.methods.eof.options import EOFOptions
@@ -27,45 +23,73 @@ from teraeof.sources import locations
 from teraeof.sources.opening.variables import open_field, without_sampling
 from teraeof.storage import store
 
+_REPORT_HEAD_CHARACTERS = 200  # a report of ours has its generator tag within these
+
 
 def plan(name: str, settings: Settings, console: Console) -> None:
-    where, options = cluster_options(settings), field_options(settings, settings.source)
-    given = keywords(settings, shared=False)
-    analysis = given.pop("analysis", "eof")
-    if settings.right:
-        theirs = field_options(settings.for_right(), settings.right)
-        given |= {"right": settings.right, "right_options": vars(theirs)}
-    if settings.index:
-        given["index"] = index_of(settings)
-    with without_sampling():
+    """Print how an analysis would run on the cluster that the flags describe."""
+    cluster = cluster_options(settings)
+    options = options_with_weights(settings, settings.source)
+    plan_options = _plan_options(settings)
+    with without_sampling():  # only metadata are read
         field = open_field(settings.source, options)
-    job = field, modes_asked(settings), PlanOptions(analysis, given), EOFOptions()
-    if not asks_for_cluster(settings):
-        made, schedule, reading = planned(*job, options, resources_of(None))
-    elif where.scheduler is None:
-        made, schedule, reading = planned(*job, options, local_resources(where))
+
+    make_plan = partial(planned, field, parse_modes(settings), plan_options, EOFOptions())
+    if not is_cluster_requested(settings):
+        # This process's threads.
+        job_plan, schedule, reading = make_plan(options, resources_of(None))
+    elif cluster.scheduler is None:
+        # A local cluster, which need not be started to be planned for.
+        job_plan, schedule, reading = make_plan(options, local_resources(cluster))
     else:
-        with connected(where):
-            limited = replace(options, memory_limit=where.memory_limit)
-            made, schedule, reading = planned(*job, limited)
-    largest = memory.largest(memory.on_worker(schedule))
-    figures = {key: value for key, value in vars(made).items() if not key.startswith("_")}
-    console.result(repr(made), figures | {"largest_need": largest._asdict(), "reading": reading})
+        # A running cluster, which is asked what it has.
+        with connected(cluster):
+            options = replace(options, memory_limit=cluster.memory_limit)
+            job_plan, schedule, reading = make_plan(options)
+
+    summary = {key: value for key, value in vars(job_plan).items() if not key.startswith("_")}
+    summary["largest_need"] = memory.largest(memory.on_worker(schedule))._asdict()
+    summary["reading"] = reading
+    console.print_result(repr(job_plan), summary)
 
 
-def _is_report(path: str) -> bool:
-    with open(path, errors="replace", encoding="utf-8") as file:
-        return GENERATOR_TAG in file.read(200)
+def _plan_options(settings: Settings) -> PlanOptions:
+    """Return which analysis to plan, with its own keywords and any second source."""
+    keywords = analysis_keywords(settings)
+    analysis = keywords.pop("analysis", "eof")
+    if settings.right:
+        right_options = options_with_weights(settings.for_right_field(), settings.right)
+        keywords["right"] = settings.right
+        keywords["right_options"] = vars(right_options)
+    if settings.index:
+        keywords["index"] = load_index(settings)
+    return PlanOptions(analysis, keywords)
 
 
 def report(name: str, settings: Settings, console: Console) -> None:
-    require("matplotlib", "plot").use("agg")
+    """Write a stored result as one HTML page."""
+    require("matplotlib", extra="plot").use("agg")  # which needs no display
     location = settings.result.rstrip("/")
-    remote = locations.is_remote(location)
-    beside = os.path.basename(locations.redact(location)) if remote else location
-    out = settings.out or os.path.splitext(beside)[0] + ".html"
-    store.check_file(out, settings.overwrite, _is_report)
-    page = html_report(te.load(location, storage_options=settings.to_write(location)))
+    out = settings.out or _default_report_path(location)
+    store.check_file(out, settings.overwrite, _is_our_report)
+
+    result = te.load(location, storage_options=settings.storage_for_output(location))
+    page = html_report(result)
     with store.replacing(out) as draft:
         Path(draft).write_text(page, encoding="utf-8")
-    console.result(f"Wrote {out}.", {"status": "done", "out": out})
+    console.print_result(f"Wrote {out}.", {"status": "done", "out": out})
+
+
+def _default_report_path(result_location: str) -> str:
+    """Return the result's path with .html. For a remote result, it is in the current folder."""
+    path = result_location
+    if locations.is_remote(result_location):
+        path = os.path.basename(locations.redact(result_location))
+    stem, _ = os.path.splitext(path)
+    return f"{stem}.html"
+
+
+def _is_our_report(path: str) -> bool:
+    """Return whether an existing file is a page that teraeof wrote, and so may be replaced."""
+    with open(path, errors="replace", encoding="utf-8") as file:
+        return GENERATOR_TAG in file.read(_REPORT_HEAD_CHARACTERS)

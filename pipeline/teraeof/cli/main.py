@@ -1,74 +1,114 @@
-"""The ``teraeof`` command: dispatch, signals, and one line for whatever goes wrong."""
+"""The entry point of ``teraeof``: run a command, and report whatever goes wrong in one line.
+
+Modules that load NumPy, xarray or Dask are imported only once the command line has been parsed,
+so that ``--help`` answers at once.
+"""
 
 import os
 import signal
 import sys
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
 from teraeof import errors
 from teraeof.cli.commands import COMMANDS
 from teraeof.cli.console import Console
-from teraeof.cli.flags import Settings
 from teraeof.cli.jobs import read_job
-from teraeof.cli.parser import parse
+from teraeof.cli.parser import parse_command_line
+from teraeof.cli.settings import Settings
 
-DONE, FAILED, BAD_INPUT, NOT_CONVERGED = 0, 1, 2, 3
+# The exit statuses.
+DONE = 0
+FAILED = 1
+BAD_INPUT = 2
+NOT_CONVERGED = 3
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line, by default this process's own, and return the exit status."""
     words = list(sys.argv[1:] if arguments is None else arguments)
-    console, given = Console("--json" in words), dict[str, Any]()
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")  # not every terminal has ± and ×
-    if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
+    console = Console(as_json="--json" in words)  # so that a mistake in the words is JSON too
+    _prepare_process()
+
+    provided: dict[str, Any] = {}
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            for category in (errors.DataWarning, errors.ConvergenceWarning):
-                warnings.simplefilter("always", category)
-            warnings.showwarning = console.warn
-            name, given = parse(words)
+        with _showing_only_our_warnings(console):
+            name, provided = parse_command_line(words)
             if name == "run":
-                name, from_file = read_job(given["job"])
-                given = from_file | given
-            settings = Settings(COMMANDS[name].flags, given)
-            console.as_json = settings.json
-            for pairs in (settings.storage_option, settings.out_storage_option):
-                console.conceal((pairs or {}).items())
-            return _dispatch(name, settings, console)
+                name, from_job_file = read_job(provided["job"])
+                provided = from_job_file | provided
+            return _run_command(name, Settings(COMMANDS[name].flags, provided), console)
     except KeyboardInterrupt:
-        advice = " Run the same command again to resume." * ("checkpoint" in given)
-        return _fail(console, FAILED, f"Interrupted.{advice}")
+        message = "Interrupted."
+        if "checkpoint" in provided:
+            message += " Run the same command again to resume."
+        return _report_failure(console, FAILED, message)
     except (errors.InputError, errors.MissingExtraError) as error:
-        return _fail(console, BAD_INPUT, str(error))
+        return _report_failure(console, BAD_INPUT, str(error))
     except Exception as error:
         if os.environ.get("TERAEOF_DEBUG"):
             raise
-        from teraeof.sources.locations import redact
-
-        expected = isinstance(error, OSError | RuntimeError) and str(error)
-        unexpected = f"{type(error).__name__}: {error}. Set TERAEOF_DEBUG=1 to see where."
-        return _fail(console, FAILED, redact(expected or unexpected))
+        return _report_failure(console, FAILED, _describe_error(error))
 
 
-def _dispatch(name: str, settings: Settings, console: Console) -> int:
-    import_module("teraeof.cli.arguments").validate(name, settings)
+def _prepare_process() -> None:
+    """Make unprintable characters harmless, and make SIGTERM act as Ctrl-C does."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # not every terminal has ± and ×
+
+    # Only the main thread may set a signal's handler.
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+
+@contextmanager
+def _showing_only_our_warnings(console: Console) -> Iterator[None]:
+    """Send teraeof's warnings to the console, and silence those of other libraries."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for category in (errors.DataWarning, errors.ConvergenceWarning):
+            warnings.simplefilter("always", category)
+        warnings.showwarning = console.warn
+        yield
+
+
+def _run_command(name: str, settings: Settings, console: Console) -> int:
+    """Check the settings, call the command's handler, and return the exit status."""
+    console.as_json = settings.json  # a job file can ask for it too
+    console.conceal_secrets(settings.storage_option or {})
+    console.conceal_secrets(settings.out_storage_option or {})
+
+    from teraeof.cli.validation import validate_settings
+
+    validate_settings(name, settings)
     if settings.check:
-        console.result(f"{settings.job} is a valid {name} job.", {"status": "valid"})
+        console.print_result(f"{settings.job} is a valid {name} job.", {"status": "valid"})
         return DONE
-    module, handler = COMMANDS[name].handler.split(".")
-    converged = getattr(import_module(f"teraeof.cli.{module}"), handler)(name, settings, console)
+
+    module_name, function_name = COMMANDS[name].handler.split(".")
+    handler = getattr(import_module(f"teraeof.cli.{module_name}"), function_name)
+    converged = handler(name, settings, console)  # None from a command that has no solver
     return NOT_CONVERGED if converged is False else DONE
 
 
-def _fail(console: Console, status: int, message: str) -> int:
-    console.say("error", message, exit_status=status)
+def _describe_error(error: Exception) -> str:
+    """Return one line, without credentials, for an error that is not the user's mistake."""
+    from teraeof.sources.locations import redact
+
+    # Failures of storage and of the cluster explain themselves. Anything else may be a bug.
+    if isinstance(error, OSError | RuntimeError) and str(error):
+        return redact(str(error))
+    return redact(f"{type(error).__name__}: {error}. Set TERAEOF_DEBUG=1 to see where.")
+
+
+def _report_failure(console: Console, status: int, message: str) -> int:
+    """Print an error, with a JSON summary if that was asked for, and return the exit status."""
+    console.print_message("error", message, exit_status=status)
     if console.as_json:
-        console.result("", {"status": "error", "exit_status": status})
+        console.print_result("", {"status": "error", "exit_status": status})
     return status

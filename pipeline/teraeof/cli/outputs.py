@@ -1,118 +1,95 @@
-"""Guarding a command's outputs: checked and locked before the work, and skipped when current."""
+"""A command's outputs: check and lock them before the work, and write them after it."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from itertools import combinations
 
 import xarray as xr
 
 from teraeof.cli import pictures
-from teraeof.cli.commands import CLUSTER, STORAGE
-from teraeof.cli.console import Console
-from teraeof.cli.flags import Settings
-from teraeof.cli.weighting import array_source
+from teraeof.cli.settings import Settings
 from teraeof.errors import InputError
 from teraeof.graph import shared_files
 from teraeof.sources import identity, locations
-from teraeof.sources.field import Field
 from teraeof.storage import pc_tables, store
 from teraeof.storage.encoding import storable
 from teraeof.storage.locks import locked
 
-_FIELDS = ("source", "left", "right", "models")
-_INPUTS = (*_FIELDS, "index", "result", "reference", "forecast_from")
-_WRITTEN = ("out", "pcs", "fill", "forecast", "figure")
-_OUTPUTS = (*_WRITTEN, "checkpoint")
-_INCIDENTAL = {*CLUSTER, *STORAGE, "job", "json", "overwrite", "checkpoint", "no_cache", "start"}
-_INCIDENTAL |= {"max_passes", "cache", "scratch"}
+# The keys of the flags that name locations.
+FIELD_KEYS = ("source", "left", "right", "models")
+INPUT_KEYS = (*FIELD_KEYS, "index", "result", "reference", "forecast_from")
+_PRODUCT_KEYS = ("out", "pcs", "fill", "forecast", "figure")  # the outputs that the user keeps
+OUTPUT_KEYS = (*_PRODUCT_KEYS, "checkpoint")
 
 
-def written(settings: Settings) -> dict[str, str]:
-    """The outputs that were asked for, by key."""
-    return {key: settings.given[key] for key in _WRITTEN if key in settings.given}
+def requested_paths(settings: Settings) -> dict[str, str]:
+    """Return the paths of the outputs that were asked for, by key, without the checkpoint."""
+    return {key: settings.provided[key] for key in _PRODUCT_KEYS if key in settings.provided}
+
+
+def printable_paths(settings: Settings) -> dict[str, str]:
+    """Return the paths of the outputs that were asked for, with any credentials removed."""
+    return {key: locations.redact(path) for key, path in requested_paths(settings).items()}
 
 
 def is_table(settings: Settings, path: str) -> bool:
-    makes_table = bool((settings.result and settings.source) or settings.reference)
-    return path == settings.pcs or (path.lower().endswith(".csv") and makes_table)
+    """Return whether an output is a CSV table: ``--pcs``, or a .csv of project or compare."""
+    if path == settings.pcs:
+        return True
+    is_project = bool(settings.result and settings.source)
+    is_compare = bool(settings.reference)
+    return path.lower().endswith(".csv") and (is_project or is_compare)
 
 
-def _check_apart(settings: Settings) -> None:
-    places = [
-        (key, identity.absolute(path).rstrip("/") + "/")
-        for key in _INPUTS + _OUTPUTS
-        for path in settings.paths(key)
-    ]
-    for (first, one), (second, other) in combinations(places, 2):
-        if second in _OUTPUTS and (one.startswith(other) or other.startswith(one)):
+@contextmanager
+def reserve(settings: Settings) -> Iterator[None]:
+    """Check that every output can be written, and hold a lock on each within the context.
+
+    So a command fails at once, and not after hours, if an output is taken or out of reach.
+    """
+    _check_paths_apart(settings)
+    with ExitStack() as locks:
+        for path in requested_paths(settings).values():
+            _check_writable(settings, path)
+            locks.enter_context(locked(path, settings.storage_for_output(path)))
+        yield
+
+
+def _check_paths_apart(settings: Settings) -> None:
+    """Raise if an output is the same path as an input or another output, or nested with one."""
+    folders = []
+    for key in INPUT_KEYS + OUTPUT_KEYS:
+        for path in settings.paths(key):
+            # With the final slash, "a.zarr" is no prefix of "a.zarr2".
+            folders.append((key, identity.absolute(path).rstrip("/") + "/"))
+
+    # The outputs come last, so in any pair that has an output, the second is one.
+    for (first_key, first), (second_key, second) in combinations(folders, 2):
+        are_nested = first.startswith(second) or second.startswith(first)
+        if second_key in OUTPUT_KEYS and are_nested:
             raise InputError(
-                f"--{second} and the {first} are one path, or one lies within the other. "
+                f"--{second_key} and the {first_key} are one path, or one lies within the other. "
                 "Keep them apart."
             )
 
 
-@contextmanager
-def reserved(settings: Settings) -> Iterator[None]:
-    """Fail now, not after hours, if an output is taken or cannot be written."""
-    _check_apart(settings)
+def _check_writable(settings: Settings, path: str) -> None:
+    """Raise if one output has an unsuitable name, or exists and may not be replaced."""
     overwrite = settings.overwrite or settings.append
-    with ExitStack() as stack:
-        for path in written(settings).values():
-            if path == settings.figure:
-                pictures.check(path, overwrite)
-            elif is_table(settings, path):
-                pc_tables.check_table(path, overwrite)
-            elif path.lower().endswith(".csv") and settings.result:
-                raise InputError(f"{path} would be no table. Name it .nc or .zarr, or use --pcs.")
-            else:
-                store.check_output(path, overwrite, settings.to_write(path))
-            stack.enter_context(locked(path, settings.to_write(path)))
-        yield
+    if path == settings.figure:
+        pictures.check_path(path, overwrite)
+    elif is_table(settings, path):
+        pc_tables.check_table(path, overwrite)
+    elif path.lower().endswith(".csv") and settings.result:
+        raise InputError(f"{path} would be no table. Name it .nc or .zarr, or use --pcs.")
+    else:
+        store.check_output(path, overwrite, settings.storage_for_output(path))
 
 
-def write(
-    dataset: xr.Dataset, title: str, path: str, settings: Settings, stamp: dict[str, str]
+def write_dataset(
+    dataset: xr.Dataset, path: str, settings: Settings, title: str, stamp: dict[str, str]
 ) -> None:
-    titled = storable(dataset).assign_attrs(stamp, title=f"teraeof {title}")
+    """Write a dataset as Zarr or netCDF, with a title and the attributes of a job's ``stamp``."""
+    dataset = storable(dataset).assign_attrs(stamp, title=f"teraeof {title}")
     overwrite = settings.overwrite or settings.append
-    shared_files.write_groups({"": titled}, path, overwrite, settings.to_write(path))
-
-
-def job_stamp(name: str, settings: Settings, fields: list[Field]) -> dict[str, str]:
-    """The attribute that ties a job's output to its options, its data, and the files it names."""
-    if not settings.job:
-        return {}
-    paths, unplaced, contents = {}, {}, [identity.fingerprint(field) for field in fields]
-    for key, value in settings.given.items():
-        if key in _INCIDENTAL:
-            continue
-        flag = settings.known[key]
-        if key in _INPUTS + _OUTPUTS:
-            paths[key] = " ".join(map(identity.absolute, settings.paths(key)))
-        if flag.names_array or not flag.is_path:
-            unplaced[key] = value
-        if flag.is_path and key not in _OUTPUTS + _FIELDS:
-            source = settings.source or settings.left
-            location = array_source(value, source)[0] if flag.names_array else value
-            contents.append(identity.listing(location, settings.to_read(location)))
-    sources = [vars(identity.describe(field)) for field in fields]
-    return {"job_digest": identity.digest(name, unplaced, paths, contents, sources)}
-
-
-def says_current(settings: Settings, stamp: dict[str, str], console: Console) -> bool:
-    """Whether every output of a job has this stamp already. If so, the user is told."""
-    if current := bool(stamp) and all(_has(settings, key, stamp) for key in written(settings)):
-        out = locations.redact(settings.out)
-        text = f"{out} is current; there is nothing to do."
-        console.result(text, {"status": "current", "out": out})
-    return current
-
-
-def _has(settings: Settings, key: str, stamp: dict[str, str]) -> bool:
-    path = settings.given[key]
-    with suppress(InputError):
-        if key in ("pcs", "figure"):
-            return bool(locations.filesystem(path)[0].exists(path))
-        with store.opened(path, settings.to_write(path)) as open_group:
-            return stamp.items() <= open_group("").attrs.items()
-    return False
+    shared_files.write_groups({"": dataset}, path, overwrite, settings.storage_for_output(path))

@@ -1,86 +1,125 @@
-"""The command line's grammar, built from the table of flags."""
+"""Parse a command line, with an argparse parser that is built from the table of commands."""
 
 import argparse
 import json
 import re
 from typing import Any, NoReturn
 
-from teraeof.cli.commands import COMMANDS
-from teraeof.cli.flags import Flag
-from teraeof.errors import InputError, unknown
+from teraeof.cli.commands import COMMANDS, Command
+from teraeof.cli.flags import Flag, as_flag_name
+from teraeof.errors import InputError, describe_unknown
 from teraeof.version import __version__
 
 
 class _Parser(argparse.ArgumentParser):
-    """Raises InputError instead of exiting, and leaves out what was not given."""
+    """A parser that raises InputError instead of exiting, and omits flags that were not typed."""
 
     def __init__(self, **keywords: Any) -> None:
         super().__init__(allow_abbrev=False, argument_default=argparse.SUPPRESS, **keywords)
-        self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")  # -1e34 is no option
+        # By argparse's own rule, -1e34 and -inf would be options and not numbers.
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")
 
     def error(self, message: str) -> NoReturn:
+        """Raise argparse's complaint as a sentence that points to the help."""
         raise InputError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
 
 
-def _dashed(key: str) -> str:
-    return "--" + key.replace("_", "-")
+def parse_command_line(words: list[str]) -> tuple[str, dict[str, Any]]:
+    """Return the command's name, and the values of the flags that were typed, by key."""
+    namespace, unrecognised = build_parser().parse_known_args(words)
+    provided = vars(namespace)
+    name = provided.pop("command")
+    if unrecognised:
+        raise _unrecognised_words_error(name, unrecognised)
+
+    flags = COMMANDS[name].flags
+    for key, value in provided.items():
+        if flags[key].count == "pairs":
+            provided[key] = dict(value)
+    return name, provided
 
 
-def _pair(text: str) -> tuple[str, Any]:
-    key, equals, value = text.partition("=")
-    if not equals:
-        raise argparse.ArgumentTypeError("write it as KEY=VALUE")
-    if value.lower() in ("true", "false"):
-        return key, value.lower() == "true"
-    try:
-        return key, json.loads(value) if value.startswith("{") else value
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"the value of {key} is not valid JSON") from None
+def _unrecognised_words_error(name: str, words: list[str]) -> InputError:
+    """Return the error for words that the command ``name`` does not take."""
+    for word in words:
+        if word.startswith("--"):
+            typed_flag = word.partition("=")[0]
+            known_flags = [as_flag_name(key) for key in COMMANDS[name].flags]
+            description = describe_unknown("option", typed_flag, known_flags)
+            return InputError(f"{description} See `teraeof {name} --help`.")
 
-
-def _keywords(flag: Flag) -> dict[str, Any]:
-    if flag.kind is bool:
-        return {"action": "store_true"}
-    if flag.count == "pairs":
-        return {"action": "append", "type": _pair, "metavar": "KEY=VALUE"}
-    many = {1: {}, "repeat": {"action": "append"}}.get(flag.count, {"nargs": flag.count})
-    return {"type": flag.kind, "metavar": flag.metavar, "choices": flag.choices, **many}
+    return InputError(
+        f"There are {len(words)} arguments too many. Quote a glob, as in 'sst_*.nc', and "
+        f"see `teraeof {name} --help`."
+    )
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """Return the parser of ``teraeof``, with a subparser for each command."""
     parser = _Parser(
         prog="teraeof",
         description="EOF analysis of climate archives of any size.",
         epilog="Exit status: 0 done, 2 bad input or usage, 3 not converged, 1 anything else.",
     )
     parser.add_argument("--version", action="version", version=f"teraeof {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, command in COMMANDS.items():
-        usage = " ".join(["teraeof", name, *map(str.upper, command.arguments), "[options]"])
-        own = commands.add_parser(
-            name, help=command.help, description=command.help, usage=usage, prog=f"teraeof {name}"
+        positionals = [key.upper() for key in command.arguments]
+        subparser = subparsers.add_parser(
+            name,
+            prog=f"teraeof {name}",
+            usage=" ".join(["teraeof", name, *positionals, "[options]"]),
+            help=command.help,
+            description=command.help,
         )
-        for key, flag in command.arguments.items():
-            count = "+" if flag.count == "+" else None
-            own.add_argument(key, metavar=key.upper(), help=flag.help, nargs=count)
-        for title, flags in command.groups.items():
-            group = own.add_argument_group(title)
-            for key, flag in flags.items():
-                group.add_argument(_dashed(key), help=flag.help, **_keywords(flag))
+        _add_arguments(subparser, command)
     return parser
 
 
-def parse(arguments: list[str]) -> tuple[str, dict[str, Any]]:
-    parsed, left_over = build_parser().parse_known_args(arguments)
-    settings = vars(parsed)
-    name = settings.pop("command")
-    flags = COMMANDS[name].flags
-    if options := [word.partition("=")[0] for word in left_over if word.startswith("--")]:
-        suggestion = str(unknown("option", options[0], map(_dashed, flags)))
-        raise InputError(f"{suggestion.partition(' Choose')[0]} See `teraeof {name} --help`.")
-    if left_over:
-        raise InputError(
-            f"There are {len(left_over)} arguments too many. Quote a glob, as in 'sst_*.nc', and "
-            f"see `teraeof {name} --help`."
-        )
-    return name, {k: dict(v) if flags[k].count == "pairs" else v for k, v in settings.items()}
+def _add_arguments(parser: argparse.ArgumentParser, command: Command) -> None:
+    """Add a command's positional arguments and its groups of flags to its parser."""
+    for key, flag in command.arguments.items():
+        nargs = "+" if flag.count == "+" else None
+        parser.add_argument(key, metavar=key.upper(), help=flag.help, nargs=nargs)
+
+    for heading, flags in command.groups.items():
+        group = parser.add_argument_group(heading)
+        for key, flag in flags.items():
+            help = flag.help.replace("%", "%%")  # argparse treats the help as a format
+            group.add_argument(as_flag_name(key), help=help, **_argparse_keywords(flag))
+
+
+def _argparse_keywords(flag: Flag) -> dict[str, Any]:
+    """Return the keywords of ``add_argument`` that say which values a flag takes."""
+    if flag.value_type is bool:
+        return {"action": "store_true"}
+    if flag.count == "pairs":
+        return {"action": "append", "type": _parse_pair, "metavar": "KEY=VALUE"}
+
+    keywords: dict[str, Any] = {
+        "type": flag.value_type,
+        "metavar": flag.metavar,
+        "choices": flag.choices,
+    }
+    if flag.count == "repeat":
+        keywords["action"] = "append"
+    elif flag.count != 1:
+        keywords["nargs"] = flag.count
+    return keywords
+
+
+def _parse_pair(text: str) -> tuple[str, Any]:
+    """Split KEY=VALUE. The value stays text, unless it is true, false or a JSON object."""
+    key, equals_sign, value = text.partition("=")
+    if not equals_sign:
+        raise argparse.ArgumentTypeError("write it as KEY=VALUE")
+
+    if value.lower() in ("true", "false"):
+        return key, value.lower() == "true"
+    if not value.startswith("{"):
+        return key, value
+    try:
+        return key, json.loads(value)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"the value of {key} is not valid JSON") from None

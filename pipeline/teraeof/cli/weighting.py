@@ -1,7 +1,6 @@
-"""Weights, masks and other arrays that flags name."""
+"""Build the weights that flags describe, and open the arrays and matrices that they name."""
 
 import os
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,80 +8,127 @@ import xarray as xr
 
 from teraeof import weights
 from teraeof.cf import axes
-from teraeof.cli.flags import Settings
+from teraeof.cli.flags import as_flag_name
+from teraeof.cli.settings import Settings
 from teraeof.errors import InputError, check_choice, unknown
 from teraeof.sources import locations
 from teraeof.sources.opening.datasets import open_source
 from teraeof.weights.names import WEIGHTING_NAMES
 
+# With any of these flags, the cells are weighted by their area only if --weights asks for it.
+_KEYS_REPLACING_AREA = ("weights_from", "subgrid", "weight_matrix", "prewhiten", "noise_covariance")
+_ENTRY_WEIGHT_KEYS = ("entry_weights", "counts", "error_variance")
 
-def array_source(text: str, source: str) -> tuple[str, str | None]:
-    """VAR, FILE or FILE:VAR as a location and a variable."""
-    location, colon, name = text.rpartition(":")
-    bare_url = locations.is_remote(text) and "/" in name
-    if os.path.exists(text) or bare_url or (not colon and "." in text):
+
+def locate_array(text: str, source: str) -> tuple[str, str | None]:
+    """Return the location and the variable that a flag's VAR, FILE or FILE:VAR stands for.
+
+    A lone VAR is a variable of ``source``. For a lone FILE, the variable is None.
+    """
+    if os.path.exists(text):
         return text, None
-    return (location, name) if colon else (source, text)
+
+    location, colon, variable = text.rpartition(":")
+    if locations.is_remote(text) and "/" in variable:  # the last colon is part of the URL
+        return text, None
+    if colon:
+        return location, variable
+    if "." in text:  # a file's name, which will be reported as absent
+        return text, None
+    return source, text
 
 
-def named_array(settings: Settings, key: str, source: str) -> xr.DataArray:
-    location, name = array_source(settings.given[key], source)
-    dataset = open_source(location, settings.to_read(location), settings.given.get("csv"))
-    names = [str(one) for one in dataset.data_vars if one not in axes.side_names(dataset)]
-    if name is None and len(names) != 1:
-        raise InputError(
-            f"{locations.redact(location)} holds {', '.join(names)}. Choose one as FILE:VAR."
-        )
-    if name is not None and name not in dataset.variables:
-        raise unknown(f"variable for --{key.replace('_', '-')}", name, names)
-    array = dataset[name or names[0]]
-    return array.squeeze("station", drop=True) if array.sizes.get("station") == 1 else array
+def open_flag_array(settings: Settings, key: str, source: str) -> xr.DataArray:
+    """Open the array that the flag ``key`` names as VAR (of ``source``), FILE or FILE:VAR."""
+    location, variable = locate_array(settings.provided[key], source)
+    storage_options = settings.storage_for_source(location)
+    dataset = open_source(location, storage_options, settings.provided.get("csv"))
+
+    # Bounds, cell areas and the like only describe other variables, so they are no candidates.
+    ancillary_names = axes.side_names(dataset)
+    candidates = [str(name) for name in dataset.data_vars if name not in ancillary_names]
+    if variable is None:
+        if len(candidates) != 1:
+            raise InputError(
+                f"{locations.redact(location)} holds {', '.join(candidates)}. "
+                "Choose one as FILE:VAR."
+            )
+        variable = candidates[0]
+    elif variable not in dataset.variables:
+        raise unknown(f"variable for {as_flag_name(key)}", variable, candidates)
+
+    array = dataset[variable]
+    if array.sizes.get("station") == 1:  # a CSV table with a single series
+        return array.squeeze("station", drop=True)
+    return array
 
 
-def weight_names(settings: Settings) -> list[str]:
-    given = ",".join(settings.weights or []).replace("*", ",")
-    names = [name.strip().replace("_", "-") for name in given.split(",") if name.strip()]
-    for name in names:
-        check_choice("weighting", name, WEIGHTING_NAMES)
+def parse_weight_names(settings: Settings) -> list[str]:
+    """Return the names in every ``--weights``, split at commas and asterisks, and checked."""
+    text = ",".join(settings.weights or []).replace("*", ",")
+    names = []
+    for word in text.split(","):
+        name = word.strip().replace("_", "-")
+        if name:
+            check_choice("weighting", name, WEIGHTING_NAMES)
+            names.append(name)
     return names
 
 
-def weighting(settings: Settings, source: str) -> weights.Weights:
-    """The product of every weight flag. "auto" joins unless something else stands for the area."""
-    named_by, product = partial(named_array, settings, source=source), weights.Weights()
-    own_area = {"weights_from", "subgrid", "weight_matrix", "prewhiten", "noise_covariance"}
-    for name in weight_names(settings) or ["auto"] * own_area.isdisjoint(settings.given):
+def build_weights(settings: Settings, source: str) -> weights.Weights:
+    """Return the product of the weightings that the flags ask for.
+
+    Without ``--weights``, "auto" is a factor too, unless another flag stands for the cells' areas.
+    """
+    product = weights.Weights()
+    names = parse_weight_names(settings)
+    for name in names:
         product *= name
+    if not names and not any(key in settings.provided for key in _KEYS_REPLACING_AREA):
+        product *= "auto"
+
+    # Diagonal weights
     if settings.weights_from:
-        product *= named_by("weights_from")
+        product *= open_flag_array(settings, "weights_from", source)
     if settings.subgrid is not None:
         product *= weights.subgrid(settings.subgrid)
     if settings.mask:
-        product *= weights.mask(named_by("mask"))
+        product *= weights.mask(open_flag_array(settings, "mask", source))
     if settings.emphasise:
         south, north, west, east, factor = settings.emphasise
         product *= weights.region(lat=(south, north), lon=(west, east), inside=factor, outside=1)
     if settings.variable_weight:
-        product *= {name: _number(name, value) for name, value in settings.variable_weight.items()}
+        product *= _parse_variable_weights(settings.variable_weight)
+
+    # Full matrices
     if settings.weight_matrix:
-        held = _matrix(settings.weight_matrix)
-        product *= weights.low_rank(**held) if isinstance(held, dict) else weights.matrix(held)
+        matrix = _load_matrix(settings.weight_matrix)
+        if isinstance(matrix, dict):
+            product *= weights.low_rank(**matrix)
+        else:
+            product *= weights.matrix(matrix)
     if settings.prewhiten:
-        product *= weights.prewhiten(named_by("prewhiten"), n_modes=settings.noise_modes)
+        noise = open_flag_array(settings, "prewhiten", source)
+        product *= weights.prewhiten(noise, n_modes=settings.noise_modes)
     if settings.noise_covariance:
-        covariance = _matrix(settings.noise_covariance)
+        covariance = _load_matrix(settings.noise_covariance)
         product *= weights.prewhiten(covariance=covariance, n_modes=settings.noise_modes)
     return product
 
 
-def _number(name: str, value: Any) -> float:
-    try:
-        return float(value)
-    except (ValueError, TypeError):
-        raise InputError(f"The weight of {name} must be a number, not {value!r}.") from None
+def _parse_variable_weights(pairs: dict[str, Any]) -> dict[str, float]:
+    """Return the values of ``--variable-weight`` as numbers, by variable."""
+    numbers = {}
+    for name, value in pairs.items():
+        try:
+            numbers[name] = float(value)
+        except (ValueError, TypeError):
+            raise InputError(f"The weight of {name} must be a number, not {value!r}.") from None
+    return numbers
 
 
-def _matrix(path: str) -> Any:
+def _load_matrix(path: str) -> Any:
+    """Return a file's dense array, its sparse matrix, or its arguments for ``low_rank``."""
     import scipy.sparse
 
     try:
@@ -91,7 +137,10 @@ def _matrix(path: str) -> Any:
             return stored
         with stored:
             if "factors" in stored:
-                return {k: stored[k] for k in ("diagonal", "factors", *{"core"} & set(stored))}
+                arguments = {"diagonal": stored["diagonal"], "factors": stored["factors"]}
+                if "core" in stored:
+                    arguments["core"] = stored["core"]
+                return arguments
         return scipy.sparse.load_npz(path)
     except (OSError, ValueError, KeyError, EOFError):
         raise InputError(
@@ -100,18 +149,24 @@ def _matrix(path: str) -> Any:
         ) from None
 
 
-def entry_weights_of(settings: Settings, source: str) -> xr.DataArray | None:
-    given = {"entry_weights", "counts", "error_variance"} & set(settings.given)
-    of_counts = settings.saturation is not None or settings.log10_counts
-    if len(given) > 1 or (of_counts and not settings.counts):
+def build_entry_weights(settings: Settings, source: str) -> xr.DataArray | None:
+    """Return the weight of each value for a fit through gaps, or None if no flag gives one."""
+    keys = [key for key in _ENTRY_WEIGHT_KEYS if key in settings.provided]
+    describes_counts = settings.saturation is not None or settings.log10_counts
+    if len(keys) > 1 or (describes_counts and not settings.counts):
         raise InputError(
             "Give one of --entry-weights, --error-variance and --counts; "
             "--saturation and --log10-counts go with the last."
         )
-    array = named_array(settings, given.pop(), source) if given else None
-    if array is None or settings.entry_weights:
+    if not keys:
+        return None
+
+    array = open_flag_array(settings, keys[0], source)
+    if settings.entry_weights:
         return array
-    array = array if array.chunks else array.chunk("auto")  # arithmetic must not load it
+
+    if not array.chunks:
+        array = array.chunk("auto")  # the arithmetic below must not load it
     if settings.error_variance:
         return weights.inverse_variance(array)
     counts = 10**array if settings.log10_counts else array

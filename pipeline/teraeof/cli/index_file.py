@@ -1,0 +1,148 @@
+"""The file that ``teraeof project`` writes its PCs to, and that ``--append`` adds dates to.
+
+It is a CSV table, a netCDF file or a Zarr store. Whichever it is, old and new PCs are compared as
+rows of text. A row holds a label for each sample dimension, with the date last, and then the PCs.
+"""
+
+import numpy as np
+import xarray as xr
+
+from teraeof.arrays import Array
+from teraeof.cli import outputs
+from teraeof.cli.settings import Settings
+from teraeof.errors import InputError
+from teraeof.sources import locations
+from teraeof.sources.field import Field
+from teraeof.storage import pc_tables, store
+from teraeof.storage.encoding import restored
+
+# How far a date's recomputed PCs may lie from the stored ones, relative to the largest of them.
+_AGREEMENT_TOLERANCE = 1e-3
+
+
+class IndexFile:
+    """The output for the PCs of one field. With ``--append``, it knows what is there already."""
+
+    def __init__(self, path: str, field: Field, settings: Settings) -> None:
+        self.time_dim = field.sample_dims[-1]
+        self._path = path
+        self._settings = settings
+        self._n_labels = len(field.sample_dims)
+        self._source_dates = self._dates_as_text(field.samples)
+
+        self._old_table: list[list[str]] = []  # the header and the rows, if there is a file
+        self._old_pcs: xr.DataArray | None = None  # the same as an array, unless the file is CSV
+        if settings.append and store.exists(path, settings.storage_for_output(path)):
+            self._read_existing()
+
+    def _read_existing(self) -> None:
+        """Load the PCs that the file holds, or raise if it is another kind of output."""
+        if outputs.is_table(self._settings, self._path):
+            self._old_table = pc_tables.read_rows(self._path)
+            return
+
+        with store.opened(self._path, self._settings.storage_for_output(self._path)) as open_group:
+            dataset = open_group("")
+            if dataset.attrs.get("title") != "teraeof index":
+                raise InputError("it is not an index that `teraeof project` wrote.")
+            self._old_pcs = restored(dataset)["pcs"].load()
+        self._old_table = pc_tables.table(self._old_pcs)
+
+    def _dates_as_text(self, array: xr.DataArray) -> list[str]:
+        """Return an array's dates as a table spells them."""
+        return [pc_tables.as_text(date) for date in pc_tables.labels_along(array, self.time_dim)]
+
+    def _date_of(self, row: list[str]) -> str:
+        """Return a row's date, which is its last label."""
+        return row[self._n_labels - 1]
+
+    @property
+    def _old_rows(self) -> list[list[str]]:
+        """The rows that the file holds, without the header."""
+        return self._old_table[1:]
+
+    def dates_to_compute(self) -> Array:
+        """Return the positions, along the field's time axis, of the dates to project.
+
+        They are the dates that the file lacks, and the last one that it has. That one shows
+        whether the patterns and the data are still the same. If no date is new, there are none.
+        """
+        is_stored = np.isin(self._source_dates, [self._date_of(row) for row in self._old_rows])
+        if is_stored.all():
+            return np.empty(0, int)
+        last_stored = np.flatnonzero(is_stored)[-1:]
+        new = np.flatnonzero(~is_stored)
+        return np.sort(np.concatenate([last_stored, new]))
+
+    def add(self, pcs: xr.DataArray) -> int:
+        """Write the old dates and the new ones of ``pcs``, and return how many are new."""
+        if self._old_table:
+            self._check_agreement(pcs)
+            old_dates = {self._date_of(row) for row in self._old_rows}
+            is_new = [date not in old_dates for date in self._dates_as_text(pcs)]
+            pcs = pcs.isel({self.time_dim: is_new})
+        if self._settings.append:  # a date with no data yet is left for a later run
+            pcs = pcs.dropna(self.time_dim, how="all")
+
+        n_added = pcs.sizes[self.time_dim]
+        if n_added == 0:
+            return 0
+        if outputs.is_table(self._settings, self._path):
+            self._write_table(pcs)
+        else:
+            self._write_dataset(pcs)
+        return n_added
+
+    def _check_agreement(self, pcs: xr.DataArray) -> None:
+        """Raise unless the new PCs have the file's columns, and its values on shared dates."""
+        header, *rows = pc_tables.table(pcs)
+        if header != self._old_table[0] or not self._agrees_with_old_rows(rows):
+            raise InputError(
+                f"{locations.redact(self._path)} holds the index of other patterns or "
+                "data, or was edited. Write it afresh with --overwrite instead of --append."
+            )
+
+    def _agrees_with_old_rows(self, rows: list[list[str]]) -> bool:
+        """Return whether each of these rows has the values of the file's row with its labels."""
+        n_labels = self._n_labels
+        old_values = {tuple(row[:n_labels]): row[n_labels:] for row in self._old_rows}
+        for row in rows:
+            labels = tuple(row[:n_labels])
+            if labels in old_values and not _are_close(row[n_labels:], old_values[labels]):
+                return False
+        return True
+
+    def _write_table(self, new_pcs: xr.DataArray) -> None:
+        """Write the old and new rows as CSV in the source's order. Dates it lacks come first."""
+        header, *new_rows = pc_tables.table(new_pcs)
+        position_of = {date: position for position, date in enumerate(self._source_dates)}
+        rows = self._old_rows + new_rows
+        rows.sort(key=lambda row: position_of.get(self._date_of(row), -1))
+
+        overwrite = self._settings.overwrite or self._settings.append
+        pc_tables.write_rows([header, *rows], self._path, overwrite)
+
+    def _write_dataset(self, new_pcs: xr.DataArray) -> None:
+        """Write the PCs as netCDF or Zarr. If there are old ones, all are sorted by date."""
+        pcs = new_pcs
+        if self._old_pcs is not None:
+            unshared_coords = set(self._old_pcs.coords) ^ set(new_pcs.coords)
+            pieces = [
+                self._old_pcs.drop_vars(unshared_coords, errors="ignore"),
+                new_pcs.drop_vars(unshared_coords, errors="ignore"),
+            ]
+            pcs = xr.concat(pieces, self.time_dim)
+            order = np.argsort(pc_tables.labels_along(pcs, self.time_dim))
+            pcs = pcs.isel({self.time_dim: order})
+        outputs.write_dataset(pcs.to_dataset(), self._path, self._settings, title="index", stamp={})
+
+
+def _are_close(new_texts: list[str], old_texts: list[str]) -> bool:
+    """Return whether two rows of PCs agree. An empty text is a missing value."""
+    try:
+        new = np.array([text or "nan" for text in new_texts], float)
+        old = np.array([text or "nan" for text in old_texts], float)
+        tolerance = _AGREEMENT_TOLERANCE * np.nanmax(np.abs(new), initial=0)
+        return np.allclose(new, old, rtol=0, atol=tolerance, equal_nan=True)
+    except ValueError:  # the old row was edited: it holds words, or has another length
+        return False
