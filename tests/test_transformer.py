@@ -25,7 +25,8 @@ def test_scikit_learns_own_checks(estimator, check):
 
 
 def test_without_weights_it_is_pca():
-    ours, theirs = EOFTransformer(3).fit(X), PCA(3, svd_solver="full").fit(X)
+    ours = EOFTransformer(3).fit(X)
+    theirs = PCA(3, svd_solver="full").fit(X)
     np.testing.assert_allclose(ours.explained_variance_ratio_, theirs.explained_variance_ratio_)
     assert_close(ours.transform(X[:9]), theirs.transform(X[:9]), 1e-3)
 

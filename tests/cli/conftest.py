@@ -1,3 +1,5 @@
+"""The fixture that runs a command line."""
+
 import signal
 
 import pytest
@@ -13,15 +15,16 @@ def run(_processes, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     handler = signal.getsignal(signal.SIGTERM)
 
-    def run(line, status=0):
-        words = line.split()
-        may_join = words[0] not in COMMANDS or "scheduler" in COMMANDS[words[0]].flags
-        joins = may_join and words[0] != "plan" and "--scheduler" not in words
-        assert main(words + ["--scheduler", _processes.scheduler_address] * joins) == status, (
-            capsys.readouterr().err
-        )
+    def run_line(line, status=0):
+        """Check the exit status, and return what was printed. "@" stands for the folder."""
+        words = line.replace("@", f"{tmp_path}/").split()
+        command = words[0]
+        takes_scheduler = command not in COMMANDS or "scheduler" in COMMANDS[command].flags
+        if takes_scheduler and command != "plan" and "--scheduler" not in words:
+            words += ["--scheduler", _processes.scheduler_address]
+        assert main(words) == status, capsys.readouterr().err
         return capsys.readouterr()
 
     write_zarr(field(), "a.zarr", {"time": 16})
-    yield lambda line, status=0: run(line.replace("@", f"{tmp_path}/"), status)
+    yield run_line
     signal.signal(signal.SIGTERM, handler)

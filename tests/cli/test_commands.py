@@ -117,10 +117,15 @@ FLAGS = {
 @pytest.mark.parametrize("flags", FLAGS)
 def test_flags_mean_what_the_arguments_mean(run, flags):
     xr.Dataset({"north": field().lat > 0, "ramp": field().lon}).to_netcdf("w.nc")
-    scipy.sparse.save_npz("band.npz", BAND), np.save("dense.npy", BAND.toarray())
-    np.savez("low.npz", diagonal=2, factors=np.ones((240, 1))), field(seed=3).to_netcdf("noise.nc")
-    found = json.loads(run(f"eof a.zarr --modes 2 --json {flags}").out)["eigenvalues"]
-    np.testing.assert_allclose(found, te.eof(field(), 2, **FLAGS[flags]).eigenvalues)
+    scipy.sparse.save_npz("band.npz", BAND)
+    np.save("dense.npy", BAND.toarray())
+    np.savez("low.npz", diagonal=2, factors=np.ones((240, 1)))
+    field(seed=3).to_netcdf("noise.nc")
+
+    summary = json.loads(run(f"eof a.zarr --modes 2 --json {flags}").out)
+    np.testing.assert_allclose(
+        summary["eigenvalues"], te.eof(field(), 2, **FLAGS[flags]).eigenvalues
+    )
 
 
 @pytest.mark.slow
@@ -165,12 +170,12 @@ def test_append_adds_each_date_once(run, out):
     assert "other patterns" in run(f"project other.zarr a.zarr --out {out} --append", 2).err
     assert "Wrote 48 dates" in run(f"project r.zarr a.zarr --out {out} --append").out
     assert "every date already" in run(f"project r.zarr a.zarr --out {out} --append").out
-    found = (
-        np.loadtxt(out, delimiter=",", skiprows=1, usecols=(1, 2))
-        if "csv" in out
-        else xr.load_dataset(out, engine="zarr" if "zarr" in out else None).pcs
-    )
-    np.testing.assert_allclose(found, te.load("r.zarr").project(field()), atol=1e-5)
+
+    if out.endswith(".csv"):
+        written = np.loadtxt(out, delimiter=",", skiprows=1, usecols=(1, 2))
+    else:
+        written = xr.load_dataset(out, engine="zarr" if "zarr" in out else None).pcs
+    np.testing.assert_allclose(written, te.load("r.zarr").project(field()), atol=1e-5)
 
 
 JOB = 'command = "eof"\nsource = "a.zarr"\nout = "r.zarr"\nmodes = 2\n'

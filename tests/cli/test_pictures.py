@@ -11,14 +11,16 @@ WORDS = "Drawn by teraeof, after the teraeof demo"
 
 def test_our_own_pictures_are_replaced_when_asked(tmp_path):
     for kind in ("png", "pdf", "svg"):
-        pictures.write_figure(Figure((1, 1)), path := tmp_path / f"ours.{kind}")
+        path = tmp_path / f"ours.{kind}"
+        pictures.write_figure(Figure((1, 1)), path)
         pictures.check_path(path, overwrite=True)
         with pytest.raises(InputError, match="Pass overwrite"):
             pictures.check_path(path, overwrite=False)
 
 
 def test_the_first_releases_demo_picture_is_ours(tmp_path):
-    Figure((1, 1)).savefig(path := tmp_path / "el-nino.png", metadata={"Software": "teraeof demo"})
+    path = tmp_path / "el-nino.png"
+    Figure((1, 1)).savefig(path, metadata={"Software": "teraeof demo"})
     with pytest.raises(InputError, match="Pass overwrite"):
         pictures.check_path(path, overwrite=False)
 
@@ -27,7 +29,8 @@ def test_a_users_picture_that_mentions_us_is_never_replaced(tmp_path):
     figure = Figure((1, 1))
     figure.suptitle(WORDS)
     for kind in ("png", "pdf", "svg"):
-        figure.savefig(path := tmp_path / f"mine.{kind}", metadata={"Title": WORDS})
+        path = tmp_path / f"mine.{kind}"
+        figure.savefig(path, metadata={"Title": WORDS})
         assert WORDS.encode() in path.read_bytes()
         with pytest.raises(InputError, match="never replaced"):
             pictures.check_path(path, overwrite=True)

@@ -42,15 +42,15 @@ def test_an_mjo_index_from_three_variables():
     assert run(f"{line} --pcs rmm.csv") == 0
     tropics = data.sel(latitude=slice(15, -15)).resample(time="1D").mean()
     bands = tropics.weighted(np.cos(np.deg2rad(tropics.latitude))).mean("latitude")
-    design, columns = design_of(bands.time, "harmonic", False), []
-    for one in (bands[RADIATION], bands[WIND].sel(level=850), bands[WIND].sel(level=200)):
-        x = one.values - design @ np.linalg.lstsq(design, one.values)[0]
-        columns.append(x / np.sqrt(x.var(0, ddof=1).sum()))
-    expected, found = (
-        dense_eof(np.hstack(columns), 2).pcs,
-        pd.read_csv("rmm.csv", index_col=0).values,
-    )
-    assert_close(abs(found / found.std(0)), abs(expected / expected.std(0)), 1e-4)
+    design = design_of(bands.time, "harmonic", False)
+    columns = []
+    for band in (bands[RADIATION], bands[WIND].sel(level=850), bands[WIND].sel(level=200)):
+        anomalies = band.values - design @ np.linalg.lstsq(design, band.values)[0]
+        columns.append(anomalies / np.sqrt(anomalies.var(0, ddof=1).sum()))
+    expected = dense_eof(np.hstack(columns), 2).pcs
+    written = pd.read_csv("rmm.csv", index_col=0).values
+    assert_close(abs(written / written.std(0)), abs(expected / expected.std(0)), 1e-4)
+
     assert run(f"{line} --periods 20D 100D --out mjo.nc") == 0
     assert run("project mjo.nc era5.zarr --out index.csv") == 0
     assert_close(pd.read_csv("index.csv", index_col=0).values, te.load("mjo.nc").pcs.values, 1e-4)

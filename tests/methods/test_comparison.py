@@ -8,13 +8,15 @@ import teraeof as te
 from oracle import by_cell, coslat, dense_eof, matrix_of
 from samples import field, smooth_field
 
-OBSERVED, MODEL = field(dtype="f8"), field(dtype="f8", noise=8, mean=250)
+OBSERVED = field(dtype="f8")
+MODEL = field(dtype="f8", noise=8, mean=250)
 W = coslat(OBSERVED)
 COARSE = {"lat": np.arange(-80, 81, 10.0), "lon": np.arange(0, 360, 10.0)}
 FINE = {"latitude": np.linspace(89, -89, 90), "longitude": np.arange(-179, 180, 2.0)}
 
 
 def dense_scores(ours, theirs, w=W):
+    """Return the scores of one pattern against another, under the weights w."""
     covariance = np.cov(ours, theirs, aweights=w)
     return {
         "pattern_correlation": covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1]),
@@ -27,7 +29,8 @@ def dense_scores(ours, theirs, w=W):
 def test_scores_and_angles_on_the_common_cells(layout):
     ours = te.eof(OBSERVED, 3, weights="coslat")
     theirs = te.eof(MODEL.where(MODEL.lat < 60), 4, weights=None)
-    table, common = ours.compare(theirs), np.arange(240) < 220
+    table = ours.compare(theirs)
+    common = np.arange(240) < 220
     a, b = (by_cell(one.scaled().eofs)[common] for one in (ours, theirs))
     assert table.cells_missing == 20
     for k in range(3):
@@ -61,12 +64,12 @@ def test_common_basis_functions_against_dense_regressions():
     np.testing.assert_allclose(same.pattern_correlation, 1)
     np.testing.assert_allclose(same.amplitude_ratio, 1)
     np.testing.assert_allclose(same.variance_fraction, [reference.variance_fraction[:2]] * 2)
-    dense, model = dense_eof(matrix_of(OBSERVED), 2, W), dense_eof(matrix_of(MODEL), 4, W)
+
+    dense = dense_eof(matrix_of(OBSERVED), 2, W)
+    model = dense_eof(matrix_of(MODEL), 4, W)
     for k in range(2):
-        series, ours = (
-            model.anomalies * W @ dense.eofs[:, k],
-            dense.eofs[:, k] * dense.pcs[:, k].std(ddof=1),
-        )
+        series = model.anomalies * W @ dense.eofs[:, k]
+        ours = dense.eofs[:, k] * dense.pcs[:, k].std(ddof=1)
         pattern = model.anomalies.T @ series / series.std(ddof=1) / 119
         expected = dense_scores(ours, pattern) | {
             "amplitude_ratio": series.std() / dense.pcs[:, k].std(),

@@ -14,6 +14,7 @@ WINTER = {"season": "DJF"}
 
 
 def assert_perfect(reference, model, **options):
+    """Check that a model has the reference's patterns and amplitudes, on both bases."""
     scores = te.compare_models(reference, {"itself": model}, **options)
     for name in ("pattern_correlation", "amplitude_ratio"):
         np.testing.assert_allclose(scores[name], 1, rtol=1e-5)

@@ -1,3 +1,5 @@
+"""Figures of every kind of grid and result, and the HTML report."""
+
 import sys
 from itertools import pairwise
 
@@ -14,6 +16,7 @@ NASTY = "<script>alert(1)</script> $\\bad$"
 
 
 def grids():
+    """Return data on each kind of grid that is drawn in a way of its own."""
     data = field(60, spreads=[3, 2, 1])
     levels = xr.DataArray(np.geomspace(1000, 10, 20), dims="lon", attrs={"units": "hPa"})
     bare = data.drop_vars(["lat", "lon"]).rename(lat="j", lon="i")
@@ -39,7 +42,9 @@ def grids():
 
 
 def results():
-    data, other = field(60, spreads=[3, 2, 1]), field(60, (6, 8), [3, 2, 1], 3, name="slp")
+    """Return a function that fits each kind of result."""
+    data = field(60, spreads=[3, 2, 1])
+    other = field(60, (6, 8), [3, 2, 1], 3, name="slp")
     return {
         "eof": lambda: te.eof(data, 6, solver="krylov"),
         "rotated": lambda: te.eof(data, 3).rotate(),
@@ -82,8 +87,13 @@ def test_patterns_are_physical_and_centred_on_zero(grid):
 def test_every_result_has_a_report(kind):
     result = results()[kind]()
     page = html_report(result)
-    stepped = kind not in ("gappy", "eof") and len(result._record.run.history) > 1
-    assert page.count("data:image/png") == {"gappy": 5, "eof": 3}.get(kind, 2) + stepped
+    if kind == "gappy":
+        n_figures = 5
+    elif kind == "eof" or len(result._record.run.history) > 1:
+        n_figures = 3  # with the solver's convergence
+    else:
+        n_figures = 2
+    assert page.count("data:image/png") == n_figures
     assert "://" not in page
     assert "<table" in result._repr_html_()
 

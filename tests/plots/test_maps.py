@@ -1,3 +1,5 @@
+"""Maps: their projections, coasts, cells and stippling; and the Taylor diagram."""
+
 import importlib.util
 import socket
 
@@ -11,7 +13,8 @@ from samples import field, smooth_field
 from teraeof.plots.coastlines import coastlines
 from teraeof.plots.projections import MapExtent
 
-NORTH, EAST = {"units": "degrees_north"}, {"units": "degrees_east"}
+NORTH = {"units": "degrees_north"}
+EAST = {"units": "degrees_east"}
 
 
 @pytest.fixture(autouse=True)
@@ -21,12 +24,15 @@ def _close_figures():
 
 
 def region(south, north, west, east):
-    lat, lon = np.linspace(south, north, 15), np.linspace(west, east, 36)
+    """Return two modes of a smooth field within a box."""
+    lat = np.linspace(south, north, 15)
+    lon = np.linspace(west, east, 36)
     return te.eof(smooth_field({"lat": lat, "lon": lon}), 2)
 
 
 def labelled(axes, label):
-    return next(one for one in axes.get_children() if one.get_label() == label)
+    """Return the artist that has this label."""
+    return next(artist for artist in axes.get_children() if artist.get_label() == label)
 
 
 @pytest.mark.slow
@@ -82,7 +88,8 @@ def test_every_place_has_the_value_of_the_cell_there(grid):
     data = smooth_field({"lat": (dims, lat, NORTH), "lon": (dims, lon, EAST)}, spreads=(3, 0, 0))
     mesh = te.eof(data, 1, weights=None).plot(projection="flat").axes[0].collections[0]
     x, y = mesh.get_coordinates()[1:, 1:].transpose(2, 0, 1)
-    shown, inside = mesh.get_array().filled(np.nan), (abs(x - 100) < 22) & (abs(y) < 22)
+    shown = mesh.get_array().filled(np.nan)
+    inside = (abs(x - 100) < 22) & (abs(y) < 22)
     np.testing.assert_allclose(abs(shown[inside]), abs(3 * np.sin(np.deg2rad(y[inside]))), atol=0.1)
     assert np.isnan(shown[0, 0]) or np.isnan(shown[0, -1])  # a corner beyond the tilted grid
 

@@ -1,3 +1,5 @@
+"""CSV tables as spreadsheets save them, and what is said of those that cannot be read."""
+
 import numpy as np
 import pytest
 

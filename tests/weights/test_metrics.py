@@ -1,3 +1,5 @@
+"""Weightings, by their values and against dense EOFs under the same metric."""
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -12,9 +14,11 @@ P = 240
 
 
 def full_metrics():
+    """Return each kind of full weighting, with the dense matrix that it stands for."""
     rng = np.random.default_rng(1)
     banded = scipy.sparse.diags([0.3, 0.6, 1.5, 0.6, 0.3], [-2, -1, 0, 1, 2], (P, P))
-    factors, diagonal = rng.standard_normal((P, 4)) / 10, rng.uniform(1, 2, P)
+    factors = rng.standard_normal((P, 4)) / 10
+    diagonal = rng.uniform(1, 2, P)
     errors = np.diag(diagonal) + factors @ factors.T
     scaled = factors / diagonal[:, None]
     woodbury = W.low_rank(1 / diagonal, scaled, -np.linalg.inv(np.eye(4) + factors.T @ scaled))
@@ -32,14 +36,16 @@ def full_metrics():
 @pytest.mark.parametrize("kind", full_metrics())
 @pytest.mark.parametrize("solver", ["krylov", "direct"])
 def test_a_full_metric(kind, solver, side):
-    data, (weights, dense) = field(), full_metrics()[kind]
+    data = field()
+    weights, dense = full_metrics()[kind]
     result = te.eof(data.chunk(time=20, lat=2), 3, weights=weights, solver=solver, cache=False)
     assert_matches(result, dense_eof(matrix_of(data), 3, dense))
     assert_close(result.project(data).values, result.pcs.values, 1e-3)
 
 
 def test_a_matrix_times_diagonal_weights_with_missing_cells():
-    data, (weights, dense) = field().where(lambda d: d.lon < 300), full_metrics()["sparse"]
+    data = field().where(lambda d: d.lon < 300)
+    weights, dense = full_metrics()["sparse"]
     root = np.sqrt(coslat(data))
     result = te.eof(data, 3, weights=weights * "coslat")
     assert_matches(result, dense_eof(matrix_of(data), 3, root[:, None] * dense * root))
@@ -59,7 +65,8 @@ def test_the_total_variance_when_no_whole_map_fits(monkeypatch):
     "kind,layout", [("sparse", "maps"), ("dense", "maps"), ("low rank", "series")]
 )
 def test_a_full_metric_adds_few_reads(kind, layout, tmp_path):
-    path, reads = write_zarr(field(), tmp_path / "a.zarr", {"time": 10, "lat": 2}), []
+    path = write_zarr(field(), tmp_path / "a.zarr", {"time": 10, "lat": 2})
+    reads = []
     for weights in (None, full_metrics()[kind][0]):
         store = CountingStore(path)
         with laid_out(layout):
@@ -191,13 +198,17 @@ def test_subgrid_masks_and_regions_by_value():
     np.testing.assert_allclose(te.eof(data, 1, weights=box).weights, wanted)
 
 
-@pytest.mark.parametrize("given", ["sample", "covariance"])
-def test_noise_whitened_by_itself_is_white_over_any_of_its_cells(given):
+@pytest.mark.parametrize("described_by", ["sample", "covariance"])
+def test_noise_whitened_by_itself_is_white_over_any_of_its_cells(described_by):
     places = np.arange(30)
     root = np.linalg.cholesky(0.9 ** abs(places[:, None] - places))
     values = np.random.default_rng(0).standard_normal((200, 30)) @ root.T
     noise = xr.DataArray(values, {"x": places}, ("time", "x"))
-    sample = {"sample": {"noise": noise}, "covariance": {"covariance": np.cov(values.T)}}[given]
-    whitening, kept = te.weights.prewhiten(**sample), noise.x % 3 > 0
+    if described_by == "sample":
+        whitening = te.weights.prewhiten(noise)
+    else:
+        whitening = te.weights.prewhiten(covariance=np.cov(values.T))
+
+    kept = noise.x % 3 > 0
     for data, weights in (noise.where(kept), whitening), (noise, whitening * te.weights.mask(kept)):
         np.testing.assert_allclose(te.eof(data, "all", weights=weights).eigenvalues[:20], 1)
