@@ -311,5 +311,5 @@ class GappyResult(EOFResult):
         return fill_figure(title, observed, filled, error, drawing.projection)
 
     def extend(self, n_more: int, *, data: Source | None = None, **options: Any) -> EOFResult:
-        """Raise an error, since modes that are fitted through gaps change with the rank."""
+        """Refused: this raises an error, since modes fitted through gaps change with the rank."""
         raise InputError("Modes fitted through gaps change with the rank. Run gappy_eof with more.")
