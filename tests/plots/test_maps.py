@@ -160,3 +160,11 @@ def test_a_hole_in_a_regular_grid_is_left_empty():
     edges = mesh.get_coordinates()[0, :, 0]
     (hole,) = np.flatnonzero(np.ma.getmaskarray(mesh.get_array()).all(0))
     np.testing.assert_allclose(edges[hole : hole + 2] % 360, [27.5, 97.5])
+
+
+def test_ticks_name_the_right_side_of_the_equator_and_of_the_date_line():
+    axes = region(-20, 20, 120, 280).plot("patterns", modes=1, projection="flat").axes[0]
+    format_longitude = axes.xaxis.get_major_formatter()
+    format_latitude = axes.yaxis.get_major_formatter()
+    assert [format_longitude(lon) for lon in (150, 180, 240)] == ["150°E", "180°", "120°W"]
+    assert [format_latitude(lat) for lat in (-10, 0, 10)] == ["10°S", "0°", "10°N"]
