@@ -90,6 +90,7 @@ def test_a_full_metric_adds_few_reads(kind, layout, tmp_path):
         (lambda: te.eof(field(), weights=0 * field().lon), "zero wherever"),
         (lambda: te.eof(field(), weights=W.mass()), "no vertical axis"),
         (lambda: W.subgrid(3), "between 1 and 2"),
+        (lambda: te.eof(field(), weights=W.prewhiten(field(seed=1), n_modes=0)), "below 1"),
     ],
 )
 def test_what_is_no_metric_is_refused(make, words):

@@ -83,7 +83,7 @@ class Whitening(LowRank):
     def from_modes(cls, variances: Array, modes: Array, max_modes: int | None) -> "Whitening":
         """Build it from the covariance's eigenvalues, descending, and eigenvectors (p × modes)."""
         n_nonzero = int((variances > _NEGLIGIBLE_NOISE_VARIANCE * variances[0]).sum())
-        rank = min(n_nonzero, max_modes) if max_modes else n_nonzero
+        rank = n_nonzero if max_modes is None else min(n_nonzero, max_modes)
         if rank < 1:
             raise InputError("The noise has no variance to whiten by, or n_modes is below 1.")
         return cls(
