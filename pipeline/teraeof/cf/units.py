@@ -259,7 +259,9 @@ def _translate(text: str, ask_udunits: bool) -> _Unit:
         text = re.sub(pattern, replacement, text)
     if text.isalpha() or text == "%":
         return _translate_word(text, ask_udunits)
-    if _FACTOR.sub("", text).strip("/( "):
+    has_stray_characters = bool(_FACTOR.sub("", text).strip("/( "))
+    has_paired_brackets = re.fullmatch(r"[^()]*(\([^()]*\)[^()]*)*", text)
+    if has_stray_characters or not has_paired_brackets:
         return _make_opaque(text)
 
     expression = _FACTOR.sub(lambda factor: _translate_factor(factor, ask_udunits), text)
@@ -332,8 +334,6 @@ def _divide(numerator: str, denominator: str) -> float | None:
 
     # A quotient, since UDUNITS would also convert a unit to its reciprocal.
     quotient = f"({numerator})/({denominator})"
-    if numerator.count("(") != numerator.count(")"):
-        return None
     ratio = _evaluate(_OPAQUE_WORD.sub("1", quotient))
     if ratio is None:
         return None
