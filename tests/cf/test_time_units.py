@@ -7,6 +7,7 @@ import xarray as xr
 
 import teraeof as te
 from samples import assert_same_modes, saved, seasonal, small
+from teraeof.cf.time import time_units
 
 DATA = seasonal(small())
 YEAR, MONTH, STEP = DATA.time.dt.year.values, DATA.time.dt.month.values, np.arange(48)
@@ -155,3 +156,8 @@ def test_labels_that_were_never_filled_in(label, tmp_path):
 def test_a_dimension_called_timestep():
     data = DATA.assign_coords(time=6 * STEP).rename(time="timestep")
     assert_same_modes(te.eof(data, 2, select={"time": slice(0, None, 2)}), te.eof(DATA[::2], 2))
+
+
+def test_spreadsheet_serials_in_an_unknown_calendar_stay_numbers():
+    serials = xr.Variable("time", [36526, 36527], {"units": "Excel", "calendar": "lunar"})
+    assert time_units.decoded(serials, "time") is serials

@@ -78,6 +78,8 @@ def decoded(variable: xr.Variable, name: Hashable = None) -> xr.Variable:
         return variable
     is_time = bool(re.fullmatch(_TIME_NAMES, str(name).lower())) or _is_declared_time(variable)
     calendar = calendars.identify_calendar(variable.attrs)
+    if calendar is None and "month_lengths" not in variable.attrs:
+        return variable  # an unknown calendar is never replaced by a known one
 
     with suppress(ValueError, OverflowError, TypeError), warnings.catch_warnings(action="ignore"):
         dates = None
@@ -171,9 +173,6 @@ def _decode_counts(
     variable: xr.Variable, unit: str, epoch_text: str, calendar: str | None
 ) -> Array:
     """Return the dates for units such as "days since 1900-01-01"."""
-    if calendar is None and "month_lengths" not in variable.attrs:
-        raise ValueError("an unknown calendar")
-
     is_in_years = re.fullmatch(r"years?|yrs?", unit)
     if is_in_years or re.fullmatch(r"mon(th)?s?", unit):
         months = _read_finite_values(variable)
