@@ -234,7 +234,15 @@ def test_dates_that_pass_the_range_of_nanoseconds(tmp_path):
 
 def test_packed_files_are_read_if_xarray_moves_its_decoder(tmp_path):
     expected = by_library(write(tmp_path, form="deflated and packed"))
-    with patch.object(cf_decoding, "importlib") as importlib:
-        importlib.import_module.side_effect = ImportError
+    with patch.object(cf_decoding, "xr", spec=["Dataset", "decode_cf"], wraps=xr) as public_xarray:
         xr.testing.assert_allclose(open_source(tmp_path).sst.load(), expected, rtol=1e-7)
-    assert importlib.import_module.called
+    assert public_xarray.decode_cf.called
+
+
+@pytest.mark.parametrize("names", [["a"], ["a", "b"]])
+def test_records_of_an_odd_size_are_padded_unless_they_are_alone(names, tmp_path):
+    values = np.arange(12, dtype="i2").reshape(4, 3)
+    dataset = xr.Dataset(dict.fromkeys(names, (("time", "x"), values)))
+    dataset.to_netcdf(tmp_path / "a.nc", format="NETCDF3_CLASSIC", unlimited_dims=["time"])
+    opened = open_file(NetCDFFile.on_disk(str(tmp_path / "a.nc")), IndexRequest(""))
+    np.testing.assert_array_equal(opened[names[-1]], values)

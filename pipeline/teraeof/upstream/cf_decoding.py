@@ -4,7 +4,6 @@
 chunk of a netCDF archive, and ``xarray.decode_cf`` does more work for the same values.
 """
 
-import importlib
 from contextlib import suppress
 
 import xarray as xr
@@ -12,9 +11,9 @@ import xarray as xr
 
 def mask_and_scale(variable: xr.Variable) -> xr.Variable:
     """Return a variable with its fill values masked and its packing undone. Times stay numbers."""
-    # Any of these errors means that xarray has moved the function, or changed its parameters.
-    with suppress(ImportError, AttributeError, TypeError):
-        return importlib.import_module("xarray.conventions").decode_cf_variable(
+    # Either error means that xarray has moved the function, or changed its parameters.
+    with suppress(AttributeError, TypeError):
+        return xr.conventions.decode_cf_variable(
             "values", variable, concat_characters=False, decode_times=False, decode_timedelta=False
         )
     return _mask_and_scale_in_dataset(variable)

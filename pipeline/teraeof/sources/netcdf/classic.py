@@ -80,7 +80,7 @@ class _ClassicStream:
 
     def read_count(self) -> int:
         """Return a length or an index, whose width depends on the format's version."""
-        return self.read_integer(self.count_bytes)
+        return int.from_bytes(self.read_bytes(self.count_bytes), "big")
 
     def read_name(self) -> str:
         """Return the name of a dimension, an attribute or a variable."""
