@@ -125,3 +125,8 @@ def test_projected_grids():
     np.testing.assert_allclose(
         weights_of(analytic(polar.lat, polar.lon)), scale / scale.sum(), rtol=2e-2
     )
+
+
+def test_uneven_columns_around_the_globe_meet_at_the_seam():
+    found = weights_of(on_axes([-30.0, 30], [0.0, 70, 160, 250])).sum(0)
+    np.testing.assert_allclose(found, np.array([90, 80, 90, 100]) / 360)
