@@ -52,7 +52,7 @@ def test_a_variable_is_no_position_for_how_its_name_begins(name):
 
 @pytest.mark.parametrize("model", ["ICON", "MPAS"])
 def test_model_grids_in_radians(model, tmp_path):
-    lat, lon = np.deg2rad(healpix.centres(np.arange(192), 4, False))
+    lat, lon = np.deg2rad(healpix.compute_centres(np.arange(192), 4, False))
     names = (
         ("ncells", "clat", "clon", "cell_area")
         if model == "ICON"
@@ -81,11 +81,11 @@ def test_model_grids_in_radians(model, tmp_path):
 def test_healpix_centres():
     """The twelve faces and the first rings, from figure 4 of Górski et al. (2005)."""
     for is_nested in (True, False):
-        lat, lon = healpix.centres(np.arange(12), 1, is_nested)
+        lat, lon = healpix.compute_centres(np.arange(12), 1, is_nested)
         np.testing.assert_allclose(np.sin(np.deg2rad(lat)), np.repeat([2 / 3, 0, -2 / 3], 4))
         np.testing.assert_allclose(lon, [45, 135, 225, 315, 0, 90, 180, 270, 45, 135, 225, 315])
     nested, rings = (
-        sphere.unit_vectors(*healpix.centres(np.arange(48), 2, k)) for k in (True, False)
+        sphere.to_unit_vectors(*healpix.compute_centres(np.arange(48), 2, k)) for k in (True, False)
     )
     in_rings = [13, 5, 4, 0, 15, 7, 6, 1, 17, 9, 8, 2, 19, 11, 10, 3, 28, 20, 27, 12]
     np.testing.assert_allclose(nested[:20], rings[in_rings], atol=1e-12)
@@ -108,7 +108,7 @@ def test_healpix_has_areas_boxes_and_its_mapping(tmp_path):
     north = te.eof(data, 1, select={"lat": (1, 90)})
     np.testing.assert_allclose(north.weights, 1 / 88)
     np.testing.assert_allclose(north.project(data), north.pcs)
-    lat, lon = healpix.centres(np.arange(192), 4, True)
+    lat, lon = healpix.compute_centres(np.arange(192), 4, True)
     rings = data[:, np.lexsort((lon.round(6), -lat.round(6)))].to_dataset()
     rings["crs"] = (
         (),

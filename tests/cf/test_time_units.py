@@ -160,4 +160,4 @@ def test_a_dimension_called_timestep():
 
 def test_spreadsheet_serials_in_an_unknown_calendar_stay_numbers():
     serials = xr.Variable("time", [36526, 36527], {"units": "Excel", "calendar": "lunar"})
-    assert time_units.decoded(serials, "time") is serials
+    assert time_units.decode_dates(serials, "time") is serials

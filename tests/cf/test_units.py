@@ -9,7 +9,7 @@ import pytest
 
 import teraeof as te
 from samples import assert_same_modes, saved, small
-from teraeof.cf.units import SAME, conversion, is_known, is_like
+from teraeof.cf.units import NO_CONVERSION, find_conversion, has_units_like, is_known_unit
 
 KELVIN = small()
 CELSIUS = (KELVIN - 273.15).assign_attrs(units="degrees_Celsius")
@@ -53,7 +53,7 @@ CELSIUS = (KELVIN - 273.15).assign_attrs(units="degrees_Celsius")
     ],
 )
 def test_exact_conversions(source, target, scale, offset):
-    assert conversion(source, target) == pytest.approx((scale, offset), rel=1e-14)
+    assert find_conversion(source, target) == pytest.approx((scale, offset), rel=1e-14)
 
 
 @pytest.mark.parametrize(
@@ -61,7 +61,7 @@ def test_exact_conversions(source, target, scale, offset):
     [("Mg", "mg", 1e9), ("Mg m-3", "kg/m3", 1000), ("Mm", "km", 1000), ("MG/M3", "mg m-3", 1)],
 )
 def test_a_capital_m_is_mega_unless_all_is_in_capitals(source, target, scale):
-    assert conversion(source, target) == (scale, 0)
+    assert find_conversion(source, target) == (scale, 0)
 
 
 @pytest.mark.parametrize(
@@ -91,8 +91,8 @@ def test_a_capital_m_is_mega_unless_all_is_in_capitals(source, target, scale):
     ],
 )
 def test_nothing_is_guessed(source, target):
-    assert conversion(source, target) is None
-    assert conversion(target, source) is None
+    assert find_conversion(source, target) is None
+    assert find_conversion(target, source) is None
 
 
 @pytest.mark.parametrize(
@@ -103,18 +103,18 @@ def test_nothing_is_guessed(source, target):
 def test_nonsense_is_refused_at_once_and_in_silence(text, capfd):
     start = time.process_time()
     for other in ("m", "1"):
-        assert conversion(text, other) is None
-        assert conversion(other, text) is None
-    assert conversion(text, text) == SAME
+        assert find_conversion(text, other) is None
+        assert find_conversion(other, text) is None
+    assert find_conversion(text, text) == NO_CONVERSION
     assert time.process_time() - start < 2
     assert capfd.readouterr() == ("", "")
 
 
 def test_what_counts_as_a_unit_and_as_a_pressure():
-    assert all(map(is_known, ["m s-1", "degC", "%", "1e-3 kg"]))
-    assert not any(map(is_known, ["Nino 3", "1990-01", "year"]))
-    assert all(is_like(text, "Pa") for text in ["mb", "hPa", "N m-2"])
-    assert not any(is_like(text, "Pa") for text in ["", "m", "W m-2", "level"])
+    assert all(map(is_known_unit, ["m s-1", "degC", "%", "1e-3 kg"]))
+    assert not any(map(is_known_unit, ["Nino 3", "1990-01", "year"]))
+    assert all(has_units_like(text, "Pa") for text in ["mb", "hPa", "N m-2"])
+    assert not any(has_units_like(text, "Pa") for text in ["", "m", "W m-2", "level"])
 
 
 def test_a_usual_fit_does_not_import_cf_units():

@@ -97,7 +97,7 @@ def other_grids():
     rows, columns = np.meshgrid(np.linspace(-88, 88, 80), np.arange(160) * 2.25, indexing="ij")
     mesh = {"nav_lat": (("y", "x"), rows + np.sin(np.deg2rad(columns)))}
     mesh["nav_lon"] = ("y", "x"), (columns + rows / 4 + 180) % 360 - 180
-    lat, lon = healpix.centres(np.arange(12 * 32**2), 32, True)
+    lat, lon = healpix.compute_centres(np.arange(12 * 32**2), 32, True)
     return {
         "regular": {"latitude": np.linspace(89, -89, 90), "longitude": np.arange(-179, 180, 2.0)},
         "curvilinear": mesh,

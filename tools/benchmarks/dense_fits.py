@@ -40,7 +40,7 @@ class DenseFits:
 
         record = record_of(self.fits[1])
         self.roots = np.sqrt(self.fits[1].weights.values.ravel())
-        self.later = np.flatnonzero(times.follows(record.samples))
+        self.later = np.flatnonzero(times.follows_previous_sample(record.samples))
         sample_weights = record.samples.values.ravel()
         self.noises = [noise_of(record, sample_weights, for_pairs) for for_pairs in (False, True)]
         self.diffusion = significance.DiffusionRule(record, self.fits[1]._source(None), 0)

@@ -13,15 +13,15 @@ import numpy as np
 import xarray as xr
 
 from teraeof.cf.time.times import is_dated
-from teraeof.cf.units import is_like
+from teraeof.cf.units import has_units_like
 from teraeof.errors import InputError
 
-Kind = Literal["time", "latitude", "longitude", "vertical", "x", "y"]
+AxisKind = Literal["time", "latitude", "longitude", "vertical", "x", "y"]
 
 # What models add to "lat" and "lon", as in lat_rho, lat2d, latCell and latu.
 _POSITION_SUFFIX = r"s?(_\w{1,4}|\d\w?|_?(cell|edge|vertex)|i?xy|[cfhqtuv]|deg|grid|pts)?"
 # The usual names of each kind of axis, in lower case.
-_NAME_PATTERNS: dict[Kind, str] = {
+_NAME_PATTERNS: dict[AxisKind, str] = {
     "time": r"t|times?|valid_time|time_counter|time_centered|time\d|xtime(_start\w+)?"
     r"|ocean_time|dates?|datetime|day|month|years?|time_?steps?|tstep|ntimes?",
     "latitude": rf"(nav_|grid|[chtuvxgs])?lat(itude)?{_POSITION_SUFFIX}|geolat\w*|y[tu]_ocean",
@@ -31,7 +31,7 @@ _NAME_PATTERNS: dict[Kind, str] = {
     "x": r"x|xc|rlon|easting",
     "y": r"y|yc|rlat|northing",
 }
-_STANDARD_NAMES: dict[Kind, tuple[str, ...]] = {
+_STANDARD_NAMES: dict[AxisKind, tuple[str, ...]] = {
     "time": ("time",),
     "latitude": ("latitude",),
     "longitude": ("longitude",),
@@ -53,14 +53,14 @@ _ANGLE_UNITS = r"|1|-|none|unknown|unitless|(decimal|arc)?(deg|rad|°).*|[nesw]|
 _MPAS_POSITIONS = r"(lat|lon)(Cell|Edge|Vertex)"  # in radians, which older files do not say
 
 
-def attribute(variable: xr.DataArray, name: str) -> str:
+def get_attribute(variable: xr.DataArray, name: str) -> str:
     """Return a CF attribute as text, even if xarray has moved it to the encoding; "" if absent."""
     return str(variable.attrs.get(name, variable.encoding.get(name, ""))).strip()
 
 
 def _get_compact_units(variable: xr.DataArray) -> str:
     """Return a variable's units in lower case, without spaces or underscores."""
-    return re.sub(r"[\s_]", "", attribute(variable, "units").lower())
+    return re.sub(r"[\s_]", "", get_attribute(variable, "units").lower())
 
 
 def is_in_radians(coordinate: xr.DataArray) -> bool:
@@ -73,7 +73,7 @@ def is_in_radians(coordinate: xr.DataArray) -> bool:
 
 def is_pressure(coordinate: xr.DataArray) -> bool:
     """Return whether a coordinate has units of pressure."""
-    return is_like(attribute(coordinate, "units"), "Pa")
+    return has_units_like(get_attribute(coordinate, "units"), "Pa")
 
 
 def is_index(coordinate: xr.DataArray) -> bool:
@@ -90,12 +90,12 @@ def _rises_by_one(coordinate: xr.DataArray) -> bool:
     return bool((np.diff(coordinate.values) == 1).all())
 
 
-def is_named(name: Hashable, kind: Kind) -> bool:
+def is_named(name: Hashable, kind: AxisKind) -> bool:
     """Return whether a name is a usual one for that kind of axis."""
     return re.fullmatch(_NAME_PATTERNS[kind], str(name).lower()) is not None
 
 
-def kind_of(variable: xr.DataArray) -> Kind | None:
+def find_axis_kind(variable: xr.DataArray) -> AxisKind | None:
     """Return the kind of axis that a variable is, by its attributes or else its name; or None."""
     declared_kind = find_declared_kind(variable)
     if declared_kind is not None:
@@ -107,9 +107,9 @@ def kind_of(variable: xr.DataArray) -> Kind | None:
     return None
 
 
-def find_declared_kind(variable: xr.DataArray) -> Kind | None:
+def find_declared_kind(variable: xr.DataArray) -> AxisKind | None:
     """Return the kind of axis that a variable's attributes or type say that it is, or None."""
-    standard_name = attribute(variable, "standard_name")
+    standard_name = get_attribute(variable, "standard_name")
     for kind, standard_names in _STANDARD_NAMES.items():
         if standard_name in standard_names:
             return _correct_kind_by_units(variable, kind)
@@ -120,16 +120,18 @@ def find_declared_kind(variable: xr.DataArray) -> Kind | None:
     if re.fullmatch(r"deg(rees?)?e(ast)?", units):
         return "longitude"
 
-    axis = attribute(variable, "axis").upper()
+    axis = get_attribute(variable, "axis").upper()
     if axis == "T" or "since" in units or (variable.ndim == 1 and is_dated(variable)):
         return "time"
-    has_vertical_attributes = "positive" in variable.attrs or attribute(variable, "formula_terms")
+    has_vertical_attributes = "positive" in variable.attrs or get_attribute(
+        variable, "formula_terms"
+    )
     if axis == "Z" or has_vertical_attributes or is_pressure(variable):
         return "vertical"
     return None
 
 
-def _correct_kind_by_units(variable: xr.DataArray, kind: Kind) -> Kind | None:
+def _correct_kind_by_units(variable: xr.DataArray, kind: AxisKind) -> AxisKind | None:
     """Return ``kind``, unless it is a latitude or a longitude and the variable holds no angles.
 
     One in units of length is the y or x of a plane. Any other is no axis, and gives None.
@@ -138,12 +140,12 @@ def _correct_kind_by_units(variable: xr.DataArray, kind: Kind) -> Kind | None:
         return kind
     if re.fullmatch(_ANGLE_UNITS, _get_compact_units(variable)):
         return kind if variable.dtype.kind in "iuf" else None
-    if is_like(attribute(variable, "units"), "m"):
+    if has_units_like(get_attribute(variable, "units"), "m"):
         return "y" if kind == "latitude" else "x"
     return None
 
 
-def make_declaring_attributes(kind: Kind | None) -> dict[str, str]:
+def make_declaring_attributes(kind: AxisKind | None) -> dict[str, str]:
     """Return the attributes by which an axis of any name is of that kind."""
     if kind is None:
         return {}
@@ -152,15 +154,19 @@ def make_declaring_attributes(kind: Kind | None) -> dict[str, str]:
     return {"standard_name": _STANDARD_NAMES[kind][0]}
 
 
-def find(labelled: xr.Dataset | xr.DataArray, kind: Kind) -> xr.DataArray | None:
+def find_axis(labelled: xr.Dataset | xr.DataArray, kind: AxisKind) -> xr.DataArray | None:
     """Return the coordinate of that kind, or None if there is none. Scalars do not count.
 
     Of several, one whose kind is declared comes first, and then one that is a dimension.
     """
-    metadata_names = side_names(labelled)
+    metadata_names = find_metadata_names(labelled)
     candidates = []
     for name, coordinate in labelled.coords.items():
-        if coordinate.ndim and name not in metadata_names and kind_of(labelled[name]) == kind:
+        if (
+            coordinate.ndim
+            and name not in metadata_names
+            and find_axis_kind(labelled[name]) == kind
+        ):
             candidates.append(labelled[name])
 
     true_axes = [
@@ -180,9 +186,9 @@ def _numbers_rows(axis: xr.DataArray, positions: xr.DataArray) -> bool:
     return not np.allclose(positions.variable - axis.variable, 0, atol=1e-3)
 
 
-def time_dimension(array: xr.DataArray) -> str:
+def find_time_dimension(array: xr.DataArray) -> str:
     """Return the dimension to take as samples when the user names none. Raise if it is unclear."""
-    dims = [dim for dim in array.dims if kind_of(array[dim]) == "time"]
+    dims = [dim for dim in array.dims if find_axis_kind(array[dim]) == "time"]
     if not dims:
         vectors = [coordinate for coordinate in array.coords.values() if coordinate.ndim == 1]
         dims = list({vector.dims[0] for vector in vectors if find_declared_kind(vector) == "time"})
@@ -202,14 +208,14 @@ def time_dimension(array: xr.DataArray) -> str:
 
 def varies_in_time(dataset: xr.Dataset, variable: xr.DataArray) -> bool:
     """Return whether one of a variable's dimensions is a time axis."""
-    return any(kind_of(dataset[dim]) == "time" for dim in variable.dims)
+    return any(find_axis_kind(dataset[dim]) == "time" for dim in variable.dims)
 
 
 def find_referenced_names(
     variable: xr.DataArray, keys: tuple[str, ...] = _REFERRING_ATTRIBUTES
 ) -> set[str]:
     """Return the variables that the attributes ``keys`` name: in "area: tarea", that is tarea."""
-    words = " ".join(attribute(variable, key) for key in keys).split()
+    words = " ".join(get_attribute(variable, key) for key in keys).split()
     return {word for word in words if not word.endswith(":")}
 
 
@@ -218,12 +224,12 @@ def find_grid_mapping_names(variable: xr.DataArray) -> list[str]:
 
     The attribute is a name, as in "crs", or has the long form "crs: x y wgs84: lat lon" (CF 5.6).
     """
-    text = attribute(variable, "grid_mapping")
+    text = get_attribute(variable, "grid_mapping")
     names_in_long_form = re.findall(r"(\S+?)\s*:", text)
     return names_in_long_form if names_in_long_form else text.split()
 
 
-def side_names(labelled: xr.Dataset | xr.DataArray) -> set[str]:
+def find_metadata_names(labelled: xr.Dataset | xr.DataArray) -> set[str]:
     """Return the names of the metadata variables: bounds, cell measures and grid mappings."""
     names = labelled.variables if isinstance(labelled, xr.Dataset) else labelled.coords
     metadata_names = set()
@@ -236,12 +242,12 @@ def side_names(labelled: xr.Dataset | xr.DataArray) -> set[str]:
     return metadata_names
 
 
-def data_names(dataset: xr.Dataset) -> list[str]:
+def find_data_names(dataset: xr.Dataset) -> list[str]:
     """Return the names of the variables that could be analysed.
 
     They are the numeric fields that vary in time; or else all numeric fields; or else time series.
     """
-    excluded = side_names(dataset)
+    excluded = find_metadata_names(dataset)
     for variable in dataset.data_vars.values():
         excluded |= find_referenced_names(variable, keys=("ancillary_variables",))
     candidates = {

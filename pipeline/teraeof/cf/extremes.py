@@ -60,7 +60,7 @@ class Extremes:
         return distance > (self.high - self.low) * _MAX_DISTANCE_OF_HUGE_VALUE
 
 
-def extremes_of(values: Array) -> tuple[Extremes, Array | None]:
+def find_extremes(values: Array) -> tuple[Extremes, Array | None]:
     """Return the extremes of an array, and a mask of its NaNs, which is None if it has none."""
     low = values.min()
     high = values.max()

@@ -40,7 +40,7 @@ class ValidRange(NamedTuple):
         return f"{self.low:.6g} to {self.high:.6g}"
 
 
-def valid_range(attrs: Mapping[Any, Any], stored: np.dtype[Any]) -> ValidRange | None:
+def find_valid_range(attrs: Mapping[Any, Any], stored: np.dtype[Any]) -> ValidRange | None:
     """Return the range of unpacked values that a variable declares valid, or None if it has none.
 
     ``attrs`` must include the packing, and ``stored`` is the type of the numbers in the file.
@@ -97,7 +97,7 @@ def _parse_numbers(attribute: Any) -> Array:
     return numbers if numbers.dtype.kind in "iuf" else np.empty(0)
 
 
-def unmatched_fills(attrs: Mapping[Any, Any], stored: np.dtype[Any]) -> tuple[float, ...]:
+def find_unmasked_fill_values(attrs: Mapping[Any, Any], stored: np.dtype[Any]) -> tuple[float, ...]:
     """Return the values that stand for a declared fill value, but that xarray does not mask.
 
     A fill value such as -99.9 is one number in float32 and another in float64, and the attribute

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf.axes import attribute
+from teraeof.cf.axes import get_attribute
 from teraeof.cf.time import calendars, time_units, times
 from teraeof.cf.time.times import SAMPLE_TIME
 
@@ -29,31 +29,31 @@ _MAX_STEPS_IN_BOUNDS = 60  # bounds that span more steps than this do not descri
 _SHORTEST_MONTH = 28  # days
 
 
-def intervals_of(
+def find_time_intervals(
     dataset: xr.Dataset, array: xr.DataArray, dims: tuple[str, ...]
 ) -> xr.Variable | None:
     """Return the start and end of each time step, as dates × 2; None without sensible bounds."""
-    labels = times.time_labels(array, dims)
+    labels = times.find_time_labels(array, dims)
     if not times.is_dated(labels) or not times.find_bounds_name(dataset, dataset[labels.name]):
         return None
-    bounds = times.decode_bounds(dataset, dataset[labels.name], time_units.decoded)
+    bounds = times.decode_bounds(dataset, dataset[labels.name], time_units.decode_dates)
     if not times.is_dated(bounds):
         return None
 
     bounds = bounds.transpose(*labels.dims, ...)
-    start, end = np.sort(times.elapsed(xr.DataArray(bounds.values))).T
+    start, end = np.sort(times.to_elapsed_time(xr.DataArray(bounds.values))).T
     if not _are_plausible_bounds(labels, start, end):
         return None
 
     # Counting from the labels gives dates of the labels' own type.
-    days_from_label = np.column_stack([start, end]) - times.elapsed(labels)[:, None]
+    days_from_label = np.column_stack([start, end]) - times.to_elapsed_time(labels)[:, None]
     dates = calendars.add_days(labels.values[:, None], days_from_label)
     return xr.Variable((*labels.dims, "ends"), dates)
 
 
 def _are_plausible_bounds(labels: xr.DataArray, start: Array, end: Array) -> bool:
     """Return whether bounds, in days since 1970, can belong to those labels."""
-    stamp = times.elapsed(labels)
+    stamp = times.to_elapsed_time(labels)
     length = end - start
 
     # Bounds are stale once the axis has been shifted. Those of running means may overlap.
@@ -63,18 +63,20 @@ def _are_plausible_bounds(labels: xr.DataArray, start: Array, end: Array) -> boo
     have_length = np.median(length) > 0
     if not (is_near_label.all() and have_distinct_middles and have_length):
         return False
-    are_too_long = len(start) > 1 and length.min() > _MAX_STEPS_IN_BOUNDS * times.usual_step(labels)
+    are_too_long = len(
+        start
+    ) > 1 and length.min() > _MAX_STEPS_IN_BOUNDS * times.compute_median_step(labels)
     return not are_too_long
 
 
-def with_sample_time(
+def attach_sample_time(
     array: xr.DataArray, dims: tuple[str, ...], intervals: xr.Variable | None = None
 ) -> xr.DataArray:
     """Return the array with a ``sample_time`` coordinate, if its labels do not tell the time.
 
     ``intervals`` are the start and end of each step, as dates × 2, if they are known.
     """
-    labels = times.time_labels(array, dims)
+    labels = times.find_time_labels(array, dims)
     if SAMPLE_TIME in array.coords or not times.is_dated(labels):
         return array
 
@@ -82,25 +84,25 @@ def with_sample_time(
         start, end = intervals.values.T
         if not _are_near_middles(labels, start, end):
             middles = calendars.add_days(start, calendars.days_between(start, end) / 2)
-            return dated(array, xr.Variable(labels.dims, middles), BY_BOUNDS)
+            return set_sample_time(array, xr.Variable(labels.dims, middles), BY_BOUNDS)
 
     valid_time = _find_valid_time(array, labels, dims)
     if valid_time is not None and not (valid_time == labels.variable).all():
-        return dated(array, valid_time, BY_VALID_TIME)
+        return set_sample_time(array, valid_time, BY_VALID_TIME)
 
     stored_labels = array[labels.name]
     if times.is_dated(stored_labels) or times.counts_from_a_date(stored_labels):
         return array
     # Labels such as 199001 or 1990.5 are decoded now, since a part of them may not show their form.
-    return dated(array, labels.variable, _BY_LABEL)
+    return set_sample_time(array, labels.variable, _BY_LABEL)
 
 
-def dated(array: xr.DataArray, when: xr.Variable, meaning: str) -> xr.DataArray:
+def set_sample_time(array: xr.DataArray, when: xr.Variable, meaning: str) -> xr.DataArray:
     """Return the array with ``when`` as its sample times, and ``meaning`` as their long name."""
     return array.assign_coords({SAMPLE_TIME: (when.dims, when.values, {"long_name": meaning})})
 
 
-def meaning_of(labelled: xr.DataArray) -> str | None:
+def describe_sample_time(labelled: xr.DataArray) -> str | None:
     """Return where the sample times come from, or None if the labels themselves are the times."""
     if SAMPLE_TIME not in labelled.coords:
         return None
@@ -112,7 +114,7 @@ def _are_near_middles(labels: xr.DataArray, start: Array, end: Array) -> bool:
 
     It will within a day and a half of it; or, for less than a month, on the same day.
     """
-    stamp = times.elapsed(labels)
+    stamp = times.to_elapsed_time(labels)
     length = calendars.days_between(start, end)
     middle = stamp + calendars.days_between(labels.values, start) + length / 2
 
@@ -132,9 +134,9 @@ def _find_valid_time(
     labels_are_starts = _is_forecast_start(labels)
 
     for name, coordinate in coordinates.items():
-        is_declared = labels_are_starts and attribute(coordinate, "standard_name") == "time"
+        is_declared = labels_are_starts and get_attribute(coordinate, "standard_name") == "time"
         if name == "valid_time" or is_declared:
-            valid_time = time_units.decoded(coordinate.variable, name)
+            valid_time = time_units.decode_dates(coordinate.variable, name)
             if times.is_dated(valid_time) and labels.dims[0] in valid_time.dims:
                 return valid_time
 
@@ -161,20 +163,20 @@ def _find_coordinates_by_sample(
 
 def _is_forecast_start(coordinate: xr.DataArray) -> bool:
     """Return whether a coordinate holds the times at which forecasts start."""
-    is_declared = attribute(coordinate, "standard_name") == "forecast_reference_time"
+    is_declared = get_attribute(coordinate, "standard_name") == "forecast_reference_time"
     return is_declared or bool(re.fullmatch(_FORECAST_START_NAMES, str(coordinate.name)))
 
 
 def is_lead(coordinate: xr.DataArray) -> bool:
     """Return whether a coordinate holds the lead times of forecasts."""
-    is_declared = attribute(coordinate, "standard_name") == "forecast_period"
+    is_declared = get_attribute(coordinate, "standard_name") == "forecast_period"
     return is_declared or bool(re.fullmatch(_LEAD_NAMES, str(coordinate.name)))
 
 
 def _add_lead(start: xr.DataArray, lead: xr.DataArray) -> xr.Variable | None:
     """Return each start plus each lead time, or None if the lead's unit is not known."""
     starts, leads = xr.broadcast(xr.DataArray(start.variable), xr.DataArray(lead.variable))
-    unit = attribute(lead, "units").lower()[:3]
+    unit = get_attribute(lead, "units").lower()[:3]
 
     if lead.dtype.kind == "m":
         dates = calendars.add_days(starts.values, leads.values / np.timedelta64(1, "D"))
@@ -195,13 +197,13 @@ def has_lost_bounds(array: xr.DataArray, dims: tuple[str, ...]) -> bool:
 
     That happens when a variable is taken out of its Dataset.
     """
-    labels = times.time_labels(array, dims)
-    if labels.name not in array.coords or not attribute(array[labels.name], "bounds"):
+    labels = times.find_time_labels(array, dims)
+    if labels.name not in array.coords or not get_attribute(array[labels.name], "bounds"):
         return False
     return times.is_dated(labels) and SAMPLE_TIME not in array.coords
 
 
 def looks_end_stamped(labels: xr.DataArray) -> bool:
     """Return whether monthly labels begin on 1 February, as CESM's do for January's mean."""
-    is_monthly = _SHORTEST_MONTH <= times.usual_step(labels) <= 31
+    is_monthly = _SHORTEST_MONTH <= times.compute_median_step(labels) <= 31
     return bool(is_monthly and (labels.dt.day == 1).all() and labels.dt.month[0] == 2)

@@ -32,7 +32,7 @@ class Conversion(NamedTuple):
         return values * self.scale + self.offset
 
 
-SAME = Conversion()
+NO_CONVERSION = Conversion()
 
 
 class _Unit(NamedTuple):
@@ -124,7 +124,7 @@ _TRUSTED_DEFINITION = re.compile(
 )
 
 
-def conversion(source: object, target: object) -> Conversion | None:
+def find_conversion(source: object, target: object) -> Conversion | None:
     """Return the conversion between two ``units`` attributes, or None if there is no exact one.
 
     Where either is unstated (None, "", "unknown" and the like), they are taken to agree.
@@ -132,7 +132,7 @@ def conversion(source: object, target: object) -> Conversion | None:
     source_text = "" if source is None else str(source).strip()
     target_text = "" if target is None else str(target).strip()
     if source_text == target_text or _is_unstated(source_text) or _is_unstated(target_text):
-        return SAME
+        return NO_CONVERSION
 
     # The second try matches the words that UDUNITS knows in one case only, such as "ft" and "FT".
     with_all_words = _convert(source_text, target_text, ask_udunits=True)
@@ -141,13 +141,15 @@ def conversion(source: object, target: object) -> Conversion | None:
     return _convert(source_text, target_text, ask_udunits=False)
 
 
-def conversion_between(source: Mapping[Any, Any], target: Mapping[Any, Any]) -> Conversion | None:
+def find_conversion_between(
+    source: Mapping[Any, Any], target: Mapping[Any, Any]
+) -> Conversion | None:
     """Return the conversion between two variables, by their attributes; None if there is none.
 
     If either is described as an anomaly or a difference there is no offset, since anomalies in °C
     and in K are the same numbers.
     """
-    by_units = conversion(source.get("units"), target.get("units"))
+    by_units = find_conversion(source.get("units"), target.get("units"))
     if by_units is None:
         return None
 
@@ -158,7 +160,7 @@ def conversion_between(source: Mapping[Any, Any], target: Mapping[Any, Any]) -> 
     return by_units
 
 
-def magnitude(values: Array) -> float:
+def compute_median_size(values: Array) -> float:
     """Return the median size of the finite, non-zero values, or 0 if there are none.
 
     Unlike a mean, it is not swayed by a few fill values.
@@ -173,7 +175,9 @@ def is_converted_already(conversion: Conversion, values: Array, expected: float)
     Arithmetic in xarray keeps attributes, so data that were converted by hand still state their
     old units. To count, the move must be by over half the offset, or else by a factor of over 3.
     """
-    sizes = np.array([magnitude(values), magnitude(conversion(values.astype(float)))])
+    sizes = np.array(
+        [compute_median_size(values), compute_median_size(conversion(values.astype(float)))]
+    )
     if not expected or not sizes.all():
         return False
 
@@ -184,12 +188,12 @@ def is_converted_already(conversion: Conversion, values: Array, expected: float)
     return bool(error_after > error_before + np.log(3))
 
 
-def is_known(text: str) -> bool:
+def is_known_unit(text: str) -> bool:
     """Return whether a text is a product of numbers and of the table's words, none opaque."""
     return "<" not in _translate(text, ask_udunits=False).expression
 
 
-def is_like(units: object, kind: str) -> bool:
+def has_units_like(units: object, kind: str) -> bool:
     """Return whether units are stated, and measure the same quantity as ``kind``, such as "Pa".
 
     Only the table's words count, since this decides what an axis is taken for.

@@ -15,12 +15,12 @@ from teraeof.cf import axes
 from teraeof.cf.time import time_units, times
 
 # Keywords that keep xarray from decoding times, since we read more forms of them than it does.
-LAZY: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
+UNDECODED_TIMES: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
 _PACKING_ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 _POSITION_KINDS = ("latitude", "longitude")
 
 
-def with_unpacked(dataset: xr.Dataset) -> xr.Dataset:
+def unpack_variables(dataset: xr.Dataset) -> xr.Dataset:
     """Return the dataset with fill values masked and packing undone, if that is still to do.
 
     It is where they are still among the attributes, as after ``mask_and_scale=False``.
@@ -33,12 +33,14 @@ def with_unpacked(dataset: xr.Dataset) -> xr.Dataset:
             key: value for key, value in packed.encoding.items() if key not in _PACKING_ATTRIBUTES
         }
         with warnings.catch_warnings(action="ignore"):  # two fill values are no cause for concern
-            unpacked = xr.decode_cf(xr.Dataset({"v": packed}), decode_coords=False, **LAZY)
+            unpacked = xr.decode_cf(
+                xr.Dataset({"v": packed}), decode_coords=False, **UNDECODED_TIMES
+            )
         dataset = dataset.assign({name: unpacked["v"].variable})
     return dataset
 
 
-def with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
+def promote_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     """Return the dataset with the positions and dates among its data made into coordinates."""
     if len(dataset.data_vars) == 1:  # whatever it is called, it describes nothing else
         return dataset
@@ -54,7 +56,7 @@ def with_coordinates(dataset: xr.Dataset) -> xr.Dataset:
 
 def _holds_fixed_positions(dataset: xr.Dataset, variable: xr.DataArray) -> bool:
     """Return whether a variable is a latitude or a longitude that does not vary in time."""
-    if variable.ndim > 2 or axes.kind_of(variable) not in _POSITION_KINDS:
+    if variable.ndim > 2 or axes.find_axis_kind(variable) not in _POSITION_KINDS:
         return False
     return not axes.varies_in_time(dataset, variable)
 
@@ -70,7 +72,7 @@ def _holds_dates(dataset: xr.Dataset, variable: xr.DataArray) -> bool:
     if is_text or variable.ndim == 0:
         if not axes.is_named(variable.name, "time"):
             return False
-        return times.is_dated(time_units.decoded(variable.variable, variable.name))
+        return times.is_dated(time_units.decode_dates(variable.variable, variable.name))
     return axes.find_declared_kind(variable) == "time"
 
 
@@ -84,7 +86,7 @@ def _attach_mpas_calendar(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.assign(time_variables)
 
 
-def with_plain_labels(array: xr.DataArray, dims: tuple[str, ...]) -> xr.DataArray:
+def simplify_coordinates(array: xr.DataArray, dims: tuple[str, ...]) -> xr.DataArray:
     """Return the array with coordinates that a result can store.
 
     Labels get NumPy's types, and positions that are the same at all times lose the time dimension.
@@ -92,7 +94,7 @@ def with_plain_labels(array: xr.DataArray, dims: tuple[str, ...]) -> xr.DataArra
     array = _drop_positions_of_other_variables(array)
     for name, coordinate in array.coords.items():
         time_dims = [dim for dim in coordinate.dims if dim in dims]
-        is_position = axes.kind_of(coordinate) in _POSITION_KINDS
+        is_position = axes.find_axis_kind(coordinate) in _POSITION_KINDS
         if is_position and 0 < len(time_dims) < coordinate.ndim:  # as WRF writes them
             first = coordinate.variable.isel(dict.fromkeys(time_dims, 0))
             last = coordinate.variable.isel(dict.fromkeys(time_dims, -1))
@@ -111,12 +113,12 @@ def _drop_positions_of_other_variables(array: xr.DataArray) -> xr.DataArray:
 
     A staggered grid has several sets of positions on the same dimensions.
     """
-    declared_names = set(axes.attribute(array, "coordinates").split())
+    declared_names = set(axes.get_attribute(array, "coordinates").split())
     for kind in _POSITION_KINDS:
         names = {
             name
             for name, coordinate in array.coords.items()
-            if coordinate.ndim and axes.kind_of(coordinate) == kind
+            if coordinate.ndim and axes.find_axis_kind(coordinate) == kind
         }
         if names & declared_names:
             array = array.drop_vars(names - declared_names - set(array.dims))
@@ -138,13 +140,15 @@ def _convert_to_numpy_type(coordinate: xr.DataArray) -> Array | None:
     return None
 
 
-def without_constant_labels(array: xr.DataArray, dims: tuple[str, ...]) -> xr.DataArray:
+def drop_constant_time_labels(array: xr.DataArray, dims: tuple[str, ...]) -> xr.DataArray:
     """Return the array without a time coordinate whose labels are all the same.
 
     Such an axis was never filled in and says nothing, so the samples count by position.
     """
     for name, labels in array.coords.items():
-        is_time = name == dims[-1] or (labels.dims == dims[-1:] and axes.kind_of(labels) == "time")
+        is_time = name == dims[-1] or (
+            labels.dims == dims[-1:] and axes.find_axis_kind(labels) == "time"
+        )
         if is_time and labels.size > 2 and labels.variable.to_index().nunique(dropna=False) == 1:
             array = array.drop_vars([name])
     return array

@@ -45,7 +45,7 @@ def open_flag_array(settings: Settings, key: str, source: str) -> xr.DataArray:
     dataset = open_source(location, storage_options, settings.provided.get("csv"))
 
     # Bounds, cell areas and the like only describe other variables, so they are no candidates.
-    ancillary_names = axes.side_names(dataset)
+    ancillary_names = axes.find_metadata_names(dataset)
     candidates = [str(name) for name in dataset.data_vars if name not in ancillary_names]
     if variable is None:
         if len(candidates) != 1:

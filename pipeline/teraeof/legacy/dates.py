@@ -26,7 +26,7 @@ _MONTHS_OR_YEARS_SINCE = re.compile(
 )
 
 
-def decoded(variable: xr.Variable, name: Hashable = None) -> xr.Variable:
+def decode_as_format_1(variable: xr.Variable, name: Hashable = None) -> xr.Variable:
     """Return a variable as the dates that format 1 made of it, or else the very same object.
 
     ``name`` is ignored. It is there so that this can stand in for the present decoder.
@@ -72,7 +72,7 @@ def _decode_with_year_zero(variable: xr.Variable) -> Array:
     return cftime.num2date(variable.values, units, "proleptic_gregorian", has_year_zero=True)
 
 
-def as_format_1_read(labelled: xr.DataArray, dims: tuple[Hashable, ...]) -> xr.DataArray:
+def attach_format_1_times(labelled: xr.DataArray, dims: tuple[Hashable, ...]) -> xr.DataArray:
     """Return the array with the sample times that format 1 would have given it.
 
     They go by the time axis's labels alone. An axis that it could not decode counts as numbers.
@@ -82,15 +82,15 @@ def as_format_1_read(labelled: xr.DataArray, dims: tuple[Hashable, ...]) -> xr.D
     text_dates = []
     for name, coordinate in labelled.coords.items():
         is_text = coordinate.dtype.kind in "SU" and name not in dims
-        if is_text and times.is_dated(time_units.decoded(coordinate.variable, name)):
+        if is_text and times.is_dated(time_units.decode_dates(coordinate.variable, name)):
             text_dates.append(name)
     labelled = labelled.drop_vars(text_dates)
 
-    labels = times.time_labels(labelled, tuple(map(str, dims)))
+    labels = times.find_time_labels(labelled, tuple(map(str, dims)))
     if labels.name not in labelled.coords or not times.is_dated(labels):
         return labelled
-    as_fitted = decoded(labelled[labels.name].variable)
+    as_fitted = decode_as_format_1(labelled[labels.name].variable)
     have_same_type = type(as_fitted.values[0]) is type(labels.values[0])
     if have_same_type and as_fitted.equals(labels.variable):
         return labelled
-    return sample_times.dated(labelled, as_fitted, _AS_FITTED)
+    return sample_times.set_sample_time(labelled, as_fitted, _AS_FITTED)

@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 import xarray as xr
 
-from teraeof.legacy.dates import as_format_1_read
+from teraeof.legacy.dates import attach_format_1_times
 from teraeof.options import Options
 
 ValidRange = Literal["auto", "apply", "ignore"]
@@ -54,7 +54,7 @@ def oldest_format_for_variable(
 def restore_format_1_dates(root: xr.Dataset) -> xr.Dataset:
     """Return a stored result's PCs and sample weights with the dates that format 1 saw in them."""
     samples = root["sample_weights"]
-    return root.assign_coords(as_format_1_read(samples, samples.dims).coords)
+    return root.assign_coords(attach_format_1_times(samples, samples.dims).coords)
 
 
 def valid_range_in_format_1(valid_range: ValidRange) -> ValidRange:

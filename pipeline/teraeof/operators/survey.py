@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.cf.extremes import Extremes, extremes_of
+from teraeof.cf.extremes import Extremes, find_extremes
 from teraeof.errors import InputError
 from teraeof.graph.passes import Passes, PassSums
 from teraeof.graph.slabs import Panel, Slab
@@ -109,7 +109,7 @@ def _survey_slab(slab: Slab, sums: Sums, preparation: Preparation) -> Moments:
         sums.add(int((is_bad & ~np.isnan(values)).sum()), _BAD_WEIGHTS)
         values[~(slab.weights > 0)] = np.nan
 
-    extremes, is_gap = extremes_of(values)  # the mask is None if there are no gaps
+    extremes, is_gap = find_extremes(values)  # the mask is None if there are no gaps
     sums.add(extremes, (_EXTREMES, slab.place.part))
     sums.add(slab.masked, (_OUT_OF_RANGE, slab.place.part))
 

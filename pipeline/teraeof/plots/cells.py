@@ -11,7 +11,7 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.cf.geometry import sphere
-from teraeof.cf.geometry.interpolation import Positions
+from teraeof.cf.geometry.interpolation import CellPositions
 
 NO_CELL = -1
 _CELL_RADIUS = 0.65  # as a fraction of its reach: beyond this, a cell has certainly ended
@@ -29,7 +29,7 @@ _MIN_EVEN_SHARE = 0.6
 class CellFinder:
     """Assigns each place to the nearest cell of a grid, unless it lies beyond the grid."""
 
-    def __init__(self, positions: Positions) -> None:
+    def __init__(self, positions: CellPositions) -> None:
         self._points = positions.points  # the grid's shape × 3
         # The flat indices of the cells whose position is known. Only these are searched.
         self._located_cells = np.flatnonzero(np.isfinite(self._points).all(axis=-1))
@@ -44,7 +44,7 @@ class CellFinder:
     @cached_property
     def reaches(self) -> Array:
         """The reach of each located cell, in Earth radii."""
-        return sphere.reaches(self._points).ravel()[self._located_cells]
+        return sphere.estimate_neighbour_distances(self._points).ravel()[self._located_cells]
 
     @cached_property
     def are_stations(self) -> bool:
@@ -67,7 +67,7 @@ class CellFinder:
     def find(self, lon: Array, lat: Array) -> Array:
         """Return the flat index of the cell that covers each place, or ``NO_CELL``."""
         is_on_globe = np.isfinite(lon) & np.isfinite(lat)
-        places = sphere.unit_vectors(lat[is_on_globe], lon[is_on_globe])
+        places = sphere.to_unit_vectors(lat[is_on_globe], lon[is_on_globe])
 
         largest_radius = _CELL_RADIUS * np.nanmax(self.reaches)
         distance, nearest = self._tree.query(

@@ -13,7 +13,7 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf import axes as cf_axes
-from teraeof.cf.geometry.interpolation import Positions
+from teraeof.cf.geometry.interpolation import CellPositions
 from teraeof.plots.canvas import (
     BLUE,
     GREY,
@@ -81,7 +81,7 @@ def _horizontal_dims(pattern: xr.DataArray) -> set[Hashable]:
     """Return the dimensions along which the latitude or the longitude varies."""
     dims: set[Hashable] = set()
     for kind in ("latitude", "longitude"):
-        coordinate = cf_axes.find(pattern, kind)
+        coordinate = cf_axes.find_axis(pattern, kind)
         if coordinate is not None:
             dims.update(coordinate.dims)
     return dims
@@ -96,8 +96,8 @@ def _strongest_position(pattern: xr.DataArray, dim: Hashable) -> int:
 
 def _is_list_of_places(pattern: xr.DataArray) -> bool:
     """Return whether latitude and longitude lie along one dimension, as for stations or a mesh."""
-    lat = cf_axes.find(pattern, "latitude")
-    lon = cf_axes.find(pattern, "longitude")
+    lat = cf_axes.find_axis(pattern, "latitude")
+    lon = cf_axes.find_axis(pattern, "longitude")
     if lat is None or lon is None:
         return False
     return lat.ndim == 1 and lat.dims == lon.dims
@@ -115,7 +115,7 @@ class PatternPanel:
         """Prepare for patterns like ``example``. ``projection`` is the user's choice for maps."""
         self._map = None
         self.projection = None  # the Cartopy projection that the axes must have, if any
-        positions = Positions.of(example)
+        positions = CellPositions.of(example)
         if positions is not None and set(positions.dims) == set(example.dims):
             self._map = Map(example, positions, projection)
             self.projection = self._map.frame.projection
@@ -138,7 +138,7 @@ class PatternPanel:
         if pattern.ndim == 0:
             pattern = pattern.expand_dims("cell")
         hide_top_and_right_spines(axes)
-        if cf_axes.kind_of(pattern[pattern.dims[0]]) == "vertical":
+        if cf_axes.find_axis_kind(pattern[pattern.dims[0]]) == "vertical":
             _draw_profile(axes, pattern)
         else:
             _draw_line(axes, pattern)
@@ -159,7 +159,7 @@ def panel_size(panels: list[PatternPanel], max_width: float) -> tuple[float, flo
 
 def axis_label(coordinate: xr.DataArray) -> str:
     """Return a coordinate's name, with its units in brackets if it has any."""
-    units = cf_axes.attribute(coordinate, "units")
+    units = cf_axes.get_attribute(coordinate, "units")
     return escape_label(f"{coordinate.name} ({units})" if units else coordinate.name)
 
 
@@ -175,7 +175,7 @@ def _is_numeric(coordinate: xr.DataArray) -> bool:
 
 def _draw_section(axes: Any, pattern: xr.DataArray, colours: dict[str, Any]) -> Any:
     """Draw a section, with any levels upright and any lags across, and return its mesh."""
-    levels = cf_axes.find(pattern, "vertical")
+    levels = cf_axes.find_axis(pattern, "vertical")
     if levels is None:
         upright_dim = next(dim for dim in pattern.dims if dim != "lag")
     else:
@@ -254,6 +254,6 @@ def _format_y_axis(axes: Any, coordinate: xr.DataArray) -> None:
             axes.set_yscale("log")
             axes.yaxis.set_major_formatter("{x:g}")
 
-    is_positive_down = cf_axes.attribute(coordinate, "positive") == "down"
+    is_positive_down = cf_axes.get_attribute(coordinate, "positive") == "down"
     if is_pressure or is_positive_down or "depth" in str(coordinate.name).lower():
         axes.yaxis.set_inverted(True)

@@ -11,8 +11,8 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf.geometry.areas import midpoint_bounds
-from teraeof.cf.geometry.interpolation import Positions
+from teraeof.cf.geometry.areas import compute_midpoint_bounds
+from teraeof.cf.geometry.interpolation import CellPositions
 from teraeof.plots.canvas import NO_DATA_GREY, STIPPLE_STYLE, cells_to_stipple
 from teraeof.plots.cells import CellFinder, values_at
 from teraeof.plots.map_frame import MapFrame
@@ -44,7 +44,7 @@ class _Raster(NamedTuple):
 class Map:
     """One grid under one projection. It draws any number of patterns that are on that grid."""
 
-    def __init__(self, example: xr.DataArray, positions: Positions, projection: Any) -> None:
+    def __init__(self, example: xr.DataArray, positions: CellPositions, projection: Any) -> None:
         """Prepare for patterns like ``example``, whose cells lie at ``positions``."""
         self._positions = positions
         self._cell_finder = CellFinder(positions)
@@ -198,7 +198,7 @@ def _find_edges(centres: Array, values: Array, axis: int) -> tuple[Array, Array]
 
     A hole in the grid becomes one more cell along ``axis`` of the values, which holds NaN.
     """
-    lower, upper = midpoint_bounds(centres, skip_gaps=True).T
+    lower, upper = compute_midpoint_bounds(centres, skip_gaps=True).T
     widths = upper - lower
     space_before_next = lower[1:] - upper[:-1]
     before_holes = np.flatnonzero(space_before_next > _MIN_HOLE * widths[1:])

@@ -26,7 +26,7 @@ def draw_series(axes: Any, series: dict[str, xr.DataArray]) -> None:
     A series with a further dimension, such as an ensemble's members, is drawn as several lines.
     """
     for (label, array), colour in zip(series.items(), (BLUE, RED), strict=False):
-        time = times.time_coordinate(array)
+        time = times.find_time_coordinate(array)
         x = _prepare_time_axis(axes, time)
         values = array.transpose(*time.dims, ...).values.reshape(time.size, -1)
         n_lines = values.shape[1]
@@ -72,5 +72,5 @@ def _prepare_time_axis(axes: Any, time: xr.DataArray) -> Array:
         axes.set_xlabel("year")
         return time.dt.decimal_year.values
     axes.set_xlabel("day of the year")
-    fraction_of_day = times.elapsed(time) % 1
+    fraction_of_day = times.to_elapsed_time(time) % 1
     return time.dt.dayofyear.values + fraction_of_day

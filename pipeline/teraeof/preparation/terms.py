@@ -84,7 +84,7 @@ class Terms:
 
     def design(self, samples: xr.DataArray) -> Design:
         """Return the terms' values at these samples. Raise if the terms do not cover them."""
-        time = times.time_of_each(samples)
+        time = times.flatten_sample_times(samples)
         if self.uses_time and times.is_dated(time) != self.dated:
             raise InputError(
                 f"The seasonal cycle or trend was fitted to {'dates' if self.dated else 'numbers'}"
@@ -105,7 +105,7 @@ class Terms:
         if self.minutes:
             design = replace(design, times_of_day=_time_of_day_numbers(time, self.minutes))
         if self.detrend:
-            design = replace(design, trend=times.elapsed(time) - self.origin)
+            design = replace(design, trend=times.to_elapsed_time(time) - self.origin)
         return design
 
     def _group_numbers(self, time: xr.DataArray) -> Array:
@@ -146,7 +146,7 @@ class Terms:
 
 def _time_of_day_numbers(time: xr.DataArray, known_minutes: list[int]) -> Array:
     """Return the position of each time of day among the known ones. Raise if it has none."""
-    minutes = times.minute_of_day(time)
+    minutes = times.to_minute_of_day(time)
     unseen = np.setdiff1d(minutes, known_minutes)
     if unseen.size:
         hour, minute = divmod(unseen[0], 60)
@@ -159,7 +159,7 @@ def _time_of_day_numbers(time: xr.DataArray, known_minutes: list[int]) -> Array:
 
 def _angle_in_year(time: xr.DataArray) -> Array:
     """Return how far through its year each date is, from 0 to 2π."""
-    days_into_year = time.dt.dayofyear.values - 1 + times.elapsed(time) % 1
+    days_into_year = time.dt.dayofyear.values - 1 + times.to_elapsed_time(time) % 1
     return 2 * np.pi * days_into_year / time.dt.days_in_year.values
 
 
@@ -169,12 +169,12 @@ def choose_terms(field: Field, options: Options) -> tuple[Terms, Design]:
     is_dated = times.is_dated(time_axis)
     if options.anomaly not in _NO_CYCLE and not is_dated:
         raise InputError(
-            f"anomaly={options.anomaly!r} needs dates, and {times.undated(time_axis)}. "
+            f"anomaly={options.anomaly!r} needs dates, and {times.explain_lack_of_dates(time_axis)}. "
             "Give it dates, or use anomaly='mean' (--anomaly mean)."
         )
 
     # An ensemble has several samples at each step of its time axis.
-    sample_times = times.time_of_each(field.samples)
+    sample_times = times.flatten_sample_times(field.samples)
     in_base_period = _in_base_period(sample_times, options)
     anomaly = _resolvable_cycle(time_axis, sample_times, options.anomaly)
 
@@ -189,7 +189,7 @@ def choose_terms(field: Field, options: Options) -> tuple[Terms, Design]:
         anomaly=anomaly,
         detrend=options.detrend,
         harmonics=options.harmonics,
-        origin=float(times.elapsed(time_axis).mean()) if options.detrend else 0.0,
+        origin=float(times.to_elapsed_time(time_axis).mean()) if options.detrend else 0.0,
         groups=groups,
         dated=is_dated,
         minutes=_daily_cycle_minutes(time_axis, sample_times[in_base_period], options),
@@ -220,7 +220,7 @@ def _resolvable_cycle(
     def count_groups(kind: str) -> int:
         return len(np.unique(getattr(sample_times.dt, kind)))
 
-    shortest_step = np.diff(np.unique(times.elapsed(sample_times))).min()
+    shortest_step = np.diff(np.unique(times.to_elapsed_time(sample_times))).min()
     is_one_group = anomaly in _GROUPED_CYCLES and count_groups(anomaly) == 1
     if shortest_step >= ANNUAL and not is_one_group:
         return "mean"
@@ -233,7 +233,7 @@ def _resolvable_cycle(
 
 def _warn_if_periods_drift(time_axis: xr.DataArray, n_days: int, resample: str) -> None:
     """Warn if resampled periods, such as weeks, begin on other days from one year to the next."""
-    if n_days > _MAX_DAYS_PER_PERIOD * 366 / times.usual_step(time_axis):
+    if n_days > _MAX_DAYS_PER_PERIOD * 366 / times.compute_median_step(time_axis):
         warn(
             f"The periods of {resample} begin on {n_days} different days of the year, "
             "so each day's mean rests on few years and takes signal with it. "
@@ -251,9 +251,11 @@ def _in_base_period(sample_times: xr.DataArray, options: Options) -> Array:
             "or 'harmonic'. The covariance is always about the whole record's mean."
         )
 
-    is_within = times.within(sample_times, selection.pair("base_period", options.base_period))
+    is_within = times.is_in_period(sample_times, selection.pair("base_period", options.base_period))
     if not is_within.any():
-        raise InputError(f"The base period lies outside the data's {times.span(sample_times)}.")
+        raise InputError(
+            f"The base period lies outside the data's {times.format_span(sample_times)}."
+        )
     return is_within
 
 
@@ -266,12 +268,14 @@ def _daily_cycle_minutes(
     """
     if not times.is_dated(time_axis):
         if options.diurnal:
-            raise InputError(f"diurnal=True needs dates, and {times.undated(time_axis)}.")
+            raise InputError(
+                f"diurnal=True needs dates, and {times.explain_lack_of_dates(time_axis)}."
+            )
         return None
-    if not 0 < times.usual_step(time_axis) < _SUBDAILY:
+    if not 0 < times.compute_median_step(time_axis) < _SUBDAILY:
         return None
 
-    minutes = np.unique(times.minute_of_day(base_times))
+    minutes = np.unique(times.to_minute_of_day(base_times))
     if not options.diurnal:
         if options.periods is None:  # otherwise the user has said which periods are wanted
             warn(

@@ -101,10 +101,10 @@ def _move_to_grid(patterns: xr.DataArray, reference_part: xr.Dataset, regrid: bo
     """Return patterns on the grid of one of the reference's variables, or raise if they differ."""
     grid = reference_part["mean"]
     grid_dims = space_dims(reference_part)
-    moved, problem = same_grid.onto(grid, patterns, grid_dims)
+    moved, problem = same_grid.match_grid(grid, patterns, grid_dims)
     if problem and regrid:
-        interpolated = interpolation.interpolated(patterns, grid)
-        moved, problem = same_grid.onto(grid, interpolated, grid_dims)
+        interpolated = interpolation.interpolate_to_grid(patterns, grid)
+        moved, problem = same_grid.match_grid(grid, interpolated, grid_dims)
 
     extra_dims = set(moved.dims) - {"mode", *grid_dims}
     if extra_dims and not problem:
@@ -121,7 +121,7 @@ def _unit_factor(reference: Record, name: str, other: Record, other_name: str) -
 
     reference_attrs = reference.about.variables[name].attrs
     other_attrs = other.about.variables[other_name].attrs
-    conversion = units.conversion_between(other_attrs, reference_attrs)
+    conversion = units.find_conversion_between(other_attrs, reference_attrs)
     if conversion is None:
         raise InputError(
             f"The results are in {reference_attrs['units']!r} and {other_attrs['units']!r}, and "

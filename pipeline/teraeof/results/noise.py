@@ -36,17 +36,19 @@ def noise_of(record: Record, omega: Array, for_pairs: bool = False) -> PreparedN
     """
     samples = record.samples
     options = record.chosen
-    time_axis = times.time_coordinate(samples)
-    sample_times = times.time_of_each(samples)
+    time_axis = times.find_time_coordinate(samples)
+    sample_times = times.flatten_sample_times(samples)
 
     terms = record.about.terms
     if for_pairs and not terms.anomaly:
         terms = replace(terms, anomaly="mean")
     design = design_at(record, samples)
-    removed_frequencies = _term_frequencies(terms, times.usual_step(time_axis))
+    removed_frequencies = _term_frequencies(terms, times.compute_median_step(time_axis))
 
     if options.base_period is not None and design.has_cycle:
-        in_base = times.within(sample_times, selection.pair("base_period", options.base_period))
+        in_base = times.is_in_period(
+            sample_times, selection.pair("base_period", options.base_period)
+        )
         if not for_pairs:
             design = replace(design, base=in_base)
         elif not in_base.all():
@@ -57,7 +59,7 @@ def noise_of(record: Record, omega: Array, for_pairs: bool = False) -> PreparedN
     prepare = SeriesPreparation(design, omega, is_centred)
     return PreparedNoise(
         omega,
-        follows=times.follows(samples),
+        follows=times.follows_previous_sample(samples),
         variances=_relative_variances(options.resample, sample_times),
         taps=filter_taps(options.periods, time_axis),
         prepare=prepare,

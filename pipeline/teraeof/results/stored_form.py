@@ -96,7 +96,7 @@ def from_groups(open_group: Callable[[str], xr.Dataset], path: str = "") -> Reco
         ((name, array_names),) = contents["variables"].items()
         parts[name] = root[array_names]
         root = root[[key for key in root.data_vars if key not in array_names]]
-        root = root.drop_vars(grids.mappings_among(root))
+        root = root.drop_vars(grids.find_grid_mappings(root))
     else:
         for index, name in enumerate(contents["variables"]):
             parts[name] = restored(open_group(_join(path, f"variable_{index}")))

@@ -20,11 +20,11 @@ from zarr.abc.store import Store
 
 from teraeof.arrays import Array
 from teraeof.cf.geometry import grids
-from teraeof.cf.geometry.areas import Areas, cell_areas
+from teraeof.cf.geometry.areas import Areas, compute_cell_areas
 from teraeof.cf.missing import ValidRange
 from teraeof.cf.time import times
 from teraeof.cf.time.alignment import TimeAxis
-from teraeof.cf.units import SAME, Conversion
+from teraeof.cf.units import NO_CONVERSION, Conversion
 from teraeof.errors import InputError
 from teraeof.sources.backends import Backend
 from teraeof.sources.locations import Location
@@ -56,7 +56,7 @@ class Declared:
     valid: ValidRange | None = None  # values outside it are masked
     ignored: ValidRange | None = None  # a valid range that is declared, and not applied
     is_valid_needed: bool = False  # whether values outside ``valid`` have been seen
-    conversion: Conversion = SAME  # to the units of an earlier result
+    conversion: Conversion = NO_CONVERSION  # to the units of an earlier result
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,12 +94,12 @@ class Part:
     @cached_property
     def time(self) -> xr.DataArray:
         """The coordinate along which the samples follow each other."""
-        return times.time_coordinate(self.array, self.sample_dims)
+        return times.find_time_coordinate(self.array, self.sample_dims)
 
     @cached_property
     def areas(self) -> Areas | None:
         """The cells' areas, or None if the grid does not tell them."""
-        return cell_areas(self.grid)
+        return compute_cell_areas(self.grid)
 
     @property
     def space_dims(self) -> tuple[str, ...]:
@@ -133,7 +133,7 @@ class Part:
     def levels(self) -> Array | None:
         """The value of every code, if it is stored in 16 bits; NaN for those that are missing."""
         values = self.backend.reader.levels()
-        if values is None or self.declared.conversion != SAME:
+        if values is None or self.declared.conversion != NO_CONVERSION:
             return None
         values = values.astype(float)
         if self.declared.valid is not None:
@@ -159,7 +159,7 @@ class Part:
 
     def in_order(self) -> "Part":
         """Return the part with its dates ascending, for methods in which time has a direction."""
-        elapsed = times.elapsed(self.time)
+        elapsed = times.to_elapsed_time(self.time)
         if not times.is_dated(self.time) or (np.diff(elapsed) >= 0).all():
             return self
         time_dim = str(self.time.dims[0])
@@ -274,14 +274,14 @@ class Field:
     @cached_property
     def samples(self) -> xr.DataArray:
         """Each sample's row number, with the samples' labels."""
-        coords = grids.coordinates_over(self.parts[0].array, self.sample_dims)
+        coords = grids.get_coordinates_along(self.parts[0].array, self.sample_dims)
         rows = np.arange(self.n).reshape(self.sample_shape)
         return xr.DataArray(rows, coords=coords, dims=self.sample_dims)
 
     @property
     def time(self) -> xr.DataArray:
         """The coordinate along which the samples follow each other."""
-        return times.time_coordinate(self.samples, self.sample_dims)
+        return times.find_time_coordinate(self.samples, self.sample_dims)
 
     @property
     def time_axis(self) -> TimeAxis:
@@ -298,7 +298,7 @@ class Field:
     @property
     def follows(self) -> Array:
         """For each of the n rows, whether it comes one time step after the row before it."""
-        return times.follows(self.samples)
+        return times.follows_previous_sample(self.samples)
 
     def in_order(self) -> "Field":
         """Return the field with its dates ascending."""
@@ -315,7 +315,7 @@ def _check_same_samples(first: Part, other: Part) -> None:
         np.array_equal(other.array[dim].values, first.array[dim].values)
         for dim in first.sample_dims[:-1]  # all but time
     )
-    times.check_counted_alike(first.time, other.time, f"{first.name} and {other.name}")
+    times.check_same_time_units(first.time, other.time, f"{first.name} and {other.name}")
     if not (has_same_labels and _has_same_times(first, other)):
         raise InputError(
             f"{first.name} and {other.name} do not have the same samples. "
@@ -333,12 +333,12 @@ def _has_same_times(first: Part, other: Part) -> bool:
     if not (is_redated and times.is_dated(first.time) and times.is_dated(other.time)):
         return np.array_equal(first.time.values, other.time.values)
 
-    step_days = times.usual_step(first.time)
+    step_days = times.compute_median_step(first.time)
     if step_days >= _SHORTEST_MONTH_DAYS:
         date_fields = 2  # the year and the month
     elif step_days >= 1:
         date_fields = 3  # and the day
     else:
         date_fields = 6  # down to the second
-    first_stamps = times.stamps(first.time, date_fields)
-    return np.array_equal(first_stamps, times.stamps(other.time, date_fields))
+    first_stamps = times.to_date_digits(first.time, date_fields)
+    return np.array_equal(first_stamps, times.to_date_digits(other.time, date_fields))

@@ -32,7 +32,7 @@ from teraeof.sources import locations
 from teraeof.sources.field import Field, Part
 from teraeof.sources.lazy.sliced_arrays import ViewReader
 from teraeof.sources.locations import Site, StorageOptions, absolute
-from teraeof.sources.netcdf.listing import local_paths
+from teraeof.sources.netcdf.listing import expand_local_path
 from teraeof.sources.netcdf.reader import NetCDFReader
 from teraeof.sources.readers import Witness
 from teraeof.sources.tiling import Tiling
@@ -101,7 +101,7 @@ def describe(field: Field) -> SourceDetails:
         location=absolute_locations,
         variables=[part.name for part in field.parts],
         sizes=sizes,
-        period=times.span(field.time_axis.labels),
+        period=times.format_span(field.time_axis.labels),
         coordinates=digest(*coordinates),
     )
 
@@ -154,7 +154,7 @@ def _digest_variable(part: Part) -> str:
     if isinstance(reader, ZarrReader):
         return _digest_zarr_array(part, reader)
     if part.location and not locations.is_remote(part.location):
-        return digest(*(listing(path) for path in local_paths(part.location)))
+        return digest(*(listing(path) for path in expand_local_path(part.location)))
     if isinstance(reader, NetCDFReader):
         files = [segment.file for segment in reader.segments]
         if all(file.version for file in files):

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.cf.units import SAME
+from teraeof.cf.units import NO_CONVERSION
 from teraeof.sources.field import Declared, Part
 from teraeof.sources.readers import Fill, Positions, Reader, Region, Supplied, as_index, outer, take
 
@@ -82,7 +82,7 @@ class PartReader:
             np.copyto(block, np.nan, where=self.outside[outer(cells)])
 
         masked_here = self._mask_declared(out)
-        if self.declared.conversion != SAME:
+        if self.declared.conversion != NO_CONVERSION:
             out[...] = self.declared.conversion(out.astype(float))
         return masked_by_reader + masked_here
 

@@ -57,8 +57,10 @@ def _describe_time_axis(part: Part) -> str:
         return _describe_undated_axis(time)
 
     calendar = "standard" if time.dtype.kind == "M" else time.dt.calendar
-    line = f"{time.name}, {calendar} calendar, step {_describe_step(times.usual_step(time))}"
-    meaning = sample_times.meaning_of(part.array)
+    line = (
+        f"{time.name}, {calendar} calendar, step {_describe_step(times.compute_median_step(time))}"
+    )
+    meaning = sample_times.describe_sample_time(part.array)
     if meaning:
         return f"{line}, each at the {meaning}"
     if part.intervals is not None:
@@ -71,10 +73,10 @@ def _describe_undated_axis(time: xr.DataArray) -> str:
     if time.dtype.kind not in "iuf":
         return f"{time.name}, without dates"
     line = f"{time.name}, plain numbers"
-    counting = times.counting(time)
+    counting = times.describe_time_units(time)
     if counting:
         line += f" ({counting})"
-    return f"{line}, step {times.usual_step(time):g}"
+    return f"{line}, step {times.compute_median_step(time):g}"
 
 
 def _describe_step(days: float) -> str:
@@ -94,13 +96,13 @@ def _describe_grid(part: Part) -> str:
         return "one series"
     phrases = [" × ".join(f"{dim} {part.array.sizes[dim]:,}" for dim in part.space_dims)]
 
-    for mapping in grids.mappings_among(part.grid):
-        projection = axes.attribute(part.grid[mapping], "grid_mapping_name")
+    for mapping in grids.find_grid_mappings(part.grid):
+        projection = axes.get_attribute(part.grid[mapping], "grid_mapping_name")
         if projection:
             phrases.append(projection)
 
-    latitude = axes.find(part.grid, "latitude")
-    longitude = axes.find(part.grid, "longitude")
+    latitude = axes.find_axis(part.grid, "latitude")
+    longitude = axes.find_axis(part.grid, "longitude")
     phrases.append(_describe_coordinates(latitude, longitude))
 
     line = ", ".join(phrases)

@@ -18,7 +18,7 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf import axes
-from teraeof.cf.geometry.areas import degrees
+from teraeof.cf.geometry.areas import to_degrees
 from teraeof.cf.time import times
 from teraeof.errors import InputError, check_choice
 from teraeof.options import whole_number
@@ -60,7 +60,7 @@ def select_positions(
 
     kept: dict[str, Array] = {}
     if select.keys() & _TIME_SELECTORS:
-        time = times.time_coordinate(array, sample_dims)
+        time = times.find_time_coordinate(array, sample_dims)
         kept[str(time.dims[0])] = _date_positions(time, select)
     if "levels" in select:
         kept |= level_positions(array, select["levels"])
@@ -74,11 +74,11 @@ def select_positions(
         kept[str(dim)] = np.flatnonzero(box.any(other_dims).values)
 
     # Longitudes run east from the box's western edge, even where the stored axis wraps around.
-    longitude = axes.find(array, "longitude")
+    longitude = axes.find_axis(array, "longitude")
     if "lon" in select and longitude is not None and longitude.name in longitude.dims:
         columns = kept[str(longitude.name)]
         west = float(pair("lon", select["lon"])[0])
-        degrees_east = (degrees(longitude)[columns] - west + _BOX_TOLERANCE) % 360
+        degrees_east = (to_degrees(longitude)[columns] - west + _BOX_TOLERANCE) % 360
         kept[str(longitude.name)] = columns[np.argsort(degrees_east, kind="stable")]
 
     box = box.isel({dim: kept[str(dim)] for dim in box.dims})
@@ -107,7 +107,9 @@ def _date_positions(time: xr.DataArray, select: Mapping[str, Any]) -> Array:
     if not is_selected.any():
         if isinstance(select.get("step"), Stride):
             raise InputError("No date falls on the fit's step. To take them all, select step=1.")
-        raise InputError(f"The selection holds no time; the data run from {times.span(time)}.")
+        raise InputError(
+            f"The selection holds no time; the data run from {times.format_span(time)}."
+        )
     return np.flatnonzero(is_selected)
 
 
@@ -139,7 +141,7 @@ def find_stride(time: xr.DataArray, select: Mapping[str, Any]) -> Stride | None:
     _, step = period_and_step(select)
     if step is None:
         return None
-    days = np.sort(times.elapsed(time)[in_period(time, select)])
+    days = np.sort(times.to_elapsed_time(time)[in_period(time, select)])
     if len(days) < 2:
         return None
 
@@ -147,7 +149,7 @@ def find_stride(time: xr.DataArray, select: Mapping[str, Any]) -> Stride | None:
     gaps = np.diff(days)
     stride_count = np.round(gaps / np.median(gaps)).sum()
     length = (days[-1] - days[0]) / stride_count
-    stride = Stride(first=days[0], length=length, axis_step=times.usual_step(time))
+    stride = Stride(first=days[0], length=length, axis_step=times.compute_median_step(time))
     return stride if _on_stride(days, stride, stride.axis_step).all() else None
 
 
@@ -165,9 +167,11 @@ def in_period(time: xr.DataArray, select: Mapping[str, Any]) -> Array:
     The step is a count of times, a duration, or the Stride of an earlier fit.
     """
     period, step = period_and_step(select)
-    is_within = times.within(time, period)
+    is_within = times.is_in_period(time, period)
     if isinstance(step, Stride):
-        return is_within & _on_stride(times.elapsed(time), step, times.usual_step(time))
+        return is_within & _on_stride(
+            times.to_elapsed_time(time), step, times.compute_median_step(time)
+        )
     if step is None or not is_within.any():
         return is_within
 
@@ -186,7 +190,7 @@ def _on_duration(time: xr.DataArray, step: Any, first: int) -> Array:
         raise InputError(f"The axis {time.name} holds no dates, so give the step as a count.")
 
     step_days = days_of("step", step)
-    data_step = times.usual_step(time) or 1
+    data_step = times.compute_median_step(time) or 1
     multiple = step_days / data_step
     mismatch = abs(multiple - max(round(multiple), 1))
     if mismatch > _STEP_TOLERANCE or data_step >= _SHORTEST_MONTH_DAYS:
@@ -195,7 +199,7 @@ def _on_duration(time: xr.DataArray, step: Any, first: int) -> Array:
             "Give one that is, or a count of steps."
         )
 
-    days = times.elapsed(time)
+    days = times.to_elapsed_time(time)
     data_steps_from_first = np.round((days - days[first]) / data_step)
     return data_steps_from_first % round(multiple) == 0
 
@@ -213,19 +217,19 @@ def in_calendar(time: xr.DataArray, select: Mapping[str, Any]) -> Array:
 def _in_season(time: xr.DataArray, season: Any) -> Array:
     """Return which dates lie in a season's months."""
     if not times.is_dated(time):
-        raise InputError(f"A season needs dates, and {times.undated(time)}.")
+        raise InputError(f"A season needs dates, and {times.explain_lack_of_dates(time)}.")
     return np.isin(time.dt.month.values, months_of(season))
 
 
 def _hour_of_day(time: xr.DataArray) -> Array:
     """Return each date's hour, from 0 to 23."""
-    return times.minute_of_day(time) // 60
+    return times.to_minute_of_day(time) // 60
 
 
 def _parse_hours(time: xr.DataArray, hours: Any) -> list[int]:
     """Return one or several hours as a list. Raise if they are no hours, or the axis has none."""
     if not times.is_dated(time):
-        raise InputError(f"An hour needs dates, and {times.undated(time)}.")
+        raise InputError(f"An hour needs dates, and {times.explain_lack_of_dates(time)}.")
     numbers = [number(hour) for hour in np.atleast_1d(hours).tolist()]
     if not numbers or not set(numbers) <= set(range(24)):
         raise InputError(f"hour takes whole hours from 0 to 23, not {hours!r}.")
@@ -253,7 +257,7 @@ def _lead_positions(leads: xr.DataArray, wanted: Any) -> Array:
     A number is a label as it stands, or hours where the labels are durations.
     """
     labels = leads.values
-    unit = axes.attribute(leads, "units")
+    unit = axes.get_attribute(leads, "units")
     if labels.dtype.kind == "m":
         labels = labels / np.timedelta64(1, "h")
         unit = "hours"
@@ -287,8 +291,8 @@ def translate_to_sample_times(
             "them. Take one lead, as in select={'step': 6} (--step), or select start dates first."
         )
 
-    sample_times = times.time_coordinate(array, sample_dims)
-    labels = times.time_labels(array, sample_dims)
+    sample_times = times.find_time_coordinate(array, sample_dims)
+    labels = times.find_time_labels(array, sample_dims)
     if "hour" not in select or not times.is_dated(sample_times):
         return select
     selected_times = sample_times[_date_positions(labels, {"hour": select["hour"]})]
@@ -319,17 +323,19 @@ def in_box(labelled: xr.Dataset | xr.DataArray, lat: Any, lon: Any) -> xr.DataAr
     return inside
 
 
-def _coordinate_in_degrees(labelled: xr.Dataset | xr.DataArray, kind: axes.Kind) -> xr.DataArray:
+def _coordinate_in_degrees(
+    labelled: xr.Dataset | xr.DataArray, kind: axes.AxisKind
+) -> xr.DataArray:
     """Return the cells' latitudes or longitudes in degrees, and raise if there are none."""
-    coordinate = axes.find(labelled, kind)
+    coordinate = axes.find_axis(labelled, kind)
     if coordinate is None:
         raise InputError(f"The data have no {kind} coordinate to take a box from.")
-    return xr.DataArray(degrees(coordinate), dims=coordinate.dims)
+    return xr.DataArray(to_degrees(coordinate), dims=coordinate.dims)
 
 
 def level_positions(array: xr.DataArray, wanted: Any) -> dict[str, Array]:
     """Return the vertical dimension with the positions of one or several levels, as stored."""
-    vertical = axes.find(array, "vertical")
+    vertical = axes.find_axis(array, "vertical")
     if vertical is None or vertical.ndim != 1:
         raise InputError(f"{array.name} has no vertical axis to take levels from.")
 

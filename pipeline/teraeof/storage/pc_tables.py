@@ -24,7 +24,7 @@ _MAX_HEADER_CHARACTERS = 10**6
 def as_text(label: object) -> str:
     """Return a label as the text of a cell, which a spreadsheet will not run as a formula."""
     if not isinstance(label, str):
-        return times.label(label)
+        return times.format_label(label)
     if label.startswith(_FORMULA_STARTS):
         return f"'{label}"
     return label
@@ -34,7 +34,7 @@ def labels_along(samples: xr.DataArray, dim: Hashable) -> Array:
     """Return a dimension's labels. One that has none, such as WRF's time, goes by its dates."""
     if dim in samples.coords:
         return samples[dim].values
-    return times.time_labels(samples, (str(dim),)).values
+    return times.find_time_labels(samples, (str(dim),)).values
 
 
 def table(pcs: xr.DataArray) -> list[list[str]]:

@@ -187,7 +187,7 @@ def _decode_stored_dates(dataset: xr.Dataset) -> xr.Dataset:
 
     def decode(variable: xr.Variable, name: Hashable) -> xr.Variable:
         if counts_from_a_date(variable):
-            return time_units.decoded(variable, name)
+            return time_units.decode_dates(variable, name)
         return variable
 
     return decode_times(dataset, decode)

@@ -131,9 +131,9 @@ def _noise_as_matrix(noise: xr.DataArray, field: Field) -> Array:
 
     sample_dims: list[Hashable] = [dim for dim in noise.dims if dim not in variable.space_dims]
     if not sample_dims:
-        sample_dims = [axes.time_dimension(noise)]
+        sample_dims = [axes.find_time_dimension(noise)]
     for dim in variable.space_dims:
-        difference = same_grid.difference(variable.array, noise, dim)
+        difference = same_grid.describe_difference(variable.array, noise, dim)
         if difference:
             raise InputError(f"The noise is not on the grid of {variable.name}: {difference}.")
 

@@ -30,7 +30,7 @@ def area() -> Weights:
 def _area_factors(part: Part) -> list[xr.DataArray]:
     """Return arrays whose product is the area of each cell, or raise if the areas are unknown."""
     if part.areas is None:
-        raise areas.unknown_area(part.name)
+        raise areas.unknown_area_error(part.name)
     return part.areas.factors
 
 
@@ -72,13 +72,13 @@ def coslat(power: float = 1) -> Weights:
     """
 
     def build(part: Part) -> list[xr.DataArray]:
-        latitude = axes.find(part.grid, "latitude")
+        latitude = axes.find_axis(part.grid, "latitude")
         if latitude is None:
             raise InputError(
                 f"{part.name} has no latitude coordinate among {list(part.grid.coords)}. "
                 "Give one units='degrees_north', or pass the weights as an array."
             )
-        cosines = np.cos(np.deg2rad(areas.latitudes(latitude)))
+        cosines = np.cos(np.deg2rad(areas.read_latitudes(latitude)))
         return [xr.DataArray(cosines**power, dims=latitude.dims)]
 
     label = "coslat" if power == 1 else f"coslat^{power:g}"

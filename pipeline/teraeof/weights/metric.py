@@ -180,10 +180,14 @@ def _build_cell_weights(factors: list[WeightFactor], part: Part, field: Field) -
     # Some grids hold a cell more than once. Voronoi areas share such a cell among its copies
     # already. With any other weights, only one copy may count.
     is_area = any(factor.is_area for factor in factors)
-    has_voronoi_areas = is_area and part.areas is not None and part.areas.source == areas.VORONOI
+    has_voronoi_areas = (
+        is_area and part.areas is not None and part.areas.source == areas.VORONOI_SOURCE
+    )
     if not has_voronoi_areas:
         labelled = [xr.DataArray(array, dims=one_map.dims).squeeze() for array in arrays]
-        counts_once = repeats.counted_once(part.grid, labelled)  # None if no cell is repeated
+        counts_once = repeats.mask_repeated_cells(
+            part.grid, labelled
+        )  # None if no cell is repeated
         if counts_once is not None:
             arrays.append(align_weights(counts_once, template=one_map))
 
@@ -229,6 +233,6 @@ def _automatic_factors(part: Part) -> tuple[WeightFactor, ...]:
     """
     if part.areas is not None:
         return factors_of(horizontal.area())
-    if axes.find(part.grid, "latitude") is not None or grids.is_unstructured(part.array):
-        warn(f"Cells are weighted equally. {areas.unknown_area(part.name)}")
+    if axes.find_axis(part.grid, "latitude") is not None or grids.is_unstructured(part.array):
+        warn(f"Cells are weighted equally. {areas.unknown_area_error(part.name)}")
     return ()

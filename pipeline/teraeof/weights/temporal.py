@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from teraeof.cf.geometry.areas import midpoint_bounds
+from teraeof.cf.geometry.areas import compute_midpoint_bounds
 from teraeof.cf.time import times
 from teraeof.sources.field import Field
 from teraeof.weights.product import WeightFactor, Weights
@@ -31,6 +31,8 @@ def time(values: xr.DataArray | None = None) -> Weights:
 
 def _sample_durations(field: Field) -> xr.DataArray:
     """Return the time from half-way to each sample's predecessor to half-way to its successor."""
-    bounds = midpoint_bounds(times.elapsed(field.time))  # a start and an end for each sample
+    bounds = compute_midpoint_bounds(
+        times.to_elapsed_time(field.time)
+    )  # a start and an end for each sample
     durations = np.diff(bounds, axis=1).ravel()
     return xr.DataArray(durations, dims=field.time.dims)

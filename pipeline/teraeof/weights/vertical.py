@@ -14,7 +14,7 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.cf import axes
 from teraeof.cf.geometry import areas, parametric
-from teraeof.cf.units import is_like
+from teraeof.cf.units import has_units_like
 from teraeof.errors import InputError, unknown
 from teraeof.sources.field import Part
 from teraeof.weights.horizontal import coslat
@@ -114,7 +114,7 @@ def _find_levels(part: Part, dim: str | None) -> xr.DataArray:
     """Return a variable's vertical coordinate. Raise if it has none, or only level numbers."""
     levels: xr.DataArray | None
     if dim is None:
-        levels = axes.find(part.grid, "vertical")
+        levels = axes.find_axis(part.grid, "vertical")
     elif dim in part.grid.coords:
         levels = part.grid[dim]
     else:
@@ -133,7 +133,7 @@ def _find_levels(part: Part, dim: str | None) -> xr.DataArray:
 def _find_pressure_levels(part: Part, dim: str | None) -> xr.DataArray:
     """Return a variable's vertical coordinate, and raise unless it gives positive pressures."""
     levels = _find_levels(part, dim)
-    units = axes.attribute(levels, "units")
+    units = axes.get_attribute(levels, "units")
 
     # A coordinate that does not say what it holds is given the benefit of the doubt.
     if parametric.is_parametric(levels):
@@ -154,13 +154,15 @@ def _find_pressure_levels(part: Part, dim: str | None) -> xr.DataArray:
 
 def _are_level_numbers(levels: xr.DataArray) -> bool:
     """Return whether a coordinate says that it numbers the levels, and nothing contradicts it."""
-    texts = [axes.attribute(levels, key) for key in ("standard_name", "long_name", "units")]
+    texts = [axes.get_attribute(levels, key) for key in ("standard_name", "long_name", "units")]
     says_so = _LEVEL_NUMBER_WORDS.search(" ".join(texts).lower()) is not None
     are_whole = bool((levels % 1 == 0).all())
     if not (says_so and are_whole):
         return False
 
-    has_physical_units = axes.is_pressure(levels) or is_like(axes.attribute(levels, "units"), "m")
+    has_physical_units = axes.is_pressure(levels) or has_units_like(
+        axes.get_attribute(levels, "units"), "m"
+    )
     return not has_physical_units and not parametric.is_parametric(levels)
 
 
@@ -176,10 +178,10 @@ def _level_numbers_error(levels: xr.DataArray) -> InputError:
 def _layers_of(part: Part, levels: xr.DataArray) -> _Layers:
     """Return the layers, from the coordinate's formula, its CF bounds, or else its spacing."""
     if parametric.is_parametric(levels):
-        return _Layers(*parametric.layers(part.grid, levels, part.sample_dims))
+        return _Layers(*parametric.compute_layers(part.grid, levels, part.sample_dims))
 
     centres = levels.values.astype(float)
-    bounds = areas.bounds_of(part.grid, levels)
+    bounds = areas.get_bounds(part.grid, levels)
     if bounds is None:
         bounds = _guess_layer_bounds(centres)
     distance_between_bounds = np.abs(bounds[:, 1] - bounds[:, 0])
@@ -194,7 +196,7 @@ def _guess_layer_bounds(centres: Array) -> Array:
 
     If all the levels lie on one side of zero, as pressures and depths do, no bound passes it.
     """
-    bounds = areas.midpoint_bounds(centres)
+    bounds = areas.compute_midpoint_bounds(centres)
     if centres.min() >= 0:
         return bounds.clip(min=0)
     if centres.max() <= 0:

@@ -17,7 +17,7 @@ from teraeof.cf.geometry import sphere
 from teraeof.errors import InputError
 
 # The source of areas that are already shared among any cells that coincide.
-VORONOI = "the cells of a spherical Voronoi diagram"
+VORONOI_SOURCE = "the cells of a spherical Voronoi diagram"
 
 _ATTACHED_AREAS = "known_cell_area"  # the variable under which a grid keeps areas found earlier
 _AREA_NAMES = ("cell_area", "areacell", "area", "areacella", "areacello")
@@ -33,7 +33,7 @@ class Areas(NamedTuple):
     source: str
 
 
-def cell_areas(grid: xr.Dataset) -> Areas | None:
+def compute_cell_areas(grid: xr.Dataset) -> Areas | None:
     """Return the areas of a grid's cells, or None if they cannot be known.
 
     Areas that the grid declares come first. Others are worked out from its coordinates.
@@ -44,10 +44,10 @@ def cell_areas(grid: xr.Dataset) -> Areas | None:
     if healpix_dim := grid.attrs.get("healpix_dimension"):
         return Areas([xr.DataArray(1.0)], "HEALPix") if healpix_dim in grid.dims else None
 
-    lat = axes.find(grid, "latitude")
-    lon = axes.find(grid, "longitude")
-    x = axes.find(grid, "x")
-    y = axes.find(grid, "y")
+    lat = axes.find_axis(grid, "latitude")
+    lon = axes.find_axis(grid, "longitude")
+    x = axes.find_axis(grid, "x")
+    y = axes.find_axis(grid, "y")
     if x is not None and y is not None and _is_rotated_latitude(y):
         return Areas([_compute_band_areas(grid, y), _compute_widths(grid, x)], "the rotated axes")
     if lat is not None and lon is not None and set(lat.dims) == set(lon.dims):
@@ -61,7 +61,7 @@ def cell_areas(grid: xr.Dataset) -> Areas | None:
     return None
 
 
-def with_areas(grid: xr.Dataset, areas: xr.Variable, source: str) -> xr.Dataset:
+def attach_areas(grid: xr.Dataset, areas: xr.Variable, source: str) -> xr.Dataset:
     """Return the grid with those areas as its cell measure.
 
     This is for a grid that is about to lose what its areas were worked out from.
@@ -71,7 +71,7 @@ def with_areas(grid: xr.Dataset, areas: xr.Variable, source: str) -> xr.Dataset:
     return grid.assign_attrs(cell_measures=f"area: {_ATTACHED_AREAS}")
 
 
-def has_known_areas(grid: xr.Dataset) -> bool:
+def has_attached_areas(grid: xr.Dataset) -> bool:
     """Return whether areas that were worked out earlier have been attached to the grid."""
     return _ATTACHED_AREAS in grid
 
@@ -81,7 +81,7 @@ def is_area(name: Hashable, variable: xr.Variable) -> bool:
     return str(name).lower() in _AREA_NAMES or variable.attrs.get("standard_name") == "cell_area"
 
 
-def unknown_area(name: str) -> InputError:
+def unknown_area_error(name: str) -> InputError:
     """Return the error for a variable whose cell areas are needed, but cannot be known."""
     return InputError(
         f"The cell areas of {name} cannot be known from its coordinates: they need latitude and "
@@ -91,15 +91,15 @@ def unknown_area(name: str) -> InputError:
     )
 
 
-def degrees(coordinate: xr.DataArray, values: Array | None = None) -> Array:
+def to_degrees(coordinate: xr.DataArray, values: Array | None = None) -> Array:
     """Return a latitude or longitude in degrees; or else ``values``, which are in its units."""
     angles = np.asarray(coordinate.values if values is None else values, float)
     return np.rad2deg(angles) if axes.is_in_radians(coordinate) else angles
 
 
-def latitudes(coordinate: xr.DataArray) -> Array:
+def read_latitudes(coordinate: xr.DataArray) -> Array:
     """Return latitudes in degrees. Raise if they pass a pole by more than a rounding error."""
-    angles = degrees(coordinate)
+    angles = to_degrees(coordinate)
     largest = np.nanmax(np.abs(angles))
     if largest > 90.001:
         raise InputError(
@@ -109,15 +109,15 @@ def latitudes(coordinate: xr.DataArray) -> Array:
     return np.clip(angles, -90, 90)
 
 
-def bounds_of(grid: xr.Dataset, coordinate: xr.DataArray) -> Array | None:
+def get_bounds(grid: xr.Dataset, coordinate: xr.DataArray) -> Array | None:
     """Return a coordinate's bounds, with each cell's ends or corners last; None if it has none."""
-    name = axes.attribute(coordinate, "bounds")
+    name = axes.get_attribute(coordinate, "bounds")
     if name not in grid.variables or grid[name].ndim != coordinate.ndim + 1:
         return None
     return grid[name].transpose(*coordinate.dims, ...).values.astype(float)
 
 
-def midpoint_bounds(centres: Array, skip_gaps: bool = False) -> Array:
+def compute_midpoint_bounds(centres: Array, skip_gaps: bool = False) -> Array:
     """Return bounds, n × 2, that lie half-way to the neighbours and are mirrored at the ends.
 
     The centres may come in any order. With ``skip_gaps``, a step over three times as long as those
@@ -179,7 +179,7 @@ def _find_undeclared_areas(grid: xr.Dataset) -> Areas | None:
 
 def _is_rotated_latitude(y: xr.DataArray) -> bool:
     """Return whether a y axis is the latitude of a grid with a rotated pole."""
-    return axes.attribute(y, "standard_name") == "grid_latitude" or y.name == "rlat"
+    return axes.get_attribute(y, "standard_name") == "grid_latitude" or y.name == "rlat"
 
 
 def _is_true_to_area(grid: xr.Dataset, y: xr.DataArray) -> bool:
@@ -188,7 +188,7 @@ def _is_true_to_area(grid: xr.Dataset, y: xr.DataArray) -> bool:
     A plane is known by having no projection, and axes of length that are called lat and lon.
     """
     projections = " ".join(
-        axes.attribute(coordinate, "grid_mapping_name") for coordinate in grid.coords.values()
+        axes.get_attribute(coordinate, "grid_mapping_name") for coordinate in grid.coords.values()
     )
     is_plane = not projections.strip() and axes.is_named(y.name, "latitude")
     return is_plane or "equal_area" in projections or "sinus" in projections
@@ -196,9 +196,9 @@ def _is_true_to_area(grid: xr.Dataset, y: xr.DataArray) -> bool:
 
 def _compute_lengths(grid: xr.Dataset, axis: xr.DataArray) -> xr.DataArray:
     """Return the length of each cell along a straight axis, in the axis's units."""
-    bounds = bounds_of(grid, axis)
+    bounds = get_bounds(grid, axis)
     if bounds is None:
-        bounds = midpoint_bounds(axis.values.astype(float))
+        bounds = compute_midpoint_bounds(axis.values.astype(float))
     return xr.DataArray(np.abs(bounds[:, 1] - bounds[:, 0]), dims=axis.dims)
 
 
@@ -214,7 +214,7 @@ def _compute_regular_areas(
     if lon is not None and _is_integer_index(lat) and _is_integer_index(lon):
         return None
 
-    source = "the latitudes" if bounds_of(grid, lat) is None else "the axes' bounds"
+    source = "the latitudes" if get_bounds(grid, lat) is None else "the axes' bounds"
     factors = [_compute_band_areas(grid, lat)]
     if lon is not None:
         factors.append(_compute_widths(grid, lon))
@@ -228,15 +228,15 @@ def _is_integer_index(axis: xr.DataArray) -> bool:
 
 def _compute_band_areas(grid: xr.Dataset, lat: xr.DataArray) -> xr.DataArray:
     """Return the area of each band of latitude, up to a constant: sin(north) − sin(south)."""
-    centres = latitudes(lat)
-    bounds = bounds_of(grid, lat)
+    centres = read_latitudes(lat)
+    bounds = get_bounds(grid, lat)
     if bounds is not None:
-        bounds = degrees(lat, bounds)
+        bounds = to_degrees(lat, bounds)
     else:
         gaussian_weights = _find_gaussian_weights(centres)
         if gaussian_weights is not None:
             return xr.DataArray(gaussian_weights, dims=lat.dims)
-        bounds = midpoint_bounds(centres, skip_gaps=True)
+        bounds = compute_midpoint_bounds(centres, skip_gaps=True)
 
     sines = np.sin(np.deg2rad(np.clip(bounds, -90, 90)))
     return xr.DataArray(np.abs(sines[:, 1] - sines[:, 0]), dims=lat.dims)
@@ -265,20 +265,20 @@ def _find_gaussian_weights(centres: Array) -> Array | None:
 
 def _compute_widths(grid: xr.Dataset, lon: xr.DataArray) -> xr.DataArray:
     """Return the width of each column of cells, in degrees of longitude."""
-    declared_bounds = bounds_of(grid, lon)
+    declared_bounds = get_bounds(grid, lon)
     if declared_bounds is not None:
-        widths = np.abs(np.diff(degrees(lon, declared_bounds))[:, 0])
+        widths = np.abs(np.diff(to_degrees(lon, declared_bounds))[:, 0])
         wraps_around = (widths > 180) & (lon.size > 2)  # as from 359° to 1°
         return xr.DataArray(np.where(wraps_around, 360 - widths, widths), dims=lon.dims)
 
     # Cut the circle at its widest gap, which is the outside of a regional grid.
-    centres = degrees(lon) % 360
+    centres = to_degrees(lon) % 360
     ascending = np.sort(centres)
     gaps = np.diff(ascending, append=ascending[0] + 360)
     westernmost = ascending[(gaps.argmax() + 1) % len(centres)]
     from_west = (centres - westernmost) % 360
 
-    bounds = midpoint_bounds(from_west, skip_gaps=True)
+    bounds = compute_midpoint_bounds(from_west, skip_gaps=True)
     if is_whole_circle(gaps):  # the first and last cells meet in the middle of the cut
         bounds[from_west.argmin(), 0] = -gaps.max() / 2
         bounds[from_west.argmax(), 1] = 360 - gaps.max() / 2
@@ -302,15 +302,15 @@ def _compute_areas_from_shapes(
     grid: xr.Dataset, lat: xr.DataArray, lon: xr.DataArray
 ) -> Areas | None:
     """Return areas from the cells' corners, or else from the spacing of a 2-D mesh; or None."""
-    lat_corners = bounds_of(grid, lat)
-    lon_corners = bounds_of(grid, lon)
+    lat_corners = get_bounds(grid, lat)
+    lon_corners = get_bounds(grid, lon)
     if lat_corners is not None and lon_corners is not None and lat_corners.shape[-1] > 2:
-        corners = sphere.unit_vectors(degrees(lat, lat_corners), degrees(lon, lon_corners))
+        corners = sphere.to_unit_vectors(to_degrees(lat, lat_corners), to_degrees(lon, lon_corners))
         polygon_areas = xr.DataArray(sphere.compute_polygon_areas(corners), dims=lat.dims)
         return Areas([polygon_areas], "the cells' corners")
 
     if lat.ndim == 2 and min(lat.shape) > 1:
-        points = sphere.unit_vectors(latitudes(lat), degrees(lon))
+        points = sphere.to_unit_vectors(read_latitudes(lat), to_degrees(lon))
         if sphere.is_mesh(points):
             mesh_areas = xr.DataArray(sphere.compute_mesh_areas(points), dims=lat.dims)
             return Areas([mesh_areas], "the mesh's spacing")
@@ -324,7 +324,9 @@ def _compute_voronoi_areas(lat: xr.DataArray, lon: xr.DataArray) -> Areas | None
     """
     if lat.ndim == 1 and str(lat.dims[0]).lower() not in _MODEL_CELL_DIMENSIONS:
         return None
-    areas = sphere.compute_voronoi_areas(sphere.unit_vectors(latitudes(lat), degrees(lon)))
+    areas = sphere.compute_voronoi_areas(
+        sphere.to_unit_vectors(read_latitudes(lat), to_degrees(lon))
+    )
     if areas is None:
         return None
-    return Areas([xr.DataArray(areas, dims=lat.dims)], VORONOI)
+    return Areas([xr.DataArray(areas, dims=lat.dims)], VORONOI_SOURCE)

@@ -45,7 +45,7 @@ _MODEL_GRID_ATTRIBUTES = (
 )
 
 
-def coordinates_over(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.Coordinates:
+def get_coordinates_along(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.Coordinates:
     """Return, loaded, the coordinates that vary along ``dims`` alone, MultiIndexes included."""
     unwanted = [
         name
@@ -55,13 +55,13 @@ def coordinates_over(array: xr.DataArray, dims: Sequence[Hashable]) -> xr.Coordi
     return array.coords.to_dataset().drop_vars(unwanted).drop_encoding().load().coords
 
 
-def cell_coordinates(array: xr.DataArray, space: Sequence[Hashable]) -> xr.Coordinates:
+def get_cell_coordinates(array: xr.DataArray, space: Sequence[Hashable]) -> xr.Coordinates:
     """Return the coordinates along the spatial dimensions ``space``, and the grid mappings."""
-    mappings = {name: array[name].variable for name in mappings_among(array)}
-    return coordinates_over(array, space).assign(mappings)
+    mappings = {name: array[name].variable for name in find_grid_mappings(array)}
+    return get_coordinates_along(array, space).assign(mappings)
 
 
-def mappings_among(labelled: xr.DataArray | xr.Dataset) -> list[Hashable]:
+def find_grid_mappings(labelled: xr.DataArray | xr.Dataset) -> list[Hashable]:
     """Return the names of the coordinates that are grid mappings."""
     return [
         name
@@ -70,7 +70,7 @@ def mappings_among(labelled: xr.DataArray | xr.Dataset) -> list[Hashable]:
     ]
 
 
-def with_own_metadata(
+def attach_grid_metadata(
     dataset: xr.Dataset, array: xr.DataArray, sample_dims: tuple[str, ...]
 ) -> xr.DataArray:
     """Return one of a dataset's variables with all about its grid that a DataArray can hold.
@@ -85,7 +85,7 @@ def with_own_metadata(
     if file_attrs:
         array = array.assign_attrs(file_attrs | array.attrs)
 
-    if axes.find(array, "latitude") is not None:
+    if axes.find_axis(array, "latitude") is not None:
         return array
     return healpix.attach_positions(array, _get_space_dims(array, sample_dims))
 
@@ -108,15 +108,15 @@ def _get_space_dims(array: xr.DataArray, sample_dims: tuple[str, ...]) -> list[s
     return [str(dim) for dim in array.dims if dim not in sample_dims]
 
 
-def grid_attributes(array: xr.DataArray) -> dict[str, Any]:
+def get_grid_attributes(array: xr.DataArray) -> dict[str, Any]:
     """Return the attributes that describe a variable's grid, for every map that is made of it."""
     attrs = {key: array.attrs[key] for key in _MODEL_GRID_ATTRIBUTES if key in array.attrs}
-    mappings = mappings_among(array)
+    mappings = find_grid_mappings(array)
     if not mappings:
         return attrs
 
     if set(axes.find_grid_mapping_names(array)) == set(mappings):
-        attrs["grid_mapping"] = axes.attribute(array, "grid_mapping")
+        attrs["grid_mapping"] = axes.get_attribute(array, "grid_mapping")
     else:
         attrs["grid_mapping"] = str(mappings[0])
     return attrs
@@ -131,10 +131,12 @@ def is_unstructured(array: xr.DataArray) -> bool:
     return has_cell_dimension or array.attrs.get("CDI_grid_type") == "unstructured"
 
 
-def grid_of(dataset: xr.Dataset, array: xr.DataArray, sample_dims: tuple[str, ...]) -> xr.Dataset:
+def gather_grid(
+    dataset: xr.Dataset, array: xr.DataArray, sample_dims: tuple[str, ...]
+) -> xr.Dataset:
     """Return the grid of one of a dataset's variables."""
     space_dims = _get_space_dims(array, sample_dims)
-    grid = xr.Dataset(coords=cell_coordinates(array, space_dims))
+    grid = xr.Dataset(coords=get_cell_coordinates(array, space_dims))
     wanted_names = axes.find_referenced_names(array)
 
     for name in list(grid.coords):
@@ -142,7 +144,7 @@ def grid_of(dataset: xr.Dataset, array: xr.DataArray, sample_dims: tuple[str, ..
         # xarray may have moved these references to the encoding, which the grid does not keep.
         grid[name].attrs = dict(coordinate.attrs)
         for key in ("bounds", "formula_terms"):
-            if reference := axes.attribute(coordinate, key):
+            if reference := axes.get_attribute(coordinate, key):
                 grid[name].attrs[key] = reference
         wanted_names |= axes.find_referenced_names(coordinate, keys=("bounds",))
         if coordinate.ndim == 1:
@@ -159,7 +161,7 @@ def grid_of(dataset: xr.Dataset, array: xr.DataArray, sample_dims: tuple[str, ..
         first_sample = {dim: 0 for dim in sample_dims if dim in dataset[name].dims}
         grid[name] = dataset[name].variable.isel(first_sample)
 
-    grid.attrs = {"cell_measures": axes.attribute(array, "cell_measures")}
+    grid.attrs = {"cell_measures": axes.get_attribute(array, "cell_measures")}
     if healpix_dim := healpix.find_cell_dimension(array, space_dims):
         grid.attrs["healpix_dimension"] = healpix_dim
     return grid
@@ -184,5 +186,5 @@ def check_labels(array: xr.DataArray, sample_dims: tuple[str, ...]) -> None:
             repeated = index[index.duplicated()]
             raise InputError(
                 f"{dim} has {len(repeated)} duplicate values, the first being "
-                f"{times.label(repeated[0])}. Remove them with data.drop_duplicates({dim!r})."
+                f"{times.format_label(repeated[0])}. Remove them with data.drop_duplicates({dim!r})."
             )

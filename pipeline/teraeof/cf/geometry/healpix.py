@@ -44,7 +44,7 @@ def attach_positions(array: xr.DataArray, space_dims: list[str]) -> xr.DataArray
     if cell_numbers is None or cell_numbers.max() >= n_cells_on_globe:
         return array
 
-    lat, lon = centres(cell_numbers, nside, is_nested=scheme.startswith("nest"))
+    lat, lon = compute_centres(cell_numbers, nside, is_nested=scheme.startswith("nest"))
     return array.assign_coords(
         lat=(dim, lat, {"units": "degrees_north"}), lon=(dim, lon, {"units": "degrees_east"})
     )
@@ -83,7 +83,7 @@ def _find_cell_numbers(array: xr.DataArray, dim: str, n_cells_on_globe: int) -> 
     return None
 
 
-def centres(numbers: Array, nside: int, is_nested: bool) -> tuple[Array, Array]:
+def compute_centres(numbers: Array, nside: int, is_nested: bool) -> tuple[Array, Array]:
     """Return the latitudes and longitudes, in degrees, of the cells with those numbers.
 
     With t the ring's number from the nearer pole, divided by nside::

@@ -26,7 +26,7 @@ _MAX_EDGE_RATIO = 2
 _HEMISPHERE_OVERLAP = 0.7  # the sine of how far beyond the equator its triangles take their corners
 
 
-class Positions(NamedTuple):
+class CellPositions(NamedTuple):
     """The latitudes and longitudes of a grid, in degrees, both over all its dimensions."""
 
     dims: tuple[Hashable, ...]
@@ -35,10 +35,10 @@ class Positions(NamedTuple):
     is_regular: bool  # rows of one latitude, and columns of one longitude
 
     @classmethod
-    def of(cls, array: xr.DataArray) -> "Positions | None":
+    def of(cls, array: xr.DataArray) -> "CellPositions | None":
         """Return the positions of an array's cells, or None if it has none, or mere indices."""
-        lat = axes.find(array, "latitude")
-        lon = axes.find(array, "longitude")
+        lat = axes.find_axis(array, "latitude")
+        lon = axes.find_axis(array, "longitude")
         if lat is None or lon is None or axes.is_index(lat) or axes.is_index(lon):
             return None
 
@@ -46,7 +46,9 @@ class Positions(NamedTuple):
 
         def broadcast(angle: xr.DataArray) -> Array:
             return (
-                xr.Variable(angle.dims, areas.degrees(angle)).set_dims(sizes).values.astype(float)
+                xr.Variable(angle.dims, areas.to_degrees(angle))
+                .set_dims(sizes)
+                .values.astype(float)
             )
 
         is_regular = lat.ndim == lon.ndim == 1 and lat.dims != lon.dims
@@ -55,7 +57,7 @@ class Positions(NamedTuple):
     @property
     def points(self) -> Array:
         """The positions as unit vectors, with x, y and z along a last axis."""
-        return sphere.unit_vectors(self.lat, self.lon)
+        return sphere.to_unit_vectors(self.lat, self.lon)
 
 
 class _Neighbours(NamedTuple):
@@ -68,14 +70,14 @@ class _Neighbours(NamedTuple):
     weights: Array
 
 
-def interpolated(array: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
+def interpolate_to_grid(array: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
     """Return an array interpolated to the positions of ``like``; lazily if it is a Dask array.
 
     Missing neighbours are left out. A value is missing where they have over half of the weight,
     and beyond the array's own grid.
     """
-    source = Positions.of(array)
-    target = Positions.of(like)
+    source = CellPositions.of(array)
+    target = CellPositions.of(like)
     if source is None or target is None:
         lacking = array.name if source is None else "the result"
         raise InputError(
@@ -102,10 +104,10 @@ def interpolated(array: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
         dask_gufunc_kwargs={"output_sizes": new_sizes},
     )
 
-    outdated = {*_GRID_ATTRIBUTES, *grids.grid_attributes(array)}
+    outdated = {*_GRID_ATTRIBUTES, *grids.get_grid_attributes(array)}
     attrs = {key: value for key, value in array.attrs.items() if key not in outdated}
-    coords = grids.coordinates_over(array, other_dims)
-    coords = coords.assign(grids.coordinates_over(like, target.dims))
+    coords = grids.get_coordinates_along(array, other_dims)
+    coords = coords.assign(grids.get_coordinates_along(like, target.dims))
     dims = (*other_dims, *target.dims)
     return xr.DataArray(new_values.data, coords=coords, dims=dims, name=array.name, attrs=attrs)
 
@@ -131,7 +133,7 @@ class _Interpolation:
         return new_maps.T.astype(self.dtype).reshape(*leading_shape, *self.target_shape)
 
 
-def _build_matrix(source: Positions, target: Positions) -> Any:
+def _build_matrix(source: CellPositions, target: CellPositions) -> Any:
     """Return the sparse matrix, targets × sources, whose rows hold the neighbours' weights."""
     if source.is_regular:
         columns, weights = _find_bilinear_neighbours(source, target)
@@ -145,7 +147,7 @@ def _build_matrix(source: Positions, target: Positions) -> Any:
     return scipy.sparse.csr_array(entries, shape=(n_targets, source.lat.size))
 
 
-def _find_bilinear_neighbours(source: Positions, target: Positions) -> _Neighbours:
+def _find_bilinear_neighbours(source: CellPositions, target: CellPositions) -> _Neighbours:
     """Return the four cells of a regular grid that lie around each target."""
     rows = _find_neighbouring_rows(source.lat[:, 0], target.lat.ravel())
     columns = _find_neighbouring_columns(source.lon[0], target.lon.ravel())
@@ -206,7 +208,7 @@ def _find_neighbours_on_axis(centres: Array, targets: Array) -> _Neighbours:
     share = np.where(is_within_reach, share.clip(0, 1), np.nan)
 
     # Beside a hole, a target takes the value of the cell that it is in, if it is in one.
-    cell_starts, cell_ends = areas.midpoint_bounds(centres, skip_gaps=True).T
+    cell_starts, cell_ends = areas.compute_midpoint_bounds(centres, skip_gaps=True).T
     hole_start = cell_ends[below]
     hole_end = cell_starts[above]
     is_beside_hole = (hole_end - hole_start > 1e-3 * step) & ~np.isnan(share)
@@ -215,11 +217,11 @@ def _find_neighbours_on_axis(centres: Array, targets: Array) -> _Neighbours:
     return _Neighbours(np.c_[below, above], np.c_[1 - share, share])
 
 
-def _find_triangle_neighbours(source: Positions, target: Positions) -> _Neighbours:
+def _find_triangle_neighbours(source: CellPositions, target: CellPositions) -> _Neighbours:
     """Return the corners of the Delaunay triangle of source cells in which each target lies."""
     points = source.points.reshape(-1, 3)
     targets = target.points.reshape(-1, 3)
-    neighbour_distances = sphere.reaches(source.points).ravel()
+    neighbour_distances = sphere.estimate_neighbour_distances(source.points).ravel()
     neighbours = _Neighbours(np.zeros(targets.shape, int), np.full(targets.shape, np.nan))
 
     for pole in (1, -1):

@@ -96,13 +96,13 @@ def gives_pressure(levels: xr.DataArray) -> bool:
 
 def _parse_formula_terms(variable: xr.DataArray) -> dict[str, str]:
     """Return, for each term of a variable's formula, the name of the variable that holds it."""
-    pairs = re.findall(r"(\w+)\s*:\s*(\S+)", axes.attribute(variable, "formula_terms"))
+    pairs = re.findall(r"(\w+)\s*:\s*(\S+)", axes.get_attribute(variable, "formula_terms"))
     return {term.lower(): name for term, name in pairs}
 
 
 def _get_formula_name(levels: xr.DataArray) -> str:
     """Return a vertical axis's standard name, without "_coordinate"."""
-    return axes.attribute(levels, "standard_name").replace("_coordinate", "")
+    return axes.get_attribute(levels, "standard_name").replace("_coordinate", "")
 
 
 def gather_formula_terms(dataset: xr.Dataset, levels: xr.DataArray) -> dict[str, xr.Variable]:
@@ -129,8 +129,8 @@ def _find_term_at_edges(
         return None
 
     # The axis's bounds may have a formula of their own. Otherwise the term may have bounds.
-    edges_name = axes.attribute(dataset[name], "bounds")
-    level_bounds = dataset.get(axes.attribute(levels, "bounds"))
+    edges_name = axes.get_attribute(dataset[name], "bounds")
+    level_bounds = dataset.get(axes.get_attribute(levels, "bounds"))
     if level_bounds is not None:
         edges_name = _parse_formula_terms(level_bounds).get(term, edges_name)
     edges = dataset.get(edges_name)
@@ -147,7 +147,7 @@ def _find_term_at_edges(
     return None
 
 
-def layers(
+def compute_layers(
     grid: xr.Dataset, levels: xr.DataArray, sample_dims: tuple[str, ...]
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """Return each cell's pressure or height, and its thickness in the same units.
@@ -219,7 +219,7 @@ def _find_scale(term: xr.Variable, terms: Mapping[str, xr.Variable]) -> float:
     """
     for surface in ("ps", "depth", "orog"):
         if surface in terms:
-            to_surface = units.conversion(
+            to_surface = units.find_conversion(
                 term.attrs.get("units"), terms[surface].attrs.get("units")
             )
             return 1.0 if to_surface is None else to_surface.scale
@@ -263,6 +263,6 @@ def _formula_error(levels: xr.DataArray, lacking: list[str] | None) -> InputErro
         )
     return InputError(
         f"{levels.name} holds no pressures or heights. They follow from a formula "
-        f"({axes.attribute(levels, 'standard_name') or 'unnamed'}) {reason}. Or pass the layers' "
+        f"({axes.get_attribute(levels, 'standard_name') or 'unnamed'}) {reason}. Or pass the layers' "
         "thickness as a DataArray: weights=te.weights.area() * thickness."
     )

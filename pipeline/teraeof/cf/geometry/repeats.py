@@ -17,13 +17,13 @@ _MAX_COPIES = 6  # larger crowds at one spot are blank positions over land, and 
 _PENALTY_OUTSIDE_RANGE = 1e3  # degrees; more than any distance from the middle of an axis
 
 
-def cyclic_originals(longitude: xr.DataArray, within: tuple[float, ...] | None) -> Array:
+def find_cyclic_originals(longitude: xr.DataArray, within: tuple[float, ...] | None) -> Array:
     """Return for each longitude the position of its copy that counts, which is usually itself.
 
     Of longitudes that are equal modulo 360°, that is the one ``within`` a range from west to east,
     if there is one. Otherwise it is the one nearest the middle of the axis.
     """
-    lon = areas.degrees(longitude)
+    lon = areas.to_degrees(longitude)
     steps = np.diff(np.unique(lon))
     tolerance = min(_SAME_ANGLE, steps.min() / 4) if steps.size else _SAME_ANGLE
 
@@ -45,26 +45,26 @@ def cyclic_originals(longitude: xr.DataArray, within: tuple[float, ...] | None) 
     return originals
 
 
-def counted_once(grid: xr.Dataset, weights: list[xr.DataArray]) -> xr.DataArray | None:
+def mask_repeated_cells(grid: xr.Dataset, weights: list[xr.DataArray]) -> xr.DataArray | None:
     """Return a factor that is 0 at the further copies of a curvilinear grid's cells, and else 1.
 
     Return None if no cell is repeated. The copy that counts is one that has some of the
     ``weights``; failing that, one that lies off the edges; and failing that, the first.
     """
-    lat = axes.find(grid, "latitude")
-    lon = axes.find(grid, "longitude")
+    lat = axes.find_axis(grid, "latitude")
+    lon = axes.find_axis(grid, "longitude")
     if lat is None or lon is None or lat.ndim != 2 or set(lat.dims) != set(lon.dims):
         return None
 
     # Only the border is searched. At a pole, cells may coincide without being copies.
-    lat_degrees = areas.degrees(lat)
-    lon_degrees = areas.degrees(lon.transpose(*lat.dims))
+    lat_degrees = areas.to_degrees(lat)
+    lon_degrees = areas.to_degrees(lon.transpose(*lat.dims))
     is_border = np.ones(lat.shape, bool)
     is_border[_BORDER_WIDTH:-_BORDER_WIDTH, _BORDER_WIDTH:-_BORDER_WIDTH] = False
     is_off_poles = np.abs(lat_degrees) < 90 - _SAME_ANGLE
     rows, columns = np.nonzero(is_border & is_off_poles & np.isfinite(lon_degrees))
 
-    points = sphere.unit_vectors(lat_degrees[rows, columns], lon_degrees[rows, columns])
+    points = sphere.to_unit_vectors(lat_degrees[rows, columns], lon_degrees[rows, columns])
     first, second = _find_coincident_pairs(points).T
     if not len(first):
         return None
@@ -104,12 +104,14 @@ def _compute_penalties(
     return penalty
 
 
-def areas_counted_once(grid: xr.Dataset) -> areas.Areas | None:
+def compute_areas_without_repeats(grid: xr.Dataset) -> areas.Areas | None:
     """Return cell areas that can be summed, with 0 at any further copies; None if not known."""
-    grid_areas = areas.cell_areas(grid)
-    if grid_areas is None or grid_areas.source == areas.VORONOI:  # which the copies share already
+    grid_areas = areas.compute_cell_areas(grid)
+    if (
+        grid_areas is None or grid_areas.source == areas.VORONOI_SOURCE
+    ):  # which the copies share already
         return grid_areas
-    factor = counted_once(grid, grid_areas.factors)
+    factor = mask_repeated_cells(grid, grid_areas.factors)
     if factor is None:
         return grid_areas
     return grid_areas._replace(factors=[*grid_areas.factors, factor])

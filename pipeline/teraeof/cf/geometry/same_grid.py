@@ -19,19 +19,19 @@ from teraeof.errors import InputError
 Labelled = xr.DataArray | xr.Dataset
 T = TypeVar("T", xr.DataArray, xr.Dataset)
 
-_SPATIAL_KINDS: tuple[axes.Kind, ...] = ("latitude", "longitude", "vertical", "x", "y")
+_SPATIAL_KINDS: tuple[axes.AxisKind, ...] = ("latitude", "longitude", "vertical", "x", "y")
 # The same grid must match itself when it is stored in float32.
 _RELATIVE_TOLERANCE = 1e-6
 _ANGLE_TOLERANCE = 4e-5  # degrees; float32 has steps of 3e-5 near 360
 _SAME_POINT = 1e-6  # on the unit sphere
 
 
-def names_like(ours: Labelled, theirs: Labelled) -> dict[Hashable, Hashable]:
+def match_names(ours: Labelled, theirs: Labelled) -> dict[Hashable, Hashable]:
     """Return how to rename their coordinates and dimensions into ours of the same kind."""
     new_names = dict[Hashable, Hashable]()
     for kind in _SPATIAL_KINDS:
-        our_axis = axes.find(ours, kind)
-        their_axis = axes.find(theirs, kind)
+        our_axis = axes.find_axis(ours, kind)
+        their_axis = axes.find_axis(theirs, kind)
         if our_axis is None or their_axis is None or our_axis.ndim != their_axis.ndim:
             continue
 
@@ -48,19 +48,19 @@ def names_like(ours: Labelled, theirs: Labelled) -> dict[Hashable, Hashable]:
     return {old: new for old, new in new_names.items() if new not in taken and old not in ours.dims}
 
 
-def renamed_like(ours: Labelled, theirs: T) -> T:
+def rename_like(ours: Labelled, theirs: T) -> T:
     """Return theirs with our names for its coordinates and dimensions."""
-    return renamed(theirs, names_like(ours, theirs))
+    return rename_axes(theirs, match_names(ours, theirs))
 
 
-def renamed(labelled: T, names: dict[Hashable, Hashable]) -> T:
+def rename_axes(labelled: T, names: dict[Hashable, Hashable]) -> T:
     """Return an array or a dataset under new names, which do not change what its axes mean.
 
     Whatever was known of an axis only by its old name is put into its attributes.
     """
     for name in names.keys() & labelled.coords.keys():
         axis = labelled[name]
-        implied_attrs = axes.make_declaring_attributes(axes.kind_of(axis))
+        implied_attrs = axes.make_declaring_attributes(axes.find_axis_kind(axis))
         if axes.is_in_radians(axis):
             implied_attrs["units"] = "radian"
         labelled = labelled.assign_coords({name: axis.variable.copy(deep=False)})
@@ -68,7 +68,7 @@ def renamed(labelled: T, names: dict[Hashable, Hashable]) -> T:
     return labelled.rename(names) if names else labelled
 
 
-def difference(ours: Labelled, theirs: Labelled, dim: Hashable) -> str | None:
+def describe_difference(ours: Labelled, theirs: Labelled, dim: Hashable) -> str | None:
     """Return in words how theirs differs from ours along a dimension, or None if it does not."""
     if dim not in theirs.dims:
         return f"it has no dimension {dim}"
@@ -117,7 +117,7 @@ def _describe_unequal_labels(ours: xr.DataArray, theirs: xr.DataArray) -> str | 
 
 def _is_angle(coordinate: xr.DataArray) -> bool:
     """Return whether a coordinate is a latitude or a longitude."""
-    return axes.kind_of(coordinate) in ("latitude", "longitude")
+    return axes.find_axis_kind(coordinate) in ("latitude", "longitude")
 
 
 def _make_comparable(ours: xr.DataArray, theirs: xr.DataArray) -> tuple[Array, Array] | None:
@@ -128,20 +128,22 @@ def _make_comparable(ours: xr.DataArray, theirs: xr.DataArray) -> tuple[Array, A
     if ours.dtype.kind not in "iuf" or theirs.dtype.kind not in "iuf":
         return ours.values, theirs.values
 
-    kind = axes.kind_of(ours)
+    kind = axes.find_axis_kind(ours)
     if kind == "latitude":
-        return areas.degrees(ours), areas.degrees(theirs)
+        return areas.to_degrees(ours), areas.to_degrees(theirs)
     if kind == "longitude":
-        our_lon = areas.degrees(ours)
-        their_lon = areas.degrees(theirs)
+        our_lon = areas.to_degrees(ours)
+        their_lon = areas.to_degrees(theirs)
         west = np.nanmin(our_lon) - 1e-3  # so that rounding cannot send the first one east
         return (our_lon - west) % 360 + west, (their_lon - west) % 360 + west
 
-    to_ours = units.conversion(axes.attribute(theirs, "units"), axes.attribute(ours, "units"))
+    to_ours = units.find_conversion(
+        axes.get_attribute(theirs, "units"), axes.get_attribute(ours, "units")
+    )
     if to_ours is None:
         if kind == "vertical" and axes.is_pressure(ours) != axes.is_pressure(theirs):
             return None
-    elif to_ours != units.SAME:
+    elif to_ours != units.NO_CONVERSION:
         return ours.values, to_ours(theirs.values)
     return ours.values, theirs.values
 
@@ -156,7 +158,7 @@ def _compare_labels(ours: Array, theirs: Array, are_angles: bool) -> Array:
     return np.isclose(ours, theirs, rtol=0, atol=tolerance, equal_nan=True)
 
 
-def reordering(ours: Labelled, theirs: Labelled, dim: str) -> Array | None:
+def find_reordering(ours: Labelled, theirs: Labelled, dim: str) -> Array | None:
     """Return where each of our cells lies among theirs along a dimension; None if any is absent."""
     order = _match_by_position(ours, theirs, dim)
     if order is not None:
@@ -217,7 +219,7 @@ def _find_points_along(ours: Labelled, theirs: Labelled, dim: str) -> tuple[Arra
     """
     angles = []
     for labelled in (ours, theirs):
-        for angle in (axes.find(labelled, "latitude"), axes.find(labelled, "longitude")):
+        for angle in (axes.find_axis(labelled, "latitude"), axes.find_axis(labelled, "longitude")):
             if angle is None or dim not in angle.dims:
                 return None
             angles.append(angle)
@@ -226,43 +228,43 @@ def _find_points_along(ours: Labelled, theirs: Labelled, dim: str) -> tuple[Arra
 
     other_dims = [other for other in angles[0].dims if other != dim]
     our_lat, our_lon, their_lat, their_lon = (
-        areas.degrees(angle.transpose(dim, *other_dims)) for angle in angles
+        areas.to_degrees(angle.transpose(dim, *other_dims)) for angle in angles
     )
-    our_points = sphere.unit_vectors(our_lat, our_lon)
-    their_points = sphere.unit_vectors(their_lat, their_lon)
+    our_points = sphere.to_unit_vectors(our_lat, our_lon)
+    their_points = sphere.to_unit_vectors(their_lat, their_lon)
     if other_dims:  # a row of a mesh is known by its mean position, whichever way the row runs
         our_points = np.nanmean(our_points.reshape(len(our_points), -1, 3), axis=1)
         their_points = np.nanmean(their_points.reshape(len(their_points), -1, 3), axis=1)
     return our_points, their_points
 
 
-def in_order_of(ours: Labelled, theirs: T, dims: tuple[Hashable, ...]) -> T:
+def reorder_like(ours: Labelled, theirs: T, dims: tuple[Hashable, ...]) -> T:
     """Return their cells that match ours, in our order. Dimensions that do not match are left."""
     selection = {}
     for dim in dims:
         if dim not in theirs.dims:
             continue
-        order = reordering(ours, theirs, str(dim))
+        order = find_reordering(ours, theirs, str(dim))
         if order is not None and not np.array_equal(order, np.arange(theirs.sizes[dim])):
             selection[dim] = order
     return theirs.isel(selection) if selection else theirs
 
 
-def onto(ours: Labelled, theirs: T, dims: tuple[Hashable, ...]) -> tuple[T, str | None]:
+def match_grid(ours: Labelled, theirs: T, dims: tuple[Hashable, ...]) -> tuple[T, str | None]:
     """Return theirs with our names and order along ``dims``, and how it still differs, or None."""
-    theirs = in_order_of(ours, renamed_like(ours, theirs), dims)
+    theirs = reorder_like(ours, rename_like(ours, theirs), dims)
     for dim in dims:
-        if problem := difference(ours, theirs, dim):
+        if problem := describe_difference(ours, theirs, dim):
             return theirs, problem
     return theirs, None
 
 
-def aligned(values: xr.DataArray, like: xr.DataArray, what: str) -> xr.DataArray:
+def align_to_grid(values: xr.DataArray, like: xr.DataArray, what: str) -> xr.DataArray:
     """Return values over some of the dimensions of ``like``, matched to its cells by their labels.
 
     Raise if they do not fit. ``what`` names them in the message, in the plural: "The weights".
     """
-    values = renamed_like(like, values)
+    values = rename_like(like, values)
     for dim in map(str, values.dims):
         if dim not in like.dims:
             raise InputError(
@@ -270,8 +272,8 @@ def aligned(values: xr.DataArray, like: xr.DataArray, what: str) -> xr.DataArray
                 f"it has {', '.join(map(str, like.dims))}."
             )
 
-    values = in_order_of(like, values, values.dims)
+    values = reorder_like(like, values, values.dims)
     for dim in map(str, values.dims):
-        if problem := difference(like, values, dim):
+        if problem := describe_difference(like, values, dim):
             raise InputError(f"{what} do not fit the grid of {like.name}: {problem}.")
     return values

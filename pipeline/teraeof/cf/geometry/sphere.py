@@ -17,7 +17,7 @@ _SAMPLED_ROWS = 300  # about how many rows of a large array are tested for being
 _MIN_SMOOTH_SHARE = 0.85  # of a mesh's points; the others may lie on seams
 
 
-def unit_vectors(lat: Array, lon: Array) -> Array:
+def to_unit_vectors(lat: Array, lon: Array) -> Array:
     """Return the points at latitudes and longitudes in degrees, with a new last axis of x, y, z."""
     lat = np.deg2rad(lat)
     lon = np.deg2rad(lon)
@@ -130,7 +130,7 @@ def compute_voronoi_areas(points: Array) -> Array | None:
     return (diagram.calculate_areas() / n_copies)[cell_of_point].reshape(points.shape[:-1])
 
 
-def reaches(points: Array) -> Array:
+def estimate_neighbour_distances(points: Array) -> Array:
     """Return about how far each point of a mesh or a list is from its furthest direct neighbour.
 
     In a mesh that is the diagonal of its cell. In a list it is the distance to the sixth nearest

@@ -16,7 +16,13 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf.time import restamping, times
-from teraeof.cf.time.times import count_months, elapsed, is_dated, stamps, usual_step
+from teraeof.cf.time.times import (
+    compute_median_step,
+    count_months,
+    is_dated,
+    to_date_digits,
+    to_elapsed_time,
+)
 from teraeof.errors import InputError, warn
 
 _YEARLY = 1
@@ -46,8 +52,8 @@ class TimeAxis(NamedTuple):
         cls, samples: xr.DataArray, dims: tuple[str, ...], intervals: Array | None = None
     ) -> "TimeAxis":
         """Return the time axis of an array whose samples run along ``dims``."""
-        time = times.time_coordinate(samples, dims)
-        return cls(time, times.time_labels(samples, dims), intervals)
+        time = times.find_time_coordinate(samples, dims)
+        return cls(time, times.find_time_labels(samples, dims), intervals)
 
 
 class _PairingKeys(NamedTuple):
@@ -58,7 +64,7 @@ class _PairingKeys(NamedTuple):
     resolution: int  # of the dates, or 0 if the axes hold none
 
 
-def shared_steps(ours: TimeAxis, theirs: TimeAxis, lag: int = 0) -> tuple[Array, Array]:
+def pair_steps(ours: TimeAxis, theirs: TimeAxis, lag: int = 0) -> tuple[Array, Array]:
     """Return the positions in two time axes that pair ours at t with theirs at t + ``lag`` steps.
 
     Raise if there are fewer than three pairs, and warn if one axis has much longer steps.
@@ -70,7 +76,7 @@ def shared_steps(ours: TimeAxis, theirs: TimeAxis, lag: int = 0) -> tuple[Array,
             f"Only one of the axes {left.time.name} and {right.time.name} holds dates, so they "
             "cannot be matched. Give both a date coordinate."
         )
-    times.check_counted_alike(left.time, right.time, "The two time axes")
+    times.check_same_time_units(left.time, right.time, "The two time axes")
 
     keys = _make_keys(left, right)
     in_left, in_right = _pair_by_keys(left.time, right.time, keys, lag)
@@ -95,17 +101,19 @@ def _borrow_bounds(axis: TimeAxis, other: TimeAxis) -> TimeAxis:
     if resolution > _DAILY:
         return axis
 
-    our_stamps = stamps(axis.labels)
-    their_stamps = stamps(other.labels)
+    our_stamps = to_date_digits(axis.labels)
+    their_stamps = to_date_digits(other.labels)
     is_shared = np.isin(our_stamps, their_stamps)
     # This matters only if the bounds put each sample in another day, month or year than its stamp.
-    bounds_matter = (stamps(other.time, resolution) != stamps(other.labels, resolution)).all()
+    bounds_matter = (
+        to_date_digits(other.time, resolution) != to_date_digits(other.labels, resolution)
+    ).all()
     if not bounds_matter or is_shared.sum() < _MIN_SHARED_STEPS:
         return axis
 
     situation = (
-        f"One time axis has bounds, by which the stamp {times.label(other.labels.values[0])} means "
-        f"{times.label(other.time.values[0])}. The other has none"
+        f"One time axis has bounds, by which the stamp {times.format_label(other.labels.values[0])} means "
+        f"{times.format_label(other.time.values[0])}. The other has none"
     )
     if not np.array_equal(our_stamps, their_stamps):
         if not _look_related(axis.labels, other.labels):
@@ -117,7 +125,7 @@ def _borrow_bounds(axis: TimeAxis, other: TimeAxis) -> TimeAxis:
             return axis
         warn(f"{situation}, and is read in the same way. To be sure, pass its path or its Dataset.")
 
-    dates = restamping.restamped(axis.time, other.labels, other.time)
+    dates = restamping.restamp(axis.time, other.labels, other.time)
     return axis._replace(time=xr.DataArray(dates, dims=axis.time.dims, name=axis.time.name))
 
 
@@ -131,7 +139,7 @@ def _look_related(labels: xr.DataArray, other: xr.DataArray) -> bool:
 
 def _find_resolution(time: xr.DataArray) -> int:
     """Return how many leading date fields tell the steps apart: 1 if yearly, 2 if monthly, ..."""
-    step = usual_step(time)
+    step = compute_median_step(time)
     if step >= _SHORTEST_YEAR:
         resolution = _YEARLY
     elif step >= 28:
@@ -140,7 +148,7 @@ def _find_resolution(time: xr.DataArray) -> int:
         resolution = _DAILY
     else:
         resolution = _TO_THE_SECOND
-    are_distinct = len(np.unique(stamps(time, resolution))) == time.size
+    are_distinct = len(np.unique(to_date_digits(time, resolution))) == time.size
     return resolution if are_distinct else _TO_THE_SECOND
 
 
@@ -157,10 +165,12 @@ def _make_keys(left: TimeAxis, right: TimeAxis) -> _PairingKeys:
 def _make_keys_by_calendar(left: TimeAxis, right: TimeAxis) -> _PairingKeys:
     """Return the dates' digits as keys, at the finer of the two resolutions."""
     coarse, fine = sorted((_find_resolution(left.time), _find_resolution(right.time)))
-    keys = _PairingKeys(stamps(left.time, fine), stamps(right.time, fine), fine)
+    keys = _PairingKeys(to_date_digits(left.time, fine), to_date_digits(right.time, fine), fine)
     if fine == _TO_THE_SECOND and not np.isin(keys.left, keys.right).any():
         # Hourly means beside instants have no time in common, but they do share their stamps.
-        keys = _PairingKeys(stamps(left.labels, fine), stamps(right.labels, fine), fine)
+        keys = _PairingKeys(
+            to_date_digits(left.labels, fine), to_date_digits(right.labels, fine), fine
+        )
     if coarse != fine and not np.isin(keys.left, keys.right).any():
         raise InputError(
             "The two time axes have different steps and no date in common. "
@@ -174,7 +184,9 @@ def _make_keys_by_overlap(left: TimeAxis, right: TimeAxis) -> _PairingKeys | Non
 
     Return None if the steps differ in length, if what they cover is not known, or if too few match.
     """
-    short_step, long_step = sorted((usual_step(left.time), usual_step(right.time)))
+    short_step, long_step = sorted(
+        (compute_median_step(left.time), compute_median_step(right.time))
+    )
     have_bounds = left.intervals is not None and right.intervals is not None
     if long_step > _MAX_STEP_RATIO * short_step:
         return None
@@ -225,7 +237,7 @@ def _find_covered_intervals(axis: TimeAxis) -> Array:
         return _to_nominal_days(axis.intervals)
 
     time = axis.time
-    step_in_months = round(usual_step(time) / 30.4)
+    step_in_months = round(compute_median_step(time) / 30.4)
     n_months = min(step_in_months, 3)
     length = _NOMINAL_MONTH * n_months
     stamp = _to_nominal_days(time.values)[:, None]
@@ -273,10 +285,10 @@ def _warn_if_paired_across_years(
     right_date = right[in_right]
     is_on_new_year = left_date.dt.dayofyear == 1 or right_date.dt.dayofyear == 1
     is_across_years = left_date.dt.year != right_date.dt.year
-    if is_on_new_year and is_across_years and usual_step(left) >= _SHORTEST_YEAR:
+    if is_on_new_year and is_across_years and compute_median_step(left) >= _SHORTEST_YEAR:
         warn(
-            f"{times.label(left_date.values[()])} is paired with "
-            f"{times.label(right_date.values[()])}, as one winter. If these are means of calendar "
+            f"{times.format_label(left_date.values[()])} is paired with "
+            f"{times.format_label(right_date.values[()])}, as one winter. If these are means of calendar "
             "years, stamp both in the same month, or give the time axes bounds."
         )
 
@@ -293,9 +305,9 @@ def _pair_by_keys(
         return in_left, in_right
 
     time_of_rank = np.empty(len(all_keys))
-    time_of_rank[right_ranks] = elapsed(right)
-    time_of_rank[left_ranks] = elapsed(left)
-    run_of_rank = times.unbroken_runs(time_of_rank)
+    time_of_rank[right_ranks] = to_elapsed_time(right)
+    time_of_rank[left_ranks] = to_elapsed_time(left)
+    run_of_rank = times.number_unbroken_runs(time_of_rank)
     is_in_one_run = run_of_rank[left_ranks[in_left]] == run_of_rank[right_ranks[in_right]]
     return in_left[is_in_one_run], in_right[is_in_one_run]
 
@@ -323,7 +335,7 @@ def _count_whole_units(time: xr.DataArray, resolution: int) -> Array:
     if resolution == _MONTHLY:
         return count_months(time)
     units_per_day = 1 if resolution == _DAILY else 86_400
-    return np.floor(elapsed(time) * units_per_day + 1e-3)
+    return np.floor(to_elapsed_time(time) * units_per_day + 1e-3)
 
 
 def _check_pairs(left: xr.DataArray, right: xr.DataArray, n_pairs: int, lag: int) -> None:
@@ -331,11 +343,11 @@ def _check_pairs(left: xr.DataArray, right: xr.DataArray, n_pairs: int, lag: int
     if n_pairs < _MIN_SHARED_STEPS:
         at_lag = f" at lag {lag}" if lag else ""
         raise InputError(
-            f"The two time axes ({times.span(left)} and {times.span(right)}) share {n_pairs} steps"
+            f"The two time axes ({times.format_span(left)} and {times.format_span(right)}) share {n_pairs} steps"
             f"{at_lag}; at least {_MIN_SHARED_STEPS} are needed."
         )
 
-    short_step, long_step = sorted((usual_step(left), usual_step(right)))
+    short_step, long_step = sorted((compute_median_step(left), compute_median_step(right)))
     if is_dated(left) and long_step > _MAX_STEP_RATIO * short_step:
         about_lag = ", and lag counts those" if lag else ""
         warn(

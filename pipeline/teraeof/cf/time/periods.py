@@ -33,7 +33,7 @@ _RULE = re.compile(
 
 
 @dataclass(frozen=True)
-class Rule:
+class PeriodRule:
     """How time is cut into periods of ``length`` ticks.
 
     The first period begins ``phase`` ticks into a cycle of ``cycle`` ticks. For example, "QS-DEC"
@@ -52,7 +52,7 @@ class Rule:
         return self.length * _MEAN_MONTH if self.in_months else self.length
 
 
-def parse_rule(text: object, season: Sequence[int] = ()) -> Rule:
+def parse_rule(text: object, season: Sequence[int] = ()) -> PeriodRule:
     """Return the rule that a pandas frequency, such as "5D" or "QS-DEC", stands for.
 
     A rule in months without an anchor is placed so that it does not cut the season.
@@ -71,10 +71,10 @@ def parse_rule(text: object, season: Sequence[int] = ()) -> Rule:
 
     if unit == "W":
         phase = (_DAY_NAMES.index(anchor or "SUN") + 1) * _DAY  # the anchor is a week's last day
-        return Rule(length=_WEEK, in_months=False, cycle=_WEEK, phase=phase, ends=True)
+        return PeriodRule(length=_WEEK, in_months=False, cycle=_WEEK, phase=phase, ends=True)
     if unit in _SECONDS_PER_UNIT:
         length = count * _SECONDS_PER_UNIT[unit]
-        return Rule(length=length, in_months=False, cycle=_DAY, phase=0, ends=False)
+        return PeriodRule(length=length, in_months=False, cycle=_DAY, phase=0, ends=False)
 
     cycle = _MONTHS_PER_UNIT[unit[0]]
     length = count * cycle
@@ -84,7 +84,9 @@ def parse_rule(text: object, season: Sequence[int] = ()) -> Rule:
         phase = _MONTH_NAMES.index(anchor) + 1  # the anchor is a period's last month
     else:
         phase = _MONTH_NAMES.index(anchor)
-    return Rule(length=length, in_months=True, cycle=cycle, phase=phase, ends=is_labelled_by_end)
+    return PeriodRule(
+        length=length, in_months=True, cycle=cycle, phase=phase, ends=is_labelled_by_end
+    )
 
 
 def _unknown_rule_error(text: object) -> InputError:
@@ -124,9 +126,9 @@ class Periods(NamedTuple):
     intervals: Array  # the start and end, as dates × 2, less any months outside the season
 
 
-def periods_of(
+def group_into_periods(
     time: xr.DataArray,
-    rule: Rule,
+    rule: PeriodRule,
     whole: xr.DataArray,
     wanted: Callable[[xr.DataArray], Array],
     season: Sequence[int],
@@ -182,7 +184,7 @@ def periods_of(
     return Periods(labels, sizes, is_complete, month_counts, intervals)
 
 
-def _find_origin(time: xr.DataArray, rule: Rule, like: xr.DataArray | None) -> int:
+def _find_origin(time: xr.DataArray, rule: PeriodRule, like: xr.DataArray | None) -> int:
     """Return the tick at which period 0 begins, in step with any labels ``like``."""
     if like is None or rule.ends:
         first = _to_ticks(time[:1], rule)[0]
@@ -194,7 +196,10 @@ def _find_origin(time: xr.DataArray, rule: Rule, like: xr.DataArray | None) -> i
 
 
 def _find_missed_dates(
-    whole: xr.DataArray, rule: Rule, wanted: Callable[[xr.DataArray], Array], season: Sequence[int]
+    whole: xr.DataArray,
+    rule: PeriodRule,
+    wanted: Callable[[xr.DataArray], Array],
+    season: Sequence[int],
 ) -> list[xr.DataArray]:
     """Return some non-empty arrays of dates, each of which makes its period incomplete."""
     with warnings.catch_warnings(action="ignore"):  # cftime remarks on years before 1
@@ -212,7 +217,7 @@ def _find_missed_dates(
 
 def _find_absent_dates(whole: xr.DataArray, margin: float) -> xr.DataArray:
     """Return the dates that an axis lacks: in its holes, and for ``margin`` seconds each side."""
-    step = round(times.usual_step(whole) * _DAY)
+    step = round(times.compute_median_step(whole) * _DAY)
     if not step:
         return whole[:0]
     if step < 28 * _DAY:
@@ -241,14 +246,14 @@ def _find_absent_ticks(ticks: Array, step: int, margin: float) -> Array:
     return np.concatenate([ticks[0] - beyond, *holes, ticks[-1] + beyond])
 
 
-def _to_ticks(dates: xr.DataArray, rule: Rule) -> Array:
+def _to_ticks(dates: xr.DataArray, rule: PeriodRule) -> Array:
     """Return dates in the rule's ticks: months or seconds."""
     return _to_months(dates) if rule.in_months else _to_seconds(dates)
 
 
 def _to_seconds(dates: xr.DataArray) -> Array:
     """Return dates as whole seconds since 1970."""
-    return np.round(times.elapsed(dates) * _DAY).astype(np.int64)
+    return np.round(times.to_elapsed_time(dates) * _DAY).astype(np.int64)
 
 
 def _to_months(dates: xr.DataArray) -> Array:
@@ -259,7 +264,7 @@ def _to_months(dates: xr.DataArray) -> Array:
     return np.where(months < 0, months + 12, months)
 
 
-def _ticks_to_seconds(ticks: Array, rule: Rule, like: xr.DataArray) -> Array:
+def _ticks_to_seconds(ticks: Array, rule: PeriodRule, like: xr.DataArray) -> Array:
     """Return the rule's ticks as seconds since 1970, in the calendar of the dates ``like``."""
     return _months_to_seconds(ticks, like) if rule.in_months else ticks
 

@@ -11,13 +11,13 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf.time import calendars
-from teraeof.cf.time.times import count_months, elapsed, is_dated, usual_step
+from teraeof.cf.time.times import compute_median_step, count_months, is_dated, to_elapsed_time
 
 _SHORTEST_MONTH = 28  # days
 _SHORTEST_YEAR = 360  # days
 
 
-def shifted(
+def shift_by_steps(
     time: xr.DataArray, steps: int, step: float, paired: xr.DataArray, like: xr.DataArray
 ) -> Array:
     """Return the times that are ``steps`` steps later, stamped as the axis ``like`` is.
@@ -32,19 +32,19 @@ def shifted(
 
     days = steps * step
     if step >= 1:  # also move to the other axis's time of day
-        days += elapsed(like)[0] % 1 - elapsed(time)[0] % 1
+        days += to_elapsed_time(like)[0] % 1 - to_elapsed_time(time)[0] % 1
     return calendars.add_days(time.values, days)
 
 
-def stepped(now: xr.DataArray, leads: Array, like: xr.DataArray) -> Array:
+def make_lead_times(now: xr.DataArray, leads: Array, like: xr.DataArray) -> Array:
     """Return the times that lie ``leads`` steps of the axis ``like`` after the one time ``now``."""
-    step = usual_step(like)
+    step = compute_median_step(like)
     if not is_dated(now):
-        if elapsed(like)[-1] < elapsed(like)[0]:  # such as years before the present
+        if to_elapsed_time(like)[-1] < to_elapsed_time(like)[0]:  # such as years before the present
             step = -step
         if now.dtype.kind in "iu" and step == int(step):
-            return elapsed(now).astype(int) + leads * int(step)
-        return elapsed(now) + leads * step
+            return to_elapsed_time(now).astype(int) + leads * int(step)
+        return to_elapsed_time(now) + leads * step
 
     month_steps = np.diff(np.sort(count_months(like)))
     # Stamps at the ends of months vary from the 28th to the 31st.
@@ -54,14 +54,14 @@ def stepped(now: xr.DataArray, leads: Array, like: xr.DataArray) -> Array:
     return np.concatenate([calendars.add_days(now.values, lead * step) for lead in leads])
 
 
-def restamped(time: xr.DataArray, before: xr.DataArray, after: xr.DataArray) -> Array:
+def restamp(time: xr.DataArray, before: xr.DataArray, after: xr.DataArray) -> Array:
     """Return dates that are stamped like ``before``, stamped like ``after`` instead.
 
     ``before`` and ``after`` are two ways to stamp the same steps.
     """
-    if usual_step(before) >= _SHORTEST_MONTH:
+    if compute_median_step(before) >= _SHORTEST_MONTH:
         return _restamp_by_months(time, before, after)
-    days = float(np.median(elapsed(after) - elapsed(before)))
+    days = float(np.median(to_elapsed_time(after) - to_elapsed_time(before)))
     return calendars.add_days(time.values, days)
 
 
@@ -69,7 +69,9 @@ def _restamp_by_months(time: xr.DataArray, before: xr.DataArray, after: xr.DataA
     """Return the dates moved by the months from ``before`` to ``after``, and stamped like it."""
     months_after = count_months(after)
     months = count_months(time) + round(np.median(months_after - count_months(before)))
-    if usual_step(before) >= _SHORTEST_YEAR:  # go to the nearest month that such stamps have
+    if (
+        compute_median_step(before) >= _SHORTEST_YEAR
+    ):  # go to the nearest month that such stamps have
         months += (months_after[0] - months + 6) % 12 - 6
     return _stamp_months(months, after)
 

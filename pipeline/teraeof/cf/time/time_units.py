@@ -23,7 +23,7 @@ from teraeof.cf.time.calendars import Epoch
 # Takes a variable and its name. Returns it as dates, or returns the very same object.
 Decoder = Callable[[xr.Variable, Hashable], xr.Variable]
 # An attribute that marks 360-day dates which stand in for those of a calendar with other months.
-OWN_MONTHS = "source_month_lengths"
+SOURCE_MONTH_LENGTHS = "source_month_lengths"
 # The attributes that say how numbers stand for dates, and that decoded dates therefore lose.
 ENCODING_ATTRIBUTES = ("units", "calendar", "month_lengths", "leap_year", "leap_month")
 
@@ -68,7 +68,7 @@ _TEXT_DATE = re.compile(
 _FIRST_GREGORIAN_YEAR = 1583  # before it, the standard calendar is the Julian
 
 
-def decoded(variable: xr.Variable, name: Hashable = None) -> xr.Variable:
+def decode_dates(variable: xr.Variable, name: Hashable = None) -> xr.Variable:
     """Return a variable as dates if it can be read as such, and otherwise the very same object.
 
     Digits and texts without units count as dates only if the variable's ``name``, such as "time",
@@ -91,7 +91,7 @@ def decoded(variable: xr.Variable, name: Hashable = None) -> xr.Variable:
         if dates is not None:
             attrs = drop_encoding_attributes(variable.attrs)
             if calendar is None:
-                attrs[OWN_MONTHS] = variable.attrs["month_lengths"]
+                attrs[SOURCE_MONTH_LENGTHS] = variable.attrs["month_lengths"]
             return xr.Variable(variable.dims, dates, attrs)
     return variable
 
@@ -101,7 +101,7 @@ def drop_encoding_attributes(attrs: dict[Hashable, object]) -> dict[Hashable, ob
     return {key: value for key, value in attrs.items() if key not in ENCODING_ATTRIBUTES}
 
 
-def from_serials(serials: Array) -> Array:
+def decode_spreadsheet_serials(serials: Array) -> Array:
     """Return the dates that a spreadsheet's serial day numbers stand for."""
     return calendars.add_days(np.asarray(_SPREADSHEET_EPOCH), serials)
 
@@ -128,7 +128,7 @@ def _decode_numbers(variable: xr.Variable, calendar: str | None, is_time: bool) 
     """Return the dates that numbers stand for: by their units or, if ``is_time``, their look."""
     units = str(variable.attrs.get("units", "")).strip().lower()
     if re.search(_SPREADSHEET_UNITS, units):
-        return from_serials(_read_finite_values(variable))
+        return decode_spreadsheet_serials(_read_finite_values(variable))
     if match := _UNIT_SINCE_EPOCH.fullmatch(units):
         return _decode_counts(variable, match["unit"], match["epoch"], calendar)
     if calendar is None:

@@ -39,15 +39,15 @@ def counts_from_a_date(variable: xr.DataArray | xr.Variable) -> bool:
     return variable.dtype.kind in "iuf" and " since " in units
 
 
-def decode_times(dataset: xr.Dataset, decoded: Decoder = time_units.decoded) -> xr.Dataset:
+def decode_times(dataset: xr.Dataset, decode: Decoder = time_units.decode_dates) -> xr.Dataset:
     """Return the dataset with its time coordinates and their bounds as dates, where they can be."""
     for name, coordinate in list(dataset.coords.items()):
-        dates = decoded(coordinate.variable, name)
+        dates = decode(coordinate.variable, name)
         if dates is coordinate.variable:  # it cannot be decoded
             continue
         bounds_name = find_bounds_name(dataset, coordinate)
         if bounds_name is not None:
-            dataset = dataset.assign({bounds_name: decode_bounds(dataset, coordinate, decoded)})
+            dataset = dataset.assign({bounds_name: decode_bounds(dataset, coordinate, decode)})
         dataset = dataset.assign_coords({name: dates})
     return dataset
 
@@ -84,7 +84,9 @@ def decode_bounds(dataset: xr.Dataset, time: xr.DataArray, decode: Decoder) -> x
     return bounds if dates is encoded else dates
 
 
-def time_labels(samples: xr.Dataset | xr.DataArray, dims: tuple[str, ...] = ()) -> xr.DataArray:
+def find_time_labels(
+    samples: xr.Dataset | xr.DataArray, dims: tuple[str, ...] = ()
+) -> xr.DataArray:
     """Return the coordinate that orders the samples, as the source stamps it.
 
     That is the first one along ``dims`` (by default, any dimension) that can be read as dates, or
@@ -100,7 +102,7 @@ def time_labels(samples: xr.Dataset | xr.DataArray, dims: tuple[str, ...] = ()) 
     candidates.sort(key=lambda coordinate: coordinate.name not in dims)  # the dimensions first
 
     for coordinate in candidates:
-        dates = time_units.decoded(coordinate.variable, coordinate.name)
+        dates = time_units.decode_dates(coordinate.variable, coordinate.name)
         if dates is not coordinate.variable:
             coordinate = xr.DataArray(dates, name=coordinate.name)
         if is_dated(coordinate):
@@ -108,28 +110,32 @@ def time_labels(samples: xr.Dataset | xr.DataArray, dims: tuple[str, ...] = ()) 
     return samples[dims[-1]]
 
 
-def time_coordinate(samples: xr.Dataset | xr.DataArray, dims: tuple[str, ...] = ()) -> xr.DataArray:
+def find_time_coordinate(
+    samples: xr.Dataset | xr.DataArray, dims: tuple[str, ...] = ()
+) -> xr.DataArray:
     """Return when the samples are, along one axis: ``sample_time`` if it exists, or the labels."""
-    labels = time_labels(samples, dims)
+    labels = find_time_labels(samples, dims)
     if SAMPLE_TIME not in samples.coords or samples[SAMPLE_TIME].dims != labels.dims:
         return labels
-    attrs = {key: value for key, value in labels.attrs.items() if key == time_units.OWN_MONTHS}
+    attrs = {
+        key: value for key, value in labels.attrs.items() if key == time_units.SOURCE_MONTH_LENGTHS
+    }
     values = samples[SAMPLE_TIME].values
     return xr.DataArray(values, dims=labels.dims, name=labels.name, attrs=attrs)
 
 
-def time_of_each(samples: xr.DataArray) -> xr.DataArray:
+def flatten_sample_times(samples: xr.DataArray) -> xr.DataArray:
     """Return the time of every sample, flattened in C order over all the sample dimensions.
 
     Forecasts from one start are valid at a different time for each lead.
     """
-    time = time_coordinate(samples)
+    time = find_time_coordinate(samples)
     when = samples[SAMPLE_TIME] if SAMPLE_TIME in samples.coords else time
     values = when.variable.to_base_variable().set_dims(dict(samples.sizes)).values.ravel()
     return xr.DataArray(values, dims="sample", name=time.name)
 
 
-def undated(time: xr.DataArray) -> str:
+def explain_lack_of_dates(time: xr.DataArray) -> str:
     """Return why an axis has no dates, as a clause to end a message with."""
     calendar = time.attrs.get("calendar")
     if calendar is not None and calendars.identify_calendar(time.attrs) is None:
@@ -143,19 +149,19 @@ def undated(time: xr.DataArray) -> str:
     return f"the axis {time.name} holds none"
 
 
-def counting(time: xr.DataArray) -> str:
+def describe_time_units(time: xr.DataArray) -> str:
     """Return the units and calendar of an axis without dates, in a form that can be compared."""
     stated = [str(time.attrs[key]) for key in ("units", "calendar") if key in time.attrs]
     words = ", ".join(stated).lower().split()
     return " ".join(words).replace(" 00:00:00", "")
 
 
-def check_counted_alike(ours: xr.DataArray, theirs: xr.DataArray, what: str) -> None:
+def check_same_time_units(ours: xr.DataArray, theirs: xr.DataArray, what: str) -> None:
     """Raise if two axes without dates state different units. ``what`` names them in the message."""
     if is_dated(ours) or is_dated(theirs):
         return
-    our_units = counting(ours)
-    their_units = counting(theirs)
+    our_units = describe_time_units(ours)
+    their_units = describe_time_units(theirs)
     if our_units and their_units and our_units != their_units:
         raise InputError(
             f"{what} count time in different ways ({our_units!r} and {their_units!r}) that cannot "
@@ -164,7 +170,7 @@ def check_counted_alike(ours: xr.DataArray, theirs: xr.DataArray, what: str) -> 
         )
 
 
-def elapsed(time: xr.DataArray) -> Array:
+def to_elapsed_time(time: xr.DataArray) -> Array:
     """Return the times as floats: for dates, days since 1970 in the axis's own calendar.
 
     An axis of numbers gives those numbers, and any other gives its positions.
@@ -178,7 +184,7 @@ def elapsed(time: xr.DataArray) -> Array:
     return np.arange(time.size, dtype=float)
 
 
-def stamps(time: xr.DataArray, fields: int = 6) -> Array:
+def to_date_digits(time: xr.DataArray, fields: int = 6) -> Array:
     """Return dates as integers YYYYMMDDhhmmss, which can be compared across calendars.
 
     Only that many leading ``fields`` are kept: 2 gives YYYYMM.
@@ -194,15 +200,15 @@ def count_months(time: xr.DataArray) -> Array:
     return 12 * time.dt.year.values.astype(np.int64) + time.dt.month.values - 1
 
 
-def minute_of_day(time: xr.DataArray) -> Array:
+def to_minute_of_day(time: xr.DataArray) -> Array:
     """Return the minutes since midnight.
 
     They are rounded, since times that are stored as fractions of a day come back a little off.
     """
-    return np.round(elapsed(time) % 1 * _MINUTES_PER_DAY).astype(int) % _MINUTES_PER_DAY
+    return np.round(to_elapsed_time(time) % 1 * _MINUTES_PER_DAY).astype(int) % _MINUTES_PER_DAY
 
 
-def within(time: xr.DataArray, period: tuple[object, object]) -> Array:
+def is_in_period(time: xr.DataArray, period: tuple[object, object]) -> Array:
     """Return a mask of the times that lie in a period, given as its first and last date.
 
     Both ends count, whole: an end of "1990" runs to 31 December. None or "" leaves an end open.
@@ -213,10 +219,10 @@ def within(time: xr.DataArray, period: tuple[object, object]) -> Array:
             continue
         if is_dated(time):
             digits, n_fields = _parse_date(bound)
-            is_inside &= compare(stamps(time, n_fields), digits)
+            is_inside &= compare(to_date_digits(time, n_fields), digits)
             continue
         try:
-            is_inside &= compare(elapsed(time), float(str(bound)))
+            is_inside &= compare(to_elapsed_time(time), float(str(bound)))
         except ValueError:
             raise InputError(
                 f"The axis {time.name} holds plain numbers, not dates, so {bound!r} means "
@@ -256,14 +262,14 @@ def _to_iso_form(text: str) -> str:
     return text
 
 
-def usual_step(time: xr.DataArray) -> float:
+def compute_median_step(time: xr.DataArray) -> float:
     """Return the median step between the sorted times, in days for dates; 0 for a single time."""
     if time.size <= 1:
         return 0.0
-    return float(np.median(np.diff(np.sort(elapsed(time)))))
+    return float(np.median(np.diff(np.sort(to_elapsed_time(time)))))
 
 
-def unbroken_runs(times: Array) -> Array:
+def number_unbroken_runs(times: Array) -> Array:
     """Return for each time the number of its run, from 0.
 
     A new run begins wherever the axis turns back, stands still, or jumps by over 1.5 usual steps.
@@ -276,19 +282,19 @@ def unbroken_runs(times: Array) -> Array:
     return np.concatenate([[0], np.cumsum(is_break)])
 
 
-def follows(samples: xr.DataArray) -> Array:
+def follows_previous_sample(samples: xr.DataArray) -> Array:
     """Return for each sample, in C order, whether it is one time step after the one before it."""
-    runs = unbroken_runs(elapsed(time_coordinate(samples)))
+    runs = number_unbroken_runs(to_elapsed_time(find_time_coordinate(samples)))
     continues_run = np.r_[False, np.diff(runs) == 0]
     return np.tile(continues_run, samples.size // len(runs))  # once for each ensemble member
 
 
-def span(time: xr.DataArray) -> str:
+def format_span(time: xr.DataArray) -> str:
     """Return the first and last time as text: "1990-01-01 to 1999-12-01"."""
-    return f"{label(time.values[0])} to {label(time.values[-1])}"
+    return f"{format_label(time.values[0])} to {format_label(time.values[-1])}"
 
 
-def label(value: object) -> str:
+def format_label(value: object) -> str:
     """Return a date or another label as text, without a time of day if that is midnight."""
     if isinstance(value, np.datetime64):
         value = pd.Timestamp(value)

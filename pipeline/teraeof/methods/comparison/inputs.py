@@ -124,12 +124,12 @@ def _check_time_step(reference: Record, field: Field) -> None:
 
     Days vary more than months, so their patterns would seem too strong.
     """
-    reference_time = times.time_coordinate(reference.samples)
+    reference_time = times.find_time_coordinate(reference.samples)
     if not (times.is_dated(reference_time) and times.is_dated(field.time)):
         return
 
-    reference_step = times.usual_step(reference_time)
-    model_step = times.usual_step(field.time)
+    reference_step = times.compute_median_step(reference_time)
+    model_step = times.compute_median_step(field.time)
     if abs(reference_step - model_step) > _TIME_STEP_TOLERANCE * reference_step:
         raise InputError(
             f"its samples are {model_step:.3g} days apart, and the reference's "

@@ -175,7 +175,7 @@ def _seasonal_variance_fraction(record: Record) -> float:
 
     It is zero if the samples have no dates, or are fewer than two for each month that they touch.
     """
-    time = times.time_coordinate(record.samples)
+    time = times.find_time_coordinate(record.samples)
     if not times.is_dated(time):
         return 0
     pcs = record.root["pcs"].fillna(0).assign_coords(month=time.dt.month.variable)

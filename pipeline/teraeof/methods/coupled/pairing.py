@@ -64,8 +64,10 @@ class Pairing:
         right_field = open_field(right, right_options)
         _check_same_members(left_field, right_field)
 
-        steps = alignment.shared_steps(left_field.time_axis, right_field.time_axis, int(lag))
-        time_step = min(times.usual_step(left_field.time), times.usual_step(right_field.time))
+        steps = alignment.pair_steps(left_field.time_axis, right_field.time_axis, int(lag))
+        time_step = min(
+            times.compute_median_step(left_field.time), times.compute_median_step(right_field.time)
+        )
         whole = cls([left_field, right_field], [left_options, right_options], time_step)
         return whole.select_steps(*steps)
 
@@ -101,7 +103,7 @@ class Pairing:
         if not times.is_dated(time):
             return self
 
-        elapsed = times.elapsed(time)
+        elapsed = times.to_elapsed_time(time)
         if (np.diff(elapsed) >= 0).all():
             return self
         order = np.argsort(elapsed, kind="stable")
@@ -202,7 +204,7 @@ def _check_same_members(left: Field, right: Field) -> None:
         raise InputError(f"The samples differ: {left.sample_dims} and {right.sample_dims}.")
 
     for dim in left.sample_dims[:-1]:
-        difference = same_grid.difference(left.samples, right.samples, dim)
+        difference = same_grid.describe_difference(left.samples, right.samples, dim)
         if difference:
             raise InputError(f"The right field does not have the left one's samples: {difference}.")
 

@@ -85,7 +85,7 @@ def _persistence(side: Record) -> float:
 
     # The products run over the samples that directly follow another, and are scaled up to all.
     series = _independent_series(side)
-    following = np.flatnonzero(times.follows(side.samples))
+    following = np.flatnonzero(times.follows_previous_sample(side.samples))
     lag_products = (series[following] * series[following - 1]).sum()
     scaled_products = lag_products * len(series) / max(len(following), 1)
     return float(scaled_products / (series**2).sum())
@@ -155,5 +155,5 @@ def _pc_autocorrelations(side: Record) -> Array:
     """Return each series' lag-one autocorrelation, over consecutive dates that both have data."""
     pcs = side.root["pcs"].values.reshape(side.samples.size, -1)
     present = ~np.isnan(pcs[:, 0])
-    follows = times.follows(side.samples) & present & np.roll(present, 1)
+    follows = times.follows_previous_sample(side.samples) & present & np.roll(present, 1)
     return serial.lag_one(pcs, follows)

@@ -58,12 +58,12 @@ class LeadingPCs:
         record = fitted.leading(len(fitted.mode_numbers(n_modes)))
         samples = record.samples  # their weights, as (members ×) dates
 
-        time = times.time_coordinate(samples)
+        time = times.find_time_coordinate(samples)
         is_dated = times.is_dated(time)
-        elapsed = times.elapsed(time)
+        elapsed = times.to_elapsed_time(time)
         ascending = np.argsort(elapsed, kind="stable") if is_dated else np.arange(time.size)
         order = np.arange(samples.size).reshape(samples.shape)[..., ascending].ravel()
-        follows = times.follows(samples.isel({samples.dims[-1]: ascending}))
+        follows = times.follows_previous_sample(samples.isel({samples.dims[-1]: ascending}))
 
         steps = np.diff(elapsed[ascending])[follows[1 : time.size]]  # without the breaks
         if not steps.size or (is_dated and steps.min() < 0.5 * np.median(steps)):

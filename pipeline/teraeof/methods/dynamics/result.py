@@ -145,8 +145,8 @@ def _select_last_date(pcs: xr.DataArray) -> xr.DataArray:
     if not pcs.size:
         raise InputError("Every date of these data is missing, so no forecast can start from them.")
 
-    time = times.time_coordinate(pcs.isel(mode=0, drop=True))
-    last = int(times.elapsed(time).argmax()) if times.is_dated(time) else -1
+    time = times.find_time_coordinate(pcs.isel(mode=0, drop=True))
+    last = int(times.to_elapsed_time(time).argmax()) if times.is_dated(time) else -1
     return pcs.isel({time_dim: [last]})
 
 

@@ -246,13 +246,13 @@ def _candidate_geometries(grid: xr.DataArray, cells: Array) -> list[Geometry]:
             steps_by_dim[dim] = indices[:, None].astype(float)
     in_steps = list(steps_by_dim.values())
 
-    latitude = axes.find(grid, "latitude")
-    longitude = axes.find(grid, "longitude")
+    latitude = axes.find_axis(grid, "latitude")
+    longitude = axes.find_axis(grid, "longitude")
     if latitude is None or longitude is None or not (latitude.dims or longitude.dims):
         return [in_steps]
 
     def radians_at_cells(axis: xr.DataArray) -> Array:
-        on_grid = xr.Variable(axis.dims, areas.degrees(axis)).set_dims(grid.sizes)
+        on_grid = xr.Variable(axis.dims, areas.to_degrees(axis)).set_dims(grid.sizes)
         return np.deg2rad(on_grid.values[grid_indices])
 
     lat = radians_at_cells(latitude)

@@ -181,7 +181,7 @@ def spectrum_of(record: Record) -> Spectrum:
         total=float(record.root["total_variance"]),
         pcs=pcs,
         omega=sample_weights,
-        follows=times.follows(record.samples) & is_used & np.roll(is_used, 1),
+        follows=times.follows_previous_sample(record.samples) & is_used & np.roll(is_used, 1),
         weight_levels=np.array(record.about.weight_levels),
         has_cell_variances=record.analysis == "eof",
     )

@@ -68,14 +68,14 @@ class Start:
 
 def _align_with(variable: Part, stored: xr.Dataset) -> xr.Dataset:
     """Return stored arrays with a new variable's axis names and order, or raise if grids differ."""
-    stored = same_grid.renamed_like(variable.array, stored)
+    stored = same_grid.rename_like(variable.array, stored)
     if all(stored.sizes.get(dim) == variable.array.sizes[dim] for dim in variable.space_dims):
-        stored = same_grid.in_order_of(variable.array, stored, variable.space_dims)
+        stored = same_grid.reorder_like(variable.array, stored, variable.space_dims)
 
     dims_of_either = dict.fromkeys(space_dims(stored) + variable.space_dims)
     for dim in dims_of_either:
         if dim in stored.dims:
-            problem = same_grid.difference(stored, variable.array, dim)
+            problem = same_grid.describe_difference(stored, variable.array, dim)
         else:
             problem = f"it has no dimension {dim}"
         if problem:

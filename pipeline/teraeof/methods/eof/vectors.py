@@ -98,7 +98,7 @@ def _asks_for_other_variables(data: Source, options: Options, complex_name: str)
     if options.variable is not None:
         return not isinstance(options.variable, str) and len(set(options.variable)) > 1
     if isinstance(data, xr.Dataset):
-        return axes.data_names(data) != [complex_name]
+        return axes.find_data_names(data) != [complex_name]
     return isinstance(data, dict) and len(data) > 1
 
 
@@ -110,10 +110,10 @@ def _check_components(field: Field) -> None:
             f"(--var u --var v); these data have {len(field.parts)}."
         )
     u, v = field.parts
-    differences = (same_grid.difference(u.array, v.array, dim) for dim in u.space_dims)
+    differences = (same_grid.describe_difference(u.array, v.array, dim) for dim in u.space_dims)
     if u.space_dims != v.space_dims or any(differences):
         raise InputError(f"{u.name} and {v.name} are on different grids. Interpolate them to one.")
-    if units.conversion_between(v.array.attrs, u.array.attrs) != units.SAME:
+    if units.find_conversion_between(v.array.attrs, u.array.attrs) != units.NO_CONVERSION:
         raise InputError(f"{u.name} and {v.name} are in different units. Convert them to one.")
 
 

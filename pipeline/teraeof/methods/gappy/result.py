@@ -307,7 +307,9 @@ class GappyResult(EOFResult):
             arrays.append(by_variable[name] if record.about.several else by_variable)
         observed, filled, error = (array.isel(date, drop=True) for array in arrays)
 
-        title = ", ".join(times.label(counts[dim].values[index]) for dim, index in date.items())
+        title = ", ".join(
+            times.format_label(counts[dim].values[index]) for dim, index in date.items()
+        )
         return fill_figure(title, observed, filled, error, drawing.projection)
 
     def extend(self, n_more: int, *, data: Source | None = None, **options: Any) -> EOFResult:

@@ -158,7 +158,9 @@ def _shift_by_lags(pcs: Array, samples: xr.DataArray, lags: Array) -> Array:
     n = samples.size
     with_ones = np.column_stack([pcs, np.ones(n)])
     all_anchors = np.flatnonzero(~np.isnan(with_ones[:, 0]))
-    run_numbers = np.cumsum(~times.follows(samples))  # the same throughout each unbroken run
+    run_numbers = np.cumsum(
+        ~times.follows_previous_sample(samples)
+    )  # the same throughout each unbroken run
 
     shifted = np.zeros((n, len(lags), with_ones.shape[1]))
     for position, lag in enumerate(lags):

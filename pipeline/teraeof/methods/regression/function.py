@@ -184,7 +184,7 @@ def _label_map(slopes: Any, part: Part, index: xr.DataArray, field: Field) -> xr
     values = slopes.reshape([*series_sizes.values(), *part.space_shape])
     labelled = xr.DataArray(values, dims=(*series_sizes, *part.space_dims), name=part.name)
 
-    labelled = labelled.assign_coords(grids.cell_coordinates(part.array, part.space_dims))
-    labelled.attrs |= grids.grid_attributes(part.array)
+    labelled = labelled.assign_coords(grids.get_cell_coordinates(part.array, part.space_dims))
+    labelled.attrs |= grids.get_grid_attributes(part.array)
     labelled.attrs["long_name"] = f"regression of {part.name} on {index.name or 'the index'}"
-    return labelled.assign_coords(grids.coordinates_over(index, list(series_sizes)))
+    return labelled.assign_coords(grids.get_coordinates_along(index, list(series_sizes)))

@@ -59,7 +59,7 @@ def align_index(field: Field, index: xr.DataArray, options: Options) -> tuple[Fi
     candidates: tuple[str, ...] = (str(time_dim),)
     if time_dim not in index.dims:
         candidates = tuple(str(dim) for dim in reversed(index.dims))
-    index = sample_times.with_sample_time(index, candidates)
+    index = sample_times.attach_sample_time(index, candidates)
     index_time = alignment.TimeAxis.of(index, candidates).time
     if index_time.variable.to_index().has_duplicates:
         raise InputError("The index has duplicate times. Remove them with drop_duplicates.")
@@ -67,7 +67,7 @@ def align_index(field: Field, index: xr.DataArray, options: Options) -> tuple[Fi
 
     index_axis = alignment.TimeAxis.of(index, candidates)
     index_dim = index_axis.time.dims[0]
-    field_steps, index_steps = alignment.shared_steps(field.time_axis, index_axis)
+    field_steps, index_steps = alignment.pair_steps(field.time_axis, index_axis)
     index = index.isel({index_dim: index_steps}).drop_vars([index_dim], errors="ignore")
     if index_dim != time_dim:
         index = index.rename({index_dim: time_dim})
@@ -85,7 +85,7 @@ def _check_other_dimensions(field: Field, index: xr.DataArray) -> None:
     """Raise if the index has other members than the field, or a dimension of the field's grid."""
     member_dims = set(field.sample_dims) - set(field.time.dims)
     for dim in member_dims.intersection(index.dims):
-        difference = same_grid.difference(field.samples, index, dim)
+        difference = same_grid.describe_difference(field.samples, index, dim)
         if difference:
             raise InputError(f"The index does not have the data's samples: {difference}.")
 
@@ -105,11 +105,14 @@ def _reduce_like_field(
     It has had the means if its ``time`` steps are as long as the field's. It has had the filter if
     it has only dates that the filter leaves.
     """
-    is_finer = times.usual_step(time) < _FINER_STEP * times.usual_step(field.time)
+    is_finer = times.compute_median_step(time) < _FINER_STEP * times.compute_median_step(field.time)
     resample = options.resample if is_finer else None
 
     periods = options.periods
-    if periods is not None and np.isin(times.elapsed(time), times.elapsed(field.time)).all():
+    if (
+        periods is not None
+        and np.isin(times.to_elapsed_time(time), times.to_elapsed_time(field.time)).all()
+    ):
         periods = None
         if time.size < field.time.size:
             warn(
@@ -137,7 +140,7 @@ def _read_as_field(index: xr.DataArray, time: xr.DataArray, options: Options) ->
     """Return the index after opening it as a field with these options, with its labels kept."""
     # A field may not have the names that results use, such as "mode", and PCs have them.
     other_dims = [str(dim) for dim in index.dims if dim not in time.dims]
-    labels = grids.coordinates_over(index, other_dims)
+    labels = grids.get_coordinates_along(index, other_dims)
     unlabelled = index.drop_vars(list(labels)).rename({dim: f"index {dim}" for dim in other_dims})
 
     # Any warning about the means or the filter has been given for the field.

@@ -109,7 +109,9 @@ def pattern_index(
         dims=(*field.sample_dims, *labels.dims),
         name="index",
     )
-    return index.assign_coords(grids.coordinates_over(labels, [str(dim) for dim in labels.dims]))
+    return index.assign_coords(
+        grids.get_coordinates_along(labels, [str(dim) for dim in labels.dims])
+    )
 
 
 def _prepare_patterns(
@@ -148,7 +150,7 @@ def _patterns_by_name(pattern: Any, field: Field) -> Mapping[Any, xr.DataArray]:
 
 def _align_to_grid(pattern: xr.DataArray, part: Part) -> xr.DataArray:
     """Return the pattern with the variable's grid last, in its order. Raise if it does not fit."""
-    pattern = same_grid.renamed_like(part.array, pattern)
+    pattern = same_grid.rename_like(part.array, pattern)
 
     clashes = set(pattern.dims) & set(part.sample_dims)
     if clashes:
@@ -160,7 +162,7 @@ def _align_to_grid(pattern: xr.DataArray, part: Part) -> xr.DataArray:
     if not is_real or np.isinf(pattern).any():
         raise InputError("The pattern must hold real, finite numbers, with NaN where it has none.")
 
-    pattern, difference = same_grid.onto(part.array, pattern, part.space_dims)
+    pattern, difference = same_grid.match_grid(part.array, pattern, part.space_dims)
     if difference:
         raise InputError(
             f"The pattern is not on the grid of {part.name}: {difference}. Select the same cells, "

@@ -207,9 +207,9 @@ def _dataset_of_maps(part: Part, maps: Mapping[str, Any], leading_dims: LeadingD
             dims = leading_dims.get(name, ("mode",)) + dims
         variables[name] = (dims, values)
 
-    labelled = dataset(variables, grids.cell_coordinates(part.array, part.space_dims))
+    labelled = dataset(variables, grids.get_cell_coordinates(part.array, part.space_dims))
     for array in labelled.data_vars.values():
-        array.attrs |= grids.grid_attributes(part.array)
+        array.attrs |= grids.get_grid_attributes(part.array)
     return labelled
 
 
@@ -238,7 +238,7 @@ def _field_details(surveyed: Surveyed) -> FieldDetails:
 def _variable_details(part: Part, masked_count: int) -> VariableDetails:
     """Return the facts to store about one variable, given how many values were out of range."""
     attrs = {key: value for key, value in part.array.attrs.items() if key not in _STALE_ATTRIBUTES}
-    attrs |= grids.grid_attributes(part.array)
+    attrs |= grids.get_grid_attributes(part.array)
     details = VariableDetails(
         dims=part.array.dims,
         attrs=attrs,
@@ -252,7 +252,7 @@ def _variable_details(part: Part, masked_count: int) -> VariableDetails:
     return replace(
         details,
         reading=facts_of(part, masked_count),
-        dated_by=sample_times.meaning_of(part.stored.array),
+        dated_by=sample_times.describe_sample_time(part.stored.array),
         masked=masked_count,
     )
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from teraeof.cf.sample_times import meaning_of
+from teraeof.cf.sample_times import describe_sample_time
 from teraeof.errors import InputError
 from teraeof.graph.cluster import start_pending_cluster
 from teraeof.graph.displays import listener_for
@@ -132,7 +132,7 @@ class Opened:
         if any(part.declared.is_valid_needed for part in stored_parts):
             metadata["the valid range"] = [str(part.declared.valid) for part in stored_parts]
         if self.preparation.terms.uses_time:
-            time_meaning = meaning_of(stored_parts[0].array)
+            time_meaning = describe_sample_time(stored_parts[0].array)
             if time_meaning:
                 metadata["each sample's time"] = time_meaning
         return metadata

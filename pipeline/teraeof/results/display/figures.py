@@ -168,7 +168,7 @@ def _stipple_marks(stipple: PerVariable, side: str, name: str, mode: int) -> xr.
 
 def _attach_marks(pattern: xr.DataArray, marks: xr.DataArray) -> xr.DataArray:
     """Return a pattern with the cells to stipple as a coordinate, where the drawing finds them."""
-    aligned = same_grid.aligned(marks, pattern, "The cells to stipple").variable
+    aligned = same_grid.align_to_grid(marks, pattern, "The cells to stipple").variable
     return pattern.assign_coords({STIPPLED: aligned.set_dims(dict(pattern.sizes))})
 
 

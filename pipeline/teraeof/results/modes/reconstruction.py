@@ -99,8 +99,8 @@ def labelled(record: Record, name: str, values: Any, samples: xr.DataArray) -> x
     )
     if record.chosen.log and record.chosen.periods is not None:
         array = array.assign_attrs(units="1")  # filtered logarithms stay logarithms
-    array = array.assign_coords(grids.coordinates_over(samples, samples.dims))
-    array = array.assign_coords(grids.cell_coordinates(part["mean"], grid_dims))
+    array = array.assign_coords(grids.get_coordinates_along(samples, samples.dims))
+    array = array.assign_coords(grids.get_cell_coordinates(part["mean"], grid_dims))
 
     if set(source_variable.dims) == set(array.dims):
         return array.transpose(*source_variable.dims)

@@ -30,18 +30,18 @@ def rename_axes(stored: xr.Dataset, dataset: xr.Dataset, name: str) -> xr.Datase
 
     Its vertical levels also get the result's units, since the fit's selection is in those.
     """
-    new_names = same_grid.names_like(stored, dataset[name])
+    new_names = same_grid.match_names(stored, dataset[name])
     if new_names:
         clashing = [new for new in new_names.values() if new in dataset.variables]
-        dataset = same_grid.renamed(dataset.drop_vars(clashing), new_names)
+        dataset = same_grid.rename_axes(dataset.drop_vars(clashing), new_names)
 
-    fitted_levels = axes.find(stored, "vertical")
-    levels = axes.find(dataset[name], "vertical")
+    fitted_levels = axes.find_axis(stored, "vertical")
+    levels = axes.find_axis(dataset[name], "vertical")
     if fitted_levels is None or levels is None or levels.dtype.kind not in "iuf":
         return dataset
-    fitted_units = axes.attribute(fitted_levels, "units")
-    conversion = units.conversion(axes.attribute(levels, "units"), fitted_units)
-    if conversion is None or conversion == units.SAME:
+    fitted_units = axes.get_attribute(fitted_levels, "units")
+    conversion = units.find_conversion(axes.get_attribute(levels, "units"), fitted_units)
+    if conversion is None or conversion == units.NO_CONVERSION:
         return dataset
 
     attrs = levels.attrs | {"units": fitted_units}
@@ -63,7 +63,7 @@ def conversion_for(record: Record, name: str, part: Part, what: str) -> units.Co
     ``what`` names the result in the error.
     """
     fitted_attrs = record.about.variables[name].attrs
-    conversion = units.conversion_between(part.array.attrs, fitted_attrs)
+    conversion = units.find_conversion_between(part.array.attrs, fitted_attrs)
     if conversion is None:
         fitted_units = fitted_attrs["units"]
         raise InputError(
@@ -81,7 +81,7 @@ def _convert_units(record: Record, name: str, part: Part) -> Part:
     units. If the size of their values shows that, they are left as they are, with a note.
     """
     conversion = conversion_for(record, name, part, "the result is")
-    if conversion == units.SAME:
+    if conversion == units.NO_CONVERSION:
         return part
 
     if _looks_converted(record, name, part, conversion):
@@ -109,7 +109,7 @@ def _looks_converted(record: Record, name: str, part: Part, conversion: units.Co
         fit_was_of_anomalies = bool((stored["mean"] ** 2).sum() < variance.sum())
         if fit_was_of_anomalies and _has_large_mean(values):  # nor with anomalies
             return False
-    return units.is_converted_already(conversion, values, units.magnitude(fitted_sizes))
+    return units.is_converted_already(conversion, values, units.compute_median_size(fitted_sizes))
 
 
 def _has_large_mean(values: Array) -> bool:
@@ -124,43 +124,45 @@ def _restore_lost_bounds(record: Record, name: str, part: Part) -> Part:
     stamped on 1 February would then have February's climatology removed.
     """
     fitted_samples = record.samples
-    fit_used_bounds = sample_times.meaning_of(fitted_samples) == sample_times.BY_BOUNDS
+    fit_used_bounds = sample_times.describe_sample_time(fitted_samples) == sample_times.BY_BOUNDS
     if not fit_used_bounds or part.intervals is not None:
         return part
     if part.name != name or not sample_times.has_lost_bounds(part.array, part.sample_dims):
         return part
 
     stamps = part.time
-    fitted_stamps = times.time_labels(fitted_samples)
+    fitted_stamps = times.find_time_labels(fitted_samples)
     if not _is_stamped_alike(stamps, fitted_stamps):
         return part
 
-    fitted_dates = times.time_coordinate(fitted_samples)  # the middles of their bounds
-    dates = xr.DataArray(
-        restamping.restamped(stamps, fitted_stamps, fitted_dates), dims=stamps.dims
-    )
-    dated_array = sample_times.dated(part.array, dates.variable, sample_times.BY_BOUNDS)
+    fitted_dates = times.find_time_coordinate(fitted_samples)  # the middles of their bounds
+    dates = xr.DataArray(restamping.restamp(stamps, fitted_stamps, fitted_dates), dims=stamps.dims)
+    dated_array = sample_times.set_sample_time(part.array, dates.variable, sample_times.BY_BOUNDS)
     part = replace(part, array=dated_array)
 
     # Tell the user only if monthly or longer means move to other months.
-    if times.usual_step(fitted_stamps) < _SHORTEST_MONTH:
+    if times.compute_median_step(fitted_stamps) < _SHORTEST_MONTH:
         return part
     if (dates.dt.month.values == stamps.dt.month.values).all():
         return part
-    year_and_month = times.label(dates.values[0])[: len("YYYY-MM")]
+    year_and_month = times.format_label(dates.values[0])[: len("YYYY-MM")]
     return part.noting(
         f"The bounds of {stamps.name} are not with {part.name}, so its stamps are read as the "
-        f"fitted ones were: {times.label(stamps.values[0])} stands for {year_and_month}. "
+        f"fitted ones were: {times.format_label(stamps.values[0])} stands for {year_and_month}. "
         "To be sure, pass the path, or the whole Dataset."
     )
 
 
 def _is_stamped_alike(stamps: xr.DataArray, fitted_stamps: xr.DataArray) -> bool:
     """Return whether stamps have the fitted step, days of the month, times of day and type."""
-    step = times.usual_step(fitted_stamps)
-    same_step = stamps.size == 1 or abs(times.usual_step(stamps) - step) < _STEP_TOLERANCE * step
+    step = times.compute_median_step(fitted_stamps)
+    same_step = (
+        stamps.size == 1 or abs(times.compute_median_step(stamps) - step) < _STEP_TOLERANCE * step
+    )
     same_days = step < _SHORTEST_MONTH or np.isin(stamps.dt.day, fitted_stamps.dt.day).all()
-    same_times = np.isin(times.minute_of_day(stamps), times.minute_of_day(fitted_stamps)).all()
+    same_times = np.isin(
+        times.to_minute_of_day(stamps), times.to_minute_of_day(fitted_stamps)
+    ).all()
     same_type = type(stamps.values[0]) is type(fitted_stamps.values[0])
     return bool(same_step and same_days and same_times and same_type)
 
@@ -185,10 +187,10 @@ def _order_along(coarse_axis: xr.DataArray, fine_axis: xr.DataArray) -> Array:
 
     Longitudes are counted round the globe from the outer edge of the first coarse cell.
     """
-    coarse = areas.degrees(coarse_axis)
-    fine = areas.degrees(fine_axis)
+    coarse = areas.to_degrees(coarse_axis)
+    fine = areas.to_degrees(fine_axis)
     step = coarse[1] - coarse[0]
-    if axes.kind_of(coarse_axis) == "longitude":
+    if axes.find_axis_kind(coarse_axis) == "longitude":
         step = (step + 180) % 360 - 180  # the short way round
         first_edge = coarse[0] - step / 2
         distances = ((fine - first_edge) * np.sign(step)) % 360
@@ -201,15 +203,15 @@ def align_with_grid(record: Record, name: str, part: Part) -> Part:
     """Return a variable with its cells in the fitted order, or raise if its grid is another."""
     stored = record.parts[name]
     grid_dims = space_dims(stored)
-    part = replace(part, array=same_grid.renamed_like(stored, part.array))
+    part = replace(part, array=same_grid.rename_like(stored, part.array))
     for dim in grid_dims:
         if part.array.sizes[dim] == stored.sizes[dim]:
-            order = same_grid.reordering(stored, part.array, dim)
+            order = same_grid.find_reordering(stored, part.array, dim)
             if order is not None:
                 part = part.isel({dim: order})
 
     for dim in grid_dims:
-        problem = same_grid.difference(stored, part.array, dim)
+        problem = same_grid.describe_difference(stored, part.array, dim)
         if problem:
             raise OtherGridError.of(part.name, problem)
 
@@ -225,12 +227,16 @@ def check_times(record: Record, field: Field) -> None:
     """Raise if the fitted trend or seasonal cycle cannot be removed at the times of new data."""
     terms = record.about.terms
     if terms.detrend:
-        fitted_time = times.time_coordinate(record.samples)
-        times.check_counted_alike(fitted_time, field.time, "The fitted data and these")
+        fitted_time = times.find_time_coordinate(record.samples)
+        times.check_same_time_units(fitted_time, field.time, "The fitted data and these")
 
     # A fit that was asked for a seasonal cycle has only a mean, if its samples were annual.
     lacks_cycle = record.chosen.anomaly not in ("mean", None) and not terms.seasonal
-    if lacks_cycle and times.is_dated(field.time) and 0 < times.usual_step(field.time) < ANNUAL:
+    if (
+        lacks_cycle
+        and times.is_dated(field.time)
+        and 0 < times.compute_median_step(field.time) < ANNUAL
+    ):
         raise InputError(
             "The fit had one sample a year, so it knows no seasonal cycle to take from these data. "
             "Pass annual values, or anomalies to a fit with anomaly='mean'."

@@ -79,7 +79,7 @@ def _number_modes(pcs: xr.DataArray, n_fitted_modes: int) -> xr.DataArray:
 
 def _check_has_dates(record: Record, pcs: xr.DataArray) -> None:
     """Raise if a seasonal cycle or trend must be put back, and the PCs have no dates."""
-    time_name = times.time_labels(record.samples).name
+    time_name = times.find_time_labels(record.samples).name
     has_dates = any(times.is_dated(coordinate) for coordinate in pcs.coords.values())
     needs_dates = record.about.terms.uses_time and time_name in record.samples.coords
     if needs_dates and not has_dates and time_name not in pcs.coords:

@@ -21,19 +21,19 @@ def later(
     ``step`` is the time step, in days if the axis has dates. ``source`` and ``target`` are the
     fitted PCs of the predictor and of the predicted field, whose samples the fit paired.
     """
-    dates = times.time_coordinate(pcs.isel(mode=0))
-    source_dates = times.time_coordinate(source.isel(mode=0))
-    target_dates = times.time_coordinate(target.isel(mode=0))
+    dates = times.find_time_coordinate(pcs.isel(mode=0))
+    source_dates = times.find_time_coordinate(source.isel(mode=0))
+    target_dates = times.find_time_coordinate(target.isel(mode=0))
     later_dates = xr.DataArray(
-        restamping.shifted(dates, lag, step, source_dates, target_dates), dims=dates.dims
+        restamping.shift_by_steps(dates, lag, step, source_dates, target_dates), dims=dates.dims
     )
 
     moved = pcs.drop_vars(times.SAMPLE_TIME, errors="ignore")
-    dated_by = sample_times.meaning_of(target)  # None if its stamps are its dates
+    dated_by = sample_times.describe_sample_time(target)  # None if its stamps are its dates
     if dated_by and times.is_dated(target_dates):
-        moved = sample_times.dated(moved, later_dates.variable, dated_by)
-        target_stamps = times.time_labels(target.isel(mode=0))
-        stamps = restamping.restamped(later_dates, target_dates, target_stamps)
+        moved = sample_times.set_sample_time(moved, later_dates.variable, dated_by)
+        target_stamps = times.find_time_labels(target.isel(mode=0))
+        stamps = restamping.restamp(later_dates, target_dates, target_stamps)
     else:
         stamps = later_dates.values
     return moved.assign_coords({dates.name: (dates.dims, stamps)})
@@ -47,18 +47,20 @@ def ahead(start: xr.DataArray, leads: Array, fitted: xr.DataArray) -> xr.DataArr
     """
     time_dim = start.dims[-2]
     fitted_samples = fitted.isel(mode=0, drop=True)
-    fitted_stamps = times.time_labels(fitted_samples)
-    fitted_dates = times.time_coordinate(fitted_samples)
-    start_date = times.time_coordinate(start.isel(mode=0, drop=True))
-    dates = xr.DataArray(restamping.stepped(start_date, leads, fitted_dates), dims=[time_dim])
+    fitted_stamps = times.find_time_labels(fitted_samples)
+    fitted_dates = times.find_time_coordinate(fitted_samples)
+    start_date = times.find_time_coordinate(start.isel(mode=0, drop=True))
+    dates = xr.DataArray(
+        restamping.make_lead_times(start_date, leads, fitted_dates), dims=[time_dim]
+    )
 
     time_coords = [name for name, values in start.coords.items() if time_dim in values.dims]
     repeated = start.drop_vars(time_coords).isel({time_dim: np.zeros(len(leads), int)})
 
-    dated_by = sample_times.meaning_of(fitted_samples)  # None if its stamps are its dates
+    dated_by = sample_times.describe_sample_time(fitted_samples)  # None if its stamps are its dates
     if dated_by and times.is_dated(fitted_dates):
-        repeated = sample_times.dated(repeated, dates.variable, dated_by)
-        stamps = restamping.restamped(dates, fitted_dates, fitted_stamps)
+        repeated = sample_times.set_sample_time(repeated, dates.variable, dated_by)
+        stamps = restamping.restamp(dates, fitted_dates, fitted_stamps)
     else:
         stamps = dates.values
     coords = {fitted_stamps.name: (time_dim, stamps), "lead": (time_dim, leads)}

@@ -38,7 +38,11 @@ _SECONDS_IN_LONGEST_MONTH = 31 * _SECONDS_PER_DAY
 # Data whose time step is over this share of the resampling period are such means already.
 _SHARE_OF_PERIOD = 0.9
 # The keys of ``select`` that need an axis, and the kind of that axis.
-_SELECTED_AXES: dict[str, axes.Kind] = {"lat": "latitude", "lon": "longitude", "levels": "vertical"}
+_SELECTED_AXES: dict[str, axes.AxisKind] = {
+    "lat": "latitude",
+    "lon": "longitude",
+    "levels": "vertical",
+}
 
 
 def matching_field(
@@ -58,7 +62,9 @@ def matching_field(
         return data
 
     user_name = cast(str | None, given.variable)
-    decode_times = format_1_dates.decoded if record.as_format_1 else time_units.decoded
+    decode_times = (
+        format_1_dates.decode_as_format_1 if record.as_format_1 else time_units.decode_dates
+    )
     open_options = replace(given, csv=record.chosen.csv, dim=record.about.sample_dims)
     openers: dict[int, Opener] = {}  # so that variables which share a source open it once
 
@@ -138,7 +144,7 @@ def _open_matching_part(
         whole_variable = conforming.sort_for_coarsening(stored, whole_variable, options.coarsen)
 
     options = replace(options, select=select | dict(user_options.select or {}))
-    part = chosen_part(whole_variable, options, times.time_coordinate(record.samples))
+    part = chosen_part(whole_variable, options, times.find_time_coordinate(record.samples))
     _check_averaged_extents(part, record.about.variables[fitted_name].averaged)
     return conforming.align_with_grid(record, fitted_name, part)
 
@@ -204,7 +210,7 @@ def _fitted_selection(
     applicable = {"hour", "step"}
     if options.resample is not None:
         rule = parse_rule(options.resample)
-        step_in_seconds = times.usual_step(time) * _SECONDS_PER_DAY
+        step_in_seconds = times.compute_median_step(time) * _SECONDS_PER_DAY
         are_means_already = step_in_seconds > _SHARE_OF_PERIOD * rule.seconds
         if are_means_already and "step" not in array.dims:
             applicable -= {"hour", "step"}
@@ -213,7 +219,7 @@ def _fitted_selection(
             applicable.add("season")
 
     for key, kind in _SELECTED_AXES.items():
-        if axes.find(array, kind) is not None:
+        if axes.find_axis(array, kind) is not None:
             applicable.add(key)
     return {key: value for key, value in select.items() if key in applicable}
 
@@ -276,5 +282,5 @@ def _has_same_labels(stored_axis: xr.DataArray, data_axis: xr.DataArray) -> bool
     """Return whether two axes have equal labels, whatever types their dates have."""
     # Dates past 2262 come back from a store as another type.
     if times.is_dated(stored_axis) and times.is_dated(data_axis):
-        return np.array_equal(times.stamps(stored_axis), times.stamps(data_axis))
+        return np.array_equal(times.to_date_digits(stored_axis), times.to_date_digits(data_axis))
     return np.array_equal(stored_axis, data_axis)

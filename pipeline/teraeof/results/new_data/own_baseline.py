@@ -45,10 +45,10 @@ def own_options(record: Record, field: Field) -> Options:
 def _spans_base_period(record: Record, field: Field) -> bool:
     """Return whether the fit has a base period, and the field has all the years that it used."""
     base_period = record.chosen.base_period
-    fitted_time = times.time_coordinate(record.samples)
+    fitted_time = times.find_time_coordinate(record.samples)
     if base_period is None or not (times.is_dated(fitted_time) and times.is_dated(field.time)):
         return False
-    base_years = fitted_time.dt.year.values[times.within(fitted_time, tuple(base_period))]
+    base_years = fitted_time.dt.year.values[times.is_in_period(fitted_time, tuple(base_period))]
     return bool(np.isin(base_years, field.time.dt.year.values).all())
 
 

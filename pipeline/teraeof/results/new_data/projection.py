@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf.extremes import Extremes, extremes_of
+from teraeof.cf.extremes import Extremes, find_extremes
 from teraeof.errors import InputError
 from teraeof.graph.gridded import from_grids, to_grids
 from teraeof.graph.passes import Passes, start_passes
@@ -164,7 +164,7 @@ def _add_measures(
 ) -> None:
     """Add a panel's extreme values by variable, and the measure of its anomalies by sample."""
     for slab in panel:
-        extremes = extremes_of(slab.values)[0]
+        extremes = find_extremes(slab.values)[0]
         sums.add(extremes, slab.place.part)
         remover(slab.values, slab.rows, Baseline(**baselines[slab.strip]))
         sums.add_rows(slab, measure(slab, **arrays[slab.strip]))

@@ -47,7 +47,7 @@ def regrid_variable(
             "finer data keep more variance. Average them to about the patterns' grid first."
         )
 
-    positions = interpolation.Positions.of(dataset[data_name])
+    positions = interpolation.CellPositions.of(dataset[data_name])
     horizontal_dims = positions.dims if positions else ()
     if positions and dataset[data_name].ndim == len(horizontal_dims):  # a single map
         dataset = dataset[data_name].expand_dims(record.about.sample_dims[-1]).to_dataset()
@@ -62,7 +62,7 @@ def regrid_variable(
 def _choose_sample_dim(array: xr.DataArray, horizontal_dims: tuple[Hashable, ...]) -> str:
     """Return a dimension to read the values along: time if there is one, though any will do."""
     other_dims = tuple(str(dim) for dim in array.dims if dim not in horizontal_dims)
-    return str(times.time_labels(array, other_dims).dims[0])
+    return str(times.find_time_labels(array, other_dims).dims[0])
 
 
 def _interpolate(dataset: xr.Dataset, variable: Part, grid: xr.DataArray) -> xr.Dataset:
@@ -70,16 +70,16 @@ def _interpolate(dataset: xr.Dataset, variable: Part, grid: xr.DataArray) -> xr.
 
     Its gaps become NaN. All else that lies on the old grid, or describes it, is dropped.
     """
-    old_positions = interpolation.Positions.of(variable.array)
-    interpolated = interpolation.interpolated(lazy_values(variable), grid)
+    old_positions = interpolation.CellPositions.of(variable.array)
+    interpolated = interpolation.interpolate_to_grid(lazy_values(variable), grid)
     assert old_positions is not None  # or the interpolation would have refused
 
     rest = dataset.drop_dims(old_positions.dims)
-    grid_mappings = grids.mappings_among(rest.set_coords(list(rest.data_vars)))
+    grid_mappings = grids.find_grid_mappings(rest.set_coords(list(rest.data_vars)))
     rest = rest.drop_vars(grid_mappings).drop_attrs(deep=False)
 
     new_dims = [dim for dim in interpolated.dims if dim not in rest.dims]
-    new_coords = grids.coordinates_over(interpolated, new_dims)
+    new_coords = grids.get_coordinates_along(interpolated, new_dims)
     attrs = {
         key: value for key, value in interpolated.attrs.items() if key not in _MISSING_VALUE_ATTRS
     }

@@ -20,7 +20,7 @@ def find_variable(
     That is the user's choice, or else the fitted name. Failing those, it is the dataset's only
     variable, if ``accept_lone_variable`` is set.
     """
-    candidates = axes.data_names(dataset) or list(map(str, dataset.data_vars))
+    candidates = axes.find_data_names(dataset) or list(map(str, dataset.data_vars))
     other_name = user_name
     if (
         user_name is None
@@ -43,7 +43,7 @@ def find_variable(
     # name for ``choose_level``, unless another name was chosen and the data do have levels.
     bare_name, _ = split_level(name)
     array = dataset[bare_name]
-    has_level = axes.find(array, "vertical") is not None or single_level(array) is not None
+    has_level = axes.find_axis(array, "vertical") is not None or single_level(array) is not None
     if has_level and other_name:
         return name
     return str(array.name)
@@ -55,7 +55,7 @@ def choose_level(record: Record, fitted_name: str, array: xr.DataArray, baseline
     The level is the fitted one, in the array's units. If the fitted name has no level and
     ``baseline`` is "fitted", none is taken: the array's levels then count as further samples.
     """
-    vertical_axis = axes.find(array, "vertical")
+    vertical_axis = axes.find_axis(array, "vertical")
     data_levels = single_level(array) if vertical_axis is None else vertical_axis
     if data_levels is None:
         return str(array.name)
@@ -92,7 +92,7 @@ def _fitted_level(record: Record, fitted_name: str, data_levels: xr.DataArray) -
     stored_level = record.about.variables[fitted_name].level
     if stored_level:
         level, level_units = stored_level
-        conversion = units.conversion(level_units, axes.attribute(data_levels, "units"))
+        conversion = units.find_conversion(level_units, axes.get_attribute(data_levels, "units"))
         return level if conversion is None else float(conversion(np.array(level)))
 
     _, level_in_name = split_level(fitted_name)
@@ -101,6 +101,6 @@ def _fitted_level(record: Record, fitted_name: str, data_levels: xr.DataArray) -
 
 def _has_several_levels(record: Record, fitted_name: str) -> bool:
     """Return whether the fit may have taken several levels: as cells, as samples, or to average."""
-    as_cells = axes.find(record.parts[fitted_name], "vertical") is not None
-    as_samples = axes.find(record.samples, "vertical") is not None
+    as_cells = axes.find_axis(record.parts[fitted_name], "vertical") is not None
+    as_samples = axes.find_axis(record.samples, "vertical") is not None
     return as_cells or as_samples or bool(record.chosen.averaged)

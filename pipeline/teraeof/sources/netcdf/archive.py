@@ -27,8 +27,8 @@ from teraeof.sources.netcdf.checks import (
 from teraeof.sources.netcdf.chunks import Segment
 from teraeof.sources.netcdf.common_units import convert_to_common_units, widen_valid_range
 from teraeof.sources.netcdf.dates import (
+    ArchiveSelection,
     DatedFile,
-    Interest,
     concatenate_labels,
     decode_file_dates,
     select_files,
@@ -49,7 +49,7 @@ from teraeof.sources.readers import as_index
 _MAX_FILES_TRIED = 20  # in search of one that has a time axis
 
 
-def open_archive(files: Sequence[NetCDFFile], group: str, interest: Interest) -> xr.Dataset:
+def open_archive(files: Sequence[NetCDFFile], group: str, interest: ArchiveSelection) -> xr.Dataset:
     """Return the files that hold the wanted variable and period, as one lazy dataset.
 
     A file with no time axis, such as one of cell areas, is passed over. Raise UnusualFileError if
@@ -62,7 +62,7 @@ def open_archive(files: Sequence[NetCDFFile], group: str, interest: Interest) ->
     if any(is_lead(coordinate) for coordinate in template.coords.values()):
         interest = interest._replace(period=None)  # a forecast's file is dated by its start
     with_time = [index for index in indexes if time in index.values]
-    dated_files = select_files(decode_file_dates(with_time, time, interest.decoded), time, interest)
+    dated_files = select_files(decode_file_dates(with_time, time, interest.decode), time, interest)
 
     # From here on, the template is the first of the wanted files that lie on the commonest grid.
     odd_and_usual = find_odd_and_usual(dated_files, key=lambda dated: dated.stored.grid_digest)
@@ -76,7 +76,7 @@ def open_archive(files: Sequence[NetCDFFile], group: str, interest: Interest) ->
     _check_grids(dated_files, usual, template, request, time)
 
     join_in_time = partial(_join_in_time, template=template, request=request, time=time)
-    dataset = join_members(dated_files, time, request, interest.member, join_in_time)
+    dataset = join_members(dated_files, time, request, interest.member_dim, join_in_time)
     dataset.encoding["opened_for"] = interest.variable
     return dataset
 
@@ -104,7 +104,7 @@ def _check_timeless_files(
         if time in index.values:
             continue
         names = set(open_file(index.file, IndexRequest(group)).data_vars)
-        if names & {variable, *axes.data_names(template)}:
+        if names & {variable, *axes.find_data_names(template)}:
             raise InputError(
                 f"{index.file.name} has no {time} axis, as the other files do. {REMEDY}"
             )
@@ -200,7 +200,7 @@ def _make_labels(stored: xr.DataArray, values: Array) -> xr.Variable:
     """Return the whole archive's values of a coordinate, with the attributes of one file's."""
     labels = xr.Variable(stored.dims, values, stored.attrs)
     if times.is_dated(labels):
-        decoded_attrs = time_units.decoded(stored.variable, stored.name).attrs
+        decoded_attrs = time_units.decode_dates(stored.variable, stored.name).attrs
         labels.attrs = time_units.drop_encoding_attributes(decoded_attrs)
     return labels
 
@@ -237,9 +237,9 @@ def _describe_wrong_dates(
     date = dates[wrong[0]]
     if counts[wrong[0]] > 1:
         paths = [dated.file.name for dated in its_files if date in dated.labels[time]]
-        return f"{name} has the duplicate date {times.label(date)}, in {' and '.join(paths[:2])}."
+        return f"{name} has the duplicate date {times.format_label(date)}, in {' and '.join(paths[:2])}."
     paths = [dated.file.name for dated in all_files if date in dated.labels[time]]
-    return f"{paths[0]} has no {name}, and no other file has it for {times.label(date)}."
+    return f"{paths[0]} has no {name}, and no other file has it for {times.format_label(date)}."
 
 
 def _join_variable(

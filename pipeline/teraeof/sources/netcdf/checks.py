@@ -55,7 +55,10 @@ def describe_mismatch(name: str, indexes: Sequence[FileIndex], time_dim: str) ->
         (_describe_scaling, indexes),
     ]
     # Files in K and in °C need not both have an offset.
-    if all(units.conversion(spellings[0], spelling) == units.SAME for spelling in spellings):
+    if all(
+        units.find_conversion(spellings[0], spelling) == units.NO_CONVERSION
+        for spelling in spellings
+    ):
         packed = [index for index in indexes if _may_need_offset(index.variables[name])]
         comparisons.append((_describe_offset, packed))
 
@@ -84,7 +87,7 @@ def _find_first_convertible(spellings: list[str]) -> dict[str, str]:
     first_spellings = {}
     for spelling in spellings:
         for other in spellings:
-            if units.conversion(spelling, other) is not None:
+            if units.find_conversion(spelling, other) is not None:
                 first_spellings[spelling] = other
                 break
     return first_spellings
@@ -125,13 +128,13 @@ def describe_grid_difference(
     fields must also have all our axes and positions, and lie on the same vertical level.
     """
     for dim in ours.dims.keys() & theirs.dims.keys():
-        if problem := same_grid.difference(ours, theirs, dim):
+        if problem := same_grid.describe_difference(ours, theirs, dim):
             return problem
     if not has_same_fields:
         return None
 
     for name, coordinate in ours.coords.items():
-        kind = axes.kind_of(coordinate)
+        kind = axes.find_axis_kind(coordinate)
         if name not in theirs.variables:
             if name in ours.dims or kind in ("latitude", "longitude"):
                 return f"it has no {name}"

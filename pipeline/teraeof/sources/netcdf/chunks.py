@@ -17,7 +17,7 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf import missing
-from teraeof.cf.units import SAME, Conversion
+from teraeof.cf.units import NO_CONVERSION, Conversion
 from teraeof.sources.netcdf.file_variables import ChunkedStorage, ContiguousStorage, FileVariable
 from teraeof.sources.netcdf.index import PACKING_ATTRIBUTES, NetCDFFile
 from teraeof.sources.readers import contiguous_chunks, even_edges, is_16_bit
@@ -42,7 +42,7 @@ class Segment:
 
     file: NetCDFFile
     variable: FileVariable
-    conversion: Conversion = SAME  # to the archive's units
+    conversion: Conversion = NO_CONVERSION  # to the archive's units
 
     @property
     def chunk_shape(self) -> tuple[int, ...]:
@@ -145,7 +145,9 @@ def _unshuffle(data: Any, itemsize: int) -> Array:
     return restored
 
 
-def unpack_values(variable: FileVariable, stored: Array, conversion: Conversion = SAME) -> Array:
+def unpack_values(
+    variable: FileVariable, stored: Array, conversion: Conversion = NO_CONVERSION
+) -> Array:
     """Return the values that xarray makes of some of a variable's stored numbers, converted."""
     packing = _get_usable_packing(variable)
     fills = [*np.ravel(packing.get("_FillValue", [])), *np.ravel(packing.get("missing_value", []))]
@@ -156,11 +158,13 @@ def unpack_values(variable: FileVariable, stored: Array, conversion: Conversion 
     values = mask_and_scale(flat).values.reshape(stored.shape)
 
     other_fills = [fill for fill in fills[1:] if fill != fills[0]]
-    other_fills += missing.unmatched_fills(variable.attrs, variable.dtype.newbyteorder("="))
+    other_fills += missing.find_unmasked_fill_values(
+        variable.attrs, variable.dtype.newbyteorder("=")
+    )
     if other_fills:
         values = np.where(np.isin(stored, other_fills), np.nan, values)
 
-    if conversion == SAME:
+    if conversion == NO_CONVERSION:
         return values
     return np.asarray(conversion(values.astype(float)), np.result_type(values.dtype, "f4"))
 

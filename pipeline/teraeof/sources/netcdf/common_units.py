@@ -25,12 +25,14 @@ def convert_to_common_units(reader: NetCDFReader, attrs: dict[Any, Any]) -> NetC
     example_segments = {_get_units(segment): segment for segment in reversed(reader.segments)}
     conversions = {}
     for spelling in example_segments:
-        conversion = units.conversion_between({"units": spelling}, attrs)
-        conversions[spelling] = units.SAME if conversion is None else conversion
+        conversion = units.find_conversion_between({"units": spelling}, attrs)
+        conversions[spelling] = units.NO_CONVERSION if conversion is None else conversion
 
-    unconverted = [spelling for spelling in conversions if conversions[spelling] == units.SAME]
+    unconverted = [
+        spelling for spelling in conversions if conversions[spelling] == units.NO_CONVERSION
+    ]
     for spelling, conversion in conversions.items():
-        if unconverted and conversion != units.SAME:
+        if unconverted and conversion != units.NO_CONVERSION:
             usual = example_segments[unconverted[0]]
             _check_conversion_is_needed(reader, conversion, example_segments[spelling], usual)
 
@@ -47,7 +49,7 @@ def widen_valid_range(reader: NetCDFReader, attrs: dict[Any, Any]) -> dict[Any, 
     }
     ranges = []
     for segment in distinct_segments.values():
-        valid = missing.valid_range(segment.variable.attrs, segment.variable.dtype)
+        valid = missing.find_valid_range(segment.variable.attrs, segment.variable.dtype)
         if valid is not None:
             # Half a packing step at each end keeps the end itself valid despite rounding.
             ends = np.array([valid.low - valid.step / 2, valid.high + valid.step / 2])
@@ -68,7 +70,7 @@ def _check_conversion_is_needed(
     reader: NetCDFReader, conversion: units.Conversion, odd: Segment, usual: Segment
 ) -> None:
     """Raise if converting would lead the ``odd`` segment's values away from the ``usual``."""
-    usual_size = units.magnitude(_read_first_map(reader, usual))
+    usual_size = units.compute_median_size(_read_first_map(reader, usual))
     if units.is_converted_already(conversion, _read_first_map(reader, odd), usual_size):
         raise InputError(
             f"In {odd.file.name}, {reader.name} has the units {odd.variable.attrs['units']!r}, but "

@@ -23,13 +23,13 @@ from teraeof.sources.netcdf.file_variables import Attributes, FileVariable
 from teraeof.sources.netcdf.index import PACKING_ATTRIBUTES, FileIndex, NetCDFFile
 
 
-class Interest(NamedTuple):
+class ArchiveSelection(NamedTuple):
     """What is wanted of an archive. Other files are neither checked nor read."""
 
     variable: str | None = None  # None for any
     period: tuple[Any, Any] | None = None  # the first and last date; None for all
-    member: str | None = None  # the user's name for a dimension over files of the same dates
-    decoded: Decoder = time_units.decoded  # the function that turns stored times into dates
+    member_dim: str | None = None  # the user's name for a dimension over files of the same dates
+    decode: Decoder = time_units.decode_dates  # the function that turns stored times into dates
 
 
 class DatedFile(NamedTuple):
@@ -138,7 +138,7 @@ def _unify_date_types(files: list[DatedFile], name: str) -> None:
             dated.labels[name] = cftime.num2date(seconds, "seconds since 1970-01-01", gregorian[0])
 
 
-def select_files(files: list[DatedFile], time: str, interest: Interest) -> list[DatedFile]:
+def select_files(files: list[DatedFile], time: str, interest: ArchiveSelection) -> list[DatedFile]:
     """Return the files that have the wanted period and variable.
 
     If no file has the one or the other, that condition is dropped, so that the selection's own
@@ -169,7 +169,7 @@ def _select_period(files: list[DatedFile], time: str, period: tuple[Any, Any]) -
         if dates.ndim > 1:  # of bounds, the middle counts
             lengths = calendars.days_between(dates[:, 0], dates[:, -1])
             dates = calendars.add_days(dates[:, 0], lengths / 2)
-        is_inside = times.within(xr.DataArray(dates, name=name), period)
+        is_inside = times.is_in_period(xr.DataArray(dates, name=name), period)
         file_starts = np.cumsum([0, *(len(dated.labels[name]) for dated in files[:-1])])
         is_wanted |= np.logical_or.reduceat(is_inside, file_starts)
     return list(compress(files, is_wanted))
@@ -190,5 +190,5 @@ def _check_no_hole(
         if 0 < n_before == n_up_to_end < len(covered):
             raise InputError(
                 f"{dated.file.name} has no {variable}, and no other file has it for "
-                f"{times.label(first)}. {REMEDY}"
+                f"{times.format_label(first)}. {REMEDY}"
             )

@@ -27,7 +27,7 @@ def is_glob(url: str) -> bool:
     return "*" in path or "[" in path
 
 
-def local_paths(location: Location) -> list[str]:
+def expand_local_path(location: Location) -> list[str]:
     """Return a local path itself, or else what it matches as a glob. Raise if there is nothing."""
     _, path = locations.filesystem(location)
     if os.path.exists(path):
@@ -38,7 +38,7 @@ def local_paths(location: Location) -> list[str]:
     return matches
 
 
-def files_at(sources: Sequence[Location], options: StorageOptions) -> list[NetCDFFile]:
+def list_files(sources: Sequence[Location], options: StorageOptions) -> list[NetCDFFile]:
     """Return the files that some paths, globs and folders stand for, each once.
 
     A folder stands for the files with a netCDF suffix at any depth, but for none that is hidden.
@@ -55,7 +55,7 @@ def files_at(sources: Sequence[Location], options: StorageOptions) -> list[NetCD
 def _list_local_files(location: Location) -> list[NetCDFFile]:
     """Return the files that a local path, glob or folder stands for."""
     paths = []
-    for path in local_paths(location):
+    for path in expand_local_path(location):
         if os.path.isdir(path):
             contents = glob.glob(f"{glob.escape(path)}/**", recursive=True)
             paths += sorted(filter(is_named_netcdf, contents))

@@ -108,7 +108,7 @@ def join_members(
         return join_in_time(files)
 
     members = [join_in_time(list(member_files)) for member_files in zip(*groups, strict=True)]
-    fields = axes.data_names(members[0])
+    fields = axes.find_data_names(members[0])
     is_guess = names.coordinate is None and member_dim is None
     if is_guess and _are_copies(members[0][fields[0]], members[1][fields[0]]):
         return join_in_time(files)

@@ -12,12 +12,12 @@ import xarray as xr
 
 from teraeof.cf import axes, units
 from teraeof.cf.time.times import decode_times, is_dated
-from teraeof.cf.variables import LAZY, with_coordinates
+from teraeof.cf.variables import UNDECODED_TIMES, promote_coordinates
 from teraeof.errors import InputError
 from teraeof.sources.in_memory import fields_below
 from teraeof.sources.netcdf.archive import open_archive
 from teraeof.sources.netcdf.checks import REMEDY
-from teraeof.sources.netcdf.dates import Interest
+from teraeof.sources.netcdf.dates import ArchiveSelection
 from teraeof.sources.netcdf.file_variables import UnusualFileError
 from teraeof.sources.netcdf.index import IndexRequest, NetCDFFile
 from teraeof.sources.netcdf.single_file import find_scalar_time, open_file
@@ -33,7 +33,7 @@ _JOIN_IN_TIME: dict[str, Any] = {
 }
 
 
-def open_netcdf(files: Sequence[NetCDFFile], group: str, interest: Interest) -> xr.Dataset:
+def open_netcdf(files: Sequence[NetCDFFile], group: str, interest: ArchiveSelection) -> xr.Dataset:
     """Return one group of one or more files as a lazy dataset. "" is the root group."""
     is_local = all(file.system is None for file in files)
     is_single = len(files) == 1
@@ -45,7 +45,7 @@ def open_netcdf(files: Sequence[NetCDFFile], group: str, interest: Interest) -> 
             dataset = open_file(files[0], IndexRequest(group))
         else:
             dataset = open_archive(files, group, interest)
-        if axes.data_names(dataset) or not is_local:
+        if axes.find_data_names(dataset) or not is_local:
             return dataset
     except UnusualFileError as reason:
         if not is_local:
@@ -58,7 +58,7 @@ def open_netcdf(files: Sequence[NetCDFFile], group: str, interest: Interest) -> 
     if is_single:
         return _open_one_with_library(files[0].path, group)
     paths = [file.path for file in files]
-    return many_by_library(paths, _NETCDF_ENGINE, interest, group=group or None)
+    return open_many_with_xarray(paths, _NETCDF_ENGINE, interest, group=group or None)
 
 
 def _open_one_with_library(path: str, group: str) -> xr.Dataset:
@@ -66,32 +66,34 @@ def _open_one_with_library(path: str, group: str) -> xr.Dataset:
 
     If its root has no field, the encoding lists those in its groups, for an error to offer.
     """
-    dataset = xr.open_dataset(path, engine=_NETCDF_ENGINE, group=group or None, cache=False, **LAZY)
+    dataset = xr.open_dataset(
+        path, engine=_NETCDF_ENGINE, group=group or None, cache=False, **UNDECODED_TIMES
+    )
     has_field = any(variable.ndim > 1 for variable in dataset.data_vars.values())
     if not group and not has_field:
-        with xr.open_datatree(path, engine=_NETCDF_ENGINE, **LAZY) as tree:
+        with xr.open_datatree(path, engine=_NETCDF_ENGINE, **UNDECODED_TIMES) as tree:
             dataset.encoding["in_groups"] = fields_below(tree)
     return dataset
 
 
-def many_by_library(
-    paths: Sequence[str], engine: Any, interest: Interest, **settings: Any
+def open_many_with_xarray(
+    paths: Sequence[str], engine: Any, interest: ArchiveSelection, **settings: Any
 ) -> xr.Dataset:
     """Return files as xarray joins them, along whatever coordinates differ, with a task for each.
 
     All get the units of the first. ``engine`` and ``settings`` are passed on to xarray.
     """
-    settings |= {"engine": engine, **LAZY}
+    settings |= {"engine": engine, **UNDECODED_TIMES}
     with xr.open_dataset(paths[0], **settings) as first:
-        chunks = {dim: "auto" for dim in first.dims if axes.kind_of(first[dim]) == "time"}
+        chunks = {dim: "auto" for dim in first.dims if axes.find_axis_kind(first[dim]) == "time"}
         first_attrs = {name: variable.attrs for name, variable in first.data_vars.items()}
 
     def prepare(dataset: xr.Dataset) -> xr.Dataset:
         """Return one file with dates from its own epoch, a time dimension and the first's units."""
-        dataset = _expand_scalar_time(decode_times(with_coordinates(dataset), interest.decoded))
+        dataset = _expand_scalar_time(decode_times(promote_coordinates(dataset), interest.decode))
         converted = {
             name: _convert_units(dataset, name, first_attrs[name])
-            for name in axes.data_names(dataset)
+            for name in axes.find_data_names(dataset)
             if name in first_attrs
         }
         return dataset.assign(converted)
@@ -122,12 +124,12 @@ def _expand_scalar_time(dataset: xr.Dataset) -> xr.Dataset:
 def _convert_units(dataset: xr.Dataset, name: str, attrs: dict[Any, Any]) -> xr.DataArray:
     """Return one of a file's variables in the units that ``attrs`` state. Raise if it cannot be."""
     array = dataset[name]
-    conversion = units.conversion_between(array.attrs, attrs)
+    conversion = units.find_conversion_between(array.attrs, attrs)
     if conversion is None:
         raise InputError(
             f"In {dataset.encoding.get('source')}, {name} has the units {array.attrs['units']!r}, "
             f"but in the first file it has {attrs['units']!r}. {REMEDY}"
         )
-    if conversion == units.SAME:
+    if conversion == units.NO_CONVERSION:
         return array
     return conversion(array).assign_attrs(attrs)

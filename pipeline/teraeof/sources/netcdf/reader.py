@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.cf.units import SAME
+from teraeof.cf.units import NO_CONVERSION
 from teraeof.errors import ReadError
 from teraeof.sources import locations
 from teraeof.sources.netcdf.chunks import Segment, unpack_values
@@ -103,7 +103,7 @@ class NetCDFReader(Reader):
             unpack_values(variable, np.zeros(1, variable.dtype)).dtype
             for variable in by_types.values()
         ]
-        if any(segment.conversion != SAME for segment in self._distinct_packings):
+        if any(segment.conversion != NO_CONVERSION for segment in self._distinct_packings):
             dtypes.append(np.dtype("f4"))  # converted integers are floats
         return np.result_type(*dtypes)
 

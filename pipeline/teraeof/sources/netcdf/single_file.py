@@ -6,7 +6,7 @@ import xarray as xr
 
 from teraeof.cf import axes
 from teraeof.cf.time import times
-from teraeof.cf.variables import LAZY, with_coordinates
+from teraeof.cf.variables import UNDECODED_TIMES, promote_coordinates
 from teraeof.sources.lazy.xarray_variables import lazy_variable
 from teraeof.sources.netcdf.chunks import Segment
 from teraeof.sources.netcdf.file_variables import FileVariable, UnusualFileError
@@ -43,7 +43,7 @@ def open_file(file: NetCDFFile, request: IndexRequest) -> xr.Dataset:
                 variables[name] = _open_field(file, name, stored, request)
             elif stored.dtype.kind in "iufSOU":
                 variables[name] = xr.Variable(stored.dims, variable.read(), stored.attrs)
-        return with_coordinates(xr.decode_cf(xr.Dataset(variables), **LAZY))
+        return promote_coordinates(xr.decode_cf(xr.Dataset(variables), **UNDECODED_TIMES))
 
 
 def _open_field(
@@ -76,7 +76,9 @@ def make_lazy_field(reader: NetCDFReader, attrs: dict[Any, Any]) -> xr.Variable:
 def find_joining_axis(template: xr.Dataset, group: str) -> JoiningAxis | None:
     """Return the time axis of files like this one, or None unless it has exactly one."""
     time_coordinates = [
-        coordinate for coordinate in template.coords.values() if axes.kind_of(coordinate) == "time"
+        coordinate
+        for coordinate in template.coords.values()
+        if axes.find_axis_kind(coordinate) == "time"
     ]
     bounds_names = set()
     two_dimensional_names = set()  # texts are stored as dates × characters
@@ -105,7 +107,7 @@ def find_joining_axis(template: xr.Dataset, group: str) -> JoiningAxis | None:
     if time_name is None:
         return None
     scalar_times = {str(coordinate.name) for coordinate in time_coordinates if not coordinate.ndim}
-    fields = set(map(str, template.data_vars)) - axes.side_names(template)
+    fields = set(map(str, template.data_vars)) - axes.find_metadata_names(template)
     expanded = frozenset(scalar_times | bounds_names | fields)
     return JoiningAxis(time_name, request._replace(time_dim=time_name, expanded=expanded))
 
@@ -115,12 +117,12 @@ def find_scalar_time(dataset: xr.Dataset) -> str | None:
 
     Of several, a forecast's valid time goes before its start. None also if it has no time at all.
     """
-    if any(axes.kind_of(dataset[dim]) == "time" for dim in dataset.dims):
+    if any(axes.find_axis_kind(dataset[dim]) == "time" for dim in dataset.dims):
         return None
     names = [
         str(name)
         for name, coordinate in dataset.coords.items()
-        if coordinate.ndim == 0 and axes.kind_of(coordinate) == "time"
+        if coordinate.ndim == 0 and axes.find_axis_kind(coordinate) == "time"
     ]
     for preferred in ("valid_time", "time"):
         if preferred in names:

@@ -13,13 +13,13 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore
 
 from teraeof.cf.time.times import decode_times
-from teraeof.cf.variables import LAZY, with_coordinates, with_unpacked
+from teraeof.cf.variables import UNDECODED_TIMES, promote_coordinates, unpack_variables
 from teraeof.errors import InputError, MissingExtraError, require
 from teraeof.sources import in_memory, locations
 from teraeof.sources.locations import Site, StorageOptions
 from teraeof.sources.netcdf import listing
-from teraeof.sources.netcdf.dates import Interest
-from teraeof.sources.netcdf.opening import many_by_library, open_netcdf
+from teraeof.sources.netcdf.dates import ArchiveSelection
+from teraeof.sources.netcdf.opening import open_many_with_xarray, open_netcdf
 from teraeof.sources.tables.reading import TABLE_SUFFIXES, read_table
 from teraeof.sources.zarr import stores as zarr_stores
 from teraeof.sources.zarr.stores import open_zarr
@@ -37,7 +37,7 @@ class _OpenRequest:
     storage_options: StorageOptions
     csv_options: dict[str, Any] | None
     group: str  # "" for the root
-    interest: Interest  # the variable and the period, so that other files can be left out
+    interest: ArchiveSelection  # the variable and the period, so that other files can be left out
 
 
 def is_several(source: object) -> bool:
@@ -52,7 +52,7 @@ def open_source(
     storage_options: StorageOptions = None,
     csv: dict[str, Any] | None = None,
     group: str = "",
-    interest: Interest | None = None,
+    interest: ArchiveSelection | None = None,
 ) -> xr.Dataset:
     """Return one group of a source as a dataset whose values have not been read.
 
@@ -61,9 +61,9 @@ def open_source(
     """
     dataset = in_memory.as_dataset(source, group)
     if dataset is not None:
-        return with_coordinates(with_unpacked(dataset))
+        return promote_coordinates(unpack_variables(dataset))
 
-    request = _OpenRequest(storage_options, csv, group, interest or Interest())
+    request = _OpenRequest(storage_options, csv, group, interest or ArchiveSelection())
     attempts = 1
     if isinstance(source, str):
         attempts = min(_MAX_OPEN_ATTEMPTS, locations.attempts_for(source))
@@ -75,7 +75,7 @@ def open_source(
         raise
     except Exception as error:
         raise _explain_failure(source, error) from None
-    return decode_times(with_coordinates(dataset), request.interest.decoded)
+    return decode_times(promote_coordinates(dataset), request.interest.decode)
 
 
 def _explain_failure(source: object, error: Exception) -> InputError:
@@ -139,7 +139,7 @@ def _open_location(location: str, request: _OpenRequest) -> xr.Dataset:
         if listing.is_glob(location) or listing.is_named_netcdf(location):
             return _open_files([location], request)
     else:
-        paths = listing.local_paths(location)
+        paths = listing.expand_local_path(location)
         if len(paths) > 1 or (os.path.isfile(paths[0]) and not is_zip and not is_kerchunk):
             return _open_files([location], request)
         location = paths[0]
@@ -169,7 +169,7 @@ def _open_other_folder(location: str, request: _OpenRequest) -> xr.Dataset | Non
         store = zarr_stores.open_icechunk_store(location, request.storage_options)
         return open_zarr(store, group=request.group)
 
-    files = listing.files_at([location], request.storage_options)
+    files = listing.list_files([location], request.storage_options)
     if not files:
         return None
     return open_netcdf(files, request.group, request.interest)
@@ -177,7 +177,7 @@ def _open_other_folder(location: str, request: _OpenRequest) -> xr.Dataset | Non
 
 def _open_files(sources: Any, request: _OpenRequest) -> xr.Dataset:
     """Open the netCDF or GRIB files at some paths, URLs or globs as one dataset."""
-    files = listing.files_at(sources, request.storage_options)
+    files = listing.list_files(sources, request.storage_options)
     if not files:
         where = f"at {locations.redact(sources[0])}" if sources else "in an empty list"
         raise InputError(f"There is no netCDF file {where}. Check the path.")
@@ -195,11 +195,11 @@ def _is_grib(path: str) -> bool:
     return b"GRIB" in start and not start.startswith(_NETCDF_SIGNATURES)
 
 
-def _open_grib(paths: list[str], interest: Interest) -> xr.Dataset:
+def _open_grib(paths: list[str], interest: ArchiveSelection) -> xr.Dataset:
     """Open local GRIB files through cfgrib."""
     require("cfgrib", "grib")
     # cfgrib would leave an index beside the file, and unpickle any that it finds there.
     settings: dict[str, Any] = {"indexpath": "", "errors": "raise"}
     if len(paths) > 1:
-        return many_by_library(paths, "cfgrib", interest, **settings)
-    return xr.open_dataset(paths[0], engine="cfgrib", cache=False, **settings, **LAZY)
+        return open_many_with_xarray(paths, "cfgrib", interest, **settings)
+    return xr.open_dataset(paths[0], engine="cfgrib", cache=False, **settings, **UNDECODED_TIMES)

@@ -15,14 +15,14 @@ from teraeof.cf.time.time_units import Decoder
 from teraeof.errors import InputError, unknown
 from teraeof.options import Options
 from teraeof.sources import parsing, selection
-from teraeof.sources.netcdf.dates import Interest
+from teraeof.sources.netcdf.dates import ArchiveSelection
 from teraeof.sources.opening.datasets import open_source
 
 # From a variable's name to the dataset in which to look for it. "" gives the source's root.
 Opener = Callable[[str], xr.Dataset]
 
 
-def opener(source: object, options: Options, decoded: Decoder = time_units.decoded) -> Opener:
+def opener(source: object, options: Options, decoded: Decoder = time_units.decode_dates) -> Opener:
     """Return a function from a variable's name to a dataset that has it, if the source does.
 
     That dataset's variables go by their full names, group and all. It is opened once, and reused.
@@ -45,7 +45,7 @@ def opener(source: object, options: Options, decoded: Decoder = time_units.decod
         if group in datasets and datasets[group].encoding.get("opened_for", variable) == variable:
             return datasets[group]
 
-        interest = Interest(variable, period, member_dim, decoded)
+        interest = ArchiveSelection(variable, period, member_dim, decoded)
         dataset = open_source(source, options.storage_options, options.csv, group, interest)
         datasets[group] = _prefix_with_group(dataset, group)
         return datasets[group]
@@ -67,7 +67,7 @@ def _prefix_with_group(dataset: xr.Dataset, group: str) -> xr.Dataset:
     """Return a group's dataset with its fields renamed from "sst" to "group/sst"."""
     if not group:
         return dataset
-    full_names = {name: f"{group}/{name}" for name in axes.data_names(dataset)}
+    full_names = {name: f"{group}/{name}" for name in axes.find_data_names(dataset)}
     return dataset.rename_vars(full_names) if full_names else dataset
 
 
@@ -93,7 +93,7 @@ def with_variable(dataset: xr.Dataset, name: str) -> xr.Dataset:
     array = dataset[variable]
 
     # An array that is at one level already must be at the named one.
-    if axes.find(array, "vertical") is None:
+    if axes.find_axis(array, "vertical") is None:
         scalar_level = single_level(array)
         if scalar_level is not None:
             array = array.expand_dims(str(scalar_level.name))
@@ -106,7 +106,7 @@ def single_level(array: xr.DataArray) -> xr.DataArray | None:
     """Return the scalar vertical coordinate of an array that was taken from one level, or None."""
     for coordinate in array.coords.values():
         is_one_number = coordinate.ndim == 0 and coordinate.dtype.kind in "iuf"
-        if is_one_number and axes.kind_of(coordinate) == "vertical":
+        if is_one_number and axes.find_axis_kind(coordinate) == "vertical":
             return coordinate
     return None
 
@@ -118,14 +118,14 @@ def find_level(dataset: xr.Dataset, name: str) -> tuple[float, str] | None:
     else:
         variable, level = split_level(name)
         array = dataset[variable]
-        vertical = axes.find(array, "vertical")
+        vertical = axes.find_axis(array, "vertical")
         if vertical is not None:
-            return float(level), axes.attribute(vertical, "units")
+            return float(level), axes.get_attribute(vertical, "units")
 
     scalar_level = single_level(array)
     if scalar_level is None:
         return None
-    return float(scalar_level), axes.attribute(scalar_level, "units")
+    return float(scalar_level), axes.get_attribute(scalar_level, "units")
 
 
 def _as_list(variable: str | Sequence[str] | None) -> list[str]:
@@ -175,7 +175,7 @@ def _names_at_levels(source: object, dataset_for: Opener, labels: list[str]) -> 
 
     stored_name = _choose_names(source, dataset_for, None)[0]
     array = dataset_for(stored_name)[stored_name]
-    if axes.find(array, "vertical") is None and len(labels) == 1:  # the source is that level
+    if axes.find_axis(array, "vertical") is None and len(labels) == 1:  # the source is that level
         return [stored_name]
     return [f"{stored_name}@{split_level(label)[1]}" for label in labels]
 
@@ -196,14 +196,14 @@ def _choose_names(
     for name in names:
         dataset = dataset_for(name)
         if not has_variable(dataset, name):
-            fields = axes.data_names(dataset) + dataset.encoding.get("in_groups", [])
+            fields = axes.find_data_names(dataset) + dataset.encoding.get("in_groups", [])
             raise unknown("variable", name, fields or dataset.data_vars)
     return names
 
 
 def _default_names(source: object, root: xr.Dataset) -> list[str]:
     """Return what to analyse if the user names nothing: a Dataset's fields, or a file's one."""
-    fields = axes.data_names(root)
+    fields = axes.find_data_names(root)
     if not fields:
         in_groups = root.encoding.get("in_groups")
         if in_groups:

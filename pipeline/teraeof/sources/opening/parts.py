@@ -16,7 +16,7 @@ from teraeof.cf import axes, missing, sample_times
 from teraeof.cf.geometry import areas, grids, repeats
 from teraeof.cf.time import time_units, times
 from teraeof.cf.time.periods import parse_rule
-from teraeof.cf.variables import with_plain_labels, without_constant_labels
+from teraeof.cf.variables import drop_constant_time_labels, simplify_coordinates
 from teraeof.errors import InputError, unknown
 from teraeof.legacy import dates as format_1_dates
 from teraeof.options import Options
@@ -37,9 +37,9 @@ def stored_part(dataset: xr.Dataset, name: str, options: Options) -> Part:
     stored = dataset[name]
     sample_dims = _find_sample_dims(stored, options, member_dim=dataset.encoding.get("members"))
 
-    array = with_plain_labels(stored, sample_dims)
-    array = without_constant_labels(array, sample_dims)
-    array = grids.with_own_metadata(dataset, array, sample_dims)
+    array = simplify_coordinates(stored, sample_dims)
+    array = drop_constant_time_labels(array, sample_dims)
+    array = grids.attach_grid_metadata(dataset, array, sample_dims)
 
     backend = backend_of(stored.variable, options.allow_absent_chunks)
     note = dataset.encoding.get("note")  # a warning from opening the files
@@ -47,11 +47,11 @@ def stored_part(dataset: xr.Dataset, name: str, options: Options) -> Part:
         name=name,
         array=array,
         sample_dims=sample_dims,
-        grid=grids.grid_of(dataset, array, sample_dims),
+        grid=grids.gather_grid(dataset, array, sample_dims),
         backend=backend,
         missing_values=options.missing_values,
         declared=_read_declarations(dataset[name], options),
-        intervals=sample_times.intervals_of(dataset, array, sample_dims),
+        intervals=sample_times.find_time_intervals(dataset, array, sample_dims),
         notes=(note,) if note else (),
     )
 
@@ -84,7 +84,7 @@ def _find_sample_dims(
     elif options.dim:
         dims = list(options.dim)
     else:
-        dims = [axes.time_dimension(array)]
+        dims = [axes.find_time_dimension(array)]
     if member_dim and member_dim in array.dims and member_dim not in dims:
         dims.insert(0, member_dim)
 
@@ -95,7 +95,7 @@ def _find_sample_dims(
         return tuple(dims)
 
     # Time goes last, so that rows that follow each other are neighbours in time.
-    (time_dim,) = times.time_coordinate(array, tuple(dims)).dims
+    (time_dim,) = times.find_time_coordinate(array, tuple(dims)).dims
     other_dims = [dim for dim in dict.fromkeys(dims) if dim != time_dim]
     return (*other_dims, str(time_dim))
 
@@ -104,8 +104,8 @@ def _read_declarations(array: xr.DataArray, options: Options) -> Declared:
     """Return the valid range in a variable's attributes, and the fill values that xarray misses."""
     attrs = array.encoding | array.attrs
     stored_dtype = np.dtype(array.encoding.get("dtype", array.dtype))
-    fills = missing.unmatched_fills(attrs, stored_dtype)
-    valid_range = missing.valid_range(attrs, stored_dtype)
+    fills = missing.find_unmasked_fill_values(attrs, stored_dtype)
+    valid_range = missing.find_valid_range(attrs, stored_dtype)
     if options.valid_range == "ignore":
         return Declared(fills, ignored=valid_range)
     return Declared(fills, valid=valid_range)
@@ -154,11 +154,11 @@ def _assign_sample_times(part: Part) -> Part:
     That is the middle of a step's bounds, or the time at which a forecast is valid.
     """
     if part.as_format_1:
-        array = format_1_dates.as_format_1_read(part.array, part.sample_dims)
+        array = format_1_dates.attach_format_1_times(part.array, part.sample_dims)
         return replace(part, array=array, intervals=None)
 
     intervals = None if part.unreduced else part.intervals
-    array = sample_times.with_sample_time(part.array, part.sample_dims, intervals)
+    array = sample_times.attach_sample_time(part.array, part.sample_dims, intervals)
     part = replace(part, array=array)
 
     lacks_bounds = part.intervals is None and sample_times.has_lost_bounds(array, part.sample_dims)
@@ -173,7 +173,10 @@ def _assign_sample_times(part: Part) -> Part:
 
 def _check_days_are_known(time: xr.DataArray, select: Mapping[str, Any], options: Options) -> None:
     """Raise if the options need days or hours, in a calendar of which only the months are known."""
-    if time_units.OWN_MONTHS not in time.attrs or times.usual_step(time) >= _SHORTEST_MONTH_DAYS:
+    if (
+        time_units.SOURCE_MONTH_LENGTHS not in time.attrs
+        or times.compute_median_step(time) >= _SHORTEST_MONTH_DAYS
+    ):
         return
     resamples_by_days = options.resample is not None and not parse_rule(options.resample).in_months
     if resamples_by_days or "hour" in select or options.anomaly == "dayofyear" or options.diurnal:
@@ -193,18 +196,18 @@ def _fix_voronoi_areas(part: Part, select: Mapping[str, Any], options: Options) 
     if not (takes_box and needs_areas):
         return part
 
-    latitude = axes.find(part.grid, "latitude")
+    latitude = axes.find_axis(part.grid, "latitude")
     if latitude is None or latitude.name in latitude.dims:  # no grid, or a rectilinear one
         return part
-    if not part.areas or part.areas.source != areas.VORONOI:
+    if not part.areas or part.areas.source != areas.VORONOI_SOURCE:
         return part
-    grid = areas.with_areas(part.grid, part.areas.factors[0].variable, areas.VORONOI)
+    grid = areas.attach_areas(part.grid, part.areas.factors[0].variable, areas.VORONOI_SOURCE)
     return replace(part, grid=grid)
 
 
 def _drop_repeated_longitudes(part: Part, select: Mapping[str, Any], may_sample: bool) -> Part:
     """Return the part without the longitudes that repeat others, such as 360° beside 0°."""
-    longitude = axes.find(part.array, "longitude")
+    longitude = axes.find_axis(part.array, "longitude")
     if longitude is None or longitude.dims != (longitude.name,):
         return part
     if longitude.name in part.sample_dims:
@@ -215,7 +218,7 @@ def _drop_repeated_longitudes(part: Part, select: Mapping[str, Any], may_sample:
         selected_range = tuple(map(float, parsing.pair("lon", select["lon"])))
 
     # For each longitude, the position of the one that it repeats, or else its own.
-    originals = repeats.cyclic_originals(longitude, selected_range)
+    originals = repeats.find_cyclic_originals(longitude, selected_range)
     is_original = originals == np.arange(longitude.size)
     if is_original.all() or axes.is_index(longitude):
         return part
@@ -238,7 +241,7 @@ def _check_repeats_agree(part: Part, longitude: xr.DataArray, originals: Array) 
     tolerance = _REPEAT_TOLERANCE * np.nanmax(np.abs(original_values), initial=0)
     differences = np.abs(repeat_values - original_values.astype(float))
     if (differences > tolerance).any() and np.nan_to_num(repeat_values).any():
-        degrees = areas.degrees(longitude)
+        degrees = areas.to_degrees(longitude)
         one_turn = degrees[~is_repeat]
         raise InputError(
             f"{dim} runs from {degrees.min():g} to {degrees.max():g}, so a cyclic longitude is "

@@ -89,7 +89,7 @@ def _choose_parts(whole_parts: Sequence[Part], options: Options) -> list[Part]:
 
     Selected levels do not concern a surface variable, as long as some other variable has levels.
     """
-    has_levels = [axes.find(part.array, "vertical") is not None for part in whole_parts]
+    has_levels = [axes.find_axis(part.array, "vertical") is not None for part in whole_parts]
     select = {key: value for key, value in (options.select or {}).items() if key != "levels"}
     surface_options = replace(options, select=select) if any(has_levels) else options
 
@@ -132,7 +132,7 @@ def _ancillary_part(values: Any, part: Part, what: str) -> Part:
 
     (array,) = open_source(values).data_vars.values()
     part.check_not_finer(array, what)
-    variable = same_grid.aligned(array, part.array, what).variable
+    variable = same_grid.align_to_grid(array, part.array, what).variable
     if variable.dims != part.array.dims:
         variable = variable.set_dims(dict(part.array.sizes))
 

@@ -38,7 +38,7 @@ def average_over(part: Part, dims: list[str]) -> Part:
     reader, edges = make_mean_reader(part, single_bins, drop=True, weights=tuple(weights))
     mean = make_reduced_part(part, reader, edges, [coordinates_without(part.array, dims)])
 
-    latitude = axes.find(part.grid, "latitude")
+    latitude = axes.find_axis(part.grid, "latitude")
     if area_factors is None and latitude is not None and _varies_along(latitude, dims):
         mean = mean.noting(f"The cell areas of {part.name} are not known, so all count equally.")
 
@@ -109,7 +109,7 @@ def _coarsen_grid(
         for variable in part.grid.variables.values()
         if _varies_along(variable, list(factors))
     )
-    if has_plain_axes and not areas.has_known_areas(part.grid):
+    if has_plain_axes and not areas.has_attached_areas(part.grid):
         return grid
 
     area_factors = _find_area_factors(part.grid)
@@ -122,7 +122,7 @@ def _coarsen_grid(
 def _block_centres(coordinate: xr.DataArray, factors: Mapping[str, int]) -> xr.Variable:
     """Return a coordinate's mean over each block, or its first label if it is not numeric."""
     full_circle = 2 * np.pi if axes.is_in_radians(coordinate) else 360
-    is_longitude = axes.kind_of(coordinate) == "longitude"
+    is_longitude = axes.find_axis_kind(coordinate) == "longitude"
 
     def find_centres(values: Array, axis: tuple[int, ...]) -> Array:
         """Reduce the axes in ``axis``, which run over the cells within a block."""
@@ -157,7 +157,7 @@ def _reduce_blocks(
 
 def _find_area_factors(grid: xr.Dataset) -> list[xr.DataArray] | None:
     """Return the factors of the cells' areas, or None if unknown. A repeated cell counts once."""
-    known_areas = repeats.areas_counted_once(grid)
+    known_areas = repeats.compute_areas_without_repeats(grid)
     if known_areas is None:
         return None
     return known_areas.factors
@@ -168,7 +168,7 @@ def _assign_areas(grid: xr.Dataset, area_factors: list[Any]) -> xr.Dataset:
     product: Any = math.prod(xr.Variable(factor.dims, factor.values) for factor in area_factors)
     if product.ndim == 0:
         return grid
-    return areas.with_areas(grid, product, "the sums of the finer cells' areas")
+    return areas.attach_areas(grid, product, "the sums of the finer cells' areas")
 
 
 def _measure_extents(part: Part, dims: list[str]) -> Extents:
@@ -180,11 +180,11 @@ def _measure_extents(part: Part, dims: list[str]) -> Extents:
     extents = {}
     for dim in dims:
         coordinate = part.array[dim]
-        kind = axes.kind_of(coordinate)
+        kind = axes.find_axis_kind(coordinate)
         if kind is None or coordinate.values.dtype.kind not in "iuf":
             continue
 
-        labels = areas.degrees(coordinate)
+        labels = areas.to_degrees(coordinate)
         if kind == "longitude":
             labels = labels % 360
         extents[dim] = [len(labels), float(labels.min()), float(labels.max())]

@@ -101,7 +101,7 @@ def filter_in_time(part: Part, periods: Any, fitted_time: xr.DataArray | None) -
     time = part.time
     dim = str(time.dims[0])
     cut_offs = _parse_cut_offs(periods, time, fitted_time)
-    run_numbers = times.unbroken_runs(times.elapsed(time))  # of each date
+    run_numbers = times.number_unbroken_runs(times.to_elapsed_time(time))  # of each date
 
     # Refuse an absurd window before its weights are made, since there could be billions.
     least_reach = _least_reach(*cut_offs)
@@ -135,7 +135,7 @@ def filter_in_time(part: Part, periods: Any, fitted_time: xr.DataArray | None) -
     what_is_cut = "the record" if n_runs == 1 else f"its {n_runs} unbroken runs"
     return filtered.noting(
         f"The filter loses {reach} steps at each end of {what_is_cut}: {len(centres):,} of "
-        f"{time.size:,} are left, from {times.span(time[centres])}."
+        f"{time.size:,} are left, from {times.format_span(time[centres])}."
     )
 
 
@@ -161,7 +161,9 @@ def _parse_cut_offs(
 
     steps_per_fitted_step = 1.0
     if fitted_time is not None:
-        steps_per_fitted_step = times.usual_step(fitted_time) / float(np.median(step_lengths))
+        steps_per_fitted_step = times.compute_median_step(fitted_time) / float(
+            np.median(step_lengths)
+        )
         if abs(steps_per_fitted_step - 1) < _SAME_STEP_TOLERANCE:
             steps_per_fitted_step = 1.0
 
@@ -199,8 +201,8 @@ def _even_step_lengths(time: xr.DataArray) -> Array:
 
     They are in days if the axis has dates.
     """
-    elapsed = times.elapsed(time)
-    is_within_run = np.diff(times.unbroken_runs(elapsed)) == 0
+    elapsed = times.to_elapsed_time(time)
+    is_within_run = np.diff(times.number_unbroken_runs(elapsed)) == 0
     step_lengths = np.diff(elapsed)[is_within_run]
     if step_lengths.size == 0:
         raise InputError("A filter needs a record of several dates.")

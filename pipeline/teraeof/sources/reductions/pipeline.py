@@ -18,7 +18,7 @@ from teraeof.sources.reductions.logarithm import take_logarithm
 from teraeof.sources.reductions.resampling import resample
 
 # Names that users may give for an axis, whatever the file calls it.
-_AXIS_ALIASES: Mapping[str, axes.Kind] = {
+_AXIS_ALIASES: Mapping[str, axes.AxisKind] = {
     "lat": "latitude",
     "latitude": "latitude",
     "lon": "longitude",
@@ -66,7 +66,7 @@ def named_dims(array: xr.DataArray, names: Iterable[str]) -> dict[str, str]:
         if name in array.dims:
             dim_by_name[name] = name
         elif name in _AXIS_ALIASES:
-            axis = axes.find(array, _AXIS_ALIASES[name])
+            axis = axes.find_axis(array, _AXIS_ALIASES[name])
             if axis is not None and axis.name in array.dims:
                 dim_by_name[name] = str(axis.name)
     return dim_by_name

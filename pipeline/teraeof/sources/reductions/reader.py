@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.cf.extremes import Extremes, extremes_of
+from teraeof.cf.extremes import Extremes, find_extremes
 from teraeof.sources.backends import Backend
 from teraeof.sources.field import Declared, Part
 from teraeof.sources.lazy.xarray_variables import lazy_variable
@@ -114,7 +114,7 @@ class CheckedSource:
         The values lie in a buffer that the next call overwrites.
         """
         values = next(self._arrays)
-        extremes, gaps = extremes_of(values)
+        extremes, gaps = find_extremes(values)
         self._extremes += extremes
         return values, gaps
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf.time import times
-from teraeof.cf.time.periods import Periods, parse_rule, periods_of
+from teraeof.cf.time.periods import Periods, group_into_periods, parse_rule
 from teraeof.errors import InputError
 from teraeof.sources import selection
 from teraeof.sources.field import Part
@@ -49,12 +49,12 @@ def resample(
         season_months = selection.months_of(select["season"])
     rule = parse_rule(frequency, season_months)
     if not times.is_dated(part.time):
-        raise InputError(f"resample needs dates, and {times.undated(part.time)}.")
+        raise InputError(f"resample needs dates, and {times.explain_lack_of_dates(part.time)}.")
     part = part.in_order()
 
     # The dates in the selected period and on its stride, whatever their season or hour.
     all_dates = unselected_time[selection.in_period(unselected_time, select)]
-    step_days = times.usual_step(all_dates)
+    step_days = times.compute_median_step(all_dates)
     if step_days * _SECONDS_PER_DAY > _MAX_STEP_IN_PERIODS * rule.seconds:
         if fitted_time is not None:  # new data may be such means already, as of winters
             return part
@@ -64,10 +64,12 @@ def resample(
         )
 
     is_selected = partial(selection.in_calendar, select=select)
-    periods = periods_of(part.time, rule, all_dates, is_selected, season_months, fitted_time)
+    periods = group_into_periods(
+        part.time, rule, all_dates, is_selected, season_months, fitted_time
+    )
     if not periods.is_complete.any():
         raise InputError(
-            f"The data ({times.span(part.time)}) cover no period of {frequency} completely. Choose "
+            f"The data ({times.format_span(part.time)}) cover no period of {frequency} completely. Choose "
             "a shorter one. If they hold only some months or hours, name those with select= "
             "(--season, --hour). To accept periods that lack dates, resample with xarray."
         )
@@ -112,7 +114,7 @@ def _average_complete_periods(part: Part, periods: Periods) -> Part:
 
 def _describe_left_out(labels: Array, frequency: str) -> str:
     """Return a note that counts the incomplete periods, and names the first few by their dates."""
-    names = [times.label(date) for date in labels[:_MAX_PERIODS_NAMED]]
+    names = [times.format_label(date) for date in labels[:_MAX_PERIODS_NAMED]]
     if len(labels) > _MAX_PERIODS_NAMED:
         names.append("…")
     noun = "period" if len(labels) == 1 else "periods"

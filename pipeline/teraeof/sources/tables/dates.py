@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from teraeof.arrays import Array
-from teraeof.cf.time.time_units import from_serials
+from teraeof.cf.time.time_units import decode_spreadsheet_serials
 from teraeof.errors import InputError
 
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -69,7 +69,9 @@ def parse_times(
         if _all_match(_YEAR, cells):
             return np.array(cells, "datetime64[s]")
         numbers = np.array(cells, float)
-        return from_serials(numbers) if _are_serials(numbers, column_name) else numbers
+        return (
+            decode_spreadsheet_serials(numbers) if _are_serials(numbers, column_name) else numbers
+        )
 
     if order is None:
         order = _infer_order(cells, line_numbers)
@@ -104,7 +106,7 @@ def _are_serials(numbers: Array, column_name: str) -> bool:
         return True
     if len(numbers) < _MIN_MONTHLY_SERIALS:
         return False
-    days_of_month = pd.DatetimeIndex(from_serials(numbers)).day
+    days_of_month = pd.DatetimeIndex(decode_spreadsheet_serials(numbers)).day
     return bool((days_of_month == days_of_month[0]).all() and steps.min() >= 28)
 
 

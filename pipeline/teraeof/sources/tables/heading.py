@@ -136,6 +136,6 @@ def _is_row_of_units(cells: list[str]) -> bool:
         return True
 
     texts = [cell for cell in cells[1:] if cell]
-    if all(_IN_BRACKETS.fullmatch(text) or units.is_known(text) for text in texts):
+    if all(_IN_BRACKETS.fullmatch(text) or units.is_known_unit(text) for text in texts):
         return True
     return len(set(texts)) < len(texts)  # names would not repeat

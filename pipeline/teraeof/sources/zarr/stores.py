@@ -13,7 +13,7 @@ import zarr
 from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
-from teraeof.cf.variables import LAZY
+from teraeof.cf.variables import UNDECODED_TIMES
 from teraeof.errors import InputError, require, unknown
 from teraeof.sources import locations
 from teraeof.sources.locations import Location, Site, StorageOptions
@@ -53,7 +53,7 @@ def open_zarr(
         raise unknown("group", group, groups)
     _check_not_pickled(node)
 
-    settings: dict[str, Any] = {"cache": False} | LAZY | decoding
+    settings: dict[str, Any] = {"cache": False} | UNDECODED_TIMES | decoding
     settings["group"] = "/".join(filter(None, (root.path, group))) or None
     settings["consolidated"] = root.metadata.consolidated_metadata is not None
     opened_store: Any = root.store

@@ -69,9 +69,9 @@ def _neighbouring_dates(samples: xr.DataArray, is_used: Array) -> tuple[Array, A
 
     Pairs lie within one member, and intervals are in the time axis's usual steps.
     """
-    time = times.time_coordinate(samples)
+    time = times.find_time_coordinate(samples)
     members, time_indices = np.divmod(np.arange(samples.size), time.size)
-    elapsed = times.elapsed(time)[time_indices] / (times.usual_step(time) or 1)
+    elapsed = times.to_elapsed_time(time)[time_indices] / (times.compute_median_step(time) or 1)
 
     rows = np.flatnonzero(is_used)
     rows = rows[np.lexsort([elapsed[rows], members[rows]])]  # by member, and then by date

@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 
 from teraeof.arrays import Array, ratio
 from teraeof.cf import axes as cf
-from teraeof.cf.geometry.areas import degrees
+from teraeof.cf.geometry.areas import to_degrees
 from teraeof.cf.time import times
 from teraeof.methods.gappy.local import kriging
 
@@ -45,7 +45,7 @@ def kriging_axes(samples: xr.DataArray, cells: xr.DataArray) -> list[KrigingAxis
     *member_counts, n_dates = samples.shape
     axes = [_uncorrelated_axis(size) for size in member_counts]
 
-    follows_previous = times.follows(samples)[:n_dates]
+    follows_previous = times.follows_previous_sample(samples)[:n_dates]
     elapsed_steps = np.cumsum(np.where(follows_previous, 1, _UNCORRELATED_DISTANCE))
     axes.append(KrigingAxis(elapsed_steps[:, None], core=64, halo=6))
 
@@ -71,14 +71,14 @@ def _scattered_positions(cells: xr.DataArray) -> Array | None:
     It is None unless latitude and longitude both run along the last dimension, and tell the cells
     apart.
     """
-    latitude = cf.find(cells, "latitude")
-    longitude = cf.find(cells, "longitude")
+    latitude = cf.find_axis(cells, "latitude")
+    longitude = cf.find_axis(cells, "longitude")
     if latitude is None or longitude is None:
         return None
     if not latitude.dims == longitude.dims == cells.dims[-1:] or latitude.size < 2:
         return None
 
-    north, east = np.nan_to_num(np.deg2rad([degrees(latitude), degrees(longitude)]))
+    north, east = np.nan_to_num(np.deg2rad([to_degrees(latitude), to_degrees(longitude)]))
     points = np.column_stack(
         [np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)]
     )

@@ -75,7 +75,7 @@ class Observations(Sweeps):
             "dates": float(anomalies.omega.sum()),
             "cells": float(anomalies.cells),
         }
-        self.follows = times.follows(anomalies.field.samples)
+        self.follows = times.follows_previous_sample(anomalies.field.samples)
         self.variance = anomalies.total_variance / anomalies.total_weight
 
         self.mean_columns = 1 if anomalies.preparation.centred else 0
