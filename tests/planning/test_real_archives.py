@@ -72,5 +72,6 @@ def test_the_largest_grids():
 def test_a_narrower_block_comes_before_panels_of_single_maps(client):
     resources = Resources(2, 1, 6e9, client, False)
     assert (
-        schedule_of(store_of("OISST"), resources, anomaly="dayofyear").layout.rows[0].largest >= 8
+        schedule_of(store_of("OISST"), resources, anomaly="dayofyear").layout.rows[0].largest_size
+        >= 8
     )

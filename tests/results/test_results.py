@@ -13,7 +13,7 @@ from oracle import by_cell, correlations, matrix_of
 from samples import CountingStore, field, write_zarr
 from teraeof.results.stored_form import to_groups
 from teraeof.storage import folders, store
-from teraeof.storage.locks import _Lease, locked
+from teraeof.storage.locks import _LockFile, lock_output
 
 
 @pytest.fixture(scope="module")
@@ -144,13 +144,13 @@ def test_a_crash_at_any_step_of_a_write_leaves_a_whole_result(
 
 
 def test_two_writers_do_not_interleave(result, tmp_path):
-    lease = _Lease(tmp_path / "r.zarr", None)
+    lease = _LockFile(tmp_path / "r.zarr", None)
     lease.acquire()
     with pytest.raises(te.InputError, match="Another run is writing"):
         result.save(tmp_path / "r.zarr")
     Path(lease.path).write_text(json.dumps({"host": "elsewhere"}))
     os.utime(lease.path, (0, 0))
-    with locked(tmp_path / "r.zarr", None), pytest.raises(te.InputError, match="taken over"):
+    with lock_output(tmp_path / "r.zarr", None), pytest.raises(te.InputError, match="taken over"):
         lease.confirm()
 
 

@@ -71,7 +71,7 @@ def test_a_task_reads_the_overlap_of_its_windows_once(tmp_path):
     data = field(200, freq="D")
     store = CountingStore(write_zarr(data, tmp_path / "a.zarr", {"time": 1}))
     cuts = [(range(top, top + 8), range(12), range(20)) for top in range(0, 160, 8)]
-    blocks = [one.copy() for one in PartReader.of(part_of(store, (5, 20))).blocks(cuts, {})]
+    blocks = [one.copy() for one in PartReader.of(part_of(store, (5, 20))).read_blocks(cuts, {})]
     np.testing.assert_allclose(np.concatenate(blocks), band_passed(data), atol=1e-10)
     assert store.reads == 1
 

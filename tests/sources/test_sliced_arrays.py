@@ -39,7 +39,9 @@ def read_directly(array):
     """Return an array's values, samples first, and check that our own reader reads them."""
     (part,) = open_field(array, Options()).parts
     assert not isinstance(part.backend.reader, GraphReader | VariableReader)
-    (values,) = PartReader.of(part).blocks([tuple(range(array.sizes[d]) for d in part.dims)], {})
+    (values,) = PartReader.of(part).read_blocks(
+        [tuple(range(array.sizes[d]) for d in part.dims)], {}
+    )
     return values
 
 

@@ -15,7 +15,7 @@ from oracle import assert_matches, dense_eof, matrix_of
 from samples import field, write_zarr
 from teraeof.sources import locations
 from teraeof.sources.netcdf import indexing
-from teraeof.storage.locks import _Lease
+from teraeof.storage.locks import _LockFile
 from unattended.servers import ENVIRONMENT, SECRET, Cluster, Command, FaultyProxy, s3_server, served
 
 pytestmark = pytest.mark.slow
@@ -105,7 +105,7 @@ def test_a_checkpoint_on_s3_resumes_and_notices_changed_data(s3):
 
 
 def test_an_output_on_s3_has_one_writer(s3):
-    lease = _Lease("s3://bucket/locked.zarr", s3[1])
+    lease = _LockFile("s3://bucket/locked.zarr", s3[1])
     lease.acquire()
     with pytest.raises(te.InputError, match="Another run"):
         te.eof(DATA, 1).save("s3://bucket/locked.zarr", storage_options=s3[1])

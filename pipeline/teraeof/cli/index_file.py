@@ -14,7 +14,7 @@ from teraeof.errors import InputError
 from teraeof.sources import locations
 from teraeof.sources.field import Field
 from teraeof.storage import pc_tables, store
-from teraeof.storage.encoding import restored
+from teraeof.storage.encoding import decode_dataset
 
 # How far a date's recomputed PCs may lie from the stored ones, relative to the largest of them.
 _AGREEMENT_TOLERANCE = 1e-3
@@ -41,12 +41,14 @@ class IndexFile:
             self._old_table = pc_tables.read_rows(self._path)
             return
 
-        with store.opened(self._path, self._settings.storage_for_output(self._path)) as open_group:
+        with store.open_output(
+            self._path, self._settings.storage_for_output(self._path)
+        ) as open_group:
             dataset = open_group("")
             if dataset.attrs.get("title") != "teraeof index":
                 raise InputError("it is not an index that `teraeof project` wrote.")
-            self._old_pcs = restored(dataset)["pcs"].load()
-        self._old_table = pc_tables.table(self._old_pcs)
+            self._old_pcs = decode_dataset(dataset)["pcs"].load()
+        self._old_table = pc_tables.tabulate_pcs(self._old_pcs)
 
     def _dates_as_text(self, array: xr.DataArray) -> list[str]:
         """Return an array's dates as a table spells them."""
@@ -95,7 +97,7 @@ class IndexFile:
 
     def _check_agreement(self, pcs: xr.DataArray) -> None:
         """Raise unless the new PCs have the file's columns, and its values on shared dates."""
-        header, *rows = pc_tables.table(pcs)
+        header, *rows = pc_tables.tabulate_pcs(pcs)
         if header != self._old_table[0] or not self._agrees_with_old_rows(rows):
             raise InputError(
                 f"{locations.redact(self._path)} holds the index of other patterns or "
@@ -114,7 +116,7 @@ class IndexFile:
 
     def _write_table(self, new_pcs: xr.DataArray) -> None:
         """Write the old and new rows as CSV in the source's order. Dates it lacks come first."""
-        header, *new_rows = pc_tables.table(new_pcs)
+        header, *new_rows = pc_tables.tabulate_pcs(new_pcs)
         position_of = {date: position for position, date in enumerate(self._source_dates)}
         rows = self._old_rows + new_rows
         rows.sort(key=lambda row: position_of.get(self._date_of(row), -1))

@@ -27,9 +27,9 @@ from teraeof.results.record import Record
 from teraeof.sources import locations
 from teraeof.sources.field import Field
 from teraeof.sources.opening.variables import open_field
-from teraeof.sources.part_reader import end_of_values
+from teraeof.sources.part_reader import find_last_date_with_values
 from teraeof.storage import pc_tables, store
-from teraeof.storage.encoding import restored
+from teraeof.storage.encoding import decode_dataset
 
 
 def project(name: str, settings: Settings, console: Console) -> None:
@@ -93,7 +93,9 @@ def _open_field_to_project(record: Record, settings: Settings) -> Field:
     if not settings.append or record.chosen.resample is None:
         return field
 
-    ends = [end_of_values(part.stored) for part in field.parts]  # one for each variable
+    ends = [
+        find_last_date_with_values(part.stored) for part in field.parts
+    ]  # one for each variable
     known_ends = [end for end in ends if end is not None]
     if not known_ends:
         return field
@@ -126,7 +128,7 @@ def _compute_pcs(result: Any, field: Field, settings: Settings, console: Console
 
 def _print_pcs(pcs: xr.DataArray, console: Console) -> None:
     """Print the PCs on standard output, as CSV or as JSON."""
-    header, *rows = pc_tables.table(pcs)
+    header, *rows = pc_tables.tabulate_pcs(pcs)
     if console.as_json:
         console.print_result("", {"status": "done", "columns": header, "rows": rows})
     else:
@@ -161,7 +163,7 @@ def load_index(settings: Settings) -> xr.DataArray | str:
     """Return the PCs if INDEX is a teraeof output, and else its path, for ``regress`` to open."""
     try:
         storage_options = settings.storage_for_output(settings.index)
-        with store.opened(settings.index, storage_options) as open_group:
-            return restored(open_group(""))["pcs"].load()
+        with store.open_output(settings.index, storage_options) as open_group:
+            return decode_dataset(open_group(""))["pcs"].load()
     except InputError:
         return settings.index

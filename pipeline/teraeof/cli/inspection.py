@@ -75,7 +75,7 @@ def report(name: str, settings: Settings, console: Console) -> None:
 
     result = te.load(location, storage_options=settings.storage_for_output(location))
     page = html_report(result)
-    with store.replacing(out) as draft:
+    with store.replace_file(out) as draft:
         Path(draft).write_text(page, encoding="utf-8")
     console.print_result(f"Wrote {out}.", {"status": "done", "out": out})
 

@@ -12,8 +12,8 @@ from teraeof.errors import InputError
 from teraeof.graph import shared_files
 from teraeof.sources import identity, locations
 from teraeof.storage import pc_tables, store
-from teraeof.storage.encoding import storable
-from teraeof.storage.locks import locked
+from teraeof.storage.encoding import encode_dataset
+from teraeof.storage.locks import lock_output
 
 # The keys of the flags that name locations.
 FIELD_KEYS = ("source", "left", "right", "models")
@@ -51,7 +51,7 @@ def reserve(settings: Settings) -> Iterator[None]:
     with ExitStack() as locks:
         for path in requested_paths(settings).values():
             _check_writable(settings, path)
-            locks.enter_context(locked(path, settings.storage_for_output(path)))
+            locks.enter_context(lock_output(path, settings.storage_for_output(path)))
         yield
 
 
@@ -90,6 +90,6 @@ def write_dataset(
     dataset: xr.Dataset, path: str, settings: Settings, title: str, stamp: dict[str, str]
 ) -> None:
     """Write a dataset as Zarr or netCDF, with a title and the attributes of a job's ``stamp``."""
-    dataset = storable(dataset).assign_attrs(stamp, title=f"teraeof {title}")
+    dataset = encode_dataset(dataset).assign_attrs(stamp, title=f"teraeof {title}")
     overwrite = settings.overwrite or settings.append
     shared_files.write_groups({"": dataset}, path, overwrite, settings.storage_for_output(path))

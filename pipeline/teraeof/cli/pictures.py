@@ -31,7 +31,7 @@ def write_figure(figure: Any, path: str | Path) -> None:
     """Save a Matplotlib figure with our mark. The file appears whole or not at all."""
     file_format = _format_of(path)
     metadata = {_METADATA_KEYS[file_format]: _MARK}
-    with store.replacing(path) as draft:
+    with store.replace_file(path) as draft:
         figure.savefig(draft, format=file_format, dpi=_DOTS_PER_INCH, metadata=metadata)
 
 

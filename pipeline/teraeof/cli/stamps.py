@@ -35,7 +35,7 @@ def job_stamp(name: str, settings: Settings, fields: list[Field]) -> dict[str, s
 
     option_values = {}
     absolute_paths = {}
-    content_digests = [identity.fingerprint(field) for field in fields]
+    content_digests = [identity.digest_values(field) for field in fields]
     for key, value in settings.provided.items():
         if key in _KEYS_NOT_IN_STAMP:
             continue
@@ -47,7 +47,7 @@ def job_stamp(name: str, settings: Settings, fields: list[Field]) -> dict[str, s
         if flag.is_path and key not in OUTPUT_KEYS + FIELD_KEYS:
             content_digests.append(_digest_files(settings, key))
 
-    sources = [vars(identity.describe(field)) for field in fields]
+    sources = [vars(identity.describe_source(field)) for field in fields]
     digest = identity.digest(name, option_values, absolute_paths, content_digests, sources)
     return {"job_digest": digest}
 
@@ -57,7 +57,7 @@ def _digest_files(settings: Settings, key: str) -> str:
     location = settings.provided[key]
     if settings.flags[key].is_array:
         location, _ = locate_array(location, settings.source or settings.left)
-    return identity.listing(location, settings.storage_for_source(location))
+    return identity.digest_files(location, settings.storage_for_source(location))
 
 
 def is_up_to_date(settings: Settings, stamp: dict[str, str]) -> bool:
@@ -74,7 +74,7 @@ def _has_stamp(settings: Settings, key: str, stamp: dict[str, str]) -> bool:
         if key in ("pcs", "figure"):
             filesystem, _ = locations.filesystem(path)
             return bool(filesystem.exists(path))
-        with store.opened(path, settings.storage_for_output(path)) as open_group:
+        with store.open_output(path, settings.storage_for_output(path)) as open_group:
             root_attributes = open_group("").attrs
             return stamp.items() <= root_attributes.items()
     except InputError:  # it is absent, or is no output of ours

@@ -89,9 +89,9 @@ class Checksums:
         self.first: dict[int, Checksum] = {}
         self._totals: dict[range, int] = {}
 
-    def check(self, found: list[tuple[int, Checksum]]) -> None:
+    def check(self, checksums: list[tuple[int, Checksum]]) -> None:
         """Raise if a panel's checksum differs from its first. Remember those that are the first."""
-        for panel, checksum in found:
+        for panel, checksum in checksums:
             first = self.first.setdefault(panel, checksum)
             if not _is_same(checksum, first):
                 raise ReadError(_REWRITTEN)
@@ -106,9 +106,9 @@ class Checksums:
         return self._totals[panels]
 
 
-def check_total(found: list[tuple[int, Checksum]], expected: int) -> None:
+def check_total(checksums: list[tuple[int, Checksum]], expected: int) -> None:
     """Raise unless the checksums of some numbered panels add up to the total of their first."""
-    if _sum_exact(checksum for _, checksum in found) != expected:
+    if _sum_exact(checksum for _, checksum in checksums) != expected:
         raise ReadError(_REWRITTEN)
 
 

@@ -24,7 +24,9 @@ def lazy_values(part: Part) -> xr.DataArray:
     """Return a variable as a Dask array, samples first, read with the same checks as in a pass."""
     labelled = part.array.transpose(*part.dims)
     reader = PartReader.of(part)
-    tiling = part.chunks(part.dims).merged(_CHUNK_ELEMENTS)  # whole stored chunks, several at once
+    tiling = part.chunks(part.dims).merge_up_to(
+        _CHUNK_ELEMENTS
+    )  # whole stored chunks, several at once
 
     # If the source is itself a Dask array, its tasks come along, and feed ours their chunks.
     graph = dict(part.backend.graph or {})
@@ -34,7 +36,7 @@ def lazy_values(part: Part) -> xr.DataArray:
         cuts = tiling.slices(tile)
         source_chunks = None
         if part.backend.graph:
-            source_chunks = chunks_argument(reader.reader.keys(reader.region(cuts)))
+            source_chunks = chunks_argument(reader.reader.dask_keys(reader.region(cuts)))
         add_task(graph, (key_name, *chunk_index), _read_tile, reader_task, cuts, source_chunks)
 
     values = dask.array.Array(graph, key_name, _chunk_sizes(tiling.edges), dtype=part.precision)
@@ -43,7 +45,7 @@ def lazy_values(part: Part) -> xr.DataArray:
 
 def _read_tile(reader: PartReader, cuts: tuple[slice, ...], source_chunks: Any) -> Array:
     """Return a variable's values within a slice along each dimension."""
-    (values,) = reader.blocks([cuts], source_chunks)
+    (values,) = reader.read_blocks([cuts], source_chunks)
     return values
 
 

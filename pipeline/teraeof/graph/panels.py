@@ -24,7 +24,7 @@ from teraeof.graph.strips import Graph
 from teraeof.planning.layout import Layout
 from teraeof.sources.field import Field
 from teraeof.sources.part_reader import PartReader
-from teraeof.sources.readers import Fills, Supplied
+from teraeof.sources.readers import Fills, SuppliedChunks
 
 
 class Companions(NamedTuple):
@@ -109,7 +109,7 @@ class PanelReader:
     @property
     def packing_tables(self) -> list[Array | None]:
         """For each variable, the value of each 16-bit code, or None if it is not stored so."""
-        return [part.levels for part in self.parts]
+        return [part.code_values for part in self.parts]
 
     def chunk_keys(self, panels: Iterable[int]) -> set[Any]:
         """Return the keys of the Dask chunks that the numbered panels need."""
@@ -117,11 +117,11 @@ class PanelReader:
         for panel in panels:
             for read in self._reads_of_panel(panel):
                 for part_reader in self._readers_of_part(read.part):
-                    keys.update(part_reader.reader.keys(part_reader.region(read.cuts)))
+                    keys.update(part_reader.reader.dask_keys(part_reader.region(read.cuts)))
         return keys
 
     def read_panels(
-        self, numbers: Sequence[int], dask_chunks: Supplied, buffers: Buffers
+        self, numbers: Sequence[int], dask_chunks: SuppliedChunks, buffers: Buffers
     ) -> Generator[Panel]:
         """Yield the numbered panels. Each lies in the buffers, and the next one overwrites it.
 
@@ -154,7 +154,7 @@ class PanelReader:
         return [self.parts[part], *ancillary_readers]
 
     def _stream_panels(
-        self, numbers: Sequence[int], dask_chunks: Supplied, buffers: Buffers
+        self, numbers: Sequence[int], dask_chunks: SuppliedChunks, buffers: Buffers
     ) -> Generator[Panel]:
         """Yield the numbered panels, given all the Dask chunks that they need."""
         reads_by_panel = [self._reads_of_panel(number) for number in numbers]
@@ -202,7 +202,7 @@ class PanelReader:
         carries the count of masked values for the whole tile.
         """
         row_tiling = self.layout.rows[read.part]
-        rows = row_tiling.flat(read.row_tile)
+        rows = row_tiling.flat_positions(read.row_tile)
         sample_cuts = row_tiling.slices(read.row_tile)
         n_samples = math.prod(row_tiling.tile_shape(read.row_tile))
         matrices = [array.reshape(n_samples, -1) for array in arrays]

@@ -24,7 +24,7 @@ from teraeof.graph.executor import Executor
 from teraeof.graph.panel_source import PanelSource
 from teraeof.graph.panels import Companions
 from teraeof.graph.progress import ProgressTracker
-from teraeof.graph.shared_files import check_source
+from teraeof.graph.shared_files import check_workers_see_source
 from teraeof.graph.strips import Graph, Opaque, PerStrip, insert_placeholders
 from teraeof.graph.sums import RowTile, merge_sums
 from teraeof.graph.task_graphs import add_tasks
@@ -264,7 +264,7 @@ class Passes:
         _, first_values = pieces[0]
         by_row = np.zeros((self.layout.n, *first_values.shape[1:]))
         for row_tile, values in pieces:
-            samples = self.layout.rows[row_tile.part].flat(row_tile.number)
+            samples = self.layout.rows[row_tile.part].flat_positions(row_tile.number)
             by_row[samples] += values
         return by_row
 
@@ -362,7 +362,7 @@ def start_passes(
     if _log.isEnabledFor(logging.INFO):
         _log.info("%s", explanation(schedule))
     if client is not None:
-        check_source(client, field)
+        check_workers_see_source(client, field)
 
     if companions is None:
         companions = Companions()

@@ -179,7 +179,7 @@ class Journal:
 
     def holds(self, prefix: str) -> bool:
         """Return whether the checkpoint has any state whose name begins with the prefix."""
-        return self.checkpoint is not None and self.checkpoint.holds(self.prefix + prefix)
+        return self.checkpoint is not None and self.checkpoint.has_state(self.prefix + prefix)
 
     def save(self, name: str, state: Callable[[], SavedState]) -> None:
         """Save ``state()`` under a name. Without a checkpoint, the function is not even called."""

@@ -25,13 +25,13 @@ from teraeof.sources.identity import digest_witness
 from teraeof.sources.locations import Location, Site, StorageOptions
 from teraeof.sources.readers import Witness
 from teraeof.storage import store
-from teraeof.storage.locks import LOCK_SUFFIX, locked
+from teraeof.storage.locks import LOCK_SUFFIX, lock_output
 
 if TYPE_CHECKING:
     from distributed import Client
 
 
-def _dissenters(client: "Client", witness: Witness) -> dict[str, str]:
+def _workers_that_differ(client: "Client", witness: Witness) -> dict[str, str]:
     """Return the workers that do not see what the client sees: each address, with the trouble."""
     with supervisor_of(client).watching():
         on_workers = client.run(digest_witness, witness, on_error="ignore")
@@ -44,14 +44,14 @@ def _dissenters(client: "Client", witness: Witness) -> dict[str, str]:
     return troubles
 
 
-def check_source(client: "Client", field: Field) -> None:
+def check_workers_see_source(client: "Client", field: Field) -> None:
     """Raise if some worker does not see the files from which the client reads a field."""
     for part in field.parts:
         stored = part.stored
         for witness in (stored.backend.reader.witness(), *stored.backend.store_witnesses):
             if witness is None:
                 continue
-            troubles = _dissenters(client, witness)
+            troubles = _workers_that_differ(client, witness)
             if troubles:
                 address = min(troubles)
                 source = locations.redact(stored.location or stored.name)
@@ -81,9 +81,9 @@ def write_groups(
     store.check_output(location, overwrite, options)
     supervisor = supervisor_of(client)
     site = Site(location, options)
-    with locked(location, options), supervisor.watching():
+    with lock_output(location, options), supervisor.watching():
         # The lock that we have just written is the output's witness.
-        troubles = _dissenters(client, partial(_read_lock, site.location, options))
+        troubles = _workers_that_differ(client, partial(_read_lock, site.location, options))
         if troubles:
             warn(
                 f"{len(troubles)} workers do not see {site.name}, so it is written through the "

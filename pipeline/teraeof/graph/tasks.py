@@ -28,7 +28,7 @@ from teraeof.graph.strips import Opaque, fill_placeholders
 from teraeof.graph.sums import RunningSums, Sums, TaskSums, merge_sums
 from teraeof.graph.workspace import Workspace, WorkspaceLease, find_workspace, get_or_open_workspace
 from teraeof.preparation.removal import BaselineRemover
-from teraeof.sources.readers import Supplied
+from teraeof.sources.readers import SuppliedChunks
 
 Kernel = Callable[Concatenate[Panel, Sums, ...], None]
 Shard = Opaque[dict[int, Any]]  # the values of a few strips, by strip
@@ -90,7 +90,7 @@ def run_batch(
     work: Opaque[Work],
     batch: int,
     panels: range,
-    dask_chunks: Supplied,
+    dask_chunks: SuppliedChunks,
     *strip_inputs: Sequence[Shard],
 ) -> SerializedResult | None:
     """Call the kernels on each panel of a batch, and return a serialized ``TaskReport``.
@@ -243,7 +243,7 @@ class _PanelStream:
         reader: PanelReader,
         work: Work,
         strip_inputs: Sequence[Sequence[Shard]],
-        dask_chunks: Supplied,
+        dask_chunks: SuppliedChunks,
         buffers: Buffers,
         cache: Cache | None,
         only_strips: set[Any] | None = None,

@@ -4,7 +4,7 @@ from dataclasses import fields
 from typing import Any
 
 
-def unset_since_format_1(record: Any) -> set[str]:
+def unset_later_fields(record: Any) -> set[str]:
     """Return the names of a dataclass's fields that came after format 1 and have their defaults.
 
     Such later fields are marked by having metadata. With these left out, what is stored is what

@@ -29,7 +29,7 @@ from teraeof.planning.plan import Plan, plan_of
 from teraeof.planning.resources import Resources
 from teraeof.planning.schedule import Schedule
 from teraeof.sources.field import Field, Source
-from teraeof.sources.reading import facts_of_field
+from teraeof.sources.reading import describe_field_reading
 
 _ANALYSIS_FUNCTIONS: dict[str, Callable[..., Any]] = {
     "eof": eof,
@@ -146,7 +146,7 @@ def planned(
     )
     largest = max(scheduled_fields, key=lambda scheduled: memory.worker_peak(scheduled.schedule))
 
-    reading = facts_of_field(largest.field)
+    reading = describe_field_reading(largest.field)
     summary = plan_of(largest.schedule, reading)
     if analysis in _FURTHER_READS:
         summary = _add_reads(summary, _FURTHER_READS[analysis])

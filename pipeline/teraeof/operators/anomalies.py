@@ -305,7 +305,9 @@ def _check_findings(
 
     missing_samples = np.flatnonzero(findings.counts == 0)
     if missing_samples.size:
-        first_time = times.format_label(field.per_row(field.time.values)[missing_samples[0]])
+        first_time = times.format_label(
+            field.repeat_for_rows(field.time.values)[missing_samples[0]]
+        )
         warn(
             f"{len(missing_samples)} of {field.n} time steps are wholly missing, the first "
             f"at {first_time}. They are left out, and are NaN in the PCs.{range_hint}"

@@ -167,12 +167,12 @@ def _passes_over_pairs(passes: Passes, matrix: Explicit | None = None) -> Passes
 
     # Join the stored chunks: first in time, and then over cells into strips.
     rows = reduce(Tiling.shared_with, schedule.chunking.rows)
-    rows = rows.merged(min(slab_values, _MAX_PANEL_VALUES) / p)
-    strip_cells = slab_values / rows.largest
-    strips = tuple(columns.merged(strip_cells) for columns in schedule.chunking.columns)
+    rows = rows.merge_up_to(min(slab_values, _MAX_PANEL_VALUES) / p)
+    strip_cells = slab_values / rows.largest_size
+    strips = tuple(columns.merge_up_to(strip_cells) for columns in schedule.chunking.columns)
     layout = Layout("maps", (rows,) * len(strips), strips)
 
-    do_maps_fit = rows.largest * p <= 2 * slab_values
+    do_maps_fit = rows.largest_size * p <= 2 * slab_values
     if not do_maps_fit and layout.strips > 2:
         layout = replace(layout, pairs=_pairs_to_read(layout, matrix))
 

@@ -79,7 +79,7 @@ class Chunking:
             is_remote=any(reader.is_remote for reader in readers),
             is_dask=any(part.backend.graph for part in parts),
             is_slow=is_wasteful or any(reader.is_slow for reader in readers),
-            is_packed=all(part.levels is not None for part in parts),
+            is_packed=all(part.code_values is not None for part in parts),
             decoded_bytes=decoded_bytes,
             chunk_bytes=max(reader.chunk_bytes for reader in readers),
             count_tasks=lambda: count_tasks([part.backend for part in parts]),
@@ -108,8 +108,8 @@ class Chunking:
         new_rows = []
         new_columns = []
         for rows, columns in zip(self.rows, self.columns, strict=True):
-            cells = Tiling.of_single(columns.shape).merged(values)
-            samples = Tiling.of_single(rows.shape).merged(values / cells.largest)
+            cells = Tiling.of_single_elements(columns.shape).merge_up_to(values)
+            samples = Tiling.of_single_elements(rows.shape).merge_up_to(values / cells.largest_size)
             new_rows.append(samples)
             new_columns.append(cells)
         return replace(self, rows=tuple(new_rows), columns=tuple(new_columns), chunk_bytes=0)
@@ -144,7 +144,7 @@ class Chunking:
         common_rows = reduce(Tiling.shared_with, self.rows)  # these cut no variable's chunks
         rows = _join_rows(common_rows, self.stored.p, panel_values, tall_panel_values)
 
-        tile_cells = max(panel_values / rows.largest, _MAP_TILE_CELLS)
+        tile_cells = max(panel_values / rows.largest_size, _MAP_TILE_CELLS)
         tiles = tuple(self._join_columns(columns, tile_cells) for columns in self.columns)
         return Layout("maps", (rows,) * len(tiles), tiles)
 
@@ -157,24 +157,24 @@ class Chunking:
             tile_cells = panel_values / self.stored.n
 
         tiles = tuple(self._join_columns(columns, tile_cells) for columns in self.columns)
-        return Layout("series", tuple(rows.whole() for rows in self.rows), tiles)
+        return Layout("series", tuple(rows.as_one_tile() for rows in self.rows), tiles)
 
     def _layout_of_tiles(self, panel_values: float, tall_panel_values: float) -> Layout:
         """Return a layout whose panels have some samples of some cells."""
         all_rows = []
         all_tiles = []
         for rows, columns in zip(self.rows, self.columns, strict=True):
-            height = max(rows.largest, min(_TALL_PANEL_ROWS, self.stored.n))
+            height = max(rows.largest_size, min(_TALL_PANEL_ROWS, self.stored.n))
             tiles = self._join_columns(columns, panel_values / height)
             all_tiles.append(tiles)
-            all_rows.append(_join_rows(rows, tiles.largest, panel_values, tall_panel_values))
+            all_rows.append(_join_rows(rows, tiles.largest_size, panel_values, tall_panel_values))
         return Layout("tiles", tuple(all_rows), tuple(all_tiles))
 
     def _join_columns(self, columns: Tiling, cells: float) -> Tiling:
         """Join neighbouring chunks into tiles of up to about that many cells."""
         if self.decodings > 1:  # chunks that were cut to save memory must not be joined again
             return columns
-        return columns.merged(cells)
+        return columns.merge_up_to(cells)
 
 
 def _join_rows(rows: Tiling, cells: int, panel_values: float, tall_panel_values: float) -> Tiling:
@@ -183,4 +183,4 @@ def _join_rows(rows: Tiling, cells: int, panel_values: float, tall_panel_values:
     A panel gets about ``panel_values``, or up to ``tall_panel_values`` if it would be too thin.
     """
     to_be_tall = min(_TALL_PANEL_ROWS * cells, tall_panel_values)
-    return rows.merged(max(panel_values, to_be_tall) / cells)
+    return rows.merge_up_to(max(panel_values, to_be_tall) / cells)

@@ -78,13 +78,13 @@ class Layout:
     @cached_property
     def widest_tile(self) -> int:
         """The most cells in one tile."""
-        return max(tiling.largest for tiling in self.tiles)
+        return max(tiling.largest_size for tiling in self.tiles)
 
     @property
     def largest_read(self) -> int:
         """The most values that a panel has of one tile."""
         by_variable = zip(self.rows, self.tiles, strict=True)
-        return max(rows.largest * tiles.largest for rows, tiles in by_variable)
+        return max(rows.largest_size * tiles.largest_size for rows, tiles in by_variable)
 
     def locate_tile(self, tile: int) -> tuple[int, int]:
         """Return a tile's variable, and its number within that variable."""
@@ -97,7 +97,7 @@ class Layout:
         """For each variable, how its cells are cut into strips."""
         if self.strip_cells is None:
             return self.tiles
-        return tuple(tiling.in_runs(self.strip_cells) for tiling in self.tiles)
+        return tuple(tiling.cut_into_runs(self.strip_cells) for tiling in self.tiles)
 
     @cached_property
     def _first_strips(self) -> Array:
@@ -137,7 +137,7 @@ class Layout:
     def cells(self, strip: int) -> Rows:
         """Return where a strip's cells lie among all p: as a slice if they are consecutive."""
         part, number = self.locate(strip)
-        return self.columns[part].flat(number, int(self.first_cells[part]))
+        return self.columns[part].flat_positions(number, int(self.first_cells[part]))
 
     def cell_numbers(self, strip: int) -> Array:
         """Return where a strip's cells lie among all p, always as an array."""
@@ -193,7 +193,7 @@ class Layout:
     def largest_panel(self) -> int:
         """The most values in one panel."""
         if self.kind == "maps":
-            return self.rows[0].largest * self.p
+            return self.rows[0].largest_size * self.p
         return self.largest_read
 
     def panel(self, number: int) -> tuple[tuple[int, ...], int]:

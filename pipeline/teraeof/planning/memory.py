@@ -17,7 +17,7 @@ from teraeof.planning.schedule import FAN_IN, Schedule
 from teraeof.planning.width import vector_length
 from teraeof.solvers.coarse import NOISE_SERIES
 from teraeof.solvers.krylov import basis_size
-from teraeof.sources.readers import ahead_bytes
+from teraeof.sources.readers import read_ahead_bytes
 
 _FLOAT64 = 8  # bytes; sums and the solver's own vectors have this precision, whatever the data's
 
@@ -151,7 +151,7 @@ def _panel_bytes(schedule: Schedule) -> float:
     itemsize = requirements.dtype.itemsize
 
     panel = itemsize * layout.largest_panel
-    tallest = max(rows.largest for rows in layout.rows)
+    tallest = max(rows.largest_size for rows in layout.rows)
     slab = min(panel, itemsize * tallest * layout.widest_strip)
 
     if requirements.own_width and layout.kind == "maps":
@@ -171,7 +171,7 @@ def _decoding_bytes(schedule: Schedule) -> float:
     chunking = schedule.chunking
     itemsize = schedule.needs.dtype.itemsize
 
-    fetched_ahead = min(ahead_bytes(chunking.is_remote), schedule.size)
+    fetched_ahead = min(read_ahead_bytes(chunking.is_remote), schedule.size)
     per_thread = _CHUNK_COPIES * chunking.largest_chunk_bytes(itemsize) + fetched_ahead
     if chunking.is_dask:  # a task is handed all the chunks of its panel at once
         per_thread += itemsize * schedule.layout.largest_panel

@@ -276,7 +276,7 @@ def _reason_for_layout(schedule: Schedule) -> str:
         reason = "neither whole maps nor whole series fit in memory"
 
     chunks = schedule.chunking.stored
-    shape = f"a chunk has {chunks.rows[0].largest:,} samples of {chunks.widest_tile:,} cells"
+    shape = f"a chunk has {chunks.rows[0].largest_size:,} samples of {chunks.widest_tile:,} cells"
     return f"{_LAYOUT_NAMES[kind]}, since {shape} and {reason}"
 
 

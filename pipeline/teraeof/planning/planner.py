@@ -267,8 +267,8 @@ def _panel_grade(layout: Layout, unshrunk: Layout, enough_panels: int) -> str:
 
     Panels count as thin only if shrinking has made them so.
     """
-    rows = layout.rows[0].largest
-    has_shrunk = rows < unshrunk.rows[0].largest
+    rows = layout.rows[0].largest_size
+    has_shrunk = rows < unshrunk.rows[0].largest_size
 
     if has_shrunk and rows < _VERY_THIN_PANEL_ROWS:
         return _VERY_SLOW

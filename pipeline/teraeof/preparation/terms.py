@@ -251,7 +251,9 @@ def _in_base_period(sample_times: xr.DataArray, options: Options) -> Array:
             "or 'harmonic'. The covariance is always about the whole record's mean."
         )
 
-    is_within = times.is_in_period(sample_times, selection.pair("base_period", options.base_period))
+    is_within = times.is_in_period(
+        sample_times, selection.parse_range("base_period", options.base_period)
+    )
     if not is_within.any():
         raise InputError(
             f"The base period lies outside the data's {times.format_span(sample_times)}."

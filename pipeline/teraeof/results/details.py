@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from teraeof.options import FORMAT_2, FORMAT_3
 from teraeof.preparation.terms import Terms
-from teraeof.storage.encoding import plain
+from teraeof.storage.encoding import to_json_types
 
 T = TypeVar("T")
 
@@ -77,7 +77,7 @@ def as_json(*records: object) -> dict[str, Any]:
     """
     merged: dict[str, Any] = {}
     for record in records:
-        merged.update(plain(record))
+        merged.update(to_json_types(record))
     return merged
 
 

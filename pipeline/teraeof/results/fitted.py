@@ -246,7 +246,7 @@ class FittedField:
         -------
         None
         """
-        pc_tables.write_rows(pc_tables.table(self.pcs), path, overwrite)
+        pc_tables.write_rows(pc_tables.tabulate_pcs(self.pcs), path, overwrite)
 
     def _source(self, data: Source | None, storage_options: StorageOptions = None) -> Field:
         """Return the fitted data: from ``data``, or as still open, or reopened from their path."""

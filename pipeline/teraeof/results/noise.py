@@ -47,7 +47,7 @@ def noise_of(record: Record, omega: Array, for_pairs: bool = False) -> PreparedN
 
     if options.base_period is not None and design.has_cycle:
         in_base = times.is_in_period(
-            sample_times, selection.pair("base_period", options.base_period)
+            sample_times, selection.parse_range("base_period", options.base_period)
         )
         if not for_pairs:
             design = replace(design, base=in_base)

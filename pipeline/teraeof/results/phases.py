@@ -41,7 +41,7 @@ class AnalyticField(ComplexField):
 
     def _project(self, field: Field) -> xr.DataArray:
         """Return the PCs of a field's analytic signal, with the dates in ascending order."""
-        field = field.in_order()
+        field = field.sort_by_time()
         series = projection.project_analytic_signal(self._record, field)
         return self._as_pcs(series, field.samples)
 

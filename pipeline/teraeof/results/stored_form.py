@@ -25,7 +25,7 @@ from teraeof.sources import identity, locations
 from teraeof.sources.locations import Location, StorageOptions
 from teraeof.sources.netcdf import listing
 from teraeof.storage import store, store_objects
-from teraeof.storage.encoding import plain, restored, storable
+from teraeof.storage.encoding import decode_dataset, encode_dataset, to_json_types
 
 FORMAT_VERSION = 3  # the newest format that this release reads and writes
 
@@ -37,7 +37,7 @@ def save_record(
     record: Record, target: Location | Store, overwrite: bool, options: StorageOptions
 ) -> None:
     """Write a record to a path, a URL or a Zarr store. ``options`` are for fsspec."""
-    location, options = store_objects.resolved(target, options)
+    location, options = store_objects.resolve_target(target, options)
     if isinstance(location, Store):
         store_objects.write_groups(to_groups(record), location, overwrite)
     else:
@@ -47,10 +47,10 @@ def save_record(
 
 def read_record(source: Location | Store, options: StorageOptions) -> Record:
     """Read a record from a path, a URL or a Zarr store. ``options`` are for fsspec."""
-    location, options = store_objects.resolved(source, options)
+    location, options = store_objects.resolve_target(source, options)
     if isinstance(location, Store):
         return from_groups(partial(store.open_zarr_group, location, None))
-    with store.opened(location, options) as open_group:
+    with store.open_output(location, options) as open_group:
         return from_groups(open_group)
 
 
@@ -58,11 +58,11 @@ def to_groups(record: Record) -> dict[str, xr.Dataset]:
     """Return the datasets that store a record, by the path of their group."""
     if len(record.parts) == 1:
         (part,) = record.parts.values()
-        groups = {"": storable(record.root.merge(part, compat="override", join="exact"))}
+        groups = {"": encode_dataset(record.root.merge(part, compat="override", join="exact"))}
     else:
-        groups = {"": storable(record.root)}
+        groups = {"": encode_dataset(record.root)}
         for index, (name, part) in enumerate(record.parts.items()):
-            group = storable(part)
+            group = encode_dataset(part)
             group.attrs["variable"] = name
             groups[f"variable_{index}"] = group
 
@@ -75,7 +75,7 @@ def to_groups(record: Record) -> dict[str, xr.Dataset]:
         "contents": json.dumps({"variables": array_names, "sides": list(record.sides)}),
     }
     for name in _JSON_FIELDS:
-        groups[""].attrs[name] = json.dumps(plain(getattr(record, name)))
+        groups[""].attrs[name] = json.dumps(to_json_types(getattr(record, name)))
 
     for side_name, side in record.sides.items():
         for path, group in to_groups(side).items():
@@ -88,7 +88,7 @@ def from_groups(open_group: Callable[[str], xr.Dataset], path: str = "") -> Reco
     stored = open_group(path)
     _check_readable(stored)
     contents = json.loads(stored.attrs["contents"])
-    root = restored(stored)
+    root = decode_dataset(stored)
 
     parts = {}
     if len(contents["variables"]) == 1:
@@ -99,7 +99,7 @@ def from_groups(open_group: Callable[[str], xr.Dataset], path: str = "") -> Reco
         root = root.drop_vars(grids.find_grid_mappings(root))
     else:
         for index, name in enumerate(contents["variables"]):
-            parts[name] = restored(open_group(_join(path, f"variable_{index}")))
+            parts[name] = decode_dataset(open_group(_join(path, f"variable_{index}")))
 
     sides = {name: from_groups(open_group, _join(path, name)) for name in contents["sides"]}
     json_fields = {name: json.loads(stored.attrs[name]) for name in _JSON_FIELDS}

@@ -31,7 +31,7 @@ from teraeof.sources.readers import (
     Witness,
     contiguous_chunks,
     even_edges,
-    start_of_file,
+    read_start_of_file,
 )
 from teraeof.sources.tiling import Tiling
 from teraeof.sources.zarr.reader import ZarrReader
@@ -64,7 +64,7 @@ class _StoredArray(NamedTuple):
     root: Any  # the object through which xarray reads it
 
 
-def backend_of(variable: xr.Variable, allow_absent: bool) -> Backend:
+def choose_backend(variable: xr.Variable, allow_absent: bool) -> Backend:
     """Return the fastest way to read a variable. No values are read.
 
     With ``allow_absent``, a chunk that a Zarr store lacks reads as the fill value, and is no error.
@@ -127,7 +127,7 @@ def _xarray_backend(
 
     path = str(variable.encoding.get("source"))
     if not witnesses and not in_memory and os.path.isfile(path):
-        witnesses = (partial(start_of_file, path),)
+        witnesses = (partial(read_start_of_file, path),)
 
     # Attributes and encoding are left behind, since the reader is sent to the workers.
     lazy_array = xarray_arrays.wrapped_array(variable)
@@ -218,7 +218,7 @@ def count_tasks(backends: Sequence[Backend]) -> int:
     task_keys: set[Any] = set()
     for backend in backends:
         if backend.graph:
-            chunk_keys = backend.reader.keys(backend.positions)
+            chunk_keys = backend.reader.dask_keys(backend.positions)
             task_keys.update(dask_arrays.required_tasks(backend.graph, chunk_keys))
     return len(task_keys)
 

@@ -28,7 +28,7 @@ from teraeof.cf.units import NO_CONVERSION, Conversion
 from teraeof.errors import InputError
 from teraeof.sources.backends import Backend
 from teraeof.sources.locations import Location
-from teraeof.sources.readers import as_index, take
+from teraeof.sources.readers import as_index, take_positions
 from teraeof.sources.selection import Stride
 from teraeof.sources.tiling import Tiling
 
@@ -49,13 +49,13 @@ _SHORTEST_MONTH_DAYS = 28
 
 
 @dataclass(frozen=True)
-class Declared:
+class Declarations:
     """What a variable's attributes say of its values, beyond what its reader applies."""
 
     fills: tuple[float, ...] = ()  # values that mean "missing"
     valid: ValidRange | None = None  # values outside it are masked
     ignored: ValidRange | None = None  # a valid range that is declared, and not applied
-    is_valid_needed: bool = False  # whether values outside ``valid`` have been seen
+    has_invalid_values: bool = False  # whether values outside ``valid`` have been seen
     conversion: Conversion = NO_CONVERSION  # to the units of an earlier result
 
 
@@ -76,7 +76,7 @@ class Part:
     stride: Stride | None = None  # the spacing of the dates, if a step was selected
     averaged: Extents | None = None  # the dimensions that it is a mean over
     notes: tuple[str, ...] = ()  # to warn of, such as what the reductions left out
-    declared: Declared = Declared()
+    declared: Declarations = Declarations()
     intervals: xr.Variable | None = None  # the start and end of each time step
     level: tuple[float, str] | None = None  # the vertical level it was taken from, and its units
     as_format_1: bool = False  # read as for a result that does not store how its source was
@@ -112,14 +112,14 @@ class Part:
         return tuple(self.array.sizes[dim] for dim in self.space_dims)
 
     @property
-    def cells(self) -> int:
+    def cell_count(self) -> int:
         """The number of cells."""
         return math.prod(self.space_shape)
 
     @cached_property
     def precision(self) -> np.dtype[Any]:
         """The narrowest floating-point type that loses nothing of the stored values."""
-        code_values = self.levels
+        code_values = self.code_values
         if code_values is None or self.array.dtype.kind != "f":
             return np.result_type(self.array.dtype, np.float32)
 
@@ -130,9 +130,9 @@ class Part:
         return np.dtype(np.float64)
 
     @cached_property
-    def levels(self) -> Array | None:
+    def code_values(self) -> Array | None:
         """The value of every code, if it is stored in 16 bits; NaN for those that are missing."""
-        values = self.backend.reader.levels()
+        values = self.backend.reader.code_values()
         if values is None or self.declared.conversion != NO_CONVERSION:
             return None
         values = values.astype(float)
@@ -153,11 +153,11 @@ class Part:
         edges = [self.backend.edges[axis] for axis in axes]
         return Tiling.of_chunks(positions, edges)
 
-    def noting(self, note: str) -> "Part":
+    def with_note(self, note: str) -> "Part":
         """Return the part with one more thing to warn the user of."""
         return replace(self, notes=(*self.notes, note))
 
-    def in_order(self) -> "Part":
+    def sort_by_time(self) -> "Part":
         """Return the part with its dates ascending, for methods in which time has a direction."""
         elapsed = times.to_elapsed_time(self.time)
         if not times.is_dated(self.time) or (np.diff(elapsed) >= 0).all():
@@ -185,7 +185,7 @@ class Part:
         """Return the part at some positions along some dimensions. Those it lacks are ignored."""
         indexes = {dim: as_index(index) for dim, index in kept.items() if dim in self.array.dims}
         positions = tuple(
-            take(axis_positions, indexes.get(str(dim), slice(None)))
+            take_positions(axis_positions, indexes.get(str(dim), slice(None)))
             for dim, axis_positions in zip(self.array.dims, self.backend.positions, strict=True)
         )
 
@@ -205,14 +205,14 @@ class Part:
             inside=inside,
         )
 
-    def sampled(self) -> Array:
+    def sample_values(self) -> Array:
         """Read a few chunks from all over, and return their values in one flat array.
 
         Missing values are left out, but the valid range is not applied. If the chunks cannot be
         read, the array is empty.
         """
         chunks = self.chunks([str(dim) for dim in self.array.dims])
-        tiles = chunks.merged(_MIN_TILE_VALUES).subdivide(_MAX_TILE_VALUES)
+        tiles = chunks.merge_up_to(_MIN_TILE_VALUES).subdivide(_MAX_TILE_VALUES)
         numbers = np.unique(np.linspace(0, len(tiles) - 1, _SAMPLED_TILES).round().astype(int))
         try:
             values = np.concatenate(
@@ -229,16 +229,16 @@ class Field:
     """Variables side by side. Samples and each variable's cells are flattened in C order."""
 
     parts: tuple[Part, ...]
-    several: bool = False  # whether results come back per variable, as a Dataset
+    has_several_variables: bool = False  # whether results come back per variable, as a Dataset
 
     @classmethod
-    def of(cls, parts: Sequence[Part], several: bool) -> "Field":
+    def of(cls, parts: Sequence[Part], has_several_variables: bool) -> "Field":
         """Return the field of some parts, and raise unless they all have the same samples."""
         if not parts:
             raise InputError("No variable was given to analyse.")
         for part in parts[1:]:
             _check_same_samples(parts[0], part)
-        return cls(tuple(parts), several)
+        return cls(tuple(parts), has_several_variables)
 
     @property
     def sample_dims(self) -> tuple[str, ...]:
@@ -258,7 +258,7 @@ class Field:
     @property
     def p(self) -> int:
         """The number of cells, over all variables."""
-        return sum(part.cells for part in self.parts)
+        return sum(part.cell_count for part in self.parts)
 
     @property
     def precision(self) -> np.dtype[Any]:
@@ -268,7 +268,7 @@ class Field:
     @property
     def cell_ranges(self) -> list[slice]:
         """Where each variable's cells lie among all p."""
-        edges = np.cumsum([0, *(part.cells for part in self.parts)]).tolist()
+        edges = np.cumsum([0, *(part.cell_count for part in self.parts)]).tolist()
         return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
 
     @cached_property
@@ -290,7 +290,7 @@ class Field:
         bounds = None if intervals is None else intervals.values
         return TimeAxis.of(self.samples, self.sample_dims, bounds)
 
-    def per_row(self, values: Array) -> Array:
+    def repeat_for_rows(self, values: Array) -> Array:
         """Return a value for each of the n rows, from one for each step of the time axis."""
         along_time = xr.Variable(self.time.dims, values)
         return along_time.set_dims(dict(self.samples.sizes)).values.ravel()
@@ -300,9 +300,9 @@ class Field:
         """For each of the n rows, whether it comes one time step after the row before it."""
         return times.follows_previous_sample(self.samples)
 
-    def in_order(self) -> "Field":
+    def sort_by_time(self) -> "Field":
         """Return the field with its dates ascending."""
-        return replace(self, parts=tuple(part.in_order() for part in self.parts))
+        return replace(self, parts=tuple(part.sort_by_time() for part in self.parts))
 
     def isel(self, kept: Mapping[str, Array]) -> "Field":
         """Return the field at some positions along some dimensions."""

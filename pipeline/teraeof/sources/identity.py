@@ -75,18 +75,18 @@ def identify_source(field: Field) -> dict[str, Any]:
 
     The keys are stored, and a refusal quotes them.
     """
-    details = describe(field)
+    details = describe_source(field)
     return {
         "variables": details.variables,
         "sizes": details.sizes,
         "period": details.period,
         "the coordinates' digest": details.coordinates,
-        "the data's digest": fingerprint(field),
-        "the cells' digest": cells_digest(field),
+        "the data's digest": digest_values(field),
+        "the cells' digest": digest_cells(field),
     }
 
 
-def describe(field: Field) -> SourceDetails:
+def describe_source(field: Field) -> SourceDetails:
     """Return where a field is stored, and its variables, sizes, period and coordinates."""
     absolute_locations = []
     sizes = []
@@ -106,7 +106,7 @@ def describe(field: Field) -> SourceDetails:
     )
 
 
-def stores_of(field: Field) -> tuple[str, ...]:
+def zarr_folders_of(field: Field) -> tuple[str, ...]:
     """Return the Zarr folders that a field is read from, even if it was passed as an array."""
     folders = []
     for part in field.parts:
@@ -120,7 +120,7 @@ def stores_of(field: Field) -> tuple[str, ...]:
     return tuple(folders)
 
 
-def cells_digest(field: Field) -> str:
+def digest_cells(field: Field) -> str:
     """Return a digest of which cells and dates of the source are used, and of their coordinates."""
     arrays = []
     for part in field.parts:
@@ -133,7 +133,7 @@ def cells_digest(field: Field) -> str:
     return digest(*arrays)
 
 
-def fingerprint(field: Field) -> str:
+def digest_values(field: Field) -> str:
     """Return a digest that changes with a field's values, without reading the whole archive.
 
     It is of the values themselves if they are in memory, of the files' sizes and modification
@@ -154,7 +154,7 @@ def _digest_variable(part: Part) -> str:
     if isinstance(reader, ZarrReader):
         return _digest_zarr_array(part, reader)
     if part.location and not locations.is_remote(part.location):
-        return digest(*(listing(path) for path in expand_local_path(part.location)))
+        return digest(*(digest_files(path) for path in expand_local_path(part.location)))
     if isinstance(reader, NetCDFReader):
         files = [segment.file for segment in reader.segments]
         if all(file.version for file in files):
@@ -166,20 +166,20 @@ def _digest_zarr_array(part: Part, reader: ZarrReader) -> str:
     """Return the best digest that the store of a Zarr array allows."""
     store = reader.array.store
     if isinstance(store, LocalStore):
-        return listing(str(store.root / reader.array.path))
+        return digest_files(str(store.root / reader.array.path))
 
     if part.location:
         icechunk_session = getattr(store, "session", None)
         if icechunk_session:
             return digest(icechunk_session.snapshot_id)
         if os.path.isfile(absolute(part.location)):  # a zip file, or references to other files
-            return digest(listing(part.location), _digest_few_chunks(part))
+            return digest(digest_files(part.location), _digest_few_chunks(part))
 
     if isinstance(store, FsspecStore) and _can_be_listed(store):
         protocol = np.atleast_1d(store.fs.protocol)[0]
         options = store.fs.storage_options | {"asynchronous": False}
         with suppress(PermissionError):  # we may be allowed to read it, and not to list it
-            return listing(f"{protocol}://{store.path}/{reader.array.path}", options)
+            return digest_files(f"{protocol}://{store.path}/{reader.array.path}", options)
     return _digest_few_chunks(part)
 
 
@@ -201,7 +201,7 @@ def _digest_few_chunks(part: Part) -> str:
     return digest(*(part.array[chunks.slices(number)].values for number in numbers))
 
 
-def listing(location: str, options: StorageOptions = None) -> str:
+def digest_files(location: str, options: StorageOptions = None) -> str:
     """Return a digest of the names, sizes and modification stamps of the files at a location."""
     site = Site(location, options)
     files = site.call(site.system.find, site.path, detail=True)

@@ -15,18 +15,18 @@ _MONTH_INITIALS = "JFMAMJJASOND"
 _DURATION = re.compile(r"[\d.]+ ?(W|[Dd](ays?)?|[Hh](ours?)?|min(utes?)?|s(econds?)?)( [\d:]+)?")
 
 
-def number(given: Any) -> float | None:
+def parse_number(text_or_number: Any) -> float | None:
     """Return a finite number, or its text, as a float; and None for anything else."""
-    if isinstance(given, bool | np.timedelta64):
+    if isinstance(text_or_number, bool | np.timedelta64):
         return None
     try:
-        value = float(given)
+        value = float(text_or_number)
     except (TypeError, ValueError):
         return None
     return value if np.isfinite(value) else None
 
 
-def days_of(name: str, duration: Any) -> float:
+def parse_days(name: str, duration: Any) -> float:
     """Return a positive duration, such as "6h", "20D" or a timedelta, in days.
 
     Months and years have no one length, so they are refused. ``name`` is that of the option.
@@ -48,7 +48,7 @@ def days_of(name: str, duration: Any) -> float:
     return float(days)
 
 
-def pair(name: str, value: Any) -> tuple[Any, Any]:
+def parse_range(name: str, value: Any) -> tuple[Any, Any]:
     """Return the two ends of a range, given as a slice or a pair. ``name`` is the option's."""
     if isinstance(value, slice):
         return value.start, value.stop
@@ -57,7 +57,7 @@ def pair(name: str, value: Any) -> tuple[Any, Any]:
     return value[0], value[1]
 
 
-def months_of(season: Any) -> list[int]:
+def parse_season(season: Any) -> list[int]:
     """Return a season's months, from 1 to 12. It is written as "DJF", "12,1,2" or [12, 1, 2]."""
     if isinstance(season, str) and not season[:1].isdigit():
         months = _months_from_initials(season)

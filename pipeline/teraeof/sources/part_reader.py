@@ -15,8 +15,17 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.cf.units import NO_CONVERSION
-from teraeof.sources.field import Declared, Part
-from teraeof.sources.readers import Fill, Positions, Reader, Region, Supplied, as_index, outer, take
+from teraeof.sources.field import Declarations, Part
+from teraeof.sources.readers import (
+    Fill,
+    Positions,
+    Reader,
+    Region,
+    SuppliedChunks,
+    as_index,
+    outer_index,
+    take_positions,
+)
 
 # A block of a part: what to take of its selection along each dimension, samples first.
 Cuts = tuple[slice | Positions, ...]
@@ -33,12 +42,12 @@ class PartReader:
 
     reader: Reader
     positions: tuple[Positions, ...]  # the selection, along each of the reader's axes
-    order: tuple[int, ...]  # the reader's axes, samples first
+    axis_order: tuple[int, ...]  # the reader's axes, samples first
     missing_values: tuple[float, ...]  # that the user has named
-    stored: np.dtype[Any]  # the floating-point type that holds the stored values
+    dtype: np.dtype[Any]  # the floating-point type that holds the stored values
     outside: Array | None  # which cells lie outside the selected box, if any do
-    levels: Array | None  # the value of every code, if the variable is stored in 16 bits
-    declared: Declared  # what its attributes say of its values
+    code_values: Array | None  # the value of every code, if the variable is stored in 16 bits
+    declared: Declarations  # what its attributes say of its values
 
     @classmethod
     def of(cls, part: Part) -> "PartReader":
@@ -50,18 +59,18 @@ class PartReader:
         return cls(
             reader=part.backend.reader,
             positions=part.backend.positions,
-            order=part.array.get_axis_num(part.dims),
+            axis_order=part.array.get_axis_num(part.dims),
             missing_values=part.missing_values,
-            stored=part.precision,
+            dtype=part.precision,
             outside=outside,
-            levels=part.levels,
+            code_values=part.code_values,
             declared=part.declared,
         )
 
     def region(self, cuts: Cuts) -> Region:
         """Return where a block lies in the source, along each of the reader's axes."""
-        cuts_by_axis = [cuts[place] for place in np.argsort(self.order)]
-        return tuple(map(take, self.positions, cuts_by_axis))
+        cuts_by_axis = [cuts[place] for place in np.argsort(self.axis_order)]
+        return tuple(map(take_positions, self.positions, cuts_by_axis))
 
     def fill(self, fill: Fill, out: Array, cuts: Cuts) -> int:
         """Read a block into ``out`` and mask it. Return how many values its attributes masked.
@@ -70,16 +79,16 @@ class PartReader:
         block's size, in any shape.
         """
         block = out.reshape(_block_shape(cuts))
-        masked_by_reader = fill(block.transpose(np.argsort(self.order))) or 0
+        masked_by_reader = fill(block.transpose(np.argsort(self.axis_order))) or 0
 
         for value in self.missing_values:
             tolerance = _LARGE_FILL_TOLERANCE if abs(value) > _LARGE_FILL else 0.0
-            out[np.isclose(out, self.stored.type(value), rtol=tolerance, atol=0)] = np.nan
+            out[np.isclose(out, self.dtype.type(value), rtol=tolerance, atol=0)] = np.nan
 
         if self.outside is not None:
             space_cuts = cuts[-self.outside.ndim :]
             cells = tuple(cut if isinstance(cut, slice) else as_index(cut) for cut in space_cuts)
-            np.copyto(block, np.nan, where=self.outside[outer(cells)])
+            np.copyto(block, np.nan, where=self.outside[outer_index(cells)])
 
         masked_here = self._mask_declared(out)
         if self.declared.conversion != NO_CONVERSION:
@@ -103,23 +112,26 @@ class PartReader:
             count += _set_missing(values, valid_range.excludes(values))
         return count
 
-    def blocks(
-        self, wanted: Sequence[Cuts], supplied: Supplied, masked: list[int] | None = None
+    def read_blocks(
+        self,
+        wanted: Sequence[Cuts],
+        supplied: SuppliedChunks,
+        masked_counts: list[int] | None = None,
     ) -> Generator[Array]:
         """Yield the values of each block in turn, in a buffer that the next one overwrites.
 
         ``supplied`` holds the computed chunks, if the variable is a Dask array. Each block's count
         of values that the attributes masked is appended to ``masked``.
         """
-        buffer = np.empty(max(math.prod(_block_shape(cuts)) for cuts in wanted), self.stored)
+        buffer = np.empty(max(math.prod(_block_shape(cuts)) for cuts in wanted), self.dtype)
         regions = [self.region(cuts) for cuts in wanted]
         with closing(self.reader.fills(regions, supplied)) as fills:
             for cuts, fill in zip(wanted, fills, strict=True):
                 shape = _block_shape(cuts)
                 values = buffer[: math.prod(shape)].reshape(shape)
                 count = self.fill(fill, values, cuts)
-                if masked is not None:
-                    masked.append(count)
+                if masked_counts is not None:
+                    masked_counts.append(count)
                 yield values
 
 
@@ -134,12 +146,12 @@ def _set_missing(values: Array, is_missing: Array) -> int:
     return int(np.count_nonzero(is_missing))
 
 
-def end_of_values(part: Part) -> Any:
+def find_last_date_with_values(part: Part) -> Any:
     """Return the last date that has values, if the later ones are all empty; otherwise None.
 
     Only a few maps are read, on the assumption that no map has values after an empty one.
     """
-    part = part.in_order()
+    part = part.sort_by_time()
     reader = PartReader.of(part)
     time_dim = part.time.dims[0]
     step_count = part.time.size
@@ -149,7 +161,7 @@ def end_of_values(part: Part) -> Any:
             range(step, step + 1) if dim == time_dim else range(part.array.sizes[dim])
             for dim in part.dims
         )
-        return all(np.isnan(values).all() for values in reader.blocks([cuts], {}))
+        return all(np.isnan(values).all() for values in reader.read_blocks([cuts], {}))
 
     # Go back from the end in doubling strides to a map that has values, and bisect from there.
     steps_back = 1

@@ -24,7 +24,7 @@ Region = tuple[Positions, ...]
 Fill = Callable[[Array], int | None]
 Fills = Generator[Fill]
 # The chunks of a user's Dask array that Dask has computed for a task, by their keys.
-Supplied = Mapping[Any, Array]
+SuppliedChunks = Mapping[Any, Array]
 # Reads a few bytes that are the same on every machine that sees the same source, or gives None.
 Witness = Callable[[], bytes | None]
 
@@ -44,7 +44,7 @@ class Footprint(NamedTuple):
 class Reader:
     """Whatever can copy regions of a variable into buffers, and what the planner may ask of it."""
 
-    def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
+    def fills(self, regions: Sequence[Region], supplied: SuppliedChunks) -> Fills:
         """Yield a function for each region, which copies it into a buffer.
 
         Call each once, in order. The regions are named together so that the reader can fetch
@@ -56,7 +56,7 @@ class Reader:
         """Return how many bytes are decoded to read a region, given that chunks come whole."""
         raise NotImplementedError
 
-    def keys(self, region: Region) -> list[tuple[Any, ...]]:
+    def dask_keys(self, region: Region) -> list[tuple[Any, ...]]:
         """Return the keys of the Dask chunks that must be ``supplied`` to read a region."""
         return []
 
@@ -68,7 +68,7 @@ class Reader:
         """Return a function that shows whether another machine sees the same source, if any can."""
         return None
 
-    def levels(self) -> Array | None:
+    def code_values(self) -> Array | None:
         """Return the value of every code from the lowest up, if the source is stored in 16 bits."""
         return None
 
@@ -88,7 +88,7 @@ class Reader:
         return self.is_remote
 
 
-def start_of_file(path: str) -> bytes | None:
+def read_start_of_file(path: str) -> bytes | None:
     """Return the first 64 KiB of a file, or None if it cannot be read."""
     try:
         with open(path, "rb") as file:
@@ -97,7 +97,7 @@ def start_of_file(path: str) -> bytes | None:
         return None
 
 
-def touched_values(region: Region, edges: Sequence[Array]) -> float:
+def count_touched_values(region: Region, edges: Sequence[Array]) -> float:
     """Return how many values there are in all the chunks that a region lies in."""
     count = 1.0
     for positions, axis_edges in zip(region, edges, strict=True):
@@ -106,7 +106,7 @@ def touched_values(region: Region, edges: Sequence[Array]) -> float:
     return count
 
 
-def ahead_bytes(is_remote: bool) -> int:
+def read_ahead_bytes(is_remote: bool) -> int:
     """Return how many bytes a task requests before it needs them."""
     return _REMOTE_READ_AHEAD_BYTES if is_remote else _LOCAL_READ_AHEAD_BYTES
 
@@ -155,7 +155,7 @@ def as_index(positions: Positions) -> slice | Array:
     return np.asarray(positions)
 
 
-def take(positions: Positions, index: slice | Positions) -> Positions:
+def take_positions(positions: Positions, index: slice | Positions) -> Positions:
     """Return ``positions[index]``, where either of the two may be a range."""
     if isinstance(index, range):
         # A range that runs backwards to 0 stops below 0, which a slice would count from the end.
@@ -169,7 +169,7 @@ def take(positions: Positions, index: slice | Positions) -> Positions:
     return positions[index]
 
 
-def outer(index: tuple[slice | Array, ...]) -> Any:
+def outer_index(index: tuple[slice | Array, ...]) -> Any:
     """Return a NumPy index that takes every combination of a slice or a list along each axis."""
     if all(isinstance(along_axis, slice) for along_axis in index):
         return index
@@ -191,7 +191,7 @@ class Piece(NamedTuple):
 
     def copy(self, chunk: Array, out: Array) -> None:
         """Copy the part from the chunk's values to its place in the region's buffer."""
-        out[outer(self.target)] = chunk[outer(self.source)]
+        out[outer_index(self.target)] = chunk[outer_index(self.source)]
 
 
 class _AxisPiece(NamedTuple):
@@ -202,7 +202,7 @@ class _AxisPiece(NamedTuple):
     target: slice | Array
 
 
-def pieces(region: Region, edges: Sequence[Array]) -> Iterator[Piece]:
+def split_into_pieces(region: Region, edges: Sequence[Array]) -> Iterator[Piece]:
     """Yield the part of a region that lies in each chunk, in C order of the chunks."""
     pieces_by_axis = map(_split_axis, region, edges)
     for axis_pieces in itertools.product(*pieces_by_axis):
@@ -258,9 +258,9 @@ class VariableReader(Reader):
 
     def decoded_bytes(self, region: Region) -> float:
         """Return the size of the chunks that a region lies in."""
-        return touched_values(region, self.edges) * self.variable.dtype.itemsize
+        return count_touched_values(region, self.edges) * self.variable.dtype.itemsize
 
-    def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
+    def fills(self, regions: Sequence[Region], supplied: SuppliedChunks) -> Fills:
         """Yield a function for each region, which copies it into a buffer."""
         for region in regions:
             yield partial(self._fill, region)
@@ -286,20 +286,20 @@ class GraphReader(Reader):
 
     def decoded_bytes(self, region: Region) -> float:
         """Return how many bytes Dask decodes to compute the chunks that a region lies in."""
-        return touched_values(region, self.edges) * self.bytes_per_value
+        return count_touched_values(region, self.edges) * self.bytes_per_value
 
     def keys(self, region: Region) -> list[tuple[Any, ...]]:
         """Return Dask's keys for the chunks that a region lies in."""
-        return [(self.name, *piece.chunk) for piece in pieces(region, self.edges)]
+        return [(self.name, *piece.chunk) for piece in split_into_pieces(region, self.edges)]
 
-    def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
+    def fills(self, regions: Sequence[Region], supplied: SuppliedChunks) -> Fills:
         """Yield a function for each region, which copies it into a buffer."""
         for region in regions:
             yield partial(self._fill, region, supplied)
 
-    def _fill(self, region: Region, supplied: Supplied, out: Array) -> None:
+    def _fill(self, region: Region, supplied: SuppliedChunks, out: Array) -> None:
         """Copy a region from the computed chunks into ``out``, with masked values as NaN."""
-        for piece in pieces(region, self.edges):
+        for piece in split_into_pieces(region, self.edges):
             chunk = supplied[(self.name, *piece.chunk)]
             if np.ma.isMaskedArray(chunk):
                 chunk = np.ma.filled(chunk.astype(out.dtype), np.nan)

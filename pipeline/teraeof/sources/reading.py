@@ -16,7 +16,7 @@ _CALENDAR_TOLERANCE = 0.03  # relative; years and months vary in length
 _CLOCK_TOLERANCE = 1e-3  # in units, for days, hours and minutes
 
 
-def facts_of(part: Part, masked: int | None = None) -> dict[str, str]:
+def describe_reading(part: Part, masked: int | None = None) -> dict[str, str]:
     """Return a line on each topic for one variable.
 
     ``masked`` counts the values that its attributes masked, and is None until they have been read.
@@ -29,12 +29,12 @@ def facts_of(part: Part, masked: int | None = None) -> dict[str, str]:
     }
 
 
-def by_variable(each: dict[str, dict[str, str]]) -> dict[str, str]:
+def merge_descriptions(descriptions: dict[str, dict[str, str]]) -> dict[str, str]:
     """Merge several variables' lines into one on each topic, naming them where they differ."""
     merged = {}
-    topics = next(iter(each.values()), ())
+    topics = next(iter(descriptions.values()), ())
     for topic in topics:
-        lines = {name: description[topic] for name, description in each.items()}
+        lines = {name: description[topic] for name, description in descriptions.items()}
         distinct_lines = set(lines.values())
         if len(distinct_lines) == 1:
             merged[topic] = distinct_lines.pop()
@@ -43,9 +43,9 @@ def by_variable(each: dict[str, dict[str, str]]) -> dict[str, str]:
     return merged
 
 
-def facts_of_field(field: Field) -> dict[str, str]:
+def describe_field_reading(field: Field) -> dict[str, str]:
     """Return a line on each topic for a whole field, whose values have not been read."""
-    return by_variable({part.name: facts_of(part) for part in field.parts})
+    return merge_descriptions({part.name: describe_reading(part) for part in field.parts})
 
 
 def _describe_time_axis(part: Part) -> str:

@@ -22,7 +22,7 @@ from teraeof.cf.geometry.areas import to_degrees
 from teraeof.cf.time import times
 from teraeof.errors import InputError, check_choice
 from teraeof.options import whole_number
-from teraeof.sources.parsing import days_of, months_of, number, pair
+from teraeof.sources.parsing import parse_days, parse_number, parse_range, parse_season
 
 SELECTORS = ("time", "season", "hour", "step", "levels", "lat", "lon")
 _TIME_SELECTORS = {"time", "season", "hour", "step"}
@@ -77,7 +77,7 @@ def select_positions(
     longitude = axes.find_axis(array, "longitude")
     if "lon" in select and longitude is not None and longitude.name in longitude.dims:
         columns = kept[str(longitude.name)]
-        west = float(pair("lon", select["lon"])[0])
+        west = float(parse_range("lon", select["lon"])[0])
         degrees_east = (to_degrees(longitude)[columns] - west + _BOX_TOLERANCE) % 360
         kept[str(longitude.name)] = columns[np.argsort(degrees_east, kind="stable")]
 
@@ -130,7 +130,7 @@ def period_and_step(select: Mapping[str, Any]) -> tuple[tuple[Any, Any], Any]:
             if step is not None:
                 raise InputError("Give the step in the slice of time or as 'step', not both.")
             step = step_in_period
-    return pair("time", period), step
+    return parse_range("time", period), step
 
 
 def find_stride(time: xr.DataArray, select: Mapping[str, Any]) -> Stride | None:
@@ -175,7 +175,7 @@ def in_period(time: xr.DataArray, select: Mapping[str, Any]) -> Array:
     if step is None or not is_within.any():
         return is_within
 
-    step_number = number(step)
+    step_number = parse_number(step)
     if step_number is None:
         return is_within & _on_duration(time, step, first=int(np.argmax(is_within)))
 
@@ -189,7 +189,7 @@ def _on_duration(time: xr.DataArray, step: Any, first: int) -> Array:
     if not times.is_dated(time):
         raise InputError(f"The axis {time.name} holds no dates, so give the step as a count.")
 
-    step_days = days_of("step", step)
+    step_days = parse_days("step", step)
     data_step = times.compute_median_step(time) or 1
     multiple = step_days / data_step
     mismatch = abs(multiple - max(round(multiple), 1))
@@ -218,7 +218,7 @@ def _in_season(time: xr.DataArray, season: Any) -> Array:
     """Return which dates lie in a season's months."""
     if not times.is_dated(time):
         raise InputError(f"A season needs dates, and {times.explain_lack_of_dates(time)}.")
-    return np.isin(time.dt.month.values, months_of(season))
+    return np.isin(time.dt.month.values, parse_season(season))
 
 
 def _hour_of_day(time: xr.DataArray) -> Array:
@@ -230,7 +230,7 @@ def _parse_hours(time: xr.DataArray, hours: Any) -> list[int]:
     """Return one or several hours as a list. Raise if they are no hours, or the axis has none."""
     if not times.is_dated(time):
         raise InputError(f"An hour needs dates, and {times.explain_lack_of_dates(time)}.")
-    numbers = [number(hour) for hour in np.atleast_1d(hours).tolist()]
+    numbers = [parse_number(hour) for hour in np.atleast_1d(hours).tolist()]
     if not numbers or not set(numbers) <= set(range(24)):
         raise InputError(f"hour takes whole hours from 0 to 23, not {hours!r}.")
     return [int(hour) for hour in numbers if hour is not None]
@@ -262,9 +262,9 @@ def _lead_positions(leads: xr.DataArray, wanted: Any) -> Array:
         labels = labels / np.timedelta64(1, "h")
         unit = "hours"
 
-    wanted_label = number(wanted)
+    wanted_label = parse_number(wanted)
     if wanted_label is None and unit in ("days", "hours", "minutes", "seconds"):
-        wanted_label = days_of("step", wanted) / days_of("step", f"1 {unit}")
+        wanted_label = parse_days("step", wanted) / parse_days("step", f"1 {unit}")
     if wanted_label is not None:
         positions = np.flatnonzero(np.isclose(labels, wanted_label))
         if positions.size:
@@ -306,13 +306,13 @@ def in_box(labelled: xr.Dataset | xr.DataArray, lat: Any, lon: Any) -> xr.DataAr
     """
     inside = xr.DataArray(True)
     if lat is not None:
-        south, north = sorted(map(float, pair("lat", lat)))
+        south, north = sorted(map(float, parse_range("lat", lat)))
         latitude = _coordinate_in_degrees(labelled, "latitude")
         inside = inside & (latitude >= south - _BOX_TOLERANCE)
         inside = inside & (latitude <= north + _BOX_TOLERANCE)
 
     if lon is not None:
-        west, east = map(float, pair("lon", lon))
+        west, east = map(float, parse_range("lon", lon))
         width = 360 if abs(east - west) >= 360 else (east - west) % 360
         longitude = _coordinate_in_degrees(labelled, "longitude")
         degrees_east = (longitude - west + _BOX_TOLERANCE) % 360

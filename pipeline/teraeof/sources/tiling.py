@@ -19,7 +19,7 @@ class Tiling:
     edges: tuple[Array, ...]  # the tiles' boundaries along each axis, from 0 to its length
 
     @classmethod
-    def of_single(cls, shape: tuple[int, ...]) -> "Tiling":
+    def of_single_elements(cls, shape: tuple[int, ...]) -> "Tiling":
         """Return a tile for each element. Once merged, such tiles are contiguous in C order."""
         return cls(tuple(np.arange(size + 1) for size in shape))
 
@@ -48,7 +48,7 @@ class Tiling:
         return tuple(len(edges) - 1 for edges in self.edges)
 
     @property
-    def largest(self) -> int:
+    def largest_size(self) -> int:
         """The number of elements in the largest tile."""
         return math.prod(_longest_side(edges) for edges in self.edges)
 
@@ -69,7 +69,7 @@ class Tiling:
         """Return the length of a tile along each axis."""
         return tuple(side.stop - side.start for side in self.slices(tile))
 
-    def flat(self, tile: int, offset: int = 0) -> Rows:
+    def flat_positions(self, tile: int, offset: int = 0) -> Rows:
         """Return where a tile's elements lie in the flattened array, counted from ``offset``.
 
         They come as a slice if they are contiguous, and otherwise as positions.
@@ -102,12 +102,12 @@ class Tiling:
             owners = np.add.outer(owners * count_along_axis, owners_along_axis).ravel()
         return owners
 
-    def merged(self, elements: float) -> "Tiling":
+    def merge_up_to(self, elements: float) -> "Tiling":
         """Join neighbouring tiles, last axis first, up to about that many elements each."""
         tiling = self
         for axis in reversed(range(len(self.edges))):
             count = self.counts[axis]
-            tiles_per_group = max(1, int(min(elements / tiling.largest, count)))
+            tiles_per_group = max(1, int(min(elements / tiling.largest_size, count)))
             group_count = math.ceil(count / tiles_per_group)
             kept_edges = np.linspace(0, count, group_count + 1).round().astype(int)
             tiling = tiling._with_edges(axis, self.edges[axis][kept_edges])
@@ -117,18 +117,18 @@ class Tiling:
         """Cut the tiles, first axis first, down to about that many elements each."""
         tiling = self
         for axis, edges in enumerate(self.edges):
-            pieces = min(math.ceil(tiling.largest / elements), _longest_side(edges))
+            pieces = min(math.ceil(tiling.largest_size / elements), _longest_side(edges))
             tiling = tiling._cut_along(axis, pieces)
         return tiling
 
-    def in_runs(self, elements: int) -> "Tiling":
+    def cut_into_runs(self, elements: int) -> "Tiling":
         """Cut each tile into pieces of at most that many elements, each contiguous within it."""
         tiling = self
         for axis, edges in enumerate(self.edges):
-            if tiling.largest <= elements:
+            if tiling.largest_size <= elements:
                 break
             longest = _longest_side(edges)
-            elements_per_step = tiling.largest // longest
+            elements_per_step = tiling.largest_size // longest
             steps_per_piece = max(elements // elements_per_step, 1)
             tiling = tiling._cut_along(axis, math.ceil(longest / steps_per_piece))
         return tiling
@@ -154,7 +154,7 @@ class Tiling:
         """Return the tiling with other boundaries along one axis."""
         return Tiling((*self.edges[:axis], edges, *self.edges[axis + 1 :]))
 
-    def whole(self) -> "Tiling":
+    def as_one_tile(self) -> "Tiling":
         """Return the tiling of the same array by a single tile."""
         return Tiling(tuple(edges[[0, -1]] for edges in self.edges))
 

@@ -110,7 +110,7 @@ class Checkpoint(Site):
             raise
         os.replace(draft, target)
 
-    def holds(self, prefix: str) -> bool:
+    def has_state(self, prefix: str) -> bool:
         """Return whether there is any state whose name begins with that prefix."""
         self.system.invalidate_cache(self.path)
         names = [path.rpartition("/")[2] for path in self.call(self.system.find, self.path)]

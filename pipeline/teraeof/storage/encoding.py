@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from teraeof.cf.time.times import counts_from_a_date, is_dated
-from teraeof.legacy.later_fields import unset_since_format_1
+from teraeof.legacy.later_fields import unset_later_fields
 
 # Names that we add to a stored dataset.
 _UNDECODED_UNITS = "undecoded_units"
@@ -32,27 +32,29 @@ _DATE_ATTRIBUTES = ("units", "calendar")  # which xarray sets itself when it wri
 _STORABLE_KINDS = "biufMmSU"
 
 
-def plain(value: Any) -> Any:
+def to_json_types(value: Any) -> Any:
     """Return a value in the types that JSON has. What has no such form becomes its text."""
     if is_dataclass(value):
-        omitted = unset_since_format_1(value)
-        return plain({name: item for name, item in vars(value).items() if name not in omitted})
+        omitted = unset_later_fields(value)
+        return to_json_types(
+            {name: item for name, item in vars(value).items() if name not in omitted}
+        )
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): to_json_types(item) for key, item in value.items()}
     if isinstance(value, slice):
         if value.step is None:
-            return plain([value.start, value.stop])
-        return plain([value.start, value.stop, value.step])
+            return to_json_types([value.start, value.stop])
+        return to_json_types([value.start, value.stop, value.step])
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
         return value.tolist()
     if isinstance(value, list | tuple | range | np.ndarray):
-        return [plain(item) for item in value]
+        return [to_json_types(item) for item in value]
     if isinstance(value, str | int | float | bool | None):
         return value
     return str(value)
 
 
-def storable(dataset: xr.Dataset) -> xr.Dataset:
+def encode_dataset(dataset: xr.Dataset) -> xr.Dataset:
     """Return a copy of a dataset that both netCDF and Zarr can hold.
 
     A MultiIndex becomes a coordinate for each of its levels, a complex variable gains a last
@@ -99,7 +101,7 @@ def _encode_attributes(variable: xr.Variable) -> dict[str, Any]:
 
 def _encode_attribute(value: Any) -> Any:
     """Return a text, a number or a list of numbers as it is, and anything else as JSON."""
-    value = plain(value)
+    value = to_json_types(value)
     # By exact type, since netCDF has no booleans and a bool is an int.
     if type(value) in (str, int, float):
         return value
@@ -108,7 +110,7 @@ def _encode_attribute(value: Any) -> Any:
     return json.dumps(value)
 
 
-def restored(dataset: xr.Dataset) -> xr.Dataset:
+def decode_dataset(dataset: xr.Dataset) -> xr.Dataset:
     """Return a stored dataset with its MultiIndexes, complex values and units as they were.
 
     The attributes of the dataset itself are dropped.

@@ -28,7 +28,7 @@ _START_TIME_SLACK_SECONDS = 2  # within which two start times are those of one p
 _this_thread = threading.local()  # has the locks that the thread holds, by their paths
 
 
-class _Lease(Site):
+class _LockFile(Site):
     """An output's lock file, which only one run can create, kept fresh while that run lives."""
 
     def __init__(self, location: Location, options: StorageOptions) -> None:
@@ -119,12 +119,12 @@ def _is_running(owner: dict[str, Any]) -> bool:
 
 
 @contextmanager
-def locked(location: Location, options: StorageOptions) -> Iterator[Callable[[], None]]:
+def lock_output(location: Location, options: StorageOptions) -> Iterator[Callable[[], None]]:
     """Lock an output, and yield a function that raises if the lock is no longer ours.
 
     A thread may lock an output that it has locked already.
     """
-    lock = _Lease(location, options)
+    lock = _LockFile(location, options)
     locks_by_path = vars(_this_thread).setdefault("locks", {})
     if lock.path in locks_by_path:
         yield locks_by_path[lock.path].confirm

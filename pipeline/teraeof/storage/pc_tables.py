@@ -14,7 +14,7 @@ from teraeof.errors import InputError
 from teraeof.sources import locations
 from teraeof.sources.locations import Location
 from teraeof.storage import store
-from teraeof.storage.encoding import plain
+from teraeof.storage.encoding import to_json_types
 
 _OUR_COLUMNS = ("pc1", "pc1_real", "reference_variance_fraction")  # each table of ours has one
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -37,14 +37,14 @@ def labels_along(samples: xr.DataArray, dim: Hashable) -> Array:
     return times.find_time_labels(samples, (str(dim),)).values
 
 
-def table(pcs: xr.DataArray) -> list[list[str]]:
+def tabulate_pcs(pcs: xr.DataArray) -> list[list[str]]:
     """Return PCs as rows of text: a header, and then each sample's labels and values.
 
     Complex PCs have all their real parts first, and then the imaginary. Missing values are blank.
     """
     sample_dims = [dim for dim in pcs.dims if dim != "mode"]
     values = pcs.transpose(*sample_dims, "mode").values.reshape(-1, pcs.sizes["mode"])
-    pc_names = [f"pc{mode}" for mode in plain(pcs["mode"].values)]
+    pc_names = [f"pc{mode}" for mode in to_json_types(pcs["mode"].values)]
     if np.iscomplexobj(values):
         values = np.hstack([values.real, values.imag])
         pc_names = [f"{name}_{part}" for part in ("real", "imaginary") for name in pc_names]
@@ -83,5 +83,8 @@ def write_rows(rows: list[list[str]], location: Location, overwrite: bool) -> No
     check_table(location, overwrite)
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(rows)
-    with store.replacing(location) as draft, open(draft, "w", encoding="utf-8", newline="") as file:
+    with (
+        store.replace_file(location) as draft,
+        open(draft, "w", encoding="utf-8", newline="") as file,
+    ):
         file.write(text.getvalue())

@@ -22,7 +22,7 @@ from teraeof.sources.backends import check_dask_sources
 from teraeof.sources.locations import Location, StorageOptions
 from teraeof.sources.zarr.stores import open_zarr
 from teraeof.storage.folders import Folder
-from teraeof.storage.locks import locked
+from teraeof.storage.locks import lock_output
 
 # Dates go through our own decoder, which also takes a year 0.
 _DECODING: dict[str, Any] = {
@@ -79,7 +79,7 @@ def check_file(location: Location, overwrite: bool, is_ours: Callable[[str], boo
 
 
 @contextmanager
-def replacing(location: Location) -> Iterator[str]:
+def replace_file(location: Location) -> Iterator[str]:
     """Yield a path to write a draft to, which becomes the file at ``location`` if all goes well."""
     _, path = locations.filesystem(location)
     os.makedirs(os.path.dirname(path), exist_ok=True)
@@ -98,7 +98,7 @@ def write_groups(
     """Lock an output, and write the groups there. The root must be the first of them."""
     check_output(location, overwrite, options)
     try:
-        with locked(location, options) as confirm_lock:
+        with lock_output(location, options) as confirm_lock:
             check_output(location, overwrite, options)  # another run may have just finished
             if is_netcdf(location):
                 _write_netcdf(groups, location)
@@ -114,7 +114,7 @@ def write_groups(
 
 def _write_netcdf(groups: dict[str, xr.Dataset], location: Location) -> None:
     """Write the groups to one netCDF file."""
-    with replacing(location) as draft:
+    with replace_file(location) as draft:
         for path, dataset in groups.items():
             if path:
                 dataset.to_netcdf(draft, mode="a", group=path, engine="netcdf4")
@@ -200,7 +200,9 @@ def _load_netcdf_group(path: str, group: str) -> xr.Dataset:
 
 
 @contextmanager
-def opened(location: Location, options: StorageOptions) -> Iterator[Callable[[str], xr.Dataset]]:
+def open_output(
+    location: Location, options: StorageOptions
+) -> Iterator[Callable[[str], xr.Dataset]]:
     """Yield a function that opens any group of a complete output, given the group's path.
 
     An error here or in the caller's block is reported as a failure to load that output.

@@ -20,12 +20,14 @@ from teraeof.upstream.zarr_stores import run_on_zarr_loop
 _ROOT_METADATA = "zarr.json"  # each group and array has such a file; the root's marks a result
 
 
-def resolved(given: Any, options: StorageOptions) -> tuple[Location | Store, StorageOptions]:
+def resolve_target(
+    destination: Any, options: StorageOptions
+) -> tuple[Location | Store, StorageOptions]:
     """Return what the user passed as a path, a URL or a Zarr store, with the options that apply.
 
     A store that is a plain folder goes by its path, where a result is replaced in one step.
     """
-    target = given
+    target = destination
     if isinstance(target, zarr.Group) and not target.path:
         target = target.store
 

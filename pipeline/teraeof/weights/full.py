@@ -138,7 +138,7 @@ def _noise_as_matrix(noise: xr.DataArray, field: Field) -> Array:
             raise InputError(f"The noise is not on the grid of {variable.name}: {difference}.")
 
     values = noise.transpose(*sample_dims, *variable.space_dims).values
-    sample = values.reshape(-1, variable.cells).astype(float)
+    sample = values.reshape(-1, variable.cell_count).astype(float)
 
     is_missing = np.isnan(sample)
     has_gaps = (is_missing.any(axis=0) != is_missing.all(axis=0)).any()

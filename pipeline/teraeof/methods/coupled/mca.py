@@ -107,7 +107,7 @@ def _fill_gaps(problem: Opened, journal: Journal) -> Field:
     fit = fit_gappy(problem, "auto", GappyOptions(), journal)
     values = filled(fit, observed_values(fit, gappy_field), FillRequest(everywhere=True))
 
-    source = dict(values.items()) if gappy_field.several else values
+    source = dict(values.items()) if gappy_field.has_several_variables else values
     filled_field = open_field(source, Options(dim=gappy_field.sample_dims))
 
     # Each variable keeps the grid that was found for it in the original data.

@@ -14,7 +14,7 @@ from teraeof.methods.dynamics.leading_pcs import LeadingPCs
 from teraeof.results.record import Record
 from teraeof.sources import selection
 from teraeof.sources.reductions.filtering import lanczos_weights
-from teraeof.storage.encoding import plain
+from teraeof.storage.encoding import to_json_types
 
 _MAX_CUTOFF_IN_RUNS = 10  # a cutoff may be so many times the longest unbroken run of dates
 
@@ -38,17 +38,17 @@ def low_frequency_components(fitted: Record, n_modes: int | None, cutoff: Any) -
         "low_frequency_ratio": ("mode", ratios),
         "filtered_pcs": pcs.to_stored_order(filtered @ to_pcs),
     }
-    return pcs.recombine("lfca", to_patterns, to_pcs, variables, {"cutoff": plain(cutoff)})
+    return pcs.recombine("lfca", to_patterns, to_pcs, variables, {"cutoff": to_json_types(cutoff)})
 
 
 def _cutoff_in_steps(cutoff: Any, pcs: LeadingPCs) -> float:
     """Return the cutoff as a number of time steps. A plain number is that already."""
-    steps = selection.number(cutoff)
+    steps = selection.parse_number(cutoff)
     if steps is not None:
         return steps
     if pcs.units == "steps":
         raise InputError("The samples have no dates, so give the cutoff as a number of steps.")
-    return selection.days_of("cutoff", cutoff) / pcs.step
+    return selection.parse_days("cutoff", cutoff) / pcs.step
 
 
 def _check_cutoff(cutoff: Any, steps: float, pcs: LeadingPCs) -> None:

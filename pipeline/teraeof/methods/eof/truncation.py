@@ -24,7 +24,7 @@ from teraeof.methods.stages.problem import Opened, mode_count
 from teraeof.planning.requirements import Requirements
 from teraeof.solvers.interface import Modes
 from teraeof.statistics.rule_n import Outcome
-from teraeof.storage.encoding import unset_since_format_1
+from teraeof.storage.encoding import unset_later_fields
 
 _INITIAL_MODES = 10  # where an open search begins
 _ROUGH_TOLERANCE = 5e-3  # a residual that puts an eigenvalue well within its sampling error
@@ -129,7 +129,7 @@ class Truncation:
     @property
     def arguments(self) -> dict[str, Any]:
         """The choice as it is stored with the result, and as it names a checkpoint."""
-        omitted = {"start", *unset_since_format_1(self.eof_options)}
+        omitted = {"start", *unset_later_fields(self.eof_options)}
         arguments = {"n_modes": self.n_modes}
         for name, value in vars(self.eof_options).items():
             if name not in omitted:

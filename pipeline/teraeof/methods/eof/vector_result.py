@@ -18,9 +18,9 @@ from teraeof.results.new_data.matching import matching_field
 from teraeof.results.phases import ComplexField
 from teraeof.results.record import ModeChoice, PerVariable, Record
 from teraeof.sources.field import Field, Source
-from teraeof.sources.opening.complex_values import split
-from teraeof.sources.opening.datasets import is_several
-from teraeof.sources.opening.names import opener
+from teraeof.sources.opening.complex_values import split_complex_variable
+from teraeof.sources.opening.datasets import is_dict_of_sources
+from teraeof.sources.opening.names import make_opener
 
 
 class ComplexResult(ComplexField, EOFResult):
@@ -86,7 +86,7 @@ def matching_pair(
     complex_variable = _find_complex_variable(record, data, given)
     if complex_variable is not None:
         dataset, name = complex_variable
-        data = split(dataset, name, component_names)
+        data = split_complex_variable(dataset, name, component_names)
         given = replace(given, variable=None)
     elif isinstance(data, xr.DataArray) or given.variable is not None:
         raise InputError(
@@ -102,11 +102,11 @@ def _find_complex_variable(
 
     It is the variable that the user names, or else the fitted one, or else the only complex one.
     """
-    if is_several(data):
+    if is_dict_of_sources(data):
         return None
     (fitted_name,) = record.parts
     wanted_name = str(user_options.variable or fitted_name)
-    dataset = opener(data, user_options)(wanted_name)
+    dataset = make_opener(data, user_options)(wanted_name)
 
     if wanted_name in dataset or user_options.variable:
         candidates: list[Hashable] = [wanted_name]

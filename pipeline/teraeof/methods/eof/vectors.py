@@ -24,7 +24,7 @@ from teraeof.options import Options
 from teraeof.results.details import as_json, typed
 from teraeof.results.record import Record
 from teraeof.sources.field import Field, Source
-from teraeof.sources.opening.complex_values import ComplexValuesError, split
+from teraeof.sources.opening.complex_values import ComplexValuesError, split_complex_variable
 from teraeof.sources.opening.variables import open_field
 
 # Stored arrays that are linear in the data, so that those of u + iv are u's plus i times v's.
@@ -83,7 +83,7 @@ def _open_components(data: Source, options: Options) -> tuple[Opened, str]:
         if _asks_for_other_variables(data, options, name):
             raise
         component_names = [f"{name}_real", f"{name}_imaginary"]
-        components = split(complex_variable.dataset, name, component_names)
+        components = split_complex_variable(complex_variable.dataset, name, component_names)
         field = open_field(components, replace(options, variable=component_names))
     _check_components(field)
 

@@ -35,8 +35,8 @@ from teraeof.options import Options
 from teraeof.planning.requirements import Requirements
 from teraeof.results.record import Record
 from teraeof.sources.field import Field, Source
-from teraeof.sources.identity import fingerprint
-from teraeof.sources.opening.variables import companion
+from teraeof.sources.identity import digest_values
+from teraeof.sources.opening.variables import open_ancillary_field
 
 # What messages and checkpoints call each ancillary field.
 _ANCILLARY_TITLES = {"weights": "The entry weights", "held_out": "The held-out entries"}
@@ -128,10 +128,10 @@ def _open_ancillary_fields(field: Field, options: GappyOptions) -> Companions:
     """Return the entry weights and the held-out mask, where given, aligned with the data."""
     weights = None
     if options.entry_weights is not None:
-        weights = companion(options.entry_weights, field, _ANCILLARY_TITLES["weights"])
+        weights = open_ancillary_field(options.entry_weights, field, _ANCILLARY_TITLES["weights"])
     held_out = None
     if options.holdout is not None:
-        held_out = companion(options.holdout, field, _ANCILLARY_TITLES["held_out"])
+        held_out = open_ancillary_field(options.holdout, field, _ANCILLARY_TITLES["held_out"])
     return Companions(weights=weights, held_out=held_out)
 
 
@@ -168,7 +168,7 @@ def _checkpoint_identity(
 ) -> dict[str, Any]:
     """Return all that must be the same for a later call to resume from this one's checkpoint."""
     digests = {
-        f"{_ANCILLARY_TITLES[name].lower()}' digest": fingerprint(field)
+        f"{_ANCILLARY_TITLES[name].lower()}' digest": digest_values(field)
         for name, field in ancillary.given.items()
     }
     names = {"entry weights and masks": list(ancillary.given)}

@@ -73,7 +73,7 @@ def extended_eof(
     >>> evolution = x.eofs.sel(mode=1)
     """
     lags = _parse_lags(method_options.lags)
-    problem = open_problem(open_field(data, options).in_order(), options)
+    problem = open_problem(open_field(data, options).sort_by_time(), options)
     field = problem.field
     if any("lag" in part.array.dims for part in field.parts):
         raise InputError("Extended EOFs use the dimension name 'lag'. Rename it in the data.")

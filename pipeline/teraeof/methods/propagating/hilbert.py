@@ -39,7 +39,7 @@ def hilbert_eof(
     >>> h = te.hilbert_eof("sst.zarr", 2, anomaly="month")
     >>> amplitude, phase = h.amplitude, h.phase
     """
-    problem = open_problem(open_field(data, options).in_order(), options)
+    problem = open_problem(open_field(data, options).sort_by_time(), options)
     field = problem.field
     check_no_sample_weights(problem)
     reason = f"{problem.size_text}, and a complex mode takes two samples"

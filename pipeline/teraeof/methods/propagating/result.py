@@ -55,7 +55,7 @@ class ExtendedResult(EOFResult):
         With the anomalies x, each lag's stored mean m, and its projector e (the pattern times the
         cells' weights), PC(t) = Σ (x(t + lag) − m) · e over the lags.
         """
-        field = field.in_order()
+        field = field.sort_by_time()
         n_lags = len(self._lags)
         projectors = {
             name: projector.transpose("lag", ...)

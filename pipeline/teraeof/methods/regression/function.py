@@ -107,7 +107,7 @@ def regress(
         part.name: _label_map(arrays["slope"], part, labelled_index, field)
         for part, arrays in zip(field.parts, to_grids(passes, slopes), strict=True)
     }
-    return together(maps, field.several)
+    return together(maps, field.has_several_variables)
 
 
 def _series_sizes(index: xr.DataArray, field: Field) -> dict[Any, int]:

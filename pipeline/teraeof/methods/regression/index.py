@@ -39,7 +39,7 @@ def open_index(index: xr.DataArray | Location, options: Options) -> xr.DataArray
     )
     variable = open_field(index, reading_options).parts[0]
     series = variable.array.load()
-    if variable.cells == 1:
+    if variable.cell_count == 1:
         return series.squeeze(variable.space_dims, drop=True)
     if "station" in series.dims:
         return series.rename(station="index")

@@ -26,8 +26,8 @@ from teraeof.preparation.baseline import LEADING_DIMS, Baseline, blanked
 from teraeof.results.details import Convergence, FieldDetails, RunDetails, VariableDetails, as_json
 from teraeof.results.record import Record, by_mode
 from teraeof.sources.field import Part
-from teraeof.sources.identity import describe, stores_of
-from teraeof.sources.reading import facts_of
+from teraeof.sources.identity import describe_source, zarr_folders_of
+from teraeof.sources.reading import describe_reading
 from teraeof.version import __version__
 
 _LONG_NAMES = {
@@ -165,9 +165,9 @@ def label_field(
         maps_by_variable,
         details=details,
         options=opened.defining_options(),
-        source=as_json(describe(field)),
+        source=as_json(describe_source(field)),
         versions=_library_versions(),
-        stores=stores_of(field),
+        stores=zarr_folders_of(field),
     )
 
 
@@ -223,7 +223,7 @@ def _field_details(surveyed: Surveyed) -> FieldDetails:
         variables[part.name] = _variable_details(part, masked_count)
 
     return FieldDetails(
-        several=field.several,
+        several=field.has_several_variables,
         sample_dims=field.sample_dims,
         variables=variables,
         terms=anomalies.preparation.terms,
@@ -251,7 +251,7 @@ def _variable_details(part: Part, masked_count: int) -> VariableDetails:
 
     return replace(
         details,
-        reading=facts_of(part, masked_count),
+        reading=describe_reading(part, masked_count),
         dated_by=sample_times.describe_sample_time(part.stored.array),
         masked=masked_count,
     )

@@ -28,7 +28,7 @@ from teraeof.sources.field import Field, Source
 from teraeof.sources.identity import identify_source
 from teraeof.sources.opening.variables import open_field
 from teraeof.storage.checkpoints import Checkpoint
-from teraeof.storage.encoding import plain, storable, unset_since_format_1
+from teraeof.storage.encoding import encode_dataset, to_json_types, unset_later_fields
 from teraeof.weights.metric import Metric, resolve
 
 _DEFAULT_MODE_COUNT = 10
@@ -107,7 +107,7 @@ class Opened:
     def defining_options(self) -> dict[str, Any]:
         """Return the options that decide the answer, as JSON. The weights are there by name."""
         # Options that the first stored format lacked count only where they are set.
-        omitted = {*_RUN_OPTIONS, "weights", *unset_since_format_1(self.options)}
+        omitted = {*_RUN_OPTIONS, "weights", *unset_later_fields(self.options)}
         kept = {name: value for name, value in vars(self.options).items() if name not in omitted}
         restated = {"missing_value": self.options.missing_values, "weights": self.metric.label}
         return as_json(kept, restated)
@@ -129,7 +129,7 @@ class Opened:
         stored_parts = [part.stored for part in self.field.parts]
         metadata: dict[str, Any] = {}
 
-        if any(part.declared.is_valid_needed for part in stored_parts):
+        if any(part.declared.has_invalid_values for part in stored_parts):
             metadata["the valid range"] = [str(part.declared.valid) for part in stored_parts]
         if self.preparation.terms.uses_time:
             time_meaning = describe_sample_time(stored_parts[0].array)
@@ -158,8 +158,8 @@ def _check_labels_can_be_stored(field: Field) -> None:
         try:
             coordinates = part.array.coords.to_dataset()
             first_values = coordinates.isel(dict.fromkeys(coordinates.dims, slice(2)))
-            storable(first_values)
-            json.dumps(plain(part.array.attrs))
+            encode_dataset(first_values)
+            json.dumps(to_json_types(part.array.attrs))
         except (ValueError, TypeError) as error:
             raise InputError(
                 f"A result could not store the labels of {part.name} ({error}). Drop or convert "

@@ -10,7 +10,7 @@ import xarray as xr
 from teraeof.markup import html_facts
 from teraeof.options import REDUCTIONS
 from teraeof.results.record import Record
-from teraeof.sources.reading import by_variable
+from teraeof.sources.reading import merge_descriptions
 
 
 class _ColumnStyle(NamedTuple):
@@ -153,7 +153,7 @@ def _field_facts(label: str, record: Record) -> dict[str, str]:
     readings = {
         name: variable.reading for name, variable in details.variables.items() if variable.reading
     }
-    for subject, fact in by_variable(readings).items():
+    for subject, fact in merge_descriptions(readings).items():
         facts[prefix + subject] = fact
 
     reductions = []

@@ -86,7 +86,7 @@ def _convert_units(record: Record, name: str, part: Part) -> Part:
 
     if _looks_converted(record, name, part, conversion):
         fitted_units = record.about.variables[name].attrs["units"]
-        return part.noting(
+        return part.with_note(
             f"{part.name} says that it is in {part.array.attrs['units']!r}, but its values are "
             f"like the fitted ones in {fitted_units!r}, so they are taken as they are. "
             "Correct its units."
@@ -101,7 +101,7 @@ def _looks_converted(record: Record, name: str, part: Part, conversion: units.Co
 
     stored = record.parts[name]
     variance = stored["variance"] * stored.get("scale", 1) ** 2  # in the data's units
-    values = part.sampled()
+    values = part.sample_values()
     if record.chosen.log:
         fitted_sizes = np.exp(stored["mean"].values)
     else:
@@ -146,7 +146,7 @@ def _restore_lost_bounds(record: Record, name: str, part: Part) -> Part:
     if (dates.dt.month.values == stamps.dt.month.values).all():
         return part
     year_and_month = times.format_label(dates.values[0])[: len("YYYY-MM")]
-    return part.noting(
+    return part.with_note(
         f"The bounds of {stamps.name} are not with {part.name}, so its stamps are read as the "
         f"fitted ones were: {times.format_label(stamps.values[0])} stands for {year_and_month}. "
         "To be sure, pass the path, or the whole Dataset."

@@ -26,10 +26,10 @@ from teraeof.results.new_data.variables import choose_level, find_variable
 from teraeof.results.record import Record, space_dims
 from teraeof.sources.field import Extents, Field, Part, Source
 from teraeof.sources.locations import StorageOptions
-from teraeof.sources.opening.datasets import is_several
-from teraeof.sources.opening.names import Opener, opener, split_level, with_variable
-from teraeof.sources.opening.parts import chosen_part, stored_part
-from teraeof.sources.opening.variables import field_of
+from teraeof.sources.opening.datasets import is_dict_of_sources
+from teraeof.sources.opening.names import Opener, make_opener, split_level, with_variable
+from teraeof.sources.opening.parts import open_whole_part, select_and_reduce
+from teraeof.sources.opening.variables import assemble_field
 from teraeof.sources.reductions.pipeline import named_dims
 from teraeof.sources.selection import Stride, period_and_step
 
@@ -71,7 +71,9 @@ def matching_field(
     parts = []
     for name in record.parts:
         source = _source_for(name, data)
-        open_dataset = openers.setdefault(id(source), opener(source, open_options, decode_times))
+        open_dataset = openers.setdefault(
+            id(source), make_opener(source, open_options, decode_times)
+        )
         dataset = open_dataset(user_name or name)
 
         has_source_to_itself = len(record.parts) == 1 or source is not data
@@ -91,7 +93,7 @@ def matching_field(
             part = _open_matching_part(record, name, dataset, data_name, given)
         parts.append(part)
 
-    field = field_of(parts, record.about.several)
+    field = assemble_field(parts, record.about.several)
     if baseline == "fitted":
         conforming.check_times(record, field)
     return field
@@ -99,7 +101,7 @@ def matching_field(
 
 def _source_for(fitted_name: str, data: Source) -> Source:
     """Return the source of one variable: its entry in a dict of sources, or else the data."""
-    if not (isinstance(data, Mapping) and is_several(data)):
+    if not (isinstance(data, Mapping) and is_dict_of_sources(data)):
         return data
     name_without_level, _ = split_level(fitted_name)
     for key in (fitted_name, name_without_level):
@@ -130,7 +132,7 @@ def _open_matching_part(
         dataset = array.expand_dims(sample_dims).to_dataset()
 
     options = _reading_options(record, user_options, data_name, sample_dims)
-    whole_variable = stored_part(dataset, data_name, options)
+    whole_variable = open_whole_part(dataset, data_name, options)
     whole_variable = conforming.read_as_fitted(record, fitted_name, whole_variable)
     select = _fitted_selection(record, fitted_name, whole_variable.array, whole_variable.time)
 
@@ -144,7 +146,7 @@ def _open_matching_part(
         whole_variable = conforming.sort_for_coarsening(stored, whole_variable, options.coarsen)
 
     options = replace(options, select=select | dict(user_options.select or {}))
-    part = chosen_part(whole_variable, options, times.find_time_coordinate(record.samples))
+    part = select_and_reduce(whole_variable, options, times.find_time_coordinate(record.samples))
     _check_averaged_extents(part, record.about.variables[fitted_name].averaged)
     return conforming.align_with_grid(record, fitted_name, part)
 

@@ -13,7 +13,7 @@ from teraeof.graph.lazy_arrays import lazy_values
 from teraeof.options import REDUCTIONS, Options
 from teraeof.results.record import Record
 from teraeof.sources.field import Part
-from teraeof.sources.opening.parts import chosen_part, stored_part
+from teraeof.sources.opening.parts import open_whole_part, select_and_reduce
 
 # Attributes that mark missing values. Those are NaN once they are read, so the attributes go.
 _MISSING_VALUE_ATTRS = ("valid_range", "valid_min", "valid_max", "missing_value", "_FillValue")
@@ -54,8 +54,8 @@ def regrid_variable(
 
     options = replace(options, **_NO_REDUCTIONS)
     sample_dim = _choose_sample_dim(dataset[data_name], horizontal_dims)
-    whole_variable = stored_part(dataset, data_name, replace(options, dim=sample_dim))
-    variable = chosen_part(whole_variable, options)
+    whole_variable = open_whole_part(dataset, data_name, replace(options, dim=sample_dim))
+    variable = select_and_reduce(whole_variable, options)
     return _interpolate(dataset, variable, grid=record.parts[fitted_name]["mean"])
 
 

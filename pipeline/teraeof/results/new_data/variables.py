@@ -9,7 +9,7 @@ import xarray as xr
 from teraeof.cf import axes, units
 from teraeof.errors import InputError, unknown, warn
 from teraeof.results.record import Record
-from teraeof.sources.opening.names import has_variable, single_level, split_level
+from teraeof.sources.opening.names import find_scalar_level, has_variable, split_level
 
 
 def find_variable(
@@ -43,7 +43,9 @@ def find_variable(
     # name for ``choose_level``, unless another name was chosen and the data do have levels.
     bare_name, _ = split_level(name)
     array = dataset[bare_name]
-    has_level = axes.find_axis(array, "vertical") is not None or single_level(array) is not None
+    has_level = (
+        axes.find_axis(array, "vertical") is not None or find_scalar_level(array) is not None
+    )
     if has_level and other_name:
         return name
     return str(array.name)
@@ -56,7 +58,7 @@ def choose_level(record: Record, fitted_name: str, array: xr.DataArray, baseline
     ``baseline`` is "fitted", none is taken: the array's levels then count as further samples.
     """
     vertical_axis = axes.find_axis(array, "vertical")
-    data_levels = single_level(array) if vertical_axis is None else vertical_axis
+    data_levels = find_scalar_level(array) if vertical_axis is None else vertical_axis
     if data_levels is None:
         return str(array.name)
 

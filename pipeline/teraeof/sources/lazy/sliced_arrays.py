@@ -16,9 +16,9 @@ from teraeof.sources.readers import (
     Positions,
     Reader,
     Region,
-    Supplied,
+    SuppliedChunks,
     Witness,
-    take,
+    take_positions,
 )
 
 
@@ -59,7 +59,7 @@ class ArrayView:
         """Return what ``later``, a view of this view, shows of the stored array."""
         positions = list(self.positions)
         for stored_axis, taken in zip(self.axes, later.positions, strict=True):
-            positions[stored_axis] = take(positions[stored_axis], taken)
+            positions[stored_axis] = take_positions(positions[stored_axis], taken)
         return ArrayView(tuple(positions), tuple(self.axes[axis] for axis in later.axes))
 
     def __getitem__(self, key: tuple[Any, ...]) -> "ArrayView":
@@ -79,7 +79,7 @@ class ArrayView:
                 if index.ndim == 1:
                     kept_axes.append(axis)
                 index = np.atleast_1d(index).astype(np.intp)
-            positions[axis] = take(positions[axis], index)
+            positions[axis] = take_positions(positions[axis], index)
         return ArrayView(tuple(positions), tuple(kept_axes))
 
     def __array__(self, *_: Any, **__: Any) -> Array:
@@ -104,7 +104,7 @@ def _transpose_view(view: ArrayView, axes: Sequence[int]) -> ArrayView:
 def _take_from_view(view: ArrayView, indices: Array, axis: int) -> ArrayView:
     """Return the view with only those indices along an axis."""
     stored_positions = view.positions[view.axes[axis]]
-    return view.with_positions(axis, take(stored_positions, indices))
+    return view.with_positions(axis, take_positions(stored_positions, indices))
 
 
 def _concatenate_views(views: Sequence[ArrayView], axis: int) -> ArrayView:
@@ -124,11 +124,11 @@ class ViewReader(Reader):
         """Return where a region of the view lies in the stored array."""
         by_stored_axis = dict(zip(self.view.axes, region, strict=True))
         return tuple(
-            take(positions, by_stored_axis.get(axis, slice(None)))
+            take_positions(positions, by_stored_axis.get(axis, slice(None)))
             for axis, positions in enumerate(self.view.positions)
         )
 
-    def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
+    def fills(self, regions: Sequence[Region], supplied: SuppliedChunks) -> Fills:
         """Yield a function for each region, which copies it into a buffer."""
         stored_regions = [self._stored_region(region) for region in regions]
         with closing(self.stored.fills(stored_regions, supplied)) as stored_fills:
@@ -156,7 +156,7 @@ class ViewReader(Reader):
 
     def levels(self) -> Array | None:
         """Return the value of every code, if the array is stored in 16 bits."""
-        return self.stored.levels()
+        return self.stored.code_values()
 
     @property
     def chunk_bytes(self) -> float:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError
-from teraeof.sources.readers import Fills, Reader, Region, Supplied, take
+from teraeof.sources.readers import Fills, Reader, Region, SuppliedChunks, take_positions
 from teraeof.upstream import xarray_arrays
 
 
@@ -34,9 +34,9 @@ class ReaderArray(xr.backends.BackendArray):
         region = []
         for size, index in zip(self.shape, key, strict=True):
             if isinstance(index, slice):
-                region.append(take(range(size), index))
+                region.append(take_positions(range(size), index))
             else:
-                region.append(take(range(size), np.atleast_1d(index)))
+                region.append(take_positions(range(size), np.atleast_1d(index)))
 
         values = np.empty([len(positions) for positions in region], self.dtype)
         if values.size:
@@ -66,12 +66,12 @@ class RefusingReader(Reader):
 
     reason: str
 
-    def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
+    def fills(self, regions: Sequence[Region], supplied: SuppliedChunks) -> Fills:
         """Raise an error that names the fault."""
         raise InputError(self.reason)
 
 
-def refused_variable(like: xr.Variable, sizes: Mapping[str, int], reason: str) -> xr.Variable:
+def refusing_variable(like: xr.Variable, sizes: Mapping[str, int], reason: str) -> xr.Variable:
     """Return a variable like another, which raises ``reason`` when it is read or analysed.
 
     ``sizes`` gives new lengths for some of its dimensions.

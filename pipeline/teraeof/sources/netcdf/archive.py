@@ -17,7 +17,7 @@ from teraeof.cf import axes
 from teraeof.cf.sample_times import is_lead
 from teraeof.cf.time import time_units, times
 from teraeof.errors import InputError
-from teraeof.sources.lazy.xarray_variables import refused_variable
+from teraeof.sources.lazy.xarray_variables import refusing_variable
 from teraeof.sources.netcdf.checks import (
     REMEDY,
     describe_grid_difference,
@@ -180,7 +180,7 @@ def _join_in_time(
         if problem is None:
             variable = _join_variable(name, its_files, like, request, time)
         else:
-            variable = refused_variable(like, {time_dim: len(dates)}, f"{problem} {REMEDY}")
+            variable = refusing_variable(like, {time_dim: len(dates)}, f"{problem} {REMEDY}")
         if "coordinates" in like.encoding:
             variable.encoding["coordinates"] = like.encoding["coordinates"]
         dataset = _assign(dataset, name, variable, as_coordinate=name in example.coords)

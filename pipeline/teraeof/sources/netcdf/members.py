@@ -16,13 +16,13 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf import axes
-from teraeof.sources.backends import backend_of
+from teraeof.sources.backends import choose_backend
 from teraeof.sources.lazy.sliced_arrays import ArrayView, ViewReader
 from teraeof.sources.lazy.xarray_variables import lazy_variable
 from teraeof.sources.netcdf.dates import DatedFile
 from teraeof.sources.netcdf.index import IndexRequest
 from teraeof.sources.netcdf.single_file import open_file
-from teraeof.sources.readers import Fill, Fills, Reader, Region, Supplied, Witness
+from teraeof.sources.readers import Fill, Fills, Reader, Region, SuppliedChunks, Witness
 from teraeof.sources.tiling import Tiling
 
 _MAX_LISTED_MEMBERS = 3  # in the note for the user
@@ -37,7 +37,7 @@ class StackedReader(Reader):
 
     members: Sequence[Reader]
 
-    def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
+    def fills(self, regions: Sequence[Region], supplied: SuppliedChunks) -> Fills:
         """Yield for each region a function that writes it to a buffer. Call each once, in order."""
         regions_by_member = defaultdict(list)
         for region in regions:
@@ -196,7 +196,7 @@ def _stack(variables: list[xr.Variable], dim: str) -> xr.Variable:
     tilings = []
     for variable in variables:
         # A backend is the variable's reader, and where the variable lies in what that reads.
-        backend = backend_of(variable, allow_absent=True)
+        backend = choose_backend(variable, allow_absent=True)
         view = ArrayView(backend.positions, tuple(range(first.ndim)))
         readers.append(ViewReader(backend.reader, view))
         tilings.append(Tiling.of_chunks(backend.positions, backend.edges))

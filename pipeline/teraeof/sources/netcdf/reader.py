@@ -28,17 +28,17 @@ from teraeof.sources.readers import (
     Piece,
     Reader,
     Region,
-    Supplied,
+    SuppliedChunks,
     Witness,
-    ahead_bytes,
     as_index,
+    count_touched_values,
     every_code,
     is_16_bit,
-    outer,
-    pieces,
-    start_of_file,
-    take,
-    touched_values,
+    outer_index,
+    read_ahead_bytes,
+    read_start_of_file,
+    split_into_pieces,
+    take_positions,
 )
 
 _MAX_REQUESTS_AHEAD = 32
@@ -120,7 +120,7 @@ class NetCDFReader(Reader):
 
     def decoded_bytes(self, region: Region) -> float:
         """Return the size, once decompressed, of all the chunks that a region touches."""
-        return touched_values(region, self.edges) * self.segments[0].variable.dtype.itemsize
+        return count_touched_values(region, self.edges) * self.segments[0].variable.dtype.itemsize
 
     @cached_property
     def chunk_bytes(self) -> float:
@@ -143,7 +143,7 @@ class NetCDFReader(Reader):
             return False
         return any(name in _SLOW_FILTERS for name in storage.filters)
 
-    def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
+    def fills(self, regions: Sequence[Region], supplied: SuppliedChunks) -> Fills:
         """Yield for each region a function that writes it to a buffer. Call each once, in order."""
         stream = _FileStream(self, regions)
         try:
@@ -213,7 +213,7 @@ class _FileStream:
         self.max_pending = 1
         self.threads: ThreadPoolExecutor | None = None
         if reader.is_remote:
-            n_affordable = ahead_bytes(True) // reader.chunk_bytes
+            n_affordable = read_ahead_bytes(True) // reader.chunk_bytes
             self.max_pending = int(np.clip(n_affordable, 1, _MAX_REQUESTS_AHEAD))
             self.threads = ThreadPoolExecutor(self.max_pending)
         self.unpackers: dict[str, Callable[[Array], Array]] = {}  # for the latest packing alone
@@ -225,17 +225,17 @@ class _FileStream:
         starts = self.reader.starts
         for region_number, region in enumerate(regions):
             # First split the region among the files, as if each were one chunk along the axis.
-            for file_piece in pieces((region[axis],), (starts,)):
+            for file_piece in split_into_pieces((region[axis],), (starts,)):
                 (file_number,) = file_piece.chunk
                 segment = self.reader.get_current_segment(file_number)
                 file_length = starts[file_number + 1] - starts[file_number]
-                steps_in_file = take(range(file_length), file_piece.source[0])
-                steps_in_region = take(range(len(region[axis])), file_piece.target[0])
+                steps_in_file = take_positions(range(file_length), file_piece.source[0])
+                steps_in_region = take_positions(range(len(region[axis])), file_piece.target[0])
 
                 region_in_file = (*region[:axis], steps_in_file, *region[axis + 1 :])
-                for piece in pieces(region_in_file, segment.edges):
+                for piece in split_into_pieces(region_in_file, segment.edges):
                     target = list(piece.target)
-                    target[axis] = as_index(take(steps_in_region, target[axis]))
+                    target[axis] = as_index(take_positions(steps_in_region, target[axis]))
                     yield _ChunkRead(region_number, segment, piece._replace(target=tuple(target)))
 
     def _top_up(self) -> None:
@@ -252,7 +252,7 @@ class _FileStream:
             self._top_up()
             stored = self._decode(read, download)
             unpack = self._get_unpacker(read.segment, out.dtype)
-            out[outer(read.piece.target)] = unpack(stored[outer(read.piece.source)])
+            out[outer_index(read.piece.target)] = unpack(stored[outer_index(read.piece.source)])
 
     def _decode(self, read: _ChunkRead, download: Future[bytes] | None) -> Array:
         """Return a chunk's stored numbers. Raise a ReadError that names the file if that fails."""
@@ -285,7 +285,7 @@ class _FileStream:
 def _read_file_start(file: NetCDFFile) -> bytes | None:
     """Return the first few bytes of a file; None if it is local and cannot be read."""
     if file.system is None:
-        return start_of_file(file.path)
+        return read_start_of_file(file.path)
     fetch = partial(file.system.cat_file, file.path, start=0, end=_SIGNATURE_BYTES)
     return bytes(locations.retry(fetch))[:_SIGNATURE_BYTES]
 

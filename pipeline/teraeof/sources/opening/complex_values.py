@@ -20,7 +20,7 @@ class ComplexValuesError(InputError):
         self.name = name
 
 
-def split(dataset: xr.Dataset, name: str, names: Sequence[str]) -> xr.Dataset:
+def split_complex_variable(dataset: xr.Dataset, name: str, names: Sequence[str]) -> xr.Dataset:
     """Return the dataset with a variable's real and imaginary parts in its place, under two names.
 
     Where either part is missing, both are.

@@ -40,7 +40,7 @@ class _OpenRequest:
     interest: ArchiveSelection  # the variable and the period, so that other files can be left out
 
 
-def is_several(source: object) -> bool:
+def is_dict_of_sources(source: object) -> bool:
     """Return whether a source is a dictionary of sources by name, and not itself one source."""
     if isinstance(source, xr.Dataset | xr.DataTree | FSMap) or zarr_stores.is_references(source):
         return False

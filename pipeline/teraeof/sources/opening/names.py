@@ -22,7 +22,9 @@ from teraeof.sources.opening.datasets import open_source
 Opener = Callable[[str], xr.Dataset]
 
 
-def opener(source: object, options: Options, decoded: Decoder = time_units.decode_dates) -> Opener:
+def make_opener(
+    source: object, options: Options, decode_time: Decoder = time_units.decode_dates
+) -> Opener:
     """Return a function from a variable's name to a dataset that has it, if the source does.
 
     That dataset's variables go by their full names, group and all. It is opened once, and reused.
@@ -45,7 +47,7 @@ def opener(source: object, options: Options, decoded: Decoder = time_units.decod
         if group in datasets and datasets[group].encoding.get("opened_for", variable) == variable:
             return datasets[group]
 
-        interest = ArchiveSelection(variable, period, member_dim, decoded)
+        interest = ArchiveSelection(variable, period, member_dim, decode_time)
         dataset = open_source(source, options.storage_options, options.csv, group, interest)
         datasets[group] = _prefix_with_group(dataset, group)
         return datasets[group]
@@ -74,7 +76,7 @@ def _prefix_with_group(dataset: xr.Dataset, group: str) -> xr.Dataset:
 def split_level(name: object) -> tuple[str, str]:
     """Split a name such as "u@850" into "u" and "850". The level is "" if it has none."""
     variable, _, level = str(name).rpartition("@")
-    if variable and parsing.number(level) is not None:
+    if variable and parsing.parse_number(level) is not None:
         return variable, level
     return str(name), ""
 
@@ -94,7 +96,7 @@ def with_variable(dataset: xr.Dataset, name: str) -> xr.Dataset:
 
     # An array that is at one level already must be at the named one.
     if axes.find_axis(array, "vertical") is None:
-        scalar_level = single_level(array)
+        scalar_level = find_scalar_level(array)
         if scalar_level is not None:
             array = array.expand_dims(str(scalar_level.name))
 
@@ -102,7 +104,7 @@ def with_variable(dataset: xr.Dataset, name: str) -> xr.Dataset:
     return dataset.assign({name: array.variable.isel({dim: int(positions[0])})})
 
 
-def single_level(array: xr.DataArray) -> xr.DataArray | None:
+def find_scalar_level(array: xr.DataArray) -> xr.DataArray | None:
     """Return the scalar vertical coordinate of an array that was taken from one level, or None."""
     for coordinate in array.coords.values():
         is_one_number = coordinate.ndim == 0 and coordinate.dtype.kind in "iuf"
@@ -122,7 +124,7 @@ def find_level(dataset: xr.Dataset, name: str) -> tuple[float, str] | None:
         if vertical is not None:
             return float(level), axes.get_attribute(vertical, "units")
 
-    scalar_level = single_level(array)
+    scalar_level = find_scalar_level(array)
     if scalar_level is None:
         return None
     return float(scalar_level), axes.get_attribute(scalar_level, "units")

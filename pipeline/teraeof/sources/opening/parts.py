@@ -21,8 +21,8 @@ from teraeof.errors import InputError, unknown
 from teraeof.legacy import dates as format_1_dates
 from teraeof.options import Options
 from teraeof.sources import parsing, selection
-from teraeof.sources.backends import backend_of
-from teraeof.sources.field import Declared, Part
+from teraeof.sources.backends import choose_backend
+from teraeof.sources.field import Declarations, Part
 from teraeof.sources.opening.complex_values import ComplexValuesError
 from teraeof.sources.opening.valid_ranges import verify_valid_range
 from teraeof.sources.reductions.pipeline import reduced
@@ -31,7 +31,7 @@ _SHORTEST_MONTH_DAYS = 28
 _REPEAT_TOLERANCE = 1e-4  # by which a repeated longitude may differ, relative to the largest value
 
 
-def stored_part(dataset: xr.Dataset, name: str, options: Options) -> Part:
+def open_whole_part(dataset: xr.Dataset, name: str, options: Options) -> Part:
     """Return the whole of one variable as a part. No values are read."""
     _check_analysable(dataset, name)
     stored = dataset[name]
@@ -41,7 +41,7 @@ def stored_part(dataset: xr.Dataset, name: str, options: Options) -> Part:
     array = drop_constant_time_labels(array, sample_dims)
     array = grids.attach_grid_metadata(dataset, array, sample_dims)
 
-    backend = backend_of(stored.variable, options.allow_absent_chunks)
+    backend = choose_backend(stored.variable, options.allow_absent_chunks)
     note = dataset.encoding.get("note")  # a warning from opening the files
     return Part(
         name=name,
@@ -100,19 +100,19 @@ def _find_sample_dims(
     return (*other_dims, str(time_dim))
 
 
-def _read_declarations(array: xr.DataArray, options: Options) -> Declared:
+def _read_declarations(array: xr.DataArray, options: Options) -> Declarations:
     """Return the valid range in a variable's attributes, and the fill values that xarray misses."""
     attrs = array.encoding | array.attrs
     stored_dtype = np.dtype(array.encoding.get("dtype", array.dtype))
     fills = missing.find_unmasked_fill_values(attrs, stored_dtype)
     valid_range = missing.find_valid_range(attrs, stored_dtype)
     if options.valid_range == "ignore":
-        return Declared(fills, ignored=valid_range)
-    return Declared(fills, valid=valid_range)
+        return Declarations(fills, ignored=valid_range)
+    return Declarations(fills, valid=valid_range)
 
 
-def chosen_part(
-    whole: Part, options: Options, fitted: xr.DataArray | None = None, may_sample: bool = True
+def select_and_reduce(
+    whole: Part, options: Options, fitted_dates: xr.DataArray | None = None, may_sample: bool = True
 ) -> Part:
     """Return a whole variable after the selection and the reductions that the options ask for.
 
@@ -139,7 +139,7 @@ def chosen_part(
     if may_sample and part.declared.valid:
         part = verify_valid_range(part, is_forced=options.valid_range == "apply")
 
-    part = reduced(part, replace(options, select=select), whole.time, fitted)
+    part = reduced(part, replace(options, select=select), whole.time, fitted_dates)
 
     # Means over the starts of forecasts with several leads must be dated again.
     has_leads = times.SAMPLE_TIME in whole.array.coords and whole.array[times.SAMPLE_TIME].ndim > 1
@@ -163,7 +163,7 @@ def _assign_sample_times(part: Part) -> Part:
 
     lacks_bounds = part.intervals is None and sample_times.has_lost_bounds(array, part.sample_dims)
     if lacks_bounds and sample_times.looks_end_stamped(part.time):
-        return part.noting(
+        return part.with_note(
             f"The bounds of {part.time.name} are not with {part.name}, and its stamps begin on "
             "1 February. If each stands at the end of its month, as in CESM, all are taken a month "
             "late. Pass the path, or the whole Dataset with variable=."
@@ -215,7 +215,7 @@ def _drop_repeated_longitudes(part: Part, select: Mapping[str, Any], may_sample:
 
     selected_range = None
     if "lon" in select:
-        selected_range = tuple(map(float, parsing.pair("lon", select["lon"])))
+        selected_range = tuple(map(float, parsing.parse_range("lon", select["lon"])))
 
     # For each longitude, the position of the one that it repeats, or else its own.
     originals = repeats.find_cyclic_originals(longitude, selected_range)

@@ -27,15 +27,15 @@ def verify_valid_range(part: Part, is_forced: bool) -> Part:
     """
     valid_range = part.declared.valid
     assert valid_range is not None
-    values = part.sampled()
+    values = part.sample_values()
     excluded = values[valid_range.excludes(values)]
 
     if is_forced or not _is_range_wrong(part, values, excluded):
-        declared = replace(part.declared, is_valid_needed=excluded.size > 0)
+        declared = replace(part.declared, has_invalid_values=excluded.size > 0)
         return replace(part, declared=declared)
 
     declared = replace(part.declared, valid=None, ignored=valid_range)
-    return replace(part, declared=declared).noting(
+    return replace(part, declared=declared).with_note(
         f"The valid range of {part.name}, {valid_range}, would mask "
         f"{len(excluded) / len(values):.0%} of a sample of its values, which run from "
         f"{values.min():.4g} to {values.max():.4g}. It is ignored. To choose, pass "

@@ -17,11 +17,11 @@ from teraeof.cf import axes
 from teraeof.cf.geometry import same_grid
 from teraeof.errors import InputError, warn
 from teraeof.options import Options
-from teraeof.sources.backends import backend_of
+from teraeof.sources.backends import choose_backend
 from teraeof.sources.field import Field, Part, Source
-from teraeof.sources.opening.datasets import is_several, open_source
-from teraeof.sources.opening.names import choose_variables, find_level, opener, with_variable
-from teraeof.sources.opening.parts import chosen_part, stored_part
+from teraeof.sources.opening.datasets import is_dict_of_sources, open_source
+from teraeof.sources.opening.names import choose_variables, find_level, make_opener, with_variable
+from teraeof.sources.opening.parts import open_whole_part, select_and_reduce
 from teraeof.sources.reductions.pipeline import check_dims
 
 _may_sample = ContextVar("may_sample", default=True)
@@ -46,7 +46,7 @@ def open_field(source: Source | Field, options: Options) -> Field:
     if isinstance(source, Field):
         return _with_missing_values(source, options.missing_values)
 
-    if is_several(source):
+    if is_dict_of_sources(source):
         whole_parts = []
         for key, named_source in cast(Mapping[str, Any], source).items():
             whole_parts += _open_whole_parts(named_source, key, options)
@@ -57,7 +57,7 @@ def open_field(source: Source | Field, options: Options) -> Field:
         has_several_variables = is_whole_dataset or len(whole_parts) > 1
 
     check_dims(whole_parts, options)
-    return field_of(_choose_parts(whole_parts, options), has_several_variables)
+    return assemble_field(_choose_parts(whole_parts, options), has_several_variables)
 
 
 def _with_missing_values(field: Field, missing_values: tuple[float, ...]) -> Field:
@@ -74,12 +74,12 @@ def _open_whole_parts(source: object, key: object, options: Options) -> list[Par
 
     ``key`` is the source's key in the user's dictionary of sources, or None if it came alone.
     """
-    dataset_for = opener(source, options)
+    dataset_for = make_opener(source, options)
     location = str(source) if isinstance(source, str | os.PathLike) else None
     parts = []
     for name, label in choose_variables(source, dataset_for, key, options).items():
         dataset = dataset_for(name)
-        part = stored_part(with_variable(dataset, name), name, options)
+        part = open_whole_part(with_variable(dataset, name), name, options)
         parts.append(replace(part, name=label, location=location, level=find_level(dataset, name)))
     return parts
 
@@ -96,23 +96,23 @@ def _choose_parts(whole_parts: Sequence[Part], options: Options) -> list[Part]:
     parts = []
     for whole, is_vertical in zip(whole_parts, has_levels, strict=True):
         part_options = options if is_vertical else surface_options
-        parts.append(chosen_part(whole, part_options, may_sample=_may_sample.get()))
+        parts.append(select_and_reduce(whole, part_options, may_sample=_may_sample.get()))
     return parts
 
 
-def field_of(parts: Sequence[Part], several: bool) -> Field:
+def assemble_field(parts: Sequence[Part], has_several_variables: bool) -> Field:
     """Return the field of some parts, and warn once of each of their notes.
 
     The last argument says whether results come back per variable.
     """
-    field = Field.of(parts, several)
+    field = Field.of(parts, has_several_variables)
     distinct_notes = dict.fromkeys(note for part in parts for note in part.notes)
     for note in distinct_notes:
         warn(note)
     return field
 
 
-def companion(values: Any, field: Field, what: str) -> Field:
+def open_ancillary_field(values: Any, field: Field, what: str) -> Field:
     """Return an ancillary field: a value for each entry of another, to be read beside it.
 
     ``values``, such as weights or a mask, are a DataArray or a dictionary with one for each
@@ -136,5 +136,5 @@ def _ancillary_part(values: Any, part: Part, what: str) -> Part:
     if variable.dims != part.array.dims:
         variable = variable.set_dims(dict(part.array.sizes))
 
-    backend = backend_of(variable, allow_absent=True)  # Zarr omits chunks of zeros
+    backend = choose_backend(variable, allow_absent=True)  # Zarr omits chunks of zeros
     return Part(part.name, xr.DataArray(variable), part.sample_dims, part.grid, backend)

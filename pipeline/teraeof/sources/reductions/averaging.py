@@ -40,7 +40,7 @@ def average_over(part: Part, dims: list[str]) -> Part:
 
     latitude = axes.find_axis(part.grid, "latitude")
     if area_factors is None and latitude is not None and _varies_along(latitude, dims):
-        mean = mean.noting(f"The cell areas of {part.name} are not known, so all count equally.")
+        mean = mean.with_note(f"The cell areas of {part.name} are not known, so all count equally.")
 
     grid = part.grid.drop_dims(dims, errors="ignore")
     if area_factors and weights:
@@ -68,7 +68,7 @@ def coarsen(part: Part, factors: Mapping[str, int]) -> Part:
             )
         n_left_over = size % factor
         if n_left_over:
-            part = part.noting(
+            part = part.with_note(
                 f"Left out the last {n_left_over} of {dim}, which fill no block of {factor}."
             )
         n_used = size - n_left_over

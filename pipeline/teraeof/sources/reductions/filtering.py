@@ -28,7 +28,7 @@ from teraeof.cf.time import times
 from teraeof.errors import InputError
 from teraeof.sources import selection
 from teraeof.sources.field import Part
-from teraeof.sources.readers import Fills, Footprint, Region, Supplied, as_index
+from teraeof.sources.readers import Fills, Footprint, Region, SuppliedChunks, as_index
 from teraeof.sources.reductions.reader import (
     CheckedSource,
     ReducingReader,
@@ -97,7 +97,7 @@ def filter_in_time(part: Part, periods: Any, fitted_time: xr.DataArray | None) -
     It keeps only the dates whose whole window lies within one unbroken run of steps. If these are
     new data for an earlier result, ``fitted_time`` is that result's time axis.
     """
-    part = part.in_order()
+    part = part.sort_by_time()
     time = part.time
     dim = str(time.dims[0])
     cut_offs = _parse_cut_offs(periods, time, fitted_time)
@@ -133,7 +133,7 @@ def filter_in_time(part: Part, periods: Any, fitted_time: xr.DataArray | None) -
 
     n_runs = run_numbers[-1] + 1
     what_is_cut = "the record" if n_runs == 1 else f"its {n_runs} unbroken runs"
-    return filtered.noting(
+    return filtered.with_note(
         f"The filter loses {reach} steps at each end of {what_is_cut}: {len(centres):,} of "
         f"{time.size:,} are left, from {times.format_span(time[centres])}."
     )
@@ -170,15 +170,15 @@ def _parse_cut_offs(
     def to_steps(period: Any) -> float | None:
         if period is None:
             return None
-        number = selection.number(period)
+        number = selection.parse_number(period)
         if number is not None:
             return round(number * steps_per_fitted_step, _PERIOD_DECIMALS)
         if not times.is_dated(time):
             raise InputError(f"The axis {time.name} holds no dates, so give periods in steps.")
-        days = selection.days_of("periods", period)
+        days = selection.parse_days("periods", period)
         return round(days / step_lengths.mean(), _PERIOD_DECIMALS)
 
-    shortest, longest = selection.pair("periods", periods)
+    shortest, longest = selection.parse_range("periods", periods)
     cut_offs = _CutOffPeriods(to_steps(shortest), to_steps(longest))
 
     closed_ends = [period for period in cut_offs if period is not None]
@@ -261,7 +261,7 @@ class FilterReader(ReducingReader):
         per_cell = (per_value + two_copies) * 2 * self.reach
         return Footprint(fixed=fixed, per_value=per_value, per_cell=per_cell)
 
-    def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
+    def fills(self, regions: Sequence[Region], supplied: SuppliedChunks) -> Fills:
         """Yield for each region a function that writes it to a buffer. Call each once, in order."""
         plans = self._plan_rows(regions)
         regions_to_read = [

@@ -13,7 +13,7 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.sources.field import Part
-from teraeof.sources.readers import Fills, Footprint, Region, Supplied
+from teraeof.sources.readers import Fills, Footprint, Region, SuppliedChunks
 from teraeof.sources.reductions.reader import (
     CheckedSource,
     ReducingReader,
@@ -37,7 +37,7 @@ class LogReader(ReducingReader):
         footprint = self.source.reader.footprint()
         return footprint._replace(per_value=footprint.per_value + self.source_itemsize + 1)
 
-    def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
+    def fills(self, regions: Sequence[Region], supplied: SuppliedChunks) -> Fills:
         """Yield for each region a function that writes it to a buffer. Call each once, in order."""
         with closing(CheckedSource(self, regions, supplied)) as source:
             for _ in regions:

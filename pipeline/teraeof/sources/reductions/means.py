@@ -16,7 +16,15 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.sources.field import Part
-from teraeof.sources.readers import Fills, Footprint, Positions, Region, Supplied, as_index, take
+from teraeof.sources.readers import (
+    Fills,
+    Footprint,
+    Positions,
+    Region,
+    SuppliedChunks,
+    as_index,
+    take_positions,
+)
 from teraeof.sources.reductions.reader import CheckedSource, ReducingReader, describe_source
 from teraeof.sources.tiling import Tiling
 
@@ -59,7 +67,7 @@ class MeanReader(ReducingReader):
         fixed = self.source_footprint(step_values) + step_values * bytes_per_step_value
         return Footprint(fixed=fixed, per_value=running_sums)
 
-    def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
+    def fills(self, regions: Sequence[Region], supplied: SuppliedChunks) -> Fills:
         """Yield for each region a function that writes it to a buffer. Call each once, in order."""
         steps_by_region = [self._plan_steps(region) for region in regions]
         source_regions = [step.source_region for steps in steps_by_region for step in steps]
@@ -80,14 +88,14 @@ class MeanReader(ReducingReader):
         """Return the steps in which to read all that a region of the means is made from."""
         members_by_axis = self._members_by_axis(region)
         positions_by_axis = [members.positions for members in members_by_axis]
-        tiling = Tiling.of_chunks(positions_by_axis, self.source_edges).merged(_STEP_VALUES)
+        tiling = Tiling.of_chunks(positions_by_axis, self.source_edges).merge_up_to(_STEP_VALUES)
 
         steps = []
         for number in range(len(tiling)):
             source_region = []
             targets = []
             for members, cut in zip(members_by_axis, tiling.slices(number), strict=True):
-                source_region.append(take(members.positions, cut))
+                source_region.append(take_positions(members.positions, cut))
                 targets.append(members.bin_numbers[cut])
             steps.append(_MeanStep(tuple(source_region), tuple(targets)))
         return steps

@@ -16,10 +16,10 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.cf.extremes import Extremes, find_extremes
 from teraeof.sources.backends import Backend
-from teraeof.sources.field import Declared, Part
+from teraeof.sources.field import Declarations, Part
 from teraeof.sources.lazy.xarray_variables import lazy_variable
 from teraeof.sources.part_reader import PartReader
-from teraeof.sources.readers import Reader, Region, Supplied
+from teraeof.sources.readers import Reader, Region, SuppliedChunks
 
 # Up to this many reduced values, float64 costs nothing, and a mean keeps the digits that it gains.
 _MAX_FLOAT64_VALUES = 2**22
@@ -56,7 +56,7 @@ class ReducingReader(Reader):
 
     def keys(self, region: Region) -> list[tuple[Any, ...]]:
         """Return the keys of the Dask chunks that a region needs, if the source is a Dask array."""
-        return self.source.reader.keys(self._stored_region(region))
+        return self.source.reader.dask_keys(self._stored_region(region))
 
     def _stored_region(self, region: Region) -> Region:
         """Return ``source_region`` as the source is stored: in its axis order, before selection."""
@@ -85,7 +85,7 @@ class ReducingReader(Reader):
     @property
     def source_itemsize(self) -> int:
         """The bytes of one value of the source, as it is read."""
-        return self.source.stored.itemsize
+        return self.source.dtype.itemsize
 
     def source_footprint(self, n_values: float) -> float:
         """Return the bytes that the source's reader holds while it reads that many values."""
@@ -101,12 +101,12 @@ class CheckedSource:
     """
 
     def __init__(
-        self, reader: ReducingReader, regions: Sequence[Region], dask_chunks: Supplied
+        self, reader: ReducingReader, regions: Sequence[Region], dask_chunks: SuppliedChunks
     ) -> None:
         self._name = reader.name
         self._extremes = Extremes()
         self._masked_counts: list[int] = []  # the source appends one for each region
-        self._arrays = reader.source.blocks(regions, dask_chunks, self._masked_counts)
+        self._arrays = reader.source.read_blocks(regions, dask_chunks, self._masked_counts)
 
     def read_next(self) -> tuple[Array, Array | None]:
         """Return the next region's values, and a mask of their NaNs, or None if there are none.
@@ -159,7 +159,7 @@ def make_reduced_part(
         unreduced=part.stored,
         # The source's reader applies these masks and conversions, so they must not apply again.
         missing_values=(),
-        declared=Declared(),
+        declared=Declarations(),
         inside=None,
     )
 

@@ -46,11 +46,11 @@ def resample(
     """
     season_months = []
     if "season" in select:
-        season_months = selection.months_of(select["season"])
+        season_months = selection.parse_season(select["season"])
     rule = parse_rule(frequency, season_months)
     if not times.is_dated(part.time):
         raise InputError(f"resample needs dates, and {times.explain_lack_of_dates(part.time)}.")
-    part = part.in_order()
+    part = part.sort_by_time()
 
     # The dates in the selected period and on its stride, whatever their season or hour.
     all_dates = unselected_time[selection.in_period(unselected_time, select)]
@@ -78,14 +78,14 @@ def resample(
     if season_months:
         month_counts = np.unique(periods.months[periods.is_complete])
         if len(month_counts) > 1:
-            means = means.noting(
+            means = means.with_note(
                 f"The periods of {frequency} cut the season, and hold from {month_counts[0]} to "
                 f"{month_counts[-1]} of its months. For one mean a season, use resample='YS'."
             )
 
     incomplete_labels = periods.labels[~periods.is_complete]
     if incomplete_labels.size > 0:
-        means = means.noting(_describe_left_out(incomplete_labels, frequency))
+        means = means.with_note(_describe_left_out(incomplete_labels, frequency))
     return means
 
 

@@ -25,14 +25,14 @@ from teraeof.sources.readers import (
     Piece,
     Reader,
     Region,
-    Supplied,
+    SuppliedChunks,
     Witness,
-    ahead_bytes,
+    count_touched_values,
     every_code,
     is_16_bit,
-    pieces,
-    start_of_file,
-    touched_values,
+    read_ahead_bytes,
+    read_start_of_file,
+    split_into_pieces,
 )
 from teraeof.sources.zarr.chunks import ChunkStore, chunk_edges, largest_chunk_shape
 from teraeof.upstream.zarr_stores import innermost_store, run_on_zarr_loop, zarr_loop
@@ -73,7 +73,7 @@ class ZarrReader(Reader):
 
     def decoded_bytes(self, region: Region) -> float:
         """Return the size of the chunks that a region lies in, in their stored type."""
-        return touched_values(region, self.edges) * self.array.dtype.itemsize
+        return count_touched_values(region, self.edges) * self.array.dtype.itemsize
 
     @property
     def chunk_bytes(self) -> float:
@@ -112,7 +112,7 @@ class ZarrReader(Reader):
         bit_patterns = np.arange(2**16, dtype=np.uint16)
         return self.unpack(bit_patterns.view(self.array.dtype))
 
-    def fills(self, regions: Sequence[Region], supplied: Supplied) -> Fills:
+    def fills(self, regions: Sequence[Region], supplied: SuppliedChunks) -> Fills:
         """Yield a function for each region, which copies it into a buffer. Call them in order."""
         stream = _ZarrChunkStream(self, regions)
         try:
@@ -140,7 +140,7 @@ def _read_witness(array: "zarr.Array[Any]") -> bytes | None:
     chunk_counts = [len(edges) - 1 for edges in chunk_edges(array)]
     late_chunk = tuple(max(count - 2, 0) for count in chunk_counts)
     paths = [f"{array.store.root}/{chunks.key(chunk)}" for chunk in (first_chunk, late_chunk)]
-    return b"".join(start_of_file(path) or b"-" for path in paths)
+    return b"".join(read_start_of_file(path) or b"-" for path in paths)
 
 
 class _PendingPiece(NamedTuple):
@@ -156,7 +156,7 @@ def _number_pieces(
 ) -> Iterator[tuple[int, Piece]]:
     """Yield every piece of each region in turn, with the number of its region."""
     for region_number, region in enumerate(regions):
-        for piece in pieces(region, edges):
+        for piece in split_into_pieces(region, edges):
             yield region_number, piece
 
 
@@ -170,7 +170,7 @@ class _ZarrChunkStream:
         self.unpacking_table = reader.unpacking_table()
         self.chunk_buffer = np.empty(largest_chunk_shape(reader.array), reader.array.dtype)
 
-        chunks_ahead = ahead_bytes(reader.is_remote) // self.chunk_buffer.nbytes
+        chunks_ahead = read_ahead_bytes(reader.is_remote) // self.chunk_buffer.nbytes
         self.max_pending = min(max(chunks_ahead, 1), _MAX_REQUESTS_AHEAD)
         self.unrequested = _number_pieces(regions, reader.edges)
         self.pending: deque[_PendingPiece] = deque()

@@ -37,7 +37,7 @@ from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.operators.sweeps import Axis, Hide, opposite
 from teraeof.results.details import typed
 from teraeof.solvers.interface import SavedState
-from teraeof.storage.encoding import plain
+from teraeof.storage.encoding import to_json_types
 
 # A fit through gaps is uncertain by far more than the default tol of 1e-4. So it stops at a change
 # of this many times tol in a sweep: by default 1e-3, which is DINEOF's own threshold. The unshrunk
@@ -284,7 +284,7 @@ class Fitter:
         """
         saved = self.journal.restore("local")
         if saved is None:
-            text = json.dumps(plain(choose_local_covariances(self.observations, fit)))
+            text = json.dumps(to_json_types(choose_local_covariances(self.observations, fit)))
             saved = {"json": np.frombuffer(text.encode(), np.uint8)}
             self.journal.save("local", lambda: saved)
             self.journal.note("local covariance", None)
