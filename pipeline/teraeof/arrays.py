@@ -37,13 +37,13 @@ def map_arrays(function: Callable[..., Array], first: Any, *others: Any) -> Any:
     return function(first, *others)
 
 
-def ratio(top: Array, bottom: Array) -> Array:
+def divide_or_zero(numerator: Array, denominator: Array) -> Array:
     """Divide two real arrays, giving float64, and zero wherever the denominator is zero."""
-    shape = np.broadcast_shapes(np.shape(top), np.shape(bottom))
-    return np.divide(top, bottom, out=np.zeros(shape), where=bottom != 0)
+    shape = np.broadcast_shapes(np.shape(numerator), np.shape(denominator))
+    return np.divide(numerator, denominator, out=np.zeros(shape), where=denominator != 0)
 
 
-def cell_runs(values: Array, size: int) -> list[slice]:
+def split_into_cell_runs(values: Array, size: int) -> list[slice]:
     """Split the columns of a samples × cells array into runs that hold about ``size`` values.
 
     Working on one run at a time keeps temporary copies small.
@@ -53,7 +53,9 @@ def cell_runs(values: Array, size: int) -> list[slice]:
     return [slice(start, start + cells_per_run) for start in starts]
 
 
-def spread(values: Array, kept: Array | None, size: int, fill: float = 0, axis: int = 0) -> Array:
+def expand_to_full(
+    values: Array, kept: Array | None, size: int, fill: float = 0, axis: int = 0
+) -> Array:
     """Put values back at the indices ``kept`` of an axis of length ``size``, and fill the rest.
 
     This is the reverse of ``take(kept, axis)``. If ``kept`` is None, nothing was dropped, and
@@ -62,7 +64,7 @@ def spread(values: Array, kept: Array | None, size: int, fill: float = 0, axis: 
     if kept is None:
         return values
     if axis == 0 and np.isfortran(values):  # take() would first copy it into C order
-        return spread(values.T, kept, size, fill, axis=-1).T
+        return expand_to_full(values.T, kept, size, fill, axis=-1).T
 
     # The dropped positions take the first value for now, and are then overwritten.
     index_in_values = np.zeros(size, np.intp)

@@ -45,7 +45,7 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     warnings.warn(message, category, stacklevel=stacklevel)
 
 
-def despite_losses(
+def rerun_on_lost_values(
     action: Callable[[], T], reruns: int, recover: Callable[[LostValuesError], None] | None = None
 ) -> T:
     """Run an action, and rerun it up to ``reruns`` times if a worker is lost with its values.
@@ -61,7 +61,7 @@ def despite_losses(
     return action()
 
 
-def require(module: str, extra: str) -> ModuleType:
+def import_optional(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or raise an error that names the extra which installs it."""
     try:
         return importlib.import_module(module)
@@ -86,7 +86,7 @@ def describe_unknown(what: str, name: object, choices: Iterable[object]) -> str:
     return message
 
 
-def unknown(what: str, name: object, choices: Iterable[object]) -> InputError:
+def unknown_name_error(what: str, name: object, choices: Iterable[object]) -> InputError:
     """Return the error for an unknown name. It suggests the nearest choice, and lists them all."""
     spellings = _by_lower_case(choices).values()
     description = describe_unknown(what, name, spellings)
@@ -102,4 +102,4 @@ def check_choice(what: str, name: object, choices: Iterable[object]) -> None:
     """Raise an InputError unless ``name`` is a string or None, and is among the choices."""
     choices = list(choices)
     if not isinstance(name, str | None) or name not in choices:
-        raise unknown(what, name, choices)
+        raise unknown_name_error(what, name, choices)

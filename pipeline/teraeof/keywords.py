@@ -15,7 +15,7 @@ from inspect import Parameter
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
 
-from teraeof.errors import unknown
+from teraeof.errors import unknown_name_error
 from teraeof.lifetimes import as_one_call
 
 T = TypeVar("T")
@@ -87,10 +87,10 @@ def _check_keywords(names: Iterable[str], known_names: Iterable[str]) -> None:
         if name in _KEYWORDS_OF_OTHER_LIBRARIES:
             raise TypeError(f"Unknown option {name!r}. Use {_KEYWORDS_OF_OTHER_LIBRARIES[name]}.")
         if name not in known_names:
-            raise TypeError(str(unknown("option", name, known_names)))
+            raise TypeError(str(unknown_name_error("option", name, known_names)))
 
 
-def with_changes(options: T, changes: Mapping[str, Any]) -> T:
+def replace_options(options: T, changes: Mapping[str, Any]) -> T:
     """Return a copy of the options with some replaced. An unknown name raises a TypeError."""
     _check_keywords(changes, vars(options))
     values = vars(options) | dict(changes)

@@ -12,7 +12,7 @@ from functools import partial
 from typing import Protocol, TypeVar
 
 from teraeof.allocator import trimming_heap_afterwards
-from teraeof.errors import LostValuesError, despite_losses
+from teraeof.errors import LostValuesError, rerun_on_lost_values
 
 T = TypeVar("T")
 _MAX_RESTARTS = 5  # of a whole analysis
@@ -47,7 +47,7 @@ def as_one_call(analyse: Callable[[], T]) -> T:
     """
     attempt = partial(_run_and_close, analyse)
     with trimming_heap_afterwards():
-        return despite_losses(attempt, _MAX_RESTARTS, _log_restart)
+        return rerun_on_lost_values(attempt, _MAX_RESTARTS, _log_restart)
 
 
 def _log_restart(error: LostValuesError) -> None:

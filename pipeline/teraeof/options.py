@@ -167,7 +167,9 @@ class Options:
     def _check_choices(self) -> None:
         """Raise if an option that has a fixed set of values has another."""
         for name in ("solver", "anomaly", "valid_range"):
-            check_choice(name, getattr(self, name), allowed_by(Options.__annotations__[name]))
+            check_choice(
+                name, getattr(self, name), allowed_types_and_values(Options.__annotations__[name])
+            )
 
         if not isinstance(self.cache, bool) and self.cache not in ("auto", "disk"):
             raise InputError(f"cache is 'auto', 'disk', True or False, not {self.cache!r}.")
@@ -188,10 +190,10 @@ class Options:
         if self.log_offset and not self.log:
             raise InputError("log_offset is for the logarithm. Pass log=True (--log) too.")
 
-        whole_number("harmonics", self.harmonics)
-        whole_number("seed", self.seed, least=0)
+        check_whole_number("harmonics", self.harmonics)
+        check_whole_number("seed", self.seed, least=0)
         if self.max_passes is not None:
-            whole_number("max_passes", self.max_passes)
+            check_whole_number("max_passes", self.max_passes)
 
     def _check_dimensions(self) -> None:
         """Raise if ``coarsen`` or ``average``, which name dimensions, has the wrong form."""
@@ -199,13 +201,13 @@ class Options:
             if not isinstance(self.coarsen, Mapping):
                 raise InputError(f"coarsen is like {{'lat': 4, 'lon': 4}}, not {self.coarsen!r}.")
             for dim, factor in self.coarsen.items():
-                whole_number(f"The factor to coarsen {dim} by", factor)
+                check_whole_number(f"The factor to coarsen {dim} by", factor)
 
         if not isinstance(self.average, Sequence | None):
             raise InputError(f"average names a dimension, or several; it is {self.average!r}.")
 
     @property
-    def averaged(self) -> Sequence[str]:
+    def averaged_dims(self) -> Sequence[str]:
         """The dimensions that ``average`` names: none, one or several."""
         if isinstance(self.average, str):
             return [self.average]
@@ -221,14 +223,14 @@ class Options:
         return tuple(float(value) for value in np.atleast_1d(self.missing_value))
 
 
-def whole_number(name: str, value: object, least: int = 1) -> int:
+def check_whole_number(name: str, value: object, least: int = 1) -> int:
     """Return an option's value as an int, or raise unless it is an integer of ``least`` or more."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise InputError(f"{name} must be a whole number, {least} or more; it is {value!r}.")
     return int(value)
 
 
-def allowed_by(annotation: object) -> list[object]:
+def allowed_types_and_values(annotation: object) -> list[object]:
     """Return the types and literal values that an annotation is made of.
 
     For example, ``int | Literal["auto"] | None`` gives ``[int, "auto", None]``.
@@ -241,5 +243,5 @@ def allowed_by(annotation: object) -> list[object]:
 
     allowed = []
     for member in members:
-        allowed.extend(allowed_by(member))
+        allowed.extend(allowed_types_and_values(member))
     return allowed

@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from teraeof.arrays import Array, ratio
-from teraeof.errors import InputError, require
+from teraeof.arrays import Array, divide_or_zero
+from teraeof.errors import InputError, import_optional
 from teraeof.methods.eof.function import eof
 from teraeof.methods.eof.result import EOFResult
 from teraeof.results.base import record_of
 
-require("sklearn", "sklearn")
+import_optional("sklearn", "sklearn")
 
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin  # noqa: E402
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
@@ -104,7 +104,7 @@ class EOFTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
 
         # PCs = ((X − mean) / scale) W E for the patterns E, so all but the mean is one matrix.
         weighted_patterns = self.components_ * arrays["weights"].values
-        self._projectors = ratio(weighted_patterns, self.scale_).T
+        self._projectors = divide_or_zero(weighted_patterns, self.scale_).T
         self._n_features_out = len(self.components_)
         return self
 

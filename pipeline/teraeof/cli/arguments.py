@@ -8,7 +8,7 @@ from teraeof.cli.settings import Settings
 from teraeof.cli.weighting import build_weights
 from teraeof.errors import InputError
 from teraeof.keywords import keywords_of
-from teraeof.options import Options, whole_number
+from teraeof.options import Options, check_whole_number
 from teraeof.sources.selection import SELECTORS
 
 
@@ -18,7 +18,7 @@ def parse_modes(settings: Settings) -> int | str | None:
     if text is None or text in ("auto", "all"):
         return text
     try:
-        return whole_number("--modes", int(text))
+        return check_whole_number("--modes", int(text))
     except ValueError:
         raise InputError(f"--modes takes a number from 1 up, auto or all, not {text!r}.") from None
 

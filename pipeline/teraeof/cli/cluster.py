@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from teraeof.cli.console import Console
 from teraeof.cli.settings import Settings
 from teraeof.graph.cluster import ClusterOptions, memory_size, on_demand
-from teraeof.options import whole_number
+from teraeof.options import check_whole_number
 
 _CLUSTER_KEYS = ("scheduler", "workers", "threads", "memory_limit", "dashboard")
 
@@ -14,7 +14,7 @@ def cluster_options(settings: Settings) -> ClusterOptions:
     """Check the cluster's flags, and return their values."""
     for key in ("workers", "threads"):
         if key in settings.provided:
-            whole_number(f"--{key}", settings.provided[key])
+            check_whole_number(f"--{key}", settings.provided[key])
     if settings.memory_limit is not None:
         memory_size(settings.memory_limit)  # raises unless it is a size
 

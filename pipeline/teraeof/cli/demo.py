@@ -15,7 +15,7 @@ from teraeof.cli.cluster import on_cluster
 from teraeof.cli.console import Console
 from teraeof.cli.fits import print_summary
 from teraeof.cli.settings import Settings
-from teraeof.errors import require
+from teraeof.errors import import_optional
 from teraeof.storage import store
 
 _VARIABLE = "surface_temperature"
@@ -25,8 +25,8 @@ _NINO_LONGITUDES = slice(190, 240)  # 170°W to 120°W
 
 def demo(name: str, settings: Settings, console: Console) -> bool:
     """Fit, save and draw the leading modes, and return whether the fit converged."""
-    sample_data = require("iris_sample_data", extra="demo")
-    require("matplotlib", extra="demo")
+    sample_data = import_optional("iris_sample_data", extra="demo")
+    import_optional("matplotlib", extra="demo")
 
     folder = Path(settings.out or "teraeof-demo")
     result_path = folder / "el-nino.zarr"

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from teraeof.keywords import Keyword, keywords_of
-from teraeof.options import allowed_by
+from teraeof.options import allowed_types_and_values
 
 _ARRAY_METAVAR = "VAR|FILE|FILE:VAR"
 
@@ -100,7 +100,7 @@ def option_flag(option_class: type, name: str, **attributes: Any) -> Flag:
     ``attributes`` replace those of the flag that cannot be told from the option's definition.
     """
     option = keywords_of(option_class)[name]
-    allowed = allowed_by(option.type)
+    allowed = allowed_types_and_values(option.type)
     if bool in allowed:
         flag = Flag(_as_help(option.meaning), value_type=bool, count=0)
     elif int in allowed:
@@ -116,7 +116,7 @@ def option_flag(option_class: type, name: str, **attributes: Any) -> Flag:
 
 def _choices_of(option: Keyword) -> tuple[str, ...] | None:
     """Return the literal strings that an option's type allows, or None if it has none."""
-    allowed = allowed_by(option.type)
+    allowed = allowed_types_and_values(option.type)
     choices = [choice for choice in allowed if isinstance(choice, str)]
     if not choices:
         return None

@@ -11,7 +11,7 @@ from teraeof.cli.cluster import cluster_options, is_cluster_requested
 from teraeof.cli.console import Console
 from teraeof.cli.indices import load_index
 from teraeof.cli.settings import Settings
-from teraeof.errors import require
+from teraeof.errors import import_optional
 from teraeof.graph.cluster import connected, local_resources, resources_of
 from teraeof.methods.eof.options import EOFOptions
 from teraeof.methods.plan_options import PlanOptions
@@ -68,7 +68,7 @@ def _plan_options(settings: Settings) -> PlanOptions:
 
 def report(name: str, settings: Settings, console: Console) -> None:
     """Write a stored result as one HTML page."""
-    require("matplotlib", extra="plot").use("agg")  # which needs no display
+    import_optional("matplotlib", extra="plot").use("agg")  # which needs no display
     location = settings.result.rstrip("/")
     out = settings.out or _default_report_path(location)
     store.check_file(out, settings.overwrite, _is_our_report)

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from teraeof.errors import InputError, require
+from teraeof.errors import InputError, import_optional
 from teraeof.sources import locations
 from teraeof.storage import store
 
@@ -23,7 +23,7 @@ def check_path(path: str | Path, overwrite: bool) -> None:
     """Raise unless a figure may be written to this path, and set Matplotlib to need no display."""
     if _format_of(path) not in _METADATA_KEYS or locations.is_remote(path):
         raise InputError("A figure is written to a disk, under a name in .png, .pdf or .svg.")
-    require("matplotlib", extra="plot").use("agg")
+    import_optional("matplotlib", extra="plot").use("agg")
     store.check_file(path, overwrite, _is_ours)
 
 

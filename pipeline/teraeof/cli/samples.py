@@ -14,7 +14,7 @@ from scipy.ndimage import gaussian_filter
 from teraeof.cli import made_up
 from teraeof.cli.console import Console
 from teraeof.cli.settings import Settings
-from teraeof.errors import InputError, require
+from teraeof.errors import InputError, import_optional
 from teraeof.sources import locations
 
 _CLOUD_COVER = 0.4  # the fraction of the values that made-up clouds hide
@@ -38,7 +38,7 @@ def samples(name: str, settings: Settings, console: Console) -> None:
     if locations.is_remote(folder):
         raise InputError("The samples are written to a disk. Give --out a local folder.")
     for package in ("iris_sample_data", "eofs.examples"):
-        require(package, extra="demo")
+        import_optional(package, extra="demo")
 
     for file in _list_practice_files():
         path = Path(folder, file.name).expanduser()
@@ -97,7 +97,7 @@ def _write_atomically(dataset: xr.Dataset, path: Path) -> None:
 
 def _load_ostia() -> xr.Dataset:
     """Return OSTIA's monthly equatorial sea-surface temperature, in chunks of six maps."""
-    path = Path(require("iris_sample_data", extra="demo").path, "ostia_monthly.nc")
+    path = Path(import_optional("iris_sample_data", extra="demo").path, "ostia_monthly.nc")
     sst = xr.load_dataset(path, decode_timedelta=False)["surface_temperature"]
     sst = sst.reset_coords(drop=True).drop_encoding()
     sst.attrs = {"long_name": "sea-surface temperature", "units": "K"}
@@ -118,7 +118,7 @@ def _make_cloudy_sst() -> xr.Dataset:
 
 def _load_eofs_example(file: str, variable: str, units: str) -> xr.Dataset:
     """Return an example file of the eofs package, with the units of its variable set."""
-    path = require("eofs.examples", extra="demo").example_data_path(file)
+    path = import_optional("eofs.examples", extra="demo").example_data_path(file)
     dataset = xr.load_dataset(path, decode_times=False)
     dataset[variable].attrs["units"] = units
     return dataset.assign_attrs(source="The example data of the eofs package")

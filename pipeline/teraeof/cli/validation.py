@@ -7,7 +7,7 @@ from teraeof.cli.flags import as_flag_name
 from teraeof.cli.settings import Settings
 from teraeof.cli.weighting import parse_weight_names
 from teraeof.errors import InputError
-from teraeof.options import whole_number
+from teraeof.options import check_whole_number
 
 
 def validate_settings(name: str, settings: Settings) -> None:
@@ -35,4 +35,4 @@ def _check_output_flags(name: str, settings: Settings) -> None:
 
     for key in ("leads", "figure_mode"):
         if key in settings.provided:
-            whole_number(as_flag_name(key), settings.provided[key])
+            check_whole_number(as_flag_name(key), settings.provided[key])

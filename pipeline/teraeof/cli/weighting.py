@@ -10,7 +10,7 @@ from teraeof import weights
 from teraeof.cf import axes
 from teraeof.cli.flags import as_flag_name
 from teraeof.cli.settings import Settings
-from teraeof.errors import InputError, check_choice, unknown
+from teraeof.errors import InputError, check_choice, unknown_name_error
 from teraeof.sources import locations
 from teraeof.sources.opening.datasets import open_source
 from teraeof.weights.names import WEIGHTING_NAMES
@@ -55,7 +55,7 @@ def open_flag_array(settings: Settings, key: str, source: str) -> xr.DataArray:
             )
         variable = candidates[0]
     elif variable not in dataset.variables:
-        raise unknown(f"variable for {as_flag_name(key)}", variable, candidates)
+        raise unknown_name_error(f"variable for {as_flag_name(key)}", variable, candidates)
 
     array = dataset[variable]
     if array.sizes.get("station") == 1:  # a CSV table with a single series

@@ -18,7 +18,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from teraeof.arrays import Array, spread
+from teraeof.arrays import Array, expand_to_full
 from teraeof.graph import codes
 from teraeof.graph.panels import Buffers
 from teraeof.graph.scratch import ArrayOnDisk, ScratchFile
@@ -228,7 +228,7 @@ def _encode(slab: Slab, encoding: Form, tables: PackingTables) -> tuple[Form, Ar
 
 def _error_variance(slab: Slab, scales: Array) -> Array:
     """Return the variance that quantizing adds to each cell of a slab, zero for those left out."""
-    return spread(codes.quantization_variance(scales), slab.kept, slab.place.width)
+    return expand_to_full(codes.quantization_variance(scales), slab.kept, slab.place.width)
 
 
 def _packing_table(slab: Slab, tables: PackingTables) -> Array:

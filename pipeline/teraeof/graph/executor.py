@@ -21,7 +21,7 @@ from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, TaskRef
 from dask.typing import Key
 
-from teraeof.errors import LostValuesError, ReadError, despite_losses
+from teraeof.errors import LostValuesError, ReadError, rerun_on_lost_values
 from teraeof.graph.blas_threads import client_algebra as client_algebra
 from teraeof.graph.blas_threads import limit_blas_to_one_thread
 from teraeof.graph.blas_threads import on_threads as on_threads
@@ -270,7 +270,7 @@ class Executor:
             with self._translating_lost_workers():
                 return attempt()
 
-        return despite_losses(translated_attempt, _MAX_RERUNS)
+        return rerun_on_lost_values(translated_attempt, _MAX_RERUNS)
 
     @contextmanager
     def _translating_lost_workers(self) -> Iterator[None]:

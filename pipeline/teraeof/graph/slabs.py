@@ -18,7 +18,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from teraeof.arrays import Array, Rows, is_same, map_arrays, spread
+from teraeof.arrays import Array, Rows, expand_to_full, is_same, map_arrays
 
 T = TypeVar("T")
 _VALUES_PER_MOVE = 2**17  # the size of the working copy, when columns move within an array
@@ -78,7 +78,7 @@ class Slab:
         """Return a slab with every cell of the strip, and ``fill`` for those that were left out."""
 
         def add_missing_columns(array: Array) -> Array:
-            return spread(array, self.kept, self.place.width, fill, axis=1)
+            return expand_to_full(array, self.kept, self.place.width, fill, axis=1)
 
         return replace(self.transform_arrays(add_missing_columns), kept=None)
 

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from teraeof.arrays import Array, is_same, spread
+from teraeof.arrays import Array, expand_to_full, is_same
 from teraeof.graph.slabs import Slab
 
 _SHARED_ROWS_BYTES = 1e6  # a sum over whole series that is larger than this stays on the worker
@@ -38,7 +38,7 @@ class _KeptCells(NamedTuple):
 
     def expand(self, values: Any) -> Any:
         """Return the values with a row for every cell of the strip, zero for those not kept."""
-        return spread(values, self.kept, self.width)
+        return expand_to_full(values, self.kept, self.width)
 
 
 class RunningSums:

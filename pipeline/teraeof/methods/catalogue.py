@@ -4,7 +4,7 @@ from typing import Any
 
 from zarr.abc.store import Store
 
-from teraeof.errors import unknown
+from teraeof.errors import unknown_name_error
 from teraeof.methods.coupled.result import (
     CCAResult,
     HilbertMCAResult,
@@ -62,6 +62,6 @@ def load(path: Location | Store, *, storage_options: StorageOptions = None) -> A
     """
     record = read_record(path, storage_options)
     if record.analysis not in _RESULT_TYPES:
-        raise unknown("kind of result", record.analysis, _RESULT_TYPES)
+        raise unknown_name_error("kind of result", record.analysis, _RESULT_TYPES)
     result_type = _RESULT_TYPES[record.analysis]
     return result_type(record)

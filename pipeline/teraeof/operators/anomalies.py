@@ -23,7 +23,7 @@ from teraeof.preparation.baseline import Baseline, Preparation
 from teraeof.preparation.removal import BaselineRemover
 from teraeof.preparation.series import SeriesPreparation
 from teraeof.sources.field import Field
-from teraeof.weights.matrices import LowRank, Matrix
+from teraeof.weights.matrices import LowRankMatrix, Matrix
 from teraeof.weights.metric import Metric
 
 _BINS_PER_DOUBLING = 64  # in the histogram of the weights, whose bins are thus 1% wide
@@ -186,7 +186,7 @@ def anomalies_of(
     energies = None
     if metric.matrix is not None:
         matrix = metric.matrix.scaled(np.sqrt(passes.join(weights)))
-        diagonal_part = passes.split(matrix.base) if isinstance(matrix, LowRank) else weights
+        diagonal_part = passes.split(matrix.base) if isinstance(matrix, LowRankMatrix) else weights
         energies = Energies(passes, diagonal_part, matrix)
 
     # An error that is uniform within ± ε x has the variance ε² x² / 3.
@@ -225,10 +225,10 @@ def _totals_by_variable(
 def _weight_factors(metric: Metric, totals: _CellTotals) -> Array:
     """Return the factor by which each variable's weights are multiplied."""
     factors = np.array([weights.scalar for weights in metric.parts], float)
-    if metric.equalise:  # each variable's variance becomes one, before its own factor
+    if metric.equalises_variance:  # each variable's variance becomes one, before its own factor
         return factors / totals.variance
 
-    should_sum_to_one = [weights.normalised for weights in metric.parts]
+    should_sum_to_one = [weights.is_normalised for weights in metric.parts]
     return factors / np.where(should_sum_to_one, totals.weight, 1)
 
 

@@ -25,7 +25,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from teraeof.arrays import Array, ratio
+from teraeof.arrays import Array, divide_or_zero
 from teraeof.graph.executor import on_threads
 from teraeof.graph.passes import Passes, PassSums
 from teraeof.graph.strips import STRIP
@@ -134,15 +134,15 @@ class CoarseCopier:
         totals = self._block_totals(anomalies, of_stored_values)
 
         # Standardising, and each variable's share of the weights, scale a block as a whole.
-        gains = ratio(totals.variance, totals.summed_variance)
+        gains = divide_or_zero(totals.variance, totals.summed_variance)
         scales = np.sqrt(gains)
 
         # s = Σ w x / √(Σ w), and r = Σ g √w x − (Σ g √w / Σ w) Σ w x.
         mixing = np.zeros((self.block_count, 2, 2))
         to_s = mixing[:, 0]
         to_r = mixing[:, 1]
-        to_s[:, WEIGHTED] = ratio(scales, np.sqrt(totals.weight))
-        to_r[:, WEIGHTED] = -scales * ratio(totals.random_weight, totals.weight)
+        to_s[:, WEIGHTED] = divide_or_zero(scales, np.sqrt(totals.weight))
+        to_r[:, WEIGHTED] = -scales * divide_or_zero(totals.random_weight, totals.weight)
         to_r[:, RANDOM] = scales
         return _BlockScaling(mixing, totals.variance, gains)
 
@@ -288,7 +288,7 @@ class _CopyFinisher:
         column_variances = np.einsum("i,ij,ij->j", sample_factors, series, series)
         within = variances - column_variances[_S_COLUMNS]
         within[within < _ROUNDING_SHARE * variances] = 0
-        series[:, _R_COLUMNS] *= np.sqrt(ratio(within, column_variances[_R_COLUMNS]))
+        series[:, _R_COLUMNS] *= np.sqrt(divide_or_zero(within, column_variances[_R_COLUMNS]))
         self.copy[blocks] = series.T.reshape(block_count, 2, -1)
 
         lag_products = np.r_[0, np.einsum("ij,ij->i", series[1:], series[:-1])]

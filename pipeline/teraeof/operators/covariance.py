@@ -32,7 +32,7 @@ from teraeof.operators.time_transforms import IdentityTransform, View
 from teraeof.solvers.coarse import CoarseModes
 from teraeof.solvers.interface import Modes, Span
 from teraeof.solvers.subspaces import Block, InMemory, descending_eigh, inner, norms
-from teraeof.weights.matrices import LowRank
+from teraeof.weights.matrices import LowRankMatrix
 
 _NEGLIGIBLE_WEIGHT = 1e-9  # as a share of the largest; a solver cannot see such a cell
 
@@ -253,7 +253,7 @@ class CovarianceOnSeries(_Covariance):
         if matrix is None or energies is None:
             return self._gram_with_diagonal(series, self.anomalies.weights)
 
-        if isinstance(matrix, LowRank):
+        if isinstance(matrix, LowRankMatrix):
             # W = D + F K Fᵀ with a diagonal D, and X F is summed only once, in an early pass.
             diagonal_part: Array | float = 0
             if matrix.base.any():

@@ -15,7 +15,7 @@ from teraeof.graph.sums import Sums
 from teraeof.graph.tasks import Call
 from teraeof.operators import kernels, pairs
 from teraeof.operators.kernels import ByStrip
-from teraeof.weights.matrices import Explicit, LowRank, Matrix
+from teraeof.weights.matrices import ExplicitMatrix, LowRankMatrix, Matrix
 
 # The columns that are summed for each sample, under a low-rank W = D + F K Fᵀ with a diagonal D.
 _DIAGONAL_ENERGY = 0  # xᵀ D x
@@ -46,7 +46,7 @@ class Energies:
     def by_sample(self) -> Array:
         """xᵀ W x for each of the n samples."""
         sums = self._sums_by_sample()
-        if not isinstance(self.matrix, LowRank):
+        if not isinstance(self.matrix, LowRankMatrix):
             return sums
 
         low_rank_energy = (self.on_factors @ self.matrix.core * self.on_factors).sum(axis=1)
@@ -61,7 +61,7 @@ class Energies:
         """Return the kernel for this W, or None if W links cells that no task holds together."""
         if self.matrix is None:
             return Call(_add_diagonal_energies, [self.diagonal_weights])
-        if isinstance(self.matrix, LowRank):
+        if isinstance(self.matrix, LowRankMatrix):
             factors = self.passes.split(self.matrix.factors.astype(self.passes.dtype))
             return Call(_add_low_rank_sums, [self.diagonal_weights, factors])
         if self.passes.layout.kind == "maps":
@@ -77,7 +77,7 @@ class Energies:
         if self._sums is None:
             if self._is_deferred:
                 self.passes.fold_together("total-variance", [])  # only deferred kernels run
-            elif isinstance(self.matrix, Explicit):
+            elif isinstance(self.matrix, ExplicitMatrix):
                 self._sums = pairs.energies_in_pairs(self.passes, self.matrix)
             self.passes.tracker.finish("total variance")
 

@@ -11,7 +11,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from teraeof.arrays import WIDENED_VALUES, Array, cell_runs
+from teraeof.arrays import WIDENED_VALUES, Array, split_into_cell_runs
 from teraeof.graph.slabs import Panel, Slab
 from teraeof.graph.sums import Sums
 
@@ -25,7 +25,7 @@ def times_patterns(values: Array, patterns: Array) -> Array:
 
     # The values go to float64 a few cells at a time, to keep that copy small.
     product = np.zeros(1)
-    for cells in cell_runs(values, WIDENED_VALUES):
+    for cells in split_into_cell_runs(values, WIDENED_VALUES):
         product = product + values[:, cells].astype(float) @ patterns[cells]
     return product
 
@@ -35,7 +35,7 @@ def times_series(values: Array, series: Array) -> Array:
     if values.dtype == series.dtype:
         return (series.T @ values).T  # BLAS is faster with the long side last
 
-    runs_of_cells = cell_runs(values, WIDENED_VALUES)
+    runs_of_cells = split_into_cell_runs(values, WIDENED_VALUES)
     return np.hstack([series.T @ values[:, cells].astype(float) for cells in runs_of_cells]).T
 
 

@@ -19,7 +19,7 @@ from teraeof.graph.sums import Sums
 from teraeof.operators.sweeps import Hide
 from teraeof.planning.layout import Layout
 from teraeof.sources.tiling import Tiling
-from teraeof.weights.matrices import Explicit
+from teraeof.weights.matrices import ExplicitMatrix
 
 _WORKING_COPIES = 8  # of a slab, which a thread's memory must have room for
 _MAX_PANEL_VALUES = 2**24  # samples are joined into panels of maps up to this size
@@ -28,18 +28,18 @@ _MAX_PANEL_VALUES = 2**24  # samples are joined into panels of maps up to this s
 # Energies under a full weight matrix
 
 
-def energies_in_pairs(passes: Passes, matrix: Explicit) -> Array:
+def energies_in_pairs(passes: Passes, matrix: ExplicitMatrix) -> Array:
     """Return xᵀ W x for each sample x, where W is any matrix, from a pass over pairs of strips."""
     paired = _passes_over_pairs(passes, matrix)
     return paired.fold("total-variance", add_linked_energies, paired.layout, matrix).by_row
 
 
-def add_linked_energies(panel: Panel, sums: Sums, layout: Layout, matrix: Explicit) -> None:
+def add_linked_energies(panel: Panel, sums: Sums, layout: Layout, matrix: ExplicitMatrix) -> None:
     """Add to each sample's xᵀ W x the terms of the pairs of slabs that the panel answers for."""
     for first, second in _slab_pairs(panel, layout):
         left = panel[first]
         right = panel[second]
-        coupling = matrix.between(_cells_of(left, layout), _cells_of(right, layout))
+        coupling = matrix.submatrix(_cells_of(left, layout), _cells_of(right, layout))
         energies = np.einsum("ij,ji->i", left.values, coupling @ right.values.T)
         if first != second:  # W is symmetric, and the pair in the other order is left out
             energies = energies * 2
@@ -152,7 +152,7 @@ def _positions_among_used(layout: Layout, is_used: Array) -> list[Array]:
 # Reading in pairs
 
 
-def _passes_over_pairs(passes: Passes, matrix: Explicit | None = None) -> Passes:
+def _passes_over_pairs(passes: Passes, matrix: ExplicitMatrix | None = None) -> Passes:
     """Return passes whose panels hold whole maps if those fit, and else two wide strips.
 
     Given a weight ``matrix``, pairs of strips that it does not link are left out.
@@ -180,7 +180,7 @@ def _passes_over_pairs(passes: Passes, matrix: Explicit | None = None) -> Passes
     return passes.recut(uncached)
 
 
-def _pairs_to_read(layout: Layout, matrix: Explicit | None) -> tuple[tuple[int, int], ...]:
+def _pairs_to_read(layout: Layout, matrix: ExplicitMatrix | None) -> tuple[tuple[int, int], ...]:
     """Return the pairs of strips that the matrix links, or all pairs if there is no matrix.
 
     Neighbours are always among them, since that is where a strip is paired with itself.
@@ -190,7 +190,7 @@ def _pairs_to_read(layout: Layout, matrix: Explicit | None) -> tuple[tuple[int, 
     def is_needed(first: int, second: int) -> bool:
         if matrix is None or second == first + 1:
             return True
-        return bool(abs(matrix.between(cells[first], cells[second])).sum())
+        return bool(abs(matrix.submatrix(cells[first], cells[second])).sum())
 
     return tuple(pair for pair in combinations(range(layout.strips), 2) if is_needed(*pair))
 

@@ -15,7 +15,7 @@ total variance.
 
 import numpy as np
 
-from teraeof.arrays import Array, ratio
+from teraeof.arrays import Array, divide_or_zero
 from teraeof.graph.passes import PassSums, Piggyback
 from teraeof.graph.slabs import Panel
 from teraeof.graph.sums import Sums
@@ -57,7 +57,7 @@ def _weights_of_stored_values(baseline: Baseline, weights: Array) -> Array:
 
     The cache's errors are in the units of the stored values.
     """
-    return ratio(weights, np.nan_to_num(baseline.unit) ** 2)
+    return divide_or_zero(weights, np.nan_to_num(baseline.unit) ** 2)
 
 
 def _add_error_variances(panel: Panel, sums: Sums, weights: ByStrip) -> None:

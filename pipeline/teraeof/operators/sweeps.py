@@ -18,7 +18,7 @@ from typing import Any, Literal, NamedTuple, Protocol, cast
 
 import numpy as np
 
-from teraeof.arrays import Array, cell_runs, map_arrays
+from teraeof.arrays import Array, map_arrays, split_into_cell_runs
 from teraeof.graph.passes import Passes
 from teraeof.graph.slabs import Panel, Slab
 from teraeof.graph.strips import STRIP, PerStrip
@@ -363,7 +363,7 @@ def _pieces_of(
     """Yield a slab in pieces, each with all its dates and some of its cells."""
     is_hidden = None if inputs.hide is None else inputs.hide(slab)
     slab_cells = slab.own(cells[slab.strip])  # without the cells that never have data
-    for columns in cell_runs(slab.values, _VALUES_AT_ONCE):
+    for columns in split_into_cell_runs(slab.values, _VALUES_AT_ONCE):
         yield _SlabPiece(slab, inputs, slab_cells, columns, is_hidden)
 
 

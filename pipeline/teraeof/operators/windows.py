@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from teraeof.arrays import Array, spread
+from teraeof.arrays import Array, expand_to_full
 from teraeof.graph.passes import Passes
 from teraeof.graph.slabs import Panel, Slab
 from teraeof.graph.strips import PerStrip
@@ -119,7 +119,7 @@ def _slab_values(
 
 def _cut_out(values: Array, slab: Slab, within_slab: Box, fill: float) -> Array:
     """Return a box of a slab's values on its grid, with ``fill`` at the cells that it lacks."""
-    all_cells = spread(values, slab.kept, slab.place.width, fill, axis=1)
+    all_cells = expand_to_full(values, slab.kept, slab.place.width, fill, axis=1)
     on_grid = all_cells.reshape(_shape_of(slab.place.cuts))
     return on_grid[within_slab].copy()
 

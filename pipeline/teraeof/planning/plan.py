@@ -9,7 +9,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from teraeof.markup import html_facts
+from teraeof.markup import html_table_of_facts
 from teraeof.planning import memory
 from teraeof.planning.resources import size_text
 from teraeof.planning.schedule import FAN_IN, Schedule
@@ -82,7 +82,7 @@ class Plan:
 
     def _repr_html_(self) -> str:
         """Return the printed lines as a table, for notebooks."""
-        return html_facts(self._facts)
+        return html_table_of_facts(self._facts)
 
 
 def plan_of(schedule: Schedule, reading: Mapping[str, str] | None = None) -> Plan:

@@ -5,7 +5,7 @@ from typing import Any
 import xarray as xr
 
 from teraeof.arrays import Array
-from teraeof.errors import require
+from teraeof.errors import import_optional
 
 BLUE = "#2166ac"
 RED = "#b2182b"
@@ -13,7 +13,7 @@ GREY = "0.45"
 NO_DATA_GREY = "0.8"  # the background, which shows wherever a value is missing
 
 # A pattern says which of its cells to stipple in a boolean coordinate of this name.
-STIPPLED = "is_stippled"
+STIPPLE_COORDINATE = "is_stippled"
 # Matplotlib leaves a label that starts with an underscore out of legends.
 STIPPLE_STYLE = {"s": 1.5, "color": "0.1", "linewidths": 0, "label": "_stipple"}
 
@@ -26,15 +26,15 @@ _ASSUMED_Y_LABEL_SIZE = 2
 
 def cells_to_stipple(pattern: xr.DataArray) -> Array | None:
     """Return True for each cell that is marked and has a value, or None if there are no marks."""
-    if STIPPLED not in pattern.coords:
+    if STIPPLE_COORDINATE not in pattern.coords:
         return None
-    is_stippled = pattern[STIPPLED] & pattern.notnull()
+    is_stippled = pattern[STIPPLE_COORDINATE] & pattern.notnull()
     return is_stippled.transpose(*pattern.dims).values
 
 
 def new_figure(width: float, height: float) -> Any:
     """Return an empty figure of this size in inches, which suits scripts and notebooks alike."""
-    pyplot = require("matplotlib.pyplot", extra="plot")
+    pyplot = import_optional("matplotlib.pyplot", extra="plot")
     figure = pyplot.figure(figsize=(width, height), layout="constrained")
     if "inline" in pyplot.get_backend():
         pyplot.close(figure)  # a notebook would show it twice: as the cell's value, and as open

@@ -21,7 +21,7 @@ _SERIES_WIDTH = 4.5  # with its labels
 _MAX_FIGURE_WIDTH = 13  # that lone patterns fill, side by side
 
 
-class Row(NamedTuple):
+class ModeRow(NamedTuple):
     """What a figure shows of one mode."""
 
     title: str
@@ -33,7 +33,7 @@ class Row(NamedTuple):
 class _PatternTable:
     """The patterns of some modes, as rows and columns, each cut down to what a panel can show."""
 
-    def __init__(self, rows: list[Row]) -> None:
+    def __init__(self, rows: list[ModeRow]) -> None:
         self._rows = rows
         self.n_columns = len(rows[0].patterns)
         self.n_patterns = len(rows) * self.n_columns
@@ -76,7 +76,7 @@ def _join_nonempty(separator: str, texts: list[str]) -> str:
     return separator.join(text for text in texts if text)
 
 
-def modes_figure(rows: list[Row], projection: Any) -> Any:
+def modes_figure(rows: list[ModeRow], projection: Any) -> Any:
     """Return a figure with each mode's patterns on the left, and its series on the right."""
     table = _PatternTable(rows)
     panels = table.make_column_panels(projection)
@@ -104,7 +104,7 @@ def modes_figure(rows: list[Row], projection: Any) -> Any:
     return figure
 
 
-def patterns_figure(rows: list[Row], projection: Any) -> Any:
+def patterns_figure(rows: list[ModeRow], projection: Any) -> Any:
     """Return a figure of the patterns alone. Modes with one pattern stand side by side."""
     table = _PatternTable(rows)
     panels = table.make_column_panels(projection)
@@ -125,17 +125,17 @@ def patterns_figure(rows: list[Row], projection: Any) -> Any:
     return figure
 
 
-def patterns_on(given: list[Any], rows: list[Row]) -> Any:
+def draw_patterns_on_axes(user_axes: list[Any], rows: list[ModeRow]) -> Any:
     """Draw the patterns on the user's axes, each in its own projection, and return their figure."""
     table = _PatternTable(rows)
-    if len(given) != table.n_patterns:
+    if len(user_axes) != table.n_patterns:
         raise InputError(
-            f"ax has {len(given)} axes, and these modes need {table.n_patterns}: one for "
+            f"ax has {len(user_axes)} axes, and these modes need {table.n_patterns}: one for "
             f"each mode's {', '.join(rows[0].patterns)}. Pass as many, or choose other modes."
         )
 
-    for position, axes in enumerate(given):
+    for position, axes in enumerate(user_axes):
         row, column = divmod(position, table.n_columns)
         projection = getattr(axes, "projection", "flat")  # only Cartopy's axes have one
         table.draw(axes, table.make_panel(row, column, projection), row, column)
-    return given[0].figure
+    return user_axes[0].figure

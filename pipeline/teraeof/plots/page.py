@@ -26,7 +26,7 @@ img { max-width: 100% }
 """
 
 
-def image(figure: Any, description: str) -> str:
+def embed_figure(figure: Any, description: str) -> str:
     """Return an HTML image that holds a Matplotlib figure as a PNG, and close the figure."""
     from matplotlib import pyplot
 
@@ -39,7 +39,7 @@ def image(figure: Any, description: str) -> str:
     return f'<img alt="{escape(description)}" width="{width}" src="{source}">'
 
 
-def page(title: str, opening: str, sections: Mapping[str, str]) -> str:
+def build_page(title: str, opening: str, sections: Mapping[str, str]) -> str:
     """Return a whole page: the opening, and then each section under its heading.
 
     ``opening`` and the sections' contents are HTML already. The title and the headings are text.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.errors import InputError, check_choice, require
+from teraeof.errors import InputError, check_choice, import_optional
 
 _PROJECTION_NAMES = ("auto", "robinson", "polar", "conic", "flat")
 
@@ -136,7 +136,7 @@ def choose_projection(extent: MapExtent, requested: Any) -> Any:
 
 def _make_projection(name: str, extent: MapExtent) -> Any:
     """Return Cartopy's "robinson", "polar" or "conic" projection, centred on the extent."""
-    crs = require("cartopy.crs", extra="maps")
+    crs = import_optional("cartopy.crs", extra="maps")
     lon = extent.middle_longitude
     lat = extent.middle_latitude
 
@@ -168,4 +168,4 @@ def project_points(projection: Any, lon: Array, lat: Array) -> tuple[Array, Arra
 
 def geographic_crs() -> Any:
     """Return Cartopy's coordinate system of plain longitudes and latitudes."""
-    return require("cartopy.crs", extra="maps").PlateCarree()
+    return import_optional("cartopy.crs", extra="maps").PlateCarree()

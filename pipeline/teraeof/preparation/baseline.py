@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from teraeof.arrays import Array, map_arrays, ratio
+from teraeof.arrays import Array, divide_or_zero, map_arrays
 from teraeof.preparation.design import Design
 from teraeof.preparation.moments import Moments
 from teraeof.preparation.normal_equations import (
@@ -187,7 +187,7 @@ def _fit_cells(
     storage_error = _STORAGE_ERROR * resolution * moments.mean
     rounding = _REGRESSION_ERROR * moments.squares + moments.weight * storage_error**2
     squares = np.where(fit.squares > rounding, fit.squares, 0)
-    variance = ratio(squares, moments.weight) * n / (n - 1)
+    variance = divide_or_zero(squares, moments.weight) * n / (n - 1)
     scale = np.sqrt(variance) if preparation.standardize else None
 
     mean = fit.mean
@@ -195,7 +195,7 @@ def _fit_cells(
         variance = variance + mean**2 * n / (n - 1)
         mean = np.zeros_like(mean)
     if scale is not None:
-        variance = ratio(variance, scale**2)
+        variance = divide_or_zero(variance, scale**2)
 
     baseline = Baseline(mean, variance, fit.cycle, fit.trend, scale, fit.leverage)
     return blanked(baseline, absent=moments.weight == 0)
@@ -220,7 +220,9 @@ def _regress_on_time(
         fits.append(fit_cycle_and_trend(sums, moments.mean, design))
 
     # A base period's cycle leaves a mean behind, which is removed with the cell's own.
-    leftover_mean = -ratio(np.sum([fit.fitted_sum for fit in fits], axis=0), moments.weight)
+    leftover_mean = -divide_or_zero(
+        np.sum([fit.fitted_sum for fit in fits], axis=0), moments.weight
+    )
     explained = sum(fit.explained_squares for fit in fits)
     squares = moments.squares - explained - moments.weight * leftover_mean**2
     mean = moments.mean + leftover_mean

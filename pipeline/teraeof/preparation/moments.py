@@ -14,7 +14,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from teraeof.arrays import Array, Rows, cell_runs, is_same, ratio, spread
+from teraeof.arrays import (
+    Array,
+    Rows,
+    divide_or_zero,
+    expand_to_full,
+    is_same,
+    split_into_cell_runs,
+)
 from teraeof.preparation.design import Design
 from teraeof.preparation.normal_equations import (
     count_data_sums,
@@ -39,7 +46,7 @@ class SumsByTerm:
         """Return the sums with a row for each of more terms, and zeros in the new rows."""
         if len(terms) == len(self.terms):
             return self.values
-        return spread(self.values, np.searchsorted(terms, self.terms), len(terms))
+        return expand_to_full(self.values, np.searchsorted(terms, self.terms), len(terms))
 
     def all_values(self) -> Array:
         """Return the sums with a row for every term that there is."""
@@ -77,7 +84,9 @@ class Moments:
 
     def over_whole_strip(self) -> "Moments":
         """Return the moments with zeros for the cells that were not kept."""
-        return self._map_arrays(lambda values: spread(values, self.kept, self.width, axis=-1))
+        return self._map_arrays(
+            lambda values: expand_to_full(values, self.kept, self.width, axis=-1)
+        )
 
     def _map_arrays(self, function: Callable[[Array], Array]) -> "Moments":
         """Return the moments of a whole strip, made by applying a function to every array."""
@@ -116,7 +125,7 @@ def _merge_moments(first: Moments, second: Moments, in_place: bool) -> Moments:
 
     weight = first.weight + second.weight
     difference = second.mean - first.mean
-    second_share = ratio(second.weight, weight)
+    second_share = divide_or_zero(second.weight, weight)
     squares = first.squares + second.squares + difference * difference * first.weight * second_share
     total = replace(
         first, weight=weight, mean=first.mean + difference * second_share, squares=squares
@@ -184,7 +193,7 @@ def _moments_without_gaps(
             squares[cells] += band_weights @ (shifted * shifted)
 
     weight = np.full(n_cells, sample_weights.sum())
-    shifted_mean = ratio(totals, weight)
+    shifted_mean = divide_or_zero(totals, weight)
     squares_about_mean = np.maximum(squares - totals * shifted_mean, 0)
     moments = Moments(weight, shift + shifted_mean, squares_about_mean, width=n_cells)
     if design.is_plain:
@@ -216,7 +225,7 @@ def _moments_with_gaps(
     used_terms, term_matrix = data_regressors(design, rows).transpose_used()
     runs = [
         _sum_run(values[:, cells], entry_weights[:, cells] * sample_weights[:, None], term_matrix)
-        for cells in cell_runs(values, _VALUES_AT_ONCE)
+        for cells in split_into_cell_runs(values, _VALUES_AT_ONCE)
     ]
 
     moments = Moments(
@@ -236,7 +245,7 @@ def _sum_run(values: Array, weights: Array, term_matrix: Any) -> _RunSums:
     observed = np.where(weights > 0, values, np.float64(0))
     weighted = observed * weights
     weight = weights.sum(axis=0)
-    mean = ratio(weighted.sum(axis=0), weight)
+    mean = divide_or_zero(weighted.sum(axis=0), weight)
     data_sums = term_matrix @ weighted
 
     # Both arrays are reused for the deviations from the mean.
@@ -254,6 +263,6 @@ def _weight_sums_by_cell(
     used_terms, term_matrix = regressors.transpose_used()
     runs = [
         term_matrix @ entry_weights[:, cells].astype(float)
-        for cells in cell_runs(entry_weights, _VALUES_AT_ONCE)
+        for cells in split_into_cell_runs(entry_weights, _VALUES_AT_ONCE)
     ]
     return SumsByTerm(used_terms, np.hstack(runs), count_weight_sums(design))

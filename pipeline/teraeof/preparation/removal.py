@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from teraeof.arrays import Array, Rows, ratio
+from teraeof.arrays import Array, Rows, divide_or_zero
 from teraeof.preparation.baseline import Baseline
 from teraeof.preparation.design import Design
 from teraeof.preparation.patches import cut_into_patches
@@ -48,7 +48,7 @@ class BaselineRemover:
 
         inverse_scale = None
         if baseline.scale is not None:
-            inverse_scale = ratio(np.ones(1), unit).astype(dtype)
+            inverse_scale = divide_or_zero(np.ones(1), unit).astype(dtype)
 
         patches = cut_into_patches(values.shape, self.design, rows, Design.regressors)
         coefficients = None

@@ -13,7 +13,7 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.cf.time import times
-from teraeof.errors import InputError, unknown, warn
+from teraeof.errors import InputError, unknown_name_error, warn
 from teraeof.options import FORMAT_2, Options
 from teraeof.preparation.design import Design
 from teraeof.sources import selection
@@ -137,7 +137,7 @@ class Terms:
         numbers = []
         for label in map(str, coordinate.values.flat):
             if label not in positions:
-                raise unknown(f"{self.by} for the fitted baseline", label, positions)
+                raise unknown_name_error(f"{self.by} for the fitted baseline", label, positions)
             numbers.append(positions[label])
 
         along_coordinate = np.array(numbers, np.int32).reshape(coordinate.shape)

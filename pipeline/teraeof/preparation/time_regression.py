@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from teraeof.arrays import Array, ratio
+from teraeof.arrays import Array, divide_or_zero
 from teraeof.preparation.design import Design
 from teraeof.preparation.normal_equations import RegressionSums, TermSums
 
@@ -79,7 +79,7 @@ def _fit_slope(sums: RegressionSums, mean: Array, time_products: Array) -> Array
     through_cycle = (
         _dot_over_terms(time_cycle, whole.data) - _dot_over_terms(time_cycle, whole.one) * mean
     )
-    return ratio(time_products - through_cycle, np.where(is_determined, time_squares, 0))
+    return divide_or_zero(time_products - through_cycle, np.where(is_determined, time_squares, 0))
 
 
 def _detrended_products(period: TermSums, mean: Array, slope: Array) -> Array:
@@ -95,7 +95,7 @@ def _detrended_products(period: TermSums, mean: Array, slope: Array) -> Array:
 def solve_normal(period: TermSums, right_sides: Array) -> Array:
     """Return N⁻¹ times each cell's column, by the pseudo-inverse of the period's normal matrix."""
     if period.normal is None:
-        return right_sides * ratio(np.ones(1), period.one)
+        return right_sides * divide_or_zero(np.ones(1), period.one)
 
     matrices = _unflatten(period.normal, len(right_sides))
     inverses = np.linalg.pinv(matrices, _UNDETERMINED_SHARE, hermitian=True)

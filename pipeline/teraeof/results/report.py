@@ -3,7 +3,7 @@
 from typing import Any
 
 from teraeof.errors import InputError
-from teraeof.markup import html_facts
+from teraeof.markup import html_table_of_facts
 from teraeof.plots import page
 from teraeof.results.base import Result, figure_kinds, judged_summary, record_of
 from teraeof.results.record import Record
@@ -25,13 +25,13 @@ def html_report(result: Result) -> str:
 
     # A coupled result has a record for each of its two fields too, named "left" and "right".
     for side, side_record in {"": record, **record.sides}.items():
-        sections[_heading(side, "options")] = html_facts(_option_facts(side_record))
+        sections[_heading(side, "options")] = html_table_of_facts(_option_facts(side_record))
         if side_record.parts:
-            sections[_heading(side, "source")] = html_facts(_source_facts(side_record))
-    sections["Software"] = html_facts(record.versions)
+            sections[_heading(side, "source")] = html_table_of_facts(_source_facts(side_record))
+    sections["Software"] = html_table_of_facts(record.versions)
 
     summary = judged_summary(result)
-    return page.page(summary.title, summary.as_html(), sections)
+    return page.build_page(summary.title, summary.as_html(), sections)
 
 
 def _figure_sections(result: Result) -> dict[str, str]:
@@ -48,9 +48,9 @@ def _figure_sections(result: Result) -> dict[str, str]:
 
         heading = _FIGURE_HEADINGS.get(kind, kind.capitalize())
         try:
-            sections[heading] = page.image(result.plot(kind, modes=n_modes), heading)
+            sections[heading] = page.embed_figure(result.plot(kind, modes=n_modes), heading)
         except InputError as reason:  # the data are out of reach; the rest of the page needs none
-            sections[heading] = html_facts({"not shown": reason})
+            sections[heading] = html_table_of_facts({"not shown": reason})
     return sections
 
 

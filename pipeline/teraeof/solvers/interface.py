@@ -13,7 +13,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.errors import despite_losses
+from teraeof.errors import rerun_on_lost_values
 from teraeof.solvers.subspaces import Block, VectorSpace, combine_columns
 
 T = TypeVar("T")
@@ -151,4 +151,4 @@ def despite_lost_vectors(action: Callable[[], T], begin_again: Callable[[], None
 
     ``begin_again`` is called before each new try, to set the solver to go on from its series.
     """
-    return despite_losses(action, _MAX_LOSSES, lambda _: begin_again())
+    return rerun_on_lost_values(action, _MAX_LOSSES, lambda _: begin_again())

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from teraeof.errors import InputError, unknown
+from teraeof.errors import InputError, unknown_name_error
 
 UNNAMED = "data"  # the name of a variable that came without one
 
@@ -51,7 +51,7 @@ def _tree_node(tree: xr.DataTree, group: str) -> xr.Dataset:
     """Return one node of a tree. Its encoding lists the fields in groups, for errors to suggest."""
     nodes = {node.relative_to(tree).strip("."): node for node in tree.subtree}
     if group not in nodes:
-        raise unknown("group", group, [path for path in nodes if path])
+        raise unknown_name_error("group", group, [path for path in nodes if path])
     dataset = nodes[group].to_dataset()
     dataset.encoding = {"in_groups": fields_below(tree)}
     return dataset

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import fsspec
 
-from teraeof.errors import InputError, require
+from teraeof.errors import InputError, import_optional
 
 T = TypeVar("T")
 Location = str | os.PathLike[str]
@@ -94,7 +94,7 @@ def require_protocol(location: Location) -> None:
     protocol = str(location).partition("://")[0]
     for protocols, (module, extra) in _PROTOCOL_EXTRAS.items():
         if protocol in protocols:
-            require(module, extra)
+            import_optional(module, extra)
 
 
 def filesystem(location: Location, options: StorageOptions = None) -> tuple[Any, str]:

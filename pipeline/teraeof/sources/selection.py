@@ -21,7 +21,7 @@ from teraeof.cf import axes
 from teraeof.cf.geometry.areas import to_degrees
 from teraeof.cf.time import times
 from teraeof.errors import InputError, check_choice
-from teraeof.options import whole_number
+from teraeof.options import check_whole_number
 from teraeof.sources.parsing import parse_days, parse_number, parse_range, parse_season
 
 SELECTORS = ("time", "season", "hour", "step", "levels", "lat", "lon")
@@ -179,7 +179,7 @@ def in_period(time: xr.DataArray, select: Mapping[str, Any]) -> Array:
     if step_number is None:
         return is_within & _on_duration(time, step, first=int(np.argmax(is_within)))
 
-    count = whole_number("step", int(step_number) if step_number % 1 == 0 else step)
+    count = check_whole_number("step", int(step_number) if step_number % 1 == 0 else step)
     place_in_period = np.cumsum(is_within) - 1
     return is_within & (place_in_period % count == 0)
 

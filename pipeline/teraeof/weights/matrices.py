@@ -23,7 +23,7 @@ _NEGLIGIBLE_NOISE_VARIANCE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class Explicit:
+class ExplicitMatrix:
     """A metric whose entries are stored, in a dense array or a SciPy sparse array."""
 
     values: Any
@@ -35,20 +35,20 @@ class Explicit:
         """Return the p entries on the diagonal."""
         return np.asarray(self.values.diagonal())
 
-    def scaled(self, root: Array) -> "Explicit":
+    def scaled(self, root: Array) -> "ExplicitMatrix":
         """Return D^½ W D^½, from the square roots of the p diagonal weights D."""
         values = self.values * root[:, None] * root
         if isinstance(values, np.ndarray):
-            return Explicit(values)
-        return Explicit(values.tocsr())
+            return ExplicitMatrix(values)
+        return ExplicitMatrix(values.tocsr())
 
-    def between(self, rows: Array, columns: Array) -> Any:
+    def submatrix(self, rows: Array, columns: Array) -> Any:
         """Return the submatrix that couples two sets of cells. It is sparse if W is."""
         return self.values[rows][:, columns]
 
 
 @dataclass(frozen=True, eq=False)
-class LowRank:
+class LowRankMatrix:
     """The metric W = diag(base) + factors · core · factorsᵀ, which is never formed."""
 
     base: Array  # p
@@ -64,13 +64,13 @@ class LowRank:
         low_rank_diagonal = ((self.factors @ self.core) * self.factors).sum(axis=1)
         return np.maximum(self.base + low_rank_diagonal, 0)
 
-    def scaled(self, root: Array) -> "LowRank":
+    def scaled(self, root: Array) -> "LowRankMatrix":
         """Return D^½ W D^½, from the square roots of the p diagonal weights D."""
-        return LowRank(self.base * root**2, self.factors * root[:, None], self.core)
+        return LowRankMatrix(self.base * root**2, self.factors * root[:, None], self.core)
 
 
 @dataclass(frozen=True, eq=False)
-class Whitening(LowRank):
+class Whitening(LowRankMatrix):
     """The pseudo-inverse of a noise covariance, or of the part of it in its leading modes.
 
     For the covariance E Λ Eᵀ, the metric is W = E Λ⁻¹ Eᵀ, over at most ``max_modes`` columns of E.
@@ -94,7 +94,7 @@ class Whitening(LowRank):
             max_modes=max_modes,
         )
 
-    def scaled(self, root: Array) -> LowRank:
+    def scaled(self, root: Array) -> LowRankMatrix:
         """Return D^½ W D^½, where W whitens the noise of only those cells that have weight.
 
         The inverse of some cells' covariance is not a submatrix of the whole covariance's inverse.
@@ -102,14 +102,14 @@ class Whitening(LowRank):
         """
         drops_noisy_cells = self.covariance_root[root == 0].any()
         if not drops_noisy_cells:
-            return LowRank.scaled(self, root)
+            return LowRankMatrix.scaled(self, root)
 
         has_weight = root[:, None] > 0
         modes, singular_values, _ = np.linalg.svd(
             self.covariance_root * has_weight, full_matrices=False
         )
         whitening = Whitening.from_modes(singular_values**2, modes, self.max_modes)
-        return LowRank.scaled(whitening, root)
+        return LowRankMatrix.scaled(whitening, root)
 
 
-Matrix = Explicit | LowRank
+Matrix = ExplicitMatrix | LowRankMatrix

@@ -10,7 +10,7 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError
-from teraeof.weights.matrices import Explicit, LowRank
+from teraeof.weights.matrices import ExplicitMatrix, LowRankMatrix
 
 # A matrix that was computed in float32 is symmetric and semi-definite to about this, relative to
 # its largest entry.
@@ -19,7 +19,7 @@ _MAX_ASYMMETRY = 10 * _ROUNDING
 _TINY = np.finfo(float).tiny ** 0.25  # keeps the shift positive where W's diagonal is all zero
 
 
-def make_explicit(values: Any) -> Explicit:
+def make_explicit(values: Any) -> ExplicitMatrix:
     """Return a dense or sparse matrix as a metric, in float64 and exactly symmetric."""
     import scipy.sparse
 
@@ -40,7 +40,7 @@ def make_explicit(values: Any) -> Explicit:
         is_semidefinite = _has_cholesky_factor(values, shift)
     if not is_semidefinite:
         raise _indefinite_error()
-    return Explicit(values)
+    return ExplicitMatrix(values)
 
 
 def _is_diagonally_dominant(values: Any, shift: float) -> bool:
@@ -84,7 +84,7 @@ def _has_positive_pivots(values: Any, shift: float) -> bool:
     return bool(is_permuted_alike and lu.U.diagonal().min() > 0)
 
 
-def make_low_rank(base: Array, factors: Array, core: Array) -> LowRank:
+def make_low_rank(base: Array, factors: Array, core: Array) -> LowRankMatrix:
     """Return W = diag(base) + factors · core · factorsᵀ as a metric, with its core symmetrised."""
     _check_symmetric(core)
     if len(core) != factors.shape[1]:
@@ -93,13 +93,13 @@ def make_low_rank(base: Array, factors: Array, core: Array) -> LowRank:
     if not is_finite or (base < 0).any():
         raise _no_metric_error("finite with a non-negative diagonal part", "Check its parts.")
 
-    matrix = LowRank(base, factors, core=(core + core.T) / 2)
+    matrix = LowRankMatrix(base, factors, core=(core + core.T) / 2)
     if not _is_low_rank_semidefinite(matrix):
         raise _indefinite_error()
     return matrix
 
 
-def _is_low_rank_semidefinite(matrix: LowRank) -> bool:
+def _is_low_rank_semidefinite(matrix: LowRankMatrix) -> bool:
     """Return whether W = B + F C Fᵀ is semi-definite, for a diagonal B that is not negative.
 
     It is if the core C is. Otherwise let S = B + shift · I, and factorise S^−½ F = Q R. Then::

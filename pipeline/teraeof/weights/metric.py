@@ -14,12 +14,12 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.cf import axes
 from teraeof.cf.geometry import areas, grids, repeats
-from teraeof.errors import InputError, unknown, warn
+from teraeof.errors import InputError, unknown_name_error, warn
 from teraeof.sources.field import Field, Part
 from teraeof.sources.identity import digest
 from teraeof.weights import horizontal, temporal
 from teraeof.weights.alignment import align_weights
-from teraeof.weights.matrices import Explicit, Matrix
+from teraeof.weights.matrices import ExplicitMatrix, Matrix
 from teraeof.weights.names import look_up_names
 from teraeof.weights.product import WeightFactor, WeightValues, describe_product, factors_of
 
@@ -29,11 +29,11 @@ class CellWeights:
     """The weights of one variable's cells, kept as factors so that no whole grid need be formed."""
 
     factors: tuple[Array, ...]  # arrays that broadcast over the grid, to be multiplied together
-    normalised: bool  # whether their product is later scaled to a sum of one
+    is_normalised: bool  # whether their product is later scaled to a sum of one
     scalar: float  # a number that multiplies them after that
     label: str
 
-    def tile(self, cuts: tuple[slice, ...]) -> Array:
+    def evaluate_on_tile(self, cuts: tuple[slice, ...]) -> Array:
         """Return the product of the factors, flattened, over one slice of each grid dimension."""
         product = np.ones([cut.stop - cut.start for cut in cuts])
         for factor in self.factors:
@@ -51,9 +51,9 @@ class Metric:
     """All the weights of one field."""
 
     parts: tuple[CellWeights, ...]  # the diagonal of W, for each variable
-    samples: Array | None  # the n weights in time, or None if they are equal
+    sample_weights: Array | None  # the n weights in time, or None if they are equal
     matrix: Matrix | None  # a full p × p matrix, if there is one
-    equalise: bool  # whether each variable is scaled to a weighted total variance of one
+    equalises_variance: bool  # whether each variable is scaled to a weighted total variance of one
     label: str
 
     def digest(self) -> str:
@@ -61,7 +61,7 @@ class Metric:
         arrays: list[Array | None] = []
         for cell_weights in self.parts:
             arrays.extend(cell_weights.factors)
-        arrays.append(self.samples)
+        arrays.append(self.sample_weights)
         arrays.append(self._probe_matrix())
         in_float32 = [None if array is None else array.astype(np.float32) for array in arrays]
         return digest(self.label, *in_float32)
@@ -76,10 +76,10 @@ class Metric:
     @property
     def couples_cells(self) -> bool:
         """Whether W has an entry for pairs of cells, rather than being diagonal or of low rank."""
-        return isinstance(self.matrix, Explicit)
+        return isinstance(self.matrix, ExplicitMatrix)
 
 
-def resolve(weights: object, field: Field) -> Metric:
+def build_metric(weights: object, field: Field) -> Metric:
     """Evaluate whatever a user passed as ``weights`` on a field, and return the metric."""
     factors_of_cells = []
     factors_of_field = []
@@ -93,9 +93,9 @@ def resolve(weights: object, field: Field) -> Metric:
     parts = tuple(_build_cell_weights(factors_of_cells, part, field) for part in field.parts)
     return Metric(
         parts,
-        samples=_build_sample_weights(factors_of_field, field),
+        sample_weights=_build_sample_weights(factors_of_field, field),
         matrix=_build_matrix(factors_of_field, field),
-        equalise=any(factor.equalises_variance for factor in factors_of_field),
+        equalises_variance=any(factor.equalises_variance for factor in factors_of_field),
         label=_describe_metric(parts, factors_of_field, field),
     )
 
@@ -193,7 +193,7 @@ def _build_cell_weights(factors: list[WeightFactor], part: Part, field: Field) -
 
     return CellWeights(
         factors=tuple(arrays),
-        normalised=is_area,
+        is_normalised=is_area,
         scalar=math.prod(factor.scalar for factor in factors),
         label=describe_product(factors),
     )
@@ -223,7 +223,7 @@ def _check_variables_exist(names: list[str], field: Field) -> None:
     variables = [part.name for part in field.parts]
     for name in names:
         if name not in variables:
-            raise unknown("variable in the weights", name, variables)
+            raise unknown_name_error("variable in the weights", name, variables)
 
 
 def _automatic_factors(part: Part) -> tuple[WeightFactor, ...]:

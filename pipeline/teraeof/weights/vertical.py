@@ -15,7 +15,7 @@ from teraeof.arrays import Array
 from teraeof.cf import axes
 from teraeof.cf.geometry import areas, parametric
 from teraeof.cf.units import has_units_like
-from teraeof.errors import InputError, unknown
+from teraeof.errors import InputError, unknown_name_error
 from teraeof.sources.field import Part
 from teraeof.weights.horizontal import coslat
 from teraeof.weights.product import Weights, cell_weighting
@@ -118,7 +118,7 @@ def _find_levels(part: Part, dim: str | None) -> xr.DataArray:
     elif dim in part.grid.coords:
         levels = part.grid[dim]
     else:
-        raise unknown("vertical coordinate", dim, part.grid.coords)
+        raise unknown_name_error("vertical coordinate", dim, part.grid.coords)
 
     if levels is None or levels.ndim != 1:
         raise InputError(

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from teraeof.arrays import Array, ratio
+from teraeof.arrays import Array, divide_or_zero
 from teraeof.cf.time import times
 from teraeof.errors import warn
 from teraeof.graph.progress import ProgressTracker
@@ -137,7 +137,7 @@ def _score_on_common_basis(reference: Record, fit: Record, field: Field) -> xr.D
     series_std = np.sqrt((series**2).sum(axis=0) / degrees_of_freedom)
 
     # The second read gives r.
-    scaled_series = ratio(series, series_std) / degrees_of_freedom
+    scaled_series = divide_or_zero(series, series_std) / degrees_of_freedom
     maps = projection.maps_of(fit, field, scaled_series, ProgressTracker(None), limit=None)
     patterns = {}
     for name, part, values in zip(reference.parts, field.parts, maps, strict=True):

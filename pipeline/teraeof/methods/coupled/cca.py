@@ -24,7 +24,7 @@ from teraeof.methods.coupled.pairing import SIDES, Pairing, check_same_sample_we
 from teraeof.methods.coupled.result import CCAResult
 from teraeof.methods.stages.labels import dataset
 from teraeof.methods.stages.problem import mode_count
-from teraeof.options import Options, whole_number
+from teraeof.options import Options, check_whole_number
 from teraeof.results.new_data import projection
 from teraeof.results.record import Record, by_mode
 from teraeof.sources.field import Source
@@ -103,7 +103,7 @@ def _eof_counts(
     """
     counts = [default_eof_count(field, n_modes) for field in pairing.fields]
     if n_eofs is not None:
-        counts = [whole_number("n_eofs", count) for count in np.broadcast_to(n_eofs, 2)]
+        counts = [check_whole_number("n_eofs", count) for count in np.broadcast_to(n_eofs, 2)]
 
     n = pairing.fields[0].n
     if sum(counts) >= n:

@@ -16,7 +16,7 @@ from teraeof.methods.coupled.result import SideDetails
 from teraeof.methods.eof.fit import fit_eof
 from teraeof.methods.eof.truncation import Truncation
 from teraeof.methods.stages.problem import Opened
-from teraeof.options import whole_number
+from teraeof.options import check_whole_number
 from teraeof.results.details import as_json
 from teraeof.results.modes.mixing import mixed
 from teraeof.results.modes.pattern_blocks import signs_of_mixtures
@@ -32,7 +32,7 @@ def default_eof_count(field: Field, n_modes: int | None) -> int:
     That is ten, if the field has the cells and two such sets stay below its number of samples, but
     never fewer than the pairs that were asked for.
     """
-    least = 1 if n_modes is None else whole_number("n_modes", n_modes)
+    least = 1 if n_modes is None else check_whole_number("n_modes", n_modes)
     return max(least, min(_DEFAULT_EOFS, field.p, (field.n - 2) // 2))
 
 

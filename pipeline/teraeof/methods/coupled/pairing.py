@@ -19,7 +19,7 @@ from teraeof.cf.geometry import same_grid
 from teraeof.cf.time import alignment, times
 from teraeof.errors import InputError, warn
 from teraeof.graph.progress import Journal
-from teraeof.keywords import with_changes
+from teraeof.keywords import replace_options
 from teraeof.methods.coupled.options import PairOptions
 from teraeof.methods.stages import dry_run
 from teraeof.methods.stages.problem import Opened, journal_for, open_problem
@@ -195,7 +195,7 @@ def _options_for_side(side: int, shared: Options, overrides: Mapping[str, Any] |
         if isinstance(value, tuple) and len(value) == 2:
             changes[name] = value[side]
     changes.update(overrides or {})
-    return with_changes(shared, changes)
+    return replace_options(shared, changes)
 
 
 def _check_same_members(left: Field, right: Field) -> None:

@@ -32,7 +32,7 @@ from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.methods.stages.labels import dataset
 from teraeof.methods.stages.problem import mode_count
 from teraeof.operators.covariance import CovarianceOnSeries
-from teraeof.options import Options, whole_number
+from teraeof.options import Options, check_whole_number
 from teraeof.results.new_data import projection
 from teraeof.results.record import Record, by_mode
 from teraeof.solvers.golub_kahan import Pairs, count_above_product_rounding
@@ -123,7 +123,7 @@ def rda(
 def _eof_count(field: Field, n_modes: int | None, n_eofs: int | None) -> int:
     """Return how many EOFs of the left field to use. Raise if they are too many for its samples."""
     default = default_eof_count(field, n_modes)
-    count = whole_number("n_eofs", default if n_eofs is None else n_eofs)
+    count = check_whole_number("n_eofs", default if n_eofs is None else n_eofs)
     if count >= field.n - 1:
         raise InputError(
             f"{count} EOFs on {field.n} samples explain everything whatever the data. Lower n_eofs."

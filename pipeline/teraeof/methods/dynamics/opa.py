@@ -8,7 +8,7 @@ where C(lag) is the PCs' lagged covariance.
 """
 
 from teraeof.methods.dynamics.leading_pcs import LeadingPCs
-from teraeof.options import whole_number
+from teraeof.options import check_whole_number
 from teraeof.results.record import Record
 
 
@@ -17,7 +17,7 @@ def persistent_patterns(fitted: Record, n_modes: int | None, max_lag: int) -> Re
 
     The integral runs from 0 to ``max_lag`` steps, by the trapezoidal rule.
     """
-    max_lag = whole_number("max_lag", max_lag)
+    max_lag = check_whole_number("max_lag", max_lag)
     pcs = LeadingPCs.from_record(fitted, n_modes, "Optimal persistence")
 
     integral = pcs.covariance(pcs.values) / 2

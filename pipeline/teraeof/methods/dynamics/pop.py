@@ -12,7 +12,7 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.errors import InputError, warn
 from teraeof.methods.dynamics.leading_pcs import LeadingPCs
-from teraeof.options import whole_number
+from teraeof.options import check_whole_number
 from teraeof.results.modes.pattern_blocks import signs_of_mixtures
 from teraeof.results.record import Record
 
@@ -21,7 +21,7 @@ _MAX_CONDITION = 1e10  # eigenvectors that are conditioned worse count as depend
 
 def oscillations(fitted: Record, n_modes: int | None, lag: int) -> Record:
     """Return the POPs of a result's first ``n_modes`` PCs (None: all), the least damped first."""
-    lag = whole_number("lag", lag)
+    lag = check_whole_number("lag", lag)
     pcs = LeadingPCs.from_record(fitted, n_modes, "POP analysis")
     eigenvalues, eigenvectors, adjoints = _normal_modes(_fit_propagator(pcs, lag))
 

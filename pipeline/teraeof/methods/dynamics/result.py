@@ -13,7 +13,7 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.cf.time import times
 from teraeof.errors import InputError
-from teraeof.options import whole_number
+from teraeof.options import check_whole_number
 from teraeof.results.base import Result
 from teraeof.results.display.figures import Headline
 from teraeof.results.display.summary import Summary
@@ -134,8 +134,8 @@ class POPResult(ComplexField, _Recombined):
 def _parse_leads(steps: int | Sequence[int]) -> Array:
     """Return the distinct leads, ascending, that a count or a list of steps asks for."""
     if np.ndim(steps) == 0:
-        return np.arange(1, whole_number("steps", steps) + 1)
-    return np.unique([whole_number("Each lead", lead, least=0) for lead in np.ravel(steps)])
+        return np.arange(1, check_whole_number("steps", steps) + 1)
+    return np.unique([check_whole_number("Each lead", lead, least=0) for lead in np.ravel(steps)])
 
 
 def _select_last_date(pcs: xr.DataArray) -> xr.DataArray:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from teraeof.arrays import Array, ratio
+from teraeof.arrays import Array, divide_or_zero
 from teraeof.cf import axes
 from teraeof.cf.geometry import areas
 from teraeof.errors import InputError
@@ -170,7 +170,7 @@ class DiffusionRule:
         sums_of_squares = np.einsum("jt,jt->j", series, series)
         sums_of_products = np.einsum("jt,jt->j", series[first], series[second])
         norms = np.sqrt(sums_of_squares[first] * sums_of_squares[second])
-        correlations = ratio(sums_of_products, norms)
+        correlations = divide_or_zero(sums_of_products, norms)
 
         # A pair counts by how many pairs it stands for, and by both its cells' weighted variances.
         weighted_squares = sums_of_squares * self._weights[self._read_cells]

@@ -6,7 +6,7 @@ from numbers import Real
 from typing import TYPE_CHECKING, Literal
 
 from teraeof.errors import InputError, check_choice
-from teraeof.options import FORMAT_3, allowed_by, whole_number
+from teraeof.options import FORMAT_3, allowed_types_and_values, check_whole_number
 
 if TYPE_CHECKING:
     import teraeof as te
@@ -33,8 +33,10 @@ class EOFOptions:
 
     def __post_init__(self) -> None:
         """Raise if the rule is unknown, or ``max_modes`` or ``variance`` is out of range."""
-        check_choice("rule", self.rule, allowed_by(EOFOptions.__annotations__["rule"]))
-        whole_number("max_modes", self.max_modes)
+        check_choice(
+            "rule", self.rule, allowed_types_and_values(EOFOptions.__annotations__["rule"])
+        )
+        check_whole_number("max_modes", self.max_modes)
         if self.variance is None:
             return
         share: object = self.variance

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.errors import InputError, check_choice
-from teraeof.keywords import with_changes
+from teraeof.keywords import replace_options
 from teraeof.methods.dynamics.lfca import low_frequency_components
 from teraeof.methods.dynamics.opa import persistent_patterns
 from teraeof.methods.dynamics.pop import oscillations
@@ -204,7 +204,7 @@ class EOFResult(FittedField, Result):
         old_options = self._options
         if old_options is None:
             old_options = stored_options(record, has_new_weights="weights" in options)
-        new_options = with_changes(old_options, {"checkpoint": None, **options})
+        new_options = replace_options(old_options, {"checkpoint": None, **options})
 
         # Keep the fit's significance test, but not its way of choosing the number of modes.
         old_eof_options = typed(EOFOptions, record.options)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from teraeof.arrays import Array, ratio
+from teraeof.arrays import Array, divide_or_zero
 from teraeof.cf.geometry import same_grid
 from teraeof.errors import InputError
 from teraeof.graph.gridded import from_grids
@@ -93,7 +93,7 @@ def _strip_projectors(earlier: dict[str, Array], dtype: np.dtype[Any]) -> Array:
     else:
         projectors = earlier["eofs"] * earlier["weights"][:, None]
     if "scale" in earlier:
-        projectors = ratio(projectors, earlier["scale"][:, None])
+        projectors = divide_or_zero(projectors, earlier["scale"][:, None])
     return np.nan_to_num(projectors).astype(dtype)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from teraeof.errors import InputError, unknown
+from teraeof.errors import InputError, unknown_name_error
 from teraeof.methods.stages.problem import Opened
 
 Range = Sequence[float | None]  # the least and the greatest; None leaves that end open
@@ -48,7 +48,7 @@ def limits(
 
     for name in requested:
         if name not in names:
-            raise unknown("variable in bounds", name, names)
+            raise unknown_name_error("variable in bounds", name, names)
     return {name: _parse_range(ends) for name, ends in {**declared, **requested}.items()}
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from teraeof.arrays import Array, ratio
+from teraeof.arrays import Array, divide_or_zero
 from teraeof.methods.eof.result import Shrinkage
 from teraeof.methods.gappy.bounds import declared_ranges
 from teraeof.methods.gappy.model import joint_terms
@@ -159,7 +159,7 @@ def _correct_baselines(
 def _observed_variance(sums_by_cell: Array, n: int) -> Array:
     """Return the variance of each cell's observations about its corrected baseline."""
     inertia = Inertia.from_columns(sums_by_cell)
-    return ratio(inertia.total, inertia.weight) * n / (n - 1)
+    return divide_or_zero(inertia.total, inertia.weight) * n / (n - 1)
 
 
 def _fit_arrays(

@@ -6,7 +6,7 @@ from numbers import Real
 from typing import TYPE_CHECKING, Literal
 
 from teraeof.errors import InputError, check_choice
-from teraeof.options import allowed_by, whole_number
+from teraeof.options import allowed_types_and_values, check_whole_number
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -35,12 +35,14 @@ class GappyOptions:
 
     def __post_init__(self) -> None:
         """Raise if an option is out of range, or does not go with the method."""
-        check_choice("method", self.method, allowed_by(GappyOptions.__annotations__["method"]))
+        check_choice(
+            "method", self.method, allowed_types_and_values(GappyOptions.__annotations__["method"])
+        )
         if not isinstance(self.shrinkage, Real) or not 0 <= self.shrinkage < math.inf:
             raise InputError(f"shrinkage is a number, 0 or more; it is {self.shrinkage!r}.")
-        whole_number("max_modes", self.max_modes)
+        check_whole_number("max_modes", self.max_modes)
 
-        whole_number("time_filter_steps", self.time_filter_steps)
+        check_whole_number("time_filter_steps", self.time_filter_steps)
         strength = self.time_filter
         if not isinstance(strength, Real) or not 0 <= strength <= 0.5:  # more is unstable
             raise InputError(f"time_filter lies from 0 to 0.5, like 0.01; it is {strength!r}.")

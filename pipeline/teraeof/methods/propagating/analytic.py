@@ -28,7 +28,7 @@ class AnalyticSignal(NamedTuple):
 
 def check_no_sample_weights(problem: Opened) -> None:
     """Raise if the samples have weights, which the Hilbert transform cannot take."""
-    if problem.metric.samples is not None:
+    if problem.metric.sample_weights is not None:
         raise InputError(
             "The Hilbert transform needs evenly spaced samples, so no weights in time."
         )

@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 import teraeof as te
-from teraeof.arrays import Array, ratio
+from teraeof.arrays import Array, divide_or_zero
 from teraeof.cf.geometry import grids
 from teraeof.errors import InputError
 from teraeof.graph.gridded import to_grids
@@ -162,9 +162,9 @@ def _slopes(
     """Return some cells' slopes (cells × series), which are NaN where the index does not vary."""
     sums = _SlopeSums(*np.hsplit(packed_sums, len(_SlopeSums._fields)))
     if is_centred:  # about the means over the shared dates, which differ where there are gaps
-        products = sums.xy - ratio(sums.x * sums.y, sums.weight)
-        index_squares = sums.yy - ratio(sums.y * sums.y, sums.weight)
-        cell_squares = sums.xx - ratio(sums.x * sums.x, sums.weight)
+        products = sums.xy - divide_or_zero(sums.x * sums.y, sums.weight)
+        index_squares = sums.yy - divide_or_zero(sums.y * sums.y, sums.weight)
+        cell_squares = sums.xx - divide_or_zero(sums.x * sums.x, sums.weight)
     else:  # about zero, so the index's mean is put back
         products = sums.xy + index_means * sums.x
         index_squares = sums.yy + index_means * (2 * sums.y + index_means * sums.weight)
@@ -175,7 +175,7 @@ def _slopes(
         divisor = np.sqrt(np.maximum(index_squares * cell_squares, 0))
 
     index_varies = index_squares > _NEGLIGIBLE_SQUARES * sums.yy
-    return {"slope": np.where(index_varies, ratio(products, divisor), np.nan)}
+    return {"slope": np.where(index_varies, divide_or_zero(products, divisor), np.nan)}
 
 
 def _label_map(slopes: Any, part: Part, index: xr.DataArray, field: Field) -> xr.DataArray:

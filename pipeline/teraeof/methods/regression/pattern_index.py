@@ -15,7 +15,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from teraeof.arrays import Array, ratio
+from teraeof.arrays import Array, divide_or_zero
 from teraeof.cf.geometry import grids, same_grid
 from teraeof.errors import InputError, warn
 from teraeof.graph.gridded import from_grids
@@ -101,7 +101,7 @@ def pattern_index(
     if not (squared_norms > 0).any(axis=0).all():
         raise InputError("A pattern is zero or missing wherever the data have weight.")
     is_defined = (squared_norms > 0) & anomalies.present[:, None]
-    amplitudes = np.where(is_defined, ratio(projections, squared_norms), np.nan)
+    amplitudes = np.where(is_defined, divide_or_zero(projections, squared_norms), np.nan)
 
     index = xr.DataArray(
         amplitudes.reshape(*field.sample_shape, *labels.shape),

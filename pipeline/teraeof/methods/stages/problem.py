@@ -19,7 +19,7 @@ from teraeof.graph.cluster import start_pending_cluster
 from teraeof.graph.displays import listener_for
 from teraeof.graph.progress import Journal, ProgressTracker
 from teraeof.methods.stages import dry_run
-from teraeof.options import Options, whole_number
+from teraeof.options import Options, check_whole_number
 from teraeof.planning.requirements import Requirements
 from teraeof.preparation.baseline import Leverage, Preparation
 from teraeof.preparation.terms import choose_terms
@@ -29,7 +29,7 @@ from teraeof.sources.identity import identify_source
 from teraeof.sources.opening.variables import open_field
 from teraeof.storage.checkpoints import Checkpoint
 from teraeof.storage.encoding import encode_dataset, to_json_types, unset_later_fields
-from teraeof.weights.metric import Metric, resolve
+from teraeof.weights.metric import Metric, build_metric
 
 _DEFAULT_MODE_COUNT = 10
 _TIGHTEST_FLOAT32_TOL = 1e-6  # a smaller tolerance takes products in float64
@@ -146,9 +146,9 @@ def open_problem(data: Source | Field, options: Options) -> Opened:
     """Open the data, and work out the weights and the preparation that the options ask for."""
     field = open_field(data, options)
     _check_labels_can_be_stored(field)
-    metric = resolve(options.weights, field)
+    metric = build_metric(options.weights, field)
     terms, design = choose_terms(field, options)
-    preparation = Preparation(terms, design, options.standardize, metric.samples)
+    preparation = Preparation(terms, design, options.standardize, metric.sample_weights)
     return Opened(field, options, metric, preparation)
 
 
@@ -207,7 +207,7 @@ def mode_count(n_modes: object, max_modes: int, reason: str) -> int:
     if isinstance(n_modes, float) and 0 < n_modes < 1:
         raise InputError(f"n_modes is a count. For a share, use eof(data, variance={n_modes}).")
 
-    count = whole_number("n_modes", n_modes)
+    count = check_whole_number("n_modes", n_modes)
     if count > max_modes:
         raise InputError(f"{count} modes are too many: {reason}, so ask for at most {max_modes}.")
     return count

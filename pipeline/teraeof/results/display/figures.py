@@ -14,7 +14,7 @@ from teraeof.arrays import Array
 from teraeof.cf.geometry import same_grid
 from teraeof.errors import InputError
 from teraeof.plots import curves, fields, modes
-from teraeof.plots.canvas import STIPPLED
+from teraeof.plots.canvas import STIPPLE_COORDINATE
 from teraeof.results.display.summary import Summary
 from teraeof.results.record import ModeChoice, PerVariable, Record
 
@@ -53,7 +53,7 @@ def draw_modes(record: Record, headline: Headline, request: Drawing, *, with_ser
     mode_numbers = _modes_to_draw(record, headline, request)
     rows = [_mode_row(record, headline, mode, request.stipple) for mode in mode_numbers]
     if request.axes:
-        return modes.patterns_on(request.axes, rows)
+        return modes.draw_patterns_on_axes(request.axes, rows)
     if with_series:
         return modes.modes_figure(rows, request.projection)
     return modes.patterns_figure(rows, request.projection)
@@ -100,7 +100,7 @@ def _modes_to_draw(record: Record, headline: Headline, request: Drawing) -> list
     return record.mode_numbers(min(n_modes, record.root.sizes["mode"]))
 
 
-def _mode_row(record: Record, headline: Headline, mode: int, stipple: PerVariable) -> modes.Row:
+def _mode_row(record: Record, headline: Headline, mode: int, stipple: PerVariable) -> modes.ModeRow:
     """Return one mode's title, its maps in the data's units, and its series at unit variance."""
     mode_values = record.root.sel(mode=mode)
     title = f"Mode {mode}: {_caption(headline, mode_values)}"
@@ -133,7 +133,7 @@ def _mode_row(record: Record, headline: Headline, mode: int, stipple: PerVariabl
             maps |= _maps_to_show(prefix + name, pattern, name_the_variable=len(names) > 1)
 
     series_title = f"r = {float(mode_values['correlations']):.2f}" if record.sides else "PC"
-    return modes.Row(title, maps, series, series_title)
+    return modes.ModeRow(title, maps, series, series_title)
 
 
 def _caption(headline: Headline, mode_values: xr.Dataset) -> str:
@@ -169,7 +169,7 @@ def _stipple_marks(stipple: PerVariable, side: str, name: str, mode: int) -> xr.
 def _attach_marks(pattern: xr.DataArray, marks: xr.DataArray) -> xr.DataArray:
     """Return a pattern with the cells to stipple as a coordinate, where the drawing finds them."""
     aligned = same_grid.align_to_grid(marks, pattern, "The cells to stipple").variable
-    return pattern.assign_coords({STIPPLED: aligned.set_dims(dict(pattern.sizes))})
+    return pattern.assign_coords({STIPPLE_COORDINATE: aligned.set_dims(dict(pattern.sizes))})
 
 
 def _maps_to_show(

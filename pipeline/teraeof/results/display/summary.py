@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from teraeof.markup import html_facts
+from teraeof.markup import html_table_of_facts
 from teraeof.options import REDUCTIONS
 from teraeof.results.record import Record
 from teraeof.sources.reading import merge_descriptions
@@ -84,7 +84,7 @@ class Summary:
         for row in rows[1:]:
             table += _html_row(row, tag="td")
 
-        opening = f"<h3>{escape(self.title)}</h3>{html_facts(self.facts)}"
+        opening = f"<h3>{escape(self.title)}</h3>{html_table_of_facts(self.facts)}"
         closing = "".join(f"<p>{escape(remark)}</p>" for remark in remarks)
         return f'<div>{opening}<table class="modes">{table}</table>{closing}</div>'
 

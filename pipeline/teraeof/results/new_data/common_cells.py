@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from teraeof.arrays import Array, ratio
+from teraeof.arrays import Array, divide_or_zero
 from teraeof.errors import InputError
 from teraeof.graph.lazy_arrays import lazy_values
 from teraeof.results.modes.mixing import mixed
@@ -123,7 +123,7 @@ def _correction(on_all_cells: Array, on_common: Array) -> Array:
     # size, such as the imaginary part of a real mode, get a scale of zero.
     sizes = np.abs(on_all_cells.diagonal())
     has_size = sizes > _RANK_CUTOFF**2 * sizes.max()
-    scale = ratio(np.where(has_size, 1.0, 0.0), np.sqrt(sizes))
+    scale = divide_or_zero(np.where(has_size, 1.0, 0.0), np.sqrt(sizes))
     scaled_all = scale * on_all_cells * scale[:, None]
     scaled_common = scale * on_common * scale[:, None]
 
@@ -163,4 +163,4 @@ def variance_fractions(record: Record, pcs: xr.DataArray) -> Array:
     n_components = len(pattern_gram) // n_modes
     by_component = covariances.reshape(n_components, n_modes, n_components, n_modes)
     mode_variances = np.einsum("akbk->k", by_component)
-    return ratio(mode_variances, np.array(total_variance))
+    return divide_or_zero(mode_variances, np.array(total_variance))

@@ -125,7 +125,7 @@ def _open_matching_part(
             raise OtherGridError.of(data_name, f"it has no dimension {dim} among {its_dims}")
 
     # Whatever is neither on the grid nor averaged out counts as samples.
-    averaged_dims = named_dims(array, record.chosen.averaged).values()
+    averaged_dims = named_dims(array, record.chosen.averaged_dims).values()
     sample_dims = [str(dim) for dim in array.dims if dim not in (*grid_dims, *averaged_dims)]
     if not sample_dims:  # a single map
         sample_dims = [record.about.sample_dims[-1]]
@@ -139,7 +139,7 @@ def _open_matching_part(
     # Data of the patterns' own size, such as a reconstruction, are coarsened and cut out already.
     if all(array.sizes[dim] == stored.sizes[dim] for dim in grid_dims):
         options = replace(options, coarsen=None)
-        if not record.chosen.averaged:
+        if not record.chosen.averaged_dims:
             select.pop("lat", None)
             select.pop("lon", None)
     if options.coarsen:

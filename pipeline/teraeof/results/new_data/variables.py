@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.cf import axes, units
-from teraeof.errors import InputError, unknown, warn
+from teraeof.errors import InputError, unknown_name_error, warn
 from teraeof.results.record import Record
 from teraeof.sources.opening.names import find_scalar_level, has_variable, split_level
 
@@ -32,7 +32,7 @@ def find_variable(
 
     name = other_name or fitted_name
     if not has_variable(dataset, name):
-        raise unknown("variable", name, candidates)
+        raise unknown_name_error("variable", name, candidates)
 
     _, fitted_level = split_level(fitted_name)
     is_stored_under_fitted_name = name == fitted_name and name in dataset.data_vars
@@ -105,4 +105,4 @@ def _has_several_levels(record: Record, fitted_name: str) -> bool:
     """Return whether the fit may have taken several levels: as cells, as samples, or to average."""
     as_cells = axes.find_axis(record.parts[fitted_name], "vertical") is not None
     as_samples = axes.find_axis(record.samples, "vertical") is not None
-    return as_cells or as_samples or bool(record.chosen.averaged)
+    return as_cells or as_samples or bool(record.chosen.averaged_dims)

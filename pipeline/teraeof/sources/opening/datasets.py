@@ -14,7 +14,7 @@ from zarr.storage import FsspecStore
 
 from teraeof.cf.time.times import decode_times
 from teraeof.cf.variables import UNDECODED_TIMES, promote_coordinates, unpack_variables
-from teraeof.errors import InputError, MissingExtraError, require
+from teraeof.errors import InputError, MissingExtraError, import_optional
 from teraeof.sources import in_memory, locations
 from teraeof.sources.locations import Site, StorageOptions
 from teraeof.sources.netcdf import listing
@@ -197,7 +197,7 @@ def _is_grib(path: str) -> bool:
 
 def _open_grib(paths: list[str], interest: ArchiveSelection) -> xr.Dataset:
     """Open local GRIB files through cfgrib."""
-    require("cfgrib", "grib")
+    import_optional("cfgrib", "grib")
     # cfgrib would leave an index beside the file, and unpickle any that it finds there.
     settings: dict[str, Any] = {"indexpath": "", "errors": "raise"}
     if len(paths) > 1:

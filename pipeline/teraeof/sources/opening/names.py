@@ -12,7 +12,7 @@ import xarray as xr
 from teraeof.cf import axes
 from teraeof.cf.time import time_units
 from teraeof.cf.time.time_units import Decoder
-from teraeof.errors import InputError, unknown
+from teraeof.errors import InputError, unknown_name_error
 from teraeof.options import Options
 from teraeof.sources import parsing, selection
 from teraeof.sources.netcdf.dates import ArchiveSelection
@@ -199,7 +199,7 @@ def _choose_names(
         dataset = dataset_for(name)
         if not has_variable(dataset, name):
             fields = axes.find_data_names(dataset) + dataset.encoding.get("in_groups", [])
-            raise unknown("variable", name, fields or dataset.data_vars)
+            raise unknown_name_error("variable", name, fields or dataset.data_vars)
     return names
 
 

@@ -17,7 +17,7 @@ from teraeof.cf.geometry import areas, grids, repeats
 from teraeof.cf.time import time_units, times
 from teraeof.cf.time.periods import parse_rule
 from teraeof.cf.variables import drop_constant_time_labels, simplify_coordinates
-from teraeof.errors import InputError, unknown
+from teraeof.errors import InputError, unknown_name_error
 from teraeof.legacy import dates as format_1_dates
 from teraeof.options import Options
 from teraeof.sources import parsing, selection
@@ -90,7 +90,7 @@ def _find_sample_dims(
 
     for dim in dims:
         if dim not in array.dims:
-            raise unknown("dimension", dim, array.dims)
+            raise unknown_name_error("dimension", dim, array.dims)
     if len(dims) == 1:
         return tuple(dims)
 
@@ -192,7 +192,7 @@ def _fix_voronoi_areas(part: Part, select: Mapping[str, Any], options: Options) 
     Voronoi cells can be found only from the points of the whole sphere.
     """
     takes_box = "lat" in select or "lon" in select
-    needs_areas = options.weights is not None or options.averaged
+    needs_areas = options.weights is not None or options.averaged_dims
     if not (takes_box and needs_areas):
         return part
 

@@ -23,7 +23,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from teraeof.arrays import Array, cell_runs
+from teraeof.arrays import Array, split_into_cell_runs
 from teraeof.cf.time import times
 from teraeof.errors import InputError
 from teraeof.sources import selection
@@ -343,7 +343,7 @@ class FilterReader(ReducingReader):
             band[band_rows, band_columns] = self.weights
 
             sums = np.empty((len(out_rows), values.shape[1]), out.dtype)
-            for cells in cell_runs(source_values, _VALUES_PER_PRODUCT):
+            for cells in split_into_cell_runs(source_values, _VALUES_PER_PRODUCT):
                 sums[:, cells] = self._apply_band(band, window_starts, source_values[:, cells])
             out[as_index(out_rows)] = sums.reshape(len(out_rows), *out.shape[1:])
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import xarray as xr
 
 from teraeof.cf import axes
-from teraeof.errors import InputError, unknown
+from teraeof.errors import InputError, unknown_name_error
 from teraeof.options import Options
 from teraeof.sources.field import Part
 from teraeof.sources.reductions.averaging import average_over, coarsen
@@ -36,7 +36,7 @@ def reduced(part: Part, options: Options, whole: xr.DataArray, fitted: xr.DataAr
     if options.resample is not None:
         part = resample(part, options.resample, whole, options.select or {}, fitted)
 
-    averaged_dims = named_dims(part.array, options.averaged).values()
+    averaged_dims = named_dims(part.array, options.averaged_dims).values()
     if averaged_dims:
         distinct_dims = list(dict.fromkeys(averaged_dims))  # two names may mean one dimension
         part = average_over(part, distinct_dims)
@@ -74,7 +74,7 @@ def named_dims(array: xr.DataArray, names: Iterable[str]) -> dict[str, str]:
 
 def check_dims(parts: Sequence[Part], options: Options) -> None:
     """Raise unless each dimension to average or coarsen belongs to the grid of some variable."""
-    for name in options.averaged:
+    for name in options.averaged_dims:
         _check_grid_dim(parts, name, option="average")
     for name in options.coarsen or ():
         _check_grid_dim(parts, name, option="coarsen")
@@ -88,7 +88,7 @@ def _check_grid_dim(parts: Sequence[Part], name: str, option: str) -> None:
 
     if not matching_dims:
         grid_dims = [dim for part in parts for dim in part.space_dims]
-        raise unknown(f"dimension to {option}", name, grid_dims)
+        raise unknown_name_error(f"dimension to {option}", name, grid_dims)
     if not matching_dims.isdisjoint(parts[0].sample_dims):
         raise InputError(
             f"{name} runs over the samples, and {option} is for the grid. "

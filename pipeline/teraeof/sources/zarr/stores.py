@@ -14,7 +14,7 @@ from zarr.abc.store import Store
 from zarr.storage import FsspecStore, LocalStore, ZipStore
 
 from teraeof.cf.variables import UNDECODED_TIMES
-from teraeof.errors import InputError, require, unknown
+from teraeof.errors import InputError, import_optional, unknown_name_error
 from teraeof.sources import locations
 from teraeof.sources.locations import Location, Site, StorageOptions
 
@@ -50,7 +50,7 @@ def open_zarr(
     if not isinstance(node, zarr.Group):
         members = root.members(max_depth=None)
         groups = [name for name, member in members if isinstance(member, zarr.Group)]
-        raise unknown("group", group, groups)
+        raise unknown_name_error("group", group, groups)
     _check_not_pickled(node)
 
     settings: dict[str, Any] = {"cache": False} | UNDECODED_TIMES | decoding
@@ -170,7 +170,7 @@ def _load_references(source: str | Mapping[str, Any], options: StorageOptions) -
     if not isinstance(source, str):
         return source
     if not locations.redact(source).lower().endswith(".json"):
-        require("fastparquet", "kerchunk")
+        import_optional("fastparquet", "kerchunk")
         return source
 
     site = Site(source, options)
@@ -187,7 +187,7 @@ def is_icechunk(names: set[str]) -> bool:
 
 def open_icechunk_store(source: Any, options: StorageOptions = None) -> Any:
     """Return an Icechunk session's store; for a location or repository, the main branch's tip."""
-    icechunk = require("icechunk", "icechunk")
+    icechunk = import_optional("icechunk", "icechunk")
     if isinstance(source, str):
         storage = _icechunk_storage(icechunk, source, dict(options or {}))
         source = icechunk.Repository.open(storage)

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from teraeof.arrays import Array, ratio
+from teraeof.arrays import Array, divide_or_zero
 from teraeof.methods.gappy.estimators.time_filter import TimeFilter
 from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.model.factors import Factor, Factors, Fit
@@ -144,7 +144,7 @@ def _filtered_step(
 
     # The first read gives Fᵀ U and Fᵀ Sᵀ U: the fit's share, plus the residual's.
     series, triangle = np.linalg.qr(root_weights * dates[:, :rank])
-    probes = ratio(np.hstack([series, time_filter(series, transposed=True)]), root_weights)
+    probes = divide_or_zero(np.hstack([series, time_filter(series, transposed=True)]), root_weights)
     states: States = {"dates": np.hstack([dates, probes]), "cells": cells}
     (residual_maps,) = observations.measure("fit-cells", _ResidualProduct(size), states, "cells")
     fitted_maps = cells[:, :rank] @ ((root_weights**2 * dates[:, :rank]).T @ probes)
@@ -158,11 +158,11 @@ def _filtered_step(
     series = series @ rotation
     maps = maps @ rotation
     filtered_maps = filtered_maps @ rotation
-    patterns = maps * np.sqrt(ratio(eigenvalues, cell_weights @ maps**2))
+    patterns = maps * np.sqrt(divide_or_zero(eigenvalues, cell_weights @ maps**2))
 
     # The second read gives F (Fᵀ Sᵀ U), with the gaps filled from these patterns.
     cells = np.hstack([patterns, cells[:, rank:]])
-    dates = np.hstack([ratio(series, root_weights), dates[:, rank:]])
+    dates = np.hstack([divide_or_zero(series, root_weights), dates[:, rank:]])
     states = {"dates": dates, "cells": np.hstack([cells, filtered_maps])}
     (residual_series,) = observations.measure(
         "fit-dates", _ResidualProduct(size), states, "dates", size=size
@@ -172,6 +172,6 @@ def _filtered_step(
 
     # Go back to the axes that came in, so that the caller can measure each mode's step.
     to_old_axes = rotation.T @ triangle
-    dates[:, :rank] = ratio(new_series, root_weights) @ to_old_axes
+    dates[:, :rank] = divide_or_zero(new_series, root_weights) @ to_old_axes
     cells[:, :rank] = patterns @ np.linalg.pinv(to_old_axes).T
     return {"dates": dates, "cells": cells}, residual_series

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from teraeof.arrays import Array, ratio
+from teraeof.arrays import Array, divide_or_zero
 
 NUGGET = 0.05  # white noise, as a share of the variance; it keeps the equations well conditioned
 _TOLERANCE = 0.02  # of conjugate gradients: the residual's norm over that of the values
@@ -71,7 +71,7 @@ def standardise(values: Array, n_sample_axes: int) -> tuple[Array, Array]:
     box_variance = squares.sum() / max(counts.sum(), 1)
     variances = (squares + _PRIOR_OBSERVATIONS * box_variance) / (counts + _PRIOR_OBSERVATIONS)
     spreads = np.sqrt(variances)
-    return (values * ratio(np.ones(1), spreads)).astype(np.float32), spreads
+    return (values * divide_or_zero(np.ones(1), spreads)).astype(np.float32), spreads
 
 
 def krige(values: Array, matrices: Sequence[Array]) -> Array:
@@ -107,5 +107,5 @@ def unexplained_share(values: Array, matrices: Sequence[Array]) -> Array:
         powers = [matrix.astype(float) ** power for matrix in matrices]
         return _multiply_along_axes(powers, is_observed)
 
-    largest_squared_correlation = ratio(sum_of_powers(10), sum_of_powers(8))
+    largest_squared_correlation = divide_or_zero(sum_of_powers(10), sum_of_powers(8))
     return 1 - largest_squared_correlation / (1 + NUGGET)

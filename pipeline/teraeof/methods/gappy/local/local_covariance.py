@@ -13,7 +13,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from teraeof.arrays import Array, ratio
+from teraeof.arrays import Array, divide_or_zero
 from teraeof.cf import axes as cf
 from teraeof.cf.geometry.areas import to_degrees
 from teraeof.cf.time import times
@@ -106,7 +106,7 @@ def neighbour_correlations(values: Array, axes: Sequence[KrigingAxis]) -> list[f
         first = first[is_observed_pair].astype(float)
         second = second[is_observed_pair].astype(float)
         norms = np.sqrt((first @ first) * (second @ second))
-        correlations.append(float(ratio(first @ second, norms)))
+        correlations.append(float(divide_or_zero(first @ second, norms)))
     return correlations
 
 

@@ -8,7 +8,7 @@ it. A ``Design`` holds the terms' values at each date.
 
 import numpy as np
 
-from teraeof.arrays import Array, ratio
+from teraeof.arrays import Array, divide_or_zero
 from teraeof.errors import warn
 from teraeof.preparation.baseline import Baseline, Preparation
 from teraeof.preparation.design import Design
@@ -57,7 +57,7 @@ def orthonormal_columns(design: Design, sample_weights: Array) -> Array:
     """Return orthogonal columns of unit mean square that span the terms. The last is all ones."""
     shares = sample_weights / sample_weights.sum()
     regressors = _dense_regressors(design)
-    regressors *= ratio(np.ones(1), np.sqrt(shares @ regressors**2))
+    regressors *= divide_or_zero(np.ones(1), np.sqrt(shares @ regressors**2))
     regressors -= shares @ regressors
 
     # Centring has made the terms dependent, since some of them add up to the constant.

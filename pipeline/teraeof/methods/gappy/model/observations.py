@@ -16,7 +16,7 @@ from typing import cast
 
 import numpy as np
 
-from teraeof.arrays import Array, ratio
+from teraeof.arrays import Array, divide_or_zero
 from teraeof.cf.time import times
 from teraeof.errors import InputError
 from teraeof.methods.gappy.model import factors as algebra
@@ -275,7 +275,7 @@ def _cell_priors(
     widened_variance = (freedom * prior_variance[variables] + offsets**2) / (freedom + 1)
     priors = CellPriors(
         noise_scale=noise_scale[variables],
-        mean_centre=ratio(offsets, scales),
-        mean_precision=ratio(scales**2, widened_variance),
+        mean_centre=divide_or_zero(offsets, scales),
+        mean_precision=divide_or_zero(scales**2, widened_variance),
     )
     return np.column_stack(priors)

@@ -7,7 +7,7 @@ anomalies that disturbed its fit. This file gives the result both, for ``fill_er
 
 import numpy as np
 
-from teraeof.arrays import Array, ratio
+from teraeof.arrays import Array, divide_or_zero
 from teraeof.errors import warn
 from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.model.factors import Factor
@@ -70,7 +70,7 @@ def _warn_of_undetermined_cells(observations: Observations, design: Design, arra
 
 def _squares_and_freedom(baseline: Baseline, inertia: Inertia, n_terms: int) -> tuple[Array, Array]:
     """Return each cell's sum of squared anomalies in physical units, and its degrees of freedom."""
-    squares = inertia.n_observations * ratio(inertia.total, inertia.weight)
+    squares = inertia.n_observations * divide_or_zero(inertia.total, inertia.weight)
     freedom = np.maximum(inertia.n_observations - n_terms, 0)
     return squares * np.nan_to_num(baseline.unit) ** 2, freedom
 
@@ -100,7 +100,7 @@ def _uncertainty_arrays(
 
     arrays = {"baseline_variance": variance}
     if baseline.leverage is not None:
-        mean_entry_weight = ratio(inertia.weight, inertia.n_observations)
+        mean_entry_weight = divide_or_zero(inertia.weight, inertia.n_observations)
         arrays["leverage"] = baseline.leverage * mean_entry_weight[:, None]
     return arrays
 

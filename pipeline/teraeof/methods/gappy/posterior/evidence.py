@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from teraeof.arrays import Array, ratio
+from teraeof.arrays import Array, divide_or_zero
 from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.model.factors import Factor
 from teraeof.methods.gappy.model.observations import Observations
@@ -158,18 +158,20 @@ def _effective_samples(observations: Observations, fit: OrthonormalFit, rank: in
     posterior_variances = _posterior_variances(dates, rank)
     second_moments = dates.means[:, :rank] ** 2 + posterior_variances
     prior_variances = sample_weights @ second_moments / sample_weights.sum()
-    reliability = np.clip(1 - ratio(posterior_variances, prior_variances), 0, 1)
+    reliability = np.clip(1 - divide_or_zero(posterior_variances, prior_variances), 0, 1)
     reliability[~is_observed] = 0
 
     # Noise makes even a complete map unreliable. Only the further loss to the gaps should count.
     usual = np.median(reliability[is_observed], axis=0)
-    if_complete = np.maximum(ratio(usual, 1 - gap_share * (1 - usual)), 1e-9)
+    if_complete = np.maximum(divide_or_zero(usual, 1 - gap_share * (1 - usual)), 1e-9)
     information = np.minimum(reliability / if_complete, 1) ** 2
-    samples = ratio((sample_weights @ information) ** 2, sample_weights**2 @ information)
+    samples = divide_or_zero((sample_weights @ information) ** 2, sample_weights**2 @ information)
 
     # An eigenvalue's relative variance is 2 / samples, and that of Σ w e² is 4 Σ w² e² Var(e) over
     # its square. The gaps' share of the second is added to the first.
     norm_variance, squared_norm = observations.total(
         _pattern_norm_sums, fit.factors["cells"], observations.scales["cells"], rank
     )
-    return ratio(samples, 1 + 2 * gap_share * ratio(norm_variance, squared_norm**2) * samples)
+    return divide_or_zero(
+        samples, 1 + 2 * gap_share * divide_or_zero(norm_variance, squared_norm**2) * samples
+    )

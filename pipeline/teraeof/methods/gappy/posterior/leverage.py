@@ -15,7 +15,7 @@ with monthly means, N is diagonal and only the diagonals are kept.
 
 import numpy as np
 
-from teraeof.arrays import Array, ratio
+from teraeof.arrays import Array, divide_or_zero
 from teraeof.preparation.design import Design, row_products
 from teraeof.preparation.normal_equations import RegressionSums, TermSums
 
@@ -69,7 +69,7 @@ def cell_coefficients(sums: RegressionSums, weight: Array, design: Design) -> Ar
     time_squares = sums.time_time[:, None]
     explained = (over_whole_record * sums.whole.time.T).sum(axis=1, keepdims=True)
     unexplained = np.maximum(time_squares - explained, _RIDGE * (time_squares + weight))
-    slope_variance = ratio(np.ones(1), unexplained)  # 1 / S
+    slope_variance = divide_or_zero(np.ones(1), unexplained)  # 1 / S
 
     products = row_products(time_on_cycle, time_on_cycle) if design.overlaps else time_on_cycle**2
     return np.hstack(

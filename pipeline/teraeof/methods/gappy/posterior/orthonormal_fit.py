@@ -13,7 +13,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from teraeof.arrays import Array, ratio
+from teraeof.arrays import Array, divide_or_zero
 from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.model.factors import TINY, Factor, Factors, Solution
 from teraeof.methods.gappy.model.least_squares import CellPriors, LeastSquares, NormalSums
@@ -194,7 +194,7 @@ def _noise_by_cell(
     """
     inertia = Inertia.from_columns(sums_by_cell)
     noise_scale = CellPriors(*cell_priors.T).noise_scale
-    observed_squares = inertia.n_observations * ratio(inertia.residual, inertia.weight)
+    observed_squares = inertia.n_observations * divide_or_zero(inertia.residual, inertia.weight)
     prior_squares = PRIOR_OBSERVATIONS * pooled_noise * noise_scale
     count = inertia.n_observations + PRIOR_OBSERVATIONS
     return inflation * (observed_squares + prior_squares) / count

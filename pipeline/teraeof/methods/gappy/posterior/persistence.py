@@ -12,7 +12,7 @@ Throughout, ``follows`` says whether each date is one step after the one before 
 
 import numpy as np
 
-from teraeof.arrays import Array, ratio
+from teraeof.arrays import Array, divide_or_zero
 from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.model.factors import Factor
 
@@ -31,7 +31,7 @@ def lag_one_correlations(means: Array, variances: Array, follows: Array) -> Arra
     reliability = np.where(has_observations, np.clip(1 - variances, 0, 1), 0)
 
     effective_pairs = (reliability[later] * reliability[later - 1]).sum(axis=0)
-    correlations = ratio((means[later] * means[later - 1]).sum(axis=0), effective_pairs)
+    correlations = divide_or_zero((means[later] * means[later - 1]).sum(axis=0), effective_pairs)
     is_significant = correlations**2 * effective_pairs > _STANDARD_ERRORS**2
     return np.where(is_significant, np.clip(correlations, -_MAX_CORRELATION, _MAX_CORRELATION), 0)
 

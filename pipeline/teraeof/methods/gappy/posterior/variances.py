@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from teraeof.arrays import Array, ratio
+from teraeof.arrays import Array, divide_or_zero
 from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.model.factors import Factor, Factors
 from teraeof.methods.gappy.model.observations import Observations
@@ -65,7 +65,7 @@ def expected_squares(
 def _observed_sums(sums: Array) -> _ObservedSums:
     """Return each row's normal equations, as if its entry weights had a mean of one."""
     inertia = Inertia.from_columns(sums)
-    to_unit_weight = ratio(inertia.scaled_count, inertia.weight)[:, None]
+    to_unit_weight = divide_or_zero(inertia.scaled_count, inertia.weight)[:, None]
     return _ObservedSums(inertia.normal * to_unit_weight, inertia.right * to_unit_weight)
 
 
@@ -97,7 +97,7 @@ def _squares_from_cells(
         from_factor = _variance_through_gaps(gap_grams, cells, rows)
         from_noise = noise[rows, None] * np.einsum("ikk->ik", gap_grams[:, :, :rank])
         squares += cell_weights[rows] @ (products**2 + from_factor + from_noise)
-    return ratio(squares, dates_gram.diagonal()[:rank])
+    return divide_or_zero(squares, dates_gram.diagonal()[:rank])
 
 
 def _squares_from_dates(
@@ -108,4 +108,4 @@ def _squares_from_dates(
     for rows in algebra.observed_row_groups(observed.normal):
         gap_grams = _gram_over_gaps(observed, rows, cells_gram, rank)
         squares += sample_weights[rows] @ _variance_through_gaps(gap_grams, dates, rows)
-    return ratio(squares, cells_gram.diagonal()[:rank])
+    return divide_or_zero(squares, cells_gram.diagonal()[:rank])
