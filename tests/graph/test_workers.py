@@ -20,7 +20,7 @@ from oracle import assert_matches, dense_eof, matrix_of
 from samples import clouded, field, laid_out, write_zarr
 from teraeof.errors import LostValuesError
 from teraeof.graph import sums, tasks, workspace
-from teraeof.graph.cluster import ClusterOptions, connected
+from teraeof.graph.cluster import ClusterOptions, connect_cluster
 from teraeof.graph.panel_source import PanelSource
 from teraeof.graph.serialization import deserialize_result, serialize_result
 
@@ -216,7 +216,7 @@ def test_a_local_cluster_closes_although_its_workers_are_slow_to_go():
 
     with (
         patch.object(WorkerProcess, "kill", slow_kill),
-        connected(ClusterOptions(workers=1)) as own,
+        connect_cluster(ClusterOptions(workers=1)) as own,
     ):
         cluster = own.cluster
     assert cluster.status.name == cluster.scheduler.status.name == "closed"

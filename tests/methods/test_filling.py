@@ -12,7 +12,7 @@ from scipy.ndimage import gaussian_filter
 import teraeof as te
 from samples import CountingStore, clouded, field, labelled, laid_out, red, write_zarr
 from teraeof.graph import lazy_arrays
-from teraeof.graph.lazy_arrays import by_tiles
+from teraeof.graph.lazy_arrays import map_overlapping_boxes
 from teraeof.methods.gappy.local import kriging
 from teraeof.methods.gappy.model import factors
 from teraeof.methods.gappy.model.factors import Factor
@@ -109,7 +109,9 @@ def test_tiles_see_their_halos_whatever_the_chunks():
         np.testing.assert_array_equal(tile, values[cuts])
         return gaussian_filter(tile, 1, radius=3)
 
-    found = by_tiles(blurred, xr.DataArray(values).chunk((7, 37)).data, [16, 10], [3, 3])
+    found = map_overlapping_boxes(
+        blurred, xr.DataArray(values).chunk((7, 37)).data, [16, 10], [3, 3]
+    )
     np.testing.assert_allclose(found, gaussian_filter(values, 1, radius=3))
 
 

@@ -16,7 +16,7 @@ import xarray as xr
 import teraeof as te
 from benchmarks.scaling import forget_peak, worker_record
 from oracle import coslat, design_of
-from teraeof.graph.cluster import ClusterOptions, connected
+from teraeof.graph.cluster import ClusterOptions, connect_cluster
 from teraeof.planning.requirements import Requirements
 
 pytestmark = [
@@ -96,7 +96,7 @@ def workers():
     with (
         patch.object(Requirements, "kinds", long),
         patch("teraeof.graph.cluster.machine_memory", lambda: CLIENT),
-        connected(ClusterOptions(workers=3, threads=4, memory_limit=WORKER)) as client,
+        connect_cluster(ClusterOptions(workers=3, threads=4, memory_limit=WORKER)) as client,
     ):
         yield client
 

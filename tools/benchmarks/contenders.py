@@ -213,13 +213,13 @@ def timed(name, path, workers, cores, settings, memory):
     if cores:
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
         threadpool_limits(cores)
-    from teraeof.graph.cluster import ClusterOptions, connected
+    from teraeof.graph.cluster import ClusterOptions, connect_cluster
 
     run = CONTENDERS[name](**settings)
     source = path if name.startswith("job") else metered(path)
     cluster = ClusterOptions(workers=workers, threads=1, memory_limit=memory)
 
-    with connected(cluster) if workers else nullcontext() as client:
+    with connect_cluster(cluster) if workers else nullcontext() as client:
         if client:
             client.run(_warm_up)
         process = psutil.Process()

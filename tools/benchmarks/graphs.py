@@ -6,11 +6,11 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from benchmarks.archives import schedule_of
-from teraeof.graph.executor import Executor, task_name
+from teraeof.graph.executor import Executor, unique_task_name
 from teraeof.graph.panel_source import PanelSource
-from teraeof.graph.panels import Companions
+from teraeof.graph.panels import AncillaryFields
 from teraeof.graph.strips import Opaque, PerStrip
-from teraeof.graph.tasks import Call, Work
+from teraeof.graph.tasks import KernelCall, PassWork
 from teraeof.operators import kernels
 from teraeof.options import Options
 from teraeof.planning.plan import plan_of
@@ -46,14 +46,16 @@ def pass_graph(store, resources, n_modes=10):
     """Return a job's plan, the graph of one of its passes, and what was sent beside the graph."""
     schedule = schedule_of(store, resources, n_modes, cache=False)
     client = _Client()
-    source = PanelSource(open_field(store, Options()), schedule, Executor(client), Companions())
+    source = PanelSource(
+        open_field(store, Options()), schedule, Executor(client), AncillaryFields()
+    )
     baselines, block = (
         PerStrip([_Sent((name, shard)) for shard in range(len(schedule.shards))])
-        for name in map(task_name, ("baseline", "weigh"))
+        for name in map(unique_task_name, ("baseline", "weigh"))
     )
 
     series = np.zeros((schedule.layout.n, schedule.block), "f4")
-    work = Work(1, [Call(kernels.project_on_series, [series])], None, False, None)
+    work = PassWork(1, [KernelCall(kernels.project_on_series, [series])], None, False, None)
     batches = list(range(len(schedule.batches)))
-    graph, _, _ = source.graph("project", Opaque(work), [block, baselines], batches, {})
+    graph, _, _ = source.build_graph("project", Opaque(work), [block, baselines], batches, {})
     return plan_of(schedule), graph, client.sent

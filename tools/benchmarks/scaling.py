@@ -13,7 +13,7 @@ import teraeof as te
 from benchmarks.archives import GIANTS, empty_archive, planted_archive
 from benchmarks.graphs import pass_graph
 from benchmarks.measuring import worst_error
-from teraeof.graph.cluster import ClusterOptions, connected
+from teraeof.graph.cluster import ClusterOptions, connect_cluster
 
 SHAPES = {
     "baldwin": (18_262, 72, 360),
@@ -36,7 +36,7 @@ def forget_peak():
 
 def client_growth(path, **options):
     """Return the bytes by which a fit on a cluster grows the client, and its planned peak."""
-    with connected(ClusterOptions(workers=2, threads=1, memory_limit="4GB")):
+    with connect_cluster(ClusterOptions(workers=2, threads=1, memory_limit="4GB")):
         plan = te.plan(path, 10, **options)
         before = psutil.Process().memory_info().rss
         te.eof(path, 10, **options)
@@ -50,7 +50,7 @@ def _spilled_bytes(dask_worker):
 
 def on_small_workers(path, memory="2GB", **options):
     """Fit ten modes on two workers. Return the result, and figures of how the workers fared."""
-    with connected(ClusterOptions(workers=2, threads=1, memory_limit=memory)) as client:
+    with connect_cluster(ClusterOptions(workers=2, threads=1, memory_limit=memory)) as client:
         first_pids = set(client.run(os.getpid).values())
         plan = te.plan(path, 10, **options)
 

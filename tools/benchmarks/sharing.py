@@ -10,7 +10,7 @@ import teraeof as te
 from benchmarks.archives import Case, archive
 from benchmarks.measuring import worst_error
 from teraeof.graph import tasks
-from teraeof.graph.cluster import ClusterOptions, connected
+from teraeof.graph.cluster import ClusterOptions, connect_cluster
 from teraeof.planning import chunking
 
 WAIT = 0.05  # seconds a panel
@@ -39,7 +39,7 @@ def sharing(arguments):
     """Time a pass on four equal workers, and again with one of them five times slower."""
     path, _ = archive(arguments.folder, "narrow", Case((4, 60, 60), shape=(1600, 60, 60)))
     with (
-        connected(ClusterOptions(workers=4, threads=1, memory_limit="2GB")) as client,
+        connect_cluster(ClusterOptions(workers=4, threads=1, memory_limit="2GB")) as client,
         patch.object(chunking, "_PANEL_BYTES", 1e4),
     ):
         client.run(wait_for_each_panel, WAIT)
@@ -71,7 +71,9 @@ def throttled(arguments):
     """Time a streamed fit on one worker and on sixteen, where the store is the limit."""
     path, answer = archive(arguments.folder, "long", Case((8, 120, 240), shape=(4096, 120, 240)))
     for workers in map(int, arguments.methods or (1, 16)):
-        with connected(ClusterOptions(workers=workers, threads=1, memory_limit="2GB")) as client:
+        with connect_cluster(
+            ClusterOptions(workers=workers, threads=1, memory_limit="2GB")
+        ) as client:
             client.run(_import_teraeof)
             store = Throttled(LocalStore(path, read_only=True))
             began = time.perf_counter()

@@ -21,7 +21,7 @@ from benchmarks.jobs import MONTHLY, prepare_job
 from benchmarks.measuring import measure, worst_error
 from benchmarks.processes import call_in_new_process
 from benchmarks.scaling import forget_peak, worker_record
-from teraeof.graph.cluster import ClusterOptions, connected
+from teraeof.graph.cluster import ClusterOptions, connect_cluster
 
 MEMORY = "8GB"
 BARE_READ_PARTS = 20
@@ -134,7 +134,7 @@ def _fit_apart(path, answer, **options):
 def _fit_on_a_cluster(path, answer, kills_a_worker=False, **options):
     """Start two workers, and return the figures of a fit on them."""
     warnings.filterwarnings("ignore", ".*daily cycle")
-    with connected(ClusterOptions(workers=2, threads=1, memory_limit=MEMORY)) as client:
+    with connect_cluster(ClusterOptions(workers=2, threads=1, memory_limit=MEMORY)) as client:
         if kills_a_worker:
             options["progress"] = _killer(client)
         return _watched_fit(client, path, answer, **options)

@@ -4,7 +4,7 @@ from contextlib import AbstractContextManager, nullcontext
 
 from teraeof.cli.console import Console
 from teraeof.cli.settings import Settings
-from teraeof.graph.cluster import ClusterOptions, memory_size, on_demand
+from teraeof.graph.cluster import ClusterOptions, cluster_on_demand, parse_memory_limit
 from teraeof.options import check_whole_number
 
 _CLUSTER_KEYS = ("scheduler", "workers", "threads", "memory_limit", "dashboard")
@@ -16,7 +16,7 @@ def cluster_options(settings: Settings) -> ClusterOptions:
         if key in settings.provided:
             check_whole_number(f"--{key}", settings.provided[key])
     if settings.memory_limit is not None:
-        memory_size(settings.memory_limit)  # raises unless it is a size
+        parse_memory_limit(settings.memory_limit)  # raises unless it is a size
 
     tls_files = (settings.tls_ca_file, settings.tls_cert, settings.tls_key)
     return ClusterOptions(
@@ -56,4 +56,4 @@ def on_cluster(settings: Settings, console: Console) -> AbstractContextManager[N
             text += f", dashboard at {dashboard_url}"
         console.print_message("cluster", text, workers=n_workers, dashboard=dashboard_url)
 
-    return on_demand(cluster_options(settings), announce)
+    return cluster_on_demand(cluster_options(settings), announce)

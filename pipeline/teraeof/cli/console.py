@@ -60,10 +60,10 @@ class Console:
 
     def show_progress(self, progress: "Progress") -> None:
         """Show the progress of a pass over the data. JSON gets a line only when a pass ends."""
-        from teraeof.graph.displays import on_terminal
+        from teraeof.graph.displays import show_on_terminal
 
         if not self.as_json:
-            on_terminal(progress)
+            show_on_terminal(progress)
         elif progress.done:
             fields = asdict(progress)
             del fields["done"], fields["fraction"]

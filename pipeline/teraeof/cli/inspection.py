@@ -12,7 +12,7 @@ from teraeof.cli.console import Console
 from teraeof.cli.indices import load_index
 from teraeof.cli.settings import Settings
 from teraeof.errors import import_optional
-from teraeof.graph.cluster import connected, local_resources, resources_of
+from teraeof.graph.cluster import connect_cluster, describe_resources, local_resources
 from teraeof.methods.eof.options import EOFOptions
 from teraeof.methods.plan_options import PlanOptions
 from teraeof.methods.plans import planned
@@ -37,13 +37,13 @@ def plan(name: str, settings: Settings, console: Console) -> None:
     make_plan = partial(planned, field, parse_modes(settings), plan_options, EOFOptions())
     if not is_cluster_requested(settings):
         # This process's threads.
-        job_plan, schedule, reading = make_plan(options, resources_of(None))
+        job_plan, schedule, reading = make_plan(options, describe_resources(None))
     elif cluster.scheduler is None:
         # A local cluster, which need not be started to be planned for.
         job_plan, schedule, reading = make_plan(options, local_resources(cluster))
     else:
         # A running cluster, which is asked what it has.
-        with connected(cluster):
+        with connect_cluster(cluster):
             options = replace(options, memory_limit=cluster.memory_limit)
             job_plan, schedule, reading = make_plan(options)
 

@@ -37,14 +37,14 @@ def use_one_blas_thread_from_now_on() -> None:
     limit_blas_to_one_thread()
 
 
-def client_algebra(length: int) -> AbstractContextManager[Any]:
+def limit_blas_if_short(length: int) -> AbstractContextManager[Any]:
     """Return a context in which BLAS has one thread, if vectors of that length are short."""
     if length <= _SHORT_VECTOR_LENGTH:
         return limit_blas_to_one_thread()
     return nullcontext()
 
 
-def on_threads(calls: Sequence[Callable[[], T]]) -> list[T]:
+def run_on_threads(calls: Sequence[Callable[[], T]]) -> list[T]:
     """Call some functions side by side on this machine's cores, and return their results in order.
 
     Each runs in a copy of the caller's context, and so under the caller's ``np.errstate``.

@@ -68,7 +68,7 @@ class _StoredSlab:
             assert self.scales is not None
             scales = _load(self.scales)
             codes.restore_quantized(_load(self.data), scales, out=values)
-            slab = replace(slab, rounding=_error_variance(slab, scales))
+            slab = replace(slab, quantization_variance=_error_variance(slab, scales))
         elif self.encoding == "packed":
             codes.restore_packed(_load(self.data), _packing_table(slab, tables), out=values)
         elif isinstance(self.data, ArrayOnDisk):
@@ -111,7 +111,7 @@ class Cache:
             self._float_panels.setdefault(number, _FloatPanel(panel))
             return panel
 
-        panel = [slab.without_absent() for slab in panel]
+        panel = [slab.without_empty_cells() for slab in panel]
         bytes_per_value = panel[0].values.itemsize if self._encoding == "exact" else _CODE_BYTES
         least_bytes = bytes_per_value * sum(slab.values.size for slab in panel)
         if least_bytes > max(self._memory_left, self._disk_left):  # not worth encoding
@@ -169,7 +169,7 @@ class Cache:
         arrays = [data, *ancillary]
         if scales is not None:
             arrays.append(scales)
-            slab.rounding = _error_variance(slab, scales)
+            slab.quantization_variance = _error_variance(slab, scales)
 
         placed = self._place(arrays)
         if placed is None:
@@ -177,7 +177,9 @@ class Cache:
 
         placed_scales = None if scales is None else placed.pop()
         placed_data, *placed_ancillary = placed
-        template = replace(slab, rounding=None).transform_arrays(lambda array: array[:0].copy())
+        template = replace(slab, quantization_variance=None).transform_arrays(
+            lambda array: array[:0].copy()
+        )
         return _StoredSlab(template, encoding, placed_data, placed_scales, placed_ancillary)
 
     def _place(self, arrays: list[Array]) -> list[Array | ArrayOnDisk] | None:

@@ -72,7 +72,7 @@ class ClusterOptions:
 
 
 @contextmanager
-def connected(options: ClusterOptions) -> Iterator["Client"]:
+def connect_cluster(options: ClusterOptions) -> Iterator["Client"]:
     """Yield a client of the given scheduler, or of a local cluster that ends with the block."""
     from distributed import Client
 
@@ -94,7 +94,7 @@ def connected(options: ClusterOptions) -> Iterator["Client"]:
 
 
 @contextmanager
-def on_demand(
+def cluster_on_demand(
     options: ClusterOptions, announce: Callable[[int, str | None], None]
 ) -> Iterator[None]:
     """Within the block, start or join a cluster as soon as an analysis needs one, and not before.
@@ -104,7 +104,7 @@ def on_demand(
 
     @functools.cache  # so that it runs only once
     def start() -> None:
-        client = stack.enter_context(connected(options))
+        client = stack.enter_context(connect_cluster(options))
         link = None
         if options.scheduler is not None or _can_serve_dashboard():
             link = dashboard_link(client)
@@ -131,7 +131,7 @@ def local_resources(options: ClusterOptions) -> Resources:
     workers = options.workers or max(1, CPU_COUNT // threads)
 
     default_memory = _LOCAL_MEMORY_FRACTION * machine_memory() / workers
-    worker_memory = memory_size(options.memory_limit or default_memory)
+    worker_memory = parse_memory_limit(options.memory_limit or default_memory)
     return Resources(
         workers, threads, worker_memory, client_memory=machine_memory(), in_process=False
     )
@@ -278,7 +278,7 @@ def dashboard_link(client: "Client") -> str | None:
 # What the workers have
 
 
-def memory_size(text: str | float) -> float:
+def parse_memory_limit(text: str | float) -> float:
     """Return the bytes of a memory limit such as "2GB", or raise if it is unreadable or tiny."""
     try:
         size = float(parse_bytes(text))
@@ -289,14 +289,16 @@ def memory_size(text: str | float) -> float:
     return size
 
 
-def resources_of(client: "Client | None", memory_limit: str | float | None = None) -> Resources:
+def describe_resources(
+    client: "Client | None", memory_limit: str | float | None = None
+) -> Resources:
     """Return the workers, threads and memory of a client's cluster, or else of this process.
 
     Every worker is taken to have the least memory and the most threads that any has.
     ``memory_limit`` can lower that memory. Disks are not counted.
     """
     client_memory = machine_memory()
-    limit = float("inf") if memory_limit is None else memory_size(memory_limit)
+    limit = float("inf") if memory_limit is None else parse_memory_limit(memory_limit)
 
     if client is None:
         threads = dask.config.get("num_workers", None) or CPU_COUNT
@@ -308,7 +310,7 @@ def resources_of(client: "Client | None", memory_limit: str | float | None = Non
     workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
     if not workers:
         supervisor_of(client).wait_for_running_worker()
-        return resources_of(client, memory_limit)
+        return describe_resources(client, memory_limit)
 
     equal_share = client_memory / len(workers)  # assumed for a worker that has no limit
     least_memory = min(worker["memory_limit"] or equal_share for worker in workers)
@@ -321,22 +323,22 @@ def resources_of(client: "Client | None", memory_limit: str | float | None = Non
     )
 
 
-def resources_for(
-    client: "Client | None", memory_limit: str | float | None, needs: Requirements
+def measure_resources(
+    client: "Client | None", memory_limit: str | float | None, requirements: Requirements
 ) -> Resources:
     """Return ``resources_of``, with the workers' free disk and the memory that they use already.
 
     This asks each worker, and raises if one does not run the same teraeof as the client.
     """
-    resources = resources_of(client, memory_limit)
+    resources = describe_resources(client, memory_limit)
     if client is None:
-        return with_disks(resources, needs)
+        return with_disk_space(resources, requirements)
 
     with supervisor_of(client).watching():
         check_workers(client)
         client.run(close_ended_workspaces, on_error="ignore")  # so that old caches do not count
         resources = replace(resources, in_use=_measure_memory_in_use(client, resources))
-        return with_disks(resources, needs, client)
+        return with_disk_space(resources, requirements, client)
 
 
 def _measure_memory_in_use(client: "Client", resources: Resources) -> float:
@@ -347,19 +349,23 @@ def _measure_memory_in_use(client: "Client", resources: Resources) -> float:
     return max(0, fullest - resources.overhead)
 
 
-def with_disks(have: Resources, needs: Requirements, client: "Client | None" = None) -> Resources:
+def with_disk_space(
+    resources: Resources, requirements: Requirements, client: "Client | None" = None
+) -> Resources:
     """Return the resources with the scratch space of the worker that has least.
 
     Workers on one disk share it. Without a client, all are taken to use this machine's disk. If
     the analysis may not cache on a disk, the resources are returned as they are.
     """
-    if needs.cache not in ("auto", "disk"):
-        return have
+    if requirements.cache not in ("auto", "disk"):
+        return resources
 
     if client is None:
-        answers = [measure_free_space(needs.scratch_folder)] * have.workers
+        answers = [measure_free_space(requirements.scratch_folder)] * resources.workers
     else:
-        answers = client.run(measure_free_space, needs.scratch_folder, on_error="return").values()
+        answers = client.run(
+            measure_free_space, requirements.scratch_folder, on_error="return"
+        ).values()
 
     spaces = []
     for answer in answers:
@@ -370,7 +376,7 @@ def with_disks(have: Resources, needs: Requirements, client: "Client | None" = N
 
     workers_by_disk = Counter(space.disk for space in spaces)
     shares = [space.free_bytes / workers_by_disk[space.disk] for space in spaces]
-    return replace(have, disk=min(shares, default=0))
+    return replace(resources, disk=min(shares, default=0))
 
 
 def check_workers(client: "Client") -> None:

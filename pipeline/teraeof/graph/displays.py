@@ -32,11 +32,11 @@ def listener_for(progress: object) -> Callable[[Progress], None] | None:
     if _is_in_notebook():
         return _NotebookBar(quiet_seconds=0 if progress else _QUIET_SECONDS)
     if progress:
-        return on_terminal
+        return show_on_terminal
     return None
 
 
-def on_terminal(event: Progress) -> None:
+def show_on_terminal(event: Progress) -> None:
     """Print a line to stderr for a finished step. On a terminal, also show a pass under way."""
     if sys.stderr.isatty():
         end = "\n" if event.done else ""  # an unfinished line is overwritten by the next

@@ -22,13 +22,13 @@ from dask.task_spec import DataNode, TaskRef
 from dask.typing import Key
 
 from teraeof.errors import LostValuesError, ReadError, rerun_on_lost_values
-from teraeof.graph.blas_threads import client_algebra as client_algebra
+from teraeof.graph.blas_threads import limit_blas_if_short as limit_blas_if_short
 from teraeof.graph.blas_threads import limit_blas_to_one_thread
-from teraeof.graph.blas_threads import on_threads as on_threads
+from teraeof.graph.blas_threads import run_on_threads as run_on_threads
 from teraeof.graph.strips import Graph, Handle, Opaque, PerStrip
 from teraeof.graph.supervision import Placement, supervisor_of
 from teraeof.graph.task_graphs import add_task as add_task
-from teraeof.graph.task_graphs import task_name as task_name
+from teraeof.graph.task_graphs import unique_task_name as unique_task_name
 from teraeof.upstream import dask_schedulers
 
 if TYPE_CHECKING:
@@ -88,7 +88,7 @@ class Executor:
             return self._scatter(self.client, [value])[value]
 
         if value not in self._lasting_handles:
-            self._lasting_handles[value] = self.publish(task_name("inputs"), value)
+            self._lasting_handles[value] = self.publish(unique_task_name("inputs"), value)
         return self._lasting_handles[value]
 
     def shard_arguments(
@@ -144,7 +144,7 @@ class Executor:
         for value in values:
             future = self._scattered.get(value)
             if future is None or future.status != "finished":  # never sent, or lost since
-                unsent[task_name("inputs")] = value
+                unsent[unique_task_name("inputs")] = value
 
         if unsent:
             supervisor = supervisor_of(client)
@@ -314,7 +314,7 @@ def _is_from_lost_worker(error: OSError) -> bool:
 
 def _embed_values(graph: Graph, values: list[Opaque[Any]]) -> dict[Opaque[Any], TaskRef]:
     """Put values into a graph as data, and return a reference to each."""
-    key_name = task_name("inputs")
+    key_name = unique_task_name("inputs")
     references = {value: TaskRef((key_name, number)) for number, value in enumerate(values)}
     for value, reference in references.items():
         graph[reference.key] = DataNode(reference.key, value)

@@ -19,7 +19,7 @@ from dask.typing import Key
 from teraeof.arrays import Array, map_arrays
 from teraeof.graph.passes import Passes
 from teraeof.graph.strips import Graph, Opaque, PerStrip
-from teraeof.graph.task_graphs import add_task, task_name
+from teraeof.graph.task_graphs import add_task, unique_task_name
 from teraeof.planning.layout import Layout
 from teraeof.sources.tiling import Tiling
 
@@ -72,7 +72,7 @@ def from_grids(passes: Passes, grids: list[dict[str, Any]]) -> PerStrip[dict[str
 
 def _to_dask_grids(passes: Passes, by_cell: PerStrip[dict[str, Array]]) -> list[dict[str, Any]]:
     """Return each variable's arrays on its grid, as Dask arrays that stay on the workers."""
-    by_cell = passes.keep(by_cell)
+    by_cell = passes.persist(by_cell)
     row_types = passes.gather(passes.map("describe", _row_types, by_cell))[0]  # alike in all strips
 
     shard_by_strip = {}
@@ -94,7 +94,7 @@ def _build_dask_array(
 ) -> Any:
     """Return one named array of variable number ``part``, with a Dask chunk for each strip."""
     tiling = layout.columns[part]  # how the strips cut the variable's grid
-    key_name = task_name(name)
+    key_name = unique_task_name(name)
     leading_index = (0,) * len(row_type.shape)  # dimensions such as the modes are not cut
 
     graph = Graph()
@@ -125,7 +125,7 @@ def _from_dask_grids(passes: Passes, grids: list[dict[str, Any]]) -> PerStrip[di
             chunk_keys[part, name] = [(rechunked.name, *index) for index in indices]
 
     # One task for each shard collects the chunks of its strips.
-    key_name = task_name("patterns")
+    key_name = unique_task_name("patterns")
     shard_tasks = []
     for shard, strips in enumerate(passes.schedule.shards):
         labels = []

@@ -12,7 +12,7 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.graph.cluster import active_client
 from teraeof.graph.supervision import supervisor_of
-from teraeof.graph.task_graphs import add_task, chunks_argument, task_name
+from teraeof.graph.task_graphs import add_task, chunks_argument, unique_task_name
 from teraeof.sources.field import Part
 from teraeof.sources.part_reader import PartReader
 
@@ -30,8 +30,10 @@ def lazy_values(part: Part) -> xr.DataArray:
 
     # If the source is itself a Dask array, its tasks come along, and feed ours their chunks.
     graph = dict(part.backend.graph or {})
-    key_name = task_name("read")
-    reader_task = add_task(graph, task_name("reader"), lambda: reader)  # so that it is sent once
+    key_name = unique_task_name("read")
+    reader_task = add_task(
+        graph, unique_task_name("reader"), lambda: reader
+    )  # so that it is sent once
     for tile, chunk_index in enumerate(np.ndindex(tiling.counts)):
         cuts = tiling.slices(tile)
         source_chunks = None
@@ -49,7 +51,7 @@ def _read_tile(reader: PartReader, cuts: tuple[slice, ...], source_chunks: Any) 
     return values
 
 
-def evenly_chunked(values: Any) -> Any:
+def rechunk_evenly(values: Any) -> Any:
     """Rechunk a Dask array as Zarr wants it: chunks of one size, with only the last shorter.
 
     Any other array is returned as it is.
@@ -59,27 +61,27 @@ def evenly_chunked(values: Any) -> Any:
     return values.rechunk(values.chunksize)
 
 
-def lazy_product(left: Any, right: Any, like: Any = None) -> Any:
+def lazy_product(all_series: Any, all_patterns: Any, like: Any = None) -> Any:
     """Return the real part of the product of series and patterns, as a Dask array.
 
     The series ``left`` have shape (*samples, modes), and the patterns ``right`` (modes, *grid).
     The result has shape (*samples, *grid), and the chunks of the Dask array ``like`` if given.
     """
-    sample_ndim = left.ndim - 1
-    grid_ndim = right.ndim - 1
+    sample_ndim = all_series.ndim - 1
+    grid_ndim = all_patterns.ndim - 1
 
     # A chunk size of -1 means the whole dimension. Each chunk has all the modes.
     if like is not None:
-        series = dask.array.from_array(left, chunks=(*like.chunks[:sample_ndim], -1))
-        patterns = dask.array.asarray(right).rechunk((-1, *like.chunks[sample_ndim:]))
+        series = dask.array.from_array(all_series, chunks=(*like.chunks[:sample_ndim], -1))
+        patterns = dask.array.asarray(all_patterns).rechunk((-1, *like.chunks[sample_ndim:]))
     else:
-        patterns = dask.array.asarray(right).rechunk({0: -1})
-        if not hasattr(right, "chunks"):
+        patterns = dask.array.asarray(all_patterns).rechunk({0: -1})
+        if not hasattr(all_patterns, "chunks"):
             patterns = patterns.rechunk(dict.fromkeys(range(1, grid_ndim + 1), "auto"))
         cells_per_chunk = int(np.prod(patterns.chunksize[1:]))
         samples_per_chunk = max(1, _CHUNK_ELEMENTS // cells_per_chunk)
         outer_chunks = (1,) * (sample_ndim - 1)  # such as ensemble members, one at a time
-        series = dask.array.from_array(left, chunks=(*outer_chunks, samples_per_chunk, -1))
+        series = dask.array.from_array(all_series, chunks=(*outer_chunks, samples_per_chunk, -1))
 
     # blockwise takes labels for the axes, as einsum does. Ours are numbers.
     sample_axes = tuple(range(sample_ndim))
@@ -103,10 +105,10 @@ def _real_product(series: Array, patterns: Array) -> Array:
     return np.tensordot(series, patterns, axes=1).real
 
 
-def by_tiles(
+def map_overlapping_boxes(
     function: Callable[[tuple[slice, ...], Array], Array],
     array: Any,
-    tiles: Sequence[int],
+    box_sizes: Sequence[int],
     halos: Sequence[int],
 ) -> Any:
     """Apply a function to overlapping boxes of a Dask array, lazily, and join the results.
@@ -118,7 +120,7 @@ def by_tiles(
     """
     edges_by_axis = []
     halo_by_axis = {}
-    for axis, (size, box_size, halo) in enumerate(zip(array.shape, tiles, halos, strict=True)):
+    for axis, (size, box_size, halo) in enumerate(zip(array.shape, box_sizes, halos, strict=True)):
         n_boxes = math.ceil(size / box_size)
         edges_by_axis.append(np.arange(n_boxes + 1) * size // n_boxes)
         halo_by_axis[axis] = halo if n_boxes > 1 else 0
@@ -142,12 +144,12 @@ def by_tiles(
     widened = dask.array.overlap.overlap(array.rechunk(box_chunks), dict(halo_by_axis), "none")
     empty_result = np.empty((0,) * array.ndim, array.dtype)
     results = widened.map_blocks(
-        apply_to_box, chunks=box_chunks, meta=empty_result, name=task_name("tiles")
+        apply_to_box, chunks=box_chunks, meta=empty_result, name=unique_task_name("tiles")
     )
     return results.rechunk(array.chunks)
 
 
-def on_blocks(function: Callable[..., T], patterns: Any, weights: Any) -> list[T]:
+def map_pattern_chunks(function: Callable[..., T], patterns: Any, weights: Any) -> list[T]:
     """Call ``function(corner, patterns, weights)`` on each chunk of a grid, and list the results.
 
     ``patterns`` has shape (*grid, modes) and ``weights`` the grid's. The function gets a chunk of

@@ -20,11 +20,11 @@ from teraeof.graph import tasks
 from teraeof.graph.cache import CacheAllowance
 from teraeof.graph.checksums import Checksums
 from teraeof.graph.executor import Executor
-from teraeof.graph.panels import Companions, PanelReader
+from teraeof.graph.panels import AncillaryFields, PanelReader
 from teraeof.graph.serialization import SerializedResult, deserialize_result
 from teraeof.graph.strips import Graph, Opaque, PerStrip
-from teraeof.graph.task_graphs import add_reading_task, add_task, chunks_argument, task_name
-from teraeof.graph.tasks import TaskReport, Work
+from teraeof.graph.task_graphs import add_reading_task, add_task, chunks_argument, unique_task_name
+from teraeof.graph.tasks import PassWork, TaskReport
 from teraeof.graph.tree_sum import PassInputs
 from teraeof.graph.workspace import Workspace, WorkspaceLease, open_local_workspace
 from teraeof.planning import memory
@@ -46,17 +46,25 @@ class PanelSource:
     """Builds and runs the tasks that read a field, and holds the lease on their workspaces."""
 
     def __init__(
-        self, field: Field, schedule: Schedule, executor: Executor, companions: Companions
+        self,
+        field: Field,
+        schedule: Schedule,
+        executor: Executor,
+        ancillary_fields: AncillaryFields,
     ) -> None:
         self.field = field
         self.schedule = schedule
         self.executor = executor
-        self.companions = companions
-        self.form = schedule.form  # how the cache stores values; None if there is no cache
+        self.ancillary_fields = ancillary_fields
+        self.cache_encoding = (
+            schedule.form
+        )  # how the cache stores values; None if there is no cache
         self.checksums = Checksums()  # of each panel's first read, to notice a rewritten source
         self.passes_begun = 0
 
-        reader = PanelReader.for_field(field, companions, schedule.layout, schedule.needs.dtype)
+        reader = PanelReader.for_field(
+            field, ancillary_fields, schedule.layout, schedule.needs.dtype
+        )
         self.reader = Opaque(reader)
 
         self.lease_key: str | None = None  # None until a pass takes out the lease
@@ -86,13 +94,13 @@ class PanelSource:
 
     def drop_cache(self) -> None:
         """Free the cache, and have all later passes read from the source."""
-        self.form = None
+        self.cache_encoding = None
         self.close()
 
     def read(
         self,
         name: str,
-        work: Opaque[Work],
+        work: Opaque[PassWork],
         strip_inputs: list[PerStrip[Any]],
         on_report: Callable[[int, TaskReport], None],
     ) -> dict[int, TaskReport]:
@@ -145,7 +153,7 @@ class PanelSource:
 
             busy_workers = {report.worker for report in reports.values()}
             worker_by_batch = self._place_batches(missing, workers, busy_workers)
-            reading = self.graph(name, work, strip_inputs, missing, worker_by_batch)
+            reading = self.build_graph(name, work, strip_inputs, missing, worker_by_batch)
             placement.update(reading.placement)
             new_futures = self.executor.for_each_result(
                 reading.graph, reading.batch_tasks, placement, partial(receive, missing)
@@ -160,10 +168,10 @@ class PanelSource:
 
     # Building the graph
 
-    def graph(
+    def build_graph(
         self,
         name: str,
-        work: Opaque[Work],
+        work: Opaque[PassWork],
         strip_inputs: list[PerStrip[Any]],
         batches: list[int],
         worker_by_batch: dict[int, str],
@@ -175,7 +183,7 @@ class PanelSource:
         schedule = self.schedule
         reads_dask_array = schedule.chunking.is_dask
         graph = Graph()
-        key_name = task_name(name)
+        key_name = unique_task_name(name)
 
         lease = self._take_lease()
         inputs = self.add_inputs(graph, work, strip_inputs, n_tasks=len(batches))
@@ -220,7 +228,7 @@ class PanelSource:
         return ReadingGraph(graph, batch_tasks, placement)
 
     def add_inputs(
-        self, graph: Graph, work: Opaque[Work], strip_inputs: list[PerStrip[Any]], n_tasks: int
+        self, graph: Graph, work: Opaque[PassWork], strip_inputs: list[PerStrip[Any]], n_tasks: int
     ) -> PassInputs:
         """Add the inputs of a pass to a graph, and return the arguments that deliver them.
 
@@ -260,7 +268,7 @@ class PanelSource:
         if schedule.is_lean:  # the plan counts on fewer tasks at once than a worker has threads
             max_running_tasks = schedule.resources.threads
         lease = WorkspaceLease(
-            key=task_name("lease"),
+            key=unique_task_name("lease"),
             client_pid=os.getpid(),
             cache_allowance=self._cache_allowance(),
             is_memory_tight=memory.is_tight(schedule),
@@ -275,7 +283,7 @@ class PanelSource:
 
     def _cache_allowance(self) -> CacheAllowance | None:
         """Return the memory and disk that each worker's cache may use, or None for no cache."""
-        if self.form is None:
+        if self.cache_encoding is None:
             return None
 
         schedule = self.schedule
@@ -283,7 +291,7 @@ class PanelSource:
         if schedule.in_memory:  # spare memory takes the panels of a worker that is lost
             memory_bytes += memory.left_for_cache(schedule)
         return CacheAllowance(
-            encoding=self.form,
+            encoding=self.cache_encoding,
             memory_bytes=memory_bytes,
             disk_bytes=schedule.disk,
             scratch_folder=schedule.needs.scratch_folder,

@@ -27,14 +27,14 @@ from teraeof.sources.part_reader import PartReader
 from teraeof.sources.readers import Fills, SuppliedChunks
 
 
-class Companions(NamedTuple):
+class AncillaryFields(NamedTuple):
     """Ancillary fields, which are read beside the data into the slab attributes of these names."""
 
     weights: Field | None = None  # of each value, in a fit through gaps
     held_out: Field | None = None  # marks the values that such a fit keeps for cross-validation
 
     @property
-    def given(self) -> dict[str, Field]:
+    def by_name(self) -> dict[str, Field]:
         """The fields that are not None, by name."""
         return {name: field for name, field in self._asdict().items() if field is not None}
 
@@ -82,17 +82,17 @@ class PanelReader:
 
     @classmethod
     def for_field(
-        cls, field: Field, ancillary_fields: Companions, layout: Layout, dtype: np.dtype[Any]
+        cls, field: Field, ancillary_fields: AncillaryFields, layout: Layout, dtype: np.dtype[Any]
     ) -> "PanelReader":
         """Return a reader of a field's panels in that layout and precision."""
         dask_graph = Graph()
-        for each_field in (field, *ancillary_fields.given.values()):
+        for each_field in (field, *ancillary_fields.by_name.values()):
             for part in each_field.parts:
                 if part.backend.graph:
                     dask_graph.update(part.backend.graph)
 
         ancillary = {}
-        for name, ancillary_field in ancillary_fields.given.items():
+        for name, ancillary_field in ancillary_fields.by_name.items():
             ancillary[name] = tuple(PartReader.of(part) for part in ancillary_field.parts)
 
         is_reduced = any(part.unreduced is not None for part in field.parts)
@@ -218,7 +218,7 @@ class PanelReader:
             values, *ancillary_arrays = (matrix[:, columns] for matrix in matrices)
             ancillary = dict(zip(self.ancillary, ancillary_arrays, strict=True))
             masked = n_masked if first_column == 0 else 0
-            yield Slab(values, rows, place, **ancillary, masked=masked)
+            yield Slab(values, rows, place, **ancillary, n_masked=masked)
             first_column += width
 
 

@@ -18,17 +18,17 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from teraeof.arrays import Array, map_arrays
-from teraeof.graph.blas_threads import on_threads
-from teraeof.graph.cluster import client_for, resources_for
+from teraeof.graph.blas_threads import run_on_threads
+from teraeof.graph.cluster import client_for, measure_resources
 from teraeof.graph.executor import Executor
 from teraeof.graph.panel_source import PanelSource
-from teraeof.graph.panels import Companions
+from teraeof.graph.panels import AncillaryFields
 from teraeof.graph.progress import ProgressTracker
 from teraeof.graph.shared_files import check_workers_see_source
 from teraeof.graph.strips import Graph, Opaque, PerStrip, insert_placeholders
 from teraeof.graph.sums import RowTile, merge_sums
 from teraeof.graph.task_graphs import add_tasks
-from teraeof.graph.tasks import Call, Kernel, TaskReport, Work, map_shard
+from teraeof.graph.tasks import Kernel, KernelCall, PassWork, TaskReport, map_shard
 from teraeof.graph.tree_sum import TreeSum
 from teraeof.lifetimes import close_with_the_call
 from teraeof.planning.plan import explanation
@@ -56,10 +56,10 @@ class PassSums(NamedTuple):
         return self.totals.get(None)
 
 
-class Piggyback(NamedTuple):
+class DeferredKernel(NamedTuple):
     """A kernel that runs as part of the next pass, to save a read of its own."""
 
-    call: Call
+    call: KernelCall
     on_done: Callable[[PassSums], None]  # is given the kernel's sums when that pass ends
 
 
@@ -88,7 +88,7 @@ class Passes:
         self.executor = source.executor
         self.layout = self.schedule.layout
         self.dtype = self.schedule.needs.dtype  # the precision of the kernels' products
-        self.piggybacks: list[Piggyback] = []  # append one to have the next pass run it
+        self.deferred_kernels: list[DeferredKernel] = []  # append one to have the next pass run it
 
     def over_anomalies(self, remover: BaselineRemover, baselines: PerStrip[Baseline]) -> "Passes":
         """Return passes whose kernels are given anomalies.
@@ -97,17 +97,17 @@ class Passes:
         """
         return Passes(self.source, self.tracker, Removal(remover, baselines))
 
-    def recut(self, schedule: Schedule) -> "Passes":
+    def with_schedule(self, schedule: Schedule) -> "Passes":
         """Return passes over the same anomalies, cut into the panels of another schedule."""
         assert self.removal is not None
-        source = PanelSource(self.field, schedule, self.executor, self.source.companions)
+        source = PanelSource(self.field, schedule, self.executor, self.source.ancillary_fields)
         raw_passes = Passes(source, self.tracker)
 
         # The new layout has other strips, so the baselines are joined and cut again.
         baselines = raw_passes.split(self.join(self.removal.baselines))
         return raw_passes.over_anomalies(self.removal.remover, baselines)
 
-    def promote(self) -> bool:
+    def promote_to_float64(self) -> bool:
         """Switch the products to float64, and return whether that is a change.
 
         Cached values stay as they are, and are converted each time that they are used.
@@ -119,23 +119,30 @@ class Passes:
 
     # Passes over the data
 
-    def fold(
+    def run_kernel(
         self,
         name: str,
         kernel: Kernel,
         *arguments: Any,
         changes_values: bool = False,
-        rounded: bool = False,
+        narrow_sums: bool = False,
     ) -> PassSums:
         """Call ``kernel(panel, sums, *arguments)`` on every panel, and return its sums.
 
         This is ``fold_together`` for a single kernel.
         """
-        calls = [Call(kernel, arguments)]
-        return self.fold_together(name, calls, changes_values=changes_values, rounded=rounded)[0]
+        calls = [KernelCall(kernel, arguments)]
+        return self.run_kernels(
+            name, calls, changes_values=changes_values, narrow_sums=narrow_sums
+        )[0]
 
-    def fold_together(
-        self, name: str, calls: list[Call], *, changes_values: bool = False, rounded: bool = False
+    def run_kernels(
+        self,
+        name: str,
+        calls: list[KernelCall],
+        *,
+        changes_values: bool = False,
+        narrow_sums: bool = False,
     ) -> list[PassSums]:
         """Make one pass that calls each kernel in turn on every panel, and return their sums.
 
@@ -154,7 +161,7 @@ class Passes:
             Whether sums by cell leave each worker in the products' precision and not in float64.
             For float32 that halves the traffic.
         """
-        deferred = self.piggybacks.copy()
+        deferred = self.deferred_kernels.copy()
         all_calls = [deferred_kernel.call for deferred_kernel in deferred] + calls
 
         # A task needs only its own strips of each PerStrip, so those travel apart from the calls.
@@ -169,23 +176,23 @@ class Passes:
             remover = self.removal.remover
             strip_inputs.append(self.removal.baselines)  # tasks expect the baselines last
 
-        work = Work(
+        work = PassWork(
             pass_number=0,  # each attempt sets its own
             calls=sent_calls,
             remover=remover,
             changes_values=changes_values,
-            transfer_dtype=self.dtype if rounded else None,
+            transfer_dtype=self.dtype if narrow_sums else None,
         )
         attempt = partial(self._attempt_pass, name, work, strip_inputs)
         all_sums = self.executor.retry_if_workers_are_lost(attempt)
 
-        del self.piggybacks[: len(deferred)]
+        del self.deferred_kernels[: len(deferred)]
         for deferred_kernel, sums in zip(deferred, all_sums[: len(deferred)], strict=True):
             deferred_kernel.on_done(sums)
         return all_sums[len(deferred) :]
 
     def _attempt_pass(
-        self, name: str, work: Work, strip_inputs: list[PerStrip[Any]]
+        self, name: str, work: PassWork, strip_inputs: list[PerStrip[Any]]
     ) -> list[PassSums]:
         """Run the tasks that read, add up their results, and return each kernel's sums."""
         # A new number keeps the workers from mixing these sums with those of a failed attempt.
@@ -194,7 +201,7 @@ class Passes:
 
         # The tree sum refers to the inputs too, so compute them once for both graphs.
         if self.schedule.needs.sums_by_cell:
-            strip_inputs = [self.keep(strip_input) for strip_input in strip_inputs]
+            strip_inputs = [self.persist(strip_input) for strip_input in strip_inputs]
 
         self.tracker.begin_pass(name)
         reports = self.source.read(name, numbered_work, strip_inputs, self._track_batch)
@@ -218,7 +225,7 @@ class Passes:
 
     def _collect_sums(
         self,
-        work: Opaque[Work],
+        work: Opaque[PassWork],
         strip_inputs: list[PerStrip[Any]],
         reports: Mapping[int, TaskReport],
     ) -> list[PassSums]:
@@ -300,14 +307,14 @@ class Passes:
             total = total + by_strip[strip]  # not in place: the first term sets the shape
         return total
 
-    def keep(self, held: PerStrip[T]) -> PerStrip[T]:
+    def persist(self, values: PerStrip[T]) -> PerStrip[T]:
         """Start to compute lazy values, and return them as results that the workers keep."""
-        return PerStrip(self.executor.start(held.graph, held.handles))
+        return PerStrip(self.executor.start(values.graph, values.handles))
 
-    def gather(self, held: PerStrip[T]) -> dict[int, T]:
+    def gather(self, values: PerStrip[T]) -> dict[int, T]:
         """Bring every strip's value to the client, and return them by strip."""
         by_strip: dict[int, T] = {}
-        for shard in self.executor.gather(self.keep(held).handles):
+        for shard in self.executor.gather(self.persist(values).handles):
             by_strip.update(shard.value)
         return by_strip
 
@@ -325,29 +332,29 @@ class Passes:
             shards.append(Opaque(by_strip))
         return PerStrip(shards)
 
-    def join(self, held: PerStrip[T], dtype: type | None = None, copy: bool = True) -> T:
+    def join(self, values: PerStrip[T], dtype: type | None = None, copy: bool = True) -> T:
         """Bring arrays by strip to the client as one array over all p cells. This undoes ``split``.
 
         Strips that a pass left out give zeros. ``dtype`` is that of the result, by default the
         strips' own. With ``copy=False``, the value of an only strip is returned as it is.
         """
-        by_strip = self.gather(held)
+        by_strip = self.gather(values)
         if not copy and self.layout.strips == 1:
             return by_strip[0]
 
         def join_arrays(*arrays: Array) -> Array:
             arrays_by_strip = dict(zip(by_strip, arrays, strict=True))
-            return self.layout.join(arrays_by_strip, dtype, on_threads)
+            return self.layout.join(arrays_by_strip, dtype, run_on_threads)
 
         return map_arrays(join_arrays, *by_strip.values())
 
 
 def start_passes(
     field: Field,
-    needs: Requirements,
+    requirements: Requirements,
     tracker: ProgressTracker,
     memory_limit: str | float | None = None,
-    companions: Companions | None = None,
+    ancillary_fields: AncillaryFields | None = None,
 ) -> Passes:
     """Plan passes over a field for the active cluster, or for threads, and return them.
 
@@ -357,15 +364,15 @@ def start_passes(
     keep on the workers is freed when the user's call ends.
     """
     client = client_for(field)
-    resources = resources_for(client, memory_limit, needs)
-    schedule = fitting_schedule(field, needs, resources)
+    resources = measure_resources(client, memory_limit, requirements)
+    schedule = fitting_schedule(field, requirements, resources)
     if _log.isEnabledFor(logging.INFO):
         _log.info("%s", explanation(schedule))
     if client is not None:
         check_workers_see_source(client, field)
 
-    if companions is None:
-        companions = Companions()
-    source = PanelSource(field, schedule, Executor(client), companions)
+    if ancillary_fields is None:
+        ancillary_fields = AncillaryFields()
+    source = PanelSource(field, schedule, Executor(client), ancillary_fields)
     close_with_the_call(source)
     return Passes(source, tracker)

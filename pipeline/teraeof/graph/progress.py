@@ -98,7 +98,7 @@ class ProgressTracker:
         self._last_pass_seconds = time.perf_counter() - self._pass_start_time
         self.passes += 1
 
-    def finish(self, stage: str, residual: float | None = None) -> None:
+    def finish_step(self, stage: str, residual: float | None = None) -> None:
         """Report the end of a step, and start the clock for the next."""
         self._stage = stage
         if residual is not None:
@@ -167,7 +167,7 @@ class Journal:
         self.checkpoint = checkpoint
         self.prefix = prefix
 
-    def under(self, prefix: str) -> "Journal":
+    def with_prefix(self, prefix: str) -> "Journal":
         """Return a journal for one part of the run, whose states get a further prefix."""
         return Journal(self.tracker, self.checkpoint, f"{self.prefix}{prefix}-")
 
@@ -177,7 +177,7 @@ class Journal:
             return None
         return self.checkpoint.load(self.prefix + name)
 
-    def holds(self, prefix: str) -> bool:
+    def has_state(self, prefix: str) -> bool:
         """Return whether the checkpoint has any state whose name begins with the prefix."""
         return self.checkpoint is not None and self.checkpoint.has_state(self.prefix + prefix)
 
@@ -189,8 +189,8 @@ class Journal:
     def record(self, name: str, residual: float | None, state: Callable[[], SavedState]) -> None:
         """Save the state after a step, and then report the step's end under the same name."""
         self.save(name, state)
-        self.note(name, residual)
+        self.report_step(name, residual)
 
-    def note(self, stage: str, residual: float | None) -> None:
+    def report_step(self, stage: str, residual: float | None) -> None:
         """Report the end of a step, without saving anything."""
-        self.tracker.finish(stage, residual)
+        self.tracker.finish_step(stage, residual)

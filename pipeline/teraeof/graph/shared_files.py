@@ -16,7 +16,7 @@ import xarray as xr
 
 from teraeof.errors import InputError, warn
 from teraeof.graph.cluster import active_client
-from teraeof.graph.executor import add_task, task_name
+from teraeof.graph.executor import add_task, unique_task_name
 from teraeof.graph.strips import Graph, Opaque
 from teraeof.graph.supervision import supervisor_of
 from teraeof.sources import locations
@@ -117,7 +117,7 @@ def _route_through_client(dataset: xr.Dataset, cluster_scheduler: Any) -> xr.Dat
         if not variable.chunks:
             continue
         array = variable.data
-        name = task_name("fetch")
+        name = unique_task_name("fetch")
         graph = Graph()
         for chunk in np.ndindex(array.numblocks):
             # Opaque keeps Dask from searching the argument for keys of other tasks.

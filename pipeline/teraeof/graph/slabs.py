@@ -45,8 +45,10 @@ class Slab:
     weights: Array | None = None  # of each value, in a fit through gaps
     held_out: Array | None = None  # marks the values that such a fit keeps for cross-validation
     kept: Array | None = None  # the kept cells' positions in the strip; None means all
-    rounding: Array | None = None  # the variance that a quantized cache adds to each strip cell
-    masked: int = 0  # how many of the source's values were masked by its valid range
+    quantization_variance: Array | None = (
+        None  # the variance that a quantized cache adds to each strip cell
+    )
+    n_masked: int = 0  # how many of the source's values were masked by its valid range
 
     @property
     def strip(self) -> int:
@@ -58,7 +60,7 @@ class Slab:
         """The values, and then ``weights`` and ``held_out`` where they exist."""
         return [array for array in (self.values, self.weights, self.held_out) if array is not None]
 
-    def own(self, by_cell: T) -> T:
+    def select_kept(self, by_cell: T) -> T:
         """Return the kept cells' rows of an array that has a row for every cell of the strip.
 
         A dictionary or a named tuple of such arrays is treated field by field.
@@ -74,7 +76,7 @@ class Slab:
         held_out = None if self.held_out is None else function(self.held_out)
         return replace(self, values=values, weights=weights, held_out=held_out)
 
-    def whole(self, fill: float) -> "Slab":
+    def with_all_cells(self, fill: float) -> "Slab":
         """Return a slab with every cell of the strip, and ``fill`` for those that were left out."""
 
         def add_missing_columns(array: Array) -> Array:
@@ -90,13 +92,13 @@ class Slab:
         if is_same(kept, self.kept):
             return self
 
-        with_all_cells = self.whole(np.nan)
+        with_all_cells = self.with_all_cells(np.nan)
         if kept is None:
             return with_all_cells
         narrowed = with_all_cells.transform_arrays(partial(_move_columns_left, kept=kept))
         return replace(narrowed, kept=kept)
 
-    def without_absent(self) -> "Slab":
+    def without_empty_cells(self) -> "Slab":
         """Return a slab without the cells that are NaN in all its samples.
 
         The columns move within this slab's memory. A slab that lacks some cells already is

@@ -17,7 +17,7 @@ from teraeof.planning.schedule import FAN_IN
 from teraeof.upstream.dask_schedulers import make_queued_task
 
 
-def task_name(name: str) -> str:
+def unique_task_name(name: str) -> str:
     """Return a name with a unique suffix. Dask's dashboard shows only the part before that."""
     return f"{name}-{uuid.uuid4().hex}"
 
@@ -40,7 +40,7 @@ def add_tasks(
     graph: Graph, name: str, function: Callable[..., Any], task_arguments: Iterable[Sequence[Any]]
 ) -> list[TaskRef]:
     """Add a task for each tuple of arguments, and return references to them in that order."""
-    key_name = task_name(name)
+    key_name = unique_task_name(name)
     references = []
     for number, arguments in enumerate(task_arguments):
         references.append(add_task(graph, (key_name, number), function, *arguments))

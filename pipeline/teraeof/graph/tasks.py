@@ -34,7 +34,7 @@ Kernel = Callable[Concatenate[Panel, Sums, ...], None]
 Shard = Opaque[dict[int, Any]]  # the values of a few strips, by strip
 
 
-class Call(NamedTuple):
+class KernelCall(NamedTuple):
     """A kernel with its arguments: ``kernel(panel, sums, *arguments)`` is called on every panel."""
 
     kernel: Kernel
@@ -44,11 +44,11 @@ class Call(NamedTuple):
     joins_strips: bool = False
 
 
-class Work(NamedTuple):
+class PassWork(NamedTuple):
     """What one pass does to each panel."""
 
     pass_number: int  # counts the run's passes, failed attempts too
-    calls: list[Call]
+    calls: list[KernelCall]
     remover: BaselineRemover | None  # if there is one, the last input by strip is the baseline
     changes_values: bool  # whether a kernel writes to the panel
     transfer_dtype: np.dtype[Any] | None  # of sums by strip between workers; None changes nothing
@@ -78,7 +78,7 @@ class Replay(NamedTuple):
     """What a task needs to make lost running sums again from the source."""
 
     reader: Opaque[PanelReader]
-    work: Opaque[Work]
+    work: Opaque[PassWork]
     batches: list[range]  # the panels of each batch that went into the sums
     checksum: int  # of all those panels, when they were first read
     strip_inputs: list[Sequence[Shard]]
@@ -87,7 +87,7 @@ class Replay(NamedTuple):
 def run_batch(
     lease: Opaque[WorkspaceLease],
     reader: Opaque[PanelReader],
-    work: Opaque[Work],
+    work: Opaque[PassWork],
     batch: int,
     panels: range,
     dask_chunks: SuppliedChunks,
@@ -241,7 +241,7 @@ class _PanelStream:
     def __init__(
         self,
         reader: PanelReader,
-        work: Work,
+        work: PassWork,
         strip_inputs: Sequence[Sequence[Shard]],
         dask_chunks: SuppliedChunks,
         buffers: Buffers,

@@ -23,8 +23,8 @@ from teraeof.graph.checksums import Checksums
 from teraeof.graph.executor import Executor
 from teraeof.graph.strips import Graph, Handle, Opaque, PerStrip
 from teraeof.graph.sums import RowTile
-from teraeof.graph.task_graphs import add_task, add_tree, task_name
-from teraeof.graph.tasks import SumRequest, TaskReport, Work
+from teraeof.graph.task_graphs import add_task, add_tree, unique_task_name
+from teraeof.graph.tasks import PassWork, SumRequest, TaskReport
 from teraeof.planning.schedule import Schedule
 
 
@@ -61,7 +61,7 @@ class TreeSum:
         self,
         schedule: Schedule,
         lease_key: str,
-        work: Work,
+        work: PassWork,
         reports: Mapping[int, TaskReport],
         checksums: Checksums,
     ) -> None:
@@ -130,7 +130,7 @@ class TreeSum:
             return [Opaque({}) for _ in shards]
 
         dtype = self.work.transfer_dtype
-        hand_over_name = task_name("reduce")
+        hand_over_name = unique_task_name("reduce")
         parts_by_shard: list[list[TaskRef]] = [[] for _ in shards]
         for worker in self._batches_by_worker:
             for shard, batches in self._batches_by_shard(worker, kernel).items():
@@ -145,7 +145,7 @@ class TreeSum:
                 parts.append(self._add_hand_over(key, worker, request, replay_fields))
 
         add_up = partial(tasks.add_partial_sums, dtype)
-        tree_name = task_name("reduce")
+        tree_name = unique_task_name("reduce")
         totals: list[Handle] = []
         for shard, parts in enumerate(parts_by_shard):
             if parts:
@@ -159,7 +159,7 @@ class TreeSum:
 
         The list is empty if no worker kept such sums.
         """
-        hand_over_name = task_name("reduce")
+        hand_over_name = unique_task_name("reduce")
         parts: list[TaskRef] = []
         for worker, batches in self._batches_by_worker.items():
             row_tiles: set[RowTile] = set()
@@ -173,7 +173,7 @@ class TreeSum:
         if not parts:
             return []
         add_up = partial(tasks.add_partial_sums, None)
-        return [add_tree(self.graph, (task_name("reduce"),), add_up, parts)]
+        return [add_tree(self.graph, (unique_task_name("reduce"),), add_up, parts)]
 
     def _batches_by_shard(self, worker: str | None, kernel: int) -> dict[int, list[range]]:
         """Return, by shard, the batches from which a worker added to it, as runs of panels."""

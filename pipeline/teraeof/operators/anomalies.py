@@ -168,7 +168,7 @@ def anomalies_of(
     _check_findings(field, totals, findings, sample_weights, preparation.gappy)
 
     factors = _weight_factors(metric, totals)
-    weights = raw_passes.keep(
+    weights = raw_passes.persist(
         raw_passes.map("weights", _scale_weights, STRIP, baselines, given_weights, layout, factors)
     )
     total_weight = float(factors @ totals.weight)
@@ -180,7 +180,7 @@ def anomalies_of(
     passes = raw_passes.over_anomalies(remover, baselines)
     mean_cell_variances = totals.unweighted_variance / totals.cells
     if not all(map(_suits_float32, [variance, *mean_cell_variances])):
-        passes.promote()  # to float64
+        passes.promote_to_float64()  # to float64
 
     matrix = None
     energies = None

@@ -174,8 +174,8 @@ def add_block_sums(panel: Panel, sums: Sums, blocks_by_strip: Mapping[int, Strip
 def _sum_slab(slab: Slab, blocks: StripBlocks) -> Array:
     """Return the two sums over a slab's cells in each of its blocks, as blocks × 2 × samples."""
     sample_count, cell_count = slab.values.shape
-    block_of_cell = slab.own(blocks.block_of_cell)  # without the cells that never have data
-    factors = slab.own(blocks.factors)
+    block_of_cell = slab.select_kept(blocks.block_of_cell)  # without the cells that never have data
+    factors = slab.select_kept(blocks.factors)
 
     # Each block has two rows in ``sums``, and each cell adds to those of its block.
     sums = np.zeros((2 * len(blocks.numbers), sample_count), slab.values.dtype)

@@ -26,10 +26,10 @@ from typing import NamedTuple
 import numpy as np
 
 from teraeof.arrays import Array, divide_or_zero
-from teraeof.graph.executor import on_threads
+from teraeof.graph.executor import run_on_threads
 from teraeof.graph.passes import Passes, PassSums
 from teraeof.graph.strips import STRIP
-from teraeof.graph.tasks import Call
+from teraeof.graph.tasks import KernelCall
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.block_sums import (
     RANDOM,
@@ -114,8 +114,8 @@ class CoarseCopier:
         blocks = passes.map(
             "blocks", blocks_of_strip, STRIP, layout, metric.parts, grids, seed, passes.dtype
         )
-        self.blocks = passes.keep(blocks)
-        self.call = Call(add_block_sums, [self.blocks])
+        self.blocks = passes.persist(blocks)
+        self.call = KernelCall(add_block_sums, [self.blocks])
 
     def finish(self, sums: PassSums, anomalies: Anomalies) -> CoarseCopy:
         """Return the copy, from the first pass's sums. If those may hide a mode, make a pass."""
@@ -125,7 +125,7 @@ class CoarseCopier:
             return copy
 
         del copy
-        (sums,) = anomalies.passes.fold_together("coarse-copy", [self.call])
+        (sums,) = anomalies.passes.run_kernels("coarse-copy", [self.call])
         scaling = self._scaling(anomalies, of_stored_values=False)
         return self._make_copy(sums, anomalies, scaling)
 
@@ -257,7 +257,7 @@ class _CopyFinisher:
     def finish_all(self) -> tuple[Array, float]:
         """Finish every block, on the client's threads."""
         ranges = even_ranges(0, len(self.copy), _FINISHING_JOBS)
-        outcomes = on_threads([partial(self._finish_range, blocks) for blocks in ranges])
+        outcomes = run_on_threads([partial(self._finish_range, blocks) for blocks in ranges])
         lag_products, largest_within = zip(*outcomes, strict=True)
         return np.sum(lag_products, axis=0), max(largest_within)
 

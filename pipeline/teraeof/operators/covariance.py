@@ -22,7 +22,7 @@ import numpy as np
 from teraeof.arrays import Array, Rng
 from teraeof.errors import InputError
 from teraeof.graph.strips import PerStrip
-from teraeof.graph.tasks import Call
+from teraeof.graph.tasks import KernelCall
 from teraeof.operators import kernels
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.coarse_copy import CoarseCopy
@@ -84,11 +84,11 @@ class _Covariance:
 
     def promote(self) -> bool:
         """Multiply in float64 from here on. Return False if that was so already."""
-        return self.passes.promote()
+        return self.passes.promote_to_float64()
 
     def read_exactly(self) -> None:
         """Drop a quantized cache, so that later passes read the exact values from the source."""
-        if self.passes.source.form == "rounded":
+        if self.passes.source.cache_encoding == "rounded":
             self.passes.source.drop_cache()
         self.copy_error = np.zeros(2)
 
@@ -105,11 +105,15 @@ class _Covariance:
     ) -> PerStrip[Array]:
         """Return Xᵀ · series, from one pass. ``name`` labels that pass in the progress bar."""
         series = series.astype(self.passes.dtype)
-        return self.passes.fold(name, kernels.project_on_series, series, **pass_options).by_strip
+        return self.passes.run_kernel(
+            name, kernels.project_on_series, series, **pass_options
+        ).by_strip
 
     def _series_of(self, patterns: PerStrip[Any]) -> Array:
         """Return X · patterns, from one pass."""
-        return self.passes.fold("project-to-time", kernels.project_on_patterns, patterns).by_row
+        return self.passes.run_kernel(
+            "project-to-time", kernels.project_on_patterns, patterns
+        ).by_row
 
     def coarse_modes(self, copy: CoarseCopy, rng: Rng) -> CoarseModes:
         """Return the leading eigenvalues and eigenvectors of Ω^½ C Cᵀ Ω^½ / (n − 1), with no pass.
@@ -159,7 +163,7 @@ class CovarianceOnMaps(_Covariance):
         lengths = np.linalg.norm(series, axis=0)
         unit_series = series / np.where(lengths > 0, lengths, 1)  # or float32 might overflow
         block = self._covariance_maps(unit_series)
-        self.passes.tracker.finish("start")
+        self.passes.tracker.finish_step("start")
         return block
 
     def apply(self, block: Block) -> tuple[Block, Array]:
@@ -172,8 +176,8 @@ class CovarianceOnMaps(_Covariance):
             return self._covariance_maps(series), series
 
         sample_factors = self.view.omega / self.divisor
-        call = Call(kernels.multiply_maps, [weighted_maps, sample_factors], joins_strips=True)
-        (sums,) = self.passes.fold_together("project", [call], rounded=True)
+        call = KernelCall(kernels.multiply_maps, [weighted_maps, sample_factors], joins_strips=True)
+        (sums,) = self.passes.run_kernels("project", [call], narrow_sums=True)
         return self.space.block_of(sums.by_strip, block.shape[1]), finite(sums.by_row)
 
     def _covariance_maps(self, series: Array) -> Block:
@@ -207,7 +211,7 @@ class CovarianceOnMaps(_Covariance):
             negligible_weight,
             self.view.copies,
         )
-        return Modes(eigenvalues, span.series, self.passes.keep(patterns), norms(space, errors))
+        return Modes(eigenvalues, span.series, self.passes.persist(patterns), norms(space, errors))
 
     def _negligible_weight(self) -> float:
         """Return the weight up to which a cell's value in the solver's vectors is not trusted."""
@@ -270,10 +274,10 @@ class CovarianceOnSeries(_Covariance):
         passes = self.passes
         if passes.layout.kind == "series":
             series = series.astype(passes.dtype)
-            return passes.fold("project", kernels.multiply_series, series, weights).by_row
+            return passes.run_kernel("project", kernels.multiply_series, series, weights).by_row
 
         maps = self.patterns_of(series, "project-to-space", rounded=True)
-        maps = passes.keep(passes.map("weigh", weigh_maps, maps, weights, passes.dtype))
+        maps = passes.persist(passes.map("weigh", weigh_maps, maps, weights, passes.dtype))
         return self._series_of(maps)
 
     def squares(self, maps: PerStrip) -> Array:
@@ -318,7 +322,7 @@ class CovarianceOnSeries(_Covariance):
         residuals = np.sqrt(np.maximum(squared_residuals - along_earlier_modes, 0))
 
         patterns = self._combine_maps(maps, orthogonalising)
-        self.passes.tracker.finish("patterns", float(residuals.max(initial=0)))
+        self.passes.tracker.finish_step("patterns", float(residuals.max(initial=0)))
         return Modes(eigenvalues, pcs, patterns, residuals)
 
     def _uncorrelated_pcs(self, span: Span) -> tuple[Array, Array]:
@@ -347,7 +351,7 @@ class CovarianceOnSeries(_Covariance):
         """
         maps = self._maps_of(self.root * block / np.sqrt(self.divisor))
         products = finite(self._inner_products(maps))
-        self.passes.tracker.finish("patterns")
+        self.passes.tracker.finish_step("patterns")
         return maps, products
 
     def modes_of(
@@ -366,11 +370,11 @@ class CovarianceOnSeries(_Covariance):
     def _maps_of(self, series: Array) -> PerStrip[Array]:
         """Return Xᵀ · series through the time transform, as cells × copies × b, from one pass."""
         maps = self.patterns_of(self.view.expand(series), rounded=True)
-        return self.passes.keep(self.passes.map("patterns", self.view.by_copy, maps))
+        return self.passes.persist(self.passes.map("patterns", self.view.by_copy, maps))
 
     def _combine_maps(self, maps: PerStrip[Array], mixing: Array) -> PerStrip[Array]:
         """Return the first ``len(mixing)`` of the maps times that small matrix."""
-        return self.passes.keep(self.passes.map("patterns", _combine_strip, maps, mixing))
+        return self.passes.persist(self.passes.map("patterns", _combine_strip, maps, mixing))
 
     def _inner_products(self, maps: PerStrip) -> Array:
         """Return Mᵀ W M (b × b) for maps M of cells × copies × b, summed over the copies."""

@@ -8,11 +8,11 @@ on each *slab* of the data, which is some samples of one *strip* of cells.
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.passes import Passes, PassSums, Piggyback
+from teraeof.graph.passes import DeferredKernel, Passes, PassSums
 from teraeof.graph.slabs import Panel
 from teraeof.graph.strips import PerStrip
 from teraeof.graph.sums import Sums
-from teraeof.graph.tasks import Call
+from teraeof.graph.tasks import KernelCall
 from teraeof.operators import kernels, pairs
 from teraeof.operators.kernels import ByStrip
 from teraeof.weights.matrices import ExplicitMatrix, LowRankMatrix, Matrix
@@ -40,7 +40,7 @@ class Energies:
         call = self._kernel_call()
         self._is_deferred = call is not None
         if call is not None:
-            passes.piggybacks.append(Piggyback(call, self._receive))
+            passes.deferred_kernels.append(DeferredKernel(call, self._receive))
 
     @property
     def by_sample(self) -> Array:
@@ -57,15 +57,15 @@ class Energies:
         """The anomalies times the factors F of a low-rank W (n × rank)."""
         return self._sums_by_sample()[:, _ON_FACTORS]
 
-    def _kernel_call(self) -> Call | None:
+    def _kernel_call(self) -> KernelCall | None:
         """Return the kernel for this W, or None if W links cells that no task holds together."""
         if self.matrix is None:
-            return Call(_add_diagonal_energies, [self.diagonal_weights])
+            return KernelCall(_add_diagonal_energies, [self.diagonal_weights])
         if isinstance(self.matrix, LowRankMatrix):
             factors = self.passes.split(self.matrix.factors.astype(self.passes.dtype))
-            return Call(_add_low_rank_sums, [self.diagonal_weights, factors])
+            return KernelCall(_add_low_rank_sums, [self.diagonal_weights, factors])
         if self.passes.layout.kind == "maps":
-            return Call(pairs.add_linked_energies, [self.passes.layout, self.matrix])
+            return KernelCall(pairs.add_linked_energies, [self.passes.layout, self.matrix])
         return None
 
     def _receive(self, sums: PassSums) -> None:
@@ -76,10 +76,10 @@ class Energies:
         """Return the sums, after making a pass for them if none has brought them yet."""
         if self._sums is None:
             if self._is_deferred:
-                self.passes.fold_together("total-variance", [])  # only deferred kernels run
+                self.passes.run_kernels("total-variance", [])  # only deferred kernels run
             elif isinstance(self.matrix, ExplicitMatrix):
                 self._sums = pairs.energies_in_pairs(self.passes, self.matrix)
-            self.passes.tracker.finish("total variance")
+            self.passes.tracker.finish_step("total variance")
 
         assert self._sums is not None
         return self._sums
@@ -94,6 +94,6 @@ def _add_diagonal_energies(panel: Panel, sums: Sums, weights: ByStrip) -> None:
 def _add_low_rank_sums(panel: Panel, sums: Sums, diagonal: ByStrip, factors: ByStrip) -> None:
     """Add each slab's share of xᵀ D x and of xᵀ F to the sums by sample."""
     for slab in panel:
-        on_factors = kernels.times_patterns(slab.values, slab.own(factors[slab.strip]))
+        on_factors = kernels.times_patterns(slab.values, slab.select_kept(factors[slab.strip]))
         diagonal_energy = kernels.sample_energies(slab, diagonal)
         sums.add_rows(slab, np.column_stack([diagonal_energy, on_factors]))

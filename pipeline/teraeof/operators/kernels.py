@@ -41,13 +41,13 @@ def times_series(values: Array, series: Array) -> Array:
 
 def sample_energies(slab: Slab, weights: ByStrip) -> Array:
     """Return each sample's weighted sum of squares over the slab's cells."""
-    return np.einsum("ij,ij,j->i", slab.values, slab.values, slab.own(weights[slab.strip]))
+    return np.einsum("ij,ij,j->i", slab.values, slab.values, slab.select_kept(weights[slab.strip]))
 
 
 def project_on_patterns(panel: Panel, sums: Sums, patterns: ByStrip) -> None:
     """Add the panel's share of X V to the sums by sample."""
     for slab in panel:
-        sums.add_rows(slab, times_patterns(slab.values, slab.own(patterns[slab.strip])))
+        sums.add_rows(slab, times_patterns(slab.values, slab.select_kept(patterns[slab.strip])))
 
 
 def project_on_series(panel: Panel, sums: Sums, series: Array) -> None:
@@ -63,7 +63,7 @@ def multiply_maps(panel: Panel, sums: Sums, patterns: ByStrip, sample_weights: A
     """
     series = np.zeros(1)
     for slab in panel:
-        series = series + times_patterns(slab.values, slab.own(patterns[slab.strip]))
+        series = series + times_patterns(slab.values, slab.select_kept(patterns[slab.strip]))
 
     first_slab = panel[0]  # they all have the same samples
     precision = patterns[first_slab.strip].dtype
@@ -81,5 +81,5 @@ def multiply_series(panel: Panel, sums: Sums, series: Array, weights: ByStrip) -
     """
     for slab in panel:
         patterns = times_series(slab.values, series[slab.rows])
-        patterns *= slab.own(weights[slab.strip]).astype(patterns.dtype)[:, None]
+        patterns *= slab.select_kept(weights[slab.strip]).astype(patterns.dtype)[:, None]
         sums.add_rows(slab, times_patterns(slab.values, patterns))

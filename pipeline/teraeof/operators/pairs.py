@@ -31,7 +31,7 @@ _MAX_PANEL_VALUES = 2**24  # samples are joined into panels of maps up to this s
 def energies_in_pairs(passes: Passes, matrix: ExplicitMatrix) -> Array:
     """Return xᵀ W x for each sample x, where W is any matrix, from a pass over pairs of strips."""
     paired = _passes_over_pairs(passes, matrix)
-    return paired.fold("total-variance", add_linked_energies, paired.layout, matrix).by_row
+    return paired.run_kernel("total-variance", add_linked_energies, paired.layout, matrix).by_row
 
 
 def add_linked_energies(panel: Panel, sums: Sums, layout: Layout, matrix: ExplicitMatrix) -> None:
@@ -48,7 +48,7 @@ def add_linked_energies(panel: Panel, sums: Sums, layout: Layout, matrix: Explic
 
 def _cells_of(slab: Slab, layout: Layout) -> Array:
     """Return the numbers of a slab's cells among all p."""
-    return slab.own(layout.cell_numbers(slab.strip))
+    return slab.select_kept(layout.cell_numbers(slab.strip))
 
 
 # Covariances of data with gaps
@@ -64,7 +64,7 @@ def pairwise_sums(
     """
     paired = _passes_over_pairs(passes)
     layout = paired.layout
-    by_pair = paired.fold(
+    by_pair = paired.run_kernel(
         "pairwise-covariance", _add_pairwise_sums, layout, is_used, sample_weights, hide
     ).totals
 
@@ -110,7 +110,7 @@ def _observed_values(
     slab: Slab, layout: Layout, is_used: Array, hide: Hide | None
 ) -> _ObservedValues:
     """Return a slab's values at the cells in use, with the hidden entries as gaps."""
-    slab = slab.whole(np.nan)  # with the cells that never have data, too
+    slab = slab.with_all_cells(np.nan)  # with the cells that never have data, too
     values = slab.values
     if hide is not None:
         values = np.where(hide(slab), np.nan, values)
@@ -125,7 +125,7 @@ def gathered_values(passes: Passes, is_used: Array) -> Array:
     positions = _positions_among_used(layout, is_used)
     matrix = np.empty((layout.n, is_used.sum()))
 
-    by_slab = passes.fold("gather", _send_values, layout, is_used).totals
+    by_slab = passes.run_kernel("gather", _send_values, layout, is_used).totals
     for (part, row_tile, strip), values in by_slab.items():
         rows = np.arange(layout.n)[layout.rows[part].flat(row_tile)]
         matrix[np.ix_(rows, positions[strip])] = values
@@ -136,7 +136,7 @@ def _send_values(panel: Panel, sums: Sums, layout: Layout, is_used: Array) -> No
     """Send each slab's values at the cells in use, under its variable, samples and strip."""
     for slab in panel:
         key = (slab.place.part, slab.place.row_tile, slab.strip)
-        sums.add(slab.whole(np.nan).values[:, is_used[layout.cells(slab.strip)]], key)
+        sums.add(slab.with_all_cells(np.nan).values[:, is_used[layout.cells(slab.strip)]], key)
 
 
 def _positions_among_used(layout: Layout, is_used: Array) -> list[Array]:
@@ -177,7 +177,7 @@ def _passes_over_pairs(passes: Passes, matrix: ExplicitMatrix | None = None) -> 
         layout = replace(layout, pairs=_pairs_to_read(layout, matrix))
 
     uncached = replace(schedule, layout=layout, form=None, in_memory=False, sharded=False)
-    return passes.recut(uncached)
+    return passes.with_schedule(uncached)
 
 
 def _pairs_to_read(layout: Layout, matrix: ExplicitMatrix | None) -> tuple[tuple[int, int], ...]:

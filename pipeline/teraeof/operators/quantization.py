@@ -16,10 +16,10 @@ total variance.
 import numpy as np
 
 from teraeof.arrays import Array, divide_or_zero
-from teraeof.graph.passes import PassSums, Piggyback
+from teraeof.graph.passes import DeferredKernel, PassSums
 from teraeof.graph.slabs import Panel
 from teraeof.graph.sums import Sums
-from teraeof.graph.tasks import Call
+from teraeof.graph.tasks import KernelCall
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.kernels import ByStrip
 from teraeof.preparation.baseline import Baseline
@@ -35,7 +35,7 @@ def measure_quantization_error(anomalies: Anomalies) -> Array:
     """
     passes = anomalies.passes
     coefficients = np.zeros(2)
-    if passes.source.form != "rounded":
+    if passes.source.cache_encoding != "rounded":
         return coefficients
 
     # What multiplies ν and μ above. A sample with more weight passes on more of its error.
@@ -48,7 +48,9 @@ def measure_quantization_error(anomalies: Anomalies) -> Array:
     weights = passes.map(
         "weights", _weights_of_stored_values, anomalies.baselines, anomalies.weights
     )
-    passes.piggybacks.append(Piggyback(Call(_add_error_variances, [weights]), fill_in))
+    passes.deferred_kernels.append(
+        DeferredKernel(KernelCall(_add_error_variances, [weights]), fill_in)
+    )
     return coefficients
 
 
@@ -67,6 +69,6 @@ def _add_error_variances(panel: Panel, sums: Sums, weights: ByStrip) -> None:
     first, and that of its worst cell to the second.
     """
     for slab in panel:
-        error_variances = 0 if slab.rounding is None else slab.rounding
+        error_variances = 0 if slab.quantization_variance is None else slab.quantization_variance
         weighted = weights[slab.strip] * error_variances
         sums.add_rows(slab, np.tile([weighted.sum(), weighted.max()], (len(slab.values), 1)))

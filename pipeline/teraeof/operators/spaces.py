@@ -69,7 +69,7 @@ class MapsOnWorkers:
 
     def block_of(self, strips: PerStrip[Array], width: int) -> DistributedMaps:
         """Return strips of that many maps as a block, and hold them on the workers."""
-        return DistributedMaps(self.passes.keep(strips), (self.size, width))
+        return DistributedMaps(self.passes.persist(strips), (self.size, width))
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ from teraeof.graph.passes import Passes, PassSums
 from teraeof.graph.slabs import Panel, Slab
 from teraeof.graph.strips import PerStrip
 from teraeof.graph.sums import Sums
-from teraeof.graph.tasks import Call
+from teraeof.graph.tasks import KernelCall
 from teraeof.planning.layout import Layout
 from teraeof.preparation.baseline import Baseline, Preparation, fit_baseline
 from teraeof.preparation.moments import Moments, moments_of
@@ -40,16 +40,16 @@ class Findings(NamedTuple):
 
 
 def read_survey(
-    passes: Passes, preparation: Preparation, further_calls: Sequence[Call] = ()
+    passes: Passes, preparation: Preparation, further_calls: Sequence[KernelCall] = ()
 ) -> tuple[Findings, list[PassSums]]:
     """Read the field once, check its values and fit its baselines.
 
     The ``further_calls`` run in the same pass, on the stored values of the cells that have any.
     Their sums are returned beside the findings.
     """
-    has_entry_weights = passes.source.companions.weights is not None
-    calls = [Call(_survey_panel, [preparation]), *further_calls]
-    sums, *further_sums = passes.fold_together("survey", calls, changes_values=has_entry_weights)
+    has_entry_weights = passes.source.ancillary_fields.weights is not None
+    calls = [KernelCall(_survey_panel, [preparation]), *further_calls]
+    sums, *further_sums = passes.run_kernels("survey", calls, changes_values=has_entry_weights)
     _check_values(passes, sums)
 
     parts = range(len(passes.field.parts))
@@ -86,13 +86,13 @@ def _fit_baselines(
     fit = partial(fit_baseline, precision=passes.dtype if are_large else float)
 
     baselines = passes.map("baseline", fit, moments, preparation, shared_sums, n, resolution)
-    return passes.keep(baselines)
+    return passes.persist(baselines)
 
 
 def _survey_panel(panel: Panel, sums: Sums, preparation: Preparation) -> None:
     """Add one task's slabs to the checks, to the counts by sample and to the moments by cell."""
     # Drop the cells without data, for the functions that follow in this pass too.
-    panel[:] = [slab.without_absent() for slab in panel]
+    panel[:] = [slab.without_empty_cells() for slab in panel]
     for slab in panel:
         moments = _survey_slab(slab, sums, preparation)
         sums.add_strip(slab, replace(moments, kept=slab.kept, width=slab.place.width))
@@ -111,7 +111,7 @@ def _survey_slab(slab: Slab, sums: Sums, preparation: Preparation) -> Moments:
 
     extremes, is_gap = find_extremes(values)  # the mask is None if there are no gaps
     sums.add(extremes, (_EXTREMES, slab.place.part))
-    sums.add(slab.masked, (_OUT_OF_RANGE, slab.place.part))
+    sums.add(slab.n_masked, (_OUT_OF_RANGE, slab.place.part))
 
     sample_count, cell_count = values.shape
     counts = np.full(sample_count, cell_count)

@@ -23,7 +23,7 @@ from teraeof.graph.passes import Passes
 from teraeof.graph.slabs import Panel, Slab
 from teraeof.graph.strips import STRIP, PerStrip
 from teraeof.graph.sums import Sums
-from teraeof.graph.tasks import Call, Kernel
+from teraeof.graph.tasks import Kernel, KernelCall
 from teraeof.operators.survey import entry_weights
 from teraeof.planning.layout import Layout
 
@@ -147,7 +147,7 @@ class Sweeps:
         """Return the values, computed now and held on the workers if that is where they are."""
         if self.is_at_hand(rows):
             return rows
-        return self.passes.keep(rows)
+        return self.passes.persist(rows)
 
     def fetched(self, rows: ByRow) -> dict[str, Array | None]:
         """Return a dataclass's arrays by name, or none if they are too large for the client."""
@@ -241,8 +241,8 @@ class Sweeps:
         )
         cells = self.by_strip(self.each(_CellInputs, self.scales["cells"], states["cells"]))
         joins_strips = kernel is _sweep_panel_of_maps
-        call = Call(kernel, [inputs, cells, *measured_sides], joins_strips=joins_strips)
-        (sums,) = self.passes.fold_together(name, [call], rounded=is_low_precision)
+        call = KernelCall(kernel, [inputs, cells, *measured_sides], joins_strips=joins_strips)
+        (sums,) = self.passes.run_kernels(name, [call], narrow_sums=is_low_precision)
 
         if sums.total is not None:
             squared_error, weight = sums.total
@@ -362,7 +362,7 @@ def _pieces_of(
 ) -> Iterator[_SlabPiece]:
     """Yield a slab in pieces, each with all its dates and some of its cells."""
     is_hidden = None if inputs.hide is None else inputs.hide(slab)
-    slab_cells = slab.own(cells[slab.strip])  # without the cells that never have data
+    slab_cells = slab.select_kept(cells[slab.strip])  # without the cells that never have data
     for columns in split_into_cell_runs(slab.values, _VALUES_AT_ONCE):
         yield _SlabPiece(slab, inputs, slab_cells, columns, is_hidden)
 

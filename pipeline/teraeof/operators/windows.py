@@ -57,7 +57,7 @@ def copy_windows(
     The factors' first ``n_modes`` columns are modes, and the rest are the mean, cycle and trend.
     ``hide`` returns a mask of a slab's held-out entries.
     """
-    pieces_by_variable = passes.fold(
+    pieces_by_variable = passes.run_kernel(
         "window", _send_pieces, boxes, hide, date_factor, cell_factor, n_modes
     ).totals
 
@@ -105,7 +105,7 @@ def _slab_values(
 ) -> BoxValues:
     """Return the data and the fit over a whole slab, as samples × cells."""
     dates = date_factor[slab.rows].astype(slab.values.dtype)
-    cells = slab.own(cell_factor).astype(slab.values.dtype)
+    cells = slab.select_kept(cell_factor).astype(slab.values.dtype)
     modes = slice(None, n_modes)
     baseline = slice(n_modes, None)
 

@@ -20,7 +20,7 @@ from teraeof.preparation.terms import Terms
 from teraeof.results.modes.reconstruction import design_at
 from teraeof.results.record import Record
 from teraeof.sources import selection
-from teraeof.sources.reductions.filtering import filter_taps
+from teraeof.sources.reductions.filtering import filter_weights_for
 from teraeof.statistics.prepared_noise import PreparedNoise
 
 _DAYS_PER_YEAR = 365.25
@@ -61,7 +61,7 @@ def noise_of(record: Record, omega: Array, for_pairs: bool = False) -> PreparedN
         omega,
         follows=times.follows_previous_sample(samples),
         variances=_relative_variances(options.resample, sample_times),
-        taps=filter_taps(options.periods, time_axis),
+        taps=filter_weights_for(options.periods, time_axis),
         prepare=prepare,
         removed=removed_frequencies,
         base_gains=prepare.base_gains,

@@ -129,7 +129,7 @@ def solve_pairs(
         _starting_series(surveyed, operator, width, count)
         for surveyed, operator, width in zip(surveys, operators, first_widths, strict=True)
     ]
-    steps = journal.under(str(left.opened.field.n))
+    steps = journal.with_prefix(str(left.opened.field.n))
     solver = GolubKahan(operators, starts, first_widths, steps, left.rng)
 
     for pairs in solver.candidates(count, count + _OVERSAMPLING, tol, step_limit(left)):

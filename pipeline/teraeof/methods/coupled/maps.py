@@ -85,11 +85,11 @@ def finish_side(
     residuals = np.sqrt(squared_errors)
 
     to_heterogeneous = pairs.singular_values / np.linalg.norm(other_series, axis=0)
-    maps = passes.keep(passes.map("maps", _split_maps, transform, projections, to_heterogeneous))
+    maps = passes.persist(passes.map("maps", _split_maps, transform, projections, to_heterogeneous))
     pcs = np.full_like(series, np.nan)
     np.divide(series, sample_factors, out=pcs, where=sample_factors > 0)
 
-    passes.tracker.finish("patterns", float(residuals.max(initial=0)))
+    passes.tracker.finish_step("patterns", float(residuals.max(initial=0)))
     return SideModes(pcs, maps, independent_series), residuals
 
 

@@ -75,7 +75,7 @@ def mca(
     # A dry run stops at its first plan, so it must skip the filling to plan the MCA itself.
     if gaps == "fill" and not dry_run.skips_fill():
         filled_fields = [
-            _fill_gaps(problem, journal.under(f"{side}-fill"))
+            _fill_gaps(problem, journal.with_prefix(f"{side}-fill"))
             for side, problem in pairing.problems.items()
         ]
         pairing = replace(pairing, fields=filled_fields)

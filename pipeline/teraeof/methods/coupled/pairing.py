@@ -178,7 +178,7 @@ def side_journal(journal: Journal, side: str, problem: Opened) -> Journal:
 
     Its name holds the number of samples, so that a field is not resumed once dates are dropped.
     """
-    return journal.under(f"{side}-{problem.field.n}")
+    return journal.with_prefix(f"{side}-{problem.field.n}")
 
 
 def check_same_sample_weights(left: Array, right: Array) -> None:

@@ -86,7 +86,7 @@ def rda(
     operator = CovarianceOnSeries(right_survey.anomalies)
     whitened = whiten_pcs(left_fit)
     images, _ = operator.apply(whitened)
-    journal.note("regression", None)
+    journal.report_step("regression", None)
 
     explained, eigenvectors = descending_eigh(whitened.T @ images)
     n_found = min(count, count_above_product_rounding(explained, operator.epsilon))

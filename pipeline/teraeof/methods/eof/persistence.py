@@ -7,11 +7,11 @@ copy* is the anomalies summed over blocks of cells, which the first pass leaves 
 
 import numpy as np
 
-from teraeof.graph.passes import PassSums, Piggyback
+from teraeof.graph.passes import DeferredKernel, PassSums
 from teraeof.graph.progress import Journal
 from teraeof.graph.slabs import Panel
 from teraeof.graph.sums import Sums
-from teraeof.graph.tasks import Call
+from teraeof.graph.tasks import KernelCall
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.coarse_copy import CoarseCopy
 from teraeof.operators.kernels import ByStrip
@@ -42,8 +42,8 @@ class Persistence:
         saved = journal.restore("persistence") or {}
         self._totals = saved.get("sums")  # the two sums over all pairs, once they are known
         if self._totals is None:
-            kernel = Call(_lag_products, [anomalies.weights])
-            anomalies.passes.piggybacks.append(Piggyback(kernel, self._add_up))
+            kernel = KernelCall(_lag_products, [anomalies.weights])
+            anomalies.passes.deferred_kernels.append(DeferredKernel(kernel, self._add_up))
 
     def _add_up(self, sums: PassSums) -> None:
         """Add a pass's sums up over all pairs of samples, and save them in the checkpoint."""
@@ -79,7 +79,7 @@ def _lag_products(panel: Panel, sums: Sums, weights: ByStrip) -> None:
     for slab in panel:
         values = slab.values
         n_rows, n_cells = values.shape
-        cell_weights = slab.own(weights[slab.strip])
+        cell_weights = slab.select_kept(weights[slab.strip])
         # The product is taken in the data's precision, with the weights scaled to at most 1.
         largest_weight = cell_weights.max()
         divisor = largest_weight if largest_weight else 1

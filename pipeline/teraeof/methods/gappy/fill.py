@@ -15,7 +15,7 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.errors import InputError
-from teraeof.graph.lazy_arrays import by_tiles, lazy_product, lazy_values
+from teraeof.graph.lazy_arrays import lazy_product, lazy_values, map_overlapping_boxes
 from teraeof.methods.gappy.final_form import GappyDetails
 from teraeof.methods.gappy.local.local_covariance import KrigingAxis, LocalCovariance, kriging_axes
 from teraeof.methods.gappy.model import factors as algebra
@@ -171,7 +171,7 @@ def _map_over_remainder(
 
     cores = [axis.core for axis in axes]
     halos = [axis.halo for axis in axes]
-    return by_tiles(apply_to_box, remainder, cores, halos)
+    return map_overlapping_boxes(apply_to_box, remainder, cores, halos)
 
 
 def _estimate_everywhere(

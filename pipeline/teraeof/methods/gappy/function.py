@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from teraeof.errors import InputError, warn
-from teraeof.graph.panels import Companions
+from teraeof.graph.panels import AncillaryFields
 from teraeof.graph.progress import Journal
 from teraeof.keywords import with_keywords
 from teraeof.methods.gappy.estimators.fitter import fit_by_sweeps
@@ -124,7 +124,7 @@ def fit_gappy(
     return record
 
 
-def _open_ancillary_fields(field: Field, options: GappyOptions) -> Companions:
+def _open_ancillary_fields(field: Field, options: GappyOptions) -> AncillaryFields:
     """Return the entry weights and the held-out mask, where given, aligned with the data."""
     weights = None
     if options.entry_weights is not None:
@@ -132,7 +132,7 @@ def _open_ancillary_fields(field: Field, options: GappyOptions) -> Companions:
     held_out = None
     if options.holdout is not None:
         held_out = open_ancillary_field(options.holdout, field, _ANCILLARY_TITLES["held_out"])
-    return Companions(weights=weights, held_out=held_out)
+    return AncillaryFields(weights=weights, held_out=held_out)
 
 
 def _check_options(opened: Opened, options: GappyOptions, chooses_rank: bool) -> None:
@@ -164,21 +164,21 @@ def _stored_arguments(n_modes: int | str, options: GappyOptions) -> dict[str, An
 
 
 def _checkpoint_identity(
-    opened: Opened, arguments: dict[str, Any], ancillary: Companions
+    opened: Opened, arguments: dict[str, Any], ancillary: AncillaryFields
 ) -> dict[str, Any]:
     """Return all that must be the same for a later call to resume from this one's checkpoint."""
     digests = {
         f"{_ANCILLARY_TITLES[name].lower()}' digest": digest_values(field)
-        for name, field in ancillary.given.items()
+        for name, field in ancillary.by_name.items()
     }
-    names = {"entry weights and masks": list(ancillary.given)}
+    names = {"entry weights and masks": list(ancillary.by_name)}
     return opened.identity() | arguments | names | digests
 
 
 def _requirements(
     opened: Opened,
     options: GappyOptions,
-    ancillary: Companions,
+    ancillary: AncillaryFields,
     rank: int,
     chooses_rank: bool,
     is_standalone: bool,
@@ -198,7 +198,7 @@ def _requirements(
 
     # The last sweep's state, the same on its principal axes, and that of the best rank so far.
     n_states = 3 if chooses_rank else 2
-    n_ancillary = len(ancillary.given)
+    n_ancillary = len(ancillary.by_name)
     requirements = replace(
         opened.requirements(rank, solver="krylov", own_width=width, modes_option=rank_option),
         gathers_cells=not options.is_shrunk,  # only the shrunk fit leaves the cells on the workers
@@ -224,7 +224,7 @@ def _numbers_per_row(n_fixed: int, rank: int) -> int:
     return max(inertia_width(rank + n_fixed), rank + OVERSAMPLING)
 
 
-def _choose_holdout(opened: Opened, ancillary: Companions) -> Hide:
+def _choose_holdout(opened: Opened, ancillary: AncillaryFields) -> Hide:
     """Return what marks the entries to validate on: the user's mask, or cloud-shaped patches."""
     if ancillary.held_out is not None:
         return user_holdout_mask
@@ -238,6 +238,6 @@ def _side_of_checkpoint(journal: Journal) -> Axis | None:
     """
     sides: tuple[Axis, Axis] = ("cells", "dates")
     for side in sides:
-        if journal.holds(f"{side}-"):
+        if journal.has_state(f"{side}-"):
             return side
     return None

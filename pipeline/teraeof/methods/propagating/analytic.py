@@ -50,10 +50,10 @@ def analytic_signal(anomalies: Anomalies) -> AnalyticSignal:
     null_series = transform.unturned() / np.sqrt(operator.divisor)
     null_amplitudes = operator.patterns_of(null_series, "total-variance")
     total_variance = 2 * anomalies.total_variance - operator.squares(null_amplitudes).sum()
-    variances = passes.keep(
+    variances = passes.persist(
         passes.map("variance", _cell_variances, anomalies.baselines, null_amplitudes)
     )
-    passes.tracker.finish("total variance")
+    passes.tracker.finish_step("total variance")
     return AnalyticSignal(operator, total_variance, variances)
 
 

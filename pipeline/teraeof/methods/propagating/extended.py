@@ -154,13 +154,15 @@ def _measure_lags(anomalies: Anomalies, transform: Lagged) -> tuple[ByCell, floa
 
     # The weight that each sample has in each lag's sums, as samples × lags.
     lag_weights = replace(transform, centred=False).expand(window_weights[:, None])
-    sums = passes.fold("lag-means", _add_lag_sums, lag_weights.astype(passes.dtype)).by_strip
-    means = passes.keep(passes.map("lag-means", _lag_means, sums, total_weight, transform.centred))
-    statistics = passes.keep(passes.map("lag-means", _lag_statistics, sums, means, total_weight))
+    sums = passes.run_kernel("lag-means", _add_lag_sums, lag_weights.astype(passes.dtype)).by_strip
+    means = passes.persist(
+        passes.map("lag-means", _lag_means, sums, total_weight, transform.centred)
+    )
+    statistics = passes.persist(passes.map("lag-means", _lag_statistics, sums, means, total_weight))
 
     sum_of_squares = window_weights @ energies.by_sample[transform.windows].sum(axis=1)
     sum_of_squares -= total_weight * operator.squares(means).sum()
-    passes.tracker.finish("lag means")
+    passes.tracker.finish_step("lag means")
     return statistics, sum_of_squares / operator.divisor
 
 

@@ -98,8 +98,8 @@ def regress(
     deviations = np.nan_to_num(series - index_means)
     weights = np.where(np.isnan(series), 0.0, anomalies.omega[:, None])
     passes = anomalies.passes
-    sums = passes.fold("regress", _add_slope_sums, weights, deviations).by_strip
-    passes.tracker.finish("regress")
+    sums = passes.run_kernel("regress", _add_slope_sums, weights, deviations).by_strip
+    passes.tracker.finish_step("regress")
 
     is_centred = problem.preparation.centred
     slopes = passes.map("slope", _slopes, sums, is_centred, options.standardize, index_means)

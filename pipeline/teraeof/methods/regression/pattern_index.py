@@ -94,8 +94,8 @@ def pattern_index(
         columns = passes.map("pattern", _weigh_by_cell, patterns, anomalies.weights)
     else:
         columns = _weigh_by_full_matrix(patterns, anomalies)
-    sums = passes.fold("index", _add_projections, passes.keep(columns)).by_row
-    passes.tracker.finish("index")
+    sums = passes.run_kernel("index", _add_projections, passes.persist(columns)).by_row
+    passes.tracker.finish_step("index")
 
     projections, squared_norms = np.hsplit(sums, 2)
     if not (squared_norms > 0).any(axis=0).all():
@@ -223,7 +223,7 @@ def _weigh_by_full_matrix(
 def _add_projections(panel: Panel, sums: Sums, columns: ByStrip) -> None:
     """Add one task's share of each date's xᵀW e and eᵀW e, side by side, over the cells it has."""
     for slab in panel:
-        weighted_patterns, squares = np.hsplit(slab.own(columns[slab.strip]), 2)
+        weighted_patterns, squares = np.hsplit(slab.select_kept(columns[slab.strip]), 2)
         present = ~np.isnan(slab.values)
         observed = np.where(present, slab.values, np.float64(0))
 

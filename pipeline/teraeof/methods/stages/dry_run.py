@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 from typing import NamedTuple, NoReturn
 
-from teraeof.graph.cluster import client_for, resources_for, with_disks
+from teraeof.graph.cluster import client_for, measure_resources, with_disk_space
 from teraeof.options import Options
 from teraeof.planning.refusal import fitting_schedule
 from teraeof.planning.requirements import Requirements
@@ -54,9 +54,9 @@ class DryRun:
 
         resources = self.resources
         if resources is None:
-            resources = resources_for(client_for(field), options.memory_limit, requirements)
+            resources = measure_resources(client_for(field), options.memory_limit, requirements)
         elif resources.disk is None:
-            resources = with_disks(resources, requirements)
+            resources = with_disk_space(resources, requirements)
 
         schedule = fitting_schedule(field, requirements, resources)
         self.scheduled_fields.append(ScheduledField(field, schedule))

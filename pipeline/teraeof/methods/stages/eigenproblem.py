@@ -11,7 +11,7 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.errors import ConvergenceWarning, InputError, warn
-from teraeof.graph.executor import client_algebra
+from teraeof.graph.executor import limit_blas_if_short
 from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.covariance import Covariance, CovarianceOnSeries
@@ -41,7 +41,7 @@ def solver_for(surveyed: Surveyed, operator: Covariance, n_modes: int) -> Solver
     solver_name = operator.passes.schedule.needs.solver
     if solver_name == "direct":
         solver = Direct(operator)
-        surveyed.journal.note("direct", None)
+        surveyed.journal.report_step("direct", None)
         return solver
 
     start_pcs = surveyed.known  # from an earlier result
@@ -127,7 +127,7 @@ def coarse_modes(surveyed: Surveyed, operator: Covariance) -> CoarseModes | None
     has_full_weight_matrix = surveyed.anomalies.matrix is not None  # which the copy ignores
     if surveyed.coarse is None or has_full_weight_matrix:
         return None
-    with client_algebra(len(operator.root)):
+    with limit_blas_if_short(len(operator.root)):
         return operator.coarse_modes(surveyed.coarse, surveyed.rng)
 
 
@@ -152,7 +152,7 @@ def solve(
     if requirements.solver == "direct":
         modes = solver.solve(n_modes, tol, max_steps)
     else:
-        with client_algebra(vector_length(requirements, passes.layout)):  # sets BLAS's threads
+        with limit_blas_if_short(vector_length(requirements, passes.layout)):  # sets BLAS's threads
             modes = solver.solve(n_modes, tol, max_steps)
 
     check_count(len(modes.eigenvalues), n_modes, insist)

@@ -5,7 +5,7 @@ A *schedule* says how the data are cut up, cached and shared among workers in ea
 
 from dataclasses import dataclass
 
-from teraeof.graph.panels import Companions
+from teraeof.graph.panels import AncillaryFields
 from teraeof.graph.passes import Passes, start_passes
 from teraeof.graph.progress import Journal
 from teraeof.methods.stages import dry_run
@@ -27,7 +27,7 @@ def plan_passes(
     opened: Opened,
     requirements: Requirements,
     journal: Journal,
-    ancillary_fields: Companions | None = None,
+    ancillary_fields: AncillaryFields | None = None,
 ) -> Planned:
     """Choose the schedule, and tell the progress bar how many passes to expect.
 

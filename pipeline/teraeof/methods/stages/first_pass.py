@@ -17,7 +17,7 @@ from teraeof.graph.progress import Journal
 from teraeof.graph.slabs import Panel
 from teraeof.graph.strips import PerStrip
 from teraeof.graph.sums import Sums
-from teraeof.graph.tasks import Call
+from teraeof.graph.tasks import KernelCall
 from teraeof.methods.stages.execution import Planned
 from teraeof.methods.stages.problem import Opened
 from teraeof.operators.anomalies import Anomalies, anomalies_of
@@ -67,7 +67,7 @@ def survey(planned: Planned, projectors: PerStrip[Array] | None = None) -> Surve
         copier = CoarseCopier(passes, opened.metric, opened.options.seed)
         further_calls["coarse"] = copier.call
     if projectors is not None:
-        further_calls["projection"] = Call(_add_projection, [projectors])
+        further_calls["projection"] = KernelCall(_add_projection, [projectors])
 
     findings, further_sums = read_survey(passes, opened.preparation, list(further_calls.values()))
     anomalies = anomalies_of(passes, opened.preparation, opened.metric, findings)
@@ -89,7 +89,7 @@ def survey(planned: Planned, projectors: PerStrip[Array] | None = None) -> Surve
 def _add_projection(panel: Panel, sums: Sums, projectors: Mapping[int, Array]) -> None:
     """Add one task's part of the data times the projectors, to the sums for each sample."""
     for slab in panel:
-        series = times_patterns(slab.values, slab.own(projectors[slab.strip]))
+        series = times_patterns(slab.values, slab.select_kept(projectors[slab.strip]))
         sums.add_rows(slab, np.nan_to_num(series))  # a missing sample, or a strip without data
 
 

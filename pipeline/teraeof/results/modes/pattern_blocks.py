@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.lazy_arrays import on_blocks
+from teraeof.graph.lazy_arrays import map_pattern_chunks
 from teraeof.operators.signs import TIE
 from teraeof.results.record import Record
 
@@ -36,7 +36,7 @@ def map_pattern_chunks(record: Record, function: Callable[[Array, Array, Array],
         eofs = part["eofs"].transpose(..., "mode")
         weights = part["weights"].transpose(*eofs.dims[:-1])
         on_chunk = _with_flat_cells(function, eofs.shape[:-1], first_cell)
-        answers += on_blocks(on_chunk, eofs.data, weights.data)
+        answers += map_pattern_chunks(on_chunk, eofs.data, weights.data)
         first_cell += part["mean"].size
     return answers
 

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from teraeof.cf.geometry import grids
-from teraeof.graph.lazy_arrays import evenly_chunked, lazy_product
+from teraeof.graph.lazy_arrays import lazy_product, rechunk_evenly
 from teraeof.preparation.design import Design
 from teraeof.results.record import Record, space_dims
 
@@ -92,7 +92,7 @@ def labelled(record: Record, name: str, values: Any, samples: xr.DataArray) -> x
     grid_dims = space_dims(part)
 
     array = xr.DataArray(
-        evenly_chunked(values),
+        rechunk_evenly(values),
         dims=[*samples.dims, *grid_dims],
         name=name,
         attrs=source_variable.attrs,

@@ -19,7 +19,7 @@ from teraeof.preparation.terms import ANNUAL
 from teraeof.results.new_data.regridding import OtherGridError
 from teraeof.results.record import Record, space_dims
 from teraeof.sources.field import Field, Part
-from teraeof.sources.reductions.pipeline import named_dims
+from teraeof.sources.reductions.pipeline import resolve_dim_names
 
 _SHORTEST_MONTH = 28  # days; time steps this long or longer are counted in months
 _STEP_TOLERANCE = 0.1  # time steps that differ by less than this share are the same
@@ -172,7 +172,7 @@ def sort_for_coarsening(stored: xr.Dataset, part: Part, factors: Mapping[str, in
 
     ``factors`` has the number of cells that are averaged along each axis.
     """
-    for axis_name, dim in named_dims(part.array, factors).items():
+    for axis_name, dim in resolve_dim_names(part.array, factors).items():
         if dim not in stored.indexes or dim not in part.array.indexes or stored.sizes[dim] < 2:
             continue
         if stored[dim].dtype.kind not in "iuf" or axes.is_index(part.array[dim]):

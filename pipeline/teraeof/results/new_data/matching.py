@@ -30,7 +30,7 @@ from teraeof.sources.opening.datasets import is_dict_of_sources
 from teraeof.sources.opening.names import Opener, make_opener, split_level, with_variable
 from teraeof.sources.opening.parts import open_whole_part, select_and_reduce
 from teraeof.sources.opening.variables import assemble_field
-from teraeof.sources.reductions.pipeline import named_dims
+from teraeof.sources.reductions.pipeline import resolve_dim_names
 from teraeof.sources.selection import Stride, period_and_step
 
 _SECONDS_PER_DAY = 86_400
@@ -125,7 +125,7 @@ def _open_matching_part(
             raise OtherGridError.of(data_name, f"it has no dimension {dim} among {its_dims}")
 
     # Whatever is neither on the grid nor averaged out counts as samples.
-    averaged_dims = named_dims(array, record.chosen.averaged_dims).values()
+    averaged_dims = resolve_dim_names(array, record.chosen.averaged_dims).values()
     sample_dims = [str(dim) for dim in array.dims if dim not in (*grid_dims, *averaged_dims)]
     if not sample_dims:  # a single map
         sample_dims = [record.about.sample_dims[-1]]

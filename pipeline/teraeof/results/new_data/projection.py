@@ -145,7 +145,7 @@ def sums_by_sample(
     strip_arrays = _split_into_strips(passes, arrays)
     remover = BaselineRemover(design_at(record, field.samples), keep_gaps=True)
 
-    sums = passes.fold(
+    sums = passes.run_kernel(
         "project", _add_measures, remover, measure, baselines, strip_arrays, changes_values=True
     )
     for index, part in enumerate(field.parts):
@@ -183,8 +183,10 @@ def maps_of(
     remover = BaselineRemover(design_at(record, field.samples), keep_gaps=True)
     baselines = _split_into_strips(passes, _stored_baselines(record))
 
-    sums = passes.fold("maps", _add_maps, remover, baselines, series, changes_values=True).by_strip
-    tracker.finish("maps")
+    sums = passes.run_kernel(
+        "maps", _add_maps, remover, baselines, series, changes_values=True
+    ).by_strip
+    tracker.finish_step("maps")
     arrays_by_variable = to_grids(passes, passes.map("maps", _name_as_maps, sums))
     return [arrays["maps"] for arrays in arrays_by_variable]
 

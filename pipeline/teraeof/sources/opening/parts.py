@@ -25,7 +25,7 @@ from teraeof.sources.backends import choose_backend
 from teraeof.sources.field import Declarations, Part
 from teraeof.sources.opening.complex_values import ComplexValuesError
 from teraeof.sources.opening.valid_ranges import verify_valid_range
-from teraeof.sources.reductions.pipeline import reduced
+from teraeof.sources.reductions.pipeline import apply_reductions
 
 _SHORTEST_MONTH_DAYS = 28
 _REPEAT_TOLERANCE = 1e-4  # by which a repeated longitude may differ, relative to the largest value
@@ -139,7 +139,7 @@ def select_and_reduce(
     if may_sample and part.declared.valid:
         part = verify_valid_range(part, is_forced=options.valid_range == "apply")
 
-    part = reduced(part, replace(options, select=select), whole.time, fitted_dates)
+    part = apply_reductions(part, replace(options, select=select), whole.time, fitted_dates)
 
     # Means over the starts of forecasts with several leads must be dated again.
     has_leads = times.SAMPLE_TIME in whole.array.coords and whole.array[times.SAMPLE_TIME].ndim > 1

@@ -81,7 +81,7 @@ def _least_reach(shortest: float | None, longest: float | None) -> float:
     return longest or shortest or 0
 
 
-def filter_taps(periods: Any, time: xr.DataArray) -> Array:
+def filter_weights_for(periods: Any, time: xr.DataArray) -> Array:
     """Return the weights of the filter for the user's ``periods=``, on that time axis.
 
     If ``periods`` is None there is no filter, which is a single weight of 1.

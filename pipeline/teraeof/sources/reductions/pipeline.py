@@ -26,7 +26,9 @@ _AXIS_ALIASES: Mapping[str, axes.AxisKind] = {
 }
 
 
-def reduced(part: Part, options: Options, whole: xr.DataArray, fitted: xr.DataArray | None) -> Part:
+def apply_reductions(
+    part: Part, options: Options, unselected_time: xr.DataArray, fitted_time: xr.DataArray | None
+) -> Part:
     """Return a variable with these applied in turn: resample, average, coarsen, log and filter.
 
     Each is skipped unless the options ask for it. Besides the variable's own dates, two time axes
@@ -34,16 +36,16 @@ def reduced(part: Part, options: Options, whole: xr.DataArray, fitted: xr.DataAr
     earlier result, that result's. Otherwise the last is None.
     """
     if options.resample is not None:
-        part = resample(part, options.resample, whole, options.select or {}, fitted)
+        part = resample(part, options.resample, unselected_time, options.select or {}, fitted_time)
 
-    averaged_dims = named_dims(part.array, options.averaged_dims).values()
+    averaged_dims = resolve_dim_names(part.array, options.averaged_dims).values()
     if averaged_dims:
         distinct_dims = list(dict.fromkeys(averaged_dims))  # two names may mean one dimension
         part = average_over(part, distinct_dims)
 
     factor_by_name = options.coarsen or {}
     factor_by_dim = {}
-    for name, dim in named_dims(part.array, factor_by_name).items():
+    for name, dim in resolve_dim_names(part.array, factor_by_name).items():
         if factor_by_name[name] > 1:
             factor_by_dim[dim] = int(factor_by_name[name])
     if factor_by_dim:
@@ -52,11 +54,11 @@ def reduced(part: Part, options: Options, whole: xr.DataArray, fitted: xr.DataAr
     if options.log:
         part = take_logarithm(part, float(options.log_offset))
     if options.periods is not None:
-        part = filter_in_time(part, options.periods, fitted)
+        part = filter_in_time(part, options.periods, fitted_time)
     return part
 
 
-def named_dims(array: xr.DataArray, names: Iterable[str]) -> dict[str, str]:
+def resolve_dim_names(array: xr.DataArray, names: Iterable[str]) -> dict[str, str]:
     """Return the dimension that each name means, leaving out names that the array lacks.
 
     "lat" and "lon", or their long forms, also mean those axes under any other name.
@@ -84,7 +86,7 @@ def _check_grid_dim(parts: Sequence[Part], name: str, option: str) -> None:
     """Raise if a name that an option was given means no dimension, or one of the samples'."""
     matching_dims: set[str] = set()
     for part in parts:
-        matching_dims.update(named_dims(part.array, [name]).values())
+        matching_dims.update(resolve_dim_names(part.array, [name]).values())
 
     if not matching_dims:
         grid_dims = [dim for part in parts for dim in part.space_dims]

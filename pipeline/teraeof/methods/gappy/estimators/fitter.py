@@ -73,7 +73,7 @@ def fit_by_sweeps(
     prefix: str = observations.local
     if observations.has_joint_terms:
         prefix += "-joint"
-    journal = surveyed.journal.under(prefix)
+    journal = surveyed.journal.with_prefix(prefix)
 
     general_options = surveyed.opened.options
     max_sweeps = general_options.max_passes or _MAX_SWEEPS[options.method]
@@ -274,7 +274,7 @@ class Fitter:
             inflation = (held_out_error**2 - noise_variance) / max(factor_variance, TINY)
             saved = {"inflation": np.clip(inflation, 1, _MAX_ERROR_INFLATION)}
             self.journal.save("inflation", lambda: saved)
-            self.journal.note("standard errors", None)
+            self.journal.report_step("standard errors", None)
         return float(saved["inflation"])
 
     def choose_kriging(self, fit: Fit) -> dict[str, LocalCovariance]:
@@ -287,7 +287,7 @@ class Fitter:
             text = json.dumps(to_json_types(choose_local_covariances(self.observations, fit)))
             saved = {"json": np.frombuffer(text.encode(), np.uint8)}
             self.journal.save("local", lambda: saved)
-            self.journal.note("local covariance", None)
+            self.journal.report_step("local covariance", None)
         return typed(dict[str, LocalCovariance], json.loads(saved["json"].tobytes()))
 
     # Sweeping at one rank
@@ -358,7 +358,7 @@ class Fitter:
         """Count one sweep, save the state after it, and report its change as progress."""
         self.gradient_norms.append(gradient_norm)
         self.journal.save(stage, lambda: self._state_to_save(fit))
-        self.journal.note(f"sweep, rank {fit.rank}", change)
+        self.journal.report_step(f"sweep, rank {fit.rank}", change)
 
     def _state_to_save(self, fit: Fit) -> SavedState:
         """Return the fit and the fitter's own progress, as named arrays for the checkpoint."""

@@ -44,7 +44,7 @@ def guess_modes(surveyed: Surveyed, observations: Observations, rank: int) -> Ar
         for _step in range(_POWER_STEPS):
             basis = orthonormal(space, guesses)
             guesses = observations.sweep(_PowerStep(), None, basis)[1].astype(float)
-            journal.note("warm start", None)
+            journal.report_step("warm start", None)
 
         # The Rayleigh–Ritz step separates the modes, and puts them in order.
         _, ascending_axes = np.linalg.eigh(basis.T @ (shares * guesses))

@@ -105,7 +105,7 @@ def fit_pairwise(
         rank = min(errors, key=lambda tried: errors[tried])
 
     eigenvalues, patterns, negative = _decompose(anomalies, rank, holdout=None)
-    anomalies.passes.tracker.finish("pairwise")
+    anomalies.passes.tracker.finish_step("pairwise")
     if negative.size:
         warn(
             f"The pairwise covariance has {negative.size} negative eigenvalues, which add up to "

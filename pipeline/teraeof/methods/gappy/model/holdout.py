@@ -43,7 +43,7 @@ class Clouds:
         for extent, size, along_axis in zip(grid_slices, grid_shape, wavenumbers, strict=True):
             positions = np.arange(extent.start, extent.stop) / size
             angles = angles[..., None, :] + np.outer(positions, along_axis)
-        waves = np.cos(slab.own(angles.reshape(-1, _WAVES)), dtype=np.float32).astype(float)
+        waves = np.cos(slab.select_kept(angles.reshape(-1, _WAVES)), dtype=np.float32).astype(float)
         waves /= np.linalg.norm(waves, axis=1, keepdims=True)
 
         return self.amplitudes[slab.rows] @ waves.T > _THRESHOLD

@@ -67,7 +67,7 @@ def orthonormalise_fit(
     factors = dict(fit.factors)
     if solution.refit_dates:
         factors["dates"] = _refit_dates(observations, model, factors["cells"])
-        tracker.finish("PCs")
+        tracker.finish_step("PCs")
 
     # The smoother relies on the PCs' standard normal prior, so it works in the old basis.
     change = _change_to_orthonormal(anomalies, observations, solution, factors)
@@ -84,7 +84,7 @@ def orthonormalise_fit(
     sums_by_date, sums_by_cell = observations.measure(
         "inertia", InertiaMeasure(rank), means, "dates", "cells"
     )
-    tracker.finish("inertia")
+    tracker.finish_step("inertia")
     totals = observations.total(sum_over_cells, sums_by_cell, observations.scales["cells"])
     weighted_totals, unweighted_totals = map(InertiaTotals._make, totals)
 
