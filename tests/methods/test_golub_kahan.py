@@ -6,7 +6,7 @@ import numpy as np
 
 from teraeof.solvers.golub_kahan import GolubKahan
 from teraeof.solvers.krylov_basis import BLOCKS_KEPT
-from teraeof.solvers.subspaces import InMemory
+from teraeof.solvers.subspaces import ArraySpace
 
 NO_CHECKPOINT = SimpleNamespace(restore=lambda name: None, record=lambda *step: None)
 
@@ -16,7 +16,7 @@ def operator_of(data):
         images = data @ (data.T @ block)
         return images, images
 
-    return SimpleNamespace(space=InMemory(len(data)), epsilon=np.finfo(float).eps, apply=apply)
+    return SimpleNamespace(space=ArraySpace(len(data)), epsilon=np.finfo(float).eps, apply=apply)
 
 
 def test_restarts_bound_the_bases_and_keep_the_solution():

@@ -80,7 +80,7 @@ class Anomalies:
     @property
     def rank(self) -> int:
         """The largest number of modes that can have any variance."""
-        degrees_of_freedom = self.n - 1 if self.preparation.centred else self.n
+        degrees_of_freedom = self.n - 1 if self.preparation.is_centred else self.n
         return min(degrees_of_freedom, self.cells)
 
     @cached_property
@@ -125,7 +125,7 @@ class Anomalies:
     @cached_property
     def prepare_series(self) -> SeriesPreparation:
         """A function that removes the mean, cycle and trend from sums of the data over cells."""
-        return SeriesPreparation(self.preparation.design, self.omega, self.preparation.centred)
+        return SeriesPreparation(self.preparation.design, self.omega, self.preparation.is_centred)
 
     def weigh(self, patterns: Array) -> Array:
         """Return W · patterns, for whole maps on the client (p × b)."""
@@ -161,7 +161,7 @@ def anomalies_of(
     layout = raw_passes.layout
     baselines = findings.baselines
     is_present = findings.counts > 0
-    sample_weights = np.where(is_present, preparation.omega, 0.0)
+    sample_weights = np.where(is_present, preparation.weight_of_each_sample, 0.0)
 
     given_weights = raw_passes.map("weights", unscaled_weights, STRIP, layout, metric.parts)
     totals = _totals_by_variable(raw_passes, baselines, given_weights)
@@ -242,7 +242,7 @@ def _suits_float32(variance: float) -> bool:
 
 def _strip_totals(baseline: Baseline, all_weights: Array) -> Array:
     """Return a strip's ``_CellTotals`` as an array, which can be added to those of others."""
-    has_data = ~baseline.absent
+    has_data = ~baseline.is_absent
     weights = all_weights[has_data]
     variances = baseline.variance[has_data]
 
@@ -266,7 +266,7 @@ def _scale_weights(
 ) -> Array:
     """Return a strip's weights times its variable's factor, and zero at cells without data."""
     part, _ = layout.locate(strip)
-    return np.where(baseline.absent, 0, weights * factors[part])
+    return np.where(baseline.is_absent, 0, weights * factors[part])
 
 
 def _count_weights(baseline: Baseline, weights: Array) -> Array:

@@ -43,7 +43,7 @@ from teraeof.operators.block_sums import (
 from teraeof.planning.layout import even_ranges
 from teraeof.preparation.baseline import Baseline
 from teraeof.preparation.series import SeriesPreparation
-from teraeof.solvers.coarse import LeadingSeries, summarise
+from teraeof.solvers.coarse import LeadingSeries, summarise_copy
 from teraeof.solvers.interface import SavedState
 from teraeof.solvers.subspaces import descending_eigh
 from teraeof.weights.metric import Metric
@@ -187,7 +187,7 @@ class CoarseCopier:
         columns = copy.reshape(2 * len(copy), -1).T
         rank = self.passes.schedule.coarse_rank
         rng = np.random.default_rng([self.seed, 1])  # not the solver's, which a resumed run has too
-        leading, noise = summarise(columns, anomalies.omega, rank, rng)
+        leading, noise = summarise_copy(columns, anomalies.omega, rank, rng)
         return CoarseCopy(
             summary=LeadingSeries(leading * unit, noise * unit),
             lag_products=lag_products * total_variance,
@@ -302,7 +302,7 @@ def _block_totals_in_strip(
     blocks: StripBlocks, baseline: Baseline, weights: Array, of_stored_values: bool
 ) -> tuple[Array, Array]:
     """Return the numbers of a strip's blocks, and its share of their ``_BlockTotals`` as rows."""
-    factors = np.where(baseline.absent[:, None], 0, blocks.factors).astype(float)
+    factors = np.where(baseline.is_absent[:, None], 0, blocks.factors).astype(float)
     variances = np.nan_to_num(baseline.variance)  # of the anomalies
 
     summed_variances = factors[:, WEIGHTED] * variances

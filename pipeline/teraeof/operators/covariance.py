@@ -31,7 +31,7 @@ from teraeof.operators.spaces import MapsOnClient, MapsOnWorkers, weigh_maps
 from teraeof.operators.time_transforms import IdentityTransform, View
 from teraeof.solvers.coarse import CoarseModes
 from teraeof.solvers.interface import Modes, Span
-from teraeof.solvers.subspaces import Block, InMemory, descending_eigh, inner, norms
+from teraeof.solvers.subspaces import ArraySpace, Block, column_norms, descending_eigh, inner
 from teraeof.weights.matrices import LowRankMatrix
 
 _NEGLIGIBLE_WEIGHT = 1e-9  # as a share of the largest; a solver cannot see such a cell
@@ -139,7 +139,7 @@ class _Covariance:
 
         rank = min(leading.shape[1], len(transform.omega))
         largest_within = transform.copies * copy.largest_within
-        return CoarseModes.of(multiply, draw, largest_within, rank, rng)
+        return CoarseModes.from_covariance(multiply, draw, largest_within, rank, rng)
 
 
 class CovarianceOnMaps(_Covariance):
@@ -211,7 +211,9 @@ class CovarianceOnMaps(_Covariance):
             negligible_weight,
             self.view.copies,
         )
-        return Modes(eigenvalues, span.series, self.passes.persist(patterns), norms(space, errors))
+        return Modes(
+            eigenvalues, span.series, self.passes.persist(patterns), column_norms(space, errors)
+        )
 
     def _negligible_weight(self) -> float:
         """Return the weight up to which a cell's value in the solver's vectors is not trusted."""
@@ -236,9 +238,9 @@ class CovarianceOnSeries(_Covariance):
         return len(self.view.omega)
 
     @property
-    def space(self) -> InMemory:
+    def space(self) -> ArraySpace:
         """Where the solver's vectors are kept: in NumPy arrays on the client."""
-        return InMemory(self.size)
+        return ArraySpace(self.size)
 
     def from_series(self, series: Array) -> Array:
         """Return the vectors that go with some rough PCs: Ω^½ times them."""

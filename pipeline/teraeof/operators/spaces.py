@@ -15,7 +15,7 @@ from teraeof.arrays import Array, Rng
 from teraeof.graph.passes import Passes
 from teraeof.graph.strips import STRIP, PerStrip
 from teraeof.operators.anomalies import Anomalies
-from teraeof.solvers.subspaces import InMemory
+from teraeof.solvers.subspaces import ArraySpace
 
 _CELLS_AT_ONCE = 4096  # so that their float64 copy stays in the processor's cache
 
@@ -73,7 +73,7 @@ class MapsOnWorkers:
 
 
 @dataclass(frozen=True, eq=False)
-class MapsOnClient(InMemory):
+class MapsOnClient(ArraySpace):
     """A space of whole maps in float64, for a W that joins cells and for the direct solver.
 
     Under a time transform such as lags, a vector has several *copies* of each cell, which lie next

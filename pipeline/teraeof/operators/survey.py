@@ -22,7 +22,7 @@ from teraeof.graph.sums import Sums
 from teraeof.graph.tasks import KernelCall
 from teraeof.planning.layout import Layout
 from teraeof.preparation.baseline import Baseline, Preparation, fit_baseline
-from teraeof.preparation.moments import Moments, moments_of
+from teraeof.preparation.moments import Moments, sum_moments
 from teraeof.weights.metric import CellWeights
 
 # The keys of the totals that check the values. The last two go with the number of a variable.
@@ -76,7 +76,7 @@ def _fit_baselines(
     passes: Passes, preparation: Preparation, moments: PerStrip[Moments], counts: Array
 ) -> PerStrip[Baseline]:
     """Fit every cell's baseline on the workers, given how many values each sample has."""
-    sample_weights = np.where(counts > 0, preparation.omega, 0)
+    sample_weights = np.where(counts > 0, preparation.weight_of_each_sample, 0)
     n = max(np.count_nonzero(sample_weights), 2)  # too few samples are refused later
     resolution = float(np.finfo(passes.field.precision).eps)
     shared_sums = preparation.shared_sums(sample_weights)
@@ -122,8 +122,8 @@ def _survey_slab(slab: Slab, sums: Sums, preparation: Preparation) -> Moments:
     weights = None
     if is_gap is not None or slab.weights is not None:
         weights = entry_weights(slab)
-    sample_weights = preparation.omega[slab.rows]
-    return moments_of(
+    sample_weights = preparation.weight_of_each_sample[slab.rows]
+    return sum_moments(
         values, sample_weights, weights, slab.rows, preparation.design, preparation.gappy
     )
 

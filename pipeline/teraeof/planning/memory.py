@@ -15,7 +15,7 @@ from typing import NamedTuple
 from teraeof.planning.resources import USABLE_SHARE, size_text
 from teraeof.planning.schedule import FAN_IN, Schedule
 from teraeof.planning.width import vector_length
-from teraeof.solvers.coarse import NOISE_SERIES
+from teraeof.solvers.coarse import N_NOISE_SERIES
 from teraeof.solvers.krylov import basis_size
 from teraeof.sources.readers import read_ahead_bytes
 
@@ -386,7 +386,7 @@ def _coarse_series_bytes(schedule: Schedule) -> float:
         return 0
 
     # The leading series are kept twice: as they are, and as the covariance operator sees them.
-    series_count = 2 * schedule.coarse_rank + NOISE_SERIES
+    series_count = 2 * schedule.coarse_rank + N_NOISE_SERIES
     return _FLOAT64 * schedule.layout.n * series_count
 
 

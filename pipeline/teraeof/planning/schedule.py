@@ -22,7 +22,7 @@ from teraeof.planning.chunking import Chunking
 from teraeof.planning.layout import Layout, even_ranges
 from teraeof.planning.requirements import Requirements
 from teraeof.planning.resources import Resources
-from teraeof.solvers.coarse import PROBES
+from teraeof.solvers.coarse import N_RESIDUAL_PROBES
 
 # How the cache encodes values: as floats, in the source's own 16 bits, or quantized to 16 by us.
 Form = Literal["exact", "packed", "rounded"]
@@ -123,7 +123,7 @@ class Schedule:
         """The number of columns in the widest product of any pass."""
         vectors = self.block
         if self.needs.solver == "coarse":  # random series come along, to estimate the residuals
-            vectors += PROBES
+            vectors += N_RESIDUAL_PROBES
         elif self.layout.kind != "maps" and not self.needs.own_width:
             # The last read makes each mode's pattern and its residual.
             vectors = max(vectors, 2 * self.needs.n_modes)

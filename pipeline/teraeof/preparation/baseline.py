@@ -57,7 +57,7 @@ class Baseline(NamedTuple):
     leverage: Array | None = None  # for fits through gaps: how well the data fix the baseline
 
     @classmethod
-    def among(cls, arrays: Mapping[Any, Any]) -> "Baseline":
+    def from_arrays(cls, arrays: Mapping[Any, Any]) -> "Baseline":
         """Return the baseline whose arrays a result or a checkpoint holds, among others."""
         return cls(**{name: arrays[name] for name in cls._fields if name in arrays})
 
@@ -66,7 +66,7 @@ class Baseline(NamedTuple):
         return {name: values for name, values in self._asdict().items() if values is not None}
 
     @property
-    def absent(self) -> Array:
+    def is_absent(self) -> Array:
         """Whether each cell has no data at all."""
         return np.isnan(self.mean)
 
@@ -89,12 +89,12 @@ class Preparation:
     is_refitted: bool = False  # the terms are only a first guess, which must not be wild
 
     @property
-    def centred(self) -> bool:
+    def is_centred(self) -> bool:
         """Whether each cell's mean is removed."""
         return self.terms.anomaly is not None
 
     @property
-    def omega(self) -> Array:
+    def weight_of_each_sample(self) -> Array:
         """The weight of each sample, which is 1 if none were given."""
         if self.sample_weights is None:
             return np.broadcast_to(1.0, self.design.labels.shape)
@@ -117,7 +117,7 @@ class Preparation:
         if self.standardize:
             floats += 1
         if not self.design.is_plain:
-            floats += self.terms.fitted
+            floats += self.terms.n_coefficients
             if self.gappy:  # the leverage counts twice, being in float64
                 floats += 2 * count_weight_sums(self.design)
         return floats
@@ -127,14 +127,14 @@ class Preparation:
         """Whether the terms are so many that the cycle is kept in the data's own precision."""
         return self.design.term_count > _LONG_CYCLE_TERMS
 
-    def shared_sums(self, omega: Array) -> Array | None:
+    def shared_sums(self, sample_weights: Array) -> Array | None:
         """Return the terms' sums with each other, for cells that all have these sample weights.
 
         None means that each cell has its own, because of gaps, or that there are no terms.
         """
         if self.gappy or self.design.is_plain:
             return None
-        return shared_weight_sums(self.design, omega)
+        return shared_weight_sums(self.design, sample_weights)
 
 
 def fit_baseline(
@@ -191,14 +191,14 @@ def _fit_cells(
     scale = np.sqrt(variance) if preparation.standardize else None
 
     mean = fit.mean
-    if not preparation.centred:  # the mean stays in the anomalies, and adds to their variance
+    if not preparation.is_centred:  # the mean stays in the anomalies, and adds to their variance
         variance = variance + mean**2 * n / (n - 1)
         mean = np.zeros_like(mean)
     if scale is not None:
         variance = divide_or_zero(variance, scale**2)
 
     baseline = Baseline(mean, variance, fit.cycle, fit.trend, scale, fit.leverage)
-    return blanked(baseline, absent=moments.weight == 0)
+    return blank_absent_cells(baseline, absent=moments.weight == 0)
 
 
 def _regress_on_time(
@@ -256,12 +256,12 @@ def _add_ridge(sums: RegressionSums) -> RegressionSums:
     if normal is None:
         return sums
 
-    flat_identity = np.eye(len(sums.whole.one)).reshape(-1, 1)
+    flat_identity = np.eye(len(sums.whole.totals)).reshape(-1, 1)
     ridge = _RIDGE * flat_identity * abs(normal).max(axis=0)
     return sums._replace(whole=sums.whole._replace(normal=normal + ridge))
 
 
-def blanked(by_cell: Any, absent: Array) -> Any:
+def blank_absent_cells(by_cell: Any, absent: Array) -> Any:
     """Return an array with a row for each cell, with NaN in the rows of the ``absent`` cells.
 
     It also takes a dictionary or a named tuple of such arrays.

@@ -44,12 +44,12 @@ class Regressors(NamedTuple):
         """
         used_terms, positions = np.unique(self.terms, return_inverse=True)
         renumbered = Regressors(positions.reshape(self.terms.shape), self.values)
-        matrix = renumbered.sparse(len(used_terms)).T
+        matrix = renumbered.to_sparse(len(used_terms)).T
         if len(used_terms) <= _DENSE_TERMS:
             return used_terms, matrix.toarray()
         return used_terms, matrix.tocsr()
 
-    def sparse(self, size: int) -> scipy.sparse.csr_array:
+    def to_sparse(self, size: int) -> scipy.sparse.csr_array:
         """Return the rows as a SciPy matrix with ``size`` columns."""
         n_rows, entries_per_row = self.terms.shape
         row_starts = np.arange(n_rows + 1) * entries_per_row
@@ -99,7 +99,7 @@ class Design:
     @property
     def has_cycle(self) -> bool:
         """Whether more than one mean is fitted to a cell, apart from any trend."""
-        return self.groups is not None or self.overlaps or self.label_count > 1
+        return self.groups is not None or self.has_overlapping_terms or self.label_count > 1
 
     @property
     def is_plain(self) -> bool:
@@ -107,7 +107,7 @@ class Design:
         return not self.has_cycle and self.trend is None
 
     @property
-    def overlaps(self) -> bool:
+    def has_overlapping_terms(self) -> bool:
         """Whether a sample has several of the cycle's terms, so that they are fitted jointly."""
         return self.waves is not None or self.times_of_day is not None
 
@@ -147,7 +147,7 @@ class Design:
         trends = single_entries(self.size * self.label_count + labels, self.trend[rows])
         return join_regressors([cycles, trends])
 
-    def runs(self, length: int) -> Iterator[slice]:
+    def sample_runs(self, length: int) -> Iterator[slice]:
         """Yield slices that cover all the samples, ``length`` at a time."""
         for start in range(0, len(self.labels), length):
             yield slice(start, start + length)

@@ -138,8 +138,13 @@ def _merge_moments(first: Moments, second: Moments, in_place: bool) -> Moments:
     return total
 
 
-def moments_of(
-    values: Array, omega: Array, weights: Array | None, rows: Rows, design: Design, gappy: bool
+def sum_moments(
+    values: Array,
+    sample_weights: Array,
+    entry_weights: Array | None,
+    rows: Rows,
+    design: Design,
+    gappy: bool,
 ) -> Moments:
     """Return the sums of one slab, which holds these ``rows`` of all the samples.
 
@@ -147,15 +152,15 @@ def moments_of(
     zero at gaps, and None if all entries count alike. A ``gappy`` fit also gets each cell's own
     sums with the weights.
     """
-    if weights is None:
-        moments = _moments_without_gaps(values, omega, rows, design)
+    if entry_weights is None:
+        moments = _moments_without_gaps(values, sample_weights, rows, design)
     else:
-        moments = _moments_with_gaps(values, omega, weights, rows, design)
+        moments = _moments_with_gaps(values, sample_weights, entry_weights, rows, design)
 
     if gappy and not design.is_plain:
-        if weights is None:
-            weights = np.broadcast_to(1.0, values.shape)
-        moments.weight_sums = _weight_sums_by_cell(omega, weights, rows, design)
+        if entry_weights is None:
+            entry_weights = np.broadcast_to(1.0, values.shape)
+        moments.weight_sums = _weight_sums_by_cell(sample_weights, entry_weights, rows, design)
     return moments
 
 

@@ -31,7 +31,7 @@ class TermSums(NamedTuple):
 
     data: Array  # Σ c x
     time: Array  # Σ c t
-    one: Array  # Σ c
+    totals: Array  # Σ c
     normal: Array | None  # Σ c cᵀ, flattened to terms² × cells; None where it is diagonal
 
 
@@ -61,7 +61,7 @@ def _count_periods(design: Design) -> int:
 
 def _weight_sums_per_period(design: Design) -> int:
     """Return the rows that Σ c, Σ c t and, if it is kept, Σ c cᵀ take together."""
-    if design.overlaps:
+    if design.has_overlapping_terms:
         return 2 * design.size + design.size**2
     return 2 * design.size
 
@@ -83,7 +83,7 @@ def weight_regressors(design: Design, rows: Rows) -> Regressors:
     period_entries = [cycle]
     if design.trend is not None:
         period_entries.append(cycle.scale_rows(design.trend[rows]).shift_columns(design.size))
-    if design.overlaps:
+    if design.has_overlapping_terms:
         period_entries.append(cycle.outer_products(design.size).shift_columns(2 * design.size))
     whole_period = join_regressors(period_entries).shift_columns(1)  # Σ t² comes before them
 
@@ -105,7 +105,7 @@ def _shift_to_labels(regressors: Regressors, design: Design, rows: Rows, n_sums:
 def shared_weight_sums(design: Design, sample_weights: Array) -> Array:
     """Return the sums with the weights, as one column, for cells that all have these weights."""
     sums = np.zeros(count_weight_sums(design))
-    for rows in design.runs(_SAMPLES_AT_ONCE):
+    for rows in design.sample_runs(_SAMPLES_AT_ONCE):
         if not sample_weights[rows].any():
             continue
         weighted = weight_regressors(design, rows).scale_rows(sample_weights[rows])
@@ -136,5 +136,8 @@ def _name_period_sums(design: Design, data_sums: Array, weight_sums: Array) -> T
     """Return one label's sums over one period by name."""
     totals, times_time, products = np.split(weight_sums, [design.size, 2 * design.size])
     return TermSums(
-        data=data_sums, time=times_time, one=totals, normal=products if design.overlaps else None
+        data=data_sums,
+        time=times_time,
+        totals=totals,
+        normal=products if design.has_overlapping_terms else None,
     )

@@ -23,22 +23,22 @@ _ALL_SAMPLES = slice(None)
 class SeriesPreparation:
     """The linear map that takes samples × series to their anomalies."""
 
-    def __init__(self, design: Design, omega: Array, centred: bool) -> None:
+    def __init__(self, design: Design, sample_weights: Array, centred: bool) -> None:
         """Solve the regression on the design's terms.
 
         Samples whose weight is zero take no part in the fit. Unless ``centred``, the mean and the
         cycle are left in, and only a trend is removed.
         """
         self.design = design
-        self.sample_weights = omega
+        self.sample_weights = sample_weights
         self.centred = centred
 
         n_sums = count_data_sums(design)
-        weighted_regressors = data_regressors(design, _ALL_SAMPLES).scale_rows(omega)
-        self.to_sums = weighted_regressors.sparse(n_sums).T.tocsr()  # sums × samples
-        self.weight_sums = shared_weight_sums(design, omega)
+        weighted_regressors = data_regressors(design, _ALL_SAMPLES).scale_rows(sample_weights)
+        self.to_sums = weighted_regressors.to_sparse(n_sums).T.tocsr()  # sums × samples
+        self.weight_sums = shared_weight_sums(design, sample_weights)
         self.to_coefficients = self._solve_for_each_sum()  # terms × sums
-        self.terms = design.regressors(_ALL_SAMPLES).sparse(design.term_count)  # samples × terms
+        self.terms = design.regressors(_ALL_SAMPLES).to_sparse(design.term_count)  # samples × terms
 
     def __call__(self, values: Array) -> Array:
         """Return the anomalies of samples × series, as a new array."""

@@ -20,7 +20,7 @@ from teraeof.sources import selection
 from teraeof.sources.field import Field
 
 # Lengths of a time step, in days.
-ANNUAL = 330  # steps this long or longer show no seasonal cycle
+ANNUAL_STEP = 330  # steps this long or longer show no seasonal cycle
 _MONTHLY = 28  # steps this long or longer show nothing within a month
 _SUBDAILY = 0.75  # steps shorter than this show a daily cycle
 
@@ -47,14 +47,14 @@ class Terms:
     labels: list[str] | None = field(default=None, metadata=FORMAT_2)
 
     @property
-    def seasonal(self) -> bool:
+    def is_seasonal(self) -> bool:
         """Whether a seasonal cycle is removed."""
         return self.anomaly not in _NO_CYCLE
 
     @property
     def uses_time(self) -> bool:
         """Whether what is removed depends on a sample's date."""
-        return self.seasonal or self.detrend or bool(self.minutes)
+        return self.is_seasonal or self.detrend or bool(self.minutes)
 
     @property
     def size(self) -> int:
@@ -67,7 +67,7 @@ class Terms:
         return size
 
     @property
-    def fitted(self) -> int:
+    def n_coefficients(self) -> int:
         """How many numbers are fitted to each cell, for all labels together."""
         per_label = self.size + 1 if self.detrend else self.size
         return per_label * self._n_labels
@@ -222,7 +222,7 @@ def _resolvable_cycle(
 
     shortest_step = np.diff(np.unique(times.to_elapsed_time(sample_times))).min()
     is_one_group = anomaly in _GROUPED_CYCLES and count_groups(anomaly) == 1
-    if shortest_step >= ANNUAL and not is_one_group:
+    if shortest_step >= ANNUAL_STEP and not is_one_group:
         return "mean"
 
     is_monthly_by_day = shortest_step >= _MONTHLY and anomaly == "dayofyear"

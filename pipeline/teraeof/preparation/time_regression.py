@@ -64,7 +64,7 @@ def fit_cycle_and_trend(sums: RegressionSums, mean: Array, design: Design) -> Cy
     return CycleAndTrend(
         cycle,
         slope,
-        fitted_sum=_dot_over_terms(whole.one, cycle) + slope * time_sum,
+        fitted_sum=_dot_over_terms(whole.totals, cycle) + slope * time_sum,
         explained_squares=explained_by_cycle + explained_by_trend,
     )
 
@@ -77,25 +77,25 @@ def _fit_slope(sums: RegressionSums, mean: Array, time_products: Array) -> Array
     time_squares = sums.time_time - _dot_over_terms(time_cycle, whole.time)
     is_determined = time_squares > _UNDETERMINED_SHARE * sums.time_time
     through_cycle = (
-        _dot_over_terms(time_cycle, whole.data) - _dot_over_terms(time_cycle, whole.one) * mean
+        _dot_over_terms(time_cycle, whole.data) - _dot_over_terms(time_cycle, whole.totals) * mean
     )
     return divide_or_zero(time_products - through_cycle, np.where(is_determined, time_squares, 0))
 
 
 def _detrended_products(period: TermSums, mean: Array, slope: Array) -> Array:
     """Return Σ c (x − m − s t) over one period, as terms × cells."""
-    if period.one.shape[1] > 1:
-        return period.data - period.one * mean - period.time * slope
+    if period.totals.shape[1] > 1:
+        return period.data - period.totals * mean - period.time * slope
 
     # Where the cells share their sums, one matrix product does it without further copies.
-    removed = np.hstack([period.one, period.time]) @ np.array([mean, slope])
+    removed = np.hstack([period.totals, period.time]) @ np.array([mean, slope])
     return np.subtract(period.data, removed, out=removed)
 
 
 def solve_normal(period: TermSums, right_sides: Array) -> Array:
     """Return N⁻¹ times each cell's column, by the pseudo-inverse of the period's normal matrix."""
     if period.normal is None:
-        return right_sides * divide_or_zero(np.ones(1), period.one)
+        return right_sides * divide_or_zero(np.ones(1), period.totals)
 
     matrices = _unflatten(period.normal, len(right_sides))
     inverses = np.linalg.pinv(matrices, _UNDETERMINED_SHARE, hermitian=True)
@@ -105,7 +105,7 @@ def solve_normal(period: TermSums, right_sides: Array) -> Array:
 def multiply_normal(period: TermSums, coefficients: Array) -> Array:
     """Return the period's normal matrix N times each cell's column."""
     if period.normal is None:
-        return coefficients * period.one
+        return coefficients * period.totals
     return _multiply_by_cell(_unflatten(period.normal, len(coefficients)), coefficients)
 
 

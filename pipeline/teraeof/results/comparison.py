@@ -17,7 +17,7 @@ from teraeof.errors import InputError
 from teraeof.results.new_data.common_cells import Maps, Overlap, products
 from teraeof.results.new_data.regridding import OtherGridError
 from teraeof.results.record import Record, by_mode, space_dims
-from teraeof.solvers.subspaces import whitening
+from teraeof.solvers.subspaces import whitening_matrix
 
 _NO_MATCH = -1
 # A direction with less than this share of the largest eigenvalue is no part of a span.
@@ -236,8 +236,8 @@ def _principal_angles(moments: PatternMoments, n_reference: int, n_other: int) -
     gram = np.nan_to_num(_cosines(moments.about_zero))
     reference = slice(n_reference)
     other = slice(moments.n_reference, moments.n_reference + n_other)
-    to_reference_basis = whitening(gram[reference, reference], _RANK_CUTOFF)
-    to_other_basis = whitening(gram[other, other], _RANK_CUTOFF)
+    to_reference_basis = whitening_matrix(gram[reference, reference], _RANK_CUTOFF)
+    to_other_basis = whitening_matrix(gram[other, other], _RANK_CUTOFF)
     between_bases = to_reference_basis.T @ gram[reference, other] @ to_other_basis
     cosines = np.linalg.svd(between_bases, compute_uv=False).clip(0, 1)
 

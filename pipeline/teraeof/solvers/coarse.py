@@ -13,10 +13,10 @@ import numpy as np
 
 from teraeof.arrays import Array, Rng
 from teraeof.solvers.interface import TINY, Modes, Operator, count_above_rounding
-from teraeof.solvers.subspaces import InMemory, descending_eigh, inner, orthonormal
+from teraeof.solvers.subspaces import ArraySpace, descending_eigh, inner, orthonormalise
 
-PROBES = 16  # random series that the coarse solver multiplies, to estimate its residuals
-NOISE_SERIES = 32  # random series that stand for what the copy's leading series leave of it
+N_RESIDUAL_PROBES = 16  # random series that the coarse solver multiplies, to estimate its residuals
+N_NOISE_SERIES = 32  # random series that stand for what the copy's leading series leave of it
 
 _POWER_STEPS = 2  # of the subspace iterations on the copy
 _LEAST_START_NOISE = 0.01  # the length of each kind of noise that is added to a unit vector
@@ -31,7 +31,7 @@ class LeadingSeries(NamedTuple):
     noise: Array
 
 
-def summarise(copy: Array, omega: Array, rank: int, rng: Rng) -> LeadingSeries:
+def summarise_copy(copy: Array, sample_weights: Array, rank: int, rng: Rng) -> LeadingSeries:
     """Return ``rank`` leading series of the copy, and a random sample of what they leave.
 
     The copy is samples × columns. The series come from subspace iteration, with the samples
@@ -41,15 +41,15 @@ def summarise(copy: Array, omega: Array, rank: int, rng: Rng) -> LeadingSeries:
     if n_columns <= rank:
         return LeadingSeries(copy.astype(float), noise=np.zeros((n, 0)))
 
-    space = InMemory(n_columns)
-    weights = omega[:, None].astype(copy.dtype)
+    space = ArraySpace(n_columns)
+    weights = sample_weights[:, None].astype(copy.dtype)
     series = rng.standard_normal((n, min(rank, n))).astype(copy.dtype)
     for _ in range(1 + _POWER_STEPS):
         patterns = (weights * series).T @ copy
-        basis = orthonormal(space, patterns.T.astype(float))
+        basis = orthonormalise(space, patterns.T.astype(float))
         series = copy @ basis.astype(copy.dtype)
 
-    random_patterns = rng.standard_normal((n_columns, NOISE_SERIES)) / np.sqrt(NOISE_SERIES)
+    random_patterns = rng.standard_normal((n_columns, N_NOISE_SERIES)) / np.sqrt(N_NOISE_SERIES)
     random_patterns -= basis @ (basis.T @ random_patterns)
     noise = copy @ random_patterns.astype(copy.dtype)
     return LeadingSeries(series.astype(float), noise.astype(float))
@@ -65,7 +65,7 @@ class CoarseModes:
     largest_within: float  # the most variance that rests on one block's random mixture
 
     @classmethod
-    def of(
+    def from_covariance(
         cls,
         scatter: Callable[[Array], Array],
         sample: Callable[[int, Rng], Array],
@@ -78,15 +78,15 @@ class CoarseModes:
         ``scatter`` multiplies a block of series by the copy's covariance between samples.
         """
         images = sample(rank, rng)
-        space = InMemory(len(images))
+        space = ArraySpace(len(images))
         for _ in range(_POWER_STEPS):
-            basis = orthonormal(space, images)
+            basis = orthonormalise(space, images)
             images = scatter(basis)
 
         values, mixing = descending_eigh(inner(basis, images))
         return cls(values, basis @ mixing, sample, largest_within)
 
-    def start(self, width: int, count: int, rng: Rng) -> Array:
+    def starting_series(self, width: int, count: int, rng: Rng) -> Array:
         """Return ``width`` leading series, with enough noise that they hold some of every mode.
 
         Noise with the copy's covariance brings in the modes that it sees too faintly, and white
@@ -115,7 +115,7 @@ class CoarseModes:
         share_in_few_blocks = _FEW_BLOCKS * self.largest_within / max(weakest, TINY)
         return max(float(np.clip(share_in_few_blocks, 0, 1)) ** 2, _LEAST_START_NOISE)
 
-    def preconditioned(self, residuals: Array, values: Array) -> Array:
+    def precondition(self, residuals: Array, values: Array) -> Array:
         """Return better directions to search along than the residuals r themselves.
 
         The residuals belong to approximate eigenvectors with the eigenvalues θ (``values``). This
@@ -132,9 +132,9 @@ class CoarseModes:
         gains = np.maximum(values - last_value, least_gaps) / gaps
         return residuals + self.vectors @ ((gains - 1) * inner(self.vectors, residuals))
 
-    def with_probes(self, width: int, rng: Rng) -> tuple[Array, Array]:
+    def basis_and_probes(self, width: int, rng: Rng) -> tuple[Array, Array]:
         """Return ``width`` leading series, and probes: random series with the copy's covariance."""
-        return self.vectors[:, : max(width, 0)], self.sample(PROBES, rng)
+        return self.vectors[:, : max(width, 0)], self.sample(N_RESIDUAL_PROBES, rng)
 
 
 class SeriesOperator(Operator, Protocol):
@@ -147,7 +147,7 @@ class SeriesOperator(Operator, Protocol):
         """Return the modes whose patterns are ``maps`` · ``mixing``, with no residuals yet."""
 
 
-class Coarse:
+class CoarseSolver:
     """The solver that ``solver="coarse"`` chooses: the best modes within the copy's leading series.
 
     One pass gives Qᵀ K Q for a basis Q of those series, and its eigenvectors give the modes y (the
@@ -163,7 +163,7 @@ class Coarse:
     def __init__(self, operator: SeriesOperator, basis: Array, probes: Array) -> None:
         """Multiply the basis and the probes (both samples × series), in the one pass."""
         self.operator = operator
-        self.basis = orthonormal(InMemory(len(basis)), basis)
+        self.basis = orthonormalise(ArraySpace(len(basis)), basis)
         probes = probes - self.basis @ inner(self.basis, probes)
         width = self.basis.shape[1]
 

@@ -11,10 +11,10 @@ from teraeof.solvers.interface import (
     count_above_rounding,
     rayleigh_quotients,
 )
-from teraeof.solvers.subspaces import GRAM_CUTOFF, InMemory, descending_eigh, whitening
+from teraeof.solvers.subspaces import GRAM_CUTOFF, ArraySpace, descending_eigh, whitening_matrix
 
 
-class Direct:
+class DirectSolver:
     """Multiplies a basis Q of the whole space by the covariance K, and diagonalises Qᴴ K Q.
 
     It does not iterate. Its methods take ``max_steps`` only to match those of the other solvers.
@@ -24,7 +24,7 @@ class Direct:
         """Take the one step over the data, and find every eigenvalue."""
         self.operator = operator
         space = operator.space
-        assert isinstance(space, InMemory)
+        assert isinstance(space, ArraySpace)
 
         basis = _complete_basis(space)
         images, series = operator.apply(basis)
@@ -51,7 +51,7 @@ class Direct:
         return combine_spans(self.operator.space, [self.span], self.mixing[:, :n_found])
 
 
-def _complete_basis(space: InMemory) -> Array:
+def _complete_basis(space: ArraySpace) -> Array:
     """Return an orthonormal basis for every direction to which the space's metric gives weight."""
     identity = np.eye(space.size)
     metric = space.weigh(identity)
@@ -60,4 +60,4 @@ def _complete_basis(space: InMemory) -> Array:
     is_diagonal = np.count_nonzero(metric) == np.count_nonzero(weights)
     if is_diagonal:
         return identity[:, weights > 0] / np.sqrt(weights[weights > 0])
-    return whitening(metric, GRAM_CUTOFF)
+    return whitening_matrix(metric, GRAM_CUTOFF)

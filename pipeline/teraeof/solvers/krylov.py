@@ -39,7 +39,7 @@ from teraeof.solvers.interface import (
     spans_to_state,
 )
 from teraeof.solvers.krylov_basis import BLOCKS_KEPT, KrylovBasis, RitzPairs, weakest_in_block
-from teraeof.solvers.subspaces import Block, leading_directions, norms
+from teraeof.solvers.subspaces import Block, column_norms, leading_directions
 
 _JOURNAL_NAME = "krylov"
 
@@ -64,10 +64,10 @@ _ROUNDING_REACH = 1e3  # a stall is blamed on rounding error within this factor 
 _DOUBLE_PRECISION = 1e-10  # a relative rounding error below this means products in float64
 
 
-def basis_size(count: int, spare: int) -> int:
+def basis_size(count: int, oversampling: int) -> int:
     """Return the most vectors that the basis holds, for ``count`` modes and that oversampling."""
-    width = count + max(spare, 1)
-    if spare >= _VERY_WIDE_OVERSAMPLING:
+    width = count + max(oversampling, 1)
+    if oversampling >= _VERY_WIDE_OVERSAMPLING:
         return width * _VERY_WIDE_BLOCKS_KEPT
     return width * BLOCKS_KEPT
 
@@ -78,7 +78,7 @@ class FirstBlock(NamedTuple):
     # Rough PCs (samples × any number). Random vectors fill up the first block.
     series: Array
     # How many of them, from the first, are the modes of an earlier result.
-    known: int = 0
+    n_known: int = 0
     # Turns residuals in time, and their Ritz values, into better directions to search along.
     precondition: Callable[[Array, Array], Array] | None = None
     # Whether passes are cheap, so that the preconditioner is tried before a wide block.
@@ -89,7 +89,7 @@ class Krylov:
     """The iteration. Called again for more modes, it goes on from the basis that it has."""
 
     def __init__(
-        self, operator: Operator, start: FirstBlock, spare: int, journal: StepLog, rng: Rng
+        self, operator: Operator, start: FirstBlock, oversampling: int, journal: StepLog, rng: Rng
     ) -> None:
         """Set up the solver, from the journal's checkpoint if it has one.
 
@@ -98,7 +98,7 @@ class Krylov:
         self.operator = operator
         self.space = operator.space
         self.start = start
-        self.oversampling = spare
+        self.oversampling = oversampling
         self.journal = journal
         self.rng = rng
 
@@ -233,7 +233,7 @@ class Krylov:
         """Step from the series of a lost basis, or else from the start's, or else at random."""
         width = full_width
         if self.start.opens_narrow:
-            width = min(full_width, count + self.start.known + _NARROW_OVERSAMPLING)
+            width = min(full_width, count + self.start.n_known + _NARROW_OVERSAMPLING)
 
         if self.basis.former_series is None:
             series = self.start.series[:, :width]
@@ -291,7 +291,9 @@ class Krylov:
         the variance along r. That is smaller, since r lies among the weaker modes.
         """
         values = ritz.values[:count]
-        residuals = norms(self.space, self.basis.residuals(ritz.mixing[:, :count], values)) / values
+        residuals = (
+            column_norms(self.space, self.basis.residuals(ritz.mixing[:, :count], values)) / values
+        )
         if self.operator.on_maps:
             return residuals
 
@@ -331,7 +333,7 @@ class Krylov:
         Those may still be eigenvectors, and so converge at once, without being the leading ones. A
         stronger mode would show in the next Ritz vector, whose residual bounds its share of it.
         """
-        if self.start.known < count:
+        if self.start.n_known < count:
             return False
         if len(ritz.values) <= count:
             return len(ritz.values) < self.space.size
@@ -341,7 +343,7 @@ class Krylov:
         last_wanted = ritz.values[count - 1]
         gap = last_wanted - ritz.values[count]
         allowed = max(_HIDDEN_SHARE * gap, tol * last_wanted, self.operator.floor)
-        return bool(norms(self.space, residual)[0] > allowed)
+        return bool(column_norms(self.space, residual)[0] > allowed)
 
     # Rounding error
 

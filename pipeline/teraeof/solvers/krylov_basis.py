@@ -22,8 +22,8 @@ from teraeof.solvers.subspaces import (
     Block,
     combine_columns,
     descending_eigh,
-    orthonormal,
-    topped_up,
+    orthonormalise,
+    pad_with_random,
 )
 
 BLOCKS_KEPT = 6  # how many blocks a basis may hold before it is restarted, to bound its memory
@@ -75,7 +75,7 @@ class KrylovBasis:
 
     def orthonormalise(self, directions: Block) -> Block:
         """Return an orthonormal block for what the directions add to the basis. It may be empty."""
-        return orthonormal(self.space, directions, against=self.vectors)
+        return orthonormalise(self.space, directions, against=self.vectors)
 
     def next_block(self, directions: Block, width: int, rng: Rng) -> Block:
         """Return what the directions add to the basis, padded to ``width`` with random vectors.
@@ -83,7 +83,7 @@ class KrylovBasis:
         The block is orthonormal. It is empty only if the basis fills the whole space.
         """
         block = self.orthonormalise(directions)
-        return topped_up(self.space, block, width, rng, against=self.vectors)
+        return pad_with_random(self.space, block, width, rng, against=self.vectors)
 
     def multiply_and_add(self, block: Block) -> None:
         """Multiply an orthonormal block of new vectors by K, in one step over the data; add it."""

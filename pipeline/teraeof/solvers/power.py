@@ -25,7 +25,13 @@ from teraeof.solvers.interface import (
     span_from_state,
     spans_to_state,
 )
-from teraeof.solvers.subspaces import Block, descending_eigh, join_blocks, orthonormal, topped_up
+from teraeof.solvers.subspaces import (
+    Block,
+    descending_eigh,
+    join_blocks,
+    orthonormalise,
+    pad_with_random,
+)
 
 _JOURNAL_NAME = "projection"
 # 99 times in 100, a random unit vector of length n holds more than this / √n of any given mode.
@@ -44,7 +50,7 @@ class PowerIteration:
     """The solver that ``solver="projection"`` chooses."""
 
     def __init__(
-        self, operator: Operator, known: Array, tol: float, journal: StepLog, rng: Rng
+        self, operator: Operator, known_series: Array, tol: float, journal: StepLog, rng: Rng
     ) -> None:
         """Set up the solver, from the journal's checkpoint if it has one.
 
@@ -57,10 +63,10 @@ class PowerIteration:
         self.journal = journal
         self.rng = rng
 
-        self.n_known = known.shape[1]
+        self.n_known = known_series.shape[1]
         self.steps = 0
         self.may_miss_mode = False  # a mode stronger than those found has not been ruled out
-        self._begin_from(known)
+        self._begin_from(known_series)
 
         state = journal.restore(_JOURNAL_NAME)
         if state is not None:
@@ -143,8 +149,8 @@ class PowerIteration:
         least_share = _LEAST_RANDOM_SHARE / np.sqrt(self.space.size)
 
         while True:
-            vector = orthonormal(self.space, guess, against=locked_vectors)
-            vector = topped_up(self.space, vector, 1, self.rng, against=locked_vectors)
+            vector = orthonormalise(self.space, guess, against=locked_vectors)
+            vector = pad_with_random(self.space, vector, 1, self.rng, against=locked_vectors)
             if vector.shape[1] == 0:
                 return False
 

@@ -49,7 +49,7 @@ def _identity_metric(block: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class InMemory:
+class ArraySpace:
     """A vector space whose blocks are NumPy arrays, with the inner product xᴴ W y."""
 
     size: int  # the length of a vector
@@ -91,7 +91,7 @@ def combine_columns(blocks: Sequence[Array], mixing: Array) -> Array:
     return transposed.T
 
 
-def norms(space: VectorSpace, block: Block) -> Array:
+def column_norms(space: VectorSpace, block: Block) -> Array:
     """Return the length of each of the block's vectors, in the space's inner product."""
     squares = space.inner([block], block).diagonal().real
     return np.sqrt(np.maximum(squares, 0))
@@ -109,7 +109,7 @@ def descending_eigh(matrix: Array) -> tuple[Array, Array]:
     return values[::-1], vectors[:, ::-1]
 
 
-def whitening(gram: Array, cutoff: float) -> Array:
+def whitening_matrix(gram: Array, cutoff: float) -> Array:
     """Return the matrix M with Mᴴ · gram · M = I, whose columns follow gram's eigenvectors.
 
     The strongest comes first. Eigenvalues below ``cutoff`` times the largest get no column.
@@ -119,7 +119,7 @@ def whitening(gram: Array, cutoff: float) -> Array:
     return vectors[:, kept] / np.sqrt(values[kept])
 
 
-def orthonormal(space: VectorSpace, block: Block, against: Sequence[Block] = ()) -> Block:
+def orthonormalise(space: VectorSpace, block: Block, against: Sequence[Block] = ()) -> Block:
     """Return an orthonormal basis for what ``block`` adds to the orthonormal blocks ``against``.
 
     It has fewer columns than the block if some add nothing. This is block Gram–Schmidt, repeated
@@ -154,7 +154,7 @@ def orthonormal(space: VectorSpace, block: Block, against: Sequence[Block] = ())
     return block
 
 
-def topped_up(
+def pad_with_random(
     space: VectorSpace, block: Block, width: int, rng: Rng, against: Sequence[Block] = ()
 ) -> Block:
     """Return an orthonormal block, widened to ``width`` columns with random directions.
@@ -166,11 +166,11 @@ def topped_up(
         return block
 
     noise = space.random(width - block.shape[1], rng)
-    padding = orthonormal(space, noise, against=[*against, block])
+    padding = orthonormalise(space, noise, against=[*against, block])
     return join_blocks(space, [block, padding])
 
 
 def leading_directions(series: Array, count: int) -> Array:
     """Return at most ``count`` leading left singular vectors of a tall array."""
-    mixing = whitening(inner(series, series), GRAM_CUTOFF)
+    mixing = whitening_matrix(inner(series, series), GRAM_CUTOFF)
     return series @ mixing[:, :count]

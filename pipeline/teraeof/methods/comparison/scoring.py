@@ -156,7 +156,7 @@ def _with_model_baseline(reference: Record, fit: Record) -> Record:
     """Return the reference with a model's baseline, so that it projects the model's anomalies."""
     baselines = []
     for part in fit.parts.values():
-        names = Baseline.among(part).arrays()
+        names = Baseline.from_arrays(part).arrays()
         baselines.append({name: part[name].variable for name in names})
     return with_baselines(reference, fit.about.terms, baselines)
 

@@ -159,7 +159,7 @@ def _starting_series(
     coarse = coarse_modes(surveyed, operator)
     if coarse is None:
         return np.empty((operator.size, 0))
-    return coarse.start(width, count, surveyed.rng)
+    return coarse.starting_series(width, count, surveyed.rng)
 
 
 def check_pairs(left: Surveyed, modes: CrossModes, count: int, warn_if_fewer: bool) -> bool:

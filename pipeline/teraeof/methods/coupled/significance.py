@@ -19,7 +19,7 @@ from teraeof.results.record import Record, by_mode
 from teraeof.statistics import north, permutation, serial
 from teraeof.statistics.rule_n import check_level
 
-_DENSE = 1500  # the most samples for which waves come from a dense eigendecomposition
+_MAX_DENSE_SAMPLES = 1500  # the most samples for which waves come from a dense eigendecomposition
 
 
 def assess_coupling(
@@ -112,7 +112,7 @@ def _wave_amplitudes(sides: list[Record]) -> tuple[list[Array], float]:
         anomalies = noise.prepare(_independent_series(side) / root_weights)
         prepared.append((root_weights * anomalies)[noise.used])
 
-    if len(sample_weights) <= _DENSE:
+    if len(sample_weights) <= _MAX_DENSE_SAMPLES:
         waves = noise.waves(noise.coefficient(_persistence(sides[0])))
         return [waves.T @ series for series in prepared], 1.0
 

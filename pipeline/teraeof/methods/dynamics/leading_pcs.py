@@ -19,7 +19,7 @@ from teraeof.operators.time_transforms import lag_windows, unbroken
 from teraeof.results.modes.mixing import mixed, mixed_parts
 from teraeof.results.modes.pattern_blocks import signs_of_mixtures
 from teraeof.results.record import Record
-from teraeof.solvers.subspaces import descending_eigh, whitening
+from teraeof.solvers.subspaces import descending_eigh, whitening_matrix
 
 
 class LaggedPCs(NamedTuple):
@@ -119,7 +119,7 @@ class LeadingPCs:
         covariance = self.covariance(self.values)
         spreads = np.sqrt(covariance.diagonal())
         correlation = covariance / np.outer(spreads, spreads)
-        to_white = whitening(correlation, 1e-12) / spreads[:, None]
+        to_white = whitening_matrix(correlation, 1e-12) / spreads[:, None]
 
         ratios, rotation = descending_eigh(to_white.T @ numerator @ to_white)
         to_pcs = to_white @ rotation

@@ -101,7 +101,7 @@ def regress(
     sums = passes.run_kernel("regress", _add_slope_sums, weights, deviations).by_strip
     passes.tracker.finish_step("regress")
 
-    is_centred = problem.preparation.centred
+    is_centred = problem.preparation.is_centred
     slopes = passes.map("slope", _slopes, sums, is_centred, options.standardize, index_means)
     maps = {
         part.name: _label_map(arrays["slope"], part, labelled_index, field)

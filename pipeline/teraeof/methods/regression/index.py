@@ -161,11 +161,11 @@ def prepare_index(index: Array, preparation: Preparation, present: Array) -> Arr
     prepared = np.full(index.shape, np.nan)
     for column, values in enumerate(index.T):
         has_value = ~np.isnan(values)
-        sample_weights = np.where(has_value & present, preparation.omega, 0.0)
+        sample_weights = np.where(has_value & present, preparation.weight_of_each_sample, 0.0)
         if design.base is not None and not sample_weights[design.base].any():
             raise InputError("The index has no value in the base period. Choose another period.")
 
-        prepare = SeriesPreparation(design, sample_weights, preparation.centred)
+        prepare = SeriesPreparation(design, sample_weights, preparation.is_centred)
         anomalies = prepare(np.nan_to_num(values)[:, None])[:, 0]
 
         is_used = sample_weights > 0

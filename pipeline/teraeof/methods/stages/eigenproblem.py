@@ -17,13 +17,13 @@ from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.covariance import Covariance, CovarianceOnSeries
 from teraeof.operators.signs import orientation, times_factors
 from teraeof.planning.width import vector_length
-from teraeof.solvers.coarse import Coarse, CoarseModes
-from teraeof.solvers.direct import Direct
+from teraeof.solvers.coarse import CoarseModes, CoarseSolver
+from teraeof.solvers.direct import DirectSolver
 from teraeof.solvers.interface import Modes
 from teraeof.solvers.krylov import FirstBlock, Krylov
 from teraeof.solvers.power import PowerIteration
 
-Solver = Coarse | Direct | Krylov | PowerIteration
+Solver = CoarseSolver | DirectSolver | Krylov | PowerIteration
 _DEFAULT_MAX_STEPS = {"krylov": 200, "projection": 20_000, "direct": 1, "coarse": 1}
 
 
@@ -40,7 +40,7 @@ def solver_for(surveyed: Surveyed, operator: Covariance, n_modes: int) -> Solver
     """Return the solver that the plan chose, set up for that many modes at first."""
     solver_name = operator.passes.schedule.needs.solver
     if solver_name == "direct":
-        solver = Direct(operator)
+        solver = DirectSolver(operator)
         surveyed.journal.report_step("direct", None)
         return solver
 
@@ -68,7 +68,7 @@ def _krylov_solver(
         first_block = FirstBlock(start_pcs, start_count)
     else:
         width = n_modes + schedule.oversampling - start_count
-        vectors = coarse.start(width, n_modes, surveyed.rng)
+        vectors = coarse.starting_series(width, n_modes, surveyed.rng)
 
         # Those are PCs times the square roots of the sample weights.
         root_weights = operator.root
@@ -76,21 +76,21 @@ def _krylov_solver(
 
         are_passes_cheap = schedule.in_memory and not operator.on_maps
         pcs = np.hstack([start_pcs, coarse_pcs])
-        first_block = FirstBlock(pcs, start_count, coarse.preconditioned, are_passes_cheap)
+        first_block = FirstBlock(pcs, start_count, coarse.precondition, are_passes_cheap)
 
     return Krylov(operator, first_block, schedule.oversampling, surveyed.journal, surveyed.rng)
 
 
-def _coarse_solver(surveyed: Surveyed, operator: Covariance, start_pcs: Array) -> Coarse:
+def _coarse_solver(surveyed: Surveyed, operator: Covariance, start_pcs: Array) -> CoarseSolver:
     """Return the solver that seeks the modes only among ``start_pcs`` and the coarse copy's PCs."""
     coarse = coarse_modes(surveyed, operator)
     assert coarse is not None
     assert isinstance(operator, CovarianceOnSeries)
 
     width = _coarse_basis_width(surveyed) - start_pcs.shape[1]
-    coarse_basis, probes = coarse.with_probes(width, surveyed.rng)
+    coarse_basis, probes = coarse.basis_and_probes(width, surveyed.rng)
     basis = np.hstack([operator.from_series(start_pcs), coarse_basis])
-    return Coarse(operator, basis, probes)
+    return CoarseSolver(operator, basis, probes)
 
 
 def _coarse_basis_width(surveyed: Surveyed) -> int:

@@ -117,7 +117,7 @@ def _resume_survey(planned: Planned, saved: SavedState, rng: Rng) -> Surveyed:
 
     none_masked = np.zeros(len(opened.field.parts), int)
     masked = saved.get("masked", none_masked)  # older checkpoints have no such count
-    baselines = passes.split(Baseline.among(saved))
+    baselines = passes.split(Baseline.from_arrays(saved))
     findings = Findings(baselines, saved["counts"], masked)
 
     anomalies = anomalies_of(passes, opened.preparation, opened.metric, findings)

@@ -22,7 +22,7 @@ from teraeof.graph.strips import PerStrip
 from teraeof.methods.stages.eigenproblem import Solved
 from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.operators.anomalies import Anomalies
-from teraeof.preparation.baseline import LEADING_DIMS, Baseline, blanked
+from teraeof.preparation.baseline import LEADING_DIMS, Baseline, blank_absent_cells
 from teraeof.results.details import Convergence, FieldDetails, RunDetails, VariableDetails, as_json
 from teraeof.results.record import Record, by_mode
 from teraeof.sources.field import Part
@@ -195,7 +195,7 @@ def _add_projectors(anomalies: Anomalies, maps: dict[str, Array]) -> dict[str, A
 
 def _add_baseline(baseline: Baseline, weights: Array, maps: dict[str, Array]) -> dict[str, Array]:
     """Return a strip's baseline and weights, and its maps with NaN where cells have no data."""
-    return baseline.arrays() | {"weights": weights} | blanked(maps, baseline.absent)
+    return baseline.arrays() | {"weights": weights} | blank_absent_cells(maps, baseline.is_absent)
 
 
 def _dataset_of_maps(part: Part, maps: Mapping[str, Any], leading_dims: LeadingDims) -> xr.Dataset:

@@ -60,7 +60,7 @@ class Opened:
     def most_modes(self) -> int:
         """The largest number of modes that data of this shape can have."""
         degrees_of_freedom = self.field.n
-        if self.preparation.centred:
+        if self.preparation.is_centred:
             degrees_of_freedom -= 1
         return min(degrees_of_freedom, self.field.p)
 

@@ -46,7 +46,7 @@ def rebuild(
     series = [pcs.transpose(..., "mode").values.reshape(n, -1), np.ones((n, 1))]
     maps = [patterns.variable * scale, part["mean"].variable]
     if not design.is_plain:
-        regressors = design.regressors(slice(None)).sparse(design.term_count)
+        regressors = design.regressors(slice(None)).to_sparse(design.term_count)
         # Without a cycle, the first column is a constant, whose coefficient is in the mean.
         first_column = 0 if design.has_cycle else 1
         series.append(regressors[:, first_column:].toarray())

@@ -15,7 +15,7 @@ from teraeof.cf import axes, sample_times, units
 from teraeof.cf.geometry import areas, same_grid
 from teraeof.cf.time import restamping, times
 from teraeof.errors import InputError
-from teraeof.preparation.terms import ANNUAL
+from teraeof.preparation.terms import ANNUAL_STEP
 from teraeof.results.new_data.regridding import OtherGridError
 from teraeof.results.record import Record, space_dims
 from teraeof.sources.field import Field, Part
@@ -231,11 +231,11 @@ def check_times(record: Record, field: Field) -> None:
         times.check_same_time_units(fitted_time, field.time, "The fitted data and these")
 
     # A fit that was asked for a seasonal cycle has only a mean, if its samples were annual.
-    lacks_cycle = record.chosen.anomaly not in ("mean", None) and not terms.seasonal
+    lacks_cycle = record.chosen.anomaly not in ("mean", None) and not terms.is_seasonal
     if (
         lacks_cycle
         and times.is_dated(field.time)
-        and 0 < times.compute_median_step(field.time) < ANNUAL
+        and 0 < times.compute_median_step(field.time) < ANNUAL_STEP
     ):
         raise InputError(
             "The fit had one sample a year, so it knows no seasonal cycle to take from these data. "

@@ -225,7 +225,7 @@ def projection_requirements(record: Record, field: Field, width: int) -> Require
 
 def _stored_baselines(record: Record) -> ArraysByVariable:
     """Return the arrays of each variable's baseline."""
-    return {name: Baseline.among(stored).arrays() for name, stored in record.parts.items()}
+    return {name: Baseline.from_arrays(stored).arrays() for name, stored in record.parts.items()}
 
 
 def _split_into_strips(passes: Passes, arrays: ArraysByVariable) -> PerStrip[dict[str, Array]]:

@@ -10,7 +10,7 @@ from teraeof.arrays import Array
 from teraeof.methods.gappy.model.observations import Observations
 from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.operators.sweeps import Axis, Entries, opposite
-from teraeof.solvers.subspaces import InMemory, orthonormal, topped_up
+from teraeof.solvers.subspaces import ArraySpace, orthonormalise, pad_with_random
 
 OVERSAMPLING = 12  # columns beyond the rank, which help the leading ones to converge
 _POWER_STEPS = 2
@@ -36,13 +36,13 @@ def guess_modes(surveyed: Surveyed, observations: Observations, rank: int) -> Ar
     side = opposite(observations.local)
     journal = surveyed.journal
     shares = observations.scales[side][:, None] / observations.scales[side].sum()
-    space = InMemory(len(shares), lambda block: shares * block)  # the weighted inner product
+    space = ArraySpace(len(shares), lambda block: shares * block)  # the weighted inner product
 
     saved = journal.restore(f"guesses-{side}")
     if saved is None:
         guesses = surveyed.rng.standard_normal((len(shares), rank + OVERSAMPLING))
         for _step in range(_POWER_STEPS):
-            basis = orthonormal(space, guesses)
+            basis = orthonormalise(space, guesses)
             guesses = observations.sweep(_PowerStep(), None, basis)[1].astype(float)
             journal.report_step("warm start", None)
 
@@ -56,6 +56,8 @@ def guess_modes(surveyed: Surveyed, observations: Observations, rank: int) -> Ar
     # Data of low rank leave too few columns. Random ones make up for them, and failing that zeros.
     lengths = np.sqrt((shares * guesses**2).sum(axis=0))
     is_nonzero = lengths > 1e-12 * lengths.max()
-    guesses = topped_up(space, guesses[:, is_nonzero] / lengths[is_nonzero], rank, surveyed.rng)
+    guesses = pad_with_random(
+        space, guesses[:, is_nonzero] / lengths[is_nonzero], rank, surveyed.rng
+    )
     n_lacking = max(rank - guesses.shape[1], 0)
     return np.pad(guesses, ((0, 0), (0, n_lacking)))

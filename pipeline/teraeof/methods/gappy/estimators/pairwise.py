@@ -34,7 +34,7 @@ def cells_in_use(anomalies: Anomalies, remedy: str) -> Array:
 
     ``remedy`` names the option that the error suggests instead.
     """
-    has_data = ~anomalies.passes.join(anomalies.baselines).absent
+    has_data = ~anomalies.passes.join(anomalies.baselines).is_absent
     if has_data.sum() > MAX_CELLS:
         raise InputError(
             f"The pairwise covariance is limited to {MAX_CELLS:,} cells with data, and there are "

@@ -21,7 +21,7 @@ _NOTABLE_LOSS = 0.05  # the share of a variance above which the user is warned
 def should_fit_jointly(preparation: Preparation) -> bool:
     """Return whether there is a cycle or trend that needs, and allows, a fit with the modes."""
     design = preparation.design
-    if design.is_plain or not preparation.centred:
+    if design.is_plain or not preparation.is_centred:
         return False
     if design.base is not None:  # a base period fixes the cycle by itself
         return False
@@ -50,7 +50,7 @@ def warn_of_lost_variance(preparation: Preparation, gap_share: float) -> None:
 
 def _dense_regressors(design: Design) -> Array:
     """Return the value of every term at every date, as dates × terms."""
-    return design.regressors(slice(None)).sparse(design.term_count).toarray()
+    return design.regressors(slice(None)).to_sparse(design.term_count).toarray()
 
 
 def orthonormal_columns(design: Design, sample_weights: Array) -> Array:

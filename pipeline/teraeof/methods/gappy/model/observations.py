@@ -78,7 +78,7 @@ class Observations(Sweeps):
         self.follows = times.follows_previous_sample(anomalies.field.samples)
         self.variance = anomalies.total_variance / anomalies.total_weight
 
-        self.mean_columns = 1 if anomalies.preparation.centred else 0
+        self.mean_columns = 1 if anomalies.preparation.is_centred else 0
         if joint_terms:
             self.fixed_columns = orthonormal_columns(anomalies.preparation.design, anomalies.omega)
         else:
@@ -227,7 +227,7 @@ def _drop_cycle_and_trend(baseline: Baseline) -> Baseline:
 
 def _count_cells_seen(baseline: Baseline) -> Array:
     """Return the number of cells that have any observation."""
-    return (~baseline.absent).sum()
+    return (~baseline.is_absent).sum()
 
 
 def _sum_baselines_by_variable(

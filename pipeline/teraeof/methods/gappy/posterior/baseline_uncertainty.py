@@ -34,7 +34,7 @@ def baseline_uncertainty(
     if not (preparation.standardize or has_cycle_or_trend):
         return {}
 
-    n_terms = preparation.terms.fitted
+    n_terms = preparation.terms.n_coefficients
     n_variables = len(anomalies.field.parts)
     arguments = (baselines, fit.sums_by_cell, observations.variable_numbers, n_terms)
     squares, freedom = observations.total(_pool_by_variable, *arguments, n_variables)

@@ -29,8 +29,8 @@ def date_regressors(design: Design, rows: slice = slice(None)) -> Array:
 
     With ``baseline_by``, each label has columns of its own, which are zero at the other dates.
     """
-    terms = design.cycle(rows).sparse(design.size).toarray()
-    columns = [row_products(terms, terms) if design.overlaps else terms]
+    terms = design.cycle(rows).to_sparse(design.size).toarray()
+    columns = [row_products(terms, terms) if design.has_overlapping_terms else terms]
     if design.trend is not None:
         time = design.trend[rows, None]
         columns += [terms * time, time**2]
@@ -41,7 +41,9 @@ def date_regressors(design: Design, rows: slice = slice(None)) -> Array:
 
 def mean_date_regressors(design: Design) -> Array:
     """Return the mean of ``date_regressors`` over all the dates."""
-    sums = [date_regressors(design, rows).sum(axis=0) for rows in design.runs(_DATES_AT_ONCE)]
+    sums = [
+        date_regressors(design, rows).sum(axis=0) for rows in design.sample_runs(_DATES_AT_ONCE)
+    ]
     return np.sum(sums, axis=0) / len(design.labels)
 
 
@@ -57,7 +59,7 @@ def cell_coefficients(sums: RegressionSums, weight: Array, design: Design) -> Ar
 
     # The first terms add up to one, so the mean's part comes off their diagonal entries.
     of_cycle = inverse.reshape(len(weight), -1)
-    diagonal_stride = design.size + 1 if design.overlaps else 1
+    diagonal_stride = design.size + 1 if design.has_overlapping_terms else 1
     of_cycle[:, : design.constant * diagonal_stride : diagonal_stride] -= 1 / weight
     if design.trend is None:
         return of_cycle
@@ -71,7 +73,11 @@ def cell_coefficients(sums: RegressionSums, weight: Array, design: Design) -> Ar
     unexplained = np.maximum(time_squares - explained, _RIDGE * (time_squares + weight))
     slope_variance = divide_or_zero(np.ones(1), unexplained)  # 1 / S
 
-    products = row_products(time_on_cycle, time_on_cycle) if design.overlaps else time_on_cycle**2
+    products = (
+        row_products(time_on_cycle, time_on_cycle)
+        if design.has_overlapping_terms
+        else time_on_cycle**2
+    )
     return np.hstack(
         [of_cycle + slope_variance * products, -2 * slope_variance * time_on_cycle, slope_variance]
     )
@@ -80,10 +86,10 @@ def cell_coefficients(sums: RegressionSums, weight: Array, design: Design) -> Ar
 def _invert_and_regress_time(sums: TermSums, weight: Array) -> tuple[Array, Array]:
     """Return each cell's N⁻¹ (only its diagonal, if N is diagonal) and u, for one period's sums."""
     if sums.normal is None:
-        inverse_diagonal = 1 / (sums.one.T + _RIDGE * weight)
+        inverse_diagonal = 1 / (sums.totals.T + _RIDGE * weight)
         return inverse_diagonal, inverse_diagonal * sums.time.T
 
-    n_terms = len(sums.one)
+    n_terms = len(sums.totals)
     normal = sums.normal.T.reshape(-1, n_terms, n_terms)
     inverse = np.linalg.inv(normal + _RIDGE * weight[:, None] * np.eye(n_terms))
     return inverse, np.einsum("ikl,li->ik", inverse, sums.time)
