@@ -43,7 +43,7 @@ def test_the_smoother_is_the_dense_posterior():
     seen = np.einsum("tik,tk->ti", looks, red(rng, 0.9, (n, 2))) + rng.standard_normal((n, 3))
     normal, right = looks.transpose(0, 2, 1) @ looks, np.einsum("tik,ti->tk", looks, seen)
     spread = np.linalg.inv(normal + np.eye(2)) * looks.any((1, 2))[:, None, None]
-    alone = Factor(factors.times(spread, right), factors.pack(spread))
+    alone = Factor(factors.multiply_rowwise(spread, right), factors.pack(spread))
     phi = persistence.lag_one_correlations(alone.means, np.einsum("tkk->tk", spread), follows)
     np.testing.assert_allclose(phi, 0.9, atol=0.1)
     lags = abs(np.subtract.outer(np.arange(100), np.arange(100)))

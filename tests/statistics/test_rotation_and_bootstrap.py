@@ -8,7 +8,7 @@ from scipy.optimize import minimize_scalar
 import teraeof as te
 from oracle import assert_close, by_cell, correlations, coslat, matrix_of
 from samples import clouded, field, labelled, red
-from teraeof.statistics.bootstrap import resampled_modes
+from teraeof.statistics.bootstrap import resample_modes
 
 
 def test_varimax_maximises_its_criterion_under_the_weights(layout):
@@ -97,6 +97,6 @@ def test_resampled_dates_keep_their_weights():
     weights = rng.uniform(0.1, 2, 40)
 
     # One block of the whole record only shifts it, so every draw has the data's own covariance.
-    eigenvalues, _ = resampled_modes(pcs, weights, 40, 3, True, rng)
+    eigenvalues, _ = resample_modes(pcs, weights, 40, 3, True, rng)
     covariance = np.cov(pcs.T, aweights=weights, ddof=0) * 40 / 39
     np.testing.assert_allclose(eigenvalues, [np.linalg.eigvalsh(covariance)[::-1]] * 3)

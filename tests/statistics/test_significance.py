@@ -24,7 +24,7 @@ TABLE_1 = {
 
 
 def white(n, cells):
-    return Null(NoiseSpectrum.of(n), NoiseSpectrum.of(cells))
+    return Null(NoiseSpectrum.with_unit_mean(n), NoiseSpectrum.with_unit_mean(cells))
 
 
 @pytest.mark.slow
@@ -64,15 +64,15 @@ def wilks_trials(n, kappa, ratio, trials, cells=1500):
     )
     null = white(n, cells)
     nulls_by_rank, sample = (
-        [null.without(k) for k in range(n)],
+        [null.without_modes(k) for k in range(n)],
         null.draw(n - 2, 500, "gaussian", rng),
     )
     for _ in range(trials):
-        values = nulls.leading(rng.standard_normal((n, cells)) * spreads, n - 1)
-        modified = rule_n.modified(values, values.sum(), nulls_by_rank.__getitem__, 0.05, None)
+        values = nulls.normalised_eigenvalues(rng.standard_normal((n, cells)) * spreads, n - 1)
+        modified = rule_n.modified_rule(values, values.sum(), nulls_by_rank.__getitem__, 0.05, None)
         yield (
-            modified.passing,
-            rule_n.original(values, values.sum(), null, 0.05, lambda *_: sample).passing,
+            modified.n_significant,
+            rule_n.original_rule(values, values.sum(), null, 0.05, lambda *_: sample).n_significant,
         )
 
 
@@ -183,8 +183,8 @@ def test_unequal_variances_are_no_modes_but_a_few_far_larger_ones_are():
 def test_the_count_of_significant_modes_stops_at_the_first_failure():
     null = white(30, 80)
     simulated = np.tile([5.0, 4.5, 1.0], (99, 1))  # in units of the mean eigenvalue, which is 1
-    outcome = rule_n.original(
+    outcome = rule_n.original_rule(
         np.array([6.0, 4.0, 2.0]), null.rank, null, 0.05, lambda *_: simulated
     )
     np.testing.assert_allclose(outcome.p_values, [0.01, 1, 0.01])
-    assert outcome.passing == 1
+    assert outcome.n_significant == 1

@@ -23,7 +23,7 @@ from teraeof.cli.console import Console
 from teraeof.cli.settings import Settings
 from teraeof.cli.weighting import build_entry_weights, open_flag_array
 from teraeof.errors import InputError
-from teraeof.methods.gappy.bounds import limits
+from teraeof.methods.gappy.bounds import resolve_bounds
 from teraeof.options import Options
 from teraeof.results.base import Result, judged_summary, record_of
 from teraeof.results.record import PerVariable
@@ -120,7 +120,7 @@ def _check_fill_flags(settings: Settings) -> None:
     """Raise for a mistake in the flags of ``--fill``, which would otherwise show after the fit."""
     if (settings.bounds or settings.fill_dates) and not settings.fill:
         raise InputError("--bounds and --fill-dates are for the filled data. Pass --fill too.")
-    limits(settings.bounds, {}, ["any"])  # parses the bounds for a stand-in variable
+    resolve_bounds(settings.bounds, {}, ["any"])  # parses the bounds for a stand-in variable
 
 
 def _is_finished(result: Result) -> bool:

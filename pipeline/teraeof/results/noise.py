@@ -63,7 +63,7 @@ def noise_of(record: Record, omega: Array, for_pairs: bool = False) -> PreparedN
         variances=_relative_variances(options.resample, sample_times),
         taps=filter_weights_for(options.periods, time_axis),
         prepare=prepare,
-        removed=removed_frequencies,
+        removed_frequencies=removed_frequencies,
         base_gains=prepare.base_gains,
     )
 

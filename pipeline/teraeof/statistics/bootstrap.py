@@ -22,8 +22,8 @@ def block_length(n: int, correlation: float) -> int:
     return int(np.clip(length, 1, max(n // 4, 1)))
 
 
-def resampled_modes(
-    pcs: Array, omega: Array, block: int, draws: int, centred: bool, rng: Rng
+def resample_modes(
+    pcs: Array, sample_weights: Array, block: int, draws: int, centred: bool, rng: Rng
 ) -> tuple[Array, Array]:
     """Resample the PCs (samples × modes) in blocks, and find each draw's modes within their span.
 
@@ -36,7 +36,7 @@ def resampled_modes(
     mixings = np.empty((draws, n_modes, n_modes))
     for draw in range(draws):
         rows = _draw_rows(n, block, rng)
-        weights = omega[rows] * n / omega[rows].sum()
+        weights = sample_weights[rows] * n / sample_weights[rows].sum()
         sample = pcs[rows]
         if centred:
             sample = sample - (weights @ sample) / n
@@ -59,7 +59,7 @@ def _draw_rows(n: int, block: int, rng: Rng) -> Array:
     return blocks.ravel()[:n]
 
 
-def seeming_samples(n: int, correlations: Array, block: int) -> Array:
+def apparent_sample_size(n: int, correlations: Array, block: int) -> Array:
     """Return how many independent samples the bootstrap's spread of a variance amounts to.
 
     There is one answer for each AR(1) series with these lag-one correlations r. Blocks cut the

@@ -39,7 +39,7 @@ class Correlation(NamedTuple):
         return smooth_share * np.exp(-(scaled_squares ** (exponent / 2)))
 
 
-def fitted(squared: Array, correlations: Array, weights: Array) -> Correlation:
+def fit_correlation(squared_distances: Array, correlations: Array, weights: Array) -> Correlation:
     """Fit the model to pairs of cells, given their squared distances as directions × pairs.
 
     It uses weighted least squares on the pairs' correlations, which the covariance's large
@@ -47,7 +47,7 @@ def fitted(squared: Array, correlations: Array, weights: Array) -> Correlation:
     """
     from scipy.optimize import least_squares
 
-    n_directions = len(squared)
+    n_directions = len(squared_distances)
     root_weights = np.sqrt(weights / max(weights.sum(), 1e-300))
 
     def pack(smooth_share: float, exponent: float, scale: float) -> Array:
@@ -56,7 +56,7 @@ def fitted(squared: Array, correlations: Array, weights: Array) -> Correlation:
 
     def residuals(parameters: Array) -> Array:
         """Return each pair's weighted error."""
-        return root_weights * (Correlation(parameters)(squared) - correlations)
+        return root_weights * (Correlation(parameters)(squared_distances) - correlations)
 
     # Start from the best of a wide range of scales.
     starts = [pack(0.9, 1.5, scale) for scale in np.geomspace(0.7, 300, 8)]
@@ -79,7 +79,7 @@ class Sampling:
     counts: Array  # how many pairs each stands for
 
     @classmethod
-    def of(cls, geometry: Geometry, rng: Rng) -> "Sampling":
+    def draw(cls, geometry: Geometry, rng: Rng) -> "Sampling":
         """Group the cells, and pair each centre with other centres and with cells near it."""
         positions = np.hstack(geometry)
         all_cells = np.arange(len(positions))
@@ -191,4 +191,6 @@ class Distances:
         # Zeros make the number of eigenvalues up to that of the cells.
         eigenvalues = np.append(eigenvalues, 0)
         counts = np.append(counts, max(n_cells - counts.sum(), 0))
-        return NoiseSpectrum.of(n_cells, eigenvalues[counts > 0], counts[counts > 0]).binned()
+        return NoiseSpectrum.with_unit_mean(
+            n_cells, eigenvalues[counts > 0], counts[counts > 0]
+        ).pool_into_bins()

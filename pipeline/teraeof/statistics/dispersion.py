@@ -24,7 +24,7 @@ class _VarianceSums(NamedTuple):
     uncertainty: float  # Σ c² (2 + 6 c): the variance of that scatter, for true variances of 1
 
 
-def moments(variances: Array, freedom: Array | float) -> Array:
+def variance_sums(variances: Array, freedom: Array | float) -> Array:
     """Return the sums from which a ``Dispersion`` is made, for estimates with that ``freedom``."""
     relative_variance = np.broadcast_to(2 / np.asarray(freedom, float), variances.shape)
     squares = variances**2
@@ -42,23 +42,23 @@ class Dispersion(NamedTuple):
     """The mean variance, and the share of each cell's departure from it that is kept."""
 
     mean: float
-    kept: float  # 0 if the variances differ by no more than sampling explains
+    kept_share: float  # 0 if the variances differ by no more than sampling explains
 
     @classmethod
-    def of(cls, sums: Array) -> "Dispersion":
+    def from_sums(cls, sums: Array) -> "Dispersion":
         """Estimate the dispersion from the sums over all cells."""
         totals = _VarianceSums(*sums)
         if not totals.total > 0:
-            return cls(mean=1.0, kept=0.0)
+            return cls(mean=1.0, kept_share=0.0)
 
         mean = totals.total / totals.n_cells
         observed_scatter = totals.squares / totals.n_cells - mean**2
         true_scatter = observed_scatter - totals.sampling / totals.n_cells
         standard_error = mean**2 * np.sqrt(totals.uncertainty) / totals.n_cells
         if true_scatter > _STANDARD_ERRORS * standard_error:
-            return cls(mean=float(mean), kept=float(np.sqrt(true_scatter / observed_scatter)))
-        return cls(mean=float(mean), kept=0.0)
+            return cls(mean=float(mean), kept_share=float(np.sqrt(true_scatter / observed_scatter)))
+        return cls(mean=float(mean), kept_share=0.0)
 
-    def levels(self, variances: Array) -> Array:
+    def relative_variances(self, variances: Array) -> Array:
         """Return the variances over their mean, and only as spread out as the true ones are."""
-        return 1 + self.kept * (variances / self.mean - 1)
+        return 1 + self.kept_share * (variances / self.mean - 1)

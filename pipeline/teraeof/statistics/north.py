@@ -10,7 +10,7 @@ def sampling_errors(eigenvalues: Array, effective_samples: Array) -> Array:
     return eigenvalues * np.sqrt(2 / effective_samples)
 
 
-def groups(eigenvalues: Array, errors: Array) -> Array:
+def group_close_modes(eigenvalues: Array, errors: Array) -> Array:
     """Return a group number, from 1, for each of the descending eigenvalues.
 
     Neighbours share a group unless they lie further apart than the larger of their errors.

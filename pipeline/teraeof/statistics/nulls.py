@@ -29,18 +29,18 @@ class NoiseSpectrum:
     """The eigenvalues of the noise's covariance along time, or along space."""
 
     size: int  # how many there are
-    levels: Array  # their distinct values
+    eigenvalues: Array  # their distinct values
     shares: Array  # the proportion that has each value
 
     @classmethod
-    def of(
-        cls, size: int, levels: Array | None = None, counts: Array | None = None
+    def with_unit_mean(
+        cls, size: int, distinct_values: Array | None = None, counts: Array | None = None
     ) -> "NoiseSpectrum":
         """Return a spectrum of mean one, from distinct eigenvalues and how often each occurs.
 
         Without counts, all occur equally often. Without eigenvalues either, the noise is white.
         """
-        eigenvalues = np.ones(1) if levels is None else np.asarray(levels, float)
+        eigenvalues = np.ones(1) if distinct_values is None else np.asarray(distinct_values, float)
         shares = np.ones(len(eigenvalues)) if counts is None else np.asarray(counts, float)
         shares = shares / shares.sum()
         return cls(size, eigenvalues / (eigenvalues @ shares), shares)
@@ -48,34 +48,34 @@ class NoiseSpectrum:
     @property
     def is_white(self) -> bool:
         """Whether all the eigenvalues are equal."""
-        return bool(np.ptp(self.levels) < 1e-9)
+        return bool(np.ptp(self.eigenvalues) < 1e-9)
 
     @property
     def freedom(self) -> float:
         """How many equal eigenvalues would have the same sum, and the same sum of squares."""
-        mean = self.shares @ self.levels
-        mean_square = self.shares @ self.levels**2
+        mean = self.shares @ self.eigenvalues
+        mean_square = self.shares @ self.eigenvalues**2
         return float(self.size * mean**2 / mean_square)
 
     def all_eigenvalues(self) -> Array:
         """Return ``size`` eigenvalues, ascending, with each value as often as its share says."""
-        order = np.argsort(self.levels)
+        order = np.argsort(self.eigenvalues)
         quantiles = (np.arange(self.size) + 0.5) / self.size
-        return self.levels[order][np.searchsorted(np.cumsum(self.shares[order]), quantiles)]
+        return self.eigenvalues[order][np.searchsorted(np.cumsum(self.shares[order]), quantiles)]
 
-    def binned(self) -> "NoiseSpectrum":
+    def pool_into_bins(self) -> "NoiseSpectrum":
         """Return the spectrum with its values pooled into at most ``_MAX_BINS``.
 
         The bins widen towards the small values, since the test hangs on the largest.
         """
-        if len(self.levels) <= _MAX_BINS:
+        if len(self.eigenvalues) <= _MAX_BINS:
             return self
-        descending = np.argsort(-self.levels)
+        descending = np.argsort(-self.eigenvalues)
         edges = np.geomspace(1, len(descending) + 1, _MAX_BINS)
         starts = np.unique(edges[:-1].astype(int)) - 1
 
         shares = np.add.reduceat(self.shares[descending], starts)
-        means = np.add.reduceat((self.shares * self.levels)[descending], starts) / shares
+        means = np.add.reduceat((self.shares * self.eigenvalues)[descending], starts) / shares
         return NoiseSpectrum(self.size, means, shares)
 
     def inverse_moment_function(self, t: Array) -> Array:
@@ -85,9 +85,9 @@ class NoiseSpectrum:
         root from the pole at the largest eigenvalue. The unknown is 1/g's distance from that pole.
         """
         counts = self.shares * (self.size - 0.5)  # the half is Wilks's Eq. 8
-        numerators = counts * self.levels
-        top = self.levels.argmax()
-        below_top = self.levels[top] - self.levels
+        numerators = counts * self.eigenvalues
+        top = self.eigenvalues.argmax()
+        below_top = self.eigenvalues[top] - self.eigenvalues
 
         distance = numerators[top] / t  # where the largest eigenvalue alone would give t
         for _ in range(_MAX_NEWTON_STEPS):
@@ -98,7 +98,7 @@ class NoiseSpectrum:
             distance = distance + step
             if (abs(step) <= 1e-12 * distance).all():
                 break
-        return 1 / (self.levels[top] + distance)
+        return 1 / (self.eigenvalues[top] + distance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +108,7 @@ class Null:
     time: NoiseSpectrum
     space: NoiseSpectrum
 
-    def without(self, modes: int) -> "Null":
+    def without_modes(self, modes: int) -> "Null":
         """Return the noise that is left once so many modes have taken a dimension of each side."""
         time = replace(self.time, size=self.time.size - modes)
         space = replace(self.space, size=self.space.size - modes)
@@ -181,7 +181,10 @@ class Null:
             return white
 
         # Near its edge every such spectrum has the same shape, so move and stretch white noise's.
-        white_null = Null(NoiseSpectrum.of(self.time.size), NoiseSpectrum.of(self.space.size))
+        white_null = Null(
+            NoiseSpectrum.with_unit_mean(self.time.size),
+            NoiseSpectrum.with_unit_mean(self.space.size),
+        )
         white_centre, white_width = white_null.edge
         centre, width = self.edge
         return centre + (white - white_centre) * width / white_width
@@ -195,11 +198,11 @@ class Null:
         eigenvalues = []
         for _ in range(draws):
             matrix = _draw_white_noise(noise, shape, rng) * spread_in_time * spread_in_space
-            eigenvalues.append(leading(matrix, count))
+            eigenvalues.append(normalised_eigenvalues(matrix, count))
         return np.array(eigenvalues)
 
 
-def leading(matrix: Array, count: int) -> Array:
+def normalised_eigenvalues(matrix: Array, count: int) -> Array:
     """Return the leading eigenvalues of a samples × cells matrix, over the non-zero ones' mean."""
     n, p = matrix.shape
     centred = matrix - matrix.mean(axis=0)

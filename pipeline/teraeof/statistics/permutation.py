@@ -13,7 +13,7 @@ Redraw = Callable[[Array], Array]  # makes a surrogate of an array of samples ×
 _ENOUGH_MATCHES = 40
 
 
-def flipping_signs(rng: Rng, gain: float) -> Redraw:
+def make_sign_flipper(rng: Rng, gain: float) -> Redraw:
     """Return a function that multiplies each row by +gain or −gain, at random.
 
     The test is then exact where the rows are independent and symmetric, whatever their variances.
@@ -21,7 +21,7 @@ def flipping_signs(rng: Rng, gain: float) -> Redraw:
     return lambda rows: rows * rng.choice([-gain, gain], (len(rows), 1))
 
 
-def shuffling_blocks(block: int, rng: Rng) -> Redraw:
+def make_block_shuffler(block: int, rng: Rng) -> Redraw:
     """Return a function that cuts the rows into blocks of that length, and shuffles the blocks."""
 
     def shuffle(rows: Array) -> Array:
@@ -35,7 +35,7 @@ def shuffling_blocks(block: int, rng: Rng) -> Redraw:
     return shuffle
 
 
-def coupling_p_values(left: Array, right: Array, count: int, draws: int, redraw: Redraw) -> Array:
+def coupling_p_values(left: Array, right: Array, n_pairs: int, draws: int, redraw: Redraw) -> Array:
     """Return a p-value for each of the first ``count`` singular values of leftᵀ right.
 
     Both arrays are samples × series. A p-value is how often a surrogate of the left side matches
@@ -45,7 +45,7 @@ def coupling_p_values(left: Array, right: Array, count: int, draws: int, redraw:
     left_vectors, singular_values, right_vectors = np.linalg.svd(left.T @ right)
     left = left @ left_vectors
     right = right @ right_vectors.T
-    thresholds = singular_values[:count] * (1 - 1e-12)  # so that a tie counts despite rounding
+    thresholds = singular_values[:n_pairs] * (1 - 1e-12)  # so that a tie counts despite rounding
 
     n_matches = np.zeros(len(thresholds))
     n_draws = np.zeros(len(thresholds))
@@ -65,7 +65,7 @@ def coupling_p_values(left: Array, right: Array, count: int, draws: int, redraw:
         n_draws[undecided] += 1
 
     p_values = (1 + n_matches) / (1 + n_draws)  # the data count as one more draw
-    return np.pad(p_values, (0, count - len(p_values)), constant_values=np.nan)
+    return np.pad(p_values, (0, n_pairs - len(p_values)), constant_values=np.nan)
 
 
 def _largest_singular_value(matrix: Array) -> float:

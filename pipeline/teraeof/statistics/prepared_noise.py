@@ -31,12 +31,12 @@ class PreparedNoise:
     The methods' ``coefficient`` is the AR(1) coefficient that the noise had before it was prepared.
     """
 
-    omega: Array  # the samples' weights; zero at samples that are left out
+    sample_weights: Array  # the samples' weights; zero at samples that are left out
     follows: Array  # whether each sample is one step after the one before it
     variances: Array  # by sample, where means are over periods of different lengths
     taps: Array  # of the symmetric filter; a lone 1 without one
     prepare: Callable[[Array], Array]  # removes the cycle and trend from samples × series
-    removed: Array  # about the frequency of each term that this fits, in radians a step
+    removed_frequencies: Array  # about the frequency of each term that this fits, in radians a step
     base_gains: Array  # how far a base period's error raises the variance along the cycle's terms
 
     # What has been computed already, by coefficient.
@@ -44,14 +44,14 @@ class PreparedNoise:
     _eigenvectors: dict[float, Array] = field(default_factory=dict, init=False)
 
     @cached_property
-    def used(self) -> Array:
+    def is_used(self) -> Array:
         """A mask of the samples that have any weight."""
-        return self.omega > 0
+        return self.sample_weights > 0
 
     @property
     def rank(self) -> int:
         """The degrees of freedom in time: the samples in use, less the terms that are removed."""
-        return max(int(self.used.sum()) - len(self.removed), 1)
+        return max(int(self.is_used.sum()) - len(self.removed_frequencies), 1)
 
     def spectrum(self, coefficient: float) -> NoiseSpectrum:
         """Return the eigenvalues of the prepared noise's covariance in time.
@@ -61,12 +61,12 @@ class PreparedNoise:
         spectrum, _ = self._spectrum_and_trace(coefficient)
         return spectrum
 
-    def retained(self, coefficient: float) -> float:
+    def retained_variance(self, coefficient: float) -> float:
         """Return the noise's expected variance once it is prepared, over the variance it had."""
         _, trace = self._spectrum_and_trace(coefficient)
-        return trace / max(self.used.sum() - 1, 1)
+        return trace / max(self.is_used.sum() - 1, 1)
 
-    def waves(self, coefficient: float) -> Array:
+    def eigenvectors(self, coefficient: float) -> Array:
         """Return the eigenvectors of the prepared noise's covariance (samples in use × rank).
 
         They hardly depend on how red it is, so the coefficient is rounded. But white noise has no
@@ -78,7 +78,9 @@ class PreparedNoise:
             self._eigenvectors[rounded] = vectors[:, -self.rank :]
         return self._eigenvectors[rounded]
 
-    def coefficient(self, correlation: float, series: float = 1, margin: float = 0) -> float:
+    def estimate_coefficient(
+        self, correlation: float, series: float = 1, margin: float = 0
+    ) -> float:
         """Return the AR(1) coefficient of noise that, once prepared, has this lag-one correlation.
 
         It errs on the high side by ``margin`` standard errors (Bartlett's) of a correlation that
@@ -104,8 +106,8 @@ class PreparedNoise:
         is_filtered = len(self.taps) > 1
         is_uneven = self.base_gains.size > 0 or np.ptp(self._weighted_variances) > 1e-9
         if not (coefficient or is_filtered or is_uneven):
-            self._spectra[coefficient] = (NoiseSpectrum.of(self.rank + 1), self.rank)
-        elif len(self.omega) <= _MAX_EXACT_SAMPLES:
+            self._spectra[coefficient] = (NoiseSpectrum.with_unit_mean(self.rank + 1), self.rank)
+        elif len(self.sample_weights) <= _MAX_EXACT_SAMPLES:
             self._spectra[coefficient] = self._exact_spectrum_and_trace(coefficient)
         else:
             self._spectra[coefficient] = self._approximate_spectrum_and_trace(coefficient)
@@ -114,7 +116,7 @@ class PreparedNoise:
     @property
     def _weighted_variances(self) -> Array:
         """The weight times the variance of each sample in use."""
-        return (self.omega * self.variances)[self.used]
+        return (self.sample_weights * self.variances)[self.is_used]
 
     @cached_property
     def _lag_one_table(self) -> Array:
@@ -124,16 +126,18 @@ class PreparedNoise:
 
     def _lag_one_correlation(self, coefficient: float) -> float:
         """Return the lag-one correlation that the noise is expected to show once it is prepared."""
-        later = np.flatnonzero(self.follows & self.used & np.roll(self.used, 1))
-        if len(self.omega) <= _MAX_EXACT_SAMPLES and later.size:
+        later = np.flatnonzero(self.follows & self.is_used & np.roll(self.is_used, 1))
+        if len(self.sample_weights) <= _MAX_EXACT_SAMPLES and later.size:
             covariance = self._covariance(coefficient)
-            variance = np.average(covariance.diagonal(), weights=self.omega)
+            variance = np.average(covariance.diagonal(), weights=self.sample_weights)
             return float(covariance[later, later - 1].mean() / max(variance, 1e-300))
 
         # It is the mean of cos f over the power that the fitted terms leave.
         power_shares, removed_power = self._power_spectrum(coefficient)
-        n = self.used.sum()
-        lagged = n * power_shares @ np.cos(_FREQUENCIES) - removed_power @ np.cos(self.removed)
+        n = self.is_used.sum()
+        lagged = n * power_shares @ np.cos(_FREQUENCIES) - removed_power @ np.cos(
+            self.removed_frequencies
+        )
         return float(lagged / max(n - removed_power.sum(), 1))
 
     # Short records: the covariance itself
@@ -141,14 +145,14 @@ class PreparedNoise:
     def _autocorrelation(self, coefficient: float) -> Array:
         """Return the filtered noise's autocorrelation, at every lag that the record has."""
         reach = len(self.taps) - 1
-        lags = np.arange(-reach, len(self.omega) + reach)
+        lags = np.arange(-reach, len(self.sample_weights) + reach)
         unfiltered = coefficient ** abs(lags)
         filtered = np.correlate(unfiltered, np.convolve(self.taps, self.taps), mode="valid")
         return filtered / filtered[0]
 
     def _covariance(self, coefficient: float) -> Array:
         """Return the covariance of all samples, for unit variance before the cycle and trend go."""
-        steps = np.arange(len(self.omega))
+        steps = np.arange(len(self.sample_weights))
         covariance = self._autocorrelation(coefficient)[abs(steps[:, None] - steps)]
 
         # Samples on either side of a break in the dates are independent.
@@ -160,22 +164,24 @@ class PreparedNoise:
 
     def _weighted_covariance(self, coefficient: float) -> Array:
         """Return the covariance of the samples in use, each scaled by the root of its weight."""
-        root_weights = np.sqrt(self.omega)
+        root_weights = np.sqrt(self.sample_weights)
         covariance = self._covariance(coefficient) * np.outer(root_weights, root_weights)
-        return covariance[np.ix_(self.used, self.used)]
+        return covariance[np.ix_(self.is_used, self.is_used)]
 
     def _exact_spectrum_and_trace(self, coefficient: float) -> tuple[NoiseSpectrum, float]:
         """Return the eigenvalues and the trace, by decomposing the covariance."""
         ascending = np.linalg.eigvalsh(self._weighted_covariance(coefficient))
         eigenvalues = ascending[-self.rank :].clip(0)
-        return NoiseSpectrum.of(self.rank + 1, eigenvalues).binned(), float(eigenvalues.sum())
+        return NoiseSpectrum.with_unit_mean(self.rank + 1, eigenvalues).pool_into_bins(), float(
+            eigenvalues.sum()
+        )
 
     # Long records: the power spectrum
 
     @cached_property
     def _filter_response_and_cosines(self) -> tuple[Array, Array]:
         """H(f) and cos f, at ``_FREQUENCIES`` and then at the frequencies of the fitted terms."""
-        frequencies = np.concatenate([_FREQUENCIES, self.removed])
+        frequencies = np.concatenate([_FREQUENCIES, self.removed_frequencies])
         reach = len(self.taps) // 2
         waves = np.cos(np.outer(frequencies, np.arange(-reach, reach + 1)))
         return waves @ self.taps, np.cos(frequencies)
@@ -210,4 +216,4 @@ class PreparedNoise:
         eigenvalues = np.concatenate([bulk, from_base_period])
         counts = np.concatenate([bulk_counts, np.ones(len(from_base_period))])
         spectrum = NoiseSpectrum(self.rank + 1, eigenvalues, counts / counts.sum())
-        return spectrum.binned(), float(trace)
+        return spectrum.pool_into_bins(), float(trace)

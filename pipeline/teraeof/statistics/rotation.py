@@ -28,7 +28,7 @@ _CELLS_AT_ONCE = 2**12
 _NEGLIGIBLE_LENGTH = 1e-9  # a cell's loadings below this share of the longest have no direction
 
 
-def simple_structure(over_cells: OverCells, count: int, power: int) -> tuple[Array, bool]:
+def find_rotation(over_cells: OverCells, n_modes: int, power: int) -> tuple[Array, bool]:
     """Return the T that rotates ``count`` modes' loadings, and whether the iteration converged.
 
     A ``power`` of 1 gives varimax, and a higher one promax. T is scaled so that the rotated PCs
@@ -44,7 +44,7 @@ def simple_structure(over_cells: OverCells, count: int, power: int) -> tuple[Arr
         )
         return np.sum(by_piece, axis=0)
 
-    second_moments = sum_over_cells(partial(_products_with_powers, np.eye(count), 1))
+    second_moments = sum_over_cells(partial(_products_with_powers, np.eye(n_modes), 1))
     total_weight = np.trace(second_moments)  # since every cell has unit length
 
     def mean_cubes_from_cells(rotation: Array) -> Array:
@@ -52,8 +52,8 @@ def simple_structure(over_cells: OverCells, count: int, power: int) -> tuple[Arr
         return sum_over_cells(partial(_products_with_powers, rotation, 3)) / total_weight
 
     mean_cubes: Callable[[Array], Array] = mean_cubes_from_cells
-    if count <= _MAX_MODES_FOR_MOMENTS:
-        fourth_moments = _unpack_moments(sum_over_cells(_fourth_moments) / total_weight, count)
+    if n_modes <= _MAX_MODES_FOR_MOMENTS:
+        fourth_moments = _unpack_moments(sum_over_cells(_fourth_moments) / total_weight, n_modes)
         mean_cubes = partial(_mean_cubes_from_moments, fourth_moments)
     rotation, converged = _varimax(mean_cubes, second_moments / total_weight)
     if power <= 1:

@@ -23,10 +23,12 @@ class Outcome(NamedTuple):
 
     p_values: Array
     critical_values: Array  # on the eigenvalues' own scale
-    passing: int  # the significant modes before the first that is not
+    n_significant: int  # the significant modes before the first that is not
 
 
-def original(eigenvalues: Array, total: float, null: Null, level: float, draw: Draw) -> Outcome:
+def original_rule(
+    eigenvalues: Array, total: float, null: Null, level: float, draw: Draw
+) -> Outcome:
     """Test the k-th eigenvalue against the k-th of noise that has the ``total`` variance.
 
     This rule keeps too few modes, since the variance of real ones is counted as noise.
@@ -41,7 +43,7 @@ def original(eigenvalues: Array, total: float, null: Null, level: float, draw: D
     return _collect_outcome(tests, len(eigenvalues), level)
 
 
-def modified(
+def modified_rule(
     eigenvalues: Array, total: float, nulls: Callable[[int], Null], level: float, draw: Draw | None
 ) -> Outcome:
     """Test each eigenvalue against the first of noise with the variance that earlier ones leave.

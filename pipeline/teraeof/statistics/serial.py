@@ -7,7 +7,7 @@ from teraeof.arrays import Array
 _MAX_CORRELATION = 0.99  # keeps 1 − r² away from zero
 
 
-def lag_one(series: Array, follows: Array) -> Array:
+def lag_one_correlation(series: Array, follows: Array) -> Array:
     """Return the lag-one autocorrelation, about zero, of each column (samples × series).
 
     ``follows`` says which rows are one step after the row before them; only those pairs count. With

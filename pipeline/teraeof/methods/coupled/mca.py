@@ -18,7 +18,7 @@ from teraeof.methods.coupled.options import MCAOptions
 from teraeof.methods.coupled.pairing import Pairing
 from teraeof.methods.coupled.pairwise import solve_pairwise
 from teraeof.methods.coupled.result import MCAResult
-from teraeof.methods.gappy.fill import FillRequest, filled, observed_values
+from teraeof.methods.gappy.fill import FillRequest, fill_gaps, observed_values
 from teraeof.methods.gappy.function import fit_gappy
 from teraeof.methods.gappy.options import GappyOptions
 from teraeof.methods.stages import dry_run
@@ -105,7 +105,7 @@ def _fill_gaps(problem: Opened, journal: Journal) -> Field:
     """
     gappy_field = problem.field
     fit = fit_gappy(problem, "auto", GappyOptions(), journal)
-    values = filled(fit, observed_values(fit, gappy_field), FillRequest(everywhere=True))
+    values = fill_gaps(fit, observed_values(fit, gappy_field), FillRequest(everywhere=True))
 
     source = dict(values.items()) if gappy_field.has_several_variables else values
     filled_field = open_field(source, Options(dim=gappy_field.sample_dims))

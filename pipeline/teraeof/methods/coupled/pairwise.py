@@ -16,7 +16,7 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.methods.coupled.maps import CrossModes, SideMaps, SideModes
-from teraeof.methods.gappy.estimators.pairwise import cells_in_use, shared_covariance
+from teraeof.methods.gappy.estimators.pairwise import select_pairwise_cells, shared_covariance
 from teraeof.methods.gappy.model import factors
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.pairs import gathered_values
@@ -38,8 +38,8 @@ class _GatheredField(NamedTuple):
 
 def solve_pairwise(left_anomalies: Anomalies, right_anomalies: Anomalies, count: int) -> CrossModes:
     """Return the ``count`` leading pairs of the pairwise cross-covariance, by a dense SVD."""
-    left_is_used = cells_in_use(left_anomalies, "gaps='fill'")
-    right_is_used = cells_in_use(right_anomalies, "gaps='fill'")
+    left_is_used = select_pairwise_cells(left_anomalies, "gaps='fill'")
+    right_is_used = select_pairwise_cells(right_anomalies, "gaps='fill'")
     left = _gather_field(left_anomalies, left_is_used)
     right = _gather_field(right_anomalies, right_is_used)
     sample_weights = left_anomalies.omega
@@ -96,9 +96,11 @@ def _least_squares_series(field: _GatheredField, patterns: Array) -> Array:
     For a sample x and the patterns E, they solve (EᵀW E) a = EᵀW x over those cells.
     """
     weights = field.cell_weights[:, None]
-    normal_matrices = factors.unpack(field.observed @ (weights * factors.outer(patterns)))
+    normal_matrices = factors.unpack(
+        field.observed @ (weights * factors.packed_outer_products(patterns))
+    )
     inverses = np.linalg.pinv(normal_matrices, _PINV_CUTOFF, hermitian=True)
-    return factors.times(inverses, field.values @ (weights * patterns))
+    return factors.multiply_rowwise(inverses, field.values @ (weights * patterns))
 
 
 def _covariance_maps(field: _GatheredField, series: Array, sample_weights: Array) -> Array:

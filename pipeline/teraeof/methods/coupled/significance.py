@@ -42,9 +42,9 @@ def assess_coupling(
 
     if block is None:
         (redrawn, fixed), gain = _wave_amplitudes(sides)
-        redraw = permutation.flipping_signs(rng, gain)
+        redraw = permutation.make_sign_flipper(rng, gain)
     else:
-        redraw = permutation.shuffling_blocks(block, rng)
+        redraw = permutation.make_block_shuffler(block, rng)
         redrawn, fixed = [_independent_series(side)[_sample_weights(side) > 0] for side in sides]
         longest_block = len(redrawn) // 2
         if not 1 <= block <= longest_block:
@@ -106,18 +106,18 @@ def _wave_amplitudes(sides: list[Record]) -> tuple[list[Array], float]:
     noise = noise_of(sides[0], sample_weights, for_pairs=True)
 
     # Remove from both fields whatever cycle and trend the first has had removed.
-    root_weights = np.sqrt(np.where(noise.used, sample_weights, 1))[:, None]
+    root_weights = np.sqrt(np.where(noise.is_used, sample_weights, 1))[:, None]
     prepared = []
     for side in sides:
         anomalies = noise.prepare(_independent_series(side) / root_weights)
-        prepared.append((root_weights * anomalies)[noise.used])
+        prepared.append((root_weights * anomalies)[noise.is_used])
 
     if len(sample_weights) <= _MAX_DENSE_SAMPLES:
-        waves = noise.waves(noise.coefficient(_persistence(sides[0])))
+        waves = noise.eigenvectors(noise.estimate_coefficient(_persistence(sides[0])))
         return [waves.T @ series for series in prepared], 1.0
 
     # A long record's waves are nearly cosines, but the fields share fewer dimensions than those.
-    gain = float(np.sqrt(noise.used.sum() / noise.rank))
+    gain = float(np.sqrt(noise.is_used.sum() / noise.rank))
     return [dct(series, axis=0, norm="ortho") for series in prepared], gain
 
 
@@ -139,7 +139,7 @@ def north_table(record: Record) -> xr.Dataset:
 
     errors = north.sampling_errors(singular_values, n_effective)
     standard_errors = errors * np.sqrt((1 + correlations**-2.0) / 2)
-    groups = north.groups(singular_values, standard_errors)
+    groups = north.group_close_modes(singular_values, standard_errors)
     group_sizes = np.bincount(groups)[groups]
     columns = by_mode(
         error=errors,
@@ -156,4 +156,4 @@ def _pc_autocorrelations(side: Record) -> Array:
     pcs = side.root["pcs"].values.reshape(side.samples.size, -1)
     present = ~np.isnan(pcs[:, 0])
     follows = times.follows_previous_sample(side.samples) & present & np.roll(present, 1)
-    return serial.lag_one(pcs, follows)
+    return serial.lag_one_correlation(pcs, follows)

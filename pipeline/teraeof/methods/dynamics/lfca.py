@@ -19,7 +19,7 @@ from teraeof.storage.encoding import to_json_types
 _MAX_CUTOFF_IN_RUNS = 10  # a cutoff may be so many times the longest unbroken run of dates
 
 
-def low_frequency_components(fitted: Record, n_modes: int | None, cutoff: Any) -> Record:
+def find_low_frequency_components(fitted: Record, n_modes: int | None, cutoff: Any) -> Record:
     """Return the low-frequency components of a result's first ``n_modes`` PCs (None means all).
 
     ``cutoff`` is the period above which a variation is slow: a number of steps, or a duration.

@@ -12,7 +12,7 @@ from teraeof.options import check_whole_number
 from teraeof.results.record import Record
 
 
-def persistent_patterns(fitted: Record, n_modes: int | None, max_lag: int) -> Record:
+def find_persistent_patterns(fitted: Record, n_modes: int | None, max_lag: int) -> Record:
     """Return the most persistent combinations of a result's first ``n_modes`` PCs (None: all).
 
     The integral runs from 0 to ``max_lag`` steps, by the trapezoidal rule.

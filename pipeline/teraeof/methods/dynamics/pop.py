@@ -19,7 +19,7 @@ from teraeof.results.record import Record
 _MAX_CONDITION = 1e10  # eigenvectors that are conditioned worse count as dependent
 
 
-def oscillations(fitted: Record, n_modes: int | None, lag: int) -> Record:
+def find_oscillation_patterns(fitted: Record, n_modes: int | None, lag: int) -> Record:
     """Return the POPs of a result's first ``n_modes`` PCs (None: all), the least damped first."""
     lag = check_whole_number("lag", lag)
     pcs = LeadingPCs.from_record(fitted, n_modes, "POP analysis")

@@ -13,7 +13,7 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.results.record import Record, space_dims
-from teraeof.statistics.dispersion import Dispersion, moments
+from teraeof.statistics.dispersion import Dispersion, variance_sums
 
 _CELLS_SAMPLED = 100_000  # about so many, of each variable
 _MIN_STRIDES = 4  # a dimension is thinned only if it is longer than so many strides
@@ -54,11 +54,15 @@ class CellNoise:
         are_unequal = len(self._samples) > 1
         for sample in self._samples:
             variances = sample.variance_left[n_removed]
-            dispersion = Dispersion.of(moments(variances[sample.is_noise], degrees_of_freedom))
-            if dispersion.kept:  # the share of their spread that is real
+            dispersion = Dispersion.from_sums(
+                variance_sums(variances[sample.is_noise], degrees_of_freedom)
+            )
+            if dispersion.kept_share:  # the share of their spread that is real
                 are_unequal = True
 
-            relative_variances = np.where(sample.is_noise, dispersion.levels(variances), 1)
+            relative_variances = np.where(
+                sample.is_noise, dispersion.relative_variances(variances), 1
+            )
             values = sample.weights * dispersion.mean * relative_variances
             counts = np.full(len(values), sample.cells_represented)
             columns.append(np.array([values, counts]))

@@ -27,7 +27,7 @@ from teraeof.results.record import Record, space_dims
 from teraeof.sources.field import Field
 from teraeof.statistics import diffusion
 from teraeof.statistics.diffusion import Distances, Geometry, Sampling
-from teraeof.statistics.dispersion import Dispersion, moments
+from teraeof.statistics.dispersion import Dispersion, variance_sums
 from teraeof.statistics.nulls import Null
 from teraeof.statistics.rule_n import Outcome
 
@@ -94,7 +94,7 @@ class DiffusionRule:
         check_diffusion_applies(1, len(used_cells))
 
         geometries = _candidate_geometries(grid, used_cells)
-        self._sampling = Sampling.of(geometries[0], np.random.default_rng(seed))
+        self._sampling = Sampling.draw(geometries[0], np.random.default_rng(seed))
         self._distances = [Distances(geometry, self._sampling) for geometry in geometries]
         self._weights = part["weights"].values.ravel()[used_cells]
 
@@ -176,7 +176,7 @@ class DiffusionRule:
         weighted_squares = sums_of_squares * self._weights[self._read_cells]
         pair_weights = self._sampling.counts * weighted_squares[first] * weighted_squares[second]
         curves = {
-            distances: diffusion.fitted(distances.of_pairs, correlations, pair_weights)
+            distances: diffusion.fit_correlation(distances.of_pairs, correlations, pair_weights)
             for distances in self._distances
         }
         best_distances = min(curves, key=lambda distances: curves[distances].misfit)
@@ -216,8 +216,8 @@ class DiffusionRule:
         in_time = spectrum.noise.spectrum(persistence)
         # Only some of the samples were read.
         degrees_of_freedom = in_time.freedom * len(self._anomalies) / len(spectrum.omega)
-        dispersion = Dispersion.of(moments(centre_squares, degrees_of_freedom))
-        relative_variances = dispersion.levels(centre_squares)
+        dispersion = Dispersion.from_sums(variance_sums(centre_squares, degrees_of_freedom))
+        relative_variances = dispersion.relative_variances(centre_squares)
 
         groups = self._sampling.groups
         return relative_variances * np.bincount(groups, self._weights) / np.bincount(groups)

@@ -16,7 +16,7 @@ from teraeof.errors import InputError
 from teraeof.methods.eof.sampling_errors import Leakage, estimate_leakage
 from teraeof.methods.eof.spectrum import Spectrum, spectrum_of, uncorrelated_pcs
 from teraeof.results.record import Record
-from teraeof.statistics.bootstrap import block_length, resampled_modes, seeming_samples
+from teraeof.statistics.bootstrap import apparent_sample_size, block_length, resample_modes
 from teraeof.statistics.rule_n import check_level
 
 _VALUES_AT_ONCE = 2**22  # cells × modes × draws that are held in memory together
@@ -62,12 +62,12 @@ def bootstrap_intervals(
 
     is_centred = record.about.terms.anomaly is not None
     rng = np.random.default_rng(seed)
-    drawn_eigenvalues, mixings = resampled_modes(pcs, sample_weights, block, draws, is_centred, rng)
+    drawn_eigenvalues, mixings = resample_modes(pcs, sample_weights, block, draws, is_centred, rng)
 
     # Blocks cut the correlation at their ends, so the draws vary as if there were more independent
     # samples than there are. Widen their departures from the fit to make up for that.
     leakage = estimate_leakage(spectrum)
-    apparent_samples = seeming_samples(n, correlations, block)
+    apparent_samples = apparent_sample_size(n, correlations, block)
     widening = np.sqrt(np.maximum(apparent_samples / leakage.effective_samples, 1))
     eigenvalue_ratios = np.maximum(drawn_eigenvalues / eigenvalues, 0) ** widening
     identity = np.eye(len(eigenvalues))

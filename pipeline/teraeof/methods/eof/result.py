@@ -15,9 +15,9 @@ import xarray as xr
 
 from teraeof.errors import InputError, check_choice
 from teraeof.keywords import replace_options
-from teraeof.methods.dynamics.lfca import low_frequency_components
-from teraeof.methods.dynamics.opa import persistent_patterns
-from teraeof.methods.dynamics.pop import oscillations
+from teraeof.methods.dynamics.lfca import find_low_frequency_components
+from teraeof.methods.dynamics.opa import find_persistent_patterns
+from teraeof.methods.dynamics.pop import find_oscillation_patterns
 from teraeof.methods.dynamics.result import LFCAResult, OPAResult, POPResult
 from teraeof.methods.eof.fit import fit_eof, stored_options
 from teraeof.methods.eof.intervals import bootstrap_intervals
@@ -429,7 +429,7 @@ class EOFResult(FittedField, Result):
         POPResult
             Complex patterns and series with their periods and damping times. It can forecast.
         """
-        return POPResult(oscillations(self._record, n_modes, lag))
+        return POPResult(find_oscillation_patterns(self._record, n_modes, lag))
 
     def lfca(self, cutoff: str | float = "3650D", n_modes: int | None = None) -> LFCAResult:
         """Find low-frequency components: the series whose variance is most nearly all slow.
@@ -447,7 +447,7 @@ class EOFResult(FittedField, Result):
         LFCAResult
             Patterns and series, in descending order of the share of their variance that is slow.
         """
-        return LFCAResult(low_frequency_components(self._record, n_modes, cutoff))
+        return LFCAResult(find_low_frequency_components(self._record, n_modes, cutoff))
 
     def opa(self, max_lag: int = 12, n_modes: int | None = None) -> OPAResult:
         """Find optimally persistent patterns, whose series have the longest decorrelation times.
@@ -465,7 +465,7 @@ class EOFResult(FittedField, Result):
         OPAResult
             Patterns and series, in descending order of decorrelation time.
         """
-        return OPAResult(persistent_patterns(self._record, n_modes, max_lag))
+        return OPAResult(find_persistent_patterns(self._record, n_modes, max_lag))
 
     def _summary(self, judged: bool = False, red_noise: bool = False) -> Summary:
         """Return the summary that printing shows, with the significance tests if they are asked."""

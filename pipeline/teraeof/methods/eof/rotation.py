@@ -18,7 +18,7 @@ from teraeof.results.details import Convergence, as_json
 from teraeof.results.modes.mixing import mixed, mixed_parts
 from teraeof.results.modes.pattern_blocks import map_pattern_chunks, signs_of_mixtures
 from teraeof.results.record import Record
-from teraeof.statistics.rotation import simple_structure
+from teraeof.statistics.rotation import find_rotation
 
 
 def count_to_rotate(fields: list[Record], method: str, n_modes: int | None, power: int) -> int:
@@ -54,7 +54,7 @@ def simplest_mixing(
         return [answer for record in fields for answer in map_pattern_chunks(record, on_chunk)]
 
     exponent = power if method == "promax" else 1  # an exponent of 1 means varimax alone
-    rotation, converged = simple_structure(map_loadings, len(spread), exponent)
+    rotation, converged = find_rotation(map_loadings, len(spread), exponent)
     if not converged:
         warn(
             "The rotation did not converge; the modes have no simple structure.", ConvergenceWarning

@@ -51,7 +51,7 @@ def north_table(record: Record, independent: Array | None = None) -> xr.Dataset:
     errors = rule_of_thumb.sampling_errors(eigenvalues, sample_sizes)
     errors[:n_modes] *= fluctuations.error_factors
 
-    groups = rule_of_thumb.groups(eigenvalues, errors)
+    groups = rule_of_thumb.group_close_modes(eigenvalues, errors)
     group_sizes = np.bincount(groups)[groups]
     columns = by_mode(
         error=errors[:n_modes],
@@ -89,7 +89,7 @@ def estimate_leakage(spectrum: Spectrum) -> Leakage:
 
     # Each PC, and what they all leave, is taken for AR(1) noise that was prepared as the data were.
     persistences = [
-        _round_up(noise.coefficient(correlation, margin=_PERSISTENCE_MARGIN))
+        _round_up(noise.estimate_coefficient(correlation, margin=_PERSISTENCE_MARGIN))
         for correlation in spectrum.fluctuations.lag_one_correlations
     ]
     persistence_of_rest = 0.0
@@ -101,7 +101,7 @@ def estimate_leakage(spectrum: Spectrum) -> Leakage:
     relative_gaps = np.maximum(1 - uncomputed.largest / eigenvalues, _MIN_RELATIVE_GAP)
     return Leakage(
         effective_samples=effective_samples,
-        variance_retained=np.array([noise.retained(value) for value in persistences]),
+        variance_retained=np.array([noise.retained_variance(value) for value in persistences]),
         cross_samples=cross_samples,
         lower_bound=uncomputed.total / eigenvalues / cross_samples,
         amplification=1 / relative_gaps**2,

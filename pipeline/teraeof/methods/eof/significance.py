@@ -115,16 +115,18 @@ def apply_rule_n(spectrum: Spectrum, test: RuleN, anomalies: Array | None = None
         eigenvalues = spectrum.eigenvalues
         null_after = partial(spectrum.null, red_noise=test.red_noise, n_real=n_real)
         if test.name == "n":
-            return rule_n.original(eigenvalues, spectrum.total, null_after(0), test.level, draw)
-        return rule_n.modified(
+            return rule_n.original_rule(
+                eigenvalues, spectrum.total, null_after(0), test.level, draw
+            )
+        return rule_n.modified_rule(
             eigenvalues, spectrum.total, null_after, test.level, draw_if_simulated
         )
 
     # Real modes make the cells' variances unequal too, so test again without those that passed.
     # Where they were the only cause, this gives Wilks's own values.
     outcome = test_modes(n_real=0)
-    if outcome.passing and spectrum.has_unequal_cells:
-        return test_modes(n_real=outcome.passing)
+    if outcome.n_significant and spectrum.has_unequal_cells:
+        return test_modes(n_real=outcome.n_significant)
     return outcome
 
 
@@ -139,7 +141,7 @@ def _draw_by_shuffling(
     for _ in range(n_draws):
         shuffled = rng.permuted(anomalies, axis=0)
         cells = rng.permutation(anomalies.shape[1])[: null.space.size]
-        draws.append(nulls.leading(shuffled[: null.time.size, cells], n_modes))
+        draws.append(nulls.normalised_eigenvalues(shuffled[: null.time.size, cells], n_modes))
     return np.array(draws)
 
 

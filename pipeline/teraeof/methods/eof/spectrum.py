@@ -84,7 +84,7 @@ class Spectrum:
     @cached_property
     def correlations(self) -> Array:
         """Each PC's lag-one autocorrelation, about zero."""
-        return serial.lag_one(self._masked_pcs, self.follows)
+        return serial.lag_one_correlation(self._masked_pcs, self.follows)
 
     @cached_property
     def fluctuations(self) -> Fluctuations:
@@ -94,7 +94,7 @@ class Spectrum:
 
         pcs = self._masked_pcs
         means = np.nanmean(pcs, axis=0)
-        correlations = np.nan_to_num(serial.lag_one(pcs - means, self.follows))
+        correlations = np.nan_to_num(serial.lag_one_correlation(pcs - means, self.follows))
         # If the mean has the share s of a Gaussian series' mean square λ, the variance of its
         # square is 2 λ² (1 − s²).
         share_of_mean = abs(means) ** 2 / np.nanmean(abs(pcs) ** 2, axis=0)
@@ -127,11 +127,11 @@ class Spectrum:
             # The first PC that is not removed stands in for the field.
             n_removed = int(np.count_nonzero(removed_variances))
             next_mode = min(n_removed, len(removed_variances) - 1)
-            return self.noise.coefficient(self.correlations[next_mode])
+            return self.noise.estimate_coefficient(self.correlations[next_mode])
 
         covariance_left = lag_covariance - removed_variances @ self.correlations
         variance_left = max(self.total - removed_variances.sum(), _TINY)
-        return self.noise.coefficient(
+        return self.noise.estimate_coefficient(
             covariance_left / variance_left, n_series, margin=_PERSISTENCE_MARGIN
         )
 
@@ -157,7 +157,9 @@ class Spectrum:
 
         values, counts = values_and_counts
         _, cells_by_weight = self.weight_levels
-        return NoiseSpectrum.of(int(cells_by_weight.sum()), values, counts).binned()
+        return NoiseSpectrum.with_unit_mean(
+            int(cells_by_weight.sum()), values, counts
+        ).pool_into_bins()
 
     def null(self, taken: int, red_noise: bool, n_real: int = 0) -> Null:
         """Return the null for the mode that follows so many leading modes.
@@ -167,7 +169,7 @@ class Spectrum:
         persistence = self.persistence(taken) if red_noise else 0.0
         in_time = self.noise.spectrum(persistence)
         in_space = self._spectrum_in_space(max(taken, n_real), in_time.freedom - 1)
-        return Null(in_time, in_space).without(taken)
+        return Null(in_time, in_space).without_modes(taken)
 
 
 def spectrum_of(record: Record) -> Spectrum:

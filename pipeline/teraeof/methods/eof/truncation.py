@@ -47,7 +47,7 @@ class InterimTest:
 
     def count_significant(self, modes: Modes) -> int | None:
         """Return how many of the modes pass, or None if all do, so that there may be more."""
-        n_passing = self._apply(modes).passing
+        n_passing = self._apply(modes).n_significant
         return n_passing if n_passing < len(modes.eigenvalues) else None
 
     def doubt(self) -> str | None:
@@ -56,8 +56,8 @@ class InterimTest:
         outcome = self._last_outcome
         if spectrum is None or outcome is None or self._test.name == "diffusion":
             return None
-        all_pass = outcome.passing == len(spectrum.eigenvalues)
-        return smoothness_remark(spectrum, outcome.passing, all_pass)
+        all_pass = outcome.n_significant == len(spectrum.eigenvalues)
+        return smoothness_remark(spectrum, outcome.n_significant, all_pass)
 
     def outcome_to_store(self, modes: Modes) -> Outcome | None:
         """Return the diffusion rule's outcome for the finished modes, or None for Rule N.
@@ -74,7 +74,7 @@ class InterimTest:
         return Outcome(
             outcome.p_values[:n_modes],
             outcome.critical_values[:n_modes],
-            min(outcome.passing, n_modes),
+            min(outcome.n_significant, n_modes),
         )
 
     def _apply(self, modes: Modes) -> Outcome:

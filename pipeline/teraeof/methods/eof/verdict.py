@@ -24,7 +24,7 @@ _RED_STANDARD_ERRORS = 2
 def significance_table(spectrum: Spectrum, test: RuleN, outcome: Outcome) -> xr.Dataset:
     """Return a test's outcome as the table that users get, and warn of any reason to doubt it."""
     modes = spectrum.record.root["eigenvalues"]["mode"]
-    n_passing = outcome.passing
+    n_passing = outcome.n_significant
     next_mode_failed = typed(EOFDetails, spectrum.record.details).stopped_by_rule
     all_pass = n_passing == modes.size and not next_mode_failed
 

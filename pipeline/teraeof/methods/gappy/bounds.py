@@ -31,20 +31,20 @@ def declared_ranges(opened: Opened) -> dict[str, Range]:
     return ranges
 
 
-def limits(
-    given: Bounds | None, declared: Mapping[str, Range], names: Sequence[str]
+def resolve_bounds(
+    bounds: Bounds | None, declared: Mapping[str, Range], names: Sequence[str]
 ) -> dict[str, tuple[float, float]]:
     """Return (low, high) for each variable that has bounds, or raise if the user's are wrong.
 
     The user's ``bounds`` replace the ``declared`` ranges. ``names`` lists the variables.
     """
     requested: Mapping[str, Range]
-    if given is None:
+    if bounds is None:
         requested = {}
-    elif isinstance(given, Mapping):
-        requested = given
+    elif isinstance(bounds, Mapping):
+        requested = bounds
     else:
-        requested = dict.fromkeys(names, given)
+        requested = dict.fromkeys(names, bounds)
 
     for name in requested:
         if name not in names:

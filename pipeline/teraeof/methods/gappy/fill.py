@@ -56,19 +56,19 @@ def unlogged_values(record: Record, field: Field) -> Observed:
     return observed_values(record, replace(field, parts=parts))
 
 
-def filled(record: Record, observed: Observed, asked: FillRequest) -> PerVariable:
+def fill_gaps(record: Record, observed: Observed, request: FillRequest) -> PerVariable:
     """Return each variable with estimates in its gaps, and its observed values untouched."""
 
     def fill_variable(name: str, part: xr.Dataset) -> xr.DataArray:
         """Return one variable, filled."""
         data = observed[name]
-        estimates = _estimate_everywhere(record, name, data, asked)
-        if name in asked.unlogged:
-            data = asked.unlogged[name]
+        estimates = _estimate_everywhere(record, name, data, request)
+        if name in request.unlogged:
+            data = request.unlogged[name]
             estimates = np.exp(estimates) - record.chosen.log_offset
-        if name in asked.bounds:
-            estimates = estimates.clip(*asked.bounds[name]).astype(data.dtype)
-        if "leverage" in part and not asked.everywhere:
+        if name in request.bounds:
+            estimates = estimates.clip(*request.bounds[name]).astype(data.dtype)
+        if "leverage" in part and not request.everywhere:
             is_undetermined = np.isnan(leverage_map(record, part, data.data))
             estimates = np.where(is_undetermined, np.nan, estimates)
 
@@ -203,7 +203,9 @@ def _variance_terms_by_date(record: Record, missing_dates: bool) -> Array:
 
     ones_for_mean = np.ones((*sample_shape, size - n_modes))  # no column, for uncentred data
     means = np.concatenate([pcs, ones_for_mean], axis=-1)
-    mean_products = algebra.outer(means.reshape(-1, size)).reshape(*sample_shape, -1)
+    mean_products = algebra.packed_outer_products(means.reshape(-1, size)).reshape(
+        *sample_shape, -1
+    )
     covariances = record.root["factor_moments_by_date"].values
 
     terms = np.concatenate([covariances, mean_products + covariances], axis=-1)

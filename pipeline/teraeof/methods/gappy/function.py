@@ -71,7 +71,7 @@ def gappy_eof(
 
 
 def fit_gappy(
-    opened: Opened, n_modes: int | str, own: GappyOptions, journal: Journal | None = None
+    opened: Opened, n_modes: int | str, gappy_options: GappyOptions, journal: Journal | None = None
 ) -> Record:
     """Fit the opened data through their gaps, and return the result's arrays and stored facts.
 
@@ -81,38 +81,43 @@ def fit_gappy(
     is_standalone = journal is None
     chooses_rank = n_modes == "auto"
     opened = opened.with_gaps(leverage.cell_coefficients)
-    ancillary = _open_ancillary_fields(opened.field, own)
-    _check_options(opened, own, chooses_rank)
+    ancillary = _open_ancillary_fields(opened.field, gappy_options)
+    _check_options(opened, gappy_options, chooses_rank)
 
     if chooses_rank:
-        rank = min(mode_count("all", opened.most_modes, opened.size_text), own.max_modes)
+        rank = min(mode_count("all", opened.most_modes, opened.size_text), gappy_options.max_modes)
     else:
         rank = mode_count(n_modes, opened.most_modes, opened.size_text)
-    arguments = _stored_arguments(n_modes, own)
+    arguments = _stored_arguments(n_modes, gappy_options)
 
-    has_joint_terms = own.is_shrunk and joint_terms.should_fit_jointly(opened.preparation)
+    has_joint_terms = gappy_options.is_shrunk and joint_terms.should_fit_jointly(opened.preparation)
     opened = replace(opened, preparation=replace(opened.preparation, is_refitted=has_joint_terms))
-    requirements = _requirements(opened, own, ancillary, rank, chooses_rank, is_standalone)
+    requirements = _requirements(
+        opened, gappy_options, ancillary, rank, chooses_rank, is_standalone
+    )
     if journal is None:
         identity = partial(_checkpoint_identity, opened, arguments, ancillary)
         journal = journal_for("gappy", opened.options, identity)
 
     surveyed = survey(plan_passes(opened, requirements, journal, ancillary))
     observations = Observations(surveyed.anomalies, has_joint_terms, _side_of_checkpoint(journal))
-    if own.is_shrunk and not has_joint_terms:
+    if gappy_options.is_shrunk and not has_joint_terms:
         joint_terms.warn_of_lost_variance(opened.preparation, observations.gap_share)
 
     holdout = _choose_holdout(opened, ancillary) if chooses_rank else None
-    if own.method == "pairwise":
+    if gappy_options.method == "pairwise":
         solution = fit_pairwise(surveyed.anomalies, observations, rank, holdout)
     else:
         # Another analysis would krige again in every pass over the filled data.
-        try_kriging = own.is_shrunk and is_standalone
-        solution = fit_by_sweeps(surveyed, observations, own, rank, holdout, try_kriging)
-    if solution.validation_errors and solution.fit.rank == own.max_modes < opened.most_modes:
+        try_kriging = gappy_options.is_shrunk and is_standalone
+        solution = fit_by_sweeps(surveyed, observations, gappy_options, rank, holdout, try_kriging)
+    if (
+        solution.validation_errors
+        and solution.fit.rank == gappy_options.max_modes < opened.most_modes
+    ):
         warn(f"The held-out error was still falling at max_modes={rank}. Raise max_modes.")
 
-    record = label_fit(surveyed, observations, solution, arguments, own.method)
+    record = label_fit(surveyed, observations, solution, arguments, gappy_options.method)
     n_with_variance = record.root.sizes["mode"]
     if solution.shrinkage and not n_with_variance:
         raise InputError(

@@ -20,7 +20,7 @@ from teraeof.methods.eof.result import EOFResult, Shrinkage
 from teraeof.methods.eof.significance import RuleN
 from teraeof.methods.eof.spectrum import Spectrum
 from teraeof.methods.gappy import fill as filling
-from teraeof.methods.gappy.bounds import Bounds, limits
+from teraeof.methods.gappy.bounds import Bounds, resolve_bounds
 from teraeof.methods.gappy.final_form import GappyDetails
 from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.model.least_squares import LeastSquares, NormalSums
@@ -228,10 +228,10 @@ class GappyResult(EOFResult):
         xarray.DataArray, or one for each variable
             The filled data in their own units, backed by Dask.
         """
-        ranges = limits(bounds, self._details.valid_ranges or {}, list(self._record.parts))
+        ranges = resolve_bounds(bounds, self._details.valid_ranges or {}, list(self._record.parts))
         observed, unlogged = self._observed(data, storage_options)
         request = filling.FillRequest(missing_dates, local, bounds=ranges, unlogged=unlogged)
-        return filling.filled(self._record, observed, request)
+        return filling.fill_gaps(self._record, observed, request)
 
     def fill_error(
         self,

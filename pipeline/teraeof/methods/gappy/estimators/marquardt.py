@@ -65,7 +65,7 @@ class _HessianProduct:
         if entries.side != self.local_side:
             return gradient_change
 
-        normal = entries.w @ (algebra.outer(other_factor) * other_weights)
+        normal = entries.w @ (algebra.packed_outer_products(other_factor) * other_weights)
         return np.hstack([gradient_change, normal])
 
     def solve(self, sums: Array, row_state: Array, side: Axis) -> Array:
@@ -78,7 +78,7 @@ class _HessianProduct:
         for rows in algebra.observed_row_groups(sums):
             normal = algebra.unpack(packed_normal[rows])[:, :n_unknowns, :n_unknowns]
             inverse = algebra.invert_with_ridge(normal)
-            correction = algebra.times(inverse, gradient_change[rows, :n_unknowns])
+            correction = algebra.multiply_rowwise(inverse, gradient_change[rows, :n_unknowns])
             direction[rows, :n_unknowns] = -correction
         return state
 
@@ -111,7 +111,7 @@ class _Iterate:
         normal, _ = model.normal_equations(sums)
         self.normal = normal[:, :n_unknowns, :n_unknowns]
         self.inverse_normal = algebra.invert_with_ridge(self.normal)
-        self.alternating_step = -algebra.times(self.inverse_normal, self.half_gradient)
+        self.alternating_step = -algebra.multiply_rowwise(self.inverse_normal, self.half_gradient)
         self.relative_steps = algebra.relative_steps(
             self.alternating_step, shared, self.row_weights, model.rank
         )
@@ -165,7 +165,9 @@ def _damped_newton_step(
     target = _INNER_REDUCTION * squared_residual
 
     for _ in range(max_products):
-        product = hessian_times(direction) + damping * algebra.times(point.normal, direction)
+        product = hessian_times(direction) + damping * algebra.multiply_rowwise(
+            point.normal, direction
+        )
         curvature = point.inner_product(direction, product)
         if curvature <= 0:
             if not step.any():  # nothing has been gained yet, so take the safe step
@@ -176,7 +178,7 @@ def _damped_newton_step(
         step = step + length * direction
         residual = residual - length * product
 
-        preconditioned = algebra.times(point.inverse_normal, residual)
+        preconditioned = algebra.multiply_rowwise(point.inverse_normal, residual)
         previous_squared_residual = squared_residual
         squared_residual = point.inner_product(residual, preconditioned)
         if squared_residual <= target:

@@ -29,7 +29,7 @@ class _PairwiseModes(NamedTuple):
     negative_eigenvalues: Array  # the most negative first
 
 
-def cells_in_use(anomalies: Anomalies, remedy: str) -> Array:
+def select_pairwise_cells(anomalies: Anomalies, remedy: str) -> Array:
     """Return a mask of the cells with data; raise if a pairwise covariance cannot be formed.
 
     ``remedy`` names the option that the error suggests instead.
@@ -59,7 +59,7 @@ def _decompose(anomalies: Anomalies, max_modes: int, holdout: Hide | None) -> _P
 
     Modes whose eigenvalues are within rounding error of zero are left out.
     """
-    has_data = cells_in_use(anomalies, "method='weighted'")
+    has_data = select_pairwise_cells(anomalies, "method='weighted'")
     covariance = shared_covariance(
         *pairwise_sums(anomalies.passes, has_data, anomalies.omega, holdout)
     )

@@ -44,7 +44,7 @@ def unpack(packed: Array) -> Array:
     return packed.take(np.maximum(positions, positions.T), axis=-1)
 
 
-def outer(rows: Array) -> Array:
+def packed_outer_products(rows: Array) -> Array:
     """Return f fᵀ, packed, for each row f of a matrix."""
     first, second = np.triu_indices(rows.shape[1])
     return rows[:, first] * rows[:, second]
@@ -85,7 +85,7 @@ def invert_with_ridge(normal_matrices: Array) -> Array:
     return np.linalg.inv(normal_matrices)
 
 
-def times(matrices: Array, rows: Array) -> Array:
+def multiply_rowwise(matrices: Array, rows: Array) -> Array:
     """Multiply each row's matrix (rows × K × L) by that row's vector (rows × L)."""
     return np.einsum("ikl,il->ik", matrices, rows)
 
@@ -99,7 +99,7 @@ class Factor:
 
     def second_moments(self) -> Array:
         """Return E[f fᵀ], packed, for each row f."""
-        moments = outer(self.means)
+        moments = packed_outer_products(self.means)
         if self.covariances is None:
             return moments
         return moments + self.covariances

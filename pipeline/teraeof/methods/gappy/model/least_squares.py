@@ -81,7 +81,7 @@ class LeastSquares:
         other_weights = entries.scale  # s
 
         other_means, other_covariances = np.hsplit(entries.other, [self.size])
-        moments = algebra.outer(other_means)
+        moments = algebra.packed_outer_products(other_means)
         if other_covariances.size:
             moments += other_covariances
         moments *= other_weights[:, None]
@@ -150,8 +150,10 @@ class LeastSquares:
             # The known columns move to the right-hand side.
             inverse = algebra.invert_with_ridge(normal[:, :n_unknowns, :n_unknowns])
             known = state[rows, n_unknowns:size]
-            known_share = algebra.times(normal[:, :n_unknowns, n_unknowns:], known)
-            state[rows, :n_unknowns] = algebra.times(inverse, right[:, :n_unknowns] - known_share)
+            known_share = algebra.multiply_rowwise(normal[:, :n_unknowns, n_unknowns:], known)
+            state[rows, :n_unknowns] = algebra.multiply_rowwise(
+                inverse, right[:, :n_unknowns] - known_share
+            )
 
             if self.noise:
                 padded_inverse = normal  # its memory is reused; known columns have no variance
@@ -174,7 +176,7 @@ class LeastSquares:
         for rows in algebra.observed_row_groups(sums):
             normal, right = self.normal_equations(sums[rows])
             means = factor.means[rows]
-            gradient[rows] = algebra.times(normal, means) - right
+            gradient[rows] = algebra.multiply_rowwise(normal, means) - right
             misfits[rows] = columns.squares[rows] + (means * (gradient[rows] - right)).sum(axis=1)
             if factor.covariances is not None:
                 products = columns.normal[rows] * factor.covariances[rows]

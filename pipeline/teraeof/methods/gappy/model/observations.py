@@ -194,7 +194,7 @@ class Observations(Sweeps):
         weight, count = totals.sum(axis=0)
 
         expected_squares = cell_moments * dates.second_moments()
-        squared_means = cell_mean_products * algebra.outer(dates.means)
+        squared_means = cell_mean_products * algebra.packed_outer_products(dates.means)
         variance_terms = (expected_squares - squared_means).sum(axis=0)
         factor_variance = float(variance_terms @ algebra.trace_weights(size) / weight)
         return factor_variance, fit.noise * count / weight
@@ -216,7 +216,7 @@ class Observations(Sweeps):
 
 def _stack_moments(cells: Factor) -> Array:
     """Return, side by side for each cell's row b: E[b bᵀ] and E[b] E[b]ᵀ, packed, and a one."""
-    mean_products = algebra.outer(cells.means)
+    mean_products = algebra.packed_outer_products(cells.means)
     return np.column_stack([cells.second_moments(), mean_products, np.ones(len(mean_products))])
 
 

@@ -15,7 +15,7 @@ from teraeof.methods.gappy.model.factors import Factor
 from teraeof.methods.gappy.model.observations import Observations
 from teraeof.methods.gappy.posterior.inertia import Inertia
 from teraeof.methods.gappy.posterior.orthonormal_fit import OrthonormalFit
-from teraeof.statistics.dispersion import Dispersion, moments
+from teraeof.statistics.dispersion import Dispersion, variance_sums
 
 # The cells' weighted noise variances, relative to their mean, are counted in bins with these
 # centres: eight to a doubling, from 2⁻²⁰ to 2²⁰.
@@ -80,7 +80,9 @@ def _explained_squares(
     dates = fit.factors["dates"].means
     sample_weights = observations.scales["dates"]
     by_date = Inertia.from_columns(fit.sums_by_date)
-    normal = algebra.unpack(sample_weights @ (algebra.outer(dates) * by_date.normal))
+    normal = algebra.unpack(
+        sample_weights @ (algebra.packed_outer_products(dates) * by_date.normal)
+    )
     right = sample_weights @ (dates * by_date.right)
 
     right = right - normal[:, rank:].sum(axis=1)  # the fixed columns keep an amplitude of one
@@ -96,7 +98,9 @@ def _explained_squares(
 
 def _noise_histograms(observations: Observations, fit: OrthonormalFit, n_unknowns: int) -> Array:
     """Return two rows: the cells, and the observations, in each of ``_NOISE_BINS``."""
-    dispersion = Dispersion.of(observations.total(_noise_moments, fit.sums_by_cell, n_unknowns))
+    dispersion = Dispersion.from_sums(
+        observations.total(_noise_moments, fit.sums_by_cell, n_unknowns)
+    )
     cell_weights = observations.scales["cells"]
     return observations.total(_bin_noise, fit.sums_by_cell, n_unknowns, cell_weights, dispersion)
 
@@ -111,7 +115,7 @@ def _estimate_noise(inertia: Inertia, n_unknowns: int) -> tuple[Array, Array, Ar
 def _noise_moments(sums_by_cell: Array, n_unknowns: int) -> Array:
     """Return the sums over these cells that tell how much their noise variances truly differ."""
     _, noise, freedom = _estimate_noise(Inertia.from_columns(sums_by_cell), n_unknowns)
-    return moments(noise, freedom)
+    return variance_sums(noise, freedom)
 
 
 def _bin_noise(
@@ -121,7 +125,7 @@ def _bin_noise(
     inertia = Inertia.from_columns(sums_by_cell)
     is_well_observed, noise, _ = _estimate_noise(inertia, n_unknowns)
     weighted_noise = cell_weights.astype(float)
-    weighted_noise[is_well_observed] *= dispersion.levels(noise)
+    weighted_noise[is_well_observed] *= dispersion.relative_variances(noise)
 
     n_bins = len(_NOISE_BINS)
     bins = np.minimum(_NOISE_BINS.searchsorted(weighted_noise * _HALF_BIN_DOWN), n_bins - 1)

@@ -98,7 +98,8 @@ class InertiaMeasure:
             weight=weights @ other_weights,
             n_observations=np.count_nonzero(weights, axis=1),
             scaled_count=scaled_count,
-            normal=weights @ (algebra.outer(entries.other) * other_weights[:, None]),
+            normal=weights
+            @ (algebra.packed_outer_products(entries.other) * other_weights[:, None]),
             right=right,
         )
         return np.column_stack(inertia)

@@ -93,7 +93,9 @@ def _squares_from_cells(
     squares = np.zeros(rank)
     for rows in algebra.observed_row_groups(observed.normal):
         gap_grams = _gram_over_gaps(observed, rows, dates_gram, rank)
-        products = observed.right[rows, :rank] + algebra.times(gap_grams, cells.means[rows])
+        products = observed.right[rows, :rank] + algebra.multiply_rowwise(
+            gap_grams, cells.means[rows]
+        )
         from_factor = _variance_through_gaps(gap_grams, cells, rows)
         from_noise = noise[rows, None] * np.einsum("ikk->ik", gap_grams[:, :, :rank])
         squares += cell_weights[rows] @ (products**2 + from_factor + from_noise)
