@@ -89,7 +89,7 @@ def test_every_result_has_a_report(kind):
     page = html_report(result)
     if kind == "gappy":
         n_figures = 5
-    elif kind == "eof" or len(result._record.run.history) > 1:
+    elif kind == "eof" or len(result._record.run_details.history) > 1:
         n_figures = 3  # with the solver's convergence
     else:
         n_figures = 2

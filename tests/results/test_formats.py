@@ -8,7 +8,7 @@ import xarray as xr
 
 import teraeof as te
 from oracle import assert_close, assert_matches, dense_eof, matrix_of
-from teraeof.results.base import judged_summary
+from teraeof.results.base import summary_with_tests
 
 FOLDER = Path(__file__).parents[1] / "fixtures/format-1"
 DATA = xr.load_dataarray(FOLDER / "data.nc")
@@ -170,7 +170,7 @@ def test_logarithms_and_what_the_tests_of_significance_store():
     assert (gappy.north().effective_samples < 40).all()
     judged = te.load(folder / "diffusion.nc")
     assert_close(judged.project(data.sst).values, judged.pcs.values, 1e-5)
-    assert "2 of 6 modes pass the diffusion rule" in judged_summary(judged).as_text()
+    assert "2 of 6 modes pass the diffusion rule" in summary_with_tests(judged).as_text()
     pair = te.load(folder / "cca.nc")
     expected = xr.corr(data.sst[:, :3], pair.right.pcs, "time").transpose("mode", ...)
     np.testing.assert_allclose(pair.left.heterogeneous_maps(), expected, atol=1e-5)

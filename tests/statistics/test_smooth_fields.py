@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter
 
 import teraeof as te
 from samples import CountingStore, field, labelled, red, write_zarr
-from teraeof.results.base import judged_summary
+from teraeof.results.base import summary_with_tests
 
 pytestmark = pytest.mark.filterwarnings("ignore:The data are serially")
 
@@ -45,7 +45,7 @@ def test_its_verdict_is_stored_and_takes_one_more_read(tmp_path):
     assert store.reads == result.reads == 2
     te.eof(path, 6, rule="diffusion").save(tmp_path / "r.nc")
     assert te.load(tmp_path / "r.nc").significance("diffusion").n_significant == 2
-    summary = judged_summary(result).as_text()
+    summary = summary_with_tests(result).as_text()
     assert "2 of 6 modes pass the diffusion rule" in summary
     assert store.reads == 2
 
@@ -116,4 +116,4 @@ def test_close_modes_come_back_as_a_group_and_too_few_are_inconclusive():
 def test_a_fit_keeps_its_rule_and_its_verdict():
     result = te.eof(smooth_field([12, 8, 5], n=100, width=2), "auto", rule="diffusion")
     assert result.significance("diffusion").n_significant == result.eigenvalues.size == 3
-    assert "3 of 6 modes pass the diffusion rule" in judged_summary(result.extend(3)).as_text()
+    assert "3 of 6 modes pass the diffusion rule" in summary_with_tests(result.extend(3)).as_text()

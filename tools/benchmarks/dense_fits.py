@@ -43,7 +43,7 @@ class DenseFits:
         self.later = np.flatnonzero(times.follows_previous_sample(record.samples))
         sample_weights = record.samples.values.ravel()
         self.noises = [noise_of(record, sample_weights, for_pairs) for for_pairs in (False, True)]
-        self.diffusion = significance.DiffusionRule(record, self.fits[1]._source(None), 0)
+        self.diffusion = significance.DiffusionRule(record, self.fits[1]._fitted_data(None), 0)
 
     @contextmanager
     def sharing_nulls(self):
@@ -86,7 +86,7 @@ class DenseFits:
         details = self.lagged(x) | {"further_eigenvalues": values[count : count + 1]}
         self.diffusion.anomalies = x[:, self.diffusion.read]
         record = replace(record, root=root, parts={"x": part}, details=record.details | details)
-        return te.EOFResult(record, like._source(None))
+        return te.EOFResult(record, like._fitted_data(None))
 
     def coupled(self, name, *decomposed):
         """Return an "mca" or a "cca" result that holds what its test of significance needs."""

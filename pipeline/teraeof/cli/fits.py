@@ -25,7 +25,7 @@ from teraeof.cli.weighting import build_entry_weights, open_flag_array
 from teraeof.errors import InputError
 from teraeof.methods.gappy.bounds import resolve_bounds
 from teraeof.options import Options
-from teraeof.results.base import Result, judged_summary, record_of
+from teraeof.results.base import Result, record_of, summary_with_tests
 from teraeof.results.record import PerVariable
 from teraeof.results.stored_form import save_record
 from teraeof.sources import locations
@@ -214,7 +214,7 @@ def _write_result(result: Any, settings: Settings, stamp: dict[str, str]) -> Non
 def print_summary(result: Result, settings: Settings, console: Console) -> None:
     """Print the table of a result's modes with their significance, and say what was written."""
     against_red_noise = "red_noise" in settings.provided
-    summary = judged_summary(result, against_red_noise)
+    summary = summary_with_tests(result, against_red_noise)
 
     written_paths = outputs.printable_paths(settings)
     if written_paths:

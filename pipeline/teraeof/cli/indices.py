@@ -19,10 +19,10 @@ from teraeof.cli.console import Console
 from teraeof.cli.index_file import IndexFile
 from teraeof.cli.settings import Settings
 from teraeof.errors import InputError
-from teraeof.methods.eof.vector_result import matching_pair
+from teraeof.methods.eof.vector_result import open_matching_components
 from teraeof.options import Options
 from teraeof.results.base import record_of
-from teraeof.results.new_data.matching import matching_field
+from teraeof.results.new_data.matching import open_matching_field
 from teraeof.results.record import Record
 from teraeof.sources import locations
 from teraeof.sources.field import Field
@@ -90,7 +90,7 @@ def _open_field_to_project(record: Record, settings: Settings) -> Field:
     """
     options = options_without_weights(settings, settings.source)
     field = _open_matching_field(record, settings, options)
-    if not settings.append or record.chosen.resample is None:
+    if not settings.append or record.fit_options.resample is None:
         return field
 
     ends = [
@@ -111,8 +111,8 @@ def _open_matching_field(record: Record, settings: Settings, options: Options) -
     """Open the source with the variables, the cells and the reductions of a stored result."""
     baseline = settings.baseline or "fitted"
     if record.analysis == "complex":
-        return matching_pair(record, settings.source, options, settings.regrid, baseline)
-    return matching_field(record, settings.source, options, settings.regrid, baseline)
+        return open_matching_components(record, settings.source, options, settings.regrid, baseline)
+    return open_matching_field(record, settings.source, options, settings.regrid, baseline)
 
 
 def _compute_pcs(result: Any, field: Field, settings: Settings, console: Console) -> xr.DataArray:

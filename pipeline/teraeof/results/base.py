@@ -15,7 +15,7 @@ from zarr.abc.store import Store
 
 from teraeof.errors import InputError, check_choice
 from teraeof.results.display import figures
-from teraeof.results.display.figures import Drawing, Headline
+from teraeof.results.display.figures import Headline, PlotRequest
 from teraeof.results.display.summary import Summary, summarise
 from teraeof.results.fitted import FittedField
 from teraeof.results.modes.mixing import flip_modes
@@ -65,12 +65,12 @@ class Result:
     @property
     def passes(self) -> int:
         """The number of passes over the data, from the archive or from the cache."""
-        return self._record.run.passes
+        return self._record.run_details.passes
 
     @property
     def reads(self) -> int:
         """How many times the archive itself was read."""
-        return self._record.run.reads
+        return self._record.run_details.reads
 
     @property
     def residuals(self) -> xr.DataArray:
@@ -180,7 +180,7 @@ class Result:
             stipple = None
 
         draw = self._figures()[kind]
-        return draw(Drawing(modes, projection, user_axes, stipple))
+        return draw(PlotRequest(modes, projection, user_axes, stipple))
 
     def _significant_cells(self) -> PerVariable:
         """Return the cells that ``stipple=True`` marks. Types without intervals refuse."""
@@ -188,13 +188,13 @@ class Result:
             "Only plain EOFs have intervals to stipple by. Pass your own cells, as stipple=mask."
         )
 
-    def _figures(self) -> dict[str, Callable[[Drawing], Any]]:
+    def _figures(self) -> dict[str, Callable[[PlotRequest], Any]]:
         """Return the function that draws each kind of figure, given the arguments of ``plot``."""
         record = self._record
         headline = self._HEADLINE
 
-        def draw_spectrum(request: Drawing) -> Any:
-            summary = self._summary(judged=True)
+        def draw_spectrum(request: PlotRequest) -> Any:
+            summary = self._summary(with_tests=True)
             return figures.draw_spectrum(record, headline, summary, request.lone_axes)
 
         return {
@@ -204,7 +204,7 @@ class Result:
             "convergence": partial(figures.draw_convergence, record),
         }
 
-    def _summary(self, judged: bool = False, red_noise: bool = False) -> Summary:
+    def _summary(self, with_tests: bool = False, red_noise: bool = False) -> Summary:
         """Return the facts and the table of modes that printing shows.
 
         The arguments serve subclasses that have significance tests. The first adds the tests'
@@ -254,9 +254,9 @@ def record_of(result: Result | FittedField) -> Record:
     return result._record  # noqa: SLF001
 
 
-def judged_summary(result: Result, red_noise: bool = False) -> Summary:
+def summary_with_tests(result: Result, red_noise: bool = False) -> Summary:
     """Return a result's summary with North's errors and a significance test, where they apply."""
-    return result._summary(judged=True, red_noise=red_noise)  # noqa: SLF001
+    return result._summary(with_tests=True, red_noise=red_noise)  # noqa: SLF001
 
 
 def figure_kinds(result: Result) -> list[str]:

@@ -14,9 +14,9 @@ from teraeof.arrays import Array
 from teraeof.cf import units
 from teraeof.cf.geometry import interpolation, same_grid
 from teraeof.errors import InputError
-from teraeof.results.new_data.common_cells import Maps, Overlap, products
+from teraeof.results.new_data.common_cells import Maps, Overlap, inner_products
 from teraeof.results.new_data.regridding import OtherGridError
-from teraeof.results.record import Record, by_mode, space_dims
+from teraeof.results.record import Record, mode_variables, space_dims
 from teraeof.solvers.subspaces import whitening_matrix
 
 _NO_MATCH = -1
@@ -43,8 +43,8 @@ def compare_patterns(reference: Record, other: Record, regrid: bool) -> xr.Datas
 
     ``regrid`` allows the other's patterns to be interpolated to the reference's grid.
     """
-    moments = moments_of(reference, _conform_patterns(reference, other, regrid))
-    table = scores_of(moments, best_matches(moments))
+    moments = pattern_moments(reference, _conform_patterns(reference, other, regrid))
+    table = score_matches(moments, best_matches(moments))
 
     largest_angles = [
         _principal_angles(moments, n_leading, n_leading)[-1]
@@ -85,7 +85,7 @@ def _conform_patterns(reference: Record, other: Record, regrid: bool) -> Maps:
             f"{', '.join(other.parts)}. Fit the same ones."
         )
     for option in ("standardize", "log"):
-        if getattr(reference.chosen, option) != getattr(other.chosen, option):
+        if getattr(reference.fit_options, option) != getattr(other.fit_options, option):
             raise InputError(f"Only one of the results has {option}=True. Prepare both alike.")
 
     other_patterns = physical_patterns(other)
@@ -116,11 +116,11 @@ def _move_to_grid(patterns: xr.DataArray, reference_part: xr.Dataset, regrid: bo
 
 def _unit_factor(reference: Record, name: str, other: Record, other_name: str) -> float:
     """Return the factor that converts the other's anomalies to the units of the reference's."""
-    if reference.chosen.standardize or reference.chosen.log:
+    if reference.fit_options.standardize or reference.fit_options.log:
         return 1.0  # such anomalies have no units
 
-    reference_attrs = reference.about.variables[name].attrs
-    other_attrs = other.about.variables[other_name].attrs
+    reference_attrs = reference.field_details.variables[name].attrs
+    other_attrs = other.field_details.variables[other_name].attrs
     conversion = units.find_conversion_between(other_attrs, reference_attrs)
     if conversion is None:
         raise InputError(
@@ -132,19 +132,19 @@ def _unit_factor(reference: Record, name: str, other: Record, other_name: str) -
     return float(at_one - at_zero)
 
 
-def moments_of(record: Record, theirs: Maps) -> PatternMoments:
+def pattern_moments(record: Record, other_maps: Maps) -> PatternMoments:
     """Return the mean products of the reference's physical patterns and some others.
 
     The others are on the record's grid, and NaN where they have no value.
     """
     record.check_diagonal("A comparison of patterns", "Compare fits with diagonal weights.")
-    has_value = {name: maps.isel(mode=0, drop=True).notnull() for name, maps in theirs.items()}
+    has_value = {name: maps.isel(mode=0, drop=True).notnull() for name, maps in other_maps.items()}
 
     product_sums = np.zeros(())  # Σ w a b
     share_of_means = np.zeros(())  # (Σ w a)(Σ w b) / Σ w, added up over the variables
     total_weight = 0.0
     for name, reference_patterns in physical_patterns(record).items():
-        other_patterns = theirs[name].variable.transpose(*reference_patterns.dims)
+        other_patterns = other_maps[name].variable.transpose(*reference_patterns.dims)
         patterns = xr.DataArray(
             xr.Variable.concat([reference_patterns.variable, other_patterns], "mode")
         )
@@ -154,7 +154,7 @@ def moments_of(record: Record, theirs: Maps) -> PatternMoments:
             raise InputError(f"The two have no cell of {name} in common. Check the regions.")
 
         pattern_sums = (patterns * weights).sum(weights.dims).values
-        product_sums = product_sums + products({name: patterns}, {name: patterns * weights})
+        product_sums = product_sums + inner_products({name: patterns}, {name: patterns * weights})
         share_of_means = share_of_means + np.outer(pattern_sums, pattern_sums) / weight_sum
         total_weight += weight_sum
 
@@ -194,7 +194,7 @@ def best_matches(moments: PatternMoments) -> Array:
     return matches
 
 
-def scores_of(moments: PatternMoments, matches: Array) -> xr.Dataset:
+def score_matches(moments: PatternMoments, matches: Array) -> xr.Dataset:
     """Return a table that scores each mode of the reference against the mode that it matches.
 
     ``matches`` has indices among the other's modes. Where one is −1 the scores are NaN, and
@@ -221,7 +221,7 @@ def scores_of(moments: PatternMoments, matches: Array) -> xr.Dataset:
     columns = {"matched_mode": matches + 1, "sign": np.where(is_matched, signs, 0)}
     for name, values in scores.items():
         columns[name] = np.where(is_matched, values, np.nan)
-    return xr.Dataset(by_mode(**columns), coords={"mode": reference + 1})
+    return xr.Dataset(mode_variables(**columns), coords={"mode": reference + 1})
 
 
 def _principal_angles(moments: PatternMoments, n_reference: int, n_other: int) -> Array:

@@ -70,18 +70,18 @@ class Convergence:
     converged: bool
 
 
-def as_json(*records: object) -> dict[str, Any]:
+def as_json(*sources: object) -> dict[str, Any]:
     """Return the fields of several dataclasses, or the items of mappings, as one JSON dictionary.
 
     Where a name occurs twice, the later value wins.
     """
     merged: dict[str, Any] = {}
-    for record in records:
+    for record in sources:
         merged.update(to_json_types(record))
     return merged
 
 
-def typed(cls: type[T], stored: Any) -> T:
+def from_json(cls: type[T], stored: Any) -> T:
     """Return a stored JSON value as the type ``cls``.
 
     A dataclass takes those stored items that it declares, converted in turn, and keeps its
@@ -90,7 +90,7 @@ def typed(cls: type[T], stored: Any) -> T:
     """
     if get_origin(cls) is dict:
         _, value_type = get_args(cls)
-        return cast(T, {name: typed(value_type, value) for name, value in stored.items()})
+        return cast(T, {name: from_json(value_type, value) for name, value in stored.items()})
     if not is_dataclass(cls):
         return cast(T, stored)
 
@@ -98,5 +98,5 @@ def typed(cls: type[T], stored: Any) -> T:
     instance = object.__new__(cls)
     field_types = {declared.name: declared.type for declared in dataclasses.fields(cls)}
     for name in field_types.keys() & stored:
-        vars(instance)[name] = typed(cast(type, field_types[name]), stored[name])
+        vars(instance)[name] = from_json(cast(type, field_types[name]), stored[name])
     return instance

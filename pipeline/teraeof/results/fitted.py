@@ -17,7 +17,7 @@ from teraeof.options import Options
 from teraeof.results.modes.reconstruction import rebuild, undo_logarithm
 from teraeof.results.new_data import common_cells, given_pcs, projection
 from teraeof.results.new_data.common_cells import Maps
-from teraeof.results.new_data.matching import matching_field, reopen_fitted_field
+from teraeof.results.new_data.matching import open_matching_field, reopen_fitted_field
 from teraeof.results.new_data.own_baseline import refit_baseline
 from teraeof.results.record import ModeChoice, PerVariable, Record
 from teraeof.sources.field import Field, Source
@@ -44,7 +44,7 @@ class FittedField:
     @property
     def eofs(self) -> PerVariable:
         """The patterns, over ``mode`` and the grid; NaN where the data are always missing."""
-        return self._record.each(lambda _, part: part["eofs"])
+        return self._record.map_variables(lambda _, part: part["eofs"])
 
     @property
     def pcs(self) -> xr.DataArray:
@@ -54,7 +54,7 @@ class FittedField:
     @property
     def weights(self) -> PerVariable:
         """The weight of each cell, which is the diagonal of W."""
-        return self._record.each(lambda _, part: part["weights"])
+        return self._record.map_variables(lambda _, part: part["weights"])
 
     def project(
         self,
@@ -122,7 +122,7 @@ class FittedField:
         self, data: Source | Field, user_options: Options, baseline: str, regrid: bool
     ) -> xr.DataArray:
         """Open new data on the patterns' grid, and return their PCs."""
-        field = matching_field(self._record, data, user_options, regrid, baseline)
+        field = open_matching_field(self._record, data, user_options, regrid, baseline)
         if baseline == "own":
             return self._project_with_own_baseline(field)
 
@@ -140,7 +140,9 @@ class FittedField:
         rebased = self._copy_with(record)
         pcs = rebased._project_on_common_cells(field, has_value, _USUAL_MISSING_WEIGHT)  # noqa: SLF001
 
-        if record.about.full_metric:  # under a full W, the data's total variance is not known
+        if (
+            record.field_details.full_metric
+        ):  # under a full W, the data's total variance is not known
             return pcs
         fractions = common_cells.variance_fractions(record, pcs)
         return pcs.assign_coords(variance_fraction=("mode", fractions))
@@ -155,7 +157,7 @@ class FittedField:
         record = self._record
         overlap = common_cells.Overlap.of(record, has_value)
         if overlap.cells_missing and not self._TAKES_GAPS:
-            record = common_cells.on_common_cells(record, has_value)
+            record = common_cells.restrict_to_common_cells(record, has_value)
 
         try:
             pcs = self._copy_with(record)._project(field)  # noqa: SLF001
@@ -181,7 +183,9 @@ class FittedField:
 
     def _project(self, field: Field) -> xr.DataArray:
         """Return the PCs of a field that is on the patterns' grid already."""
-        series = projection.series_of(self._record, field, self._record.projectors())
+        series = projection.project_field_on_patterns(
+            self._record, field, self._record.projectors()
+        )
         return self._as_pcs(series, field.samples)
 
     def _as_pcs(self, values: Any, samples: xr.DataArray) -> xr.DataArray:
@@ -216,7 +220,7 @@ class FittedField:
         record = self._record
         series = record.root["pcs"]
         if pcs is not None:
-            series = given_pcs.as_fitted(record, self.pcs, pcs)
+            series = given_pcs.conform_pcs(record, self.pcs, pcs)
         mode_numbers = given_pcs.choose_modes(record, series, modes)
         series = series.sel(mode=mode_numbers).transpose(..., "mode")
 
@@ -224,7 +228,7 @@ class FittedField:
             in_time, in_space = self._factors(series, part, mode_numbers)
             return undo_logarithm(record, rebuild(record, name, in_time, in_space))
 
-        return record.each(rebuild_variable)
+        return record.map_variables(rebuild_variable)
 
     def _factors(
         self, pcs: xr.DataArray, part: xr.Dataset, modes: list[int]
@@ -248,7 +252,7 @@ class FittedField:
         """
         pc_tables.write_rows(pc_tables.tabulate_pcs(self.pcs), path, overwrite)
 
-    def _source(self, data: Source | None, storage_options: StorageOptions = None) -> Field:
+    def _fitted_data(self, data: Source | None, storage_options: StorageOptions = None) -> Field:
         """Return the fitted data: from ``data``, or as still open, or reopened from their path."""
         if data is None and self._field is not None:
             return self._field

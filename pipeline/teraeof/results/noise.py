@@ -26,7 +26,7 @@ from teraeof.statistics.prepared_noise import PreparedNoise
 _DAYS_PER_YEAR = 365.25
 
 
-def noise_of(record: Record, omega: Array, for_pairs: bool = False) -> PreparedNoise:
+def noise_of(record: Record, sample_weights: Array, for_pairs: bool = False) -> PreparedNoise:
     """Return a model of noise in time that is prepared as the record's data were.
 
     The second argument has the samples' weights, with zero at samples that are left out.
@@ -35,11 +35,11 @@ def noise_of(record: Record, omega: Array, for_pairs: bool = False) -> PreparedN
     fields would share: a mean that was left in, and the sampling error of a base period's cycle.
     """
     samples = record.samples
-    options = record.chosen
+    options = record.fit_options
     time_axis = times.find_time_coordinate(samples)
     sample_times = times.flatten_sample_times(samples)
 
-    terms = record.about.terms
+    terms = record.field_details.terms
     if for_pairs and not terms.anomaly:
         terms = replace(terms, anomaly="mean")
     design = design_at(record, samples)
@@ -56,9 +56,9 @@ def noise_of(record: Record, omega: Array, for_pairs: bool = False) -> PreparedN
             removed_frequencies = np.tile(removed_frequencies, 2)
 
     is_centred = terms.anomaly is not None
-    prepare = SeriesPreparation(design, omega, is_centred)
+    prepare = SeriesPreparation(design, sample_weights, is_centred)
     return PreparedNoise(
-        omega,
+        sample_weights,
         follows=times.follows_previous_sample(samples),
         variances=_relative_variances(options.resample, sample_times),
         taps=filter_weights_for(options.periods, time_axis),

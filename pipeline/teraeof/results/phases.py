@@ -15,12 +15,12 @@ class ComplexField(FittedField):
     @property
     def amplitude(self) -> PerVariable:
         """The patterns' magnitude."""
-        return self._record.each(lambda _, part: abs(part["eofs"]).rename("amplitude"))
+        return self._record.map_variables(lambda _, part: abs(part["eofs"]).rename("amplitude"))
 
     @property
     def phase(self) -> PerVariable:
         """The patterns' phase in radians. That of a wave grows in its direction of travel."""
-        return self._record.each(lambda _, part: _phase_of(part["eofs"]))
+        return self._record.map_variables(lambda _, part: _phase_of(part["eofs"]))
 
     @property
     def pc_amplitude(self) -> xr.DataArray:

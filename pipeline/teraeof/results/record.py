@@ -18,7 +18,7 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.options import Options
-from teraeof.results.details import Convergence, FieldDetails, RunDetails, typed
+from teraeof.results.details import Convergence, FieldDetails, RunDetails, from_json
 from teraeof.sources.identity import SourceDetails
 
 # A DataArray for one variable. For several, a Dataset, or a dict where their grids clash.
@@ -49,19 +49,19 @@ class Record:
     stores: tuple[str, ...] = ()  # the stores that the fit read; a loaded record has none
 
     @cached_property
-    def about(self) -> FieldDetails:
+    def field_details(self) -> FieldDetails:
         """The fitted field's size and variables, and how it was prepared and weighted."""
-        return typed(FieldDetails, self.details)
+        return from_json(FieldDetails, self.details)
 
     @property
-    def run(self) -> RunDetails:
+    def run_details(self) -> RunDetails:
         """The solver, with its passes, reads and residuals."""
-        return typed(RunDetails, self.details)
+        return from_json(RunDetails, self.details)
 
     @property
     def converged(self) -> bool:
         """Whether the iteration reached its tolerance."""
-        return typed(Convergence, self.details).converged
+        return from_json(Convergence, self.details).converged
 
     @property
     def is_coarse(self) -> bool:
@@ -69,14 +69,14 @@ class Record:
         return self.details.get("solver") == "coarse"
 
     @cached_property
-    def chosen(self) -> Options:
+    def fit_options(self) -> Options:
         """The options of the fit that decided the answer. Of the weights, only the name is kept."""
-        return typed(Options, self.options)
+        return from_json(Options, self.options)
 
     @property
-    def origin(self) -> SourceDetails:
+    def source_details(self) -> SourceDetails:
         """Where the fitted data came from, and the period that they covered."""
-        return typed(SourceDetails, self.source)
+        return from_json(SourceDetails, self.source)
 
     @property
     def samples(self) -> xr.DataArray:
@@ -84,9 +84,9 @@ class Record:
         return self.root["sample_weights"]
 
     @property
-    def as_format_1(self) -> bool:
+    def is_format_1(self) -> bool:
         """Whether it does not store how its source was read, and so reads data as format 1 did."""
-        return any(variable.reading is None for variable in self.about.variables.values())
+        return any(variable.reading is None for variable in self.field_details.variables.values())
 
     @property
     def weight_sum(self) -> float:
@@ -98,21 +98,21 @@ class Record:
         )
         return float(sum(sums_over_modes)) / self.root.sizes["mode"]
 
-    def each(self, make: Callable[[str, xr.Dataset], xr.DataArray]) -> PerVariable:
+    def map_variables(self, make_array: Callable[[str, xr.Dataset], xr.DataArray]) -> PerVariable:
         """Call ``make(name, part)`` for every variable, and combine the arrays for the user."""
-        arrays = {name: make(name, part) for name, part in self.parts.items()}
-        return together(arrays, self.about.several)
+        arrays = {name: make_array(name, part) for name, part in self.parts.items()}
+        return combine_variables(arrays, self.field_details.several)
 
-    def in_units(self, name: str, array: xr.DataArray, label: str) -> xr.DataArray:
+    def in_data_units(self, name: str, array: xr.DataArray, label: str) -> xr.DataArray:
         """Return anomalies of the variable ``name`` in the data's units, named ``label``.
 
         Standardized anomalies are multiplied by each cell's scale. Logarithms get the unit "1".
         """
         part = self.parts[name]
         attrs = {key: value for key, value in part["mean"].attrs.items() if key != "long_name"}
-        source_attrs = self.about.variables[name].attrs
+        source_attrs = self.field_details.variables[name].attrs
         if "units" in source_attrs:
-            attrs["units"] = "1" if self.chosen.log else source_attrs["units"]
+            attrs["units"] = "1" if self.fit_options.log else source_attrs["units"]
 
         rescaled = array * part.get("scale", 1)
         return rescaled.rename(label).drop_attrs(deep=False).assign_attrs(attrs)
@@ -148,7 +148,7 @@ class Record:
 
     def check_diagonal(self, what: str, remedy: str) -> None:
         """Raise if W has more than its diagonal. ``what`` names the step that needs it diagonal."""
-        if not self.about.full_metric:
+        if not self.field_details.full_metric:
             return
         # W itself is not stored, but the projectors are W times the patterns.
         for name, part in self.parts.items():
@@ -163,14 +163,14 @@ class Record:
         sides = {name: side.in_memory() for name, side in self.sides.items()}
         return replace(self, root=self.root.compute(), parts=parts, sides=sides)
 
-    def leading(self, count: int) -> "Record":
+    def leading_modes(self, count: int) -> "Record":
         """Return the record with only its first ``count`` modes."""
         first_modes = {"mode": slice(count)}
         parts = {name: part.isel(first_modes) for name, part in self.parts.items()}
         return replace(self, root=self.root.isel(first_modes), parts=parts)
 
 
-def together(arrays: dict[str, xr.DataArray], several: bool) -> PerVariable:
+def combine_variables(arrays: dict[str, xr.DataArray], several: bool) -> PerVariable:
     """Combine one array for each variable into what the user gets.
 
     That is the lone DataArray unless ``several`` is set. Otherwise it is a Dataset, or the dict
@@ -204,6 +204,6 @@ def correlation_map(covariances: xr.DataArray, part: xr.Dataset) -> xr.DataArray
     return correlations.clip(-1, 1)
 
 
-def by_mode(**arrays: Array) -> dict[str, Any]:
+def mode_variables(**arrays: Array) -> dict[str, Any]:
     """Return arrays with one value for each mode as variables for ``xarray.Dataset``."""
     return {name: ("mode", values) for name, values in arrays.items()}

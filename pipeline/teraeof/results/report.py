@@ -5,7 +5,7 @@ from typing import Any
 from teraeof.errors import InputError
 from teraeof.markup import html_table_of_facts
 from teraeof.plots import page
-from teraeof.results.base import Result, figure_kinds, judged_summary, record_of
+from teraeof.results.base import Result, figure_kinds, record_of, summary_with_tests
 from teraeof.results.record import Record
 
 _FIGURE_HEADINGS = {
@@ -30,7 +30,7 @@ def html_report(result: Result) -> str:
             sections[_heading(side, "source")] = html_table_of_facts(_source_facts(side_record))
     sections["Software"] = html_table_of_facts(record.versions)
 
-    summary = judged_summary(result)
+    summary = summary_with_tests(result)
     return page.build_page(summary.title, summary.as_html(), sections)
 
 
@@ -43,7 +43,7 @@ def _figure_sections(result: Result) -> dict[str, str]:
     for kind in figure_kinds(result):
         if kind == "patterns":  # the figure "modes" shows them already
             continue
-        if kind == "convergence" and len(record.run.history) < 2:
+        if kind == "convergence" and len(record.run_details.history) < 2:
             continue
 
         heading = _FIGURE_HEADINGS.get(kind, kind.capitalize())
@@ -72,7 +72,7 @@ def _source_facts(record: Record) -> dict[str, Any]:
     """Return what is stored about the fitted data, with the attributes of each variable."""
     facts: dict[str, Any] = {key: _in_words(value) for key, value in record.source.items()}
     facts["digest of the coordinates"] = facts.pop("coordinates")
-    for name, variable in record.about.variables.items():
+    for name, variable in record.field_details.variables.items():
         for key, value in variable.attrs.items():
             facts[f"{name}: {key}"] = value
     return facts

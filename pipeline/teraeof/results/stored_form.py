@@ -105,7 +105,7 @@ def from_groups(open_group: Callable[[str], xr.Dataset], path: str = "") -> Reco
     json_fields = {name: json.loads(stored.attrs[name]) for name in _JSON_FIELDS}
     record = Record(stored.attrs["analysis"], root.compute(), parts, sides=sides, **json_fields)
 
-    if parts and record.as_format_1:
+    if parts and record.is_format_1:
         return replace(record, root=result_formats.restore_format_1_dates(record.root))
     return record
 
@@ -131,8 +131,8 @@ def _oldest_format(record: Record) -> int:
     """
     formats = [result_formats.oldest_format_for_fit(record.options, record.details.keys())]
     for name in record.parts:
-        variable = record.about.variables[name]
-        uses_dates = record.about.terms.uses_time or record.chosen.resample
+        variable = record.field_details.variables[name]
+        uses_dates = record.field_details.terms.uses_time or record.fit_options.resample
         variable_format = result_formats.oldest_format_for_variable(
             name,
             has_stride=bool(variable.stride),
@@ -153,7 +153,7 @@ def _check_outside_source(record: Record, location: Location) -> None:
     target = identity.absolute(str(location)).rstrip("/") + "/"
     field_records = list(record.sides.values()) or [record]
     for field_record in field_records:
-        for source in (*field_record.stores, *field_record.origin.location):
+        for source in (*field_record.stores, *field_record.source_details.location):
             if not source:  # the data were an object in memory
                 continue
             folder = source.rstrip("/")

@@ -17,7 +17,7 @@ from teraeof.errors import InputError
 from teraeof.methods.eof.result import EOFResult
 from teraeof.options import Options
 from teraeof.results.base import record_of
-from teraeof.results.new_data.matching import matching_field, season_shapes_periods
+from teraeof.results.new_data.matching import has_multi_month_means, open_matching_field
 from teraeof.results.record import Record
 from teraeof.sources import locations
 from teraeof.sources.field import Field, Source
@@ -44,9 +44,9 @@ def prepare_reference(
             "the observations first."
         )
     record = record_of(result)
-    if record.about.full_metric:
+    if record.field_details.full_metric:
         raise InputError("Models are scored under a weight for each cell. Fit without a full W.")
-    record = record.leading(len(record.mode_numbers(n_modes)))
+    record = record.leading_modes(len(record.mode_numbers(n_modes)))
 
     changes: dict[str, Any] = {}
     if resample is not None:
@@ -108,13 +108,15 @@ def open_model(
     # The reference's season applies to the models too. Where it shapes means over periods longer
     # than a month, matching_field takes it along already.
     select = {}
-    reference_select = reference.chosen.select or {}
-    if "season" in reference_select and not season_shapes_periods(reference.chosen):
+    reference_select = reference.fit_options.select or {}
+    if "season" in reference_select and not has_multi_month_means(reference.fit_options):
         select["season"] = reference_select["season"]
     select.update(options.select or {})
 
     with naming_model_in_errors(name):
-        field = matching_field(reference, source, replace(options, select=select), regrid, "own")
+        field = open_matching_field(
+            reference, source, replace(options, select=select), regrid, "own"
+        )
         _check_time_step(reference, field)
     return field
 

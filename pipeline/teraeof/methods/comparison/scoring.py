@@ -22,7 +22,7 @@ from teraeof.methods.stages.problem import open_problem
 from teraeof.preparation.baseline import Baseline
 from teraeof.results import comparison
 from teraeof.results.new_data import common_cells, projection
-from teraeof.results.new_data.own_baseline import own_options, with_baselines
+from teraeof.results.new_data.own_baseline import options_for_own_baseline, with_baselines
 from teraeof.results.record import Record
 from teraeof.sources.field import Field
 from teraeof.weights.product import per_variable
@@ -55,9 +55,9 @@ def score_models(reference: Record, fields: Mapping[str, Field]) -> xr.Dataset:
 
 def _units_of_patterns(record: Record) -> str | None:
     """Return the units that all the variables share, or None if the patterns have no such units."""
-    if record.chosen.standardize or record.chosen.log:
+    if record.fit_options.standardize or record.fit_options.log:
         return None
-    units = {variable.attrs.get("units") for variable in record.about.variables.values()}
+    units = {variable.attrs.get("units") for variable in record.field_details.variables.values()}
     return units.pop() if len(units) == 1 else None
 
 
@@ -79,7 +79,7 @@ def _score_model(
         variable: xr.DataArray(patterns.variable)
         for variable, patterns in comparison.physical_patterns(fit).items()
     }
-    moments = comparison.moments_of(reference, eofs)
+    moments = comparison.pattern_moments(reference, eofs)
     by_basis = [_score_own_eofs(fit, moments), _score_on_common_basis(reference, fit, field)]
     scores = xr.concat(by_basis, "basis").assign_coords(basis=["own", "common"])
     return scores.assign(cells_missing=moments.overlap.cells_missing)
@@ -92,7 +92,7 @@ def _fit_model(reference: Record, field: Field) -> tuple[Record, Field]:
     """
     weights = per_variable({name: part["weights"] for name, part in reference.parts.items()})
     options = replace(
-        own_options(reference, field),
+        options_for_own_baseline(reference, field),
         weights=weights,
         missing_value=field.parts[0].missing_values,
         solver="auto",
@@ -112,7 +112,7 @@ def _score_own_eofs(fit: Record, moments: comparison.PatternMoments) -> xr.Datas
     """
     matches = comparison.best_matches(moments)  # −1 where the model has too few modes
     fractions = np.where(matches < 0, np.nan, fit.root["variance_fraction"].values[matches])
-    return comparison.scores_of(moments, matches).assign(variance_fraction=("mode", fractions))
+    return comparison.score_matches(moments, matches).assign(variance_fraction=("mode", fractions))
 
 
 def _score_on_common_basis(reference: Record, fit: Record, field: Field) -> xr.Dataset:
@@ -131,21 +131,25 @@ def _score_on_common_basis(reference: Record, fit: Record, field: Field) -> xr.D
     has_data = {name: part["mean"].notnull() for name, part in reference_for_model.parts.items()}
 
     # The first read gives u. Where the model lacks cells, it is fitted to those that it has.
-    projectors = common_cells.on_common_cells(reference_for_model, has_data).projectors()
-    series = np.nan_to_num(projection.series_of(reference_for_model, field, projectors))
-    degrees_of_freedom = fit.about.n - 1
+    projectors = common_cells.restrict_to_common_cells(reference_for_model, has_data).projectors()
+    series = np.nan_to_num(
+        projection.project_field_on_patterns(reference_for_model, field, projectors)
+    )
+    degrees_of_freedom = fit.field_details.n - 1
     series_std = np.sqrt((series**2).sum(axis=0) / degrees_of_freedom)
 
     # The second read gives r.
     scaled_series = divide_or_zero(series, series_std) / degrees_of_freedom
-    maps = projection.maps_of(fit, field, scaled_series, ProgressTracker(None), limit=None)
+    maps = projection.project_field_on_series(
+        fit, field, scaled_series, ProgressTracker(None), memory_limit=None
+    )
     patterns = {}
     for name, part, values in zip(reference.parts, field.parts, maps, strict=True):
         pattern = xr.DataArray(values, dims=("mode", *part.space_dims))
         patterns[name] = pattern.where(has_data[name].variable)
 
     same_modes = np.arange(len(series_std))  # each mode is matched with itself
-    scores = comparison.scores_of(comparison.moments_of(reference, patterns), same_modes)
+    scores = comparison.score_matches(comparison.pattern_moments(reference, patterns), same_modes)
     reference_std = np.sqrt(reference.root["eigenvalues"].values)
     scores["variance_fraction"] = ("mode", _explained_fractions(fit, patterns))
     scores["amplitude_ratio"] = ("mode", series_std / reference_std)
@@ -158,7 +162,7 @@ def _with_model_baseline(reference: Record, fit: Record) -> Record:
     for part in fit.parts.values():
         names = Baseline.from_arrays(part).arrays()
         baselines.append({name: part[name].variable for name in names})
-    return with_baselines(reference, fit.about.terms, baselines)
+    return with_baselines(reference, fit.field_details.terms, baselines)
 
 
 def _explained_fractions(fit: Record, patterns: Mapping[str, xr.DataArray]) -> Array:
@@ -166,7 +170,7 @@ def _explained_fractions(fit: Record, patterns: Mapping[str, xr.DataArray]) -> A
     weighted = {
         name: pattern * fit.parts[name]["weights"].variable for name, pattern in patterns.items()
     }
-    explained_variance = common_cells.products(patterns, weighted).diagonal()
+    explained_variance = common_cells.inner_products(patterns, weighted).diagonal()
     return explained_variance / float(fit.root["total_variance"])
 
 

@@ -26,7 +26,7 @@ from teraeof.methods.stages.labels import dataset
 from teraeof.methods.stages.problem import mode_count
 from teraeof.options import Options, check_whole_number
 from teraeof.results.new_data import projection
-from teraeof.results.record import Record, by_mode
+from teraeof.results.record import Record, mode_variables
 from teraeof.sources.field import Source
 
 _DEFAULT_PAIRS = 10
@@ -81,7 +81,7 @@ def cca(
     sides = []
     for side, problem in enumerate(pairing.problems.values()):
         other_series = factors * (whitened[1 - side] @ mixings[1 - side])
-        heterogeneous_maps = projection.maps_of(
+        heterogeneous_maps = projection.project_field_on_series(
             fits[side], problem.field, other_series, journal.tracker, problem.options.memory_limit
         )
         sides.append(label_eof_side(fits[side], mixings[side], whitened[side], heterogeneous_maps))
@@ -89,7 +89,7 @@ def cca(
     # The pairs are as exact as the EOFs that they are made of.
     worst_residual = max(float(fit.root["residuals"].max()) for fit in fits)
     converged = all(fit.converged for fit in fits)
-    strengths = by_mode(correlations=svd.S[:count], residuals=np.full(count, worst_residual))
+    strengths = mode_variables(correlations=svd.S[:count], residuals=np.full(count, worst_residual))
     record = pairing.make_record("cca", dataset(strengths), sides, arguments, converged, journal)
     return CCAResult(record)
 

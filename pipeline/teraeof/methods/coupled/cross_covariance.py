@@ -34,7 +34,7 @@ from teraeof.methods.stages.problem import Opened
 from teraeof.operators.covariance import CovarianceOnSeries
 from teraeof.operators.signs import orientation, times_factors
 from teraeof.planning.width import choose_solver
-from teraeof.results.record import Record, by_mode
+from teraeof.results.record import Record, mode_variables
 from teraeof.solvers.golub_kahan import N_TRACE_PROBES, GolubKahan
 from teraeof.solvers.subspaces import inner
 
@@ -194,16 +194,16 @@ def correlate_series(sample_weights: Array, left: Array, right: Array) -> Array:
 def label_strengths(modes: CrossModes, sample_weights: Array) -> xr.Dataset:
     """Return each pair's singular value, shares of the totals, correlation and residual."""
     singular_values = modes.singular_values
-    strengths = by_mode(
+    strengths = mode_variables(
         singular_values=singular_values,
         squared_covariance_fraction=singular_values**2 / modes.total_squared_covariance,
     )
     if modes.total_covariance:
-        strengths |= by_mode(covariance_fraction=singular_values / modes.total_covariance)
+        strengths |= mode_variables(covariance_fraction=singular_values / modes.total_covariance)
 
     left, right = modes.sides
     correlations = correlate_series(sample_weights, left.pcs, right.pcs)
-    strengths |= by_mode(correlations=correlations, residuals=modes.residuals)
+    strengths |= mode_variables(correlations=correlations, residuals=modes.residuals)
 
     labelled = dataset(strengths)
     relative_error = modes.standard_error / modes.total_squared_covariance

@@ -18,7 +18,7 @@ from teraeof.methods.eof.truncation import Truncation
 from teraeof.methods.stages.problem import Opened
 from teraeof.options import check_whole_number
 from teraeof.results.details import as_json
-from teraeof.results.modes.mixing import mixed
+from teraeof.results.modes.mixing import mix_modes
 from teraeof.results.modes.pattern_blocks import signs_of_mixtures
 from teraeof.results.record import Record
 from teraeof.sources.field import Field
@@ -84,11 +84,11 @@ def label_eof_side(
     projectors = fit.projectors()
     parts = {}
     for (name, part), covariances in zip(fit.parts.items(), heterogeneous_maps, strict=True):
-        patterns = mixed(part["eofs"], to_patterns).assign_attrs(long_name="canonical pattern")
+        patterns = mix_modes(part["eofs"], to_patterns).assign_attrs(long_name="canonical pattern")
         has_data = part["mean"].notnull()
         parts[name] = part.drop_dims("mode").assign(
             eofs=patterns,
-            projectors=mixed(projectors[name], to_series),
+            projectors=mix_modes(projectors[name], to_series),
             homogeneous_covariance=patterns,
             heterogeneous_covariance=patterns.copy(data=covariances).where(has_data),
         )
@@ -96,7 +96,7 @@ def label_eof_side(
     # The significance test works within the whitened PCs, which owe nothing to the other field.
     samples = fit.samples
     root = fit.root[["sample_weights", "total_variance"]].assign(
-        pcs=mixed(fit.root["pcs"], to_series).assign_attrs(long_name="canonical series"),
+        pcs=mix_modes(fit.root["pcs"], to_series).assign_attrs(long_name="canonical series"),
         independent_series=((*samples.dims, "component"), whitened_pcs.reshape(*samples.shape, -1)),
     )
     details = as_json(fit.details, SideDetails(has_whole_maps=True))

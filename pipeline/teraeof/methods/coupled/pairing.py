@@ -165,7 +165,7 @@ class Pairing:
         tracker = journal.tracker
         passes = _per_field(tracker.passes)
         reads = _per_field(tracker.reads)
-        run = RunDetails(sides[0].run.solver, passes, reads, tracker.history)
+        run = RunDetails(sides[0].run_details.solver, passes, reads, tracker.history)
 
         details = as_json(Convergence(converged), run, PairDetails(self.time_step))
         options = as_json({"tol": self.options[0].tol}, arguments)

@@ -34,7 +34,7 @@ from teraeof.methods.stages.problem import mode_count
 from teraeof.operators.covariance import CovarianceOnSeries
 from teraeof.options import Options, check_whole_number
 from teraeof.results.new_data import projection
-from teraeof.results.record import Record, by_mode
+from teraeof.results.record import Record, mode_variables
 from teraeof.solvers.golub_kahan import Pairs, count_above_product_rounding
 from teraeof.solvers.subspaces import descending_eigh
 from teraeof.sources.field import Field, Source
@@ -109,7 +109,7 @@ def rda(
         label_eof_side(left_fit, mixing, whitened, left_maps),
         label_side(right_survey, right_modes, signs=np.ones(n_found)),
     ]
-    strengths = by_mode(
+    strengths = mode_variables(
         singular_values=singular_values,
         variance_fraction=singular_values**2 / right_survey.anomalies.total_variance,
         correlations=(left_series * unit_right_series).sum(axis=0),
@@ -159,4 +159,6 @@ def _left_covariances(
 ) -> list[Array]:
     """Read the left field, and return each variable's anomalies projected on the series."""
     memory_limit = pairing.options[0].memory_limit
-    return projection.maps_of(left_fit, pairing.fields[0], series, journal.tracker, memory_limit)
+    return projection.project_field_on_series(
+        left_fit, pairing.fields[0], series, journal.tracker, memory_limit
+    )

@@ -16,11 +16,11 @@ from teraeof.methods.coupled.options import PairOptions
 from teraeof.methods.coupled.pairing import PairDetails
 from teraeof.methods.coupled.rotation import rotate_pairs
 from teraeof.results.base import Result
-from teraeof.results.details import typed
+from teraeof.results.details import from_json
 from teraeof.results.display.figures import Headline
 from teraeof.results.display.summary import Summary
 from teraeof.results.fitted import FittedField
-from teraeof.results.new_data.later_dates import later
+from teraeof.results.new_data.later_dates import shift_to_predicted_dates
 from teraeof.results.phases import AnalyticField
 from teraeof.results.record import PerVariable, Record, correlation_map
 from teraeof.sources.field import Source
@@ -55,12 +55,12 @@ class CoupledField(FittedField):
             A map for each pair.
         """
         details = self._record.details
-        warn_of_truncated_maps(details, typed(SideDetails, details).has_whole_maps)
+        warn_of_truncated_maps(details, from_json(SideDetails, details).has_whole_maps)
         return self._correlation_maps("heterogeneous_covariance")
 
     def _correlation_maps(self, stored_name: str) -> PerVariable:
         """Return each variable's stored covariance maps of that name, as correlations."""
-        return self._record.each(lambda _, part: correlation_map(part[stored_name], part))
+        return self._record.map_variables(lambda _, part: correlation_map(part[stored_name], part))
 
 
 class HilbertField(AnalyticField, CoupledField):
@@ -87,7 +87,7 @@ class _Coupled(Result):
 
         Its series are those of the data times the ``slopes``, at the dates that the lag leads to.
         """
-        lag = typed(PairOptions, self._record.options).lag
+        lag = from_json(PairOptions, self._record.options).lag
         if is_left:
             source = self.left
             target = self.right
@@ -98,8 +98,8 @@ class _Coupled(Result):
 
         pcs = source.project(data, **options) * slopes
         if lag != 0:
-            time_step = typed(PairDetails, self._record.details).step
-            pcs = later(pcs, lag, time_step, source.pcs, target.pcs)
+            time_step = from_json(PairDetails, self._record.details).step
+            pcs = shift_to_predicted_dates(pcs, lag, time_step, source.pcs, target.pcs)
         return target.reconstruct(pcs=pcs)
 
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.methods.coupled.cross_covariance import correlate_series
-from teraeof.methods.eof.rotation import count_to_rotate, simplest_mixing
+from teraeof.methods.eof.rotation import count_to_rotate, find_rotation_of_modes
 from teraeof.methods.stages.labels import dataset
 from teraeof.results.details import Convergence, as_json
-from teraeof.results.modes.mixing import mixed, mixed_parts
-from teraeof.results.record import Record, by_mode
+from teraeof.results.modes.mixing import mix_modes, mix_parts
+from teraeof.results.record import Record, mode_variables
 
 
 def rotate_pairs(fitted: Record, method: str, n_modes: int | None, power: int) -> Record:
@@ -25,11 +25,13 @@ def rotate_pairs(fitted: Record, method: str, n_modes: int | None, power: int) -
     ``power`` is promax's exponent, and ``n_modes=None`` rotates all the pairs.
     """
     count = count_to_rotate(list(fitted.sides.values()), method, n_modes, power)
-    left, right = [side.leading(count) for side in fitted.sides.values()]
+    left, right = [side.leading_modes(count) for side in fitted.sides.values()]
     unrotated = fitted.root.isel(mode=slice(count))
     singular_values = unrotated["singular_values"].values
 
-    to_patterns, converged = simplest_mixing([left, right], np.sqrt(singular_values), method, power)
+    to_patterns, converged = find_rotation_of_modes(
+        [left, right], np.sqrt(singular_values), method, power
+    )
     covariances = singular_values @ np.linalg.inv(to_patterns).T ** 2
     order = np.argsort(-covariances)
     covariances = covariances[order]
@@ -48,7 +50,7 @@ def rotate_pairs(fitted: Record, method: str, n_modes: int | None, power: int) -
 
     # The total squared covariance is not stored, but the first pair's share of it is.
     inverse_total = float(unrotated["squared_covariance_fraction"][0]) / singular_values[0] ** 2
-    strengths = by_mode(
+    strengths = mode_variables(
         singular_values=covariances,
         squared_covariance_fraction=inverse_total * covariances**2,
         correlations=correlate_series(sample_weights, left_pcs @ to_pcs, right_pcs @ to_pcs),
@@ -78,13 +80,15 @@ def _rotate_side(
     side: Record, to_patterns: Array, to_pcs: Array, to_homogeneous: Array, to_heterogeneous: Array
 ) -> Record:
     """Return one field's record, with its patterns, series and maps each times their matrix."""
-    parts = mixed_parts(side, to_patterns, to_pcs)
+    parts = mix_parts(side, to_patterns, to_pcs)
     for name, part in side.parts.items():
         rotated = parts[name]
-        rotated["homogeneous_covariance"] = mixed(part["homogeneous_covariance"], to_homogeneous)
-        rotated["heterogeneous_covariance"] = mixed(
+        rotated["homogeneous_covariance"] = mix_modes(
+            part["homogeneous_covariance"], to_homogeneous
+        )
+        rotated["heterogeneous_covariance"] = mix_modes(
             part["heterogeneous_covariance"], to_heterogeneous
         )
 
-    root = side.root[["sample_weights"]].assign(pcs=mixed(side.root["pcs"], to_pcs))
+    root = side.root[["sample_weights"]].assign(pcs=mix_modes(side.root["pcs"], to_pcs))
     return replace(side, root=root, parts=parts)

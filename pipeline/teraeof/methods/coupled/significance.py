@@ -13,9 +13,9 @@ from teraeof.arrays import Array
 from teraeof.cf.time import times
 from teraeof.errors import InputError, warn
 from teraeof.methods.eof.spectrum import EOFDetails
-from teraeof.results.details import typed
+from teraeof.results.details import from_json
 from teraeof.results.noise import noise_of
-from teraeof.results.record import Record, by_mode
+from teraeof.results.record import Record, mode_variables
 from teraeof.statistics import north, permutation, serial
 from teraeof.statistics.rule_n import check_level
 
@@ -55,7 +55,7 @@ def assess_coupling(
     n_significant = int(np.logical_and.accumulate(p_values <= level).sum())
     outcome = {"significant": modes <= n_significant, "n_significant": n_significant}
     attrs = {"block": block or 0, "draws": draws}
-    return xr.Dataset(by_mode(p_value=p_values) | outcome, attrs=attrs)
+    return xr.Dataset(mode_variables(p_value=p_values) | outcome, attrs=attrs)
 
 
 def _sample_weights(side: Record) -> Array:
@@ -79,7 +79,7 @@ def _persistence(side: Record) -> float:
 
     It is the whole field's where that is stored, since chance makes the leading series redder.
     """
-    lag_covariance = typed(EOFDetails, side.details).lag_covariance
+    lag_covariance = from_json(EOFDetails, side.details).lag_covariance
     if lag_covariance is not None and "total_variance" in side.root:
         return lag_covariance / float(side.root["total_variance"])
 
@@ -141,7 +141,7 @@ def north_table(record: Record) -> xr.Dataset:
     standard_errors = errors * np.sqrt((1 + correlations**-2.0) / 2)
     groups = north.group_close_modes(singular_values, standard_errors)
     group_sizes = np.bincount(groups)[groups]
-    columns = by_mode(
+    columns = mode_variables(
         error=errors,
         standard_error=standard_errors,
         effective_samples=n_effective,

@@ -16,7 +16,7 @@ from teraeof.arrays import Array
 from teraeof.cf.time import times
 from teraeof.errors import InputError
 from teraeof.operators.time_transforms import lag_windows, unbroken
-from teraeof.results.modes.mixing import mixed, mixed_parts
+from teraeof.results.modes.mixing import mix_modes, mix_parts
 from teraeof.results.modes.pattern_blocks import signs_of_mixtures
 from teraeof.results.record import Record
 from teraeof.solvers.subspaces import descending_eigh, whitening_matrix
@@ -55,7 +55,7 @@ class LeadingPCs:
             )
         if not isinstance(n_modes, int | np.integer | None):
             raise InputError(f"n_modes is how many leading EOFs to use, not {n_modes!r}.")
-        record = fitted.leading(len(fitted.mode_numbers(n_modes)))
+        record = fitted.leading_modes(len(fitted.mode_numbers(n_modes)))
         samples = record.samples  # their weights, as (members ×) dates
 
         time = times.find_time_coordinate(samples)
@@ -149,7 +149,7 @@ class LeadingPCs:
         variances = self._variances_of_parts(to_patterns, to_pcs)
         worst_residual = float(old_root["residuals"].max())  # any new mode may have all of it
         root = old_root[["sample_weights", "total_variance"]].assign(
-            pcs=mixed(old_root["pcs"], to_pcs)
+            pcs=mix_modes(old_root["pcs"], to_pcs)
         )
         root = root.assign(
             variance_fraction=("mode", variances / float(old_root["total_variance"])),
@@ -157,7 +157,7 @@ class LeadingPCs:
             **variables,
         )
 
-        parts: dict[str, xr.Dataset] = mixed_parts(self.record, to_patterns, to_pcs)
+        parts: dict[str, xr.Dataset] = mix_parts(self.record, to_patterns, to_pcs)
         for part in parts.values():
             part["eofs"].attrs["long_name"] = "pattern"
 

@@ -18,7 +18,7 @@ from teraeof.results.base import Result
 from teraeof.results.display.figures import Headline
 from teraeof.results.display.summary import Summary
 from teraeof.results.fitted import FittedField
-from teraeof.results.new_data.later_dates import ahead
+from teraeof.results.new_data.later_dates import repeat_at_leads
 from teraeof.results.phases import ComplexField
 from teraeof.results.record import PerVariable
 from teraeof.sources.field import Source
@@ -126,7 +126,7 @@ class POPResult(ComplexField, _Recombined):
         pcs = self.pcs if data is None else self.project(data, **options)
 
         # Repeat the last PCs at each future date, and let each mode turn and decay until then.
-        repeated = ahead(_select_last_date(pcs), leads, self.pcs)
+        repeated = repeat_at_leads(_select_last_date(pcs), leads, self.pcs)
         lags_ahead = repeated["lead"] / self._record.options["lag"]
         return self.reconstruct(pcs=repeated * self.propagator_eigenvalues**lags_ahead)
 

@@ -87,7 +87,7 @@ class DiffusionRule:
 
     def __init__(self, record: Record, field: Field, seed: int) -> None:
         """Choose pairs of cells at random, and read their anomalies."""
-        check_diffusion_applies(len(record.parts), record.about.cells)
+        check_diffusion_applies(len(record.parts), record.field_details.cells)
         (part,) = record.parts.values()
         grid = part["mean"]
         used_cells = np.flatnonzero(((part["weights"] > 0) & (part["variance"] > 0)).values)
@@ -187,7 +187,7 @@ class DiffusionRule:
         in_space = best_distances.spectrum(curve, group_variances)
         persistence = spectrum.persistence_without(removed_variances, in_space.freedom)
         in_time = spectrum.noise.spectrum(persistence)
-        total_variance = spectrum.total - removed_variances.sum()
+        total_variance = spectrum.total_variance - removed_variances.sum()
         return _FittedNoise(curve.misfit, Null(in_time, in_space), total_variance)
 
     def _series_with_capped_modes(self, spectrum: Spectrum, mode_variances: Array) -> Array:
@@ -215,7 +215,7 @@ class DiffusionRule:
         persistence = spectrum.persistence_without(removed_variances, n_series=np.inf)
         in_time = spectrum.noise.spectrum(persistence)
         # Only some of the samples were read.
-        degrees_of_freedom = in_time.freedom * len(self._anomalies) / len(spectrum.omega)
+        degrees_of_freedom = in_time.freedom * len(self._anomalies) / len(spectrum.sample_weights)
         dispersion = Dispersion.from_sums(variance_sums(centre_squares, degrees_of_freedom))
         relative_variances = dispersion.relative_variances(centre_squares)
 

@@ -28,18 +28,21 @@ _EQUAL_WEIGHT_TOLERANCE = 1e-12  # samples whose weights are this close to 1 wer
 
 
 def fit_eof(
-    opened: Opened, wanted: Truncation, start: Record | None = None, journal: Journal | None = None
+    opened: Opened,
+    truncation: Truncation,
+    start: Record | None = None,
+    journal: Journal | None = None,
 ) -> Record:
     """Find the leading EOFs of an opened field, as many as the truncation asks for.
 
     ``start`` is an earlier result to begin from, and whose signs to keep. An analysis that this fit
     is one step of passes its own ``journal``.
     """
-    requirements = wanted.requirements(opened, has_start=start is not None)
-    initial_count = wanted.counts(opened).initial
+    requirements = truncation.requirements(opened, has_start=start is not None)
+    initial_count = truncation.counts(opened).initial
     earlier = None if start is None else Start(start, opened.field, initial_count)
     if journal is None:
-        journal = opened.journal("eof", wanted.arguments)
+        journal = opened.journal("eof", truncation.arguments)
     planned = plan_passes(opened, requirements, journal)
 
     # The survey also projects the data on the earlier patterns, which gives the solver its start.
@@ -48,9 +51,9 @@ def fit_eof(
     persistence = Persistence(anomalies, surveyed.coarse, surveyed.journal)
 
     solver = solver_for(surveyed, covariance_of(anomalies), initial_count)
-    test = InterimTest(surveyed, wanted.eof_options, persistence)
-    count, stopped_by_rule = wanted.choose(surveyed, solver, test)
-    solved = solve(surveyed, solver, count, insist=wanted.is_explicit)
+    test = InterimTest(surveyed, truncation.eof_options, persistence)
+    count, stopped_by_rule = truncation.choose(surveyed, solver, test)
+    solved = solve(surveyed, solver, count, insist=truncation.is_explicit)
     if earlier:
         signs = earlier.matching_signs(anomalies, solved.modes)
         solved = replace(solved, modes=turned(anomalies, solved.modes, signs))
@@ -64,7 +67,7 @@ def fit_eof(
         stopped_by_rule=stopped_by_rule,
         diffusion=test.outcome_to_store(solved.modes),
     )
-    return label_modes("eof", solved, wanted.arguments, details)
+    return label_modes("eof", solved, truncation.arguments, details)
 
 
 def stored_options(record: Record, has_new_weights: bool) -> Options:
@@ -72,10 +75,10 @@ def stored_options(record: Record, has_new_weights: bool) -> Options:
 
     A full matrix of weights is not stored, so it is refused unless the user passes it again.
     """
-    if record.about.full_metric and not has_new_weights:
+    if record.field_details.full_metric and not has_new_weights:
         raise InputError("A stored result does not hold its full W. Pass it again as weights=.")
 
     cell_weights = per_variable({name: part["weights"] for name, part in record.parts.items()})
     has_sample_weights = bool((abs(record.samples - 1) > _EQUAL_WEIGHT_TOLERANCE).any())
     sample_weights = temporal.time(record.samples) if has_sample_weights else None
-    return replace(record.chosen, weights=cell_weights * sample_weights)
+    return replace(record.fit_options, weights=cell_weights * sample_weights)

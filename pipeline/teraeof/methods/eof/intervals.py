@@ -60,7 +60,7 @@ def bootstrap_intervals(
     if not 1 <= block <= n // 2:
         raise InputError(f"block must lie between 1 and half the samples, {n // 2}.")
 
-    is_centred = record.about.terms.anomaly is not None
+    is_centred = record.field_details.terms.anomaly is not None
     rng = np.random.default_rng(seed)
     drawn_eigenvalues, mixings = resample_modes(pcs, sample_weights, block, draws, is_centred, rng)
 
@@ -161,7 +161,7 @@ def _add_pattern_bounds(
             dask_gufunc_kwargs={"output_sizes": {"bound": 2}},
         ).transpose("bound", "mode", ...)
 
-        if record.about.several:  # the variables' grids may share names and nothing else
+        if record.field_details.several:  # the variables' grids may share names and nothing else
             grid_names = set(part["mean"].dims) | set(part["mean"].coords)
             intervals[f"eofs_{name}"] = bounds.rename({key: f"{key}_{name}" for key in grid_names})
         else:

@@ -24,7 +24,7 @@ from teraeof.methods.eof.intervals import bootstrap_intervals
 from teraeof.methods.eof.options import EOFOptions
 from teraeof.methods.eof.rotation import rotate_modes
 from teraeof.methods.eof.sampling_errors import north_table
-from teraeof.methods.eof.significance import RuleN, apply_test, check_rule_applies
+from teraeof.methods.eof.significance import SignificanceTest, apply_test, check_rule_applies
 from teraeof.methods.eof.spectrum import EOFDetails, Spectrum, spectrum_of
 from teraeof.methods.eof.stability import stability_table
 from teraeof.methods.eof.truncation import Truncation
@@ -33,7 +33,7 @@ from teraeof.methods.stages.problem import open_problem
 from teraeof.options import FORMAT_3, Options
 from teraeof.results.base import Result, record_of
 from teraeof.results.comparison import compare_patterns
-from teraeof.results.details import typed
+from teraeof.results.details import from_json
 from teraeof.results.display.summary import Summary
 from teraeof.results.fitted import FittedField
 from teraeof.results.new_data.given_pcs import DIMENSIONLESS, UNIT_VARIANCE
@@ -133,7 +133,7 @@ class EOFResult(FittedField, Result):
         def weigh_patterns(_: str, part: xr.Dataset) -> xr.DataArray:
             return (part["eofs"] * part["weights"] ** 0.5).rename("eofs")
 
-        return Scaled(self._record.each(weigh_patterns), self.pcs)
+        return Scaled(self._record.map_variables(weigh_patterns), self.pcs)
 
     def _scale_to_unit_mean_square(self) -> Scaled:
         """Return the patterns times the root of the sum of the weights, and the PCs over it."""
@@ -144,14 +144,16 @@ class EOFResult(FittedField, Result):
             return eofs.assign_attrs(long_name="dimensionless pattern")
 
         pcs = (self.pcs / factor).rename("pcs").drop_attrs(deep=False)
-        return Scaled(self._record.each(scale_patterns), pcs.assign_attrs(DIMENSIONLESS))
+        return Scaled(self._record.map_variables(scale_patterns), pcs.assign_attrs(DIMENSIONLESS))
 
     def _maps_in_data_units(
         self, make_maps: Callable[[xr.Dataset], xr.DataArray], label: str
     ) -> PerVariable:
         """Return ``make_maps(part)`` for each variable, with any standardization undone."""
         record = self._record
-        return record.each(lambda name, part: record.in_units(name, make_maps(part), label))
+        return record.map_variables(
+            lambda name, part: record.in_data_units(name, make_maps(part), label)
+        )
 
     def _covariances(self, part: xr.Dataset) -> xr.DataArray:
         """Return the covariance of one variable's anomalies with each PC at unit variance: e √λ."""
@@ -175,7 +177,9 @@ class EOFResult(FittedField, Result):
         xarray.DataArray, or Dataset or dict for several variables
             Maps over ``mode`` and the grid; NaN at constant cells.
         """
-        return self._record.each(lambda _, part: correlation_map(self._covariances(part), part))
+        return self._record.map_variables(
+            lambda _, part: correlation_map(self._covariances(part), part)
+        )
 
     def extend(self, n_more: int, *, data: Source | None = None, **options: Any) -> "EOFResult":
         """Compute further modes, starting from the present ones. This reads the data.
@@ -199,7 +203,7 @@ class EOFResult(FittedField, Result):
             raise InputError(f"Only eof results extend. Run {record.analysis} with more modes.")
         if not isinstance(n_more, int | np.integer) or n_more < 1:
             raise InputError(f"n_more must be a positive whole number, not {n_more!r}.")
-        field = self._source(data, options.get("storage_options"))
+        field = self._fitted_data(data, options.get("storage_options"))
 
         old_options = self._options
         if old_options is None:
@@ -207,7 +211,7 @@ class EOFResult(FittedField, Result):
         new_options = replace_options(old_options, {"checkpoint": None, **options})
 
         # Keep the fit's significance test, but not its way of choosing the number of modes.
-        old_eof_options = typed(EOFOptions, record.options)
+        old_eof_options = from_json(EOFOptions, record.options)
         eof_options = EOFOptions(red_noise=old_eof_options.red_noise, rule=old_eof_options.rule)
         truncation = Truncation(self.pcs.sizes["mode"] + int(n_more), eof_options)
         extended = fit_eof(open_problem(field, new_options), truncation, start=record)
@@ -269,21 +273,23 @@ class EOFResult(FittedField, Result):
             is ``significant``. ``n_significant`` counts the modes before the first failure, and
             ``all_significant`` says that there was none. The attribute ``verdict`` has it in words.
         """
-        test = RuleN(rule, level, method, noise, red_noise, draws, seed)
+        test = SignificanceTest(rule, level, method, noise, red_noise, draws, seed)
         spectrum = spectrum_of(self._record)
-        return significance_table(spectrum, test, self._judge(spectrum, test, data))
+        return significance_table(spectrum, test, self._test_significance(spectrum, test, data))
 
-    def _judge(self, spectrum: Spectrum, test: RuleN, data: Source | None) -> Outcome:
+    def _test_significance(
+        self, spectrum: Spectrum, test: SignificanceTest, data: Source | None
+    ) -> Outcome:
         """Apply a significance test, and return its p-values, critical values and count."""
-        check_rule_applies(test.name, self._NO_RULE_N, self._record.about.full_metric)
+        check_rule_applies(test.name, self._NO_RULE_N, self._record.field_details.full_metric)
 
         # A stored outcome is the better one, since the fit saw further modes than it kept.
-        stored_outcome = typed(EOFDetails, self._record.details).diffusion
-        has_default_settings = test == RuleN("diffusion")
+        stored_outcome = from_json(EOFDetails, self._record.details).diffusion
+        has_default_settings = test == SignificanceTest("diffusion")
         if stored_outcome and has_default_settings and data is None:
             p_values, critical_values, n_passing = stored_outcome
             return Outcome(np.array(p_values), np.array(critical_values), n_passing)
-        return apply_test(spectrum, test, open_data=lambda: self._source(data))
+        return apply_test(spectrum, test, open_data=lambda: self._fitted_data(data))
 
     def bootstrap(
         self, draws: int = 500, *, level: float = 0.05, block: int | None = None, seed: int = 0
@@ -327,7 +333,7 @@ class EOFResult(FittedField, Result):
         intervals = self.bootstrap()
         marks = {}
         for name, part in self._record.parts.items():
-            key = f"eofs_{name}" if self._record.about.several else "eofs"
+            key = f"eofs_{name}" if self._record.field_details.several else "eofs"
             lower, upper = intervals[key].data
             excludes_zero = part["eofs"].copy(data=(lower > 0) | (upper < 0))
             marks[name] = excludes_zero & intervals["separated"].variable
@@ -471,10 +477,10 @@ class EOFResult(FittedField, Result):
         """Return the summary that printing shows, with the significance tests if they are asked."""
         summary = super()._summary()
         if judged:
-            fit_used_red_noise = typed(EOFOptions, self._record.options).red_noise
+            fit_used_red_noise = from_json(EOFOptions, self._record.options).red_noise
             self._add_tests(summary, red_noise or fit_used_red_noise)
 
-        shrinkage = typed(Shrinkage, self._record.details)
+        shrinkage = from_json(Shrinkage, self._record.details)
         if shrinkage.shrunk and not shrinkage.variances_restored:
             summary.remarks.append(_SHRINKAGE_REMARK)
         return summary
@@ -496,7 +502,7 @@ class EOFResult(FittedField, Result):
 
     def _significance_without_reading(self, red_noise: bool) -> xr.Dataset:
         """Return the diffusion rule's table if the fit stored its outcome, and else Rule N's."""
-        if self._record.analysis == "eof" and typed(EOFDetails, self._record.details).diffusion:
+        if self._record.analysis == "eof" and from_json(EOFDetails, self._record.details).diffusion:
             return self.significance("diffusion")
         return self.significance(red_noise=red_noise)
 

@@ -15,7 +15,7 @@ from teraeof.arrays import Array
 from teraeof.errors import ConvergenceWarning, InputError, check_choice, warn
 from teraeof.methods.eof.spectrum import pc_covariance
 from teraeof.results.details import Convergence, as_json
-from teraeof.results.modes.mixing import mixed, mixed_parts
+from teraeof.results.modes.mixing import mix_modes, mix_parts
 from teraeof.results.modes.pattern_blocks import map_pattern_chunks, signs_of_mixtures
 from teraeof.results.record import Record
 from teraeof.statistics.rotation import find_rotation
@@ -35,8 +35,8 @@ def count_to_rotate(fields: list[Record], method: str, n_modes: int | None, powe
     return count
 
 
-def simplest_mixing(
-    fields: list[Record], spread: Array, method: str, power: int
+def find_rotation_of_modes(
+    fields: list[Record], pc_std: Array, method: str, power: int
 ) -> tuple[Array, bool]:
     """Return the matrix A that rotates the patterns, and whether the iteration converged.
 
@@ -49,18 +49,18 @@ def simplest_mixing(
         """Return ``function(loadings, weights)`` for each chunk of cells of each field."""
 
         def on_chunk(patterns: Array, weights: Array, _: Array) -> Any:
-            return function(patterns * spread, weights)
+            return function(patterns * pc_std, weights)
 
         return [answer for record in fields for answer in map_pattern_chunks(record, on_chunk)]
 
     exponent = power if method == "promax" else 1  # an exponent of 1 means varimax alone
-    rotation, converged = find_rotation(map_loadings, len(spread), exponent)
+    rotation, converged = find_rotation(map_loadings, len(pc_std), exponent)
     if not converged:
         warn(
             "The rotation did not converge; the modes have no simple structure.", ConvergenceWarning
         )
 
-    to_loadings = spread[:, None] * rotation
+    to_loadings = pc_std[:, None] * rotation
     to_patterns = to_loadings / np.linalg.norm(to_loadings, axis=0)
     return to_patterns * signs_of_mixtures(fields[0], to_patterns), converged
 
@@ -70,10 +70,10 @@ def rotate_modes(fitted: Record, method: str, n_modes: int | None, power: int) -
     if fitted.analysis not in ("eof", "gappy"):
         raise InputError(f"Only eof and gappy results rotate, not {fitted.analysis} ones.")
     count = count_to_rotate([fitted], method, n_modes, power)
-    record = fitted.leading(count)
+    record = fitted.leading_modes(count)
 
     pc_std = np.sqrt(record.root["eigenvalues"].values)
-    to_patterns, converged = simplest_mixing([record], pc_std, method, power)
+    to_patterns, converged = find_rotation_of_modes([record], pc_std, method, power)
     to_pcs = np.linalg.inv(to_patterns).T
     covariance = to_pcs.T @ pc_covariance(fitted)[:count, :count] @ to_pcs
 
@@ -85,7 +85,7 @@ def rotate_modes(fitted: Record, method: str, n_modes: int | None, power: int) -
     return Record(
         analysis="rotated",
         root=_rotate_series(record.root, to_pcs, covariance),
-        parts=mixed_parts(record, to_patterns, to_pcs),
+        parts=mix_parts(record, to_patterns, to_pcs),
         details=as_json(record.details, Convergence(converged and record.converged)),
         options=record.options | {"rotation": method, "power": power, "n_modes": count},
         source=record.source,
@@ -102,7 +102,7 @@ def _rotate_series(root: xr.Dataset, to_pcs: Array, covariance: Array) -> xr.Dat
     largest_residual = float(root["residuals"].max())  # each new mode mixes all the old ones
 
     rotated = root[["sample_weights", "total_variance"]].assign(
-        pcs=mixed(root["pcs"], to_pcs),
+        pcs=mix_modes(root["pcs"], to_pcs),
         eigenvalues=root["eigenvalues"].copy(data=variances),
         variance_fraction=root["variance_fraction"].copy(data=fractions),
         residuals=xr.full_like(root["residuals"], largest_residual),

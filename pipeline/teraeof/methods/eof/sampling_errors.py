@@ -17,8 +17,8 @@ import xarray as xr
 
 from teraeof.arrays import Array
 from teraeof.methods.eof.spectrum import EOFDetails, Spectrum, spectrum_of
-from teraeof.results.details import typed
-from teraeof.results.record import Record, by_mode
+from teraeof.results.details import from_json
+from teraeof.results.record import Record, mode_variables
 from teraeof.statistics import north as rule_of_thumb
 from teraeof.statistics import serial
 
@@ -39,13 +39,15 @@ def north_table(record: Record, independent: Array | None = None) -> xr.Dataset:
     spectrum = spectrum_of(record)
     n_modes = len(spectrum.eigenvalues)
     if independent is None:
-        independent = spectrum.omega.sum() ** 2 / (spectrum.omega @ spectrum.omega)
+        independent = spectrum.sample_weights.sum() ** 2 / (
+            spectrum.sample_weights @ spectrum.sample_weights
+        )
     fluctuations = spectrum.fluctuations
     effective_samples = serial.effective_samples(independent, fluctuations.lag_one_correlations)
 
     # The eigenvalue after the last, if it is known, shows whether the last mode is separated. It is
     # given the last mode's sample size.
-    further = np.asarray(typed(EOFDetails, record.details).further_eigenvalues)
+    further = np.asarray(from_json(EOFDetails, record.details).further_eigenvalues)
     eigenvalues = np.r_[spectrum.eigenvalues, further]
     sample_sizes = np.r_[effective_samples, np.full(len(further), effective_samples[-1])]
     errors = rule_of_thumb.sampling_errors(eigenvalues, sample_sizes)
@@ -53,7 +55,7 @@ def north_table(record: Record, independent: Array | None = None) -> xr.Dataset:
 
     groups = rule_of_thumb.group_close_modes(eigenvalues, errors)
     group_sizes = np.bincount(groups)[groups]
-    columns = by_mode(
+    columns = mode_variables(
         error=errors[:n_modes],
         effective_samples=effective_samples,
         group=groups[:n_modes],
@@ -93,7 +95,7 @@ def estimate_leakage(spectrum: Spectrum) -> Leakage:
         for correlation in spectrum.fluctuations.lag_one_correlations
     ]
     persistence_of_rest = 0.0
-    if uncomputed.total > _NEGLIGIBLE_SHARE * spectrum.total:
+    if uncomputed.total > _NEGLIGIBLE_SHARE * spectrum.total_variance:
         persistence_of_rest = _round_up(spectrum.persistence(len(eigenvalues)))
 
     effective_samples = np.array([noise.spectrum(value).freedom for value in persistences])

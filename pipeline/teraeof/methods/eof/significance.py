@@ -28,7 +28,7 @@ _MAX_DRAWN_VALUES = 2e7  # in one matrix of noise that is not Gaussian
 
 
 @dataclass(frozen=True)
-class RuleN:
+class SignificanceTest:
     """The settings of a test, as ``EOFResult.significance`` takes them."""
 
     name: str = "modified-n"
@@ -55,14 +55,14 @@ class RuleN:
         if self.noise == "resampled" and self.red_noise:
             raise InputError("Resampling destroys serial correlation, so it cannot be red noise.")
 
-    def simulates(self, null: nulls.Null) -> bool:
+    def is_simulated_for(self, null: nulls.Null) -> bool:
         """Return whether this null is simulated, rather than taken from the Tracy–Widom law."""
         if self.method != "auto":
             return self.method == "monte-carlo"
         is_small = min(null.time.size, null.space.size) < _MIN_SIZE_FOR_TRACY_WIDOM
         return is_small or self.name == "n" or self.noise != "gaussian"
 
-    def drawing(self, rng: Rng) -> rule_n.Draw:
+    def make_simulator(self, rng: Rng) -> rule_n.Draw:
         """Return a function that simulates a null's leading eigenvalues, as draws × modes."""
         return lambda null, n_modes: null.draw(n_modes, self.draws, self.noise, rng)
 
@@ -80,21 +80,25 @@ def check_rule_applies(rule: str, reason: str | None, full_metric: bool) -> None
         raise InputError(f"{name} does not apply here: {reason}.")
 
 
-def apply_test(spectrum: Spectrum, test: RuleN, open_data: Callable[[], Field]) -> rule_n.Outcome:
+def apply_test(
+    spectrum: Spectrum, test: SignificanceTest, open_data: Callable[[], Field]
+) -> rule_n.Outcome:
     """Return each mode's p-value and critical value, and the number of modes that pass.
 
     ``open_data`` opens the fitted data. It is called only by the tests that read them.
     """
     record = spectrum.record
     if test.name == "diffusion":
-        check_diffusion_applies(len(record.parts), record.about.cells)
+        check_diffusion_applies(len(record.parts), record.field_details.cells)
         return DiffusionRule(record, open_data(), test.seed).test_modes(spectrum, test.level)
     if test.noise == "resampled":
         return apply_rule_n(spectrum, test, _read_weighted_anomalies(record, open_data()))
     return apply_rule_n(spectrum, test)
 
 
-def apply_rule_n(spectrum: Spectrum, test: RuleN, anomalies: Array | None = None) -> rule_n.Outcome:
+def apply_rule_n(
+    spectrum: Spectrum, test: SignificanceTest, anomalies: Array | None = None
+) -> rule_n.Outcome:
     """Test the modes by the original or the modified Rule N.
 
     If ``anomalies`` (samples × cells) are given, the noise is made by shuffling them.
@@ -105,10 +109,10 @@ def apply_rule_n(spectrum: Spectrum, test: RuleN, anomalies: Array | None = None
 
     rng = np.random.default_rng(test.seed)
     if anomalies is None:
-        draw = test.drawing(rng)
+        draw = test.make_simulator(rng)
     else:
         draw = partial(_draw_by_shuffling, anomalies, test.draws, rng)
-    draw_if_simulated = draw if test.simulates(first_null) else None
+    draw_if_simulated = draw if test.is_simulated_for(first_null) else None
 
     def test_modes(n_real: int) -> rule_n.Outcome:
         """Test all modes, with the first ``n_real`` left out of each cell's noise."""
@@ -116,10 +120,10 @@ def apply_rule_n(spectrum: Spectrum, test: RuleN, anomalies: Array | None = None
         null_after = partial(spectrum.null, red_noise=test.red_noise, n_real=n_real)
         if test.name == "n":
             return rule_n.original_rule(
-                eigenvalues, spectrum.total, null_after(0), test.level, draw
+                eigenvalues, spectrum.total_variance, null_after(0), test.level, draw
             )
         return rule_n.modified_rule(
-            eigenvalues, spectrum.total, null_after, test.level, draw_if_simulated
+            eigenvalues, spectrum.total_variance, null_after, test.level, draw_if_simulated
         )
 
     # Real modes make the cells' variances unequal too, so test again without those that passed.

@@ -16,7 +16,7 @@ from teraeof.arrays import Array
 from teraeof.cf.time import times
 from teraeof.methods.eof.cell_noise import CellNoise
 from teraeof.options import FORMAT_3
-from teraeof.results.details import typed
+from teraeof.results.details import from_json
 from teraeof.results.noise import noise_of
 from teraeof.results.record import Record
 from teraeof.statistics import serial
@@ -59,9 +59,9 @@ class Spectrum:
 
     record: Record
     eigenvalues: Array
-    total: float  # the total variance, which is the sum of all eigenvalues
+    total_variance: float  # the total variance, which is the sum of all eigenvalues
     pcs: Array  # samples × modes
-    omega: Array  # the samples' weights; zero where a sample is missing
+    sample_weights: Array  # the samples' weights; zero where a sample is missing
     follows: Array  # whether each sample is one step after the one before, and both are in use
     weight_levels: Array  # two rows: the values that the weights take, and their cell counts
     has_cell_variances: bool = True  # whether nulls take each cell's variance from the record
@@ -69,7 +69,7 @@ class Spectrum:
     @cached_property
     def noise(self) -> PreparedNoise:
         """Noise in time, prepared as the data were."""
-        return noise_of(self.record, self.omega)
+        return noise_of(self.record, self.sample_weights)
 
     @cached_property
     def _cell_noise(self) -> CellNoise:
@@ -79,7 +79,7 @@ class Spectrum:
     @property
     def _masked_pcs(self) -> Array:
         """The PCs, with NaN at samples that have no weight."""
-        return np.where(self.omega[:, None] > 0, self.pcs, np.nan)
+        return np.where(self.sample_weights[:, None] > 0, self.pcs, np.nan)
 
     @cached_property
     def correlations(self) -> Array:
@@ -89,7 +89,7 @@ class Spectrum:
     @cached_property
     def fluctuations(self) -> Fluctuations:
         """How each PC varies about its own mean, which is zero unless ``anomaly=None``."""
-        if self.record.about.terms.anomaly is not None:
+        if self.record.field_details.terms.anomaly is not None:
             return Fluctuations(self.correlations, np.ones(len(self.eigenvalues)))
 
         pcs = self._masked_pcs
@@ -103,14 +103,14 @@ class Spectrum:
     @property
     def uncomputed(self) -> UncomputedModes:
         """The sum of the eigenvalues that were not computed, and the best guess at the largest."""
-        total = max(self.total - self.eigenvalues.sum(), 0)
-        further = np.asarray(typed(EOFDetails, self.record.details).further_eigenvalues)
+        total = max(self.total_variance - self.eigenvalues.sum(), 0)
+        further = np.asarray(from_json(EOFDetails, self.record.details).further_eigenvalues)
         largest = min([total, self.eigenvalues[-1], *further[:1]])
         return UncomputedModes(total, float(largest))
 
-    def persistence(self, taken: int) -> float:
+    def persistence(self, n_removed: int) -> float:
         """Return the AR(1) coefficient of what is left once so many leading modes are removed."""
-        is_removed = np.arange(len(self.eigenvalues)) < taken
+        is_removed = np.arange(len(self.eigenvalues)) < n_removed
         removed_variances = np.where(is_removed, self.eigenvalues, 0)
         in_space = self._spectrum_in_space(n_removed=0, degrees_of_freedom=self.noise.rank)
         return self.persistence_without(removed_variances, in_space.freedom)
@@ -122,7 +122,7 @@ class Spectrum:
         lag-one covariance C₁, the removed variances v and the PCs' autocorrelations r. It is raised
         by a margin, which is smaller the more independent series (``n_series``) the field has.
         """
-        lag_covariance = typed(EOFDetails, self.record.details).lag_covariance
+        lag_covariance = from_json(EOFDetails, self.record.details).lag_covariance
         if lag_covariance is None:
             # The first PC that is not removed stands in for the field.
             n_removed = int(np.count_nonzero(removed_variances))
@@ -130,7 +130,7 @@ class Spectrum:
             return self.noise.estimate_coefficient(self.correlations[next_mode])
 
         covariance_left = lag_covariance - removed_variances @ self.correlations
-        variance_left = max(self.total - removed_variances.sum(), _TINY)
+        variance_left = max(self.total_variance - removed_variances.sum(), _TINY)
         return self.noise.estimate_coefficient(
             covariance_left / variance_left, n_series, margin=_PERSISTENCE_MARGIN
         )
@@ -161,15 +161,15 @@ class Spectrum:
             int(cells_by_weight.sum()), values, counts
         ).pool_into_bins()
 
-    def null(self, taken: int, red_noise: bool, n_real: int = 0) -> Null:
+    def null(self, n_removed: int, red_noise: bool, n_real: int = 0) -> Null:
         """Return the null for the mode that follows so many leading modes.
 
         The first ``n_real`` modes are known to be signal, and are no part of any cell's noise.
         """
-        persistence = self.persistence(taken) if red_noise else 0.0
+        persistence = self.persistence(n_removed) if red_noise else 0.0
         in_time = self.noise.spectrum(persistence)
-        in_space = self._spectrum_in_space(max(taken, n_real), in_time.freedom - 1)
-        return Null(in_time, in_space).without_modes(taken)
+        in_space = self._spectrum_in_space(max(n_removed, n_real), in_time.freedom - 1)
+        return Null(in_time, in_space).without_modes(n_removed)
 
 
 def spectrum_of(record: Record) -> Spectrum:
@@ -180,11 +180,11 @@ def spectrum_of(record: Record) -> Spectrum:
     return Spectrum(
         record,
         eigenvalues=record.root["eigenvalues"].values,
-        total=float(record.root["total_variance"]),
+        total_variance=float(record.root["total_variance"]),
         pcs=pcs,
-        omega=sample_weights,
+        sample_weights=sample_weights,
         follows=times.follows_previous_sample(record.samples) & is_used & np.roll(is_used, 1),
-        weight_levels=np.array(record.about.weight_levels),
+        weight_levels=np.array(record.field_details.weight_levels),
         has_cell_variances=record.analysis == "eof",
     )
 
@@ -194,13 +194,13 @@ def uncorrelated_pcs(spectrum: Spectrum) -> tuple[Array, Array]:
 
     Samples without weight are left out.
     """
-    is_used = spectrum.omega > 0
+    is_used = spectrum.sample_weights > 0
     pcs = spectrum.pcs[is_used]
-    if spectrum.record.run.solver == "pairwise":
+    if spectrum.record.run_details.solver == "pairwise":
         # Its PCs are correlated. With their covariance L Lᵀ, the series L⁻¹ y are not.
         cholesky_factor = np.linalg.cholesky(pc_covariance(spectrum.record))
         pcs = np.linalg.solve(cholesky_factor, pcs.T).T * np.sqrt(spectrum.eigenvalues)
-    return pcs, spectrum.omega[is_used]
+    return pcs, spectrum.sample_weights[is_used]
 
 
 def pc_covariance(record: Record) -> Array:
@@ -209,7 +209,7 @@ def pc_covariance(record: Record) -> Array:
     It is diagonal, except after the pairwise method for gappy data, whose PCs are least-squares
     fits to each sample's values.
     """
-    if record.run.solver != "pairwise":
+    if record.run_details.solver != "pairwise":
         return np.diag(record.root["eigenvalues"].values)
     sample_weights = record.samples.values.ravel()
     pcs = np.nan_to_num(record.root["pcs"].values.reshape(len(sample_weights), -1))

@@ -12,7 +12,7 @@ from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.methods.eof.sampling_errors import estimate_leakage
 from teraeof.methods.eof.spectrum import Spectrum, uncorrelated_pcs
-from teraeof.results.record import by_mode
+from teraeof.results.record import mode_variables
 
 _N_SPLITS = 12  # places at which the time series, closed into a ring, is halved
 _MIN_SAMPLES = 8
@@ -50,13 +50,13 @@ def stability_table(spectrum: Spectrum, groups: Array, threshold: float) -> xr.D
     lowest_congruence = congruence_with(bounds.upper_bound)
 
     # A group that fills most of the space comes back whatever the data.
-    rank = min(spectrum.noise.rank, spectrum.record.about.cells)
+    rank = min(spectrum.noise.rank, spectrum.record.field_details.cells)
     group_sizes = np.bincount(groups)[groups]
     is_trivial = (2 * group_sizes > rank) & (rank > 1)
     is_stable = (lowest_congruence >= threshold) & ~is_trivial
     is_conclusive = is_stable | (highest_congruence < threshold) | is_trivial
 
-    columns = by_mode(
+    columns = mode_variables(
         group=groups,
         congruence=lowest_congruence,
         most_congruence=highest_congruence,

@@ -14,7 +14,7 @@ from teraeof.errors import InputError, warn
 from teraeof.methods.eof.diffusion_rule import DiffusionRule, check_diffusion_applies
 from teraeof.methods.eof.options import EOFOptions
 from teraeof.methods.eof.persistence import Persistence
-from teraeof.methods.eof.significance import RuleN, apply_rule_n, check_rule_applies
+from teraeof.methods.eof.significance import SignificanceTest, apply_rule_n, check_rule_applies
 from teraeof.methods.eof.spectrum import EOFDetails, Spectrum, spectrum_of
 from teraeof.methods.eof.verdict import RULE_NAMES, smoothness_remark
 from teraeof.methods.stages.eigenproblem import Solved, Solver, check_count, step_limit
@@ -40,7 +40,7 @@ class InterimTest:
     def __init__(self, surveyed: Surveyed, options: EOFOptions, persistence: Persistence) -> None:
         self._surveyed = surveyed  # the problem after its first pass
         self._persistence = persistence  # which gathers the lag-one covariance, for red noise
-        self._test = RuleN(options.rule, red_noise=options.red_noise)
+        self._test = SignificanceTest(options.rule, red_noise=options.red_noise)
         self._diffusion_rule: DiffusionRule | None = None  # made once, since it reads the data
         self._last_spectrum: Spectrum | None = None
         self._last_outcome: Outcome | None = None

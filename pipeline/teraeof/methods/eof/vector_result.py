@@ -14,7 +14,7 @@ from teraeof.methods.eof.result import EOFResult
 from teraeof.methods.eof.vectors import split_components
 from teraeof.options import Options
 from teraeof.results.fitted import FittedField
-from teraeof.results.new_data.matching import matching_field
+from teraeof.results.new_data.matching import open_matching_field
 from teraeof.results.phases import ComplexField
 from teraeof.results.record import ModeChoice, PerVariable, Record
 from teraeof.sources.field import Field, Source
@@ -43,7 +43,7 @@ class ComplexResult(ComplexField, EOFResult):
         self, data: Source | Field, user_options: Options, baseline: str, regrid: bool
     ) -> xr.DataArray:
         """Open new data as two real components, and return their complex PCs."""
-        field = matching_pair(self._record, data, user_options, regrid, baseline)
+        field = open_matching_components(self._record, data, user_options, regrid, baseline)
         return self._as_components()._open_and_project(field, user_options, baseline, regrid)  # noqa: SLF001
 
     def reconstruct(
@@ -64,14 +64,14 @@ class ComplexResult(ComplexField, EOFResult):
             A lazy complex field in the data's units, with the mean, climatology and trend put back.
         """
         u, v = self._as_components().reconstruct(modes, pcs=pcs).values()
-        ((name, variable),) = self._record.about.variables.items()
+        ((name, variable),) = self._record.field_details.variables.items()
         return xr.DataArray(
             u.data + 1j * v.data, coords=u.coords, dims=u.dims, name=name, attrs=variable.attrs
         )
 
 
-def matching_pair(
-    record: Record, data: Source | Field, given: Options, regrid: bool, baseline: str
+def open_matching_components(
+    record: Record, data: Source | Field, user_options: Options, regrid: bool, baseline: str
 ) -> Field:
     """Open new data as a field of two real variables, on the grid of a complex result.
 
@@ -83,16 +83,16 @@ def matching_pair(
 
     components = split_components(record)
     component_names = list(components.parts)
-    complex_variable = _find_complex_variable(record, data, given)
+    complex_variable = _find_complex_variable(record, data, user_options)
     if complex_variable is not None:
         dataset, name = complex_variable
         data = split_complex_variable(dataset, name, component_names)
-        given = replace(given, variable=None)
-    elif isinstance(data, xr.DataArray) or given.variable is not None:
+        user_options = replace(user_options, variable=None)
+    elif isinstance(data, xr.DataArray) or user_options.variable is not None:
         raise InputError(
             f"Pass a complex variable, or a source that has {' and '.join(component_names)}."
         )
-    return matching_field(components, data, given, regrid, baseline)
+    return open_matching_field(components, data, user_options, regrid, baseline)
 
 
 def _find_complex_variable(

@@ -21,7 +21,7 @@ from teraeof.methods.stages.labels import label_modes
 from teraeof.methods.stages.problem import Opened, mode_count, open_problem
 from teraeof.operators.complex_pair import CovarianceOfPair
 from teraeof.options import Options
-from teraeof.results.details import as_json, typed
+from teraeof.results.details import as_json, from_json
 from teraeof.results.record import Record
 from teraeof.sources.field import Field, Source
 from teraeof.sources.opening.complex_values import ComplexValuesError, split_complex_variable
@@ -135,7 +135,7 @@ def _join_components(record: Record, name: str) -> Record:
     attrs = {key: value for key, value in u_details["attrs"].items() if not key.endswith("_name")}
     changes = {
         "several": False,
-        "cells": record.about.cells // 2,
+        "cells": record.field_details.cells // 2,
         "variables": {name: u_details | {"attrs": attrs}},
     }
     details = as_json(record.details, changes, VectorDetails(components))
@@ -149,7 +149,7 @@ def split_components(record: Record) -> Record:
     for any result. Each component is given half the variance, since only their sum is stored.
     """
     (part,) = record.parts.values()
-    components = typed(VectorDetails, record.details).components
+    components = from_json(VectorDetails, record.details).components
 
     parts = {}
     for name, unit in zip(components, (1, 1j), strict=True):

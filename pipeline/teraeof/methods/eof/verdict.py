@@ -5,10 +5,10 @@ import xarray as xr
 
 from teraeof.errors import warn
 from teraeof.methods.eof.cell_noise import neighbour_correlation
-from teraeof.methods.eof.significance import RuleN
+from teraeof.methods.eof.significance import SignificanceTest
 from teraeof.methods.eof.spectrum import EOFDetails, Spectrum
-from teraeof.results.details import typed
-from teraeof.results.record import by_mode
+from teraeof.results.details import from_json
+from teraeof.results.record import mode_variables
 from teraeof.statistics.rule_n import Outcome
 
 RULE_NAMES = {"modified-n": "the modified Rule N", "n": "Rule N", "diffusion": "the diffusion rule"}
@@ -21,19 +21,21 @@ _RED_CORRELATION = 0.2  # in time
 _RED_STANDARD_ERRORS = 2
 
 
-def significance_table(spectrum: Spectrum, test: RuleN, outcome: Outcome) -> xr.Dataset:
+def significance_table(spectrum: Spectrum, test: SignificanceTest, outcome: Outcome) -> xr.Dataset:
     """Return a test's outcome as the table that users get, and warn of any reason to doubt it."""
     modes = spectrum.record.root["eigenvalues"]["mode"]
     n_passing = outcome.n_significant
-    next_mode_failed = typed(EOFDetails, spectrum.record.details).stopped_by_rule
+    next_mode_failed = from_json(EOFDetails, spectrum.record.details).stopped_by_rule
     all_pass = n_passing == modes.size and not next_mode_failed
 
     doubts = _doubts(spectrum, test, n_passing, all_pass)
     for doubt in doubts:
         warn(doubt)
 
-    is_simulated = test.name != "diffusion" and test.simulates(spectrum.null(0, red_noise=False))
-    columns = by_mode(p_value=outcome.p_values, critical_value=outcome.critical_values)
+    is_simulated = test.name != "diffusion" and test.is_simulated_for(
+        spectrum.null(0, red_noise=False)
+    )
+    columns = mode_variables(p_value=outcome.p_values, critical_value=outcome.critical_values)
     columns["significant"] = modes <= n_passing
     columns["n_significant"] = n_passing
     columns["all_significant"] = all_pass
@@ -45,7 +47,7 @@ def significance_table(spectrum: Spectrum, test: RuleN, outcome: Outcome) -> xr.
     return xr.Dataset(columns, attrs=attrs)
 
 
-def _describe(test: RuleN, n_passing: int, n_modes: int) -> str:
+def _describe(test: SignificanceTest, n_passing: int, n_modes: int) -> str:
     """Return the words that say how many modes pass which test."""
     verdict = (
         f"{n_passing} of {n_modes} modes pass {RULE_NAMES[test.name]} "
@@ -61,7 +63,9 @@ def _describe(test: RuleN, n_passing: int, n_modes: int) -> str:
     return f"{verdict}."
 
 
-def _doubts(spectrum: Spectrum, test: RuleN, n_passing: int, all_pass: bool) -> list[str]:
+def _doubts(
+    spectrum: Spectrum, test: SignificanceTest, n_passing: int, all_pass: bool
+) -> list[str]:
     """Return the reasons, if any, why the number of modes that pass may mislead."""
     is_rule_n = test.name != "diffusion"
     doubts = []
@@ -82,7 +86,7 @@ def _doubts(spectrum: Spectrum, test: RuleN, n_passing: int, all_pass: bool) -> 
 def smoothness_remark(spectrum: Spectrum, n_passing: int, all_pass: bool) -> str | None:
     """Return a warning if Rule N passes most modes, and the field is smooth enough to cause it."""
     record = spectrum.record
-    n_cells = record.about.cells
+    n_cells = record.field_details.cells
     if not n_passing:
         return None
     if not all_pass and 2 * n_passing <= min(spectrum.noise.rank, n_cells):

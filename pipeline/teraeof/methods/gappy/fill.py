@@ -20,7 +20,7 @@ from teraeof.methods.gappy.final_form import GappyDetails
 from teraeof.methods.gappy.local.local_covariance import KrigingAxis, LocalCovariance, kriging_axes
 from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.posterior import leverage
-from teraeof.results.details import typed
+from teraeof.results.details import from_json
 from teraeof.results.modes import reconstruction
 from teraeof.results.record import PerVariable, Record, space_dims
 from teraeof.sources.field import Field
@@ -65,7 +65,7 @@ def fill_gaps(record: Record, observed: Observed, request: FillRequest) -> PerVa
         estimates = _estimate_everywhere(record, name, data, request)
         if name in request.unlogged:
             data = request.unlogged[name]
-            estimates = np.exp(estimates) - record.chosen.log_offset
+            estimates = np.exp(estimates) - record.fit_options.log_offset
         if name in request.bounds:
             estimates = estimates.clip(*request.bounds[name]).astype(data.dtype)
         if "leverage" in part and not request.everywhere:
@@ -73,9 +73,9 @@ def fill_gaps(record: Record, observed: Observed, request: FillRequest) -> PerVa
             estimates = np.where(is_undetermined, np.nan, estimates)
 
         merged = np.where(np.isnan(data.data), estimates, data.data)
-        return reconstruction.labelled(record, name, merged, record.samples)
+        return reconstruction.label_as_variable(record, name, merged, record.samples)
 
-    return record.each(fill_variable)
+    return record.map_variables(fill_variable)
 
 
 def standard_errors(record: Record, observed: Observed, request: FillRequest) -> PerVariable:
@@ -93,11 +93,13 @@ def standard_errors(record: Record, observed: Observed, request: FillRequest) ->
             variance = relative_variance * np.exp(2 * log_estimates)
 
         errors = np.where(np.isnan(data.data), np.sqrt(np.maximum(variance, 0)), np.nan)
-        array = reconstruction.labelled(record, name, errors.astype(data.dtype), record.samples)
+        array = reconstruction.label_as_variable(
+            record, name, errors.astype(data.dtype), record.samples
+        )
         units = {"units": array.attrs["units"]} if "units" in array.attrs else {}
         return array.rename(f"{name}_standard_error").drop_attrs(deep=False).assign_attrs(units)
 
-    return record.each(errors_of_variable)
+    return record.map_variables(errors_of_variable)
 
 
 def leverage_regressors(record: Record, samples: xr.DataArray) -> Array:
@@ -137,9 +139,9 @@ def _pcs_for_filling(record: Record, missing_dates: bool) -> xr.DataArray:
 
 def _local_covariance(record: Record, name: str, request: FillRequest) -> LocalCovariance | None:
     """Return the variable's local covariance, or None if it has none or the request declines it."""
-    by_variable = typed(GappyDetails, record.details).local or {}
+    by_variable = from_json(GappyDetails, record.details).local or {}
     if request.local and name in by_variable:
-        return typed(LocalCovariance, by_variable[name])
+        return from_json(LocalCovariance, by_variable[name])
     return None
 
 
@@ -196,7 +198,7 @@ def _variance_terms_by_date(record: Record, missing_dates: bool) -> Array:
 
     So the dates have [A | a aᵀ + A | 1], with matrices packed, and the cells [b bᵀ | B | noise].
     """
-    details = typed(GappyDetails, record.details)
+    details = from_json(GappyDetails, record.details)
     size = len(details.date_penalty)
     pcs = _pcs_for_filling(record, missing_dates).values
     *sample_shape, n_modes = pcs.shape
@@ -232,7 +234,7 @@ def _error_variance(
     It adds those of the factors, of the noise or else the kriging, and of the baseline.
     """
     part = record.parts[name]
-    size = len(typed(GappyDetails, record.details).date_penalty)
+    size = len(from_json(GappyDetails, record.details).date_penalty)
     squared_scale = part["scale"].data ** 2 if "scale" in part else 1  # undoes standardising
     cell_terms = _variance_terms_by_cell(part, size) * squared_scale
 

@@ -17,7 +17,7 @@ from teraeof.errors import InputError
 from teraeof.graph.slabs import Slab
 from teraeof.methods.eof.north import north_table
 from teraeof.methods.eof.result import EOFResult, Shrinkage
-from teraeof.methods.eof.significance import RuleN
+from teraeof.methods.eof.significance import SignificanceTest
 from teraeof.methods.eof.spectrum import Spectrum
 from teraeof.methods.gappy import fill as filling
 from teraeof.methods.gappy.bounds import Bounds, resolve_bounds
@@ -31,8 +31,8 @@ from teraeof.operators.survey import entry_weights
 from teraeof.operators.sweeps import Entries
 from teraeof.plots import curves
 from teraeof.plots.modes import fill_figure
-from teraeof.results.details import typed
-from teraeof.results.display.figures import Drawing
+from teraeof.results.details import from_json
+from teraeof.results.display.figures import PlotRequest
 from teraeof.results.new_data import projection
 from teraeof.results.record import PerVariable
 from teraeof.sources.field import Field, Source
@@ -95,12 +95,12 @@ class GappyResult(EOFResult):
     @property
     def _details(self) -> GappyDetails:
         """The facts that the fit stored about itself."""
-        return typed(GappyDetails, self._record.details)
+        return from_json(GappyDetails, self._record.details)
 
     @property
     def _is_shrunk(self) -> bool:
         """Whether the fit used the default method with shrinkage."""
-        return typed(Shrinkage, self._record.details).shrunk
+        return from_json(Shrinkage, self._record.details).shrunk
 
     @property
     def inertia(self) -> xr.Dataset:
@@ -113,7 +113,7 @@ class GappyResult(EOFResult):
     @property
     def residual_inertia_by_cell(self) -> PerVariable:
         """The weighted sum of squares that the fit leaves at each cell."""
-        return self._record.each(lambda _, part: part["residual_inertia_by_cell"])
+        return self._record.map_variables(lambda _, part: part["residual_inertia_by_cell"])
 
     @property
     def gradient_norm(self) -> xr.DataArray:
@@ -154,9 +154,9 @@ class GappyResult(EOFResult):
         evidence = self._details.evidence
         if evidence is None:  # the result was stored before format 3
             return super().north()
-        return north_table(self._record, np.array(typed(Evidence, evidence).samples))
+        return north_table(self._record, np.array(from_json(Evidence, evidence).samples))
 
-    def _judge(self, spectrum: Spectrum, test: RuleN, data: Source | None) -> Outcome:
+    def _judge(self, spectrum: Spectrum, test: SignificanceTest, data: Source | None) -> Outcome:
         """Run the significance test in its form for gaps, or raise if this fit has none."""
         evidence = self._details.evidence
         if evidence is None or not self._is_shrunk:
@@ -164,7 +164,7 @@ class GappyResult(EOFResult):
                 "Rule N does not apply here: through gaps it needs a new fit with the default "
                 "method and shrinkage. n_modes='auto' (--modes auto) cross-validates any method."
             )
-        return rule_n_through_gaps(spectrum, typed(Evidence, evidence), test)
+        return rule_n_through_gaps(spectrum, from_json(Evidence, evidence), test)
 
     def _project(self, field: Field) -> xr.DataArray:
         """Return the PCs of new data with gaps, by the fit's own least squares for each date."""
@@ -273,18 +273,18 @@ class GappyResult(EOFResult):
 
         The second is empty if no logarithm was taken. With ``data`` None, the fit's source is used.
         """
-        field = self._source(data, storage_options)
+        field = self._fitted_data(data, storage_options)
         observed = filling.observed_values(self._record, field)
         return observed, filling.unlogged_values(self._record, field)
 
-    def _figures(self) -> dict[str, Callable[[Drawing], Any]]:
+    def _figures(self) -> dict[str, Callable[[PlotRequest], Any]]:
         """Return what draws each kind of figure: the usual ones, "validation" and "fill"."""
         figures = super()._figures()
         if self.validation_error is not None:
             figures["validation"] = self._validation_figure
         return figures | {"fill": self._fill_figure}
 
-    def _validation_figure(self, drawing: Drawing) -> Any:
+    def _validation_figure(self, drawing: PlotRequest) -> Any:
         """Draw the held-out error against the rank, and mark the number of modes."""
         errors = self.validation_error
         assert errors is not None
@@ -292,7 +292,7 @@ class GappyResult(EOFResult):
         n_modes = self.eigenvalues.size
         return curves.validation_figure(drawing.lone_axes, ranks, errors.values, n_modes)
 
-    def _fill_figure(self, drawing: Drawing) -> Any:
+    def _fill_figure(self, drawing: PlotRequest) -> Any:
         """Draw the first variable's observations, fill and standard error on a typical date."""
         if drawing.axes:
             raise InputError("This figure makes its own axes. Leave out ax.")
@@ -304,7 +304,7 @@ class GappyResult(EOFResult):
         as_fitted, unlogged = self._observed(None, None)
         arrays = [unlogged[name] if unlogged else as_fitted[name]]
         for by_variable in (self.fill(), self.fill_error()):
-            arrays.append(by_variable[name] if record.about.several else by_variable)
+            arrays.append(by_variable[name] if record.field_details.several else by_variable)
         observed, filled, error = (array.isel(date, drop=True) for array in arrays)
 
         title = ", ".join(

@@ -10,13 +10,15 @@ from dataclasses import replace
 import numpy as np
 
 from teraeof.errors import InputError
-from teraeof.methods.eof.significance import RuleN
+from teraeof.methods.eof.significance import SignificanceTest
 from teraeof.methods.eof.spectrum import Spectrum
 from teraeof.methods.gappy.posterior.evidence import Evidence
 from teraeof.statistics import rule_n
 
 
-def rule_n_through_gaps(spectrum: Spectrum, evidence: Evidence, rule: RuleN) -> rule_n.Outcome:
+def rule_n_through_gaps(
+    spectrum: Spectrum, evidence: Evidence, rule: SignificanceTest
+) -> rule_n.Outcome:
     """Test each mode against the noise that the earlier modes leave.
 
     ``spectrum`` has the eigenvalues and makes the null hypotheses, ``evidence`` is what the fit
@@ -36,8 +38,8 @@ def rule_n_through_gaps(spectrum: Spectrum, evidence: Evidence, rule: RuleN) -> 
     noise_squares = np.array(evidence.noise) * freedoms
 
     draw = None
-    if rule.simulates(nulls[0]):
-        draw = rule.drawing(np.random.default_rng(rule.seed))
+    if rule.is_simulated_for(nulls[0]):
+        draw = rule.make_simulator(np.random.default_rng(rule.seed))
     outcome = rule_n.compare_in_turn(
         explained_squares, noise_squares, lambda n_earlier: nulls[n_earlier], rule.level, draw
     )

@@ -13,10 +13,10 @@ from teraeof.cf.time import times
 from teraeof.methods.eof.result import EOFResult
 from teraeof.methods.propagating.options import ExtendedOptions
 from teraeof.operators.time_transforms import lag_windows
-from teraeof.results.details import typed
+from teraeof.results.details import from_json
 from teraeof.results.display.summary import Summary
 from teraeof.results.new_data import projection
-from teraeof.results.new_data.given_pcs import as_fitted
+from teraeof.results.new_data.given_pcs import conform_pcs
 from teraeof.results.phases import AnalyticField
 from teraeof.results.record import ModeChoice, PerVariable
 from teraeof.sources.field import Field
@@ -38,7 +38,7 @@ class ExtendedResult(EOFResult):
     @property
     def _lags(self) -> Array:
         """The lags of the fit, in time steps."""
-        return np.array(typed(ExtendedOptions, self._record.options).lags)
+        return np.array(from_json(ExtendedOptions, self._record.options).lags)
 
     def _summary(self, judged: bool = False, red_noise: bool = False) -> Summary:
         """Return what is printed of any EOF result, with the lags added."""
@@ -61,7 +61,7 @@ class ExtendedResult(EOFResult):
             name: projector.transpose("lag", ...)
             for name, projector in self._record.projectors().items()
         }
-        products = projection.series_of(self._record, field, projectors)
+        products = projection.project_field_on_patterns(self._record, field, projectors)
         products = products.reshape(field.n, n_lags, -1)  # samples × lags × modes
 
         present = ~np.isnan(products[:, 0, 0])
@@ -104,7 +104,7 @@ class ExtendedResult(EOFResult):
 
         stored_pcs = self._record.root["pcs"]
         time_dim = stored_pcs.dims[-2]
-        series = as_fitted(self._record, self.pcs, pcs).drop_attrs(deep=False)
+        series = conform_pcs(self._record, self.pcs, pcs).drop_attrs(deep=False)
         if time_dim not in series.dims:
             series = series.expand_dims(time_dim)
 

@@ -27,7 +27,7 @@ from teraeof.methods.stages.execution import plan_passes
 from teraeof.methods.stages.first_pass import survey
 from teraeof.methods.stages.problem import open_problem
 from teraeof.options import Options
-from teraeof.results.record import PerVariable, together
+from teraeof.results.record import PerVariable, combine_variables
 from teraeof.sources.field import Field, Part, Source
 from teraeof.sources.locations import Location
 from teraeof.sources.opening.variables import open_field
@@ -107,7 +107,7 @@ def regress(
         part.name: _label_map(arrays["slope"], part, labelled_index, field)
         for part, arrays in zip(field.parts, to_grids(passes, slopes), strict=True)
     }
-    return together(maps, field.has_several_variables)
+    return combine_variables(maps, field.has_several_variables)
 
 
 def _series_sizes(index: xr.DataArray, field: Field) -> dict[Any, int]:

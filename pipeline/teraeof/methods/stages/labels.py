@@ -24,7 +24,7 @@ from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.operators.anomalies import Anomalies
 from teraeof.preparation.baseline import LEADING_DIMS, Baseline, blank_absent_cells
 from teraeof.results.details import Convergence, FieldDetails, RunDetails, VariableDetails, as_json
-from teraeof.results.record import Record, by_mode
+from teraeof.results.record import Record, mode_variables
 from teraeof.sources.field import Part
 from teraeof.sources.identity import describe_source, zarr_folders_of
 from teraeof.sources.reading import describe_reading
@@ -97,9 +97,9 @@ def label_modes(
 
     variables = by_sample(surveyed.anomalies, modes.pcs)
     variance_fraction = modes.eigenvalues / solved.total_variance
-    variables |= by_mode(eigenvalues=modes.eigenvalues, variance_fraction=variance_fraction)
+    variables |= mode_variables(eigenvalues=modes.eigenvalues, variance_fraction=variance_fraction)
     variables["total_variance"] = ((), solved.total_variance)
-    variables |= by_mode(residuals=modes.residuals)
+    variables |= mode_variables(residuals=modes.residuals)
     variables |= more or {}
 
     has_copies = leading is not None and "eofs" in leading

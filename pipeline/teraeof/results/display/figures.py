@@ -26,13 +26,13 @@ class Headline(NamedTuple):
     """The number that says how much a mode matters, for titles and for the spectrum."""
 
     variable: str  # its name in the root dataset
-    what: str  # what it measures, in words
+    description: str  # what it measures, in words
     is_share: bool = True  # whether to show it as a percentage
     # Given one mode's values in the root dataset, a title to use in place of that number.
     caption: Callable[[xr.Dataset], str] | None = None
 
 
-class Drawing(NamedTuple):
+class PlotRequest(NamedTuple):
     """The arguments of a call of ``plot``."""
 
     modes: ModeChoice
@@ -48,7 +48,9 @@ class Drawing(NamedTuple):
         return self.axes[0] if self.axes else None
 
 
-def draw_modes(record: Record, headline: Headline, request: Drawing, *, with_series: bool) -> Any:
+def draw_modes(
+    record: Record, headline: Headline, request: PlotRequest, *, with_series: bool
+) -> Any:
     """Draw the patterns of some modes, one row for each, and beside them their series if asked."""
     mode_numbers = _modes_to_draw(record, headline, request)
     rows = [_mode_row(record, headline, mode, request.stipple) for mode in mode_numbers]
@@ -59,12 +61,12 @@ def draw_modes(record: Record, headline: Headline, request: Drawing, *, with_ser
     return modes.patterns_figure(rows, request.projection)
 
 
-def draw_convergence(record: Record, request: Drawing) -> Any:
+def draw_convergence(record: Record, request: PlotRequest) -> Any:
     """Draw the residual after each step of the solver, against the tolerance."""
-    residuals = record.run.history
+    residuals = record.run_details.history
     if not residuals:  # the solver did not iterate
         residuals = [float(record.root["residuals"].max())]
-    return curves.convergence_figure(request.lone_axes, residuals, record.chosen.tol)
+    return curves.convergence_figure(request.lone_axes, residuals, record.fit_options.tol)
 
 
 def draw_spectrum(record: Record, headline: Headline, summary: Summary, ax: Any) -> Any:
@@ -72,7 +74,7 @@ def draw_spectrum(record: Record, headline: Headline, summary: Summary, ax: Any)
     columns = {name: np.array(values) for name, values in summary.columns.items()}
     if not headline.is_share:
         units = record.root[headline.variable].attrs.get("units")
-        label = f"{headline.what} ({units})" if units else headline.what
+        label = f"{headline.description} ({units})" if units else headline.description
         return curves.spectrum_figure(ax, columns[headline.variable], label, None, None)
 
     def as_percent_of_variance(name: str) -> Array | None:
@@ -84,10 +86,12 @@ def draw_spectrum(record: Record, headline: Headline, summary: Summary, ax: Any)
     errors = as_percent_of_variance("error")
     critical_values = as_percent_of_variance("critical_value")
     percentages = 100 * columns[headline.variable]
-    return curves.spectrum_figure(ax, percentages, f"{headline.what} (%)", errors, critical_values)
+    return curves.spectrum_figure(
+        ax, percentages, f"{headline.description} (%)", errors, critical_values
+    )
 
 
-def _modes_to_draw(record: Record, headline: Headline, request: Drawing) -> list[int]:
+def _modes_to_draw(record: Record, headline: Headline, request: PlotRequest) -> list[int]:
     """Return the numbers of the modes: those asked for, or as many as fill the user's axes."""
     if request.modes is not None:
         return record.mode_numbers(request.modes)
@@ -126,7 +130,7 @@ def _mode_row(record: Record, headline: Headline, mode: int, stipple: PerVariabl
 
         for name, part in side_record.parts.items():
             pattern = part["eofs"].sel(mode=mode, drop=True) * pc_std
-            pattern = side_record.in_units(name, pattern, side + name)
+            pattern = side_record.in_data_units(name, pattern, side + name)
             marks = _stipple_marks(stipple, side, name, mode)
             if marks is not None:
                 pattern = _attach_marks(pattern, marks)
@@ -142,8 +146,8 @@ def _caption(headline: Headline, mode_values: xr.Dataset) -> str:
         return headline.caption(mode_values)
     value = float(mode_values[headline.variable])
     if headline.is_share:
-        return f"{value:.1%} of {headline.what}"
-    return f"{headline.what} {value:.2f}"
+        return f"{value:.1%} of {headline.description}"
+    return f"{headline.description} {value:.2f}"
 
 
 def _stipple_marks(stipple: PerVariable, side: str, name: str, mode: int) -> xr.DataArray | None:

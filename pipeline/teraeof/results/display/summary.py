@@ -146,9 +146,11 @@ def summarise(record: Record, title: str) -> Summary:
 
 def _field_facts(label: str, record: Record) -> dict[str, str]:
     """Return one field's size and period, and how it was read, reduced and prepared."""
-    details = record.about
+    details = record.field_details
     prefix = "" if label == "data" else f"{label} "
-    facts = {label: f"{details.n:,} samples × {details.cells:,} cells, {record.origin.period}"}
+    facts = {
+        label: f"{details.n:,} samples × {details.cells:,} cells, {record.source_details.period}"
+    }
 
     readings = {
         name: variable.reading for name, variable in details.variables.items() if variable.reading
@@ -158,7 +160,7 @@ def _field_facts(label: str, record: Record) -> dict[str, str]:
 
     reductions = []
     for option in REDUCTIONS:
-        value = getattr(record.chosen, option)
+        value = getattr(record.fit_options, option)
         if value:
             reductions.append(f"{option}: {_format_option(value)}")
     if reductions:
@@ -166,7 +168,7 @@ def _field_facts(label: str, record: Record) -> dict[str, str]:
 
     steps = [f"weights: {details.weighting}", f"anomaly: {details.terms.anomaly}"]
     for option in ("diurnal", "detrend", "standardize"):
-        if getattr(record.chosen, option):
+        if getattr(record.fit_options, option):
             steps.append(option)
     if details.terms.by:
         steps.append(f"by {details.terms.by}")
@@ -192,7 +194,7 @@ def _describe_run(record: Record) -> str:
     else:
         verdict = "NOT CONVERGED"
 
-    run = record.run
+    run = record.run_details
     passes = "1 pass" if run.passes == 1 else f"{run.passes} passes"
     reads = "1 read" if run.reads == 1 else f"{run.reads} reads"
     return f"{run.solver}, {verdict} after {passes} ({reads} of the data)"

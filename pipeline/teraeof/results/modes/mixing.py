@@ -14,7 +14,7 @@ from teraeof.arrays import Array
 from teraeof.results.record import Record
 
 
-def mixed(array: xr.DataArray, mixing: Array) -> xr.DataArray:
+def mix_modes(array: xr.DataArray, mixing: Array) -> xr.DataArray:
     """Return combinations of an array's modes, one for each column of ``mixing``.
 
     The new modes are numbered from 1. The array's name, attributes and dimensions are kept.
@@ -25,7 +25,7 @@ def mixed(array: xr.DataArray, mixing: Array) -> xr.DataArray:
     return combined.transpose(*array.dims).assign_attrs(array.attrs).rename(array.name)
 
 
-def mixed_parts(record: Record, to_patterns: Array, to_pcs: Array) -> dict[str, xr.Dataset]:
+def mix_parts(record: Record, to_patterns: Array, to_pcs: Array) -> dict[str, xr.Dataset]:
     """Return each variable's arrays by cell, with new patterns and projectors for the old.
 
     ``to_patterns`` mixes the patterns. ``to_pcs`` mixes the PCs, and so the projectors. Whatever
@@ -36,7 +36,8 @@ def mixed_parts(record: Record, to_patterns: Array, to_pcs: Array) -> dict[str, 
     for name, part in record.parts.items():
         without_modes = part.drop_dims("mode").drop_vars("factor_moments", errors="ignore")
         parts[name] = without_modes.assign(
-            eofs=mixed(part["eofs"], to_patterns), projectors=mixed(projectors[name], to_pcs)
+            eofs=mix_modes(part["eofs"], to_patterns),
+            projectors=mix_modes(projectors[name], to_pcs),
         )
     return parts
 

@@ -21,7 +21,7 @@ from teraeof.results.record import Record, space_dims
 
 def design_at(record: Record, samples: xr.DataArray) -> Design:
     """Return the values, at some samples, of the functions of time that the fit removed."""
-    return record.about.terms.design(samples)
+    return record.field_details.terms.design(samples)
 
 
 def rebuild(
@@ -33,7 +33,7 @@ def rebuild(
     fit took logarithms, these are still logarithms.
     """
     if pcs.ndim == 1:  # the PCs of a single date
-        dim = record.about.sample_dims[-1]
+        dim = record.field_details.sample_dims[-1]
         one_row = _restore_sample_dim(record, pcs, dim)
         return rebuild(record, name, one_row, patterns, like).squeeze(dim)
 
@@ -58,7 +58,7 @@ def rebuild(
         [array.transpose(..., *grid_dims).data.reshape(-1, *grid_shape) for array in maps]
     )
     all_series = np.hstack(series).reshape(*samples.shape, -1)
-    return labelled(record, name, lazy_product(all_series, all_maps, like), samples)
+    return label_as_variable(record, name, lazy_product(all_series, all_maps, like), samples)
 
 
 def _restore_sample_dim(record: Record, pcs: xr.DataArray, dim: str) -> xr.DataArray:
@@ -75,20 +75,22 @@ def undo_logarithm(record: Record, array: xr.DataArray) -> xr.DataArray:
 
     Logarithms that were filtered have no way back, and are returned as they are.
     """
-    options = record.chosen
+    options = record.fit_options
     is_filtered = options.periods is not None
     if not options.log or is_filtered:
         return array
     return array.copy(data=np.exp(array.data) - options.log_offset, deep=False)
 
 
-def labelled(record: Record, name: str, values: Any, samples: xr.DataArray) -> xr.DataArray:
+def label_as_variable(
+    record: Record, name: str, values: Any, samples: xr.DataArray
+) -> xr.DataArray:
     """Label values over the samples and the grid as the variable ``name`` was in its source.
 
     They get its name, attributes and coordinates, and its order of dimensions if they have all.
     """
     part = record.parts[name]
-    source_variable = record.about.variables[name]
+    source_variable = record.field_details.variables[name]
     grid_dims = space_dims(part)
 
     array = xr.DataArray(
@@ -97,7 +99,7 @@ def labelled(record: Record, name: str, values: Any, samples: xr.DataArray) -> x
         name=name,
         attrs=source_variable.attrs,
     )
-    if record.chosen.log and record.chosen.periods is not None:
+    if record.fit_options.log and record.fit_options.periods is not None:
         array = array.assign_attrs(units="1")  # filtered logarithms stay logarithms
     array = array.assign_coords(grids.get_coordinates_along(samples, samples.dims))
     array = array.assign_coords(grids.get_cell_coordinates(part["mean"], grid_dims))

@@ -15,7 +15,7 @@ import xarray as xr
 from teraeof.arrays import Array, divide_or_zero
 from teraeof.errors import InputError
 from teraeof.graph.lazy_arrays import lazy_values
-from teraeof.results.modes.mixing import mixed
+from teraeof.results.modes.mixing import mix_modes
 from teraeof.results.record import Record
 from teraeof.sources.field import Field
 
@@ -61,7 +61,7 @@ def cells_in_sample(record: Record, field: Field, row: int) -> Maps:
     return has_value
 
 
-def products(left: Maps, right: Maps) -> Array:
+def inner_products(left: Maps, right: Maps) -> Array:
     """Return the inner products of two sets of maps, as left modes × right modes.
 
     They are summed over the cells of all variables, with NaN counted as zero.
@@ -88,7 +88,7 @@ def _as_real_modes(array: xr.DataArray) -> xr.DataArray:
     return array
 
 
-def on_common_cells(record: Record, present: Maps) -> Record:
+def restrict_to_common_cells(record: Record, present: Maps) -> Record:
     """Return the record with projectors that need only the cells where ``present`` is True.
 
     Let P′ be the projectors P with zeros at the other cells. The new projectors are
@@ -104,14 +104,14 @@ def on_common_cells(record: Record, present: Maps) -> Record:
     patterns = {name: _as_real_modes(part["eofs"]) for name, part in record.parts.items()}
     projectors = {name: _as_real_modes(maps) for name, maps in record.projectors().items()}
     masked = {name: maps.where(present[name].variable, 0) for name, maps in projectors.items()}
-    mixing = _correction(products(patterns, projectors), products(patterns, masked))
+    mixing = _correction(inner_products(patterns, projectors), inner_products(patterns, masked))
 
     n_modes = record.root.sizes["mode"]
     if len(mixing) > n_modes:  # join the real and imaginary parts of complex modes again
         mixing = mixing[:, :n_modes] + 1j * mixing[:, n_modes:]
 
     parts = {
-        name: part.assign(projectors=mixed(masked[name], mixing))
+        name: part.assign(projectors=mix_modes(masked[name], mixing))
         for name, part in record.parts.items()
     }
     return replace(record, parts=parts)
@@ -153,7 +153,7 @@ def variance_fractions(record: Record, pcs: xr.DataArray) -> Array:
 
     patterns = {name: _as_real_modes(part["eofs"]) for name, part in record.parts.items()}
     weighted_patterns = {name: maps * weights[name] for name, maps in patterns.items()}
-    pattern_gram = products(patterns, weighted_patterns)
+    pattern_gram = inner_products(patterns, weighted_patterns)
 
     series = _as_real_modes(pcs).values.reshape(-1, len(pattern_gram))
     series = series[~np.isnan(series[:, 0])]

@@ -51,7 +51,7 @@ def rename_axes(stored: xr.Dataset, dataset: xr.Dataset, name: str) -> xr.Datase
 def read_as_fitted(record: Record, name: str, part: Part) -> Part:
     """Return a variable that is read in the units of the fitted one, and dated as that was."""
     part = _convert_units(record, name, part)
-    if record.as_format_1:
+    if record.is_format_1:
         # Format 1 dated samples by their stamps alone, and took no further fill values.
         return replace(part, as_format_1=True, declared=replace(part.declared, fills=()))
     return _restore_lost_bounds(record, name, part)
@@ -62,7 +62,7 @@ def conversion_for(record: Record, name: str, part: Part, what: str) -> units.Co
 
     ``what`` names the result in the error.
     """
-    fitted_attrs = record.about.variables[name].attrs
+    fitted_attrs = record.field_details.variables[name].attrs
     conversion = units.find_conversion_between(part.array.attrs, fitted_attrs)
     if conversion is None:
         fitted_units = fitted_attrs["units"]
@@ -85,7 +85,7 @@ def _convert_units(record: Record, name: str, part: Part) -> Part:
         return part
 
     if _looks_converted(record, name, part, conversion):
-        fitted_units = record.about.variables[name].attrs["units"]
+        fitted_units = record.field_details.variables[name].attrs["units"]
         return part.with_note(
             f"{part.name} says that it is in {part.array.attrs['units']!r}, but its values are "
             f"like the fitted ones in {fitted_units!r}, so they are taken as they are. "
@@ -96,13 +96,13 @@ def _convert_units(record: Record, name: str, part: Part) -> Part:
 
 def _looks_converted(record: Record, name: str, part: Part, conversion: units.Conversion) -> bool:
     """Return whether a sample of the values is nearer the fitted ones without the conversion."""
-    if record.chosen.periods:  # raw values cannot be compared in size with filtered ones
+    if record.fit_options.periods:  # raw values cannot be compared in size with filtered ones
         return False
 
     stored = record.parts[name]
     variance = stored["variance"] * stored.get("scale", 1) ** 2  # in the data's units
     values = part.sample_values()
-    if record.chosen.log:
+    if record.fit_options.log:
         fitted_sizes = np.exp(stored["mean"].values)
     else:
         fitted_sizes = ((stored["mean"] ** 2 + variance) ** 0.5).values
@@ -225,13 +225,13 @@ def align_with_grid(record: Record, name: str, part: Part) -> Part:
 
 def check_times(record: Record, field: Field) -> None:
     """Raise if the fitted trend or seasonal cycle cannot be removed at the times of new data."""
-    terms = record.about.terms
+    terms = record.field_details.terms
     if terms.detrend:
         fitted_time = times.find_time_coordinate(record.samples)
         times.check_same_time_units(fitted_time, field.time, "The fitted data and these")
 
     # A fit that was asked for a seasonal cycle has only a mean, if its samples were annual.
-    lacks_cycle = record.chosen.anomaly not in ("mean", None) and not terms.is_seasonal
+    lacks_cycle = record.fit_options.anomaly not in ("mean", None) and not terms.is_seasonal
     if (
         lacks_cycle
         and times.is_dated(field.time)

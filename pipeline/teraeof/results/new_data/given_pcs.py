@@ -15,19 +15,23 @@ UNIT_VARIANCE = {"normalisation": "unit variance"}
 DIMENSIONLESS = {"normalisation": "for dimensionless patterns"}
 
 
-def as_fitted(record: Record, own: xr.DataArray, given: Any) -> xr.DataArray:
+def conform_pcs(record: Record, fitted_pcs: xr.DataArray, user_pcs: Any) -> xr.DataArray:
     """Return a user's series over samples and numbered modes, on the scale of the fitted PCs.
 
     The arguments are the result's record, its fitted PCs, and the user's DataArray or plain array.
     """
-    pcs = given if isinstance(given, xr.DataArray) else _label_plain_array(np.asarray(given), own)
+    pcs = (
+        user_pcs
+        if isinstance(user_pcs, xr.DataArray)
+        else _label_plain_array(np.asarray(user_pcs), fitted_pcs)
+    )
     if pcs.dtype.kind not in "iufc":
         raise InputError(f"pcs must hold numbers, not {pcs.dtype}.")
 
-    pcs = _number_modes(pcs, n_fitted_modes=own.sizes["mode"])
+    pcs = _number_modes(pcs, n_fitted_modes=fitted_pcs.sizes["mode"])
     record.mode_numbers(pcs["mode"].values.tolist())  # raises for modes that the result lacks
     _check_has_dates(record, pcs)
-    pcs = _undo_scaling(record, own, pcs)
+    pcs = _undo_scaling(record, fitted_pcs, pcs)
     return _attach_sample_times(record, pcs)
 
 
@@ -81,7 +85,7 @@ def _check_has_dates(record: Record, pcs: xr.DataArray) -> None:
     """Raise if a seasonal cycle or trend must be put back, and the PCs have no dates."""
     time_name = times.find_time_labels(record.samples).name
     has_dates = any(times.is_dated(coordinate) for coordinate in pcs.coords.values())
-    needs_dates = record.about.terms.uses_time and time_name in record.samples.coords
+    needs_dates = record.field_details.terms.uses_time and time_name in record.samples.coords
     if needs_dates and not has_dates and time_name not in pcs.coords:
         raise InputError(
             "The seasonal cycle or trend is put back by date, and these pcs have none. Pass a "

@@ -13,7 +13,7 @@ from teraeof.cf import sample_times
 from teraeof.cf.time import restamping, times
 
 
-def later(
+def shift_to_predicted_dates(
     pcs: xr.DataArray, lag: int, step: float, source: xr.DataArray, target: xr.DataArray
 ) -> xr.DataArray:
     """Return PCs of a predictor, labelled with the dates ``lag`` steps later.
@@ -39,7 +39,7 @@ def later(
     return moved.assign_coords({dates.name: (dates.dims, stamps)})
 
 
-def ahead(start: xr.DataArray, leads: Array, fitted: xr.DataArray) -> xr.DataArray:
+def repeat_at_leads(start: xr.DataArray, leads: Array, fitted: xr.DataArray) -> xr.DataArray:
     """Return one date's PCs, repeated for each lead and labelled with the dates those reach.
 
     ``start`` has a time dimension of length one before "mode". The leads count time steps of the

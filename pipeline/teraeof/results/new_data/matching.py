@@ -45,10 +45,10 @@ _SELECTED_AXES: dict[str, axes.AxisKind] = {
 }
 
 
-def matching_field(
+def open_matching_field(
     record: Record,
     data: Source | Field,
-    given: Options,
+    user_options: Options,
     regrid: bool = False,
     baseline: str = "fitted",
 ) -> Field:
@@ -61,11 +61,13 @@ def matching_field(
     if isinstance(data, Field):
         return data
 
-    user_name = cast(str | None, given.variable)
+    user_name = cast(str | None, user_options.variable)
     decode_times = (
-        format_1_dates.decode_as_format_1 if record.as_format_1 else time_units.decode_dates
+        format_1_dates.decode_as_format_1 if record.is_format_1 else time_units.decode_dates
     )
-    open_options = replace(given, csv=record.chosen.csv, dim=record.about.sample_dims)
+    open_options = replace(
+        user_options, csv=record.fit_options.csv, dim=record.field_details.sample_dims
+    )
     openers: dict[int, Opener] = {}  # so that variables which share a source open it once
 
     parts = []
@@ -84,16 +86,16 @@ def matching_field(
         dataset = with_variable(dataset, data_name)
 
         try:
-            part = _open_matching_part(record, name, dataset, data_name, given)
+            part = _open_matching_part(record, name, dataset, data_name, user_options)
         except OtherGridError:
             if not regrid:
                 raise
-            options = _reading_options(record, given, data_name, sample_dims=[])
+            options = _reading_options(record, user_options, data_name, sample_dims=[])
             dataset = regrid_variable(record, name, dataset, data_name, options)
-            part = _open_matching_part(record, name, dataset, data_name, given)
+            part = _open_matching_part(record, name, dataset, data_name, user_options)
         parts.append(part)
 
-    field = assemble_field(parts, record.about.several)
+    field = assemble_field(parts, record.field_details.several)
     if baseline == "fitted":
         conforming.check_times(record, field)
     return field
@@ -117,7 +119,7 @@ def _open_matching_part(
     stored = record.parts[fitted_name]
     grid_dims = space_dims(stored)
     dataset = conforming.rename_axes(stored, dataset, data_name)
-    dataset = _expand_baseline_label(dataset, data_name, record.about.terms.by)
+    dataset = _expand_baseline_label(dataset, data_name, record.field_details.terms.by)
     array = dataset[data_name]
     for dim in grid_dims:
         if dim not in array.dims:
@@ -125,10 +127,10 @@ def _open_matching_part(
             raise OtherGridError.of(data_name, f"it has no dimension {dim} among {its_dims}")
 
     # Whatever is neither on the grid nor averaged out counts as samples.
-    averaged_dims = resolve_dim_names(array, record.chosen.averaged_dims).values()
+    averaged_dims = resolve_dim_names(array, record.fit_options.averaged_dims).values()
     sample_dims = [str(dim) for dim in array.dims if dim not in (*grid_dims, *averaged_dims)]
     if not sample_dims:  # a single map
-        sample_dims = [record.about.sample_dims[-1]]
+        sample_dims = [record.field_details.sample_dims[-1]]
         dataset = array.expand_dims(sample_dims).to_dataset()
 
     options = _reading_options(record, user_options, data_name, sample_dims)
@@ -139,7 +141,7 @@ def _open_matching_part(
     # Data of the patterns' own size, such as a reconstruction, are coarsened and cut out already.
     if all(array.sizes[dim] == stored.sizes[dim] for dim in grid_dims):
         options = replace(options, coarsen=None)
-        if not record.chosen.averaged_dims:
+        if not record.fit_options.averaged_dims:
             select.pop("lat", None)
             select.pop("lon", None)
     if options.coarsen:
@@ -147,7 +149,7 @@ def _open_matching_part(
 
     options = replace(options, select=select | dict(user_options.select or {}))
     part = select_and_reduce(whole_variable, options, times.find_time_coordinate(record.samples))
-    _check_averaged_extents(part, record.about.variables[fitted_name].averaged)
+    _check_averaged_extents(part, record.field_details.variables[fitted_name].averaged)
     return conforming.align_with_grid(record, fitted_name, part)
 
 
@@ -166,11 +168,11 @@ def _reading_options(
     record: Record, user_options: Options, data_name: str, sample_dims: list[str]
 ) -> Options:
     """Return the fit's reductions, with what it and the user say of missing values."""
-    fit_options = record.chosen
+    fit_options = record.fit_options
     valid_range = user_options.valid_range
     if valid_range == "auto":
         valid_range = fit_options.valid_range
-    if record.as_format_1:
+    if record.is_format_1:
         valid_range = valid_range_in_format_1(valid_range)
 
     return Options(
@@ -184,7 +186,7 @@ def _reading_options(
     )
 
 
-def season_shapes_periods(options: Options) -> bool:
+def has_multi_month_means(options: Options) -> bool:
     """Return whether means are over more than a month, so that a season decides what is in them."""
     if options.resample is None:
         return False
@@ -199,13 +201,13 @@ def _fitted_selection(
     The box, levels, hour and step do. The period never does, and the season only where it decides
     which months go into each mean.
     """
-    options = record.chosen
+    options = record.fit_options
     select = dict(options.select or {})
     if select.get("time"):
         _, step = period_and_step(select)  # a slice of time may have a step of its own
         if step is not None:
             select["step"] = step
-    stride = record.about.variables[fitted_name].stride
+    stride = record.field_details.variables[fitted_name].stride
     if stride:  # the step as it fell on the fitted dates, so that new data get the same ones
         select["step"] = Stride(*stride)
 
@@ -217,7 +219,7 @@ def _fitted_selection(
         if are_means_already and "step" not in array.dims:
             applicable -= {"hour", "step"}
         # Means that are labelled by their last day may be stamped outside their season.
-        if season_shapes_periods(options) and not (are_means_already and rule.ends):
+        if has_multi_month_means(options) and not (are_means_already and rule.ends):
             applicable.add("season")
 
     for key, kind in _SELECTED_AXES.items():
@@ -253,7 +255,7 @@ def reopen_fitted_field(
     Raise if they no longer have the fitted samples.
     """
     if data is None:
-        locations = dict(zip(record.parts, record.origin.location, strict=True))
+        locations = dict(zip(record.parts, record.source_details.location, strict=True))
         if None in locations.values():
             raise InputError(
                 "This needs the data again, and the result was fitted to an object or a list, "
@@ -262,20 +264,20 @@ def reopen_fitted_field(
         data = locations
 
     # Unlike new data, these also get the fit's period and season.
-    fit_select = record.chosen.select or {}
+    fit_select = record.fit_options.select or {}
     select = {key: value for key, value in fit_select.items() if key in ("time", "season")}
     if select.get("time"):
         select["time"] = select["time"][:2]  # without its step, which is applied to any data
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit gave them
         options = Options(storage_options=storage_options, select=select)
-        field = matching_field(record, data, options)
+        field = open_matching_field(record, data, options)
 
     for dim in field.sample_dims:
         was_fitted = dim in record.samples.dims
         if not was_fitted or not _has_same_labels(record.samples[dim], field.samples[dim]):
             raise InputError(
-                f"The data in {record.origin.location[0] or 'hand'} no longer have "
-                f"the samples that were fitted ({record.origin.period}). Fit again."
+                f"The data in {record.source_details.location[0] or 'hand'} no longer have "
+                f"the samples that were fitted ({record.source_details.period}). Fit again."
             )
     return field
 

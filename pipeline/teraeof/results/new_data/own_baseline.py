@@ -24,7 +24,7 @@ from teraeof.results.record import Record
 from teraeof.sources.field import Field
 
 
-def own_options(record: Record, field: Field) -> Options:
+def options_for_own_baseline(record: Record, field: Field) -> Options:
     """Return the options of the fit, adapted so that new data can have a baseline of their own.
 
     A base period is dropped if the data do not span it, and ``baseline_by`` if they lack its label.
@@ -32,7 +32,7 @@ def own_options(record: Record, field: Field) -> Options:
     if field.n < 2:
         raise InputError("One sample is its own mean. Pass more dates, or baseline='fitted'.")
 
-    options = record.chosen
+    options = record.fit_options
     has_label = options.baseline_by in (*field.samples.coords, *field.sample_dims)
     baseline_by = options.baseline_by if has_label else None
 
@@ -44,7 +44,7 @@ def own_options(record: Record, field: Field) -> Options:
 
 def _spans_base_period(record: Record, field: Field) -> bool:
     """Return whether the fit has a base period, and the field has all the years that it used."""
-    base_period = record.chosen.base_period
+    base_period = record.fit_options.base_period
     fitted_time = times.find_time_coordinate(record.samples)
     if base_period is None or not (times.is_dated(fitted_time) and times.is_dated(field.time)):
         return False
@@ -57,7 +57,7 @@ def refit_baseline(record: Record, field: Field, has_gaps: bool) -> Record:
 
     The new mean is NaN at cells that never have a value. ``has_gaps`` allows other missing values.
     """
-    options = own_options(record, field)
+    options = options_for_own_baseline(record, field)
     terms, design = choose_terms(field, options)
     preparation = Preparation(
         terms, design, standardize=options.standardize, sample_weights=None, gappy=has_gaps

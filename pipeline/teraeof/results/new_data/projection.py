@@ -52,7 +52,9 @@ class SameGapsError(InputError):
         self.row = row
 
 
-def series_of(record: Record, field: Field, patterns: Mapping[str, xr.DataArray]) -> Array:
+def project_field_on_patterns(
+    record: Record, field: Field, patterns: Mapping[str, xr.DataArray]
+) -> Array:
     """Return a field's anomalies times some patterns, in one read.
 
     The shape is samples × all the patterns' dimensions that are not of the grid, flattened. Wholly
@@ -63,7 +65,7 @@ def series_of(record: Record, field: Field, patterns: Mapping[str, xr.DataArray]
         as_real = {
             name: xr.concat([maps.real, maps.imag], "copy") for name, maps in patterns.items()
         }
-        real, imaginary = np.hsplit(series_of(record, field, as_real), 2)
+        real, imaginary = np.hsplit(project_field_on_patterns(record, field, as_real), 2)
         return real + 1j * imaginary
 
     n_patterns = patterns[first_name].size // record.parts[first_name]["mean"].size
@@ -123,7 +125,7 @@ def project_analytic_signal(record: Record, field: Field) -> Array:
     The Hilbert transform H acts in time, so it can be applied to the series after the projection.
     Each unbroken run of samples is transformed by itself.
     """
-    series = series_of(record, field, record.projectors())
+    series = project_field_on_patterns(record, field, record.projectors())
     has_values = ~np.isnan(series[:, 0])
     runs = unbroken(field.follows, has_values)
     sample_weights = np.where(has_values, 1.0, 0.0)
@@ -170,8 +172,12 @@ def _add_measures(
         sums.add_rows(slab, measure(slab, **arrays[slab.strip]))
 
 
-def maps_of(
-    record: Record, field: Field, series: Array, tracker: ProgressTracker, limit: str | float | None
+def project_field_on_series(
+    record: Record,
+    field: Field,
+    series: Array,
+    tracker: ProgressTracker,
+    memory_limit: str | float | None,
 ) -> list[Any]:
     """Return the maps Xᵀ Y of a field's anomalies X and some series Y, in one read.
 
@@ -179,7 +185,7 @@ def maps_of(
     ``limit`` is the user's limit on memory, if there is one.
     """
     requirements = projection_requirements(record, field, width=series.shape[1])
-    passes = start_passes(field, requirements, tracker, limit)
+    passes = start_passes(field, requirements, tracker, memory_limit)
     remover = BaselineRemover(design_at(record, field.samples), keep_gaps=True)
     baselines = _split_into_strips(passes, _stored_baselines(record))
 

@@ -41,7 +41,7 @@ def regrid_variable(
     ``options`` say which values are missing. Their means and filters are not applied, since those
     follow the interpolation.
     """
-    if record.chosen.coarsen:
+    if record.fit_options.coarsen:
         warn(
             "The patterns are of means over blocks of cells, and interpolation takes none, so "
             "finer data keep more variance. Average them to about the patterns' grid first."
@@ -50,7 +50,7 @@ def regrid_variable(
     positions = interpolation.CellPositions.of(dataset[data_name])
     horizontal_dims = positions.dims if positions else ()
     if positions and dataset[data_name].ndim == len(horizontal_dims):  # a single map
-        dataset = dataset[data_name].expand_dims(record.about.sample_dims[-1]).to_dataset()
+        dataset = dataset[data_name].expand_dims(record.field_details.sample_dims[-1]).to_dataset()
 
     options = replace(options, **_NO_REDUCTIONS)
     sample_dim = _choose_sample_dim(dataset[data_name], horizontal_dims)

@@ -91,7 +91,7 @@ def _fitted_level(record: Record, fitted_name: str, data_levels: xr.DataArray) -
 
     It is in the units of ``data_levels``, if the result stores its own and they can be converted.
     """
-    stored_level = record.about.variables[fitted_name].level
+    stored_level = record.field_details.variables[fitted_name].level
     if stored_level:
         level, level_units = stored_level
         conversion = units.find_conversion(level_units, axes.get_attribute(data_levels, "units"))
@@ -105,4 +105,4 @@ def _has_several_levels(record: Record, fitted_name: str) -> bool:
     """Return whether the fit may have taken several levels: as cells, as samples, or to average."""
     as_cells = axes.find_axis(record.parts[fitted_name], "vertical") is not None
     as_samples = axes.find_axis(record.samples, "vertical") is not None
-    return as_cells or as_samples or bool(record.chosen.averaged_dims)
+    return as_cells or as_samples or bool(record.fit_options.averaged_dims)

@@ -35,7 +35,7 @@ from teraeof.methods.gappy.options import GappyOptions
 from teraeof.methods.stages.eigenproblem import warn_unconverged
 from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.operators.sweeps import Axis, Hide, opposite
-from teraeof.results.details import typed
+from teraeof.results.details import from_json
 from teraeof.solvers.interface import SavedState
 from teraeof.storage.encoding import to_json_types
 
@@ -288,7 +288,7 @@ class Fitter:
             saved = {"json": np.frombuffer(text.encode(), np.uint8)}
             self.journal.save("local", lambda: saved)
             self.journal.report_step("local covariance", None)
-        return typed(dict[str, LocalCovariance], json.loads(saved["json"].tobytes()))
+        return from_json(dict[str, LocalCovariance], json.loads(saved["json"].tobytes()))
 
     # Sweeping at one rank
 
