@@ -108,9 +108,9 @@ def laid_out(layout, panels=9, blocks=32):
 
     The coarse copy may have as few as that many blocks. None leaves it as users get it.
     """
-    least_blocks = {pace: blocks or least for pace, least in schedule._LEAST_BLOCKS.items()}
+    least_blocks = {pace: blocks or least for pace, least in schedule._MIN_COARSE_BLOCKS.items()}
     kind, sharded = layout.split()[-1], layout.startswith("sharded")
-    candidates, cut = planner.candidates, Chunking.layout
+    candidates, cut = planner.candidate_schedules, Chunking.layout
 
     def only(chunking, needs, have):
         wanted = (

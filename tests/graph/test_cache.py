@@ -163,7 +163,7 @@ def test_what_auto_chooses_as_memory_shrinks():
     def said(times_size, disk=100e9, archive=None, **options):
         have = Resources(1, 2, times_size * size, times_size * size, True, disk)
         plan = plan_of(schedule_of(archive or empty_archive(shape, chunks), have, **options))
-        assert plan.peak_memory <= have.overhead + have.budget < have.memory
+        assert plan.peak_memory <= have.overhead + have.array_memory < have.memory
         return plan._facts["reads"]
 
     assert said(3) == "1, then cached in memory"

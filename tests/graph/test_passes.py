@@ -24,7 +24,7 @@ def test_strips_are_narrower_than_chunks_that_are_read_once(lazy, tmp_path):
     store = CountingStore(write_zarr(data, tmp_path / "a.zarr", {"time": 7}))
     source = xr.open_zarr(store).sst + 0 if lazy else store
     with laid_out("tiles"), patch.object(schedule, "_STRIP_CELLS", (1, 120)):
-        assert schedule_of(source, None, 4, solver="krylov").layout.strips == 16
+        assert schedule_of(source, None, 4, solver="krylov").layout.strip_count == 16
         result = te.eof(source, 4, solver="krylov", weights=None)
     assert_matches(result, dense_eof(matrix_of(data), 4))
     assert store.reads == result.reads == 1

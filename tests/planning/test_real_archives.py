@@ -8,7 +8,7 @@ import xarray as xr
 from benchmarks.archives import empty_archive, schedule_of
 from teraeof.methods.eof.options import EOFOptions
 from teraeof.methods.plan_options import PlanOptions
-from teraeof.methods.plans import planned
+from teraeof.methods.plans import plan_analysis
 from teraeof.options import Options
 from teraeof.planning.resources import Resources
 
@@ -36,7 +36,7 @@ def plan(name, analysis="eof", n_modes=10, workers=20, **options):
         arguments = {"index": time.dt.day}
         n_modes = None
     which = PlanOptions(analysis, arguments)
-    summary = planned(store, n_modes, which, EOFOptions(), Options(**options), resources)[0]
+    summary = plan_analysis(store, n_modes, which, EOFOptions(), Options(**options), resources)[0]
     assert summary.peak_memory < 0.8 * resources.memory
     assert summary.client_memory <= 0.7 * resources.client_memory
     return summary

@@ -89,7 +89,9 @@ def within_plan(client, *arguments, **options):
 @pytest.fixture
 def workers():
     """Yield the client of a small cluster, whose memory has shrunk with the archives."""
-    kinds = Requirements.kinds.fget  # the real records are too long for panels of whole series
+    kinds = (
+        Requirements.panel_kinds.fget
+    )  # the real records are too long for panels of whole series
     long = property(
         lambda requirements: tuple(kind for kind in kinds(requirements) if kind != "series")
     )

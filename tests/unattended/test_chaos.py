@@ -41,7 +41,7 @@ def test_chaos(seed, running, tmp_path):
     layout, cache, made = SETTINGS[seed * 11 % len(SETTINGS)]
     if made == "computed":
         source = xr.open_zarr(source).sst + 0
-    chaos, forms = Chaos(cluster, client, seed), planner._cache_forms_to_try
+    chaos, forms = Chaos(cluster, client, seed), planner._cache_encodings_to_try
     options = {"cache": {"none": False, "disk": "disk"}.get(cache, True), "progress": chaos}
     only_rounded = (lambda *_: ["rounded"]) if cache == "16 bits" else forms
     faulthandler.dump_traceback_later(180, exit=True)  # a hang must not hold up the whole run

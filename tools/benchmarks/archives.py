@@ -15,7 +15,7 @@ from scipy.ndimage import zoom
 
 from teraeof.methods.eof.options import EOFOptions
 from teraeof.methods.plan_options import PlanOptions
-from teraeof.methods.plans import planned
+from teraeof.methods.plans import plan_analysis
 from teraeof.options import Options
 from teraeof.planning.resources import Resources
 
@@ -236,4 +236,4 @@ def planted_archive(path, shape, chunks, count=10, noise=0.5, like_oisst=False):
 
 def schedule_of(source, have=None, n_modes=10, **options):
     """Return the planner's schedule for EOFs of a source, on these resources or the present."""
-    return planned(source, n_modes, PlanOptions(), EOFOptions(), Options(**options), have)[1]
+    return plan_analysis(source, n_modes, PlanOptions(), EOFOptions(), Options(**options), have)[1]

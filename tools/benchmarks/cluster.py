@@ -57,7 +57,7 @@ def _costs_of_a_pass(path):
 
     by_cell = seconds("deflate", "weigh", "baseline") / passes / schedule.layout.p
     return {
-        "MB/s a core": round(passes * schedule.size / seconds("survey", "project") / 1e6),
+        "MB/s a core": round(passes * schedule.data_bytes / seconds("survey", "project") / 1e6),
         "µs a cell between passes": round(1e6 * by_cell, 2),
     }
 
@@ -69,11 +69,11 @@ def projected(name, workers, measured):
     schedule = schedule_of(empty_archive(shape, chunks), resources, 10, cache=False)
     plan = plan_of(schedule)
     layout = schedule.layout
-    cores = schedule.resources.slots
+    cores = schedule.resources.total_threads
 
     # Each worker sends its sums and receives the block. A shard then goes up a tree of the
     # workers that share it, and doubles their number on its way back.
-    cells = schedule.cells_dealt if schedule.is_dealt else layout.p
+    cells = schedule.cells_per_partition if schedule.is_partitioned else layout.p
     sharers = max(workers * cells / layout.p, 1)
     hops = (FAN_IN - 1) * math.log(sharers, FAN_IN) + math.log2(sharers)
     sent = 4 * schedule.columns * (2 * cells + hops * layout.p / schedule.shard_count)

@@ -15,7 +15,7 @@ from teraeof.errors import import_optional
 from teraeof.graph.cluster import connect_cluster, describe_resources, local_resources
 from teraeof.methods.eof.options import EOFOptions
 from teraeof.methods.plan_options import PlanOptions
-from teraeof.methods.plans import planned
+from teraeof.methods.plans import plan_analysis
 from teraeof.planning import memory
 from teraeof.plots.page import GENERATOR_TAG
 from teraeof.results.report import html_report
@@ -34,7 +34,7 @@ def plan(name: str, settings: Settings, console: Console) -> None:
     with without_sampling():  # only metadata are read
         field = open_field(settings.source, options)
 
-    make_plan = partial(planned, field, parse_modes(settings), plan_options, EOFOptions())
+    make_plan = partial(plan_analysis, field, parse_modes(settings), plan_options, EOFOptions())
     if not is_cluster_requested(settings):
         # This process's threads.
         job_plan, schedule, reading = make_plan(options, describe_resources(None))

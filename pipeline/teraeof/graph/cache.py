@@ -23,7 +23,7 @@ from teraeof.graph import codes
 from teraeof.graph.panels import Buffers
 from teraeof.graph.scratch import ArrayOnDisk, ScratchFile
 from teraeof.graph.slabs import Panel, Slab
-from teraeof.planning.schedule import Form
+from teraeof.planning.schedule import CacheEncoding
 
 # For each variable, the value of each of its 16-bit codes; None if it is not stored in 16 bits.
 PackingTables = Sequence[Array | None]
@@ -34,7 +34,7 @@ _CODE_BYTES = 2
 class CacheAllowance(NamedTuple):
     """How one run's cache stores values, and how much it may keep on each worker."""
 
-    encoding: Form
+    encoding: CacheEncoding
     memory_bytes: float
     disk_bytes: float
     scratch_folder: str | None  # None means the worker's own, or the system's temporary folder
@@ -54,7 +54,7 @@ class _StoredSlab:
     """A slab that is encoded, or on the disk, or both."""
 
     template: Slab  # the slab with no rows left in its arrays, for all its other attributes
-    encoding: Form
+    encoding: CacheEncoding
     data: Array | ArrayOnDisk  # the codes, or the values if the encoding is exact
     scales: Array | ArrayOnDisk | None  # the offsets and steps of quantized codes
     ancillary: Sequence[Array | ArrayOnDisk]  # the slab's other arrays, as they were
@@ -212,7 +212,9 @@ class Cache:
         return True
 
 
-def _encode(slab: Slab, encoding: Form, tables: PackingTables) -> tuple[Form, Array, Array | None]:
+def _encode(
+    slab: Slab, encoding: CacheEncoding, tables: PackingTables
+) -> tuple[CacheEncoding, Array, Array | None]:
     """Return the encoding that was used, the encoded values, and their scales if quantized.
 
     Values that turn out not to be in their packing table stay exact.

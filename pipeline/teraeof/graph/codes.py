@@ -22,12 +22,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.planning.schedule import ROUNDED_ROWS
+from teraeof.planning.schedule import QUANTIZED_ROWS
 
 _NAN_CODE = 2**16 - 1  # of a quantized value
 _STEPS_PER_RANGE = _NAN_CODE - 2  # so that a code which rounding pushes up is still below that
 _PATCH_CELLS = 1024
-_PATCH_VALUES = ROUNDED_ROWS * _PATCH_CELLS
+_PATCH_VALUES = QUANTIZED_ROWS * _PATCH_CELLS
 
 
 def quantize(values: Array) -> tuple[Array, Array]:
@@ -38,7 +38,7 @@ def quantize(values: Array) -> tuple[Array, Array]:
     """
     n_samples, n_cells = values.shape
     codes = np.empty(values.shape, np.uint16)
-    scales = np.empty((2, math.ceil(n_samples / ROUNDED_ROWS), n_cells), values.dtype)
+    scales = np.empty((2, math.ceil(n_samples / QUANTIZED_ROWS), n_cells), values.dtype)
     offsets, signed_steps = scales
     smallest_step = np.finfo(values.dtype).tiny  # for a cell that is constant
 
@@ -72,8 +72,8 @@ def restore_quantized(codes: Array, scales: Array, out: Array) -> None:
 
     # Work on bands of whole rows: NumPy would copy a narrower patch for every operation.
     band_height = _rows_per_band(out)
-    for run, run_start in enumerate(range(0, len(out), ROUNDED_ROWS)):
-        run_stop = min(run_start + ROUNDED_ROWS, len(out))
+    for run, run_start in enumerate(range(0, len(out), QUANTIZED_ROWS)):
+        run_stop = min(run_start + QUANTIZED_ROWS, len(out))
         offset = offsets[run]
         step = np.abs(signed_steps[run])
         has_gaps = (signed_steps[run] < 0).any()
@@ -147,9 +147,9 @@ def restore_packed(codes: Array, table: Array, out: Array) -> None:
 def _patches(values: Array) -> Iterator[tuple[int, slice, slice]]:
     """Yield each patch of an array: the number of its run of samples, its rows, and its cells."""
     n_samples, n_cells = values.shape
-    for run, top in enumerate(range(0, n_samples, ROUNDED_ROWS)):
+    for run, top in enumerate(range(0, n_samples, QUANTIZED_ROWS)):
         for left in range(0, n_cells, _PATCH_CELLS):
-            yield run, slice(top, top + ROUNDED_ROWS), slice(left, left + _PATCH_CELLS)
+            yield run, slice(top, top + QUANTIZED_ROWS), slice(left, left + _PATCH_CELLS)
 
 
 def _rows_per_band(values: Array) -> int:

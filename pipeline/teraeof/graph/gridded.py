@@ -131,7 +131,7 @@ def _from_dask_grids(passes: Passes, grids: list[dict[str, Any]]) -> PerStrip[di
         labels = []
         chunks = []
         for strip in strips:
-            part, strip_in_part = layout.locate(strip)
+            part, strip_in_part = layout.locate_strip(strip)
             for name in grids[0]:
                 labels.append(_ChunkLabel(strip, name, len(layout.columns[part].edges)))
                 chunks.append(TaskRef(chunk_keys[part, name][strip_in_part]))

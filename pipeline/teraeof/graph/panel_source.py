@@ -57,13 +57,13 @@ class PanelSource:
         self.executor = executor
         self.ancillary_fields = ancillary_fields
         self.cache_encoding = (
-            schedule.form
+            schedule.cache_encoding
         )  # how the cache stores values; None if there is no cache
         self.checksums = Checksums()  # of each panel's first read, to notice a rewritten source
         self.passes_begun = 0
 
         reader = PanelReader.for_field(
-            field, ancillary_fields, schedule.layout, schedule.needs.dtype
+            field, ancillary_fields, schedule.layout, schedule.requirements.dtype
         )
         self.reader = Opaque(reader)
 
@@ -73,7 +73,7 @@ class PanelSource:
 
         # What the reports have said of the caches.
         self._worker_caching_batch: dict[int, str | None] = {}
-        self._is_panel_cached = np.zeros(schedule.layout.panels, bool)
+        self._is_panel_cached = np.zeros(schedule.layout.panel_count, bool)
 
     def close(self) -> None:
         """End the lease, and with it the workers' caches. A later pass takes out a new one."""
@@ -265,7 +265,9 @@ class PanelSource:
 
         schedule = self.schedule
         max_running_tasks = None
-        if schedule.is_lean:  # the plan counts on fewer tasks at once than a worker has threads
+        if (
+            schedule.is_low_memory
+        ):  # the plan counts on fewer tasks at once than a worker has threads
             max_running_tasks = schedule.resources.threads
         lease = WorkspaceLease(
             key=unique_task_name("lease"),
@@ -293,8 +295,8 @@ class PanelSource:
         return CacheAllowance(
             encoding=self.cache_encoding,
             memory_bytes=memory_bytes,
-            disk_bytes=schedule.disk,
-            scratch_folder=schedule.needs.scratch_folder,
+            disk_bytes=schedule.cache_disk,
+            scratch_folder=schedule.requirements.scratch_folder,
         )
 
     # Where each batch runs
@@ -321,7 +323,7 @@ class PanelSource:
                 unplaced.append(batch)
                 self._is_panel_cached[self.schedule.batches[batch].panels] = False
 
-        if not self.schedule.is_dealt:
+        if not self.schedule.is_partitioned:
             return worker_by_batch
 
         # At the start, follow the plan. It gives each batch a place from 0 to 1 among the workers.

@@ -209,7 +209,7 @@ class PanelReader:
 
         first_column = 0
         for strip in self.layout.strips_by_tile[read.tile]:
-            _part, strip_in_part = self.layout.locate(strip)
+            _part, strip_in_part = self.layout.locate_strip(strip)
             cell_cuts = self.layout.columns[read.part].slices(strip_in_part)
             width = _count_values(cell_cuts)
             place = Place(read.part, strip, read.row_tile, sample_cuts + cell_cuts, width)

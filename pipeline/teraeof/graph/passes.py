@@ -31,7 +31,7 @@ from teraeof.graph.task_graphs import add_tasks
 from teraeof.graph.tasks import Kernel, KernelCall, PassWork, TaskReport, map_shard
 from teraeof.graph.tree_sum import TreeSum
 from teraeof.lifetimes import close_with_the_call
-from teraeof.planning.plan import explanation
+from teraeof.planning.plan import explain_schedule
 from teraeof.planning.refusal import fitting_schedule
 from teraeof.planning.requirements import Requirements
 from teraeof.planning.schedule import Schedule
@@ -87,7 +87,7 @@ class Passes:
         self.schedule = source.schedule
         self.executor = source.executor
         self.layout = self.schedule.layout
-        self.dtype = self.schedule.needs.dtype  # the precision of the kernels' products
+        self.dtype = self.schedule.requirements.dtype  # the precision of the kernels' products
         self.deferred_kernels: list[DeferredKernel] = []  # append one to have the next pass run it
 
     def over_anomalies(self, remover: BaselineRemover, baselines: PerStrip[Baseline]) -> "Passes":
@@ -200,7 +200,7 @@ class Passes:
         numbered_work = Opaque(work._replace(pass_number=self.source.passes_begun))
 
         # The tree sum refers to the inputs too, so compute them once for both graphs.
-        if self.schedule.needs.sums_by_cell:
+        if self.schedule.requirements.sums_by_cell:
             strip_inputs = [self.persist(strip_input) for strip_input in strip_inputs]
 
         self.tracker.begin_pass(name)
@@ -211,13 +211,13 @@ class Passes:
 
     def _track_batch(self, batch: int, report: TaskReport) -> None:
         """Tell the tracker that a batch is done, and how much of the source it had to read."""
-        panel_fractions = self.layout.shares  # of the whole matrix
+        panel_fractions = self.layout.panel_shares  # of the whole matrix
         panels = self.schedule.batches[batch].panels
         fraction_done = float(panel_fractions[panels.start : panels.stop].sum())
 
         panels_read = [panel for panel, _checksum in report.checksums]  # the rest were cached
         fraction_read = float(panel_fractions[panels_read].sum())
-        bytes_read = fraction_read * self.schedule.size
+        bytes_read = fraction_read * self.schedule.data_bytes
 
         # A chunk that is cut between panels is decoded several times, and each counts as a read.
         self.tracker.reads += fraction_read * self.schedule.chunking.decodings
@@ -339,7 +339,7 @@ class Passes:
         strips' own. With ``copy=False``, the value of an only strip is returned as it is.
         """
         by_strip = self.gather(values)
-        if not copy and self.layout.strips == 1:
+        if not copy and self.layout.strip_count == 1:
             return by_strip[0]
 
         def join_arrays(*arrays: Array) -> Array:
@@ -367,7 +367,7 @@ def start_passes(
     resources = measure_resources(client, memory_limit, requirements)
     schedule = fitting_schedule(field, requirements, resources)
     if _log.isEnabledFor(logging.INFO):
-        _log.info("%s", explanation(schedule))
+        _log.info("%s", explain_schedule(schedule))
     if client is not None:
         check_workers_see_source(client, field)
 

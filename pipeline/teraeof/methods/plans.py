@@ -119,10 +119,10 @@ def plan(
     >>> reads = te.plan("sst.zarr", 10, cache=False).reads
     >>> lagged = te.plan("sst.zarr", 2, analysis="extended", arguments={"lags": 6})
     """
-    return planned(data, n_modes, plan_options, eof_options, options).plan
+    return plan_analysis(data, n_modes, plan_options, eof_options, options).plan
 
 
-def planned(
+def plan_analysis(
     data: Source | Field,
     n_modes: int | str | None,
     plan_options: PlanOptions,

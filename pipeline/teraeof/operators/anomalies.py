@@ -43,11 +43,11 @@ class Anomalies:
     baselines: PerStrip[Baseline]
     counts: Array
     """For each sample, how many values are present."""
-    omega: Array
+    sample_weights: Array
     """The diagonal of Ω. It is zero at missing samples, and sums to n."""
     weights: PerStrip[Array]
     """The diagonal of a diagonal W, or the weights by which a full W has been scaled."""
-    matrix: Matrix | None
+    weight_matrix: Matrix | None
     """A full W, or None if W is diagonal."""
     energies: Energies | None
     """Each sample's xᵀ W x, under a full W only."""
@@ -68,14 +68,14 @@ class Anomalies:
         return self.passes.field
 
     @property
-    def present(self) -> Array:
+    def is_present(self) -> Array:
         """For each sample, whether it has any values."""
         return self.counts > 0
 
     @property
     def n(self) -> int:
         """The number of samples that have both data and weight."""
-        return int((self.omega > 0).sum())
+        return int((self.sample_weights > 0).sum())
 
     @property
     def rank(self) -> int:
@@ -91,7 +91,7 @@ class Anomalies:
         """
         if self.energies is None:
             return self.diagonal_variance
-        return float(self.omega @ self.energies.by_sample) / (self.n - 1)
+        return float(self.sample_weights @ self.energies.by_sample) / (self.n - 1)
 
     @property
     def floor(self) -> float:
@@ -101,14 +101,14 @@ class Anomalies:
         return self.rounding_share * self.total_variance * leading_share
 
     @cached_property
-    def diagonal(self) -> PerStrip[Array]:
+    def weight_diagonal(self) -> PerStrip[Array]:
         """The diagonal of W, whether W is full or not."""
-        if self.matrix is None:
+        if self.weight_matrix is None:
             return self.weights
-        return self.passes.split(self.matrix.diagonal())
+        return self.passes.split(self.weight_matrix.diagonal())
 
     @cached_property
-    def weight_levels(self) -> Array:
+    def weight_histogram(self) -> Array:
         """A histogram of the non-constant cells' weights: a row of weights, and a row of counts."""
         by_strip = self.passes.map("weights", _count_weights, self.baselines, self.weights)
         bins, counts = np.hstack(list(self.passes.gather(by_strip).values()))
@@ -125,13 +125,15 @@ class Anomalies:
     @cached_property
     def prepare_series(self) -> SeriesPreparation:
         """A function that removes the mean, cycle and trend from sums of the data over cells."""
-        return SeriesPreparation(self.preparation.design, self.omega, self.preparation.is_centred)
+        return SeriesPreparation(
+            self.preparation.design, self.sample_weights, self.preparation.is_centred
+        )
 
     def weigh(self, patterns: Array) -> Array:
         """Return W · patterns, for whole maps on the client (p × b)."""
-        if self.matrix is None:
+        if self.weight_matrix is None:
             return self.cell_weights[:, None] * patterns
-        return self.matrix @ patterns
+        return self.weight_matrix @ patterns
 
 
 class _CellTotals(NamedTuple):
@@ -198,9 +200,9 @@ def anomalies_of(
         preparation=preparation,
         baselines=baselines,
         counts=findings.counts,
-        omega=sample_weights * np.count_nonzero(sample_weights) / sample_weights.sum(),
+        sample_weights=sample_weights * np.count_nonzero(sample_weights) / sample_weights.sum(),
         weights=weights,
-        matrix=matrix,
+        weight_matrix=matrix,
         energies=energies,
         cells=int(totals.weighted_cells.sum()),
         total_weight=total_weight,
@@ -265,7 +267,7 @@ def _scale_weights(
     strip: int, baseline: Baseline, weights: Array, layout: Layout, factors: Array
 ) -> Array:
     """Return a strip's weights times its variable's factor, and zero at cells without data."""
-    part, _ = layout.locate(strip)
+    part, _ = layout.locate_strip(strip)
     return np.where(baseline.is_absent, 0, weights * factors[part])
 
 

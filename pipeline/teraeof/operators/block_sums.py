@@ -104,7 +104,7 @@ def blocks_of_strip(
     dtype: np.dtype[np.floating],
 ) -> StripBlocks:
     """Return which block each of a strip's cells is in, and its factors in that precision."""
-    part, number = layout.locate(strip)
+    part, number = layout.locate_strip(strip)
     grid = grids[part]
 
     # Number each cell's block within the variable, in C order, one dimension after another.
@@ -129,7 +129,7 @@ def _relative_weights(
     strip: int, layout: Layout, weights_by_variable: tuple[CellWeights, ...]
 ) -> Array:
     """Return a strip's weights, scaled to at most one so that float32 can hold their products."""
-    part, _ = layout.locate(strip)
+    part, _ = layout.locate_strip(strip)
 
     # The weights are a product of factors, such as one for latitude and one for the level.
     maxima = []

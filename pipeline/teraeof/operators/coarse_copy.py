@@ -187,7 +187,7 @@ class CoarseCopier:
         columns = copy.reshape(2 * len(copy), -1).T
         rank = self.passes.schedule.coarse_rank
         rng = np.random.default_rng([self.seed, 1])  # not the solver's, which a resumed run has too
-        leading, noise = summarise_copy(columns, anomalies.omega, rank, rng)
+        leading, noise = summarise_copy(columns, anomalies.sample_weights, rank, rng)
         return CoarseCopy(
             summary=LeadingSeries(leading * unit, noise * unit),
             lag_products=lag_products * total_variance,
@@ -197,7 +197,7 @@ class CoarseCopier:
     def _assemble(self, sums: PassSums, is_used: Array) -> Array:
         """Return the tasks' sums as one array of blocks in use × 2 × n. It empties ``sums``."""
         shape = (np.count_nonzero(is_used), 2, self.passes.field.n)
-        copy = np.zeros(shape, self.passes.schedule.needs.dtype)
+        copy = np.zeros(shape, self.passes.schedule.requirements.dtype)
         positions = np.where(is_used, np.cumsum(is_used) - 1, -1)
         while sums.totals:  # each task's sums are freed as soon as they have been added
             _add_to_copy(copy, positions, sums.totals.popitem()[1])
@@ -220,9 +220,9 @@ class CoarseCopier:
         ).item()
 
         leading = copy.summary.leading
-        covariance = leading.T @ (anomalies.omega[:, None] * leading) / (anomalies.n - 1)
+        covariance = leading.T @ (anomalies.sample_weights[:, None] * leading) / (anomalies.n - 1)
         eigenvalues, _ = descending_eigh(covariance)
-        weakest = eigenvalues[: self.passes.schedule.needs.n_modes].min()
+        weakest = eigenvalues[: self.passes.schedule.requirements.n_modes].min()
 
         # What the faint cells lack has gone to their neighbours, and may have raised that mode.
         return bool(faint_variance > max(weakest - faint_variance, 0))
@@ -281,10 +281,10 @@ class _CopyFinisher:
 
         series = (self.mixing[blocks] @ self.copy[blocks]).reshape(2 * block_count, -1)
         series = self.remove_baseline(np.ascontiguousarray(series.T))  # n × (2 · blocks)
-        series[~anomalies.present] = 0
+        series[~anomalies.is_present] = 0
 
         # Scale each r to have exactly the variance that its s lacks.
-        sample_factors = anomalies.omega / (anomalies.n - 1)
+        sample_factors = anomalies.sample_weights / (anomalies.n - 1)
         column_variances = np.einsum("i,ij,ij->j", sample_factors, series, series)
         within = variances - column_variances[_S_COLUMNS]
         within[within < _ROUNDING_SHARE * variances] = 0

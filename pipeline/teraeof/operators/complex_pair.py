@@ -48,7 +48,7 @@ class CovarianceOfPair(CovarianceOnSeries):
     """
 
     def __init__(self, anomalies: Anomalies) -> None:
-        super().__init__(anomalies, _ComplexColumns(anomalies.omega))
+        super().__init__(anomalies, _ComplexColumns(anomalies.sample_weights))
 
     def patterns_of(
         self, series: Array, name: str = "patterns", **pass_options: Any
@@ -64,9 +64,9 @@ class CovarianceOfPair(CovarianceOnSeries):
     def _whole_patterns(self, series: Array, name: str) -> Array:
         """Return [e; i e] for e = Zᴴ · series on the client, from a pass with that name."""
         sums = self.passes.join(super().patterns_of(series, name), float)
-        u_products, v_products = np.vsplit(self.view.collect(sums), 2)
+        u_products, v_products = np.vsplit(self.time_transform.collect(sums), 2)
         patterns = u_products - 1j * v_products
-        return self.view.expand(np.vstack([patterns, 1j * patterns]))
+        return self.time_transform.expand(np.vstack([patterns, 1j * patterns]))
 
     def _inner_products(self, maps: PerStrip) -> Array:
         """Return the inner products of complex patterns under W."""

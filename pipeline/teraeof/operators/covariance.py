@@ -28,7 +28,7 @@ from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.coarse_copy import CoarseCopy
 from teraeof.operators.quantization import measure_quantization_error
 from teraeof.operators.spaces import MapsOnClient, MapsOnWorkers, weigh_maps
-from teraeof.operators.time_transforms import IdentityTransform, View
+from teraeof.operators.time_transforms import IdentityTransform, TimeTransform
 from teraeof.solvers.coarse import CoarseModes
 from teraeof.solvers.interface import Modes, Span
 from teraeof.solvers.subspaces import ArraySpace, Block, column_norms, descending_eigh, inner
@@ -37,7 +37,7 @@ from teraeof.weights.matrices import LowRankMatrix
 _NEGLIGIBLE_WEIGHT = 1e-9  # as a share of the largest; a solver cannot see such a cell
 
 
-def finite(values: Array) -> Array:
+def check_finite(values: Array) -> Array:
     """Return the sums of a pass, or raise if any of them is NaN or infinite."""
     if not np.isfinite(values).all():
         raise InputError(
@@ -60,17 +60,17 @@ class _Covariance:
         [a, b], such that a quantized cache makes residuals uncertain by √(a λ + b) / λ.
     """
 
-    def __init__(self, anomalies: Anomalies, time_transform: View | None = None) -> None:
+    def __init__(self, anomalies: Anomalies, time_transform: TimeTransform | None = None) -> None:
         self.anomalies = anomalies
         self.passes = anomalies.passes
-        self.view = time_transform or IdentityTransform(anomalies.omega)
-        self.divisor = float(self.view.omega.sum()) - 1
+        self.time_transform = time_transform or IdentityTransform(anomalies.sample_weights)
+        self.divisor = float(self.time_transform.sample_weights.sum()) - 1
         self.copy_error = measure_quantization_error(anomalies)
 
     @property
     def floor(self) -> float:
         """The largest eigenvalue that the rounding of the stored values could account for."""
-        return self.anomalies.floor * self.view.copies
+        return self.anomalies.floor * self.time_transform.copies
 
     @property
     def epsilon(self) -> float:
@@ -78,9 +78,9 @@ class _Covariance:
         return float(np.finfo(self.passes.dtype).eps)
 
     @property
-    def root(self) -> Array:
+    def root_sample_weights(self) -> Array:
         """Ω^½: the square roots of the samples' weights, as a column."""
-        return np.sqrt(self.view.omega)[:, None]
+        return np.sqrt(self.time_transform.sample_weights)[:, None]
 
     def promote(self) -> bool:
         """Multiply in float64 from here on. Return False if that was so already."""
@@ -98,7 +98,7 @@ class _Covariance:
 
     def variances(self, pcs: Array) -> Array:
         """Return yᵀ Ω y / (n − 1) for each column y of the PCs."""
-        return self.view.omega @ np.abs(pcs) ** 2 / self.divisor
+        return self.time_transform.sample_weights @ np.abs(pcs) ** 2 / self.divisor
 
     def patterns_of(
         self, series: Array, name: str = "patterns", **pass_options: Any
@@ -121,13 +121,13 @@ class _Covariance:
         C is the coarse copy: a low-resolution copy of the data, with C Cᵀ ≈ X W Xᵀ. What is kept of
         it is some leading series L and some random ones N, with C Cᵀ = L Lᵀ + E[N Nᵀ].
         """
-        transform = self.view
+        transform = self.time_transform
         leading = copy.summary.leading
 
         def multiply(block: Array) -> Array:
             """Return that matrix times a block, with L in place of C."""
-            patterns = leading.T @ transform.expand(self.root * block)
-            return self.root * transform.collect(leading @ patterns) / self.divisor
+            patterns = leading.T @ transform.expand(self.root_sample_weights * block)
+            return self.root_sample_weights * transform.collect(leading @ patterns) / self.divisor
 
         def draw(count: int, rng: Rng) -> Array:
             """Return random series that have that matrix as their covariance."""
@@ -135,9 +135,9 @@ class _Covariance:
             noise = copy.summary.noise
             series = leading @ rng.standard_normal((leading.shape[1], width))
             series += noise @ rng.standard_normal((noise.shape[1], width))
-            return self.root * transform.collect(series) / np.sqrt(self.divisor)
+            return self.root_sample_weights * transform.collect(series) / np.sqrt(self.divisor)
 
-        rank = min(leading.shape[1], len(transform.omega))
+        rank = min(leading.shape[1], len(transform.sample_weights))
         largest_within = transform.copies * copy.largest_within
         return CoarseModes.from_covariance(multiply, draw, largest_within, rank, rng)
 
@@ -150,13 +150,13 @@ class CovarianceOnMaps(_Covariance):
 
     on_maps = True
 
-    def __init__(self, anomalies: Anomalies, time_transform: View | None = None) -> None:
+    def __init__(self, anomalies: Anomalies, time_transform: TimeTransform | None = None) -> None:
         super().__init__(anomalies, time_transform)
         self.space: MapsOnWorkers | MapsOnClient  # where the solver's vectors are kept
         if self.passes.schedule.has_basis_on_workers:
             self.space = MapsOnWorkers(anomalies)
         else:
-            self.space = MapsOnClient.of(anomalies, self.view.copies)
+            self.space = MapsOnClient.of(anomalies, self.time_transform.copies)
 
     def from_series(self, series: Array) -> Block:
         """Return the maps that go with some rough PCs, up to a factor each, from one pass."""
@@ -170,19 +170,21 @@ class CovarianceOnMaps(_Covariance):
         """Return S W V and X W V for a block V."""
         weighted_maps = self.space.weighted_strips(block)
         if (
-            self.view.copies > 1
+            self.time_transform.copies > 1
         ):  # a window of lags may lie in several tasks, so it takes two passes
-            series = self.view.collect(finite(self._series_of(weighted_maps)))
+            series = self.time_transform.collect(check_finite(self._series_of(weighted_maps)))
             return self._covariance_maps(series), series
 
-        sample_factors = self.view.omega / self.divisor
+        sample_factors = self.time_transform.sample_weights / self.divisor
         call = KernelCall(kernels.multiply_maps, [weighted_maps, sample_factors], joins_strips=True)
         (sums,) = self.passes.run_kernels("project", [call], narrow_sums=True)
-        return self.space.block_of(sums.by_strip, block.shape[1]), finite(sums.by_row)
+        return self.space.block_of(sums.by_strip, block.shape[1]), check_finite(sums.by_row)
 
     def _covariance_maps(self, series: Array) -> Block:
         """Return Xᵀ Ω · series / (n − 1): each cell's covariance with each series."""
-        scaled = self.view.expand(self.view.omega[:, None] * series / self.divisor)
+        scaled = self.time_transform.expand(
+            self.time_transform.sample_weights[:, None] * series / self.divisor
+        )
         strips = self.patterns_of(scaled, "project-to-space", rounded=True)
         return self.space.block_of(strips, series.shape[1])
 
@@ -209,7 +211,7 @@ class CovarianceOnMaps(_Covariance):
             space.strips_of(regressions),
             self.anomalies.weights,
             negligible_weight,
-            self.view.copies,
+            self.time_transform.copies,
         )
         return Modes(
             eigenvalues, span.series, self.passes.persist(patterns), column_norms(space, errors)
@@ -217,7 +219,7 @@ class CovarianceOnMaps(_Covariance):
 
     def _negligible_weight(self) -> float:
         """Return the weight up to which a cell's value in the solver's vectors is not trusted."""
-        if self.anomalies.matrix is not None:  # a full W may ignore any mixture of cells
+        if self.anomalies.weight_matrix is not None:  # a full W may ignore any mixture of cells
             return np.inf
         largest_by_strip = self.passes.map("weights", np.max, self.anomalies.weights)
         return _NEGLIGIBLE_WEIGHT * max(self.passes.gather(largest_by_strip).values())
@@ -235,7 +237,7 @@ class CovarianceOnSeries(_Covariance):
     @property
     def size(self) -> int:
         """The length of the vectors: the number of samples after the time transform."""
-        return len(self.view.omega)
+        return len(self.time_transform.sample_weights)
 
     @property
     def space(self) -> ArraySpace:
@@ -244,17 +246,19 @@ class CovarianceOnSeries(_Covariance):
 
     def from_series(self, series: Array) -> Array:
         """Return the vectors that go with some rough PCs: Ω^½ times them."""
-        return self.root * series
+        return self.root_sample_weights * series
 
     def apply(self, block: Array) -> tuple[Array, Array]:
         """Return the operator times a block U, and the series X W Xᵀ Ω^½ U that it comes from."""
-        product = self.gram(self.view.expand(self.root * block))
-        series = self.view.collect(finite(product))
-        return self.root * series / self.divisor, series
+        product = self.multiply_by_gram(
+            self.time_transform.expand(self.root_sample_weights * block)
+        )
+        series = self.time_transform.collect(check_finite(product))
+        return self.root_sample_weights * series / self.divisor, series
 
-    def gram(self, series: Array) -> Array:
+    def multiply_by_gram(self, series: Array) -> Array:
         """Return X W Xᵀ · series, without any time transform."""
-        matrix = self.anomalies.matrix
+        matrix = self.anomalies.weight_matrix
         energies = self.anomalies.energies
         if matrix is None or energies is None:
             return self._gram_with_diagonal(series, self.anomalies.weights)
@@ -282,9 +286,9 @@ class CovarianceOnSeries(_Covariance):
         maps = passes.persist(passes.map("weigh", weigh_maps, maps, weights, passes.dtype))
         return self._series_of(maps)
 
-    def squares(self, maps: PerStrip) -> Array:
+    def squared_norms(self, maps: PerStrip) -> Array:
         """Return vᵀ W v for each column v of some maps (cells × b)."""
-        if self.anomalies.matrix is None:
+        if self.anomalies.weight_matrix is None:
             return self.passes.sum("residual", _weighted_squares, maps, self.anomalies.weights)
         whole_maps = self.passes.join(maps, float)
         return np.einsum("ij,ij->j", whole_maps, self.anomalies.weigh(whole_maps)).clip(0)
@@ -309,11 +313,13 @@ class CovarianceOnSeries(_Covariance):
         n_modes = len(span)
         pcs, pattern_coefficients = self._uncorrelated_pcs(span)  # y and a
         eigenvalues = self.variances(pcs)
-        regression_coefficients = self.view.omega[:, None] * pcs / (self.divisor * eigenvalues)
+        regression_coefficients = (
+            self.time_transform.sample_weights[:, None] * pcs / (self.divisor * eigenvalues)
+        )
         residual_coefficients = regression_coefficients - pattern_coefficients  # d
 
         maps = self._maps_of(np.hstack([pattern_coefficients, residual_coefficients]))  # [e r]
-        products = finite(self._inner_products(maps))
+        products = check_finite(self._inner_products(maps))
         patterns_with_patterns = products[:n_modes, :n_modes]
         patterns_with_residuals = products[:n_modes, n_modes:]
         squared_residuals = products.diagonal()[n_modes:].real
@@ -329,10 +335,10 @@ class CovarianceOnSeries(_Covariance):
 
     def _uncorrelated_pcs(self, span: Span) -> tuple[Array, Array]:
         """Return the span's PCs y, and the coefficients a of their unit patterns e = Xᵀ a."""
-        sample_weights = self.view.omega[:, None]
+        sample_weights = self.time_transform.sample_weights[:, None]
 
         # With z = Ω^½ u, the span's series are X W Xᵀ z, and the map Xᵀ z has this norm under W.
-        coefficients = self.root * span.vectors
+        coefficients = self.root_sample_weights * span.vectors
         map_norms = np.sqrt(np.einsum("ij,ij->j", coefficients.conj(), span.series).real)
         pcs = span.series / map_norms
         coefficients = coefficients / map_norms
@@ -351,8 +357,8 @@ class CovarianceOnSeries(_Covariance):
 
         Mᵀ W M is the operator within the block's span. With ``modes_of``, that makes a whole fit.
         """
-        maps = self._maps_of(self.root * block / np.sqrt(self.divisor))
-        products = finite(self._inner_products(maps))
+        maps = self._maps_of(self.root_sample_weights * block / np.sqrt(self.divisor))
+        products = check_finite(self._inner_products(maps))
         self.passes.tracker.finish_step("patterns")
         return maps, products
 
@@ -366,13 +372,15 @@ class CovarianceOnSeries(_Covariance):
         """
         weighted_pcs = vectors * np.sqrt(eigenvalues * self.divisor)
         pcs = np.full_like(weighted_pcs, np.nan)
-        np.divide(weighted_pcs, self.root, out=pcs, where=self.root > 0)
+        np.divide(
+            weighted_pcs, self.root_sample_weights, out=pcs, where=self.root_sample_weights > 0
+        )
         return Modes(eigenvalues, pcs, self._combine_maps(maps, mixing), np.empty(0))
 
     def _maps_of(self, series: Array) -> PerStrip[Array]:
         """Return Xᵀ · series through the time transform, as cells × copies × b, from one pass."""
-        maps = self.patterns_of(self.view.expand(series), rounded=True)
-        return self.passes.persist(self.passes.map("patterns", self.view.by_copy, maps))
+        maps = self.patterns_of(self.time_transform.expand(series), rounded=True)
+        return self.passes.persist(self.passes.map("patterns", self.time_transform.by_copy, maps))
 
     def _combine_maps(self, maps: PerStrip[Array], mixing: Array) -> PerStrip[Array]:
         """Return the first ``len(mixing)`` of the maps times that small matrix."""
@@ -380,7 +388,7 @@ class CovarianceOnSeries(_Covariance):
 
     def _inner_products(self, maps: PerStrip) -> Array:
         """Return Mᵀ W M (b × b) for maps M of cells × copies × b, summed over the copies."""
-        if self.anomalies.matrix is None:
+        if self.anomalies.weight_matrix is None:
             return self.passes.sum("residual", _weighted_gram, maps, self.anomalies.weights)
 
         whole_maps = self.passes.join(maps)
@@ -392,7 +400,7 @@ class CovarianceOnSeries(_Covariance):
 Covariance = CovarianceOnMaps | CovarianceOnSeries
 
 
-def covariance_of(anomalies: Anomalies, time_transform: View | None = None) -> Covariance:
+def covariance_of(anomalies: Anomalies, time_transform: TimeTransform | None = None) -> Covariance:
     """Return the form of the operator that takes the fewest reads in the planned layout."""
     if anomalies.passes.layout.kind == "maps":
         return CovarianceOnMaps(anomalies, time_transform)

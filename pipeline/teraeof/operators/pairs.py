@@ -119,7 +119,7 @@ def _observed_values(
     return _ObservedValues(np.nan_to_num(values), presence=np.where(np.isnan(values), 0.0, 1.0))
 
 
-def gathered_values(passes: Passes, is_used: Array) -> Array:
+def gather_values(passes: Passes, is_used: Array) -> Array:
     """Return the whole matrix on the client, as samples × the cells in use, from one pass."""
     layout = passes.layout
     positions = _positions_among_used(layout, is_used)
@@ -143,7 +143,7 @@ def _positions_among_used(layout: Layout, is_used: Array) -> list[Array]:
     """Return for each strip where its cells in use lie among all the cells in use."""
     position_of_cell = np.cumsum(is_used) - 1
     positions = []
-    for strip in range(layout.strips):
+    for strip in range(layout.strip_count):
         cells = layout.cells(strip)
         positions.append(position_of_cell[cells][is_used[cells]])
     return positions
@@ -162,8 +162,8 @@ def _passes_over_pairs(passes: Passes, matrix: ExplicitMatrix | None = None) -> 
 
     schedule = passes.schedule
     p = passes.field.p
-    thread_memory = schedule.resources.budget / schedule.resources.threads
-    slab_values = thread_memory / _WORKING_COPIES / schedule.needs.dtype.itemsize
+    thread_memory = schedule.resources.array_memory / schedule.resources.threads
+    slab_values = thread_memory / _WORKING_COPIES / schedule.requirements.dtype.itemsize
 
     # Join the stored chunks: first in time, and then over cells into strips.
     rows = reduce(Tiling.shared_with, schedule.chunking.rows)
@@ -173,10 +173,10 @@ def _passes_over_pairs(passes: Passes, matrix: ExplicitMatrix | None = None) -> 
     layout = Layout("maps", (rows,) * len(strips), strips)
 
     do_maps_fit = rows.largest_size * p <= 2 * slab_values
-    if not do_maps_fit and layout.strips > 2:
+    if not do_maps_fit and layout.strip_count > 2:
         layout = replace(layout, pairs=_pairs_to_read(layout, matrix))
 
-    uncached = replace(schedule, layout=layout, form=None, in_memory=False, sharded=False)
+    uncached = replace(schedule, layout=layout, cache_encoding=None, in_memory=False, sharded=False)
     return passes.with_schedule(uncached)
 
 
@@ -185,14 +185,14 @@ def _pairs_to_read(layout: Layout, matrix: ExplicitMatrix | None) -> tuple[tuple
 
     Neighbours are always among them, since that is where a strip is paired with itself.
     """
-    cells = [layout.cell_numbers(strip) for strip in range(layout.strips)]
+    cells = [layout.cell_numbers(strip) for strip in range(layout.strip_count)]
 
     def is_needed(first: int, second: int) -> bool:
         if matrix is None or second == first + 1:
             return True
         return bool(abs(matrix.submatrix(cells[first], cells[second])).sum())
 
-    return tuple(pair for pair in combinations(range(layout.strips), 2) if is_needed(*pair))
+    return tuple(pair for pair in combinations(range(layout.strip_count), 2) if is_needed(*pair))
 
 
 def _slab_pairs(panel: Panel, layout: Layout) -> list[tuple[int, int]]:
@@ -207,6 +207,6 @@ def _slab_pairs(panel: Panel, layout: Layout) -> list[tuple[int, int]]:
     slab_pairs = [(0, 1)]
     if second.strip == first.strip + 1:  # a strip meets itself where it is read beside the next
         slab_pairs.append((0, 0))
-        if second.strip == layout.strips - 1:  # which the last one never is
+        if second.strip == layout.strip_count - 1:  # which the last one never is
             slab_pairs.append((1, 1))
     return slab_pairs

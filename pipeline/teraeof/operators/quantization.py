@@ -40,7 +40,7 @@ def measure_quantization_error(anomalies: Anomalies) -> Array:
 
     # What multiplies ν and μ above. A sample with more weight passes on more of its error.
     total_variance = anomalies.diagonal_variance
-    factors = np.array([1, total_variance]) * anomalies.omega.max() / (anomalies.n - 1)
+    factors = np.array([1, total_variance]) * anomalies.sample_weights.max() / (anomalies.n - 1)
 
     def fill_in(sums: PassSums) -> None:
         coefficients[:] = _SAFETY_FACTOR**2 * factors * sums.by_row.max(0)

@@ -17,7 +17,7 @@ from teraeof.planning.layout import Layout
 # Loadings tie if they differ by less than a multiple of the mode's residual, within these limits.
 _TIE_PER_RESIDUAL = 10
 _NARROWEST_TIE = 1e-6
-TIE = 1e-4
+TIE_TOLERANCE = 1e-4
 
 
 class _FirstLoadings(NamedTuple):
@@ -27,7 +27,9 @@ class _FirstLoadings(NamedTuple):
     loadings: Array
 
 
-def orientation(passes: Passes, patterns: PerStrip, weights: PerStrip, residuals: Array) -> Array:
+def conventional_signs(
+    passes: Passes, patterns: PerStrip, weights: PerStrip, residuals: Array
+) -> Array:
     """Return the factor that gives each mode its conventional sign: ±1, or a complex phase.
 
     Among loadings that tie within the solver's error, that of the first cell decides. So a
@@ -35,7 +37,9 @@ def orientation(passes: Passes, patterns: PerStrip, weights: PerStrip, residuals
     """
     largest_by_strip = passes.gather(passes.map("sign", _largest_loadings, patterns, weights))
     largest = np.max(list(largest_by_strip.values()), axis=0)
-    thresholds = largest * (1 - np.clip(_TIE_PER_RESIDUAL * residuals, _NARROWEST_TIE, TIE))
+    thresholds = largest * (
+        1 - np.clip(_TIE_PER_RESIDUAL * residuals, _NARROWEST_TIE, TIE_TOLERANCE)
+    )
 
     by_strip = passes.map(
         "sign", _first_loadings_above, STRIP, patterns, weights, passes.layout, thresholds

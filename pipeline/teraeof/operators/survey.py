@@ -138,5 +138,5 @@ def entry_weights(slab: Slab) -> Array:
 
 def unscaled_weights(strip: int, layout: Layout, by_variable: tuple[CellWeights, ...]) -> Array:
     """Return the weights of a strip's cells as they were given, before any normalisation."""
-    part, number = layout.locate(strip)
+    part, number = layout.locate_strip(strip)
     return by_variable[part].evaluate_on_tile(layout.columns[part].slices(number))

@@ -27,18 +27,18 @@ from teraeof.graph.tasks import Kernel, KernelCall
 from teraeof.operators.survey import entry_weights
 from teraeof.planning.layout import Layout
 
-Axis = Literal["dates", "cells"]  # a side
+FactorSide = Literal["dates", "cells"]  # a side
 
 # Values with a row for each date or cell. They are either arrays on the client, or a ``PerStrip``
 # of cells on the workers. The methods of ``Sweeps`` take both.
 ByRow = Any
-States = Mapping[Axis, ByRow]
+States = Mapping[FactorSide, ByRow]
 Hide = Callable[[Slab], Array]  # returns a mask of the entries to hold out of the fit
 
 _VALUES_AT_ONCE = 2**21  # of a slab, to keep the models' working copies small
 
 
-def opposite(side: Axis) -> Axis:
+def opposite(side: FactorSide) -> FactorSide:
     """Return the other side."""
     return "cells" if side == "dates" else "dates"
 
@@ -46,12 +46,12 @@ def opposite(side: Axis) -> Axis:
 class Entries(NamedTuple):
     """Observations as seen from one side: its rows (dates or cells) × those of the other side."""
 
-    x: Array  # the values; zero at gaps
-    w: Array  # each entry's weight; zero at gaps
-    own: Any  # the state of this side's rows, or None
-    other: Array  # the state of the other side's rows
-    scale: Array  # the weights of the other side's rows
-    side: Axis
+    values: Array  # the values; zero at gaps
+    weights: Array  # each entry's weight; zero at gaps
+    state: Any  # the state of this side's rows, or None
+    other_state: Array  # the state of the other side's rows
+    other_weights: Array  # the weights of the other side's rows
+    side: FactorSide
 
 
 class Measure(Protocol):
@@ -64,7 +64,7 @@ class Measure(Protocol):
 class Model(Measure, Protocol):
     """One half of a sweep: what to sum for each row, and how to solve for its state."""
 
-    def solve(self, sums: Array, state: Any, side: Axis, /) -> Array:
+    def solve(self, sums: Array, state: Any, side: FactorSide, /) -> Array:
         """Return each row's new state, given its sums and its state so far."""
 
 
@@ -89,26 +89,26 @@ class Sweeps:
         passes: Passes,
         sample_weights: Array,
         cell_weights: PerStrip[Array],
-        local: Axis | None = None,
+        local: FactorSide | None = None,
     ) -> None:
         self.passes = passes
         self.dtype = passes.dtype
-        self.local = _choose_local_side(passes, local)
+        self.local_side = _choose_local_side(passes, local)
 
         # Local cells can stay on the workers, since a sweep needs no earlier state of theirs.
-        gathers_cells = passes.schedule.needs.gathers_cells
-        self._has_cells_on_workers = self.local == "cells" and not gathers_cells
+        gathers_cells = passes.schedule.requirements.gathers_cells
+        self._has_cells_on_workers = self.local_side == "cells" and not gathers_cells
 
-        self.scales: dict[Axis, ByRow] = {
+        self.row_weights: dict[FactorSide, ByRow] = {
             "dates": sample_weights,
-            "cells": self.kept(self.by_cell(cell_weights)),
+            "cells": self.persist(self.by_cell(cell_weights)),
         }
         self.hide: Hide | None = None
         self.held_out_error: float | None = None
 
     # Values by row, wherever they are
 
-    def is_at_hand(self, rows: ByRow) -> bool:
+    def is_on_client(self, rows: ByRow) -> bool:
         """Return whether values are on the client."""
         return not isinstance(rows, PerStrip)
 
@@ -120,38 +120,38 @@ class Sweeps:
 
     def by_strip(self, rows: ByRow) -> PerStrip[Any]:
         """Return values by cell as the strips that a pass takes."""
-        if self.is_at_hand(rows):
+        if self.is_on_client(rows):
             return self.passes.split(rows)
         return rows
 
-    def each(self, function: Callable[..., Any], *arguments: Any) -> ByRow:
+    def map_rows(self, function: Callable[..., Any], *arguments: Any) -> ByRow:
         """Return ``function(*arguments)``, for a function that treats each row by itself.
 
         If any argument is on the workers it runs there, strip by strip, whenever it is needed.
         """
-        if all(map(self.is_at_hand, arguments)):
+        if all(map(self.is_on_client, arguments)):
             return function(*arguments)
         return self.passes.map("factors", function, *arguments)
 
-    def total(self, function: Callable[..., Any], *arguments: Any) -> Array:
+    def sum_rows(self, function: Callable[..., Any], *arguments: Any) -> Array:
         """Return ``function(*arguments)`` in float64, for a function that sums over its rows."""
-        sums = self.each(function, *arguments)
-        if self.is_at_hand(sums):
+        sums = self.map_rows(function, *arguments)
+        if self.is_on_client(sums):
             partial_sums = [sums]
         else:
             by_strip = self.passes.gather(sums)
             partial_sums = list(by_strip.values())
         return np.sum([np.asarray(partial_sum, float) for partial_sum in partial_sums], axis=0)
 
-    def kept(self, rows: ByRow) -> ByRow:
+    def persist(self, rows: ByRow) -> ByRow:
         """Return the values, computed now and held on the workers if that is where they are."""
-        if self.is_at_hand(rows):
+        if self.is_on_client(rows):
             return rows
         return self.passes.persist(rows)
 
-    def fetched(self, rows: ByRow) -> dict[str, Array | None]:
+    def fetch_arrays(self, rows: ByRow) -> dict[str, Array | None]:
         """Return a dataclass's arrays by name, or none if they are too large for the client."""
-        if self.is_at_hand(rows):
+        if self.is_on_client(rows):
             return dict(vars(rows))
         if self.passes.schedule.sharded:
             return {}
@@ -174,45 +174,49 @@ class Sweeps:
         self.hide = previous
 
     def measure(
-        self, name: str, model: Measure, states: States, *sides: Axis, size: int = 0
+        self, name: str, model: Measure, states: States, *sides: FactorSide, scored_columns: int = 0
     ) -> list[ByRow]:
         """Return the model's sums for each of those sides, from one pass with that name.
 
         Held-out entries are scored on the first ``scored_columns`` of the states, unless that is 0.
         """
-        sums = self._run_pass(name, _measure_panel, model, states, sides, scored_columns=size)
+        sums = self._run_pass(
+            name, _measure_panel, model, states, sides, scored_columns=scored_columns
+        )
         return [sums[side] for side in sides]
 
     def sweep(
-        self, model: Model, local_state: ByRow, other_state: Array, size: int = 0
+        self, model: Model, local_state: ByRow, other_state: Array, scored_columns: int = 0
     ) -> tuple[ByRow, Array]:
         """Return the local side's new state, and the sums that it gives for the other side.
 
         Held-out entries are scored on the first ``scored_columns`` of the states, unless that is 0.
         """
-        local = self.local
+        local = self.local_side
         other = opposite(local)
         states = {local: local_state, other: other_state}
 
         kernel = self._one_pass_kernel()
         if kernel is not None:
-            outcome = self._run_pass("sweep", kernel, model, states, scored_columns=size)
+            outcome = self._run_pass("sweep", kernel, model, states, scored_columns=scored_columns)
             return outcome[local], outcome[other]
 
         # No task has all of a row's observations, so each half takes a pass.
         sums = self._run_pass(
             f"fit-{local}", _measure_panel, model, states, (local,), is_low_precision=True
         )
-        states[local] = self.kept(self.each(model.solve, sums[local], local_state, local))
-        (other_sums,) = self.measure(f"fit-{other}", model, states, other, size=size)
+        states[local] = self.persist(self.map_rows(model.solve, sums[local], local_state, local))
+        (other_sums,) = self.measure(
+            f"fit-{other}", model, states, other, scored_columns=scored_columns
+        )
         return states[local], other_sums
 
     def _one_pass_kernel(self) -> Kernel | None:
         """Return the function that makes a whole sweep over a panel, if the panels allow one."""
         panel_kind = self.passes.layout.kind
-        if self.local == "dates" and panel_kind == "maps":
+        if self.local_side == "dates" and panel_kind == "maps":
             return _sweep_panel_of_maps
-        if self.local == "cells" and panel_kind == "series":
+        if self.local_side == "cells" and panel_kind == "series":
             return _sweep_panel_of_series
         return None
 
@@ -222,10 +226,10 @@ class Sweeps:
         kernel: Kernel,
         model: Measure,
         states: States,
-        measured_sides: tuple[Axis, ...] = (),
+        measured_sides: tuple[FactorSide, ...] = (),
         scored_columns: int = 0,
         is_low_precision: bool = False,
-    ) -> dict[Axis, ByRow]:
+    ) -> dict[FactorSide, ByRow]:
         """Call a kernel on every panel, and return what it gave for each side.
 
         ``measured_sides`` are for ``_measure_panel``; a sweep always gives both sides. With
@@ -234,12 +238,14 @@ class Sweeps:
         inputs = _SweepInputs(
             model=model,
             date_states=states["dates"],
-            date_weights=self.scales["dates"],
+            date_weights=self.row_weights["dates"],
             hide=self.hide,
             scored_columns=scored_columns,
             dtype=self.dtype,
         )
-        cells = self.by_strip(self.each(_CellInputs, self.scales["cells"], states["cells"]))
+        cells = self.by_strip(
+            self.map_rows(_CellInputs, self.row_weights["cells"], states["cells"])
+        )
         joins_strips = kernel is _sweep_panel_of_maps
         call = KernelCall(kernel, [inputs, cells, *measured_sides], joins_strips=joins_strips)
         (sums,) = self.passes.run_kernels(name, [call], narrow_sums=is_low_precision)
@@ -253,7 +259,7 @@ class Sweeps:
         return {"dates": sums.by_row, "cells": self.by_cell(sums.by_strip)}
 
 
-def _choose_local_side(passes: Passes, preferred: Axis | None) -> Axis:
+def _choose_local_side(passes: Passes, preferred: FactorSide | None) -> FactorSide:
     """Return the side that a sweep solves for first."""
     if preferred == "cells":
         return "cells"
@@ -263,7 +269,7 @@ def _choose_local_side(passes: Passes, preferred: Axis | None) -> Axis:
     panel_kind = passes.layout.kind
     if panel_kind == "maps":
         return "dates"
-    if panel_kind == "tiles" and passes.schedule.needs.gathers_cells:
+    if panel_kind == "tiles" and passes.schedule.requirements.gathers_cells:
         return "dates"
     return "cells"
 
@@ -318,13 +324,13 @@ class _SlabPiece:
 
         date_states = None if inputs.date_states is None else inputs.date_states[slab.rows]
         cells = map_arrays(lambda by_cell: by_cell[columns], cells)
-        self.states: dict[Axis, Any] = {"dates": date_states, "cells": cells.states}
-        self.row_weights: dict[Axis, Array] = {
+        self.states: dict[FactorSide, Any] = {"dates": date_states, "cells": cells.states}
+        self.row_weights: dict[FactorSide, Array] = {
             "dates": inputs.date_weights[slab.rows],
             "cells": cells.weights,
         }
 
-    def sums_for(self, side: Axis) -> Array:
+    def sums_for(self, side: FactorSide) -> Array:
         """Return the model's sums over this piece, for each row of that side."""
         values = self.values_or_zero
         weights = self.weights
@@ -406,7 +412,11 @@ def _sweep_panel_of_maps(
 
 
 def _measure_panel(
-    panel: Panel, sums: Sums, inputs: _SweepInputs, cells: Mapping[int, _CellInputs], *sides: Axis
+    panel: Panel,
+    sums: Sums,
+    inputs: _SweepInputs,
+    cells: Mapping[int, _CellInputs],
+    *sides: FactorSide,
 ) -> None:
     """Add the panel's share of the model's sums for each of those sides, and solve for nothing."""
     for slab in panel:
@@ -423,6 +433,6 @@ def _measure_panel(
 
 def _variable_numbers(strip: int, layout: Layout) -> Array:
     """Return the number of a strip's variable, once for each of its cells."""
-    part, number = layout.locate(strip)
+    part, number = layout.locate_strip(strip)
     cell_count = math.prod(layout.columns[part].tile_shape(number))
     return np.full(cell_count, part, np.int16)

@@ -17,7 +17,7 @@ import numpy as np
 from teraeof.arrays import Array
 
 
-class View(Protocol):
+class TimeTransform(Protocol):
     """A time transform: the matrix to decompose, as copies of X that are each mapped in time."""
 
     @property
@@ -25,7 +25,7 @@ class View(Protocol):
         """The number of real columns that one vector becomes."""
 
     @property
-    def omega(self) -> Array:
+    def sample_weights(self) -> Array:
         """The weight of each transformed sample. They sum to the number of those in use."""
 
     def expand(self, block: Array) -> Array:
@@ -59,7 +59,7 @@ class IdentityTransform:
 
 
 @dataclass(frozen=True, eq=False)
-class Lagged:
+class LagTransform:
     """The time transform of extended EOFs, with a copy of X for each lag.
 
     Each transformed sample is a *window* in time: copy k of window i is row ``windows[i, k]`` of X.
@@ -99,7 +99,7 @@ class Lagged:
 
 
 @dataclass(frozen=True, eq=False)
-class Analytic:
+class AnalyticTransform:
     """The time transform to the analytic signal X + iH(X), with the Hilbert transform H.
 
     H is taken by FFT over each unbroken run of samples. The two copies are the real and imaginary
@@ -110,7 +110,7 @@ class Analytic:
     omega: Array  # the samples' weights
     copies = 2
 
-    def of(self, block: Array) -> Array:
+    def analytic_signal(self, block: Array) -> Array:
         """Return the analytic signal of each column, which is zero outside the runs.
 
         The block may be complex, which ``scipy.signal.hilbert`` does not allow.
@@ -127,20 +127,20 @@ class Analytic:
 
     def expand(self, block: Array) -> Array:
         """Return the real and imaginary parts of the block's analytic signal, side by side."""
-        analytic = self.of(block)  # the map is Hermitian, so it is its own adjoint
+        analytic = self.analytic_signal(block)  # the map is Hermitian, so it is its own adjoint
         return np.hstack([analytic.real, analytic.imag])
 
     def collect(self, series: Array) -> Array:
         """Return the analytic signal of series that are given as real and imaginary parts."""
         real, imaginary = np.hsplit(series, 2)
-        return self.of(real + 1j * imaginary)
+        return self.analytic_signal(real + 1j * imaginary)
 
     def by_copy(self, patterns: Array) -> Array:
         """Return real and imaginary columns as complex patterns of cells × 1 × b."""
         real, imaginary = np.hsplit(patterns, 2)
         return (real + 1j * imaginary)[:, None]
 
-    def unturned(self) -> Array:
+    def null_series(self) -> Array:
         """Return the unit series that H sends to zero: each run's constant and fastest wave."""
         columns = []
         for rows in self.runs:
@@ -155,7 +155,7 @@ class Analytic:
         return np.column_stack(columns)
 
 
-def unbroken(follows: Array, is_present: Array) -> tuple[Array, ...]:
+def runs_with_data(follows: Array, is_present: Array) -> tuple[Array, ...]:
     """Return the rows of each unbroken run: consecutive time steps that all have data.
 
     ``follows`` says for each row whether it comes one time step after the row before it.
@@ -175,7 +175,7 @@ def lag_windows(follows: Array, is_present: Array, lags: Array) -> tuple[Array, 
     steps_ahead = max(lags.max(), 0)
 
     anchors_by_run = [np.empty(0, int)]  # in case there is no run at all
-    for run in unbroken(follows, is_present):
+    for run in runs_with_data(follows, is_present):
         end = max(len(run) - steps_ahead, 0)
         anchors_by_run.append(run[steps_back:end])
 

@@ -31,7 +31,7 @@ class BoxValues(NamedTuple):
     hidden: Array  # true at the observations that were held out of the fit
 
 
-def central_window(shape: tuple[int, ...], max_values: int) -> Box:
+def central_box(shape: tuple[int, ...], max_values: int) -> Box:
     """Return a box of at most that many values, in the middle of an array of that shape."""
     sides = [min(size, _LONGEST_SIDE) for size in shape]
     while math.prod(sides) > max_values:  # shorten the longest side by a tenth
@@ -44,7 +44,7 @@ def central_window(shape: tuple[int, ...], max_values: int) -> Box:
     )
 
 
-def copy_windows(
+def gather_boxes(
     passes: Passes,
     boxes: Sequence[Box],
     hide: Hide,

@@ -10,7 +10,7 @@ from teraeof.planning import memory
 from teraeof.planning.chunking import Chunking
 from teraeof.planning.requirements import Requirements
 from teraeof.planning.resources import Resources
-from teraeof.planning.schedule import Form, Schedule
+from teraeof.planning.schedule import CacheEncoding, Schedule
 
 # The share of a disk's free space that a cache may take.
 _DISK_SHARE_UNASKED = 0.5
@@ -19,7 +19,7 @@ _DISK_SHARE_ASKED_FOR = 0.9
 _WORTHWHILE_SHARE = 0.1  # of the data; to cache less saves too little to fill the memory for
 
 
-def compact_encoding(chunking: Chunking, requirements: Requirements) -> Form:
+def compact_encoding(chunking: Chunking, requirements: Requirements) -> CacheEncoding:
     """Return the smallest encoding that a cache for this analysis may have."""
     if chunking.is_packed:
         return "packed"
@@ -53,11 +53,11 @@ def with_partial_cache(schedule: Schedule) -> Schedule:
     It is returned unchanged if it holds all the data in memory already, if caching is switched
     off, or if such a cache would hold too little.
     """
-    requirements = schedule.needs
+    requirements = schedule.requirements
     if schedule.in_memory or requirements.cache is False:
         return schedule
 
-    cached = replace(schedule, form=compact_encoding(schedule.chunking, requirements))
+    cached = replace(schedule, cache_encoding=compact_encoding(schedule.chunking, requirements))
 
     in_memory: float = 0
     if requirements.cache == "auto":
@@ -65,7 +65,7 @@ def with_partial_cache(schedule: Schedule) -> Schedule:
     on_disk: float = 0
     if in_memory < cached.full_cache_bytes:
         on_disk = disk_for_cache(schedule.chunking, requirements, schedule.resources)
-    cached = replace(cached, partial_cache_memory=in_memory, disk=on_disk)
+    cached = replace(cached, partial_cache_memory=in_memory, cache_disk=on_disk)
 
     is_worthwhile = requirements.cache == "disk" or cached.cached_share >= _WORTHWHILE_SHARE
     if is_worthwhile and memory.fits(cached):

@@ -121,16 +121,16 @@ class Chunking:
 
         A panel has up to 64 MB over ``shrinkage``, or four times that if it needs it to be tall.
         """
-        thread_memory = resources.budget / resources.threads
+        thread_memory = resources.array_memory / resources.threads
         max_bytes = min(_PANEL_BYTES, thread_memory / _PANELS_IN_A_THREADS_MEMORY)
         max_values = max_bytes / shrinkage / itemsize
 
         all_values = self.stored.n * self.stored.p
-        for_busy_threads = all_values / (_PANELS_PER_THREAD * resources.slots)
+        for_busy_threads = all_values / (_PANELS_PER_THREAD * resources.total_threads)
         panel_values = min(max_values, max(for_busy_threads, _SMALL_PANEL_BYTES / itemsize))
         tall_panel_values = min(
             _TALL_PANEL_GROWTH * max_values,
-            all_values / (_TALL_PANELS_PER_THREAD * resources.slots),
+            all_values / (_TALL_PANELS_PER_THREAD * resources.total_threads),
         )
 
         if kind == "maps":

@@ -16,14 +16,14 @@ _ITERATIVE_VISITS = 20
 _DIRECT_LENGTH_PER_VISIT = 50
 
 
-def cost(schedule: Schedule) -> float:
+def step_cost(schedule: Schedule) -> float:
     """Return the bytes handled one after another in a step: by a thread, then by the solver."""
     resources = schedule.resources
     step_bytes = _reading_bytes(schedule) + _algebra_bytes(schedule)
 
     # With so few panels, a slow worker holds up the pass, and one that joins has nothing to take.
     is_streamed_on_cluster = not resources.in_process and not schedule.in_memory
-    if is_streamed_on_cluster and schedule.layout.panels < 2 * resources.slots:
+    if is_streamed_on_cluster and schedule.layout.panel_count < 2 * resources.total_threads:
         return step_bytes * _FEW_PANELS_PENALTY
     return step_bytes
 
@@ -31,10 +31,10 @@ def cost(schedule: Schedule) -> float:
 def _reading_bytes(schedule: Schedule) -> float:
     """Return the bytes of data that the busiest thread handles: its share, and one more panel."""
     layout = schedule.layout
-    busy_threads = min(layout.panels, schedule.resources.slots)
-    panel_bytes = layout.largest_panel * schedule.needs.dtype.itemsize
+    busy_threads = min(layout.panel_count, schedule.resources.total_threads)
+    panel_bytes = layout.largest_panel * schedule.requirements.dtype.itemsize
 
-    reading_bytes = schedule.size / busy_threads + panel_bytes
+    reading_bytes = schedule.data_bytes / busy_threads + panel_bytes
     if layout.kind == "tiles":
         reading_bytes *= 1 + _SECOND_PASS_COST
     return reading_bytes
@@ -42,7 +42,7 @@ def _reading_bytes(schedule: Schedule) -> float:
 
 def _algebra_bytes(schedule: Schedule) -> float:
     """Return the bytes that one thread handles as the solver works on its own vectors."""
-    requirements = schedule.needs
+    requirements = schedule.requirements
     length = vector_length(requirements, schedule.layout)
 
     # A very wide block was chosen for a slow read, beside which its algebra counts for less.
@@ -57,5 +57,5 @@ def _algebra_bytes(schedule: Schedule) -> float:
 
     algebra_bytes = 8 * length * width * visits  # in float64
     if schedule.has_basis_on_workers and not schedule.in_memory:  # their threads share the work
-        algebra_bytes /= min(schedule.resources.slots, schedule.shard_count)
+        algebra_bytes /= min(schedule.resources.total_threads, schedule.shard_count)
     return algebra_bytes

@@ -105,7 +105,7 @@ class Layout:
         return np.cumsum([0, *map(len, self.columns)])
 
     @property
-    def strips(self) -> int:
+    def strip_count(self) -> int:
         """The number of strips."""
         return int(self._first_strips[-1])
 
@@ -116,7 +116,7 @@ class Layout:
             return self.widest_tile
         return self.strip_cells
 
-    def locate(self, strip: int) -> tuple[int, int]:
+    def locate_strip(self, strip: int) -> tuple[int, int]:
         """Return a strip's variable, and its number within that variable."""
         return _locate(self._first_strips, strip)
 
@@ -136,7 +136,7 @@ class Layout:
 
     def cells(self, strip: int) -> Rows:
         """Return where a strip's cells lie among all p: as a slice if they are consecutive."""
-        part, number = self.locate(strip)
+        part, number = self.locate_strip(strip)
         return self.columns[part].flat_positions(number, int(self.first_cells[part]))
 
     def cell_numbers(self, strip: int) -> Array:
@@ -185,7 +185,7 @@ class Layout:
         return np.r_[0, np.cumsum(panels_by_group)]
 
     @property
-    def panels(self) -> int:
+    def panel_count(self) -> int:
         """The number of panels."""
         return int(self.first_panels[-1])
 
@@ -208,7 +208,7 @@ class Layout:
         return range(first, last + 1)
 
     @cached_property
-    def shares(self) -> Array:
+    def panel_shares(self) -> Array:
         """The fraction of the matrix in each panel."""
         shares_per_cell = [rows.sizes() / (self.n * self.p) for rows in self.rows]
         groups = zip(self._group_parts, self.group_cells, strict=True)

@@ -87,7 +87,7 @@ def fits_client(schedule: Schedule) -> bool:
 def worker_limit_needed(schedule: Schedule) -> float:
     """Return the lowest memory limit under which a worker can run the schedule."""
     cache = schedule.cache_memory
-    caches_of_all_fields = cache / schedule.needs.cache_share
+    caches_of_all_fields = cache / schedule.requirements.cache_share
     return (worker_peak(schedule) - cache + caches_of_all_fields) / USABLE_SHARE
 
 
@@ -100,7 +100,7 @@ def left_for_cache(schedule: Schedule) -> float:
     """Return how much more of the data a worker could cache. It is negative if too much is."""
     cache = schedule.cache_memory
     room_for_all_fields = _unused_on_worker(schedule) + cache
-    return room_for_all_fields * schedule.needs.cache_share - cache
+    return room_for_all_fields * schedule.requirements.cache_share - cache
 
 
 def is_tight(schedule: Schedule) -> bool:
@@ -111,7 +111,7 @@ def is_tight(schedule: Schedule) -> bool:
 def _unused_on_worker(schedule: Schedule) -> float:
     """Return how far the fullest worker's peak stays below what it may use."""
     resources = schedule.resources
-    return resources.overhead + resources.budget - worker_peak(schedule)
+    return resources.overhead + resources.array_memory - worker_peak(schedule)
 
 
 # What a worker holds
@@ -120,7 +120,7 @@ def _unused_on_worker(schedule: Schedule) -> float:
 def on_worker(schedule: Schedule) -> list[MemoryTerm]:
     """Return what the fullest worker holds. Without a cluster, that includes the client's terms."""
     resources = schedule.resources
-    if schedule.form in ("packed", "rounded"):
+    if schedule.cache_encoding in ("packed", "rounded"):
         cached_as = "the data, in 16 bits"
     else:
         cached_as = "the data, decoded"
@@ -147,31 +147,31 @@ def on_worker(schedule: Schedule) -> list[MemoryTerm]:
 def _panel_bytes(schedule: Schedule) -> float:
     """Return the size of the panels that a worker's threads hold, with their working memory."""
     layout = schedule.layout
-    requirements = schedule.needs
+    requirements = schedule.requirements
     itemsize = requirements.dtype.itemsize
 
     panel = itemsize * layout.largest_panel
     tallest = max(rows.largest_size for rows in layout.rows)
     slab = min(panel, itemsize * tallest * layout.widest_strip)
 
-    if requirements.own_width and layout.kind == "maps":
+    if requirements.fixed_width and layout.kind == "maps":
         # A fit through gaps works on whole maps at once.
-        working = requirements.scratch * panel
+        working = requirements.working_memory * panel
     else:
         # Anything else works on a slab at a time, which is copied as it enters or leaves the cache.
-        working = max(requirements.scratch, 1) * slab
+        working = max(requirements.working_memory, 1) * slab
 
     # The working memory has counted one slab of each ancillary field, but a whole panel is read.
-    working += requirements.companions * (panel - slab)
+    working += requirements.ancillary_field_count * (panel - slab)
     return schedule.resources.threads * (panel + working)
 
 
 def _decoding_bytes(schedule: Schedule) -> float:
     """Return the size of the chunks that a worker's threads are decoding, or have fetched ahead."""
     chunking = schedule.chunking
-    itemsize = schedule.needs.dtype.itemsize
+    itemsize = schedule.requirements.dtype.itemsize
 
-    fetched_ahead = min(read_ahead_bytes(chunking.is_remote), schedule.size)
+    fetched_ahead = min(read_ahead_bytes(chunking.is_remote), schedule.data_bytes)
     per_thread = _CHUNK_COPIES * chunking.largest_chunk_bytes(itemsize) + fetched_ahead
     if chunking.is_dask:  # a task is handed all the chunks of its panel at once
         per_thread += itemsize * schedule.layout.largest_panel
@@ -199,7 +199,7 @@ def _series_bytes(schedule: Schedule) -> float:
         sums += 1
 
     sum_bytes = _SUM_COPIES * _FLOAT64 * sums
-    block_bytes = _BLOCK_COPIES * schedule.needs.dtype.itemsize
+    block_bytes = _BLOCK_COPIES * schedule.requirements.dtype.itemsize
     return layout.n * schedule.columns * (sum_bytes + block_bytes)
 
 
@@ -213,7 +213,7 @@ class _CellCounts(NamedTuple):
 
 def _terms_by_cell(schedule: Schedule) -> list[MemoryTerm]:
     """Return a worker's terms that grow with the number of cells, in the pass that needs most."""
-    if not schedule.needs.sums_by_cell:
+    if not schedule.requirements.sums_by_cell:
         return _projection_terms(schedule)
 
     cells = _cell_counts(schedule)
@@ -238,8 +238,8 @@ def _cell_counts(schedule: Schedule) -> _CellCounts:
     owned = layout.p * min(owned_shards / shards, 1)
 
     reached: float
-    if schedule.is_dealt:  # each worker is assigned its panels in advance
-        reached = schedule.cells_dealt
+    if schedule.is_partitioned:  # each worker is assigned its panels in advance
+        reached = schedule.cells_per_partition
     elif layout.kind == "series":  # each strip is in only one panel
         reached = min(layout.p, owned + threads * shard_cells)
     else:
@@ -260,7 +260,7 @@ def _survey_terms(schedule: Schedule, cells: _CellCounts) -> list[MemoryTerm]:
     """Return what a worker holds by cell during the survey."""
     resources = schedule.resources
     terms = [
-        _running_sums_term(cells.summed, schedule.needs.floats_per_cell, "its statistics"),
+        _running_sums_term(cells.summed, schedule.requirements.floats_per_cell, "its statistics"),
         _maps_term(schedule, _COARSE_NUMBERS * cells.reached),
         _baselines_term(schedule, cells.owned),
     ]
@@ -273,7 +273,7 @@ def _survey_terms(schedule: Schedule, cells: _CellCounts) -> list[MemoryTerm]:
 
 def _step_terms(schedule: Schedule, cells: _CellCounts) -> list[MemoryTerm]:
     """Return what a worker holds by cell during a step of the solver."""
-    requirements = schedule.needs
+    requirements = schedule.requirements
 
     # Only panels of maps need a block of maps beside the sums. Elsewhere the sums become the block.
     map_values: float = 0
@@ -296,7 +296,7 @@ def _step_terms(schedule: Schedule, cells: _CellCounts) -> list[MemoryTerm]:
 def _projection_terms(schedule: Schedule) -> list[MemoryTerm]:
     """Return what a worker holds by cell to project data onto known patterns."""
     layout = schedule.layout
-    requirements = schedule.needs
+    requirements = schedule.requirements
 
     cells: float = layout.p
     if schedule.sharded:  # shards come only as the tasks need them
@@ -317,20 +317,20 @@ def _running_sums_term(cells: float, floats_per_cell: int, meaning: str) -> Memo
 
 def _maps_term(schedule: Schedule, values: float) -> MemoryTerm:
     """Return the term for maps with that many values in all, in the data's precision."""
-    size = schedule.needs.dtype.itemsize * values
+    size = schedule.requirements.dtype.itemsize * values
     return MemoryTerm("maps", size, "the trial patterns, and this worker's share of earlier ones")
 
 
 def _baselines_term(schedule: Schedule, cells: float) -> MemoryTerm:
     """Return the term for the baselines of that many cells, in all fields of the analysis."""
-    bytes_per_cell = schedule.baseline_bytes / schedule.needs.cache_share
+    bytes_per_cell = schedule.baseline_bytes / schedule.requirements.cache_share
     reason = "each cell's mean, seasonal cycle, trend and weight"
     return MemoryTerm("baselines", cells * bytes_per_cell, reason)
 
 
 def _numbers_kept_per_cell(schedule: Schedule) -> int:
     """Return how many numbers the workers keep for a cell between passes, beside its baseline."""
-    requirements = schedule.needs
+    requirements = schedule.requirements
     if requirements.kept_per_cell:
         return requirements.kept_per_cell(requirements.n_modes)
     if schedule.has_basis_on_workers:
@@ -340,7 +340,7 @@ def _numbers_kept_per_cell(schedule: Schedule) -> int:
 
 def _solver_vector_count(schedule: Schedule) -> int:
     """Return the most vectors that the solver holds at once."""
-    requirements = schedule.needs
+    requirements = schedule.requirements
     count = _WORKING_BLOCKS * max(schedule.block, requirements.n_modes)
     if requirements.uses_krylov:  # its basis, and the covariance times that basis
         count += 2 * basis_size(requirements.n_modes, schedule.oversampling)
@@ -371,11 +371,11 @@ def _client_basis_bytes(schedule: Schedule) -> float:
     n = schedule.layout.n
     length = 0
     if not schedule.has_basis_on_workers:
-        length = vector_length(schedule.needs, schedule.layout)
+        length = vector_length(schedule.requirements, schedule.layout)
 
     # Half of the vectors have a time series beside them, which is always on the client.
     size = _FLOAT64 * _solver_vector_count(schedule) * (length + n / 2)
-    if schedule.needs.copies > 1:  # the block and its product, with a column for each copy
+    if schedule.requirements.copies > 1:  # the block and its product, with a column for each copy
         size += 2 * _FLOAT64 * n * schedule.columns
     return size
 
@@ -395,7 +395,7 @@ def _result_bytes(schedule: Schedule) -> float:
     if schedule.sharded:
         return 0
 
-    requirements = schedule.needs
+    requirements = schedule.requirements
     itemsize = requirements.dtype.itemsize
     per_cell = schedule.baseline_bytes + itemsize * requirements.copies * requirements.n_modes
     if requirements.kept_per_cell:
@@ -408,7 +408,7 @@ def _result_bytes(schedule: Schedule) -> float:
 
 def _gathered_sum_bytes(schedule: Schedule) -> float:
     """Return the size of a pass's sums by cell, if they come to the client."""
-    requirements = schedule.needs
+    requirements = schedule.requirements
     if requirements.gathers_cells:  # those of the survey come too
         floats_per_cell = max(schedule.product_floats, requirements.floats_per_cell)
     elif schedule.layout.kind == "maps" and not schedule.has_basis_on_workers:

@@ -91,7 +91,7 @@ def plan_of(schedule: Schedule, reading: Mapping[str, str] | None = None) -> Pla
     ``reading`` holds further lines to print, by heading, on how the source was understood.
     """
     layout = schedule.layout
-    requirements = schedule.needs
+    requirements = schedule.requirements
     reads = _typical_reads(schedule)
     tasks = _task_count(schedule)
     source_bytes = round(schedule.chunking.decoded_bytes)
@@ -100,7 +100,7 @@ def plan_of(schedule: Schedule, reading: Mapping[str, str] | None = None) -> Pla
     client_peak = memory.client_peak(schedule)
 
     facts = {
-        "data": f"{layout.n:,} samples × {layout.p:,} cells, {size_text(schedule.size)}",
+        "data": f"{layout.n:,} samples × {layout.p:,} cells, {size_text(schedule.data_bytes)}",
         **(reading or {}),
         "source": f"{size_text(source_bytes)} to decode in one read",
         "runs on": _resources_text(schedule),
@@ -123,7 +123,7 @@ def plan_of(schedule: Schedule, reading: Mapping[str, str] | None = None) -> Pla
         sharded=schedule.sharded,
         reads=reads,
         tasks=tasks,
-        size=schedule.size,
+        size=schedule.data_bytes,
         peak_memory=worker_peak,
         client_memory=client_peak,
         source_bytes=source_bytes,
@@ -136,7 +136,7 @@ def plan_of(schedule: Schedule, reading: Mapping[str, str] | None = None) -> Pla
 
 def typical_passes(schedule: Schedule) -> int:
     """Return the number of passes that a typical climate spectrum takes, from first to last."""
-    requirements = schedule.needs
+    requirements = schedule.requirements
     if requirements.passes is not None:
         return requirements.passes
 
@@ -146,7 +146,7 @@ def typical_passes(schedule: Schedule) -> int:
     elif requirements.solver == "krylov" and schedule.oversampling < CACHED_OVERSAMPLING:
         steps += 1
 
-    other_passes = 1 + requirements.own_passes  # the first finds each cell's mean and cycle
+    other_passes = 1 + requirements.extra_passes  # the first finds each cell's mean and cycle
     if schedule.layout.kind != "maps" or requirements.solver == "krylov":
         # One more turns series into maps: the start for panels of maps, and else the patterns.
         other_passes += 1
@@ -167,14 +167,14 @@ def _task_count(schedule: Schedule) -> int:
 
     # The sums by cell are added up in shards: a few strips of cells at a time.
     workers_per_shard = min(schedule.resources.workers, schedule.batch_count)
-    if schedule.is_dealt or layout.kind == "series":  # each has only some groups of cells
+    if schedule.is_partitioned or layout.kind == "series":  # each has only some groups of cells
         workers_per_shard = math.ceil(workers_per_shard / len(layout.groups))
     if workers_per_shard == 1:
         return reading_tasks
 
     # One task takes each worker's sum, and a tree of further tasks adds those up.
     adding_tasks = math.ceil((workers_per_shard - 1) / (FAN_IN - 1))
-    shards = min(schedule.shard_count, layout.strips)
+    shards = min(schedule.shard_count, layout.strip_count)
     return reading_tasks + shards * (workers_per_shard + adding_tasks)
 
 
@@ -188,7 +188,7 @@ def _resources_text(schedule: Schedule) -> str:
         return f"{resources.threads} threads of this process"
 
     workers = f"{resources.workers} workers"
-    if not schedule.is_lean:  # or else the schedule has only the threads that it lets run
+    if not schedule.is_low_memory:  # or else the schedule has only the threads that it lets run
         workers += f" × {resources.threads} threads"
     return f"{workers}, {size_text(resources.memory)} each"
 
@@ -196,7 +196,7 @@ def _resources_text(schedule: Schedule) -> str:
 def _layout_text(schedule: Schedule) -> str:
     """Return the line that says how the data are cut up."""
     layout = schedule.layout
-    text = f"{_LAYOUT_NAMES[layout.kind]} ({layout.panels:,}): {_PANEL_CONTENTS[layout.kind]}"
+    text = f"{_LAYOUT_NAMES[layout.kind]} ({layout.panel_count:,}): {_PANEL_CONTENTS[layout.kind]}"
     if schedule.sharded:
         text += "; the patterns stay on the workers"
     return text
@@ -218,7 +218,7 @@ def _reads_text(schedule: Schedule, reads: int) -> str:
 def _tasks_text(schedule: Schedule, tasks: int) -> str:
     """Return the line that says how many tasks there are."""
     text = f"{tasks:,} per pass"
-    if schedule.is_lean:
+    if schedule.is_low_memory:
         text += f", {schedule.resources.threads} at a time on each worker"
     return text
 
@@ -228,14 +228,14 @@ def _cache_text(schedule: Schedule) -> str:
     places = []
     if schedule.cache_memory:
         places.append("in memory")
-    on_disk = min(schedule.disk, schedule.full_cache_bytes - schedule.cache_memory)
+    on_disk = min(schedule.cache_disk, schedule.full_cache_bytes - schedule.cache_memory)
     if on_disk:
         places.append(f"on disk ({size_text(on_disk)} a worker)")
 
     text = f"cached {' and '.join(places)}"
-    if schedule.form == "packed":
+    if schedule.cache_encoding == "packed":
         text += ", packed as stored"
-    elif schedule.form == "rounded":
+    elif schedule.cache_encoding == "rounded":
         text += ", in 16 bits"
     return text
 
@@ -250,16 +250,16 @@ def _partial_cache_clause(schedule: Schedule) -> str:
 # The logged line
 
 
-def explanation(schedule: Schedule) -> str:
+def explain_schedule(schedule: Schedule) -> str:
     """Return a sentence that says which schedule was chosen, and why."""
     reasons = [_reason_for_layout(schedule), _reason_for_cache(schedule)]
     if schedule.sharded:
         reasons.append("patterns stay on the workers, being too large to gather")
-    if schedule.is_lean:
+    if schedule.is_low_memory:
         threads = schedule.resources.threads
         reasons.append(f"{threads} tasks at a time on each worker, since memory is short")
 
-    solver = f"{schedule.needs.solver} solver with a block of {schedule.block}"
+    solver = f"{schedule.requirements.solver} solver with a block of {schedule.block}"
     return f"{solver}, in about {typical_passes(schedule)} passes: {'; '.join(reasons)}"
 
 
@@ -268,9 +268,9 @@ def _reason_for_layout(schedule: Schedule) -> str:
     kind = schedule.layout.kind
     if kind != "tiles":
         reason = "both products of a step fit in one pass"
-    elif schedule.form == "exact" and schedule.in_memory:
+    elif schedule.cache_encoding == "exact" and schedule.in_memory:
         reason = "the cache makes a second pass cheaper than vectors that are maps"
-    elif "maps" not in schedule.needs.kinds:
+    elif "maps" not in schedule.requirements.panel_kinds:
         reason = "this solver's vectors are series"
     else:
         reason = "neither whole maps nor whole series fit in memory"
@@ -282,13 +282,13 @@ def _reason_for_layout(schedule: Schedule) -> str:
 
 def _reason_for_cache(schedule: Schedule) -> str:
     """Return whether the data are cached or streamed, and why."""
-    if schedule.needs.cache is False:
+    if schedule.requirements.cache is False:
         return "streamed, as cache=False asks"
     if schedule.cached_share == 1:
         return f"{_cache_text(schedule)}, since all the data fit there"
 
-    usable = schedule.resources.workers * schedule.resources.budget
+    usable = schedule.resources.workers * schedule.resources.array_memory
     return (
-        f"streamed{_partial_cache_clause(schedule)}, since {size_text(schedule.size)} do not fit "
+        f"streamed{_partial_cache_clause(schedule)}, since {size_text(schedule.data_bytes)} do not fit "
         f"in {size_text(usable)} of usable memory"
     )

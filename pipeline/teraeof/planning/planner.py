@@ -31,11 +31,11 @@ import numpy as np
 from teraeof.planning import memory
 from teraeof.planning.caching import compact_encoding, disk_for_cache, with_partial_cache
 from teraeof.planning.chunking import Chunking
-from teraeof.planning.cost import cost
+from teraeof.planning.cost import step_cost
 from teraeof.planning.layout import Layout, PanelKind
 from teraeof.planning.requirements import Requirements
 from teraeof.planning.resources import Resources
-from teraeof.planning.schedule import Form, Schedule
+from teraeof.planning.schedule import CacheEncoding, Schedule
 from teraeof.planning.width import block_width, choose_solver, oversampling_to_try
 
 _LARGEST_GATHERED_PATTERNS = 500e6  # bytes; larger patterns stay on the workers where they can
@@ -62,7 +62,7 @@ class _Compromise(NamedTuple):
     oversampling: int
     panel_grade: str
     panel_kinds: list[PanelKind]  # which all take the same number of passes for a step
-    encoding: Form | None  # of a cache of all the data in memory; None for no such cache
+    encoding: CacheEncoding | None  # of a cache of all the data in memory; None for no such cache
 
 
 def best_schedule(chunking: Chunking, requirements: Requirements, resources: Resources) -> Schedule:
@@ -78,13 +78,13 @@ def best_schedule(chunking: Chunking, requirements: Requirements, resources: Res
     if requirements.solver == "direct":
         requirements = replace(requirements, dtype=np.dtype(float))
 
-    ordinary = candidates(chunking, requirements, resources)
+    ordinary = candidate_schedules(chunking, requirements, resources)
     last_resorts = _low_memory_candidates(chunking, requirements, resources)
     too_large = []
     for schedules in chain(ordinary, last_resorts):
         fitting = [schedule for schedule in schedules if memory.fits(schedule)]
         if fitting:
-            cheapest = min(fitting, key=cost)
+            cheapest = min(fitting, key=step_cost)
             return with_partial_cache(cheapest)
         too_large += schedules
     return min(too_large, key=memory.worker_peak)
@@ -109,7 +109,7 @@ def _direct_schedule_if_best(
     return None
 
 
-def candidates(
+def candidate_schedules(
     chunking: Chunking, requirements: Requirements, resources: Resources
 ) -> Iterator[list[Schedule]]:
     """Yield lists of schedules, from the fastest to the slowest, whether they fit or not.
@@ -137,7 +137,7 @@ def candidates(
                 layout,
                 block=block_width(requirements, layout, compromise.oversampling, bytes_read),
                 sharded=compromise.sharded,
-                form=compromise.encoding,
+                cache_encoding=compromise.encoding,
                 in_memory=compromise.encoding is not None,
             )
             schedules.append(schedule.in_strips())
@@ -154,7 +154,7 @@ def _compromises_in_order(
     """
     shardings = _shardings_to_try(chunking, requirements, resources)
 
-    for encoding in _cache_forms_to_try(chunking, requirements):  # 6
+    for encoding in _cache_encodings_to_try(chunking, requirements):  # 6
         is_cached = encoding is not None
         if is_cached and _is_cache_hopeless(chunking, requirements, resources):
             continue
@@ -192,7 +192,9 @@ def _shardings_to_try(
     return (False, True)
 
 
-def _panel_kinds_to_try(requirements: Requirements, encoding: Form | None) -> list[list[PanelKind]]:
+def _panel_kinds_to_try(
+    requirements: Requirements, encoding: CacheEncoding | None
+) -> list[list[PanelKind]]:
     """Return two lists: the kinds of panel whose step is cheap, and those that take a second pass.
 
     A step multiplies by the data X and by Xᵀ. Whole maps or whole series allow both in one pass.
@@ -204,17 +206,19 @@ def _panel_kinds_to_try(requirements: Requirements, encoding: Form | None) -> li
     else:
         cheap_kinds = {"maps", "series"}
 
-    cheap = [kind for kind in requirements.kinds if kind in cheap_kinds]
-    costly = [kind for kind in requirements.kinds if kind not in cheap_kinds]
+    cheap = [kind for kind in requirements.panel_kinds if kind in cheap_kinds]
+    costly = [kind for kind in requirements.panel_kinds if kind not in cheap_kinds]
     return [cheap, costly]
 
 
-def _cache_forms_to_try(chunking: Chunking, requirements: Requirements) -> list[Form | None]:
+def _cache_encodings_to_try(
+    chunking: Chunking, requirements: Requirements
+) -> list[CacheEncoding | None]:
     """Return the ways to hold all the data in memory, best first. None means streaming."""
     if requirements.cache in (False, "disk"):
         return [None]
 
-    encodings: list[Form | None] = ["exact"]
+    encodings: list[CacheEncoding | None] = ["exact"]
     compact = compact_encoding(chunking, requirements)
     if compact != "exact":
         encodings.append(compact)
@@ -230,7 +234,7 @@ def _is_cache_hopeless(
     if requirements.cache is True:  # there is nothing else to try
         return False
     smallest_cache = _SMALLEST_CACHED_BYTES * chunking.stored.n * chunking.stored.p
-    return smallest_cache > resources.workers * resources.budget
+    return smallest_cache > resources.workers * resources.array_memory
 
 
 def _is_every_pass_remote(
@@ -250,8 +254,8 @@ def _layouts_for(
     ``layout_of(kind, shrinkage)`` cuts the data into panels.
     """
     # One panel for each thread is enough, and so is as many as any of these kinds could give.
-    panel_counts = [layout_of(kind, 1).panels for kind in compromise.panel_kinds]
-    enough_panels = min(resources.slots, max(panel_counts, default=0))
+    panel_counts = [layout_of(kind, 1).panel_count for kind in compromise.panel_kinds]
+    enough_panels = min(resources.total_threads, max(panel_counts, default=0))
 
     for kind in compromise.panel_kinds:
         if compromise.sharded and kind == "maps":
@@ -274,7 +278,7 @@ def _panel_grade(layout: Layout, unshrunk: Layout, enough_panels: int) -> str:
         return _VERY_SLOW
     if has_shrunk and rows < _THIN_PANEL_ROWS:
         return _SLOW
-    if layout.panels < enough_panels:
+    if layout.panel_count < enough_panels:
         return _SLOW
     return _FAST
 
@@ -287,8 +291,10 @@ def _low_memory_candidates(
     def attempt(
         chunking: Chunking, requirements: Requirements, threads: int
     ) -> Iterator[list[Schedule]]:
-        for schedules in candidates(chunking, requirements, replace(resources, threads=threads)):
-            yield [replace(schedule, is_lean=True) for schedule in schedules]
+        for schedules in candidate_schedules(
+            chunking, requirements, replace(resources, threads=threads)
+        ):
+            yield [replace(schedule, is_low_memory=True) for schedule in schedules]
 
     thread_counts = _repeated_halves(resources.threads)
     for threads in thread_counts[1:]:

@@ -40,7 +40,7 @@ class Requirements:
     """The option that sets the number of modes, for messages. None if the user has no say."""
     copies: int = 1
     """The columns multiplied for each vector: one for each lag, or real and imaginary parts."""
-    own_width: Callable[[int], int] | None = None
+    fixed_width: Callable[[int], int] | None = None
     """The block's width for a number of modes, if the method has a solver that keeps no basis."""
     vectors: Literal["series"] | None = None
     """Set if the solver's vectors must be time series. None allows maps too."""
@@ -50,14 +50,14 @@ class Requirements:
     """Whether the survey should make a low-resolution copy for the solver to start from."""
     passes: int | None = None
     """The number of passes in all, or None if that depends on the solver."""
-    own_passes: int = 0
+    extra_passes: int = 0
     """The passes that the method makes beside the survey and the solver's."""
 
     # What a task holds
 
-    companions: int = 0
+    ancillary_field_count: int = 0
     """The number of ancillary fields that are read beside the data, such as entry weights."""
-    scratch: float = 0.5
+    working_memory: float = 0.5
     """The working memory of a task, as a multiple of the data that it is working on."""
 
     # What is held for each cell
@@ -84,10 +84,10 @@ class Requirements:
     @property
     def uses_krylov(self) -> bool:
         """Whether the Krylov eigensolver runs, and not a solver of the method's own."""
-        return self.solver == "krylov" and not self.own_width
+        return self.solver == "krylov" and not self.fixed_width
 
     @property
-    def kinds(self) -> tuple[PanelKind, ...]:
+    def panel_kinds(self) -> tuple[PanelKind, ...]:
         """The kinds of panel that can serve: of whole maps, of whole series, or of tiles."""
         if self.vectors == "series" or self.solver == "coarse":
             return ("series", "tiles")

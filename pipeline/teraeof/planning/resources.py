@@ -29,7 +29,7 @@ class Resources:
     in_use: float = 0  # what the fullest worker holds already, beyond its libraries
 
     @property
-    def slots(self) -> int:
+    def total_threads(self) -> int:
         """The threads of all workers together, which is how many tasks can run at once."""
         return self.workers * self.threads
 
@@ -44,7 +44,7 @@ class Resources:
         return min(1.5 * _BUFFER_BYTES, headroom)
 
     @property
-    def budget(self) -> float:
+    def array_memory(self) -> float:
         """The memory that one worker may fill with arrays."""
         if self.in_process:
             return USABLE_SHARE * self.memory

@@ -25,9 +25,9 @@ from teraeof.planning.resources import Resources
 from teraeof.solvers.coarse import N_RESIDUAL_PROBES
 
 # How the cache encodes values: as floats, in the source's own 16 bits, or quantized to 16 by us.
-Form = Literal["exact", "packed", "rounded"]
+CacheEncoding = Literal["exact", "packed", "rounded"]
 
-ROUNDED_ROWS = 128  # samples of a cell that share an offset and a step in a quantized cache
+QUANTIZED_ROWS = 128  # samples of a cell that share an offset and a step in a quantized cache
 FAN_IN = 4  # partial sums that one task of the tree sum adds up
 _CACHE_MARGIN = 1.001
 
@@ -50,8 +50,8 @@ _MAX_DEPENDENCIES = 200_000  # of a pass's tasks on shards
 # The coarse copy sums over blocks of neighbouring cells. A finer copy saves steps, so it is worth
 # more where each step reads the archive.
 _BLOCK_CELLS = {"cached": 32, "streamed": 16}
-_MOST_BLOCKS = {"cached": 2**13, "streamed": 2**14}
-_LEAST_BLOCKS = {"cached": 2**9, "streamed": 2**11}
+_MAX_COARSE_BLOCKS = {"cached": 2**13, "streamed": 2**14}
+_MIN_COARSE_BLOCKS = {"cached": 2**9, "streamed": 2**11}
 _BLOCKS_SHARED_BY_NEIGHBOURS = 3  # about so many, between two tasks that read narrow tiles
 _COARSE_RANK = 96  # leading series; those beyond the first block make the preconditioner
 _MIN_PRECONDITIONER_RANK = 32
@@ -72,7 +72,7 @@ class Schedule:
     """The planner's decisions. ``te.plan`` shows them as a ``Plan``."""
 
     chunking: Chunking
-    needs: Requirements
+    requirements: Requirements
     """What the analysis asked for, with the solver and the precision decided."""
     resources: Resources
     layout: Layout
@@ -80,54 +80,56 @@ class Schedule:
     """The number of vectors that a pass multiplies."""
     sharded: bool
     """Whether no process holds values for all cells, so that the result stays on the workers."""
-    form: Form | None = None
+    cache_encoding: CacheEncoding | None = None
     """The encoding of the cache, or None if there is no cache."""
     in_memory: bool = False
     """Whether all the data are cached in memory."""
     partial_cache_memory: float = 0
     """If they are not, how much each worker caches in memory."""
-    disk: float = 0
+    cache_disk: float = 0
     """How much each worker may cache on its disk."""
-    is_lean: bool = False
+    is_low_memory: bool = False
     """Whether memory is so short that threads stay idle, or that chunks are cut into pieces."""
 
     @property
-    def size(self) -> int:
+    def data_bytes(self) -> int:
         """The size of the decoded data."""
-        return self.layout.n * self.layout.p * self.needs.dtype.itemsize
+        return self.layout.n * self.layout.p * self.requirements.dtype.itemsize
 
     # The solver
 
     @property
     def oversampling(self) -> int:
         """The columns of the block beyond the modes asked for."""
-        return self.block - self.needs.n_modes
+        return self.block - self.requirements.n_modes
 
     @property
     def passes_per_step(self) -> int:
         """The passes that it takes to multiply by both X and Xᵀ."""
         if self.layout.kind == "maps":
             return 1
-        if self.layout.kind == "series" and not self.needs.links_cells:
+        if self.layout.kind == "series" and not self.requirements.links_cells:
             return 1
         return 2
 
     @property
     def has_basis_on_workers(self) -> bool:
         """Whether the solver's vectors are maps that stay on the workers."""
-        keeps_basis = self.needs.solver != "direct" and not self.needs.own_width
-        return keeps_basis and self.layout.kind == "maps" and not self.needs.gathers_cells
+        keeps_basis = self.requirements.solver != "direct" and not self.requirements.fixed_width
+        return keeps_basis and self.layout.kind == "maps" and not self.requirements.gathers_cells
 
     @property
     def columns(self) -> int:
         """The number of columns in the widest product of any pass."""
         vectors = self.block
-        if self.needs.solver == "coarse":  # random series come along, to estimate the residuals
+        if (
+            self.requirements.solver == "coarse"
+        ):  # random series come along, to estimate the residuals
             vectors += N_RESIDUAL_PROBES
-        elif self.layout.kind != "maps" and not self.needs.own_width:
+        elif self.layout.kind != "maps" and not self.requirements.fixed_width:
             # The last read makes each mode's pattern and its residual.
-            vectors = max(vectors, 2 * self.needs.n_modes)
-        return self.needs.copies * vectors
+            vectors = max(vectors, 2 * self.requirements.n_modes)
+        return self.requirements.copies * vectors
 
     # The coarse copy
 
@@ -138,23 +140,25 @@ class Schedule:
             return 0
 
         room_on_client = _COPY_SHARE_OF_CLIENT * self.resources.client_memory
-        room_on_workers = _COPY_SHARE_OF_WORKERS * self.resources.workers * self.resources.budget
+        room_on_workers = (
+            _COPY_SHARE_OF_WORKERS * self.resources.workers * self.resources.array_memory
+        )
         affordable = int(min(room_on_client, room_on_workers) / self.coarse_block_bytes)
 
-        is_essential = self.needs.solver == "coarse"
+        is_essential = self.requirements.solver == "coarse"
         if not is_essential and self.repeated_coarse_blocks > 2 * affordable:
             return 0
 
         pace = "cached" if self.in_memory and not is_essential else "streamed"
-        wanted = max(self.layout.p // _BLOCK_CELLS[pace], _LEAST_BLOCKS[pace], 2 * self.block)
-        return max(min(wanted, affordable, _MOST_BLOCKS[pace], self.layout.p), 1)
+        wanted = max(self.layout.p // _BLOCK_CELLS[pace], _MIN_COARSE_BLOCKS[pace], 2 * self.block)
+        return max(min(wanted, affordable, _MAX_COARSE_BLOCKS[pace], self.layout.p), 1)
 
     @property
     def _has_use_for_coarse_copy(self) -> bool:
         """Whether the analysis asks for a coarse copy, and this schedule would use it."""
-        if not self.needs.wants_coarse_copy:
+        if not self.requirements.wants_coarse_copy:
             return False
-        if self.needs.solver in ("krylov", "coarse"):
+        if self.requirements.solver in ("krylov", "coarse"):
             return True
         # Other solvers use it only for products of two consecutive samples in different panels.
         return any(len(rows) > 1 for rows in self.layout.rows)
@@ -162,7 +166,7 @@ class Schedule:
     @property
     def coarse_block_bytes(self) -> int:
         """The size of the two time series that the coarse copy has for one block of cells."""
-        return 2 * self.layout.n * self.needs.dtype.itemsize
+        return 2 * self.layout.n * self.requirements.dtype.itemsize
 
     @property
     def repeated_coarse_blocks(self) -> int:
@@ -185,11 +189,11 @@ class Schedule:
     @property
     def product_floats(self) -> int:
         """The most numbers that a pass after the survey sums for each cell, in float64."""
-        requirements = self.needs
+        requirements = self.requirements
         if not requirements.sums_by_cell:
             return 0
 
-        is_iterative = not requirements.own_width and requirements.solver != "coarse"
+        is_iterative = not requirements.fixed_width and requirements.solver != "coarse"
         if is_iterative and self.layout.kind == "series" and not requirements.links_cells:
             # A step uses up its sums strip by strip, so only the last read's remain: each mode's
             # pattern and residual.
@@ -199,13 +203,13 @@ class Schedule:
     @property
     def baseline_bytes(self) -> int:
         """The size of what the survey leaves for one cell: its statistics, cycle and weight."""
-        if self.sharded or self.needs.has_long_cycle:
-            bytes_per_term = self.needs.dtype.itemsize
+        if self.sharded or self.requirements.has_long_cycle:
+            bytes_per_term = self.requirements.dtype.itemsize
         else:
             bytes_per_term = 8
 
         # Every cell has four numbers in float64, two of which are counted in ``baseline_floats``.
-        further_terms = self.needs.baseline_floats - 2
+        further_terms = self.requirements.baseline_floats - 2
         return 4 * 8 + bytes_per_term * further_terms
 
     # The cache
@@ -214,15 +218,17 @@ class Schedule:
     def full_cache_bytes(self) -> float:
         """The size of a cache of all the data that the fullest worker reads."""
         layout = self.layout
-        itemsize = self.needs.dtype.itemsize
+        itemsize = self.requirements.dtype.itemsize
 
-        per_value: float = itemsize if self.form == "exact" else 2
-        if self.form == "rounded":
+        per_value: float = itemsize if self.cache_encoding == "exact" else 2
+        if self.cache_encoding == "rounded":
             # A cell gets a new offset and step in each panel, and after every few samples.
             panels_in_time = max(len(rows) for rows in layout.rows)
-            offsets_per_value = panels_in_time / layout.n + 1 / ROUNDED_ROWS
+            offsets_per_value = panels_in_time / layout.n + 1 / QUANTIZED_ROWS
             per_value += 2 * itemsize * offsets_per_value
-        per_value += itemsize * self.needs.companions  # ancillary fields stay floats
+        per_value += (
+            itemsize * self.requirements.ancillary_field_count
+        )  # ancillary fields stay floats
 
         return math.ceil(_CACHE_MARGIN * self._fullest_share * layout.n * layout.p * per_value)
 
@@ -236,21 +242,23 @@ class Schedule:
     @property
     def cached_share(self) -> float:
         """The fraction of the data that is cached, in memory or on disk."""
-        if self.form is None:
+        if self.cache_encoding is None:
             return 0
-        return min(1, (self.cache_memory + self.disk) / self.full_cache_bytes)
+        return min(1, (self.cache_memory + self.cache_disk) / self.full_cache_bytes)
 
     # Sharing the panels among workers
 
     @property
-    def is_dealt(self) -> bool:
+    def is_partitioned(self) -> bool:
         """Whether each worker is assigned its panels in advance, because memory counts on that.
 
         Otherwise a task goes to whichever worker is free, or has the chunks of a user's Dask array.
         """
         if self.chunking.is_dask:
             return False
-        divides_cells = self.sharded and self.needs.sums_by_cell and len(self.layout.groups) > 1
+        divides_cells = (
+            self.sharded and self.requirements.sums_by_cell and len(self.layout.groups) > 1
+        )
         return divides_cells or self.cached_share == 1
 
     @cached_property
@@ -263,18 +271,18 @@ class Schedule:
         if fullest_share * workers <= _BEARABLE_EXCESS and not self.in_memory:
             first_panels = layout.first_panels[first_groups]
         else:
-            first_panels, _ = _cut_evenly(layout.shares, workers)
+            first_panels, _ = _cut_evenly(layout.panel_shares, workers)
         return [range(start, stop) for start, stop in pairwise(first_panels.tolist())]
 
     @cached_property
     def _fullest_share(self) -> float:
         """The largest fraction of the data that is assigned to one worker."""
         starts = [panels.start for panels in self._panels_by_worker if panels]
-        share_by_worker = np.add.reduceat(self.layout.shares, starts)
+        share_by_worker = np.add.reduceat(self.layout.panel_shares, starts)
         return float(share_by_worker.max())
 
     @cached_property
-    def cells_dealt(self) -> int:
+    def cells_per_partition(self) -> int:
         """The most cells that one worker's panels reach, if panels are assigned in advance."""
         cells_by_worker = []
         for panels in self._panels_by_worker:
@@ -287,22 +295,22 @@ class Schedule:
     def batch_count(self) -> int:
         """About how many tasks read the data in a pass."""
         layout = self.layout
-        threads = self.resources.slots
+        threads = self.resources.total_threads
         if self.chunking.is_dask:  # a task holds the chunks of all its panels at once
-            return layout.panels
+            return layout.panel_count
 
         if self.in_memory and not self.resources.in_process:
             min_per_thread = _CACHED_BATCHES_PER_THREAD
         else:
             min_per_thread = _BATCHES_PER_THREAD
-        wanted_per_thread = max(math.ceil(self.size / threads / _BATCH_BYTES), min_per_thread)
+        wanted_per_thread = max(math.ceil(self.data_bytes / threads / _BATCH_BYTES), min_per_thread)
 
         # Dask's graph has to stay small.
         shards_of_a_batch = math.ceil(self.shard_count / len(layout.groups))
         max_batches = min(_MAX_BATCHES, _MAX_DEPENDENCIES // shards_of_a_batch)
 
         per_thread = max(min(wanted_per_thread, max_batches // threads), 1)
-        return min(per_thread * threads, layout.panels)
+        return min(per_thread * threads, layout.panel_count)
 
     @cached_property
     def batches(self) -> list[Batch]:
@@ -311,7 +319,7 @@ class Schedule:
         for worker, panels in enumerate(self._panels_by_worker):
             if not panels:
                 continue
-            count = math.ceil(self.batch_count * len(panels) / self.layout.panels)
+            count = math.ceil(self.batch_count * len(panels) / self.layout.panel_count)
             ranges = even_ranges(panels.start, panels.stop, count)
             for number, batch_panels in enumerate(ranges):
                 within_worker = (number + 0.5) / len(ranges)
@@ -324,7 +332,7 @@ class Schedule:
     def in_strips(self) -> "Schedule":
         """Return the schedule with strips whose sums are small, and enough for every thread."""
         min_cells, max_cells = _STRIP_CELLS
-        cells_per_thread = math.ceil(self.layout.p / self.resources.slots)
+        cells_per_thread = math.ceil(self.layout.p / self.resources.total_threads)
         wanted = min(max(cells_per_thread, min_cells), max_cells)
 
         half_a_shard = int(self._max_shard_bytes / 2 / self._shard_bytes_per_cell)
@@ -334,24 +342,30 @@ class Schedule:
     @property
     def _max_shard_bytes(self) -> float:
         """The largest size of one shard."""
-        if self.needs.broadcasts_state:
+        if self.requirements.broadcasts_state:
             shards = _GAPPY_SHARDS_IN_A_THREADS_MEMORY
         else:
             shards = _SHARDS_IN_A_THREADS_MEMORY
-        return min(self.resources.budget / self.resources.threads / shards, _MAX_SHARD_BYTES)
+        return min(self.resources.array_memory / self.resources.threads / shards, _MAX_SHARD_BYTES)
 
     @property
     def _shard_bytes_per_cell(self) -> int:
         """The most that a shard holds for one cell, in any pass."""
-        if not self.needs.sums_by_cell:  # a projection is sent baselines and patterns together
+        if (
+            not self.requirements.sums_by_cell
+        ):  # a projection is sent baselines and patterns together
             return self.baseline_bytes + 8 * self.columns
-        return max(8 * self.product_floats, 8 * self.needs.floats_per_cell, self.baseline_bytes)
+        return max(
+            8 * self.product_floats, 8 * self.requirements.floats_per_cell, self.baseline_bytes
+        )
 
     @property
     def shard_count(self) -> int:
         """About how many shards there are: enough to be small, and to keep the threads busy."""
         to_be_small = math.ceil(self.layout.p * self._shard_bytes_per_cell / self._max_shard_bytes)
-        busy_threads = min(self.resources.slots, _SHARDS_OF_A_GROUP * len(self.layout.groups))
+        busy_threads = min(
+            self.resources.total_threads, _SHARDS_OF_A_GROUP * len(self.layout.groups)
+        )
         per_thread = max(math.ceil(to_be_small / busy_threads), 1)
         return busy_threads * per_thread
 
@@ -371,7 +385,7 @@ class Schedule:
         shards = []
         for first_tile, end_tile in pairwise(sorted(borders)):
             strips = [strip for tile in strips_by_tile[first_tile:end_tile] for strip in tile]
-            count = math.ceil(self.shard_count * len(strips) / layout.strips)
+            count = math.ceil(self.shard_count * len(strips) / layout.strip_count)
             for places in even_ranges(0, len(strips), count):
                 shards.append(strips[places.start : places.stop])
         return shards

@@ -48,7 +48,7 @@ def choose_solver(n: int, p: int, n_modes: int) -> Literal["direct", "krylov"]:
 
 def oversampling_to_try(requirements: Requirements, is_cached: bool, is_remote: bool) -> list[int]:
     """Return the fastest oversampling, and then smaller ones for when memory is short."""
-    if requirements.own_width or requirements.solver not in ("krylov", "coarse"):
+    if requirements.fixed_width or requirements.solver not in ("krylov", "coarse"):
         return [0]
 
     if requirements.copies > 1:
@@ -79,8 +79,8 @@ def block_width(
     ``bytes_read`` is what each worker reads in a pass, or None if it has the values in memory.
     """
     n_modes = requirements.n_modes
-    if requirements.own_width:
-        return requirements.own_width(n_modes)
+    if requirements.fixed_width:
+        return requirements.fixed_width(n_modes)
 
     length = vector_length(requirements, layout)
     if requirements.solver == "direct":

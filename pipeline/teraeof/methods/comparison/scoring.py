@@ -101,7 +101,7 @@ def _fit_model(reference: Record, field: Field) -> tuple[Record, Field]:
         replace(part, name=name) for part, name in zip(field.parts, reference.parts, strict=True)
     )
     problem = open_problem(replace(field, parts=renamed_parts), options)
-    n_modes = min(reference.root.sizes["mode"] + _EXTRA_MODES, problem.most_modes)
+    n_modes = min(reference.root.sizes["mode"] + _EXTRA_MODES, problem.max_modes)
     return fit_eof(problem, Truncation(n_modes)), problem.field
 
 

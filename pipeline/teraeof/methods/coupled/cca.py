@@ -22,7 +22,7 @@ from teraeof.methods.coupled.eof_side import (
 from teraeof.methods.coupled.options import CCAOptions
 from teraeof.methods.coupled.pairing import SIDES, Pairing, check_same_sample_weights, side_journal
 from teraeof.methods.coupled.result import CCAResult
-from teraeof.methods.stages.labels import dataset
+from teraeof.methods.stages.labels import labelled_dataset
 from teraeof.methods.stages.problem import mode_count
 from teraeof.options import Options, check_whole_number
 from teraeof.results.new_data import projection
@@ -90,7 +90,9 @@ def cca(
     worst_residual = max(float(fit.root["residuals"].max()) for fit in fits)
     converged = all(fit.converged for fit in fits)
     strengths = mode_variables(correlations=svd.S[:count], residuals=np.full(count, worst_residual))
-    record = pairing.make_record("cca", dataset(strengths), sides, arguments, converged, journal)
+    record = pairing.make_record(
+        "cca", labelled_dataset(strengths), sides, arguments, converged, journal
+    )
     return CCAResult(record)
 
 

@@ -22,17 +22,17 @@ from teraeof.methods.coupled.maps import (
 )
 from teraeof.methods.coupled.pairing import Pairing, check_same_sample_weights, side_journal
 from teraeof.methods.stages.eigenproblem import (
-    check_count,
+    check_mode_count,
     coarse_modes,
     step_limit,
     warn_unconverged,
 )
 from teraeof.methods.stages.execution import plan_passes
 from teraeof.methods.stages.first_pass import Surveyed, survey
-from teraeof.methods.stages.labels import ByCell, by_sample, dataset, label_field
+from teraeof.methods.stages.labels import ByCell, label_field, labelled_dataset, sample_variables
 from teraeof.methods.stages.problem import Opened
 from teraeof.operators.covariance import CovarianceOnSeries
-from teraeof.operators.signs import orientation, times_factors
+from teraeof.operators.signs import conventional_signs, times_factors
 from teraeof.planning.width import choose_solver
 from teraeof.results.record import Record, mode_variables
 from teraeof.solvers.golub_kahan import N_TRACE_PROBES, GolubKahan
@@ -65,9 +65,9 @@ def survey_both(
             surveys.append(survey_side(problem, count, steps, copies))
 
         left, right = [surveyed.anomalies for surveyed in surveys]
-        shortened = pairing.drop_unshared_dates(left.present, right.present)
+        shortened = pairing.drop_unshared_dates(left.is_present, right.is_present)
         if shortened is None:
-            check_same_sample_weights(left.omega, right.omega)
+            check_same_sample_weights(left.sample_weights, right.sample_weights)
             return pairing, surveys
         pairing = shortened
 
@@ -164,7 +164,7 @@ def _starting_series(
 
 def check_pairs(left: Surveyed, modes: CrossModes, count: int, warn_if_fewer: bool) -> bool:
     """Return whether the pairs converged, and warn if not. Raise if there are none at all."""
-    check_count(len(modes.singular_values), count, warn_if_fewer)
+    check_mode_count(len(modes.singular_values), count, warn_if_fewer)
 
     converged = bool((modes.residuals <= left.opened.options.tol).all())
     if not converged:
@@ -176,7 +176,7 @@ def choose_signs(left: Surveyed, modes: CrossModes) -> Array:
     """Return for each pair the sign, or phase, that makes its largest left loading positive."""
     passes = left.anomalies.passes
     patterns = passes.map("sign", lambda maps: maps.eofs[:, None], modes.sides[0].maps)
-    return orientation(passes, patterns, left.anomalies.diagonal, modes.residuals)
+    return conventional_signs(passes, patterns, left.anomalies.weight_diagonal, modes.residuals)
 
 
 def correlate_series(sample_weights: Array, left: Array, right: Array) -> Array:
@@ -205,7 +205,7 @@ def label_strengths(modes: CrossModes, sample_weights: Array) -> xr.Dataset:
     correlations = correlate_series(sample_weights, left.pcs, right.pcs)
     strengths |= mode_variables(correlations=correlations, residuals=modes.residuals)
 
-    labelled = dataset(strengths)
+    labelled = labelled_dataset(strengths)
     relative_error = modes.standard_error / modes.total_squared_covariance
     labelled["squared_covariance_fraction"].attrs["relative_error"] = relative_error
     return labelled
@@ -219,7 +219,7 @@ def label_side(
     ``by_cell`` holds any further arrays over the cells that are to be stored.
     """
     field = surveyed.opened.field
-    variables = by_sample(surveyed.anomalies, side.pcs * signs)
+    variables = sample_variables(surveyed.anomalies, side.pcs * signs)
     if side.independent_series.size:
         leading = side.independent_series[:, :_MAX_INDEPENDENT_SERIES]
         dims = (*field.sample_dims, "component")

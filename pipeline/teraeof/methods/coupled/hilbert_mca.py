@@ -81,6 +81,6 @@ def hilbert_mca(
         side = side._replace(independent_series=np.empty(0))  # there is no significance test
         sides.append(label_side(surveyed, side, phases, by_cell=signal.variances))
 
-    strengths = label_strengths(modes, surveys[0].anomalies.omega)
+    strengths = label_strengths(modes, surveys[0].anomalies.sample_weights)
     record = pairing.make_record("hilbert_mca", strengths, sides, arguments, converged, journal)
     return HilbertMCAResult(record)

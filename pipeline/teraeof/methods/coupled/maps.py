@@ -17,8 +17,8 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.graph.strips import PerStrip
-from teraeof.operators.covariance import CovarianceOnSeries, finite
-from teraeof.operators.time_transforms import View
+from teraeof.operators.covariance import CovarianceOnSeries, check_finite
+from teraeof.operators.time_transforms import TimeTransform
 from teraeof.solvers.golub_kahan import Pairs
 
 MAPS_PER_PAIR = 3  # the pattern, its error and the homogeneous covariance, in that order
@@ -66,21 +66,21 @@ def finish_side(
     operator: CovarianceOnSeries, pairs: Pairs, side: int, independent_series: Array
 ) -> tuple[SideModes, Array]:
     """Read the left (0) or the right (1) field once, and return its modes and their residuals."""
-    transform = operator.view
+    transform = operator.time_transform
     passes = operator.passes
     generators = pairs.generators[side]
     series = pairs.series[side]
     other_series = pairs.series[1 - side]
 
     # The solver's series have each sample's factor √(weight / (n − 1)) in them, and so must X.
-    sample_factors = np.sqrt(transform.omega / operator.divisor)[:, None]
+    sample_factors = np.sqrt(transform.sample_weights / operator.divisor)[:, None]
     error_generators = other_series / pairs.singular_values - generators
     unit_series = series / np.linalg.norm(series, axis=0)
     all_generators = np.hstack([generators, error_generators, unit_series])
     projections = operator.patterns_of(transform.expand(sample_factors * all_generators))
 
     # A complex map comes as two real copies, whose squared norms add up.
-    squared_norms = finite(operator.squares(projections))
+    squared_norms = check_finite(operator.squared_norms(projections))
     _, squared_errors, _ = squared_norms.reshape(transform.copies, MAPS_PER_PAIR, -1).sum(axis=0)
     residuals = np.sqrt(squared_errors)
 
@@ -93,7 +93,7 @@ def finish_side(
     return SideModes(pcs, maps, independent_series), residuals
 
 
-def _split_maps(transform: View, projections: Array, to_heterogeneous: Array) -> SideMaps:
+def _split_maps(transform: TimeTransform, projections: Array, to_heterogeneous: Array) -> SideMaps:
     """Return one strip of cells' maps, from its projections on all the generators."""
     side_by_side = transform.by_copy(projections)[:, 0]  # joins real and imaginary parts, if any
     patterns, errors, homogeneous = np.hsplit(side_by_side, MAPS_PER_PAIR)

@@ -67,7 +67,7 @@ def mca(
     pairing = Pairing.open(left, right, method_options, options)
     check_solver(pairing)
 
-    max_modes = min(problem.most_modes for problem in pairing.problems.values())
+    max_modes = min(problem.max_modes for problem in pairing.problems.values())
     count = mode_count(n_modes, max_modes, pairing.size_text)
     arguments = {"n_modes": n_modes, "lag": method_options.lag, "gaps": gaps}
     journal = pairing.open_journal("mca", arguments)
@@ -94,7 +94,7 @@ def mca(
         label_side(surveyed, side, signs)
         for surveyed, side in zip(surveys, modes.sides, strict=True)
     ]
-    strengths = label_strengths(modes, left_survey.anomalies.omega)
+    strengths = label_strengths(modes, left_survey.anomalies.sample_weights)
     return MCAResult(pairing.make_record("mca", strengths, sides, arguments, converged, journal))
 
 

@@ -19,7 +19,7 @@ from teraeof.methods.coupled.maps import CrossModes, SideMaps, SideModes
 from teraeof.methods.gappy.estimators.pairwise import select_pairwise_cells, shared_covariance
 from teraeof.methods.gappy.model import factors
 from teraeof.operators.anomalies import Anomalies
-from teraeof.operators.pairs import gathered_values
+from teraeof.operators.pairs import gather_values
 from teraeof.solvers.golub_kahan import SINGULAR_VALUE_CUTOFF
 
 _MAX_VALUES = 100_000_000  # of each field, since it is held on the client
@@ -42,7 +42,7 @@ def solve_pairwise(left_anomalies: Anomalies, right_anomalies: Anomalies, count:
     right_is_used = select_pairwise_cells(right_anomalies, "gaps='fill'")
     left = _gather_field(left_anomalies, left_is_used)
     right = _gather_field(right_anomalies, right_is_used)
-    sample_weights = left_anomalies.omega
+    sample_weights = left_anomalies.sample_weights
 
     cross_covariance = shared_covariance(
         (left.values.T * sample_weights) @ right.values,
@@ -80,7 +80,7 @@ def _gather_field(anomalies: Anomalies, is_used: Array) -> _GatheredField:
             f"A pairwise MCA is limited to {_MAX_VALUES:.0e} values a field. Use gaps='fill'."
         )
 
-    with_gaps = gathered_values(anomalies.passes, is_used)
+    with_gaps = gather_values(anomalies.passes, is_used)
     return _GatheredField(
         anomalies,
         is_used,

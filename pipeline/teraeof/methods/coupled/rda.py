@@ -27,9 +27,9 @@ from teraeof.methods.coupled.maps import finish_side
 from teraeof.methods.coupled.options import RDAOptions
 from teraeof.methods.coupled.pairing import Pairing, check_same_sample_weights, side_journal
 from teraeof.methods.coupled.result import RDAResult
-from teraeof.methods.stages.eigenproblem import check_count
+from teraeof.methods.stages.eigenproblem import check_mode_count
 from teraeof.methods.stages.first_pass import Surveyed
-from teraeof.methods.stages.labels import dataset
+from teraeof.methods.stages.labels import labelled_dataset
 from teraeof.methods.stages.problem import mode_count
 from teraeof.operators.covariance import CovarianceOnSeries
 from teraeof.options import Options, check_whole_number
@@ -90,7 +90,7 @@ def rda(
 
     explained, eigenvectors = descending_eigh(whitened.T @ images)
     n_found = min(count, count_above_product_rounding(explained, operator.epsilon))
-    check_count(n_found, count, n_modes is not None)
+    check_mode_count(n_found, count, n_modes is not None)
     singular_values = np.sqrt(explained[:n_found])
     mixing = eigenvectors[:, :n_found]
     mixing = mixing * choose_mixing_signs(left_fit, mixing)
@@ -102,7 +102,7 @@ def rda(
     pairs = Pairs(singular_values, generators, series=[left_series, right_series])
     right_modes, _ = finish_side(operator, pairs, side=1, independent_series=np.empty(0))
     unit_right_series = right_series / np.linalg.norm(right_series, axis=0)
-    factors = sample_factors(right_survey.anomalies.omega)
+    factors = sample_factors(right_survey.anomalies.sample_weights)
     left_maps = _left_covariances(pairing, left_fit, factors * unit_right_series, journal)
 
     sides = [
@@ -116,7 +116,9 @@ def rda(
         residuals=np.full(n_found, float(left_fit.root["residuals"].max())),
     )
     converged = left_fit.converged
-    record = pairing.make_record("rda", dataset(strengths), sides, arguments, converged, journal)
+    record = pairing.make_record(
+        "rda", labelled_dataset(strengths), sides, arguments, converged, journal
+    )
     return RDAResult(record)
 
 
@@ -147,9 +149,11 @@ def _fit_left_and_survey_right(
                 right_survey = survey_side(problem, n_eofs, steps)
 
         right_anomalies = right_survey.anomalies
-        shortened = pairing.drop_unshared_dates(present_samples(left_fit), right_anomalies.present)
+        shortened = pairing.drop_unshared_dates(
+            present_samples(left_fit), right_anomalies.is_present
+        )
         if shortened is None:
-            check_same_sample_weights(sample_weights_of(left_fit), right_anomalies.omega)
+            check_same_sample_weights(sample_weights_of(left_fit), right_anomalies.sample_weights)
             return pairing, left_fit, right_survey
         pairing = shortened
 

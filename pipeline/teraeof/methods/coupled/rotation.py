@@ -12,7 +12,7 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.methods.coupled.cross_covariance import correlate_series
 from teraeof.methods.eof.rotation import count_to_rotate, find_rotation_of_modes
-from teraeof.methods.stages.labels import dataset
+from teraeof.methods.stages.labels import labelled_dataset
 from teraeof.results.details import Convergence, as_json
 from teraeof.results.modes.mixing import mix_modes, mix_parts
 from teraeof.results.record import Record, mode_variables
@@ -59,7 +59,7 @@ def rotate_pairs(fitted: Record, method: str, n_modes: int | None, power: int) -
     return replace(
         fitted,
         analysis="rotated_mca",
-        root=dataset(strengths),
+        root=labelled_dataset(strengths),
         details=as_json(fitted.details, Convergence(converged and fitted.converged)),
         options=fitted.options | {"rotation": method, "power": power, "n_modes": count},
         sides=dict(zip(fitted.sides, sides, strict=True)),

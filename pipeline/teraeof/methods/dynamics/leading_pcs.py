@@ -15,7 +15,7 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.cf.time import times
 from teraeof.errors import InputError
-from teraeof.operators.time_transforms import lag_windows, unbroken
+from teraeof.operators.time_transforms import lag_windows, runs_with_data
 from teraeof.results.modes.mixing import mix_modes, mix_parts
 from teraeof.results.modes.pattern_blocks import signs_of_mixtures
 from teraeof.results.record import Record
@@ -88,7 +88,7 @@ class LeadingPCs:
     @cached_property
     def runs(self) -> tuple[Array, ...]:
         """The rows of each stretch of successive samples, with no break and none missing."""
-        return unbroken(self.follows, self.sample_weights > 0)
+        return runs_with_data(self.follows, self.sample_weights > 0)
 
     def covariance(self, series: Array) -> Array:
         """Return the weighted covariance, about zero, of series that run over these samples."""

@@ -13,7 +13,7 @@ from teraeof.methods.eof.persistence import Persistence
 from teraeof.methods.eof.spectrum import EOFDetails
 from teraeof.methods.eof.start import Start
 from teraeof.methods.eof.truncation import InterimTest, Truncation
-from teraeof.methods.stages.eigenproblem import solve, solver_for, turned
+from teraeof.methods.stages.eigenproblem import flip_signs_or_phases, solve, solver_for
 from teraeof.methods.stages.execution import plan_passes
 from teraeof.methods.stages.first_pass import survey
 from teraeof.methods.stages.labels import label_modes
@@ -48,15 +48,15 @@ def fit_eof(
     # The survey also projects the data on the earlier patterns, which gives the solver its start.
     surveyed = survey(planned, earlier.projectors(planned.passes) if earlier else None)
     anomalies = surveyed.anomalies
-    persistence = Persistence(anomalies, surveyed.coarse, surveyed.journal)
+    persistence = Persistence(anomalies, surveyed.coarse_copy, surveyed.journal)
 
     solver = solver_for(surveyed, covariance_of(anomalies), initial_count)
     test = InterimTest(surveyed, truncation.eof_options, persistence)
     count, stopped_by_rule = truncation.choose(surveyed, solver, test)
-    solved = solve(surveyed, solver, count, insist=truncation.is_explicit)
+    solved = solve(surveyed, solver, count, warn_if_fewer=truncation.is_explicit)
     if earlier:
         signs = earlier.matching_signs(anomalies, solved.modes)
-        solved = replace(solved, modes=turned(anomalies, solved.modes, signs))
+        solved = replace(solved, modes=flip_signs_or_phases(anomalies, solved.modes, signs))
 
     # The solver has a rough value for the next eigenvalue too, which North's rule needs.
     n_modes = len(solved.modes.eigenvalues)

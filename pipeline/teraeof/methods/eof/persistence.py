@@ -36,7 +36,7 @@ class Persistence:
         self._coarse = coarse
         self._journal = journal
         # Whether each sample is one step after the one before it, and both have values.
-        has_values = anomalies.present
+        has_values = anomalies.is_present
         self._ends_a_pair = anomalies.field.follows & has_values & np.roll(has_values, 1)
 
         saved = journal.restore("persistence") or {}

@@ -54,7 +54,7 @@ class Start:
         on_grids = [{"eofs": stored["eofs"].data} for stored in self._stored_arrays]
         earlier = from_grids(passes, on_grids)
         weights = anomalies.weights
-        if anomalies.matrix is not None:
+        if anomalies.weight_matrix is not None:
             # A full W links the strips, so apply it on the client, and then weigh the cells by one.
             weighted = anomalies.weigh(np.nan_to_num(passes.join(earlier)["eofs"]))
             earlier = passes.split({"eofs": weighted})

@@ -17,7 +17,7 @@ from teraeof.methods.eof.persistence import Persistence
 from teraeof.methods.eof.significance import SignificanceTest, apply_rule_n, check_rule_applies
 from teraeof.methods.eof.spectrum import EOFDetails, Spectrum, spectrum_of
 from teraeof.methods.eof.verdict import RULE_NAMES, smoothness_remark
-from teraeof.methods.stages.eigenproblem import Solved, Solver, check_count, step_limit
+from teraeof.methods.stages.eigenproblem import Solved, Solver, check_mode_count, step_limit
 from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.methods.stages.labels import label_modes
 from teraeof.methods.stages.problem import Opened, mode_count
@@ -81,7 +81,7 @@ class InterimTest:
         """Test some modes, and remember the outcome."""
         self._last_spectrum = None  # frees the earlier patterns before the new ones are gathered
         surveyed = self._surveyed
-        check_count(len(modes.eigenvalues), 1, insist=False)  # raises if there are none
+        check_mode_count(len(modes.eigenvalues), 1, warn_if_fewer=False)  # raises if there are none
         solved = Solved(surveyed, modes, surveyed.anomalies.total_variance)
         record = label_modes("eof", solved, {}, EOFDetails(self._persistence.lag_covariance))
         spectrum = spectrum_of(record)
@@ -154,10 +154,10 @@ class Truncation:
     def counts(self, opened: Opened) -> ModeCounts:
         """Return how many modes to begin with, and how many to plan for."""
         if not self.is_open:
-            count = mode_count(self.n_modes, opened.most_modes, opened.size_text)
+            count = mode_count(self.n_modes, opened.max_modes, opened.size_text)
             return ModeCounts(initial=count, maximum=count)
 
-        n_possible = mode_count("all", opened.most_modes, opened.size_text)
+        n_possible = mode_count("all", opened.max_modes, opened.size_text)
         maximum = min(n_possible, self.eof_options.max_modes)
         return ModeCounts(initial=min(_INITIAL_MODES, maximum), maximum=maximum)
 

@@ -46,7 +46,7 @@ def fit_complex(data: Source, n_modes: int | str | None, options: Options) -> Re
     opened, name = _open_components(data, options)
     n_cells = opened.field.p // 2  # the field has each cell once for each component
     size_text = f"the data have {opened.field.n} samples and {n_cells} cells"
-    count = mode_count(n_modes, min(opened.most_modes, n_cells), size_text)
+    count = mode_count(n_modes, min(opened.max_modes, n_cells), size_text)
 
     # Each complex vector is two real columns, and each cell's two components are needed together.
     requirements = opened.requirements(count, copies=2, vectors="series", gathers_cells=True)
@@ -63,7 +63,7 @@ def fit_complex(data: Source, n_modes: int | str | None, options: Options) -> Re
         )
 
     solver = solver_for(surveyed, CovarianceOfPair(surveyed.anomalies), count)
-    solved = solve(surveyed, solver, count, insist=isinstance(n_modes, int))
+    solved = solve(surveyed, solver, count, warn_if_fewer=isinstance(n_modes, int))
     return _join_components(label_modes("complex", solved, arguments), name)
 
 

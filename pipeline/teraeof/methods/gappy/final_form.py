@@ -80,14 +80,14 @@ def label_fit(
     mean_column = np.arange(size - observations.mean_columns, size)
     selection = np.eye(size)[:, np.concatenate([order, mean_column])]
     dates = fit.factors["dates"] @ selection
-    cells = observations.each(operator.matmul, fit.factors["cells"], selection)
+    cells = observations.map_rows(operator.matmul, fit.factors["cells"], selection)
     smoothed_dates = None if fit.smoothed_dates is None else fit.smoothed_dates @ selection
 
     # Shrunk PCs are scaled up to the variances that the complete data would show.
     eigenvalues = fit.variances[order]
     pc_gains = np.sqrt(eigenvalues / fitted_variances[order])
     pcs = dates.means[:, :n_modes] * pc_gains
-    patterns = observations.by_strip(observations.each(leading_patterns, cells, n_modes))
+    patterns = observations.by_strip(observations.map_rows(leading_patterns, cells, n_modes))
     has_swept = solution.fit.steps.size == rank
     last_steps = solution.fit.steps[order] if has_swept else np.full(n_modes, np.inf)
     modes = Modes(eigenvalues, pcs, patterns, last_steps, solution.fit.converged)
@@ -118,8 +118,8 @@ def label_fit(
         Shrinkage(shrunk=is_shrunk, variances_restored=is_shrunk),
         {"solver": method},
         by_cell=observations.by_strip(cell_arrays),
-        leading={"factor_moments": ("packed",)},
-        more=other_variables,
+        leading_dims={"factor_moments": ("packed",)},
+        other_variables=other_variables,
     )
 
 
@@ -131,15 +131,17 @@ def _arrays_by_cell(
     ``cells`` is the cells' factor with only the columns that are stored.
     """
     baselines = observations.by_cell(anomalies.baselines)
-    weights = observations.by_cell(anomalies.diagonal)
-    variance = observations.each(_observed_variance, fit.sums_by_cell, anomalies.n)
+    weights = observations.by_cell(anomalies.weight_diagonal)
+    variance = observations.map_rows(_observed_variance, fit.sums_by_cell, anomalies.n)
 
-    arrays = observations.each(_fit_arrays, cells, weights, fit.sums_by_cell, fit.noise, variance)
+    arrays = observations.map_rows(
+        _fit_arrays, cells, weights, fit.sums_by_cell, fit.noise, variance
+    )
     corrected_baselines = _correct_baselines(anomalies, observations, fit, rank)
-    arrays = observations.each(operator.or_, arrays, corrected_baselines)  # merges dictionaries
+    arrays = observations.map_rows(operator.or_, arrays, corrected_baselines)  # merges dictionaries
     uncertainty = baseline_uncertainty(anomalies, observations, baselines, fit)
-    arrays = observations.each(operator.or_, arrays, uncertainty)
-    return arrays, float(observations.total(np.dot, weights, variance))
+    arrays = observations.map_rows(operator.or_, arrays, uncertainty)
+    return arrays, float(observations.sum_rows(np.dot, weights, variance))
 
 
 def _correct_baselines(
@@ -151,9 +153,11 @@ def _correct_baselines(
         design = anomalies.preparation.design
         columns_as_terms = joint_terms.coefficients_on_terms(design, observations.fixed_columns)
 
-    corrections = observations.each(lambda cells: cells.means[:, rank:], fit.factors["cells"])
+    corrections = observations.map_rows(lambda cells: cells.means[:, rank:], fit.factors["cells"])
     baselines = observations.by_cell(anomalies.baselines)
-    return observations.each(joint_terms.correct_baseline, baselines, corrections, columns_as_terms)
+    return observations.map_rows(
+        joint_terms.correct_baseline, baselines, corrections, columns_as_terms
+    )
 
 
 def _observed_variance(sums_by_cell: Array, n: int) -> Array:
@@ -204,7 +208,7 @@ def _inertia_variables(anomalies: Anomalies, fit: OrthonormalFit) -> dict[str, A
     mean_weight = anomalies.total_weight / anomalies.cells
     total = fit.weighted_totals.total * mean_weight
     explained = fit.weighted_totals.explained * mean_weight
-    residual_by_date = anomalies.omega * by_date.residual * mean_weight
+    residual_by_date = anomalies.sample_weights * by_date.residual * mean_weight
     return {
         "total_inertia": ((), total),
         "explained_inertia": ((), explained),

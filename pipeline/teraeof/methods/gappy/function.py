@@ -26,11 +26,11 @@ from teraeof.methods.gappy.options import GappyOptions
 from teraeof.methods.gappy.posterior import leverage
 from teraeof.methods.gappy.posterior.inertia import inertia_width
 from teraeof.methods.gappy.result import GappyResult
-from teraeof.methods.stages.eigenproblem import check_count
+from teraeof.methods.stages.eigenproblem import check_mode_count
 from teraeof.methods.stages.execution import plan_passes
 from teraeof.methods.stages.first_pass import survey
 from teraeof.methods.stages.problem import Opened, journal_for, mode_count, open_problem
-from teraeof.operators.sweeps import Axis, Hide
+from teraeof.operators.sweeps import FactorSide, Hide
 from teraeof.options import Options
 from teraeof.planning.requirements import Requirements
 from teraeof.results.record import Record
@@ -85,9 +85,9 @@ def fit_gappy(
     _check_options(opened, gappy_options, chooses_rank)
 
     if chooses_rank:
-        rank = min(mode_count("all", opened.most_modes, opened.size_text), gappy_options.max_modes)
+        rank = min(mode_count("all", opened.max_modes, opened.size_text), gappy_options.max_modes)
     else:
-        rank = mode_count(n_modes, opened.most_modes, opened.size_text)
+        rank = mode_count(n_modes, opened.max_modes, opened.size_text)
     arguments = _stored_arguments(n_modes, gappy_options)
 
     has_joint_terms = gappy_options.is_shrunk and joint_terms.should_fit_jointly(opened.preparation)
@@ -113,7 +113,7 @@ def fit_gappy(
         solution = fit_by_sweeps(surveyed, observations, gappy_options, rank, holdout, try_kriging)
     if (
         solution.validation_errors
-        and solution.fit.rank == gappy_options.max_modes < opened.most_modes
+        and solution.fit.rank == gappy_options.max_modes < opened.max_modes
     ):
         warn(f"The held-out error was still falling at max_modes={rank}. Raise max_modes.")
 
@@ -125,7 +125,7 @@ def fit_gappy(
             "Lower shrinkage to see the leading ones all the same."
         )
     warn_if_fewer = not chooses_rank
-    check_count(n_with_variance, solution.fit.rank, warn_if_fewer)
+    check_mode_count(n_with_variance, solution.fit.rank, warn_if_fewer)
     return record
 
 
@@ -209,8 +209,9 @@ def _requirements(
         gathers_cells=not options.is_shrunk,  # only the shrunk fit leaves the cells on the workers
         kept_per_cell=lambda n_modes: n_states * (width(n_modes) + 1),
         broadcasts_state=True,
-        companions=n_ancillary,
-        scratch=3 + 2 * n_ancillary,  # working arrays of the size of the data that a task holds
+        ancillary_field_count=n_ancillary,
+        working_memory=3
+        + 2 * n_ancillary,  # working arrays of the size of the data that a task holds
     )
 
     is_small = opened.field.n * opened.field.p < _FLOAT32_ABOVE
@@ -236,12 +237,12 @@ def _choose_holdout(opened: Opened, ancillary: AncillaryFields) -> Hide:
     return Clouds(opened.field, opened.options.seed)
 
 
-def _side_of_checkpoint(journal: Journal) -> Axis | None:
+def _side_of_checkpoint(journal: Journal) -> FactorSide | None:
     """Return the side that an interrupted fit solved for first, or None if there was no such fit.
 
     A resumed fit can only go on from its saved state if it keeps to that side.
     """
-    sides: tuple[Axis, Axis] = ("cells", "dates")
+    sides: tuple[FactorSide, FactorSide] = ("cells", "dates")
     for side in sides:
         if journal.has_state(f"{side}-"):
             return side

@@ -14,7 +14,7 @@ from teraeof.methods.stages.labels import ByCell
 from teraeof.methods.stages.problem import Opened
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.covariance import CovarianceOnSeries
-from teraeof.operators.time_transforms import Analytic, unbroken
+from teraeof.operators.time_transforms import AnalyticTransform, runs_with_data
 from teraeof.preparation.baseline import Baseline
 
 
@@ -43,13 +43,13 @@ def analytic_signal(anomalies: Anomalies) -> AnalyticSignal:
         variance of the signal = 2 · variance of X − variance of X along those series.
     """
     passes = anomalies.passes
-    runs = unbroken(anomalies.field.follows, anomalies.present)
-    transform = Analytic(runs, anomalies.omega)
+    runs = runs_with_data(anomalies.field.follows, anomalies.is_present)
+    transform = AnalyticTransform(runs, anomalies.sample_weights)
     operator = CovarianceOnSeries(anomalies, transform)
 
-    null_series = transform.unturned() / np.sqrt(operator.divisor)
+    null_series = transform.null_series() / np.sqrt(operator.divisor)
     null_amplitudes = operator.patterns_of(null_series, "total-variance")
-    total_variance = 2 * anomalies.total_variance - operator.squares(null_amplitudes).sum()
+    total_variance = 2 * anomalies.total_variance - operator.squared_norms(null_amplitudes).sum()
     variances = passes.persist(
         passes.map("variance", _cell_variances, anomalies.baselines, null_amplitudes)
     )

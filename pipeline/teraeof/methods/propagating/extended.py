@@ -27,7 +27,7 @@ from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.covariance import CovarianceOnSeries, covariance_of
 from teraeof.operators.energies import Energies
 from teraeof.operators.kernels import times_series
-from teraeof.operators.time_transforms import Lagged, lag_windows
+from teraeof.operators.time_transforms import LagTransform, lag_windows
 from teraeof.options import Options
 from teraeof.results.record import Record
 from teraeof.sources.field import Field, Source
@@ -124,10 +124,12 @@ def _count_modes(n_modes: int | str | None, field: Field, lags: Array, is_centre
     return mode_count(n_modes, min(degrees_of_freedom, window_size), reason)
 
 
-def _find_windows(anomalies: Anomalies, lags: Array, is_centred: bool) -> tuple[Array, Lagged]:
+def _find_windows(
+    anomalies: Anomalies, lags: Array, is_centred: bool
+) -> tuple[Array, LagTransform]:
     """Return the samples that anchor a whole window, and the transform that makes the windows."""
-    anchors, window_rows = lag_windows(anomalies.field.follows, anomalies.present, lags)
-    anchor_weights = anomalies.omega[anchors]
+    anchors, window_rows = lag_windows(anomalies.field.follows, anomalies.is_present, lags)
+    anchor_weights = anomalies.sample_weights[anchors]
     n_used = np.count_nonzero(anchor_weights)
     if n_used < 2:
         raise InputError(
@@ -135,10 +137,10 @@ def _find_windows(anomalies: Anomalies, lags: Array, is_centred: bool) -> tuple[
         )
 
     window_weights = anchor_weights * n_used / anchor_weights.sum()  # they add up to their number
-    return anchors, Lagged(window_rows, anomalies.field.n, window_weights, is_centred)
+    return anchors, LagTransform(window_rows, anomalies.field.n, window_weights, is_centred)
 
 
-def _measure_lags(anomalies: Anomalies, transform: Lagged) -> tuple[ByCell, float]:
+def _measure_lags(anomalies: Anomalies, transform: LagTransform) -> tuple[ByCell, float]:
     """Return each lag's means and variances (cells × lags), and the total variance, in one read.
 
     Each lag covers other dates than the whole record, so its anomalies have a mean of their own.
@@ -161,7 +163,7 @@ def _measure_lags(anomalies: Anomalies, transform: Lagged) -> tuple[ByCell, floa
     statistics = passes.persist(passes.map("lag-means", _lag_statistics, sums, means, total_weight))
 
     sum_of_squares = window_weights @ energies.by_sample[transform.windows].sum(axis=1)
-    sum_of_squares -= total_weight * operator.squares(means).sum()
+    sum_of_squares -= total_weight * operator.squared_norms(means).sum()
     passes.tracker.finish_step("lag means")
     return statistics, sum_of_squares / operator.divisor
 
@@ -212,6 +214,8 @@ def _label_windows(
         replace(solved, modes=replace(solved.modes, pcs=pcs)),
         arguments,
         by_cell=lag_statistics,
-        leading=_LEADING_DIMS,
-        more={"sample_weights": (field.sample_dims, sample_weights.reshape(field.sample_shape))},
+        leading_dims=_LEADING_DIMS,
+        other_variables={
+            "sample_weights": (field.sample_dims, sample_weights.reshape(field.sample_shape))
+        },
     )

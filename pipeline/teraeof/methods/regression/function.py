@@ -91,12 +91,12 @@ def regress(
         passes=2,
     )
     anomalies = survey(plan_passes(problem, requirements, problem.journal("regress", {}))).anomalies
-    series = prepare_index(series, problem.preparation, anomalies.present)
+    series = prepare_index(series, problem.preparation, anomalies.is_present)
 
     # The sums are taken about the index's mean, so that a large one does not cancel.
     index_means = np.nanmean(series, axis=0)
     deviations = np.nan_to_num(series - index_means)
-    weights = np.where(np.isnan(series), 0.0, anomalies.omega[:, None])
+    weights = np.where(np.isnan(series), 0.0, anomalies.sample_weights[:, None])
     passes = anomalies.passes
     sums = passes.run_kernel("regress", _add_slope_sums, weights, deviations).by_strip
     passes.tracker.finish_step("regress")

@@ -100,7 +100,7 @@ def pattern_index(
     projections, squared_norms = np.hsplit(sums, 2)
     if not (squared_norms > 0).any(axis=0).all():
         raise InputError("A pattern is zero or missing wherever the data have weight.")
-    is_defined = (squared_norms > 0) & anomalies.present[:, None]
+    is_defined = (squared_norms > 0) & anomalies.is_present[:, None]
     amplitudes = np.where(is_defined, divide_or_zero(projections, squared_norms), np.nan)
 
     index = xr.DataArray(

@@ -15,7 +15,7 @@ from teraeof.graph.executor import limit_blas_if_short
 from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.covariance import Covariance, CovarianceOnSeries
-from teraeof.operators.signs import orientation, times_factors
+from teraeof.operators.signs import conventional_signs, times_factors
 from teraeof.planning.width import vector_length
 from teraeof.solvers.coarse import CoarseModes, CoarseSolver
 from teraeof.solvers.direct import DirectSolver
@@ -38,15 +38,15 @@ class Solved:
 
 def solver_for(surveyed: Surveyed, operator: Covariance, n_modes: int) -> Solver:
     """Return the solver that the plan chose, set up for that many modes at first."""
-    solver_name = operator.passes.schedule.needs.solver
+    solver_name = operator.passes.schedule.requirements.solver
     if solver_name == "direct":
         solver = DirectSolver(operator)
         surveyed.journal.report_step("direct", None)
         return solver
 
-    start_pcs = surveyed.known  # from an earlier result
+    start_pcs = surveyed.start_pcs  # from an earlier result
     if start_pcs is None:
-        start_pcs = np.empty((len(operator.root), 0))
+        start_pcs = np.empty((len(operator.root_sample_weights), 0))
 
     if solver_name == "projection":
         tol = surveyed.opened.options.tol
@@ -71,7 +71,7 @@ def _krylov_solver(
         vectors = coarse.starting_series(width, n_modes, surveyed.rng)
 
         # Those are PCs times the square roots of the sample weights.
-        root_weights = operator.root
+        root_weights = operator.root_sample_weights
         coarse_pcs = np.divide(vectors, root_weights, out=0 * vectors, where=root_weights > 0)
 
         are_passes_cheap = schedule.in_memory and not operator.on_maps
@@ -98,7 +98,7 @@ def _coarse_basis_width(surveyed: Surveyed) -> int:
 
     It also needs *probes*: random series from outside that basis, which estimate the residuals.
     """
-    copy = surveyed.coarse
+    copy = surveyed.coarse_copy
     assert copy is not None
     schedule = surveyed.anomalies.passes.schedule
     series_count = copy.summary.leading.shape[1]
@@ -111,9 +111,9 @@ def _coarse_basis_width(surveyed: Surveyed) -> int:
     # The copy is so small that it was kept whole, with two series for each block of cells. Half of
     # them are left for the probes.
     block_count = series_count // 2
-    n_modes = schedule.needs.n_modes
+    n_modes = schedule.requirements.n_modes
     if block_count < n_modes:
-        option = schedule.needs.modes_option or "the number of modes"
+        option = schedule.requirements.modes_option or "the number of modes"
         raise InputError(
             f"Too few blocks of the coarse copy have data and weight ({block_count}) for "
             f"{n_modes} modes. Use select= to cut the grid down to those cells, "
@@ -124,18 +124,18 @@ def _coarse_basis_width(surveyed: Surveyed) -> int:
 
 def coarse_modes(surveyed: Surveyed, operator: Covariance) -> CoarseModes | None:
     """Return the modes of the coarse copy, or None if there is no copy that stands for the data."""
-    has_full_weight_matrix = surveyed.anomalies.matrix is not None  # which the copy ignores
-    if surveyed.coarse is None or has_full_weight_matrix:
+    has_full_weight_matrix = surveyed.anomalies.weight_matrix is not None  # which the copy ignores
+    if surveyed.coarse_copy is None or has_full_weight_matrix:
         return None
-    with limit_blas_if_short(len(operator.root)):
-        return operator.coarse_modes(surveyed.coarse, surveyed.rng)
+    with limit_blas_if_short(len(operator.root_sample_weights)):
+        return operator.coarse_modes(surveyed.coarse_copy, surveyed.rng)
 
 
 def solve(
     surveyed: Surveyed,
     solver: Solver,
     n_modes: int,
-    insist: bool,
+    warn_if_fewer: bool,
     total_variance: float | None = None,
 ) -> Solved:
     """Run the solver, warn if it has not converged, and give each mode its conventional sign.
@@ -145,7 +145,7 @@ def solve(
     """
     anomalies = surveyed.anomalies
     passes = anomalies.passes
-    requirements = passes.schedule.needs
+    requirements = passes.schedule.requirements
     tol = surveyed.opened.options.tol
     max_steps = step_limit(surveyed)
 
@@ -155,18 +155,18 @@ def solve(
         with limit_blas_if_short(vector_length(requirements, passes.layout)):  # sets BLAS's threads
             modes = solver.solve(n_modes, tol, max_steps)
 
-    check_count(len(modes.eigenvalues), n_modes, insist)
+    check_mode_count(len(modes.eigenvalues), n_modes, warn_if_fewer)
     if not modes.converged and requirements.solver != "coarse":  # which does not try to
         warn_unconverged(surveyed, float(modes.residuals.max()))
 
-    factors = orientation(passes, modes.patterns, anomalies.diagonal, modes.residuals)
-    oriented_modes = turned(anomalies, modes, factors)
+    factors = conventional_signs(passes, modes.patterns, anomalies.weight_diagonal, modes.residuals)
+    oriented_modes = flip_signs_or_phases(anomalies, modes, factors)
     if not total_variance:
         total_variance = anomalies.total_variance
     return Solved(surveyed, oriented_modes, total_variance)
 
 
-def turned(anomalies: Anomalies, modes: Modes, factors: Array) -> Modes:
+def flip_signs_or_phases(anomalies: Anomalies, modes: Modes, factors: Array) -> Modes:
     """Return the modes with each pattern and PC multiplied by its factor: ±1, or a phase."""
     patterns = anomalies.passes.map("sign", times_factors, modes.patterns, factors)
     return replace(modes, pcs=modes.pcs * factors, patterns=patterns)
@@ -177,19 +177,19 @@ def step_limit(surveyed: Surveyed) -> int:
     schedule = surveyed.anomalies.passes.schedule
     max_passes = surveyed.opened.options.max_passes
     if max_passes is None:
-        return _DEFAULT_MAX_STEPS[schedule.needs.solver]
+        return _DEFAULT_MAX_STEPS[schedule.requirements.solver]
 
     other_passes = 2  # the first pass, and the one that turns series into maps
     return max(1, (max_passes - other_passes) // schedule.passes_per_step)
 
 
-def check_count(modes_found: int, modes_asked: int, insist: bool) -> None:
+def check_mode_count(modes_found: int, modes_asked: int, warn_if_fewer: bool) -> None:
     """Raise if no mode was found. With ``warn_if_fewer``, warn if too few were."""
     if modes_found == 0:
         raise InputError(
             "The data vary by no more than their rounding error, so they have no modes."
         )
-    if insist and modes_found < modes_asked:
+    if warn_if_fewer and modes_found < modes_asked:
         warn(
             f"Only {modes_found} of the {modes_asked} modes asked for have any variance; "
             "the rest are left out."

@@ -39,9 +39,9 @@ class Surveyed:
     anomalies: Anomalies
     masked: Array
     """For each variable, how many values lie outside its valid range."""
-    coarse: CoarseCopy | None
+    coarse_copy: CoarseCopy | None
     """The coarse copy, if the survey made one."""
-    known: Array | None
+    start_pcs: Array | None
     """The PCs of these data under an earlier result's patterns (n × modes), if one was given."""
 
 
@@ -79,7 +79,9 @@ def survey(planned: Planned, projectors: PerStrip[Array] | None = None) -> Surve
         coarse_copy = copier.finish(sums["coarse"], anomalies)
     start_pcs = None
     if projectors is not None:
-        start_pcs = anomalies.prepare_series(sums["projection"].by_row) * anomalies.present[:, None]
+        start_pcs = (
+            anomalies.prepare_series(sums["projection"].by_row) * anomalies.is_present[:, None]
+        )
 
     state = partial(_checkpoint_state, passes, findings, coarse_copy, start_pcs)
     journal.record("survey", None, state)

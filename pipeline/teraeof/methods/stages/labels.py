@@ -69,8 +69,8 @@ def label_modes(
     arguments: Mapping[str, Any],
     *details: object,
     by_cell: ByCell | None = None,
-    leading: LeadingDims | None = None,
-    more: Variables | None = None,
+    leading_dims: LeadingDims | None = None,
+    other_variables: Variables | None = None,
 ) -> Record:
     """Return the record of a field's modes.
 
@@ -95,18 +95,18 @@ def label_modes(
     surveyed = solved.surveyed
     modes = solved.modes
 
-    variables = by_sample(surveyed.anomalies, modes.pcs)
+    variables = sample_variables(surveyed.anomalies, modes.pcs)
     variance_fraction = modes.eigenvalues / solved.total_variance
     variables |= mode_variables(eigenvalues=modes.eigenvalues, variance_fraction=variance_fraction)
     variables["total_variance"] = ((), solved.total_variance)
     variables |= mode_variables(residuals=modes.residuals)
-    variables |= more or {}
+    variables |= other_variables or {}
 
-    has_copies = leading is not None and "eofs" in leading
+    has_copies = leading_dims is not None and "eofs" in leading_dims
     passes = surveyed.anomalies.passes
     maps = passes.map("patterns", _name_patterns, modes.patterns, has_copies, by_cell)
 
-    record = label_field(analysis, surveyed, variables, maps, leading or {})
+    record = label_field(analysis, surveyed, variables, maps, leading_dims or {})
     return replace(
         record,
         details=as_json(record.details, Convergence(modes.converged), *details),
@@ -124,14 +124,14 @@ def _name_patterns(
     return {"eofs": eofs} | (other_maps or {})
 
 
-def by_sample(anomalies: Anomalies, pcs: Array) -> Variables:
+def sample_variables(anomalies: Anomalies, pcs: Array) -> Variables:
     """Return the PCs (n × modes) and the sample weights as variables. Missing samples get NaN."""
     dims = anomalies.field.sample_dims
     shape = anomalies.field.sample_shape
-    masked_pcs = np.where(anomalies.present[:, None], pcs, np.nan)
+    masked_pcs = np.where(anomalies.is_present[:, None], pcs, np.nan)
     return {
         "pcs": ((*dims, "mode"), masked_pcs.reshape(*shape, -1)),
-        "sample_weights": (dims, anomalies.omega.reshape(shape)),
+        "sample_weights": (dims, anomalies.sample_weights.reshape(shape)),
     }
 
 
@@ -150,12 +150,12 @@ def label_field(
     field = opened.field
     maps_by_variable = _label_maps(surveyed.anomalies, by_cell, leading_dims)
 
-    solver = surveyed.anomalies.passes.schedule.needs.solver
+    solver = surveyed.anomalies.passes.schedule.requirements.solver
     tracker = surveyed.journal.tracker
     run_details = RunDetails(solver, round(tracker.passes), round(tracker.reads), tracker.history)
     details = as_json(_field_details(surveyed), run_details)
 
-    root = dataset(variables, field.samples.coords)
+    root = labelled_dataset(variables, field.samples.coords)
     if solver == "coarse":
         root["residuals"].attrs["long_name"] = "relative residual, estimated from a sample"
 
@@ -176,9 +176,11 @@ def _label_maps(
 ) -> dict[str, xr.Dataset]:
     """Return a dataset for each variable: its baseline, its weights and a method's own maps."""
     passes = anomalies.passes
-    if anomalies.matrix is not None:
+    if anomalies.weight_matrix is not None:
         by_cell = passes.split(_add_projectors(anomalies, passes.join(by_cell)))
-    all_maps = passes.map("result", _add_baseline, anomalies.baselines, anomalies.diagonal, by_cell)
+    all_maps = passes.map(
+        "result", _add_baseline, anomalies.baselines, anomalies.weight_diagonal, by_cell
+    )
 
     datasets = {}
     for part, maps in zip(anomalies.field.parts, to_grids(passes, all_maps), strict=True):
@@ -207,7 +209,7 @@ def _dataset_of_maps(part: Part, maps: Mapping[str, Any], leading_dims: LeadingD
             dims = leading_dims.get(name, ("mode",)) + dims
         variables[name] = (dims, values)
 
-    labelled = dataset(variables, grids.get_cell_coordinates(part.array, part.space_dims))
+    labelled = labelled_dataset(variables, grids.get_cell_coordinates(part.array, part.space_dims))
     for array in labelled.data_vars.values():
         array.attrs |= grids.get_grid_attributes(part.array)
     return labelled
@@ -228,10 +230,10 @@ def _field_details(surveyed: Surveyed) -> FieldDetails:
         variables=variables,
         terms=anomalies.preparation.terms,
         weighting=surveyed.opened.metric.label,
-        full_metric=anomalies.matrix is not None,
+        full_metric=anomalies.weight_matrix is not None,
         n=anomalies.n,
         cells=anomalies.cells,
-        weight_levels=anomalies.weight_levels,
+        weight_levels=anomalies.weight_histogram,
     )
 
 
@@ -264,7 +266,7 @@ def _library_versions() -> dict[str, str]:
     return {"teraeof": __version__} | {name: version(name) for name in libraries}
 
 
-def dataset(variables: Variables, coords: xr.Coordinates | None = None) -> xr.Dataset:
+def labelled_dataset(variables: Variables, coords: xr.Coordinates | None = None) -> xr.Dataset:
     """Return the variables as a dataset, with long names and with the modes numbered from 1."""
     labelled = xr.Dataset(variables)
     for name, array in labelled.data_vars.items():

@@ -57,7 +57,7 @@ class Opened:
     preparation: Preparation
 
     @property
-    def most_modes(self) -> int:
+    def max_modes(self) -> int:
         """The largest number of modes that data of this shape can have."""
         degrees_of_freedom = self.field.n
         if self.preparation.is_centred:

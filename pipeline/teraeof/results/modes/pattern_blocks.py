@@ -11,7 +11,7 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.graph.lazy_arrays import map_pattern_chunks
-from teraeof.operators.signs import TIE
+from teraeof.operators.signs import TIE_TOLERANCE
 from teraeof.results.record import Record
 
 T = TypeVar("T")
@@ -74,7 +74,7 @@ def signs_of_mixtures(record: Record, mixing: Array) -> Array:
     def largest_loadings(patterns: Array, weights: Array, _: Array) -> Array:
         return np.abs(loadings_of(patterns, weights)).max(axis=0)
 
-    threshold = np.max(map_pattern_chunks(record, largest_loadings), axis=0) * (1 - TIE)
+    threshold = np.max(map_pattern_chunks(record, largest_loadings), axis=0) * (1 - TIE_TOLERANCE)
 
     def find_peaks(patterns: Array, weights: Array, cell_numbers: Array) -> _PeakCells:
         loadings = loadings_of(patterns, weights)

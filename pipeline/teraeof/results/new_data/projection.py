@@ -23,7 +23,7 @@ from teraeof.graph.slabs import Panel, Slab
 from teraeof.graph.strips import PerStrip
 from teraeof.graph.sums import Sums
 from teraeof.operators import kernels
-from teraeof.operators.time_transforms import Analytic, unbroken
+from teraeof.operators.time_transforms import AnalyticTransform, runs_with_data
 from teraeof.planning.requirements import Requirements
 from teraeof.preparation.baseline import Baseline
 from teraeof.preparation.removal import BaselineRemover
@@ -127,9 +127,9 @@ def project_analytic_signal(record: Record, field: Field) -> Array:
     """
     series = project_field_on_patterns(record, field, record.projectors())
     has_values = ~np.isnan(series[:, 0])
-    runs = unbroken(field.follows, has_values)
+    runs = runs_with_data(field.follows, has_values)
     sample_weights = np.where(has_values, 1.0, 0.0)
-    signal = Analytic(runs, sample_weights).of(series)
+    signal = AnalyticTransform(runs, sample_weights).analytic_signal(series)
     return np.where(has_values[:, None], signal, np.nan)
 
 
@@ -222,8 +222,8 @@ def projection_requirements(record: Record, field: Field, width: int) -> Require
         dtype=field.precision,
         solver="krylov",
         cache=False,
-        own_width=lambda _: width,  # no oversampling
-        scratch=2,  # the kernel's working memory, in panels
+        fixed_width=lambda _: width,  # no oversampling
+        working_memory=2,  # the kernel's working memory, in panels
         baseline_floats=baseline_bytes // baseline["mean"].nbytes,
         prefers_shards=is_on_workers,
     )

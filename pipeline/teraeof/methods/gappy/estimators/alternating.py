@@ -23,9 +23,9 @@ def alternating_sweep(observations: Observations, fit: Fit, shrinkage: float) ->
 
     Returns the new fit, on its principal axes, and the norm of the gradient that the sweep met.
     """
-    local_side = observations.local
+    local_side = observations.local_side
     shared_side = opposite(local_side)
-    row_weights = observations.scales[shared_side]
+    row_weights = observations.row_weights[shared_side]
     model = observations.least_squares(fit.rank, shrinkage * fit.noise, fit.prior)
 
     # The pass solves for the local side, and returns the shared side's normal equations.
@@ -47,7 +47,10 @@ def alternating_sweep(observations: Observations, fit: Fit, shrinkage: float) ->
         new_shared.means - old_shared.means, new_shared.means, row_weights, fit.rank
     )
 
-    factors = {local_side: observations.each(model.to_factor, local_state), shared_side: new_shared}
+    factors = {
+        local_side: observations.map_rows(model.to_factor, local_state),
+        shared_side: new_shared,
+    }
     factors, prior = _rotate_to_principal_axes(observations, factors, fit.rank)
 
     # The misfit is a difference of large sums, so below this it is only their rounding error.
@@ -61,7 +64,7 @@ def _gradient_norm(
     observations: Observations, model: LeastSquares, sums: Array, means: Array
 ) -> float:
     """Return the norm of the penalised misfit's gradient at these means of the shared factor."""
-    side = opposite(observations.local)
+    side = opposite(observations.local_side)
     _, half_gradient = model.misfits_and_gradient(sums, Factor(means))
     half_gradient += means @ model.penalty(side)
 
@@ -71,7 +74,7 @@ def _gradient_norm(
         half_gradient[:, -1] += mean_penalty * (means[:, -1] - priors.mean_centre)
 
     of_unknowns = half_gradient[:, : model.count_unknowns(side)]
-    return float(2 * np.linalg.norm(of_unknowns * observations.scales[side][:, None]))
+    return float(2 * np.linalg.norm(of_unknowns * observations.row_weights[side][:, None]))
 
 
 def _mean_misfit(model: LeastSquares, sums: Array, factor: Factor, row_weights: Array) -> float:

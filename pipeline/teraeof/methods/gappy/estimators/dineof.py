@@ -18,7 +18,7 @@ from teraeof.methods.gappy.estimators.time_filter import TimeFilter
 from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.model.factors import Factor, Factors, Fit
 from teraeof.methods.gappy.model.observations import Observations
-from teraeof.operators.sweeps import Axis, Entries, States, opposite
+from teraeof.operators.sweeps import Entries, FactorSide, States, opposite
 
 _MIN_GAP_SHARE = 1e-4  # so that data without gaps have a change to measure too
 
@@ -32,10 +32,10 @@ class _SubspaceStep:
 
     def contract(self, entries: Entries) -> Array:
         """Return R B over these entries, whose weights are 1 where observed and 0 in the gaps."""
-        residual = entries.x - entries.w * (entries.own @ entries.other.T)
-        return residual @ (entries.other * entries.scale[:, None])
+        residual = entries.values - entries.weights * (entries.state @ entries.other_state.T)
+        return residual @ (entries.other_state * entries.other_weights[:, None])
 
-    def solve(self, sums: Array, row_state: Array, side: Axis) -> Array:
+    def solve(self, sums: Array, row_state: Array, side: FactorSide) -> Array:
         """Return A + R B (BᵀB)⁻¹ for the modes. The mean stays that of the observations."""
         rank = self.rank
         inverse_gram = np.linalg.pinv(self.other_gram[:rank, :rank], 1e-14, hermitian=True)
@@ -52,9 +52,9 @@ class _ResidualProduct:
 
     def contract(self, entries: Entries) -> Array:
         """Return R · probes over these entries."""
-        other_factor, probes = np.hsplit(entries.other, [self.size])
-        residual = entries.x - entries.w * (entries.own @ other_factor.T)
-        return residual @ (probes * entries.scale[:, None])
+        other_factor, probes = np.hsplit(entries.other_state, [self.size])
+        residual = entries.values - entries.weights * (entries.state @ other_factor.T)
+        return residual @ (probes * entries.other_weights[:, None])
 
 
 def dineof_sweep(
@@ -72,9 +72,9 @@ def dineof_sweep(
         new, half_gradient = _filtered_step(observations, old, rank, time_filter)
 
     change = _relative_change_of_fill(observations, old, new)
-    shared_side = opposite(observations.local)
+    shared_side = opposite(observations.local_side)
     shared = new[shared_side]
-    row_weights = observations.scales[shared_side]
+    row_weights = observations.row_weights[shared_side]
     steps = algebra.relative_steps(shared - old[shared_side], shared, row_weights, rank)
 
     factors: Factors = {side: Factor(means) for side, means in new.items()}
@@ -84,9 +84,9 @@ def dineof_sweep(
     return new_fit, 2 * float(np.linalg.norm(half_gradient))
 
 
-def _gram(observations: Observations, side: Axis, columns: Array) -> Array:
+def _gram(observations: Observations, side: FactorSide, columns: Array) -> Array:
     """Return the weighted inner products of columns that run over the dates, or over the cells."""
-    return (columns.T * observations.scales[side]) @ columns
+    return (columns.T * observations.row_weights[side]) @ columns
 
 
 def _relative_change_of_fill(observations: Observations, old: States, new: States) -> float:
@@ -101,14 +101,14 @@ def _relative_change_of_fill(observations: Observations, old: States, new: State
     cells_gram = _gram(observations, "cells", by_cell)
     squared_change = max((dates_gram * cells_gram).sum(), 0)
 
-    n_entries = observations.scales["dates"].sum() * observations.scales["cells"].sum()
+    n_entries = observations.row_weights["dates"].sum() * observations.row_weights["cells"].sum()
     n_filled = n_entries * max(observations.gap_share, _MIN_GAP_SHARE)
     return float(np.sqrt(squared_change / (n_filled * observations.variance)))
 
 
 def _unfiltered_step(observations: Observations, old: States, rank: int) -> tuple[States, Array]:
     """Return both factors after one sweep, and half the gradient up to its sign."""
-    local_side = observations.local
+    local_side = observations.local_side
     shared_side = opposite(local_side)
     size = old[local_side].shape[1]
 
@@ -117,7 +117,7 @@ def _unfiltered_step(observations: Observations, old: States, rank: int) -> tupl
     shared_step = _SubspaceStep(rank, _gram(observations, local_side, local))
     shared = shared_step.solve(sums, old[shared_side], shared_side)
 
-    half_gradient = sums[:, :rank] * observations.scales[shared_side][:, None]
+    half_gradient = sums[:, :rank] * observations.row_weights[shared_side][:, None]
     return {local_side: local, shared_side: shared}, half_gradient
 
 
@@ -135,8 +135,8 @@ def _filtered_step(
     dates = old["dates"]
     cells = old["cells"]
     size = dates.shape[1]
-    root_weights = np.sqrt(observations.scales["dates"])[:, None]
-    cell_weights = observations.scales["cells"]
+    root_weights = np.sqrt(observations.row_weights["dates"])[:, None]
+    cell_weights = observations.row_weights["cells"]
 
     has_series = dates[:, :rank].any(axis=0)
     if not has_series.all():  # a new mode, of which only the pattern is guessed
@@ -165,7 +165,7 @@ def _filtered_step(
     dates = np.hstack([divide_or_zero(series, root_weights), dates[:, rank:]])
     states = {"dates": dates, "cells": np.hstack([cells, filtered_maps])}
     (residual_series,) = observations.measure(
-        "fit-dates", _ResidualProduct(size), states, "dates", size=size
+        "fit-dates", _ResidualProduct(size), states, "dates", scored_columns=size
     )
     fitted_series = series @ ((patterns.T * cell_weights) @ filtered_maps)
     new_series = time_filter(fitted_series + root_weights * residual_series) / eigenvalues

@@ -34,7 +34,7 @@ from teraeof.methods.gappy.model.observations import Observations
 from teraeof.methods.gappy.options import GappyOptions
 from teraeof.methods.stages.eigenproblem import warn_unconverged
 from teraeof.methods.stages.first_pass import Surveyed
-from teraeof.operators.sweeps import Axis, Hide, opposite
+from teraeof.operators.sweeps import FactorSide, Hide, opposite
 from teraeof.results.details import from_json
 from teraeof.solvers.interface import SavedState
 from teraeof.storage.encoding import to_json_types
@@ -70,7 +70,7 @@ def fit_by_sweeps(
     they also decide whether kriging improves the fill. The final stage always uses every entry.
     """
     # A saved state with a cycle's columns is of no use to a fit without them, nor the reverse.
-    prefix: str = observations.local
+    prefix: str = observations.local_side
     if observations.has_joint_terms:
         prefix += "-joint"
     journal = surveyed.journal.with_prefix(prefix)
@@ -154,7 +154,7 @@ class Fitter:
         if options.time_filter:
             self._time_filter = TimeFilter.for_samples(
                 observations.passes.field.samples,
-                is_used=observations.scales["dates"] > 0,
+                is_used=observations.row_weights["dates"] > 0,
                 strength=options.time_filter,
                 n_steps=options.time_filter_steps,
             )
@@ -236,13 +236,13 @@ class Fitter:
             prior = np.concatenate([fit.prior, np.full(rank - old_rank, noise / rank)])
 
         factors: Factors = {}
-        for side in (opposite(observations.local), observations.local):
-            row_weights = observations.scales[side]
-            if not observations.is_at_hand(row_weights):
+        for side in (opposite(observations.local_side), observations.local_side):
+            row_weights = observations.row_weights[side]
+            if not observations.is_on_client(row_weights):
                 # Cells on the workers are the local side of a shrunk fit. A sweep makes them anew.
                 continue
 
-            if side == observations.local:
+            if side == observations.local_side:
                 new_modes = np.zeros((len(row_weights), rank - old_rank))
             elif side == "cells":  # the patterns carry the amplitudes
                 new_modes = self.guesses[:, old_rank:rank] * np.sqrt(prior[old_rank:])
@@ -254,11 +254,11 @@ class Fitter:
             factors[side] = Factor(np.hstack([old_modes, new_modes, fixed_columns]))
         return Fit(factors, noise, prior)
 
-    def _modeless_factor(self, side: Axis) -> Array:
+    def _modeless_factor(self, side: FactorSide) -> Array:
         """Return a factor of rank 0: the dates' known regressors, or zero coefficients on them."""
         if side == "dates":
             return self.observations.fixed_columns
-        return np.zeros((len(self.observations.scales["cells"]), self.observations.n_fixed))
+        return np.zeros((len(self.observations.row_weights["cells"]), self.observations.n_fixed))
 
     # What else the held-out entries tell
 

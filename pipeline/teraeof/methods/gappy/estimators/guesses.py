@@ -9,7 +9,7 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.methods.gappy.model.observations import Observations
 from teraeof.methods.stages.first_pass import Surveyed
-from teraeof.operators.sweeps import Axis, Entries, opposite
+from teraeof.operators.sweeps import Entries, FactorSide, opposite
 from teraeof.solvers.subspaces import ArraySpace, orthonormalise, pad_with_random
 
 OVERSAMPLING = 12  # columns beyond the rank, which help the leading ones to converge
@@ -21,9 +21,9 @@ class _PowerStep:
 
     def contract(self, entries: Entries) -> Array:
         """Return the data, with zeros in the gaps, times the other side's weighted columns."""
-        return entries.x @ (entries.other * entries.scale[:, None])
+        return entries.values @ (entries.other_state * entries.other_weights[:, None])
 
-    def solve(self, sums: Array, row_state: object, side: Axis) -> Array:
+    def solve(self, sums: Array, row_state: object, side: FactorSide) -> Array:
         """Return the products as they are."""
         return sums
 
@@ -33,9 +33,9 @@ def guess_modes(surveyed: Surveyed, observations: Observations, rank: int) -> Ar
 
     It takes two sweeps from a random start, unless the checkpoint has their outcome.
     """
-    side = opposite(observations.local)
+    side = opposite(observations.local_side)
     journal = surveyed.journal
-    shares = observations.scales[side][:, None] / observations.scales[side].sum()
+    shares = observations.row_weights[side][:, None] / observations.row_weights[side].sum()
     space = ArraySpace(len(shares), lambda block: shares * block)  # the weighted inner product
 
     saved = journal.restore(f"guesses-{side}")

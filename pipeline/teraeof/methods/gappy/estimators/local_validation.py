@@ -21,7 +21,7 @@ from teraeof.methods.gappy.local.local_covariance import (
 from teraeof.methods.gappy.model.factors import Fit
 from teraeof.methods.gappy.model.observations import Observations
 from teraeof.methods.gappy.posterior import persistence
-from teraeof.operators.windows import central_window, copy_windows
+from teraeof.operators.windows import central_box, gather_boxes
 
 _BOX_VALUES = 400_000  # at most, for each variable
 # The shares of the modes to try removing before kriging. The first suits modes that are as smooth
@@ -43,12 +43,12 @@ def choose_local_covariances(observations: Observations, fit: Fit) -> dict[str, 
     assert observations.hide is not None
     field = observations.passes.field
     dates = persistence.smooth_in_time(fit.factors["dates"], fit.rank, observations.follows).means
-    cell_means = observations.each(lambda factor: factor.means, fit.factors["cells"])
+    cell_means = observations.map_rows(lambda factor: factor.means, fit.factors["cells"])
     cells = observations.by_strip(cell_means)
 
     shapes = [field.sample_shape + part.space_shape for part in field.parts]
-    boxes = [central_window(shape, _BOX_VALUES) for shape in shapes]
-    copies = copy_windows(observations.passes, boxes, observations.hide, dates, cells, fit.rank)
+    boxes = [central_box(shape, _BOX_VALUES) for shape in shapes]
+    copies = gather_boxes(observations.passes, boxes, observations.hide, dates, cells, fit.rank)
 
     covariances = {}
     for part, box, (anomalies, modes, is_held_out) in zip(field.parts, boxes, copies, strict=True):

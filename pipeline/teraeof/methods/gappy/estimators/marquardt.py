@@ -22,7 +22,7 @@ from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.model.factors import Factor, Fit
 from teraeof.methods.gappy.model.least_squares import LeastSquares, NormalSums
 from teraeof.methods.gappy.model.observations import Observations
-from teraeof.operators.sweeps import Axis, Entries, opposite
+from teraeof.operators.sweeps import Entries, FactorSide, opposite
 
 _MAX_INNER_SWEEPS = 60  # of conjugate gradients, for one step
 _INNER_REDUCTION = 1e-3  # they stop once the squared preconditioned residual has fallen so far
@@ -45,7 +45,7 @@ class _HessianProduct:
     """
 
     model: LeastSquares
-    local_side: Axis
+    local_side: FactorSide
 
     def contract(self, entries: Entries) -> Array:
         """Return how each row's half gradient changes as both factors move along their directions.
@@ -53,22 +53,22 @@ class _HessianProduct:
         For a row a, that is Σ w (aᵀδb + δaᵀb) b − Σ w (x − aᵀb) δb. On the local side, the packed
         normal matrix Σ w b bᵀ follows it.
         """
-        factor, direction = np.hsplit(entries.own, 2)
-        other_factor, other_direction = np.hsplit(entries.other, 2)
-        other_weights = entries.scale[:, None]
+        factor, direction = np.hsplit(entries.state, 2)
+        other_factor, other_direction = np.hsplit(entries.other_state, 2)
+        other_weights = entries.other_weights[:, None]
 
-        fit_change = entries.w * (factor @ other_direction.T + direction @ other_factor.T)
-        residual = entries.w * (entries.x - factor @ other_factor.T)
+        fit_change = entries.weights * (factor @ other_direction.T + direction @ other_factor.T)
+        residual = entries.weights * (entries.values - factor @ other_factor.T)
         gauss_newton_term = fit_change @ (other_factor * other_weights)
         residual_term = residual @ (other_direction * other_weights)
         gradient_change = gauss_newton_term - residual_term
         if entries.side != self.local_side:
             return gradient_change
 
-        normal = entries.w @ (algebra.packed_outer_products(other_factor) * other_weights)
+        normal = entries.weights @ (algebra.packed_outer_products(other_factor) * other_weights)
         return np.hstack([gradient_change, normal])
 
-    def solve(self, sums: Array, row_state: Array, side: Axis) -> Array:
+    def solve(self, sums: Array, row_state: Array, side: FactorSide) -> Array:
         """Return the local state with the direction that cancels the change of its gradient."""
         n_unknowns = self.model.count_unknowns(side)
         gradient_change, packed_normal = np.hsplit(sums, [self.model.size])
@@ -91,11 +91,11 @@ class _Iterate:
 
     def __init__(self, observations: Observations, model: LeastSquares, shared: Array) -> None:
         """Evaluate everything at the factor ``shared``. It takes one sweep."""
-        side = opposite(observations.local)
+        side = opposite(observations.local_side)
         n_unknowns = model.count_unknowns(side)
         self.shared = shared
         self.n_unknowns = n_unknowns
-        self.row_weights = observations.scales[side]
+        self.row_weights = observations.row_weights[side]
         self.local, sums = observations.sweep(model, None, shared, model.size)
 
         columns = NormalSums.from_columns(sums, model.size)
@@ -131,7 +131,7 @@ class _Iterate:
             return self.gradient_norm < other.gradient_norm
         return bool(self.misfit < other.misfit)
 
-    def to_fit(self, local_side: Axis, prior: Array, tol: float) -> Fit:
+    def to_fit(self, local_side: FactorSide, prior: Array, tol: float) -> Fit:
         """Return the fit at this point. It has converged if no mode would move by over ``tol``."""
         # A last alternating step settles the rows that have no weight in the misfit.
         shared = self.shared + self.pad(self.alternating_step)
@@ -199,7 +199,7 @@ def minimise_by_marquardt(
     After every sweep, ``record_sweep`` is given the best fit so far, the norm of its gradient, and
     the largest relative step of a mode.
     """
-    local_side = observations.local
+    local_side = observations.local_side
     model = LeastSquares(rank=fit.rank, size=fit.rank + observations.mean_columns)
     point = _Iterate(observations, model, fit.factors[opposite(local_side)].means)
     damping = _INITIAL_DAMPING

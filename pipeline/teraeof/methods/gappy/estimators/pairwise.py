@@ -40,7 +40,7 @@ def select_pairwise_cells(anomalies: Anomalies, remedy: str) -> Array:
             f"The pairwise covariance is limited to {MAX_CELLS:,} cells with data, and there are "
             f"{has_data.sum():,}. Use {remedy}, or select a smaller region."
         )
-    if anomalies.matrix is not None:
+    if anomalies.weight_matrix is not None:
         raise InputError(f"The pairwise covariance takes no full W. Use {remedy}.")
     return has_data
 
@@ -61,7 +61,7 @@ def _decompose(anomalies: Anomalies, max_modes: int, holdout: Hide | None) -> _P
     """
     has_data = select_pairwise_cells(anomalies, "method='weighted'")
     covariance = shared_covariance(
-        *pairwise_sums(anomalies.passes, has_data, anomalies.omega, holdout)
+        *pairwise_sums(anomalies.passes, has_data, anomalies.sample_weights, holdout)
     )
     root_weights = np.sqrt(anomalies.cell_weights[has_data])
     eigenvalues, vectors = descending_eigh(root_weights[:, None] * covariance * root_weights)

@@ -9,17 +9,17 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.methods.gappy.model.factors import Factor, Factors, Fit
 from teraeof.methods.gappy.model.observations import Observations
-from teraeof.operators.sweeps import Axis
+from teraeof.operators.sweeps import FactorSide
 from teraeof.solvers.interface import SavedState
 
-_SIDES: tuple[Axis, Axis] = ("dates", "cells")
+_SIDES: tuple[FactorSide, FactorSide] = ("dates", "cells")
 
 
 def fit_to_arrays(fit: Fit, observations: Observations) -> SavedState:
     """Return the fit's fields by name, and its factors as "dates_means", "cells_means", etc."""
     arrays = {name: np.asarray(value) for name, value in vars(fit).items() if name != "factors"}
     for side, factor in fit.factors.items():
-        for name, values in observations.fetched(factor).items():
+        for name, values in observations.fetch_arrays(factor).items():
             if values is not None:
                 arrays[f"{side}_{name}"] = values
     return arrays
@@ -33,9 +33,9 @@ def fit_from_arrays(arrays: SavedState, observations: Observations) -> Fit:
             factors[side] = Factor(arrays[f"{side}_means"], arrays.get(f"{side}_covariances"))
 
     has_cells = "cells" in factors
-    if has_cells and not observations.is_at_hand(observations.scales["cells"]):
+    if has_cells and not observations.is_on_client(observations.row_weights["cells"]):
         pieces = observations.passes.split(vars(factors["cells"]))
-        factors["cells"] = observations.each(_factor_from_fields, pieces)
+        factors["cells"] = observations.map_rows(_factor_from_fields, pieces)
 
     return Fit(
         factors=factors,

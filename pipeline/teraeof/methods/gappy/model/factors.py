@@ -14,7 +14,7 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.methods.gappy.local.local_covariance import LocalCovariance
-from teraeof.operators.sweeps import Axis, ByRow
+from teraeof.operators.sweeps import ByRow, FactorSide
 
 TINY = 1e-300  # a floor that keeps a divisor from being zero
 _ROWS_AT_ONCE = 2048  # few enough that their matrices stay in the processor's cache
@@ -127,7 +127,7 @@ class Factor:
 
 
 # A Factor for "dates" and one for "cells". The latter may lie in pieces on the workers.
-Factors = dict[Axis, ByRow]
+Factors = dict[FactorSide, ByRow]
 
 
 @dataclass(eq=False)

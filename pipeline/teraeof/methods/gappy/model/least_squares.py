@@ -21,7 +21,7 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.model.factors import Factor
-from teraeof.operators.sweeps import Axis, Entries
+from teraeof.operators.sweeps import Entries, FactorSide
 
 
 class NormalSums(NamedTuple):
@@ -76,11 +76,11 @@ class LeastSquares:
 
     def contract(self, entries: Entries) -> Array:
         """Return each row's ``NormalSums`` over these entries, side by side in one array."""
-        values = entries.x
-        weights = entries.w
-        other_weights = entries.scale  # s
+        values = entries.values
+        weights = entries.weights
+        other_weights = entries.other_weights  # s
 
-        other_means, other_covariances = np.hsplit(entries.other, [self.size])
+        other_means, other_covariances = np.hsplit(entries.other_state, [self.size])
         moments = algebra.packed_outer_products(other_means)
         if other_covariances.size:
             moments += other_covariances
@@ -104,7 +104,7 @@ class LeastSquares:
         columns = NormalSums.from_columns(sums, self.size)
         return algebra.unpack(columns.normal.astype(float)), columns.right.astype(float)
 
-    def penalty(self, side: Axis) -> Array:
+    def penalty(self, side: FactorSide) -> Array:
         """Return σ² P (K × K) for one side. The mean's prior differs by cell, and is not in it."""
         if side == "dates" and self.date_penalty is not None:
             return self.date_penalty
@@ -117,11 +117,11 @@ class LeastSquares:
                 precision[: self.rank] = 1 / self.prior
         return np.diag(self.noise * precision)
 
-    def count_unknowns(self, side: Axis) -> int:
+    def count_unknowns(self, side: FactorSide) -> int:
         """Return how many leading columns are solved for. The dates' fixed columns are known."""
         return self.rank if side == "dates" else self.size
 
-    def solve(self, sums: Array, row_constants: Array | None, side: Axis) -> Array:
+    def solve(self, sums: Array, row_constants: Array | None, side: FactorSide) -> Array:
         """Return each row's new state, from its sums. Rows with no observation get zeros.
 
         For the dates, ``row_constants`` are the fixed columns, and None means ones. For the cells,

@@ -25,7 +25,7 @@ from teraeof.methods.gappy.model.holdout import HELD_OUT_SHARE
 from teraeof.methods.gappy.model.joint_terms import orthonormal_columns
 from teraeof.methods.gappy.model.least_squares import CellPriors, LeastSquares
 from teraeof.operators.anomalies import Anomalies
-from teraeof.operators.sweeps import Axis, ByRow, Entries, Hide, States, Sweeps
+from teraeof.operators.sweeps import ByRow, Entries, FactorSide, Hide, States, Sweeps
 from teraeof.preparation.baseline import Baseline
 
 # The prior variance of a correction to the cycle or trend, over the data's variance. It is large
@@ -42,8 +42,10 @@ class _WeightProducts:
 
         Here w is an entry's weight, f its row of the other side's state, and s that row's weight.
         """
-        scaled_state = entries.other * entries.scale[:, None]
-        return np.column_stack([entries.w @ scaled_state, (entries.w > 0) @ entries.scale])
+        scaled_state = entries.other_state * entries.other_weights[:, None]
+        return np.column_stack(
+            [entries.weights @ scaled_state, (entries.weights > 0) @ entries.other_weights]
+        )
 
 
 class Observations(Sweeps):
@@ -59,7 +61,7 @@ class Observations(Sweeps):
     """
 
     def __init__(
-        self, anomalies: Anomalies, joint_terms: bool = False, local_side: Axis | None = None
+        self, anomalies: Anomalies, joint_terms: bool = False, local_side: FactorSide | None = None
     ) -> None:
         """Set up the weights and the priors, without reading the data.
 
@@ -68,11 +70,11 @@ class Observations(Sweeps):
         """
         passes = anomalies.passes
         mean_weight = anomalies.total_weight / anomalies.cells
-        cell_weights = passes.map("areas", np.divide, anomalies.diagonal, mean_weight)
-        super().__init__(passes, anomalies.omega, cell_weights, local_side)
+        cell_weights = passes.map("areas", np.divide, anomalies.weight_diagonal, mean_weight)
+        super().__init__(passes, anomalies.sample_weights, cell_weights, local_side)
 
         self.total_weights = {
-            "dates": float(anomalies.omega.sum()),
+            "dates": float(anomalies.sample_weights.sum()),
             "cells": float(anomalies.cells),
         }
         self.follows = times.follows_previous_sample(anomalies.field.samples)
@@ -80,32 +82,34 @@ class Observations(Sweeps):
 
         self.mean_columns = 1 if anomalies.preparation.is_centred else 0
         if joint_terms:
-            self.fixed_columns = orthonormal_columns(anomalies.preparation.design, anomalies.omega)
+            self.fixed_columns = orthonormal_columns(
+                anomalies.preparation.design, anomalies.sample_weights
+            )
         else:
             self.fixed_columns = np.ones((anomalies.field.n, self.mean_columns))
 
         baselines = self.by_cell(passes.map("baseline", _drop_cycle_and_trend, anomalies.baselines))
-        observations_per_cell = anomalies.counts.sum() / self.total(_count_cells_seen, baselines)
-        self._missing_share = 1 - observations_per_cell / anomalies.present.sum()
+        observations_per_cell = anomalies.counts.sum() / self.sum_rows(_count_cells_seen, baselines)
+        self._missing_share = 1 - observations_per_cell / anomalies.is_present.sum()
         self._cell_priors = self._estimate_cell_priors(baselines, observations_per_cell)
 
     def _estimate_cell_priors(self, baselines: ByRow, observations_per_cell: Array) -> ByRow:
         """Return the columns of ``CellPriors``, from all the cells of each cell's variable."""
         variables = self.variable_numbers
         n_variables = len(self.passes.field.parts)
-        arguments = (baselines, self.scales["cells"], variables, n_variables)
+        arguments = (baselines, self.row_weights["cells"], variables, n_variables)
 
-        weight, *weighted_sums = self.total(_sum_baselines_by_variable, *arguments)
+        weight, *weighted_sums = self.sum_rows(_sum_baselines_by_variable, *arguments)
         mean_of_means, anomaly_variance, physical_variance = np.divide(weighted_sums, weight)
-        variance_of_means = self.total(_sum_squared_offsets, *arguments, mean_of_means) / weight
+        variance_of_means = self.sum_rows(_sum_squared_offsets, *arguments, mean_of_means) / weight
 
         # The prior is never narrower than the sampling error of a usual cell's mean.
         prior_variance = np.maximum(variance_of_means, physical_variance / observations_per_cell)
         noise_scale = anomaly_variance / self.variance
-        priors = self.each(
+        priors = self.map_rows(
             _cell_priors, baselines, variables, mean_of_means, prior_variance, noise_scale
         )
-        return self.kept(priors)
+        return self.persist(priors)
 
     @property
     def n_fixed(self) -> int:
@@ -124,7 +128,7 @@ class Observations(Sweeps):
             return float(self._missing_share)
         return float(self._missing_share + HELD_OUT_SHARE * (1 - self._missing_share))
 
-    def row_constants(self, side: Axis) -> ByRow:
+    def row_constants(self, side: FactorSide) -> ByRow:
         """Return what ``LeastSquares.solve`` must know of each row beside its sums.
 
         That is the cells' priors, or the dates' fixed columns (None if those are only ones).
@@ -143,9 +147,12 @@ class Observations(Sweeps):
             term_variance=_TERM_PRIOR_VARIANCE * self.variance,
         )
 
-    def mean_gram(self, factors: Factors, side: Axis) -> Array:
+    def mean_gram(self, factors: Factors, side: FactorSide) -> Array:
         """Return the weighted mean of E[f fᵀ] over the rows f of one side's factor (K × K)."""
-        return self.total(Factor.gram, factors[side], self.scales[side]) / self.total_weights[side]
+        return (
+            self.sum_rows(Factor.gram, factors[side], self.row_weights[side])
+            / self.total_weights[side]
+        )
 
     def principal_axes(self, factors: Factors, rank: int, recentre: bool = True) -> Array:
         """Return the change of basis that gives white series and orthogonal patterns.
@@ -158,7 +165,7 @@ class Observations(Sweeps):
 
     def change_basis(self, factors: Factors, change: Array) -> Factors:
         """Return dates · T and cells · T⁻ᵀ for the matrix T, which leaves their product alone."""
-        cells = self.each(operator.matmul, factors["cells"], np.linalg.inv(change).T)
+        cells = self.map_rows(operator.matmul, factors["cells"], np.linalg.inv(change).T)
         return {"dates": factors["dates"] @ change, "cells": cells}
 
     def check_holdout(self) -> None:
@@ -182,10 +189,13 @@ class Observations(Sweeps):
         Var(aᵀb) = trace(E[a aᵀ] E[b bᵀ]) − (E[a]ᵀE[b])². It takes one read.
         """
         hide = cast(Hide, self.hide)
-        states: States = {"dates": None, "cells": self.each(_stack_moments, fit.factors["cells"])}
+        states: States = {
+            "dates": None,
+            "cells": self.map_rows(_stack_moments, fit.factors["cells"]),
+        }
         with self.hiding(lambda slab: ~hide(slab)):  # so that only the held-out entries are seen
             (sums,) = self.measure("validate", _WeightProducts(), states, "dates")
-        sums = sums * self.scales["dates"][:, None]
+        sums = sums * self.row_weights["dates"][:, None]
 
         dates = fit.factors["dates"]
         size = dates.means.shape[1]
@@ -210,7 +220,7 @@ class Observations(Sweeps):
         pcs = model.solve(sums, None, "dates")
 
         # This pass sums for neither side. It only sets ``held_out_error``.
-        self.measure("validate", model, {"dates": pcs, "cells": patterns}, size=rank)
+        self.measure("validate", model, {"dates": pcs, "cells": patterns}, scored_columns=rank)
         return self.held_out_error or 0.0
 
 

@@ -37,13 +37,13 @@ def baseline_uncertainty(
     n_terms = preparation.terms.n_coefficients
     n_variables = len(anomalies.field.parts)
     arguments = (baselines, fit.sums_by_cell, observations.variable_numbers, n_terms)
-    squares, freedom = observations.total(_pool_by_variable, *arguments, n_variables)
+    squares, freedom = observations.sum_rows(_pool_by_variable, *arguments, n_variables)
     pooled_variances = squares / np.maximum(freedom, 1)
-    arrays = observations.each(_uncertainty_arrays, *arguments, pooled_variances)
+    arrays = observations.map_rows(_uncertainty_arrays, *arguments, pooled_variances)
 
     if observations.has_joint_terms:
         cells = fit.factors["cells"]
-        arrays = observations.each(
+        arrays = observations.map_rows(
             _allow_for_joint_fit, arrays, baselines, cells, fit.noise, fit.pc_variances
         )
     if has_cycle_or_trend:
@@ -59,7 +59,7 @@ def _warn_of_undetermined_cells(observations: Observations, design: Design, arra
         """Return how many of these cells have a mean leverage above one."""
         return (cell_arrays["leverage"] @ mean_regressors > 1).sum()
 
-    n_undetermined = int(observations.total(count_undetermined, arrays))
+    n_undetermined = int(observations.sum_rows(count_undetermined, arrays))
     if n_undetermined:
         warn(
             f"{n_undetermined:,} cells have too few observations to fix their seasonal cycle or "

@@ -78,7 +78,7 @@ def _explained_squares(
     amplitude that fits best. With normal equations N and r, the first k modes explain rᵀN⁻¹r.
     """
     dates = fit.factors["dates"].means
-    sample_weights = observations.scales["dates"]
+    sample_weights = observations.row_weights["dates"]
     by_date = Inertia.from_columns(fit.sums_by_date)
     normal = algebra.unpack(
         sample_weights @ (algebra.packed_outer_products(dates) * by_date.normal)
@@ -99,10 +99,10 @@ def _explained_squares(
 def _noise_histograms(observations: Observations, fit: OrthonormalFit, n_unknowns: int) -> Array:
     """Return two rows: the cells, and the observations, in each of ``_NOISE_BINS``."""
     dispersion = Dispersion.from_sums(
-        observations.total(_noise_moments, fit.sums_by_cell, n_unknowns)
+        observations.sum_rows(_noise_moments, fit.sums_by_cell, n_unknowns)
     )
-    cell_weights = observations.scales["cells"]
-    return observations.total(_bin_noise, fit.sums_by_cell, n_unknowns, cell_weights, dispersion)
+    cell_weights = observations.row_weights["cells"]
+    return observations.sum_rows(_bin_noise, fit.sums_by_cell, n_unknowns, cell_weights, dispersion)
 
 
 def _estimate_noise(inertia: Inertia, n_unknowns: int) -> tuple[Array, Array, Array]:
@@ -155,7 +155,7 @@ def _effective_samples(observations: Observations, fit: OrthonormalFit, rank: in
     amplitude, at cells that were seldom seen, comes on top.
     """
     dates = fit.factors["dates"]
-    sample_weights = observations.scales["dates"]
+    sample_weights = observations.row_weights["dates"]
     gap_share = observations.gap_share
     is_observed = Inertia.from_columns(fit.sums_by_date).n_observations > 0
 
@@ -173,8 +173,8 @@ def _effective_samples(observations: Observations, fit: OrthonormalFit, rank: in
 
     # An eigenvalue's relative variance is 2 / samples, and that of Σ w e² is 4 Σ w² e² Var(e) over
     # its square. The gaps' share of the second is added to the first.
-    norm_variance, squared_norm = observations.total(
-        _pattern_norm_sums, fit.factors["cells"], observations.scales["cells"], rank
+    norm_variance, squared_norm = observations.sum_rows(
+        _pattern_norm_sums, fit.factors["cells"], observations.row_weights["cells"], rank
     )
     return divide_or_zero(
         samples, 1 + 2 * gap_share * divide_or_zero(norm_variance, squared_norm**2) * samples

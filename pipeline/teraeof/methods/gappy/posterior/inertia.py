@@ -70,17 +70,17 @@ class InertiaMeasure:
 
     def contract(self, entries: Entries) -> Array:
         """Return each row's ``Inertia`` over these entries, side by side in one array."""
-        weights = entries.w
-        other_weights = entries.scale  # s
-        modes, fixed = np.hsplit(entries.own, [self.rank])
-        other_modes, other_fixed = np.hsplit(entries.other, [self.rank])
+        weights = entries.weights
+        other_weights = entries.other_weights  # s
+        modes, fixed = np.hsplit(entries.state, [self.rank])
+        other_modes, other_fixed = np.hsplit(entries.other_state, [self.rank])
 
         def sum_of_squares(values: Array) -> Array:
             """Return Σ s w values² for each row."""
             return np.einsum("ij,ij,ij,j->i", weights, values, values, other_weights, dtype=float)
 
         # These two arrays are as large as the data, so each is used again once it has served.
-        centred = entries.x - fixed @ other_fixed.T
+        centred = entries.values - fixed @ other_fixed.T
         fitted = modes @ other_modes.T
         total = sum_of_squares(centred)
         explained = sum_of_squares(fitted)
@@ -88,8 +88,8 @@ class InertiaMeasure:
 
         is_observed = np.greater(weights, 0, out=fitted)
         scaled_count = is_observed @ other_weights
-        weighted_values = np.multiply(weights, entries.x, out=fitted)
-        right = weighted_values @ (entries.other * other_weights[:, None])
+        weighted_values = np.multiply(weights, entries.values, out=fitted)
+        right = weighted_values @ (entries.other_state * other_weights[:, None])
 
         inertia = Inertia(
             total=total,
@@ -99,7 +99,7 @@ class InertiaMeasure:
             n_observations=np.count_nonzero(weights, axis=1),
             scaled_count=scaled_count,
             normal=weights
-            @ (algebra.packed_outer_products(entries.other) * other_weights[:, None]),
+            @ (algebra.packed_outer_products(entries.other_state) * other_weights[:, None]),
             right=right,
         )
         return np.column_stack(inertia)

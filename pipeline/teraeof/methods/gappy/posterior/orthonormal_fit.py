@@ -27,8 +27,8 @@ from teraeof.methods.gappy.posterior.inertia import (
 )
 from teraeof.methods.gappy.posterior.variances import expected_squares
 from teraeof.operators.anomalies import Anomalies
-from teraeof.operators.signs import orientation
-from teraeof.operators.sweeps import Axis, ByRow
+from teraeof.operators.signs import conventional_signs
+from teraeof.operators.sweeps import ByRow, FactorSide
 
 PRIOR_OBSERVATIONS = 5  # the noise of all cells counts as so many observations of each cell's own
 _MIN_FREEDOM_SHARE = 0.25  # so that the residuals are inflated by at most four
@@ -80,12 +80,12 @@ def orthonormalise_fit(
     date_penalty = inverse_change @ model.penalty("dates") @ inverse_change.T
 
     # One pass gives the sums of squares, by date and by cell.
-    means = {side: observations.each(attrgetter("means"), factors[side]) for side in factors}
+    means = {side: observations.map_rows(attrgetter("means"), factors[side]) for side in factors}
     sums_by_date, sums_by_cell = observations.measure(
         "inertia", InertiaMeasure(rank), means, "dates", "cells"
     )
     tracker.finish_step("inertia")
-    totals = observations.total(sum_over_cells, sums_by_cell, observations.scales["cells"])
+    totals = observations.sum_rows(sum_over_cells, sums_by_cell, observations.row_weights["cells"])
     weighted_totals, unweighted_totals = map(InertiaTotals._make, totals)
 
     # The residuals give the noise, once we allow for the part of it that the fit has absorbed.
@@ -94,15 +94,15 @@ def orthonormalise_fit(
     inflation = 1 / max(freedom_share, _MIN_FREEDOM_SHARE)
     pooled_noise = weighted_totals.residual / weighted_totals.weight
     priors = observations.row_constants("cells")
-    noise = observations.each(_noise_by_cell, sums_by_cell, priors, inflation, pooled_noise)
+    noise = observations.map_rows(_noise_by_cell, sums_by_cell, priors, inflation, pooled_noise)
 
     if not solution.shrinkage:
         unit_noise = inflation * weighted_totals.residual / weighted_totals.n_observations
-        sums: dict[Axis, Array] = {"dates": sums_by_date, "cells": sums_by_cell}
+        sums: dict[FactorSide, Array] = {"dates": sums_by_date, "cells": sums_by_cell}
         factors = _add_covariances(observations, factors, sums, unit_noise, rank)
 
     pcs = factors["dates"].means[:, :rank]
-    pc_variances = anomalies.omega @ pcs**2 / (anomalies.n - 1)
+    pc_variances = anomalies.sample_weights @ pcs**2 / (anomalies.n - 1)
     if solution.shrinkage:
         squares = expected_squares(observations, factors, sums_by_date, sums_by_cell, noise, rank)
         mean_cell_weight = anomalies.total_weight / anomalies.cells
@@ -133,8 +133,8 @@ def leading_patterns(cells: Factor, n_modes: int) -> Array:
 
 def _refit_dates(observations: Observations, model: LeastSquares, cells: ByRow) -> Factor:
     """Solve for the dates' factor given the cells', as ``project`` would. It takes one read."""
-    cells = observations.each(_treat_terms_as_known, cells, model.rank)
-    cell_states = observations.each(model.to_state, cells, observations.dtype)
+    cells = observations.map_rows(_treat_terms_as_known, cells, model.rank)
+    cell_states = observations.map_rows(model.to_state, cells, observations.dtype)
     (sums,) = observations.measure(
         "fit-dates", model, {"dates": None, "cells": cell_states}, "dates"
     )
@@ -165,7 +165,9 @@ def _change_to_orthonormal(
     It comes from the small Gram matrices of the factors' means, so it takes no read.
     """
     rank = solution.fit.rank
-    means = {side: observations.each(Factor.without_covariances, factors[side]) for side in factors}
+    means = {
+        side: observations.map_rows(Factor.without_covariances, factors[side]) for side in factors
+    }
     if solution.eigenvalues is None:
         change = observations.principal_axes(means, rank)
     else:  # the patterns are orthogonal already
@@ -176,8 +178,10 @@ def _change_to_orthonormal(
     lengths = np.sqrt(mean_squares * anomalies.total_weight)
     lengths = np.maximum(lengths, 1e-12 * lengths.max() + 1e-100)  # T must stay invertible
 
-    patterns = observations.by_strip(observations.each(leading_patterns, rotated["cells"], rank))
-    signs = orientation(anomalies.passes, patterns, anomalies.diagonal, np.ones(rank))
+    patterns = observations.by_strip(
+        observations.map_rows(leading_patterns, rotated["cells"], rank)
+    )
+    signs = conventional_signs(anomalies.passes, patterns, anomalies.weight_diagonal, np.ones(rank))
 
     # Multiplying a column of T scales that PC up, and its pattern down.
     change[:, :rank] *= lengths * signs
@@ -203,7 +207,7 @@ def _noise_by_cell(
 def _add_covariances(
     observations: Observations,
     factors: Factors,
-    sums: dict[Axis, Array],
+    sums: dict[FactorSide, Array],
     unit_noise: float,
     rank: int,
 ) -> Factors:

@@ -47,17 +47,17 @@ def expected_squares(
     """
     dates = factors["dates"]
     cells = factors["cells"]
-    sample_weights = observations.scales["dates"]
-    cell_weights = observations.scales["cells"]
+    sample_weights = observations.row_weights["dates"]
+    cell_weights = observations.row_weights["cells"]
 
     dates_gram = dates.without_covariances().gram(sample_weights)
-    observed = observations.each(_observed_sums, sums_by_cell)
-    from_cells = observations.total(
+    observed = observations.map_rows(_observed_sums, sums_by_cell)
+    from_cells = observations.sum_rows(
         _squares_from_cells, observed, cells, noise, cell_weights, dates_gram, rank
     )
 
-    cell_means = observations.each(Factor.without_covariances, cells)
-    cells_gram = observations.total(Factor.gram, cell_means, cell_weights)
+    cell_means = observations.map_rows(Factor.without_covariances, cells)
+    cells_gram = observations.sum_rows(Factor.gram, cell_means, cell_weights)
     observed = _observed_sums(sums_by_date)
     return from_cells + _squares_from_dates(observed, dates, sample_weights, cells_gram, rank)
 
