@@ -114,22 +114,24 @@ def laid_out(layout, panels=9, blocks=32):
 
     def only(chunking, needs, have):
         wanted = (
-            (kind if kind in needs.kinds else needs.kinds[-1]),
+            (kind if kind in needs.panel_kinds else needs.panel_kinds[-1]),
             sharded and not needs.gathers_cells,
         )
         for equals in candidates(chunking, needs, have):
             yield [one for one in equals if (one.layout.kind, one.sharded) == wanted]
 
     def finely(self, kind, have, itemsize, _):
-        room = min(chunking._PANEL_BYTES, have.budget / have.threads / 4)
+        room = min(chunking._PANEL_BYTES, have.array_memory / have.threads / 4)
         size = self.stored.n * self.stored.p * itemsize
         return cut(self, kind, have, itemsize, room * panels / size)
 
     with (
-        patch.object(planner, "candidates", only),
+        patch.object(planner, "candidate_schedules", only),
         patch.object(Chunking, "layout", finely),
         patch.object(schedule, "_STRIP_CELLS", (100, 2**17)),  # strips narrower than chunks
-        patch.object(schedule, "_LEAST_BLOCKS", least_blocks),  # and a copy that is really coarse
+        patch.object(
+            schedule, "_MIN_COARSE_BLOCKS", least_blocks
+        ),  # and a copy that is really coarse
     ):
         yield
 

@@ -39,13 +39,15 @@ def test_the_hessian_product_is_the_derivative_of_the_projected_gradient():
     hessian = _HessianProduct(LeastSquares(rank=2, size=2), local_side="dates")
     cell_state = np.hstack([cells, direction])
     date_state = np.hstack([best_dates(cells), np.zeros((N, 2))])
-    sums = hessian.contract(Entries(values, weights, date_state, cell_state, np.ones(P), "dates"))
+    sums = hessian.sum_entries(
+        Entries(values, weights, date_state, cell_state, np.ones(P), "dates")
+    )
     date_state = hessian.solve(sums, date_state, "dates")
     by_cell = Entries(values.T, weights.T, cell_state, date_state, np.ones(N), "cells")
 
     step = 1e-6
     difference = half_gradient(cells + step * direction) - half_gradient(cells - step * direction)
-    np.testing.assert_allclose(hessian.contract(by_cell), difference / (2 * step), atol=1e-6)
+    np.testing.assert_allclose(hessian.sum_entries(by_cell), difference / (2 * step), atol=1e-6)
 
 
 @pytest.mark.parametrize("size", [2, 3, 6])
@@ -56,7 +58,9 @@ def test_each_sum_of_the_inertia_is_found_under_its_name(size):
     cells = rng.standard_normal((P, size))
     areas = rng.uniform(0.5, 2, P)
 
-    sums = InertiaMeasure(rank=2).contract(Entries(values, weights, dates, cells, areas, "dates"))
+    sums = InertiaMeasure(rank=2).sum_entries(
+        Entries(values, weights, dates, cells, areas, "dates")
+    )
     assert sums.shape[1] == inertia_width(size)
 
     modes = dates[:, :2] @ cells[:, :2].T

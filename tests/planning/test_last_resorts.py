@@ -72,7 +72,9 @@ def test_threads_take_turns():
     best = planner.best_schedule
 
     def one_task_at_a_time(chunking, requirements, resources):
-        return replace(best(chunking, requirements, replace(resources, threads=1)), is_lean=True)
+        return replace(
+            best(chunking, requirements, replace(resources, threads=1)), is_low_memory=True
+        )
 
     with (
         laid_out("maps"),

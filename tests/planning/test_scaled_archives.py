@@ -96,7 +96,7 @@ def workers():
         lambda requirements: tuple(kind for kind in kinds(requirements) if kind != "series")
     )
     with (
-        patch.object(Requirements, "kinds", long),
+        patch.object(Requirements, "panel_kinds", long),
         patch("teraeof.graph.cluster.machine_memory", lambda: CLIENT),
         connect_cluster(ClusterOptions(workers=3, threads=4, memory_limit=WORKER)) as client,
     ):

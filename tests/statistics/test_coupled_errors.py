@@ -51,13 +51,13 @@ def test_a_long_records_cosines_err_on_the_safe_side(analysis):
     options, p_values = {"anomaly": "month", "base_period": ("2000", "2007")}, []
     for seed in range(30):
         left, right = (field(120, spreads=[0], noise=1, seed=2 * seed + k) for k in (0, 1))
-        with patch.object(significance, "_DENSE", 0):
+        with patch.object(significance, "_MAX_DENSE_SAMPLES", 0):
             p_values.append(
                 analysis(left, right, 1, **options).significance(draws=99).p_value.item()
             )
     assert np.mean(np.array(p_values) <= 0.05) <= 0.14  # four of thirty
     coupled = [field(120, shape, [1], noise=1) for shape in ((12, 20), (9, 14))]
-    with patch.object(significance, "_DENSE", 0):
+    with patch.object(significance, "_MAX_DENSE_SAMPLES", 0):
         assert analysis(*coupled, 1, **options).significance(draws=99).significant
 
 

@@ -43,10 +43,10 @@ def test_chaos(seed, running, tmp_path):
         source = xr.open_zarr(source).sst + 0
     chaos, forms = Chaos(cluster, client, seed), planner._cache_encodings_to_try
     options = {"cache": {"none": False, "disk": "disk"}.get(cache, True), "progress": chaos}
-    only_rounded = (lambda *_: ["rounded"]) if cache == "16 bits" else forms
+    only_quantized = (lambda *_: ["quantized"]) if cache == "16 bits" else forms
     faulthandler.dump_traceback_later(180, exit=True)  # a hang must not hold up the whole run
     try:
-        with laid_out(layout), patch.object(planner, "_cache_forms_to_try", only_rounded):
+        with laid_out(layout), patch.object(planner, "_cache_encodings_to_try", only_quantized):
             result = te.eof(source, 3, weights=None, solver="krylov", **options)
             result.save(tmp_path / "r.zarr")
     finally:

@@ -110,7 +110,9 @@ def test_workers_with_disks_of_their_own(source, one_process, tmp_path, monkeypa
             with pytest.warns(te.DataWarning, match="written through the client"):
                 result.save(f"/proc/self/cwd/{name}")
             assert_matches(te.load(name), DENSE)
-        monkeypatch.setattr(shared_files, "_dissenters", lambda *_: {})  # as if they joined later
+        monkeypatch.setattr(
+            shared_files, "_workers_that_differ", lambda *_: {}
+        )  # as if they joined later
         with pytest.raises(OSError, match=r"did not arrive.*earlier result there is intact"):
             result.save("/proc/self/cwd/r.zarr", overwrite=True)
         with pytest.raises(te.ReadError, match="does not share the client's disk"):

@@ -35,7 +35,7 @@ def _cost_of_a_task(client, scheduler, path):
     data = xr.open_zarr(path).x[:300, :4, :8].load().chunk(time=1)
     with (
         patch("teraeof.planning.chunking._PANEL_BYTES", 8),
-        patch.object(planner, "cost", lambda schedule: schedule.layout.kind != "maps"),
+        patch.object(planner, "step_cost", lambda schedule: schedule.layout.kind != "maps"),
         get_task_stream(client) as stream,
     ):
         busy, wall = _spent(scheduler, lambda: te.eof(data, 2, solver="direct", cache=False))

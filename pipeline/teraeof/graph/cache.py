@@ -6,7 +6,7 @@ of samples by cells, perhaps with ancillary arrays such as weights. The cache ha
 
 - ``"exact"`` keeps floats;
 - ``"packed"`` keeps the 16-bit codes in which the source itself is stored, and so loses nothing;
-- ``"rounded"`` quantizes the values to 16-bit codes of our own.
+- ``"quantized"`` quantizes the values to 16-bit codes of our own.
 
 Floats in memory are used where they lie. Anything else is restored into a buffer for each use.
 The cache promises nothing: a panel that it lacks, for any reason, is read from the source again.
@@ -64,7 +64,7 @@ class _StoredSlab:
         slab = self.template
         values = buffer.reshape(self.data.shape)
 
-        if self.encoding == "rounded":
+        if self.encoding == "quantized":
             assert self.scales is not None
             scales = _load(self.scales)
             codes.restore_quantized(_load(self.data), scales, out=values)
@@ -160,7 +160,7 @@ class Cache:
     def _store(self, slab: Slab, tables: PackingTables) -> _StoredSlab | None:
         """Encode a slab and put it into memory, or else on the disk. Return None if neither fits.
 
-        Quantizing also sets ``slab.rounding``, so that the first pass learns the size of the errors
+        Quantizing also sets ``slab.quantization_variance``, so that the first pass learns the size of the errors
         that later ones will meet.
         """
         encoding, data, scales = _encode(slab, self._encoding, tables)
@@ -219,7 +219,7 @@ def _encode(
 
     Values that turn out not to be in their packing table stay exact.
     """
-    if encoding == "rounded":
+    if encoding == "quantized":
         quantized, scales = codes.quantize(slab.values)
         return encoding, quantized, scales
 

@@ -52,7 +52,7 @@ _LOCAL_SETTINGS = {"logging": {"distributed": "critical"}}
 # A terminal interrupts the workers too; the client is the one to close them, in good order.
 _IGNORE_CTRL_C = "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN)"
 
-# Within ``on_demand``, the function that starts its cluster. Elsewhere it does nothing.
+# Within ``cluster_on_demand``, the function that starts its cluster. Elsewhere it does nothing.
 _start_cluster: ContextVar[Callable[[], None]] = ContextVar("start_cluster", default=lambda: None)
 
 
@@ -117,7 +117,7 @@ def cluster_on_demand(
 
 
 def start_pending_cluster() -> None:
-    """Start the cluster that ``on_demand`` holds back, if there is one."""
+    """Start the cluster that ``cluster_on_demand`` holds back, if there is one."""
     start = _start_cluster.get()
     start()
 
@@ -326,7 +326,7 @@ def describe_resources(
 def measure_resources(
     client: "Client | None", memory_limit: str | float | None, requirements: Requirements
 ) -> Resources:
-    """Return ``resources_of``, with the workers' free disk and the memory that they use already.
+    """Return ``describe_resources``, with the workers' free disk and the memory that they use already.
 
     This asks each worker, and raises if one does not run the same teraeof as the client.
     """

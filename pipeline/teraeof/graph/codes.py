@@ -5,7 +5,7 @@ Values are arrays of samples by cells. There are two encodings.
 *Packing* is exact, and serves for a source that is itself stored in 16 bits. A value's code is its
 position in a table of all the values that the source can have.
 
-*Quantizing* serves for any floats, and loses a little. Within each *run* of ``ROUNDED_ROWS``
+*Quantizing* serves for any floats, and loses a little. Within each *run* of ``QUANTIZED_ROWS``
 samples, each cell has an offset and a step of its own::
 
     offset = min(values)

@@ -64,7 +64,7 @@ def rechunk_evenly(values: Any) -> Any:
 def lazy_product(all_series: Any, all_patterns: Any, like: Any = None) -> Any:
     """Return the real part of the product of series and patterns, as a Dask array.
 
-    The series ``left`` have shape (*samples, modes), and the patterns ``right`` (modes, *grid).
+    The series ``all_series`` have shape (*samples, modes), and the patterns ``all_patterns`` (modes, *grid).
     The result has shape (*samples, *grid), and the chunks of the Dask array ``like`` if given.
     """
     sample_ndim = all_series.ndim - 1
@@ -149,7 +149,7 @@ def map_overlapping_boxes(
     return results.rechunk(array.chunks)
 
 
-def map_pattern_chunks(function: Callable[..., T], patterns: Any, weights: Any) -> list[T]:
+def map_chunks(function: Callable[..., T], patterns: Any, weights: Any) -> list[T]:
     """Call ``function(corner, patterns, weights)`` on each chunk of a grid, and list the results.
 
     ``patterns`` has shape (*grid, modes) and ``weights`` the grid's. The function gets a chunk of

@@ -129,7 +129,7 @@ class Passes:
     ) -> PassSums:
         """Call ``kernel(panel, sums, *arguments)`` on every panel, and return its sums.
 
-        This is ``fold_together`` for a single kernel.
+        This is ``run_kernels`` for a single kernel.
         """
         calls = [KernelCall(kernel, arguments)]
         return self.run_kernels(
@@ -157,7 +157,7 @@ class Passes:
             mapping from strip to value.
         changes_values
             Whether a kernel writes to the panel. It is then given a copy of what is cached.
-        rounded
+        narrow_sums
             Whether sums by cell leave each worker in the products' precision and not in float64.
             For float32 that halves the traffic.
         """
@@ -282,7 +282,7 @@ class Passes:
 
         A ``PerStrip`` argument is replaced by its value for that strip, and ``STRIP`` by the
         strip's number. The result is computed anew each time that it is used, unless it is given
-        to ``keep``. ``name`` labels the tasks on Dask's dashboard.
+        to ``persist``. ``name`` labels the tasks on Dask's dashboard.
         """
         strip_inputs: list[PerStrip[Any]] = []
         call = Opaque((function, insert_placeholders(arguments, strip_inputs)))

@@ -333,7 +333,7 @@ class _PanelStream:
         anomalies = []
         for raw_slab in panel:
             baseline = baselines[raw_slab.strip]
-            slab = raw_slab.keep_cells(cells_to_keep(has_data=~baseline.absent))
+            slab = raw_slab.keep_cells(cells_to_keep(has_data=~baseline.is_absent))
             self.work.remover(slab.values, slab.rows, baseline, slab.kept)
             anomalies.append(slab)
         return anomalies

@@ -23,7 +23,7 @@ from teraeof.operators.covariance import CovarianceOnSeries
 class _ComplexColumns:
     """A time transform that only converts between complex columns and pairs of real ones."""
 
-    omega: Array  # the samples' weights
+    sample_weights: Array
     copies = 2
 
     def expand(self, block: Array) -> Array:
@@ -56,7 +56,7 @@ class CovarianceOfPair(CovarianceOnSeries):
         """Return [e; i e] for e = Zᴴ · series, cut into strips of cells, from one pass."""
         return self.split(self._whole_patterns(series, name))
 
-    def gram(self, series: Array) -> Array:
+    def multiply_by_gram(self, series: Array) -> Array:
         """Return Z W Zᴴ · series, from two passes."""
         patterns = self._whole_patterns(series, "project-to-space")
         return self._series_of(self.split(self.anomalies.weigh(patterns)))

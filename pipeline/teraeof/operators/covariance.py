@@ -56,7 +56,7 @@ class _Covariance:
         The time transform, which by default leaves X as it is.
     divisor
         n − 1, for the samples in use.
-    copy_error
+    quantization_error
         [a, b], such that a quantized cache makes residuals uncertain by √(a λ + b) / λ.
     """
 
@@ -65,7 +65,7 @@ class _Covariance:
         self.passes = anomalies.passes
         self.time_transform = time_transform or IdentityTransform(anomalies.sample_weights)
         self.divisor = float(self.time_transform.sample_weights.sum()) - 1
-        self.copy_error = measure_quantization_error(anomalies)
+        self.quantization_error = measure_quantization_error(anomalies)
 
     @property
     def floor(self) -> float:
@@ -82,15 +82,15 @@ class _Covariance:
         """Ω^½: the square roots of the samples' weights, as a column."""
         return np.sqrt(self.time_transform.sample_weights)[:, None]
 
-    def promote(self) -> bool:
+    def promote_to_float64(self) -> bool:
         """Multiply in float64 from here on. Return False if that was so already."""
         return self.passes.promote_to_float64()
 
     def read_exactly(self) -> None:
         """Drop a quantized cache, so that later passes read the exact values from the source."""
-        if self.passes.source.cache_encoding == "rounded":
+        if self.passes.source.cache_encoding == "quantized":
             self.passes.source.drop_cache()
-        self.copy_error = np.zeros(2)
+        self.quantization_error = np.zeros(2)
 
     def split(self, patterns: Array) -> PerStrip[Array]:
         """Cut whole maps (p × b) into strips, in the precision of the products."""
@@ -185,7 +185,7 @@ class CovarianceOnMaps(_Covariance):
         scaled = self.time_transform.expand(
             self.time_transform.sample_weights[:, None] * series / self.divisor
         )
-        strips = self.patterns_of(scaled, "project-to-space", rounded=True)
+        strips = self.patterns_of(scaled, "project-to-space", narrow_sums=True)
         return self.space.block_of(strips, series.shape[1])
 
     def finish(self, span: Span) -> Modes:
@@ -282,7 +282,7 @@ class CovarianceOnSeries(_Covariance):
             series = series.astype(passes.dtype)
             return passes.run_kernel("project", kernels.multiply_series, series, weights).by_row
 
-        maps = self.patterns_of(series, "project-to-space", rounded=True)
+        maps = self.patterns_of(series, "project-to-space", narrow_sums=True)
         maps = passes.persist(passes.map("weigh", weigh_maps, maps, weights, passes.dtype))
         return self._series_of(maps)
 
@@ -379,7 +379,7 @@ class CovarianceOnSeries(_Covariance):
 
     def _maps_of(self, series: Array) -> PerStrip[Array]:
         """Return Xᵀ · series through the time transform, as cells × copies × b, from one pass."""
-        maps = self.patterns_of(self.time_transform.expand(series), rounded=True)
+        maps = self.patterns_of(self.time_transform.expand(series), narrow_sums=True)
         return self.passes.persist(self.passes.map("patterns", self.time_transform.by_copy, maps))
 
     def _combine_maps(self, maps: PerStrip[Array], mixing: Array) -> PerStrip[Array]:

@@ -127,7 +127,7 @@ def gather_values(passes: Passes, is_used: Array) -> Array:
 
     by_slab = passes.run_kernel("gather", _send_values, layout, is_used).totals
     for (part, row_tile, strip), values in by_slab.items():
-        rows = np.arange(layout.n)[layout.rows[part].flat(row_tile)]
+        rows = np.arange(layout.n)[layout.rows[part].flat_positions(row_tile)]
         matrix[np.ix_(rows, positions[strip])] = values
     return matrix
 

@@ -35,7 +35,7 @@ def measure_quantization_error(anomalies: Anomalies) -> Array:
     """
     passes = anomalies.passes
     coefficients = np.zeros(2)
-    if passes.source.cache_encoding != "rounded":
+    if passes.source.cache_encoding != "quantized":
         return coefficients
 
     # What multiplies ν and μ above. A sample with more weight passes on more of its error.

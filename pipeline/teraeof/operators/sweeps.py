@@ -57,7 +57,7 @@ class Entries(NamedTuple):
 class Measure(Protocol):
     """Something to sum over the observations, inside the tasks."""
 
-    def contract(self, entries: Entries, /) -> Array:
+    def sum_entries(self, entries: Entries, /) -> Array:
         """Return a row of sums for each row of ``entries.side``, over the other side's rows."""
 
 
@@ -345,7 +345,7 @@ class _SlabPiece:
         other_state = in_precision(self.states[opposite(side)])
         other_weights = in_precision(self.row_weights[opposite(side)])
         entries = Entries(values, weights, state, other_state, other_weights, side)
-        return self.inputs.model.contract(entries)
+        return self.inputs.model.sum_entries(entries)
 
     def add_held_out_error(self, sums: Sums) -> None:
         """Add the fit's weighted squared error at the held-out entries, and their total weight."""

@@ -42,7 +42,7 @@ class TimeTransform(Protocol):
 class IdentityTransform:
     """The time transform that leaves X as it is."""
 
-    omega: Array  # the samples' weights
+    sample_weights: Array
     copies = 1
 
     def expand(self, block: Array) -> Array:
@@ -67,7 +67,7 @@ class LagTransform:
 
     windows: Array
     n: int  # the rows of X
-    omega: Array  # the windows' weights
+    sample_weights: Array  # the windows' weights
     centred: bool  # whether each copy has its own mean over the windows removed
 
     @property
@@ -78,7 +78,9 @@ class LagTransform:
     def expand(self, block: Array) -> Array:
         """Return a block (windows × b) moved to its rows of X at each lag, as n × (lags · b)."""
         if self.centred:  # the transpose of removing a weighted mean
-            block = block - np.outer(self.omega / self.omega.sum(), block.sum(axis=0))
+            block = block - np.outer(
+                self.sample_weights / self.sample_weights.sum(), block.sum(axis=0)
+            )
 
         width = block.shape[1]
         expanded = np.zeros((self.n, self.copies, width))
@@ -90,7 +92,7 @@ class LagTransform:
         by_lag = series.reshape(self.n, self.copies, series.shape[1] // self.copies)
         total = by_lag[self.windows, np.arange(self.copies)].sum(axis=1)
         if self.centred:
-            return total - (self.omega @ total) / self.omega.sum()
+            return total - (self.sample_weights @ total) / self.sample_weights.sum()
         return total
 
     def by_copy(self, patterns: Array) -> Array:
@@ -107,7 +109,7 @@ class AnalyticTransform:
     """
 
     runs: tuple[Array, ...]  # the rows of each run
-    omega: Array  # the samples' weights
+    sample_weights: Array
     copies = 2
 
     def analytic_signal(self, block: Array) -> Array:
@@ -149,7 +151,7 @@ class AnalyticTransform:
                 waves.append((-1.0) ** np.arange(len(rows)))
 
             for wave in waves:
-                column = np.zeros(len(self.omega))
+                column = np.zeros(len(self.sample_weights))
                 column[rows] = wave / np.sqrt(len(rows))
                 columns.append(column)
         return np.column_stack(columns)

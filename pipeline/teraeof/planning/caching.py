@@ -1,7 +1,7 @@
 """How much of the data is kept between passes, where, and in what encoding.
 
 The *cache* saves reading the source again. Its encoding is "exact" (floats), "packed" (the 16-bit
-integers that the source itself stores) or "rounded" (floats that we quantize to 16 bits).
+integers that the source itself stores) or "quantized" (floats that we quantize to 16 bits).
 """
 
 from dataclasses import replace
@@ -27,7 +27,7 @@ def compact_encoding(chunking: Chunking, requirements: Requirements) -> CacheEnc
     # Only the Krylov solver of a plain field can allow for quantization in its residuals.
     is_plain_field = requirements.copies == 1
     if requirements.may_quantize and requirements.uses_krylov and is_plain_field:
-        return "rounded"
+        return "quantized"
     return "exact"
 
 

@@ -120,7 +120,7 @@ def _unused_on_worker(schedule: Schedule) -> float:
 def on_worker(schedule: Schedule) -> list[MemoryTerm]:
     """Return what the fullest worker holds. Without a cluster, that includes the client's terms."""
     resources = schedule.resources
-    if schedule.cache_encoding in ("packed", "rounded"):
+    if schedule.cache_encoding in ("packed", "quantized"):
         cached_as = "the data, in 16 bits"
     else:
         cached_as = "the data, decoded"

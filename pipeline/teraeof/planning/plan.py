@@ -235,7 +235,7 @@ def _cache_text(schedule: Schedule) -> str:
     text = f"cached {' and '.join(places)}"
     if schedule.cache_encoding == "packed":
         text += ", packed as stored"
-    elif schedule.cache_encoding == "rounded":
+    elif schedule.cache_encoding == "quantized":
         text += ", in 16 bits"
     return text
 

@@ -25,7 +25,7 @@ from teraeof.planning.resources import Resources
 from teraeof.solvers.coarse import N_RESIDUAL_PROBES
 
 # How the cache encodes values: as floats, in the source's own 16 bits, or quantized to 16 by us.
-CacheEncoding = Literal["exact", "packed", "rounded"]
+CacheEncoding = Literal["exact", "packed", "quantized"]
 
 QUANTIZED_ROWS = 128  # samples of a cell that share an offset and a step in a quantized cache
 FAN_IN = 4  # partial sums that one task of the tree sum adds up
@@ -221,7 +221,7 @@ class Schedule:
         itemsize = self.requirements.dtype.itemsize
 
         per_value: float = itemsize if self.cache_encoding == "exact" else 2
-        if self.cache_encoding == "rounded":
+        if self.cache_encoding == "quantized":
             # A cell gets a new offset and step in each panel, and after every few samples.
             panels_in_time = max(len(rows) for rows in layout.rows)
             offsets_per_value = panels_in_time / layout.n + 1 / QUANTIZED_ROWS

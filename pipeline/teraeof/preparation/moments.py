@@ -148,7 +148,7 @@ def sum_moments(
 ) -> Moments:
     """Return the sums of one slab, which holds these ``rows`` of all the samples.
 
-    The second argument weighs the slab's rows, and ``weights`` its single entries. ``weights`` is
+    ``sample_weights`` weighs the slab's rows, and ``entry_weights`` its single entries. ``entry_weights`` is
     zero at gaps, and None if all entries count alike. A ``gappy`` fit also gets each cell's own
     sums with the weights.
     """

@@ -249,7 +249,7 @@ class GolubKahan:
         """
         if self.failed_checks < _CHECKS_BEFORE_PROMOTION:
             return False
-        promoted = [operator.promote() for operator in self.operators]
+        promoted = [operator.promote_to_float64() for operator in self.operators]
         if not any(promoted):
             return False
 

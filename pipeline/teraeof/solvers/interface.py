@@ -62,7 +62,7 @@ class Operator(Protocol):
     # Whether its vectors are maps. If so, a vector's residual is already that of the pattern.
     on_maps: bool
     # [a, b]: a quantized cache makes the residual of an eigenvalue λ uncertain by √(a λ + b) / λ.
-    copy_error: Array
+    quantization_error: Array
 
     @property
     def space(self) -> VectorSpace:
@@ -85,7 +85,7 @@ class Operator(Protocol):
     def finish(self, span: Span) -> Modes:
         """Return the patterns, PCs and true residuals of approximate eigenvectors."""
 
-    def promote(self) -> bool:
+    def promote_to_float64(self) -> bool:
         """Multiply in float64 from here on. Return False if that was already so."""
 
     def read_exactly(self) -> None:

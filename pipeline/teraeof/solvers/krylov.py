@@ -225,7 +225,9 @@ class Krylov:
             return False
 
         self.basis.multiply_and_add(block)
-        self.quantization_error = np.maximum(self.quantization_error, self.operator.copy_error)
+        self.quantization_error = np.maximum(
+            self.quantization_error, self.operator.quantization_error
+        )
         self.steps += 1
         return True
 
@@ -352,7 +354,7 @@ class Krylov:
 
         For an eigenvalue λ that is √(a λ + b) / λ, where the operator has measured a and b.
         """
-        a, b = np.maximum(self.quantization_error, self.operator.copy_error)
+        a, b = np.maximum(self.quantization_error, self.operator.quantization_error)
         return np.sqrt(a * np.abs(values) + b) / np.abs(values)
 
     def _stop_quantizing_if_needed(
@@ -378,7 +380,7 @@ class Krylov:
         rounding = self.operator.epsilon * values[0] / smallest
         has_stalled_at_rounding = _has_stalled(history) and history[-1] < _ROUNDING_REACH * rounding
         if self.is_stuck or rounding > tol or has_stalled_at_rounding:
-            return self.operator.promote()
+            return self.operator.promote_to_float64()
         return False
 
     # Lost vectors and checkpoints
@@ -401,7 +403,7 @@ class Krylov:
         """Take up a checkpoint's count of steps, its precision, and its basis or series."""
         self.steps = int(state["steps"])
         if state["epsilon"] < self.operator.epsilon:
-            self.operator.promote()
+            self.operator.promote_to_float64()
 
         span = span_from_state(state, self.operator)
         if span is None:

@@ -54,7 +54,7 @@ class PowerIteration:
     ) -> None:
         """Set up the solver, from the journal's checkpoint if it has one.
 
-        ``known`` holds the series of an earlier result's modes (samples × modes), to start from.
+        ``known_series`` holds the series of an earlier result's modes (samples × modes), to start from.
         Without such a result it has no columns.
         """
         self.operator = operator

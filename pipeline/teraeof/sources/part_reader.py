@@ -121,7 +121,7 @@ class PartReader:
         """Yield the values of each block in turn, in a buffer that the next one overwrites.
 
         ``supplied`` holds the computed chunks, if the variable is a Dask array. Each block's count
-        of values that the attributes masked is appended to ``masked``.
+        of values that the attributes masked is appended to ``masked_counts``.
         """
         buffer = np.empty(max(math.prod(_block_shape(cuts)) for cuts in wanted), self.dtype)
         regions = [self.region(cuts) for cuts in wanted]

@@ -288,7 +288,7 @@ class GraphReader(Reader):
         """Return how many bytes Dask decodes to compute the chunks that a region lies in."""
         return count_touched_values(region, self.edges) * self.bytes_per_value
 
-    def keys(self, region: Region) -> list[tuple[Any, ...]]:
+    def dask_keys(self, region: Region) -> list[tuple[Any, ...]]:
         """Return Dask's keys for the chunks that a region lies in."""
         return [(self.name, *piece.chunk) for piece in split_into_pieces(region, self.edges)]
 

@@ -38,7 +38,7 @@ _MAX_LISTED_LEADS = 30
 class Stride(NamedTuple):
     """A selected step as it fell on a time axis, so that other data can get the same dates."""
 
-    first: float  # the first selected date, in days on the scale of ``times.elapsed``
+    first: float  # the first selected date, in days on the scale of ``times.to_elapsed_time``
     length: float  # the days between selected dates
     axis_step: float  # the days between all dates of that axis
 

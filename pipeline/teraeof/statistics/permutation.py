@@ -36,7 +36,7 @@ def make_block_shuffler(block: int, rng: Rng) -> Redraw:
 
 
 def coupling_p_values(left: Array, right: Array, n_pairs: int, draws: int, redraw: Redraw) -> Array:
-    """Return a p-value for each of the first ``count`` singular values of leftᵀ right.
+    """Return a p-value for each of the first ``n_pairs`` singular values of leftᵀ right.
 
     Both arrays are samples × series. A p-value is how often a surrogate of the left side matches
     the singular value: the k-th is compared with the surrogate's largest, once the first k − 1

@@ -29,7 +29,7 @@ _NEGLIGIBLE_LENGTH = 1e-9  # a cell's loadings below this share of the longest h
 
 
 def find_rotation(over_cells: OverCells, n_modes: int, power: int) -> tuple[Array, bool]:
-    """Return the T that rotates ``count`` modes' loadings, and whether the iteration converged.
+    """Return the T that rotates ``n_modes`` modes' loadings, and whether the iteration converged.
 
     A ``power`` of 1 gives varimax, and a higher one promax. T is scaled so that the rotated PCs
     have unit variance. Each cell counts by its weight, so that T does not depend on the grid.

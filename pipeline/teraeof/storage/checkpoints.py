@@ -22,7 +22,6 @@ from teraeof.sources.locations import Location, Site, StorageOptions
 
 FORMAT_VERSION = 2
 _HEADER = "teraeof-checkpoint.json"
-CELLS = "the cells' digest"
 
 
 class Checkpoint(Site):

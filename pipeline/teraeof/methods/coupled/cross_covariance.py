@@ -90,7 +90,7 @@ def survey_side(problem: Opened, count: int, journal: Journal, copies: int = 1) 
     requirements = problem.requirements(
         count,
         solver="krylov",
-        own_width=widest_pass,
+        fixed_width=widest_pass,
         vectors="series",
         cache_share=0.5,  # the other field needs room too
         copies=copies,

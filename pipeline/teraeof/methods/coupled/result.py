@@ -209,10 +209,10 @@ class MCAResult(_Covarying, _Testable):
         """
         return RotatedMCAResult(rotate_pairs(self._record, method, n_modes, power))
 
-    def _summary(self, judged: bool = False, red_noise: bool = False) -> Summary:
+    def _summary(self, with_tests: bool = False, red_noise: bool = False) -> Summary:
         """Return what is printed of the result, with North's errors if tests are asked for."""
         summary = super()._summary()
-        if judged:
+        if with_tests:
             summary.tables.append(self.north())
         return summary
 

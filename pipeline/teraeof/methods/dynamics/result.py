@@ -57,7 +57,7 @@ class _Recombined(FittedField, Result):
         """The variance of each mode's part of the field, over the total."""
         return self._record.root["variance_fraction"]
 
-    def _summary(self, judged: bool = False, red_noise: bool = False) -> Summary:
+    def _summary(self, with_tests: bool = False, red_noise: bool = False) -> Summary:
         """Return the usual printed summary, with the EOFs used, the option and the unit of time."""
         summary = super()._summary()
         options = self._record.options

@@ -473,10 +473,10 @@ class EOFResult(FittedField, Result):
         """
         return OPAResult(find_persistent_patterns(self._record, n_modes, max_lag))
 
-    def _summary(self, judged: bool = False, red_noise: bool = False) -> Summary:
+    def _summary(self, with_tests: bool = False, red_noise: bool = False) -> Summary:
         """Return the summary that printing shows, with the significance tests if they are asked."""
         summary = super()._summary()
-        if judged:
+        if with_tests:
             fit_used_red_noise = from_json(EOFOptions, self._record.options).red_noise
             self._add_tests(summary, red_noise or fit_used_red_noise)
 
@@ -523,9 +523,9 @@ class RotatedResult(EOFResult):
         """
         raise InputError(f"North's rule does not apply here: {self._NO_RULE_N}.")
 
-    def _summary(self, judged: bool = False, red_noise: bool = False) -> Summary:
+    def _summary(self, with_tests: bool = False, red_noise: bool = False) -> Summary:
         """Return the summary without significance tests, since none applies."""
-        return super()._summary(judged=False)
+        return super()._summary(with_tests=False)
 
     @property
     def pc_correlation(self) -> xr.DataArray:

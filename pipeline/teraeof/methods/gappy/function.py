@@ -205,7 +205,7 @@ def _requirements(
     n_states = 3 if chooses_rank else 2
     n_ancillary = len(ancillary.by_name)
     requirements = replace(
-        opened.requirements(rank, solver="krylov", own_width=width, modes_option=rank_option),
+        opened.requirements(rank, solver="krylov", fixed_width=width, modes_option=rank_option),
         gathers_cells=not options.is_shrunk,  # only the shrunk fit leaves the cells on the workers
         kept_per_cell=lambda n_modes: n_states * (width(n_modes) + 1),
         broadcasts_state=True,

@@ -70,7 +70,7 @@ def _sum_normal_equations(
     cell_states = np.nan_to_num(np.hstack(columns))
 
     values = np.where(weights_by_entry > 0, slab.values, 0.0)
-    return model.contract(Entries(values, weights_by_entry, None, cell_states, weights, "dates"))
+    return model.sum_entries(Entries(values, weights_by_entry, None, cell_states, weights, "dates"))
 
 
 def _typical_gappy_date(counts: xr.DataArray) -> dict[Hashable, Any]:
@@ -156,7 +156,9 @@ class GappyResult(EOFResult):
             return super().north()
         return north_table(self._record, np.array(from_json(Evidence, evidence).samples))
 
-    def _judge(self, spectrum: Spectrum, test: SignificanceTest, data: Source | None) -> Outcome:
+    def _test_significance(
+        self, spectrum: Spectrum, test: SignificanceTest, data: Source | None
+    ) -> Outcome:
         """Run the significance test in its form for gaps, or raise if this fit has none."""
         evidence = self._details.evidence
         if evidence is None or not self._is_shrunk:

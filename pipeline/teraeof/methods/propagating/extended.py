@@ -2,7 +2,7 @@
 
 The matrix to decompose has a row for each *window*: the field's anomalies at the times t + lag,
 for all the lags, side by side. The time t is the window's *anchor*. That matrix is never made. A
-time transform (``Lagged``) shifts the solver's few series instead.
+time transform (``LagTransform``) shifts the solver's few series instead.
 """
 
 from dataclasses import replace
@@ -84,8 +84,8 @@ def extended_eof(
     requirements = problem.requirements(
         count,
         copies=len(lags),  # each vector takes a column for each lag
-        scratch=1.5,  # working memory, in units of the data that a task holds: it squares them
-        own_passes=1,  # for each lag's mean and variance
+        working_memory=1.5,  # in units of the data that a task holds: it squares them
+        extra_passes=1,  # for each lag's mean and variance
         wants_coarse_copy=True,  # which gives the solver a good start
     )
     surveyed = survey(plan_passes(problem, requirements, problem.journal("extended", arguments)))
@@ -96,7 +96,7 @@ def extended_eof(
     warn_if_fewer = isinstance(n_modes, int)
     solved = solve(surveyed, solver, count, warn_if_fewer, total_variance)
 
-    record = _label_windows(solved, anchors, transform.omega, lag_statistics, arguments)
+    record = _label_windows(solved, anchors, transform.sample_weights, lag_statistics, arguments)
     parts = {name: part.assign_coords(lag=lags) for name, part in record.parts.items()}
     return ExtendedResult(replace(record, parts=parts), field)
 
@@ -147,7 +147,7 @@ def _measure_lags(anomalies: Anomalies, transform: LagTransform) -> tuple[ByCell
     """
     operator = CovarianceOnSeries(anomalies, transform)
     passes = anomalies.passes
-    window_weights = transform.omega
+    window_weights = transform.sample_weights
     total_weight = window_weights.sum()
     # Each sample's weighted sum of squares over the cells. It is summed during the next pass.
     energies = anomalies.energies

@@ -50,7 +50,7 @@ def hilbert_eof(
         count,
         copies=2,  # a complex vector takes two real columns
         vectors="series",  # the transform needs whole series
-        own_passes=1,  # for the signal's variances
+        extra_passes=1,  # for the signal's variances
         wants_coarse_copy=True,  # which gives the solver a good start
     )
     surveyed = survey(plan_passes(problem, requirements, problem.journal("hilbert", arguments)))

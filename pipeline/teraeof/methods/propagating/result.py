@@ -40,9 +40,9 @@ class ExtendedResult(EOFResult):
         """The lags of the fit, in time steps."""
         return np.array(from_json(ExtendedOptions, self._record.options).lags)
 
-    def _summary(self, judged: bool = False, red_noise: bool = False) -> Summary:
+    def _summary(self, with_tests: bool = False, red_noise: bool = False) -> Summary:
         """Return what is printed of any EOF result, with the lags added."""
-        summary = super()._summary(judged, red_noise)
+        summary = super()._summary(with_tests, red_noise)
         lags = [str(lag) for lag in self._lags]
         if len(lags) > _MAX_LAGS_LISTED:
             lags = [*lags[:2], "…", lags[-1]]

@@ -85,8 +85,8 @@ def regress(
     problem = open_problem(field, replace(options, solver="krylov", checkpoint=None)).with_gaps()
     requirements = problem.requirements(
         series.shape[1],
-        own_width=lambda n_series: len(_SlopeSums._fields) * n_series,
-        scratch=4,  # working memory, in units of the data that a task holds
+        fixed_width=lambda n_series: len(_SlopeSums._fields) * n_series,
+        working_memory=4,  # in units of the data that a task holds
         modes_option=None,
         passes=2,
     )

@@ -81,8 +81,8 @@ def pattern_index(
         problem = problem.with_gaps()
     requirements = problem.requirements(
         labels.size,
-        own_width=lambda n_patterns: 3 * n_patterns,  # e, W e, and their product in each cell
-        scratch=4,  # working memory, in units of the data that a task holds
+        fixed_width=lambda n_patterns: 3 * n_patterns,  # e, W e, and their product in each cell
+        working_memory=4,  # in units of the data that a task holds
         modes_option=None,
         passes=2,
     )

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from teraeof.arrays import Array
-from teraeof.graph.lazy_arrays import map_pattern_chunks
+from teraeof.graph.lazy_arrays import map_chunks
 from teraeof.operators.signs import TIE_TOLERANCE
 from teraeof.results.record import Record
 
@@ -36,7 +36,7 @@ def map_pattern_chunks(record: Record, function: Callable[[Array, Array, Array],
         eofs = part["eofs"].transpose(..., "mode")
         weights = part["weights"].transpose(*eofs.dims[:-1])
         on_chunk = _with_flat_cells(function, eofs.shape[:-1], first_cell)
-        answers += map_pattern_chunks(on_chunk, eofs.data, weights.data)
+        answers += map_chunks(on_chunk, eofs.data, weights.data)
         first_cell += part["mean"].size
     return answers
 
@@ -64,7 +64,7 @@ def signs_of_mixtures(record: Record, mixing: Array) -> Array:
     """Return ±1 for each column of patterns @ mixing, to make its largest loading positive.
 
     A loading is a pattern's value times the root of the cell's weight. Those within the share
-    ``TIE`` of the largest count as equal, and the first such cell decides.
+    ``TIE_TOLERANCE`` of the largest count as equal, and the first such cell decides.
     """
     modes = np.arange(mixing.shape[1])
 

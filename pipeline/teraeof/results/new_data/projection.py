@@ -182,7 +182,7 @@ def project_field_on_series(
     """Return the maps Xᵀ Y of a field's anomalies X and some series Y, in one read.
 
     Y is samples × series. Each variable gets an array of series × its grid. Gaps count as zero.
-    ``limit`` is the user's limit on memory, if there is one.
+    ``memory_limit`` is the user's limit on memory, if there is one.
     """
     requirements = projection_requirements(record, field, width=series.shape[1])
     passes = start_passes(field, requirements, tracker, memory_limit)

@@ -154,7 +154,7 @@ class ViewReader(Reader):
         """Return the stored array's check that another machine sees the same source."""
         return self.stored.witness()
 
-    def levels(self) -> Array | None:
+    def code_values(self) -> Array | None:
         """Return the value of every code, if the array is stored in 16 bits."""
         return self.stored.code_values()
 

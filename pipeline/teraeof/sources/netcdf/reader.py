@@ -111,7 +111,7 @@ class NetCDFReader(Reader):
         """Return a function that reads the first file's start, to show that a worker can see it."""
         return partial(_read_file_start, self.segments[0].file)
 
-    def levels(self) -> Array | None:
+    def code_values(self) -> Array | None:
         """Return each code's value, from the lowest up, if all files share a 16-bit packing."""
         first = self.segments[0]
         if len(self._distinct_packings) > 1 or not is_16_bit(first.variable.dtype):

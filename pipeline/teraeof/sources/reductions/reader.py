@@ -54,7 +54,7 @@ class ReducingReader(Reader):
         """Return the bytes of the source's chunks that must be decoded to make a region."""
         return self.source.reader.decoded_bytes(self._stored_region(region))
 
-    def keys(self, region: Region) -> list[tuple[Any, ...]]:
+    def dask_keys(self, region: Region) -> list[tuple[Any, ...]]:
         """Return the keys of the Dask chunks that a region needs, if the source is a Dask array."""
         return self.source.reader.dask_keys(self._stored_region(region))
 

@@ -84,7 +84,7 @@ class ZarrReader(Reader):
         """Return a function that shows whether another machine sees the same array."""
         return partial(_read_witness, self.array)
 
-    def levels(self) -> Array | None:
+    def code_values(self) -> Array | None:
         """Return the value of every code from the lowest up, if the array is stored in 16 bits."""
         if not is_16_bit(self.array.dtype):
             return None

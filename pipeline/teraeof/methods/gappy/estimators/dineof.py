@@ -30,7 +30,7 @@ class _SubspaceStep:
     rank: int
     other_gram: Array  # BᵀB
 
-    def contract(self, entries: Entries) -> Array:
+    def sum_entries(self, entries: Entries) -> Array:
         """Return R B over these entries, whose weights are 1 where observed and 0 in the gaps."""
         residual = entries.values - entries.weights * (entries.state @ entries.other_state.T)
         return residual @ (entries.other_state * entries.other_weights[:, None])
@@ -50,7 +50,7 @@ class _ResidualProduct:
 
     size: int  # the factor's columns
 
-    def contract(self, entries: Entries) -> Array:
+    def sum_entries(self, entries: Entries) -> Array:
         """Return R · probes over these entries."""
         other_factor, probes = np.hsplit(entries.other_state, [self.size])
         residual = entries.values - entries.weights * (entries.state @ other_factor.T)

@@ -19,7 +19,7 @@ _POWER_STEPS = 2
 class _PowerStep:
     """Half a step of subspace iteration, in the form that a sweep takes."""
 
-    def contract(self, entries: Entries) -> Array:
+    def sum_entries(self, entries: Entries) -> Array:
         """Return the data, with zeros in the gaps, times the other side's weighted columns."""
         return entries.values @ (entries.other_state * entries.other_weights[:, None])
 

@@ -47,7 +47,7 @@ class _HessianProduct:
     model: LeastSquares
     local_side: FactorSide
 
-    def contract(self, entries: Entries) -> Array:
+    def sum_entries(self, entries: Entries) -> Array:
         """Return how each row's half gradient changes as both factors move along their directions.
 
         For a row a, that is Σ w (aᵀδb + δaᵀb) b − Σ w (x − aᵀb) δb. On the local side, the packed

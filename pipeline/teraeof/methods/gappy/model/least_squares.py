@@ -74,7 +74,7 @@ class LeastSquares:
             covariances = np.zeros((len(factor.means), algebra.packed_size(self.size)), dtype)
         return np.hstack([factor.means, covariances], dtype=dtype)
 
-    def contract(self, entries: Entries) -> Array:
+    def sum_entries(self, entries: Entries) -> Array:
         """Return each row's ``NormalSums`` over these entries, side by side in one array."""
         values = entries.values
         weights = entries.weights

@@ -37,7 +37,7 @@ _MEAN_PRIOR_FREEDOM = 4  # of Student's t, whose tails the prior of a cell's mea
 class _WeightProducts:
     """Sums of the other side's state over each row's entries, whatever their values."""
 
-    def contract(self, entries: Entries) -> Array:
+    def sum_entries(self, entries: Entries) -> Array:
         """Return Σ s w f for each row, and in a last column Σ s.
 
         Here w is an entry's weight, f its row of the other side's state, and s that row's weight.

@@ -68,7 +68,7 @@ class InertiaMeasure:
 
     rank: int
 
-    def contract(self, entries: Entries) -> Array:
+    def sum_entries(self, entries: Entries) -> Array:
         """Return each row's ``Inertia`` over these entries, side by side in one array."""
         weights = entries.weights
         other_weights = entries.other_weights  # s
