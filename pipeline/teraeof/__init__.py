@@ -24,7 +24,7 @@ _NAMES = {
     ],
     "methods.dynamics.result": ["LFCAResult", "OPAResult", "POPResult"],
     "methods.eof.function": ["complex_eof", "eof"],
-    "methods.eof.vector_result": ["ComplexResult"],
+    "methods.eof.complex_result": ["ComplexResult"],
     "methods.eof.result": ["EOFResult", "RotatedResult"],
     "methods.gappy.function": ["gappy_eof"],
     "methods.gappy.result": ["GappyResult"],

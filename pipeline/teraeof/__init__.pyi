@@ -17,7 +17,7 @@ from teraeof.methods.catalogue import load as load
 from teraeof.methods.comparison.models import compare_models as compare_models
 from teraeof.methods.coupled.result import CCAResult as CCAResult, HilbertMCAResult as HilbertMCAResult, MCAResult as MCAResult, RDAResult as RDAResult, RotatedMCAResult as RotatedMCAResult
 from teraeof.methods.dynamics.result import LFCAResult as LFCAResult, OPAResult as OPAResult, POPResult as POPResult
-from teraeof.methods.eof.vector_result import ComplexResult as ComplexResult
+from teraeof.methods.eof.complex_result import ComplexResult as ComplexResult
 from teraeof.methods.eof.result import EOFResult as EOFResult, RotatedResult as RotatedResult
 from teraeof.methods.gappy.result import GappyResult as GappyResult
 from teraeof.methods.propagating.result import ExtendedResult as ExtendedResult, HilbertResult as HilbertResult
@@ -46,7 +46,7 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> CCAResult:
-    """The most correlated combinations of two fields' leading PCs.
+    """Find the most correlated combinations of two fields' leading PCs.
 
     The fields are matched by date, as in ``mca``. It costs one ``eof`` of each, and one more read
     for the maps of its correlation with the other field's series.
@@ -68,71 +68,80 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         The EOFs of each field to use; keep them far fewer than the samples. By default 10, or
         as many as the modes if that is more.
     variable : str | Sequence[str] | None, default None
-        The variable, or several to analyse together; "u@850" is one level of u. A lone
-        candidate need not be named.
+        The variable to analyse, or several to analyse together. Write ``u@850`` for one level
+        of u. If the source has only one candidate, it need not be named.
     dim : str | Sequence[str] | None, default None
-        The sample dimension, or several. By default it is the time axis.
+        The dimension that holds the samples, or several, such as time and ensemble member. By
+        default it is the time axis.
     select : Mapping[str, Any] | None, default None
-        The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
+        The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
-        run east. The step is a forecast's lead if the data have such a dimension, and else a
-        stride.
+        run east. The step is a forecast's lead time if the data have such a dimension, and
+        otherwise a stride in time.
     missing_value : float | Sequence[float] | None, default None
-        A fill value that the file does not declare, or several.
+        A fill value that the file does not declare, such as -9999, or several.
     allow_absent_chunks : bool, default False
-        Read absent Zarr chunks as the fill value.
+        Read Zarr chunks that are absent from the store as the fill value, instead of stopping.
     csv : dict[str, Any] | None, default None
-        For an ambiguous table: encoding, decimal or date_order.
+        How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy
+        or mdy).
     storage_options : Mapping[str, Any] | None, default None
-        For fsspec, to reach an object store.
+        Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
-        Whether values outside a declared valid range are missing. With auto they are, unless
-        that would mask most of the data.
+        Whether to mask values outside the valid range that the file declares. With auto they
+        are masked, unless that would mask most of the data.
     resample : str | None, default None
-        Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
-        are left out, and each mean is of the values that are present.
+        Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC
+        (seasonal) or YS (annual). Incomplete periods are left out, and each mean is of the
+        values that are present.
     average : str | Sequence[str] | None, default None
         Average over this dimension of the grid, or several, with cells weighted by their area.
+        The longitude gives a zonal mean.
     coarsen : Mapping[str, int] | None, default None
-        Analyse means of blocks of cells, with so many along each of these dimensions.
+        Coarsen the grid by averaging this many neighbouring cells along each dimension named.
     log : bool, default False
-        Analyse the natural logarithm, as for chlorophyll or rain. Fills and reconstructions
-        come back in the data's units.
+        Analyse the natural logarithm, as for chlorophyll or rain. Filled and reconstructed
+        fields come back in the data's units.
     log_offset : float, default 0.0
-        What to add before the logarithm, where the data have zeros.
+        A constant to add before taking the logarithm, for data that have zeros.
     periods : tuple[Any, Any] | None, default None
-        The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
-        None at one end it is a high-pass or a low-pass.
+        The shortest and longest period that a Lanczos band-pass filter keeps, such as 20D and
+        100D. With None as the shortest it is a high-pass filter, and as the longest a low-pass.
     weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
-        The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
-        name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
+        The weights of the cells, which form the metric W (cos(lat), not its square root):
+        "auto" for cell areas where they are known, a name such as "area" or "coslat", a
+        DataArray, a product of ``teraeof.weights``, or None for equal weights.
     anomaly : Literal['mean', 'month', 'dayofyear', 'harmonic'] | None, default 'mean'
-        What to remove from each cell: its mean, a seasonal cycle, or nothing.
+        The climatology to remove from each cell: its time mean, its seasonal cycle (by calendar
+        month, by day of the year, or as annual harmonics), or nothing.
     base_period : tuple[Any, Any] | None, default None
-        The first and last date of the seasonal cycle's period. By default, the whole record.
+        The first and last date of the period from which the seasonal cycle is computed. By
+        default, the whole record.
     harmonics : int, default 3
-        How many annual waves make up a harmonic seasonal cycle.
+        How many annual harmonics make up a harmonic seasonal cycle.
     diurnal : bool, default False
-        Also remove the mean daily cycle of sub-daily data.
+        Also remove the mean diurnal cycle of sub-daily data.
     baseline_by : str | None, default None
-        Fit a mean, cycle and trend for each label of this sample dimension, such as a model.
+        Remove a separate mean, seasonal cycle and trend for each label of this sample
+        dimension, such as each model of an ensemble.
     detrend : bool, default False
-        Remove a linear trend.
+        Remove a linear trend from each cell.
     standardize : bool, default False
-        Divide each cell by its standard deviation.
+        Divide each cell by its standard deviation, to analyse correlations and not covariances.
     solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the
-        modes in two reads, and only estimates their residuals.
+        The eigensolver. Auto means direct for small problems, and krylov for the others. Coarse
+        finds the modes in two reads of the data, and only estimates their residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
-        Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
+        Give up after about this many passes over the data. By default, after 200 Krylov steps,
+        or 1000 sweeps of a fit through gaps.
     seed : int, default 0
-        The seed of every random choice.
+        The seed of all random numbers.
     cache : bool | Literal['auto', 'disk'], default 'auto'
-        Keep what is read: in memory as far as it fits, then on a disk if that beats reading
-        again ("auto"); on the workers' disks ("disk"); all in memory (True); or nothing
-        (False).
+        Where to keep the data between passes: in memory as far as they fit, then on a disk if
+        that beats reading them again ("auto"); on the workers' disks ("disk"); all in memory
+        (True); or nowhere (False).
     scratch : str | os.PathLike[str] | None, default None
         A folder on each worker for the cache. By default, Dask's or the system's temporary one.
     memory_limit : str | float | None, default None
@@ -140,9 +149,14 @@ def cca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
     checkpoint : str | os.PathLike[str] | None, default None
         Save progress in this folder, and resume from it.
     checkpoint_storage_options : Mapping[str, Any] | None, default None
-        For fsspec, to reach the checkpoint. By default, ``storage_options``.
+        Options for fsspec, to reach the checkpoint. By default, ``storage_options``.
     progress : Callable[[te.Progress], None] | bool | None, default None
         Whether to show progress, or a function to receive it. By default, a bar in notebooks.
+
+    Returns
+    -------
+    CCAResult
+        Each pair's correlation, with the fields' patterns and series in ``left`` and ``right``.
 
     Examples
     --------
@@ -169,9 +183,10 @@ def complex_eof(data: Source, n_modes: int | str | None=None, *,
         checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> ComplexResult:
-    """EOFs of a complex field, such as the wind u + iv. One mode holds a pattern that turns.
+    """Find the leading EOFs of a complex field, such as the wind u + iv.
 
-    A step takes two passes, and the patterns must fit on the client.
+    One mode holds a pattern of vectors that rotate together. Each step of the solver takes two
+    passes, and the patterns must fit on the client.
 
     Parameters
     ----------
@@ -180,71 +195,80 @@ def complex_eof(data: Source, n_modes: int | str | None=None, *,
     n_modes : int, "all" or None, default None
         By default 10, or as many as there are.
     variable : str | Sequence[str] | None, default None
-        The variable, or several to analyse together; "u@850" is one level of u. A lone
-        candidate need not be named.
+        The variable to analyse, or several to analyse together. Write ``u@850`` for one level
+        of u. If the source has only one candidate, it need not be named.
     dim : str | Sequence[str] | None, default None
-        The sample dimension, or several. By default it is the time axis.
+        The dimension that holds the samples, or several, such as time and ensemble member. By
+        default it is the time axis.
     select : Mapping[str, Any] | None, default None
-        The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
+        The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
-        run east. The step is a forecast's lead if the data have such a dimension, and else a
-        stride.
+        run east. The step is a forecast's lead time if the data have such a dimension, and
+        otherwise a stride in time.
     missing_value : float | Sequence[float] | None, default None
-        A fill value that the file does not declare, or several.
+        A fill value that the file does not declare, such as -9999, or several.
     allow_absent_chunks : bool, default False
-        Read absent Zarr chunks as the fill value.
+        Read Zarr chunks that are absent from the store as the fill value, instead of stopping.
     csv : dict[str, Any] | None, default None
-        For an ambiguous table: encoding, decimal or date_order.
+        How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy
+        or mdy).
     storage_options : Mapping[str, Any] | None, default None
-        For fsspec, to reach an object store.
+        Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
-        Whether values outside a declared valid range are missing. With auto they are, unless
-        that would mask most of the data.
+        Whether to mask values outside the valid range that the file declares. With auto they
+        are masked, unless that would mask most of the data.
     resample : str | None, default None
-        Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
-        are left out, and each mean is of the values that are present.
+        Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC
+        (seasonal) or YS (annual). Incomplete periods are left out, and each mean is of the
+        values that are present.
     average : str | Sequence[str] | None, default None
         Average over this dimension of the grid, or several, with cells weighted by their area.
+        The longitude gives a zonal mean.
     coarsen : Mapping[str, int] | None, default None
-        Analyse means of blocks of cells, with so many along each of these dimensions.
+        Coarsen the grid by averaging this many neighbouring cells along each dimension named.
     log : bool, default False
-        Analyse the natural logarithm, as for chlorophyll or rain. Fills and reconstructions
-        come back in the data's units.
+        Analyse the natural logarithm, as for chlorophyll or rain. Filled and reconstructed
+        fields come back in the data's units.
     log_offset : float, default 0.0
-        What to add before the logarithm, where the data have zeros.
+        A constant to add before taking the logarithm, for data that have zeros.
     periods : tuple[Any, Any] | None, default None
-        The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
-        None at one end it is a high-pass or a low-pass.
+        The shortest and longest period that a Lanczos band-pass filter keeps, such as 20D and
+        100D. With None as the shortest it is a high-pass filter, and as the longest a low-pass.
     weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
-        The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
-        name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
+        The weights of the cells, which form the metric W (cos(lat), not its square root):
+        "auto" for cell areas where they are known, a name such as "area" or "coslat", a
+        DataArray, a product of ``teraeof.weights``, or None for equal weights.
     anomaly : Literal['mean', 'month', 'dayofyear', 'harmonic'] | None, default 'mean'
-        What to remove from each cell: its mean, a seasonal cycle, or nothing.
+        The climatology to remove from each cell: its time mean, its seasonal cycle (by calendar
+        month, by day of the year, or as annual harmonics), or nothing.
     base_period : tuple[Any, Any] | None, default None
-        The first and last date of the seasonal cycle's period. By default, the whole record.
+        The first and last date of the period from which the seasonal cycle is computed. By
+        default, the whole record.
     harmonics : int, default 3
-        How many annual waves make up a harmonic seasonal cycle.
+        How many annual harmonics make up a harmonic seasonal cycle.
     diurnal : bool, default False
-        Also remove the mean daily cycle of sub-daily data.
+        Also remove the mean diurnal cycle of sub-daily data.
     baseline_by : str | None, default None
-        Fit a mean, cycle and trend for each label of this sample dimension, such as a model.
+        Remove a separate mean, seasonal cycle and trend for each label of this sample
+        dimension, such as each model of an ensemble.
     detrend : bool, default False
-        Remove a linear trend.
+        Remove a linear trend from each cell.
     standardize : bool, default False
-        Divide each cell by its standard deviation.
+        Divide each cell by its standard deviation, to analyse correlations and not covariances.
     solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the
-        modes in two reads, and only estimates their residuals.
+        The eigensolver. Auto means direct for small problems, and krylov for the others. Coarse
+        finds the modes in two reads of the data, and only estimates their residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
-        Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
+        Give up after about this many passes over the data. By default, after 200 Krylov steps,
+        or 1000 sweeps of a fit through gaps.
     seed : int, default 0
-        The seed of every random choice.
+        The seed of all random numbers.
     cache : bool | Literal['auto', 'disk'], default 'auto'
-        Keep what is read: in memory as far as it fits, then on a disk if that beats reading
-        again ("auto"); on the workers' disks ("disk"); all in memory (True); or nothing
-        (False).
+        Where to keep the data between passes: in memory as far as they fit, then on a disk if
+        that beats reading them again ("auto"); on the workers' disks ("disk"); all in memory
+        (True); or nowhere (False).
     scratch : str | os.PathLike[str] | None, default None
         A folder on each worker for the cache. By default, Dask's or the system's temporary one.
     memory_limit : str | float | None, default None
@@ -252,9 +276,14 @@ def complex_eof(data: Source, n_modes: int | str | None=None, *,
     checkpoint : str | os.PathLike[str] | None, default None
         Save progress in this folder, and resume from it.
     checkpoint_storage_options : Mapping[str, Any] | None, default None
-        For fsspec, to reach the checkpoint. By default, ``storage_options``.
+        Options for fsspec, to reach the checkpoint. By default, ``storage_options``.
     progress : Callable[[te.Progress], None] | bool | None, default None
         Whether to show progress, or a function to receive it. By default, a bar in notebooks.
+
+    Returns
+    -------
+    ComplexResult
+        Complex patterns and PCs, which it also gives as amplitudes and phases.
 
     Examples
     --------
@@ -284,7 +313,7 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
         checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> EOFResult:
-    """The leading EOFs of a field, each verified to a relative residual of ``tol``.
+    """Find the leading EOFs of a field, each verified to a relative residual of ``tol``.
 
     It takes one read if the data fit in memory, and about five otherwise. Complex data go to
     ``complex_eof``.
@@ -300,79 +329,88 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
     max_modes : int, default 50
         The cap when the number of modes is chosen for you.
     red_noise : bool, default False
-        Judge significance against serially correlated noise.
+        Test significance against serially correlated noise.
     start : te.EOFResult | str | os.PathLike[str] | None, default None
         An earlier result, or its path, to start from and whose signs to keep.
     rule : Literal['modified-n', 'diffusion'], default 'modified-n'
-        The test that chooses the number of modes and judges them. Rule N takes cells as
-        independent; diffusion fits noise that is correlated in space and time, and takes one
-        more read.
+        The test that chooses the number of modes and marks them as significant. Rule N takes
+        cells as independent; diffusion fits noise that is correlated in space and time, and
+        takes one more read.
     variable : str | Sequence[str] | None, default None
-        The variable, or several to analyse together; "u@850" is one level of u. A lone
-        candidate need not be named.
+        The variable to analyse, or several to analyse together. Write ``u@850`` for one level
+        of u. If the source has only one candidate, it need not be named.
     dim : str | Sequence[str] | None, default None
-        The sample dimension, or several. By default it is the time axis.
+        The dimension that holds the samples, or several, such as time and ensemble member. By
+        default it is the time axis.
     select : Mapping[str, Any] | None, default None
-        The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
+        The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
-        run east. The step is a forecast's lead if the data have such a dimension, and else a
-        stride.
+        run east. The step is a forecast's lead time if the data have such a dimension, and
+        otherwise a stride in time.
     missing_value : float | Sequence[float] | None, default None
-        A fill value that the file does not declare, or several.
+        A fill value that the file does not declare, such as -9999, or several.
     allow_absent_chunks : bool, default False
-        Read absent Zarr chunks as the fill value.
+        Read Zarr chunks that are absent from the store as the fill value, instead of stopping.
     csv : dict[str, Any] | None, default None
-        For an ambiguous table: encoding, decimal or date_order.
+        How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy
+        or mdy).
     storage_options : Mapping[str, Any] | None, default None
-        For fsspec, to reach an object store.
+        Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
-        Whether values outside a declared valid range are missing. With auto they are, unless
-        that would mask most of the data.
+        Whether to mask values outside the valid range that the file declares. With auto they
+        are masked, unless that would mask most of the data.
     resample : str | None, default None
-        Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
-        are left out, and each mean is of the values that are present.
+        Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC
+        (seasonal) or YS (annual). Incomplete periods are left out, and each mean is of the
+        values that are present.
     average : str | Sequence[str] | None, default None
         Average over this dimension of the grid, or several, with cells weighted by their area.
+        The longitude gives a zonal mean.
     coarsen : Mapping[str, int] | None, default None
-        Analyse means of blocks of cells, with so many along each of these dimensions.
+        Coarsen the grid by averaging this many neighbouring cells along each dimension named.
     log : bool, default False
-        Analyse the natural logarithm, as for chlorophyll or rain. Fills and reconstructions
-        come back in the data's units.
+        Analyse the natural logarithm, as for chlorophyll or rain. Filled and reconstructed
+        fields come back in the data's units.
     log_offset : float, default 0.0
-        What to add before the logarithm, where the data have zeros.
+        A constant to add before taking the logarithm, for data that have zeros.
     periods : tuple[Any, Any] | None, default None
-        The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
-        None at one end it is a high-pass or a low-pass.
+        The shortest and longest period that a Lanczos band-pass filter keeps, such as 20D and
+        100D. With None as the shortest it is a high-pass filter, and as the longest a low-pass.
     weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
-        The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
-        name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
+        The weights of the cells, which form the metric W (cos(lat), not its square root):
+        "auto" for cell areas where they are known, a name such as "area" or "coslat", a
+        DataArray, a product of ``teraeof.weights``, or None for equal weights.
     anomaly : Literal['mean', 'month', 'dayofyear', 'harmonic'] | None, default 'mean'
-        What to remove from each cell: its mean, a seasonal cycle, or nothing.
+        The climatology to remove from each cell: its time mean, its seasonal cycle (by calendar
+        month, by day of the year, or as annual harmonics), or nothing.
     base_period : tuple[Any, Any] | None, default None
-        The first and last date of the seasonal cycle's period. By default, the whole record.
+        The first and last date of the period from which the seasonal cycle is computed. By
+        default, the whole record.
     harmonics : int, default 3
-        How many annual waves make up a harmonic seasonal cycle.
+        How many annual harmonics make up a harmonic seasonal cycle.
     diurnal : bool, default False
-        Also remove the mean daily cycle of sub-daily data.
+        Also remove the mean diurnal cycle of sub-daily data.
     baseline_by : str | None, default None
-        Fit a mean, cycle and trend for each label of this sample dimension, such as a model.
+        Remove a separate mean, seasonal cycle and trend for each label of this sample
+        dimension, such as each model of an ensemble.
     detrend : bool, default False
-        Remove a linear trend.
+        Remove a linear trend from each cell.
     standardize : bool, default False
-        Divide each cell by its standard deviation.
+        Divide each cell by its standard deviation, to analyse correlations and not covariances.
     solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the
-        modes in two reads, and only estimates their residuals.
+        The eigensolver. Auto means direct for small problems, and krylov for the others. Coarse
+        finds the modes in two reads of the data, and only estimates their residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
-        Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
+        Give up after about this many passes over the data. By default, after 200 Krylov steps,
+        or 1000 sweeps of a fit through gaps.
     seed : int, default 0
-        The seed of every random choice.
+        The seed of all random numbers.
     cache : bool | Literal['auto', 'disk'], default 'auto'
-        Keep what is read: in memory as far as it fits, then on a disk if that beats reading
-        again ("auto"); on the workers' disks ("disk"); all in memory (True); or nothing
-        (False).
+        Where to keep the data between passes: in memory as far as they fit, then on a disk if
+        that beats reading them again ("auto"); on the workers' disks ("disk"); all in memory
+        (True); or nowhere (False).
     scratch : str | os.PathLike[str] | None, default None
         A folder on each worker for the cache. By default, Dask's or the system's temporary one.
     memory_limit : str | float | None, default None
@@ -380,9 +418,15 @@ def eof(data: Source, n_modes: int | str | None=None, *, variance: float | None 
     checkpoint : str | os.PathLike[str] | None, default None
         Save progress in this folder, and resume from it.
     checkpoint_storage_options : Mapping[str, Any] | None, default None
-        For fsspec, to reach the checkpoint. By default, ``storage_options``.
+        Options for fsspec, to reach the checkpoint. By default, ``storage_options``.
     progress : Callable[[te.Progress], None] | bool | None, default None
         Whether to show progress, or a function to receive it. By default, a bar in notebooks.
+
+    Returns
+    -------
+    EOFResult
+        The patterns (``eofs``), their series (``pcs``) and their variances (``eigenvalues``), with
+        methods to test, rotate, project, plot and save them. A ComplexResult for complex data.
 
     Examples
     --------
@@ -409,7 +453,7 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
         checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> ExtendedResult:
-    """EOFs of the field beside lagged copies of itself, without making those copies.
+    """Find the EOFs of the field beside lagged copies of itself, without making those copies.
 
     No window bridges a break in time, a missing step or two members. A step of the solver
     multiplies ``len(lags)`` times as much as one of ``eof``, in two passes if chunks are maps.
@@ -423,71 +467,80 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
     lags : int | Iterable[int], default 12
         Steps along the time axis. A single number n means 0 to n − 1.
     variable : str | Sequence[str] | None, default None
-        The variable, or several to analyse together; "u@850" is one level of u. A lone
-        candidate need not be named.
+        The variable to analyse, or several to analyse together. Write ``u@850`` for one level
+        of u. If the source has only one candidate, it need not be named.
     dim : str | Sequence[str] | None, default None
-        The sample dimension, or several. By default it is the time axis.
+        The dimension that holds the samples, or several, such as time and ensemble member. By
+        default it is the time axis.
     select : Mapping[str, Any] | None, default None
-        The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
+        The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
-        run east. The step is a forecast's lead if the data have such a dimension, and else a
-        stride.
+        run east. The step is a forecast's lead time if the data have such a dimension, and
+        otherwise a stride in time.
     missing_value : float | Sequence[float] | None, default None
-        A fill value that the file does not declare, or several.
+        A fill value that the file does not declare, such as -9999, or several.
     allow_absent_chunks : bool, default False
-        Read absent Zarr chunks as the fill value.
+        Read Zarr chunks that are absent from the store as the fill value, instead of stopping.
     csv : dict[str, Any] | None, default None
-        For an ambiguous table: encoding, decimal or date_order.
+        How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy
+        or mdy).
     storage_options : Mapping[str, Any] | None, default None
-        For fsspec, to reach an object store.
+        Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
-        Whether values outside a declared valid range are missing. With auto they are, unless
-        that would mask most of the data.
+        Whether to mask values outside the valid range that the file declares. With auto they
+        are masked, unless that would mask most of the data.
     resample : str | None, default None
-        Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
-        are left out, and each mean is of the values that are present.
+        Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC
+        (seasonal) or YS (annual). Incomplete periods are left out, and each mean is of the
+        values that are present.
     average : str | Sequence[str] | None, default None
         Average over this dimension of the grid, or several, with cells weighted by their area.
+        The longitude gives a zonal mean.
     coarsen : Mapping[str, int] | None, default None
-        Analyse means of blocks of cells, with so many along each of these dimensions.
+        Coarsen the grid by averaging this many neighbouring cells along each dimension named.
     log : bool, default False
-        Analyse the natural logarithm, as for chlorophyll or rain. Fills and reconstructions
-        come back in the data's units.
+        Analyse the natural logarithm, as for chlorophyll or rain. Filled and reconstructed
+        fields come back in the data's units.
     log_offset : float, default 0.0
-        What to add before the logarithm, where the data have zeros.
+        A constant to add before taking the logarithm, for data that have zeros.
     periods : tuple[Any, Any] | None, default None
-        The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
-        None at one end it is a high-pass or a low-pass.
+        The shortest and longest period that a Lanczos band-pass filter keeps, such as 20D and
+        100D. With None as the shortest it is a high-pass filter, and as the longest a low-pass.
     weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
-        The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
-        name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
+        The weights of the cells, which form the metric W (cos(lat), not its square root):
+        "auto" for cell areas where they are known, a name such as "area" or "coslat", a
+        DataArray, a product of ``teraeof.weights``, or None for equal weights.
     anomaly : Literal['mean', 'month', 'dayofyear', 'harmonic'] | None, default 'mean'
-        What to remove from each cell: its mean, a seasonal cycle, or nothing.
+        The climatology to remove from each cell: its time mean, its seasonal cycle (by calendar
+        month, by day of the year, or as annual harmonics), or nothing.
     base_period : tuple[Any, Any] | None, default None
-        The first and last date of the seasonal cycle's period. By default, the whole record.
+        The first and last date of the period from which the seasonal cycle is computed. By
+        default, the whole record.
     harmonics : int, default 3
-        How many annual waves make up a harmonic seasonal cycle.
+        How many annual harmonics make up a harmonic seasonal cycle.
     diurnal : bool, default False
-        Also remove the mean daily cycle of sub-daily data.
+        Also remove the mean diurnal cycle of sub-daily data.
     baseline_by : str | None, default None
-        Fit a mean, cycle and trend for each label of this sample dimension, such as a model.
+        Remove a separate mean, seasonal cycle and trend for each label of this sample
+        dimension, such as each model of an ensemble.
     detrend : bool, default False
-        Remove a linear trend.
+        Remove a linear trend from each cell.
     standardize : bool, default False
-        Divide each cell by its standard deviation.
+        Divide each cell by its standard deviation, to analyse correlations and not covariances.
     solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the
-        modes in two reads, and only estimates their residuals.
+        The eigensolver. Auto means direct for small problems, and krylov for the others. Coarse
+        finds the modes in two reads of the data, and only estimates their residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
-        Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
+        Give up after about this many passes over the data. By default, after 200 Krylov steps,
+        or 1000 sweeps of a fit through gaps.
     seed : int, default 0
-        The seed of every random choice.
+        The seed of all random numbers.
     cache : bool | Literal['auto', 'disk'], default 'auto'
-        Keep what is read: in memory as far as it fits, then on a disk if that beats reading
-        again ("auto"); on the workers' disks ("disk"); all in memory (True); or nothing
-        (False).
+        Where to keep the data between passes: in memory as far as they fit, then on a disk if
+        that beats reading them again ("auto"); on the workers' disks ("disk"); all in memory
+        (True); or nowhere (False).
     scratch : str | os.PathLike[str] | None, default None
         A folder on each worker for the cache. By default, Dask's or the system's temporary one.
     memory_limit : str | float | None, default None
@@ -495,9 +548,14 @@ def extended_eof(data: Source, n_modes: int | str | None=None, *, lags: int | It
     checkpoint : str | os.PathLike[str] | None, default None
         Save progress in this folder, and resume from it.
     checkpoint_storage_options : Mapping[str, Any] | None, default None
-        For fsspec, to reach the checkpoint. By default, ``storage_options``.
+        Options for fsspec, to reach the checkpoint. By default, ``storage_options``.
     progress : Callable[[te.Progress], None] | bool | None, default None
         Whether to show progress, or a function to receive it. By default, a bar in notebooks.
+
+    Returns
+    -------
+    ExtendedResult
+        The eigenvalues, patterns with a ``lag`` dimension, and a PC for each whole window of lags.
 
     Examples
     --------
@@ -527,7 +585,7 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
         checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> GappyResult:
-    """EOFs fitted to the observed entries alone. One sweep of the fit is one read.
+    """Fit EOFs to the observed entries alone. One sweep of the fit is one read.
 
     Parameters
     ----------
@@ -553,71 +611,80 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
     time_filter_steps : int, default 3
         How many times that filter is applied.
     variable : str | Sequence[str] | None, default None
-        The variable, or several to analyse together; "u@850" is one level of u. A lone
-        candidate need not be named.
+        The variable to analyse, or several to analyse together. Write ``u@850`` for one level
+        of u. If the source has only one candidate, it need not be named.
     dim : str | Sequence[str] | None, default None
-        The sample dimension, or several. By default it is the time axis.
+        The dimension that holds the samples, or several, such as time and ensemble member. By
+        default it is the time axis.
     select : Mapping[str, Any] | None, default None
-        The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
+        The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
-        run east. The step is a forecast's lead if the data have such a dimension, and else a
-        stride.
+        run east. The step is a forecast's lead time if the data have such a dimension, and
+        otherwise a stride in time.
     missing_value : float | Sequence[float] | None, default None
-        A fill value that the file does not declare, or several.
+        A fill value that the file does not declare, such as -9999, or several.
     allow_absent_chunks : bool, default False
-        Read absent Zarr chunks as the fill value.
+        Read Zarr chunks that are absent from the store as the fill value, instead of stopping.
     csv : dict[str, Any] | None, default None
-        For an ambiguous table: encoding, decimal or date_order.
+        How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy
+        or mdy).
     storage_options : Mapping[str, Any] | None, default None
-        For fsspec, to reach an object store.
+        Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
-        Whether values outside a declared valid range are missing. With auto they are, unless
-        that would mask most of the data.
+        Whether to mask values outside the valid range that the file declares. With auto they
+        are masked, unless that would mask most of the data.
     resample : str | None, default None
-        Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
-        are left out, and each mean is of the values that are present.
+        Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC
+        (seasonal) or YS (annual). Incomplete periods are left out, and each mean is of the
+        values that are present.
     average : str | Sequence[str] | None, default None
         Average over this dimension of the grid, or several, with cells weighted by their area.
+        The longitude gives a zonal mean.
     coarsen : Mapping[str, int] | None, default None
-        Analyse means of blocks of cells, with so many along each of these dimensions.
+        Coarsen the grid by averaging this many neighbouring cells along each dimension named.
     log : bool, default False
-        Analyse the natural logarithm, as for chlorophyll or rain. Fills and reconstructions
-        come back in the data's units.
+        Analyse the natural logarithm, as for chlorophyll or rain. Filled and reconstructed
+        fields come back in the data's units.
     log_offset : float, default 0.0
-        What to add before the logarithm, where the data have zeros.
+        A constant to add before taking the logarithm, for data that have zeros.
     periods : tuple[Any, Any] | None, default None
-        The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
-        None at one end it is a high-pass or a low-pass.
+        The shortest and longest period that a Lanczos band-pass filter keeps, such as 20D and
+        100D. With None as the shortest it is a high-pass filter, and as the longest a low-pass.
     weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
-        The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
-        name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
+        The weights of the cells, which form the metric W (cos(lat), not its square root):
+        "auto" for cell areas where they are known, a name such as "area" or "coslat", a
+        DataArray, a product of ``teraeof.weights``, or None for equal weights.
     anomaly : Literal['mean', 'month', 'dayofyear', 'harmonic'] | None, default 'mean'
-        What to remove from each cell: its mean, a seasonal cycle, or nothing.
+        The climatology to remove from each cell: its time mean, its seasonal cycle (by calendar
+        month, by day of the year, or as annual harmonics), or nothing.
     base_period : tuple[Any, Any] | None, default None
-        The first and last date of the seasonal cycle's period. By default, the whole record.
+        The first and last date of the period from which the seasonal cycle is computed. By
+        default, the whole record.
     harmonics : int, default 3
-        How many annual waves make up a harmonic seasonal cycle.
+        How many annual harmonics make up a harmonic seasonal cycle.
     diurnal : bool, default False
-        Also remove the mean daily cycle of sub-daily data.
+        Also remove the mean diurnal cycle of sub-daily data.
     baseline_by : str | None, default None
-        Fit a mean, cycle and trend for each label of this sample dimension, such as a model.
+        Remove a separate mean, seasonal cycle and trend for each label of this sample
+        dimension, such as each model of an ensemble.
     detrend : bool, default False
-        Remove a linear trend.
+        Remove a linear trend from each cell.
     standardize : bool, default False
-        Divide each cell by its standard deviation.
+        Divide each cell by its standard deviation, to analyse correlations and not covariances.
     solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the
-        modes in two reads, and only estimates their residuals.
+        The eigensolver. Auto means direct for small problems, and krylov for the others. Coarse
+        finds the modes in two reads of the data, and only estimates their residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
-        Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
+        Give up after about this many passes over the data. By default, after 200 Krylov steps,
+        or 1000 sweeps of a fit through gaps.
     seed : int, default 0
-        The seed of every random choice.
+        The seed of all random numbers.
     cache : bool | Literal['auto', 'disk'], default 'auto'
-        Keep what is read: in memory as far as it fits, then on a disk if that beats reading
-        again ("auto"); on the workers' disks ("disk"); all in memory (True); or nothing
-        (False).
+        Where to keep the data between passes: in memory as far as they fit, then on a disk if
+        that beats reading them again ("auto"); on the workers' disks ("disk"); all in memory
+        (True); or nowhere (False).
     scratch : str | os.PathLike[str] | None, default None
         A folder on each worker for the cache. By default, Dask's or the system's temporary one.
     memory_limit : str | float | None, default None
@@ -625,9 +692,14 @@ def gappy_eof(data: Source, n_modes: int | str='auto', *,
     checkpoint : str | os.PathLike[str] | None, default None
         Save progress in this folder, and resume from it.
     checkpoint_storage_options : Mapping[str, Any] | None, default None
-        For fsspec, to reach the checkpoint. By default, ``storage_options``.
+        Options for fsspec, to reach the checkpoint. By default, ``storage_options``.
     progress : Callable[[te.Progress], None] | bool | None, default None
         Whether to show progress, or a function to receive it. By default, a bar in notebooks.
+
+    Returns
+    -------
+    GappyResult
+        The modes, with ``fill`` for the completed data and ``fill_error`` for its standard errors.
 
     Examples
     --------
@@ -654,10 +726,10 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
         checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> HilbertResult:
-    """EOFs of the analytic signal X + iH(X). One complex mode holds one travelling wave.
+    """Find the EOFs of the analytic signal X + iH(X). One complex mode holds one travelling wave.
 
-    The transform is an FFT, without padding, over each unbroken run of time steps; distrust the
-    PCs within a period of a run's ends. On whole-map chunks a step takes two reads.
+    The Hilbert transform H is an FFT, without padding, over each unbroken run of time steps;
+    distrust the PCs within a period of a run's ends. On whole-map chunks a step takes two reads.
 
     Parameters
     ----------
@@ -666,71 +738,80 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
     n_modes : int, "all" or None, default None
         By default 10, or as many as there are.
     variable : str | Sequence[str] | None, default None
-        The variable, or several to analyse together; "u@850" is one level of u. A lone
-        candidate need not be named.
+        The variable to analyse, or several to analyse together. Write ``u@850`` for one level
+        of u. If the source has only one candidate, it need not be named.
     dim : str | Sequence[str] | None, default None
-        The sample dimension, or several. By default it is the time axis.
+        The dimension that holds the samples, or several, such as time and ensemble member. By
+        default it is the time axis.
     select : Mapping[str, Any] | None, default None
-        The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
+        The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
-        run east. The step is a forecast's lead if the data have such a dimension, and else a
-        stride.
+        run east. The step is a forecast's lead time if the data have such a dimension, and
+        otherwise a stride in time.
     missing_value : float | Sequence[float] | None, default None
-        A fill value that the file does not declare, or several.
+        A fill value that the file does not declare, such as -9999, or several.
     allow_absent_chunks : bool, default False
-        Read absent Zarr chunks as the fill value.
+        Read Zarr chunks that are absent from the store as the fill value, instead of stopping.
     csv : dict[str, Any] | None, default None
-        For an ambiguous table: encoding, decimal or date_order.
+        How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy
+        or mdy).
     storage_options : Mapping[str, Any] | None, default None
-        For fsspec, to reach an object store.
+        Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
-        Whether values outside a declared valid range are missing. With auto they are, unless
-        that would mask most of the data.
+        Whether to mask values outside the valid range that the file declares. With auto they
+        are masked, unless that would mask most of the data.
     resample : str | None, default None
-        Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
-        are left out, and each mean is of the values that are present.
+        Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC
+        (seasonal) or YS (annual). Incomplete periods are left out, and each mean is of the
+        values that are present.
     average : str | Sequence[str] | None, default None
         Average over this dimension of the grid, or several, with cells weighted by their area.
+        The longitude gives a zonal mean.
     coarsen : Mapping[str, int] | None, default None
-        Analyse means of blocks of cells, with so many along each of these dimensions.
+        Coarsen the grid by averaging this many neighbouring cells along each dimension named.
     log : bool, default False
-        Analyse the natural logarithm, as for chlorophyll or rain. Fills and reconstructions
-        come back in the data's units.
+        Analyse the natural logarithm, as for chlorophyll or rain. Filled and reconstructed
+        fields come back in the data's units.
     log_offset : float, default 0.0
-        What to add before the logarithm, where the data have zeros.
+        A constant to add before taking the logarithm, for data that have zeros.
     periods : tuple[Any, Any] | None, default None
-        The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
-        None at one end it is a high-pass or a low-pass.
+        The shortest and longest period that a Lanczos band-pass filter keeps, such as 20D and
+        100D. With None as the shortest it is a high-pass filter, and as the longest a low-pass.
     weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
-        The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
-        name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
+        The weights of the cells, which form the metric W (cos(lat), not its square root):
+        "auto" for cell areas where they are known, a name such as "area" or "coslat", a
+        DataArray, a product of ``teraeof.weights``, or None for equal weights.
     anomaly : Literal['mean', 'month', 'dayofyear', 'harmonic'] | None, default 'mean'
-        What to remove from each cell: its mean, a seasonal cycle, or nothing.
+        The climatology to remove from each cell: its time mean, its seasonal cycle (by calendar
+        month, by day of the year, or as annual harmonics), or nothing.
     base_period : tuple[Any, Any] | None, default None
-        The first and last date of the seasonal cycle's period. By default, the whole record.
+        The first and last date of the period from which the seasonal cycle is computed. By
+        default, the whole record.
     harmonics : int, default 3
-        How many annual waves make up a harmonic seasonal cycle.
+        How many annual harmonics make up a harmonic seasonal cycle.
     diurnal : bool, default False
-        Also remove the mean daily cycle of sub-daily data.
+        Also remove the mean diurnal cycle of sub-daily data.
     baseline_by : str | None, default None
-        Fit a mean, cycle and trend for each label of this sample dimension, such as a model.
+        Remove a separate mean, seasonal cycle and trend for each label of this sample
+        dimension, such as each model of an ensemble.
     detrend : bool, default False
-        Remove a linear trend.
+        Remove a linear trend from each cell.
     standardize : bool, default False
-        Divide each cell by its standard deviation.
+        Divide each cell by its standard deviation, to analyse correlations and not covariances.
     solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the
-        modes in two reads, and only estimates their residuals.
+        The eigensolver. Auto means direct for small problems, and krylov for the others. Coarse
+        finds the modes in two reads of the data, and only estimates their residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
-        Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
+        Give up after about this many passes over the data. By default, after 200 Krylov steps,
+        or 1000 sweeps of a fit through gaps.
     seed : int, default 0
-        The seed of every random choice.
+        The seed of all random numbers.
     cache : bool | Literal['auto', 'disk'], default 'auto'
-        Keep what is read: in memory as far as it fits, then on a disk if that beats reading
-        again ("auto"); on the workers' disks ("disk"); all in memory (True); or nothing
-        (False).
+        Where to keep the data between passes: in memory as far as they fit, then on a disk if
+        that beats reading them again ("auto"); on the workers' disks ("disk"); all in memory
+        (True); or nowhere (False).
     scratch : str | os.PathLike[str] | None, default None
         A folder on each worker for the cache. By default, Dask's or the system's temporary one.
     memory_limit : str | float | None, default None
@@ -738,9 +819,14 @@ def hilbert_eof(data: Source, n_modes: int | str | None=None, *,
     checkpoint : str | os.PathLike[str] | None, default None
         Save progress in this folder, and resume from it.
     checkpoint_storage_options : Mapping[str, Any] | None, default None
-        For fsspec, to reach the checkpoint. By default, ``storage_options``.
+        Options for fsspec, to reach the checkpoint. By default, ``storage_options``.
     progress : Callable[[te.Progress], None] | bool | None, default None
         Whether to show progress, or a function to receive it. By default, a bar in notebooks.
+
+    Returns
+    -------
+    HilbertResult
+        The eigenvalues, and complex patterns and PCs, with their amplitudes and phases.
 
     Examples
     --------
@@ -768,7 +854,7 @@ def hilbert_mca(left: Source, right: Source, n_modes: int | None=None, *, lag: i
         checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> HilbertMCAResult:
-    """Pairs of travelling patterns: ``mca`` of the two fields' analytic signals.
+    """Find pairs of travelling patterns: ``mca`` of the two fields' analytic signals.
 
     It finds coupling at any difference of phase, which shows as the difference between the two
     patterns' phases. The transform is that of ``hilbert_eof``.
@@ -787,71 +873,80 @@ def hilbert_mca(left: Source, right: Source, n_modes: int | None=None, *, lag: i
     right_options : Mapping[str, Any] | None, default None
         Options for the right field alone.
     variable : str | Sequence[str] | None, default None
-        The variable, or several to analyse together; "u@850" is one level of u. A lone
-        candidate need not be named.
+        The variable to analyse, or several to analyse together. Write ``u@850`` for one level
+        of u. If the source has only one candidate, it need not be named.
     dim : str | Sequence[str] | None, default None
-        The sample dimension, or several. By default it is the time axis.
+        The dimension that holds the samples, or several, such as time and ensemble member. By
+        default it is the time axis.
     select : Mapping[str, Any] | None, default None
-        The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
+        The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
-        run east. The step is a forecast's lead if the data have such a dimension, and else a
-        stride.
+        run east. The step is a forecast's lead time if the data have such a dimension, and
+        otherwise a stride in time.
     missing_value : float | Sequence[float] | None, default None
-        A fill value that the file does not declare, or several.
+        A fill value that the file does not declare, such as -9999, or several.
     allow_absent_chunks : bool, default False
-        Read absent Zarr chunks as the fill value.
+        Read Zarr chunks that are absent from the store as the fill value, instead of stopping.
     csv : dict[str, Any] | None, default None
-        For an ambiguous table: encoding, decimal or date_order.
+        How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy
+        or mdy).
     storage_options : Mapping[str, Any] | None, default None
-        For fsspec, to reach an object store.
+        Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
-        Whether values outside a declared valid range are missing. With auto they are, unless
-        that would mask most of the data.
+        Whether to mask values outside the valid range that the file declares. With auto they
+        are masked, unless that would mask most of the data.
     resample : str | None, default None
-        Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
-        are left out, and each mean is of the values that are present.
+        Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC
+        (seasonal) or YS (annual). Incomplete periods are left out, and each mean is of the
+        values that are present.
     average : str | Sequence[str] | None, default None
         Average over this dimension of the grid, or several, with cells weighted by their area.
+        The longitude gives a zonal mean.
     coarsen : Mapping[str, int] | None, default None
-        Analyse means of blocks of cells, with so many along each of these dimensions.
+        Coarsen the grid by averaging this many neighbouring cells along each dimension named.
     log : bool, default False
-        Analyse the natural logarithm, as for chlorophyll or rain. Fills and reconstructions
-        come back in the data's units.
+        Analyse the natural logarithm, as for chlorophyll or rain. Filled and reconstructed
+        fields come back in the data's units.
     log_offset : float, default 0.0
-        What to add before the logarithm, where the data have zeros.
+        A constant to add before taking the logarithm, for data that have zeros.
     periods : tuple[Any, Any] | None, default None
-        The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
-        None at one end it is a high-pass or a low-pass.
+        The shortest and longest period that a Lanczos band-pass filter keeps, such as 20D and
+        100D. With None as the shortest it is a high-pass filter, and as the longest a low-pass.
     weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
-        The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
-        name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
+        The weights of the cells, which form the metric W (cos(lat), not its square root):
+        "auto" for cell areas where they are known, a name such as "area" or "coslat", a
+        DataArray, a product of ``teraeof.weights``, or None for equal weights.
     anomaly : Literal['mean', 'month', 'dayofyear', 'harmonic'] | None, default 'mean'
-        What to remove from each cell: its mean, a seasonal cycle, or nothing.
+        The climatology to remove from each cell: its time mean, its seasonal cycle (by calendar
+        month, by day of the year, or as annual harmonics), or nothing.
     base_period : tuple[Any, Any] | None, default None
-        The first and last date of the seasonal cycle's period. By default, the whole record.
+        The first and last date of the period from which the seasonal cycle is computed. By
+        default, the whole record.
     harmonics : int, default 3
-        How many annual waves make up a harmonic seasonal cycle.
+        How many annual harmonics make up a harmonic seasonal cycle.
     diurnal : bool, default False
-        Also remove the mean daily cycle of sub-daily data.
+        Also remove the mean diurnal cycle of sub-daily data.
     baseline_by : str | None, default None
-        Fit a mean, cycle and trend for each label of this sample dimension, such as a model.
+        Remove a separate mean, seasonal cycle and trend for each label of this sample
+        dimension, such as each model of an ensemble.
     detrend : bool, default False
-        Remove a linear trend.
+        Remove a linear trend from each cell.
     standardize : bool, default False
-        Divide each cell by its standard deviation.
+        Divide each cell by its standard deviation, to analyse correlations and not covariances.
     solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the
-        modes in two reads, and only estimates their residuals.
+        The eigensolver. Auto means direct for small problems, and krylov for the others. Coarse
+        finds the modes in two reads of the data, and only estimates their residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
-        Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
+        Give up after about this many passes over the data. By default, after 200 Krylov steps,
+        or 1000 sweeps of a fit through gaps.
     seed : int, default 0
-        The seed of every random choice.
+        The seed of all random numbers.
     cache : bool | Literal['auto', 'disk'], default 'auto'
-        Keep what is read: in memory as far as it fits, then on a disk if that beats reading
-        again ("auto"); on the workers' disks ("disk"); all in memory (True); or nothing
-        (False).
+        Where to keep the data between passes: in memory as far as they fit, then on a disk if
+        that beats reading them again ("auto"); on the workers' disks ("disk"); all in memory
+        (True); or nowhere (False).
     scratch : str | os.PathLike[str] | None, default None
         A folder on each worker for the cache. By default, Dask's or the system's temporary one.
     memory_limit : str | float | None, default None
@@ -859,9 +954,14 @@ def hilbert_mca(left: Source, right: Source, n_modes: int | None=None, *, lag: i
     checkpoint : str | os.PathLike[str] | None, default None
         Save progress in this folder, and resume from it.
     checkpoint_storage_options : Mapping[str, Any] | None, default None
-        For fsspec, to reach the checkpoint. By default, ``storage_options``.
+        Options for fsspec, to reach the checkpoint. By default, ``storage_options``.
     progress : Callable[[te.Progress], None] | bool | None, default None
         Whether to show progress, or a function to receive it. By default, a bar in notebooks.
+
+    Returns
+    -------
+    HilbertMCAResult
+        Each pair's singular value, with complex patterns and series in ``left`` and ``right``.
 
     Examples
     --------
@@ -892,10 +992,10 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> MCAResult:
-    """The pairs of patterns with the greatest covariance. The cross-covariance is never formed.
+    """Find the pairs of patterns whose series have the greatest covariance.
 
-    The fields may differ in grid and chunks, and are matched by date. A positive ``lag`` means
-    that the left field leads.
+    The cross-covariance is never formed. The fields may differ in grid and chunks, and are matched
+    by date. A positive ``lag`` means that the left field leads.
 
     Parameters
     ----------
@@ -913,71 +1013,80 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
     gaps : Literal['fill', 'pairwise'] | None, default None
         How to treat gaps: fill them first, or use the samples that each pair of cells shares.
     variable : str | Sequence[str] | None, default None
-        The variable, or several to analyse together; "u@850" is one level of u. A lone
-        candidate need not be named.
+        The variable to analyse, or several to analyse together. Write ``u@850`` for one level
+        of u. If the source has only one candidate, it need not be named.
     dim : str | Sequence[str] | None, default None
-        The sample dimension, or several. By default it is the time axis.
+        The dimension that holds the samples, or several, such as time and ensemble member. By
+        default it is the time axis.
     select : Mapping[str, Any] | None, default None
-        The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
+        The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
-        run east. The step is a forecast's lead if the data have such a dimension, and else a
-        stride.
+        run east. The step is a forecast's lead time if the data have such a dimension, and
+        otherwise a stride in time.
     missing_value : float | Sequence[float] | None, default None
-        A fill value that the file does not declare, or several.
+        A fill value that the file does not declare, such as -9999, or several.
     allow_absent_chunks : bool, default False
-        Read absent Zarr chunks as the fill value.
+        Read Zarr chunks that are absent from the store as the fill value, instead of stopping.
     csv : dict[str, Any] | None, default None
-        For an ambiguous table: encoding, decimal or date_order.
+        How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy
+        or mdy).
     storage_options : Mapping[str, Any] | None, default None
-        For fsspec, to reach an object store.
+        Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
-        Whether values outside a declared valid range are missing. With auto they are, unless
-        that would mask most of the data.
+        Whether to mask values outside the valid range that the file declares. With auto they
+        are masked, unless that would mask most of the data.
     resample : str | None, default None
-        Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
-        are left out, and each mean is of the values that are present.
+        Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC
+        (seasonal) or YS (annual). Incomplete periods are left out, and each mean is of the
+        values that are present.
     average : str | Sequence[str] | None, default None
         Average over this dimension of the grid, or several, with cells weighted by their area.
+        The longitude gives a zonal mean.
     coarsen : Mapping[str, int] | None, default None
-        Analyse means of blocks of cells, with so many along each of these dimensions.
+        Coarsen the grid by averaging this many neighbouring cells along each dimension named.
     log : bool, default False
-        Analyse the natural logarithm, as for chlorophyll or rain. Fills and reconstructions
-        come back in the data's units.
+        Analyse the natural logarithm, as for chlorophyll or rain. Filled and reconstructed
+        fields come back in the data's units.
     log_offset : float, default 0.0
-        What to add before the logarithm, where the data have zeros.
+        A constant to add before taking the logarithm, for data that have zeros.
     periods : tuple[Any, Any] | None, default None
-        The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
-        None at one end it is a high-pass or a low-pass.
+        The shortest and longest period that a Lanczos band-pass filter keeps, such as 20D and
+        100D. With None as the shortest it is a high-pass filter, and as the longest a low-pass.
     weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
-        The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
-        name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
+        The weights of the cells, which form the metric W (cos(lat), not its square root):
+        "auto" for cell areas where they are known, a name such as "area" or "coslat", a
+        DataArray, a product of ``teraeof.weights``, or None for equal weights.
     anomaly : Literal['mean', 'month', 'dayofyear', 'harmonic'] | None, default 'mean'
-        What to remove from each cell: its mean, a seasonal cycle, or nothing.
+        The climatology to remove from each cell: its time mean, its seasonal cycle (by calendar
+        month, by day of the year, or as annual harmonics), or nothing.
     base_period : tuple[Any, Any] | None, default None
-        The first and last date of the seasonal cycle's period. By default, the whole record.
+        The first and last date of the period from which the seasonal cycle is computed. By
+        default, the whole record.
     harmonics : int, default 3
-        How many annual waves make up a harmonic seasonal cycle.
+        How many annual harmonics make up a harmonic seasonal cycle.
     diurnal : bool, default False
-        Also remove the mean daily cycle of sub-daily data.
+        Also remove the mean diurnal cycle of sub-daily data.
     baseline_by : str | None, default None
-        Fit a mean, cycle and trend for each label of this sample dimension, such as a model.
+        Remove a separate mean, seasonal cycle and trend for each label of this sample
+        dimension, such as each model of an ensemble.
     detrend : bool, default False
-        Remove a linear trend.
+        Remove a linear trend from each cell.
     standardize : bool, default False
-        Divide each cell by its standard deviation.
+        Divide each cell by its standard deviation, to analyse correlations and not covariances.
     solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the
-        modes in two reads, and only estimates their residuals.
+        The eigensolver. Auto means direct for small problems, and krylov for the others. Coarse
+        finds the modes in two reads of the data, and only estimates their residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
-        Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
+        Give up after about this many passes over the data. By default, after 200 Krylov steps,
+        or 1000 sweeps of a fit through gaps.
     seed : int, default 0
-        The seed of every random choice.
+        The seed of all random numbers.
     cache : bool | Literal['auto', 'disk'], default 'auto'
-        Keep what is read: in memory as far as it fits, then on a disk if that beats reading
-        again ("auto"); on the workers' disks ("disk"); all in memory (True); or nothing
-        (False).
+        Where to keep the data between passes: in memory as far as they fit, then on a disk if
+        that beats reading them again ("auto"); on the workers' disks ("disk"); all in memory
+        (True); or nowhere (False).
     scratch : str | os.PathLike[str] | None, default None
         A folder on each worker for the cache. By default, Dask's or the system's temporary one.
     memory_limit : str | float | None, default None
@@ -985,9 +1094,14 @@ def mca(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
     checkpoint : str | os.PathLike[str] | None, default None
         Save progress in this folder, and resume from it.
     checkpoint_storage_options : Mapping[str, Any] | None, default None
-        For fsspec, to reach the checkpoint. By default, ``storage_options``.
+        Options for fsspec, to reach the checkpoint. By default, ``storage_options``.
     progress : Callable[[te.Progress], None] | bool | None, default None
         Whether to show progress, or a function to receive it. By default, a bar in notebooks.
+
+    Returns
+    -------
+    MCAResult
+        Each pair's singular value, with the fields' patterns and series in ``left`` and ``right``.
 
     Examples
     --------
@@ -1015,12 +1129,12 @@ def pattern_index(data: Source, pattern: xr.DataArray | Mapping[Any, xr.DataArra
         checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> xr.DataArray:
-    """The amplitude of a pattern in the anomalies at each date: X W e / (eᵀ W e).
+    """Return the amplitude of a pattern e in the anomalies X at each date: X W e / (eᵀ W e).
 
-    This is Baldwin's Eq. 4.3, the counterpart of ``regress``; it takes two reads. The data lose
-    their own mean, cycle and trend. Cells that the pattern or a date lacks are left out of both
-    sums; a full W allows neither. With ``standardize`` the pattern is in standard deviations, as
-    ``r.eofs`` then are. The solver's and the checkpoint's options have no effect.
+    This is Baldwin's Eq. 4.3, the counterpart of ``regress``; it takes two reads. The data have
+    their own mean, cycle and trend removed. Cells that the pattern or a date lacks are left out of
+    both sums; a full W allows neither. With ``standardize`` the pattern is in standard deviations,
+    as ``r.eofs`` then are. The solver's and the checkpoint's options have no effect.
 
     Parameters
     ----------
@@ -1029,67 +1143,76 @@ def pattern_index(data: Source, pattern: xr.DataArray | Mapping[Any, xr.DataArra
     pattern : DataArray, or a Dataset or dict with one for each variable
         On the grid of the selected data. Each pattern along a further dimension gets its own index.
     variable : str | Sequence[str] | None, default None
-        The variable, or several to analyse together; "u@850" is one level of u. A lone
-        candidate need not be named.
+        The variable to analyse, or several to analyse together. Write ``u@850`` for one level
+        of u. If the source has only one candidate, it need not be named.
     dim : str | Sequence[str] | None, default None
-        The sample dimension, or several. By default it is the time axis.
+        The dimension that holds the samples, or several, such as time and ensemble member. By
+        default it is the time axis.
     select : Mapping[str, Any] | None, default None
-        The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
+        The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
-        run east. The step is a forecast's lead if the data have such a dimension, and else a
-        stride.
+        run east. The step is a forecast's lead time if the data have such a dimension, and
+        otherwise a stride in time.
     missing_value : float | Sequence[float] | None, default None
-        A fill value that the file does not declare, or several.
+        A fill value that the file does not declare, such as -9999, or several.
     allow_absent_chunks : bool, default False
-        Read absent Zarr chunks as the fill value.
+        Read Zarr chunks that are absent from the store as the fill value, instead of stopping.
     csv : dict[str, Any] | None, default None
-        For an ambiguous table: encoding, decimal or date_order.
+        How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy
+        or mdy).
     storage_options : Mapping[str, Any] | None, default None
-        For fsspec, to reach an object store.
+        Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
-        Whether values outside a declared valid range are missing. With auto they are, unless
-        that would mask most of the data.
+        Whether to mask values outside the valid range that the file declares. With auto they
+        are masked, unless that would mask most of the data.
     resample : str | None, default None
-        Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
-        are left out, and each mean is of the values that are present.
+        Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC
+        (seasonal) or YS (annual). Incomplete periods are left out, and each mean is of the
+        values that are present.
     average : str | Sequence[str] | None, default None
         Average over this dimension of the grid, or several, with cells weighted by their area.
+        The longitude gives a zonal mean.
     coarsen : Mapping[str, int] | None, default None
-        Analyse means of blocks of cells, with so many along each of these dimensions.
+        Coarsen the grid by averaging this many neighbouring cells along each dimension named.
     log : bool, default False
-        Analyse the natural logarithm, as for chlorophyll or rain. Fills and reconstructions
-        come back in the data's units.
+        Analyse the natural logarithm, as for chlorophyll or rain. Filled and reconstructed
+        fields come back in the data's units.
     log_offset : float, default 0.0
-        What to add before the logarithm, where the data have zeros.
+        A constant to add before taking the logarithm, for data that have zeros.
     periods : tuple[Any, Any] | None, default None
-        The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
-        None at one end it is a high-pass or a low-pass.
+        The shortest and longest period that a Lanczos band-pass filter keeps, such as 20D and
+        100D. With None as the shortest it is a high-pass filter, and as the longest a low-pass.
     weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
-        The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
-        name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
+        The weights of the cells, which form the metric W (cos(lat), not its square root):
+        "auto" for cell areas where they are known, a name such as "area" or "coslat", a
+        DataArray, a product of ``teraeof.weights``, or None for equal weights.
     anomaly : Literal['mean', 'month', 'dayofyear', 'harmonic'] | None, default 'mean'
-        What to remove from each cell: its mean, a seasonal cycle, or nothing.
+        The climatology to remove from each cell: its time mean, its seasonal cycle (by calendar
+        month, by day of the year, or as annual harmonics), or nothing.
     base_period : tuple[Any, Any] | None, default None
-        The first and last date of the seasonal cycle's period. By default, the whole record.
+        The first and last date of the period from which the seasonal cycle is computed. By
+        default, the whole record.
     harmonics : int, default 3
-        How many annual waves make up a harmonic seasonal cycle.
+        How many annual harmonics make up a harmonic seasonal cycle.
     diurnal : bool, default False
-        Also remove the mean daily cycle of sub-daily data.
+        Also remove the mean diurnal cycle of sub-daily data.
     baseline_by : str | None, default None
-        Fit a mean, cycle and trend for each label of this sample dimension, such as a model.
+        Remove a separate mean, seasonal cycle and trend for each label of this sample
+        dimension, such as each model of an ensemble.
     detrend : bool, default False
-        Remove a linear trend.
+        Remove a linear trend from each cell.
     standardize : bool, default False
-        Divide each cell by its standard deviation.
+        Divide each cell by its standard deviation, to analyse correlations and not covariances.
     solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the
-        modes in two reads, and only estimates their residuals.
+        The eigensolver. Auto means direct for small problems, and krylov for the others. Coarse
+        finds the modes in two reads of the data, and only estimates their residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
-        Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
+        Give up after about this many passes over the data. By default, after 200 Krylov steps,
+        or 1000 sweeps of a fit through gaps.
     seed : int, default 0
-        The seed of every random choice.
+        The seed of all random numbers.
     cache : bool | Literal['auto', 'disk'], default False
         Keep what is read, as for ``eof``. By default, nothing.
     scratch : str | os.PathLike[str] | None, default None
@@ -1099,9 +1222,14 @@ def pattern_index(data: Source, pattern: xr.DataArray | Mapping[Any, xr.DataArra
     checkpoint : str | os.PathLike[str] | None, default None
         Save progress in this folder, and resume from it.
     checkpoint_storage_options : Mapping[str, Any] | None, default None
-        For fsspec, to reach the checkpoint. By default, ``storage_options``.
+        Options for fsspec, to reach the checkpoint. By default, ``storage_options``.
     progress : Callable[[te.Progress], None] | bool | None, default None
         Whether to show progress, or a function to receive it. By default, a bar in notebooks.
+
+    Returns
+    -------
+    DataArray
+        A series for each pattern. It is NaN at the dates that have no data where the pattern is.
 
     Examples
     --------
@@ -1133,7 +1261,7 @@ def plan(data: Source, n_modes: int | str | None=None, *,
         checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> Plan:
-    """How an analysis would run with these arguments: reads, tasks and memory. No values are read.
+    """Return how an analysis would run: its reads, tasks and memory. No values are read.
 
     A job that cannot fit raises the error that the analysis would. Of two fields, the plan is that
     of the one that needs more memory.
@@ -1147,85 +1275,95 @@ def plan(data: Source, n_modes: int | str | None=None, *,
     analysis : Literal['eof', 'gappy', 'mca', 'cca', 'extended', 'hilbert', 'regress', 'complex', 'hilbert-mca', 'rda'], default 'eof'
         The analysis to plan.
     arguments : Mapping[str, Any] | None, default None
-        Those that only that analysis has, such as {"lags": 12} or {"right": "slp.zarr"}.
+        The arguments that only that analysis has, such as {"lags": 12} or {"right":
+        "slp.zarr"}.
     variance : float | None, default None
         Instead of a number of modes, the fraction of the total variance to reach.
     max_modes : int, default 50
         The cap when the number of modes is chosen for you.
     red_noise : bool, default False
-        Judge significance against serially correlated noise.
+        Test significance against serially correlated noise.
     start : te.EOFResult | str | os.PathLike[str] | None, default None
         An earlier result, or its path, to start from and whose signs to keep.
     rule : Literal['modified-n', 'diffusion'], default 'modified-n'
-        The test that chooses the number of modes and judges them. Rule N takes cells as
-        independent; diffusion fits noise that is correlated in space and time, and takes one
-        more read.
+        The test that chooses the number of modes and marks them as significant. Rule N takes
+        cells as independent; diffusion fits noise that is correlated in space and time, and
+        takes one more read.
     variable : str | Sequence[str] | None, default None
-        The variable, or several to analyse together; "u@850" is one level of u. A lone
-        candidate need not be named.
+        The variable to analyse, or several to analyse together. Write ``u@850`` for one level
+        of u. If the source has only one candidate, it need not be named.
     dim : str | Sequence[str] | None, default None
-        The sample dimension, or several. By default it is the time axis.
+        The dimension that holds the samples, or several, such as time and ensemble member. By
+        default it is the time axis.
     select : Mapping[str, Any] | None, default None
-        The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
+        The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
-        run east. The step is a forecast's lead if the data have such a dimension, and else a
-        stride.
+        run east. The step is a forecast's lead time if the data have such a dimension, and
+        otherwise a stride in time.
     missing_value : float | Sequence[float] | None, default None
-        A fill value that the file does not declare, or several.
+        A fill value that the file does not declare, such as -9999, or several.
     allow_absent_chunks : bool, default False
-        Read absent Zarr chunks as the fill value.
+        Read Zarr chunks that are absent from the store as the fill value, instead of stopping.
     csv : dict[str, Any] | None, default None
-        For an ambiguous table: encoding, decimal or date_order.
+        How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy
+        or mdy).
     storage_options : Mapping[str, Any] | None, default None
-        For fsspec, to reach an object store.
+        Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
-        Whether values outside a declared valid range are missing. With auto they are, unless
-        that would mask most of the data.
+        Whether to mask values outside the valid range that the file declares. With auto they
+        are masked, unless that would mask most of the data.
     resample : str | None, default None
-        Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
-        are left out, and each mean is of the values that are present.
+        Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC
+        (seasonal) or YS (annual). Incomplete periods are left out, and each mean is of the
+        values that are present.
     average : str | Sequence[str] | None, default None
         Average over this dimension of the grid, or several, with cells weighted by their area.
+        The longitude gives a zonal mean.
     coarsen : Mapping[str, int] | None, default None
-        Analyse means of blocks of cells, with so many along each of these dimensions.
+        Coarsen the grid by averaging this many neighbouring cells along each dimension named.
     log : bool, default False
-        Analyse the natural logarithm, as for chlorophyll or rain. Fills and reconstructions
-        come back in the data's units.
+        Analyse the natural logarithm, as for chlorophyll or rain. Filled and reconstructed
+        fields come back in the data's units.
     log_offset : float, default 0.0
-        What to add before the logarithm, where the data have zeros.
+        A constant to add before taking the logarithm, for data that have zeros.
     periods : tuple[Any, Any] | None, default None
-        The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
-        None at one end it is a high-pass or a low-pass.
+        The shortest and longest period that a Lanczos band-pass filter keeps, such as 20D and
+        100D. With None as the shortest it is a high-pass filter, and as the longest a low-pass.
     weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
-        The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
-        name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
+        The weights of the cells, which form the metric W (cos(lat), not its square root):
+        "auto" for cell areas where they are known, a name such as "area" or "coslat", a
+        DataArray, a product of ``teraeof.weights``, or None for equal weights.
     anomaly : Literal['mean', 'month', 'dayofyear', 'harmonic'] | None, default 'mean'
-        What to remove from each cell: its mean, a seasonal cycle, or nothing.
+        The climatology to remove from each cell: its time mean, its seasonal cycle (by calendar
+        month, by day of the year, or as annual harmonics), or nothing.
     base_period : tuple[Any, Any] | None, default None
-        The first and last date of the seasonal cycle's period. By default, the whole record.
+        The first and last date of the period from which the seasonal cycle is computed. By
+        default, the whole record.
     harmonics : int, default 3
-        How many annual waves make up a harmonic seasonal cycle.
+        How many annual harmonics make up a harmonic seasonal cycle.
     diurnal : bool, default False
-        Also remove the mean daily cycle of sub-daily data.
+        Also remove the mean diurnal cycle of sub-daily data.
     baseline_by : str | None, default None
-        Fit a mean, cycle and trend for each label of this sample dimension, such as a model.
+        Remove a separate mean, seasonal cycle and trend for each label of this sample
+        dimension, such as each model of an ensemble.
     detrend : bool, default False
-        Remove a linear trend.
+        Remove a linear trend from each cell.
     standardize : bool, default False
-        Divide each cell by its standard deviation.
+        Divide each cell by its standard deviation, to analyse correlations and not covariances.
     solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the
-        modes in two reads, and only estimates their residuals.
+        The eigensolver. Auto means direct for small problems, and krylov for the others. Coarse
+        finds the modes in two reads of the data, and only estimates their residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
-        Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
+        Give up after about this many passes over the data. By default, after 200 Krylov steps,
+        or 1000 sweeps of a fit through gaps.
     seed : int, default 0
-        The seed of every random choice.
+        The seed of all random numbers.
     cache : bool | Literal['auto', 'disk'], default 'auto'
-        Keep what is read: in memory as far as it fits, then on a disk if that beats reading
-        again ("auto"); on the workers' disks ("disk"); all in memory (True); or nothing
-        (False).
+        Where to keep the data between passes: in memory as far as they fit, then on a disk if
+        that beats reading them again ("auto"); on the workers' disks ("disk"); all in memory
+        (True); or nowhere (False).
     scratch : str | os.PathLike[str] | None, default None
         A folder on each worker for the cache. By default, Dask's or the system's temporary one.
     memory_limit : str | float | None, default None
@@ -1233,9 +1371,14 @@ def plan(data: Source, n_modes: int | str | None=None, *,
     checkpoint : str | os.PathLike[str] | None, default None
         Save progress in this folder, and resume from it.
     checkpoint_storage_options : Mapping[str, Any] | None, default None
-        For fsspec, to reach the checkpoint. By default, ``storage_options``.
+        Options for fsspec, to reach the checkpoint. By default, ``storage_options``.
     progress : Callable[[te.Progress], None] | bool | None, default None
         Whether to show progress, or a function to receive it. By default, a bar in notebooks.
+
+    Returns
+    -------
+    Plan
+        Print it for a summary. Its attributes hold the figures.
 
     Examples
     --------
@@ -1264,7 +1407,7 @@ def rda(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> RDAResult:
-    """The series of the left field that explain the most variance of the right one.
+    """Find the series of the left field that explain the most variance of the right one.
 
     The left field predicts, through its leading EOFs; the right one is used whole. They are matched
     by date, as in ``mca``. It costs an ``eof`` and one more read of the left, and three or four
@@ -1287,71 +1430,80 @@ def rda(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
         The EOFs of the left field to predict from; keep them far fewer than the samples. By
         default 10, or as many as the modes if that is more.
     variable : str | Sequence[str] | None, default None
-        The variable, or several to analyse together; "u@850" is one level of u. A lone
-        candidate need not be named.
+        The variable to analyse, or several to analyse together. Write ``u@850`` for one level
+        of u. If the source has only one candidate, it need not be named.
     dim : str | Sequence[str] | None, default None
-        The sample dimension, or several. By default it is the time axis.
+        The dimension that holds the samples, or several, such as time and ensemble member. By
+        default it is the time axis.
     select : Mapping[str, Any] | None, default None
-        The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
+        The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
-        run east. The step is a forecast's lead if the data have such a dimension, and else a
-        stride.
+        run east. The step is a forecast's lead time if the data have such a dimension, and
+        otherwise a stride in time.
     missing_value : float | Sequence[float] | None, default None
-        A fill value that the file does not declare, or several.
+        A fill value that the file does not declare, such as -9999, or several.
     allow_absent_chunks : bool, default False
-        Read absent Zarr chunks as the fill value.
+        Read Zarr chunks that are absent from the store as the fill value, instead of stopping.
     csv : dict[str, Any] | None, default None
-        For an ambiguous table: encoding, decimal or date_order.
+        How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy
+        or mdy).
     storage_options : Mapping[str, Any] | None, default None
-        For fsspec, to reach an object store.
+        Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
-        Whether values outside a declared valid range are missing. With auto they are, unless
-        that would mask most of the data.
+        Whether to mask values outside the valid range that the file declares. With auto they
+        are masked, unless that would mask most of the data.
     resample : str | None, default None
-        Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
-        are left out, and each mean is of the values that are present.
+        Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC
+        (seasonal) or YS (annual). Incomplete periods are left out, and each mean is of the
+        values that are present.
     average : str | Sequence[str] | None, default None
         Average over this dimension of the grid, or several, with cells weighted by their area.
+        The longitude gives a zonal mean.
     coarsen : Mapping[str, int] | None, default None
-        Analyse means of blocks of cells, with so many along each of these dimensions.
+        Coarsen the grid by averaging this many neighbouring cells along each dimension named.
     log : bool, default False
-        Analyse the natural logarithm, as for chlorophyll or rain. Fills and reconstructions
-        come back in the data's units.
+        Analyse the natural logarithm, as for chlorophyll or rain. Filled and reconstructed
+        fields come back in the data's units.
     log_offset : float, default 0.0
-        What to add before the logarithm, where the data have zeros.
+        A constant to add before taking the logarithm, for data that have zeros.
     periods : tuple[Any, Any] | None, default None
-        The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
-        None at one end it is a high-pass or a low-pass.
+        The shortest and longest period that a Lanczos band-pass filter keeps, such as 20D and
+        100D. With None as the shortest it is a high-pass filter, and as the longest a low-pass.
     weights : te.weights.Weights | ArrayLike | dict[str, Any] | Sequence[Any] | None, default 'auto'
-        The metric W (cos(lat), not its root): "auto" for cell areas where they are known, a
-        name such as "area" or "coslat", a DataArray, a product of ``teraeof.weights``, or None.
+        The weights of the cells, which form the metric W (cos(lat), not its square root):
+        "auto" for cell areas where they are known, a name such as "area" or "coslat", a
+        DataArray, a product of ``teraeof.weights``, or None for equal weights.
     anomaly : Literal['mean', 'month', 'dayofyear', 'harmonic'] | None, default 'mean'
-        What to remove from each cell: its mean, a seasonal cycle, or nothing.
+        The climatology to remove from each cell: its time mean, its seasonal cycle (by calendar
+        month, by day of the year, or as annual harmonics), or nothing.
     base_period : tuple[Any, Any] | None, default None
-        The first and last date of the seasonal cycle's period. By default, the whole record.
+        The first and last date of the period from which the seasonal cycle is computed. By
+        default, the whole record.
     harmonics : int, default 3
-        How many annual waves make up a harmonic seasonal cycle.
+        How many annual harmonics make up a harmonic seasonal cycle.
     diurnal : bool, default False
-        Also remove the mean daily cycle of sub-daily data.
+        Also remove the mean diurnal cycle of sub-daily data.
     baseline_by : str | None, default None
-        Fit a mean, cycle and trend for each label of this sample dimension, such as a model.
+        Remove a separate mean, seasonal cycle and trend for each label of this sample
+        dimension, such as each model of an ensemble.
     detrend : bool, default False
-        Remove a linear trend.
+        Remove a linear trend from each cell.
     standardize : bool, default False
-        Divide each cell by its standard deviation.
+        Divide each cell by its standard deviation, to analyse correlations and not covariances.
     solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the
-        modes in two reads, and only estimates their residuals.
+        The eigensolver. Auto means direct for small problems, and krylov for the others. Coarse
+        finds the modes in two reads of the data, and only estimates their residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
-        Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
+        Give up after about this many passes over the data. By default, after 200 Krylov steps,
+        or 1000 sweeps of a fit through gaps.
     seed : int, default 0
-        The seed of every random choice.
+        The seed of all random numbers.
     cache : bool | Literal['auto', 'disk'], default 'auto'
-        Keep what is read: in memory as far as it fits, then on a disk if that beats reading
-        again ("auto"); on the workers' disks ("disk"); all in memory (True); or nothing
-        (False).
+        Where to keep the data between passes: in memory as far as they fit, then on a disk if
+        that beats reading them again ("auto"); on the workers' disks ("disk"); all in memory
+        (True); or nowhere (False).
     scratch : str | os.PathLike[str] | None, default None
         A folder on each worker for the cache. By default, Dask's or the system's temporary one.
     memory_limit : str | float | None, default None
@@ -1359,9 +1511,15 @@ def rda(left: Source, right: Source, n_modes: int | None=None, *, lag: int = 0,
     checkpoint : str | os.PathLike[str] | None, default None
         Save progress in this folder, and resume from it.
     checkpoint_storage_options : Mapping[str, Any] | None, default None
-        For fsspec, to reach the checkpoint. By default, ``storage_options``.
+        Options for fsspec, to reach the checkpoint. By default, ``storage_options``.
     progress : Callable[[te.Progress], None] | bool | None, default None
         Whether to show progress, or a function to receive it. By default, a bar in notebooks.
+
+    Returns
+    -------
+    RDAResult
+        The share of the right field's variance that each pair explains, with the fields' patterns
+        and series in ``left`` and ``right``.
 
     Examples
     --------
@@ -1388,12 +1546,13 @@ def regress(data: Source, index: xr.DataArray | Location, *,
         checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_storage_options: Mapping[str, Any] | None = None,
         progress: Callable[[te.Progress], None] | bool | None = None) -> Any:
-    """The regression of every cell on an index, in the data's units per unit of the index.
+    """Regress every cell on an index, giving a map in the data's units per unit of the index.
 
     This is Baldwin's Eq. 4.1 over the dates that both have; it takes two reads. Gaps in either are
     skipped. The index is prepared as the data are, so a cell on itself gives 1: it gets their means
-    and filter in time, loses its own cycle and trend, and with ``standardize`` is standardised too.
-    Only ``log`` is for the data alone. The solver's and the checkpoint's options have no effect.
+    and filter in time, has its own cycle and trend removed, and with ``standardize`` is
+    standardised too. Only ``log`` is for the data alone. The solver's and the checkpoint's options
+    have no effect.
 
     Parameters
     ----------
@@ -1402,66 +1561,74 @@ def regress(data: Source, index: xr.DataArray | Location, *,
     index : DataArray or path
         One or more series, such as ``r.pcs``, or a CSV table of them.
     variable : str | Sequence[str] | None, default None
-        The variable, or several to analyse together; "u@850" is one level of u. A lone
-        candidate need not be named.
+        The variable to analyse, or several to analyse together. Write ``u@850`` for one level
+        of u. If the source has only one candidate, it need not be named.
     dim : str | Sequence[str] | None, default None
-        The sample dimension, or several. By default it is the time axis.
+        The dimension that holds the samples, or several, such as time and ensemble member. By
+        default it is the time axis.
     select : Mapping[str, Any] | None, default None
-        The part to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
+        The subset to read, with both ends included: {"time": ("1980", "2010"), "season": "DJF",
         "hour": 12, "step": 5, "levels": [500], "lat": (20, 90), "lon": (-80, 40)}. Longitudes
-        run east. The step is a forecast's lead if the data have such a dimension, and else a
-        stride.
+        run east. The step is a forecast's lead time if the data have such a dimension, and
+        otherwise a stride in time.
     missing_value : float | Sequence[float] | None, default None
-        A fill value that the file does not declare, or several.
+        A fill value that the file does not declare, such as -9999, or several.
     allow_absent_chunks : bool, default False
-        Read absent Zarr chunks as the fill value.
+        Read Zarr chunks that are absent from the store as the fill value, instead of stopping.
     csv : dict[str, Any] | None, default None
-        For an ambiguous table: encoding, decimal or date_order.
+        How to read an ambiguous CSV table: its encoding, decimal (the mark) or date_order (dmy
+        or mdy).
     storage_options : Mapping[str, Any] | None, default None
-        For fsspec, to reach an object store.
+        Options for fsspec, such as credentials, to reach an object store.
     valid_range : Literal['auto', 'apply', 'ignore'], default 'auto'
-        Whether values outside a declared valid range are missing. With auto they are, unless
-        that would mask most of the data.
+        Whether to mask values outside the valid range that the file declares. With auto they
+        are masked, unless that would mask most of the data.
     resample : str | None, default None
-        Analyse means over calendar periods, such as 1D, 1MS, QS-DEC or YS. Incomplete periods
-        are left out, and each mean is of the values that are present.
+        Analyse means over calendar periods, such as 1D (daily), 1MS (monthly), QS-DEC
+        (seasonal) or YS (annual). Incomplete periods are left out, and each mean is of the
+        values that are present.
     average : str | Sequence[str] | None, default None
         Average over this dimension of the grid, or several, with cells weighted by their area.
+        The longitude gives a zonal mean.
     coarsen : Mapping[str, int] | None, default None
-        Analyse means of blocks of cells, with so many along each of these dimensions.
+        Coarsen the grid by averaging this many neighbouring cells along each dimension named.
     log : bool, default False
-        Analyse the natural logarithm, as for chlorophyll or rain. Fills and reconstructions
-        come back in the data's units.
+        Analyse the natural logarithm, as for chlorophyll or rain. Filled and reconstructed
+        fields come back in the data's units.
     log_offset : float, default 0.0
-        What to add before the logarithm, where the data have zeros.
+        A constant to add before taking the logarithm, for data that have zeros.
     periods : tuple[Any, Any] | None, default None
-        The shortest and longest period to keep, such as 20D and 100D, by a Lanczos filter. With
-        None at one end it is a high-pass or a low-pass.
+        The shortest and longest period that a Lanczos band-pass filter keeps, such as 20D and
+        100D. With None as the shortest it is a high-pass filter, and as the longest a low-pass.
     weights : te.weights.Weights | xr.DataArray | str | None, default None
         Only weights in time have an effect.
     anomaly : Literal['mean', 'month', 'dayofyear', 'harmonic'] | None, default 'mean'
-        What to remove from each cell: its mean, a seasonal cycle, or nothing.
+        The climatology to remove from each cell: its time mean, its seasonal cycle (by calendar
+        month, by day of the year, or as annual harmonics), or nothing.
     base_period : tuple[Any, Any] | None, default None
-        The first and last date of the seasonal cycle's period. By default, the whole record.
+        The first and last date of the period from which the seasonal cycle is computed. By
+        default, the whole record.
     harmonics : int, default 3
-        How many annual waves make up a harmonic seasonal cycle.
+        How many annual harmonics make up a harmonic seasonal cycle.
     diurnal : bool, default False
-        Also remove the mean daily cycle of sub-daily data.
+        Also remove the mean diurnal cycle of sub-daily data.
     baseline_by : str | None, default None
-        Fit a mean, cycle and trend for each label of this sample dimension, such as a model.
+        Remove a separate mean, seasonal cycle and trend for each label of this sample
+        dimension, such as each model of an ensemble.
     detrend : bool, default False
-        Remove a linear trend.
+        Remove a linear trend from each cell.
     standardize : bool, default False
-        Divide each cell by its standard deviation.
+        Divide each cell by its standard deviation, to analyse correlations and not covariances.
     solver : Literal['auto', 'krylov', 'direct', 'projection', 'coarse'], default 'auto'
-        The eigensolver. Auto is direct for small problems, and else krylov. Coarse finds the
-        modes in two reads, and only estimates their residuals.
+        The eigensolver. Auto means direct for small problems, and krylov for the others. Coarse
+        finds the modes in two reads of the data, and only estimates their residuals.
     tol : float, default 0.0001
         The relative residual that every mode must reach.
     max_passes : int | None, default None
-        Give up after about this many passes. By default, 200 Krylov steps or 1000 sweeps.
+        Give up after about this many passes over the data. By default, after 200 Krylov steps,
+        or 1000 sweeps of a fit through gaps.
     seed : int, default 0
-        The seed of every random choice.
+        The seed of all random numbers.
     cache : bool | Literal['auto', 'disk'], default False
         Keep what is read, as for ``eof``. By default, nothing.
     scratch : str | os.PathLike[str] | None, default None
@@ -1471,9 +1638,14 @@ def regress(data: Source, index: xr.DataArray | Location, *,
     checkpoint : str | os.PathLike[str] | None, default None
         Save progress in this folder, and resume from it.
     checkpoint_storage_options : Mapping[str, Any] | None, default None
-        For fsspec, to reach the checkpoint. By default, ``storage_options``.
+        Options for fsspec, to reach the checkpoint. By default, ``storage_options``.
     progress : Callable[[te.Progress], None] | bool | None, default None
         Whether to show progress, or a function to receive it. By default, a bar in notebooks.
+
+    Returns
+    -------
+    DataArray, or one for each variable
+        A map for each of the index's series. It is NaN where a cell has too few dates for a slope.
 
     Examples
     --------

@@ -6,10 +6,11 @@ import numpy as np
 from dask.task_spec import TaskRef
 
 from benchmarks.archives import schedule_of
-from teraeof.graph.executor import Executor, unique_task_name
+from teraeof.graph.executor import Executor
 from teraeof.graph.panel_source import PanelSource
 from teraeof.graph.panels import AncillaryFields
 from teraeof.graph.strips import Opaque, PerStrip
+from teraeof.graph.task_graphs import unique_task_name
 from teraeof.graph.tasks import KernelCall, PassWork
 from teraeof.operators import kernels
 from teraeof.options import Options

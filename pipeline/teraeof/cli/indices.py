@@ -19,7 +19,7 @@ from teraeof.cli.console import Console
 from teraeof.cli.index_file import IndexFile
 from teraeof.cli.settings import Settings
 from teraeof.errors import InputError
-from teraeof.methods.eof.vector_result import open_matching_components
+from teraeof.methods.eof.complex_result import open_matching_components
 from teraeof.options import Options
 from teraeof.results.base import record_of
 from teraeof.results.new_data.matching import open_matching_field

@@ -10,7 +10,7 @@ from teraeof.cli import pictures
 from teraeof.cli.settings import Settings
 from teraeof.errors import InputError
 from teraeof.graph import shared_files
-from teraeof.sources import identity, locations
+from teraeof.sources import locations
 from teraeof.storage import pc_tables, store
 from teraeof.storage.encoding import encode_dataset
 from teraeof.storage.locks import lock_output
@@ -61,7 +61,7 @@ def _check_paths_apart(settings: Settings) -> None:
     for key in INPUT_KEYS + OUTPUT_KEYS:
         for path in settings.paths(key):
             # With the final slash, "a.zarr" is no prefix of "a.zarr2".
-            folders.append((key, identity.absolute(path).rstrip("/") + "/"))
+            folders.append((key, locations.absolute(path).rstrip("/") + "/"))
 
     # The outputs come last, so in any pair that has an output, the second is one.
     for (first_key, first), (second_key, second) in combinations(folders, 2):

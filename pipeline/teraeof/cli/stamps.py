@@ -41,7 +41,7 @@ def job_stamp(name: str, settings: Settings, fields: list[Field]) -> dict[str, s
             continue
         flag = settings.flags[key]
         if key in INPUT_KEYS + OUTPUT_KEYS:
-            absolute_paths[key] = " ".join(identity.absolute(path) for path in settings.paths(key))
+            absolute_paths[key] = " ".join(locations.absolute(path) for path in settings.paths(key))
         if flag.is_array or not flag.is_path:
             option_values[key] = value
         if flag.is_path and key not in OUTPUT_KEYS + FIELD_KEYS:

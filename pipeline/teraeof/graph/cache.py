@@ -160,8 +160,8 @@ class Cache:
     def _store(self, slab: Slab, tables: PackingTables) -> _StoredSlab | None:
         """Encode a slab and put it into memory, or else on the disk. Return None if neither fits.
 
-        Quantizing also sets ``slab.quantization_variance``, so that the first pass learns the size of the errors
-        that later ones will meet.
+        Quantizing also sets ``slab.quantization_variance``, so that the first pass learns the size
+        of the errors that later ones will meet.
         """
         encoding, data, scales = _encode(slab, self._encoding, tables)
         _values, *ancillary = slab.arrays

@@ -326,7 +326,7 @@ def describe_resources(
 def measure_resources(
     client: "Client | None", memory_limit: str | float | None, requirements: Requirements
 ) -> Resources:
-    """Return ``describe_resources``, with the workers' free disk and the memory that they use already.
+    """Return ``describe_resources``, with the workers' free disk and their memory in use.
 
     This asks each worker, and raises if one does not run the same teraeof as the client.
     """

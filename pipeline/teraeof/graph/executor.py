@@ -22,13 +22,10 @@ from dask.task_spec import DataNode, TaskRef
 from dask.typing import Key
 
 from teraeof.errors import LostValuesError, ReadError, rerun_on_lost_values
-from teraeof.graph.blas_threads import limit_blas_if_short as limit_blas_if_short
 from teraeof.graph.blas_threads import limit_blas_to_one_thread
-from teraeof.graph.blas_threads import run_on_threads as run_on_threads
 from teraeof.graph.strips import Graph, Handle, Opaque, PerStrip
 from teraeof.graph.supervision import Placement, supervisor_of
-from teraeof.graph.task_graphs import add_task as add_task
-from teraeof.graph.task_graphs import unique_task_name as unique_task_name
+from teraeof.graph.task_graphs import unique_task_name
 from teraeof.upstream import dask_schedulers
 
 if TYPE_CHECKING:

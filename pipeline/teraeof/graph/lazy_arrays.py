@@ -64,7 +64,7 @@ def rechunk_evenly(values: Any) -> Any:
 def lazy_product(all_series: Any, all_patterns: Any, like: Any = None) -> Any:
     """Return the real part of the product of series and patterns, as a Dask array.
 
-    The series ``all_series`` have shape (*samples, modes), and the patterns ``all_patterns`` (modes, *grid).
+    ``all_series`` has the shape (*samples, modes), and ``all_patterns`` (modes, *grid).
     The result has shape (*samples, *grid), and the chunks of the Dask array ``like`` if given.
     """
     sample_ndim = all_series.ndim - 1

@@ -16,9 +16,9 @@ import xarray as xr
 
 from teraeof.errors import InputError, warn
 from teraeof.graph.cluster import active_client
-from teraeof.graph.executor import add_task, unique_task_name
 from teraeof.graph.strips import Graph, Opaque
 from teraeof.graph.supervision import supervisor_of
+from teraeof.graph.task_graphs import add_task, unique_task_name
 from teraeof.sources import locations
 from teraeof.sources.field import Field
 from teraeof.sources.identity import digest_witness

@@ -13,8 +13,8 @@ from teraeof.methods.coupled.result import (
     RotatedMCAResult,
 )
 from teraeof.methods.dynamics.result import LFCAResult, OPAResult, POPResult
+from teraeof.methods.eof.complex_result import ComplexResult
 from teraeof.methods.eof.result import EOFResult, RotatedResult
-from teraeof.methods.eof.vector_result import ComplexResult
 from teraeof.methods.gappy.result import GappyResult
 from teraeof.methods.propagating.result import ExtendedResult, HilbertResult
 from teraeof.results.base import Result

@@ -28,8 +28,8 @@ from teraeof.planning import memory
 from teraeof.planning.plan import Plan, plan_of
 from teraeof.planning.resources import Resources
 from teraeof.planning.schedule import Schedule
+from teraeof.sources.description import describe_field_reading
 from teraeof.sources.field import Field, Source
-from teraeof.sources.reading import describe_field_reading
 
 _ANALYSIS_FUNCTIONS: dict[str, Callable[..., Any]] = {
     "eof": eof,

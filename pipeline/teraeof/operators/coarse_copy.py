@@ -26,7 +26,7 @@ from typing import NamedTuple
 import numpy as np
 
 from teraeof.arrays import Array, divide_or_zero
-from teraeof.graph.executor import run_on_threads
+from teraeof.graph.blas_threads import run_on_threads
 from teraeof.graph.passes import Passes, PassSums
 from teraeof.graph.strips import STRIP
 from teraeof.graph.tasks import KernelCall

@@ -289,6 +289,6 @@ def _reason_for_cache(schedule: Schedule) -> str:
 
     usable = schedule.resources.workers * schedule.resources.array_memory
     return (
-        f"streamed{_partial_cache_clause(schedule)}, since {size_text(schedule.data_bytes)} do not fit "
-        f"in {size_text(usable)} of usable memory"
+        f"streamed{_partial_cache_clause(schedule)}, since {size_text(schedule.data_bytes)} do "
+        f"not fit in {size_text(usable)} of usable memory"
     )

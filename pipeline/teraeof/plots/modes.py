@@ -14,7 +14,6 @@ from teraeof.errors import InputError
 from teraeof.plots.canvas import escape_label, new_figure, set_left_title
 from teraeof.plots.colour_scales import choose_colour_scale, draw_colour_bar
 from teraeof.plots.fields import PatternPanel, panel_size, reduce_for_display
-from teraeof.plots.fills import fill_figure as fill_figure
 from teraeof.plots.series import draw_series
 
 _SERIES_WIDTH = 4.5  # with its labels

@@ -148,9 +148,9 @@ def sum_moments(
 ) -> Moments:
     """Return the sums of one slab, which holds these ``rows`` of all the samples.
 
-    ``sample_weights`` weighs the slab's rows, and ``entry_weights`` its single entries. ``entry_weights`` is
-    zero at gaps, and None if all entries count alike. A ``gappy`` fit also gets each cell's own
-    sums with the weights.
+    ``sample_weights`` weighs the slab's rows, and ``entry_weights`` its single entries.
+    ``entry_weights`` is zero at gaps, and None if all entries count alike. A ``gappy`` fit also
+    gets each cell's own sums with the weights.
     """
     if entry_weights is None:
         moments = _moments_without_gaps(values, sample_weights, rows, design)

@@ -16,7 +16,7 @@ from teraeof.cf.time import times
 from teraeof.errors import InputError, unknown_name_error, warn
 from teraeof.options import FORMAT_2, Options
 from teraeof.preparation.design import Design
-from teraeof.sources import selection
+from teraeof.sources import parsing
 from teraeof.sources.field import Field
 
 # Lengths of a time step, in days.
@@ -169,8 +169,9 @@ def choose_terms(field: Field, options: Options) -> tuple[Terms, Design]:
     is_dated = times.is_dated(time_axis)
     if options.anomaly not in _NO_CYCLE and not is_dated:
         raise InputError(
-            f"anomaly={options.anomaly!r} needs dates, and {times.explain_lack_of_dates(time_axis)}. "
-            "Give it dates, or use anomaly='mean' (--anomaly mean)."
+            f"anomaly={options.anomaly!r} needs dates, and "
+            f"{times.explain_lack_of_dates(time_axis)}. Give it dates, or use anomaly='mean' "
+            "(--anomaly mean)."
         )
 
     # An ensemble has several samples at each step of its time axis.
@@ -252,7 +253,7 @@ def _in_base_period(sample_times: xr.DataArray, options: Options) -> Array:
         )
 
     is_within = times.is_in_period(
-        sample_times, selection.parse_range("base_period", options.base_period)
+        sample_times, parsing.parse_range("base_period", options.base_period)
     )
     if not is_within.any():
         raise InputError(

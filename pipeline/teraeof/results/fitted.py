@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from teraeof.errors import InputError, check_choice, warn
 from teraeof.options import Options
 from teraeof.results.modes.reconstruction import rebuild, undo_logarithm
-from teraeof.results.new_data import common_cells, given_pcs, projection
+from teraeof.results.new_data import common_cells, projection, user_pcs
 from teraeof.results.new_data.common_cells import Maps
 from teraeof.results.new_data.matching import open_matching_field, reopen_fitted_field
 from teraeof.results.new_data.own_baseline import refit_baseline
@@ -220,8 +220,8 @@ class FittedField:
         record = self._record
         series = record.root["pcs"]
         if pcs is not None:
-            series = given_pcs.conform_pcs(record, self.pcs, pcs)
-        mode_numbers = given_pcs.choose_modes(record, series, modes)
+            series = user_pcs.conform_pcs(record, self.pcs, pcs)
+        mode_numbers = user_pcs.choose_modes(record, series, modes)
         series = series.sel(mode=mode_numbers).transpose(..., "mode")
 
         def rebuild_variable(name: str, part: xr.Dataset) -> xr.DataArray:

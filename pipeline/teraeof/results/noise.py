@@ -19,7 +19,7 @@ from teraeof.preparation.series import SeriesPreparation
 from teraeof.preparation.terms import Terms
 from teraeof.results.modes.reconstruction import design_at
 from teraeof.results.record import Record
-from teraeof.sources import selection
+from teraeof.sources import parsing
 from teraeof.sources.reductions.filtering import filter_weights_for
 from teraeof.statistics.prepared_noise import PreparedNoise
 
@@ -47,7 +47,7 @@ def noise_of(record: Record, sample_weights: Array, for_pairs: bool = False) -> 
 
     if options.base_period is not None and design.has_cycle:
         in_base = times.is_in_period(
-            sample_times, selection.parse_range("base_period", options.base_period)
+            sample_times, parsing.parse_range("base_period", options.base_period)
         )
         if not for_pairs:
             design = replace(design, base=in_base)

@@ -99,7 +99,7 @@ class Record:
         return float(sum(sums_over_modes)) / self.root.sizes["mode"]
 
     def map_variables(self, make_array: Callable[[str, xr.Dataset], xr.DataArray]) -> PerVariable:
-        """Call ``make_array(name, part)`` for every variable, and combine the arrays for the user."""
+        """Call ``make_array(name, part)`` for every variable, and combine the arrays."""
         arrays = {name: make_array(name, part) for name, part in self.parts.items()}
         return combine_variables(arrays, self.field_details.several)
 

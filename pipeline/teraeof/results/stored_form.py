@@ -21,7 +21,7 @@ from teraeof.errors import InputError
 from teraeof.graph import shared_files
 from teraeof.legacy import result_formats
 from teraeof.results.record import Record
-from teraeof.sources import identity, locations
+from teraeof.sources import locations
 from teraeof.sources.locations import Location, StorageOptions
 from teraeof.sources.netcdf import listing
 from teraeof.storage import store, store_objects
@@ -150,7 +150,7 @@ def _check_outside_source(record: Record, location: Location) -> None:
     A Zarr folder beside netCDF files does them no harm. Anything within a Zarr store, or a netCDF
     file among other files, would become part of the source.
     """
-    target = identity.absolute(str(location)).rstrip("/") + "/"
+    target = locations.absolute(str(location)).rstrip("/") + "/"
     field_records = list(record.sides.values()) or [record]
     for field_record in field_records:
         for source in (*field_record.stores, *field_record.source_details.location):

@@ -54,8 +54,8 @@ class PowerIteration:
     ) -> None:
         """Set up the solver, from the journal's checkpoint if it has one.
 
-        ``known_series`` holds the series of an earlier result's modes (samples × modes), to start from.
-        Without such a result it has no columns.
+        ``known_series`` holds the series of an earlier result's modes (samples × modes), to start
+        from. Without such a result it has no columns.
         """
         self.operator = operator
         self.space = operator.space

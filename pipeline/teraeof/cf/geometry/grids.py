@@ -186,5 +186,6 @@ def check_labels(array: xr.DataArray, sample_dims: tuple[str, ...]) -> None:
             repeated = index[index.duplicated()]
             raise InputError(
                 f"{dim} has {len(repeated)} duplicate values, the first being "
-                f"{times.format_label(repeated[0])}. Remove them with data.drop_duplicates({dim!r})."
+                f"{times.format_label(repeated[0])}. Remove them with "
+                f"data.drop_duplicates({dim!r})."
             )

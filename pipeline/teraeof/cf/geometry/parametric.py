@@ -263,6 +263,6 @@ def _formula_error(levels: xr.DataArray, lacking: list[str] | None) -> InputErro
         )
     return InputError(
         f"{levels.name} holds no pressures or heights. They follow from a formula "
-        f"({axes.get_attribute(levels, 'standard_name') or 'unnamed'}) {reason}. Or pass the layers' "
-        "thickness as a DataArray: weights=te.weights.area() * thickness."
+        f"({axes.get_attribute(levels, 'standard_name') or 'unnamed'}) {reason}. Or pass the "
+        "layers' thickness as a DataArray: weights=te.weights.area() * thickness."
     )

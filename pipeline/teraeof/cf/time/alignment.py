@@ -112,7 +112,8 @@ def _borrow_bounds(axis: TimeAxis, other: TimeAxis) -> TimeAxis:
         return axis
 
     situation = (
-        f"One time axis has bounds, by which the stamp {times.format_label(other.labels.values[0])} means "
+        f"One time axis has bounds, by which the stamp "
+        f"{times.format_label(other.labels.values[0])} means "
         f"{times.format_label(other.time.values[0])}. The other has none"
     )
     if not np.array_equal(our_stamps, their_stamps):
@@ -288,8 +289,8 @@ def _warn_if_paired_across_years(
     if is_on_new_year and is_across_years and compute_median_step(left) >= _SHORTEST_YEAR:
         warn(
             f"{times.format_label(left_date.values[()])} is paired with "
-            f"{times.format_label(right_date.values[()])}, as one winter. If these are means of calendar "
-            "years, stamp both in the same month, or give the time axes bounds."
+            f"{times.format_label(right_date.values[()])}, as one winter. If these are means of "
+            "calendar years, stamp both in the same month, or give the time axes bounds."
         )
 
 
@@ -343,8 +344,8 @@ def _check_pairs(left: xr.DataArray, right: xr.DataArray, n_pairs: int, lag: int
     if n_pairs < _MIN_SHARED_STEPS:
         at_lag = f" at lag {lag}" if lag else ""
         raise InputError(
-            f"The two time axes ({times.format_span(left)} and {times.format_span(right)}) share {n_pairs} steps"
-            f"{at_lag}; at least {_MIN_SHARED_STEPS} are needed."
+            f"The two time axes ({times.format_span(left)} and {times.format_span(right)}) share "
+            f"{n_pairs} steps{at_lag}; at least {_MIN_SHARED_STEPS} are needed."
         )
 
     short_step, long_step = sorted((compute_median_step(left), compute_median_step(right)))

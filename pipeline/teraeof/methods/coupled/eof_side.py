@@ -19,7 +19,7 @@ from teraeof.methods.stages.problem import Opened
 from teraeof.options import check_whole_number
 from teraeof.results.details import as_json
 from teraeof.results.modes.mixing import mix_modes
-from teraeof.results.modes.pattern_blocks import signs_of_mixtures
+from teraeof.results.modes.pattern_chunks import signs_of_mixtures
 from teraeof.results.record import Record
 from teraeof.sources.field import Field
 

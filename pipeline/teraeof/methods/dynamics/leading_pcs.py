@@ -17,7 +17,7 @@ from teraeof.cf.time import times
 from teraeof.errors import InputError
 from teraeof.operators.time_transforms import lag_windows, runs_with_data
 from teraeof.results.modes.mixing import mix_modes, mix_parts
-from teraeof.results.modes.pattern_blocks import signs_of_mixtures
+from teraeof.results.modes.pattern_chunks import signs_of_mixtures
 from teraeof.results.record import Record
 from teraeof.solvers.subspaces import descending_eigh, whitening_matrix
 

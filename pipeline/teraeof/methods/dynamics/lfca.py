@@ -12,7 +12,7 @@ from teraeof.arrays import Array
 from teraeof.errors import InputError, warn
 from teraeof.methods.dynamics.leading_pcs import LeadingPCs
 from teraeof.results.record import Record
-from teraeof.sources import selection
+from teraeof.sources import parsing
 from teraeof.sources.reductions.filtering import lanczos_weights
 from teraeof.storage.encoding import to_json_types
 
@@ -43,12 +43,12 @@ def find_low_frequency_components(fitted: Record, n_modes: int | None, cutoff: A
 
 def _cutoff_in_steps(cutoff: Any, pcs: LeadingPCs) -> float:
     """Return the cutoff as a number of time steps. A plain number is that already."""
-    steps = selection.parse_number(cutoff)
+    steps = parsing.parse_number(cutoff)
     if steps is not None:
         return steps
     if pcs.units == "steps":
         raise InputError("The samples have no dates, so give the cutoff as a number of steps.")
-    return selection.parse_days("cutoff", cutoff) / pcs.step
+    return parsing.parse_days("cutoff", cutoff) / pcs.step
 
 
 def _check_cutoff(cutoff: Any, steps: float, pcs: LeadingPCs) -> None:

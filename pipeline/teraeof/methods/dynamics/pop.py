@@ -13,7 +13,7 @@ from teraeof.arrays import Array
 from teraeof.errors import InputError, warn
 from teraeof.methods.dynamics.leading_pcs import LeadingPCs
 from teraeof.options import check_whole_number
-from teraeof.results.modes.pattern_blocks import signs_of_mixtures
+from teraeof.results.modes.pattern_chunks import signs_of_mixtures
 from teraeof.results.record import Record
 
 _MAX_CONDITION = 1e10  # eigenvectors that are conditioned worse count as dependent

@@ -2,12 +2,12 @@
 
 from teraeof.errors import InputError
 from teraeof.keywords import with_keywords
+from teraeof.methods.eof.complex_fit import fit_complex
+from teraeof.methods.eof.complex_result import ComplexResult
 from teraeof.methods.eof.fit import fit_eof
 from teraeof.methods.eof.options import EOFOptions
 from teraeof.methods.eof.result import EOFResult
 from teraeof.methods.eof.truncation import Truncation
-from teraeof.methods.eof.vector_result import ComplexResult
-from teraeof.methods.eof.vectors import fit_complex
 from teraeof.methods.stages.problem import open_problem
 from teraeof.options import Options
 from teraeof.results.base import record_of

@@ -36,7 +36,7 @@ from teraeof.results.comparison import compare_patterns
 from teraeof.results.details import from_json
 from teraeof.results.display.summary import Summary
 from teraeof.results.fitted import FittedField
-from teraeof.results.new_data.given_pcs import DIMENSIONLESS, UNIT_VARIANCE
+from teraeof.results.new_data.user_pcs import DIMENSIONLESS, UNIT_VARIANCE
 from teraeof.results.record import PerVariable, Record, correlation_map
 from teraeof.sources.field import Field, Source
 from teraeof.statistics.rule_n import Outcome

@@ -16,7 +16,7 @@ from teraeof.errors import ConvergenceWarning, InputError, check_choice, warn
 from teraeof.methods.eof.spectrum import pc_covariance
 from teraeof.results.details import Convergence, as_json
 from teraeof.results.modes.mixing import mix_modes, mix_parts
-from teraeof.results.modes.pattern_blocks import map_pattern_chunks, signs_of_mixtures
+from teraeof.results.modes.pattern_chunks import map_pattern_chunks, signs_of_mixtures
 from teraeof.results.record import Record
 from teraeof.statistics.rotation import find_rotation
 

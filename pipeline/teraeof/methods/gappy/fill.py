@@ -16,7 +16,7 @@ import xarray as xr
 from teraeof.arrays import Array
 from teraeof.errors import InputError
 from teraeof.graph.lazy_arrays import lazy_product, lazy_values, map_overlapping_boxes
-from teraeof.methods.gappy.final_form import GappyDetails
+from teraeof.methods.gappy.labelling import GappyDetails
 from teraeof.methods.gappy.local.local_covariance import KrigingAxis, LocalCovariance, kriging_axes
 from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.posterior import leverage

@@ -18,7 +18,7 @@ from teraeof.keywords import with_keywords
 from teraeof.methods.gappy.estimators.fitter import fit_by_sweeps
 from teraeof.methods.gappy.estimators.guesses import OVERSAMPLING
 from teraeof.methods.gappy.estimators.pairwise import fit_pairwise
-from teraeof.methods.gappy.final_form import label_fit
+from teraeof.methods.gappy.labelling import label_fit
 from teraeof.methods.gappy.model import joint_terms
 from teraeof.methods.gappy.model.holdout import Clouds, user_holdout_mask
 from teraeof.methods.gappy.model.observations import Observations

@@ -15,13 +15,13 @@ from teraeof.arrays import Array
 from teraeof.cf.time import times
 from teraeof.errors import InputError
 from teraeof.graph.slabs import Slab
-from teraeof.methods.eof.north import north_table
 from teraeof.methods.eof.result import EOFResult, Shrinkage
+from teraeof.methods.eof.sampling_errors import north_table
 from teraeof.methods.eof.significance import SignificanceTest
 from teraeof.methods.eof.spectrum import Spectrum
 from teraeof.methods.gappy import fill as filling
 from teraeof.methods.gappy.bounds import Bounds, resolve_bounds
-from teraeof.methods.gappy.final_form import GappyDetails
+from teraeof.methods.gappy.labelling import GappyDetails
 from teraeof.methods.gappy.model import factors as algebra
 from teraeof.methods.gappy.model.least_squares import LeastSquares, NormalSums
 from teraeof.methods.gappy.posterior import leverage
@@ -30,7 +30,7 @@ from teraeof.methods.gappy.significance import rule_n_through_gaps
 from teraeof.operators.survey import entry_weights
 from teraeof.operators.sweeps import Entries
 from teraeof.plots import curves
-from teraeof.plots.modes import fill_figure
+from teraeof.plots.fills import fill_figure
 from teraeof.results.details import from_json
 from teraeof.results.display.figures import PlotRequest
 from teraeof.results.new_data import projection

@@ -16,7 +16,7 @@ from teraeof.operators.time_transforms import lag_windows
 from teraeof.results.details import from_json
 from teraeof.results.display.summary import Summary
 from teraeof.results.new_data import projection
-from teraeof.results.new_data.given_pcs import conform_pcs
+from teraeof.results.new_data.user_pcs import conform_pcs
 from teraeof.results.phases import AnalyticField
 from teraeof.results.record import ModeChoice, PerVariable
 from teraeof.sources.field import Field

@@ -11,7 +11,7 @@ import numpy as np
 
 from teraeof.arrays import Array
 from teraeof.errors import ConvergenceWarning, InputError, warn
-from teraeof.graph.executor import limit_blas_if_short
+from teraeof.graph.blas_threads import limit_blas_if_short
 from teraeof.methods.stages.first_pass import Surveyed
 from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.covariance import Covariance, CovarianceOnSeries

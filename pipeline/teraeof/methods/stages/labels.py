@@ -25,9 +25,9 @@ from teraeof.operators.anomalies import Anomalies
 from teraeof.preparation.baseline import LEADING_DIMS, Baseline, blank_absent_cells
 from teraeof.results.details import Convergence, FieldDetails, RunDetails, VariableDetails, as_json
 from teraeof.results.record import Record, mode_variables
+from teraeof.sources.description import describe_reading
 from teraeof.sources.field import Part
 from teraeof.sources.identity import describe_source, zarr_folders_of
-from teraeof.sources.reading import describe_reading
 from teraeof.version import __version__
 
 _LONG_NAMES = {

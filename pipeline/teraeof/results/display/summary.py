@@ -10,7 +10,7 @@ import xarray as xr
 from teraeof.markup import html_table_of_facts
 from teraeof.options import REDUCTIONS
 from teraeof.results.record import Record
-from teraeof.sources.reading import merge_descriptions
+from teraeof.sources.description import merge_descriptions
 
 
 class _ColumnStyle(NamedTuple):

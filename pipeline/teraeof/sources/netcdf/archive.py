@@ -237,7 +237,8 @@ def _describe_wrong_dates(
     date = dates[wrong[0]]
     if counts[wrong[0]] > 1:
         paths = [dated.file.name for dated in its_files if date in dated.labels[time]]
-        return f"{name} has the duplicate date {times.format_label(date)}, in {' and '.join(paths[:2])}."
+        label = times.format_label(date)
+        return f"{name} has the duplicate date {label}, in {' and '.join(paths[:2])}."
     paths = [dated.file.name for dated in all_files if date in dated.labels[time]]
     return f"{paths[0]} has no {name}, and no other file has it for {times.format_label(date)}."
 

@@ -26,7 +26,7 @@ import xarray as xr
 from teraeof.arrays import Array, split_into_cell_runs
 from teraeof.cf.time import times
 from teraeof.errors import InputError
-from teraeof.sources import selection
+from teraeof.sources import parsing
 from teraeof.sources.field import Part
 from teraeof.sources.readers import Fills, Footprint, Region, SuppliedChunks, as_index
 from teraeof.sources.reductions.reader import (
@@ -170,15 +170,15 @@ def _parse_cut_offs(
     def to_steps(period: Any) -> float | None:
         if period is None:
             return None
-        number = selection.parse_number(period)
+        number = parsing.parse_number(period)
         if number is not None:
             return round(number * steps_per_fitted_step, _PERIOD_DECIMALS)
         if not times.is_dated(time):
             raise InputError(f"The axis {time.name} holds no dates, so give periods in steps.")
-        days = selection.parse_days("periods", period)
+        days = parsing.parse_days("periods", period)
         return round(days / step_lengths.mean(), _PERIOD_DECIMALS)
 
-    shortest, longest = selection.parse_range("periods", periods)
+    shortest, longest = parsing.parse_range("periods", periods)
     cut_offs = _CutOffPeriods(to_steps(shortest), to_steps(longest))
 
     closed_ends = [period for period in cut_offs if period is not None]

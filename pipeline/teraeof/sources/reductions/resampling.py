@@ -12,7 +12,7 @@ from teraeof.arrays import Array
 from teraeof.cf.time import times
 from teraeof.cf.time.periods import Periods, group_into_periods, parse_rule
 from teraeof.errors import InputError
-from teraeof.sources import selection
+from teraeof.sources import parsing, selection
 from teraeof.sources.field import Part
 from teraeof.sources.reductions.means import make_mean_reader
 from teraeof.sources.reductions.reader import coordinates_without, make_reduced_part
@@ -46,7 +46,7 @@ def resample(
     """
     season_months = []
     if "season" in select:
-        season_months = selection.parse_season(select["season"])
+        season_months = parsing.parse_season(select["season"])
     rule = parse_rule(frequency, season_months)
     if not times.is_dated(part.time):
         raise InputError(f"resample needs dates, and {times.explain_lack_of_dates(part.time)}.")
@@ -69,9 +69,10 @@ def resample(
     )
     if not periods.is_complete.any():
         raise InputError(
-            f"The data ({times.format_span(part.time)}) cover no period of {frequency} completely. Choose "
-            "a shorter one. If they hold only some months or hours, name those with select= "
-            "(--season, --hour). To accept periods that lack dates, resample with xarray."
+            f"The data ({times.format_span(part.time)}) cover no period of {frequency} "
+            "completely. Choose a shorter one. If they hold only some months or hours, name those "
+            "with select= (--season, --hour). To accept periods that lack dates, resample with "
+            "xarray."
         )
     means = _average_complete_periods(part, periods)
 

@@ -21,7 +21,7 @@ from teraeof.methods.gappy.local.local_covariance import (
 from teraeof.methods.gappy.model.factors import Fit
 from teraeof.methods.gappy.model.observations import Observations
 from teraeof.methods.gappy.posterior import persistence
-from teraeof.operators.windows import central_box, gather_boxes
+from teraeof.operators.boxes import central_box, gather_boxes
 
 _BOX_VALUES = 400_000  # at most, for each variable
 # The shares of the modes to try removing before kriging. The first suits modes that are as smooth

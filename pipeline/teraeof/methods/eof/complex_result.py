@@ -10,8 +10,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from teraeof.errors import InputError
+from teraeof.methods.eof.complex_fit import split_components
 from teraeof.methods.eof.result import EOFResult
-from teraeof.methods.eof.vectors import split_components
 from teraeof.options import Options
 from teraeof.results.fitted import FittedField
 from teraeof.results.new_data.matching import open_matching_field
