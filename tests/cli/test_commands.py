@@ -79,9 +79,9 @@ def test_no_scheduler_at_the_address(run, monkeypatch):
     assert not os.path.exists("c")
 
 
-def test_a_worker_with_another_version_is_reported(run, monkeypatch):
-    monkeypatch.setattr("teraeof.graph.cluster.__version__", "9.9")
-    assert "and this client has 9.9" in run("eof a.zarr", 2).err
+def test_a_worker_with_other_code_is_reported(run, monkeypatch):
+    monkeypatch.setattr("teraeof.graph.cluster.CODE_DIGEST", "edited")
+    assert "(code edited). Install the same code" in run("eof a.zarr", 2).err
 
 
 BAND = scipy.sparse.diags([0.3, 1, 0.3], [-1, 0, 1], (240, 240))

@@ -3,11 +3,11 @@ import pytest
 import xarray as xr
 
 import teraeof as te
+from benchmarks.http_servers import served
 from oracle import assert_close, assert_matches, coslat, dense_eof, design_of, matrix_of
 from samples import CountingStore, clouded, field, laid_out, write_zarr
 from teraeof.preparation.design import Design
 from teraeof.preparation.series import SeriesPreparation
-from unattended.servers import served
 
 
 def seasonal(n=120, freq="MS"):

@@ -1,8 +1,6 @@
 """Real workers stay within the plan."""
 
-import multiprocessing
 import sys
-from concurrent.futures import ProcessPoolExecutor
 from unittest.mock import patch
 
 import cloudpickle
@@ -11,6 +9,7 @@ import pytest
 
 import teraeof as te
 from benchmarks.archives import planted_archive
+from benchmarks.processes import call_in_new_process
 from benchmarks.scaling import client_growth, on_small_workers
 from samples import laid_out
 from teraeof.results.report import html_report
@@ -47,9 +46,9 @@ def test_a_fit_gives_the_clients_memory_back(tmp_path):
     planted_archive(tmp_path / "a.zarr", (60_000, 44, 88), (100, 44, 88))
 
     # This process has free heap from other tests, which would hide the growth.
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-        fit = fresh.submit(client_growth, str(tmp_path / "a.zarr"), cache=False, solver="coarse")
-        grown, planned = fit.result()
+    grown, planned = call_in_new_process(
+        client_growth, str(tmp_path / "a.zarr"), cache=False, solver="coarse"
+    )
     assert grown < 0.1 * planned
 
 

@@ -8,7 +8,7 @@ from contextlib import suppress
 import psutil
 from distributed.core import Status
 
-from unattended.servers import kill
+from benchmarks.processes import kill
 
 _STARTING = 2  # workers are kept at about this number
 _FEWEST_EVENTS = 25  # of any run, so that each meets a fault

@@ -4,11 +4,7 @@ import json
 import subprocess
 from contextlib import contextmanager
 
-from benchmarks.http_servers import FaultyProxy, served  # noqa: F401
-from benchmarks.processes import (  # noqa: F401
-    ENVIRONMENT,
-    SECRET,
-    Cluster,
+from benchmarks.processes import (
     free_port,
     kill,
     listens,

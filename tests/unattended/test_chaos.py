@@ -12,11 +12,11 @@ import xarray as xr
 from distributed import Client
 
 import teraeof as te
+from benchmarks.processes import Cluster
 from oracle import assert_matches, dense_eof, matrix_of
 from samples import LAYOUTS, field, laid_out, write_zarr
 from teraeof.planning import planner
 from unattended.chaos import Chaos
-from unattended.servers import Cluster
 
 pytestmark = pytest.mark.slow
 DATA = field(300, (20, 30), np.arange(1, 100) ** -0.5, 1)

@@ -13,8 +13,8 @@ import pytest
 import yaml
 
 import teraeof as te
+from benchmarks.processes import Cluster, free_port, kill, listens, start, wait_until
 from samples import field, write_zarr
-from unattended.servers import Cluster, free_port, kill, listens, start, wait_until
 
 pytestmark = pytest.mark.slow
 DEPLOY, BIN = Path(__file__).parents[2] / "deploy", Path(sys.executable).parent

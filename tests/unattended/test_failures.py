@@ -10,11 +10,12 @@ import pytest
 from distributed import Client, Future, wait
 
 import teraeof as te
+from benchmarks.processes import Cluster, kill, wait_until
 from oracle import assert_matches, dense_eof, matrix_of
 from samples import field, laid_out, write_zarr
 from teraeof.graph.executor import Executor
 from unattended.chaos import pause
-from unattended.servers import Cluster, Command, kill, wait_until
+from unattended.servers import Command
 
 pytestmark = pytest.mark.slow
 DATA = field(600, (30, 40), np.arange(1, 200) ** -0.5, 1)

@@ -11,12 +11,14 @@ import numpy as np
 import pytest
 
 import teraeof as te
+from benchmarks.http_servers import FaultyProxy, served
+from benchmarks.processes import ENVIRONMENT, SECRET, Cluster
 from oracle import assert_matches, dense_eof, matrix_of
 from samples import field, write_zarr
 from teraeof.sources import locations
 from teraeof.sources.netcdf import indexing
 from teraeof.storage.locks import _LockFile
-from unattended.servers import ENVIRONMENT, SECRET, Cluster, Command, FaultyProxy, s3_server, served
+from unattended.servers import Command, s3_server
 
 pytestmark = pytest.mark.slow
 DATA = field(240, (20, 30))
