@@ -19,7 +19,7 @@ from teraeof.sources.opening.complex_values import ComplexValuesError
 
 @with_keywords
 def eof(
-    data: Source, n_modes: int | str | None = None, *, own: EOFOptions, options: Options
+    data: Source, n_modes: int | str | None = None, *, method_options: EOFOptions, options: Options
 ) -> EOFResult:
     """Find the leading EOFs of a field, each verified to a relative residual of ``tol``.
 
@@ -44,14 +44,14 @@ def eof(
     >>> r = te.eof("sst.zarr", 5, variable="sst", anomaly="month")
     >>> patterns, pcs = r.scaled("physical")
     """
-    start = _record_to_start_from(own, options)
+    start = _record_to_start_from(method_options, options)
     try:
         opened = open_problem(data, options)
     except ComplexValuesError:
-        _check_no_real_only_options(own)
+        _check_no_real_only_options(method_options)
         return ComplexResult(fit_complex(data, n_modes, options))
 
-    record = fit_eof(opened, Truncation(n_modes, own), start)
+    record = fit_eof(opened, Truncation(n_modes, method_options), start)
     return EOFResult(record, opened.field, options)
 
 
