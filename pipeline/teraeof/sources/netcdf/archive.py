@@ -3,6 +3,10 @@
 Only one file, the *template*, is opened in full: it gives the grid and the attributes. Of the
 others we read an *index*: their dates, where their chunks lie, and a digest of their grid.
 Throughout, ``time`` is the name of the time coordinate, and ``request`` says what an index holds.
+
+In an index, ``variables`` describes the file's variables that vary in time, and ``values`` has its
+coordinates along time as they are stored. A ``DatedFile`` has the index as ``stored``, and those
+coordinates, decoded, as ``labels``.
 """
 
 from collections import defaultdict
@@ -59,24 +63,29 @@ def open_archive(files: Sequence[NetCDFFile], group: str, interest: ArchiveSelec
     indexes = index_files(files, request)
     _check_timeless_files(indexes, template, time, group, interest.variable)
 
+    # A forecast's file is dated by its start, but may be valid in the period. So keep all of them.
     if any(is_lead(coordinate) for coordinate in template.coords.values()):
-        interest = interest._replace(period=None)  # a forecast's file is dated by its start
+        interest = interest._replace(period=None)
     with_time = [index for index in indexes if time in index.values]
     dated_files = select_files(decode_file_dates(with_time, time, interest.decode), time, interest)
 
     # From here on, the template is the first of the wanted files that lie on the commonest grid.
     odd_and_usual = find_odd_and_usual(dated_files, key=lambda dated: dated.stored.grid_digest)
-    usual = dated_files[0] if odd_and_usual is None else odd_and_usual[1]
+    usual = dated_files[0]
+    if odd_and_usual is not None:
+        _, usual = odd_and_usual
     if usual.file != template_file:
         template = open_file(usual.file, request)
         if not set(template.coords) <= request.coordinates:
-            # It has coordinates that the digests do not cover, so begin again from it.
+            # The new template has coordinates that the grids' digests do not cover. Begin again
+            # with that file first, so that the request is made from it.
             others = [dated.file for dated in dated_files if dated.file != usual.file]
             return open_archive([usual.file, *others], group, interest)
     _check_grids(dated_files, usual, template, request, time)
 
     join_in_time = partial(_join_in_time, template=template, request=request, time=time)
     dataset = join_members(dated_files, time, request, interest.member_dim, join_in_time)
+    # Files without this variable may have been left out, so another variable needs a new opening.
     dataset.encoding["opened_for"] = interest.variable
     return dataset
 
@@ -99,7 +108,7 @@ def _find_template(
 def _check_timeless_files(
     indexes: list[FileIndex], template: xr.Dataset, time: str, group: str, variable: str | None
 ) -> None:
-    """Raise if a file without the time axis holds the wanted variable, or one of the template's."""
+    """Raise if a file lacks the time axis, but holds the wanted variable or a template's field."""
     for index in indexes:
         if time in index.values:
             continue
@@ -121,6 +130,7 @@ def _check_grids(
     time_dim = str(request.time_dim)
     usual_grid = template.drop_dims(time_dim).coords.to_dataset()
     usual_digest = usual.stored.grid_digest
+    # Later entries overwrite earlier ones, so going backwards leaves the first file of each digest.
     first_by_digest = {dated.stored.grid_digest: dated for dated in reversed(files)}
     del first_by_digest[usual_digest]
 
@@ -130,6 +140,8 @@ def _check_grids(
         problem = describe_grid_difference(usual_grid, odd_grid, has_same_fields)
         if not problem:
             continue
+
+        # The same variable and dates on another grid mean that the files are split in space.
         on_usual_grid = [dated for dated in files if dated.stored.grid_digest == usual_digest]
         if any(_share_field_and_dates(odd, dated, time) for dated in on_usual_grid):
             raise UnusualFileError("the files are tiles of one grid")
@@ -153,19 +165,22 @@ def _share_field_and_dates(first: DatedFile, second: DatedFile, time: str) -> bo
 def _join_in_time(
     files: list[DatedFile], template: xr.Dataset, request: IndexRequest, time: str
 ) -> xr.Dataset:
-    """Return files that divide the dates, and perhaps the variables, among them as one dataset.
+    """Return the files as one dataset. Each holds some of the dates, of some or all variables.
 
-    A variable whose files do not fit together raises only when it is used.
+    If a variable's files do not fit together, it becomes a placeholder that raises when it is
+    used, so that the other variables can still be analysed.
     """
     time_dim = str(request.time_dim)
     dates, first_occurrences = np.unique(concatenate_labels(files, time), return_index=True)
     dataset = template.drop_dims(time_dim)
 
+    # The coordinates along time, and their bounds.
     for name in files[0].labels.keys() & template.variables.keys():
         values = concatenate_labels(files, name)[first_occurrences]
         labels = _make_labels(template[name], values)
         dataset = _assign(dataset, name, labels, as_coordinate=name in template.coords)
 
+    # The fields. Each takes its dimensions and attributes from one example file.
     for name, its_files in _find_files_by_variable(files).items():
         if name in template.variables:
             example = template
@@ -249,7 +264,7 @@ def _join_variable(
     """Return one variable across its files, lazily, sorted by date and in the units of ``like``."""
     time_dim = str(request.time_dim)
     segments = [Segment(dated.file, dated.variables[name]) for dated in files]
-    if any(segment.variable.storage is None for segment in segments):
+    if any(segment.variable.storage is None for segment in segments):  # no known byte offsets
         raise UnusualFileError(f"{name} is stored in an unusual way")
 
     reader = NetCDFReader(name, segments, like.get_axis_num(time_dim), request)

@@ -1,4 +1,7 @@
-"""Whether some files make one record of a variable, and which is the odd one if they do not."""
+"""Whether some files can be joined in time, and which is the odd one out if they cannot.
+
+A file's *index* holds its metadata: ``index.variables`` describes the variables that vary in time.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
@@ -49,12 +52,15 @@ def describe_mismatch(name: str, indexes: Sequence[FileIndex], time_dim: str) ->
     def describe_units(variable: FileVariable) -> str:
         return f"the units {first_spellings[str(variable.attrs['units'])]!r}"
 
+    # Each comparison is a function that describes a variable in words, and the files in which those
+    # words must be the same. Units that convert to each other are given the same words.
     comparisons: list[tuple[Callable[[FileVariable], str], Sequence[FileIndex]]] = [
         (partial(_describe_dimensions, time_dim=time_dim), indexes),
         (describe_units, with_units),
         (_describe_scaling, indexes),
     ]
-    # Files in K and in °C need not both have an offset.
+    # Offsets are compared only if the units are the same: a file in K may need an add_offset where
+    # one in °C does not.
     if all(
         units.find_conversion(spellings[0], spelling) == units.NO_CONVERSION
         for spelling in spellings
@@ -83,7 +89,10 @@ def _describe_odd_file(
 
 
 def _find_first_convertible(spellings: list[str]) -> dict[str, str]:
-    """Return for each spelling of units the first that it converts to, which may be itself."""
+    """Return for each spelling of units the first that it converts to, which may be itself.
+
+    So ["K", "degC", "m"] gives {"K": "K", "degC": "K", "m": "m"}.
+    """
     first_spellings = {}
     for spelling in spellings:
         for other in spellings:
@@ -111,7 +120,9 @@ def _describe_scaling(variable: FileVariable) -> str:
 
 def _may_need_offset(variable: FileVariable) -> bool:
     """Return whether a variable is packed, and does not state that its offset is zero."""
-    return "scale_factor" in variable.attrs and bool(np.any(variable.attrs.get("add_offset", 1)))
+    if "scale_factor" not in variable.attrs:
+        return False
+    return "add_offset" not in variable.attrs or bool(np.any(variable.attrs["add_offset"]))
 
 
 def _describe_offset(variable: FileVariable) -> str:
@@ -124,8 +135,9 @@ def describe_grid_difference(
 ) -> str | None:
     """Return in words how another file's grid differs from our coordinates, or None if it does not.
 
-    A file of other variables need agree only in the dimensions that both have. A file of the same
-    fields must also have all our axes and positions, and lie on the same vertical level.
+    Any file must agree in the dimensions that both have. If it holds the same variables
+    (``has_same_fields``), it must also have all our dimension coordinates, latitudes and
+    longitudes, and lie on the same vertical level.
     """
     for dim in ours.dims.keys() & theirs.dims.keys():
         if problem := same_grid.describe_difference(ours, theirs, dim):

@@ -3,6 +3,10 @@
 Bytes become values in two steps. *Decoding* decompresses them into the stored numbers. *Unpacking*
 masks the fill values among those, applies ``scale_factor`` and ``add_offset``, and converts units.
 A variable that is stored without chunks is cut into chunks here, so that all are read alike.
+
+A variable's *storage* says where its values lie in the file. A ``ChunkedStorage`` has the chunks'
+``shape``, and an entry with each chunk's offset and size. A ``ContiguousStorage`` has the
+``offset`` of the first value, and in ``record_bytes`` the stride of the first axis.
 """
 
 import math
@@ -93,6 +97,8 @@ class Segment:
         assert storage is not None
         if not size:
             return np.full(storage.shape, storage.fill, dtype)
+
+        # Undo the filters, last first. Bit i of the mask is set if HDF5 skipped filter i here.
         skipped_filters = storage.get_entry(chunk).skipped_filters
         for position, name in reversed(list(enumerate(storage.filters))):
             if skipped_filters & (1 << position):
@@ -109,7 +115,8 @@ class Segment:
         if not is_16_bit(self.variable.dtype):
             return unpack
 
-        # There are only 65,536 such numbers, so one look-up does all the unpacking.
+        # There are only 65,536 such numbers, so one look-up does all the unpacking. No index can be
+        # out of range, so the mode affects only the speed.
         every_number = np.arange(2**16, dtype=np.uint16).view(self.variable.dtype)
         table = unpack(every_number).astype(dtype)
         return lambda stored: table.take(stored.view(np.uint16), mode="wrap")
@@ -117,7 +124,7 @@ class Segment:
     def _locate_plain_chunk(
         self, chunk: tuple[int, ...], storage: ContiguousStorage
     ) -> _StridedChunk:
-        """Return where one of our chunks lies, in a variable that is stored without any."""
+        """Return where a chunk of ``chunk_shape`` lies, in a variable that is stored unchunked."""
         whole_shape = self.variable.shape
         strides = [storage.record_bytes]
         for axis in range(1, len(whole_shape)):
@@ -148,7 +155,7 @@ def _unshuffle(data: Any, itemsize: int) -> Array:
 def unpack_values(
     variable: FileVariable, stored: Array, conversion: Conversion = NO_CONVERSION
 ) -> Array:
-    """Return the values that xarray makes of some of a variable's stored numbers, converted."""
+    """Return stored numbers as values: masked and scaled as by xarray, and converted in units."""
     packing = _get_usable_packing(variable)
     fills = [*np.ravel(packing.get("_FillValue", [])), *np.ravel(packing.get("missing_value", []))]
     if fills:  # xarray gets only the first, since it would warn of several at every chunk
@@ -157,6 +164,7 @@ def unpack_values(
     flat = xr.Variable("values", stored.reshape(-1), packing)
     values = mask_and_scale(flat).values.reshape(stored.shape)
 
+    # Mask the remaining fill values, and their roundings to another precision, which xarray misses.
     other_fills = [fill for fill in fills[1:] if fill != fills[0]]
     other_fills += missing.find_unmasked_fill_values(
         variable.attrs, variable.dtype.newbyteorder("=")
@@ -170,7 +178,10 @@ def unpack_values(
 
 
 def _get_usable_packing(variable: FileVariable) -> dict[str, Any]:
-    """Return a variable's packing attributes, without any number that was written as text."""
+    """Return a variable's packing attributes, without any number that was written as text.
+
+    Only ``_Unsigned`` is meant to be text: "true" or "false".
+    """
     packing = {}
     for key in PACKING_ATTRIBUTES:
         if key not in variable.attrs:

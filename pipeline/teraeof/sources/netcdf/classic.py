@@ -36,6 +36,7 @@ _DTYPES_BY_CODE = {
 # By the format's version: 1 is classic, 2 has 64-bit offsets, and 5 has 64-bit data.
 _COUNT_BYTES = {1: 4, 2: 4, 5: 8}
 _OFFSET_BYTES = {1: 4, 2: 8, 5: 8}
+_ALIGNMENT_BYTES = 4  # names, attribute values and records are padded to a multiple of this
 _UNLIMITED = 0  # the length that the header gives the unlimited dimension
 
 
@@ -60,7 +61,7 @@ class _ClassicStream:
     def __init__(self, file: IO[bytes], file_size: int) -> None:
         self.file = file
         self.file_size = file_size
-        version = self.read_bytes(4)[3]  # it follows the letters "CDF"
+        version = self.read_bytes(4)[3]  # the file begins with "CDF" and one byte for the version
         self.count_bytes = _COUNT_BYTES[version]
         self.offset_bytes = _OFFSET_BYTES[version]
 
@@ -93,7 +94,7 @@ class _ClassicStream:
 
     def read_dtype(self) -> np.dtype[Any]:
         """Return the type that the next code stands for."""
-        return np.dtype(_DTYPES_BY_CODE[self.read_integer(4)])
+        return np.dtype(_DTYPES_BY_CODE[self.read_integer(size=4)])
 
     def read_dimensions(self) -> list[_HeaderDimension]:
         """Return the list of dimensions."""
@@ -133,7 +134,7 @@ class _ClassicStream:
 
 def _pad(size: int) -> int:
     """Return a size rounded up to a multiple of four bytes."""
-    return size + -size % 4
+    return size + -size % _ALIGNMENT_BYTES
 
 
 def open_classic_variables(file: IO[bytes], file_size: int) -> dict[str, OpenVariable]:
@@ -155,8 +156,9 @@ def open_classic_variables(file: IO[bytes], file_size: int) -> dict[str, OpenVar
 
     variables = {}
     for name, (variable, offset, is_record_variable) in entries.items():
-        record_bytes = interleaved_bytes if is_record_variable else variable.bytes_per_record
-        storage = ContiguousStorage(offset, record_bytes)
+        # The distance from the start of one of this variable's records to the start of the next.
+        record_stride = interleaved_bytes if is_record_variable else variable.bytes_per_record
+        storage = ContiguousStorage(offset, record_bytes=record_stride)
         variables[name] = OpenVariable(
             variable.dims,
             describe=partial(variable._replace, storage=storage),
@@ -171,13 +173,14 @@ def _read_values(
     """Return all of a variable's values, as stored."""
     n_records = math.prod(variable.shape[:1])  # a scalar has one
     record_size = variable.bytes_per_record
-    if record_size == storage.record_bytes:  # nothing lies between the records
+    record_stride = storage.record_bytes  # from the start of one record to the start of the next
+    if record_size == record_stride:  # nothing lies between the records
         stream.file.seek(storage.offset)
         data = stream.read_bytes(n_records * record_size)
     else:
         records = []
         for record in range(n_records):
-            stream.file.seek(storage.offset + record * storage.record_bytes)
+            stream.file.seek(storage.offset + record * record_stride)
             records.append(stream.read_bytes(record_size))
         data = b"".join(records)
     return np.frombuffer(data, variable.dtype).reshape(variable.shape)

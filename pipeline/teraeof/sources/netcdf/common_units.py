@@ -28,6 +28,7 @@ def convert_to_common_units(reader: NetCDFReader, attrs: dict[Any, Any]) -> NetC
         conversion = units.find_conversion_between({"units": spelling}, attrs)
         conversions[spelling] = units.NO_CONVERSION if conversion is None else conversion
 
+    # Check each conversion against a file that is in the wanted units already, if there is one.
     unconverted = [
         spelling for spelling in conversions if conversions[spelling] == units.NO_CONVERSION
     ]
@@ -51,7 +52,8 @@ def widen_valid_range(reader: NetCDFReader, attrs: dict[Any, Any]) -> dict[Any, 
     for segment in distinct_segments.values():
         valid = missing.find_valid_range(segment.variable.attrs, segment.variable.dtype)
         if valid is not None:
-            # Half a packing step at each end keeps the end itself valid despite rounding.
+            # The step is the spacing of packed values, or 0. Widening the range by half of it keeps
+            # the end values valid despite rounding.
             ends = np.array([valid.low - valid.step / 2, valid.high + valid.step / 2])
             ranges.append(segment.conversion(ends))
 
@@ -69,7 +71,10 @@ def _get_units(segment: Segment) -> str:
 def _check_conversion_is_needed(
     reader: NetCDFReader, conversion: units.Conversion, odd: Segment, usual: Segment
 ) -> None:
-    """Raise if converting would lead the ``odd`` segment's values away from the ``usual``."""
+    """Raise if the ``odd`` segment states other units, but has values like the ``usual`` one.
+
+    That is so if converting its first map would move the median magnitude away from the usual.
+    """
     usual_size = units.compute_median_size(_read_first_map(reader, usual))
     if units.is_converted_already(conversion, _read_first_map(reader, odd), usual_size):
         raise InputError(

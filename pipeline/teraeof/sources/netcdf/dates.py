@@ -35,8 +35,8 @@ class ArchiveSelection(NamedTuple):
 class DatedFile(NamedTuple):
     """A file's index, and the decoded values of its coordinates along time, and of their bounds."""
 
-    stored: FileIndex
-    labels: dict[str, Array]
+    stored: FileIndex  # the index; its ``values`` are the same coordinates before decoding
+    labels: dict[str, Array]  # by the coordinate's name
 
     @property
     def file(self) -> NetCDFFile:
@@ -86,7 +86,7 @@ def _describe_calendar(dated: DatedFile, time: str) -> str:
 
 def _decode_coordinate(files: list[DatedFile], name: str, time: str, decode: Decoder) -> None:
     """Put the decoded values of one coordinate, or of its bounds, into each file's ``labels``."""
-    # Files that count alike are decoded together, since each call has its price.
+    # Files with the same units, calendar and type are decoded in one call, since calls are slow.
     groups = defaultdict(list)
     for dated in files:
         variable = _describe_with_units(dated, name, time)
@@ -99,7 +99,7 @@ def _decode_coordinate(files: list[DatedFile], name: str, time: str, decode: Dec
         if values.dtype.kind in "iuf":
             values = unpack_values(variable, values)
 
-        # Texts have lost their last dimension, of characters.
+        # Dates stored as characters were joined into strings, and so lack their last dimension.
         encoded = xr.Variable(variable.dims[: values.ndim], values, _drop_packing(variable.attrs))
         is_bounds = values.ndim > 1
         dates = decode(encoded, time if is_bounds else name).values
@@ -124,9 +124,10 @@ def _drop_packing(attrs: Attributes) -> Attributes:
 
 
 def _unify_date_types(files: list[DatedFile], name: str) -> None:
-    """Turn NumPy's dates in the files' ``labels`` into cftime's, if some file has Gregorian such.
+    """Give one coordinate the same type of dates in all the files' ``labels``.
 
-    If some files pass the year 2262, xarray has given those alone cftime's dates.
+    xarray decodes Gregorian dates to datetime64, but to cftime in a file that passes the year 2262.
+    If any file has Gregorian cftime dates, the datetime64 of the others are converted to cftime.
     """
     file_calendars = [getattr(dated.labels[name].flat[0], "calendar", "") for dated in files]
     gregorian = [calendar for calendar in file_calendars if calendar in calendars.GREGORIAN]
@@ -141,8 +142,8 @@ def _unify_date_types(files: list[DatedFile], name: str) -> None:
 def select_files(files: list[DatedFile], time: str, interest: ArchiveSelection) -> list[DatedFile]:
     """Return the files that have the wanted period and variable.
 
-    If no file has the one or the other, that condition is dropped, so that the selection's own
-    error can later say what there is.
+    If no file has the period, or none has the variable, that condition is dropped. The error is
+    left to the later selection from the whole dataset, which can say what the archive does hold.
     """
     if interest.period is not None:
         files_in_period = _select_period(files, time, interest.period)
@@ -157,7 +158,10 @@ def select_files(files: list[DatedFile], time: str, interest: ArchiveSelection) 
 
 
 def _select_period(files: list[DatedFile], time: str, period: tuple[Any, Any]) -> list[DatedFile]:
-    """Return the files that have any date in a period, be it a label or a valid time."""
+    """Return the files that have a date within the period, in any of their date coordinates.
+
+    Besides the time axis, those may be a forecast's valid time, or the bounds of the time steps.
+    """
     names = {time}
     for name, labels in files[0].labels.items():
         if times.is_dated(xr.DataArray(labels)):
@@ -178,7 +182,7 @@ def _select_period(files: list[DatedFile], time: str, period: tuple[Any, Any]) -
 def _check_no_hole(
     files: list[DatedFile], with_variable: list[DatedFile], variable: str, time: str
 ) -> None:
-    """Raise if a file without the variable covers a hole in the dates of those that have it."""
+    """Raise if a file lacks the variable, and leaving it out would make a gap in the dates."""
     covered = np.unique(concatenate_labels(with_variable, time))
     for dated in files:
         if variable in dated.variables:

@@ -31,7 +31,7 @@ class ChunkedStorage(NamedTuple):
     """Values in chunks of one shape, each of which may be compressed."""
 
     shape: tuple[int, ...]  # of a chunk
-    table: Array  # over the grid of chunks, with the fields of a ChunkEntry along a last axis
+    table: Array  # (chunks along axis 0, along axis 1, ..., 3): each chunk's ChunkEntry
     filters: tuple[str, ...]  # in the order in which they were applied
     fill: Any  # the value of a chunk that was never written
 
@@ -63,7 +63,10 @@ class FileVariable(NamedTuple):
 
 
 class OpenVariable(NamedTuple):
-    """A variable of an open file. Most need be neither described nor read, so that is put off."""
+    """A variable of an open file, with functions that read its metadata and its values.
+
+    They are functions because most of a file's variables are never needed.
+    """
 
     dims: tuple[str, ...]
     describe: Callable[[], FileVariable]
@@ -92,7 +95,10 @@ def add_leading_dimension(variable: OpenVariable, dim: str) -> OpenVariable:
 
 
 def _store_as_one_record(variable: FileVariable) -> ChunkedStorage | ContiguousStorage | None:
-    """Return a variable's storage as it is with a new first axis; None if it cannot be told so."""
+    """Return the storage of a variable that is given a new first axis, of length one.
+
+    The whole variable then is one record. Return None if its values do not lie together.
+    """
     storage = variable.storage
     if storage is None:
         return None

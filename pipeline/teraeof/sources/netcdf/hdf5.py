@@ -28,8 +28,9 @@ from teraeof.sources.netcdf.file_variables import (
 
 # The filters that we can undo: numcodecs's name for each, by HDF5's number.
 _FILTERS = {1: "zlib", 2: "shuffle", 3: "fletcher32", 307: "bz2", 32001: "blosc", 32015: "zstd"}
-# How the attributes begin that the netCDF library keeps to itself.
+# Prefixes of the attributes that the netCDF library uses internally, and does not show.
 _HIDDEN_PREFIXES = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4", "_nc3_strict")
+# How the attribute NAME begins in a dimension that has no coordinate variable.
 _BARE_DIMENSION_NOTE = "This is a netCDF dimension but not"
 _NON_COORDINATE_PREFIX = "_nc4_non_coord_"  # marks a variable that only shares a dimension's name
 
@@ -37,7 +38,7 @@ _NON_COORDINATE_PREFIX = "_nc4_non_coord_"  # marks a variable that only shares 
 def open_hdf5_variables(
     file: h5py.File, group_path: str, attribute_names: Collection[str] | None
 ) -> dict[str, OpenVariable]:
-    """Return the variables of one group, with the attributes that are named; given None, all."""
+    """Return the variables of one group, with the named attributes. None means all attributes."""
     group = h5o.open(file.id, f"/{group_path}".encode())
     dataset_names = {}
     for stored_name in group:
@@ -73,6 +74,7 @@ def _find_dims(dataset: h5d.DatasetID, name: str, dataset_names: dict[Any, str])
     if not h5a.exists(dataset, b"DIMENSION_LIST"):
         if dataset.rank == 0:
             return ()
+        # A coordinate variable is its own dimension, which HDF5 marks with the attribute CLASS.
         is_dimension = dataset.rank == 1 and h5a.exists(dataset, b"CLASS")
         if not is_dimension:
             raise UnusualFileError(f"{name} has no named dimensions")
@@ -91,7 +93,10 @@ def _find_dims(dataset: h5d.DatasetID, name: str, dataset_names: dict[Any, str])
 def _describe(
     dataset: h5d.DatasetID, dims: tuple[str, ...], attribute_names: Collection[str] | None
 ) -> FileVariable:
-    """Return a variable's description. Only numbers in two dimensions or more get a storage."""
+    """Return a variable's dimensions, shape, type and attributes, and where its values lie.
+
+    Where they lie is looked up only for a numeric variable of two or more dimensions.
+    """
     if attribute_names is None:
         all_names = h5py.Dataset(dataset).attrs
         attribute_names = [name for name in all_names if not name.startswith(_HIDDEN_PREFIXES)]
@@ -148,7 +153,8 @@ def _find_storage(
             return None
         return ContiguousStorage(offset, record_bytes=math.prod(shape[1:]) * dtype.itemsize)
 
-    filter_numbers = [properties.get_filter(index)[0] for index in range(properties.get_nfilters())]
+    pipeline = [properties.get_filter(index) for index in range(properties.get_nfilters())]
+    filter_numbers = [number for number, *_ in pipeline]
     if not all(number in _FILTERS for number in filter_numbers):
         return None
     filters = tuple(_FILTERS[number] for number in filter_numbers)

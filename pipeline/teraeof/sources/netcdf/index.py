@@ -62,8 +62,10 @@ class IndexRequest(NamedTuple):
 
     group: str  # within the file; "" for its root
     time_dim: str | None = None  # the dimension that runs through the files
+    # Names of coordinates. Those along time are read, and those without time go into the digest.
     coordinates: frozenset[str] = frozenset()
-    date_variables: frozenset[str] = frozenset()  # others to read, such as the time's bounds
+    # Variables that are read although they have more dimensions than time, such as its bounds.
+    date_variables: frozenset[str] = frozenset()
     # In files with a scalar time, the variables that are given ``time_dim``, with length one.
     expanded: frozenset[str] = frozenset()
 
@@ -117,7 +119,7 @@ def open_variables(
 ) -> Iterator[dict[str, OpenVariable]]:
     """Yield a file's variables, with the time dimension added to those that the request expands.
 
-    Only the attributes that are named need be read. Given None, all are.
+    To save time, a netCDF-4 file is asked only for ``attribute_names``. None means all attributes.
     """
     with _open_stored_variables(file, request.group, attribute_names) as variables:
         for name in request.expanded & variables.keys():
@@ -144,7 +146,7 @@ def _open_stored_variables(
             yield open_classic_variables(stream, file.size)
             return
 
-        import h5py
+        import h5py  # only here, since it is slow to import
 
         from teraeof.sources.netcdf.hdf5 import open_hdf5_variables
 

@@ -1,8 +1,8 @@
 """Indexing many files at once, and each only once.
 
 A file's *index* holds its dates and the offsets of its chunks. h5py works under one lock, so
-threads would gain nothing. The work is shared with plain subprocesses that run this module: those
-of ``multiprocessing`` would import the user's script again.
+threads would gain nothing. The work is shared with plain subprocesses that run this module, since
+processes from ``multiprocessing`` would import the user's script again.
 """
 
 import os
@@ -15,7 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from teraeof.sources.netcdf.index import FileIndex, IndexRequest, NetCDFFile, index_of
 
-# How many files repay starting a process.
+# Starting a process takes time, so there is at most one for every so many files.
 _LOCAL_FILES_PER_PROCESS = 300
 _REMOTE_FILES_PER_PROCESS = 16
 _MAX_LOCAL_PROCESSES = 16
@@ -41,7 +41,9 @@ def index_files(files: Sequence[NetCDFFile], request: IndexRequest) -> list[File
         if len(_cached_indexes) > _MAX_CACHED_INDEXES:
             _cached_indexes.clear()
         for file in new_files:
-            if file.version:  # or a change to it would go unnoticed
+            # The version, such as a modification time, is part of the key. If the store gives none,
+            # the cache would not notice that the file has changed.
+            if file.version:
                 _cached_indexes[file, request] = indexes[file]
     return [indexes[file] for file in files]
 
@@ -71,7 +73,7 @@ def _count_processes(files: Sequence[NetCDFFile]) -> int:
     """Return how many processes should index the files, this one included."""
     if not files:
         return 1
-    system = files[0].system
+    system = files[0].system  # fsspec's file system, or None on a local disk
     if system is None:
         n_worthwhile = len(files) // _LOCAL_FILES_PER_PROCESS
         return max(1, min(n_worthwhile, _MAX_LOCAL_PROCESSES, _count_cores()))
@@ -89,7 +91,7 @@ def _count_cores() -> int:
 
 
 def _index_in_subprocess(files: Sequence[NetCDFFile], request: IndexRequest) -> list[FileIndex]:
-    """Return the files' indexes as a subprocess makes them, or none at all if it fails."""
+    """Return the files' indexes as a subprocess makes them, or an empty list if it fails."""
     command = [sys.executable, "-P", "-m", __name__]  # -P keeps the working folder off the path
     try:
         question = pickle.dumps((files, request))
@@ -97,7 +99,7 @@ def _index_in_subprocess(files: Sequence[NetCDFFile], request: IndexRequest) -> 
         indexes = pickle.loads(answer)
     except (OSError, subprocess.CalledProcessError, pickle.PickleError):
         return []
-    # The files come back with copies of their file system, so ours are put in their place.
+    # Pickling has copied each file's file system. Files serve as keys, so restore the originals.
     return [index._replace(file=file) for file, index in zip(files, indexes, strict=True)]
 
 

@@ -1,4 +1,7 @@
-"""The files that a folder, a glob or a list of paths stands for, on a disk or in a store."""
+"""The files that a folder, a glob or a list of paths stands for, on a disk or in a store.
+
+A ``Site`` is a URL's fsspec file system and the path within it. Its ``call`` retries on failure.
+"""
 
 import glob
 import os
@@ -71,7 +74,7 @@ def _list_remote_files(url: str, options: StorageOptions) -> list[NetCDFFile]:
     for path, details in sorted(_fetch_listing(site, url).items()):
         if details["type"] != "file":
             continue
-        if not details.get("size"):  # the links on a web page come without one
+        if not details.get("size"):  # the listing of a web page gives no sizes
             details = site.call(site.system.info, path)
         version = " ".join(str(details[key]) for key in _VERSION_KEYS if details.get(key))
         files.append(NetCDFFile(site.system, path, details["size"], version))

@@ -1,6 +1,8 @@
 """Files that hold the same dates several times over, as the members of an ensemble.
 
-A *group* is a list of files with the same variables and dates: one for each member, by their paths.
+A *group* here is a list of files with the same variables and dates. It has one file for each
+member, sorted by path. For example, r1/1990.nc and r2/1990.nc are one group, and r1/1991.nc and
+r2/1991.nc another. Of each file, ``labels[time]`` holds the decoded dates.
 """
 
 import re
@@ -99,8 +101,11 @@ def join_members(
     """Return the files as one dataset, with a dimension of members if they form an ensemble.
 
     ``time`` is the name of their time coordinate, and ``member_dim`` the user's name for the
-    members' dimension, if any. ``join_in_time`` makes one record of some files. It also gets all
-    files that repeat dates but are no ensemble, since it names the duplicates.
+    members' dimension, if any. ``join_in_time`` concatenates files along time. It is called for
+    each member, or once for all files if they are no ensemble, and it reports any repeated dates.
+
+    For an ensemble, ``encoding["members"]`` names the new dimension. If only the paths tell the
+    members apart and the user named no dimension, ``encoding["note"]`` holds a warning.
     """
     groups = _group_files(files, time)
     names = _name_members(groups, request) if groups else None
@@ -129,7 +134,7 @@ def join_members(
 
 
 def _group_files(files: list[DatedFile], time: str) -> list[list[DatedFile]]:
-    """Return the groups if all have the same number of files, two or more; otherwise no groups."""
+    """Return the files in groups, or [] unless all groups are of one size, which is two or more."""
     groups = defaultdict[Any, list[DatedFile]](list)
     for dated in sorted(files, key=lambda dated: dated.file.path):
         groups[frozenset(dated.variables), tuple(dated.labels[time].tolist())].append(dated)
@@ -162,7 +167,10 @@ def _name_files(group: list[DatedFile], request: IndexRequest) -> _MemberNames:
 
 
 def _label_by_path(group: list[DatedFile]) -> list[str]:
-    """Return for each file the words of its path that are not in all the paths; "_" if none."""
+    """Return for each file the words of its path that are not in all the paths; "_" if none.
+
+    So sst_r1_1990.nc and sst_r2_1990.nc give "r1" and "r2".
+    """
     words_by_file = [dict.fromkeys(re.split(r"[/_.\-]", dated.file.name)) for dated in group]
     common_words = set.intersection(*map(set, words_by_file))
     labels = []
@@ -173,7 +181,10 @@ def _label_by_path(group: list[DatedFile]) -> list[str]:
 
 
 def _are_copies(first: xr.DataArray, second: xr.DataArray) -> bool:
-    """Return whether two members end in the same map. True members may begin from one state."""
+    """Return whether two supposed members are copies of one run, going by their last time step.
+
+    The first step would not tell, since true members may begin from the same state.
+    """
     return first[-1].variable.equals(second[-1].variable)
 
 
@@ -197,11 +208,12 @@ def _stack(variables: list[xr.Variable], dim: str) -> xr.Variable:
     for variable in variables:
         # A backend is the variable's reader, and where the variable lies in what that reads.
         backend = choose_backend(variable, allow_absent=True)
-        view = ArrayView(backend.positions, tuple(range(first.ndim)))
+        view = ArrayView(backend.positions, axes=tuple(range(first.ndim)))
         readers.append(ViewReader(backend.reader, view))
         tilings.append(Tiling.of_chunks(backend.positions, backend.edges))
 
-    # A chunk holds one member, and has only the edges that all the members' chunks share.
+    # A chunk of the stack holds one member. Along the other axes it ends only where the chunks of
+    # all the members end, so that no stored chunk is cut.
     edges = (np.arange(len(readers) + 1), *reduce(Tiling.shared_with, tilings).edges)
     dtype = np.result_type(*(variable.dtype for variable in variables))
     stacked = lazy_variable(StackedReader(readers), (dim, *first.dims), edges, dtype, first.attrs)

@@ -1,8 +1,14 @@
-"""Opening netCDF files by their offsets, or through the netCDF library where that is better.
+"""Opening netCDF files with our own reader, or through xarray and the netCDF library.
 
-Reading by offsets needs no lock, and works on object stores. The library is left a single small
-file, and local files that are stored or divided in an unusual way. ``interest`` says which variable
-and period are wanted, and how times are decoded.
+Our reader looks up the byte offset of each chunk, and then reads those bytes directly. That avoids
+the library's global lock, and works on object stores. The library is used in two cases:
+
+- for a single small local file;
+- for local files that our reader cannot handle, such as those with an unknown compressor, or
+  those that are split in space rather than in time.
+
+A *field* here is a variable that could be analysed. Throughout, ``interest`` names the variable and
+the period that are wanted, and ``interest.decode`` turns stored times into dates.
 """
 
 from collections.abc import Sequence
@@ -22,8 +28,10 @@ from teraeof.sources.netcdf.file_variables import UnusualFileError
 from teraeof.sources.netcdf.index import IndexRequest, NetCDFFile
 from teraeof.sources.netcdf.single_file import find_scalar_time, open_file
 
+# A class, since given an engine's name xarray would first import every engine that is installed.
 _NETCDF_ENGINE = xr.backends.NetCDF4BackendEntrypoint
-_SMALL_FILE_BYTES = 32e6  # are read before h5py would have been imported
+# The library reads a file below this size in less time than our reader needs to import h5py.
+_SMALL_FILE_BYTES = 32e6
 # Tells xarray to join only what varies in time, and to insist on one grid.
 _JOIN_IN_TIME: dict[str, Any] = {
     "join": "exact",
@@ -35,7 +43,7 @@ _JOIN_IN_TIME: dict[str, Any] = {
 
 def open_netcdf(files: Sequence[NetCDFFile], group: str, interest: ArchiveSelection) -> xr.Dataset:
     """Return one group of one or more files as a lazy dataset. "" is the root group."""
-    is_local = all(file.system is None for file in files)
+    is_local = all(file.system is None for file in files)  # only remote files have a file system
     is_single = len(files) == 1
     if is_local and is_single and files[0].size < _SMALL_FILE_BYTES:
         return _open_one_with_library(files[0].path, group)
@@ -64,7 +72,8 @@ def open_netcdf(files: Sequence[NetCDFFile], group: str, interest: ArchiveSelect
 def _open_one_with_library(path: str, group: str) -> xr.Dataset:
     """Return a local file as xarray opens it.
 
-    If its root has no field, the encoding lists those in its groups, for an error to offer.
+    If the root group is opened and has no field, ``encoding["in_groups"]`` lists the fields in the
+    other groups, so that an error can suggest them.
     """
     dataset = xr.open_dataset(
         path, engine=_NETCDF_ENGINE, group=group or None, cache=False, **UNDECODED_TIMES
@@ -79,9 +88,10 @@ def _open_one_with_library(path: str, group: str) -> xr.Dataset:
 def open_many_with_xarray(
     paths: Sequence[str], engine: Any, interest: ArchiveSelection, **settings: Any
 ) -> xr.Dataset:
-    """Return files as xarray joins them, along whatever coordinates differ, with a task for each.
+    """Return the files as one Dask-backed dataset, joined by ``xarray.open_mfdataset``.
 
-    All get the units of the first. ``engine`` and ``settings`` are passed on to xarray.
+    They are joined along whichever coordinates differ, and their values are converted to the units
+    of the first file. ``engine`` and ``settings`` are passed on to xarray.
     """
     settings |= {"engine": engine, **UNDECODED_TIMES}
     with xr.open_dataset(paths[0], **settings) as first:
@@ -89,7 +99,11 @@ def open_many_with_xarray(
         first_attrs = {name: variable.attrs for name, variable in first.data_vars.items()}
 
     def prepare(dataset: xr.Dataset) -> xr.Dataset:
-        """Return one file with dates from its own epoch, a time dimension and the first's units."""
+        """Return one file's dataset, ready to be joined with the others.
+
+        Its times are decoded now, since each file may count from another epoch. A scalar time
+        becomes a dimension, and the fields are converted to the units of the first file.
+        """
         dataset = _expand_scalar_time(decode_times(promote_coordinates(dataset), interest.decode))
         converted = {
             name: _convert_units(dataset, name, first_attrs[name])
@@ -111,7 +125,10 @@ def open_many_with_xarray(
 
 
 def _expand_scalar_time(dataset: xr.Dataset) -> xr.Dataset:
-    """Return a file with its scalar time, if any, as a dimension, and no other dates."""
+    """Return a file's dataset with its scalar time, if it has one, as a dimension of length one.
+
+    In that case any other date coordinates, such as a forecast's start, are dropped.
+    """
     time = find_scalar_time(dataset)
     if time is None:
         return dataset
@@ -122,7 +139,7 @@ def _expand_scalar_time(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _convert_units(dataset: xr.Dataset, name: str, attrs: dict[Any, Any]) -> xr.DataArray:
-    """Return one of a file's variables in the units that ``attrs`` state. Raise if it cannot be."""
+    """Return a variable in the units that ``attrs`` state. Raise if no conversion is known."""
     array = dataset[name]
     conversion = units.find_conversion_between(array.attrs, attrs)
     if conversion is None:

@@ -2,6 +2,10 @@
 
 A *segment* is what one file holds of the variable. A *region* gives the wanted positions along each
 of the variable's axes. A *packing* is the type, scale, offset and fill values of a file's numbers.
+A *piece* is the part of a region that one chunk holds: ``piece.source`` indexes that part in the
+chunk, and ``piece.target`` in the region.
+
+A file's ``system`` is its fsspec file system if it is remote, and None if it is on a local disk.
 """
 
 import itertools
@@ -43,9 +47,10 @@ from teraeof.sources.readers import (
 
 _MAX_REQUESTS_AHEAD = 32
 _SLOW_FILTERS = ("zlib", "bz2")
-# float32 has 24 bits, so it resolves a packing's step well until the offset is this many steps.
+# Unpacked values fit in float32 while add_offset is less than this many times scale_factor. With
+# the 16-bit number added they need 20 of float32's 24 bits, which leaves 4 below the scale_factor.
 _MAX_OFFSET_IN_STEPS = 2**19
-_SIGNATURE_BYTES = 8
+_SIGNATURE_BYTES = 8  # enough of a remote file to show that it can be read
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +63,7 @@ class NetCDFReader(Reader):
     name: str
     segments: Sequence[Segment]
     axis: int
-    request: IndexRequest  # by which a file is indexed again if it changes
+    request: IndexRequest  # what to read of a file to locate its chunks again, if it has changed
 
     @cached_property
     def starts(self) -> Array:
@@ -68,11 +73,12 @@ class NetCDFReader(Reader):
     @cached_property
     def edges(self) -> tuple[Array, ...]:
         """For each axis, the positions at which chunks begin, and then the axis's length."""
-        # Across the other axes, only the edges that all files share.
+        # Along the other axes, keep only the chunk boundaries that all files share.
         by_chunk_shape = {segment.chunk_shape: segment for segment in self.segments}
         each_edges = [segment.edges for segment in by_chunk_shape.values()]
         edges = [reduce(np.intersect1d, on_axis) for on_axis in zip(*each_edges, strict=True)]
 
+        # Along the joining axis, each file's chunks follow those of the file before.
         chunk_starts = [
             np.arange(start, stop, segment.chunk_shape[self.axis])
             for segment, (start, stop) in zip(
@@ -112,7 +118,10 @@ class NetCDFReader(Reader):
         return partial(_read_file_start, self.segments[0].file)
 
     def code_values(self) -> Array | None:
-        """Return each code's value, from the lowest up, if all files share a 16-bit packing."""
+        """Return the unpacked value of every 16-bit integer, lowest first.
+
+        Return None unless all the files have the same packing, into 16 bits.
+        """
         first = self.segments[0]
         if len(self._distinct_packings) > 1 or not is_16_bit(first.variable.dtype):
             return None
@@ -173,7 +182,7 @@ class NetCDFReader(Reader):
 
 
 def _fits_in_float32(variable: FileVariable) -> bool:
-    """Return whether a variable has 16-bit numbers, and no huge offset beside its step."""
+    """Return whether a variable holds 16-bit integers that stay distinct as unpacked float32."""
     if not is_16_bit(variable.dtype):
         return False
     step = abs(variable.attrs.get("scale_factor", 1))
@@ -182,7 +191,7 @@ def _fits_in_float32(variable: FileVariable) -> bool:
 
 def _has_only_grown(old: FileVariable, new: FileVariable, axis: int) -> bool:
     """Return whether a variable is still readable, and has at most grown along ``axis``."""
-    if new.storage is None:
+    if new.storage is None:  # its chunks cannot be located
         return False
     growth = np.subtract(new.shape, old.shape)
     return bool(growth.min() >= 0 and not np.delete(growth, axis).any())
@@ -213,7 +222,7 @@ class _FileStream:
         self.max_pending = 1
         self.threads: ThreadPoolExecutor | None = None
         if reader.is_remote:
-            n_affordable = read_ahead_bytes(True) // reader.chunk_bytes
+            n_affordable = read_ahead_bytes(is_remote=True) // reader.chunk_bytes
             self.max_pending = int(np.clip(n_affordable, 1, _MAX_REQUESTS_AHEAD))
             self.threads = ThreadPoolExecutor(self.max_pending)
         self.unpackers: dict[str, Callable[[Array], Array]] = {}  # for the latest packing alone
@@ -229,9 +238,12 @@ class _FileStream:
                 (file_number,) = file_piece.chunk
                 segment = self.reader.get_current_segment(file_number)
                 file_length = starts[file_number + 1] - starts[file_number]
-                steps_in_file = take_positions(range(file_length), file_piece.source[0])
-                steps_in_region = take_positions(range(len(region[axis])), file_piece.target[0])
+                (in_file,), (in_region,) = file_piece.source, file_piece.target
+                steps_in_file = take_positions(range(file_length), in_file)
+                steps_in_region = take_positions(range(len(region[axis])), in_region)
 
+                # Then split the file's share among its chunks. Those pieces' targets count from the
+                # start of that share, and are translated to places in the whole region.
                 region_in_file = (*region[:axis], steps_in_file, *region[axis + 1 :])
                 for piece in split_into_pieces(region_in_file, segment.edges):
                     target = list(piece.target)
@@ -291,7 +303,7 @@ def _read_file_start(file: NetCDFFile) -> bytes | None:
 
 
 def _fetch_chunk(read: _ChunkRead) -> bytes:
-    """Return a chunk's bytes as they are in the file; none if it was never written."""
+    """Return a chunk's bytes as they are in the file, or b"" if it was never written."""
     file = read.segment.file
     offset, size = read.segment.find_bytes(read.piece.chunk)
     if not size:

@@ -1,4 +1,10 @@
-"""One netCDF file as a lazy dataset, and the time axis along which other files would join it."""
+"""One netCDF file as a lazy dataset, and the time axis along which other files would join it.
+
+A *field* here is a numeric variable of two or more dimensions. An ``IndexRequest`` says what to
+read of each file: its ``group``, the ``time_dim`` along which files are joined, its
+``coordinates``, its ``date_variables`` (two-dimensional ones that are loaded, such as time bounds),
+and the variables to be ``expanded`` by a time dimension of length one.
+"""
 
 from typing import Any, NamedTuple
 
@@ -41,7 +47,7 @@ def open_file(file: NetCDFFile, request: IndexRequest) -> xr.Dataset:
             is_large = len(stored.dims) > 1 and name not in request.date_variables
             if is_large and stored.dtype.kind in "iuf" and all(stored.shape):
                 variables[name] = _open_field(file, name, stored, request)
-            elif stored.dtype.kind in "iufSOU":
+            elif stored.dtype.kind in "iufSOU":  # numbers or text
                 variables[name] = xr.Variable(stored.dims, variable.read(), stored.attrs)
         return promote_coordinates(xr.decode_cf(xr.Dataset(variables), **UNDECODED_TIMES))
 
@@ -50,7 +56,7 @@ def _open_field(
     file: NetCDFFile, name: str, stored: FileVariable, request: IndexRequest
 ) -> xr.Variable:
     """Return one field of one file as a lazy variable. Raise if it cannot be read by offsets."""
-    if stored.storage is None:
+    if stored.storage is None:  # where its values lie in the file
         raise UnusualFileError(f"{name} is stored in an unusual way")
     # If the file changes, only this field need be indexed again, along its own first dimension.
     field_request = IndexRequest(
@@ -63,7 +69,8 @@ def _open_field(
 def make_lazy_field(reader: NetCDFReader, attrs: dict[Any, Any]) -> xr.Variable:
     """Return a variable with those attributes, whose values the reader reads when they are used.
 
-    The reader unpacks them. The packing stays in the encoding, since a valid range may be packed.
+    The reader applies the scale, offset and fill values, so those leave the attributes. The scale
+    and offset are kept in the encoding, since a valid range may be stated in packed numbers.
     """
     stored = reader.segments[0].variable
     kept_attrs = {key: value for key, value in attrs.items() if key not in PACKING_ATTRIBUTES}
@@ -74,12 +81,16 @@ def make_lazy_field(reader: NetCDFReader, attrs: dict[Any, Any]) -> xr.Variable:
 
 
 def find_joining_axis(template: xr.Dataset, group: str) -> JoiningAxis | None:
-    """Return the time axis of files like this one, or None unless it has exactly one."""
+    """Return the time axis along which to join files like ``template``, which is one of them.
+
+    Return None if the template has no time, or has times along several dimensions.
+    """
     time_coordinates = [
         coordinate
         for coordinate in template.coords.values()
         if axes.find_axis_kind(coordinate) == "time"
     ]
+
     bounds_names = set()
     two_dimensional_names = set()  # texts are stored as dates × characters
     for coordinate in time_coordinates:
@@ -93,10 +104,11 @@ def find_joining_axis(template: xr.Dataset, group: str) -> JoiningAxis | None:
         date_variables=frozenset(bounds_names | two_dimensional_names),
     )
 
-    vectors = [coordinate for coordinate in time_coordinates if coordinate.ndim == 1]
-    if vectors:
-        dimensions = [vector for vector in vectors if vector.name in vector.dims]
-        candidates = dimensions if dimensions else vectors
+    # Among the one-dimensional times, prefer those that are a dimension's own coordinate.
+    one_dimensional = [coordinate for coordinate in time_coordinates if coordinate.ndim == 1]
+    if one_dimensional:
+        dimension_coordinates = [time for time in one_dimensional if time.name in time.dims]
+        candidates = dimension_coordinates or one_dimensional
         if len({candidate.dims for candidate in candidates}) != 1:
             return None
         time = candidates[0]
@@ -115,7 +127,7 @@ def find_joining_axis(template: xr.Dataset, group: str) -> JoiningAxis | None:
 def find_scalar_time(dataset: xr.Dataset) -> str | None:
     """Return the name of the time of a file that holds one map; None if it has a time dimension.
 
-    Of several, a forecast's valid time goes before its start. None also if it has no time at all.
+    A forecast's valid time is preferred to its start. Return None also if there is no time at all.
     """
     if any(axes.find_axis_kind(dataset[dim]) == "time" for dim in dataset.dims):
         return None

@@ -1,7 +1,7 @@
 """Fetching single Zarr chunks.
 
-Zarr's own reader cannot say that a chunk was absent or which one failed, and it copies each chunk
-once more than we can afford. So we fetch chunks through the store, and decode them ourselves.
+Zarr's own reader cannot say that a chunk was absent or which one failed, and it makes an extra copy
+of each chunk. So we fetch chunks through the store, and decode them ourselves.
 
 A store holds *objects*, each under a key. An object is one chunk, or else a *Zarr shard*: several
 chunks, and an index that says where each of them lies in it.
@@ -30,7 +30,7 @@ Chunk = tuple[int, ...]  # a chunk's number along each axis
 # A Zarr shard's index has an offset and a length for each chunk, as 64-bit numbers.
 _INDEX_ENTRY_BYTES = 16
 _INDEX_CHECKSUM_BYTES = 4
-_ABSENT_OFFSET = 2**64 - 1
+_ABSENT_OFFSET = 2**64 - 1  # stands in the index for a chunk that was never written
 
 
 def chunk_edges(array: "zarr.Array[Any]") -> tuple[Array, ...]:
@@ -48,10 +48,10 @@ def largest_chunk_shape(array: "zarr.Array[Any]") -> tuple[int, ...]:
 
 
 class _ChunkPlace(NamedTuple):
-    """Where a chunk is stored. Both have a number for each axis."""
+    """Where a chunk is stored."""
 
-    stored_object: tuple[int, ...]
-    within_object: tuple[int, ...]
+    stored_object: tuple[int, ...]  # the object's number along each axis
+    within_object: tuple[int, ...]  # the chunk's number along each axis, within that object
 
 
 class ChunkStore:
@@ -73,7 +73,11 @@ class ChunkStore:
 
     @cached_property
     def _object_starts(self) -> tuple[Array, ...]:
-        """Along each axis, the number of each object's first chunk, and one past the last's end."""
+        """For each axis, the boundaries of the objects, counted in chunks.
+
+        Object i holds the chunks from ``starts[i]`` up to ``starts[i + 1]``. So 10 chunks in Zarr
+        shards of 4 give 0, 4, 8, 12. A further boundary beyond the array's end does no harm.
+        """
         starts = []
         if codecs.has_regular_chunks(self.array):
             object_shape = self.array.shards or self.array.chunks
@@ -168,7 +172,8 @@ class ChunkStore:
         key = self.key(chunk)
         place = self._locate(chunk)
 
-        # All the chunks of a Zarr shard wait for one request, which none of them may cancel.
+        # The index is requested once for all the chunks of a Zarr shard. The shield keeps that
+        # request alive if the fetch of one of those chunks is cancelled.
         if key not in self._index_requests:
             request = self._fetch_shard_index(key, place.stored_object)
             self._index_requests[key] = asyncio.ensure_future(request)
@@ -186,7 +191,7 @@ class ChunkStore:
         return RangeByteRequest(offset, offset + length)
 
     async def _fetch_shard_index(self, key: str, shard: tuple[int, ...]) -> Array | None:
-        """Return each chunk's offset and length in a Zarr shard, or None if that is absent.
+        """Return each chunk's offset and length in a Zarr shard, or None if there is no shard.
 
         The result has an axis for each of the array's, and a last one of length two.
         """

@@ -15,7 +15,7 @@ ByteDecoder = Callable[..., Any]
 _COMPRESSORS = {"zstd": numcodecs.Zstd, "blosc": numcodecs.Blosc, "gzip": numcodecs.GZip}
 _HEADER_BYTES = 18  # the longest header of a Zstandard frame; Blosc's has 16
 
-# Two numbers in Blosc's header.
+# Where Blosc's header has the sizes of the decoded and of the compressed data.
 _BLOSC_DECODED_SIZE = slice(4, 8)
 _BLOSC_ENCODED_SIZE = slice(12, 16)
 
@@ -26,7 +26,7 @@ def strip_checksum(data: Any, out: Any = None) -> Any:
 
 
 def _codec_names(codecs: Any) -> list[str]:
-    """Return the names by which Zarr's format 3 stores some codecs."""
+    """Return the name of each codec, as the metadata of Zarr's format 3 spell it."""
     return [codec.to_dict()["name"] for codec in codecs]
 
 
@@ -64,6 +64,7 @@ def find_decoders(array: "zarr.Array[Any]", can_read_shards: bool) -> list[ByteD
     """Return the decoders of a chunk's bytes in the order to apply them.
 
     The list is empty if chunks are not compressed. None means that Zarr must do the decoding.
+    ``can_read_shards`` says whether the caller can fetch one chunk's bytes out of a Zarr shard.
     """
     if array.filters or not has_regular_chunks(array):
         return None
@@ -100,7 +101,8 @@ def decode_chunk(data: Array, decoders: Sequence[ByteDecoder], out: Array) -> Ar
         for decoder in decoders[:-1]:
             data = decoder(data)
         last_decoder = decoders[-1]
-        # Decoding in place checks only that the values fit, and would let a short chunk through.
+        # A decoder that writes into a buffer checks only that the values fit, and would not notice
+        # too few. So it may do that only if the compressed data's header states the right size.
         if _declared_size(last_decoder, data) == out.nbytes:
             last_decoder(data, out)
             return out
@@ -115,7 +117,7 @@ def decode_chunk(data: Array, decoders: Sequence[ByteDecoder], out: Array) -> Ar
 def _declared_size(decoder: ByteDecoder, data: Any) -> int | None:
     """Return the decoded size that the header of compressed data states, or None if it has none."""
     header = bytes(memoryview(data)[:_HEADER_BYTES])
-    codec = getattr(decoder, "__self__", None)
+    codec = getattr(decoder, "__self__", None)  # most decoders are a codec's bound method
     if isinstance(codec, numcodecs.Blosc):
         if int.from_bytes(header[_BLOSC_ENCODED_SIZE], "little") != len(data):
             raise ValueError("it is cut short")
@@ -132,12 +134,12 @@ def _zstd_content_size(header: bytes) -> int | None:
     byte unless the frame is a single segment, a dictionary's id, and the size.
     """
     flags = header[4]
-    size_flag = flags >> 6
+    size_flag = flags >> 6  # the top two bits: 2 means a size of 4 bytes, and 3 one of 8
     if size_flag < 2:
         return None
 
     is_single_segment = bool(flags & 0x20)
     window_bytes = 0 if is_single_segment else 1
     dictionary_id_bytes = (0, 1, 2, 4)[flags & 0x03]
-    start = 5 + window_bytes + dictionary_id_bytes
+    start = 5 + window_bytes + dictionary_id_bytes  # 5 for the magic bytes and the flags
     return int.from_bytes(header[start : start + 2**size_flag], "little")

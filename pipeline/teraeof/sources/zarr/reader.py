@@ -1,6 +1,11 @@
 """Streaming regions of a Zarr array, with requests in flight ahead of the decoding.
 
-A *region* is some positions along each axis, and a *piece* is the part of it that one chunk holds.
+A *region* is some positions along each axis. A *piece* is the part of a region that one chunk
+holds: ``piece.chunk`` is the chunk's number along each axis, and ``piece.source`` and
+``piece.target`` index that part in the chunk and in the region.
+
+*Decoding* turns a chunk's bytes into the stored numbers. *Unpacking* turns those into values, by
+masking fill values and applying ``scale_factor`` and ``add_offset``.
 """
 
 import asyncio
@@ -85,7 +90,7 @@ class ZarrReader(Reader):
         return partial(_read_witness, self.array)
 
     def code_values(self) -> Array | None:
-        """Return the value of every code from the lowest up, if the array is stored in 16 bits."""
+        """Return the unpacked value of every 16-bit integer, lowest first; None for other types."""
         if not is_16_bit(self.array.dtype):
             return None
         return self.unpack(every_code(self.array.dtype))
@@ -105,7 +110,8 @@ class ZarrReader(Reader):
     def unpacking_table(self) -> Array | None:
         """Return the value of every 16-bit pattern, so that one look-up does all the unpacking.
 
-        None means that the array is not packed into 16 bits.
+        The table is indexed by the stored number viewed as unsigned. None means that the array is
+        not packed into 16 bits.
         """
         if self.array.dtype not in (np.int16, np.uint16) or not self.unpackers:
             return None
@@ -125,8 +131,10 @@ class ZarrReader(Reader):
 def _read_witness(array: "zarr.Array[Any]") -> bytes | None:
     """Return bytes that are the same wherever this array is seen, or None if it is not found.
 
-    The metadata only have to be readable, since an append may change them at any time. On a disk,
-    where copies go stale, the bytes are the start of the first chunk and of a late one.
+    The client and each worker call this, and their answers are compared. The metadata are left
+    out of the answer, since an append may change them at any time; they only have to be readable.
+    On a local disk a worker may have an outdated copy at the same path, so there the answer is the
+    first bytes of two chunks: the first chunk, and one near the end.
     """
     chunks = ChunkStore(array)
     metadata = run_on_zarr_loop(chunks.fetch_metadata())
@@ -166,7 +174,7 @@ class _ZarrChunkStream:
     def __init__(self, reader: ZarrReader, regions: Sequence[Region]) -> None:
         self.reader = reader
         self.chunks = ChunkStore(reader.array)
-        self.loop = zarr_loop()  # remote stores are bound to it
+        self.loop = zarr_loop()  # a remote store's connections work only on Zarr's event loop
         self.unpacking_table = reader.unpacking_table()
         self.chunk_buffer = np.empty(largest_chunk_shape(reader.array), reader.array.dtype)
 
@@ -189,7 +197,7 @@ class _ZarrChunkStream:
             self.pending.append(_PendingPiece(region_number, piece, self._request(piece)))
 
     def fill_next_region(self, out: Array) -> None:
-        """Copy the next region into ``out``. A chunk that fails is retried, and at last named."""
+        """Copy the next region into ``out``. If a chunk keeps failing, raise an error naming it."""
         region_number = self.pending[0].region_number
         attempts = locations.ATTEMPTS if self.reader.is_remote else _LOCAL_ATTEMPTS
 
@@ -223,6 +231,7 @@ class _ZarrChunkStream:
         values = self.chunks.decode(data, self.chunk_buffer if target is None else target)
         if self.unpacking_table is not None:
             self.unpacking_table = self.unpacking_table.astype(out.dtype, copy=False)
+            # No index can be out of range. So the mode affects only the speed.
             values = self.unpacking_table.take(values.view(np.uint16), mode="wrap")
         else:
             values = self.reader.unpack(values)
@@ -230,7 +239,10 @@ class _ZarrChunkStream:
             piece.copy(values, out)
 
     def _fill_absent_piece(self, piece: Piece, out: Array) -> None:
-        """Give the fill value to the piece of an absent chunk, if it is NaN or that is allowed."""
+        """Write the fill value to the piece of an absent chunk.
+
+        Raise instead if the fill value is not NaN, unless the user allows absent chunks.
+        """
         self.chunks.check_reachable()
         fill = self.reader.absent_value()
         if not (math.isnan(fill) or self.reader.allow_absent):
@@ -245,8 +257,9 @@ class _ZarrChunkStream:
     def _receive(self, request: Future[Array | None]) -> Array | None:
         """Wait for a chunk and return it, or None if it is absent.
 
-        A bucket that may not be listed refuses an absent chunk, just as it refuses credentials
-        that have lapsed. If the metadata can still be read, the credentials are good.
+        To a user who may not list a bucket, an absent chunk gives the same PermissionError as
+        expired credentials do. If the array's metadata can still be read, the credentials are
+        good, and so the chunk is probably absent.
         """
         try:
             return request.result(_TIMEOUT_SECONDS)

@@ -1,4 +1,7 @@
-"""Opening Zarr in its several forms: stores, zip files, Kerchunk references and Icechunk."""
+"""Opening Zarr in its several forms: stores, zip files, Kerchunk references and Icechunk.
+
+Throughout, ``options`` are the user's storage options for fsspec, such as credentials.
+"""
 
 import json
 import os
@@ -18,9 +21,10 @@ from teraeof.errors import InputError, import_optional, unknown_name_error
 from teraeof.sources import locations
 from teraeof.sources.locations import Location, Site, StorageOptions
 
-_GROUP_FILES = ("zarr.json", ".zgroup")  # that mark a group, in Zarr's formats 3 and 2
+_GROUP_FILES = ("zarr.json", ".zgroup")  # the file that marks a group, in Zarr's formats 3 and 2
 
-# By its class: given a name, xarray first imports every engine that is installed.
+# The engine is passed to xarray as a class. Given the name "zarr", xarray would first import every
+# engine that is installed, which is slow.
 _ZARR_ENGINE = xr.backends.ZarrBackendEntrypoint
 
 # Icechunk's name for each of s3fs's storage options.
@@ -42,8 +46,9 @@ def open_zarr(
 ) -> xr.Dataset:
     """Open a Zarr group lazily, refusing one whose codecs would run code.
 
-    ``decoding`` holds keywords for ``xarray.open_dataset``. If the group has no field, the fields
-    in the groups below it are listed in ``encoding["in_groups"]``, for an error to suggest.
+    ``decoding`` holds keywords for ``xarray.open_dataset``; by default, times stay as numbers. If
+    the group has no variable of two or more dimensions, the paths of such variables in the groups
+    below it are listed in ``encoding["in_groups"]``, so that an error can suggest them.
     """
     root = _open_root(store, options)
     node: Any = root.get(group) if group else root
@@ -80,8 +85,9 @@ def _open_root(store: Location | Store, options: StorageOptions) -> zarr.Group:
     try:
         return zarr.open_group(source, mode="r", storage_options=storage_options)
     except PermissionError as refusal:
-        # Zarr asks for the keys of both formats, and without the right to list, S3 refuses those
-        # that are absent. So ask for one format's at a time.
+        # Zarr has asked for the metadata files of both formats, of which only one exists. To a user
+        # who may not list the bucket, S3 reports an absent file as forbidden. So try each format
+        # by itself.
         for zarr_format in (2, 3):
             one_format: dict[str, Any] = {"zarr_format": zarr_format, "use_consolidated": True}
             with suppress(PermissionError, FileNotFoundError, ValueError):
@@ -136,7 +142,10 @@ def open_zip_store(location: str, options: StorageOptions) -> Store:
 
 
 def is_references(source: object) -> bool:
-    """Return whether a source is a dictionary of Kerchunk references, in version 1 or 0."""
+    """Return whether a source is a dictionary of Kerchunk references.
+
+    Version 1 of that format keeps the Zarr keys under "refs". Version 0 has them at the top.
+    """
     if not isinstance(source, dict):
         return False
     return isinstance(source.get("refs"), dict) or ".zgroup" in source
@@ -151,15 +160,17 @@ def open_reference_store(source: str | Mapping[str, Any], options: StorageOption
             "Write them out in full."
         )
 
-    # To fsspec, "remote" means the files referred to, and "target" the references themselves.
+    # fsspec uses "remote_options" for the data files that the references point to, and
+    # "target_options" for the file of references. "fo" is the references, or their location.
     storage_options = dict(options or {})
     settings = {"fo": references, "remote_options": storage_options, "skip_instance_cache": True}
     if isinstance(references, str) and locations.is_remote(references):
         settings["target_options"] = storage_options
 
-    # Zarr calls the store asynchronously, so those file systems that can be must be too.
-    referred_systems = fsspec.filesystem("reference", **settings).fss.values()
-    if any(system.async_impl for system in referred_systems):
+    # Zarr reads asynchronously, so the data files' file systems must be in asynchronous mode if
+    # they have one. Open the references a first time only to learn which file systems those are.
+    data_file_systems = fsspec.filesystem("reference", **settings).fss.values()
+    if any(system.async_impl for system in data_file_systems):
         settings["remote_options"] = storage_options | {"asynchronous": True}
     reference_system = fsspec.filesystem("reference", asynchronous=True, **settings)
     return FsspecStore(reference_system, read_only=True, path="")
@@ -170,10 +181,10 @@ def _load_references(source: str | Mapping[str, Any], options: StorageOptions) -
     if not isinstance(source, str):
         return source
     if not locations.redact(source).lower().endswith(".json"):
-        import_optional("fastparquet", "kerchunk")
+        import_optional("fastparquet", extra="kerchunk")  # fsspec needs it to read the references
         return source
 
-    site = Site(source, options)
+    site = Site(source, options)  # a path and its file system, whose calls are retried
     references = json.loads(site.call(site.system.cat_file, site.path))
     if not is_references(references):
         raise InputError(f"{site.name} is JSON, but holds no Kerchunk references.")
@@ -186,8 +197,11 @@ def is_icechunk(names: set[str]) -> bool:
 
 
 def open_icechunk_store(source: Any, options: StorageOptions = None) -> Any:
-    """Return an Icechunk session's store; for a location or repository, the main branch's tip."""
-    icechunk = import_optional("icechunk", "icechunk")
+    """Return the Zarr store of an Icechunk session, repository, or path or URL of a repository.
+
+    A repository is read at the latest commit of its branch "main".
+    """
+    icechunk = import_optional("icechunk", extra="icechunk")
     if isinstance(source, str):
         storage = _icechunk_storage(icechunk, source, dict(options or {}))
         source = icechunk.Repository.open(storage)
@@ -218,6 +232,6 @@ def _icechunk_storage(icechunk: Any, location: str, options: dict[str, Any]) -> 
         settings["from_env"] = True
     endpoint = options.get("endpoint_url")
     if endpoint:
-        settings["force_path_style"] = True
+        settings["force_path_style"] = True  # the bucket goes in the URL's path, not in its host
         settings["allow_http"] = endpoint.startswith("http:")
     return icechunk.s3_storage(bucket=bucket, prefix=prefix, **settings)
