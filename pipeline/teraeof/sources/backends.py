@@ -4,7 +4,13 @@ A *reader* copies regions of an array into buffers. If the variable is a Zarr ar
 variable, or only a slice of one, our own reader fetches and decodes its chunks. Any other is read
 through xarray or Dask, which is slower and gives the same values.
 
-*Edges* are the boundaries of chunks along each axis, from 0 to the axis's length.
+*Edges* are the boundaries of chunks along each axis, from 0 to the axis's length. A *view* records
+which ``positions`` were taken along each axis of a stored array, and which ``axes`` are left, in
+what order. A *witness* is a function that reads a few bytes of a source, so that the client can
+check that its workers see the same one.
+
+A lazy array of xarray's is a chain of wrappers that index or unpack it. The *root* of the chain is
+the object that reads the store: xarray's own for Zarr, or our ``ReaderArray``.
 """
 
 import math
@@ -61,7 +67,7 @@ class _StoredArray(NamedTuple):
     reader: Reader
     edges: tuple[Array, ...]
     view: ArrayView | None  # the part that the lazy array takes; None if it does more than that
-    root: Any  # the object through which xarray reads it
+    root: Any  # the innermost object of the lazy array, which reads the store
 
 
 def choose_backend(variable: xr.Variable, allow_absent: bool) -> Backend:
@@ -70,7 +76,7 @@ def choose_backend(variable: xr.Variable, allow_absent: bool) -> Backend:
     With ``allow_absent``, a chunk that a Zarr store lacks reads as the fill value, and is no error.
     """
     is_dask = variable.chunks is not None
-    if is_dask:
+    if is_dask:  # take the lazy arrays from which its graph reads
         lazy_arrays = list(dask_graphs.find_originals(variable.data).values())
     else:
         lazy_arrays = [xarray_arrays.wrapped_array(variable)]
@@ -100,10 +106,12 @@ def _direct_backend(variable: xr.Variable, stored: _StoredArray) -> Backend | No
 
     is_dask = variable.chunks is not None
     is_changed_by_dask = is_dask and not dask_graphs.is_as_opened(variable.data)
-    if view.ndim == len(stored.edges) and not is_changed_by_dask:
+    has_all_stored_axes = view.ndim == len(stored.edges)
+    if has_all_stored_axes and not is_changed_by_dask:
         return Backend(stored.reader, view.positions, stored.edges)
 
-    # Axes may have been dropped or reordered, so the reader needs a translator.
+    # Axes may have been dropped or reordered, so wrap the reader in one that maps the variable's
+    # axes to the stored ones. Any slicing and transposing by Dask comes on top of xarray's.
     if is_dask:
         view_by_dask = dask_arrays.view_of_original(variable.data)
         if view_by_dask is None:
@@ -125,6 +133,7 @@ def _xarray_backend(
     edges = _xarray_edges(variable)
     in_memory = xarray_arrays.is_in_memory(variable)
 
+    # For a file that we have no reader for, its first bytes serve as the witness.
     path = str(variable.encoding.get("source"))
     if not witnesses and not in_memory and os.path.isfile(path):
         witnesses = (partial(read_start_of_file, path),)
@@ -178,13 +187,13 @@ def _find_stored_array(lazy_array: Any, allow_absent: bool) -> _StoredArray | No
         return None
 
     reader: Reader
-    is_only_indexed = chain.is_understood
+    is_only_indexed = chain.is_understood  # whether the wrappers do only what a reader can redo
     if isinstance(chain.root, ReaderArray):
         reader = chain.root.reader
-        if isinstance(reader, RefusingReader):
+        if isinstance(reader, RefusingReader):  # a variable whose files do not fit together
             raise InputError(reader.reason)
         edges = chain.root.edges
-        if chain.unpackers:  # only the Zarr reader can apply them
+        if chain.unpackers:  # xarray's masking and scaling, which only the Zarr reader can apply
             is_only_indexed = False
     elif chain.zarr_array.ndim and chain.zarr_array.dtype.kind in "iuf":
         reader = ZarrReader(chain.zarr_array, chain.unpackers, allow_absent)
@@ -235,18 +244,19 @@ def check_dask_sources(array: Any, allow_absent: bool) -> Any:
 
 
 def _check_chunks_on_reading(lazy_array: Any, allow_absent: bool) -> Any:
-    """Return a lazy array with our reader in place of Zarr's, which fills absent chunks silently.
+    """Return a lazy array that fetches its Zarr chunks with our reader, which reports absent ones.
 
-    An array that does not come from Zarr is returned as it is.
+    Zarr's own reader fills them silently. An array that is not from Zarr is returned as it is.
     """
     stored = _find_stored_array(lazy_array, allow_absent)
     if stored is None or not isinstance(stored.reader, ZarrReader):
         return lazy_array
-    if stored.reader.array.ndim < 2:  # labels, whose zeros Zarr omits
+    if stored.reader.array.ndim < 2:  # a coordinate, of which Zarr omits any chunk of zeros
         return lazy_array
 
-    # xarray's wrappers still do the unpacking. Without it the reader cannot see that an absent
-    # chunk would read as NaN, which is always allowed, so that is decided here.
+    # xarray's wrappers will still mask and scale the numbers, so the new reader gets no unpackers.
+    # It then cannot tell whether an absent chunk would read as NaN, which is always allowed. So
+    # find that out here, with the reader that still has them.
     may_be_absent = allow_absent or math.isnan(stored.reader.absent_value())
     reader = replace(stored.reader, unpackers=(), allow_absent=may_be_absent)
     new_root = ReaderArray(reader, reader.edges, stored.root.dtype)

@@ -1,7 +1,8 @@
 """How a source was read, in words: for the plan and the summary, so that a misreading shows.
 
 There is a line of text on each of four topics: the time axis, the grid, the areas, and what is
-masked. A *part* is one variable of a field.
+masked. A *part* is one variable of a field, and ``part.stored`` is that variable before any mean or
+filter. ``part.declared`` has the fill values and the valid range from its attributes.
 """
 
 import xarray as xr
@@ -13,7 +14,7 @@ from teraeof.sources.field import Field, Part
 
 _DAYS_PER_UNIT = {"year": 365.2, "month": 30.44, "day": 1, "hour": 1 / 24, "minute": 1 / 1440}
 _CALENDAR_TOLERANCE = 0.03  # relative; years and months vary in length
-_CLOCK_TOLERANCE = 1e-3  # in units, for days, hours and minutes
+_CLOCK_TOLERANCE = 1e-3  # absolute, as a fraction of one day, hour or minute
 
 
 def describe_reading(part: Part, masked: int | None = None) -> dict[str, str]:
@@ -60,6 +61,7 @@ def _describe_time_axis(part: Part) -> str:
     line = (
         f"{time.name}, {calendar} calendar, step {_describe_step(times.compute_median_step(time))}"
     )
+    # If the samples are not dated by their labels, say by what, such as the middle of their bounds.
     meaning = sample_times.describe_sample_time(part.array)
     if meaning:
         return f"{line}, each at the {meaning}"
@@ -73,9 +75,9 @@ def _describe_undated_axis(time: xr.DataArray) -> str:
     if time.dtype.kind not in "iuf":
         return f"{time.name}, without dates"
     line = f"{time.name}, plain numbers"
-    counting = times.describe_time_units(time)
-    if counting:
-        line += f" ({counting})"
+    units_and_calendar = times.describe_time_units(time)
+    if units_and_calendar:
+        line += f" ({units_and_calendar})"
     return f"{line}, step {times.compute_median_step(time):g}"
 
 

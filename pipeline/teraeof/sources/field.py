@@ -3,6 +3,9 @@
 Each variable is a *part* of the field. Its *sample dimensions*, usually just time, give the rows,
 and its other dimensions give the cells. A *reduction* is a mean or a filter that is applied while
 reading. Nothing here holds the values: a part has their labels, and knows how to read them.
+
+A part's ``backend`` has the ``reader`` of the stored array, the ``positions`` that the part takes
+along each of that array's axes, and the ``edges`` of the array's chunks.
 """
 
 import itertools
@@ -38,12 +41,14 @@ Source: TypeAlias = (
     _ArrayLike | Location | Sequence[Location] | Store | zarr.Group | Mapping[str, Any]
 )
 
-# To see what the values are like, a few tiles are read: chunks, joined or cut to these sizes.
+# To see what the values are like, a few tiles are read. A tile is a stored chunk, joined with its
+# neighbours or cut up so that it has about so many values.
 _SAMPLED_TILES = 5
 _MIN_TILE_VALUES = 2**16
 _MAX_TILE_VALUES = 2**22
 
-# float32 has 24 bits. Packed values of fewer steps than this leave it 4 to spare.
+# Unpacked values fit in float32 while the largest is less than this many times their spacing. They
+# then need 20 of float32's 24 bits.
 _MAX_FLOAT32_STEPS = 2**20
 _SHORTEST_MONTH_DAYS = 28
 
@@ -55,8 +60,8 @@ class Declarations:
     fills: tuple[float, ...] = ()  # values that mean "missing"
     valid: ValidRange | None = None  # values outside it are masked
     ignored: ValidRange | None = None  # a valid range that is declared, and not applied
-    has_invalid_values: bool = False  # whether values outside ``valid`` have been seen
-    conversion: Conversion = NO_CONVERSION  # to the units of an earlier result
+    has_invalid_values: bool = False  # whether the sampled chunks had values outside ``valid``
+    conversion: Conversion = NO_CONVERSION  # for new data, to the units of the fitted result
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,16 +75,18 @@ class Part:
     backend: Backend  # what reads the values
     missing_values: tuple[float, ...] = ()  # named by the user, since the file does not
     location: str | None = None  # the path or URL, if the user passed one
-    inside: xr.DataArray | None = None  # the cells in a box that cuts across the grid's rows
-    unreduced: "Part | None" = None  # what it is a mean or a filtered form of
-    binned: tuple[str, ...] = ()  # dimensions along which it holds means of neighbours
+    # Which cells lie in the selected box, if not all do, as on a curvilinear grid.
+    inside: xr.DataArray | None = None
+    unreduced: "Part | None" = None  # the part before its reductions; None if it has had none
+    binned: tuple[str, ...] = ()  # the dimensions that were resampled or coarsened
     stride: Stride | None = None  # the spacing of the dates, if a step was selected
     averaged: Extents | None = None  # the dimensions that it is a mean over
     notes: tuple[str, ...] = ()  # to warn of, such as what the reductions left out
     declared: Declarations = Declarations()
     intervals: xr.Variable | None = None  # the start and end of each time step
     level: tuple[float, str] | None = None  # the vertical level it was taken from, and its units
-    as_format_1: bool = False  # read as for a result that does not store how its source was
+    # True for new data that go with a result stored in format 1, whose rules for dates then apply.
+    as_format_1: bool = False
 
     @property
     def stored(self) -> "Part":
@@ -123,7 +130,7 @@ class Part:
         if code_values is None or self.array.dtype.kind != "f":
             return np.result_type(self.array.dtype, np.float32)
 
-        # xarray may unpack 16 bits to float64, where float32 would tell all the codes apart.
+        # xarray may unpack 16 bits to float64, even where float32 keeps all the values distinct.
         step = np.nanmin(np.abs(np.diff(code_values)))
         if np.nanmax(np.abs(code_values)) < step * _MAX_FLOAT32_STEPS:
             return np.dtype(np.float32)
@@ -131,14 +138,18 @@ class Part:
 
     @cached_property
     def code_values(self) -> Array | None:
-        """The value of every code, if it is stored in 16 bits; NaN for those that are missing."""
+        """The unpacked value of each 16-bit integer ("code"), lowest first; NaN if it is masked.
+
+        None unless the part is stored as 16-bit integers, and is read in its stored units.
+        """
         values = self.backend.reader.code_values()
         if values is None or self.declared.conversion != NO_CONVERSION:
             return None
         values = values.astype(float)
         if self.declared.valid is not None:
             values = np.where(self.declared.valid.excludes(values), np.nan, values)
-        has_valid_neighbours = np.isfinite(np.diff(values)).any()  # which give the step
+        # The packing's step is found from the values of two consecutive codes.
+        has_valid_neighbours = np.isfinite(np.diff(values)).any()
         return values if has_valid_neighbours else None
 
     @property
@@ -166,7 +177,7 @@ class Part:
         return self.isel({time_dim: np.argsort(elapsed, kind="stable")})
 
     def check_not_finer(self, values: object, what: str) -> None:
-        """Raise if this part holds means, and ``values``, such as weights, are as fine as before.
+        """Raise if this part was resampled or coarsened, but ``values``, such as weights, were not.
 
         Matching by label would pick one of the fine values to stand for each mean. ``what`` names
         the values in the message.
@@ -182,7 +193,7 @@ class Part:
                 )
 
     def isel(self, kept: Mapping[str, Array]) -> "Part":
-        """Return the part at some positions along some dimensions. Those it lacks are ignored."""
+        """Return the part at some positions, by dimension. Dimensions that it lacks are ignored."""
         indexes = {dim: as_index(index) for dim, index in kept.items() if dim in self.array.dims}
         positions = tuple(
             take_positions(axis_positions, indexes.get(str(dim), slice(None)))
@@ -218,7 +229,7 @@ class Part:
             values = np.concatenate(
                 [self.array[tiles.slices(number)].values.ravel() for number in numbers]
             )
-        except Exception:  # the pass that follows names a damaged chunk
+        except Exception:  # the analysis will meet the damaged chunk too, and report it by name
             return np.empty(0)
         is_fill = np.isin(values, self.missing_values + self.declared.fills)
         return values[np.isfinite(values) & ~is_fill]
@@ -326,8 +337,9 @@ def _check_same_samples(first: Part, other: Part) -> None:
 def _has_same_times(first: Part, other: Part) -> bool:
     """Return whether two parts have the same times.
 
-    A month is the same month whether it is dated by its stamp or by its bounds. So if either part
-    has been dated anew, dates are compared only as finely as the time step.
+    A part has a ``sample_time`` coordinate if its samples are dated otherwise than by their labels,
+    as by the middle of their bounds. One part may then date January as the 1st, and the other as
+    the 16th. So in that case dates are compared only as finely as the time step.
     """
     is_redated = times.SAMPLE_TIME in first.array.coords or times.SAMPLE_TIME in other.array.coords
     if not (is_redated and times.is_dated(first.time) and times.is_dated(other.time)):

@@ -4,7 +4,7 @@ A *digest* is a short hash. "Is it the same source?" is asked in three situation
 answer serves for all of them:
 
 1. **In another run.** A checkpoint may resume, and a job may be skipped, only if the data have not
-   changed. This must be known before the archive is read, and after any change, even an append.
+   changed. This must be known before the archive is read, and even an append counts as a change.
    ``describe_source`` gives the metadata, ``digest_values`` stands for the values, and
    ``digest_cells`` for which of them are used. ``identify_source`` has all three. These digests
    are stored, so what goes into them, and in what order, must never change.
@@ -14,7 +14,12 @@ answer serves for all of them:
    for its other modification times. Nothing is stored. ``graph/shared_files.py`` asks the workers.
 3. **In another pass of this run.** The source must not be rewritten while it is being analysed,
    although it may be appended to. Only the values that were read can show that, so each read has
-   a *checksum*, in ``graph/checksums.py``. They depend on the layout, and end with the run.
+   a *checksum*, in ``graph/checksums.py``. Checksums depend on how the run cuts up the data, and
+   are not kept after it.
+
+A *part* is one variable of a field, and ``part.stored`` is that variable before any mean or filter.
+``part.location`` is the path or URL that the user passed, or None if they passed an object. A
+``ViewReader`` reads a slice of a stored array, and holds that array's own reader as ``stored``.
 """
 
 import hashlib
@@ -39,7 +44,7 @@ from teraeof.sources.tiling import Tiling
 from teraeof.sources.zarr.reader import ZarrReader
 from teraeof.sources.zarr.stores import location_of
 
-# What disks and object stores say of a file that changes when it is rewritten.
+# The details in a listing that change when a file is rewritten. Each store has some of them.
 _FILE_STAMPS = ("size", "mtime", "ETag", "etag", "generation")
 _SAMPLED_CHUNKS = 5
 _DIGEST_CHARACTERS = 16
@@ -73,7 +78,7 @@ class SourceDetails:
 def identify_source(field: Field) -> dict[str, Any]:
     """Return all that must be the same of a source for a checkpoint to belong to it.
 
-    The keys are stored, and a refusal quotes them.
+    The keys are stored in the checkpoint, and the error for a mismatch quotes them.
     """
     details = describe_source(field)
     return {
@@ -148,7 +153,9 @@ def _digest_variable(part: Part) -> str:
         return digest(part.array.values)
 
     reader = part.backend.reader
-    if isinstance(reader, ViewReader) and part.location:  # else only its values tell which slice
+    # An array that the user passed may be any slice of its store, and the store's files would not
+    # tell two slices apart. So look through to the store only if the user passed its location.
+    if isinstance(reader, ViewReader) and part.location:
         reader = reader.stored
 
     if isinstance(reader, ZarrReader):
@@ -157,7 +164,7 @@ def _digest_variable(part: Part) -> str:
         return digest(*(digest_files(path) for path in expand_local_path(part.location)))
     if isinstance(reader, NetCDFReader):
         files = [segment.file for segment in reader.segments]
-        if all(file.version for file in files):
+        if all(file.version for file in files):  # an ETag or a modification time, or else ""
             return digest([(file.name, file.size, file.version) for file in files])
     return _digest_few_chunks(part)
 
@@ -188,13 +195,15 @@ def _can_be_listed(store: FsspecStore) -> bool:
 
     Behind a chained URL, such as a cache or a zip file, the path alone names something else.
     """
-    system = getattr(store.fs, "sync_fs", store.fs)
+    system = getattr(store.fs, "sync_fs", store.fs)  # from inside fsspec's asynchronous wrapper
+    # fsspec's file systems that wrap another keep it, or its protocol, under one of these names.
     is_chained = any(hasattr(system, name) for name in ("target_protocol", "fo", "fs"))
     return bool(store.path) and not store.path.startswith("http") and not is_chained
 
 
 def _digest_few_chunks(part: Part) -> str:
     """Return a digest of the values in a few chunks, spread from the first to the last."""
+    # The boundaries of the chunks: as xarray knows them, if those differ from the stored ones.
     edges = part.backend.xarray_edges or part.backend.edges
     chunks = Tiling.of_chunks(part.backend.positions, edges)
     numbers = np.unique(np.linspace(0, len(chunks) - 1, _SAMPLED_CHUNKS).astype(int))

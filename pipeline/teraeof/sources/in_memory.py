@@ -48,7 +48,10 @@ def _label_bare_array(array: Any) -> xr.DataArray:
 
 
 def _tree_node(tree: xr.DataTree, group: str) -> xr.Dataset:
-    """Return one node of a tree. Its encoding lists the fields in groups, for errors to suggest."""
+    """Return one node of a tree as a dataset.
+
+    Its ``encoding["in_groups"]`` lists the variables below the root, for an error to suggest.
+    """
     nodes = {node.relative_to(tree).strip("."): node for node in tree.subtree}
     if group not in nodes:
         raise unknown_name_error("group", group, [path for path in nodes if path])

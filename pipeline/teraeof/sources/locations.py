@@ -26,7 +26,7 @@ _PROTOCOL_EXTRAS = {
     ("http", "https"): ("aiohttp", "http"),
 }
 
-# Errors that would only come again.
+# Errors that a retry would not cure.
 _PERMANENT_ERRORS = (
     PermissionError,
     FileNotFoundError,
@@ -35,8 +35,10 @@ _PERMANENT_ERRORS = (
     MemoryError,
     TypeError,
 )
+# How object stores word a denied request or a failed conditional write, whatever the error's type.
 _REFUSALS = re.compile(r"AccessDenied|Forbidden|AuthorizationFailure|Precondition|pre-conditions")
 
+# The credentials before the host of a URL, as in https://user:password@host.
 _USER_INFO = re.compile(
     r"""
     (?<=://)
@@ -49,12 +51,13 @@ _USER_INFO = re.compile(
     """,
     re.VERBOSE,
 )
+# A URL that ends in a query or a fragment, which may hold a signature.
 _URL_WITH_QUERY = re.compile(
     r"""
     ( :// [^\s?\#'"]* )  # the host and the path, which are kept
     (?:
         \? [^\s'"]* =  # ?name=value
-        | \? [\w%-]{8}  # a bare token; a question mark before less than that may be a glob
+        | \? [\w%-]{8}  # a bare token; with under 8 characters, the ? may be a glob's wildcard
         | \# [^\s'"]* =  # a fragment with a value
     )
     [^\s'"]*
@@ -114,7 +117,7 @@ def filesystem(location: Location, options: StorageOptions = None) -> tuple[Any,
 def is_transient(error: BaseException) -> bool:
     """Return whether trying again could help, as after throttling or a dropped connection."""
     http_status = getattr(error, "status", None) or getattr(error, "code", None)
-    if isinstance(http_status, int) and 400 <= http_status < 500:
+    if isinstance(http_status, int) and 400 <= http_status < 500:  # the request itself is at fault
         return http_status in (408, 429)  # a timeout, or too many requests
 
     if isinstance(error, _PERMANENT_ERRORS):

@@ -36,6 +36,7 @@ def parse_days(name: str, duration: Any) -> float:
     if isinstance(duration, datetime.timedelta | np.timedelta64):
         days = pd.Timedelta(duration) / pd.Timedelta(days=1)
     elif _DURATION.fullmatch(text):
+        # pandas has deprecated the units "H" and "d".
         pandas_spelling = re.sub("d$", "D", text.replace("H", "h"))
         with suppress(ValueError):
             days = pd.Timedelta(pandas_spelling) / pd.Timedelta(days=1)

@@ -2,6 +2,9 @@
 
 A *part* is one variable of a field. Its underlying *reader* copies values out of the source, with
 the axes in their stored order. This file adds the selection, the order of the axes and the masks.
+
+A *block* here is a rectangular piece of the selected part, and is given by its *cuts*. A *region*
+is the same piece as positions in the source.
 """
 
 import bisect
@@ -30,8 +33,9 @@ from teraeof.sources.readers import (
 # A block of a part: what to take of its selection along each dimension, samples first.
 Cuts = tuple[slice | Positions, ...]
 
-# Messages print a fill value to six digits, and the user types those back. So a large one is
-# matched within a tolerance, and any other exactly.
+# Our messages print a suspected fill value to six digits, such as 9.96921e+36, and the user may
+# pass that rounded number as a missing value. So a large one is matched within a relative
+# tolerance. Any other is matched exactly.
 _LARGE_FILL = 1e8
 _LARGE_FILL_TOLERANCE = 1e-5
 
@@ -46,14 +50,16 @@ class PartReader:
     missing_values: tuple[float, ...]  # that the user has named
     dtype: np.dtype[Any]  # the floating-point type that holds the stored values
     outside: Array | None  # which cells lie outside the selected box, if any do
-    code_values: Array | None  # the value of every code, if the variable is stored in 16 bits
-    declared: Declarations  # what its attributes say of its values
+    code_values: Array | None  # the value of every 16-bit integer, if it is stored as such
+    # What is still to be applied to the reader's values: further fill values (``fills``), a valid
+    # range (``valid``) and a change of units (``conversion``).
+    declared: Declarations
 
     @classmethod
     def of(cls, part: Part) -> "PartReader":
         """Return the reader of a part."""
         outside = None
-        if part.inside is not None:
+        if part.inside is not None:  # a mask of the selected box, as on a curvilinear grid
             inside = part.inside.variable.set_dims(part.space_dims).values
             outside = np.broadcast_to(~inside, part.space_shape)
         return cls(
@@ -79,7 +85,8 @@ class PartReader:
         block's size, in any shape.
         """
         block = out.reshape(_block_shape(cuts))
-        masked_by_reader = fill(block.transpose(np.argsort(self.axis_order))) or 0
+        in_stored_order = block.transpose(np.argsort(self.axis_order))
+        masked_by_reader = fill(in_stored_order) or 0  # only readers that mask return a count
 
         for value in self.missing_values:
             tolerance = _LARGE_FILL_TOLERANCE if abs(value) > _LARGE_FILL else 0.0
@@ -161,7 +168,7 @@ def find_last_date_with_values(part: Part) -> Any:
             range(step, step + 1) if dim == time_dim else range(part.array.sizes[dim])
             for dim in part.dims
         )
-        return all(np.isnan(values).all() for values in reader.read_blocks([cuts], {}))
+        return all(np.isnan(values).all() for values in reader.read_blocks([cuts], supplied={}))
 
     # Go back from the end in doubling strides to a map that has values, and bisect from there.
     steps_back = 1
@@ -170,6 +177,7 @@ def find_last_date_with_values(part: Part) -> Any:
     if steps_back == 1:
         return None
     earliest = max(step_count - steps_back, 0)
+    # The keys run False, ..., False, True, ..., so this finds the first step whose key is True.
     first_empty = bisect.bisect(range(step_count), False, lo=earliest, key=is_empty)
     if first_empty == 0:
         return None

@@ -25,7 +25,8 @@ Fill = Callable[[Array], int | None]
 Fills = Generator[Fill]
 # The chunks of a user's Dask array that Dask has computed for a task, by their keys.
 SuppliedChunks = Mapping[Any, Array]
-# Reads a few bytes that are the same on every machine that sees the same source, or gives None.
+# Reads a few bytes of a source, or gives None if it is not found. The client and every worker call
+# it, and equal answers show that they see the same source.
 Witness = Callable[[], bytes | None]
 
 _WITNESS_BYTES = 2**16
@@ -37,8 +38,8 @@ class Footprint(NamedTuple):
     """The bytes that a reader holds while it fills a region, beyond the chunk that it decodes."""
 
     fixed: float = 0
-    per_value: float = 0  # of the region
-    per_cell: float = 0  # of the region, however many samples it has
+    per_value: float = 0  # for each value in the region
+    per_cell: float = 0  # for each grid cell in the region, however many samples the region has
 
 
 class Reader:
@@ -69,12 +70,15 @@ class Reader:
         return None
 
     def code_values(self) -> Array | None:
-        """Return the value of every code from the lowest up, if the source is stored in 16 bits."""
+        """Return the unpacked value of each of the 65,536 integers ("codes"), lowest code first.
+
+        Return None unless the source is stored as 16-bit integers.
+        """
         return None
 
     @property
     def chunk_bytes(self) -> float:
-        """The size of a decoded chunk, where one is decoded whole however little of it is used."""
+        """The size of the largest chunk that this reader decodes whole, or 0 if it decodes none."""
         return 0
 
     @property
@@ -122,7 +126,8 @@ def even_edges(shape: Sequence[int], chunks: Sequence[Any]) -> tuple[Array, ...]
 def contiguous_chunks(shape: Sequence[int], elements: int) -> list[Any]:
     """Return a chunk shape for an array that has none, such that each chunk is cheap to read.
 
-    A chunk is a run of at most that many neighbouring elements, within one step of the first axis.
+    A chunk has length 1 along the first axis, and at most ``elements`` elements, which are
+    contiguous in C order. So the shape (100, 50, 80) with 256 elements gives [1, 3, 80].
     """
     chunk_shape = [1]
     for axis in range(1, len(shape)):
@@ -216,6 +221,7 @@ def _split_axis(positions: Positions, edges: Array) -> list[_AxisPiece]:
     if isinstance(index, slice):
         return _split_slice(index, edges)
 
+    # Sort the positions by their chunk, and split them wherever the chunk changes.
     chunk_numbers = edges.searchsorted(index, "right") - 1
     by_chunk = np.argsort(chunk_numbers, kind="stable")
     group_starts = np.flatnonzero(np.diff(chunk_numbers[by_chunk])) + 1
@@ -231,7 +237,8 @@ def _split_slice(index: slice, edges: Array) -> list[_AxisPiece]:
     """Divide consecutive positions along one axis among the chunks that hold them."""
     end_positions = [index.start, index.stop - 1]
     first_chunk, last_chunk = (edges.searchsorted(end_positions, "right") - 1).tolist()
-    chunk_bounds = itertools.pairwise(edges[first_chunk : last_chunk + 2].tolist())
+    last_edge = last_chunk + 1  # chunk i runs from edge i to edge i + 1
+    chunk_bounds = itertools.pairwise(edges[first_chunk : last_edge + 1].tolist())
 
     axis_pieces = []
     for chunk, (chunk_start, chunk_stop) in enumerate(chunk_bounds, first_chunk):
@@ -253,7 +260,7 @@ class VariableReader(Reader):
 
     @property
     def is_slow(self) -> bool:
-        """Whether the values come from a file: one thread at a time, under its library's lock."""
+        """Whether the values come from a file, which its library lets one thread read at a time."""
         return not self.in_memory
 
     def decoded_bytes(self, region: Region) -> float:
@@ -277,7 +284,7 @@ class GraphReader(Reader):
 
     name: str  # of the Dask array
     edges: tuple[Array, ...]
-    bytes_per_value: float  # that its graph decodes
+    bytes_per_value: float  # the stored bytes that its graph decodes, for each value of the array
 
     @property
     def is_slow(self) -> bool:

@@ -8,6 +8,9 @@
     step       every so many dates, or every so long; for forecasts, the lead to take
     levels     some vertical levels
     lat, lon   a box
+
+Two spacings in time occur. The *data step* is the median time between the dates of an axis. The
+*stride* is the time between the dates that the option ``step`` selects.
 """
 
 from collections.abc import Mapping
@@ -36,11 +39,14 @@ _MAX_LISTED_LEADS = 30
 
 
 class Stride(NamedTuple):
-    """A selected step as it fell on a time axis, so that other data can get the same dates."""
+    """The evenly spaced dates that ``step`` selected: first + i × length, for any integer i.
 
-    first: float  # the first selected date, in days on the scale of ``times.to_elapsed_time``
+    A result keeps this, so that new data are thinned to dates in the same sequence.
+    """
+
+    first: float  # the first selected date, in days since 1970 in the axis's calendar
     length: float  # the days between selected dates
-    axis_step: float  # the days between all dates of that axis
+    axis_step: float  # the data step of the axis that they were selected from, in days
 
 
 def without_unset(select: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -53,7 +59,8 @@ def select_positions(
 ) -> tuple[dict[str, Array], xr.DataArray | None]:
     """Return the positions to keep along each dimension, and a mask of the kept cells in the box.
 
-    The mask is None unless the box cuts across the grid's rows, as on a curvilinear grid.
+    The mask is None if all the kept cells lie in the box. On a curvilinear grid some do not, since
+    whole rows and columns are kept.
     """
     for name in select:
         check_choice("selection", name, SELECTORS)
@@ -77,8 +84,8 @@ def select_positions(
     longitude = axes.find_axis(array, "longitude")
     if "lon" in select and longitude is not None and longitude.name in longitude.dims:
         columns = kept[str(longitude.name)]
-        west = float(parse_range("lon", select["lon"])[0])
-        degrees_east = (to_degrees(longitude)[columns] - west + _BOX_TOLERANCE) % 360
+        west, _ = parse_range("lon", select["lon"])
+        degrees_east = (to_degrees(longitude)[columns] - float(west) + _BOX_TOLERANCE) % 360
         kept[str(longitude.name)] = columns[np.argsort(degrees_east, kind="stable")]
 
     box = box.isel({dim: kept[str(dim)] for dim in box.dims})
@@ -136,7 +143,8 @@ def period_and_step(select: Mapping[str, Any]) -> tuple[tuple[Any, Any], Any]:
 def find_stride(time: xr.DataArray, select: Mapping[str, Any]) -> Stride | None:
     """Return the even spacing of the dates that a step selects.
 
-    None means that there is no step, or that it is a count which gives uneven dates.
+    None means that there is no step, or that it selects fewer than two dates or uneven ones, as a
+    count may do in data with gaps.
     """
     _, step = period_and_step(select)
     if step is None:
@@ -154,7 +162,10 @@ def find_stride(time: xr.DataArray, select: Mapping[str, Any]) -> Stride | None:
 
 
 def _on_stride(days: Array, stride: Stride, axis_step: float) -> Array:
-    """Return which dates lie a whole number of strides from the stride's first. All are in days."""
+    """Return which dates lie a whole number of strides from ``stride.first``.
+
+    ``days`` are the dates in days since 1970, and ``axis_step`` is their data step in days.
+    """
     strides = (days - stride.first) / stride.length
     days_off = np.abs(strides - strides.round()) * stride.length
     finer_step = min(stride.axis_step, axis_step or np.inf)  # a single date has a step of 0
@@ -190,7 +201,7 @@ def _on_duration(time: xr.DataArray, step: Any, first: int) -> Array:
         raise InputError(f"The axis {time.name} holds no dates, so give the step as a count.")
 
     step_days = parse_days("step", step)
-    data_step = times.compute_median_step(time) or 1
+    data_step = times.compute_median_step(time) or 1  # in days; a single date has a step of 0
     multiple = step_days / data_step
     mismatch = abs(multiple - max(round(multiple), 1))
     if mismatch > _STEP_TOLERANCE or data_step >= _SHORTEST_MONTH_DAYS:
@@ -258,7 +269,7 @@ def _lead_positions(leads: xr.DataArray, wanted: Any) -> Array:
     """
     labels = leads.values
     unit = axes.get_attribute(leads, "units")
-    if labels.dtype.kind == "m":
+    if labels.dtype.kind == "m":  # timedelta64
         labels = labels / np.timedelta64(1, "h")
         unit = "hours"
 
@@ -280,8 +291,9 @@ def translate_to_sample_times(
 ) -> Mapping[str, Any]:
     """Return the selection for an array whose samples stand for other times than their labels.
 
-    A forecast, for one, is labelled by its start and stands for the time at which it is valid. The
-    user's hour is that of the labels; the result has the hours that those samples stand for.
+    Such an array has a ``sample_time`` coordinate, to which selections are applied. A forecast is
+    labelled by its start, and stands for the time at which it is valid. The user's ``hour`` refers
+    to the labels, so it is translated: at a lead of 6 hours, hour=0 becomes hour=[6].
     """
     if times.SAMPLE_TIME not in array.coords:
         return select
@@ -315,6 +327,7 @@ def in_box(labelled: xr.Dataset | xr.DataArray, lat: Any, lon: Any) -> xr.DataAr
         west, east = map(float, parse_range("lon", lon))
         width = 360 if abs(east - west) >= 360 else (east - west) % 360
         longitude = _coordinate_in_degrees(labelled, "longitude")
+        # Measure from just west of the box, and allow the tolerance once more at its eastern edge.
         degrees_east = (longitude - west + _BOX_TOLERANCE) % 360
         inside = inside & (degrees_east <= width + 2 * _BOX_TOLERANCE)
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from teraeof.arrays import Array, Rows
 
-# Pieces of at least so many steps differ little in length, however the cuts are rounded.
-_STEPS_PER_EVEN_PIECE = 16
+# Cuts are rounded to whole positions. Pieces of at least this length are still nearly equal.
+_MIN_EVEN_PIECE_LENGTH = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +95,7 @@ class Tiling:
 
     def owners_of(self, finer: "Tiling") -> Array:
         """Return, for each tile of a finer tiling, the number of the tile here that holds it."""
+        # The tiles' numbers in C order are built up one axis at a time.
         owners = np.zeros(1, np.int64)
         for edges, finer_edges in zip(self.edges, finer.edges, strict=True):
             owners_along_axis = np.searchsorted(edges, finer_edges[:-1], "right") - 1
@@ -128,9 +129,9 @@ class Tiling:
             if tiling.largest_size <= elements:
                 break
             longest = _longest_side(edges)
-            elements_per_step = tiling.largest_size // longest
-            steps_per_piece = max(elements // elements_per_step, 1)
-            tiling = tiling._cut_along(axis, math.ceil(longest / steps_per_piece))
+            cross_section = tiling.largest_size // longest  # elements per position on this axis
+            piece_length = max(elements // cross_section, 1)
+            tiling = tiling._cut_along(axis, math.ceil(longest / piece_length))
         return tiling
 
     def cut_into(self, pieces: int) -> "Tiling":
@@ -140,7 +141,8 @@ class Tiling:
         """
         if not self.edges:
             return self
-        long_enough = _STEPS_PER_EVEN_PIECE * pieces
+        long_enough = _MIN_EVEN_PIECE_LENGTH * pieces
+        # Capping the lengths makes all long axes tie, and argmax takes the first of those.
         lengths = [min(_longest_side(edges), long_enough) for edges in self.edges]
         return self._cut_along(int(np.argmax(lengths)), pieces)
 

@@ -38,7 +38,7 @@ def view_of_original(array: Any) -> ArrayView | None:
     original = dask_graphs.find_sliced_original(array)
     if original is None:
         return None
-    if original.is_untouched:
+    if original.is_untouched:  # it was only cut into Dask chunks
         return ArrayView.of(original.shape)
 
     # The first chunk shows which axes are left, and in what order.
@@ -75,16 +75,21 @@ def _trace_chunks(
 def _trace_axis(
     array: Any, original: SlicedOriginal, axis: int, stored_axis: int
 ) -> Positions | None:
-    """Return the original's positions along one axis of the array, or None if they are lost."""
+    """Return the positions in the original that one axis of the array takes; None if unknown.
+
+    ``stored_axis`` is the number of the same axis in the original.
+    """
     sizes = array.chunks[axis]
 
-    # A slice is known from its two ends, which saves following every chunk.
+    # A "regular" original was indexed by slices and never by a list, so the positions are evenly
+    # spaced. The first and the last chunk then give them all, unless one of the two is empty.
     if original.is_regular and len(sizes) > 2 and sizes[0] and sizes[-1]:
         ends = _trace_chunks(array, original, axis, numbers=[0, len(sizes) - 1])
         if ends is None:
             return None
-        first = int(ends[0].positions[stored_axis][0])
-        last = int(ends[1].positions[stored_axis][-1])
+        first_chunk, last_chunk = ends
+        first = int(first_chunk.positions[stored_axis][0])
+        last = int(last_chunk.positions[stored_axis][-1])
         step = (last - first) // (sum(sizes) - 1)
         return range(first, last + step, step)
 
@@ -106,10 +111,11 @@ def count_decoded_bytes(array: Any, stored_chunks_of: Callable[[Any], StoredChun
     total = 0.0
     for name, original in dask_graphs.find_originals(array).items():
         stored = stored_chunks_of(original)
+        # The index of each Dask chunk that is read, and all the chunks' lengths along each axis.
         indexes, dask_sizes = in_use[name]
         if not indexes:
             continue
-        if dask_sizes is None or not original.shape:
+        if dask_sizes is None or not original.shape:  # unknown chunks, or a scalar: count it whole
             total += math.prod(original.shape) * stored.bytes_per_value
             continue
 
@@ -135,7 +141,8 @@ def _decoded_lengths(dask_sizes: Sequence[int], stored_edges: Array | None) -> A
 def optimise(array: Any) -> tuple[Any, Graph]:
     """Return the array with its tasks fused, and those tasks by key."""
     (optimised,) = dask.optimize(array)
-    # Optimising drops the entries of persisted chunks, which only refer to themselves.
+    # A persisted chunk's entry in the graph is only a reference to its own key, whose value is on
+    # the cluster. Optimising drops such entries, so put them back.
     tasks = array.__dask_graph__().items()
     persisted = {key: task for key, task in tasks if isinstance(task, TaskRef)}
     return optimised, persisted | dict(optimised.__dask_graph__())

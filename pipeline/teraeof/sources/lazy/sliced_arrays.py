@@ -1,4 +1,8 @@
-"""Following slices and transpositions back to the stored array, so that it is read directly."""
+"""Following slices and transpositions back to the stored array, so that it is read directly.
+
+A *region* is some positions along each axis. A *fill* is a function that copies one region into a
+buffer of its shape.
+"""
 
 from collections.abc import Sequence
 from contextlib import closing
@@ -27,6 +31,7 @@ class ArrayView:
     """A stand-in for an array, which has no values and records what is taken from it.
 
     It can be indexed, transposed and concatenated like a NumPy array. All else raises TypeError.
+    Of a 10 × 4 × 5 array, ``[2:6, 1, :]`` has the positions (2 to 5, [1], 0 to 4) and axes (0, 2).
     """
 
     positions: tuple[Positions, ...]  # that have been taken along each stored axis
@@ -136,7 +141,7 @@ class ViewReader(Reader):
                 yield partial(self._fill, stored_fill)
 
     def _fill(self, stored_fill: Fill, out: Array) -> None:
-        """Have the stored array's reader fill ``out``, which is shown to it in its own axes."""
+        """Let the stored array's reader fill ``out``, through a NumPy view with the stored axes."""
         stored_axes = range(len(self.view.positions))
         dropped_axes = [axis for axis in stored_axes if axis not in self.view.axes]
         in_stored_order = out.transpose(np.argsort(self.view.axes))
@@ -155,7 +160,7 @@ class ViewReader(Reader):
         return self.stored.witness()
 
     def code_values(self) -> Array | None:
-        """Return the value of every code, if the array is stored in 16 bits."""
+        """Return the unpacked value of every 16-bit integer, if the array is stored as such."""
         return self.stored.code_values()
 
     @property

@@ -16,7 +16,7 @@ from teraeof.upstream import xarray_arrays
 class ReaderArray(xr.backends.BackendArray):
     """A reader in the form of an array that xarray can index.
 
-    Analyses do not go through it: they find the reader here, and use it directly. ``edges`` holds
+    Analyses do not index it, but take the reader out of it and use that directly. ``edges`` holds
     the boundaries of the reader's chunks along each axis, from 0 to the axis's length.
     """
 
@@ -40,7 +40,8 @@ class ReaderArray(xr.backends.BackendArray):
 
         values = np.empty([len(positions) for positions in region], self.dtype)
         if values.size:
-            for fill in self.reader.fills([tuple(region)], {}):
+            # For each region, the reader yields a function that copies it into a buffer.
+            for fill in self.reader.fills([tuple(region)], supplied={}):
                 fill(values)
 
         # An integer drops its axis.
@@ -62,7 +63,7 @@ def lazy_variable(
 
 @dataclass(frozen=True)
 class RefusingReader(Reader):
-    """The reader of a variable with a fault, which matters only if that variable is chosen."""
+    """A placeholder for a faulty variable, which puts off the error until that variable is used."""
 
     reason: str
 

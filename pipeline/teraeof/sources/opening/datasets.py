@@ -151,7 +151,7 @@ def _open_location(location: str, request: _OpenRequest) -> xr.Dataset:
     if is_kerchunk and not is_chained:
         return open_zarr(zarr_stores.open_reference_store(location, options), group=request.group)
 
-    # A folder.
+    # A folder, which is taken for Zarr unless it has no Zarr metadata.
     try:
         return open_zarr(location, options, request.group)
     except FileNotFoundError:
@@ -182,7 +182,7 @@ def _open_files(sources: Any, request: _OpenRequest) -> xr.Dataset:
         where = f"at {locations.redact(sources[0])}" if sources else "in an empty list"
         raise InputError(f"There is no netCDF file {where}. Check the path.")
 
-    is_local = files[0].system is None
+    is_local = files[0].system is None  # only remote files have an fsspec file system
     if is_local and _is_grib(files[0].path):
         return _open_grib([file.path for file in files], request.interest)
     return open_netcdf(files, request.group, request.interest)
@@ -197,8 +197,9 @@ def _is_grib(path: str) -> bool:
 
 def _open_grib(paths: list[str], interest: ArchiveSelection) -> xr.Dataset:
     """Open local GRIB files through cfgrib."""
-    import_optional("cfgrib", "grib")
-    # cfgrib would leave an index beside the file, and unpickle any that it finds there.
+    import_optional("cfgrib", extra="grib")
+    # Without an empty indexpath, cfgrib would write an index file beside the data, and unpickle any
+    # that it finds there.
     settings: dict[str, Any] = {"indexpath": "", "errors": "raise"}
     if len(paths) > 1:
         return open_many_with_xarray(paths, "cfgrib", interest, **settings)

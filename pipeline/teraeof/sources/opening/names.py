@@ -2,7 +2,8 @@
 
 A variable's *name* is plain, within a group as in ``ocean/sst``, or at one vertical level as in
 ``u@850``. Its *label* is what the result calls it. The two differ when the user passes a dictionary
-of sources, whose keys are then the labels.
+of sources, whose keys are then the labels. A *field* here is a variable that could be analysed, as
+opposed to a coordinate, its bounds or other metadata.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,7 +29,7 @@ def make_opener(
     """Return a function from a variable's name to a dataset that has it, if the source does.
 
     That dataset's variables go by their full names, group and all. It is opened once, and reused.
-    The last argument is the function that decodes a time axis.
+    ``decode_time`` turns a stored time axis into dates.
     """
     select = selection.without_unset(options.select)
     period = None
@@ -43,7 +44,8 @@ def make_opener(
         if isinstance(source, xr.DataArray | xr.Dataset):  # these have no groups
             group = ""
 
-        # An archive of many files is opened for one variable at a time.
+        # An archive of many files is opened for one variable, which "opened_for" names, and can be
+        # reused only for that one. Any other source can be reused for every variable.
         if group in datasets and datasets[group].encoding.get("opened_for", variable) == variable:
             return datasets[group]
 
@@ -88,7 +90,10 @@ def has_variable(dataset: xr.Dataset, name: object) -> bool:
 
 
 def with_variable(dataset: xr.Dataset, name: str) -> xr.Dataset:
-    """Return the dataset with a variable of just that name, by taking the level that it names."""
+    """Return the dataset with a variable of exactly that name.
+
+    For a name such as "u@850", that is a new variable: u at the level 850.
+    """
     if name in dataset.data_vars:
         return dataset
     variable, level = split_level(name)
@@ -142,32 +147,49 @@ def choose_variables(
 ) -> dict[str, str]:
     """Return the names of the variables to analyse in one source, each with its label.
 
-    ``key`` is the source's key in the user's dictionary of sources, or None if it came alone.
+    ``key`` is the source's key in the user's dictionary of sources, or None if it came alone. If
+    one variable is chosen from a source with a key, the key is its label. Several variables are
+    labelled by their own names.
     """
     if key is None:
         return {name: name for name in _choose_names(source, dataset_for, options.variable)}
-    requested = _as_list(options.variable)
 
-    # Levels of this source: {"u": source} with variable=["u@850", "u@200"], or {"u@850": source}.
-    labels = [name for name in requested if name != key and split_level(name)[0] == key]
-    _, level_in_key = split_level(key)
-    if level_in_key and options.variable is None:
-        labels = [str(key)]
+    labels = _labels_at_levels(key, options.variable)
     if labels:
         return dict(zip(_names_at_levels(source, dataset_for, labels), labels, strict=True))
 
-    # The key names the variable if the source has such a one, unless the user names a group.
-    variable = options.variable
-    names_a_group = any("/" in name for name in requested)
-    if isinstance(source, xr.DataArray):
-        variable = None
-    elif not names_a_group and has_variable(dataset_for(str(key)), key):
-        variable = str(key)
-
+    variable = _variable_for_key(source, dataset_for, key, options.variable)
     names = _choose_names(source, dataset_for, variable)
     if len(names) == 1:
         return {names[0]: str(key)}
     return {name: name for name in names}
+
+
+def _labels_at_levels(key: object, variable: str | Sequence[str] | None) -> list[str]:
+    """Return the labels that ask for single levels of the source under ``key``, if any do.
+
+    The user writes either {"u@850": source}, or {"u": source} with variable=["u@850", "u@200"].
+    """
+    _, level_in_key = split_level(key)
+    if level_in_key and variable is None:
+        return [str(key)]
+    return [name for name in _as_list(variable) if name != key and split_level(name)[0] == key]
+
+
+def _variable_for_key(
+    source: object, dataset_for: Opener, key: object, variable: str | Sequence[str] | None
+) -> str | Sequence[str] | None:
+    """Return what to look for in the source under ``key``; None for whatever it holds.
+
+    That is the key itself if the source has a variable of that name, and otherwise the user's
+    option ``variable``. The option always wins if it names a group, as in "ocean/sst".
+    """
+    if isinstance(source, xr.DataArray):
+        return None
+    names_a_group = any("/" in name for name in _as_list(variable))
+    if not names_a_group and has_variable(dataset_for(str(key)), key):
+        return str(key)
+    return variable
 
 
 def _names_at_levels(source: object, dataset_for: Opener, labels: list[str]) -> list[str]:
@@ -175,7 +197,7 @@ def _names_at_levels(source: object, dataset_for: Opener, labels: list[str]) -> 
     if has_variable(dataset_for(labels[0]), labels[0]):
         return labels
 
-    stored_name = _choose_names(source, dataset_for, None)[0]
+    stored_name = _choose_names(source, dataset_for, variable=None)[0]
     array = dataset_for(stored_name)[stored_name]
     if axes.find_axis(array, "vertical") is None and len(labels) == 1:  # the source is that level
         return [stored_name]
@@ -185,7 +207,10 @@ def _names_at_levels(source: object, dataset_for: Opener, labels: list[str]) -> 
 def _choose_names(
     source: object, dataset_for: Opener, variable: str | Sequence[str] | None
 ) -> list[str]:
-    """Return the requested names, once they are known to exist, or else the source's own."""
+    """Return the names in ``variable``, or the source's default ones if it is None.
+
+    Raise if the source lacks any of them.
+    """
     names = _as_list(variable)
     if isinstance(source, xr.DataArray):
         # It is one variable under any name, so only the requested levels matter.
@@ -204,10 +229,13 @@ def _choose_names(
 
 
 def _default_names(source: object, root: xr.Dataset) -> list[str]:
-    """Return what to analyse if the user names nothing: a Dataset's fields, or a file's one."""
+    """Return the names to analyse if the user gives none.
+
+    An xarray Dataset gives all its fields. Any other source must have exactly one.
+    """
     fields = axes.find_data_names(root)
     if not fields:
-        in_groups = root.encoding.get("in_groups")
+        in_groups = root.encoding.get("in_groups")  # the paths of fields below the root
         if in_groups:
             raise InputError(
                 f"The source keeps its fields in groups: {', '.join(in_groups)}. "

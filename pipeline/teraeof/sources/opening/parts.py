@@ -2,6 +2,10 @@
 
 A part has a variable's labels and knows how to read its values. Choosing means selecting dates,
 levels and a box, and then *reducing*: wrapping its reader in any means or filters.
+
+A sample's label need not be the time that it stands for: a monthly mean may be labelled by its end,
+and a forecast by its start. The array then gets a coordinate ``sample_time``, which is
+two-dimensional for forecasts with several leads. ``part.intervals`` are the bounds of the steps.
 """
 
 from collections.abc import Mapping
@@ -101,7 +105,10 @@ def _find_sample_dims(
 
 
 def _read_declarations(array: xr.DataArray, options: Options) -> Declarations:
-    """Return the valid range in a variable's attributes, and the fill values that xarray misses."""
+    """Return the valid range in a variable's attributes, and the fill values that xarray misses.
+
+    xarray misses a fill value such as -99.9 if the attribute and the data differ in precision.
+    """
     attrs = array.encoding | array.attrs
     stored_dtype = np.dtype(array.encoding.get("dtype", array.dtype))
     fills = missing.find_unmasked_fill_values(attrs, stored_dtype)
@@ -116,8 +123,9 @@ def select_and_reduce(
 ) -> Part:
     """Return a whole variable after the selection and the reductions that the options ask for.
 
-    Given the dates of an earlier result, means over periods line up with those. With
-    ``may_sample``, a few chunks are read where the metadata are in doubt.
+    For new data, ``fitted_dates`` are the dates of the fitted result, with which means over periods
+    are lined up. With ``may_sample``, a few chunks are read to check a declared valid range, and
+    any repeated longitudes.
     """
     # A forecast's lead is taken first, since it decides which time each sample stands for.
     select: Mapping[str, Any] = selection.without_unset(options.select)
@@ -127,11 +135,12 @@ def select_and_reduce(
     whole = _assign_sample_times(whole)
 
     # These need the whole grid or the whole time axis.
-    whole = _fix_voronoi_areas(whole, select, options)
+    whole = _store_voronoi_areas(whole, select, options)
     select = selection.translate_to_sample_times(whole.array, whole.sample_dims, select)
     _check_days_are_known(whole.time, select, options)
     whole = _drop_repeated_longitudes(whole, select, may_sample)
 
+    # ``inside`` masks the box on a curvilinear grid. ``stride`` is the spacing of a selected step.
     kept, inside = selection.select_positions(whole.array, whole.sample_dims, select)
     stride = selection.find_stride(whole.time, select)
     part = replace(whole.isel(kept), inside=inside, stride=stride)
@@ -141,7 +150,7 @@ def select_and_reduce(
 
     part = apply_reductions(part, replace(options, select=select), whole.time, fitted_dates)
 
-    # Means over the starts of forecasts with several leads must be dated again.
+    # Resampling forecasts gives new start dates, so each lead's valid time must be found again.
     has_leads = times.SAMPLE_TIME in whole.array.coords and whole.array[times.SAMPLE_TIME].ndim > 1
     if options.resample and has_leads:
         return _assign_sample_times(part)
@@ -153,14 +162,16 @@ def _assign_sample_times(part: Part) -> Part:
 
     That is the middle of a step's bounds, or the time at which a forecast is valid.
     """
-    if part.as_format_1:
+    if part.as_format_1:  # new data for a result in the oldest stored format follow its rules
         array = format_1_dates.attach_format_1_times(part.array, part.sample_dims)
         return replace(part, array=array, intervals=None)
 
-    intervals = None if part.unreduced else part.intervals
+    is_reduced = part.unreduced is not None  # a mean keeps the labels that resampling gave it
+    intervals = None if is_reduced else part.intervals
     array = sample_times.attach_sample_time(part.array, part.sample_dims, intervals)
     part = replace(part, array=array)
 
+    # A DataArray that was taken out of its Dataset still names its bounds, but does not have them.
     lacks_bounds = part.intervals is None and sample_times.has_lost_bounds(array, part.sample_dims)
     if lacks_bounds and sample_times.looks_end_stamped(part.time):
         return part.with_note(
@@ -173,10 +184,9 @@ def _assign_sample_times(part: Part) -> Part:
 
 def _check_days_are_known(time: xr.DataArray, select: Mapping[str, Any], options: Options) -> None:
     """Raise if the options need days or hours, in a calendar of which only the months are known."""
-    if (
-        time_units.SOURCE_MONTH_LENGTHS not in time.attrs
-        or times.compute_median_step(time) >= _SHORTEST_MONTH_DAYS
-    ):
+    # A calendar that defines its own month_lengths is decoded to stand-in dates of 360-day years.
+    has_stand_in_dates = time_units.SOURCE_MONTH_LENGTHS in time.attrs
+    if not has_stand_in_dates or times.compute_median_step(time) >= _SHORTEST_MONTH_DAYS:
         return
     resamples_by_days = options.resample is not None and not parse_rule(options.resample).in_months
     if resamples_by_days or "hour" in select or options.anomaly == "dayofyear" or options.diurnal:
@@ -186,10 +196,11 @@ def _check_days_are_known(time: xr.DataArray, select: Mapping[str, Any], options
         )
 
 
-def _fix_voronoi_areas(part: Part, select: Mapping[str, Any], options: Options) -> Part:
+def _store_voronoi_areas(part: Part, select: Mapping[str, Any], options: Options) -> Part:
     """Return the part with its Voronoi areas stored in its grid, if a box is about to be taken.
 
-    Voronoi cells can be found only from the points of the whole sphere.
+    On an unstructured grid without bounds, a cell's area is that of its Voronoi cell. Those can be
+    found only from the points of the whole sphere, and so not after the box is taken.
     """
     takes_box = "lat" in select or "lon" in select
     needs_areas = options.weights is not None or options.averaged_dims
@@ -201,7 +212,8 @@ def _fix_voronoi_areas(part: Part, select: Mapping[str, Any], options: Options) 
         return part
     if not part.areas or part.areas.source != areas.VORONOI_SOURCE:
         return part
-    grid = areas.attach_areas(part.grid, part.areas.factors[0].variable, areas.VORONOI_SOURCE)
+    (cell_areas,) = part.areas.factors  # other areas are a product of several factors
+    grid = areas.attach_areas(part.grid, cell_areas.variable, areas.VORONOI_SOURCE)
     return replace(part, grid=grid)
 
 
@@ -220,7 +232,7 @@ def _drop_repeated_longitudes(part: Part, select: Mapping[str, Any], may_sample:
     # For each longitude, the position of the one that it repeats, or else its own.
     originals = repeats.find_cyclic_originals(longitude, selected_range)
     is_original = originals == np.arange(longitude.size)
-    if is_original.all() or axes.is_index(longitude):
+    if is_original.all() or axes.is_index(longitude):  # an index only counts 0, 1, 2, ...
         return part
     if may_sample and selected_range is None:
         _check_repeats_agree(part, longitude, originals)

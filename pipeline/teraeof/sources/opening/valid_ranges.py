@@ -1,7 +1,8 @@
 """Deciding whether to believe the valid range that a variable's attributes declare.
 
 Such a range is often wrong: it may be in other units, or left over from before the data were made
-into anomalies. A *part* is one variable of a field.
+into anomalies. A *part* is one variable of a field. Its range is ``part.declared.valid`` if it is
+applied, and ``part.declared.ignored`` if it is not.
 """
 
 from dataclasses import replace
@@ -11,11 +12,13 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.sources.field import Part
 
-_MAX_FLAGS = 8  # different values outside a range, for them to be flags such as "land"
+# The values outside a range are taken for flags, such as "land" or "ice", if there are at most so
+# many different ones, and they occur at least so often each, on average.
+_MAX_FLAGS = 8
 _MIN_REPEATS_PER_FLAG = 4
 
-# Anomalies have a mean near zero, and no great gap before the values that the range excludes.
-# Both limits are in standard deviations.
+# Values look like anomalies if their mean is near zero, and the excluded value nearest to zero is
+# no outlier. Both limits are in standard deviations.
 _MAX_ANOMALY_MEAN = 0.1
 _MAX_NEAREST_EXCLUDED = 5
 
@@ -44,7 +47,10 @@ def verify_valid_range(part: Part, is_forced: bool) -> Part:
 
 
 def _is_range_wrong(part: Part, values: Array, excluded: Array) -> bool:
-    """Return whether a range that excludes some sampled values is likelier wrong than they are."""
+    """Return whether the valid range seems to be at fault, rather than the values it excludes.
+
+    ``values`` are a sample of the part's, and ``excluded`` are those of them outside the range.
+    """
     if not excluded.size:
         return False
     if len(excluded) == len(values):
@@ -57,13 +63,14 @@ def _is_range_wrong(part: Part, values: Array, excluded: Array) -> bool:
     if len(excluded) > len(values) / 2:
         return True
 
-    # xarray's arithmetic keeps the attribute and drops the encoding.
+    # Arithmetic in xarray, such as removing a mean, keeps the valid range and drops the encoding.
+    # So an array without an encoding may be anomalies that carry the range of the raw data.
     return not part.array.encoding and _looks_like_anomalies(values, excluded)
 
 
 def _looks_like_anomalies(values: Array, excluded: Array) -> bool:
-    """Return whether the values have a mean of zero, and the excluded ones are of their kind."""
-    if len(excluded) < _MAX_FLAGS:
+    """Return whether the values have a mean near zero, and not all excluded ones are outliers."""
+    if len(excluded) < _MAX_FLAGS:  # too few to tell from flags
         return False
     spread = values.std()
     is_centred = abs(values.mean()) < _MAX_ANOMALY_MEAN * spread

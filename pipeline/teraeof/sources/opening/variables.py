@@ -52,16 +52,20 @@ def open_field(source: Source | Field, options: Options) -> Field:
             whole_parts += _open_whole_parts(named_source, key, options)
         has_several_variables = True
     else:
-        whole_parts = _open_whole_parts(source, None, options)
+        whole_parts = _open_whole_parts(source, key=None, options=options)
         is_whole_dataset = isinstance(source, xr.Dataset) and not isinstance(options.variable, str)
         has_several_variables = is_whole_dataset or len(whole_parts) > 1
 
-    check_dims(whole_parts, options)
+    check_dims(whole_parts, options)  # the dimensions to average or coarsen must exist
     return assemble_field(_choose_parts(whole_parts, options), has_several_variables)
 
 
 def _with_missing_values(field: Field, missing_values: tuple[float, ...]) -> Field:
-    """Return the field with other missing values. A mean has had its own masked already."""
+    """Return the field with other missing values, in those parts that are read as stored.
+
+    A part with ``unreduced`` set is a mean or a filtered form of that other part. It is left as it
+    is, since its missing values are masked before they are reduced.
+    """
     parts = tuple(
         part if part.unreduced else replace(part, missing_values=missing_values)
         for part in field.parts
@@ -101,9 +105,9 @@ def _choose_parts(whole_parts: Sequence[Part], options: Options) -> list[Part]:
 
 
 def assemble_field(parts: Sequence[Part], has_several_variables: bool) -> Field:
-    """Return the field of some parts, and warn once of each of their notes.
+    """Return the field of some parts, and issue the warnings in their ``notes``, each only once.
 
-    The last argument says whether results come back per variable.
+    ``has_several_variables`` says whether results come back per variable, as a Dataset.
     """
     field = Field.of(parts, has_several_variables)
     distinct_notes = dict.fromkeys(note for part in parts for note in part.notes)
@@ -113,7 +117,7 @@ def assemble_field(parts: Sequence[Part], has_several_variables: bool) -> Field:
 
 
 def open_ancillary_field(values: Any, field: Field, what: str) -> Field:
-    """Return an ancillary field: a value for each entry of another, to be read beside it.
+    """Return a field of the same shape as ``field``, with a value for each sample and cell.
 
     ``values``, such as weights or a mask, are a DataArray or a dictionary with one for each
     variable. They are aligned with the field and broadcast over it. ``what`` names them in errors.
