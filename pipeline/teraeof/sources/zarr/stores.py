@@ -154,7 +154,7 @@ def is_references(source: object) -> bool:
 def open_reference_store(source: str | Mapping[str, Any], options: StorageOptions) -> Store:
     """Return the store that Kerchunk references describe: a dictionary, JSON or Parquet."""
     references = _load_references(source, options)
-    if isinstance(references, dict) and references.get("gen"):
+    if isinstance(references, Mapping) and references.get("gen"):
         raise InputError(
             "These references are made by templates ('gen'), which can run any code when read. "
             "Write them out in full."
