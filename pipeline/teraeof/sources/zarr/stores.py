@@ -218,9 +218,8 @@ def _icechunk_storage(icechunk: Any, location: str, options: dict[str, Any]) -> 
     protocol, _, path = location.partition("://")
     bucket, _, prefix = path.rstrip("/").partition("/")
     if protocol in ("gs", "gcs"):
-        if options.get("token") == "anon":
-            return icechunk.gcs_storage(bucket=bucket, prefix=prefix, anonymous=True)
-        return icechunk.gcs_storage(bucket=bucket, prefix=prefix, from_env=True)
+        credentials = _icechunk_gcs_credentials(options.get("token"))
+        return icechunk.gcs_storage(bucket=bucket, prefix=prefix, **credentials)
     if protocol != "s3":
         raise InputError(f"Open Icechunk at {protocol}:// with icechunk, and pass its session.")
 
@@ -235,3 +234,26 @@ def _icechunk_storage(icechunk: Any, location: str, options: dict[str, Any]) -> 
         settings["force_path_style"] = True  # the bucket goes in the URL's path, not in its host
         settings["allow_http"] = endpoint.startswith("http:")
     return icechunk.s3_storage(bucket=bucket, prefix=prefix, **settings)
+
+
+def _icechunk_gcs_credentials(token: Any) -> dict[str, Any]:
+    """Return the keywords for ``icechunk.gcs_storage`` that stand for gcsfs's option ``token``.
+
+    Raise if there are none, rather than read with other credentials than the user has named.
+    """
+    if token == "anon":
+        return {"anonymous": True}
+    if token in (None, "google_default", "cloud"):  # gcsfs's words for the machine's credentials
+        return {"from_env": True}
+
+    if isinstance(token, dict) and token.get("type") == "service_account":
+        return {"service_account_key": json.dumps(token)}
+    if isinstance(token, str) and os.path.isfile(token):
+        with open(token, "rb") as file:
+            is_service_account = json.load(file).get("type") == "service_account"
+        return {"service_account_file" if is_service_account else "application_credentials": token}
+
+    raise InputError(
+        "This kind of token cannot be passed on to Icechunk. Give the path of a JSON file of "
+        "credentials, or open the repository with icechunk and pass its session."
+    )
