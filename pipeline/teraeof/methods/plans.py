@@ -1,6 +1,7 @@
 """The public function ``plan``, which says how any analysis would run.
 
-It calls the analysis itself in a *dry run*, which stops as soon as a schedule has been chosen.
+It calls the analysis itself in a *dry run*, which stops as soon as a *schedule* has been chosen:
+how the data would be cut up, cached and shared among the workers.
 """
 
 import inspect
@@ -54,10 +55,13 @@ class _FurtherReads(NamedTuple):
 
 _FURTHER_READS = {
     "gappy": _FurtherReads(
-        0, "a fit through gaps takes a pass for each iteration, and many iterations with 'auto'"
+        reads=0,
+        remark=(
+            "a fit through gaps takes a pass for each iteration, and many iterations with 'auto'"
+        ),
     ),
-    "cca": _FurtherReads(1, "the maps take one more read"),
-    "rda": _FurtherReads(1, "the left field's maps take one more read"),
+    "cca": _FurtherReads(reads=1, remark="the maps take one more read"),
+    "rda": _FurtherReads(reads=1, remark="the left field's maps take one more read"),
 }
 
 
@@ -72,8 +76,8 @@ class PlannedAnalysis(NamedTuple):
 def _pass_max_modes_to_gappy(function: Callable[..., Plan]) -> Callable[..., Plan]:
     """Wrap ``plan``, so that a ``max_modes`` for a gappy fit joins that analysis's ``arguments``.
 
-    Inside ``plan``, a value that equals the default of ``eof`` looks as if it had not been given.
-    But ``gappy_eof`` has another default.
+    ``plan`` passes on only those options of ``eof`` that differ from their defaults. So without
+    this, ``max_modes=50`` would be dropped, and ``gappy_eof`` would use its own, different default.
     """
 
     @wraps(function)
@@ -191,6 +195,6 @@ def _check_arguments(analysis: str, arguments: dict[str, Any]) -> None:
 
 def _add_reads(summary: Plan, further: _FurtherReads) -> Plan:
     """Return the plan with further reads counted, and with the remark on them in its text."""
-    facts = dict(summary._facts)  # noqa: SLF001
-    facts["reads"] += f"; {further.remark}"
-    return replace(summary, reads=summary.reads + further.reads, _facts=facts)
+    printed_lines = dict(summary._facts)  # noqa: SLF001
+    printed_lines["reads"] += f"; {further.remark}"
+    return replace(summary, reads=summary.reads + further.reads, _facts=printed_lines)

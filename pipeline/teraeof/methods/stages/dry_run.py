@@ -55,7 +55,7 @@ class DryRun:
         resources = self.resources
         if resources is None:
             resources = measure_resources(client_for(field), options.memory_limit, requirements)
-        elif resources.disk is None:
+        elif resources.disk is None:  # the given cluster does not say what room a cache has on disk
             resources = with_disk_space(resources, requirements)
 
         schedule = fitting_schedule(field, requirements, resources)
@@ -94,6 +94,7 @@ def collect_schedules(
         for right_first, should_skip_fill in product(right_first_settings, skips_fill_settings):
             dry_run.right_first = right_first
             dry_run.skips_fill = should_skip_fill
+            # Opening a field usually samples a few of its values, but a plan must read none.
             with suppress(_DryRunEnded), without_sampling():
                 analyse()
     finally:

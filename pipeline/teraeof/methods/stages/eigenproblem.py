@@ -1,8 +1,13 @@
 """The fourth stage, for every analysis that is one eigenproblem: finding and checking the modes.
 
 A solver sees the data only through an *operator*, which multiplies a *block* of vectors by their
-covariance. It may start from an earlier result, and from the *coarse copy*: a low-resolution copy
-of the data, which the first pass made by summing over blocks of neighbouring cells.
+covariance. The vectors are maps if ``operator.on_maps``, and otherwise time series: PCs times the
+square roots of the samples' weights. A block has a vector for each mode, and ``oversampling`` more.
+
+The solver may start from an earlier result's PCs, and from the *coarse copy*: a low-resolution copy
+of the data, which the first pass made. It has two series for each *patch* of neighbouring cells
+(a "block" in messages): their mean, and a random combination of their departures from it. A large
+copy is kept only as its ``leading`` series, and random series (``noise``) that stand for the rest.
 """
 
 from dataclasses import dataclass, replace
@@ -41,12 +46,13 @@ def solver_for(surveyed: Surveyed, operator: Covariance, n_modes: int) -> Solver
     solver_name = operator.passes.schedule.requirements.solver
     if solver_name == "direct":
         solver = DirectSolver(operator)
-        surveyed.journal.report_step("direct", None)
+        surveyed.journal.report_step("direct", residual=None)
         return solver
 
     start_pcs = surveyed.start_pcs  # from an earlier result
     if start_pcs is None:
-        start_pcs = np.empty((len(operator.root_sample_weights), 0))
+        n_samples = len(operator.root_sample_weights)
+        start_pcs = np.empty((n_samples, 0))
 
     if solver_name == "projection":
         tol = surveyed.opened.options.tol
@@ -70,10 +76,11 @@ def _krylov_solver(
         width = n_modes + schedule.oversampling - start_count
         vectors = coarse.starting_series(width, n_modes, surveyed.rng)
 
-        # Those are PCs times the square roots of the sample weights.
+        # Divide the samples' weights out of the vectors. Samples without weight get zero.
         root_weights = operator.root_sample_weights
         coarse_pcs = np.divide(vectors, root_weights, out=0 * vectors, where=root_weights > 0)
 
+        # If passes are cheap, the solver tries narrow, preconditioned steps before a wide block.
         are_passes_cheap = schedule.in_memory and not operator.on_maps
         pcs = np.hstack([start_pcs, coarse_pcs])
         first_block = FirstBlock(pcs, start_count, coarse.precondition, are_passes_cheap)
@@ -98,28 +105,31 @@ def _coarse_basis_width(surveyed: Surveyed) -> int:
 
     It also needs *probes*: random series from outside that basis, which estimate the residuals.
     """
-    copy = surveyed.coarse_copy
-    assert copy is not None
+    coarse_copy = surveyed.coarse_copy
+    assert coarse_copy is not None
     schedule = surveyed.anomalies.passes.schedule
-    series_count = copy.summary.leading.shape[1]
+    planned_width = schedule.block
+    series_count = coarse_copy.summary.leading.shape[1]
 
-    spans_the_data = copy.largest_within == 0 or series_count >= surveyed.anomalies.rank
-    has_noise_for_probes = copy.summary.noise.size > 0
+    # The planned width serves if the copy misses nothing, or has random series to use as probes.
+    patches_are_uniform = coarse_copy.largest_within == 0  # no cell departs from its patch's mean
+    spans_the_data = patches_are_uniform or series_count >= surveyed.anomalies.rank
+    has_noise_for_probes = coarse_copy.summary.noise.size > 0
     if spans_the_data or has_noise_for_probes:
-        return schedule.block
+        return planned_width
 
-    # The copy is so small that it was kept whole, with two series for each block of cells. Half of
-    # them are left for the probes.
-    block_count = series_count // 2
+    # The copy is so small that it was kept whole, with two series for each patch. Half of them are
+    # left for the probes.
+    patch_count = series_count // 2
     n_modes = schedule.requirements.n_modes
-    if block_count < n_modes:
+    if patch_count < n_modes:
         option = schedule.requirements.modes_option or "the number of modes"
         raise InputError(
-            f"Too few blocks of the coarse copy have data and weight ({block_count}) for "
+            f"Too few blocks of the coarse copy have data and weight ({patch_count}) for "
             f"{n_modes} modes. Use select= to cut the grid down to those cells, "
             f"lower {option}, or use solver='krylov'."
         )
-    return min(schedule.block, block_count)
+    return min(planned_width, patch_count)
 
 
 def coarse_modes(surveyed: Surveyed, operator: Covariance) -> CoarseModes | None:
@@ -127,7 +137,8 @@ def coarse_modes(surveyed: Surveyed, operator: Covariance) -> CoarseModes | None
     has_full_weight_matrix = surveyed.anomalies.weight_matrix is not None  # which the copy ignores
     if surveyed.coarse_copy is None or has_full_weight_matrix:
         return None
-    with limit_blas_if_short(len(operator.root_sample_weights)):
+    n_samples = len(operator.root_sample_weights)
+    with limit_blas_if_short(n_samples):  # BLAS gets one thread if the vectors are short
         return operator.coarse_modes(surveyed.coarse_copy, surveyed.rng)
 
 
@@ -152,11 +163,13 @@ def solve(
     if requirements.solver == "direct":
         modes = solver.solve(n_modes, tol, max_steps)
     else:
-        with limit_blas_if_short(vector_length(requirements, passes.layout)):  # sets BLAS's threads
+        # BLAS gets one thread if the vectors are short.
+        with limit_blas_if_short(vector_length(requirements, passes.layout)):
             modes = solver.solve(n_modes, tol, max_steps)
 
     check_mode_count(len(modes.eigenvalues), n_modes, warn_if_fewer)
-    if not modes.converged and requirements.solver != "coarse":  # which does not try to
+    is_meant_to_converge = requirements.solver != "coarse"
+    if not modes.converged and is_meant_to_converge:
         warn_unconverged(surveyed, float(modes.residuals.max()))
 
     factors = conventional_signs(passes, modes.patterns, anomalies.weight_diagonal, modes.residuals)
@@ -179,7 +192,7 @@ def step_limit(surveyed: Surveyed) -> int:
     if max_passes is None:
         return _DEFAULT_MAX_STEPS[schedule.requirements.solver]
 
-    other_passes = 2  # the first pass, and the one that turns series into maps
+    other_passes = 2  # the first pass, and the one that turns PCs into patterns
     return max(1, (max_passes - other_passes) // schedule.passes_per_step)
 
 
@@ -202,7 +215,7 @@ def warn_unconverged(surveyed: Surveyed, residual: float) -> None:
     tol = surveyed.opened.options.tol
 
     message = f"Not converged after {pass_count:.0f} passes: the residual is {residual:.1e}"
-    if residual <= tol:
+    if residual <= tol:  # the modes are accurate, but are not yet known to be the leading ones
         message += ", but a stronger mode may lie outside the start. Raise max_passes."
     else:
         message += f" and tol is {tol:g}. Raise max_passes or tol."

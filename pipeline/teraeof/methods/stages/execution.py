@@ -31,7 +31,8 @@ def plan_passes(
 ) -> Planned:
     """Choose the schedule, and tell the progress bar how many passes to expect.
 
-    ``ancillary_fields`` are read beside the data. In a dry run, the analysis stops here.
+    ``ancillary_fields`` are arrays to read beside the data, such as a weight for each value. In a
+    dry run, which only plans, the analysis stops here.
     """
     current_dry_run = dry_run.current.get()
     if current_dry_run is not None:
@@ -41,7 +42,7 @@ def plan_passes(
         opened.field, requirements, journal.tracker, opened.options.memory_limit, ancillary_fields
     )
 
-    # Nobody can tell how many iterations a fit through gaps will take.
+    # The passes of a fit through gaps cannot be foreseen, unless the method states their number.
     if requirements.passes or not opened.preparation.gappy:
         schedule = passes.schedule
         journal.tracker.expect(typical_passes(schedule), schedule.cached_share)

@@ -1,8 +1,11 @@
 """The third stage: reading the data once, to check them and to turn them into anomalies.
 
 That pass is the *survey*. It finds each cell's *baseline* (its mean, seasonal cycle, trend and
-scale), which all later passes remove. Two things for the solver to start from may come along: a
+scale), which all later passes remove. It may also make two things for the solver to start from: a
 low-resolution *coarse copy* of the data, and their projection onto an earlier result's patterns.
+
+A checkpoint keeps what the survey found as named arrays. Beside the baseline, "counts" is the
+number of values that each sample has, and "known" is that projection.
 """
 
 from collections.abc import Mapping
@@ -57,13 +60,15 @@ def survey(planned: Planned, projectors: PerStrip[Array] | None = None) -> Surve
     rng = np.random.default_rng(opened.options.seed)
 
     saved = journal.restore("survey") or {}
+    has_saved_survey = "counts" in saved
     lacks_projection = projectors is not None and "known" not in saved
-    if "counts" in saved and not lacks_projection:
+    if has_saved_survey and not lacks_projection:
         return _resume_survey(planned, saved, rng)
 
+    # Further functions to call on each piece of the data, in the same pass.
     further_calls = {}
     copier = None
-    if passes.schedule.coarse_blocks:
+    if passes.schedule.coarse_blocks:  # zero if the plan has no coarse copy
         copier = CoarseCopier(passes, opened.metric, opened.options.seed)
         further_calls["coarse"] = copier.call
     if projectors is not None:
@@ -79,30 +84,34 @@ def survey(planned: Planned, projectors: PerStrip[Array] | None = None) -> Surve
         coarse_copy = copier.finish(sums["coarse"], anomalies)
     start_pcs = None
     if projectors is not None:
-        start_pcs = (
-            anomalies.prepare_series(sums["projection"].by_row) * anomalies.is_present[:, None]
-        )
+        raw_series = sums["projection"].by_row  # samples × modes
+        start_pcs = anomalies.prepare_series(raw_series) * anomalies.is_present[:, None]
 
     state = partial(_checkpoint_state, passes, findings, coarse_copy, start_pcs)
-    journal.record("survey", None, state)
+    journal.record("survey", residual=None, state=state)
     return Surveyed(opened, journal, rng, anomalies, findings.masked, coarse_copy, start_pcs)
 
 
 def _add_projection(panel: Panel, sums: Sums, projectors: Mapping[int, Array]) -> None:
-    """Add one task's part of the data times the projectors, to the sums for each sample."""
+    """Add one task's share of the data times the projectors, to the sums for each sample.
+
+    A task holds a *panel* of *slabs*. Each slab is some samples of one *strip* of cells, less the
+    cells that have no data. ``projectors`` has an array of cells × modes for each strip.
+    """
     for slab in panel:
         series = times_patterns(slab.values, slab.select_kept(projectors[slab.strip]))
-        sums.add_rows(slab, np.nan_to_num(series))  # a missing sample, or a strip without data
+        sums.add_rows(slab, np.nan_to_num(series))  # NaN where a sample or strip has no data
 
 
 def _checkpoint_state(
     passes: Passes, findings: Findings, coarse_copy: CoarseCopy | None, start_pcs: Array | None
 ) -> SavedState:
     """Return the arrays that a checkpoint keeps of the survey, by name."""
-    if passes.schedule.sharded:  # too large for the client: a resumed run surveys again
+    if passes.schedule.sharded:
+        # The baselines are too large to leave the workers, so a resumed run surveys again.
         return {}
 
-    state = passes.join(findings.baselines).arrays()
+    state = passes.join(findings.baselines).arrays()  # brought to the client, for all cells
     state["counts"] = findings.counts
     state["masked"] = findings.masked
     if coarse_copy is not None:
@@ -119,7 +128,7 @@ def _resume_survey(planned: Planned, saved: SavedState, rng: Rng) -> Surveyed:
 
     none_masked = np.zeros(len(opened.field.parts), int)
     masked = saved.get("masked", none_masked)  # older checkpoints have no such count
-    baselines = passes.split(Baseline.from_arrays(saved))
+    baselines = passes.split(Baseline.from_arrays(saved))  # sent back to the workers
     findings = Findings(baselines, saved["counts"], masked)
 
     anomalies = anomalies_of(passes, opened.preparation, opened.metric, findings)

@@ -2,7 +2,11 @@
 
 The outcome is a *record*, which a result holds: an xarray dataset of what runs over modes and
 samples, a dataset of maps for each variable, and the facts that are stored with them. Until then,
-arrays by cell are on the workers, cut into *strips* of cells.
+arrays by cell are on the workers, cut into *strips* of cells. ``passes.map`` calls a function on
+every strip; ``passes.join`` brings the strips to the client as one array, and ``split`` sends
+them back.
+
+A cell's *baseline* is the mean, seasonal cycle, trend and scale that were removed from it.
 """
 
 import functools
@@ -102,9 +106,9 @@ def label_modes(
     variables |= mode_variables(residuals=modes.residuals)
     variables |= other_variables or {}
 
-    has_copies = leading_dims is not None and "eofs" in leading_dims
+    has_several_maps = leading_dims is not None and "eofs" in leading_dims
     passes = surveyed.anomalies.passes
-    maps = passes.map("patterns", _name_patterns, modes.patterns, has_copies, by_cell)
+    maps = passes.map("patterns", _name_patterns, modes.patterns, has_several_maps, by_cell)
 
     record = label_field(analysis, surveyed, variables, maps, leading_dims or {})
     return replace(
@@ -115,12 +119,16 @@ def label_modes(
 
 
 def _name_patterns(
-    patterns: Array, has_copies: bool, other_maps: dict[str, Array] | None
+    patterns: Array, has_several_maps: bool, other_maps: dict[str, Array] | None
 ) -> dict[str, Array]:
-    """Return a strip's patterns (cells × copies × modes) as "eofs", with the other maps."""
+    """Return a strip's patterns under the name "eofs", with the other maps.
+
+    The solver's patterns are cells × lags × modes. Unless each mode ``has_several_maps``, the
+    middle axis has length one and is dropped.
+    """
     eofs = patterns[:, 0]  # cells × modes
-    if has_copies:
-        eofs = np.swapaxes(patterns, 1, 2)  # cells × modes × copies
+    if has_several_maps:
+        eofs = np.swapaxes(patterns, 1, 2)  # cells × modes × lags
     return {"eofs": eofs} | (other_maps or {})
 
 
@@ -167,7 +175,7 @@ def label_field(
         options=opened.defining_options(),
         source=as_json(describe_source(field)),
         versions=_library_versions(),
-        stores=zarr_folders_of(field),
+        stores=zarr_folders_of(field),  # the stores that the fit read
     )
 
 
@@ -189,7 +197,7 @@ def _label_maps(
 
 
 def _add_projectors(anomalies: Anomalies, maps: dict[str, Array]) -> dict[str, Array]:
-    """Return the maps with W times the patterns added, so that a projection needs no full W."""
+    """Return the maps with W times the patterns as "projectors". A full W is itself not stored."""
     eofs = maps["eofs"]
     projectors = anomalies.weigh(eofs.reshape(len(eofs), -1)).reshape(eofs.shape)
     return {"eofs": eofs, **maps, "projectors": projectors}
@@ -231,9 +239,9 @@ def _field_details(surveyed: Surveyed) -> FieldDetails:
         terms=anomalies.preparation.terms,
         weighting=surveyed.opened.metric.label,
         full_metric=anomalies.weight_matrix is not None,
-        n=anomalies.n,
-        cells=anomalies.cells,
-        weight_levels=anomalies.weight_histogram,
+        n=anomalies.n,  # the samples that have both data and weight
+        cells=anomalies.cells,  # the cells that have both
+        weight_levels=anomalies.weight_histogram,  # for the significance tests
     )
 
 
@@ -244,11 +252,13 @@ def _variable_details(part: Part, masked_count: int) -> VariableDetails:
     details = VariableDetails(
         dims=part.array.dims,
         attrs=attrs,
-        stride=part.stride,
-        averaged=part.averaged,
-        level=part.stored.level,
+        stride=part.stride,  # which dates were kept, if only every so many were
+        averaged=part.averaged,  # the dimensions that were averaged out
+        level=part.stored.level,  # the single vertical level that it was taken from, if any
     )
-    if part.as_format_1:  # without the facts below, new data are read by that format's rules too
+    if part.as_format_1:
+        # The variable was read by the rules of the first stored format. Leaving out the facts below
+        # marks the result as such, so that new data are read by the same rules.
         return details
 
     return replace(

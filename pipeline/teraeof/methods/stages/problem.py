@@ -72,14 +72,14 @@ class Opened:
     def with_gaps(self, leverage: Leverage | None = None) -> "Opened":
         """Return the problem with scattered gaps allowed: passes then see them as NaN.
 
-        ``leverage`` is a function of each cell's regression on time, whose value is then kept with
-        that cell's mean, cycle and trend.
+        ``leverage`` is a function that measures how well a cell's observations determine its mean,
+        cycle and trend. If it is given, its values are stored beside those.
         """
         preparation = replace(self.preparation, gappy=True, leverage=leverage)
         return replace(self, preparation=preparation)
 
     def requirements(self, n_modes: int, **changes: Any) -> Requirements:
-        """Return what this problem asks of the planner. ``changes`` are the method's own fields."""
+        """Return what this problem asks of the planner. ``changes`` override any field of it."""
         options = self.options
         has_full_weight_matrix = self.metric.matrix is not None
         if has_full_weight_matrix and options.solver == "coarse":
@@ -95,20 +95,26 @@ class Opened:
             solver=options.solver,
             cache=options.cache,
             scratch_folder=None if options.scratch is None else os.fspath(options.scratch),
+            # Whether a cache may hold the values in 16 bits.
             may_quantize=not needs_float64 and not has_full_weight_matrix,
+            # The memory for each cell's mean, cycle and trend: how many sums the first pass makes,
+            # how many coefficients it leaves, and whether those are kept in the data's precision.
             floats_per_cell=self.preparation.floats_per_cell,
             baseline_floats=self.preparation.baseline_floats,
             has_long_cycle=self.preparation.has_long_cycle,
+            # Whether whole maps must come to the client, as they do to be multiplied by a full W.
             gathers_cells=has_full_weight_matrix,
+            # Whether W has entries for pairs of cells, so that no cells can be multiplied alone.
             links_cells=self.metric.couples_cells,
         )
         return replace(requirements, **changes)
 
     def defining_options(self) -> dict[str, Any]:
-        """Return the options that decide the answer, as JSON. The weights are there by name."""
+        """Return the options that decide the answer, as JSON. Of the weights, only the name."""
         # Options that the first stored format lacked count only where they are set.
         omitted = {*_RUN_OPTIONS, "weights", *unset_later_fields(self.options)}
         kept = {name: value for name, value in vars(self.options).items() if name not in omitted}
+        # These two are stored in a standard form, and not as the user gave them.
         restated = {"missing_value": self.options.missing_values, "weights": self.metric.label}
         return as_json(kept, restated)
 
@@ -126,12 +132,12 @@ class Opened:
 
         Otherwise they are left out, so that checkpoints without them still resume.
         """
-        stored_parts = [part.stored for part in self.field.parts]
+        stored_parts = [part.stored for part in self.field.parts]  # before any means or filters
         metadata: dict[str, Any] = {}
 
         if any(part.declared.has_invalid_values for part in stored_parts):
             metadata["the valid range"] = [str(part.declared.valid) for part in stored_parts]
-        if self.preparation.terms.uses_time:
+        if self.preparation.terms.uses_time:  # a seasonal or daily cycle, or a trend, is removed
             time_meaning = describe_sample_time(stored_parts[0].array)
             if time_meaning:
                 metadata["each sample's time"] = time_meaning
@@ -147,16 +153,18 @@ def open_problem(data: Source | Field, options: Options) -> Opened:
     field = open_field(data, options)
     _check_labels_can_be_stored(field)
     metric = build_metric(options.weights, field)
+    # The functions of time to regress out of each cell, and their values at the samples.
     terms, design = choose_terms(field, options)
     preparation = Preparation(terms, design, options.standardize, metric.sample_weights)
     return Opened(field, options, metric, preparation)
 
 
 def _check_labels_can_be_stored(field: Field) -> None:
-    """Raise if a result could not store the coordinates or attributes: now, and not after hours."""
+    """Raise before the fit if its result could not store the coordinates or attributes."""
     for part in field.parts:
         try:
             coordinates = part.array.coords.to_dataset()
+            # Two values along each dimension are enough to try the encoding.
             first_values = coordinates.isel(dict.fromkeys(coordinates.dims, slice(2)))
             encode_dataset(first_values)
             json.dumps(to_json_types(part.array.attrs))
@@ -174,10 +182,12 @@ def journal_for(
 
     ``describe_run()`` returns all that decides the answer. It is called only for a checkpoint.
     """
-    start_pending_cluster()  # first, so that a failure to start leaves no checkpoint
+    # A cluster whose start was put off is started first, so that a failure leaves no checkpoint.
+    start_pending_cluster()
     tracker = ProgressTracker(listener_for(options.progress))
-    if options.checkpoint is None or dry_run.current.get() is not None:
-        return Journal(tracker, None)
+    is_only_planning = dry_run.current.get() is not None
+    if options.checkpoint is None or is_only_planning:
+        return Journal(tracker, checkpoint=None)
 
     storage_options = options.checkpoint_storage_options
     if storage_options is None:
