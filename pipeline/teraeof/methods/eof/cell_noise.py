@@ -2,7 +2,8 @@
 
 Rule N compares eigenvalues with those of noise that is independent between cells. Unequal variances
 raise the leading eigenvalues of such noise, so the test must allow for them. A cell's noise is the
-variance that the earlier modes leave in it: its own, less Σₖ λₖ eₖ² over those modes.
+variance that the modes before the tested one leave in it: the cell's variance less Σₖ λₖ eₖ², over
+their eigenvalues λₖ and their patterns' values eₖ at the cell.
 """
 
 import math
@@ -15,17 +16,17 @@ from teraeof.arrays import Array
 from teraeof.results.record import Record, space_dims
 from teraeof.statistics.dispersion import Dispersion, variance_sums
 
-_CELLS_SAMPLED = 100_000  # about so many, of each variable
+_CELLS_KEPT = 100_000  # each variable's grid is thinned to about so many
 _MIN_STRIDES = 4  # a dimension is thinned only if it is longer than so many strides
 _MIN_SHARE_LEFT = 1e-12  # of a cell's variance, so that rounding leaves none negative
 _TINY = 1e-300  # keeps a divisor from being zero
 
-# Up to this share of the cells are signal, if they have that many times the variance of all others.
+# Up to 5% of the cells count as signal, if each has over 3 times the variance of every other cell.
 _MAX_SIGNAL_SHARE = 0.05
 _SIGNAL_RATIO = 3
 
 
-class _CellSample(NamedTuple):
+class _CellSubset(NamedTuple):
     """Non-constant cells with a weight, from all over one variable's grid."""
 
     weights: Array
@@ -35,45 +36,48 @@ class _CellSample(NamedTuple):
 
 
 class CellNoise:
-    """The variance of the noise in each cell, estimated from a sample of a result's cells."""
+    """The variance of the noise in each cell, estimated from a subset of a result's cells."""
 
     def __init__(self, record: Record) -> None:
         eigenvalues = record.root["eigenvalues"].values
-        samples = [_sample_cells(part, eigenvalues) for part in record.parts.values()]
-        self._samples = [sample for sample in samples if sample.weights.size]
+        subsets = [_thin_cells(part, eigenvalues) for part in record.parts.values()]
+        self._subsets = [subset for subset in subsets if subset.weights.size]
 
     def weighted_variances(self, n_removed: int, degrees_of_freedom: float) -> Array | None:
         """Return each cell's weight times the variance that ``n_removed`` modes leave in it.
 
-        There are two rows: those values, and how many cells each stands for. The variances are
-        estimates with so many degrees of freedom, so they are drawn towards their mean until they
-        spread only as much as the true ones. None means one variable whose variances differ no more
-        than estimates of equal ones would.
+        The answer has two rows: those values, and how many cells each stands for. The variances are
+        sample estimates, which spread more than the true ones, so they are shrunk towards their
+        mean. Cells that count as signal are given that mean.
+
+        Return None if the variances can be taken as equal: there is only one variable, and sampling
+        error with these ``degrees_of_freedom`` explains all their spread.
         """
         columns = [np.empty((2, 0))]
-        are_unequal = len(self._samples) > 1
-        for sample in self._samples:
-            variances = sample.variance_left[n_removed]
+        are_unequal = len(self._subsets) > 1  # different variables never count as equal
+        for subset in self._subsets:
+            variances = subset.variance_left[n_removed]
             dispersion = Dispersion.from_sums(
-                variance_sums(variances[sample.is_noise], degrees_of_freedom)
+                variance_sums(variances[subset.is_noise], degrees_of_freedom)
             )
-            if dispersion.kept_share:  # the share of their spread that is real
+            if dispersion.kept_share:  # zero if sampling error explains all the spread
                 are_unequal = True
 
             relative_variances = np.where(
-                sample.is_noise, dispersion.relative_variances(variances), 1
+                subset.is_noise, dispersion.relative_variances(variances), 1
             )
-            values = sample.weights * dispersion.mean * relative_variances
-            counts = np.full(len(values), sample.cells_represented)
+            values = subset.weights * dispersion.mean * relative_variances
+            counts = np.full(len(values), subset.cells_represented)
             columns.append(np.array([values, counts]))
         return np.hstack(columns) if are_unequal else None
 
 
-def _sample_cells(part: xr.Dataset, eigenvalues: Array) -> _CellSample:
+def _thin_cells(part: xr.Dataset, eigenvalues: Array) -> _CellSubset:
     """Return evenly spaced cells from one variable's stored patterns, weights and variances."""
     dims = space_dims(part)
     n_cells = part["mean"].size
-    stride = math.ceil((n_cells / _CELLS_SAMPLED) ** (1 / max(len(dims), 1)))
+    # The same stride along each of d dimensions keeps one cell in strideᵈ.
+    stride = math.ceil((n_cells / _CELLS_KEPT) ** (1 / max(len(dims), 1)))
     thinning = {
         dim: slice(None, None, stride) for dim in dims if part.sizes[dim] > _MIN_STRIDES * stride
     }
@@ -87,7 +91,7 @@ def _sample_cells(part: xr.Dataset, eigenvalues: Array) -> _CellSample:
 
     explained = np.cumsum(eigenvalues[:, None] * eofs**2, axis=0)
     explained = np.pad(explained, ((1, 0), (0, 0)))  # a first row, for no modes
-    return _CellSample(
+    return _CellSubset(
         weights=weights[is_used],
         variance_left=np.maximum(variances - explained, _MIN_SHARE_LEFT * variances),
         is_noise=_is_noise(variances),
@@ -98,7 +102,8 @@ def _sample_cells(part: xr.Dataset, eigenvalues: Array) -> _CellSample:
 def _is_noise(variances: Array) -> Array:
     """Return False for the few cells whose variances stand far above all others, else True.
 
-    Wilks (2016) plants his modes as single cells of a far larger variance, and they stay modes.
+    The synthetic modes of Wilks (2016) are single cells with a far larger variance than the rest.
+    If the null took their variance for noise, it would hide such modes.
     """
     n_candidates = int(_MAX_SIGNAL_SHARE * len(variances))
     largest = np.sort(variances)[::-1][: n_candidates + 1]
@@ -110,8 +115,10 @@ def _is_noise(variances: Array) -> Array:
 def neighbour_correlation(record: Record, mode: int) -> float:
     """Return how well neighbouring cells of one pattern correlate, from 0 to 1.
 
-    The pattern is divided by each cell's standard deviation, and the dimension along which it is
-    smoothest counts. Noise that is independent between cells gives about zero.
+    The pattern is divided by each cell's standard deviation. The answer is its largest lag-one
+    correlation along any dimension of any variable's grid. ``mode`` counts from 1.
+
+    Noise that is independent between cells gives about zero.
     """
     correlations = [0.0]
     for part in record.parts.values():

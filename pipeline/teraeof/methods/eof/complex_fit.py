@@ -2,7 +2,8 @@
 
 The data are read and prepared as two real variables, the *components*. Users get one complex
 variable, so the record is converted to that after the fit, and back for projection and
-reconstruction.
+reconstruction. A *record* holds a result's arrays, with a dataset of maps (a *part*) for each
+variable, and its stored facts as JSON (the *details*).
 """
 
 from dataclasses import dataclass, replace
@@ -48,9 +49,13 @@ def fit_complex(data: Source, n_modes: int | str | None, options: Options) -> Re
     size_text = f"the data have {opened.field.n} samples and {n_cells} cells"
     count = mode_count(n_modes, min(opened.max_modes, n_cells), size_text)
 
-    # Each complex vector is two real columns, and each cell's two components are needed together.
-    requirements = opened.requirements(count, copies=2, vectors="series", gathers_cells=True)
-    requirements = replace(requirements, links_cells=True)
+    requirements = opened.requirements(
+        count,
+        copies=2,  # each of the solver's complex vectors is multiplied as two real columns
+        vectors="series",  # those vectors run over the samples, and not over the cells
+        gathers_cells=True,  # whole maps come to the client, which combines u and v at each cell
+        links_cells=True,  # so no task can finish a product from its own cells alone
+    )
     arguments = {"n_modes": n_modes}
     surveyed = survey(plan_passes(opened, requirements, opened.journal("complex", arguments)))
 
@@ -78,7 +83,7 @@ def _open_components(data: Source, options: Options) -> tuple[Opened, str]:
     try:
         field = open_field(data, options)
         name = " + i·".join(part.name for part in field.parts)
-    except ComplexValuesError as complex_variable:
+    except ComplexValuesError as complex_variable:  # the error names it, and carries its dataset
         name = complex_variable.name
         if _asks_for_other_variables(data, options, name):
             raise
@@ -134,8 +139,8 @@ def _join_components(record: Record, name: str) -> Record:
     u_details = next(iter(components.values()))
     attrs = {key: value for key, value in u_details["attrs"].items() if not key.endswith("_name")}
     changes = {
-        "several": False,
-        "cells": record.field_details.cells // 2,
+        "several": False,  # the result has only one variable
+        "cells": record.field_details.cells // 2,  # each was counted for both components
         "variables": {name: u_details | {"attrs": attrs}},
     }
     details = as_json(record.details, changes, VectorDetails(components))
@@ -145,14 +150,17 @@ def _join_components(record: Record, name: str) -> Record:
 def split_components(record: Record) -> Record:
     """Return the record of a complex variable as that of its two real components.
 
-    With the pattern e for u and i e for v, the PC (u + iv) W e is a sum over the two variables, as
-    for any result. Each component is given half the variance, since only their sum is stored.
+    u is given the pattern e, and v the pattern i e. The PC (u + iv) W e = u W e + v W (i e) is then
+    a sum over the variables, as for any result.
+
+    Each component is given half the variance, since only their sum is stored.
     """
     (part,) = record.parts.values()
     components = from_json(VectorDetails, record.details).components
 
     parts = {}
     for name, unit in zip(components, (1, 1j), strict=True):
+        # For z = u + iv, Re(z / 1) is u and Re(z / i) is v.
         arrays = {key: (part[key] / unit).real for key in _LINEAR_ARRAYS if key in part}
         arrays["eofs"] = part["eofs"] * unit
         arrays["variance"] = part["variance"] / 2

@@ -104,9 +104,10 @@ def _find_complex_variable(
     """
     if is_dict_of_sources(data):
         return None
-    (fitted_name,) = record.parts
+    (fitted_name,) = record.parts  # the result's only variable
     wanted_name = str(user_options.variable or fitted_name)
-    dataset = make_opener(data, user_options)(wanted_name)
+    open_dataset = make_opener(data, user_options)
+    dataset = open_dataset(wanted_name)
 
     if wanted_name in dataset or user_options.variable:
         candidates: list[Hashable] = [wanted_name]

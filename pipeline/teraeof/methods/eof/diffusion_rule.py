@@ -1,13 +1,18 @@
 """The diffusion rule: testing modes against noise that is correlated in space and in time.
 
-After Dommenget (2007), the noise's correlation falls with the distance d as s · exp(−dᵞ), and in
-time it is an AR(1) process. The curve is fitted to the correlations of some thousands of pairs of
-cells. A mode passes if its eigenvalue is above the largest that such noise would give.
+After Dommenget (2007), the noise is an AR(1) process in time, and two cells correlate by
 
-Strong modes make distant cells correlate, so that the fitted noise would reach as far and hide
-them. They can be *capped*: cut down to the variance of the next mode. But then the leading modes of
-very smooth noise pass for signal. So the noise is fitted both ways, and the fit with capped modes
-is used only if it is clearly better.
+    s · exp(−dᵞ),    with    d² = Σ (distance / length scale)² over the directions.
+
+This *curve* (s, γ and the length scales) is fitted to the correlations of some thousands of pairs
+of cells. A mode passes if its eigenvalue is above the largest that such noise would give, by the
+Tracy–Widom law. ``level`` is the significance level throughout.
+
+Strong modes make distant cells correlate. Noise that is fitted to those correlations has long
+length scales, and eigenvalues as large as the modes' own, so the modes fail. To prevent that, the
+leading modes can be *capped* before the fit: scaled down to the variance of the mode after them.
+But with capping, the leading modes of very smooth noise pass as signal. So the noise is fitted both
+ways, and the fit with capped modes is used only if it is clearly better.
 """
 
 from dataclasses import replace
@@ -33,13 +38,14 @@ from teraeof.statistics.rule_n import Outcome
 
 _MIN_CELLS = 4
 _MAX_CELLS = 4_000_000
-_MAX_SAMPLES = 4000  # that are read, over all members of an ensemble
-_MIN_DATES = 10  # that are read, however many members there are
-_SPACING_SAMPLE = 1000  # about so many points measure the grid's usual spacing
+_MAX_SAMPLES_READ = 4000  # over all members of an ensemble
+_MIN_DATES_READ = 10  # however many members there are
+_POINTS_FOR_SPACING = 1000  # about so many points measure the grid's usual spacing
+_POSITION_DECIMALS = 9  # points on the unit sphere that agree to so many decimals are one
 
 _RANK_PER_CAPPED_MODE = 4  # at most one mode in so many is capped, or nothing would be left to fit
-_MIN_GAP = 1.05  # a mode that is not so many times the next gains nothing by being capped
-_CLEARLY_BETTER = 0.7  # the misfit with capped modes, over that without
+_MIN_GAP = 1.05  # capping gains nothing unless an eigenvalue is so many times the next
+_CLEARLY_BETTER = 0.7  # capping must bring the curve's misfit below this share of what it was
 
 
 def check_diffusion_applies(n_variables: int, n_cells: int) -> None:
@@ -58,7 +64,7 @@ def check_diffusion_applies(n_variables: int, n_cells: int) -> None:
 class _FittedNoise(NamedTuple):
     """Noise that is fitted to a field."""
 
-    misfit: float  # of its curve to the correlations of the pairs
+    misfit: float  # the curve's weighted squared error over the pairs, relative to sampling error
     null: Null  # the distribution of its eigenvalues, in units of their mean
     total_variance: float
 
@@ -73,16 +79,18 @@ class _FittedNoise(NamedTuple):
         return p_value
 
     def critical_value(self, level: float) -> float:
-        """Return the value that the noise's largest eigenvalue exceeds with that chance."""
-        _, critical = self.null.tracy_widom(0.0, level)
+        """Return the value that the noise's largest eigenvalue exceeds with chance ``level``."""
+        any_statistic = 0.0  # it affects only the p-value
+        _, critical = self.null.tracy_widom(any_statistic, level)
         return critical * self.mean_eigenvalue
 
 
 class DiffusionRule:
     """The rule for one field. It reads a few thousand cells once, and can then test any modes.
 
-    The non-constant cells are divided into compact *groups*. The cells that are read are each
-    group's *centre*, and partners for it at all distances.
+    The *used* cells are those with weight and variance. They are divided into a few hundred compact
+    *groups*, so that the noise's covariance need be formed only between groups. Each group's middle
+    cell, its *centre*, is paired at random with cells at all distances. Only those pairs are read.
     """
 
     def __init__(self, record: Record, field: Field, seed: int) -> None:
@@ -91,15 +99,18 @@ class DiffusionRule:
         (part,) = record.parts.values()
         grid = part["mean"]
         used_cells = np.flatnonzero(((part["weights"] > 0) & (part["variance"] > 0)).values)
-        check_diffusion_applies(1, len(used_cells))
+        check_diffusion_applies(n_variables=1, n_cells=len(used_cells))
 
+        # The pairs are drawn in the first geometry, and their distances are measured in every one.
         geometries = _candidate_geometries(grid, used_cells)
         self._sampling = Sampling.draw(geometries[0], np.random.default_rng(seed))
-        self._distances = [Distances(geometry, self._sampling) for geometry in geometries]
-        self._weights = part["weights"].values.ravel()[used_cells]
+        self._distances_by_geometry = [
+            Distances(geometry, self._sampling) for geometry in geometries
+        ]
+        self._cell_weights = part["weights"].values.ravel()[used_cells]
 
-        # The sampling counts among the used cells. The pairs and centres that are kept here count
-        # among the cells that are read.
+        # ``_sampling`` and ``_read_cells`` hold indices into the used cells. ``_pairs`` (2 × pairs)
+        # and ``_centres`` hold indices into the cells that are read, the columns of ``_anomalies``.
         self._read_cells, pair_indices = np.unique(self._sampling.pairs, return_inverse=True)
         self._pairs = pair_indices.reshape(self._sampling.pairs.shape)
         self._centres = self._read_cells.searchsorted(self._sampling.centres)
@@ -123,7 +134,7 @@ class DiffusionRule:
         baseline = reconstruction.rebuild(
             replace(record, parts={name: at_cells}), name, zero_pcs, at_cells["eofs"]
         )
-        scale = at_cells.get("scale", xr.DataArray(1))
+        scale = at_cells.get("scale", xr.DataArray(1))  # stored only if the fit standardized
 
         (variable,) = field.parts
         values = lazy_values(variable).variable.isel(self._date_indexer).isel(self._cell_indexer)
@@ -144,27 +155,31 @@ class DiffusionRule:
         """Return the noise that is fitted with as many modes capped as can be justified.
 
         Capping is justified if the curve then fits clearly better, and the last capped mode passes.
+        It is tried only where that mode would fail without it.
         """
         eigenvalues = spectrum.eigenvalues
         next_eigenvalues = np.r_[eigenvalues[1:], spectrum.uncomputed.largest]
-        uncapped = self._fit_noise(spectrum, eigenvalues)
+        uncapped = self._fit_noise(spectrum, mode_variances=eigenvalues)
         n_passing_anyway = int((eigenvalues > uncapped.critical_value(level)).sum())
-        rank = min(spectrum.noise.rank, len(self._weights))
+        degrees_of_freedom_in_time = spectrum.noise.rank
+        rank = min(degrees_of_freedom_in_time, len(self._cell_weights))
         max_capped = min(len(eigenvalues), max(rank // _RANK_PER_CAPPED_MODE, 1))
 
-        for last in reversed(range(n_passing_anyway, max_capped)):
-            cap = next_eigenvalues[last]
-            if eigenvalues[last] < _MIN_GAP * cap:
+        for last_capped in reversed(range(n_passing_anyway, max_capped)):
+            cap = next_eigenvalues[last_capped]
+            if eigenvalues[last_capped] < _MIN_GAP * cap:
                 continue
             capped = self._fit_noise(spectrum, np.minimum(eigenvalues, cap))
             fits_better = capped.misfit < _CLEARLY_BETTER * uncapped.misfit
-            if fits_better and eigenvalues[last] > capped.critical_value(level):
+            if fits_better and eigenvalues[last_capped] > capped.critical_value(level):
                 return capped
         return uncapped
 
     def _fit_noise(self, spectrum: Spectrum, mode_variances: Array) -> _FittedNoise:
-        """Fit noise to the field with its modes cut down to these variances."""
+        """Fit noise to the field, with each mode's variance reduced to ``mode_variances``."""
         removed_variances = spectrum.eigenvalues - mode_variances
+
+        # The correlation of each pair of cells.
         series = self._series_with_capped_modes(spectrum, mode_variances)
         first, second = self._pairs
         sums_of_squares = np.einsum("jt,jt->j", series, series)
@@ -172,20 +187,23 @@ class DiffusionRule:
         norms = np.sqrt(sums_of_squares[first] * sums_of_squares[second])
         correlations = divide_or_zero(sums_of_products, norms)
 
-        # A pair counts by how many pairs it stands for, and by both its cells' weighted variances.
-        weighted_squares = sums_of_squares * self._weights[self._read_cells]
+        # Fit the curve in each geometry, and keep the best. A pair is weighted by the number of the
+        # field's pairs that it represents, and by both its cells' weighted variances.
+        weighted_squares = sums_of_squares * self._cell_weights[self._read_cells]
         pair_weights = self._sampling.counts * weighted_squares[first] * weighted_squares[second]
         curves = {
             distances: diffusion.fit_correlation(distances.of_pairs, correlations, pair_weights)
-            for distances in self._distances
+            for distances in self._distances_by_geometry
         }
         best_distances = min(curves, key=lambda distances: curves[distances].misfit)
         curve = curves[best_distances]
 
+        # Find the eigenvalues of the noise's covariance between cells, and then between samples.
+        # The AR(1) coefficient gets a margin of error, which the effective number of cells sets.
         centre_squares = sums_of_squares[self._centres]
         group_variances = self._group_variances(spectrum, centre_squares, removed_variances)
         in_space = best_distances.spectrum(curve, group_variances)
-        persistence = spectrum.persistence_without(removed_variances, in_space.freedom)
+        persistence = spectrum.persistence_without(removed_variances, n_series=in_space.freedom)
         in_time = spectrum.noise.spectrum(persistence)
         total_variance = spectrum.total_variance - removed_variances.sum()
         return _FittedNoise(curve.misfit, Null(in_time, in_space), total_variance)
@@ -193,7 +211,8 @@ class DiffusionRule:
     def _series_with_capped_modes(self, spectrum: Spectrum, mode_variances: Array) -> Array:
         """Return the anomalies that were read, with each mode cut down to its given variance.
 
-        They are cells × samples, times the roots of the samples' weights.
+        A mode with the PC y, pattern e and eigenvalue λ is left with the variance v by subtracting
+        (1 − √(v / λ)) y eᵀ. The answer is cells × samples, times the roots of the samples' weights.
         """
         record = spectrum.record
         (part,) = record.parts.values()
@@ -207,37 +226,39 @@ class DiffusionRule:
     def _group_variances(
         self, spectrum: Spectrum, centre_squares: Array, removed_variances: Array
     ) -> Array:
-        """Return each group's mean weight times the relative variance of its centre.
+        """Return each group's mean weight, times its centre's variance over that of all centres.
 
-        ``centre_squares`` are the centres' sums of squares. They are drawn towards their mean,
-        since sampling spreads them more than the true variances are spread.
+        ``centre_squares`` are the centres' sums of squares. They are shrunk towards their mean,
+        since sampling error spreads them more than the true variances are spread.
         """
+        # With infinitely many series, the AR(1) coefficient gets no margin of error.
         persistence = spectrum.persistence_without(removed_variances, n_series=np.inf)
         in_time = spectrum.noise.spectrum(persistence)
-        # Only some of the samples were read.
+        # The effective number of independent samples, times the share of the samples that was read.
         degrees_of_freedom = in_time.freedom * len(self._anomalies) / len(spectrum.sample_weights)
         dispersion = Dispersion.from_sums(variance_sums(centre_squares, degrees_of_freedom))
         relative_variances = dispersion.relative_variances(centre_squares)
 
-        groups = self._sampling.groups
-        return relative_variances * np.bincount(groups, self._weights) / np.bincount(groups)
+        groups = self._sampling.groups  # the number of each used cell's group
+        return relative_variances * np.bincount(groups, self._cell_weights) / np.bincount(groups)
 
 
 def _middle_dates(samples: xr.DataArray) -> dict[str, slice]:
-    """Return the dates to read: a run in the middle of the last sample dimension."""
+    """Return the dates to read: a run in the middle of time, the last sample dimension."""
     n_members = int(np.prod(samples.shape[:-1]))
     n_dates = samples.shape[-1]
-    n_read = max(_MAX_SAMPLES // n_members, _MIN_DATES)
+    n_read = max(_MAX_SAMPLES_READ // n_members, _MIN_DATES_READ)
     start = max(n_dates - n_read, 0) // 2
     stop = (n_dates + n_read) // 2
     return {str(samples.dims[-1]): slice(start, stop)}
 
 
 def _candidate_geometries(grid: xr.DataArray, cells: Array) -> list[Geometry]:
-    """Return the ways to measure distances: on the sphere, if the cells lie on one, and in steps.
+    """Return the ways to measure distances: on the sphere, if there is one, and in grid steps.
 
-    ``cells`` are flat indices into the grid. A geometry has an array of cells × coordinates for
-    each direction in which the noise gets a length scale of its own.
+    ``cells`` are flat indices into the grid. A *geometry* is a list with an array of cells ×
+    coordinates for each direction in which the noise gets a length scale of its own. In grid steps,
+    each dimension is a direction, and its coordinate is the cell's index.
     """
     grid_indices = np.unravel_index(cells, grid.shape)
     steps_by_dim = {}
@@ -262,7 +283,8 @@ def _candidate_geometries(grid: xr.DataArray, cells: Array) -> list[Geometry]:
         return [in_steps]
     points /= _usual_spacing(points)
 
-    # Near the equator the third coordinate runs north, and near a pole all runs in the first two.
+    # The points are (x, y, z), with z along the polar axis. Near the equator, (x, y) then measures
+    # zonal distance and z meridional distance. Near a pole, (x, y) measures both.
     in_equatorial_plane = points[:, :2]
     along_polar_axis = points[:, 2:]
     horizontal_dims = (*latitude.dims, *longitude.dims)
@@ -274,10 +296,10 @@ def _usual_spacing(points: Array) -> float:
     """Return the median distance from a point to its nearest neighbour, or 1 if all coincide."""
     from scipy.spatial import KDTree
 
-    distinct = np.unique(points.round(9), axis=0)
+    distinct = np.unique(points.round(_POSITION_DECIMALS), axis=0)
     if len(distinct) < 2:
         return 1.0
-    sample = distinct[:: max(len(distinct) // _SPACING_SAMPLE, 1)]
-    distances, _ = KDTree(distinct).query(sample, k=2)
+    some_points = distinct[:: max(len(distinct) // _POINTS_FOR_SPACING, 1)]
+    distances, _ = KDTree(distinct).query(some_points, k=2)
     _, to_neighbour = distances.T  # the nearest point of all is the point itself
     return float(np.median(to_neighbour))

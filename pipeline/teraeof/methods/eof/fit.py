@@ -48,8 +48,12 @@ def fit_eof(
     # The survey also projects the data on the earlier patterns, which gives the solver its start.
     surveyed = survey(planned, earlier.projectors(planned.passes) if earlier else None)
     anomalies = surveyed.anomalies
+
+    # This has the solver's first pass also sum the lag-one covariance, for tests against red noise.
     persistence = Persistence(anomalies, surveyed.coarse_copy, surveyed.journal)
 
+    # If a share of the variance or a test decides the number of modes, ``choose`` solves roughly to
+    # find it. ``solve`` then goes on from there.
     solver = solver_for(surveyed, covariance_of(anomalies), initial_count)
     test = InterimTest(surveyed, truncation.eof_options, persistence)
     count, stopped_by_rule = truncation.choose(surveyed, solver, test)
@@ -79,6 +83,8 @@ def stored_options(record: Record, has_new_weights: bool) -> Options:
         raise InputError("A stored result does not hold its full W. Pass it again as weights=.")
 
     cell_weights = per_variable({name: part["weights"] for name, part in record.parts.items()})
-    has_sample_weights = bool((abs(record.samples - 1) > _EQUAL_WEIGHT_TOLERANCE).any())
-    sample_weights = temporal.time(record.samples) if has_sample_weights else None
+    stored_sample_weights = record.samples
+    has_sample_weights = bool((abs(stored_sample_weights - 1) > _EQUAL_WEIGHT_TOLERANCE).any())
+    sample_weights = temporal.time(stored_sample_weights) if has_sample_weights else None
+    # A product of weights applies both, and ignores a factor of None.
     return replace(record.fit_options, weights=cell_weights * sample_weights)

@@ -1,9 +1,24 @@
 """Bootstrap confidence intervals for a result's eigenvalues and patterns.
 
-No data are read. Runs of neighbouring samples ("blocks") of the PCs are redrawn, and each draw is
-solved within the span of the computed modes. The intervals are then widened for what that misses:
-the serial correlation that the blocks cut, and *leakage*, the share of a pattern's variance that
-sampling mixes in from the modes that were not computed.
+No data are read. Each *draw* resamples the PCs in blocks of consecutive samples, and diagonalises
+their covariance. That gives new eigenvalues λ*, and new patterns E M: the fitted patterns E
+(cells × modes) times a *mixing* matrix M (modes × modes).
+
+The draws understate the uncertainty in two ways, and the intervals are widened for both:
+
+1. Blocks cut the serial correlation at their ends, so the draws vary as if there were N′
+   independent samples where there are only N. With w = √(N′ / N), but at least 1, λ* / λ is
+   replaced by (λ* / λ)ʷ, and M by I + w (M − I).
+2. Sampling also mixes the uncomputed modes j into each mode k, by an angle θ with
+
+       tan² θ = Σⱼ λₖ λⱼ / (λₖ − λⱼ)² / N        (North and others 1982).
+
+   This is called *leakage*. With the λⱼ neglected beside λₖ it is L = Σⱼ λⱼ / λₖ / N, which is its
+   ``lower_bound``. It is at most A L, with the ``amplification`` A = 1 / (1 − λ_next / λₖ)², where
+   λ_next is the largest λⱼ.
+
+N is a mode's ``effective_samples`` where its own variance is concerned, and its ``cross_samples``
+where its covariance with the uncomputed modes is concerned.
 """
 
 from typing import NamedTuple
@@ -20,8 +35,8 @@ from teraeof.statistics.bootstrap import apparent_sample_size, block_length, res
 from teraeof.statistics.rule_n import check_level
 
 _VALUES_AT_ONCE = 2**22  # cells × modes × draws that are held in memory together
-# A draw of few different samples lacks the last modes, so its eigenvalues count as at least this
-# share of the fitted ones.
+# A draw with few distinct samples has eigenvalues of zero, which have no logarithm. So drawn
+# eigenvalues count as at least this share of the fitted ones.
 _MIN_EIGENVALUE_RATIO = 0.1
 _TINY = 1e-300  # keeps a divisor from being zero
 _NOT_SEPARATED_REMARK = (
@@ -32,12 +47,13 @@ _NOT_SEPARATED_REMARK = (
 class _PatternUncertainty(NamedTuple):
     """What the patterns' bounds are made from. None of it runs over the cells."""
 
-    mixings: Array  # draws × fitted modes × drawn modes: each draw's patterns in the fitted ones
+    mixings: Array  # each draw's M, as draws × fitted modes × drawn modes
     significance_level: float
     eigenvalues: Array
-    # By mode, the squared half-width for each unit of a cell's variance in the uncomputed modes.
+    # By mode. Times a cell's unexplained variance, it is the squared half-width due to leakage.
     leakage_widths: Array
-    # By mode, the true pattern over the part of it that the computed one has: 1 / cos(their angle).
+    # By mode, 1 / cos θ. A computed pattern holds only cos θ times the true one, so the true values
+    # may be this much further from zero.
     stretch: Array
 
 
@@ -52,11 +68,11 @@ def bootstrap_intervals(
     check_level(level, draws, tails=2)
     spectrum = spectrum_of(record)
     eigenvalues = spectrum.eigenvalues
-    correlations = spectrum.fluctuations.lag_one_correlations
+    autocorrelations = spectrum.fluctuations.lag_one_correlations  # of each PC
     pcs, sample_weights = uncorrelated_pcs(spectrum)
     n = len(pcs)
     if block is None:
-        block = block_length(n, np.abs(correlations).max())
+        block = block_length(n, np.abs(autocorrelations).max())
     if not 1 <= block <= n // 2:
         raise InputError(f"block must lie between 1 and half the samples, {n // 2}.")
 
@@ -64,16 +80,16 @@ def bootstrap_intervals(
     rng = np.random.default_rng(seed)
     drawn_eigenvalues, mixings = resample_modes(pcs, sample_weights, block, draws, is_centred, rng)
 
-    # Blocks cut the correlation at their ends, so the draws vary as if there were more independent
-    # samples than there are. Widen their departures from the fit to make up for that.
+    # Widen the draws' departures from the fit by w, for the correlation that the blocks cut.
     leakage = estimate_leakage(spectrum)
-    apparent_samples = apparent_sample_size(n, correlations, block)
+    apparent_samples = apparent_sample_size(n, autocorrelations, block)  # N′
     widening = np.sqrt(np.maximum(apparent_samples / leakage.effective_samples, 1))
     eigenvalue_ratios = np.maximum(drawn_eigenvalues / eigenvalues, 0) ** widening
     identity = np.eye(len(eigenvalues))
     mixings = identity + (mixings - identity) * widening
 
-    # No eigenvalue's error is less than North's, or than that of Gaussian data.
+    # No eigenvalue's relative error is less than North's, or than the √(2 / N) of Gaussian data.
+    # The error factors are 1, unless the fit left the mean in the data.
     gaussian_errors = np.sqrt(2 / leakage.effective_samples) * spectrum.fluctuations.error_factors
     min_errors = np.maximum(north["error"].values / eigenvalues, gaussian_errors)
     bounds = _eigenvalue_bounds(eigenvalues, eigenvalue_ratios, leakage, min_errors, level)
@@ -98,20 +114,22 @@ def _eigenvalue_bounds(
 ) -> Array:
     """Return the lower and upper bounds of the true eigenvalues, as 2 × modes.
 
-    They are Student's t intervals for the logarithm, about its unbiased value, and always hold the
-    computed eigenvalue. ``drawn_ratios`` (draws × modes) are the drawn eigenvalues over the fitted.
-    ``min_errors`` are relative errors.
+    They are Student's t intervals for log(true λ / fitted λ), corrected for bias, and extended if
+    need be to hold the fitted λ. ``drawn_ratios`` are λ* / λ, as draws × modes. ``min_errors`` are
+    the least standard errors to assume for that logarithm.
     """
     from scipy.special import stdtrit
 
     log_ratios = np.log(np.maximum(drawn_ratios, _MIN_EIGENVALUE_RATIO))
     errors = np.maximum(log_ratios.std(axis=0), min_errors)
-    half_widths = errors * stdtrit(leakage.effective_samples, 1 - level / 2)
+    t_quantiles = stdtrit(leakage.effective_samples, 1 - level / 2)
+    half_widths = errors * t_quantiles
     # Undo the bias that the draws show, and the loss of variance to the fitted cycle and trend.
     centres = -log_ratios.mean(axis=0) - np.log(leakage.variance_retained)
 
-    # The uncomputed modes j raise λₖ by the share Σ λⱼ / (λₖ − λⱼ) / N, though one that is close by
-    # raises it by no more than about their errors. That can only lower the lower bound.
+    # The uncomputed modes raise the fitted λₖ by the share Σⱼ λⱼ / (λₖ − λⱼ) / N, at most L √A.
+    # That diverges as λ_next nears λₖ, where the true gain is no more than about the errors of the
+    # two eigenvalues, so it is capped. The gain may also be smaller, so only the lower bound moves.
     first_order_gain = leakage.lower_bound * leakage.amplification**0.5
     log_gain = np.log1p(np.minimum(first_order_gain, leakage.lower_bound + 2 * errors))
 
@@ -126,16 +144,17 @@ def _pattern_uncertainty(
     """Gather what is needed to bound the patterns at any cell."""
     from scipy.special import ndtri
 
-    # The error variance of pattern k, for each unit of a cell's variance in the uncomputed modes j,
-    # is at most λₖ / (λₖ − λⱼ)² / N. But no mode can take more than the whole of the largest.
-    error_variances = leakage.amplification / spectrum.eigenvalues / leakage.cross_samples
-    error_variances = np.minimum(error_variances, 1 / max(spectrum.uncomputed.largest, _TINY))
+    # At a cell, leakage gives pattern k the error variance Σⱼ λⱼ eⱼ² · λₖ / (λₖ − λⱼ)² / N. That
+    # is at most the cell's unexplained variance, Σⱼ λⱼ eⱼ², times the factor A / λₖ / N. The factor
+    # is capped at 1 / λ_next, where the whole of the next mode would have leaked in.
+    variance_factors = leakage.amplification / spectrum.eigenvalues / leakage.cross_samples
+    variance_factors = np.minimum(variance_factors, 1 / max(spectrum.uncomputed.largest, _TINY))
     normal_quantile = ndtri(level / 2)
     return _PatternUncertainty(
         mixings=mixings,
         significance_level=level,
         eigenvalues=spectrum.eigenvalues,
-        leakage_widths=normal_quantile**2 * error_variances,
+        leakage_widths=normal_quantile**2 * variance_factors,
         stretch=np.sqrt(1 + leakage.lower_bound),
     )
 
@@ -143,7 +162,7 @@ def _pattern_uncertainty(
 def _add_pattern_bounds(
     intervals: xr.Dataset, record: Record, uncertainty: _PatternUncertainty
 ) -> None:
-    """Add each variable's bounds to the dataset. They are lazy if the patterns are."""
+    """Add the bounds of each variable's patterns to ``intervals``, lazily if they are lazy."""
     for name, part in record.parts.items():
         eofs = part["eofs"]
         if eofs.chunks:
@@ -161,7 +180,7 @@ def _add_pattern_bounds(
             dask_gufunc_kwargs={"output_sizes": {"bound": 2}},
         ).transpose("bound", "mode", ...)
 
-        if record.field_details.several:  # the variables' grids may share names and nothing else
+        if record.field_details.several:  # variables, whose grids may differ under the same names
             grid_names = set(part["mean"].dims) | set(part["mean"].coords)
             intervals[f"eofs_{name}"] = bounds.rename({key: f"{key}_{name}" for key in grid_names})
         else:
@@ -171,11 +190,13 @@ def _add_pattern_bounds(
 def _pattern_bounds(patterns: Array, variances: Array, uncertainty: _PatternUncertainty) -> Array:
     """Return the bounds of patterns (grid × modes) as grid × modes × 2, given the cells' variances.
 
-    On each side, the distance to the draws' quantile and the half-width for leakage add in
-    quadrature. A bound that lies away from zero is then stretched.
+    Each bound is √(d² + h²) from the fitted value, where d is the distance to the draws' quantile
+    and h the half-width due to leakage. A negative lower bound, or a positive upper one, is then
+    multiplied by 1 / cos θ.
     """
     n_draws, n_modes, _ = uncertainty.mixings.shape
     by_cell = patterns.reshape(-1, n_modes)
+    # All draws' M side by side, so that one product gives every drawn pattern.
     all_mixings = uncertainty.mixings.transpose(1, 2, 0).reshape(n_modes, -1)
     unexplained = np.maximum(variances.ravel() - by_cell**2 @ uncertainty.eigenvalues, 0)
     tail = uncertainty.significance_level / 2

@@ -1,8 +1,12 @@
 """The field's lag-one covariance, which the significance tests need for their red noise.
 
-It costs no read of its own: its kernel is deferred, to run beside the next pass over the data. A
-*panel* is what one task of a pass holds, as *slabs* of some samples by a run of cells. The *coarse
-copy* is the anomalies summed over blocks of cells, which the first pass leaves in memory.
+It is the mean of xₜᵀ W xₜ₋₁, for the anomalies xₜ of sample t and the cells' weights W. It costs no
+read of its own: the function that sums it (its *kernel*) is deferred, to run in the next pass over
+the data that the solver makes.
+
+A *panel* is what one task of a pass holds. It is made of *slabs*, each some samples of one *strip*
+of cells. The *coarse copy* is the anomalies summed over blocks of cells, which the first pass (the
+*survey*) makes. It gives an estimate of xₜᵀ W xₜ₋₁ for every t.
 """
 
 import numpy as np
@@ -26,14 +30,15 @@ _WEIGHT = 1  # the weight of those cells
 class Persistence:
     """The lag-one covariance of the anomalies, gathered during the first pass after the survey.
 
-    A pair of samples that lies within one panel is multiplied exactly. The coarse copy stands in
-    for the pairs that straddle two, which are all of them where a panel is a single map.
+    Two consecutive samples are multiplied exactly where one slab holds both. Elsewhere the coarse
+    copy's estimate is used; if a slab is a single map, that is everywhere. Without a coarse copy,
+    the mean is taken over the exact products alone.
     """
 
     def __init__(self, anomalies: Anomalies, coarse: CoarseCopy | None, journal: Journal) -> None:
         """Take the sums from a checkpoint, or else ask the next pass for them."""
         self._anomalies = anomalies
-        self._coarse = coarse
+        self._coarse_copy = coarse
         self._journal = journal
         # Whether each sample is one step after the one before it, and both have values.
         has_values = anomalies.is_present
@@ -47,13 +52,13 @@ class Persistence:
 
     def _add_up(self, sums: PassSums) -> None:
         """Add a pass's sums up over all pairs of samples, and save them in the checkpoint."""
-        by_pair = sums.by_row[self._ends_a_pair]
+        by_pair = sums.by_row[self._ends_a_pair]  # pairs × 2, already summed over the strips
         products = by_pair[:, _PRODUCT]
         weights = by_pair[:, _WEIGHT]
-        if self._coarse is not None:
+        if self._coarse_copy is not None:
             total_weight = self._anomalies.total_weight
             share_not_multiplied = 1 - weights / total_weight
-            estimates = self._coarse.lag_products[self._ends_a_pair]
+            estimates = self._coarse_copy.lag_products[self._ends_a_pair]
             products = products + share_not_multiplied * estimates
             weights = np.full(len(products), total_weight)
 
@@ -70,6 +75,8 @@ class Persistence:
         weight = self._totals[_WEIGHT]
         if not weight or not np.isfinite(product):
             return None
+        # The mean for each unit of weight, times the weight of all cells. The last factor gives it
+        # the variance's divisor, n − 1.
         n = self._anomalies.n
         return float(product / weight * self._anomalies.total_weight * n / (n - 1))
 
@@ -79,12 +86,15 @@ def _lag_products(panel: Panel, sums: Sums, weights: ByStrip) -> None:
     for slab in panel:
         values = slab.values
         n_rows, n_cells = values.shape
-        cell_weights = slab.select_kept(weights[slab.strip])
+        cell_weights = slab.select_kept(weights[slab.strip])  # a slab omits cells without data
+
         # The product is taken in the data's precision, with the weights scaled to at most 1.
         largest_weight = cell_weights.max()
         divisor = largest_weight if largest_weight else 1
         scaled_weights = (cell_weights / divisor).astype(values.dtype)
 
+        # Row t gets the sums for the pair (t − 1, t), so the first row stays zero. Each band of
+        # rows overlaps the next by one.
         by_row = np.zeros((n_rows, 2))
         pairs_at_once = max(_VALUES_AT_ONCE // n_cells, 1)
         for top in range(0, n_rows - 1, pairs_at_once):

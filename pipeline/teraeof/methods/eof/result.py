@@ -3,6 +3,9 @@
 These classes are the public face of a *record*, which holds the arrays and stored facts: a root
 dataset by mode and sample, and a *part* by cell for each variable. X is the anomalies, S their
 covariance and W the weights; a mode has the pattern e, the PC y and the eigenvalue λ.
+
+``record.details`` and ``record.options`` are stored JSON. ``from_json(SomeClass, …)`` takes from
+them the items that are fields of that dataclass, and leaves its defaults for the rest.
 """
 
 import warnings
@@ -50,9 +53,9 @@ _SHRINKAGE_REMARK = (
 
 @dataclass(frozen=True)
 class Shrinkage:
-    """What a gappy fit stores about damping its weak modes. A rotation of it keeps this."""
+    """What a gappy fit stores about damping its weak modes. A rotation of the fit keeps this."""
 
-    shrunk: bool = False  # whether each mode was damped by what the observations do not support
+    shrunk: bool = False  # whether modes that the observations fix poorly were damped towards zero
     # Whether the eigenvalues were then corrected for that damping.
     variances_restored: bool = field(default=False, metadata=FORMAT_3)
 
@@ -76,7 +79,7 @@ class EOFResult(FittedField, Result):
 
     def __init__(self, record: Record, field: Field | None = None, options: Options | None = None):
         super().__init__(record, field)
-        self._options = options  # as they were given, unless the result was loaded
+        self._options = options  # those of the fit, for ``extend``; None if the result was loaded
 
     @property
     def eigenvalues(self) -> xr.DataArray:
@@ -208,6 +211,7 @@ class EOFResult(FittedField, Result):
         old_options = self._options
         if old_options is None:
             old_options = stored_options(record, has_new_weights="weights" in options)
+        # The earlier run's checkpoint is for another number of modes, so it is not inherited.
         new_options = replace_options(old_options, {"checkpoint": None, **options})
 
         # Keep the fit's significance test, but not its way of choosing the number of modes.
@@ -281,9 +285,11 @@ class EOFResult(FittedField, Result):
         self, spectrum: Spectrum, test: SignificanceTest, data: Source | None
     ) -> Outcome:
         """Apply a significance test, and return its p-values, critical values and count."""
-        check_rule_applies(test.name, self._NO_RULE_N, self._record.field_details.full_metric)
+        has_full_weight_matrix = self._record.field_details.full_metric
+        check_rule_applies(test.name, self._NO_RULE_N, has_full_weight_matrix)
 
-        # A stored outcome is the better one, since the fit saw further modes than it kept.
+        # If the fit applied this very test, use its outcome. It is better than a new one, since the
+        # fit may have tested more modes than it kept.
         stored_outcome = from_json(EOFDetails, self._record.details).diffusion
         has_default_settings = test == SignificanceTest("diffusion")
         if stored_outcome and has_default_settings and data is None:
@@ -331,9 +337,10 @@ class EOFResult(FittedField, Result):
         A mode that is not separated has no such cells, since the intervals do not hold for it.
         """
         intervals = self.bootstrap()
+        has_several_variables = self._record.field_details.several
         marks = {}
         for name, part in self._record.parts.items():
-            key = f"eofs_{name}" if self._record.field_details.several else "eofs"
+            key = f"eofs_{name}" if has_several_variables else "eofs"
             lower, upper = intervals[key].data
             excludes_zero = part["eofs"].copy(data=(lower > 0) | (upper < 0))
             marks[name] = excludes_zero & intervals["separated"].variable
@@ -474,7 +481,7 @@ class EOFResult(FittedField, Result):
         return OPAResult(find_persistent_patterns(self._record, n_modes, max_lag))
 
     def _summary(self, with_tests: bool = False, red_noise: bool = False) -> Summary:
-        """Return the summary that printing shows, with the significance tests if they are asked."""
+        """Return the printed summary, with North's rule and a test if ``with_tests``."""
         summary = super()._summary()
         if with_tests:
             fit_used_red_noise = from_json(EOFOptions, self._record.options).red_noise
@@ -487,7 +494,7 @@ class EOFResult(FittedField, Result):
 
     def _add_tests(self, summary: Summary, red_noise: bool) -> None:
         """Add North's rule and a significance test to a summary, or say why no test applies."""
-        with warnings.catch_warnings(action="ignore"):  # the same words come back as remarks
+        with warnings.catch_warnings(action="ignore"):  # the verdict repeats any warnings
             north = self.north()
             summary.tables.append(north)
             try:

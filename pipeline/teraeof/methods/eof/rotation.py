@@ -40,15 +40,15 @@ def find_rotation_of_modes(
 ) -> tuple[Array, bool]:
     """Return the matrix A that rotates the patterns, and whether the iteration converged.
 
-    The loadings are the patterns of all the fields, times the second argument: each mode's standard
-    deviation. The columns of A have unit length. Their signs make the largest loading of each new
-    pattern positive in the first field.
+    The loadings are the patterns of all the fields, times ``pc_std``: the standard deviation of
+    each mode's PC. The columns of A have unit length. Their signs make the largest loading of each
+    new pattern positive in the first field.
     """
 
     def map_loadings(function: Callable[[Array, Array], Any]) -> list[Any]:
         """Return ``function(loadings, weights)`` for each chunk of cells of each field."""
 
-        def on_chunk(patterns: Array, weights: Array, _: Array) -> Any:
+        def on_chunk(patterns: Array, weights: Array, _cell_numbers: Array) -> Any:
             return function(patterns * pc_std, weights)
 
         return [answer for record in fields for answer in map_pattern_chunks(record, on_chunk)]
@@ -60,6 +60,8 @@ def find_rotation_of_modes(
             "The rotation did not converge; the modes have no simple structure.", ConvergenceWarning
         )
 
+    # The rotated loadings are E · diag(pc_std) · rotation. Since E is orthonormal under the
+    # weights, unit columns of A give patterns of unit norm.
     to_loadings = pc_std[:, None] * rotation
     to_patterns = to_loadings / np.linalg.norm(to_loadings, axis=0)
     return to_patterns * signs_of_mixtures(fields[0], to_patterns), converged
@@ -95,7 +97,10 @@ def rotate_modes(fitted: Record, method: str, n_modes: int | None, power: int) -
 
 
 def _rotate_series(root: xr.Dataset, to_pcs: Array, covariance: Array) -> xr.Dataset:
-    """Return the arrays by mode and sample for the new PCs, which have that covariance."""
+    """Return the record's arrays by mode and sample, for the new PCs Y · ``to_pcs``.
+
+    ``root`` holds the old arrays, and ``covariance`` is the new PCs' covariance matrix.
+    """
     variances = covariance.diagonal()
     fractions = variances / float(root["total_variance"])
     correlations = covariance / np.outer(variances, variances) ** 0.5

@@ -6,8 +6,12 @@ mode j a share of variance
 
     λₖ λⱼ / (λₖ − λⱼ)² / N.
 
-The sum of those shares over the modes that were not computed is called *leakage* here. Only the sum
-and the largest of their eigenvalues are known, which bounds the leakage from both sides.
+The sum of those shares over the modes j that were not computed is called *leakage* here. Of their
+eigenvalues, only the sum and the largest, λ_next, are known. That bounds the leakage:
+
+    L ≤ leakage ≤ L / (1 − λ_next / λₖ)²,    with    L = Σⱼ λⱼ / λₖ / N.
+
+N allows for serial correlation. A series' *persistence* is its coefficient as an AR(1) process.
 """
 
 from typing import NamedTuple
@@ -22,7 +26,7 @@ from teraeof.results.record import Record, mode_variables
 from teraeof.statistics import north as rule_of_thumb
 from teraeof.statistics import serial
 
-# AR(1) coefficients are rounded up to fiftieths, so that modes share the work on their noise.
+# AR(1) coefficients are rounded up to fiftieths, so that modes can share a cached noise spectrum.
 _PERSISTENCE_STEPS = 50
 _MAX_PERSISTENCE = 0.99
 _PERSISTENCE_MARGIN = 0.5  # standard errors that are added to each PC's lag-one correlation
@@ -39,9 +43,8 @@ def north_table(record: Record, independent: Array | None = None) -> xr.Dataset:
     spectrum = spectrum_of(record)
     n_modes = len(spectrum.eigenvalues)
     if independent is None:
-        independent = spectrum.sample_weights.sum() ** 2 / (
-            spectrum.sample_weights @ spectrum.sample_weights
-        )
+        weights = spectrum.sample_weights
+        independent = weights.sum() ** 2 / (weights @ weights)
     fluctuations = spectrum.fluctuations
     effective_samples = serial.effective_samples(independent, fluctuations.lag_one_correlations)
 
@@ -51,7 +54,7 @@ def north_table(record: Record, independent: Array | None = None) -> xr.Dataset:
     eigenvalues = np.r_[spectrum.eigenvalues, further]
     sample_sizes = np.r_[effective_samples, np.full(len(further), effective_samples[-1])]
     errors = rule_of_thumb.sampling_errors(eigenvalues, sample_sizes)
-    errors[:n_modes] *= fluctuations.error_factors
+    errors[:n_modes] *= fluctuations.error_factors  # 1, unless the fit left the mean in the data
 
     groups = rule_of_thumb.group_close_modes(eigenvalues, errors)
     group_sizes = np.bincount(groups)[groups]
@@ -65,16 +68,16 @@ def north_table(record: Record, independent: Array | None = None) -> xr.Dataset:
 
 
 class Leakage(NamedTuple):
-    """For each computed mode, its sample sizes and the bounds on what it takes from the rest.
+    """For each computed mode, its effective sample sizes and the bounds on its leakage.
 
     Leakage is the squared tangent of the angle between the computed and the true pattern.
     """
 
     effective_samples: Array  # independent samples, for the mode's own variance
-    variance_retained: Array  # the share of its variance that outlasts removing cycle and trend
+    variance_retained: Array  # the share of its variance left once cycle and trend are removed
     cross_samples: Array  # independent samples, for its covariance with the uncomputed modes
-    lower_bound: Array  # the leakage, were the uncomputed modes all weak: Σ λⱼ / λₖ / N
-    # How many times larger it is if they are all like the largest: 1 / (1 − λⱼ / λₖ)².
+    lower_bound: Array  # L: the leakage, if the uncomputed modes are all far weaker than this one
+    # The upper bound over the lower: 1 / (1 − λ_next / λₖ)².
     amplification: Array
 
     @property
@@ -89,17 +92,22 @@ def estimate_leakage(spectrum: Spectrum) -> Leakage:
     eigenvalues = spectrum.eigenvalues
     uncomputed = spectrum.uncomputed
 
-    # Each PC, and what they all leave, is taken for AR(1) noise that was prepared as the data were.
+    # Each PC, and the field less all the computed modes, is modelled as AR(1) noise that was
+    # filtered and freed of its cycle and trend as the data were.
     persistences = [
         _round_up(noise.estimate_coefficient(correlation, margin=_PERSISTENCE_MARGIN))
         for correlation in spectrum.fluctuations.lag_one_correlations
     ]
     persistence_of_rest = 0.0
     if uncomputed.total > _NEGLIGIBLE_SHARE * spectrum.total_variance:
-        persistence_of_rest = _round_up(spectrum.persistence(len(eigenvalues)))
+        persistence_of_rest = _round_up(spectrum.persistence(n_removed=len(eigenvalues)))
 
-    effective_samples = np.array([noise.spectrum(value).freedom for value in persistences])
-    cross_samples = np.sqrt(effective_samples * noise.spectrum(persistence_of_rest).freedom)
+    def independent_samples(persistence: float) -> float:
+        """Return (Σ μ)² / Σ μ², over the eigenvalues μ of such noise's covariance in time."""
+        return noise.spectrum(persistence).freedom
+
+    effective_samples = np.array([independent_samples(value) for value in persistences])
+    cross_samples = np.sqrt(effective_samples * independent_samples(persistence_of_rest))
     relative_gaps = np.maximum(1 - uncomputed.largest / eigenvalues, _MIN_RELATIVE_GAP)
     return Leakage(
         effective_samples=effective_samples,

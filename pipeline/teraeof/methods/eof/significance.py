@@ -3,6 +3,9 @@
 Each eigenvalue is compared with those of a *null*: noise that is weighted and prepared as the data
 were. Rule N (Overland and Preisendorfer 1982) and its modification (Wilks 2016) take the cells as
 independent. The diffusion rule, in a file of its own, lets them be correlated.
+
+``null.time.size`` and ``null.space.size`` are the numbers of samples and of cells in the matrix of
+noise. A null's eigenvalues are always given in units of their mean.
 """
 
 from collections.abc import Callable
@@ -34,7 +37,7 @@ class SignificanceTest:
     name: str = "modified-n"
     level: float = 0.05  # the significance level
     method: str = "auto"  # how the null's eigenvalues are found: by formula, or by simulation
-    noise: str = "gaussian"
+    noise: str = "gaussian"  # the distribution of its values, or "resampled" from the data
     red_noise: bool = False  # whether the noise is serially correlated
     draws: int = 1000
     seed: int = 0
@@ -70,8 +73,8 @@ class SignificanceTest:
 def check_rule_applies(rule: str, reason: str | None, full_metric: bool) -> None:
     """Raise if the test named ``rule`` cannot be applied.
 
-    ``reason`` is why the kind of analysis has no such test, or None if it has. ``full_metric``
-    means that the weights W are a matrix, which rules it out too.
+    ``reason`` says why the caller's kind of analysis cannot be tested, or is None if it can.
+    ``full_metric`` means that the weights W are a full matrix, which also rules the test out.
     """
     if full_metric and not reason:
         reason = "a full W leaves the noise's covariance unknown. Use north() or bootstrap()"
@@ -103,7 +106,7 @@ def apply_rule_n(
 
     If ``anomalies`` (samples × cells) are given, the noise is made by shuffling them.
     """
-    first_null = spectrum.null(0, test.red_noise)
+    first_null = spectrum.null(n_removed=0, red_noise=test.red_noise)
     if test.noise in ("uniform", "sign"):
         _check_drawable(first_null.time.size * first_null.space.size, test.noise)
 
@@ -112,11 +115,13 @@ def apply_rule_n(
         draw = test.make_simulator(rng)
     else:
         draw = partial(_draw_by_shuffling, anomalies, test.draws, rng)
+    # Given None, the modified rule uses the Tracy–Widom law.
     draw_if_simulated = draw if test.is_simulated_for(first_null) else None
 
     def test_modes(n_real: int) -> rule_n.Outcome:
         """Test all modes, with the first ``n_real`` left out of each cell's noise."""
         eigenvalues = spectrum.eigenvalues
+        # ``null_after(k)`` is the null with the first k modes removed.
         null_after = partial(spectrum.null, red_noise=test.red_noise, n_real=n_real)
         if test.name == "n":
             return rule_n.original_rule(
@@ -126,8 +131,9 @@ def apply_rule_n(
             eigenvalues, spectrum.total_variance, null_after, test.level, draw_if_simulated
         )
 
-    # Real modes make the cells' variances unequal too, so test again without those that passed.
-    # Where they were the only cause, this gives Wilks's own values.
+    # The null allows for unequal variances between cells. Real modes make the variances unequal
+    # too, so test again with the variance of the modes that passed taken out of each cell. If the
+    # variances are then equal, this gives the critical values of Wilks (2016).
     outcome = test_modes(n_real=0)
     if outcome.n_significant and spectrum.has_unequal_cells:
         return test_modes(n_real=outcome.n_significant)
@@ -165,13 +171,15 @@ def _read_weighted_anomalies(record: Record, field: Field) -> Array:
     """
     _check_drawable(field.n * field.p, "resampled")
     columns = []
-    for part, (name, stored) in zip(field.parts, record.parts.items(), strict=True):
+    for variable, (name, stored) in zip(field.parts, record.parts.items(), strict=True):
         # With PCs of zero, only the mean, cycle and trend are rebuilt.
         baseline = reconstruction.rebuild(record, name, 0 * record.root["pcs"], stored["eofs"])
         factor = stored["weights"] ** 0.5 / stored.get("scale", 1)
-        weighted = (lazy_values(part) - baseline.variable) * factor.variable
+        weighted = (lazy_values(variable) - baseline.variable) * factor.variable
 
         is_used = (stored["weights"] > 0) & (stored["variance"] > 0)
-        used_cells = is_used.transpose(*part.space_dims).values.ravel()
+        used_cells = is_used.transpose(*variable.space_dims).values.ravel()
         columns.append(weighted.values.reshape(field.n, -1)[:, used_cells])
-    return np.hstack(columns)[record.samples.values.ravel() > 0]
+
+    sample_weights = record.samples.values.ravel()
+    return np.hstack(columns)[sample_weights > 0]

@@ -3,6 +3,11 @@
 The tests compare each eigenvalue with those of a *null*: noise that was weighted, filtered and
 freed of its cycle and trend as the data were. *Red* noise is serially correlated, as an AR(1)
 process, and its *persistence* is that process's coefficient.
+
+The null's covariance is the Kronecker product of one between samples and one between cells. Each is
+described by its eigenvalues μ, as a ``NoiseSpectrum``, whose ``freedom`` is the effective number of
+independent samples or cells: (Σ μ)² / Σ μ². ``noise.rank`` is the number of samples in use, less
+the number of terms (mean, cycle and trend) that were removed.
 """
 
 from dataclasses import dataclass, field
@@ -24,6 +29,7 @@ from teraeof.statistics.nulls import NoiseSpectrum, Null
 from teraeof.statistics.prepared_noise import PreparedNoise
 
 _TINY = 1e-300  # keeps a divisor from being zero
+_MIN_DEGREES_OF_FREEDOM = 2  # of a cell's variance, however many modes are removed
 _PERSISTENCE_MARGIN = 2  # standard errors that are added, so that too few modes pass, not too many
 
 
@@ -42,7 +48,8 @@ class Fluctuations(NamedTuple):
     """How each PC varies about its own mean."""
 
     lag_one_correlations: Array
-    # A mean that ``anomaly=None`` has left in lowers the eigenvalue's relative error by this.
+    # Each eigenvalue's sampling error is multiplied by this. It is 1, unless ``anomaly=None`` left
+    # a mean in the PC: that adds to the eigenvalue, and less to its error.
     error_factors: Array
 
 
@@ -59,16 +66,16 @@ class Spectrum:
 
     record: Record
     eigenvalues: Array
-    total_variance: float  # the total variance, which is the sum of all eigenvalues
+    total_variance: float  # the sum of all eigenvalues, computed or not
     pcs: Array  # samples × modes
-    sample_weights: Array  # the samples' weights; zero where a sample is missing
+    sample_weights: Array  # zero where a sample is missing
     follows: Array  # whether each sample is one step after the one before, and both are in use
-    weight_levels: Array  # two rows: the values that the weights take, and their cell counts
+    weight_levels: Array  # a histogram of the cells' weights: a row of weights, and one of counts
     has_cell_variances: bool = True  # whether nulls take each cell's variance from the record
 
     @cached_property
     def noise(self) -> PreparedNoise:
-        """Noise in time, prepared as the data were."""
+        """The model of noise in time, filtered and freed of cycle and trend as the data were."""
         return noise_of(self.record, self.sample_weights)
 
     @cached_property
@@ -116,15 +123,15 @@ class Spectrum:
         return self.persistence_without(removed_variances, in_space.freedom)
 
     def persistence_without(self, removed_variances: Array, n_series: float) -> float:
-        """Return the AR(1) coefficient of the field with that much variance out of each mode.
+        """Return the field's AR(1) coefficient, with ``removed_variances`` taken from its modes.
 
         The lag-one correlation is (C₁ − Σ vₖ rₖ) / (C₀ − Σ vₖ), for the field's variance C₀ and
         lag-one covariance C₁, the removed variances v and the PCs' autocorrelations r. It is raised
-        by a margin, which is smaller the more independent series (``n_series``) the field has.
+        by two standard errors, which fall with ``n_series``: the effective number of cells.
         """
         lag_covariance = from_json(EOFDetails, self.record.details).lag_covariance
         if lag_covariance is None:
-            # The first PC that is not removed stands in for the field.
+            # C₁ was not stored, so the first PC that is not removed stands in for the field.
             n_removed = int(np.count_nonzero(removed_variances))
             next_mode = min(n_removed, len(removed_variances) - 1)
             return self.noise.estimate_coefficient(self.correlations[next_mode])
@@ -140,42 +147,48 @@ class Spectrum:
         """Whether the cells' variances differ by more than sampling explains."""
         if not self.has_cell_variances:
             return False
-        return self._cell_noise.weighted_variances(0, self.noise.rank) is not None
+        unequal_variances = self._cell_noise.weighted_variances(
+            n_removed=0, degrees_of_freedom=self.noise.rank
+        )
+        return unequal_variances is not None
 
     def _spectrum_in_space(self, n_removed: int, degrees_of_freedom: float) -> NoiseSpectrum:
         """Return the eigenvalues of the noise's weighted covariance between cells.
 
         The cells are independent, so those are their weights times the variances that ``n_removed``
-        modes leave; or the weights alone, if the variances are equal.
+        modes leave; or the weights alone, if the variances are equal. ``degrees_of_freedom`` are
+        those of a cell's sample variance, before any mode is removed.
         """
         values_and_counts = None
         if self.has_cell_variances:
-            freedom_left = max(degrees_of_freedom - n_removed, 2)
+            freedom_left = max(degrees_of_freedom - n_removed, _MIN_DEGREES_OF_FREEDOM)
             values_and_counts = self._cell_noise.weighted_variances(n_removed, freedom_left)
         if values_and_counts is None:
             values_and_counts = self.weight_levels
 
         values, counts = values_and_counts
         _, cells_by_weight = self.weight_levels
-        return NoiseSpectrum.with_unit_mean(
-            int(cells_by_weight.sum()), values, counts
-        ).pool_into_bins()
+        n_cells = int(cells_by_weight.sum())
+        return NoiseSpectrum.with_unit_mean(n_cells, values, counts).pool_into_bins()
 
     def null(self, n_removed: int, red_noise: bool, n_real: int = 0) -> Null:
-        """Return the null for the mode that follows so many leading modes.
+        """Return the null for testing the mode that follows the first ``n_removed``.
 
-        The first ``n_real`` modes are known to be signal, and are no part of any cell's noise.
+        The null has that many fewer samples and cells (Wilks 2016). Each cell's noise is the
+        variance that is left by those modes, and by the first ``n_real``, known to be signal.
         """
         persistence = self.persistence(n_removed) if red_noise else 0.0
         in_time = self.noise.spectrum(persistence)
-        in_space = self._spectrum_in_space(max(n_removed, n_real), in_time.freedom - 1)
+        degrees_of_freedom = in_time.freedom - 1  # the mean takes one
+        in_space = self._spectrum_in_space(max(n_removed, n_real), degrees_of_freedom)
         return Null(in_time, in_space).without_modes(n_removed)
 
 
 def spectrum_of(record: Record) -> Spectrum:
     """Gather from a result's record what its tests need."""
     pcs = record.root["pcs"].values.reshape(-1, record.root.sizes["mode"])
-    sample_weights = np.where(np.isnan(pcs[:, 0]), 0, record.samples.values.ravel())
+    is_missing = np.isnan(pcs[:, 0])  # a missing sample is NaN in every PC
+    sample_weights = np.where(is_missing, 0, record.samples.values.ravel())
     is_used = sample_weights > 0
     return Spectrum(
         record,
@@ -197,7 +210,8 @@ def uncorrelated_pcs(spectrum: Spectrum) -> tuple[Array, Array]:
     is_used = spectrum.sample_weights > 0
     pcs = spectrum.pcs[is_used]
     if spectrum.record.run_details.solver == "pairwise":
-        # Its PCs are correlated. With their covariance L Lᵀ, the series L⁻¹ y are not.
+        # This method for gappy data gives correlated PCs y. If their covariance is L Lᵀ, then the
+        # series L⁻¹ y are uncorrelated, with unit variance.
         cholesky_factor = np.linalg.cholesky(pc_covariance(spectrum.record))
         pcs = np.linalg.solve(cholesky_factor, pcs.T).T * np.sqrt(spectrum.eigenvalues)
     return pcs, spectrum.sample_weights[is_used]

@@ -2,7 +2,11 @@
 
 No data are read: each half's EOFs are found within the span of the computed modes, from the
 covariance of the PCs over that half. Modes too close to be told apart are compared as a *group*.
-Their *congruence* is the cosine between their patterns in the two halves.
+A mode's *congruence* is the cosine between its patterns in the two halves. A group's is the RMS
+cosine of the angles between the two subspaces that its patterns span.
+
+Each half's patterns also take something from the modes that were not computed. That *leakage* is
+known only within bounds, so the congruence has a lower and an upper bound too.
 """
 
 import numpy as np
@@ -38,19 +42,22 @@ def stability_table(spectrum: Spectrum, groups: Array, threshold: float) -> xr.D
     def congruence_with(leakage: Array) -> Array:
         """Return each mode's congruence, lowered for what leaks in from the uncomputed modes.
 
-        Each half leans towards those by an angle θ, with tan² θ = ``leakage``. The two lean
-        opposite ways, so the factor is cos 2θ = (1 − tan² θ) / (1 + tan² θ).
+        Each half's pattern is tilted from the whole record's by an angle θ, with tan² θ =
+        ``leakage``. The whole is the mean of the halves, so their tilts are opposite, and the
+        congruence is multiplied by cos 2θ = (1 − tan² θ) / (1 + tan² θ).
         """
         cosines = np.maximum(1 - leakage, 0) / (1 + leakage)
         by_group = within_span * (cosines @ group_averaging)
-        return by_group[groups - 1]
+        return by_group[groups - 1]  # groups are numbered from 1
 
-    bounds = estimate_leakage(spectrum)
-    highest_congruence = congruence_with(bounds.lower_bound)
-    lowest_congruence = congruence_with(bounds.upper_bound)
+    leakage_bounds = estimate_leakage(spectrum)
+    highest_congruence = congruence_with(leakage_bounds.lower_bound)
+    lowest_congruence = congruence_with(leakage_bounds.upper_bound)
 
-    # A group that fills most of the space comes back whatever the data.
-    rank = min(spectrum.noise.rank, spectrum.record.field_details.cells)
+    # Two subspaces with over half of all dimensions must overlap, whatever the data. So a group
+    # that large never counts as stable.
+    degrees_of_freedom_in_time = spectrum.noise.rank
+    rank = min(degrees_of_freedom_in_time, spectrum.record.field_details.cells)
     group_sizes = np.bincount(groups)[groups]
     is_trivial = (2 * group_sizes > rank) & (rank > 1)
     is_stable = (lowest_congruence >= threshold) & ~is_trivial

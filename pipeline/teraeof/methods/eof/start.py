@@ -1,7 +1,12 @@
 """Starting a fit from an earlier result, and keeping that result's signs.
 
 The patterns may be too large for the client, so the work is done on the workers, for each *strip*
-of cells by itself. There, arrays have the cells as their first axis.
+of cells by itself. There, arrays have the cells as their first axis. ``passes.map`` and
+``passes.sum`` call a function on every strip; ``join`` and ``split`` bring the strips to the client
+as one array, and send them back.
+
+*Projectors* are the maps whose products with the anomalies are the PCs: W e, for the weights W and
+a pattern e.
 """
 
 from typing import Any
@@ -86,7 +91,8 @@ def _align_with(variable: Part, stored: xr.Dataset) -> xr.Dataset:
 def _strip_projectors(earlier: dict[str, Array], dtype: np.dtype[Any]) -> Array:
     """Return one strip's projectors, as cells × modes, for data that are not yet standardized.
 
-    They are the weights times the patterns, unless the result stored others.
+    They are the weights times the patterns, unless the result stored others. If it standardized its
+    data, they are divided by each cell's standard deviation, the ``scale``.
     """
     if "projectors" in earlier:
         projectors = earlier["projectors"]
@@ -100,7 +106,7 @@ def _strip_projectors(earlier: dict[str, Array], dtype: np.dtype[Any]) -> Array:
 def _strip_overlaps(patterns: Array, earlier: dict[str, Array], weights: Array) -> Array:
     """Return one strip's share of eᵀ W e′, for each mode that both results have.
 
-    The new patterns are cells × 1 × modes, since the middle axis is for lags.
+    The new patterns are cells × 1 × modes: the solver's middle axis is longer only for lags.
     """
     n_shared = min(patterns.shape[2], earlier["eofs"].shape[1])
     return weights @ (patterns[:, 0, :n_shared] * np.nan_to_num(earlier["eofs"][:, :n_shared]))

@@ -2,6 +2,10 @@
 
 In the last two cases the number is *open*. The solver then finds a few modes roughly, and twice as
 many each time, until they are enough. Only those that are kept are solved to the full tolerance.
+
+``Opened`` is the problem before any data are read, and ``Surveyed`` the problem after the first
+pass. That pass finds the missing samples and cells, and so ``anomalies.rank``: the largest number
+of modes that can have any variance.
 """
 
 from dataclasses import dataclass, field
@@ -34,11 +38,11 @@ _ROUNDING_SLACK = 1e-9  # a share of the variance counts as reached if it is thi
 class InterimTest:
     """A significance test that is applied while the fit runs, to modes that may still be rough.
 
-    It labels the modes as a result, so that its answer is that of ``EOFResult.significance``.
+    It builds a whole result from the modes, so that it answers as ``EOFResult.significance`` would.
     """
 
     def __init__(self, surveyed: Surveyed, options: EOFOptions, persistence: Persistence) -> None:
-        self._surveyed = surveyed  # the problem after its first pass
+        self._surveyed = surveyed
         self._persistence = persistence  # which gathers the lag-one covariance, for red noise
         self._test = SignificanceTest(options.rule, red_noise=options.red_noise)
         self._diffusion_rule: DiffusionRule | None = None  # made once, since it reads the data
@@ -81,15 +85,18 @@ class InterimTest:
         """Test some modes, and remember the outcome."""
         self._last_spectrum = None  # frees the earlier patterns before the new ones are gathered
         surveyed = self._surveyed
-        check_mode_count(len(modes.eigenvalues), 1, warn_if_fewer=False)  # raises if there are none
+        # This raises if there are no modes at all.
+        check_mode_count(len(modes.eigenvalues), modes_asked=1, warn_if_fewer=False)
         solved = Solved(surveyed, modes, surveyed.anomalies.total_variance)
-        record = label_modes("eof", solved, {}, EOFDetails(self._persistence.lag_covariance))
+        no_arguments: dict[str, Any] = {}  # this record is never stored
+        details = EOFDetails(self._persistence.lag_covariance)
+        record = label_modes("eof", solved, no_arguments, details)
         spectrum = spectrum_of(record)
 
         if self._test.name == "diffusion":
             if self._diffusion_rule is None:
                 self._diffusion_rule = DiffusionRule(record, surveyed.opened.field, self._test.seed)
-                surveyed.journal.tracker.reads += 1
+                surveyed.journal.tracker.reads += 1  # making the rule has read the data
             outcome = self._diffusion_rule.test_modes(spectrum, self._test.level)
         else:
             outcome = apply_rule_n(spectrum, self._test)
@@ -128,7 +135,8 @@ class Truncation:
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """The choice as it is stored with the result, and as it names a checkpoint."""
+        """The choice as it is stored with the result, and as it identifies a checkpoint."""
+        # Options that the first stored format lacked count only where they are set.
         omitted = {"start", *unset_later_fields(self.eof_options)}
         arguments = {"n_modes": self.n_modes}
         for name, value in vars(self.eof_options).items():
@@ -172,8 +180,8 @@ class Truncation:
         return opened.requirements(
             self.counts(opened).maximum,
             has_start=has_start,
-            modes_option="max_modes" if self.is_open else self.option,
-            wants_coarse_copy=True,
+            modes_option="max_modes" if self.is_open else self.option,  # for messages
+            wants_coarse_copy=True,  # a low-resolution copy of the data, to start the solver from
         )
 
     def choose(self, surveyed: Surveyed, solver: Solver, test: InterimTest) -> ChosenCount:
@@ -182,12 +190,14 @@ class Truncation:
             return ChosenCount(self.counts(surveyed.opened).initial, stopped_by_rule=False)
 
         n_found, n_wanted = self._search(surveyed, solver, test)
+        are_too_few = n_wanted is None
 
         max_modes = self.eof_options.max_modes
+        data_have_more = n_found == max_modes and max_modes < surveyed.anomalies.rank
         doubt = test.doubt() if self.is_by_rule else None
         if doubt:
             warn(doubt)
-        elif n_wanted is None and n_found == max_modes and max_modes < surveyed.anomalies.rank:
+        elif are_too_few and data_have_more:
             if self.is_by_rule:
                 situation = "every mode passes the rule"
             else:
@@ -213,6 +223,7 @@ class Truncation:
         count = min(counts.initial, surveyed.anomalies.rank)
         maximum = min(counts.maximum, surveyed.anomalies.rank)
         options = surveyed.opened.options
+        # The projection solver never improves a mode once it has found it, so it cannot be rough.
         tol = options.tol if options.solver == "projection" else max(_ROUGH_TOLERANCE, options.tol)
 
         while True:
@@ -221,7 +232,8 @@ class Truncation:
                 n_found = len(modes.eigenvalues)
                 n_wanted = test.count_significant(modes)
             else:
-                eigenvalues = solver.estimate(count, tol, step_limit(surveyed))[0]
+                # Eigenvalues are enough here, which spares the read that patterns may take.
+                eigenvalues, _ = solver.estimate(count, tol, step_limit(surveyed))
                 n_found = len(eigenvalues)
                 n_wanted = self._count_for_variance(eigenvalues, surveyed.anomalies.total_variance)
 

@@ -13,8 +13,8 @@ from teraeof.statistics.rule_n import Outcome
 
 RULE_NAMES = {"modified-n": "the modified Rule N", "n": "Rule N", "diffusion": "the diffusion rule"}
 
-# A correlation between neighbours earns a remark if it reaches a fixed value, and also so many
-# standard errors of a correlation by chance.
+# A correlation between neighbours earns a remark if it reaches both a fixed value, and so many
+# standard errors. For N independent values, the standard error is 1 / √N.
 _SMOOTH_CORRELATION = 0.3  # in space
 _SMOOTH_STANDARD_ERRORS = 4
 _RED_CORRELATION = 0.2  # in time
@@ -25,6 +25,7 @@ def significance_table(spectrum: Spectrum, test: SignificanceTest, outcome: Outc
     """Return a test's outcome as the table that users get, and warn of any reason to doubt it."""
     modes = spectrum.record.root["eigenvalues"]["mode"]
     n_passing = outcome.n_significant
+    # With n_modes="auto", the fit may have tested one more mode than it kept.
     next_mode_failed = from_json(EOFDetails, spectrum.record.details).stopped_by_rule
     all_pass = n_passing == modes.size and not next_mode_failed
 
@@ -32,9 +33,9 @@ def significance_table(spectrum: Spectrum, test: SignificanceTest, outcome: Outc
     for doubt in doubts:
         warn(doubt)
 
-    is_simulated = test.name != "diffusion" and test.is_simulated_for(
-        spectrum.null(0, red_noise=False)
-    )
+    is_simulated = False
+    if test.name != "diffusion":
+        is_simulated = test.is_simulated_for(spectrum.null(n_removed=0, red_noise=False))
     columns = mode_variables(p_value=outcome.p_values, critical_value=outcome.critical_values)
     columns["significant"] = modes <= n_passing
     columns["n_significant"] = n_passing
@@ -89,10 +90,13 @@ def smoothness_remark(spectrum: Spectrum, n_passing: int, all_pass: bool) -> str
     n_cells = record.field_details.cells
     if not n_passing:
         return None
-    if not all_pass and 2 * n_passing <= min(spectrum.noise.rank, n_cells):
+    degrees_of_freedom_in_time = spectrum.noise.rank
+    n_possible_modes = min(degrees_of_freedom_in_time, n_cells)
+    most_pass = 2 * n_passing > n_possible_modes
+    if not (all_pass or most_pass):
         return None
 
-    middle_mode = n_passing // 2 + 1
+    middle_mode = n_passing // 2 + 1  # of those that pass, counted from 1
     correlation = neighbour_correlation(record, middle_mode)
     if correlation < max(_SMOOTH_CORRELATION, _SMOOTH_STANDARD_ERRORS / np.sqrt(n_cells)):
         return None
@@ -111,8 +115,9 @@ def smoothness_remark(spectrum: Spectrum, n_passing: int, all_pass: bool) -> str
 
 def _serial_correlation_remark(spectrum: Spectrum) -> str | None:
     """Return a warning if the data are too persistent to be tested against white noise."""
-    persistence = spectrum.persistence(0)  # the AR(1) coefficient, with no mode removed
-    by_chance = _RED_STANDARD_ERRORS / np.sqrt(spectrum.noise.rank)
+    persistence = spectrum.persistence(n_removed=0)  # the field's AR(1) coefficient
+    degrees_of_freedom_in_time = spectrum.noise.rank
+    by_chance = _RED_STANDARD_ERRORS / np.sqrt(degrees_of_freedom_in_time)
     if persistence <= max(_RED_CORRELATION, by_chance):
         return None
     return (
