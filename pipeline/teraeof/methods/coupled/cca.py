@@ -2,6 +2,7 @@
 
 Let A and B hold the left and right field's leading PCs, whitened into orthonormal columns. With
 the SVD AᵀB = U S Vᵀ, the canonical series are A U and B V, and S holds their correlations.
+The leading columns of U and V are the *mixings*. Every list holds the left field's entry first.
 """
 
 import numpy as np
@@ -70,17 +71,19 @@ def cca(
     journal = pairing.open_journal("cca", arguments)
     pairing, fits = _fit_both(pairing, eof_counts, journal)
 
-    whitened = [whiten_pcs(fit) for fit in fits]
+    whitened = [whiten_pcs(fit) for fit in fits]  # A and B
     svd = np.linalg.svd(whitened[0].T @ whitened[1], full_matrices=False)
     count = min(n_modes or _DEFAULT_PAIRS, len(svd.S))
     signs = choose_mixing_signs(fits[0], svd.U[:, :count])
     mixings = [svd.U[:, :count] * signs, svd.Vh.T[:, :count] * signs]
 
-    # One more read of each field gives its covariances with the other field's series.
+    # One more read of each field gives its covariances with the other field's series. Those
+    # hold each sample's factor √(weight / (n − 1)) once already, and a covariance needs it twice.
     factors = sample_factors(sample_weights_of(fits[0]))
     sides = []
     for side, problem in enumerate(pairing.problems.values()):
-        other_series = factors * (whitened[1 - side] @ mixings[1 - side])
+        other_side = 1 - side
+        other_series = factors * (whitened[other_side] @ mixings[other_side])
         heterogeneous_maps = projection.project_field_on_series(
             fits[side], problem.field, other_series, journal.tracker, problem.options.memory_limit
         )
@@ -135,7 +138,7 @@ def _fit_both(
 
         left, right = fits
         shortened = pairing.drop_unshared_dates(present_samples(left), present_samples(right))
-        if shortened is None:
+        if shortened is None:  # there was no date to drop
             check_same_sample_weights(sample_weights_of(left), sample_weights_of(right))
             return pairing, fits
         pairing = shortened

@@ -3,6 +3,13 @@
 The *survey* is the first pass over a field, which fits each cell's mean, seasonal cycle and trend.
 It may also make a *coarse copy* of the field, whose leading series give the solver a good start.
 A *record* holds a result's labelled arrays. The two fields are called the left and right *side*.
+
+For the fields' anomalies X and Y, with the cells' weights W₁ and W₂, a *pair* is two patterns u and
+v of unit weighted norm, whose series X W₁ u and Y W₂ v have the greatest covariance that the
+earlier pairs leave. That covariance is a singular value of W₁^½ XᵀY W₂^½ / (n − 1).
+
+The solver never forms that matrix. In each step it multiplies a *block* of time series, as many as
+the block's *width*, by one field's *operator*: X W₁ Xᵀ / (n − 1), or Y W₂ Yᵀ / (n − 1).
 """
 
 from dataclasses import replace
@@ -40,7 +47,9 @@ from teraeof.solvers.subspaces import inner
 
 _OVERSAMPLING = 22  # the solver's columns beyond the wanted pairs
 _DIRECT_OVERSAMPLING = 8  # columns beyond the number of cells, where one block spans a whole field
-_MAX_INDEPENDENT_SERIES = 100  # stored of each field, for the significance test
+# The significance test needs the series of leading patterns that were found without the other
+# field. At most so many are stored for each field.
+_MAX_INDEPENDENT_SERIES = 100
 
 
 def check_solver(pairing: Pairing) -> None:
@@ -55,14 +64,15 @@ def survey_both(
 
     A survey may find dates at which only one field has data. Those are dropped, and both fields
     are surveyed again. ``with_gaps`` keeps scattered missing values, which are otherwise refused.
+    ``count`` is the number of pairs, and ``copies`` is 2 for complex series, or else 1.
     """
     while True:
         surveys = []
         for side, problem in pairing.problems.items():
-            steps = side_journal(journal, side, problem)
+            journal_of_side = side_journal(journal, side, problem)
             if with_gaps:
                 problem = problem.with_gaps()
-            surveys.append(survey_side(problem, count, steps, copies))
+            surveys.append(survey_side(problem, count, journal_of_side, copies))
 
         left, right = [surveyed.anomalies for surveyed in surveys]
         shortened = pairing.drop_unshared_dates(left.is_present, right.is_present)
@@ -79,23 +89,29 @@ def survey_side(problem: Opened, count: int, journal: Journal, copies: int = 1) 
     """
 
     def widest_pass(n_modes: int) -> int:
-        """Return the columns of the solver's first step or of the last read, whichever has more."""
+        """Return the most columns that a pass multiplies the field by.
+
+        The solver's first step has its first block, and random probes that estimate the total
+        squared covariance. The last read has a column for each map of each pair.
+        """
         return max(_first_width(problem, n_modes) + N_TRACE_PROBES, MAPS_PER_PAIR * n_modes)
 
     def numbers_per_cell(n_modes: int) -> int:
-        """Return the room for the maps: two sets of them in float64, counted in float32s."""
-        n_maps = 2 * MAPS_PER_PAIR * copies * n_modes
-        return 2 * n_maps
+        """Return the room that the workers need for one cell's maps, counted in float32s."""
+        n_sets = 2  # each step that finishes the maps makes a new set from the one before
+        float32s_per_value = 2  # the maps are in float64
+        n_maps = n_sets * MAPS_PER_PAIR * copies * n_modes
+        return float32s_per_value * n_maps
 
     requirements = problem.requirements(
         count,
         solver="krylov",
-        fixed_width=widest_pass,
-        vectors="series",
-        cache_share=0.5,  # the other field needs room too
+        fixed_width=widest_pass,  # the planner is told the width, and does not choose it
+        vectors="series",  # the solver's vectors run over the samples, and not over the cells
+        cache_share=0.5,  # each of the two fields may fill half the room for a cache
         copies=copies,
+        kept_per_cell=numbers_per_cell,
     )
-    requirements = replace(requirements, kept_per_cell=numbers_per_cell)
     if _is_direct(problem, count):
         requirements = replace(requirements, dtype=np.dtype(float))
     elif not problem.preparation.gappy:
@@ -104,7 +120,7 @@ def survey_side(problem: Opened, count: int, journal: Journal, copies: int = 1) 
 
 
 def _is_direct(problem: Opened, count: int) -> bool:
-    """Return whether this field is to be solved whole, by the solver's first step."""
+    """Return whether this field is to be solved exactly, by a first block that spans it all."""
     solver: str = problem.options.solver
     if solver == "auto":
         solver = choose_solver(problem.field.n, problem.field.p, count)
@@ -129,15 +145,20 @@ def solve_pairs(
         _starting_series(surveyed, operator, width, count)
         for surveyed, operator, width in zip(surveys, operators, first_widths, strict=True)
     ]
-    steps = journal.with_prefix(str(left.opened.field.n))
-    solver = GolubKahan(operators, starts, first_widths, steps, left.rng)
+    # The saved state is named by the number of samples, so it is not resumed if dates are dropped.
+    solver_journal = journal.with_prefix(str(left.opened.field.n))
+    solver = GolubKahan(operators, starts, first_widths, solver_journal, left.rng)
 
+    # The solver yields pairs whenever they seem converged, and once more if it runs out of steps.
+    # A read of both fields then gives their maps and true residuals.
     for pairs in solver.candidates(count, count + _OVERSAMPLING, tol, step_limit(left)):
         sides, residuals = finish_pairs(operators, pairs, solver.independent_series)
         if (residuals <= tol).all():
             break
 
-    # Every singular value is known only if each first block spanned its whole field.
+    # Every singular value is known only if each first block spanned its whole field. The first
+    # step's series A and B are then those of complete sets of patterns, and the sum of the singular
+    # values is the nuclear norm of AᵀB.
     total_covariance = None
     ranks = [min(operator.size, operator.anomalies.field.p) for operator in operators]
     if all(width >= rank for width, rank in zip(first_widths, ranks, strict=True)):
@@ -152,8 +173,9 @@ def solve_pairs(
 def _starting_series(
     surveyed: Surveyed, operator: CovarianceOnSeries, width: int, count: int
 ) -> Array:
-    """Return the leading series of a field's coarse copy, which owe nothing to the other field.
+    """Return a field's first block: the leading series of its coarse copy, as samples × ``width``.
 
+    They must not depend on the other field, since the significance test uses the first step.
     Without a coarse copy the array has no columns, and the solver starts at random.
     """
     coarse = coarse_modes(surveyed, operator)
@@ -175,7 +197,9 @@ def check_pairs(left: Surveyed, modes: CrossModes, count: int, warn_if_fewer: bo
 def choose_signs(left: Surveyed, modes: CrossModes) -> Array:
     """Return for each pair the sign, or phase, that makes its largest left loading positive."""
     passes = left.anomalies.passes
-    patterns = passes.map("sign", lambda maps: maps.eofs[:, None], modes.sides[0].maps)
+    left_modes, _ = modes.sides
+    # The sign convention takes patterns as cells × lags × modes, and here there is one lag.
+    patterns = passes.map("sign", lambda maps: maps.eofs[:, None], left_modes.maps)
     return conventional_signs(passes, patterns, left.anomalies.weight_diagonal, modes.residuals)
 
 
@@ -198,7 +222,7 @@ def label_strengths(modes: CrossModes, sample_weights: Array) -> xr.Dataset:
         singular_values=singular_values,
         squared_covariance_fraction=singular_values**2 / modes.total_squared_covariance,
     )
-    if modes.total_covariance:
+    if modes.total_covariance:  # None unless every singular value is known
         strengths |= mode_variables(covariance_fraction=singular_values / modes.total_covariance)
 
     left, right = modes.sides
@@ -206,6 +230,7 @@ def label_strengths(modes: CrossModes, sample_weights: Array) -> xr.Dataset:
     strengths |= mode_variables(correlations=correlations, residuals=modes.residuals)
 
     labelled = labelled_dataset(strengths)
+    # The total squared covariance is partly estimated from random probes, with this error.
     relative_error = modes.standard_error / modes.total_squared_covariance
     labelled["squared_covariance_fraction"].attrs["relative_error"] = relative_error
     return labelled
@@ -226,13 +251,13 @@ def label_side(
         variables["independent_series"] = (dims, leading.reshape(*field.sample_shape, -1))
 
     maps = surveyed.anomalies.passes.map("sign", _signed_maps, side.maps, signs, by_cell)
-    return label_field("side", surveyed, variables, maps, {})
+    return label_field("side", surveyed, variables, maps, leading_dims={})
 
 
 def _signed_maps(
     maps: SideMaps, signs: Array, further_arrays: dict[str, Array] | None
 ) -> dict[str, Array]:
-    """Return one strip of cells' maps by name, times the signs, with any further arrays."""
+    """Return the maps for a worker's run of cells, by name, times the signs, and any others."""
     arrays = times_factors(maps, signs)._asdict()
     if further_arrays is not None:
         arrays.update(further_arrays)

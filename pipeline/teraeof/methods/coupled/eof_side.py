@@ -2,7 +2,8 @@
 
 The field's PCs are *whitened*: scaled into orthonormal columns. Each of its coupled series is a
 combination of those, and a *mixing* (EOFs × pairs) holds the coefficients. A *fit* is the record,
-that is, the labelled arrays, of the field's EOF analysis.
+that is, the labelled arrays, of the field's EOF analysis. Its ``root`` has the PCs and eigenvalues,
+and its ``parts`` have each variable's maps.
 """
 
 from dataclasses import replace
@@ -29,16 +30,18 @@ _DEFAULT_EOFS = 10
 def default_eof_count(field: Field, n_modes: int | None) -> int:
     """Return how many EOFs to use where ``n_eofs`` is not given.
 
-    That is ten, if the field has the cells and two such sets stay below its number of samples, but
-    never fewer than the pairs that were asked for.
+    That is ten, or fewer for a small field, but never fewer than the pairs that were asked for.
     """
     least = 1 if n_modes is None else check_whole_number("n_modes", n_modes)
-    return max(least, min(_DEFAULT_EOFS, field.p, (field.n - 2) // 2))
+    # Two fields' EOFs together must be fewer than the n − 1 degrees of freedom, or some of their
+    # combinations could correlate perfectly whatever the data.
+    most_for_samples = (field.n - 2) // 2
+    return max(least, min(_DEFAULT_EOFS, field.p, most_for_samples))
 
 
 def fit_leading_eofs(problem: Opened, n_eofs: int, journal: Journal) -> Record:
     """Run the EOF analysis of one field, and return its record."""
-    return fit_eof(problem, Truncation(n_eofs, option="n_eofs"), None, journal)
+    return fit_eof(problem, Truncation(n_eofs, option="n_eofs"), journal=journal)
 
 
 def sample_weights_of(fit: Record) -> Array:
@@ -81,7 +84,7 @@ def label_eof_side(
     to_patterns = deviations * mixing
     to_series = mixing / deviations
 
-    projectors = fit.projectors()
+    projectors = fit.projectors()  # the maps whose products with the anomalies are the PCs
     parts = {}
     for (name, part), covariances in zip(fit.parts.items(), heterogeneous_maps, strict=True):
         patterns = mix_modes(part["eofs"], to_patterns).assign_attrs(long_name="canonical pattern")
@@ -93,12 +96,13 @@ def label_eof_side(
             heterogeneous_covariance=patterns.copy(data=covariances).where(has_data),
         )
 
-    # The significance test works within the whitened PCs, which owe nothing to the other field.
+    # The significance test needs series that do not depend on the other field: the whitened PCs.
     samples = fit.samples
     root = fit.root[["sample_weights", "total_variance"]].assign(
         pcs=mix_modes(fit.root["pcs"], to_series).assign_attrs(long_name="canonical series"),
         independent_series=((*samples.dims, "component"), whitened_pcs.reshape(*samples.shape, -1)),
     )
+    # The heterogeneous maps are of the whole field, and not only of its leading EOFs.
     details = as_json(fit.details, SideDetails(has_whole_maps=True))
     return replace(fit, analysis="side", root=root, parts=parts, details=details)
 

@@ -63,6 +63,7 @@ def hilbert_mca(
         check_no_sample_weights(problem)
 
     left_field, right_field = pairing.fields
+    # An analytic signal has only the positive frequencies, so it spans about n / 2 dimensions.
     max_modes = min(left_field.n // 2, left_field.p, right_field.p)
     reason = f"{pairing.size_text}, and a complex mode takes two samples"
     count = mode_count(n_modes, max_modes, reason)

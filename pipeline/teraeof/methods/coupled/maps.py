@@ -8,7 +8,11 @@ With X's series a and the other field's series b, one read of X gives three maps
     its error                       r = Xᵀ(b / σ − q),  since an exact pattern is Xᵀb / σ
     the homogeneous covariance      Xᵀa / ‖a‖
 
-The residual is the weighted norm of r, and the heterogeneous covariance is (u + r) σ / ‖b‖.
+The residual is the weighted norm of r. The heterogeneous covariance, Xᵀb / ‖b‖, is then
+(u + r) σ / ‖b‖.
+
+Here each row of X, a and b includes its sample's factor √(weight / (n − 1)), so that their products
+are covariances. The maps stay on the workers, cut into *strips* of cells.
 """
 
 from typing import NamedTuple
@@ -57,8 +61,9 @@ def finish_pairs(
     operators: list[CovarianceOnSeries], pairs: Pairs, independent_series: list[Array]
 ) -> tuple[list[SideModes], Array]:
     """Read both fields, and return their modes and each pair's larger residual of the two."""
-    left, left_residuals = finish_side(operators[0], pairs, 0, independent_series[0])
-    right, right_residuals = finish_side(operators[1], pairs, 1, independent_series[1])
+    (left, left_residuals), (right, right_residuals) = [
+        finish_side(operators[side], pairs, side, independent_series[side]) for side in (0, 1)
+    ]
     return [left, right], np.maximum(left_residuals, right_residuals)
 
 
@@ -66,26 +71,29 @@ def finish_side(
     operator: CovarianceOnSeries, pairs: Pairs, side: int, independent_series: Array
 ) -> tuple[SideModes, Array]:
     """Read the left (0) or the right (1) field once, and return its modes and their residuals."""
-    transform = operator.time_transform
+    transform = operator.time_transform  # the identity, or the analytic signal for a Hilbert MCA
     passes = operator.passes
-    generators = pairs.generators[side]
-    series = pairs.series[side]
-    other_series = pairs.series[1 - side]
+    generators = pairs.generators[side]  # q
+    series = pairs.series[side]  # a
+    other_series = pairs.series[1 - side]  # b
 
-    # The solver's series have each sample's factor √(weight / (n − 1)) in them, and so must X.
+    # The read multiplies by the plain anomalies, so X's sample factors go on the generators.
+    # ``expand`` applies the time transform to them, and gives real columns.
     sample_factors = np.sqrt(transform.sample_weights / operator.divisor)[:, None]
     error_generators = other_series / pairs.singular_values - generators
     unit_series = series / np.linalg.norm(series, axis=0)
     all_generators = np.hstack([generators, error_generators, unit_series])
     projections = operator.patterns_of(transform.expand(sample_factors * all_generators))
 
-    # A complex map comes as two real copies, whose squared norms add up.
+    # A complex map comes as two real ones (``copies`` is 2), whose squared norms add up.
     squared_norms = check_finite(operator.squared_norms(projections))
     _, squared_errors, _ = squared_norms.reshape(transform.copies, MAPS_PER_PAIR, -1).sum(axis=0)
     residuals = np.sqrt(squared_errors)
 
     to_heterogeneous = pairs.singular_values / np.linalg.norm(other_series, axis=0)
     maps = passes.persist(passes.map("maps", _split_maps, transform, projections, to_heterogeneous))
+
+    # The PCs are the series without the sample factors, and NaN at samples without weight.
     pcs = np.full_like(series, np.nan)
     np.divide(series, sample_factors, out=pcs, where=sample_factors > 0)
 
@@ -94,8 +102,9 @@ def finish_side(
 
 
 def _split_maps(transform: TimeTransform, projections: Array, to_heterogeneous: Array) -> SideMaps:
-    """Return one strip of cells' maps, from its projections on all the generators."""
-    side_by_side = transform.by_copy(projections)[:, 0]  # joins real and imaginary parts, if any
+    """Return one strip's maps, from its ``projections``: u, r and Xᵀa / ‖a‖ side by side."""
+    # ``by_copy`` joins any real and imaginary parts, and returns cells × 1 × maps.
+    side_by_side = transform.by_copy(projections)[:, 0]
     patterns, errors, homogeneous = np.hsplit(side_by_side, MAPS_PER_PAIR)
     return SideMaps(
         eofs=patterns.copy(),

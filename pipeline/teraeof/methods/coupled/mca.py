@@ -72,7 +72,8 @@ def mca(
     arguments = {"n_modes": n_modes, "lag": method_options.lag, "gaps": gaps}
     journal = pairing.open_journal("mca", arguments)
 
-    # A dry run stops at its first plan, so it must skip the filling to plan the MCA itself.
+    # ``plan`` runs this function only until the first passes are planned. So to plan the MCA
+    # itself, it asks for the filling to be skipped.
     if gaps == "fill" and not dry_run.skips_fill():
         filled_fields = [
             _fill_gaps(problem, journal.with_prefix(f"{side}-fill"))
@@ -101,12 +102,14 @@ def mca(
 def _fill_gaps(problem: Opened, journal: Journal) -> Field:
     """Return the field with its gaps filled, as ``gappy_eof`` would fill them by default.
 
-    It fills even where a cell's cycle or trend is undetermined, since the MCA removes those again.
+    It fills even where a cell's observations do not determine its seasonal cycle or trend, since
+    the MCA removes those again.
     """
     gappy_field = problem.field
-    fit = fit_gappy(problem, "auto", GappyOptions(), journal)
+    fit = fit_gappy(problem, n_modes="auto", gappy_options=GappyOptions(), journal=journal)
     values = fill_gaps(fit, observed_values(fit, gappy_field), FillRequest(everywhere=True))
 
+    # The filled values are lazy xarray objects. Open them as a field in their turn.
     source = dict(values.items()) if gappy_field.has_several_variables else values
     filled_field = open_field(source, Options(dim=gappy_field.sample_dims))
 

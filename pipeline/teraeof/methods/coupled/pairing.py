@@ -32,6 +32,7 @@ from teraeof.sources.opening.variables import open_field
 SIDES = ("left", "right")
 _OPTIONS_BY_SIDE = ("variable", "weights")  # these may be given as a (left, right) tuple
 _MIN_SHARED_DATES = 3
+_ROUNDING_SLACK = 1e-6  # reads are summed as fractions, so a whole number may come out just above
 
 
 @dataclass(frozen=True)
@@ -58,18 +59,19 @@ class Pairing:
         if not isinstance(lag, Integral):
             raise InputError(f"lag is a whole number of time steps, not {lag!r}.")
 
-        left_options = _options_for_side(0, options, pair_options.left_options)
-        right_options = _options_for_side(1, options, pair_options.right_options)
+        left_options = _options_for_side("left", options, pair_options.left_options)
+        right_options = _options_for_side("right", options, pair_options.right_options)
         left_field = open_field(left, left_options)
         right_field = open_field(right, right_options)
         _check_same_members(left_field, right_field)
 
-        steps = alignment.pair_steps(left_field.time_axis, right_field.time_axis, int(lag))
+        # The positions along each field's time axis of the samples that belong together.
+        positions = alignment.pair_steps(left_field.time_axis, right_field.time_axis, int(lag))
         time_step = min(
             times.compute_median_step(left_field.time), times.compute_median_step(right_field.time)
         )
         whole = cls([left_field, right_field], [left_options, right_options], time_step)
-        return whole.select_steps(*steps)
+        return whole.select_steps(*positions)
 
     @property
     def size_text(self) -> str:
@@ -128,6 +130,7 @@ class Pairing:
                 f"The two fields have data on fewer than {_MIN_SHARED_DATES} of the same dates."
             )
 
+        # These samples are in both fields, but their date is dropped for another member's sake.
         n_lost = int((left & right & ~is_shared).sum())
         if n_lost:
             warn(
@@ -170,13 +173,23 @@ class Pairing:
         details = as_json(Convergence(converged), run, PairDetails(self.time_step))
         options = as_json({"tol": self.options[0].tol}, arguments)
         sides_by_name = dict(zip(SIDES, sides, strict=True))
-        return Record(analysis, root, {}, details, options, {}, sides[0].versions, sides_by_name)
+        return Record(
+            analysis,
+            root,
+            parts={},  # the maps and the source are in each side's own record
+            details=details,
+            options=options,
+            source={},
+            versions=sides[0].versions,
+            sides=sides_by_name,
+        )
 
 
 def side_journal(journal: Journal, side: str, problem: Opened) -> Journal:
     """Return the part of the journal for one field's steps.
 
-    Its name holds the number of samples, so that a field is not resumed once dates are dropped.
+    Its saved states are named by the number of samples. So if dates are dropped and the field is
+    analysed again, it does not resume from what was saved before.
     """
     return journal.with_prefix(f"{side}-{problem.field.n}")
 
@@ -187,13 +200,13 @@ def check_same_sample_weights(left: Array, right: Array) -> None:
         raise InputError("The two fields have different weights in time. Give both the same ones.")
 
 
-def _options_for_side(side: int, shared: Options, overrides: Mapping[str, Any] | None) -> Options:
-    """Return the left (0) or right (1) field's options: its half of any tuple, then overrides."""
+def _options_for_side(side: str, shared: Options, overrides: Mapping[str, Any] | None) -> Options:
+    """Return one side's options: the shared ones, with its half of any tuple, then overrides."""
     changes = {}
     for name in _OPTIONS_BY_SIDE:
         value = getattr(shared, name)
         if isinstance(value, tuple) and len(value) == 2:
-            changes[name] = value[side]
+            changes[name] = value[SIDES.index(side)]
     changes.update(overrides or {})
     return replace_options(shared, changes)
 
@@ -210,5 +223,5 @@ def _check_same_members(left: Field, right: Field) -> None:
 
 
 def _per_field(total: float) -> int:
-    """Return half of both fields' passes or reads, rounded up unless by rounding error alone."""
-    return math.ceil(total / 2 - 1e-6)
+    """Return the passes or reads of one field, given the total of both: half, rounded up."""
+    return math.ceil(total / 2 - _ROUNDING_SLACK)

@@ -23,11 +23,13 @@ from teraeof.operators.pairs import gather_values
 from teraeof.solvers.golub_kahan import SINGULAR_VALUE_CUTOFF
 
 _MAX_VALUES = 100_000_000  # of each field, since it is held on the client
-_PINV_CUTOFF = 1e-10  # share of the largest eigenvalue below which a sample leaves a mode unknown
+# A sample's cells do not determine a combination of the patterns whose eigenvalue in EᵀW E is below
+# this share of the largest. That combination gets an amplitude of zero.
+_PINV_CUTOFF = 1e-10
 
 
 class _GatheredField(NamedTuple):
-    """A field on the client, with only the cells that are in use."""
+    """A field on the client, with only the cells that are in use: those that have any data."""
 
     anomalies: Anomalies  # the whole field, on the workers
     is_used: Array  # for each of the whole field's cells
@@ -38,20 +40,20 @@ class _GatheredField(NamedTuple):
 
 def solve_pairwise(left_anomalies: Anomalies, right_anomalies: Anomalies, count: int) -> CrossModes:
     """Return the ``count`` leading pairs of the pairwise cross-covariance, by a dense SVD."""
-    left_is_used = select_pairwise_cells(left_anomalies, "gaps='fill'")
-    right_is_used = select_pairwise_cells(right_anomalies, "gaps='fill'")
+    left_is_used = select_pairwise_cells(left_anomalies, remedy="gaps='fill'")
+    right_is_used = select_pairwise_cells(right_anomalies, remedy="gaps='fill'")
     left = _gather_field(left_anomalies, left_is_used)
     right = _gather_field(right_anomalies, right_is_used)
     sample_weights = left_anomalies.sample_weights
 
     cross_covariance = shared_covariance(
-        (left.values.T * sample_weights) @ right.values,
-        (left.observed.T * sample_weights) @ right.observed,
+        products=(left.values.T * sample_weights) @ right.values,
+        counts=(left.observed.T * sample_weights) @ right.observed,
     )
     left_roots = np.sqrt(left.cell_weights)[:, None]
     right_roots = np.sqrt(right.cell_weights)[:, None]
     svd = np.linalg.svd(left_roots * cross_covariance * right_roots.T, full_matrices=False)
-    cutoff = SINGULAR_VALUE_CUTOFF * svd.S[0]
+    cutoff = SINGULAR_VALUE_CUTOFF * svd.S[0]  # smaller singular values are rounding error
     n_found = min(count, int((cutoff < svd.S).sum()))
 
     singular_values = svd.S[:n_found]
@@ -96,6 +98,8 @@ def _least_squares_series(field: _GatheredField, patterns: Array) -> Array:
     For a sample x and the patterns E, they solve (EᵀW E) a = EᵀW x over those cells.
     """
     weights = field.cell_weights[:, None]
+    # Each cell's e eᵀ is packed as its upper triangle, so that one product sums them over every
+    # sample's observed cells. Unpacked, the sums are samples × pairs × pairs.
     normal_matrices = factors.unpack(
         field.observed @ (weights * factors.packed_outer_products(patterns))
     )
@@ -128,7 +132,7 @@ def _side_modes(
         heterogeneous_covariance=over_all_cells(_covariance_maps(field, other_pcs, sample_weights)),
     )
 
-    # The significance test needs series that owe nothing to the other field: its own PCs.
+    # The significance test needs series that do not depend on the other field: its own PCs.
     weighted = np.sqrt(sample_weights)[:, None] * field.values * np.sqrt(field.cell_weights)
     svd = np.linalg.svd(weighted, full_matrices=False)
     return SideModes(pcs, field.anomalies.passes.split(maps), independent_series=svd.U * svd.S)

@@ -4,6 +4,8 @@ Let A hold the left field's leading PCs, whitened into orthonormal columns. Let 
 covariance between the samples of the right field Y, whose cells have the weights W. A series A u
 explains the variance uᵀ(AᵀK A)u of Y. So the eigenvectors u of AᵀK A give the left series, and
 its eigenvalues σ² what they explain. The right pattern is YᵀA u / σ, and its series K A u / σ.
+Each row of A and Y includes its sample's factor √(weight / (n − 1)), so that their products are
+covariances.
 """
 
 import numpy as np
@@ -82,25 +84,30 @@ def rda(
     journal = pairing.open_journal("rda", arguments)
     pairing, left_fit, right_survey = _fit_left_and_survey_right(pairing, n_eofs, journal)
 
-    # One step over the right field gives K A.
-    operator = CovarianceOnSeries(right_survey.anomalies)
-    whitened = whiten_pcs(left_fit)
-    images, _ = operator.apply(whitened)
-    journal.report_step("regression", None)
+    # Multiply A by K, which reads the right field.
+    operator = CovarianceOnSeries(right_survey.anomalies)  # K
+    whitened = whiten_pcs(left_fit)  # A
+    k_times_whitened, _ = operator.apply(whitened)
+    journal.report_step("regression", residual=None)
 
-    explained, eigenvectors = descending_eigh(whitened.T @ images)
+    # Solve AᵀK A u = σ² u. Eigenvalues within the rounding error of the products are dropped.
+    explained, eigenvectors = descending_eigh(whitened.T @ k_times_whitened)
     n_found = min(count, count_above_product_rounding(explained, operator.epsilon))
-    check_mode_count(n_found, count, n_modes is not None)
+    check_mode_count(n_found, count, warn_if_fewer=n_modes is not None)
     singular_values = np.sqrt(explained[:n_found])
-    mixing = eigenvectors[:, :n_found]
+    mixing = eigenvectors[:, :n_found]  # the u, as EOFs × pairs
     mixing = mixing * choose_mixing_signs(left_fit, mixing)
     left_series = whitened @ mixing
-    right_series = images @ mixing / singular_values
+    right_series = k_times_whitened @ mixing / singular_values
 
-    # One more read of each field gives its maps.
-    generators = [np.empty(0), left_series / singular_values]  # only the right field's are used
+    # One more read of the right field gives its maps. A pattern's generator is the series q for
+    # which the pattern is Yᵀq: here A u / σ. RDA needs none for the left field, and stores no
+    # independent series since it has no significance test.
+    generators = [np.empty(0), left_series / singular_values]
     pairs = Pairs(singular_values, generators, series=[left_series, right_series])
     right_modes, _ = finish_side(operator, pairs, side=1, independent_series=np.empty(0))
+
+    # One more read of the left field gives its covariances with the right field's series.
     unit_right_series = right_series / np.linalg.norm(right_series, axis=0)
     factors = sample_factors(right_survey.anomalies.sample_weights)
     left_maps = _left_covariances(pairing, left_fit, factors * unit_right_series, journal)
@@ -142,17 +149,17 @@ def _fit_left_and_survey_right(
     """
     while True:
         for side, problem in pairing.problems.items():  # a dry run may put the right field first
-            steps = side_journal(journal, side, problem)
+            journal_of_side = side_journal(journal, side, problem)
             if side == "left":
-                left_fit = fit_leading_eofs(problem, n_eofs, steps)
+                left_fit = fit_leading_eofs(problem, n_eofs, journal_of_side)
             else:
-                right_survey = survey_side(problem, n_eofs, steps)
+                right_survey = survey_side(problem, n_eofs, journal_of_side)
 
         right_anomalies = right_survey.anomalies
         shortened = pairing.drop_unshared_dates(
             present_samples(left_fit), right_anomalies.is_present
         )
-        if shortened is None:
+        if shortened is None:  # there was no date to drop
             check_same_sample_weights(sample_weights_of(left_fit), right_anomalies.sample_weights)
             return pairing, left_fit, right_survey
         pairing = shortened

@@ -1,6 +1,6 @@
 """Results that pair the modes of two fields.
 
-Each result is a thin face on a *record*: its labelled arrays and stored facts. The record's root
+Each result wraps a *record*: its labelled arrays and stored facts. The record's root
 holds the strength of each pair, and it has a further record for each field, or *side*.
 """
 
@@ -30,7 +30,9 @@ from teraeof.sources.field import Source
 class SideDetails:
     """What is stored of a field that enters through its leading EOFs, as in CCA."""
 
-    has_whole_maps: bool = False  # its heterogeneous maps are the whole field's, not those EOFs'
+    # Whether its heterogeneous maps are those of the whole field. Older stored results have only
+    # the part of them that lies within the EOFs.
+    has_whole_maps: bool = False
 
 
 class CoupledField(FittedField):
@@ -85,7 +87,9 @@ class _Coupled(Result):
     ) -> PerVariable:
         """Return the field that ``data`` predict: the right one if ``is_left``, or else the left.
 
-        Its series are those of the data times the ``slopes``, at the dates that the lag leads to.
+        The data are projected to give each pair's series. Those are multiplied by ``slopes``, the
+        regression coefficients of the other field's series on them, and moved in time by the lag.
+        ``options`` are the keywords for ``project``.
         """
         lag = from_json(PairOptions, self._record.options).lag
         if is_left:

@@ -1,8 +1,12 @@
 """Rotating both fields' patterns of an MCA together (Cheng and Dunkerton 1995).
 
-Both fields' patterns are multiplied by one small matrix T, and both fields' series by T⁻ᵀ, so that
-the reconstruction stays the same. A rotated pair's covariance is then Σₖ σₖ (T⁻ᵀ)ₖ², over the
-singular values σ and its own column of T⁻ᵀ. A *record* holds a result's labelled arrays.
+Both fields' patterns are multiplied by one small matrix T (``to_patterns``), and both fields'
+series by R = T⁻ᵀ (``to_pcs``), so that the reconstruction stays the same. Before the rotation, the
+covariance between the two fields' series is diagonal, with the singular values σ. So rotated pair j
+has the covariance Σₖ σₖ Rₖⱼ².
+
+A *record* holds a result's labelled arrays: its ``root`` has each pair's strength, and each field
+(*side*) has a record of its own, whose ``parts`` hold each variable's maps.
 """
 
 from dataclasses import replace
@@ -38,14 +42,16 @@ def rotate_pairs(fitted: Record, method: str, n_modes: int | None, power: int) -
     to_patterns = to_patterns[:, order]
     to_pcs = np.linalg.inv(to_patterns).T
 
+    # A field's homogeneous maps rotate as its own series do, and its heterogeneous maps as the
+    # other field's.
     sample_weights = left.samples.values.ravel()
     left_pcs = np.nan_to_num(left.root["pcs"].values.reshape(-1, count))
     right_pcs = np.nan_to_num(right.root["pcs"].values.reshape(-1, count))
-    to_left_units = _unit_series_mixing(left_pcs, to_pcs, sample_weights)
-    to_right_units = _unit_series_mixing(right_pcs, to_pcs, sample_weights)
+    to_left_unit_series = _unit_series_mixing(left_pcs, to_pcs, sample_weights)
+    to_right_unit_series = _unit_series_mixing(right_pcs, to_pcs, sample_weights)
     sides = [
-        _rotate_side(left, to_patterns, to_pcs, to_left_units, to_right_units),
-        _rotate_side(right, to_patterns, to_pcs, to_right_units, to_left_units),
+        _rotate_side(left, to_patterns, to_pcs, to_left_unit_series, to_right_unit_series),
+        _rotate_side(right, to_patterns, to_pcs, to_right_unit_series, to_left_unit_series),
     ]
 
     # The total squared covariance is not stored, but the first pair's share of it is.

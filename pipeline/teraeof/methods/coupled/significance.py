@@ -1,8 +1,13 @@
 """Whether pairs of modes are coupled, and how well their singular values are known.
 
 Neither needs the data. The test for coupling works on each field's stored *independent series*:
-those of leading patterns that were found without the other field. It redraws one field's series
-many times, in a way that destroys any coupling, and counts how often chance matches each pair.
+the series of leading patterns that were found without the other field. With those as the columns of
+A and B, the pairs' covariances are about the singular values of AᵀB. The test makes many surrogates
+of A that are not coupled to B, and counts how often they give a singular value as large.
+
+By default, A and B are first expanded in *waves*: orthonormal time series that resemble sinusoids.
+A surrogate flips the sign of each wave in A at random, which keeps A's serial correlation.
+
 A *record* holds a result's labelled arrays, with a record of its own for each field, or *side*.
 """
 
@@ -20,6 +25,7 @@ from teraeof.statistics import north, permutation, serial
 from teraeof.statistics.rule_n import check_level
 
 _MAX_DENSE_SAMPLES = 1500  # the most samples for which waves come from a dense eigendecomposition
+_MEAN_SHARE = 0.5  # a series with more of its mean square in its mean counts as not centred
 
 
 def assess_coupling(
@@ -69,15 +75,16 @@ def _independent_series(side: Record) -> Array:
 
 
 def _keeps_its_mean(side: Record) -> bool:
-    """Return whether the field's mean was left in: it makes up over half of some series' power."""
+    """Return whether the field's mean was left in, judging by its independent series."""
     series = _independent_series(side)
-    return bool((series.mean(axis=0) ** 2 > 0.5 * (series**2).mean(axis=0)).any())
+    return bool((series.mean(axis=0) ** 2 > _MEAN_SHARE * (series**2).mean(axis=0)).any())
 
 
 def _persistence(side: Record) -> float:
     """Return a field's lag-one autocorrelation.
 
-    It is the whole field's where that is stored, since chance makes the leading series redder.
+    It is the whole field's where that is stored, and else that of the independent series. Those are
+    second best, since the leading series of any field are more persistent by chance alone.
     """
     lag_covariance = from_json(EOFDetails, side.details).lag_covariance
     if lag_covariance is not None and "total_variance" in side.root:
@@ -94,16 +101,17 @@ def _persistence(side: Record) -> float:
 def _wave_amplitudes(sides: list[Record]) -> tuple[list[Array], float]:
     """Return both fields' series as amplitudes of waves in time (waves × series), and a gain.
 
-    The less persistent field comes first. The waves are the eigenvectors of red noise that is
-    prepared as that field was, so its amplitudes are independent. Flipping their signs then keeps
-    its spectrum, and its lack of a cycle and a trend. The gain is the factor by which flipped
-    covariances must be raised to stand for chance ones.
+    The less persistent field comes first, and is the one to flip. The waves are the eigenvectors of
+    the covariance in time of AR(1) noise that is filtered, and freed of cycle and trend, as that
+    field was. So its amplitudes are uncorrelated, and flipping their signs keeps its spectrum and
+    adds no cycle or trend. Surrogates are to be multiplied by the gain, which is 1 for such waves.
     """
     from scipy.fft import dct
 
     sides = sorted(sides, key=_persistence)
-    sample_weights = _sample_weights(sides[0])
-    noise = noise_of(sides[0], sample_weights, for_pairs=True)
+    flipped_side = sides[0]
+    sample_weights = _sample_weights(flipped_side)
+    noise = noise_of(flipped_side, sample_weights, for_pairs=True)
 
     # Remove from both fields whatever cycle and trend the first has had removed.
     root_weights = np.sqrt(np.where(noise.is_used, sample_weights, 1))[:, None]
@@ -113,10 +121,13 @@ def _wave_amplitudes(sides: list[Record]) -> tuple[list[Array], float]:
         prepared.append((root_weights * anomalies)[noise.is_used])
 
     if len(sample_weights) <= _MAX_DENSE_SAMPLES:
-        waves = noise.eigenvectors(noise.estimate_coefficient(_persistence(sides[0])))
+        ar1_coefficient = noise.estimate_coefficient(_persistence(flipped_side))
+        waves = noise.eigenvectors(ar1_coefficient)
         return [waves.T @ series for series in prepared], 1.0
 
-    # A long record's waves are nearly cosines, but the fields share fewer dimensions than those.
+    # For a long record, cosines stand in for the waves. There is one for each of the n samples, but
+    # removing cycle and trend has confined both fields to ``noise.rank`` dimensions. A surrogate
+    # spreads over all n, so its covariances are too small by the factor √(rank / n).
     gain = float(np.sqrt(noise.is_used.sum() / noise.rank))
     return [dct(series, axis=0, norm="ortho") for series in prepared], gain
 
@@ -131,7 +142,7 @@ def north_table(record: Record) -> xr.Dataset:
     singular_values = record.root["singular_values"].values
     correlations = record.root["correlations"].values
 
-    # N allows for uneven weights, and for the geometric mean of the two series' persistence.
+    # N allows for uneven weights, and for the geometric mean of the two autocorrelations.
     sample_weights = _sample_weights(record.sides["left"])
     n_weighted = sample_weights.sum() ** 2 / (sample_weights @ sample_weights)
     left, right = [_pc_autocorrelations(side) for side in record.sides.values()]
@@ -154,6 +165,6 @@ def north_table(record: Record) -> xr.Dataset:
 def _pc_autocorrelations(side: Record) -> Array:
     """Return each series' lag-one autocorrelation, over consecutive dates that both have data."""
     pcs = side.root["pcs"].values.reshape(side.samples.size, -1)
-    present = ~np.isnan(pcs[:, 0])
+    present = ~np.isnan(pcs[:, 0])  # a missing sample is NaN in every series
     follows = times.follows_previous_sample(side.samples) & present & np.roll(present, 1)
     return serial.lag_one_correlation(pcs, follows)
