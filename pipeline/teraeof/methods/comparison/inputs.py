@@ -105,17 +105,18 @@ def open_model(
 
     ``options`` are the user's for the models, and what they select outranks the reference's choice.
     """
-    # The reference's season applies to the models too. Where it shapes means over periods longer
-    # than a month, matching_field takes it along already.
+    # The reference's season applies to the models too. If the reference took means over more than
+    # a month, ``open_matching_field`` applies the season itself.
     select = {}
     reference_select = reference.fit_options.select or {}
     if "season" in reference_select and not has_multi_month_means(reference.fit_options):
         select["season"] = reference_select["season"]
     select.update(options.select or {})
 
+    # The model's own mean, cycle and trend will be removed, and not the reference's.
     with naming_model_in_errors(name):
         field = open_matching_field(
-            reference, source, replace(options, select=select), regrid, "own"
+            reference, source, replace(options, select=select), regrid, baseline="own"
         )
         _check_time_step(reference, field)
     return field

@@ -3,6 +3,9 @@
 The reference and each model's fit are *records*: ``root`` holds the PCs and eigenvalues, and
 ``parts`` holds each variable's patterns, weights and *baseline* (the mean, seasonal cycle and trend
 that are removed to give the anomalies). A model's opened data are a *field*.
+
+Patterns are compared in the anomalies' units, per standard deviation of their PCs. Their *moments*
+are the weighted products of the reference's patterns and a model's, over the cells that both have.
 """
 
 from collections.abc import Mapping
@@ -82,6 +85,7 @@ def _score_model(
     moments = comparison.pattern_moments(reference, eofs)
     by_basis = [_score_own_eofs(fit, moments), _score_on_common_basis(reference, fit, field)]
     scores = xr.concat(by_basis, "basis").assign_coords(basis=["own", "common"])
+    # ``cells_missing`` counts the cells where the reference has weight and the model no data.
     return scores.assign(cells_missing=moments.overlap.cells_missing)
 
 
@@ -110,7 +114,8 @@ def _score_own_eofs(fit: Record, moments: comparison.PatternMoments) -> xr.Datas
 
     ``moments`` holds the weighted products of the two sets of patterns.
     """
-    matches = comparison.best_matches(moments)  # −1 where the model has too few modes
+    # For each reference mode, the index of the model's mode; −1 where the model has too few.
+    matches = comparison.best_matches(moments)
     fractions = np.where(matches < 0, np.nan, fit.root["variance_fraction"].values[matches])
     return comparison.score_matches(moments, matches).assign(variance_fraction=("mode", fractions))
 
@@ -130,7 +135,8 @@ def _score_on_common_basis(reference: Record, fit: Record, field: Field) -> xr.D
     reference_for_model = _with_model_baseline(reference, fit)
     has_data = {name: part["mean"].notnull() for name, part in reference_for_model.parts.items()}
 
-    # The first read gives u. Where the model lacks cells, it is fitted to those that it has.
+    # The first read gives u. The projectors are W e, unless the model lacks some cells: then they
+    # give the least-squares fit of the patterns to the cells that it has.
     projectors = common_cells.restrict_to_common_cells(reference_for_model, has_data).projectors()
     series = np.nan_to_num(
         projection.project_field_on_patterns(reference_for_model, field, projectors)
@@ -141,7 +147,7 @@ def _score_on_common_basis(reference: Record, fit: Record, field: Field) -> xr.D
     # The second read gives r.
     scaled_series = divide_or_zero(series, series_std) / degrees_of_freedom
     maps = projection.project_field_on_series(
-        fit, field, scaled_series, ProgressTracker(None), memory_limit=None
+        fit, field, scaled_series, ProgressTracker(listener=None), memory_limit=None
     )
     patterns = {}
     for name, part, values in zip(reference.parts, field.parts, maps, strict=True):
@@ -160,7 +166,7 @@ def _with_model_baseline(reference: Record, fit: Record) -> Record:
     """Return the reference with a model's baseline, so that it projects the model's anomalies."""
     baselines = []
     for part in fit.parts.values():
-        names = Baseline.from_arrays(part).arrays()
+        names = Baseline.from_arrays(part).arrays()  # "mean", and any of "cycle", "trend", …
         baselines.append({name: part[name].variable for name in names})
     return with_baselines(reference, fit.field_details.terms, baselines)
 
@@ -190,5 +196,5 @@ def _seasonal_variance_fraction(record: Record) -> float:
     # Each monthly mean that is removed takes one degree of freedom.
     sample_dims = record.samples.dims
     deseasonalised = pcs.groupby("month") - pcs.groupby("month").mean()
-    remaining = deseasonalised.var(sample_dims, ddof=n_months) / pcs.var(sample_dims, ddof=1)
-    return float(((1 - remaining) * record.root["variance_fraction"]).sum())
+    share_left = deseasonalised.var(sample_dims, ddof=n_months) / pcs.var(sample_dims, ddof=1)
+    return float(((1 - share_left) * record.root["variance_fraction"]).sum())

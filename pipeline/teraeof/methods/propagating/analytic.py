@@ -38,18 +38,22 @@ def analytic_signal(anomalies: Anomalies) -> AnalyticSignal:
     """Return the analytic signal's covariance operator and its variances, which take one pass.
 
     Each unbroken run of time steps is transformed alone. H keeps the variance of every wave but
-    those that it sends to zero: a run's constant, and its fastest wave if its length is even. So
+    those that it sends to zero: a run's constant, and its fastest wave if its length is even. Call
+    these its *null series*. The variance of X + iH(X) is that of X plus that of H(X), so
 
-        variance of the signal = 2 · variance of X − variance of X along those series.
+        variance of the signal = 2 · variance of X − variance of X along the null series.
     """
     passes = anomalies.passes
     runs = runs_with_data(anomalies.field.follows, anomalies.is_present)
     transform = AnalyticTransform(runs, anomalies.sample_weights)
     operator = CovarianceOnSeries(anomalies, transform)
 
+    # The unit null series are divided by √(n − 1), so that Xᵀ times them, squared, is a variance.
     null_series = transform.null_series() / np.sqrt(operator.divisor)
-    null_amplitudes = operator.patterns_of(null_series, "total-variance")
+    null_amplitudes = operator.patterns_of(null_series, name="total-variance")  # cells × series
     total_variance = 2 * anomalies.total_variance - operator.squared_norms(null_amplitudes).sum()
+
+    # The same for each cell, computed and kept on the workers.
     variances = passes.persist(
         passes.map("variance", _cell_variances, anomalies.baselines, null_amplitudes)
     )

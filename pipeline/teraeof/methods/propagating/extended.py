@@ -2,7 +2,11 @@
 
 The matrix to decompose has a row for each *window*: the field's anomalies at the times t + lag,
 for all the lags, side by side. The time t is the window's *anchor*. That matrix is never made. A
-time transform (``LagTransform``) shifts the solver's few series instead.
+time transform (``LagTransform``) shifts the solver's few series instead. Its ``windows`` (windows ×
+lags) hold the row of the data at each lag, and its ``sample_weights`` are the windows' weights.
+
+Arrays by cell stay on the workers, cut into *strips* of cells. ``passes.map`` calls a function on
+every strip, and ``passes.persist`` keeps the answers there.
 """
 
 from dataclasses import replace
@@ -83,10 +87,10 @@ def extended_eof(
     arguments = {"n_modes": n_modes, "lags": lags.tolist()}
     requirements = problem.requirements(
         count,
-        copies=len(lags),  # each vector takes a column for each lag
-        working_memory=1.5,  # in units of the data that a task holds: it squares them
+        copies=len(lags),  # each of the solver's vectors is multiplied as a column for each lag
+        working_memory=1.5,  # in units of a task's data; the lags' variances need a squared copy
         extra_passes=1,  # for each lag's mean and variance
-        wants_coarse_copy=True,  # which gives the solver a good start
+        wants_coarse_copy=True,  # a low-resolution copy of the data, to start the solver from
     )
     surveyed = survey(plan_passes(problem, requirements, problem.journal("extended", arguments)))
 
@@ -144,17 +148,23 @@ def _measure_lags(anomalies: Anomalies, transform: LagTransform) -> tuple[ByCell
     """Return each lag's means and variances (cells × lags), and the total variance, in one read.
 
     Each lag covers other dates than the whole record, so its anomalies have a mean of their own.
+    With the windows' weights ω, the cells' weights W and each lag's mean m, the total variance is
+
+        Σ over lags of (Σₜ ωₜ x(t + lag)ᵀ W x(t + lag) − mᵀ W m · Σ ω) / (Σ ω − 1).
     """
     operator = CovarianceOnSeries(anomalies, transform)
     passes = anomalies.passes
     window_weights = transform.sample_weights
     total_weight = window_weights.sum()
-    # Each sample's weighted sum of squares over the cells. It is summed during the next pass.
+
+    # Each sample's "energy", xᵀ W x. The anomalies have these already only if W is a full matrix.
+    # Otherwise they are asked for here, and summed during the pass below.
     energies = anomalies.energies
     if energies is None:
-        energies = Energies(passes, anomalies.weights, None)
+        energies = Energies(passes, anomalies.weights, matrix=None)
 
-    # The weight that each sample has in each lag's sums, as samples × lags.
+    # The weight that each sample has in each lag's sums, as samples × lags. ``expand`` moves each
+    # window's weight to the row of its sample at each lag.
     lag_weights = replace(transform, centred=False).expand(window_weights[:, None])
     sums = passes.run_kernel("lag-means", _add_lag_sums, lag_weights.astype(passes.dtype)).by_strip
     means = passes.persist(
@@ -169,7 +179,10 @@ def _measure_lags(anomalies: Anomalies, transform: LagTransform) -> tuple[ByCell
 
 
 def _add_lag_sums(panel: Panel, sums: Sums, lag_weights: Array) -> None:
-    """Add one task's share of each cell's Σ x and Σ x² over each lag's samples, side by side."""
+    """Add one task's share of each cell's Σ ω x and Σ ω x² at each lag, as cells × 2 lags.
+
+    A task holds a *panel* of *slabs*, each of which is some samples (``rows``) of one strip.
+    """
     for slab in panel:
         weights = lag_weights[slab.rows]
         totals = times_series(slab.values, weights)

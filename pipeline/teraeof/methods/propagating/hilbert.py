@@ -43,15 +43,16 @@ def hilbert_eof(
     field = problem.field
     check_no_sample_weights(problem)
     reason = f"{problem.size_text}, and a complex mode takes two samples"
+    # An analytic signal has only the positive frequencies, so it spans about n / 2 dimensions.
     count = mode_count(n_modes, min(field.n // 2, field.p), reason)
 
     arguments = {"n_modes": n_modes}
     requirements = problem.requirements(
         count,
-        copies=2,  # a complex vector takes two real columns
-        vectors="series",  # the transform needs whole series
+        copies=2,  # each of the solver's complex vectors is multiplied as two real columns
+        vectors="series",  # they run over the samples, since the transform needs whole series
         extra_passes=1,  # for the signal's variances
-        wants_coarse_copy=True,  # which gives the solver a good start
+        wants_coarse_copy=True,  # a low-resolution copy of the data, to start the solver from
     )
     surveyed = survey(plan_passes(problem, requirements, problem.journal("hilbert", arguments)))
 

@@ -64,8 +64,9 @@ class ExtendedResult(EOFResult):
         products = projection.project_field_on_patterns(self._record, field, projectors)
         products = products.reshape(field.n, n_lags, -1)  # samples × lags × modes
 
-        present = ~np.isnan(products[:, 0, 0])
+        present = ~np.isnan(products[:, 0, 0])  # a missing sample is NaN at every lag and mode
         anchors, window_rows = lag_windows(field.follows, present, self._lags)
+        # ``window_rows`` is windows × lags. Each lag takes its own product, at its own row.
         window_sums = products[window_rows, np.arange(n_lags)].sum(axis=1)
 
         pcs = np.full((field.n, products.shape[2]), np.nan)
@@ -103,7 +104,7 @@ class ExtendedResult(EOFResult):
             return super().reconstruct(modes)
 
         stored_pcs = self._record.root["pcs"]
-        time_dim = stored_pcs.dims[-2]
+        time_dim = stored_pcs.dims[-2]  # the last is the mode
         series = conform_pcs(self._record, self.pcs, pcs).drop_attrs(deep=False)
         if time_dim not in series.dims:
             series = series.expand_dims(time_dim)
@@ -123,8 +124,12 @@ class ExtendedResult(EOFResult):
     ) -> tuple[xr.DataArray, xr.DataArray]:
         """Return the series and maps whose product is one variable's rebuilt anomalies.
 
-        Each lag of each mode counts as a mode of its own, whose series is the PC shifted by that
-        lag. Each lag's mean counts as one more, whose PC is 1.
+        The anomalies at time t are the mean, over the lags whose window exists, of
+
+            Σ over modes of PC(t − lag) · pattern(lag) + mean(lag).
+
+        To make that one product over ``mode``, each lag of each mode counts as a mode of its own,
+        whose series is the shifted PC. Each lag's mean counts as one more, whose PC is 1.
         """
         samples = pcs.isel(mode=0, drop=True)
         shifted = _shift_by_lags(pcs.values.reshape(samples.size, -1), samples, self._lags)
@@ -158,9 +163,8 @@ def _shift_by_lags(pcs: Array, samples: xr.DataArray, lags: Array) -> Array:
     n = samples.size
     with_ones = np.column_stack([pcs, np.ones(n)])
     all_anchors = np.flatnonzero(~np.isnan(with_ones[:, 0]))
-    run_numbers = np.cumsum(
-        ~times.follows_previous_sample(samples)
-    )  # the same throughout each unbroken run
+    starts_a_run = ~times.follows_previous_sample(samples)
+    run_numbers = np.cumsum(starts_a_run)  # the same throughout each unbroken run
 
     shifted = np.zeros((n, len(lags), with_ones.shape[1]))
     for position, lag in enumerate(lags):
@@ -168,6 +172,6 @@ def _shift_by_lags(pcs: Array, samples: xr.DataArray, lags: Array) -> Array:
         anchors = anchors[run_numbers[anchors] == run_numbers[anchors + lag]]
         shifted[anchors + lag, position] = with_ones[anchors]
 
-    n_covering = shifted[:, :, -1].sum(axis=1)
+    n_covering = shifted[:, :, -1].sum(axis=1)  # the column of ones counts the windows
     shifted /= np.where(n_covering > 0, n_covering, np.nan)[:, None, None]
     return shifted
