@@ -97,11 +97,16 @@ def option_flags(option_class: type, *names: str, **attributes: Any) -> Flags:
 def option_flag(option_class: type, name: str, **attributes: Any) -> Flag:
     """Return the flag for one option of a class, with the option's help, type and choices.
 
-    ``attributes`` replace those of the flag that cannot be told from the option's definition.
+    An option that is only true or false becomes a switch. Any other takes one value: an int if its
+    type allows that, or else a float, or else text. So ``bool | Literal["auto", "disk"]`` gives a
+    flag that takes "auto" or "disk".
+
+    ``attributes`` are fields of ``Flag``, such as ``count="repeat"``. They override what is
+    derived from the option.
     """
-    option = keywords_of(option_class)[name]
-    allowed = allowed_types_and_values(option.type)
-    if bool in allowed:
+    option = keywords_of(option_class)[name]  # its ``meaning`` is the docstring below the field
+    allowed = allowed_types_and_values(option.type)  # such as [int, "auto", None]
+    if set(allowed) - {None} == {bool}:
         flag = Flag(_as_help(option.meaning), value_type=bool, count=0)
     elif int in allowed:
         flag = Flag(_help_with_default(option), metavar="N", value_type=int)
@@ -135,6 +140,9 @@ def _help_with_default(option: Keyword) -> str:
 
 
 def _as_help(docstring: str) -> str:
-    """Return a docstring in argparse's style: no capital, no final stop and no markup."""
+    """Return a docstring in argparse's style: no initial capital, no final stop and no markup."""
     text = docstring.removesuffix(".").replace("``", "")
+    starts_with_acronym = text[1:2].isupper()  # as "EOFs" does
+    if starts_with_acronym:
+        return text
     return text[:1].lower() + text[1:]
