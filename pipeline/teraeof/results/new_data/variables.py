@@ -35,8 +35,12 @@ def find_variable(
         raise unknown_name_error("variable", name, candidates)
 
     _, fitted_level = split_level(fitted_name)
-    is_stored_under_fitted_name = name == fitted_name and name in dataset.data_vars
-    if not fitted_level or is_stored_under_fitted_name:
+    if not fitted_level:
+        return name
+    if name in dataset.data_vars:
+        _, level = split_level(name)
+        if user_name is None and level and float(level) != float(fitted_level):
+            warn(f"The patterns are of the level {fitted_level}, and {name} of {level}.")
         return name
 
     # The fitted name has a level, which may be in other units than the data's. Return the bare
