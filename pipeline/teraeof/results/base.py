@@ -1,7 +1,7 @@
 """What every result can do: report on its run, show itself, and be saved.
 
-A result is a thin public face on a *record*, which holds the labelled arrays and the stored facts
-of one analysis.
+A result wraps a *record*, which holds all that is stored of one analysis. ``record.root`` is the
+dataset of its arrays by mode and by sample, such as the eigenvalues, residuals and PCs.
 """
 
 import copy
@@ -40,7 +40,8 @@ _NAMES_IN_OTHER_LIBRARIES = {
     "inverse_transform": "reconstruct(pcs=...)",
 }
 
-# These attributes lead to the fitted data, so a deep copy shares them with its original.
+# Attributes of subclasses that refer to the fitted data and to the user's own objects, such as
+# weights. They may be huge, so a deep copy shares them with its original.
 _SHARED_BY_COPIES = {"_field", "_options"}
 
 
@@ -52,7 +53,8 @@ class Result:
     """
 
     _TITLE: str
-    _HEADLINE = Headline("variance_fraction", "variance")
+    # The number that ranks the modes in figures: its name in ``record.root``, and in words.
+    _HEADLINE = Headline(variable="variance_fraction", description="variance")
 
     def __init__(self, record: Record) -> None:
         self._record = record
@@ -183,7 +185,7 @@ class Result:
         return draw(PlotRequest(modes, projection, user_axes, stipple))
 
     def _significant_cells(self) -> PerVariable:
-        """Return the cells that ``stipple=True`` marks. Types without intervals refuse."""
+        """Return the cells that ``stipple=True`` marks. Types with bootstrap intervals override."""
         raise InputError(
             "Only plain EOFs have intervals to stipple by. Pass your own cells, as stipple=mask."
         )
@@ -207,8 +209,8 @@ class Result:
     def _summary(self, with_tests: bool = False, red_noise: bool = False) -> Summary:
         """Return the facts and the table of modes that printing shows.
 
-        The arguments serve subclasses that have significance tests. The first adds the tests'
-        outcomes, and ``red_noise`` makes their noise serially correlated.
+        The arguments serve subclasses that have significance tests. ``with_tests`` adds the tests'
+        outcomes, and ``red_noise`` tests against serially correlated noise.
         """
         return summarise(self._record, self._TITLE)
 
@@ -222,7 +224,7 @@ class Result:
             raise AttributeError(message, name=name, obj=self)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle what ``save`` writes: not the fitted data, nor the way to them."""
+        """Pickle only the record, as ``save`` does, and not the open source of the fitted data."""
         return type(self), (self._record.in_memory(),)
 
     def __copy__(self) -> Self:
@@ -232,7 +234,7 @@ class Result:
         return duplicate
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        """Return a copy with arrays of its own, which shares the way to the fitted data."""
+        """Return a copy with arrays of its own, which shares the open source of the fitted data."""
         duplicate = self.__copy__()
         for name in vars(self).keys() - _SHARED_BY_COPIES:
             vars(duplicate)[name] = copy.deepcopy(vars(self)[name], memo)

@@ -3,6 +3,9 @@
 The first result is the *reference*, and the second the *other*. Every score comes from the
 weighted means of the products of their patterns, ⟨a b⟩ = Σ w a b / Σ w, over the cells that both
 have.
+
+A result's *record* has the eigenvalues and PCs in the dataset ``root``. In ``parts`` it has a
+dataset for each variable, with the patterns "eofs", the "weights" w and the "mean" of each cell.
 """
 
 from typing import NamedTuple
@@ -46,6 +49,7 @@ def compare_patterns(reference: Record, other: Record, regrid: bool) -> xr.Datas
     moments = pattern_moments(reference, _conform_patterns(reference, other, regrid))
     table = score_matches(moments, best_matches(moments))
 
+    # For each k, the largest angle between the spans of the two results' first k patterns.
     largest_angles = [
         _principal_angles(moments, n_leading, n_leading)[-1]
         for n_leading in range(1, moments.n_reference + 1)
@@ -61,7 +65,7 @@ def compare_patterns(reference: Record, other: Record, regrid: bool) -> xr.Datas
 def physical_patterns(record: Record) -> Maps:
     """Return the patterns in the units of the anomalies, per standard deviation of their PCs."""
     for part in record.parts.values():
-        has_lags = part["eofs"].ndim > part["mean"].ndim + 1
+        has_lags = part["eofs"].ndim > part["mean"].ndim + 1  # more than the grid and "mode"
         if has_lags or np.iscomplexobj(part["eofs"]):
             raise InputError("Only real patterns without lags can be compared. Use the plain EOFs.")
 
@@ -141,7 +145,7 @@ def pattern_moments(record: Record, other_maps: Maps) -> PatternMoments:
     has_value = {name: maps.isel(mode=0, drop=True).notnull() for name, maps in other_maps.items()}
 
     product_sums = np.zeros(())  # Σ w a b
-    share_of_means = np.zeros(())  # (Σ w a)(Σ w b) / Σ w, added up over the variables
+    centring_terms = np.zeros(())  # (Σ w a)(Σ w b) / Σ w, added up over the variables
     total_weight = 0.0
     for name, reference_patterns in physical_patterns(record).items():
         other_patterns = other_maps[name].variable.transpose(*reference_patterns.dims)
@@ -155,12 +159,12 @@ def pattern_moments(record: Record, other_maps: Maps) -> PatternMoments:
 
         pattern_sums = (patterns * weights).sum(weights.dims).values
         product_sums = product_sums + inner_products({name: patterns}, {name: patterns * weights})
-        share_of_means = share_of_means + np.outer(pattern_sums, pattern_sums) / weight_sum
+        centring_terms = centring_terms + np.outer(pattern_sums, pattern_sums) / weight_sum
         total_weight += weight_sum
 
     return PatternMoments(
         about_zero=product_sums / total_weight,
-        about_mean=(product_sums - share_of_means) / total_weight,
+        about_mean=(product_sums - centring_terms) / total_weight,
         n_reference=record.root.sizes["mode"],
         overlap=Overlap.of(record, has_value),
     )
@@ -200,6 +204,7 @@ def score_matches(moments: PatternMoments, matches: Array) -> xr.Dataset:
     ``matches`` has indices among the other's modes. Where one is −1 the scores are NaN, and
     ``matched_mode`` and ``sign`` are 0.
     """
+    # The positions of each matched pair among all patterns, where the reference's come first.
     reference = np.arange(moments.n_reference)
     other = moments.n_reference + matches
     cross_products = moments.about_zero[reference, other]
@@ -225,10 +230,11 @@ def score_matches(moments: PatternMoments, matches: Array) -> xr.Dataset:
 
 
 def _principal_angles(moments: PatternMoments, n_reference: int, n_other: int) -> Array:
-    """Return the angles between the spans of so many leading patterns of each result.
+    """Return the angles between the spans of the first ``n_reference`` and ``n_other`` patterns.
 
     They are in degrees, ascending. A lone NaN means that the other result has too few modes. Their
-    cosines are the singular values of Aᵀ W B, where A and B are orthonormal bases of the spans.
+    cosines are the singular values of Aᵀ W B, where W is the diagonal of the weights, and A and B
+    are bases of the two spans that are orthonormal under W.
     """
     if n_other > moments.n_other:
         return np.array([np.nan])
@@ -236,6 +242,7 @@ def _principal_angles(moments: PatternMoments, n_reference: int, n_other: int) -
     gram = np.nan_to_num(_cosines(moments.about_zero))
     reference = slice(n_reference)
     other = slice(moments.n_reference, moments.n_reference + n_other)
+    # A whitening matrix M has Mᵀ gram M = I, so it mixes the patterns into an orthonormal basis.
     to_reference_basis = whitening_matrix(gram[reference, reference], _RANK_CUTOFF)
     to_other_basis = whitening_matrix(gram[other, other], _RANK_CUTOFF)
     between_bases = to_reference_basis.T @ gram[reference, other] @ to_other_basis

@@ -24,11 +24,13 @@ class VariableDetails:
 
     dims: Sequence[Hashable]
     attrs: dict[Hashable, Any]
-    # Which dates were kept, if the fit took only every so many.
+    # If the fit took only every k-th date: the first one taken, the spacing of those taken, and
+    # the spacing of all dates, in days.
     stride: Sequence[float] | None = field(default=None, metadata=FORMAT_2)
     # For each dimension that was averaged out: its size, and its lowest and highest label.
     averaged: Any = field(default=None, metadata=FORMAT_2)
-    # How it was read, in words. A result without this reads new data as format 1 did.
+    # How its time axis, grid and so on were understood, as a line of text for each topic. A result
+    # without this reads new data as format 1 did.
     reading: Any = field(default=None, metadata=FORMAT_3)
     # What gave the samples their dates, such as their bounds. None means their time stamps.
     dated_by: str | None = field(default=None, metadata=FORMAT_3)
@@ -76,17 +78,17 @@ def as_json(*sources: object) -> dict[str, Any]:
     Where a name occurs twice, the later value wins.
     """
     merged: dict[str, Any] = {}
-    for record in sources:
-        merged.update(to_json_types(record))
+    for source in sources:
+        merged.update(to_json_types(source))
     return merged
 
 
 def from_json(cls: type[T], stored: Any) -> T:
     """Return a stored JSON value as the type ``cls``.
 
-    A dataclass takes those stored items that it declares, converted in turn, and keeps its
-    defaults for the rest. A ``dict[str, ...]`` has its values converted. Any other type gets the
-    stored value as it is.
+    For a dataclass, each field is read from the key of its name, recursively. Other keys are
+    ignored, and a field without a key keeps its default. For a ``dict[str, ...]``, each value is
+    converted. For any other type, the stored value is returned as it is.
     """
     if get_origin(cls) is dict:
         _, value_type = get_args(cls)

@@ -1,8 +1,10 @@
 """What every fitted field can do: show its patterns, project new data, and reconstruct.
 
-The *record* holds a fit's arrays: a root dataset by mode and sample, and a *part* by cell for each
-variable. A *field* is data opened as samples × cells. A *baseline* is each cell's mean, seasonal
-cycle, trend and scale; the anomalies are what it leaves.
+The *record* holds a fit's arrays. ``record.root`` is the dataset of those by mode and sample, and
+``record.parts`` has a dataset of those by cell for each variable, called its *part*. A *field* is
+data opened as samples × cells. A *baseline* is each cell's mean, seasonal cycle, trend and scale,
+whose removal gives the anomalies X. The PCs are X P, for the *projectors* P: as a rule, the weights
+times the patterns.
 """
 
 import copy
@@ -24,7 +26,8 @@ from teraeof.sources.field import Field, Source
 from teraeof.sources.locations import Location, StorageOptions
 from teraeof.storage import pc_tables
 
-# A model with another coastline may well lack this share of the patterns' weight.
+# With baseline="own", data may lack this share of the patterns' weight without a warning, since a
+# model with another coastline often does.
 _USUAL_MISSING_WEIGHT = 0.1
 
 
@@ -129,7 +132,8 @@ class FittedField:
         try:
             return self._project(field)
         except projection.SameGapsError as gaps:
-            # Every sample lacks as many cells, so take one sample's gaps for a land mask.
+            # Every sample lacks the same number of cells, as under another land mask. Read that
+            # mask from one sample that has values, ``gaps.row``, and project again.
             has_value = common_cells.cells_in_sample(self._record, gaps.field, gaps.row)
         return self._project_on_common_cells(field, has_value, tolerated_missing_weight=0)
 
@@ -137,12 +141,12 @@ class FittedField:
         """Return the PCs of a field's anomalies from its own baseline, in two reads."""
         record = refit_baseline(self._record, field, has_gaps=self._TAKES_GAPS)
         has_value = {name: part["mean"].notnull() for name, part in record.parts.items()}
-        rebased = self._copy_with(record)
-        pcs = rebased._project_on_common_cells(field, has_value, _USUAL_MISSING_WEIGHT)  # noqa: SLF001
+        refitted = self._copy_with(record)
+        pcs = refitted._project_on_common_cells(field, has_value, _USUAL_MISSING_WEIGHT)  # noqa: SLF001
 
-        if (
-            record.field_details.full_metric
-        ):  # under a full W, the data's total variance is not known
+        # With a matrix of weights, the total variance does not follow from the cells' variances.
+        weights_were_a_matrix = record.field_details.full_metric
+        if weights_were_a_matrix:
             return pcs
         fractions = common_cells.variance_fractions(record, pcs)
         return pcs.assign_coords(variance_fraction=("mode", fractions))
@@ -162,7 +166,7 @@ class FittedField:
         try:
             pcs = self._copy_with(record)._project(field)  # noqa: SLF001
         except projection.SameGapsError as gaps:
-            # Every date lacks as many cells, but not the same ones, so they were no land mask.
+            # Gaps remain outside the mask, so they move from date to date. The user must fill them.
             raise InputError(str(gaps)) from None
 
         if overlap.weight_missing > tolerated_missing_weight:
@@ -233,7 +237,7 @@ class FittedField:
     def _factors(
         self, pcs: xr.DataArray, part: xr.Dataset, modes: list[int]
     ) -> tuple[xr.DataArray, xr.DataArray]:
-        """Return series and maps whose product over ``mode`` has the anomalies as its real part."""
+        """Return series aₖ(t) and maps bₖ such that the anomalies are Re Σₖ aₖ(t) bₖ."""
         return pcs, part["eofs"].sel(mode=modes).conj()
 
     def to_csv(self, path: Location, *, overwrite: bool = False) -> None:

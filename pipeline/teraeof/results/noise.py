@@ -1,9 +1,12 @@
 """What noise would have become, had it been prepared as a result's data were.
 
 Averaging, filtering and removing a seasonal cycle or trend all change the eigenvalues of noise. The
-significance tests therefore compare the data with noise that has gone through the same steps. The
-*terms* are the functions of time that were regressed out of each cell, and the *design* is their
-values at the samples.
+significance tests therefore compare the data with noise that has gone through the same steps.
+
+The *terms* are the functions of time that were regressed out of each cell, and the *design* is
+their values at the samples. ``terms.anomaly`` is None if the mean was left in, and else "mean" or
+the kind of seasonal cycle. With the option ``baseline_by``, each sample has a *label*, such as its
+ensemble member, and the terms are fitted for each label separately.
 """
 
 from dataclasses import replace
@@ -29,10 +32,11 @@ _DAYS_PER_YEAR = 365.25
 def noise_of(record: Record, sample_weights: Array, for_pairs: bool = False) -> PreparedNoise:
     """Return a model of noise in time that is prepared as the record's data were.
 
-    The second argument has the samples' weights, with zero at samples that are left out.
+    ``sample_weights`` is zero at samples that are left out.
 
-    ``for_pairs`` is for tests of the coupling of two fields. It also removes what two independent
-    fields would share: a mean that was left in, and the sampling error of a base period's cycle.
+    ``for_pairs`` is for tests of the coupling of two fields. The preparation then also removes two
+    things that would correlate independent fields: a mean that was left in, and the sampling error
+    of a base period's cycle, which recurs in every year outside that period.
     """
     samples = record.samples
     options = record.fit_options
@@ -53,7 +57,7 @@ def noise_of(record: Record, sample_weights: Array, for_pairs: bool = False) -> 
             design = replace(design, base=in_base)
         elif not in_base.all():
             design = _split_at_base_period(design, in_base)
-            removed_frequencies = np.tile(removed_frequencies, 2)
+            removed_frequencies = np.tile(removed_frequencies, 2)  # each term is fitted twice
 
     is_centred = terms.anomaly is not None
     prepare = SeriesPreparation(design, sample_weights, is_centred)
@@ -61,9 +65,10 @@ def noise_of(record: Record, sample_weights: Array, for_pairs: bool = False) -> 
         sample_weights,
         follows=times.follows_previous_sample(samples),
         variances=_relative_variances(options.resample, sample_times),
-        taps=filter_weights_for(options.periods, time_axis),
+        taps=filter_weights_for(options.periods, time_axis),  # of the fit's band-pass filter
         prepare=prepare,
         removed_frequencies=removed_frequencies,
+        # The factors by which a base period's sampling error raises the variance along the terms.
         base_gains=prepare.base_gains,
     )
 
@@ -86,7 +91,8 @@ def _relative_variances(resample: str | None, sample_times: xr.DataArray) -> Arr
     if resample is None:
         return np.ones(sample_times.size)
     rule = parse_rule(resample)
-    if not rule.in_months or rule.length > 1:
+    is_monthly = rule.in_months and rule.length == 1
+    if not is_monthly:
         return np.ones(sample_times.size)
 
     days = sample_times.dt.days_in_month.values
@@ -96,17 +102,21 @@ def _relative_variances(resample: str | None, sample_times: xr.DataArray) -> Arr
 def _term_frequencies(terms: Terms, step_in_days: float) -> Array:
     """Return a rough frequency for each removed term, in radians per time step.
 
-    The terms of a cycle span about as many of its first harmonics. Term 0 is the mean, terms 1 and
-    2 stand for the cosine and sine of the first harmonic, 3 and 4 for the second, and so on.
+    Removing m terms of a cycle, such as 12 monthly means, removes about the same as its first m
+    Fourier terms would. So term 0 counts as the mean, terms 1 and 2 as the cosine and sine of the
+    first harmonic, 3 and 4 as those of the second, and so on. A trend has the frequency 0.
     """
-    daily_terms = np.arange(1, len(terms.minutes or [0]))
+    # A daily cycle has a term for each time of day in ``minutes`` but the first.
+    n_times_of_day = len(terms.minutes) if terms.minutes else 1
+    daily_terms = np.arange(1, n_times_of_day)
+    n_cycle_terms = terms.size  # of the seasonal and the daily cycle together
     first_term = 1 if terms.anomaly is None else 0  # without anomalies, the mean stays in
-    yearly_terms = np.arange(first_term, terms.size - len(daily_terms))
+    yearly_terms = np.arange(first_term, n_cycle_terms - len(daily_terms))
 
     yearly_harmonics = (yearly_terms + 1) // 2
     daily_harmonics = (daily_terms + 1) // 2
     trend = [0] if terms.detrend else []
     cycles_per_day = np.r_[yearly_harmonics / _DAYS_PER_YEAR, daily_harmonics, trend]
 
-    n_baselines = len(terms.labels or [0])  # ``baseline_by`` fits one for each label
-    return np.tile(2 * np.pi * step_in_days * cycles_per_day, n_baselines)
+    n_labels = len(terms.labels) if terms.labels else 1
+    return np.tile(2 * np.pi * step_in_days * cycles_per_day, n_labels)

@@ -1,4 +1,8 @@
-"""Fitted fields with complex modes, which users read as amplitudes and phases."""
+"""Fitted fields with complex modes, which users read as amplitudes and phases.
+
+``map_variables`` calls a function with each variable's name and its dataset of maps (its *part*),
+and combines the answers.
+"""
 
 import numpy as np
 import xarray as xr

@@ -1,10 +1,15 @@
 """What a result holds: its labelled arrays, and the facts that are stored beside them.
 
-The *root* dataset has what runs over modes and samples: ``pcs``, ``eigenvalues``,
-``sample_weights`` and the like. Each variable has a dataset over its cells, called its *part*. That
-holds its patterns ``eofs``, its ``weights`` (the diagonal of W), its ``variance``, and its
-*baseline*: the ``mean`` and, where they were fitted, the ``cycle``, ``trend`` and ``scale``. A
-coupled analysis has a record of its own for each of its two fields, called its *sides*.
+The *root* dataset has the arrays over modes and samples: ``pcs``, ``eigenvalues``,
+``sample_weights`` and the like. Each variable has a dataset over its cells, called its *part*. A
+part holds the patterns ``eofs``, the ``weights``, the ``variance``, and the *baseline*: the
+``mean`` and, where they were fitted, the seasonal ``cycle``, the ``trend`` and the ``scale`` (the
+standard deviation that was divided out). A coupled analysis has a record of its own for each of its
+two fields, called its *sides*.
+
+With the anomalies X (samples × cells), the patterns E (cells × modes) and the matrix of weights W
+(cells × cells), the PCs of plain EOFs are X W E. ``weights`` is the diagonal of W, which usually
+has no other entries.
 """
 
 from collections.abc import Callable, Sequence
@@ -34,16 +39,16 @@ _DIAGONAL_TOLERANCE = 1e-6
 class Record:
     """The labelled outcome of an analysis.
 
-    ``details``, ``options`` and ``source`` are the stored JSON, kept whole. The properties give
-    them as dataclasses.
+    ``details``, ``options`` and ``source`` are plain dictionaries, which are stored as JSON. The
+    properties below read typed views of them, by ``from_json``.
     """
 
     analysis: str  # such as "eof" or "mca"
-    root: xr.Dataset
-    parts: dict[str, xr.Dataset]  # by variable
-    details: dict[str, Any]
-    options: dict[str, Any]
-    source: dict[str, Any]
+    root: xr.Dataset  # the arrays by mode and by sample
+    parts: dict[str, xr.Dataset]  # for each variable, the arrays by cell
+    details: dict[str, Any]  # facts of the field, of the solver's run, and of the method
+    options: dict[str, Any]  # the keywords that the analysis was called with
+    source: dict[str, Any]  # where the data came from
     versions: dict[str, str]  # of the software
     sides: dict[str, "Record"] = field(default_factory=dict)
     stores: tuple[str, ...] = ()  # the stores that the fit read; a loaded record has none
@@ -65,7 +70,7 @@ class Record:
 
     @property
     def is_coarse(self) -> bool:
-        """Whether the coarse solver made it, which estimates residuals and need not converge."""
+        """Whether ``solver="coarse"`` was used: it does not iterate, and estimates residuals."""
         return self.details.get("solver") == "coarse"
 
     @cached_property
@@ -85,13 +90,17 @@ class Record:
 
     @property
     def is_format_1(self) -> bool:
-        """Whether it does not store how its source was read, and so reads data as format 1 did."""
+        """Whether new data must be read by the rules of the first stored format.
+
+        Such a result is known by its lack of ``reading``, the description of how each variable's
+        time axis, grid and missing values were understood.
+        """
         return any(variable.reading is None for variable in self.field_details.variables.values())
 
     @property
     def weight_sum(self) -> float:
         """The trace of W. Patterns with lags count each cell's weight once for every lag."""
-        # The patterns have modes × lags values for each cell, and the mean has one.
+        # eofs.size / mean.size is modes × lags. The number of modes is divided out at the end.
         sums_over_modes = (
             part["weights"].sum() * part["eofs"].size / part["mean"].size
             for part in self.parts.values()
@@ -136,7 +145,8 @@ class Record:
     def projectors(self) -> dict[str, xr.DataArray]:
         """Return, for each variable, the maps whose products with the anomalies are the PCs.
 
-        They are the weights times the patterns, unless the fit stored others.
+        They are ``weights`` times ``eofs``, unless the fit stored others: as it does if W was given
+        as a matrix, or if the modes are rotated.
         """
         projectors = {}
         for name, part in self.parts.items():
@@ -148,7 +158,8 @@ class Record:
 
     def check_diagonal(self, what: str, remedy: str) -> None:
         """Raise if W has more than its diagonal. ``what`` names the step that needs it diagonal."""
-        if not self.field_details.full_metric:
+        weights_were_a_matrix = self.field_details.full_metric
+        if not weights_were_a_matrix:
             return
         # W itself is not stored, but the projectors are W times the patterns.
         for name, part in self.parts.items():
@@ -173,8 +184,8 @@ class Record:
 def combine_variables(arrays: dict[str, xr.DataArray], several: bool) -> PerVariable:
     """Combine one array for each variable into what the user gets.
 
-    That is the lone DataArray unless ``several`` is set. Otherwise it is a Dataset, or the dict
-    itself if the variables' coordinates clash.
+    If ``several`` is false, there is one array, and it is returned by itself. Otherwise the answer
+    is a Dataset, or the dict itself if the variables' coordinates clash.
     """
     if not several:
         return next(iter(arrays.values()))

@@ -1,4 +1,8 @@
-"""A result as one HTML page: its summary, figures, options, source and software."""
+"""A result as one HTML page: its summary, figures, options, source and software.
+
+The result's *record* holds what is shown. ``record.root`` is the dataset of its arrays by mode, and
+``record.parts`` has a dataset of maps for each variable.
+"""
 
 from typing import Any
 
@@ -26,7 +30,7 @@ def html_report(result: Result) -> str:
     # A coupled result has a record for each of its two fields too, named "left" and "right".
     for side, side_record in {"": record, **record.sides}.items():
         sections[_heading(side, "options")] = html_table_of_facts(_option_facts(side_record))
-        if side_record.parts:
+        if side_record.parts:  # a coupled result's own record has no variables, and so no source
             sections[_heading(side, "source")] = html_table_of_facts(_source_facts(side_record))
     sections["Software"] = html_table_of_facts(record.versions)
 
@@ -38,18 +42,19 @@ def _figure_sections(result: Result) -> dict[str, str]:
     """Return the HTML of each figure that is worth showing, by its heading."""
     record = record_of(result)
     n_modes = min(_MAX_MODES_DRAWN, record.root.sizes["mode"])
+    n_solver_steps = len(record.run_details.history)
 
     sections = {}
     for kind in figure_kinds(result):
         if kind == "patterns":  # the figure "modes" shows them already
             continue
-        if kind == "convergence" and len(record.run_details.history) < 2:
+        if kind == "convergence" and n_solver_steps < 2:
             continue
 
         heading = _FIGURE_HEADINGS.get(kind, kind.capitalize())
         try:
             sections[heading] = page.embed_figure(result.plot(kind, modes=n_modes), heading)
-        except InputError as reason:  # the data are out of reach; the rest of the page needs none
+        except InputError as reason:  # the figure needs the fitted data, which cannot be reopened
             sections[heading] = html_table_of_facts({"not shown": reason})
     return sections
 

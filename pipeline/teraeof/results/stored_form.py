@@ -1,9 +1,11 @@
 """Saving and reading a result's record, as the groups that docs/reference/format.md describes.
 
-A record has a *root* dataset by mode and sample, and a *part* by cell for each variable. A coupled
-result has a further record for each of its two fields, its *sides*. The groups are:
+A *record* is all that a result stores. Its *root* is the dataset of the arrays by mode and sample,
+such as the PCs. Each variable has a dataset of the arrays by cell, such as the patterns, called its
+*part*. A coupled result has a further record for each of its two fields, its *sides*, and no parts
+of its own. The groups are:
 
-    ""                   the root, with the stored facts as JSON attributes; and a lone part
+    ""                   the root, and the part if there is only one; options and facts as JSON
     "variable_0", ...    the parts, if there are several
     "left", "right"      the sides, each laid out in the same way
 """
@@ -105,7 +107,7 @@ def from_groups(open_group: Callable[[str], xr.Dataset], path: str = "") -> Reco
     json_fields = {name: json.loads(stored.attrs[name]) for name in _JSON_FIELDS}
     record = Record(stored.attrs["analysis"], root.compute(), parts, sides=sides, **json_fields)
 
-    if parts and record.is_format_1:
+    if parts and record.is_format_1:  # its dates were decoded by the first format's rules
         return replace(record, root=result_formats.restore_format_1_dates(record.root))
     return record
 
@@ -127,12 +129,14 @@ def _check_readable(stored: xr.Dataset) -> None:
 def _oldest_format(record: Record) -> int:
     """Return the oldest format that can hold a record.
 
-    A release that knows only that format projects new data on it rightly.
+    A release that knows only that format can open the result, and project new data on it rightly.
     """
     formats = [result_formats.oldest_format_for_fit(record.options, record.details.keys())]
     for name in record.parts:
         variable = record.field_details.variables[name]
-        uses_dates = record.field_details.terms.uses_time or record.fit_options.resample
+        removed_cycle_or_trend = record.field_details.terms.uses_time
+        uses_dates = removed_cycle_or_trend or record.fit_options.resample
+        # ``dated_by`` is set if the dates came from elsewhere than the time axis, such as bounds.
         variable_format = result_formats.oldest_format_for_variable(
             name,
             has_stride=bool(variable.stride),
@@ -153,11 +157,12 @@ def _check_outside_source(record: Record, location: Location) -> None:
     target = locations.absolute(str(location)).rstrip("/") + "/"
     field_records = list(record.sides.values()) or [record]
     for field_record in field_records:
-        for source in (*field_record.stores, *field_record.source_details.location):
+        zarr_stores = field_record.stores  # that the fit read, even by way of an xarray object
+        for source in (*zarr_stores, *field_record.source_details.location):
             if not source:  # the data were an object in memory
                 continue
             folder = source.rstrip("/")
-            is_zarr_source = source in field_record.stores or folder.endswith(".zarr")
+            is_zarr_source = source in zarr_stores or folder.endswith(".zarr")
             would_join_source = is_zarr_source or listing.is_named_netcdf(location)
             if would_join_source and target.startswith(folder + "/"):
                 raise InputError(

@@ -1,7 +1,8 @@
 """Which of a result's arrays go into which figure. The drawing itself is in ``teraeof.plots``.
 
-A result's *record* has a root dataset by mode and sample, and a *part* by cell for each variable. A
-coupled result has a further record for each of its two fields, its *sides* "left" and "right".
+A result's *record* holds its arrays. ``record.root`` is the dataset of those by mode and sample,
+such as the eigenvalues and PCs. ``record.parts`` has a dataset of maps for each variable. A coupled
+result has a further record for each of its two fields, its *sides* "left" and "right".
 """
 
 from collections.abc import Callable, Mapping
@@ -75,16 +76,20 @@ def draw_spectrum(record: Record, headline: Headline, summary: Summary, ax: Any)
     if not headline.is_share:
         units = record.root[headline.variable].attrs.get("units")
         label = f"{headline.description} ({units})" if units else headline.description
-        return curves.spectrum_figure(ax, columns[headline.variable], label, None, None)
+        values = columns[headline.variable]
+        return curves.spectrum_figure(ax, values, label, errors=None, critical=None)
 
     def as_percent_of_variance(name: str) -> Array | None:
-        """Return a column as a percentage of one field's total variance, or None if it is not."""
+        """Return a column as a percentage of the total variance.
+
+        Return None if the column is absent, or if the result is coupled and so has no such total.
+        """
         if name not in columns or record.sides:
             return None
         return columns[name] * 100 / float(record.root["total_variance"])
 
-    errors = as_percent_of_variance("error")
-    critical_values = as_percent_of_variance("critical_value")
+    errors = as_percent_of_variance("error")  # North's sampling errors of the eigenvalues
+    critical_values = as_percent_of_variance("critical_value")  # of the test against noise
     percentages = 100 * columns[headline.variable]
     return curves.spectrum_figure(
         ax, percentages, f"{headline.description} (%)", errors, critical_values
@@ -110,7 +115,7 @@ def _mode_row(record: Record, headline: Headline, mode: int, stipple: PerVariabl
     title = f"Mode {mode}: {_caption(headline, mode_values)}"
     sides = record.sides or {"": record}
     names = [name for side_record in sides.values() for name in side_record.parts]
-    names_clash = len(set(names)) < len(names)
+    names_clash = len(set(names)) < len(names)  # both sides have a variable of the same name
 
     maps: dict[str, xr.DataArray] = {}
     series: dict[str, xr.DataArray] = {}
@@ -122,7 +127,7 @@ def _mode_row(record: Record, headline: Headline, mode: int, stipple: PerVariabl
 
         if not np.iscomplexobj(pc):
             series[prefix + " + ".join(side_record.parts)] = pc / pc_std
-        elif side:
+        elif side:  # there is room for two lines, so each side shows only its real part
             series[f"{side}, real"] = pc.real / pc_std
         else:
             series["real"] = pc.real / pc_std
@@ -130,7 +135,8 @@ def _mode_row(record: Record, headline: Headline, mode: int, stipple: PerVariabl
 
         for name, part in side_record.parts.items():
             pattern = part["eofs"].sel(mode=mode, drop=True) * pc_std
-            pattern = side_record.in_data_units(name, pattern, side + name)
+            # Arrays of one name share a colour scale, so each side and variable gets its own name.
+            pattern = side_record.in_data_units(name, pattern, label=side + name)
             marks = _stipple_marks(stipple, side, name, mode)
             if marks is not None:
                 pattern = _attach_marks(pattern, marks)
@@ -181,7 +187,8 @@ def _maps_to_show(
 ) -> dict[str, xr.DataArray]:
     """Return the maps that show one pattern, by title.
 
-    A complex pattern takes two, its amplitude and its phase. One with lags takes a few of those.
+    A complex pattern takes two maps, its amplitude and its phase. A pattern with lags takes a map
+    for each of a few evenly spaced lags.
     """
     prefix = f"{label}, " if name_the_variable else ""
     if np.iscomplexobj(pattern):
@@ -195,7 +202,7 @@ def _maps_to_show(
     if "lag" not in pattern.dims:
         return {label: pattern}
     if fields.is_line(pattern.isel(lag=0, drop=True)):
-        return {label: pattern}  # all the lags of a line fit in one section
+        return {label: pattern}  # one spatial dimension and the lags fit in one 2-D plot
 
     evenly_spaced = np.linspace(0, pattern.sizes["lag"] - 1, _MAX_LAGS_SHOWN)
     maps = {}

@@ -1,4 +1,8 @@
-"""A result as a few facts and a table of modes, for the terminal, notebooks and reports."""
+"""A result as a few facts and a table of modes, for the terminal, notebooks and reports.
+
+All comes from the result's *record*. ``record.root`` is the dataset of its values by mode, such as
+the eigenvalues, and ``record.parts`` has an entry for each variable, by name.
+"""
 
 from dataclasses import dataclass
 from html import escape
@@ -42,7 +46,7 @@ _MAX_MODES_SHOWN = 30
 
 @dataclass(frozen=True)
 class Summary:
-    """What a result says of itself. Result types add to its facts, tables and remarks in place."""
+    """What printing a result shows. Result types add to the facts, tables and remarks in place."""
 
     title: str
     facts: dict[str, str]  # shown above the table
@@ -51,7 +55,7 @@ class Summary:
 
     @property
     def columns(self) -> dict[str, list[Any]]:
-        """The values for each mode, by name. They include the critical values, for figures."""
+        """The values for each mode, by name. "critical_value" is for figures, and not printed."""
         columns = {"mode": self.tables[0]["mode"].values.tolist()}
         for name in (*_COLUMN_STYLES, "critical_value"):
             for table in self.tables:
@@ -133,10 +137,10 @@ def summarise(record: Record, title: str) -> Summary:
     facts["solver"] = _describe_run(record)
 
     remarks = []
-    if record.is_coarse:
+    if record.is_coarse:  # solver="coarse", which neither iterates nor checks each mode
         remedy = "this result as the start" if record.analysis == "eof" else "the Krylov solver"
         remarks.append(
-            "The residuals are estimates, from a sample. "
+            "The residuals are estimates, from a few random probe vectors. "
             f"To verify the modes, fit again with {remedy}."
         )
 
@@ -145,13 +149,17 @@ def summarise(record: Record, title: str) -> Summary:
 
 
 def _field_facts(label: str, record: Record) -> dict[str, str]:
-    """Return one field's size and period, and how it was read, reduced and prepared."""
-    details = record.field_details
+    """Return one field's size and period, and how it was read, reduced and prepared.
+
+    ``label`` is "left" or "right" for a field of a coupled result, and otherwise "data".
+    """
+    details = record.field_details  # the stored facts of the fitted data
     prefix = "" if label == "data" else f"{label} "
     facts = {
         label: f"{details.n:,} samples × {details.cells:,} cells, {record.source_details.period}"
     }
 
+    # A variable's reading has a line of text on each subject, such as "time axis" and "grid".
     readings = {
         name: variable.reading for name, variable in details.variables.items() if variable.reading
     }
@@ -159,20 +167,21 @@ def _field_facts(label: str, record: Record) -> dict[str, str]:
         facts[prefix + subject] = fact
 
     reductions = []
-    for option in REDUCTIONS:
+    for option in REDUCTIONS:  # the options for means and filters, such as resample and coarsen
         value = getattr(record.fit_options, option)
         if value:
             reductions.append(f"{option}: {_format_option(value)}")
     if reductions:
         facts[prefix + "reduced"] = ", ".join(reductions)
 
-    steps = [f"weights: {details.weighting}", f"anomaly: {details.terms.anomaly}"]
+    preparations = [f"weights: {details.weighting}", f"anomaly: {details.terms.anomaly}"]
     for option in ("diurnal", "detrend", "standardize"):
         if getattr(record.fit_options, option):
-            steps.append(option)
-    if details.terms.by:
-        steps.append(f"by {details.terms.by}")
-    facts[prefix + "prepared"] = ", ".join(steps)
+            preparations.append(option)
+    baseline_by = details.terms.by  # such as "model", if each model had its own mean removed
+    if baseline_by:
+        preparations.append(f"by {baseline_by}")
+    facts[prefix + "prepared"] = ", ".join(preparations)
     return facts
 
 

@@ -2,6 +2,15 @@
 
 No data are read. A *mixing* matrix has a row for each old mode and a column for each new one. The
 *projectors* are the maps whose products with the anomalies are the PCs.
+
+A result's *record* has its arrays by mode and sample in the dataset ``root``, and each variable's
+arrays by cell in a dataset of ``parts``. A coupled result has a record for each field in ``sides``.
+
+A fit through gaps models the data as a sum of products, each of one *factor* for the date and one
+for the cell. There is such a product for each mode, and perhaps a last one for a constant. The fit
+stores matrices over the factors, which must follow the modes' signs: the prior's precision
+"date_penalty", and the posterior covariances "factor_moments", whose upper triangles lie along the
+dimension "packed".
 """
 
 from collections.abc import Sequence
@@ -46,8 +55,7 @@ def flip_modes(record: Record, mode_numbers: Sequence[int]) -> Record:
     """Return a record in which those modes have the opposite sign, wherever they appear."""
     signs = np.where(np.isin(record.root["mode"], mode_numbers), -1, 1).astype(np.int8)
 
-    # A gappy fit may store, among its facts, a matrix with a row and a column for each mode.
-    details = dict(record.details)
+    details = dict(record.details)  # the stored facts that are not arrays of a dataset
     penalty = details.get("date_penalty", [])
     if np.ndim(penalty) == 2:
         details["date_penalty"] = (_signs_of_pairs(signs, len(penalty)) * penalty).tolist()
@@ -64,8 +72,7 @@ def flip_modes(record: Record, mode_numbers: Sequence[int]) -> Record:
 def _signs_of_pairs(signs: Array, size: int) -> Array:
     """Return the products of the modes' signs, as a matrix of ``size`` × ``size``.
 
-    It may have one more row than there are modes, since a gappy fit's factors may end with a
-    constant, which keeps its sign.
+    ``size`` is the number of factors. A last factor for a constant keeps its sign.
     """
     padded = np.pad(signs, (0, size - len(signs)), constant_values=1)
     return np.outer(padded, padded)
@@ -73,9 +80,10 @@ def _signs_of_pairs(signs: Array, size: int) -> Array:
 
 def _apply_signs(dataset: xr.Dataset, signs: Array) -> xr.Dataset:
     """Multiply a dataset's maps, series and matrices by the sign of each mode."""
+    # A matrix between modes, such as the correlations of rotated PCs, is "mode" × "other_mode".
     signs_by_dim = {"mode": signs, "other_mode": signs}
     if "packed" in dataset.dims:
-        # It runs over the upper triangle of a covariance between k modes: k (k + 1) / 2 values.
+        # The triangle for k factors has m = k (k + 1) / 2 values, so k is the floor of √(2 m).
         size = int((2 * dataset.sizes["packed"]) ** 0.5)
         signs_by_dim["packed"] = _signs_of_pairs(signs, size)[np.triu_indices(size)]
 

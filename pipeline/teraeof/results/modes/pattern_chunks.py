@@ -32,12 +32,12 @@ def map_pattern_chunks(record: Record, function: Callable[[Array, Array, Array],
     """
     answers: list[T] = []
     first_cell = 0
-    for part in record.parts.values():
+    for part in record.parts.values():  # a dataset of maps for each variable
         eofs = part["eofs"].transpose(..., "mode")
         weights = part["weights"].transpose(*eofs.dims[:-1])
         on_chunk = _with_flat_cells(function, eofs.shape[:-1], first_cell)
         answers += map_chunks(on_chunk, eofs.data, weights.data)
-        first_cell += part["mean"].size
+        first_cell += part["mean"].size  # the variable's number of cells
     return answers
 
 
@@ -63,8 +63,9 @@ def _with_flat_cells(
 def signs_of_mixtures(record: Record, mixing: Array) -> Array:
     """Return ±1 for each column of patterns @ mixing, to make its largest loading positive.
 
-    A loading is a pattern's value times the root of the cell's weight. Those within the share
-    ``TIE_TOLERANCE`` of the largest count as equal, and the first such cell decides.
+    A loading is a pattern's value times the root of the cell's weight. Loadings whose magnitude is
+    at least 1 − ``TIE_TOLERANCE`` times the largest count as tied, and the one with the lowest cell
+    number decides. So rounding errors and the choice of chunks do not change the sign.
     """
     modes = np.arange(mixing.shape[1])
 

@@ -6,6 +6,9 @@ With the PCs yₖ, the patterns eₖ and each cell's scale s, the value at the t
 
 where the dⱼ are the functions of time of the seasonal cycle and the trend (the *design*), and the
 cⱼ their stored coefficients. All three terms are series times maps, so they form one product.
+
+``record.parts[name]`` is the dataset of one variable's maps: its "mean", its "scale" s if the fit
+standardized, and the cⱼ as "cycle" and "trend".
 """
 
 from typing import Any
@@ -45,8 +48,10 @@ def rebuild(
 
     series = [pcs.transpose(..., "mode").values.reshape(n, -1), np.ones((n, 1))]
     maps = [patterns.variable * scale, part["mean"].variable]
-    if not design.is_plain:
-        regressors = design.regressors(slice(None)).to_sparse(design.term_count)
+    has_cycle_or_trend = not design.is_plain
+    if has_cycle_or_trend:
+        all_samples = slice(None)
+        regressors = design.regressors(all_samples).to_sparse(design.term_count)  # dⱼ(t), as t × j
         # Without a cycle, the first column is a constant, whose coefficient is in the mean.
         first_column = 0 if design.has_cycle else 1
         series.append(regressors[:, first_column:].toarray())
@@ -73,7 +78,8 @@ def _restore_sample_dim(record: Record, pcs: xr.DataArray, dim: str) -> xr.DataA
 def undo_logarithm(record: Record, array: xr.DataArray) -> xr.DataArray:
     """Return a rebuilt field in the data's units, if the fit took logarithms.
 
-    Logarithms that were filtered have no way back, and are returned as they are.
+    Band-pass filtered logarithms are returned as they are: the filter removed part of them, so
+    their exponential would not be the data.
     """
     options = record.fit_options
     is_filtered = options.periods is not None
@@ -87,7 +93,8 @@ def label_as_variable(
 ) -> xr.DataArray:
     """Label values over the samples and the grid as the variable ``name`` was in its source.
 
-    They get its name, attributes and coordinates, and its order of dimensions if they have all.
+    The array gets the variable's name, attributes and coordinates. If it has the same dimensions
+    as the source had, it also gets their order.
     """
     part = record.parts[name]
     source_variable = record.field_details.variables[name]

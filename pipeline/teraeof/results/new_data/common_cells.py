@@ -1,8 +1,11 @@
 """Projecting data that lack some of the patterns' cells, by weighted least squares.
 
 A result's PCs are X P, where X is the anomalies and P the *projectors*: as a rule, the weights
-times the patterns E. If the data have only some cells, other projectors are needed, which use no
-others. A *part* is a result's arrays by cell for one variable.
+W times the patterns E. X is samples × cells, and P and E are cells × modes. If the data have only
+some cells, they need new projectors that are zero at all other cells.
+
+``record.parts`` has a dataset of the result's maps for each variable, called its *part*: the
+patterns "eofs", the "weights", and the "mean" and "variance" of each cell.
 """
 
 from collections.abc import Mapping
@@ -95,8 +98,9 @@ def restrict_to_common_cells(record: Record, present: Maps) -> Record:
 
         P′ (Eᵀ P′)⁺ (Eᵀ P),
 
-    so that data made of the patterns E alone get the same PCs as with all their cells. For
-    P = W E, this is the weighted least-squares fit of the patterns to the cells that are present.
+    where ⁺ is the pseudo-inverse. Data X = A Eᵀ, which are made of the patterns alone, then get the
+    same PCs A Eᵀ P as with all their cells. For P = W E, this is the weighted least-squares fit of
+    the patterns to the cells that are present.
     """
     record.check_diagonal(
         "Leaving out cells that the data lack", "Fill them, or fit without those cells."
@@ -104,23 +108,27 @@ def restrict_to_common_cells(record: Record, present: Maps) -> Record:
     patterns = {name: _as_real_modes(part["eofs"]) for name, part in record.parts.items()}
     projectors = {name: _as_real_modes(maps) for name, maps in record.projectors().items()}
     masked = {name: maps.where(present[name].variable, 0) for name, maps in projectors.items()}
-    mixing = _correction(inner_products(patterns, projectors), inner_products(patterns, masked))
+    correction = _correction(inner_products(patterns, projectors), inner_products(patterns, masked))
 
     n_modes = record.root.sizes["mode"]
-    if len(mixing) > n_modes:  # join the real and imaginary parts of complex modes again
-        mixing = mixing[:, :n_modes] + 1j * mixing[:, n_modes:]
+    if len(correction) > n_modes:  # join the real and imaginary parts of complex modes again
+        correction = correction[:, :n_modes] + 1j * correction[:, n_modes:]
 
     parts = {
-        name: part.assign(projectors=mix_modes(masked[name], mixing))
+        name: part.assign(projectors=mix_modes(masked[name], correction))  # P′ times the correction
         for name, part in record.parts.items()
     }
     return replace(record, parts=parts)
 
 
 def _correction(on_all_cells: Array, on_common: Array) -> Array:
-    """Return (Eᵀ P′)⁺ (Eᵀ P), given Eᵀ P and Eᵀ P′. Raise if the latter has the lower rank."""
-    # Bring the modes to one size, so that a weak one is not taken for rounding error. Those of no
-    # size, such as the imaginary part of a real mode, get a scale of zero.
+    """Return (Eᵀ P′)⁺ (Eᵀ P), where ``on_all_cells`` is Eᵀ P and ``on_common`` is Eᵀ P′.
+
+    Raise if leaving out the cells has lowered the rank.
+    """
+    # Scale rows and columns so that Eᵀ P has a unit diagonal. A weak mode is then not taken for
+    # rounding error. A mode that is zero, such as the imaginary part of a real one, gets the scale
+    # zero. The diagonal is quadratic in a mode's amplitude, so the cutoff is squared.
     sizes = np.abs(on_all_cells.diagonal())
     has_size = sizes > _RANK_CUTOFF**2 * sizes.max()
     scale = divide_or_zero(np.where(has_size, 1.0, 0.0), np.sqrt(sizes))
@@ -141,7 +149,8 @@ def variance_fractions(record: Record, pcs: xr.DataArray) -> Array:
     """Return the share of some data's variance that each mode explains, on the common cells.
 
     The record holds the data's own mean and variance, and ``pcs`` are their PCs. A real mode with
-    the pattern e and the PC y has the variance (eᵀ W e) · (yᵀ y) / (n − 1).
+    the pattern e and the PC y has the variance (eᵀ W e) · (yᵀ y) / (n − 1), over n samples. The
+    total is the sum of the cells' variances times their weights, once for each lag of the patterns.
     """
     n_modes = pcs.sizes["mode"]
     weights = {}
@@ -159,8 +168,8 @@ def variance_fractions(record: Record, pcs: xr.DataArray) -> Array:
     series = series[~np.isnan(series[:, 0])]
     covariances = pattern_gram * (series.T @ series) / (len(series) - 1)
 
-    # A complex mode is two real ones, so its variance is the sum over their four pairs.
-    n_components = len(pattern_gram) // n_modes
+    # A complex mode k is two real ones, so its variance is the sum over their four pairs (a, b).
+    n_components = len(pattern_gram) // n_modes  # 2 for complex modes, and 1 for real ones
     by_component = covariances.reshape(n_components, n_modes, n_components, n_modes)
     mode_variances = np.einsum("akbk->k", by_component)
     return divide_or_zero(mode_variances, np.array(total_variance))

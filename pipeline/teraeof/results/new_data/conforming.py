@@ -1,7 +1,12 @@
 """Making new data conform to a result: in their axes' names and order, units and time stamps.
 
-A ``Part`` is one variable of the new data, opened but not yet read. ``stored`` is the result's
-arrays by cell for the fitted variable: its patterns, mean, variance and so on.
+A ``Part`` is one variable of the new data, opened but not yet read. Its ``array`` is lazy, and
+``declared`` holds what is to be applied while reading: fill values and a conversion of units. A
+*note* on it becomes a warning. ``stored``, or ``record.parts[name]``, is the result's dataset of
+maps for the fitted variable: its patterns, mean, variance and so on.
+
+A sample's *stamp* is its label on the time axis. Its *date* may differ: the middle of its time
+bounds, say. ``find_time_labels`` gives the stamps, and ``find_time_coordinate`` the dates.
 """
 
 from collections.abc import Mapping
@@ -52,7 +57,8 @@ def read_as_fitted(record: Record, name: str, part: Part) -> Part:
     """Return a variable that is read in the units of the fitted one, and dated as that was."""
     part = _convert_units(record, name, part)
     if record.is_format_1:
-        # Format 1 dated samples by their stamps alone, and took no further fill values.
+        # The release that stored this result dated samples by their stamps alone, and did not
+        # apply the fill values in ``declared``.
         return replace(part, as_format_1=True, declared=replace(part.declared, fills=()))
     return _restore_lost_bounds(record, name, part)
 
@@ -95,19 +101,23 @@ def _convert_units(record: Record, name: str, part: Part) -> Part:
 
 
 def _looks_converted(record: Record, name: str, part: Part, conversion: units.Conversion) -> bool:
-    """Return whether a sample of the values is nearer the fitted ones without the conversion."""
+    """Return whether the values are nearer the fitted ones in size without the conversion.
+
+    The size of the fitted values in a cell is their root mean square, √(mean² + variance), or their
+    geometric mean if the fit took logarithms. The medians of the sizes are compared.
+    """
     if record.fit_options.periods:  # raw values cannot be compared in size with filtered ones
         return False
 
     stored = record.parts[name]
     variance = stored["variance"] * stored.get("scale", 1) ** 2  # in the data's units
-    values = part.sample_values()
+    values = part.sample_values()  # those of a few chunks
     if record.fit_options.log:
         fitted_sizes = np.exp(stored["mean"].values)
     else:
         fitted_sizes = ((stored["mean"] ** 2 + variance) ** 0.5).values
         fit_was_of_anomalies = bool((stored["mean"] ** 2).sum() < variance.sum())
-        if fit_was_of_anomalies and _has_large_mean(values):  # nor with anomalies
+        if fit_was_of_anomalies and _has_large_mean(values):  # full values are not comparable
             return False
     return units.is_converted_already(conversion, values, units.compute_median_size(fitted_sizes))
 
@@ -125,7 +135,8 @@ def _restore_lost_bounds(record: Record, name: str, part: Part) -> Part:
     """
     fitted_samples = record.samples
     fit_used_bounds = sample_times.describe_sample_time(fitted_samples) == sample_times.BY_BOUNDS
-    if not fit_used_bounds or part.intervals is not None:
+    data_have_bounds = part.intervals is not None
+    if not fit_used_bounds or data_have_bounds:
         return part
     if part.name != name or not sample_times.has_lost_bounds(part.array, part.sample_dims):
         return part
@@ -136,6 +147,7 @@ def _restore_lost_bounds(record: Record, name: str, part: Part) -> Part:
         return part
 
     fitted_dates = times.find_time_coordinate(fitted_samples)  # the middles of their bounds
+    # Move the new stamps as far as the fitted stamps lie from the fitted dates.
     dates = xr.DataArray(restamping.restamp(stamps, fitted_stamps, fitted_dates), dims=stamps.dims)
     dated_array = sample_times.set_sample_time(part.array, dates.variable, sample_times.BY_BOUNDS)
     part = replace(part, array=dated_array)
@@ -225,7 +237,7 @@ def align_with_grid(record: Record, name: str, part: Part) -> Part:
 
 def check_times(record: Record, field: Field) -> None:
     """Raise if the fitted trend or seasonal cycle cannot be removed at the times of new data."""
-    terms = record.field_details.terms
+    terms = record.field_details.terms  # which mean, cycle and trend the fit actually removed
     if terms.detrend:
         fitted_time = times.find_time_coordinate(record.samples)
         times.check_same_time_units(fitted_time, field.time, "The fitted data and these")

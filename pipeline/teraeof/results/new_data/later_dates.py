@@ -3,6 +3,9 @@
 A sample has a *stamp*, its label on the time axis. It may also have a true *date* in the coordinate
 ``SAMPLE_TIME``, such as the middle of a month that is stamped at its end. Predictions get both, in
 the manner of the fitted series.
+
+``find_time_labels`` gives the stamps. ``find_time_coordinate`` gives the dates, or the stamps if
+there is no ``SAMPLE_TIME``. ``restamp(x, a, b)`` shifts x by the offset from the axis a to b.
 """
 
 import numpy as np
@@ -24,6 +27,7 @@ def shift_to_predicted_dates(
     dates = times.find_time_coordinate(pcs.isel(mode=0))
     source_dates = times.find_time_coordinate(source.isel(mode=0))
     target_dates = times.find_time_coordinate(target.isel(mode=0))
+    # Steps of a month or more are counted in months, from the pairs of dates in the fit.
     later_dates = xr.DataArray(
         restamping.shift_by_steps(dates, lag, step, source_dates, target_dates), dims=dates.dims
     )

@@ -2,7 +2,9 @@
 
 A *field* is data opened as samples × cells, and a ``Part`` is one variable of it. A *reduction* is
 a mean or a filter that is applied while reading. The result's *record* has the options of the fit,
-and in ``parts`` the stored arrays of each fitted variable.
+and in ``parts`` a dataset of the stored maps of each fitted variable. ``record.samples`` has the
+fitted dates as coordinates. A result for which ``is_format_1`` holds was stored by an early
+release, and new data must be read by that release's rules.
 """
 
 import warnings
@@ -35,7 +37,8 @@ from teraeof.sources.selection import Stride, period_and_step
 
 _SECONDS_PER_DAY = 86_400
 _SECONDS_IN_LONGEST_MONTH = 31 * _SECONDS_PER_DAY
-# Data whose time step is over this share of the resampling period are such means already.
+# If the data's time step is over this share of the fit's resampling period, the data are taken to
+# be means over such periods already.
 _SHARE_OF_PERIOD = 0.9
 # The keys of ``select`` that need an axis, and the kind of that axis.
 _SELECTED_AXES: dict[str, axes.AxisKind] = {
@@ -68,7 +71,9 @@ def open_matching_field(
     open_options = replace(
         user_options, csv=record.fit_options.csv, dim=record.field_details.sample_dims
     )
-    openers: dict[int, Opener] = {}  # so that variables which share a source open it once
+    # An opener returns the dataset that holds a named variable. Variables that share a source share
+    # its opener, so that the source is opened once.
+    openers: dict[int, Opener] = {}
 
     parts = []
     for name in record.parts:
@@ -78,12 +83,13 @@ def open_matching_field(
         )
         dataset = open_dataset(user_name or name)
 
+        # If no other fitted variable comes from this source, its only variable may have any name.
         has_source_to_itself = len(record.parts) == 1 or source is not data
         data_name = find_variable(name, dataset, user_name, has_source_to_itself)
-        _, level_in_name = split_level(data_name)
+        _, level_in_name = split_level(data_name)  # "850" for "u@850"
         if data_name in dataset.data_vars and not level_in_name:
             data_name = choose_level(record, name, dataset[data_name], baseline)
-        dataset = with_variable(dataset, data_name)
+        dataset = with_variable(dataset, data_name)  # takes the level that the name has, if any
 
         try:
             part = _open_matching_part(record, name, dataset, data_name, user_options)
@@ -95,7 +101,8 @@ def open_matching_field(
             part = _open_matching_part(record, name, dataset, data_name, user_options)
         parts.append(part)
 
-    field = assemble_field(parts, record.field_details.several)
+    has_several_variables = record.field_details.several
+    field = assemble_field(parts, has_several_variables)
     if baseline == "fitted":
         conforming.check_times(record, field)
     return field
@@ -119,7 +126,7 @@ def _open_matching_part(
     stored = record.parts[fitted_name]
     grid_dims = space_dims(stored)
     dataset = conforming.rename_axes(stored, dataset, data_name)
-    dataset = _expand_baseline_label(dataset, data_name, record.field_details.terms.by)
+    dataset = _expand_baseline_label(dataset, data_name, baseline_by=record.field_details.terms.by)
     array = dataset[data_name]
     for dim in grid_dims:
         if dim not in array.dims:
@@ -130,7 +137,7 @@ def _open_matching_part(
     averaged_dims = resolve_dim_names(array, record.fit_options.averaged_dims).values()
     sample_dims = [str(dim) for dim in array.dims if dim not in (*grid_dims, *averaged_dims)]
     if not sample_dims:  # a single map
-        sample_dims = [record.field_details.sample_dims[-1]]
+        sample_dims = [record.field_details.sample_dims[-1]]  # the fit's time dimension
         dataset = array.expand_dims(sample_dims).to_dataset()
 
     options = _reading_options(record, user_options, data_name, sample_dims)
@@ -148,26 +155,28 @@ def _open_matching_part(
         whole_variable = conforming.sort_for_coarsening(stored, whole_variable, options.coarsen)
 
     options = replace(options, select=select | dict(user_options.select or {}))
-    part = select_and_reduce(whole_variable, options, times.find_time_coordinate(record.samples))
+    fitted_dates = times.find_time_coordinate(record.samples)  # means in time line up with these
+    part = select_and_reduce(whole_variable, options, fitted_dates)
     _check_averaged_extents(part, record.field_details.variables[fitted_name].averaged)
     return conforming.align_with_grid(record, fitted_name, part)
 
 
-def _expand_baseline_label(dataset: xr.Dataset, name: str, label: str | None) -> xr.Dataset:
-    """Make a scalar coordinate a dimension, if the fit had a baseline for each of its values.
+def _expand_baseline_label(dataset: xr.Dataset, name: str, baseline_by: str | None) -> xr.Dataset:
+    """Make the coordinate ``baseline_by`` a dimension of a variable, if it is a scalar.
 
-    So the data of one model, say, can be projected on a fit with ``baseline_by="model"``.
+    A fit with ``baseline_by="model"`` removed a separate mean for each model. New data of a single
+    model need that dimension too, so that the right mean is removed from them.
     """
-    if label not in dataset.coords or dataset[label].dims:
+    if baseline_by not in dataset.coords or dataset[baseline_by].dims:
         return dataset
-    expanded = dataset[name].expand_dims(str(label))
-    return dataset.drop_vars([name, str(label)]).assign({name: expanded})
+    expanded = dataset[name].expand_dims(str(baseline_by))
+    return dataset.drop_vars([name, str(baseline_by)]).assign({name: expanded})
 
 
 def _reading_options(
     record: Record, user_options: Options, data_name: str, sample_dims: list[str]
 ) -> Options:
-    """Return the fit's reductions, with what it and the user say of missing values."""
+    """Return options with the fit's reductions, and the missing values of the fit and the user."""
     fit_options = record.fit_options
     valid_range = user_options.valid_range
     if valid_range == "auto":
@@ -198,8 +207,9 @@ def _fitted_selection(
 ) -> dict[str, Any]:
     """Return as much of the fit's ``select`` as applies to a new array with the dates ``time``.
 
-    The box, levels, hour and step do. The period never does, and the season only where it decides
-    which months go into each mean.
+    The box of latitudes and longitudes, the levels, the hour and the step apply. The period never
+    does, and the season only where it decides which months go into each mean. The "step" is a
+    forecast's lead time if the array has that dimension, and otherwise a stride in time.
     """
     options = record.fit_options
     select = dict(options.select or {})
@@ -208,7 +218,7 @@ def _fitted_selection(
         if step is not None:
             select["step"] = step
     stride = record.field_details.variables[fitted_name].stride
-    if stride:  # the step as it fell on the fitted dates, so that new data get the same ones
+    if stride:  # the first date and the spacing that the fit took, so that new dates keep in phase
         select["step"] = Stride(*stride)
 
     applicable = {"hour", "step"}
@@ -219,7 +229,8 @@ def _fitted_selection(
         if are_means_already and "step" not in array.dims:
             applicable -= {"hour", "step"}
         # Means that are labelled by their last day may be stamped outside their season.
-        if has_multi_month_means(options) and not (are_means_already and rule.ends):
+        is_labelled_by_end = rule.ends
+        if has_multi_month_means(options) and not (are_means_already and is_labelled_by_end):
             applicable.add("season")
 
     for key, kind in _SELECTED_AXES.items():
@@ -231,13 +242,15 @@ def _fitted_selection(
 def _check_averaged_extents(part: Part, fitted_extents: Extents | None) -> None:
     """Raise if new data are averaged over other points than the fitted data were.
 
-    An extent is the number of points along an averaged dimension, and their lowest and highest.
+    An extent is the number of points along an averaged dimension, and their lowest and highest
+    coordinate. ``part.averaged`` has the new data's extents, by dimension.
     """
     if not part.averaged or not fitted_extents:
         return
     for dim, (size, low, high) in part.averaged.items():
         if dim not in fitted_extents:
             continue
+        # The tolerances allow for coordinates that one source stores in float32.
         if not np.allclose(fitted_extents[dim], [size, low, high], rtol=1e-5, atol=1e-4):
             fitted_size, fitted_low, fitted_high = fitted_extents[dim]
             raise InputError(
@@ -267,8 +280,9 @@ def reopen_fitted_field(
     fit_select = record.fit_options.select or {}
     select = {key: value for key, value in fit_select.items() if key in ("time", "season")}
     if select.get("time"):
-        select["time"] = select["time"][:2]  # without its step, which is applied to any data
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the fit gave them
+        select["time"] = select["time"][:2]  # the start and end; _fitted_selection adds any step
+    # The user has seen these data's warnings during the fit.
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
         options = Options(storage_options=storage_options, select=select)
         field = open_matching_field(record, data, options)
 

@@ -1,7 +1,10 @@
 """Giving a result the baseline of other data, for ``project(baseline="own")``.
 
 A cell's *baseline* is its mean, seasonal cycle, trend and scale. It is fitted in one read of the
-data, the *survey*, by a regression on some functions of time, the *terms*.
+data, the *survey*, by a regression on some functions of time, the *terms*. The *design* is their
+values at the samples. The result's *record* keeps each variable's baseline, beside its patterns, in
+a dataset of ``record.parts``. With the option ``baseline_by="model"``, say, each value of the
+coordinate "model" has a baseline of its own.
 """
 
 from dataclasses import replace
@@ -27,7 +30,8 @@ from teraeof.sources.field import Field
 def options_for_own_baseline(record: Record, field: Field) -> Options:
     """Return the options of the fit, adapted so that new data can have a baseline of their own.
 
-    A base period is dropped if the data do not span it, and ``baseline_by`` if they lack its label.
+    ``base_period`` is dropped if the data do not span it, and ``baseline_by`` if they lack the
+    coordinate that it names.
     """
     if field.n < 2:
         raise InputError("One sample is its own mean. Pass more dates, or baseline='fitted'.")
@@ -53,7 +57,7 @@ def _spans_base_period(record: Record, field: Field) -> bool:
 
 
 def refit_baseline(record: Record, field: Field, has_gaps: bool) -> Record:
-    """Read a field once, and return the record with that field's baseline for the fitted one.
+    """Read a field once, and return the record with the field's baseline replacing the fitted one.
 
     The new mean is NaN at cells that never have a value. ``has_gaps`` allows other missing values.
     """
@@ -62,6 +66,7 @@ def refit_baseline(record: Record, field: Field, has_gaps: bool) -> Record:
     preparation = Preparation(
         terms, design, standardize=options.standardize, sample_weights=None, gappy=has_gaps
     )
+    # Plan the memory as for a projection, with room for what the regression sums and keeps by cell.
     requirements = replace(
         projection_requirements(record, field, width=1),
         floats_per_cell=preparation.floats_per_cell,
@@ -70,6 +75,7 @@ def refit_baseline(record: Record, field: Field, has_gaps: bool) -> Record:
     )
     passes = start_passes(field, requirements, ProgressTracker(None))
     findings, _ = read_survey(passes, preparation)
+    # The survey leaves the baselines in runs of cells. Put their arrays back on the grids.
     arrays_by_variable = to_grids(passes, passes.map("result", Baseline.arrays, findings.baselines))
 
     baselines = []

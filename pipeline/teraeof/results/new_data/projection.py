@@ -4,6 +4,11 @@ A *pass* reads the data once and runs a *kernel* on each *panel*, the piece that
 panel is made of *slabs*: rectangles of some samples by one *strip*, which is a run of cells. The
 kernels here first remove each cell's stored *baseline* (its mean, seasonal cycle, trend and scale),
 so that the new data are prepared as the fitted ones were.
+
+A slab's ``values`` are samples × cells, ``rows`` are its samples' positions, and ``strip`` is its
+strip's number. A kernel adds to ``sums``: by sample (``add_rows``), by cell (``add_strip``), or to
+a small total under a key (``add``). The pass returns these as ``by_row``, ``by_strip`` and
+``totals``. ``record.parts`` has the result's dataset of maps for each variable.
 """
 
 from collections.abc import Callable, Mapping
@@ -63,12 +68,13 @@ def project_field_on_patterns(
     first_name = next(iter(record.parts))
     if np.iscomplexobj(patterns[first_name]):
         as_real = {
-            name: xr.concat([maps.real, maps.imag], "copy") for name, maps in patterns.items()
+            name: xr.concat([maps.real, maps.imag], dim="copy") for name, maps in patterns.items()
         }
         real, imaginary = np.hsplit(project_field_on_patterns(record, field, as_real), 2)
         return real + 1j * imaginary
 
-    n_patterns = patterns[first_name].size // record.parts[first_name]["mean"].size
+    n_cells = record.parts[first_name]["mean"].size
+    n_patterns = patterns[first_name].size // n_cells
     arrays = {
         name: {"patterns": maps.fillna(0).astype(field.precision)}
         for name, maps in patterns.items()
@@ -97,7 +103,10 @@ def _count_and_project(slab: Slab, patterns: Array) -> Array:
 
 
 def _check_no_gaps(field: Field, gaps_by_sample: Array, has_values: Array) -> None:
-    """Raise if any sample has both values and gaps: SameGapsError if all such have as many."""
+    """Raise if any sample has both values and gaps.
+
+    The error is a SameGapsError if several samples have values, and all lack equally many cells.
+    """
     rows = np.flatnonzero(has_values)
     n_gaps = int(gaps_by_sample[rows].sum())
     if not n_gaps:
@@ -107,8 +116,8 @@ def _check_no_gaps(field: Field, gaps_by_sample: Array, has_values: Array) -> No
         f"The new data have {n_gaps:,} gaps where the patterns have weight. Fill them, or "
         "project onto an unrotated result of gappy_eof, which takes gaps."
     )
-    for part in field.parts:
-        valid_range = part.stored.declared.valid
+    for part in field.parts:  # one for each variable
+        valid_range = part.stored.declared.valid  # the source's own, if it is being applied
         if valid_range:
             message += (
                 f" Values of {part.name} outside its valid range, {valid_range}, count as gaps; if "
@@ -127,7 +136,8 @@ def project_analytic_signal(record: Record, field: Field) -> Array:
     """
     series = project_field_on_patterns(record, field, record.projectors())
     has_values = ~np.isnan(series[:, 0])
-    runs = runs_with_data(field.follows, has_values)
+    follows_previous = field.follows  # whether each sample is one time step after the one before
+    runs = runs_with_data(follows_previous, has_values)
     sample_weights = np.where(has_values, 1.0, 0.0)
     signal = AnalyticTransform(runs, sample_weights).analytic_signal(series)
     return np.where(has_values[:, None], signal, np.nan)
@@ -166,9 +176,10 @@ def _add_measures(
 ) -> None:
     """Add a panel's extreme values by variable, and the measure of its anomalies by sample."""
     for slab in panel:
-        extremes = find_extremes(slab.values)[0]
-        sums.add(extremes, slab.place.part)
-        remover(slab.values, slab.rows, Baseline(**baselines[slab.strip]))
+        extremes, _ = find_extremes(slab.values)
+        variable_index = slab.place.part
+        sums.add(extremes, key=variable_index)
+        remover(slab.values, slab.rows, Baseline(**baselines[slab.strip]))  # in place
         sums.add_rows(slab, measure(slab, **arrays[slab.strip]))
 
 
@@ -213,19 +224,22 @@ def _name_as_maps(sums: Array) -> dict[str, Array]:
 
 
 def projection_requirements(record: Record, field: Field, width: int) -> Requirements:
-    """Return what the planner must allow for, in a pass that multiplies by ``width`` vectors."""
-    baseline = next(iter(_stored_baselines(record).values()))
+    """Return what the planner must allow for, in a pass that multiplies by ``width`` vectors.
+
+    The planner chooses the panels' shape and size from this, so that the pass fits in memory.
+    """
+    baseline = next(iter(_stored_baselines(record).values()))  # all variables have the same terms
     baseline_bytes = sum(array.nbytes for array in baseline.values())
     is_on_workers = bool(baseline["mean"].chunks)
     return Requirements(
         n_modes=width,
         dtype=field.precision,
-        solver="krylov",
-        cache=False,
-        fixed_width=lambda _: width,  # no oversampling
-        working_memory=2,  # the kernel's working memory, in panels
-        baseline_floats=baseline_bytes // baseline["mean"].nbytes,
-        prefers_shards=is_on_workers,
+        solver="krylov",  # no solver runs, but "auto" could plan for a Gram matrix
+        cache=False,  # the data are read only once
+        fixed_width=lambda _: width,  # exactly these vectors, and no extra ones for a solver
+        working_memory=2,  # the kernel's temporaries, as a multiple of the data that it works on
+        baseline_floats=baseline_bytes // baseline["mean"].nbytes,  # the numbers for each cell
+        prefers_shards=is_on_workers,  # leave arrays by cell on the workers, if they are there
     )
 
 

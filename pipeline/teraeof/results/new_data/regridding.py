@@ -1,4 +1,8 @@
-"""Interpolating new data to a result's horizontal grid, lazily."""
+"""Interpolating new data to a result's horizontal grid, lazily.
+
+A ``Part`` is one variable of the new data, opened but not yet read. Opening it first turns its fill
+values and invalid values into NaN, so that they do not enter the interpolation.
+"""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -47,16 +51,19 @@ def regrid_variable(
             "finer data keep more variance. Average them to about the patterns' grid first."
         )
 
+    # The cells' latitudes and longitudes, or None if the variable has none.
     positions = interpolation.CellPositions.of(dataset[data_name])
     horizontal_dims = positions.dims if positions else ()
     if positions and dataset[data_name].ndim == len(horizontal_dims):  # a single map
-        dataset = dataset[data_name].expand_dims(record.field_details.sample_dims[-1]).to_dataset()
+        time_dim = record.field_details.sample_dims[-1]
+        dataset = dataset[data_name].expand_dims(time_dim).to_dataset()
 
     options = replace(options, **_NO_REDUCTIONS)
     sample_dim = _choose_sample_dim(dataset[data_name], horizontal_dims)
     whole_variable = open_whole_part(dataset, data_name, replace(options, dim=sample_dim))
     variable = select_and_reduce(whole_variable, options)
-    return _interpolate(dataset, variable, grid=record.parts[fitted_name]["mean"])
+    fitted_map = record.parts[fitted_name]["mean"]  # only its coordinates are used
+    return _interpolate(dataset, variable, grid=fitted_map)
 
 
 def _choose_sample_dim(array: xr.DataArray, horizontal_dims: tuple[Hashable, ...]) -> str:

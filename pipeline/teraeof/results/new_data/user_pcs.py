@@ -1,4 +1,8 @@
-"""Bringing the series that a user passes to ``reconstruct`` into the form of the fitted PCs."""
+"""Bringing the series that a user passes to ``reconstruct`` into the form of the fitted PCs.
+
+The result's *record* has the eigenvalues in the dataset ``root``. ``record.samples`` is an array
+over the fitted samples, with their dates and other labels as coordinates.
+"""
 
 from typing import Any
 
@@ -10,7 +14,8 @@ from teraeof.cf.time import times
 from teraeof.errors import InputError
 from teraeof.results.record import ModeChoice, Record
 
-# ``scaled`` marks its PCs with one of these attributes, so that they can be scaled back here.
+# A result's method ``scaled`` marks its PCs with one of these attributes, so that they can be
+# scaled back here. They were divided by the root of the eigenvalue, or of the sum of all weights.
 UNIT_VARIANCE = {"normalisation": "unit variance"}
 DIMENSIONLESS = {"normalisation": "for dimensionless patterns"}
 
@@ -85,7 +90,8 @@ def _check_has_dates(record: Record, pcs: xr.DataArray) -> None:
     """Raise if a seasonal cycle or trend must be put back, and the PCs have no dates."""
     time_name = times.find_time_labels(record.samples).name
     has_dates = any(times.is_dated(coordinate) for coordinate in pcs.coords.values())
-    needs_dates = record.field_details.terms.uses_time and time_name in record.samples.coords
+    removed_cycle_or_trend = record.field_details.terms.uses_time
+    needs_dates = removed_cycle_or_trend and time_name in record.samples.coords
     if needs_dates and not has_dates and time_name not in pcs.coords:
         raise InputError(
             "The seasonal cycle or trend is put back by date, and these pcs have none. Pass a "
@@ -128,7 +134,7 @@ def _attach_sample_times(record: Record, pcs: xr.DataArray) -> xr.DataArray:
     month that is stamped at its end. The seasonal cycle goes by those.
     """
     samples = record.samples
-    dim = samples.dims[-1]
+    dim = samples.dims[-1]  # time
     if times.SAMPLE_TIME in pcs.coords or times.SAMPLE_TIME not in samples.coords:
         return pcs
     if dim not in pcs.coords or dim not in samples.indexes or samples[times.SAMPLE_TIME].ndim > 1:
