@@ -1,4 +1,9 @@
-"""Reading checkpoints of format 1, whose states had other names and whose header said less."""
+"""Reading checkpoints of format 1.
+
+A checkpoint has a *header*, which describes its run so that no other run resumes from it, and saved
+*states*, each a dictionary of arrays under a name. In format 1 the header may lack the digest of
+the cells, and the solvers' states have other names.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -12,9 +17,9 @@ _CELLS_DIGEST = "the cells' digest"  # a coupled analysis has one for each side,
 
 
 def is_newer_than_header(key: str, stored_run: Mapping[str, Any]) -> bool:
-    """Return whether an entry of a run's description is one that the first checkpoints lack.
+    """Return whether ``key`` is absent from the header ``stored_run`` only because that is old.
 
-    Its absence from such a checkpoint does not mean that the run was another one.
+    The absence of such a key does not mean that the checkpoint is of another run.
     """
     return key.endswith(_CELLS_DIGEST) and key not in stored_run
 
@@ -29,7 +34,7 @@ def load_solver_state(name: str, load: Callable[[str], SavedState | None]) -> Sa
     if not name.endswith(_SOLVERS):
         return None
     solver = name.rpartition("-")[2]
-    prefix = name.removesuffix(solver)
+    prefix = name.removesuffix(solver)  # such as "left-", or ""
     for vectors, on_maps in (("time", False), ("space", True)):
         state = load(f"{prefix}{vectors}-{solver}")
         if state is not None:

@@ -1,8 +1,11 @@
-"""Time axes as they were read for results of format 1, which do not store how that was done.
+"""Decoding time axes by the rules of the releases that wrote results of format 1.
 
-Such a result's seasonal cycle and trend belong to these dates, right or wrong, so new data for it
-must be read in the same way. Format 1 ignored time bounds and valid times, and decoded only units
-of the form "days since 1900-01-01".
+Those releases dated each sample by its label on the time axis alone. They ignored time bounds and
+the valid times of forecasts, and decoded only units of the form "days since 1900-01-01". So a
+January mean that is labelled 1 February counted as February. The seasonal cycle and trend in such a
+result were fitted to those dates, and new data must be dated by the same rules to match them.
+
+The coordinate ``SAMPLE_TIME``, where an array has it, overrides the labels as the samples' dates.
 """
 
 import re
@@ -19,7 +22,10 @@ from teraeof.cf import sample_times
 from teraeof.cf.time import time_units, times
 from teraeof.cf.time.times import SAMPLE_TIME
 
-_AS_FITTED = "time as it was read for the fit"
+_AS_FITTED = "time as it was read for the fit"  # the long name of such a SAMPLE_TIME
+_MONTH_ROUNDING = 1e-6  # so that 2.9999999 months count as 3
+_DAYS_PER_MONTH = 30  # to turn a fraction of a month into days
+_SHORTEST_MONTH_DAYS = 28
 _MONTHS_OR_YEARS_SINCE = re.compile(
     r"\s*(?P<unit>month|year)s?\s+since\s+(?P<year>\d+)-(?P<month>\d+)(?:-(?P<day>\d+))?",
     re.IGNORECASE,
@@ -27,9 +33,10 @@ _MONTHS_OR_YEARS_SINCE = re.compile(
 
 
 def decode_as_format_1(variable: xr.Variable, name: Hashable = None) -> xr.Variable:
-    """Return a variable as the dates that format 1 made of it, or else the very same object.
+    """Decode a variable in units of "<unit> since <date>", by the first of three ways that works.
 
-    ``name`` is ignored. It is there so that this can stand in for the present decoder.
+    Any other variable, or one that cannot be decoded, is returned itself and not as a copy.
+    ``name`` is ignored: it gives this function the signature of ``time_units.decode_dates``.
     """
     if not times.counts_from_a_date(variable):
         return variable
@@ -56,14 +63,16 @@ def _decode_gregorian_months(variable: xr.Variable) -> Array:
 
     months_per_unit = 12 if match["unit"].lower() == "year" else 1
     months = variable.values * months_per_unit
-    whole_months = np.floor(months + 1e-6).astype(int)
+    whole_months = np.floor(months + _MONTH_ROUNDING).astype(int)
     epoch_month = np.datetime64(f"{int(match['year']):04d}-{int(match['month']):02d}")
     month_starts = (epoch_month + whole_months).astype("datetime64[D]")
 
-    # What is left of a month counts as a share of 30 days, up to the last that every month has.
-    extra_days = np.round((months - whole_months) * 30).astype(int)
-    days = np.clip(int(match["day"] or 1) - 1 + extra_days, 0, 27)
-    return (month_starts + days).astype("datetime64[s]")
+    # A fraction of a month adds days to the epoch's day of the month, up to the 28th at most. So
+    # 1.5 "months since 2000-01-01" is 16 February.
+    epoch_day = int(match["day"] or 1)
+    extra_days = np.round((months - whole_months) * _DAYS_PER_MONTH).astype(int)
+    days_after_first = np.clip(epoch_day - 1 + extra_days, 0, _SHORTEST_MONTH_DAYS - 1)
+    return (month_starts + days_after_first).astype("datetime64[s]")
 
 
 def _decode_with_year_zero(variable: xr.Variable) -> Array:
@@ -73,11 +82,14 @@ def _decode_with_year_zero(variable: xr.Variable) -> Array:
 
 
 def attach_format_1_times(labelled: xr.DataArray, dims: tuple[Hashable, ...]) -> xr.DataArray:
-    """Return the array with the sample times that format 1 would have given it.
+    """Return the array with its samples dated by the rules of format 1.
 
-    They go by the time axis's labels alone. An axis that it could not decode counts as numbers.
-    ``dims`` are the dimensions that count the samples.
+    Where those rules and the present ones read the time axis differently, ``SAMPLE_TIME`` is set to
+    format 1's reading. For example, labels such as 199001 are dates by the present rules, but stay
+    plain numbers here. ``dims`` are the dimensions that count the samples.
     """
+    # Drop the dates that format 1 did not see: those from bounds or valid times, and any auxiliary
+    # coordinate that spells dates as text.
     labelled = labelled.drop_vars(SAMPLE_TIME, errors="ignore")
     text_dates = []
     for name, coordinate in labelled.coords.items():
@@ -86,11 +98,12 @@ def attach_format_1_times(labelled: xr.DataArray, dims: tuple[Hashable, ...]) ->
             text_dates.append(name)
     labelled = labelled.drop_vars(text_dates)
 
-    labels = times.find_time_labels(labelled, tuple(map(str, dims)))
-    if labels.name not in labelled.coords or not times.is_dated(labels):
+    # Decode the time axis both ways, and override the present reading only if they differ.
+    present_dates = times.find_time_labels(labelled, tuple(map(str, dims)))
+    if present_dates.name not in labelled.coords or not times.is_dated(present_dates):
         return labelled
-    as_fitted = decode_as_format_1(labelled[labels.name].variable)
-    have_same_type = type(as_fitted.values[0]) is type(labels.values[0])
-    if have_same_type and as_fitted.equals(labels.variable):
+    format_1_times = decode_as_format_1(labelled[present_dates.name].variable)
+    have_same_type = type(format_1_times.values[0]) is type(present_dates.values[0])
+    if have_same_type and format_1_times.equals(present_dates.variable):
         return labelled
-    return sample_times.set_sample_time(labelled, as_fitted, _AS_FITTED)
+    return sample_times.set_sample_time(labelled, format_1_times, meaning=_AS_FITTED)

@@ -1,18 +1,18 @@
-"""Leaving out the fields that format 1 did not have, wherever they say nothing new."""
+"""Finding the fields of a dataclass that need not be stored, since format 1 did without them."""
 
 from dataclasses import fields
 from typing import Any
 
 
-def unset_later_fields(record: Any) -> set[str]:
+def unset_later_fields(instance: Any) -> set[str]:
     """Return the names of a dataclass's fields that came after format 1 and have their defaults.
 
-    Such later fields are marked by having metadata. With these left out, what is stored is what
-    format 1 stored, and its checkpoints still match.
+    A later field has metadata such as {"format": 2}. Leaving out those at their defaults gives the
+    same JSON as format 1 wrote, so a checkpoint of that format is still recognised as the same run.
     """
     names = set()
-    for field in fields(record):
+    for field in fields(instance):
         # By repr, since a value may be an array, whose == gives no single answer.
-        if field.metadata and repr(getattr(record, field.name)) == repr(field.default):
+        if field.metadata and repr(getattr(instance, field.name)) == repr(field.default):
             names.add(field.name)
     return names
