@@ -1,4 +1,8 @@
-"""Translate a command's settings into the arguments of the Python functions."""
+"""Translate a command's settings into the arguments of the Python functions.
+
+``settings.provided`` has the values of the flags that the user set. A flag's ``keyword`` is the
+Python keyword that takes its value, or None if it has no direct counterpart.
+"""
 
 from dataclasses import replace
 from typing import Any, Literal
@@ -55,6 +59,7 @@ def _keywords(settings: Settings) -> dict[str, Any]:
 
 def _as_python_argument(flag: Flag, value: Any) -> Any:
     """Return a flag's value in the form that its keyword takes."""
+    # A lone value need not mean the same as a list of one: lags=3 is a number of lags.
     if flag.keyword in ("variable", "lags", "average") and len(value) == 1:
         return value[0]
     if flag.keyword == "periods":
@@ -88,6 +93,7 @@ def options_without_weights(settings: Settings, source: str) -> Options:
     """
     storage_options = settings.storage_for_source(source)
     options = Options(**_shared_keywords(settings), storage_options=storage_options)
+    # Flags such as --time, --season and --lat become the entries of one option, ``select``.
     select = {key: settings.provided[key] for key in SELECTORS if key in settings.provided}
     return replace(options, select=select or None, cache=_cache_option(settings))
 

@@ -1,4 +1,7 @@
-"""Start or join the Dask cluster that a command's flags ask for."""
+"""Start or join the Dask cluster that a command's flags ask for.
+
+``settings.provided`` has the values of only those flags that the user set.
+"""
 
 from contextlib import AbstractContextManager, nullcontext
 
@@ -47,7 +50,7 @@ def on_cluster_if_requested(settings: Settings, console: Console) -> AbstractCon
 def on_cluster(settings: Settings, console: Console) -> AbstractContextManager[None]:
     """Return a context in which analyses run on a scheduler's cluster, or else on a local one.
 
-    The cluster starts only when the first pass is planned, so that mistakes show without delay.
+    The cluster starts only when the data are about to be read, so that mistakes show without delay.
     """
 
     def announce(n_workers: int, dashboard_url: str | None) -> None:

@@ -1,4 +1,8 @@
-"""The command ``compare``, which scores models' modes against those of a stored reference."""
+"""The command ``compare``, which scores models' modes against those of a stored reference.
+
+Each model is scored on two *bases*, "own" and "common", which ``_LEGEND`` explains. A job's *stamp*
+is the attribute by which a later run sees that the outputs are up to date.
+"""
 
 from typing import Any, NamedTuple
 
@@ -48,7 +52,7 @@ def compare(name: str, settings: Settings, console: Console) -> None:
     """Score each model, print the scores, and write them and a Taylor diagram if asked."""
     reference = _load_reference(settings)
     figure_mode = settings.figure_mode or 1
-    n_modes = reference.root.sizes["mode"]
+    n_modes = reference.root.sizes["mode"]  # ``root`` is the dataset of its values by mode
     if figure_mode > n_modes:
         raise InputError(f"--figure-mode is {figure_mode}, and only {n_modes} modes are scored.")
     fields = _open_models(reference, settings)

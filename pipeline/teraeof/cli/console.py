@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 # A storage option is taken for a secret if its name holds one of these words.
 _SECRET_WORDS = ("key", "secret", "token", "password", "credential", "connection", "auth", "sas")
-_MIN_SECRET_LENGTH = 4  # shorter values are not hidden
+_MIN_SECRET_LENGTH = 4  # hiding a shorter value would garble ordinary words and numbers
 
 
 class Console:

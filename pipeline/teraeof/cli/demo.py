@@ -31,7 +31,7 @@ def demo(name: str, settings: Settings, console: Console) -> bool:
     folder = Path(settings.out or "teraeof-demo")
     result_path = folder / "el-nino.zarr"
     picture_path = folder / "el-nino.png"
-    store.check_output(result_path, settings.overwrite, None)
+    store.check_output(result_path, settings.overwrite, options=None)
     pictures.check_path(picture_path, settings.overwrite)
 
     console.print_message(
@@ -56,6 +56,7 @@ def demo(name: str, settings: Settings, console: Console) -> bool:
         result.save(result_path, overwrite=settings.overwrite)
 
     pictures.write_figure(result.plot(modes=2), picture_path)
+    # Print what `teraeof eof --out ... --red-noise` would.
     as_if_typed = Settings(flags={}, provided={"out": str(result_path), "red_noise": True})
     print_summary(result, as_if_typed, console)
 

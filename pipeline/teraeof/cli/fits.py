@@ -1,7 +1,9 @@
 """The commands that fit modes to data, and those that recombine the modes of a stored result.
 
-A result's *record* holds its arrays and the facts of its fit. A job's *stamp* is the attribute by
-which a later run sees that the outputs are up to date; it is empty outside job files.
+A result's *record* holds its arrays and the facts of its fit. ``record.root`` is its main dataset,
+whose attributes are saved with it. ``record.parts`` has an entry for each variable, and
+``record.sides`` one for each field of a coupled result. A job's *stamp* is the attribute by which a
+later run sees that the outputs are up to date; it is empty outside job files.
 """
 
 from dataclasses import replace
@@ -89,8 +91,8 @@ def _analysis_arguments(settings: Settings, console: Console) -> tuple[list[Fiel
 
 def _fit_options(settings: Settings, source: str, console: Console) -> Options:
     """Return the options of one field, with the progress display, memory limit and checkpoint."""
-    # A local cluster's workers are started with the memory limit, so the planner learns it from
-    # them. A scheduler's workers are not.
+    # A local cluster's workers are started with --memory-limit, and report it to the planner. A
+    # scheduler's workers are running already, so the planner must be given the limit as an option.
     memory_limit = settings.memory_limit if settings.scheduler else None
     return replace(
         options_with_weights(settings, source),
@@ -120,11 +122,11 @@ def _check_fill_flags(settings: Settings) -> None:
     """Raise for a mistake in the flags of ``--fill``, which would otherwise show after the fit."""
     if (settings.bounds or settings.fill_dates) and not settings.fill:
         raise InputError("--bounds and --fill-dates are for the filled data. Pass --fill too.")
-    resolve_bounds(settings.bounds, {}, ["any"])  # parses the bounds for a stand-in variable
+    resolve_bounds(settings.bounds, declared={}, names=["any"])  # raises if the bounds are wrong
 
 
 def _is_finished(result: Result) -> bool:
-    """Return whether the fit gave what was asked for. The coarse solver need not converge."""
+    """Return whether the fit converged, or used ``--solver coarse``, which does not iterate."""
     record = record_of(result)
     return bool(record.converged or record.is_coarse)
 

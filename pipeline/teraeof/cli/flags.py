@@ -28,7 +28,7 @@ class Flag:
         The type of each value. ``bool`` makes it a switch, which takes no value.
     count
         How many values it takes: a number, "+" for one or more, "repeat" for one each time that
-        the flag is written, or "pairs" for a KEY=VALUE each time.
+        the flag is written, or "pairs" for a KEY=VALUE each time. A switch has 0.
     choices
         The values that are allowed, or None for any.
     is_path
@@ -61,7 +61,7 @@ def as_flag_name(key: str) -> str:
 
 
 # Like dataclasses.field, the next five functions return Any. A declaration can then be annotated
-# with the type of the flag's value.
+# with the type of the flag's value, as in ``overwrite: bool = switch_flag("...")``.
 
 
 def value_flag(help: str, **attributes: Any) -> Any:
@@ -125,7 +125,7 @@ def _choices_of(option: Keyword) -> tuple[str, ...] | None:
     choices = [choice for choice in allowed if isinstance(choice, str)]
     if not choices:
         return None
-    # Where None is the default, leaving the flag out asks for it. Otherwise it needs a spelling.
+    # If None is allowed and is not the default, users need a word for it, as in --anomaly none.
     if None in allowed and option.default is not None:
         choices.append("none")
     return tuple(choices)

@@ -66,8 +66,8 @@ class IndexFile:
     def dates_to_compute(self) -> Array:
         """Return the positions, along the field's time axis, of the dates to project.
 
-        They are the dates that the file lacks, and the last one that it has. That one shows
-        whether the patterns and the data are still the same. If no date is new, there are none.
+        They are the dates that the file lacks, and the last date that it has. Recomputing that date
+        shows whether the patterns and data are still the same. If no date is new, none is returned.
         """
         is_stored = np.isin(self._source_dates, [self._date_of(row) for row in self._old_rows])
         if is_stored.all():
@@ -115,7 +115,7 @@ class IndexFile:
         return True
 
     def _write_table(self, new_pcs: xr.DataArray) -> None:
-        """Write the old and new rows as CSV in the source's order. Dates it lacks come first."""
+        """Write all rows as CSV, in the source's order. Dates that the source lacks come first."""
         header, *new_rows = pc_tables.tabulate_pcs(new_pcs)
         position_of = {date: position for position, date in enumerate(self._source_dates)}
         rows = self._old_rows + new_rows

@@ -2,6 +2,9 @@
 
 ``project`` turns a field into the index (the PCs) of a stored result's patterns. ``regress`` goes
 the other way, from an index to its map in a field.
+
+A *field* is data opened as samples × cells. A result's *record* holds its arrays and the options of
+its fit. A job's *stamp* is the attribute by which a later run sees that the output is up to date.
 """
 
 import csv
@@ -63,7 +66,8 @@ def project(name: str, settings: Settings, console: Console) -> None:
 
 def _check_can_project(record: Record, settings: Settings) -> None:
     """Raise if the stored result has two fields, or if ``--append`` could not give true values."""
-    if record.sides:
+    is_coupled = bool(record.sides)
+    if is_coupled:
         raise InputError(
             "A coupled result has two fields. In Python, use result.left.project(data)."
         )
@@ -83,19 +87,19 @@ def _check_can_project(record: Record, settings: Settings) -> None:
 
 
 def _open_field_to_project(record: Record, settings: Settings) -> Field:
-    """Open the source to match a stored result. Means to append stop where its values end.
+    """Open the source to match a stored result. To append means, leave out its empty last dates.
 
-    An archive may lay out dates before it has values for them. A period's mean is appended once
-    and for all, so such dates must not make the period look complete.
+    An archive's time axis may run ahead of its values, with NaN at the dates to come. A month whose
+    last days are still empty would look complete, and its mean would be appended and never revised.
     """
     options = options_without_weights(settings, settings.source)
     field = _open_matching_field(record, settings, options)
     if not settings.append or record.fit_options.resample is None:
         return field
 
-    ends = [
-        find_last_date_with_values(part.stored) for part in field.parts
-    ]  # one for each variable
+    unaveraged_variables = [part.stored for part in field.parts]
+    # An end is None if the variable has no empty dates after its last values.
+    ends = [find_last_date_with_values(variable) for variable in unaveraged_variables]
     known_ends = [end for end in ends if end is not None]
     if not known_ends:
         return field
@@ -108,7 +112,7 @@ def _open_field_to_project(record: Record, settings: Settings) -> Field:
 
 
 def _open_matching_field(record: Record, settings: Settings, options: Options) -> Field:
-    """Open the source with the variables, the cells and the reductions of a stored result."""
+    """Open the source with the variables, cells, means and filters of a stored result."""
     baseline = settings.baseline or "fitted"
     if record.analysis == "complex":
         return open_matching_components(record, settings.source, options, settings.regrid, baseline)

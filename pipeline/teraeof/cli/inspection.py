@@ -34,10 +34,12 @@ def plan(name: str, settings: Settings, console: Console) -> None:
     with without_sampling():  # only metadata are read
         field = open_field(settings.source, options)
 
+    # It returns the plan as users see it, the planner's own schedule behind that, and a description
+    # of how the source's axes and grid were understood.
     make_plan = partial(plan_analysis, field, parse_modes(settings), plan_options, EOFOptions())
     if not is_cluster_requested(settings):
         # This process's threads.
-        job_plan, schedule, reading = make_plan(options, describe_resources(None))
+        job_plan, schedule, reading = make_plan(options, describe_resources(client=None))
     elif cluster.scheduler is None:
         # A local cluster, which need not be started to be planned for.
         job_plan, schedule, reading = make_plan(options, local_resources(cluster))
@@ -48,7 +50,8 @@ def plan(name: str, settings: Settings, console: Console) -> None:
             job_plan, schedule, reading = make_plan(options)
 
     summary = {key: value for key, value in vars(job_plan).items() if not key.startswith("_")}
-    summary["largest_need"] = memory.largest(memory.on_worker(schedule))._asdict()
+    memory_uses = memory.on_worker(schedule)  # all that the fullest worker holds, item by item
+    summary["largest_need"] = memory.largest(memory_uses)._asdict()
     summary["reading"] = reading
     console.print_result(repr(job_plan), summary)
 

@@ -1,4 +1,8 @@
-"""Read job files: a command and its flags in TOML, checked in full before any data are read."""
+"""Read job files: a command and its flags in TOML, checked in full before any data are read.
+
+A flag's *key* is its name with underscores. Its ``count`` says how many values it takes: a number
+(0 for a switch), "+" or "repeat" for a list of any length, or "pairs" for a dictionary.
+"""
 
 import codecs
 import datetime
@@ -75,7 +79,7 @@ def _read_flags(name: str, table: dict[str, Any], folder: Path) -> dict[str, Any
             value = _resolve_path(value, flag, folder)
         values[key] = value
 
-    for key, flag in command.arguments.items():
+    for key, flag in command.arguments.items():  # the positional ones, which are required
         if key not in values:
             raise InputError(f"it lacks {key}: {flag.help}.")
 
@@ -88,6 +92,7 @@ def _resolve_path(value: str, flag: Flag, folder: Path) -> str:
     if "://" in value:
         return value
     path = os.path.join(folder, os.path.expanduser(value))
+    # A flag for an array, such as mask, takes VAR (a variable of the source), FILE or FILE:VAR.
     is_variable_name = flag.is_array and ":" not in value and not os.path.exists(path)
     return value if is_variable_name else path
 
@@ -111,7 +116,7 @@ def _convert_value(key: str, flag: Flag, value: Any) -> Any:
 
 
 def _convert_scalar(key: str, flag: Flag, value: Any) -> Any:
-    """Return one TOML value in the flag's type, or raise if it is of another type or no choice."""
+    """Return one TOML value in the flag's type. Raise if its type or its value is not allowed."""
     # Dates and numbers need no quotes where text is wanted, as in time = [2000, 2020-01-01].
     # Types are compared exactly, since to isinstance a bool is an int.
     is_number = type(value) in (int, float)

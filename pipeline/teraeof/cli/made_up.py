@@ -101,7 +101,7 @@ def make_reanalysis() -> xr.Dataset:
     }
     dataset = xr.Dataset(variables, coords, _NOTICE)
     for variable in dataset.data_vars.values():
-        variable.encoding["chunks"] = (240, *variable.shape[1:])
+        variable.encoding["chunks"] = (240, *variable.shape[1:])  # 120 days of whole maps
     return dataset
 
 
@@ -121,7 +121,7 @@ def make_model_run(name: str) -> xr.Dataset:
     pressure = _mean_pressure(lat, lon) + climate.bias + _combine(monthly_series, patterns)
 
     coords = {
-        "time": month_starts.shift(14, "D"),
+        "time": month_starts.shift(14, "D"),  # the 15th of each month
         "lat": ("lat", lat, {"units": "degrees_north"}),
         "lon": ("lon", lon, {"units": "degrees_east"}),
     }
@@ -141,7 +141,7 @@ def _pressure_patterns(rng: Rng, lat: Array, lon: Array, climate: Climate) -> Ar
     centre_lon = climate.eastward_shift - 22
     southern_centre = _gaussian_bump(lat, lon, centre=(40, centre_lon), widths=(12, 45))
     northern_centre = _gaussian_bump(lat, lon, centre=(67, centre_lon), widths=(12, 45))
-    nao = 0.75 * southern_centre - northern_centre
+    nao = 0.75 * southern_centre - northern_centre  # a dipole, whose northern pole is the stronger
     east_atlantic = _gaussian_bump(lat, lon, centre=(53, centre_lon), widths=(11, 28))
 
     planted = [climate.nao * nao, climate.east_atlantic * east_atlantic]
@@ -153,7 +153,7 @@ def _mjo_series(rng: Rng, n_steps: int) -> Array:
     """Return the complex amplitude of the MJO, a damped oscillation, as a column."""
     rate_per_day = 2j * np.pi / _MJO_PERIOD_DAYS - 1 / _MJO_DECAY_DAYS
     autocorrelation = complex(np.exp(_REANALYSIS_STEP_DAYS * rate_per_day))
-    return _red_noise(rng, n_steps, 1, autocorrelation)
+    return _red_noise(rng, n_steps, n_series=1, autocorrelation=autocorrelation)
 
 
 def _tropical_field(

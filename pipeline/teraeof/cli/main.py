@@ -31,10 +31,11 @@ NOT_CONVERGED = 3
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, by default this process's own, and return the exit status."""
     words = list(sys.argv[1:] if arguments is None else arguments)
-    console = Console(as_json="--json" in words)  # so that a mistake in the words is JSON too
+    # --json is looked for before parsing, so that an error in the command line is JSON too.
+    console = Console(as_json="--json" in words)
     _prepare_process()
 
-    provided: dict[str, Any] = {}
+    provided: dict[str, Any] = {}  # the values of the flags that the user set, by name
     try:
         with _showing_only_our_warnings(console):
             name, provided = parse_command_line(words)
@@ -90,7 +91,7 @@ def _run_command(name: str, settings: Settings, console: Console) -> int:
         console.print_result(f"{settings.job} is a valid {name} job.", {"status": "valid"})
         return DONE
 
-    module_name, function_name = COMMANDS[name].handler.split(".")
+    module_name, function_name = COMMANDS[name].handler.split(".")  # such as "fits.fit"
     handler = getattr(import_module(f"teraeof.cli.{module_name}"), function_name)
     converged = handler(name, settings, console)  # None from a command that has no solver
     return NOT_CONVERGED if converged is False else DONE

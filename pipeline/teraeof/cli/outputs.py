@@ -1,4 +1,8 @@
-"""A command's outputs: check and lock them before the work, and write them after it."""
+"""A command's outputs: check and lock them before the work, and write them after it.
+
+A flag's *key* is its name with underscores. ``settings.provided`` has the values of the flags that
+the user set, by key.
+"""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -36,6 +40,7 @@ def is_table(settings: Settings, path: str) -> bool:
     """Return whether an output is a CSV table: ``--pcs``, or a .csv of project or compare."""
     if path == settings.pcs:
         return True
+    # Only these two commands have these positional arguments.
     is_project = bool(settings.result and settings.source)
     is_compare = bool(settings.reference)
     return path.lower().endswith(".csv") and (is_project or is_compare)
@@ -89,7 +94,10 @@ def _check_writable(settings: Settings, path: str) -> None:
 def write_dataset(
     dataset: xr.Dataset, path: str, settings: Settings, title: str, stamp: dict[str, str]
 ) -> None:
-    """Write a dataset as Zarr or netCDF, with a title and the attributes of a job's ``stamp``."""
+    """Write a dataset as Zarr or netCDF, with a title.
+
+    ``stamp`` has the attributes by which a job file's next run sees that the output is up to date.
+    """
     dataset = encode_dataset(dataset).assign_attrs(stamp, title=f"teraeof {title}")
     overwrite = settings.overwrite or settings.append
     shared_files.write_groups({"": dataset}, path, overwrite, settings.storage_for_output(path))

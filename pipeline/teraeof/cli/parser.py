@@ -34,7 +34,7 @@ def parse_command_line(words: list[str]) -> tuple[str, dict[str, Any]]:
 
     flags = COMMANDS[name].flags
     for key, value in provided.items():
-        if flags[key].count == "pairs":
+        if flags[key].count == "pairs":  # a repeated KEY=VALUE, which argparse gives as a list
             provided[key] = dict(value)
     return name, provided
 
@@ -102,9 +102,9 @@ def _argparse_keywords(flag: Flag) -> dict[str, Any]:
         "metavar": flag.metavar,
         "choices": flag.choices,
     }
-    if flag.count == "repeat":
+    if flag.count == "repeat":  # one value each time that the flag is written
         keywords["action"] = "append"
-    elif flag.count != 1:
+    elif flag.count != 1:  # a number of values, or "+"
         keywords["nargs"] = flag.count
     return keywords
 

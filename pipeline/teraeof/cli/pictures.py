@@ -13,7 +13,7 @@ _MARK = "Drawn by teraeof"
 _METADATA_KEYS = {"png": "Software", "pdf": "Creator", "svg": "Creator"}
 # The mark as each format's metadata hold it. Elsewhere in a file, those words may be a caption.
 _STORED_MARK_PATTERNS = {
-    "png": f"tEXtSoftware\0(?:{_MARK}|teraeof demo)",  # the second is that of earlier releases
+    "png": f"tEXtSoftware\0(?:{_MARK}|teraeof demo)",  # earlier releases wrote "teraeof demo"
     "pdf": rf"/Creator \({_MARK}\)",
     "svg": rf"<dc:creator>\s*<cc:Agent>\s*<dc:title>{_MARK}</dc:title>",
 }

@@ -22,8 +22,9 @@ class Settings:
     """What the user asked of a command, on the command line or in a job file.
 
     The flags that only the command line has are declared below. As in a dataclass, the class holds
-    each declaration, and an instance holds the value: None, or False for a switch, if the flag was
-    left out. Flags that are options of the Python functions are found only in ``provided``.
+    each declaration, and an instance holds the value. So ``Settings.out`` is a ``Flag``, and
+    ``settings.out`` is the path that was typed. A flag that was left out is None, or False if it is
+    a switch. Flags that are options of the Python functions are found only in ``provided``.
 
     Attributes
     ----------

@@ -2,6 +2,9 @@
 
 A job's *stamp* is an attribute of its outputs: a digest of all that the answer depends on. If a
 later run arrives at the same stamp, it would write the same outputs.
+
+A flag's *key* is its name with underscores. ``FIELD_KEYS`` are the flags that name the data to
+analyse, ``INPUT_KEYS`` those and the other main inputs, and ``OUTPUT_KEYS`` the paths to write.
 """
 
 from teraeof.cli.console import Console
@@ -42,9 +45,9 @@ def job_stamp(name: str, settings: Settings, fields: list[Field]) -> dict[str, s
         flag = settings.flags[key]
         if key in INPUT_KEYS + OUTPUT_KEYS:
             absolute_paths[key] = " ".join(locations.absolute(path) for path in settings.paths(key))
-        if flag.is_array or not flag.is_path:
+        if flag.is_array or not flag.is_path:  # an array's FILE:VAR also says which variable
             option_values[key] = value
-        if flag.is_path and key not in OUTPUT_KEYS + FIELD_KEYS:
+        if flag.is_path and key not in OUTPUT_KEYS + FIELD_KEYS:  # the fields are digested above
             content_digests.append(_digest_files(settings, key))
 
     sources = [vars(identity.describe_source(field)) for field in fields]

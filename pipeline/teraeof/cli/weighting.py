@@ -80,7 +80,7 @@ def build_weights(settings: Settings, source: str) -> weights.Weights:
 
     Without ``--weights``, "auto" is a factor too, unless another flag stands for the cells' areas.
     """
-    product = weights.Weights()
+    product = weights.Weights()  # of no factors yet; a factor may be a name, an array or a dict
     names = parse_weight_names(settings)
     for name in names:
         product *= name
@@ -128,7 +128,7 @@ def _parse_variable_weights(pairs: dict[str, Any]) -> dict[str, float]:
 
 
 def _load_matrix(path: str) -> Any:
-    """Return a file's dense array, its sparse matrix, or its arguments for ``low_rank``."""
+    """Return a file's dense array, its sparse matrix, or its arguments for ``weights.low_rank``."""
     import scipy.sparse
 
     try:
