@@ -5,12 +5,13 @@ go back to the system when it is freed. Free memory at the top of the heap goes 
 the *trim threshold*. Free memory amid the heap goes back only when we ask, by *trimming* it.
 
 A worker returns memory too soon. Dask's nanny sets MALLOC_TRIM_THRESHOLD_ to 64 kB. That also makes
-glibc map fresh pages for every array above 128 kB, so that each temporary of a kernel is faulted in
-anew. A pass then takes two or three times as long as it does on threads. The thresholds here are
-those that glibc would grow to.
+glibc map fresh pages for every array above 128 kB, so that each temporary array costs page faults.
+A pass over the data then takes two or three times as long as it does on threads. So a run raises
+the thresholds to the values that glibc would reach by itself, where the trim threshold is twice the
+mmap threshold.
 
-The client may never return memory. What the tasks sent lies free amid its heap, where the next fit
-cannot always use it.
+The client has the opposite problem. The tasks' results, once freed, leave holes amid its heap that
+the next fit cannot always use. So its heap is trimmed after a call.
 """
 
 import ctypes
@@ -29,9 +30,9 @@ _M_MMAP_THRESHOLD = -3
 
 _DEFAULT_MMAP_THRESHOLD = 128 * 2**10  # glibc's own
 _RAISED_MMAP_THRESHOLD = 32 * 2**20
-_TIGHT_MMAP_THRESHOLD = 4 * 2**20  # enough for a kernel's temporaries
+_TIGHT_MMAP_THRESHOLD = 4 * 2**20  # enough for a task's temporary arrays
 _GROWTH_WORTH_TRIMMING = 128 * 2**20  # less is soon used again, and would be faulted in anew
-_TRIM_INTERVAL_SECONDS = 10  # beside which faulting the pages in again costs nothing
+_TRIM_INTERVAL_SECONDS = 10  # long enough that the page faults after each trim cost little
 
 _memory_is_tight = threading.Event()
 _next_trim_time = math.inf  # on the monotonic clock; never, unless a run is using this worker
@@ -40,7 +41,8 @@ _next_trim_time = math.inf  # on the monotonic clock; never, unless a run is usi
 def reuse_freed_memory(is_memory_tight: bool) -> None:
     """Have this worker keep freed memory for its next arrays, and trim its heap now and then.
 
-    ``is_memory_tight`` says that the plan has no room for large arrays that are freed and kept.
+    ``is_memory_tight`` says that the worker has no room to keep large freed arrays. Only small ones
+    are then kept, until ``restore_allocator`` is called.
     """
     global _next_trim_time
     _next_trim_time = time.monotonic() + _TRIM_INTERVAL_SECONDS

@@ -11,7 +11,7 @@ Rng = np.random.Generator
 Rows = slice | Array  # some rows of a matrix: a range of them, or their indices
 
 WIDENED_VALUES = 2**20  # how many float32 values are copied to float64 at a time
-_MIN_CELLS_IN_RUN = 256
+_MIN_CELLS_IN_RUN = 256  # however many samples there are
 
 
 def map_arrays(function: Callable[..., Array], first: Any, *others: Any) -> Any:

@@ -1,7 +1,7 @@
 """Freeing what a user's call holds on the workers when that call ends, however it ends.
 
 A notebook keeps the traceback of an interrupted cell, and with it every local variable. Waiting
-for the garbage collector would leave the cache in the way of the next try.
+for the garbage collector would leave the cached data in the workers' memory during the next call.
 """
 
 import logging

@@ -92,7 +92,7 @@ class EOFTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         record = record_of(result).in_memory()
         self.result_ = EOFResult(record)
 
-        (arrays,) = record.parts.values()  # there is one variable
+        (arrays,) = record.parts.values()  # a dataset by feature, for the only variable
         self.components_ = arrays["eofs"].values
         self.mean_ = arrays["mean"].values
         if self.standardize:
@@ -102,7 +102,8 @@ class EOFTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         self.explained_variance_ = result.eigenvalues.values
         self.explained_variance_ratio_ = result.variance_fraction.values
 
-        # PCs = ((X − mean) / scale) W E for the patterns E, so all but the mean is one matrix.
+        # PCs = ((X − mean) / scale) W E, for the weights W and the patterns E. The scale, W and E
+        # are combined in one matrix of features × modes.
         weighted_patterns = self.components_ * arrays["weights"].values
         self._projectors = divide_or_zero(weighted_patterns, self.scale_).T
         self._n_features_out = len(self.components_)

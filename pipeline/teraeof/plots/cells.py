@@ -16,10 +16,10 @@ from teraeof.cf.geometry.interpolation import CellPositions
 NO_CELL = -1
 _CELL_RADIUS = 0.65  # as a fraction of its reach: beyond this, a cell has certainly ended
 
-# A list of positions is drawn as stations if it is shorter than the first of these, and as a grid
-# if it is longer than the second. In between, its spacing decides.
-_MIN_GRID_CELLS = 48
-_MAX_STATIONS = 5000
+# A one-dimensional list of positions may be stations or an unstructured grid. Between these two
+# lengths, the evenness of its spacing decides.
+_MIN_GRID_CELLS = 48  # a shorter list is of stations
+_MAX_STATIONS = 5000  # a longer list is a grid
 # A position is evenly spaced if its nearest neighbour is at least this fraction as far as the
 # next. A grid has at least the following share of such positions.
 _EVEN_DISTANCE_RATIO = 0.8
@@ -52,7 +52,7 @@ class CellFinder:
 
         In a grid, a cell's two nearest neighbours are about equally far.
         """
-        is_list = self._points.ndim <= 2
+        is_list = self._points.ndim <= 2  # positions × 3
         n_positions = len(self._located_cells)
         if not is_list or n_positions > _MAX_STATIONS:
             return False

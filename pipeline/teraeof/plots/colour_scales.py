@@ -7,11 +7,10 @@ import xarray as xr
 
 from teraeof.plots.canvas import escape_label
 
-# So that a few wild cells do not wash out a map, the scale ends at this percentile of the
-# magnitudes if the largest is over so many times as large, and there are over so many cells.
-_CLIP_PERCENTILE = 99
-_OUTLIER_RATIO = 2
-_TOO_FEW_TO_CLIP = 100
+# A few outliers would make the rest of a map pale, so the scale may end below the largest value.
+_CLIP_PERCENTILE = 99  # of the magnitudes: where the scale then ends
+_OUTLIER_RATIO = 2  # clip only if the largest magnitude is over this multiple of that percentile
+_TOO_FEW_TO_CLIP = 100  # and only if there are more cells than this
 
 
 class ColourScale(NamedTuple):

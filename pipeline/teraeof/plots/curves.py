@@ -13,7 +13,7 @@ from teraeof.plots.canvas import BLUE, GREY, RED, hide_top_and_right_spines, new
 
 _MAX_LINEAR_RANGE = 30  # a spectrum that falls by a larger factor gets a logarithmic axis
 _SMALLEST_RESIDUAL = 1e-17  # a logarithmic axis cannot show zero
-_TOO_MANY_MARKERS = 60  # so many steps are drawn as a plain line
+_TOO_MANY_MARKERS = 60  # this many steps or more are drawn as a line without markers
 
 
 def spectrum_figure(

@@ -30,7 +30,7 @@ _MAX_CELLS_PER_SIDE = 720
 _MAX_CELLS_IN_LIST = 400_000  # for a pattern with one dimension
 
 _MAX_STIPPLE_DOTS_PER_SIDE = 50  # of a section
-_TOO_MANY_MARKERS = 60  # so many values are drawn as a plain line
+_TOO_MANY_MARKERS = 60  # this many values or more are drawn as a line without markers
 _MAX_NAMED_BARS = 30
 _MAX_LINEAR_PRESSURE_RANGE = 9  # pressures that span more, about a decade, get a logarithmic axis
 _PLAIN_ASPECT = 0.6  # the height over the width of a section or a line
@@ -115,7 +115,7 @@ class PatternPanel:
         """Prepare for patterns like ``example``. ``projection`` is the user's choice for maps."""
         self._map = None
         self.projection = None  # the Cartopy projection that the axes must have, if any
-        positions = CellPositions.of(example)
+        positions = CellPositions.of(example)  # the cells' latitudes and longitudes, if any
         if positions is not None and set(positions.dims) == set(example.dims):
             self._map = Map(example, positions, projection)
             self.projection = self._map.frame.projection
@@ -244,7 +244,7 @@ def _stipple_line(axes: Any, pattern: xr.DataArray, x: Array, y: Array) -> None:
 
 
 def _format_y_axis(axes: Any, coordinate: xr.DataArray) -> None:
-    """Label the y axis. Pressure and depth run downwards, and wide pressures logarithmically."""
+    """Label the y axis, and make pressure or depth run downwards. Pressure may be logarithmic."""
     axes.set_ylabel(axis_label(coordinate))
 
     is_pressure = cf_axes.is_pressure(coordinate)

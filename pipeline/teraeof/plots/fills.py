@@ -21,10 +21,11 @@ def fill_figure(
     Cells that are never observed are grey. Gaps, and values that have no error, are white.
     """
     units = filled.attrs.get("units", "")
+    # Thin the arrays to a screenful of cells, and to at most two dimensions.
     observed = reduce_for_display(observed).array
     filled = reduce_for_display(filled).array
     error = reduce_for_display(error).array
-    panel = PatternPanel(filled, projection)
+    panel = PatternPanel(filled, projection)  # draws arrays on this grid, as a map if it can
 
     low, high = np.nanpercentile(filled.values, _COLOUR_PERCENTILES)
     value_scale = ColourScale({"cmap": "viridis", "vmin": low, "vmax": high}, extend="both")
@@ -48,7 +49,7 @@ def fill_figure(
 
 
 def _new_figure_for_three(panel: PatternPanel) -> tuple[Any, tuple[int, int]]:
-    """Return an empty figure for three such panels, and its numbers of rows and of columns."""
+    """Return an empty figure for three maps like ``panel``, and its numbers of rows and columns."""
     if panel.aspect < _STRIP_ASPECT:
         width, _ = panel_size([panel], max_width=9)
         return new_figure(width, height=4.8), (3, 1)

@@ -1,7 +1,8 @@
 """All of a map but its data: the projection, the outline, the coasts and the grid lines.
 
 A map is drawn on Cartopy's axes, or on *plain* axes of longitude and latitude if its projection is
-None. ``x`` and ``y`` are the axes' own coordinates: the projection's, or else degrees.
+None. ``x`` and ``y`` are the axes' own coordinates: the projection's, or else degrees. The *extent*
+is the box of longitudes and latitudes to show, whose width and height are in degrees.
 """
 
 from functools import cached_property
@@ -15,10 +16,12 @@ from teraeof.plots.coastlines import coastlines
 from teraeof.plots.projections import MapExtent, choose_projection, project_points
 
 _WORLD_WIDTH = 200  # in degrees: a wider map is treated as one of the world
+_CONTINENT_WIDTH = 80  # in degrees: a narrower map gets closer grid lines
 _FINE_COAST_WIDTH = 100  # in degrees: a narrower map gets the finer coastlines
 _MIN_ASPECT = 1 / 6  # height over width: on plain axes, a thinner strip is drawn taller than it is
 _MIN_COSINE = 0.2  # of the latitude, which limits the stretch of plain axes near a pole
 _MAX_COAST_STEP = 1 / 8  # of the world's width: a longer step has wrapped round the map's edge
+_MAX_EDGE_LATITUDE = 89  # of a polar map, which would put the opposite pole at infinity
 
 
 class MapFrame:
@@ -47,7 +50,9 @@ class MapFrame:
             # The edge is the parallel that lies furthest from the projection's pole.
             outer_latitude = extent.south if "North" in projection_name else extent.north
             lon = np.arange(361.0)
-            lat = np.full(lon.size, np.clip(outer_latitude, -89, 89))
+            lat = np.full(
+                lon.size, np.clip(outer_latitude, -_MAX_EDGE_LATITUDE, _MAX_EDGE_LATITUDE)
+            )
         else:
             lon, lat = extent.trace_edge()
 
@@ -104,7 +109,7 @@ class MapFrame:
 
     def _draw_coasts(self, axes: Any) -> None:
         """Draw the coastlines, broken wherever they leave one side of the map for the other."""
-        lon, lat = coastlines(self.extent.width < _FINE_COAST_WIDTH).T
+        lon, lat = coastlines(fine=self.extent.width < _FINE_COAST_WIDTH).T
         x, y = self.place(lon, lat)
 
         world_width = 360 if self.projection is None else np.ptp(self.projection.x_limits)
@@ -119,6 +124,7 @@ class MapFrame:
         x, y = self.outline
         axes.xaxis.set_major_formatter(lambda lon, _: _format_longitude(lon))
         axes.yaxis.set_major_formatter(lambda lat, _: _format_degrees(lat, "N", "S"))
+        # ``label_size`` is the room that a label needs along the axis, in font sizes.
         axes.xaxis.set_major_locator(make_tick_locator(_tick_steps(np.ptp(x)), label_size=4.2))
         axes.yaxis.set_major_locator(make_tick_locator(_tick_steps(np.ptp(y)), label_size=2))
 
@@ -131,7 +137,7 @@ class MapFrame:
 
         if self.extent.width > _WORLD_WIDTH:
             spacing = 60
-        elif self.extent.width > 80:
+        elif self.extent.width > _CONTINENT_WIDTH:
             spacing = 30
         else:
             spacing = 10
@@ -141,7 +147,7 @@ class MapFrame:
 
 
 def _tick_steps(span_in_degrees: float) -> list[int]:
-    """Return the round steps for an axis, with 30° and 60° among them if it is long."""
+    """Return the allowed tick spacings, times any power of ten. Long axes may have 30° or 60°."""
     return [1, 2, 3, 6, 10] if span_in_degrees > 20 else [1, 2, 5, 10]
 
 

@@ -2,7 +2,11 @@
 
 A regular grid is drawn as rectangles, and stations as dots. Any other grid is drawn as a *raster*:
 evenly spaced points on the map, each with the value of the cell that covers it. The *frame* holds
-the projection, which is None for plain axes of longitude and latitude, and draws the coasts.
+the projection, which is None for plain axes of longitude and latitude, and draws the coasts. The
+*seam* is the meridian at which a map of the globe is cut open.
+
+``positions`` has each cell's ``lat`` and ``lon`` in degrees, in the grid's shape. If it
+``is_regular``, each row has one latitude and each column one longitude.
 """
 
 from typing import Any, NamedTuple
@@ -18,7 +22,7 @@ from teraeof.plots.cells import CellFinder, values_at
 from teraeof.plots.map_frame import MapFrame
 from teraeof.plots.projections import MapExtent, geographic_crs
 
-_RASTER_POINTS = 350_000  # that an irregular grid is drawn with
+_RASTER_POINTS = 350_000  # the number of points with which an irregular grid is drawn
 _STIPPLE_POINTS = 2500  # on a square map, and fewer on a wide one
 
 _STATION_MARGIN = 0.05  # round a map of stations, as a fraction of their range of latitudes
@@ -77,7 +81,8 @@ class Map:
         if self._cell_finder.are_stations:
             margin = max(_STATION_MARGIN * np.ptp(lat[is_shown]), _MIN_STATION_MARGIN_DEGREES)
         else:
-            cell_spacing = float(np.rad2deg(np.nanmedian(self._cell_finder.reaches)))
+            neighbour_distances = self._cell_finder.reaches  # for each cell, in Earth radii
+            cell_spacing = float(np.rad2deg(np.nanmedian(neighbour_distances)))
             margin = cell_spacing / 2
         return MapExtent.around(lat[is_shown], lon[is_shown], lat_margin=margin, lon_margin=margin)
 
@@ -167,10 +172,11 @@ class Map:
         axes.scatter(raster.x[columns], raster.y[rows], **STIPPLE_STYLE)
 
     def _raster(self, n_points: int) -> _Raster:
-        """Return a raster of about so many points over the map. It is kept for later patterns."""
+        """Return a raster of about ``n_points`` over the map. It is kept for later patterns."""
         if n_points in self._rasters:
             return self._rasters[n_points]
 
+        # The aspect is the map's height over its width, and so also the rows over the columns.
         n_columns = max(round((n_points / self.frame.aspect) ** 0.5), 2)
         n_rows = max(n_points // n_columns, 2)
         outline_x, outline_y = self.frame.outline

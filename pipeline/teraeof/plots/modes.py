@@ -17,7 +17,7 @@ from teraeof.plots.fields import PatternPanel, panel_size, reduce_for_display
 from teraeof.plots.series import draw_series
 
 _SERIES_WIDTH = 4.5  # with its labels
-_MAX_FIGURE_WIDTH = 13  # that lone patterns fill, side by side
+_MAX_FIGURE_WIDTH = 13  # where modes of one pattern each stand side by side
 
 
 class ModeRow(NamedTuple):
@@ -46,7 +46,8 @@ class _PatternTable:
 
     def make_column_panels(self, projection: Any) -> list[PatternPanel]:
         """Return a panel for each column."""
-        return [self.make_panel(0, column, projection) for column in range(self.n_columns)]
+        first_row = 0  # all rows of a column have the same grid
+        return [self.make_panel(first_row, column, projection) for column in range(self.n_columns)]
 
     def draw(self, axes: Any, panel: PatternPanel, row: int, column: int) -> None:
         """Draw one pattern with its title. The last in its row to use a colour scale gets a bar."""
@@ -62,10 +63,11 @@ class _PatternTable:
             draw_colour_bar(axes, artist, pattern.attrs.get("units", ""), scale.extend)
 
     def _title(self, row: int, column: int) -> str:
-        """Return the mode's title, in the first column, above the pattern's label and slice."""
+        """Return a pattern's label, with the mode's title above it in the first column."""
         labels = list(self._rows[row].patterns)
         label = labels[column] if self.n_columns > 1 else ""
-        subtitle = _join_nonempty(", ", [label, self._displayed[row][column].note])
+        shown_slice = self._displayed[row][column].note  # such as "level 500", or ""
+        subtitle = _join_nonempty(", ", [label, shown_slice])
         mode_title = self._rows[row].title if column == 0 else ""
         return _join_nonempty("\n", [mode_title, subtitle])
 

@@ -10,8 +10,8 @@ from teraeof.errors import InputError, check_choice, import_optional
 
 _PROJECTION_NAMES = ("auto", "robinson", "polar", "conic", "flat")
 
-# Longitudes go all the way round if no gap between them is as wide as this, in degrees, or as
-# this many margins: a little more than the two that would close it.
+# A map goes all round the globe unless some gap between the longitudes reaches both of these. A
+# margin is added on either side of a gap, so a gap of two margins would close.
 _MIN_GAP_DEGREES = 15
 _MIN_GAP_MARGINS = 2.01
 _NEARLY_ROUND_DEGREES = 330
@@ -36,7 +36,7 @@ class MapExtent(NamedTuple):
         gaps = np.diff(longitudes, append=longitudes[0] + 360)  # each to the east of a longitude
         widest_gap = gaps.max()
         if widest_gap < max(_MIN_GAP_MARGINS * lon_margin, _MIN_GAP_DEGREES):
-            # The seam goes where the data have theirs: at the date line, or at Greenwich.
+            # Cut the map where the data are cut: at the date line if they run from −180° to 180°.
             west = -180.0 if lon.min() < -90 else 0.0
             width = 360.0
         else:

@@ -16,7 +16,7 @@ from teraeof.plots.canvas import (
 )
 from teraeof.plots.fields import axis_label, axis_positions
 
-_MANY_VALUES = 2000  # so many are drawn with a thinner line
+_MANY_VALUES = 2000  # this many or more are drawn with a thinner line
 _MIN_OPACITY = 0.3  # of the lines of an ensemble, which fade as they grow in number
 
 

@@ -6,6 +6,9 @@ deviation. In units of the reference's, their centred RMS difference E obeys the
     E² = 1 + σ² − 2 σ r
 
 So the point at the radius σ and the angle arccos r lies E away from the reference, at (1, 0).
+
+A model may have a pattern on each of two *bases*. On "own" it is the model's own EOF that matches
+best. On "common" it is the model's regression on the series of the reference's pattern.
 """
 
 from itertools import cycle
@@ -22,7 +25,7 @@ _NEGATIVE_CORRELATION_TICKS = np.array([-1, -0.95, -0.8, -0.6, -0.2])
 _BASIS_LABELS = {"own": "its own EOF", "common": "on the common basis"}
 _MARKERS = ("o", "s", "^", "D", "v")
 _N_COLOURS = 10  # in Matplotlib's default cycle
-_LEGEND_ROWS = 22  # for every so many entries, the legend gets another column
+_LEGEND_ROWS = 22  # the legend gets another column at each multiple of this many entries
 _ARC_LABEL_DEGREES = 125  # how far along each arc of equal difference its label stands
 
 
