@@ -16,7 +16,7 @@ from teraeof.planning.schedule import CacheEncoding, Schedule
 _DISK_SHARE_UNASKED = 0.5
 _DISK_SHARE_ASKED_FOR = 0.9
 
-_WORTHWHILE_SHARE = 0.1  # of the data; to cache less saves too little to fill the memory for
+_WORTHWHILE_SHARE = 0.1  # a cache of less than this share of the data saves too little reading
 
 
 def compact_encoding(chunking: Chunking, requirements: Requirements) -> CacheEncoding:
@@ -24,8 +24,9 @@ def compact_encoding(chunking: Chunking, requirements: Requirements) -> CacheEnc
     if chunking.is_packed:
         return "packed"
 
-    # Only the Krylov solver of a plain field can allow for quantization in its residuals.
-    is_plain_field = requirements.copies == 1
+    # Quantizing adds an error, which must be counted in the modes' residuals. Only the Krylov
+    # solver does that, and only for a field that has neither lags nor complex values.
+    is_plain_field = requirements.copies == 1  # each vector takes one real column
     if requirements.may_quantize and requirements.uses_krylov and is_plain_field:
         return "quantized"
     return "exact"
@@ -36,7 +37,7 @@ def disk_for_cache(chunking: Chunking, requirements: Requirements, resources: Re
 
     With ``cache="auto"``, the disk is used only if it is faster to read than the source.
     """
-    if resources.disk is None:
+    if resources.disk is None:  # the free space is not known
         return 0
     if requirements.cache == "disk":
         share = _DISK_SHARE_ASKED_FOR
@@ -44,7 +45,8 @@ def disk_for_cache(chunking: Chunking, requirements: Requirements, resources: Re
         share = _DISK_SHARE_UNASKED
     else:
         return 0
-    return share * requirements.cache_share * resources.disk
+    share_of_this_field = requirements.cache_share  # ½ if the analysis reads two fields
+    return share * share_of_this_field * resources.disk
 
 
 def with_partial_cache(schedule: Schedule) -> Schedule:
@@ -59,13 +61,14 @@ def with_partial_cache(schedule: Schedule) -> Schedule:
 
     cached = replace(schedule, cache_encoding=compact_encoding(schedule.chunking, requirements))
 
-    in_memory: float = 0
+    # These sizes are for one worker. Its spare memory is filled first, and then its disk.
+    memory_bytes: float = 0
     if requirements.cache == "auto":
-        in_memory = max(min(memory.left_for_cache(cached), cached.full_cache_bytes), 0)
-    on_disk: float = 0
-    if in_memory < cached.full_cache_bytes:
-        on_disk = disk_for_cache(schedule.chunking, requirements, schedule.resources)
-    cached = replace(cached, partial_cache_memory=in_memory, cache_disk=on_disk)
+        memory_bytes = max(min(memory.left_for_cache(cached), cached.full_cache_bytes), 0)
+    disk_bytes: float = 0
+    if memory_bytes < cached.full_cache_bytes:
+        disk_bytes = disk_for_cache(schedule.chunking, requirements, schedule.resources)
+    cached = replace(cached, partial_cache_memory=memory_bytes, cache_disk=disk_bytes)
 
     is_worthwhile = requirements.cache == "disk" or cached.cached_share >= _WORTHWHILE_SHARE
     if is_worthwhile and memory.fits(cached):

@@ -3,6 +3,10 @@
 A field is n samples (rows) × p cells (columns), from one or more variables. A ``Tiling`` cuts a
 variable's samples, or its grid of cells, into rectangular tiles. A *layout* joins chunks into
 *panels*: the parts of the data that a task holds at once.
+
+A tiling's ``largest_size`` is the number of elements in its largest tile, and ``merge_up_to(size)``
+joins neighbouring tiles up to about that size. For example, daily chunks along the samples are
+tiles of one element, and ``merge_up_to(100)`` makes tiles of about 100 days of them.
 """
 
 from collections.abc import Callable
@@ -18,17 +22,18 @@ from teraeof.sources.tiling import Tiling
 
 _PANEL_BYTES = 64e6  # the usual upper limit
 _SMALL_PANEL_BYTES = 4e6  # panels are made no smaller than this just to have more of them
-_PANELS_IN_A_THREADS_MEMORY = 4
-_PANELS_PER_THREAD = 16
+_PANELS_IN_A_THREADS_MEMORY = 4  # so a panel takes at most a quarter of a thread's memory
+_PANELS_PER_THREAD = 16  # in a pass, so that the load evens out
 
-# With fewer rows than this, adding a panel's product to the total costs as much as making it. To
-# reach that height, panels may be larger and fewer than usual.
+# A panel is *tall* if it has this many samples. With fewer, adding its product to the running sum
+# costs as much as computing that product. To be tall, panels may be larger and fewer than usual.
 _TALL_PANEL_ROWS = 128
 _TALL_PANEL_GROWTH = 4
 _TALL_PANELS_PER_THREAD = 8
 
 _LONE_CHUNK_BYTES = 16e6  # a chunk of this size makes a panel of series by itself
 _MAP_TILE_CELLS = 2**14  # in panels of maps, narrow chunks are joined up to at least this width
+_WASTEFUL_DECODING = 2  # a source that decodes this many times the bytes that are used is slow
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +70,7 @@ class Chunking:
 
         decoded_bytes = sum(part.decoded_bytes for part in parts)
         used_bytes = field.n * field.p * field.precision.itemsize
-        is_wasteful = decoded_bytes >= 2 * used_bytes
+        is_wasteful = decoded_bytes >= _WASTEFUL_DECODING * used_bytes
 
         footprints = [reader.footprint() for reader in readers]
         total_footprint = Footprint(
@@ -119,12 +124,14 @@ class Chunking:
     ) -> Layout:
         """Join chunks into panels of that kind, with enough of them to keep every thread busy.
 
-        A panel has up to 64 MB over ``shrinkage``, or four times that if it needs it to be tall.
+        A panel has up to 64 MB divided by ``shrinkage``. It may be four times as large if it would
+        otherwise have too few samples. A chunk that is larger than that is not cut.
         """
         thread_memory = resources.array_memory / resources.threads
         max_bytes = min(_PANEL_BYTES, thread_memory / _PANELS_IN_A_THREADS_MEMORY)
         max_values = max_bytes / shrinkage / itemsize
 
+        # The number of values that a panel should have, and the most that it may have to be tall.
         all_values = self.stored.n * self.stored.p
         for_busy_threads = all_values / (_PANELS_PER_THREAD * resources.total_threads)
         panel_values = min(max_values, max(for_busy_threads, _SMALL_PANEL_BYTES / itemsize))
@@ -141,7 +148,8 @@ class Chunking:
 
     def _layout_of_maps(self, panel_values: float, tall_panel_values: float) -> Layout:
         """Return a layout whose panels have every cell of every variable, for some samples."""
-        common_rows = reduce(Tiling.shared_with, self.rows)  # these cut no variable's chunks
+        # Cut the samples only where every variable has a boundary between chunks.
+        common_rows = reduce(Tiling.shared_with, self.rows)
         rows = _join_rows(common_rows, self.stored.p, panel_values, tall_panel_values)
 
         tile_cells = max(panel_values / rows.largest_size, _MAP_TILE_CELLS)
@@ -152,7 +160,7 @@ class Chunking:
         """Return a layout whose panels have every sample, for some cells."""
         # Chunks side by side must be copied into their panel; a lone one is decoded in place.
         if self.stored.largest_panel * itemsize >= _LONE_CHUNK_BYTES:
-            tile_cells = 0.0
+            tile_cells = 0.0  # so no chunks are joined across cells
         else:
             tile_cells = panel_values / self.stored.n
 

@@ -1,14 +1,17 @@
 """A rough measure of how long one step of the solver takes, to choose between kinds of panel.
 
 A *panel* is the part of the data that one task holds at once: whole maps, whole time series, or a
-rectangular tile. The measure only ranks schedules that are otherwise alike; it predicts no time.
+rectangular tile. A *step* multiplies a block of vectors by the data X and by Xᵀ. The measure only
+ranks schedules that are otherwise alike; it predicts no time.
 """
 
 from teraeof.planning.schedule import Schedule
 from teraeof.planning.width import STREAMED_OVERSAMPLING, vector_length
 
-_SECOND_PASS_COST = 0.2  # what it adds to a step that its two products are made in two passes
-_FEW_PANELS_PENALTY = 2
+_FLOAT64_BYTES = 8
+_SECOND_PASS_COST = 0.2  # the share by which a step is dearer if it takes two passes over the data
+_FEW_PANELS_PER_THREAD = 2
+_FEW_PANELS_PENALTY = 2  # the factor on the cost of a layout with fewer panels than that
 
 # How often the solver's algebra touches each value of its vectors. For the direct solver, that
 # grows with their length.
@@ -17,13 +20,14 @@ _DIRECT_LENGTH_PER_VISIT = 50
 
 
 def step_cost(schedule: Schedule) -> float:
-    """Return the bytes handled one after another in a step: by a thread, then by the solver."""
+    """Return the cost of a step: the bytes that the busiest thread reads, plus the solver's own."""
     resources = schedule.resources
     step_bytes = _reading_bytes(schedule) + _algebra_bytes(schedule)
 
-    # With so few panels, a slow worker holds up the pass, and one that joins has nothing to take.
+    # With few panels, a slow worker holds up the pass, and a newly added worker finds none to take.
     is_streamed_on_cluster = not resources.in_process and not schedule.in_memory
-    if is_streamed_on_cluster and schedule.layout.panel_count < 2 * resources.total_threads:
+    has_few_panels = schedule.layout.panel_count < _FEW_PANELS_PER_THREAD * resources.total_threads
+    if is_streamed_on_cluster and has_few_panels:
         return step_bytes * _FEW_PANELS_PENALTY
     return step_bytes
 
@@ -35,7 +39,7 @@ def _reading_bytes(schedule: Schedule) -> float:
     panel_bytes = layout.largest_panel * schedule.requirements.dtype.itemsize
 
     reading_bytes = schedule.data_bytes / busy_threads + panel_bytes
-    if layout.kind == "tiles":
+    if layout.kind == "tiles":  # X and Xᵀ each take a pass
         reading_bytes *= 1 + _SECOND_PASS_COST
     return reading_bytes
 
@@ -45,7 +49,8 @@ def _algebra_bytes(schedule: Schedule) -> float:
     requirements = schedule.requirements
     length = vector_length(requirements, schedule.layout)
 
-    # A very wide block was chosen for a slow read, beside which its algebra counts for less.
+    # A block is wider than for a local disk only if reading is very slow. The algebra of the
+    # further columns matters little beside such reads, so they are not counted.
     width = schedule.block
     if requirements.uses_krylov:
         width = min(width, requirements.n_modes + STREAMED_OVERSAMPLING)
@@ -55,7 +60,8 @@ def _algebra_bytes(schedule: Schedule) -> float:
     else:
         visits = _ITERATIVE_VISITS
 
-    algebra_bytes = 8 * length * width * visits  # in float64
-    if schedule.has_basis_on_workers and not schedule.in_memory:  # their threads share the work
+    algebra_bytes = _FLOAT64_BYTES * length * width * visits
+    if schedule.has_basis_on_workers and not schedule.in_memory:
+        # The vectors lie on the workers in pieces (shards), and each thread can work on one.
         algebra_bytes /= min(schedule.resources.total_threads, schedule.shard_count)
     return algebra_bytes

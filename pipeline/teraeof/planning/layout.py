@@ -10,7 +10,13 @@ once: some samples of one *group* of tiles.
     "tiles"          some           one tile
 
 A ``Tiling`` cuts one variable's samples, or its grid of cells, into rectangles. A variable is also
-called a *part* of the field.
+called a *part* of the field. ``len(tiling)`` is the number of its rectangles, ``sizes()`` has the
+number of elements in each, and ``largest_size`` is the greatest of those.
+
+For example, take 1000 samples on a grid of 100 × 200 cells, cut into 10 runs of 100 samples and
+4 tiles of 50 × 100 cells. As "tiles", that is 4 groups of 10 panels each. As "maps", it is one
+group of 10 panels. As "series", the samples are not cut, and there are 4 groups of one panel each.
+With strips of at most 2500 cells, each tile has two strips of 25 × 100.
 """
 
 from collections.abc import Callable, Mapping
@@ -44,7 +50,7 @@ class Layout:
     strip_cells: int | None = None
     """The most cells in one strip. None makes each tile one strip."""
     pairs: tuple[tuple[int, int], ...] | None = None
-    """Pairs of tiles, to be the groups in place of the usual ones."""
+    """If set, each group is one of these pairs of tiles, so that a task can multiply the two."""
 
     def in_strips(self, cells: int) -> "Layout":
         """Return the layout with its tiles cut into strips of at most that many cells."""
@@ -55,7 +61,7 @@ class Layout:
     @cached_property
     def n(self) -> int:
         """The number of samples."""
-        return int(np.prod(self.rows[0].shape))
+        return int(np.prod(self.rows[0].shape))  # every variable has the same samples
 
     @property
     def p(self) -> int:
@@ -64,7 +70,7 @@ class Layout:
 
     @cached_property
     def first_cells(self) -> Array:
-        """The number of each variable's first cell, and then the number of cells."""
+        """The index of each variable's first cell, and then p: [0, 30, 50] for 30 and 20 cells."""
         cell_counts = [int(np.prod(tiling.shape)) for tiling in self.tiles]
         return np.cumsum([0, *cell_counts])
 
@@ -72,7 +78,7 @@ class Layout:
 
     @cached_property
     def _first_tiles(self) -> Array:
-        """The number of each variable's first tile, and then the number of tiles."""
+        """The index of each variable's first tile, and then the number of tiles."""
         return np.cumsum([0, *map(len, self.tiles)])
 
     @cached_property
@@ -101,7 +107,7 @@ class Layout:
 
     @cached_property
     def _first_strips(self) -> Array:
-        """The number of each variable's first strip, and then the number of strips."""
+        """The index of each variable's first strip, and then the number of strips."""
         return np.cumsum([0, *map(len, self.columns)])
 
     @property
@@ -129,7 +135,8 @@ class Layout:
         """Each tile's strips, in the order of its cells."""
         by_tile: list[list[int]] = [[] for _ in range(self._first_tiles[-1])]
         for part, (tiles, strips) in enumerate(zip(self.tiles, self.columns, strict=True)):
-            tile_of_strip = self._first_tiles[part] + tiles.owners_of(strips)
+            tile_within_part = tiles.owners_of(strips)  # for each strip, the tile that contains it
+            tile_of_strip = self._first_tiles[part] + tile_within_part
             for strip, tile in zip(self.strips_of(part), tile_of_strip, strict=True):
                 by_tile[tile].append(strip)
         return by_tile
@@ -137,7 +144,7 @@ class Layout:
     def cells(self, strip: int) -> Rows:
         """Return where a strip's cells lie among all p: as a slice if they are consecutive."""
         part, number = self.locate_strip(strip)
-        return self.columns[part].flat_positions(number, int(self.first_cells[part]))
+        return self.columns[part].flat_positions(number, offset=int(self.first_cells[part]))
 
     def cell_numbers(self, strip: int) -> Array:
         """Return where a strip's cells lie among all p, always as an array."""
@@ -179,7 +186,7 @@ class Layout:
 
     @cached_property
     def first_panels(self) -> Array:
-        """The number of each group's first panel, and then the number of panels."""
+        """The index of each group's first panel, and then the number of panels."""
         panels_by_variable = np.array([len(tiling) for tiling in self.rows])
         panels_by_group = panels_by_variable[self._group_parts]
         return np.r_[0, np.cumsum(panels_by_group)]
@@ -189,15 +196,20 @@ class Layout:
         """The number of panels."""
         return int(self.first_panels[-1])
 
+    @property
+    def samples_per_panel(self) -> int:
+        """The most samples in a panel of the first variable. Panels of maps cut all alike."""
+        return self.rows[0].largest_size
+
     @cached_property
     def largest_panel(self) -> int:
         """The most values in one panel."""
         if self.kind == "maps":
-            return self.rows[0].largest_size * self.p
+            return self.samples_per_panel * self.p
         return self.largest_read
 
     def panel(self, number: int) -> tuple[tuple[int, ...], int]:
-        """Return a panel's tiles of cells, and the number of its tile of samples."""
+        """Return a panel's tiles of cells, and which of the runs of samples in ``rows`` it has."""
         group, row_tile = _locate(self.first_panels, number)
         return self.groups[group], row_tile
 
@@ -242,7 +254,10 @@ class Layout:
 
 
 def _locate(starts: Array, number: int) -> tuple[int, int]:
-    """Return which of some consecutive ranges holds a number, and its place within that range."""
+    """Return which of some consecutive ranges holds a number, and its place within that range.
+
+    For example, with ranges that start at [0, 30, 50], the number 32 gives (1, 2).
+    """
     which_range = int(starts.searchsorted(number, "right")) - 1
     return which_range, int(number - starts[which_range])
 

@@ -1,12 +1,22 @@
 """The memory model: the peak of a schedule, on a worker and on the client, as a sum of named terms.
 
-The data are n samples × p cells. A task holds one *panel* of them at a time, and works on it a
-*slab* at a time: some samples of one *strip* of cells. The first pass, the *survey*, finds each
-cell's *baseline* (its mean, seasonal cycle and trend), and makes a low-resolution *coarse copy* of
-the data. Each later pass multiplies the data X by a *block* of maps V or of time series Y. Between
-passes, values by cell are spread over the workers in *shards* of a few strips each.
+A *schedule* is one way to run an analysis of the data X, which are n samples × p cells. Its
+*layout* cuts X into *panels*, and each thread of a worker holds one panel at a time. A panel has
+whole "maps", whole time "series", or is one of the rectangular "tiles" (``layout.kind``). Panels
+that have the same cells form a *group*. The cells are also cut into narrow *strips*, and a thread
+works on one *slab* at a time: its panel's samples of one strip.
 
-All sizes are in bytes.
+A *pass* goes through all the panels. The first pass, the *survey*, finds each cell's *baseline*
+(its mean, seasonal cycle and trend), and makes a low-resolution *coarse copy* of X for the solver
+to start from. Each later pass multiplies X by a *block* of ``schedule.columns`` vectors: X V for
+maps V, or Xᵀ Y for time series Y. Each worker adds its panels' products to its own running sums.
+The workers' sums are then added up in *shards* of a few strips, each kept by one worker.
+
+A schedule is for one field. An analysis of two fields, such as MCA, has a schedule for each, and
+they share the workers' memory: see ``_for_all_fields``. Without a cluster (``in_process``), one
+process is both the client and the only worker.
+
+All sizes are in bytes. ``itemsize`` is the size of one value in the precision of the products.
 """
 
 import math
@@ -21,17 +31,23 @@ from teraeof.sources.readers import read_ahead_bytes
 
 _FLOAT64 = 8  # bytes; sums and the solver's own vectors have this precision, whatever the data's
 
-_CHUNK_COPIES = 3  # as stored, decoded and unpacked
-_SUM_COPIES = 2  # a running sum, and the product that is being added to it
-_BLOCK_COPIES = 2  # as it arrives, and as it is used
-_RESULT_COPIES = 2  # in the strips that arrive from the workers, and joined into whole maps
-_RECUT_COPIES = 4  # of a result's tiles, as they are weighted and then cut into strips
-_COARSE_COPIES = 2.5  # as the tasks return it, put together, and a part of it in float64
+# How many copies of an array are in memory at the same time.
+_CHUNK_COPIES = 3  # of a chunk: as stored, decoded and unpacked
+_SUM_COPIES = 2  # of a sum: the running sum, and the product that is being added to it
+_BLOCK_COPIES = 2  # of a block: as it arrives, and as it is used
+_RESULT_COPIES = 2  # of a result: in the strips that the workers send, and joined into whole maps
+_RECUT_COPIES = 4  # of patterns in Dask arrays, as they are weighted and then cut into strips
+_COARSE_COPIES = 2.5  # of the coarse copy: as tasks return it, joined, and a part of it in float64
+_COARSE_SERIES_COPIES = 2  # of the coarse copy's leading series, while they are being computed
 
-_UNEVEN_SHARDS = 1.2  # Dask does not share shards out exactly
-_UNEVEN_TASKS = 2  # a worker may run twice its share of the survey's tasks
-_SHARED_CELLS = 1.5  # workers that reach each cell, on average, beyond which they exchange sums
-_WORKING_BLOCKS = 6  # of the solver: residuals, Ritz vectors and their weighted copies
+# Margins for work that is not shared out evenly. Each multiplies an even share.
+_UNEVEN_SHARDS = 1.2  # for the shards that Dask gives one worker
+_UNEVEN_TASKS = 2  # for the tasks of the survey that one worker runs
+_UNEVEN_SAMPLES = 2  # for the samples that one task works through
+
+# If each cell is read by more workers than this, on average, they send each other partial sums.
+_MAX_WORKERS_PER_UNSHARED_CELL = 1.5
+_WORKING_BLOCKS = 6  # that a solver holds: residuals, trial eigenvectors, and both times weights
 _COARSE_NUMBERS = 3  # for each cell, which say what it adds to which part of the coarse copy
 
 
@@ -75,20 +91,23 @@ def fits(schedule: Schedule) -> bool:
 
 
 def fits_worker(schedule: Schedule) -> bool:
-    """Return whether the workers have enough memory for the schedule, with its cache."""
+    """Return whether the workers have enough memory for the schedule, including its cache."""
     return left_for_cache(schedule) >= 0
 
 
 def fits_client(schedule: Schedule) -> bool:
-    """Return whether the client has enough memory for the schedule."""
+    """Return whether the client's peak is within the share of its memory that may be filled."""
     return client_peak(schedule) <= USABLE_SHARE * schedule.resources.client_memory
 
 
 def worker_limit_needed(schedule: Schedule) -> float:
-    """Return the lowest memory limit under which a worker can run the schedule."""
+    """Return the lowest memory limit under which a worker can run the schedule.
+
+    Only ``USABLE_SHARE`` of a limit may be filled, since Dask spills to disk beyond that.
+    """
     cache = schedule.cache_memory
-    caches_of_all_fields = cache / schedule.requirements.cache_share
-    return (worker_peak(schedule) - cache + caches_of_all_fields) / USABLE_SHARE
+    peak_without_cache = worker_peak(schedule) - cache
+    return (peak_without_cache + _for_all_fields(schedule, cache)) / USABLE_SHARE
 
 
 def client_memory_needed(schedule: Schedule) -> float:
@@ -97,21 +116,41 @@ def client_memory_needed(schedule: Schedule) -> float:
 
 
 def left_for_cache(schedule: Schedule) -> float:
-    """Return how much more of the data a worker could cache. It is negative if too much is."""
+    """Return by how many bytes this field's cache on a worker could still grow.
+
+    The memory that a worker needs for nothing else is divided among the caches of the analysis's
+    fields. The result is this field's part, less the cache that the schedule has already. It is
+    negative if the schedule does not fit.
+    """
     cache = schedule.cache_memory
-    room_for_all_fields = _unused_on_worker(schedule) + cache
-    return room_for_all_fields * schedule.requirements.cache_share - cache
+    room_for_all_caches = _unused_on_worker(schedule) + cache
+    share_of_this_field = schedule.requirements.cache_share  # 1 for a lone field, ½ for one of two
+    return room_for_all_caches * share_of_this_field - cache
 
 
 def is_tight(schedule: Schedule) -> bool:
-    """Return whether a worker lacks the room to hold its sums a second time, as freed memory."""
+    """Return whether a worker's spare memory is less than its arrays with a row for each cell.
+
+    Passes allocate and free such arrays again and again. A worker usually keeps freed memory for
+    reuse, and so may hold their size twice. If memory is tight, it must give it back at once.
+    """
     return _unused_on_worker(schedule) < total(_terms_by_cell(schedule))
 
 
 def _unused_on_worker(schedule: Schedule) -> float:
     """Return how far the fullest worker's peak stays below what it may use."""
     resources = schedule.resources
-    return resources.overhead + resources.array_memory - worker_peak(schedule)
+    allowed = resources.overhead + resources.array_memory  # for its libraries, and for arrays
+    return allowed - worker_peak(schedule)
+
+
+def _for_all_fields(schedule: Schedule, size: float) -> float:
+    """Scale a size for this schedule's field up to all the fields of the analysis.
+
+    ``cache_share`` is this field's share of the memory: 1 if it is alone, and ½ if it is one of
+    two. The other field is assumed to need as much as this one.
+    """
+    return size / schedule.requirements.cache_share
 
 
 # What a worker holds
@@ -151,17 +190,19 @@ def _panel_bytes(schedule: Schedule) -> float:
     itemsize = requirements.dtype.itemsize
 
     panel = itemsize * layout.largest_panel
-    tallest = max(rows.largest_size for rows in layout.rows)
-    slab = min(panel, itemsize * tallest * layout.widest_strip)
+    most_samples = max(rows.largest_size for rows in layout.rows)  # in a panel of any variable
+    slab = min(panel, itemsize * most_samples * layout.widest_strip)
 
-    if requirements.fixed_width and layout.kind == "maps":
-        # A fit through gaps works on whole maps at once.
+    # ``working_memory`` is a multiple of the data that a thread works on at once.
+    if requirements.has_own_solver and layout.kind == "maps":
+        # Such a solver may work on a whole panel of maps at once, as a fit through gaps does.
         working = requirements.working_memory * panel
     else:
-        # Anything else works on a slab at a time, which is copied as it enters or leaves the cache.
+        # One slab is the least, since a slab is copied as it enters or leaves the cache.
         working = max(requirements.working_memory, 1) * slab
 
-    # The working memory has counted one slab of each ancillary field, but a whole panel is read.
+    # An ancillary field, such as a weight for each value, is read in whole panels beside the data.
+    # ``working_memory`` includes only one slab of each, so add the rest of its panel.
     working += requirements.ancillary_field_count * (panel - slab)
     return schedule.resources.threads * (panel + working)
 
@@ -173,18 +214,24 @@ def _decoding_bytes(schedule: Schedule) -> float:
 
     fetched_ahead = min(read_ahead_bytes(chunking.is_remote), schedule.data_bytes)
     per_thread = _CHUNK_COPIES * chunking.largest_chunk_bytes(itemsize) + fetched_ahead
-    if chunking.is_dask:  # a task is handed all the chunks of its panel at once
+    if chunking.is_dask:  # from a Dask array, a task is handed all the chunks of its panel at once
         per_thread += itemsize * schedule.layout.largest_panel
     return schedule.resources.threads * per_thread
 
 
 def _reduction_bytes(schedule: Schedule) -> float:
-    """Return the buffers of the means and filters that a worker's threads apply as they read."""
+    """Return the size of the buffers for the means and filters that threads apply as they read.
+
+    The source states what one read needs: a fixed size, plus so much for each value and for each
+    cell that it returns. All three are zero if the data are read as they are stored.
+    """
     layout = schedule.layout
     footprint = schedule.chunking.footprint
 
-    for_values = footprint.per_value * layout.largest_read
-    for_cells = footprint.per_cell * layout.widest_group
+    values_per_read = layout.largest_read
+    cells_per_panel = layout.widest_group
+    for_values = footprint.per_value * values_per_read
+    for_cells = footprint.per_cell * cells_per_panel
     return schedule.resources.threads * (footprint.fixed + for_values + for_cells)
 
 
@@ -192,13 +239,16 @@ def _series_bytes(schedule: Schedule) -> float:
     """Return the size of a worker's arrays with a row for each sample: Y, and the sums for X V."""
     layout = schedule.layout
 
-    # A task has sums only for the samples of its own panels.
-    share_of_samples = min(2 * len(layout.groups) / schedule.batch_count, 1)
-    sums = schedule.resources.threads * share_of_samples
+    # A task has sums only for the samples of its own panels. Each group of panels covers all n
+    # samples, so on average a task covers groups / tasks of them.
+    task_count = schedule.batch_count
+    share_of_samples = min(_UNEVEN_SAMPLES * len(layout.groups) / task_count, 1)
+    full_length_sums = schedule.resources.threads * share_of_samples
     if layout.kind == "series":  # the threads also share one running sum
-        sums += 1
+        full_length_sums += 1
 
-    sum_bytes = _SUM_COPIES * _FLOAT64 * sums
+    # These are the bytes for one sample of one column.
+    sum_bytes = _SUM_COPIES * _FLOAT64 * full_length_sums
     block_bytes = _BLOCK_COPIES * schedule.requirements.dtype.itemsize
     return layout.n * schedule.columns * (sum_bytes + block_bytes)
 
@@ -206,14 +256,14 @@ def _series_bytes(schedule: Schedule) -> float:
 class _CellCounts(NamedTuple):
     """For how many cells the fullest worker holds values."""
 
-    reached: float  # those in the panels that it works on
-    owned: float  # those in the shards that it keeps between passes
-    summed: float  # those reached, and again those whose partial sums are waiting to be added
+    reached: float  # the cells of the panels that it works on
+    owned: float  # the cells of the shards that it keeps between passes
+    summed: float  # the reached cells, plus those of partial sums that are waiting to be added
 
 
 def _terms_by_cell(schedule: Schedule) -> list[MemoryTerm]:
     """Return a worker's terms that grow with the number of cells, in the pass that needs most."""
-    if not schedule.requirements.sums_by_cell:
+    if not schedule.requirements.sums_by_cell:  # a projection, whose only sums are by sample
         return _projection_terms(schedule)
 
     cells = _cell_counts(schedule)
@@ -221,7 +271,7 @@ def _terms_by_cell(schedule: Schedule) -> list[MemoryTerm]:
 
 
 def _shard_cells(schedule: Schedule) -> float:
-    """Return the cells of the largest shard: an even share, and up to one more strip."""
+    """Return the number of cells in the largest shard: an even share, and up to one more strip."""
     layout = schedule.layout
     return min(layout.p, layout.p / schedule.shard_count + layout.widest_strip)
 
@@ -233,23 +283,26 @@ def _cell_counts(schedule: Schedule) -> _CellCounts:
     threads = schedule.resources.threads
     shard_cells = _shard_cells(schedule)
 
-    shards = min(schedule.shard_count, math.ceil(layout.p / layout.widest_strip))
+    strips = math.ceil(layout.p / layout.widest_strip)
+    shards = min(schedule.shard_count, strips)  # a shard has at least one strip
     owned_shards = math.ceil(_UNEVEN_SHARDS * shards / workers)
     owned = layout.p * min(owned_shards / shards, 1)
 
     reached: float
     if schedule.is_partitioned:  # each worker is assigned its panels in advance
         reached = schedule.cells_per_partition
-    elif layout.kind == "series":  # each strip is in only one panel
+    elif layout.kind == "series":
+        # Each cell is in only one panel. A worker has its own shards, and one for each thread.
         reached = min(layout.p, owned + threads * shard_cells)
-    else:
+    else:  # it may be given any panel
         reached = layout.p
 
     # Beside its running sums, a worker has each thread's products, or the partial sums that other
     # workers send it.
     waiting: float = threads * _SUM_COPIES * layout.widest_strip
-    do_workers_share_cells = reached * workers > _SHARED_CELLS * layout.p
+    do_workers_share_cells = reached * workers > _MAX_WORKERS_PER_UNSHARED_CELL * layout.p
     if do_workers_share_cells and layout.kind != "series":
+        # One task adds up to FAN_IN workers' sums for one shard, and every thread may run one.
         received = threads * min(FAN_IN, workers) * shard_cells
         waiting = max(waiting, received)
 
@@ -259,12 +312,14 @@ def _cell_counts(schedule: Schedule) -> _CellCounts:
 def _survey_terms(schedule: Schedule, cells: _CellCounts) -> list[MemoryTerm]:
     """Return what a worker holds by cell during the survey."""
     resources = schedule.resources
+    survey_sums_per_cell = schedule.requirements.floats_per_cell
     terms = [
-        _running_sums_term(cells.summed, schedule.requirements.floats_per_cell, "its statistics"),
+        _running_sums_term(cells.summed, survey_sums_per_cell, "its statistics"),
         _maps_term(schedule, _COARSE_NUMBERS * cells.reached),
         _baselines_term(schedule, cells.owned),
     ]
     if not resources.in_process:
+        # A worker keeps its tasks' parts of the coarse copy until the survey ends.
         share_of_tasks = min(_UNEVEN_TASKS / resources.workers, 1)
         returned = _coarse_copy_bytes(schedule, copies=1) * share_of_tasks
         terms.append(MemoryTerm("coarse copy", returned, "this worker's part of the first guess"))
@@ -272,22 +327,25 @@ def _survey_terms(schedule: Schedule, cells: _CellCounts) -> list[MemoryTerm]:
 
 
 def _step_terms(schedule: Schedule, cells: _CellCounts) -> list[MemoryTerm]:
-    """Return what a worker holds by cell during a step of the solver."""
+    """Return what a worker holds by cell during one of the solver's passes."""
     requirements = schedule.requirements
 
-    # Only panels of maps need a block of maps beside the sums. Elsewhere the sums become the block.
+    # With panels of maps, a pass is given a block of maps V, which is held beside its sums. With
+    # other panels the only maps are the sums Xᵀ Y themselves.
     map_values: float = 0
     if schedule.layout.kind == "maps":
         map_values += cells.reached * schedule.columns
 
     if requirements.broadcasts_state:
-        # The state of other workers' cells comes in float64, and Dask drops it only seconds later.
+        # A fit through gaps sends each task its current estimates for the task's cells. Those that
+        # other workers own arrive in float64, and Dask frees them only some seconds after use.
         borrowed_cells = cells.reached - cells.owned
         map_values += borrowed_cells * schedule.columns * _FLOAT64 / requirements.dtype.itemsize
 
-    map_values += cells.owned * _numbers_kept_per_cell(schedule) / requirements.cache_share
+    map_values += _for_all_fields(schedule, cells.owned * _numbers_kept_per_cell(schedule))
+    sums_per_cell = schedule.product_floats
     return [
-        _running_sums_term(cells.summed, schedule.product_floats, "its covariances with trial PCs"),
+        _running_sums_term(cells.summed, sums_per_cell, "its covariances with trial PCs"),
         _maps_term(schedule, map_values),
         _baselines_term(schedule, cells.reached),
     ]
@@ -299,11 +357,13 @@ def _projection_terms(schedule: Schedule) -> list[MemoryTerm]:
     requirements = schedule.requirements
 
     cells: float = layout.p
-    if schedule.sharded:  # shards come only as the tasks need them
+    if schedule.sharded:
+        # A worker fetches only the patterns that its running tasks need, and one more task's.
         cells_of_a_task = max(_shard_cells(schedule), layout.widest_group)
         cells = min(cells, (schedule.resources.threads + 1) * cells_of_a_task)
 
-    copies = _RECUT_COPIES if requirements.prefers_shards else 1
+    are_patterns_dask_arrays = requirements.prefers_shards
+    copies = _RECUT_COPIES if are_patterns_dask_arrays else 1
     bytes_per_cell = schedule.baseline_bytes + requirements.dtype.itemsize * schedule.columns
     size = copies * cells * bytes_per_cell
     return [MemoryTerm("inputs", size, "each cell's climatology, and the patterns")]
@@ -323,7 +383,7 @@ def _maps_term(schedule: Schedule, values: float) -> MemoryTerm:
 
 def _baselines_term(schedule: Schedule, cells: float) -> MemoryTerm:
     """Return the term for the baselines of that many cells, in all fields of the analysis."""
-    bytes_per_cell = schedule.baseline_bytes / schedule.requirements.cache_share
+    bytes_per_cell = _for_all_fields(schedule, schedule.baseline_bytes)
     reason = "each cell's mean, seasonal cycle, trend and weight"
     return MemoryTerm("baselines", cells * bytes_per_cell, reason)
 
@@ -331,9 +391,9 @@ def _baselines_term(schedule: Schedule, cells: float) -> MemoryTerm:
 def _numbers_kept_per_cell(schedule: Schedule) -> int:
     """Return how many numbers the workers keep for a cell between passes, beside its baseline."""
     requirements = schedule.requirements
-    if requirements.kept_per_cell:
+    if requirements.kept_per_cell:  # a method with its own solver states the number itself
         return requirements.kept_per_cell(requirements.n_modes)
-    if schedule.has_basis_on_workers:
+    if schedule.has_basis_on_workers:  # the solver's vectors are maps, with a number for each cell
         return _solver_vector_count(schedule)
     return 0
 
@@ -342,8 +402,9 @@ def _solver_vector_count(schedule: Schedule) -> int:
     """Return the most vectors that the solver holds at once."""
     requirements = schedule.requirements
     count = _WORKING_BLOCKS * max(schedule.block, requirements.n_modes)
-    if requirements.uses_krylov:  # its basis, and the covariance times that basis
-        count += 2 * basis_size(requirements.n_modes, schedule.oversampling)
+    if requirements.uses_krylov:
+        basis_vectors = basis_size(requirements.n_modes, schedule.oversampling)
+        count += 2 * basis_vectors  # each is kept with its product with the covariance
     return count
 
 
@@ -361,7 +422,8 @@ def on_client(schedule: Schedule) -> list[MemoryTerm]:
         MemoryTerm("gathered sums", _gathered_sum_bytes(schedule), "what a pass returns"),
     ]
 
-    coarse_copy = _coarse_copy_bytes(schedule, _COARSE_COPIES) + 2 * coarse_series
+    coarse_copy = _coarse_copy_bytes(schedule, _COARSE_COPIES)
+    coarse_copy += _COARSE_SERIES_COPIES * coarse_series
     surveying = [MemoryTerm("coarse copy", coarse_copy, "the data at low resolution")]
     return max(solving, surveying, key=total)
 
@@ -369,58 +431,76 @@ def on_client(schedule: Schedule) -> list[MemoryTerm]:
 def _client_basis_bytes(schedule: Schedule) -> float:
     """Return the size of the solver's vectors on the client."""
     n = schedule.layout.n
-    length = 0
+    length_on_client = 0
     if not schedule.has_basis_on_workers:
-        length = vector_length(schedule.requirements, schedule.layout)
+        # That is the length of a map if panels hold whole maps, and otherwise n.
+        length_on_client = vector_length(schedule.requirements, schedule.layout)
 
-    # Half of the vectors have a time series beside them, which is always on the client.
-    size = _FLOAT64 * _solver_vector_count(schedule) * (length + n / 2)
-    if schedule.requirements.copies > 1:  # the block and its product, with a column for each copy
-        size += 2 * _FLOAT64 * n * schedule.columns
+    # The vectors come in pairs: a trial vector, and its product with the covariance. Each pair also
+    # has a trial PC of n values, which is always on the client. That is n / 2 for each vector.
+    size = _FLOAT64 * _solver_vector_count(schedule) * (length_on_client + n / 2)
+
+    columns_per_vector = schedule.requirements.copies  # one for each lag, or two if it is complex
+    if columns_per_vector > 1:
+        expanded_block = _FLOAT64 * n * schedule.columns
+        size += 2 * expanded_block  # the block with all those columns, and its product
     return size
 
 
 def _coarse_series_bytes(schedule: Schedule) -> float:
-    """Return the size of the time series that are kept of the coarse copy."""
-    if schedule.coarse_rank == 0:
+    """Return the size of the time series that summarise the coarse copy once the survey is over."""
+    leading_count = schedule.coarse_rank
+    if leading_count == 0:  # there is no coarse copy
         return 0
 
-    # The leading series are kept twice: as they are, and as the covariance operator sees them.
-    series_count = 2 * schedule.coarse_rank + N_NOISE_SERIES
+    # The copy's leading series are kept, and as many eigenvectors that are computed from them. A
+    # few random series stand for the rest of its variance.
+    series_count = 2 * leading_count + N_NOISE_SERIES
     return _FLOAT64 * schedule.layout.n * series_count
 
 
 def _result_bytes(schedule: Schedule) -> float:
     """Return the size of the patterns and baselines that the client gathers."""
-    if schedule.sharded:
+    if schedule.sharded:  # the result stays on the workers
         return 0
 
     requirements = schedule.requirements
     itemsize = requirements.dtype.itemsize
-    per_cell = schedule.baseline_bytes + itemsize * requirements.copies * requirements.n_modes
+    maps_per_mode = requirements.copies  # one for each lag, or two for a complex pattern
+    per_cell = schedule.baseline_bytes + itemsize * maps_per_mode * requirements.n_modes
     if requirements.kept_per_cell:
+        # A method with its own solver keeps two or more sets of maps. Half are taken to be results.
         per_cell += itemsize * requirements.kept_per_cell(requirements.n_modes) // 2
 
     # Without a cluster, the strips are the worker's own, and have been counted there.
     copies = 1 if schedule.resources.in_process else _RESULT_COPIES
-    return copies * schedule.layout.p * per_cell / requirements.cache_share
+    return _for_all_fields(schedule, copies * schedule.layout.p * per_cell)
 
 
 def _gathered_sum_bytes(schedule: Schedule) -> float:
     """Return the size of a pass's sums by cell, if they come to the client."""
     requirements = schedule.requirements
-    if requirements.gathers_cells:  # those of the survey come too
-        floats_per_cell = max(schedule.product_floats, requirements.floats_per_cell)
-    elif schedule.layout.kind == "maps" and not schedule.has_basis_on_workers:
-        floats_per_cell = schedule.product_floats
+    survey_sums = requirements.floats_per_cell
+    solver_sums = schedule.product_floats
+
+    client_needs_every_cell = requirements.gathers_cells  # for a full matrix of weights, say
+    solver_has_maps_on_client = schedule.layout.kind == "maps" and not schedule.has_basis_on_workers
+    if client_needs_every_cell:
+        floats_per_cell = max(solver_sums, survey_sums)
+    elif solver_has_maps_on_client:
+        floats_per_cell = solver_sums
     else:
         return 0
     return _SUM_COPIES * _FLOAT64 * floats_per_cell * schedule.layout.p
 
 
 def _coarse_copy_bytes(schedule: Schedule, copies: float) -> float:
-    """Return the size of that many coarse copies, and of the parts that several tasks return."""
-    if schedule.coarse_blocks == 0:
+    """Return the size of that many copies of the coarse copy.
+
+    It has two time series for each patch of neighbouring cells (a "coarse block"). A patch on the
+    border between two tasks' cells is returned by both, and those repeats are added once.
+    """
+    if schedule.coarse_blocks == 0:  # there is no coarse copy
         return 0
-    blocks = copies * schedule.coarse_blocks + schedule.repeated_coarse_blocks
-    return blocks * schedule.coarse_block_bytes
+    patches = copies * schedule.coarse_blocks + schedule.repeated_coarse_blocks
+    return patches * schedule.coarse_block_bytes

@@ -2,7 +2,8 @@
 
 A *schedule* holds the planner's decisions. A *pass* goes through all the data once, and is a *read*
 if they come from the source and not from the cache. A *panel* is what one task holds at once, and a
-*block* is the vectors that one pass multiplies.
+*block* is the vectors that one pass multiplies: one for each mode, and some more, the
+*oversampling*. A *step* of the solver multiplies by the data X and by Xᵀ, in one pass or two.
 """
 
 import math
@@ -27,6 +28,7 @@ _PANEL_CONTENTS = {
     "tiles": "some samples of some cells",
 }
 
+# By solver. The coarse one takes no step: it needs only the pass that makes its patterns.
 _TYPICAL_STEPS = {"coarse": 0, "direct": 1, "krylov": 3, "projection": 100}
 _VERY_WIDE_OVERSAMPLING = 200  # beyond this, the Krylov solver takes one step fewer
 
@@ -137,18 +139,19 @@ def plan_of(schedule: Schedule, reading: Mapping[str, str] | None = None) -> Pla
 def typical_passes(schedule: Schedule) -> int:
     """Return the number of passes that a typical climate spectrum takes, from first to last."""
     requirements = schedule.requirements
-    if requirements.passes is not None:
+    if requirements.passes is not None:  # the method knows its number of passes in advance
         return requirements.passes
 
     steps = _TYPICAL_STEPS[requirements.solver]
     if requirements.uses_krylov and schedule.oversampling > _VERY_WIDE_OVERSAMPLING:
         steps -= 1
     elif requirements.solver == "krylov" and schedule.oversampling < CACHED_OVERSAMPLING:
-        steps += 1
+        steps += 1  # a narrow block converges more slowly
 
     other_passes = 1 + requirements.extra_passes  # the first finds each cell's mean and cycle
     if schedule.layout.kind != "maps" or requirements.solver == "krylov":
-        # One more turns series into maps: the start for panels of maps, and else the patterns.
+        # One more pass turns time series into maps. With panels of maps it makes the Krylov
+        # solver's first block, and with other panels it makes the final patterns.
         other_passes += 1
     return other_passes + steps * schedule.passes_per_step
 
@@ -157,24 +160,27 @@ def _typical_reads(schedule: Schedule) -> int:
     """Return how often the source is decoded: in the first pass, and later where not cached."""
     later_passes = typical_passes(schedule) - 1
     later_reads = math.ceil(later_passes * (1 - schedule.cached_share))
-    return (1 + later_reads) * schedule.chunking.decodings
+    decodings_per_read = schedule.chunking.decodings  # above 1 if chunks are cut to save memory
+    return (1 + later_reads) * decodings_per_read
 
 
 def _task_count(schedule: Schedule) -> int:
     """Return about how many tasks a pass has: to read, and to add up the workers' sums."""
     layout = schedule.layout
-    reading_tasks = schedule.batch_count + schedule.chunking.count_tasks()
+    source_tasks = schedule.chunking.count_tasks()  # those that compute a Dask array's chunks
+    reading_tasks = schedule.batch_count + source_tasks  # a task reads one batch of panels
 
-    # The sums by cell are added up in shards: a few strips of cells at a time.
+    # Each worker has its own sums by cell. They are added up in *shards*: a few strips of cells.
     workers_per_shard = min(schedule.resources.workers, schedule.batch_count)
-    if schedule.is_partitioned or layout.kind == "series":  # each has only some groups of cells
+    if schedule.is_partitioned or layout.kind == "series":
+        # The workers divide the groups of cells among them, so fewer have sums for any one shard.
         workers_per_shard = math.ceil(workers_per_shard / len(layout.groups))
     if workers_per_shard == 1:
         return reading_tasks
 
-    # One task takes each worker's sum, and a tree of further tasks adds those up.
+    # One task takes each worker's sum. A tree of further tasks adds those up, FAN_IN at a time.
     adding_tasks = math.ceil((workers_per_shard - 1) / (FAN_IN - 1))
-    shards = min(schedule.shard_count, layout.strip_count)
+    shards = min(schedule.shard_count, layout.strip_count)  # each has at least one strip
     return reading_tasks + shards * (workers_per_shard + adding_tasks)
 
 
@@ -188,7 +194,8 @@ def _resources_text(schedule: Schedule) -> str:
         return f"{resources.threads} threads of this process"
 
     workers = f"{resources.workers} workers"
-    if not schedule.is_low_memory:  # or else the schedule has only the threads that it lets run
+    # In a low-memory schedule, ``threads`` counts only the threads that are allowed to run.
+    if not schedule.is_low_memory:
         workers += f" × {resources.threads} threads"
     return f"{workers}, {size_text(resources.memory)} each"
 
@@ -275,8 +282,8 @@ def _reason_for_layout(schedule: Schedule) -> str:
     else:
         reason = "neither whole maps nor whole series fit in memory"
 
-    chunks = schedule.chunking.stored
-    shape = f"a chunk has {chunks.rows[0].largest_size:,} samples of {chunks.widest_tile:,} cells"
+    chunks = schedule.chunking.stored  # a layout in which each panel is one stored chunk
+    shape = f"a chunk has {chunks.samples_per_panel:,} samples of {chunks.widest_tile:,} cells"
     return f"{_LAYOUT_NAMES[kind]}, since {shape} and {reason}"
 
 

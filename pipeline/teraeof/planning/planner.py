@@ -1,15 +1,24 @@
 """The search for the fastest schedule that fits in memory.
 
-A *schedule* says how to run an analysis. Above all, it says what part of the data one task holds
-at once (a *panel* of whole maps, of whole time series, or of a rectangular tile), and how many
-vectors each pass over the data multiplies (the *block*).
+The data X are n samples × p cells. A *pass* goes through all of them once, and multiplies them by a
+*block* of vectors. One *step* of a solver multiplies by both X and Xᵀ. A task holds one *panel* of
+the data at a time, which is of one of three kinds: whole "maps" for some samples, whole time
+"series" for some cells, or "tiles" of some samples of some cells. A *layout* is one way to cut X
+into panels. A *schedule* is a layout, together with the block's width and how the data are cached.
+
+The planner is given three things:
+
+    chunking        how the data are stored. ``chunking.stored`` has their n, p and chunk sizes.
+    requirements    what the analysis needs. ``requirements.cache`` is the user's option: True (all
+                    the data must be held in memory), False (no cache), "disk" or "auto".
+    resources       the workers, and the threads and memory of each.
 
 The planner begins with the fastest schedule. While that does not fit, it gives up speed in this
 order:
 
 1. It shrinks the panels.
-2. It *shards* the patterns: they stay on the workers, and the client never gathers them. (Where
-   they would be sharded anyway, it tries gathering them instead.)
+2. It *shards* the patterns: they stay in pieces on the workers, and the client never gathers them.
+   (If sharding was the first choice, it tries gathering them instead.)
 3. It narrows the block, by lowering the *oversampling*: the columns beyond the modes asked for.
 4. It accepts slow panels: those of only a few samples, or too few to keep all threads busy.
 5. It accepts panels that take two passes for each step of the solver.
@@ -17,7 +26,8 @@ order:
 7. It runs fewer tasks at once than a worker has threads.
 8. It cuts the stored chunks into pieces, and so decodes each chunk several times in a pass.
 
-After each compromise, the lesser ones are undone and tried again from the start.
+After each compromise, those with lower numbers are undone and tried again. For example, every
+narrower block is first tried with panels of the full size.
 """
 
 import functools
@@ -39,43 +49,50 @@ from teraeof.planning.schedule import CacheEncoding, Schedule
 from teraeof.planning.width import block_width, choose_solver, oversampling_to_try
 
 _LARGEST_GATHERED_PATTERNS = 500e6  # bytes; larger patterns stay on the workers where they can
-_SMALL_GRAM_SIZE = 500  # rows of a Gram matrix that the direct solver may always form
+_FLOAT64_BYTES = 8
 _SMALLEST_CACHED_BYTES = 2  # for each value, in the most compact cache
 
-# Each panel costs a sweep through the whole block and its sum, so a pass over single maps takes
-# tens of times as long as one over panels of fifteen.
+# The direct solver is chosen only if its Gram matrix has few rows, by either of these measures.
+_SMALL_GRAM_SIZE = 500
+_MAX_GRAM_OVER_SHORTER_SIDE = 2  # its rows, as a multiple of min(n, p)
+
+# A panel is *thin* if it has few samples. However few it has, a task must go through the whole
+# block and the whole running sum for it. So a pass over panels of one map takes tens of times as
+# long as a pass over panels of fifteen maps.
 _THIN_PANEL_ROWS = 32
 _VERY_THIN_PANEL_ROWS = 8
 _FAST, _SLOW, _VERY_SLOW = "fast", "slow", "very slow"  # the grades that panels are given
+_NO_SHRINKAGE = 1
 
-# The last resorts.
+# The last resorts, 7 and 8 above.
 _MAX_THREAD_HALVINGS = 7
 _PIECES_OF_A_CHUNK = (2, 3, 4, 6, 8, 12, 16)
-_NARROWEST_TILE = 1024  # cells in one such piece
+_NARROWEST_TILE = 1024  # the fewest cells that a piece of a chunk may have
 
 
 class _Compromise(NamedTuple):
     """One setting of the choices 1 to 6 above."""
 
     shrinkage: int  # the factor by which panels are smaller than usual
-    sharded: bool
+    sharded: bool  # whether the patterns stay on the workers
     oversampling: int
-    panel_grade: str
-    panel_kinds: list[PanelKind]  # which all take the same number of passes for a step
+    panel_grade: str  # _FAST, _SLOW or _VERY_SLOW
+    panel_kinds: list[PanelKind]  # the kinds to choose from: all cheap, or all with a second pass
     encoding: CacheEncoding | None  # of a cache of all the data in memory; None for no such cache
 
 
 def best_schedule(chunking: Chunking, requirements: Requirements, resources: Resources) -> Schedule:
     """Return the fastest schedule that fits in memory.
 
-    If none fits, return the one that needs the least memory on a worker.
+    If none fits, return the one that needs the least memory on a worker. If the solver is "auto",
+    this also chooses between the direct and the Krylov solver.
     """
     if requirements.solver == "auto":
         direct = _direct_schedule_if_best(chunking, requirements, resources)
         if direct is not None:
             return direct
         requirements = replace(requirements, solver="krylov")
-    if requirements.solver == "direct":
+    if requirements.solver == "direct":  # it always works in float64
         requirements = replace(requirements, dtype=np.dtype(float))
 
     ordinary = candidate_schedules(chunking, requirements, resources)
@@ -84,8 +101,9 @@ def best_schedule(chunking: Chunking, requirements: Requirements, resources: Res
     for schedules in chain(ordinary, last_resorts):
         fitting = [schedule for schedule in schedules if memory.fits(schedule)]
         if fitting:
-            cheapest = min(fitting, key=step_cost)
-            return with_partial_cache(cheapest)
+            fastest = min(fitting, key=step_cost)
+            # If it does not cache all the data, it may cache some in spare memory or on disk.
+            return with_partial_cache(fastest)
         too_large += schedules
     return min(too_large, key=memory.worker_peak)
 
@@ -93,20 +111,34 @@ def best_schedule(chunking: Chunking, requirements: Requirements, resources: Res
 def _direct_schedule_if_best(
     chunking: Chunking, requirements: Requirements, resources: Resources
 ) -> Schedule | None:
-    """Return the direct solver's schedule, or None if the problem is too large for that solver."""
+    """Return the direct solver's schedule, or None if the problem is too large for that solver.
+
+    The direct solver forms a whole Gram matrix, X Xᵀ or Xᵀ X, and finds all its eigenvectors.
+    """
     n = chunking.stored.n
-    p = chunking.stored.p * requirements.copies
-    if choose_solver(n, p, requirements.n_modes) != "direct":
+    n_columns = _decomposed_columns(chunking, requirements)
+    if choose_solver(n, n_columns, requirements.n_modes) != "direct":
         return None
 
     schedule = best_schedule(chunking, replace(requirements, solver="direct"), resources)
 
-    # The block is as wide as the Gram matrix. The chunks may leave only the longer side of the
-    # data to form that on.
-    widest_block = max(2 * min(n, p), _SMALL_GRAM_SIZE)
-    if memory.fits(schedule) and schedule.block <= widest_block:
+    # Panels of maps give the Gram matrix of the columns, and other panels that of the samples. So
+    # if only one kind of panel fits in memory, the schedule may have the far larger of the two.
+    gram_size = schedule.block  # this solver's block has a vector for each row of the Gram matrix
+    max_gram_size = max(_MAX_GRAM_OVER_SHORTER_SIDE * min(n, n_columns), _SMALL_GRAM_SIZE)
+    if memory.fits(schedule) and gram_size <= max_gram_size:
         return schedule
     return None
+
+
+def _decomposed_columns(chunking: Chunking, requirements: Requirements) -> int:
+    """Return the number of columns of the matrix that is decomposed, which is a pattern's length.
+
+    Usually that is p. An analysis with lags has a column for each lag of each cell, and a complex
+    one has columns for the real and the imaginary parts.
+    """
+    columns_per_cell = requirements.copies
+    return chunking.stored.p * columns_per_cell
 
 
 def candidate_schedules(
@@ -120,10 +152,12 @@ def candidate_schedules(
 
     @functools.cache
     def layout_of(kind: PanelKind, shrinkage: int) -> Layout:
+        """Join the stored chunks into panels of that kind, smaller than usual by that factor."""
         return chunking.layout(kind, resources, requirements.dtype.itemsize, shrinkage)
 
     for compromise in _compromises_in_order(chunking, requirements, resources):
-        if compromise.encoding == "exact":
+        # The more each worker must decode in a pass, the wider a block may be to save passes.
+        if compromise.encoding == "exact":  # floats in memory need no decoding
             bytes_read = None
         else:
             bytes_read = chunking.decoded_bytes / resources.workers
@@ -140,6 +174,7 @@ def candidate_schedules(
                 cache_encoding=compromise.encoding,
                 in_memory=compromise.encoding is not None,
             )
+            # Wide panels are worked on in narrower strips of cells, to keep the sums by cell small.
             schedules.append(schedule.in_strips())
         yield schedules
 
@@ -173,21 +208,28 @@ def _compromises_in_order(
 
 def _shrinkages_to_try(requirements: Requirements, is_cached: bool) -> tuple[int, ...]:
     """Return the factors by which panels may shrink."""
-    if is_cached and requirements.cache is not True:
-        return (1, 4)  # tiny panels are too slow to be worth a cache that nobody insists on
-    return (1, 4, 32)
+    is_cache_optional = requirements.cache is not True
+    if is_cached and is_cache_optional:
+        return (_NO_SHRINKAGE, 4)  # giving up the cache is better than still smaller panels
+    return (_NO_SHRINKAGE, 4, 32)
 
 
 def _shardings_to_try(
     chunking: Chunking, requirements: Requirements, resources: Resources
 ) -> tuple[bool, ...]:
-    """Return whether the patterns stay on the workers, with the preferred answer first."""
-    if requirements.gathers_cells:
+    """Return the values of ``sharded`` to try, the preferred one first.
+
+    True leaves the patterns on the workers, and False gathers them on the client.
+    """
+    client_needs_every_cell = requirements.gathers_cells  # for a full matrix of weights, say
+    if client_needs_every_cell:
         return (False,)
 
-    pattern_bytes = 8 * chunking.stored.p * requirements.n_modes * requirements.copies
+    pattern_length = _decomposed_columns(chunking, requirements)
+    pattern_bytes = _FLOAT64_BYTES * pattern_length * requirements.n_modes
     prefers_shards = requirements.prefers_shards or pattern_bytes > _LARGEST_GATHERED_PATTERNS
-    if prefers_shards and not resources.in_process:
+    has_cluster = not resources.in_process
+    if prefers_shards and has_cluster:
         return (True, False)
     return (False, True)
 
@@ -195,13 +237,17 @@ def _shardings_to_try(
 def _panel_kinds_to_try(
     requirements: Requirements, encoding: CacheEncoding | None
 ) -> list[list[PanelKind]]:
-    """Return two lists: the kinds of panel whose step is cheap, and those that take a second pass.
+    """Split the kinds of panel that the analysis allows into two lists: cheap, and costly.
 
-    A step multiplies by the data X and by Xᵀ. Whole maps or whole series allow both in one pass.
+    A step multiplies by the data X and by Xᵀ. Whole maps or whole series allow both products in one
+    pass. Tiles need a second pass, which is costly if it must read or decode the data again.
     """
-    if requirements.links_cells:  # the weights mix the cells between the two products
+    if requirements.links_cells:
+        # A matrix of weights mixes all the cells between the two products, so series need a second
+        # pass too.
         cheap_kinds = {"maps"}
-    elif encoding == "exact" or requirements.solver == "coarse":  # a second pass costs no read
+    elif encoding == "exact" or requirements.solver == "coarse":
+        # A second pass over floats in memory is cheap. The coarse solver makes only one product.
         cheap_kinds = {"maps", "series", "tiles"}
     else:
         cheap_kinds = {"maps", "series"}
@@ -214,12 +260,16 @@ def _panel_kinds_to_try(
 def _cache_encodings_to_try(
     chunking: Chunking, requirements: Requirements
 ) -> list[CacheEncoding | None]:
-    """Return the ways to hold all the data in memory, best first. None means streaming."""
+    """Return the ways to hold all the data in memory, best first.
+
+    "exact" holds them as floats, and "packed" and "quantized" in 16 bits a value. None means that
+    they are not all held, so that every pass streams them from the source or from a disk.
+    """
     if requirements.cache in (False, "disk"):
         return [None]
 
     encodings: list[CacheEncoding | None] = ["exact"]
-    compact = compact_encoding(chunking, requirements)
+    compact = compact_encoding(chunking, requirements)  # "exact" if 16 bits are not allowed
     if compact != "exact":
         encodings.append(compact)
     if requirements.cache == "auto":
@@ -231,10 +281,11 @@ def _is_cache_hopeless(
     chunking: Chunking, requirements: Requirements, resources: Resources
 ) -> bool:
     """Return whether no cache could hold all the data in memory, so that none need be tried."""
-    if requirements.cache is True:  # there is nothing else to try
+    if requirements.cache is True:  # the user insists, so only schedules with a cache may be tried
         return False
     smallest_cache = _SMALLEST_CACHED_BYTES * chunking.stored.n * chunking.stored.p
-    return smallest_cache > resources.workers * resources.array_memory
+    memory_of_all_workers = resources.workers * resources.array_memory
+    return smallest_cache > memory_of_all_workers
 
 
 def _is_every_pass_remote(
@@ -242,8 +293,8 @@ def _is_every_pass_remote(
 ) -> bool:
     """Return whether the source is across a network, and too large to copy to the local disks."""
     data_bytes = chunking.stored.n * chunking.stored.p * requirements.dtype.itemsize
-    disk_bytes = disk_for_cache(chunking, requirements, resources)
-    return chunking.is_remote and disk_bytes < data_bytes / resources.workers
+    disk_bytes_per_worker = disk_for_cache(chunking, requirements, resources)
+    return chunking.is_remote and disk_bytes_per_worker < data_bytes / resources.workers
 
 
 def _layouts_for(
@@ -253,30 +304,35 @@ def _layouts_for(
 
     ``layout_of(kind, shrinkage)`` cuts the data into panels.
     """
-    # One panel for each thread is enough, and so is as many as any of these kinds could give.
-    panel_counts = [layout_of(kind, 1).panel_count for kind in compromise.panel_kinds]
-    enough_panels = min(resources.total_threads, max(panel_counts, default=0))
+    unshrunk = {kind: layout_of(kind, _NO_SHRINKAGE) for kind in compromise.panel_kinds}
+
+    # A layout should have a panel for each thread. If no kind of panel gives that many, the most
+    # that any kind gives counts as enough.
+    most_panels = max((layout.panel_count for layout in unshrunk.values()), default=0)
+    enough_panels = min(resources.total_threads, most_panels)
 
     for kind in compromise.panel_kinds:
         if compromise.sharded and kind == "maps":
-            continue  # a lost shard of such patterns could not be made again
+            # With panels of maps, each piece of a pattern is a sum over all the panels. If a worker
+            # died, the pieces that it held could not be computed again on their own.
+            continue
         layout = layout_of(kind, compromise.shrinkage)
-        unshrunk = layout_of(kind, 1)
-        if _panel_grade(layout, unshrunk, enough_panels) == compromise.panel_grade:
+        if _panel_grade(layout, unshrunk[kind], enough_panels) == compromise.panel_grade:
             yield layout
 
 
 def _panel_grade(layout: Layout, unshrunk: Layout, enough_panels: int) -> str:
-    """Return how much a layout's panels slow a pass, by being thin or by being too few.
+    """Return _FAST, or _SLOW or _VERY_SLOW if the layout's panels are thin or too few.
 
-    Panels count as thin only if shrinking has made them so.
+    Panels count as thin only if they have fewer samples than those of ``unshrunk``, which is the
+    same kind of layout with panels of the usual size.
     """
-    rows = layout.rows[0].largest_size
-    has_shrunk = rows < unshrunk.rows[0].largest_size
+    samples = layout.samples_per_panel
+    has_shrunk = samples < unshrunk.samples_per_panel
 
-    if has_shrunk and rows < _VERY_THIN_PANEL_ROWS:
+    if has_shrunk and samples < _VERY_THIN_PANEL_ROWS:
         return _VERY_SLOW
-    if has_shrunk and rows < _THIN_PANEL_ROWS:
+    if has_shrunk and samples < _THIN_PANEL_ROWS:
         return _SLOW
     if layout.panel_count < enough_panels:
         return _SLOW
@@ -288,32 +344,44 @@ def _low_memory_candidates(
 ) -> Iterator[list[Schedule]]:
     """Yield the last resorts: fewer tasks at once (7), and then chunks cut into pieces (8)."""
 
-    def attempt(
-        chunking: Chunking, requirements: Requirements, threads: int
-    ) -> Iterator[list[Schedule]]:
-        for schedules in candidate_schedules(
-            chunking, requirements, replace(resources, threads=threads)
-        ):
-            yield [replace(schedule, is_low_memory=True) for schedule in schedules]
-
     thread_counts = _repeated_halves(resources.threads)
-    for threads in thread_counts[1:]:
-        yield from attempt(chunking, requirements, threads)
+    for threads in thread_counts[1:]:  # the ordinary schedules have tried all the threads
+        yield from _candidates_on_threads(chunking, requirements, resources, threads)
 
+    # Dask computes each chunk of a Dask array whole. And pieces are meant for sharded patterns,
+    # which an analysis cannot have if its client needs a value for every cell.
     if chunking.is_dask or requirements.gathers_cells:
         return
 
-    # Pieces save memory where no task holds whole maps.
+    # A panel of whole maps would hold all the pieces of a chunk at once, and so save nothing.
+    # Asking that the solver's vectors be time series rules such panels out.
     without_maps = replace(requirements, vectors="series", prefers_shards=True)
+    cells_per_chunk = chunking.stored.widest_tile
     for pieces in _PIECES_OF_A_CHUNK:
-        if chunking.stored.widest_tile < pieces * _NARROWEST_TILE:
+        if cells_per_chunk < pieces * _NARROWEST_TILE:
             continue
         for threads in thread_counts:
-            yield from attempt(chunking.cut_into(pieces), without_maps, threads)
+            in_pieces = chunking.cut_into(pieces)
+            yield from _candidates_on_threads(in_pieces, without_maps, resources, threads)
+
+
+def _candidates_on_threads(
+    chunking: Chunking, requirements: Requirements, resources: Resources, threads: int
+) -> Iterator[list[Schedule]]:
+    """Yield ``candidate_schedules`` for workers that run only ``threads`` tasks at once.
+
+    Each is marked ``is_low_memory``, which makes the run keep to that number.
+    """
+    limited = replace(resources, threads=threads)
+    for schedules in candidate_schedules(chunking, requirements, limited):
+        yield [replace(schedule, is_low_memory=True) for schedule in schedules]
 
 
 def _repeated_halves(threads: int) -> list[int]:
-    """Return that number of threads, then half of it, a quarter and so on, down to one."""
+    """Return that number of threads and its successive halves: 12 gives [12, 6, 3, 1].
+
+    The list ends at one thread, or after ``_MAX_THREAD_HALVINGS`` halvings if that comes first.
+    """
     counts = [threads]
     while counts[-1] > 1 and len(counts) <= _MAX_THREAD_HALVINGS:
         counts.append(counts[-1] // 2)

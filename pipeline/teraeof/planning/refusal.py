@@ -17,7 +17,9 @@ from teraeof.sources.field import Field
 _SUGGESTED_CHUNK_BYTES = 16e6
 _LARGEST_MACHINE_BYTES = 2e12  # nobody is told to find more memory than this
 _SUGGESTED_MARGIN = 1.1  # over the memory that is needed
-_MAX_RAISES = 8  # more memory allows larger panels, so the need can move ahead a few times
+# With more memory the planner gives each task more data, so the job may need more again. The
+# suggested memory is therefore raised up to this many times.
+_MAX_RAISES = 8
 
 
 def fitting_schedule(field: Field, requirements: Requirements, resources: Resources) -> Schedule:
@@ -68,7 +70,7 @@ def _remedies(
     if requirements.solver == "direct" and _can_fit(chunking, with_krylov, resources):
         remedies.append("use solver='krylov'")
 
-    if requirements.modes_option:
+    if requirements.modes_option:  # the name of the option, if the user chooses the number of modes
         n_modes = _mode_count_that_fits(chunking, requirements, resources)
         if n_modes is not None:
             remedies.append(f"ask for fewer modes ({requirements.modes_option}={n_modes})")
@@ -78,6 +80,7 @@ def _remedies(
     if chunk_bytes > _SUGGESTED_CHUNK_BYTES:
         smaller = chunking.with_chunks_of(_SUGGESTED_CHUNK_BYTES / itemsize)
         if _can_fit(smaller, requirements, resources):
+            # The shape of the first variable's first chunk: along the samples, then over the grid.
             shape = smaller.rows[0].tile_shape(0) + smaller.columns[0].tile_shape(0)
             remedies.append(f"store smaller chunks than {size_text(chunk_bytes)}, such as {shape}")
 
@@ -132,7 +135,10 @@ def _more_memory_text(present: Resources, larger: Resources) -> str:
 def _mode_count_that_fits(
     chunking: Chunking, requirements: Requirements, resources: Resources
 ) -> int | None:
-    """Return the first that fits of half the modes, a quarter and so on. None if not one fits."""
+    """Halve the number of modes until the job fits, and return that number.
+
+    Return None if the job would not fit even with a single mode.
+    """
 
     def can_fit(n_modes: int) -> bool:
         return _can_fit(chunking, replace(requirements, n_modes=n_modes), resources)

@@ -32,18 +32,18 @@ class Requirements:
     may_quantize: bool = False
     """Whether ``tol`` is loose enough for a cache of 16 bits a value."""
     cache_share: float = 1
-    """This field's share of the room for a cache, where several fields are read side by side."""
+    """This field's share of the room for a cache: 1, or ½ if the analysis reads two fields."""
 
     # The solver
 
     modes_option: str | None = "n_modes"
     """The option that sets the number of modes, for messages. None if the user has no say."""
     copies: int = 1
-    """The columns multiplied for each vector: one for each lag, or real and imaginary parts."""
+    """The real columns that one vector takes: 1, or one for each lag, or 2 if it is complex."""
     fixed_width: Callable[[int], int] | None = None
-    """The block's width for a number of modes, if the method has a solver that keeps no basis."""
+    """Gives the block's width for a number of modes. None leaves the width to the planner."""
     vectors: Literal["series"] | None = None
-    """Set if the solver's vectors must be time series. None allows maps too."""
+    """Set to "series" if the solver's vectors must be time series. None allows maps too."""
     has_start: bool = False
     """Whether the first block also holds the modes of an earlier result."""
     wants_coarse_copy: bool = False
@@ -69,28 +69,37 @@ class Requirements:
     has_long_cycle: bool = False
     """Whether the seasonal cycle has so many terms that it is kept in the data's precision."""
     kept_per_cell: Callable[[int], int] | None = None
-    """The numbers kept for each cell, for a number of modes. None if there are only patterns."""
+    """Gives the numbers kept for each cell, for a number of modes. None for just the patterns."""
     broadcasts_state: bool = False
-    """Whether passes are sent as many numbers for each cell as they sum."""
+    """Whether each pass is sent the current estimates for its cells, as in a fit through gaps."""
     sums_by_cell: bool = True
     """Whether passes sum anything for each cell. A projection sums only for each sample."""
     prefers_shards: bool = False
     """Whether to leave the values by cell on the workers, as when they are there already."""
     gathers_cells: bool = False
-    """Whether the client needs a value for every cell."""
+    """Whether the client needs a value for every cell, as it does to apply a full matrix W."""
     links_cells: bool = False
     """Whether the weights W can join any two cells, so that no cells can be multiplied alone."""
 
     @property
+    def has_own_solver(self) -> bool:
+        """Whether the method runs its own passes in place of an eigensolver's.
+
+        MCA, fits through gaps, regressions and projections do. They fix the block's width.
+        """
+        return self.fixed_width is not None
+
+    @property
     def uses_krylov(self) -> bool:
         """Whether the Krylov eigensolver runs, and not a solver of the method's own."""
-        return self.solver == "krylov" and not self.fixed_width
+        return self.solver == "krylov" and not self.has_own_solver
 
     @property
     def panel_kinds(self) -> tuple[PanelKind, ...]:
         """The kinds of panel that can serve: of whole maps, of whole series, or of tiles."""
         if self.vectors == "series" or self.solver == "coarse":
             return ("series", "tiles")
-        if self.copies > 1 and self.solver != "direct":  # only it multiplies maps of several copies
+        # Only the direct solver can work on lagged or complex maps.
+        if self.copies > 1 and self.solver != "direct":
             return ("series", "tiles")
         return ("maps", "series", "tiles")

@@ -10,7 +10,8 @@ _LIBRARY_BYTES = 160e6  # a worker with NumPy, xarray and Zarr loaded
 _BUFFER_BYTES = 80e6  # BLAS's buffers, Dask's messages, and freed memory not yet given back
 
 USABLE_SHARE = 0.7  # Dask starts spilling to disk at 70% of a worker's limit
-_UNPAUSED_SHARE = 0.78  # and pauses the worker at 80%
+_UNPAUSED_SHARE = 0.78  # a little below the 80% at which Dask pauses a worker
+_IN_PROCESS_BUFFER_BYTES = 1.5 * _BUFFER_BYTES  # those of a worker and of the client, together
 
 _CGROUP_LIMIT_FILES = ("memory.max", "memory/memory.limit_in_bytes")  # cgroup versions 2 and 1
 _SIZE_UNITS = ("B", "kB", "MB", "GB", "TB", "PB")
@@ -39,9 +40,10 @@ class Resources:
         if not self.in_process:
             return _LIBRARY_BYTES + _BUFFER_BYTES
 
-        # This process has its libraries already, but it needs the client's buffers too.
+        # This process has loaded its libraries already, so only buffers count. Under a small limit
+        # they get at most half of the memory that arrays may not fill.
         headroom = (1 - USABLE_SHARE) / 2 * self.memory
-        return min(1.5 * _BUFFER_BYTES, headroom)
+        return min(_IN_PROCESS_BUFFER_BYTES, headroom)
 
     @property
     def array_memory(self) -> float:

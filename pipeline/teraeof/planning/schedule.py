@@ -1,10 +1,14 @@
 """One way to run an analysis: the planner's decisions, and the sizes that follow from them.
 
 The data X are n samples × p cells. A *layout* cuts them into *panels*, which a task holds one at a
-time, and cuts the cells into *strips*. Panels with the same cells are a *group*. A task works
-through a *batch* of panels, and a *shard* is a few strips whose values travel together between
-workers. Each pass multiplies X by a *block* of vectors. The first pass, the *survey*, also makes a
-low-resolution *coarse copy* of X for the solver to start from.
+time: whole "maps", whole time "series", or rectangular "tiles". Panels with the same cells are a
+*group*, and a task works through a *batch* of consecutive panels. The layout also cuts the cells
+into *strips*. A *shard* is a few strips whose values travel together between workers.
+
+Each pass multiplies X by a *block* of vectors. The first pass, the *survey*, finds each cell's mean
+and seasonal cycle. It also makes a low-resolution *coarse copy* of X for the solver to start from,
+which has two time series for each patch of neighbouring cells. Such a patch is a *coarse block*,
+and has nothing to do with the block of vectors.
 
 All sizes are in bytes.
 """
@@ -29,33 +33,40 @@ CacheEncoding = Literal["exact", "packed", "quantized"]
 
 QUANTIZED_ROWS = 128  # samples of a cell that share an offset and a step in a quantized cache
 FAN_IN = 4  # partial sums that one task of the tree sum adds up
-_CACHE_MARGIN = 1.001
+_CACHE_MARGIN = 1.001  # the factor by which a cache's size is overestimated, to be safe
+_FLOAT64_BYTES = 8
+_16_BIT_BYTES = 2
 
 # Strips and shards
 _STRIP_CELLS = (2**14, 2**17)  # the fewest that are worth a task, and the most
 _NARROWEST_STRIP = 256  # cells, however short memory is
 _MAX_SHARD_BYTES = 256e6
-_SHARDS_IN_A_THREADS_MEMORY = 16
+_SHARDS_IN_A_THREADS_MEMORY = 16  # so a shard takes at most a sixteenth of a thread's memory
 _GAPPY_SHARDS_IN_A_THREADS_MEMORY = 48  # the algebra of a fit through gaps copies them many times
-_SHARDS_OF_A_GROUP = 16  # each worker that reads the group hands over a piece of every one
+# A group is cut into no more shards than this just to keep threads busy, since every worker that
+# reads the group needs a task to hand over its sums for each of them.
+_SHARDS_OF_A_GROUP = 16
 
 # Batches
-_BEARABLE_EXCESS = 1.2  # of a worker's share over an even one, for the sake of whole groups
+_BEARABLE_EXCESS = 1.2  # a worker may get this many times an even share, to keep groups whole
 _BATCH_BYTES = 500e6  # a few seconds' work
 _BATCHES_PER_THREAD = 32  # enough that progress shows and the load evens out
-_CACHED_BATCHES_PER_THREAD = 2  # where each is tied to the worker that has its cache
+_CACHED_BATCHES_PER_THREAD = 2  # more would not even the load: each must run where it is cached
 _MAX_BATCHES = 20_000
 _MAX_DEPENDENCIES = 200_000  # of a pass's tasks on shards
 
 # The coarse copy sums over blocks of neighbouring cells. A finer copy saves steps, so it is worth
 # more where each step reads the archive.
-_BLOCK_CELLS = {"cached": 32, "streamed": 16}
+_COARSE_BLOCK_CELLS = {"cached": 32, "streamed": 16}
 _MAX_COARSE_BLOCKS = {"cached": 2**13, "streamed": 2**14}
 _MIN_COARSE_BLOCKS = {"cached": 2**9, "streamed": 2**11}
-_BLOCKS_SHARED_BY_NEIGHBOURS = 3  # about so many, between two tasks that read narrow tiles
+_SERIES_PER_COARSE_BLOCK = 2  # the mean of its cells, and a random mixture of them
+_BLOCKS_SHARED_BY_NEIGHBOURS = 3  # about so many coarse blocks span the border of two tasks' cells
 _COARSE_RANK = 96  # leading series; those beyond the first block make the preconditioner
 _MIN_PRECONDITIONER_RANK = 32
-_COPY_SHARE_OF_CLIENT = 0.05  # of its memory
+
+# The shares of memory that the coarse copy, and its leading series, may take.
+_COPY_SHARE_OF_CLIENT = 0.05
 _SERIES_SHARE_OF_CLIENT = 0.02
 _COPY_SHARE_OF_WORKERS = 0.1  # they keep their parts of the copy until the survey ends
 
@@ -108,28 +119,33 @@ class Schedule:
         """The passes that it takes to multiply by both X and Xᵀ."""
         if self.layout.kind == "maps":
             return 1
-        if self.layout.kind == "series" and not self.requirements.links_cells:
+        weights_mix_cells = self.requirements.links_cells  # between the two products
+        if self.layout.kind == "series" and not weights_mix_cells:
             return 1
         return 2
 
     @property
     def has_basis_on_workers(self) -> bool:
         """Whether the solver's vectors are maps that stay on the workers."""
-        keeps_basis = self.requirements.solver != "direct" and not self.requirements.fixed_width
-        return keeps_basis and self.layout.kind == "maps" and not self.requirements.gathers_cells
+        requirements = self.requirements
+        if requirements.solver == "direct" or requirements.has_own_solver:
+            return False
+        client_needs_every_cell = requirements.gathers_cells
+        return self.layout.kind == "maps" and not client_needs_every_cell
 
     @property
     def columns(self) -> int:
         """The number of columns in the widest product of any pass."""
+        requirements = self.requirements
         vectors = self.block
-        if (
-            self.requirements.solver == "coarse"
-        ):  # random series come along, to estimate the residuals
-            vectors += N_RESIDUAL_PROBES
-        elif self.layout.kind != "maps" and not self.requirements.fixed_width:
-            # The last read makes each mode's pattern and its residual.
-            vectors = max(vectors, 2 * self.requirements.n_modes)
-        return self.requirements.copies * vectors
+        if requirements.solver == "coarse":
+            vectors += N_RESIDUAL_PROBES  # random series, from which it estimates the residuals
+        elif self.layout.kind != "maps" and not requirements.has_own_solver:
+            # The last pass makes two maps for each mode: its pattern and its residual.
+            vectors = max(vectors, 2 * requirements.n_modes)
+
+        columns_per_vector = requirements.copies  # one for each lag, or two if it is complex
+        return columns_per_vector * vectors
 
     # The coarse copy
 
@@ -145,13 +161,19 @@ class Schedule:
         )
         affordable = int(min(room_on_client, room_on_workers) / self.coarse_block_bytes)
 
+        # Only the coarse solver cannot do without the copy. Others go without it if the coarse
+        # blocks that tasks return twice would alone take more than double the room.
         is_essential = self.requirements.solver == "coarse"
         if not is_essential and self.repeated_coarse_blocks > 2 * affordable:
             return 0
 
-        pace = "cached" if self.in_memory and not is_essential else "streamed"
-        wanted = max(self.layout.p // _BLOCK_CELLS[pace], _MIN_COARSE_BLOCKS[pace], 2 * self.block)
-        return max(min(wanted, affordable, _MAX_COARSE_BLOCKS[pace], self.layout.p), 1)
+        reading = "cached" if self.in_memory and not is_essential else "streamed"
+        wanted = max(
+            self.layout.p // _COARSE_BLOCK_CELLS[reading],
+            _MIN_COARSE_BLOCKS[reading],
+            2 * self.block,  # well more than the vectors that the solver takes from the copy
+        )
+        return max(min(wanted, affordable, _MAX_COARSE_BLOCKS[reading], self.layout.p), 1)
 
     @property
     def _has_use_for_coarse_copy(self) -> bool:
@@ -160,29 +182,31 @@ class Schedule:
             return False
         if self.requirements.solver in ("krylov", "coarse"):
             return True
-        # Other solvers use it only for products of two consecutive samples in different panels.
+        # Other solvers use it only for the lag-one covariance, in place of the products of two
+        # consecutive samples that lie in different panels. So the panels must cut the samples.
         return any(len(rows) > 1 for rows in self.layout.rows)
 
     @property
     def coarse_block_bytes(self) -> int:
         """The size of the two time series that the coarse copy has for one block of cells."""
-        return 2 * self.layout.n * self.requirements.dtype.itemsize
+        return _SERIES_PER_COARSE_BLOCK * self.layout.n * self.requirements.dtype.itemsize
 
     @property
     def repeated_coarse_blocks(self) -> int:
-        """About how many blocks are returned a second time, by tasks that share them."""
+        """About how many coarse blocks are returned twice, since two tasks have cells in them."""
         borders_between_tasks = min(self.batch_count, len(self.layout.groups) - 1)
         return _BLOCKS_SHARED_BY_NEIGHBOURS * borders_between_tasks
 
     @property
     def coarse_rank(self) -> int:
         """How many leading time series of the coarse copy are kept."""
-        series_bytes = 8 * self.layout.n
+        series_bytes = _FLOAT64_BYTES * self.layout.n
         affordable = int(_SERIES_SHARE_OF_CLIENT * self.resources.client_memory / series_bytes)
         wanted = max(_COARSE_RANK, self.block + _MIN_PRECONDITIONER_RANK)
 
         rank = max(min(wanted, affordable), self.block)
-        return min(rank, 2 * self.coarse_blocks)  # the copy has no more columns than that
+        series_in_copy = _SERIES_PER_COARSE_BLOCK * self.coarse_blocks
+        return min(rank, series_in_copy)
 
     # What is held for each cell
 
@@ -193,11 +217,12 @@ class Schedule:
         if not requirements.sums_by_cell:
             return 0
 
-        is_iterative = not requirements.fixed_width and requirements.solver != "coarse"
-        if is_iterative and self.layout.kind == "series" and not requirements.links_cells:
-            # A step uses up its sums strip by strip, so only the last read's remain: each mode's
-            # pattern and residual.
-            return 2 * requirements.n_modes * requirements.copies
+        takes_usual_steps = not requirements.has_own_solver and requirements.solver != "coarse"
+        if takes_usual_steps and self.layout.kind == "series" and self.passes_per_step == 1:
+            # A step multiplies each strip's sums by X at once, and does not keep them. Only the
+            # last pass keeps sums: two maps for each mode, its pattern and its residual.
+            columns_per_map = requirements.copies  # one for each lag, or two if it is complex
+            return 2 * requirements.n_modes * columns_per_map
         return self.columns
 
     @property
@@ -206,11 +231,11 @@ class Schedule:
         if self.sharded or self.requirements.has_long_cycle:
             bytes_per_term = self.requirements.dtype.itemsize
         else:
-            bytes_per_term = 8
+            bytes_per_term = _FLOAT64_BYTES
 
         # Every cell has four numbers in float64, two of which are counted in ``baseline_floats``.
         further_terms = self.requirements.baseline_floats - 2
-        return 4 * 8 + bytes_per_term * further_terms
+        return 4 * _FLOAT64_BYTES + bytes_per_term * further_terms
 
     # The cache
 
@@ -220,15 +245,16 @@ class Schedule:
         layout = self.layout
         itemsize = self.requirements.dtype.itemsize
 
-        per_value: float = itemsize if self.cache_encoding == "exact" else 2
+        per_value: float = itemsize if self.cache_encoding == "exact" else _16_BIT_BYTES
         if self.cache_encoding == "quantized":
-            # A cell gets a new offset and step in each panel, and after every few samples.
+            # A value is kept as offset + step × integer. A cell gets these two floats anew in each
+            # panel, and after every QUANTIZED_ROWS samples.
             panels_in_time = max(len(rows) for rows in layout.rows)
             offsets_per_value = panels_in_time / layout.n + 1 / QUANTIZED_ROWS
             per_value += 2 * itemsize * offsets_per_value
-        per_value += (
-            itemsize * self.requirements.ancillary_field_count
-        )  # ancillary fields stay floats
+
+        # Fields that are read beside the data, such as a weight for each value, stay floats.
+        per_value += itemsize * self.requirements.ancillary_field_count
 
         return math.ceil(_CACHE_MARGIN * self._fullest_share * layout.n * layout.p * per_value)
 
@@ -250,8 +276,9 @@ class Schedule:
 
     @property
     def is_partitioned(self) -> bool:
-        """Whether each worker is assigned its panels in advance, because memory counts on that.
+        """Whether each worker is assigned its panels in advance.
 
+        That is so if all the data are cached, or if each worker is to sum only some of the cells.
         Otherwise a task goes to whichever worker is free, or has the chunks of a user's Dask array.
         """
         if self.chunking.is_dask:
@@ -335,14 +362,15 @@ class Schedule:
         cells_per_thread = math.ceil(self.layout.p / self.resources.total_threads)
         wanted = min(max(cells_per_thread, min_cells), max_cells)
 
-        half_a_shard = int(self._max_shard_bytes / 2 / self._shard_bytes_per_cell)
-        affordable = max(half_a_shard, _NARROWEST_STRIP)
+        cells_in_half_a_shard = int(self._max_shard_bytes / 2 / self._shard_bytes_per_cell)
+        affordable = max(cells_in_half_a_shard, _NARROWEST_STRIP)
         return replace(self, layout=self.layout.in_strips(min(wanted, affordable)))
 
     @property
     def _max_shard_bytes(self) -> float:
         """The largest size of one shard."""
-        if self.requirements.broadcasts_state:
+        is_fit_through_gaps = self.requirements.broadcasts_state
+        if is_fit_through_gaps:
             shards = _GAPPY_SHARDS_IN_A_THREADS_MEMORY
         else:
             shards = _SHARDS_IN_A_THREADS_MEMORY
@@ -351,13 +379,13 @@ class Schedule:
     @property
     def _shard_bytes_per_cell(self) -> int:
         """The most that a shard holds for one cell, in any pass."""
-        if (
-            not self.requirements.sums_by_cell
-        ):  # a projection is sent baselines and patterns together
-            return self.baseline_bytes + 8 * self.columns
-        return max(
-            8 * self.product_floats, 8 * self.requirements.floats_per_cell, self.baseline_bytes
-        )
+        if not self.requirements.sums_by_cell:
+            # This is a projection, which is sent baselines and patterns together.
+            return self.baseline_bytes + _FLOAT64_BYTES * self.columns
+
+        survey_bytes = _FLOAT64_BYTES * self.requirements.floats_per_cell
+        product_bytes = _FLOAT64_BYTES * self.product_floats
+        return max(product_bytes, survey_bytes, self.baseline_bytes)
 
     @property
     def shard_count(self) -> int:
@@ -375,7 +403,8 @@ class Schedule:
         layout = self.layout
         strips_by_tile = layout.strips_by_tile
 
-        # Except in panels of maps, a group is one tile of cells.
+        # Find the tiles of cells at which a worker's panels begin. Except in panels of maps, each
+        # group is one tile, so a group's number is also its tile's.
         borders = {0, len(strips_by_tile)}
         if layout.kind != "maps":
             borders |= {
@@ -412,7 +441,8 @@ def _cut_evenly(sizes: Array, count: int) -> tuple[Array, float]:
     """Cut a row of items with those sizes into ``count`` ranges of about equal size.
 
     Return the first item of each range, followed by the number of items; and the largest range's
-    share of the total size. An item goes to the range in which its middle falls.
+    share of the total size. An item goes to the range in which its middle falls. For example, the
+    sizes [1, 1, 1, 3] in two ranges give ([0, 3, 4], 0.5).
     """
     edges = np.r_[0, np.cumsum(sizes)] / sizes.sum()
     middles = (edges[:-1] + edges[1:]) / 2

@@ -3,6 +3,9 @@
 A *block* is a few vectors side by side. It has a column for each mode asked for, and some more:
 the *oversampling*. Oversampling saves passes and costs arithmetic, so the dearer a pass is beside
 its arithmetic, the more of it a block gets.
+
+The solvers are "krylov" (block Lanczos), "direct" (the whole Gram matrix at once), "coarse" (a
+single pass from a low-resolution guess) and "projection" (the power method, a vector at a time).
 """
 
 from typing import Literal
@@ -10,14 +13,14 @@ from typing import Literal
 from teraeof.planning.layout import Layout
 from teraeof.planning.requirements import Requirements
 
-_CHEAP_GRAM_MULTIPLICATIONS = 2e9
+_CHEAP_GRAM_MULTIPLICATIONS = 2e9  # a Gram matrix that takes no more than this is formed directly
 
 _REMOTE_OVERSAMPLING = 502  # a read over a network costs more than any width
 STREAMED_OVERSAMPLING = 70  # from a disk: enough to save a read
 CACHED_OVERSAMPLING = 22  # passes are cheap
 _MULTI_COLUMN_OVERSAMPLING = 14  # lagged and complex modes, where one vector is several columns
 _MIN_OVERSAMPLING = 6
-_FALLBACK_OVERSAMPLINGS = (
+_FALLBACK_OVERSAMPLINGS = (  # with ten modes, these give blocks of 256, 128, 80, 64, 48, 32, 24, 16
     246,
     118,
     STREAMED_OVERSAMPLING,
@@ -30,7 +33,8 @@ _FALLBACK_OVERSAMPLINGS = (
 
 # The solver's algebra grows as length × width².
 _BEARABLE_ALGEBRA = 1.25e10  # this much of it takes about ten seconds
-_ALGEBRA_PER_BYTE_READ = 100  # this much takes as long as the two slow reads that it saves
+# For each byte of a pass, this much algebra takes as long as the two slow reads that it saves.
+_ALGEBRA_PER_BYTE_READ = 100
 
 
 def choose_solver(n: int, p: int, n_modes: int) -> Literal["direct", "krylov"]:
@@ -48,10 +52,11 @@ def choose_solver(n: int, p: int, n_modes: int) -> Literal["direct", "krylov"]:
 
 def oversampling_to_try(requirements: Requirements, is_cached: bool, is_remote: bool) -> list[int]:
     """Return the fastest oversampling, and then smaller ones for when memory is short."""
-    if requirements.fixed_width or requirements.solver not in ("krylov", "coarse"):
-        return [0]
+    if requirements.has_own_solver or requirements.solver not in ("krylov", "coarse"):
+        return [0]  # the width of these solvers' blocks does not depend on it
 
-    if requirements.copies > 1:
+    columns_per_vector = requirements.copies  # one for each lag, or two if it is complex
+    if columns_per_vector > 1:
         fastest = _MULTI_COLUMN_OVERSAMPLING
     elif is_cached or requirements.solver == "coarse":
         fastest = CACHED_OVERSAMPLING
@@ -67,7 +72,8 @@ def oversampling_to_try(requirements: Requirements, is_cached: bool, is_remote: 
 def vector_length(requirements: Requirements, layout: Layout) -> int:
     """Return the length of the solver's vectors: maps if panels hold whole maps, else series."""
     if layout.kind == "maps":
-        return layout.p * requirements.copies
+        values_per_cell = requirements.copies  # one for each lag, or two if it is complex
+        return layout.p * values_per_cell
     return layout.n
 
 
@@ -79,7 +85,7 @@ def block_width(
     ``bytes_read`` is what each worker reads in a pass, or None if it has the values in memory.
     """
     n_modes = requirements.n_modes
-    if requirements.fixed_width:
+    if requirements.fixed_width:  # a method with its own solver states the width itself
         return requirements.fixed_width(n_modes)
 
     length = vector_length(requirements, layout)
@@ -89,14 +95,17 @@ def block_width(
         width = 1
     else:
         width = n_modes + min(oversampling, _max_oversampling(n_modes, length, bytes_read))
-        if requirements.has_start:  # the earlier result's modes come along
+        if requirements.has_start:  # the first block also holds the modes of an earlier result
             width += n_modes
 
     return max(min(width, length), n_modes)
 
 
 def _max_oversampling(n_modes: int, length: int, bytes_read: float | None) -> int:
-    """Return the oversampling beyond which the solver's algebra costs more than the reads saved."""
+    """Return the oversampling beyond which the solver's algebra costs more than the reads saved.
+
+    ``length`` is that of a vector. The limit is never below the oversampling for a local disk.
+    """
     algebra = _BEARABLE_ALGEBRA
     if bytes_read is not None:
         algebra = max(algebra, _ALGEBRA_PER_BYTE_READ * bytes_read)
