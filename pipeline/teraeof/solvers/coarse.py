@@ -3,6 +3,8 @@
 The coarse copy has all the data's samples, but only two columns for each block of neighbouring
 cells: their mean, and a random mixture of what varies within the block. Its covariance between
 samples is nearly the data's, K. Its leading series are therefore nearly the PCs.
+
+A *mixing* is a small matrix of coefficients, whose columns say how to combine some vectors.
 """
 
 from collections.abc import Callable
@@ -20,8 +22,10 @@ N_NOISE_SERIES = 32  # random series that stand for what the copy's leading seri
 
 _POWER_STEPS = 2  # of the subspace iterations on the copy
 _LEAST_START_NOISE = 0.01  # the length of each kind of noise that is added to a unit vector
-_FEW_BLOCKS = 3  # so few blocks of cells may all have unlucky random mixtures
-_LEAST_GAP = 0.2  # as a share of the eigenvalue; it bounds the harm that a wrong copy can do
+_FEW_BLOCKS = 3  # a mode within so few blocks may, by chance, be faint in all their random mixtures
+# The preconditioner divides by gaps between eigenvalues. It takes them to be at least this share of
+# the eigenvalue, which bounds the harm that an inexact copy can do.
+_LEAST_GAP = 0.2
 
 
 class LeadingSeries(NamedTuple):
@@ -49,6 +53,7 @@ def summarise_copy(copy: Array, sample_weights: Array, rank: int, rng: Rng) -> L
         basis = orthonormalise(space, patterns.T.astype(float))
         series = copy @ basis.astype(copy.dtype)
 
+    # Random patterns that are orthogonal to the leading ones sample the rest of the variance.
     random_patterns = rng.standard_normal((n_columns, N_NOISE_SERIES)) / np.sqrt(N_NOISE_SERIES)
     random_patterns -= basis @ (basis.T @ random_patterns)
     noise = copy @ random_patterns.astype(copy.dtype)
@@ -61,30 +66,30 @@ class CoarseModes:
 
     values: Array  # the largest first
     vectors: Array  # samples × modes, orthonormal
-    sample: Callable[[int, Rng], Array]  # draws so many series with the copy's covariance
-    largest_within: float  # the most variance that rests on one block's random mixture
+    draw_series: Callable[[int, Rng], Array]  # draws so many series with the copy's covariance
+    largest_within: float  # the most variance that any block has beyond that of its mean
 
     @classmethod
     def from_covariance(
         cls,
         scatter: Callable[[Array], Array],
-        sample: Callable[[int, Rng], Array],
+        draw_series: Callable[[int, Rng], Array],
         largest_within: float,
         rank: int,
         rng: Rng,
     ) -> "CoarseModes":
         """Return ``rank`` modes of the copy, by subspace iteration from a random draw.
 
-        ``scatter`` multiplies a block of series by the copy's covariance between samples.
+        ``scatter`` multiplies some series by the copy's covariance between samples.
         """
-        images = sample(rank, rng)
-        space = ArraySpace(len(images))
+        series = draw_series(rank, rng)
+        space = ArraySpace(len(series))
         for _ in range(_POWER_STEPS):
-            basis = orthonormalise(space, images)
-            images = scatter(basis)
+            basis = orthonormalise(space, series)
+            series = scatter(basis)
 
-        values, mixing = descending_eigh(inner(basis, images))
-        return cls(values, basis @ mixing, sample, largest_within)
+        values, rotation = descending_eigh(inner(basis, series))
+        return cls(values, basis @ rotation, draw_series, largest_within)
 
     def starting_series(self, width: int, count: int, rng: Rng) -> Array:
         """Return ``width`` leading series, with enough noise that they hold some of every mode.
@@ -94,7 +99,7 @@ class CoarseModes:
         """
         leading = self.vectors[:, :width]
         white_noise = rng.standard_normal(leading.shape)
-        coloured_noise = self.sample(leading.shape[1], rng)
+        coloured_noise = self.draw_series(leading.shape[1], rng)
         coloured_noise = coloured_noise - leading @ inner(leading, coloured_noise)
 
         noise_length = self._start_noise_length(count)
@@ -105,11 +110,12 @@ class CoarseModes:
         return start
 
     def _start_noise_length(self, count: int) -> float:
-        """Return how much noise a start for ``count`` modes needs, beside a unit vector.
+        """Return the length of the noise to add to each unit vector of a start for ``count`` modes.
 
-        The copy sees a mode faintly only by bad luck in all the blocks of cells where the mode has
-        variance. If a few blocks could hold as much as the weakest wanted mode, that is not rare,
-        and the noise grows until the start is as good as random.
+        The copy misses a mode only if the random mixtures happen to miss it in every block where it
+        has variance. That is likely only for a mode that lies within a few blocks. So the noise
+        grows, up to a length of 1, as the variance within a few blocks nears the weakest wanted
+        eigenvalue.
         """
         weakest = self.values[:count].min(initial=np.inf)
         share_in_few_blocks = _FEW_BLOCKS * self.largest_within / max(weakest, TINY)
@@ -121,7 +127,7 @@ class CoarseModes:
         The residuals belong to approximate eigenvectors with the eigenvalues θ (``values``). This
         is Davidson's (θ − K)⁻¹ r, with the copy in place of K. Along the copy's mode of eigenvalue
         λ, r is multiplied by (θ − λ_last) / (θ − λ), and outside those modes it is left as it is.
-        So the step is longer along the series just weaker than θ, the slowest to leave a mode.
+        So it amplifies the modes whose λ is just below θ, which the iteration removes most slowly.
         """
         last_value = self.values.min(initial=np.inf)
         if not np.isfinite(last_value):  # the copy has no modes
@@ -134,14 +140,14 @@ class CoarseModes:
 
     def basis_and_probes(self, width: int, rng: Rng) -> tuple[Array, Array]:
         """Return ``width`` leading series, and probes: random series with the copy's covariance."""
-        return self.vectors[:, : max(width, 0)], self.sample(N_RESIDUAL_PROBES, rng)
+        return self.vectors[:, : max(width, 0)], self.draw_series(N_RESIDUAL_PROBES, rng)
 
 
 class SeriesOperator(Operator, Protocol):
     """An operator K = A Aᵀ on series, which can also multiply by its half Aᵀ alone."""
 
     def half_product(self, block: Array) -> tuple[Any, Array]:
-        """Return the maps Aᵀ · block, and their inner products, in one pass."""
+        """Return the maps Aᵀ · block for some series, and the maps' Gram matrix, in one pass."""
 
     def modes_of(self, maps: Any, mixing: Array, vectors: Array, values: Array) -> Modes:
         """Return the modes whose patterns are ``maps`` · ``mixing``, with no residuals yet."""
@@ -167,6 +173,7 @@ class CoarseSolver:
         probes = probes - self.basis @ inner(self.basis, probes)
         width = self.basis.shape[1]
 
+        # The products are [Q Z]ᵀ K [Q Z], for the basis Q and the probes Z.
         self.maps, products = operator.half_product(np.hstack([self.basis, probes]))
         self.values, self.mixing = descending_eigh(products[:width, :width])
         self.probed_residuals = products[width:, :width] @ self.mixing  # zᵀr, as probes × modes

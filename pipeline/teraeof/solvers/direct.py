@@ -17,7 +17,8 @@ from teraeof.solvers.subspaces import GRAM_CUTOFF, ArraySpace, descending_eigh, 
 class DirectSolver:
     """Multiplies a basis Q of the whole space by the covariance K, and diagonalises Qᴴ K Q.
 
-    It does not iterate. Its methods take ``max_steps`` only to match those of the other solvers.
+    With Qᴴ K Q = S Λ Sᴴ, the eigenvectors of K are the columns of Q S, and S is kept as ``mixing``.
+    The solver does not iterate. Its methods take ``max_steps`` only to match the other solvers.
     """
 
     def __init__(self, operator: Operator) -> None:
@@ -27,12 +28,12 @@ class DirectSolver:
         assert isinstance(space, ArraySpace)
 
         basis = _complete_basis(space)
-        images, series = operator.apply(basis)
+        images, series = operator.apply(basis)  # K Q, and each vector's time series
         self.span = Span(basis, images, series)
         self.eigenvalues, self.mixing = descending_eigh(space.inner([basis], images))
 
     def solve(self, count: int, tol: float, max_steps: int) -> Modes:
-        """Return the ``count`` leading modes, marked as converged if they are within ``tol``."""
+        """Return up to ``count`` leading modes, marked as converged if they are within ``tol``."""
         modes = self.operator.finish(self._leading_eigenvectors(count))
         return modes.with_convergence(tol)
 
@@ -52,7 +53,10 @@ class DirectSolver:
 
 
 def _complete_basis(space: ArraySpace) -> Array:
-    """Return an orthonormal basis for every direction to which the space's metric gives weight."""
+    """Return a basis Q with Qᴴ W Q = I, for the weights W of the space's inner product.
+
+    It spans every direction to which W gives weight.
+    """
     identity = np.eye(space.size)
     metric = space.weigh(identity)
     weights = metric.diagonal()

@@ -7,10 +7,11 @@ is never formed. X's patterns are sought as u = Xᵀq, where q is a series that 
     the pattern's squared length is    uᵀW u = qᵀK q,
     and its series is                  X W u = K q.
 
-So each field needs only a basis Q of generators, and their images K Q. The same holds for Y. Take
+So each field needs only a basis Q of generators, and their *images* K Q. The same holds for Y. Take
 orthonormal patterns within each basis, with the series A for X and B for Y. The SVD of the small
 matrix AᵀB gives the best pairs. A pair is exact once each field's basis holds the other field's
-series, so a basis grows by what it lacks of those.
+series. So a *step* takes the part of the other field's series that lies outside one field's basis,
+multiplies it by that field's K in a pass over its data, and adds it to the basis.
 
 The bases, their orthogonalisation, steps and restarts are those of the EOF solver (``Krylov``), in
 ``KrylovBasis``. The loop around them and its test differ, because the EOF solver needs a single
@@ -32,8 +33,13 @@ from teraeof.solvers.subspaces import combine_columns, inner
 N_TRACE_PROBES = 16  # random series from which the total squared covariance is estimated
 # A singular value below this share of the largest possible is rounding error.
 SINGULAR_VALUE_CUTOFF = 1e-11
+# So is a variance below the larger of these two shares of the largest variance.
+_ROUNDING_EPSILONS = 30  # times the relative precision of the products; this decides in float32
+_LEAST_VARIANCE_CUTOFF = 1e-13  # this decides in float64
 
 _JOURNAL_NAME = "coupled"
+_N_FIELDS = 2
+_RESTART_BLOCKS = 2 * BLOCKS_KEPT  # that a basis may hold beyond its first, before it is restarted
 _SAFETY_GROWTH = 3.0  # by which each failed check raises the estimated residuals
 _CHECKS_BEFORE_PROMOTION = 2  # after so many failed checks, rounding is the likely cause
 
@@ -47,11 +53,11 @@ class Pairs(NamedTuple):
 
 
 class _OrthonormalPatterns(NamedTuple):
-    """Orthonormal patterns of one field, in descending order of their Ritz values."""
+    """Orthonormal patterns of one field, in descending order of their variances."""
 
     generators: Array  # samples × patterns
     series: Array  # samples × patterns
-    variances: Array  # the Ritz values
+    variances: Array  # of the series: the eigenvalues of QᵀK Q
 
 
 class _FieldEstimate(NamedTuple):
@@ -75,12 +81,12 @@ class _FieldState:
 
     basis: KrylovBasis
     probe_images: Array  # K times the random probes
-    independent_series: Array  # of the first step's patterns, which owe nothing to the other field
+    independent_series: Array  # of the first step's patterns, found without the other field
 
 
 def count_above_product_rounding(variances: Array, epsilon: float) -> int:
     """Return how many descending variances stand above the relative rounding error ``epsilon``."""
-    cutoff = max(30 * epsilon, 1e-13)  # a margin over float32's error, and a floor for float64's
+    cutoff = max(_ROUNDING_EPSILONS * epsilon, _LEAST_VARIANCE_CUTOFF)
     return int((variances > cutoff * variances[0]).sum())
 
 
@@ -124,10 +130,11 @@ class GolubKahan:
     def candidates(self, count: int, width: int, tol: float, max_steps: int) -> Iterator[Pairs]:
         """Iterate in blocks of ``width``, and yield ``count`` pairs whenever they seem converged.
 
-        A caller that finds them wanting asks for the next. The last are yielded, converged or not,
-        when the steps run out (``max_steps`` for each field) or a basis can grow no further.
+        A caller whose check refuses them asks for the next. The last are yielded, converged or not,
+        when a basis can grow no further or the steps run out. The two fields together may take
+        twice ``max_steps``, however those fall between them.
         """
-        for side in range(len(self.fields), 2):
+        for side in range(len(self.fields), _N_FIELDS):  # a checkpoint may have supplied some
             self._first_step(side)
 
         while True:
@@ -146,7 +153,7 @@ class GolubKahan:
                 variance = _variance_outside(field.basis, estimates[side].patterns, width)
                 residuals.append(self._estimate_residual(lacking[side], variance, singular_values))
 
-            if self.steps >= 2 * max_steps:
+            if self.steps >= _N_FIELDS * max_steps:
                 yield pairs
                 return
             if max(residuals) <= tol:
@@ -234,7 +241,7 @@ class GolubKahan:
         if block.shape[1] == 0 or basis.n_vectors >= self.n_samples:
             return False
 
-        capacity = self.first_widths[side] + 2 * BLOCKS_KEPT * width
+        capacity = self.first_widths[side] + _RESTART_BLOCKS * width
         if basis.n_vectors + width > capacity:
             coordinates = basis.space.inner(basis.vectors, estimate.generators())
             basis.restart(np.linalg.qr(coordinates).Q)
@@ -245,7 +252,7 @@ class GolubKahan:
     def _promote_if_needed(self, estimates: list[_FieldEstimate]) -> bool:
         """Go over to float64 if checks keep failing, and return whether the precision changed.
 
-        Each basis then begins again from the best pairs, since its images are too inexact.
+        Each basis then begins again from the best pairs, since its products K Q are too inexact.
         """
         if self.failed_checks < _CHECKS_BEFORE_PROMOTION:
             return False
@@ -281,7 +288,7 @@ class GolubKahan:
         """Take up a checkpoint. After a single step, it holds only the left field."""
         self.steps = int(state["steps"])
         self.probes = state["probes"]
-        for side in range(min(self.steps, 2)):
+        for side in range(min(self.steps, _N_FIELDS)):
             basis = KrylovBasis(self.operators[side], keeps_series=False)
             basis.add(state[f"vectors_{side}"], state[f"images_{side}"])
             field = _FieldState(basis, state[f"probed_{side}"], state[f"independent_{side}"])
@@ -289,11 +296,12 @@ class GolubKahan:
 
 
 def _orthonormal_patterns(basis: KrylovBasis) -> _OrthonormalPatterns:
-    """Return orthonormal patterns that span all that a basis can generate, but rounding error.
+    """Return orthonormal patterns that span XᵀQ, for the basis Q.
 
-    With QᵀK Q = S Θ Sᵀ, their generators are Q S Θ^−½.
+    With QᵀK Q = S Θ Sᵀ, their generators are Q S Θ^−½. Directions whose variance in Θ is only
+    rounding error are left out.
     """
-    ritz = basis.ritz_pairs()
+    ritz = basis.ritz_pairs()  # its ``values`` are Θ, and its ``mixing`` is S
     rank = count_above_product_rounding(ritz.values, basis.operator.epsilon)
     variances = ritz.values[:rank]
     mixing = ritz.mixing[:, :rank] / np.sqrt(variances)
@@ -313,7 +321,9 @@ def _part_outside(basis: KrylovBasis, series: Array) -> Array:
 def _variance_outside(basis: KrylovBasis, patterns: _OrthonormalPatterns, width: int) -> float:
     """Return an estimate of the field's variance along a series that its basis lacks.
 
-    It is zero if the basis generates few patterns for its size: it then holds the whole field.
+    That is the smallest variance among the ``width`` leading patterns. But if the basis has clearly
+    more vectors than it generates patterns, and one block covers those, the field's rank is used
+    up, and no variance is left outside.
     """
     rank = len(patterns.variances)
     if rank < basis.n_vectors - 1 and rank <= width:

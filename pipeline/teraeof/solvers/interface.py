@@ -3,7 +3,8 @@
 A solver sees the data only as an ``Operator``: the covariance K, as something that multiplies a
 block of vectors. Each product is a pass over the data, so a solver keeps the *image* K v of every
 vector v that it has multiplied. The vectors are either *maps* (a value for each cell, kept on the
-workers) or *series* (a value for each sample, kept on the client).
+workers) or *series* (a value for each sample, kept on the client). A ``Block`` is a few vectors
+side by side. A *mixing* is a small matrix whose columns say how to combine a block's vectors.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,7 +27,7 @@ _NEGLIGIBLE_EIGENVALUE = 1e-12  # as a share of the largest
 
 @dataclass(frozen=True, eq=False)
 class Span:
-    """Orthonormal vectors together with what the operator made of them, one column each."""
+    """Orthonormal vectors with their images and their time series, one column for each vector."""
 
     vectors: Block
     images: Block  # K times the vectors
@@ -99,7 +100,7 @@ class StepLog(Protocol):
         """Return the state that was last saved under this name, or None if there is none."""
 
     def record(self, name: str, residual: float | None, state: Callable[[], SavedState]) -> None:
-        """Report a step, and save the state after it if there is a checkpoint."""
+        """Report a step. If the run has a checkpoint, call ``state`` and save what it returns."""
 
 
 def combine_spans(space: VectorSpace, spans: Sequence[Span], mixing: Array) -> Span:
@@ -125,7 +126,8 @@ def rayleigh_quotients(span: Span, operator: Operator) -> Array:
 def spans_to_state(spans: Sequence[Span], operator: Operator) -> SavedState:
     """Return what a checkpoint keeps of some spans.
 
-    Maps stay on the workers. Their series are enough to make better ones again, in one pass.
+    Vectors that are maps are not saved. One pass makes maps from their series again, and those are
+    nearer to the eigenvectors than the old ones were.
     """
     state = {}
     if not operator.on_maps:
@@ -147,7 +149,7 @@ def span_from_state(state: SavedState, operator: Operator) -> Span | None:
 
 
 def despite_lost_vectors(action: Callable[[], T], begin_again: Callable[[], None]) -> T:
-    """Return what ``action`` does, trying again whenever a lost worker takes vectors with it.
+    """Call ``action`` and return its result, trying again whenever a worker dies with vectors.
 
     ``begin_again`` is called before each new try, to set the solver to go on from its series.
     """

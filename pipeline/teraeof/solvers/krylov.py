@@ -1,20 +1,36 @@
 """The default solver: block Lanczos with full reorthogonalisation and thick restarts.
 
 It finds the leading eigenvectors of a covariance operator K. Multiplying a block of vectors by K,
-which is one *step*, takes a pass over the data, so the aim is to take few steps. It repeats:
+which is one *step*, takes a pass over the data, so the aim is to take few steps.
 
-1. Find the best approximations y within the basis so far (the Ritz vectors), and their estimated
-   eigenvalues θ (the Ritz values).
-2. Stop if every wanted residual K y − θ y is small beside θ.
+The *basis* Q holds all the vectors multiplied so far, and is orthonormal. It is a list of *spans*,
+one for each block. A span has the block's ``vectors``, their ``images`` (K times the vectors), and
+their ``series`` (the time series that each would have as its PC). The best approximations to K's
+eigenvectors within the basis come from the Rayleigh–Ritz method:
+
+    Qᴴ K Q = S Θ Sᴴ.
+
+The *Ritz values* θ on the diagonal of Θ (``ritz.values``, the largest first) estimate eigenvalues.
+The *Ritz vectors* y are the columns of Q S, where S is ``ritz.mixing``. The solver repeats:
+
+1. Find the Ritz values and vectors.
+2. Stop if the residual r = K y − θ y of each of the ``count`` wanted modes is small beside its θ.
 3. Orthonormalise the leading residuals against the basis, multiply them by K, and add them to it.
    A full basis is first restarted: it keeps only its leading Ritz vectors.
 
 Converged modes are *locked*: they leave the block, but stay in the basis, so that later ones are
 kept orthogonal to them. With a preconditioner for the residuals, this is the block Davidson method.
+A block has some columns beyond the wanted modes, the *oversampling*, which speeds convergence.
 
-A block has some columns beyond the wanted modes, the *oversampling*, which speeds convergence. The
-vectors are maps (a value for each cell) or series (a value for each sample). On series, a last pass
-makes the patterns and their true residuals, so until then those residuals are only estimated.
+The vectors are either maps, with a value for each cell (``operator.on_maps``), or time series. They
+may lie on the workers, so all algebra on them goes through ``space``. On series, the patterns and
+their true residuals take one more pass (``operator.finish``). So the iteration only estimates those
+residuals, and offers a *candidate* to be checked once the estimates are within ``tol``.
+
+Two kinds of error can keep the residuals above ``tol``: that of products in float32, and that of a
+*quantized* cache, which holds the data in 16 bits a value. The solver then goes over to float64, or
+to the exact data. Each step is reported to the *journal*, which shows progress and may save a
+checkpoint.
 """
 
 from collections.abc import Callable, Iterator
@@ -44,28 +60,30 @@ from teraeof.solvers.subspaces import Block, column_norms, leading_directions
 _JOURNAL_NAME = "krylov"
 
 # The width of a block.
-_VERY_WIDE_OVERSAMPLING = 200  # from here on, a block converges in two or three steps
-_VERY_WIDE_BLOCKS_KEPT = 3  # so the basis needs room for no more blocks than this
-_NARROW_OVERSAMPLING = 6
+_VERY_WIDE_OVERSAMPLING = 200  # with this much or more, a block converges in two or three steps
+_VERY_WIDE_BLOCKS_KEPT = 3  # so the basis needs room for only this many very wide blocks
+_NARROW_OVERSAMPLING = 6  # for steps where a wide block would not save a pass
 _MAX_NARROW_STEPS = 4  # a spectrum that needs more is flat, and gains from a wide block
 _NARROW_GAIN = 200  # the factor by which two narrow steps shrink the residual, after a good start
 
 # The test for convergence.
 _LOCKING_SHARE = 0.1  # a mode is locked once its residual is within this share of tol
-_FIRST_SAFETY_FACTOR = 1.1  # on the estimated residuals, until one has proved too hopeful
-_MAX_SAFETY_GROWTH = 10  # the most by which one failed check raises that factor
-_LEAST_RESIDUAL_VARIANCE = 1e-4  # assumed along a residual, as a share of the last wanted value
-_HIDDEN_SHARE = 0.1  # how much of a stronger mode the first unwanted Ritz vector may hold
+_FIRST_SAFETY_FACTOR = 1.1  # multiplies the estimated residuals, until a candidate fails its check
+_SAFETY_MARGIN = 2  # a failed check raises that factor by this times (true residual / tol)
+_MAX_SAFETY_GROWTH = 10  # but by no more than this
+_RESIDUAL_VARIANCE_MARGIN = 2  # the variance along a residual, at most, over the block's last θ
+_LEAST_RESIDUAL_VARIANCE = 1e-4  # the variance along a residual, at least, over the last wanted θ
+_HIDDEN_SHARE = 0.1  # the largest component of a missed mode allowed in the first unwanted y
 
 # Telling when rounding error is in the way.
 _STALLED_RATIO = 0.8  # a residual that keeps more than this share of its size has stalled
 _STALLED_STEPS = 3  # the steps over which that is measured
-_ROUNDING_REACH = 1e3  # a stall is blamed on rounding error within this factor of it
+_ROUNDING_REACH = 1e3  # rounding is blamed for a stall at up to this many times its error
 _DOUBLE_PRECISION = 1e-10  # a relative rounding error below this means products in float64
 
 
 def basis_size(count: int, oversampling: int) -> int:
-    """Return the most vectors that the basis holds, for ``count`` modes and that oversampling."""
+    """Return the most vectors that the basis holds before it is restarted: a few full blocks."""
     width = count + max(oversampling, 1)
     if oversampling >= _VERY_WIDE_OVERSAMPLING:
         return width * _VERY_WIDE_BLOCKS_KEPT
@@ -81,8 +99,18 @@ class FirstBlock(NamedTuple):
     n_known: int = 0
     # Turns residuals in time, and their Ritz values, into better directions to search along.
     precondition: Callable[[Array, Array], Array] | None = None
-    # Whether passes are cheap, so that the preconditioner is tried before a wide block.
+    # Whether the first few steps take narrow blocks. That pays if passes are cheap beside the
+    # arithmetic of a wide block, and there is a preconditioner.
     opens_narrow: bool = False
+
+
+class _Approximation(NamedTuple):
+    """The best modes within the basis so far, and how good they seem."""
+
+    ritz: RitzPairs
+    n_found: int  # the modes wanted, or fewer if the later Ritz values are only rounding error
+    residuals: Array  # the estimated relative residual of each of those modes
+    quantization: Array  # the part of each residual that is due to a quantized cache
 
 
 class Krylov:
@@ -107,8 +135,9 @@ class Krylov:
         self.safety_factor = _FIRST_SAFETY_FACTOR  # multiplies the estimated residuals
         self.is_stuck = False  # the true residuals have stopped falling
         self.may_miss_mode = False  # a mode stronger than those found has not been ruled out
-        self.residual_variance = np.inf  # K's, along the last residuals that were multiplied
-        # The operator's quantization error, at its largest while this basis was made.
+        # The largest dᴴ K d / dᴴ d over the residuals d of the last step. Infinite if not known.
+        self.residual_variance = np.inf
+        # The [a, b] of ``_quantization_residuals``, at their largest while this basis was built.
         self.quantization_error = np.zeros(2)
 
         state = journal.restore(_JOURNAL_NAME)
@@ -116,13 +145,21 @@ class Krylov:
             self._resume(state)
 
     def solve(self, count: int, tol: float, max_steps: int) -> Modes:
-        """Return ``count`` modes, verified to ``tol`` unless the steps run out."""
+        """Return the ``count`` leading modes, or fewer if the later ones are only rounding error.
+
+        They are marked as not converged if the steps run out, or if rounding error keeps their
+        residuals above ``tol``. If a worker dies and takes the basis's vectors with it, the solver
+        goes on from their series, which are on the client.
+        """
         return despite_lost_vectors(
             lambda: self._verified_modes(count, tol, max_steps), self._discard_basis
         )
 
     def estimate(self, count: int, tol: float, max_steps: int) -> tuple[Array, Array]:
-        """Return eigenvalues, and PCs up to a factor, without the read that patterns may take."""
+        """Return eigenvalues, and PCs up to a factor, from the first candidate.
+
+        Unlike ``solve``, this makes no pass to compute the patterns and check their residuals.
+        """
 
         def first_candidate() -> tuple[Array, Array]:
             candidate = next(self._candidates(count, tol, max_steps))
@@ -137,80 +174,79 @@ class Krylov:
     # The iteration
 
     def _verified_modes(self, count: int, tol: float, max_steps: int) -> Modes:
-        """Return the first candidate whose true residuals pass, or the last if none can."""
+        """Check each candidate's true residuals, and return the first modes within ``tol``.
+
+        Return the last modes checked if the candidates run out, or stop improving in float64.
+        """
         previous_residual = np.inf
         for candidate in self._candidates(count, tol, max_steps):
             modes = self.operator.finish(candidate)
             residuals = modes.residuals + self._quantization_residuals(modes.eigenvalues)
             modes = replace(modes, residuals=residuals).with_convergence(tol, self.may_miss_mode)
 
-            # If further steps did not help, the cause is rounding. In float64 there is no cure.
+            # If the steps since the last candidate did not help, rounding error is the cause. Only
+            # products in float32 can be made more exact.
             worst_residual = modes.residuals.max(initial=0)
             self.is_stuck = worst_residual > _STALLED_RATIO * previous_residual
-            if modes.converged or (self.is_stuck and self.operator.epsilon < _DOUBLE_PRECISION):
+            is_in_float64 = self.operator.epsilon < _DOUBLE_PRECISION
+            if modes.converged or (self.is_stuck and is_in_float64):
                 break
 
             # A stuck iteration goes on in float64, where its progress is measured afresh.
             previous_residual = np.inf if self.is_stuck else worst_residual
-            self.safety_factor *= min(2 * worst_residual / tol, _MAX_SAFETY_GROWTH)
+            self.safety_factor *= min(_SAFETY_MARGIN * worst_residual / tol, _MAX_SAFETY_GROWTH)
         return modes
 
     def _candidates(self, count: int, tol: float, max_steps: int) -> Iterator[Span]:
         """Iterate, and yield the leading Ritz vectors whenever they seem converged.
 
-        A caller that finds them wanting asks for the next. The last are yielded, converged or not,
+        A caller whose check refuses them asks for the next. The last are yielded, converged or not,
         when the steps run out or the basis fills the whole space.
         """
         full_width = min(self.space.size, count + max(self.oversampling, 1))
         history: list[float] = []  # the worst estimated residual after each step
-        has_stepped = False
+        has_stepped = False  # a basis from a checkpoint, or from an earlier call, may be enough
         if not self.basis.spans:
             has_stepped = self._first_step(count, full_width)
 
         while True:
-            ritz = self.basis.ritz_pairs()
-            n_found = min(count, count_above_rounding(ritz.values, self.operator))
-            quantization = self._quantization_residuals(ritz.values[:n_found])
-            residuals = self._estimate_residuals(ritz, n_found, full_width) + quantization
-            history.append(float(residuals.max(initial=0)))
+            best = self._approximate(count, full_width)
+            history.append(float(best.residuals.max(initial=0)))
             if has_stepped:
                 self.journal.record(_JOURNAL_NAME, history[-1], self._state)
 
-            is_out_of_steps = self.steps >= max_steps
-            if not is_out_of_steps:
-                stopped_quantizing = self._stop_quantizing_if_needed(quantization, tol, history)
-                promoted = self._promote_if_needed(ritz.values[:count], tol, history)
-                if stopped_quantizing or promoted:
-                    has_stepped = self._rebuild_basis(ritz, full_width)
-                    history = []
-                    continue
+            has_steps_left = self.steps < max_steps
+            if has_steps_left and self._raise_precision_if_needed(best, count, tol, history):
+                has_stepped = self._rebuild_basis(best.ritz, full_width)
+                history = []
+                continue
 
-            self.may_miss_mode = self._may_miss_stronger_mode(ritz, count, tol)
+            self.may_miss_mode = self._may_miss_stronger_mode(best.ritz, count, tol)
+            if not has_steps_left:
+                yield self._ritz_vectors(best.ritz, best.n_found)
+                return
+
             has_every_mode = self._has_looked_for_every_mode(count) and not self.may_miss_mode
-            is_candidate = is_out_of_steps or (history[-1] <= tol and has_every_mode)
-            if is_candidate:
-                yield self._ritz_vectors(ritz, n_found)
-            if is_out_of_steps:
-                return
+            if history[-1] <= tol and has_every_mode:
+                yield self._ritz_vectors(best.ritz, best.n_found)
+                has_stepped = self._step_after_refusal(best, count, full_width)
+                if not has_stepped:  # the basis fills the space, so nothing better can be found
+                    return
+            else:
+                has_stepped = self._step_towards_tol(best, count, full_width, history, tol)
+                if not has_stepped:  # the basis fills the space, so no mode can be missing
+                    self.may_miss_mode = False
+                    ritz = self.basis.ritz_pairs()  # anew, since the basis may have been restarted
+                    yield self._ritz_vectors(ritz, best.n_found)
+                    return
 
-            # If the caller has just refused a candidate, its estimated residuals were too low to
-            # lock a mode by. A block narrows only while all goes as expected.
-            locking_tol = 0 if is_candidate else _LOCKING_SHARE * tol
-            locked = np.flatnonzero(residuals <= locking_tol)
-            width = full_width
-            if n_found == count and not is_candidate and not self.may_miss_mode:
-                width = self._next_width(count, full_width, history, tol)
-
-            has_stepped = self._step_along_residuals(ritz, locked, count, width)
-            if not has_stepped and width < full_width:
-                has_stepped = self._step_along_residuals(ritz, locked, count, full_width)
-
-            if not has_stepped:  # no direction is left, so no mode can be missing
-                self.may_miss_mode = False
-                if not is_candidate:
-                    ritz = self.basis.ritz_pairs()  # the basis may have been restarted
-                    yield self._ritz_vectors(ritz, n_found)
-                return
+    def _approximate(self, count: int, full_width: int) -> _Approximation:
+        """Return the basis's Ritz values and vectors, and the wanted modes' estimated residuals."""
+        ritz = self.basis.ritz_pairs()
+        n_found = min(count, count_above_rounding(ritz.values, self.operator))
+        quantization = self._quantization_residuals(ritz.values[:n_found])
+        residuals = self._estimate_residuals(ritz, n_found, full_width) + quantization
+        return _Approximation(ritz, n_found, residuals, quantization)
 
     def _ritz_vectors(self, ritz: RitzPairs, count: int) -> Span:
         """Return the ``count`` leading Ritz vectors, with their images and series."""
@@ -219,7 +255,10 @@ class Krylov:
     # Steps. Each method returns whether it took one: it cannot if no new direction is left.
 
     def _step(self, directions: Block, width: int) -> bool:
-        """Multiply what the directions add to the basis, padded to ``width`` at random."""
+        """Orthonormalise the directions against the basis, multiply them by K, and add them to it.
+
+        If fewer than ``width`` of them are independent, random vectors fill up the block.
+        """
         block = self.basis.next_block(directions, width, self.rng)
         if block.shape[1] == 0:
             return False
@@ -232,7 +271,11 @@ class Krylov:
         return True
 
     def _first_step(self, count: int, full_width: int) -> bool:
-        """Step from the series of a lost basis, or else from the start's, or else at random."""
+        """Take a step into an empty basis, from the best time series at hand.
+
+        Those are the series of a basis whose vectors were lost with a worker or not saved in a
+        checkpoint (``former_series``), or else the start's. Without either, the block is random.
+        """
         width = full_width
         if self.start.opens_narrow:
             width = min(full_width, count + self.start.n_known + _NARROW_OVERSAMPLING)
@@ -246,8 +289,34 @@ class Krylov:
             return self._step(self.space.random(width, self.rng), width)
         return self._step(self.operator.from_series(series), width)
 
+    def _step_towards_tol(
+        self, best: _Approximation, count: int, full_width: int, history: list[float], tol: float
+    ) -> bool:
+        """Take an ordinary step: lock the converged modes, and narrow the block if that will do."""
+        locked = np.flatnonzero(best.residuals <= _LOCKING_SHARE * tol)
+
+        width = full_width
+        if best.n_found == count and not self.may_miss_mode:  # no mode remains to be searched for
+            width = self._next_width(count, full_width, history, tol)
+
+        has_stepped = self._step_along_residuals(best.ritz, locked, count, width)
+        if not has_stepped and width < full_width:
+            has_stepped = self._step_along_residuals(best.ritz, locked, count, full_width)
+        return has_stepped
+
+    def _step_after_refusal(self, best: _Approximation, count: int, full_width: int) -> bool:
+        """Take a step of the full width, after a candidate has failed its check.
+
+        The estimated residuals have proved too low, so only modes with none at all are locked.
+        """
+        locked = np.flatnonzero(best.residuals <= 0)
+        return self._step_along_residuals(best.ritz, locked, count, full_width)
+
     def _step_along_residuals(self, ritz: RitzPairs, locked: Array, count: int, width: int) -> bool:
-        """Step along the residuals of the first ``width`` Ritz vectors, except the ``locked``."""
+        """Step along the residuals of the first ``width`` Ritz vectors, except the locked ones.
+
+        ``locked`` holds the indices of those.
+        """
         n_vectors = len(ritz.values)
         active = np.setdiff1d(np.arange(min(width, n_vectors)), locked)
         directions = self.basis.residuals(ritz.mixing[:, active], ritz.values[active])
@@ -256,16 +325,21 @@ class Krylov:
 
         capacity = basis_size(count, self.oversampling)
         if n_vectors + len(active) > capacity:
+            # Keep only as many leading Ritz vectors as fill half of the basis's room.
             self.basis.restart(ritz.mixing[:, : capacity // 2])
             self.residual_variance = np.inf
 
         has_stepped = self._step(directions, width - len(locked))
         if has_stepped and not self.operator.on_maps:
-            self.residual_variance = self._largest_variance_along(directions[:, active < count])
+            of_wanted_modes = directions[:, active < count]
+            self.residual_variance = self._largest_variance_along(of_wanted_modes)
         return has_stepped
 
     def _rebuild_basis(self, ritz: RitzPairs, width: int) -> bool:
-        """Discard the basis, whose images are too inexact, and step from its best Ritz vectors."""
+        """Discard the basis, and begin a new one with a step from its leading Ritz vectors.
+
+        This follows a rise in precision, after which the old products K Q are too inexact to keep.
+        """
         leading = self.space.combine(self.basis.vectors, ritz.mixing[:, :width])
         self._discard_basis()
         return self._step(leading, width)
@@ -273,7 +347,9 @@ class Krylov:
     def _next_width(self, count: int, full_width: int, history: list[float], tol: float) -> int:
         """Return the width of the next block.
 
-        Oversampling pays only in later steps, so a block narrows as the end comes in sight.
+        The oversampled columns of one step speed up only the steps after it. So a step that should
+        be the last takes none. One of the first few steps takes only a few, if the residuals are
+        already near ``tol`` or if the start asks for narrow blocks.
         """
         if _is_one_step_from_converging(history, tol):
             return count
@@ -289,27 +365,31 @@ class Krylov:
     def _estimate_residuals(self, ritz: RitzPairs, count: int, width: int) -> Array:
         """Return the relative residuals expected of the first ``count`` Ritz vectors' patterns.
 
-        On maps that is ‖r‖ / θ, with r = K y − θ y. On series it is ‖r‖ / θ · √(μ / θ), where μ is
-        the variance along r. That is smaller, since r lies among the weaker modes.
+        On maps that is ‖r‖ / θ, with r = K y − θ y. On series it is ‖r‖ / θ · √(μ / θ), where
+        μ = rᴴ K r / rᴴ r is the variance along r. That is smaller, since r lies among weaker modes.
         """
         values = ritz.values[:count]
-        residuals = (
-            column_norms(self.space, self.basis.residuals(ritz.mixing[:, :count], values)) / values
-        )
+        residual_vectors = self.basis.residuals(ritz.mixing[:, :count], values)
+        residuals = column_norms(self.space, residual_vectors) / values
         if self.operator.on_maps:
             return residuals
 
-        # μ is not known until r is multiplied. Take that of the last residuals, within bounds.
-        variance = min(2 * weakest_in_block(ritz.values, width), self.residual_variance)
-        variance = max(variance, _LEAST_RESIDUAL_VARIANCE * values.min(initial=np.inf))
+        # μ is not known until r has been multiplied by K, so take the μ of the last step's
+        # residuals. It can hardly be far above the last Ritz value that a block of this width
+        # covers, since r lies among the modes beyond the block.
+        upper_bound = _RESIDUAL_VARIANCE_MARGIN * weakest_in_block(ritz.values, width)
+        lower_bound = _LEAST_RESIDUAL_VARIANCE * values.min(initial=np.inf)
+        variance = max(min(upper_bound, self.residual_variance), lower_bound)
         return residuals * self.safety_factor * np.sqrt(variance / values)
 
     def _largest_variance_along(self, directions: Array) -> float:
-        """Return the largest dᴴ K d / dᴴ d over the directions' parts d in the newest block.
+        """Return the largest variance dᴴ K d / dᴴ d along the directions of the step just taken.
 
-        It is infinite if none of them has such a part.
+        Each d is a direction's projection on the newest block B of the basis. With d = B c, the
+        variance is cᴴ (Bᴴ K B) c / cᴴ c, which takes no pass. It is infinite if every d is zero.
         """
         newest = self.basis.spans[-1]
+        # Bᴴ K B is the last diagonal block of Qᴴ K Q.
         newest_projected = self.basis.projected[-len(newest) :, -len(newest) :]
         coordinates = self.space.inner([newest.vectors], directions)
 
@@ -321,62 +401,84 @@ class Krylov:
         return float((products[has_part] / squared_lengths[has_part]).max())
 
     def _has_looked_for_every_mode(self, count: int) -> bool:
-        """Return whether the basis is large enough, and old enough, to hold ``count`` modes.
+        """Return whether the basis has ``count`` vectors or more, from at least two steps.
 
-        A first block can miss a mode, or hold only a little of it. A second step shows that.
+        The first block may hold so little of a mode that the residuals do not show its absence. A
+        second step amplifies such a mode. One step is enough only if it fills the whole space.
         """
         n_vectors = self.basis.n_vectors
         fills_space = n_vectors == self.space.size
         return (self.steps > 1 or fills_space) and n_vectors >= count
 
     def _may_miss_stronger_mode(self, ritz: RitzPairs, count: int, tol: float) -> bool:
-        """Return whether a stronger mode may lie outside a start made of an earlier result's modes.
+        """Return whether the wanted Ritz vectors may be eigenvectors, but not the leading ones.
 
-        Those may still be eigenvectors, and so converge at once, without being the leading ones. A
-        stronger mode would show in the next Ritz vector, whose residual bounds its share of it.
+        That can happen if they all began as the modes of an earlier result: they may converge at
+        once, although the new data have a stronger mode. Such a mode would show in the first
+        unwanted Ritz vector y. Its component in y is at most ‖K y − θ y‖ / gap, where the gap is
+        from y's θ up to the last wanted one. So it is ruled out once that residual is small.
         """
         if self.start.n_known < count:
             return False
-        if len(ritz.values) <= count:
+        if len(ritz.values) <= count:  # there is no unwanted Ritz vector to test
             return len(ritz.values) < self.space.size
 
-        following = slice(count, count + 1)
-        residual = self.basis.residuals(ritz.mixing[:, following], ritz.values[following])
+        first_unwanted = slice(count, count + 1)
+        residual = self.basis.residuals(ritz.mixing[:, first_unwanted], ritz.values[first_unwanted])
+        (residual_norm,) = column_norms(self.space, residual)
+
+        # Where the gap is tiny, a residual within tol, or within rounding error, is small enough.
         last_wanted = ritz.values[count - 1]
         gap = last_wanted - ritz.values[count]
-        allowed = max(_HIDDEN_SHARE * gap, tol * last_wanted, self.operator.floor)
-        return bool(column_norms(self.space, residual)[0] > allowed)
+        rounding_eigenvalue = self.operator.floor  # what the stored values' rounding alone gives
+        allowed = max(_HIDDEN_SHARE * gap, tol * last_wanted, rounding_eigenvalue)
+        return bool(residual_norm > allowed)
 
     # Rounding error
 
     def _quantization_residuals(self, values: Array) -> Array:
         """Return what a cache of 16 bits a value may add to the residuals at these eigenvalues.
 
-        For an eigenvalue λ that is √(a λ + b) / λ, where the operator has measured a and b.
+        For an eigenvalue λ that is √(a λ + b) / λ. The operator measures a and b from the errors
+        that it made in quantizing. Both are zero without such a cache.
         """
         a, b = np.maximum(self.quantization_error, self.operator.quantization_error)
         return np.sqrt(a * np.abs(values) + b) / np.abs(values)
+
+    def _raise_precision_if_needed(
+        self, best: _Approximation, count: int, tol: float, history: list[float]
+    ) -> bool:
+        """Give up a quantized cache, or float32, or both, as needed. Return whether any was."""
+        stopped_quantizing = self._stop_quantizing_if_needed(best.quantization, tol, history)
+        promoted = self._promote_if_needed(best.ritz.values[:count], tol, history)
+        return stopped_quantizing or promoted
 
     def _stop_quantizing_if_needed(
         self, quantization: Array, tol: float, history: list[float]
     ) -> bool:
         """Give up a quantized cache if its error is what keeps the residuals above ``tol``.
 
-        A cache that is too rough still serves until the modes are as good as it is. Return whether
-        it was given up.
+        ``quantization`` is the cache's part of each mode's residual. Even a cache that is too
+        inexact serves for the early steps, while most of the residual has other causes. Return
+        whether the cache was given up.
         """
         worst = quantization.max(initial=0)
-        if worst > tol / 2 and history[-1] <= 2 * worst:
+        takes_half_of_tol = worst > tol / 2
+        is_half_of_residual = history[-1] <= 2 * worst
+        if takes_half_of_tol and is_half_of_residual:
             self.operator.read_exactly()
             return True
         return False
 
     def _promote_if_needed(self, values: Array, tol: float, history: list[float]) -> bool:
-        """Go over to float64 if rounding at the first mode's scale hides the last wanted mode.
+        """Go over to float64 if rounding error in the products keeps the residuals above ``tol``.
 
-        ``values`` are the wanted Ritz values. Return whether the precision changed.
+        ``values`` are the wanted Ritz values θ₁ … θₖ. With the relative precision ε, a product is
+        wrong by about ε θ₁, so the last mode's relative residual cannot fall below ε θ₁ / θₖ.
+        Return whether the precision changed.
         """
-        smallest = max(values[-1], self.operator.floor, TINY)
+        rounding_eigenvalue = self.operator.floor  # what the stored values' rounding alone gives
+        smallest = max(values[-1], rounding_eigenvalue, TINY)
         rounding = self.operator.epsilon * values[0] / smallest
         has_stalled_at_rounding = _has_stalled(history) and history[-1] < _ROUNDING_REACH * rounding
         if self.is_stuck or rounding > tol or has_stalled_at_rounding:
@@ -386,7 +488,10 @@ class Krylov:
     # Lost vectors and checkpoints
 
     def _discard_basis(self) -> None:
-        """Empty the basis but for its series, and forget what was measured on it."""
+        """Empty the basis, and forget what was measured on it.
+
+        The basis keeps its vectors' time series as ``former_series``, for ``_first_step``.
+        """
         self.basis.clear()
         self.residual_variance = np.inf
         self.quantization_error = np.zeros(2)
@@ -396,17 +501,17 @@ class Krylov:
         return spans_to_state(self.basis.spans, self.operator) | {
             "steps": np.array(self.steps),
             "epsilon": np.array(self.operator.epsilon),
-            "copy_error": self.quantization_error,
+            "copy_error": self.quantization_error,  # the key is part of the stored format
         }
 
     def _resume(self, state: SavedState) -> None:
         """Take up a checkpoint's count of steps, its precision, and its basis or series."""
         self.steps = int(state["steps"])
-        if state["epsilon"] < self.operator.epsilon:
+        if state["epsilon"] < self.operator.epsilon:  # the saved run had gone over to float64
             self.operator.promote_to_float64()
 
         span = span_from_state(state, self.operator)
-        if span is None:
+        if span is None:  # the saved run or this one works on maps, which are not saved
             self.basis.former_series = state["series"]
         else:
             self.basis.add(span.vectors, span.images, span.series)

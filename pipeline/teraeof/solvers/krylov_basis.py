@@ -10,6 +10,9 @@ The best approximations to K's eigenvectors within the basis come from the Rayle
 The diagonal of Θ holds the *Ritz values*, which estimate the eigenvalues from below. The columns
 of Q S are the *Ritz vectors*. A small matrix such as S, whose columns say how to combine the
 basis's vectors, is called a *mixing*.
+
+The vectors may lie on the workers, so all algebra on them goes through their ``space``:
+``space.inner(blocks, B)`` is [blocks]ᴴ B, and ``space.combine(blocks, M)`` is [blocks] M.
 """
 
 from typing import NamedTuple
@@ -52,8 +55,8 @@ class KrylovBasis:
         self.space = operator.space
         self.keeps_series = keeps_series
 
-        self.spans: list[Span] = []
-        self.projected = np.empty((0, 0))
+        self.spans: list[Span] = []  # for each block: its vectors, their images and their series
+        self.projected = np.empty((0, 0))  # Qᴴ K Q
         # While the basis is empty: the series of the vectors that it last held, if any. They are
         # on the client, so a solver can go on from them when a worker has lost the vectors.
         self.former_series: Array | None = None
@@ -93,7 +96,7 @@ class KrylovBasis:
     def add(self, vectors: Block, images: Block, series: Array | None = None) -> None:
         """Add orthonormal vectors whose images are known, and extend the projected matrix."""
         if series is None or not self.keeps_series:
-            series = np.empty((0, vectors.shape[1]))
+            series = np.empty((0, vectors.shape[1]))  # a column for each vector, but no rows
 
         new_columns = self.space.inner([*self.vectors, vectors], images)
         new_rows = new_columns[: self.n_vectors].conj().T  # since K is self-adjoint
@@ -119,8 +122,8 @@ class KrylovBasis:
         images = self.images
         self._empty(former_series=series)
 
-        # Reusing the names frees each old array as soon as it can go. The planned memory
-        # counts on that.
+        # Assigning to the same names frees the old vectors before the new images are made. The
+        # planner's estimate of the memory relies on that.
         vectors = self.space.combine(vectors, mixing)
         images = self.space.combine(images, mixing)
         self.add(vectors, images, series)

@@ -4,6 +4,10 @@ The data are projected on a pattern to give a series, and on that series to give
 Such a pair of projections is one *step*: a product with the covariance operator K. So this is the
 power method. It finds one mode at a time, and a mode needs more steps the closer the next
 eigenvalue is to its own. A converged mode is *locked*, and later vectors are kept orthogonal to it.
+
+Each mode is held as a ``Span``: its unit vector v (``vectors``), the product K v (``images``), and
+its time series (``series``). Vectors may lie on the workers, so all algebra on them goes through
+``space``: ``inner(blocks, B)`` is [blocks]ᴴ B, and ``combine(blocks, M)`` is [blocks] M.
 """
 
 from typing import NamedTuple
@@ -81,7 +85,7 @@ class PowerIteration:
         self.current: Span | None = None  # the mode that is being iterated
 
     def solve(self, count: int, tol: float, max_steps: int) -> Modes:
-        """Return ``count`` modes, verified to ``tol`` unless the steps run out."""
+        """Return up to ``count`` modes, marked as converged if they are within ``tol``."""
 
         def finished_modes() -> Modes:
             return self.operator.finish(self._leading_eigenvectors(count, tol, max_steps))
@@ -109,7 +113,8 @@ class PowerIteration:
 
     def _leading_eigenvectors(self, count: int, tol: float, max_steps: int) -> Span:
         """Lock modes until there are ``count`` or no more, and return the leading ones."""
-        # The rotation at the end can add up the modes' residuals.
+        # The rotation below mixes the modes, which can make a residual √count times as large. The
+        # further factor of 2 is a margin.
         mode_tol = tol / (2 * np.sqrt(count))
         while len(self.locked) < count:
             if not self._lock_next_mode(mode_tol, max_steps):
@@ -144,14 +149,17 @@ class PowerIteration:
         locked_vectors = [span.vectors for span in self.locked]
         guess = self._first_guess()
         steps_before = self.steps
-        # How much the vector must hold of a mode above ``only_above``, if there is one. Each step
-        # multiplies that by at least only_above / ‖K v‖, and it cannot exceed 1.
+        # Suppose that a mode above ``only_above`` exists. This is a lower bound on its component in
+        # the unit vector v, and each step multiplies it by only_above / ‖K v‖. A component cannot
+        # exceed 1, so once the bound does, there is no such mode.
         least_share = _LEAST_RANDOM_SHARE / np.sqrt(self.space.size)
 
         while True:
             vector = orthonormalise(self.space, guess, against=locked_vectors)
-            vector = pad_with_random(self.space, vector, 1, self.rng, against=locked_vectors)
-            if vector.shape[1] == 0:
+            vector = pad_with_random(
+                self.space, vector, width=1, rng=self.rng, against=locked_vectors
+            )
+            if vector.shape[1] == 0:  # the locked modes fill the whole space
                 return False
 
             self.current = Span(vector, *self.operator.apply(vector))
@@ -166,7 +174,8 @@ class PowerIteration:
             least_share *= only_above / max(image_norm, TINY)
             if least_share > 1:
                 return False
-            # A first guess may have little variance by chance, but its image may not.
+            # A first guess v may have next to no variance by chance. If K v has none either, in the
+            # second step, then no mode is left.
             if is_negligible and self.steps > steps_before + 1 and locked_vectors:
                 return False
 
@@ -188,11 +197,12 @@ class PowerIteration:
         return self.space.combine([self.start_vectors], np.eye(n_guesses)[:, [mode]])
 
     def _deflate(self, current: Span, locked_vectors: list[Block]) -> _DeflatedImage:
-        """Take the locked modes out of one vector's image, and measure what is left."""
+        """Take the locked modes out of K v, for the current vector v, and measure what is left."""
         basis = [*locked_vectors, current.vectors]
         overlaps = self.space.inner(basis, current.images)
-        variance = float(overlaps[-1, 0].real)
+        variance = float(overlaps[-1, 0].real)  # the overlap of K v with v itself
 
+        # The residual is K v less its projection on that basis. Adding θ v back gives the guess.
         residual = self.space.combine([*basis, current.images], np.vstack([-overlaps, [[1]]]))
         squared_norm = self.space.inner([residual], residual)[0, 0].real
         next_guess = self.space.combine([current.vectors, residual], np.array([[variance], [1.0]]))
@@ -200,7 +210,7 @@ class PowerIteration:
 
     def _is_rounding_error(self, variance: float) -> bool:
         """Return whether a variance is only rounding error, beside that of the first mode."""
-        first_variance = self.locked_variances[:1]
+        first_variance = self.locked_variances[:1]  # an empty list while no mode is locked
         variances = np.array([*first_variance, variance])
         return count_above_rounding(variances, self.operator) == len(first_variance)
 
@@ -228,8 +238,10 @@ class PowerIteration:
         self._begin_from(np.hstack([series, unused_guesses]))
 
         saved = span_from_state(state, self.operator)
-        if saved is None:
+        if saved is None:  # the saved run or this one works on maps, which are not saved
             return
+
+        # Give each saved column a span of its own, except the last, which had not been locked.
         for unit_vector in np.eye(len(saved))[:-1]:
             self.locked.append(combine_spans(self.space, [saved], unit_vector[:, None]))
         self.locked_variances = rayleigh_quotients(saved, self.operator)[:-1].tolist()

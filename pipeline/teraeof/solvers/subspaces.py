@@ -127,7 +127,8 @@ def orthonormalise(space: VectorSpace, block: Block, against: Sequence[Block] = 
 
         B ← B − Q Qᴴ B,    then    B ← B D U Λ^−½,    where D Bᴴ B D = U Λ Uᴴ,
 
-    and the diagonal D holds the inverse lengths that B's columns had before the round.
+    and the diagonal D holds the inverse lengths that B's columns had before the round. Directions
+    whose eigenvalue in Λ is only rounding error are dropped.
     """
     for least_remainder in _LEAST_REMAINDERS:
         width = block.shape[1]
@@ -135,8 +136,8 @@ def orthonormalise(space: VectorSpace, block: Block, against: Sequence[Block] = 
             break
 
         products = space.inner([*against, block], block)
-        overlaps = products[:-width]
-        gram = products[-width:]
+        overlaps = products[:-width]  # Qᴴ B
+        gram = products[-width:]  # Bᴴ B
         lengths = np.sqrt(np.maximum(gram.diagonal().real, 0))
         inverse_lengths = np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
 
