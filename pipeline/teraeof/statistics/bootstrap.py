@@ -27,9 +27,9 @@ def resample_modes(
 ) -> tuple[Array, Array]:
     """Resample the PCs (samples × modes) in blocks, and find each draw's modes within their span.
 
-    Samples keep their weights, and each draw is centred again if the data were. Returns the
-    eigenvalues (draws × modes), and the patterns as mixtures of the original ones
-    (draws × original modes × new modes).
+    ``block`` is the length of a block. Samples keep their weights, rescaled to sum to n, and each
+    draw is centred again if the data were. Returns the eigenvalues (draws × modes), and the
+    patterns as combinations of the original ones (draws × original modes × new modes).
     """
     n, n_modes = pcs.shape
     eigenvalues = np.empty((draws, n_modes))
@@ -37,13 +37,12 @@ def resample_modes(
     for draw in range(draws):
         rows = _draw_rows(n, block, rng)
         weights = sample_weights[rows] * n / sample_weights[rows].sum()
-        sample = pcs[rows]
+        resampled = pcs[rows]
         if centred:
-            sample = sample - (weights @ sample) / n
+            resampled = resampled - (weights @ resampled) / n
 
-        ascending_values, ascending_vectors = np.linalg.eigh(
-            (sample.T * weights) @ sample / (n - 1)
-        )
+        covariance = (resampled.T * weights) @ resampled / (n - 1)
+        ascending_values, ascending_vectors = np.linalg.eigh(covariance)
         eigenvalues[draw] = ascending_values[::-1]
         vectors = ascending_vectors[:, ::-1]
 
@@ -62,10 +61,16 @@ def _draw_rows(n: int, block: int, rng: Rng) -> Array:
 def apparent_sample_size(n: int, correlations: Array, block: int) -> Array:
     """Return how many independent samples the bootstrap's spread of a variance amounts to.
 
-    There is one answer for each AR(1) series with these lag-one correlations r. Blocks cut the
-    correlation at their ends, so it is more than the series really has.
+    There is one answer for each AR(1) series with these lag-one correlations r. A draw loses the
+    correlation across the ends of its blocks, so the answer exceeds the series' true effective
+    sample size. For blocks of length L it is
+
+        n / (1 + 2 Σ r^(2k) (1 − k/L)) / (1 − L/n),    summed over the lags k = 1 … L − 1.
+
+    Here r^(2k) is the correlation of the squared values at lag k, and 1 − k/L is the share of such
+    pairs that lie in one block. The last factor allows for draws varying about the record's own
+    variance, and not the true one.
     """
-    # The squares correlate by r^(2 lag), and a share 1 − lag / block of such pairs stay together.
     lags = np.arange(1, block)
     variance_inflation = 1 + 2 * (correlations[:, None] ** (2 * lags)) @ (1 - lags / block)
     return n / variance_inflation / (1 - block / n)

@@ -2,7 +2,8 @@
 
 The correlation of two cells is s · exp(−dᵞ), where d² = Σ (distance / scale)² over the directions.
 The smooth share s, the exponent γ and the scales are fitted to a sample of pairs of cells. The
-p × p covariance is never formed: its large eigenvalues come from a few hundred groups of cells.
+p × p covariance is never formed: its large eigenvalues come from a few hundred compact *groups* of
+cells, each represented by the cell at its *centre*.
 """
 
 from dataclasses import dataclass
@@ -24,6 +25,14 @@ _MIN_SCALE = 0.05
 _MAX_SCALE = 1e4
 _MIN_EXPONENT = 0.5
 _MAX_EXPONENT = 2
+
+# The fit starts from these, with whichever of the scales fits best.
+_FIRST_SMOOTH_SHARE = 0.9
+_FIRST_EXPONENT = 1.5
+_FIRST_SCALES = np.geomspace(0.7, 300, 8)
+
+_TINY = 1e-300  # stands in for zero in a divisor
+_SMALLEST_PATCH = 1e-12  # cells; this too only keeps a divisor above zero
 
 
 class Correlation(NamedTuple):
@@ -48,7 +57,7 @@ def fit_correlation(squared_distances: Array, correlations: Array, weights: Arra
     from scipy.optimize import least_squares
 
     n_directions = len(squared_distances)
-    root_weights = np.sqrt(weights / max(weights.sum(), 1e-300))
+    root_weights = np.sqrt(weights / max(weights.sum(), _TINY))
 
     def pack(smooth_share: float, exponent: float, scale: float) -> Array:
         """Return the parameters of a model with the same scale in all directions."""
@@ -58,15 +67,17 @@ def fit_correlation(squared_distances: Array, correlations: Array, weights: Arra
         """Return each pair's weighted error."""
         return root_weights * (Correlation(parameters)(squared_distances) - correlations)
 
-    # Start from the best of a wide range of scales.
-    starts = [pack(0.9, 1.5, scale) for scale in np.geomspace(0.7, 300, 8)]
+    starts = [pack(_FIRST_SMOOTH_SHARE, _FIRST_EXPONENT, scale) for scale in _FIRST_SCALES]
     start = min(starts, key=lambda parameters: (residuals(parameters) ** 2).sum())
-    bounds = (pack(0, _MIN_EXPONENT, _MIN_SCALE), pack(1, _MAX_EXPONENT, _MAX_SCALE))
+    bounds = (
+        pack(smooth_share=0, exponent=_MIN_EXPONENT, scale=_MIN_SCALE),
+        pack(smooth_share=1, exponent=_MAX_EXPONENT, scale=_MAX_SCALE),
+    )
     solution = least_squares(residuals, start, bounds=bounds, ftol=1e-3, xtol=1e-3, gtol=None)
 
     # A sample correlation r has a variance in proportion to (1 − r²)²: strong ones vary less.
     chance_misfit = root_weights**2 @ (1 - correlations**2) ** 2
-    return Correlation(solution.x, misfit=solution.cost / max(chance_misfit, 1e-300))
+    return Correlation(solution.x, misfit=solution.cost / max(chance_misfit, _TINY))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +87,7 @@ class Sampling:
     groups: Array  # the number of each cell's group
     centres: Array  # the cell in the middle of each group
     pairs: Array  # 2 × pairs, of cells
-    counts: Array  # how many pairs each stands for
+    counts: Array  # how many of a centre's neighbours each sampled pair stands for
 
     @classmethod
     def draw(cls, geometry: Geometry, rng: Rng) -> "Sampling":
@@ -86,7 +97,8 @@ class Sampling:
         groups, centres = _group_cells(positions)
         group_size = len(positions) / len(centres)
 
-        # Another centre stands for all of its group. Within a group's reach, cells stand alone.
+        # A far pair joins two centres, and stands for every cell of the second one's group. A near
+        # pair joins a centre to one of its ``group_size`` nearest cells.
         far_pairs, far_counts = _draw_pairs(positions, centres, centres, len(centres), rng)
         near_pairs, near_counts = _draw_pairs(positions, centres, all_cells, group_size, rng)
         pairs = np.hstack([far_pairs, near_pairs])
@@ -128,6 +140,9 @@ def _draw_pairs(
 ) -> tuple[Array, Array]:
     """Pair each centre with one candidate from each ring of its ``n_nearest`` candidates.
 
+    The candidates are ranked by their distance from the centre, and a *ring* is a range of ranks,
+    such as the 4th to the 6th nearest. Rings widen geometrically, so most pairs are close ones.
+
     Returns the pairs (2 × pairs, of cells), and the number of candidates in each pair's ring.
     """
     from scipy.spatial import KDTree
@@ -167,30 +182,35 @@ class Distances:
     def spectrum(self, correlation: Correlation, variances: Array) -> NoiseSpectrum:
         """Return the eigenvalues of the noise's covariance, from each group's weighted variance.
 
-        The large ones are those of the covariance between the groups. The variance that this leaves
-        within a group is spread evenly over smaller ones.
+        Let group g have m_g cells of variance v_g, and let c_g be the sum of their correlations
+        with its centre: the number of its cells that move as one. The large eigenvalues are those
+        of the covariance between the groups, whose centres have the correlations ρ:
+
+            C_gh = ρ_gh √(m_g m_h v_g v_h),    and on the diagonal    C_gg = c_g v_g.
+
+        That leaves the variance (m_g − c_g) v_g within the group. It is taken to lie in independent
+        patches of up to c_g cells, each with the eigenvalue v_g times its number of cells.
         """
         groups = self.sampling.groups
         n_cells = len(groups)
         group_sizes = np.bincount(groups)
         with_centre = correlation(self.to_centres)
         with_centre[self.sampling.centres] = 1
-        coherent_cells = np.bincount(groups, with_centre)  # how many of a group's cells move as one
+        coherent_cells = np.bincount(groups, weights=with_centre)  # c_g
 
         covariance = correlation(self.of_centres) * np.sqrt(np.outer(group_sizes, group_sizes))
         np.fill_diagonal(covariance, coherent_cells)
         covariance *= np.sqrt(np.outer(variances, variances))
         between_groups = np.linalg.eigvalsh(covariance).clip(0)
 
-        # The rest of a group varies in patches. Each gives one eigenvalue, in step with its size.
         other_cells = group_sizes - coherent_cells
-        patch_sizes = np.clip(np.minimum(coherent_cells, other_cells), 1e-12, None)
+        patch_sizes = np.clip(np.minimum(coherent_cells, other_cells), _SMALLEST_PATCH, None)
         eigenvalues = np.concatenate([between_groups, variances * patch_sizes])
         counts = np.concatenate([np.ones(len(between_groups)), other_cells / patch_sizes])
 
         # Zeros make the number of eigenvalues up to that of the cells.
         eigenvalues = np.append(eigenvalues, 0)
         counts = np.append(counts, max(n_cells - counts.sum(), 0))
-        return NoiseSpectrum.with_unit_mean(
-            n_cells, eigenvalues[counts > 0], counts[counts > 0]
-        ).pool_into_bins()
+        occurs = counts > 0
+        spectrum = NoiseSpectrum.with_unit_mean(n_cells, eigenvalues[occurs], counts[occurs])
+        return spectrum.pool_into_bins()  # nearly equal eigenvalues are merged, to keep it short

@@ -2,7 +2,11 @@
 
 A variance v that is estimated with ν degrees of freedom has the relative sampling variance
 c = 2 / ν. So the estimates scatter more than the true variances do, by the mean of v² c / (1 + c).
-Each estimate is drawn towards the mean until that part of the scatter is gone.
+Each estimate is drawn towards the mean v̄ until that part of the scatter is gone:
+
+    v ← v̄ + k (v − v̄),    where k² = true scatter / observed scatter.
+
+The *scatter* is the variance of v over the cells, and k is the ``kept_share``.
 """
 
 from typing import NamedTuple
@@ -11,7 +15,7 @@ import numpy as np
 
 from teraeof.arrays import Array
 
-_STANDARD_ERRORS = 2  # by which the variances must differ more than equal ones would
+_STANDARD_ERRORS = 2  # a true scatter within so many standard errors of zero is taken to be zero
 
 
 class _VarianceSums(NamedTuple):
@@ -25,8 +29,8 @@ class _VarianceSums(NamedTuple):
 
 
 def variance_sums(variances: Array, freedom: Array | float) -> Array:
-    """Return the sums from which a ``Dispersion`` is made, for estimates with that ``freedom``."""
-    relative_variance = np.broadcast_to(2 / np.asarray(freedom, float), variances.shape)
+    """Return the sums for a ``Dispersion``, from estimates v with ν = ``freedom``."""
+    relative_variance = np.broadcast_to(2 / np.asarray(freedom, float), variances.shape)  # c
     squares = variances**2
     sums = _VarianceSums(
         n_cells=float(variances.size),

@@ -22,6 +22,14 @@ _GAMMA_SHIFT = 9.85
 _MAX_DRAWN_VALUES = 10_000  # up to this size, weighted Gaussian noise is drawn as whole matrices
 _MAX_BINS = 96  # the distinct eigenvalues that describe one side's covariance
 _MAX_NEWTON_STEPS = 60
+_NEWTON_TOLERANCE = 1e-12  # on the relative size of a step
+_WHITE_TOLERANCE = 1e-9  # eigenvalues of mean one that differ by less than this count as equal
+_TINY = 1e-300  # stands in for zero in a divisor
+
+# The search for the spectrum's edge, on ever finer grids in log t.
+_SEARCH_ROUNDS = 4
+_FIRST_HALF_RANGE = 12.0
+_GRID_STEPS_EACH_WAY = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +56,7 @@ class NoiseSpectrum:
     @property
     def is_white(self) -> bool:
         """Whether all the eigenvalues are equal."""
-        return bool(np.ptp(self.eigenvalues) < 1e-9)
+        return bool(np.ptp(self.eigenvalues) < _WHITE_TOLERANCE)
 
     @property
     def freedom(self) -> float:
@@ -66,7 +74,7 @@ class NoiseSpectrum:
     def pool_into_bins(self) -> "NoiseSpectrum":
         """Return the spectrum with its values pooled into at most ``_MAX_BINS``.
 
-        The bins widen towards the small values, since the test hangs on the largest.
+        The bins widen towards the small values, since the test depends mostly on the largest.
         """
         if len(self.eigenvalues) <= _MAX_BINS:
             return self
@@ -81,10 +89,11 @@ class NoiseSpectrum:
     def inverse_moment_function(self, t: Array) -> Array:
         """Return, for each t, the g at which Σ a·g / (1 − a·g) over the eigenvalues a equals t.
 
-        That sum is Σ a / (1/g − a). One over it is concave in 1/g, so Newton's steps rise to the
-        root from the pole at the largest eigenvalue. The unknown is 1/g's distance from that pole.
+        With the distance d = 1/g − a_max, that sum is F(d) = Σ a / (d + a_max − a). Newton's method
+        solves 1 / F(d) = 1 / t for d. Since 1 / F is concave, steps that begin below the root rise
+        to it without overshooting.
         """
-        counts = self.shares * (self.size - 0.5)  # the half is Wilks's Eq. 8
+        counts = self.shares * (self.size - 0.5)  # Wilks's Eq. 8 takes a half from each size too
         numerators = counts * self.eigenvalues
         top = self.eigenvalues.argmax()
         below_top = self.eigenvalues[top] - self.eigenvalues
@@ -92,11 +101,11 @@ class NoiseSpectrum:
         distance = numerators[top] / t  # where the largest eigenvalue alone would give t
         for _ in range(_MAX_NEWTON_STEPS):
             reciprocals = 1 / np.add.outer(distance, below_top)
-            total = reciprocals @ numerators
-            slope = reciprocals**2 @ numerators
+            total = reciprocals @ numerators  # F(d)
+            slope = reciprocals**2 @ numerators  # −F′(d)
             step = (total / t - 1) * total / slope
             distance = distance + step
-            if (abs(step) <= 1e-12 * distance).all():
+            if (abs(step) <= _NEWTON_TOLERANCE * distance).all():
                 break
         return 1 / (self.eigenvalues[top] + distance)
 
@@ -147,16 +156,19 @@ class Null:
 
         # Search a grid in log t, and then finer ones that span a step each way from its best point.
         best_t = np.sqrt(self.time.size * self.space.size)  # which is right for white noise
-        half_range = 12.0
-        for _ in range(4):
-            grid = best_t * np.exp(np.linspace(-half_range, half_range, 33))
+        half_range = _FIRST_HALF_RANGE
+        n_points = 2 * _GRID_STEPS_EACH_WAY + 1
+        for _ in range(_SEARCH_ROUNDS):
+            grid = best_t * np.exp(np.linspace(-half_range, half_range, n_points))
             best_t = grid[z(grid).argmin()]
-            half_range /= 16
+            half_range /= _GRID_STEPS_EACH_WAY
 
+        # Take z″ by central differences, with a step of 0.2% of t.
         before, minimum, after = z(best_t * np.array([0.998, 1, 1.002]))
         second_derivative = (before - 2 * minimum + after) / (0.002 * best_t) ** 2
         width = (minimum**2 * second_derivative / 2) ** (1 / 3)
 
+        # The matrix has the trace n p, which is shared among min(n, p) non-zero eigenvalues.
         mean_eigenvalue = max(self.time.size, self.space.size)
         return minimum / mean_eigenvalue, width / mean_eigenvalue
 
@@ -180,7 +192,8 @@ class Null:
         if self.is_white:
             return white
 
-        # Near its edge every such spectrum has the same shape, so move and stretch white noise's.
+        # The leading eigenvalues of any such noise follow the same law, but for its centre and
+        # width. So shift and scale those of white noise.
         white_null = Null(
             NoiseSpectrum.with_unit_mean(self.time.size),
             NoiseSpectrum.with_unit_mean(self.space.size),
@@ -209,7 +222,7 @@ def normalised_eigenvalues(matrix: Array, count: int) -> Array:
     gram = centred @ centred.T if n <= p else centred.T @ centred
     eigenvalues = np.linalg.eigvalsh(gram)[::-1]
     rank = min(n - 1, p)
-    return eigenvalues[:count] * rank / max(eigenvalues.sum(), 1e-300)
+    return eigenvalues[:count] * rank / max(eigenvalues.sum(), _TINY)
 
 
 def _draw_white_noise(noise: str, shape: tuple[int, int], rng: Rng) -> Array:
@@ -227,11 +240,13 @@ def _draw_bidiagonal(n: int, p: int, count: int, draws: int, rng: Rng) -> Array:
 
     It has the singular values of a bidiagonal matrix B whose squared entries are χ² variables, with
     degrees of freedom that fall by one in each row (Dumitriu and Edelman 2002). The leading
-    eigenvectors of B Bᵀ live in its first rows, so the rest enter by their trace alone.
+    eigenvectors of B Bᵀ are negligible beyond its first rows. So only those rows are drawn, and the
+    rest add one χ² variable to the trace. The result is draws × count, over the mean eigenvalue.
     """
     from scipy.linalg import eigvalsh_tridiagonal
 
     short_side, long_side = sorted((n, p))
+    # The k-th eigenvector reaches over some (short_side · k²)^⅓ rows. Twenty times that is ample.
     n_rows = min(short_side, int(20 * (short_side * count**2) ** (1 / 3)) + count)
     diagonal_freedom = long_side - np.arange(n_rows)
     subdiagonal_freedom = short_side - 1 - np.arange(n_rows - 1)

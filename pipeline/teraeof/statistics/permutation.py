@@ -11,6 +11,7 @@ Redraw = Callable[[Array], Array]  # makes a surrogate of an array of samples ×
 # Once so many surrogates have matched a value, its p-value is plainly large, and drawing for it
 # stops (Besag and Clifford 1991).
 _ENOUGH_MATCHES = 40
+_TIE_TOLERANCE = 1e-12  # relative; a surrogate that is lower only by rounding error still matches
 
 
 def make_sign_flipper(rng: Rng, gain: float) -> Redraw:
@@ -38,14 +39,15 @@ def make_block_shuffler(block: int, rng: Rng) -> Redraw:
 def coupling_p_values(left: Array, right: Array, n_pairs: int, draws: int, redraw: Redraw) -> Array:
     """Return a p-value for each of the first ``n_pairs`` singular values of leftᵀ right.
 
-    Both arrays are samples × series. A p-value is how often a surrogate of the left side matches
-    the singular value: the k-th is compared with the surrogate's largest, once the first k − 1
-    pairs of singular vectors are left out. It is NaN where the product has too few singular values.
+    Both arrays are samples × series. A p-value is how often a surrogate of the left side *matches*
+    the singular value, by reaching or exceeding it. The k-th is compared with the surrogate's
+    largest, once the first k − 1 pairs of singular vectors are left out. The p-value is NaN where
+    the product has too few singular values.
     """
     left_vectors, singular_values, right_vectors = np.linalg.svd(left.T @ right)
     left = left @ left_vectors
     right = right @ right_vectors.T
-    thresholds = singular_values[:n_pairs] * (1 - 1e-12)  # so that a tie counts despite rounding
+    thresholds = singular_values[:n_pairs] * (1 - _TIE_TOLERANCE)
 
     n_matches = np.zeros(len(thresholds))
     n_draws = np.zeros(len(thresholds))
@@ -57,7 +59,8 @@ def coupling_p_values(left: Array, right: Array, n_pairs: int, draws: int, redra
         products = redraw(left).T @ right
         largest = np.inf
         for pair in undecided:
-            # It only falls as more pairs are left out. So if it is too small already, spare this.
+            # The largest singular value can only fall as more pairs are left out. So if that of an
+            # earlier pair is below this threshold already, there is no need to compute it again.
             if largest >= thresholds[pair]:
                 largest = _largest_singular_value(products[pair:, pair:])
             if largest >= thresholds[pair]:

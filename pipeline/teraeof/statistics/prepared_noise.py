@@ -5,6 +5,10 @@ null hypothesis too. A short record's covariance is formed exactly. A long one's
 from the power spectrum, which for the AR(1) coefficient φ and a filter of response H is
 
     H(f)² / (1 + φ² − 2 φ cos f).
+
+The mean, seasonal cycle and trend are removed by regression on a few functions of time, the
+*fitted terms*. If the cycle is fitted over only a *base period*, its sampling error stays in the
+other samples, and adds variance along those terms.
 """
 
 from collections.abc import Callable
@@ -20,6 +24,9 @@ _MAX_EXACT_SAMPLES = 500  # a longer record's covariance is taken from its power
 _FREQUENCIES = np.pi * (np.arange(2048) + 0.5) / 2048  # of that spectrum, in radians a step
 _VARIANCE_QUANTILES = 32  # that stand for the samples' unequal variances in a long record
 
+_EQUAL_VARIANCES = 1e-9  # samples' variances that differ by no more than this count as equal
+_TINY = 1e-300  # stands in for zero in a divisor
+
 # The AR(1) coefficients at which the prepared noise's lag-one correlation is tabulated.
 _COEFFICIENTS = np.concatenate([np.linspace(0, 0.9, 10), [0.94, 0.97, 0.99]])
 
@@ -33,11 +40,12 @@ class PreparedNoise:
 
     sample_weights: Array  # the samples' weights; zero at samples that are left out
     follows: Array  # whether each sample is one step after the one before it
-    variances: Array  # by sample, where means are over periods of different lengths
-    taps: Array  # of the symmetric filter; a lone 1 without one
+    variances: Array  # of each sample, relative; unequal if they are means over unequal periods
+    taps: Array  # the weights of the symmetric filter in time; [1] if there is no filter
     prepare: Callable[[Array], Array]  # removes the cycle and trend from samples × series
-    removed_frequencies: Array  # about the frequency of each term that this fits, in radians a step
-    base_gains: Array  # how far a base period's error raises the variance along the cycle's terms
+    removed_frequencies: Array  # about the frequency of each fitted term, in radians a step
+    # The variance of prepared white noise along each term of the cycle. Empty with no base period.
+    base_gains: Array
 
     # What has been computed already, by coefficient.
     _spectra: dict[float, tuple[NoiseSpectrum, float]] = field(default_factory=dict, init=False)
@@ -56,7 +64,7 @@ class PreparedNoise:
     def spectrum(self, coefficient: float) -> NoiseSpectrum:
         """Return the eigenvalues of the prepared noise's covariance in time.
 
-        The spectrum's size counts the mean as one more, as the formulas of Rule N do.
+        The spectrum's size is ``rank`` + 1, since the formulas of Rule N subtract one for the mean.
         """
         spectrum, _ = self._spectrum_and_trace(coefficient)
         return spectrum
@@ -69,8 +77,8 @@ class PreparedNoise:
     def eigenvectors(self, coefficient: float) -> Array:
         """Return the eigenvectors of the prepared noise's covariance (samples in use × rank).
 
-        They hardly depend on how red it is, so the coefficient is rounded. But white noise has no
-        particular ones, so it is kept above zero.
+        They hardly depend on the coefficient, so it is rounded, and the result is reused. It is
+        kept above zero because the eigenvectors of white noise are arbitrary.
         """
         rounded = float(np.clip(round(coefficient, 1), 0.1, 0.95))
         if rounded not in self._eigenvectors:
@@ -83,11 +91,13 @@ class PreparedNoise:
     ) -> float:
         """Return the AR(1) coefficient of noise that, once prepared, has this lag-one correlation.
 
-        It errs on the high side by ``margin`` standard errors (Bartlett's) of a correlation that
-        was estimated from so many independent ``series``.
+        The correlation is first raised by ``margin`` standard errors, so that the noise errs on the
+        red side. ``series`` is the number of independent series from which it was estimated.
         """
         estimate = float(np.interp(correlation, self._lag_one_table, _COEFFICIENTS))
 
+        # Bartlett's variance of a lag-one correlation ρ from N samples, in terms of the power
+        # spectrum P of mean one, is 2 · mean of P(f)² (cos f − ρ)² / N.
         power_shares, _ = self._power_spectrum(estimate)
         cosines = np.cos(_FREQUENCIES)
         deviations = cosines - power_shares @ cosines  # that mean is the lag-one correlation
@@ -104,8 +114,9 @@ class PreparedNoise:
             return self._spectra[coefficient]
 
         is_filtered = len(self.taps) > 1
-        is_uneven = self.base_gains.size > 0 or np.ptp(self._weighted_variances) > 1e-9
-        if not (coefficient or is_filtered or is_uneven):
+        is_uneven = self.base_gains.size > 0 or np.ptp(self._weighted_variances) > _EQUAL_VARIANCES
+        is_white = not (coefficient or is_filtered or is_uneven)
+        if is_white:
             self._spectra[coefficient] = (NoiseSpectrum.with_unit_mean(self.rank + 1), self.rank)
         elif len(self.sample_weights) <= _MAX_EXACT_SAMPLES:
             self._spectra[coefficient] = self._exact_spectrum_and_trace(coefficient)
@@ -126,19 +137,19 @@ class PreparedNoise:
 
     def _lag_one_correlation(self, coefficient: float) -> float:
         """Return the lag-one correlation that the noise is expected to show once it is prepared."""
+        # The later sample of each pair that is one step apart, with both in use.
         later = np.flatnonzero(self.follows & self.is_used & np.roll(self.is_used, 1))
         if len(self.sample_weights) <= _MAX_EXACT_SAMPLES and later.size:
             covariance = self._covariance(coefficient)
             variance = np.average(covariance.diagonal(), weights=self.sample_weights)
-            return float(covariance[later, later - 1].mean() / max(variance, 1e-300))
+            return float(covariance[later, later - 1].mean() / max(variance, _TINY))
 
-        # It is the mean of cos f over the power that the fitted terms leave.
+        # The correlation is the mean of cos f, weighted by the power that the fitted terms leave.
         power_shares, removed_power = self._power_spectrum(coefficient)
         n = self.is_used.sum()
-        lagged = n * power_shares @ np.cos(_FREQUENCIES) - removed_power @ np.cos(
-            self.removed_frequencies
-        )
-        return float(lagged / max(n - removed_power.sum(), 1))
+        all_lagged = n * power_shares @ np.cos(_FREQUENCIES)
+        removed_lagged = removed_power @ np.cos(self.removed_frequencies)
+        return float((all_lagged - removed_lagged) / max(n - removed_power.sum(), 1))
 
     # Short records: the covariance itself
 
@@ -151,7 +162,10 @@ class PreparedNoise:
         return filtered / filtered[0]
 
     def _covariance(self, coefficient: float) -> Array:
-        """Return the covariance of all samples, for unit variance before the cycle and trend go."""
+        """Return the prepared noise's covariance between all samples.
+
+        That is R C Rᵀ, where C is the filtered noise's covariance and R is the map ``prepare``.
+        """
         steps = np.arange(len(self.sample_weights))
         covariance = self._autocorrelation(coefficient)[abs(steps[:, None] - steps)]
 
@@ -172,9 +186,8 @@ class PreparedNoise:
         """Return the eigenvalues and the trace, by decomposing the covariance."""
         ascending = np.linalg.eigvalsh(self._weighted_covariance(coefficient))
         eigenvalues = ascending[-self.rank :].clip(0)
-        return NoiseSpectrum.with_unit_mean(self.rank + 1, eigenvalues).pool_into_bins(), float(
-            eigenvalues.sum()
-        )
+        spectrum = NoiseSpectrum.with_unit_mean(self.rank + 1, eigenvalues)
+        return spectrum.pool_into_bins(), float(eigenvalues.sum())
 
     # Long records: the power spectrum
 
@@ -211,7 +224,8 @@ class PreparedNoise:
         bulk = np.outer(relative_power, quantiles).ravel() * self.rank / trace
         bulk_counts = np.full(len(bulk), self.rank / len(bulk))
 
-        # A base period's error adds a few more. At worst it lies where the power is greatest.
+        # A base period's error adds an eigenvalue for each term of the cycle. To be safe, each is
+        # scaled as if its term lay where the power is greatest.
         from_base_period = self.base_gains * bulk.max()
         eigenvalues = np.concatenate([bulk, from_base_period])
         counts = np.concatenate([bulk_counts, np.ones(len(from_base_period))])

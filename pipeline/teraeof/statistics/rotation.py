@@ -23,7 +23,7 @@ OverCells = Callable[[Callable[[Array, Array], Any]], list[Any]]
 
 _MAX_STEPS = 2000
 _TOLERANCE = 1e-10  # on the largest change of an entry of T
-_MAX_MODES_FOR_MOMENTS = 40  # with more, the moments outgrow the loadings
+_MAX_MODES_FOR_MOMENTS = 40  # the fourth moments number modes⁴; with more, each step sums the cells
 _CELLS_AT_ONCE = 2**12
 _NEGLIGIBLE_LENGTH = 1e-9  # a cell's loadings below this share of the longest have no direction
 
@@ -44,12 +44,16 @@ def find_rotation(over_cells: OverCells, n_modes: int, power: int) -> tuple[Arra
         )
         return np.sum(by_piece, axis=0)
 
-    second_moments = sum_over_cells(partial(_products_with_powers, np.eye(n_modes), 1))
+    def sum_products(rotation: Array, exponent: int) -> Array:
+        """Return Σ weight · c (y to that power, with its sign kept)ᵀ over all the cells."""
+        return sum_over_cells(partial(_products_with_powers, rotation, exponent))
+
+    second_moments = sum_products(np.eye(n_modes), exponent=1)  # Σ weight · c cᵀ
     total_weight = np.trace(second_moments)  # since every cell has unit length
 
     def mean_cubes_from_cells(rotation: Array) -> Array:
         """Return the mean of c (y³)ᵀ, by a new sum over the cells."""
-        return sum_over_cells(partial(_products_with_powers, rotation, 3)) / total_weight
+        return sum_products(rotation, exponent=3) / total_weight
 
     mean_cubes: Callable[[Array], Array] = mean_cubes_from_cells
     if n_modes <= _MAX_MODES_FOR_MOMENTS:
@@ -60,7 +64,7 @@ def find_rotation(over_cells: OverCells, n_modes: int, power: int) -> tuple[Arra
         return rotation, converged
 
     # Promax regresses a sharper target on the varimax loadings: their power, with the sign kept.
-    target_products = rotation.T @ sum_over_cells(partial(_products_with_powers, rotation, power))
+    target_products = rotation.T @ sum_products(rotation, exponent=power)
     oblique = np.linalg.solve(rotation.T @ second_moments @ rotation, target_products)
     pc_spreads = np.linalg.norm(np.linalg.inv(oblique), axis=1)
     return rotation @ oblique * pc_spreads, converged

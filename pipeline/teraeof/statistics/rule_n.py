@@ -34,7 +34,7 @@ def original_rule(
     This rule keeps too few modes, since the variance of real ones is counted as noise.
     """
     mean_eigenvalue = total / null.rank
-    n_tested = min(len(eigenvalues), null.rank - 1)
+    n_tested = min(len(eigenvalues), null.rank - 1)  # the last is fixed by the others and the total
     simulated = draw(null, max(n_tested, 1)) * mean_eigenvalue
     tests = [
         _compare_with_draws(eigenvalues[mode], simulated[:, mode], level)
@@ -62,7 +62,11 @@ def compare_in_turn(
     level: float,
     draw: Draw | None,
 ) -> Outcome:
-    """Test eigenvalue k against the top of ``nulls(k)``, of total variance ``noise_totals[k]``."""
+    """Test each eigenvalue against the largest eigenvalue of its own noise.
+
+    For the mode with k earlier ones, that noise is ``nulls(k)``, with the total variance
+    ``noise_totals[k]``. Without ``draw``, the Tracy–Widom law takes the place of simulation.
+    """
     tests = []
     for n_earlier, eigenvalue in enumerate(eigenvalues):
         null = nulls(n_earlier)
@@ -74,7 +78,8 @@ def compare_in_turn(
         if draw is None:
             p_value, critical_value = null.tracy_widom(statistic, level)
         else:
-            p_value, critical_value = _compare_with_draws(statistic, draw(null, 1)[:, 0], level)
+            (simulated_largest,) = draw(null, 1).T
+            p_value, critical_value = _compare_with_draws(statistic, simulated_largest, level)
         tests.append((p_value, critical_value * mean_eigenvalue))
     return _collect_outcome(tests, len(eigenvalues), level)
 
