@@ -156,7 +156,8 @@ class GolubKahan:
             if self.steps >= _N_FIELDS * max_steps:
                 yield pairs
                 return
-            if max(residuals) <= tol:
+            seem_converged = max(residuals) <= tol
+            if seem_converged:
                 yield pairs
                 self.failed_checks += 1
                 if self._promote_if_needed(estimates):
@@ -164,7 +165,8 @@ class GolubKahan:
 
             side = int(np.argmax(residuals))
             if not self._step(side, lacking[side], estimates[side], width):
-                yield pairs
+                if not seem_converged:  # otherwise the caller has checked these pairs already
+                    yield pairs
                 return
             self._record_step(max(residuals))
 
