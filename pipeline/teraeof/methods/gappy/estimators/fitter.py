@@ -1,20 +1,41 @@
-"""Driving a fit through gaps: growing its rank, choosing the rank by validation, and stopping.
+"""Driving an iterative fit through gaps: growing its rank, choosing the rank, and stopping.
 
-The fit is x ≈ dates · cellsᵀ. A *sweep* updates both factors once: first that of the *local* side
-("dates" or "cells", whichever suits the data's chunks), and from it that of the *shared* side.
-Three estimators are driven from here:
+The model for the anomaly x at date t and cell j is
 
-- the shrunk fit (the default), which stops when its misfit settles;
-- Terray's (2002) unshrunk fit (``shrinkage=0``), which stops when no mode moves;
-- DINEOF, which stops when the filled values settle.
+    x[t, j] = a[t] · b[j] + noise of variance σ².
 
-The work goes in named *stages*: one for each rank that is tried, and a final one. The *journal*
-reports every sweep and, if there is a checkpoint, saves it, so that a resumed run picks each stage
-up where it stopped.
+The vectors a[t] are the rows of the "dates" factor, and the b[j] those of the "cells" factor. The
+first ``rank`` columns of each are the modes: PCs in a, and patterns in b. In the remaining *fixed
+columns*, a holds known regressors (any cycle and trend, then ones) and b their coefficients.
+
+With weights u for the dates, v for the cells and w for single entries, method="weighted" minimises
+
+    Σ u v w (x − a · b)²  +  shrinkage · σ² · Σₖ (Σ u aₖ² + Σ v bₖ² / πₖ),
+
+where the first sum is over the observed entries, and k runs over the modes. The penalty stands for
+normal priors, of variance 1 for PC k and πₖ for the loadings of pattern k. Three estimators run:
+
+- The *shrunk* fit (the default) has shrinkage > 0. It is variational Bayesian PCA: the squared
+  error is an expectation over the factors' posterior, and σ² and π are estimated as it goes.
+- The *unshrunk* fit (Terray 2002) has shrinkage = 0, and is plain weighted least squares.
+- DINEOF has no penalty. It fills the gaps from the modes, and updates the modes from that field.
+
+A *sweep* over the data updates both factors once. It solves first for the factor of the *local*
+side ("dates" or "cells", whichever suits the data's chunks), and then for the *shared* side's.
+A *stage* is a series of sweeps at one rank: there is one for each rank tried, and a final one.
+The *journal* reports progress. If there is a checkpoint it also saves the fit after every sweep,
+under the stage's name, so that an interrupted run can go on where it stopped.
+
+A ``Fit`` holds the estimates after a sweep:
+
+    factors[side].means   that side's factor (its posterior mean), as rows × columns
+    noise, prior          σ², and π for each mode
+    misfit                the weighted mean squared error; for DINEOF, the last change of the fill
+    steps                 for each mode, ‖change‖ / ‖column‖ in the shared factor in the last sweep
 """
 
 import json
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -39,19 +60,19 @@ from teraeof.results.details import from_json
 from teraeof.solvers.interface import SavedState
 from teraeof.storage.encoding import to_json_types
 
-# A fit through gaps is uncertain by far more than the default tol of 1e-4. So it stops at a change
-# of this many times tol in a sweep: by default 1e-3, which is DINEOF's own threshold. The unshrunk
-# fit alone is held to tol itself.
+# A fit through gaps is uncertain by far more than the default tol of 1e-4. So the shrunk fit and
+# DINEOF stop at a relative change of this many times tol: by default 1e-3, which is DINEOF's own
+# threshold. Their changes are divided by this number, and then compared with tol and reported.
 _TOL_MULTIPLE = 10
-_TRIAL_TOL = {"weighted": 1e-3, "dineof": 1e-4}  # enough to compare ranks
+_TRIAL_TOL = {"weighted": 1e-3, "dineof": 1e-4}  # tol before the final stage, by method
 _MAX_SWEEPS = {"weighted": 1000, "dineof": 20_000}  # in all stages, unless max_passes is given
-_MAX_TRIAL_SWEEPS = 300  # at each rank on the way, as in DINEOF
-_SLOW_STEP_RATIO = 0.6  # alternating steps that shrink more slowly hand over to Marquardt's
+_MAX_TRIAL_SWEEPS = 300  # in each stage before the final one, as in the DINEOF program
+_SLOW_STEP_RATIO = 0.6  # convergence is slow if a sweep's step exceeds this share of the last one's
 
 _MIN_IMPROVEMENT = 0.005  # a higher rank must lower the held-out error by this share
-_PATIENCE = {"weighted": 2, "dineof": 3}  # the search ends after so many ranks that do not
+_PATIENCE = {"weighted": 2, "dineof": 3}  # the search ends so many trials after the best rank
 
-_INITIAL_NOISE_SHARE = 0.1  # of the data's variance; the first sweep estimates it anew
+_INITIAL_NOISE_SHARE = 0.1  # the first σ², over the data's variance
 _MAX_ERROR_INFLATION = 100  # the most by which the factors' error variance is multiplied
 
 
@@ -63,13 +84,16 @@ def fit_by_sweeps(
     holdout: Hide | None,
     try_kriging: bool,
 ) -> Solution:
-    """Fit the weighted or the DINEOF model, and warn if it does not converge.
+    """Fit the model by the weighted method or by DINEOF, and warn if the fit does not converge.
 
-    ``holdout`` marks the entries to validate on. Without it, the fit has ``rank`` modes. With it,
-    the fit has the rank, up to ``rank``, that predicts those entries best; and with ``try_kriging``
-    they also decide whether kriging improves the fill. The final stage always uses every entry.
+    ``surveyed`` is the problem after the first pass over the data, with its options and journal.
+    ``holdout`` is a function that marks the entries to validate on. Without it, the fit has
+    ``rank`` modes. With it, the fit has the rank, up to ``rank``, that predicts the held-out
+    entries best; and with ``try_kriging`` they also decide whether kriging the residuals improves
+    the fill. The final stage always uses every entry.
     """
-    # A saved state with a cycle's columns is of no use to a fit without them, nor the reverse.
+    # A saved fit suits only a run with the same local side and the same fixed columns, so both
+    # go into its name. "Joint" means that a cycle or trend is among the fixed columns.
     prefix: str = observations.local_side
     if observations.has_joint_terms:
         prefix += "-joint"
@@ -85,23 +109,25 @@ def fit_by_sweeps(
     if holdout is None:
         fit = fitter.start_at_rank(rank)
     else:
+        # While the held-out entries are hidden, sweeps treat them as gaps, and set
+        # ``held_out_error`` to the fit's RMS error there. It is None if none of them is observed.
         with observations.hiding(holdout):
             fit, validation_errors = fitter.choose_rank(max_rank=rank)
             if try_kriging and observations.held_out_error:
                 local_covariances = fitter.choose_kriging(fit)
-        observations.check_holdout()
+        observations.check_holdout()  # raises if held_out_error is None
 
     fit = fitter.run_stage("final", fit, general_options.tol)
     if not fit.converged:
-        changes = journal.tracker.history
-        warn_unconverged(surveyed, changes[-1] if changes else np.inf)
+        changes_by_sweep = journal.tracker.history
+        warn_unconverged(surveyed, changes_by_sweep[-1] if changes_by_sweep else np.inf)
 
     is_weighted = options.method == "weighted"
     return Solution(
         fit=fit,
         gradient_norms=fitter.gradient_norms,
         validation_errors=validation_errors,
-        refit_dates=is_weighted,
+        refit_dates=is_weighted,  # the PCs will be solved for once more, from the final patterns
         shrinkage=options.shrinkage if is_weighted else 0.0,
         error_inflation=fitter.error_inflation,
         local_covariances=local_covariances,
@@ -111,7 +137,8 @@ def fit_by_sweeps(
 def ranks_to_try(max_rank: int, one_by_one: bool = False) -> list[int]:
     """Return ranks from 1 to ``max_rank``: all of them, or 1, 2, 3, 4, 6, 9, 13, …
 
-    DINEOF adds one mode at a time. A shrunk fit changes slowly with the rank, so it can stride.
+    DINEOF adds one mode at a time. A shrunk fit's error changes slowly with the rank, so ranks can
+    be skipped.
     """
     ranks = [1]
     while ranks[-1] < max_rank:
@@ -120,14 +147,25 @@ def ranks_to_try(max_rank: int, one_by_one: bool = False) -> list[int]:
     return ranks
 
 
+@dataclass
+class _Stage:
+    """The settings and the progress of one stage."""
+
+    name: str  # under which the checkpoint keeps the stage's latest fit
+    tol: float
+    sweeps_before: int  # the number of sweeps in all earlier stages
+    sweep_limit: int = 0  # the stage ends when the sweeps of all stages come to this number
+    uses_marquardt: bool = False  # whether the unshrunk fit has reached its third phase
+
+
 class Fitter:
     """Runs the stages of one fit, which share a budget of ``max_sweeps``.
 
     Attributes
     ----------
-    guesses : rough modes of unit mean square on the shared side, from which new modes start
-    gradient_norms : one for each sweep so far, so that its length counts the sweeps
-    error_inflation : how far the posterior understates the variance of the factors' errors
+    guesses : rough modes of unit mean square (the shared side's rows × modes), to start from
+    gradient_norms : the norm of the objective's gradient at each sweep so far, in all stages
+    error_inflation : the ratio of the factors' true error variance to their posterior variance
     """
 
     def __init__(
@@ -147,21 +185,20 @@ class Fitter:
 
         self.gradient_norms: list[float] = []
         self.error_inflation = 1.0
-        self._sweeps_before_stage = 0
-        self._uses_marquardt = False  # whether this stage has given up alternating
 
         self._time_filter = None
         if options.time_filter:
+            date_weights = observations.row_weights["dates"]
             self._time_filter = TimeFilter.for_samples(
                 observations.passes.field.samples,
-                is_used=observations.row_weights["dates"] > 0,
+                is_used=date_weights > 0,
                 strength=options.time_filter,
                 n_steps=options.time_filter_steps,
             )
 
     @property
     def _is_dineof(self) -> bool:
-        """Whether the estimator is DINEOF, and not one of the two weighted ones."""
+        """Whether the estimator is DINEOF, and not the shrunk or the unshrunk fit."""
         return self.options.method == "dineof"
 
     @property
@@ -187,13 +224,15 @@ class Fitter:
     def choose_rank(self, max_rank: int) -> tuple[Fit, dict[int, float]]:
         """Return the fit that best predicts the held-out entries, and their RMS error by rank.
 
-        Call it while those entries are hidden. The fit is returned as a start for the final stage.
-        For a shrunk fit this also sets ``error_inflation``.
+        Call it while the held-out entries are hidden. Each rank starts from the fit of the one
+        before. For a shrunk fit this also sets ``error_inflation``.
         """
         fit = None
         if self._is_dineof:
-            # It does not refit the cells' means, so they must not have seen what is held out.
-            fit = _with_cell_means(self._add_modes(None, 1), self.observations.measure_cell_means())
+            # The anomalies are centred over all observations, the held-out ones included. DINEOF
+            # never updates the mean, so it is given each cell's mean over the others.
+            visible_means = self.observations.measure_cell_means()
+            fit = _with_mean_column(self._add_modes(fit=None, rank=1), visible_means)
 
         best = None
         errors: dict[int, float] = {}
@@ -204,15 +243,19 @@ class Fitter:
                 best = fit
 
             ranks_past_best = [tried for tried in errors if tried > best.rank]
-            if len(ranks_past_best) >= _PATIENCE[self.options.method] or self._sweeps_left < 2:
+            has_stopped_improving = len(ranks_past_best) >= _PATIENCE[self.options.method]
+            is_out_of_sweeps = self._sweeps_left < 2  # one for another rank, and one to finish
+            if has_stopped_improving or is_out_of_sweeps:
                 break
         assert best is not None
 
         if self._is_dineof:
-            # The final stage sees every entry, and over those the anomalies' means are zero.
-            best = _with_cell_means(best, np.zeros(1))
+            # The final stage sees all observations, over which each cell's anomalies have mean 0.
+            best = _with_mean_column(best, np.zeros(1))
         elif self.options.shrinkage and errors[best.rank]:
             self.error_inflation = self._measure_error_inflation(best, errors[best.rank])
+
+        # The final stage sees more entries, so it must not take over the convergence or the misfit.
         return replace(best, converged=False, misfit=np.inf), errors
 
     def _try_rank(self, fit: Fit | None, rank: int) -> Fit:
@@ -224,49 +267,55 @@ class Fitter:
         """Return the fit extended to ``rank`` modes. None stands for a fit with no modes yet.
 
         The new modes start from the guesses on the shared side, and from zero on the local side.
+        Each gets a prior variance π of 1 / rank of the variance that is still unexplained.
         """
         observations = self.observations
         if fit is None:
             old_rank = 0
-            noise = _INITIAL_NOISE_SHARE * observations.variance
-            prior = np.full(rank, observations.variance / rank)
+            noise_variance = _INITIAL_NOISE_SHARE * observations.variance
+            prior_variances = np.full(rank, observations.variance / rank)
         else:
             old_rank = fit.rank
-            noise = fit.noise
-            prior = np.concatenate([fit.prior, np.full(rank - old_rank, noise / rank)])
+            noise_variance = fit.noise
+            new_variances = np.full(rank - old_rank, noise_variance / rank)
+            prior_variances = np.concatenate([fit.prior, new_variances])
 
         factors: Factors = {}
         for side in (opposite(observations.local_side), observations.local_side):
             row_weights = observations.row_weights[side]
             if not observations.is_on_client(row_weights):
-                # Cells on the workers are the local side of a shrunk fit. A sweep makes them anew.
+                # Only the local cells of a shrunk fit are kept on the Dask workers. They need no
+                # start, since a sweep computes them from the dates' factor alone.
                 continue
 
             if side == observations.local_side:
                 new_modes = np.zeros((len(row_weights), rank - old_rank))
-            elif side == "cells":  # the patterns carry the amplitudes
-                new_modes = self.guesses[:, old_rank:rank] * np.sqrt(prior[old_rank:])
+            elif side == "cells":  # patterns have the mean square π, and PCs the mean square 1
+                new_modes = self.guesses[:, old_rank:rank] * np.sqrt(prior_variances[old_rank:])
             else:
                 new_modes = self.guesses[:, old_rank:rank]
 
-            means = self._modeless_factor(side) if fit is None else fit.factors[side].means
-            old_modes, fixed_columns = np.hsplit(means, [old_rank])
+            old_factor = self._factor_of_rank_zero(side) if fit is None else fit.factors[side].means
+            old_modes, fixed_columns = np.hsplit(old_factor, [old_rank])
             factors[side] = Factor(np.hstack([old_modes, new_modes, fixed_columns]))
-        return Fit(factors, noise, prior)
+        return Fit(factors, noise=noise_variance, prior=prior_variances)
 
-    def _modeless_factor(self, side: FactorSide) -> Array:
-        """Return a factor of rank 0: the dates' known regressors, or zero coefficients on them."""
+    def _factor_of_rank_zero(self, side: FactorSide) -> Array:
+        """Return only the fixed columns: the dates' known regressors, or zero coefficients."""
         if side == "dates":
             return self.observations.fixed_columns
-        return np.zeros((len(self.observations.row_weights["cells"]), self.observations.n_fixed))
+        n_cells = len(self.observations.row_weights["cells"])
+        return np.zeros((n_cells, self.observations.n_fixed))
 
-    # What else the held-out entries tell
+    # Calibrating the standard errors and the kriging on the held-out entries
 
     def _measure_error_inflation(self, fit: Fit, held_out_error: float) -> float:
-        """Return the factors' error variance on the held-out entries, over the posterior's.
+        """Return the factor by which the posterior understates the error variance of a · b.
 
-        The posterior takes residuals as independent, and real ones are correlated across a cloud.
-        The ratio is at least 1. It takes one read, unless the checkpoint has it.
+        It is (held-out error² − noise variance) / the mean posterior variance of a · b at the
+        held-out entries, and at least 1. The posterior is too narrow because it takes residuals as
+        independent, whereas real ones are correlated between neighbouring cells. This reads the
+        data once, unless the checkpoint has the answer.
         """
         saved = self.journal.restore("inflation")
         if saved is None:
@@ -274,113 +323,162 @@ class Fitter:
             inflation = (held_out_error**2 - noise_variance) / max(factor_variance, TINY)
             saved = {"inflation": np.clip(inflation, 1, _MAX_ERROR_INFLATION)}
             self.journal.save("inflation", lambda: saved)
-            self.journal.report_step("standard errors", None)
+            self.journal.report_step("standard errors", residual=None)
         return float(saved["inflation"])
 
     def choose_kriging(self, fit: Fit) -> dict[str, LocalCovariance]:
-        """Return a local covariance for each variable whose held-out entries kriging fills better.
+        """Return a covariance for kriging, for each variable whose held-out error kriging lowers.
 
-        It takes one read, unless the checkpoint has the answer (as the bytes of JSON text).
+        This reads the data once, unless the checkpoint has the answer. A checkpoint holds only
+        arrays, so the answer is kept as the bytes of JSON text.
         """
         saved = self.journal.restore("local")
         if saved is None:
             text = json.dumps(to_json_types(choose_local_covariances(self.observations, fit)))
             saved = {"json": np.frombuffer(text.encode(), np.uint8)}
             self.journal.save("local", lambda: saved)
-            self.journal.report_step("local covariance", None)
+            self.journal.report_step("local covariance", residual=None)
         return from_json(dict[str, LocalCovariance], json.loads(saved["json"].tobytes()))
 
     # Sweeping at one rank
 
     def run_stage(
-        self, stage: str, fit: Fit, tol: float, max_stage_sweeps: int | None = None
+        self, name: str, fit: Fit, tol: float, max_stage_sweeps: int | None = None
     ) -> Fit:
-        """Sweep from ``fit`` until it changes by at most ``tol``, or the sweeps run out.
+        """Sweep from ``fit`` until it converges or the sweeps run out, and return the last fit.
 
-        If the checkpoint has a state under the name ``stage``, that takes the place of ``fit``.
-
-        The unshrunk fit has three phases. Shrunk sweeps come first, as the safe way to get close.
-        Plain alternating least squares follows, and Levenberg–Marquardt steps if that is slow.
+        Each estimator's method below says how it applies ``tol``. If the checkpoint has a fit under
+        the stage's ``name``, the stage goes on from that one instead.
         """
-        self._uses_marquardt = False
-        self._sweeps_before_stage = self._sweeps_done
-        saved = self.journal.restore(stage)
+        stage = _Stage(name, tol, sweeps_before=self._sweeps_done)
+        saved = self.journal.restore(name)
         if saved is not None:
-            fit = self._resume(saved)
+            fit = self._resume(stage, saved)
+        stage.sweep_limit = self._sweep_limit(stage, fit, max_stage_sweeps)
 
-        sweep_limit = self._sweep_limit(fit, max_stage_sweeps)
-        is_getting_close = True  # the first phase of the unshrunk fit
-        while not (fit.converged or self._uses_marquardt) and self._sweeps_done < sweep_limit:
-            if self._is_dineof:
-                fit, gradient_norm = dineof_sweep(self.observations, fit, self._time_filter)
-                change = fit.misfit / _TOL_MULTIPLE  # its misfit is the change of the filled values
-            elif self.options.shrinkage:
-                fit, gradient_norm, change = self._shrunk_sweep(fit, self.options.shrinkage)
-            elif is_getting_close:
-                fit, gradient_norm, change = self._shrunk_sweep(fit, shrinkage=1.0)
-                is_getting_close = change > _TRIAL_TOL["weighted"]
-                fit.steps = np.full(fit.rank, np.inf)  # so that it cannot count as converged
-            else:
-                previous_change = fit.steps.max()
-                fit, gradient_norm = alternating_sweep(self.observations, fit, shrinkage=0.0)
-                change = float(fit.steps.max())
-                self._uses_marquardt = change > max(tol, _SLOW_STEP_RATIO * previous_change)
+        if self._is_dineof:
+            return self._run_dineof(stage, fit)
+        if self.options.shrinkage:
+            return self._run_shrunk(stage, fit)
+        return self._run_unshrunk(stage, fit)
 
-            fit.converged = change <= tol and bool(np.isfinite(fit.steps).all())
-            self._record_sweep(stage, fit, gradient_norm, change)
-
-        if self._uses_marquardt and not fit.converged and self._sweeps_left > 0:
-            record_sweep = partial(self._record_sweep, stage)
-            return minimise_by_marquardt(
-                self.observations, fit, tol, self._sweeps_left, record_sweep
-            )
-        return fit
-
-    def _sweep_limit(self, fit: Fit, max_stage_sweeps: int | None) -> int:
-        """Return the count of sweeps, over all stages, at which the present stage must stop."""
+    def _sweep_limit(self, stage: _Stage, fit: Fit, max_stage_sweeps: int | None) -> int:
+        """Return the count of sweeps, over all stages, at which this stage must stop."""
         limit = self.max_sweeps
         if max_stage_sweeps is not None:
-            limit = min(limit, self._sweeps_before_stage + max_stage_sweeps)
-        if "cells" not in fit.factors:  # one sweep must make them, even beyond the budget
+            limit = min(limit, stage.sweeps_before + max_stage_sweeps)
+
+        # A cells' factor that is kept on the workers is absent from a new fit, and may be from a
+        # restored one. It takes a sweep to compute, even if that exceeds the budget.
+        if "cells" not in fit.factors:
             limit = max(limit, self._sweeps_done + 1)
         return limit
+
+    def _should_sweep(self, stage: _Stage, fit: Fit) -> bool:
+        """Return whether the fit has yet to converge, and the stage has a sweep left."""
+        return not fit.converged and self._sweeps_done < stage.sweep_limit
+
+    def _run_dineof(self, stage: _Stage, fit: Fit) -> Fit:
+        """Sweep until the fill changes by at most ``_TOL_MULTIPLE`` · tol of the data's RMS."""
+        while self._should_sweep(stage, fit):
+            fit, gradient_norm = dineof_sweep(self.observations, fit, self._time_filter)
+            relative_change_of_fill = fit.misfit
+            self._finish_sweep(stage, fit, gradient_norm, relative_change_of_fill / _TOL_MULTIPLE)
+        return fit
+
+    def _run_shrunk(self, stage: _Stage, fit: Fit) -> Fit:
+        """Sweep until the misfit changes by at most the share ``_TOL_MULTIPLE`` · tol."""
+        while self._should_sweep(stage, fit):
+            fit, gradient_norm, change = self._shrunk_sweep(fit, self.options.shrinkage)
+            self._finish_sweep(stage, fit, gradient_norm, change)
+        return fit
 
     def _shrunk_sweep(self, fit: Fit, shrinkage: float) -> tuple[Fit, float, float]:
         """Sweep once. Return the new fit, the gradient's norm, and the change to compare with tol.
 
-        The change is the misfit's relative change, at most 1, over ``_TOL_MULTIPLE``.
+        That change is the relative change of the misfit, over ``_TOL_MULTIPLE``. The relative
+        change is capped at 1, since a fit that has not been swept yet has an infinite misfit.
         """
         new_fit, gradient_norm = alternating_sweep(self.observations, fit, shrinkage)
         relative_change = abs(fit.misfit - new_fit.misfit) / new_fit.misfit
         return new_fit, gradient_norm, min(relative_change, 1) / _TOL_MULTIPLE
 
-    def _record_sweep(self, stage: str, fit: Fit, gradient_norm: float, change: float) -> None:
-        """Count one sweep, save the state after it, and report its change as progress."""
+    def _run_unshrunk(self, stage: _Stage, fit: Fit) -> Fit:
+        """Sweep until no mode changes by more than the share tol of its norm, in three phases.
+
+        Shrunk sweeps come first, since they cannot diverge from a poor start. Plain alternating
+        least squares follows. If it converges slowly, Levenberg–Marquardt steps finish the fit.
+        """
+        if not stage.uses_marquardt:
+            fit = self._warm_up_with_shrinkage(stage, fit)
+            fit = self._alternate_until_slow(stage, fit)
+
+        if stage.uses_marquardt and not fit.converged and self._sweeps_left > 0:
+            record_sweep = partial(self._record_sweep, stage)
+            fit = minimise_by_marquardt(
+                self.observations, fit, stage.tol, self._sweeps_left, record_sweep
+            )
+        return fit
+
+    def _warm_up_with_shrinkage(self, stage: _Stage, fit: Fit) -> Fit:
+        """Take shrunk sweeps, as a start for the unshrunk fit, until they meet the trial tol."""
+        change = np.inf
+        while change > _TRIAL_TOL["weighted"] and self._should_sweep(stage, fit):
+            fit, gradient_norm, change = self._shrunk_sweep(fit, shrinkage=1.0)
+
+            # These sweeps minimise another objective. Infinite steps keep them from counting as
+            # convergence, and the first plain sweep from counting as slow beside them.
+            fit.steps = np.full(fit.rank, np.inf)
+            self._finish_sweep(stage, fit, gradient_norm, change)
+        return fit
+
+    def _alternate_until_slow(self, stage: _Stage, fit: Fit) -> Fit:
+        """Take unshrunk sweeps. If their steps decrease slowly, stop and set ``uses_marquardt``."""
+        while not stage.uses_marquardt and self._should_sweep(stage, fit):
+            previous_step = fit.steps.max()
+            fit, gradient_norm = alternating_sweep(self.observations, fit, shrinkage=0.0)
+            largest_step = float(fit.steps.max())
+            stage.uses_marquardt = largest_step > max(stage.tol, _SLOW_STEP_RATIO * previous_step)
+            self._finish_sweep(stage, fit, gradient_norm, change=largest_step)
+        return fit
+
+    def _finish_sweep(self, stage: _Stage, fit: Fit, gradient_norm: float, change: float) -> None:
+        """Mark the fit as converged if ``change`` ≤ tol and its steps are finite, and record it."""
+        fit.converged = change <= stage.tol and bool(np.isfinite(fit.steps).all())
+        self._record_sweep(stage, fit, gradient_norm, change)
+
+    # Progress and checkpoints
+
+    def _record_sweep(self, stage: _Stage, fit: Fit, gradient_norm: float, change: float) -> None:
+        """Count one sweep, save the fit after it, and report its change as progress."""
         self.gradient_norms.append(gradient_norm)
-        self.journal.save(stage, lambda: self._state_to_save(fit))
+        self.journal.save(stage.name, lambda: self._arrays_to_save(stage, fit))
         self.journal.report_step(f"sweep, rank {fit.rank}", change)
 
-    def _state_to_save(self, fit: Fit) -> SavedState:
-        """Return the fit and the fitter's own progress, as named arrays for the checkpoint."""
+    def _arrays_to_save(self, stage: _Stage, fit: Fit) -> SavedState:
+        """Return the fit and the stage's progress, under the names that checkpoints store."""
         held_out_error = self.observations.held_out_error
         return fit_to_arrays(fit, self.observations) | {
-            "polishing": np.asarray(self._uses_marquardt),
+            "polishing": np.asarray(stage.uses_marquardt),
             "gradients": np.asarray(self.gradient_norms),
-            "began": np.asarray(self._sweeps_before_stage),
+            "began": np.asarray(stage.sweeps_before),
             "held_out_error": np.asarray(np.nan if held_out_error is None else held_out_error),
         }
 
-    def _resume(self, saved: SavedState) -> Fit:
-        """Take up the progress that ``_state_to_save`` stored, and return the stored fit."""
-        self._uses_marquardt = bool(saved["polishing"])
+    def _resume(self, stage: _Stage, saved: SavedState) -> Fit:
+        """Restore the progress that ``_arrays_to_save`` stored, and return the stored fit."""
+        stage.uses_marquardt = bool(saved["polishing"])
         self.gradient_norms = saved["gradients"].tolist()
-        self._sweeps_before_stage = int(saved["began"])
+        stage.sweeps_before = int(saved["began"])
         self.observations.held_out_error = float(saved["held_out_error"])
         return fit_from_arrays(saved, self.observations)
 
 
-def _with_cell_means(fit: Fit, cell_means: Array) -> Fit:
-    """Return the fit with these means in the cells' fixed column, if it has one."""
-    cells = fit.factors["cells"].means.copy()
-    cells[:, fit.rank :] = cell_means[:, None]
-    return replace(fit, factors=fit.factors | {"cells": Factor(cells)})
+def _with_mean_column(fit: Fit, mean_by_cell: Array) -> Fit:
+    """Return a DINEOF fit with each cell's mean anomaly set. A single value serves for all cells.
+
+    The mean is DINEOF's only fixed column. Uncentred data have none, and their fit is unchanged.
+    """
+    cell_factor = fit.factors["cells"].means.copy()
+    cell_factor[:, fit.rank :] = mean_by_cell[:, None]
+    return replace(fit, factors=fit.factors | {"cells": Factor(cell_factor)})
