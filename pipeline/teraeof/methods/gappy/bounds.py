@@ -18,14 +18,15 @@ def declared_ranges(opened: Opened) -> dict[str, Range]:
 
     Means stay within that range, but values that are filtered in time do not, so they get none.
     """
-    if opened.options.periods is not None:
+    is_filtered = opened.options.periods is not None
+    if is_filtered:
         return {}
 
     ranges: dict[str, Range] = {}
-    for part in opened.field.parts:
-        valid = part.stored.declared.valid
+    for variable in opened.field.parts:
+        valid = variable.stored.declared.valid  # from valid_range, valid_min and valid_max
         if valid is not None:
-            ranges[part.name] = [
+            ranges[variable.name] = [
                 end if np.isfinite(end) else None for end in (valid.low, valid.high)
             ]
     return ranges

@@ -3,7 +3,13 @@
 A filled value is the cell's *baseline* (its mean, cycle and trend) plus the modes, and, if the fit
 chose a local covariance, plus the kriged remainder. All of it comes from the *record*, which holds
 a result's stored arrays: ``root`` has those by date, and each of ``parts`` one variable's maps.
-Arrays of the data's size are lazy Dask arrays throughout.
+Arrays of the data's size are lazy Dask arrays throughout. With m = Σ PC · pattern, the estimate is
+
+    baseline + m,    or    baseline + modes_weight · m + krige(data − baseline − modes_taken · m).
+
+A variable's ``part`` has "leverage" if a cycle or trend was removed. That gives the variance of the
+baseline at each date, over that of the anomalies. Symmetric matrices are *packed*, as their upper
+triangles, and "factor_moments" are the posterior covariances of a date's PCs or a cell's loadings.
 """
 
 from collections.abc import Callable, Mapping
@@ -48,7 +54,10 @@ def observed_values(record: Record, field: Field) -> Observed:
 
 
 def unlogged_values(record: Record, field: Field) -> Observed:
-    """Return each variable's data before their logarithm; nothing unless plain logs were fitted."""
+    """Return each variable's data as they were before their logarithm was taken.
+
+    The dictionary is empty if none was taken, or if the logarithms were then averaged or filtered.
+    """
     originals = [before_logarithm(part) for part in field.parts]
     parts = tuple(part for part in originals if part is not None)
     if not parts:
@@ -87,7 +96,7 @@ def standard_errors(record: Record, observed: Observed, request: FillRequest) ->
         data = observed[name]
         variance = _error_variance(record, name, data, date_terms, request)
         if name in request.unlogged:
-            # The mean square of a log-normal value about its median, over the median's square.
+            # For an error ε ~ N(0, variance) in the logarithm, this is E[(exp(ε) − 1)²].
             relative_variance = np.exp(2 * variance) - 2 * np.exp(variance / 2) + 1
             log_estimates = _estimate_everywhere(record, name, data, request)
             variance = relative_variance * np.exp(2 * log_estimates)
@@ -199,7 +208,7 @@ def _variance_terms_by_date(record: Record, missing_dates: bool) -> Array:
     So the dates have [A | a aᵀ + A | 1], with matrices packed, and the cells [b bᵀ | B | noise].
     """
     details = from_json(GappyDetails, record.details)
-    size = len(details.date_penalty)
+    size = len(details.date_penalty)  # the factors' columns: the modes, and any for the mean
     pcs = _pcs_for_filling(record, missing_dates).values
     *sample_shape, n_modes = pcs.shape
 
@@ -211,7 +220,7 @@ def _variance_terms_by_date(record: Record, missing_dates: bool) -> Array:
     covariances = record.root["factor_moments_by_date"].values
 
     terms = np.concatenate([covariances, mean_products + covariances], axis=-1)
-    terms *= np.tile(algebra.trace_weights(size), 2)
+    terms *= np.tile(algebra.trace_weights(size), 2)  # off-diagonal entries count twice in a trace
     terms *= details.error_inflation
     return np.concatenate([terms, np.ones_like(terms[..., :1])], axis=-1)
 
@@ -234,7 +243,7 @@ def _error_variance(
     It adds those of the factors, of the noise or else the kriging, and of the baseline.
     """
     part = record.parts[name]
-    size = len(from_json(GappyDetails, record.details).date_penalty)
+    size = len(from_json(GappyDetails, record.details).date_penalty)  # the factors' columns
     squared_scale = part["scale"].data ** 2 if "scale" in part else 1  # undoes standardising
     cell_terms = _variance_terms_by_cell(part, size) * squared_scale
 
@@ -253,8 +262,8 @@ def _error_variance(
     if "baseline_variance" not in part:
         return variance
 
-    # A cell has no scale if it is constant, or has too few observations to have a spread. It got
-    # no variance above, so it takes that of the anomalies whole.
+    # A cell's scale is zero if it is constant, or has too few observations to have a spread. Its
+    # variance so far is then zero too, so it gets the anomalies' whole "baseline_variance".
     has_no_scale = squared_scale == 0
     share_of_anomalies = leverage_map(record, part, data.data) + has_no_scale
     return variance + share_of_anomalies * part["baseline_variance"].data

@@ -3,6 +3,10 @@
 The analysis has the usual stages: open the data, plan the passes over them, *survey* them (a first
 pass, for each cell's mean, cycle and trend), fit, and label the result. Entry weights and a mask of
 held-out entries are *ancillary fields*, which are read beside the data.
+
+The fit is x ≈ dates · cellsᵀ, where each of the two factors has a row for every date or every cell.
+A *sweep* updates both. The default fit is *shrunk*: it has Bayesian priors on the factors. It may
+also have *joint terms*, which are a seasonal cycle or trend fitted together with the modes.
 """
 
 from dataclasses import replace
@@ -80,6 +84,7 @@ def fit_gappy(
     """
     is_standalone = journal is None
     chooses_rank = n_modes == "auto"
+    # Allow gaps, and have the survey keep how well each cell's data fix its cycle and trend.
     opened = opened.with_gaps(leverage.cell_coefficients)
     ancillary = _open_ancillary_fields(opened.field, gappy_options)
     _check_options(opened, gappy_options, chooses_rank)
@@ -90,6 +95,7 @@ def fit_gappy(
         rank = mode_count(n_modes, opened.max_modes, opened.size_text)
     arguments = _stored_arguments(n_modes, gappy_options)
 
+    # Plan the passes, and make the first. With joint terms its cycle and trend are only a start.
     has_joint_terms = gappy_options.is_shrunk and joint_terms.should_fit_jointly(opened.preparation)
     opened = replace(opened, preparation=replace(opened.preparation, is_refitted=has_joint_terms))
     requirements = _requirements(
@@ -111,14 +117,14 @@ def fit_gappy(
         # Another analysis would krige again in every pass over the filled data.
         try_kriging = gappy_options.is_shrunk and is_standalone
         solution = fit_by_sweeps(surveyed, observations, gappy_options, rank, holdout, try_kriging)
-    if (
-        solution.validation_errors
-        and solution.fit.rank == gappy_options.max_modes < opened.max_modes
-    ):
+
+    # ``opened.max_modes`` is the most that the data allow, and the other is the user's cap.
+    is_capped = solution.fit.rank == gappy_options.max_modes < opened.max_modes
+    if solution.validation_errors and is_capped:
         warn(f"The held-out error was still falling at max_modes={rank}. Raise max_modes.")
 
     record = label_fit(surveyed, observations, solution, arguments, gappy_options.method)
-    n_with_variance = record.root.sizes["mode"]
+    n_with_variance = record.root.sizes["mode"]  # labelling has dropped the other modes
     if solution.shrinkage and not n_with_variance:
         raise InputError(
             "Shrinkage leaves no mode: the observations look like noise about their mean. "
@@ -142,7 +148,7 @@ def _open_ancillary_fields(field: Field, options: GappyOptions) -> AncillaryFiel
 
 def _check_options(opened: Opened, options: GappyOptions, chooses_rank: bool) -> None:
     """Raise if options are combined in a way that a fit through gaps cannot honour."""
-    if opened.metric.matrix is not None:
+    if opened.metric.matrix is not None:  # the cells' weights W are not diagonal
         raise InputError("A full W couples cells, so it has no meaning where some are missing.")
     if options.entry_weights is not None and options.method != "weighted":
         raise InputError(
@@ -201,17 +207,21 @@ def _requirements(
     else:
         rank_option = "n_modes"
 
-    # The last sweep's state, the same on its principal axes, and that of the best rank so far.
-    n_states = 3 if chooses_rank else 2
+    # The cells' factor is held as the last sweep left it, rotated to its principal axes, and, while
+    # the rank is chosen, for the best rank so far.
+    n_cell_factors = 3 if chooses_rank else 2
     n_ancillary = len(ancillary.by_name)
+    n_working_arrays = 3 + 2 * n_ancillary  # each of the size of the data that a task holds
+
+    # No eigensolver runs. Naming the iterative one keeps the planner from planning a direct
+    # solution, and ``fixed_width`` tells it how many numbers a pass sums for each date or cell.
     requirements = replace(
         opened.requirements(rank, solver="krylov", fixed_width=width, modes_option=rank_option),
-        gathers_cells=not options.is_shrunk,  # only the shrunk fit leaves the cells on the workers
-        kept_per_cell=lambda n_modes: n_states * (width(n_modes) + 1),
-        broadcasts_state=True,
+        gathers_cells=not options.is_shrunk,  # the others need the cells' factor on the client
+        kept_per_cell=lambda n_modes: n_cell_factors * (width(n_modes) + 1),
+        broadcasts_state=True,  # a pass is also sent the cells' factor, as wide as its sums
         ancillary_field_count=n_ancillary,
-        working_memory=3
-        + 2 * n_ancillary,  # working arrays of the size of the data that a task holds
+        working_memory=n_working_arrays,
     )
 
     is_small = opened.field.n * opened.field.p < _FLOAT32_ABOVE
@@ -240,7 +250,8 @@ def _choose_holdout(opened: Opened, ancillary: AncillaryFields) -> Hide:
 def _side_of_checkpoint(journal: Journal) -> FactorSide | None:
     """Return the side that an interrupted fit solved for first, or None if there was no such fit.
 
-    A resumed fit can only go on from its saved state if it keeps to that side.
+    A *side* is the factor of the "dates" or of the "cells". The names of saved fits begin with the
+    one that each sweep solves for first, and a resumed fit has to keep to that order.
     """
     sides: tuple[FactorSide, FactorSide] = ("cells", "dates")
     for side in sides:

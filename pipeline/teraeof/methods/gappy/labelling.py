@@ -3,6 +3,10 @@
 The fit is x ≈ dates · cellsᵀ, where each factor has the modes first and then the *fixed columns*
 (cycle, trend and mean). A *record* is a result's labelled arrays and stored facts. Values by cell
 may lie on the workers; ``observations.map_rows`` applies a function to them wherever they are.
+
+A ``Factor`` holds a factor as ``means``, with its rows' posterior ``covariances``; ``factor @ T``
+changes its columns. A *shrunk* fit has priors that damp its modes. A cell's *baseline* is its mean,
+cycle, trend and scale. *Inertia* is a weighted sum of squares, and W holds the cells' weights.
 """
 
 import operator
@@ -35,6 +39,8 @@ from teraeof.options import FORMAT_3
 from teraeof.results.record import Record
 from teraeof.solvers.interface import Modes
 
+_NEGLIGIBLE_VARIANCE = 1e-12  # over the first mode's; a mode with less is rounding error
+
 
 @dataclass(frozen=True)
 class GappyDetails:
@@ -46,7 +52,8 @@ class GappyDetails:
     error_inflation: float  # multiplies the factors' share of a filled value's variance
     weight_scale: float  # turns W into the weights of the fit
     date_penalty: Any  # the prior's precision for the PCs of a new date, times the noise variance
-    # The PCs over the shrunk factors, which the fill and the stored moments are in terms of.
+    # The rest were added in version 3 of the stored format.
+    # For each mode, the stored PC over the shrunk one. The fill and the covariances use the latter.
     pc_gains: Any = field(default=None, metadata=FORMAT_3)
     local: Any = field(default=None, metadata=FORMAT_3)  # a LocalCovariance for some variables
     valid_ranges: Any = field(default=None, metadata=FORMAT_3)  # by variable, as declared
@@ -70,8 +77,10 @@ def label_fit(
     fit = orthonormalise_fit(anomalies, observations, solution)
 
     # Leave out the modes that are mere rounding error, or that shrinkage has switched off.
+    # ``fit.variances`` are the eigenvalues, and ``fit.pc_variances`` the damped PCs' variances.
     fitted_variances = fit.pc_variances if is_shrunk else fit.variances
-    floor = max(anomalies.floor, 1e-12 * fitted_variances[0])
+    from_storage = anomalies.floor  # the eigenvalue that rounding in the stored values could give
+    floor = max(from_storage, _NEGLIGIBLE_VARIANCE * fitted_variances[0])
     n_modes = int((fitted_variances > floor).sum())
     order = np.argsort(-fit.variances[:n_modes], kind="stable")
 
@@ -88,10 +97,13 @@ def label_fit(
     pc_gains = np.sqrt(eigenvalues / fitted_variances[order])
     pcs = dates.means[:, :n_modes] * pc_gains
     patterns = observations.by_strip(observations.map_rows(leading_patterns, cells, n_modes))
-    has_swept = solution.fit.steps.size == rank
+
+    # Each mode's relative change in the last sweep is stored as its residual.
+    has_swept = solution.fit.steps.size == rank  # a fit that was never swept has none by mode
     last_steps = solution.fit.steps[order] if has_swept else np.full(n_modes, np.inf)
     modes = Modes(eigenvalues, pcs, patterns, last_steps, solution.fit.converged)
 
+    # The arrays that are stored beside the modes: by cell, and then by date or as totals.
     cell_arrays, total_variance = _arrays_by_cell(anomalies, observations, fit, cells, rank)
     other_variables = _inertia_variables(anomalies, fit)
     other_variables |= _fill_variables(anomalies, dates, smoothed_dates, n_modes)
@@ -118,7 +130,7 @@ def label_fit(
         Shrinkage(shrunk=is_shrunk, variances_restored=is_shrunk),
         {"solver": method},
         by_cell=observations.by_strip(cell_arrays),
-        leading_dims={"factor_moments": ("packed",)},
+        leading_dims={"factor_moments": ("packed",)},  # a covariance matrix's upper triangle
         other_variables=other_variables,
     )
 
@@ -149,7 +161,7 @@ def _correct_baselines(
 ) -> ByRow:
     """Return each cell's mean, cycle and trend, with the fixed columns' coefficients added."""
     columns_as_terms = None
-    if observations.has_joint_terms:
+    if observations.has_joint_terms:  # a cycle or trend is among the fixed columns
         design = anomalies.preparation.design
         columns_as_terms = joint_terms.coefficients_on_terms(design, observations.fixed_columns)
 

@@ -1,7 +1,8 @@
 """The result of a fit through gaps: its diagnostics, its projection of new data, and its fill.
 
-A result is a thin face on its *record*, which has the labelled arrays (``root`` for those by date
+A result keeps everything in its *record*, which has the labelled arrays (``root`` for those by date
 or by mode, and one of ``parts`` for each variable's maps) and the stored facts (``details``).
+A *shrunk* fit is the default kind, whose Bayesian priors damp the PCs and the patterns.
 """
 
 from collections.abc import Callable, Hashable
@@ -70,7 +71,15 @@ def _sum_normal_equations(
     cell_states = np.nan_to_num(np.hstack(columns))
 
     values = np.where(weights_by_entry > 0, slab.values, 0.0)
-    return model.sum_entries(Entries(values, weights_by_entry, None, cell_states, weights, "dates"))
+    entries = Entries(
+        values,
+        weights_by_entry,
+        state=None,
+        other_state=cell_states,
+        other_weights=weights,
+        side="dates",
+    )
+    return model.sum_entries(entries)
 
 
 def _typical_gappy_date(counts: xr.DataArray) -> dict[Hashable, Any]:
@@ -169,7 +178,11 @@ class GappyResult(EOFResult):
         return rule_n_through_gaps(spectrum, from_json(Evidence, evidence), test)
 
     def _project(self, field: Field) -> xr.DataArray:
-        """Return the PCs of new data with gaps, by the fit's own least squares for each date."""
+        """Return the PCs of new data with gaps, by the fit's own least squares for each date.
+
+        A date's PCs a solve (Σ w E[e eᵀ] + penalty) a = Σ w x e, summed over its observed cells,
+        which have the anomalies x, the weights w and the loadings e.
+        """
         record = self._record
         details = self._details
         rank = self.eigenvalues.size
@@ -191,8 +204,8 @@ class GappyResult(EOFResult):
         width = algebra.packed_size(model.size + 1)  # about the sums for each date, for the planner
         sums = projection.sums_by_sample(record, field, summand, cell_arrays, width)
 
-        pcs = model.solve(sums, None, "dates")[:, :rank]
-        if details.pc_gains:
+        pcs = model.solve(sums, row_constants=None, side="dates")[:, :rank]
+        if details.pc_gains:  # shrunk PCs are scaled up, as the stored ones were
             pcs = pcs * np.array(details.pc_gains)
         is_observed = NormalSums.from_columns(sums, model.size).scaled_count > 0
         return self._as_pcs(np.where(is_observed[:, None], pcs, np.nan), field.samples)
@@ -303,10 +316,11 @@ class GappyResult(EOFResult):
         counts = record.root["observations_by_date"]
         date = _typical_gappy_date(counts)
 
-        as_fitted, unlogged = self._observed(None, None)
+        has_several_variables = record.field_details.several
+        as_fitted, unlogged = self._observed(data=None, storage_options=None)
         arrays = [unlogged[name] if unlogged else as_fitted[name]]
         for by_variable in (self.fill(), self.fill_error()):
-            arrays.append(by_variable[name] if record.field_details.several else by_variable)
+            arrays.append(by_variable[name] if has_several_variables else by_variable)
         observed, filled, error = (array.isel(date, drop=True) for array in arrays)
 
         title = ", ".join(

@@ -6,6 +6,15 @@ The fit is x ≈ dates · cellsᵀ. A sweep solves for the factor of the *local*
 The shrinkage is variational Bayesian PCA (Bishop 1999; Ilin and Raiko 2010): each factor's
 posterior covariance enters the other's normal matrices, and each mode learns its prior variance.
 A cell's mean leans on those of the other cells where it has few observations.
+
+For a date's row a with the weight u, a cell's row b with the weight v, and entry weights w, a sweep
+lowers
+
+    Σ u v w E[(x − a · b)²]  +  shrinkage · σ² · Σₖ (Σ u aₖ² + Σ v bₖ² / πₖ),
+
+where k runs over the modes. The mean of the first term's squared errors is the *misfit*. It is also
+the next estimate of σ² (``fit.noise``), and the mean of E[bₖ²] is the next πₖ (``fit.prior``).
+A factor's ``means`` is its posterior mean, and its *state* is that beside its covariances.
 """
 
 import numpy as np
@@ -17,16 +26,20 @@ from teraeof.methods.gappy.model.least_squares import CellPriors, LeastSquares, 
 from teraeof.methods.gappy.model.observations import Observations
 from teraeof.operators.sweeps import opposite
 
+_ROUNDING_IN_EPSILONS = 4  # the misfit's rounding error, over epsilon times the data's variance
+_MIN_PRIOR_SHARE = 1e-3  # the least π, over that rounding error; it keeps 1 / π finite
+
 
 def alternating_sweep(observations: Observations, fit: Fit, shrinkage: float) -> tuple[Fit, float]:
     """Update both factors, the noise and the priors once. A ``shrinkage`` of 0 ignores the priors.
 
-    Returns the new fit, on its principal axes, and the norm of the gradient that the sweep met.
+    Returns the new fit, on its principal axes, and the norm of the objective's gradient with
+    respect to the shared factor, before that factor's update.
     """
     local_side = observations.local_side
     shared_side = opposite(local_side)
     row_weights = observations.row_weights[shared_side]
-    model = observations.least_squares(fit.rank, shrinkage * fit.noise, fit.prior)
+    model = observations.least_squares(fit.rank, noise=shrinkage * fit.noise, prior=fit.prior)
 
     # The pass solves for the local side, and returns the shared side's normal equations.
     old_shared = fit.factors[shared_side]
@@ -34,7 +47,7 @@ def alternating_sweep(observations: Observations, fit: Fit, shrinkage: float) ->
         model,
         observations.row_constants(local_side),
         model.to_state(old_shared, observations.dtype),
-        model.size,
+        scored_columns=model.size,  # any held-out entries are compared with the whole fit
     )
     new_shared = model.to_factor(
         model.solve(sums, observations.row_constants(shared_side), shared_side)
@@ -54,25 +67,30 @@ def alternating_sweep(observations: Observations, fit: Fit, shrinkage: float) ->
     factors, prior = _rotate_to_principal_axes(observations, factors, fit.rank)
 
     # The misfit is a difference of large sums, so below this it is only their rounding error.
-    floor = 4 * float(np.finfo(observations.dtype).eps) * observations.variance
+    floor = _ROUNDING_IN_EPSILONS * float(np.finfo(observations.dtype).eps) * observations.variance
     misfit = max(misfit, floor)
-    prior = np.maximum(prior, 1e-3 * floor)
+    prior = np.maximum(prior, _MIN_PRIOR_SHARE * floor)
     return Fit(factors, noise=misfit, prior=prior, steps=steps, misfit=misfit), gradient_norm
 
 
 def _gradient_norm(
     observations: Observations, model: LeastSquares, sums: Array, means: Array
 ) -> float:
-    """Return the norm of the penalised misfit's gradient at these means of the shared factor."""
+    """Return the norm of the objective's gradient, at the value ``means`` of the shared factor.
+
+    ``sums`` holds the normal equations of that factor's rows.
+    """
     side = opposite(observations.local_side)
     _, half_gradient = model.misfits_and_gradient(sums, Factor(means))
     half_gradient += means @ model.penalty(side)
 
-    if side == "cells" and observations.mean_columns:  # the last column has a prior for each cell
+    # For centred data the last column is the cell's mean, whose normal prior differs by cell.
+    if side == "cells" and observations.mean_columns:
         priors = CellPriors(*observations.row_constants(side).T)
         mean_penalty = model.noise * priors.noise_scale * priors.mean_precision
         half_gradient[:, -1] += mean_penalty * (means[:, -1] - priors.mean_centre)
 
+    # The dates' columns for the cycle, trend and mean are known, so they have no gradient.
     of_unknowns = half_gradient[:, : model.count_unknowns(side)]
     return float(2 * np.linalg.norm(of_unknowns * observations.row_weights[side][:, None]))
 
@@ -80,7 +98,7 @@ def _gradient_norm(
 def _mean_misfit(model: LeastSquares, sums: Array, factor: Factor, row_weights: Array) -> float:
     """Return the expected weighted squared error of one observation, which estimates the noise."""
     misfits, _ = model.misfits_and_gradient(sums, factor)
-    counts = NormalSums.from_columns(sums, model.size).scaled_count
+    counts = NormalSums.from_columns(sums, model.size).scaled_count  # weighted by the other side
     return float(row_weights @ misfits / (row_weights @ counts))
 
 

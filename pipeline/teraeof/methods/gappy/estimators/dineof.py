@@ -6,7 +6,12 @@ x − A Bᵀ at the observed entries and zero in the gaps. One step of subspace 
     A ← F B (BᵀB)⁻¹ = A + R B (BᵀB)⁻¹,
 
 and the same for B, so it needs only R. All products are weighted by date and by cell. A sweep over
-the data takes that step first on the *local* side, and then on the *shared* side.
+the data takes that step first on the *local* side ("dates" or "cells", whichever suits the data's
+chunks), and then on the other, *shared* side.
+
+A factor's first ``rank`` columns are the modes. For centred data one more holds the cells' means,
+against ones in A. Passes call a factor a *state*, and hand each ``sum_entries`` a rectangle of the
+data as ``entries``: its values (zero in the gaps), and the state of its rows and of its columns.
 """
 
 from dataclasses import dataclass
@@ -21,6 +26,8 @@ from teraeof.methods.gappy.model.observations import Observations
 from teraeof.operators.sweeps import Entries, FactorSide, States, opposite
 
 _MIN_GAP_SHARE = 1e-4  # so that data without gaps have a change to measure too
+_PINV_CUTOFF = 1e-14  # eigenvalues of BᵀB below this share of the largest count as zero
+_MIN_EIGENVALUE_SHARE = 1e-24  # of the largest; it keeps the division by eigenvalues finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +45,7 @@ class _SubspaceStep:
     def solve(self, sums: Array, row_state: Array, side: FactorSide) -> Array:
         """Return A + R B (BᵀB)⁻¹ for the modes. The mean stays that of the observations."""
         rank = self.rank
-        inverse_gram = np.linalg.pinv(self.other_gram[:rank, :rank], 1e-14, hermitian=True)
+        inverse_gram = np.linalg.pinv(self.other_gram[:rank, :rank], _PINV_CUTOFF, hermitian=True)
         state = row_state.astype(float)
         state[:, :rank] += sums[:, :rank] @ inverse_gram
         return state
@@ -113,7 +120,10 @@ def _unfiltered_step(observations: Observations, old: States, rank: int) -> tupl
     size = old[local_side].shape[1]
 
     local_step = _SubspaceStep(rank, _gram(observations, shared_side, old[shared_side]))
-    local, sums = observations.sweep(local_step, old[local_side], old[shared_side], size)
+    # The pass updates the local factor, and returns the new residual times that factor.
+    local, sums = observations.sweep(
+        local_step, old[local_side], old[shared_side], scored_columns=size
+    )
     shared_step = _SubspaceStep(rank, _gram(observations, local_side, local))
     shared = shared_step.solve(sums, old[shared_side], shared_side)
 
@@ -124,13 +134,14 @@ def _unfiltered_step(observations: Observations, old: States, rank: int) -> tupl
 def _filtered_step(
     observations: Observations, old: States, rank: int, time_filter: TimeFilter
 ) -> tuple[States, Array]:
-    """Return both factors after one step with a filter S in time, and half the gradient.
+    """Return both factors after one step with a filter S in time, and a measure of the gradient.
 
     The series and the singular values are those of S F, and the patterns are F's own. So for
     orthonormal series U, the new series are S F (Fᵀ Sᵀ U) over the squared singular values, and the
     new patterns are Fᵀ U, scaled to the singular values (Alvera-Azcárate et al. 2009).
 
-    The filter joins dates that different tasks read, so this takes two reads.
+    The filter mixes dates that different tasks read, so this takes two reads. The residual's share
+    of the second product, R (Fᵀ Sᵀ U), is returned in place of the half gradient.
     """
     dates = old["dates"]
     cells = old["cells"]
@@ -140,7 +151,8 @@ def _filtered_step(
 
     has_series = dates[:, :rank].any(axis=0)
     if not has_series.all():  # a new mode, of which only the pattern is guessed
-        dates = _unfiltered_step(observations, old, rank)[0]["dates"]
+        unfiltered, _ = _unfiltered_step(observations, old, rank)
+        dates = unfiltered["dates"]
 
     # The first read gives Fᵀ U and Fᵀ Sᵀ U: the fit's share, plus the residual's.
     series, triangle = np.linalg.qr(root_weights * dates[:, :rank])
@@ -153,7 +165,7 @@ def _filtered_step(
     # Rotate to the singular vectors of S F, the largest first.
     eigenvalues, rotation = np.linalg.eigh(_gram(observations, "cells", filtered_maps))
     eigenvalues = eigenvalues[::-1]
-    eigenvalues = np.maximum(eigenvalues, 1e-24 * eigenvalues[0])
+    eigenvalues = np.maximum(eigenvalues, _MIN_EIGENVALUE_SHARE * eigenvalues[0])
     rotation = rotation[:, ::-1]
     series = series @ rotation
     maps = maps @ rotation

@@ -1,7 +1,9 @@
 """Rough modes for a fit through gaps to grow from: the EOFs with zeros in the gaps.
 
-They lie on the *shared* side of the fit: that of the dates or of the cells, whichever a sweep takes
-as its input.
+The fit is x ≈ dates · cellsᵀ. A *sweep* over the data takes the factor of the *shared* side as its
+input, solves for that of the *local* side, and returns sums for the shared side. So the guesses are
+PCs if the dates are shared, and patterns if the cells are. With ``_PowerStep`` as its model, a
+sweep multiplies by the weighted X Xᵀ or Xᵀ X, which is one step of subspace iteration.
 """
 
 import numpy as np
@@ -14,6 +16,7 @@ from teraeof.solvers.subspaces import ArraySpace, orthonormalise, pad_with_rando
 
 OVERSAMPLING = 12  # columns beyond the rank, which help the leading ones to converge
 _POWER_STEPS = 2
+_NEGLIGIBLE_LENGTH = 1e-12  # over the longest column's; a shorter column is rounding error
 
 
 class _PowerStep:
@@ -34,7 +37,7 @@ def guess_modes(surveyed: Surveyed, observations: Observations, rank: int) -> Ar
     It takes two sweeps from a random start, unless the checkpoint has their outcome.
     """
     side = opposite(observations.local_side)
-    journal = surveyed.journal
+    journal = surveyed.journal  # reports progress, and keeps the checkpoint
     shares = observations.row_weights[side][:, None] / observations.row_weights[side].sum()
     space = ArraySpace(len(shares), lambda block: shares * block)  # the weighted inner product
 
@@ -43,8 +46,9 @@ def guess_modes(surveyed: Surveyed, observations: Observations, rank: int) -> Ar
         guesses = surveyed.rng.standard_normal((len(shares), rank + OVERSAMPLING))
         for _step in range(_POWER_STEPS):
             basis = orthonormalise(space, guesses)
-            guesses = observations.sweep(_PowerStep(), None, basis)[1].astype(float)
-            journal.report_step("warm start", None)
+            _, products = observations.sweep(_PowerStep(), None, basis)  # needs no local state
+            guesses = products.astype(float)
+            journal.report_step("warm start", residual=None)
 
         # The Rayleigh–Ritz step separates the modes, and puts them in order.
         _, ascending_axes = np.linalg.eigh(basis.T @ (shares * guesses))
@@ -55,7 +59,7 @@ def guess_modes(surveyed: Surveyed, observations: Observations, rank: int) -> Ar
 
     # Data of low rank leave too few columns. Random ones make up for them, and failing that zeros.
     lengths = np.sqrt((shares * guesses**2).sum(axis=0))
-    is_nonzero = lengths > 1e-12 * lengths.max()
+    is_nonzero = lengths > _NEGLIGIBLE_LENGTH * lengths.max()
     guesses = pad_with_random(
         space, guesses[:, is_nonzero] / lengths[is_nonzero], rank, surveyed.rng
     )

@@ -1,8 +1,12 @@
-"""Sharing the work of filling between the modes and kriging, by the held-out entries.
+"""Deciding from the held-out entries whether kriging improves the fill, and how to weigh it.
 
-A *box* at the centre of each variable is brought to the client. There we try kriging what the modes
-leave, regress the held-out values on the modes and on the kriged values, and keep the mixture if it
-beats the modes alone.
+With x the anomalies and m the values that the fit's modes give, the candidate fill is
+
+    modes_weight · m + gain · krige(x − modes_taken · m).
+
+It is tried on a *box* at the centre of each variable: a slice along each dimension, small enough to
+bring to the client. For each candidate ``modes_taken``, the held-out values are regressed on the
+two terms, which gives ``modes_weight`` and ``gain``. The best is kept if it beats m alone.
 """
 
 from collections.abc import Iterator
@@ -31,8 +35,9 @@ _MIN_CORRELATION = 0.1  # between neighbouring residuals; with less, kriging is 
 _MIN_HELD_OUT = 200  # entries in the box; with fewer, kriging is not tried
 _MIN_IMPROVEMENT = 0.01  # kriging must lower the held-out error by this share
 _RIDGE = 0.02  # towards plain kriging, since a few patches make a noisy regression
-_COVERAGE = 0.95  # this share of the held-out errors is made to lie within
-_COVERAGE_WIDTH = 1.96  # this many standard errors, as it would for normal errors
+# Standard errors are scaled so that 95% of the held-out errors lie within 1.96 of them.
+_COVERAGE = 0.95
+_COVERAGE_WIDTH = 1.96
 
 
 def choose_local_covariances(observations: Observations, fit: Fit) -> dict[str, LocalCovariance]:
@@ -42,21 +47,24 @@ def choose_local_covariances(observations: Observations, fit: Fit) -> dict[str, 
     """
     assert observations.hide is not None
     field = observations.passes.field
+
+    # The two factors of m = dates · cellsᵀ, as the fill will use them.
     dates = persistence.smooth_in_time(fit.factors["dates"], fit.rank, observations.follows).means
     cell_means = observations.map_rows(lambda factor: factor.means, fit.factors["cells"])
     cells = observations.by_strip(cell_means)
 
-    shapes = [field.sample_shape + part.space_shape for part in field.parts]
+    shapes = [field.sample_shape + variable.space_shape for variable in field.parts]
     boxes = [central_box(shape, _BOX_VALUES) for shape in shapes]
-    copies = gather_boxes(observations.passes, boxes, observations.hide, dates, cells, fit.rank)
+    contents = gather_boxes(observations.passes, boxes, observations.hide, dates, cells, fit.rank)
 
     covariances = {}
-    for part, box, (anomalies, modes, is_held_out) in zip(field.parts, boxes, copies, strict=True):
-        grid = part.array.isel(dict.fromkeys(part.sample_dims, 0), drop=True)
+    for variable, box, in_box in zip(field.parts, boxes, contents, strict=True):
+        anomalies, modes, is_held_out = in_box
+        grid = variable.array.isel(dict.fromkeys(variable.sample_dims, 0), drop=True)
         axes = list(map(KrigingAxis.restrict, kriging_axes(field.samples, grid), box))
         covariance = _best_covariance(anomalies, modes, is_held_out, axes, len(field.sample_dims))
         if covariance is not None:
-            covariances[part.name] = covariance
+            covariances[variable.name] = covariance
     return covariances
 
 
@@ -70,7 +78,7 @@ def _candidate_covariances(
         remainder, _ = kriging.standardise(visible - share * modes, n_sample_axes)
         return neighbour_correlations(remainder, axes)
 
-    if max(correlations_without(1)) < _MIN_CORRELATION:
+    if max(correlations_without(share=1)) < _MIN_CORRELATION:
         return
     for share in _MODE_SHARES:
         correlations = correlations_without(share)
@@ -94,7 +102,8 @@ def _best_covariance(
     for candidate in _candidate_covariances(visible, modes, axes, n_sample_axes):
         kriged = candidate.krige(visible - candidate.modes_taken * modes, axes, n_sample_axes)
         predictors = np.column_stack([modes[is_held_out], kriged[is_held_out]])
-        weights = _regress_towards(np.array([candidate.modes_taken, 1]), predictors, truth)
+        plain_kriging = np.array([candidate.modes_taken, 1])  # puts back just what was taken
+        weights = _regress_towards(plain_kriging, predictors, truth)
         errors = truth - predictors @ weights
         if errors @ errors < best_errors @ best_errors:
             modes_weight, gain = weights
@@ -103,6 +112,7 @@ def _best_covariance(
     if best is None:
         return None
 
+    # Calibrate the kriging's standard errors.
     variances = best.error_variances(visible - best.modes_taken * modes, axes, n_sample_axes)
     standardised_errors = abs(best_errors) / np.sqrt(variances[is_held_out])
     error_scale = np.quantile(standardised_errors, _COVERAGE) / _COVERAGE_WIDTH

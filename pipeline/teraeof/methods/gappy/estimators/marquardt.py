@@ -10,6 +10,11 @@ gradient and H half its Hessian, each step solves
 by conjugate gradients, at one sweep for each product with H. N holds the rows' normal matrices,
 which alternating least squares inverts; they are also the preconditioner. H keeps its residual
 term: without it, the step on complete data is no better than the alternating one.
+
+``observations.sweep(model, local_state, shared_state)`` reads the data. It has the model sum over
+each local row's observations (``sum_entries``) and solve for that row (``solve``), and then sum for
+the shared rows. It returns the new local state and those sums. A *state* has a row for each date or
+each cell.
 """
 
 from collections.abc import Callable
@@ -86,6 +91,7 @@ class _HessianProduct:
 class _Iterate:
     """One value of the shared factor, with the misfit, gradient and alternating step there.
 
+    The alternating step is −N⁻¹ g, and ``relative_steps`` has its norm over the factor's, by mode.
     Gradients and steps have only the columns that are unknown, and not the dates' column of ones.
     """
 
@@ -96,13 +102,13 @@ class _Iterate:
         self.shared = shared
         self.n_unknowns = n_unknowns
         self.row_weights = observations.row_weights[side]
-        self.local, sums = observations.sweep(model, None, shared, model.size)
+        self.local, sums = observations.sweep(model, None, shared, scored_columns=model.size)
 
         columns = NormalSums.from_columns(sums, model.size)
         misfits, half_gradient = model.misfits_and_gradient(sums, Factor(shared))
         self.misfit = self.row_weights @ misfits
-        self.total_squares = self.row_weights @ columns.squares
-        self.count = self.row_weights @ columns.scaled_count
+        self.total_squares = self.row_weights @ columns.squares  # Σ w x²
+        self.count = self.row_weights @ columns.scaled_count  # of observations, weighted
 
         self.half_gradient = half_gradient[:, :n_unknowns]
         weighted_gradient = self.half_gradient * self.row_weights[:, None]
@@ -200,7 +206,7 @@ def minimise_by_marquardt(
     the largest relative step of a mode.
     """
     local_side = observations.local_side
-    model = LeastSquares(rank=fit.rank, size=fit.rank + observations.mean_columns)
+    model = LeastSquares(rank=fit.rank, size=fit.rank + observations.mean_columns)  # no priors
     point = _Iterate(observations, model, fit.factors[opposite(local_side)].means)
     damping = _INITIAL_DAMPING
     sweeps_left = max_sweeps
@@ -217,11 +223,11 @@ def minimise_by_marquardt(
         local_state = np.hstack([point.local, np.zeros_like(point.local)])
         shared_state = np.hstack([point.shared, point.pad(direction)])
         hessian = _HessianProduct(model, local_side)
-        product = observations.sweep(hessian, local_state, shared_state)[1]
+        _, product = observations.sweep(hessian, local_state, shared_state)
         count_sweep()
         return product[:, : point.n_unknowns]
 
-    count_sweep()
+    count_sweep()  # the one that evaluated the first point
     while point.relative_steps.max() > tol and sweeps_left > 1:
         max_products = min(_MAX_INNER_SWEEPS, sweeps_left - 1)  # the trial point takes one more
         step, met_negative_curvature = _damped_newton_step(

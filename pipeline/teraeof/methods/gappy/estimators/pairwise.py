@@ -1,7 +1,8 @@
 """EOFs of the covariance over the samples that each pair of cells shares (Taylor 2011).
 
-That covariance is not a product of the data with anything, so it is formed as a p × p matrix, and
-it can have negative eigenvalues.
+For cells i and j it is C[i, j] = Σ xᵢ xⱼ / (m − 1), over the m samples at which both are observed.
+Since m differs from pair to pair, C is not XᵀX for any X. So it has to be formed as a p × p matrix,
+for p cells, and it can have negative eigenvalues. W holds the cells' weights.
 """
 
 from typing import NamedTuple
@@ -19,6 +20,10 @@ from teraeof.operators.sweeps import Hide
 from teraeof.solvers.subspaces import descending_eigh
 
 MAX_CELLS = 8000  # the covariance then takes half a gigabyte
+_MIN_SHARED_COUNT = 1.5  # between one sample and two
+# Shares of the largest eigenvalue.
+_NEGLIGIBLE_EIGENVALUE = 1e-12  # a smaller positive one is rounding error
+_NOTABLE_NEGATIVE = 1e-6  # a negative one of greater size is reported
 
 
 class _PairwiseModes(NamedTuple):
@@ -34,13 +39,14 @@ def select_pairwise_cells(anomalies: Anomalies, remedy: str) -> Array:
 
     ``remedy`` names the option that the error suggests instead.
     """
-    has_data = ~anomalies.passes.join(anomalies.baselines).is_absent
+    cell_statistics = anomalies.passes.join(anomalies.baselines)  # gathered from the workers
+    has_data = ~cell_statistics.is_absent
     if has_data.sum() > MAX_CELLS:
         raise InputError(
             f"The pairwise covariance is limited to {MAX_CELLS:,} cells with data, and there are "
             f"{has_data.sum():,}. Use {remedy}, or select a smaller region."
         )
-    if anomalies.weight_matrix is not None:
+    if anomalies.weight_matrix is not None:  # W is not diagonal
         raise InputError(f"The pairwise covariance takes no full W. Use {remedy}.")
     return has_data
 
@@ -51,7 +57,9 @@ def shared_covariance(products: Array, counts: Array) -> Array:
     Pairs that share fewer than two samples count as uncorrelated. The counts are sums of weights,
     so they need not be whole.
     """
-    return np.divide(products, counts - 1, out=np.zeros_like(products), where=counts > 1.5)
+    return np.divide(
+        products, counts - 1, out=np.zeros_like(products), where=counts > _MIN_SHARED_COUNT
+    )
 
 
 def _decompose(anomalies: Anomalies, max_modes: int, holdout: Hide | None) -> _PairwiseModes:
@@ -66,7 +74,8 @@ def _decompose(anomalies: Anomalies, max_modes: int, holdout: Hide | None) -> _P
     root_weights = np.sqrt(anomalies.cell_weights[has_data])
     eigenvalues, vectors = descending_eigh(root_weights[:, None] * covariance * root_weights)
 
-    floor = max(anomalies.floor, 1e-12 * eigenvalues[0])
+    from_storage = anomalies.floor  # the eigenvalue that rounding in the stored values could give
+    floor = max(from_storage, _NEGLIGIBLE_EIGENVALUE * eigenvalues[0])
     n_modes = min(max_modes, int((eigenvalues > floor).sum()))
     leading = eigenvalues[:n_modes]
 
@@ -74,7 +83,7 @@ def _decompose(anomalies: Anomalies, max_modes: int, holdout: Hide | None) -> _P
     patterns = np.zeros((len(has_data), n_modes))
     patterns[has_data] = covariance @ (root_weights[:, None] * vectors[:, :n_modes]) / leading
 
-    is_negative = eigenvalues < -1e-6 * eigenvalues[0]
+    is_negative = eigenvalues < -_NOTABLE_NEGATIVE * eigenvalues[0]
     return _PairwiseModes(leading, patterns, eigenvalues[is_negative][::-1])
 
 
@@ -87,7 +96,7 @@ def _validate_ranks(
     with observations.hiding(holdout):
         for rank in ranks_to_try(patterns.shape[1]):
             errors[rank] = observations.validate_patterns(patterns[:, :rank])
-            observations.check_holdout()
+            observations.check_holdout()  # raises if no held-out entry is observed
     return errors
 
 
@@ -115,7 +124,7 @@ def fit_pairwise(
 
     # The cells' means are not refitted, so the column that would correct them is zero.
     cells = Factor(np.pad(patterns, ((0, 0), (0, observations.mean_columns))))
-    no_steps = np.zeros(len(eigenvalues))
+    no_steps = np.zeros(len(eigenvalues))  # each mode's last change, in a fit that iterates
     return Solution(
         fit=Fit({"cells": cells}, noise=0.0, prior=eigenvalues, steps=no_steps, converged=True),
         gradient_norms=[],

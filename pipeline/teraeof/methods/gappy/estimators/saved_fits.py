@@ -1,7 +1,9 @@
 """A fit through gaps as named arrays for a checkpoint, and back.
 
-The names are part of the stored format. The cells' factor of a large fit lies on the workers. It
-is saved only if the client has room for it; otherwise the next sweep makes it again.
+The fit is x ≈ dates · cellsᵀ, and each of the two factors has posterior means and covariances. The
+arrays' names are part of the stored format. The cells' factor of a large fit lies on the Dask
+workers. It is saved only if the client has room for it; otherwise the next sweep of the fit
+computes it again from the dates' factor.
 """
 
 import numpy as np
@@ -19,7 +21,8 @@ def fit_to_arrays(fit: Fit, observations: Observations) -> SavedState:
     """Return the fit's fields by name, and its factors as "dates_means", "cells_means", etc."""
     arrays = {name: np.asarray(value) for name, value in vars(fit).items() if name != "factors"}
     for side, factor in fit.factors.items():
-        for name, values in observations.fetch_arrays(factor).items():
+        fetched = observations.fetch_arrays(factor)  # empty if the client has no room
+        for name, values in fetched.items():
             if values is not None:
                 arrays[f"{side}_{name}"] = values
     return arrays
@@ -34,6 +37,7 @@ def fit_from_arrays(arrays: SavedState, observations: Observations) -> Fit:
 
     has_cells = "cells" in factors
     if has_cells and not observations.is_on_client(observations.row_weights["cells"]):
+        # Cut the arrays into runs of cells, and make a ``Factor`` of each run on the workers.
         pieces = observations.passes.split(vars(factors["cells"]))
         factors["cells"] = observations.map_rows(_factor_from_fields, pieces)
 
@@ -43,7 +47,7 @@ def fit_from_arrays(arrays: SavedState, observations: Observations) -> Fit:
         prior=arrays["prior"],
         steps=arrays["steps"],
         misfit=float(arrays["misfit"]),
-        converged=bool(arrays["converged"]) and has_cells,
+        converged=bool(arrays["converged"]) and has_cells,  # else one more sweep is needed
     )
 
 

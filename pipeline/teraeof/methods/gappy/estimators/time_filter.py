@@ -37,7 +37,7 @@ class TimeFilter:
         Samples that are not used are passed over, and left as they are.
         """
         earlier, later, intervals = _neighbouring_dates(samples, is_used)
-        max_strength = intervals.min(initial=np.inf) ** 2 / 2
+        max_strength = intervals.min(initial=np.inf) ** 2 / 2  # for a stable explicit step
         if strength > max_strength:
             raise InputError(
                 f"time_filter={strength:g} is unstable, since two dates lie {intervals.min():.2g} "

@@ -20,6 +20,7 @@ _TOLERANCE = 0.02  # of conjugate gradients: the residual's norm over that of th
 _MAX_STEPS = 5000  # the smoothest fields need over 500, and are far off if cut short
 _PRIOR_OBSERVATIONS = 8  # the box's variance counts as so many observations of each cell's
 _NEGLIGIBLE_CORRELATION = 1e-6
+_CORRELATION_RANGE = (1e-3, 0.999)  # at one step; it keeps the rate of decay finite and positive
 
 
 def correlation_in_time(steps: Array, at_one_step: float) -> Array:
@@ -30,8 +31,10 @@ def correlation_in_time(steps: Array, at_one_step: float) -> Array:
 def correlation_in_space(distances: Array, at_one_step: float) -> Array:
     """Return the correlation at these distances, given roughly that at a distance of one.
 
-    It is the mean of a smooth field's (Matérn's of order 3/2) and of a rough one's with a long
-    reach. Either alone suits some fields better, but a few held-out patches cannot tell which.
+    It is the mean of two models. One is for smooth fields: Matérn's of order 3/2, (1 + s) e⁻ˢ, with
+    s = d √(−2 log ρ) for a distance d and ρ = ``at_one_step``. The other is for rough fields with a
+    long reach: 1 / (1 + d (1 / ρ − 1)). Either alone suits some fields better, but a few held-out
+    patches cannot tell which.
     """
     rate = _decay_rate(at_one_step)
     scaled_distances = np.sqrt(2 * rate) * distances
@@ -42,7 +45,7 @@ def correlation_in_space(distances: Array, at_one_step: float) -> Array:
 
 def _decay_rate(at_one_step: float) -> float:
     """Return −log of a correlation, which is first kept away from 0 and 1."""
-    return float(-np.log(np.clip(at_one_step, 1e-3, 0.999)))
+    return float(-np.log(np.clip(at_one_step, *_CORRELATION_RANGE)))
 
 
 def _flush_to_zero(correlations: Array) -> Array:

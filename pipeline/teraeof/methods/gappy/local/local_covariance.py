@@ -1,4 +1,4 @@
-"""What the modes leave, as a field that is correlated with its neighbours in space and time.
+"""The covariance in space and time with which the residuals of a fit through gaps are kriged.
 
 The correlation is a product of one for each dimension of the data. Kriging runs on overlapping
 boxes: each has a core that it fills, and a *halo* of neighbours around that.
@@ -45,6 +45,7 @@ def kriging_axes(samples: xr.DataArray, cells: xr.DataArray) -> list[KrigingAxis
     *member_counts, n_dates = samples.shape
     axes = [_uncorrelated_axis(size) for size in member_counts]
 
+    # The sizes of the cores keep each axis's correlation matrix, and each box, small.
     follows_previous = times.follows_previous_sample(samples)[:n_dates]
     elapsed_steps = np.cumsum(np.where(follows_previous, 1, _UNCORRELATED_DISTANCE))
     axes.append(KrigingAxis(elapsed_steps[:, None], core=64, halo=6))
@@ -123,7 +124,8 @@ class LocalCovariance:
     correlations: list[float]  # at one step along each dimension
     modes_weight: float
     gain: float = 1.0
-    error_scale: float = 1.0  # the held-out errors over those that the nearest observation leaves
+    # The size of the held-out errors, over that expected of kriging from the nearest observation.
+    error_scale: float = 1.0
 
     def _correlation_matrices(self, axes: Sequence[KrigingAxis], n_sample_axes: int) -> list[Array]:
         """Return the correlation between the elements of each axis. The samples' come first."""
@@ -147,6 +149,7 @@ class LocalCovariance:
     ) -> Array:
         """Return the variance of the kriging's error at each entry of one box."""
         values, spreads = kriging.standardise(remainder, n_sample_axes)
+        # The share of each entry's variance that its nearest observation does not explain.
         shares = kriging.unexplained_share(values, self._correlation_matrices(axes, n_sample_axes))
 
         # Several neighbours tell more than the nearest, which error_scale allows for. But far from

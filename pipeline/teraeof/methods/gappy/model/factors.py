@@ -1,9 +1,11 @@
 """The two factors of a rank-k fit, x ≈ dates · cellsᵀ, and the algebra that they share.
 
 Each factor has a row of K numbers for every date, or for every cell. Its first k columns are the
-modes. The others are the *fixed columns*, in which the dates' factor holds known regressors and the
-cells' factor their coefficients: those of a cycle or trend, if it is fitted with the modes, and
-last a column of ones for the mean, if the data are centred.
+modes: PCs in the dates' factor, and patterns in the cells'. A *sweep* updates both factors once.
+
+The other columns are the *fixed columns*, in which the dates' factor holds known regressors and the
+cells' factor their coefficients. The regressors are those of a cycle or trend, if it is fitted with
+the modes, and last a column of ones for the mean, if the data are centred.
 
 Many rows also have a symmetric K × K matrix. Those are kept *packed*, as their upper triangles.
 """
@@ -18,6 +20,14 @@ from teraeof.operators.sweeps import ByRow, FactorSide
 
 TINY = 1e-300  # a floor that keeps a divisor from being zero
 _ROWS_AT_ONCE = 2048  # few enough that their matrices stay in the processor's cache
+
+# The ridge on a diagonal entry of a normal matrix is a share of that entry, plus a far smaller
+# share of the largest entry. So it is negligible whatever the scale of each unknown.
+_RIDGE_SHARE = 1e-12
+_RIDGE_SHARE_OF_LARGEST = 1e-24
+# Floors for a mode that has vanished, as shares of the largest mode's value.
+_MIN_VARIANCE_SHARE = 1e-14
+_MIN_SQUARED_LENGTH_SHARE = 1e-24
 
 
 def packed_size(size: int) -> int:
@@ -79,8 +89,8 @@ def invert_with_ridge(normal_matrices: Array) -> Array:
     """
     normal_matrices = normal_matrices.copy()
     diagonal = np.einsum("ikk->ik", normal_matrices)  # a view, so that the ridge goes in place
-    ridge = 1e-12 * diagonal + 1e-24 * diagonal.max(axis=1, keepdims=True)
-    ridge[diagonal == 0] += 1
+    ridge = _RIDGE_SHARE * diagonal + _RIDGE_SHARE_OF_LARGEST * diagonal.max(axis=1, keepdims=True)
+    ridge[diagonal == 0] += 1  # an unknown that no observation involves then comes out as zero
     diagonal += ridge
     return np.linalg.inv(normal_matrices)
 
@@ -94,7 +104,7 @@ def multiply_rowwise(matrices: Array, rows: Array) -> Array:
 class Factor:
     """The posterior of one factor: K numbers for each date or each cell, and their covariance."""
 
-    means: Array  # rows × K
+    means: Array  # rows × K: the estimate of the factor, which is its posterior mean
     covariances: Array | None = None  # packed; None if the fit does not estimate them
 
     def second_moments(self) -> Array:
@@ -132,12 +142,13 @@ Factors = dict[FactorSide, ByRow]
 
 @dataclass(eq=False)
 class Fit:
-    """The state of the iteration. Checkpoints store its fields under these names."""
+    """The estimates after a sweep. Checkpoints store the fields under these names."""
 
     factors: Factors
     noise: float  # the variance of an observation about the fit
-    prior: Array  # the variance of each mode's loadings
-    steps: Array = field(default_factory=lambda: np.ones(1))  # the last relative change, by mode
+    prior: Array  # the prior variance of each mode's loadings in the cells' factor
+    # Each mode's ``relative_steps`` in the last sweep. Before any sweep it is a single 1.
+    steps: Array = field(default_factory=lambda: np.ones(1))
     misfit: float = np.inf  # the mean squared residual; for DINEOF, the last change of the fill
     converged: bool = False
 
@@ -155,11 +166,12 @@ class Solution:
     gradient_norms: list[float]  # one for each sweep
     validation_errors: dict[int, float]  # on the held-out entries, by rank; empty if none were
     refit_dates: bool  # solve for the PCs once more, so that they are what ``project`` gives
-    shrinkage: float = 0.0
+    shrinkage: float = 0.0  # multiplies the penalty of the priors; 0 if the fit had none
     error_inflation: float = 1.0  # multiplies the factors' share of a filled value's variance
-    eigenvalues: Array | None = None  # only where the patterns are orthonormal already
+    eigenvalues: Array | None = None  # only from the pairwise covariance, like the next
     negative_eigenvalues: Array = field(default_factory=lambda: np.empty(0))
-    local_covariances: dict[str, LocalCovariance] = field(default_factory=dict)  # by variable
+    # How to krige the residuals, for each variable whose fill that improves.
+    local_covariances: dict[str, LocalCovariance] = field(default_factory=dict)
 
 
 def principal_axes(dates_gram: Array, cells_gram: Array, rank: int, recentre: bool) -> Array:
@@ -170,15 +182,15 @@ def principal_axes(dates_gram: Array, cells_gram: Array, rank: int, recentre: bo
     product of the factors is unchanged. With ``recentre``, the modes' series also lose their
     regression on the fixed columns, which must be orthonormal.
     """
-    regression = dates_gram[rank:, :rank]
+    regression = dates_gram[rank:, :rank]  # of the series on the fixed columns
     if not recentre:
         regression = np.zeros_like(regression)
 
     # With R Rᵀ the covariance of the series, R⁻ᵀ whitens them and R acts on the patterns.
     variances, axes = np.linalg.eigh(dates_gram[:rank, :rank] - regression.T @ regression)
-    root = axes * np.sqrt(np.maximum(variances, 1e-14 * variances.max() + TINY))
+    root = axes * np.sqrt(np.maximum(variances, _MIN_VARIANCE_SHARE * variances.max() + TINY))
 
-    # White series stay white under a rotation, so take the one that suits the patterns.
+    # White series stay white under a rotation, so take the one that makes the patterns orthogonal.
     _, ascending_axes = np.linalg.eigh(root.T @ cells_gram[:rank, :rank] @ root)
     rotation = ascending_axes[:, ::-1]
 
@@ -192,5 +204,5 @@ def relative_steps(step: Array, factor: Array, row_weights: Array, rank: int) ->
     """Return ‖step‖ / ‖factor‖ for each of the first ``rank`` columns, in the weighted norm."""
     squared_steps = row_weights @ step[:, :rank] ** 2
     squared_lengths = row_weights @ factor[:, :rank] ** 2
-    floor = 1e-24 * squared_lengths.max() + TINY
+    floor = _MIN_SQUARED_LENGTH_SHARE * squared_lengths.max() + TINY
     return np.sqrt(squared_steps / np.maximum(squared_lengths, floor))

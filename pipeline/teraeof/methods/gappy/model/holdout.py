@@ -1,6 +1,7 @@
 """Which entries cross-validation holds out.
 
-Both choices are called on a slab (some dates of a run of cells), and return a mask of its shape.
+There are two choices. Each is called on a *slab*, which is a rectangle of one variable's data (some
+dates × some cells, less the cells that never have data), and returns a mask of the slab's shape.
 """
 
 import numpy as np
@@ -24,8 +25,8 @@ class Clouds:
 
     def __init__(self, field: Field, seed: int) -> None:
         """Draw the waves for each variable's grid, and their amplitudes for each date."""
-        rng = np.random.default_rng([seed, 1])
-        self.grid_shapes = [part.space_shape for part in field.parts]
+        rng = np.random.default_rng([seed, 1])  # the 1 sets it apart from other uses of the seed
+        self.grid_shapes = [variable.space_shape for variable in field.parts]
         self.phases = rng.uniform(0, 2 * np.pi, _WAVES)
         self.wavenumbers = [
             _WAVENUMBER * rng.normal(size=(len(shape), _WAVES)) for shape in self.grid_shapes
@@ -34,16 +35,19 @@ class Clouds:
 
     def __call__(self, slab: Slab) -> Array:
         """Return which of the slab's entries lie under a patch."""
-        grid_shape = self.grid_shapes[slab.place.part]
-        wavenumbers = self.wavenumbers[slab.place.part]
-        grid_slices = slab.place.cuts[len(slab.place.cuts) - len(grid_shape) :]
+        variable_number = slab.place.part
+        grid_shape = self.grid_shapes[variable_number]
+        wavenumbers = self.wavenumbers[variable_number]
+        slices = slab.place.cuts  # the slab's extent along the samples' dimensions, then the grid's
+        grid_slices = slices[len(slices) - len(grid_shape) :]
 
         # The waves are made anew each time: keeping them would take 192 bytes for each cell.
         angles = self.phases
         for extent, size, along_axis in zip(grid_slices, grid_shape, wavenumbers, strict=True):
             positions = np.arange(extent.start, extent.stop) / size
             angles = angles[..., None, :] + np.outer(positions, along_axis)
-        waves = np.cos(slab.select_kept(angles.reshape(-1, _WAVES)), dtype=np.float32).astype(float)
+        angles = slab.select_kept(angles.reshape(-1, _WAVES))  # the slab's cells × waves
+        waves = np.cos(angles, dtype=np.float32).astype(float)
         waves /= np.linalg.norm(waves, axis=1, keepdims=True)
 
         return self.amplitudes[slab.rows] @ waves.T > _THRESHOLD

@@ -3,25 +3,33 @@
 Fitted alone to a cell's observations, these *terms* take up whatever the modes did on those dates.
 So their regressors join the dates' factor as fixed columns. The coefficients that each cell gets on
 those columns then correct its *baseline*: the mean, cycle and trend that were first removed from
-it. A ``Design`` holds the terms' values at each date.
+it.
+
+A ``Preparation`` says how the data are made into anomalies. Its ``design`` holds the terms' values
+at each date, ``term_count`` of them with the constant, and has one of ``labels`` for each sample.
 """
 
 import numpy as np
 
 from teraeof.arrays import Array, divide_or_zero
 from teraeof.errors import warn
+from teraeof.methods.gappy.model.factors import TINY
 from teraeof.preparation.baseline import Baseline, Preparation
 from teraeof.preparation.design import Design
 
 _MAX_JOINT_TERMS = 26  # a cell's normal equations grow with their square
 _AMPLE_SAMPLES = 200  # for each term; with more, a separate fit loses about 1% of a variance
 _NOTABLE_LOSS = 0.05  # the share of a variance above which the user is warned
+_MAX_REPORTED_LOSS = 0.9  # the estimate of the loss is linear, and can exceed the whole variance
+_MIN_OBSERVED_SHARE = 1e-9  # keeps a divisor from being zero
+_NEGLIGIBLE_VARIANCE = 1e-12  # of a combination of terms that each have unit mean square
 
 
 def should_fit_jointly(preparation: Preparation) -> bool:
     """Return whether there is a cycle or trend that needs, and allows, a fit with the modes."""
     design = preparation.design
-    if design.is_plain or not preparation.is_centred:
+    has_cycle_or_trend = not design.is_plain
+    if not has_cycle_or_trend or not preparation.is_centred:
         return False
     if design.base is not None:  # a base period fixes the cycle by itself
         return False
@@ -34,17 +42,18 @@ def should_fit_jointly(preparation: Preparation) -> bool:
 def warn_of_lost_variance(preparation: Preparation, gap_share: float) -> None:
     """Warn if terms that are fitted before the modes may take much of the modes' variance.
 
-    The estimate is that for gaps at random. ``gap_share`` is the share of entries that are missing.
+    With n samples, q terms beside the mean, and a share g = ``gap_share`` of the entries missing at
+    random, the modes lose about the share 2 (q / n) · g / (1 − g) of their variance.
     """
     design = preparation.design
     n_samples = len(design.labels)
-    observed_share = max(1 - gap_share, 1e-9)
+    observed_share = max(1 - gap_share, _MIN_OBSERVED_SHARE)
     loss = 2 * (design.term_count - 1) / n_samples * gap_share / observed_share
     if loss > _NOTABLE_LOSS:
         warn(
             f"This cycle is fitted before the modes, to so few observations that the variances may "
-            f"be {min(loss, 0.9):.0%} too low. With anomaly='harmonic' or 'month' and no "
-            "base_period, it is fitted together with them."
+            f"be {min(loss, _MAX_REPORTED_LOSS):.0%} too low. With anomaly='harmonic' or 'month' "
+            "and no base_period, it is fitted together with them."
         )
 
 
@@ -62,7 +71,7 @@ def orthonormal_columns(design: Design, sample_weights: Array) -> Array:
 
     # Centring has made the terms dependent, since some of them add up to the constant.
     variances, axes = np.linalg.eigh((regressors.T * shares) @ regressors)
-    is_independent = variances > 1e-12
+    is_independent = variances > _NEGLIGIBLE_VARIANCE
     whitening = axes[:, is_independent] / np.sqrt(variances[is_independent])
     return np.column_stack([regressors @ whitening, np.ones_like(sample_weights)])
 
@@ -70,7 +79,7 @@ def orthonormal_columns(design: Design, sample_weights: Array) -> Array:
 def coefficients_on_terms(design: Design, fixed_columns: Array) -> Array:
     """Return each fixed column as a combination of the design's terms (columns × terms)."""
     regressors = _dense_regressors(design)
-    lengths = np.maximum(np.linalg.norm(regressors, axis=0), 1e-300)
+    lengths = np.maximum(np.linalg.norm(regressors, axis=0), TINY)
     coefficients = np.linalg.lstsq(regressors / lengths, fixed_columns)[0]
     return coefficients.T / lengths
 
@@ -90,6 +99,7 @@ def correct_baseline(
     if columns_as_terms is None:
         return arrays
 
+    # The terms are in the order: the cycle's (or one constant, without a cycle), then the trend's.
     by_term = corrections[:, :-1] @ columns_as_terms[:-1]
     if baseline.cycle is None:
         constant, trend = np.hsplit(by_term, [1])

@@ -10,7 +10,12 @@ whole date or cell has the weight s. Then (Terray 2002, with the priors of Ilin 
 where σ² is the noise variance and P the prior's precision. With σ² = 0 it is plain least squares.
 
 The passes over the data carry plain arrays with a row for each date or cell. A *state* is a factor
-as one array, [means | packed covariances], and the *sums* have the columns of ``NormalSums``.
+as one array, [means | packed covariances], and the *sums* have the columns of ``NormalSums``. A
+*packed* matrix is its upper triangle, as one row.
+
+A factor has K = ``size`` columns: ``rank`` modes, and then the *fixed columns*, for any cycle and
+trend and last for the mean. There the dates' factor is known, and the cells' has coefficients. They
+are *corrections*, since a first estimate of the mean, cycle and trend has been removed from x.
 """
 
 from dataclasses import dataclass
@@ -53,7 +58,7 @@ class LeastSquares:
 
     rank: int  # the number of modes
     size: int  # the factors' columns: the modes, and then the fixed ones for cycle, trend and mean
-    noise: float = 0.0  # σ²
+    noise: float = 0.0  # σ²; 0 means no priors and no covariances
     prior: Array | None = None  # the prior variance of each mode's loadings; None means 1
     date_penalty: Array | None = None  # σ² P for the dates; None means a standard normal prior
     term_variance: float = np.inf  # the prior variance of a correction to the cycle or trend
@@ -75,16 +80,16 @@ class LeastSquares:
         return np.hstack([factor.means, covariances], dtype=dtype)
 
     def sum_entries(self, entries: Entries) -> Array:
-        """Return each row's ``NormalSums`` over these entries, side by side in one array."""
-        values = entries.values
-        weights = entries.weights
+        """Return each row's ``NormalSums`` over a rectangle of the data, side by side."""
+        values = entries.values  # x, as this side's rows × the other side's rows
+        weights = entries.weights  # w, of the same shape and zero in the gaps
         other_weights = entries.other_weights  # s
 
         other_means, other_covariances = np.hsplit(entries.other_state, [self.size])
         moments = algebra.packed_outer_products(other_means)
         if other_covariances.size:
             moments += other_covariances
-        moments *= other_weights[:, None]
+        moments *= other_weights[:, None]  # s E[f fᵀ], packed
 
         # The values are zero in the gaps, so weights of 0 and 1 need no arrays of their own.
         is_binary = _has_only_zeros_and_ones(weights)
@@ -112,7 +117,7 @@ class LeastSquares:
         precision = np.zeros(self.size)
         precision[: self.rank] = 1
         if side == "cells":
-            precision[self.rank : -1] = 1 / self.term_variance
+            precision[self.rank : -1] = 1 / self.term_variance  # the cycle and the trend
             if self.prior is not None:
                 precision[: self.rank] = 1 / self.prior
         return np.diag(self.noise * precision)
@@ -142,7 +147,7 @@ class LeastSquares:
         for rows in algebra.observed_row_groups(sums):
             normal, right = self.normal_equations(sums[rows])
             normal += self.penalty(side)
-            if priors is not None and has_mean:
+            if priors is not None and has_mean:  # the mean is the last column
                 mean_penalty = self.noise * priors.noise_scale[rows] * priors.mean_precision[rows]
                 normal[:, -1, -1] += mean_penalty
                 right[:, -1] += mean_penalty * priors.mean_centre[rows]

@@ -1,14 +1,19 @@
 """The observed entries as a fit sees them: their weights, the priors, and what is held out.
 
-The fit is x ≈ dates · cellsᵀ, and a *side* is "dates" or "cells". ``Observations`` inherits the
-passes over the data from ``Sweeps``. Of those, this file uses:
+The fit is x ≈ dates · cellsᵀ, and a *side* is "dates" or "cells". Each side's *factor* has a row
+for each date or cell, and K columns: the modes, and then *fixed columns* for the cycle, trend and
+mean. A ``Factor`` has that matrix as ``means``, and each row's posterior covariance, *packed* as an
+upper triangle. ``Observations`` inherits the passes over the data from ``Sweeps``, and with them:
 
 - ``row_weights[side]``, the weight of each whole date or cell;
-- ``measure``, which adds up a model's ``sum_entries`` over the data in one read;
+- ``measure(name, model, states, *sides)``, which reads the data once, and adds up the model's
+  ``sum_entries`` for each row of ``sides``. A side's *state* is any array with its rows, or None;
+- ``hide``, which marks the held-out entries or is None, and ``held_out_error``, their RMS error;
 - ``map_rows`` and ``sum_rows``, which apply a function to values by row (here or on the workers,
   wherever they lie), and return its values by row, or their sum.
 
-A cell's *baseline* is the mean, cycle, trend and scale that the first pass found for it.
+A cell's *baseline* is the mean, cycle, trend and scale that the first pass found for it. Its
+``unit`` is that scale, or 1 if the data are not standardised, and its ``variance`` the anomalies'.
 """
 
 import operator
@@ -69,7 +74,7 @@ class Observations(Sweeps):
         side that a sweep solves for first; None takes the one that suits the data's chunks.
         """
         passes = anomalies.passes
-        mean_weight = anomalies.total_weight / anomalies.cells
+        mean_weight = anomalies.total_weight / anomalies.cells  # over the cells that are used
         cell_weights = passes.map("areas", np.divide, anomalies.weight_diagonal, mean_weight)
         super().__init__(passes, anomalies.sample_weights, cell_weights, local_side)
 
@@ -89,13 +94,19 @@ class Observations(Sweeps):
             self.fixed_columns = np.ones((anomalies.field.n, self.mean_columns))
 
         baselines = self.by_cell(passes.map("baseline", _drop_cycle_and_trend, anomalies.baselines))
-        observations_per_cell = anomalies.counts.sum() / self.sum_rows(_count_cells_seen, baselines)
-        self._missing_share = 1 - observations_per_cell / anomalies.is_present.sum()
+        n_observations = anomalies.counts.sum()
+        n_dates_with_data = anomalies.is_present.sum()
+        observations_per_cell = n_observations / self.sum_rows(_count_cells_seen, baselines)
+        self._missing_share = 1 - observations_per_cell / n_dates_with_data
         self._cell_priors = self._estimate_cell_priors(baselines, observations_per_cell)
 
     def _estimate_cell_priors(self, baselines: ByRow, observations_per_cell: Array) -> ByRow:
-        """Return the columns of ``CellPriors``, from all the cells of each cell's variable."""
-        variables = self.variable_numbers
+        """Return each cell's relative noise variance, and the centre and precision of its mean.
+
+        Those are the columns of ``CellPriors``. They come from all the cells of the same variable:
+        their mean variance, and the mean and variance of their time means.
+        """
+        variables = self.variable_numbers  # which variable each cell belongs to
         n_variables = len(self.passes.field.parts)
         arguments = (baselines, self.row_weights["cells"], variables, n_variables)
 
@@ -119,7 +130,7 @@ class Observations(Sweeps):
     @property
     def has_joint_terms(self) -> bool:
         """Whether a cycle or trend is fitted with the modes, beyond the mean."""
-        return self.n_fixed > 1
+        return self.n_fixed > 1  # one is the mean's
 
     @property
     def gap_share(self) -> float:
@@ -180,7 +191,7 @@ class Observations(Sweeps):
         mean_only = LeastSquares(rank=0, size=1)
         ones = np.ones((self.passes.field.n, 1))
         (sums,) = self.measure("mean", mean_only, {"dates": ones, "cells": None}, "cells")
-        return mean_only.solve(sums, None, "cells")[:, 0]
+        return mean_only.solve(sums, row_constants=None, side="cells")[:, 0]
 
     def predict_held_out_variances(self, fit: Fit) -> tuple[float, float]:
         """Return the mean squared held-out error that the fit expects of its factors, and of noise.
@@ -197,6 +208,7 @@ class Observations(Sweeps):
             (sums,) = self.measure("validate", _WeightProducts(), states, "dates")
         sums = sums * self.row_weights["dates"][:, None]
 
+        # The columns are the sums of the three parts of ``_stack_moments``, and of the weights s.
         dates = fit.factors["dates"]
         size = dates.means.shape[1]
         packed = algebra.packed_size(size)
@@ -207,7 +219,8 @@ class Observations(Sweeps):
         squared_means = cell_mean_products * algebra.packed_outer_products(dates.means)
         variance_terms = (expected_squares - squared_means).sum(axis=0)
         factor_variance = float(variance_terms @ algebra.trace_weights(size) / weight)
-        return factor_variance, fit.noise * count / weight
+        noise_variance = fit.noise * count / weight  # an entry of weight w has fit.noise / w
+        return factor_variance, noise_variance
 
     def validate_patterns(self, patterns: Array) -> float:
         """Return the RMS error on the held-out entries, for fixed patterns (cells × modes).
@@ -217,7 +230,7 @@ class Observations(Sweeps):
         rank = patterns.shape[1]
         model = LeastSquares(rank=rank, size=rank)
         (sums,) = self.measure("fit-dates", model, {"dates": None, "cells": patterns}, "dates")
-        pcs = model.solve(sums, None, "dates")
+        pcs = model.solve(sums, row_constants=None, side="dates")
 
         # This pass sums for neither side. It only sets ``held_out_error``.
         self.measure("validate", model, {"dates": pcs, "cells": patterns}, scored_columns=rank)
@@ -276,8 +289,9 @@ def _cell_priors(
 ) -> Array:
     """Return the columns of ``CellPriors``, in the anomalies' units, from values by variable.
 
-    A cell's mean is drawn towards the mean of all. That prior has the tails of Student's t: it
-    widens with the cell's distance from the others, so that an odd cell is left alone.
+    A cell's mean is drawn towards its variable's ``mean_of_means``, a distance d away. The prior's
+    variance is (ν · prior_variance + d²) / (ν + 1), as for Student's t with ν degrees of freedom.
+    It grows with d, so that a cell that truly differs from the others keeps its own mean.
     """
     offsets = mean_of_means[variables] - np.nan_to_num(baseline.mean)
     scales = np.nan_to_num(baseline.unit)

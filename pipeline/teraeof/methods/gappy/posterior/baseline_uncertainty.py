@@ -3,6 +3,10 @@
 Those come from the cell's own observations, however few. The variance of the baseline at a date is
 its *leverage* there, which depends only on when the cell was seen, times the variance of the
 anomalies that disturbed its fit. This file gives the result both, for ``fill_error``.
+
+``Inertia`` names each cell's sums over its observations: ``total`` is Σ w x², and ``weight`` is
+Σ w. A baseline's ``unit`` turns anomalies into physical units. Values by cell may lie on the Dask
+workers: ``map_rows`` applies a function to them there, and ``sum_rows`` adds up what it returns.
 """
 
 import numpy as np
@@ -34,14 +38,15 @@ def baseline_uncertainty(
     if not (preparation.standardize or has_cycle_or_trend):
         return {}
 
-    n_terms = preparation.terms.n_coefficients
+    # Pool the anomalies' variance over each variable, for the cells with few observations.
+    n_terms = preparation.terms.n_coefficients  # fitted to each cell
     n_variables = len(anomalies.field.parts)
     arguments = (baselines, fit.sums_by_cell, observations.variable_numbers, n_terms)
     squares, freedom = observations.sum_rows(_pool_by_variable, *arguments, n_variables)
     pooled_variances = squares / np.maximum(freedom, 1)
     arrays = observations.map_rows(_uncertainty_arrays, *arguments, pooled_variances)
 
-    if observations.has_joint_terms:
+    if observations.has_joint_terms:  # the cycle and trend were fitted together with the modes
         cells = fit.factors["cells"]
         arrays = observations.map_rows(
             _allow_for_joint_fit, arrays, baselines, cells, fit.noise, fit.pc_variances
@@ -91,7 +96,8 @@ def _uncertainty_arrays(
 ) -> dict[str, Array]:
     """Return the variance of each cell's anomalies, and its leverage for entry weights of mean one.
 
-    A cell with too few degrees of freedom makes up the shortfall from its variable's variance.
+    A cell with fewer than ``PRIOR_OBSERVATIONS`` degrees of freedom makes up the shortfall from the
+    pooled variance of its variable. ``variables`` has the number of each cell's variable.
     """
     inertia = Inertia.from_columns(sums_by_cell)
     squares, freedom = _squares_and_freedom(baseline, inertia, n_terms)
@@ -110,7 +116,9 @@ def _allow_for_joint_fit(
 ) -> dict[str, Array]:
     """Return the arrays with the smaller "baseline_variance" of terms fitted with the modes.
 
-    Such terms are disturbed only by the noise, and by the uncertainty of the cell's loadings.
+    Such a cycle or trend is disturbed only by what the modes do not account for. Its variance is
+    the cell's ``noise`` plus Σ Var(loading) · Var(PC) over the modes. ``cells`` is the posterior of
+    the loadings, with each cell's covariance matrix packed as an upper triangle.
     """
     assert cells.covariances is not None
     diagonal = algebra.diagonal_positions(cells.means.shape[1])

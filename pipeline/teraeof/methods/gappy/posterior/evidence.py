@@ -1,8 +1,14 @@
-"""What the observations of a fit through gaps really say of each mode, for North and Rule N.
+"""The statistics of a fit through gaps that North's rule of thumb and Rule N need.
 
 North's rule needs each mode's effective number of samples. Rule N needs the sum of squares that
 each mode explains, and the noise to compare it with. Both come from the sums of the fit's last
-pass (``Inertia``), with no further read.
+pass, with no further read.
+
+The fit is x ≈ dates · cellsᵀ. Each factor has ``rank`` columns for the modes, and then *fixed
+columns* for the cycle, trend and mean. It holds their posterior ``means`` and ``covariances``.
+``Inertia`` names the sums over each date's or each cell's observations. With f the other factor's
+row, they include ``normal`` = Σ f fᵀ and ``right`` = Σ x f, and the ``total`` and ``residual`` sums
+of squares, all weighted. Symmetric matrices are *packed* as their upper triangles.
 """
 
 from dataclasses import dataclass
@@ -20,7 +26,8 @@ from teraeof.statistics.dispersion import Dispersion, variance_sums
 # The cells' weighted noise variances, relative to their mean, are counted in bins with these
 # centres: eight to a doubling, from 2⁻²⁰ to 2²⁰.
 _NOISE_BINS = 2.0 ** (np.arange(-160, 161) / 8)
-_HALF_BIN_DOWN = 2 ** (-1 / 16)
+_HALF_BIN_DOWN = 2 ** (-1 / 16)  # with it, the next centre above a value is the nearest one
+_MIN_RELIABILITY = 1e-9  # keeps a divisor from being zero
 _MIN_OBSERVATIONS_PER_UNKNOWN = 3  # a cell with fewer is taken to have the usual noise
 
 
@@ -45,7 +52,8 @@ def gather_evidence(
     by_date = Inertia.from_columns(fit.sums_by_date)
     explained = _explained_squares(observations, fit, order, rank)
 
-    # Before each mode, the fixed columns and the earlier modes have used up some freedom.
+    # Mode k is tested against the squares that the k earlier modes leave, per degree of freedom.
+    # A matrix of rank k, with m rows and p columns, has k (m + p − k) free parameters.
     n_dates = np.count_nonzero(by_date.n_observations)
     n_cells = observations.total_weights["cells"]
     n_fixed = observations.n_fixed
@@ -55,7 +63,8 @@ def gather_evidence(
     remaining_squares = fit.weighted_totals.total - np.cumsum(explained) + explained
     noise_by_observation = remaining_squares / np.maximum(freedom, 1)
 
-    # Cells count alike in the null, however often they were seen.
+    # That is a mean over observations. The null hypothesis has complete data, so turn it into a
+    # mean over cells, in which each counts once however often it was seen.
     histograms = _noise_histograms(observations, fit, n_unknowns=rank + n_fixed)
     cell_counts, _ = histograms
     cell_shares, observation_shares = histograms / histograms.sum(axis=1, keepdims=True)
@@ -106,14 +115,17 @@ def _noise_histograms(observations: Observations, fit: OrthonormalFit, n_unknown
 
 
 def _estimate_noise(inertia: Inertia, n_unknowns: int) -> tuple[Array, Array, Array]:
-    """Return which cells were seen often enough to tell their noise; that noise; its freedom."""
+    """Return a mask of the well observed cells, their noise variances and degrees of freedom."""
     is_well_observed = inertia.n_observations >= _MIN_OBSERVATIONS_PER_UNKNOWN * n_unknowns
     freedom = inertia.n_observations[is_well_observed] - n_unknowns
     return is_well_observed, inertia.residual[is_well_observed] / freedom, freedom
 
 
 def _noise_moments(sums_by_cell: Array, n_unknowns: int) -> Array:
-    """Return the sums over these cells that tell how much their noise variances truly differ."""
+    """Return the moments of these cells' noise variances, from which a ``Dispersion`` is made.
+
+    A ``Dispersion`` tells how much of the variances' spread is real, and not sampling error.
+    """
     _, noise, freedom = _estimate_noise(Inertia.from_columns(sums_by_cell), n_unknowns)
     return variance_sums(noise, freedom)
 
@@ -121,7 +133,10 @@ def _noise_moments(sums_by_cell: Array, n_unknowns: int) -> Array:
 def _bin_noise(
     sums_by_cell: Array, n_unknowns: int, cell_weights: Array, dispersion: Dispersion
 ) -> Array:
-    """Count these cells, and their observations, by the nearest bin of weight times noise."""
+    """Count these cells, and their observations, by the nearest bin of weight times noise.
+
+    The noise variances are relative to their mean, and drawn towards it to undo sampling error.
+    """
     inertia = Inertia.from_columns(sums_by_cell)
     is_well_observed, noise, _ = _estimate_noise(inertia, n_unknowns)
     weighted_noise = cell_weights.astype(float)
@@ -166,8 +181,9 @@ def _effective_samples(observations: Observations, fit: OrthonormalFit, rank: in
     reliability[~is_observed] = 0
 
     # Noise makes even a complete map unreliable. Only the further loss to the gaps should count.
+    # With a share g missing, a usual reliability r would be r / (1 − g (1 − r)) on complete maps.
     usual = np.median(reliability[is_observed], axis=0)
-    if_complete = np.maximum(divide_or_zero(usual, 1 - gap_share * (1 - usual)), 1e-9)
+    if_complete = np.maximum(divide_or_zero(usual, 1 - gap_share * (1 - usual)), _MIN_RELIABILITY)
     information = np.minimum(reliability / if_complete, 1) ** 2
     samples = divide_or_zero((sample_weights @ information) ** 2, sample_weights**2 @ information)
 

@@ -1,6 +1,8 @@
 """The sums of squares of a finished fit, by date and by cell. Terray (2002) calls them inertia.
 
-One pass makes them all. For one row (a date or a cell), each sum runs over its observations:
+The fit is x ≈ dates · cellsᵀ, where each factor has K columns: the modes, and then fixed columns
+for the cycle, trend and mean. One pass makes all the sums. For one row (a date or a cell), each sum
+runs over its observations:
 
     x  the anomaly, and x′ the same less the fit's correction to the mean, cycle and trend
     m  what the modes give there
@@ -8,7 +10,7 @@ One pass makes them all. For one row (a date or a cell), each sum runs over its 
     f  the entry's row of the other factor (a cell's for a date, and a date's for a cell)
     s  the weight of that whole cell or date
 
-They travel as the columns of one array, which ``Inertia.from_columns`` names.
+The sums travel as the columns of one array, which ``Inertia.from_columns`` names.
 """
 
 from dataclasses import dataclass
@@ -69,8 +71,11 @@ class InertiaMeasure:
     rank: int
 
     def sum_entries(self, entries: Entries) -> Array:
-        """Return each row's ``Inertia`` over these entries, side by side in one array."""
-        weights = entries.weights
+        """Return each row's ``Inertia`` over a rectangle of the data, side by side in one array.
+
+        ``entries.state`` is the factor of the rectangle's rows, and ``other_state`` of its columns.
+        """
+        weights = entries.weights  # w; zero in the gaps
         other_weights = entries.other_weights  # s
         modes, fixed = np.hsplit(entries.state, [self.rank])
         other_modes, other_fixed = np.hsplit(entries.other_state, [self.rank])
@@ -90,6 +95,8 @@ class InertiaMeasure:
         scaled_count = is_observed @ other_weights
         weighted_values = np.multiply(weights, entries.values, out=fitted)
         right = weighted_values @ (entries.other_state * other_weights[:, None])
+        outer_products = algebra.packed_outer_products(entries.other_state)
+        normal = weights @ (outer_products * other_weights[:, None])
 
         inertia = Inertia(
             total=total,
@@ -98,8 +105,7 @@ class InertiaMeasure:
             weight=weights @ other_weights,
             n_observations=np.count_nonzero(weights, axis=1),
             scaled_count=scaled_count,
-            normal=weights
-            @ (algebra.packed_outer_products(entries.other_state) * other_weights[:, None]),
+            normal=normal,
             right=right,
         )
         return np.column_stack(inertia)

@@ -11,6 +11,11 @@ this regression leaves. Then
 That is a sum of products, so it is kept as ``date_regressors`` (dates × regressors) and
 ``cell_coefficients`` (cells × regressors). Where each date has only one of the cycle's terms, as
 with monthly means, N is diagonal and only the diagonals are kept.
+
+A ``Design`` holds c (``size`` terms) and t (``trend``, or None) at each date. It has *overlapping*
+terms if N is not diagonal. With ``baseline_by``, each date has a *label*, such as its ensemble
+member, and each label has its own cycle and trend. A ``TermSums`` holds, for one period and as
+terms × cells, Σ w c (``totals``), Σ w t c (``time``) and N (``normal``, or None if it is diagonal).
 """
 
 import numpy as np
@@ -20,7 +25,7 @@ from teraeof.preparation.design import Design, row_products
 from teraeof.preparation.normal_equations import RegressionSums, TermSums
 
 MAX_LEVERAGE = 4.0  # the baseline's standard error is then twice the anomalies' spread
-_RIDGE = 1e-9  # makes what no observation fixes huge rather than infinite
+_RIDGE = 1e-9  # so that a term without observations has a huge variance, not an infinite one
 _DATES_AT_ONCE = 2**13
 
 
@@ -54,10 +59,11 @@ def cell_coefficients(sums: RegressionSums, weight: Array, design: Design) -> Ar
     leave out 1 / Σ w, the part that the cell's mean accounts for, since the fit has that already.
     """
     weight = np.where(weight > 0, weight, 1)[:, None]
-    cycle_sums = sums.whole if sums.base is None else sums.base
+    cycle_sums = sums.whole if sums.base is None else sums.base  # a base period, if there is one
     inverse, time_on_cycle = _invert_and_regress_time(cycle_sums, weight)
 
-    # The first terms add up to one, so the mean's part comes off their diagonal entries.
+    # The first ``design.constant`` terms are indicators, of which each date has exactly one. So
+    # subtracting 1 / Σ w from their diagonal entries subtracts it from every date's leverage.
     of_cycle = inverse.reshape(len(weight), -1)
     diagonal_stride = design.size + 1 if design.has_overlapping_terms else 1
     of_cycle[:, : design.constant * diagonal_stride : diagonal_stride] -= 1 / weight
@@ -68,7 +74,7 @@ def cell_coefficients(sums: RegressionSums, weight: Array, design: Design) -> Ar
     over_whole_record = time_on_cycle
     if sums.base is not None:
         _, over_whole_record = _invert_and_regress_time(sums.whole, weight)
-    time_squares = sums.time_time[:, None]
+    time_squares = sums.time_time[:, None]  # Σ w t²
     explained = (over_whole_record * sums.whole.time.T).sum(axis=1, keepdims=True)
     unexplained = np.maximum(time_squares - explained, _RIDGE * (time_squares + weight))
     slope_variance = divide_or_zero(np.ones(1), unexplained)  # 1 / S

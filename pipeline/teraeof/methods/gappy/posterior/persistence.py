@@ -1,7 +1,8 @@
 """Persistence in time: an autoregressive prior for each PC, and the smoother that applies it.
 
-A fit takes the dates as independent, each with a standard normal prior. Dividing that prior out
-leaves what the observations say of each date, so the smoother needs no read.
+A fit through gaps gives each date's PCs a posterior mean m and covariance C, in a ``Factor``. It
+takes the dates as independent, each with a standard normal prior. Dividing that prior out
+leaves the likelihood of each date's observations, so the smoother need not read the data.
 
 The new prior is an AR(1) process of unit variance, with a coefficient φ for each PC. Its precision
 matrix has −φ / (1 − φ²) between successive dates, and on the diagonal 1, plus φ² / (1 − φ²) for
@@ -18,6 +19,7 @@ from teraeof.methods.gappy.model.factors import Factor
 
 _STANDARD_ERRORS = 2  # that a correlation must exceed to count
 _MAX_CORRELATION = 0.99  # keeps 1 − φ² away from zero
+_MIN_VARIANCE = 1e-12  # of a PC, whose prior variance is 1; it keeps C⁻¹ finite
 
 
 def lag_one_correlations(means: Array, variances: Array, follows: Array) -> Array:
@@ -50,7 +52,7 @@ def smooth_in_time(dates: Factor, rank: int, follows: Array) -> Factor:
     phi = lag_one_correlations(pc_means, np.einsum("tkk->tk", pc_covariances), follows)
     if phi.any():
         _smooth_in_place(pc_means, pc_covariances, phi, follows)
-    else:
+    else:  # no persistence, so a date without observations keeps the standard normal prior
         is_unobserved = ~pc_covariances.any(axis=(1, 2))
         pc_covariances[is_unobserved] = np.eye(rank)
     return Factor(means, algebra.pack(covariances))
@@ -64,7 +66,7 @@ def _divide_out_prior(mean: Array, covariance: Array) -> tuple[Array, Array]:
     if not covariance.any():
         return covariance, mean
     variances, axes = np.linalg.eigh(covariance)
-    precisions = np.maximum(1 / np.maximum(variances, 1e-12) - 1, 0)
+    precisions = np.maximum(1 / np.maximum(variances, _MIN_VARIANCE) - 1, 0)
     return (axes * precisions) @ axes.T, axes @ ((precisions + 1) * (mean @ axes))
 
 

@@ -1,8 +1,9 @@
 """Each mode's variance as the complete data would show it, in expectation.
 
-Shrunk factors fill well and are too small as variances. So the gaps are filled with them, the
-completed field is projected on each mode, and the uncertainty of both factors at the gaps is added.
-Without gaps that is the Rayleigh quotient of the data themselves.
+The fit is x ≈ dates · cellsᵀ. Its priors shrink both factors towards zero, which is right for
+filling gaps but understates the variances. So the gaps are filled from the fit, the completed field
+is projected on each mode, and the uncertainty of both factors at the gaps is added. Without gaps
+the outcome is the Rayleigh quotient of the data themselves.
 
 Take one cell, with the mean b and covariance C of its row of the cells' factor, and noise σ². Let a
 be a date's row of the other factor, and G = Σ a aᵀ over the cell's gaps. Its completed series has
@@ -43,7 +44,8 @@ def expected_squares(
 ) -> Array:
     """Return the sum of squares that the complete field is expected to have along each mode.
 
-    The sums are the columns of ``Inertia``, and ``noise`` is each cell's unexplained variance.
+    The sums hold each row's normal equations, in columns that ``Inertia`` names. ``noise`` is each
+    cell's σ². Values by cell may lie on the Dask workers, hence ``map_rows`` and ``sum_rows``.
     """
     dates = factors["dates"]
     cells = factors["cells"]
@@ -65,6 +67,7 @@ def expected_squares(
 def _observed_sums(sums: Array) -> _ObservedSums:
     """Return each row's normal equations, as if its entry weights had a mean of one."""
     inertia = Inertia.from_columns(sums)
+    # The two sums are the row's weighted count of observations, without and with entry weights.
     to_unit_weight = divide_or_zero(inertia.scaled_count, inertia.weight)[:, None]
     return _ObservedSums(inertia.normal * to_unit_weight, inertia.right * to_unit_weight)
 
@@ -105,7 +108,10 @@ def _squares_from_cells(
 def _squares_from_dates(
     observed: _ObservedSums, dates: Factor, sample_weights: Array, cells_gram: Array, rank: int
 ) -> Array:
-    """Return what the PCs' own uncertainty adds, through the unseen part of each pattern."""
+    """Return Σ (G C G)ₖₖ over the dates, for patterns that are scaled to unit length.
+
+    Here C is the covariance of a date's row, and G = Σ b bᵀ over the cells that the date lacks.
+    """
     squares = np.zeros(rank)
     for rows in algebra.observed_row_groups(observed.normal):
         gap_grams = _gram_over_gaps(observed, rows, cells_gram, rank)
