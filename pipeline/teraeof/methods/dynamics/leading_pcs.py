@@ -2,7 +2,12 @@
 
 A *record* is a result's stored arrays and facts: ``root`` has those by date or by mode, and
 ``parts`` each variable's maps. A *mixing* is a matrix of old modes × new modes. The new patterns
-are the EOFs times one mixing, and the new series are the PCs times another.
+are the EOFs times one mixing, and the new series are the PCs times another:
+
+    new patterns = EOFs · to_patterns,    new series = PCs · to_pcs.
+
+A *break* is a jump in the dates, such as that between two winters, or the start of a new ensemble
+member.
 """
 
 from dataclasses import dataclass, replace
@@ -20,6 +25,9 @@ from teraeof.results.modes.mixing import mix_modes, mix_parts
 from teraeof.results.modes.pattern_chunks import signs_of_mixtures
 from teraeof.results.record import Record
 from teraeof.solvers.subspaces import descending_eigh, whitening_matrix
+
+_MIN_STEP_SHARE = 0.5  # time steps are uneven if one is shorter than this share of their median
+_NEGLIGIBLE_EIGENVALUE = 1e-12  # of the PCs' correlations, over the largest; its vector is dropped
 
 
 class LaggedPCs(NamedTuple):
@@ -58,6 +66,7 @@ class LeadingPCs:
         record = fitted.leading_modes(len(fitted.mode_numbers(n_modes)))
         samples = record.samples  # their weights, as (members ×) dates
 
+        # Sort the samples by date, within each member.
         time = times.find_time_coordinate(samples)
         is_dated = times.is_dated(time)
         elapsed = times.to_elapsed_time(time)
@@ -66,7 +75,7 @@ class LeadingPCs:
         follows = times.follows_previous_sample(samples.isel({samples.dims[-1]: ascending}))
 
         steps = np.diff(elapsed[ascending])[follows[1 : time.size]]  # without the breaks
-        if not steps.size or (is_dated and steps.min() < 0.5 * np.median(steps)):
+        if not steps.size or (is_dated and steps.min() < _MIN_STEP_SHARE * np.median(steps)):
             raise InputError(f"{method} needs even time steps. Put the data on them with resample.")
 
         pcs = np.nan_to_num(record.root["pcs"].values.reshape(samples.size, -1))
@@ -112,14 +121,15 @@ class LeadingPCs:
     def maximise_ratio(self, numerator: Array) -> tuple[Array, Array, Array]:
         """Find the combinations u of the PCs that maximise uᵀ N u / uᵀ C u, each in turn.
 
-        N is ``numerator`` and C the PCs' covariance. The new series are uncorrelated and of unit
-        variance, and their patterns are the field's regressions on them. Returns the ratios,
-        descending; the mixing that makes the patterns; and the mixing that makes the series.
+        N is the symmetric part of ``numerator``, and C the PCs' covariance. So the u solve
+        N u = ratio · C u, with uᵀ C u = 1. The new series are uncorrelated and of unit variance,
+        and their patterns, EOFs · C u, are the field's regressions on them. Returns the ratios,
+        descending; ``to_patterns``, whose columns are C u; and ``to_pcs``, whose columns are u.
         """
         covariance = self.covariance(self.values)
         spreads = np.sqrt(covariance.diagonal())
         correlation = covariance / np.outer(spreads, spreads)
-        to_white = whitening_matrix(correlation, 1e-12) / spreads[:, None]
+        to_white = whitening_matrix(correlation, _NEGLIGIBLE_EIGENVALUE) / spreads[:, None]
 
         ratios, rotation = descending_eigh(to_white.T @ numerator @ to_white)
         to_pcs = to_white @ rotation
@@ -146,8 +156,9 @@ class LeadingPCs:
         ``variables`` are the analysis's own arrays to store, and ``arguments`` its own options.
         """
         old_root = self.record.root
-        variances = self._variances_of_parts(to_patterns, to_pcs)
-        worst_residual = float(old_root["residuals"].max())  # any new mode may have all of it
+        variances = self._variances_of_new_modes(to_patterns, to_pcs)
+        # The eigensolver's error in any one EOF may pass into any new mode.
+        worst_residual = float(old_root["residuals"].max())
         root = old_root[["sample_weights", "total_variance"]].assign(
             pcs=mix_modes(old_root["pcs"], to_pcs)
         )
@@ -164,12 +175,12 @@ class LeadingPCs:
         options = self.record.options | arguments | {"n_modes": self.n_modes}
         return replace(self.record, analysis=analysis, root=root, parts=parts, options=options)
 
-    def _variances_of_parts(self, to_patterns: Array, to_pcs: Array) -> Array:
-        """Return the variance of each new mode's part of the field, Re(series · conj(pattern))."""
+    def _variances_of_new_modes(self, to_patterns: Array, to_pcs: Array) -> Array:
+        """Return the variance of each new mode's term in the field, Re(series · conj(pattern))."""
         covariance = self.covariance(self.values)
         variances = []
         for pattern_mixing, series_mixing in zip(to_patterns.T, to_pcs.T, strict=True):
-            # This takes the old PCs to the part's coordinates on the orthonormal EOFs.
-            to_part = np.outer(series_mixing, pattern_mixing.conj()).real
-            variances.append(np.trace(to_part.T @ covariance @ to_part))
+            # This takes the old PCs to that term's coordinates on the orthonormal EOFs.
+            to_term = np.outer(series_mixing, pattern_mixing.conj()).real
+            variances.append(np.trace(to_term.T @ covariance @ to_term))
         return np.array(variances)

@@ -4,7 +4,9 @@ It finds the combinations u of the leading PCs that have the longest decorrelati
 
     ∫ uᵀ C(lag) u d(lag) / uᵀ C(0) u,
 
-where C(lag) is the PCs' lagged covariance.
+where C(lag) is the PCs' lagged covariance. With N the symmetric part of ∫ C(lag) d(lag), the maxima
+solve the generalised eigenproblem N u = time · C(0) u. A mode's series is PCs · u, and its pattern
+is EOFs · C(0) u, the field's regression on that series.
 """
 
 from teraeof.methods.dynamics.leading_pcs import LeadingPCs
@@ -20,7 +22,7 @@ def find_persistent_patterns(fitted: Record, n_modes: int | None, max_lag: int) 
     max_lag = check_whole_number("max_lag", max_lag)
     pcs = LeadingPCs.from_record(fitted, n_modes, "Optimal persistence")
 
-    integral = pcs.covariance(pcs.values) / 2
+    integral = pcs.covariance(pcs.values) / 2  # the first and the last lag count half
     for lag in range(max_lag, 0, -1):  # the longest first, since it is the first to lack pairs
         earlier, later, weights = pcs.lagged_pairs(lag, option="max_lag")
         lagged_covariance = (earlier.T * weights) @ later / (weights.sum() - 1)
@@ -28,6 +30,7 @@ def find_persistent_patterns(fitted: Record, n_modes: int | None, max_lag: int) 
             lagged_covariance /= 2
         integral += lagged_covariance
 
+    # The columns of ``to_pcs`` are the u, and ``pcs.step`` is one time step in ``pcs.units``.
     times_in_steps, to_patterns, to_pcs = pcs.maximise_ratio(integral)
     variables = {"decorrelation_times": ("mode", times_in_steps * pcs.step, {"units": pcs.units})}
     return pcs.recombine("opa", to_patterns, to_pcs, variables, {"max_lag": max_lag})

@@ -17,6 +17,7 @@ from teraeof.results.modes.pattern_chunks import signs_of_mixtures
 from teraeof.results.record import Record
 
 _MAX_CONDITION = 1e10  # eigenvectors that are conditioned worse count as dependent
+_GROWTH_MARGIN = 1e-9  # by which |λ| may exceed 1 through rounding error alone
 
 
 def find_oscillation_patterns(fitted: Record, n_modes: int | None, lag: int) -> Record:
@@ -25,15 +26,19 @@ def find_oscillation_patterns(fitted: Record, n_modes: int | None, lag: int) -> 
     pcs = LeadingPCs.from_record(fitted, n_modes, "POP analysis")
     eigenvalues, eigenvectors, adjoints = _normal_modes(_fit_propagator(pcs, lag))
 
-    # With this phase a pattern's two parts are orthogonal, and the real one is the larger.
+    # Turn each eigenvector v so that Σ v² is real and positive. Its real and imaginary parts are
+    # then orthogonal, and the real one is the larger. The sign makes its largest loading positive.
     phases = np.exp(-0.5j * np.angle((eigenvectors**2).sum(axis=0)))
     phases *= signs_of_mixtures(pcs.record, (eigenvectors * phases).real)
 
-    # The field is Re Σ series · conj(pattern), and a complex mode stands for its conjugate too.
+    # The patterns are EOFs · to_patterns, and the series PCs · to_pcs. The field is then
+    # Re Σ series · conj(pattern), where a complex mode is doubled to stand for its conjugate too.
     to_patterns = (eigenvectors * phases).conj()
     to_pcs = adjoints / phases * np.where(eigenvalues.imag > 0, 2, 1)
 
     _warn_of_doubtful_modes(eigenvalues, lag)
+
+    # ``pcs.step`` is one time step in ``pcs.units``.
     with np.errstate(divide="ignore"):  # a standing mode has an infinite period
         periods = 2 * np.pi * lag * pcs.step / np.abs(np.angle(eigenvalues))
         damping_times = -lag * pcs.step / np.log(np.abs(eigenvalues))
@@ -71,7 +76,7 @@ def _normal_modes(propagator: Array) -> tuple[Array, Array, Array]:
 
 def _warn_of_doubtful_modes(eigenvalues: Array, lag: int) -> None:
     """Warn of a mode that grows, and of one that the lag is too long to follow."""
-    growing = np.flatnonzero(np.abs(eigenvalues) > 1 + 1e-9)
+    growing = np.flatnonzero(np.abs(eigenvalues) > 1 + _GROWTH_MARGIN)
     if growing.size:
         warn(
             f"POP {growing[0] + 1} grows, so its damping time is negative and forecasts run away. "

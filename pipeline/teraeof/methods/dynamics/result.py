@@ -1,6 +1,6 @@
 """Results whose modes are combinations of leading EOFs: POPs, LFCA and optimal persistence.
 
-Each is a thin face on its *record*, whose ``root`` dataset has the arrays by date or by mode. A
+Each keeps its data in a *record*, whose ``root`` dataset has the arrays by date or by mode. A
 class's ``_HEADLINE`` names the variable by which its tables and figures rank and caption the modes.
 """
 
@@ -140,7 +140,7 @@ def _parse_leads(steps: int | Sequence[int]) -> Array:
 
 def _select_last_date(pcs: xr.DataArray) -> xr.DataArray:
     """Return the PCs of the last date that has data, keeping a time dimension of length one."""
-    time_dim = pcs.dims[-2]  # the modes come last
+    time_dim = pcs.dims[-2]  # the dimensions are (members ×) time × mode
     pcs = pcs.dropna(time_dim, how="all")
     if not pcs.size:
         raise InputError("Every date of these data is missing, so no forecast can start from them.")

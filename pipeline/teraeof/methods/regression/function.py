@@ -5,7 +5,8 @@ With a cell's anomalies x, the index's anomalies y and the samples' weights w, t
     Σ w x y / Σ w y²
 
 over the samples that both have (Baldwin, Stephenson and Jolliffe 2009, Eq. 4.1). The first read of
-the data fits each cell's mean, cycle and trend, and the second gathers these sums.
+the data fits each cell's mean, cycle and trend, and the second gathers these sums. A *field* is the
+data as samples × cells, and each of its variables is one *part* of it.
 """
 
 from dataclasses import dataclass, replace
@@ -85,15 +86,17 @@ def regress(
     problem = open_problem(field, replace(options, solver="krylov", checkpoint=None)).with_gaps()
     requirements = problem.requirements(
         series.shape[1],
-        fixed_width=lambda n_series: len(_SlopeSums._fields) * n_series,
+        fixed_width=lambda n_series: len(_SlopeSums._fields) * n_series,  # sums for each cell
         working_memory=4,  # in units of the data that a task holds
-        modes_option=None,
+        modes_option=None,  # if memory is short, there is no number of modes to lower
         passes=2,
     )
+
+    # The first read. Later passes see the anomalies, with NaN in the gaps.
     anomalies = survey(plan_passes(problem, requirements, problem.journal("regress", {}))).anomalies
     series = prepare_index(series, problem.preparation, anomalies.is_present)
 
-    # The sums are taken about the index's mean, so that a large one does not cancel.
+    # The second read. The sums are about the index's mean, so that a large mean costs no precision.
     index_means = np.nanmean(series, axis=0)
     deviations = np.nan_to_num(series - index_means)
     weights = np.where(np.isnan(series), 0.0, anomalies.sample_weights[:, None])
@@ -101,6 +104,7 @@ def regress(
     sums = passes.run_kernel("regress", _add_slope_sums, weights, deviations).by_strip
     passes.tracker.finish_step("regress")
 
+    # The sums lie on the workers, for runs of cells. Make the slopes there, and put them on grids.
     is_centred = problem.preparation.is_centred
     slopes = passes.map("slope", _slopes, sums, is_centred, options.standardize, index_means)
     maps = {
@@ -142,6 +146,7 @@ class _SlopeSums(NamedTuple):
 def _add_slope_sums(panel: Panel, sums: Sums, weights: Array, index: Array) -> None:
     """Add one task's share of the ``_SlopeSums``, side by side in that order.
 
+    The task's ``panel`` is a few *slabs*, which are rectangles of the anomalies (samples × cells).
     ``weights`` and ``index`` are samples × series, and zero where the index has a gap.
     """
     for slab in panel:
@@ -153,7 +158,7 @@ def _add_slope_sums(panel: Panel, sums: Sums, weights: Array, index: Array) -> N
         weight_y_yy = present.T.astype(float) @ np.hstack([w, w * y, w * y * y])
         x_xy = x.T @ np.hstack([w, w * y])
         xx = np.square(x, out=x).T @ w
-        sums.add_strip(slab, np.hstack([weight_y_yy, x_xy, xx]))
+        sums.add_strip(slab, np.hstack([weight_y_yy, x_xy, xx]))  # to the sums of the slab's cells
 
 
 def _slopes(

@@ -1,6 +1,7 @@
 """The index of a regression: opened, paired with the field's dates, and prepared as the field is.
 
-An index is one or more series in time. A *field* is the data as samples × cells.
+An index is one or more series in time. A *field* is the data as samples × cells, and its ``parts``
+are its variables. The option ``resample`` takes means in time, and ``periods`` filters in time.
 """
 
 import warnings
@@ -103,16 +104,13 @@ def _reduce_like_field(
     """Return the index with the field's means and filter in time, unless it has had them already.
 
     It has had the means if its ``time`` steps are as long as the field's. It has had the filter if
-    it has only dates that the filter leaves.
+    it has only dates that the filtered field has, since a filter drops both ends of a record.
     """
     is_finer = times.compute_median_step(time) < _FINER_STEP * times.compute_median_step(field.time)
     resample = options.resample if is_finer else None
 
     periods = options.periods
-    if (
-        periods is not None
-        and np.isin(times.to_elapsed_time(time), times.to_elapsed_time(field.time)).all()
-    ):
+    if periods is not None and _has_only_dates_of(field, time):
         periods = None
         if time.size < field.time.size:
             warn(
@@ -126,7 +124,7 @@ def _reduce_like_field(
     select = {}
     if is_finer and options.select:
         keys_in_time = ["time", "season", "hour"]
-        if field.parts[0].stride:
+        if field.parts[0].stride:  # "step" picked every so many dates, and is not a dimension
             keys_in_time.append("step")
         select = {key: value for key, value in options.select.items() if key in keys_in_time}
 
@@ -134,6 +132,11 @@ def _reduce_like_field(
         dim=str(time.dims[0]), select=select, resample=resample, periods=periods, weights=None
     )
     return _read_as_field(index, time, reduction)
+
+
+def _has_only_dates_of(field: Field, time: xr.DataArray) -> bool:
+    """Return whether every date in ``time`` is one of the field's."""
+    return bool(np.isin(times.to_elapsed_time(time), times.to_elapsed_time(field.time)).all())
 
 
 def _read_as_field(index: xr.DataArray, time: xr.DataArray, options: Options) -> xr.DataArray:
@@ -157,7 +160,7 @@ def prepare_index(index: Array, preparation: Preparation, present: Array) -> Arr
     A series has its own cycle and trend removed, fitted over the samples that it has and at which
     the field is ``present``. Raise if nothing is left of it.
     """
-    design = preparation.design
+    design = preparation.design  # the regressors; its ``base`` marks the base period's samples
     prepared = np.full(index.shape, np.nan)
     for column, values in enumerate(index.T):
         has_value = ~np.isnan(values)

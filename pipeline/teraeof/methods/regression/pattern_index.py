@@ -83,11 +83,15 @@ def pattern_index(
         labels.size,
         fixed_width=lambda n_patterns: 3 * n_patterns,  # e, W e, and their product in each cell
         working_memory=4,  # in units of the data that a task holds
-        modes_option=None,
+        modes_option=None,  # if memory is short, there is no number of modes to lower
         passes=2,
     )
+
+    # The first read fits each cell's mean, cycle and trend. Later passes see the anomalies.
     anomalies = survey(plan_passes(problem, requirements, problem.journal("index", {}))).anomalies
 
+    # Cut the patterns into *strips*, the runs of cells in which the workers see the data. The
+    # second read then gives both sums for each date.
     passes = anomalies.passes
     patterns = from_grids(passes, [{"pattern": values} for values in pattern_arrays])
     if has_diagonal_weights:
@@ -209,7 +213,7 @@ def _weigh_by_full_matrix(
 
     Raise if a pattern has a gap at a cell that has weight.
     """
-    whole = anomalies.passes.join(patterns)["pattern"]
+    whole = anomalies.passes.join(patterns)["pattern"]  # all cells × patterns
     if np.isnan(whole[anomalies.cell_weights > 0]).any():
         raise InputError(
             "The pattern lacks cells that the data have, and a full W joins those to the rest. "
@@ -221,7 +225,11 @@ def _weigh_by_full_matrix(
 
 
 def _add_projections(panel: Panel, sums: Sums, columns: ByStrip) -> None:
-    """Add one task's share of each date's xᵀW e and eᵀW e, side by side, over the cells it has."""
+    """Add one task's share of each date's xᵀW e and eᵀW e, side by side, over the cells it has.
+
+    The task's ``panel`` is a few *slabs*. Each has some dates of one strip (a run of cells), less
+    the cells that never have data. ``columns`` has ``_pack_columns`` for every cell of each strip.
+    """
     for slab in panel:
         weighted_patterns, squares = np.hsplit(slab.select_kept(columns[slab.strip]), 2)
         present = ~np.isnan(slab.values)
