@@ -470,7 +470,8 @@ class Fitter:
         stage.uses_marquardt = bool(saved["polishing"])
         self.gradient_norms = saved["gradients"].tolist()
         stage.sweeps_before = int(saved["began"])
-        self.observations.held_out_error = float(saved["held_out_error"])
+        held_out_error = float(saved["held_out_error"])
+        self.observations.held_out_error = None if np.isnan(held_out_error) else held_out_error
         return fit_from_arrays(saved, self.observations)
 
 
