@@ -13,3 +13,14 @@ def test_an_empty_holdout_is_refused_again_from_its_checkpoint(tmp_path):
     for _attempt in range(2):
         with pytest.raises(te.InputError, match="No observed entry is held out"):
             te.gappy_eof(GAPPY, holdout=nothing, max_modes=2, checkpoint=tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore::teraeof.ConvergenceWarning", "ignore:The held-out error")
+def test_marquardt_steps_keep_to_the_budget_of_a_trial_rank(monkeypatch):
+    monkeypatch.setattr("teraeof.methods.gappy.estimators.fitter._MAX_TRIAL_SWEEPS", 20)
+    events = []
+    result = te.gappy_eof(GAPPY, shrinkage=0, max_modes=3, progress=events.append)
+
+    assert result.eigenvalues.size == 2  # so the final stage adds no sweeps of rank 3
+    stages = [event.stage for event in events if event.done]
+    assert 0 < stages.count("sweep, rank 3") <= 20

@@ -413,11 +413,10 @@ class Fitter:
             fit = self._warm_up_with_shrinkage(stage, fit)
             fit = self._alternate_until_slow(stage, fit)
 
-        if stage.uses_marquardt and not fit.converged and self._sweeps_left > 0:
+        if stage.uses_marquardt and self._should_sweep(stage, fit):
+            max_sweeps = stage.sweep_limit - self._sweeps_done
             record_sweep = partial(self._record_sweep, stage)
-            fit = minimise_by_marquardt(
-                self.observations, fit, stage.tol, self._sweeps_left, record_sweep
-            )
+            fit = minimise_by_marquardt(self.observations, fit, stage.tol, max_sweeps, record_sweep)
         return fit
 
     def _warm_up_with_shrinkage(self, stage: _Stage, fit: Fit) -> Fit:
