@@ -24,3 +24,23 @@ def test_marquardt_steps_keep_to_the_budget_of_a_trial_rank(monkeypatch):
     assert result.eigenvalues.size == 2  # so the final stage adds no sweeps of rank 3
     stages = [event.stage for event in events if event.done]
     assert 0 < stages.count("sweep, rank 3") <= 20
+
+
+class Stop(Exception):
+    """Interrupts a run from its progress callback."""
+
+
+def test_an_unshrunk_fit_does_not_warm_up_again_when_it_resumes(tmp_path):
+    whole = te.gappy_eof(GAPPY, 2, shrinkage=0, tol=1e-7)
+    sweeps = []
+
+    def stop_before_the_last_sweep(event):
+        if event.done and event.stage.startswith("sweep"):
+            sweeps.append(event)
+            if len(sweeps) == whole.sweeps - 1:
+                raise Stop
+
+    options = {"shrinkage": 0, "tol": 1e-7, "checkpoint": tmp_path}
+    with pytest.raises(Stop):
+        te.gappy_eof(GAPPY, 2, progress=stop_before_the_last_sweep, **options)
+    assert te.gappy_eof(GAPPY, 2, **options).sweeps == whole.sweeps

@@ -155,7 +155,8 @@ class _Stage:
     tol: float
     sweeps_before: int  # the number of sweeps in all earlier stages
     sweep_limit: int = 0  # the stage ends when the sweeps of all stages come to this number
-    uses_marquardt: bool = False  # whether the unshrunk fit has reached its third phase
+    needs_warm_up: bool = True  # whether the unshrunk fit starts with its first phase
+    uses_marquardt: bool = False  # whether it has reached its third phase
 
 
 class Fitter:
@@ -409,9 +410,9 @@ class Fitter:
         Shrunk sweeps come first, since they cannot diverge from a poor start. Plain alternating
         least squares follows. If it converges slowly, Levenberg–Marquardt steps finish the fit.
         """
-        if not stage.uses_marquardt:
+        if stage.needs_warm_up:
             fit = self._warm_up_with_shrinkage(stage, fit)
-            fit = self._alternate_until_slow(stage, fit)
+        fit = self._alternate_until_slow(stage, fit)
 
         if stage.uses_marquardt and self._should_sweep(stage, fit):
             max_sweeps = stage.sweep_limit - self._sweeps_done
@@ -466,9 +467,11 @@ class Fitter:
 
     def _resume(self, stage: _Stage, saved: SavedState) -> Fit:
         """Restore the progress that ``_arrays_to_save`` stored, and return the stored fit."""
+        stage.needs_warm_up = bool(np.isinf(saved["steps"]).all())  # as a warm-up sweep leaves them
         stage.uses_marquardt = bool(saved["polishing"])
-        self.gradient_norms = saved["gradients"].tolist()
         stage.sweeps_before = int(saved["began"])
+        self.gradient_norms = saved["gradients"].tolist()
+
         held_out_error = float(saved["held_out_error"])
         self.observations.held_out_error = None if np.isnan(held_out_error) else held_out_error
         return fit_from_arrays(saved, self.observations)
