@@ -9,10 +9,10 @@ GAPPY = clouded(field(spreads=[3, 2]), 0.3)
 
 
 def test_an_empty_holdout_is_refused_again_from_its_checkpoint(tmp_path):
-    nothing = GAPPY > GAPPY.max()
+    only_gaps = GAPPY.isnull()
     for _attempt in range(2):
         with pytest.raises(te.InputError, match="No observed entry is held out"):
-            te.gappy_eof(GAPPY, holdout=nothing, max_modes=2, checkpoint=tmp_path)
+            te.gappy_eof(GAPPY, holdout=only_gaps, max_modes=2, checkpoint=tmp_path)
 
 
 @pytest.mark.filterwarnings("ignore::teraeof.ConvergenceWarning", "ignore:The held-out error")
