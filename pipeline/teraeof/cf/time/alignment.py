@@ -6,7 +6,9 @@ order of time that are equal for steps that belong together. Keys come from the 
 if they have bounds or are seasons or longer, and otherwise from their dates' leading fields.
 
 A *resolution* is a number of leading fields: 1 for the year, 2 with the month, 3 with the day, and
-6 for all down to the second.
+6 for all down to the second. ``to_date_digits`` joins that many fields into one integer, such as
+199006. A *break* is a jump in an axis, as from one winter to the next in daily data of winters.
+Steps from ``compute_median_step``, and times from ``to_elapsed_time``, are in days for dates.
 """
 
 from typing import NamedTuple
@@ -32,7 +34,12 @@ _TO_THE_SECOND = 6
 
 # *Nominal days* count as if every month had this many, so equal dates are equal in all calendars.
 _NOMINAL_MONTH = 31
+_SHORTEST_MONTH = 28  # days
+_MEAN_MONTH = 30.4  # days
 _SHORTEST_YEAR = 360  # days
+_MONTHS_PER_SEASON = 3
+_SECONDS_PER_DAY = 86_400
+_ROUNDING_SLACK = 1e-3  # days or seconds; a count that is this little short of a whole one is whole
 _SEASONAL_STEP = 45  # days; from this step up, a date's fields do not tell what its stamp covers
 _MAX_STEP_RATIO = 1.5  # up to this, two axes count as having the same step
 _OVERLAP_TOLERANCE = 1e-4  # nominal days
@@ -43,7 +50,7 @@ _MIN_SHARED_STEPS = 3
 class TimeAxis(NamedTuple):
     """All that is known of when some samples are."""
 
-    time: xr.DataArray  # when they really are, such as the middles of their bounds
+    time: xr.DataArray  # their true times: the middles of their bounds, say, or else their stamps
     labels: xr.DataArray  # their stamps in the source
     intervals: Array | None = None  # their bounds, as dates × 2, if the source has any
 
@@ -87,18 +94,23 @@ def pair_steps(ours: TimeAxis, theirs: TimeAxis, lag: int = 0) -> tuple[Array, A
 
 
 def _borrow_bounds(axis: TimeAxis, other: TimeAxis) -> TimeAxis:
-    """Return an axis without bounds, with its stamps read as the other's are if it came from it.
+    """Return ``axis``, with its times corrected if it seems to have lost the bounds of ``other``.
 
-    An axis without bounds that has the very stamps of one with them probably did: so it is with a
-    variable taken out of its Dataset, and with PCs in a table. But monthly means of another source
-    may be stamped on the same first days, so this goes by further signs, and warns if in doubt.
+    For example, ``other`` stamps January's mean 1 February, and its bounds show that January is
+    meant. A variable that is taken out of that Dataset, or its PCs in a table, have the same stamps
+    but no bounds, and should be read as January too. But monthly means from another source may use
+    1 February for February. So the times are corrected only in two cases:
+
+    - The two axes have exactly the same stamps.
+    - They share some stamps, and ``axis`` names the same bounds variable. This gives a warning.
     """
+    # Only an axis that has dates, and nothing but its stamps to go by, can need correcting.
     if axis.intervals is not None or other.intervals is None or not is_dated(axis.time):
         return axis
     if not np.array_equal(axis.time.values, axis.labels.values):
         return axis
     resolution = _find_resolution(other.time)
-    if resolution > _DAILY:
+    if resolution > _DAILY:  # its steps are shorter than a day
         return axis
 
     our_stamps = to_date_digits(axis.labels)
@@ -118,7 +130,7 @@ def _borrow_bounds(axis: TimeAxis, other: TimeAxis) -> TimeAxis:
     )
     if not np.array_equal(our_stamps, their_stamps):
         if not _look_related(axis.labels, other.labels):
-            if is_shared.all():  # a part of the record, and nothing beyond it
+            if is_shared.all():  # it could still be a piece of the other's record
                 warn(
                     f"{situation}, so its stamps are taken as they stand. If they are alike, give "
                     "it bounds."
@@ -126,7 +138,8 @@ def _borrow_bounds(axis: TimeAxis, other: TimeAxis) -> TimeAxis:
             return axis
         warn(f"{situation}, and is read in the same way. To be sure, pass its path or its Dataset.")
 
-    dates = restamping.restamp(axis.time, other.labels, other.time)
+    # Move its dates as the other's bounds move the other's stamps.
+    dates = restamping.restamp(axis.time, before=other.labels, after=other.time)
     return axis._replace(time=xr.DataArray(dates, dims=axis.time.dims, name=axis.time.name))
 
 
@@ -143,7 +156,7 @@ def _find_resolution(time: xr.DataArray) -> int:
     step = compute_median_step(time)
     if step >= _SHORTEST_YEAR:
         resolution = _YEARLY
-    elif step >= 28:
+    elif step >= _SHORTEST_MONTH:
         resolution = _MONTHLY
     elif step >= 1:
         resolution = _DAILY
@@ -154,7 +167,7 @@ def _find_resolution(time: xr.DataArray) -> int:
 
 
 def _make_keys(left: TimeAxis, right: TimeAxis) -> _PairingKeys:
-    """Return keys for two axes: by overlap, or else by calendar. Other labels serve as keys."""
+    """Return keys by overlap, or else by calendar. Axes without dates are their own keys."""
     if not is_dated(left.time):
         return _PairingKeys(left.time.values, right.time.values, resolution=0)
     keys = _make_keys_by_overlap(left, right)
@@ -168,7 +181,8 @@ def _make_keys_by_calendar(left: TimeAxis, right: TimeAxis) -> _PairingKeys:
     coarse, fine = sorted((_find_resolution(left.time), _find_resolution(right.time)))
     keys = _PairingKeys(to_date_digits(left.time, fine), to_date_digits(right.time, fine), fine)
     if fine == _TO_THE_SECOND and not np.isin(keys.left, keys.right).any():
-        # Hourly means beside instants have no time in common, but they do share their stamps.
+        # An hourly mean's true time is on the half hour, where no instantaneous value is. Pair
+        # such axes by their stamps.
         keys = _PairingKeys(
             to_date_digits(left.labels, fine), to_date_digits(right.labels, fine), fine
         )
@@ -183,7 +197,8 @@ def _make_keys_by_calendar(left: TimeAxis, right: TimeAxis) -> _PairingKeys:
 def _make_keys_by_overlap(left: TimeAxis, right: TimeAxis) -> _PairingKeys | None:
     """Return keys that are equal for steps which overlap each other more than any other step.
 
-    Return None if the steps differ in length, if what they cover is not known, or if too few match.
+    The key is the middle of the left step, in nominal days. Return None if the two axes' steps
+    differ much in length, if they are shorter than seasons and lack bounds, or if too few match.
     """
     short_step, long_step = sorted(
         (compute_median_step(left.time), compute_median_step(right.time))
@@ -196,6 +211,7 @@ def _make_keys_by_overlap(left: TimeAxis, right: TimeAxis) -> _PairingKeys | Non
 
     left_intervals = _find_covered_intervals(left)
     right_intervals = _find_covered_intervals(right)
+    # For each step on the right, the position of its partner on the left or -1; and the reverse.
     partner_in_left = _find_best_overlaps(right_intervals, among=left_intervals)
     partner_in_right = _find_best_overlaps(left_intervals, among=right_intervals)
     # For each step on the right: whether it is also its partner's partner.
@@ -215,7 +231,8 @@ def _make_keys_by_overlap(left: TimeAxis, right: TimeAxis) -> _PairingKeys | Non
             left.time, right.time, partner_in_left[first_match], first_match
         )
 
-    # Steps without a partner still need their place in the order, since a lag may reach them.
+    # A right step without a partner still needs a key, since a lag may reach it. It gets its own
+    # middle, moved by the usual offset between partners.
     offset = np.median(left_middles[partner_in_left[is_matched]] - right_middles[is_matched])
     right_keys = np.where(is_matched, left_middles[partner_in_left], right_middles + offset)
     return _PairingKeys(left_middles, right_keys, _find_resolution(left.time))
@@ -225,21 +242,23 @@ def _to_nominal_days(dates: Array) -> Array:
     """Return dates as days since the year 0, as if all months had 31."""
     time = xr.DataArray(dates)
     seconds = 3600 * time.dt.hour.values + 60 * time.dt.minute.values + time.dt.second.values
-    return _NOMINAL_MONTH * count_months(time) + time.dt.day.values - 1 + seconds / 86_400
+    month_starts = _NOMINAL_MONTH * count_months(time)
+    return month_starts + time.dt.day.values - 1 + seconds / _SECONDS_PER_DAY
 
 
 def _find_covered_intervals(axis: TimeAxis) -> Array:
     """Return the start and end of each step in nominal days, as steps × 2.
 
-    Without bounds, a stamp is taken as the first day, the last day or the middle of a season of up
-    to three months. Only a yearly stamp on the last day of December is taken to cover its year.
+    Without bounds, a step is taken to cover at most three months. Its stamp is taken as their start
+    if all stamps are on the first day of a month, as their end if all are on the last day, and
+    otherwise as their middle. Only a yearly stamp on the last day of December covers a whole year.
     """
     if axis.intervals is not None:
         return _to_nominal_days(axis.intervals)
 
     time = axis.time
-    step_in_months = round(compute_median_step(time) / 30.4)
-    n_months = min(step_in_months, 3)
+    step_in_months = round(compute_median_step(time) / _MEAN_MONTH)
+    n_months = min(step_in_months, _MONTHS_PER_SEASON)
     length = _NOMINAL_MONTH * n_months
     stamp = _to_nominal_days(time.values)[:, None]
     if (time.dt.day == 1).all():
@@ -269,8 +288,8 @@ def _find_best_overlaps(intervals: Array, among: Array) -> Array:
     overlap_ends = np.minimum(ends[:, None], candidate_ends[candidates])
     overlaps = overlap_ends - np.maximum(starts[:, None], candidate_starts[candidates])
 
-    are_two = candidates[:, 0] != candidates[:, 1]
-    is_tie = are_two & (np.abs(overlaps[:, 0] - overlaps[:, 1]) < _OVERLAP_TOLERANCE)
+    are_distinct = candidates[:, 0] != candidates[:, 1]  # beyond either end, both are the same
+    is_tie = are_distinct & (np.abs(overlaps[:, 0] - overlaps[:, 1]) < _OVERLAP_TOLERANCE)
     best = candidates[np.arange(len(candidates)), overlaps.argmax(axis=1)]
     return np.where((overlaps.max(axis=1) > _OVERLAP_TOLERANCE) & ~is_tie, best, -1)
 
@@ -297,7 +316,10 @@ def _warn_if_paired_across_years(
 def _pair_by_keys(
     left: xr.DataArray, right: xr.DataArray, keys: _PairingKeys, lag: int
 ) -> tuple[Array, Array]:
-    """Return the positions of pairs whose keys are ``lag`` steps apart, with no break between."""
+    """Return the positions of pairs whose keys are ``lag`` steps apart, with no break between.
+
+    Steps are counted along the sorted union of both axes' keys. A key's *rank* is its place there.
+    """
     all_keys = np.union1d(keys.left, keys.right)
     left_ranks = np.searchsorted(all_keys, keys.left)
     right_ranks = np.searchsorted(all_keys, keys.right)
@@ -316,7 +338,12 @@ def _pair_by_keys(
 def _pair_across_breaks(
     left: xr.DataArray, right: xr.DataArray, lag: int, resolution: int
 ) -> tuple[Array, Array]:
-    """Return the positions of pairs by the calendar, for a lag from one season to another."""
+    """Return the positions of pairs whose dates are ``lag`` steps apart, even across a break.
+
+    This serves axes that hold different seasons, such as winter months and summer months. The step
+    is the shorter of the two axes' median steps. Days cannot be counted across two calendars, so
+    daily or finer axes in different calendars give no pairs.
+    """
     is_too_short = min(left.size, right.size) < _MIN_SHARED_STEPS
     if is_too_short or (resolution > _MONTHLY and left.dt.calendar != right.dt.calendar):
         return np.empty(0, int), np.empty(0, int)
@@ -335,8 +362,8 @@ def _count_whole_units(time: xr.DataArray, resolution: int) -> Array:
         return count_months(time) // 12
     if resolution == _MONTHLY:
         return count_months(time)
-    units_per_day = 1 if resolution == _DAILY else 86_400
-    return np.floor(to_elapsed_time(time) * units_per_day + 1e-3)
+    units_per_day = 1 if resolution == _DAILY else _SECONDS_PER_DAY
+    return np.floor(to_elapsed_time(time) * units_per_day + _ROUNDING_SLACK)
 
 
 def _check_pairs(left: xr.DataArray, right: xr.DataArray, n_pairs: int, lag: int) -> None:

@@ -50,7 +50,8 @@ class Epoch(NamedTuple):
 def identify_calendar(attrs: Mapping[Any, Any]) -> str | None:
     """Return cftime's name for the calendar of a time axis, or None if cftime has no such calendar.
 
-    A known name outranks ``month_lengths``. With neither attribute, the calendar is the standard.
+    A ``calendar`` attribute with a known name is used first. Otherwise ``month_lengths`` and
+    ``leap_year`` may spell out a known calendar. Without any of them, it is the standard one.
     """
     spelling = re.sub(r"[\s_-]|calendar", "", str(attrs.get("calendar", "")).lower())
     if spelling or "month_lengths" not in attrs:
@@ -72,7 +73,7 @@ def identify_calendar(attrs: Mapping[Any, Any]) -> str | None:
 
 def make_month_starts(months: Array, calendar: str) -> Array:
     """Return the first day of each month number, as NumPy's dates where the calendar allows."""
-    reaches_year_zero = months.min() < 12
+    reaches_year_zero = months.min() < 12  # month 12 is January of the year 1
     if calendar == "proleptic_gregorian" and not reaches_year_zero:
         return (months - 12 * 1970).astype("datetime64[M]").astype("datetime64[s]")
 
@@ -114,7 +115,8 @@ def make_dates(months: Array, days: Array, calendar: str) -> Array:
 def decode_custom_calendar(days: Array, epoch: Epoch, attrs: Mapping[Any, Any]) -> Array:
     """Return 360-day dates for days since an epoch in a calendar given by ``month_lengths``.
 
-    No date type has such months. Each date keeps its year, its month and its share of that month.
+    No date type has such months, so dates of the 360-day calendar stand in. Each keeps its year,
+    its month, and the fraction of that month that has passed.
     """
     # The calendar repeats every four years, which are 48 months.
     lengths = np.tile(np.asarray(attrs["month_lengths"], float).reshape(12), 4)

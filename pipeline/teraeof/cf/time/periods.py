@@ -1,8 +1,9 @@
-"""Calendar periods, such as days, months and winters, and which of them a record covers whole.
+"""Calendar periods, such as days, months and winters, and which of them a record covers fully.
 
 Periods are measured in *ticks*. For a rule in months, quarters or years, these are months since
 January of the year 0. For any other rule, they are seconds since 1970. A *season* is a list of the
-months to keep, from 1 to 12; it is empty if all are kept.
+months to keep, from 1 to 12; it is empty if all are kept. A rule's *anchor* is the suffix of its
+pandas name, such as the DEC of "QS-DEC".
 """
 
 import math
@@ -22,6 +23,13 @@ from teraeof.errors import InputError
 _DAY = 86_400  # seconds
 _WEEK = 7 * _DAY
 _MEAN_MONTH = 30.44 * _DAY
+_SHORTEST_MONTH = 28 * _DAY
+_MID_MONTH = 14 * _DAY  # after the month's start
+_MARGIN_FACTOR = 1.1  # since a month or a year may be longer than its mean length
+# An axis is regular if at least this share of its intervals are whole numbers of steps,
+_MIN_REGULAR_SHARE = 0.9
+_WHOLE_STEP_TOLERANCE = 0.1  # to within this share of a step.
+_LONGEST_UNBROKEN_STEP = 1.5  # in usual steps; a longer one is nearer to two steps than to one
 _SECONDS_PER_UNIT = {"s": 1, "min": 60, "h": 3600, "H": 3600, "D": _DAY, "d": _DAY}
 _MONTHS_PER_UNIT = {"M": 1, "Q": 3, "Y": 12}
 _MONTH_NAMES = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
@@ -36,8 +44,10 @@ _RULE = re.compile(
 class PeriodRule:
     """How time is cut into periods of ``length`` ticks.
 
-    The first period begins ``phase`` ticks into a cycle of ``cycle`` ticks. For example, "QS-DEC"
-    has a length and a cycle of 3 months, and a phase of 11.
+    The first period begins at the last tick t, up to the first date, for which t − ``phase`` is a
+    multiple of ``cycle``. The others follow without gaps. For example, "QS-DEC" has a length and a
+    cycle of 3 months and a phase of 11, since December is month 11 when January is 0. "5D" has a
+    length of 5 days and a cycle of 1 day, so it begins at the midnight before the first date.
     """
 
     length: int
@@ -100,17 +110,21 @@ def _unknown_rule_error(text: object) -> InputError:
 def _align_with_season(length: int, cycle: int, season: Sequence[int]) -> tuple[int, int]:
     """Return the cycle and phase for periods of ``length`` months that have no anchor.
 
-    Runs of several months begin with the season. Quarters and years do so only if they would
-    otherwise cut it, as calendar years cut a winter.
+    ``cycle`` is the number of months in the rule's unit: 1, 3 or 12. The periods of a rule such as
+    "3MS" begin with the season's first month. Quarters and years do so only if they would otherwise
+    cut the season, as calendar years cut a winter. A season in several pieces is ignored.
     """
-    # The months of the season that do not follow another of its months.
+    # A month begins the season if the month before it, (month − 2) % 12 + 1, is not in the season.
     first_months = [month for month in season if (month - 2) % 12 + 1 not in season]
     if len(first_months) != 1 or length == 1:
         return cycle, 0
 
     season_phase = first_months[0] - 1
     if cycle == 1:
+        # The calendar months in which such periods begin, in any year, lie gcd(length, 12) apart.
         return math.gcd(length, 12), season_phase
+
+    # With the phase 0, the season is cut if a period begins in any of its months but the first.
     later_months = [month for month in season if month not in first_months]
     is_cut = any((month - 1) % min(length, 12) == 0 for month in later_months)
     return cycle, season_phase if is_cut else 0
@@ -122,17 +136,17 @@ class Periods(NamedTuple):
     labels: Array  # dates
     sizes: Array  # the number of samples
     is_complete: Array
-    months: Array  # the number of months with samples; 0 unless the rule is in months
+    month_counts: Array  # the number of months with samples; 0 unless the rule is in months
     intervals: Array  # the start and end, as dates × 2, less any months outside the season
 
 
 def group_into_periods(
     time: xr.DataArray,
     rule: PeriodRule,
-    whole: xr.DataArray,
-    wanted: Callable[[xr.DataArray], Array],
+    source_dates: xr.DataArray,
+    is_selected: Callable[[xr.DataArray], Array],
     season: Sequence[int],
-    like: xr.DataArray | None,
+    earlier_labels: xr.DataArray | None,
 ) -> Periods:
     """Group dates into the periods of a rule.
 
@@ -142,24 +156,25 @@ def group_into_periods(
         The selected dates, in ascending order.
     rule
         How time is cut into periods.
-    whole
-        The source's whole time axis, from which they were selected.
-    wanted
+    source_dates
+        The time axis from which ``time`` was selected.
+    is_selected
         The selection: it returns a mask of the dates that it would keep. A period is incomplete if
-        the whole axis lacks a step in it that would have been kept.
+        ``source_dates`` lacks a step in it that would have been kept.
     season
         The months that were selected.
-    like
+    earlier_labels
         The labels of an earlier set of periods to keep in step with. If it is None, the periods
         count from the first date.
     """
-    origin = _find_origin(time, rule, like)
+    origin = _find_origin(time, rule, earlier_labels)
     ticks = _to_ticks(time, rule)
     period_of_sample = (ticks - origin) // rule.length
     period_numbers, sizes = np.unique(period_of_sample, return_counts=True)
 
-    is_complete = np.full(len(period_numbers), whole.size > 1)
-    for dates in _find_missed_dates(whole, rule, wanted, season):
+    has_known_step = source_dates.size > 1  # without a step, nothing tells which dates are absent
+    is_complete = np.full(len(period_numbers), has_known_step)
+    for dates in _find_missed_dates(source_dates, rule, is_selected, season):
         is_complete &= ~np.isin(period_numbers, (_to_ticks(dates, rule) - origin) // rule.length)
 
     starts = origin + period_numbers * rule.length
@@ -174,7 +189,9 @@ def group_into_periods(
     if rule.in_months:
         is_new_month = np.r_[True, np.diff(ticks) > 0]
         _, month_counts = np.unique(period_of_sample[is_new_month], return_counts=True)
-    if rule.in_months and season:  # from the first sample's month to the end of the last sample's
+
+    # With a season, a period's interval covers only the months from its first sample to its last.
+    if rule.in_months and season:
         stops = np.cumsum(sizes)
         starts = ticks[stops - sizes]
         ends = ticks[stops - 1] + 1
@@ -184,63 +201,78 @@ def group_into_periods(
     return Periods(labels, sizes, is_complete, month_counts, intervals)
 
 
-def _find_origin(time: xr.DataArray, rule: PeriodRule, like: xr.DataArray | None) -> int:
-    """Return the tick at which period 0 begins, in step with any labels ``like``."""
-    if like is None or rule.ends:
+def _find_origin(time: xr.DataArray, rule: PeriodRule, earlier_labels: xr.DataArray | None) -> int:
+    """Return the tick at which period 0 begins, in step with any earlier set of periods.
+
+    A period that is labelled by its end is always one cycle long, so its phase alone places it.
+    """
+    if earlier_labels is None or rule.ends:
         first = _to_ticks(time[:1], rule)[0]
     else:
-        first = _to_ticks(like[:1], rule)[0]
+        first = _to_ticks(earlier_labels[:1], rule)[0]
         if not rule.in_months:
             return first
     return first - (first - rule.phase) % rule.cycle
 
 
 def _find_missed_dates(
-    whole: xr.DataArray,
+    source_dates: xr.DataArray,
     rule: PeriodRule,
-    wanted: Callable[[xr.DataArray], Array],
+    is_selected: Callable[[xr.DataArray], Array],
     season: Sequence[int],
 ) -> list[xr.DataArray]:
-    """Return some non-empty arrays of dates, each of which makes its period incomplete."""
+    """Return the dates that make their periods incomplete, as a list of non-empty arrays.
+
+    They are the dates that would have been selected but are absent from the source. For a rule in
+    seconds, they also include every date outside the season: a week that the season cuts is
+    incomplete.
+    """
     with warnings.catch_warnings(action="ignore"):  # cftime remarks on years before 1
-        absent = _find_absent_dates(whole, margin=rule.seconds)
+        absent = _find_absent_dates(source_dates, margin=rule.seconds)
 
     missed = []
     if absent.size:
-        missed.append(absent[wanted(absent)])
-    if season and not rule.in_months:  # a week that the season cuts is no week
-        for dates in (absent, whole):
+        missed.append(absent[is_selected(absent)])
+    if season and not rule.in_months:
+        for dates in (absent, source_dates):
             if dates.size:
                 missed.append(dates[~np.isin(dates.dt.month, season)])
     return [dates for dates in missed if dates.size]
 
 
-def _find_absent_dates(whole: xr.DataArray, margin: float) -> xr.DataArray:
+def _find_absent_dates(source_dates: xr.DataArray, margin: float) -> xr.DataArray:
     """Return the dates that an axis lacks: in its holes, and for ``margin`` seconds each side."""
-    step = round(times.compute_median_step(whole) * _DAY)
+    step = round(times.compute_median_step(source_dates) * _DAY)
     if not step:
-        return whole[:0]
-    if step < 28 * _DAY:
-        seconds = _find_absent_ticks(np.sort(_to_seconds(whole)), step, 1.1 * margin)
-        return _seconds_to_dates(seconds, like=whole)
+        return source_dates[:0]
+    if step < _SHORTEST_MONTH:
+        seconds = _find_absent_ticks(
+            np.sort(_to_seconds(source_dates)), step, _MARGIN_FACTOR * margin
+        )
+        return _seconds_to_dates(seconds, like=source_dates)
 
+    # Steps of a month or more are even only when they are counted in months.
     months = _find_absent_ticks(
-        np.sort(_to_months(whole)), round(step / _MEAN_MONTH), margin / _MEAN_MONTH
+        np.sort(_to_months(source_dates)), round(step / _MEAN_MONTH), margin / _MEAN_MONTH
     )
-    mid_months = _months_to_seconds(months, like=whole) + 14 * _DAY
-    return _seconds_to_dates(mid_months, like=whole)
+    mid_months = _months_to_seconds(months, like=source_dates) + _MID_MONTH
+    return _seconds_to_dates(mid_months, like=source_dates)
 
 
 def _find_absent_ticks(ticks: Array, step: int, margin: float) -> Array:
-    """Return the steps that sorted ticks lack: in their holes, and within ``margin`` each side."""
+    """Return the ticks, ``step`` apart, that are absent from some sorted ticks.
+
+    They lie in the holes, and reach just over ``margin`` ticks beyond each end. On an irregular
+    axis no hole can be known, and only one tick beyond each end is returned.
+    """
     n_steps = np.diff(ticks) / step
-    is_whole_number = np.abs(n_steps - n_steps.round()) < 0.1
-    if np.mean(is_whole_number) < 0.9:  # the axis is irregular, so that no hole is known
+    is_whole_number = np.abs(n_steps - n_steps.round()) < _WHOLE_STEP_TOLERANCE
+    if np.mean(is_whole_number) < _MIN_REGULAR_SHARE:
         return np.array([ticks[0] - step, ticks[-1] + step])
 
     holes = [
         ticks[index] + step * np.arange(1, round(n_steps[index]))
-        for index in np.flatnonzero(n_steps > 1.5)
+        for index in np.flatnonzero(n_steps > _LONGEST_UNBROKEN_STEP)
     ]
     beyond = step * np.arange(1, int(margin / step) + 2)
     return np.concatenate([ticks[0] - beyond, *holes, ticks[-1] + beyond])
@@ -286,11 +318,11 @@ def _seconds_to_dates(seconds: Array, like: xr.DataArray) -> xr.DataArray:
 
 def _make_month_start(month: int, like: xr.DataArray) -> Any:
     """Return the first day of a month since the year 0, as a cftime date like those given."""
-    model = like.values[0]
+    example = like.values[0]
     year = month // 12
-    if year < 1 and not model.has_year_zero:
+    if year < 1 and not example.has_year_zero:
         year -= 1
     with warnings.catch_warnings(action="ignore"):  # cftime remarks on years before 1
-        return type(model)(
-            year, month % 12 + 1, 1, calendar=model.calendar, has_year_zero=model.has_year_zero
+        return type(example)(
+            year, month % 12 + 1, 1, calendar=example.calendar, has_year_zero=example.has_year_zero
         )

@@ -15,6 +15,8 @@ from teraeof.cf.time.times import compute_median_step, count_months, is_dated, t
 
 _SHORTEST_MONTH = 28  # days
 _SHORTEST_YEAR = 360  # days
+_MONTH_END_SPREAD = 3  # days; stamps at the ends of months vary from the 28th to the 31st
+_MONTHS_PER_LEAP_CYCLE = 48
 
 
 def shift_by_steps(
@@ -22,8 +24,9 @@ def shift_by_steps(
 ) -> Array:
     """Return the times that are ``steps`` steps later, stamped as the axis ``like`` is.
 
-    ``step`` is the length of one, in days for dates. ``paired`` holds the dates that a lagged fit
-    paired with those of ``like``, one for one: they give the shift where it counts in months.
+    ``step`` is the length of one, in days for dates. A lagged fit paired each date of ``paired``
+    with the date of ``like`` at the same position. If a step is a month or more, the shift is the
+    usual number of months between those pairs, and ``steps`` is not used.
     """
     if not is_dated(time):
         return time.values + steps * step
@@ -47,17 +50,22 @@ def make_lead_times(now: xr.DataArray, leads: Array, like: xr.DataArray) -> Arra
         return to_elapsed_time(now) + leads * step
 
     month_steps = np.diff(np.sort(count_months(like)))
-    # Stamps at the ends of months vary from the 28th to the 31st.
-    if step >= _SHORTEST_MONTH and month_steps.min() > 0 and np.ptp(like.dt.day.values) <= 3:
+    # Count in months if each stamp is in a month of its own, and all are on about the same day.
+    if (
+        step >= _SHORTEST_MONTH
+        and month_steps.min() > 0
+        and np.ptp(like.dt.day.values) <= _MONTH_END_SPREAD
+    ):
         months = count_months(now) + leads * round(np.median(month_steps))
         return _stamp_months(months, like)
     return np.concatenate([calendars.add_days(now.values, lead * step) for lead in leads])
 
 
 def restamp(time: xr.DataArray, before: xr.DataArray, after: xr.DataArray) -> Array:
-    """Return dates that are stamped like ``before``, stamped like ``after`` instead.
+    """Return the dates ``time``, moved in the way that turns ``before`` into ``after``.
 
-    ``before`` and ``after`` are two ways to stamp the same steps.
+    ``before`` and ``after`` are two ways to stamp the same steps. If they have 1 February and
+    16 January for January's mean, and so on for other months, then 1 August becomes 16 July.
     """
     if compute_median_step(before) >= _SHORTEST_MONTH:
         return _restamp_by_months(time, before, after)
@@ -66,12 +74,14 @@ def restamp(time: xr.DataArray, before: xr.DataArray, after: xr.DataArray) -> Ar
 
 
 def _restamp_by_months(time: xr.DataArray, before: xr.DataArray, after: xr.DataArray) -> Array:
-    """Return the dates moved by the months from ``before`` to ``after``, and stamped like it."""
+    """Return the dates moved by the median number of months from ``before`` to ``after``.
+
+    They get the day of the month and the hour that ``after`` has.
+    """
     months_after = count_months(after)
     months = count_months(time) + round(np.median(months_after - count_months(before)))
-    if (
-        compute_median_step(before) >= _SHORTEST_YEAR
-    ):  # go to the nearest month that such stamps have
+    if compute_median_step(before) >= _SHORTEST_YEAR:
+        # Move by up to six months either way, to the calendar month of the yearly stamps in after.
         months += (months_after[0] - months + 6) % 12 - 6
     return _stamp_months(months, after)
 
@@ -83,14 +93,15 @@ def _stamp_months(months: Array, like: xr.DataArray) -> Array:
 
     dates = []
     for month in months.tolist():
-        # Imitate the same month of the nearest year, and for February's sake prefer a year at the
-        # same place among the leap years. lexsort's last key counts first.
+        # Choose a known date to copy the day and hour from. Prefer the same calendar month; then
+        # the same place in the leap-year cycle, so that February is as long; and then the nearest.
+        # lexsort's last key counts first.
         distance = np.abs(known_months - month)
         is_other_month = distance % 12 > 0
-        is_other_leap_phase = distance % 48 > 0
-        model = known_dates[np.lexsort((distance, is_other_leap_phase, is_other_month))[0]]
+        is_other_leap_phase = distance % _MONTHS_PER_LEAP_CYCLE > 0
+        example = known_dates[np.lexsort((distance, is_other_leap_phase, is_other_month))[0]]
 
-        first = model.replace(year=month // 12, month=month % 12 + 1, day=1)
+        first = example.replace(year=month // 12, month=month % 12 + 1, day=1)
         n_days = first.days_in_month if isinstance(first, pd.Timestamp) else first.daysinmonth
-        dates.append(first.replace(day=min(model.day, n_days)))
+        dates.append(first.replace(day=min(example.day, n_days)))
     return np.array(dates) if like.dtype.kind == "O" else pd.DatetimeIndex(dates).values

@@ -48,7 +48,7 @@ _EPOCH_PATTERNS = (
     rf"(?P<month>[a-z]{{3,9}}) (?P<day>\d\d?),? (?P<year>\d{{4}}){_CLOCK}",
 )
 _SPREADSHEET_UNITS = r"excel|spreadsheet|serial date|days since 1900-0?1-0?0\b"
-_SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "s")  # they take 1900 for a leap year
+_SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "s")  # spreadsheets count a 29 February 1900
 
 # The next three match units from which all but letters and % has been removed.
 _DIGIT_COUNTS = {  # of the date, before any decimal point
@@ -61,11 +61,24 @@ _DIGIT_COUNTS = {  # of the date, before any decimal point
 _DECIMAL_YEAR_UNITS = r"(decimal|fractional)years?(ad|ce)?|yearsdecimal|yearas%y%f|yyyy(y+|f+)"
 _YEAR_UNITS = r"(calendar)?(years?|yrs?)(ad|ce)?"
 
-# Its groups are the year, month, day, hour, minute and second.
+# The groups are the year, month, day, hour, minute and second.
 _TEXT_DATE = re.compile(
     r"(\d{4,5})-(\d\d)(?:-(\d\d)(?:[_T ](\d\d)(?:[:.](\d\d)(?:[:.](\d\d))?)?Z?)?)?"
 )
 _FIRST_GREGORIAN_YEAR = 1583  # before it, the standard calendar is the Julian
+
+# Numbers are guessed to be dates only if their years lie between these.
+_EARLIEST_DECIMAL_YEAR = 1000
+_EARLIEST_YEAR_IN_DIGITS = 1500
+_LATEST_YEAR = 2500
+_YEAR_DIGITS = 4
+_MONTHLY_STEP_TOLERANCE = 0.15  # relative, since months differ in length and years are rounded
+
+# For decimal years, which are written with few digits:
+_MIN_MONTHLY_STEP = 0.06  # years; a twelfth is 0.083
+_MIN_DAILY_STEP = 0.9 / 366  # years
+_TWELFTH_SLACK = 0.1  # months; 1990.083 is just short of 1/12, and yet means February
+_MID_MONTH_FROM = 0.25  # months; a later time in a month means its 15th, and an earlier its 1st
 
 
 def decode_dates(variable: xr.Variable, name: Hashable = None) -> xr.Variable:
@@ -112,7 +125,10 @@ def _is_declared_time(variable: xr.Variable) -> bool:
 
 
 def _make_proleptic(calendar: str) -> str:
-    """Return the calendar for dates built from their fields: the standard one without its jump."""
+    """Return the calendar in which to build dates from their year, month and day.
+
+    The standard calendar, which skips ten days of 1582, becomes the proleptic Gregorian.
+    """
     return "proleptic_gregorian" if calendar == "standard" else calendar
 
 
@@ -125,7 +141,10 @@ def _read_finite_values(variable: xr.Variable) -> Array:
 
 
 def _decode_numbers(variable: xr.Variable, calendar: str | None, is_time: bool) -> Array | None:
-    """Return the dates that numbers stand for: by their units or, if ``is_time``, their look."""
+    """Return the dates that numbers stand for by their units, or None.
+
+    If the variable ``is_time``, and has no units or is in years, its values suggest the form.
+    """
     units = str(variable.attrs.get("units", "")).strip().lower()
     if re.search(_SPREADSHEET_UNITS, units):
         return decode_spreadsheet_serials(_read_finite_values(variable))
@@ -149,13 +168,15 @@ def _decode_numbers(variable: xr.Variable, calendar: str | None, is_time: bool) 
 
 
 def _guess_dates(values: Array, calendar: str, is_in_years: bool) -> Array | None:
-    """Return dates for times in years or without units, if they look like dates of our era.
+    """Return dates for times in years or without units, if they look like dates; or else None.
 
-    Fractions may be decimal years, and integers may be digits. Whole years stay numbers.
+    Fractions such as 1990.5 are decimal years if the units say years or the steps are monthly.
+    Integers such as 199006 are digits. Whole years stay numbers.
     """
     if (values % 1).any():
-        are_plausible_years = values.min() > 1000 and values.max() < 2500
-        are_monthly = np.allclose(np.diff(np.sort(values.ravel())), 1 / 12, rtol=0.15)
+        are_plausible_years = values.min() > _EARLIEST_DECIMAL_YEAR and values.max() < _LATEST_YEAR
+        steps = np.diff(np.sort(values.ravel()))
+        are_monthly = np.allclose(steps, 1 / 12, rtol=_MONTHLY_STEP_TOLERANCE)
         if are_plausible_years and (is_in_years or are_monthly):
             return _decode_decimal_years(values, calendar)
         return None
@@ -163,8 +184,8 @@ def _guess_dates(values: Array, calendar: str, is_in_years: bool) -> Array | Non
     n_digits = len(f"{values.max():.0f}")
     if is_in_years or n_digits not in _DIGIT_COUNTS.values():
         return None
-    years = values // 10 ** (n_digits - 4)
-    if years.min() > 1500 and years.max() < 2500:
+    years = values // 10 ** (n_digits - _YEAR_DIGITS)
+    if years.min() > _EARLIEST_YEAR_IN_DIGITS and years.max() < _LATEST_YEAR:
         return _decode_digits(values, n_digits, calendar)
     return None
 
@@ -180,7 +201,8 @@ def _decode_counts(
             months = months * 12
         return _add_months(_parse_epoch(epoch_text), months, calendar or "360_day")
 
-    # xarray gets only an epoch in the usual form, since pandas would guess at any other.
+    # Let xarray decode it only if the epoch is year-month-day, with a month and a day above 0.
+    # xarray passes other forms to pandas, which would guess at them.
     if calendar is not None and re.match(r"\d{1,4}-0?[1-9]\d?-0?[1-9]", epoch_text):
         attrs = {"units": str(variable.attrs["units"]).strip(), "calendar": calendar}
         with suppress(ValueError, OverflowError):
@@ -192,7 +214,9 @@ def _decode_counts(
     epoch = _parse_epoch(epoch_text)
     if calendar is None:
         return calendars.decode_custom_calendar(days, epoch, variable.attrs)
-    if not 0 < epoch.year < _FIRST_GREGORIAN_YEAR:  # the standard calendar has no year 0
+    # The standard calendar is needed only for an epoch in its Julian part. After that it equals the
+    # proleptic Gregorian, and it has no year 0.
+    if not 0 < epoch.year < _FIRST_GREGORIAN_YEAR:
         calendar = _make_proleptic(calendar)
     month_start = calendars.make_month_starts(np.array([epoch.month_number]), calendar)
     return calendars.add_days(month_start, days + epoch.day - 1).reshape(days.shape)
@@ -237,10 +261,11 @@ def _add_months(epoch: Epoch, months: Array, calendar: str) -> Array:
     These are calendar months, as their writers mean them, and not twelfths of a mean year. What is
     left of a month counts as a share of 30 days.
     """
-    whole_months = np.floor(months + 1e-6).astype(int)
+    whole_months = np.floor(months + 1e-6).astype(int)  # so that 2.9999999 counts as 3
     days = epoch.day - 1 + (months - whole_months) * 30
     if calendar != "360_day":
-        days = np.clip(np.round(days - epoch.day % 1), 0, 27)  # whole days that every month has
+        # Drop the time of day, and keep to the 1st to the 28th, which every month has.
+        days = np.clip(np.round(days - epoch.day % 1), 0, 27)
     month_numbers = epoch.month_number + whole_months
     starts = calendars.make_month_starts(month_numbers, _make_proleptic(calendar))
     return calendars.add_days(starts, days)
@@ -251,13 +276,14 @@ def _decode_digits(values: Array, n_digits: int, calendar: str) -> Array:
     # Take pairs of digits from the right, until only the four of the year are left.
     year = values.astype(np.int64)
     fields: list[Array] = []
-    for _ in range((n_digits - 4) // 2):
+    for _ in range((n_digits - _YEAR_DIGITS) // 2):
         year, field = np.divmod(year, 100)
         fields.insert(0, field)
     month, *day_and_clock = fields
     if ((month < 1) | (month > 12)).any() or any((field > 60).any() for field in day_and_clock):
         raise ValueError("no such month or time of day")
 
+    # Count the days from the month's start. A day written as 00 is the first.
     if not day_and_clock:
         days = values % 1 * 28  # a fraction of the month, which must not leave February
     else:
@@ -276,13 +302,14 @@ def _decode_decimal_years(years: Array, calendar: str) -> Array:
     Monthly and coarser data count in twelfths, so that 1990.083 is February. Others count in days.
     """
     steps = np.diff(np.unique(years))
-    # True fractions at the ends of months all fall short of a twelfth, by up to three days.
+    # The exact fractions of the year at the last days of months lie a few days, 0.025 to 0.15
+    # months, before the twelfths. Counting in twelfths would put them in the following month.
     months_past_nearest_twelfth = np.median((12 * years + 0.5) % 1 - 0.5)
     are_month_ends = -0.15 < months_past_nearest_twelfth < -0.025
-    is_monthly_or_coarser = not steps.size or (steps.min() > 0.06 and not are_month_ends)
-    if is_monthly_or_coarser:
-        months = np.floor(12 * years + 0.1).astype(int)
-        is_mid_month = 12 * years - months > 0.25
+    counts_twelfths = not steps.size or (steps.min() > _MIN_MONTHLY_STEP and not are_month_ends)
+    if counts_twelfths:
+        months = np.floor(12 * years + _TWELFTH_SLACK).astype(int)
+        is_mid_month = 12 * years - months > _MID_MONTH_FROM
         return calendars.make_dates(months, np.where(is_mid_month, 14.0, 0.0), calendar)
 
     januaries = 12 * np.floor(years).astype(int)
@@ -290,7 +317,7 @@ def _decode_decimal_years(years: Array, calendar: str) -> Array:
     year_ends = calendars.make_month_starts(januaries + 12, calendar)
     days = years % 1 * calendars.days_between(year_starts, year_ends)
     # The years are written with few digits, so round: daily data to half days, others to minutes.
-    is_daily_or_coarser = np.median(steps) > 0.9 / 366
+    is_daily_or_coarser = np.median(steps) > _MIN_DAILY_STEP
     resolution = 0.5 if is_daily_or_coarser else 1 / 1440
     return calendars.add_days(year_starts, np.round(days / resolution) * resolution)
 

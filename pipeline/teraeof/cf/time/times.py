@@ -1,8 +1,12 @@
 """Time axes in any calendar: which coordinate is one, what lies in a period, steps and breaks.
 
 An axis is *dated* if it holds NumPy's or cftime's dates. Any other holds plain numbers or names.
-A sample's *label* is its value on the axis, as the source stamps it. Where that is not when the
-sample really is (a monthly mean stamped at the month's end), the coordinate ``sample_time`` is.
+A sample's *label* is its value on the axis, as the source stamps it. A label may not be the
+sample's true time, as when a monthly mean is stamped at the month's end. The true time is then in
+the coordinate ``sample_time``.
+
+A ``Decoder``, such as ``decode_dates``, takes a variable and its name. It returns the variable as
+dates, or returns the very same object if it cannot read it as dates.
 """
 
 import re
@@ -117,6 +121,7 @@ def find_time_coordinate(
     labels = find_time_labels(samples, dims)
     if SAMPLE_TIME not in samples.coords or samples[SAMPLE_TIME].dims != labels.dims:
         return labels
+    # Keep only the attribute that marks dates which stand in for those of a custom calendar.
     attrs = {
         key: value for key, value in labels.attrs.items() if key == time_units.SOURCE_MONTH_LENGTHS
     }
@@ -127,7 +132,7 @@ def find_time_coordinate(
 def flatten_sample_times(samples: xr.DataArray) -> xr.DataArray:
     """Return the time of every sample, flattened in C order over all the sample dimensions.
 
-    Forecasts from one start are valid at a different time for each lead.
+    The time may vary along several of them, as a forecast's valid time does with start and lead.
     """
     time = find_time_coordinate(samples)
     when = samples[SAMPLE_TIME] if SAMPLE_TIME in samples.coords else time
@@ -211,7 +216,8 @@ def to_minute_of_day(time: xr.DataArray) -> Array:
 def is_in_period(time: xr.DataArray, period: tuple[object, object]) -> Array:
     """Return a mask of the times that lie in a period, given as its first and last date.
 
-    Both ends count, whole: an end of "1990" runs to 31 December. None or "" leaves an end open.
+    Both ends are included in full: a last date of "1990" runs to 31 December. None or "" leaves an
+    end open.
     """
     is_inside = np.ones(time.shape, bool)
     for bound, compare in zip(period, (np.greater_equal, np.less_equal), strict=True):
@@ -248,7 +254,7 @@ def _parse_date(bound: object) -> tuple[int, int]:
 
 
 def _to_iso_form(text: str) -> str:
-    """Return digits (199006) or a decimal year (1990.5), as an axis may have them, as 1990-06."""
+    """Rewrite 199006 as 1990-06, and the decimal year 1990.5 as 1990-7. Leave other texts alone."""
     if match := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?(\d\d)?", text):
         year, month, day, hour = match.groups()
         if hour:
@@ -283,7 +289,10 @@ def number_unbroken_runs(times: Array) -> Array:
 
 
 def follows_previous_sample(samples: xr.DataArray) -> Array:
-    """Return for each sample, in C order, whether it is one time step after the one before it."""
+    """Return for each sample, in C order, whether it is one time step after the one before it.
+
+    Time must be the last of the sample dimensions.
+    """
     runs = number_unbroken_runs(to_elapsed_time(find_time_coordinate(samples)))
     continues_run = np.r_[False, np.diff(runs) == 0]
     return np.tile(continues_run, samples.size // len(runs))  # once for each ensemble member

@@ -10,7 +10,8 @@ where sinc(x) = sin(πx) / (πx), and the weights are scaled to add up to 1. A b
 difference of two such filters.
 
 A ``Part`` is one variable, and a *region* is a list of positions along each of its axes. The
-*source* is the variable before filtering, and a *row* is one of its time steps.
+*source* is the variable before filtering, and a *row* is one of its time steps. An *unbroken run*
+is a stretch of the time axis from which no step is absent, such as one winter of daily data.
 """
 
 import math
@@ -37,14 +38,18 @@ from teraeof.sources.reductions.reader import (
 )
 
 _NYQUIST_FREQUENCY = 0.5  # in cycles per step
+_NYQUIST_PERIOD = 2  # in steps
 # A band passes its central frequency whole only if m is at least this, divided by its width.
 _REACH_TIMES_BANDWIDTH = 1.3
 _SHORTEST_STEP_FRACTION = 0.5  # of the median step: a shorter one means that steps are uneven
-_SAME_STEP_TOLERANCE = 0.1  # two time axes whose steps differ by less have the same step
+_SAME_STEP_TOLERANCE = 0.1  # relative; two time axes whose steps differ by less have the same step
 _PERIOD_DECIMALS = 6  # to which periods in steps are rounded
 
 _ROWS_PER_PRODUCT = 128  # the filtered rows that one matrix product makes
-_VALUES_PER_PRODUCT = 2**19  # about how many of the source's values it takes
+_VALUES_PER_PRODUCT = 2**19  # about how many of the source's values one matrix product takes
+_ARRAYS_PER_PRODUCT = 4  # the temporary arrays of that size for which memory is set aside
+_FLOAT64_BYTES = 8
+_MASK_BYTES = 1  # for each value, in a mask of NaNs
 
 
 class _CutOffPeriods(NamedTuple):
@@ -110,6 +115,7 @@ def filter_in_time(part: Part, periods: Any, fitted_time: xr.DataArray | None) -
 
     weights = lanczos_weights(*cut_offs)
     reach = len(weights) // 2
+    # A window is whole if its first and last steps, which are 2m apart, lie in the same run.
     starts_whole_window = run_numbers[: -2 * reach] == run_numbers[2 * reach :]
     centres = reach + np.flatnonzero(starts_whole_window)
     if centres.size == 0:
@@ -119,16 +125,17 @@ def filter_in_time(part: Part, periods: Any, fitted_time: xr.DataArray | None) -
         *describe_source(part), weights=weights, centres=centres, time_axis=part.dims.index(dim)
     )
 
-    # Each chunk of the filtered values ends where its last window ends with a chunk of the source.
-    # The rows that it needs beyond those of the chunk before are then whole chunks.
+    # In time, the filtered values' chunks end m steps before the source's chunks do. The last
+    # window of a filtered chunk then stops at the end of a source chunk. So what a filtered chunk
+    # needs, beyond the rows that the previous one has read, is whole chunks of the source.
     edges_by_dim = dict(zip(part.dims, reader.source_edges, strict=True))
     edges_by_dim[dim] = np.unique(centres.searchsorted(edges_by_dim[dim] - reach))
 
     labels = part.array.coords.to_dataset()
-    if dim not in labels.dims:  # number the steps, so that it shows which are left
+    if dim not in labels.dims:  # number unlabelled steps, so that users see which are left
         labels = labels.assign_coords({dim: np.arange(time.size)})
     filtered = make_reduced_part(part, reader, edges_by_dim, [labels.isel({dim: centres}).coords])
-    if part.intervals is not None:
+    if part.intervals is not None:  # the start and end of each time step
         filtered = replace(filtered, intervals=part.intervals[centres])
 
     n_runs = run_numbers[-1] + 1
@@ -161,9 +168,8 @@ def _parse_cut_offs(
 
     steps_per_fitted_step = 1.0
     if fitted_time is not None:
-        steps_per_fitted_step = times.compute_median_step(fitted_time) / float(
-            np.median(step_lengths)
-        )
+        fitted_step = times.compute_median_step(fitted_time)
+        steps_per_fitted_step = fitted_step / float(np.median(step_lengths))
         if abs(steps_per_fitted_step - 1) < _SAME_STEP_TOLERANCE:
             steps_per_fitted_step = 1.0
 
@@ -188,7 +194,7 @@ def _parse_cut_offs(
             f"periods={periods!r} is no band. Give the shortest period to keep and then the "
             "longest, like ('20D', '100D'); one of them may be None."
         )
-    if not closed_ends[0] > 2:  # written so that NaN is refused too
+    if not closed_ends[0] > _NYQUIST_PERIOD:  # written so that NaN is refused too
         raise InputError(
             f"The data cannot resolve periods of two steps or less, as in {periods!r}. "
             "Use None for an end that is open."
@@ -218,17 +224,20 @@ class _RowsToFilter(NamedTuple):
     same cells. They are then *carried* over, and not read again.
     """
 
-    region: Region
-    rows: Array
-    n_carried: int
+    region: Region  # of the filtered values
+    rows: Array  # all the rows in the region's windows, ascending
+    n_carried: int  # how many of the first rows are carried over
     carried_from: int | None  # the number of that earlier region; None if nothing is carried
 
 
 @dataclass(frozen=True, eq=False)
 class FilterReader(ReducingReader):
-    """Reads weighted sums over windows in time. A window with a missing value gives NaN."""
+    """Reads weighted sums over windows in time. A window with a missing value gives NaN.
 
-    weights: Array
+    With x the source's values at one cell, the filtered row i is Σ w(k) x[centres[i] + k].
+    """
+
+    weights: Array  # w(−m), …, w(m)
     centres: Array  # for each filtered row, the source's row at the centre of its window
     time_axis: int
 
@@ -241,42 +250,50 @@ class FilterReader(ReducingReader):
         """Return the same cells, over every row of the source in any of the region's windows."""
         centres = np.sort(self._centres_in(region))
 
-        # Centres whose windows overlap form a group, which needs one run of rows.
+        # Centres whose windows overlap form a group, which needs one range of rows.
         group_starts = np.flatnonzero(np.diff(centres) > 2 * self.reach) + 1
-        runs = []
+        row_ranges = []
         for group in np.split(centres, group_starts):
-            runs.append(np.arange(group[0] - self.reach, group[-1] + self.reach + 1))
-        return self._with_rows(region, np.concatenate(runs))
+            row_ranges.append(np.arange(group[0] - self.reach, group[-1] + self.reach + 1))
+        return self._with_rows(region, np.concatenate(row_ranges))
 
     def footprint(self) -> Footprint:
-        """Return the working memory: a fixed amount, and some for each value and for each cell."""
-        product_bytes = 4 * 8 * _VALUES_PER_PRODUCT  # four arrays of float64
-        fixed = self.source_footprint(0) + product_bytes
+        """Return the working bytes: a fixed number, and some per value and per cell of a region."""
+        product_bytes = _ARRAYS_PER_PRODUCT * _FLOAT64_BYTES * _VALUES_PER_PRODUCT
+        fixed = self.source_footprint(n_values=0) + product_bytes
 
-        # Two copies of each value and a mask of NaNs, besides what the source's reader holds.
+        # Each value is held twice: as it was read, and joined to the carried rows. Add a mask of
+        # NaNs, and what the source's reader holds.
         two_copies = 2 * self.source_itemsize
-        per_value = two_copies + 1 + self.source.reader.footprint().per_value
+        per_value = two_copies + _MASK_BYTES + self.source.reader.footprint().per_value
 
         # Each cell needs 2m rows more than it gives, which are also carried to the next region.
-        per_cell = (per_value + two_copies) * 2 * self.reach
+        n_extra_rows = 2 * self.reach
+        per_cell = (per_value + two_copies) * n_extra_rows
         return Footprint(fixed=fixed, per_value=per_value, per_cell=per_cell)
 
     def fills(self, regions: Sequence[Region], supplied: SuppliedChunks) -> Fills:
-        """Yield for each region a function that writes it to a buffer. Call each once, in order."""
+        """Yield for each region a function that writes it to a buffer. Call each once, in order.
+
+        ``supplied`` has the source's computed chunks, if the source is a Dask array.
+        """
         plans = self._plan_rows(regions)
         regions_to_read = [
             self._with_rows(plan.region, plan.rows[plan.n_carried :]) for plan in plans
         ]
 
-        # Both are by the number of the region that reads the rows.
+        # The keys of both are the numbers of the regions that pass rows on to a later region.
         n_rows_to_carry = {plan.carried_from: plan.n_carried for plan in plans}
         carried_values: dict[int, Array] = {}
 
         def fill(number: int, source: CheckedSource, out: Array) -> int:
-            """Write a region's filtered values to ``out``, and return the count of masked ones."""
+            """Write a region's filtered values to ``out``.
+
+            Return how many of the source's values its attributes, such as valid_range, masked.
+            """
             plan = plans[number]
             new_values, _gaps = source.read_next()
-            source.check_values()
+            source.check_values()  # raises at an infinity or an undeclared fill value
 
             values = np.moveaxis(new_values, self.time_axis, 0)
             if plan.carried_from is not None:
@@ -284,7 +301,7 @@ class FilterReader(ReducingReader):
             if number in n_rows_to_carry:
                 carried_values[number] = values[-n_rows_to_carry[number] :].copy()
 
-            centres = plan.rows.searchsorted(self._centres_in(plan.region))  # among those rows
+            centres = plan.rows.searchsorted(self._centres_in(plan.region))  # as rows of values
             self._filter(values, centres, out=np.moveaxis(out, self.time_axis, 0))
             return source.take_masked_count()
 
@@ -321,10 +338,10 @@ class FilterReader(ReducingReader):
         return plans
 
     def _filter(self, values: Array, centres: Array, out: Array) -> None:
-        """Write to ``out`` the weighted sums around some rows of ``values``. Both have time first.
+        """Set out[i] = Σ w(k) values[centres[i] + k]. Both arrays have time as their first axis.
 
-        Filtering is a product with a banded matrix, which has the weights in each of its rows. That
-        is made for a few centres at a time, and applied to a few cells at a time.
+        This is a product with a banded matrix, which has the weights in each of its rows. The
+        matrix is built for a few centres at a time, and applied to a few cells at a time.
         """
         values = values.reshape(len(values), -1)
         window_length = len(self.weights)
@@ -337,28 +354,29 @@ class FilterReader(ReducingReader):
             source_values = values[first_row : last_row + 1]
 
             window_starts = centres[out_rows] - self.reach - first_row
-            band = np.zeros((len(out_rows), last_row + 1 - first_row), out.dtype)
-            band_rows = np.arange(len(out_rows))[:, None]
-            band_columns = window_starts[:, None] + np.arange(window_length)
-            band[band_rows, band_columns] = self.weights
+            banded = np.zeros((len(out_rows), last_row + 1 - first_row), out.dtype)
+            weight_rows = np.arange(len(out_rows))[:, None]
+            weight_columns = window_starts[:, None] + np.arange(window_length)
+            banded[weight_rows, weight_columns] = self.weights
 
             sums = np.empty((len(out_rows), values.shape[1]), out.dtype)
             for cells in split_into_cell_runs(source_values, _VALUES_PER_PRODUCT):
-                sums[:, cells] = self._apply_band(band, window_starts, source_values[:, cells])
+                sums[:, cells] = self._multiply(banded, window_starts, source_values[:, cells])
             out[as_index(out_rows)] = sums.reshape(len(out_rows), *out.shape[1:])
 
-    def _apply_band(self, band: Array, window_starts: Array, values: Array) -> Array:
-        """Return ``band @ values``, with NaN wherever a window includes a NaN.
+    def _multiply(self, banded: Array, window_starts: Array, values: Array) -> Array:
+        """Return ``banded @ values``, with NaN wherever a window includes a NaN.
 
-        ``window_starts`` has the column at which the weights begin, for each row of the band.
+        ``values`` is rows × cells. ``window_starts`` has the column at which the weights begin, for
+        each row of the banded matrix.
         """
-        # Take each cell's maximum off first, or the rounding of a large mean would drown the band.
-        # The weights add up to 1 or 0, so it is put back either whole or not at all.
+        # Use Σ w x = Σ w (x − c) + c Σ w, where c is the cell's maximum and Σ w is 1 or 0. Without
+        # that shift, the rounding errors of a large mean would swamp a small filtered signal.
         offsets = np.fmax.reduce(values, axis=0)  # NaN for a cell without any values
-        shifted = np.subtract(values, offsets, dtype=band.dtype)
+        shifted = np.subtract(values, offsets, dtype=banded.dtype)
         gaps = np.isnan(shifted)
         np.copyto(shifted, 0, where=gaps)
-        sums = band @ shifted + offsets * round(self.weights.sum())
+        sums = banded @ shifted + offsets * round(self.weights.sum())
 
         # A window has a gap if the running count of gaps grows between its start and its end.
         gappy_cells = np.flatnonzero(gaps.any(axis=0) & ~np.isnan(offsets))

@@ -21,6 +21,8 @@ from teraeof.sources.reductions.reader import (
     make_reduced_part,
 )
 
+_MASK_BYTES = 1  # for each value, in a mask of NaNs
+
 
 @dataclass(frozen=True, eq=False)
 class LogReader(ReducingReader):
@@ -33,21 +35,28 @@ class LogReader(ReducingReader):
         return region
 
     def footprint(self) -> Footprint:
-        """Return the working memory: the source's, a copy of each value, and a mask of NaNs."""
+        """Return the working bytes: the source's, a copy of each value, and a mask of NaNs."""
         footprint = self.source.reader.footprint()
-        return footprint._replace(per_value=footprint.per_value + self.source_itemsize + 1)
+        per_value = footprint.per_value + self.source_itemsize + _MASK_BYTES
+        return footprint._replace(per_value=per_value)
 
     def fills(self, regions: Sequence[Region], supplied: SuppliedChunks) -> Fills:
-        """Yield for each region a function that writes it to a buffer. Call each once, in order."""
+        """Yield for each region a function that writes it to a buffer. Call each once, in order.
+
+        ``supplied`` has the source's computed chunks, if the source is a Dask array.
+        """
         with closing(CheckedSource(self, regions, supplied)) as source:
             for _ in regions:
                 yield partial(self._fill, source)
 
     def _fill(self, source: CheckedSource, out: Array) -> int:
-        """Write the next region's logarithms to ``out``, and return how many values were masked."""
+        """Write the next region's logarithms to ``out``.
+
+        Return how many of the source's values its attributes, such as valid_range, masked.
+        """
         values, _gaps = source.read_next()
         out[...] = values
-        source.check_values()
+        source.check_values()  # raises at an infinity or an undeclared fill value
 
         if self.offset is not None:
             self._check_positive(out, self.offset)
@@ -77,7 +86,8 @@ def take_logarithm(part: Part, offset: float) -> Part:
 def before_logarithm(part: Part) -> Part | None:
     """Return the variable with a reader that skips the logarithm, if that was the last reduction.
 
-    Otherwise return None. Only the reader changes: ``array`` still stands for the logarithms.
+    Otherwise return None. Only the reader in ``part.backend``, which tasks read through, is
+    replaced. The lazy DataArray ``part.array`` would still give the logarithms.
     """
     reader = part.backend.reader
     if not isinstance(reader, LogReader):

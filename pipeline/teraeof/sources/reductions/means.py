@@ -1,8 +1,12 @@
 """Reading means over runs of neighbours, along one dimension or several.
 
-Each run is a *bin*, such as the days of a month or a few columns of the grid. A *region* is a list
-of positions along each axis. A region of the means is made from a larger region of the variable
-that is averaged, the *source*. That is read in *steps* of a few chunks, and summed as it comes.
+Each run is a *bin*, such as the days of a month or a few columns of the grid. Bins are given by
+their *boundaries*: [0, 31, 59] stands for the positions 0 to 30, and 31 to 58. The *edges* of an
+array's chunks are listed in the same way.
+
+A ``Part`` is one variable, and a *region* is a list of positions along each axis. A region of the
+means is made from a larger region of the variable that is averaged, the *source*. The larger region
+is read in *steps* of a few chunks, and each step is added to running sums before the next is read.
 """
 
 import itertools
@@ -28,13 +32,16 @@ from teraeof.sources.readers import (
 from teraeof.sources.reductions.reader import CheckedSource, ReducingReader, describe_source
 from teraeof.sources.tiling import Tiling
 
-_STEP_VALUES = 2**20  # read at a time, so that they are summed from the processor's cache
-_CHUNKS_PER_CUT = 16  # where bins never end with a chunk, one chunk in so many is read twice
+_STEP_VALUES = 2**20  # in one step; few enough to be summed from the processor's cache
+# If no bin ends where a source chunk does, a chunk of the means spans this many source chunks.
+# The source chunk in which it ends is read twice, so a larger number wastes less.
+_CHUNKS_PER_CUT = 16
 _FLOAT64_BYTES = 8
+_MASK_BYTES = 1  # for each value, in a mask of NaNs
 
 
 class _BinMembers(NamedTuple):
-    """What some bins along one axis are made of."""
+    """The source's positions that lie in some bins, along one axis."""
 
     positions: Positions  # in the source
     bin_numbers: Array  # for each position, which of those bins it lies in, counting from 0
@@ -44,7 +51,8 @@ class _MeanStep(NamedTuple):
     """Some whole chunks of the source, and the means that they add to."""
 
     source_region: Region
-    targets: tuple[Array, ...]  # along each axis, the index in the output of each position
+    # Along each axis: for each position in source_region, the index of its mean in the output.
+    targets: tuple[Array, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,15 +68,18 @@ class MeanReader(ReducingReader):
         return tuple(members.positions for members in self._members_by_axis(region))
 
     def footprint(self) -> Footprint:
-        """Return the working memory: a fixed amount for one step, and some for each mean."""
-        step_values = max(_STEP_VALUES, self.source_chunk_values)
-        running_sums = 2 * _FLOAT64_BYTES  # of the values, and of their weights
-        bytes_per_step_value = self.source_itemsize + 1 + running_sums  # the 1 marks gaps
+        """Return the working bytes: a fixed number for one step, and some for each mean."""
+        step_values = max(_STEP_VALUES, self.source_chunk_values)  # a step has at least one chunk
+        running_sums = 2 * _FLOAT64_BYTES  # Σ w x and Σ w
+        bytes_per_step_value = self.source_itemsize + _MASK_BYTES + running_sums
         fixed = self.source_footprint(step_values) + step_values * bytes_per_step_value
         return Footprint(fixed=fixed, per_value=running_sums)
 
     def fills(self, regions: Sequence[Region], supplied: SuppliedChunks) -> Fills:
-        """Yield for each region a function that writes it to a buffer. Call each once, in order."""
+        """Yield for each region a function that writes it to a buffer. Call each once, in order.
+
+        ``supplied`` has the source's computed chunks, if the source is a Dask array.
+        """
         steps_by_region = [self._plan_steps(region) for region in regions]
         source_regions = [step.source_region for steps in steps_by_region for step in steps]
         with closing(CheckedSource(self, source_regions, supplied)) as source:
@@ -76,10 +87,11 @@ class MeanReader(ReducingReader):
                 yield partial(self._fill, steps, source)
 
     def _members_by_axis(self, region: Region) -> list[_BinMembers]:
-        """Return what a region's bins are made of, along each of the source's axes."""
+        """Return the positions in the bins of a region of the means, along each source axis."""
         region_axes = iter(region)
         members = []
         for axis, boundaries in enumerate(self.bins):
+            # The region lacks a dropped axis, whose only bin is bin 0.
             wanted_bins = range(1) if axis in self.dropped_axes else next(region_axes)
             members.append(_find_members(wanted_bins, boundaries))
         return members
@@ -88,6 +100,7 @@ class MeanReader(ReducingReader):
         """Return the steps in which to read all that a region of the means is made from."""
         members_by_axis = self._members_by_axis(region)
         positions_by_axis = [members.positions for members in members_by_axis]
+        # Cut those positions at the source's chunk edges, and join small pieces. Each is one step.
         tiling = Tiling.of_chunks(positions_by_axis, self.source_edges).merge_up_to(_STEP_VALUES)
 
         steps = []
@@ -101,27 +114,28 @@ class MeanReader(ReducingReader):
         return steps
 
     def _fill(self, steps: list[_MeanStep], source: CheckedSource, out: Array) -> int:
-        """Read a region's steps, write its means to ``out``, and return the count of masked values.
+        """Read a region's steps, and write its means to ``out``. A bin without values gives NaN.
 
-        A bin without any values gives NaN.
+        Return how many of the source's values its attributes, such as valid_range, masked.
         """
         out = np.expand_dims(out, self.dropped_axes)  # a view with all the source's axes
-        value_sums = np.zeros(out.shape)
+        value_sums = np.zeros(out.shape)  # Σ w x
 
-        # At first the sums of weights vary only along the axes with bins. They are given their
-        # full shape once a step has gaps or weights, or covers only part of another axis.
+        # Without weights or gaps, Σ w is just the bin's size, so it starts with length 1 along the
+        # axes without bins. It is given its full shape once a step has gaps or weights, or covers
+        # only part of such an axis.
         has_bins = [boundaries is not None for boundaries in self.bins]
         weight_sums = np.zeros(np.where(has_bins, out.shape, 1))
 
         for step in steps:
-            values, gaps = source.read_next()
+            values, gaps = source.read_next()  # gaps is a mask of the NaNs, or None without any
             weights = self._weights_in(step.source_region)  # None means 1 everywhere
             if gaps is not None:
                 np.copyto(values, 0, where=gaps)
                 weights = ~gaps if weights is None else np.where(gaps, 0, weights)
 
             target = tuple(slice(indices[0], indices[-1] + 1) for indices in step.targets)
-            if self.weights:
+            if self.weights:  # otherwise w is 1, or 0 at gaps, where the values are 0 already
                 value_sums[target] += self._sum_over_bins(values * weights, step)
             else:
                 value_sums[target] += self._sum_over_bins(values, step)
@@ -135,7 +149,7 @@ class MeanReader(ReducingReader):
 
         with np.errstate(invalid="ignore"):
             np.divide(value_sums, weight_sums, out=out)
-        source.check_values()
+        source.check_values()  # raises at an infinity or an undeclared fill value
         return source.take_masked_count()
 
     def _covers_axes_without_bins(self, step: _MeanStep, shape: tuple[int, ...]) -> bool:
@@ -190,11 +204,14 @@ def make_mean_reader(
 
 
 def _group_bins_into_chunks(boundaries: Array, source_edges: Array) -> Array:
-    """Return the edges of the means' chunks along one axis, as numbers of bin boundaries.
+    """Return the edges of the means' chunks along one axis, counted in bins.
 
-    A chunk of the means ends wherever a bin ends together with a chunk of the source, since no
-    source chunk is then read for two of them. Where such aligned boundaries are far apart, it also
-    ends after ``_CHUNKS_PER_CUT`` source chunks, unless the next is less than half that far ahead.
+    A bin boundary is *aligned* if it is also an edge of the source's chunks. A chunk of the means
+    ends at every aligned boundary, since no source chunk is then read twice. For example, the
+    boundaries [0, 2, 4, 6, 8] and the source edges [0, 4, 8] give [0, 2, 4].
+
+    A chunk of the means also ends once it spans ``_CHUNKS_PER_CUT`` source chunks, unless an
+    aligned boundary follows within half as many.
     """
     source_chunk = source_edges.searchsorted(boundaries, "right").tolist()  # of each boundary
 
@@ -214,7 +231,7 @@ def _group_bins_into_chunks(boundaries: Array, source_edges: Array) -> Array:
 
 
 def _find_members(wanted_bins: Positions, boundaries: Array | None) -> _BinMembers:
-    """Return the source's positions in some bins. Without boundaries, each is a bin of its own."""
+    """Return the source's positions in some bins. Without boundaries, each position is a bin."""
     if boundaries is None:
         return _BinMembers(wanted_bins, np.arange(len(wanted_bins)))
 
@@ -232,8 +249,9 @@ def _find_members(wanted_bins: Positions, boundaries: Array | None) -> _BinMembe
 def _sum_runs(values: Array, run_sizes: Array, axis: int) -> Array:
     """Return the sums over consecutive runs of those sizes along an axis.
 
-    An axis of length one stands for equal values all along it. ``np.add.reduceat`` would do, but
-    is many times slower than reshaping neighbouring runs of one size and summing those.
+    If ``values`` has length 1 along the axis, it is broadcast: each sum is the value times the
+    run's size. ``np.add.reduceat`` would give the same sums, but is many times slower than
+    reshaping neighbouring runs of one size and summing those.
     """
     leading_shape = values.shape[:axis]
     trailing_shape = values.shape[axis + 1 :]

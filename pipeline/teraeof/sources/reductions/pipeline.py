@@ -31,9 +31,9 @@ def apply_reductions(
 ) -> Part:
     """Return a variable with these applied in turn: resample, average, coarsen, log and filter.
 
-    Each is skipped unless the options ask for it. Besides the variable's own dates, two time axes
-    are needed: the one from before any dates were selected, and, if these are new data for an
-    earlier result, that result's. Otherwise the last is None.
+    Each is skipped unless the options ask for it. ``unselected_time`` is the variable's time axis
+    from before any dates were selected. If these are new data for an earlier result,
+    ``fitted_time`` is that result's time axis; otherwise it is None.
     """
     if options.resample is not None:
         part = resample(part, options.resample, unselected_time, options.select or {}, fitted_time)
@@ -83,7 +83,7 @@ def check_dims(parts: Sequence[Part], options: Options) -> None:
 
 
 def _check_grid_dim(parts: Sequence[Part], name: str, option: str) -> None:
-    """Raise if a name that an option was given means no dimension, or one of the samples'."""
+    """Raise if ``name``, as given to ``option``, is no dimension, or is a sample dimension."""
     matching_dims: set[str] = set()
     for part in parts:
         matching_dims.update(resolve_dim_names(part.array, [name]).values())

@@ -3,6 +3,9 @@
 A *reduction* is a mean, a logarithm or a filter that is applied while reading. A *reader* copies
 regions of a variable into buffers, and a *region* is a list of positions along each axis. A
 reducing reader wraps the reader of another variable, its *source*.
+
+A ``Part`` is one variable. A ``PartReader`` reads one with the user's selection applied, the sample
+axes first and missing values as NaN. Its own ``reader`` reads the variable as it is stored.
 """
 
 import math
@@ -21,7 +24,8 @@ from teraeof.sources.lazy.xarray_variables import lazy_variable
 from teraeof.sources.part_reader import PartReader
 from teraeof.sources.readers import Reader, Region, SuppliedChunks
 
-# Up to this many reduced values, float64 costs nothing, and a mean keeps the digits that it gains.
+# Up to this many reduced values are given as float64. That takes little memory, and keeps the
+# precision that a mean gains over the values that it is made from.
 _MAX_FLOAT64_VALUES = 2**22
 
 
@@ -35,7 +39,8 @@ class SourceFields(NamedTuple):
 
 def describe_source(part: Part) -> SourceFields:
     """Return the first arguments of a reader that reduces this variable."""
-    return SourceFields(PartReader.of(part), part.name, part.chunks(part.dims).edges)
+    chunk_edges = part.chunks(part.dims).edges  # of the stored chunks, within the selection
+    return SourceFields(PartReader.of(part), part.name, chunk_edges)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +79,7 @@ class ReducingReader(Reader):
 
     @property
     def is_slow(self) -> bool:
-        """Always True: a copy on a local disk is read faster than the values are made again."""
+        """Whether a cache on a local disk would be faster. It is, since it saves the reduction."""
         return True
 
     @property
@@ -94,7 +99,7 @@ class ReducingReader(Reader):
 
 
 class CheckedSource:
-    """Reads some regions of a reader's source in turn, and watches their extreme values.
+    """Reads some regions of a reader's source in turn, and keeps their least and greatest values.
 
     A fill value that the file does not declare, such as 1e20, must be caught here, before a mean
     can hide it. ``dask_chunks`` has the source's chunks by key, if it is a Dask array.
@@ -123,7 +128,7 @@ class CheckedSource:
         self._extremes.check(self._name)
 
     def take_masked_count(self) -> int:
-        """Return how many values the source's attributes have masked since the last call."""
+        """Return how many values attributes such as valid_range have masked since the last call."""
         count = sum(self._masked_counts)
         self._masked_counts.clear()
         return count
@@ -139,7 +144,8 @@ def make_reduced_part(
     """Return the variable whose values a reader makes from those of ``part``.
 
     ``edges_by_dim`` has the boundaries of the new variable's chunks, and so gives its dimensions
-    and shape too. ``coords`` lists sets of coordinates, which are assigned in turn.
+    and shape too. ``coords`` lists sets of coordinates, which are assigned in turn. Beyond a small
+    size, the values have ``part.precision``: the narrowest float that holds the source's values.
     """
     dims = tuple(edges_by_dim)
     edges = tuple(edges_by_dim.values())
@@ -151,13 +157,15 @@ def make_reduced_part(
     for coordinates in coords:
         array = array.assign_coords(coordinates)
 
-    all_positions = tuple(range(size) for size in shape)
+    all_positions = tuple(range(size) for size in shape)  # the source's reader does the selecting
+    dask_graph = part.backend.graph  # None unless the source is a Dask array
     return replace(
         part,
         array=array,
-        backend=Backend(reader, all_positions, edges, part.backend.graph),
-        unreduced=part.stored,
-        # The source's reader applies these masks and conversions, so they must not apply again.
+        backend=Backend(reader, all_positions, edges, dask_graph),
+        unreduced=part.stored,  # the variable before any reduction
+        # The source's reader masks the user's missing values, the values that attributes declare
+        # invalid and the cells outside a selected box, and converts units. None may be done twice.
         missing_values=(),
         declared=Declarations(),
         inside=None,

@@ -52,20 +52,21 @@ def resample(
         raise InputError(f"resample needs dates, and {times.explain_lack_of_dates(part.time)}.")
     part = part.sort_by_time()
 
-    # The dates in the selected period and on its stride, whatever their season or hour.
+    # The source's dates between the selected first and last date, and on the selected step if
+    # there is one. The selection of a season or of hours is not applied to these.
     all_dates = unselected_time[selection.in_period(unselected_time, select)]
     step_days = times.compute_median_step(all_dates)
     if step_days * _SECONDS_PER_DAY > _MAX_STEP_IN_PERIODS * rule.seconds:
-        if fitted_time is not None:  # new data may be such means already, as of winters
+        if fitted_time is not None:  # new data may be averaged already, such as winter means
             return part
         raise InputError(
             f"resample={frequency!r} is shorter than the data's step of {step_days:.3g} days. "
             "Choose a longer period, or none."
         )
 
-    is_selected = partial(selection.in_calendar, select=select)
+    is_in_season_and_hours = partial(selection.in_calendar, select=select)
     periods = group_into_periods(
-        part.time, rule, all_dates, is_selected, season_months, fitted_time
+        part.time, rule, all_dates, is_in_season_and_hours, season_months, fitted_time
     )
     if not periods.is_complete.any():
         raise InputError(
@@ -77,7 +78,7 @@ def resample(
     means = _average_complete_periods(part, periods)
 
     if season_months:
-        month_counts = np.unique(periods.months[periods.is_complete])
+        month_counts = np.unique(periods.month_counts[periods.is_complete])
         if len(month_counts) > 1:
             means = means.with_note(
                 f"The periods of {frequency} cut the season, and hold from {month_counts[0]} to "
@@ -95,20 +96,21 @@ def _average_complete_periods(part: Part, periods: Periods) -> Part:
     time = part.time
     dim = str(time.dims[0])
     is_complete = periods.is_complete
+    n_dates = periods.sizes  # in each period
 
-    is_date_used = np.repeat(is_complete, periods.sizes)
+    is_date_used = np.repeat(is_complete, n_dates)
     trimmed = part.isel({dim: np.flatnonzero(is_date_used)})
-    boundaries = np.r_[0, np.cumsum(periods.sizes[is_complete])]
-    reader, edges = make_mean_reader(trimmed, {dim: boundaries})
+    boundaries = np.r_[0, np.cumsum(n_dates[is_complete])]
+    reader, chunk_edges = make_mean_reader(trimmed, {dim: boundaries})
 
     attrs = {key: value for key, value in time.attrs.items() if key != "bounds"}
     new_time = {time.name: (dim, periods.labels[is_complete], attrs)}
     unchanged_coords = coordinates_without(part.array, [dim])
-    means = make_reduced_part(trimmed, reader, edges, [unchanged_coords, new_time])
+    means = make_reduced_part(trimmed, reader, chunk_edges, [unchanged_coords, new_time])
     return replace(
         means,
-        unreduced=part.stored,  # with the dates that were left out
-        binned=(*part.binned, dim),
+        unreduced=part.stored,  # the variable before any reduction, with the left-out dates too
+        binned=(*part.binned, dim),  # the dimensions along which it holds means of neighbours
         intervals=xr.Variable((dim, "ends"), periods.intervals[is_complete]),
     )
 
