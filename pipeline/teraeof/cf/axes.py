@@ -51,6 +51,7 @@ _REFERRING_ATTRIBUTES = ("bounds", "climatology", "edges", "cell_measures")
 # Units that a latitude or a longitude may have: an angle, or none at all.
 _ANGLE_UNITS = r"|1|-|none|unknown|unitless|(decimal|arc)?(deg|rad|°).*|[nesw]|north|east"
 _MPAS_POSITIONS = r"(lat|lon)(Cell|Edge|Vertex)"  # in radians, which older files do not say
+_SAME_ANGLE = 1e-3  # degrees
 
 
 def get_attribute(variable: xr.DataArray, name: str) -> str:
@@ -123,10 +124,9 @@ def find_declared_kind(variable: xr.DataArray) -> AxisKind | None:
     axis = get_attribute(variable, "axis").upper()
     if axis == "T" or "since" in units or (variable.ndim == 1 and is_dated(variable)):
         return "time"
-    has_vertical_attributes = "positive" in variable.attrs or get_attribute(
-        variable, "formula_terms"
-    )
-    if axis == "Z" or has_vertical_attributes or is_pressure(variable):
+    has_direction = "positive" in variable.attrs
+    has_formula = bool(get_attribute(variable, "formula_terms"))
+    if axis == "Z" or has_direction or has_formula or is_pressure(variable):
         return "vertical"
     return None
 
@@ -134,7 +134,8 @@ def find_declared_kind(variable: xr.DataArray) -> AxisKind | None:
 def _correct_kind_by_units(variable: xr.DataArray, kind: AxisKind) -> AxisKind | None:
     """Return ``kind``, unless it is a latitude or a longitude and the variable holds no angles.
 
-    One in units of length is the y or x of a plane. Any other is no axis, and gives None.
+    A latitude or a longitude in units of length is the y or x of a plane. In any other units, or
+    without numbers, it is no axis, and gives None.
     """
     if kind not in ("latitude", "longitude"):
         return kind
@@ -146,7 +147,7 @@ def _correct_kind_by_units(variable: xr.DataArray, kind: AxisKind) -> AxisKind |
 
 
 def make_declaring_attributes(kind: AxisKind | None) -> dict[str, str]:
-    """Return the attributes by which an axis of any name is of that kind."""
+    """Return the attributes that declare an axis to be of that kind, whatever its name."""
     if kind is None:
         return {}
     if kind == "vertical":
@@ -157,7 +158,8 @@ def make_declaring_attributes(kind: AxisKind | None) -> dict[str, str]:
 def find_axis(labelled: xr.Dataset | xr.DataArray, kind: AxisKind) -> xr.DataArray | None:
     """Return the coordinate of that kind, or None if there is none. Scalars do not count.
 
-    Of several, one whose kind is declared comes first, and then one that is a dimension.
+    Of several, one whose kind is declared comes first, and then one that is a dimension. A 1-D axis
+    that only numbers the rows of a 2-D one is passed over.
     """
     metadata_names = find_metadata_names(labelled)
     candidates = []
@@ -170,26 +172,30 @@ def find_axis(labelled: xr.Dataset | xr.DataArray, kind: AxisKind) -> xr.DataArr
             candidates.append(labelled[name])
 
     true_axes = [
-        axis for axis in candidates if not any(_numbers_rows(axis, other) for other in candidates)
+        axis for axis in candidates if not any(_is_row_index(axis, other) for other in candidates)
     ]
     true_axes.sort(key=lambda axis: (find_declared_kind(axis) is None, axis.name not in axis.dims))
     return true_axes[0] if true_axes else None
 
 
-def _numbers_rows(axis: xr.DataArray, positions: xr.DataArray) -> bool:
-    """Return whether a 1-D axis only numbers the rows, or the columns, of the true positions."""
+def _is_row_index(axis: xr.DataArray, positions: xr.DataArray) -> bool:
+    """Return whether a 1-D axis only numbers the rows, or the columns, of a 2-D coordinate.
+
+    For example, ``lat`` may be 1, 2, 3, … beside the true latitudes ``geolat(lat, lon)``. It is no
+    mere index if its values equal those ``positions``, as on a regular grid of 1°.
+    """
     if axis.ndim != 1 or not set(axis.dims) < set(positions.dims) or axis.dtype.kind not in "iuf":
         return False
     looks_like_numbering = _get_compact_units(axis) in ("", "1") or _rises_by_one(axis)
     if not looks_like_numbering:
         return False
-    return not np.allclose(positions.variable - axis.variable, 0, atol=1e-3)
+    return not np.allclose(positions.variable - axis.variable, 0, atol=_SAME_ANGLE)
 
 
 def find_time_dimension(array: xr.DataArray) -> str:
     """Return the dimension to take as samples when the user names none. Raise if it is unclear."""
     dims = [dim for dim in array.dims if find_axis_kind(array[dim]) == "time"]
-    if not dims:
+    if not dims:  # look for a dimension along which some other coordinate holds times
         vectors = [coordinate for coordinate in array.coords.values() if coordinate.ndim == 1]
         dims = list({vector.dims[0] for vector in vectors if find_declared_kind(vector) == "time"})
 

@@ -17,6 +17,7 @@ _POSITIVE_FILLS = (999.9, 9999, 9999.9, 99999, 999999, 32767, 65535)
 _USUAL_FILLS = _NEGATIVE_FILLS + _POSITIVE_FILLS
 _HUGE = 9.9e8  # from this size up, any value is a suspect
 _MAX_SUSPECTS = 16  # only the largest are remembered
+_FILL_TOLERANCE = 1e-6  # relative; a fill value must be recognised after rounding to float32
 # How far from the other values a suspect may lie, in multiples of their range.
 _MAX_DISTANCE_OF_USUAL_FILL = 2
 _MAX_DISTANCE_OF_HUGE_VALUE = 1000
@@ -52,7 +53,7 @@ class Extremes:
 
     def _is_far_outside(self, value: float) -> bool:
         """Return whether a suspect is too far from the other values to be one of them."""
-        if not self.low < self.high:
+        if not self.low < self.high:  # the other values have no range to judge it by
             return False
         distance = max(self.low - value, value - self.high)
         if abs(value) < _HUGE:
@@ -82,5 +83,5 @@ def find_extremes(values: Array) -> tuple[Extremes, Array | None]:
 
 def _is_suspect(value: float) -> bool:
     """Return whether a value is huge, or is a usual fill value to the precision of float32."""
-    is_usual_fill = any(math.isclose(value, fill, rel_tol=1e-6) for fill in _USUAL_FILLS)
+    is_usual_fill = any(math.isclose(value, fill, rel_tol=_FILL_TOLERANCE) for fill in _USUAL_FILLS)
     return is_usual_fill or abs(value) >= _HUGE

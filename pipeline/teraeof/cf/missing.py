@@ -30,7 +30,8 @@ class ValidRange(NamedTuple):
     def _tolerance_at(self, end: float) -> float:
         """Return how far beyond an end a value may lie.
 
-        An attribute in another precision than the data must not cut off its own end.
+        The attribute may have another precision than the data. A value that equals the end, but is
+        rounded differently, must still be valid.
         """
         if self.step:
             return self.step / 2
@@ -57,9 +58,10 @@ def find_valid_range(attrs: Mapping[Any, Any], stored: np.dtype[Any]) -> ValidRa
     are_codes = stored.kind == "f" or all(end.dtype.kind in "iu" for end in known_ends)
 
     def unpack(end: Any, open_end: float) -> float:
+        """Return a declared end as an unpacked value. ``open_end`` is the infinity for None."""
         if end is None:
             return open_end * np.sign(scale) if are_codes else open_end
-        if is_unsigned:
+        if is_unsigned:  # written as a signed integer: in 8 bits, -1 stands for 255
             end = end % 2 ** (8 * stored.itemsize)
         return float(end) * scale + offset if are_codes else float(end)
 
@@ -112,9 +114,11 @@ def find_unmasked_fill_values(attrs: Mapping[Any, Any], stored: np.dtype[Any]) -
         for fill in _parse_numbers(declared):
             if not np.isfinite(fill) or abs(fill) >= np.finfo("f4").max:
                 continue
+            # The data may hold the fill as declared, rounded to float32, or as that float32 prints
+            # (-99.9 for -99.90000153).
             single = np.float32(fill)
             variants = {float(stored.type(variant)) for variant in (fill, single, str(single))}
             if not isinstance(declared, str):
-                variants.discard(float(fill))  # xarray masks that one
+                variants.discard(float(fill))  # xarray masks a numeric attribute's exact value
             unmatched |= variants
     return tuple(sorted(unmatched))

@@ -3,6 +3,8 @@
 A sample's *label* is its value on the time axis, and stays as the source has it. Where the labels
 do not tell the time, as when monthly means are stamped at the ends of their months, a further
 coordinate does: ``sample_time``. Throughout, ``dims`` are the dimensions that count the samples.
+``times.find_time_labels`` gives the labels decoded to dates, and ``times.to_elapsed_time`` gives
+dates as days since 1970.
 """
 
 import re
@@ -27,6 +29,9 @@ _LEAD_NAMES = r"step|lead(_?time)?|forecast_period|prediction_timedelta"
 _FORECAST_START_NAMES = r"init(_time|_date)?|(forecast_)?reference_time|reftime"
 _MAX_STEPS_IN_BOUNDS = 60  # bounds that span more steps than this do not describe one sample
 _SHORTEST_MONTH = 28  # days
+_LONGEST_MONTH = 31  # days
+_MAX_DAYS_FROM_MIDDLE = 1.5  # so that the 15th or the 16th will do for the middle of a month
+_MIDNIGHT_SLACK = 1e-6  # days; a time that is rounded to just before midnight is on the next day
 
 
 def find_time_intervals(
@@ -52,20 +57,26 @@ def find_time_intervals(
 
 
 def _are_plausible_bounds(labels: xr.DataArray, start: Array, end: Array) -> bool:
-    """Return whether bounds, in days since 1970, can belong to those labels."""
+    """Return whether bounds, in days since 1970, can belong to those labels.
+
+    Each label must be near its interval, the intervals' middles must differ, and the intervals must
+    have some length, but not a great many steps.
+    """
     stamp = times.to_elapsed_time(labels)
     length = end - start
 
-    # Bounds are stale once the axis has been shifted. Those of running means may overlap.
+    # A label may lie outside its interval by the interval's length and a day. If it is further off,
+    # the axis has been shifted without its bounds.
     is_near_label = (stamp >= start - length - 1) & (stamp <= end + length + 1)
+    # Intervals may overlap, as those of running means do.
     have_distinct_middles = len(np.unique(start + end)) == len(start)
     # The median, since CAM begins with an instant, whose bounds have no length.
     have_length = np.median(length) > 0
     if not (is_near_label.all() and have_distinct_middles and have_length):
         return False
-    are_too_long = len(
-        start
-    ) > 1 and length.min() > _MAX_STEPS_IN_BOUNDS * times.compute_median_step(labels)
+    if len(start) <= 1:  # there is no step to compare with
+        return True
+    are_too_long = length.min() > _MAX_STEPS_IN_BOUNDS * times.compute_median_step(labels)
     return not are_too_long
 
 
@@ -93,7 +104,8 @@ def attach_sample_time(
     stored_labels = array[labels.name]
     if times.is_dated(stored_labels) or times.counts_from_a_date(stored_labels):
         return array
-    # Labels such as 199001 or 1990.5 are decoded now, since a part of them may not show their form.
+    # The form of labels such as 199001 or 1990.5 is guessed from the whole axis. Keep their dates,
+    # since a later selection of a few labels may be too little to guess from.
     return set_sample_time(array, labels.variable, _BY_LABEL)
 
 
@@ -112,14 +124,15 @@ def describe_sample_time(labelled: xr.DataArray) -> str | None:
 def _are_near_middles(labels: xr.DataArray, start: Array, end: Array) -> bool:
     """Return whether every label will do for the middle of its interval.
 
-    It will within a day and a half of it; or, for less than a month, on the same day.
+    For an interval of a month or more, the label must be within a day and a half of the middle. For
+    a shorter one, it must be on the same day.
     """
     stamp = times.to_elapsed_time(labels)
     length = calendars.days_between(start, end)
     middle = stamp + calendars.days_between(labels.values, start) + length / 2
 
-    is_on_same_day = np.floor(stamp + 1e-6) == np.floor(middle + 1e-6)
-    is_close = np.abs(stamp - middle) < 1.5
+    is_on_same_day = np.floor(stamp + _MIDNIGHT_SLACK) == np.floor(middle + _MIDNIGHT_SLACK)
+    is_close = np.abs(stamp - middle) < _MAX_DAYS_FROM_MIDDLE
     return bool(np.where(length < _SHORTEST_MONTH, is_on_same_day, is_close).all())
 
 
@@ -141,7 +154,8 @@ def _find_valid_time(
                 return valid_time
 
     for name, coordinate in coordinates.items():
-        # WeatherBench calls its starts "time". With any other lead, that name means valid times.
+        # Labels that are just called "time" are taken to be valid times already. WeatherBench,
+        # which calls its lead prediction_timedelta, is the exception: its "time" is the start.
         if is_lead(coordinate) and (labels_are_starts or name == "prediction_timedelta"):
             return _add_lead(labels, coordinate)
     return None
@@ -153,11 +167,11 @@ def _find_coordinates_by_sample(
     """Return the coordinates, other than the labels, that have one value for each sample."""
     coordinates = {}
     for name, coordinate in array.coords.items():
-        unit_dims = [
+        length_one_dims = [
             dim for dim in coordinate.dims if dim not in labels.dims and array.sizes[dim] == 1
         ]
-        if name != labels.name and set(coordinate.dims) <= {*dims, *unit_dims}:
-            coordinates[name] = coordinate.squeeze(unit_dims, drop=True)
+        if name != labels.name and set(coordinate.dims) <= {*dims, *length_one_dims}:
+            coordinates[name] = coordinate.squeeze(length_one_dims, drop=True)
     return coordinates
 
 
@@ -184,7 +198,8 @@ def _add_lead(start: xr.DataArray, lead: xr.DataArray) -> xr.Variable | None:
         dates = calendars.add_days(starts.values, leads.values * _DAYS_PER_LEAD_UNIT[unit])
     elif unit == "mon":
         months = times.count_months(starts) + np.floor(leads.values).astype(int)
-        # A fraction of a month counts in days, up to the last day that every month has.
+        # A fraction of a month is a share of 30 days. Go no further than the 28th, which every
+        # month has.
         days = np.minimum(starts.dt.day.values - 1 + leads.values % 1 * 30, _SHORTEST_MONTH - 1)
         dates = calendars.add_days(calendars.make_month_starts(months, starts.dt.calendar), days)
     else:
@@ -193,9 +208,10 @@ def _add_lead(start: xr.DataArray, lead: xr.DataArray) -> xr.Variable | None:
 
 
 def has_lost_bounds(array: xr.DataArray, dims: tuple[str, ...]) -> bool:
-    """Return whether the time axis names bounds, given that none were found.
+    """Return whether a dated axis has a ``bounds`` attribute, and the array has no ``sample_time``.
 
-    That happens when a variable is taken out of its Dataset.
+    Call this only if no bounds were found. It then shows that they were lost, as happens when a
+    variable is taken out of its Dataset.
     """
     labels = times.find_time_labels(array, dims)
     if labels.name not in array.coords or not get_attribute(array[labels.name], "bounds"):
@@ -205,5 +221,5 @@ def has_lost_bounds(array: xr.DataArray, dims: tuple[str, ...]) -> bool:
 
 def looks_end_stamped(labels: xr.DataArray) -> bool:
     """Return whether monthly labels begin on 1 February, as CESM's do for January's mean."""
-    is_monthly = _SHORTEST_MONTH <= times.compute_median_step(labels) <= 31
+    is_monthly = _SHORTEST_MONTH <= times.compute_median_step(labels) <= _LONGEST_MONTH
     return bool(is_monthly and (labels.dt.day == 1).all() and labels.dt.month[0] == 2)

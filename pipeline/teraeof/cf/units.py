@@ -134,7 +134,8 @@ def find_conversion(source: object, target: object) -> Conversion | None:
     if source_text == target_text or _is_unstated(source_text) or _is_unstated(target_text):
         return NO_CONVERSION
 
-    # The second try matches the words that UDUNITS knows in one case only, such as "ft" and "FT".
+    # UDUNITS knows "ft" but not "FT", so the first try cannot convert between the two. In the
+    # second try both are opaque, and opaque words are compared in lower case.
     with_all_words = _convert(source_text, target_text, ask_udunits=True)
     if with_all_words is not None:
         return with_all_words
@@ -161,7 +162,7 @@ def find_conversion_between(
 
 
 def compute_median_size(values: Array) -> float:
-    """Return the median size of the finite, non-zero values, or 0 if there are none.
+    """Return the median magnitude of the finite, non-zero values, or 0 if there are none.
 
     Unlike a mean, it is not swayed by a few fill values.
     """
@@ -170,10 +171,11 @@ def compute_median_size(values: Array) -> float:
 
 
 def is_converted_already(conversion: Conversion, values: Array, expected: float) -> bool:
-    """Return whether converting would lead the values away from their ``expected`` median size.
+    """Return whether converting would lead the values away from an ``expected`` median magnitude.
 
     Arithmetic in xarray keeps attributes, so data that were converted by hand still state their
-    old units. To count, the move must be by over half the offset, or else by a factor of over 3.
+    old units. A conversion with an offset must make the error grow by over half that offset. Any
+    other must make the ratio to the expected magnitude worse by a factor of over 3.
     """
     sizes = np.array(
         [compute_median_size(values), compute_median_size(conversion(values.astype(float)))]
@@ -231,8 +233,9 @@ def _convert(source_text: str, target_text: str, ask_udunits: bool) -> Conversio
         return None
     scale = _drop_rounding_error(ratio * source.size / target.size)
     if source.zero == target.zero:
-        return Conversion(scale, 0.0)
+        return Conversion(scale, offset=0.0)
 
+    # The offset is the difference between two temperature scales' zeros, in the target's degrees.
     kelvins = _divide(target.expression, "K")
     if kelvins is None:
         return None
@@ -240,7 +243,10 @@ def _convert(source_text: str, target_text: str, ask_udunits: bool) -> Conversio
 
 
 def _drop_rounding_error(scale: float) -> float:
-    """Return a scale to 15 digits, or to fewer if it is all but round: 1 must be exactly 1."""
+    """Return a scale rounded to 15 digits, or to 10 if that removes only a rounding error.
+
+    So 0.9999999999999991 becomes exactly 1, and equal units need no conversion.
+    """
     round_scale = float(f"{scale:.10g}")
     if math.isclose(scale, round_scale, rel_tol=1e-14):
         return round_scale
@@ -254,7 +260,7 @@ def _translate(text: str, ask_udunits: bool) -> _Unit:
     """
     if len(text) > _MAX_LENGTH:
         return _make_opaque(text)
-    text = _drop_gloss(text).translate(_SUPERSCRIPTS).strip()
+    text = _drop_remark(text).translate(_SUPERSCRIPTS).strip()
     for pattern, temperature_scale in _TEMPERATURE_SCALES.items():
         if re.fullmatch(pattern, text.lower()):
             return temperature_scale
@@ -274,8 +280,11 @@ def _translate(text: str, ask_udunits: bool) -> _Unit:
     return _Unit(1.0, expression.replace(" ", "") or "1")
 
 
-def _drop_gloss(text: str) -> str:
-    """Return a unit without a remark in brackets, as in "Hectopascal(hPa)". "(0 - 1)" is 1."""
+def _drop_remark(text: str) -> str:
+    """Return a unit without a remark in brackets: "Hectopascal(hPa)" gives "Hectopascal".
+
+    A text that is all in brackets gives what is inside, and the range "(0 - 1)" gives "1".
+    """
     match = re.fullmatch(r"([^()/]*)\((.+)\)", text)
     if match is None:
         return text

@@ -23,7 +23,8 @@ _POSITION_KINDS = ("latitude", "longitude")
 def unpack_variables(dataset: xr.Dataset) -> xr.Dataset:
     """Return the dataset with fill values masked and packing undone, if that is still to do.
 
-    It is where they are still among the attributes, as after ``mask_and_scale=False``.
+    It is still to do for a variable that has ``_FillValue``, ``scale_factor`` or the like among its
+    attributes, as after opening with ``mask_and_scale=False``.
     """
     for name, array in list(dataset.data_vars.items()):
         if not any(key in array.attrs for key in _PACKING_ATTRIBUTES):
@@ -42,7 +43,7 @@ def unpack_variables(dataset: xr.Dataset) -> xr.Dataset:
 
 def promote_coordinates(dataset: xr.Dataset) -> xr.Dataset:
     """Return the dataset with the positions and dates among its data made into coordinates."""
-    if len(dataset.data_vars) == 1:  # whatever it is called, it describes nothing else
+    if len(dataset.data_vars) == 1:  # the only variable is the data, whatever it is called
         return dataset
 
     dataset = _attach_mpas_calendar(dataset)
@@ -95,7 +96,8 @@ def simplify_coordinates(array: xr.DataArray, dims: tuple[str, ...]) -> xr.DataA
     for name, coordinate in array.coords.items():
         time_dims = [dim for dim in coordinate.dims if dim in dims]
         is_position = axes.find_axis_kind(coordinate) in _POSITION_KINDS
-        if is_position and 0 < len(time_dims) < coordinate.ndim:  # as WRF writes them
+        # WRF repeats its positions at every time. Only the first and last times are compared.
+        if is_position and 0 < len(time_dims) < coordinate.ndim:
             first = coordinate.variable.isel(dict.fromkeys(time_dims, 0))
             last = coordinate.variable.isel(dict.fromkeys(time_dims, -1))
             if first.equals(last):
@@ -109,9 +111,10 @@ def simplify_coordinates(array: xr.DataArray, dims: tuple[str, ...]) -> xr.DataA
 
 
 def _drop_positions_of_other_variables(array: xr.DataArray) -> xr.DataArray:
-    """Return the array with only the positions that its ``coordinates`` attribute names, if any.
+    """Return the array with only the positions that its ``coordinates`` attribute names.
 
-    A staggered grid has several sets of positions on the same dimensions.
+    A staggered grid has several sets of positions on the same dimensions. If the attribute names no
+    latitude, all latitudes are kept, and likewise for longitudes. Dimensions are always kept.
     """
     declared_names = set(axes.get_attribute(array, "coordinates").split())
     for kind in _POSITION_KINDS:
@@ -146,6 +149,7 @@ def drop_constant_time_labels(array: xr.DataArray, dims: tuple[str, ...]) -> xr.
     Such an axis was never filled in and says nothing, so the samples count by position.
     """
     for name, labels in array.coords.items():
+        # Time is the last of the sample dimensions.
         is_time = name == dims[-1] or (
             labels.dims == dims[-1:] and axes.find_axis_kind(labels) == "time"
         )

@@ -1,7 +1,8 @@
 """Cell areas, up to a constant, for every kind of horizontal grid.
 
 A *grid* is a Dataset of a variable's coordinates in space, with their bounds and cell measures.
-Areas come as separate factors where the grid allows, so that a huge grid costs two vectors.
+Areas come as separate factors where the grid allows, so that a huge grid costs two vectors: on a
+regular grid, a cell's area is (sin(north) − sin(south)) × (east − west).
 """
 
 import re
@@ -16,7 +17,7 @@ from teraeof.cf import axes
 from teraeof.cf.geometry import sphere
 from teraeof.errors import InputError
 
-# The source of areas that are already shared among any cells that coincide.
+# The ``source`` of Voronoi areas. In those, cells at the same position already share one area.
 VORONOI_SOURCE = "the cells of a spherical Voronoi diagram"
 
 _ATTACHED_AREAS = "known_cell_area"  # the variable under which a grid keeps areas found earlier
@@ -24,6 +25,8 @@ _AREA_NAMES = ("cell_area", "areacell", "area", "areacella", "areacello")
 _MODEL_CELL_DIMENSIONS = ("ncells", "ncol", "values", "rgrid")
 _HOLE_RATIO = 3  # a step this many times as long as those on both sides is a hole in the grid
 _BESSEL_J0_FIRST_ZERO = 2.4048
+_MAX_LATITUDE = 90.001  # degrees; the pole, and a rounding error
+_MAX_GAP_RATIO = 1.5  # of the widest gap between longitudes to the next widest, on a global grid
 
 
 class Areas(NamedTuple):
@@ -41,6 +44,7 @@ def compute_cell_areas(grid: xr.Dataset) -> Areas | None:
     measure = re.search(r"area:\s*(\S+)", grid.attrs.get("cell_measures", ""))
     if measure and measure[1] in grid.variables:
         return _get_areas_from_variable(grid, measure[1])
+    # HEALPix cells all have one area, unless their dimension has been averaged away.
     if healpix_dim := grid.attrs.get("healpix_dimension"):
         return Areas([xr.DataArray(1.0)], "HEALPix") if healpix_dim in grid.dims else None
 
@@ -64,7 +68,8 @@ def compute_cell_areas(grid: xr.Dataset) -> Areas | None:
 def attach_areas(grid: xr.Dataset, areas: xr.Variable, source: str) -> xr.Dataset:
     """Return the grid with those areas as its cell measure.
 
-    This is for a grid that is about to lose what its areas were worked out from.
+    This keeps the areas of a grid whose coordinates no longer give them, as after coarsening.
+    ``source`` says in words where they come from.
     """
     attached = xr.Variable(areas.dims, areas.values, {"source": source})
     grid = grid.assign({_ATTACHED_AREAS: attached})
@@ -92,7 +97,10 @@ def unknown_area_error(name: str) -> InputError:
 
 
 def to_degrees(coordinate: xr.DataArray, values: Array | None = None) -> Array:
-    """Return a latitude or longitude in degrees; or else ``values``, which are in its units."""
+    """Return a latitude or a longitude as floats in degrees.
+
+    If ``values`` in the coordinate's units are given, such as its bounds, convert those instead.
+    """
     angles = np.asarray(coordinate.values if values is None else values, float)
     return np.rad2deg(angles) if axes.is_in_radians(coordinate) else angles
 
@@ -101,7 +109,7 @@ def read_latitudes(coordinate: xr.DataArray) -> Array:
     """Return latitudes in degrees. Raise if they pass a pole by more than a rounding error."""
     angles = to_degrees(coordinate)
     largest = np.nanmax(np.abs(angles))
-    if largest > 90.001:
+    if largest > _MAX_LATITUDE:
         raise InputError(
             f"{coordinate.name} reaches {largest:g}, so it is no latitude in "
             "degrees. Correct it, or pass the weights as an array, or weights=None."
@@ -135,7 +143,8 @@ def compute_midpoint_bounds(centres: Array, skip_gaps: bool = False) -> Array:
         nearby_steps = np.maximum(np.r_[steps[1], steps[:-1]], np.r_[steps[1:], steps[-2]])
         has_hole_below, has_hole_above = _assign_to_centres(steps > _HOLE_RATIO * nearby_steps)
         nearby_below, nearby_above = _assign_to_centres(nearby_steps)
-        # A cell reaches into a hole no further than it does on its other side.
+        # For a cell beside a hole, replace the hole by the shorter of the cell's other step and the
+        # longer step next to the hole. So the cell reaches no further there than on its other side.
         usual_below = np.minimum(step_above, nearby_below)
         usual_above = np.minimum(step_below, nearby_above)
         step_below = np.where(has_hole_below, usual_below, step_below)
@@ -159,7 +168,7 @@ def is_whole_circle(gaps: Array) -> bool:
 
     They do unless the widest gap stands out, as the outside of a regional grid does.
     """
-    return bool(len(gaps) > 2 and gaps.max() < 1.5 * np.sort(gaps)[-2])
+    return bool(len(gaps) > 2 and gaps.max() < _MAX_GAP_RATIO * np.sort(gaps)[-2])
 
 
 def _get_areas_from_variable(grid: xr.Dataset, name: str) -> Areas:
@@ -185,13 +194,14 @@ def _is_rotated_latitude(y: xr.DataArray) -> bool:
 def _is_true_to_area(grid: xr.Dataset, y: xr.DataArray) -> bool:
     """Return whether Δx·Δy is an area: on an equal-area projection, or on a plane.
 
-    A plane is known by having no projection, and axes of length that are called lat and lon.
+    A grid is taken for a plane if it has no projection, and its y axis is named like a latitude
+    although it is in units of length.
     """
     projections = " ".join(
         axes.get_attribute(coordinate, "grid_mapping_name") for coordinate in grid.coords.values()
     )
     is_plane = not projections.strip() and axes.is_named(y.name, "latitude")
-    return is_plane or "equal_area" in projections or "sinus" in projections
+    return is_plane or "equal_area" in projections or "sinus" in projections  # sinusoidal
 
 
 def _compute_lengths(grid: xr.Dataset, axis: xr.DataArray) -> xr.DataArray:
@@ -208,8 +218,10 @@ def _compute_regular_areas(
     """Return the areas for a latitude axis and, unless the data are zonal means, a longitude axis.
 
     Return None where the latitudes only describe a list of places, or both axes are mere indices.
+    ``has_x`` says whether the grid has an x axis, which shows that it is no such list.
     """
-    if lon is None and lat.name not in lat.dims and not has_x:
+    is_list_of_places = lon is None and lat.name not in lat.dims and not has_x
+    if is_list_of_places:
         return None
     if lon is not None and _is_integer_index(lat) and _is_integer_index(lon):
         return None
@@ -248,7 +260,8 @@ def _find_gaussian_weights(centres: Array) -> Array | None:
     The sines of n Gaussian latitudes are the roots of the Legendre polynomial of degree n.
     """
     # The first lies about j / (n + ½) radians from the pole, where j is the first zero of the
-    # Bessel function J0. That rules out most grids before SciPy is imported.
+    # Bessel function J0. That rules out most grids before SciPy is imported. The tolerances here,
+    # 2 / n and 0.5 / n degrees, are about 1% and 0.3% of the latitudes' spacing of 180 / n.
     n = len(centres)
     northernmost = 90 - np.rad2deg(_BESSEL_J0_FIRST_ZERO / (n + 0.5))
     if n < 4 or abs(centres.max() - northernmost) > 2 / n:
@@ -288,7 +301,11 @@ def _compute_widths(grid: xr.Dataset, lon: xr.DataArray) -> xr.DataArray:
 def _compute_irregular_areas(
     grid: xr.Dataset, lat: xr.DataArray, lon: xr.DataArray
 ) -> Areas | None:
-    """Return the areas of a curvilinear or unstructured grid, whose lat and lon vary together."""
+    """Return the areas of a curvilinear or unstructured grid, or None if they cannot be known.
+
+    ``lat`` and ``lon`` have the same dimensions. The first of these that works is used: the cells'
+    shapes, a variable of areas, and a Voronoi diagram.
+    """
     from_shapes = _compute_areas_from_shapes(grid, lat, lon)
     if from_shapes is not None and not np.isnan(from_shapes.factors[0].values).any():
         return from_shapes
@@ -311,14 +328,14 @@ def _compute_areas_from_shapes(
 
     if lat.ndim == 2 and min(lat.shape) > 1:
         points = sphere.to_unit_vectors(read_latitudes(lat), to_degrees(lon))
-        if sphere.is_mesh(points):
+        if sphere.is_mesh(points):  # neighbours in the array are neighbours on the sphere
             mesh_areas = xr.DataArray(sphere.compute_mesh_areas(points), dims=lat.dims)
             return Areas([mesh_areas], "the mesh's spacing")
     return None
 
 
 def _compute_voronoi_areas(lat: xr.DataArray, lon: xr.DataArray) -> Areas | None:
-    """Return the area that is nearest to each cell's centre, or None unless they cover the globe.
+    """Return the area of each centre's Voronoi cell, or None unless the centres cover the globe.
 
     A list of positions is taken for a model's cells only where its dimension's name says so.
     """

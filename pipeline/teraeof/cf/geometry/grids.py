@@ -73,13 +73,15 @@ def find_grid_mappings(labelled: xr.DataArray | xr.Dataset) -> list[Hashable]:
 def attach_grid_metadata(
     dataset: xr.Dataset, array: xr.DataArray, sample_dims: tuple[str, ...]
 ) -> xr.DataArray:
-    """Return one of a dataset's variables with all about its grid that a DataArray can hold.
+    """Return one of a dataset's variables with its grid's metadata attached.
 
-    That is its grid mapping, the model's attributes for the grid, and any HEALPix positions.
+    That is its grid mapping, the model's attributes for the grid, and the latitudes and longitudes
+    of HEALPix cells that have none.
     """
     for name in _find_mappings_in_dataset(dataset, array):
         if name in dataset.variables and name not in array.dims:
-            array = array.assign_coords({name: ((), 0, dataset[name].attrs)})
+            mapping = ((), 0, dataset[name].attrs)  # a scalar, of which only the attributes matter
+            array = array.assign_coords({name: mapping})
 
     file_attrs = {key: dataset.attrs[key] for key in _MODEL_GRID_ATTRIBUTES if key in dataset.attrs}
     if file_attrs:
@@ -109,7 +111,7 @@ def _get_space_dims(array: xr.DataArray, sample_dims: tuple[str, ...]) -> list[s
 
 
 def get_grid_attributes(array: xr.DataArray) -> dict[str, Any]:
-    """Return the attributes that describe a variable's grid, for every map that is made of it."""
+    """Return the attributes that describe a variable's grid, to be copied to maps in a result."""
     attrs = {key: array.attrs[key] for key in _MODEL_GRID_ATTRIBUTES if key in array.attrs}
     mappings = find_grid_mappings(array)
     if not mappings:
@@ -134,10 +136,14 @@ def is_unstructured(array: xr.DataArray) -> bool:
 def gather_grid(
     dataset: xr.Dataset, array: xr.DataArray, sample_dims: tuple[str, ...]
 ) -> xr.Dataset:
-    """Return the grid of one of a dataset's variables."""
+    """Return the grid of one of a dataset's variables.
+
+    Its attributes are the variable's ``cell_measures`` and, on a HEALPix grid, the name of the
+    dimension that numbers the cells.
+    """
     space_dims = _get_space_dims(array, sample_dims)
     grid = xr.Dataset(coords=get_cell_coordinates(array, space_dims))
-    wanted_names = axes.find_referenced_names(array)
+    wanted_names = axes.find_referenced_names(array)  # such as its cell measures
 
     for name in list(grid.coords):
         coordinate = array[name]
@@ -147,7 +153,7 @@ def gather_grid(
             if reference := axes.get_attribute(coordinate, key):
                 grid[name].attrs[key] = reference
         wanted_names |= axes.find_referenced_names(coordinate, keys=("bounds",))
-        if coordinate.ndim == 1:
+        if coordinate.ndim == 1:  # it may be a vertical axis with a formula, such as hybrid levels
             grid = grid.assign(parametric.gather_formula_terms(dataset, coordinate))
 
     for name, variable in dataset.variables.items():
@@ -157,7 +163,7 @@ def gather_grid(
 
     available_names = set(map(str, dataset.variables)) - set(map(str, grid.coords))
     for name in sorted(wanted_names & available_names):
-        # Joining files may have repeated it for every sample.
+        # Concatenating files may have repeated the bounds or areas for every sample.
         first_sample = {dim: 0 for dim in sample_dims if dim in dataset[name].dims}
         grid[name] = dataset[name].variable.isel(first_sample)
 

@@ -13,13 +13,13 @@ import xarray as xr
 
 from teraeof.arrays import Array
 
-_MAX_PLACED_CELLS = 12 * 4**11  # the positions of more would strain the client
+_MAX_PLACED_CELLS = 12 * 4**11  # with more cells, their positions would take too much memory
 
 
 def find_cell_dimension(labelled: xr.DataArray | xr.Dataset, space_dims: list[str]) -> str | None:
     """Return the dimension that numbers the HEALPix cells, or None if the grid is of another kind.
 
-    It is the one that is named like it, or else the longest.
+    That is the longest whose name begins with "cell" or "healpix", or else the longest of all.
     """
     if _find_grid_attributes(labelled) is None or not space_dims:
         return None
@@ -55,6 +55,7 @@ def _find_grid_attributes(labelled: xr.DataArray | xr.Dataset) -> Mapping[Any, A
     for coordinate in labelled.coords.values():
         attrs = coordinate.attrs
         if str(attrs.get("grid_mapping_name", attrs.get("grid_name"))).lower() == "healpix":
+            # The "nuniq" and "zuniq" schemes number cells of several refinement levels together.
             mixes_cell_sizes = "uniq" in _get_numbering_scheme(attrs)
             return None if mixes_cell_sizes else attrs
     return None
@@ -98,7 +99,7 @@ def compute_centres(numbers: Array, nside: int, is_nested: bool) -> tuple[Array,
 
     t = np.minimum(ring, 4 * nside - ring) / nside
     sine = np.where(t < 1, 1 - t**2 / 3, 4 / 3 - 2 * t / 3)
-    hemisphere = np.sign(2 * nside - ring)
+    hemisphere = np.sign(2 * nside - ring)  # the equator is ring 2 nside
     return np.rad2deg(np.arcsin(sine)) * hemisphere, lon % 360
 
 
@@ -131,7 +132,10 @@ def _locate_nested_cells(numbers: Array, nside: int) -> tuple[Array, Array]:
     # The faces lie in three rows of four. Those on the equator are centred on 0°, 90°, and so on.
     face_row, face_column = np.divmod(face, 4)
     face_lon = 90 * face_column + np.where(face_row == 1, 0, 45)
-    ring = (face_row + 2) * nside - north_east - north_west - 1
+
+    # Each step north-east or north-west goes up one ring, and half a cell east or west.
+    southernmost_ring = (face_row + 2) * nside - 1  # of the face
+    ring = southernmost_ring - north_east - north_west
     return ring, face_lon + 45 * (north_east - north_west) / _count_cells_per_quadrant(ring, nside)
 
 

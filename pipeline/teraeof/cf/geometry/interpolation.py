@@ -2,7 +2,8 @@
 
 The matrix has a row for each cell of the *target* grid, and a column for each cell of the *source*.
 It is bilinear if the source is a regular grid of latitudes and longitudes, and otherwise linear
-within triangles of the source's cells. A target outside the source, or in a hole, has an empty row.
+within triangles of the source's cells. A target outside the source has an empty row. So has one in
+a *hole*: a stretch that the source leaves out, as a sea-ice grid leaves out the tropics.
 """
 
 from collections.abc import Hashable
@@ -23,7 +24,13 @@ _MIN_KNOWN_WEIGHT = 0.4999  # a half, less rounding errors
 # A triangle spans a hole if its longest edge is over this many times the usual distance from one of
 # its corners to that corner's furthest direct neighbour.
 _MAX_EDGE_RATIO = 2
-_HEMISPHERE_OVERLAP = 0.7  # the sine of how far beyond the equator its triangles take their corners
+# Each hemisphere is triangulated with the points up to 44° beyond the equator. 0.7 is sin 44°.
+_HEMISPHERE_OVERLAP = 0.7
+_MIN_POINTS_TO_TRIANGULATE = 4
+# Allowances for rounding errors:
+_REACH_TOLERANCE = 1e-4  # steps; how far beyond the outer edge of the last cell a target may lie
+_MIN_HOLE_WIDTH = 1e-3  # steps; a narrower space between two cells is no hole
+_TRIANGLE_TOLERANCE = 1e-7  # in barycentric weight; how far outside its triangle a target may lie
 
 
 class CellPositions(NamedTuple):
@@ -73,8 +80,8 @@ class _Neighbours(NamedTuple):
 def interpolate_to_grid(array: xr.DataArray, like: xr.DataArray) -> xr.DataArray:
     """Return an array interpolated to the positions of ``like``; lazily if it is a Dask array.
 
-    Missing neighbours are left out. A value is missing where they have over half of the weight,
-    and beyond the array's own grid.
+    Missing neighbours are left out, and the others' weights are scaled to add up to 1. The result
+    is NaN where missing neighbours have over half of the weight, and beyond the array's own grid.
     """
     source = CellPositions.of(array)
     target = CellPositions.of(like)
@@ -114,9 +121,13 @@ def interpolate_to_grid(array: xr.DataArray, like: xr.DataArray) -> xr.DataArray
 
 @dataclass(frozen=True, eq=False)
 class _Interpolation:
-    """The function that each task applies to its maps."""
+    """The function that each task applies to its maps.
 
-    matrix: Any
+    With M the matrix, x a map with 0 at its NaNs, and k its mask of known values, the new map is
+    (M x) / (M k).
+    """
+
+    matrix: Any  # sparse, target cells × source cells
     source_ndim: int
     target_shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -162,7 +173,7 @@ def _find_neighbouring_rows(source_lat: Array, target_lat: Array) -> _Neighbours
     """Return the two source latitudes either side of each target's."""
     centres, rows = np.unique(source_lat, return_index=True)
 
-    # A last row that is within a step of a pole stands for the whole cap around it.
+    # If the outermost row is within a step of a pole, targets poleward of it take its values.
     edge_of_cap = 90 - np.diff(centres).max(initial=0)
     clipped_lat = np.clip(target_lat, centres[0], centres[-1])
     is_in_cap = (np.abs(target_lat) > edge_of_cap) & (np.abs(clipped_lat) >= edge_of_cap)
@@ -176,7 +187,7 @@ def _find_neighbouring_columns(source_lon: Array, target_lon: Array) -> _Neighbo
     # Cut the circle at its widest gap, which is the outside of a regional grid, and count eastward.
     ascending, columns = np.unique(source_lon % 360, return_index=True)
     gaps = np.diff(ascending, append=ascending[0] + 360)
-    columns = np.roll(columns, -1 - gaps.argmax())
+    columns = np.roll(columns, -1 - gaps.argmax())  # begin with the column just east of that gap
     west = source_lon[columns[0]] % 360
     centres = (source_lon[columns] - west) % 360
 
@@ -194,7 +205,8 @@ def _find_neighbouring_columns(source_lon: Array, target_lon: Array) -> _Neighbo
 def _find_neighbours_on_axis(centres: Array, targets: Array) -> _Neighbours:
     """Return the two of some ascending centres that lie either side of each target.
 
-    The cells at the ends reach out by half a step. A hole in the grid is not bridged.
+    A target up to half a step beyond the first or last centre takes that centre's value. Nothing is
+    interpolated across a hole.
     """
     if len(centres) < 2:
         raise InputError("To interpolate, a grid needs two latitudes and two longitudes or more.")
@@ -204,14 +216,14 @@ def _find_neighbours_on_axis(centres: Array, targets: Array) -> _Neighbours:
 
     # The weight of the centre above is the share of the step that lies below the target.
     share = (targets - centres[below]) / step
-    is_within_reach = np.abs(share - 0.5) <= 1 + 1e-4
+    is_within_reach = np.abs(share - 0.5) <= 1 + _REACH_TOLERANCE  # from −0.5 to 1.5
     share = np.where(is_within_reach, share.clip(0, 1), np.nan)
 
     # Beside a hole, a target takes the value of the cell that it is in, if it is in one.
     cell_starts, cell_ends = areas.compute_midpoint_bounds(centres, skip_gaps=True).T
     hole_start = cell_ends[below]
     hole_end = cell_starts[above]
-    is_beside_hole = (hole_end - hole_start > 1e-3 * step) & ~np.isnan(share)
+    is_beside_hole = (hole_end - hole_start > _MIN_HOLE_WIDTH * step) & ~np.isnan(share)
     share_by_cell = np.select([targets <= hole_start, targets >= hole_end], [0, 1], default=np.nan)
     share[is_beside_hole] = share_by_cell[is_beside_hole]
     return _Neighbours(np.c_[below, above], np.c_[1 - share, share])
@@ -222,14 +234,15 @@ def _find_triangle_neighbours(source: CellPositions, target: CellPositions) -> _
     points = source.points.reshape(-1, 3)
     targets = target.points.reshape(-1, 3)
     neighbour_distances = sphere.estimate_neighbour_distances(source.points).ravel()
-    neighbours = _Neighbours(np.zeros(targets.shape, int), np.full(targets.shape, np.nan))
+    shape = (len(targets), 3)  # three corners for each
+    neighbours = _Neighbours(np.zeros(shape, int), np.full(shape, np.nan))
 
-    for pole in (1, -1):
+    for pole in (1, -1):  # north and south
         enclosed, corners = _find_triangles_in_hemisphere(points, targets, pole)
         edges = points[corners] - points[np.roll(corners, 1, axis=1)]
         longest_edge = np.linalg.norm(edges, axis=2).max(axis=1)
         usual_edge = np.nan_to_num(neighbour_distances[corners]).min(axis=1)
-        is_small = longest_edge <= _MAX_EDGE_RATIO * usual_edge
+        is_small = longest_edge <= _MAX_EDGE_RATIO * usual_edge  # a larger triangle spans a hole
 
         enclosed = enclosed[is_small]
         corners = corners[is_small]
@@ -239,10 +252,11 @@ def _find_triangle_neighbours(source: CellPositions, target: CellPositions) -> _
 
 
 def _find_triangles_in_hemisphere(points: Array, targets: Array, pole: int) -> tuple[Array, Array]:
-    """Return which targets of a hemisphere lie in a triangle of the points, and its three corners.
+    """Return the indices of a hemisphere's targets that lie in a triangle, and of their corners.
 
-    ``pole`` is 1 for the north and -1 for the south. A stereographic map keeps circles, so its
-    Delaunay triangles are those of the sphere.
+    ``points`` and ``targets`` are unit vectors, and the corners are three of the points for each
+    enclosed target. ``pole`` is 1 for the north and -1 for the south. A stereographic projection
+    maps circles to circles, so the Delaunay triangles on its plane are those of the sphere.
     """
     from scipy.spatial import Delaunay, QhullError
 
@@ -252,23 +266,26 @@ def _find_triangles_in_hemisphere(points: Array, targets: Array, pole: int) -> t
     no_triangles = (np.empty(0, int), np.empty((0, 3), int))
     near_points = np.flatnonzero(pole * points[:, 2] > -_HEMISPHERE_OVERLAP)
     near_targets = np.flatnonzero(targets[:, 2] >= 0 if pole > 0 else targets[:, 2] < 0)
-    if len(near_points) < 4 or not near_targets.size:
+    if len(near_points) < _MIN_POINTS_TO_TRIANGULATE or not near_targets.size:
         return no_triangles
     try:
         triangulation = Delaunay(project(points[near_points]))
     except QhullError:  # they lie on a line
         return no_triangles
 
-    triangle_of_target = triangulation.find_simplex(project(targets[near_targets]), tol=1e-7)
+    triangle_of_target = triangulation.find_simplex(
+        project(targets[near_targets]), tol=_TRIANGLE_TOLERANCE
+    )
     is_enclosed = triangle_of_target >= 0
     corners = near_points[triangulation.simplices[triangle_of_target[is_enclosed]]]
     return near_targets[is_enclosed], corners
 
 
 def _compute_corner_weights(corners: Array, targets: Array) -> Array:
-    """Return the barycentric weights of triangles' corners, targets × 3 × xyz, at their targets.
+    """Return the barycentric weights, targets × 3, of the corners of each target's triangle.
 
-    For corners a, b, c and a target t, the weight of a is proportional to |t · (b × c)|.
+    ``corners`` is targets × 3 × xyz, and ``targets`` is targets × xyz. For corners a, b, c and a
+    target t, the weight of a is proportional to |t · (b × c)|.
     """
     opposite_normals = np.cross(np.roll(corners, -1, axis=1), np.roll(corners, -2, axis=1))
     volumes = np.abs(np.einsum("tck,tk->tc", opposite_normals, targets))

@@ -3,6 +3,10 @@
 The axis's ``standard_name`` says which formula. Its ``formula_terms`` say which variable holds each
 *term*, as in "sigma: lev eta: zeta depth: h". The formulae's parameters are CF's names for the
 terms, in lower case. A *grid* is a Dataset of a variable's coordinates, which keeps the terms too.
+
+The terms that recur are the surface pressure ``ps``, the height ``eta`` of the sea surface, the
+``depth`` of the sea floor, the critical depth ``depth_c`` above which s-levels crowd together, and
+the levels' own coordinate ``sigma`` or ``s``.
 """
 
 import re
@@ -25,7 +29,7 @@ _MIN_DATES_FOR_MEAN = 24  # but from no fewer dates than this.
 
 
 def _ln_pressure(p0: Any, lev: Any) -> Any:
-    """Return the pressure on levels of its logarithm, below the reference pressure ``p0``."""
+    """Return the pressure p on levels that are given as ``lev`` = −ln(p / ``p0``)."""
     return p0 * np.exp(-lev)
 
 
@@ -46,12 +50,12 @@ def _hybrid_height(a: Any, b: Any, orog: Any) -> Any:
 
 
 def _ocean_sigma_height(sigma: Any, depth: Any, eta: Any = 0) -> Any:
-    """Return the height from the floor (``sigma`` = −1) to the sea surface ``eta`` (0)."""
+    """Return the height on sigma levels, which run from −1 at the floor to 0 at the surface."""
     return eta + sigma * (depth + eta)
 
 
 def _ocean_s_height(s: Any, eta: Any, depth: Any, a: Any, b: Any, depth_c: Any) -> Any:
-    """Return the height on s-levels, which ``a`` draws to the surface and ``b`` to the floor."""
+    """Return the height on s-levels. ``a`` crowds them at the surface, and ``b`` at the floor."""
     toward_both_ends = np.tanh(a * (s + 0.5)) / (2 * np.tanh(0.5 * a)) - 0.5
     stretching = (1 - b) * np.sinh(a * s) / np.sinh(a) + b * toward_both_ends
     return eta * (1 + s) + depth_c * s + (depth - depth_c) * stretching
@@ -166,9 +170,11 @@ def compute_layers(
     (level_dim,) = levels.dims
     try:
         centres = formula(**terms)
-    except TypeError:
+    except TypeError:  # the terms are not those that the formula takes
         raise _formula_error(levels, lacking=["some terms"]) from None
 
+    # If each term that varies with the level is also known at the layers' edges, the formula gives
+    # the edges exactly. Otherwise they are estimated from the centres.
     terms_by_level = [term for term, values in terms.items() if level_dim in values.dims]
     if all(_EDGES_NAME.format(term) in grid.variables for term in terms_by_level):
         terms_at_edges = dict(terms)
@@ -198,7 +204,10 @@ def _get_stored_terms(grid: xr.Dataset, levels: xr.DataArray) -> dict[str, xr.Va
 
 
 def _average_in_time(term: xr.Variable, sample_dims: tuple[str, ...]) -> xr.Variable:
-    """Return a term's mean over the samples, loaded. A large term gives a fixed random subset's."""
+    """Return a term's mean over the samples, in memory.
+
+    A large term is averaged over a random subset of its dates, which is the same in every run.
+    """
     time_dims = [dim for dim in term.dims if dim in sample_dims]
     if not time_dims:
         return term.compute()
@@ -215,7 +224,7 @@ def _average_in_time(term: xr.Variable, sample_dims: tuple[str, ...]) -> xr.Vari
 def _find_scale(term: xr.Variable, terms: Mapping[str, xr.Variable]) -> float:
     """Return the factor that brings a term to the units of the surface pressure, depth or height.
 
-    For example, p0 may be in hPa beside a ps in Pa. It is 1 for a term of another kind.
+    For example, p0 may be in hPa beside a ps in Pa. The factor is 1 if the units do not convert.
     """
     for surface in ("ps", "depth", "orog"):
         if surface in terms:
@@ -253,7 +262,10 @@ def _estimate_thickness(centres: xr.Variable, limits: tuple[Any, Any]) -> xr.Var
 
 
 def _formula_error(levels: xr.DataArray, lacking: list[str] | None) -> InputError:
-    """Return the error for a formula that lacks some variables or, given None, is not known."""
+    """Return the error for a formula whose variables are ``lacking``, or for an unknown formula.
+
+    ``lacking`` is None for an unknown formula, and empty if the axis has no ``formula_terms``.
+    """
     if lacking is None:
         reason = "that teraeof does not know"
     else:

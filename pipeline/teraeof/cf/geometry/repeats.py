@@ -1,6 +1,8 @@
 """Cells that a grid holds twice: cyclic longitudes, halo columns and a tripolar fold.
 
-Of the copies of such a cell, only one may count, or it would have double weight.
+Of the copies of such a cell, only one may count, or it would have double weight. To choose it, each
+copy is given a *penalty*, and the copy with the lowest counts. A *grid* is a Dataset of a
+variable's coordinates in space.
 """
 
 import numpy as np
@@ -13,21 +15,24 @@ from teraeof.cf.geometry import areas, sphere
 _BORDER_WIDTH = 4  # rows and columns; halos and folds lie within it
 _SAME_ANGLE = 1e-3  # degrees
 _SAME_POINT = 1e-6  # on the unit sphere
-_MAX_COPIES = 6  # larger crowds at one spot are blank positions over land, and no copies
+# More cells than this at one position are no copies: some models give all land cells one position.
+_MAX_COPIES = 6
 _PENALTY_OUTSIDE_RANGE = 1e3  # degrees; more than any distance from the middle of an axis
 
 
 def find_cyclic_originals(longitude: xr.DataArray, within: tuple[float, ...] | None) -> Array:
     """Return for each longitude the position of its copy that counts, which is usually itself.
 
-    Of longitudes that are equal modulo 360°, that is the one ``within`` a range from west to east,
-    if there is one. Otherwise it is the one nearest the middle of the axis.
+    Longitudes that are equal modulo 360° are copies. ``within`` is the selected range (west, east),
+    or None. A copy inside that range is preferred, and then the one nearest the middle of the axis.
+    For example, [0, 120, 240, 360] gives [0, 1, 2, 0].
     """
     lon = areas.to_degrees(longitude)
     steps = np.diff(np.unique(lon))
+    # On a very fine grid, the tolerance must stay well below the step.
     tolerance = min(_SAME_ANGLE, steps.min() / 4) if steps.size else _SAME_ANGLE
 
-    # The copy with the lowest penalty counts. The tolerance breaks ties in favour of the west.
+    # The penalty is the distance from the middle. The tolerance breaks ties in favour of the west.
     penalty = np.abs(lon - (lon.min() + lon.max()) / 2 + tolerance)
     if within:
         west, east = within
@@ -48,8 +53,9 @@ def find_cyclic_originals(longitude: xr.DataArray, within: tuple[float, ...] | N
 def mask_repeated_cells(grid: xr.Dataset, weights: list[xr.DataArray]) -> xr.DataArray | None:
     """Return a factor that is 0 at the further copies of a curvilinear grid's cells, and else 1.
 
-    Return None if no cell is repeated. The copy that counts is one that has some of the
-    ``weights``; failing that, one that lies off the edges; and failing that, the first.
+    Return None if no cell is repeated. ``weights`` are factors whose product is each cell's weight.
+    The copy that counts is one whose weight is above 0; then one that is not in the outermost rows
+    or columns; and then the first.
     """
     lat = axes.find_axis(grid, "latitude")
     lon = axes.find_axis(grid, "longitude")
@@ -80,17 +86,23 @@ def _find_coincident_pairs(points: Array) -> Array:
     """Return the positions, as pairs × 2, of unit vectors that are copies of one another."""
     from scipy.spatial import cKDTree
 
-    crowd_sizes = cKDTree(points).query_ball_point(points, _SAME_POINT, return_length=True)
-    uncrowded = np.flatnonzero(crowd_sizes <= _MAX_COPIES)
-    pairs = cKDTree(points[uncrowded]).query_pairs(_SAME_POINT, output_type="ndarray")
-    return uncrowded[pairs]
+    n_at_same_point = cKDTree(points).query_ball_point(points, _SAME_POINT, return_length=True)
+    candidates = np.flatnonzero(n_at_same_point <= _MAX_COPIES)
+    pairs = cKDTree(points[candidates]).query_pairs(_SAME_POINT, output_type="ndarray")
+    return candidates[pairs]
 
 
 def _compute_penalties(
     lat: xr.DataArray, rows: Array, columns: Array, weights: list[xr.DataArray]
 ) -> Array:
-    """Return a number for each of some cells of a 2-D grid. Of two copies, the lower one counts."""
-    # Each reason outweighs all those before it: a cell's order is below n, and its edges add 2 n.
+    """Return the penalty of each of the n cells at ``rows`` and ``columns`` of a 2-D grid.
+
+    It is the sum of these, of which each later one decides before those above it:
+
+    - the cell's place among the n cells, from 0 to n − 1;
+    - n for being in an outermost row, and n for being in an outermost column;
+    - 3 n for each factor of the weights that gives the cell no weight.
+    """
     n = len(rows)
     n_rows, n_columns = lat.shape
     penalty = np.arange(n, dtype=float)
@@ -107,9 +119,8 @@ def _compute_penalties(
 def compute_areas_without_repeats(grid: xr.Dataset) -> areas.Areas | None:
     """Return cell areas that can be summed, with 0 at any further copies; None if not known."""
     grid_areas = areas.compute_cell_areas(grid)
-    if (
-        grid_areas is None or grid_areas.source == areas.VORONOI_SOURCE
-    ):  # which the copies share already
+    # In a Voronoi diagram, the copies of a cell already share one cell's area between them.
+    if grid_areas is None or grid_areas.source == areas.VORONOI_SOURCE:
         return grid_areas
     factor = mask_repeated_cells(grid, grid_areas.factors)
     if factor is None:

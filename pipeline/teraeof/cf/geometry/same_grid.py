@@ -24,10 +24,14 @@ _SPATIAL_KINDS: tuple[axes.AxisKind, ...] = ("latitude", "longitude", "vertical"
 _RELATIVE_TOLERANCE = 1e-6
 _ANGLE_TOLERANCE = 4e-5  # degrees; float32 has steps of 3e-5 near 360
 _SAME_POINT = 1e-6  # on the unit sphere
+_WEST_MARGIN = 1e-3  # degrees; keeps a rounding error from wrapping the westernmost cell by 360°
 
 
 def match_names(ours: Labelled, theirs: Labelled) -> dict[Hashable, Hashable]:
-    """Return how to rename their coordinates and dimensions into ours of the same kind."""
+    """Return {their name: our name} for the coordinates and dimensions of the same kind.
+
+    A name is left alone if theirs uses the new name already, or the old one is a dimension of ours.
+    """
     new_names = dict[Hashable, Hashable]()
     for kind in _SPATIAL_KINDS:
         our_axis = axes.find_axis(ours, kind)
@@ -40,7 +44,7 @@ def match_names(ours: Labelled, theirs: Labelled) -> dict[Hashable, Hashable]:
             if their_axis.shape != our_axis.shape and their_axis.shape[::-1] == our_axis.shape:
                 their_dims = their_dims[::-1]  # their mesh is ours transposed
             new_names |= zip(their_dims, our_axis.dims, strict=True)
-        # A dimension's own coordinate can take only the name of a dimension.
+        # If their axis is a dimension coordinate, it takes our axis's name only if ours is one too.
         if their_axis.name not in their_axis.dims or our_axis.name in our_axis.dims:
             new_names.setdefault(their_axis.name, our_axis.name)
 
@@ -90,7 +94,8 @@ def _choose_coordinates_to_compare(
         for name, coordinate in ours.coords.items()
         if dim in coordinate.dims and name in theirs.coords
     ]
-    # Where both have latitudes and longitudes, an index of the same cells may count as it likes.
+    # If both have latitudes and longitudes along it, only those are compared. The dimension's own
+    # labels may then differ, as when one numbers the cells from 0 and the other from 1.
     positions = [axis for axis in shared if _is_angle(axis) and not axes.is_index(axis)]
     if len(positions) > 1:
         return positions
@@ -134,13 +139,13 @@ def _make_comparable(ours: xr.DataArray, theirs: xr.DataArray) -> tuple[Array, A
     if kind == "longitude":
         our_lon = areas.to_degrees(ours)
         their_lon = areas.to_degrees(theirs)
-        west = np.nanmin(our_lon) - 1e-3  # so that rounding cannot send the first one east
+        west = np.nanmin(our_lon) - _WEST_MARGIN
         return (our_lon - west) % 360 + west, (their_lon - west) % 360 + west
 
     to_ours = units.find_conversion(
         axes.get_attribute(theirs, "units"), axes.get_attribute(ours, "units")
     )
-    if to_ours is None:
+    if to_ours is None:  # the units do not convert
         if kind == "vertical" and axes.is_pressure(ours) != axes.is_pressure(theirs):
             return None
     elif to_ours != units.NO_CONVERSION:
@@ -213,7 +218,7 @@ def _match_by_position(ours: Labelled, theirs: Labelled, dim: str) -> Array | No
 
 
 def _find_points_along(ours: Labelled, theirs: Labelled, dim: str) -> tuple[Array, Array] | None:
-    """Return our and their positions along a dimension, as x, y and z for each of its steps.
+    """Return our and their positions along a dimension, each as its length × (x, y, z).
 
     Return None unless all four latitudes and longitudes have the same dimensions, ``dim`` included.
     """
@@ -232,14 +237,17 @@ def _find_points_along(ours: Labelled, theirs: Labelled, dim: str) -> tuple[Arra
     )
     our_points = sphere.to_unit_vectors(our_lat, our_lon)
     their_points = sphere.to_unit_vectors(their_lat, their_lon)
-    if other_dims:  # a row of a mesh is known by its mean position, whichever way the row runs
+    if other_dims:  # each row of a 2-D grid gets its mean position, whichever way the row runs
         our_points = np.nanmean(our_points.reshape(len(our_points), -1, 3), axis=1)
         their_points = np.nanmean(their_points.reshape(len(their_points), -1, 3), axis=1)
     return our_points, their_points
 
 
 def reorder_like(ours: Labelled, theirs: T, dims: tuple[Hashable, ...]) -> T:
-    """Return their cells that match ours, in our order. Dimensions that do not match are left."""
+    """Return their cells that match ours, in our order.
+
+    A dimension along which they lack any of our cells stays as it is.
+    """
     selection = {}
     for dim in dims:
         if dim not in theirs.dims:

@@ -1,7 +1,9 @@
 """Areas on the unit sphere: of polygons, of a mesh's cells, and around scattered points.
 
 Points are unit vectors, with x, y and z along the last axis. A *mesh* is an array of them, rows ×
-columns × 3, in which neighbours in the array are neighbours on the sphere.
+columns × 3, in which neighbours in the array are neighbours on the sphere. A *step* is the vector
+from one point to the next along a row or a column. A *seam* is a line of a mesh across which
+neighbours in the array lie far apart.
 """
 
 import numpy as np
@@ -15,6 +17,13 @@ _ZERO_STEP = 1e-9  # as at a pole, or where positions were left blank
 _JUMP_RATIO = 3  # a step this many times as long as the next one crosses a seam or a hole
 _SAMPLED_ROWS = 300  # about how many rows of a large array are tested for being a mesh
 _MIN_SMOOTH_SHARE = 0.85  # of a mesh's points; the others may lie on seams
+_MIN_TURN_COSINE = -0.2  # a mesh's row or column turns by less than about 102° at a point
+_MIN_CROSSING_SINE = 0.2  # a mesh's rows and columns cross at more than about 12°
+_VORONOI_THRESHOLD = 1e-9  # SciPy refuses closer points; its default would refuse distinct ones
+# Points cover the sphere if every Voronoi cell's corners are within both these limits of its point.
+_MAX_CORNER_DISTANCE_RATIO = 4  # times the median of such distances
+_MAX_CORNER_DISTANCE = 0.7  # a chord of about 41°
+_DIRECT_NEIGHBOURS = 6  # of a point in a list, as among hexagons
 
 
 def to_unit_vectors(lat: Array, lon: Array) -> Array:
@@ -42,7 +51,7 @@ def compute_polygon_areas(corners: Array) -> Array:
 
 
 def compute_mesh_areas(points: Array) -> Array:
-    """Return the area of each cell of a mesh, as the parallelogram of its two local steps."""
+    """Return the area of each cell of a mesh, as |step along its column × step along its row|."""
     return _norm(np.cross(_estimate_step(points, axis=0), _estimate_step(points, axis=1)))
 
 
@@ -52,7 +61,10 @@ def _norm(vectors: Array) -> Array:
 
 
 def _find_adjacent_steps(points: Array, axis: int) -> tuple[Array, Array]:
-    """Return the steps into each point and out of it, along an axis. An end has one step twice."""
+    """Return the steps into each point and out of it, along an axis.
+
+    The first and last points have only one step, which serves for both.
+    """
     steps = np.diff(points, axis=axis)
     steps_in = np.concatenate([steps.take([0], axis), steps], axis)
     steps_out = np.concatenate([steps, steps.take([-1], axis)], axis)
@@ -90,10 +102,13 @@ def is_mesh(points: Array) -> bool:
     lengths = [_norm(steps) for steps in (column_in, column_out, row_in, row_out)]
     column_in_length, column_out_length, row_in_length, row_out_length = lengths
 
-    # The cosine of each turn must be above -0.2, and the sine of the crossing above 0.2.
-    column_goes_on = (column_in * column_out).sum(-1) > -0.2 * column_in_length * column_out_length
-    row_goes_on = (row_in * row_out).sum(-1) > -0.2 * row_in_length * row_out_length
-    they_cross = _norm(np.cross(column_out, row_out)) > 0.2 * column_out_length * row_out_length
+    # For two steps a and b, a · b = |a| |b| cos(angle), and |a × b| = |a| |b| sin(angle).
+    column_dot = (column_in * column_out).sum(-1)
+    row_dot = (row_in * row_out).sum(-1)
+    cross_length = _norm(np.cross(column_out, row_out))
+    column_goes_on = column_dot > _MIN_TURN_COSINE * column_in_length * column_out_length
+    row_goes_on = row_dot > _MIN_TURN_COSINE * row_in_length * row_out_length
+    they_cross = cross_length > _MIN_CROSSING_SINE * column_out_length * row_out_length
 
     has_directions = np.min(lengths, axis=0) > _ZERO_STEP
     is_smooth = (column_goes_on & row_goes_on & they_cross)[has_directions]
@@ -115,17 +130,20 @@ def compute_voronoi_areas(points: Array) -> Array | None:
     earlier, later = cKDTree(flat).query_pairs(_SAME_POINT, output_type="ndarray").T
     first_copy = np.arange(len(flat))
     np.minimum.at(first_copy, later, earlier)
+    first_copy = first_copy[first_copy]  # follow a chain: c is close to b, and b is close to a
     distinct, cell_of_point, n_copies = np.unique(
-        first_copy[first_copy], return_inverse=True, return_counts=True
+        first_copy, return_inverse=True, return_counts=True
     )
     try:
-        diagram = SphericalVoronoi(flat[distinct], threshold=1e-9)
+        diagram = SphericalVoronoi(flat[distinct], threshold=_VORONOI_THRESHOLD)
     except (ValueError, QhullError):
         return None
 
     # A corner far from every point shows that some cell takes in the outside of a regional grid.
     corner_distances, _ = cKDTree(flat[distinct]).query(diagram.vertices)
-    if corner_distances.max() > 4 * np.median(corner_distances) or corner_distances.max() > 0.7:
+    furthest = corner_distances.max()
+    is_uneven = furthest > _MAX_CORNER_DISTANCE_RATIO * np.median(corner_distances)
+    if is_uneven or furthest > _MAX_CORNER_DISTANCE:
         return None
     return (diagram.calculate_areas() / n_copies)[cell_of_point].reshape(points.shape[:-1])
 
@@ -146,7 +164,7 @@ def estimate_neighbour_distances(points: Array) -> Array:
     flat = points.reshape(-1, 3)
     placed = np.flatnonzero(np.isfinite(flat).all(axis=1))
     placed_points = flat[placed]
-    rank = min(7, len(placed))  # the nearest point is the point itself
+    rank = min(_DIRECT_NEIGHBOURS + 1, len(placed))  # the nearest point is the point itself
     neighbour_distances, _ = cKDTree(placed_points).query(placed_points, k=[rank])
 
     distances = np.full(points.shape[:-1], np.nan)
