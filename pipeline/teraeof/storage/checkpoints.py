@@ -3,6 +3,10 @@
 A checkpoint is a folder. Its *header* describes the run that it belongs to: the data and the
 options that decide the answer. Beside it is a file for each *state*, which is a dictionary of
 arrays that some stage of the run can resume from.
+
+A ``Site`` is a path or URL. It has an fsspec file ``system``, its ``path`` there, and a ``name``
+without credentials for messages. Its ``call`` retries a call to an object store, and its ``read``
+returns None for an absent file.
 """
 
 import io
@@ -77,6 +81,7 @@ class Checkpoint(Site):
         for key in stored_run | run:
             if run.get(key) == stored_run.get(key):
                 continue
+            # The earliest checkpoints lack some entries, which does not make theirs another run.
             if format_1.is_newer_than_header(key, stored_run):
                 continue
             if key.endswith("digest"):
@@ -93,7 +98,7 @@ class Checkpoint(Site):
     def _write(self, name: str, data: Any) -> None:
         """Write a file of the checkpoint so that it appears whole or not at all."""
         target = f"{self.path}/{name}"
-        if self.remote:  # an object store sees to that
+        if self.remote:  # an object store writes each object atomically
             self.call(self.system.pipe_file, target, bytes(data))
             return
 
@@ -116,7 +121,10 @@ class Checkpoint(Site):
         return any(name.startswith(prefix) and name.endswith(".npz") for name in names)
 
     def load(self, name: str) -> SavedState | None:
-        """Return the state of that name, or None. A solver's may have been left by format 1."""
+        """Return the state of that name, or None if there is none.
+
+        Format 1 gave solvers' states other file names, so those are tried too.
+        """
         state = self._read_state(name)
         if state is None:
             return format_1.load_solver_state(name, self._read_state)

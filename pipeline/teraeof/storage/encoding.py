@@ -33,8 +33,10 @@ _STORABLE_KINDS = "biufMmSU"
 
 
 def to_json_types(value: Any) -> Any:
-    """Return a value in the types that JSON has. What has no such form becomes its text."""
+    """Return a value in the types that JSON has. One of any other type becomes ``str(value)``."""
     if is_dataclass(value):
+        # Fields that were added after format 1 are left out while they have their defaults, so that
+        # checkpoints of that format still match.
         omitted = unset_later_fields(value)
         return to_json_types(
             {name: item for name, item in vars(value).items() if name not in omitted}
@@ -70,12 +72,15 @@ def encode_dataset(dataset: xr.Dataset) -> xr.Dataset:
 
     for name, variable in list(dataset.variables.items()):
         variable.attrs = _encode_attributes(variable)
-        if counts_from_a_date(variable):  # not decoded when fitted, perhaps because it cannot be
+        # Numbers in units such as "days since 1900" were not decoded in the fit. Hide their units,
+        # so that they come back as numbers too.
+        if counts_from_a_date(variable):
             variable.attrs[_UNDECODED_UNITS] = variable.attrs.pop("units")
 
         kind = variable.dtype.kind
+        # xarray would count cftime's dates from the first one, but an epoch cannot be in year 0.
         if kind == "O" and is_dated(dataset[name]) and variable.values.min().year < 1:
-            variable.encoding["units"] = "microseconds since 1970-01-01"  # no epoch in year 0
+            variable.encoding["units"] = "microseconds since 1970-01-01"
 
         if kind == "c":
             both_parts = xr.Variable.concat([variable.real, variable.imag], _COMPLEX_DIM)
@@ -88,7 +93,7 @@ def encode_dataset(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _encode_attributes(variable: xr.Variable) -> dict[str, Any]:
-    """Return a variable's attributes in storable forms, without those that would change it."""
+    """Return a variable's attributes in storable forms, without those that xarray would act on."""
     dropped: tuple[str, ...] = _DECODING_ATTRIBUTES
     if variable.dtype.kind in "MO":  # NumPy's dates, or objects such as cftime's
         dropped += _DATE_ATTRIBUTES

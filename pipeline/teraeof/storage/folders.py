@@ -3,6 +3,10 @@
 The new result is written beside the old, and *sealed* with a *manifest*: a file that lists its
 other files and their sizes. Only then does it take the old one's place. If that is interrupted,
 the sealed copy is the result, and the next writer finishes the move.
+
+A ``Site`` is a path or URL. It has an fsspec file ``system``, its ``path`` there, its full
+``location``, and a ``name`` without credentials for messages. Its ``call`` retries a call to an
+object store, and its ``read`` returns None for an absent file.
 """
 
 import json
@@ -74,7 +78,7 @@ class Folder(Site):
     def _is_served(self, name: str) -> bool:
         """Return whether a web server has a file, by reading its first byte.
 
-        fsspec's ``exists`` would take a server's passing fault for absence.
+        fsspec's ``exists`` would report a file as absent after a temporary server error.
         """
         with suppress(FileNotFoundError):
             return bool(self.call(self.system.cat_file, f"{self.path}/{name}", 0, 1))
@@ -85,7 +89,7 @@ class Folder(Site):
         return self.find_missing_files() == []
 
     def write_manifest(self, sizes: dict[str, int]) -> None:
-        """Seal the folder with the sizes of its files, or mark it as being replaced with none."""
+        """Seal the folder with its files' sizes. Empty ``sizes`` mark it as being replaced."""
         self.call(self.system.pipe_file, f"{self.path}/{MANIFEST}", json.dumps(sizes).encode())
 
     def remove(self) -> None:
@@ -108,7 +112,7 @@ class Folder(Site):
             raise InputError(
                 f"{self.name} exists. Pass overwrite=True (--overwrite) to replace it."
             )
-        if not manifest:
+        if not manifest:  # there is no result, or its replacement was interrupted
             return
 
         foreign_files = set(self.list_files()) - {*manifest, MANIFEST, ".DS_Store"}
@@ -161,7 +165,7 @@ class Folder(Site):
 
         The files that let a reader open the folder are deleted first, and copied last.
         """
-        self.write_manifest({})
+        self.write_manifest({})  # marks the folder as ours, but incomplete
         old_names = set(self.list_files()) - {MANIFEST}
         if old_names:
             entry_files_first = sorted(old_names, key=lambda name: name not in _ENTRY_FILES)
@@ -189,7 +193,7 @@ class Folder(Site):
                 return new
 
         missing = self.find_missing_files()
-        if missing == []:
+        if missing == []:  # None would mean that it is not sealed
             return self
         if missing:
             raise InputError(f"it is incomplete: {missing[0]} is absent or cut short.")

@@ -2,6 +2,10 @@
 
 The lock is a small file beside the output, which names its owner. It lapses unless it is renewed,
 so a run that dies does not block the output for ever.
+
+A ``Site`` is a path or URL. It has an fsspec file ``system``, its ``path`` there, and a ``name``
+without credentials for messages. Its ``call`` retries a call to an object store, and its ``read``
+returns None for an absent file.
 """
 
 import json
@@ -68,16 +72,18 @@ class _LockFile(Site):
             return self.content
         except FileExistsError:
             return self.read(self.path)
-        except OSError as error:  # s3fs knows only AWS's way to say that it exists
+        except OSError as error:
+            # s3fs raises FileExistsError only for AWS's reply. With other S3 servers, an existing
+            # lock gives a plain OSError.
             content = self.read(self.path)
-            if content == b"":  # the disk had no room for it
+            if content == b"":  # the file was created, but the disk had no room for its content
                 self.system.rm_file(self.path)
             if not content or isinstance(error, PermissionError):
                 raise
             return content
 
     def _is_abandoned(self, content: bytes) -> bool:
-        """Return whether a lock's owner has ended or, if that cannot be seen, stopped renewing."""
+        """Return whether a lock's owner has ended or, on another host, has stopped renewing it."""
         with suppress(ValueError, KeyError, TypeError):  # a damaged lock is judged by its age
             owner = json.loads(content)
             if owner["host"] == socket.gethostname():
@@ -102,7 +108,7 @@ class _LockFile(Site):
 
     def release(self) -> None:
         """Delete the lock file, if it is still ours."""
-        with suppress(Exception):  # it lapses by itself
+        with suppress(Exception):  # a lock that cannot be deleted lapses by itself
             self.confirm()
             self.call(self.system.rm_file, self.path)
 

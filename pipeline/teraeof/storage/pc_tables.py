@@ -17,7 +17,7 @@ from teraeof.storage import store
 from teraeof.storage.encoding import to_json_types
 
 _OUR_COLUMNS = ("pc1", "pc1_real", "reference_variance_fraction")  # each table of ours has one
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet may run a cell that begins so
 _MAX_HEADER_CHARACTERS = 10**6
 
 
@@ -31,7 +31,7 @@ def as_text(label: object) -> str:
 
 
 def labels_along(samples: xr.DataArray, dim: Hashable) -> Array:
-    """Return a dimension's labels. One that has none, such as WRF's time, goes by its dates."""
+    """Return a dimension's labels or, if it has none (WRF's Time), the dates that lie along it."""
     if dim in samples.coords:
         return samples[dim].values
     return times.find_time_labels(samples, (str(dim),)).values

@@ -2,6 +2,9 @@
 
 An output holds several datasets, its *groups*, each under a path; the root's path is "". An output
 is replaced whole or not at all, and what teraeof did not write is never replaced.
+
+A ``Folder`` is a Zarr output. A new result is written to the folder's ``sibling("new")``, and is
+moved into place once it is complete.
 """
 
 import os
@@ -161,7 +164,8 @@ def write_zarr_groups(groups: dict[str, xr.Dataset], store: Any, zarr_format: An
 def _check_all_chunks_written(store: Any, path: str, zarr_format: Any) -> None:
     """Raise if an array lacks chunks.
 
-    A worker that has another disk under the same path writes there without complaint.
+    A Dask worker on another machine may have its own disk at the same path. It then writes its
+    chunks there, and raises no error.
     """
     array = zarr.open_array(store, path=path, mode="r", zarr_format=zarr_format)
     lacking = array.nchunks - array.nchunks_initialized
@@ -175,7 +179,8 @@ def open_zarr_group(store: Location | Store, options: StorageOptions, group: str
     if dataset.nbytes < _MAX_LOADED_BYTES:
         return dataset.load(scheduler="threads")
 
-    # On a worker that lacks this disk, Zarr's own reader would give NaN and no error.
+    # On a worker that lacks this disk, Zarr's own reader would give NaN and no error. So have the
+    # Dask arrays fetch their chunks with our reader, which checks each one.
     for variable in dataset.variables.values():
         if variable.chunks:
             variable.data = check_dask_sources(variable.data, allow_absent=True)
@@ -183,7 +188,10 @@ def open_zarr_group(store: Location | Store, options: StorageOptions, group: str
 
 
 def _decode_stored_dates(dataset: xr.Dataset) -> xr.Dataset:
-    """Decode only what was stored as dates. Labels such as 199001 stay as the fit had them."""
+    """Decode only the coordinates in units such as "days since 1900", which were stored as dates.
+
+    Labels such as 199001 stay numbers, as they were in the fit.
+    """
 
     def decode(variable: xr.Variable, name: Hashable) -> xr.Variable:
         if counts_from_a_date(variable):
@@ -215,6 +223,7 @@ def open_output(
             yield partial(_load_netcdf_group, path)
         else:
             folder = Folder(location, options).find_complete_result()
+            # folder.call tries again if an object store fails for a moment.
             yield partial(folder.call, open_zarr_group, folder.location, options)
     except InputError as error:
         raise InputError(f"Cannot load {locations.redact(location)}: {error}") from None

@@ -25,7 +25,8 @@ def resolve_target(
 ) -> tuple[Location | Store, StorageOptions]:
     """Return what the user passed as a path, a URL or a Zarr store, with the options that apply.
 
-    A store that is a plain folder goes by its path, where a result is replaced in one step.
+    A store that is just a local folder is returned as its path, since a result at a path can be
+    replaced in one step, by renaming.
     """
     target = destination
     if isinstance(target, zarr.Group) and not target.path:
@@ -48,7 +49,7 @@ def resolve_target(
 def _has_root_group(store: LocalStore) -> bool:
     """Return whether a folder is a group of Zarr's format 3, and so must be used as a store.
 
-    ``zarr.open_group`` leaves it so, and so does saving a result into such a group.
+    That is so after ``zarr.open_group`` has created it, and after a result has been saved into it.
     """
     return os.path.exists(store.root / _ROOT_METADATA)
 
@@ -98,7 +99,10 @@ async def _list_keys(store: Store) -> list[str]:
 
 
 async def _delete_keys(store: Store, keys: list[str]) -> None:
-    """Delete a result: its root first, so that no remnant looks whole, and then the chunks."""
+    """Delete a result: the root's metadata, then the chunks, and then the other metadata.
+
+    The root goes first, so that what is left after an interruption does not look like a result.
+    """
 
     def rank(key: str) -> int:
         if key == _ROOT_METADATA:

@@ -36,9 +36,10 @@ _WORD_AND_DIGITS = re.compile(r"(?=.*\d)(?i:[\d\s,./-]*[a-z]{3,9}[\d\s,./:-]*)")
 # Spreadsheets store a date as a serial number, which counts days from 1900.
 _MIN_SERIAL = 61  # 1 March 1900
 _MAX_SERIAL = 80_000  # in 2119
-_MIN_SERIAL_BY_HEADING = 3000  # a heading alone does not make dates of numbers that may be years
+_MIN_SERIAL_BY_HEADING = 3000  # smaller numbers may be years, even under a heading such as "date"
 _DATE_HEADING = re.compile(r".*(date|datum|fecha|timestamp).*|data|dato")
 _MIN_MONTHLY_SERIALS = 7  # how many it takes to recognise monthly dates without a heading
+_SHORTEST_MONTH = 28  # days
 _DECEMBER_TO_JANUARY = 89  # the step in numbers that spell a year and a month: 29012 to 29101
 
 
@@ -69,9 +70,9 @@ def parse_times(
         if _all_match(_YEAR, cells):
             return np.array(cells, "datetime64[s]")
         numbers = np.array(cells, float)
-        return (
-            decode_spreadsheet_serials(numbers) if _are_serials(numbers, column_name) else numbers
-        )
+        if _are_serials(numbers, column_name):
+            return decode_spreadsheet_serials(numbers)
+        return numbers
 
     if order is None:
         order = _infer_order(cells, line_numbers)
@@ -90,13 +91,18 @@ def _all_match(form: re.Pattern[str], cells: Sequence[str]) -> bool:
 
 
 def _are_serials(numbers: Array, column_name: str) -> bool:
-    """Return whether numbers are a spreadsheet's dates, by their heading or their monthly steps."""
+    """Return whether numbers are a spreadsheet's serial dates.
+
+    They are if their column is named like a date, or if as serials they all fall on the same day of
+    different months.
+    """
     name = column_name.lower()
     if numbers.min() < _MIN_SERIAL or numbers.max() > _MAX_SERIAL:
         return False
     if "jul" in name:  # Julian days
         return False
 
+    # Numbers such as 29011, 29012, 29101 are no serials, but a model's years and months.
     steps = np.abs(np.diff(numbers))
     all_end_in_a_month = np.isin(numbers % 100, np.arange(1, 13)).all()
     if all_end_in_a_month and (steps == _DECEMBER_TO_JANUARY).any():
@@ -107,7 +113,7 @@ def _are_serials(numbers: Array, column_name: str) -> bool:
     if len(numbers) < _MIN_MONTHLY_SERIALS:
         return False
     days_of_month = pd.DatetimeIndex(decode_spreadsheet_serials(numbers)).day
-    return bool((days_of_month == days_of_month[0]).all() and steps.min() >= 28)
+    return bool((days_of_month == days_of_month[0]).all() and steps.min() >= _SHORTEST_MONTH)
 
 
 def _infer_order(cells: Sequence[str], line_numbers: Sequence[int]) -> str:

@@ -17,8 +17,8 @@ from teraeof.sources.tables import dates
 
 _SEPARATORS = (";", "\t", ",", "|", " ")  # of those that do equally well, the first is taken
 _MAX_ROWS_TO_SEARCH = 1000
-_ENOUGH_TIMES = 30  # so many rows that start with a time suffice to choose the separator
-_MAX_TIME_LENGTH = 40  # no more of a cell is looked at to see whether it is a time
+_ENOUGH_TIMES = 30  # the search stops after this many rows that start with a time
+_MAX_TIME_LENGTH = 40  # characters; only this much of a cell is tested for being a time
 
 # What a row of units may have above the dates: "units", "UTC", "yyyy-mm-dd", "days since 1900".
 _UNITS_OF_TIME = re.compile(r"units?|utc|gmt|\W*(y{2,4}|dd|mm)\W.*|.* since .*")
@@ -131,7 +131,11 @@ def _names_every_value(names: list[str], dated_row: list[str]) -> bool:
 
 
 def _is_row_of_units(cells: list[str]) -> bool:
-    """Return whether a row holds units rather than names."""
+    """Return whether a row holds units rather than names.
+
+    It does if its first cell is a unit of time, if all the others are known units or in brackets,
+    or if some of the others are equal.
+    """
     if _UNITS_OF_TIME.fullmatch(cells[0].lower()):
         return True
 

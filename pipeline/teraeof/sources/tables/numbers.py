@@ -27,8 +27,9 @@ _EARLY_DIGIT = re.compile(r"\D{0,2}\d")  # a digit, after no more than a sign an
 def infer_decimal_mark(body: dict[int, str], separator: str, first_column: int) -> str:
     """Return "." or ",", from the first number that shows its decimal mark beyond doubt.
 
-    The values begin in ``first_column``. If no number settles it, a dot is taken as the decimal
-    mark, except between semicolons. Anything else raises.
+    The values begin in ``first_column``. If no number has a mark, the answer is ".". If all the
+    marks are ambiguous, as in 1.234 or 1,234, this raises, unless the first is a dot and the
+    separator is not a semicolon.
     """
     all_marked_cells = _cells_with_marks(body, separator, first_column)
     marked_cells = list(islice(all_marked_cells, _MAX_CELLS_FOR_DECIMAL_MARK))
@@ -40,7 +41,7 @@ def infer_decimal_mark(body: dict[int, str], separator: str, first_column: int) 
         if len(marks) > 1 and len(set(marks)) == 1:  # a repeated mark is for thousands
             return "," if marks[0] == "." else "."
         if not _AMBIGUOUS_NUMBER.fullmatch(cell):
-            return marks[-1]
+            return marks[-1]  # in 1,234.5 the decimal mark is the last
 
     line_number, cell = marked_cells[0]
     if "." in cell and separator != ";":
@@ -100,7 +101,7 @@ def _spellings_of_missing() -> list[str]:
 def _open_quote_error(body: dict[int, str]) -> InputError:
     """Return an error that names the first line with an odd number of quotation marks."""
     unbalanced = [number for number, line in body.items() if line.count('"') % 2 == 1]
-    line_number = min(unbalanced or body)
+    line_number = min(unbalanced or body)  # or else the first line of values
     return InputError(f"line {line_number} has a quotation mark that is not closed.")
 
 

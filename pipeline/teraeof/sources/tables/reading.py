@@ -2,6 +2,8 @@
 
 The file is decoded, its *heading* (the separator, names and units) is found, and its *body* (the
 lines of values, by line number) is parsed. Each series is called a station, whatever it stands for.
+The heading's ``names`` and ``units`` begin with those of the time column, and are empty lists if
+the table has no such row.
 """
 
 import codecs
@@ -33,7 +35,7 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_BYTES_TO_SNIFF = 200  # a zero among so many first bytes shows UTF-16 that has no mark
+_BYTES_TO_SNIFF = 200  # a zero byte among the first 200 shows UTF-16 without a byte-order mark
 
 
 def read_table(location: Location, options: StorageOptions = None, **settings: Any) -> xr.Dataset:
@@ -117,8 +119,8 @@ def _parse_table(
         first_column = heading.time_column + 1
         decimal_mark = numbers.infer_decimal_mark(body, heading.separator, first_column)
 
-    # pandas cannot take one character as both separator and decimal mark. Such numbers are in
-    # quotes, and are all parsed again below.
+    # pandas cannot take one character as both separator and decimal mark. In such a file the
+    # numbers are in quotes, and all columns are parsed one value at a time below.
     is_mark_usable = decimal_mark != heading.separator
     columns = numbers.split_columns(
         body,
@@ -186,7 +188,7 @@ def _parse_time_column(
     cells = column.fillna("").str.strip().tolist()
     line_numbers = column.index.tolist()
     times = dates.parse_times(cells, line_numbers, heading.time_name, date_order)
-    if " since " in heading.time_units:  # as in "days since 1900", which outranks any guess
+    if " since " in heading.time_units:  # units such as "days since 1900" need plain numbers
         return numbers.parse_numbers(cells, line_numbers, decimal_mark=".")
     return times
 
