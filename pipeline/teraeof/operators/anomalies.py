@@ -1,8 +1,11 @@
-"""The prepared field: the anomalies that are left to multiply after the first pass, and weights.
+"""The anomalies and their weights, as every pass after the first one sees them.
 
-That pass, the *survey*, finds each cell's *baseline*: its mean, seasonal cycle, trend and scale.
-The anomalies X are the data with that removed, which later passes do as they read. Arrays with a
-value for each cell stay on the workers, cut into *strips* of cells.
+The first pass, the *survey*, finds each cell's *baseline*: its mean, seasonal cycle, trend and
+scale. The anomalies X are the data less that baseline, which later passes remove as they read.
+
+Each variable is one *part* of the field, and its cells are cut into runs called *strips*. A
+``PerStrip`` holds a value for each strip, on the workers. ``passes.map`` calls a function on every
+strip without reading the data, and replaces the argument ``STRIP`` by the strip's number.
 """
 
 from dataclasses import dataclass
@@ -50,7 +53,7 @@ class Anomalies:
     weight_matrix: Matrix | None
     """A full W, or None if W is diagonal."""
     energies: Energies | None
-    """Each sample's xᵀ W x, under a full W only."""
+    """Computes xᵀ W x for each sample x. None if W is diagonal."""
     cells: int
     """The number of cells that have both data and weight."""
     total_weight: float
@@ -96,7 +99,8 @@ class Anomalies:
     @property
     def floor(self) -> float:
         """The largest eigenvalue that the rounding of the stored values could account for."""
-        # White noise in p cells has about this share of its variance in its leading mode.
+        # Rounding errors are white noise. With n samples of p cells, the leading mode of such noise
+        # has the share (1/√n + 1/√p)² of its variance: the edge of the Marchenko–Pastur law.
         leading_share = (self.n**-0.5 + self.effective_cells**-0.5) ** 2
         return self.rounding_share * self.total_variance * leading_share
 
@@ -109,7 +113,7 @@ class Anomalies:
 
     @cached_property
     def weight_histogram(self) -> Array:
-        """A histogram of the non-constant cells' weights: a row of weights, and a row of counts."""
+        """How many non-constant cells have each weight, as the two rows [weights, counts]."""
         by_strip = self.passes.map("weights", _count_weights, self.baselines, self.weights)
         bins, counts = np.hstack(list(self.passes.gather(by_strip).values()))
 
@@ -137,19 +141,19 @@ class Anomalies:
 
 
 class _CellTotals(NamedTuple):
-    """Sums over the cells that have data, with their weights w as given.
+    """Sums over the cells that have data, with their weights w before any normalisation.
 
     Each is a number for one strip, or an array with a number for each variable.
     """
 
     cells: Any
     weighted_cells: Any  # those with w > 0
-    nan_weights: Any
+    nan_weights: Any  # the number of cells whose w is NaN
     weight: Any  # Σ w
     squared_weight: Any  # Σ w²
     variance: Any  # Σ w · variance
     mean_square: Any  # Σ w · (mean² + variance), in the units of the anomalies
-    unweighted_variance: Any
+    unweighted_variance: Any  # Σ variance
 
 
 def anomalies_of(
@@ -157,17 +161,17 @@ def anomalies_of(
 ) -> Anomalies:
     """Check the survey's findings, normalise the weights, and return the anomalies.
 
-    ``raw_passes`` run over the stored values.
+    ``raw_passes`` run over the stored values, from which no baseline has been removed.
     """
     field = raw_passes.field
     layout = raw_passes.layout
     baselines = findings.baselines
-    is_present = findings.counts > 0
+    is_present = findings.counts > 0  # for each sample, whether it has any values
     sample_weights = np.where(is_present, preparation.weight_of_each_sample, 0.0)
 
     given_weights = raw_passes.map("weights", unscaled_weights, STRIP, layout, metric.parts)
     totals = _totals_by_variable(raw_passes, baselines, given_weights)
-    _check_findings(field, totals, findings, sample_weights, preparation.gappy)
+    _check_findings(field, totals, findings, sample_weights, allows_gaps=preparation.gappy)
 
     factors = _weight_factors(metric, totals)
     weights = raw_passes.persist(
@@ -178,12 +182,14 @@ def anomalies_of(
 
     # From here on, passes remove the baseline from what they read.
     is_missing = None if is_present.all() else ~is_present
-    remover = BaselineRemover(preparation.design, is_missing, preparation.gappy)
+    remover = BaselineRemover(preparation.design, is_missing, keep_gaps=preparation.gappy)
     passes = raw_passes.over_anomalies(remover, baselines)
     mean_cell_variances = totals.unweighted_variance / totals.cells
     if not all(map(_suits_float32, [variance, *mean_cell_variances])):
-        passes.promote_to_float64()  # to float64
+        passes.promote_to_float64()
 
+    # A full matrix M and the diagonal weights D combine to W = D^½ M D^½. A ``LowRankMatrix`` is
+    # the sum of a diagonal, its ``base``, and a product of thin factors.
     matrix = None
     energies = None
     if metric.matrix is not None:
@@ -191,7 +197,8 @@ def anomalies_of(
         diagonal_part = passes.split(matrix.base) if isinstance(matrix, LowRankMatrix) else weights
         energies = Energies(passes, diagonal_part, matrix)
 
-    # An error that is uniform within ± ε x has the variance ε² x² / 3.
+    # Storing a value x rounds it by up to ± ε x. A uniform error of that size has the variance
+    # ε² x² / 3.
     epsilon = float(np.finfo(field.precision).eps)
     rounding_share = float(factors @ totals.mean_square) / variance * epsilon**2 / 3
 
@@ -226,16 +233,16 @@ def _totals_by_variable(
 
 def _weight_factors(metric: Metric, totals: _CellTotals) -> Array:
     """Return the factor by which each variable's weights are multiplied."""
-    factors = np.array([weights.scalar for weights in metric.parts], float)
-    if metric.equalises_variance:  # each variable's variance becomes one, before its own factor
-        return factors / totals.variance
+    user_factors = np.array([weights.scalar for weights in metric.parts], float)
+    if metric.equalises_variance:  # each variable's weighted variance becomes its user factor
+        return user_factors / totals.variance
 
-    should_sum_to_one = [weights.is_normalised for weights in metric.parts]
-    return factors / np.where(should_sum_to_one, totals.weight, 1)
+    should_sum_to_one = [weights.is_normalised for weights in metric.parts]  # true for areas
+    return user_factors / np.where(should_sum_to_one, totals.weight, 1)
 
 
 def _suits_float32(variance: float) -> bool:
-    """Return whether data with that variance can be multiplied in float32."""
+    """Return whether data with the given variance can be multiplied in float32."""
     return _SMALLEST_FLOAT32_VARIANCE < variance < _LARGEST_FLOAT32_VARIANCE
 
 
@@ -248,7 +255,8 @@ def _strip_totals(baseline: Baseline, all_weights: Array) -> Array:
     weights = all_weights[has_data]
     variances = baseline.variance[has_data]
 
-    scales = baseline.unit[has_data]  # what standardising divides by; zero at a constant cell
+    # The scale is the standard deviation (zero at a constant cell) if standardised, and else one.
+    scales = baseline.unit[has_data]
     scaled_means = baseline.mean[has_data] / np.where(scales > 0, scales, np.inf)
     totals = _CellTotals(
         cells=has_data.sum(),
@@ -285,13 +293,14 @@ def _check_findings(
     field: Field, totals: _CellTotals, findings: Findings, sample_weights: Array, allows_gaps: bool
 ) -> None:
     """Raise if the data or their weights cannot give modes, and warn of missing samples."""
-    range_hint = _valid_range_hint(field, findings.masked)
+    range_hint = _valid_range_hint(field, out_of_range_counts=findings.masked)
     _check_each_variable(field, totals, range_hint)
 
     usable_samples = np.count_nonzero(sample_weights)
     if usable_samples < 2:
         raise InputError(f"The data have {usable_samples} usable sample; a covariance needs two.")
 
+    # Without gaps, each cell that has any data has a value in each sample that has any.
     entries = int(totals.cells.sum()) * np.count_nonzero(findings.counts)
     gaps = entries - int(findings.counts.sum())
     if gaps and not allows_gaps:
@@ -307,9 +316,8 @@ def _check_findings(
 
     missing_samples = np.flatnonzero(findings.counts == 0)
     if missing_samples.size:
-        first_time = times.format_label(
-            field.repeat_for_rows(field.time.values)[missing_samples[0]]
-        )
+        time_of_sample = field.repeat_for_rows(field.time.values)
+        first_time = times.format_label(time_of_sample[missing_samples[0]])
         warn(
             f"{len(missing_samples)} of {field.n} time steps are wholly missing, the first "
             f"at {first_time}. They are left out, and are NaN in the PCs.{range_hint}"
@@ -332,11 +340,11 @@ def _check_each_variable(field: Field, totals: _CellTotals, range_hint: str) -> 
             raise InputError(f"The weights are zero wherever {part.name} has data.")
 
 
-def _valid_range_hint(field: Field, masked_counts: Array) -> str:
+def _valid_range_hint(field: Field, out_of_range_counts: Array) -> str:
     """Return sentences to add to a message on missing data, if a valid range has masked some."""
     hint = ""
-    for part, count in zip(field.parts, masked_counts, strict=True):
-        valid_range = part.stored.declared.valid
+    for part, count in zip(field.parts, out_of_range_counts, strict=True):
+        valid_range = part.stored.declared.valid  # from CF attributes such as valid_range
         if count and valid_range:
             hint += (
                 f" {count:,} values of {part.name} lie outside its valid range, {valid_range}; if "

@@ -5,8 +5,9 @@ variance for each cell, every sample x gives two sums for each block:
 
     the weighted sum  Σ w x,    and the random sum  Σ g √w x.
 
-The blocks and the g depend on the grid alone, and not on how it is stored. A task sees the data as
-*slabs*, each of which is some samples of one *strip* of cells. A block may lie in several strips.
+The blocks and the g depend on the grid alone, and not on how it is stored. For reading, the
+``layout`` cuts each grid into other rectangles, the *strips*, so a block may lie in several strips.
+A task holds a *panel*: a list of *slabs*, each of which is some samples of one strip.
 """
 
 import math
@@ -28,7 +29,7 @@ from teraeof.weights.metric import CellWeights
 WEIGHTED = 0
 RANDOM = 1
 
-# So much of a slab is summed at once, so that it is transposed within the processor's cache.
+# A slab is summed in pieces of this size, which can be transposed within the processor's cache.
 _SAMPLES_AT_ONCE = 16
 _CELLS_AT_ONCE = 8192
 
@@ -48,8 +49,8 @@ class BlockGrid(NamedTuple):
 class StripBlocks(NamedTuple):
     """The blocks that a strip has cells in, and what each of those cells adds to its block."""
 
-    numbers: Array  # of those blocks, in ascending order
-    block_of_cell: Array  # as a position within ``numbers``
+    numbers: Array  # the blocks' numbers, in ascending order
+    block_of_cell: Array  # each cell's block, as a position within ``numbers``
     factors: Array  # cells × 2: w, and g √w
 
 
@@ -57,8 +58,8 @@ class StripBlocks(NamedTuple):
 class BlockSums:
     """The sums of some blocks, for some samples."""
 
-    rows: Rows  # those samples
-    numbers: Array  # those blocks
+    rows: Rows  # the samples' positions among all n
+    numbers: Array  # the blocks' numbers
     sums: Array  # blocks × 2 × samples
 
     def __add__(self, other: "BlockSums") -> "BlockSums":
@@ -67,26 +68,27 @@ class BlockSums:
 
 
 def block_grids(layout: Layout, max_blocks: int) -> list[BlockGrid]:
-    """Share the blocks equally among the variables, and give them the smallest side that allows."""
-    blocks_per_variable = max(max_blocks // len(layout.tiles), 1)
+    """Return each variable's finest grid of blocks, within an equal share of ``max_blocks``."""
+    grid_shapes = [tiling.shape for tiling in layout.tiles]  # one for each variable
+    blocks_per_variable = max(max_blocks // len(grid_shapes), 1)
 
     grids = []
     first_block = 0
-    for tiling in layout.tiles:
-        side = _smallest_side(tiling.shape, blocks_per_variable)
-        counts = _block_counts(tiling.shape, side)
+    for shape in grid_shapes:
+        side = _smallest_side(shape, blocks_per_variable)
+        counts = _block_counts(shape, side)
         grids.append(BlockGrid(side, counts, first_block))
         first_block += math.prod(counts)
     return grids
 
 
 def _smallest_side(shape: tuple[int, ...], max_blocks: int) -> int:
-    """Return the shortest side, to within 2%, that cuts a grid into at most that many blocks."""
+    """Return the shortest side, to within 2%, that cuts a grid into at most ``max_blocks``."""
     cells_per_block = math.prod(shape) / max_blocks
     dimensions = max(len(shape), 1)
     side = max(int(cells_per_block ** (1 / dimensions)), 1)
     while math.prod(_block_counts(shape, side)) > max_blocks:
-        side += 1 + side // 50
+        side += 1 + side // 50  # steps of 2% keep the search short on a long axis
     return side
 
 
@@ -103,13 +105,14 @@ def blocks_of_strip(
     seed: int,
     dtype: np.dtype[np.floating],
 ) -> StripBlocks:
-    """Return which block each of a strip's cells is in, and its factors in that precision."""
-    part, number = layout.locate_strip(strip)
-    grid = grids[part]
+    """Return which block each of a strip's cells is in, and its factors w and g √w as ``dtype``."""
+    variable, strip_in_variable = layout.locate_strip(strip)
+    strip_slices = layout.columns[variable].slices(strip_in_variable)  # one for each dimension
+    grid = grids[variable]
 
     # Number each cell's block within the variable, in C order, one dimension after another.
     blocks = np.zeros(1, np.int64)
-    for cut, count in zip(layout.columns[part].slices(number), grid.counts, strict=True):
+    for cut, count in zip(strip_slices, grid.counts, strict=True):
         block_along_dimension = np.arange(cut.start, cut.stop) // grid.side
         blocks = np.add.outer(blocks * count, block_along_dimension).ravel()
 
@@ -129,11 +132,11 @@ def _relative_weights(
     strip: int, layout: Layout, weights_by_variable: tuple[CellWeights, ...]
 ) -> Array:
     """Return a strip's weights, scaled to at most one so that float32 can hold their products."""
-    part, _ = layout.locate_strip(strip)
+    variable, _ = layout.locate_strip(strip)
 
     # The weights are a product of factors, such as one for latitude and one for the level.
     maxima = []
-    for factor in weights_by_variable[part].factors:
+    for factor in weights_by_variable[variable].factors:
         maximum = np.fmax.reduce(factor, axis=None, initial=0)
         maxima.append(maximum if maximum > 0 else 1)
     return np.nan_to_num(unscaled_weights(strip, layout, weights_by_variable) / np.prod(maxima))
@@ -142,10 +145,10 @@ def _relative_weights(
 def _random_factors(cells: Array, seed: int) -> Array:
     """Return g: a number of mean zero and unit variance for each cell, by a hash of its number.
 
-    None is near zero, so that a mode of a single cell is seen, and no two are equal, so that a
-    dipole does not cancel.
+    No g is near zero, so a mode that lies in a single cell shows in the random sum. The g are not
+    merely ±1, so two cells with opposite values do not cancel exactly.
     """
-    # The lower 40 bits are the cell's, and the upper 24 the seed's.
+    # The hash's input has the cell's number plus one in its lower 40 bits, and the seed above them.
     offset = np.uint64(1 + (seed % 2**24) * 2**40)
     bits = (cells.astype(np.uint64) + offset) * np.uint64(_SPLITMIX_INCREMENT)
     for shift, multiplier in _SPLITMIX_SHIFTS_AND_MULTIPLIERS:
@@ -166,7 +169,8 @@ def add_block_sums(panel: Panel, sums: Sums, blocks_by_strip: Mapping[int, Strip
         blocks = blocks_by_strip[slab.strip]
         panel_sums[np.searchsorted(numbers, blocks.numbers)] += _sum_slab(slab, blocks)
 
-    # Under this key, sums for the same samples and blocks add up before they travel.
+    # Sums with the same key are added together on the worker. The key names the variable, the run
+    # of samples, and the set of blocks.
     key = (first_slab.place.part, first_slab.place.row_tile, hash(numbers.tobytes()))
     sums.add(BlockSums(first_slab.rows, numbers, panel_sums), key)
 
@@ -188,19 +192,22 @@ def _sum_slab(slab: Slab, blocks: StripBlocks) -> Array:
             samples = slice(first_sample, first_sample + _SAMPLES_AT_ONCE)
             sums[reached, samples] += summing_matrix @ slab.values[samples, cells].T
 
-    # Only a missing sample, or a strip without data, gives NaN. Other gaps are refused.
+    # NaN comes from a missing sample or a strip without data, which both count as zero. With any
+    # other gap, the analysis raises an error after this pass.
     sums[np.isnan(sums)] = 0
     return sums.reshape(-1, 2, sample_count)
 
 
 def _summing_matrix(targets: Array, factors: Array) -> tuple[slice, scipy.sparse.csc_array]:
-    """Return the range of sums that some cells add to, and a matrix of those sums × the cells.
+    """Return the rows of the sums that some cells add to, and a matrix of those rows × the cells.
 
-    A cell's column has its two ``factors``, in the rows of its two ``targets``.
+    Both arguments are cells × 2. A cell's column has its two ``factors``, in the rows that its two
+    ``targets`` name. So the matrix times the cells' values gives their share of the sums.
     """
     first_row = targets.min()
     end_row = targets.max() + 1
-    column_starts = np.arange(0, targets.size + 1, 2, dtype=np.int32)
+    entries_per_cell = targets.shape[1]
+    column_starts = np.arange(0, targets.size + 1, entries_per_cell, dtype=np.int32)
     matrix = scipy.sparse.csc_array(
         (factors.ravel(), targets.ravel() - first_row, column_starts),
         shape=(end_row - first_row, len(targets)),

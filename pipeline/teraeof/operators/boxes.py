@@ -1,8 +1,11 @@
-"""A box of each variable brought to the client, beside a fit's values there.
+"""Bring a box of each variable to the client, together with a fit's values in that box.
 
-A *box* is a slice along each of a variable's dimensions, samples first. The fit, made through gaps,
-is the product of two factors: one with a row for each date, and one with a row for each cell. A
-task sees the data as *slabs*: boxes that it holds as samples × cells, without the empty cells.
+A *box* is a slice along each of a variable's dimensions, samples first. The fit is one to data with
+gaps, X ≈ A Bᵀ, with a row of the *date factor* A for each date and a row of the *cell factor* B for
+each cell.
+
+A task sees the data as *slabs*. A slab is itself a box of one variable, held as a matrix of samples
+× cells. It has only its *kept* cells, and lacks those that never have data.
 """
 
 import math
@@ -20,7 +23,7 @@ from teraeof.operators.survey import entry_weights
 from teraeof.operators.sweeps import Hide
 
 Box = tuple[slice, ...]
-_LONGEST_SIDE = 2048
+_LONGEST_SIDE = 2048  # of a box, in points along any one dimension
 
 
 class BoxValues(NamedTuple):
@@ -32,7 +35,7 @@ class BoxValues(NamedTuple):
 
 
 def central_box(shape: tuple[int, ...], max_values: int) -> Box:
-    """Return a box of at most that many values, in the middle of an array of that shape."""
+    """Return a box of at most ``max_values`` values, in the middle of an array of this shape."""
     sides = [min(size, _LONGEST_SIDE) for size in shape]
     while math.prod(sides) > max_values:  # shorten the longest side by a tenth
         longest = int(np.argmax(sides))
@@ -62,13 +65,13 @@ def gather_boxes(
     ).totals
 
     all_values = []
-    for part, box in enumerate(boxes):
+    for variable, box in enumerate(boxes):
         shape = _shape_of(box)
         values = BoxValues(np.full(shape, np.nan), np.zeros(shape), np.zeros(shape, bool))
-        for place, piece in pieces_by_variable.get(part, ()):
-            values.anomalies[place] = piece.anomalies
-            values.modes[place] = piece.modes
-            values.hidden[place] = piece.hidden
+        for within_box, piece in pieces_by_variable.get(variable, ()):
+            values.anomalies[within_box] = piece.anomalies
+            values.modes[within_box] = piece.modes
+            values.hidden[within_box] = piece.hidden
         all_values.append(values)
     return all_values
 
@@ -84,7 +87,8 @@ def _send_pieces(
 ) -> None:
     """Send the piece of each slab that lies in its variable's box, with its place in that box."""
     for slab in panel:
-        box = boxes[slab.place.part]
+        variable = slab.place.part
+        box = boxes[variable]
         slab_box = slab.place.cuts
         within_slab = _overlap(slab_box, box, origin=slab_box)
         if any(side.start >= side.stop for side in within_slab):
@@ -97,7 +101,7 @@ def _send_pieces(
             hidden=_cut_out(values.hidden, slab, within_slab, fill=False),
         )
         within_box = _overlap(slab_box, box, origin=box)
-        sums.add([(within_box, piece)], slab.place.part)  # adding lists joins them
+        sums.add([(within_box, piece)], key=variable)  # adding lists joins them
 
 
 def _slab_values(
@@ -118,7 +122,10 @@ def _slab_values(
 
 
 def _cut_out(values: Array, slab: Slab, within_slab: Box, fill: float) -> Array:
-    """Return a box of a slab's values on its grid, with ``fill`` at the cells that it lacks."""
+    """Reshape samples × kept cells to the slab's grid, and return the box ``within_slab`` of it.
+
+    The cells that the slab lacks get ``fill``.
+    """
     all_cells = expand_to_full(values, slab.kept, slab.place.width, fill, axis=1)
     on_grid = all_cells.reshape(_shape_of(slab.place.cuts))
     return on_grid[within_slab].copy()

@@ -1,21 +1,27 @@
 """The coarse copy: every sample of the field, in a few thousand columns, made in the first pass.
 
-The grid is cut into blocks of neighbouring cells. With weights w, a block gives two series:
+The grid is cut into blocks of neighbouring cells. Let x be a cell's time series, w its weight, and
+x̄ = Σ w x / Σ w, where all sums run over one block's cells. The block gives the copy two columns:
 
-    s = Σ w x / √(Σ w)         its weighted mean, which holds what is smooth;
-    r = Σ g √w (x − mean)      with a random g of unit variance for each cell.
+    s = Σ w x / √(Σ w)      the block's mean x̄ times √(Σ w), which holds the large scales;
+    r = Σ g √w (x − x̄)      with a random g of mean zero and unit variance for each cell.
 
 Then s sᵀ + E[r rᵀ] = Σ w x xᵀ. So the copy has the field's covariance between samples, up to a
-sampling error in what varies within blocks, and no pattern is hidden from it. The workers return
-the weighted sum Σ w x and the random sum Σ g √w x, and the client makes s and r of those.
+sampling error in what varies within blocks. The workers return the *weighted sum* Σ w x and the
+*random sum* Σ g √w x, from which the client computes s and r.
 
-A mode that lies within one block rests on a single draw, which may be small. But the first pass
-knows each block's variance, so r is scaled to have exactly the part of it that s lacks.
+A mode that averages out within one block shows only in its r, and is weak there if the g happen to
+cancel it. But the first pass gives each block's variance, Σ w var(x). So r is rescaled to have
+exactly the variance Σ w var(x) − var(s).
 
-Each cell's *baseline* (its mean, seasonal cycle and trend) is not known until that pass ends. It is
-linear in time, so the client then removes it from the copy's columns. Standardising is not linear,
-and can only scale a block as a whole. If that leaves cells so faint that they could hide a mode,
-the copy is made again from the anomalies.
+Each cell's *baseline* (its mean, seasonal cycle and trend) is not known until the first pass ends.
+Removing it is the same linear operation for every cell, so the client applies it to s and r
+afterwards. Standardising cannot be done afterwards, since each cell has its own divisor. The client
+can only rescale a block as a whole, which leaves a cell *faint* if it varies far less than its
+neighbours. If the faint cells could hold a wanted mode, a second pass sums the true anomalies.
+
+Arrays by cell stay on the workers, cut into runs called *strips*. ``passes.map`` calls a function
+on every strip without reading the data, and replaces the argument ``STRIP`` by the strip's number.
 """
 
 import math
@@ -48,10 +54,10 @@ from teraeof.solvers.interface import SavedState
 from teraeof.solvers.subspaces import descending_eigh
 from teraeof.weights.metric import Metric
 
-_ROUNDING_SHARE = 1e-5  # of a block's variance; less than this within it is not real
-_FAINT_SHARE = 0.25  # of its true variance; a cell with less in the copy counts as hidden
-_FINISHING_JOBS = 16  # for the client's threads; each returns a whole series
-_VALUES_AT_ONCE = 2**17  # in float64, and within the processor's cache
+_ROUNDING_SHARE = 1e-5  # an r with less than this share of its block's variance is rounding error
+_FAINT_SHARE = 0.25  # a cell is faint if the copy has less than this share of its variance
+_FINISHING_JOBS = 16  # for the client's threads; they are few, since each returns n lag products
+_VALUES_AT_ONCE = 2**17  # so many float64 values stay in the processor's cache
 
 # Where the blocks' series stand side by side, s and r alternate.
 _S_COLUMNS = slice(0, None, 2)
@@ -59,11 +65,11 @@ _R_COLUMNS = slice(1, None, 2)
 
 
 class CoarseCopy(NamedTuple):
-    """What is kept of the copy, whose columns are weighted anomalies."""
+    """What is kept of the copy C, whose columns are every block's s and r."""
 
-    summary: LeadingSeries  # its leading series, and a random sample of what those leave
-    lag_products: Array  # xₜᵀ W xₜ₋₁ for each sample t
-    largest_within: float  # the most variance that one block has beside that of its mean
+    summary: LeadingSeries  # C's leading series L and random ones N, with C Cᵀ = L Lᵀ + E[N Nᵀ]
+    lag_products: Array  # for each sample, its row of C times the row before; zero for the first
+    largest_within: float  # the largest variance within one block, which is that of its r
 
     def to_state(self) -> SavedState:
         """Return the arrays that a checkpoint keeps, by name."""
@@ -88,43 +94,43 @@ class _BlockTotals(NamedTuple):
 
     weight: Array  # Σ w
     random_weight: Array  # Σ g √w
-    summed_variance: Array  # Σ w · variance, of the values that went into the block's sums
-    variance: Array  # the same of the anomalies, under the analysis's own weights
+    summed_variance: Array  # Σ w var(x), for the w and x that went into the block's two sums
+    variance: Array  # Σ w var(x), for the final, normalised weights and the anomalies
 
 
 class _BlockScaling(NamedTuple):
     """What turns each block's two sums into its columns of the copy."""
 
-    mixing: Array  # blocks × 2 × 2, which makes s and r of the weighted and random sums
-    variances: Array  # what s and r must have between them
-    gains: Array  # those variances, over the ones that went into the sums
+    sums_to_columns: Array  # blocks × 2 × 2: the matrix from [weighted sum, random sum] to [s, r]
+    variances: Array  # each block's true variance, which var(s) + var(r) must equal
+    gains: Array  # each block's true variance, divided by the variance that went into its sums
 
 
 class CoarseCopier:
-    """Gives the first pass a ``call`` that sums over blocks, and makes the copy of those sums."""
+    """Makes the copy. The first pass must run ``call``, and its sums then go to ``finish``."""
 
     def __init__(self, passes: Passes, metric: Metric, seed: int) -> None:
         self.passes = passes
         self.seed = seed
 
         layout = passes.layout
-        grids = block_grids(layout, passes.schedule.coarse_blocks)
+        grids = block_grids(layout, max_blocks=passes.schedule.coarse_blocks)
         self.block_count = sum(math.prod(grid.counts) for grid in grids)
 
         blocks = passes.map(
             "blocks", blocks_of_strip, STRIP, layout, metric.parts, grids, seed, passes.dtype
         )
-        self.blocks = passes.persist(blocks)
+        self.blocks = passes.persist(blocks)  # for each strip: each cell's block, w and g √w
         self.call = KernelCall(add_block_sums, [self.blocks])
 
     def finish(self, sums: PassSums, anomalies: Anomalies) -> CoarseCopy:
-        """Return the copy, from the first pass's sums. If those may hide a mode, make a pass."""
+        """Return the copy from the first pass's sums, or from a new pass if it may hide a mode."""
         scaling = self._scaling(anomalies, of_stored_values=True)
         copy = self._make_copy(sums, anomalies, scaling)
         if not self._may_hide_a_mode(copy, anomalies, scaling):
             return copy
 
-        del copy
+        del copy  # to free its memory before the pass
         (sums,) = anomalies.passes.run_kernels("coarse-copy", [self.call])
         scaling = self._scaling(anomalies, of_stored_values=False)
         return self._make_copy(sums, anomalies, scaling)
@@ -133,18 +139,19 @@ class CoarseCopier:
         """Return the scaling for sums of the stored values, or else for sums of the anomalies."""
         totals = self._block_totals(anomalies, of_stored_values)
 
-        # Standardising, and each variable's share of the weights, scale a block as a whole.
+        # The sums may lack the standardising, and do lack the normalisation of the weights. One
+        # factor for each block makes up for both.
         gains = divide_or_zero(totals.variance, totals.summed_variance)
         scales = np.sqrt(gains)
 
         # s = Σ w x / √(Σ w), and r = Σ g √w x − (Σ g √w / Σ w) Σ w x.
-        mixing = np.zeros((self.block_count, 2, 2))
-        to_s = mixing[:, 0]
-        to_r = mixing[:, 1]
+        sums_to_columns = np.zeros((self.block_count, 2, 2))
+        to_s = sums_to_columns[:, 0]
+        to_r = sums_to_columns[:, 1]
         to_s[:, WEIGHTED] = divide_or_zero(scales, np.sqrt(totals.weight))
         to_r[:, WEIGHTED] = -scales * divide_or_zero(totals.random_weight, totals.weight)
         to_r[:, RANDOM] = scales
-        return _BlockScaling(mixing, totals.variance, gains)
+        return _BlockScaling(sums_to_columns, totals.variance, gains)
 
     def _block_totals(self, anomalies: Anomalies, of_stored_values: bool) -> _BlockTotals:
         """Return every block's totals, added up over the strips of cells that it lies in."""
@@ -167,26 +174,28 @@ class CoarseCopier:
     def _make_copy(
         self, sums: PassSums, anomalies: Anomalies, scaling: _BlockScaling
     ) -> CoarseCopy:
-        """Turn the sums over blocks into weighted anomalies, and return what is kept of them."""
+        """Turn the sums over blocks into the columns s and r, and return what is kept of them."""
         # Blocks on land, or without weight, are left out.
-        is_used = np.asarray(scaling.mixing.any(axis=(1, 2)))
+        is_used = np.asarray(scaling.sums_to_columns.any(axis=(1, 2)))
         copy = self._assemble(sums, is_used)
 
         # Work in units of the total variance, so that float32 can hold the squares.
-        total_variance = anomalies.diagonal_variance
+        total_variance = anomalies.diagonal_variance  # Σ w var(x) over all the cells
         unit = np.sqrt(total_variance)
         finisher = _CopyFinisher(
             copy,
-            mixing=scaling.mixing[is_used] / unit,
+            sums_to_columns=scaling.sums_to_columns[is_used] / unit,
             variances=scaling.variances[is_used] / total_variance,
             anomalies=anomalies,
             remove_baseline=anomalies.prepare_series,
         )
         lag_products, largest_within = finisher.finish_all()
 
-        columns = copy.reshape(2 * len(copy), -1).T
-        rank = self.passes.schedule.coarse_rank
-        rng = np.random.default_rng([self.seed, 1])  # not the solver's, which a resumed run has too
+        # The random numbers are a stream apart from the solver's. A resumed run skips this step,
+        # and its solver must still draw the same numbers.
+        rng = np.random.default_rng([self.seed, 1])
+        columns = copy.reshape(2 * len(copy), -1).T  # n × (2 · blocks)
+        rank = self.passes.schedule.coarse_rank  # how many leading series to keep
         leading, noise = summarise_copy(columns, anomalies.sample_weights, rank, rng)
         return CoarseCopy(
             summary=LeadingSeries(leading * unit, noise * unit),
@@ -200,7 +209,8 @@ class CoarseCopier:
         copy = np.zeros(shape, self.passes.schedule.requirements.dtype)
         positions = np.where(is_used, np.cumsum(is_used) - 1, -1)
         while sums.totals:  # each task's sums are freed as soon as they have been added
-            _add_to_copy(copy, positions, sums.totals.popitem()[1])
+            _key, task_sums = sums.totals.popitem()
+            _add_to_copy(copy, positions, task_sums)
         return copy
 
     def _may_hide_a_mode(
@@ -224,12 +234,16 @@ class CoarseCopier:
         eigenvalues, _ = descending_eigh(covariance)
         weakest = eigenvalues[: self.passes.schedule.requirements.n_modes].min()
 
-        # What the faint cells lack has gone to their neighbours, and may have raised that mode.
+        # Each block keeps its total variance, so what the faint cells lack is credited to their
+        # neighbours. The copy may therefore overstate the weakest eigenvalue by that much.
         return bool(faint_variance > max(weakest - faint_variance, 0))
 
 
 def _add_to_copy(copy: Array, positions: Array, task_sums: BlockSums) -> None:
-    """Add a task's sums to the copy. ``positions`` has each block's there, or −1 if it has none."""
+    """Add a task's sums to the copy, which is blocks in use × 2 × n.
+
+    ``positions`` gives each block's index in the copy, or −1 for a block that is not in use.
+    """
     block_positions = positions[task_sums.numbers]
     is_used = block_positions >= 0
     blocks = block_positions[is_used]
@@ -242,15 +256,15 @@ def _add_to_copy(copy: Array, positions: Array, task_sums: BlockSums) -> None:
 
 @dataclass(frozen=True, eq=False)
 class _CopyFinisher:
-    """Turns each block's two sums into its anomalies s and r, in place.
+    """Overwrites each block's two sums with its columns s and r, less their baseline.
 
-    Each method returns two things about the blocks that it finished: the sum over their columns of
-    each sample times the one before, and the largest variance of an r.
+    Each method returns two things about the blocks that it finished. The first is their lag
+    products, Σ (sₜ sₜ₋₁ + rₜ rₜ₋₁) for each sample t. The second is the largest variance of an r.
     """
 
     copy: Array  # blocks × 2 × n
-    mixing: Array  # blocks × 2 × 2
-    variances: Array  # what each block's s and r must have between them
+    sums_to_columns: Array  # blocks × 2 × 2
+    variances: Array  # each block's true variance, which var(s) + var(r) must equal
     anomalies: Anomalies
     remove_baseline: SeriesPreparation
 
@@ -266,7 +280,8 @@ class _CopyFinisher:
         total_lag_products = np.zeros(self.copy.shape[2])
         largest_within = 0.0
 
-        step_count = math.ceil(len(blocks) * self.copy[0].size / _VALUES_AT_ONCE)
+        values_per_block = self.copy[0].size
+        step_count = math.ceil(len(blocks) * values_per_block / _VALUES_AT_ONCE)
         for few in even_ranges(blocks.start, blocks.stop, step_count):
             lag_products, within = self._finish_few(slice(few.start, few.stop))
             total_lag_products += lag_products
@@ -279,11 +294,11 @@ class _CopyFinisher:
         variances = self.variances[blocks]
         block_count = len(variances)
 
-        series = (self.mixing[blocks] @ self.copy[blocks]).reshape(2 * block_count, -1)
+        series = (self.sums_to_columns[blocks] @ self.copy[blocks]).reshape(2 * block_count, -1)
         series = self.remove_baseline(np.ascontiguousarray(series.T))  # n × (2 · blocks)
         series[~anomalies.is_present] = 0
 
-        # Scale each r to have exactly the variance that its s lacks.
+        # Rescale each r so that var(r) is the block's variance less var(s).
         sample_factors = anomalies.sample_weights / (anomalies.n - 1)
         column_variances = np.einsum("i,ij,ij->j", sample_factors, series, series)
         within = variances - column_variances[_S_COLUMNS]
@@ -302,11 +317,12 @@ def _block_totals_in_strip(
     blocks: StripBlocks, baseline: Baseline, weights: Array, of_stored_values: bool
 ) -> tuple[Array, Array]:
     """Return the numbers of a strip's blocks, and its share of their ``_BlockTotals`` as rows."""
+    # Each cell's w and g √w, or zeros if it has no data.
     factors = np.where(baseline.is_absent[:, None], 0, blocks.factors).astype(float)
     variances = np.nan_to_num(baseline.variance)  # of the anomalies
 
     summed_variances = factors[:, WEIGHTED] * variances
-    if of_stored_values:  # which had not been divided by their standard deviation
+    if of_stored_values:  # these are not yet divided by ``unit``: the standard deviation, or one
         summed_variances = summed_variances * np.nan_to_num(baseline.unit) ** 2
 
     def by_block(by_cell: Array) -> Array:
@@ -324,7 +340,11 @@ def _block_totals_in_strip(
 def _faint_variance_in_strip(
     blocks: StripBlocks, baseline: Baseline, weights: Array, gains: Array
 ) -> Array:
-    """Return the variance of the cells that count for far too little in a copy of stored values."""
+    """Return Σ w var(x) over a strip's faint cells, for a copy made of the stored values.
+
+    Such a copy weights a cell's standardised anomalies by gain · w · σ², where the gain is its
+    block's, w went into the sums, and σ is its standard deviation. ``weights`` are the true ones.
+    """
     gain_of_cell = gains[blocks.numbers[blocks.block_of_cell]]
     weights_in_copy = gain_of_cell * blocks.factors[:, WEIGHTED] * baseline.unit**2
     is_faint = weights_in_copy < _FAINT_SHARE * weights  # false where a cell has no data

@@ -5,7 +5,11 @@ columns side by side. A complex pattern e is held over the cells of both variabl
 
     X [e; i e] = U e + i V e = Z e.
 
-And for a PC y, the real part of y times the conjugate of that pattern gives back U and V.
+The same form serves to reconstruct: if Z = y eᴴ for a PC y, then [U V] = Re(y [e; i e]ᴴ).
+
+The base class multiplies by X W Xᵀ. It calls a *time transform's* ``expand`` before each product
+with Xᵀ, and its ``collect`` after each product with X. Here those two convert complex columns to
+real ones and back. It keeps maps on the workers, cut into runs of cells called *strips*.
 """
 
 from dataclasses import dataclass
@@ -24,7 +28,7 @@ class _ComplexColumns:
     """A time transform that only converts between complex columns and pairs of real ones."""
 
     sample_weights: Array
-    copies = 2
+    copies = 2  # the real columns for each complex one
 
     def expand(self, block: Array) -> Array:
         """Return b complex columns as b real parts, followed by b imaginary parts."""
@@ -62,12 +66,12 @@ class CovarianceOfPair(CovarianceOnSeries):
         return self._series_of(self.split(self.anomalies.weigh(patterns)))
 
     def _whole_patterns(self, series: Array, name: str) -> Array:
-        """Return [e; i e] for e = Zᴴ · series on the client, from a pass with that name."""
+        """Return [e; i e] for e = Zᴴ · series on the client. ``name`` labels the one pass."""
         sums = self.passes.join(super().patterns_of(series, name), float)
         u_products, v_products = np.vsplit(self.time_transform.collect(sums), 2)
-        patterns = u_products - 1j * v_products
+        patterns = u_products - 1j * v_products  # Zᴴ = Uᵀ − i Vᵀ
         return self.time_transform.expand(np.vstack([patterns, 1j * patterns]))
 
     def _inner_products(self, maps: PerStrip) -> Array:
         """Return the inner products of complex patterns under W."""
-        return super()._inner_products(maps) / 2  # each pattern is there twice
+        return super()._inner_products(maps) / 2  # [e; i e] counts each cell twice

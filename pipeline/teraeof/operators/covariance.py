@@ -9,10 +9,17 @@ A mode has a pattern e with S W e = λ e and eᵀ W e = 1, and the PC y = X W e,
 
 S is never formed. A solver is given one of two operators with the same eigenvalues, whichever
 takes fewer reads: S W, whose vectors are maps, or Ω^½ X W Xᵀ Ω^½ / (n − 1), whose vectors are time
-series. Arrays with a row for each cell stay on the workers, cut into *strips* of cells.
+series. A *block* is b such vectors side by side. The ``layout.kind`` says whether a task holds
+whole "maps", whole "series", or neither.
 
-A *time transform*, such as lags, puts several transformed *copies* of X side by side in place of X.
-Its ``expand`` comes before each product with Xᵀ, and its ``collect`` after each product with X.
+Arrays with a row for each cell stay on the workers, cut into runs of cells called *strips*. A
+pass returns sums ``by_strip``, with a row for each cell, or ``by_row``, with one for each sample.
+With ``narrow_sums``, the former travel in the precision of the products and not in float64.
+
+A *time transform* replaces X by [T₁X, T₂X, …], where each Tₖ acts on time, as a lag does. Each TₖX
+is a *copy*, and ``copies`` is the number of real columns that a pass multiplies for each vector.
+The transform's ``expand`` turns series Y into [T₁ᵀY, T₂ᵀY, …] before each product with Xᵀ, and its
+``collect`` turns [X V₁, X V₂, …] into Σ Tₖ X Vₖ after each product with X.
 """
 
 from typing import Any
@@ -34,7 +41,8 @@ from teraeof.solvers.interface import Modes, Span
 from teraeof.solvers.subspaces import ArraySpace, Block, column_norms, descending_eigh, inner
 from teraeof.weights.matrices import LowRankMatrix
 
-_NEGLIGIBLE_WEIGHT = 1e-9  # as a share of the largest; a solver cannot see such a cell
+# A cell with less than this share of the largest weight has no say in a solver's convergence.
+_NEGLIGIBLE_WEIGHT = 1e-9
 
 
 def check_finite(values: Array) -> Array:
@@ -70,7 +78,8 @@ class _Covariance:
     @property
     def floor(self) -> float:
         """The largest eigenvalue that the rounding of the stored values could account for."""
-        return self.anomalies.floor * self.time_transform.copies
+        floor_of_one_copy = self.anomalies.floor
+        return floor_of_one_copy * self.time_transform.copies
 
     @property
     def epsilon(self) -> float:
@@ -83,11 +92,11 @@ class _Covariance:
         return np.sqrt(self.time_transform.sample_weights)[:, None]
 
     def promote_to_float64(self) -> bool:
-        """Multiply in float64 from here on. Return False if that was so already."""
+        """Switch the products to float64. Return False if they were in float64 already."""
         return self.passes.promote_to_float64()
 
     def read_exactly(self) -> None:
-        """Drop a quantized cache, so that later passes read the exact values from the source."""
+        """Drop a cache of values quantized to 16 bits, so that later passes read the source."""
         if self.passes.source.cache_encoding == "quantized":
             self.passes.source.drop_cache()
         self.quantization_error = np.zeros(2)
@@ -115,37 +124,38 @@ class _Covariance:
             "project-to-time", kernels.project_on_patterns, patterns
         ).by_row
 
-    def coarse_modes(self, copy: CoarseCopy, rng: Rng) -> CoarseModes:
+    def coarse_modes(self, coarse: CoarseCopy, rng: Rng) -> CoarseModes:
         """Return the leading eigenvalues and eigenvectors of Ω^½ C Cᵀ Ω^½ / (n − 1), with no pass.
 
-        C is the coarse copy: a low-resolution copy of the data, with C Cᵀ ≈ X W Xᵀ. What is kept of
-        it is some leading series L and some random ones N, with C Cᵀ = L Lᵀ + E[N Nᵀ].
+        C is a low-resolution version of the data, with C Cᵀ ≈ X W Xᵀ. ``coarse`` keeps only its
+        leading series L and some random series N, with C Cᵀ = L Lᵀ + E[N Nᵀ].
         """
         transform = self.time_transform
-        leading = copy.summary.leading
+        leading = coarse.summary.leading  # L
+        noise = coarse.summary.noise  # N
 
         def multiply(block: Array) -> Array:
-            """Return that matrix times a block, with L in place of C."""
+            """Return Ω^½ L Lᵀ Ω^½ / (n − 1) times a block."""
             patterns = leading.T @ transform.expand(self.root_sample_weights * block)
             return self.root_sample_weights * transform.collect(leading @ patterns) / self.divisor
 
         def draw(count: int, rng: Rng) -> Array:
-            """Return random series that have that matrix as their covariance."""
+            """Return ``count`` random series with the covariance Ω^½ C Cᵀ Ω^½ / (n − 1)."""
             width = transform.copies * count
-            noise = copy.summary.noise
             series = leading @ rng.standard_normal((leading.shape[1], width))
             series += noise @ rng.standard_normal((noise.shape[1], width))
             return self.root_sample_weights * transform.collect(series) / np.sqrt(self.divisor)
 
         rank = min(leading.shape[1], len(transform.sample_weights))
-        largest_within = transform.copies * copy.largest_within
+        # C averages over neighbouring cells. This is the most variance that one average leaves out.
+        largest_within = transform.copies * coarse.largest_within
         return CoarseModes.from_covariance(multiply, draw, largest_within, rank, rng)
 
 
 class CovarianceOnMaps(_Covariance):
     """S W, on blocks of maps V (p × b). A task holds whole maps, so a product takes one pass.
 
-    That pass makes the PCs X W V on the way, so finishing takes no further one.
+    That pass also gives the PCs X W V, so ``finish`` needs no pass of its own.
     """
 
     on_maps = True
@@ -159,7 +169,10 @@ class CovarianceOnMaps(_Covariance):
             self.space = MapsOnClient.of(anomalies, self.time_transform.copies)
 
     def from_series(self, series: Array) -> Block:
-        """Return the maps that go with some rough PCs, up to a factor each, from one pass."""
+        """Return maps for a solver to start from: the data's covariances with some rough PCs.
+
+        Each PC is scaled to unit length first. It takes one pass.
+        """
         lengths = np.linalg.norm(series, axis=0)
         unit_series = series / np.where(lengths > 0, lengths, 1)  # or float32 might overflow
         block = self._covariance_maps(unit_series)
@@ -169,12 +182,13 @@ class CovarianceOnMaps(_Covariance):
     def apply(self, block: Block) -> tuple[Block, Array]:
         """Return S W V and X W V for a block V."""
         weighted_maps = self.space.weighted_strips(block)
-        if (
-            self.time_transform.copies > 1
-        ):  # a window of lags may lie in several tasks, so it takes two passes
+
+        # With lags, one transformed sample may need maps from several tasks. That takes two passes.
+        if self.time_transform.copies > 1:
             series = self.time_transform.collect(check_finite(self._series_of(weighted_maps)))
             return self._covariance_maps(series), series
 
+        # The call ``joins_strips``, since each strip's sums depend on X W V over all the strips.
         sample_factors = self.time_transform.sample_weights / self.divisor
         call = KernelCall(kernels.multiply_maps, [weighted_maps, sample_factors], joins_strips=True)
         (sums,) = self.passes.run_kernels("project", [call], narrow_sums=True)
@@ -182,27 +196,28 @@ class CovarianceOnMaps(_Covariance):
 
     def _covariance_maps(self, series: Array) -> Block:
         """Return Xᵀ Ω · series / (n − 1): each cell's covariance with each series."""
-        scaled = self.time_transform.expand(
-            self.time_transform.sample_weights[:, None] * series / self.divisor
-        )
-        strips = self.patterns_of(scaled, "project-to-space", narrow_sums=True)
+        weighted_series = self.time_transform.sample_weights[:, None] * series / self.divisor
+        expanded = self.time_transform.expand(weighted_series)
+        strips = self.patterns_of(expanded, "project-to-space", narrow_sums=True)
         return self.space.block_of(strips, series.shape[1])
 
     def finish(self, span: Span) -> Modes:
         """Return the modes of approximate eigenvectors, with their residuals. It takes no pass.
 
-        ``span`` holds the vectors e, their images S W e, and their series y = X W e.
+        ``span`` holds the ``vectors`` e, their ``images`` S W e, and their ``series`` y = X W e.
         """
         space = self.space
         eigenvalues = self.variances(span.series)
         identity = np.eye(len(span))
 
         # S W e / λ = Xᵀ Ω y / (yᵀ Ω y) is the regression of the data on the PC (Eq. 4.1 of Baldwin
-        # and others). For an exact mode it equals e.
+        # and others). For an exact mode it equals e, so the errors are the regressions less e.
+        # ``combine`` puts its blocks side by side, and multiplies them by the small matrix.
         regressions: Block = space.combine([span.images], identity / eigenvalues)
         errors = space.combine([regressions, span.vectors], np.vstack([identity, -identity]))
 
-        # The solver cannot see cells that W ignores, so the regression gives their values.
+        # The solver measures errors under W, so its vectors are arbitrary at cells without weight.
+        # The patterns take the regression's values there.
         negligible_weight = self._negligible_weight()
         patterns = self.passes.map(
             "patterns",
@@ -219,7 +234,8 @@ class CovarianceOnMaps(_Covariance):
 
     def _negligible_weight(self) -> float:
         """Return the weight up to which a cell's value in the solver's vectors is not trusted."""
-        if self.anomalies.weight_matrix is not None:  # a full W may ignore any mixture of cells
+        # A full W may give no weight to a combination of cells, so no cell's value is trusted.
+        if self.anomalies.weight_matrix is not None:
             return np.inf
         largest_by_strip = self.passes.map("weights", np.max, self.anomalies.weights)
         return _NEGLIGIBLE_WEIGHT * max(self.passes.gather(largest_by_strip).values())
@@ -245,14 +261,13 @@ class CovarianceOnSeries(_Covariance):
         return ArraySpace(self.size)
 
     def from_series(self, series: Array) -> Array:
-        """Return the vectors that go with some rough PCs: Ω^½ times them."""
+        """Return vectors for a solver to start from: Ω^½ times some rough PCs."""
         return self.root_sample_weights * series
 
     def apply(self, block: Array) -> tuple[Array, Array]:
         """Return the operator times a block U, and the series X W Xᵀ Ω^½ U that it comes from."""
-        product = self.multiply_by_gram(
-            self.time_transform.expand(self.root_sample_weights * block)
-        )
+        expanded = self.time_transform.expand(self.root_sample_weights * block)
+        product = self.multiply_by_gram(expanded)
         series = self.time_transform.collect(check_finite(product))
         return self.root_sample_weights * series / self.divisor, series
 
@@ -260,15 +275,16 @@ class CovarianceOnSeries(_Covariance):
         """Return X W Xᵀ · series, without any time transform."""
         matrix = self.anomalies.weight_matrix
         energies = self.anomalies.energies
-        if matrix is None or energies is None:
+        if matrix is None or energies is None:  # both are None just when W is diagonal
             return self._gram_with_diagonal(series, self.anomalies.weights)
 
         if isinstance(matrix, LowRankMatrix):
-            # W = D + F K Fᵀ with a diagonal D, and X F is summed only once, in an early pass.
+            # W = D + F K Fᵀ, with the diagonal D (``base``) and the small matrix K (``core``). So
+            # X W Xᵀ = X D Xᵀ + (X F) K (X F)ᵀ, and ``energies`` keeps X F from an earlier pass.
             diagonal_part: Array | float = 0
             if matrix.base.any():
                 diagonal_part = self._gram_with_diagonal(series, energies.diagonal_weights)
-            on_factors = energies.on_factors
+            on_factors = energies.on_factors  # X F
             return diagonal_part + on_factors @ (matrix.core @ (on_factors.T @ series))
 
         # Any other W is applied on the client, between two passes.
@@ -276,7 +292,7 @@ class CovarianceOnSeries(_Covariance):
         return self._series_of(self.split(matrix @ patterns))
 
     def _gram_with_diagonal(self, series: Array, weights: PerStrip[Array]) -> Array:
-        """Return X W Xᵀ · series, where W is diagonal with those weights."""
+        """Return X W Xᵀ · series, where W is the diagonal matrix of ``weights``."""
         passes = self.passes
         if passes.layout.kind == "series":
             series = series.astype(passes.dtype)
@@ -304,18 +320,18 @@ class CovarianceOnSeries(_Covariance):
 
         So one product Xᵀ [a d] gives both.
 
-        Rounding leaks the strong modes into the weak ones, and S W magnifies that leak beyond any
-        tolerance. Making each mode orthogonal to those before it takes it out again. The residual
-        of mode j then loses its parts along those modes:
+        Rounding adds a little of the strong modes to each weak one. S W multiplies that error by
+        the ratio of their eigenvalues, which can put the residual beyond any tolerance. So each
+        pattern is made orthogonal to those before it. The squared residual of mode j then loses its
+        components along them, and becomes
 
             ‖rⱼ‖² − Σ |eᵢᵀ W rⱼ|²,    summed over i < j.
         """
         n_modes = len(span)
+        sample_weights = self.time_transform.sample_weights[:, None]
         pcs, pattern_coefficients = self._uncorrelated_pcs(span)  # y and a
         eigenvalues = self.variances(pcs)
-        regression_coefficients = (
-            self.time_transform.sample_weights[:, None] * pcs / (self.divisor * eigenvalues)
-        )
+        regression_coefficients = sample_weights * pcs / (self.divisor * eigenvalues)
         residual_coefficients = regression_coefficients - pattern_coefficients  # d
 
         maps = self._maps_of(np.hstack([pattern_coefficients, residual_coefficients]))  # [e r]
@@ -343,19 +359,21 @@ class CovarianceOnSeries(_Covariance):
         pcs = span.series / map_norms
         coefficients = coefficients / map_norms
 
-        # The PCs of approximate eigenvectors are correlated, by the product of their residuals.
+        # The PCs of approximate eigenvectors are slightly correlated. Rotate them to be exactly
+        # uncorrelated.
         _, rotation = descending_eigh(inner(pcs, sample_weights * pcs))
         pcs = pcs @ rotation
         coefficients = coefficients @ rotation
 
-        # Take out what rounding has leaked from the strong PCs into the weak ones.
+        # Rounding adds a little of the strong PCs to the weak ones. Take that out.
         pcs = pcs @ _gram_schmidt(inner(pcs, sample_weights * pcs))
         return pcs, coefficients
 
     def half_product(self, block: Array) -> tuple[PerStrip[Array], Array]:
         """Return the maps M = Xᵀ Ω^½ U / √(n − 1) of a block U, and Mᵀ W M, from one pass.
 
-        Mᵀ W M is the operator within the block's span. With ``modes_of``, that makes a whole fit.
+        Mᵀ W M equals Uᵀ times the operator times U. So its eigenvectors give the best modes within
+        the span of an orthonormal U (the Rayleigh–Ritz method), and ``modes_of`` finishes those.
         """
         maps = self._maps_of(self.root_sample_weights * block / np.sqrt(self.divisor))
         products = check_finite(self._inner_products(maps))
@@ -367,15 +385,16 @@ class CovarianceOnSeries(_Covariance):
     ) -> Modes:
         """Return the modes with the patterns maps · mixing, without residuals and with no pass.
 
-        Each of the unit ``vectors`` u gives the PC Ω^-½ u √((n − 1) λ). That is NaN at samples
-        without weight.
+        ``maps`` come from ``half_product``, and ``mixing`` has a column of coefficients for each
+        mode. Each of the unit ``vectors`` u gives the PC Ω^-½ u √((n − 1) λ), which is NaN at
+        samples without weight.
         """
         weighted_pcs = vectors * np.sqrt(eigenvalues * self.divisor)
         pcs = np.full_like(weighted_pcs, np.nan)
         np.divide(
             weighted_pcs, self.root_sample_weights, out=pcs, where=self.root_sample_weights > 0
         )
-        return Modes(eigenvalues, pcs, self._combine_maps(maps, mixing), np.empty(0))
+        return Modes(eigenvalues, pcs, self._combine_maps(maps, mixing), residuals=np.empty(0))
 
     def _maps_of(self, series: Array) -> PerStrip[Array]:
         """Return Xᵀ · series through the time transform, as cells × copies × b, from one pass."""
@@ -383,7 +402,7 @@ class CovarianceOnSeries(_Covariance):
         return self.passes.persist(self.passes.map("patterns", self.time_transform.by_copy, maps))
 
     def _combine_maps(self, maps: PerStrip[Array], mixing: Array) -> PerStrip[Array]:
-        """Return the first ``len(mixing)`` of the maps times that small matrix."""
+        """Return the first k maps times the matrix ``mixing`` (k × modes), kept on the workers."""
         return self.passes.persist(self.passes.map("patterns", _combine_strip, maps, mixing))
 
     def _inner_products(self, maps: PerStrip) -> Array:
@@ -443,7 +462,7 @@ def _weighted_gram(maps: Array, weights: Array) -> Array:
 
 
 def _combine_strip(maps: Array, mixing: Array) -> Array:
-    """Return the first ``len(mixing)`` of the maps (cells × copies × b) times that matrix."""
+    """Return the first k of the maps (cells × copies × b) times ``mixing`` (k × modes)."""
     cells, copies, _ = maps.shape
     leading = maps[:, :, : len(mixing)]
     combined = leading.reshape(-1, len(mixing)) @ mixing.astype(maps.dtype)

@@ -1,8 +1,12 @@
 """Each sample's energy: the weighted sum of squares xᵀ W x of its anomalies x.
 
-The first pass cannot give these, since it sums over time for each cell. So they are summed by a
-*deferred kernel*: a function that waits for the next pass, to save a read of its own. It is called
-on each *slab* of the data, which is some samples of one *strip* of cells.
+The first pass cannot give these, since the anomalies are known only once it has ended. So they are
+summed by a *deferred kernel*: a function that runs within the next pass, to save a read of its own.
+It is called on each *panel* that a task holds. A panel is a list of *slabs*, each of which is some
+samples of one *strip* of cells.
+
+W is diagonal, or an ``ExplicitMatrix`` of p × p entries, or a ``LowRankMatrix`` W = D + F K Fᵀ. The
+last has a diagonal D, the ``factors`` F (p × rank), and the ``core`` K (rank × rank).
 """
 
 import numpy as np
@@ -17,13 +21,13 @@ from teraeof.operators import kernels, pairs
 from teraeof.operators.kernels import ByStrip
 from teraeof.weights.matrices import ExplicitMatrix, LowRankMatrix, Matrix
 
-# The columns that are summed for each sample, under a low-rank W = D + F K Fᵀ with a diagonal D.
+# The columns that are summed for each sample, under a low-rank W.
 _DIAGONAL_ENERGY = 0  # xᵀ D x
 _ON_FACTORS = slice(1, None)  # xᵀ F
 
 
 class Energies:
-    """The samples' energies. They come with the next pass, or take their own if needed sooner.
+    """The samples' energies, from the next pass, or from a pass of their own if asked for sooner.
 
     ``matrix`` is W, or None if W is diagonal. ``diagonal_weights`` is then that diagonal; for a
     low-rank W = D + F K Fᵀ, it is D.
@@ -64,19 +68,19 @@ class Energies:
         if isinstance(self.matrix, LowRankMatrix):
             factors = self.passes.split(self.matrix.factors.astype(self.passes.dtype))
             return KernelCall(_add_low_rank_sums, [self.diagonal_weights, factors])
-        if self.passes.layout.kind == "maps":
+        if self.passes.layout.kind == "maps":  # each task holds all the cells of its samples
             return KernelCall(pairs.add_linked_energies, [self.passes.layout, self.matrix])
         return None
 
     def _receive(self, sums: PassSums) -> None:
         """Keep the deferred kernel's sums, once a pass has made them."""
-        self._sums = sums.by_row
+        self._sums = sums.by_row  # a row for each sample
 
     def _sums_by_sample(self) -> Array:
         """Return the sums, after making a pass for them if none has brought them yet."""
         if self._sums is None:
             if self._is_deferred:
-                self.passes.run_kernels("total-variance", [])  # only deferred kernels run
+                self.passes.run_kernels("total-variance", calls=[])  # only deferred kernels run
             elif isinstance(self.matrix, ExplicitMatrix):
                 self._sums = pairs.energies_in_pairs(self.passes, self.matrix)
             self.passes.tracker.finish_step("total variance")

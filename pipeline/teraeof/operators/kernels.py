@@ -2,9 +2,10 @@
 
 A *panel* is what a task holds of X at once. It is a list of *slabs*, each of which has some samples
 of one *strip* of cells. A *kernel* adds one panel's share of a product to ``sums``: either to sums
-with a row for each sample, or to sums with a row for each cell of a strip.
+with a row for each sample (``add_rows``), or to sums with a row for each cell (``add_strip``).
 
-A slab lacks the cells that never have data, so it selects its own rows of any array by cell.
+``slab.rows`` are the positions of a slab's samples among all n. A slab lacks the cells that never
+have data, and ``slab.select_kept`` drops the same cells from an array over the whole strip.
 """
 
 from collections.abc import Mapping

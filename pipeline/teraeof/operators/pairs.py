@@ -1,8 +1,11 @@
-"""Passes for the few sums that need every cell beside every other.
+"""Passes for the few sums that run over all pairs of cells.
 
-The cells are cut into *strips*, and a task holds a *panel*: a *slab* of some samples from each of
-some strips. Where a panel cannot hold every strip, the data are read anew in panels of two strips,
-with one such panel for each pair.
+The cells are cut into runs called *strips*. A *slab* is some samples of one strip, and a task holds
+a *panel*: slabs of several strips, for the same samples. If whole maps fit in a task's memory, a
+panel has every strip. Otherwise it has two, and the pass reads one panel for each pair of strips.
+
+A slab lacks the cells that never have data. ``layout.cells(strip)`` gives the positions of all a
+strip's cells among the p cells of the field. ``is_used`` is a mask over those p cells.
 """
 
 from dataclasses import replace
@@ -21,7 +24,7 @@ from teraeof.planning.layout import Layout
 from teraeof.sources.tiling import Tiling
 from teraeof.weights.matrices import ExplicitMatrix
 
-_WORKING_COPIES = 8  # of a slab, which a thread's memory must have room for
+_WORKING_COPIES = 8  # a thread's memory must have room for this many arrays of a slab's size
 _MAX_PANEL_VALUES = 2**24  # samples are joined into panels of maps up to this size
 
 
@@ -35,7 +38,7 @@ def energies_in_pairs(passes: Passes, matrix: ExplicitMatrix) -> Array:
 
 
 def add_linked_energies(panel: Panel, sums: Sums, layout: Layout, matrix: ExplicitMatrix) -> None:
-    """Add to each sample's xᵀ W x the terms of the pairs of slabs that the panel answers for."""
+    """Add the panel's share of each sample's xᵀ W x: the term xᵢᵀ Wᵢⱼ xⱼ for its strips i and j."""
     for first, second in _slab_pairs(panel, layout):
         left = panel[first]
         right = panel[second]
@@ -87,7 +90,7 @@ def _add_pairwise_sums(
     sample_weights: Array,
     hide: Hide | None,
 ) -> None:
-    """Add those two sums for each pair of slabs that the panel answers for, under their strips."""
+    """Add the panel's share of ``pairwise_sums``, with each pair of strips as a key."""
     observed = [_observed_values(slab, layout, is_used, hide) for slab in panel]
     weights = sample_weights[panel[0].rows]
 
@@ -126,17 +129,18 @@ def gather_values(passes: Passes, is_used: Array) -> Array:
     matrix = np.empty((layout.n, is_used.sum()))
 
     by_slab = passes.run_kernel("gather", _send_values, layout, is_used).totals
-    for (part, row_tile, strip), values in by_slab.items():
-        rows = np.arange(layout.n)[layout.rows[part].flat_positions(row_tile)]
+    for (variable, run_of_samples, strip), values in by_slab.items():
+        rows = np.arange(layout.n)[layout.rows[variable].flat_positions(run_of_samples)]
         matrix[np.ix_(rows, positions[strip])] = values
     return matrix
 
 
 def _send_values(panel: Panel, sums: Sums, layout: Layout, is_used: Array) -> None:
-    """Send each slab's values at the cells in use, under its variable, samples and strip."""
+    """Send each slab's values at the cells in use, keyed by variable, run of samples and strip."""
     for slab in panel:
         key = (slab.place.part, slab.place.row_tile, slab.strip)
-        sums.add(slab.with_all_cells(np.nan).values[:, is_used[layout.cells(slab.strip)]], key)
+        values = slab.with_all_cells(np.nan).values
+        sums.add(values[:, is_used[layout.cells(slab.strip)]], key)
 
 
 def _positions_among_used(layout: Layout, is_used: Array) -> list[Array]:
@@ -165,13 +169,15 @@ def _passes_over_pairs(passes: Passes, matrix: ExplicitMatrix | None = None) -> 
     thread_memory = schedule.resources.array_memory / schedule.resources.threads
     slab_values = thread_memory / _WORKING_COPIES / schedule.requirements.dtype.itemsize
 
-    # Join the stored chunks: first in time, and then over cells into strips.
+    # Join the stored chunks into runs of samples that cut no variable's chunks, as long as whole
+    # maps leave room for. Then join them over the cells, into strips as wide as a slab allows.
     rows = reduce(Tiling.shared_with, schedule.chunking.rows)
     rows = rows.merge_up_to(min(slab_values, _MAX_PANEL_VALUES) / p)
     strip_cells = slab_values / rows.largest_size
     strips = tuple(columns.merge_up_to(strip_cells) for columns in schedule.chunking.columns)
-    layout = Layout("maps", (rows,) * len(strips), strips)
+    layout = Layout("maps", rows=(rows,) * len(strips), tiles=strips)  # a tiling for each variable
 
+    # A pair takes the memory of two slabs. With two strips or fewer, pairs would save nothing.
     do_maps_fit = rows.largest_size * p <= 2 * slab_values
     if not do_maps_fit and layout.strip_count > 2:
         layout = replace(layout, pairs=_pairs_to_read(layout, matrix))
@@ -183,7 +189,7 @@ def _passes_over_pairs(passes: Passes, matrix: ExplicitMatrix | None = None) -> 
 def _pairs_to_read(layout: Layout, matrix: ExplicitMatrix | None) -> tuple[tuple[int, int], ...]:
     """Return the pairs of strips that the matrix links, or all pairs if there is no matrix.
 
-    Neighbours are always among them, since that is where a strip is paired with itself.
+    Every pair (i, i + 1) is included, since its panel also sums the terms within strip i.
     """
     cells = [layout.cell_numbers(strip) for strip in range(layout.strip_count)]
 
@@ -196,17 +202,19 @@ def _pairs_to_read(layout: Layout, matrix: ExplicitMatrix | None) -> tuple[tuple
 
 
 def _slab_pairs(panel: Panel, layout: Layout) -> list[tuple[int, int]]:
-    """Return the pairs of slabs that a panel answers for, by their positions in it.
+    """Return the pairs of slabs whose terms this panel must sum, by their positions in it.
 
-    Over a whole pass, each pair of strips is counted once, and so is each strip with itself.
+    Over a whole pass, each pair of strips is counted once, and so is each strip with itself. A
+    strip is in many panels of two. Its pair with itself goes to the panel that it shares with the
+    next strip, or for the last strip with the one before.
     """
     if layout.pairs is None:  # the panel has every strip
         return list(combinations_with_replacement(range(len(panel)), 2))
 
     first, second = panel
     slab_pairs = [(0, 1)]
-    if second.strip == first.strip + 1:  # a strip meets itself where it is read beside the next
+    if second.strip == first.strip + 1:
         slab_pairs.append((0, 0))
-        if second.strip == layout.strip_count - 1:  # which the last one never is
+        if second.strip == layout.strip_count - 1:
             slab_pairs.append((1, 1))
     return slab_pairs

@@ -1,7 +1,8 @@
 """How far a quantized cache, of 16 bits a value, can move the residuals of the modes.
 
 The cache holds X + E in place of the anomalies X, with independent errors E. Take a mode with the
-eigenvalue λ, the pattern e and the PC y, of the covariance S under the weights W. Then E adds
+eigenvalue λ, the pattern e and the PC y = X W e, of the covariance S = Xᵀ X / (n − 1) under the
+cells' weights W. To first order, E adds
 
     (Eᵀ y + Xᵀ E W e) / (n − 1)
 
@@ -9,8 +10,8 @@ to S W e. The squared W-norm of that is expected to be at most
 
     (ν λ + μ T) / (n − 1),
 
-where ν is the largest weighted variance of E in one sample, μ the largest in one cell, and T the
-total variance.
+where T is the total variance. With a cell's weight w and the variance σ² of one value's error, ν is
+the largest Σ w σ² over the cells of one sample, and μ the largest single w σ².
 """
 
 import numpy as np
@@ -24,26 +25,28 @@ from teraeof.operators.anomalies import Anomalies
 from teraeof.operators.kernels import ByStrip
 from teraeof.preparation.baseline import Baseline
 
-_SAFETY_FACTOR = 3  # over the expected norm
+_SAFETY_FACTOR = 3  # the uncertainty is taken as this many times the expected norm
 
 
 def measure_quantization_error(anomalies: Anomalies) -> Array:
     """Return an array [a, b] such that residuals are uncertain by √(a λ + b) / λ.
 
-    It is zero at first. If the cache is quantized, the next pass measures ν and μ along with its
-    own work, and fills the array in.
+    The array holds zeros when it is returned. If the cache is quantized, the next pass measures ν
+    and μ along with its own work, and then overwrites the array in place.
     """
     passes = anomalies.passes
     coefficients = np.zeros(2)
     if passes.source.cache_encoding != "quantized":
         return coefficients
 
-    # What multiplies ν and μ above. A sample with more weight passes on more of its error.
+    # The factors of ν and μ in the bound are 1 / (n − 1) and T / (n − 1). Samples with unequal
+    # weights raise the bound by at most the largest weight.
     total_variance = anomalies.diagonal_variance
     factors = np.array([1, total_variance]) * anomalies.sample_weights.max() / (anomalies.n - 1)
 
     def fill_in(sums: PassSums) -> None:
-        coefficients[:] = _SAFETY_FACTOR**2 * factors * sums.by_row.max(0)
+        nu_and_mu = sums.by_row.max(axis=0)  # over the samples
+        coefficients[:] = _SAFETY_FACTOR**2 * factors * nu_and_mu
 
     weights = passes.map(
         "weights", _weights_of_stored_values, anomalies.baselines, anomalies.weights
@@ -55,9 +58,10 @@ def measure_quantization_error(anomalies: Anomalies) -> Array:
 
 
 def _weights_of_stored_values(baseline: Baseline, weights: Array) -> Array:
-    """Return the weights over the squares of what standardising divides each cell by.
+    """Return the weights that apply to squared errors in the units of the stored values.
 
-    The cache's errors are in the units of the stored values.
+    The cache's errors are in those units. Standardising divides a cell by ``baseline.unit``, so its
+    weight is divided by the square of that.
     """
     return divide_or_zero(weights, np.nan_to_num(baseline.unit) ** 2)
 
@@ -65,8 +69,8 @@ def _weights_of_stored_values(baseline: Baseline, weights: Array) -> Array:
 def _add_error_variances(panel: Panel, sums: Sums, weights: ByStrip) -> None:
     """Add two sums for each sample, whose largest values are ν and an upper bound on μ.
 
-    Each rectangle of the data (a slab) adds the weighted error variance of all its cells to the
-    first, and that of its worst cell to the second.
+    Each slab, which is a rectangle of samples × cells, adds Σ w σ² over its cells to the first sum,
+    and its largest w σ² to the second. A slab that was not quantized adds zeros.
     """
     for slab in panel:
         error_variances = 0 if slab.quantization_variance is None else slab.quantization_variance

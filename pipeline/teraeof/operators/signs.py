@@ -2,7 +2,8 @@
 
 A *weighted loading* is a pattern's value at a cell, times the square root of that cell's weight.
 Patterns are arrays of cells × copies × modes, where the copies are lags or there is only one. They
-stay on the workers, cut into *strips* of cells.
+stay on the workers, cut into *strips* of cells. ``passes.map`` calls a function on every strip, and
+replaces the argument ``STRIP`` by the strip's number.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +15,8 @@ from teraeof.graph.passes import Passes
 from teraeof.graph.strips import STRIP, PerStrip
 from teraeof.planning.layout import Layout
 
-# Loadings tie if they differ by less than a multiple of the mode's residual, within these limits.
+# A loading ties with the largest if their relative difference is below a multiple of the mode's
+# residual, which measures the solver's error. That tolerance is kept between the two limits.
 _TIE_PER_RESIDUAL = 10
 _NARROWEST_TIE = 1e-6
 TIE_TOLERANCE = 1e-4
@@ -37,9 +39,8 @@ def conventional_signs(
     """
     largest_by_strip = passes.gather(passes.map("sign", _largest_loadings, patterns, weights))
     largest = np.max(list(largest_by_strip.values()), axis=0)
-    thresholds = largest * (
-        1 - np.clip(_TIE_PER_RESIDUAL * residuals, _NARROWEST_TIE, TIE_TOLERANCE)
-    )
+    tolerances = np.clip(_TIE_PER_RESIDUAL * residuals, _NARROWEST_TIE, TIE_TOLERANCE)
+    thresholds = largest * (1 - tolerances)
 
     by_strip = passes.map(
         "sign", _first_loadings_above, STRIP, patterns, weights, passes.layout, thresholds
@@ -49,6 +50,7 @@ def conventional_signs(
     loadings = np.stack([candidate.loadings for candidate in candidates])
     deciding = loadings[cells.argmin(axis=0), np.arange(len(thresholds))]
 
+    # A loading z times conj(z) / |z| is real and positive.
     factors = np.ones_like(deciding)
     return np.divide(np.conj(deciding), np.abs(deciding), out=factors, where=deciding != 0)
 

@@ -2,7 +2,8 @@
 
 A solver works on *blocks* of vectors (p × b) through a *vector space*, which combines them and
 takes their inner products under the weights W. Passes over the data take and give maps that are cut
-into *strips* of cells, so each space also converts its blocks to and from those.
+into *strips* of cells, so each space also converts its blocks to and from strips. ``passes.map``
+calls a function on every strip, and replaces the argument ``STRIP`` by the strip's number.
 """
 
 from collections.abc import Sequence
@@ -31,8 +32,8 @@ class DistributedMaps:
 class MapsOnWorkers:
     """A space of maps under a diagonal W, of which the client sees only inner products.
 
-    The maps are stored in the products' precision, and combined in float64. All this is the stage
-    that the dashboard calls "deflate": taking what is known already out of the next vectors.
+    The maps are stored in the products' precision, and combined in float64. Dask's dashboard shows
+    these tasks as "deflate", since they mostly make new vectors orthogonal to earlier ones.
     """
 
     def __init__(self, anomalies: Anomalies) -> None:
@@ -41,7 +42,7 @@ class MapsOnWorkers:
         self.size = anomalies.field.p
 
     def combine(self, blocks: Sequence[DistributedMaps], mixing: Array) -> DistributedMaps:
-        """Return the blocks, side by side, times a small matrix."""
+        """Return the blocks, side by side, times the small matrix ``mixing``."""
         strips = [block.strips for block in blocks]
         combined = self.passes.map("deflate", _combine_strip, mixing, self.passes.dtype, *strips)
         return self.block_of(combined, mixing.shape[1])
@@ -52,8 +53,8 @@ class MapsOnWorkers:
         return self.passes.sum("deflate", _inner_in_strip, self.weights, other.strips, *strips)
 
     def random(self, width: int, rng: Rng) -> DistributedMaps:
-        """Return a block of that many maps of standard normal numbers."""
-        seed = int(rng.integers(2**62))
+        """Return a block of ``width`` maps of standard normal numbers."""
+        seed = int(rng.integers(2**62))  # each strip derives a generator of its own from this
         strips = self.passes.map(
             "deflate", _random_strip, STRIP, self.weights, width, seed, self.passes.dtype
         )
@@ -68,13 +69,15 @@ class MapsOnWorkers:
         return block.strips
 
     def block_of(self, strips: PerStrip[Array], width: int) -> DistributedMaps:
-        """Return strips of that many maps as a block, and hold them on the workers."""
+        """Return the strips of ``width`` maps as a block, and hold them on the workers."""
         return DistributedMaps(self.passes.persist(strips), (self.size, width))
 
 
 @dataclass(frozen=True, eq=False)
 class MapsOnClient(ArraySpace):
-    """A space of whole maps in float64, for a W that joins cells and for the direct solver.
+    """A space of whole maps in float64, for a full matrix W and for the direct solver.
+
+    The base class has the vectors' length, ``size``, and ``weigh``, which multiplies a block by W.
 
     Under a time transform such as lags, a vector has several *copies* of each cell, which lie next
     to each other. A block is then (p · copies) × b, while its strips are cells × (copies · b).
@@ -84,7 +87,7 @@ class MapsOnClient(ArraySpace):
 
     @classmethod
     def of(cls, anomalies: Anomalies, copies: int) -> "MapsOnClient":
-        """Return the space for those anomalies, with that many copies of each cell."""
+        """Return the space of the anomalies' maps, with ``copies`` values for each cell."""
         p = anomalies.field.p
 
         def weigh(block: Array) -> Array:
@@ -93,7 +96,7 @@ class MapsOnClient(ArraySpace):
             by_cell = block.reshape(p, copies * block.shape[1])
             return anomalies.weigh(by_cell).reshape(block.shape)
 
-        return cls(p * copies, weigh, anomalies.passes)
+        return cls(size=p * copies, weigh=weigh, passes=anomalies.passes)
 
     def weighted_strips(self, block: Array) -> PerStrip[Array]:
         """Return W · block, as the strips that a pass takes."""
@@ -105,7 +108,7 @@ class MapsOnClient(ArraySpace):
         return self.passes.split(block.reshape(p, block.size // p))
 
     def block_of(self, strips: PerStrip[Array], width: int) -> Array:
-        """Return strips of that many vectors joined into a block on the client."""
+        """Return the strips of ``width`` vectors, joined into a block on the client."""
         return self.passes.join(strips, float).reshape(self.size, width)
 
 
@@ -113,12 +116,12 @@ class MapsOnClient(ArraySpace):
 
 
 def weigh_maps(maps: Array, weights: Array, dtype: np.dtype[Any]) -> Array:
-    """Return the maps (cells × b) times each cell's weight, in that precision."""
+    """Return the maps (cells × b) times each cell's weight, as ``dtype``."""
     return np.multiply(maps, weights[:, None], out=np.empty_like(maps, dtype), casting="unsafe")
 
 
 def _combine_strip(mixing: Array, dtype: np.dtype[Any], *blocks: Array) -> Array:
-    """Return the blocks, side by side, times a small matrix, in that precision."""
+    """Return the blocks, side by side, times the small matrix ``mixing``, as ``dtype``."""
     cell_count = len(blocks[0])
     combined = np.empty((mixing.shape[1], cell_count), dtype)
     for cells in _few_cells_at_a_time(cell_count):

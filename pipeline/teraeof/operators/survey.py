@@ -1,8 +1,11 @@
 """The survey: the first pass, which checks the values and finds each cell's baseline.
 
 A cell's *baseline* is its mean, seasonal cycle, trend and scale. It is fitted from the cell's
-*moments*: the sums over time that a regression on those terms needs. A task sees the data as
-*slabs*, each of which is some samples of one *strip* of cells.
+*moments*: the sums over time that a regression on those terms needs.
+
+Each variable is one *part* of the field. A task holds a *panel*: a list of *slabs*, each of which
+is some samples of one *strip* of cells. It adds to three kinds of sums: small totals under a key
+(``add``), sums with a row for each sample (``add_rows``), and sums for a strip (``add_strip``).
 """
 
 from collections.abc import Sequence
@@ -25,7 +28,7 @@ from teraeof.preparation.baseline import Baseline, Preparation, fit_baseline
 from teraeof.preparation.moments import Moments, sum_moments
 from teraeof.weights.metric import CellWeights
 
-# The keys of the totals that check the values. The last two go with the number of a variable.
+# The keys of the totals that check the values. The last two are paired with a variable's number.
 _BAD_WEIGHTS = "bad weights"
 _EXTREMES = "extremes"
 _OUT_OF_RANGE = "out of range"
@@ -47,6 +50,8 @@ def read_survey(
     The ``further_calls`` run in the same pass, on the stored values of the cells that have any.
     Their sums are returned beside the findings.
     """
+    # A user's weights for single entries make the survey write NaN into the values that it is
+    # given. The pass must know of that, to protect its cache.
     has_entry_weights = passes.source.ancillary_fields.weights is not None
     calls = [KernelCall(_survey_panel, [preparation]), *further_calls]
     sums, *further_sums = passes.run_kernels("survey", calls, changes_values=has_entry_weights)
@@ -60,7 +65,7 @@ def read_survey(
 
 
 def _check_values(passes: Passes, sums: PassSums) -> None:
-    """Raise if the survey met invalid weights, or extreme values that cannot be data."""
+    """Raise if the survey met invalid weights, infinite values, or an undeclared fill value."""
     bad_weights = sums.totals.get(_BAD_WEIGHTS)
     if bad_weights:
         raise InputError(
@@ -77,11 +82,12 @@ def _fit_baselines(
 ) -> PerStrip[Baseline]:
     """Fit every cell's baseline on the workers, given how many values each sample has."""
     sample_weights = np.where(counts > 0, preparation.weight_of_each_sample, 0)
-    n = max(np.count_nonzero(sample_weights), 2)  # too few samples are refused later
+    n = max(np.count_nonzero(sample_weights), 2)  # n − 1 is a divisor; n < 2 is refused later
     resolution = float(np.finfo(passes.field.precision).eps)
-    shared_sums = preparation.shared_sums(sample_weights)
+    shared_sums = preparation.shared_sums(sample_weights)  # the normal matrix of gap-free cells
 
-    # Baselines that take much memory are kept in the data's precision.
+    # The seasonal cycle is kept in the products' precision if it has many terms, or if the cells
+    # are too many for one process to hold a value for each (``sharded``).
     are_large = preparation.has_long_cycle or passes.schedule.sharded
     fit = partial(fit_baseline, precision=passes.dtype if are_large else float)
 
@@ -94,6 +100,7 @@ def _survey_panel(panel: Panel, sums: Sums, preparation: Preparation) -> None:
     # Drop the cells without data, for the functions that follow in this pass too.
     panel[:] = [slab.without_empty_cells() for slab in panel]
     for slab in panel:
+        # The moments record which cells of the strip they cover, and how many it has in all.
         moments = _survey_slab(slab, sums, preparation)
         sums.add_strip(slab, replace(moments, kept=slab.kept, width=slab.place.width))
 
@@ -111,7 +118,7 @@ def _survey_slab(slab: Slab, sums: Sums, preparation: Preparation) -> Moments:
 
     extremes, is_gap = find_extremes(values)  # the mask is None if there are no gaps
     sums.add(extremes, (_EXTREMES, slab.place.part))
-    sums.add(slab.n_masked, (_OUT_OF_RANGE, slab.place.part))
+    sums.add(slab.n_masked, (_OUT_OF_RANGE, slab.place.part))  # the reader made those values NaN
 
     sample_count, cell_count = values.shape
     counts = np.full(sample_count, cell_count)
@@ -138,5 +145,6 @@ def entry_weights(slab: Slab) -> Array:
 
 def unscaled_weights(strip: int, layout: Layout, by_variable: tuple[CellWeights, ...]) -> Array:
     """Return the weights of a strip's cells as they were given, before any normalisation."""
-    part, number = layout.locate_strip(strip)
-    return by_variable[part].evaluate_on_tile(layout.columns[part].slices(number))
+    part, strip_in_part = layout.locate_strip(strip)
+    strip_slices = layout.columns[part].slices(strip_in_part)  # one for each dimension of the grid
+    return by_variable[part].evaluate_on_tile(strip_slices)

@@ -1,12 +1,21 @@
 """Passes over data with gaps, for fits that alternate between dates and cells.
 
-Such a fit is the product of two factors. Each has a *side*: a row for each date, or a row for each
-cell. A row's *state* is its row of the factor, followed by whatever else the model keeps of it. A
-*sweep* updates both sides in turn: it sums over each row's observations, and solves for its state.
+Such a fit is X ≈ A Bᵀ at the observed entries, where A has a row for each date and B a row for each
+cell. Dates and cells are the two *sides*, and a *row* is one date or one cell. A row's *state* is
+its row of A or B, followed by any further columns that the model keeps, such as a covariance.
+
+A *sweep* updates both sides in turn, as alternating least squares does. With one side's states
+fixed, the ``Model`` sums over each row of the other side, and solves those sums for the row's new
+state. The side that is solved first is the *local* side.
 
 A task holds a *panel* of the data: a few *slabs*, each with some dates of one *strip* of cells. If
-a panel has whole maps, the task has every observation of its dates, and can solve for them itself.
-The same goes for cells if it has whole series. Both halves of a sweep then take one read.
+``layout.kind`` is "maps", a panel has every observation of its dates, so the task can solve for
+them itself. The same goes for cells if the kind is "series". Both halves of a sweep then take one
+read. If it is "tiles", a panel has only some dates of some cells, and each half takes a read.
+
+Some entries may be *held out*, or hidden: the fit treats them as gaps, and its error there is a
+cross-validation score. The score weights an entry by the product of three weights: its own, its
+date's and its cell's.
 """
 
 import math
@@ -27,7 +36,7 @@ from teraeof.graph.tasks import Kernel, KernelCall
 from teraeof.operators.survey import entry_weights
 from teraeof.planning.layout import Layout
 
-FactorSide = Literal["dates", "cells"]  # a side
+FactorSide = Literal["dates", "cells"]
 
 # Values with a row for each date or cell. They are either arrays on the client, or a ``PerStrip``
 # of cells on the workers. The methods of ``Sweeps`` take both.
@@ -35,7 +44,7 @@ ByRow = Any
 States = Mapping[FactorSide, ByRow]
 Hide = Callable[[Slab], Array]  # returns a mask of the entries to hold out of the fit
 
-_VALUES_AT_ONCE = 2**21  # of a slab, to keep the models' working copies small
+_VALUES_AT_ONCE = 2**21  # a model is given pieces of this size, to keep its temporary arrays small
 
 
 def opposite(side: FactorSide) -> FactorSide:
@@ -46,7 +55,7 @@ def opposite(side: FactorSide) -> FactorSide:
 class Entries(NamedTuple):
     """Observations as seen from one side: its rows (dates or cells) × those of the other side."""
 
-    values: Array  # the values; zero at gaps
+    values: Array  # zero at gaps
     weights: Array  # each entry's weight; zero at gaps
     state: Any  # the state of this side's rows, or None
     other_state: Array  # the state of the other side's rows
@@ -95,9 +104,9 @@ class Sweeps:
         self.dtype = passes.dtype
         self.local_side = _choose_local_side(passes, local)
 
-        # Local cells can stay on the workers, since a sweep needs no earlier state of theirs.
-        gathers_cells = passes.schedule.requirements.gathers_cells
-        self._has_cells_on_workers = self.local_side == "cells" and not gathers_cells
+        # If the cells are the local side, the workers solve for them and can keep their states.
+        client_needs_all_cells = passes.schedule.requirements.gathers_cells
+        self._has_cells_on_workers = self.local_side == "cells" and not client_needs_all_cells
 
         self.row_weights: dict[FactorSide, ByRow] = {
             "dates": sample_weights,
@@ -113,7 +122,7 @@ class Sweeps:
         return not isinstance(rows, PerStrip)
 
     def by_cell(self, strips: PerStrip[Any]) -> ByRow:
-        """Return strips as this fit keeps its cells: on the workers, or joined on the client."""
+        """Return values by strip unchanged if cells stay on the workers, and otherwise joined."""
         if self._has_cells_on_workers:
             return strips
         return self.passes.join(strips)
@@ -127,7 +136,8 @@ class Sweeps:
     def map_rows(self, function: Callable[..., Any], *arguments: Any) -> ByRow:
         """Return ``function(*arguments)``, for a function that treats each row by itself.
 
-        If any argument is on the workers it runs there, strip by strip, whenever it is needed.
+        If any argument is on the workers, the function runs there, strip by strip. The result is
+        then lazy, and is computed anew for each use unless it is given to ``persist``.
         """
         if all(map(self.is_on_client, arguments)):
             return function(*arguments)
@@ -150,7 +160,10 @@ class Sweeps:
         return self.passes.persist(rows)
 
     def fetch_arrays(self, rows: ByRow) -> dict[str, Array | None]:
-        """Return a dataclass's arrays by name, or none if they are too large for the client."""
+        """Return the arrays of a dataclass of values by row, by name and on the client.
+
+        The dictionary is empty if the plan is ``sharded``: no process may hold all the cells.
+        """
         if self.is_on_client(rows):
             return dict(vars(rows))
         if self.passes.schedule.sharded:
@@ -160,6 +173,7 @@ class Sweeps:
     @property
     def variable_numbers(self) -> ByRow:
         """For each cell, the number of the variable that it belongs to."""
+        # ``map`` replaces STRIP by the number of each strip in turn.
         strips = self.passes.map("variable", _variable_numbers, STRIP, self.passes.layout)
         return self.by_cell(strips)
 
@@ -176,9 +190,10 @@ class Sweeps:
     def measure(
         self, name: str, model: Measure, states: States, *sides: FactorSide, scored_columns: int = 0
     ) -> list[ByRow]:
-        """Return the model's sums for each of those sides, from one pass with that name.
+        """Return the model's sums for each of the ``sides``, from one pass that ``name`` labels.
 
-        Held-out entries are scored on the first ``scored_columns`` of the states, unless that is 0.
+        If ``scored_columns`` is not 0, the pass also sets ``held_out_error``. It takes that many
+        leading columns of the two sides' states as A and B.
         """
         sums = self._run_pass(
             name, _measure_panel, model, states, sides, scored_columns=scored_columns
@@ -190,7 +205,7 @@ class Sweeps:
     ) -> tuple[ByRow, Array]:
         """Return the local side's new state, and the sums that it gives for the other side.
 
-        Held-out entries are scored on the first ``scored_columns`` of the states, unless that is 0.
+        The caller solves those sums. ``scored_columns`` is as in ``measure``.
         """
         local = self.local_side
         other = opposite(local)
@@ -232,8 +247,9 @@ class Sweeps:
     ) -> dict[FactorSide, ByRow]:
         """Call a kernel on every panel, and return what it gave for each side.
 
-        ``measured_sides`` are for ``_measure_panel``; a sweep always gives both sides. With
-        ``is_low_precision``, sums by cell leave the workers in the precision of the products.
+        ``_measure_panel`` gives sums for the ``measured_sides``. A kernel that makes a whole sweep
+        gives the local side's new states, and the other side's sums. With ``is_low_precision``,
+        sums by cell leave the workers in the precision of the products and not in float64.
         """
         inputs = _SweepInputs(
             model=model,
@@ -243,33 +259,41 @@ class Sweeps:
             scored_columns=scored_columns,
             dtype=self.dtype,
         )
-        cells = self.by_strip(
-            self.map_rows(_CellInputs, self.row_weights["cells"], states["cells"])
-        )
+        cell_inputs = self.map_rows(_CellInputs, self.row_weights["cells"], states["cells"])
+        cells = self.by_strip(cell_inputs)
+
+        # In a sweep over maps, each strip's sums depend on the other strips, through the dates.
         joins_strips = kernel is _sweep_panel_of_maps
         call = KernelCall(kernel, [inputs, cells, *measured_sides], joins_strips=joins_strips)
         (sums,) = self.passes.run_kernels(name, [call], narrow_sums=is_low_precision)
 
-        if sums.total is not None:
+        if sums.total is not None:  # from ``add_held_out_error``
             squared_error, weight = sums.total
             self.held_out_error = float(np.sqrt(squared_error / weight)) if weight else None
 
+        by_date = sums.by_row
         if kernel is _measure_panel and "cells" not in measured_sides:
-            return {"dates": sums.by_row, "cells": None}
-        return {"dates": sums.by_row, "cells": self.by_cell(sums.by_strip)}
+            return {"dates": by_date, "cells": None}
+        return {"dates": by_date, "cells": self.by_cell(sums.by_strip)}
 
 
 def _choose_local_side(passes: Passes, preferred: FactorSide | None) -> FactorSide:
-    """Return the side that a sweep solves for first."""
+    """Return the side that a sweep solves for first.
+
+    The other side is solved on the client. So a preference for the dates is followed only if the
+    client has room for the cells. Otherwise the kind of panel decides.
+    """
+    client_has_room_for_cells = not passes.schedule.sharded
+    client_needs_all_cells = passes.schedule.requirements.gathers_cells
     if preferred == "cells":
         return "cells"
-    if preferred == "dates" and not passes.schedule.sharded:  # the client has room for the cells
+    if preferred == "dates" and client_has_room_for_cells:
         return "dates"
 
     panel_kind = passes.layout.kind
     if panel_kind == "maps":
         return "dates"
-    if panel_kind == "tiles" and passes.schedule.requirements.gathers_cells:
+    if panel_kind == "tiles" and client_needs_all_cells:
         return "dates"
     return "cells"
 
@@ -285,7 +309,7 @@ class _SweepInputs:
     date_states: Array | None
     date_weights: Array
     hide: Hide | None
-    scored_columns: int  # of the states, whose product is compared with the held-out entries
+    scored_columns: int  # how many of the states' columns predict the held-out entries; 0 for none
     dtype: np.dtype[Any]
 
 
@@ -297,7 +321,7 @@ class _CellInputs(NamedTuple):
 
 
 class _SlabPiece:
-    """Some of one slab's cells, in the form that the models take."""
+    """All the dates of one slab and some of its cells (``columns``), as a model takes them."""
 
     def __init__(
         self,
@@ -310,6 +334,7 @@ class _SlabPiece:
         self.inputs = inputs
         self.values = slab.values[:, columns]  # NaN at gaps
 
+        # An entry's weight is the user's or else one, and is zero at a gap.
         given_weights = None if slab.weights is None else slab.weights[:, columns]
         narrow_slab = replace(slab, values=self.values, weights=given_weights)
         self.weights = entry_weights(narrow_slab).astype(inputs.dtype, copy=False)

@@ -1,12 +1,13 @@
 """Linear maps in time, which turn the anomalies X into the matrix to decompose: [T₁X, T₂X, …].
 
-Each TₖX is a *copy*. No copy is ever formed, since the maps can be applied to the few vectors that
-multiply the data:
+X is n samples × p cells, and each Tₖ mixes or picks its rows. Each TₖX is a *copy*. No copy is ever
+formed, since the Tₖ can be applied to the b series Y or the b patterns V that multiply the data:
 
     [T₁X, T₂X, …]ᵀ Y = [Xᵀ T₁ᵀ Y; Xᵀ T₂ᵀ Y; …]        ``expand`` makes the Tₖᵀ Y,
     [T₁X, T₂X, …] [V₁; V₂; …] = Σ Tₖ X Vₖ             ``collect`` makes that sum of the X Vₖ.
 
-So a transform costs only more columns in each pass over the data.
+So a transform costs only more columns in each pass over the data. Passes multiply only real
+numbers, so a single complex T counts as two copies: one for real and one for imaginary parts.
 """
 
 from dataclasses import dataclass
@@ -35,7 +36,10 @@ class TimeTransform(Protocol):
         """Return Σ Tₖ Sₖ for series [S₁, S₂, …] of n × (copies · b). It has b columns."""
 
     def by_copy(self, patterns: Array) -> Array:
-        """Return Xᵀ times an expanded block, rearranged as cells × copies × b."""
+        """Rearrange Xᵀ times an expanded block, which is cells × (copies · b), as patterns.
+
+        Real patterns are cells × copies × b, and complex ones cells × 1 × b.
+        """
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +82,8 @@ class LagTransform:
     def expand(self, block: Array) -> Array:
         """Return a block (windows × b) moved to its rows of X at each lag, as n × (lags · b)."""
         if self.centred:  # the transpose of removing a weighted mean
-            block = block - np.outer(
-                self.sample_weights / self.sample_weights.sum(), block.sum(axis=0)
-            )
+            weight_shares = self.sample_weights / self.sample_weights.sum()
+            block = block - np.outer(weight_shares, block.sum(axis=0))
 
         width = block.shape[1]
         expanded = np.zeros((self.n, self.copies, width))
@@ -88,7 +91,10 @@ class LagTransform:
         return expanded.reshape(self.n, self.copies * width)
 
     def collect(self, series: Array) -> Array:
-        """Return for each window the sum over lags of each lag's series, at that lag's row."""
+        """Return Σₖ Sₖ[windows[i, k]] for each window i, less its weighted mean if centred.
+
+        ``series`` is [S₁, S₂, …], with n × b values for each lag k.
+        """
         by_lag = series.reshape(self.n, self.copies, series.shape[1] // self.copies)
         total = by_lag[self.windows, np.arange(self.copies)].sum(axis=1)
         if self.centred:
@@ -104,8 +110,8 @@ class LagTransform:
 class AnalyticTransform:
     """The time transform to the analytic signal X + iH(X), with the Hilbert transform H.
 
-    H is taken by FFT over each unbroken run of samples. The two copies are the real and imaginary
-    parts of the complex patterns.
+    H is taken by FFT over each unbroken run of samples. The one map T = I + iH is complex, so each
+    vector goes through a pass as two columns: its real and imaginary parts.
     """
 
     runs: tuple[Array, ...]  # the rows of each run
@@ -171,7 +177,8 @@ def runs_with_data(follows: Array, is_present: Array) -> tuple[Array, ...]:
 def lag_windows(follows: Array, is_present: Array, lags: Array) -> tuple[Array, Array]:
     """Return the rows from which every lag stays within one unbroken run, and their windows.
 
-    The windows (such rows × lags) hold the row at each lag.
+    Those rows are the *anchors*, and ``windows[i, k]`` is anchor i plus lag k. For example, a run
+    of the rows 0 to 3 with the lags [0, 2] has the anchors [0, 1] and the windows [[0, 2], [1, 3]].
     """
     steps_back = -min(lags.min(), 0)
     steps_ahead = max(lags.max(), 0)
