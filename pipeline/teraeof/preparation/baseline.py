@@ -1,8 +1,16 @@
 """Each cell's baseline: its mean, seasonal cycle, trend and scale. The anomalies are what is left.
 
-The baseline is fitted from the cell's *moments*, the sums that the first pass gathers: its weight,
-mean and squares, and the normal equations of its regression on some functions of time, the *terms*.
-With ``baseline_by``, each *label* (such as an ensemble member) has a cycle and a trend of its own.
+A cell's values x are regressed on functions of time, the *terms*. With the cycle's terms c (such as
+an indicator for each month) and the time t,
+
+    x = mean + cᵀ · cycle + t · trend + scale · anomaly.
+
+The ``Design`` holds c and t at every sample, and ``is_plain`` if only a mean is fitted. With
+``baseline_by``, each *label* (such as an ensemble member) has a cycle and a trend of its own.
+
+The fit needs only the cell's *moments*, which the first pass gathers. With the samples' weights w,
+they are the ``weight`` Σ w, the ``mean`` m, the ``squares`` Σ w (x − m)², and the two sides of the
+normal equations: ``data_sums`` such as Σ w c x, and ``weight_sums`` such as Σ w c cᵀ.
 """
 
 from collections.abc import Callable, Mapping
@@ -25,21 +33,22 @@ from teraeof.preparation.normal_equations import (
 from teraeof.preparation.terms import Terms
 from teraeof.preparation.time_regression import fit_cycle_and_trend
 
-# From one label's normal equations, the cells' total weights and the design, it makes the numbers
-# (cells × regressors) that say how well each cell's own observations fix its baseline.
+# A cell with many gaps has an uncertain baseline. A function of this type returns the coefficients
+# (cells × regressors) from which that error variance, the *leverage*, is later computed at any
+# date. It is given one label's normal equations, the cells' total weights, and the design.
 Leverage = Callable[[RegressionSums, Array, Design], Array]
 
 # Where a baseline's array has a dimension besides the cells, that dimension's name in a result.
 LEADING_DIMS = {"cycle": ("term",), "trend": ("baseline_label",), "leverage": ("regressor",)}
 
 _LONG_CYCLE_TERMS = 100  # a cycle with more terms is kept in the data's precision, to save memory
-_FLOATS_WITHOUT_TERMS = 6  # what the first pass needs for a cell where only a mean is fitted
+_FLOATS_WITHOUT_TERMS = 6  # the first pass's memory for one cell, if only a mean is fitted
 _SUMS_AT_ONCE = 2**23  # bounds the memory of the regression, which copies its sums several times
 _RIDGE = 1e-4  # for a first guess, as a share of the normal matrix's largest entry
 
-# A cell counts as constant if its anomalies are within the sum of two rounding errors:
-_REGRESSION_ERROR = 1e-12  # this share of its squares about the mean,
-_STORAGE_ERROR = 0.05  # and this share of the spacing between stored values near its mean
+# A cell counts as constant if rounding could account for the squares that the regression leaves.
+_REGRESSION_ERROR = 1e-12  # the regression's error, as a share of the squares about the mean
+_STORAGE_ERROR = 0.05  # each value's error, as a share of the spacing of floats near the mean
 
 
 class Baseline(NamedTuple):
@@ -53,8 +62,8 @@ class Baseline(NamedTuple):
     variance: Array  # of the anomalies
     cycle: Array | None = None  # cells × terms
     trend: Array | None = None  # with a column for each label, if there are several
-    scale: Array | None = None
-    leverage: Array | None = None  # for fits through gaps: how well the data fix the baseline
+    scale: Array | None = None  # the standard deviation, if the data are standardised
+    leverage: Array | None = None  # for fits through gaps: see ``Leverage``
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[Any, Any]) -> "Baseline":
@@ -86,7 +95,9 @@ class Preparation:
     sample_weights: Array | None  # None means that all samples count alike
     gappy: bool = False  # gaps are kept as NaN, and not refused
     leverage: Leverage | None = None  # makes what is kept as the baseline's ``leverage``
-    is_refitted: bool = False  # the terms are only a first guess, which must not be wild
+    # Whether the cycle and trend are only a first guess, for a method that fits them again along
+    # with its modes. A ridge then keeps the guess small where a cell's data do not determine it.
+    is_refitted: bool = False
 
     @property
     def is_centred(self) -> bool:
@@ -97,7 +108,7 @@ class Preparation:
     def weight_of_each_sample(self) -> Array:
         """The weight of each sample, which is 1 if none were given."""
         if self.sample_weights is None:
-            return np.broadcast_to(1.0, self.design.labels.shape)
+            return np.broadcast_to(1.0, self.design.labels.shape)  # each sample has a label
         return self.sample_weights
 
     @property
@@ -106,7 +117,7 @@ class Preparation:
         floats = _FLOATS_WITHOUT_TERMS
         if not self.design.is_plain:
             floats += count_data_sums(self.design)
-            if self.gappy:
+            if self.gappy:  # otherwise all cells share one set of these
                 floats += count_weight_sums(self.design)
         return floats
 
@@ -118,7 +129,7 @@ class Preparation:
             floats += 1
         if not self.design.is_plain:
             floats += self.terms.n_coefficients
-            if self.gappy:  # the leverage counts twice, being in float64
+            if self.gappy:  # the leverage is float64 even where the cycle is float32, hence the 2
                 floats += 2 * count_weight_sums(self.design)
         return floats
 
@@ -128,7 +139,7 @@ class Preparation:
         return self.design.term_count > _LONG_CYCLE_TERMS
 
     def shared_sums(self, sample_weights: Array) -> Array | None:
-        """Return the terms' sums with each other, for cells that all have these sample weights.
+        """Return the ``weight_sums`` that all cells share, given that they have the same samples.
 
         None means that each cell has its own, because of gaps, or that there are no terms.
         """
@@ -145,7 +156,10 @@ def fit_baseline(
     resolution: float,
     precision: DTypeLike = float,
 ) -> Baseline:
-    """Return the baseline of a strip of cells, from their moments over ``n`` samples.
+    """Return the baseline of a strip (a run of cells), from their moments over ``n`` samples.
+
+    The strip has ``moments.width`` cells. The moments may cover only those whose positions are in
+    ``moments.kept``, and the other cells get NaN.
 
     ``shared`` is from ``preparation.shared_sums``. ``resolution`` is the relative rounding error of
     the stored values. The cycle is kept in the dtype ``precision``, and all else in float64.
@@ -172,7 +186,7 @@ class _TimeFit(NamedTuple):
     """What the regression on time makes of some cells."""
 
     mean: Array
-    squares: Array  # the weighted sum of squares that it leaves
+    squares: Array  # the weighted sum of the squared residuals
     cycle: Array | None = None
     trend: Array | None = None
     leverage: Array | None = None
@@ -186,7 +200,7 @@ def _fit_cells(
 
     storage_error = _STORAGE_ERROR * resolution * moments.mean
     rounding = _REGRESSION_ERROR * moments.squares + moments.weight * storage_error**2
-    squares = np.where(fit.squares > rounding, fit.squares, 0)
+    squares = np.where(fit.squares > rounding, fit.squares, 0)  # zero at a constant cell
     variance = divide_or_zero(squares, moments.weight) * n / (n - 1)
     scale = np.sqrt(variance) if preparation.standardize else None
 
@@ -219,16 +233,17 @@ def _regress_on_time(
             sums = _add_ridge(sums)
         fits.append(fit_cycle_and_trend(sums, moments.mean, design))
 
-    # A base period's cycle leaves a mean behind, which is removed with the cell's own.
-    leftover_mean = -divide_or_zero(
-        np.sum([fit.fitted_sum for fit in fits], axis=0), moments.weight
-    )
+    # Let f be the fitted cycle and trend, about the mean m. If the cycle comes from a base period,
+    # the residuals x − m − f have the mean −Σ w f / Σ w. That is moved into the baseline's mean.
+    fitted_sum = np.sum([fit.fitted_sum for fit in fits], axis=0)  # Σ w f
+    leftover_mean = -divide_or_zero(fitted_sum, moments.weight)
     explained = sum(fit.explained_squares for fit in fits)
     squares = moments.squares - explained - moments.weight * leftover_mean**2
     mean = moments.mean + leftover_mean
 
+    # Each label's cycle is terms × cells. The baseline has cells × terms, one label after another.
     cycle = None
-    if not design.has_cycle:  # its only term is a constant, which belongs in the mean
+    if not design.has_cycle:  # there is one label with one constant term, which joins the mean
         mean = mean + fits[0].cycle[0]
     elif len(fits) == 1:
         cycle = fits[0].cycle.T
@@ -248,15 +263,17 @@ def _regress_on_time(
 
 
 def _add_ridge(sums: RegressionSums) -> RegressionSums:
-    """Return the sums with a little added to the normal matrix's diagonal, where terms overlap.
+    """Return the sums with a ridge added to the diagonal of the whole record's normal matrix.
 
-    That keeps the cycle small in the seasons that a cell's observations do not cover.
+    The ridge keeps a cycle of harmonics small in the seasons that a cell's observations do not
+    cover. Means by month or by day of the year have a diagonal normal matrix, and get no ridge.
     """
-    normal = sums.whole.normal
+    normal = sums.whole.normal  # Σ w c cᵀ, flattened to terms² × cells; None if it is diagonal
     if normal is None:
         return sums
 
-    flat_identity = np.eye(len(sums.whole.totals)).reshape(-1, 1)
+    n_terms = len(sums.whole.totals)
+    flat_identity = np.eye(n_terms).reshape(-1, 1)
     ridge = _RIDGE * flat_identity * abs(normal).max(axis=0)
     return sums._replace(whole=sums.whole._replace(normal=normal + ridge))
 

@@ -15,11 +15,14 @@ import scipy.sparse
 
 from teraeof.arrays import Array, Rows
 
-_DENSE_TERMS = 16  # up to here, BLAS multiplies the zeros faster than a sparse product skips them
+_DENSE_TERMS = 16  # with no more terms than this, a dense product is faster than a sparse one
 
 
 class Regressors(NamedTuple):
-    """Some rows of a sparse matrix that has the same number of entries in every row."""
+    """Some rows of a sparse matrix that has the same number of entries in every row.
+
+    For example, the row [0, 5, 0, 7] has the ``terms`` [1, 3] and the ``values`` [5, 7].
+    """
 
     terms: Array  # rows × entries: the column of each entry
     values: Array  # rows × entries
@@ -67,7 +70,7 @@ def join_regressors(several: list[Regressors]) -> Regressors:
 
 
 def single_entries(term: int | Array, values: Array) -> Regressors:
-    """Return a matrix with one value in each row: in the column ``term``, or each in its own."""
+    """Return a matrix with one value in each row. ``term`` is its column, for all rows or each."""
     terms = np.broadcast_to(term, values.shape).astype(int)
     return Regressors(terms[:, None], values[:, None])
 
@@ -88,13 +91,14 @@ class Design:
     labels: Array  # the number of each sample's label; all zero without ``baseline_by``
     label_count: int
     size: int  # the number of terms in one label's cycle
-    constant: int  # how many of them, from the first, add up to the constant 1
+    constant: int  # how many leading terms sum to 1 at every sample: the groups, or the constant
     groups: Array | None = None  # the number of each sample's group
     waves: Array | None = None  # samples × waves: the year's harmonics
     times_of_day: Array | None = None  # the number of each sample's time of day
     trend: Array | None = None  # each sample's time, from the middle of the fitted record
     base: Array | None = None  # whether each sample lies in the base period
-    bands: dict[Any, Any] = field(default_factory=dict, init=False)  # ``cut_into_patches``'s cache
+    # Where ``patches.cut_into_patches`` keeps dense pieces of the matrix, to use them again.
+    bands: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property
     def has_cycle(self) -> bool:
@@ -119,7 +123,7 @@ class Design:
         return self.label_count * (self.size + 1)
 
     def cycle(self, rows: Rows) -> Regressors:
-        """Return the terms of one label's cycle at these samples, whichever label each has."""
+        """Return the cycle's terms at these samples, in ``size`` columns that all labels share."""
         ones = np.ones(len(self.labels[rows]))
         group = 0 if self.groups is None else self.groups[rows]
         entries = [single_entries(group, ones)]

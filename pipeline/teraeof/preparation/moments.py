@@ -1,11 +1,20 @@
 """The sums for each cell that the first pass gathers, and from which its baseline is fitted.
 
-They are made for each *slab* (a rectangle of the data, samples × cells), in float64, and slabs over
-the same cells can be added in any order. A *strip* is the run of cells that such slabs cover.
+With a cell's values x and their weights w, the *moments* are these sums over the samples:
 
-Besides a cell's weight, mean and squares, there are the normal equations of its regression on time:
-the *sums with the data*, which are each function of time times the values, and the *sums with the
-weights*, which are those functions times each other.
+    weight = Σ w,    mean = Σ w x / Σ w,    squares = Σ w (x − mean)².
+
+Unless only a mean is fitted (``design.is_plain``), they also hold the normal equations of the
+cell's regression on some functions of time c, such as an indicator for each month:
+
+    the *sums with the data*       Rᵀ (w x),  such as Σ w c x
+    the *sums with the weights*    Qᵀ w,      such as Σ w c cᵀ
+
+R is from ``data_regressors``, and Q from ``weight_regressors``. Both are sparse, with a row for
+each sample and a column for each sum. In this module, a *term* is one such column.
+
+The sums are made in float64 for each *slab*: a rectangle of the data, samples × cells. Slabs over
+the same run of cells, a *strip*, can be added in any order.
 """
 
 from collections.abc import Callable
@@ -31,7 +40,7 @@ from teraeof.preparation.normal_equations import (
 )
 from teraeof.preparation.patches import cut_into_patches
 
-_VALUES_AT_ONCE = 2**16  # of a slab with gaps, that are copied to float64
+_VALUES_AT_ONCE = 2**16  # a slab with gaps is copied to float64 in pieces of this size
 
 
 @dataclass(eq=False)
@@ -43,7 +52,10 @@ class SumsByTerm:
     n_all_terms: int
 
     def values_for(self, terms: Array) -> Array:
-        """Return the sums with a row for each of more terms, and zeros in the new rows."""
+        """Return the sums with a row for each of ``terms``, which must include ``self.terms``.
+
+        The rows of the further terms are zero.
+        """
         if len(terms) == len(self.terms):
             return self.values
         return expand_to_full(self.values, np.searchsorted(terms, self.terms), len(terms))
@@ -56,7 +68,8 @@ class SumsByTerm:
         """Return the total of both. ``in_place`` allows this one's array to be overwritten."""
         terms = np.union1d(self.terms, other.terms)
         if in_place and len(terms) > len(self.terms):
-            terms = np.arange(self.n_all_terms)  # a running sum makes room once, not for each day
+            # Make room for all terms at once, or each new day of the year would copy the array.
+            terms = np.arange(self.n_all_terms)
 
         values = self.values_for(terms)
         if values is self.values and not in_place:
@@ -167,16 +180,21 @@ def sum_moments(
 def _moments_without_gaps(
     values: Array, sample_weights: Array, rows: Rows, design: Design
 ) -> Moments:
-    """Return the sums of a complete slab, which is copied to float64 a small patch at a time."""
+    """Return the sums of a slab without gaps, which is copied to float64 a small patch at a time.
+
+    A patch is a *band* of the slab's rows by a run of its cells. ``band.matrix`` is the band's rows
+    of R as a dense matrix, with only the columns ``band.terms`` of the slab's ``used_terms``.
+    """
     n_cells = values.shape[1]
     patches = cut_into_patches(values.shape, design, rows, data_regressors)
     has_even_weights = (sample_weights == sample_weights[0]).all()
 
-    # The sums are taken about one of the slab's own rows, so that a large mean does not cancel.
+    # Sum x − shift in place of x, or a large mean would cost the squares their precision. The shift
+    # is the slab's row with the largest weight.
     shift = values[sample_weights.argmax()].astype(float)
-    totals = np.zeros(n_cells)
-    squares = np.zeros(n_cells)
-    data_sums = np.zeros((len(patches.used_terms), n_cells))
+    totals = np.zeros(n_cells)  # Σ w (x − shift)
+    squares = np.zeros(n_cells)  # Σ w (x − shift)²
+    data_sums = np.zeros((len(patches.used_terms), n_cells))  # Rᵀ (w (x − shift))
 
     buffer = np.empty(0)
     for band, cells in patches:
@@ -204,7 +222,7 @@ def _moments_without_gaps(
     if design.is_plain:
         return moments
 
-    # Put the shift back into the sums with the data, a row at a time to save memory.
+    # Add (Rᵀ w) · shift to the sums with the data, a row at a time to save memory.
     term_totals = np.zeros(len(data_sums))
     for band in patches.bands:
         term_totals[band.terms] += sample_weights[band.rows] @ band.matrix
@@ -227,7 +245,7 @@ def _moments_with_gaps(
     values: Array, sample_weights: Array, entry_weights: Array, rows: Rows, design: Design
 ) -> Moments:
     """Return the sums of a slab whose entries have weights of their own, a few cells at a time."""
-    used_terms, term_matrix = data_regressors(design, rows).transpose_used()
+    used_terms, term_matrix = data_regressors(design, rows).transpose_used()  # Rᵀ's non-zero rows
     runs = [
         _sum_run(values[:, cells], entry_weights[:, cells] * sample_weights[:, None], term_matrix)
         for cells in split_into_cell_runs(values, _VALUES_AT_ONCE)

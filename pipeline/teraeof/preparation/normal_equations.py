@@ -7,8 +7,13 @@ sums run over the samples, with their weights. Each *label* (such as an ensemble
     sums with the data       Σ c x  |  Σ t x  |  Σ c x over the base period
     sums with the weights    Σ t²  |  Σ c, Σ c t, Σ c cᵀ  |  those three over the base period
 
-Without a base period, its rows are left out. So is Σ c cᵀ where each sample has only one of the
-terms, since it is then diagonal, and equal to Σ c. Without a trend, the sums with t are zero.
+With k terms in the cycle (``design.size``), Σ c x, Σ c and Σ c t take k rows each, Σ c cᵀ takes k²,
+and Σ t x and Σ t² take one each. The design holds t as ``trend``, and a mask of the base period as
+``base``. Either is None if it is not used.
+
+Without a base period, its rows are left out. So is Σ c cᵀ unless the terms *overlap*: if each
+sample has only one indicator, Σ c cᵀ is the diagonal matrix of Σ c. Without a trend, the sums with
+t keep their rows, and are zero.
 
 Each array has a column for each cell. Cells without gaps share one column of sums with the weights.
 """
@@ -46,12 +51,14 @@ class RegressionSums(NamedTuple):
 
 def count_data_sums(design: Design) -> int:
     """Return the number of rows of the sums with the data."""
-    return design.label_count * (1 + design.size * _count_periods(design))
+    rows_per_label = 1 + design.size * _count_periods(design)  # Σ t x, and each period's Σ c x
+    return design.label_count * rows_per_label
 
 
 def count_weight_sums(design: Design) -> int:
     """Return the number of rows of the sums with the weights."""
-    return design.label_count * (1 + _weight_sums_per_period(design) * _count_periods(design))
+    rows_per_label = 1 + _weight_sums_per_period(design) * _count_periods(design)  # 1 for Σ t²
+    return design.label_count * rows_per_label
 
 
 def _count_periods(design: Design) -> int:
@@ -67,7 +74,11 @@ def _weight_sums_per_period(design: Design) -> int:
 
 
 def data_regressors(design: Design, rows: Rows) -> Regressors:
-    """Return the matrix R, at these samples, for which Rᵀ(weights · x) gives the data's sums."""
+    """Return the matrix R, at these samples, for which Rᵀ(weights · x) gives the data's sums.
+
+    R is sparse, with a column for each sum. A sample's row is [c, t, c if in the base period], in
+    the block of columns of the sample's label.
+    """
     cycle = design.cycle(rows)
     entries = [cycle]
     if design.trend is not None:
@@ -78,7 +89,11 @@ def data_regressors(design: Design, rows: Rows) -> Regressors:
 
 
 def weight_regressors(design: Design, rows: Rows) -> Regressors:
-    """Return the matrix R, at these samples, for which Rᵀ weights gives the weights' sums."""
+    """Return the matrix R, at these samples, for which Rᵀ weights gives the weights' sums.
+
+    A sample's row is [t², c, c t, c cᵀ, those three again if in the base period], in the block of
+    columns of the sample's label.
+    """
     cycle = design.cycle(rows)
     period_entries = [cycle]
     if design.trend is not None:
@@ -89,7 +104,7 @@ def weight_regressors(design: Design, rows: Rows) -> Regressors:
 
     entries = [whole_period]
     if design.trend is not None:
-        entries.append(single_entries(0, design.trend[rows] ** 2))
+        entries.append(single_entries(term=0, values=design.trend[rows] ** 2))
     if design.base is not None:
         base_period = whole_period.scale_rows(design.base[rows])
         entries.append(base_period.shift_columns(_weight_sums_per_period(design)))
@@ -109,6 +124,7 @@ def shared_weight_sums(design: Design, sample_weights: Array) -> Array:
         if not sample_weights[rows].any():
             continue
         weighted = weight_regressors(design, rows).scale_rows(sample_weights[rows])
+        # This sums each column of the sparse matrix: ``terms`` has the column of every entry.
         sums += np.bincount(weighted.terms.ravel(), weighted.values.ravel(), minlength=len(sums))
     return sums[:, None]
 

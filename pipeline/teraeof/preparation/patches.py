@@ -1,8 +1,12 @@
 """Cutting a slab into patches that stay in the processor's cache while they are worked on.
 
 A *slab* is a rectangle of the data, samples × cells. A *patch* is one *band* of its rows by one run
-of its cells. A band has only a few of the regression's terms, such as the months that it covers.
-So each band comes with a small dense matrix of just those terms.
+of its cells.
+
+Each cell is regressed on functions of time, the *terms*, such as an indicator for each month. Their
+values are a sparse matrix of samples × terms, the ``Regressors``, whose ``terms`` and ``values``
+give the columns and values of each row's entries. Only a few terms are non-zero within a band, such
+as the months that it covers. So each band comes with a small dense matrix of just those terms.
 """
 
 from collections.abc import Callable, Iterator
@@ -53,16 +57,18 @@ def cut_into_patches(
     """Return the patches of a slab of this shape, which holds these ``rows`` of all the samples."""
     n_rows, n_cells = shape
 
-    # A band's height is a power of two. It lets one patch span all the cells, if they are few.
+    # The height is the largest power of two at which about one patch spans all the cells, within
+    # the limits. Adding one keeps the logarithm from being negative.
     power_of_two = 2 ** int(np.log2(_PATCH_VALUES / n_cells + 1))
     height = int(np.clip(power_of_two, _MIN_BAND_HEIGHT, _MAX_BAND_HEIGHT))
 
-    # The number of runs is rounded up, with a little to spare.
+    # Adding 0.5 would round up. The further 0.1 gives at least one run, and a little to spare.
     n_runs = round(n_cells * min(height, n_rows) / _PATCH_VALUES + 0.6)
     edges = np.linspace(0, n_cells, n_runs + 1).astype(int)
     cell_runs = [slice(start, stop) for start, stop in pairwise(edges)]
 
-    if n_rows < len(design.labels):
+    n_all_samples = len(design.labels)
+    if n_rows < n_all_samples:
         used_terms, bands = _cut_into_bands(regressors_at(design, rows), height)
     else:  # all slabs of whole series have the same bands, so the design keeps them
         key = (regressors_at, height)
@@ -77,18 +83,19 @@ def _cut_into_bands(regressors: Regressors, height: int) -> tuple[Array, list[Ba
     used_terms, positions = np.unique(regressors.terms, return_inverse=True)
     positions = positions.reshape(regressors.terms.shape)
 
-    # A row's first term is its group. With a mean for each day of the year, neighbouring rows have
-    # a term each. The rows are then sorted by group, if that more than halves a band's groups.
+    # A row's first term is its group: its month, or its day of the year. With days, every row of a
+    # band may have a term of its own, which makes the dense matrix wide. So the rows are sorted by
+    # group, if that more than halves the number of groups in the first band.
     groups = regressors.terms[:, 0]
     by_group = np.argsort(groups, kind="stable")
     groups_as_stored = len(np.unique(groups[:height]))
     groups_if_sorted = len(np.unique(groups[by_group[:height]]))
-    is_sorted = groups_as_stored > max(_FEW_GROUPS, 2 * groups_if_sorted)
+    should_sort = groups_as_stored > max(_FEW_GROUPS, 2 * groups_if_sorted)
 
     bands = []
     for top in range(0, len(groups), height):
         rows: Rows = slice(top, top + height)
-        if is_sorted:
+        if should_sort:
             rows = by_group[rows]
         bands.append(_make_band(rows, positions[rows], regressors.values[rows]))
     return used_terms, bands

@@ -4,6 +4,9 @@ This runs inside the tasks, on each *slab*: a rectangle of the data, samples × 
 *baseline* is its mean, seasonal cycle, trend and scale, so that
 
     anomaly = (value − mean − cycle − trend) / scale.
+
+The cycle and the trend are the design matrix (samples × terms) times each cell's coefficients. A
+*term* is a function of time, such as an indicator for a month, or time itself.
 """
 
 from dataclasses import dataclass
@@ -16,7 +19,8 @@ from teraeof.preparation.baseline import Baseline
 from teraeof.preparation.design import Design
 from teraeof.preparation.patches import cut_into_patches
 
-_NEGLIGIBLE_VARIANCE = 1e-9  # an error whose square is below this share of a cell's variance
+# An error in the mean is ignored if its square is below this share of the cell's variance.
+_NEGLIGIBLE_VARIANCE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +41,11 @@ class BaselineRemover:
         cells: Rows = slice(None) if kept is None else kept
         dtype = values.dtype
         mean = baseline.mean[cells]
-        unit = baseline.unit[cells]
+        unit = baseline.unit[cells]  # the scale, or one if the data are not standardised
 
-        # The mean is in float64. What the values' precision cannot hold of it is removed after the
-        # rest, when the values are small, if it matters beside the anomalies.
+        # The mean is in float64, and the values may be in float32. So the mean is split into its
+        # rounded value and a remainder. Unless it is negligible, the remainder is subtracted last,
+        # when the values have become small enough to register it.
         rounded_mean = mean.astype(dtype)
         mean_remainder = mean - rounded_mean
         negligible = _NEGLIGIBLE_VARIANCE * baseline.variance[cells] * unit**2
@@ -50,9 +55,11 @@ class BaselineRemover:
         if baseline.scale is not None:
             inverse_scale = divide_or_zero(np.ones(1), unit).astype(dtype)
 
+        # Work in patches that fit the processor's cache. Each is a band of rows by a run of
+        # columns, and ``band.matrix`` is the design matrix at the band's rows and non-zero terms.
         patches = cut_into_patches(values.shape, self.design, rows, Design.regressors)
         coefficients = None
-        if not self.design.is_plain:
+        if not self.design.is_plain:  # there is a cycle or a trend
             coefficients = _coefficients_of(baseline, patches.used_terms, kept, dtype)
 
         for band, columns in patches:
@@ -100,5 +107,5 @@ def _coefficients_of(
         if kept is None:
             row[:] = by_cell
         else:
-            row[:] = by_cell.take(kept, mode="wrap")
+            row[:] = by_cell.take(kept, mode="wrap")  # skips the check of the indices
     return coefficients

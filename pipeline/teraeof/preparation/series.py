@@ -1,8 +1,13 @@
 """The anomalies of a few series that are in memory, made as a field's are.
 
-The regression is the one that fits a field's seasonal cycle and trend (``time_regression``). Its
-coefficients are linear in the sums of the data with the terms. So it is solved once, for each of
-those sums alone, and preparing any series then takes only three matrix products.
+A series x is regressed on some functions of time, the *terms*, which make up a seasonal cycle and a
+trend. With ``baseline_by``, each *label* (such as an ensemble member) has terms of its own. The
+coefficients depend linearly on a few weighted sums of x, such as its sum over each month. So
+
+    anomalies = x − D C (R x),
+
+where R (``to_sums``) takes those sums, C (``to_coefficients``) solves the normal equations, and D
+(``terms``) is the design matrix. All three are made once, and then serve any number of series.
 """
 
 import numpy as np
@@ -36,7 +41,7 @@ class SeriesPreparation:
         n_sums = count_data_sums(design)
         weighted_regressors = data_regressors(design, _ALL_SAMPLES).scale_rows(sample_weights)
         self.to_sums = weighted_regressors.to_sparse(n_sums).T.tocsr()  # sums × samples
-        self.weight_sums = shared_weight_sums(design, sample_weights)
+        self.weight_sums = shared_weight_sums(design, sample_weights)  # the normal matrices
         self.to_coefficients = self._solve_for_each_sum()  # terms × sums
         self.terms = design.regressors(_ALL_SAMPLES).to_sparse(design.term_count)  # samples × terms
 
@@ -46,18 +51,22 @@ class SeriesPreparation:
         anomalies = self.terms @ coefficients
         np.subtract(values, anomalies, out=anomalies)
 
-        if self.centred:  # a base period's cycle leaves a mean behind
+        # A cycle that is fitted to a base period leaves a mean over the whole record.
+        if self.centred:
             anomalies -= self.sample_weights @ anomalies / self.sample_weights.sum()
         return anomalies
 
     @property
     def base_gains(self) -> Array:
-        """The variances of prepared white noise along the cycle's terms. Empty with no base period.
+        """The variances that a base period's sampling error gives to the anomalies of white noise.
 
-        A base period's sampling error lies along those terms. The variances are the eigenvalues of
-        N_base⁻¹ N_whole, for the two periods' normal matrices.
+        A cycle that is fitted to a base period has an error, which is subtracted from the whole
+        record. For noise of unit variance, that error's variances in the directions of the cycle's
+        terms are the eigenvalues of N_base⁻¹ N_whole, where N is a period's normal matrix. There is
+        one for each term of each label's cycle, and none without a base period.
         """
-        identity = np.eye(self.design.size)
+        n_cycle_terms = self.design.size
+        identity = np.eye(n_cycle_terms)
         no_data = np.empty((count_data_sums(self.design), 0))
 
         gains = [np.empty(0)]
@@ -68,7 +77,7 @@ class SeriesPreparation:
         return np.concatenate(gains)
 
     def _solve_for_each_sum(self) -> Array:
-        """Return the matrix that takes the sums with the data to the coefficients to remove.
+        """Return the matrix C, which takes a series' sums to the coefficients to remove.
 
         Its rows are every label's cycle, and then every label's trend. A label's coefficients
         depend only on its own block of sums.
@@ -76,7 +85,8 @@ class SeriesPreparation:
         design = self.design
         n_sums = count_data_sums(design)
         sums_per_label = n_sums // design.label_count
-        first_trend = design.size * design.label_count
+        n_cycle_terms = design.size  # for each label
+        first_trend = n_cycle_terms * design.label_count
 
         # Each column stands for a series that has one of the label's sums at 1, and the rest at 0.
         unit_sums = np.tile(np.eye(sums_per_label), (design.label_count, 1))
@@ -85,7 +95,7 @@ class SeriesPreparation:
             fit = fit_cycle_and_trend(sums, mean=np.zeros(sums_per_label), design=design)
             columns = slice(label * sums_per_label, (label + 1) * sums_per_label)
             if self.centred:
-                matrix[label * design.size : (label + 1) * design.size, columns] = fit.cycle
+                matrix[label * n_cycle_terms : (label + 1) * n_cycle_terms, columns] = fit.cycle
             if design.trend is not None:
                 matrix[first_trend + label, columns] = fit.slope
         return matrix

@@ -4,6 +4,9 @@ They make up a seasonal cycle, a daily cycle and a linear trend. The seasonal cy
 each *group* of dates (a month, or a day of the year), or else a constant and the year's first few
 harmonics. With ``baseline_by``, each *label* along a dimension of the samples, such as an ensemble
 member, has cycles and a trend of its own. A ``Design`` holds the terms' values at given samples.
+
+The samples may have several dimensions, such as member × time. ``field.samples`` is an array over
+all of them, with their coordinates, and ``field.time`` is the time axis alone.
 """
 
 from dataclasses import dataclass, field, replace
@@ -27,7 +30,10 @@ _SUBDAILY = 0.75  # steps shorter than this show a daily cycle
 _GROUPED_CYCLES = ("month", "dayofyear")  # values of ``anomaly``, and attributes of ``time.dt``
 _NO_CYCLE = ("mean", None)  # the values of ``anomaly`` that remove no seasonal cycle
 _MAX_TIMES_OF_DAY = 288  # every five minutes
-_MAX_DAYS_PER_PERIOD = 1.2  # days of the year on which a year's periods may begin, for each period
+
+# Resampled periods that repeat every year begin on as many days of the year as there are periods in
+# a year. They count as drifting if they begin on more than this multiple of that number.
+_MAX_DAYS_PER_PERIOD = 1.2
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,9 @@ class Terms:
     origin: float  # the time at which the trend is zero
     groups: list[int]  # the months or days of the year that have a mean
     dated: bool  # whether the time axis held dates, and not plain numbers
+
+    # Fields marked FORMAT_2 belong to version 2 of the stored format, and are stored only if set.
+
     # The minutes of the day that have a mean, if a daily cycle is removed.
     minutes: list[int] | None = field(default=None, metadata=FORMAT_2)
     # The coordinate that ``baseline_by`` named, and its values as text.
@@ -159,7 +168,8 @@ def _time_of_day_numbers(time: xr.DataArray, known_minutes: list[int]) -> Array:
 
 def _angle_in_year(time: xr.DataArray) -> Array:
     """Return how far through its year each date is, from 0 to 2π."""
-    days_into_year = time.dt.dayofyear.values - 1 + times.to_elapsed_time(time) % 1
+    fraction_of_day = times.to_elapsed_time(time) % 1  # elapsed time is in days since a midnight
+    days_into_year = time.dt.dayofyear.values - 1 + fraction_of_day
     return 2 * np.pi * days_into_year / time.dt.days_in_year.values
 
 
@@ -212,8 +222,9 @@ def _resolvable_cycle(
 ) -> str | None:
     """Return the kind of cycle to remove: ``anomaly``, or a coarser one if the steps are too long.
 
-    The dates of annual or monthly data may drift within the year or the month. They must not then
-    be split into several groups, whose means would take part of the trend with them.
+    The dates of annual or monthly data may drift within the year or the month: 1 March is day 60 or
+    day 61. Such dates must not be split into several groups, since each group would cover different
+    years, and its mean would take part of the trend with it.
     """
     if anomaly in _NO_CYCLE or time_axis.size < 2:
         return anomaly
@@ -234,7 +245,8 @@ def _resolvable_cycle(
 
 def _warn_if_periods_drift(time_axis: xr.DataArray, n_days: int, resample: str) -> None:
     """Warn if resampled periods, such as weeks, begin on other days from one year to the next."""
-    if n_days > _MAX_DAYS_PER_PERIOD * 366 / times.compute_median_step(time_axis):
+    days_per_step = times.compute_median_step(time_axis)
+    if n_days > _MAX_DAYS_PER_PERIOD * 366 / days_per_step:
         warn(
             f"The periods of {resample} begin on {n_days} different days of the year, "
             "so each day's mean rests on few years and takes signal with it. "
@@ -252,9 +264,8 @@ def _in_base_period(sample_times: xr.DataArray, options: Options) -> Array:
             "or 'harmonic'. The covariance is always about the whole record's mean."
         )
 
-    is_within = times.is_in_period(
-        sample_times, parsing.parse_range("base_period", options.base_period)
-    )
+    base_period = parsing.parse_range("base_period", options.base_period)
+    is_within = times.is_in_period(sample_times, base_period)
     if not is_within.any():
         raise InputError(
             f"The base period lies outside the data's {times.format_span(sample_times)}."
@@ -280,7 +291,8 @@ def _daily_cycle_minutes(
 
     minutes = np.unique(times.to_minute_of_day(base_times))
     if not options.diurnal:
-        if options.periods is None:  # otherwise the user has said which periods are wanted
+        has_time_filter = options.periods is not None  # the user has chosen the time scales to keep
+        if not has_time_filter:
             warn(
                 f"The data have {len(minutes)} times of day, and their daily cycle is left in, so "
                 "it may lead the modes. Remove it with diurnal=True (--diurnal), average it out "

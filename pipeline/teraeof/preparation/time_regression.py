@@ -15,6 +15,13 @@ from what the trend leaves of the data:
 
 With a base period, the sums of the last line run over that period alone.
 
+The sums come in a ``RegressionSums``, whose ``time_data`` is Σ t x and whose ``time_time`` is Σ t².
+Its ``whole`` and ``base`` have the sums with c, over the whole record and over the base period:
+
+    data = Σ c x,    time = Σ c t,    totals = Σ c,    normal = N
+
+``normal`` is None if each sample has one indicator as its only term. N is then diag(Σ c).
+
 Arrays have a column for each cell. Sums that do not involve the data have a single column if all
 cells have the same samples.
 """
@@ -27,12 +34,13 @@ from teraeof.arrays import Array, divide_or_zero
 from teraeof.preparation.design import Design
 from teraeof.preparation.normal_equations import RegressionSums, TermSums
 
-# Below this share of the largest, the dates do not determine a combination of terms. It gets zero.
+# The dates do not determine a combination of terms whose eigenvalue of N is below this share of the
+# largest, nor a slope whose denominator is below this share of Σ t². Their coefficients are zero.
 _UNDETERMINED_SHARE = 1e-10
 
 
 class CycleAndTrend(NamedTuple):
-    """One label's fit, f = cᵀa + s t, for each cell."""
+    """The fit f = cᵀa + s t, for each cell."""
 
     cycle: Array  # a, as terms × cells
     slope: Array  # s; zero without a trend
@@ -41,9 +49,11 @@ class CycleAndTrend(NamedTuple):
 
 
 def fit_cycle_and_trend(sums: RegressionSums, mean: Array, design: Design) -> CycleAndTrend:
-    """Return the cycle and the trend of each cell about its ``mean``, from one label's sums."""
+    """Return the cycle and the trend of each cell about its ``mean``, which is m above."""
     whole = sums.whole
-    time_sum = whole.time[: design.constant].sum(axis=0)  # Σ t, since those terms add up to 1
+
+    # The first ``design.constant`` terms add up to 1 at every sample, as the twelve months do.
+    time_sum = whole.time[: design.constant].sum(axis=0)  # Σ t
     time_products = sums.time_data - time_sum * mean  # Σ t (x − m)
 
     slope = np.zeros_like(mean)
@@ -70,12 +80,18 @@ def fit_cycle_and_trend(sums: RegressionSums, mean: Array, design: Design) -> Cy
 
 
 def _fit_slope(sums: RegressionSums, mean: Array, time_products: Array) -> Array:
-    """Return each cell's slope s, given Σ t (x − m). It is zero if the cycle explains time."""
+    """Return each cell's slope s, given Σ t (x − m).
+
+    The slope is zero if t is itself a combination of the cycle's terms, as it is when one year of
+    monthly values has a mean for each month.
+    """
     whole = sums.whole
     time_cycle = solve_normal(whole, whole.time)  # h
 
-    time_squares = sums.time_time - _dot_over_terms(time_cycle, whole.time)
+    time_squares = sums.time_time - _dot_over_terms(time_cycle, whole.time)  # Σ t² − hᵀ Σ c t
     is_determined = time_squares > _UNDETERMINED_SHARE * sums.time_time
+
+    # hᵀ Σ c (x − m)
     through_cycle = (
         _dot_over_terms(time_cycle, whole.data) - _dot_over_terms(time_cycle, whole.totals) * mean
     )
@@ -84,7 +100,7 @@ def _fit_slope(sums: RegressionSums, mean: Array, time_products: Array) -> Array
 
 def _detrended_products(period: TermSums, mean: Array, slope: Array) -> Array:
     """Return Σ c (x − m − s t) over one period, as terms × cells."""
-    if period.totals.shape[1] > 1:
+    if period.totals.shape[1] > 1:  # each cell has sums of its own, because of gaps
         return period.data - period.totals * mean - period.time * slope
 
     # Where the cells share their sums, one matrix product does it without further copies.
