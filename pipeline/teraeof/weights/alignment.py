@@ -24,7 +24,7 @@ def align_weights(weights: WeightValues, template: xr.DataArray) -> Array:
     if weights.dtype.kind not in "biuf":
         raise InputError(f"Weights must be real numbers, not {weights.dtype}.")
 
-    weights = same_grid.rename_like(template, weights)
+    weights = same_grid.rename_like(template, weights)  # such as "latitude" to the data's "lat"
     _check_no_other_dimension(weights, template)
     weights = same_grid.align_to_grid(weights, template, "The weights")
     values = weights.variable.set_dims(template.dims).values.astype(float)

@@ -107,7 +107,7 @@ def prewhiten(
 def _decompose_covariance(covariance: Any) -> tuple[Array, Array]:
     """Check a covariance, and return its eigenvalues in descending order and its eigenvectors."""
     dense = covariance.toarray() if hasattr(covariance, "toarray") else covariance
-    symmetric = make_explicit(np.nan_to_num(dense)).values
+    symmetric = make_explicit(np.nan_to_num(dense)).values  # raises unless it is semi-definite
     variances, modes = np.linalg.eigh(symmetric)
     return variances[::-1], modes[:, ::-1]
 
@@ -121,7 +121,7 @@ def _decompose_sample(sample: Array) -> tuple[Array, Array]:
 
 
 def _noise_as_matrix(noise: xr.DataArray, field: Field) -> Array:
-    """Return a sample of noise as n × p, in the order of the field's cells, or raise if unfit.
+    """Check a sample of noise, and return it as n × p, in the order of the field's cells.
 
     A cell may be missing from every sample, but not from only some.
     """
@@ -129,6 +129,7 @@ def _noise_as_matrix(noise: xr.DataArray, field: Field) -> Array:
         raise InputError("A noise sample serves one variable. For several, pass covariance=.")
     variable = field.parts[0]
 
+    # Every dimension that is not the grid's counts the noise's samples.
     sample_dims: list[Hashable] = [dim for dim in noise.dims if dim not in variable.space_dims]
     if not sample_dims:
         sample_dims = [axes.find_time_dimension(noise)]

@@ -1,7 +1,8 @@
 """Weightings over the map.
 
-Each holds a function that is called later with a *part*, which is one variable of the data. It
-returns arrays over that variable's grid, whose product is the weight of each cell.
+Each holds a function that is called later with a *part*: one variable of the data, whose ``grid``
+is a dataset of its coordinates. The function returns arrays over that grid, whose product is the
+weight of each cell.
 """
 
 import numpy as np

@@ -100,6 +100,7 @@ class Whitening(LowRankMatrix):
         The inverse of some cells' covariance is not a submatrix of the whole covariance's inverse.
         So if a cell with noise has no weight, the modes are found again without it.
         """
+        # ``root`` is D^½, and a cell has noise if its row of E Λ^½ is not all zero.
         drops_noisy_cells = self.covariance_root[root == 0].any()
         if not drops_noisy_cells:
             return LowRankMatrix.scaled(self, root)

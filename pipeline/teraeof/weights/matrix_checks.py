@@ -16,7 +16,10 @@ from teraeof.weights.matrices import ExplicitMatrix, LowRankMatrix
 # its largest entry.
 _ROUNDING = 1e-7
 _MAX_ASYMMETRY = 10 * _ROUNDING
-_TINY = np.finfo(float).tiny ** 0.25  # keeps the shift positive where W's diagonal is all zero
+
+# This keeps the shift positive where W's diagonal is all zero. It is far above the smallest float,
+# so that dividing by the shift does not overflow.
+_TINY = np.finfo(float).tiny ** 0.25
 
 
 def make_explicit(values: Any) -> ExplicitMatrix:
@@ -74,8 +77,8 @@ def _has_positive_pivots(values: Any, shift: float) -> bool:
     try:
         lu = scipy.sparse.linalg.splu(
             shifted,
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0,
+            permc_spec="MMD_AT_PLUS_A",  # the ordering for symmetric matrices
+            diag_pivot_thresh=0,  # pivot on the diagonal wherever it is not zero
             options={"SymmetricMode": True},
         )
     except (np.linalg.LinAlgError, RuntimeError):  # it is singular
@@ -102,7 +105,8 @@ def make_low_rank(base: Array, factors: Array, core: Array) -> LowRankMatrix:
 def _is_low_rank_semidefinite(matrix: LowRankMatrix) -> bool:
     """Return whether W = B + F C Fᵀ is semi-definite, for a diagonal B that is not negative.
 
-    It is if the core C is. Otherwise let S = B + shift · I, and factorise S^−½ F = Q R. Then::
+    B is the matrix's ``base``, F its ``factors`` and C its ``core``. W is semi-definite if C is.
+    Otherwise let S = B + shift · I, and factorise S^−½ F = Q R. Then::
 
         S^−½ (W + shift · I) S^−½ = I + Q (R C Rᵀ) Qᵀ
 

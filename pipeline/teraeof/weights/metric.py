@@ -26,11 +26,14 @@ from teraeof.weights.product import WeightFactor, WeightValues, describe_product
 
 @dataclass(frozen=True, eq=False)
 class CellWeights:
-    """The weights of one variable's cells, kept as factors so that no whole grid need be formed."""
+    """The weights of one variable's cells, kept as separate arrays so that no grid need be formed.
+
+    For example, area × mass may be one array along latitude, one along longitude, and one by level.
+    """
 
     factors: tuple[Array, ...]  # arrays that broadcast over the grid, to be multiplied together
     is_normalised: bool  # whether their product is later scaled to a sum of one
-    scalar: float  # a number that multiplies them after that
+    scalar: float  # a number that multiplies the weights after any such scaling
     label: str
 
     def evaluate_on_tile(self, cuts: tuple[slice, ...]) -> Array:
@@ -63,6 +66,8 @@ class Metric:
             arrays.extend(cell_weights.factors)
         arrays.append(self.sample_weights)
         arrays.append(self._probe_matrix())
+
+        # Rounding to float32 keeps the digest from depending on the last bits of the weights.
         in_float32 = [None if array is None else array.astype(np.float32) for array in arrays]
         return digest(self.label, *in_float32)
 
@@ -83,7 +88,7 @@ def build_metric(weights: object, field: Field) -> Metric:
     """Evaluate whatever a user passed as ``weights`` on a field, and return the metric."""
     factors_of_cells = []
     factors_of_field = []
-    for factor in look_up_names(factors_of(weights)):
+    for factor in look_up_names(factors_of(weights)):  # a name such as "area" becomes its factors
         factor = _recognise_sample_weights(factor, field)
         if factor.is_for_whole_field:
             factors_of_field.append(factor)
@@ -116,7 +121,10 @@ def _build_sample_weights(factors: list[WeightFactor], field: Field) -> Array | 
         if factor.build_sample_weights is None:
             continue
         weights = factor.build_sample_weights(field)
-        field.parts[0].check_not_finer(weights, "The weights")  # than resampled data
+
+        # If the data are resampled, weights on the original time steps are refused. All variables
+        # have the same samples, so the first stands for them.
+        field.parts[0].check_not_finer(weights, "The weights")
         values = align_weights(weights, template=field.samples.rename("the samples"))
         if np.isnan(values).any():
             raise InputError("The weights in time hold NaN. Use 0 to leave a sample out.")
@@ -173,22 +181,23 @@ def _build_cell_weights(factors: list[WeightFactor], part: Part, field: Field) -
             unaligned.extend(factor.build_cell_weights(part))
         elif factor.array is not None:
             unaligned.append(factor.array)
+
+    # If the data are coarsened, weights on the original grid are refused.
     for weights in unaligned:
-        part.check_not_finer(weights, "The weights")  # than coarsened data
+        part.check_not_finer(weights, "The weights")
     arrays = [align_weights(weights, template=one_map) for weights in unaligned]
 
-    # Some grids hold a cell more than once. Voronoi areas share such a cell among its copies
-    # already. With any other weights, only one copy may count.
+    # Some curvilinear grids hold a cell more than once, along their edges. Areas from a Voronoi
+    # diagram already divide such a cell's area among its copies. Any other weights get a further
+    # factor, which is zero at all copies but one.
     is_area = any(factor.is_area for factor in factors)
     has_voronoi_areas = (
         is_area and part.areas is not None and part.areas.source == areas.VORONOI_SOURCE
     )
     if not has_voronoi_areas:
         labelled = [xr.DataArray(array, dims=one_map.dims).squeeze() for array in arrays]
-        counts_once = repeats.mask_repeated_cells(
-            part.grid, labelled
-        )  # None if no cell is repeated
-        if counts_once is not None:
+        counts_once = repeats.mask_repeated_cells(part.grid, labelled)
+        if counts_once is not None:  # some cell is repeated
             arrays.append(align_weights(counts_once, template=one_map))
 
     return CellWeights(

@@ -22,7 +22,8 @@ WEIGHTING_NAMES = ("auto", *_WEIGHTINGS, "none")
 def look_up_names(factors: Iterable[WeightFactor]) -> list[WeightFactor]:
     """Return the factors with each name replaced by what it stands for, and "none" left out.
 
-    "auto" stays a name, since its meaning depends on each variable's grid.
+    A factor ``is_name`` if the user gave it as a string, which is then its ``label``. "auto" stays
+    a name, since its meaning depends on each variable's grid.
     """
     expanded = []
     for factor in factors:

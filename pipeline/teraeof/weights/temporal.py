@@ -31,8 +31,7 @@ def time(values: xr.DataArray | None = None) -> Weights:
 
 def _sample_durations(field: Field) -> xr.DataArray:
     """Return the time from half-way to each sample's predecessor to half-way to its successor."""
-    bounds = compute_midpoint_bounds(
-        times.to_elapsed_time(field.time)
-    )  # a start and an end for each sample
+    elapsed = times.to_elapsed_time(field.time)
+    bounds = compute_midpoint_bounds(elapsed)  # a start and an end for each sample
     durations = np.diff(bounds, axis=1).ravel()
     return xr.DataArray(durations, dims=field.time.dims)

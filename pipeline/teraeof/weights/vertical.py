@@ -1,8 +1,8 @@
 """Weightings by vertical level.
 
-Each holds a function that is called later with a *part*, which is one variable of the data. A
-*parametric* vertical coordinate, such as hybrid sigma-pressure, has a CF formula that gives each
-cell's pressure or height.
+Each holds a function that is called later with a *part*: one variable of the data, whose ``grid``
+is a dataset of its coordinates. A *parametric* vertical coordinate, such as hybrid sigma-pressure,
+has a CF formula that gives each cell's pressure or height.
 """
 
 import re
@@ -135,7 +135,7 @@ def _find_pressure_levels(part: Part, dim: str | None) -> xr.DataArray:
     levels = _find_levels(part, dim)
     units = axes.get_attribute(levels, "units")
 
-    # A coordinate that does not say what it holds is given the benefit of the doubt.
+    # A formula without a standard name, or positive values without units, count as pressures.
     if parametric.is_parametric(levels):
         are_pressures = parametric.gives_pressure(levels) or not levels.attrs.get("standard_name")
     elif axes.is_index(levels) and levels.size > 2:  # 0, 1, 2, ... or 1, 2, 3, ..., with no units
@@ -160,9 +160,8 @@ def _are_level_numbers(levels: xr.DataArray) -> bool:
     if not (says_so and are_whole):
         return False
 
-    has_physical_units = axes.is_pressure(levels) or has_units_like(
-        axes.get_attribute(levels, "units"), "m"
-    )
+    units = axes.get_attribute(levels, "units")
+    has_physical_units = axes.is_pressure(levels) or has_units_like(units, "m")
     return not has_physical_units and not parametric.is_parametric(levels)
 
 
