@@ -1,15 +1,16 @@
 """The cache: the panels that one worker has read, in its memory and then on its disk.
 
-A *panel* is the part of the data that a task holds at once. It is a list of *slabs*, each an array
-of samples by cells, perhaps with ancillary arrays such as weights. The cache has one of three
-*encodings*:
+A *panel* is the piece of the data that a task holds at once. It is a list of *slabs*, each an array
+of samples by cells, perhaps with *ancillary* arrays of the same shape, such as weights. A slab may
+leave out the cells that have no data. The cache has one of three *encodings*:
 
 - ``"exact"`` keeps floats;
 - ``"packed"`` keeps the 16-bit codes in which the source itself is stored, and so loses nothing;
-- ``"quantized"`` quantizes the values to 16-bit codes of our own.
+- ``"quantized"`` keeps 16-bit codes of our own, with value ≈ offset + step × code. The offsets and
+  steps are called the *scales*.
 
-Floats in memory are used where they lie. Anything else is restored into a buffer for each use.
-The cache promises nothing: a panel that it lacks, for any reason, is read from the source again.
+Floats in memory are used where they lie. Any other panel is called *stored*, and is restored into
+a buffer for each use. A panel that the cache lacks, for any reason, is read from the source again.
 """
 
 import math
@@ -76,7 +77,8 @@ class _StoredSlab:
         else:
             values[...] = self.data
 
-        # Replace each of the template's empty arrays in turn. Kernels may write to them.
+        # Put the values and the ancillary arrays in place of the template's empty ones, in that
+        # order. The ancillary arrays are copied, since the caller may write to them.
         arrays = iter([values, *(_load_copy(array) for array in self.ancillary)])
         return slab.transform_arrays(lambda _empty: next(arrays))
 
@@ -103,23 +105,25 @@ class Cache:
 
         Return the panel to use from here on, which lacks the cells that are NaN throughout.
         """
+        # Keep it as floats in memory, if the encoding is exact and it fits.
         full_bytes = _panel_bytes(panel)
         if self._encoding == "exact" and self._reserve_memory(full_bytes):
             panel = [slab.compact_copy() for slab in panel]
             with self._lock:
-                self._memory_left += full_bytes - _panel_bytes(panel)  # the cells left out
+                self._memory_left += full_bytes - _panel_bytes(panel)  # refund the empty cells
             self._float_panels.setdefault(number, _FloatPanel(panel))
             return panel
 
+        # Otherwise store it, unless its values alone fit neither in memory nor on the disk.
         panel = [slab.without_empty_cells() for slab in panel]
         bytes_per_value = panel[0].values.itemsize if self._encoding == "exact" else _CODE_BYTES
         least_bytes = bytes_per_value * sum(slab.values.size for slab in panel)
-        if least_bytes > max(self._memory_left, self._disk_left):  # not worth encoding
+        if least_bytes > max(self._memory_left, self._disk_left):
             return panel
 
         attempts = [self._store(slab, tables) for slab in panel]
         stored_slabs = [stored for stored in attempts if stored is not None]
-        if len(stored_slabs) == len(panel):
+        if len(stored_slabs) == len(panel):  # a panel is cached whole or not at all
             self._stored_panels[number] = stored_slabs
         return panel
 
@@ -130,7 +134,8 @@ class Cache:
     def get_floats(self, number: int, to_anomalies: Callable[[Panel], Panel] | None) -> Panel:
         """Return a panel that is in memory as floats. Its arrays are the cache's own.
 
-        The first time that ``to_anomalies`` is given, it converts the cached panel for good.
+        The first time that a function ``to_anomalies`` is given, its result replaces the cached
+        panel. Later calls return those anomalies, and do not call it again.
         """
         entry = self._float_panels[number]
         with entry.lock:
@@ -160,8 +165,8 @@ class Cache:
     def _store(self, slab: Slab, tables: PackingTables) -> _StoredSlab | None:
         """Encode a slab and put it into memory, or else on the disk. Return None if neither fits.
 
-        Quantizing also sets ``slab.quantization_variance``, so that the first pass learns the size
-        of the errors that later ones will meet.
+        Quantizing also sets ``slab.quantization_variance`` on the slab that is given. The pass that
+        fills the cache sees exact values, and learns from this how large later errors will be.
         """
         encoding, data, scales = _encode(slab, self._encoding, tables)
         _values, *ancillary = slab.arrays
@@ -175,6 +180,7 @@ class Cache:
         if placed is None:
             return None
 
+        # ``placed`` is in the order of ``arrays``: the data, the ancillary arrays, any scales.
         placed_scales = None if scales is None else placed.pop()
         placed_data, *placed_ancillary = placed
         template = replace(slab, quantization_variance=None).transform_arrays(
@@ -183,7 +189,10 @@ class Cache:
         return _StoredSlab(template, encoding, placed_data, placed_scales, placed_ancillary)
 
     def _place(self, arrays: list[Array]) -> list[Array | ArrayOnDisk] | None:
-        """Keep arrays in memory if they all fit, or else on the disk. Return None if that fails."""
+        """Keep arrays in memory if they all fit, or else on the disk, and return them as kept.
+
+        Return None if the disk has no room either, or fails.
+        """
         n_bytes = sum(array.nbytes for array in arrays)
         if self._reserve_memory(n_bytes):
             # A view is copied, since it lies in a buffer that the next panel overwrites.
@@ -194,7 +203,7 @@ class Cache:
         if self._disk_left < 0:
             return None
 
-        thread = threading.get_ident()
+        thread = threading.get_ident()  # each has its own file, so that writes do not wait
         try:
             if thread not in self._file_by_thread:
                 self._file_by_thread[thread] = ScratchFile(self._scratch_folder)
@@ -231,13 +240,15 @@ def _encode(
 
 
 def _error_variance(slab: Slab, scales: Array) -> Array:
-    """Return the variance that quantizing adds to each cell of a slab, zero for those left out."""
-    return expand_to_full(codes.quantization_variance(scales), slab.kept, slab.place.width)
+    """Return the variance that quantizing adds to each cell, with zeros for the cells left out."""
+    of_kept_cells = codes.quantization_variance(scales)
+    return expand_to_full(of_kept_cells, kept=slab.kept, size=slab.place.width)
 
 
 def _packing_table(slab: Slab, tables: PackingTables) -> Array:
     """Return the packing table of the variable that a slab belongs to."""
-    table = tables[slab.place.part]
+    variable = slab.place.part
+    table = tables[variable]
     assert table is not None
     return table
 

@@ -2,6 +2,10 @@
 
 A *panel* is what a task holds at once: a list of *slabs*, each a rectangle of samples by cells.
 Every read of a panel has a checksum, which must agree with that of its first read.
+
+*Stored* values are only decoded from files, so they must agree bit for bit. *Computed* values come
+from a mean, a filter or a Dask array, and their rounding may differ from one worker to the next.
+
 ``sources/identity.py`` says how this differs from the other checks that a source is the same.
 """
 
@@ -17,11 +21,13 @@ from teraeof.graph.slabs import Panel
 # An exact integer for stored values. For computed ones, some numbers that must nearly agree.
 Checksum = int | Array
 
-_STORED_SAMPLE = 4096  # values of each slab that are checked in their places
-_COMPUTED_SAMPLE = 256  # the same for computed values, but of a whole panel
-_ROW_RUNS = 32  # into which the rows of computed values are grouped
+_PICKED_PER_SLAB = 4096  # stored values that are checked one by one
+_PICKED_PER_PANEL = 256  # computed values that are checked one by one
+_ROW_RUNS = 32  # the rows of computed values are averaged in this many consecutive runs
 _ROUNDING = 1e-4  # by which computed values may differ between workers, relative to their size
-_GOLDEN_FRACTION = 0.6180339887498949  # its multiples, modulo 1, fall in step with no grid
+
+# The multiples of this, modulo 1, spread evenly over [0, 1) and have no period that a grid shares.
+_GOLDEN_FRACTION = 0.6180339887498949
 _REWRITTEN = (
     "The source was rewritten during the run: some of its values differ from their first read. "
     "Run again once it is at rest, with a new checkpoint. Appending to it does no harm."
@@ -29,39 +35,44 @@ _REWRITTEN = (
 
 
 def checksum_of(panel: Panel, is_computed: bool) -> Checksum:
-    """Return what must stay the same of a panel, in a way that also sees values change places.
+    """Return a panel's checksum, which changes if values are altered or change places.
 
-    Stored values must keep every bit. Of computed ones, such as means, a sample must agree.
+    For stored values it is a CRC. For computed ones it is an array: some values picked from each
+    slab, followed by the mean magnitudes of runs of rows.
     """
     if is_computed:
-        count_per_slab = max(_COMPUTED_SAMPLE // len(panel), 1)
-        samples = [_sample_values(slab.values, count_per_slab) for slab in panel]
-        return np.concatenate([*samples, _mean_magnitudes(panel)])
+        count_per_slab = max(_PICKED_PER_PANEL // len(panel), 1)
+        picked = [_pick_values(slab.values, count_per_slab) for slab in panel]
+        return np.concatenate([*picked, _mean_magnitudes(panel)])
 
     checksum = 0
     for slab in panel:
-        # The sums see a change to any one value, and the sample sees values move within a row.
+        # The sums of each row's bits change if any one value does. They do not if values move
+        # within a row, which the picked values reveal.
         row_sums = slab.values.view(np.uint32).sum(axis=1, dtype=np.uint32)
         checksum = zlib.crc32(row_sums.tobytes(), checksum)
-        checksum = zlib.crc32(_sample_values(slab.values, _STORED_SAMPLE).tobytes(), checksum)
+        checksum = zlib.crc32(_pick_values(slab.values, _PICKED_PER_SLAB).tobytes(), checksum)
     return checksum
 
 
-def _sample_values(values: Array, count: int) -> Array:
+def _pick_values(values: Array, count: int) -> Array:
     """Return up to that many values of a matrix, spread over its rows and along each of them."""
     row_count, cell_count = values.shape
-    steps = np.arange(min(count, values.size))
-    rows = steps * row_count // len(steps)
-    fractions = (steps * _GOLDEN_FRACTION) % 1
+    picks = np.arange(min(count, values.size))
+    rows = picks * row_count // len(picks)
+    fractions = (picks * _GOLDEN_FRACTION) % 1
     cells = (fractions * cell_count).astype(np.intp)
     return values[rows, cells]
 
 
 def _mean_magnitudes(panel: Panel) -> Array:
-    """Return the mean magnitude of some cells over each run of rows, so that every row counts."""
+    """Return the mean of |x| in each run of rows, over evenly spaced cells, with NaN as zero.
+
+    Picking values may skip rows, whereas every row counts in these means.
+    """
     row_means = 0
     for slab in panel:
-        stride = slab.values.shape[1] // _COMPUTED_SAMPLE + 1
+        stride = slab.values.shape[1] // _PICKED_PER_PANEL + 1
         some_cells = slab.values[:, ::stride]
         row_sums = np.nansum(np.abs(some_cells), axis=1, dtype=float)
         row_means += row_sums / some_cells.shape[1] / len(panel)
@@ -87,7 +98,7 @@ class Checksums:
 
     def __init__(self) -> None:
         self.first: dict[int, Checksum] = {}
-        self._totals: dict[range, int] = {}
+        self._totals: dict[range, int] = {}  # the results of ``total`` so far
 
     def check(self, checksums: list[tuple[int, Checksum]]) -> None:
         """Raise if a panel's checksum differs from its first. Remember those that are the first."""
@@ -97,9 +108,9 @@ class Checksums:
                 raise ReadError(_REWRITTEN)
 
     def total(self, panels: range) -> int:
-        """Return one number for the first reads of some panels.
+        """Return the sum of the first checksums of some panels, or 0 for computed values.
 
-        A task that reads them again, to remake a lost sum, checks itself against it.
+        A task that reads those panels again, to remake a lost sum, passes it to ``check_total``.
         """
         if panels not in self._totals:
             self._totals[panels] = _sum_exact(self.first.get(panel, 0) for panel in panels)
@@ -107,7 +118,7 @@ class Checksums:
 
 
 def check_total(checksums: list[tuple[int, Checksum]], expected: int) -> None:
-    """Raise unless the checksums of some numbered panels add up to the total of their first."""
+    """Raise unless the checksums in some (panel, checksum) pairs add up to the expected total."""
     if _sum_exact(checksum for _, checksum in checksums) != expected:
         raise ReadError(_REWRITTEN)
 

@@ -2,6 +2,9 @@
 
 ``distributed`` is imported only inside the functions that need it, because importing it takes
 longer than a small analysis on threads.
+
+``Resources`` is what the planner is told: the number of workers, and the threads, memory and disk
+of each. A client's *supervisor* deals with workers that hang or disappear while we wait for them.
 """
 
 import asyncio
@@ -117,13 +120,16 @@ def cluster_on_demand(
 
 
 def start_pending_cluster() -> None:
-    """Start the cluster that ``cluster_on_demand`` holds back, if there is one."""
+    """Within ``cluster_on_demand``, start its cluster unless that is done. Else do nothing."""
     start = _start_cluster.get()
     start()
 
 
 def local_resources(options: ClusterOptions) -> Resources:
-    """Return the workers, threads and memory of the local cluster that these options start."""
+    """Return the workers, threads and memory of the local cluster that these options start.
+
+    Whichever of the first two is not given is chosen so that workers × threads fills the cores.
+    """
     threads = options.threads
     if not threads:
         intended_workers = options.workers or min(CPU_COUNT, _USUAL_MAX_WORKERS)
@@ -256,10 +262,10 @@ def client_for(field: Field) -> "Client | None":
     Large data in the client's own memory stay on threads, since each worker would need a copy.
     """
     bytes_in_memory = 0
-    for part in field.parts:
-        variable = part.stored  # before any mean or filter
-        if variable.backend.in_memory:
-            bytes_in_memory += variable.array.nbytes
+    for variable in field.parts:
+        stored = variable.stored  # before any mean or filter
+        if stored.backend.in_memory:
+            bytes_in_memory += stored.array.nbytes
 
     start_pending_cluster()
     if bytes_in_memory > _MAX_SENT_BYTES:
@@ -307,7 +313,7 @@ def describe_resources(
             workers=1, threads=threads, memory=memory, client_memory=memory, in_process=True
         )
 
-    workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
+    workers = list(client.scheduler_info(n_workers=-1)["workers"].values())  # -1 lists them all
     if not workers:
         supervisor_of(client).wait_for_running_worker()
         return describe_resources(client, memory_limit)
@@ -336,13 +342,18 @@ def measure_resources(
 
     with supervisor_of(client).watching():
         check_workers(client)
-        client.run(close_ended_workspaces, on_error="ignore")  # so that old caches do not count
+        # Free the caches of analyses that have ended, so that they do not count as memory in use.
+        client.run(close_ended_workspaces, on_error="ignore")
         resources = replace(resources, in_use=_measure_memory_in_use(client, resources))
         return with_disk_space(resources, requirements, client)
 
 
 def _measure_memory_in_use(client: "Client", resources: Resources) -> float:
-    """Return the most bytes that any worker holds, beyond the overhead that plans allow for."""
+    """Return the most bytes that any worker holds, beyond ``resources.overhead``.
+
+    That overhead is what every plan allows for libraries and buffers. A worker collects its garbage
+    before it answers, unless it holds a negligible amount. One in the client's process answers 0.
+    """
     negligible = resources.overhead + _NEGLIGIBLE_MEMORY_FRACTION * resources.memory
     bytes_by_worker = client.run(memory_in_use, os.getpid(), negligible, on_error="ignore")
     fullest = max(bytes_by_worker.values(), default=0)
@@ -357,7 +368,8 @@ def with_disk_space(
     Workers on one disk share it. Without a client, all are taken to use this machine's disk. If
     the analysis may not cache on a disk, the resources are returned as they are.
     """
-    if requirements.cache not in ("auto", "disk"):
+    may_cache_on_disk = requirements.cache in ("auto", "disk")  # the user's ``cache=``
+    if not may_cache_on_disk:
         return resources
 
     if client is None:
@@ -371,7 +383,7 @@ def with_disk_space(
     for answer in answers:
         if isinstance(answer, InputError):  # the user's folder cannot be written there
             raise answer
-        if isinstance(answer, tuple):  # and not the error of a worker that has just gone
+        if isinstance(answer, tuple):  # any other error is from a worker that has just gone
             spaces.append(DiskSpace(*answer))
 
     workers_by_disk = Counter(space.disk for space in spaces)
@@ -386,7 +398,7 @@ def check_workers(client: "Client") -> None:
     other code could fail in obscure ways, or return wrong numbers.
     """
 
-    # It is nested so that it travels by value, to a worker that may not have teraeof.
+    # A nested function is pickled with its code, so it runs on a worker that lacks teraeof too.
     def describe_installation() -> str:
         try:
             version = importlib.import_module("teraeof.version").__version__

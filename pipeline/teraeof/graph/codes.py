@@ -6,14 +6,17 @@ Values are arrays of samples by cells. There are two encodings.
 position in a table of all the values that the source can have.
 
 *Quantizing* serves for any floats, and loses a little. Within each *run* of ``QUANTIZED_ROWS``
-samples, each cell has an offset and a step of its own::
+(128) samples, each cell has an offset and a step of its own::
 
     offset = min(values)
     step = (max(values) - min(values)) / 65533
     code = floor((value - offset) / step + 1/2)
     restored value = offset + step * code
 
-Both work on one *patch* of the array at a time, which is small enough for the processor's cache.
+Both encode one *patch* at a time, which is one run of samples by ``_PATCH_CELLS`` cells and fits in
+the processor's cache. Both decode one *band* at a time: whole rows with about as many values.
+
+``take`` is called with ``mode="wrap"`` because that is faster. The indices are always in range.
 """
 
 import math
@@ -24,8 +27,8 @@ import numpy as np
 from teraeof.arrays import Array
 from teraeof.planning.schedule import QUANTIZED_ROWS
 
-_NAN_CODE = 2**16 - 1  # of a quantized value
-_STEPS_PER_RANGE = _NAN_CODE - 2  # so that a code which rounding pushes up is still below that
+_NAN_CODE = 2**16 - 1  # the quantized code that stands for NaN
+_STEPS_PER_RANGE = _NAN_CODE - 2  # so that a code which rounding pushes up by one is still not NaN
 _PATCH_CELLS = 1024
 _PATCH_VALUES = QUANTIZED_ROWS * _PATCH_CELLS
 
@@ -91,9 +94,11 @@ def restore_quantized(codes: Array, scales: Array, out: Array) -> None:
 def quantization_variance(scales: Array) -> Array:
     """Return, for each cell, a bound on the variance of the errors that quantizing makes.
 
-    An error that is uniform over a width w has variance w² / 12. There are two such errors: that
-    of the step, and that of the float to which a value is restored. The bound is their sum, in the
-    run where it is largest.
+    An error that is uniform over a width w has variance w² / 12. There are two such errors. The
+    first is from rounding to a code, with w = step. The second is from rounding the restored value
+    to a float, with w = the spacing of floats there, but at most one step. The bound is::
+
+        max over runs of (step² + min(step, spacing)²) / 12
     """
     offset_sizes, steps = np.abs(scales).astype(float)
     largest_values = offset_sizes + _NAN_CODE * steps
@@ -105,14 +110,15 @@ def quantization_variance(scales: Array) -> Array:
 def pack(values: Array, table: Array) -> Array | None:
     """Return each value's position in a table, or None if some value is not exactly in it.
 
-    The table's entries are evenly spaced, but are NaN for the codes that mean "missing".
+    The table's entries are evenly spaced, but are NaN for the codes that mean "missing". So each
+    position is computed from the spacing, and then checked by looking it up.
     """
     table = table.astype(values.dtype)
     valid_codes = np.flatnonzero(~np.isnan(table))
     first_code = int(valid_codes[0])
     last_code = int(valid_codes[-1])
     step = float(table[last_code] - table[first_code]) / (last_code - first_code)
-    nan_code = int(np.isnan(table).argmax())
+    nan_code = int(np.isnan(table).argmax())  # the first code that means "missing"
 
     codes = np.empty(values.shape, np.uint16)
     for _run, rows, cells in _patches(values):

@@ -13,6 +13,7 @@ from teraeof.planning.resources import size_text
 
 _QUIET_SECONDS = 1.0  # unless asked to, a notebook shows nothing for a run shorter than this
 _REFRESH_SECONDS = 0.2  # between two updates of a notebook's bar
+_MIN_SECONDS = 1e-9  # avoids dividing by zero, for a step that has only just begun
 _CLEAR_LINE = "\r\x1b[K"  # moves a terminal's cursor to the start of its line, and erases that
 
 
@@ -88,10 +89,13 @@ def _bar_html(event: Progress) -> str:
 
 
 def _describe(event: Progress) -> str:
-    """Return one line about a step that is over, or else about the pass that is under way."""
+    """Return one line about a step that is over, or else about the pass that is under way.
+
+    A pass goes once over the data. A step, such as an iteration of the solver, is one or more.
+    """
     pace = "from the cache"
     if event.bytes_read:
-        bytes_per_second = event.bytes_read / max(event.seconds, 1e-9)
+        bytes_per_second = event.bytes_read / max(event.seconds, _MIN_SECONDS)
         pace = f"{size_text(bytes_per_second)}/s"
     if event.seconds_left is not None and event.seconds_left >= 1:
         pace += f", {_format_duration(event.seconds_left)} left"

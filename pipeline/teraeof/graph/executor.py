@@ -1,10 +1,16 @@
 """Running a graph on a Dask cluster, or on this process's threads, through one interface.
 
-A *handle* stands for a value wherever it is. It is one of three things: the value itself, wrapped
-in ``Opaque``; a future, for a value on a cluster; or a ``TaskRef``, for the result of a task that
-has not been submitted. A task that takes any of them as an argument is given the wrapped value.
+Values are wrapped in ``Opaque``, which keeps Dask from searching them for task keys, and whose
+``sys.getsizeof`` is the size of all that it wraps. A *handle* stands for such a value wherever it
+is. It is one of three things: the ``Opaque`` itself, on the client; a future, for a value on a
+cluster; or a ``TaskRef``, for the result of a task that has not been submitted. A task that takes
+any of them as an argument is given the ``Opaque``.
 
-A *placement* names the worker that each of some tasks must run on, for as long as it is there.
+A *placement* maps the keys of some tasks to the workers that they must run on. A task is *tied* to
+its worker until that worker is lost, or until we untie it.
+
+Every wait goes through the client's *supervisor*, which deals with workers that hang or disappear,
+so that no wait lasts for ever.
 """
 
 import sys
@@ -34,7 +40,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 _MAX_RERUNS = 2  # of a pass that failed because a worker was lost
-_SEND_SECONDS = 10  # to wait for a worker that was there a moment ago
+_SEND_SECONDS = 10  # for ``scatter`` to find a worker, after we have just seen one
 _EMBEDDED_BYTES = 4e6  # the most that a graph carries of one input, with all its copies
 
 # Up to this many tasks each carry a copy of a small input. For more, the scheduler spends longer
@@ -56,7 +62,8 @@ class Executor:
         self._lasting_handles = weakref.WeakKeyDictionary[Opaque[Any], Handle]()
         self._result_futures = weakref.WeakSet["Future"]()
 
-        # The last values that were scattered stay: what was made from them may have to be rebuilt.
+        # Keep the values of the last two scatters alive, and so on the workers. Dask needs them to
+        # rebuild any result that was made from them and is lost.
         self._recently_scattered: deque[Sequence[Opaque[Any]]] = deque(maxlen=2)
 
     def workers(self) -> list[str]:
@@ -70,15 +77,16 @@ class Executor:
     def shared_argument(self, graph: Graph, value: Opaque[Any], n_tasks: int) -> Handle:
         """Return the argument that gives one value to each of ``n_tasks`` tasks of a graph.
 
-        A few tasks each carry a copy of a small value. They then need not wait for a task that
-        holds it, and for the worker of that task to pass it on.
+        If the tasks are few and the value is small, each task carries its own copy. They then need
+        not wait for another worker to pass it on. Otherwise they all refer to one copy.
         """
         if n_tasks <= _MAX_COPIES and n_tasks * sys.getsizeof(value) <= _EMBEDDED_BYTES:
             return value
-        return self._as_arguments(graph, [value])[0]
+        (handle,) = self._as_arguments(graph, [value])
+        return handle
 
     def lasting_argument(self, value: Opaque[Any]) -> Handle:
-        """Return the argument that gives tasks a value which every pass needs. It is sent once."""
+        """Return the argument that gives tasks a value which many graphs need. It is sent once."""
         if self.client is None:
             return value
         if sys.getsizeof(value) > _EMBEDDED_BYTES:
@@ -91,9 +99,10 @@ class Executor:
     def shard_arguments(
         self, graph: Graph, strip_inputs: list[PerStrip[Any]]
     ) -> list[list[Handle]]:
-        """Return, for each input, the arguments that give tasks its shards (groups of strips).
+        """Return, for each input, a list of the arguments that give tasks each of its shards.
 
-        The tasks that compute lazy inputs are added to the graph.
+        A ``PerStrip`` is an array cut by cells into pieces called shards, with a handle for each.
+        If it is lazy, the tasks that compute it are added to the graph.
         """
         for strip_input in strip_inputs:
             graph.update(strip_input.graph)
@@ -110,7 +119,7 @@ class Executor:
         """Return the handles, with each value that is still on the client made ready for workers.
 
         Such values go into the graph, so that Dask can rebuild whatever was made from them. If
-        they are too large for that, they go straight to the workers.
+        they are too large for that, they are scattered to the workers. On threads nothing changes.
         """
         local_values = [handle for handle in handles if isinstance(handle, Opaque)]
         if self.client is None or not local_values:
@@ -134,6 +143,7 @@ class Executor:
         """Send the workers those values that they lack, and return a mapping from value to future.
 
         Each goes to one worker, for the others to fetch. A broadcast would wait for a dead worker.
+        The mapping also has the values that were sent earlier.
         """
         self._recently_scattered.append(values)
 
@@ -164,7 +174,7 @@ class Executor:
         self.release(self._lasting_handles.pop(value, None))
 
     def release_all(self) -> None:
-        """Let the workers forget every result that was computed here, and every large input."""
+        """Let the workers forget every result of this executor's graphs, and all it scattered."""
         for future in (*self._result_futures, *self._scattered.values()):
             future.release()
 
@@ -179,7 +189,7 @@ class Executor:
         is done on return; a cluster may still be at it.
         """
         # The type is compared exactly, because a future is a kind of TaskRef too.
-        positions = [place for place, handle in enumerate(handles) if type(handle) is TaskRef]
+        positions = [index for index, handle in enumerate(handles) if type(handle) is TaskRef]
         if not positions:
             return list(handles)
         keys = [handles[position].key for position in positions]
@@ -201,7 +211,7 @@ class Executor:
     def run(self, graph: Graph, handles: Sequence[Any], placement: Placement) -> list[Any]:
         """Do as ``start`` does, and wait until the results are finished.
 
-        The placement then ends, so that any worker may rebuild a result that is lost later.
+        The tasks are then untied, so that any worker may rebuild a result that is lost later.
         """
         results = self.start(graph, handles, placement)
         if self.client is not None:
@@ -289,7 +299,7 @@ class Executor:
             if isinstance(error, OSError) and not _is_from_lost_worker(error):
                 raise
 
-            self._scattered.clear()  # any of them may have been on that worker
+            self._scattered.clear()  # any scattered value may have been on the lost worker
             if isinstance(error, KilledWorker):
                 raise RuntimeError(
                     "Workers were lost again and again while they ran one task. If they ran out "
@@ -304,7 +314,7 @@ def _is_from_lost_worker(error: OSError) -> bool:
 
     if isinstance(error, CommClosedError):
         return True
-    if isinstance(error, ReadError):  # an object store may time out in the same words
+    if isinstance(error, ReadError):  # from reading the source, whose timeouts can read the same
         return False
     return any(phrase in str(error) for phrase in _UNREACHABLE_PHRASES)
 
@@ -327,7 +337,8 @@ def _run_locally(
     """
     callbacks = dask_schedulers.local_callbacks(after_task)
     with limit_blas_to_one_thread():
-        if len(keys) <= 1:  # waking a thread takes longer than most tasks of a small analysis
+        # A single key is computed in this thread: in a small analysis, waking another takes longer.
+        if len(keys) <= 1:
             return list(dask.local.get_sync(graph, keys, callbacks=callbacks))
         return list(dask.threaded.get(graph, keys, callbacks=callbacks))
 

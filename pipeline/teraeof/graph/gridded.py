@@ -1,8 +1,14 @@
 """Moving arrays between the two shapes that they have: by cell in passes, and on a grid in results.
 
-In a pass, an array has a row for each cell, and is cut into *strips*: runs of one variable's cells.
-A *shard* is a few strips that travel together. In a result, each variable has an array of its own,
-whose last dimensions are its grid. So patterns are (cells, modes) here and (modes, lat, lon) there.
+In a pass over the data, an array has a row for each cell of all variables. It is cut into *strips*,
+each a rectangle of one variable's grid, and is held as a ``PerStrip``. That has a *handle*, such as
+a future, for each *shard*: a few strips, as a dictionary by strip inside an ``Opaque`` wrapper.
+
+In a result, each variable has an array of its own, whose last dimensions are its grid. So patterns
+are (cells, modes) in a pass and (modes, lat, lon) in a result.
+
+A variable is also called a *part*. ``layout.columns[part]`` is the ``Tiling`` that cuts its grid
+into strips, whose ``edges`` are the boundaries along each dimension of the grid.
 
 A run is *sharded* if such arrays are too large for the client. On the grid they are then Dask
 arrays, with a chunk for each strip.
@@ -49,8 +55,8 @@ def to_grids(passes: Passes, by_cell: PerStrip[dict[str, Array]]) -> list[dict[s
 
     arrays = passes.join(by_cell, copy=False)
     grids = []
-    for part, cells in zip(passes.field.parts, passes.field.cell_ranges, strict=True):
-        shape = part.space_shape
+    for variable, cells in zip(passes.field.parts, passes.field.cell_ranges, strict=True):
+        shape = variable.space_shape
         grids.append({name: _rows_to_grid(array[cells], shape) for name, array in arrays.items()})
     return grids
 
@@ -73,9 +79,10 @@ def from_grids(passes: Passes, grids: list[dict[str, Any]]) -> PerStrip[dict[str
 def _to_dask_grids(passes: Passes, by_cell: PerStrip[dict[str, Array]]) -> list[dict[str, Any]]:
     """Return each variable's arrays on its grid, as Dask arrays that stay on the workers."""
     by_cell = passes.persist(by_cell)
-    row_types = passes.gather(passes.map("describe", _row_types, by_cell))[0]  # alike in all strips
+    row_types_by_strip = passes.gather(passes.map("describe", _row_types, by_cell))
+    row_types = row_types_by_strip[0]  # they are the same in all strips
 
-    shard_by_strip = {}
+    shard_by_strip = {}  # the handle of the shard that holds each strip
     for shard, strips in zip(by_cell.handles, passes.schedule.shards, strict=True):
         for strip in strips:
             shard_by_strip[strip] = shard
@@ -118,7 +125,7 @@ def _from_dask_grids(passes: Passes, grids: list[dict[str, Any]]) -> PerStrip[di
     chunk_keys: dict[tuple[int, str], list[Key]] = {}  # by variable and name
     for part, (arrays, tiling) in enumerate(zip(grids, layout.columns, strict=True)):
         for name, array in arrays.items():
-            whole_leading = [-1] * (array.ndim - len(tiling.edges))
+            whole_leading = [-1] * (array.ndim - len(tiling.edges))  # one chunk along the modes
             rechunked = dask.array.asarray(array).rechunk((*whole_leading, *_chunk_sizes(tiling)))
             graph.update(dict(rechunked.__dask_graph__()))
             indices = np.ndindex(rechunked.numblocks)
@@ -132,8 +139,9 @@ def _from_dask_grids(passes: Passes, grids: list[dict[str, Any]]) -> PerStrip[di
         chunks = []
         for strip in strips:
             part, strip_in_part = layout.locate_strip(strip)
-            for name in grids[0]:
-                labels.append(_ChunkLabel(strip, name, len(layout.columns[part].edges)))
+            grid_ndim = len(layout.columns[part].edges)
+            for name in grids[0]:  # all variables have the same names
+                labels.append(_ChunkLabel(strip, name, grid_ndim))
                 chunks.append(TaskRef(chunk_keys[part, name][strip_in_part]))
         shard_tasks.append(add_task(graph, (key_name, shard), _chunks_as_shard, labels, *chunks))
     return PerStrip(shard_tasks, graph)

@@ -21,24 +21,30 @@ _CHUNK_ELEMENTS = 2**23  # about how many values go into a chunk whose size we c
 
 
 def lazy_values(part: Part) -> xr.DataArray:
-    """Return a variable as a Dask array, samples first, read with the same checks as in a pass."""
+    """Return one variable of a field as a Dask array, with the dimensions of its samples first.
+
+    Its values are read, masked and checked as they are in an analysis.
+    """
     labelled = part.array.transpose(*part.dims)
     reader = PartReader.of(part)
-    tiling = part.chunks(part.dims).merge_up_to(
-        _CHUNK_ELEMENTS
-    )  # whole stored chunks, several at once
+
+    # Each Dask chunk is one *tile*: a few whole stored chunks.
+    stored_chunks = part.chunks(part.dims)
+    tiling = stored_chunks.merge_up_to(_CHUNK_ELEMENTS)
 
     # If the source is itself a Dask array, its tasks come along, and feed ours their chunks.
-    graph = dict(part.backend.graph or {})
+    source_graph = part.backend.graph
+    graph = dict(source_graph or {})
     key_name = unique_task_name("read")
-    reader_task = add_task(
-        graph, unique_task_name("reader"), lambda: reader
-    )  # so that it is sent once
+
+    # The reader is the result of a task of its own, so that the graph carries it only once.
+    reader_task = add_task(graph, unique_task_name("reader"), lambda: reader)
     for tile, chunk_index in enumerate(np.ndindex(tiling.counts)):
         cuts = tiling.slices(tile)
         source_chunks = None
-        if part.backend.graph:
-            source_chunks = chunks_argument(reader.reader.dask_keys(reader.region(cuts)))
+        if source_graph:
+            source_keys = reader.reader.dask_keys(reader.region(cuts))
+            source_chunks = chunks_argument(source_keys)
         add_task(graph, (key_name, *chunk_index), _read_tile, reader_task, cuts, source_chunks)
 
     values = dask.array.Array(graph, key_name, _chunk_sizes(tiling.edges), dtype=part.precision)
@@ -46,7 +52,10 @@ def lazy_values(part: Part) -> xr.DataArray:
 
 
 def _read_tile(reader: PartReader, cuts: tuple[slice, ...], source_chunks: Any) -> Array:
-    """Return a variable's values within a slice along each dimension."""
+    """Return a variable's values within a slice along each dimension.
+
+    If the source is a Dask array, ``source_chunks`` has the chunks that they lie in, by key.
+    """
     (values,) = reader.read_blocks([cuts], source_chunks)
     return values
 
@@ -76,7 +85,7 @@ def lazy_product(all_series: Any, all_patterns: Any, like: Any = None) -> Any:
         patterns = dask.array.asarray(all_patterns).rechunk((-1, *like.chunks[sample_ndim:]))
     else:
         patterns = dask.array.asarray(all_patterns).rechunk({0: -1})
-        if not hasattr(all_patterns, "chunks"):
+        if not hasattr(all_patterns, "chunks"):  # a NumPy array, so let Dask choose how to cut it
             patterns = patterns.rechunk(dict.fromkeys(range(1, grid_ndim + 1), "auto"))
         cells_per_chunk = int(np.prod(patterns.chunksize[1:]))
         samples_per_chunk = max(1, _CHUNK_ELEMENTS // cells_per_chunk)
@@ -141,7 +150,8 @@ def map_overlapping_boxes(
         return result[tuple(inner_cuts)].astype(values.dtype)
 
     box_chunks = _chunk_sizes(edges_by_axis)
-    widened = dask.array.overlap.overlap(array.rechunk(box_chunks), dict(halo_by_axis), "none")
+    boxes = array.rechunk(box_chunks)
+    widened = dask.array.overlap.overlap(boxes, depth=dict(halo_by_axis), boundary="none")
     empty_result = np.empty((0,) * array.ndim, array.dtype)
     results = widened.map_blocks(
         apply_to_box, chunks=box_chunks, meta=empty_result, name=unique_task_name("tiles")
@@ -153,8 +163,8 @@ def map_chunks(function: Callable[..., T], patterns: Any, weights: Any) -> list[
     """Call ``function(corner, patterns, weights)`` on each chunk of a grid, and list the results.
 
     ``patterns`` has shape (*grid, modes) and ``weights`` the grid's. The function gets a chunk of
-    each, with all the modes, and the index of that chunk's first cell. Patterns in memory are one
-    chunk.
+    each, with all the modes. ``corner`` is the index of that chunk's first cell along each axis of
+    the grid. Patterns in memory are one chunk.
     """
     if not isinstance(patterns, dask.array.Array):
         origin = (0,) * weights.ndim
@@ -172,6 +182,7 @@ def map_chunks(function: Callable[..., T], patterns: Any, weights: Any) -> list[
     for arguments in zip(corners, pattern_chunks, weight_chunks, strict=True):
         calls.append(dask.delayed(function)(*arguments))
 
+    # On a cluster, compute through the supervisor, so that a worker which hangs cannot block us.
     client = active_client()
     scheduler = None if client is None else supervisor_of(client).get
     return list(dask.compute(*calls, scheduler=scheduler))

@@ -1,9 +1,18 @@
 """The reading half of a pass: a task for each batch of panels, placed where its cache is.
 
-A *panel* is the part of the data that a task holds at once, and a *batch* is the run of panels that
+A *pass* calls some functions, its *kernels*, on all the data. The planner's *schedule* cuts the
+data into *panels*, which a task holds one at a time, and a *batch* is the consecutive panels that
 one task reads. Each task adds its large sums to *running sums* that stay on its worker, and returns
-only a small *report*. The running sums and the cache make up the worker's *workspace*, which lasts
-while the client holds a *lease* on it. A *shard* is a group of cells whose values travel together.
+only a small *report*.
+
+The running sums and the cache of panels make up a worker's *workspace*. The *lease* is a tiny value
+that we put on the cluster, with the workspaces' settings. Workers keep their workspaces for as long
+as the client holds the lease's future, and tasks find them by that future's key.
+
+Kernel arguments with a row for each cell are cut into *strips* of cells. They travel in *shards* of
+a few strips, and each task is given only the shards that have its cells.
+
+``Opaque(x)`` is a wrapper that keeps Dask from searching x for task keys. Its ``value`` is x.
 """
 
 import os
@@ -31,7 +40,7 @@ from teraeof.planning import memory
 from teraeof.planning.schedule import Schedule
 from teraeof.sources.field import Field
 
-_MAX_ROUNDS = 20  # in one pass, of running the batches whose sums were lost with a worker
+_MAX_ROUNDS = 20  # in one pass; see ``PanelSource.read``
 
 
 class ReadingGraph(NamedTuple):
@@ -43,7 +52,10 @@ class ReadingGraph(NamedTuple):
 
 
 class PanelSource:
-    """Builds and runs the tasks that read a field, and holds the lease on their workspaces."""
+    """Builds and runs the tasks that read a field, and holds the lease on their workspaces.
+
+    ``ancillary_fields`` are read beside the data, such as a weight for each value.
+    """
 
     def __init__(
         self,
@@ -56,11 +68,9 @@ class PanelSource:
         self.schedule = schedule
         self.executor = executor
         self.ancillary_fields = ancillary_fields
-        self.cache_encoding = (
-            schedule.cache_encoding
-        )  # how the cache stores values; None if there is no cache
+        self.cache_encoding = schedule.cache_encoding  # floats or 16 bits; None means no cache
         self.checksums = Checksums()  # of each panel's first read, to notice a rewritten source
-        self.passes_begun = 0
+        self.passes_begun = 0  # ``Passes`` counts every attempt here, to give each a new number
 
         reader = PanelReader.for_field(
             field, ancillary_fields, schedule.layout, schedule.requirements.dtype
@@ -68,7 +78,7 @@ class PanelSource:
         self.reader = Opaque(reader)
 
         self.lease_key: str | None = None  # None until a pass takes out the lease
-        self._lease_handle: Any = None
+        self._lease_handle: Any = None  # its future; on threads, the lease itself
         self._local_workspace: Workspace | None = None  # only without a cluster
 
         # What the reports have said of the caches.
@@ -113,14 +123,18 @@ class PanelSource:
         The work therefore goes in rounds, until no batch is missing. Usually there is one.
         """
         reports: dict[int, TaskReport] = {}
-        futures: dict[int, Any] = {}  # kept to the end, or the dashboard would forget what is done
-        placement: dict[Key, str] = {}
+        placement: dict[Key, str] = {}  # the worker of each task that must run on a certain one
+
+        # By batch. They are kept to the end, or the dashboard would forget the finished tasks.
+        futures: dict[int, Any] = {}
 
         def receive(batches: list[int], position: int, result: SerializedResult | None) -> None:
             """Take in the result of the task that ran ``batches[position]``."""
             batch = batches[position]
             self._forget_cache_of(batch)
-            if result is None:  # it lacked some chunks of a Dask array, which the next round brings
+            if result is None:
+                # The source is a Dask array, and the task was not given some chunks because we took
+                # them to be cached. The batch stays missing, and a later round gives it them all.
                 return
 
             report = deserialize_result(result)
@@ -139,16 +153,18 @@ class PanelSource:
             if not missing:
                 return reports
 
-            # Dask itself reruns the tasks of a lost worker, so wait for those and submit no more.
-            # A worker that left in good order has passed its reports on instead. Then we get the
-            # same ones back, and submit those batches in the next round.
+            # A missing batch may still have a future, whose task Dask reruns if its worker died. So
+            # wait for those futures before submitting anything. If the worker retired instead, Dask
+            # moved the old report elsewhere, and we get that back. The next round then finds the
+            # batch missing again, this time without a future, and submits it.
             rerunning = [batch for batch in missing if batch in futures]
             if rerunning:
                 old_futures = [futures.pop(batch) for batch in rerunning]
+                no_new_tasks = Graph()
                 self.executor.for_each_result(
-                    {}, old_futures, placement, partial(receive, rerunning)
+                    no_new_tasks, old_futures, placement, partial(receive, rerunning)
                 )
-                del old_futures
+                del old_futures  # which releases them
                 continue
 
             busy_workers = {report.worker for report in reports.values()}
@@ -187,12 +203,16 @@ class PanelSource:
 
         lease = self._take_lease()
         inputs = self.add_inputs(graph, work, strip_inputs, n_tasks=len(batches))
-        if reads_dask_array:  # its chunks would pile up while the tasks waited for other inputs
+        if reads_dask_array:
+            # Finish the other inputs first. Otherwise Dask would compute the array's chunks, and
+            # they would pile up in memory while their tasks waited for those inputs.
             inputs = self._compute_inputs(graph, inputs)
             graph = Graph()
 
-        # A task with shards of its own, or with a user's chunks, should run where those are.
-        has_shards_of_its_own = schedule.sharded and len(schedule.layout.groups) > 1
+        # A task should run where its large inputs lie, if it has any that not all tasks share:
+        # chunks of a Dask array, or its own shards of arrays that stay on the workers.
+        panels_differ_in_cells = len(schedule.layout.groups) > 1  # a group has the same cells
+        has_shards_of_its_own = schedule.sharded and panels_differ_in_cells
         follows_its_inputs = has_shards_of_its_own or reads_dask_array
 
         batch_tasks = []
@@ -205,7 +225,7 @@ class PanelSource:
                 inputs_by_shards[shards] = inputs.select_shards(shards)
 
             chunks: Any = {}
-            if self.reader.value.dask_graph:
+            if self.reader.value.dask_graph:  # the data or an ancillary field is a Dask array
                 chunk_keys = self._uncached_chunk_keys(panels)
                 all_chunk_keys.update(chunk_keys)
                 chunks = chunks_argument(list(chunk_keys))
@@ -215,7 +235,7 @@ class PanelSource:
             arguments.extend(inputs_by_shards[shards])
             if follows_its_inputs or batch in worker_by_batch:
                 batch_tasks.append(add_task(graph, key, tasks.run_batch, *arguments))
-            else:
+            else:  # it goes to whichever thread is free first
                 batch_tasks.append(add_reading_task(graph, key, tasks.run_batch, *arguments))
 
         if all_chunk_keys:
@@ -247,12 +267,13 @@ class PanelSource:
             arguments.extend(shards)
         _lease, reader, work, *all_shards = self.executor.run(graph, arguments, placement={})
 
+        # Cut the flat list of shards into one list for each input again.
         n_shards = len(self.schedule.shards)
         starts = range(0, len(all_shards), n_shards)
         return PassInputs(reader, work, [all_shards[start : start + n_shards] for start in starts])
 
     def _uncached_chunk_keys(self, panels: range) -> set[Key]:
-        """Return the keys of the Dask chunks that those of the panels need which no cache has."""
+        """Return the keys of the Dask chunks that some panels need, leaving out cached panels."""
         uncached = [panel for panel in panels if not self._is_panel_cached[panel]]
         return self.reader.value.chunk_keys(uncached)
 
@@ -265,9 +286,7 @@ class PanelSource:
 
         schedule = self.schedule
         max_running_tasks = None
-        if (
-            schedule.is_low_memory
-        ):  # the plan counts on fewer tasks at once than a worker has threads
+        if schedule.is_low_memory:  # then it may count on fewer threads than a worker has
             max_running_tasks = schedule.resources.threads
         lease = WorkspaceLease(
             key=unique_task_name("lease"),
@@ -290,7 +309,9 @@ class PanelSource:
 
         schedule = self.schedule
         memory_bytes = schedule.cache_memory
-        if schedule.in_memory:  # spare memory takes the panels of a worker that is lost
+        if schedule.in_memory:
+            # All the data are to be cached in memory. Allow the spare memory too, so that a worker
+            # can take over the panels of one that is lost.
             memory_bytes += memory.left_for_cache(schedule)
         return CacheAllowance(
             encoding=self.cache_encoding,
@@ -306,9 +327,9 @@ class PanelSource:
     ) -> dict[int, str]:
         """Return the worker that each batch must run on. Any worker may run those left out.
 
-        A batch goes to the worker that has cached it. The others are placed only if the plan's
-        memory counts on each worker having a fixed part of the data. ``busy_workers`` are those
-        that have running sums of this pass already.
+        A batch goes to the worker that has cached it. The others are placed only if the schedule
+        ``is_partitioned``: its memory counts on each worker having a fixed share of the data.
+        ``busy_workers`` are those that have finished batches of this pass already.
         """
         if not workers:
             return {}
@@ -326,14 +347,16 @@ class PanelSource:
         if not self.schedule.is_partitioned:
             return worker_by_batch
 
-        # At the start, follow the plan. It gives each batch a place from 0 to 1 among the workers.
+        # If no batch has a worker yet, follow the schedule. It gives each batch's worker as a
+        # fraction of the way along the list of workers, so that any number of them can follow it.
         if len(unplaced) == len(self.schedule.batches):
             for batch in unplaced:
-                place = self.schedule.batches[batch].place
-                worker_by_batch[batch] = workers[int(place * len(workers))]
+                fraction = self.schedule.batches[batch].place
+                worker_by_batch[batch] = workers[int(fraction * len(workers))]
             return worker_by_batch
 
-        # The batches of a lost worker are shared among those that have nothing, or else among all.
+        # Otherwise a worker was lost. Share its batches evenly among the workers that have none,
+        # or among all if there are no such workers.
         occupied = busy_workers | set(worker_by_batch.values())
         candidates = [worker for worker in workers if worker not in occupied]
         if not candidates:
@@ -358,4 +381,5 @@ def _has_lost_sums(report: TaskReport, workers: list[str]) -> bool:
     """Return whether a task left running sums on a worker that is no longer among ``workers``."""
     if report.worker is None or report.worker in workers:  # None is this process
         return False
+    # Running sums are either by strip, or large sums by sample. ``report.sums`` is by kernel.
     return any(sums.has_strip_sums or sums.rows_on_worker for sums in report.sums)

@@ -1,9 +1,16 @@
 """Reading panels from the source, inside a task.
 
-The data are a matrix of samples by cells, and each variable is one *part* of it. A *tile* is the
-cells that one read covers, and a *row tile* is the samples that it covers. A *strip* is a run of a
-tile's cells. A *slab* is one strip over one row tile, and a *panel* is the list of slabs that a
-task holds at once. The ``Layout`` numbers all of these.
+The data are a matrix of samples by cells. Each variable is one *part* of it, and ``part`` is a
+variable's number. The ``Layout`` cuts each variable as follows, and numbers the pieces:
+
+    layout.rows[part]       its samples, into *row tiles*
+    layout.tiles[part]      its cells, into *tiles*
+    layout.columns[part]    its cells more finely, into *strips*, each within one tile
+
+One read covers one tile over one row tile. A *slab* is one strip over one row tile, and a *panel*
+is the list of slabs that a task holds at once. Tiles and strips are numbered through all variables,
+and ``locate_tile`` and ``locate_strip`` give the variable and the number within it. *Cuts* are a
+slice along each of a variable's dimensions.
 """
 
 import math
@@ -28,9 +35,9 @@ from teraeof.sources.readers import Fills, SuppliedChunks
 
 
 class AncillaryFields(NamedTuple):
-    """Ancillary fields, which are read beside the data into the slab attributes of these names."""
+    """Arrays of the data's shape that are read beside it, into slab attributes of these names."""
 
-    weights: Field | None = None  # of each value, in a fit through gaps
+    weights: Field | None = None  # of each value, in a fit to data with gaps
     held_out: Field | None = None  # marks the values that such a fit keeps for cross-validation
 
     @property
@@ -40,13 +47,13 @@ class AncillaryFields(NamedTuple):
 
 
 class Buffers:
-    """Memory that one panel after another overwrites: fresh memory costs as much as a copy."""
+    """Memory that is reused for panel after panel, since new memory is slow to write to."""
 
     def __init__(self) -> None:
         self._memory = np.empty(0, np.uint8)
 
     def lend(self, sizes: Sequence[int], dtype: np.dtype[Any]) -> list[Array]:
-        """Return flat arrays with those numbers of values. They replace all lent before."""
+        """Return a flat array of each size. They use the memory of any that were lent before."""
         ends = np.cumsum(sizes)
         n_bytes = int(ends[-1]) * dtype.itemsize
         if len(self._memory) < n_bytes:
@@ -75,7 +82,7 @@ class PanelReader:
 
     layout: Layout
     parts: tuple[PartReader, ...]  # a reader for each variable
-    ancillary: dict[str, tuple[PartReader, ...]]  # the same, by the slab attribute that they fill
+    ancillary: dict[str, tuple[PartReader, ...]]  # such readers for each ancillary field, by name
     dtype: np.dtype[Any]
     is_computed: bool  # whether Dask or a mean or filter makes the values, and not just a decoder
     dask_graph: Graph  # makes the chunks of the user's Dask arrays; empty if there are none
@@ -85,31 +92,32 @@ class PanelReader:
         cls, field: Field, ancillary_fields: AncillaryFields, layout: Layout, dtype: np.dtype[Any]
     ) -> "PanelReader":
         """Return a reader of a field's panels in that layout and precision."""
+        # A variable's backend has a graph only if the variable is a Dask array.
         dask_graph = Graph()
         for each_field in (field, *ancillary_fields.by_name.values()):
-            for part in each_field.parts:
-                if part.backend.graph:
-                    dask_graph.update(part.backend.graph)
+            for variable in each_field.parts:
+                if variable.backend.graph:
+                    dask_graph.update(variable.backend.graph)
 
         ancillary = {}
         for name, ancillary_field in ancillary_fields.by_name.items():
-            ancillary[name] = tuple(PartReader.of(part) for part in ancillary_field.parts)
+            ancillary[name] = tuple(map(PartReader.of, ancillary_field.parts))
 
-        is_reduced = any(part.unreduced is not None for part in field.parts)
-        is_dask_array = any(part.backend.graph for part in field.parts)
+        is_mean_or_filtered = any(variable.unreduced is not None for variable in field.parts)
+        is_dask_array = any(variable.backend.graph for variable in field.parts)
         return cls(
             layout=layout,
-            parts=tuple(PartReader.of(part) for part in field.parts),
+            parts=tuple(map(PartReader.of, field.parts)),
             ancillary=ancillary,
             dtype=dtype,
-            is_computed=is_reduced or is_dask_array,
+            is_computed=is_mean_or_filtered or is_dask_array,
             dask_graph=dask_graph,
         )
 
     @property
     def packing_tables(self) -> list[Array | None]:
-        """For each variable, the value of each 16-bit code, or None if it is not stored so."""
-        return [part.code_values for part in self.parts]
+        """For each variable stored as 16-bit codes, the value of every code; None for others."""
+        return [part_reader.code_values for part_reader in self.parts]
 
     def chunk_keys(self, panels: Iterable[int]) -> set[Any]:
         """Return the keys of the Dask chunks that the numbered panels need."""
@@ -117,7 +125,8 @@ class PanelReader:
         for panel in panels:
             for read in self._reads_of_panel(panel):
                 for part_reader in self._readers_of_part(read.part):
-                    keys.update(part_reader.reader.dask_keys(part_reader.region(read.cuts)))
+                    region = part_reader.region(read.cuts)  # where the cuts lie in the source
+                    keys.update(part_reader.reader.dask_keys(region))
         return keys
 
     def read_panels(
@@ -161,8 +170,9 @@ class PanelReader:
         all_reads = list(chain.from_iterable(reads_by_panel))
 
         with ExitStack() as stack:
-            # Each reader is told all its regions in advance, so that it can fetch ahead. It then
-            # yields, for one region after another, a function that writes that region to a buffer.
+            # Each reader is told in advance all the regions of the source that it will read, so
+            # that it can fetch ahead. It then yields a *fill* for each region in turn: a function
+            # that writes that region's values into a buffer.
             fills_by_reader: dict[PartReader, Fills] = {}
             for part in {read.part for read in all_reads}:
                 all_cuts = [read.cuts for read in all_reads if read.part == part]
@@ -177,7 +187,10 @@ class PanelReader:
     def _fill_panel(
         self, reads: list[_TileRead], fills_by_reader: dict[PartReader, Fills], buffers: Buffers
     ) -> Panel:
-        """Make a panel's reads into the buffers, each by its reader's next fill, and return it."""
+        """Read one panel into the buffers, and return its slabs.
+
+        Each read uses the next fill of its reader, so panels must come in the order of the fills.
+        """
         sizes = [read.size for read in reads for _ in self._readers_of_part(read.part)]
         free_buffers = iter(buffers.lend(sizes, self.dtype))
 
@@ -188,9 +201,12 @@ class PanelReader:
             for part_reader in self._readers_of_part(read.part):
                 buffer = next(free_buffers)
                 fill = next(fills_by_reader[part_reader])
+                # This calls the fill, and then sets missing and invalid values to NaN.
                 masked_counts.append(part_reader.fill(fill, buffer, read.cuts))
                 arrays.append(buffer)
-            panel.extend(self._cut_into_slabs(read, arrays, n_masked=masked_counts[0]))
+
+            n_masked, *_masked_in_ancillary = masked_counts
+            panel.extend(self._cut_into_slabs(read, arrays, n_masked))
         return panel
 
     def _cut_into_slabs(
@@ -198,15 +214,17 @@ class PanelReader:
     ) -> Iterator[Slab]:
         """Yield a slab for each strip of a tile. They are views of what was read.
 
-        ``arrays`` are flat: the tile's values, and then its ancillary fields. The first slab
-        carries the count of masked values for the whole tile.
+        ``arrays`` are flat: the tile's values, and then its ancillary fields. ``n_masked`` counts
+        the values that the variable's attributes masked in the whole tile. It goes to the first
+        slab alone, so that a sum over slabs counts it once.
         """
         row_tiling = self.layout.rows[read.part]
-        rows = row_tiling.flat_positions(read.row_tile)
+        rows = row_tiling.flat_positions(read.row_tile)  # among all the samples
         sample_cuts = row_tiling.slices(read.row_tile)
         n_samples = math.prod(row_tiling.tile_shape(read.row_tile))
         matrices = [array.reshape(n_samples, -1) for array in arrays]
 
+        # A tile's strips are consecutive columns of those matrices.
         first_column = 0
         for strip in self.layout.strips_by_tile[read.tile]:
             _part, strip_in_part = self.layout.locate_strip(strip)

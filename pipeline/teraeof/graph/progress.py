@@ -58,7 +58,8 @@ class ProgressTracker:
     def __init__(self, listener: Callable[[Progress], None] | None) -> None:
         self.listener = listener
         self.passes = 0  # that have finished
-        self.reads = 0.0  # how many times the source has been read; the cache does not count
+        # How many times the whole source has been read. Reading the cache does not count.
+        self.reads = 0.0
         self.history: list[float] = []  # the residual after each step that had one
 
         self._expected_passes: int | None = None
@@ -74,7 +75,11 @@ class ProgressTracker:
         self._fraction_done = 0.0
 
     def expect(self, passes: int, cached_share: float) -> None:
-        """Expect that many more passes. All but the first find that share of the data cached."""
+        """Add ``passes`` to the number that the run is expected to make.
+
+        After the first pass, the fraction ``cached_share`` of the data will come from the cache. A
+        later pass then takes (1 − share) + share × ``_CACHED_PASS_COST`` of the first one's time.
+        """
         self._expected_passes = max(self._expected_passes or 0, self.passes) + passes
         self._later_pass_cost = 1 - cached_share * (1 - _CACHED_PASS_COST)
 
@@ -86,7 +91,7 @@ class ProgressTracker:
         self._fraction_done = 0.0
 
     def advance(self, batch: int, fraction: float, bytes_read: float) -> None:
-        """Report that a batch is done, which is that fraction of the pass."""
+        """Report that batch number ``batch`` is done. ``fraction`` is its share of the data."""
         # A batch that is run again, because its worker was lost, does not count twice.
         self._fraction_done += fraction - self._fraction_by_batch.get(batch, 0)
         self._fraction_by_batch[batch] = fraction
@@ -157,7 +162,8 @@ class ProgressTracker:
 class Journal:
     """Reports each step of a run and, given a checkpoint, saves the state after it.
 
-    A state is a dictionary of arrays, and is saved under ``prefix`` plus its own name.
+    A *state* is a dictionary of the arrays from which a step's work can be resumed. It is saved
+    under ``prefix`` plus its own name.
     """
 
     def __init__(

@@ -25,7 +25,7 @@ _MEMORY_FILE_SYSTEMS = ("tmpfs", "ramfs")
 class DiskSpace(NamedTuple):
     """The room for scratch files on one disk."""
 
-    disk: str  # names the host and the device, so that workers which share a disk can be told
+    disk: str  # the host and the device; it is the same for workers that share a disk
     free_bytes: float
 
 

@@ -36,6 +36,9 @@ def serialize_result(value: Any) -> SerializedResult:
 
 
 def deserialize_result(result: SerializedResult) -> Any:
-    """Return the value that ``serialize_result`` was given, in one of this run's own tasks."""
+    """Return the value that ``serialize_result`` was given.
+
+    Unpickling can run any code, so use this only on the results of our own tasks.
+    """
     pickled, large_arrays = result
     return pickle.loads(pickled, buffers=large_arrays)

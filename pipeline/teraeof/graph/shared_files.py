@@ -32,8 +32,11 @@ if TYPE_CHECKING:
 
 
 def _workers_that_differ(client: "Client", witness: Witness) -> dict[str, str]:
-    """Return the workers that do not see what the client sees: each address, with the trouble."""
-    with supervisor_of(client).watching():
+    """Return the workers for which a witness reads other bytes than on the client, or none.
+
+    Each address maps to words for a message, such as "does not find it".
+    """
+    with supervisor_of(client).watching():  # so that a worker which hangs cannot block us
         on_workers = client.run(digest_witness, witness, on_error="ignore")
     on_client = digest_witness(witness)
 
@@ -47,14 +50,16 @@ def _workers_that_differ(client: "Client", witness: Witness) -> dict[str, str]:
 def check_workers_see_source(client: "Client", field: Field) -> None:
     """Raise if some worker does not see the files from which the client reads a field."""
     for part in field.parts:
-        stored = part.stored
-        for witness in (stored.backend.reader.witness(), *stored.backend.store_witnesses):
+        stored = part.stored  # the variable as it is in the files, before any mean or filter
+        own_witness = stored.backend.reader.witness()  # if we read the files ourselves
+        store_witnesses = stored.backend.store_witnesses  # if xarray or Dask reads them
+        for witness in (own_witness, *store_witnesses):
             if witness is None:
                 continue
             troubles = _workers_that_differ(client, witness)
             if troubles:
                 address = min(troubles)
-                source = locations.redact(stored.location or stored.name)
+                source = locations.redact(stored.location or stored.name)  # hides credentials
                 raise InputError(
                     f"{len(troubles)} workers do not see the client's {source}: the worker "
                     f"{address} {troubles[address]}. Put it on a disk or an object store that all "
@@ -66,7 +71,7 @@ def check_workers_see_source(client: "Client", field: Field) -> None:
 def write_groups(
     groups: dict[str, xr.Dataset], location: Location, overwrite: bool, options: StorageOptions
 ) -> None:
-    """Write datasets as the groups of one Zarr folder or netCDF file, by their paths in it.
+    """Write datasets to one Zarr folder or netCDF file. ``groups`` has them by their paths in it.
 
     Lazy arrays are written by the workers if those see the output, and otherwise by the client.
     """
@@ -79,10 +84,10 @@ def write_groups(
         return
 
     store.check_output(location, overwrite, options)
-    supervisor = supervisor_of(client)
-    site = Site(location, options)
+    supervisor = supervisor_of(client)  # its ``get`` is a Dask scheduler that runs on the cluster
+    site = Site(location, options)  # the output's absolute location, and its name for messages
     with lock_output(location, options), supervisor.watching():
-        # The lock that we have just written is the output's witness.
+        # Locking has written a file beside the output. Workers that can read it see the output too.
         troubles = _workers_that_differ(client, partial(_read_lock, site.location, options))
         if troubles:
             warn(
@@ -91,7 +96,7 @@ def write_groups(
             )
 
         scheduler: Any = supervisor.get
-        if troubles or store.is_netcdf(location):  # which has one writer at a time anyway
+        if troubles or store.is_netcdf(location):  # netCDF allows only one writer at a time
             groups = {
                 path: _route_through_client(dataset, supervisor.get)
                 for path, dataset in groups.items()

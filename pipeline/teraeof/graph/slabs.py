@@ -1,8 +1,8 @@
 """A slab: the rectangle of the data that a kernel sees.
 
-The data are a matrix of n samples by p cells. A *strip* is a run of cells, and a *slab* is some
-samples of one strip. A *panel* is the list of slabs that a task holds at once, and a *kernel* is a
-function that a pass calls on each panel.
+The data are a matrix of n samples by p cells. The cells are cut into *strips*, the samples into
+*row tiles*, and a *slab* is one strip over one row tile. A *panel* is the list of slabs that a task
+holds at once, and a *kernel* is a function that a pass over the data calls on each panel.
 
 A slab may leave out the cells that have no data, such as land in an ocean field, so that they are
 never multiplied. The others are its *kept* cells.
@@ -21,7 +21,7 @@ import numpy as np
 from teraeof.arrays import Array, Rows, expand_to_full, is_same, map_arrays
 
 T = TypeVar("T")
-_VALUES_PER_MOVE = 2**17  # the size of the working copy, when columns move within an array
+_VALUES_PER_MOVE = 2**17  # ``_move_columns_left`` copies about this many values at a time
 _LONG_ROW_CELLS = 2048  # from this width on, a strided array's columns are taken row by row
 
 
@@ -30,8 +30,8 @@ class Place(NamedTuple):
 
     part: int  # the number of the variable
     strip: int  # the number of the strip, among those of all variables
-    row_tile: int  # the number of the run of samples, among that variable's
-    cuts: tuple[slice, ...]  # along the variable's dimensions, samples first
+    row_tile: int  # the number of the row tile, among that variable's
+    cuts: tuple[slice, ...]  # a slice along each of the variable's dimensions, samples first
     width: int  # the number of cells in the strip, kept or not
 
 
@@ -42,13 +42,12 @@ class Slab:
     values: Array  # samples × kept cells
     rows: Rows  # where its samples lie among all n
     place: Place
-    weights: Array | None = None  # of each value, in a fit through gaps
+    weights: Array | None = None  # of each value, in a fit to data with gaps
     held_out: Array | None = None  # marks the values that such a fit keeps for cross-validation
     kept: Array | None = None  # the kept cells' positions in the strip; None means all
-    quantization_variance: Array | None = (
-        None  # the variance that a quantized cache adds to each strip cell
-    )
-    n_masked: int = 0  # how many of the source's values were masked by its valid range
+    # For every cell of the strip, the variance of the errors from caching the values in 16 bits.
+    quantization_variance: Array | None = None
+    n_masked: int = 0  # how many values were set to NaN because of the source's attributes
 
     @property
     def strip(self) -> int:
@@ -63,7 +62,7 @@ class Slab:
     def select_kept(self, by_cell: T) -> T:
         """Return the kept cells' rows of an array that has a row for every cell of the strip.
 
-        A dictionary or a named tuple of such arrays is treated field by field.
+        A dictionary or a named tuple of such arrays is treated entry by entry.
         """
         if self.kept is None:
             return by_cell
@@ -85,9 +84,10 @@ class Slab:
         return replace(self.transform_arrays(add_missing_columns), kept=None)
 
     def keep_cells(self, kept: Array | None) -> "Slab":
-        """Return a slab with just those cells of the strip; None means all.
+        """Return a slab with just the cells at those positions in the strip; None means all.
 
-        The columns may move within this slab's memory, so do not use this slab afterwards.
+        Cells that this slab lacks come back as NaN. The columns may move within this slab's
+        memory, so do not use this slab afterwards.
         """
         if is_same(kept, self.kept):
             return self
@@ -123,9 +123,9 @@ Panel = list[Slab]
 
 
 def cells_to_keep(has_data: Array) -> Array | None:
-    """Return the positions where a boolean array is True, or None if it is everywhere.
+    """Return the positions of the cells that have data, or None if all have.
 
-    If it is nowhere, the first cell stays, so that no kernel meets an empty slab.
+    If none has, the first cell is kept anyway, so that no kernel meets an empty slab.
     """
     if has_data.all():
         return None
@@ -143,14 +143,14 @@ def _cells_with_data(values: Array) -> Array | None:
 
 
 def _take_rows(kept: Array, values: Array) -> Array:
-    """Return a copy of those rows, in the array's own memory order."""
+    """Return a copy of the rows ``kept``, in the array's own memory order."""
     if np.isfortran(values):  # take() would first copy it into C order
         return values.T.take(kept, axis=-1, mode="wrap").T
     return values.take(kept, axis=0, mode="wrap")
 
 
 def _take_columns(values: Array, kept: Array) -> Array:
-    """Return a copy of those columns."""
+    """Return a copy of the columns ``kept``."""
     if values.flags.c_contiguous or values.shape[1] < _LONG_ROW_CELLS:
         return values.take(kept, axis=1, mode="wrap")
 
@@ -162,7 +162,7 @@ def _take_columns(values: Array, kept: Array) -> Array:
 
 
 def _move_columns_left(values: Array, kept: Array) -> Array:
-    """Move those columns to the left within the array's own memory, and return a view of them."""
+    """Overwrite the array's first columns with the columns ``kept``, and return a view of them."""
     left_columns = values[:, : len(kept)]
     rows_per_move = max(_VALUES_PER_MOVE // len(kept), 1)
     for start in range(0, len(values), rows_per_move):

@@ -1,7 +1,8 @@
 """Values that travel through a Dask graph: whole, or as one value for each strip of cells.
 
-A *strip* is a run of cells, narrow enough that an array over it is small. A *shard* is a few strips
-whose values travel together, as the result of one task.
+The p cells of the data are cut into numbered *strips*, each narrow enough that an array with a row
+for each of its cells is small. A *shard* is a few strips whose values travel together, as the
+result of one task.
 """
 
 from collections.abc import Sequence
@@ -18,7 +19,10 @@ Graph = dict[Key, Any]  # tasks by key
 
 @dataclass(eq=False)
 class Opaque(Generic[T]):
-    """A wrapper that keeps Dask from searching a value for keys, and still tells it the size."""
+    """A wrapper that keeps Dask from searching a value for task keys.
+
+    ``sys.getsizeof`` of it is the size of all that it wraps, so Dask still counts that memory.
+    """
 
     value: T
 
@@ -45,9 +49,9 @@ Handle = Opaque[Any] | TaskRef
 class PerStrip(Generic[T]):
     """One value for each strip, such as the rows of the patterns for that strip's cells.
 
-    ``handles`` has an entry for each shard, which stands for a dictionary from strip to value. That
-    dictionary is on the client, on a worker, or still to be computed by the tasks in ``graph``.
-    Code that goes through ``Passes`` need not know which.
+    ``handles`` has a ``Handle`` for each shard. It stands for an ``Opaque`` dictionary from strip
+    number to value, which is on the client, on a worker, or still to be computed by the tasks in
+    ``graph``. The methods of ``Passes`` accept all three.
     """
 
     handles: list[Any]
@@ -61,13 +65,16 @@ class _Placeholder:
     position: int  # in the list of values that the task fills in
 
 
-STRIP = _Placeholder(-1)  # as an argument of ``Passes.map``, it becomes the number of the strip
+# As an argument of ``Passes.map``, this becomes the number of the strip. The task puts that number
+# last among the values that it fills in, hence the position.
+STRIP = _Placeholder(position=-1)
 
 
 def insert_placeholders(arguments: Sequence[Any], strip_inputs: list[PerStrip[Any]]) -> list[Any]:
     """Return the arguments with a placeholder for each ``PerStrip`` among them.
 
-    Each ``PerStrip`` is appended to ``strip_inputs``, and its placeholder has its position there.
+    Each ``PerStrip`` is appended to ``strip_inputs``, and its placeholder holds its position in
+    that list. For example, ``(3, weights)`` becomes ``[3, _Placeholder(0)]`` if the list was empty.
     """
     new_arguments = []
     for argument in arguments:

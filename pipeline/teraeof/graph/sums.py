@@ -1,7 +1,8 @@
 """The sums that a kernel adds to, and how partial sums are merged.
 
-A *kernel* is a function that a pass calls on each piece of the data. A piece is made of *slabs*:
-some samples of one *strip* of cells. A slab may leave out the cells that have no data, and the
+The data are a matrix of samples by cells. The cells are cut into *strips*, the samples into *row
+tiles*, and a *slab* is one strip over one row tile. A *kernel* is a function that a pass over the
+data calls on a few slabs at a time. A slab may leave out the cells that have no data, and the
 others are its *kept* cells.
 
 Small sums belong to a task, and go to the client when it ends. Large ones have a row for every
@@ -20,14 +21,16 @@ import numpy as np
 from teraeof.arrays import Array, expand_to_full, is_same
 from teraeof.graph.slabs import Slab
 
-_SHARED_ROWS_BYTES = 1e6  # a sum over whole series that is larger than this stays on the worker
+# Where slabs cover all samples, every task would return a sum with a row for each. If such a sum is
+# larger than this, it is a running sum instead.
+_SHARED_ROWS_BYTES = 1e6
 
 
 class RowTile(NamedTuple):
-    """Names the run of samples that a sum has rows for."""
+    """Identifies a row tile: the samples that a sum has rows for."""
 
-    part: int  # the variable, since each may cut its samples differently
-    number: int  # of the run, among that variable's
+    part: int  # the number of the variable, since each may cut its samples differently
+    number: int  # of the row tile, among that variable's
 
 
 class _KeptCells(NamedTuple):
@@ -54,7 +57,10 @@ class RunningSums:
         self._lock = threading.Lock()  # guards the making of those locks
 
     def add(self, key: Hashable, value: Any, cells: _KeptCells | None = None) -> None:
-        """Add a value to the sum with that key. ``cells`` is given if its rows are kept cells."""
+        """Add a value to the sum with that key.
+
+        If the value has a row for each kept cell of a strip, ``cells`` says which those are.
+        """
         with self._lock:
             sum_lock = self._sum_locks[key]
 
@@ -62,7 +68,7 @@ class RunningSums:
             if cells is not None:
                 cells_so_far = self._cells.setdefault(key, cells)
                 if not is_same(cells_so_far.kept, cells.kept):
-                    # Slabs of this strip lack different cells, so go over to rows for all cells.
+                    # The value and the sum have rows for different cells. Give both all the rows.
                     self._sums[key] = cells_so_far.expand(self._sums[key])
                     value = cells.expand(value)
                     self._cells[key] = _KeptCells(kept=None, width=cells.width)
@@ -90,16 +96,16 @@ class TaskSums:
     """One kernel's small sums over one task, and which running sums the task added to."""
 
     totals: dict[Hashable, Any] = field(default_factory=dict)  # by the kernel's own keys
-    by_rows: dict[RowTile, Array] = field(default_factory=dict)  # with a row for each sample
+    by_row_tile: dict[RowTile, Array] = field(default_factory=dict)  # a row for each sample
     has_strip_sums: bool = False  # whether it added to running sums by strip
-    rows_on_worker: set[RowTile] = field(default_factory=set)  # its running sums by sample
+    rows_on_worker: set[RowTile] = field(default_factory=set)  # keys of running sums by sample
 
 
 class Sums:
     """What a kernel adds to, within one task.
 
-    Arrays add up in float64, and anything else by its own ``+``. A value that is added is not
-    copied, and may be changed later, so the kernel must not use it again.
+    Arrays add up in float64, and anything else by its own ``+``. The first value of a sum is not
+    copied, and later ones may be added into it, so a kernel must not use a value after adding it.
 
     ``has_whole_series`` says that every slab covers all samples.
     """
@@ -115,12 +121,12 @@ class Sums:
 
     def add_rows(self, slab: Slab, value: Array) -> None:
         """Add an array with a row for each of the slab's samples to the sums by sample."""
-        key = RowTile(slab.place.part, slab.place.row_tile)
+        key = RowTile(part=slab.place.part, number=slab.place.row_tile)
         if self._has_whole_series and value.nbytes > _SHARED_ROWS_BYTES:
             self.task_sums.rows_on_worker.add(key)
             self._running_sums.add(key, value)
         else:
-            _accumulate(self.task_sums.by_rows, key, value)
+            _accumulate(self.task_sums.by_row_tile, key, value)
 
     def add_strip(self, slab: Slab, value: Any) -> None:
         """Add a value to the sum for the slab's strip.
@@ -129,12 +135,12 @@ class Sums:
         """
         cells = None
         if isinstance(value, np.ndarray):
-            cells = _KeptCells(slab.kept, slab.place.width)
+            cells = _KeptCells(kept=slab.kept, width=slab.place.width)
         self.task_sums.has_strip_sums = True
         self._running_sums.add(slab.strip, value, cells)
 
 
-@np.errstate(all="ignore")  # the client names bad values in an error of its own
+@np.errstate(all="ignore")  # infinite data get an error of their own, on the client
 def merge_sums(
     partial_sums: Iterable[dict[Any, Any]], dtype: np.dtype[Any] | None = None
 ) -> dict[Any, Any]:
@@ -150,7 +156,8 @@ def merge_sums(
     totals: dict[Any, Any] = {}
     for key, terms in terms_by_key.items():
         for position, term in enumerate(terms):
-            # The first term is an input. Adding the second makes a new value, which is ours.
+            # Term 0 is stored as it is, so adding term 1 must make a new value. From then on the
+            # total is no input, and may be overwritten.
             _accumulate(totals, key, term, in_place=position >= 2)
         totals[key] = _convert_array(totals[key], dtype)
     return totals

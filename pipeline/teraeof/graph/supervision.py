@@ -1,7 +1,11 @@
 """Seeing to it that no call waits for ever on a worker that is silent, paused or absent.
 
 A worker is *silent* if the scheduler has stopped hearing from it, and *paused* if it has stopped
-taking tasks because its memory is nearly full. Workers are *absent* if the cluster has none.
+taking tasks because its memory is nearly full. Workers are *absent* if the cluster has none. The
+*patience* for each of these is how long it may last before we act.
+
+A task is *tied* to a worker if it may run only there. If that worker is gone, the task would wait
+for ever, so we untie it.
 """
 
 import threading
@@ -28,6 +32,7 @@ Placement = Mapping[Key, str]  # the address of the worker that each of some tas
 _DEFAULT_PATIENCE = {"silent": "120s", "paused": "60s", "absent": "600s"}
 _CHECK_SECONDS = 2.0  # between two looks at the workers, at most
 _MIN_CHECKS_PER_PATIENCE = 4
+_IDLE_CHECKS = 2  # the thread ends once nothing has waited for this many times ``_CHECK_SECONDS``
 _MAX_RESTARTS = 5  # of paused workers, before the call is ended instead
 _RESTART_SECONDS = 30  # to wait for a worker that is being restarted
 
@@ -46,7 +51,9 @@ class _WorkerSymptom(NamedTuple):
 
     kind: str  # "silent", "paused" or "absent"
     address: str = ""  # of the worker
-    last_seen: float = 0  # for "silent": each heartbeat changes it, and so starts the clock anew
+    # For "silent", the time of the last heartbeat. Each heartbeat thus makes a new symptom, whose
+    # duration starts from zero.
+    last_seen: float = 0
 
 
 class _PendingWait(NamedTuple):
@@ -112,7 +119,10 @@ class Supervisor:
             raise
 
     def wait(self, futures: Sequence["Future"], placement: Placement) -> None:
-        """Wait for futures that others hold too, and that so are not released if one fails."""
+        """Wait until futures finish. If one fails, raise its error, but release none of them.
+
+        Unlike ``as_completed``, this suits futures that other code still needs.
+        """
         if not futures:
             return
         for _ in self._finished_groups(futures, placement):
@@ -159,7 +169,10 @@ class Supervisor:
 
     @contextmanager
     def _waiting_for(self, futures: Sequence["Future"], placement: Placement) -> Iterator[None]:
-        """Tell the thread what the block waits for. If it cancels the wait, raise its reason."""
+        """Register the futures that the block waits for, so that the thread can act on them.
+
+        If the thread cancels them, raise the error that it gave in place of ``CancelledError``.
+        """
         token = object()
         self._waits[token] = _PendingWait(futures, placement)
         try:
@@ -177,7 +190,8 @@ class Supervisor:
     def _check_until_idle(self) -> None:
         """Check the workers every few seconds, until no call has waited for a while.
 
-        The thread outlasts the short gaps between passes, to keep its clocks running.
+        The thread outlasts the short gaps between one wait and the next, so that it remembers how
+        long each symptom has lasted.
         """
         idle_seconds = 0.0
         while True:
@@ -190,12 +204,12 @@ class Supervisor:
                     idle_seconds = 0
                 else:
                     idle_seconds += interval
-                if idle_seconds > 2 * _CHECK_SECONDS:
+                if idle_seconds > _IDLE_CHECKS * _CHECK_SECONDS:
                     self._is_thread_running = False
                     return
 
             if idle_seconds == 0:
-                with suppress(Exception):  # a lost scheduler shows in the futures
+                with suppress(Exception):  # if the scheduler is lost, the futures will fail
                     self._check_workers()
 
     def _check_workers(self) -> None:
@@ -217,7 +231,7 @@ class Supervisor:
                 dask_schedulers.drop_worker(client, symptom.address, event_name=f"teraeof-{now}")
             elif symptom.kind == "paused":
                 self._restart_or_give_up(symptom.address, workers[symptom.address])
-            else:
+            else:  # "absent"
                 error = InputError(
                     f"The scheduler has had no worker for {patience:.0f} s. Start some "
                     "with `dask worker ADDRESS`, or raise teraeof.patience.absent."
@@ -253,9 +267,10 @@ class Supervisor:
 
 
 def _list_symptoms(workers: dict[str, dict[str, Any]]) -> list[_WorkerSymptom]:
-    """Return the symptoms in the scheduler's description of its workers, by address.
+    """Return the cluster's symptoms, given the scheduler's description of each worker by address.
 
-    Every worker counts as silent since its last heartbeat.
+    Every worker counts as silent since its last heartbeat. For a healthy one, the next heartbeat
+    ends that symptom long before the patience runs out.
     """
     if not workers:
         return [_WorkerSymptom("absent")]

@@ -31,7 +31,10 @@ def add_task(graph: Graph, key: Key, function: Callable[..., Any], *arguments: A
 def add_reading_task(
     graph: Graph, key: Key, function: Callable[..., Any], *arguments: Any
 ) -> TaskRef:
-    """Add a task that goes to whichever thread is free first, wherever its small inputs lie."""
+    """Do as ``add_task`` does, for a task that is to run on whichever thread is free first.
+
+    Dask would send an ordinary task to a worker that has its inputs, however small those are.
+    """
     graph[key] = make_queued_task(key, function, *arguments)
     return TaskRef(key)
 
@@ -52,7 +55,8 @@ def add_tree(
 ) -> Any:
     """Add tasks that merge some results, ``FAN_IN`` at a time, and return a reference to the last.
 
-    ``leaves`` refers to one result or more. A single one is returned as it is.
+    Each task calls ``merge(*results)``. ``leaves`` refers to one result or more, and a single one
+    is returned as it is. ``key_prefix`` begins the key of every task.
     """
     references = leaves
     depth = 0

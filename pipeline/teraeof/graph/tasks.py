@@ -1,11 +1,23 @@
 """The functions that run on the workers as tasks, and the messages that they take and return.
 
-A pass has two kinds of task. ``run_batch`` calls the kernels on a *batch*: a run of *panels*, which
-are the parts of the data that it holds one at a time. A panel is a list of *slabs*, each of which
-covers one *strip* of cells. Large sums go into *running sums* that stay in the worker's workspace.
-When all batches are done, ``hand_over_sums`` takes them out, for ``add_partial_sums`` to add up.
+The data are a matrix of samples by cells, and the cells are cut into *strips*. A *shard* is a few
+strips whose values travel together. A *slab* is some samples of one strip, a *panel* is the list of
+slabs that a task holds at once, and a *batch* is the consecutive panels that one task reads.
 
-Arguments are wrapped in ``Opaque`` so that Dask does not search them for keys.
+A *pass* calls some *kernels* on every panel, and each kernel adds to its own sums. It has three
+kinds of task:
+
+1. ``run_batch`` calls the kernels on one batch. Large sums go into *running sums*, which stay on
+   the worker and which all its tasks share.
+2. When all batches are done, ``hand_over_sums`` returns a worker's running sums as a Dask result.
+3. ``add_partial_sums`` adds up those results.
+
+A worker keeps the running sums and its cache of panels in a *workspace*, whose settings and name
+come in the run's *lease*. A task takes a *turn* from the workspace before it uses much memory. That
+waits if too many tasks are running, and lends it buffers to read into.
+
+Arguments are wrapped in ``Opaque``, so that Dask does not search them for task keys. The wrapped
+argument is its ``value``.
 """
 
 import os
@@ -49,7 +61,9 @@ class PassWork(NamedTuple):
 
     pass_number: int  # counts the run's passes, failed attempts too
     calls: list[KernelCall]
-    remover: BaselineRemover | None  # if there is one, the last input by strip is the baseline
+    # Turns values into anomalies. If there is one, the last input by strip has the baselines that
+    # it removes: each cell's mean, seasonal cycle, trend and scale.
+    remover: BaselineRemover | None
     changes_values: bool  # whether a kernel writes to the panel
     transfer_dtype: np.dtype[Any] | None  # of sums by strip between workers; None changes nothing
 
@@ -68,9 +82,9 @@ class SumRequest(NamedTuple):
 
     lease_key: str  # names the run's workspace
     pass_number: int
-    batches: frozenset[int]  # exactly these should have gone into the sums
-    kernel: int  # its position among the calls of the pass
-    keys: Sequence[Hashable]  # strips, or runs of samples
+    batches: frozenset[int]  # the sums are valid only if exactly these batches went into them
+    kernel: int  # the kernel's position among the calls of the pass
+    keys: Sequence[Hashable]  # of the sums: strip numbers, or ``RowTile``s for sums by sample
     dtype: np.dtype[Any] | None  # to convert arrays to; None changes nothing
 
 
@@ -81,7 +95,7 @@ class Replay(NamedTuple):
     work: Opaque[PassWork]
     batches: list[range]  # the panels of each batch that went into the sums
     checksum: int  # of all those panels, when they were first read
-    strip_inputs: list[Sequence[Shard]]
+    strip_inputs: list[Sequence[Shard]]  # for each input by strip, the one shard that is redone
 
 
 def run_batch(
@@ -95,24 +109,26 @@ def run_batch(
 ) -> SerializedResult | None:
     """Call the kernels on each panel of a batch, and return a serialized ``TaskReport``.
 
-    ``strip_inputs`` has, for each argument with a value by strip, the shards that the batch covers.
+    ``batch`` is the batch's number, and ``panels`` are its panels' numbers. ``strip_inputs`` has,
+    for each kernel argument with a value by strip, the shards that the batch covers.
 
     If the source is a Dask array, ``dask_chunks`` has its chunks by key, except for the panels
-    that the client believes to be cached. If one of those is not, the task does nothing and
-    returns None.
+    that the client believes to be cached. If such a panel is not in this worker's cache, the task
+    does nothing and returns None, and the client submits it again with all its chunks.
     """
-    if os.getpid() != lease.value.client_pid:
+    is_own_process = os.getpid() != lease.value.client_pid  # the user's process is left alone
+    if is_own_process:
         use_one_blas_thread_from_now_on()  # Dask does this only for workers with a nanny
 
     workspace = get_or_open_workspace(lease.value)
-    if reader.value.dask_graph:
+    if reader.value.dask_graph:  # the source is a Dask array
         required_keys = reader.value.chunk_keys(_uncached(panels, workspace.cache))
         if not required_keys <= dask_chunks.keys():
             return None
 
     n_kernels = len(work.value.calls)
     pass_state = workspace.begin_batch(work.value.pass_number, n_kernels, batch)
-    has_whole_series = reader.value.layout.kind == "series"
+    has_whole_series = reader.value.layout.kind == "series"  # every slab covers all samples
     kernel_sums = [Sums(running_sums, has_whole_series) for running_sums in pass_state.sums]
 
     with workspace.take_turn() as buffers:
@@ -136,17 +152,18 @@ def run_batch(
 def hand_over_sums(request: SumRequest, *replay_fields: Any) -> Opaque[dict[Any, Any]]:
     """Return some of this worker's running sums, by key. The worker then forgets them.
 
-    If the result is lost, Dask runs this task again on any worker. The sums are then made anew from
-    the source. ``replay_fields`` are the fields of a ``Replay``, as separate arguments so that Dask
-    fills in the results that they refer to. Without them, lost sums raise ``LostValuesError``.
+    The sums may not be here: if their worker or this task's result is lost, Dask runs the task
+    again on any worker. They are then made anew from the source. ``replay_fields`` are the fields
+    of a ``Replay``, as separate arguments so that Dask fills in the results that they refer to.
+    Without them, missing sums raise ``LostValuesError``.
     """
     workspace = find_workspace(request.lease_key)
     if workspace is not None:
         pass_state = workspace.current_pass  # read once: another thread may begin the next pass
         if pass_state.has_exactly(request.pass_number, request.batches):
             sums = pass_state.sums[request.kernel].take(request.keys, request.dtype)
-            if sums:
-                trim_heap_if_due()
+            if sums:  # it is empty if an earlier run of this task has taken them
+                trim_heap_if_due()  # returns freed memory to the system
                 return Opaque(sums)
 
     if not replay_fields:
@@ -170,7 +187,8 @@ def map_shard(
     """Call a function once for each of some strips, and return its results by strip.
 
     ``call`` is the function and its arguments. Placeholders among those are filled with the
-    strip's value in one of ``strip_inputs``, or with the strip's number.
+    strip's value in one of ``strip_inputs``, or with the strip's number. ``lease_key`` names the
+    run's workspace, and is None if there is none yet.
     """
     function, arguments = call.value
 
@@ -186,7 +204,7 @@ def map_shard(
         trim_heap_if_due()
         for strip in strips:
             strip_values = [shard.value.get(strip) for shard in strip_inputs]
-            strip_values.append(strip)  # the placeholder STRIP stands for the last
+            strip_values.append(strip)  # the placeholder for the strip's number has position -1
             results[strip] = function(*fill_placeholders(arguments, strip_values))
     return Opaque(results)
 
@@ -199,7 +217,8 @@ def _recompute_sums(
     work = replay.work.value
     running_sums = [RunningSums() for _ in work.calls]
 
-    # A task that waits for a Dask array's chunks must not hold a turn that their tasks wait behind.
+    # If the source is a Dask array, this task submits others to compute its chunks. Were it to hold
+    # a turn meanwhile, tasks that wait for that turn could fill all the threads, and deadlock.
     turn: AbstractContextManager[Buffers]
     if workspace is None or reader.dask_graph:
         turn = nullcontext(Buffers())
@@ -216,11 +235,11 @@ def _recompute_sums(
             cache=None,
             only_strips=set(request.keys),
         )
-        for panels in replay.batches:
+        for panels in replay.batches:  # only the sums by strip are used, not those by sample
             kernel_sums = [Sums(running, has_whole_series=False) for running in running_sums]
             stream.run_kernels(panels, kernel_sums)
 
-    check_total(stream.checksums, replay.checksum)
+    check_total(stream.checksums, expected=replay.checksum)
     return running_sums[request.kernel].take(request.keys, request.dtype)
 
 
@@ -265,13 +284,18 @@ class _PanelStream:
         calls = self.work.calls
         all_arguments = [fill_placeholders(call.arguments, self.inputs_by_strip) for call in calls]
 
-        with np.errstate(all="ignore"):  # the client names bad values in an error of its own
+        with np.errstate(all="ignore"):  # infinite data get an error of their own, on the client
             for panel in self._panels(numbers):
                 for call, sums, arguments in zip(calls, kernel_sums, all_arguments, strict=True):
                     call.kernel(panel, sums, *arguments)
 
     def _panels(self, numbers: range) -> Iterator[Panel]:
-        """Yield the numbered panels as the kernels are to see them. Each may overwrite the last."""
+        """Yield the numbered panels as the kernels are to see them. Each may overwrite the last.
+
+        The cache holds a panel in one of two ways. Floats in memory are used where they lie, and
+        are turned into anomalies only once. Anything else, which is in 16 bits or on a disk, is
+        restored into the buffers and then treated like a panel that is fresh from the source.
+        """
         cache = self.cache
         uncached = _uncached(numbers, cache)
         uncached_set = set(uncached)
@@ -291,7 +315,7 @@ class _PanelStream:
                     panel = cache.restore(number, self.reader.packing_tables, self.buffers)
                 if panel is None:  # the cache had it on a disk, which has failed
                     (panel,) = self._read_from_source([number])
-                if not panel:  # none of its strips is wanted
+                if not panel:  # ``only_strips`` has left it no slabs
                     continue
 
                 if self.work.remover is None:
@@ -318,6 +342,7 @@ class _PanelStream:
                 if self.only_strips is not None:
                     panel = [slab for slab in panel if slab.strip in self.only_strips]
                 if self.cache is not None:
+                    # The packing tables let the cache keep a 16-bit source in its own codes.
                     panel = self.cache.add(number, panel, self.reader.packing_tables)
                 yield panel
 
@@ -334,6 +359,6 @@ class _PanelStream:
         for raw_slab in panel:
             baseline = baselines[raw_slab.strip]
             slab = raw_slab.keep_cells(cells_to_keep(has_data=~baseline.is_absent))
-            self.work.remover(slab.values, slab.rows, baseline, slab.kept)
+            self.work.remover(slab.values, slab.rows, baseline, kept=slab.kept)
             anomalies.append(slab)
         return anomalies

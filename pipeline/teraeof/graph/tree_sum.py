@@ -1,10 +1,19 @@
 """The end of a pass: adding up the running sums that its tasks left on the workers.
 
-Each task read a *batch* of the data, and added its large sums to its worker's *running sums*. Sums
-by cell are kept by *strip* of cells, and a *shard* is a few strips. For each shard, one task on
-each worker hands over that worker's part, and a tree of further tasks adds the parts up.
+Each task read a *batch*: some consecutive *panels*, which are the pieces of the data that it holds
+one at a time. It called the pass's *kernels* on them, and each kernel added its large sums to the
+worker's *running sums*. There are two kinds:
 
-If a part is lost, its task can *replay* the batches that went into it: it reads them again.
+- Sums with a row for each cell are kept by *strip* of cells. A *shard* is a few strips.
+- Sums with a row for each sample are kept by *row tile* of samples.
+
+A *hand-over* is a task that runs on one worker, takes some running sums out of its memory, and
+returns them as a Dask result. Sums by strip have a hand-over for each worker and shard, and then
+for each shard a tree of tasks that adds up the workers' contributions.
+
+If a worker is lost, its hand-overs run elsewhere and *replay* its batches: they read them again and
+redo the sums of their shard. That is impossible for a kernel that ``joins_strips``, which means
+that its sums for one strip depend on the data of other strips. Sums by sample are not replayed.
 """
 
 from collections import defaultdict
@@ -29,10 +38,10 @@ from teraeof.planning.schedule import Schedule
 
 
 class PassInputs(NamedTuple):
-    """The arguments that give a task what it needs to read part of a pass."""
+    """What a task needs to run batches of a pass, each as a handle: a value, key or future."""
 
-    reader: Handle
-    work: Handle
+    reader: Handle  # of the ``PanelReader``
+    work: Handle  # of the ``PassWork``, which has the kernels and their arguments
     strip_inputs: list[list[Handle]]  # for each input with a value by strip, all its shards
 
     def select_shards(self, shards: Sequence[int]) -> list[List]:
@@ -47,14 +56,18 @@ class WorkerSums(NamedTuple):
     """One kernel's running sums, added up over the workers."""
 
     by_strip: PerStrip[Any]  # still on the workers
-    by_rows: list[dict[RowTile, Array]]  # on the client; empty if no worker had sums by sample
+    # One dictionary, on the client, or none if no worker had running sums by sample.
+    by_row_tile: list[dict[RowTile, Array]]
 
 
 class TreeSum:
     """Builds and runs the tasks that take a pass's running sums from the workers and add them up.
 
     ``reports`` says, by batch, which worker ran it and which running sums it added to. On threads
-    there is one worker, whose address is None. A kernel is named by its position in the pass.
+    there is one worker, whose address is None. ``lease_key`` is the name under which each worker
+    keeps this run's sums, and ``checksums`` are those of each panel's first read.
+
+    Throughout, ``kernel`` is a kernel's position in ``work.calls``.
     """
 
     def __init__(
@@ -83,8 +96,8 @@ class TreeSum:
         }
 
     @property
-    def max_hand_overs(self) -> int:
-        """The most tasks that can hand over sums by strip: one per kernel, worker and shard."""
+    def max_replaying_tasks(self) -> int:
+        """The most hand-overs that may have to replay: one for each kernel, worker and shard."""
         return len(self.work.calls) * len(self._batches_by_worker) * len(self.schedule.shards)
 
     @property
@@ -98,22 +111,23 @@ class TreeSum:
     def run(self, executor: Executor, replay_inputs: PassInputs | None) -> list[WorkerSums]:
         """Add up the running sums, and return them for each kernel.
 
-        ``replay_inputs`` may be None only if there are no replayable sums.
+        ``replay_inputs`` are the inputs of the pass, which the caller has added to ``self.graph``.
+        They may be None only if there are no replayable sums.
         """
         kernels = range(len(self.work.calls))
         strip_tasks = [self._add_strip_tasks(kernel, replay_inputs) for kernel in kernels]
         row_tasks = [self._add_row_tasks(kernel) for kernel in kernels]
 
-        # All run as one graph, and the results are then put back into the same groups.
+        # Run all as one graph, and cut the flat list of results into a list for each kernel again.
         all_tasks = list(chain(*strip_tasks, *row_tasks))
         results = iter(executor.run(self.graph, all_tasks, self._placement))
-        strip_results = [list(islice(results, len(group))) for group in strip_tasks]
-        row_results = [list(islice(results, len(group))) for group in row_tasks]
+        strip_results = [list(islice(results, len(handles))) for handles in strip_tasks]
+        row_results = [list(islice(results, len(handles))) for handles in row_tasks]
 
         worker_sums = []
         for kernel in kernels:
-            by_rows = [sums.value for sums in executor.gather(row_results[kernel])]
-            worker_sums.append(WorkerSums(PerStrip(strip_results[kernel]), by_rows))
+            by_row_tile = [sums.value for sums in executor.gather(row_results[kernel])]
+            worker_sums.append(WorkerSums(PerStrip(strip_results[kernel]), by_row_tile))
         return worker_sums
 
     def _has_strip_sums(self, kernel: int) -> bool:
@@ -125,31 +139,33 @@ class TreeSum:
 
         A shard without any sums gets an empty dictionary in place of a task.
         """
-        shards = self.schedule.shards
+        strips_by_shard = self.schedule.shards
         if not self._has_strip_sums(kernel):
-            return [Opaque({}) for _ in shards]
+            return [Opaque({}) for _ in strips_by_shard]
 
-        dtype = self.work.transfer_dtype
+        # Each worker hands over every shard that it added to.
+        dtype = self.work.transfer_dtype  # in which the sums travel; None converts nothing
         hand_over_name = unique_task_name("reduce")
-        parts_by_shard: list[list[TaskRef]] = [[] for _ in shards]
+        hand_overs_by_shard: list[list[TaskRef]] = [[] for _ in strips_by_shard]
         for worker in self._batches_by_worker:
-            for shard, batches in self._batches_by_shard(worker, kernel).items():
+            for shard, panel_ranges in self._panel_ranges_by_shard(worker, kernel).items():
                 replay_fields = []
                 if not self.work.calls[kernel].joins_strips:
                     assert replay_inputs is not None
-                    replay_fields = self._replay_fields(replay_inputs, shard, batches)
+                    replay_fields = self._replay_fields(replay_inputs, shard, panel_ranges)
 
-                request = self._request(worker, kernel, shards[shard], dtype)
-                parts = parts_by_shard[shard]
-                key = (hand_over_name, shard, len(parts))
-                parts.append(self._add_hand_over(key, worker, request, replay_fields))
+                request = self._request(worker, kernel, strips_by_shard[shard], dtype)
+                hand_overs = hand_overs_by_shard[shard]
+                key = (hand_over_name, shard, len(hand_overs))
+                hand_overs.append(self._add_hand_over(key, worker, request, replay_fields))
 
+        # A tree of tasks adds up each shard's hand-overs.
         add_up = partial(tasks.add_partial_sums, dtype)
         tree_name = unique_task_name("reduce")
         totals: list[Handle] = []
-        for shard, parts in enumerate(parts_by_shard):
-            if parts:
-                totals.append(add_tree(self.graph, (tree_name, shard), add_up, parts))
+        for shard, hand_overs in enumerate(hand_overs_by_shard):
+            if hand_overs:
+                totals.append(add_tree(self.graph, (tree_name, shard), add_up, hand_overs))
             else:
                 totals.append(Opaque({}))
         return totals
@@ -160,23 +176,24 @@ class TreeSum:
         The list is empty if no worker kept such sums.
         """
         hand_over_name = unique_task_name("reduce")
-        parts: list[TaskRef] = []
+        dtype = None  # sums by sample are never converted
+        hand_overs: list[TaskRef] = []
         for worker, batches in self._batches_by_worker.items():
-            row_tiles: set[RowTile] = set()
+            row_tiles: set[RowTile] = set()  # those for which this worker has running sums
             for batch in batches:
                 row_tiles.update(self.reports[batch].sums[kernel].rows_on_worker)
             if row_tiles:
-                request = self._request(worker, kernel, sorted(row_tiles), dtype=None)
-                key = (hand_over_name, len(parts))
-                parts.append(self._add_hand_over(key, worker, request, replay_fields=[]))
+                request = self._request(worker, kernel, sorted(row_tiles), dtype)
+                key = (hand_over_name, len(hand_overs))
+                hand_overs.append(self._add_hand_over(key, worker, request, replay_fields=[]))
 
-        if not parts:
+        if not hand_overs:
             return []
-        add_up = partial(tasks.add_partial_sums, None)
-        return [add_tree(self.graph, (unique_task_name("reduce"),), add_up, parts)]
+        add_up = partial(tasks.add_partial_sums, dtype)
+        return [add_tree(self.graph, (unique_task_name("reduce"),), add_up, hand_overs)]
 
-    def _batches_by_shard(self, worker: str | None, kernel: int) -> dict[int, list[range]]:
-        """Return, by shard, the batches from which a worker added to it, as runs of panels."""
+    def _panel_ranges_by_shard(self, worker: str | None, kernel: int) -> dict[int, list[range]]:
+        """Return, by shard, the panels of each batch that went into a worker's sums for it."""
         by_shard = defaultdict(list)
         for batch in self._batches_by_worker[worker]:
             if self.reports[batch].sums[kernel].has_strip_sums:
@@ -185,16 +202,22 @@ class TreeSum:
                     by_shard[shard].append(panels)
         return by_shard
 
-    def _replay_fields(self, inputs: PassInputs, shard: int, batches: list[range]) -> list[Any]:
-        """Return the fields of the ``tasks.Replay`` that reads some batches again for a shard."""
-        checksum = sum(self.checksums.total(panels) for panels in batches)
+    def _replay_fields(
+        self, inputs: PassInputs, shard: int, panel_ranges: list[range]
+    ) -> list[Any]:
+        """Return what a hand-over needs to read those panels again and redo one shard's sums.
+
+        These are the fields of a ``tasks.Replay``, in order. The checksum lets the task notice if
+        the source has changed since the first read.
+        """
+        checksum = sum(self.checksums.total(panels) for panels in panel_ranges)
         strip_inputs = List(*inputs.select_shards([shard]))
-        return [inputs.reader, inputs.work, batches, checksum, strip_inputs]
+        return [inputs.reader, inputs.work, panel_ranges, checksum, strip_inputs]
 
     def _request(
         self, worker: str | None, kernel: int, keys: Sequence[Hashable], dtype: np.dtype[Any] | None
     ) -> SumRequest:
-        """Return the request for those of a worker's running sums that have these keys."""
+        """Return the request for a worker's running sums for some keys: strips or row tiles."""
         return SumRequest(
             lease_key=self.lease_key,
             pass_number=self.work.pass_number,

@@ -1,11 +1,13 @@
 """What a worker keeps for a run between its tasks: the cache, and the sums of the current pass.
 
 None of it is a task's result, so Dask neither copies nor spills it. It lasts as long as the client
-holds the run's *lease*, a tiny future. A worker asks the scheduler about the lease every second, so
-a client that is interrupted, or that crashes, leaves nothing behind.
+holds the future of the run's *lease*, a tiny value with the workspace's settings. A worker asks the
+scheduler about that future every second, so a client that is interrupted, or that crashes, leaves
+nothing behind. A *run* is one analysis.
 
-In each pass, a task reads a *batch* of the data and calls some *kernels* on it. Each kernel has its
-own *running sums*, which all the worker's tasks add to.
+A *pass* goes once over the data, which are cut into numbered *batches* of one task each. A task
+calls some functions, the *kernels*, on its batch. Each kernel has its own *running sums*, which all
+the worker's tasks add to.
 """
 
 import asyncio
@@ -27,12 +29,12 @@ _LEASE_CHECK_SECONDS = 1.0
 
 
 class WorkspaceLease(NamedTuple):
-    """The terms on which a run uses each worker."""
+    """The settings of a run's workspace on each worker."""
 
     key: str  # of the future that holds this lease
     client_pid: int  # a worker with this process ID shares the client's process
     cache_allowance: CacheAllowance | None  # None means no cache
-    is_memory_tight: bool  # the plan has little room for memory that is freed but not returned
+    is_memory_tight: bool  # whether freed memory must go back to the system promptly
     max_running_tasks: int | None  # None means as many as the worker has threads
 
 
@@ -75,7 +77,7 @@ class Workspace:
         with self._lock:
             if pass_number > self.current_pass.pass_number:
                 self.current_pass = PassState(pass_number, n_kernels)
-                trim_heap_if_due()
+                trim_heap_if_due()  # returns freed memory to the system
 
             state = self.current_pass
             if pass_number < state.pass_number:
@@ -86,7 +88,10 @@ class Workspace:
 
     @contextmanager
     def take_turn(self) -> Iterator[Buffers]:
-        """Wait until one more task may run, and lend it the buffers that an earlier task used."""
+        """Wait until fewer than ``max_running_tasks`` run, and lend the task buffers to read into.
+
+        They are those of an earlier task, if any are idle.
+        """
         with self._task_limit:
             with self._lock:
                 buffers = self._idle_buffers.pop() if self._idle_buffers else Buffers()
@@ -128,7 +133,9 @@ def get_or_open_workspace(lease: WorkspaceLease) -> Workspace:
         key = _WorkspaceKey(lease.key, id(worker))
         _all_workspaces[key] = workspace
         _leased_workspaces[key] = workspace
-        if os.getpid() != lease.client_pid:  # the allocator of the user's process is left alone
+
+        # Tune malloc for the run, unless this worker lives in the user's own process.
+        if os.getpid() != lease.client_pid:
             reuse_freed_memory(lease.is_memory_tight)
         worker.loop.add_callback(_watch_lease, worker, lease.key)
         return workspace
@@ -136,7 +143,7 @@ def get_or_open_workspace(lease: WorkspaceLease) -> Workspace:
 
 def find_workspace(lease_key: str) -> Workspace | None:
     """Return the run's workspace on this worker or on these threads, or None if there is none."""
-    # Threads come first, since a run on threads may itself be inside a worker's task.
+    # Look for a run on threads first, since such a run may itself be inside a worker's task.
     local_workspace = _all_workspaces.get(_WorkspaceKey(lease_key, id(None)))
     if local_workspace is not None:
         return local_workspace
@@ -169,7 +176,7 @@ async def close_ended_workspaces(dask_worker: Any) -> None:
         workspace.close()
         was_last = not _leased_workspaces
         if was_last and os.getpid() != workspace.lease.client_pid:
-            restore_allocator()
+            restore_allocator()  # undoes the tuning of malloc
 
 
 async def _find_ended_leases(worker: Any, lease_keys: list[str]) -> list[str]:
@@ -180,7 +187,8 @@ async def _find_ended_leases(worker: Any, lease_keys: list[str]) -> list[str]:
     try:
         return await dask_schedulers.find_released_keys(worker, lease_keys)
     except (OSError, RuntimeError):
-        # A worker that has lost its scheduler either closes, or joins afresh and can ask again.
+        # The scheduler cannot be reached. If the worker is closing, all its leases have ended.
+        # Otherwise it will reconnect, and ask again then.
         if dask_schedulers.is_closing(worker):
             return lease_keys
         return []
