@@ -29,15 +29,17 @@ _DATA_NODE_CLASS = "dask.task_spec:DataNode"
 _FLATTEN = "dask.core:flatten"
 _GET = "dask.core:get"
 _LAYERS = "layers"
-_CHUNKED_INPUTS = "io_deps"
-_ARGUMENTS = "indices"
-_CACHED_TASKS = "_cached_dict"
+
+# Attributes of a blockwise layer.
+_CHUNKED_INPUTS = "io_deps"  # what tells each task its slices, in a layer that cuts into chunks
+_ARGUMENTS = "indices"  # a pair (value, axes) for each argument
+_CACHED_TASKS = "_cached_dict"  # the layer's tasks, once it has made them
 
 
 class SlicedOriginal(NamedTuple):
     """The one original of an array that was only sliced and transposed."""
 
-    name: str
+    name: str  # of the layer that cuts it into chunks
     shape: tuple[int, ...]
     is_untouched: bool  # nothing at all was done after it was cut into chunks
     is_regular: bool  # it was indexed by slices and integers, and never by a list
@@ -73,7 +75,7 @@ def replace_originals(array: Any, change: Callable[[Any], Any]) -> Any:
     """Return the array with ``change`` applied to each of its originals, inlined ones too.
 
     An inlined original cannot be told from its layer's other arguments. So ``change`` is called
-    with those as well, and must return them as they are.
+    with those as well, and must return anything that is not an original as it is.
     """
     try:
         graph_class = pkgutil.resolve_name(_GRAPH_CLASS)
@@ -122,6 +124,7 @@ def find_sliced_original(array: Any) -> SlicedOriginal | None:
     if not name.startswith((_OPENED_PREFIX, _CHUNKED_PREFIX)):
         return None
 
+    # The other layers are what was done after opening. Each is named "OPERATION-TOKEN".
     later_layers = dict(_layers_of(array))
     later_layers.pop(name, None)
     later_layers.pop(_ORIGINAL_PREFIX + name)
@@ -129,7 +132,8 @@ def find_sliced_original(array: Any) -> SlicedOriginal | None:
     if not operations <= {_SLICING, _TRANSPOSING}:
         return None
 
-    # Indexing by a list adds helper tasks, whose keys are not named after any layer.
+    # A chunk's key is (layer name, *chunk index). Indexing by a list adds helper tasks, whose keys
+    # do not begin with the name of any layer.
     is_regular = all(
         key[0] in later_layers
         for layer_name, layer in later_layers.items()
@@ -146,14 +150,19 @@ def compute_with_stand_in(
 ) -> list[Any] | None:
     """Compute some chunks of an array in this thread, with a stand-in in place of its original.
 
+    The array's slicing and transposing are then done to the stand-in, which can record them without
+    reading any data. ``chunks`` has each wanted chunk's number along every axis.
+
     Return None if the array's tasks cannot work on the stand-in, or it cannot be put in.
     """
     keys = [(array.name, *chunk) for chunk in chunks]
     original_key = _ORIGINAL_PREFIX + original_name
     try:
         tasks = dict(array.__dask_graph__().cull(set(keys)))
-        tasks[original_key] = pkgutil.resolve_name(_DATA_NODE_CLASS)(original_key, stand_in)
-        return list(pkgutil.resolve_name(_GET)(tasks, keys))
+        data_node_class = pkgutil.resolve_name(_DATA_NODE_CLASS)
+        tasks[original_key] = data_node_class(original_key, stand_in)
+        compute_keys = pkgutil.resolve_name(_GET)
+        return list(compute_keys(tasks, keys))
     except (TypeError, AttributeError, KeyError, ImportError):
         return None
 
@@ -169,6 +178,8 @@ def find_chunks_in_use(array: Any) -> dict[str, ChunksInUse]:
     except (ImportError, AttributeError):
         return {}
 
+    # A chunk's key is (layer name, *chunk index). The chunks' sizes are on the first chunked input
+    # of the layer that cuts the original.
     layers = _layers_of(array)
     in_use = {}
     for name in names:

@@ -50,7 +50,7 @@ def local_callbacks(after_task: Callable[..., None] | None) -> list[tuple[Any, .
     """
     callbacks = list(getattr(Callback, "active", ()))
     if after_task is not None:
-        # The five hooks are: start, start_state, pretask, posttask and finish.
+        # The five hooks are start, start_state, pretask, posttask and finish. Ours is posttask.
         callbacks.append((None, None, None, after_task, None))
     return callbacks
 
@@ -61,9 +61,10 @@ def local_callbacks(after_task: Callable[..., None] | None) -> list[tuple[Any, .
 def tie_annotations(worker_by_key: Mapping[Key, str]) -> dict[str, Any]:
     """Return the annotations of a graph's layer that tie each of its tasks to one worker.
 
-    The ties are strict, since Dask lets other workers steal a task that is tied loosely. But a
-    strict tie to a lost worker waits for ever, until ``untie_tasks`` removes it. If that cannot be
-    done, the fallback ties loosely, and the work of a stolen task is then repeated.
+    To *tie* a task is to restrict it to that worker. The ties are strict, since Dask lets other
+    workers steal a task that has ``allow_other_workers``. But a task that is strictly tied to a
+    lost worker waits for ever, until ``untie_tasks`` frees it. If this version of Dask does not let
+    us untie, the fallback allows other workers, and the work of a stolen task is then repeated.
     """
     workers_by_key = {key: [worker] for key, worker in worker_by_key.items()}
     annotations: dict[str, Any] = {"workers": workers_by_key.get}
@@ -75,9 +76,9 @@ def tie_annotations(worker_by_key: Mapping[Key, str]) -> dict[str, Any]:
 def untie_tasks(client: "Client", keys: list[Key]) -> None:
     """Let any worker run these tasks: now if they are waiting, and whenever they are redone."""
     if not _can_untie_tasks():
-        return  # they were tied loosely
+        return  # ``tie_annotations`` has allowed other workers already
 
-    # It is nested so that it travels by value, to a scheduler that may not have teraeof.
+    # A nested function is pickled with its code, so it runs on a scheduler that lacks teraeof too.
     def untie_on_scheduler(keys: list[Any], dask_scheduler: Any) -> None:
         next_states = {}
         for key in keys:
@@ -85,7 +86,7 @@ def untie_tasks(client: "Client", keys: list[Key]) -> None:
             if task is None:
                 continue
             task.worker_restrictions = None
-            if task.state == "no-worker":
+            if task.state == "no-worker":  # it is waiting for the lost worker, so schedule it anew
                 next_states[task.key] = "processing"
         dask_scheduler.transitions(next_states, "teraeof-untie")
 
@@ -122,7 +123,7 @@ def describe_workers(client: "Client") -> dict[str, dict[str, Any]]:
 
     The fallback may give the client's last copy of that, if the scheduler does not answer.
     """
-    description = _call_scheduler(client, "identity", n_workers=-1)
+    description = _call_scheduler(client, "identity", n_workers=-1)  # -1 lists them all
     if description is None:
         description = client.scheduler_info(n_workers=-1)
     return description["workers"]
@@ -149,7 +150,7 @@ def _call_scheduler(client: Any, handler: str, **arguments: Any) -> Any:
 
 
 def is_closing(worker: Any) -> bool:
-    """Return whether a worker is closing or closed. If that cannot be told, it is not."""
+    """Return whether a worker is closing or closed, or False if its status cannot be read."""
     try:
         return bool(worker.status.name.startswith("clos"))
     except AttributeError:
@@ -159,7 +160,8 @@ def is_closing(worker: Any) -> bool:
 async def find_released_keys(worker: Any, keys: list[str]) -> list[str]:
     """Ask a worker's scheduler which of some keys no client holds a future for, and return them.
 
-    The fallback connects a client for the purpose, and fetches the whereabouts of every result.
+    The fallback connects a new client, asks which workers hold each result on the cluster, and
+    returns the keys that no worker holds.
     """
     try:
         states = await worker.scheduler.get_task_status(keys=keys)

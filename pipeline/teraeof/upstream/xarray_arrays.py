@@ -44,21 +44,21 @@ _OUTER_INDEXING = "xarray.core.indexing:IndexingSupport.OUTER"
 
 
 class WrapperChain(NamedTuple):
-    """What a lazy array's wrappers do to its root. Both lists begin next to the root."""
+    """What a lazy array's wrappers do to its root. Both tuples begin next to the root."""
 
     root: Any
     zarr_array: Any  # what the root reads, or None if the root is not xarray's reader of Zarr
     unpackers: tuple[Callable[[Array], Array], ...]  # which mask and scale the stored numbers
-    index_keys: tuple[tuple[Any, ...], ...]  # in each, one index for each axis
-    is_understood: bool  # False if some wrapper does something else as well
+    index_keys: tuple[tuple[Any, ...], ...]  # each selection that was made: an index for each axis
+    is_understood: bool  # False if the chain has a wrapper of a class that we do not know
 
 
 class _IndexingTools(NamedTuple):
     """The three private names that a lazy backend needs."""
 
-    lazy_array_class: Any
-    adapter: Any
-    outer_indexing: Any
+    lazy_array_class: Any  # wraps a root, and remembers selections without reading
+    adapter: Any  # turns any of xarray's keys into a kind that the root supports
+    outer_indexing: Any  # names the kind in which each axis is indexed independently
 
 
 def wrapped_array(variable: xr.Variable) -> Any:
@@ -81,6 +81,7 @@ def is_dask_source(value: object) -> bool:
 def unwrap(lazy_array: Any, our_root: type) -> WrapperChain | None:
     """Follow a lazy array's wrappers down to Zarr, or to an instance of ``our_root``.
 
+    ``our_root`` is the class of the roots that teraeof itself passes to ``make_lazy``.
     Return None if the chain ends in anything else, or cannot be followed.
     """
     unpackers: list[Callable[[Array], Array]] = []
@@ -88,28 +89,32 @@ def unwrap(lazy_array: Any, our_root: type) -> WrapperChain | None:
     is_understood = True
     zarr_array = None
 
-    layer = lazy_array
+    wrapper = lazy_array
     try:
-        while not isinstance(layer, our_root):
-            class_name = type(layer).__name__
+        while not isinstance(wrapper, our_root):
+            class_name = type(wrapper).__name__
             if class_name == _ZARR_WRAPPER:
-                zarr_array = getattr(layer, _GET_ZARR_ARRAY)()
+                zarr_array = getattr(wrapper, _GET_ZARR_ARRAY)()
                 break
             if class_name == _UNPACKING_WRAPPER:
-                unpackers.insert(0, getattr(layer, _UNPACKING_FUNCTION))
+                unpackers.insert(0, getattr(wrapper, _UNPACKING_FUNCTION))
             elif class_name == _INDEXING_WRAPPER:
-                index_keys.insert(0, getattr(layer, _INDEXING_KEY).tuple)
+                index_keys.insert(0, getattr(wrapper, _INDEXING_KEY).tuple)
             elif class_name != _DASK_WRAPPER and class_name not in _CACHING_WRAPPERS:
                 is_understood = False
-            layer = getattr(layer, _INNER_ARRAY)
+            wrapper = getattr(wrapper, _INNER_ARRAY)
     except AttributeError:
         return None
-    return WrapperChain(layer, zarr_array, tuple(unpackers), tuple(index_keys), is_understood)
+    return WrapperChain(wrapper, zarr_array, tuple(unpackers), tuple(index_keys), is_understood)
 
 
 def replace_root(lazy_array: Any, old_root: Any, new_root: Any) -> Any:
-    """Return a copy of a chain of wrappers with another root, or else the chain as it is."""
-    if _find_indexing_tools() is None:  # the new root could not answer the wrappers above it
+    """Return a copy of a chain of wrappers, with ``new_root`` in place of ``old_root``.
+
+    If xarray's indexing tools have moved, return the chain as it is: the new root needs them to
+    understand the keys that the wrappers pass down.
+    """
+    if _find_indexing_tools() is None:
         return lazy_array
     if lazy_array is old_root:
         return new_root
