@@ -120,9 +120,9 @@ def test_what_counts_as_a_unit_and_as_a_pressure():
 def test_a_usual_fit_does_not_import_cf_units():
     script = """
 import sys
-from teraeof.cf.units import conversion, is_like
-assert conversion("degC", "K") and conversion("mb", "Pa") and conversion("m/s", "m/s")
-assert not any(is_like(text, "Pa") for text in ("m", "K", "m/s", "degrees", "level", "1"))
+from teraeof.cf.units import find_conversion, has_units_like
+assert all(find_conversion(*pair) for pair in [("degC", "K"), ("mb", "Pa"), ("m/s", "m/s")])
+assert not any(has_units_like(text, "Pa") for text in ("m", "K", "m/s", "degrees", "level", "1"))
 assert "cf_units" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -77,7 +77,8 @@ def test_runs_of_cells_change_nothing(side, monkeypatch):
     data = clouded(field(30, (20, 150), [3, 2], dtype="f8"))
     options = {"max_modes": 3, "entry_weights": 1.5 + np.sin(data.lon), "tol": 1e-2}
     whole = te.gappy_eof(data, **options)
-    monkeypatch.setattr("teraeof.operators.sweeps.cell_runs", lambda *_: [slice(7), slice(7, None)])
+    two_runs = [slice(7), slice(7, None)]
+    monkeypatch.setattr("teraeof.operators.sweeps.split_into_cell_runs", lambda *_: two_runs)
     xr.testing.assert_allclose(te.gappy_eof(data, **options).fill(), whole.fill(), rtol=1e-9)
 
 
