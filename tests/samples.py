@@ -115,7 +115,7 @@ def laid_out(layout, panels=9, blocks=32):
     def only(chunking, needs, have):
         wanted = (
             (kind if kind in needs.panel_kinds else needs.panel_kinds[-1]),
-            sharded and not needs.gathers_cells,
+            sharded and not needs.client_needs_every_cell,
         )
         for equals in candidates(chunking, needs, have):
             yield [one for one in equals if (one.layout.kind, one.sharded) == wanted]

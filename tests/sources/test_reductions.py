@@ -112,7 +112,7 @@ def test_means_do_not_depend_on_the_chunks(in_time, in_space, start, step_values
     data = data.where(np.random.default_rng(start).random(data.shape) > 0.3)
     hours = data.resample(time="6h")
     expected = hours.mean()[int(start % 6 > 0) : -1].coarsen(lon=3, boundary="trim").mean()
-    with patch.object(means, "_STEP_VALUES", step_values):
+    with patch.object(means, "_VALUES_PER_READ", step_values):
         chunked = data.chunk(time=in_time, lon=in_space)
         assert_same(reduced(chunked, resample="6h", coarsen={"lon": 3}), expected)
 

@@ -161,7 +161,7 @@ def find_conversion_between(
     return by_units
 
 
-def compute_median_size(values: Array) -> float:
+def compute_median_magnitude(values: Array) -> float:
     """Return the median magnitude of the finite, non-zero values, or 0 if there are none.
 
     Unlike a mean, it is not swayed by a few fill values.
@@ -178,7 +178,10 @@ def is_converted_already(conversion: Conversion, values: Array, expected: float)
     other must make the ratio to the expected magnitude worse by a factor of over 3.
     """
     sizes = np.array(
-        [compute_median_size(values), compute_median_size(conversion(values.astype(float)))]
+        [
+            compute_median_magnitude(values),
+            compute_median_magnitude(conversion(values.astype(float))),
+        ]
     )
     if not expected or not sizes.all():
         return False

@@ -32,7 +32,7 @@ from teraeof.graph.executor import Executor
 from teraeof.graph.panels import AncillaryFields, PanelReader
 from teraeof.graph.serialization import SerializedResult, deserialize_result
 from teraeof.graph.strips import Graph, Opaque, PerStrip
-from teraeof.graph.task_graphs import add_reading_task, add_task, chunks_argument, unique_task_name
+from teraeof.graph.task_graphs import add_queued_task, add_task, chunks_argument, unique_task_name
 from teraeof.graph.tasks import PassWork, TaskReport
 from teraeof.graph.tree_sum import PassInputs
 from teraeof.graph.workspace import Workspace, WorkspaceLease, open_local_workspace
@@ -236,7 +236,7 @@ class PanelSource:
             if follows_its_inputs or batch in worker_by_batch:
                 batch_tasks.append(add_task(graph, key, tasks.run_batch, *arguments))
             else:  # it goes to whichever thread is free first
-                batch_tasks.append(add_reading_task(graph, key, tasks.run_batch, *arguments))
+                batch_tasks.append(add_queued_task(graph, key, tasks.run_batch, *arguments))
 
         if all_chunk_keys:
             chunk_tasks, _dependencies = cull(self.reader.value.dask_graph, list(all_chunk_keys))

@@ -154,7 +154,7 @@ class Passes:
         kernel: Kernel,
         *arguments: Any,
         changes_values: bool = False,
-        narrow_sums: bool = False,
+        send_sums_in_dtype: bool = False,
     ) -> PassSums:
         """Call ``kernel(panel, sums, *arguments)`` on every panel, and return its sums.
 
@@ -162,7 +162,7 @@ class Passes:
         """
         calls = [KernelCall(kernel, arguments)]
         (sums,) = self.run_kernels(
-            name, calls, changes_values=changes_values, narrow_sums=narrow_sums
+            name, calls, changes_values=changes_values, send_sums_in_dtype=send_sums_in_dtype
         )
         return sums
 
@@ -172,7 +172,7 @@ class Passes:
         calls: list[KernelCall],
         *,
         changes_values: bool = False,
-        narrow_sums: bool = False,
+        send_sums_in_dtype: bool = False,
     ) -> list[PassSums]:
         """Make one pass that calls each kernel in turn on every panel, and return their sums.
 
@@ -188,14 +188,14 @@ class Passes:
             mapping from each strip's number to its value.
         changes_values
             Whether a kernel overwrites the panel's values. Cached panels are then copied first.
-        narrow_sums
+        send_sums_in_dtype
             Whether to convert the sums by strip from float64 to ``dtype`` before they leave each
             worker. For float32 that halves the traffic, at the cost of rounding.
         """
         deferred = self.deferred_kernels.copy()
         n_deferred = len(deferred)
         all_calls = [deferred_kernel.call for deferred_kernel in deferred] + calls
-        work, strip_inputs = self._describe_pass(all_calls, changes_values, narrow_sums)
+        work, strip_inputs = self._describe_pass(all_calls, changes_values, send_sums_in_dtype)
 
         attempt = partial(self._attempt_pass, name, work, strip_inputs)
         all_sums = self.executor.retry_if_workers_are_lost(attempt)
@@ -207,7 +207,7 @@ class Passes:
         return all_sums[n_deferred:]
 
     def _describe_pass(
-        self, calls: list[KernelCall], changes_values: bool, narrow_sums: bool
+        self, calls: list[KernelCall], changes_values: bool, send_sums_in_dtype: bool
     ) -> tuple[PassWork, list[PerStrip[Any]]]:
         """Return the instructions that all tasks of a pass share, and the inputs that are by strip.
 
@@ -230,7 +230,7 @@ class Passes:
             calls=calls_with_placeholders,
             remover=remover,
             changes_values=changes_values,
-            transfer_dtype=self.dtype if narrow_sums else None,  # None converts nothing
+            transfer_dtype=self.dtype if send_sums_in_dtype else None,  # None converts nothing
         )
         return work, strip_inputs
 

@@ -28,7 +28,7 @@ def add_task(graph: Graph, key: Key, function: Callable[..., Any], *arguments: A
     return TaskRef(key)
 
 
-def add_reading_task(
+def add_queued_task(
     graph: Graph, key: Key, function: Callable[..., Any], *arguments: Any
 ) -> TaskRef:
     """Do as ``add_task`` does, for a task that is to run on whichever thread is free first.

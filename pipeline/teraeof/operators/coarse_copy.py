@@ -69,7 +69,9 @@ class CoarseCopy(NamedTuple):
 
     summary: LeadingSeries  # C's leading series L and random ones N, with C Cᵀ = L Lᵀ + E[N Nᵀ]
     lag_products: Array  # for each sample, its row of C times the row before; zero for the first
-    largest_within: float  # the largest variance within one block, which is that of its r
+    largest_within_block_variance: (
+        float  # the largest variance within one block, which is that of its r
+    )
 
     def to_state(self) -> SavedState:
         """Return the arrays that a checkpoint keeps, by name."""
@@ -77,7 +79,7 @@ class CoarseCopy(NamedTuple):
             "coarse_leading": self.summary.leading,
             "coarse_noise": self.summary.noise,
             "coarse_lag_products": self.lag_products,
-            "coarse_within": np.array(self.largest_within),
+            "coarse_within": np.array(self.largest_within_block_variance),
         }
 
     @classmethod
@@ -189,7 +191,7 @@ class CoarseCopier:
             anomalies=anomalies,
             remove_baseline=anomalies.prepare_series,
         )
-        lag_products, largest_within = finisher.finish_all()
+        lag_products, largest_within_block_variance = finisher.finish_all()
 
         # The random numbers are a stream apart from the solver's. A resumed run skips this step,
         # and its solver must still draw the same numbers.
@@ -200,7 +202,7 @@ class CoarseCopier:
         return CoarseCopy(
             summary=LeadingSeries(leading * unit, noise * unit),
             lag_products=lag_products * total_variance,
-            largest_within=largest_within * total_variance,
+            largest_within_block_variance=largest_within_block_variance * total_variance,
         )
 
     def _assemble(self, sums: PassSums, is_used: Array) -> Array:
@@ -272,21 +274,21 @@ class _CopyFinisher:
         """Finish every block, on the client's threads."""
         ranges = even_ranges(0, len(self.copy), _FINISHING_JOBS)
         outcomes = run_on_threads([partial(self._finish_range, blocks) for blocks in ranges])
-        lag_products, largest_within = zip(*outcomes, strict=True)
-        return np.sum(lag_products, axis=0), max(largest_within)
+        lag_products, largest_within_block_variance = zip(*outcomes, strict=True)
+        return np.sum(lag_products, axis=0), max(largest_within_block_variance)
 
     def _finish_range(self, blocks: range) -> tuple[Array, float]:
         """Finish one thread's blocks, a few at a time."""
         total_lag_products = np.zeros(self.copy.shape[2])
-        largest_within = 0.0
+        largest_within_block_variance = 0.0
 
         values_per_block = self.copy[0].size
         step_count = math.ceil(len(blocks) * values_per_block / _VALUES_AT_ONCE)
         for few in even_ranges(blocks.start, blocks.stop, step_count):
             lag_products, within = self._finish_few(slice(few.start, few.stop))
             total_lag_products += lag_products
-            largest_within = max(largest_within, within)
-        return total_lag_products, largest_within
+            largest_within_block_variance = max(largest_within_block_variance, within)
+        return total_lag_products, largest_within_block_variance
 
     def _finish_few(self, blocks: slice) -> tuple[Array, float]:
         """Finish a few blocks at once."""

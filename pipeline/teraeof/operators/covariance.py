@@ -14,7 +14,7 @@ whole "maps", whole "series", or neither.
 
 Arrays with a row for each cell stay on the workers, cut into runs of cells called *strips*. A
 pass returns sums ``by_strip``, with a row for each cell, or ``by_row``, with one for each sample.
-With ``narrow_sums``, the former travel in the precision of the products and not in float64.
+With ``send_sums_in_dtype``, the former travel in the precision of the products and not in float64.
 
 A *time transform* replaces X by [T₁X, T₂X, …], where each Tₖ acts on time, as a lag does. Each TₖX
 is a *copy*, and ``copies`` is the number of real columns that a pass multiplies for each vector.
@@ -148,8 +148,8 @@ class _Covariance:
 
         rank = min(leading.shape[1], len(transform.sample_weights))
         # C averages over neighbouring cells. This is the most variance that one average leaves out.
-        largest_within = transform.copies * coarse.largest_within
-        return CoarseModes.from_covariance(multiply, draw, largest_within, rank, rng)
+        largest_within_block_variance = transform.copies * coarse.largest_within_block_variance
+        return CoarseModes.from_covariance(multiply, draw, largest_within_block_variance, rank, rng)
 
 
 class CovarianceOnMaps(_Covariance):
@@ -191,14 +191,14 @@ class CovarianceOnMaps(_Covariance):
         # The call ``joins_strips``, since each strip's sums depend on X W V over all the strips.
         sample_factors = self.time_transform.sample_weights / self.divisor
         call = KernelCall(kernels.multiply_maps, [weighted_maps, sample_factors], joins_strips=True)
-        (sums,) = self.passes.run_kernels("project", [call], narrow_sums=True)
+        (sums,) = self.passes.run_kernels("project", [call], send_sums_in_dtype=True)
         return self.space.block_of(sums.by_strip, block.shape[1]), check_finite(sums.by_row)
 
     def _covariance_maps(self, series: Array) -> Block:
         """Return Xᵀ Ω · series / (n − 1): each cell's covariance with each series."""
         weighted_series = self.time_transform.sample_weights[:, None] * series / self.divisor
         expanded = self.time_transform.expand(weighted_series)
-        strips = self.patterns_of(expanded, "project-to-space", narrow_sums=True)
+        strips = self.patterns_of(expanded, "project-to-space", send_sums_in_dtype=True)
         return self.space.block_of(strips, series.shape[1])
 
     def finish(self, span: Span) -> Modes:
@@ -298,7 +298,7 @@ class CovarianceOnSeries(_Covariance):
             series = series.astype(passes.dtype)
             return passes.run_kernel("project", kernels.multiply_series, series, weights).by_row
 
-        maps = self.patterns_of(series, "project-to-space", narrow_sums=True)
+        maps = self.patterns_of(series, "project-to-space", send_sums_in_dtype=True)
         maps = passes.persist(passes.map("weigh", weigh_maps, maps, weights, passes.dtype))
         return self._series_of(maps)
 
@@ -398,7 +398,7 @@ class CovarianceOnSeries(_Covariance):
 
     def _maps_of(self, series: Array) -> PerStrip[Array]:
         """Return Xᵀ · series through the time transform, as cells × copies × b, from one pass."""
-        maps = self.patterns_of(self.time_transform.expand(series), narrow_sums=True)
+        maps = self.patterns_of(self.time_transform.expand(series), send_sums_in_dtype=True)
         return self.passes.persist(self.passes.map("patterns", self.time_transform.by_copy, maps))
 
     def _combine_maps(self, maps: PerStrip[Array], mixing: Array) -> PerStrip[Array]:

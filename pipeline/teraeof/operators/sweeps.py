@@ -105,7 +105,7 @@ class Sweeps:
         self.local_side = _choose_local_side(passes, local)
 
         # If the cells are the local side, the workers solve for them and can keep their states.
-        client_needs_all_cells = passes.schedule.requirements.gathers_cells
+        client_needs_all_cells = passes.schedule.requirements.client_needs_every_cell
         self._has_cells_on_workers = self.local_side == "cells" and not client_needs_all_cells
 
         self.row_weights: dict[FactorSide, ByRow] = {
@@ -265,7 +265,7 @@ class Sweeps:
         # In a sweep over maps, each strip's sums depend on the other strips, through the dates.
         joins_strips = kernel is _sweep_panel_of_maps
         call = KernelCall(kernel, [inputs, cells, *measured_sides], joins_strips=joins_strips)
-        (sums,) = self.passes.run_kernels(name, [call], narrow_sums=is_low_precision)
+        (sums,) = self.passes.run_kernels(name, [call], send_sums_in_dtype=is_low_precision)
 
         if sums.total is not None:  # from ``add_held_out_error``
             squared_error, weight = sums.total
@@ -284,7 +284,7 @@ def _choose_local_side(passes: Passes, preferred: FactorSide | None) -> FactorSi
     client has room for the cells. Otherwise the kind of panel decides.
     """
     client_has_room_for_cells = not passes.schedule.sharded
-    client_needs_all_cells = passes.schedule.requirements.gathers_cells
+    client_needs_all_cells = passes.schedule.requirements.client_needs_every_cell
     if preferred == "cells":
         return "cells"
     if preferred == "dates" and client_has_room_for_cells:

@@ -45,7 +45,7 @@ def disk_for_cache(chunking: Chunking, requirements: Requirements, resources: Re
         share = _DISK_SHARE_UNASKED
     else:
         return 0
-    share_of_this_field = requirements.cache_share  # ½ if the analysis reads two fields
+    share_of_this_field = requirements.field_memory_share  # ½ if the analysis reads two fields
     return share * share_of_this_field * resources.disk
 
 

@@ -124,7 +124,9 @@ def left_for_cache(schedule: Schedule) -> float:
     """
     cache = schedule.cache_memory
     room_for_all_caches = _unused_on_worker(schedule) + cache
-    share_of_this_field = schedule.requirements.cache_share  # 1 for a lone field, ½ for one of two
+    share_of_this_field = (
+        schedule.requirements.field_memory_share
+    )  # 1 for a lone field, ½ for one of two
     return room_for_all_caches * share_of_this_field - cache
 
 
@@ -147,10 +149,10 @@ def _unused_on_worker(schedule: Schedule) -> float:
 def _for_all_fields(schedule: Schedule, size: float) -> float:
     """Scale a size for this schedule's field up to all the fields of the analysis.
 
-    ``cache_share`` is this field's share of the memory: 1 if it is alone, and ½ if it is one of
-    two. The other field is assumed to need as much as this one.
+    ``field_memory_share`` is 1 for a field that is alone, and ½ for one of two. The other field
+    is assumed to need as much as this one.
     """
-    return size / schedule.requirements.cache_share
+    return size / schedule.requirements.field_memory_share
 
 
 # What a worker holds
@@ -343,7 +345,7 @@ def _step_terms(schedule: Schedule, cells: _CellCounts) -> list[MemoryTerm]:
         map_values += borrowed_cells * schedule.columns * _FLOAT64 / requirements.dtype.itemsize
 
     map_values += _for_all_fields(schedule, cells.owned * _numbers_kept_per_cell(schedule))
-    sums_per_cell = schedule.product_floats
+    sums_per_cell = schedule.solver_sums_per_cell
     return [
         _running_sums_term(cells.summed, sums_per_cell, "its covariances with trial PCs"),
         _maps_term(schedule, map_values),
@@ -481,11 +483,10 @@ def _gathered_sum_bytes(schedule: Schedule) -> float:
     """Return the size of a pass's sums by cell, if they come to the client."""
     requirements = schedule.requirements
     survey_sums = requirements.floats_per_cell
-    solver_sums = schedule.product_floats
+    solver_sums = schedule.solver_sums_per_cell
 
-    client_needs_every_cell = requirements.gathers_cells  # for a full matrix of weights, say
     solver_has_maps_on_client = schedule.layout.kind == "maps" and not schedule.has_basis_on_workers
-    if client_needs_every_cell:
+    if requirements.client_needs_every_cell:  # for a full matrix of weights, say
         floats_per_cell = max(solver_sums, survey_sums)
     elif solver_has_maps_on_client:
         floats_per_cell = solver_sums

@@ -221,8 +221,7 @@ def _shardings_to_try(
 
     True leaves the patterns on the workers, and False gathers them on the client.
     """
-    client_needs_every_cell = requirements.gathers_cells  # for a full matrix of weights, say
-    if client_needs_every_cell:
+    if requirements.client_needs_every_cell:  # for a full matrix of weights, say
         return (False,)
 
     pattern_length = _decomposed_columns(chunking, requirements)
@@ -242,7 +241,7 @@ def _panel_kinds_to_try(
     A step multiplies by the data X and by Xᵀ. Whole maps or whole series allow both products in one
     pass. Tiles need a second pass, which is costly if it must read or decode the data again.
     """
-    if requirements.links_cells:
+    if requirements.weights_mix_cells:
         # A matrix of weights mixes all the cells between the two products, so series need a second
         # pass too.
         cheap_kinds = {"maps"}
@@ -350,7 +349,7 @@ def _low_memory_candidates(
 
     # Dask computes each chunk of a Dask array whole. And pieces are meant for sharded patterns,
     # which an analysis cannot have if its client needs a value for every cell.
-    if chunking.is_dask or requirements.gathers_cells:
+    if chunking.is_dask or requirements.client_needs_every_cell:
         return
 
     # A panel of whole maps would hold all the pieces of a chunk at once, and so save nothing.

@@ -31,7 +31,7 @@ class Requirements:
     """Where a cache on disk goes. None leaves that to each worker."""
     may_quantize: bool = False
     """Whether ``tol`` is loose enough for a cache of 16 bits a value."""
-    cache_share: float = 1
+    field_memory_share: float = 1
     """This field's share of the room for a cache: 1, or ½ if the analysis reads two fields."""
 
     # The solver
@@ -76,9 +76,9 @@ class Requirements:
     """Whether passes sum anything for each cell. A projection sums only for each sample."""
     prefers_shards: bool = False
     """Whether to leave the values by cell on the workers, as when they are there already."""
-    gathers_cells: bool = False
+    client_needs_every_cell: bool = False
     """Whether the client needs a value for every cell, as it does to apply a full matrix W."""
-    links_cells: bool = False
+    weights_mix_cells: bool = False
     """Whether the weights W can join any two cells, so that no cells can be multiplied alone."""
 
     @property

@@ -119,8 +119,7 @@ class Schedule:
         """The passes that it takes to multiply by both X and Xᵀ."""
         if self.layout.kind == "maps":
             return 1
-        weights_mix_cells = self.requirements.links_cells  # between the two products
-        if self.layout.kind == "series" and not weights_mix_cells:
+        if self.layout.kind == "series" and not self.requirements.weights_mix_cells:
             return 1
         return 2
 
@@ -130,8 +129,7 @@ class Schedule:
         requirements = self.requirements
         if requirements.solver == "direct" or requirements.has_own_solver:
             return False
-        client_needs_every_cell = requirements.gathers_cells
-        return self.layout.kind == "maps" and not client_needs_every_cell
+        return self.layout.kind == "maps" and not requirements.client_needs_every_cell
 
     @property
     def columns(self) -> int:
@@ -211,7 +209,7 @@ class Schedule:
     # What is held for each cell
 
     @property
-    def product_floats(self) -> int:
+    def solver_sums_per_cell(self) -> int:
         """The most numbers that a pass after the survey sums for each cell, in float64."""
         requirements = self.requirements
         if not requirements.sums_by_cell:
@@ -384,7 +382,7 @@ class Schedule:
             return self.baseline_bytes + _FLOAT64_BYTES * self.columns
 
         survey_bytes = _FLOAT64_BYTES * self.requirements.floats_per_cell
-        product_bytes = _FLOAT64_BYTES * self.product_floats
+        product_bytes = _FLOAT64_BYTES * self.solver_sums_per_cell
         return max(product_bytes, survey_bytes, self.baseline_bytes)
 
     @property

@@ -204,7 +204,7 @@ def _find_edges(centres: Array, values: Array, axis: int) -> tuple[Array, Array]
 
     A hole in the grid becomes one more cell along ``axis`` of the values, which holds NaN.
     """
-    lower, upper = compute_midpoint_bounds(centres, skip_gaps=True).T
+    lower, upper = compute_midpoint_bounds(centres, skip_holes=True).T
     widths = upper - lower
     space_before_next = lower[1:] - upper[:-1]
     before_holes = np.flatnonzero(space_before_next > _MIN_HOLE * widths[1:])

@@ -67,14 +67,16 @@ class CoarseModes:
     values: Array  # the largest first
     vectors: Array  # samples × modes, orthonormal
     draw_series: Callable[[int, Rng], Array]  # draws so many series with the copy's covariance
-    largest_within: float  # the most variance that any block has beyond that of its mean
+    largest_within_block_variance: (
+        float  # the most variance that any block has beyond that of its mean
+    )
 
     @classmethod
     def from_covariance(
         cls,
         scatter: Callable[[Array], Array],
         draw_series: Callable[[int, Rng], Array],
-        largest_within: float,
+        largest_within_block_variance: float,
         rank: int,
         rng: Rng,
     ) -> "CoarseModes":
@@ -89,7 +91,7 @@ class CoarseModes:
             series = scatter(basis)
 
         values, rotation = descending_eigh(inner(basis, series))
-        return cls(values, basis @ rotation, draw_series, largest_within)
+        return cls(values, basis @ rotation, draw_series, largest_within_block_variance)
 
     def starting_series(self, width: int, count: int, rng: Rng) -> Array:
         """Return ``width`` leading series, with enough noise that they hold some of every mode.
@@ -118,7 +120,7 @@ class CoarseModes:
         eigenvalue.
         """
         weakest = self.values[:count].min(initial=np.inf)
-        share_in_few_blocks = _FEW_BLOCKS * self.largest_within / max(weakest, TINY)
+        share_in_few_blocks = _FEW_BLOCKS * self.largest_within_block_variance / max(weakest, TINY)
         return max(float(np.clip(share_in_few_blocks, 0, 1)) ** 2, _LEAST_START_NOISE)
 
     def precondition(self, residuals: Array, values: Array) -> Array:

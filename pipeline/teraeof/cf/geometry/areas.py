@@ -125,10 +125,10 @@ def get_bounds(grid: xr.Dataset, coordinate: xr.DataArray) -> Array | None:
     return grid[name].transpose(*coordinate.dims, ...).values.astype(float)
 
 
-def compute_midpoint_bounds(centres: Array, skip_gaps: bool = False) -> Array:
+def compute_midpoint_bounds(centres: Array, skip_holes: bool = False) -> Array:
     """Return bounds, n × 2, that lie half-way to the neighbours and are mirrored at the ends.
 
-    The centres may come in any order. With ``skip_gaps``, a step over three times as long as those
+    The centres may come in any order. With ``skip_holes``, a step over three times as long as those
     on both sides is a hole in the grid (as where a sea-ice grid leaves out the tropics), and
     belongs to no cell.
     """
@@ -138,7 +138,7 @@ def compute_midpoint_bounds(centres: Array, skip_gaps: bool = False) -> Array:
     steps = np.diff(centres[order])
     step_below, step_above = _assign_to_centres(steps)
 
-    if skip_gaps and len(steps) > 2:
+    if skip_holes and len(steps) > 2:
         # For each step, the longer of the two beside it.
         nearby_steps = np.maximum(np.r_[steps[1], steps[:-1]], np.r_[steps[1:], steps[-2]])
         has_hole_below, has_hole_above = _assign_to_centres(steps > _HOLE_RATIO * nearby_steps)
@@ -248,7 +248,7 @@ def _compute_band_areas(grid: xr.Dataset, lat: xr.DataArray) -> xr.DataArray:
         gaussian_weights = _find_gaussian_weights(centres)
         if gaussian_weights is not None:
             return xr.DataArray(gaussian_weights, dims=lat.dims)
-        bounds = compute_midpoint_bounds(centres, skip_gaps=True)
+        bounds = compute_midpoint_bounds(centres, skip_holes=True)
 
     sines = np.sin(np.deg2rad(np.clip(bounds, -90, 90)))
     return xr.DataArray(np.abs(sines[:, 1] - sines[:, 0]), dims=lat.dims)
@@ -291,7 +291,7 @@ def _compute_widths(grid: xr.Dataset, lon: xr.DataArray) -> xr.DataArray:
     westernmost = ascending[(gaps.argmax() + 1) % len(centres)]
     from_west = (centres - westernmost) % 360
 
-    bounds = compute_midpoint_bounds(from_west, skip_gaps=True)
+    bounds = compute_midpoint_bounds(from_west, skip_holes=True)
     if is_whole_circle(gaps):  # the first and last cells meet in the middle of the cut
         bounds[from_west.argmin(), 0] = -gaps.max() / 2
         bounds[from_west.argmax(), 1] = 360 - gaps.max() / 2

@@ -220,7 +220,7 @@ def _find_neighbours_on_axis(centres: Array, targets: Array) -> _Neighbours:
     share = np.where(is_within_reach, share.clip(0, 1), np.nan)
 
     # Beside a hole, a target takes the value of the cell that it is in, if it is in one.
-    cell_starts, cell_ends = areas.compute_midpoint_bounds(centres, skip_gaps=True).T
+    cell_starts, cell_ends = areas.compute_midpoint_bounds(centres, skip_holes=True).T
     hole_start = cell_ends[below]
     hole_end = cell_starts[above]
     is_beside_hole = (hole_end - hole_start > _MIN_HOLE_WIDTH * step) & ~np.isnan(share)

@@ -108,7 +108,7 @@ def survey_side(problem: Opened, count: int, journal: Journal, copies: int = 1) 
         solver="krylov",
         fixed_width=widest_pass,  # the planner is told the width, and does not choose it
         vectors="series",  # the solver's vectors run over the samples, and not over the cells
-        cache_share=0.5,  # each of the two fields may fill half the room for a cache
+        field_memory_share=0.5,  # each of the two fields may fill half the room for a cache
         copies=copies,
         kept_per_cell=numbers_per_cell,
     )

@@ -112,7 +112,9 @@ def _coarse_basis_width(surveyed: Surveyed) -> int:
     series_count = coarse_copy.summary.leading.shape[1]
 
     # The planned width serves if the copy misses nothing, or has random series to use as probes.
-    patches_are_uniform = coarse_copy.largest_within == 0  # no cell departs from its patch's mean
+    patches_are_uniform = (
+        coarse_copy.largest_within_block_variance == 0
+    )  # no cell departs from its patch's mean
     spans_the_data = patches_are_uniform or series_count >= surveyed.anomalies.rank
     has_noise_for_probes = coarse_copy.summary.noise.size > 0
     if spans_the_data or has_noise_for_probes:

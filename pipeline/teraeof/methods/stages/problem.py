@@ -103,9 +103,9 @@ class Opened:
             baseline_floats=self.preparation.baseline_floats,
             has_long_cycle=self.preparation.has_long_cycle,
             # Whether whole maps must come to the client, as they do to be multiplied by a full W.
-            gathers_cells=has_full_weight_matrix,
+            client_needs_every_cell=has_full_weight_matrix,
             # Whether W has entries for pairs of cells, so that no cells can be multiplied alone.
-            links_cells=self.metric.couples_cells,
+            weights_mix_cells=self.metric.couples_cells,
         )
         return replace(requirements, **changes)
 

@@ -119,7 +119,9 @@ def _looks_converted(record: Record, name: str, part: Part, conversion: units.Co
         fit_was_of_anomalies = bool((stored["mean"] ** 2).sum() < variance.sum())
         if fit_was_of_anomalies and _has_large_mean(values):  # full values are not comparable
             return False
-    return units.is_converted_already(conversion, values, units.compute_median_size(fitted_sizes))
+    return units.is_converted_already(
+        conversion, values, units.compute_median_magnitude(fitted_sizes)
+    )
 
 
 def _has_large_mean(values: Array) -> bool:

@@ -75,7 +75,7 @@ def _check_conversion_is_needed(
 
     That is so if converting its first map would move the median magnitude away from the usual.
     """
-    usual_size = units.compute_median_size(_read_first_map(reader, usual))
+    usual_size = units.compute_median_magnitude(_read_first_map(reader, usual))
     if units.is_converted_already(conversion, _read_first_map(reader, odd), usual_size):
         raise InputError(
             f"In {odd.file.name}, {reader.name} has the units {odd.variable.attrs['units']!r}, but "

@@ -32,7 +32,7 @@ from teraeof.sources.readers import (
 from teraeof.sources.reductions.reader import CheckedSource, ReducingReader, describe_source
 from teraeof.sources.tiling import Tiling
 
-_STEP_VALUES = 2**20  # in one step; few enough to be summed from the processor's cache
+_VALUES_PER_READ = 2**20  # in one step; few enough to be summed from the processor's cache
 # If no bin ends where a source chunk does, a chunk of the means spans this many source chunks.
 # The source chunk in which it ends is read twice, so a larger number wastes less.
 _CHUNKS_PER_CUT = 16
@@ -69,7 +69,9 @@ class MeanReader(ReducingReader):
 
     def footprint(self) -> Footprint:
         """Return the working bytes: a fixed number for one step, and some for each mean."""
-        step_values = max(_STEP_VALUES, self.source_chunk_values)  # a step has at least one chunk
+        step_values = max(
+            _VALUES_PER_READ, self.source_chunk_values
+        )  # a step has at least one chunk
         running_sums = 2 * _FLOAT64_BYTES  # Σ w x and Σ w
         bytes_per_step_value = self.source_itemsize + _MASK_BYTES + running_sums
         fixed = self.source_footprint(step_values) + step_values * bytes_per_step_value
@@ -101,7 +103,9 @@ class MeanReader(ReducingReader):
         members_by_axis = self._members_by_axis(region)
         positions_by_axis = [members.positions for members in members_by_axis]
         # Cut those positions at the source's chunk edges, and join small pieces. Each is one step.
-        tiling = Tiling.of_chunks(positions_by_axis, self.source_edges).merge_up_to(_STEP_VALUES)
+        tiling = Tiling.of_chunks(positions_by_axis, self.source_edges).merge_up_to(
+            _VALUES_PER_READ
+        )
 
         steps = []
         for number in range(len(tiling)):
