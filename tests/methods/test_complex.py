@@ -35,6 +35,11 @@ def test_eof_takes_complex_values(form, tmp_path):
     assert_close(result.project(data).values, DENSE.pcs, 2e-3)
 
 
+def test_an_option_for_real_data_may_be_given_its_default():
+    result = te.eof(Z, 3, rule="modified-n", max_modes=np.int64(50), **OPTIONS)
+    assert_matches(result, DENSE, values=1e-5)
+
+
 def test_what_follows_from_a_stored_result(tmp_path):
     te.complex_eof(WIND, 3, **OPTIONS).save(tmp_path / "r.nc")
     result = te.load(tmp_path / "r.nc")

@@ -68,8 +68,7 @@ def _record_to_start_from(eof_options: EOFOptions, options: Options) -> Record |
 def _check_no_real_only_options(eof_options: EOFOptions) -> None:
     """Raise if any of the options of ``eof`` alone is set, since complex data take none of them."""
     for name, value in vars(eof_options).items():
-        default = getattr(EOFOptions, name)
-        if value is not default:
+        if value != getattr(EOFOptions, name):
             raise InputError(f"{name} is for real data. Ask for a number of modes.") from None
 
 
