@@ -63,3 +63,23 @@ def test_a_gcs_token_that_icechunk_cannot_take_is_refused_unquoted(gcs_credentia
     with pytest.raises(te.InputError, match="pass its session") as refusal:
         gcs_credentials(token)
     assert "dummy" not in str(refusal.value)
+
+
+def test_icechunk_on_s3_gets_what_is_given_under_botos_names():
+    endpoint = "http://127.0.0.1:9"
+    plain = {"key": "dummy", "secret": "dummy too", "endpoint_url": endpoint, "region": "here"}
+    boto = {
+        "aws_access_key_id": "dummy",
+        "aws_secret_access_key": "dummy too",
+        "endpoint_url": endpoint,
+        "region_name": "here",
+    }
+    settings = stores._icechunk_s3_settings({"client_kwargs": boto})
+    assert settings == stores._icechunk_s3_settings(plain)
+    assert settings["endpoint_url"] == endpoint
+    assert "from_env" not in settings
+
+
+def test_an_aws_profile_is_refused_for_icechunk():
+    with pytest.raises(te.InputError, match="AWS_PROFILE"):
+        stores._icechunk_s3_settings({"profile": "archive"})

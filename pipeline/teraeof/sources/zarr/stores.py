@@ -37,6 +37,15 @@ _ICECHUNK_S3_OPTIONS = {
     "region": "region",
 }
 
+# The names in s3fs's ``client_kwargs``, and those above that mean the same.
+_BOTO_OPTIONS = {
+    "aws_access_key_id": "key",
+    "aws_secret_access_key": "secret",
+    "aws_session_token": "token",
+    "endpoint_url": "endpoint_url",
+    "region_name": "region",
+}
+
 
 def open_zarr(
     store: Location | Store,
@@ -222,6 +231,25 @@ def _icechunk_storage(icechunk: Any, location: str, options: dict[str, Any]) -> 
         return icechunk.gcs_storage(bucket=bucket, prefix=prefix, **credentials)
     if protocol != "s3":
         raise InputError(f"Open Icechunk at {protocol}:// with icechunk, and pass its session.")
+    return icechunk.s3_storage(bucket=bucket, prefix=prefix, **_icechunk_s3_settings(options))
+
+
+def _icechunk_s3_settings(options: dict[str, Any]) -> dict[str, Any]:
+    """Return the keywords for ``icechunk.s3_storage`` that stand for s3fs's options.
+
+    Raise for a profile, rather than read with other credentials than the user has named.
+    """
+    if options.get("profile"):
+        raise InputError(
+            "An AWS profile cannot be passed on to Icechunk. Set AWS_PROFILE instead, or open the "
+            "repository with icechunk and pass its session."
+        )
+
+    # s3fs also takes the endpoint, the region and the keys under boto's names.
+    options = dict(options)
+    for boto_name, value in (options.get("client_kwargs") or {}).items():
+        if boto_name in _BOTO_OPTIONS:
+            options.setdefault(_BOTO_OPTIONS[boto_name], value)
 
     settings = {}
     for s3fs_name, icechunk_name in _ICECHUNK_S3_OPTIONS.items():
@@ -229,11 +257,12 @@ def _icechunk_storage(icechunk: Any, location: str, options: dict[str, Any]) -> 
             settings[icechunk_name] = options[s3fs_name]
     if not options.get("anon") and not options.get("key"):
         settings["from_env"] = True
+
     endpoint = options.get("endpoint_url")
     if endpoint:
         settings["force_path_style"] = True  # the bucket goes in the URL's path, not in its host
         settings["allow_http"] = endpoint.startswith("http:")
-    return icechunk.s3_storage(bucket=bucket, prefix=prefix, **settings)
+    return settings
 
 
 def _icechunk_gcs_credentials(token: Any) -> dict[str, Any]:
