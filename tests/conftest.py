@@ -2,9 +2,6 @@ import os
 
 os.environ |= {"MPLBACKEND": "agg", "OPENBLAS_NUM_THREADS": "1"}  # tests run side by side
 
-import zlib
-from collections import defaultdict
-
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -21,31 +18,23 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """The quick run takes a fixed quarter of each test's cases, and at least one. CI runs all."""
-    cases = defaultdict(list)
-    for item in items:
-        if not item.get_closest_marker("slow"):
-            cases[item.nodeid.partition("[")[0]].append(item)
-    for each in cases.values():
-        each.sort(key=lambda item: zlib.crc32(item.name.encode()))
-        for item in each[-(-len(each) // 4) :]:
-            item.add_marker(pytest.mark.slow)
-
-
-@pytest.fixture(
-    params=[
-        pytest.param(one, marks=[pytest.mark.slow] * (one == "sharded series")) for one in LAYOUTS
-    ]
-)
+@pytest.fixture(params=LAYOUTS)
 def layout(request):
+    """Run the test in each layout."""
     with laid_out(request.param):
         yield request.param
 
 
-@pytest.fixture(params=LAYOUTS[:3])
-def side(request):
+@pytest.fixture(params=["maps", "series", "tiles"])
+def unsharded_layout(request):
+    """Run the test on each kind of panel, with the patterns gathered on the client."""
+    with laid_out(request.param):
+        yield request.param
+
+
+@pytest.fixture(params=["series", "tiles", "sharded series", "sharded tiles"])
+def layout_for_series(request):
+    """Run the test in each layout that suits a solver whose vectors must be time series."""
     with laid_out(request.param):
         yield request.param
 

@@ -161,19 +161,28 @@ def test_cyclic_longitudes_count_once(columns, weights, tmp_path):
     assert_same_modes(te.eof(data, 2, weights=weights, select={"lon": (0, 315)}), result)
 
 
+def with_halo(mesh):
+    return mesh[..., [19, *range(20), 0]]
+
+
+def with_halo_and_fold(mesh):
+    haloed = with_halo(mesh)
+    return xr.concat([haloed, haloed[:, [-2], ::-1]], "j")
+
+
 @pytest.mark.parametrize(
     "options", [{}, {"weights": None}, {"weights": "coslat"}, {"average": "i"}]
 )
 def test_halos_and_a_fold_count_once(options):
     mesh = as_mesh(field(48, (12, 20), dtype="f8"))
-    haloed = mesh[..., [19, *range(20), 0]]
+    haloed = with_halo(mesh)
     if "average" in options:  # over columns, where the halo alone matters
         return assert_same_modes(te.eof(haloed, 2, **options), te.eof(mesh, 2, **options), 5e-3)
-    result = te.eof(xr.concat([haloed, haloed[:, [-2], ::-1]], "j"), 2, **options)
+    result = te.eof(with_halo_and_fold(mesh), 2, **options)
     assert (result.weights > 0).sum() == 240
     assert (result.weights[:11, 1:-1] > 0).all()
     if options:
-        assert_same_modes(result, te.eof(mesh, 2, **options))
+        assert_same_modes(result, te.eof(mesh, 2, **options), regrid=with_halo_and_fold)
 
 
 def in_radians(data):
@@ -186,12 +195,17 @@ def from_the_date_line(data):
     return data.assign_coords(lon=(data.lon + 180) % 360 - 180).sortby("lon")
 
 
+def under_other_names(data):
+    data = data.rename(lat="latitude", lon="x_lon")
+    if "time" in data.dims:
+        data = data.rename(time="t")
+    return data.T.assign_coords(x_lon=data.x_lon.assign_attrs(units="degrees_east"))
+
+
 OTHER_TERMS = {
     "longitudes from -180": from_the_date_line,
     "north first": lambda data: data[:, ::-1],
-    "other names": lambda data: data.rename(lat="latitude", lon="x_lon", time="t").T.assign_coords(
-        x_lon=lambda d: d.x_lon.assign_attrs(units="degrees_east")
-    ),
+    "other names": under_other_names,
     "radians": lambda data: in_radians(from_the_date_line(data)),
 }
 
@@ -204,7 +218,9 @@ def test_the_same_grid_in_other_terms(terms):
         fitted = te.eof(DATA, 2, **options)
         np.testing.assert_allclose(fitted.project(other), fitted.pcs)
     np.testing.assert_allclose(te.eof(other, 2, start=result).pcs, result.pcs, atol=1e-3)
-    assert_same_modes(te.eof(other, 2, weights=result.weights), result)
+
+    reweighted = te.eof(other, 2, weights=result.weights)
+    assert_same_modes(reweighted, result, regrid=OTHER_TERMS[terms])
 
 
 def test_the_same_mesh_and_levels_in_other_terms():

@@ -61,7 +61,7 @@ def test_the_disk_takes_one_read_and_the_residuals_allow_for_it(layout, tmp_path
     assert os.listdir(tmp_path / "scratch") == []
 
 
-def test_an_exact_read_finishes_what_rounding_would_spoil(side, tmp_path):
+def test_an_exact_read_finishes_what_rounding_would_spoil(unsharded_layout, tmp_path):
     data = field(300, (20, 30), dtype="f8")
     data = data + 3000 * np.cos(data.time.dt.month + data.lon)
     store = CountingStore(
@@ -70,7 +70,7 @@ def test_an_exact_read_finishes_what_rounding_would_spoil(side, tmp_path):
     result = te.eof(store, 4, cache="disk", anomaly="month", **KRYLOV)
     x = matrix_of(data.groupby("time.month") - data.groupby("time.month").mean())
     assert_matches(result, dense_eof(x, 4))
-    assert 1 < store.reads == result.reads <= 4 + 2 * (side == "tiles")
+    assert 1 < store.reads == result.reads <= 4 + 2 * (unsharded_layout == "tiles")
     assert true_residuals(result, x).max() <= 1e-4
 
 
@@ -80,7 +80,8 @@ def test_a_packed_source_is_cached_exactly(fit, tmp_path):
     store = CountingStore(write_zarr(data, tmp_path / "a.zarr", {"time": 20}, **PACKED))
     options = {"weights": None} if fit is te.gappy_eof else KRYLOV
     assert "packed as stored" in repr(te.plan(store, 3, cache="disk", **KRYLOV))
-    with laid_out("maps"), dask.config.set(num_workers=1):  # so that sums are made in one order
+    layout = "tiles" if fit is te.hilbert_eof else "maps"
+    with laid_out(layout), dask.config.set(num_workers=1):  # so that sums are made in one order
         cached = fit(store, 3, cache="disk", **options)
         assert store.reads == 1
         xr.testing.assert_equal(

@@ -43,7 +43,7 @@ def fine_pattern(name):
     "name,seed",  # that seed gives the dipole's two cells nearly equal draws
     [("checkerboard", 0), ("one cell", 0), ("dipole", 28)],
 )
-def test_a_mode_that_block_means_cannot_see_is_found(name, seed, side):
+def test_a_mode_that_block_means_cannot_see_is_found(name, seed, unsharded_layout):
     """It is the third of three, and its series is orthogonal to that of every other mode."""
     x = matrix_of(smooth())
     series, spreads, patterns = np.linalg.svd(x - x.mean(0), full_matrices=False)
@@ -58,7 +58,7 @@ def test_a_mode_that_block_means_cannot_see_is_found(name, seed, side):
     assert abs(pattern @ by_cell(result.eofs)).max() > 0.999
 
 
-def test_a_mode_among_cells_of_tiny_variance_is_found_once_they_are_standardised(side):
+def test_a_mode_among_cells_of_tiny_variance_is_found_once_they_are_standardised(unsharded_layout):
     data = smooth().astype(float)
     shared_series = np.random.default_rng(1).standard_normal((N, 1, 1))
     data[:, :, ::2] = 1e-6 * (shared_series + 0.1 * (data.values[:, :, ::2] - 280))
@@ -133,7 +133,7 @@ def test_a_smooth_field_takes_about_three_steps(cache, layout):
     assert len(steps) <= (4 if cache else 3)
 
 
-def test_a_coarse_fit_takes_two_reads_and_estimates_its_residuals(layout, tmp_path):
+def test_a_coarse_fit_takes_two_reads_and_estimates_its_residuals(layout_for_series, tmp_path):
     data = smooth()
     store = CountingStore(write_zarr(data, tmp_path / "a.zarr", {"time": 7, "lat": 24}))
     assert te.plan(store, 5, solver="coarse", **PLAIN).reads == 2

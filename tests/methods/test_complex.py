@@ -6,7 +6,7 @@ import xarray as xr
 
 import teraeof as te
 from oracle import assert_close, assert_matches, by_cell, coslat, dense_eof, design_of, matrix_of
-from samples import field, seasonal, write_zarr
+from samples import field, laid_out, seasonal, write_zarr
 
 U = seasonal(field(spreads=[5, 2, 1], mean=5, name="u")).astype("f4")
 V = seasonal(field(spreads=[3, 1.5], mean=-2, seed=1, name="v"), size=2).astype("f4")
@@ -20,10 +20,13 @@ OPTIONS = {"weights": "coslat", "anomaly": "month", "detrend": True}
 
 
 @pytest.mark.parametrize("solver", ["direct", "krylov"])
+@pytest.mark.parametrize("layout", ["series", "tiles"])  # complex fits have no others
 def test_two_variables_in_every_layout(solver, layout):
-    result = te.complex_eof(WIND, 3, solver=solver, **OPTIONS)
+    with laid_out(layout):
+        result = te.complex_eof(WIND, 3, solver=solver, **OPTIONS)
+        projected = result.project(WIND)
     assert_matches(result, DENSE, values=1e-5)
-    assert_close(result.project(WIND).values, DENSE.pcs, 2e-3)
+    assert_close(projected.values, DENSE.pcs, 2e-3)
 
 
 @pytest.mark.parametrize("form", ["array", "dask", "zarr"])

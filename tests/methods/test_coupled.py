@@ -29,7 +29,7 @@ def assert_is_mca(result, left, right, count, tolerance=2e-3):
 
 
 @pytest.mark.parametrize("solver", ["krylov", "direct"])
-def test_mca_agrees_with_the_dense_solution(layout, solver, tmp_path):
+def test_mca_agrees_with_the_dense_solution(layout_for_series, solver, tmp_path):
     left, right = pair()
     result = te.mca(
         left.chunk(time=20, lat=4),
@@ -44,7 +44,7 @@ def test_mca_agrees_with_the_dense_solution(layout, solver, tmp_path):
     assert_close(result.right.project(right).values, result.right.pcs.values, 1e-4)
 
 
-def test_mca_of_unrelated_noise(side):
+def test_mca_of_unrelated_noise(layout_for_series):
     left, right = field(200, spreads=[], noise=1), field(200, (9, 14), [], 1, seed=1)
     result = te.mca(left, right, 3, weights="coslat", solver="krylov", tol=1e-6)
     dense = dense_mca(matrix_of(left), matrix_of(right), 3, coslat(left), coslat(right))
@@ -53,7 +53,7 @@ def test_mca_of_unrelated_noise(side):
     np.testing.assert_allclose(fractions, dense.fractions, rtol=4 * fractions.relative_error + 1e-6)
 
 
-def test_mca_under_a_dominant_mode(side):
+def test_mca_under_a_dominant_mode(layout_for_series):
     left, right = (field(shape=shape, spreads=[200, 3, 2, 1]) for shape in ((12, 20), (9, 14)))
     assert_is_mca(te.mca(left, right, 3, weights="coslat", solver="krylov"), left, right, 3)
 

@@ -33,7 +33,7 @@ def residuals(data, anomaly, detrend, diurnal=False):
 
 
 @pytest.mark.parametrize("anomaly", ["mean", "month", "dayofyear", "harmonic"])
-def test_the_daily_cycle_is_fitted_with_the_rest(anomaly, side):
+def test_the_daily_cycle_is_fitted_with_the_rest(anomaly, unsharded_layout):
     data = six_hourly()
     options = {"anomaly": anomaly, "detrend": True, "diurnal": True, "solver": "krylov"}
     result = te.eof(data, 3, weights="coslat", cache=False, **options)

@@ -34,7 +34,7 @@ def test_solvers_agree_with_the_dense_solution_in_every_layout(layout, solver, c
 @pytest.mark.parametrize(
     "order", [("time", "lat", "lon"), ("lat", "lon", "time"), ("lat", "time", "lon")]
 )
-def test_dask_chunkings_and_axis_orders(chunks, order, side):
+def test_dask_chunkings_and_axis_orders(chunks, order, unsharded_layout):
     data = field()
     result = te.eof(
         data.transpose(*order).chunk(chunks), 4, weights="coslat", solver="krylov", cache=False
@@ -93,7 +93,7 @@ HARD = {
 @pytest.mark.parametrize("shape", HARD.values(), ids=HARD)
 @pytest.mark.parametrize("solver", ["krylov", "direct"])
 @pytest.mark.parametrize("cache", [True, False])
-def test_hard_spectra(shape, side, solver, cache):
+def test_hard_spectra(shape, unsharded_layout, solver, cache):
     data = field(**shape)
     result = te.eof(data, 4, weights="coslat", solver=solver, cache=cache)
     dense = expected(data)
@@ -106,19 +106,19 @@ def test_hard_spectra(shape, side, solver, cache):
 
 
 @pytest.mark.parametrize("factor", [1e-25, 1e22])
-def test_values_whose_squares_leave_float32(factor, side):
+def test_values_whose_squares_leave_float32(factor, unsharded_layout):
     data = field(mean=0) * np.float32(factor)
     assert_matches(te.eof(data, 4, weights="coslat", solver="krylov"), expected(data))
 
 
-def test_pure_noise(side):
+def test_pure_noise(unsharded_layout):
     data = field(300, (20, 30), [], 1)
     result = te.eof(data, 5, weights="coslat", solver="krylov", tol=1e-6)
     assert_matches(result, expected(data, 5))
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_equal_eigenvalues_give_their_subspace(solver, side):
+def test_equal_eigenvalues_give_their_subspace(solver, unsharded_layout):
     data = field(spreads=[2, 2, 2, 1], noise=0, dtype="f8")
     result = te.eof(data, 3, weights=None, solver=solver)
     dense = dense_eof(matrix_of(data), 3)
@@ -129,7 +129,7 @@ def test_equal_eigenvalues_give_their_subspace(solver, side):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
-def test_a_rank_below_the_modes_asked_for(solver, side, dtype):
+def test_a_rank_below_the_modes_asked_for(solver, unsharded_layout, dtype):
     data = field(spreads=[3, 2, 1], noise=0, dtype=dtype)
     with pytest.warns(te.DataWarning, match="Only 3 of the 6"):
         result = te.eof(data, 6, weights="coslat", solver=solver)
@@ -188,7 +188,7 @@ def test_a_strong_mode_that_leaks_into_a_weak_one_is_taken_out(monkeypatch):
     assert_close(by_cell(result.eofs), expected(data, 2).eofs, 1e-8)
 
 
-def test_a_tight_tolerance_is_met_on_float32_data(side):
+def test_a_tight_tolerance_is_met_on_float32_data(unsharded_layout):
     data = field()
     assert_matches(
         te.eof(data, 4, weights="coslat", solver="krylov", tol=1e-11), expected(data), 1e-9, 1e-11
@@ -196,7 +196,7 @@ def test_a_tight_tolerance_is_met_on_float32_data(side):
 
 
 @pytest.mark.parametrize("solver", ["krylov", "projection"])
-def test_a_run_that_does_not_converge_says_so(solver, side):
+def test_a_run_that_does_not_converge_says_so(solver, unsharded_layout):
     with pytest.warns(te.ConvergenceWarning, match="Not converged"):
         result = te.eof(field(300, (20, 30), [], 1), 3, solver=solver, max_passes=4)
     assert not result.converged
@@ -205,7 +205,7 @@ def test_a_run_that_does_not_converge_says_so(solver, side):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_cells_of_zero_weight_get_their_pattern(solver, side):
+def test_cells_of_zero_weight_get_their_pattern(solver, unsharded_layout):
     data = field()
     weights = (data.lat > 0) * (1 + data.lon / 360)
     result = te.eof(data, 3, weights=weights, solver=solver)
@@ -229,7 +229,7 @@ def test_every_mode_rebuilds_the_data():
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_extend(solver, side):
+def test_extend(solver, unsharded_layout):
     data = field()
     assert_matches(te.eof(data, 2, weights="coslat", solver=solver).extend(3), expected(data, 5))
 
@@ -260,7 +260,7 @@ def test_a_variance_target(solver):
     assert result.eigenvalues.size == np.searchsorted(fractions, 0.97) + 1 > 10
 
 
-def test_auto_keeps_the_planted_modes(side):
+def test_auto_keeps_the_planted_modes(unsharded_layout):
     data = field(200, (20, 30), np.linspace(1, 0.5, 14), 1)
     result = te.eof(data, "auto", weights="coslat", solver="krylov")
     assert result.eigenvalues.size == 14
@@ -276,7 +276,7 @@ def test_ostia_gives_el_nino(ostia):
     )  # eofs 2.0.0
 
 
-def test_the_data_are_left_as_they_were(side):
+def test_the_data_are_left_as_they_were(unsharded_layout):
     data = field()
     before = data.copy(deep=True)
     te.eof(data, 2, solver="krylov")

@@ -56,7 +56,7 @@ def test_the_smoother_is_the_dense_posterior():
     np.testing.assert_allclose(factors.unpack(found.covariances), blocks, atol=1e-8)
 
 
-def test_missing_dates_are_filled_on_request_and_at_no_read(side, tmp_path):
+def test_missing_dates_are_filled_on_request_and_at_no_read(unsharded_layout, tmp_path):
     truth = persistent(0.95)
     data = truth.where(xr.DataArray(np.arange(150) % 10 != 5, dims="time"))
     store = CountingStore(write_zarr(data, tmp_path / "a.zarr", {"time": 10, "lat": 2}))

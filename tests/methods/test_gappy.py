@@ -18,14 +18,14 @@ def rms(errors):
 
 
 @pytest.mark.parametrize("method", ["weighted", "dineof", "pairwise"])
-def test_without_gaps_each_method_matches_eof(method, side):
+def test_without_gaps_each_method_matches_eof(method, unsharded_layout):
     data = field().where(lambda d: d.lon < 300)
     result = te.gappy_eof(data, 3, method=method, shrinkage=0, weights="coslat")
     assert_matches(result, dense_eof(matrix_of(data), 3, coslat(data)))
 
 
 @pytest.mark.parametrize("shrinkage", [0, 1])
-def test_a_noise_free_field_is_recovered_from_half_of_it(shrinkage, side):
+def test_a_noise_free_field_is_recovered_from_half_of_it(shrinkage, unsharded_layout):
     truth = field(spreads=[3, 2, 1], noise=0, dtype="f8")
     data = truth.where(np.random.default_rng(0).random(truth.shape) < 0.5)
     result = te.gappy_eof(data, 3, shrinkage=shrinkage, weights="coslat", tol=1e-8, cache=False)
@@ -36,7 +36,7 @@ def test_a_noise_free_field_is_recovered_from_half_of_it(shrinkage, side):
 
 
 @pytest.mark.parametrize("anomaly", ["mean", None])
-def test_the_papers_estimator_reaches_the_minimum(anomaly, side):
+def test_the_papers_estimator_reaches_the_minimum(anomaly, unsharded_layout):
     rng = np.random.default_rng(3)
     data = field(24, (3, 6), [2, 1, 0.85], 0.3, mean=3, dtype="f8")
     counts = data.copy(data=rng.poisson(2, data.shape))
@@ -73,7 +73,7 @@ def test_the_papers_estimator_reaches_the_minimum(anomaly, side):
     assert result.gradient_norm[-1] < 1e-6 * result.gradient_norm[0]
 
 
-def test_runs_of_cells_change_nothing(side, monkeypatch):
+def test_runs_of_cells_change_nothing(unsharded_layout, monkeypatch):
     data = clouded(field(30, (20, 150), [3, 2], dtype="f8"))
     options = {"max_modes": 3, "entry_weights": 1.5 + np.sin(data.lon), "tol": 1e-2}
     whole = te.gappy_eof(data, **options)
@@ -91,7 +91,7 @@ def test_marquardt_ends_a_crawl():
 
 @pytest.mark.parametrize("method", ["weighted", "dineof", "pairwise"])
 @pytest.mark.slow
-def test_filling_and_projecting(method, side, tmp_path):
+def test_filling_and_projecting(method, unsharded_layout, tmp_path):
     truth = field(spreads=[3, 2, 1], noise=0.3)
     data = clouded(truth, 0.3, size=1)
     path = write_zarr(data, tmp_path / "a.zarr", {"time": 10, "lat": 2})
@@ -111,7 +111,7 @@ def test_filling_and_projecting(method, side, tmp_path):
     )
 
 
-def test_the_pairwise_covariance_by_value(side):
+def test_the_pairwise_covariance_by_value(unsharded_layout):
     data = clouded(field(60, (4, 6), dtype="f8"), 0.4, size=0.5)
     x = matrix_of(data) - np.nanmean(matrix_of(data), 0)
     seen = 1.0 - np.isnan(x)
@@ -124,7 +124,7 @@ def test_the_pairwise_covariance_by_value(side):
 
 @pytest.mark.parametrize("shrinkage", [0, 1])
 @pytest.mark.filterwarnings("ignore:.*wholly missing")
-def test_scarce_observations_stay_finite_and_none_stay_missing(shrinkage, side):
+def test_scarce_observations_stay_finite_and_none_stay_missing(shrinkage, unsharded_layout):
     data = field(spreads=[3, 2, 1])
     data[2:, 0, 0], data[:, 1, 1], data[9] = np.nan, np.nan, np.nan
     data.values[5].flat[3:] = np.nan
@@ -177,7 +177,7 @@ def test_validation_on_the_users_mask():
     )
 
 
-def test_counts_beat_presence_on_a_ship_record(side):
+def test_counts_beat_presence_on_a_ship_record(unsharded_layout):
     rng = np.random.default_rng(0)
     truth = field(spreads=[1, 0.7, 0.5], noise=0, dtype="f8")
     counts = truth.copy(data=np.floor(rng.lognormal(0.7, 1.4, truth.shape)))
@@ -224,7 +224,7 @@ def test_one_sweep_is_one_read(layout, tmp_path):
 
 
 @pytest.mark.slow
-def test_on_a_cluster(client, side):
+def test_on_a_cluster(client, unsharded_layout):
     data = clouded(field(spreads=[3, 2], noise=0, dtype="f8"), 0.2)
     result = te.gappy_eof(
         data.chunk(time=60, lat=6), 2, entry_weights=1 + 0 * data.lat, weights="coslat"

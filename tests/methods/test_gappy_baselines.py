@@ -33,7 +33,7 @@ def dense_leverage(seen, anomaly, detrend):
 @pytest.mark.parametrize(
     "anomaly,detrend", [("mean", True), ("month", False), ("month", True), ("harmonic", True)]
 )
-def test_the_leverage_is_that_of_the_regression(anomaly, detrend, side):
+def test_the_leverage_is_that_of_the_regression(anomaly, detrend, unsharded_layout):
     data = clouded(SEASONAL, 0.1, size=1)
     result = te.gappy_eof(data, 2, anomaly=anomaly, detrend=detrend, entry_weights=5 + 0 * data.lat)
     found = np.asarray(leverage_map(result._record, result._record.parts["sst"], None))[:, 2, 3]

@@ -16,7 +16,7 @@ def at_random(data, share, seed=0):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_one_gap_changes_no_variance(seed, side):
+def test_one_gap_changes_no_variance(seed, unsharded_layout):
     rng = np.random.default_rng(seed)
     x = (rng.normal(size=(21, 20)) / np.arange(1, 21) ** 0.3) @ rng.normal(size=(20, 2000))
     data = labelled(x.reshape(21, 40, 50))

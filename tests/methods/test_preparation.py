@@ -35,13 +35,13 @@ def test_cycles_trends_and_scales(layout, anomaly, detrend, standardize):
     assert_close(result.project(data).values, result.pcs.values, 1e-4)
 
 
-def test_day_of_year(side):
+def test_day_of_year(unsharded_layout):
     data = seasonal(1200, "D")
     result = te.eof(data, 3, weights="coslat", anomaly="dayofyear", detrend=True, solver="krylov")
     assert_matches(result, dense_eof(residual(data, "dayofyear", True), 3, coslat(data)))
 
 
-def test_a_base_period(side):
+def test_a_base_period(unsharded_layout):
     data = seasonal()
     climatology = data.sel(time=slice("2002", "2005")).groupby("time.month").mean()
     x = matrix_of(data.groupby("time.month") - climatology)
@@ -49,7 +49,7 @@ def test_a_base_period(side):
     assert_matches(result, dense_eof(x, 3, coslat(data)))
 
 
-def test_no_anomaly(side):
+def test_no_anomaly(unsharded_layout):
     data = field(mean=2)
     result = te.eof(data, 3, weights="coslat", anomaly=None, solver="krylov")
     assert_matches(result, dense_eof(matrix_of(data), 3, coslat(data), centre=False))
@@ -100,7 +100,7 @@ def test_wholly_missing_steps_are_left_out(layout):
     assert_close(result.project(data).values, dense.pcs, 2e-3)
 
 
-def test_scattered_gaps_are_counted(side):
+def test_scattered_gaps_are_counted(unsharded_layout):
     data = field()
     data[:, 0], data[3, 4, 5], data[7, 2, :2] = np.nan, np.nan, np.nan
     with pytest.raises(te.InputError, match=r"3 scattered gaps.*gappy_eof"):
@@ -152,14 +152,14 @@ def test_a_slow_store_is_read_four_times(daily_modes, tmp_path):
     np.testing.assert_allclose(result.eigenvalues, te.eof(path, 10, **options).eigenvalues, 1e-6)
 
 
-def test_a_cycle_far_larger_than_the_anomalies(side):
+def test_a_cycle_far_larger_than_the_anomalies(unsharded_layout):
     data = field(dtype="f8")
     data = (data + 3000 * np.cos(data.time.dt.month + data.lon)).astype("f4")
     result = te.eof(data, 3, weights=None, anomaly="month", solver="krylov", cache=False)
     assert_matches(result, dense_eof(residual(data, "month", False), 3), values=1e-5)
 
 
-def test_preparation_adds_at_most_one_read(tmp_path, side):
+def test_preparation_adds_at_most_one_read(tmp_path, unsharded_layout):
     path = write_zarr(field(), tmp_path / "a.zarr", {"time": 10, "lat": 2})
     reads = []
     for options in ({}, {"anomaly": "month", "detrend": True, "standardize": True}):

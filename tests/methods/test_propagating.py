@@ -22,7 +22,7 @@ def wave(period=20):
 @pytest.mark.parametrize("lags", [range(4), (-2, 0, 17)])
 @pytest.mark.parametrize("chunks", [{"time": 1}, {"time": 9, "lat": 4}])
 @pytest.mark.slow
-def test_extended_eofs_agree_with_the_dense_solution(layout, lags, chunks, tmp_path):
+def test_extended_eofs_agree_with_the_dense_solution(layout_for_series, lags, chunks, tmp_path):
     data = field()
     path = write_zarr(data, tmp_path / "a.zarr", chunks)
     result = te.extended_eof(
@@ -35,7 +35,7 @@ def test_extended_eofs_agree_with_the_dense_solution(layout, lags, chunks, tmp_p
     assert_close(result.project(data).values, result.pcs.values, 1e-4)
 
 
-def test_lags_bridge_neither_summers_nor_members(side):
+def test_lags_bridge_neither_summers_nor_members(layout_for_series):
     data = xr.concat([field(seed=seed, dtype="f8") for seed in (0, 1)], "member")
     winters = data.sel(time=data.time.dt.month.isin([11, 12, 1, 2]))
     runs = [
@@ -89,7 +89,7 @@ def test_a_travelling_wave_is_a_pair_of_extended_modes():
     "solver", ["krylov", "direct", pytest.param("projection", marks=pytest.mark.slow)]
 )
 @pytest.mark.parametrize("n", [120, 99])
-def test_hilbert_eofs_agree_with_the_dense_solution(layout, solver, n):
+def test_hilbert_eofs_agree_with_the_dense_solution(layout_for_series, solver, n):
     data = field(n)
     x = matrix_of(data)
     dense = dense_eof(scipy.signal.hilbert(x - x.mean(0), axis=0), 3, coslat(data))
@@ -116,7 +116,7 @@ def test_a_travelling_wave_is_one_hilbert_mode(name, tmp_path):
 
 def test_on_a_cluster(client):
     data = field(dtype="f8")
-    with laid_out("maps"):
+    with laid_out("tiles"):
         result = te.extended_eof(
             data.chunk(time=30), 2, lags=3, weights="coslat", solver="krylov", tol=1e-6
         )

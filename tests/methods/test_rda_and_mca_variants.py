@@ -30,7 +30,7 @@ def assert_true_maps(result, left=X, right=Y):
     np.testing.assert_allclose(result.correlations, pairs, atol=1e-5)
 
 
-def test_rda_is_the_eof_analysis_of_a_regression(layout):
+def test_rda_is_the_eof_analysis_of_a_regression(layout_for_series):
     result, pcs = te.rda(LEFT, RIGHT, 3, n_eofs=5, weights="coslat"), dense_eof(X, 5, W_X).pcs
     dense = dense_eof(pcs @ np.linalg.lstsq(pcs, Y)[0], 3, W_Y)
     total = Y.var(0, ddof=1) @ W_Y
@@ -54,7 +54,7 @@ def test_rda_with_a_lag_and_a_missing_date():
 
 
 @pytest.mark.parametrize("solver", ["direct", "krylov"])
-def test_hilbert_mca_against_a_dense_svd(solver, layout):
+def test_hilbert_mca_against_a_dense_svd(solver, layout_for_series):
     result = te.hilbert_mca(LEFT, RIGHT, 3, weights="coslat", solver=solver)
     x, y = scipy.signal.hilbert(X, axis=0), scipy.signal.hilbert(Y, axis=0)
     u, s, vh = np.linalg.svd((x * W_X**0.5).conj().T @ (y * W_Y**0.5) / 119, False)

@@ -23,7 +23,7 @@ def before_and_after(solver):
 
 @pytest.mark.parametrize("count", [1, 3])
 @pytest.mark.parametrize("solver", SPECTRA)
-def test_a_stronger_mode_outside_the_start_is_found(solver, count, side):
+def test_a_stronger_mode_outside_the_start_is_found(solver, count, unsharded_layout):
     start, data, expected = before_and_after(solver)
     result = te.eof(data, count, weights=None, solver=solver, cache=False, start=start)
     assert result.converged

@@ -66,7 +66,9 @@ def test_only_the_chunks_in_use_are_judged(layout, opening, tmp_path):
     array = OPENINGS[opening](UnlistedStore(LocalStore(path, read_only=True)))
     with pytest.raises(te.InputError, match="absent from the store"):
         te.eof(array, 1)
-    assert_same_modes(te.eof(array.isel(time=slice(30)), 2), te.eof(VALUES[:30], 2), 1e-4)
+
+    written = xr.DataArray(VALUES[:30], dims=("time", "y", "x"))
+    assert_same_modes(te.eof(array.isel(time=slice(30)), 2), te.eof(written, 2), 1e-4)
 
 
 def test_true_zeros_have_a_way_through_everywhere(tmp_path):

@@ -37,7 +37,7 @@ def check_modes(source, data, **options):
 
 
 @pytest.mark.parametrize("encoding", STORES.values(), ids=STORES)
-def test_zarr_stores(encoding, side, tmp_path):
+def test_zarr_stores(encoding, unsharded_layout, tmp_path):
     path = write_zarr(field().where(lambda d: d.lon < 300), tmp_path / "a.zarr", CHUNKS, **encoding)
     check_modes(path, xr.open_zarr(path).sst.load(), cache=False)
 
@@ -62,7 +62,7 @@ def test_declared_fill_values_that_are_still_attributes(key):
 
 
 @pytest.mark.parametrize("fill", [1e20, -1e34, 9.96921e36, -999, -9999, 32767, np.inf, -np.inf])
-def test_undeclared_fills_and_infinities_are_named(fill, side):
+def test_undeclared_fills_and_infinities_are_named(fill, unsharded_layout):
     data = field().where(lambda d: d.lat < 40)
     for filled in (
         data.fillna(fill),

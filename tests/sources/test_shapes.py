@@ -56,7 +56,7 @@ def test_odd_labels_never_fail_after_the_solve(coords, tmp_path):
         assert_same_modes(te.load(tmp_path / name), te.eof(DATA, 2, weights=None))
 
 
-def test_series_without_a_grid(side, tmp_path):
+def test_series_without_a_grid(unsharded_layout, tmp_path):
     stations = xr.Dataset({k: DATA[:, i, 0].reset_coords(drop=True) for i, k in enumerate("abc")})
     te.eof(stations, 2).save(tmp_path / "r.zarr")
     result = te.load(tmp_path / "r.zarr")
@@ -70,10 +70,14 @@ def test_series_without_a_grid(side, tmp_path):
     assert beside.eigenvalues.item() == pytest.approx(np.linalg.eigvalsh(np.cov(joined.T))[-1])
     assert len(beside.plot().axes) >= 3
 
+
+def test_mca_of_a_field_with_one_series(layout_for_series):
+    station = DATA[:, 0, 0].reset_coords(drop=True)
+    joined = np.c_[DATA.values.reshape(48, -1), station]
     covariances = np.cov(joined.T)[-1, :-1]
-    pair = te.mca(DATA, stations.a, 1, weights=None)
+    pair = te.mca(DATA, station, 1, weights=None)
     assert pair.singular_values.item() == pytest.approx(np.linalg.norm(covariances))
-    assert te.regress(stations.a, stations.a).item() == pytest.approx(1)
+    assert te.regress(station, station).item() == pytest.approx(1)
 
 
 @pytest.mark.parametrize(
@@ -100,7 +104,7 @@ def test_one_row_of_stations_a_file(tmp_path):
     assert_same_modes(te.eof(tmp_path, 2, variable="sst"), te.eof(DATA[:6, 0], 2))
 
 
-def test_a_glob_of_members(side, tmp_path):
+def test_a_glob_of_members(unsharded_layout, tmp_path):
     for number, member in enumerate(MEMBERS):
         for half in (0, 1):
             member[24 * half :][:24].to_netcdf(tmp_path / f"sst_r{number}_{half}half.nc")

@@ -23,7 +23,7 @@ def trial(seed, gaps, coefficient=0.0, spreads=1.0):
     return clouded(data, 0.6, seed, 3).where((rng.random(data.shape) < seen) | (gaps == "clouds"))
 
 
-def test_one_gap_changes_neither_errors_nor_verdict(side, tmp_path):
+def test_one_gap_changes_neither_errors_nor_verdict(unsharded_layout, tmp_path):
     data = field(60, (12, 20), [1, 0.8, 0.5], noise=1, dtype="f8")
     complete = te.eof(data, 5)
     data[0, 0, 0] = np.nan

@@ -34,11 +34,23 @@ ANALYSES = {
     "dineof": lambda d, **o: te.gappy_eof(d.cloudy, 2, method="dineof", **o),
 }
 STORED = sorted(FIXTURES.glob("format-*-checkpoints/*.zip"))
+NEVER_ON_MAPS = {"extended", "hilbert", "complex", "mca", "hilbert-mca", "rda"}
 
 
 def analysis_of(stored):
     """Return "mca" for an archive named mca-on-maps.zip."""
     return stored.stem.rpartition("-on-")[0]
+
+
+def stored_and_layouts():
+    """Return the cases: each checkpoint on tiles, and in another layout that it can resume in."""
+    cases = []
+    for stored in STORED:
+        name = f"{stored.parent.name}/{stored.stem}"
+        other = "series" if analysis_of(stored) in NEVER_ON_MAPS else "maps"
+        cases.append(pytest.param(stored, "tiles", id=f"tiles-{name}"))
+        cases.append(pytest.param(stored, other, id=f"{other}-{name}", marks=pytest.mark.slow))
+    return cases
 
 
 def strengths(result):
@@ -67,8 +79,7 @@ def test_every_analysis_has_a_stored_checkpoint_of_every_format(version):
     assert set(map(analysis_of, stored)) == set(ANALYSES)
 
 
-@pytest.mark.parametrize("stored", STORED, ids=lambda path: f"{path.parent.name}/{path.stem}")
-@pytest.mark.parametrize("layout", ["maps", "tiles"])
+@pytest.mark.parametrize("stored,layout", stored_and_layouts())
 def test_a_released_checkpoint_saves_the_steps_that_it_holds(stored, layout, tmp_path):
     with laid_out(layout, 4):
         result, stages = resume(stored, tmp_path / "whole", has_solver_state=True)

@@ -35,7 +35,7 @@ def full_metrics():
 
 @pytest.mark.parametrize("kind", full_metrics())
 @pytest.mark.parametrize("solver", ["krylov", "direct"])
-def test_a_full_metric(kind, solver, side):
+def test_a_full_metric(kind, solver, unsharded_layout):
     data = field()
     weights, dense = full_metrics()[kind]
     result = te.eof(data.chunk(time=20, lat=2), 3, weights=weights, solver=solver, cache=False)

@@ -53,7 +53,7 @@ def fit_complex(data: Source, n_modes: int | str | None, options: Options) -> Re
         count,
         copies=2,  # each of the solver's complex vectors is multiplied as two real columns
         vectors="series",  # those vectors run over the samples, and not over the cells
-        client_needs_every_cell=True,  # whole maps come to the client, which combines u and v at each cell
+        client_needs_every_cell=True,  # it combines u and v at each cell
         weights_mix_cells=True,  # so no task can finish a product from its own cells alone
     )
     arguments = {"n_modes": n_modes}

@@ -217,7 +217,7 @@ def _requirements(
     # solution, and ``fixed_width`` tells it how many numbers a pass sums for each date or cell.
     requirements = replace(
         opened.requirements(rank, solver="krylov", fixed_width=width, modes_option=rank_option),
-        client_needs_every_cell=not options.is_shrunk,  # the others need the cells' factor on the client
+        client_needs_every_cell=not options.is_shrunk,  # only a shrunk fit can stay on the workers
         kept_per_cell=lambda n_modes: n_cell_factors * (width(n_modes) + 1),
         broadcasts_state=True,  # a pass is also sent the cells' factor, as wide as its sums
         ancillary_field_count=n_ancillary,
