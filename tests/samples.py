@@ -151,7 +151,7 @@ def laid_out(layout, panels=9, blocks=32):
                 if schedule.layout.kind == kind and schedule.sharded == sharded
             ]
 
-    def cut_into_small_panels(self, kind, resources, itemsize, shrinkage):
+    def cut_into_small_panels(self, kind, resources, itemsize, size_divisor):
         usual_bytes = min(chunking._PANEL_BYTES, resources.array_memory / resources.threads / 4)
         data_bytes = self.stored.n * self.stored.p * itemsize
         return cut_into_panels(self, kind, resources, itemsize, usual_bytes * panels / data_bytes)

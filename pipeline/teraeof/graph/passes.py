@@ -293,9 +293,11 @@ class Passes:
             reported_sums = [report.sums[kernel_number] for report in ordered_reports]
             totals = merge_sums(sums.totals for sums in reported_sums)
 
-            # Sums by sample may be in the reports or, if they are large, among the running sums.
-            reported_rows = [sums.by_row_tile for sums in reported_sums]
-            by_row = self._assemble_rows(reported_rows + running_sums.by_row_tile)
+            # Sums by sample come as dictionaries, with an array for each run of samples. Each
+            # report has one. Those too large for a report are among the running sums.
+            row_sums = [sums.by_row_tile for sums in reported_sums]
+            row_sums.extend(running_sums.row_sums)
+            by_row = self._assemble_rows(row_sums)
             pass_sums.append(PassSums(totals, by_row, running_sums.by_strip))
         return pass_sums
 
@@ -380,7 +382,7 @@ class Passes:
 
         total = np.zeros(1)
         for strip in sorted(by_strip):
-            total = total + by_strip[strip]  # not in place: the first term sets the shape
+            total = total + by_strip[strip]  # not in place, so that it takes the terms' shape
         return total
 
     def persist(self, values: PerStrip[T]) -> PerStrip[T]:

@@ -57,7 +57,7 @@ class WorkerSums(NamedTuple):
 
     by_strip: PerStrip[Any]  # still on the workers
     # One dictionary, on the client, or none if no worker had running sums by sample.
-    by_row_tile: list[dict[RowTile, Array]]
+    row_sums: list[dict[RowTile, Array]]
 
 
 class TreeSum:

@@ -120,16 +120,16 @@ class Chunking:
         return replace(self, rows=tuple(new_rows), columns=tuple(new_columns), chunk_bytes=0)
 
     def layout(
-        self, kind: PanelKind, resources: Resources, itemsize: int, shrinkage: float
+        self, kind: PanelKind, resources: Resources, itemsize: int, size_divisor: float
     ) -> Layout:
         """Join chunks into panels of that kind, with enough of them to keep every thread busy.
 
-        A panel has up to 64 MB divided by ``shrinkage``. It may be four times as large if it would
+        A panel has up to 64 MB / ``size_divisor``. It may be four times as large if it would
         otherwise have too few samples. A chunk that is larger than that is not cut.
         """
         thread_memory = resources.array_memory / resources.threads
         max_bytes = min(_PANEL_BYTES, thread_memory / _PANELS_IN_A_THREADS_MEMORY)
-        max_values = max_bytes / shrinkage / itemsize
+        max_values = max_bytes / size_divisor / itemsize
 
         # The number of values that a panel should have, and the most that it may have to be tall.
         all_values = self.stored.n * self.stored.p

@@ -8,9 +8,13 @@ works on one *slab* at a time: its panel's samples of one strip.
 
 A *pass* goes through all the panels. The first pass, the *survey*, finds each cell's *baseline*
 (its mean, seasonal cycle and trend), and makes a low-resolution *coarse copy* of X for the solver
-to start from. Each later pass multiplies X by a *block* of ``schedule.columns`` vectors: X V for
-maps V, or Xᵀ Y for time series Y. Each worker adds its panels' products to its own running sums.
-The workers' sums are then added up in *shards* of a few strips, each kept by one worker.
+to start from. Each later pass multiplies X by a *block* of ``schedule.block`` vectors: X V for maps
+V, or Xᵀ Y for time series Y. The widest such product has ``schedule.columns`` columns, which is
+more than the block has if each vector is several columns (one for each lag, say).
+
+Each worker adds its panels' products by cell to its own running sums. The workers' sums are then
+added up in *shards* of a few strips, each kept by one worker. Products by sample are usually small,
+so each task adds up its own and returns them.
 
 A schedule is for one field. An analysis of two fields, such as MCA, has a schedule for each, and
 they share the workers' memory: see ``_for_all_fields``. Without a cluster (``in_process``), one
@@ -29,7 +33,7 @@ from teraeof.solvers.coarse import N_NOISE_SERIES
 from teraeof.solvers.krylov import basis_size
 from teraeof.sources.readers import read_ahead_bytes
 
-_FLOAT64 = 8  # bytes; sums and the solver's own vectors have this precision, whatever the data's
+_FLOAT64 = 8  # bytes; for sums, and for the solver's vectors on the client, whatever the data are
 
 # How many copies of an array are in memory at the same time.
 _CHUNK_COPIES = 3  # of a chunk: as stored, decoded and unpacked
@@ -124,10 +128,7 @@ def left_for_cache(schedule: Schedule) -> float:
     """
     cache = schedule.cache_memory
     room_for_all_caches = _unused_on_worker(schedule) + cache
-    share_of_this_field = (
-        schedule.requirements.field_memory_share
-    )  # 1 for a lone field, ½ for one of two
-    return room_for_all_caches * share_of_this_field - cache
+    return room_for_all_caches * schedule.requirements.field_memory_share - cache
 
 
 def is_tight(schedule: Schedule) -> bool:
@@ -246,7 +247,9 @@ def _series_bytes(schedule: Schedule) -> float:
     task_count = schedule.batch_count
     share_of_samples = min(_UNEVEN_SAMPLES * len(layout.groups) / task_count, 1)
     full_length_sums = schedule.resources.threads * share_of_samples
-    if layout.kind == "series":  # the threads also share one running sum
+    if layout.kind == "series":
+        # Every task has all n samples, too many for each to return. So the worker adds its tasks'
+        # sums to one more of its own.
         full_length_sums += 1
 
     # These are the bytes for one sample of one column.
@@ -300,7 +303,7 @@ def _cell_counts(schedule: Schedule) -> _CellCounts:
         reached = layout.p
 
     # Beside its running sums, a worker has each thread's products, or the partial sums that other
-    # workers send it.
+    # workers send it. A cell counts once for each copy of its sum that is in memory.
     waiting: float = threads * _SUM_COPIES * layout.widest_strip
     do_workers_share_cells = reached * workers > _MAX_WORKERS_PER_UNSHARED_CELL * layout.p
     if do_workers_share_cells and layout.kind != "series":
@@ -308,7 +311,10 @@ def _cell_counts(schedule: Schedule) -> _CellCounts:
         received = threads * min(FAN_IN, workers) * shard_cells
         waiting = max(waiting, received)
 
-    return _CellCounts(reached, owned=min(owned, reached), summed=reached + min(waiting, reached))
+    # The bounds above are too high where there are few strips or shards for so many threads. So the
+    # waiting sums are taken to be at most a second copy of the running sums.
+    waiting = min(waiting, reached)
+    return _CellCounts(reached, owned=min(owned, reached), summed=reached + waiting)
 
 
 def _survey_terms(schedule: Schedule, cells: _CellCounts) -> list[MemoryTerm]:
@@ -317,7 +323,9 @@ def _survey_terms(schedule: Schedule, cells: _CellCounts) -> list[MemoryTerm]:
     survey_sums_per_cell = schedule.requirements.floats_per_cell
     terms = [
         _running_sums_term(cells.summed, survey_sums_per_cell, "its statistics"),
-        _maps_term(schedule, _COARSE_NUMBERS * cells.reached),
+        _maps_term(
+            schedule, _COARSE_NUMBERS * cells.reached, "each cell's part in the first guess"
+        ),
         _baselines_term(schedule, cells.owned),
     ]
     if not resources.in_process:
@@ -342,13 +350,16 @@ def _step_terms(schedule: Schedule, cells: _CellCounts) -> list[MemoryTerm]:
         # A fit through gaps sends each task its current estimates for the task's cells. Those that
         # other workers own arrive in float64, and Dask frees them only some seconds after use.
         borrowed_cells = cells.reached - cells.owned
-        map_values += borrowed_cells * schedule.columns * _FLOAT64 / requirements.dtype.itemsize
+        values_per_float64 = _FLOAT64 / requirements.dtype.itemsize  # in the data's precision
+        map_values += borrowed_cells * schedule.columns * values_per_float64
 
     map_values += _for_all_fields(schedule, cells.owned * _numbers_kept_per_cell(schedule))
     sums_per_cell = schedule.solver_sums_per_cell
     return [
         _running_sums_term(cells.summed, sums_per_cell, "its covariances with trial PCs"),
-        _maps_term(schedule, map_values),
+        _maps_term(
+            schedule, map_values, "the trial patterns, and this worker's share of earlier ones"
+        ),
         _baselines_term(schedule, cells.reached),
     ]
 
@@ -364,8 +375,9 @@ def _projection_terms(schedule: Schedule) -> list[MemoryTerm]:
         cells_of_a_task = max(_shard_cells(schedule), layout.widest_group)
         cells = min(cells, (schedule.resources.threads + 1) * cells_of_a_task)
 
-    are_patterns_dask_arrays = requirements.prefers_shards
-    copies = _RECUT_COPIES if are_patterns_dask_arrays else 1
+    # A projection sets ``prefers_shards`` when its patterns are Dask arrays on the workers already.
+    # The planner's last resort sets it too, and then this is an overestimate.
+    copies = _RECUT_COPIES if requirements.prefers_shards else 1
     bytes_per_cell = schedule.baseline_bytes + requirements.dtype.itemsize * schedule.columns
     size = copies * cells * bytes_per_cell
     return [MemoryTerm("inputs", size, "each cell's climatology, and the patterns")]
@@ -377,10 +389,10 @@ def _running_sums_term(cells: float, floats_per_cell: int, meaning: str) -> Memo
     return MemoryTerm("running sums", _FLOAT64 * floats_per_cell * cells, reason)
 
 
-def _maps_term(schedule: Schedule, values: float) -> MemoryTerm:
+def _maps_term(schedule: Schedule, values: float, reason: str) -> MemoryTerm:
     """Return the term for maps with that many values in all, in the data's precision."""
     size = schedule.requirements.dtype.itemsize * values
-    return MemoryTerm("maps", size, "the trial patterns, and this worker's share of earlier ones")
+    return MemoryTerm("maps", size, reason)
 
 
 def _baselines_term(schedule: Schedule, cells: float) -> MemoryTerm:
@@ -498,8 +510,9 @@ def _gathered_sum_bytes(schedule: Schedule) -> float:
 def _coarse_copy_bytes(schedule: Schedule, copies: float) -> float:
     """Return the size of that many copies of the coarse copy.
 
-    It has two time series for each patch of neighbouring cells (a "coarse block"). A patch on the
-    border between two tasks' cells is returned by both, and those repeats are added once.
+    For each patch of neighbouring cells (a "coarse block") it has two time series: their weighted
+    sum, and a sum with random factors. A patch on the border between two tasks' cells is returned
+    by both, and those repeats are added once.
     """
     if schedule.coarse_blocks == 0:  # there is no coarse copy
         return 0

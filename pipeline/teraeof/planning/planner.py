@@ -13,6 +13,10 @@ The planner is given three things:
                     the data must be held in memory), False (no cache), "disk" or "auto".
     resources       the workers, and the threads and memory of each.
 
+``requirements.solver`` is "krylov" or "projection", which iterate; "direct", which forms a whole
+Gram matrix; "coarse", which improves the modes of a low-resolution copy of the data by a single
+product with Xᵀ; or "auto".
+
 The planner begins with the fastest schedule. While that does not fit, it gives up speed in this
 order:
 
@@ -62,7 +66,7 @@ _MAX_GRAM_OVER_SHORTER_SIDE = 2  # its rows, as a multiple of min(n, p)
 _THIN_PANEL_ROWS = 32
 _VERY_THIN_PANEL_ROWS = 8
 _FAST, _SLOW, _VERY_SLOW = "fast", "slow", "very slow"  # the grades that panels are given
-_NO_SHRINKAGE = 1
+_FULL_SIZE = 1
 
 # The last resorts, 7 and 8 above.
 _MAX_THREAD_HALVINGS = 7
@@ -73,7 +77,7 @@ _NARROWEST_TILE = 1024  # the fewest cells that a piece of a chunk may have
 class _Compromise(NamedTuple):
     """One setting of the choices 1 to 6 above."""
 
-    shrinkage: int  # the factor by which panels are smaller than usual
+    size_divisor: int  # the factor by which panels are smaller than usual
     sharded: bool  # whether the patterns stay on the workers
     oversampling: int
     panel_grade: str  # _FAST, _SLOW or _VERY_SLOW
@@ -151,9 +155,9 @@ def candidate_schedules(
     """
 
     @functools.cache
-    def layout_of(kind: PanelKind, shrinkage: int) -> Layout:
+    def layout_of(kind: PanelKind, size_divisor: int) -> Layout:
         """Join the stored chunks into panels of that kind, smaller than usual by that factor."""
-        return chunking.layout(kind, resources, requirements.dtype.itemsize, shrinkage)
+        return chunking.layout(kind, resources, requirements.dtype.itemsize, size_divisor)
 
     for compromise in _compromises_in_order(chunking, requirements, resources):
         # The more each worker must decode in a pass, the wider a block may be to save passes.
@@ -200,18 +204,23 @@ def _compromises_in_order(
             for panel_grade in (_FAST, _SLOW, _VERY_SLOW):  # 4
                 for oversampling in oversamplings:  # 3
                     for sharded in shardings:  # 2
-                        for shrinkage in _shrinkages_to_try(requirements, is_cached):  # 1
+                        for size_divisor in _size_divisors_to_try(requirements, is_cached):  # 1
                             yield _Compromise(
-                                shrinkage, sharded, oversampling, panel_grade, panel_kinds, encoding
+                                size_divisor,
+                                sharded,
+                                oversampling,
+                                panel_grade,
+                                panel_kinds,
+                                encoding,
                             )
 
 
-def _shrinkages_to_try(requirements: Requirements, is_cached: bool) -> tuple[int, ...]:
+def _size_divisors_to_try(requirements: Requirements, is_cached: bool) -> tuple[int, ...]:
     """Return the factors by which panels may shrink."""
     is_cache_optional = requirements.cache is not True
     if is_cached and is_cache_optional:
-        return (_NO_SHRINKAGE, 4)  # giving up the cache is better than still smaller panels
-    return (_NO_SHRINKAGE, 4, 32)
+        return (_FULL_SIZE, 4)  # giving up the cache is better than still smaller panels
+    return (_FULL_SIZE, 4, 32)
 
 
 def _shardings_to_try(
@@ -219,7 +228,8 @@ def _shardings_to_try(
 ) -> tuple[bool, ...]:
     """Return the values of ``sharded`` to try, the preferred one first.
 
-    True leaves the patterns on the workers, and False gathers them on the client.
+    True leaves the patterns in pieces on the workers, and False gathers them on the client. Without
+    a cluster, True only saves the memory of joining the pieces.
     """
     if requirements.client_needs_every_cell:  # for a full matrix of weights, say
         return (False,)
@@ -290,7 +300,7 @@ def _is_cache_hopeless(
 def _is_every_pass_remote(
     chunking: Chunking, requirements: Requirements, resources: Resources
 ) -> bool:
-    """Return whether the source is across a network, and too large to copy to the local disks."""
+    """Return whether the source is remote, and will not all be copied to the local disks."""
     data_bytes = chunking.stored.n * chunking.stored.p * requirements.dtype.itemsize
     disk_bytes_per_worker = disk_for_cache(chunking, requirements, resources)
     return chunking.is_remote and disk_bytes_per_worker < data_bytes / resources.workers
@@ -301,9 +311,9 @@ def _layouts_for(
 ) -> Iterator[Layout]:
     """Yield a layout for each of the compromise's kinds of panel, if it has the grade asked for.
 
-    ``layout_of(kind, shrinkage)`` cuts the data into panels.
+    ``layout_of(kind, size_divisor)`` cuts the data into panels.
     """
-    unshrunk = {kind: layout_of(kind, _NO_SHRINKAGE) for kind in compromise.panel_kinds}
+    unshrunk = {kind: layout_of(kind, _FULL_SIZE) for kind in compromise.panel_kinds}
 
     # A layout should have a panel for each thread. If no kind of panel gives that many, the most
     # that any kind gives counts as enough.
@@ -312,10 +322,10 @@ def _layouts_for(
 
     for kind in compromise.panel_kinds:
         if compromise.sharded and kind == "maps":
-            # With panels of maps, each piece of a pattern is a sum over all the panels. If a worker
-            # died, the pieces that it held could not be computed again on their own.
+            # With panels of maps, each piece of a pattern is a sum over all the data, and not only
+            # over its own cells. So if a worker died, its pieces could not be made again alone.
             continue
-        layout = layout_of(kind, compromise.shrinkage)
+        layout = layout_of(kind, compromise.size_divisor)
         if _panel_grade(layout, unshrunk[kind], enough_panels) == compromise.panel_grade:
             yield layout
 
@@ -347,14 +357,16 @@ def _low_memory_candidates(
     for threads in thread_counts[1:]:  # the ordinary schedules have tried all the threads
         yield from _candidates_on_threads(chunking, requirements, resources, threads)
 
-    # Dask computes each chunk of a Dask array whole. And pieces are meant for sharded patterns,
-    # which an analysis cannot have if its client needs a value for every cell.
+    # Cutting chunks cannot help a Dask array, since Dask computes each chunk whole. Its purpose is
+    # that no process holds sums for all of a chunk's cells, so it is not tried either if the client
+    # needs a value for every cell.
     if chunking.is_dask or requirements.client_needs_every_cell:
         return
 
     # A panel of whole maps would hold all the pieces of a chunk at once, and so save nothing.
     # Asking that the solver's vectors be time series rules such panels out.
     without_maps = replace(requirements, vectors="series", prefers_shards=True)
+
     cells_per_chunk = chunking.stored.widest_tile
     for pieces in _PIECES_OF_A_CHUNK:
         if cells_per_chunk < pieces * _NARROWEST_TILE:

@@ -132,7 +132,7 @@ class Krylov:
 
         self.basis = KrylovBasis(operator)
         self.steps = 0
-        self.safety_factor = _FIRST_SAFETY_FACTOR  # multiplies the estimated residuals
+        self.safety_factor = _FIRST_SAFETY_FACTOR  # multiplies the estimated residuals on series
         self.is_stuck = False  # the true residuals have stopped falling
         self.may_miss_mode = False  # a mode stronger than those found has not been ruled out
         # The largest dᴴ K d / dᴴ d over the residuals d of the last step. Infinite if not known.
@@ -278,6 +278,8 @@ class Krylov:
         """
         width = full_width
         if self.start.opens_narrow:
+            # The start has the earlier result's modes first, and then guesses from the present
+            # data. Leave room for ``count`` of those guesses too, since the data may have changed.
             width = min(full_width, count + self.start.n_known + _NARROW_OVERSAMPLING)
 
         if self.basis.former_series is None:
@@ -366,7 +368,9 @@ class Krylov:
         """Return the relative residuals expected of the first ``count`` Ritz vectors' patterns.
 
         On maps that is ‖r‖ / θ, with r = K y − θ y. On series it is ‖r‖ / θ · √(μ / θ), where
-        μ = rᴴ K r / rᴴ r is the variance along r. That is smaller, since r lies among weaker modes.
+        μ = rᴴ K r / rᴴ r is the variance along r. The reason is that K = X Xᴴ there, up to weights,
+        so the pattern Xᴴ y has the norm √θ, and its residual Xᴴ r has the norm ‖r‖ √μ. The factor
+        is below one, since r lies among weaker modes.
         """
         values = ritz.values[:count]
         residual_vectors = self.basis.residuals(ritz.mixing[:, :count], values)
@@ -401,7 +405,7 @@ class Krylov:
         return float((products[has_part] / squared_lengths[has_part]).max())
 
     def _has_looked_for_every_mode(self, count: int) -> bool:
-        """Return whether the basis has ``count`` vectors or more, from at least two steps.
+        """Return whether the basis has ``count`` vectors or more, and the run has taken two steps.
 
         The first block may hold so little of a mode that the residuals do not show its absence. A
         second step amplifies such a mode. One step is enough only if it fills the whole space.
@@ -414,9 +418,13 @@ class Krylov:
         """Return whether the wanted Ritz vectors may be eigenvectors, but not the leading ones.
 
         That can happen if they all began as the modes of an earlier result: they may converge at
-        once, although the new data have a stronger mode. Such a mode would show in the first
-        unwanted Ritz vector y. Its component in y is at most ‖K y − θ y‖ / gap, where the gap is
-        from y's θ up to the last wanted one. So it is ruled out once that residual is small.
+        once, although the new data have a stronger mode.
+
+        The test is a heuristic. The block's other columns start with some of every mode, and each
+        step amplifies the strongest the most. So they would converge to the missed mode, and not to
+        a weaker one. Let y be the first unwanted Ritz vector, and the gap the distance from its θ
+        up to the last wanted one. Stronger modes have a component of at most ‖K y − θ y‖ / gap in
+        y. Once that is small, y has settled on a weaker mode, and none is taken to be missing.
         """
         if self.start.n_known < count:
             return False
@@ -439,8 +447,10 @@ class Krylov:
     def _quantization_residuals(self, values: Array) -> Array:
         """Return what a cache of 16 bits a value may add to the residuals at these eigenvalues.
 
-        For an eigenvalue λ that is √(a λ + b) / λ. The operator measures a and b from the errors
-        that it made in quantizing. Both are zero without such a cache.
+        The cache holds X + E, where E is the error of quantizing. For a pattern e with the PC X e,
+        that adds Eᵀ X e + Xᵀ E e to the product Xᵀ X e. The first term's squared norm grows with
+        the eigenvalue λ, as a λ. The second's is at most a constant b. So the relative residual
+        gains √(a λ + b) / λ. The operator measures a and b, which are zero without such a cache.
         """
         a, b = np.maximum(self.quantization_error, self.operator.quantization_error)
         return np.sqrt(a * np.abs(values) + b) / np.abs(values)

@@ -58,7 +58,10 @@ class _Recombined(FittedField, Result):
         return self._record.root["variance_fraction"]
 
     def _summary(self, with_tests: bool = False, red_noise: bool = False) -> Summary:
-        """Return the usual printed summary, with the EOFs used, the option and the unit of time."""
+        """Return the usual printed summary, with the EOFs used, the option and the unit of time.
+
+        These modes have no test against noise, so the arguments that ask for one have no effect.
+        """
         summary = super()._summary()
         options = self._record.options
         setting = f"{self._OPTION_NAME}: {options[self._OPTION_NAME]}"
@@ -104,7 +107,8 @@ class POPResult(ComplexField, _Recombined):
     ) -> PerVariable:
         """Return the field that the linear model expects after the last date, lazily.
 
-        The fitted mean, cycle and trend are put back; of filtered data, next to none is left.
+        The fitted mean, cycle and trend are added back. If the fit's data were filtered, so is the
+        forecast: it lacks whatever the filter removed, which may include the mean and the cycle.
 
         Parameters
         ----------
@@ -126,7 +130,7 @@ class POPResult(ComplexField, _Recombined):
         pcs = self.pcs if data is None else self.project(data, **options)
 
         # Repeat the last PCs at each future date, and let each mode turn and decay until then.
-        repeated = repeat_at_leads(_select_last_date(pcs), leads, self.pcs)
+        repeated = repeat_at_leads(_select_last_date(pcs), leads, fitted=self.pcs)
         lags_ahead = repeated["lead"] / self._record.options["lag"]
         return self.reconstruct(pcs=repeated * self.propagator_eigenvalues**lags_ahead)
 

@@ -64,7 +64,9 @@ from teraeof.storage.encoding import to_json_types
 # DINEOF stop at a relative change of this many times tol: by default 1e-3, which is DINEOF's own
 # threshold. Their changes are divided by this number, and then compared with tol and reported.
 _TOL_MULTIPLE = 10
-_TRIAL_TOL = {"weighted": 1e-3, "dineof": 1e-4}  # tol before the final stage, by method
+
+# The tol before the final stage, by method. So a shrunk trial stops at a change of 1%.
+_TRIAL_TOL = {"weighted": 1e-3, "dineof": 1e-4}
 _MAX_SWEEPS = {"weighted": 1000, "dineof": 20_000}  # in all stages, unless max_passes is given
 _MAX_TRIAL_SWEEPS = 300  # in each stage before the final one, as in the DINEOF program
 _SLOW_STEP_RATIO = 0.6  # convergence is slow if a sweep's step exceeds this share of the last one's
@@ -90,7 +92,8 @@ def fit_by_sweeps(
     ``holdout`` is a function that marks the entries to validate on. Without it, the fit has
     ``rank`` modes. With it, the fit has the rank, up to ``rank``, that predicts the held-out
     entries best; and with ``try_kriging`` they also decide whether kriging the residuals improves
-    the fill. The final stage always uses every entry.
+    the fill. The final stage uses every entry. If the trials leave it no sweep, the best trial's
+    fit is returned as not converged.
     """
     # A saved fit suits only a run with the same local side and the same fixed columns, so both
     # go into its name. "Joint" means that a cycle or trend is among the fixed columns.
@@ -245,7 +248,7 @@ class Fitter:
 
             ranks_past_best = [tried for tried in errors if tried > best.rank]
             has_stopped_improving = len(ranks_past_best) >= _PATIENCE[self.options.method]
-            is_out_of_sweeps = self._sweeps_left < 2  # one for another rank, and one to finish
+            is_out_of_sweeps = self._sweeps_left < 2  # too few for another rank and a final stage
             if has_stopped_improving or is_out_of_sweeps:
                 break
         assert best is not None

@@ -23,8 +23,13 @@ class _PowerStep:
     """Half a step of subspace iteration, in the form that a sweep takes."""
 
     def sum_entries(self, entries: Entries) -> Array:
-        """Return the data, with zeros in the gaps, times the other side's weighted columns."""
-        return entries.values @ (entries.other_state * entries.other_weights[:, None])
+        """Return X W V, for this side's rows.
+
+        X is a piece of the data with zeros in the gaps, as this side's rows × the other side's. V
+        is the other side's current columns, and W has the weights of their rows.
+        """
+        other_columns = entries.other_state
+        return entries.values @ (other_columns * entries.other_weights[:, None])
 
     def solve(self, sums: Array, row_state: object, side: FactorSide) -> Array:
         """Return the products as they are."""

@@ -1,6 +1,7 @@
 """Simple kriging on a box of data, under a covariance that is a product of one for each axis.
 
-With C that covariance, o the observed entries and x their values, the estimate is
+A *box* is a rectangular array cut from the field, with NaN at its gaps. With C the covariance,
+o the observed entries and x their values, the estimate is
 
     C[:, o] (C[o, o] + NUGGET · I)⁻¹ x.
 

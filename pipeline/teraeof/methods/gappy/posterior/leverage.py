@@ -12,6 +12,9 @@ That is a sum of products, so it is kept as ``date_regressors`` (dates × regres
 ``cell_coefficients`` (cells × regressors). Where each date has only one of the cycle's terms, as
 with monthly means, N is diagonal and only the diagonals are kept.
 
+If the cycle is fitted over a base period, N and u are sums over that period. The trend is always
+fitted over the whole record, so S is what the regression of time on the cycle leaves there.
+
 A ``Design`` holds c (``size`` terms) and t (``trend``, or None) at each date. It has *overlapping*
 terms if N is not diagonal. With ``baseline_by``, each date has a *label*, such as its ensemble
 member, and each label has its own cycle and trend. A ``TermSums`` holds, for one period and as
@@ -31,6 +34,9 @@ _DATES_AT_ONCE = 2**13
 
 def date_regressors(design: Design, rows: slice = slice(None)) -> Array:
     """Return c cᵀ and, with a trend, t c and t², side by side for each date.
+
+    If N is diagonal, c cᵀ is given by its diagonal, which is c. ``row_products`` flattens the outer
+    product of two rows.
 
     With ``baseline_by``, each label has columns of its own, which are zero at the other dates.
     """
@@ -57,6 +63,9 @@ def cell_coefficients(sums: RegressionSums, weight: Array, design: Design) -> Ar
 
     ``weight`` is each cell's Σ w. The coefficients are right for entry weights of mean one. They
     leave out 1 / Σ w, the part that the cell's mean accounts for, since the fit has that already.
+
+    ``sums`` are those of one label. The caller puts the labels' coefficients side by side, to match
+    the columns of ``date_regressors``.
     """
     weight = np.where(weight > 0, weight, 1)[:, None]
     cycle_sums = sums.whole if sums.base is None else sums.base  # a base period, if there is one

@@ -11,9 +11,14 @@ Any invertible T (K × K) gives the same fit, as (A T)(B T⁻ᵀ)ᵀ. Here T is 
 ordinary EOFs, the PCs are uncorrelated and the patterns E have EᵀW E = I, where the diagonal matrix
 W holds the cells' weights. The fit itself, in ``observations``, uses W scaled to a mean of one.
 
-A *shrunk* fit (``solution.shrinkage`` > 0) has normal priors on the modes, which damp them, and
-comes with covariances. The other fits get theirs here. For a row with the weighted normal matrix
-N = Σ f fᵀ, summed over the other factor's rows f at its observations, the covariance is
+Four kinds of fit arrive here. A *shrunk* fit (``solution.shrinkage`` > 0) has normal priors on the
+modes, which damp them. Plain least squares and DINEOF have none. A *pairwise* fit takes its
+patterns and ``solution.eigenvalues`` from a covariance matrix in which each pair of cells uses the
+dates that both have.
+
+Only a shrunk fit comes with covariances. The others get theirs here. A row's normal matrix is
+N = Σ w f fᵀ, over its observations, with their weights w and the other factor's rows f. Its
+covariance is
 
     σ² (N + σ² P)⁻¹,
 
@@ -22,7 +27,8 @@ where σ² is the noise variance and P the prior's precision. σ² P is called t
 Values with a row for each cell (``ByRow``) may lie in pieces on the Dask workers.
 ``observations.map_rows`` applies a function to them wherever they are, and ``sum_rows`` adds up
 what the function returns. ``observations.measure`` reads the data once, and returns a model's sums
-over the observations of each date or of each cell.
+over the observations of each date or of each cell. ``observations.row_constants`` gives what a
+row's solution takes as known: a date's regressors, or the scales of a cell's priors.
 """
 
 from dataclasses import dataclass, replace
@@ -101,7 +107,8 @@ def orthonormalise_fit(
     transform = _orthonormalising_transform(anomalies, observations, solution, factors)
     smoothed_dates = None
     if is_shrunk:
-        smoothed_dates = persistence.smooth_in_time(factors["dates"], rank, observations.follows)
+        is_next_step = observations.follows  # for each date; False after a break in the record
+        smoothed_dates = persistence.smooth_in_time(factors["dates"], rank, is_next_step)
         smoothed_dates = smoothed_dates @ transform
     factors = observations.change_basis(factors, transform)
     inverse_transform = np.linalg.inv(transform)
@@ -182,9 +189,8 @@ def _refit_dates(observations: Observations, model: LeastSquares, cell_factor: B
 
     # A pass takes and gives a factor as one array, [means | covariances], called its state.
     cell_state = observations.map_rows(model.to_state, cell_factor, observations.dtype)
-    (normal_equations,) = observations.measure(
-        "fit-dates", model, {"dates": None, "cells": cell_state}, "dates"
-    )
+    states = {"dates": None, "cells": cell_state}  # the dates' equations need only the cells' state
+    (normal_equations,) = observations.measure("fit-dates", model, states, "dates")
     known_regressors = observations.row_constants("dates")
     date_state = model.solve(normal_equations, known_regressors, side="dates")
     return model.to_factor(date_state)
