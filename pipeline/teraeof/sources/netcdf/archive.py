@@ -2,7 +2,8 @@
 
 Only one file, the *template*, is opened in full: it gives the grid and the attributes. Of the
 others we read an *index*: their dates, where their chunks lie, and a digest of their grid.
-Throughout, ``time`` is the name of the time coordinate, and ``request`` says what an index holds.
+Throughout, ``time`` is the name of the time coordinate. ``request`` says what an index holds: it
+names the ``time_dim`` along which the files are joined, and the ``coordinates`` to read of each.
 
 In an index, ``variables`` describes the file's variables that vary in time, and ``values`` has its
 coordinates along time as they are stored. A ``DatedFile`` has the index as ``stored``, and those
@@ -56,6 +57,9 @@ _MAX_FILES_TRIED = 20  # in search of one that has a time axis
 def open_archive(files: Sequence[NetCDFFile], group: str, interest: ArchiveSelection) -> xr.Dataset:
     """Return the files that hold the wanted variable and period, as one lazy dataset.
 
+    ``interest`` has that ``variable`` and ``period``, the function to ``decode`` stored times, and
+    the user's name for the ``member_dim`` that is added if the files are an ensemble's members.
+
     A file with no time axis, such as one of cell areas, is passed over. Raise UnusualFileError if
     only the netCDF library can join the files, and InputError if they do not belong together.
     """
@@ -83,6 +87,7 @@ def open_archive(files: Sequence[NetCDFFile], group: str, interest: ArchiveSelec
             return open_archive([usual.file, *others], group, interest)
     _check_grids(dated_files, usual, template, request, time)
 
+    # An ensemble's files are joined member by member and then stacked; any others all at once.
     join_in_time = partial(_join_in_time, template=template, request=request, time=time)
     dataset = join_members(dated_files, time, request, interest.member_dim, join_in_time)
     # Files without this variable may have been left out, so another variable needs a new opening.
@@ -108,7 +113,10 @@ def _find_template(
 def _check_timeless_files(
     indexes: list[FileIndex], template: xr.Dataset, time: str, group: str, variable: str | None
 ) -> None:
-    """Raise if a file lacks the time axis, but holds the wanted variable or a template's field."""
+    """Raise if a file lacks the time axis, but holds a variable that might be analysed.
+
+    That is the wanted ``variable``, or any of the template's other than bounds and such metadata.
+    """
     for index in indexes:
         if time in index.values:
             continue
@@ -180,7 +188,8 @@ def _join_in_time(
         labels = _make_labels(template[name], values)
         dataset = _assign(dataset, name, labels, as_coordinate=name in template.coords)
 
-    # The fields. Each takes its dimensions and attributes from one example file.
+    # The other variables. Each takes its dimensions and attributes from one example file. If that
+    # is not the template, what it has without a time axis, such as its levels, is merged in too.
     for name, its_files in _find_files_by_variable(files).items():
         if name in template.variables:
             example = template
@@ -215,6 +224,8 @@ def _make_labels(stored: xr.DataArray, values: Array) -> xr.Variable:
     """Return the whole archive's values of a coordinate, with the attributes of one file's."""
     labels = xr.Variable(stored.dims, values, stored.attrs)
     if times.is_dated(labels):
+        # ``stored`` is not decoded, so its units and calendar do not apply to these values. Its
+        # attributes are taken after decoding, which adds one if the calendar has its own months.
         decoded_attrs = time_units.decode_dates(stored.variable, stored.name).attrs
         labels.attrs = time_units.drop_encoding_attributes(decoded_attrs)
     return labels
@@ -263,14 +274,16 @@ def _join_variable(
 ) -> xr.Variable:
     """Return one variable across its files, lazily, sorted by date and in the units of ``like``."""
     time_dim = str(request.time_dim)
+    # A segment is what one file holds of the variable. The reader lays them end to end.
     segments = [Segment(dated.file, dated.variables[name]) for dated in files]
     if any(segment.variable.storage is None for segment in segments):  # no known byte offsets
         raise UnusualFileError(f"{name} is stored in an unusual way")
 
-    reader = NetCDFReader(name, segments, like.get_axis_num(time_dim), request)
+    reader = NetCDFReader(name, segments, axis=like.get_axis_num(time_dim), request=request)
     reader = convert_to_common_units(reader, like.attrs)
-    variable = make_lazy_field(reader, widen_valid_range(reader, like.attrs))
-    variable.encoding = {"dtype": variable.dtype}  # the valid range is unpacked already
+    variable = make_lazy_field(reader, attrs=widen_valid_range(reader, like.attrs))
+    # That valid range is in final values. A scale or offset in the encoding would be applied to it.
+    variable.encoding = {"dtype": variable.dtype}
 
     order = np.argsort(concatenate_labels(files, time), kind="stable")
     return variable.isel({time_dim: as_index(order)})

@@ -119,7 +119,7 @@ def _describe_scaling(variable: FileVariable) -> str:
 
 
 def _may_need_offset(variable: FileVariable) -> bool:
-    """Return whether a variable is packed, and does not state that its offset is zero."""
+    """Return whether a variable has a scale_factor, and does not state an add_offset of zero."""
     if "scale_factor" not in variable.attrs:
         return False
     return "add_offset" not in variable.attrs or bool(np.any(variable.attrs["add_offset"]))

@@ -5,8 +5,10 @@ masks the fill values among those, applies ``scale_factor`` and ``add_offset``, 
 A variable that is stored without chunks is cut into chunks here, so that all are read alike.
 
 A variable's *storage* says where its values lie in the file. A ``ChunkedStorage`` has the chunks'
-``shape``, and an entry with each chunk's offset and size. A ``ContiguousStorage`` has the
-``offset`` of the first value, and in ``record_bytes`` the stride of the first axis.
+``shape``, an entry with each chunk's offset and size, the names of the HDF5 ``filters``
+(compressors and the like) in the order applied, and the ``fill`` value of unwritten chunks. A
+``ContiguousStorage`` holds *plain*, uncompressed values. It has the ``offset`` of the first, and in
+``record_bytes`` the stride of the first axis.
 """
 
 import math
@@ -57,7 +59,8 @@ class Segment:
         assert storage is not None
         shape = self.variable.shape
         n_records = int(np.clip(_SHORT_RECORDS_BYTES // storage.record_bytes, 1, shape[0]))
-        return (n_records, *contiguous_chunks(shape, _MAX_CHUNK_VALUES)[1:])
+        shape_within_record = contiguous_chunks(shape, elements=_MAX_CHUNK_VALUES)[1:]
+        return (n_records, *shape_within_record)
 
     @cached_property
     def edges(self) -> tuple[Array, ...]:
@@ -174,13 +177,14 @@ def unpack_values(
 
     if conversion == NO_CONVERSION:
         return values
-    return np.asarray(conversion(values.astype(float)), np.result_type(values.dtype, "f4"))
+    float_dtype = np.result_type(values.dtype, "f4")  # converted integers are floats
+    return np.asarray(conversion(values.astype(float)), float_dtype)
 
 
 def _get_usable_packing(variable: FileVariable) -> dict[str, Any]:
-    """Return a variable's packing attributes, without any number that was written as text.
+    """Return a variable's scale, offset and fill attributes, without any that was written as text.
 
-    Only ``_Unsigned`` is meant to be text: "true" or "false".
+    ``_Unsigned`` is returned too. It alone is meant to be text: "true" or "false".
     """
     packing = {}
     for key in PACKING_ATTRIBUTES:

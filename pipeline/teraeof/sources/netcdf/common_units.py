@@ -1,6 +1,8 @@
 """One unit and one valid range for a variable whose files each state their own.
 
-A *segment* is what one file holds of the variable.
+A *segment* is what one file holds of the variable. ``segment.variable`` has its stored type and
+attributes, and ``segment.conversion`` is a function that is applied to its values as they are read.
+A reader lays its ``segments`` end to end along its ``axis``, which is time.
 """
 
 from dataclasses import replace
@@ -19,7 +21,8 @@ from teraeof.sources.netcdf.single_file import make_lazy_field
 def convert_to_common_units(reader: NetCDFReader, attrs: dict[Any, Any]) -> NetCDFReader:
     """Return a reader that converts the values of each file to the units in ``attrs``.
 
-    Raise if a file states other units, but its values look converted already.
+    A file is left as it is if no conversion is known. Raise if a file states other units, but its
+    values look converted already.
     """
     # Going backwards leaves the first segment for each spelling of the units.
     example_segments = {_get_units(segment): segment for segment in reversed(reader.segments)}
@@ -44,7 +47,10 @@ def convert_to_common_units(reader: NetCDFReader, attrs: dict[Any, Any]) -> NetC
 
 
 def widen_valid_range(reader: NetCDFReader, attrs: dict[Any, Any]) -> dict[Any, Any]:
-    """Return the attributes with a valid range that spans every file's, unpacked and converted."""
+    """Return the attributes with a valid range that spans every file's.
+
+    The range is in the values that the reader gives: scaled, offset and in the common units.
+    """
     distinct_segments = {
         (repr(segment.variable.attrs), segment.conversion): segment for segment in reader.segments
     }
@@ -52,8 +58,8 @@ def widen_valid_range(reader: NetCDFReader, attrs: dict[Any, Any]) -> dict[Any, 
     for segment in distinct_segments.values():
         valid = missing.find_valid_range(segment.variable.attrs, segment.variable.dtype)
         if valid is not None:
-            # The step is the spacing of packed values, or 0. Widening the range by half of it keeps
-            # the end values valid despite rounding.
+            # For scaled integers, the step is the spacing of their values; otherwise it is 0.
+            # Widening the range by half of it keeps the end values valid despite rounding.
             ends = np.array([valid.low - valid.step / 2, valid.high + valid.step / 2])
             ranges.append(segment.conversion(ends))
 

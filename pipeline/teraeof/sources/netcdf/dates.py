@@ -97,10 +97,12 @@ def _decode_coordinate(files: list[DatedFile], name: str, time: str, decode: Dec
         stored_values = [dated.stored.values[name] for dated in group]
         values = np.concatenate(stored_values)
         if values.dtype.kind in "iuf":
-            values = unpack_values(variable, values)
+            values = unpack_values(variable, values)  # applies any fill value, scale and offset
 
         # Dates stored as characters were joined into strings, and so lack their last dimension.
         encoded = xr.Variable(variable.dims[: values.ndim], values, _drop_packing(variable.attrs))
+        # The decoder takes bare digits or texts for dates if the name that it is given is that of a
+        # time. So bounds go by the name of their axis.
         is_bounds = values.ndim > 1
         dates = decode(encoded, time if is_bounds else name).values
 

@@ -26,7 +26,7 @@ from teraeof.sources.netcdf.file_variables import (
     normalize_attribute,
 )
 
-# The filters that we can undo: numcodecs's name for each, by HDF5's number.
+# The filters (compressors and the like) that we can undo: numcodecs's names, by HDF5's numbers.
 _FILTERS = {1: "zlib", 2: "shuffle", 3: "fletcher32", 307: "bz2", 32001: "blosc", 32015: "zstd"}
 # Prefixes of the attributes that the netCDF library uses internally, and does not show.
 _HIDDEN_PREFIXES = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "_Netcdf4", "_nc3_strict")
@@ -38,7 +38,10 @@ _NON_COORDINATE_PREFIX = "_nc4_non_coord_"  # marks a variable that only shares 
 def open_hdf5_variables(
     file: h5py.File, group_path: str, attribute_names: Collection[str] | None
 ) -> dict[str, OpenVariable]:
-    """Return the variables of one group, with the named attributes. None means all attributes."""
+    """Return the variables of one group, each with functions to describe it and to read it.
+
+    The descriptions have only the attributes in ``attribute_names``, or all if that is None.
+    """
     group = h5o.open(file.id, f"/{group_path}".encode())
     dataset_names = {}
     for stored_name in group:
@@ -81,6 +84,7 @@ def _find_dims(dataset: h5d.DatasetID, name: str, dataset_names: dict[Any, str])
         return (name,)
 
     dims = []
+    # For each axis HDF5 lists references to dimensions, of which netCDF uses only one.
     for references in _read_raw_attribute(dataset, "DIMENSION_LIST"):
         dimension = h5r.dereference(references[0], dataset)
         dim = dataset_names.get(dimension)
@@ -163,7 +167,7 @@ def _find_storage(
     properties.get_fill_value(fill)
     chunk_shape = properties.get_chunk()
     table = _read_chunk_table(dataset, shape, chunk_shape)
-    return ChunkedStorage(chunk_shape, table, filters, fill[0])
+    return ChunkedStorage(shape=chunk_shape, table=table, filters=filters, fill=fill[0])
 
 
 def _read_chunk_table(

@@ -2,6 +2,9 @@
 
 The files of an archive are joined along one dimension, which is time. Nothing heavy is imported
 here, so that a process that indexes files starts at once.
+
+An ``OpenVariable`` has its ``dims``, a function to ``read`` its stored values, and one to
+``describe`` it. The description, a ``FileVariable``, has its shape, type, attributes and offsets.
 """
 
 import hashlib

@@ -1,8 +1,9 @@
 """Indexing many files at once, and each only once.
 
-A file's *index* holds its dates and the offsets of its chunks. h5py works under one lock, so
-threads would gain nothing. The work is shared with plain subprocesses that run this module, since
-processes from ``multiprocessing`` would import the user's script again.
+A file's *index* holds its dates and the offsets of its chunks, and a ``request`` says which group
+and coordinates go into it. h5py works under one lock, so threads would gain nothing. The work is
+shared with plain subprocesses that run this module, since processes from ``multiprocessing`` would
+import the user's script again.
 """
 
 import os
@@ -77,7 +78,9 @@ def _count_processes(files: Sequence[NetCDFFile]) -> int:
     if system is None:
         n_worthwhile = len(files) // _LOCAL_FILES_PER_PROCESS
         return max(1, min(n_worthwhile, _MAX_LOCAL_PROCESSES, _count_cores()))
-    if system.async_impl:  # on a network the time goes in waiting, so the cores do not matter
+    # fsspec's file systems for object stores and the web are asynchronous. There the time goes in
+    # waiting, so the cores do not matter. Any other, such as one in memory, gets no subprocess.
+    if system.async_impl:
         n_worthwhile = len(files) // _REMOTE_FILES_PER_PROCESS
         return max(1, min(n_worthwhile, _MAX_REMOTE_PROCESSES))
     return 1

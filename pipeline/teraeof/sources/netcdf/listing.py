@@ -1,6 +1,7 @@
 """The files that a folder, a glob or a list of paths stands for, on a disk or in a store.
 
 A ``Site`` is a URL's fsspec file system and the path within it. Its ``call`` retries on failure.
+``locations.redact`` strips a URL of its credentials and of any query.
 """
 
 import glob
@@ -24,7 +25,7 @@ def is_named_netcdf(location: Location) -> bool:
 
 
 def is_glob(url: str) -> bool:
-    """Return whether a URL has wildcards in its path. Its host and credentials do not count."""
+    """Return whether a URL has * or [ in its path. A ? does not count: it may begin a query."""
     _, _, host_and_path = locations.redact(url).partition("://")
     _, _, path = host_and_path.partition("/")
     return "*" in path or "[" in path

@@ -2,7 +2,8 @@
 
 A *group* here is a list of files with the same variables and dates. It has one file for each
 member, sorted by path. For example, r1/1990.nc and r2/1990.nc are one group, and r1/1991.nc and
-r2/1991.nc another. Of each file, ``labels[time]`` holds the decoded dates.
+r2/1991.nc another. Of each file, ``labels[time]`` holds the decoded dates, and ``variables`` those
+of its variables that vary in time. ``request`` says how to open a file, and names its ``time_dim``.
 """
 
 import re
@@ -46,6 +47,7 @@ class StackedReader(Reader):
             for member in region[0]:
                 regions_by_member[int(member)].append(region[1:])
 
+        # Each member's stream yields a function for each of the regions that include that member.
         with ExitStack() as stack:
             streams = {}
             for member, member_regions in regions_by_member.items():
@@ -181,9 +183,10 @@ def _label_by_path(group: list[DatedFile]) -> list[str]:
 
 
 def _are_copies(first: xr.DataArray, second: xr.DataArray) -> bool:
-    """Return whether two supposed members are copies of one run, going by their last time step.
+    """Return whether two supposed members are copies of one run.
 
-    The first step would not tell, since true members may begin from the same state.
+    They are compared at the end of their first axis, which is usually time. Its start would not
+    tell, since true members may begin from the same state.
     """
     return first[-1].variable.equals(second[-1].variable)
 
@@ -206,14 +209,15 @@ def _stack(variables: list[xr.Variable], dim: str) -> xr.Variable:
     readers = []
     tilings = []
     for variable in variables:
-        # A backend is the variable's reader, and where the variable lies in what that reads.
+        # The backend's reader has the files end to end. Its ``positions`` say where the variable,
+        # which is sorted by date, lies among those, and a ViewReader reads it in that order.
         backend = choose_backend(variable, allow_absent=True)
         view = ArrayView(backend.positions, axes=tuple(range(first.ndim)))
         readers.append(ViewReader(backend.reader, view))
         tilings.append(Tiling.of_chunks(backend.positions, backend.edges))
 
     # A chunk of the stack holds one member. Along the other axes it ends only where the chunks of
-    # all the members end, so that no stored chunk is cut.
+    # all the members end, so that no stored chunk is cut. ``edges`` are the chunks' boundaries.
     edges = (np.arange(len(readers) + 1), *reduce(Tiling.shared_with, tilings).edges)
     dtype = np.result_type(*(variable.dtype for variable in variables))
     stacked = lazy_variable(StackedReader(readers), (dim, *first.dims), edges, dtype, first.attrs)

@@ -101,8 +101,9 @@ def open_many_with_xarray(
     def prepare(dataset: xr.Dataset) -> xr.Dataset:
         """Return one file's dataset, ready to be joined with the others.
 
-        Its times are decoded now, since each file may count from another epoch. A scalar time
-        becomes a dimension, and the fields are converted to the units of the first file.
+        Positions and dates among its data variables become coordinates. Its times are decoded now,
+        since each file may count from another epoch. A scalar time becomes a dimension, and the
+        fields are converted to the units of the first file.
         """
         dataset = _expand_scalar_time(decode_times(promote_coordinates(dataset), interest.decode))
         converted = {

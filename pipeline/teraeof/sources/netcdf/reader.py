@@ -47,8 +47,8 @@ from teraeof.sources.readers import (
 
 _MAX_REQUESTS_AHEAD = 32
 _SLOW_FILTERS = ("zlib", "bz2")
-# Unpacked values fit in float32 while add_offset is less than this many times scale_factor. With
-# the 16-bit number added they need 20 of float32's 24 bits, which leaves 4 below the scale_factor.
+# A value is add_offset + scale_factor × a 16-bit integer. While add_offset is less than this many
+# times scale_factor, values are under 2**20 times their spacing, and need 20 of float32's 24 bits.
 _MAX_OFFSET_IN_STEPS = 2**19
 _SIGNATURE_BYTES = 8  # enough of a remote file to show that it can be read
 
@@ -97,6 +97,8 @@ class NetCDFReader(Reader):
     def dtype(self) -> np.dtype[Any]:
         """The type that holds the unpacked values of all the files."""
         variables = [segment.variable for segment in self._distinct_packings]
+        # With a single packing the type is xarray's, even if that is float64: a caller can see from
+        # ``code_values`` whether float32 would do. With several it cannot, so that is decided here.
         if len(variables) > 1 and all(map(_fits_in_float32, variables)):
             return np.dtype("f4")
 
@@ -165,7 +167,7 @@ class NetCDFReader(Reader):
         """Return a segment, indexed again if its file on a disk has changed since it was opened.
 
         Such a file may have grown or been rewritten, so that its chunks have moved. Raise if it no
-        longer holds all that it did.
+        longer holds all that it did. A remote file is not checked.
         """
         segment = self.segments[number]
         if segment.file.system is not None:
@@ -299,7 +301,7 @@ def _read_file_start(file: NetCDFFile) -> bytes | None:
     if file.system is None:
         return read_start_of_file(file.path)
     fetch = partial(file.system.cat_file, file.path, start=0, end=_SIGNATURE_BYTES)
-    return bytes(locations.retry(fetch))[:_SIGNATURE_BYTES]
+    return bytes(locations.retry(fetch))[:_SIGNATURE_BYTES]  # a web server may send the whole file
 
 
 def _fetch_chunk(read: _ChunkRead) -> bytes:

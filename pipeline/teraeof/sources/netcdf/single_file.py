@@ -38,14 +38,16 @@ class JoiningAxis(NamedTuple):
 def open_file(file: NetCDFFile, request: IndexRequest) -> xr.Dataset:
     """Return one file as xarray would open it, with the fields lazy and all else loaded.
 
-    Its times are left as they are stored.
+    Its times are left as they are stored. Positions and dates among its data variables become
+    coordinates, and variables that hold neither numbers nor text are left out.
     """
     variables = {}
     with name_file_in_errors(file), open_variables(file, request) as stored_variables:
         for name, variable in stored_variables.items():
             stored = variable.describe()
             is_large = len(stored.dims) > 1 and name not in request.date_variables
-            if is_large and stored.dtype.kind in "iuf" and all(stored.shape):
+            has_values = all(stored.shape)
+            if is_large and stored.dtype.kind in "iuf" and has_values:
                 variables[name] = _open_field(file, name, stored, request)
             elif stored.dtype.kind in "iufSOU":  # numbers or text
                 variables[name] = xr.Variable(stored.dims, variable.read(), stored.attrs)
@@ -72,7 +74,7 @@ def make_lazy_field(reader: NetCDFReader, attrs: dict[Any, Any]) -> xr.Variable:
     The reader applies the scale, offset and fill values, so those leave the attributes. The scale
     and offset are kept in the encoding, since a valid range may be stated in packed numbers.
     """
-    stored = reader.segments[0].variable
+    stored = reader.segments[0].variable  # as the first of the reader's files describes it
     kept_attrs = {key: value for key, value in attrs.items() if key not in PACKING_ATTRIBUTES}
     field = lazy_variable(reader, stored.dims, reader.edges, reader.dtype, kept_attrs)
     field.encoding = {key: stored.attrs[key] for key in _SCALING_ATTRIBUTES if key in stored.attrs}
@@ -92,7 +94,7 @@ def find_joining_axis(template: xr.Dataset, group: str) -> JoiningAxis | None:
     ]
 
     bounds_names = set()
-    two_dimensional_names = set()  # texts are stored as dates × characters
+    two_dimensional_names = set()  # including times as texts, stored as dates × characters
     for coordinate in time_coordinates:
         if bounds_name := times.find_bounds_name(template, coordinate):
             bounds_names.add(bounds_name)
