@@ -10,7 +10,9 @@ what order. A *witness* is a function that reads a few bytes of a source, so tha
 check that its workers see the same one.
 
 A lazy array of xarray's is a chain of wrappers that index or unpack it. The *root* of the chain is
-the object that reads the store: xarray's own for Zarr, or our ``ReaderArray``.
+the object that reads the store: xarray's own for Zarr, or our ``ReaderArray``. An *unpacker* is a
+wrapper's function that masks fill values or applies a scale and offset. A Dask array's *originals*
+are the lazy arrays from which its graph takes its chunks.
 """
 
 import math
@@ -43,7 +45,7 @@ from teraeof.sources.tiling import Tiling
 from teraeof.sources.zarr.reader import ZarrReader
 from teraeof.upstream import dask_graphs, xarray_arrays
 
-# An array without chunks is read in runs of at most so many neighbouring values.
+# For an array without chunks, runs of at most so many neighbouring values serve as its chunks.
 _RUN_VALUES_IN_MEMORY = 256
 _RUN_VALUES_IN_FILES = 2**20
 
@@ -76,7 +78,7 @@ def choose_backend(variable: xr.Variable, allow_absent: bool) -> Backend:
     With ``allow_absent``, a chunk that a Zarr store lacks reads as the fill value, and is no error.
     """
     is_dask = variable.chunks is not None
-    if is_dask:  # take the lazy arrays from which its graph reads
+    if is_dask:
         lazy_arrays = list(dask_graphs.find_originals(variable.data).values())
     else:
         lazy_arrays = [xarray_arrays.wrapped_array(variable)]
@@ -195,7 +197,7 @@ def _find_stored_array(lazy_array: Any, allow_absent: bool) -> _StoredArray | No
         edges = chain.root.edges
         if chain.unpackers:  # xarray's masking and scaling, which only the Zarr reader can apply
             is_only_indexed = False
-    elif chain.zarr_array.ndim and chain.zarr_array.dtype.kind in "iuf":
+    elif chain.zarr_array.ndim and chain.zarr_array.dtype.kind in "iuf":  # the root reads Zarr
         reader = ZarrReader(chain.zarr_array, chain.unpackers, allow_absent)
         edges = reader.edges
     else:
@@ -204,7 +206,7 @@ def _find_stored_array(lazy_array: Any, allow_absent: bool) -> _StoredArray | No
     if not is_only_indexed:
         return _StoredArray(reader, edges, view=None, root=chain.root)
     view = ArrayView.of(chain.root.shape)
-    for key in chain.index_keys:
+    for key in chain.index_keys:  # each indexing that the wrappers do, in order
         view = view[key]
     return _StoredArray(reader, edges, view, chain.root)
 
@@ -223,7 +225,7 @@ def _stored_chunks_of(lazy_array: Any) -> StoredChunks:
 
 
 def count_tasks(backends: Sequence[Backend]) -> int:
-    """Return how many tasks compute the selected chunks of those that are users' Dask arrays."""
+    """Return how many Dask tasks compute the selected chunks of any Dask-backed variables."""
     task_keys: set[Any] = set()
     for backend in backends:
         if backend.graph:
@@ -233,7 +235,7 @@ def count_tasks(backends: Sequence[Backend]) -> int:
 
 
 def check_dask_sources(array: Any, allow_absent: bool) -> Any:
-    """Return a Dask array that fetches its Zarr chunks with our reader, which checks each one."""
+    """Return a Dask array that fetches its Zarr chunks with our reader, to report absent ones."""
 
     def check_if_source(value: Any) -> Any:
         if xarray_arrays.is_dask_source(value):

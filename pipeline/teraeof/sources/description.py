@@ -2,7 +2,7 @@
 
 There is a line of text on each of four topics: the time axis, the grid, the areas, and what is
 masked. A *part* is one variable of a field, and ``part.stored`` is that variable before any mean or
-filter. ``part.declared`` has the fill values and the valid range from its attributes.
+filter. ``part.intervals`` are the bounds of its time steps, if it has any.
 """
 
 import xarray as xr
@@ -127,7 +127,12 @@ def _describe_coordinates(latitude: xr.DataArray | None, longitude: xr.DataArray
 
 
 def _describe_masking(part: Part, count: int | None) -> str:
-    """Return a line on which values the attributes mask, and on how many if that is known."""
+    """Return a line on which values the attributes mask, and on how many if that is known.
+
+    ``part.declared`` has the valid range, as ``valid`` if it is applied and as ``ignored`` if not.
+    Its ``fills`` are only the fill values that xarray misses, which are roundings of a declared
+    one. ``count`` covers these two causes, and not the fill values that xarray masks.
+    """
     declared = part.declared
     causes = []
     if declared.valid:

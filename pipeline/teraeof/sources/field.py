@@ -5,7 +5,8 @@ and its other dimensions give the cells. A *reduction* is a mean or a filter tha
 reading. Nothing here holds the values: a part has their labels, and knows how to read them.
 
 A part's ``backend`` has the ``reader`` of the stored array, the ``positions`` that the part takes
-along each of that array's axes, and the ``edges`` of the array's chunks.
+along each of that array's axes, and the ``edges`` of the array's chunks. *Packed* values are stored
+as integers, which the reader *unpacks* with the variable's scale and offset.
 """
 
 import itertools
@@ -57,7 +58,7 @@ _SHORTEST_MONTH_DAYS = 28
 class Declarations:
     """What a variable's attributes say of its values, beyond what its reader applies."""
 
-    fills: tuple[float, ...] = ()  # values that mean "missing"
+    fills: tuple[float, ...] = ()  # values that mean "missing", and that xarray does not mask
     valid: ValidRange | None = None  # values outside it are masked
     ignored: ValidRange | None = None  # a valid range that is declared, and not applied
     has_invalid_values: bool = False  # whether the sampled chunks had values outside ``valid``
@@ -75,7 +76,7 @@ class Part:
     backend: Backend  # what reads the values
     missing_values: tuple[float, ...] = ()  # named by the user, since the file does not
     location: str | None = None  # the path or URL, if the user passed one
-    # Which cells lie in the selected box, if not all do, as on a curvilinear grid.
+    # Which cells lie in the selected latitude-longitude box, if not all do (on a curvilinear grid).
     inside: xr.DataArray | None = None
     unreduced: "Part | None" = None  # the part before its reductions; None if it has had none
     binned: tuple[str, ...] = ()  # the dimensions that were resampled or coarsened
@@ -85,7 +86,7 @@ class Part:
     declared: Declarations = Declarations()
     intervals: xr.Variable | None = None  # the start and end of each time step
     level: tuple[float, str] | None = None  # the vertical level it was taken from, and its units
-    # True for new data that go with a result stored in format 1, whose rules for dates then apply.
+    # True for new data that go with a result in our oldest stored format, whose date rules apply.
     as_format_1: bool = False
 
     @property
@@ -140,7 +141,8 @@ class Part:
     def code_values(self) -> Array | None:
         """The unpacked value of each 16-bit integer ("code"), lowest first; NaN if it is masked.
 
-        None unless the part is stored as 16-bit integers, and is read in its stored units.
+        None unless the part is stored as 16-bit integers, is read in its stored units, and has two
+        consecutive codes that are not masked, from which the spacing of its values can be found.
         """
         values = self.backend.reader.code_values()
         if values is None or self.declared.conversion != NO_CONVERSION:
@@ -148,7 +150,6 @@ class Part:
         values = values.astype(float)
         if self.declared.valid is not None:
             values = np.where(self.declared.valid.excludes(values), np.nan, values)
-        # The packing's step is found from the values of two consecutive codes.
         has_valid_neighbours = np.isfinite(np.diff(values)).any()
         return values if has_valid_neighbours else None
 

@@ -19,7 +19,9 @@ answer serves for all of them:
 
 A *part* is one variable of a field, and ``part.stored`` is that variable before any mean or filter.
 ``part.location`` is the path or URL that the user passed, or None if they passed an object. A
-``ViewReader`` reads a slice of a stored array, and holds that array's own reader as ``stored``.
+part's ``backend`` has its ``reader``, and the ``positions`` that it takes along each of the
+reader's axes. A ``ViewReader`` reads a slice of a stored array. It holds that array's own reader as
+``stored``, and the slice's positions in that array as ``view.positions``.
 """
 
 import hashlib
@@ -132,7 +134,7 @@ def digest_cells(field: Field) -> str:
         stored = part.stored
         all_positions = stored.backend.positions
         if isinstance(stored.backend.reader, ViewReader):
-            all_positions = stored.backend.reader.view.positions + all_positions
+            all_positions = stored.backend.reader.view.positions + all_positions  # joins two tuples
         arrays += [np.asarray(positions, np.int64) for positions in all_positions]
         arrays += [stored.array[name].values for name in sorted(stored.array.coords, key=str)]
     return digest(*arrays)
@@ -163,7 +165,7 @@ def _digest_variable(part: Part) -> str:
     if part.location and not locations.is_remote(part.location):
         return digest(*(digest_files(path) for path in expand_local_path(part.location)))
     if isinstance(reader, NetCDFReader):
-        files = [segment.file for segment in reader.segments]
+        files = [segment.file for segment in reader.segments]  # it has one segment for each file
         if all(file.version for file in files):  # an ETag or a modification time, or else ""
             return digest([(file.name, file.size, file.version) for file in files])
     return _digest_few_chunks(part)
@@ -184,6 +186,7 @@ def _digest_zarr_array(part: Part, reader: ZarrReader) -> str:
 
     if isinstance(store, FsspecStore) and _can_be_listed(store):
         protocol = np.atleast_1d(store.fs.protocol)[0]
+        # Zarr's file system is asynchronous, but the listing is an ordinary blocking call.
         options = store.fs.storage_options | {"asynchronous": False}
         with suppress(PermissionError):  # we may be allowed to read it, and not to list it
             return digest_files(f"{protocol}://{store.path}/{reader.array.path}", options)
@@ -193,7 +196,8 @@ def _digest_zarr_array(part: Part, reader: ZarrReader) -> str:
 def _can_be_listed(store: FsspecStore) -> bool:
     """Return whether a store's files can be listed by its protocol and path.
 
-    Behind a chained URL, such as a cache or a zip file, the path alone names something else.
+    Behind a chained URL, such as a cache or a zip file, the path alone names something else. A web
+    server's listing is of no use, since it gives no sizes or modification stamps.
     """
     system = getattr(store.fs, "sync_fs", store.fs)  # from inside fsspec's asynchronous wrapper
     # fsspec's file systems that wrap another keep it, or its protocol, under one of these names.
@@ -212,7 +216,7 @@ def _digest_few_chunks(part: Part) -> str:
 
 def digest_files(location: str, options: StorageOptions = None) -> str:
     """Return a digest of the names, sizes and modification stamps of the files at a location."""
-    site = Site(location, options)
+    site = Site(location, options)  # a path and its fsspec file system, whose calls are retried
     files = site.call(site.system.find, site.path, detail=True)
     return digest({name: [info.get(key) for key in _FILE_STAMPS] for name, info in files.items()})
 

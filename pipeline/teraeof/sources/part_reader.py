@@ -49,8 +49,8 @@ class PartReader:
     axis_order: tuple[int, ...]  # the reader's axes, samples first
     missing_values: tuple[float, ...]  # that the user has named
     dtype: np.dtype[Any]  # the floating-point type that holds the stored values
-    outside: Array | None  # which cells lie outside the selected box, if any do
-    code_values: Array | None  # the value of every 16-bit integer, if it is stored as such
+    outside: Array | None  # which cells lie outside the selected latitudes and longitudes, if any
+    code_values: Array | None  # for data stored as 16-bit integers, the value that each stands for
     # What is still to be applied to the reader's values: further fill values (``fills``), a valid
     # range (``valid``) and a change of units (``conversion``).
     declared: Declarations
@@ -59,7 +59,7 @@ class PartReader:
     def of(cls, part: Part) -> "PartReader":
         """Return the reader of a part."""
         outside = None
-        if part.inside is not None:  # a mask of the selected box, as on a curvilinear grid
+        if part.inside is not None:  # on a curvilinear grid, whole rows and columns were kept
             inside = part.inside.variable.set_dims(part.space_dims).values
             outside = np.broadcast_to(~inside, part.space_shape)
         return cls(
@@ -79,10 +79,11 @@ class PartReader:
         return tuple(map(take_positions, self.positions, cuts_by_axis))
 
     def fill(self, fill: Fill, out: Array, cuts: Cuts) -> int:
-        """Read a block into ``out`` and mask it. Return how many values its attributes masked.
+        """Read a block into ``out``, mask it, and convert its units if that is declared.
 
-        ``fill`` is the reader's function for that block. ``out`` is contiguous and has the
-        block's size, in any shape.
+        ``fill`` is the reader's function that copies that block into a buffer. ``out`` is
+        contiguous and has the block's size, in any shape. Return how many values were masked by
+        ``declared``, plus any count that ``fill`` returns.
         """
         block = out.reshape(_block_shape(cuts))
         in_stored_order = block.transpose(np.argsort(self.axis_order))
@@ -156,7 +157,8 @@ def _set_missing(values: Array, is_missing: Array) -> int:
 def find_last_date_with_values(part: Part) -> Any:
     """Return the last date that has values, if the later ones are all empty; otherwise None.
 
-    Only a few maps are read, on the assumption that no map has values after an empty one.
+    Only a few maps are read, on the assumption that no map has values after an empty one. The
+    result is also None if every map is empty.
     """
     part = part.sort_by_time()
     reader = PartReader.of(part)

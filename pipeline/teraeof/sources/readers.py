@@ -43,7 +43,10 @@ class Footprint(NamedTuple):
 
 
 class Reader:
-    """Whatever can copy regions of a variable into buffers, and what the planner may ask of it."""
+    """Whatever can copy regions of a variable into buffers.
+
+    It also reports what reading costs, from which a run's memory and caching are planned.
+    """
 
     def fills(self, regions: Sequence[Region], supplied: SuppliedChunks) -> Fills:
         """Yield a function for each region, which copies it into a buffer.

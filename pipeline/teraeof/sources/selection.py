@@ -7,7 +7,7 @@
     hour       some hours of the day
     step       every so many dates, or every so long; for forecasts, the lead to take
     levels     some vertical levels
-    lat, lon   a box
+    lat, lon   a *box*: the two ends of a range of latitudes, and of longitudes
 
 Two spacings in time occur. The *data step* is the median time between the dates of an axis. The
 *stride* is the time between the dates that the option ``step`` selects.
@@ -168,6 +168,8 @@ def _on_stride(days: Array, stride: Stride, axis_step: float) -> Array:
     """
     strides = (days - stride.first) / stride.length
     days_off = np.abs(strides - strides.round()) * stride.length
+    # These dates may have another data step than those that the stride came from. The tolerance
+    # follows the finer of the two, so that a date which is off by either step is not accepted.
     finer_step = min(stride.axis_step, axis_step or np.inf)  # a single date has a step of 0
     return days_off < _STRIDE_TOLERANCE * finer_step
 
@@ -196,7 +198,11 @@ def in_period(time: xr.DataArray, select: Mapping[str, Any]) -> Array:
 
 
 def _on_duration(time: xr.DataArray, step: Any, first: int) -> Array:
-    """Return which dates lie a multiple of a duration, such as "6h", from the one at ``first``."""
+    """Return which dates lie a multiple of a duration, such as "6h", from the one at ``first``.
+
+    Raise unless the duration is one or more whole data steps. It never is for monthly or coarser
+    data, whose steps vary in length.
+    """
     if not times.is_dated(time):
         raise InputError(f"The axis {time.name} holds no dates, so give the step as a count.")
 
@@ -347,7 +353,7 @@ def _coordinate_in_degrees(
 
 
 def level_positions(array: xr.DataArray, wanted: Any) -> dict[str, Array]:
-    """Return the vertical dimension with the positions of one or several levels, as stored."""
+    """Return {vertical dimension: positions} for one or several levels, in their stored order."""
     vertical = axes.find_axis(array, "vertical")
     if vertical is None or vertical.ndim != 1:
         raise InputError(f"{array.name} has no vertical axis to take levels from.")

@@ -70,7 +70,7 @@ class Tiling:
         return tuple(side.stop - side.start for side in self.slices(tile))
 
     def flat_positions(self, tile: int, offset: int = 0) -> Rows:
-        """Return where a tile's elements lie in the flattened array, counted from ``offset``.
+        """Return where a tile's elements lie in the flattened array, with ``offset`` added.
 
         They come as a slice if they are contiguous, and otherwise as positions.
         """

@@ -2,6 +2,9 @@
 
 An *original* is a lazy array, such as a variable of a Zarr store, from which the Dask array takes
 its chunks. The Dask chunks need not line up with the chunks that the store holds.
+
+A *view* (``ArrayView``) stands in for an original, and records what is taken from it. It has the
+``positions`` taken along each of the original's axes, and the ``axes`` left, in their new order.
 """
 
 import math
@@ -32,8 +35,8 @@ class StoredChunks(NamedTuple):
 def view_of_original(array: Any) -> ArrayView | None:
     """Return where an array lies in its one original, if it was only sliced and transposed.
 
-    The array's own tasks tell us: they are run on a view, which has no values and only keeps
-    track of its positions. None means that something else was done to the array.
+    That is found by running the array's own tasks on a view, so no values are read. None means
+    that something else was done to the array.
     """
     original = dask_graphs.find_sliced_original(array)
     if original is None:
@@ -103,6 +106,7 @@ def count_decoded_bytes(array: Any, stored_chunks_of: Callable[[Any], StoredChun
     """Return how many bytes are decoded to compute an array; its own size if that is not known.
 
     A stored chunk is decoded whole, once for each Dask chunk that needs any of it.
+    ``stored_chunks_of`` says how an original is stored.
     """
     in_use = dask_graphs.find_chunks_in_use(array)
     if not in_use:
@@ -119,7 +123,7 @@ def count_decoded_bytes(array: Any, stored_chunks_of: Callable[[Any], StoredChun
             total += math.prod(original.shape) * stored.bytes_per_value
             continue
 
-        # A row for each axis, and a column for each Dask chunk in use.
+        # The lengths that are decoded, with a row for each axis and a column for each Dask chunk.
         lengths = []
         for axis, numbers in enumerate(np.array(indexes).T):
             edges = stored.edges[axis] if stored.edges else None

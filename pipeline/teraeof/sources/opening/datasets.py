@@ -57,15 +57,17 @@ def open_source(
     """Return one group of a source as a dataset whose values have not been read.
 
     ``csv`` says how to read a table. ``interest`` names the variable and the period that are
-    wanted, so that an archive's other files may be left out.
+    wanted, so that an archive's other files may be left out. Its ``decode`` turns stored times into
+    dates. Positions and dates among the data variables become coordinates.
     """
     dataset = in_memory.as_dataset(source, group)
     if dataset is not None:
+        # Any fill values, scale and offset that are still among its attributes are applied.
         return promote_coordinates(unpack_variables(dataset))
 
     request = _OpenRequest(storage_options, csv, group, interest or ArchiveSelection())
     attempts = 1
-    if isinstance(source, str):
+    if isinstance(source, str):  # attempts_for gives 1 for a local path, and more for a URL
         attempts = min(_MAX_OPEN_ATTEMPTS, locations.attempts_for(source))
     try:
         with warnings.catch_warnings():

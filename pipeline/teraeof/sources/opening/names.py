@@ -49,6 +49,7 @@ def make_opener(
         if group in datasets and datasets[group].encoding.get("opened_for", variable) == variable:
             return datasets[group]
 
+        # Files of an archive that lack the variable or lie outside the period are left out.
         interest = ArchiveSelection(variable, period, member_dim, decode_time)
         dataset = open_source(source, options.storage_options, options.csv, group, interest)
         datasets[group] = _prefix_with_group(dataset, group)
@@ -58,7 +59,10 @@ def make_opener(
 
 
 def _member_dimension(options: Options) -> str | None:
-    """Return the first sample dimension that is not time, if the user has named several."""
+    """Return the first sample dimension that is not time, if the user has named several.
+
+    If the files turn out to be the members of an ensemble, they are stacked under this name.
+    """
     if isinstance(options.dim, str) or not options.dim or len(options.dim) < 2:
         return None
     for dim in options.dim:
@@ -223,7 +227,8 @@ def _choose_names(
     for name in names:
         dataset = dataset_for(name)
         if not has_variable(dataset, name):
-            fields = axes.find_data_names(dataset) + dataset.encoding.get("in_groups", [])
+            fields_in_subgroups = dataset.encoding.get("in_groups", [])
+            fields = axes.find_data_names(dataset) + fields_in_subgroups
             raise unknown_name_error("variable", name, fields or dataset.data_vars)
     return names
 

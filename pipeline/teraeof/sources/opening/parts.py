@@ -41,11 +41,13 @@ def open_whole_part(dataset: xr.Dataset, name: str, options: Options) -> Part:
     stored = dataset[name]
     sample_dims = _find_sample_dims(stored, options, member_dim=dataset.encoding.get("members"))
 
+    # These change only coordinates and attributes: labels get types that a result can store, a time
+    # coordinate that was never filled in is dropped, and the grid mapping is attached.
     array = simplify_coordinates(stored, sample_dims)
     array = drop_constant_time_labels(array, sample_dims)
     array = grids.attach_grid_metadata(dataset, array, sample_dims)
 
-    backend = choose_backend(stored.variable, options.allow_absent_chunks)
+    backend = choose_backend(stored.variable, options.allow_absent_chunks)  # what reads the values
     note = dataset.encoding.get("note")  # a warning from opening the files
     return Part(
         name=name,
@@ -136,6 +138,7 @@ def select_and_reduce(
 
     # These need the whole grid or the whole time axis.
     whole = _store_voronoi_areas(whole, select, options)
+    # Selected hours refer to the labels, and become the hours that those samples stand for.
     select = selection.translate_to_sample_times(whole.array, whole.sample_dims, select)
     _check_days_are_known(whole.time, select, options)
     whole = _drop_repeated_longitudes(whole, select, may_sample)
@@ -148,7 +151,9 @@ def select_and_reduce(
     if may_sample and part.declared.valid:
         part = verify_valid_range(part, is_forced=options.valid_range == "apply")
 
-    part = apply_reductions(part, replace(options, select=select), whole.time, fitted_dates)
+    part = apply_reductions(
+        part, replace(options, select=select), unselected_time=whole.time, fitted_time=fitted_dates
+    )
 
     # Resampling forecasts gives new start dates, so each lead's valid time must be found again.
     has_leads = times.SAMPLE_TIME in whole.array.coords and whole.array[times.SAMPLE_TIME].ndim > 1
@@ -212,13 +217,16 @@ def _store_voronoi_areas(part: Part, select: Mapping[str, Any], options: Options
         return part
     if not part.areas or part.areas.source != areas.VORONOI_SOURCE:
         return part
-    (cell_areas,) = part.areas.factors  # other areas are a product of several factors
+    (cell_areas,) = part.areas.factors  # areas are kept as a product, here of a single array
     grid = areas.attach_areas(part.grid, cell_areas.variable, areas.VORONOI_SOURCE)
     return replace(part, grid=grid)
 
 
 def _drop_repeated_longitudes(part: Part, select: Mapping[str, Any], may_sample: bool) -> Part:
-    """Return the part without the longitudes that repeat others, such as 360° beside 0°."""
+    """Return the part without the longitudes that repeat others, such as 360° beside 0°.
+
+    Of such a pair, the one within the selected range of longitudes is kept, if there is a range.
+    """
     longitude = axes.find_axis(part.array, "longitude")
     if longitude is None or longitude.dims != (longitude.name,):
         return part
@@ -234,6 +242,7 @@ def _drop_repeated_longitudes(part: Part, select: Mapping[str, Any], may_sample:
     is_original = originals == np.arange(longitude.size)
     if is_original.all() or axes.is_index(longitude):  # an index only counts 0, 1, 2, ...
         return part
+    # Selecting a range of longitudes is how the user chooses between repeats that differ.
     if may_sample and selected_range is None:
         _check_repeats_agree(part, longitude, originals)
     return part.isel({str(longitude.name): np.flatnonzero(is_original)})

@@ -78,9 +78,11 @@ def _open_whole_parts(source: object, key: object, options: Options) -> list[Par
 
     ``key`` is the source's key in the user's dictionary of sources, or None if it came alone.
     """
-    dataset_for = make_opener(source, options)
+    dataset_for = make_opener(source, options)  # from a variable's name to a dataset that has it
     location = str(source) if isinstance(source, str | os.PathLike) else None
     parts = []
+    # The label is what the result calls the variable. A name such as "u@850" stands for one level
+    # of u, which ``with_variable`` adds to the dataset under that name.
     for name, label in choose_variables(source, dataset_for, key, options).items():
         dataset = dataset_for(name)
         part = open_whole_part(with_variable(dataset, name), name, options)
@@ -135,7 +137,7 @@ def _ancillary_part(values: Any, part: Part, what: str) -> Part:
         raise InputError(f"{what} must be a DataArray, or one for each variable by name.")
 
     (array,) = open_source(values).data_vars.values()
-    part.check_not_finer(array, what)
+    part.check_not_finer(array, what)  # if the part was resampled or coarsened, they must be too
     variable = same_grid.align_to_grid(array, part.array, what).variable
     if variable.dims != part.array.dims:
         variable = variable.set_dims(dict(part.array.sizes))

@@ -62,7 +62,7 @@ class ChunkStore:
         self._metadata: Any = array.metadata
         # None unless the chunks lie in Zarr shards whose index we can read.
         self._sharding = codecs.find_sharding_codec(array)
-        # None if Zarr must do the decoding.
+        # The functions that decompress a chunk's bytes, in order; None if Zarr must do that.
         self._decoders = codecs.find_decoders(array, can_read_shards=self._sharding is not None)
         self._index_requests: dict[str, asyncio.Task[Array | None]] = {}
 
@@ -200,6 +200,7 @@ class ChunkStore:
             for starts, number in zip(self._object_starts, shard, strict=True)
         ]
         index_bytes = _INDEX_ENTRY_BYTES * math.prod(chunk_counts)
+        # The index's first codec writes its numbers. The only other that we accept is a checksum.
         has_checksum = len(self._sharding.index_codecs) > 1
         if has_checksum:
             index_bytes += _INDEX_CHECKSUM_BYTES

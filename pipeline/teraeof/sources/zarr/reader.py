@@ -6,6 +6,9 @@ holds: ``piece.chunk`` is the chunk's number along each axis, and ``piece.source
 
 *Decoding* turns a chunk's bytes into the stored numbers. *Unpacking* turns those into values, by
 masking fill values and applying ``scale_factor`` and ``add_offset``.
+
+A ``ChunkStore`` fetches and decodes single chunks, and gives None for one that is absent. It has
+*plain files* if each chunk is one local file, which can be read without Zarr's event loop.
 """
 
 import asyncio
@@ -134,7 +137,8 @@ def _read_witness(array: "zarr.Array[Any]") -> bytes | None:
     The client and each worker call this, and their answers are compared. The metadata are left
     out of the answer, since an append may change them at any time; they only have to be readable.
     On a local disk a worker may have an outdated copy at the same path, so there the answer is the
-    first bytes of two chunks: the first chunk, and one near the end.
+    first bytes of two chunks: the first chunk, and one near the end. An absent one counts as b"-".
+    For any other store the answer says only that the metadata could be read.
     """
     chunks = ChunkStore(array)
     metadata = run_on_zarr_loop(chunks.fetch_metadata())
@@ -227,6 +231,7 @@ class _ZarrChunkStream:
             self._fill_absent_piece(piece, out)
             return
 
+        # If the chunk is decoded into ``target`` and needs no unpacking, nothing is left to copy.
         target = self._find_direct_target(piece, out)
         values = self.chunks.decode(data, self.chunk_buffer if target is None else target)
         if self.unpacking_table is not None:
