@@ -6,6 +6,7 @@ scale. The anomalies X are the data less that baseline, which later passes remov
 Each variable is one *part* of the field, and its cells are cut into runs called *strips*. A
 ``PerStrip`` holds a value for each strip, on the workers. ``passes.map`` calls a function on every
 strip without reading the data, and replaces the argument ``STRIP`` by the strip's number.
+``passes.split`` cuts an array over all p cells into strips, and ``passes.join`` undoes that.
 """
 
 from dataclasses import dataclass
@@ -43,13 +44,14 @@ class Anomalies:
     passes: Passes
     """Runs functions over X."""
     preparation: Preparation
+    """Says what is removed. Its ``design`` has the cycle's and the trend's terms at each sample."""
     baselines: PerStrip[Baseline]
     counts: Array
     """For each sample, how many values are present."""
     sample_weights: Array
     """The diagonal of Ω. It is zero at missing samples, and sums to n."""
     weights: PerStrip[Array]
-    """The diagonal of a diagonal W, or the weights by which a full W has been scaled."""
+    """The diagonal of a diagonal W. For a full W = D^½ M D^½ with the user's matrix M, it is D."""
     weight_matrix: Matrix | None
     """A full W, or None if W is diagonal."""
     energies: Energies | None
@@ -130,7 +132,7 @@ class Anomalies:
     def prepare_series(self) -> SeriesPreparation:
         """A function that removes the mean, cycle and trend from sums of the data over cells."""
         return SeriesPreparation(
-            self.preparation.design, self.sample_weights, self.preparation.is_centred
+            self.preparation.design, self.sample_weights, centred=self.preparation.is_centred
         )
 
     def weigh(self, patterns: Array) -> Array:
@@ -161,7 +163,9 @@ def anomalies_of(
 ) -> Anomalies:
     """Check the survey's findings, normalise the weights, and return the anomalies.
 
-    ``raw_passes`` run over the stored values, from which no baseline has been removed.
+    ``raw_passes`` run over the stored values, from which no baseline has been removed. ``metric``
+    has the weights as the user gave them: the cells' weights of each variable in ``parts``, and
+    perhaps a full ``matrix``. A ``gappy`` preparation is for a fit that accepts scattered gaps.
     """
     field = raw_passes.field
     layout = raw_passes.layout
@@ -189,7 +193,8 @@ def anomalies_of(
         passes.promote_to_float64()
 
     # A full matrix M and the diagonal weights D combine to W = D^½ M D^½. A ``LowRankMatrix`` is
-    # the sum of a diagonal, its ``base``, and a product of thin factors.
+    # the sum of a diagonal (its ``base``) and a product of thin factors. ``Energies`` needs that
+    # diagonal cut into strips, and ignores ``diagonal_part`` for any other full matrix.
     matrix = None
     energies = None
     if metric.matrix is not None:
@@ -197,8 +202,8 @@ def anomalies_of(
         diagonal_part = passes.split(matrix.base) if isinstance(matrix, LowRankMatrix) else weights
         energies = Energies(passes, diagonal_part, matrix)
 
-    # Storing a value x rounds it by up to ± ε x. A uniform error of that size has the variance
-    # ε² x² / 3.
+    # The error of storing a value x is taken to be uniform within ± ε x, where ε is the relative
+    # spacing of the stored floats. Its variance is then ε² x² / 3.
     epsilon = float(np.finfo(field.precision).eps)
     rounding_share = float(factors @ totals.mean_square) / variance * epsilon**2 / 3
 
@@ -232,7 +237,11 @@ def _totals_by_variable(
 
 
 def _weight_factors(metric: Metric, totals: _CellTotals) -> Array:
-    """Return the factor by which each variable's weights are multiplied."""
+    """Return the factor by which each variable's weights are multiplied.
+
+    It is the number that the user gave for that variable (``scalar``, by default 1), divided by the
+    variable's weighted variance or total weight if the metric asks for that to be one.
+    """
     user_factors = np.array([weights.scalar for weights in metric.parts], float)
     if metric.equalises_variance:  # each variable's weighted variance becomes its user factor
         return user_factors / totals.variance
@@ -255,7 +264,9 @@ def _strip_totals(baseline: Baseline, all_weights: Array) -> Array:
     weights = all_weights[has_data]
     variances = baseline.variance[has_data]
 
-    # The scale is the standard deviation (zero at a constant cell) if standardised, and else one.
+    # The variances are those of the anomalies, so the means must be divided by the same scale. It
+    # is the standard deviation if the data are standardised, and else one. A constant cell then has
+    # the scale zero, and its mean counts as zero.
     scales = baseline.unit[has_data]
     scaled_means = baseline.mean[has_data] / np.where(scales > 0, scales, np.inf)
     totals = _CellTotals(

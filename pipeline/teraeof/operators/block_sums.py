@@ -7,7 +7,8 @@ variance for each cell, every sample x gives two sums for each block:
 
 The blocks and the g depend on the grid alone, and not on how it is stored. For reading, the
 ``layout`` cuts each grid into other rectangles, the *strips*, so a block may lie in several strips.
-A task holds a *panel*: a list of *slabs*, each of which is some samples of one strip.
+A task holds a *panel*: a list of *slabs*, each of which is some samples of one strip. A slab's
+``values`` are samples × cells, without the cells that never have data.
 """
 
 import math
@@ -69,7 +70,7 @@ class BlockSums:
 
 def block_grids(layout: Layout, max_blocks: int) -> list[BlockGrid]:
     """Return each variable's finest grid of blocks, within an equal share of ``max_blocks``."""
-    grid_shapes = [tiling.shape for tiling in layout.tiles]  # one for each variable
+    grid_shapes = [tiling.shape for tiling in layout.tiles]  # of each variable's whole grid
     blocks_per_variable = max(max_blocks // len(grid_shapes), 1)
 
     grids = []
@@ -85,7 +86,7 @@ def block_grids(layout: Layout, max_blocks: int) -> list[BlockGrid]:
 def _smallest_side(shape: tuple[int, ...], max_blocks: int) -> int:
     """Return the shortest side, to within 2%, that cuts a grid into at most ``max_blocks``."""
     cells_per_block = math.prod(shape) / max_blocks
-    dimensions = max(len(shape), 1)
+    dimensions = max(len(shape), 1)  # the grid of a single time series has no dimensions
     side = max(int(cells_per_block ** (1 / dimensions)), 1)
     while math.prod(_block_counts(shape, side)) > max_blocks:
         side += 1 + side // 50  # steps of 2% keep the search short on a long axis
@@ -131,7 +132,10 @@ def blocks_of_strip(
 def _relative_weights(
     strip: int, layout: Layout, weights_by_variable: tuple[CellWeights, ...]
 ) -> Array:
-    """Return a strip's weights, scaled to at most one so that float32 can hold their products."""
+    """Return a strip's weights, scaled to at most one so that float32 can hold their products.
+
+    All the strips of a variable are divided by the same number. Weights that are NaN become zero.
+    """
     variable, _ = layout.locate_strip(strip)
 
     # The weights are a product of factors, such as one for latitude and one for the level.
@@ -178,7 +182,7 @@ def add_block_sums(panel: Panel, sums: Sums, blocks_by_strip: Mapping[int, Strip
 def _sum_slab(slab: Slab, blocks: StripBlocks) -> Array:
     """Return the two sums over a slab's cells in each of its blocks, as blocks × 2 × samples."""
     sample_count, cell_count = slab.values.shape
-    block_of_cell = slab.select_kept(blocks.block_of_cell)  # without the cells that never have data
+    block_of_cell = slab.select_kept(blocks.block_of_cell)  # only for the cells that the slab has
     factors = slab.select_kept(blocks.factors)
 
     # Each block has two rows in ``sums``, and each cell adds to those of its block.
@@ -192,8 +196,8 @@ def _sum_slab(slab: Slab, blocks: StripBlocks) -> Array:
             samples = slice(first_sample, first_sample + _SAMPLES_AT_ONCE)
             sums[reached, samples] += summing_matrix @ slab.values[samples, cells].T
 
-    # NaN comes from a missing sample or a strip without data, which both count as zero. With any
-    # other gap, the analysis raises an error after this pass.
+    # A NaN comes from a missing sample, or from the one cell that a slab without any data keeps.
+    # Both count as zero. With any other gap, the analysis raises an error after this pass.
     sums[np.isnan(sums)] = 0
     return sums.reshape(-1, 2, sample_count)
 

@@ -5,7 +5,9 @@ gaps, X ≈ A Bᵀ, with a row of the *date factor* A for each date and a row of
 each cell.
 
 A task sees the data as *slabs*. A slab is itself a box of one variable, held as a matrix of samples
-× cells. It has only its *kept* cells, and lacks those that never have data.
+× cells. It has only its *kept* cells, and lacks those that never have data. Its ``place`` gives the
+variable's number (``part``), the box (``cuts``), and the number of cells, kept or not (``width``).
+The cell factor stays on the workers, in one piece for each *strip*: the cells that a slab covers.
 """
 
 import math
@@ -23,7 +25,10 @@ from teraeof.operators.survey import entry_weights
 from teraeof.operators.sweeps import Hide
 
 Box = tuple[slice, ...]
-_LONGEST_SIDE = 2048  # of a box, in points along any one dimension
+
+# The most points along any one dimension of a box. The caller interpolates within the box, and
+# needs a correlation matrix of side × side for each dimension.
+_LONGEST_SIDE = 2048
 
 
 class BoxValues(NamedTuple):
@@ -85,7 +90,11 @@ def _send_pieces(
     cell_factor: Mapping[int, Array],
     n_modes: int,
 ) -> None:
-    """Send the piece of each slab that lies in its variable's box, with its place in that box."""
+    """Send the piece of each slab that lies in its variable's box, with its place in that box.
+
+    ``panel`` is one task's slabs. What is added to ``sums`` reaches the client as the pass's
+    ``totals``, under the same key.
+    """
     for slab in panel:
         variable = slab.place.part
         box = boxes[variable]
@@ -113,9 +122,11 @@ def _slab_values(
     modes = slice(None, n_modes)
     baseline = slice(n_modes, None)
 
-    is_observed = entry_weights(slab) > 0
+    is_observed = entry_weights(slab) > 0  # an entry's weight is zero at a gap
     return BoxValues(
-        np.where(is_observed, slab.values - dates[:, baseline] @ cells[:, baseline].T, np.nan),
+        anomalies=np.where(
+            is_observed, slab.values - dates[:, baseline] @ cells[:, baseline].T, np.nan
+        ),
         modes=dates[:, modes] @ cells[:, modes].T,
         hidden=hide(slab) & is_observed,
     )
@@ -137,7 +148,7 @@ def _overlap(first: Box, second: Box, origin: Box) -> Box:
     for first_side, second_side, origin_side in zip(first, second, origin, strict=True):
         start = max(first_side.start, second_side.start) - origin_side.start
         stop = min(first_side.stop, second_side.stop) - origin_side.start
-        overlap.append(slice(start, max(stop, 0)))
+        overlap.append(slice(start, max(stop, 0)))  # a negative stop would count from the end
     return tuple(overlap)
 
 

@@ -22,6 +22,9 @@ neighbours. If the faint cells could hold a wanted mode, a second pass sums the 
 
 Arrays by cell stay on the workers, cut into runs called *strips*. ``passes.map`` calls a function
 on every strip without reading the data, and replaces the argument ``STRIP`` by the strip's number.
+A strip's ``StripBlocks`` has the ``numbers`` of the blocks that it reaches, each cell's position
+among those (``block_of_cell``), and each cell's ``factors`` w and g √w (cells × 2). ``WEIGHTED``
+and ``RANDOM`` index those two factors, and the two sums that they give.
 """
 
 import math
@@ -56,7 +59,7 @@ from teraeof.weights.metric import Metric
 
 _ROUNDING_SHARE = 1e-5  # an r with less than this share of its block's variance is rounding error
 _FAINT_SHARE = 0.25  # a cell is faint if the copy has less than this share of its variance
-_FINISHING_JOBS = 16  # for the client's threads; they are few, since each returns n lag products
+_FINISHING_JOBS = 16  # for the client's threads; few, since each job returns an array of n values
 _VALUES_AT_ONCE = 2**17  # so many float64 values stay in the processor's cache
 
 # Where the blocks' series stand side by side, s and r alternate.
@@ -69,9 +72,7 @@ class CoarseCopy(NamedTuple):
 
     summary: LeadingSeries  # C's leading series L and random ones N, with C Cᵀ = L Lᵀ + E[N Nᵀ]
     lag_products: Array  # for each sample, its row of C times the row before; zero for the first
-    largest_within_block_variance: (
-        float  # the largest variance within one block, which is that of its r
-    )
+    largest_within_block_variance: float  # the largest var(r) of any block
 
     def to_state(self) -> SavedState:
         """Return the arrays that a checkpoint keeps, by name."""
@@ -109,7 +110,10 @@ class _BlockScaling(NamedTuple):
 
 
 class CoarseCopier:
-    """Makes the copy. The first pass must run ``call``, and its sums then go to ``finish``."""
+    """Makes the copy. The first pass must run ``call``, and its sums then go to ``finish``.
+
+    ``metric.parts`` has each variable's weights w, as the user gave them. ``seed`` fixes the g.
+    """
 
     def __init__(self, passes: Passes, metric: Metric, seed: int) -> None:
         self.passes = passes
@@ -141,8 +145,8 @@ class CoarseCopier:
         """Return the scaling for sums of the stored values, or else for sums of the anomalies."""
         totals = self._block_totals(anomalies, of_stored_values)
 
-        # The sums may lack the standardising, and do lack the normalisation of the weights. One
-        # factor for each block makes up for both.
+        # The sums were made with weights that were not yet normalised, and perhaps of values that
+        # were not yet standardised. A factor for each block gives the block its true variance.
         gains = divide_or_zero(totals.variance, totals.summed_variance)
         scales = np.sqrt(gains)
 
@@ -193,8 +197,8 @@ class CoarseCopier:
         )
         lag_products, largest_within_block_variance = finisher.finish_all()
 
-        # The random numbers are a stream apart from the solver's. A resumed run skips this step,
-        # and its solver must still draw the same numbers.
+        # This generator is separate from the eigensolver's. A run that resumes from a checkpoint
+        # skips this step, and its eigensolver must still draw the same numbers.
         rng = np.random.default_rng([self.seed, 1])
         columns = copy.reshape(2 * len(copy), -1).T  # n × (2 · blocks)
         rank = self.passes.schedule.coarse_rank  # how many leading series to keep
@@ -218,8 +222,8 @@ class CoarseCopier:
     def _may_hide_a_mode(
         self, copy: CoarseCopy, anomalies: Anomalies, scaling: _BlockScaling
     ) -> bool:
-        """Return whether the faint cells have more variance than the weakest mode wanted."""
-        if not anomalies.preparation.standardize:
+        """Return whether the faint cells may have more variance than the weakest mode wanted."""
+        if not anomalies.preparation.standardize:  # then no cell is faint
             return False
 
         faint_variance = self.passes.sum(
@@ -231,7 +235,7 @@ class CoarseCopier:
             scaling.gains,
         ).item()
 
-        leading = copy.summary.leading
+        leading = copy.summary.leading  # samples × series
         covariance = leading.T @ (anomalies.sample_weights[:, None] * leading) / (anomalies.n - 1)
         eigenvalues, _ = descending_eigh(covariance)
         weakest = eigenvalues[: self.passes.schedule.requirements.n_modes].min()
@@ -244,7 +248,8 @@ class CoarseCopier:
 def _add_to_copy(copy: Array, positions: Array, task_sums: BlockSums) -> None:
     """Add a task's sums to the copy, which is blocks in use × 2 × n.
 
-    ``positions`` gives each block's index in the copy, or −1 for a block that is not in use.
+    ``positions`` gives each block's index in the copy, or −1 for a block that is not in use. The
+    task's ``sums`` are blocks × 2 × samples, for the blocks ``numbers`` and the samples ``rows``.
     """
     block_positions = positions[task_sums.numbers]
     is_used = block_positions >= 0
@@ -272,7 +277,7 @@ class _CopyFinisher:
 
     def finish_all(self) -> tuple[Array, float]:
         """Finish every block, on the client's threads."""
-        ranges = even_ranges(0, len(self.copy), _FINISHING_JOBS)
+        ranges = even_ranges(0, len(self.copy), count=_FINISHING_JOBS)
         outcomes = run_on_threads([partial(self._finish_range, blocks) for blocks in ranges])
         lag_products, largest_within_block_variance = zip(*outcomes, strict=True)
         return np.sum(lag_products, axis=0), max(largest_within_block_variance)
@@ -284,7 +289,7 @@ class _CopyFinisher:
 
         values_per_block = self.copy[0].size
         step_count = math.ceil(len(blocks) * values_per_block / _VALUES_AT_ONCE)
-        for few in even_ranges(blocks.start, blocks.stop, step_count):
+        for few in even_ranges(blocks.start, blocks.stop, count=step_count):
             lag_products, within = self._finish_few(slice(few.start, few.stop))
             total_lag_products += lag_products
             largest_within_block_variance = max(largest_within_block_variance, within)
@@ -318,13 +323,16 @@ class _CopyFinisher:
 def _block_totals_in_strip(
     blocks: StripBlocks, baseline: Baseline, weights: Array, of_stored_values: bool
 ) -> tuple[Array, Array]:
-    """Return the numbers of a strip's blocks, and its share of their ``_BlockTotals`` as rows."""
+    """Return the numbers of a strip's blocks, and its share of their ``_BlockTotals`` as rows.
+
+    ``weights`` are the cells' final, normalised weights.
+    """
     # Each cell's w and g √w, or zeros if it has no data.
     factors = np.where(baseline.is_absent[:, None], 0, blocks.factors).astype(float)
     variances = np.nan_to_num(baseline.variance)  # of the anomalies
 
     summed_variances = factors[:, WEIGHTED] * variances
-    if of_stored_values:  # these are not yet divided by ``unit``: the standard deviation, or one
+    if of_stored_values:  # they are not yet divided by ``unit``: the standard deviation, or one
         summed_variances = summed_variances * np.nan_to_num(baseline.unit) ** 2
 
     def by_block(by_cell: Array) -> Array:

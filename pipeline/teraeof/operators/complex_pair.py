@@ -9,7 +9,11 @@ The same form serves to reconstruct: if Z = y eᴴ for a PC y, then [U V] = Re(y
 
 The base class multiplies by X W Xᵀ. It calls a *time transform's* ``expand`` before each product
 with Xᵀ, and its ``collect`` after each product with X. Here those two convert complex columns to
-real ones and back. It keeps maps on the workers, cut into runs of cells called *strips*.
+real ones and back.
+
+The base class keeps maps on the workers, cut by ``split`` into runs of cells called *strips*. Its
+``patterns_of`` returns Xᵀ · series as strips, and its ``_series_of`` returns X · strips, each from
+one pass. The rows of a whole map are U's cells, followed by V's.
 """
 
 from dataclasses import dataclass
@@ -57,21 +61,25 @@ class CovarianceOfPair(CovarianceOnSeries):
     def patterns_of(
         self, series: Array, name: str = "patterns", **pass_options: Any
     ) -> PerStrip[Array]:
-        """Return [e; i e] for e = Zᴴ · series, cut into strips of cells, from one pass."""
+        """Return [e; i e] for e = Zᴴ · series, cut into strips of cells, from one pass.
+
+        ``pass_options`` are accepted to match the base class, and are ignored.
+        """
         return self.split(self._whole_patterns(series, name))
 
     def multiply_by_gram(self, series: Array) -> Array:
         """Return Z W Zᴴ · series, from two passes."""
-        patterns = self._whole_patterns(series, "project-to-space")
-        return self._series_of(self.split(self.anomalies.weigh(patterns)))
+        patterns = self._whole_patterns(series, name="project-to-space")
+        weighted_patterns = self.anomalies.weigh(patterns)  # W · [e; i e]
+        return self._series_of(self.split(weighted_patterns))
 
     def _whole_patterns(self, series: Array, name: str) -> Array:
         """Return [e; i e] for e = Zᴴ · series on the client. ``name`` labels the one pass."""
-        sums = self.passes.join(super().patterns_of(series, name), float)
+        sums = self.passes.join(super().patterns_of(series, name), dtype=float)
         u_products, v_products = np.vsplit(self.time_transform.collect(sums), 2)
         patterns = u_products - 1j * v_products  # Zᴴ = Uᵀ − i Vᵀ
         return self.time_transform.expand(np.vstack([patterns, 1j * patterns]))
 
     def _inner_products(self, maps: PerStrip) -> Array:
-        """Return the inner products of complex patterns under W."""
+        """Return the matrix of eᵢᴴ W eⱼ, for complex patterns that are held as [e; i e]."""
         return super()._inner_products(maps) / 2  # [e; i e] counts each cell twice

@@ -15,11 +15,17 @@ whole "maps", whole "series", or neither.
 Arrays with a row for each cell stay on the workers, cut into runs of cells called *strips*. A
 pass returns sums ``by_strip``, with a row for each cell, or ``by_row``, with one for each sample.
 With ``send_sums_in_dtype``, the former travel in the precision of the products and not in float64.
+``passes.map`` calls a function on every strip without reading the data, ``passes.sum`` adds up such
+a function's results, and ``passes.join`` brings the strips to the client as one array.
+
+``anomalies.weights`` is the diagonal of W if ``anomalies.weight_matrix`` is None. Otherwise that
+matrix is W. In both cases ``anomalies.weigh`` multiplies whole maps by W. ``inner(A, B)`` is Aᴴ B.
 
 A *time transform* replaces X by [T₁X, T₂X, …], where each Tₖ acts on time, as a lag does. Each TₖX
 is a *copy*, and ``copies`` is the number of real columns that a pass multiplies for each vector.
 The transform's ``expand`` turns series Y into [T₁ᵀY, T₂ᵀY, …] before each product with Xᵀ, and its
-``collect`` turns [X V₁, X V₂, …] into Σ Tₖ X Vₖ after each product with X.
+``collect`` turns [X V₁, X V₂, …] into Σ Tₖ X Vₖ after each product with X. Its ``by_copy`` reshapes
+a product with Xᵀ to cells × copies × b, or to cells × 1 × b if the patterns are complex.
 """
 
 from typing import Any
@@ -65,7 +71,8 @@ class _Covariance:
     divisor
         n − 1, for the samples in use.
     quantization_error
-        [a, b], such that a quantized cache makes residuals uncertain by √(a λ + b) / λ.
+        [a, b], such that a cache of the data in 16 bits a value makes the residual of a mode with
+        the eigenvalue λ uncertain by √(a λ + b) / λ. Both are zero without such a cache.
     """
 
     def __init__(self, anomalies: Anomalies, time_transform: TimeTransform | None = None) -> None:
@@ -78,7 +85,7 @@ class _Covariance:
     @property
     def floor(self) -> float:
         """The largest eigenvalue that the rounding of the stored values could account for."""
-        floor_of_one_copy = self.anomalies.floor
+        floor_of_one_copy = self.anomalies.floor  # each copy brings the same rounding errors again
         return floor_of_one_copy * self.time_transform.copies
 
     @property
@@ -128,7 +135,9 @@ class _Covariance:
         """Return the leading eigenvalues and eigenvectors of Ω^½ C Cᵀ Ω^½ / (n − 1), with no pass.
 
         C is a low-resolution version of the data, with C Cᵀ ≈ X W Xᵀ. ``coarse`` keeps only its
-        leading series L and some random series N, with C Cᵀ = L Lᵀ + E[N Nᵀ].
+        leading series L and some random series N (both samples × series), with
+        C Cᵀ = L Lᵀ + E[N Nᵀ]. C goes through the time transform, as X does. The modes come from
+        subspace iteration with ``multiply``, started from series that ``draw`` gives.
         """
         transform = self.time_transform
         leading = coarse.summary.leading  # L
@@ -146,8 +155,10 @@ class _Covariance:
             series += noise @ rng.standard_normal((noise.shape[1], width))
             return self.root_sample_weights * transform.collect(series) / np.sqrt(self.divisor)
 
+        # Find a mode for each series of L, unless the transform leaves fewer samples than that.
         rank = min(leading.shape[1], len(transform.sample_weights))
-        # C averages over neighbouring cells. This is the most variance that one average leaves out.
+        # C averages over neighbouring cells. This is the most variance that one average leaves out,
+        # in all the copies together.
         largest_within_block_variance = transform.copies * coarse.largest_within_block_variance
         return CoarseModes.from_covariance(multiply, draw, largest_within_block_variance, rank, rng)
 
@@ -156,6 +167,10 @@ class CovarianceOnMaps(_Covariance):
     """S W, on blocks of maps V (p × b). A task holds whole maps, so a product takes one pass.
 
     That pass also gives the PCs X W V, so ``finish`` needs no pass of its own.
+
+    ``space`` keeps the blocks, and takes their norms under W. Its ``strips_of`` cuts a block into
+    the strips that a pass takes, ``weighted_strips`` does so for W times the block, and
+    ``block_of`` turns strips back into a block of a given width.
     """
 
     on_maps = True
@@ -188,7 +203,8 @@ class CovarianceOnMaps(_Covariance):
             series = self.time_transform.collect(check_finite(self._series_of(weighted_maps)))
             return self._covariance_maps(series), series
 
-        # The call ``joins_strips``, since each strip's sums depend on X W V over all the strips.
+        # Each strip's sums depend on X W V over all the strips. ``joins_strips`` tells the pass
+        # that it cannot redo a few strips alone if a worker is lost.
         sample_factors = self.time_transform.sample_weights / self.divisor
         call = KernelCall(kernels.multiply_maps, [weighted_maps, sample_factors], joins_strips=True)
         (sums,) = self.passes.run_kernels("project", [call], send_sums_in_dtype=True)
@@ -229,7 +245,10 @@ class CovarianceOnMaps(_Covariance):
             self.time_transform.copies,
         )
         return Modes(
-            eigenvalues, span.series, self.passes.persist(patterns), column_norms(space, errors)
+            eigenvalues,
+            pcs=span.series,
+            patterns=self.passes.persist(patterns),
+            residuals=column_norms(space, errors),
         )
 
     def _negligible_weight(self) -> float:
@@ -280,7 +299,7 @@ class CovarianceOnSeries(_Covariance):
 
         if isinstance(matrix, LowRankMatrix):
             # W = D + F K Fᵀ, with the diagonal D (``base``) and the small matrix K (``core``). So
-            # X W Xᵀ = X D Xᵀ + (X F) K (X F)ᵀ, and ``energies`` keeps X F from an earlier pass.
+            # X W Xᵀ = X D Xᵀ + (X F) K (X F)ᵀ, and ``energies`` keeps D as strips, and X F.
             diagonal_part: Array | float = 0
             if matrix.base.any():
                 diagonal_part = self._gram_with_diagonal(series, energies.diagonal_weights)
@@ -288,13 +307,13 @@ class CovarianceOnSeries(_Covariance):
             return diagonal_part + on_factors @ (matrix.core @ (on_factors.T @ series))
 
         # Any other W is applied on the client, between two passes.
-        patterns = self.passes.join(self.patterns_of(series, "project-to-space"), float)
+        patterns = self.passes.join(self.patterns_of(series, "project-to-space"), dtype=float)
         return self._series_of(self.split(matrix @ patterns))
 
     def _gram_with_diagonal(self, series: Array, weights: PerStrip[Array]) -> Array:
         """Return X W Xᵀ · series, where W is the diagonal matrix of ``weights``."""
         passes = self.passes
-        if passes.layout.kind == "series":
+        if passes.layout.kind == "series":  # a task has its cells' Xᵀ · series, so one pass does
             series = series.astype(passes.dtype)
             return passes.run_kernel("project", kernels.multiply_series, series, weights).by_row
 
@@ -303,10 +322,10 @@ class CovarianceOnSeries(_Covariance):
         return self._series_of(maps)
 
     def squared_norms(self, maps: PerStrip) -> Array:
-        """Return vᵀ W v for each column v of some maps (cells × b)."""
+        """Return vᵀ W v for each column v of some maps (cells × b), and never less than zero."""
         if self.anomalies.weight_matrix is None:
             return self.passes.sum("residual", _weighted_squares, maps, self.anomalies.weights)
-        whole_maps = self.passes.join(maps, float)
+        whole_maps = self.passes.join(maps, dtype=float)
         return np.einsum("ij,ij->j", whole_maps, self.anomalies.weigh(whole_maps)).clip(0)
 
     def finish(self, span: Span) -> Modes:
@@ -346,7 +365,8 @@ class CovarianceOnSeries(_Covariance):
         residuals = np.sqrt(np.maximum(squared_residuals - along_earlier_modes, 0))
 
         patterns = self._combine_maps(maps, orthogonalising)
-        self.passes.tracker.finish_step("patterns", float(residuals.max(initial=0)))
+        largest_residual = float(residuals.max(initial=0))
+        self.passes.tracker.finish_step("patterns", largest_residual)  # for the progress report
         return Modes(eigenvalues, pcs, patterns, residuals)
 
     def _uncorrelated_pcs(self, span: Span) -> tuple[Array, Array]:

@@ -3,7 +3,8 @@
 The first pass cannot give these, since the anomalies are known only once it has ended. So they are
 summed by a *deferred kernel*: a function that runs within the next pass, to save a read of its own.
 It is called on each *panel* that a task holds. A panel is a list of *slabs*, each of which is some
-samples of one *strip* of cells.
+samples of one *strip* of cells. ``slab.select_kept`` drops from an array over the strip those cells
+that the slab lacks, because they never have data.
 
 W is diagonal, or an ``ExplicitMatrix`` of p × p entries, or a ``LowRankMatrix`` W = D + F K Fᵀ. The
 last has a diagonal D, the ``factors`` F (p × rank), and the ``core`` K (rank × rank).
@@ -30,7 +31,7 @@ class Energies:
     """The samples' energies, from the next pass, or from a pass of their own if asked for sooner.
 
     ``matrix`` is W, or None if W is diagonal. ``diagonal_weights`` is then that diagonal; for a
-    low-rank W = D + F K Fᵀ, it is D.
+    low-rank W = D + F K Fᵀ, it is D. For an explicit matrix it is not used.
     """
 
     def __init__(
@@ -62,7 +63,10 @@ class Energies:
         return self._sums_by_sample()[:, _ON_FACTORS]
 
     def _kernel_call(self) -> KernelCall | None:
-        """Return the kernel for this W, or None if W links cells that no task holds together."""
+        """Return the kernel for this W, or None if W links cells that no task holds together.
+
+        The kernel sums xᵀ W x for each sample. Under a low-rank W, it sums xᵀ D x and xᵀ F instead.
+        """
         if self.matrix is None:
             return KernelCall(_add_diagonal_energies, [self.diagonal_weights])
         if isinstance(self.matrix, LowRankMatrix):
@@ -81,7 +85,7 @@ class Energies:
         if self._sums is None:
             if self._is_deferred:
                 self.passes.run_kernels("total-variance", calls=[])  # only deferred kernels run
-            elif isinstance(self.matrix, ExplicitMatrix):
+            elif isinstance(self.matrix, ExplicitMatrix):  # read the strips two at a time
                 self._sums = pairs.energies_in_pairs(self.passes, self.matrix)
             self.passes.tracker.finish_step("total variance")
 

@@ -25,7 +25,7 @@ def times_patterns(values: Array, patterns: Array) -> Array:
         return values @ patterns
 
     # The values go to float64 a few cells at a time, to keep that copy small.
-    product = np.zeros(1)
+    product = np.zeros(1)  # the first addition broadcasts it to samples × b
     for cells in split_into_cell_runs(values, WIDENED_VALUES):
         product = product + values[:, cells].astype(float) @ patterns[cells]
     return product
@@ -36,6 +36,7 @@ def times_series(values: Array, series: Array) -> Array:
     if values.dtype == series.dtype:
         return (series.T @ values).T  # BLAS is faster with the long side last
 
+    # The values go to float64 a few cells at a time, to keep that copy small.
     runs_of_cells = split_into_cell_runs(values, WIDENED_VALUES)
     return np.hstack([series.T @ values[:, cells].astype(float) for cells in runs_of_cells]).T
 

@@ -6,6 +6,9 @@ panel has every strip. Otherwise it has two, and the pass reads one panel for ea
 
 A slab lacks the cells that never have data. ``layout.cells(strip)`` gives the positions of all a
 strip's cells among the p cells of the field. ``is_used`` is a mask over those p cells.
+
+A pass returns what its tasks added to ``sums``: in ``totals`` what they added under a key, and in
+``by_row`` what they added for each sample.
 """
 
 from dataclasses import replace
@@ -63,7 +66,8 @@ def pairwise_sums(
     """Return two sums for each pair of cells, over the samples at which both have data.
 
     The first is the weighted sum of their products, and the second the sum of the weights. With m
-    cells marked in ``is_used``, the shape is 2 × m × m. ``hide`` marks entries to treat as gaps.
+    cells marked in ``is_used``, the shape is 2 × m × m. ``hide`` returns a mask of a slab's
+    entries to treat as gaps.
     """
     paired = _passes_over_pairs(passes)
     layout = paired.layout
@@ -160,8 +164,12 @@ def _passes_over_pairs(passes: Passes, matrix: ExplicitMatrix | None = None) -> 
     """Return passes whose panels hold whole maps if those fit, and else two wide strips.
 
     Given a weight ``matrix``, pairs of strips that it does not link are left out.
+
+    A ``Tiling`` cuts one variable's samples (``rows``) or cells (``columns``) into rectangles, and
+    ``schedule.chunking`` has the tilings of the stored chunks. ``merge_up_to(size)`` joins
+    neighbouring rectangles up to about that size, and ``largest_size`` is the size of the largest.
     """
-    if passes.layout.kind == "maps":
+    if passes.layout.kind == "maps":  # the panels hold whole maps already
         return passes
 
     schedule = passes.schedule
@@ -169,8 +177,8 @@ def _passes_over_pairs(passes: Passes, matrix: ExplicitMatrix | None = None) -> 
     thread_memory = schedule.resources.array_memory / schedule.resources.threads
     slab_values = thread_memory / _WORKING_COPIES / schedule.requirements.dtype.itemsize
 
-    # Join the stored chunks into runs of samples that cut no variable's chunks, as long as whole
-    # maps leave room for. Then join them over the cells, into strips as wide as a slab allows.
+    # Cut the samples only where every variable's chunks end, and join those runs for as long as
+    # their whole maps fit in one slab. Then join chunks of cells into strips that fill a slab.
     rows = reduce(Tiling.shared_with, schedule.chunking.rows)
     rows = rows.merge_up_to(min(slab_values, _MAX_PANEL_VALUES) / p)
     strip_cells = slab_values / rows.largest_size
@@ -182,6 +190,8 @@ def _passes_over_pairs(passes: Passes, matrix: ExplicitMatrix | None = None) -> 
     if not do_maps_fit and layout.strip_count > 2:
         layout = replace(layout, pairs=_pairs_to_read(layout, matrix))
 
+    # The new passes read the source and keep no cache. ``sharded=False`` lets one process hold
+    # values for all the cells.
     uncached = replace(schedule, layout=layout, cache_encoding=None, in_memory=False, sharded=False)
     return passes.with_schedule(uncached)
 

@@ -11,7 +11,8 @@ to S W e. The squared W-norm of that is expected to be at most
     (ν λ + μ T) / (n − 1),
 
 where T is the total variance. With a cell's weight w and the variance σ² of one value's error, ν is
-the largest Σ w σ² over the cells of one sample, and μ the largest single w σ².
+the largest Σ w σ² over the cells of one sample, and μ the largest single w σ². A mode's residual is
+the W-norm of S W e / λ − e, so its uncertainty is the square root of that bound, divided by λ.
 """
 
 import numpy as np
@@ -70,7 +71,8 @@ def _add_error_variances(panel: Panel, sums: Sums, weights: ByStrip) -> None:
     """Add two sums for each sample, whose largest values are ν and an upper bound on μ.
 
     Each slab, which is a rectangle of samples × cells, adds Σ w σ² over its cells to the first sum,
-    and its largest w σ² to the second. A slab that was not quantized adds zeros.
+    and its largest w σ² to the second. Its ``quantization_variance`` has a σ² for each cell, which
+    holds for all its samples. A slab that was not quantized adds zeros.
     """
     for slab in panel:
         error_variances = 0 if slab.quantization_variance is None else slab.quantization_variance

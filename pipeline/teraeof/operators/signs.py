@@ -16,7 +16,8 @@ from teraeof.graph.strips import STRIP, PerStrip
 from teraeof.planning.layout import Layout
 
 # A loading ties with the largest if their relative difference is below a multiple of the mode's
-# residual, which measures the solver's error. That tolerance is kept between the two limits.
+# residual, which measures the solver's error. That tolerance is at least ``_NARROWEST_TIE`` and at
+# most ``TIE_TOLERANCE``.
 _TIE_PER_RESIDUAL = 10
 _NARROWEST_TIE = 1e-6
 TIE_TOLERANCE = 1e-4

@@ -4,6 +4,7 @@ A solver works on *blocks* of vectors (p × b) through a *vector space*, which c
 takes their inner products under the weights W. Passes over the data take and give maps that are cut
 into *strips* of cells, so each space also converts its blocks to and from strips. ``passes.map``
 calls a function on every strip, and replaces the argument ``STRIP`` by the strip's number.
+``passes.sum`` adds up such a function's results, and ``passes.dtype`` is the products' precision.
 """
 
 from collections.abc import Sequence
@@ -75,7 +76,10 @@ class MapsOnWorkers:
 
 @dataclass(frozen=True, eq=False)
 class MapsOnClient(ArraySpace):
-    """A space of whole maps in float64, for a full matrix W and for the direct solver.
+    """A space of whole maps in float64, on the client.
+
+    It serves a full matrix W, which needs whole maps, and the *direct* solver, which forms the
+    whole covariance matrix of a small problem and does not iterate.
 
     The base class has the vectors' length, ``size``, and ``weigh``, which multiplies a block by W.
 
@@ -83,7 +87,7 @@ class MapsOnClient(ArraySpace):
     to each other. A block is then (p · copies) × b, while its strips are cells × (copies · b).
     """
 
-    passes: Passes | Any = None
+    passes: Passes | Any = None  # always set; it has a default since it follows a field with one
 
     @classmethod
     def of(cls, anomalies: Anomalies, copies: int) -> "MapsOnClient":
@@ -109,7 +113,7 @@ class MapsOnClient(ArraySpace):
 
     def block_of(self, strips: PerStrip[Array], width: int) -> Array:
         """Return the strips of ``width`` vectors, joined into a block on the client."""
-        return self.passes.join(strips, float).reshape(self.size, width)
+        return self.passes.join(strips, dtype=float).reshape(self.size, width)
 
 
 # These run on the workers, on one strip at a time.

@@ -5,7 +5,11 @@ A cell's *baseline* is its mean, seasonal cycle, trend and scale. It is fitted f
 
 Each variable is one *part* of the field. A task holds a *panel*: a list of *slabs*, each of which
 is some samples of one *strip* of cells. It adds to three kinds of sums: small totals under a key
-(``add``), sums with a row for each sample (``add_rows``), and sums for a strip (``add_strip``).
+(``add``), sums with a row for each sample (``add_rows``), and sums for a strip (``add_strip``). The
+pass returns them as ``totals``, ``by_row`` and ``by_strip``.
+
+A slab's ``values`` are samples × cells, with NaN at gaps. Its ``weights`` have the same shape if
+the user gave a weight for each entry, and are otherwise None.
 """
 
 from collections.abc import Sequence
@@ -50,8 +54,8 @@ def read_survey(
     The ``further_calls`` run in the same pass, on the stored values of the cells that have any.
     Their sums are returned beside the findings.
     """
-    # A user's weights for single entries make the survey write NaN into the values that it is
-    # given. The pass must know of that, to protect its cache.
+    # Where the user's weight for an entry is not positive, the survey overwrites the value with
+    # NaN. ``changes_values`` makes the pass hand it copies of any cached values.
     has_entry_weights = passes.source.ancillary_fields.weights is not None
     calls = [KernelCall(_survey_panel, [preparation]), *further_calls]
     sums, *further_sums = passes.run_kernels("survey", calls, changes_values=has_entry_weights)
@@ -86,8 +90,8 @@ def _fit_baselines(
     resolution = float(np.finfo(passes.field.precision).eps)
     shared_sums = preparation.shared_sums(sample_weights)  # the normal matrix of gap-free cells
 
-    # The seasonal cycle is kept in the products' precision if it has many terms, or if the cells
-    # are too many for one process to hold a value for each (``sharded``).
+    # To save memory, the seasonal cycle is kept in the products' precision if it has many terms, or
+    # if the cells are too many for one process to hold a value for each (``sharded``).
     are_large = preparation.has_long_cycle or passes.schedule.sharded
     fit = partial(fit_baseline, precision=passes.dtype if are_large else float)
 
@@ -116,9 +120,10 @@ def _survey_slab(slab: Slab, sums: Sums, preparation: Preparation) -> Moments:
         sums.add(int((is_bad & ~np.isnan(values)).sum()), _BAD_WEIGHTS)
         values[~(slab.weights > 0)] = np.nan
 
+    # ``extremes`` has the values' range, and any that look like fill values. Adding merges them.
     extremes, is_gap = find_extremes(values)  # the mask is None if there are no gaps
     sums.add(extremes, (_EXTREMES, slab.place.part))
-    sums.add(slab.n_masked, (_OUT_OF_RANGE, slab.place.part))  # the reader made those values NaN
+    sums.add(slab.n_masked, (_OUT_OF_RANGE, slab.place.part))  # how many the reader set to NaN
 
     sample_count, cell_count = values.shape
     counts = np.full(sample_count, cell_count)
@@ -131,7 +136,12 @@ def _survey_slab(slab: Slab, sums: Sums, preparation: Preparation) -> Moments:
         weights = entry_weights(slab)
     sample_weights = preparation.weight_of_each_sample[slab.rows]
     return sum_moments(
-        values, sample_weights, weights, slab.rows, preparation.design, preparation.gappy
+        values,
+        sample_weights,
+        entry_weights=weights,
+        rows=slab.rows,
+        design=preparation.design,  # the regression's terms at every sample
+        gappy=preparation.gappy,  # whether the fit accepts gaps
     )
 
 

@@ -16,6 +16,11 @@ read. If it is "tiles", a panel has only some dates of some cells, and each half
 Some entries may be *held out*, or hidden: the fit treats them as gaps, and its error there is a
 cross-validation score. The score weights an entry by the product of three weights: its own, its
 date's and its cell's.
+
+A *kernel* is a function that a pass calls on every panel. It adds to ``sums`` by date
+(``add_rows``), by cell (``add_strip``) or in total (``add``), and the pass returns those as
+``by_row``, ``by_strip`` and ``total``. A kernel sends new states in the same way: only one task has
+a state for each row, so the sum is that state.
 """
 
 import math
@@ -104,7 +109,8 @@ class Sweeps:
         self.dtype = passes.dtype
         self.local_side = _choose_local_side(passes, local)
 
-        # If the cells are the local side, the workers solve for them and can keep their states.
+        # If the cells are the local side, the workers solve for them. They also keep the states,
+        # unless the method has declared that its client needs every cell.
         client_needs_all_cells = passes.schedule.requirements.client_needs_every_cell
         self._has_cells_on_workers = self.local_side == "cells" and not client_needs_all_cells
 
@@ -263,6 +269,7 @@ class Sweeps:
         cells = self.by_strip(cell_inputs)
 
         # In a sweep over maps, each strip's sums depend on the other strips, through the dates.
+        # ``joins_strips`` says that a few strips cannot be redone alone if a worker is lost.
         joins_strips = kernel is _sweep_panel_of_maps
         call = KernelCall(kernel, [inputs, cells, *measured_sides], joins_strips=joins_strips)
         (sums,) = self.passes.run_kernels(name, [call], send_sums_in_dtype=is_low_precision)
@@ -281,7 +288,9 @@ def _choose_local_side(passes: Passes, preferred: FactorSide | None) -> FactorSi
     """Return the side that a sweep solves for first.
 
     The other side is solved on the client. So a preference for the dates is followed only if the
-    client has room for the cells. Otherwise the kind of panel decides.
+    client has room for the cells. Without a preference to follow, it is the side that a task can
+    solve by itself. With tiles there is no such side, and it is the cells, so that their states can
+    stay on the workers, unless the client needs them all anyway.
     """
     client_has_room_for_cells = not passes.schedule.sharded
     client_needs_all_cells = passes.schedule.requirements.client_needs_every_cell

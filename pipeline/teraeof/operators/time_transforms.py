@@ -169,6 +169,7 @@ def runs_with_data(follows: Array, is_present: Array) -> tuple[Array, ...]:
     ``follows`` says for each row whether it comes one time step after the row before it.
     """
     rows = np.flatnonzero(is_present)
+    # For row 0 the index wraps round. That is harmless, since the first row starts a run anyway.
     continues_a_run = follows[rows] & is_present[rows - 1]
     runs = np.split(rows, np.flatnonzero(~continues_a_run))
     return tuple(run for run in runs if len(run))
@@ -185,7 +186,7 @@ def lag_windows(follows: Array, is_present: Array, lags: Array) -> tuple[Array, 
 
     anchors_by_run = [np.empty(0, int)]  # in case there is no run at all
     for run in runs_with_data(follows, is_present):
-        end = max(len(run) - steps_ahead, 0)
+        end = max(len(run) - steps_ahead, 0)  # a negative end would count from the back
         anchors_by_run.append(run[steps_back:end])
 
     anchors = np.concatenate(anchors_by_run)
