@@ -5,8 +5,8 @@ an indicator for each month) and the time t,
 
     x = mean + cᵀ · cycle + t · trend + scale · anomaly.
 
-The ``Design`` holds c and t at every sample, and ``is_plain`` if only a mean is fitted. With
-``baseline_by``, each *label* (such as an ensemble member) has a cycle and a trend of its own.
+The ``Design`` holds c and t at every sample. It ``is_plain`` if only a mean is fitted. With the
+option ``baseline_by``, each *label* (such as an ensemble member) has its own cycle and trend.
 
 The fit needs only the cell's *moments*, which the first pass gathers. With the samples' weights w,
 they are the ``weight`` Σ w, the ``mean`` m, the ``squares`` Σ w (x − m)², and the two sides of the
@@ -102,7 +102,7 @@ class Preparation:
     @property
     def is_centred(self) -> bool:
         """Whether each cell's mean is removed."""
-        return self.terms.anomaly is not None
+        return self.terms.anomaly is not None  # the option that names what to remove, as "month"
 
     @property
     def weight_of_each_sample(self) -> Array:
@@ -177,6 +177,7 @@ def fit_baseline(
             if name not in arrays:
                 shape = (moments.width, *values.shape[1:])
                 dtype = precision if name == "cycle" else float
+                # In Fortran order each term's coefficients lie together, as later passes read them.
                 arrays[name] = np.full(shape, np.nan, dtype, order="F")
             arrays[name][place_in_strip] = values
     return Baseline(**arrays)
@@ -198,6 +199,7 @@ def _fit_cells(
     """Return the baseline of a few cells. The arguments are those of ``fit_baseline``."""
     fit = _regress_on_time(moments, preparation, shared_sums)
 
+    # ``rounding`` is the sum of squares that rounding errors alone could leave in each cell.
     storage_error = _STORAGE_ERROR * resolution * moments.mean
     rounding = _REGRESSION_ERROR * moments.squares + moments.weight * storage_error**2
     squares = np.where(fit.squares > rounding, fit.squares, 0)  # zero at a constant cell
@@ -235,6 +237,7 @@ def _regress_on_time(
 
     # Let f be the fitted cycle and trend, about the mean m. If the cycle comes from a base period,
     # the residuals x − m − f have the mean −Σ w f / Σ w. That is moved into the baseline's mean.
+    # The labels' ``explained_squares`` add up to Σ w (x − m)² − Σ w (x − m − f)².
     fitted_sum = np.sum([fit.fitted_sum for fit in fits], axis=0)  # Σ w f
     leftover_mean = -divide_or_zero(fitted_sum, moments.weight)
     explained = sum(fit.explained_squares for fit in fits)
@@ -272,7 +275,7 @@ def _add_ridge(sums: RegressionSums) -> RegressionSums:
     if normal is None:
         return sums
 
-    n_terms = len(sums.whole.totals)
+    n_terms = len(sums.whole.totals)  # Σ w c, which has a row for each term
     flat_identity = np.eye(n_terms).reshape(-1, 1)
     ridge = _RIDGE * flat_identity * abs(normal).max(axis=0)
     return sums._replace(whole=sums.whole._replace(normal=normal + ridge))

@@ -36,7 +36,7 @@ class Regressors(NamedTuple):
         return Regressors(self.terms, self.values * factors[:, None])
 
     def outer_products(self, size: int) -> "Regressors":
-        """Return each row's outer product with itself, as a flattened size × size matrix."""
+        """Return each row's outer product with itself, flattened. Rows have ``size`` columns."""
         columns = self.terms[:, :, None] * size + self.terms[:, None, :]
         return Regressors(columns.reshape(len(columns), -1), row_products(self.values, self.values))
 
@@ -97,12 +97,12 @@ class Design:
     times_of_day: Array | None = None  # the number of each sample's time of day
     trend: Array | None = None  # each sample's time, from the middle of the fitted record
     base: Array | None = None  # whether each sample lies in the base period
-    # Where ``patches.cut_into_patches`` keeps dense pieces of the matrix, to use them again.
+    # A cache for ``patches.cut_into_patches``, which keeps dense runs of the matrix's rows here.
     bands: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property
     def has_cycle(self) -> bool:
-        """Whether more than one mean is fitted to a cell, apart from any trend."""
+        """Whether a cell's fit, leaving aside any trend, is more than a single mean."""
         return self.groups is not None or self.has_overlapping_terms or self.label_count > 1
 
     @property

@@ -102,7 +102,7 @@ class Moments:
         )
 
     def _map_arrays(self, function: Callable[[Array], Array]) -> "Moments":
-        """Return the moments of a whole strip, made by applying a function to every array."""
+        """Return moments with the function applied to every array. Their cells count as a strip."""
 
         def map_sums(sums: SumsByTerm | None) -> SumsByTerm | None:
             return None if sums is None else replace(sums, values=function(sums.values))
@@ -183,14 +183,15 @@ def _moments_without_gaps(
     """Return the sums of a slab without gaps, which is copied to float64 a small patch at a time.
 
     A patch is a *band* of the slab's rows by a run of its cells. ``band.matrix`` is the band's rows
-    of R as a dense matrix, with only the columns ``band.terms`` of the slab's ``used_terms``.
+    of R as a dense matrix, with only the columns that those rows have. ``patches.used_terms`` are
+    the terms of the whole slab, and ``band.terms`` are the positions of the band's among them.
     """
     n_cells = values.shape[1]
     patches = cut_into_patches(values.shape, design, rows, data_regressors)
     has_even_weights = (sample_weights == sample_weights[0]).all()
 
     # Sum x − shift in place of x, or a large mean would cost the squares their precision. The shift
-    # is the slab's row with the largest weight.
+    # is the slab's row with the largest weight, so that it is not a sample that is to be left out.
     shift = values[sample_weights.argmax()].astype(float)
     totals = np.zeros(n_cells)  # Σ w (x − shift)
     squares = np.zeros(n_cells)  # Σ w (x − shift)²
@@ -245,7 +246,8 @@ def _moments_with_gaps(
     values: Array, sample_weights: Array, entry_weights: Array, rows: Rows, design: Design
 ) -> Moments:
     """Return the sums of a slab whose entries have weights of their own, a few cells at a time."""
-    used_terms, term_matrix = data_regressors(design, rows).transpose_used()  # Rᵀ's non-zero rows
+    # ``term_matrix`` is Rᵀ at the slab's samples, with only the rows ``used_terms`` that they have.
+    used_terms, term_matrix = data_regressors(design, rows).transpose_used()
     runs = [
         _sum_run(values[:, cells], entry_weights[:, cells] * sample_weights[:, None], term_matrix)
         for cells in split_into_cell_runs(values, _VALUES_AT_ONCE)
@@ -282,6 +284,8 @@ def _weight_sums_by_cell(
     sample_weights: Array, entry_weights: Array, rows: Rows, design: Design
 ) -> SumsByTerm:
     """Return each cell's own sums with the weights, which differ where the cells' gaps do."""
+    # ``term_matrix`` is Qᵀ at the slab's samples, with only the rows ``used_terms`` that they have.
+    # Each of its columns is multiplied by that sample's weight.
     regressors = weight_regressors(design, rows).scale_rows(sample_weights)
     used_terms, term_matrix = regressors.transpose_used()
     runs = [

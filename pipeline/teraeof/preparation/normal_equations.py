@@ -16,6 +16,10 @@ sample has only one indicator, Σ c cᵀ is the diagonal matrix of Σ c. Without
 t keep their rows, and are zero.
 
 Each array has a column for each cell. Cells without gaps share one column of sums with the weights.
+
+``Regressors`` is a sparse matrix with a row for each sample, such as ``design.cycle(rows)``, whose
+rows are the c. ``shift_columns`` moves its entries to the right, ``join_regressors`` puts several
+matrices' entries into one, and ``single_entries(column, values)`` fills just that column.
 """
 
 from typing import NamedTuple
@@ -89,10 +93,10 @@ def data_regressors(design: Design, rows: Rows) -> Regressors:
 
 
 def weight_regressors(design: Design, rows: Rows) -> Regressors:
-    """Return the matrix R, at these samples, for which Rᵀ weights gives the weights' sums.
+    """Return the matrix Q, at these samples, for which Qᵀ · weights gives the weights' sums.
 
-    A sample's row is [t², c, c t, c cᵀ, those three again if in the base period], in the block of
-    columns of the sample's label.
+    A sample's row is [t², c, c t, c cᵀ, the last three again if in the base period], in the block
+    of columns of the sample's label.
     """
     cycle = design.cycle(rows)
     period_entries = [cycle]

@@ -57,17 +57,17 @@ def cut_into_patches(
     """Return the patches of a slab of this shape, which holds these ``rows`` of all the samples."""
     n_rows, n_cells = shape
 
-    # The height is the largest power of two at which about one patch spans all the cells, within
-    # the limits. Adding one keeps the logarithm from being negative.
+    # A band is about as high as lets one patch span all the cells, rounded down to a power of two
+    # and kept within the limits. Adding one keeps the logarithm from being negative.
     power_of_two = 2 ** int(np.log2(_PATCH_VALUES / n_cells + 1))
     height = int(np.clip(power_of_two, _MIN_BAND_HEIGHT, _MAX_BAND_HEIGHT))
 
-    # Adding 0.5 would round up. The further 0.1 gives at least one run, and a little to spare.
+    # Adding 0.5 rounds the number of runs up. The further 0.1 keeps a patch below the full size.
     n_runs = round(n_cells * min(height, n_rows) / _PATCH_VALUES + 0.6)
     edges = np.linspace(0, n_cells, n_runs + 1).astype(int)
     cell_runs = [slice(start, stop) for start, stop in pairwise(edges)]
 
-    n_all_samples = len(design.labels)
+    n_all_samples = len(design.labels)  # the design has a label for each sample of the field
     if n_rows < n_all_samples:
         used_terms, bands = _cut_into_bands(regressors_at(design, rows), height)
     else:  # all slabs of whole series have the same bands, so the design keeps them
@@ -85,7 +85,7 @@ def _cut_into_bands(regressors: Regressors, height: int) -> tuple[Array, list[Ba
 
     # A row's first term is its group: its month, or its day of the year. With days, every row of a
     # band may have a term of its own, which makes the dense matrix wide. So the rows are sorted by
-    # group, if that more than halves the number of groups in the first band.
+    # group, if the first band has more than a few groups and sorting more than halves their number.
     groups = regressors.terms[:, 0]
     by_group = np.argsort(groups, kind="stable")
     groups_as_stored = len(np.unique(groups[:height]))
@@ -102,7 +102,10 @@ def _cut_into_bands(regressors: Regressors, height: int) -> tuple[Array, list[Ba
 
 
 def _make_band(rows: Rows, positions: Array, values: Array) -> Band:
-    """Return a band with its dense matrix, from its entries' terms and values (rows × entries)."""
+    """Return a band with its dense matrix, from its sparse entries (rows × entries).
+
+    ``positions`` gives each entry's term, as a position among the slab's ``used_terms``.
+    """
     terms, columns = np.unique(positions, return_inverse=True)
     row_numbers = np.arange(len(values))[:, None]
 

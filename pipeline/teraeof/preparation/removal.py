@@ -48,16 +48,18 @@ class BaselineRemover:
         # when the values have become small enough to register it.
         rounded_mean = mean.astype(dtype)
         mean_remainder = mean - rounded_mean
+        # The baseline's variance is that of the anomalies, and unit² turns it to the data's units.
         negligible = _NEGLIGIBLE_VARIANCE * baseline.variance[cells] * unit**2
         remainder_matters = (mean_remainder * mean_remainder > negligible).any()
 
         inverse_scale = None
-        if baseline.scale is not None:
+        if baseline.scale is not None:  # a constant cell has the scale zero, and becomes zero
             inverse_scale = divide_or_zero(np.ones(1), unit).astype(dtype)
 
         # Work in patches that fit the processor's cache. Each is a band of rows by a run of
         # columns, and ``band.matrix`` is the design matrix at the band's rows and non-zero terms.
-        patches = cut_into_patches(values.shape, self.design, rows, Design.regressors)
+        # ``band.terms`` are the positions of those terms among the whole slab's ``used_terms``.
+        patches = cut_into_patches(values.shape, self.design, rows, regressors_at=Design.regressors)
         coefficients = None
         if not self.design.is_plain:  # there is a cycle or a trend
             coefficients = _coefficients_of(baseline, patches.used_terms, kept, dtype)
@@ -90,7 +92,9 @@ def _coefficients_of(
 ) -> Array:
     """Return the baseline's coefficients of some terms, as terms × cells (all, or those ``kept``).
 
-    The terms are numbered as the design's columns: the cycles' first, and then the trends.
+    The terms are numbered as the design's columns: the cycles' first, and then the trends. The
+    baseline's ``cycle`` is cells × terms. Its ``trend`` has one slope for each cell, or a row of
+    slopes if groups of samples, such as ensemble members, have trends of their own.
     """
     n_cells = len(baseline.mean)
     cycles = np.zeros((1, n_cells))  # without a cycle, the one constant term is in the mean
@@ -107,5 +111,5 @@ def _coefficients_of(
         if kept is None:
             row[:] = by_cell
         else:
-            row[:] = by_cell.take(kept, mode="wrap")  # skips the check of the indices
+            row[:] = by_cell.take(kept, mode="wrap")  # faster, as it does not check the indices
     return coefficients

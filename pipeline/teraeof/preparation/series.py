@@ -69,10 +69,13 @@ class SeriesPreparation:
         identity = np.eye(n_cycle_terms)
         no_data = np.empty((count_data_sums(self.design), 0))
 
+        # ``sums.base`` and ``sums.whole`` hold one label's N for the two periods. Only those are
+        # needed, so the sums with the data are given for no series at all.
         gains = [np.empty(0)]
         for sums in split_by_label(self.design, no_data, self.weight_sums):
             if sums.base is not None:
-                quotient = solve_normal(sums.base, multiply_normal(sums.whole, identity))
+                whole_normal = multiply_normal(sums.whole, identity)  # N_whole, as a matrix
+                quotient = solve_normal(sums.base, whole_normal)  # N_base⁻¹ N_whole
                 gains.append(np.linalg.eigvals(quotient).real)
         return np.concatenate(gains)
 
@@ -92,6 +95,7 @@ class SeriesPreparation:
         unit_sums = np.tile(np.eye(sums_per_label), (design.label_count, 1))
         matrix = np.zeros((design.term_count, n_sums))
         for label, sums in enumerate(split_by_label(design, unit_sums, self.weight_sums)):
+            # The fit's ``cycle`` is terms × series, and its ``slope`` has a value for each series.
             fit = fit_cycle_and_trend(sums, mean=np.zeros(sums_per_label), design=design)
             columns = slice(label * sums_per_label, (label + 1) * sums_per_label)
             if self.centred:

@@ -149,6 +149,7 @@ class Terms:
                 raise unknown_name_error(f"{self.by} for the fitted baseline", label, positions)
             numbers.append(positions[label])
 
+        # Broadcast the coordinate's numbers over all the samples' dimensions.
         along_coordinate = np.array(numbers, np.int32).reshape(coordinate.shape)
         return xr.Variable(coordinate.dims, along_coordinate).set_dims(samples.sizes).values.ravel()
 
@@ -209,6 +210,7 @@ def choose_terms(field: Field, options: Options) -> tuple[Terms, Design]:
         terms = replace(terms, by=options.baseline_by, labels=_baseline_labels(field, options))
 
     design = terms.design(field.samples)
+    # A base period applies only to a cycle. A single mean is always that of the whole record.
     if options.base_period is None or not design.has_cycle:
         return terms, design
 
@@ -224,7 +226,8 @@ def _resolvable_cycle(
 
     The dates of annual or monthly data may drift within the year or the month: 1 March is day 60 or
     day 61. Such dates must not be split into several groups, since each group would cover different
-    years, and its mean would take part of the trend with it.
+    years, and its mean would take part of the trend with it. Annual dates that all fall in one
+    group are not split, so they keep the cycle that was asked for.
     """
     if anomaly in _NO_CYCLE or time_axis.size < 2:
         return anomaly
@@ -244,7 +247,10 @@ def _resolvable_cycle(
 
 
 def _warn_if_periods_drift(time_axis: xr.DataArray, n_days: int, resample: str) -> None:
-    """Warn if resampled periods, such as weeks, begin on other days from one year to the next."""
+    """Warn if resampled periods, such as weeks, begin on other days from one year to the next.
+
+    ``n_days`` is the number of different days of the year on which they begin.
+    """
     days_per_step = times.compute_median_step(time_axis)
     if n_days > _MAX_DAYS_PER_PERIOD * 366 / days_per_step:
         warn(
@@ -278,6 +284,7 @@ def _daily_cycle_minutes(
 ) -> list[int] | None:
     """Return the minutes of the day that get a mean of their own, or None for no daily cycle.
 
+    They are the times of day among ``base_times``, the times of the samples in the base period.
     Warn if the data have a daily cycle that the options leave in.
     """
     if not times.is_dated(time_axis):
@@ -286,7 +293,7 @@ def _daily_cycle_minutes(
                 f"diurnal=True needs dates, and {times.explain_lack_of_dates(time_axis)}."
             )
         return None
-    if not 0 < times.compute_median_step(time_axis) < _SUBDAILY:
+    if not 0 < times.compute_median_step(time_axis) < _SUBDAILY:  # it is 0 for a single time
         return None
 
     minutes = np.unique(times.to_minute_of_day(base_times))
@@ -312,6 +319,7 @@ def _baseline_labels(field: Field, options: Options) -> list[str]:
     """Return the distinct values of the coordinate ``baseline_by``, as text and in their order."""
     samples = field.samples
     name = options.baseline_by
+    # ``SAMPLE_TIME`` names a coordinate that holds the time where the axis's own labels do not.
     time_names = (field.time.name, *field.time.dims, times.SAMPLE_TIME)
     choices = {*samples.dims, *samples.coords}.difference(time_names)
 

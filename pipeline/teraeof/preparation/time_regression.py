@@ -60,8 +60,9 @@ def fit_cycle_and_trend(sums: RegressionSums, mean: Array, design: Design) -> Cy
     if design.trend is not None:
         slope = _fit_slope(sums, mean, time_products)
 
-    # The squares that the cycle explains are aᵀ(2 r − N a), with r = Σ c (x − m − s t) over the
-    # whole record. Without a base period N a = r, which leaves aᵀr.
+    # Removing the trend lowers the sum of squares by s (2 Σ t (x − m) − s Σ t²). Removing the cycle
+    # then lowers it by aᵀ(2 r − N a), with r = Σ c (x − m − s t) and N over the whole record.
+    # Without a base period N a = r, which leaves aᵀr.
     products = _detrended_products(whole, mean, slope)
     if sums.base is None:
         cycle = solve_normal(whole, products)
@@ -114,7 +115,7 @@ def solve_normal(period: TermSums, right_sides: Array) -> Array:
         return right_sides * divide_or_zero(np.ones(1), period.totals)
 
     matrices = _unflatten(period.normal, len(right_sides))
-    inverses = np.linalg.pinv(matrices, _UNDETERMINED_SHARE, hermitian=True)
+    inverses = np.linalg.pinv(matrices, rcond=_UNDETERMINED_SHARE, hermitian=True)
     return _multiply_by_cell(inverses, right_sides)
 
 
