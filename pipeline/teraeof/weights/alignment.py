@@ -26,7 +26,8 @@ def align_weights(weights: WeightValues, template: xr.DataArray) -> Array:
 
     weights = same_grid.rename_like(template, weights)  # such as "latitude" to the data's "lat"
     _check_no_other_dimension(weights, template)
-    weights = same_grid.align_to_grid(weights, template, "The weights")
+    # Put them in the order of the template's labels, or raise if they are on another grid.
+    weights = same_grid.align_to_grid(weights, like=template, what="The weights")
     values = weights.variable.set_dims(template.dims).values.astype(float)
 
     tolerance = _NEGATIVE_ROUNDING * np.nanmax(np.abs(values), initial=0)

@@ -1,6 +1,9 @@
 """Weightings with off-diagonal terms: a p × p matrix over all p cells.
 
 The cells are numbered in C order, one variable after another, and missing cells count too.
+
+A weighting is made before the data are opened. So it holds a function, ``build_matrix``, that is
+called later with the *field*: all the data, with one of its ``parts`` for each variable.
 """
 
 from collections.abc import Hashable
@@ -105,7 +108,10 @@ def prewhiten(
 
 
 def _decompose_covariance(covariance: Any) -> tuple[Array, Array]:
-    """Check a covariance, and return its eigenvalues in descending order and its eigenvectors."""
+    """Check a covariance, and return its eigenvalues in descending order and its eigenvectors.
+
+    NaN, as at missing cells, counts as zero.
+    """
     dense = covariance.toarray() if hasattr(covariance, "toarray") else covariance
     symmetric = make_explicit(np.nan_to_num(dense)).values  # raises unless it is semi-definite
     variances, modes = np.linalg.eigh(symmetric)
@@ -114,7 +120,7 @@ def _decompose_covariance(covariance: Any) -> tuple[Array, Array]:
 
 def _decompose_sample(sample: Array) -> tuple[Array, Array]:
     """Return the eigenvalues, descending, and eigenvectors of the covariance of an n × p sample."""
-    anomalies = np.nan_to_num(sample - sample.mean(axis=0))
+    anomalies = np.nan_to_num(sample - sample.mean(axis=0))  # missing cells become zero
     _, singular_values, modes_as_rows = np.linalg.svd(anomalies, full_matrices=False)
     variances = singular_values**2 / (len(sample) - 1)
     return variances, modes_as_rows.T
@@ -131,7 +137,7 @@ def _noise_as_matrix(noise: xr.DataArray, field: Field) -> Array:
 
     # Every dimension that is not the grid's counts the noise's samples.
     sample_dims: list[Hashable] = [dim for dim in noise.dims if dim not in variable.space_dims]
-    if not sample_dims:
+    if not sample_dims:  # this raises the usual error for an array without a time axis
         sample_dims = [axes.find_time_dimension(noise)]
     for dim in variable.space_dims:
         difference = same_grid.describe_difference(variable.array, noise, dim)

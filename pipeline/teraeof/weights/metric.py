@@ -3,6 +3,16 @@
 A weighting is a product of *factors*, such as area × mass. The *field* is all the data, n samples
 by p cells, and a *part* is one variable of it. Most factors weight each variable's cells. The
 others apply to the whole field: weights in time, a full matrix, and equal variance.
+
+Each ``WeightFactor`` has a ``label``, and sets one attribute that says what kind it is:
+
+    build_cell_weights      a function of a part, giving arrays whose product is each cell's weight
+    build_sample_weights    a function of the field, giving each sample's weight
+    build_matrix            a function of the field, giving a full matrix
+    array, scalar           weights that the user gave as an array, or as a number
+    by_variable             further factors for each variable's name, from ``per_variable``
+    is_name                 the label is a name, such as "area", that is yet to be looked up
+    equalises_variance      each variable is to be scaled to the same variance
 """
 
 import math
@@ -80,7 +90,7 @@ class Metric:
 
     @property
     def couples_cells(self) -> bool:
-        """Whether W has an entry for pairs of cells, rather than being diagonal or of low rank."""
+        """Whether W is stored entry by entry, and not as a diagonal or in low-rank factors."""
         return isinstance(self.matrix, ExplicitMatrix)
 
 
@@ -125,6 +135,8 @@ def _build_sample_weights(factors: list[WeightFactor], field: Field) -> Array | 
         # If the data are resampled, weights on the original time steps are refused. All variables
         # have the same samples, so the first stands for them.
         field.parts[0].check_not_finer(weights, "The weights")
+
+        # The result has an axis for each of the samples' dimensions, of length 1 if it is constant.
         values = align_weights(weights, template=field.samples.rename("the samples"))
         if np.isnan(values).any():
             raise InputError("The weights in time hold NaN. Use 0 to leave a sample out.")
@@ -189,7 +201,8 @@ def _build_cell_weights(factors: list[WeightFactor], part: Part, field: Field) -
 
     # Some curvilinear grids hold a cell more than once, along their edges. Areas from a Voronoi
     # diagram already divide such a cell's area among its copies. Any other weights get a further
-    # factor, which is zero at all copies but one.
+    # factor, which is zero at all copies but one. The weights so far go into that choice, so that a
+    # copy with weight is preferred.
     is_area = any(factor.is_area for factor in factors)
     has_voronoi_areas = (
         is_area and part.areas is not None and part.areas.source == areas.VORONOI_SOURCE

@@ -30,7 +30,10 @@ def time(values: xr.DataArray | None = None) -> Weights:
 
 
 def _sample_durations(field: Field) -> xr.DataArray:
-    """Return the time from half-way to each sample's predecessor to half-way to its successor."""
+    """Return the time from half-way to each sample's predecessor to half-way to its successor.
+
+    The first and the last sample reach as far outwards as they do towards their one neighbour.
+    """
     elapsed = times.to_elapsed_time(field.time)
     bounds = compute_midpoint_bounds(elapsed)  # a start and an end for each sample
     durations = np.diff(bounds, axis=1).ravel()

@@ -135,7 +135,8 @@ def _find_pressure_levels(part: Part, dim: str | None) -> xr.DataArray:
     levels = _find_levels(part, dim)
     units = axes.get_attribute(levels, "units")
 
-    # A formula without a standard name, or positive values without units, count as pressures.
+    # A formula without a standard name, or positive values without units, count as pressures. The
+    # exception is three or more values that only count upwards, which are taken for level numbers.
     if parametric.is_parametric(levels):
         are_pressures = parametric.gives_pressure(levels) or not levels.attrs.get("standard_name")
     elif axes.is_index(levels) and levels.size > 2:  # 0, 1, 2, ... or 1, 2, 3, ..., with no units
@@ -177,10 +178,12 @@ def _level_numbers_error(levels: xr.DataArray) -> InputError:
 def _layers_of(part: Part, levels: xr.DataArray) -> _Layers:
     """Return the layers, from the coordinate's formula, its CF bounds, or else its spacing."""
     if parametric.is_parametric(levels):
+        # These may vary over the map too. A term that varies in time, such as the surface pressure,
+        # enters by its mean over the samples.
         return _Layers(*parametric.compute_layers(part.grid, levels, part.sample_dims))
 
     centres = levels.values.astype(float)
-    bounds = areas.get_bounds(part.grid, levels)
+    bounds = areas.get_bounds(part.grid, levels)  # levels × 2, or None if the data have none
     if bounds is None:
         bounds = _guess_layer_bounds(centres)
     distance_between_bounds = np.abs(bounds[:, 1] - bounds[:, 0])
