@@ -2,7 +2,7 @@
 
 A checkpoint has a *header*, which describes its run so that no other run resumes from it, and saved
 *states*, each a dictionary of arrays under a name. In format 1 the header may lack the digest of
-the cells, and the solvers' states have other names.
+the cells (a hash of the cells and dates in use), and the solvers' states have other names.
 """
 
 from collections.abc import Callable, Mapping
@@ -12,7 +12,7 @@ import numpy as np
 
 from teraeof.solvers.interface import SavedState
 
-_SOLVERS = ("krylov", "projection")
+_SOLVERS = ("krylov", "projection")  # those that iterate; "projection" is the power method
 _CELLS_DIGEST = "the cells' digest"  # a coupled analysis has one for each side, with a prefix
 
 

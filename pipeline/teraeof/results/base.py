@@ -185,7 +185,7 @@ class Result:
         return draw(PlotRequest(modes, projection, user_axes, stipple))
 
     def _significant_cells(self) -> PerVariable:
-        """Return the cells that ``stipple=True`` marks. Types with bootstrap intervals override."""
+        """Refuse ``stipple=True``. A subclass with bootstrap intervals returns cells to mark."""
         raise InputError(
             "Only plain EOFs have intervals to stipple by. Pass your own cells, as stipple=mask."
         )

@@ -105,6 +105,7 @@ def _move_to_grid(patterns: xr.DataArray, reference_part: xr.Dataset, regrid: bo
     """Return patterns on the grid of one of the reference's variables, or raise if they differ."""
     grid = reference_part["mean"]
     grid_dims = space_dims(reference_part)
+    # The patterns get the grid's names and order. ``problem`` says what still differs, or is None.
     moved, problem = same_grid.match_grid(grid, patterns, grid_dims)
     if problem and regrid:
         interpolated = interpolation.interpolate_to_grid(patterns, grid)
@@ -158,6 +159,7 @@ def pattern_moments(record: Record, other_maps: Maps) -> PatternMoments:
             raise InputError(f"The two have no cell of {name} in common. Check the regions.")
 
         pattern_sums = (patterns * weights).sum(weights.dims).values
+        # ``inner_products`` sums over the cells for every pair of modes, with NaN counted as zero.
         product_sums = product_sums + inner_products({name: patterns}, {name: patterns * weights})
         centring_terms = centring_terms + np.outer(pattern_sums, pattern_sums) / weight_sum
         total_weight += weight_sum

@@ -133,7 +133,8 @@ class FittedField:
             return self._project(field)
         except projection.SameGapsError as gaps:
             # Every sample lacks the same number of cells, as under another land mask. Read that
-            # mask from one sample that has values, ``gaps.row``, and project again.
+            # mask from one sample that has values, and project again. ``gaps.row`` is that sample's
+            # index in ``gaps.field``, which ``_project`` may have sorted by time.
             has_value = common_cells.cells_in_sample(self._record, gaps.field, gaps.row)
         return self._project_on_common_cells(field, has_value, tolerated_missing_weight=0)
 
@@ -160,6 +161,8 @@ class FittedField:
         """
         record = self._record
         overlap = common_cells.Overlap.of(record, has_value)
+        # The restricted record has new projectors, which are zero at the absent cells. A
+        # ``_project`` that takes gaps needs none, since it fits each date to the cells that it has.
         if overlap.cells_missing and not self._TAKES_GAPS:
             record = common_cells.restrict_to_common_cells(record, has_value)
 

@@ -54,12 +54,13 @@ def noise_of(record: Record, sample_weights: Array, for_pairs: bool = False) -> 
             sample_times, parsing.parse_range("base_period", options.base_period)
         )
         if not for_pairs:
-            design = replace(design, base=in_base)
+            design = replace(design, base=in_base)  # the cycle is fitted to these samples alone
         elif not in_base.all():
             design = _split_at_base_period(design, in_base)
             removed_frequencies = np.tile(removed_frequencies, 2)  # each term is fitted twice
 
     is_centred = terms.anomaly is not None
+    # A function that removes the terms from an array of samples × series.
     prepare = SeriesPreparation(design, sample_weights, is_centred)
     return PreparedNoise(
         sample_weights,

@@ -1,5 +1,6 @@
 """Fitted fields with complex modes, which users read as amplitudes and phases.
 
+A *fitted field* is the patterns and PCs of one set of data, which its *record* holds. The record's
 ``map_variables`` calls a function with each variable's name and its dataset of maps (its *part*),
 and combines the answers.
 """
@@ -44,7 +45,7 @@ class AnalyticField(ComplexField):
     """
 
     def _project(self, field: Field) -> xr.DataArray:
-        """Return the PCs of a field's analytic signal, with the dates in ascending order."""
+        """Return the PCs of the analytic signal of new data, with the dates in ascending order."""
         field = field.sort_by_time()
         series = projection.project_analytic_signal(self._record, field)
         return self._as_pcs(series, field.samples)

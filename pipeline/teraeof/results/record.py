@@ -70,12 +70,16 @@ class Record:
 
     @property
     def is_coarse(self) -> bool:
-        """Whether ``solver="coarse"`` was used: it does not iterate, and estimates residuals."""
+        """Whether ``solver="coarse"`` was used.
+
+        That solver takes rough modes from a low-resolution copy of the data. It does not iterate,
+        and only estimates the residuals.
+        """
         return self.details.get("solver") == "coarse"
 
     @cached_property
     def fit_options(self) -> Options:
-        """The options of the fit that decided the answer. Of the weights, only the name is kept."""
+        """The fit's options that affect its answer. ``weights`` holds only the weights' name."""
         return from_json(Options, self.options)
 
     @property
@@ -157,7 +161,10 @@ class Record:
         return projectors
 
     def check_diagonal(self, what: str, remedy: str) -> None:
-        """Raise if W has more than its diagonal. ``what`` names the step that needs it diagonal."""
+        """Raise if W is not diagonal.
+
+        For the error, ``what`` names the step that needs a diagonal W, and ``remedy`` is advice.
+        """
         weights_were_a_matrix = self.field_details.full_metric
         if not weights_were_a_matrix:
             return

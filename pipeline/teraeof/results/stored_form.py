@@ -8,6 +8,9 @@ of its own. The groups are:
     ""                   the root, and the part if there is only one; options and facts as JSON
     "variable_0", ...    the parts, if there are several
     "left", "right"      the sides, each laid out in the same way
+
+``encode_dataset`` replaces what netCDF or Zarr cannot hold, such as complex numbers, and
+``decode_dataset`` restores it.
 """
 
 import json
@@ -94,7 +97,8 @@ def from_groups(open_group: Callable[[str], xr.Dataset], path: str = "") -> Reco
 
     parts = {}
     if len(contents["variables"]) == 1:
-        # A lone variable's arrays share the root's group, so take them out of it.
+        # A lone variable's arrays share the root's group, so take them out of it. Its map
+        # projection, a scalar coordinate, would stay behind in the root unless it were dropped.
         ((name, array_names),) = contents["variables"].items()
         parts[name] = root[array_names]
         root = root[[key for key in root.data_vars if key not in array_names]]
@@ -107,7 +111,8 @@ def from_groups(open_group: Callable[[str], xr.Dataset], path: str = "") -> Reco
     json_fields = {name: json.loads(stored.attrs[name]) for name in _JSON_FIELDS}
     record = Record(stored.attrs["analysis"], root.compute(), parts, sides=sides, **json_fields)
 
-    if parts and record.is_format_1:  # its dates were decoded by the first format's rules
+    # A result of the first stored format was fitted to dates that were decoded by simpler rules.
+    if parts and record.is_format_1:
         return replace(record, root=result_formats.restore_format_1_dates(record.root))
     return record
 
@@ -136,7 +141,9 @@ def _oldest_format(record: Record) -> int:
         variable = record.field_details.variables[name]
         removed_cycle_or_trend = record.field_details.terms.uses_time
         uses_dates = removed_cycle_or_trend or record.fit_options.resample
-        # ``dated_by`` is set if the dates came from elsewhere than the time axis, such as bounds.
+        # ``stride`` is set if the fit took only every k-th date, and ``dated_by`` if the dates came
+        # from elsewhere than the time axis, such as bounds. ``masked`` counts the values that lay
+        # outside the valid range.
         variable_format = result_formats.oldest_format_for_variable(
             name,
             has_stride=bool(variable.stride),

@@ -122,6 +122,7 @@ def _mode_row(record: Record, headline: Headline, mode: int, stipple: PerVariabl
     for side, side_record in sides.items():
         prefix = f"{side} " if names_clash else ""
         pc = side_record.root["pcs"].sel(mode=mode, drop=True)
+        # A result that has no eigenvalues is scaled by the mean square of its series instead.
         pc_variance = mode_values.get("eigenvalues", (abs(pc) ** 2).mean())
         pc_std = float(pc_variance) ** 0.5
 

@@ -137,7 +137,8 @@ def summarise(record: Record, title: str) -> Summary:
     facts["solver"] = _describe_run(record)
 
     remarks = []
-    if record.is_coarse:  # solver="coarse", which neither iterates nor checks each mode
+    # solver="coarse" takes rough modes from a low-resolution copy of the data, without iterating.
+    if record.is_coarse:
         remedy = "this result as the start" if record.analysis == "eof" else "the Krylov solver"
         remarks.append(
             "The residuals are estimates, from a few random probe vectors. "
@@ -160,6 +161,7 @@ def _field_facts(label: str, record: Record) -> dict[str, str]:
     }
 
     # A variable's reading has a line of text on each subject, such as "time axis" and "grid".
+    # Merging gives one line on each subject, which names the variables only where they differ.
     readings = {
         name: variable.reading for name, variable in details.variables.items() if variable.reading
     }

@@ -43,6 +43,7 @@ def mix_parts(record: Record, to_patterns: Array, to_pcs: Array) -> dict[str, xr
     projectors = record.projectors()
     parts = {}
     for name, part in record.parts.items():
+        # "factor_moments" describes the old modes too, though it has no dimension "mode".
         without_modes = part.drop_dims("mode").drop_vars("factor_moments", errors="ignore")
         parts[name] = without_modes.assign(
             eofs=mix_modes(part["eofs"], to_patterns),
@@ -57,7 +58,7 @@ def flip_modes(record: Record, mode_numbers: Sequence[int]) -> Record:
 
     details = dict(record.details)  # the stored facts that are not arrays of a dataset
     penalty = details.get("date_penalty", [])
-    if np.ndim(penalty) == 2:
+    if np.ndim(penalty) == 2:  # only a fit through gaps has this matrix
         details["date_penalty"] = (_signs_of_pairs(signs, len(penalty)) * penalty).tolist()
 
     return replace(

@@ -32,8 +32,8 @@ def rebuild(
 ) -> xr.DataArray:
     """Return the variable ``name`` as PCs times patterns, with its scale, mean, cycle and trend.
 
-    The product is over "mode". It is chunked as the Dask array ``like``, if that is given. If the
-    fit took logarithms, these are still logarithms.
+    The product is over "mode", and only its real part is kept. It is chunked as the Dask array
+    ``like``, if that is given. If the fit took logarithms, these are still logarithms.
     """
     if pcs.ndim == 1:  # the PCs of a single date
         dim = record.field_details.sample_dims[-1]
@@ -101,7 +101,7 @@ def label_as_variable(
     grid_dims = space_dims(part)
 
     array = xr.DataArray(
-        rechunk_evenly(values),
+        rechunk_evenly(values),  # so that it can be written to Zarr
         dims=[*samples.dims, *grid_dims],
         name=name,
         attrs=source_variable.attrs,

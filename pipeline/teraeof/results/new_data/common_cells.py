@@ -53,7 +53,10 @@ class Overlap(NamedTuple):
 
 
 def cells_in_sample(record: Record, field: Field, row: int) -> Maps:
-    """Read one sample of a field, and return maps that are True where it has a value."""
+    """Read one sample of new data, and return maps that are True where it has a value.
+
+    ``row`` is the sample's flat index over all the sample dimensions, such as member and time.
+    """
     indices = np.unravel_index(row, field.sample_shape)
     position = dict(zip(field.sample_dims, indices, strict=True))
 

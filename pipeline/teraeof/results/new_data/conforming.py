@@ -66,7 +66,7 @@ def read_as_fitted(record: Record, name: str, part: Part) -> Part:
 def conversion_for(record: Record, name: str, part: Part, what: str) -> units.Conversion:
     """Return the conversion from the data's units to the result's, or raise if there is none.
 
-    ``what`` names the result in the error.
+    ``what`` names the result in the error, with a verb, as in "the result is".
     """
     fitted_attrs = record.field_details.variables[name].attrs
     conversion = units.find_conversion_between(part.array.attrs, fitted_attrs)
@@ -86,7 +86,7 @@ def _convert_units(record: Record, name: str, part: Part) -> Part:
     Arithmetic keeps attributes, so data that the user has converted may still name their old
     units. If the size of their values shows that, they are left as they are, with a note.
     """
-    conversion = conversion_for(record, name, part, "the result is")
+    conversion = conversion_for(record, name, part, what="the result is")
     if conversion == units.NO_CONVERSION:
         return part
 
@@ -130,10 +130,13 @@ def _has_large_mean(values: Array) -> bool:
 
 
 def _restore_lost_bounds(record: Record, name: str, part: Part) -> Part:
-    """Date a variable that has lost its time bounds as the fitted one was, if it is stamped alike.
+    """Date a variable that has lost its time bounds as the fitted one was dated.
 
     A DataArray that is taken from its Dataset leaves its bounds behind. A mean of January that is
     stamped on 1 February would then have February's climatology removed.
+
+    This is done only if the variable has the fitted one's name and is stamped like it, and if its
+    time axis still has the attribute that names the lost bounds.
     """
     fitted_samples = record.samples
     fit_used_bounds = sample_times.describe_sample_time(fitted_samples) == sample_times.BY_BOUNDS
@@ -184,7 +187,9 @@ def _is_stamped_alike(stamps: xr.DataArray, fitted_stamps: xr.DataArray) -> bool
 def sort_for_coarsening(stored: xr.Dataset, part: Part, factors: Mapping[str, int]) -> Part:
     """Return a variable whose axes run as the fitted ones, so that the same cells share a mean.
 
-    ``factors`` has the number of cells that are averaged along each axis.
+    ``factors`` has the number of cells that are averaged along each axis. An axis is left as it is
+    if its direction cannot be compared: if it has no numeric coordinate, if the new coordinate
+    merely counts the cells, or if the fitted axis has a single cell.
     """
     for axis_name, dim in resolve_dim_names(part.array, factors).items():
         if dim not in stored.indexes or dim not in part.array.indexes or stored.sizes[dim] < 2:

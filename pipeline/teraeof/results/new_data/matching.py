@@ -88,6 +88,7 @@ def open_matching_field(
         data_name = find_variable(name, dataset, user_name, has_source_to_itself)
         _, level_in_name = split_level(data_name)  # "850" for "u@850"
         if data_name in dataset.data_vars and not level_in_name:
+            # The name gains the fitted level, if that must be picked from the data's levels.
             data_name = choose_level(record, name, dataset[data_name], baseline)
         dataset = with_variable(dataset, data_name)  # takes the level that the name has, if any
 
@@ -140,12 +141,15 @@ def _open_matching_part(
         sample_dims = [record.field_details.sample_dims[-1]]  # the fit's time dimension
         dataset = array.expand_dims(sample_dims).to_dataset()
 
+    # Open the variable without any selection or reduction, in the fitted units.
     options = _reading_options(record, user_options, data_name, sample_dims)
     whole_variable = open_whole_part(dataset, data_name, options)
     whole_variable = conforming.read_as_fitted(record, fitted_name, whole_variable)
     select = _fitted_selection(record, fitted_name, whole_variable.array, whole_variable.time)
 
     # Data of the patterns' own size, such as a reconstruction, are coarsened and cut out already.
+    # If the fit averaged out a dimension, the sizes of the others do not show that, so the box of
+    # latitudes and longitudes is still selected.
     if all(array.sizes[dim] == stored.sizes[dim] for dim in grid_dims):
         options = replace(options, coarsen=None)
         if not record.fit_options.averaged_dims:
@@ -218,7 +222,9 @@ def _fitted_selection(
         if step is not None:
             select["step"] = step
     stride = record.field_details.variables[fitted_name].stride
-    if stride:  # the first date and the spacing that the fit took, so that new dates keep in phase
+    # If the fit took only every k-th date, this has the first of them and their spacing. New dates
+    # are then taken from the same sequence, wherever the new data begin.
+    if stride:
         select["step"] = Stride(*stride)
 
     applicable = {"hour", "step"}
@@ -226,6 +232,8 @@ def _fitted_selection(
         rule = parse_rule(options.resample)
         step_in_seconds = times.compute_median_step(time) * _SECONDS_PER_DAY
         are_means_already = step_in_seconds > _SHARE_OF_PERIOD * rule.seconds
+        # The hour and the stride chose the dates within each mean, so they do not apply to data
+        # that are means already. A forecast's lead time must still be selected.
         if are_means_already and "step" not in array.dims:
             applicable -= {"hour", "step"}
         # Means that are labelled by their last day may be stamped outside their season.

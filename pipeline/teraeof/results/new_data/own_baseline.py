@@ -30,8 +30,9 @@ from teraeof.sources.field import Field
 def options_for_own_baseline(record: Record, field: Field) -> Options:
     """Return the options of the fit, adapted so that new data can have a baseline of their own.
 
-    ``base_period`` is dropped if the data do not span it, and ``baseline_by`` if they lack the
-    coordinate that it names.
+    ``baseline_by`` is dropped if the data lack the coordinate that it names. ``base_period`` is
+    kept only if the data span it, and if a seasonal cycle or a baseline for each value of that
+    coordinate is to be fitted to it.
     """
     if field.n < 2:
         raise InputError("One sample is its own mean. Pass more dates, or baseline='fitted'.")
@@ -66,7 +67,8 @@ def refit_baseline(record: Record, field: Field, has_gaps: bool) -> Record:
     preparation = Preparation(
         terms, design, standardize=options.standardize, sample_weights=None, gappy=has_gaps
     )
-    # Plan the memory as for a projection, with room for what the regression sums and keeps by cell.
+    # Plan the memory as for the smallest projection, on one pattern. Add room for the numbers that
+    # the regression sums for each cell, and for those that it keeps as the baseline.
     requirements = replace(
         projection_requirements(record, field, width=1),
         floats_per_cell=preparation.floats_per_cell,
@@ -75,7 +77,8 @@ def refit_baseline(record: Record, field: Field, has_gaps: bool) -> Record:
     )
     passes = start_passes(field, requirements, ProgressTracker(None))
     findings, _ = read_survey(passes, preparation)
-    # The survey leaves the baselines in runs of cells. Put their arrays back on the grids.
+    # The survey leaves a ``Baseline`` for each run of cells. Take the arrays of each by name, and
+    # put them back on the grids. "result" only labels the tasks on Dask's dashboard.
     arrays_by_variable = to_grids(passes, passes.map("result", Baseline.arrays, findings.baselines))
 
     baselines = []

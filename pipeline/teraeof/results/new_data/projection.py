@@ -8,7 +8,11 @@ so that the new data are prepared as the fitted ones were.
 A slab's ``values`` are samples × cells, ``rows`` are its samples' positions, and ``strip`` is its
 strip's number. A kernel adds to ``sums``: by sample (``add_rows``), by cell (``add_strip``), or to
 a small total under a key (``add``). The pass returns these as ``by_row``, ``by_strip`` and
-``totals``. ``record.parts`` has the result's dataset of maps for each variable.
+``totals``. ``run_kernel(label, kernel, *arguments)`` makes a pass, and ``changes_values`` tells it
+that the kernel writes into the slabs.
+
+A *field* is data opened as samples × cells. ``record.parts`` has the result's dataset of maps for
+each variable.
 """
 
 from collections.abc import Callable, Mapping
@@ -89,7 +93,8 @@ def project_field_on_patterns(
 def _count_and_project(slab: Slab, patterns: Array) -> Array:
     """Return, for each sample of a slab, its numbers of gaps and of values, then its products.
 
-    Only cells where some pattern is not zero are counted. The slab's gaps are set to zero.
+    ``patterns`` has the slab's cells along its first axis. Only cells where some pattern is not
+    zero are counted. The slab's gaps are set to zero.
     """
     patterns = patterns.reshape(len(patterns), -1)
     is_gap = np.isnan(slab.values)
@@ -234,7 +239,7 @@ def projection_requirements(record: Record, field: Field, width: int) -> Require
     return Requirements(
         n_modes=width,
         dtype=field.precision,
-        solver="krylov",  # no solver runs, but "auto" could plan for a Gram matrix
+        solver="krylov",  # none runs, but "auto" could set memory aside for a Gram matrix
         cache=False,  # the data are read only once
         fixed_width=lambda _: width,  # exactly these vectors, and no extra ones for a solver
         working_memory=2,  # the kernel's temporaries, as a multiple of the data that it works on
@@ -249,7 +254,7 @@ def _stored_baselines(record: Record) -> ArraysByVariable:
 
 
 def _split_into_strips(passes: Passes, arrays: ArraysByVariable) -> PerStrip[dict[str, Array]]:
-    """Cut labelled arrays on the variables' grids into the strips that the kernels work on."""
+    """Cut labelled arrays on the variables' grids into strips, with the cells as first axis."""
     on_grids = []
     for part, named_arrays in zip(passes.field.parts, arrays.values(), strict=True):
         in_data_order = {

@@ -61,6 +61,7 @@ def regrid_variable(
     options = replace(options, **_NO_REDUCTIONS)
     sample_dim = _choose_sample_dim(dataset[data_name], horizontal_dims)
     whole_variable = open_whole_part(dataset, data_name, replace(options, dim=sample_dim))
+    # With no reductions, this still checks the valid range and drops repeated longitudes.
     variable = select_and_reduce(whole_variable, options)
     fitted_map = record.parts[fitted_name]["mean"]  # only its coordinates are used
     return _interpolate(dataset, variable, grid=fitted_map)
