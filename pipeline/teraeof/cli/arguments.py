@@ -62,7 +62,7 @@ def _as_python_argument(flag: Flag, value: Any) -> Any:
     # A lone value need not mean the same as a list of one: lags=3 is a number of lags.
     if flag.keyword in ("variable", "lags", "average") and len(value) == 1:
         return value[0]
-    if flag.keyword == "periods":
+    if flag.keyword == "periods":  # of a band-pass filter; "none" leaves that end of the band open
         return tuple(None if period.lower() == "none" else period for period in value)
     if flag.keyword == "cutoff":
         return _as_float_if_possible(value)  # a number of steps, or else a length of time

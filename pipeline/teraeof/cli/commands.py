@@ -1,7 +1,9 @@
 """The table of commands, from which the parser, ``--help`` and the keys of job files are made.
 
 ``option_flags`` makes flags from options of the Python functions, ``declared_flags`` picks those
-that only the command line has, and ``shared`` holds the groups that several commands take.
+that only the command line has, and ``reworded_flag`` picks one of those with another help text.
+``shared`` holds the groups that several commands take. A flag's ``keyword`` is the argument of the
+Python function that gets its value.
 """
 
 from dataclasses import dataclass

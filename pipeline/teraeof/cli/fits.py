@@ -104,7 +104,11 @@ def _fit_options(settings: Settings, source: str, console: Console) -> Options:
 
 
 def _open_further_inputs(settings: Settings) -> dict[str, Any]:
-    """Return the keywords that flags give by path: entry weights, held-out values and a start."""
+    """Open the further inputs that flags name, and return them by keyword.
+
+    They are the weight of each single value, the values to hold out for cross-validation, and the
+    earlier result to start from. That result is left out if it does not exist yet.
+    """
     keywords: dict[str, Any] = {}
     entry_weights = build_entry_weights(settings, settings.source)
     if entry_weights is not None:
@@ -122,7 +126,8 @@ def _check_fill_flags(settings: Settings) -> None:
     """Raise for a mistake in the flags of ``--fill``, which would otherwise show after the fit."""
     if (settings.bounds or settings.fill_dates) and not settings.fill:
         raise InputError("--bounds and --fill-dates are for the filled data. Pass --fill too.")
-    resolve_bounds(settings.bounds, declared={}, names=["any"])  # raises if the bounds are wrong
+    # This raises if the bounds are wrong. They apply to every variable, so any name will do.
+    resolve_bounds(settings.bounds, declared={}, names=["any"])
 
 
 def _is_finished(result: Result) -> bool:
@@ -143,7 +148,7 @@ def recombine(name: str, settings: Settings, console: Console) -> None:
 
     with outputs.reserve(settings):
         keywords = analysis_keywords(settings)
-        if "modes" in settings.flags:
+        if "modes" in settings.flags:  # whether the command takes --modes; flip does not
             keywords["n_modes"] = parse_stored_modes(settings)
         method = getattr(stored, COMMANDS[name].function)
         result = method(**keywords)
@@ -178,7 +183,7 @@ def _forecast(result: Any, settings: Settings) -> xr.Dataset:
     if source:
         arrays = result.forecast(leads, source, storage_options=settings.storage_for_source(source))
     else:
-        arrays = result.forecast(leads, None)
+        arrays = result.forecast(leads, data=None)
     return xr.Dataset(_name_by_variable(result, arrays))
 
 

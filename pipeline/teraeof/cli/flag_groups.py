@@ -1,7 +1,8 @@
 """The groups of flags that several commands share, in the order in which ``--help`` lists them.
 
 ``option_flags`` makes flags from options of the Python functions, and ``declared_flags`` picks
-those that only the command line has.
+those that only the command line has. A flag with the ``count`` "repeat" takes one value each time
+that it is written, and one with "pairs" takes a KEY=VALUE each time.
 """
 
 from dataclasses import replace
@@ -68,6 +69,7 @@ def _for_right_field(flags: Flags) -> Flags:
     right_flags = {}
     for key, flag in flags.items():
         help = f"{as_flag_name(key)} for RIGHT alone"
+        # With no keyword, its value is not passed to the Python function as the left field's.
         right_flags[f"right_{key}"] = replace(flag, help=help, keyword=None)
     return right_flags
 

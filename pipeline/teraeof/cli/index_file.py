@@ -2,6 +2,7 @@
 
 It is a CSV table, a netCDF file or a Zarr store. Whichever it is, old and new PCs are compared as
 rows of text. A row holds a label for each sample dimension, with the date last, and then the PCs.
+``tabulate_pcs`` makes a header and such rows. The *field* is the source, opened as samples × cells.
 """
 
 import numpy as np
@@ -66,8 +67,9 @@ class IndexFile:
     def dates_to_compute(self) -> Array:
         """Return the positions, along the field's time axis, of the dates to project.
 
-        They are the dates that the file lacks, and the last date that it has. Recomputing that date
-        shows whether the patterns and data are still the same. If no date is new, none is returned.
+        They are the dates that the file lacks, and the last date that both have. Recomputing that
+        date shows whether the patterns and data are still the same. If no date is new, none is
+        returned.
         """
         is_stored = np.isin(self._source_dates, [self._date_of(row) for row in self._old_rows])
         if is_stored.all():

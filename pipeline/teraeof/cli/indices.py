@@ -114,7 +114,7 @@ def _open_field_to_project(record: Record, settings: Settings) -> Field:
 def _open_matching_field(record: Record, settings: Settings, options: Options) -> Field:
     """Open the source with the variables, cells, means and filters of a stored result."""
     baseline = settings.baseline or "fitted"
-    if record.analysis == "complex":
+    if record.analysis == "complex":  # EOFs of u + iv, which need two variables of the source
         return open_matching_components(record, settings.source, options, settings.regrid, baseline)
     return open_matching_field(record, settings.source, options, settings.regrid, baseline)
 
@@ -144,6 +144,7 @@ def regress(name: str, settings: Settings, console: Console) -> None:
     if not settings.out:
         raise InputError("regress needs --out, a .nc file or a Zarr path for the map.")
     options = options_without_weights(settings, settings.source)
+    # Each cell is regressed by itself, so the cells need no weights.
     options = replace(options, weights=None, cache=False)
     field = open_field(settings.source, options)
     index = load_index(settings)

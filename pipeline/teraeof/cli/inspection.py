@@ -34,9 +34,11 @@ def plan(name: str, settings: Settings, console: Console) -> None:
     with without_sampling():  # only metadata are read
         field = open_field(settings.source, options)
 
-    # It returns the plan as users see it, the planner's own schedule behind that, and a description
-    # of how the source's axes and grid were understood.
-    make_plan = partial(plan_analysis, field, parse_modes(settings), plan_options, EOFOptions())
+    # ``make_plan`` takes the options and the workers' resources, by default those of the connected
+    # cluster. It returns the plan as users see it, the planner's own schedule behind that, and a
+    # description of how the source's axes and grid were understood.
+    eof_options = EOFOptions()  # the defaults, since plan lacks eof's own flags, such as --rule
+    make_plan = partial(plan_analysis, field, parse_modes(settings), plan_options, eof_options)
     if not is_cluster_requested(settings):
         # This process's threads.
         job_plan, schedule, reading = make_plan(options, describe_resources(client=None))
@@ -65,7 +67,7 @@ def _plan_options(settings: Settings) -> PlanOptions:
         keywords["right"] = settings.right
         keywords["right_options"] = vars(right_options)
     if settings.index:
-        keywords["index"] = load_index(settings)
+        keywords["index"] = load_index(settings)  # a result's PCs, or else the path
     return PlanOptions(analysis, keywords)
 
 

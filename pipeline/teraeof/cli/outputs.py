@@ -80,12 +80,12 @@ def _check_paths_apart(settings: Settings) -> None:
 
 def _check_writable(settings: Settings, path: str) -> None:
     """Raise if one output has an unsuitable name, or exists and may not be replaced."""
-    overwrite = settings.overwrite or settings.append
+    overwrite = settings.overwrite or settings.append  # appending writes the whole file anew
     if path == settings.figure:
         pictures.check_path(path, overwrite)
     elif is_table(settings, path):
         pc_tables.check_table(path, overwrite)
-    elif path.lower().endswith(".csv") and settings.result:
+    elif path.lower().endswith(".csv") and settings.result:  # a command such as rotate
         raise InputError(f"{path} would be no table. Name it .nc or .zarr, or use --pcs.")
     else:
         store.check_output(path, overwrite, settings.storage_for_output(path))
@@ -100,4 +100,5 @@ def write_dataset(
     """
     dataset = encode_dataset(dataset).assign_attrs(stamp, title=f"teraeof {title}")
     overwrite = settings.overwrite or settings.append
-    shared_files.write_groups({"": dataset}, path, overwrite, settings.storage_for_output(path))
+    groups = {"": dataset}  # just the root group
+    shared_files.write_groups(groups, path, overwrite, settings.storage_for_output(path))

@@ -24,7 +24,7 @@ def check_path(path: str | Path, overwrite: bool) -> None:
     if _format_of(path) not in _METADATA_KEYS or locations.is_remote(path):
         raise InputError("A figure is written to a disk, under a name in .png, .pdf or .svg.")
     import_optional("matplotlib", extra="plot").use("agg")
-    store.check_file(path, overwrite, _is_ours)
+    store.check_file(path, overwrite, _is_ours)  # an existing file needs both to be replaced
 
 
 def write_figure(figure: Any, path: str | Path) -> None:

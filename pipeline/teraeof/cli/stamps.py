@@ -58,7 +58,7 @@ def job_stamp(name: str, settings: Settings, fields: list[Field]) -> dict[str, s
 def _digest_files(settings: Settings, key: str) -> str:
     """Return a digest of the names, sizes and times of the files that the flag ``key`` names."""
     location = settings.provided[key]
-    if settings.flags[key].is_array:
+    if settings.flags[key].is_array:  # VAR, FILE or FILE:VAR; a lone VAR is in the (first) source
         location, _ = locate_array(location, settings.source or settings.left)
     return identity.digest_files(location, settings.storage_for_source(location))
 
@@ -71,7 +71,10 @@ def is_up_to_date(settings: Settings, stamp: dict[str, str]) -> bool:
 
 
 def _has_stamp(settings: Settings, key: str, stamp: dict[str, str]) -> bool:
-    """Return whether the output ``key`` has the stamp. A table or a figure need only exist."""
+    """Return whether the output ``key`` has the stamp.
+
+    The files of ``--pcs`` and ``--figure`` cannot hold one, so they need only exist.
+    """
     path = settings.provided[key]
     try:
         if key in ("pcs", "figure"):

@@ -15,6 +15,7 @@ def validate_settings(name: str, settings: Settings) -> None:
     _check_output_flags(name, settings)
 
     # Each of these parsers raises on a bad value. What they return is not needed yet.
+    # The second round has each --right-X in place of --X, for the second field of mca and the like.
     for field_settings in (settings, settings.for_right_field()):
         options = options_without_weights(field_settings, source="")
         if options.resample is not None:

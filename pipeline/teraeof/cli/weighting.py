@@ -58,7 +58,8 @@ def open_flag_array(settings: Settings, key: str, source: str) -> xr.DataArray:
         raise unknown_name_error(f"variable for {as_flag_name(key)}", variable, candidates)
 
     array = dataset[variable]
-    if array.sizes.get("station") == 1:  # a CSV table with a single series
+    # A CSV table's columns are read as the dimension "station". A lone column is just a series.
+    if array.sizes.get("station") == 1:
         return array.squeeze("station", drop=True)
     return array
 
@@ -78,7 +79,8 @@ def parse_weight_names(settings: Settings) -> list[str]:
 def build_weights(settings: Settings, source: str) -> weights.Weights:
     """Return the product of the weightings that the flags ask for.
 
-    Without ``--weights``, "auto" is a factor too, unless another flag stands for the cells' areas.
+    Without ``--weights``, the weighting "auto" (the cells' areas, where they are known) is a factor
+    too, unless another flag takes the place of the areas.
     """
     product = weights.Weights()  # of no factors yet; a factor may be a name, an array or a dict
     names = parse_weight_names(settings)
@@ -103,7 +105,7 @@ def build_weights(settings: Settings, source: str) -> weights.Weights:
     # Full matrices
     if settings.weight_matrix:
         matrix = _load_matrix(settings.weight_matrix)
-        if isinstance(matrix, dict):
+        if isinstance(matrix, dict):  # W = diag(diagonal) + factors · core · factorsᵀ
             product *= weights.low_rank(**matrix)
         else:
             product *= weights.matrix(matrix)

@@ -1,7 +1,8 @@
 """Find which cell of a grid covers a place, so that a map can fill cells of any shape.
 
 Positions are unit vectors, and distances are straight lines between them. A cell's *reach* is about
-the distance to the furthest of its direct neighbours.
+the distance to the furthest of its direct neighbours: in a mesh of rectangles, the diagonal one. So
+its corners lie about half a reach from its centre.
 """
 
 from functools import cached_property

@@ -54,7 +54,7 @@ def reduce_for_display(pattern: xr.DataArray) -> DisplayedPattern:
     """Load a pattern, thinned to a screenful of cells and sliced to at most two dimensions.
 
     Dimensions other than the map's are dropped first, each at the slice where the pattern is
-    strongest.
+    strongest. A list of places, such as stations, is a map already, so it keeps only one dimension.
     """
     pattern = pattern.squeeze(drop=True)
     max_length = _MAX_CELLS_IN_LIST if pattern.ndim == 1 else _MAX_CELLS_PER_SIDE

@@ -18,7 +18,7 @@ def fill_figure(
 ) -> Any:
     """Return a figure of three maps for the date ``when``. The first two share their colours.
 
-    Cells that are never observed are grey. Gaps, and values that have no error, are white.
+    Cells that are never observed are grey. Any other cell that a map lacks is white.
     """
     units = filled.attrs.get("units", "")
     # Thin the arrays to a screenful of cells, and to at most two dimensions.
@@ -43,7 +43,7 @@ def fill_figure(
             _draw_white_underlay(axes, panel, filled)
         artist = panel.draw(axes, array, **scale.colours)
         set_left_title(axes, escape_label(f"{label}, {when}"))
-        if artist is not None:
+        if artist is not None:  # values that are drawn as a line have no colours
             draw_colour_bar(axes, artist, units, scale.extend)
     return figure
 

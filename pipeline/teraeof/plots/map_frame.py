@@ -21,7 +21,7 @@ _FINE_COAST_WIDTH = 100  # in degrees: a narrower map gets the finer coastlines
 _MIN_ASPECT = 1 / 6  # height over width: on plain axes, a thinner strip is drawn taller than it is
 _MIN_COSINE = 0.2  # of the latitude, which limits the stretch of plain axes near a pole
 _MAX_COAST_STEP = 1 / 8  # of the world's width: a longer step has wrapped round the map's edge
-_MAX_EDGE_LATITUDE = 89  # of a polar map, which would put the opposite pole at infinity
+_MAX_EDGE_LATITUDE = 89  # of a polar map's edge, since the opposite pole lies at infinity
 
 
 class MapFrame:

@@ -87,7 +87,10 @@ class Map:
         return MapExtent.around(lat[is_shown], lon[is_shown], lat_margin=margin, lon_margin=margin)
 
     def draw(self, axes: Any, pattern: xr.DataArray, **colours: Any) -> Any:
-        """Draw a pattern with its stippling and the frame, and return the coloured artist."""
+        """Draw a pattern with its stippling and the frame, and return the coloured artist.
+
+        ``colours`` are Matplotlib's ``cmap``, ``vmin`` and ``vmax``.
+        """
         pattern = pattern.transpose(*self._positions.dims)
         axes.set_facecolor(NO_DATA_GREY)
 
@@ -166,6 +169,7 @@ class Map:
             axes.scatter(x, y, zorder=4, **STIPPLE_STYLE)
             return
 
+        # A map that is wider than it is tall has less area for its width, and so gets fewer dots.
         n_points = int(_STIPPLE_POINTS * min(self.frame.aspect, 1) ** 0.5)
         raster = self._raster(n_points)
         rows, columns = np.nonzero(values_at(raster.cells, is_stippled, fill=False))
@@ -202,7 +206,8 @@ def _centres_of_equal_intervals(values: Array, count: int) -> Array:
 def _find_edges(centres: Array, values: Array, axis: int) -> tuple[Array, Array]:
     """Return the edges of cells with ascending centres, and the values that lie between them.
 
-    A hole in the grid becomes one more cell along ``axis`` of the values, which holds NaN.
+    A *hole* is a step between centres that is far longer than those beside it, as where a sea-ice
+    grid leaves out the tropics. It becomes one more cell along ``axis`` of the values, with NaN.
     """
     lower, upper = compute_midpoint_bounds(centres, skip_holes=True).T
     widths = upper - lower

@@ -59,7 +59,7 @@ class _PatternTable:
         set_left_title(axes, escape_label(self._title(row, column)))
 
         is_last_of_scale = all(other.name != pattern.name for other in patterns[column + 1 :])
-        if artist is not None and is_last_of_scale:
+        if artist is not None and is_last_of_scale:  # a pattern drawn as a line has no artist
             draw_colour_bar(axes, artist, pattern.attrs.get("units", ""), scale.extend)
 
     def _title(self, row: int, column: int) -> str:

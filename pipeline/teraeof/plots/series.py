@@ -72,5 +72,5 @@ def _prepare_time_axis(axes: Any, time: xr.DataArray) -> Array:
         axes.set_xlabel("year")
         return time.dt.decimal_year.values
     axes.set_xlabel("day of the year")
-    fraction_of_day = times.to_elapsed_time(time) % 1
+    fraction_of_day = times.to_elapsed_time(time) % 1  # the elapsed time is in days
     return time.dt.dayofyear.values + fraction_of_day
