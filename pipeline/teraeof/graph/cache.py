@@ -1,8 +1,9 @@
 """The cache: the panels that one worker has read, in its memory and then on its disk.
 
 A *panel* is the piece of the data that a task holds at once. It is a list of *slabs*, each an array
-of samples by cells, perhaps with *ancillary* arrays of the same shape, such as weights. A slab may
-leave out the cells that have no data. The cache has one of three *encodings*:
+of samples by cells, perhaps with *ancillary* arrays of the same shape, such as weights. A slab
+spans ``slab.place.width`` cells, but may leave out those that have no data: ``slab.kept`` then has
+the positions of the others. The cache has one of three *encodings*:
 
 - ``"exact"`` keeps floats;
 - ``"packed"`` keeps the 16-bit codes in which the source itself is stored, and so loses nothing;
@@ -11,6 +12,7 @@ leave out the cells that have no data. The cache has one of three *encodings*:
 
 Floats in memory are used where they lie. Any other panel is called *stored*, and is restored into
 a buffer for each use. A panel that the cache lacks, for any reason, is read from the source again.
+A *run* is one analysis, and a *pass* goes once over all its panels.
 """
 
 import math
@@ -111,6 +113,7 @@ class Cache:
             panel = [slab.compact_copy() for slab in panel]
             with self._lock:
                 self._memory_left += full_bytes - _panel_bytes(panel)  # refund the empty cells
+            # If another task has cached the panel meanwhile, keep that copy.
             self._float_panels.setdefault(number, _FloatPanel(panel))
             return panel
 
@@ -147,7 +150,8 @@ class Cache:
     def restore(self, number: int, tables: PackingTables, buffers: Buffers) -> Panel | None:
         """Decode a stored panel into the buffers, and return it.
 
-        If the disk fails, forget the panel and return None.
+        Whatever lay in the buffers is overwritten. If the disk fails, forget the panel and return
+        None.
         """
         stored_slabs = self._stored_panels[number]
         sizes = [math.prod(stored.data.shape) for stored in stored_slabs]
@@ -191,7 +195,7 @@ class Cache:
     def _place(self, arrays: list[Array]) -> list[Array | ArrayOnDisk] | None:
         """Keep arrays in memory if they all fit, or else on the disk, and return them as kept.
 
-        Return None if the disk has no room either, or fails.
+        Return None if the disk has no room either, or fails. Nothing more is then written to it.
         """
         n_bytes = sum(array.nbytes for array in arrays)
         if self._reserve_memory(n_bytes):

@@ -72,7 +72,7 @@ def _mean_magnitudes(panel: Panel) -> Array:
     """
     row_means = 0
     for slab in panel:
-        stride = slab.values.shape[1] // _PICKED_PER_PANEL + 1
+        stride = slab.values.shape[1] // _PICKED_PER_PANEL + 1  # leaves at most that many cells
         some_cells = slab.values[:, ::stride]
         row_sums = np.nansum(np.abs(some_cells), axis=1, dtype=float)
         row_means += row_sums / some_cells.shape[1] / len(panel)
@@ -87,6 +87,8 @@ def _is_same(later: Checksum, first: Checksum) -> bool:
     if isinstance(later, int) or isinstance(first, int):
         return later == first
 
+    # A value near zero may be a difference of larger ones, and carry their rounding errors. So it
+    # may also differ by a fraction of the typical magnitude.
     magnitudes = np.abs(first[np.isfinite(first)])
     typical_magnitude = float(magnitudes.mean(dtype=float)) if magnitudes.size else 0
     slack = _ROUNDING * typical_magnitude
@@ -110,7 +112,8 @@ class Checksums:
     def total(self, panels: range) -> int:
         """Return the sum of the first checksums of some panels, or 0 for computed values.
 
-        A task that reads those panels again, to remake a lost sum, passes it to ``check_total``.
+        When a worker is lost, a task may read its panels again to redo its sums. That task checks
+        them itself, by passing this total to ``check_total``.
         """
         if panels not in self._totals:
             self._totals[panels] = _sum_exact(self.first.get(panel, 0) for panel in panels)

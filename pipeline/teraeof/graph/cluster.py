@@ -3,8 +3,10 @@
 ``distributed`` is imported only inside the functions that need it, because importing it takes
 longer than a small analysis on threads.
 
-``Resources`` is what the planner is told: the number of workers, and the threads, memory and disk
-of each. A client's *supervisor* deals with workers that hang or disappear while we wait for them.
+The *planner* decides how to cut up an analysis, and how much of the data the workers cache in
+memory or in *scratch* files. ``Resources`` is what it is told: the number of workers, and the
+threads, memory and disk of each. A client's *supervisor* deals with workers that hang or disappear
+while we wait for them.
 """
 
 import asyncio
@@ -227,7 +229,7 @@ def _tls_settings(options: ClusterOptions) -> "Security | None":
 def _wait_for_workers(client: "Client", count: int) -> None:
     """Wait until the scheduler has that many workers, and raise if that takes too long."""
     supervisor_of(client).wait_for_running_worker()
-    seconds = patience_seconds("absent")
+    seconds = patience_seconds("absent")  # the user's setting for how long to wait for workers
     try:
         client.wait_for_workers(count, timeout=seconds)
     except TimeoutError:
@@ -259,7 +261,9 @@ def active_client() -> "Client | None":
 def client_for(field: Field) -> "Client | None":
     """Return the client on whose cluster a field is to be analysed, or None for threads.
 
-    Large data in the client's own memory stay on threads, since each worker would need a copy.
+    A *field* is the data to analyse, and its ``parts`` are its variables. Large data in the
+    client's own memory stay on threads, since each worker would need a copy. Within
+    ``cluster_on_demand``, this starts the cluster in either case.
     """
     bytes_in_memory = 0
     for variable in field.parts:
@@ -334,7 +338,8 @@ def measure_resources(
 ) -> Resources:
     """Return ``describe_resources``, with the workers' free disk and their memory in use.
 
-    This asks each worker, and raises if one does not run the same teraeof as the client.
+    This asks each worker, and raises if one does not run the same teraeof as the client. Of the
+    analysis's ``requirements``, only whether and where it may cache on a disk matter here.
     """
     resources = describe_resources(client, memory_limit)
     if client is None:
@@ -379,6 +384,7 @@ def with_disk_space(
             measure_free_space, requirements.scratch_folder, on_error="return"
         ).values()
 
+    # Each answer is a worker's ``DiskSpace``, a pair (disk's name, free bytes), or else its error.
     spaces = []
     for answer in answers:
         if isinstance(answer, InputError):  # the user's folder cannot be written there

@@ -96,7 +96,8 @@ def quantization_variance(scales: Array) -> Array:
 
     An error that is uniform over a width w has variance w² / 12. There are two such errors. The
     first is from rounding to a code, with w = step. The second is from rounding the restored value
-    to a float, with w = the spacing of floats there, but at most one step. The bound is::
+    to a float, with w = the spacing of floats there. That w is at most one step, because the
+    original value is itself a float within half a step. The bound is::
 
         max over runs of (step² + min(step, spacing)²) / 12
     """
@@ -118,7 +119,8 @@ def pack(values: Array, table: Array) -> Array | None:
     first_code = int(valid_codes[0])
     last_code = int(valid_codes[-1])
     step = float(table[last_code] - table[first_code]) / (last_code - first_code)
-    nan_code = int(np.isnan(table).argmax())  # the first code that means "missing"
+    # The first code that means "missing". If none does, this is 0, and a NaN fails the check below.
+    nan_code = int(np.isnan(table).argmax())
 
     codes = np.empty(values.shape, np.uint16)
     for _run, rows, cells in _patches(values):

@@ -91,7 +91,9 @@ def _bar_html(event: Progress) -> str:
 def _describe(event: Progress) -> str:
     """Return one line about a step that is over, or else about the pass that is under way.
 
-    A pass goes once over the data. A step, such as an iteration of the solver, is one or more.
+    A pass goes once over the data. A step, such as an iteration of the solver, is one pass or more.
+    The event's ``passes`` counts the finished passes. Its ``seconds`` and ``bytes_read`` are the
+    step's, and bytes from the cache do not count.
     """
     pace = "from the cache"
     if event.bytes_read:

@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_MAX_RERUNS = 2  # of a pass that failed because a worker was lost
+_MAX_RERUNS = 2  # of a pass over the data that failed because a worker was lost
 _SEND_SECONDS = 10  # for ``scatter`` to find a worker, after we have just seen one
 _EMBEDDED_BYTES = 4e6  # the most that a graph carries of one input, with all its copies
 
@@ -101,15 +101,19 @@ class Executor:
     ) -> list[list[Handle]]:
         """Return, for each input, a list of the arguments that give tasks each of its shards.
 
-        A ``PerStrip`` is an array cut by cells into pieces called shards, with a handle for each.
-        If it is lazy, the tasks that compute it are added to the graph.
+        Each input is a ``PerStrip``: an array cut by cells into pieces called shards, with a handle
+        for each. If it is lazy, its own ``graph`` has the tasks that compute it, and they are added
+        to this one.
         """
         for strip_input in strip_inputs:
             graph.update(strip_input.graph)
         return [self._as_arguments(graph, strip_input.handles) for strip_input in strip_inputs]
 
     def publish(self, key: str, value: Opaque[Any]) -> Handle:
-        """Put a small value on the cluster under that key, and return a handle to it."""
+        """Put a small value on the cluster under that key, and return a handle to it.
+
+        It goes as a graph of one node. Unlike a scattered value, Dask can then rebuild it if lost.
+        """
         if self.client is None:
             return value
         (future,) = self.client.get({key: DataNode(key, value)}, [key], sync=False)
@@ -348,6 +352,7 @@ def _tie_to_workers(graph: Graph, placement: Placement) -> HighLevelGraph:
 
     Annotations belong to a whole layer, so the placed tasks get a layer of their own.
     """
+    # The placement may also name tasks of earlier graphs.
     worker_by_key = {key: worker for key, worker in placement.items() if key in graph}
     placed_tasks = {key: graph[key] for key in worker_by_key}
     free_tasks = {key: task for key, task in graph.items() if key not in placement}

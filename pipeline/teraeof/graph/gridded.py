@@ -8,9 +8,12 @@ In a result, each variable has an array of its own, whose last dimensions are it
 are (cells, modes) in a pass and (modes, lat, lon) in a result.
 
 A variable is also called a *part*. ``layout.columns[part]`` is the ``Tiling`` that cuts its grid
-into strips, whose ``edges`` are the boundaries along each dimension of the grid.
+into strips. Along each dimension of the grid, it has the strips' ``edges`` and their ``counts``.
+Strips are numbered in C order on the grid, one variable after another.
 
-A run is *sharded* if such arrays are too large for the client. On the grid they are then Dask
+``Passes`` runs an analysis's tasks. Its ``split`` cuts arrays over all cells into a ``PerStrip``,
+and its ``join`` brings them back to the client. Its ``schedule`` lists the strips of each shard,
+and is ``sharded`` if arrays by cell are too large for the client. On the grid they are then Dask
 arrays, with a chunk for each strip.
 """
 
@@ -78,11 +81,13 @@ def from_grids(passes: Passes, grids: list[dict[str, Any]]) -> PerStrip[dict[str
 
 def _to_dask_grids(passes: Passes, by_cell: PerStrip[dict[str, Array]]) -> list[dict[str, Any]]:
     """Return each variable's arrays on its grid, as Dask arrays that stay on the workers."""
-    by_cell = passes.persist(by_cell)
+    by_cell = passes.persist(by_cell)  # starts any lazy tasks, so that all handles are results
+
+    # Dask needs the arrays' shapes and types, so call ``_row_types`` on each strip where it lies.
     row_types_by_strip = passes.gather(passes.map("describe", _row_types, by_cell))
     row_types = row_types_by_strip[0]  # they are the same in all strips
 
-    shard_by_strip = {}  # the handle of the shard that holds each strip
+    shard_by_strip = {}
     for shard, strips in zip(by_cell.handles, passes.schedule.shards, strict=True):
         for strip in strips:
             shard_by_strip[strip] = shard
@@ -99,16 +104,19 @@ def _to_dask_grids(passes: Passes, by_cell: PerStrip[dict[str, Array]]) -> list[
 def _build_dask_array(
     layout: Layout, part: int, shard_by_strip: dict[int, Any], name: str, row_type: _RowType
 ) -> Any:
-    """Return one named array of variable number ``part``, with a Dask chunk for each strip."""
+    """Return one named array of variable number ``part``, with a Dask chunk for each strip.
+
+    ``shard_by_strip`` gives, for each strip's number, the handle of the shard that holds it.
+    """
     tiling = layout.columns[part]  # how the strips cut the variable's grid
     key_name = unique_task_name(name)
     leading_index = (0,) * len(row_type.shape)  # dimensions such as the modes are not cut
 
     graph = Graph()
-    for number, strip in enumerate(layout.strips_of(part)):
-        grid_index = [int(index) for index in np.unravel_index(number, tiling.counts)]
+    for strip_in_part, strip in enumerate(layout.strips_of(part)):
+        grid_index = [int(index) for index in np.unravel_index(strip_in_part, tiling.counts)]
         key: tuple[Any, ...] = (key_name, *leading_index, *grid_index)
-        shape = tiling.tile_shape(number)
+        shape = tiling.tile_shape(strip_in_part)
         add_task(graph, key, _strip_as_chunk, shard_by_strip[strip], strip, name, shape)
 
     leading_chunks = [(size,) for size in row_type.shape]

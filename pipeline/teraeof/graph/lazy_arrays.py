@@ -1,4 +1,9 @@
-"""Whole fields as Dask arrays: a variable's values, and products of series and patterns."""
+"""Whole fields as Dask arrays: a variable's values, and products of series and patterns.
+
+A ``Part`` is one variable of the data, with the user's selection, and its ``PartReader`` is what a
+task needs to read it. *Cuts* are a slice along each dimension of an array. A ``Tiling`` cuts an
+array into *tiles*, and has their ``edges`` and their ``counts`` along each dimension.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -26,9 +31,9 @@ def lazy_values(part: Part) -> xr.DataArray:
     Its values are read, masked and checked as they are in an analysis.
     """
     labelled = part.array.transpose(*part.dims)
-    reader = PartReader.of(part)
+    part_reader = PartReader.of(part)
 
-    # Each Dask chunk is one *tile*: a few whole stored chunks.
+    # Each Dask chunk is one tile, made of a few whole stored chunks.
     stored_chunks = part.chunks(part.dims)
     tiling = stored_chunks.merge_up_to(_CHUNK_ELEMENTS)
 
@@ -38,13 +43,14 @@ def lazy_values(part: Part) -> xr.DataArray:
     key_name = unique_task_name("read")
 
     # The reader is the result of a task of its own, so that the graph carries it only once.
-    reader_task = add_task(graph, unique_task_name("reader"), lambda: reader)
+    reader_task = add_task(graph, unique_task_name("reader"), lambda: part_reader)
     for tile, chunk_index in enumerate(np.ndindex(tiling.counts)):
         cuts = tiling.slices(tile)
         source_chunks = None
         if source_graph:
-            source_keys = reader.reader.dask_keys(reader.region(cuts))
-            source_chunks = chunks_argument(source_keys)
+            region = part_reader.region(cuts)  # where the tile lies in the source's Dask array
+            source_keys = part_reader.reader.dask_keys(region)  # of the chunks that it overlaps
+            source_chunks = chunks_argument(source_keys)  # the task gets them as a dictionary
         add_task(graph, (key_name, *chunk_index), _read_tile, reader_task, cuts, source_chunks)
 
     values = dask.array.Array(graph, key_name, _chunk_sizes(tiling.edges), dtype=part.precision)
@@ -132,7 +138,7 @@ def map_overlapping_boxes(
     for axis, (size, box_size, halo) in enumerate(zip(array.shape, box_sizes, halos, strict=True)):
         n_boxes = math.ceil(size / box_size)
         edges_by_axis.append(np.arange(n_boxes + 1) * size // n_boxes)
-        halo_by_axis[axis] = halo if n_boxes > 1 else 0
+        halo_by_axis[axis] = halo if n_boxes > 1 else 0  # a single box has no neighbours
 
     def apply_to_box(values: Array, block_id: tuple[int, ...]) -> Array:
         """Return the function's result for one box, without its halo. Dask gives ``block_id``."""
@@ -182,7 +188,7 @@ def map_chunks(function: Callable[..., T], patterns: Any, weights: Any) -> list[
     for arguments in zip(corners, pattern_chunks, weight_chunks, strict=True):
         calls.append(dask.delayed(function)(*arguments))
 
-    # On a cluster, compute through the supervisor, so that a worker which hangs cannot block us.
+    # On a cluster, compute through the client's supervisor, which drops any worker that hangs.
     client = active_client()
     scheduler = None if client is None else supervisor_of(client).get
     return list(dask.compute(*calls, scheduler=scheduler))

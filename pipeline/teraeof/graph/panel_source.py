@@ -54,7 +54,9 @@ class ReadingGraph(NamedTuple):
 class PanelSource:
     """Builds and runs the tasks that read a field, and holds the lease on their workspaces.
 
-    ``ancillary_fields`` are read beside the data, such as a weight for each value.
+    ``field`` is the data, and ``ancillary_fields`` are read beside it, such as a weight for each
+    value. ``executor`` runs graphs and sends their inputs, on a cluster or on this process's
+    threads.
     """
 
     def __init__(
@@ -70,12 +72,12 @@ class PanelSource:
         self.ancillary_fields = ancillary_fields
         self.cache_encoding = schedule.cache_encoding  # floats or 16 bits; None means no cache
         self.checksums = Checksums()  # of each panel's first read, to notice a rewritten source
-        self.passes_begun = 0  # ``Passes`` counts every attempt here, to give each a new number
+        self.passes_begun = 0  # the caller counts every attempt here, to give each a new number
 
         reader = PanelReader.for_field(
             field, ancillary_fields, schedule.layout, schedule.requirements.dtype
         )
-        self.reader = Opaque(reader)
+        self.reader = Opaque(reader)  # what a task needs to read any panel
 
         self.lease_key: str | None = None  # None until a pass takes out the lease
         self._lease_handle: Any = None  # its future; on threads, the lease itself
@@ -99,7 +101,7 @@ class PanelSource:
         self._is_panel_cached[:] = False
 
     def abandon(self) -> None:
-        """Free every value that the run has on the workers, since it will have no result."""
+        """Free every value that the analysis has on the workers, since it will have no result."""
         self.executor.release_all()
 
     def drop_cache(self) -> None:
@@ -210,8 +212,9 @@ class PanelSource:
             graph = Graph()
 
         # A task should run where its large inputs lie, if it has any that not all tasks share:
-        # chunks of a Dask array, or its own shards of arrays that stay on the workers.
-        panels_differ_in_cells = len(schedule.layout.groups) > 1  # a group has the same cells
+        # chunks of a Dask array, or its own shards. Shards lie on the workers if the schedule is
+        # ``sharded``. A *group* is the panels that cover the same cells.
+        panels_differ_in_cells = len(schedule.layout.groups) > 1
         has_shards_of_its_own = schedule.sharded and panels_differ_in_cells
         follows_its_inputs = has_shards_of_its_own or reads_dask_array
 
@@ -230,6 +233,7 @@ class PanelSource:
                 all_chunk_keys.update(chunk_keys)
                 chunks = chunks_argument(list(chunk_keys))
 
+            # ``run_batch`` takes the shards last: one list of them for each input by strip.
             key = (key_name, batch)
             arguments = [lease, inputs.reader, inputs.work, batch, panels, chunks]
             arguments.extend(inputs_by_shards[shards])
@@ -286,13 +290,13 @@ class PanelSource:
 
         schedule = self.schedule
         max_running_tasks = None
-        if schedule.is_low_memory:  # then it may count on fewer threads than a worker has
+        if schedule.is_low_memory:  # then it may leave some of a worker's threads idle
             max_running_tasks = schedule.resources.threads
         lease = WorkspaceLease(
             key=unique_task_name("lease"),
             client_pid=os.getpid(),
             cache_allowance=self._cache_allowance(),
-            is_memory_tight=memory.is_tight(schedule),
+            is_memory_tight=memory.is_tight(schedule),  # no room to keep freed arrays for reuse
             max_running_tasks=max_running_tasks,
         )
 
@@ -381,5 +385,6 @@ def _has_lost_sums(report: TaskReport, workers: list[str]) -> bool:
     """Return whether a task left running sums on a worker that is no longer among ``workers``."""
     if report.worker is None or report.worker in workers:  # None is this process
         return False
-    # Running sums are either by strip, or large sums by sample. ``report.sums`` is by kernel.
+    # ``report.sums`` has an entry for each kernel. It says whether the kernel added to running sums
+    # by strip, and lists those by sample that it added to.
     return any(sums.has_strip_sums or sums.rows_on_worker for sums in report.sums)

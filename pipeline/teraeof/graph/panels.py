@@ -11,6 +11,9 @@ One read covers one tile over one row tile. A *slab* is one strip over one row t
 is the list of slabs that a task holds at once. Tiles and strips are numbered through all variables,
 and ``locate_tile`` and ``locate_strip`` give the variable and the number within it. *Cuts* are a
 slice along each of a variable's dimensions.
+
+A ``PartReader`` reads one variable, as the user selected it. Its ``region`` turns cuts into
+positions in the source, and its own ``reader`` fetches such regions from the files or Dask array.
 """
 
 import math
@@ -103,6 +106,7 @@ class PanelReader:
         for name, ancillary_field in ancillary_fields.by_name.items():
             ancillary[name] = tuple(map(PartReader.of, ancillary_field.parts))
 
+        # ``unreduced`` is the variable before a mean or a filter, and None if there was neither.
         is_mean_or_filtered = any(variable.unreduced is not None for variable in field.parts)
         is_dask_array = any(variable.backend.graph for variable in field.parts)
         return cls(
@@ -135,7 +139,8 @@ class PanelReader:
         """Yield the numbered panels. Each lies in the buffers, and the next one overwrites it.
 
         ``dask_chunks`` has chunks of the user's Dask arrays, by key. Any that it lacks are computed
-        here. That happens in a task that redoes lost sums, or whose cache on a disk has failed.
+        here. That happens if a task redoes the work of a lost worker, or if it was to take a panel
+        from a cache on a disk, which has failed.
         """
         if not self.dask_graph:
             yield from self._stream_panels(numbers, dask_chunks, buffers)
@@ -230,7 +235,8 @@ class PanelReader:
             _part, strip_in_part = self.layout.locate_strip(strip)
             cell_cuts = self.layout.columns[read.part].slices(strip_in_part)
             width = _count_values(cell_cuts)
-            place = Place(read.part, strip, read.row_tile, sample_cuts + cell_cuts, width)
+            cuts = sample_cuts + cell_cuts
+            place = Place(read.part, strip, read.row_tile, cuts, width)
 
             columns = slice(first_column, first_column + width)
             values, *ancillary_arrays = (matrix[:, columns] for matrix in matrices)

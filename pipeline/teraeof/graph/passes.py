@@ -113,8 +113,8 @@ class Passes:
         """Return a new ``Passes`` whose kernels see the values with the baselines removed.
 
         It takes over the cache, and may turn cached values into anomalies in place, so do not use
-        this object afterwards. It starts in the schedule's precision and with no deferred kernels.
-        Callers promote to float64 and defer kernels only on the new object, so nothing is lost.
+        this object afterwards. It starts in the schedule's precision and with no deferred kernels,
+        so call ``promote_to_float64`` and defer kernels only on the new object.
         """
         return Passes(self.source, self.tracker, Removal(remover, baselines))
 
@@ -122,9 +122,8 @@ class Passes:
         """Return a new ``Passes`` over the same anomalies, cut as another schedule says.
 
         This object stays usable, and the new one shares no cache with it. Deferred kernels stay
-        here on purpose, since their arguments are cut into this schedule's strips. The new
-        ``dtype`` is that of the new schedule, so a caller whose kernels depend on it must call
-        ``promote_to_float64`` again if needed.
+        here, since their arguments are cut into this schedule's strips. The new object starts in
+        its own schedule's precision, even if this one was promoted to float64.
         """
         assert self.removal is not None
         source = PanelSource(self.field, schedule, self.executor, self.source.ancillary_fields)
@@ -293,8 +292,8 @@ class Passes:
             reported_sums = [report.sums[kernel_number] for report in ordered_reports]
             totals = merge_sums(sums.totals for sums in reported_sums)
 
-            # Sums by sample come as dictionaries, with an array for each run of samples. Each
-            # report has one. Those too large for a report are among the running sums.
+            # Sums by sample come as dictionaries, with an array for each run of samples. There is a
+            # dictionary in each report, and one from the tree sum if any were too large to report.
             row_sums = [sums.by_row_tile for sums in reported_sums]
             row_sums.extend(running_sums.row_sums)
             by_row = self._assemble_rows(row_sums)
@@ -377,7 +376,10 @@ class Passes:
         return PerStrip(result_handles, graph)
 
     def sum(self, name: str, function: Callable[..., Array], *arguments: Any) -> Array:
-        """Call a function for every strip, as ``map`` does, and return the sum of its results."""
+        """Call a function for every strip, as ``map`` does, and return the sum of its results.
+
+        The sum is in double precision, and has at least one dimension: scalars give shape (1,).
+        """
         by_strip = self.gather(self.map(name, function, *arguments))
 
         total = np.zeros(1)

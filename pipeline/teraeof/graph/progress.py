@@ -1,7 +1,7 @@
 """Progress events, and the journal through which a run reports and saves its steps.
 
 A *pass* goes once over all the data, in *batches* that each take one task. A *step* of an analysis,
-such as one iteration of its solver, is one pass or more.
+such as one iteration of its solver, is one pass or more. A *run* is one whole analysis.
 """
 
 import time
@@ -80,6 +80,7 @@ class ProgressTracker:
         After the first pass, the fraction ``cached_share`` of the data will come from the cache. A
         later pass then takes (1 − share) + share × ``_CACHED_PASS_COST`` of the first one's time.
         """
+        # The run may have made more passes already than were expected so far.
         self._expected_passes = max(self._expected_passes or 0, self.passes) + passes
         self._later_pass_cost = 1 - cached_share * (1 - _CACHED_PASS_COST)
 

@@ -32,9 +32,10 @@ if TYPE_CHECKING:
 
 
 def _workers_that_differ(client: "Client", witness: Witness) -> dict[str, str]:
-    """Return the workers for which a witness reads other bytes than on the client, or none.
+    """Return the workers on which a witness does not give what it gives on the client.
 
-    Each address maps to words for a message, such as "does not find it".
+    Each address maps to words for a message, such as "does not find it". What is compared is a
+    *sighting*: the digest of the witness's bytes, or else the ``failure`` to read them, in words.
     """
     with supervisor_of(client).watching():  # so that a worker which hangs cannot block us
         on_workers = client.run(digest_witness, witness, on_error="ignore")
@@ -48,7 +49,7 @@ def _workers_that_differ(client: "Client", witness: Witness) -> dict[str, str]:
 
 
 def check_workers_see_source(client: "Client", field: Field) -> None:
-    """Raise if some worker does not see the files from which the client reads a field."""
+    """Raise if some worker does not see the files of a field's variables, its ``parts``."""
     for part in field.parts:
         stored = part.stored  # the variable as it is in the files, before any mean or filter
         own_witness = stored.backend.reader.witness()  # if we read the files ourselves
@@ -88,6 +89,7 @@ def write_groups(
     site = Site(location, options)  # the output's absolute location, and its name for messages
     with lock_output(location, options), supervisor.watching():
         # Locking has written a file beside the output. Workers that can read it see the output too.
+        # (``store.write_groups`` takes the lock again, which the thread that holds it may do.)
         troubles = _workers_that_differ(client, partial(_read_lock, site.location, options))
         if troubles:
             warn(

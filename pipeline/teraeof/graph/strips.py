@@ -51,7 +51,7 @@ class PerStrip(Generic[T]):
 
     ``handles`` has a ``Handle`` for each shard. It stands for an ``Opaque`` dictionary from strip
     number to value, which is on the client, on a worker, or still to be computed by the tasks in
-    ``graph``. The methods of ``Passes`` accept all three.
+    ``graph``.
     """
 
     handles: list[Any]
@@ -65,16 +65,17 @@ class _Placeholder:
     position: int  # in the list of values that the task fills in
 
 
-# As an argument of ``Passes.map``, this becomes the number of the strip. The task puts that number
-# last among the values that it fills in, hence the position.
+# ``Passes.map`` calls a function once for each strip. Among that function's arguments, this becomes
+# the strip's number. The task puts that number last among the values that it fills in, hence -1.
 STRIP = _Placeholder(position=-1)
 
 
 def insert_placeholders(arguments: Sequence[Any], strip_inputs: list[PerStrip[Any]]) -> list[Any]:
     """Return the arguments with a placeholder for each ``PerStrip`` among them.
 
-    Each ``PerStrip`` is appended to ``strip_inputs``, and its placeholder holds its position in
-    that list. For example, ``(3, weights)`` becomes ``[3, _Placeholder(0)]`` if the list was empty.
+    Each ``PerStrip`` is appended to ``strip_inputs``, and its placeholder holds the first position
+    at which it is in that list. For example, if ``weights`` is a ``PerStrip`` and the list was
+    empty, ``(3, weights)`` becomes ``[3, _Placeholder(0)]``.
     """
     new_arguments = []
     for argument in arguments:

@@ -21,8 +21,8 @@ import numpy as np
 from teraeof.arrays import Array, expand_to_full, is_same
 from teraeof.graph.slabs import Slab
 
-# Where slabs cover all samples, every task would return a sum with a row for each. If such a sum is
-# larger than this, it is a running sum instead.
+# Where slabs cover all samples, every task would send the client a sum with a row for every sample.
+# If such a sum is larger than this, it is a running sum instead, which each worker sends only once.
 _SHARED_ROWS_BYTES = 1e6
 
 

@@ -150,7 +150,7 @@ class Supervisor:
         if dask_schedulers.has_running_worker(self.client):
             return
 
-        # An adaptive cluster starts a worker only for a task, so give it a trivial one.
+        # An adaptive cluster starts a worker only for a task, so wait for a trivial one: ``int()``.
         for _ in self.as_completed([self.client.submit(int, pure=False)], placement={}):
             pass
 

@@ -13,8 +13,8 @@ kinds of task:
 3. ``add_partial_sums`` adds up those results.
 
 A worker keeps the running sums and its cache of panels in a *workspace*, whose settings and name
-come in the run's *lease*. A task takes a *turn* from the workspace before it uses much memory. That
-waits if too many tasks are running, and lends it buffers to read into.
+come in the *lease* of the analysis, or *run*. Before a task uses much memory, it takes a *turn*
+from the workspace: it waits while too many tasks are running, and is lent buffers to read into.
 
 Arguments are wrapped in ``Opaque``, so that Dask does not search them for task keys. The wrapped
 argument is its ``value``.
@@ -116,8 +116,8 @@ def run_batch(
     that the client believes to be cached. If such a panel is not in this worker's cache, the task
     does nothing and returns None, and the client submits it again with all its chunks.
     """
-    is_own_process = os.getpid() != lease.value.client_pid  # the user's process is left alone
-    if is_own_process:
+    is_separate_process = os.getpid() != lease.value.client_pid
+    if is_separate_process:  # the user's own process is left alone
         use_one_blas_thread_from_now_on()  # Dask does this only for workers with a nanny
 
     workspace = get_or_open_workspace(lease.value)
@@ -187,8 +187,8 @@ def map_shard(
     """Call a function once for each of some strips, and return its results by strip.
 
     ``call`` is the function and its arguments. Placeholders among those are filled with the
-    strip's value in one of ``strip_inputs``, or with the strip's number. ``lease_key`` names the
-    run's workspace, and is None if there is none yet.
+    strip's value in one of ``strip_inputs`` (None if it has none there), or with the strip's
+    number. ``lease_key`` names the run's workspace, and is None if there is none yet.
     """
     function, arguments = call.value
 
@@ -232,7 +232,7 @@ def _recompute_sums(
             replay.strip_inputs,
             dask_chunks={},
             buffers=buffers,
-            cache=None,
+            cache=None,  # panels that lack some strips must not be cached
             only_strips=set(request.keys),
         )
         for panels in replay.batches:  # only the sums by strip are used, not those by sample
@@ -350,7 +350,7 @@ class _PanelStream:
         """Turn a panel into anomalies, in place where it can, and return it.
 
         Each slab keeps just the cells that have data at some time, so that all slabs of one strip
-        have the same columns.
+        have the same columns. A strip's baseline marks its other cells as ``is_absent``.
         """
         assert self.work.remover is not None
         baselines = self.inputs_by_strip[-1]
@@ -359,6 +359,7 @@ class _PanelStream:
         for raw_slab in panel:
             baseline = baselines[raw_slab.strip]
             slab = raw_slab.keep_cells(cells_to_keep(has_data=~baseline.is_absent))
+            # This overwrites the values. ``rows`` and ``kept`` identify their samples and cells.
             self.work.remover(slab.values, slab.rows, baseline, kept=slab.kept)
             anomalies.append(slab)
         return anomalies

@@ -67,6 +67,9 @@ class TreeSum:
     there is one worker, whose address is None. ``lease_key`` is the name under which each worker
     keeps this run's sums, and ``checksums`` are those of each panel's first read.
 
+    ``schedule`` lists the panels of each batch and the strips of each shard. Its ``shards_of``
+    gives the shards that have cells in some panels.
+
     Throughout, ``kernel`` is a kernel's position in ``work.calls``.
     """
 
@@ -207,8 +210,9 @@ class TreeSum:
     ) -> list[Any]:
         """Return what a hand-over needs to read those panels again and redo one shard's sums.
 
-        These are the fields of a ``tasks.Replay``, in order. The checksum lets the task notice if
-        the source has changed since the first read.
+        These are the fields of a ``tasks.Replay``, in order. They are not put into one, because
+        Dask would not fill in the handles inside it. The checksum is the sum of the panels' own at
+        their first reads, and lets the task notice if the source has changed since.
         """
         checksum = sum(self.checksums.total(panels) for panels in panel_ranges)
         strip_inputs = List(*inputs.select_shards([shard]))

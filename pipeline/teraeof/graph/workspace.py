@@ -47,7 +47,10 @@ class PassState:
         self.batches_begun: list[int] = []
 
     def has_exactly(self, pass_number: int, batches: frozenset[int]) -> bool:
-        """Return whether the sums are that pass's, and have each batch once and no other."""
+        """Return whether the sums are that pass's, and have each batch once and no other.
+
+        They may not: Dask can run a batch's task a second time, on this worker or on another.
+        """
         return self.pass_number == pass_number and sorted(self.batches_begun) == sorted(batches)
 
 
@@ -90,7 +93,7 @@ class Workspace:
     def take_turn(self) -> Iterator[Buffers]:
         """Wait until fewer than ``max_running_tasks`` run, and lend the task buffers to read into.
 
-        They are those of an earlier task, if any are idle.
+        The buffers of a finished task are used again, since new memory is slow to write to.
         """
         with self._task_limit:
             with self._lock:
@@ -201,5 +204,5 @@ async def _watch_lease(worker: Any, lease_key: str) -> None:
         while key in _leased_workspaces and not dask_schedulers.is_closing(worker):
             await asyncio.sleep(_LEASE_CHECK_SECONDS)
             await close_ended_workspaces(worker)
-    finally:
+    finally:  # the worker may be closing, in a process that goes on
         _leased_workspaces.pop(key, None)
