@@ -4,11 +4,11 @@ glibc has two thresholds. An array above the *mmap threshold* gets fresh pages o
 go back to the system when it is freed. Free memory at the top of the heap goes back once it exceeds
 the *trim threshold*. Free memory amid the heap goes back only when we ask, by *trimming* it.
 
-A worker returns memory too soon. Dask's nanny sets MALLOC_TRIM_THRESHOLD_ to 64 kB. That also makes
-glibc map fresh pages for every array above 128 kB, so that each temporary array costs page faults.
-A pass over the data then takes two or three times as long as it does on threads. So a run raises
-the thresholds to the values that glibc would reach by itself, where the trim threshold is twice the
-mmap threshold.
+A Dask worker returns memory too soon. Its nanny sets MALLOC_TRIM_THRESHOLD_ to 64 kB, which also
+stops glibc from raising either threshold by itself. Every array above 128 kB then gets fresh pages,
+and costs page faults, so a pass over the data takes two or three times as long as on threads. While
+an analysis runs, we therefore raise the thresholds as glibc would have done, keeping the trim
+threshold at twice the mmap threshold.
 
 The client has the opposite problem. The tasks' results, once freed, leave holes amid its heap that
 the next fit cannot always use. So its heap is trimmed after a call.
@@ -35,7 +35,7 @@ _GROWTH_WORTH_TRIMMING = 128 * 2**20  # less is soon used again, and would be fa
 _TRIM_INTERVAL_SECONDS = 10  # long enough that the page faults after each trim cost little
 
 _memory_is_tight = threading.Event()
-_next_trim_time = math.inf  # on the monotonic clock; never, unless a run is using this worker
+_next_trim_time = math.inf  # on the monotonic clock; never, unless an analysis uses this worker
 
 
 def reuse_freed_memory(is_memory_tight: bool) -> None:
@@ -62,7 +62,7 @@ def restore_allocator() -> None:
     _memory_is_tight.clear()
 
     trim_setting = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
-    if not trim_setting.isdecimal():
+    if not trim_setting.isdecimal():  # there is no setting to go back to
         return
     mmap_setting = os.environ.get("MALLOC_MMAP_THRESHOLD_", "")
     mmap_threshold = int(mmap_setting) if mmap_setting.isdecimal() else _DEFAULT_MMAP_THRESHOLD
@@ -91,8 +91,9 @@ def trimming_heap_afterwards() -> Iterator[None]:
 def memory_in_use(client_pid: int, negligible_bytes: float) -> float:
     """Return the bytes that this worker holds, once it has given back what is free.
 
-    A worker inside the client's own process answers 0. Garbage is collected first, unless the
-    worker holds no more than ``negligible_bytes``: collecting takes a tenth of a second.
+    A worker inside the client's own process answers 0, since its memory cannot be told from the
+    client's. Garbage is collected first, unless the worker holds no more than ``negligible_bytes``:
+    collecting takes a tenth of a second.
     """
     if os.getpid() == client_pid:
         return 0

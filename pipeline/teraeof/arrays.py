@@ -46,7 +46,8 @@ def divide_or_zero(numerator: Array, denominator: Array) -> Array:
 def split_into_cell_runs(values: Array, size: int) -> list[slice]:
     """Split the columns of a samples × cells array into runs that hold about ``size`` values.
 
-    Working on one run at a time keeps temporary copies small.
+    Working on one run at a time keeps temporary copies small. Every run but the last has at least
+    ``_MIN_CELLS_IN_RUN`` columns, so those of a very long record hold more than ``size`` values.
     """
     cells_per_run = max(size // len(values), _MIN_CELLS_IN_RUN)
     starts = range(0, values.shape[1], cells_per_run)
@@ -66,7 +67,8 @@ def expand_to_full(
     if axis == 0 and np.isfortran(values):  # take() would first copy it into C order
         return expand_to_full(values.T, kept, size, fill, axis=-1).T
 
-    # The dropped positions take the first value for now, and are then overwritten.
+    # The dropped positions take the first value for now, and are then overwritten. All indices are
+    # in range: mode="wrap" is only there because it is faster.
     index_in_values = np.zeros(size, np.intp)
     index_in_values[kept] = np.arange(len(kept))
     expanded = values.take(index_in_values, axis, mode="wrap")

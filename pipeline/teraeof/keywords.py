@@ -76,13 +76,13 @@ def _read_documented_fields(cls: type) -> Iterator[tuple[str, str, str]]:
     for statement, next_statement in pairwise(ast.iter_child_nodes(definition)):
         if isinstance(statement, ast.AnnAssign) and isinstance(next_statement, ast.Expr):
             name = ast.unparse(statement.target)
-            annotation = ast.unparse(statement.annotation).strip("'")
+            annotation = ast.unparse(statement.annotation).strip("'")  # it may be quoted
             docstring = ast.literal_eval(next_statement.value)
             yield name, annotation, " ".join(docstring.split())
 
 
 def _check_keywords(names: Iterable[str], known_names: Iterable[str]) -> None:
-    """Raise a TypeError for a keyword that is not known, and suggest the one that was meant."""
+    """Raise a TypeError for an unknown keyword, or another library's, and suggest our own."""
     for name in names:
         if name in _KEYWORDS_OF_OTHER_LIBRARIES:
             raise TypeError(f"Unknown option {name!r}. Use {_KEYWORDS_OF_OTHER_LIBRARIES[name]}.")

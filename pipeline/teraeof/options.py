@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 # The options that change the data as they are read, in the order in which they are applied.
 REDUCTIONS = ("resample", "average", "coarsen", "log", "log_offset", "periods")
 
-# The metadata of a dataclass's field that came with a later version of the stored format. Such a
-# field is stored only when it is set.
+# Results are saved with their options, in a format that has a version. These mark a dataclass's
+# field as new in version 2 or 3. Such a field is saved only if it differs from its default.
 FORMAT_2 = {"format": 2}
 FORMAT_3 = {"format": 3}
 

@@ -88,7 +88,8 @@ class EOFTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         values = validate_data(self, X, dtype=_FLOAT_TYPES, ensure_min_samples=2)
         result = self._run_eof(values)
 
-        # A result made from the stored arrays alone does not keep the data alive.
+        # A result refers to its data, but its *record* has only the fitted arrays and metadata. So
+        # a result that is made anew from the record does not keep X alive.
         record = record_of(result).in_memory()
         self.result_ = EOFResult(record)
 
@@ -102,11 +103,12 @@ class EOFTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEsti
         self.explained_variance_ = result.eigenvalues.values
         self.explained_variance_ratio_ = result.variance_fraction.values
 
-        # PCs = ((X − mean) / scale) W E, for the weights W and the patterns E. The scale, W and E
-        # are combined in one matrix of features × modes.
+        # PCs = ((X − mean) / scale) W Eᵀ, where W is the diagonal matrix of the weights and E is
+        # ``components_``. The scale, W and Eᵀ are combined in one matrix of features × modes, in
+        # which a feature of zero scale has a row of zeros.
         weighted_patterns = self.components_ * arrays["weights"].values
         self._projectors = divide_or_zero(weighted_patterns, self.scale_).T
-        self._n_features_out = len(self.components_)
+        self._n_features_out = len(self.components_)  # for scikit-learn to name the outputs
         return self
 
     def _run_eof(self, values: Array) -> EOFResult:

@@ -5,8 +5,9 @@ with two: the layer "original-NAME" holds the *original*, a lazy array that can 
 layer "NAME" cuts it into chunks. With ``inline_array=True`` the original is instead an argument
 of the second layer.
 
-Every such name is a constant below. If Dask has changed one, the functions here find no originals
-and change nothing. Dask then computes the chunks, which is slower and gives the same values.
+Finding the originals lets teraeof read their stores itself. Every private name that this takes is a
+constant below. If Dask has changed one, the functions here find no originals and change nothing.
+Dask then computes the chunks, which is slower and gives the same values.
 """
 
 import copy
@@ -58,12 +59,15 @@ def _layers_of(array: Any) -> Mapping[str, Any]:
 
 
 def _holds_original(name: str, layer: Any) -> bool:
-    """Return whether a layer is one that holds an original."""
+    """Return whether a layer holds an original, which it does under its own name as the key."""
     return str(name).startswith(_ORIGINAL_PREFIX) and name in layer
 
 
 def find_originals(array: Any) -> dict[str, Any]:
-    """Return the originals that an array reads, by the name of the layer that chunks each."""
+    """Return the originals that an array reads, by the name of the layer that chunks each.
+
+    Inlined originals are not found.
+    """
     originals = {}
     for name, layer in _layers_of(array).items():
         if _holds_original(name, layer):

@@ -46,7 +46,7 @@ def local_callbacks(after_task: Callable[..., None] | None) -> list[tuple[Any, .
     """Return the ``callbacks`` argument of a local scheduler, which calls ``after_task`` if given.
 
     That argument replaces the callbacks that the user has registered, such as a progress bar, so
-    they are included. The fallback leaves them out.
+    they are included. If Dask no longer lists them in ``Callback.active``, they are left out.
     """
     callbacks = list(getattr(Callback, "active", ()))
     if after_task is not None:

@@ -139,7 +139,8 @@ def make_lazy(root: Any, chunk_edges: Sequence[Array]) -> Any:
     return dask.array.from_array(
         root,
         chunks=tuple(tuple(np.diff(edges).tolist()) for edges in chunk_edges),
-        name=f"open_dataset-{uuid.uuid4().hex}",  # as xarray names it, so that we find the root
+        # Named as xarray names it, since ``dask_graphs.py`` knows an opened array by this prefix.
+        name=f"open_dataset-{uuid.uuid4().hex}",
         fancy=False,
         meta=np.empty((0,) * len(root.shape), root.dtype),
     )
