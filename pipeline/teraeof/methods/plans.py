@@ -92,7 +92,7 @@ def _pass_max_modes_to_gappy(function: Callable[..., Plan]) -> Callable[..., Pla
 
 
 @_pass_max_modes_to_gappy
-@with_keywords
+@with_keywords  # users pass each field of the options classes as a keyword
 def plan(
     data: Source,
     n_modes: int | str | None = None,
@@ -140,6 +140,7 @@ def plan_analysis(
     arguments = _arguments_of_analysis(n_modes, plan_options, eof_options)
     _check_arguments(analysis, arguments)
 
+    # An analysis makes a schedule for each of its fields, and another for each filling of gaps.
     keywords = _options_that_were_set(options) | arguments
     scheduled_fields = collect_schedules(
         partial(_ANALYSIS_FUNCTIONS[analysis], data, **keywords),
@@ -165,7 +166,8 @@ def _arguments_of_analysis(
     for name, value in vars(eof_options).items():
         if name == "start":  # a plan needs to know only that there is one, and never opens it
             continue
-        if value != getattr(EOFOptions, name):
+        default = getattr(EOFOptions, name)
+        if value != default:
             arguments[name] = value
     if n_modes is not None:
         arguments["n_modes"] = n_modes

@@ -49,7 +49,10 @@ class DryRun:
     scheduled_fields: list[ScheduledField] = dataclasses.field(default_factory=list)
 
     def end(self, field: Field, options: Options, requirements: Requirements) -> NoReturn:
-        """Note the schedule by which the field would be read, and stop the analysis."""
+        """Note the fastest schedule that fits in memory, and stop the analysis. Raise if none fits.
+
+        ``requirements`` are what the analysis asks of the planner, such as its solver and modes.
+        """
         requirements = replace(requirements, has_start=self.has_start)
 
         resources = self.resources

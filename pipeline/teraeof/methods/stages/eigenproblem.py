@@ -3,8 +3,14 @@
 A solver sees the data only through an *operator*, which multiplies a *block* of vectors by their
 covariance. The vectors are maps if ``operator.on_maps``, and otherwise time series: PCs times the
 square roots of the samples' weights. A block has a vector for each mode, and ``oversampling`` more.
+Each such product is one *step*. The solvers are:
 
-The solver may start from an earlier result's PCs, and from the *coarse copy*: a low-resolution copy
+- "krylov": block Lanczos iteration.
+- "projection": the power method, which finds one mode at a time and so takes very many steps.
+- "direct": one step with a basis of the whole space, and a dense eigendecomposition.
+- "coarse": one step with the coarse copy's leading series, which gives approximate modes.
+
+A solver may start from an earlier result's PCs, and from the *coarse copy*: a low-resolution copy
 of the data, which the first pass made. It has two series for each *patch* of neighbouring cells
 (a "block" in messages): their mean, and a random combination of their departures from it. A large
 copy is kept only as its ``leading`` series, and random series (``noise``) that stand for the rest.
@@ -45,7 +51,7 @@ def solver_for(surveyed: Surveyed, operator: Covariance, n_modes: int) -> Solver
     """Return the solver that the plan chose, set up for that many modes at first."""
     solver_name = operator.passes.schedule.requirements.solver
     if solver_name == "direct":
-        solver = DirectSolver(operator)
+        solver = DirectSolver(operator)  # this takes its one step
         surveyed.journal.report_step("direct", residual=None)
         return solver
 
@@ -71,9 +77,10 @@ def _krylov_solver(
 
     coarse = coarse_modes(surveyed, operator)
     if coarse is None:
-        first_block = FirstBlock(start_pcs, start_count)
+        first_block = FirstBlock(start_pcs, n_known=start_count)  # random vectors fill it up
     else:
         width = n_modes + schedule.oversampling - start_count
+        # The copy's leading series (samples × width), with noise so that no mode is absent.
         vectors = coarse.starting_series(width, n_modes, surveyed.rng)
 
         # Divide the samples' weights out of the vectors. Samples without weight get zero.
@@ -83,7 +90,12 @@ def _krylov_solver(
         # If passes are cheap, the solver tries narrow, preconditioned steps before a wide block.
         are_passes_cheap = schedule.in_memory and not operator.on_maps
         pcs = np.hstack([start_pcs, coarse_pcs])
-        first_block = FirstBlock(pcs, start_count, coarse.precondition, are_passes_cheap)
+        first_block = FirstBlock(
+            pcs,
+            n_known=start_count,
+            precondition=coarse.precondition,
+            opens_narrow=are_passes_cheap,
+        )
 
     return Krylov(operator, first_block, schedule.oversampling, surveyed.journal, surveyed.rng)
 
@@ -108,13 +120,12 @@ def _coarse_basis_width(surveyed: Surveyed) -> int:
     coarse_copy = surveyed.coarse_copy
     assert coarse_copy is not None
     schedule = surveyed.anomalies.passes.schedule
-    planned_width = schedule.block
+    planned_width = schedule.block  # the vectors that a pass has room to multiply
     series_count = coarse_copy.summary.leading.shape[1]
 
     # The planned width serves if the copy misses nothing, or has random series to use as probes.
-    patches_are_uniform = (
-        coarse_copy.largest_within_block_variance == 0
-    )  # no cell departs from its patch's mean
+    # A patch is uniform if none of its cells departs from its mean.
+    patches_are_uniform = coarse_copy.largest_within_block_variance == 0
     spans_the_data = patches_are_uniform or series_count >= surveyed.anomalies.rank
     has_noise_for_probes = coarse_copy.summary.noise.size > 0
     if spans_the_data or has_noise_for_probes:
@@ -151,7 +162,7 @@ def solve(
     warn_if_fewer: bool,
     total_variance: float | None = None,
 ) -> Solved:
-    """Run the solver, warn if it has not converged, and give each mode its conventional sign.
+    """Run the solver, warn if it has not converged, and make each mode's largest loading positive.
 
     With ``warn_if_fewer``, also warn if fewer than ``n_modes`` modes have any variance.
     ``total_variance`` is that of what is decomposed; None takes that of the anomalies.

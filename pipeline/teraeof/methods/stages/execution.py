@@ -31,8 +31,9 @@ def plan_passes(
 ) -> Planned:
     """Choose the schedule, and tell the progress bar how many passes to expect.
 
-    ``ancillary_fields`` are arrays to read beside the data, such as a weight for each value. In a
-    dry run, which only plans, the analysis stops here.
+    ``opened`` is the field with its options, and ``requirements`` are what the analysis asks of the
+    planner. ``ancillary_fields`` are arrays to read beside the data, such as a weight for each
+    value. In a dry run, which only plans, the analysis stops here.
     """
     current_dry_run = dry_run.current.get()
     if current_dry_run is not None:

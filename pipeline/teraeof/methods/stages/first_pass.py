@@ -33,7 +33,7 @@ from teraeof.solvers.interface import SavedState
 
 @dataclass(frozen=True, eq=False)
 class Surveyed:
-    """A problem whose anomalies can be multiplied."""
+    """A problem whose baseline is known, so that later passes can work on its anomalies."""
 
     opened: Opened
     journal: Journal
@@ -85,6 +85,7 @@ def survey(planned: Planned, projectors: PerStrip[Array] | None = None) -> Surve
     start_pcs = None
     if projectors is not None:
         raw_series = sums["projection"].by_row  # samples × modes
+        # Samples without data get PCs of zero.
         start_pcs = anomalies.prepare_series(raw_series) * anomalies.is_present[:, None]
 
     state = partial(_checkpoint_state, passes, findings, coarse_copy, start_pcs)
@@ -108,7 +109,7 @@ def _checkpoint_state(
 ) -> SavedState:
     """Return the arrays that a checkpoint keeps of the survey, by name."""
     if passes.schedule.sharded:
-        # The baselines are too large to leave the workers, so a resumed run surveys again.
+        # In a sharded run no process can hold all cells' baselines, so a resumed run surveys again.
         return {}
 
     state = passes.join(findings.baselines).arrays()  # brought to the client, for all cells

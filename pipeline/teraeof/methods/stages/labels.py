@@ -6,7 +6,9 @@ arrays by cell are on the workers, cut into *strips* of cells. ``passes.map`` ca
 every strip; ``passes.join`` brings the strips to the client as one array, and ``split`` sends
 them back.
 
-A cell's *baseline* is the mean, seasonal cycle, trend and scale that were removed from it.
+A cell's *baseline* is the mean, seasonal cycle, trend and scale that were removed from it. W is
+the matrix of the cells' weights, and is *full* unless it is diagonal. A ``Part`` is one variable of
+the data. ``as_json`` merges dataclasses and mappings into one dictionary, where later ones win.
 """
 
 import functools
@@ -160,6 +162,7 @@ def label_field(
 
     solver = surveyed.anomalies.passes.schedule.requirements.solver
     tracker = surveyed.journal.tracker
+    # A pass goes over the data or their cache; only a pass over the source counts as a read.
     run_details = RunDetails(solver, round(tracker.passes), round(tracker.reads), tracker.history)
     details = as_json(_field_details(surveyed), run_details)
 

@@ -85,8 +85,8 @@ class Opened:
         if has_full_weight_matrix and options.solver == "coarse":
             raise InputError("solver='coarse' takes a weight for each cell. Use solver='krylov'.")
 
-        # The projection solver multiplies one column at a time. That costs little in float64, and
-        # it could not change its precision midway.
+        # The "projection" solver, a power iteration, multiplies one column at a time. That costs
+        # little in float64, and it could not change its precision midway.
         needs_float64 = options.tol < _TIGHTEST_FLOAT32_TOL or options.solver == "projection"
 
         requirements = Requirements(
@@ -111,7 +111,8 @@ class Opened:
 
     def defining_options(self) -> dict[str, Any]:
         """Return the options that decide the answer, as JSON. Of the weights, only the name."""
-        # Options that the first stored format lacked count only where they are set.
+        # Options that were added after the first stored format are left out at their defaults, so
+        # that older checkpoints still match.
         omitted = {*_RUN_OPTIONS, "weights", *unset_later_fields(self.options)}
         kept = {name: value for name, value in vars(self.options).items() if name not in omitted}
         # These two are stored in a standard form, and not as the user gave them.
@@ -182,7 +183,8 @@ def journal_for(
 
     ``describe_run()`` returns all that decides the answer. It is called only for a checkpoint.
     """
-    # A cluster whose start was put off is started first, so that a failure leaves no checkpoint.
+    # A command starts its cluster only when an analysis needs it. That is done before the
+    # checkpoint is made, so that a cluster that fails to start leaves none behind.
     start_pending_cluster()
     tracker = ProgressTracker(listener_for(options.progress))
     is_only_planning = dry_run.current.get() is not None
