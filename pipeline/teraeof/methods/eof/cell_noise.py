@@ -4,6 +4,9 @@ Rule N compares eigenvalues with those of noise that is independent between cell
 raise the leading eigenvalues of such noise, so the test must allow for them. A cell's noise is the
 variance that the modes before the tested one leave in it: the cell's variance less Σₖ λₖ eₖ², over
 their eigenvalues λₖ and their patterns' values eₖ at the cell.
+
+A result's *record* has its eigenvalues in ``root``, and a dataset of maps for each variable in
+``parts``.
 """
 
 import math
@@ -57,10 +60,11 @@ class CellNoise:
         are_unequal = len(self._subsets) > 1  # different variables never count as equal
         for subset in self._subsets:
             variances = subset.variance_left[n_removed]
+            # The variances' mean, and the share of their spread about it that is not due to chance.
             dispersion = Dispersion.from_sums(
                 variance_sums(variances[subset.is_noise], degrees_of_freedom)
             )
-            if dispersion.kept_share:  # zero if sampling error explains all the spread
+            if dispersion.kept_share:
                 are_unequal = True
 
             relative_variances = np.where(

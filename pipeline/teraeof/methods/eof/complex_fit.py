@@ -57,6 +57,7 @@ def fit_complex(data: Source, n_modes: int | str | None, options: Options) -> Re
         weights_mix_cells=True,  # so no task can finish a product from its own cells alone
     )
     arguments = {"n_modes": n_modes}
+    # The first pass over the data finds each cell's mean, cycle and trend.
     surveyed = survey(plan_passes(opened, requirements, opened.journal("complex", arguments)))
 
     # Only after that first pass is it known which cells are missing, and so have no weight.
@@ -125,7 +126,8 @@ def _check_components(field: Field) -> None:
 def _join_components(record: Record, name: str) -> Record:
     """Return the record of two real variables as that of one complex variable, ``name``.
 
-    The first variable's patterns and weights are those of the complex one already.
+    The solver gives u the complex pattern e and v the pattern i e, and both have the same weights.
+    So u's patterns and weights serve as they are.
     """
     u, v = record.parts.values()
     joined = {}
@@ -150,8 +152,8 @@ def _join_components(record: Record, name: str) -> Record:
 def split_components(record: Record) -> Record:
     """Return the record of a complex variable as that of its two real components.
 
-    u is given the pattern e, and v the pattern i e. The PC (u + iv) W e = u W e + v W (i e) is then
-    a sum over the variables, as for any result.
+    u is given the pattern e, and v the pattern i e. With the cells' weights W, the PC
+    (u + iv) W e = u W e + v W (i e) is then a sum over the variables, as for any result.
 
     Each component is given half the variance, since only their sum is stored.
     """

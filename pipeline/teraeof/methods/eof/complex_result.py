@@ -42,7 +42,7 @@ class ComplexResult(ComplexField, EOFResult):
     def _open_and_project(
         self, data: Source | Field, user_options: Options, baseline: str, regrid: bool
     ) -> xr.DataArray:
-        """Open new data as two real components, and return their complex PCs."""
+        """Do the work of ``project``: open new data as two components, and return complex PCs."""
         field = open_matching_components(self._record, data, user_options, regrid, baseline)
         return self._as_components()._open_and_project(field, user_options, baseline, regrid)  # noqa: SLF001
 
@@ -75,8 +75,9 @@ def open_matching_components(
 ) -> Field:
     """Open new data as a field of two real variables, on the grid of a complex result.
 
-    The data have one complex variable, or the two components under their fitted names. The user's
-    options, ``regrid`` and ``baseline`` are those of ``project``. A field is returned as it is.
+    The data have one complex variable, or the two components under their fitted names. A field is
+    returned as it is. ``regrid`` allows interpolation to the result's grid. ``baseline`` says whose
+    mean, cycle and trend will be removed: the "fitted" ones, or the data's "own".
     """
     if isinstance(data, Field):
         return data

@@ -13,6 +13,12 @@ length scales, and eigenvalues as large as the modes' own, so the modes fail. To
 leading modes can be *capped* before the fit: scaled down to the variance of the mode after them.
 But with capping, the leading modes of very smooth noise pass as signal. So the noise is fitted both
 ways, and the fit with capped modes is used only if it is clearly better.
+
+A result's *record* has its PCs in ``root``, each variable's maps in ``parts``, and the samples'
+weights in ``samples``. A ``Spectrum`` holds its eigenvalues, and ``spectrum.noise`` models AR(1)
+noise that is freed of cycle and trend as the data were. ``in_time`` and ``in_space`` are the
+eigenvalues μ of the noise's covariance between samples and between cells. Their ``freedom`` is the
+effective number of independent samples or cells, (Σ μ)² / Σ μ².
 """
 
 from dataclasses import replace
@@ -43,7 +49,7 @@ _MIN_DATES_READ = 10  # however many members there are
 _POINTS_FOR_SPACING = 1000  # about so many points measure the grid's usual spacing
 _POSITION_DECIMALS = 9  # points on the unit sphere that agree to so many decimals are one
 
-_RANK_PER_CAPPED_MODE = 4  # at most one mode in so many is capped, or nothing would be left to fit
+_RANK_PER_CAPPED_MODE = 4  # at most one mode in so many is capped, so that noise is left to fit
 _MIN_GAP = 1.05  # capping gains nothing unless an eigenvalue is so many times the next
 _CLEARLY_BETTER = 0.7  # capping must bring the curve's misfit below this share of what it was
 
@@ -158,6 +164,7 @@ class DiffusionRule:
         It is tried only where that mode would fail without it.
         """
         eigenvalues = spectrum.eigenvalues
+        # The last mode is followed by an estimate of the largest eigenvalue that was not computed.
         next_eigenvalues = np.r_[eigenvalues[1:], spectrum.uncomputed.largest]
         uncapped = self._fit_noise(spectrum, mode_variances=eigenvalues)
         n_passing_anyway = int((eigenvalues > uncapped.critical_value(level)).sum())
@@ -199,7 +206,7 @@ class DiffusionRule:
         curve = curves[best_distances]
 
         # Find the eigenvalues of the noise's covariance between cells, and then between samples.
-        # The AR(1) coefficient gets a margin of error, which the effective number of cells sets.
+        # The AR(1) coefficient is raised by its error, which falls with the effective cell count.
         centre_squares = sums_of_squares[self._centres]
         group_variances = self._group_variances(spectrum, centre_squares, removed_variances)
         in_space = best_distances.spectrum(curve, group_variances)

@@ -55,7 +55,7 @@ def fit_eof(
     # If a share of the variance or a test decides the number of modes, ``choose`` solves roughly to
     # find it. ``solve`` then goes on from there.
     solver = solver_for(surveyed, covariance_of(anomalies), initial_count)
-    test = InterimTest(surveyed, truncation.eof_options, persistence)
+    test = InterimTest(surveyed, truncation.eof_options, persistence)  # of significance
     count, stopped_by_rule = truncation.choose(surveyed, solver, test)
     solved = solve(surveyed, solver, count, warn_if_fewer=truncation.is_explicit)
     if earlier:
@@ -69,7 +69,7 @@ def fit_eof(
         lag_covariance=persistence.lag_covariance,
         further_eigenvalues=next_eigenvalue,
         stopped_by_rule=stopped_by_rule,
-        diffusion=test.outcome_to_store(solved.modes),
+        diffusion=test.outcome_to_store(solved.modes),  # None unless rule="diffusion"
     )
     return label_modes("eof", solved, truncation.arguments, details)
 

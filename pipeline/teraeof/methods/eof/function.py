@@ -17,7 +17,7 @@ from teraeof.sources.field import Source
 from teraeof.sources.opening.complex_values import ComplexValuesError
 
 
-@with_keywords
+@with_keywords  # users pass each field of the options classes as a keyword
 def eof(
     data: Source, n_modes: int | str | None = None, *, method_options: EOFOptions, options: Options
 ) -> EOFResult:

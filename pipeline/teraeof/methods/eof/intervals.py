@@ -62,8 +62,9 @@ def bootstrap_intervals(
 ) -> xr.Dataset:
     """Return intervals for the eigenvalues and patterns, which miss with the chance ``level``.
 
-    ``north`` is the table of North's rule. ``block`` is how many neighbouring samples are drawn
-    together; None chooses it from the most persistent PC.
+    ``record`` holds the result's arrays. ``north`` is the table of North's rule: each eigenvalue's
+    ``error``, and whether it is ``separated`` from its neighbours. ``block`` is how many
+    consecutive samples are drawn together; None chooses it from the most persistent PC.
     """
     check_level(level, draws, tails=2)
     spectrum = spectrum_of(record)
@@ -78,6 +79,7 @@ def bootstrap_intervals(
 
     is_centred = record.field_details.terms.anomaly is not None
     rng = np.random.default_rng(seed)
+    # λ* as draws × modes, and M as draws × modes × modes.
     drawn_eigenvalues, mixings = resample_modes(pcs, sample_weights, block, draws, is_centred, rng)
 
     # Widen the draws' departures from the fit by w, for the correlation that the blocks cut.
@@ -124,7 +126,8 @@ def _eigenvalue_bounds(
     errors = np.maximum(log_ratios.std(axis=0), min_errors)
     t_quantiles = stdtrit(leakage.effective_samples, 1 - level / 2)
     half_widths = errors * t_quantiles
-    # Undo the bias that the draws show, and the loss of variance to the fitted cycle and trend.
+    # Undo the bias that the draws show, and the loss of variance to the fitted cycle and trend,
+    # which leave each mode the share ``variance_retained``.
     centres = -log_ratios.mean(axis=0) - np.log(leakage.variance_retained)
 
     # The uncomputed modes raise the fitted λₖ by the share Σⱼ λⱼ / (λₖ − λⱼ) / N, at most L √A.
@@ -155,7 +158,7 @@ def _pattern_uncertainty(
         significance_level=level,
         eigenvalues=spectrum.eigenvalues,
         leakage_widths=normal_quantile**2 * variance_factors,
-        stretch=np.sqrt(1 + leakage.lower_bound),
+        stretch=np.sqrt(1 + leakage.lower_bound),  # 1 / cos θ = √(1 + tan² θ)
     )
 
 

@@ -5,7 +5,11 @@ dataset by mode and sample, and a *part* by cell for each variable. X is the ano
 covariance and W the weights; a mode has the pattern e, the PC y and the eigenvalue λ.
 
 ``record.details`` and ``record.options`` are stored JSON. ``from_json(SomeClass, …)`` takes from
-them the items that are fields of that dataclass, and leaves its defaults for the rest.
+them the items that are fields of that dataclass, and leaves its defaults for the rest. A field
+that is marked ``FORMAT_3`` is stored only when it is set.
+
+*Rule N* and the *diffusion rule* test eigenvalues against noise. The first takes the cells as
+independent, and the second lets them be correlated and reads the data.
 """
 
 import warnings
@@ -284,7 +288,10 @@ class EOFResult(FittedField, Result):
     def _test_significance(
         self, spectrum: Spectrum, test: SignificanceTest, data: Source | None
     ) -> Outcome:
-        """Apply a significance test, and return its p-values, critical values and count."""
+        """Apply a test, and return its p-values, its critical values and how many modes pass.
+
+        ``data`` stand in for the fitted data, if the test reads them.
+        """
         has_full_weight_matrix = self._record.field_details.full_metric
         check_rule_applies(test.name, self._NO_RULE_N, has_full_weight_matrix)
 
@@ -332,9 +339,10 @@ class EOFResult(FittedField, Result):
         return type(self)(record, self._field)
 
     def _significant_cells(self) -> PerVariable:
-        """Return True where a pattern's 95% interval leaves out zero, by variable.
+        """Return the cells that a plot stipples: True where a pattern's 95% interval excludes zero.
 
-        A mode that is not separated has no such cells, since the intervals do not hold for it.
+        A mode that North's rule cannot separate from its neighbours has no such cells, since the
+        intervals do not hold for it.
         """
         intervals = self.bootstrap()
         has_several_variables = self._record.field_details.several
@@ -481,7 +489,10 @@ class EOFResult(FittedField, Result):
         return OPAResult(find_persistent_patterns(self._record, n_modes, max_lag))
 
     def _summary(self, with_tests: bool = False, red_noise: bool = False) -> Summary:
-        """Return the printed summary, with North's rule and a test if ``with_tests``."""
+        """Return the printed summary, with North's rule and a test if ``with_tests``.
+
+        Rule N is against red noise if ``red_noise`` is set here, or was set for the fit.
+        """
         summary = super()._summary()
         if with_tests:
             fit_used_red_noise = from_json(EOFOptions, self._record.options).red_noise

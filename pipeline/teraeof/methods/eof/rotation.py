@@ -3,6 +3,9 @@
 The *loadings* are the patterns E times their PCs' standard deviations. Varimax (Kaiser 1958) or
 promax (Hendrickson and White 1964) finds combinations of them. If the new patterns are E A, the new
 PCs are Y A⁻ᵀ, so that together they rebuild the same field as the old, Y Eᵀ. No data are read.
+
+A result's *record* has its arrays by mode and sample in ``root``, and each variable's maps in
+``parts``. Those include the *projectors*, whose products with the anomalies are the PCs.
 """
 
 from collections.abc import Callable
@@ -77,6 +80,7 @@ def rotate_modes(fitted: Record, method: str, n_modes: int | None, power: int) -
     pc_std = np.sqrt(record.root["eigenvalues"].values)
     to_patterns, converged = find_rotation_of_modes([record], pc_std, method, power)
     to_pcs = np.linalg.inv(to_patterns).T
+    # The old PCs' covariance is diagonal, except after a gappy fit with pairwise covariances.
     covariance = to_pcs.T @ pc_covariance(fitted)[:count, :count] @ to_pcs
 
     order = np.argsort(-covariance.diagonal())
@@ -87,7 +91,7 @@ def rotate_modes(fitted: Record, method: str, n_modes: int | None, power: int) -
     return Record(
         analysis="rotated",
         root=_rotate_series(record.root, to_pcs, covariance),
-        parts=mix_parts(record, to_patterns, to_pcs),
+        parts=mix_parts(record, to_patterns, to_pcs),  # the projectors are mixed as the PCs are
         details=as_json(record.details, Convergence(converged and record.converged)),
         options=record.options | {"rotation": method, "power": power, "n_modes": count},
         source=record.source,

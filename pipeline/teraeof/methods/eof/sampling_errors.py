@@ -46,6 +46,7 @@ def north_table(record: Record, independent: Array | None = None) -> xr.Dataset:
         weights = spectrum.sample_weights
         independent = weights.sum() ** 2 / (weights @ weights)
     fluctuations = spectrum.fluctuations
+    # N is that number times (1 − r²) / (1 + r²), for each PC's lag-one correlation r.
     effective_samples = serial.effective_samples(independent, fluctuations.lag_one_correlations)
 
     # The eigenvalue after the last, if it is known, shows whether the last mode is separated. It is
@@ -88,7 +89,7 @@ class Leakage(NamedTuple):
 
 def estimate_leakage(spectrum: Spectrum) -> Leakage:
     """Bound how far each computed mode is mixed with the modes that were not computed."""
-    noise = spectrum.noise
+    noise = spectrum.noise  # gives the properties of prepared AR(1) noise, for any coefficient
     eigenvalues = spectrum.eigenvalues
     uncomputed = spectrum.uncomputed
 
@@ -107,6 +108,7 @@ def estimate_leakage(spectrum: Spectrum) -> Leakage:
         return noise.spectrum(persistence).freedom
 
     effective_samples = np.array([independent_samples(value) for value in persistences])
+    # A covariance involves both series, so it gets the geometric mean of their sample sizes.
     cross_samples = np.sqrt(effective_samples * independent_samples(persistence_of_rest))
     relative_gaps = np.maximum(1 - uncomputed.largest / eigenvalues, _MIN_RELATIVE_GAP)
     return Leakage(

@@ -6,6 +6,9 @@ independent. The diffusion rule, in a file of its own, lets them be correlated.
 
 ``null.time.size`` and ``null.space.size`` are the numbers of samples and of cells in the matrix of
 noise. A null's eigenvalues are always given in units of their mean.
+
+A ``Spectrum`` holds the result's eigenvalues and builds its nulls. Its *record* has the PCs in
+``root``, each variable's maps in ``parts``, and the samples' weights in ``samples``.
 """
 
 from collections.abc import Callable
@@ -115,7 +118,7 @@ def apply_rule_n(
         draw = test.make_simulator(rng)
     else:
         draw = partial(_draw_by_shuffling, anomalies, test.draws, rng)
-    # Given None, the modified rule uses the Tracy–Widom law.
+    # Without a function to draw with, the modified rule uses the Tracy–Widom law.
     draw_if_simulated = draw if test.is_simulated_for(first_null) else None
 
     def test_modes(n_real: int) -> rule_n.Outcome:
@@ -174,7 +177,8 @@ def _read_weighted_anomalies(record: Record, field: Field) -> Array:
     for variable, (name, stored) in zip(field.parts, record.parts.items(), strict=True):
         # With PCs of zero, only the mean, cycle and trend are rebuilt.
         baseline = reconstruction.rebuild(record, name, 0 * record.root["pcs"], stored["eofs"])
-        factor = stored["weights"] ** 0.5 / stored.get("scale", 1)
+        scale = stored.get("scale", 1)  # stored only if the fit standardized
+        factor = stored["weights"] ** 0.5 / scale
         weighted = (lazy_values(variable) - baseline.variable) * factor.variable
 
         is_used = (stored["weights"] > 0) & (stored["variance"] > 0)

@@ -8,6 +8,9 @@ The null's covariance is the Kronecker product of one between samples and one be
 described by its eigenvalues μ, as a ``NoiseSpectrum``, whose ``freedom`` is the effective number of
 independent samples or cells: (Σ μ)² / Σ μ². ``noise.rank`` is the number of samples in use, less
 the number of terms (mean, cycle and trend) that were removed.
+
+A result's *record* has its eigenvalues and PCs in ``root``, the samples' weights in ``samples``,
+and its stored facts as JSON in ``details``. W is the cells' weights.
 """
 
 from dataclasses import dataclass, field
@@ -112,6 +115,7 @@ class Spectrum:
         """The sum of the eigenvalues that were not computed, and the best guess at the largest."""
         total = max(self.total_variance - self.eigenvalues.sum(), 0)
         further = np.asarray(from_json(EOFDetails, self.record.details).further_eigenvalues)
+        # It can exceed neither their sum nor the last computed one, whatever the solver estimated.
         largest = min([total, self.eigenvalues[-1], *further[:1]])
         return UncomputedModes(total, float(largest))
 
@@ -127,7 +131,8 @@ class Spectrum:
 
         The lag-one correlation is (C₁ − Σ vₖ rₖ) / (C₀ − Σ vₖ), for the field's variance C₀ and
         lag-one covariance C₁, the removed variances v and the PCs' autocorrelations r. It is raised
-        by two standard errors, which fall with ``n_series``: the effective number of cells.
+        by two standard errors, which fall with ``n_series``: the effective number of cells. The
+        answer is the coefficient of noise that has this correlation once it is prepared.
         """
         lag_covariance = from_json(EOFDetails, self.record.details).lag_covariance
         if lag_covariance is None:
@@ -169,6 +174,7 @@ class Spectrum:
         values, counts = values_and_counts
         _, cells_by_weight = self.weight_levels
         n_cells = int(cells_by_weight.sum())
+        # Close values are pooled, so that the spectrum stays short however many cells there are.
         return NoiseSpectrum.with_unit_mean(n_cells, values, counts).pool_into_bins()
 
     def null(self, n_removed: int, red_noise: bool, n_real: int = 0) -> Null:
@@ -220,8 +226,8 @@ def uncorrelated_pcs(spectrum: Spectrum) -> tuple[Array, Array]:
 def pc_covariance(record: Record) -> Array:
     """Return the covariance matrix of the PCs.
 
-    It is diagonal, except after the pairwise method for gappy data, whose PCs are least-squares
-    fits to each sample's values.
+    It is diagonal, except after the pairwise method for gappy data. That takes each covariance from
+    the samples that two cells share, and its PCs are least-squares fits to each sample's values.
     """
     if record.run_details.solver != "pairwise":
         return np.diag(record.root["eigenvalues"].values)

@@ -25,11 +25,12 @@ _MIN_SAMPLES = 8
 def stability_table(spectrum: Spectrum, groups: Array, threshold: float) -> xr.Dataset:
     """Return bounds on each mode's congruence, and whether the lower reaches ``threshold``.
 
-    ``groups`` has the number of each mode's group, from 1.
+    ``spectrum`` holds a result's eigenvalues and PCs. ``groups`` has the number of each mode's
+    group, from 1.
     """
     if not 0 < threshold < 1:
         raise InputError(f"threshold is a correlation, like 0.85; it is {threshold!r}.")
-    pcs, sample_weights = uncorrelated_pcs(spectrum)
+    pcs, sample_weights = uncorrelated_pcs(spectrum)  # only the samples that have weight
     if len(pcs) < _MIN_SAMPLES:
         raise InputError(
             f"Halves of {len(pcs)} samples show nothing. It takes {_MIN_SAMPLES} or more."
@@ -55,7 +56,7 @@ def stability_table(spectrum: Spectrum, groups: Array, threshold: float) -> xr.D
     lowest_congruence = congruence_with(leakage_bounds.upper_bound)
 
     # Two subspaces with over half of all dimensions must overlap, whatever the data. So a group
-    # that large never counts as stable.
+    # that large never counts as stable, unless the data have only one dimension.
     degrees_of_freedom_in_time = spectrum.noise.rank
     rank = min(degrees_of_freedom_in_time, spectrum.record.field_details.cells)
     group_sizes = np.bincount(groups)[groups]

@@ -91,8 +91,9 @@ def _align_with(variable: Part, stored: xr.Dataset) -> xr.Dataset:
 def _strip_projectors(earlier: dict[str, Array], dtype: np.dtype[Any]) -> Array:
     """Return one strip's projectors, as cells × modes, for data that are not yet standardized.
 
-    They are the weights times the patterns, unless the result stored others. If it standardized its
-    data, they are divided by each cell's standard deviation, the ``scale``.
+    They are the weights times the patterns, unless W was a full matrix: the result then stored
+    them. If it standardized its data, they are divided by each cell's standard deviation
+    (``scale``).
     """
     if "projectors" in earlier:
         projectors = earlier["projectors"]

@@ -6,6 +6,9 @@ many each time, until they are enough. Only those that are kept are solved to th
 ``Opened`` is the problem before any data are read, and ``Surveyed`` the problem after the first
 pass. That pass finds the missing samples and cells, and so ``anomalies.rank``: the largest number
 of modes that can have any variance.
+
+The *rule* is the significance test. Rule N takes the noise's cells as independent. The diffusion
+rule lets them be correlated, and reads the data to fit that correlation.
 """
 
 from dataclasses import dataclass, field
@@ -89,7 +92,7 @@ class InterimTest:
         check_mode_count(len(modes.eigenvalues), modes_asked=1, warn_if_fewer=False)
         solved = Solved(surveyed, modes, surveyed.anomalies.total_variance)
         no_arguments: dict[str, Any] = {}  # this record is never stored
-        details = EOFDetails(self._persistence.lag_covariance)
+        details = EOFDetails(lag_covariance=self._persistence.lag_covariance)
         record = label_modes("eof", solved, no_arguments, details)
         spectrum = spectrum_of(record)
 
@@ -136,7 +139,8 @@ class Truncation:
     @property
     def arguments(self) -> dict[str, Any]:
         """The choice as it is stored with the result, and as it identifies a checkpoint."""
-        # Options that the first stored format lacked count only where they are set.
+        # Options that were added after the first stored format are left out at their defaults, so
+        # that older checkpoints still match.
         omitted = {"start", *unset_later_fields(self.eof_options)}
         arguments = {"n_modes": self.n_modes}
         for name, value in vars(self.eof_options).items():
@@ -185,7 +189,11 @@ class Truncation:
         )
 
     def choose(self, surveyed: Surveyed, solver: Solver, test: InterimTest) -> ChosenCount:
-        """Return the number of modes to finish. If it is open, this runs the solver to find it."""
+        """Return the number of modes to finish. If it is open, this runs the solver to find it.
+
+        Warn if ``max_modes`` ended the search, if the test is in doubt, or if no mode passes it.
+        The first mode is kept even then.
+        """
         if not self.is_open:
             return ChosenCount(self.counts(surveyed.opened).initial, stopped_by_rule=False)
 
@@ -223,7 +231,8 @@ class Truncation:
         count = min(counts.initial, surveyed.anomalies.rank)
         maximum = min(counts.maximum, surveyed.anomalies.rank)
         options = surveyed.opened.options
-        # The projection solver never improves a mode once it has found it, so it cannot be rough.
+        # The "projection" solver, a power iteration, finds one mode at a time and never returns to
+        # it. So it must work to the full tolerance from the start.
         tol = options.tol if options.solver == "projection" else max(_ROUGH_TOLERANCE, options.tol)
 
         while True:

@@ -1,4 +1,9 @@
-"""The outcome of a significance test as a table and in words, with any reasons to doubt it."""
+"""The outcome of a significance test as a table and in words, with any reasons to doubt it.
+
+Rule N tests eigenvalues against noise whose cells are independent. The diffusion rule fits noise
+that is smooth in space and time. A ``Spectrum`` holds the eigenvalues, and the result's arrays as
+its ``record``.
+"""
 
 import numpy as np
 import xarray as xr
@@ -55,6 +60,7 @@ def _describe(test: SignificanceTest, n_passing: int, n_modes: int) -> str:
         f"at the {test.level * 100:g}% level"
     )
     if test.name == "diffusion":
+        # A strong mode that was not computed stays in the fitted noise, and so may hide others.
         if n_passing == n_modes - 1:
             return (
                 f"{verdict}. Only one mode was computed beyond those, so compute more to be sure."
@@ -97,7 +103,7 @@ def smoothness_remark(spectrum: Spectrum, n_passing: int, all_pass: bool) -> str
         return None
 
     middle_mode = n_passing // 2 + 1  # of those that pass, counted from 1
-    correlation = neighbour_correlation(record, middle_mode)
+    correlation = neighbour_correlation(record, middle_mode)  # between cells of its pattern
     if correlation < max(_SMOOTH_CORRELATION, _SMOOTH_STANDARD_ERRORS / np.sqrt(n_cells)):
         return None
 
