@@ -68,7 +68,7 @@ def name_models(models: Models) -> dict[str, Source]:
     if not _is_list_of_paths(models):
         raise InputError("models is a dict of sources by name, or a list of paths.")
 
-    paths = [locations.redact(path).rstrip("/") for path in models]
+    paths = [locations.redact(path).rstrip("/") for path in models]  # without any credentials
     stems = [os.path.splitext(os.path.basename(path))[0] for path in paths]
     if _are_distinct(stems) and not any("*" in stem for stem in stems):
         return dict(zip(stems, models, strict=True))
@@ -125,7 +125,8 @@ def open_model(
 def _check_time_step(reference: Record, field: Field) -> None:
     """Raise if a model's samples lie much closer, or further apart, than the reference's.
 
-    Days vary more than months, so their patterns would seem too strong.
+    Daily values vary more than monthly means, so a daily model's patterns would seem too strong
+    beside a monthly reference's.
     """
     reference_time = times.find_time_coordinate(reference.samples)
     if not (times.is_dated(reference_time) and times.is_dated(field.time)):

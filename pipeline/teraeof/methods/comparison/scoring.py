@@ -92,7 +92,8 @@ def _score_model(
 def _fit_model(reference: Record, field: Field) -> tuple[Record, Field]:
     """Fit a model's EOFs with the reference's options, weights and names for the variables.
 
-    Return the fit, and the field as it was fitted.
+    The reference's base period and ``baseline_by`` are dropped if the model's data cannot take
+    them. Return the fit, and the field as it was fitted.
     """
     weights = per_variable({name: part["weights"] for name, part in reference.parts.items()})
     options = replace(

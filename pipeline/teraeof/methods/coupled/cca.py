@@ -3,6 +3,9 @@
 Let A and B hold the left and right field's leading PCs, whitened into orthonormal columns. With
 the SVD AᵀB = U S Vᵀ, the canonical series are A U and B V, and S holds their correlations.
 The leading columns of U and V are the *mixings*. Every list holds the left field's entry first.
+
+A *pairing* holds both fields at the dates that they share. A *fit* is the labelled arrays of one
+field's EOF analysis. The *journal* reports progress, and keeps any checkpoint.
 """
 
 import numpy as np
@@ -33,7 +36,7 @@ from teraeof.sources.field import Source
 _DEFAULT_PAIRS = 10
 
 
-@with_keywords
+@with_keywords  # users pass each field of the options classes as a keyword
 def cca(
     left: Source,
     right: Source,
@@ -74,6 +77,7 @@ def cca(
     whitened = [whiten_pcs(fit) for fit in fits]  # A and B
     svd = np.linalg.svd(whitened[0].T @ whitened[1], full_matrices=False)
     count = min(n_modes or _DEFAULT_PAIRS, len(svd.S))
+    # Both series of a pair take the sign that makes the left pattern's largest loading positive.
     signs = choose_mixing_signs(fits[0], svd.U[:, :count])
     mixings = [svd.U[:, :count] * signs, svd.Vh.T[:, :count] * signs]
 

@@ -10,6 +10,8 @@ earlier pairs leave. That covariance is a singular value of W₁^½ XᵀY W₂^�
 
 The solver never forms that matrix. In each step it multiplies a *block* of time series, as many as
 the block's *width*, by one field's *operator*: X W₁ Xᵀ / (n − 1), or Y W₂ Yᵀ / (n − 1).
+A pair's *residual* says how far its patterns are from being singular vectors. The solver estimates
+it, and a last read gives the true one.
 """
 
 from dataclasses import replace
@@ -112,7 +114,7 @@ def survey_side(problem: Opened, count: int, journal: Journal, copies: int = 1) 
         copies=copies,
         kept_per_cell=numbers_per_cell,
     )
-    if _is_direct(problem, count):
+    if _is_direct(problem, count):  # an exact solution is found in float64, and needs no start
         requirements = replace(requirements, dtype=np.dtype(float))
     elif not problem.preparation.gappy:
         requirements = replace(requirements, wants_coarse_copy=True)
@@ -120,7 +122,10 @@ def survey_side(problem: Opened, count: int, journal: Journal, copies: int = 1) 
 
 
 def _is_direct(problem: Opened, count: int) -> bool:
-    """Return whether this field is to be solved exactly, by a first block that spans it all."""
+    """Return whether this field is to be solved exactly, by a first block that spans it all.
+
+    "auto" chooses that if the field is small, or if a large share of its modes is wanted.
+    """
     solver: str = problem.options.solver
     if solver == "auto":
         solver = choose_solver(problem.field.n, problem.field.p, count)
@@ -151,7 +156,8 @@ def solve_pairs(
 
     # The solver yields pairs whenever they seem converged, and once more if it runs out of steps.
     # A read of both fields then gives their maps and true residuals.
-    for pairs in solver.candidates(count, count + _OVERSAMPLING, tol, step_limit(left)):
+    later_width = count + _OVERSAMPLING
+    for pairs in solver.candidates(count, later_width, tol, max_steps=step_limit(left)):
         sides, residuals = finish_pairs(operators, pairs, solver.independent_series)
         if (residuals <= tol).all():
             break
@@ -160,6 +166,7 @@ def solve_pairs(
     # step's series A and B are then those of complete sets of patterns, and the sum of the singular
     # values is the nuclear norm of AᵀB.
     total_covariance = None
+    # A field's rank is at most its number of samples (``size``), and of cells (p).
     ranks = [min(operator.size, operator.anomalies.field.p) for operator in operators]
     if all(width >= rank for width, rank in zip(first_widths, ranks, strict=True)):
         total_covariance = float(np.linalg.norm(inner(*solver.independent_series), "nuc"))

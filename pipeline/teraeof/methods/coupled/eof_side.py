@@ -3,7 +3,8 @@
 The field's PCs are *whitened*: scaled into orthonormal columns. Each of its coupled series is a
 combination of those, and a *mixing* (EOFs × pairs) holds the coefficients. A *fit* is the record,
 that is, the labelled arrays, of the field's EOF analysis. Its ``root`` has the PCs and eigenvalues,
-and its ``parts`` have each variable's maps.
+its ``parts`` have each variable's maps, and its ``samples`` are the samples' weights, which add up
+to n, the number of samples in use.
 """
 
 from dataclasses import replace
@@ -92,7 +93,7 @@ def label_eof_side(
         parts[name] = part.drop_dims("mode").assign(
             eofs=patterns,
             projectors=mix_modes(projectors[name], to_series),
-            homogeneous_covariance=patterns,
+            homogeneous_covariance=patterns,  # with this field's own series
             heterogeneous_covariance=patterns.copy(data=covariances).where(has_data),
         )
 

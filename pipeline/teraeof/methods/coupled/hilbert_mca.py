@@ -24,7 +24,7 @@ from teraeof.options import Options
 from teraeof.sources.field import Source
 
 
-@with_keywords
+@with_keywords  # users pass each field of the options classes as a keyword
 def hilbert_mca(
     left: Source,
     right: Source,
@@ -70,12 +70,13 @@ def hilbert_mca(
     arguments = {"n_modes": n_modes, "lag": method_options.lag}
     journal = pairing.open_journal("hilbert_mca", arguments)
 
-    # Each complex series takes two real columns.
+    # The first pass over each field finds its mean, cycle and trend, and may drop dates that only
+    # one field has. ``copies`` says that each complex series takes two real columns.
     pairing, surveys = survey_both(pairing, count, journal, copies=2)
     signals = [analytic_signal(surveyed.anomalies) for surveyed in surveys]
     modes = solve_pairs(surveys, [signal.operator for signal in signals], count, journal)
     converged = check_pairs(surveys[0], modes, count, warn_if_fewer=n_modes is not None)
-    phases = choose_signs(surveys[0], modes)
+    phases = choose_signs(surveys[0], modes)  # they make each largest left loading positive
 
     sides = []
     for surveyed, side, signal in zip(surveys, modes.sides, signals, strict=True):

@@ -78,8 +78,9 @@ def finish_side(
     other_series = pairs.series[1 - side]  # b
 
     # The read multiplies by the plain anomalies, so X's sample factors go on the generators.
-    # ``expand`` applies the time transform to them, and gives real columns.
-    sample_factors = np.sqrt(transform.sample_weights / operator.divisor)[:, None]
+    # ``expand`` applies the time transform to them, and gives real columns. ``patterns_of`` is the
+    # read, which multiplies those by the anomalies' transpose.
+    sample_factors = np.sqrt(transform.sample_weights / operator.divisor)[:, None]  # divisor: n − 1
     error_generators = other_series / pairs.singular_values - generators
     unit_series = series / np.linalg.norm(series, axis=0)
     all_generators = np.hstack([generators, error_generators, unit_series])

@@ -1,4 +1,8 @@
-"""Maximum covariance analysis: the singular vectors of two fields' cross-covariance."""
+"""Maximum covariance analysis: the singular vectors of two fields' cross-covariance.
+
+A *pairing* holds both fields at the dates that they share. Each field's *survey* is its first pass,
+which finds its mean, cycle and trend. The *journal* reports progress, and keeps any checkpoint.
+"""
 
 from dataclasses import replace
 
@@ -29,7 +33,7 @@ from teraeof.sources.field import Field, Source
 from teraeof.sources.opening.variables import open_field
 
 
-@with_keywords
+@with_keywords  # users pass each field of the options classes as a keyword
 def mca(
     left: Source,
     right: Source,
@@ -83,7 +87,7 @@ def mca(
 
     pairing, surveys = survey_both(pairing, count, journal, with_gaps=gaps == "pairwise")
     left_survey, right_survey = surveys
-    if gaps == "pairwise":
+    if gaps == "pairwise":  # each covariance is over the samples that its two cells share
         modes = solve_pairwise(left_survey.anomalies, right_survey.anomalies, count)
     else:
         operators = [CovarianceOnSeries(surveyed.anomalies) for surveyed in surveys]

@@ -83,7 +83,8 @@ class Pairing:
     def problems(self) -> dict[str, Opened]:
         """Each side's field with its weights and preparation, in the order to analyse them.
 
-        A dry run stops at the first field that is planned, so it may ask for the right one first.
+        The left comes first, except in some *dry runs*. Such a run only plans, and stops at its
+        first field, so it is made a second time with the right one first.
         """
         sides = list(zip(SIDES, self.fields, self.options, strict=True))
         current_dry_run = dry_run.current.get()
@@ -223,5 +224,8 @@ def _check_same_members(left: Field, right: Field) -> None:
 
 
 def _per_field(total: float) -> int:
-    """Return the passes or reads of one field, given the total of both: half, rounded up."""
+    """Return the passes or reads of one field, given the total of both: half, rounded up.
+
+    A pass goes over a field or its cache. Only a pass over the source itself counts as a read.
+    """
     return math.ceil(total / 2 - _ROUNDING_SLACK)

@@ -1,8 +1,9 @@
 """MCA of fields with gaps, over the samples that each pair of cells shares (Taylor 2011).
 
-Every pair of a left and a right cell gets its own covariance, from the samples that both have. So
-the cross-covariance C must be formed, and both fields are brought to the client. With the cells'
-weights W₁ and W₂, and the SVD W₁^½ C W₂^½ = U Σ Vᵀ, the patterns are
+Every pair of a left and a right cell gets its own covariance, from the m samples that both have:
+the sum of their products over m − 1, or zero if m is below two. So the cross-covariance C must be
+formed, and both fields are brought to the client. With the cells' weights W₁ and W₂, and the SVD
+W₁^½ C W₂^½ = U Σ Vᵀ, the patterns are
 
     C W₂^½ V Σ⁻¹  on the left,    and    Cᵀ W₁^½ U Σ⁻¹  on the right.
 
@@ -40,6 +41,7 @@ class _GatheredField(NamedTuple):
 
 def solve_pairwise(left_anomalies: Anomalies, right_anomalies: Anomalies, count: int) -> CrossModes:
     """Return the ``count`` leading pairs of the pairwise cross-covariance, by a dense SVD."""
+    # The cells with data. If they are too many, the error suggests the ``remedy``.
     left_is_used = select_pairwise_cells(left_anomalies, remedy="gaps='fill'")
     right_is_used = select_pairwise_cells(right_anomalies, remedy="gaps='fill'")
     left = _gather_field(left_anomalies, left_is_used)

@@ -6,6 +6,9 @@ explains the variance uᵀ(AᵀK A)u of Y. So the eigenvectors u of AᵀK A give
 its eigenvalues σ² what they explain. The right pattern is YᵀA u / σ, and its series K A u / σ.
 Each row of A and Y includes its sample's factor √(weight / (n − 1)), so that their products are
 covariances.
+
+A *pairing* holds both fields at the dates that they share. The right field's *survey* is its first
+pass, which finds its mean, cycle and trend. The *journal* reports progress, and keeps checkpoints.
 """
 
 import numpy as np
@@ -42,7 +45,7 @@ from teraeof.solvers.subspaces import descending_eigh
 from teraeof.sources.field import Field, Source
 
 
-@with_keywords
+@with_keywords  # users pass each field of the options classes as a keyword
 def rda(
     left: Source,
     right: Source,
@@ -96,7 +99,7 @@ def rda(
     check_mode_count(n_found, count, warn_if_fewer=n_modes is not None)
     singular_values = np.sqrt(explained[:n_found])
     mixing = eigenvectors[:, :n_found]  # the u, as EOFs × pairs
-    mixing = mixing * choose_mixing_signs(left_fit, mixing)
+    mixing = mixing * choose_mixing_signs(left_fit, mixing)  # largest left loading positive
     left_series = whitened @ mixing
     right_series = k_times_whitened @ mixing / singular_values
 
@@ -168,7 +171,11 @@ def _fit_left_and_survey_right(
 def _left_covariances(
     pairing: Pairing, left_fit: Record, series: Array, journal: Journal
 ) -> list[Array]:
-    """Read the left field, and return each variable's anomalies projected on the series."""
+    """Read the left field, and return each variable's maps Xᵀ · series, for its anomalies X.
+
+    They are covariances with series of unit variance if ``series`` (samples × pairs) are unit
+    columns like A's, multiplied once more by the samples' factors.
+    """
     memory_limit = pairing.options[0].memory_limit
     return projection.project_field_on_series(
         left_fit, pairing.fields[0], series, journal.tracker, memory_limit

@@ -103,6 +103,7 @@ class _Coupled(Result):
         pcs = source.project(data, **options) * slopes
         if lag != 0:
             time_step = from_json(PairDetails, self._record.details).step
+            # The fitted PCs show which dates the fit paired, since months differ in length.
             pcs = shift_to_predicted_dates(pcs, lag, time_step, source.pcs, target.pcs)
         return target.reconstruct(pcs=pcs)
 

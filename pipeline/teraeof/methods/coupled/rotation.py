@@ -6,7 +6,9 @@ covariance between the two fields' series is diagonal, with the singular values 
 has the covariance Σₖ σₖ Rₖⱼ².
 
 A *record* holds a result's labelled arrays: its ``root`` has each pair's strength, and each field
-(*side*) has a record of its own, whose ``parts`` hold each variable's maps.
+(*side*) has a record of its own, whose ``parts`` hold each variable's maps and whose ``samples``
+are the samples' weights. *Homogeneous* maps are the cells' covariances with their own field's
+series, and *heterogeneous* maps those with the other field's.
 """
 
 from dataclasses import replace

@@ -46,6 +46,7 @@ def assess_coupling(
             "p-values are for the pairs that follow it. Fit the anomalies."
         )
 
+    # Each draw replaces the ``redrawn`` field's series by a surrogate, and keeps the ``fixed`` one.
     if block is None:
         (redrawn, fixed), gain = _wave_amplitudes(sides)
         redraw = permutation.make_sign_flipper(rng, gain)
@@ -57,6 +58,7 @@ def assess_coupling(
             raise InputError(f"block must lie between 1 and half the samples, {longest_block}.")
 
     modes = record.root["mode"]
+    # Each pair is compared with a surrogate's strongest, once the earlier pairs are left out.
     p_values = permutation.coupling_p_values(redrawn, fixed, modes.size, draws, redraw)
     n_significant = int(np.logical_and.accumulate(p_values <= level).sum())
     outcome = {"significant": modes <= n_significant, "n_significant": n_significant}
@@ -111,6 +113,8 @@ def _wave_amplitudes(sides: list[Record]) -> tuple[list[Array], float]:
     sides = sorted(sides, key=_persistence)
     flipped_side = sides[0]
     sample_weights = _sample_weights(flipped_side)
+    # With ``for_pairs`` it also removes what would correlate independent fields, such as a mean
+    # that the fit left in. ``noise.is_used`` marks the samples that have weight.
     noise = noise_of(flipped_side, sample_weights, for_pairs=True)
 
     # Remove from both fields whatever cycle and trend the first has had removed.

@@ -49,6 +49,7 @@ def analytic_signal(anomalies: Anomalies) -> AnalyticSignal:
     operator = CovarianceOnSeries(anomalies, transform)
 
     # The unit null series are divided by √(n − 1), so that Xᵀ times them, squared, is a variance.
+    # ``patterns_of`` forms that product, and ``squared_norms`` sums its weighted squares.
     null_series = transform.null_series() / np.sqrt(operator.divisor)
     null_amplitudes = operator.patterns_of(null_series, name="total-variance")  # cells × series
     total_variance = 2 * anomalies.total_variance - operator.squared_norms(null_amplitudes).sum()

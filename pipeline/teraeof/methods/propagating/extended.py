@@ -46,7 +46,7 @@ _LEADING_DIMS: dict[str, tuple[str, ...]] = {
 }
 
 
-@with_keywords
+@with_keywords  # users pass each field of the options classes as a keyword
 def extended_eof(
     data: Source,
     n_modes: int | str | None = None,
@@ -119,6 +119,7 @@ def _parse_lags(lags: Any) -> Array:
 def _count_modes(n_modes: int | str | None, field: Field, lags: Array, is_centred: bool) -> int:
     """Return how many modes to find. Raise if the windows are too few or too small for them."""
     # Which samples are missing is not known before the first pass, so all count as present.
+    # ``follows`` says whether each sample is one step after the last; no window bridges a break.
     anchors, _ = lag_windows(field.follows, np.ones(field.n, bool), lags)
     n_windows = len(anchors)
     window_size = field.p * len(lags)
@@ -173,14 +174,15 @@ def _measure_lags(anomalies: Anomalies, transform: LagTransform) -> tuple[ByCell
     statistics = passes.persist(passes.map("lag-means", _lag_statistics, sums, means, total_weight))
 
     sum_of_squares = window_weights @ energies.by_sample[transform.windows].sum(axis=1)
-    sum_of_squares -= total_weight * operator.squared_norms(means).sum()
+    sum_of_squares -= total_weight * operator.squared_norms(means).sum()  # mᵀ W m for each lag
     passes.tracker.finish_step("lag means")
     return statistics, sum_of_squares / operator.divisor
 
 
 def _add_lag_sums(panel: Panel, sums: Sums, lag_weights: Array) -> None:
-    """Add one task's share of each cell's Σ ω x and Σ ω x² at each lag, as cells × 2 lags.
+    """Add one task's share of each cell's Σ ω x and Σ ω x² at each lag, as cells × (2 · lags).
 
+    x is the anomalies, and ω the ``lag_weights`` (samples × lags).
     A task holds a *panel* of *slabs*, each of which is some samples (``rows``) of one strip.
     """
     for slab in panel:
@@ -191,7 +193,10 @@ def _add_lag_sums(panel: Panel, sums: Sums, lag_weights: Array) -> None:
 
 
 def _lag_means(sums: Array, total_weight: float, is_centred: bool) -> Array:
-    """Return the mean that is removed at each lag (cells × lags): zero unless ``is_centred``."""
+    """Return the mean that is removed at each lag (cells × lags): zero unless ``is_centred``.
+
+    ``sums`` has the weighted sums for each lag, and then the weighted sums of squares.
+    """
     totals, _ = np.hsplit(sums, 2)
     if not is_centred:
         return np.zeros_like(totals, dtype=float)

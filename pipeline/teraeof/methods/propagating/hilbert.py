@@ -13,7 +13,7 @@ from teraeof.sources.field import Source
 from teraeof.sources.opening.variables import open_field
 
 
-@with_keywords
+@with_keywords  # users pass each field of the options classes as a keyword
 def hilbert_eof(
     data: Source, n_modes: int | str | None = None, *, options: Options
 ) -> HilbertResult:
@@ -54,6 +54,7 @@ def hilbert_eof(
         extra_passes=1,  # for the signal's variances
         wants_coarse_copy=True,  # a low-resolution copy of the data, to start the solver from
     )
+    # The first pass over the data finds each cell's mean, cycle and trend.
     surveyed = survey(plan_passes(problem, requirements, problem.journal("hilbert", arguments)))
 
     signal = analytic_signal(surveyed.anomalies)

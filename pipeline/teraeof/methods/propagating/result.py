@@ -65,6 +65,7 @@ class ExtendedResult(EOFResult):
         products = products.reshape(field.n, n_lags, -1)  # samples × lags × modes
 
         present = ~np.isnan(products[:, 0, 0])  # a missing sample is NaN at every lag and mode
+        # ``follows`` says whether each sample is one step after the last, with no break in time.
         anchors, window_rows = lag_windows(field.follows, present, self._lags)
         # ``window_rows`` is windows × lags. Each lag takes its own product, at its own row.
         window_sums = products[window_rows, np.arange(n_lags)].sum(axis=1)
@@ -105,6 +106,7 @@ class ExtendedResult(EOFResult):
 
         stored_pcs = self._record.root["pcs"]
         time_dim = stored_pcs.dims[-2]  # the last is the mode
+        # Label the user's series, and bring them to the scale of the fitted PCs.
         series = conform_pcs(self._record, self.pcs, pcs).drop_attrs(deep=False)
         if time_dim not in series.dims:
             series = series.expand_dims(time_dim)
@@ -122,7 +124,7 @@ class ExtendedResult(EOFResult):
     def _factors(
         self, pcs: xr.DataArray, part: xr.Dataset, modes: list[int]
     ) -> tuple[xr.DataArray, xr.DataArray]:
-        """Return the series and maps whose product is one variable's rebuilt anomalies.
+        """Return the series and maps that ``reconstruct`` multiplies for one variable's anomalies.
 
         The anomalies at time t are the mean, over the lags whose window exists, of
 
